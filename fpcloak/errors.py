@@ -1,0 +1,23 @@
+"""The failures that a user can act on. Each knows its exit status."""
+
+
+class FpcloakError(Exception):
+    """Base of the errors that carry a message for the user."""
+
+    exit_status = 3
+
+
+class InputError(FpcloakError, ValueError):
+    """A case, a file or an argument is wrong. The message names it and the remedy."""
+
+    exit_status = 2
+
+
+class InstallationError(FpcloakError, RuntimeError):
+    """A library, the compiler or the MPI launcher is missing or does not fit."""
+
+    exit_status = 2
+
+
+class ComputationError(FpcloakError, RuntimeError):
+    """Valid input could not be computed or stored."""

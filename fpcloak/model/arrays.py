@@ -1,0 +1,10 @@
+"""Names for the array types."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+
+type Array = NDArray[np.float64]
+type Counts = NDArray[np.int64]
+type Curve = Callable[[Array], Array]

@@ -1,0 +1,198 @@
+"""A case: everything that decides a result, checked once and never changed."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from os import PathLike
+from typing import Any
+
+import numpy as np
+
+from fpcloak.errors import InputError
+from fpcloak.model import checks
+from fpcloak.model.arrays import Array
+from fpcloak.model.box import WALLS, Box, Source
+from fpcloak.model.cloaks import Cloak, NoCloak, NonlinearCloak
+from fpcloak.model.fem_settings import FemSettings
+from fpcloak.model.forms import Form, alpha_of, checked_form
+from fpcloak.model.medium import Medium
+from fpcloak.model.particle_settings import ParticleSettings
+
+# The paper's values, in units of L and L²/D0.
+PAPER_RADII = (0.25, 0.35)
+PAPER_TIMES = (0.01, 0.1, 0.5, 2.0)
+PAPER_DT = 1e-5
+
+MAX_TIMES = 1000
+MAX_BINS = 2000
+MAX_CELLS = 10_000_000
+
+_FROM_THE_BOX: Any = object()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Case:
+    """One question. Left alone, it is the paper's Itô cloak, scaled to the box.
+
+    ``mass`` [time] is the velocity's relaxation time m/γ outside the cloak; above 0 the particles
+    are underdamped. ``times`` [time] and ``bins`` say where Π is reported.
+    """
+
+    box: Box = field(default_factory=Box)
+    source: Source = field(default_factory=Source)
+    cloak: Cloak = _FROM_THE_BOX
+    form: Form = "ito"
+    mass: float = 0.0
+    times: Sequence[float] = _FROM_THE_BOX
+    bins: int = 20
+    fem: FemSettings = field(default_factory=FemSettings)
+    particles: ParticleSettings = field(default_factory=ParticleSettings)
+
+    @staticmethod
+    def from_file(path: str | PathLike[str], changes: Mapping[str, Any] | None = None) -> "Case":
+        """Read a TOML case file. ``changes`` maps keys such as ``"cloak.epsilon"`` to values."""
+        from fpcloak.model.casefile import read_case
+
+        return read_case(path, changes or {})
+
+    @staticmethod
+    def from_dict(tables: Mapping[str, Any]) -> "Case":
+        """Build a case from the tables of a case file."""
+        from fpcloak.model.tables import case_from_tables
+
+        return case_from_tables(tables)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The tables of a case file, with every default filled in."""
+        from fpcloak.model.tables import tables_of
+
+        return tables_of(self)
+
+    def updated(self, changes: Mapping[str, Any]) -> "Case":
+        """A copy with keys such as ``"cloak.epsilon"`` changed. Other values stay as they are."""
+        from fpcloak.model.tables import updated_case
+
+        return updated_case(self, changes)
+
+    def __post_init__(self) -> None:
+        self._fill_defaults()
+        checks.settle(
+            self,
+            form=checked_form(self.form),
+            mass=checks.number("dynamics.mass", self.mass, low=0),
+            bins=checks.whole("output.bins", self.bins, 1, MAX_BINS),
+        )
+        self._settle_times()
+        self._check_cloak()
+        self._check_source()
+        if self.mass > 0 and self.alpha not in (0, 1) and self.form != "fick":
+            raise InputError(
+                f"dynamics.mass above 0 has no meaning with dynamics.form = {self.form!r}. Use "
+                '"ito" for constant friction, or "anti-ito" for variable friction.'
+            )
+
+    def _fill_defaults(self) -> None:
+        box = self.box
+        if not isinstance(box, Box):
+            raise checks.refuse("box", box, "a Box")
+        if self.cloak is _FROM_THE_BOX:
+            inner, outer = (radius * box.length_scale for radius in PAPER_RADII)
+            checks.settle(self, cloak=NonlinearCloak(inner, outer))
+        if self.times is _FROM_THE_BOX:
+            checks.settle(self, times=[time * box.time_scale for time in PAPER_TIMES])
+        parts = {"source": Source, "cloak": Cloak, "fem": FemSettings}
+        for name, kind in (parts | {"particles": ParticleSettings}).items():
+            if not isinstance(getattr(self, name), kind):
+                raise checks.refuse(name, getattr(self, name), f"a {kind.__name__}")
+        if self.fem.tolerance is None:
+            checks.settle(self, fem=replace(self.fem, tolerance={2: 1e-4, 3: 1e-3}[box.dimension]))
+        if self.particles.dt is None:
+            checks.settle(self, particles=replace(self.particles, dt=PAPER_DT * box.time_scale))
+
+    def _settle_times(self) -> None:
+        given = self.times if checks.is_list(self.times) else [self.times]
+        if not 1 <= len(given) <= MAX_TIMES:
+            raise InputError(f"output.times must hold 1 to {MAX_TIMES} times, not {len(given)}.")
+        times = tuple(sorted({checks.positive("output.times", time) for time in given}))
+        checks.settle(self, times=times)
+        if len(times) * self.bins ** (self.box.dimension - 1) > MAX_CELLS:
+            raise InputError(
+                f"output.times and output.bins ask for more than {MAX_CELLS:,} values of Π. "
+                "Lower one of them."
+            )
+
+    def _check_cloak(self) -> None:
+        dimension, centre = self.box.dimension, self.centre
+        if len(centre) != dimension:
+            raise checks.refuse("cloak.centre", centre, f"a list of {dimension} numbers")
+        radius = self.cloak.outer_radius
+        key = "inner_radius" if radius == self.cloak.inner_radius else "outer_radius"
+        for axis, side in enumerate(self.box.sides):
+            if abs(centre[axis]) + radius >= side / 2 * (1 - 1e-9):
+                wall = WALLS[2 * axis + (centre[axis] > 0)]
+                raise InputError(
+                    f"The cloak touches the {wall} wall: cloak.{key} = {radius:g} around "
+                    f"cloak.centre = {list(centre)}. Shrink or move it, or raise box.size."
+                )
+
+    def _check_source(self) -> None:
+        if self.source.kind == "line" and self.box.top == "absorbing":
+            raise InputError(
+                'A line source lies on the top wall, so box.top = "absorbing" would take it at '
+                'once. Set source.kind to "point" or "uniform".'
+            )
+        position = self.source.position
+        if position is None:
+            return
+        if len(position) != self.box.dimension:
+            raise checks.refuse("source.position", position, f"{self.box.dimension} numbers")
+        for axis, side in enumerate(self.box.sides):
+            wall = WALLS[2 * axis + (position[axis] > 0)]
+            gap = side / 2 - abs(position[axis])
+            if gap < 0 or (gap == 0 and wall in self.box.absorbing_walls):
+                raise InputError(
+                    f"source.position = {list(position)} is {'on' if gap == 0 else 'beyond'} the "
+                    f"{wall} wall. Move it inside the box, which is centred on the origin."
+                )
+        in_core = math.dist(position, self.centre) <= self.cloak.inner_radius
+        if in_core and self.cloak.has_hole(self.box):
+            raise InputError(
+                f"source.position = {list(position)} is in the core, where this cloak has no "
+                "medium. Move it beyond cloak.inner_radius."
+            )
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The medium holds closures, which MPI cannot send. It is rebuilt on demand.
+        return {name: value for name, value in vars(self).items() if name != "medium"}
+
+    @property
+    def alpha(self) -> float | None:
+        """The noise convention, or None for ``transformed`` and ``fick``."""
+        return alpha_of(self.form)
+
+    @property
+    def centre(self) -> tuple[float, ...]:
+        return self.cloak.centre or (0.0,) * self.box.dimension
+
+    @property
+    def bin_edges(self) -> Array:
+        """Edges of the bins along x. In 3D, z has as many."""
+        return np.linspace(-0.5, 0.5, self.bins + 1) * self.box.sides[0]
+
+    @cached_property
+    def medium(self) -> Medium:
+        gain = self.cloak.gain
+        if isinstance(gain, str):
+            raise InputError('cloak.gain is still "matched". Get its value from matched_gain().')
+        shells = tuple(shell.amplified(gain) for shell in self.cloak.shells(self.box))
+        return Medium(self.box.dimension, self.form, self.centre, self.cloak.inner_radius, shells)
+
+    def overdamped(self) -> "Case":
+        """The limit m → 0: Itô for constant friction, and Fick for variable friction."""
+        if self.mass == 0:
+            return self
+        return replace(self, mass=0.0, form=self.form if self.alpha == 0 else "fick")
+
+    def without_cloak(self) -> "Case":
+        return replace(self, cloak=NoCloak(), fem=replace(self.fem, mesh=None))

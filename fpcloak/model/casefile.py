@@ -1,0 +1,53 @@
+"""Case files and ``table.key=value`` settings."""
+
+import tomllib
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from fpcloak.errors import InputError
+from fpcloak.model.case import Case
+from fpcloak.model.tables import PATH_KEYS, case_from_tables, with_changes
+from fpcloak.model.text import read_text
+
+
+def read_tables(path: str | PathLike[str] | None) -> dict[str, Any]:
+    """The tables of a case file, with its paths made relative to it. None gives the defaults."""
+    if path is None:
+        return {}
+    file = Path(path)
+    try:
+        tables = tomllib.loads(read_text(file, "case file"))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(
+            f"{file} is not valid TOML: {error}. 'fpcloak init' writes an example."
+        ) from error
+    for name, key in PATH_KEYS:
+        table = tables.get(name)
+        if isinstance(table, dict) and isinstance(table.get(key), str):
+            table[key] = str(file.absolute().parent / Path(table[key]).expanduser())
+    return tables
+
+
+def read_case(path: str | PathLike[str] | None, changes: Mapping[str, Any]) -> Case:
+    return case_from_tables(with_changes(read_tables(path), changes))
+
+
+def parse_value(text: str) -> Any:
+    """A TOML value, or else the text itself, so that words need no quotes in a shell."""
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except (tomllib.TOMLDecodeError, RecursionError):
+        pass
+    try:
+        return float(text)  # .5 and 2. are not TOML
+    except ValueError:
+        return text.strip()
+
+
+def parse_setting(setting: str) -> tuple[str, str]:
+    key, equals, text = setting.partition("=")
+    if not equals:
+        raise InputError(f"'{setting}' must look like table.key=value, as in cloak.epsilon=0.2.")
+    return key.strip(), text

@@ -1,0 +1,92 @@
+"""Checks of single values. Each returns the value in its normal form, or names the key."""
+
+import difflib
+import math
+import numbers
+import reprlib
+import unicodedata
+from collections.abc import Collection
+
+import numpy as np
+
+from fpcloak.errors import InputError
+
+# Cubes of lengths and ratios such as L²/D0 must stay within double precision.
+LARGEST = 1e60
+
+
+def settle(frozen: object, **values: object) -> None:
+    """Store normalised values on a frozen dataclass, from its ``__post_init__``."""
+    for name, value in values.items():
+        object.__setattr__(frozen, name, value)
+
+
+def refuse(key: str, value: object, wanted: str) -> InputError:
+    shown = value.item() if isinstance(value, np.generic) else value
+    return InputError(f"{key} must be {wanted}, not {reprlib.repr(shown)}.")
+
+
+def number(key: str, value: object, low: float = -LARGEST, high: float = LARGEST) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise refuse(key, value, "a number")
+    if not isinstance(value, numbers.Integral) and not math.isfinite(value):
+        raise refuse(key, value, "a finite number")
+    if value < low:
+        raise refuse(key, value, f"at least {low:g}")
+    if not value <= high:
+        raise refuse(key, value, f"at most {high:g}")
+    return float(value)
+
+
+def positive(key: str, value: object, high: float = LARGEST) -> float:
+    if number(key, value) <= 0:
+        raise refuse(key, value, "above 0")
+    return number(key, value, 1 / LARGEST, high)
+
+
+def whole(key: str, value: object, low: int, high: int) -> int:
+    """An integer, which may be written as a float such as 1e6."""
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise refuse(key, value, "a whole number")
+    if not low <= int(value) <= high:
+        raise refuse(key, value, f"from {low:,} to {high:,}")
+    return int(value)
+
+
+def flag(key: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise refuse(key, value, "true or false")
+    return bool(value)
+
+
+def is_list(value: object) -> bool:
+    return isinstance(value, list | tuple | range) or np.ndim(value) > 0  # type: ignore[arg-type]
+
+
+def vector(key: str, value: object) -> tuple[float, ...]:
+    if not is_list(value):
+        raise refuse(key, value, "a list of numbers")
+    return tuple(number(key, item) for item in value)  # type: ignore[attr-defined]
+
+
+def plain(text: str) -> str:
+    """Lower case without accents or stray separators, so that Itô and ITO read as ito."""
+    letters = unicodedata.normalize("NFKD", text.strip().casefold())
+    unaccented = "".join(c for c in letters if not unicodedata.combining(c))
+    return unaccented.translate(str.maketrans("_ –", "---"))
+
+
+def suggestion(word: str, known: Collection[str]) -> str:
+    nearest = difflib.get_close_matches(word.casefold(), known, n=1, cutoff=0.5)
+    guess = f"Did you mean '{nearest[0]}'? " if nearest else ""
+    return f"{guess}Valid: {', '.join(known)}."
+
+
+def choice(key: str, value: object, options: Collection[str]) -> str:
+    if not isinstance(value, str):
+        raise refuse(key, value, "one of " + ", ".join(options))
+    if plain(value) not in options:
+        raise InputError(f"{key} = {reprlib.repr(value)} is unknown. {suggestion(value, options)}")
+    return plain(value)

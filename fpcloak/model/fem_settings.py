@@ -1,0 +1,58 @@
+"""The ``[fem]`` table of a case."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, field
+
+from fpcloak.model import checks
+
+MAX_DEGREE = 8
+MAX_UNKNOWNS = 200_000_000
+
+
+@dataclass(frozen=True)
+class FemSettings:
+    """How the finite elements are run.
+
+    ``tolerance`` is on the bin means of Π; a case fills in 1e-4, or 1e-3 in 3D. It picks
+    whichever of ``degree``, ``mesh_size`` [length] and ``krylov_size`` are left out.
+    """
+
+    tolerance: float | None = None
+    _: KW_ONLY
+    mesh: str | None = None
+    degree: int | None = None
+    mesh_size: float | None = None
+    krylov_size: int | None = None
+    max_unknowns: int = 500_000
+    solver: str = "auto"
+    petsc_options: Mapping[str, str | float | bool] = field(default_factory=dict, hash=False)
+
+    def __post_init__(self) -> None:
+        optional = {
+            "tolerance": lambda key, value: checks.positive(key, value, high=1),
+            "mesh": _path,
+            "degree": lambda key, value: checks.whole(key, value, 1, MAX_DEGREE),
+            "mesh_size": checks.positive,
+            "krylov_size": lambda key, value: checks.whole(key, value, 1, 500),
+        }
+        for name, check in optional.items():
+            if getattr(self, name) is not None:
+                checks.settle(self, **{name: check(f"fem.{name}", getattr(self, name))})
+        options = self.petsc_options
+        if not isinstance(options, Mapping) or not all(
+            isinstance(value, str | float | int) for value in options.values()
+        ):
+            raise checks.refuse("fem.petsc_options", options, 'a table such as {pc_type = "gamg"}')
+        checks.settle(
+            self,
+            max_unknowns=checks.whole("fem.max_unknowns", self.max_unknowns, 100, MAX_UNKNOWNS),
+            solver=checks.choice("fem.solver", self.solver, ("auto", "direct", "iterative")),
+            petsc_options=dict(options),
+        )
+
+
+def _path(key: str, value: object) -> str:
+    if not isinstance(value, str | os.PathLike):
+        raise checks.refuse(key, value, "the path of a .msh file")
+    return os.fspath(value)

@@ -1,0 +1,38 @@
+"""The ``[particles]`` table of a case."""
+
+from dataclasses import KW_ONLY, dataclass
+
+from fpcloak.model import checks
+
+MAX_PARTICLES = 10**11
+
+
+@dataclass(frozen=True)
+class ParticleSettings:
+    """How the particles are run.
+
+    ``tolerance`` is the one accuracy setting of ``adaptive``: the bias in A(t) that it aims to stay
+    below. ``dt`` [time] is the step of ``paper`` and of underdamped runs; a case fills in
+    1e-5 L²/D0. Every particle is counted, and the first ``keep`` also leave exits and snapshots.
+    """
+
+    count: int = 200_000
+    _: KW_ONLY
+    scheme: str = "adaptive"
+    tolerance: float = 5e-4
+    dt: float | None = None
+    bridge: bool = True
+    seed: int = 0
+    keep: int = 1_000_000
+
+    def __post_init__(self) -> None:
+        checks.settle(
+            self,
+            count=checks.whole("particles.count", self.count, 1, MAX_PARTICLES),
+            scheme=checks.choice("particles.scheme", self.scheme, ("adaptive", "paper")),
+            tolerance=checks.number("particles.tolerance", self.tolerance, 1e-7, 0.5),
+            dt=None if self.dt is None else checks.positive("particles.dt", self.dt),
+            bridge=checks.flag("particles.bridge", self.bridge),
+            seed=checks.whole("particles.seed", self.seed, 0, 2**63 - 1),
+            keep=checks.whole("particles.keep", self.keep, 0, MAX_PARTICLES),
+        )

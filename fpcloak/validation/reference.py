@@ -1,0 +1,35 @@
+"""Values from a third, mesh-free method. They are for checking only: no solver reads them."""
+
+import json
+from dataclasses import dataclass
+from functools import cache
+from importlib.resources import files
+
+import numpy as np
+
+from fpcloak.model.arrays import Array
+from fpcloak.model.case import Case
+
+
+@dataclass(frozen=True)
+class Reference:
+    case: Case
+    arrival: Array
+    absorbed: Array
+    ever_absorbed: float
+    mean_arrival_time: float
+
+
+@cache
+def references() -> dict[str, Reference]:
+    stored = json.loads(files("fpcloak.validation").joinpath("reference.json").read_text())
+    return {
+        name: Reference(
+            Case.from_dict(entry["case"]),
+            np.array(entry["arrival"]),
+            np.array(entry["absorbed"]),
+            entry["ever_absorbed"],
+            entry["mean_arrival_time"],
+        )
+        for name, entry in stored["cases"].items()
+    }
