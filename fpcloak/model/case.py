@@ -185,7 +185,7 @@ class Case:
         gain = self.cloak.gain
         if isinstance(gain, str):
             raise InputError('cloak.gain is still "matched". Get its value from matched_gain().')
-        shells = tuple(shell.amplified(gain) for shell in self.cloak.shells(self.box))
+        shells = tuple(shell.rescaled(gain) for shell in self.cloak.shells(self.box))
         return Medium(self.box.dimension, self.form, self.centre, self.cloak.inner_radius, shells)
 
     def overdamped(self) -> "Case":

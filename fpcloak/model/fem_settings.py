@@ -16,6 +16,8 @@ class FemSettings:
 
     ``tolerance`` is on the bin means of Π; a case fills in 1e-4, or 1e-3 in 3D. It picks
     whichever of ``degree``, ``mesh_size`` [length] and ``krylov_size`` are left out.
+    ``small_fractions`` asks for relative accuracy where a wall takes very little; left out, it is
+    on in 2D if the source is a point or several walls absorb.
     """
 
     tolerance: float | None = None
@@ -24,6 +26,7 @@ class FemSettings:
     degree: int | None = None
     mesh_size: float | None = None
     krylov_size: int | None = None
+    small_fractions: bool | None = None
     max_unknowns: int = 500_000
     solver: str = "auto"
     petsc_options: Mapping[str, str | float | bool] = field(default_factory=dict, hash=False)
@@ -32,6 +35,7 @@ class FemSettings:
         optional = {
             "tolerance": lambda key, value: checks.positive(key, value, high=1),
             "mesh": _path,
+            "small_fractions": checks.flag,
             "degree": lambda key, value: checks.whole(key, value, 1, MAX_DEGREE),
             "mesh_size": checks.positive,
             "krylov_size": lambda key, value: checks.whole(key, value, 1, 500),

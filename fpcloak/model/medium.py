@@ -40,12 +40,23 @@ class Shell:
     def thickness(self) -> float:
         return self.outer - self.inner
 
-    def amplified(self, gain: float) -> "Shell":
+    def rescaled(self, gain: float = 1.0, length: float = 1.0) -> "Shell":
+        """The shell with its tensor multiplied by ``gain`` and its radii divided by ``length``."""
+
         def eigenvalues(depth: Array) -> tuple[Array, Array]:
-            radial, tangential = self.eigenvalues(depth)
+            radial, tangential = self.eigenvalues(depth * length)
             return gain * radial, gain * tangential
 
-        return Shell(self.inner, self.outer, eigenvalues, self.knots, self.uniform)
+        knots = tuple(knot / length for knot in self.knots)
+        return Shell(self.inner / length, self.outer / length, eigenvalues, knots, self.uniform)
+
+    def graded_depths(self, shallowest: float, step: float = 0.1) -> Array:
+        """Depths up to the thickness: geometric next to the inner edge, and even further out."""
+        count = math.ceil(math.log(self.thickness / shallowest) / step) + 1
+        geometric = np.geomspace(shallowest, self.thickness, count)
+        even = np.linspace(0, self.thickness, round(20 / step) + 1)[1:]
+        switch = int(1 / step)
+        return np.concatenate([geometric[geometric < even[switch] * (1 - step / 2)], even[switch:]])
 
 
 @dataclass(frozen=True)
@@ -84,6 +95,16 @@ class Medium:
     @property
     def singular(self) -> bool:
         return self.core in ("sealed", "trap")
+
+    @property
+    def edges(self) -> Array:
+        """The radii at which the medium may jump, from the centre or the hole outwards."""
+        return np.array([shell.inner for shell in self.shells] + [self.outer_radius])
+
+    def in_units_of(self, length: float) -> "Medium":
+        shells = tuple(shell.rescaled(length=length) for shell in self.shells)
+        centre = tuple(x / length for x in self.centre)
+        return Medium(self.dimension, self.form, centre, self.core_radius / length, shells)
 
     def log_weight(self, shell: int, depth: Array) -> Array:
         """ln w in ``shells[shell]``. It is unbounded next to a singular ring."""

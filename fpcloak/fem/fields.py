@@ -1,0 +1,113 @@
+"""The solution at any point and time, and sampled for drawing."""
+
+from dataclasses import dataclass
+from functools import cache
+from itertools import permutations, product
+
+import numpy as np
+
+from fpcloak.errors import InputError
+from fpcloak.fem.coefficients import Coefficients
+from fpcloak.fem.evolution import Evolution
+from fpcloak.fem.geometry import Cells
+from fpcloak.fem.locate import locate
+from fpcloak.fem.simplices import OUTSIDE
+from fpcloak.fem.space import Space
+from fpcloak.fem.walls import AbsorbingWalls
+from fpcloak.model import checks
+from fpcloak.model.arrays import Array, Counts
+from fpcloak.results.solutions import DensityField
+
+_DRAWN_VALUES = 2_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Fields:
+    """Π and P in the case's units. Every method is collective."""
+
+    space: Space
+    coefficients: Coefficients
+    walls: AbsorbingWalls
+    evolution: Evolution
+
+    def arrival(self, points: Array, time: float) -> Array:
+        half_sides = np.delete(self.space.domain.scaled.half_sides, 1)
+        flux = self.evolution.outflow(self._scaled_time(time))[0, :-1]
+        return self.walls.arrival_at(flux, self._scaled_points(points, half_sides))
+
+    def density(self, points: Array, time: float) -> Array:
+        domain = self.space.domain
+        u = self._cell_values(self._scaled_time(time))
+        places = self._scaled_points(points, domain.scaled.half_sides)
+        point, cell, reference = locate(domain, places)
+        values = np.zeros(len(points))
+        scale = self._scale(domain.cells[cell], reference[:, None])[:, 0]
+        values[point] = scale * (u[cell] * self.space.basis(reference)).sum(axis=1)
+        return domain.total(values)
+
+    def sampled(self) -> DensityField | None:
+        """P at the output times on a subdivision of every cell, gathered on rank 0."""
+        domain, scaled = self.space.domain, self.space.domain.scaled
+        room = _DRAWN_VALUES / (domain.cell_count * max(len(scaled.times), 4))
+        finest = 6 if scaled.dimension == 2 else 2
+        divisions = int(np.clip(room ** (1 / scaled.dimension), 1, finest))
+        reference, pieces = _subdivision(scaled.dimension, divisions)
+        basis, scale = self.space.basis(reference), self._scale(domain.cells, reference)
+        density = [
+            (scale * (self._cell_values(time[None]) @ basis.T)).ravel().astype(np.float32)
+            for time in scaled.times
+        ]
+        points = (domain.cells.positions(reference) + scaled.centre).reshape(-1, scaled.dimension)
+        parts = domain.comm.gather((points * scaled.case.box.length_scale, np.array(density)))
+        if parts is None:
+            return None
+        first_points = np.arange(domain.cell_count)[:, None, None] * len(reference)
+        return DensityField(
+            np.concatenate([part[0] for part in parts]),
+            (first_points + pieces).reshape(-1, scaled.dimension + 1),
+            np.concatenate([part[1] for part in parts], axis=1),
+        )
+
+    def _cell_values(self, time: Array) -> Array:
+        return self.space.cell_values(self.evolution.decay(time)[0] @ self.evolution.modes)
+
+    def _scale(self, cells: Cells, reference: Array) -> Array:
+        """P/u: the weight, over the unit of volume."""
+        depth = cells.frame(reference).depth
+        weight = np.ones_like(depth)
+        for shell in np.unique(cells.shell[cells.shell != OUTSIDE]):
+            inside = self.coefficients.within(shell, depth[cells.shell == shell])
+            weight[cells.shell == shell] = self.coefficients.weight(shell, inside)
+        box = self.space.domain.scaled.case.box
+        return weight / box.length_scale**box.dimension
+
+    def _scaled_time(self, time: float) -> Array:
+        unit = self.space.domain.scaled.case.box.time_scale
+        return np.array([checks.positive("time", time) / unit])
+
+    def _scaled_points(self, points: Array, half_sides: Array) -> Array:
+        scaled = points / self.space.domain.scaled.case.box.length_scale
+        outside = ~(np.abs(scaled) <= half_sides * (1 + 1e-9)).all(axis=1)
+        if outside.any():
+            raise InputError(
+                f"The point {points[outside][0]} is not in the box, which is centred on the origin."
+            )
+        return scaled
+
+
+@cache
+def _subdivision(dimension: int, divisions: int) -> tuple[Array, Counts]:
+    """Lattice points of the reference simplex, and the small simplices between them."""
+    # The simplex is the part of a cube with descending coordinates, which Kuhn's simplices tile.
+    lattice = [
+        point
+        for point in product(range(divisions + 1), repeat=dimension)
+        if list(point) == sorted(point, reverse=True)
+    ]
+    number = {point: index for index, point in enumerate(lattice)}
+    pieces = []
+    for start, order in product(lattice, permutations(np.eye(dimension, dtype=int).tolist())):
+        path = [tuple(point) for point in np.cumsum([start, *order], axis=0).tolist()]
+        if all(point in number for point in path):
+            pieces.append([number[point] for point in path])
+    return -np.diff(lattice, append=0) / divisions, np.array(pieces)

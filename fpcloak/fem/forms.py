@@ -1,0 +1,87 @@
+"""The two bilinear forms, compiled once for each dimension and degree.
+
+The medium and the curved geometry enter as values at quadrature points, so no change of case
+compiles anything.
+"""
+
+import time
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import basix
+import basix.ufl
+import ufl
+from dolfinx import fem
+from mpi4py import MPI
+
+from fpcloak.errors import InstallationError
+from fpcloak.model.arrays import Array
+from fpcloak.runtime.files import cache_directory, compilation_lock
+
+CELLS = {2: "triangle", 3: "tetrahedron"}
+
+
+@dataclass(frozen=True)
+class Forms:
+    points: Array
+    weights: Array
+    stiffness: Any
+    mass: Any
+    conductivity: Any
+    capacity: Any
+
+
+class CompilationClock:
+    """Seconds spent compiling, which the reported time of a solve leaves out."""
+
+    seconds = 0.0
+
+
+def coordinate_element(dimension: int) -> Any:
+    return basix.ufl.element("Lagrange", CELLS[dimension], 1, shape=(dimension,))
+
+
+def lagrange_element(dimension: int, degree: int) -> Any:
+    return basix.ufl.element("Lagrange", CELLS[dimension], degree)
+
+
+@cache
+def forms(dimension: int, degree: int) -> Forms:
+    """Not collective: ranks take turns, and all but the first find the cache filled."""
+    start = time.perf_counter()
+    domain = ufl.Mesh(coordinate_element(dimension))
+    element = lagrange_element(dimension, degree)
+    exactness = 2 * degree + 2
+    dx = ufl.Measure("dx", domain, metadata={"quadrature_degree": exactness})
+
+    def coefficient(*shape: int) -> Any:
+        values = basix.ufl.quadrature_element(CELLS[dimension], shape, degree=exactness)
+        return ufl.Coefficient(ufl.FunctionSpace(domain, values))
+
+    space = ufl.FunctionSpace(domain, element)
+    u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+    wD, w = coefficient(dimension, dimension), coefficient()
+    stiffness = _compiled(ufl.inner(wD * ufl.grad(u), ufl.grad(v)) * dx)
+    mass = _compiled(w * u * v * dx)
+    points, weights = basix.make_quadrature(element.cell_type, exactness)
+    CompilationClock.seconds += time.perf_counter() - start
+    return Forms(points, weights, stiffness, mass, wD, w)
+
+
+def _compiled(form: Any) -> Any:
+    directory = cache_directory("forms")
+    options = {"cache_dir": directory, "cffi_extra_compile_args": ["-O3", "-g0"]}
+    with compilation_lock(directory):
+        # FFCx waits for whoever left a source without its ready mark. We hold the lock, so that
+        # process is dead.
+        for source in directory.glob("*.c"):
+            if not source.with_suffix(".c.cached").exists():
+                source.unlink()
+        try:
+            return fem.compile_form(MPI.COMM_SELF, form, jit_options=options)
+        except Exception as error:  # cffi and setuptools raise many kinds
+            raise InstallationError(
+                f"FFCx could not compile a form in {directory}: {error}. It needs a C compiler "
+                "and the Python headers ('apt install gcc python3-dev'), and room on that disk."
+            ) from error

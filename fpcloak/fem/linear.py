@@ -1,0 +1,131 @@
+"""Solving (K + σM) u = f with u = 0 on the sinks."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import count
+
+import numpy as np
+from dolfinx.fem.petsc import interpolation_matrix
+from petsc4py import PETSc
+
+from fpcloak.errors import ComputationError, InputError
+from fpcloak.fem.operators import Operators
+from fpcloak.fem.space import Space
+from fpcloak.model.arrays import Array
+
+# Beyond these many unknowns a factorisation costs more time or memory than it saves.
+DIRECT_LIMIT = {2: 5_000_000, 3: 300_000}
+# Below these, PETSc's own factorisation has less overhead than MUMPS.
+_SMALL = {2: 30_000, 3: 3_000}
+_ITERATIVE = {
+    "ksp_type": "cg",
+    "ksp_rtol": 1e-11,
+    "ksp_max_it": 2000,
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": 1,
+    "mg_levels_pc_type": "sor",
+    "mg_coarse_ksp_type": "preonly",
+    "mg_coarse_pc_type": "cholesky",
+    "mg_coarse_pc_factor_mat_solver_type": "mumps",
+    "pc_mg_galerkin": "both",
+}
+_serial_numbers = count()
+
+
+def is_direct(solver: str, dimension: int, unknowns: int) -> bool:
+    return solver == "direct" or (solver == "auto" and unknowns <= DIRECT_LIMIT[dimension])
+
+
+def shifted_matrix(operators: Operators, shift: float) -> PETSc.Mat:
+    matrix = operators.stiffness.copy()
+    matrix.axpy(shift, operators.mass, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+    sinks = np.flatnonzero(operators.free == 0) + operators.space.start
+    matrix.zeroRowsColumns(sinks.astype(PETSc.IntType))
+    return matrix
+
+
+class Solver:
+    """A PETSc solver on arrays. ``fem.petsc_options`` override its settings."""
+
+    def __init__(self, matrix: PETSc.Mat, operators: Operators, definite: bool = True) -> None:
+        space, settings = operators.space, operators.domain.scaled.case.fem
+        dimension, comm = operators.domain.scaled.dimension, operators.domain.comm
+        self._matrix, self._ksp = matrix, PETSc.KSP().create(comm)
+        self._solution, self._right = matrix.createVecs()
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        matrix.setOption(PETSc.Mat.Option.SPD, definite)
+        self._ksp.setOperators(matrix)
+        small = comm.size == 1 and matrix.size[0] < _SMALL[dimension]
+        options: dict[str, object] = {
+            "ksp_type": "preonly",
+            "pc_type": "cholesky",
+            "pc_factor_mat_solver_type": "petsc" if small else "mumps",
+            "mat_mumps_icntl_20": 0,  # its distributed right-hand side is much slower
+        }
+        if small:
+            options |= {"pc_factor_mat_ordering_type": "qmd", "pc_factor_zeropivot": 0}
+        if definite and not is_direct(settings.solver, dimension, space.unknowns):
+            options = dict(_ITERATIVE)
+            if "pc_type" not in settings.petsc_options:
+                self._coarsen_to_linear_elements(operators)
+        if definite:
+            options |= {key.lstrip("-"): value for key, value in settings.petsc_options.items()}
+        self._set_up(options)
+
+    def _coarsen_to_linear_elements(self, operators: Operators) -> None:
+        space, pc = operators.space, self._ksp.getPC()
+        prolongation = interpolation_matrix(Space(space.domain, 1).functions, space.functions)
+        prolongation.assemble()
+        pc.setType("mg")
+        pc.setMGLevels(2)
+        pc.setMGInterpolation(1, prolongation)
+        prolongation.destroy()
+
+    def _set_up(self, options: dict[str, object]) -> None:
+        prefix = f"fpcloak{next(_serial_numbers)}_"
+        self._ksp.setOptionsPrefix(prefix)
+        self._matrix.setOptionsPrefix(prefix)
+        self._options = dict.fromkeys(options)
+        self._database = PETSc.Options(prefix)
+        for key, value in options.items():
+            self._database[key] = value
+        try:
+            self._ksp.setFromOptions()
+        except PETSc.Error as error:
+            self.close()
+            raise InputError(
+                f"PETSc refused fem.petsc_options: {_reason(error)}. Correct or remove them."
+            ) from error
+
+    def solve(self, right: Array) -> Array:
+        self._right.array[:] = right
+        try:
+            self._ksp.solve(self._right, self._solution)
+            reason = f"reason {self._ksp.getConvergedReason()}"
+        except PETSc.Error as error:
+            reason = _reason(error)
+        if self._ksp.getConvergedReason() <= 0:
+            raise ComputationError(
+                f'PETSc\'s linear solver failed ({reason}). Try fem.solver = "direct" with no '
+                "fem.petsc_options, or a lower fem.max_unknowns."
+            )
+        return self._solution.array.copy()
+
+    def close(self) -> None:
+        for key in self._options:
+            del self._database[key]
+        for handle in (self._ksp, self._matrix, self._solution, self._right):
+            handle.destroy()
+
+
+def _reason(error: PETSc.Error) -> str:
+    return str(error).strip().splitlines()[-1].removeprefix("[0] ")
+
+
+@contextmanager
+def shifted_solver(operators: Operators, shift: float) -> Iterator[Solver]:
+    solver = Solver(shifted_matrix(operators, shift), operators)
+    try:
+        yield solver
+    finally:
+        solver.close()

@@ -1,0 +1,127 @@
+"""The discrete problem  M du/dt + K u = 0,  M u(0) = load,  with u = 0 on the sinks."""
+
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.fem.petsc import assemble_matrix
+from petsc4py import PETSc
+
+from fpcloak.fem.coefficients import Coefficients
+from fpcloak.fem.forms import forms
+from fpcloak.fem.geometry import Cells
+from fpcloak.fem.locate import locate
+from fpcloak.fem.simplices import OUTSIDE
+from fpcloak.fem.space import Space
+from fpcloak.fem.walls import AbsorbingWalls, Wall
+from fpcloak.model.arrays import Array, Counts
+from fpcloak.runtime.mpi import together
+
+_POINTS_PER_BLOCK = 100_000
+
+
+class Operators:
+    """Building it, and every method, is collective."""
+
+    def __init__(self, space: Space, coefficients: Coefficients) -> None:
+        self.space, self.coefficients, self.domain = space, coefficients, space.domain
+        cells, medium = self.domain.cells, coefficients.medium
+        with together(self.domain.comm):
+            self._forms = forms(medium.dimension, space.degree)
+            conductivity, capacity = _pulled_back(cells, coefficients, self._forms.points)
+        self.stiffness = self._assemble(
+            self._forms.stiffness, self._forms.conductivity, conductivity
+        )
+        self.mass = self._assemble(self._forms.mass, self._forms.capacity, capacity)
+        self._in, self._out = self.mass.createVecs()
+        self.walls = AbsorbingWalls(space)
+        self.ring = self._ring_dofs()
+        self.sinks = np.concatenate([self.walls.dofs, self.ring])
+        self.free = 1 - space.spread(self.sinks, np.ones(len(self.sinks)))
+        in_core = (cells.shell != OUTSIDE) & (cells.inner < medium.core_radius)
+        # Their products with u are the mass in the box and in the core.
+        self.capacities = np.array([self._moments(capacity * c) for c in (1, in_core[:, None])])
+        self.load = self._load(capacity)
+
+    def _assemble(self, form: Any, symbol: Any, values: Array) -> PETSc.Mat:
+        function = fem.Function(fem.functionspace(self.domain.mesh, symbol.ufl_element()))
+        dofs = function.function_space.dofmap.list
+        width = function.function_space.dofmap.index_map_bs
+        function.x.array.reshape(-1, width)[dofs] = values.reshape(*dofs.shape, width)
+        spaces = [self.space.functions] * 2
+        matrix = assemble_matrix(
+            fem.create_form(form, spaces, self.domain.mesh, {}, {symbol: function}, {})
+        )
+        matrix.assemble()
+        return matrix
+
+    def _moments(self, density: Array) -> Array:
+        """∫ density·v, from the density at the quadrature points."""
+        by_cell = (density * self._forms.weights) @ self.space.basis(self._forms.points)
+        return self.space.accumulate(self.space.cell_dofs, by_cell)
+
+    def _ring_dofs(self) -> Counts:
+        if self.coefficients.medium.core != "trap":
+            return np.empty(0, dtype=np.int64)
+        cells, space = self.domain.cells, self.space
+        touching = (cells.depths == 0) & (cells.shell == 0)[:, None]
+        chosen = touching.sum(axis=1) == self.coefficients.medium.dimension
+        functions = space.facet_dofs(touching[chosen].argmin(axis=1))
+        mine = space.global_numbers(np.take_along_axis(space.cell_dofs[chosen], functions, axis=1))
+        return np.unique(np.concatenate(self.domain.comm.allgather(mine)))
+
+    def _load(self, capacity: Array) -> Array:
+        space, scaled = self.space, self.domain.scaled
+        if scaled.source_position is not None:
+            _, cell, reference = locate(self.domain, scaled.source_position[None])
+            load = space.accumulate(space.cell_dofs[cell], space.basis(reference))
+        elif scaled.case.source.kind == "line":
+            top = Wall(space, "top")
+            load = space.spread(top.dofs, top.integrals(top.dofs))
+        else:
+            load = self._moments(capacity * (self.domain.cells.shell == OUTSIDE)[:, None])
+        return load / self.domain.total(load.sum())
+
+    def apply(self, matrix: PETSc.Mat, vector: Array) -> Array:
+        self._in.array[:] = vector
+        matrix.mult(self._in, self._out)
+        return self._out.array.copy()
+
+    def outflow(self, residual: Array) -> Array:
+        """The flux density at the walls' unknowns, followed by the total into the ring."""
+        at_walls, at_ring = np.split(self.space.pick(self.sinks, residual), [len(self.walls.dofs)])
+        return np.append(self.walls.flux(at_walls), at_ring.sum())
+
+    def close(self) -> None:
+        """Free the matrices now: in parallel, PETSc cannot do so when Python collects them."""
+        for handle in (self.stiffness, self.mass, self._in, self._out):
+            handle.destroy()
+
+
+def _pulled_back(cells: Cells, coefficients: Coefficients, points: Array) -> tuple[Array, Array]:
+    """J⁻¹ wD J⁻ᵀ |det J| and w |det J| at each quadrature point, with J the cell's map."""
+    dimension = points.shape[1]
+    conductivity = np.empty((len(cells), len(points), dimension, dimension))
+    capacity = np.empty((len(cells), len(points)))
+    step = _POINTS_PER_BLOCK // len(points)
+    for start in range(0, len(cells), step):
+        block = slice(start, start + step)
+        frame, shells = cells[block].frame(points), cells.shell[block]
+        radial, tangential, weight = np.ones((3, *frame.depth.shape))
+        for shell in np.unique(shells[shells != OUTSIDE]):
+            depth = coefficients.within(shell, frame.depth[shells == shell])
+            radial[shells == shell], tangential[shells == shell] = coefficients.conductivity(
+                shell, depth
+            )
+            weight[shells == shell] = coefficients.weight(shell, depth)
+        adjugate, determinant = frame.adjugate()
+        stretch = frame.radial_stretch * frame.tangential_stretch ** (dimension - 1)
+        along = (adjugate * frame.direction).sum(axis=1)
+        across = adjugate - along[:, None] * frame.direction
+        tensor = along[:, None] * along * (radial / frame.radial_stretch**2)
+        tensor += (across[:, None] * across).sum(axis=2) * (
+            tangential / frame.tangential_stretch**2
+        )
+        conductivity[block] = (tensor * (stretch / np.abs(determinant))).transpose(2, 3, 0, 1)
+        capacity[block] = weight * stretch * np.abs(determinant)
+    return conductivity, capacity

@@ -1,0 +1,189 @@
+"""From a case to a solution with a stated error."""
+
+import math
+import time
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+from mpi4py import MPI
+from threadpoolctl import ThreadpoolController
+
+from fpcloak.errors import ComputationError
+from fpcloak.fem.coefficients import Coefficients
+from fpcloak.fem.evolution import FACTORISATIONS, evolve
+from fpcloak.fem.fields import Fields
+from fpcloak.fem.forms import CompilationClock
+from fpcloak.fem.gmsh_session import load_gmsh
+from fpcloak.fem.ladder import Ladder, first_degree, first_sizing
+from fpcloak.fem.operators import Operators
+from fpcloak.fem.small_fractions import with_small_fractions
+from fpcloak.fem.space import Domain, Space
+from fpcloak.model.arrays import Array
+from fpcloak.model.case import Case
+from fpcloak.model.scaled import ScaledCase
+from fpcloak.results.solutions import FemSolution
+from fpcloak.runtime.mpi import together
+from fpcloak.runtime.progress import Progress, silent
+from fpcloak.runtime.resources import threads_per_rank
+
+# What rounding leaves in Π, whatever the mesh.
+_ROUNDING = 1e-12
+_libraries = cache(ThreadpoolController)
+
+
+@dataclass(frozen=True, eq=False)
+class _Attempt:
+    """One solve. Its solution's error estimate does not yet include the mesh's part."""
+
+    fields: Fields
+    solution: FemSolution
+
+    def differences(self, other: "_Attempt") -> tuple[float, Array]:
+        """The largest difference in any reported value, and that of each wall, [wall][time]."""
+        a, b = self.solution, other.solution
+        walls = np.abs([a.absorbed_by_wall[w] - b.absorbed_by_wall[w] for w in a.absorbed_by_wall])
+        rest = [a.arrival_map - b.arrival_map, a.trapped - b.trapped, a.in_core - b.in_core]
+        return max(float(np.abs(part).max(initial=0)) for part in (walls, *rest)), walls
+
+
+def solve(case: Case, comm: MPI.Intracomm, progress: Progress = silent) -> FemSolution:
+    """Solve the Fokker–Planck equation of an overdamped case. Collective."""
+    with together(comm):
+        load_gmsh()
+    threads = threads_per_rank(comm) if case.box.dimension == 3 else 1
+    with _libraries().limit(limits=threads):
+        start = time.perf_counter() - CompilationClock.seconds
+        solution = _solve_to_tolerance(ScaledCase.of(case), comm, progress)
+        seconds = comm.bcast(time.perf_counter() - CompilationClock.seconds - start)
+    return replace(solution, seconds=seconds)
+
+
+def _solve_to_tolerance(scaled: ScaledCase, comm: MPI.Intracomm, progress: Progress) -> FemSolution:
+    settings = scaled.case.fem
+    tolerance = settings.tolerance or 0.0
+    coefficients = Coefficients(scaled.medium, tolerance)
+    ladder = Ladder(coefficients, first_sizing(scaled), comm)
+    latest, best, stalls, changes = None, None, 0, [math.inf]
+    for step, (domain, degree) in enumerate(
+        ladder.climb(first_degree(scaled.dimension, tolerance))
+    ):
+        if latest is None or latest.fields.space.domain is not domain:
+            latest = _attempt(domain, degree - 1 or 2, coefficients)
+            changes = [math.inf]
+        progress(step + 1, step + 2)
+        other, latest = latest, _attempt(domain, degree, coefficients)
+        change, wall_changes = latest.differences(other)
+        changes.append(change)
+        error = _mesh_error(changes, degree, settings.mesh is not None)
+        error += latest.solution.error_estimate
+        if not math.isfinite(error):
+            raise ComputationError(
+                "The finite-element solution is not finite. Try a milder medium."
+            )
+        stalls = 0 if best is None or error < 0.8 * best[0] else stalls + 1
+        if best is None or error < best[0]:
+            best = (error, latest, wall_changes)
+        if error <= tolerance:
+            break
+        if stalls >= 2 and error < 3 * latest.solution.error_estimate + 1e-10:
+            ladder.limit = "fem.krylov_size" if settings.krylov_size else "rounding"
+            break
+    assert best is not None
+    error, attempt, wall_changes = best
+    warnings = _caveats(attempt.fields)
+    if error > tolerance:
+        warnings.append(
+            f"fem.tolerance = {tolerance:g} was not met: the estimated error is {error:.1e}. "
+            f"This is the best result within the limit set by {ladder.limit}."
+        )
+    solution = replace(
+        attempt.solution,
+        error_estimate=error,
+        warnings=tuple(warnings),
+        evaluator=attempt.fields,
+        field=attempt.fields.sampled(),
+    )
+    uncertainty = wall_changes + attempt.solution.error_estimate
+    return with_small_fractions(solution, uncertainty, coefficients, scaled, comm)
+
+
+def _mesh_error(changes: list[float], degree: int, foreign_mesh: bool) -> float:
+    """The change from the degree below bounds the error as long as each degree halves it."""
+    if degree == 1:
+        return 2 * changes[-1]
+    if not foreign_mesh:
+        return changes[-1]
+    # A mesh that is not graded at the ring converges only as a power of the degree.
+    ratio = changes[-1] / changes[-2] if 0 < changes[-2] < math.inf else 0.75
+    return changes[-1] * float(np.clip(1.5 * ratio / max(1 - ratio, 1e-3), 1, degree))
+
+
+def _attempt(domain: Domain, degree: int, coefficients: Coefficients) -> _Attempt:
+    scaled, case = domain.scaled, domain.scaled.case
+    operators = Operators(Space(domain, degree), coefficients)
+    try:
+        evolution = evolve(
+            operators, max((case.fem.tolerance or 0) / 10, 1e-11), case.fem.krylov_size
+        )
+    finally:
+        operators.close()
+    walls, outflow = operators.walls, evolution.outflow(scaled.times)
+    totals = walls.totals(outflow[:, :-1])
+    in_box, in_core = (evolution.decay(scaled.times) @ evolution.masses).T
+    in_transit = coefficients.trap_delay * evolution.trapping_rate(scaled.times)
+    imbalance = np.abs(totals.sum(axis=1) + outflow[:, -1] + in_box - 1).max()
+    ever_absorbed = float(walls.totals(evolution.final_outflow[:-1]).sum())
+    mean_time = None
+    if ever_absorbed > 0 and not 0 < coefficients.excess_log_weight < math.inf:
+        waiting = float(walls.totals(evolution.waiting[:-1]).sum())
+        mean_time = waiting / ever_absorbed * case.box.time_scale
+    bins = (case.bins,) * (scaled.dimension - 1)
+    solution = FemSolution(
+        arrival_map=walls.arrival(outflow[:, :-1]).reshape(-1, *bins),
+        absorbed_by_wall=dict(zip(walls.walls, totals.T, strict=True)),
+        trapped=outflow[:, -1] - in_transit,
+        in_core=in_core,
+        remaining=in_box + in_transit,
+        ever_absorbed=ever_absorbed,
+        mean_arrival_time=mean_time,
+        error_estimate=float(evolution.error + coefficients.error + imbalance + _ROUNDING),
+        unknowns=operators.space.unknowns,
+        degree=degree,
+        krylov_size=len(evolution.rates),
+        factorisations=FACTORISATIONS,
+        seconds=0.0,
+    )
+    return _Attempt(Fields(operators.space, coefficients, walls, evolution), solution)
+
+
+def _caveats(fields: Fields) -> list[str]:
+    """What the error estimate cannot see."""
+    coefficients, domain = fields.coefficients, fields.space.domain
+    scaled, cells, caveats = domain.scaled, domain.cells, []
+    if 0 < coefficients.excess_log_weight < math.inf:
+        caveats.append(
+            "The core holds what enters it for longer than can be computed, "
+            "so there is no mean arrival time."
+        )
+    if coefficients.cut_shell < 0:
+        return caveats
+    cut = scaled.medium.shells[coefficients.cut_shell].inner + coefficients.cut_depth
+    if (
+        scaled.source_position is not None
+        and math.dist(scaled.source_position, scaled.centre) < cut
+    ):
+        caveats.append(
+            "The source is inside the layer at the ring that the elements do not resolve, "
+            "so the time that mass takes to leave it is approximate."
+        )
+    depths = cells.depths[cells.shell == coefficients.cut_shell]
+    shallowest = min(domain.comm.allgather(depths[depths > 0].min(initial=math.inf)))
+    if scaled.case.fem.mesh is not None and shallowest > 100 * max(coefficients.cut_depth, 1e-11):
+        wanted = coefficients.cut_depth * scaled.case.box.length_scale
+        caveats.append(
+            f"fem.mesh is not graded towards the ring, where this form has structure down to a "
+            f"depth of {wanted:.0e}, so the error may exceed its estimate. 'fpcloak mesh' "
+            "writes a graded one."
+        )
+    return caveats

@@ -1,0 +1,46 @@
+"""A case in units of L and L²/D0, which is how both solvers work."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fpcloak.model.arrays import Array
+from fpcloak.model.box import WALLS
+from fpcloak.model.case import Case
+from fpcloak.model.medium import Medium
+
+
+@dataclass(frozen=True, eq=False)
+class ScaledCase:
+    case: Case
+    medium: Medium
+    half_sides: Array
+    centre: Array
+    times: Array
+    source_position: Array | None
+
+    @classmethod
+    def of(cls, case: Case) -> "ScaledCase":
+        length, position = case.box.length_scale, case.source.position
+        return cls(
+            case,
+            case.medium.in_units_of(length),
+            np.array(case.box.sides) / (2 * length),
+            np.array(case.centre) / length,
+            np.array(case.times) / case.box.time_scale,
+            None if position is None else np.array(position) / length,
+        )
+
+    @property
+    def dimension(self) -> int:
+        return self.case.box.dimension
+
+    @property
+    def periodic_axes(self) -> list[int]:
+        kinds = list(self.case.box.walls.values())
+        return [axis for axis in range(self.dimension) if kinds[2 * axis] == "periodic"]
+
+    def plane(self, wall: str) -> tuple[int, float]:
+        """The axis across a wall, and the wall's coordinate on it."""
+        axis, end = divmod(WALLS.index(wall), 2)
+        return axis, float(self.half_sides[axis]) * (2 * end - 1)
