@@ -3,6 +3,9 @@
 Next to a singular or nearly singular ring, w spans hundreds of orders of magnitude. The two
 lowest angular modes of the radial problem show how much of the solution's energy lies inside
 each radius. Inside the *cut*, where that is far below the tolerance, wD is frozen.
+
+For α > ½ and a small ε the core is a *well*: its capacity is so large that it returns nothing
+in time. It is solved as a trap whose catch is spread in proportion to w.
 """
 
 import math
@@ -12,12 +15,11 @@ import numpy as np
 
 from fpcloak.model.arrays import Array
 from fpcloak.model.medium import Medium
+from fpcloak.model.scaled import ScaledCase
 
 # A typical decay rate [D0/L²] of the modes that carry Π.
 _RATE = 30.0
 _LOG_RANGE = 200.0
-# A region with a larger weight than e³⁰ returns nothing within any time that can be asked for.
-_LOG_FULL = 30.0
 # Makes the frozen zone of a trap part of its absorbing ring.
 _TRAP_BOOST = 1e3
 
@@ -52,25 +54,23 @@ class Sampling:
 class Coefficients:
     """wD_r, wD_φ and w in each shell, and how much each radius matters."""
 
-    def __init__(self, medium: Medium, tolerance: float) -> None:
-        self.medium = medium
-        self.negligible = max(1e-3 * tolerance, 1e-13)
+    def __init__(self, scaled: ScaledCase) -> None:
+        self.medium, self._last_time = scaled.medium, max(1.0, scaled.times[-1])
+        self._tolerance = scaled.case.fem.tolerance or 0.0
+        self.negligible = max(1e-3 * self._tolerance, 1e-13)
         # Rounding in the stiffness matrix grows with D, and the cost of a cap falls as 1/D.
-        self._fastest = float(np.clip(10 / tolerance, 1e5, 1e7))
+        self._fastest = float(np.clip(3 / self._tolerance, 1e4, 1e7))
         self.cut_shell, self.cut_depth = -1, 0.0
-        self.excess_log_weight = 0.0
-        self.trap_delay = 0.0
-        if medium.shells:
-            self.sampling = Sampling.of(medium)
-            self._place_cut()
+        self.well = False
+        self.trap_delay = self.core_share = 0.0
+        self.error = 0.0  # an estimate of what these changes do to Π
+        if self.medium.shells:
+            self.sampling = Sampling.of(self.medium)
+            self._survey()
 
     @property
-    def error(self) -> float:
-        """An estimate of what freezing and capping change in Π."""
-        shells = self.medium.shells[self.cut_shell + 1 :]
-        fastest = [shell.eigenvalues(np.array(0.0))[0] for shell in shells if shell.uniform]
-        capped = max(fastest, default=0) > self._fastest
-        return 3 * self.negligible * (self.cut_shell >= 0) + 0.3 / self._fastest * capped
+    def traps(self) -> bool:
+        return self.well or self.medium.core == "trap"
 
     def within(self, shell: int, depth: Array) -> Array:
         """Depths that rounding put on or past an edge, moved inside the shell."""
@@ -79,14 +79,21 @@ class Coefficients:
 
     def conductivity(self, shell: int, depth: Array) -> tuple[Array, Array]:
         """wD_r and wD_φ."""
-        if shell < self.cut_shell:
-            frozen = self.conductivity(self.cut_shell, np.zeros(1))[0]
-            return np.full_like(depth, frozen[0]), np.full_like(depth, frozen[0])
+        radial, tangential = self._true_conductivity(shell, depth)
+        if shell > self.cut_shell:
+            return radial, tangential
+        frozen = self._true_conductivity(self.cut_shell, np.array(self.cut_depth))
         deep = self._is_deep(shell, depth)
-        depth = np.where(deep, self.cut_depth, depth)
+        if self.traps:
+            boosted = _TRAP_BOOST * frozen[0]
+            return np.where(deep, boosted, radial), np.where(deep, boosted, tangential)
+        # Freezing only ever raises wD_r: a deep zone may matter because it conducts well.
+        raised = deep & (radial < 1.001 * frozen[0])
+        around = frozen[1] if shell == self.cut_shell else frozen[0]
+        return np.where(raised, frozen[0], radial), np.where(raised, around, tangential)
+
+    def _true_conductivity(self, shell: int, depth: Array) -> tuple[Array, Array]:
         weight = np.exp(np.clip(self.medium.log_weight(shell, depth), -_LOG_RANGE, _LOG_RANGE))
-        if self.medium.core == "trap":
-            weight = np.where(deep, _TRAP_BOOST * weight, weight)
         radial, tangential = self.medium.shells[shell].eigenvalues(depth)
         if self.medium.shells[shell].uniform:
             radial = tangential = np.minimum(radial, self._fastest)
@@ -94,42 +101,63 @@ class Coefficients:
 
     def weight(self, shell: int, depth: Array) -> Array:
         """w. The frozen zone of a trap holds no mass: ``trap_delay`` accounts for it."""
-        excess = np.where(self._is_deep(shell, depth), self.excess_log_weight, 0.0)
-        return np.exp(np.minimum(self.medium.log_weight(shell, depth) - excess, _LOG_RANGE))
+        weight = np.exp(np.minimum(self.medium.log_weight(shell, depth), _LOG_RANGE))
+        return np.where(self.traps & self._is_deep(shell, depth), 0.0, weight)
+
+    def resting_density(self, shell: int, depth: Array) -> Array:
+        """P for unit mass in the well."""
+        if not self.well:
+            return np.zeros_like(depth)
+        return np.exp(np.minimum(self.medium.log_weight(shell, depth) - self._log_capacity, 50))
 
     def _is_deep(self, shell: int, depth: Array) -> Array:
         return (shell < self.cut_shell) | ((shell == self.cut_shell) & (depth < self.cut_depth))
 
-    def _place_cut(self) -> None:
+    def _survey(self) -> None:
         grid, medium = self.sampling, self.medium
         weight = np.exp(np.clip(grid.log_weight, -_LOG_RANGE, _LOG_RANGE))
         self.energy_inside, amplitude = _radial_modes(grid, weight, medium)
-        shells = [medium.shells[int(index)] for index in grid.shell]
-        allowed = np.array([s.inner > 0 and not s.uniform for s in shells])
+        uniform = np.array([shell.uniform for shell in medium.shells])[grid.shell.astype(int)]
+        if grid.radial[uniform].max(initial=0) > self._fastest:
+            self.error += 0.3 / self._fastest
+        volume = 2 * np.pi * (medium.dimension - 1) * grid.radius ** (medium.dimension - 1)
+        volume *= grid.width
+        self.mass_share = weight * volume * amplitude
+        allowed = ~uniform & (medium.edges[grid.shell.astype(int)] > 0)
         candidates = np.flatnonzero(allowed & (self.energy_inside < self.negligible))
-        if medium.singular and not len(candidates):
-            candidates = np.array([0])
-        deep = np.zeros(len(weight), dtype=bool)
-        if len(candidates):
-            cut = min(candidates[-1], np.flatnonzero(grid.shell == grid.shell[candidates[-1]])[-9])
-            self.cut_shell, self.cut_depth = int(grid.shell[cut]), float(grid.depth[cut])
-            deep[:cut] = True
-            self.excess_log_weight = max(0.0, grid.log_weight[: cut + 1].max() - _LOG_FULL)
-            if medium.core == "trap":
-                self.excess_log_weight = math.inf
-                self.trap_delay = self._drift_time(cut)
-        # What matters of the mass: its share in each interval, while it moves and once it rests.
-        volume = grid.radius ** (medium.dimension - 1) * grid.width
-        log_weight = grid.log_weight - np.where(deep, self.excess_log_weight, 0.0)
-        capacity = np.exp(np.minimum(log_weight, _LOG_RANGE)) * volume
-        self.mass_share = capacity * amplitude * ~deep + capacity * deep / (1 + capacity.sum())
+        if not len(candidates) and not medium.singular:
+            return
+        cut = candidates.max(initial=0)
+        cut = min(cut, np.flatnonzero(grid.shell == grid.shell[cut])[-9])
+        self.cut_shell, self.cut_depth = int(grid.shell[cut]), float(grid.depth[cut])
+        self.error += 3 * self.negligible
+        if medium.core == "open":
+            self._look_for_well(weight, volume)
+        if self.traps:
+            self.mass_share[:cut] = 0
+            self.trap_delay = self._drift_time(cut)
+
+    def _look_for_well(self, weight: Array, volume: Array) -> None:
+        grid = self.sampling
+        peak = grid.log_weight.max()
+        capacity = np.exp(grid.log_weight - peak) * volume
+        behind = grid.shell < self.cut_shell
+        self._log_capacity = peak + math.log(capacity.sum())
+        filling = self._last_time / (weight * volume)[behind].sum()
+        resistance = 1 / (weight * grid.radial)[behind].min()
+        if filling + resistance < self._tolerance / 10:
+            self.well = True
+            self.error += 2 * (filling + resistance)
+            in_core = self.medium.edges[grid.shell.astype(int)] < self.medium.core_radius
+            self.core_share = capacity[in_core].sum() / capacity.sum()
 
     def _drift_time(self, cut: int) -> float:
         """How long the drift D_r·(ln w)′ takes to carry a path from the cut to the ring."""
         grid = self.sampling
-        speed = grid.radial * np.abs(np.gradient(grid.log_weight, grid.depth))
-        share = np.r_[np.ones(cut), 0.5]
-        return float(np.sum(share * grid.width[: cut + 1] / np.maximum(speed[: cut + 1], 1e-3)))
+        mine = grid.shell == self.cut_shell
+        speed = grid.radial[mine] * np.abs(np.gradient(grid.log_weight[mine], grid.depth[mine]))
+        share = np.clip(cut + 0.5 - np.flatnonzero(mine), 0, 1)
+        return float(np.sum(share * grid.width[mine] / np.maximum(speed, 1e-3)))
 
 
 def _radial_modes(grid: Sampling, weight: Array, medium: Medium) -> tuple[Array, Array]:

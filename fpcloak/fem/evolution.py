@@ -48,27 +48,23 @@ class _KrylovSpace:
 
     def __init__(self, operators: Operators, steady: Solver, floor: float, room: int) -> None:
         self.operators, self.steady, self.floor = operators, steady, floor
+        self.energy = operators.shifted(floor)
         self.size = 0
         self.basis = np.empty((room, len(operators.load)))  # pages are claimed as they are filled
         self.mass = np.zeros((room, room))
         self.products = np.zeros((room, 3))  # with the load, and with the two capacities
-        self.pending = np.zeros((room, len(operators.walls.dofs) + 1))
-
-    def _energy(self, vector: Array) -> tuple[Array, Array]:
-        weighted = self.operators.apply(self.operators.mass, vector)
-        stiff = self.operators.apply(self.operators.stiffness, vector)
-        return stiff + self.floor * weighted, weighted
+        self.pending = np.zeros((room, operators.walls.size + 1))
 
     def extend(self, vector: Array) -> tuple[Array, Array] | None:
         """Add a direction v, and return M·v and K⁻¹M·v. None if the space holds it already."""
         operators, total, n = self.operators, self.operators.domain.total, self.size
         removed = 0.0
         for _ in range(2):  # the second pass removes the rounding of the first
-            overlaps = total(self.basis[:n] @ self._energy(vector)[0])
+            overlaps = total(self.basis[:n] @ operators.apply(self.energy, vector))
             vector = vector - overlaps @ self.basis[:n]
             removed += overlaps @ overlaps
-        energy, weighted = self._energy(vector)
-        squared = float(total(vector @ energy))
+        weighted = operators.apply(operators.mass, vector)
+        squared = float(total(vector @ operators.apply(self.energy, vector)))
         if not squared > 1e-28 * removed:
             return None
         self.basis[n], weighted = vector / np.sqrt(squared), weighted / np.sqrt(squared)
@@ -125,6 +121,7 @@ def evolve(operators: Operators, tolerance: float, size: int | None) -> Evolutio
                 previous = history
         final, lingering = eventual_outflow(operators, steady, operators.load)
         waiting, _ = eventual_outflow(operators, steady, operators.apply(operators.mass, lingering))
+    space.energy.destroy()
     rates, modes = space.modes()
     n = space.size
     return Evolution(

@@ -37,12 +37,13 @@ class Fields:
 
     def density(self, points: Array, time: float) -> Array:
         domain = self.space.domain
-        u = self._cell_values(self._scaled_time(time))
+        moment = self._scaled_time(time)
         places = self._scaled_points(points, domain.scaled.half_sides)
         point, cell, reference = locate(domain, places)
         values = np.zeros(len(points))
-        scale = self._scale(domain.cells[cell], reference[:, None])[:, 0]
-        values[point] = scale * (u[cell] * self.space.basis(reference)).sum(axis=1)
+        weights = self._weights(domain.cells[cell], reference[:, None])[..., 0]
+        u = (self._cell_values(moment)[cell] * self.space.basis(reference)).sum(axis=1)
+        values[point] = self._density(weights, u, moment)
         return domain.total(values)
 
     def sampled(self) -> DensityField | None:
@@ -52,10 +53,10 @@ class Fields:
         finest = 6 if scaled.dimension == 2 else 2
         divisions = int(np.clip(room ** (1 / scaled.dimension), 1, finest))
         reference, pieces = _subdivision(scaled.dimension, divisions)
-        basis, scale = self.space.basis(reference), self._scale(domain.cells, reference)
+        basis, weights = self.space.basis(reference), self._weights(domain.cells, reference)
         density = [
-            (scale * (self._cell_values(time[None]) @ basis.T)).ravel().astype(np.float32)
-            for time in scaled.times
+            self._density(weights, self._cell_values(time) @ basis.T, time).ravel().astype(np.float32)
+            for time in scaled.times[:, None]
         ]
         points = (domain.cells.positions(reference) + scaled.centre).reshape(-1, scaled.dimension)
         parts = domain.comm.gather((points * scaled.case.box.length_scale, np.array(density)))
@@ -71,15 +72,20 @@ class Fields:
     def _cell_values(self, time: Array) -> Array:
         return self.space.cell_values(self.evolution.decay(time)[0] @ self.evolution.modes)
 
-    def _scale(self, cells: Cells, reference: Array) -> Array:
-        """P/u: the weight, over the unit of volume."""
-        depth = cells.frame(reference).depth
-        weight = np.ones_like(depth)
-        for shell in np.unique(cells.shell[cells.shell != OUTSIDE]):
-            inside = self.coefficients.within(shell, depth[cells.shell == shell])
-            weight[cells.shell == shell] = self.coefficients.weight(shell, inside)
+    def _density(self, weights: Array, u: Array, time: Array) -> Array:
         box = self.space.domain.scaled.case.box
-        return weight / box.length_scale**box.dimension
+        in_well = self.evolution.outflow(time)[0, -1]
+        return (weights[0] * u + weights[1] * in_well) / box.length_scale**box.dimension
+
+    def _weights(self, cells: Cells, reference: Array) -> Array:
+        """w, and the density of unit mass at rest in a well."""
+        depth, coefficients = cells.frame(reference).depth, self.coefficients
+        weights = np.array([np.ones_like(depth), np.zeros_like(depth)])
+        for shell in np.unique(cells.shell[cells.shell != OUTSIDE]):
+            inside = coefficients.within(shell, depth[cells.shell == shell])
+            weights[0, cells.shell == shell] = coefficients.weight(shell, inside)
+            weights[1, cells.shell == shell] = coefficients.resting_density(shell, inside)
+        return weights
 
     def _scaled_time(self, time: float) -> Array:
         unit = self.space.domain.scaled.case.box.time_scale

@@ -201,7 +201,8 @@ def _offsets(cells: Cells, scaled: ScaledCase) -> Array:
         part = cells[chosen]
         shallowest = part.depths[part.depths > 0].min()
         unbounded = shell.inner == 0 or (index == 0 and medium.singular)
-        for candidate in (shallowest if unbounded else chart_offset(shell), shell.outer):
+        natural = 0.0 if unbounded else chart_offset(shell)
+        for candidate in (natural if shallowest < 10 * natural else shallowest, shell.outer):
             if not replace(part, offset=np.full(len(part), candidate)).folded().any():
                 offset[chosen] = candidate
                 break

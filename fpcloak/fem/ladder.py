@@ -27,7 +27,7 @@ _REFINEMENT = 0.6
 def first_degree(dimension: int, tolerance: float) -> int:
     """The degree that usually meets a tolerance on the first mesh."""
     digits = -math.log10(tolerance)
-    wanted = 0.75 * digits + 1.6 if dimension == 2 else digits + 0.4
+    wanted = 0.75 * digits + 1.6 if dimension == 2 else digits + 1.4
     return max(3, min(int(wanted), _HIGHEST_DEGREE[dimension]))
 
 

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import count
 
-import numpy as np
 from dolfinx.fem.petsc import interpolation_matrix
 from petsc4py import PETSc
 
@@ -36,14 +35,6 @@ def is_direct(solver: str, dimension: int, unknowns: int) -> bool:
     return solver == "direct" or (solver == "auto" and unknowns <= DIRECT_LIMIT[dimension])
 
 
-def shifted_matrix(operators: Operators, shift: float) -> PETSc.Mat:
-    matrix = operators.stiffness.copy()
-    matrix.axpy(shift, operators.mass, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-    sinks = np.flatnonzero(operators.free == 0) + operators.space.start
-    matrix.zeroRowsColumns(sinks.astype(PETSc.IntType))
-    return matrix
-
-
 class Solver:
     """A PETSc solver on arrays. ``fem.petsc_options`` override its settings."""
 
@@ -60,6 +51,7 @@ class Solver:
             "ksp_type": "preonly",
             "pc_type": "cholesky",
             "pc_factor_mat_solver_type": "petsc" if small else "mumps",
+            "mat_mumps_icntl_14": 100,  # its estimate of the workspace is often too low
             "mat_mumps_icntl_20": 0,  # its distributed right-hand side is much slower
         }
         if small:
@@ -124,7 +116,7 @@ def _reason(error: PETSc.Error) -> str:
 
 @contextmanager
 def shifted_solver(operators: Operators, shift: float) -> Iterator[Solver]:
-    solver = Solver(shifted_matrix(operators, shift), operators)
+    solver = Solver(operators.shifted(shift), operators)
     try:
         yield solver
     finally:

@@ -30,7 +30,7 @@ def write_mesh(case: Case, path: Path) -> int:
     sizing = first_sizing(scaled)
     if np.prod(2 * scaled.half_sides / (BULK_SIZE * sizing.scale)) > case.fem.max_unknowns:
         raise InputError("fem.mesh_size gives more vertices than fem.max_unknowns. Raise either.")
-    curved = _upright(generate(Coefficients(scaled.medium, case.fem.tolerance or 0), sizing))
+    curved = _upright(generate(Coefficients(scaled), sizing))
     cells, dimension = curved.simplices.cells, scaled.dimension
     with gmsh_model({"Mesh.MshFileVersion": 4.1, "Mesh.Binary": 0}) as gmsh:
         cell_type, reference = _element(gmsh, dimension, _ORDER[dimension])

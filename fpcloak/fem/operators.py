@@ -61,13 +61,15 @@ class Operators:
         return self.space.accumulate(self.space.cell_dofs, by_cell)
 
     def _ring_dofs(self) -> Counts:
-        if self.coefficients.medium.core != "trap":
+        if not self.coefficients.traps:
             return np.empty(0, dtype=np.int64)
-        cells, space = self.domain.cells, self.space
-        touching = (cells.depths == 0) & (cells.shell == 0)[:, None]
+        cells, space, cut = self.domain.cells, self.space, self.coefficients.cut_shell
+        touching = (cells.depths == 0) & (cells.shell == cut)[:, None]
         chosen = touching.sum(axis=1) == self.coefficients.medium.dimension
         functions = space.facet_dofs(touching[chosen].argmin(axis=1))
-        mine = space.global_numbers(np.take_along_axis(space.cell_dofs[chosen], functions, axis=1))
+        on_ring = np.take_along_axis(space.cell_dofs[chosen], functions, axis=1)
+        behind = space.cell_dofs[(cells.shell != OUTSIDE) & (cells.shell < cut)]
+        mine = space.global_numbers(np.union1d(on_ring, behind))
         return np.unique(np.concatenate(self.domain.comm.allgather(mine)))
 
     def _load(self, capacity: Array) -> Array:
@@ -77,10 +79,21 @@ class Operators:
             load = space.accumulate(space.cell_dofs[cell], space.basis(reference))
         elif scaled.case.source.kind == "line":
             top = Wall(space, "top")
-            load = space.spread(top.dofs, top.integrals(top.dofs))
+            load = space.spread(top.dofs, top.integrals())
         else:
             load = self._moments(capacity * (self.domain.cells.shell == OUTSIDE)[:, None])
         return load / self.domain.total(load.sum())
+
+    def shifted(self, shift: float) -> PETSc.Mat:
+        """K + shift·M, with the identity in the rows and columns of the sinks."""
+        matrix = self.stiffness.copy()
+        matrix.axpy(shift, self.mass, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        matrix.zeroRowsColumns(self.own_sinks)
+        return matrix
+
+    @property
+    def own_sinks(self) -> Counts:
+        return (np.flatnonzero(self.free == 0) + self.space.start).astype(PETSc.IntType)
 
     def apply(self, matrix: PETSc.Mat, vector: Array) -> Array:
         self._in.array[:] = vector

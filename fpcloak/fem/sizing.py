@@ -53,7 +53,9 @@ class Sizing:
         if scaled.source_position is not None:
             source = dict(enumerate(scaled.source_position.tolist()))
             gaps = [abs(source[axis] - level) for axis, level in sinks]
-            return [(source, min([self.front_size, *(0.7 * gap for gap in gaps)]))]
+            # The flux sees the source's singularity, so the wall's cells must be small beside it.
+            feet = [(source | dict([sink]), gap / 3) for sink, gap in zip(sinks, gaps, strict=True)]
+            return [(source, min([self.front_size / 2, *(gap / 5 for gap in gaps)])), *feet]
         if scaled.case.source.kind == "line":
             starts = [dict([scaled.plane("top")])]
             sinks = [sink for sink in sinks if sink[0] != 1]
@@ -83,7 +85,7 @@ class Sizing:
         size = min(size, self.scale * (self.angle * radius + _GROWTH * distance))
         # A cell's curved side must not bulge through the gap to the nearest wall.
         to_wall = min(half - abs(x) for (half, _), x in zip(self._axes, point, strict=True))
-        neck = self.clearance * math.sqrt(radius * max(distance + to_wall, 1e-12))
+        neck = self.clearance * math.sqrt(radius * max(distance + to_wall, 1e-12)) + distance
         return min(size, neck * min(1.0, 1.5 * self.scale))
 
     @cached_property
@@ -123,7 +125,9 @@ def layer_depths(coefficients: Coefficients, sizing: Sizing, index: int) -> Arra
         share = 1e-2 if math.isclose(radial[0], tangential[0], rel_tol=1e-3) else 1e-4
         centre = shell.thickness * (share * sizing.scale**4) ** (1 / sizing.scaled.dimension)
         fixed[0] = min(centre, *(knot / 2 for knot in fixed[1:]))
-    elif index == coefficients.cut_shell and coefficients.cut_depth > 1e-24 * shell.thickness:
+    elif index == coefficients.cut_shell and (
+        coefficients.medium.singular or coefficients.cut_depth > 10 * chart_offset(shell)
+    ):
         fixed.append(coefficients.cut_depth)
     fixed = sorted(fixed)
     depths = [fixed[0]]

@@ -15,7 +15,7 @@ from petsc4py import PETSc
 
 from fpcloak.fem.coefficients import Coefficients
 from fpcloak.fem.ladder import Ladder, first_sizing
-from fpcloak.fem.linear import Solver, shifted_matrix, shifted_solver
+from fpcloak.fem.linear import Solver, shifted_solver
 from fpcloak.fem.operators import Operators
 from fpcloak.fem.sizing import BULK_SIZE
 from fpcloak.fem.space import Space
@@ -98,7 +98,7 @@ class _Inversion:
         root = min(root, math.sqrt(-1.2 * math.log(SMALLEST) / time))
         sizing = first_sizing(self.scaled)
         if case.fem.mesh_size is None:
-            sizing = replace(sizing, scale=min(1.0, 4 / (root * BULK_SIZE)))
+            sizing = replace(sizing, scale=min(1.0, 7 / (root * BULK_SIZE)))
         ladder = Ladder(self.coefficients, sizing, self.comm, strict=False)
         operators, error = None, 1.0
         for domain, degree in ladder.climb(7 if self.scaled.dimension == 2 else 4):
@@ -172,17 +172,15 @@ class _Inversion:
             if y not in terms:
                 z = root + 1j * y / math.sqrt(time)
                 terms[y] = (np.exp(z * z * time) / z * self._transform(operators, z * z)).real
-                sizes[y] = abs(terms[y][wall])
             return terms[y]
 
-        sizes: dict[float, float] = {}
-        step, previous = 1.4, None
+        step, previous = 1.15, None
         while True:
             total, y, quiet = term(0.0) / 2, 0.0, 0
-            while quiet < (1 if y > 3.4 else 3) and y < 12:
+            while quiet < (1 if y > 3 else 3) and y < 12:
                 y = round(y + step, 9)
                 total = total + term(y)
-                quiet = quiet + 1 if sizes[y] < 0.1 * self.target * sizes[0.0] else 0
+                quiet = quiet + 1 if abs(term(y)[wall] / term(0.0)[wall]) < self.target else 0
             found = total * 2 * step / (math.pi * math.sqrt(time))
             if previous is not None:
                 # Halving the step at least squares the rule's error.
@@ -194,9 +192,8 @@ class _Inversion:
     def _transform(self, operators: Operators, s: complex) -> NDArray[np.complex128]:
         """The transform of the flux. PETSc's scalars are real, so the two parts form a block."""
         self.factorisations += 1
-        real, coupling = shifted_matrix(operators, s.real), operators.mass.copy()
-        sinks = np.flatnonzero(operators.free == 0) + operators.space.start
-        coupling.zeroRowsColumns(sinks.astype(PETSc.IntType), diag=0.0)
+        real, coupling = operators.shifted(s.real), operators.mass.copy()
+        coupling.zeroRowsColumns(operators.own_sinks, diag=0.0)
         coupling.scale(-s.imag)
         negated = -real
         nest = PETSc.Mat().createNest([[real, coupling], [coupling, negated]], comm=real.comm)

@@ -62,7 +62,7 @@ def solve(case: Case, comm: MPI.Intracomm, progress: Progress = silent) -> FemSo
 def _solve_to_tolerance(scaled: ScaledCase, comm: MPI.Intracomm, progress: Progress) -> FemSolution:
     settings = scaled.case.fem
     tolerance = settings.tolerance or 0.0
-    coefficients = Coefficients(scaled.medium, tolerance)
+    coefficients = Coefficients(scaled)
     ladder = Ladder(coefficients, first_sizing(scaled), comm)
     latest, best, stalls, changes = None, None, 0, [math.inf]
     for step, (domain, degree) in enumerate(
@@ -89,6 +89,9 @@ def _solve_to_tolerance(scaled: ScaledCase, comm: MPI.Intracomm, progress: Progr
         if stalls >= 2 and error < 3 * latest.solution.error_estimate + 1e-10:
             ladder.limit = "fem.krylov_size" if settings.krylov_size else "rounding"
             break
+        if stalls >= 4:
+            ladder.limit = "the medium, which refinement no longer resolves"
+            break
     assert best is not None
     error, attempt, wall_changes = best
     warnings = _caveats(attempt.fields)
@@ -113,7 +116,8 @@ def _mesh_error(changes: list[float], degree: int, foreign_mesh: bool) -> float:
     if degree == 1:
         return 2 * changes[-1]
     if not foreign_mesh:
-        return changes[-1]
+        # A change that drops too suddenly is a coincidence.
+        return max(changes[-1], changes[-2] / 20 if changes[-2] < math.inf else 0)
     # A mesh that is not graded at the ring converges only as a power of the degree.
     ratio = changes[-1] / changes[-2] if 0 < changes[-2] < math.inf else 0.75
     return changes[-1] * float(np.clip(1.5 * ratio / max(1 - ratio, 1e-3), 1, degree))
@@ -133,18 +137,23 @@ def _attempt(domain: Domain, degree: int, coefficients: Coefficients) -> _Attemp
     in_box, in_core = (evolution.decay(scaled.times) @ evolution.masses).T
     in_transit = coefficients.trap_delay * evolution.trapping_rate(scaled.times)
     imbalance = np.abs(totals.sum(axis=1) + outflow[:, -1] + in_box - 1).max()
+    trapped = outflow[:, -1] - in_transit
+    in_box = in_box + in_transit
     ever_absorbed = float(walls.totals(evolution.final_outflow[:-1]).sum())
+    if coefficients.well:
+        in_box, in_core = in_box + trapped, in_core + coefficients.core_share * trapped
+        trapped, ever_absorbed = np.zeros_like(trapped), float(bool(walls.walls))
     mean_time = None
-    if ever_absorbed > 0 and not 0 < coefficients.excess_log_weight < math.inf:
+    if ever_absorbed > 0 and not coefficients.well:
         waiting = float(walls.totals(evolution.waiting[:-1]).sum())
         mean_time = waiting / ever_absorbed * case.box.time_scale
     bins = (case.bins,) * (scaled.dimension - 1)
     solution = FemSolution(
         arrival_map=walls.arrival(outflow[:, :-1]).reshape(-1, *bins),
         absorbed_by_wall=dict(zip(walls.walls, totals.T, strict=True)),
-        trapped=outflow[:, -1] - in_transit,
+        trapped=trapped,
         in_core=in_core,
-        remaining=in_box + in_transit,
+        remaining=in_box,
         ever_absorbed=ever_absorbed,
         mean_arrival_time=mean_time,
         error_estimate=float(evolution.error + coefficients.error + imbalance + _ROUNDING),
@@ -161,7 +170,7 @@ def _caveats(fields: Fields) -> list[str]:
     """What the error estimate cannot see."""
     coefficients, domain = fields.coefficients, fields.space.domain
     scaled, cells, caveats = domain.scaled, domain.cells, []
-    if 0 < coefficients.excess_log_weight < math.inf:
+    if coefficients.well:
         caveats.append(
             "The core holds what enters it for longer than can be computed, "
             "so there is no mean arrival time."

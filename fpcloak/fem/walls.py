@@ -18,7 +18,7 @@ from fpcloak.model.arrays import Array, Counts
 
 
 class Wall:
-    """The facets of one wall. Matrices have a column for every global unknown."""
+    """The facets of one wall. Matrices have a column for each of ``dofs``, its global unknowns."""
 
     def __init__(self, space: Space, name: str) -> None:
         """Collective."""
@@ -37,11 +37,8 @@ class Wall:
         self._corner_numbers = np.nonzero(touching)[1].reshape(len(dofs), -1)
         self._corners = corners[touching][:, self.along].reshape(len(dofs), scaled.dimension, -1)
         self._functions = space.facet_dofs(touching.argmin(axis=1))
-        self._dofs = np.take_along_axis(dofs, self._functions, axis=1)
-
-    @property
-    def dofs(self) -> Counts:
-        return np.unique(self._dofs)
+        on_facets = np.take_along_axis(dofs, self._functions, axis=1)
+        self.dofs, self._columns = np.unique(on_facets, return_inverse=True)
 
     @property
     def area(self) -> float:
@@ -54,8 +51,8 @@ class Wall:
         np.put_along_axis(in_cell, self._corner_numbers[facets], on_facet, axis=1)
         values = np.take_along_axis(self.space.basis(in_cell[:, 1:]), self._functions[facets], 1)
         starts = np.arange(len(facets) + 1) * values.shape[1]
-        shape = (len(facets), self.space.unknowns)
-        return sparse.csr_array((values.ravel(), self._dofs[facets].ravel(), starts), shape)
+        shape = (len(facets), len(self.dofs))
+        return sparse.csr_array((values.ravel(), self._columns[facets].ravel(), starts), shape)
 
     @cached_property
     def _quadrature(self) -> tuple[sparse.csr_array, Array]:
@@ -67,14 +64,14 @@ class Wall:
             sizes, weights
         ).ravel()
 
-    def integrals(self, dofs: Counts) -> Array:
-        """∫ v ds for these unknowns."""
+    def integrals(self) -> Array:
+        """∫ v ds."""
         basis, weights = self._quadrature
-        return weights @ basis[:, dofs]
+        return weights @ basis
 
-    def mass_matrix(self, dofs: Counts) -> sparse.csr_array:
+    def mass_matrix(self) -> sparse.csr_array:
         basis, weights = self._quadrature
-        return basis[:, dofs].T @ (sparse.diags_array(weights) @ basis[:, dofs])
+        return basis.T @ (sparse.diags_array(weights) @ basis)
 
     def basis_at(self, points: Array) -> sparse.csr_array:
         """The basis at points [point][axis along the wall]."""
@@ -110,23 +107,39 @@ class Wall:
 
 
 class AbsorbingWalls:
-    """Turns residuals at ``dofs`` into the flux through each absorbing wall."""
+    """Turns residuals at ``dofs`` into the flux through each absorbing wall.
+
+    In 2D each wall has its own flux, so that a large one cannot spill into a tiny one; a corner's
+    residual is all but 0 and is split evenly. In 3D that would be too rough along an edge, so one
+    continuous flux covers all walls. It can, because it vanishes on both sides of the edge.
+    """
 
     def __init__(self, space: Space) -> None:
         """Collective."""
         self.case = space.domain.scaled.case
         self.walls = {name: Wall(space, name) for name in self.case.box.absorbing_walls}
-        every = [wall.dofs for wall in self.walls.values()]
-        self.dofs = np.unique(np.concatenate([np.empty(0, dtype=np.int64), *every]))
-        integrals = [wall.integrals(self.dofs) for wall in self.walls.values()]
-        self._integrals = np.reshape(integrals, (len(self.walls), len(self.dofs)))
-        # One flux for all walls: it vanishes on both sides of a corner, so it is continuous.
-        masses = [wall.mass_matrix(self.dofs) for wall in self.walls.values()]
+        listed = np.concatenate([np.empty(0, np.int64), *(w.dofs for w in self.walls.values())])
+        self.dofs, position, sharers = np.unique(listed, return_inverse=True, return_counts=True)
+        apart = self.case.box.dimension == 2
+        slots = np.arange(len(listed)) if apart else position
+        self.size = len(listed) if apart else len(self.dofs)
+        self._share = sparse.csr_array(
+            (1 / sharers[position], (slots, position)), (self.size, len(self.dofs))
+        )
+        # Each takes the flux to its values at one wall's unknowns.
+        self._restrictions = {}
+        for name, wall in self.walls.items():
+            mine, slots = np.split(slots, [len(wall.dofs)])
+            self._restrictions[name] = sparse.eye_array(self.size, format="csr")[mine]
+        pairs = list(zip(self.walls.values(), self._restrictions.values(), strict=True))
+        integrals = [wall.integrals() @ restriction for wall, restriction in pairs]
+        self._integrals = np.reshape(integrals, (len(pairs), self.size))
+        masses = [restriction.T @ wall.mass_matrix() @ restriction for wall, restriction in pairs]
         self._mass = splu(sparse.csc_array(sum(masses))) if masses else None
 
     def flux(self, residual: Array) -> Array:
-        """The flux density at ``dofs``."""
-        return self._mass.solve(residual) if self._mass else residual
+        """The ``size`` nodal values of the flux density."""
+        return self._mass.solve(self._share @ residual) if self._mass else residual
 
     def totals(self, flux: Array) -> Array:
         """What each wall takes, […][wall]."""
@@ -135,7 +148,7 @@ class AbsorbingWalls:
     @cached_property
     def _bin_means(self) -> sparse.csr_array:
         bottom = self.walls["bottom"]
-        return bottom.area * bottom.bin_means(self.case.bins)[:, self.dofs]
+        return bottom.area * bottom.bin_means(self.case.bins) @ self._restrictions["bottom"]
 
     def arrival(self, flux: Array) -> Array:
         """The bin means of Π, [time][bin]. In 3D the bins run over x and then z."""
@@ -150,4 +163,4 @@ class AbsorbingWalls:
         if "bottom" not in self.walls or not len(points):
             return np.zeros(len(points))
         bottom = self.walls["bottom"]
-        return bottom.area * (bottom.basis_at(points)[:, self.dofs] @ flux)
+        return bottom.area * (bottom.basis_at(points) @ (self._restrictions["bottom"] @ flux))
