@@ -55,7 +55,9 @@ class Fields:
         reference, pieces = _subdivision(scaled.dimension, divisions)
         basis, weights = self.space.basis(reference), self._weights(domain.cells, reference)
         density = [
-            self._density(weights, self._cell_values(time) @ basis.T, time).ravel().astype(np.float32)
+            self._density(weights, self._cell_values(time) @ basis.T, time)
+            .ravel()
+            .astype(np.float32)
             for time in scaled.times[:, None]
         ]
         points = (domain.cells.positions(reference) + scaled.centre).reshape(-1, scaled.dimension)

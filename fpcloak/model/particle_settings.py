@@ -30,7 +30,7 @@ class ParticleSettings:
             self,
             count=checks.whole("particles.count", self.count, 1, MAX_PARTICLES),
             scheme=checks.choice("particles.scheme", self.scheme, ("adaptive", "paper")),
-            tolerance=checks.number("particles.tolerance", self.tolerance, 1e-7, 0.5),
+            tolerance=checks.number("particles.tolerance", self.tolerance, 1e-5, 0.5),
             dt=None if self.dt is None else checks.positive("particles.dt", self.dt),
             bridge=checks.flag("particles.bridge", self.bridge),
             seed=checks.whole("particles.seed", self.seed, 0, 2**63 - 1),

@@ -10,7 +10,7 @@ from fpcloak.errors import InputError
 from fpcloak.model.arrays import Array, Counts
 
 # Fates of a particle, beside 0 to 5 for the walls in the order of ``model.box.WALLS``.
-DIFFUSING, TRAPPED, UNSTABLE = -1, -2, -3
+DIFFUSING, TRAPPED = -1, -2
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -120,7 +120,7 @@ class FemSolution(Arrivals):
 class Tracks:
     """What happened to each kept particle, in the case's units. NaN marks what did not happen."""
 
-    fate: NDArray[np.int8]  # a wall's index, DIFFUSING, TRAPPED or UNSTABLE
+    fate: NDArray[np.int8]  # a wall's index, DIFFUSING or TRAPPED
     exit_time: NDArray[np.float32]
     exit_position: NDArray[np.float32]  # [particle][axis]
     core_entry_time: NDArray[np.float32]

@@ -1,0 +1,1 @@
+"""The Langevin equation by particles: random streams, schemes, walls and the ensemble."""

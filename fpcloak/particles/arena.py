@@ -1,0 +1,184 @@
+"""The box as the kernels see it: walls without branches, the source, and what is recorded."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fpcloak.model.scaled import ScaledCase
+from fpcloak.particles.jit import inlined, larger, smaller
+from fpcloak.particles.streams import START, Key, random_words, uniform
+from fpcloak.particles.vectors import Vector, dot, minus
+from fpcloak.results.solutions import DIFFUSING
+
+_NOWHERE = 1e15
+
+
+class Arena(NamedTuple):
+    """A wall that is not of a kind has that kind's plane far away, or a period of 0."""
+
+    period: Vector  # of the unfolded box: one side if periodic, two between mirrors
+    frequency: Vector
+    mirror_low: Vector
+    mirror_high: Vector
+    sink_low: Vector
+    sink_high: Vector
+    start_low: Vector
+    start_span: Vector
+    centre: Vector
+    core_radius: Any
+    outer_radius: Any
+    forbidden_radius: Any  # no particle starts inside it
+
+    @classmethod
+    def of(cls, scaled: ScaledCase, real: type) -> "Arena":
+        def vector(values: Any) -> Any:
+            return tuple(real(value) for value in np.r_[values, 0.0][:3])
+
+        half, source = scaled.half_sides, scaled.case.source.kind
+        low, high = np.reshape(list(scaled.case.box.walls.values()), (-1, 2)).T
+        copies = (low == "periodic") + 2 * ((low == "reflecting") & (high == "reflecting"))
+        start, span = -half, 2 * half
+        if scaled.source_position is not None:
+            start, span = scaled.source_position, 0 * half
+        elif source == "line":
+            start[1], span[1] = half[1], 0
+        return cls(
+            vector(2 * half * copies),
+            vector((copies > 0) / (2 * half * np.maximum(copies, 1))),
+            vector(-np.where(low == "reflecting", half, _NOWHERE)),
+            vector(np.where(high == "reflecting", half, _NOWHERE)),
+            vector(-np.where(low == "absorbing", half, _NOWHERE)),
+            vector(np.where(high == "absorbing", half, _NOWHERE)),
+            vector(start),
+            vector(span),
+            vector(scaled.centre),
+            real(scaled.medium.core_radius),
+            real(scaled.medium.outer_radius),
+            real(scaled.medium.outer_radius if source == "uniform" else 0),
+        )
+
+
+@inlined
+def wrapped(arena: Arena, x: float, axis: int) -> float:
+    return x - arena.period[axis] * np.rint(x * arena.frequency[axis])
+
+
+@inlined
+def _folded(arena: Arena, x: float, axis: int) -> float:
+    low, high = arena.mirror_low[axis], arena.mirror_high[axis]
+    x = wrapped(arena, x, axis)
+    x = smaller(x, high + high - x)
+    return larger(x, low + low - x)
+
+
+@inlined
+def folded(arena: Arena, point: Vector, dimension: int) -> Vector:
+    """The point brought back through periodic and reflecting walls."""
+    z = _folded(arena, point[2], 2) if dimension == 3 else point[2]
+    return _folded(arena, point[0], 0), _folded(arena, point[1], 1), z
+
+
+@inlined
+def _gap(arena: Arena, x: float, axis: int) -> float:
+    return smaller(x - arena.sink_low[axis], arena.sink_high[axis] - x)
+
+
+@inlined
+def sink_gap(arena: Arena, point: Vector, dimension: int) -> float:
+    """The distance to the nearest absorbing wall, negative beyond it."""
+    gap = smaller(_gap(arena, point[0], 0), _gap(arena, point[1], 1))
+    return smaller(gap, _gap(arena, point[2], 2)) if dimension == 3 else gap
+
+
+@inlined
+def from_nearest_cloak(arena: Arena, point: Vector, dimension: int) -> Vector:
+    """The offset from the nearest periodic image of the cloak. A mirror image is never nearer."""
+    x, y, z = minus(point, arena.centre, dimension)
+    return wrapped(arena, x, 0), wrapped(arena, y, 1), wrapped(arena, z, 2) if dimension == 3 else z
+
+
+@inlined
+def start_point(arena: Arena, key: Key, dimension: int) -> Vector:
+    low, span, attempt = arena.start_low, arena.start_span, 0
+    while True:
+        x, y = random_words(key, 2 * attempt, START)
+        z, _ = random_words(key, 2 * attempt + 1, START)
+        point = (
+            low[0] + span[0] * uniform(x),
+            low[1] + span[1] * uniform(y),
+            low[2] + span[2] * uniform(z) if dimension == 3 else 0.0,
+        )
+        offset = minus(point, arena.centre, dimension)
+        if dot(offset, offset) >= arena.forbidden_radius**2:
+            return point
+        attempt += 1
+
+
+class Log(NamedTuple):
+    """What a kernel writes for a chunk of particles. A *stage* is the index of an output time."""
+
+    fate: NDArray[np.int8]
+    exit_stage: NDArray[np.int32]
+    exit_time: NDArray[np.float32]
+    exit_position: NDArray[np.float32]
+    entry_stage: NDArray[np.int32]  # −1 if it never entered the core
+    core_entry_time: NDArray[np.float32]
+    snapshots: NDArray[np.float32]  # for the first particles of the chunk, or none
+    in_core: NDArray[np.int64]  # [stage]
+    steps: NDArray[np.int64]  # all, and the unstable ones
+
+    @classmethod
+    def blank(cls, count: int, kept: int, stages: int, dimension: int) -> "Log":
+        def missing(*shape: int) -> NDArray[np.float32]:
+            return np.full(shape, np.nan, dtype=np.float32)
+
+        return cls(
+            np.full(count, DIFFUSING, dtype=np.int8),
+            np.full(count, -1, dtype=np.int32),
+            missing(count),
+            missing(count, dimension),
+            np.full(count, -1, dtype=np.int32),
+            missing(count),
+            missing(stages, kept, dimension),
+            np.zeros(stages, dtype=np.int64),
+            np.zeros(2, dtype=np.int64),
+        )
+
+
+@inlined
+def log_end(log: Log, particle: int, fate: int, stage: int, time: float, point: Vector) -> None:
+    log.fate[particle], log.exit_stage[particle], log.exit_time[particle] = fate, stage, time
+    for axis in range(log.exit_position.shape[1]):
+        log.exit_position[particle, axis] = point[axis]
+
+
+@inlined
+def log_absorption(
+    log: Log, arena: Arena, particle: int, stage: int, time: float, point: Vector
+) -> None:
+    """The nearest absorbing wall takes the particle, at the foot of its position."""
+    wall, nearest = 0, math.inf
+    for axis in range(log.exit_position.shape[1]):
+        for end in range(2):
+            gap = arena.sink_high[axis] - point[axis] if end else point[axis] - arena.sink_low[axis]
+            if gap < nearest:
+                wall, nearest = 2 * axis + end, gap
+    log_end(log, particle, wall, stage, time, point)
+    axis = wall // 2
+    log.exit_position[particle, axis] = arena.sink_high[axis] if wall % 2 else arena.sink_low[axis]
+
+
+@inlined
+def log_entry(log: Log, particle: int, stage: int, time: float) -> None:
+    if log.entry_stage[particle] < 0:
+        log.entry_stage[particle], log.core_entry_time[particle] = stage, time
+
+
+@inlined
+def log_snapshot(log: Log, particle: int, stage: int, point: Vector, in_core: bool) -> None:
+    log.in_core[stage] += in_core
+    if particle < log.snapshots.shape[1]:
+        for axis in range(log.snapshots.shape[2]):
+            log.snapshots[stage, particle, axis] = point[axis]

@@ -1,0 +1,99 @@
+"""How kernels are compiled and cached, and the few things that Numba has no word for."""
+
+import hashlib
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numba
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from fpcloak.runtime.files import cache_directory, compilation_lock
+
+# No reassociation: a particle's arithmetic must not depend on its lane. No reference counts:
+# kernels allocate nothing, and threads would contend for the counts of shared tables.
+_OPTIONS = {"error_model": "numpy", "fastmath": {"contract", "nsz", "nnan"}, "_nrt": False}
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """A helper that dissolves into its kernel, so that loops around it can be vectorised."""
+    return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
+@cache
+def _directory() -> Path:
+    # Numba notices changes to a kernel's own file only, not to the helpers that it inlines.
+    sources = sorted(Path(__file__).parent.glob("*.py"))
+    digest = hashlib.sha256(b"".join(source.read_bytes() for source in sources))
+    digest.update(numba.__version__.encode())
+    return cache_directory(f"kernels-{digest.hexdigest()[:12]}")
+
+
+class Kernel:
+    """A cached function that releases the GIL. Variants of one function need distinct names."""
+
+    def __init__(self, function: Callable[..., Any], name: str, **options: Any) -> None:
+        function.__qualname__ = name
+        users_own, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(_directory())
+        try:
+            self.dispatcher = numba.njit(cache=True, nogil=True, **(options or _OPTIONS))(function)
+        finally:
+            numba.config.CACHE_DIR = users_own
+
+    def prepare(self, *arguments: Any) -> None:
+        """Compile or load it for such arguments, one process at a time."""
+        signature = tuple(numba.typeof(argument) for argument in arguments)
+        if signature not in self.dispatcher.signatures:
+            with compilation_lock(_directory()):
+                self.dispatcher.compile(signature)
+
+    def __call__(self, *arguments: Any) -> Any:
+        if not self.dispatcher.signatures:
+            self.prepare(*arguments)
+        return self.dispatcher(*arguments)
+
+
+@intrinsic(prefer_literal=True)
+def stack_memory(_: Any, size: Any, kind: Any) -> Any:
+    """Memory that LLVM knows nothing else points to, which spares it all checks for overlap."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        item = context.get_data_type(kind.instance_type)
+        memory = cgutils.alloca_once(builder, item, size=size.literal_value)
+        memory.align = 64
+        return memory
+
+    if not isinstance(size, types.IntegerLiteral):
+        return None
+    return types.CPointer(kind.instance_type)(size, kind), generate
+
+
+@intrinsic
+def is_raised(_: Any, flag: Any) -> Any:
+    """Read a one-byte flag that another thread may set."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(flag)(context, builder, arguments[0]).data
+        value = builder.load_atomic(data, "monotonic", 1, typ=ir.IntType(8))
+        return builder.icmp_unsigned("!=", value, value.type(0))
+
+    return types.boolean(flag), generate
+
+
+def _selector(predicate: str) -> Any:
+    @intrinsic
+    def select(_: Any, a: Any, b: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return builder.select(builder.fcmp_ordered(predicate, *arguments), *arguments)
+
+        return a(a, a), generate
+
+    return select
+
+
+# One instruction each, in the type of the first argument. The built-ins also look for NaN.
+smaller, larger = _selector("<"), _selector(">")

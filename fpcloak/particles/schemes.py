@@ -1,0 +1,157 @@
+"""Choosing the kernel for a case, and saying where it cannot be trusted."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy import float32 as f32
+from numpy.typing import NDArray
+
+from fpcloak.errors import InputError
+from fpcloak.model.case import Case
+from fpcloak.model.scaled import ScaledCase
+from fpcloak.particles import lanes
+from fpcloak.particles.adaptive import adaptive_kernel
+from fpcloak.particles.arena import Arena, Log
+from fpcloak.particles.jit import Kernel
+from fpcloak.particles.nested_spheres import nested_spheres
+from fpcloak.particles.noise_matrix import Roots
+from fpcloak.particles.spheres import unit_ball
+from fpcloak.particles.steps import Dynamics
+
+MAX_STEPS = 2_000_000_000
+# Merged steps keep this many standard deviations from the cloak and the sinks. The chance that
+# the steps left out would have reached either is below 4e-8.
+_MERGING_MARGIN = 5.5
+# The default underdamped step resolves the relaxation time this finely, at least.
+_STEPS_PER_RELAXATION = 20
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """A kernel with its tables. Particles run in chunks that depend on the case alone."""
+
+    scaled: ScaledCase
+    kernel: Kernel
+    tables: tuple[Any, ...]
+    chunk_size: int
+
+    def run(self, first: int, count: int, kept: int, stop: NDArray[np.uint8]) -> Log:
+        """Particles ``first`` onwards, with snapshots of ``kept`` of them."""
+        log = Log.blank(count, kept, len(self.scaled.times), self.scaled.dimension)
+        self.kernel(*self.tables, self.scaled.case.particles.seed, first, log, stop)
+        return log
+
+    def compile(self) -> None:
+        self.run(0, 1, 0, np.ones(1, dtype=np.uint8))
+
+
+def check_scheme(case: Case) -> None:
+    """Refuse a case that its scheme cannot run."""
+    overdamped_paper = case.particles.scheme == "paper" and case.mass == 0
+    if overdamped_paper and case.alpha is None:
+        raise InputError(
+            f'particles.scheme = "paper" steps a noise convention α, and dynamics.form = '
+            f'"{case.form}" is not one. Use particles.scheme = "adaptive".'
+        )
+    if (overdamped_paper or case.mass > 0) and case.times[-1] / fixed_step(case) > MAX_STEPS:
+        raise InputError(
+            f"Steps of {fixed_step(case):g} to t = {case.times[-1]:g} are more than "
+            f"{MAX_STEPS:.0e}. Raise particles.dt or dynamics.mass, or shorten output.times."
+        )
+
+
+def fixed_step(case: Case) -> float:
+    dt = case.particles.dt or 0.0
+    if case.mass > 0 and case.particles.scheme != "paper":
+        return min(dt, case.mass / _STEPS_PER_RELAXATION)
+    return dt
+
+
+def scheme_for(case: Case, merge_steps: bool = True) -> Scheme:
+    check_scheme(case)
+    scaled = ScaledCase.of(case)
+    if case.mass == 0 and case.particles.scheme == "adaptive":
+        return _adaptive(scaled)
+    return _fixed_step(scaled, merge_steps)
+
+
+def _adaptive(scaled: ScaledCase) -> Scheme:
+    case, distance = scaled.case, 0.0
+    if case.source.kind == "line" and case.box.absorbing_walls == ("bottom",):
+        distance = 1.0
+    # Absorbing within the skin moves a wall in, which matters most to a young front beside it.
+    skin = case.particles.tolerance / 5 * min(1.0, max(math.sqrt(scaled.times[0]), distance))
+    tables = (Arena.of(scaled, float), unit_ball(scaled.dimension), nested_spheres(scaled))
+    kernel = adaptive_kernel(scaled.dimension)
+    return Scheme(scaled, kernel, (*tables, scaled.times, max(skin, 1e-12)), 8192)
+
+
+def _fixed_step(scaled: ScaledCase, merge_steps: bool) -> Scheme:
+    case, medium = scaled.case, scaled.medium
+    intervals = np.diff(scaled.times, prepend=0.0)
+    counts = np.maximum(np.ceil(intervals * case.box.time_scale / fixed_step(case) - 1e-6), 1)
+    if case.mass == 0:
+        update = lanes.AUXILIARY if case.alpha and medium.shells else lanes.ITO
+    else:
+        update = lanes.PUBLISHED if case.particles.scheme == "paper" else lanes.RELAXED
+    variable_friction = case.mass > 0 and case.alpha != 0
+    # Friction that is not integrable at the ring stops any velocity, but a finite step could
+    # cross it, so the default scheme reflects there.
+    sealed = update == lanes.RELAXED and variable_friction and medium.singular
+    with_disc = medium.core == "wall" or sealed
+    dynamics = Dynamics(
+        alpha=f32(case.alpha or 0),
+        mass=f32(case.mass / case.box.time_scale),
+        variable_friction=variable_friction,
+        wall_radius=f32(medium.core_radius * with_disc),
+        bridge=case.particles.bridge and case.mass == 0,
+        merging=f32(merge_steps / (2 * _MERGING_MARGIN**2)),
+    )
+    roots = Roots.of(medium)
+    schedule = lanes.Schedule(scaled.times, counts.astype(np.int32), intervals / counts)
+    kernel = lanes.lane_kernel(scaled.dimension, update, roots.by_formula, with_disc)
+    return Scheme(scaled, kernel, (Arena.of(scaled, f32), roots, dynamics, schedule), 2048)
+
+
+def scheme_warnings(case: Case, unstable_steps: int) -> list[str]:
+    if case.particles.scheme != "paper":
+        return []
+    warnings, medium, alpha = [], case.medium, case.alpha or 0.0
+    if case.mass > 0:
+        if "reflecting" in case.box.walls.values():
+            warnings.append(
+                "As published, a reflecting wall mirrors the position but not the velocity, so "
+                "particles stick to it and arrive late."
+            )
+        if unstable_steps:
+            warnings.append(
+                f"{unstable_steps:,} velocity updates were unstable: the published explicit step "
+                "amplifies the velocity where dt > 2m/γ. The default scheme is stable there."
+            )
+        return warnings
+    if alpha >= 0.5 and medium.singular:
+        truth = "stops them there" if alpha > 0.5 else "never lets them reach it"
+        warnings.append(
+            "The paper scheme cannot converge here: for α ≥ ½ its finite steps jump the singular "
+            f"ring into the core at any dt, while the equation {truth}. "
+            'Use particles.scheme = "adaptive" to check the equation.'
+        )
+    elif alpha > 0 and medium.singular:
+        warnings.append(
+            "The paper scheme converges slowly here: its trial steps cross the singular ring, "
+            "which lets particles into a core that the equation keeps sealed."
+        )
+    if alpha > 0 and medium.shells:
+        warnings.append(
+            "At a jump in D the auxiliary step only approximates the interface rule of α, with an "
+            "error that does not vanish with dt. It is small for small jumps."
+        )
+    if not case.particles.bridge and case.box.absorbing_walls:
+        shift = 0.5826 * math.sqrt(2 * case.box.diffusivity * fixed_step(case))
+        warnings.append(
+            f"Without the bridge test, absorbing walls act as if {shift:.2g} further out, "
+            "so particles arrive late."
+        )
+    return warnings

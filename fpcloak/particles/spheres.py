@@ -1,0 +1,133 @@
+"""Brownian motion (D = 1) from the centre of a unit ball, and on its surface, sampled exactly."""
+
+import math
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from numba import types
+from scipy import special
+
+from fpcloak.model.arrays import Array
+from fpcloak.particles.jit import inlined
+from fpcloak.particles.streams import (
+    DETAIL,
+    Key,
+    exponential,
+    normal_pair,
+    on_circle,
+    random_words,
+    uniform,
+)
+from fpcloak.particles.vectors import Vector, dot, moved, times
+
+_MODES, _QUANTILES = 40, 4096
+# Exit times are tabulated against the fourth root of an exponential variate.
+_LAST_ROOT = 23**0.25
+_bessel_j0 = types.ExternalFunction("j0", types.float64(types.float64))
+
+
+class Ball(NamedTuple):
+    """The density of a surviving path is Σ amplitude·mode(wavenumber·r)·exp(−wavenumber²·t)."""
+
+    wavenumbers: Array
+    amplitudes: Array
+    exit_times: Array
+
+
+@cache
+def unit_ball(dimension: int) -> Ball:
+    if dimension == 2:
+        k = special.jn_zeros(0, _MODES)
+        amplitudes, survivors = 1 / (np.pi * special.j1(k) ** 2), 2 / (k * special.j1(k))
+    else:
+        k = np.pi * np.arange(1, _MODES + 1)
+        amplitudes, survivors = k**2 / (2 * np.pi), 2.0 * (-1) ** np.arange(_MODES)
+    t = np.geomspace(0.009, 5, 20_000)
+    roots = (-np.log(np.exp(-np.outer(t, k**2)) @ survivors)) ** 0.25
+    return Ball(k, amplitudes, np.interp(np.linspace(0, _LAST_ROOT, _QUANTILES + 1), roots, t))
+
+
+@inlined
+def exit_time(ball: Ball, word: np.uint32) -> float:
+    place = np.sqrt(np.sqrt(exponential(word))) * (_QUANTILES / _LAST_ROOT)
+    row = int(place)
+    return ball.exit_times[row] + (place - row) * (ball.exit_times[row + 1] - ball.exit_times[row])
+
+
+@inlined
+def any_direction(word: np.uint32, spare: np.uint32, dimension: int) -> Vector:
+    x, y = on_circle(word)
+    z = 2 * uniform(spare) - 1 if dimension == 3 else 0.0
+    return math.sqrt(1 - z * z) * x, math.sqrt(1 - z * z) * y, z
+
+
+@inlined
+def _normals(key: Key, draws: int, dimension: int) -> Vector:
+    x, y = normal_pair(key, draws, DETAIL)
+    z = np.float64(normal_pair(key, draws + 1, DETAIL)[0]) if dimension == 3 else 0.0
+    return np.float64(x), np.float64(y), z
+
+
+@inlined
+def _surviving_density(ball: Ball, radius: float, time: float, dimension: int) -> float:
+    density = 0.0
+    for n in range(_MODES):
+        decay = (ball.wavenumbers[n] ** 2 - ball.wavenumbers[0] ** 2) * time
+        if decay > 30:
+            break
+        x = ball.wavenumbers[n] * radius + 1e-30
+        mode = _bessel_j0(x) if dimension == 2 else math.sin(x) / x
+        density += ball.amplitudes[n] * mode * math.exp(-decay)
+    return density  # without the slowest mode's decay, which could underflow
+
+
+@inlined
+def surviving_position(
+    ball: Ball, time: float, key: Key, draws: int, dimension: int
+) -> tuple[Vector, int]:
+    """Where a path that has not left by ``time`` is then, by rejection; and the draws used up."""
+    while True:
+        chance, size = random_words(key, draws, DETAIL)
+        if time > 0.12:  # propose evenly in the ball
+            word, spare = random_words(key, draws + 1, DETAIL)
+            radius = uniform(size) ** (1 / dimension)
+            point = times(radius, any_direction(word, spare, dimension))
+            bound = _surviving_density(ball, 0.0, time, dimension)
+        else:  # propose from the free Gaussian
+            point = times(math.sqrt(2 * time), _normals(key, draws + 1, dimension))
+            radius = math.sqrt(dot(point, point))
+            if 1 - radius >= 30 * time:  # no path to here comes near the surface
+                return point, draws + 3
+            exponent = ball.wavenumbers[0] ** 2 * time - radius**2 / (4 * time)
+            bound = math.exp(exponent) / (4 * math.pi * time) ** (dimension / 2)
+        draws += 3
+        if radius < 1 and uniform(chance) * bound < _surviving_density(
+            ball, radius, time, dimension
+        ):
+            return point, draws
+
+
+@inlined
+def turned(
+    direction: Vector, clock: float, key: Key, draws: int, dimension: int
+) -> tuple[Vector, int]:
+    """A direction after diffusing on the unit sphere for ``clock``; and the draws used up."""
+    if clock > (16 if dimension == 2 else 7):  # it has forgotten its start
+        word, spare = random_words(key, draws, DETAIL)
+        return any_direction(word, spare, dimension), draws + 1
+    if dimension == 2:
+        angle = math.sqrt(2 * clock) * normal_pair(key, draws, DETAIL)[0]
+        cosine, sine, (x, y, _) = math.cos(angle), math.sin(angle), direction
+        return (cosine * x - sine * y, sine * x + cosine * y, 0.0), draws + 1
+    pieces = int(clock / 0.03) + 1
+    piece = clock / pieces
+    spread = math.sqrt(2 * piece * (1 - piece / 3))  # the correction makes it second order
+    for _ in range(pieces):
+        normal = _normals(key, draws, dimension)
+        tangent = moved(normal, -dot(normal, direction), direction)
+        length = math.sqrt(dot(tangent, tangent)) + 1e-300
+        along = times(math.cos(spread * length), direction)
+        direction = moved(along, math.sin(spread * length) / length, tangent)
+        draws += 2
+    return direction, draws

@@ -1,0 +1,107 @@
+"""Random numbers as a pure function of seed, particle and counter.
+
+The generator is Threefry-2x32 with 13 rounds (Salmon, Moraes, Dror and Shaw, 2011). It needs only
+32-bit additions, rotations and exclusive ors, so it vectorises fully, as do the polynomials below.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+from numpy import float32 as f32
+
+from fpcloak.particles.jit import inlined
+
+type Key = tuple[np.uint32, np.uint32]
+
+# The second word of the counter says what a number is for.
+STEP, THIRD_AXIS, START, BRIDGE, DETAIL = range(5)
+
+_ROUNDS = 13
+_ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
+_PARITY = 0x1BD11BDA
+
+
+@intrinsic
+def _threefry(_: Any, key0: Any, key1: Any, counter0: Any, counter1: Any) -> Any:
+    # Written as LLVM instructions because Numba widens all integer arithmetic to 64 bits.
+    word = ir.IntType(32)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        keys = [*arguments[:2], builder.xor(builder.xor(*arguments[:2]), word(_PARITY))]
+        low, high = builder.add(arguments[2], keys[0]), builder.add(arguments[3], keys[1])
+        for turn in range(_ROUNDS):
+            low, shift = builder.add(low, high), _ROTATIONS[turn % 8]
+            high = builder.or_(builder.shl(high, word(shift)), builder.lshr(high, word(32 - shift)))
+            high = builder.xor(high, low)
+            if turn % 4 == 3:
+                injection = turn // 4 + 1
+                low = builder.add(low, keys[injection % 3])
+                high = builder.add(high, builder.add(keys[(injection + 1) % 3], word(injection)))
+        return context.make_tuple(builder, signature.return_type, (low, high))
+
+    return types.UniTuple(types.uint32, 2)(*[types.uint32] * 4), generate
+
+
+@inlined
+def _scramble(value: np.uint64) -> np.uint64:
+    """SplitMix64's output function, a bijection."""
+    value = (value ^ (value >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    value = (value ^ (value >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return value ^ (value >> np.uint64(31))
+
+
+@inlined
+def stream_key(seed: int, particle: int) -> Key:
+    """Distinct for all particles of a seed, and unrelated between seeds."""
+    offset = _scramble(np.uint64(seed) + np.uint64(0x9E3779B97F4A7C15))
+    key = _scramble(offset + np.uint64(particle))
+    return np.uint32(key), np.uint32(key >> np.uint64(32))
+
+
+@inlined
+def random_words(key: Key, counter: int, purpose: int) -> Key:
+    return _threefry(key[0], key[1], np.uint32(counter), np.uint32(purpose))
+
+
+@inlined
+def uniform(word: np.uint32) -> float:
+    """In (0, 1)."""
+    return (word + 0.5) * 2.0**-32
+
+
+@inlined
+def exponential(word: np.uint32) -> f32:
+    """−ln of a uniform number, in (0, 22.9]."""
+    # Integers convert exactly where it matters, in the tail.
+    bits = f32(f32(word) + f32(0.5)).view(np.int32)
+    exponent = np.int32(np.int32(bits - 0x3F3504F3) >> 23)  # leaves a mantissa in [√½, √2)
+    mantissa = np.int32(bits - (exponent << 23)).view(f32)
+    z = (mantissa - f32(1)) / (mantissa + f32(1))
+    zz = z * z
+    artanh = z * (f32(2) + zz * (f32(2 / 3) + zz * (f32(2 / 5) + zz * f32(0.2965))))
+    return f32(np.int32(32 - exponent)) * f32(math.log(2)) - artanh
+
+
+@inlined
+def on_circle(word: np.uint32) -> tuple[f32, f32]:
+    """A point spread evenly round the unit circle."""
+    half = f32(np.int32(word << 1)) * f32(math.pi * 2.0**-33)  # in ±π/4
+    hh = half * half
+    sine = half * (f32(1) + hh * (f32(-1 / 6) + hh * (f32(0.00833216) + hh * f32(-0.000195153))))
+    cosine = f32(1) + hh * (f32(-0.49999896) + hh * (f32(0.0416563) + hh * f32(-0.00135979)))
+    # Doubling gives the right half of the circle, and the top bit picks the half.
+    x = f32(1) - f32(2) * sine * sine
+    return (x if np.int32(word) < 0 else -x), f32(2) * sine * cosine
+
+
+@inlined
+def normal_pair(key: Key, counter: int, purpose: int) -> tuple[f32, f32]:
+    """Two independent standard normals, by Box–Muller. They reach 6.76."""
+    radial, angular = random_words(key, counter, purpose)
+    radius = np.sqrt(f32(2) * exponential(radial))
+    x, y = on_circle(angular)
+    return radius * x, radius * y

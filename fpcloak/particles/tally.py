@@ -1,0 +1,140 @@
+"""Counting finished chunks, in any order, and keeping that count in a checkpoint."""
+
+import json
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fpcloak.errors import InputError
+from fpcloak.model.arrays import Counts
+from fpcloak.model.box import WALLS
+from fpcloak.model.case import Case
+from fpcloak.particles.arena import Log
+from fpcloak.results.archive import read_arrays, write_arrays
+from fpcloak.results.identity import identity
+from fpcloak.results.solutions import TRAPPED, Ensemble, Tracks
+
+CHECKPOINT_FORMAT = 1
+# Snapshots are kept for no more particles than fit in this many bytes.
+_SNAPSHOT_BYTES = 256_000_000
+_TRACKS = [field.name for field in fields(Tracks)]
+
+
+def kept_particles(case: Case) -> int:
+    fitting = _SNAPSHOT_BYTES // (4 * len(case.times) * case.box.dimension)
+    return min(case.particles.keep, case.particles.count, fitting)
+
+
+@dataclass(frozen=True, eq=False)
+class Chunk:
+    """A chunk's log, reduced to what is worth sending between ranks."""
+
+    index: int
+    counts: dict[str, Counts]  # by stage, not yet cumulative
+    bottom: tuple[Counts, Counts]  # flat indices and how many fell in each
+    tracks: dict[str, Any]
+
+    @classmethod
+    def of(cls, index: int, log: Log, case: Case) -> "Chunk":
+        box, stages, kept = case.box, len(case.times), log.snapshots.shape[1]
+
+        def by_stage(stage: Any) -> Counts:
+            return np.bincount(stage, minlength=stages)
+
+        counts = {
+            "by_wall": np.array(
+                [by_stage(log.exit_stage[log.fate == w]) for w in range(len(WALLS))]
+            ),
+            "trapped": by_stage(log.exit_stage[log.fate == TRAPPED]),
+            "entered_core": by_stage(log.entry_stage[log.entry_stage >= 0]),
+            "in_core": log.in_core,
+            "steps": log.steps,
+        }
+        arrived = log.fate == WALLS.index("bottom")
+        cell = log.exit_stage[arrived].astype(np.int64)
+        for axis in range(0, box.dimension, 2):
+            place = log.exit_position[arrived, axis] * (box.length_scale / box.sides[axis]) + 0.5
+            cell = cell * case.bins + np.clip(
+                (place * case.bins).astype(np.int64), 0, case.bins - 1
+            )
+        length, time = np.float32(box.length_scale), np.float32(box.time_scale)
+        tracks = {
+            "fate": log.fate[:kept],
+            "exit_time": log.exit_time[:kept] * time,
+            "exit_position": log.exit_position[:kept] * length,
+            "core_entry_time": log.core_entry_time[:kept] * time,
+            "snapshots": log.snapshots * length,
+        }
+        return cls(index, counts, np.unique(cell, return_counts=True), tracks)
+
+
+class Tally:
+    """Counts are integers and tracks have fixed places, so the order of chunks cannot matter."""
+
+    def __init__(self, case: Case, chunk_size: int) -> None:
+        self.case, self.chunk_size = case, chunk_size
+        stages, dimension, kept = len(case.times), case.box.dimension, kept_particles(case)
+        blank = Log.blank(kept, kept, stages, dimension)
+        self.seconds = 0.0
+        self.arrays: dict[str, Any] = {
+            "done": np.zeros(-(-case.particles.count // chunk_size), dtype=bool),
+            "bottom": np.zeros((stages, *[case.bins] * (dimension - 1)), dtype=np.int64),
+            "by_wall": np.zeros((len(WALLS), stages), dtype=np.int64),
+            **{name: np.zeros(stages, dtype=np.int64) for name in ("trapped", "entered_core")},
+            **{name: getattr(blank, name) for name in ("in_core", "steps", *_TRACKS)},
+        }
+
+    def add(self, chunk: Chunk) -> None:
+        arrays, first = self.arrays, chunk.index * self.chunk_size
+        arrays["done"][chunk.index] = True
+        arrays["bottom"].ravel()[chunk.bottom[0]] += chunk.bottom[1]
+        for name, counts in chunk.counts.items():
+            arrays[name] += counts
+        place = slice(first, first + len(chunk.tracks["fate"]))
+        for name, values in chunk.tracks.items():
+            arrays[name][(slice(None), place) if name == "snapshots" else place] = values
+
+    def ensemble(self, threads: int, warnings: list[str]) -> Ensemble:
+        arrays, walls = self.arrays, self.case.box.absorbing_walls
+        return Ensemble(
+            count=self.case.particles.count,
+            bottom=arrays["bottom"].cumsum(axis=0),
+            by_wall={wall: arrays["by_wall"][WALLS.index(wall)].cumsum() for wall in walls},
+            trapped=arrays["trapped"].cumsum(),
+            in_core=arrays["in_core"],
+            entered_core=arrays["entered_core"].cumsum(),
+            steps=int(arrays["steps"][0]),
+            unstable_steps=int(arrays["steps"][1]),
+            threads=threads,
+            seconds=self.seconds,
+            warnings=tuple(warnings),
+        )
+
+    def tracks(self) -> Tracks:
+        return Tracks(*(self.arrays[name] for name in _TRACKS))
+
+    def save(self, path: Path) -> None:
+        header = {
+            "format": CHECKPOINT_FORMAT,
+            "case": self.case.to_dict(),
+            "chunk_size": self.chunk_size,
+            "seconds": self.seconds,
+        }
+        write_arrays(path, self.arrays | {"header": np.array(json.dumps(header))})
+
+    def restore(self, path: Path) -> None:
+        arrays = read_arrays(path)
+        try:
+            header = json.loads(str(arrays.pop("header")))
+            if header["format"] > CHECKPOINT_FORMAT:
+                raise InputError(f"{path} is from a newer fpcloak. Upgrade, or delete it.")
+            if identity(header["case"], "particles") != identity(self.case.to_dict(), "particles"):
+                raise InputError(f"{path} is of another case. Delete it, or use another directory.")
+            self.chunk_size, self.seconds = header["chunk_size"], header["seconds"]
+            self.arrays = {name: arrays[name] for name in self.arrays}
+        except (KeyError, TypeError, json.JSONDecodeError) as error:
+            raise InputError(
+                f"{path} is not a whole checkpoint. Delete it to start again."
+            ) from error
