@@ -1,4 +1,4 @@
-"""The box as the kernels see it: walls without branches, the source, and what is recorded."""
+"""The box as the kernels see it: its walls, the source, and what is recorded."""
 
 import math
 from typing import Any, NamedTuple
@@ -6,30 +6,30 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from fpcloak.model.box import WALL_KINDS, WALLS
 from fpcloak.model.scaled import ScaledCase
 from fpcloak.particles.jit import inlined, larger, smaller
 from fpcloak.particles.streams import START, Key, random_words, uniform
 from fpcloak.particles.vectors import Vector, dot, minus
 from fpcloak.results.solutions import DIFFUSING
 
-_NOWHERE = 1e15
+PERIODIC, REFLECTING, ABSORBING = range(3)  # in the order of WALL_KINDS
+_FAR = 1e15
 
 
 class Arena(NamedTuple):
-    """A wall that is not of a kind has that kind's plane far away, or a period of 0."""
+    """``walls`` comes last, so that a kernel can replace it by a constant and lose its branches."""
 
-    period: Vector  # of the unfolded box: one side if periodic, two between mirrors
+    half_sides: Vector
+    period: Vector  # of the unfolded box: one side if periodic, and otherwise two
     frequency: Vector
-    mirror_low: Vector
-    mirror_high: Vector
-    sink_low: Vector
-    sink_high: Vector
     start_low: Vector
     start_span: Vector
     centre: Vector
     core_radius: Any
     outer_radius: Any
     forbidden_radius: Any  # no particle starts inside it
+    walls: tuple[int, ...]
 
     @classmethod
     def of(cls, scaled: ScaledCase, real: type) -> "Arena":
@@ -37,40 +37,43 @@ class Arena(NamedTuple):
             return tuple(real(value) for value in np.r_[values, 0.0][:3])
 
         half, source = scaled.half_sides, scaled.case.source.kind
-        low, high = np.reshape(list(scaled.case.box.walls.values()), (-1, 2)).T
-        copies = (low == "periodic") + 2 * ((low == "reflecting") & (high == "reflecting"))
+        walls = tuple(WALL_KINDS.index(getattr(scaled.case.box, wall)) for wall in WALLS)
+        period = half * [2 if walls[2 * axis] == PERIODIC else 4 for axis in range(len(half))]
         start, span = -half, 2 * half
         if scaled.source_position is not None:
             start, span = scaled.source_position, 0 * half
         elif source == "line":
             start[1], span[1] = half[1], 0
         return cls(
-            vector(2 * half * copies),
-            vector((copies > 0) / (2 * half * np.maximum(copies, 1))),
-            vector(-np.where(low == "reflecting", half, _NOWHERE)),
-            vector(np.where(high == "reflecting", half, _NOWHERE)),
-            vector(-np.where(low == "absorbing", half, _NOWHERE)),
-            vector(np.where(high == "absorbing", half, _NOWHERE)),
+            vector(half),
+            vector(period),
+            vector(1 / period),
             vector(start),
             vector(span),
             vector(scaled.centre),
             real(scaled.medium.core_radius),
             real(scaled.medium.outer_radius),
             real(scaled.medium.outer_radius if source == "uniform" else 0),
+            walls,
         )
 
 
 @inlined
-def wrapped(arena: Arena, x: float, axis: int) -> float:
+def wrapped(arena: Arena, x: Any, axis: int) -> Any:
+    if arena.walls[2 * axis] == ABSORBING or arena.walls[2 * axis + 1] == ABSORBING:
+        return x
     return x - arena.period[axis] * np.rint(x * arena.frequency[axis])
 
 
 @inlined
-def _folded(arena: Arena, x: float, axis: int) -> float:
-    low, high = arena.mirror_low[axis], arena.mirror_high[axis]
+def _folded(arena: Arena, x: Any, axis: int) -> Any:
+    side = arena.half_sides[axis] + arena.half_sides[axis]
     x = wrapped(arena, x, axis)
-    x = smaller(x, high + high - x)
-    return larger(x, low + low - x)
+    if arena.walls[2 * axis + 1] == REFLECTING:
+        x = smaller(x, side - x)
+    if arena.walls[2 * axis] == REFLECTING:
+        x = larger(x, -side - x)
+    return x
 
 
 @inlined
@@ -81,15 +84,19 @@ def folded(arena: Arena, point: Vector, dimension: int) -> Vector:
 
 
 @inlined
-def _gap(arena: Arena, x: float, axis: int) -> float:
-    return smaller(x - arena.sink_low[axis], arena.sink_high[axis] - x)
+def _nearer_sink(arena: Arena, x: Any, axis: int, gap: Any) -> Any:
+    if arena.walls[2 * axis] == ABSORBING:
+        gap = smaller(arena.half_sides[axis] + x, gap)
+    if arena.walls[2 * axis + 1] == ABSORBING:
+        gap = smaller(arena.half_sides[axis] - x, gap)
+    return gap
 
 
 @inlined
-def sink_gap(arena: Arena, point: Vector, dimension: int) -> float:
+def sink_gap(arena: Arena, point: Vector, dimension: int) -> Any:
     """The distance to the nearest absorbing wall, negative beyond it."""
-    gap = smaller(_gap(arena, point[0], 0), _gap(arena, point[1], 1))
-    return smaller(gap, _gap(arena, point[2], 2)) if dimension == 3 else gap
+    gap = _nearer_sink(arena, point[1], 1, _nearer_sink(arena, point[0], 0, np.float32(_FAR)))
+    return _nearer_sink(arena, point[2], 2, gap) if dimension == 3 else gap
 
 
 @inlined
@@ -159,15 +166,14 @@ def log_absorption(
     log: Log, arena: Arena, particle: int, stage: int, time: float, point: Vector
 ) -> None:
     """The nearest absorbing wall takes the particle, at the foot of its position."""
-    wall, nearest = 0, math.inf
-    for axis in range(log.exit_position.shape[1]):
-        for end in range(2):
-            gap = arena.sink_high[axis] - point[axis] if end else point[axis] - arena.sink_low[axis]
-            if gap < nearest:
-                wall, nearest = 2 * axis + end, gap
-    log_end(log, particle, wall, stage, time, point)
-    axis = wall // 2
-    log.exit_position[particle, axis] = arena.sink_high[axis] if wall % 2 else arena.sink_low[axis]
+    nearest, smallest = 0, math.inf
+    for wall in range(2 * log.exit_position.shape[1]):
+        gap = arena.half_sides[wall // 2] - (2 * (wall % 2) - 1) * point[wall // 2]
+        if arena.walls[wall] == ABSORBING and gap < smallest:
+            nearest, smallest = wall, gap
+    log_end(log, particle, nearest, stage, time, point)
+    axis = nearest // 2
+    log.exit_position[particle, axis] = (2 * (nearest % 2) - 1) * arena.half_sides[axis]
 
 
 @inlined

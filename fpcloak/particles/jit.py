@@ -58,18 +58,28 @@ class Kernel:
 
 
 @intrinsic(prefer_literal=True)
-def stack_memory(_: Any, size: Any, kind: Any) -> Any:
-    """Memory that LLVM knows nothing else points to, which spares it all checks for overlap."""
+def stack_array(_: Any, rows: Any, columns: Any, kind: Any) -> Any:
+    """An array that LLVM knows nothing else points to, which spares it all checks for overlap."""
+    if not all(isinstance(size, types.IntegerLiteral) for size in (rows, columns)):
+        return None
+    array_type = types.Array(kind.instance_type, 2, "C")
+    height, width = rows.literal_value, columns.literal_value
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         item = context.get_data_type(kind.instance_type)
-        memory = cgutils.alloca_once(builder, item, size=size.literal_value)
+        size = context.get_abi_sizeof(item)
+        memory = cgutils.alloca_once(builder, item, size=height * width)
         memory.align = 64
-        return memory
+        array = context.make_array(array_type)(context, builder)
+        shape, strides = (
+            [cgutils.intp_t(n) for n in pair] for pair in ((height, width), (width * size, size))
+        )
+        context.populate_array(
+            array, data=memory, shape=shape, strides=strides, itemsize=size, meminfo=None
+        )
+        return array._getvalue()
 
-    if not isinstance(size, types.IntegerLiteral):
-        return None
-    return types.CPointer(kind.instance_type)(size, kind), generate
+    return array_type(rows, columns, kind), generate
 
 
 @intrinsic

@@ -9,7 +9,6 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import carray
 from numpy import float32 as f32
 from numpy.typing import NDArray
 
@@ -25,7 +24,7 @@ from fpcloak.particles.arena import (
     sink_gap,
     start_point,
 )
-from fpcloak.particles.jit import Kernel, inlined, is_raised, larger, smaller, stack_memory
+from fpcloak.particles.jit import Kernel, inlined, is_raised, larger, smaller, stack_array
 from fpcloak.particles.noise_matrix import Roots
 from fpcloak.particles.steps import (
     Dynamics,
@@ -38,23 +37,23 @@ from fpcloak.particles.steps import (
 from fpcloak.particles.streams import (
     BRIDGE,
     STEP,
-    THIRD_AXIS,
-    normal_pair,
+    normal_radius,
+    on_circle,
     random_words,
     stream_key,
     uniform,
 )
-from fpcloak.particles.vectors import Vector, dot, minus, moved, times
+from fpcloak.particles.vectors import Vector, dot, minus, moved
 
 ITO, AUXILIARY, PUBLISHED, RELAXED = range(4)
 
 _LANES, _VECTOR = 256, 32
-# Rows of the lanes' real numbers. Position, velocity and normal take three each.
-_POSITION, _VELOCITY, _NORMAL, _DT, _GAP, _GAP_PRODUCT, _UNENTERED = 0, 3, 6, 9, 10, 11, 12
+# Rows of the lanes' real numbers. Position and velocity take three each, and the normals four.
+_POSITION, _VELOCITY, _NORMAL = 0, 3, 6
+_VARIANCE, _MERGEABLE, _DT, _RATE, _GAP, _BRIDGE_EXPONENT, _UNENTERED, _REALS = range(10, 18)
 # Rows of their integers.
-_KEY0, _KEY1, _DRAWS, _LEFT, _ATTENTION, _UNSTABLE, _PARTICLE, _STAGE = range(8)
-_REALS, _INTEGERS = 13, 8
-_REAL_WORDS, _INTEGER_WORDS = _REALS * _LANES, _INTEGERS * _LANES
+_KEY0, _KEY1, _WORD0, _WORD1, _DRAWS, _LEFT = range(6)
+_ATTENTION, _UNSTABLE, _PARTICLE, _STAGE, _INTEGERS = range(6, 11)
 # A bridge between two points touches a wall with probability exp(−gap·gap′/dt).
 _BRIDGE_REACH = 20.0
 
@@ -89,24 +88,52 @@ def _key(integers: Any, lane: int) -> Any:
 
 
 @inlined
-def _draw_normals(reals: Any, integers: Any, width: int, dimension: int) -> None:
-    for lane in range(width):
-        key, draws = _key(integers, lane), integers[_DRAWS, lane]
-        reals[_NORMAL, lane], reals[_NORMAL + 1, lane] = normal_pair(key, draws, STEP)
-        if dimension == 3:
-            reals[_NORMAL + 2, lane] = normal_pair(key, draws, THIRD_AXIS)[0]
-        integers[_DRAWS, lane] = draws + 1
+def _draw_normals(reals: Any, integers: Any, width: int, dimension: int, merging: bool) -> None:
+    """Standard normals or, when ``merging``, the sums of as many steps' kicks as a lane may take."""
+    if merging:
+        for lane in range(width):
+            steps = min(np.int32(reals[_MERGEABLE, lane]), integers[_LEFT, lane])
+            integers[_LEFT, lane] -= steps
+            reals[_VARIANCE, lane] = f32(2) * reals[_DT, lane] * f32(steps)
+    # Short loops let the processor overlap the lanes' long chains of dependent instructions.
+    for pair in range(dimension - 1):
+        for lane in range(width):
+            words = random_words(_key(integers, lane), integers[_DRAWS, lane], STEP + pair)
+            integers[_WORD0, lane], integers[_WORD1, lane] = words
+        for lane in range(width):
+            variance = reals[_VARIANCE, lane] if merging else f32(1)
+            radius = normal_radius(np.uint32(integers[_WORD0, lane]), variance)
+            x, y = on_circle(np.uint32(integers[_WORD1, lane]))
+            reals[_NORMAL + 2 * pair, lane] = radius * x
+            reals[_NORMAL + 2 * pair + 1, lane] = radius * y
 
 
 @inlined
-def _mergeable_steps(
-    arena: Arena, merging: f32, point: Vector, gap: f32, dt: f32, dimension: int
-) -> np.int32:
-    """How many steps add up to one Gaussian, being too short to reach the cloak or a sink."""
-    offset = from_nearest_cloak(arena, point, dimension)
-    to_cloak = np.sqrt(dot(offset, offset)) - arena.outer_radius
-    room = smaller(larger(to_cloak, f32(0)) if arena.outer_radius > 0 else f32(1), gap)
-    return np.int32(smaller(larger(merging * room * room / dt, f32(1)), f32(1e9)))
+def _survey(
+    reals: Any, integers: Any, width: int, arena: Arena, dynamics: Dynamics, dimension: int
+) -> bool:
+    """Flag the lanes that need attention, and count the steps that cannot reach cloak or sink."""
+    radius = arena.outer_radius if arena.outer_radius > 0 else f32(-1)
+    reach, flagged = f32(_BRIDGE_REACH if dynamics.bridge else 0), np.int32(0)
+    for lane in range(width):
+        point = _get(reals, _POSITION, lane, dimension)
+        offset, gap = from_nearest_cloak(arena, point, dimension), sink_gap(arena, point, dimension)
+        squared, exponent = dot(offset, offset), gap * reals[_GAP, lane] * reals[_RATE, lane]
+        reals[_GAP, lane], reals[_BRIDGE_EXPONENT, lane] = gap, exponent
+        room = smaller(larger(np.sqrt(squared) - radius, f32(0)), gap)
+        steps = dynamics.merging * reals[_RATE, lane] * room * room
+        reals[_MERGEABLE, lane] = smaller(larger(steps, f32(1)), f32(1e9))
+        ended = (exponent <= reach) | (integers[_LEFT, lane] == 0)
+        integers[_ATTENTION, lane] = ended | (squared < reals[_UNENTERED, lane])
+        flagged = np.int32(flagged + integers[_ATTENTION, lane])
+    return flagged != 0
+
+
+@inlined
+def _enter_stage(reals: Any, integers: Any, lane: int, schedule: Schedule, stage: int) -> None:
+    integers[_STAGE, lane], integers[_LEFT, lane] = stage, schedule.counts[stage]
+    reals[_MERGEABLE, lane] = 1
+    reals[_DT, lane], reals[_RATE, lane] = schedule.dts[stage], 1 / schedule.dts[stage]
 
 
 @inlined
@@ -130,10 +157,10 @@ def _begin(
     _put(reals, _VELOCITY, lane, (f32(0), f32(0), f32(0)), 3)
     reals[_GAP, lane] = sink_gap(arena, point, dimension)
     reals[_UNENTERED, lane] = arena.core_radius**2
-    reals[_DT, lane], integers[_LEFT, lane] = schedule.dts[0], schedule.counts[0]
+    _enter_stage(reals, integers, lane, schedule, 0)
     integers[_KEY0, lane], integers[_KEY1, lane] = key
     integers[_PARTICLE, lane] = particle
-    integers[_DRAWS, lane] = integers[_UNSTABLE, lane] = integers[_STAGE, lane] = 0
+    integers[_DRAWS, lane] = integers[_UNSTABLE, lane] = 0
 
 
 @inlined
@@ -154,7 +181,7 @@ def _attend(
     absorbed = reals[_GAP, lane] <= 0
     if bridge and not absorbed:
         chance, _ = random_words(_key(integers, lane), integers[_DRAWS, lane], BRIDGE)
-        absorbed = uniform(chance) < math.exp(-reals[_GAP_PRODUCT, lane] / reals[_DT, lane])
+        absorbed = uniform(chance) < math.exp(-reals[_BRIDGE_EXPONENT, lane])
     if absorbed:
         log_absorption(log, arena, particle, stage, time, point)
         return True
@@ -167,11 +194,7 @@ def _attend(
         log_snapshot(log, particle, stage, point, in_core)
         if stage + 1 == len(schedule.times):
             return True
-        integers[_STAGE, lane] = stage + 1
-        reals[_DT, lane], integers[_LEFT, lane] = (
-            schedule.dts[stage + 1],
-            schedule.counts[stage + 1],
-        )
+        _enter_stage(reals, integers, lane, schedule, stage + 1)
     return False
 
 
@@ -184,11 +207,13 @@ def _copy_lane(reals: Any, integers: Any, source: int, target: int) -> None:
 
 
 @cache
-def lane_kernel(dimension: int, update: int, by_formula: bool, with_disc: bool) -> Kernel:
+def lane_kernel(
+    dimension: int, update: int, by_formula: bool, with_disc: bool, walls: tuple[int, ...]
+) -> Kernel:
     """The arguments are constants of the kernel, so that it holds only the code that it needs."""
 
     def run(
-        arena: Arena,
+        box: Arena,
         roots: Roots,
         dynamics: Dynamics,
         schedule: Schedule,
@@ -197,29 +222,25 @@ def lane_kernel(dimension: int, update: int, by_formula: bool, with_disc: bool) 
         log: Log,
         stop: Any,
     ) -> None:
-        reals = carray(stack_memory(_REAL_WORDS, f32), (_REALS, _LANES))
-        integers = carray(stack_memory(_INTEGER_WORDS, np.int32), (_INTEGERS, _LANES))
+        arena = Arena(*(box[:-1] + (walls,)))
+        reals = stack_array(_REALS, _LANES, f32)
+        integers = stack_array(_INTEGERS, _LANES, np.int32)
         count = len(log.fate)
         active = launched = min(count, _LANES)
         for lane in range(_LANES):
             particle = min(lane, active - 1)
             key = stream_key(seed, first + particle)
             _begin(reals, integers, lane, particle, key, arena, schedule, log, dimension)
-        reach = f32(_BRIDGE_REACH if dynamics.bridge else 0)
         while active > 0 and not is_raised(stop):
             # Idle lanes up to a whole vector run along, unheeded.
             width = min((active + _VECTOR - 1) // _VECTOR * _VECTOR, _LANES)
-            _draw_normals(reals, integers, width, dimension)
+            _draw_normals(reals, integers, width, dimension, update <= AUXILIARY)
             for lane in range(width):
                 point, dt = _get(reals, _POSITION, lane, dimension), reals[_DT, lane]
-                normal, gap = _get(reals, _NORMAL, lane, dimension), reals[_GAP, lane]
-                velocity, steps = (f32(0), f32(0), f32(0)), np.int32(1)
+                normal, velocity = _get(reals, _NORMAL, lane, dimension), (f32(0), f32(0), f32(0))
                 if update <= AUXILIARY:
-                    steps = _mergeable_steps(arena, dynamics.merging, point, gap, dt, dimension)
-                    steps = min(steps, integers[_LEFT, lane])
-                    kick = times(np.sqrt(abs(f32(steps)) * (dt + dt)), normal)
                     shape = (dimension, by_formula, update == AUXILIARY)
-                    point = auxiliary_step(arena, roots, point, kick, dynamics.alpha, shape)
+                    point = auxiliary_step(arena, roots, point, normal, dynamics.alpha, shape)
                 elif update == PUBLISHED:
                     offset = minus(point, arena.centre, dimension)
                     velocity = _get(reals, _VELOCITY, lane, dimension)
@@ -252,26 +273,13 @@ def lane_kernel(dimension: int, update: int, by_formula: bool, with_disc: bool) 
                 _put(reals, _POSITION, lane, point, dimension)
                 if update >= PUBLISHED:
                     _put(reals, _VELOCITY, lane, velocity, dimension)
-                integers[_LEFT, lane] -= steps
-            flagged = np.int32(0)
-            for lane in range(width):
-                point = _get(reals, _POSITION, lane, dimension)
-                offset, gap = (
-                    minus(point, arena.centre, dimension),
-                    sink_gap(arena, point, dimension),
-                )
-                product = gap * reals[_GAP, lane]
-                reals[_GAP, lane], reals[_GAP_PRODUCT, lane] = gap, product
-                attention = (product <= reach * reals[_DT, lane]) | (integers[_LEFT, lane] == 0)
-                attention |= dot(offset, offset) < reals[_UNENTERED, lane]
-                integers[_ATTENTION, lane] = attention & (np.int32(lane) < np.int32(active))
-                flagged = np.int32(flagged + integers[_ATTENTION, lane])
-            lane = active
-            while flagged > 0:
-                lane -= 1
+                    integers[_LEFT, lane] -= 1
+                integers[_DRAWS, lane] += 1
+            if not _survey(reals, integers, width, arena, dynamics, dimension):
+                continue
+            for lane in range(active - 1, -1, -1):
                 if not integers[_ATTENTION, lane]:
                     continue
-                flagged = np.int32(flagged - 1)
                 if _attend(reals, integers, lane, arena, dynamics.bridge, schedule, log, dimension):
                     log.steps[0] += integers[_DRAWS, lane]
                     log.steps[1] += integers[_UNSTABLE, lane]
@@ -285,4 +293,7 @@ def lane_kernel(dimension: int, update: int, by_formula: bool, with_disc: bool) 
                         active -= 1
                         _copy_lane(reals, integers, active, lane)
 
-    return Kernel(run, f"lanes_{dimension}d_{update}_{by_formula:d}_{with_disc:d}")
+    variant = "".join(
+        f"{option:d}" for option in (dimension, update, by_formula, with_disc, *walls)
+    )
+    return Kernel(run, f"lanes_{variant}")

@@ -111,8 +111,9 @@ def _fixed_step(scaled: ScaledCase, merge_steps: bool) -> Scheme:
     )
     roots = Roots.of(medium)
     schedule = lanes.Schedule(scaled.times, counts.astype(np.int32), intervals / counts)
-    kernel = lanes.lane_kernel(scaled.dimension, update, roots.by_formula, with_disc)
-    return Scheme(scaled, kernel, (Arena.of(scaled, f32), roots, dynamics, schedule), 2048)
+    arena = Arena.of(scaled, f32)
+    kernel = lanes.lane_kernel(scaled.dimension, update, roots.by_formula, with_disc, arena.walls)
+    return Scheme(scaled, kernel, (arena, roots, dynamics, schedule), 4096)
 
 
 def scheme_warnings(case: Case, unstable_steps: int) -> list[str]:

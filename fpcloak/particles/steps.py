@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy import float32 as f32
 
-from fpcloak.particles.arena import Arena, wrapped
+from fpcloak.particles.arena import PERIODIC, Arena, wrapped
 from fpcloak.particles.jit import inlined, larger, smaller
 from fpcloak.particles.noise_matrix import Roots, roots_at, stretched
 from fpcloak.particles.vectors import Vector, dot, minus, moved, times
@@ -109,8 +109,9 @@ def _within(value: f32, limit: f32) -> f32:
 
 @inlined
 def _mirrored(arena: Arena, x: f32, velocity: f32, axis: int) -> f32:
-    x = wrapped(arena, x, axis)
-    return -velocity if (x > arena.mirror_high[axis]) | (x < arena.mirror_low[axis]) else velocity
+    if arena.walls[2 * axis] == PERIODIC:
+        return velocity
+    return -velocity if abs(wrapped(arena, x, axis)) > arena.half_sides[axis] else velocity
 
 
 @inlined

@@ -99,9 +99,15 @@ def on_circle(word: np.uint32) -> tuple[f32, f32]:
 
 
 @inlined
+def normal_radius(word: np.uint32, variance: f32) -> f32:
+    """The length of a pair of normals. It reaches 6.76 standard deviations."""
+    return np.sqrt(f32(2) * variance * exponential(word))
+
+
+@inlined
 def normal_pair(key: Key, counter: int, purpose: int) -> tuple[f32, f32]:
-    """Two independent standard normals, by Box–Muller. They reach 6.76."""
+    """Two independent standard normals, by Box–Muller."""
     radial, angular = random_words(key, counter, purpose)
-    radius = np.sqrt(f32(2) * exponential(radial))
+    radius = normal_radius(radial, f32(1))
     x, y = on_circle(angular)
     return radius * x, radius * y
