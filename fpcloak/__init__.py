@@ -1,5 +1,11 @@
-"""Where and when do diffusing particles arrive behind a cloak? Two methods, cross-checked."""
+"""Where and when do diffusing particles arrive behind a cloak? Two methods, cross-checked.
 
+The names listed here are the public interface. The modules below them may change.
+"""
+
+from fpcloak.api import compare, simulate, solve, write_mesh
+from fpcloak.comparison.verdict import judge
+from fpcloak.design import matched_gain
 from fpcloak.errors import ComputationError, FpcloakError, InputError, InstallationError
 from fpcloak.model.box import Box, Source
 from fpcloak.model.case import Case
@@ -16,4 +22,41 @@ from fpcloak.model.fem_settings import FemSettings
 from fpcloak.model.function_cloaks import MapCloak, ProfileCloak
 from fpcloak.model.particle_settings import ParticleSettings
 from fpcloak.model.table_cloak import TableCloak
+from fpcloak.results.directory import load
+from fpcloak.results.result import Result
+from fpcloak.runtime.mpi import is_root
+from fpcloak.sweeps import sweep
 from fpcloak.version import __version__
+
+__all__ = [
+    "Box",
+    "Case",
+    "ComputationError",
+    "FemSettings",
+    "FpcloakError",
+    "InputError",
+    "InstallationError",
+    "LayeredCloak",
+    "LinearCloak",
+    "MapCloak",
+    "NoCloak",
+    "NonlinearCloak",
+    "Obstacle",
+    "ParticleSettings",
+    "ProfileCloak",
+    "Result",
+    "Source",
+    "TableCloak",
+    "VolumeCloak",
+    "__version__",
+    "compare",
+    "hiding_epsilon",
+    "is_root",
+    "judge",
+    "load",
+    "matched_gain",
+    "simulate",
+    "solve",
+    "sweep",
+    "write_mesh",
+]

@@ -13,7 +13,7 @@ from fpcloak.errors import InputError
 from fpcloak.model import checks
 from fpcloak.model.arrays import Array
 from fpcloak.model.box import WALLS, Box, Source
-from fpcloak.model.cloaks import Cloak, NoCloak, NonlinearCloak
+from fpcloak.model.cloaks import Cloak, NonlinearCloak
 from fpcloak.model.fem_settings import FemSettings
 from fpcloak.model.forms import Form, alpha_of, checked_form
 from fpcloak.model.medium import Medium
@@ -26,7 +26,9 @@ PAPER_DT = 1e-5
 
 MAX_TIMES = 1000
 MAX_BINS = 2000
-MAX_CELLS = 10_000_000
+MAX_CELLS = 2_000_000
+MAX_STEPS = 2_000_000_000
+STEPS_PER_RELAXATION = 20
 
 _FROM_THE_BOX: Any = object()
 
@@ -194,5 +196,24 @@ class Case:
             return self
         return replace(self, mass=0.0, form=self.form if self.alpha == 0 else "fick")
 
-    def without_cloak(self) -> "Case":
-        return replace(self, cloak=NoCloak(), fem=replace(self.fem, mesh=None))
+    @property
+    def fixed_step(self) -> float:
+        """The step [time] of ``paper`` and of underdamped runs. The default resolves ``mass``."""
+        dt = self.particles.dt or 0.0
+        if self.mass > 0 and self.particles.scheme != "paper":
+            return min(dt, self.mass / STEPS_PER_RELAXATION)
+        return dt
+
+    def check_scheme(self) -> None:
+        """Refuse a case that its particle scheme cannot run. Finite elements may still solve it."""
+        overdamped_paper = self.particles.scheme == "paper" and self.mass == 0
+        if overdamped_paper and self.alpha is None:
+            raise InputError(
+                'particles.scheme = "paper" steps a noise convention α, and dynamics.form = '
+                f'"{self.form}" is not one. Use particles.scheme = "adaptive".'
+            )
+        if (overdamped_paper or self.mass > 0) and self.times[-1] / self.fixed_step > MAX_STEPS:
+            raise InputError(
+                f"Steps of {self.fixed_step:g} to t = {self.times[-1]:g} are more than "
+                f"{MAX_STEPS:.0e}. Raise particles.dt or dynamics.mass, or shorten output.times."
+            )

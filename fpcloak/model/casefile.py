@@ -46,6 +46,14 @@ def parse_value(text: str) -> Any:
         return text.strip()
 
 
+def parse_values(text: str) -> list[Any]:
+    """Values separated by commas, with or without brackets around them all."""
+    listed = parse_value(f"[{text}]")
+    if not isinstance(listed, list):
+        return [parse_value(item) for item in text.strip("[] ").split(",")]
+    return listed[0] if len(listed) == 1 and isinstance(listed[0], list) else listed
+
+
 def parse_setting(setting: str) -> tuple[str, str]:
     key, equals, text = setting.partition("=")
     if not equals:

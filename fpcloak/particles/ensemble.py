@@ -17,7 +17,7 @@ from fpcloak.model.case import Case
 from fpcloak.particles.schemes import Scheme, scheme_for, scheme_warnings
 from fpcloak.particles.tally import Chunk, Tally, kept_particles
 from fpcloak.results.solutions import Ensemble
-from fpcloak.runtime.mpi import on_root, together
+from fpcloak.runtime.mpi import meet, on_root, together
 from fpcloak.runtime.progress import Progress, silent
 from fpcloak.runtime.resources import threads_per_rank
 
@@ -55,7 +55,7 @@ def simulate(
         finished = False
         while not finished:
             idle = workers.wait(_MEETING_INTERVAL)
-            _meet(comm)
+            meet(comm)
             states = comm.allgather((idle, signalled.is_set()))
             finished, interrupted = all(s[0] for s in states), any(s[1] for s in states)
             with together(comm):
@@ -123,13 +123,6 @@ class _Workers:
             if job.done():
                 job.result()  # raises what the thread raised
         return [self._finished.get() for _ in range(self._finished.qsize())]
-
-
-def _meet(comm: MPI.Intracomm) -> None:
-    """A barrier that sleeps. MPI's own spins, which would take a core from the workers."""
-    request = comm.Ibarrier()
-    while not request.Test():
-        time.sleep(0.001)
 
 
 @contextmanager

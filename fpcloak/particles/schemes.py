@@ -8,7 +8,6 @@ import numpy as np
 from numpy import float32 as f32
 from numpy.typing import NDArray
 
-from fpcloak.errors import InputError
 from fpcloak.model.case import Case
 from fpcloak.model.scaled import ScaledCase
 from fpcloak.particles import lanes
@@ -20,12 +19,9 @@ from fpcloak.particles.noise_matrix import Roots
 from fpcloak.particles.spheres import unit_ball
 from fpcloak.particles.steps import Dynamics
 
-MAX_STEPS = 2_000_000_000
 # Merged steps keep this many standard deviations from the cloak and the sinks. The chance that
 # the steps left out would have reached either is below 4e-8.
 _MERGING_MARGIN = 5.5
-# The default underdamped step resolves the relaxation time this finely, at least.
-_STEPS_PER_RELAXATION = 20
 
 
 @dataclass(frozen=True)
@@ -47,30 +43,8 @@ class Scheme:
         self.run(0, 1, 0, np.ones(1, dtype=np.uint8))
 
 
-def check_scheme(case: Case) -> None:
-    """Refuse a case that its scheme cannot run."""
-    overdamped_paper = case.particles.scheme == "paper" and case.mass == 0
-    if overdamped_paper and case.alpha is None:
-        raise InputError(
-            f'particles.scheme = "paper" steps a noise convention α, and dynamics.form = '
-            f'"{case.form}" is not one. Use particles.scheme = "adaptive".'
-        )
-    if (overdamped_paper or case.mass > 0) and case.times[-1] / fixed_step(case) > MAX_STEPS:
-        raise InputError(
-            f"Steps of {fixed_step(case):g} to t = {case.times[-1]:g} are more than "
-            f"{MAX_STEPS:.0e}. Raise particles.dt or dynamics.mass, or shorten output.times."
-        )
-
-
-def fixed_step(case: Case) -> float:
-    dt = case.particles.dt or 0.0
-    if case.mass > 0 and case.particles.scheme != "paper":
-        return min(dt, case.mass / _STEPS_PER_RELAXATION)
-    return dt
-
-
 def scheme_for(case: Case, merge_steps: bool = True) -> Scheme:
-    check_scheme(case)
+    case.check_scheme()
     scaled = ScaledCase.of(case)
     if case.mass == 0 and case.particles.scheme == "adaptive":
         return _adaptive(scaled)
@@ -91,7 +65,7 @@ def _adaptive(scaled: ScaledCase) -> Scheme:
 def _fixed_step(scaled: ScaledCase, merge_steps: bool) -> Scheme:
     case, medium = scaled.case, scaled.medium
     intervals = np.diff(scaled.times, prepend=0.0)
-    counts = np.maximum(np.ceil(intervals * case.box.time_scale / fixed_step(case) - 1e-6), 1)
+    counts = np.maximum(np.ceil(intervals * case.box.time_scale / case.fixed_step - 1e-6), 1)
     if case.mass == 0:
         update = lanes.AUXILIARY if case.alpha and medium.shells else lanes.ITO
     else:
@@ -150,7 +124,7 @@ def scheme_warnings(case: Case, unstable_steps: int) -> list[str]:
             "error that does not vanish with dt. It is small for small jumps."
         )
     if not case.particles.bridge and case.box.absorbing_walls:
-        shift = 0.5826 * math.sqrt(2 * case.box.diffusivity * fixed_step(case))
+        shift = 0.5826 * math.sqrt(2 * case.box.diffusivity * case.fixed_step)
         warnings.append(
             f"Without the bridge test, absorbing walls act as if {shift:.2g} further out, "
             "so particles arrive late."

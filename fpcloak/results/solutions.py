@@ -146,3 +146,26 @@ class Ensemble:
     seconds: float
     warnings: tuple[str, ...] = ()
     tracks: Tracks | None = None
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ParticleSolution(Arrivals):
+    """The particles' answer. ``entered_core`` is the fraction ever inside the core."""
+
+    entered_core: Array
+    count: int
+    steps: int
+    unstable_steps: int
+    threads: int
+    seconds: float
+    warnings: tuple[str, ...] = ()
+    tracks: Tracks | None = None
+
+    def stderr(self, fraction: Array) -> Array:
+        """The binomial standard error of a fraction of the particles, such as ``absorbed``."""
+        return np.sqrt(np.maximum(fraction * (1 - fraction), 0) / self.count)
+
+    @property
+    def arrival_stderr(self) -> Array:
+        bins = self.arrival.shape[1]
+        return bins * self.stderr(self.arrival / bins)

@@ -2,8 +2,11 @@
 
 import os
 import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache
+from types import TracebackType
 from typing import TYPE_CHECKING
 
 from fpcloak.errors import ComputationError, FpcloakError, InstallationError
@@ -17,24 +20,36 @@ _LAUNCHER_SIZES = (
     "MV2_COMM_WORLD_SIZE",
     "SLURM_STEP_NUM_TASKS",
 )
+# How long [s] a failed rank waits to hear that the others have failed too.
+_PATIENCE = 5.0
+_FAILED = 32_001
 
 
+@cache
 def world() -> "Intracomm":
     """All ranks. Call it before importing DOLFINx or petsc4py, which need MPI loaded."""
+    name = next((name for name in _LAUNCHER_SIZES if os.environ.get(name, "").isdigit()), None)
+    launched = int(os.environ[name]) if name else 1
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
         raise InstallationError(
             f"MPI does not load: {error}. Install one with 'pip install mpi4py mpich'."
         ) from error
-    name = next((name for name in _LAUNCHER_SIZES if os.environ.get(name, "").isdigit()), None)
-    if name and int(os.environ[name]) > 1 and MPI.COMM_WORLD.size == 1:
+    if launched > 1 and MPI.COMM_WORLD.size == 1:
         raise InstallationError(
-            f"The launcher started {os.environ[name]} processes ({name}), but each believes it is "
-            f"rank 0 of 1: it belongs to another MPI than {MPI.get_vendor()[0]}. Use the mpirun "
-            f"in {sys.prefix}/bin, or 'srun --mpi=pmi2'."
+            f"The launcher started {launched} processes ({name}), but each would be rank 0 of 1: "
+            f"it belongs to another MPI than {MPI.get_vendor()[0]}. Use the mpirun in {sys.prefix}/bin, "
+            "or 'srun --mpi=pmi2'."
         )
+    if MPI.COMM_WORLD.size > 1:
+        _end_all_ranks_on_uncaught_errors(MPI.COMM_WORLD)
     return MPI.COMM_WORLD
+
+
+def is_root() -> bool:
+    """Whether this is rank 0, the one that should print and draw."""
+    return world().rank == 0
 
 
 @contextmanager
@@ -50,6 +65,7 @@ def together(comm: "Intracomm") -> Iterator[None]:
     message = failure
     if failure is not None and not isinstance(failure, FpcloakError):
         message = ComputationError(f"{type(failure).__name__} on rank {comm.rank}: {failure}")
+    meet(comm)
     for shared in comm.allgather(message):
         if shared is not None:
             raise shared from failure
@@ -60,3 +76,63 @@ def on_root[T](comm: "Intracomm", task: Callable[[], T]) -> T:
     with together(comm):
         value = task() if comm.rank == 0 else None
     return comm.bcast(value) if comm.size > 1 else value  # type: ignore[return-value]
+
+
+def meet(comm: "Intracomm") -> None:
+    """A barrier that sleeps. MPI's own spins, which takes a core from whoever is still working."""
+    request, start = comm.Ibarrier(), time.monotonic()
+    while not request.Test():
+        if time.monotonic() - start > 1e-3:
+            time.sleep(1e-3)
+
+
+def _all_have_failed(comm: "Intracomm") -> bool:
+    """Called by a rank that has failed. Messages, since the others may be in any collective."""
+
+    def arrives(source: int, deadline: float) -> bool:
+        while not comm.Iprobe(source, _FAILED):
+            if time.monotonic() > deadline:
+                return False
+            time.sleep(0.005)
+        return comm.recv(source=source, tag=_FAILED)
+
+    # Low ranks give up first, so that usually only one of them speaks.
+    deadline = time.monotonic() + _PATIENCE + min(comm.rank, 20) / 2
+    if comm.rank > 0:
+        comm.send(True, 0, _FAILED)
+        return arrives(0, deadline)
+    if not all(arrives(rank, deadline) for rank in range(1, comm.size)):
+        return False
+    for rank in range(1, comm.size):
+        comm.send(True, rank, _FAILED)
+    return True
+
+
+def _abort_if_alone(comm: "Intracomm", error: BaseException, tell: Callable[[], None]) -> None:
+    if comm.size > 1 and not _all_have_failed(comm):
+        tell()
+        sys.stderr.flush()
+        time.sleep(0.1)  # the launcher must forward the message before it kills us
+        comm.Abort(getattr(error, "exit_status", ComputationError.exit_status))
+
+
+@contextmanager
+def all_or_none(comm: "Intracomm") -> Iterator[None]:
+    """An error that all ranks share is raised. Any other ends the job, since the rest would hang."""
+    try:
+        yield
+    except Exception as error:
+        message = f"fpcloak: rank {comm.rank} failed: {type(error).__name__}: {error}"
+        _abort_if_alone(comm, error, lambda: print(message, file=sys.stderr))
+        raise
+
+
+def _end_all_ranks_on_uncaught_errors(comm: "Intracomm") -> None:
+    previous = sys.excepthook
+
+    def hook(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
+        _abort_if_alone(comm, error, lambda: previous(kind, error, trace))
+        if comm.rank == 0:
+            previous(kind, error, trace)
+
+    sys.excepthook = hook

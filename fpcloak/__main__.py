@@ -1,0 +1,3 @@
+from fpcloak.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,199 @@
+"""The three ways to answer a case. Each is collective: under MPI, every rank calls it."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, TypedDict, Unpack
+
+from fpcloak.comparison.free import free_solution
+from fpcloak.comparison.histogram import particle_solution
+from fpcloak.comparison.quality import quality
+from fpcloak.comparison.verdict import judge
+from fpcloak.design import matched_gain
+from fpcloak.errors import InputError, InstallationError
+from fpcloak.model import checks
+from fpcloak.model.case import Case
+from fpcloak.model.cloaks import Obstacle
+from fpcloak.model.fem_settings import FemSettings
+from fpcloak.results.directory import REPORT, ResultDirectory, locked
+from fpcloak.results.result import Result
+from fpcloak.results.solutions import FemSolution, ParticleSolution
+from fpcloak.runtime.mpi import all_or_none, on_root, together, world
+from fpcloak.runtime.progress import progress_bar
+from fpcloak.runtime.provenance import provenance
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Intracomm
+
+
+class Options(TypedDict, total=False):
+    """How a case is run. None of these changes the result."""
+
+    overwrite: bool  # replace what ``output`` holds, even of another case
+    progress: bool  # draw progress bars
+    threads: int | None  # the most threads for each rank
+    comm: "Intracomm | None"  # the ranks to use; all by default
+
+
+type Output = str | PathLike[str] | None
+
+
+def solve(case: Case | None = None, output: Output = None, **options: Unpack[Options]) -> Result:
+    """Solve the Fokker–Planck equation by finite elements, and store the result in ``output``."""
+    return run("solve", case, output, **options)
+
+
+def simulate(case: Case | None = None, output: Output = None, **options: Unpack[Options]) -> Result:
+    """Run the particles. With ``output``, a finished or interrupted run there is taken up again."""
+    return run("simulate", case, output, **options)
+
+
+def compare(case: Case | None = None, output: Output = None, **options: Unpack[Options]) -> Result:
+    """Run both methods and test whether they agree. ``output`` also gets ``report.html``."""
+    return run("compare", case, output, report=True, **options)
+
+
+def check_method(method: str, case: Case) -> None:
+    """Refuse at once what the method would refuse later."""
+    if not isinstance(case, Case):
+        raise checks.refuse("case", case, "a Case, such as Case.from_file(path)")
+    if method == "solve" and case.mass > 0:
+        raise InputError(
+            "There is no finite-element solver for dynamics.mass above 0. Use simulate, or "
+            "compare, which shows the overdamped limit."
+        )
+    if method != "solve":
+        case.check_scheme()
+
+
+def run(
+    method: str,
+    case: Case | None,
+    output: Output,
+    *,
+    report: bool = False,
+    overwrite: bool = False,
+    progress: bool = False,
+    threads: int | None = None,
+    comm: "Intracomm | None" = None,
+) -> Result:
+    comm = comm or world()
+    case = Case() if case is None else case
+    shown = progress and comm.rank == 0
+    with all_or_none(comm):
+        check_method(method, case)
+        if threads is not None:
+            checks.whole("threads", threads, 1, 100_000)
+        if case.cloak.gain == "matched":
+            case = case.updated({"cloak.gain": matched_gain(case, comm=comm)})
+        with _claimed(output, case, overwrite, comm) as (directory, stored):
+            fem, obstacle, particles = (
+                (stored.fem, stored.obstacle, stored.particles) if stored else (None, None, None)
+            )
+            if method != "simulate":
+                fem = _by_elements(case.overdamped(), comm, shown)
+            if method == "compare":
+                obstacle = _bare_obstacle(case, comm)
+            if method != "solve" and particles is None:
+                checkpoint = directory.checkpoint if directory else None
+                particles = _by_particles(case, comm, threads, checkpoint, shown)
+            result = _assembled(case, fem, particles, obstacle, stored, comm.size)
+            with together(comm):
+                if directory and comm.rank == 0:
+                    directory.save(result, keep_report=stored is not None)
+                    if report:
+                        from fpcloak.report.case_report import write_report
+
+                        write_report([result], directory.path / REPORT)
+    return result
+
+
+@contextmanager
+def _claimed(
+    output: Output, case: Case, overwrite: bool, comm: "Intracomm"
+) -> Iterator[tuple[ResultDirectory | None, Result | None]]:
+    """The output directory, locked, and what it holds of this case. Arrays stay on rank 0."""
+    if output is None:
+        yield None, None
+        return
+    directory, stored = ResultDirectory(Path(output)), None
+    with ExitStack() as stack:
+        with together(comm):
+            if comm.rank == 0:
+                stack.enter_context(locked(directory.path))
+                stored = directory.claim(case, overwrite)
+        shared = comm.bcast(stored and stored.without_arrays())
+        yield directory, stored or shared
+
+
+def _by_elements(case: Case, comm: "Intracomm", shown: bool = False) -> FemSolution:
+    with together(comm):
+        try:
+            from fpcloak.fem import solver
+        except ImportError as error:
+            raise InstallationError(
+                f"DOLFINx does not load: {error}. 'fpcloak doctor' names the remedy."
+            ) from error
+    with progress_bar("finite elements", shown) as progress:
+        return solver.solve(case, comm, progress)
+
+
+def _by_particles(
+    case: Case, comm: "Intracomm", threads: int | None, checkpoint: Path | None, shown: bool
+) -> ParticleSolution:
+    from fpcloak.particles import ensemble
+
+    with progress_bar("particles", shown) as progress:
+        return particle_solution(ensemble.simulate(case, comm, threads, checkpoint, progress))
+
+
+def _bare_obstacle(case: Case, comm: "Intracomm") -> FemSolution | None:
+    """What the cloak has to beat: its core as a reflecting disc, to plotting accuracy."""
+    if case.cloak.kind in ("none", "obstacle"):
+        return None
+    obstacle = Obstacle(case.cloak.inner_radius, centre=case.centre)
+    try:
+        bare = replace(case.overdamped(), cloak=obstacle, fem=FemSettings(small_fractions=False))
+    except InputError:  # the source is in the core
+        return None
+    return replace(_by_elements(bare, comm), field=None, evaluator=None)
+
+
+def _assembled(
+    case: Case,
+    fem: FemSolution | None,
+    particles: ParticleSolution | None,
+    obstacle: FemSolution | None,
+    stored: Result | None,
+    ranks: int,
+) -> Result:
+    free = free_solution(case)
+    rated = {"fem": fem, "particles": particles, "obstacle": obstacle}
+    origin = provenance(ranks)
+    if stored:
+        origin["versions"] = stored.provenance["versions"] | origin["versions"]
+    origin |= {"threads": particles.threads if particles else 1, "seed": case.particles.seed}
+    return Result(
+        case=case,
+        free=free,
+        fem=fem,
+        particles=particles,
+        obstacle=obstacle,
+        agreement=judge(case, fem, particles) if fem and particles and case.mass == 0 else None,
+        cloaking={name: quality(solution, free) for name, solution in rated.items() if solution},
+        provenance=origin,
+    )
+
+
+def write_mesh(case: Case, path: str | PathLike[str]) -> int:
+    """Write the case's mesh as a curved .msh file, and return its number of cells. Collective."""
+    comm = world()
+    if case.cloak.gain == "matched":
+        case = case.updated({"cloak.gain": matched_gain(case)})
+    if Path(path).suffix != ".msh":
+        raise checks.refuse("The mesh's path", str(path), "a file name that ends in .msh")
+    from fpcloak.fem import msh_writer
+
+    return on_root(comm, lambda: msh_writer.write_mesh(case, Path(path)))

@@ -1,0 +1,50 @@
+"""The ``fpcloak`` command."""
+
+import os
+import signal
+import sys
+from collections.abc import Sequence
+
+from fpcloak.cli.parser import parser
+from fpcloak.errors import ComputationError, FpcloakError, InstallationError
+from fpcloak.runtime.mpi import all_or_none, world
+
+INTERRUPTED = 130
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Exit status: 0 done, 1 disagreement, 2 bad input or installation, 3 failed computation."""
+    if arguments is None:
+        # Python would notice Ctrl-C only after a compilation or factorisation. Ending at once is
+        # safe, since files are replaced whole; particle runs catch it to write a checkpoint.
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+        for stream in (sys.stdout, sys.stderr):
+            stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    try:
+        options = parser().parse_args(arguments)
+        from fpcloak.cli import commands
+
+        if options.command == "doctor":
+            return commands.doctor()
+        with all_or_none(world()):
+            return getattr(commands, options.action)(options)
+    except KeyboardInterrupt:
+        _complain("interrupted. Run the same command again to resume.")
+        return INTERRUPTED
+    except FpcloakError as error:
+        _complain(str(error))
+        return error.exit_status
+    except Exception as error:
+        if os.environ.get("FPCLOAK_DEBUG"):
+            raise
+        _complain(f"{type(error).__name__}: {error}. Set FPCLOAK_DEBUG=1 for a traceback.")
+        return ComputationError.exit_status
+
+
+def _complain(message: str) -> None:
+    try:
+        first = world().rank == 0
+    except InstallationError:
+        first = os.environ.get("OMPI_COMM_WORLD_RANK", "0") == "0"
+    if first:
+        print(f"fpcloak: {message}", file=sys.stderr)

@@ -1,0 +1,134 @@
+"""What each command does. All ranks run them, and rank 0 speaks. Each returns its exit status."""
+
+from argparse import Namespace
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+from fpcloak import api, sweeps
+from fpcloak.doctor import examine
+from fpcloak.errors import InputError, InstallationError
+from fpcloak.model.case import Case
+from fpcloak.model.casefile import parse_setting, parse_value, parse_values, read_tables
+from fpcloak.model.tables import with_changes
+from fpcloak.results.directory import REPORT, load
+from fpcloak.runtime.files import atomic
+from fpcloak.runtime.mpi import is_root, on_root, world
+
+
+def _say(text: object) -> None:
+    if is_root():
+        print(text, flush=True)
+
+
+def _tables(options: Namespace) -> dict[str, Any]:
+    changes = {key: parse_value(text) for key, text in map(parse_setting, options.set)}
+    return on_root(world(), lambda: with_changes(read_tables(options.case), changes))
+
+
+def _case(options: Namespace) -> Case:
+    tables = _tables(options)
+    return on_root(world(), lambda: Case.from_dict(tables))
+
+
+def _running(options: Namespace) -> api.Options:
+    return {
+        "overwrite": options.overwrite,
+        "threads": options.threads,
+        "progress": not options.quiet,
+    }
+
+
+def _make_room(path: Path, overwrite: bool) -> None:
+    if path.exists() and not overwrite:
+        raise InputError(f"{path} exists. Choose another name, or pass --overwrite.")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot make {path.parent}: {error.strerror}. Choose another.") from error
+
+
+def run_case(options: Namespace) -> int:
+    result = getattr(api, options.command)(_case(options), options.output, **_running(options))
+    compared = options.command == "compare"
+    _say(f"{result}\n\nWrote {options.output / REPORT if compared else options.output}")
+    return int(compared and result.verdict == "disagree")
+
+
+def sweep(options: Namespace) -> int:
+    vary = {key: parse_values(text) for key, text in map(parse_setting, options.vary)}
+    done = sweeps.sweep(_tables(options), vary, options.output, options.method, **_running(options))
+    for point, result in zip(done.points, done.results, strict=True):
+        notes = [*result.warnings, *(["the methods disagree."] * (result.verdict == "disagree"))]
+        for note in notes:
+            _say(f"{', '.join(f'{key} = {value}' for key, value in point.items())}: {note}")
+    skipped = len(done.results) - done.computed
+    _say(f"{done.computed} computed, {skipped} skipped. Wrote {options.output / 'sweep.csv'}")
+    return int(options.method == "compare" and any(r.verdict == "disagree" for r in done.results))
+
+
+def validate(options: Namespace) -> int:
+    from fpcloak.validation.run import validate
+
+    validation = validate(options.output, options.size, **_running(options))
+    _say(f"{validation}\n\nWrote {options.output / REPORT}")
+    return int(not validation.passed)
+
+
+def report(options: Namespace) -> int:
+    from fpcloak.report.case_report import write_report
+
+    path = options.output or options.directories[0]
+    if path.is_dir() or path.suffix.lower() not in (".html", ".htm"):
+        path = path / REPORT
+
+    def write() -> None:
+        results = [load(directory) for directory in options.directories]
+        _make_room(path, overwrite=True)
+        write_report(results, path, [directory.resolve().name for directory in options.directories])
+
+    on_root(world(), write)
+    _say(f"Wrote {path}")
+    return 0
+
+
+def init(options: Namespace) -> int:
+    path = options.path or options.output or Path()
+    path = path / "case.toml" if path.is_dir() else path
+
+    def write() -> None:
+        _make_room(path, options.overwrite)
+        with atomic(path) as scratch:
+            scratch.write_bytes(files("fpcloak").joinpath("template.toml").read_bytes())
+
+    on_root(world(), write)
+    _say(f"Wrote {path}. Edit it, then run: fpcloak compare {path}")
+    return 0
+
+
+def mesh(options: Namespace) -> int:
+    case, path = _case(options), options.output
+    path = path / "mesh.msh" if path.is_dir() or not path.suffix else path
+    on_root(world(), lambda: _make_room(path, options.overwrite))
+    _say(f"Wrote {path}: {api.write_mesh(case, path):,} cells")
+    return 0
+
+
+def doctor() -> int:
+    def consult() -> int:
+        status = 0
+        for probe, passed, said in examine():
+            state = "ok" if passed else "FAILED" if probe.essential else "warning"
+            print(f"{state:8}{probe.name:14}{said}", flush=True)
+            if not passed:
+                print(f"{'':22}{probe.remedy}", flush=True)
+                status = InstallationError.exit_status if probe.essential else status
+        return status
+
+    try:
+        comm = world()
+    except InstallationError as error:
+        print(f"{'FAILED':8}{'this launch':14}{error}")
+        consult()
+        return error.exit_status
+    return on_root(comm, consult)

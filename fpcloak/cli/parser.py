@@ -1,0 +1,100 @@
+"""The commands and their flags."""
+
+import argparse
+from pathlib import Path
+from typing import NoReturn
+
+from fpcloak.errors import InputError
+from fpcloak.version import __version__
+
+_RUNS = {
+    "solve": "solve a case by finite elements",
+    "simulate": "run a case's particles",
+    "compare": "run both methods, give a verdict and write report.html",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See '{self.prog} --help'.")
+
+
+def parser() -> argparse.ArgumentParser:
+    top = _Parser(
+        prog="fpcloak",
+        description="Where and when do diffusing particles arrive behind a cloak?",
+        epilog="Exit status: 0 done, 1 the methods disagree or a check fails, "
+        "2 bad input or installation, 3 the computation failed.",
+    )
+    top.add_argument("--version", action="version", version=f"fpcloak {__version__}")
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, purpose: str, action: str = "") -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        sub.set_defaults(action=action or name)
+        return sub
+
+    for name, purpose in _RUNS.items():
+        sub = command(name, purpose, action="run_case")
+        _case(sub)
+        _running(sub, "fpcloak-results")
+
+    sub = command("sweep", "run every combination of some keys' values")
+    _case(sub)
+    sub.add_argument(
+        "--vary",
+        action="append",
+        required=True,
+        metavar="KEY=A,B,…",
+        help="a key and its values, as in cloak.epsilon=0.1,0.2; may be repeated",
+    )
+    sub.add_argument("--method", choices=list(_RUNS), default="solve", help="default: solve")
+    _running(sub, "fpcloak-sweep")
+
+    sub = command("validate", "test the paper's claims and the solvers, and write a report")
+    sizes = sub.add_mutually_exclusive_group()
+    for size, purpose in (("full", "the paper's sizes"), ("tiny", "a smoke test of little power")):
+        sizes.add_argument(f"--{size}", dest="size", action="store_const", const=size, help=purpose)
+    sub.set_defaults(size="quick")
+    _running(sub, "fpcloak-validation")
+
+    sub = command("report", "write a report from stored results, computing nothing")
+    sub.add_argument("directories", nargs="+", type=Path, metavar="DIR")
+    sub.add_argument("-o", "--output", type=Path, help="default: report.html in the first DIR")
+
+    sub = command("init", "write a commented case file")
+    sub.add_argument("path", nargs="?", type=Path, metavar="FILE", help="default: case.toml")
+    sub.add_argument("-o", "--output", type=Path, metavar="FILE", help="the same as FILE")
+    _overwrite(sub)
+
+    sub = command("mesh", "write the mesh of a case as a .msh file")
+    _case(sub)
+    sub.add_argument("-o", "--output", type=Path, default="mesh.msh", help="default: mesh.msh")
+    _overwrite(sub)
+
+    command("doctor", "check the installation")
+    return top
+
+
+def _case(sub: argparse.ArgumentParser) -> None:
+    sub.add_argument("case", nargs="?", metavar="CASE", help="a TOML file; default: the paper's")
+    sub.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="override a key, as in cloak.epsilon=0.2; may be repeated",
+    )
+
+
+def _overwrite(sub: argparse.ArgumentParser) -> None:
+    sub.add_argument("--overwrite", action="store_true", help="replace what is there")
+
+
+def _running(sub: argparse.ArgumentParser, output: str) -> None:
+    sub.add_argument(
+        "-o", "--output", type=Path, default=output, metavar="DIR", help=f"default: {output}"
+    )
+    _overwrite(sub)
+    sub.add_argument("--threads", type=int, metavar="N", help="the most threads for each rank")
+    sub.add_argument("-q", "--quiet", action="store_true", help="draw no progress bars")

@@ -1,0 +1,178 @@
+"""A directory of results: one writer, one case, and never half of a result.
+
+New files are written in ``.staging``. Renaming that to ``.ready`` commits them all at once, and
+only then do they replace the old ones. Readers and later runs finish what a kill cut short.
+"""
+
+import json
+import re
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from filelock import FileLock, Timeout
+
+from fpcloak.errors import InputError
+from fpcloak.model.case import Case
+from fpcloak.results import exports
+from fpcloak.results.archive import read_arrays
+from fpcloak.results.identity import identity, require_same
+from fpcloak.results.result import Result
+from fpcloak.results.solutions import DensityField, Tracks
+from fpcloak.results.summary import FORMAT, result_of, summary_of
+from fpcloak.runtime.files import flush, write_failure
+
+SUMMARY, REPORT, CHECKPOINT = "summary.json", "report.html", "checkpoint.npz"
+_OURS = re.compile(
+    r"summary\.json|report\.html|arrival\.csv|(density|particles)\.npz|density(\.pvd|_\d+\.vtu)"
+)
+_ADVICE = "Choose another directory, or pass --overwrite (in Python, overwrite=True)."
+
+
+@contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """Make the directory, and keep other runs out of it."""
+    lock = FileLock(path / ".lock", blocking=False)
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+    except Timeout as error:
+        raise InputError(
+            f"Another run is writing to {path}. Wait for it, or choose another directory."
+        ) from error
+    except OSError as error:
+        raise InputError(
+            f"Cannot write to the directory {path}: {error.strerror}. Choose another."
+        ) from error
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def _current(path: Path, name: str) -> Path:
+    return path / ".ready" / name if (path / ".ready" / name).exists() else path / name
+
+
+def load(directory: str | PathLike[str], *, arrays: bool = True) -> Result:
+    """Read a stored result. With ``arrays=False``, without its density field and tracks."""
+    path = Path(directory)
+    file = _current(path, SUMMARY)
+    try:
+        summary = json.loads(file.read_text(encoding="utf-8-sig"))
+        if summary["format"] != FORMAT:
+            raise InputError(
+                f"it has format {summary['format']}, and this fpcloak reads format {FORMAT}. "
+                "Upgrade fpcloak."
+            )
+        result = result_of(summary)
+        return _with_arrays(result, path) if arrays else result
+    except OSError as error:
+        raise InputError(
+            f"Cannot read {file}: {error.strerror}. Give a directory that fpcloak wrote with -o."
+        ) from error
+    except InputError as error:
+        raise InputError(f"Cannot use {file}: {error}") from error
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
+        raise InputError(
+            f"{file} is damaged or not fpcloak's ({type(error).__name__}: {error}). "
+            "Restore it, or run the case again."
+        ) from error
+
+
+def _with_arrays(result: Result, path: Path) -> Result:
+    density, tracks = _current(path, "density.npz"), _current(path, "particles.npz")
+    if result.fem and density.exists():
+        result = replace(
+            result, fem=replace(result.fem, field=DensityField(**read_arrays(density)))
+        )
+    if result.particles and tracks.exists():
+        kept = Tracks(**read_arrays(tracks))
+        result = replace(result, particles=replace(result.particles, tracks=kept))
+    return result
+
+
+class ResultDirectory:
+    """Use it on one rank, while ``locked``."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.checkpoint = path, path / CHECKPOINT
+
+    def claim(self, case: Case, overwrite: bool) -> Result | None:
+        """Make sure that the case may be written here. Returns what is stored of it already."""
+        self._finish_commit()
+        for partial in self.path.glob(".*.partial*"):
+            partial.unlink()
+        wanted, stored = identity(case.to_dict(), "fem", "particles"), None
+        try:
+            if (self.path / SUMMARY).exists() and not overwrite:
+                stored = load(self.path)
+                held = identity(stored.case.to_dict(), "fem", "particles")
+                require_same(held, wanted, f"{self.path} holds results")
+            elif not overwrite and (strays := self._files()):
+                raise InputError(f"{strays[0]} exists, and is not part of a stored result.")
+            if self.checkpoint.exists():
+                held = identity(self._checkpointed_case(), "particles")
+                wanted = identity(case.to_dict(), "particles")
+                require_same(held, wanted, f"{self.path} holds a checkpoint")
+        except InputError as error:
+            if not overwrite:
+                raise InputError(f"{error} {_ADVICE}") from error
+            self.checkpoint.unlink()
+        return stored
+
+    def _checkpointed_case(self) -> dict[str, Any]:
+        try:
+            return json.loads(str(read_arrays(self.checkpoint)["header"]))["case"]
+        except (KeyError, TypeError, json.JSONDecodeError) as error:
+            raise InputError(f"{self.checkpoint} is not a whole checkpoint.") from error
+
+    def _files(self) -> list[Path]:
+        return sorted(file for file in self.path.iterdir() if _OURS.fullmatch(file.name))
+
+    def save(self, result: Result, keep_report: bool) -> None:
+        staging = self.path / ".staging"
+        try:
+            shutil.rmtree(staging, ignore_errors=True)
+            staging.mkdir()
+            _write_files(result, staging)
+            if keep_report and (self.path / REPORT).exists():
+                shutil.copy(self.path / REPORT, staging)
+            (staging / ".manifest").write_text("\n".join(file.name for file in staging.iterdir()))
+            for file in staging.iterdir():
+                flush(file)
+            staging.rename(self.path / ".ready")
+        except OSError as error:
+            shutil.rmtree(staging, ignore_errors=True)
+            raise write_failure(self.path, error) from error
+        self._finish_commit()
+        if result.particles is not None:
+            self.checkpoint.unlink(missing_ok=True)
+
+    def _finish_commit(self) -> None:
+        ready = self.path / ".ready"
+        with suppress(FileNotFoundError):
+            names = (ready / ".manifest").read_text().split()
+            for file in self._files():
+                if file.name not in names:
+                    file.unlink()
+            # The summary goes last, so that whoever sees the new one sees the rest too.
+            for file in sorted(ready.iterdir(), key=lambda file: file.name == SUMMARY):
+                if _OURS.fullmatch(file.name):
+                    file.replace(self.path / file.name)
+        shutil.rmtree(ready, ignore_errors=True)
+
+
+def _write_files(result: Result, directory: Path) -> None:
+    (directory / SUMMARY).write_text(json.dumps(summary_of(result), indent=1, allow_nan=False))
+    exports.write_arrival(directory / "arrival.csv", result)
+    if result.fem and result.fem.field:
+        np.savez(directory / "density.npz", **vars(result.fem.field))
+        exports.write_density(directory, result.fem.field, result.times)
+    if result.particles and result.particles.tracks:
+        np.savez(directory / "particles.npz", **vars(result.particles.tracks))

@@ -1,0 +1,83 @@
+"""``summary.json``: a result without its fields and tracks."""
+
+from dataclasses import asdict, fields
+from typing import Any
+
+import numpy as np
+
+from fpcloak.comparison.quality import Quality
+from fpcloak.comparison.verdict import Agreement
+from fpcloak.model.case import Case
+from fpcloak.results.result import Result
+from fpcloak.results.solutions import Arrivals, FemSolution, FreeSolution, ParticleSolution
+
+FORMAT = 1
+
+_KINDS = {
+    "free": FreeSolution,
+    "fem": FemSolution,
+    "particles": ParticleSolution,
+    "obstacle": FemSolution,
+}
+_ELSEWHERE = ("field", "evaluator", "tracks")
+
+
+def summary_of(result: Result) -> dict[str, Any]:
+    solutions = {name: getattr(result, name) for name in _KINDS}
+    return {
+        "format": FORMAT,
+        "verdict": result.verdict,
+        "agreement": result.agreement and asdict(result.agreement),
+        "warnings": list(result.warnings),
+        "case": result.case.to_dict(),
+        "times": list(result.times),
+        "bin_edges": result.bin_edges.tolist(),
+        **{name: _table(solution) for name, solution in solutions.items() if solution is not None},
+        "cloaking": {name: asdict(quality) for name, quality in result.cloaking.items()},
+        "provenance": result.provenance,
+    }
+
+
+def _table(solution: Arrivals) -> dict[str, Any]:
+    names = ["arrival", "absorbed", *(f.name for f in fields(solution) if f.name not in _ELSEWHERE)]
+    if solution.arrival_map.ndim == 2:
+        names.remove("arrival_map")
+    if isinstance(solution, ParticleSolution):
+        names.append("arrival_stderr")
+    return {name: _listed(getattr(solution, name)) for name in names}
+
+
+def _listed(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _listed(item) for key, item in value.items()}
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+
+
+def result_of(summary: dict[str, Any]) -> Result:
+    case = Case.from_dict(summary["case"])
+    solutions: dict[str, Any] = {
+        name: _solution(kind, summary[name], case) if name in summary or name == "free" else None
+        for name, kind in _KINDS.items()
+    }
+    return Result(
+        case=case,
+        agreement=summary["agreement"] and Agreement(**summary["agreement"]),
+        cloaking={name: Quality(**table) for name, table in summary["cloaking"].items()},
+        provenance=dict(summary["provenance"]),
+        **solutions,
+    )
+
+
+def _solution(kind: type, table: dict[str, Any], case: Case) -> Arrivals:
+    def series(values: Any, *shape: int) -> Any:
+        return np.array(values, dtype=float).reshape(len(case.times), *shape)
+
+    values = {field.name: table[field.name] for field in fields(kind) if field.name in table}
+    bins = [case.bins] * (case.box.dimension - 1)
+    values["arrival_map"] = series(table.get("arrival_map", table["arrival"]), *bins)
+    values["absorbed_by_wall"] = {w: series(v) for w, v in table["absorbed_by_wall"].items()}
+    for name in values.keys() & {"trapped", "in_core", "remaining", "entered_core"}:
+        values[name] = series(table[name])
+    if "warnings" in values:
+        values["warnings"] = tuple(values["warnings"])
+    return kind(**values)

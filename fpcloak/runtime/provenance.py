@@ -1,0 +1,35 @@
+"""What a result was computed with."""
+
+import platform
+import sys
+from contextlib import suppress
+from datetime import UTC, datetime
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from fpcloak.version import __version__
+
+_LIBRARIES = ("numpy", "scipy", "mpi4py", "dolfinx", "petsc4py", "gmsh", "numba")
+
+
+def processor() -> str:
+    with suppress(OSError):
+        for line in Path("/proc/cpuinfo").read_text().splitlines():
+            if line.startswith("model name"):
+                return line.partition(":")[2].strip()
+    return platform.processor() or platform.machine()
+
+
+def provenance(ranks: int) -> dict[str, Any]:
+    """It lists the libraries that this process has loaded."""
+    versions = {"fpcloak": __version__, "python": platform.python_version()}
+    for name in _LIBRARIES:
+        if name in sys.modules:
+            versions[name] = getattr(sys.modules[name], "__version__", "") or metadata.version(name)
+    return {
+        "date": datetime.now(UTC).isoformat(timespec="seconds"),
+        "processor": processor(),
+        "ranks": ranks,
+        "versions": versions,
+    }

@@ -1,0 +1,190 @@
+"""Many cases at once: every combination of some keys' values, spread over the ranks."""
+
+import json
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack
+from dataclasses import dataclass
+from itertools import product
+from os import PathLike
+from pathlib import Path
+from typing import Any, Unpack
+
+from fpcloak import api
+from fpcloak.errors import FpcloakError, InputError
+from fpcloak.model import checks
+from fpcloak.model.case import Case
+from fpcloak.model.casefile import read_tables
+from fpcloak.model.tables import case_from_tables, with_changes
+from fpcloak.results.directory import SUMMARY, load, locked
+from fpcloak.results.exports import write_csv
+from fpcloak.results.identity import fingerprint, identity, require_same
+from fpcloak.results.result import Result
+from fpcloak.runtime.files import atomic
+from fpcloak.runtime.mpi import all_or_none, on_root, together, world
+from fpcloak.runtime.progress import progress_bar
+from fpcloak.runtime.resources import threads_per_rank
+
+METHODS = ("solve", "simulate", "compare")
+MAX_CASES = 100_000
+SWEEP_FORMAT = 1
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    """The varied values of each case, and its result without fields or tracks."""
+
+    points: list[dict[str, Any]]
+    results: list[Result]
+    directories: list[Path]
+    computed: int  # the rest were stored already
+
+    def rows(self) -> list[dict[str, Any]]:
+        """One row for each case, method and time."""
+        cases = zip(self.points, self.results, self.directories, strict=True)
+        return [
+            point | row | {"directory": f"cases/{directory.name}"}
+            for point, result, directory in cases
+            for row in _rows(result)
+        ]
+
+
+def _rows(result: Result) -> Iterator[dict[str, Any]]:
+    for method, solution in result.solutions.items():
+        for moment, time in enumerate(result.times if method != "free" else ()):
+            particles = result.particles if method == "particles" else None
+            yield {
+                "method": method,
+                "time": time,
+                "absorbed": solution.absorbed[moment],
+                "absorbed_stderr": particles and particles.stderr(solution.absorbed)[moment],
+                "absorbed_free": result.free.absorbed[moment],
+                "distance_from_free": abs(solution.arrival - result.free.arrival)[moment].max(),
+                "trapped": solution.trapped[moment],
+                "in_core": solution.in_core[moment],
+                "entered_core": particles and particles.entered_core[moment],
+                "mean_arrival_time": getattr(solution, "mean_arrival_time", None),
+                "error_estimate": getattr(solution, "error_estimate", None),
+                "verdict": result.verdict,
+            }
+
+
+def sweep(
+    case: Case | Mapping[str, Any] | str | PathLike[str],
+    vary: Mapping[str, Iterable[Any]],
+    output: str | PathLike[str],
+    method: str = "solve",
+    **options: Unpack[api.Options],
+) -> Sweep:
+    """Run every combination of ``vary``, such as ``{"cloak.epsilon": [0.1, 0.2]}``. Collective.
+
+    ``output`` gets ``sweep.csv``, ``sweep.png`` and a directory for each case; cases that are
+    there already are skipped. Given a case file or its tables, defaults follow a varied box.
+    """
+    comm, path = options.get("comm") or world(), Path(output)
+    overwrite = options.get("overwrite", False)
+    with all_or_none(comm), ExitStack() as stack:
+        method = checks.choice("method", method, METHODS)
+        points, cases = _cases(case, vary, method)
+        directories = [path / "cases" / fingerprint(each) for each in cases]
+        distinct = dict(zip(directories, cases, strict=True))
+
+        def pending() -> list[Path]:
+            stack.enter_context(locked(path))
+            _claim(path, cases, overwrite)
+            return [d for d in distinct if overwrite or not _is_done(d, method)]
+
+        waiting = on_root(comm, pending)
+        _run_all({d: distinct[d] for d in waiting}, method, options)
+        results = on_root(comm, lambda: [load(d, arrays=False) for d in directories])
+        done = Sweep(points, results, directories, len(waiting))
+        on_root(comm, lambda: _write(done, path))
+    return done
+
+
+def _cases(
+    base: Case | Mapping[str, Any] | str | PathLike[str],
+    vary: Mapping[str, Iterable[Any]],
+    method: str,
+) -> tuple[list[dict[str, Any]], list[Case]]:
+    if not vary:
+        raise InputError("A sweep needs a key to vary, as in --vary cloak.epsilon=0.1,0.2.")
+    lists = {}
+    for key, values in vary.items():
+        if isinstance(values, str) or not isinstance(values, Iterable):
+            raise checks.refuse(f"The values of {key}", values, "a list")
+        lists[key] = [value.tolist() if hasattr(value, "tolist") else value for value in values]
+    if not 1 <= math.prod(map(len, lists.values())) <= MAX_CASES:
+        raise InputError(f"A sweep must have 1 to {MAX_CASES:,} cases. Change its lists of values.")
+    points = [dict(zip(lists, values, strict=True)) for values in product(*lists.values())]
+    if isinstance(base, Case):
+        cases = [base.updated(point) for point in points]
+    else:
+        tables = base if isinstance(base, Mapping) else read_tables(base)
+        cases = [case_from_tables(with_changes(tables, point)) for point in points]
+    for each in cases:
+        api.check_method(method, each)
+    return points, cases
+
+
+def _claim(path: Path, cases: list[Case], overwrite: bool) -> None:
+    """A sweep may gain or lose values, but what was fixed in both runs must not change."""
+    keys = [identity(each.to_dict(), "fem", "particles") for each in cases]
+    fixed = {key: value for key, value in keys[0].items() if all(k.get(key) == value for k in keys)}
+    record = path / "sweep.json"
+    if not overwrite and (record.exists() or (path / "sweep.csv").exists()):
+        try:
+            held = json.loads(record.read_text())["fixed"]
+            common = held.keys() & fixed.keys()
+            require_same(
+                *({k: d[k] for k in common} for d in (held, fixed)), f"{path} holds a sweep"
+            )
+        except (OSError, KeyError, TypeError, ValueError) as error:
+            reason = error if isinstance(error, InputError) else f"{path} holds another sweep.csv."
+            raise InputError(f"{reason} Choose another directory, or pass --overwrite.") from error
+    with atomic(record) as scratch:
+        scratch.write_text(json.dumps({"format": SWEEP_FORMAT, "fixed": fixed}, indent=1))
+
+
+def _is_done(directory: Path, method: str) -> bool:
+    if not (directory / SUMMARY).exists():
+        return False
+    stored = load(directory, arrays=False)
+    return bool((stored.fem or method == "simulate") and (stored.particles or method == "solve"))
+
+
+def _run_all(cases: dict[Path, Case], method: str, options: api.Options) -> None:
+    from mpi4py import MPI
+
+    comm, overwrite = options.get("comm") or world(), options.get("overwrite", False)
+    threads = threads_per_rank(comm, options.get("threads"))
+    # Ranks take whole cases in turn, and share those that are left over.
+    jobs = list(cases.items())
+    shared = len(jobs) - len(jobs) % comm.size
+    mine = jobs[comm.rank : shared : comm.size]
+    with progress_bar("cases", options.get("progress", False) and comm.rank == 0) as progress:
+
+        def run(job: tuple[Path, Case], team: MPI.Intracomm) -> None:
+            directory, case = job
+            try:
+                api.run(method, case, directory, overwrite=overwrite, threads=threads, comm=team)
+            except FpcloakError as error:
+                raise type(error)(f"In {directory}: {error}") from error
+
+        with together(comm):
+            for done, job in enumerate(mine, 1):
+                run(job, MPI.COMM_SELF)
+                progress(done * comm.size, len(jobs))
+        for done, job in enumerate(jobs[shared:], shared + 1):
+            run(job, comm)
+            progress(done, len(jobs))
+
+
+def _write(done: Sweep, path: Path) -> None:
+    from fpcloak.report.sweep_figure import sweep_figure
+
+    rows = done.rows()
+    with atomic(path / "sweep.csv") as scratch:
+        write_csv(scratch, list(rows[0]), rows)
+    with atomic(path / "sweep.png") as scratch:
+        sweep_figure(done.points, done.results).savefig(scratch, dpi=150)
