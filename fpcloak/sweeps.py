@@ -135,10 +135,7 @@ def _claim(path: Path, cases: list[Case], overwrite: bool) -> None:
     if not overwrite and (record.exists() or (path / "sweep.csv").exists()):
         try:
             held = json.loads(record.read_text())["fixed"]
-            common = held.keys() & fixed.keys()
-            require_same(
-                *({k: d[k] for k in common} for d in (held, fixed)), f"{path} holds a sweep"
-            )
+            require_same(fixed | held, held | fixed, f"{path} holds a sweep")
         except (OSError, KeyError, TypeError, ValueError) as error:
             reason = error if isinstance(error, InputError) else f"{path} holds another sweep.csv."
             raise InputError(f"{reason} Choose another directory, or pass --overwrite.") from error

@@ -12,6 +12,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fpcloak.model.arrays import Array
 from fpcloak.model.medium import Medium
@@ -110,7 +111,7 @@ class Coefficients:
             return np.zeros_like(depth)
         return np.exp(np.minimum(self.medium.log_weight(shell, depth) - self._log_capacity, 50))
 
-    def _is_deep(self, shell: int, depth: Array) -> Array:
+    def _is_deep(self, shell: int, depth: Array) -> NDArray[np.bool_]:
         return (shell < self.cut_shell) | ((shell == self.cut_shell) & (depth < self.cut_depth))
 
     def _survey(self) -> None:
@@ -127,7 +128,7 @@ class Coefficients:
         candidates = np.flatnonzero(allowed & (self.energy_inside < self.negligible))
         if not len(candidates) and not medium.singular:
             return
-        cut = candidates.max(initial=0)
+        cut = int(candidates.max(initial=0))
         cut = min(cut, np.flatnonzero(grid.shell == grid.shell[cut])[-9])
         self.cut_shell, self.cut_depth = int(grid.shell[cut]), float(grid.depth[cut])
         self.error += 3 * self.negligible

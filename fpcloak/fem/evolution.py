@@ -62,7 +62,7 @@ class _KrylovSpace:
         for _ in range(2):  # the second pass removes the rounding of the first
             overlaps = total(self.basis[:n] @ operators.apply(self.energy, vector))
             vector = vector - overlaps @ self.basis[:n]
-            removed += overlaps @ overlaps
+            removed += float(overlaps @ overlaps)
         weighted = operators.apply(operators.mass, vector)
         squared = float(total(vector @ operators.apply(self.energy, vector)))
         if not squared > 1e-28 * removed:
@@ -92,7 +92,7 @@ def eventual_outflow(operators: Operators, steady: Solver, mass: Array) -> tuple
 
 
 def evolve(operators: Operators, tolerance: float, size: int | None) -> Evolution:
-    """Grow the space to ``size``, or else until it changes by less than ``tolerance``. Collective."""
+    """Grow the space to ``size``, or until it changes by less than ``tolerance``. Collective."""
     scaled = operators.domain.scaled
     earliest, floor = earliest_time(scaled), float(scaled.half_sides.max() ** -2 / 4)
     checked_times = np.geomspace(earliest, max(scaled.times[-1], 3 / floor), 40)

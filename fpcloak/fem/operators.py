@@ -82,7 +82,7 @@ class Operators:
             load = space.spread(top.dofs, top.integrals())
         else:
             load = self._moments(capacity * (self.domain.cells.shell == OUTSIDE)[:, None])
-        return load / self.domain.total(load.sum())
+        return load / self.domain.total(load.sum(keepdims=True))
 
     def shifted(self, shift: float) -> PETSc.Mat:
         """K + shift·M, with the identity in the rows and columns of the sinks."""

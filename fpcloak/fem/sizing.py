@@ -132,8 +132,8 @@ def layer_depths(coefficients: Coefficients, sizing: Sizing, index: int) -> Arra
     fixed = sorted(fixed)
     depths = [fixed[0]]
     for end in fixed[1:]:
-        span = np.interp([depths[-1], end], ends, layers)
-        levels = np.linspace(*span, max(1, math.ceil(span[1] - span[0] - 0.1)) + 1)[1:-1]
+        low, high = np.interp([depths[-1], end], ends, layers).tolist()
+        levels = np.linspace(low, high, max(1, math.ceil(high - low - 0.1)) + 1)[1:-1]
         depths += [*np.interp(levels, layers, ends), end]
     return np.array(depths)
 

@@ -78,6 +78,7 @@ def _axes(case: Case) -> list[_Axis]:
     kinds, position = list(case.box.walls.values()), case.source.position
     axes = []
     for axis, side in enumerate(case.box.sides):
+        start: float | None
         if position is not None:
             start = position[axis] / side + 0.5
         else:

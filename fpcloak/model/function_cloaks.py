@@ -35,7 +35,7 @@ def _evaluate(name: str, function: Function, x: Array) -> Array:
     wrong = ~np.isfinite(values) | (values < 0)
     if wrong.any():
         raise InputError(
-            f"cloak.{name}({x[wrong][0]:g}) is {values[wrong][0]:g}. It must be finite and positive."
+            f"cloak.{name}({x[wrong][0]:g}) is {values[wrong][0]:g}. It must be finite and > 0."
         )
     return values
 

@@ -29,7 +29,7 @@ class TailIntegral:
             self._edges = np.union1d(self._edges, middles[rough])
             series = self._fit(f)
         self._series = -chebyshev.chebint(series, lbnd=1) * np.diff(self._edges) / 2
-        panels = chebyshev.chebval(-1.0, self._series)
+        panels = np.asarray(chebyshev.chebval(-1.0, self._series))
         self._series[0, :-1] += np.cumsum(panels[::-1])[::-1][1:]
 
     def _fit(self, f: Curve) -> Array:

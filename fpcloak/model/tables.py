@@ -76,7 +76,7 @@ def with_changes(tables: Mapping[str, Any], changes: Mapping[str, Any]) -> Table
         name, *keys = path.split(".", 2)
         _check_name(name, *keys[:1])
         if not keys:
-            raise InputError(f"'{path}' is a table. Name a key, as in {name}.{[*KEYS[name]][0]}.")
+            raise InputError(f"'{path}' is a table. Name one of its keys: {', '.join(KEYS[name])}.")
         table = changed[name]
         if len(keys) == 2:
             inner = table.get(keys[0])

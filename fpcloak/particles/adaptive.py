@@ -9,8 +9,6 @@ import math
 from functools import cache
 from typing import Any
 
-import numpy as np
-
 from fpcloak.model.arrays import Array
 from fpcloak.particles.arena import (
     Arena,
@@ -56,7 +54,7 @@ _LONGEST = 1e3
 @inlined
 def _hop(spheres: NestedSpheres, row: int, words: Key) -> tuple[int, float, float]:
     """The side by which a path leaves a sphere's gap, the time that takes, and its clock."""
-    side = np.int64(uniform(words[0]) >= spheres.laws[row, 0, CHANCE])
+    side = int(uniform(words[0]) >= spheres.laws[row, 0, CHANCE])
     law = spheres.laws[row, side]
     extra = larger(exponential(words[1]) - law[THRESHOLD], 0.0)
     return side, law[TIME] + law[TIME_SLOPE] * extra, law[CLOCK] + law[CLOCK_SLOPE] * extra
@@ -71,7 +69,7 @@ def _band_hop(spheres: NestedSpheres, height: float, words: Key) -> tuple[int, f
         below = spheres.band_laws[row, side, column]
         return below + (place - row) * (spheres.band_laws[row + 1, side, column] - below)
 
-    side = np.int64(uniform(words[0]) >= law(0, CHANCE))
+    side = int(uniform(words[0]) >= law(0, CHANCE))
     extra = larger(exponential(words[1]) - law(side, THRESHOLD), 0.0)
     time = law(side, TIME) + law(side, TIME_SLOPE) * extra
     return side, height**2 * time, height**2 * (law(side, CLOCK) + law(side, CLOCK_SLOPE) * extra)
@@ -84,13 +82,13 @@ def _radius_meanwhile(
     """A radius from where a hop spends its time, and whether it is in the core."""
     if row == IN_BAND:
         return arena.outer_radius + height * (uniform(words[0]) + uniform(words[1])), False
-    side = np.int64(uniform(words[0]) >= spheres.inner_share[row])
+    side = int(uniform(words[0]) >= spheres.inner_share[row])
     place = uniform(words[1]) * QUANTILES
     low, high = (
         spheres.whereabouts[row, side, int(place)],
         spheres.whereabouts[row, side, int(place) + 1],
     )
-    return low + (place - int(place)) * (high - low), spheres.in_core[row, side] > 0
+    return low + (place - int(place)) * (high - low), spheres.in_core[row, side]
 
 
 @inlined
@@ -120,7 +118,7 @@ def adaptive_kernel(dimension: int) -> Kernel:
             row, height, clock = spheres.first, 0.0, 0.0
             offset = from_nearest_cloak(arena, point, dimension)
             direction = _direction(offset, math.sqrt(dot(offset, offset)))
-            if row >= 0 and spheres.in_core[row, 0] > 0:
+            if row >= 0 and spheres.in_core[row, 0]:
                 log_entry(log, particle, 0, 0.0)
             while stage < stages:
                 if is_raised(stop):

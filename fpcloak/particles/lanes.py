@@ -89,7 +89,7 @@ def _key(integers: Any, lane: int) -> Any:
 
 @inlined
 def _draw_normals(reals: Any, integers: Any, width: int, dimension: int, merging: bool) -> None:
-    """Standard normals or, when ``merging``, the sums of as many steps' kicks as a lane may take."""
+    """Standard normals or, when ``merging``, the sums of the kicks of each lane's steps."""
     if merging:
         for lane in range(width):
             steps = min(np.int32(reals[_MERGEABLE, lane]), integers[_LEFT, lane])
@@ -222,7 +222,7 @@ def lane_kernel(
         log: Log,
         stop: Any,
     ) -> None:
-        arena = Arena(*(box[:-1] + (walls,)))
+        arena = Arena(*(box[:-1] + (walls,)))  # noqa: RUF005 (Numba cannot unpack a slice)
         reals = stack_array(_REALS, _LANES, f32)
         integers = stack_array(_INTEGERS, _LANES, np.int32)
         count = len(log.fate)

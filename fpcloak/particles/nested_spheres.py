@@ -4,13 +4,13 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fpcloak.model.arrays import Array, Counts
 from fpcloak.model.medium import Medium
 from fpcloak.model.scaled import ScaledCase
 from fpcloak.particles.sojourns import (
     CLOCK,
-    QUANTILES,
     TIME,
     RadialGrid,
     sojourn,
@@ -34,7 +34,7 @@ class NestedSpheres(NamedTuple):
     targets: Counts  # [row][inner, outer]
     whereabouts: Array  # [row][inner, outer][quantile of the radius]
     inner_share: Array  # [row]
-    in_core: Array  # [row][inner, outer]
+    in_core: NDArray[np.bool_]  # [row][inner, outer]
     band_laws: Array  # [height][inner, outer][column]
     band: float
     outermost: int
@@ -57,14 +57,14 @@ def nested_spheres(scaled: ScaledCase) -> NestedSpheres:
     medium, dimension, length = scaled.medium, scaled.dimension, hop_length(scaled)
     outer = medium.outer_radius
     if outer == 0:
-        laws, rows = np.zeros((0, 2, 6)), np.zeros((0, 2))
+        laws, pairs = np.zeros((0, 2, 6)), np.zeros((0, 2))
         return NestedSpheres(
-            laws, rows.astype(np.int64), laws, np.zeros(0), rows, laws, 0.0, FREE, FREE, FREE
+            laws, pairs.astype(np.int64), laws, np.zeros(0), pairs > 0, laws, 0.0, FREE, FREE, FREE
         )
     fineness = min(0.05, math.sqrt(scaled.case.particles.tolerance) / 2)
     angle = length / 0.35
     clearance = (scaled.half_sides - np.abs(scaled.centre)).min() - outer
-    band = min(length, angle * outer, clearance / 2)
+    band = min(length, angle * outer, clearance / 2.5)
     source = scaled.source_position
     source_radius = math.inf if source is None else math.dist(source, scaled.centre)
     cloak = _cloak_cells(medium, fineness, source_radius)
@@ -89,14 +89,13 @@ def nested_spheres(scaled: ScaledCase) -> NestedSpheres:
         np.array, zip(*(sojourn(grid, *r) for r in rows), strict=True)
     )
     laws[..., CLOCK:] /= dimension - 1
-    assert whereabouts.shape[-1] == QUANTILES + 1
     is_open, starts = medium.core == "open", np.array(rows)[:, 1]
     return NestedSpheres(
         laws,
         np.array(targets, dtype=np.int64),
         whereabouts,
         inner_share,
-        np.column_stack([starts <= core_vertex, starts < core_vertex]) * float(is_open),
+        np.column_stack([starts <= core_vertex, starts < core_vertex]) & is_open,
         _band_laws(outer, band, dimension),
         band,
         len(spheres) - 1,

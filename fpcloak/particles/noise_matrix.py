@@ -42,11 +42,14 @@ class Roots(NamedTuple):
         steps = np.arange(_BUCKETS + 1) * medium.outer_radius / _BUCKETS
         buckets = np.maximum(np.searchsorted(table[:, 0], steps * (1 - 1e-6)) - 1, 0)
         formula = _fit_formula(medium)
+        root_beta, lambda_, in_core = map(f32, formula or (1, 0, 1))
         return cls(
             formula is not None,
             f32(medium.core_radius**2),
             f32(medium.outer_radius**2 if medium.shells else 0),
-            *(f32(value) for value in formula or (1, 0, 1)),  # type: ignore[arg-type]
+            root_beta,
+            lambda_,
+            in_core,
             table[:, 0].copy(),
             table[:, 1:].copy(),
             buckets.astype(np.int32),

@@ -56,7 +56,7 @@ def _adaptive(scaled: ScaledCase) -> Scheme:
     if case.source.kind == "line" and case.box.absorbing_walls == ("bottom",):
         distance = 1.0
     # Absorbing within the skin moves a wall in, which matters most to a young front beside it.
-    skin = case.particles.tolerance / 5 * min(1.0, max(math.sqrt(scaled.times[0]), distance))
+    skin = case.particles.tolerance / 10 * min(1.0, max(math.sqrt(scaled.times[0]), distance))
     tables = (Arena.of(scaled, float), unit_ball(scaled.dimension), nested_spheres(scaled))
     kernel = adaptive_kernel(scaled.dimension)
     return Scheme(scaled, kernel, (*tables, scaled.times, max(skin, 1e-12)), 8192)

@@ -147,7 +147,7 @@ def _fitted_law(
     remembered = min(memory / chance, 1.0)
     if remembered < 1e-12:
         return [chance, -math.log(share), shortest, slope, 50.0, 0.0]
-    # With y = 1/(1 + clock slope), the mean of X among remembering paths is share·y²/(1 − share + share·y).
+    # With y = 1/(1 + clock slope), X has the mean share·y²/(1 − share + share·y) under e^(−clock).
     extra = max(memory_time / memory - shortest, 0.0) / slope
     y = (extra + math.sqrt(extra**2 + 4 * extra * (1 - share) / share)) / 2
     y = min(1.0, max(y, (remembered - 1 + share) / share, 1e-12))

@@ -1,6 +1,7 @@
 """Figures of Π and of the two methods' difference."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -18,8 +19,8 @@ def arrival_figure(result: Result, make: Callable[..., Figure] = Figure) -> Figu
         for name, solution in curves.items():
             if solution:
                 marker = "_" if len(x) == 1 else ""
-                line = style.STYLES[name] | {"marker": marker, "label": label(result, name)}
-                axes.plot(x, solution.arrival[moment], **line)
+                line = style.STYLES[name]
+                axes.plot(x, solution.arrival[moment], marker, label=label(result, name), **line)
         if result.particles:
             values, errors = result.particles.arrival, result.particles.arrival_stderr
             marks = style.STYLES["particles"]
@@ -83,7 +84,7 @@ def overlay_figure(results: Sequence[Result], names: Sequence[str]) -> Figure:
     for index, (result, name) in enumerate(zip(results, names, strict=True)):
         solution = result.fem if result.fem and result.case.mass == 0 else result.particles
         assert solution is not None
-        line = {
+        line: dict[str, Any] = {
             "color": style.COLOURS[index % len(style.COLOURS)],
             "marker": style.MARKERS[index % len(style.MARKERS)],
             "markersize": 3,

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
+from matplotlib.tri import Triangulation
 
 from fpcloak.model.arrays import Array
 from fpcloak.model.case import Case
@@ -87,10 +88,8 @@ def _draw_without_opengl(
         above = field.points[field.cells, 2] > case.centre[2]
         cut = field.cells[above.any(axis=1) & ~above.all(axis=1)]
         triangles = np.concatenate([np.delete(cut, corner, axis=1) for corner in range(4)])
-    x, y = field.points[:, :2].T
-    axes.tripcolor(
-        x, y, triangles, values, shading="gouraud", cmap=style.COLOUR_MAP, vmin=0, vmax=top
-    )
+    mesh = Triangulation(field.points[:, 0], field.points[:, 1], triangles)
+    axes.tripcolor(mesh, values, shading="gouraud", cmap=style.COLOUR_MAP, vmin=0, vmax=top)
 
 
 def snapshot_figure(result: Result) -> Figure:

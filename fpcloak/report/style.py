@@ -53,5 +53,5 @@ def frame_box(axes: Axes, case: Case, colour: str) -> None:
 def embedded(figure: Figure) -> str:
     """The figure as a data URL."""
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=150)
+    figure.savefig(buffer, format="png", dpi=150, bbox_inches="tight")
     return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()

@@ -39,8 +39,8 @@ def world() -> "Intracomm":
     if launched > 1 and MPI.COMM_WORLD.size == 1:
         raise InstallationError(
             f"The launcher started {launched} processes ({name}), but each would be rank 0 of 1: "
-            f"it belongs to another MPI than {MPI.get_vendor()[0]}. Use the mpirun in {sys.prefix}/bin, "
-            "or 'srun --mpi=pmi2'."
+            f"it belongs to another MPI than {MPI.get_vendor()[0]}. "
+            f"Use the mpirun in {sys.prefix}/bin, or 'srun --mpi=pmi2'."
         )
     if MPI.COMM_WORLD.size > 1:
         _end_all_ranks_on_uncaught_errors(MPI.COMM_WORLD)
@@ -118,7 +118,7 @@ def _abort_if_alone(comm: "Intracomm", error: BaseException, tell: Callable[[], 
 
 @contextmanager
 def all_or_none(comm: "Intracomm") -> Iterator[None]:
-    """An error that all ranks share is raised. Any other ends the job, since the rest would hang."""
+    """An error that all ranks share is raised. Any other ends the job, or the rest would hang."""
     try:
         yield
     except Exception as error:

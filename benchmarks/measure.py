@@ -1,0 +1,40 @@
+"""Timing that is fair on a machine whose speed drifts."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+
+def best_times(tasks, rounds=3):
+    """Each task's shortest time, with the tasks taking turns."""
+    times = {name: [] for name in tasks}
+    for _ in range(rounds):
+        for name, task in tasks.items():
+            start = time.perf_counter()
+            task()
+            times[name].append(time.perf_counter() - start)
+    return {name: min(values) for name, values in times.items()}
+
+
+_RUN = """
+import json, resource, sys
+import fpcloak as fp
+from mpi4py import MPI
+method, changes, threads = json.loads(sys.argv[1])
+result = getattr(fp, method)(fp.Case().updated(changes), threads=threads)
+part = result.fem or result.particles
+peak = MPI.COMM_WORLD.reduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6, MPI.MAX)
+if fp.is_root():
+    print(json.dumps([part.seconds, peak, getattr(part, "unknowns", 0)]))
+"""
+
+
+def in_fresh_process(method, changes, ranks=1, threads=1):
+    """The compute time, the peak memory of a rank [GB], and the unknowns."""
+    launcher = [Path(sys.executable).with_name("mpirun"), "-n", str(ranks)] if ranks > 1 else []
+    command = [*launcher, sys.executable, "-c", _RUN, json.dumps([method, changes, threads])]
+    done = subprocess.run(command, capture_output=True, text=True, check=True, env=os.environ)
+    return json.loads(done.stdout)

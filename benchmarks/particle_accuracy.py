@@ -1,0 +1,61 @@
+"""The adaptive scheme's bias on the reference cases, and the verdict's rate of false alarms."""
+
+import argparse
+from dataclasses import replace
+
+import numpy as np
+
+import fpcloak as fp
+from fpcloak.validation.reference import references
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("part", choices=["bias", "agreement", "alarms", "published"])
+parser.add_argument("--count", type=float, default=2e7, help="particles for each bias")
+flags = parser.parse_args()
+
+
+def bias():
+    print(f"{'case':24}largest |bias| of A(t)   standard error   χ²/bin of Π at t = 2")
+    # A seed for each case, so that their errors are independent.
+    for seed, (name, reference) in enumerate(references().items()):
+        settings = fp.ParticleSettings(flags.count, seed=seed, keep=0)
+        run = fp.simulate(replace(reference.case, particles=settings)).particles
+        errors = run.absorbed - reference.absorbed
+        worst = np.abs(errors).argmax()
+        shape = np.mean(((run.arrival - reference.arrival)[-1] / run.arrival_stderr[-1]) ** 2)
+        stderr = run.stderr(run.absorbed)[worst]
+        print(f"{name:24}{errors[worst]:+22.1e}{stderr:17.1e}{shape:17.2f}", flush=True)
+
+
+def agreement():
+    for name, reference in references().items():
+        result = fp.compare(reference.case.updated({"particles.count": 1e6}))
+        print(f"{name:24}{result.verdict:10}p = {result.agreement.p_value:.2g}", flush=True)
+
+
+def alarms():
+    case = fp.Case(particles=fp.ParticleSettings(20_000, keep=0))
+    fem = fp.solve(case).fem
+    runs = [fp.simulate(case.updated({"particles.seed": seed})).particles for seed in range(200)]
+    p_values = np.array([fp.judge(case, fem, run).p_value for run in runs])
+    for rate in (0.001, 0.05, 0.5):
+        print(f"stated at most {rate}: {(p_values < rate).sum()} false alarms in {len(runs)}")
+
+
+def published():
+    paper = fp.Case(times=[0.5], particles=fp.ParticleSettings(200_000, scheme="paper", keep=0))
+    heavy = {"dynamics.mass": 1e-3}
+    cases = [{"dynamics.form": a, "particles.dt": dt} for a in (0, 0.5, 1) for dt in (1e-4, 1e-5)]
+    cases += [{"dynamics.form": a, "particles.dt": 1e-4, "cloak.epsilon": 0.2} for a in (0, 0.5, 1)]
+    cases += [heavy | {"cloak.kind": "none", "particles.scheme": s} for s in ("paper", "adaptive")]
+    cases += [heavy, heavy | {"dynamics.form": 1}]
+    for changes in cases:
+        run = fp.simulate(paper.updated(changes)).particles
+        print(
+            f"A(0.5) = {run.absorbed[0]:.4f} ± {run.stderr(run.absorbed)[0]:.4f}, "
+            f"ever in the core {run.entered_core[0]:.5f}, {run.unstable_steps} unstable: {changes}",
+            flush=True,
+        )
+
+
+globals()[flags.part]()

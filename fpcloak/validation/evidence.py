@@ -1,0 +1,54 @@
+"""Measurements with errors, and conclusions that may be true, false or undecided."""
+
+import math
+from dataclasses import dataclass
+
+# A difference within this many standard errors decides nothing.
+SIGMAS = 3
+
+type Truth = bool | None
+
+
+@dataclass(frozen=True)
+class Measured:
+    value: float
+    error: float = 0.0
+
+    def __sub__(self, other: "Measured") -> "Measured":
+        return Measured(self.value - other.value, math.hypot(self.error, other.error))
+
+    def __mul__(self, factor: float) -> "Measured":
+        return Measured(self.value * factor, self.error * abs(factor))
+
+    def __str__(self) -> str:
+        if self.error == 0:
+            return f"{self.value:.4g}"
+        decimals = max(0, -math.floor(math.log10(self.error)))
+        return f"{round(self.value, decimals) + 0.0:.{decimals}f} ± {self.error:.{decimals}f}"
+
+
+def exceeds(a: Measured, b: Measured | float) -> Truth:
+    difference = a - (b if isinstance(b, Measured) else Measured(b))
+    return None if abs(difference.value) < SIGMAS * difference.error else difference.value > 0
+
+
+def negated(truth: Truth) -> Truth:
+    return None if truth is None else not truth
+
+
+def all_of(*truths: Truth) -> Truth:
+    return False if False in truths else None if None in truths else True
+
+
+def any_of(*truths: Truth) -> Truth:
+    return negated(all_of(*map(negated, truths)))
+
+
+@dataclass(frozen=True)
+class Finding:
+    holds: Truth
+    measurements: dict[str, Measured]
+
+    @property
+    def verdict(self) -> str:
+        return {True: "holds", False: "does not hold", None: "undecided"}[self.holds]

@@ -1,0 +1,61 @@
+"""Runs each case of a validation once, and keeps the particle runs so that it can resume."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from fpcloak import api
+from fpcloak.model.case import Case
+from fpcloak.model.casefile import read_case
+from fpcloak.results.identity import fingerprint
+from fpcloak.results.result import Result
+from fpcloak.results.solutions import FemSolution
+from fpcloak.runtime.mpi import world
+
+type Changes = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Sizes:
+    adaptive_count: int
+    fixed_step_count: int
+    dt: float
+    reference_tolerance: float
+    sphere: Changes
+
+
+SIZES = {
+    "tiny": Sizes(20_000, 2_000, 1e-4, 1e-4, {"fem.tolerance": 0.1}),
+    "quick": Sizes(400_000, 100_000, 1e-5, 1e-7, {}),
+    "full": Sizes(1_000_000, 1_000_000, 1e-5, 1e-7, {}),
+}
+
+
+class Lab:
+    """Cases are given as changes to the paper's. Every method is collective."""
+
+    def __init__(self, directory: Path, sizes: Sizes, options: api.Options) -> None:
+        self.directory, self.sizes = directory, sizes
+        self.comm = options.get("comm") or world()
+        self._options: api.Options = {**options, "progress": False}
+        self._results: dict[tuple[str, str], Result] = {}
+
+    def case(self, changes: Changes) -> Case:
+        fixed_step = changes.get("particles.scheme") == "paper" or changes.get("dynamics.mass")
+        count = self.sizes.fixed_step_count if fixed_step else self.sizes.adaptive_count
+        sizes = {"particles.count": count, "particles.dt": self.sizes.dt, "particles.keep": 100_000}
+        sphere = self.sizes.sphere if changes.get("box.dimension") == 3 else {}
+        return read_case(None, sizes | sphere | changes)
+
+    def run(self, method: str, changes: Changes) -> Result:
+        case = self.case(changes)
+        key = (method, fingerprint(case))
+        if key not in self._results:
+            output = None if method == "solve" else self.directory / "runs" / key[1]
+            self._results[key] = api.run(method, case, output, **self._options)
+        return self._results[key]
+
+    def fem(self, changes: Changes) -> FemSolution:
+        solution = self.run("solve", changes).fem
+        assert solution is not None
+        return solution

@@ -1,0 +1,146 @@
+"""``fpcloak validate``: run everything, and write the page and its JSON."""
+
+import json
+import time
+from contextlib import ExitStack
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any, Unpack
+
+from fpcloak import api
+from fpcloak.errors import InputError
+from fpcloak.report.case_report import figures_of
+from fpcloak.report.pages import provenance_rows, write_page
+from fpcloak.report.style import embedded
+from fpcloak.report.terminal import aligned
+from fpcloak.results.directory import REPORT, locked
+from fpcloak.runtime.files import atomic
+from fpcloak.runtime.mpi import on_root
+from fpcloak.runtime.progress import progress_bar
+from fpcloak.runtime.provenance import provenance
+from fpcloak.validation import checks, figures
+from fpcloak.validation.claims import CLAIMS, REGULARISED, Claim
+from fpcloak.validation.evidence import SIGMAS, Finding
+from fpcloak.validation.lab import SIZES, Changes, Lab
+from fpcloak.validation.observers import TIMES, Equation, Published
+
+FORMAT = 1
+RECORD = "validation.json"
+
+
+@dataclass(frozen=True)
+class Validation:
+    size: str
+    claims: list[tuple[Claim, dict[str, Finding]]]
+    checks: list[checks.Check]
+    provenance: dict[str, Any]
+
+    @property
+    def passed(self) -> bool:
+        """A claim that does not hold is a result. Only the solvers' checks can fail."""
+        return all(check.passed for check in self.checks)
+
+    def as_json(self) -> dict[str, Any]:
+        def finding(found: Finding) -> dict[str, Any]:
+            return {"verdict": found.verdict, "measurements": asdict(found)["measurements"]}
+
+        return {
+            "format": FORMAT,
+            "size": self.size,
+            "passed": self.passed,
+            "claims": [
+                {"claim": claim.statement, "rule": claim.rule}
+                | {name.replace(" ", "_"): finding(found) for name, found in findings.items()}
+                for claim, findings in self.claims
+            ],
+            "checks": [
+                {
+                    key: getattr(check, key)
+                    for key in ("name", "quantity", "value", "bounds", "passed")
+                }
+                for check in self.checks
+            ],
+            "provenance": self.provenance,
+        }
+
+    def __str__(self) -> str:
+        rows = [["", *self.claims[0][1]]]
+        rows += [[c.statement, *(f.verdict for f in found.values())] for c, found in self.claims]
+        failed = [check for check in self.checks if not check.passed]
+        lines = [f"FAILED: {c.name}: {c.quantity} = {c.value:.3g}, not {c.bounds}" for c in failed]
+        tally = f"{len(self.checks) - len(failed)} of {len(self.checks)} solver checks pass."
+        return "\n".join(["The paper's claims", aligned(rows), "", *lines, tally])
+
+
+def validate(output: Path, size: str = "quick", **options: Unpack[api.Options]) -> Validation:
+    """Collective."""
+    start, lab = time.perf_counter(), Lab(output, SIZES[size], options)
+    observers, total = (Equation(lab), Published(lab)), len(CLAIMS) + len(checks.GROUPS)
+    claims: list[tuple[Claim, dict[str, Finding]]] = []
+    results: list[checks.Check] = []
+    with ExitStack() as stack:
+
+        def claim_directory() -> None:
+            stack.enter_context(locked(output))
+            _refuse_other_results(output, size, options.get("overwrite", False))
+
+        on_root(lab.comm, claim_directory)
+        with progress_bar(
+            "validation", options.get("progress", False) and lab.comm.rank == 0
+        ) as tell:
+            for claim in CLAIMS:
+                claims.append((claim, {each.name: claim.examine(each) for each in observers}))
+                tell(len(claims), total)
+            for done, group in enumerate(checks.GROUPS, len(CLAIMS) + 1):
+                results += group(lab)
+                tell(done, total)
+        ito = lab.run("compare", TIMES)
+        shown: dict[str, Changes] = {
+            "Itô": {},
+            "Stratonovich": {"dynamics.form": "stratonovich"},
+            "anti-Itô": {"dynamics.form": "anti-ito"},
+            "Itô, ε = 0.2": REGULARISED,
+        }
+        schemes = {
+            name: (lab.run("solve", TIMES | case), *(each.result(case) for each in observers))
+            for name, case in shown.items()
+        }
+        errors = {degree: checks.mesh_errors(lab, degree) for degree in checks.DEGREES}
+        origin = provenance(lab.comm.size) | {
+            "threads": ito.provenance["threads"],
+            "seeds": "0, and 1 for the free runs",
+            "seconds": round(time.perf_counter() - start),
+        }
+        validation = Validation(size, claims, results, origin)
+
+        def write() -> None:
+            with atomic(output / RECORD) as scratch:
+                scratch.write_text(json.dumps(validation.as_json(), indent=1))
+            write_page(
+                output / REPORT,
+                "validation.html",
+                validation=validation,
+                sizes=lab.sizes,
+                sigmas=SIGMAS,
+                schemes=embedded(figures.schemes_figure(schemes)),
+                convergence=embedded(figures.convergence_figure(checks.MESH_SIZES, errors)),
+                ito=figures_of(ito),
+                provenance=provenance_rows(origin),
+            )
+
+        on_root(lab.comm, write)
+    return validation
+
+
+def _refuse_other_results(output: Path, size: str, overwrite: bool) -> None:
+    if overwrite or not any((output / name).exists() for name in (RECORD, REPORT)):
+        return
+    try:
+        same = json.loads((output / RECORD).read_text())["size"] == size
+    except (OSError, KeyError, TypeError, ValueError):
+        same = False
+    if not same:
+        raise InputError(
+            f"{output} holds a report that is not of a {size} validation. "
+            "Choose another directory, or pass --overwrite."
+        )
