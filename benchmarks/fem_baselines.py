@@ -1,5 +1,7 @@
 """The paper's Itô case by Crank–Nicolson. Each function returns A(t) at ``TIMES``."""
 
+from itertools import pairwise
+
 import numpy as np
 
 import fpcloak as fp
@@ -58,20 +60,45 @@ def with_dolfinx(degree, dts):
     return absorbed
 
 
-def with_ngsolve(size, dts):
-    """Curved cubic triangles. The cloak is centred, so reflecting sides stand for periodic ones."""
+def ring_mesh(sectors, inner, outer):
+    """Cubic triangles in rings, which suit the cloak far better than an unstructured mesh."""
     import ngsolve as ng
-    from netgen.geom2d import SplineGeometry
+    from netgen import meshing
+
+    angle, layers = 2 * np.pi / sectors, sectors // 4
+    units = np.exp(1j * angle * np.arange(sectors))
+    square = units / (2 * np.maximum(abs(units.real), abs(units.imag)))
+    rings = [radius * units for radius in np.linspace(inner, outer, layers + 1)]
+    rings += [rings[-1] + s * (square - rings[-1]) for s in np.linspace(0, 1, sectors // 8 + 1)[1:]]
+    flat = meshing.Mesh(dim=2)
+    nodes = [
+        [flat.Add(meshing.MeshPoint(meshing.Pnt(z.real, z.imag, 0))) for z in r] for r in rings
+    ]
+    regions = [flat.AddRegion(name, dim=2) for name in ("outside", "cloak")]
+    walls = [flat.AddRegion(name, dim=1) for name in ("right", "top", "left", "bottom")]
+    for k in range(sectors):
+        for level, (low, high) in enumerate(pairwise(nodes)):
+            for corners in ([low[k - 1], high[k - 1], high[k]], [low[k - 1], high[k], low[k]]):
+                flat.Add(meshing.Element2D(regions[level < layers], corners))
+        wall = walls[round((k - 0.5) * 4 / sectors) % 4]
+        flat.Add(meshing.Element1D([nodes[-1][k - 1], nodes[-1][k]], index=wall))
+    mesh = ng.Mesh(flat)
+    curved = ng.GridFunction(ng.H1(mesh, order=1))
+    curved.vec.FV().NumPy()[: sectors * (layers + 1)] = 1
+    turns = ng.atan2(ng.y, ng.x) / angle
+    bulge = ng.cos((turns - ng.floor(turns) - 0.5) * angle) / np.cos(angle / 2) - 1
+    deformation = ng.GridFunction(ng.VectorH1(mesh, order=3))
+    deformation.Set(curved * bulge * ng.CF((ng.x, ng.y)), dual=True)
+    mesh.SetDeformation(deformation)
+    return mesh
+
+
+def with_ngsolve(sectors, dts):
+    """The cloak is centred, so reflecting sides stand for periodic ones."""
+    import ngsolve as ng
 
     inner, outer = 0.25, 0.35
-    geometry = SplineGeometry()
-    geometry.AddRectangle((-0.5, -0.5), (0.5, 0.5), bcs=("bottom", "right", "top", "left"))
-    geometry.AddCircle((0, 0), outer, leftdomain=2, rightdomain=1)
-    geometry.AddCircle((0, 0), inner, leftdomain=0, rightdomain=2)
-    geometry.SetDomainMaxH(2, size)
-    mesh = ng.Mesh(geometry.GenerateMesh(maxh=0.15))
-    mesh.Curve(3)
-
+    mesh = ring_mesh(sectors, inner, outer)
     beta, squared, x = 1 - inner**2 / outer**2, ng.x**2 + ng.y**2, ng.CF((ng.x, ng.y))
     excess = ng.IfPos(squared - inner**2 - 1e-6, squared - inner**2, 1e-6)
     exponent = (

@@ -42,8 +42,7 @@ def race():
     for name, steps in SCHEDULES.items():
         entrants[f"DOLFINx, {name}"] = cheapest(with_dolfinx, [3, 4, 5], steps)
         if importlib.util.find_spec("ngsolve"):
-            sizes = [0.05, 0.035, 0.025, 0.018]
-            entrants[f"NGSolve, {name}"] = cheapest(with_ngsolve, sizes, steps)
+            entrants[f"NGSolve, {name}"] = cheapest(with_ngsolve, [16, 24, 32, 40, 48], steps)
     times = best_times({name: task for name, (task, _) in entrants.items()}, rounds=7)
     for name, (task, error) in entrants.items():
         ratio = times[name] / times["fpcloak"]
@@ -62,9 +61,7 @@ def scaling():
     for (name, changes), ranks in product((cases | {"3D": {"box.dimension": 3}}).items(), (1, 2)):
         changes = changes | ({"fem.tolerance": 1e-3} if name == "3D" else {})
         seconds, memory, unknowns = in_fresh_process("solve", changes, ranks)
-        print(
-            f"{name:16}{unknowns:9,} unknowns, {ranks} ranks: {seconds:6.2f} s, {memory:.2f} GB"
-        )
+        print(f"{name:16}{unknowns:9,} unknowns, {ranks} ranks: {seconds:6.2f} s, {memory:.2f} GB")
 
 
 with threadpool_limits(1):

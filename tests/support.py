@@ -4,9 +4,12 @@ import os
 import shutil
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
+
+from fpcloak.model.casefile import read_case
 
 ROOT = Path(__file__).parent.parent
 
@@ -28,3 +31,33 @@ def launch(*arguments, ranks=1, timeout=180, env=None, cwd=None):
 def fitted_order(sizes, errors):
     """The slope of ln(error) against ln(size)."""
     return np.polyfit(np.log(sizes), np.log(np.abs(errors)), 1)[0]
+
+
+def case(**changes):
+    """The paper's case with keys changed, written as cloak_epsilon=0.2. Defaults follow the box."""
+    return read_case(None, {key.replace("_", ".", 1): value for key, value in changes.items()})
+
+
+def largest(difference):
+    return np.abs(difference).max()
+
+
+def imbalance(fem):
+    return largest(fem.absorbed + fem.trapped + fem.remaining - 1)
+
+
+def sampled_rows(count, epsilon=0.2):
+    """The regularised cloak as rows of r, D_r and D_φ, from its printed formulas."""
+    inner, outer = 0.25, 0.35
+    beta = (outer**2 - inner**2) / (outer**2 - epsilon**2)
+    r = np.linspace(inner, outer, count)
+    ratio = 1 - outer**2 * (inner**2 - epsilon**2) / (outer**2 - epsilon**2) / r**2
+    core = [[radius, *[inner**2 / epsilon**2] * 2] for radius in (0, inner)]
+    return core + np.column_stack([r, beta * ratio, beta / ratio]).tolist()
+
+
+def wait_for(condition, seconds=90):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(0.05)

@@ -117,7 +117,6 @@ def _reason(error: PETSc.Error) -> str:
 @contextmanager
 def shifted_solver(operators: Operators, shift: float) -> Iterator[Solver]:
     solver = Solver(operators.shifted(shift), operators)
-    try:
-        yield solver
-    finally:
-        solver.close()
+    yield solver
+    # Not on errors: closing is collective, so a rank that failed alone would wait here for ever.
+    solver.close()

@@ -126,12 +126,8 @@ def _mesh_error(changes: list[float], degree: int, foreign_mesh: bool) -> float:
 def _attempt(domain: Domain, degree: int, coefficients: Coefficients) -> _Attempt:
     scaled, case = domain.scaled, domain.scaled.case
     operators = Operators(Space(domain, degree), coefficients)
-    try:
-        evolution = evolve(
-            operators, max((case.fem.tolerance or 0) / 10, 1e-11), case.fem.krylov_size
-        )
-    finally:
-        operators.close()
+    evolution = evolve(operators, max((case.fem.tolerance or 0) / 10, 1e-11), case.fem.krylov_size)
+    operators.close()
     walls, outflow = operators.walls, evolution.outflow(scaled.times)
     totals = walls.totals(outflow[:, :-1])
     in_box, in_core = (evolution.decay(scaled.times) @ evolution.masses).T

@@ -20,7 +20,9 @@ def arrival_figure(result: Result, make: Callable[..., Figure] = Figure) -> Figu
             if solution:
                 marker = "_" if len(x) == 1 else ""
                 line = style.STYLES[name]
-                axes.plot(x, solution.arrival[moment], marker, label=label(result, name), **line)
+                axes.plot(
+                    x, solution.arrival[moment], marker=marker, label=label(result, name), **line
+                )
         if result.particles:
             values, errors = result.particles.arrival, result.particles.arrival_stderr
             marks = style.STYLES["particles"]

@@ -13,7 +13,7 @@ def aligned(rows: list[list[str]]) -> str:
 
 def summary_text(result: Result) -> str:
     def wrapped(lines: list[str]) -> str:
-        return "\n".join(textwrap.fill(line, 100, subsequent_indent="  ") for line in lines)
+        return "\n".join(textwrap.fill(line, 110, subsequent_indent="  ") for line in lines)
 
     walls = wording.wall_table(result)
     blocks = [

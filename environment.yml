@@ -1,0 +1,29 @@
+# DOLFINx from conda-forge, its developers' own route. A test keeps this in step with
+# pyproject.toml. It has not been solved: conda-forge was out of reach where it was written.
+name: fpcloak
+channels:
+  - conda-forge
+dependencies:
+  - python>=3.12
+  - pip
+  - c-compiler
+  - mpich
+  - petsc=*=real*
+  - petsc4py
+  - fenics-dolfinx>=0.11,<0.12
+  - filelock>=3.16
+  - python-gmsh>=4.13
+  - jinja2>=3.1
+  - matplotlib-base>=3.9
+  - mpi4py>=4.0
+  - numba>=0.61
+  - numpy>=2.0
+  - pyvista>=0.45
+  - scipy>=1.14
+  - threadpoolctl>=3.5
+  - tqdm>=4.66
+  - hypothesis
+  - mypy
+  - pytest
+  - pyyaml
+  - ruff

@@ -1,0 +1,79 @@
+import numpy as np
+import pytest
+from support import case, fitted_order, largest, sampled_rows
+
+import fpcloak as fp
+from fpcloak.validation.reference import references
+
+ROWS = ((0, 2, 2), (0.2, 2, 2), (0.2, 0.25, 1.5), (0.3, 0.5, 1.25))
+PLAIN = "r,D_r,D_phi\n0,2,2\n0.2,2,2\n0.2,0.25,1.5\n0.3,0.5,1.25\n"
+
+
+def read(tmp_path, text, encoding="utf-8", **keys):
+    (tmp_path / "profile.csv").write_bytes(text.encode(encoding))
+    return fp.TableCloak(tmp_path / "profile.csv", **keys)
+
+
+@pytest.mark.parametrize(
+    ("text", "encoding"),
+    [
+        (PLAIN, "utf-8-sig"),
+        (PLAIN.replace(",", "\t").replace("\n", "\r\n"), "utf-16"),
+        (PLAIN.replace(",", ";").replace(".", ","), "cp1252"),
+        (PLAIN.replace(",", "  "), "utf-8"),
+        ("sep=;\n" + PLAIN.replace(",", ";"), "utf-8"),
+        ("Measured r and D_r and D_phi\n\n" + PLAIN.upper().replace("\n0.2", "\n,,\n0.2"), "utf-8"),
+        ("# " + PLAIN.replace("D_phi", '"D_φ (m²/s)"'), "utf-8"),
+        ("D_phi,note,R,d_r\n1.25,a,0.3,0.5\n1.5,,0.2,0.25\n2,,0.2,2\n2,,0,2E0", "utf-8"),
+    ],
+)
+def test_tables_as_they_are_saved(tmp_path, text, encoding):
+    cloak = read(tmp_path, text, encoding)
+    assert cloak.rows == ROWS
+    assert (cloak.inner_radius, cloak.outer_radius) == (0.2, 0.3)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (PLAIN.replace("0.25", "-0.25"), "line 4.*negative"),
+        (PLAIN.replace("1.5", "inf"), "line 4.*not finite"),
+        (PLAIN.replace("1.5", "NaN"), "line 4.*not finite"),
+        (PLAIN.replace("0.25", "0"), "line 4.*above 0"),
+        (PLAIN.replace("1.5", ""), "line 4.*not a number"),
+        (PLAIN.replace("1.25", "1,25"), "line 5.*4 cells"),
+        (PLAIN.replace("0.3", "0.2"), "line 5.*ambiguous"),
+        (PLAIN.replace("0.3", "0.1"), "line 5.*out of order"),
+        (PLAIN.replace(",", ";").replace("1.5", "1,500"), "line 4.*ambiguous"),
+        ("r;D_r;D_phi\n0;1,500;1\n1;1;1", "line 2.*ambiguous"),
+        (PLAIN.replace("D_phi", "D_phi,r"), "line 1.*twice"),
+        (PLAIN.replace("D_phi", "D"), "no header"),
+        (PLAIN.replace("0,2,2\n0.2,2,2\n", ""), "does not cover the core"),
+    ],
+)
+def test_faults_are_named_by_line(tmp_path, text, message):
+    with pytest.raises(fp.InputError, match=message):
+        read(tmp_path, text)
+
+
+def test_nothing_is_extrapolated_unless_asked(tmp_path):
+    with pytest.raises(fp.InputError, match="does not cover the cloak"):
+        read(tmp_path, PLAIN, outer_radius=0.35)
+    annulus = read(tmp_path, PLAIN.replace("0,2,2\n0.2,2,2\n", ""), core_diffusivity=2)
+    assert fp.Case(cloak=annulus).medium.at([0.1])[0] == 2
+
+
+def test_the_path_is_relative_to_the_case_file(tmp_path):
+    (tmp_path / "profile.csv").write_text(PLAIN)
+    (tmp_path / "case.toml").write_text('[cloak]\nkind = "table"\nfile = "profile.csv"')
+    assert fp.Case.from_file(tmp_path / "case.toml").cloak.rows == ROWS
+
+
+@pytest.mark.parametrize("name", ["regularised-alpha-0.0", "regularised-alpha-1.0"])
+def test_a_sampled_cloak_converges_to_the_cloak(name):
+    reference, counts = references()[name], np.array([4, 8, 16, 32])
+    keys = {"cloak_kind": "table", "dynamics_form": reference.case.form, "fem_tolerance": 1e-7}
+    solutions = [fp.solve(case(cloak_rows=sampled_rows(n + 1), **keys)).fem for n in counts]
+    errors = [largest(fem.arrival - reference.arrival) for fem in solutions]
+    assert errors[-1] < 1e-6
+    assert 2.7 < fitted_order(1 / counts, errors) < 4.5
