@@ -1,12 +1,13 @@
 """The paper's Itô case by Crank–Nicolson. Each function returns A(t) at ``TIMES``."""
 
-from itertools import pairwise
+from itertools import pairwise, product
 
 import numpy as np
 
 import fpcloak as fp
 
 TIMES = (0.1, 0.5, 2.0)
+R1, R2 = 0.25, 0.35
 
 
 def march(dts, factorise, apply_mass, load, remaining):
@@ -27,7 +28,7 @@ def march(dts, factorise, apply_mass, load, remaining):
     return np.array(absorbed)
 
 
-def with_dolfinx(degree, dts):
+def on_our_mesh(degree, dts):
     """On fpcloak's own mesh and matrices, so that only the treatment of time differs."""
     from mpi4py import MPI
 
@@ -60,19 +61,107 @@ def with_dolfinx(degree, dts):
     return absorbed
 
 
-def ring_mesh(sectors, inner, outer):
-    """Cubic triangles in rings, which suit the cloak far better than an unstructured mesh."""
+def rings(sectors, parts=1):
+    """Points as complex numbers, [ring][angle], with each cell's sides cut into ``parts``.
+
+    A mesh in rings suits the cloak far better than an unstructured one.
+    """
+    units = np.exp(2j * np.pi * np.arange(parts * sectors) / (parts * sectors))
+    square = units / (2 * np.maximum(abs(units.real), abs(units.imag)))
+    cloak = np.outer(np.linspace(R1, R2, parts * sectors // 4 + 1), units)
+    blend = np.linspace(0, 1, parts * sectors // 8 + 1)[1:, None]
+    return np.vstack([cloak, cloak[-1] + blend * (square - cloak[-1])])
+
+
+def ito_coefficients(squared, ln, larger):
+    """ln w, D_r and D_φ in the cloak, as expressions in r² of either library."""
+    beta, excess = 1 - R1**2 / R2**2, larger(squared - R1**2, 1e-6)
+    exponent = (ln(squared / excess * beta) - R1**2 / excess + R1**2 / (R2**2 - R1**2)) / 2
+    return (
+        larger(exponent - 2 * np.log(beta), -25),
+        beta * excess / squared,
+        beta * squared / excess,
+    )
+
+
+def with_dolfinx(sectors, dts):
+    """Curved cubic triangles. The cloak is centred, so reflecting sides stand for periodic ones."""
+    from mpi4py import MPI  # isort: skip
+    import basix.ufl
+    import ufl
+    from dolfinx import fem, mesh
+    from dolfinx.fem import petsc
+    from petsc4py import PETSc
+
+    equispaced = basix.LagrangeVariant.equispaced
+    z, element = (
+        rings(sectors, 3),
+        basix.ufl.element("Lagrange", "triangle", 3, equispaced, shape=(2,)),
+    )
+    i, j = np.rint(3 * element.basix_element.points).astype(int).T
+    cells = [
+        (ring + up) * z.shape[1] + (angle + along) % z.shape[1]
+        for ring, angle in product(range(0, len(z) - 1, 3), range(0, z.shape[1], 3))
+        for up, along in ((i + j, j), (i, i + j))
+    ]
+    points = np.column_stack([z.real.ravel(), z.imag.ravel()])
+    domain = mesh.create_mesh(MPI.COMM_SELF, np.array(cells), ufl.Mesh(element), points)
+
+    x = ufl.SpatialCoordinate(domain)
+    squared = ufl.dot(x, x)
+    log_weight, radial, tangential = (
+        ufl.conditional(squared < R2**2, inside, outside)
+        for inside, outside in zip(
+            ito_coefficients(squared, ufl.ln, ufl.max_value), (0, 1, 1), strict=True
+        )
+    )
+    tensor = tangential * ufl.Identity(2) + (radial - tangential) * ufl.outer(x, x) / squared
+    space = fem.functionspace(domain, ("Lagrange", 3))
+    u, v, dx = ufl.TrialFunction(space), ufl.TestFunction(space), ufl.dx(degree=9)
+    weight, on_top = ufl.exp(log_weight), ufl.conditional(x[1] > 0.5 - 1e-9, 1, 0)
+    stiffness, mass = (
+        petsc.assemble_matrix(fem.form(weight * integrand * dx))
+        for integrand in (ufl.dot(tensor * ufl.grad(u), ufl.grad(v)), u * v)
+    )
+    stiffness.assemble(), mass.assemble()
+    load, capacity = (
+        fem.assemble_vector(fem.form(form)).array
+        for form in (on_top * v * ufl.ds(degree=9), weight * v * dx)
+    )
+    bottom = fem.locate_dofs_geometrical(space, lambda x: x[1] < -0.5 + 1e-9)
+    given, found = mass.createVecs()
+
+    def applying(action):
+        def apply(vector):
+            given.array[:] = vector
+            given.array[bottom] = 0
+            action(given, found)
+            return found.array.copy()
+
+        return apply
+
+    def factorise(shift):
+        matrix, solver = stiffness + shift * mass, PETSc.KSP().create(MPI.COMM_SELF)
+        matrix.zeroRowsColumns(bottom)
+        solver.setOperators(matrix)
+        solver.setType("preonly")
+        solver.pc.setType("cholesky")
+        solver.pc.setFactorOrdering("qmd")
+        solver.pc.setFactorPivot(0)
+        return applying(solver.solve)
+
+    return march(dts, factorise, applying(mass.mult), load, lambda u: capacity @ u)
+
+
+def netgen_mesh(sectors):
     import ngsolve as ng
     from netgen import meshing
 
     angle, layers = 2 * np.pi / sectors, sectors // 4
-    units = np.exp(1j * angle * np.arange(sectors))
-    square = units / (2 * np.maximum(abs(units.real), abs(units.imag)))
-    rings = [radius * units for radius in np.linspace(inner, outer, layers + 1)]
-    rings += [rings[-1] + s * (square - rings[-1]) for s in np.linspace(0, 1, sectors // 8 + 1)[1:]]
     flat = meshing.Mesh(dim=2)
     nodes = [
-        [flat.Add(meshing.MeshPoint(meshing.Pnt(z.real, z.imag, 0))) for z in r] for r in rings
+        [flat.Add(meshing.MeshPoint(meshing.Pnt(z.real, z.imag, 0))) for z in r]
+        for r in rings(sectors)
     ]
     regions = [flat.AddRegion(name, dim=2) for name in ("outside", "cloak")]
     walls = [flat.AddRegion(name, dim=1) for name in ("right", "top", "left", "bottom")]
@@ -94,18 +183,16 @@ def ring_mesh(sectors, inner, outer):
 
 
 def with_ngsolve(sectors, dts):
-    """The cloak is centred, so reflecting sides stand for periodic ones."""
+    """The same elements as ``with_dolfinx``."""
     import ngsolve as ng
 
-    inner, outer = 0.25, 0.35
-    mesh = ring_mesh(sectors, inner, outer)
-    beta, squared, x = 1 - inner**2 / outer**2, ng.x**2 + ng.y**2, ng.CF((ng.x, ng.y))
-    excess = ng.IfPos(squared - inner**2 - 1e-6, squared - inner**2, 1e-6)
-    exponent = (
-        ng.log(squared / excess * beta) - inner**2 / excess + inner**2 / (outer**2 - inner**2)
-    ) / 2 - np.log(beta)
-    weight = ng.CF([1, ng.exp(ng.IfPos(exponent + 25, exponent, -25)) / beta])
-    radial, tangential = ng.CF([1, beta * excess / squared]), ng.CF([1, beta * squared / excess])
+    mesh = netgen_mesh(sectors)
+    squared, x = ng.x**2 + ng.y**2, ng.CF((ng.x, ng.y))
+    inside = ito_coefficients(squared, ng.log, lambda a, b: ng.IfPos(a - b, a, b))
+    log_weight, radial, tangential = (
+        ng.CF(list(pair)) for pair in zip((0, 1, 1), inside, strict=True)
+    )
+    weight = ng.exp(log_weight)
     tensor = tangential * ng.Id(2) + (radial - tangential) * ng.OuterProduct(x, x) / squared
 
     space = ng.H1(mesh, order=3, dirichlet="bottom")

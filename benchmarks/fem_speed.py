@@ -1,6 +1,6 @@
 """The time to get the Itô A(t) within 1e-6, meshing included; then time and memory against size.
 
-Each peer gets the cheapest of its settings that reaches that accuracy. Run it alone.
+Each entrant gets the cheapest of its settings that reaches that accuracy. Run it alone.
 """
 
 import importlib.util
@@ -10,7 +10,7 @@ import tempfile
 from functools import partial
 from itertools import product
 
-from fem_baselines import TIMES, with_dolfinx, with_ngsolve
+from fem_baselines import TIMES, on_our_mesh, with_dolfinx, with_ngsolve
 from measure import best_times, in_fresh_process
 from threadpoolctl import threadpool_limits
 
@@ -18,6 +18,7 @@ import fpcloak as fp
 from fpcloak.validation.reference import references
 
 EXACT = references()["alpha-0.0"].absorbed[1:]
+SECTORS = [16, 24, 32, 40, 48]
 FIRST_STEPS = [0.1 / n for n in (50, 70, 100, 140, 200, 280, 400, 560)]
 SCHEDULES = {
     "one step size": [(dt, dt, dt) for dt in FIRST_STEPS],
@@ -25,8 +26,9 @@ SCHEDULES = {
 }
 
 
-def ours(tolerance):
-    return fp.solve(fp.Case(times=TIMES, fem=fp.FemSettings(tolerance))).fem.absorbed
+def ours(settings):
+    """Its time includes an error estimate, which takes a second solve."""
+    return fp.solve(fp.Case(times=TIMES, fem=settings)).fem.absorbed
 
 
 def cheapest(method, *settings):
@@ -38,15 +40,20 @@ def cheapest(method, *settings):
 
 
 def race():
-    entrants = {"fpcloak": cheapest(ours, [1e-3, 1e-4, 1e-5])}
+    fixed = [fp.FemSettings(degree=degree, mesh_size=0.25) for degree in (3, 4, 5)]
+    entrants = {
+        "fpcloak": cheapest(ours, fixed),
+        "fpcloak, default settings": cheapest(ours, [fp.FemSettings()]),
+    }
     for name, steps in SCHEDULES.items():
-        entrants[f"DOLFINx, {name}"] = cheapest(with_dolfinx, [3, 4, 5], steps)
+        entrants[f"DOLFINx, {name}"] = cheapest(with_dolfinx, SECTORS, steps)
+        entrants[f"our mesh, {name}"] = cheapest(on_our_mesh, [3, 4, 5], steps)
         if importlib.util.find_spec("ngsolve"):
-            entrants[f"NGSolve, {name}"] = cheapest(with_ngsolve, [16, 24, 32, 40, 48], steps)
+            entrants[f"NGSolve, {name}"] = cheapest(with_ngsolve, SECTORS, steps)
     times = best_times({name: task for name, (task, _) in entrants.items()}, rounds=7)
     for name, (task, error) in entrants.items():
         ratio = times[name] / times["fpcloak"]
-        print(f"{name:40}{times[name]:7.3f} s {ratio:6.1f}×  error {error:.1e}  {task.args}")
+        print(f"{name:40}{times[name]:7.3f} s {ratio:6.1f}×  error {error:.1e}")
 
 
 def whole_process():
