@@ -51,7 +51,7 @@ def race():
         if importlib.util.find_spec("ngsolve"):
             entrants[f"NGSolve, {name}"] = cheapest(with_ngsolve, SECTORS, steps)
     times = best_times({name: task for name, (task, _) in entrants.items()}, rounds=7)
-    for name, (task, error) in entrants.items():
+    for name, (_, error) in entrants.items():
         ratio = times[name] / times["fpcloak"]
         print(f"{name:40}{times[name]:7.3f} s {ratio:6.1f}×  error {error:.1e}")
 
@@ -66,7 +66,6 @@ def whole_process():
 def scaling():
     cases = {f"mesh size {h}": {"fem.degree": 4, "fem.mesh_size": h} for h in (0.25, 0.07, 0.022)}
     for (name, changes), ranks in product((cases | {"3D": {"box.dimension": 3}}).items(), (1, 2)):
-        changes = changes | ({"fem.tolerance": 1e-3} if name == "3D" else {})
         seconds, memory, unknowns = in_fresh_process("solve", changes, ranks)
         print(f"{name:16}{unknowns:9,} unknowns, {ranks} ranks: {seconds:6.2f} s, {memory:.2f} GB")
 

@@ -23,6 +23,7 @@ from fpcloak.results.solutions import FemSolution, ParticleSolution
 from fpcloak.runtime.mpi import all_or_none, on_root, together, world
 from fpcloak.runtime.progress import progress_bar
 from fpcloak.runtime.provenance import provenance
+from fpcloak.runtime.resources import layout, threads_per_rank
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
@@ -145,7 +146,8 @@ def _by_particles(
 ) -> ParticleSolution:
     from fpcloak.particles import ensemble
 
-    with progress_bar("particles", shown) as progress:
+    threads = threads_per_rank(comm, threads)
+    with progress_bar(f"particles, {layout(threads, comm.size)}", shown) as progress:
         return particle_solution(ensemble.simulate(case, comm, threads, checkpoint, progress))
 
 

@@ -83,7 +83,8 @@ def draw_snapshot(axes: Axes, result: fp.Result, moment: int) -> None:
     points = result.particles.tracks.snapshots[moment]
     points = points[np.isfinite(points[:, 0])]
     size = np.clip(4000 / max(len(points), 1), 0.02, 1.5)
-    axes.scatter(*points.T, s=size, color=BLUE, linewidths=0, rasterized=True)
+    opacity = min(1, 200_000 / max(len(points), 1))
+    axes.scatter(*points.T, s=size, alpha=opacity, color=BLUE, linewidths=0, rasterized=True)
     draw_rings(axes, result.case)
 
 

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from fpcloak.errors import InputError
 from fpcloak.model.arrays import Array
 from fpcloak.model.medium import Medium
 from fpcloak.model.scaled import ScaledCase
@@ -21,6 +22,8 @@ from fpcloak.model.scaled import ScaledCase
 # A typical decay rate [D0/L²] of the modes that carry Π.
 _RATE = 30.0
 _LOG_RANGE = 200.0
+# Below this ln w, the spike of u at a point source leaves the Krylov space no digits for the rest.
+_FAINTEST_SOURCE = -45.0
 # Makes the frozen zone of a trap part of its absorbing ring.
 _TRAP_BOOST = 1e3
 
@@ -57,6 +60,8 @@ class Coefficients:
 
     def __init__(self, scaled: ScaledCase) -> None:
         self.medium, self._last_time = scaled.medium, max(1.0, scaled.times[-1])
+        source = scaled.source_position
+        self._source_radius = math.inf if source is None else math.dist(source, scaled.centre)
         self._tolerance = scaled.case.fem.tolerance or 0.0
         self.negligible = max(1e-3 * self._tolerance, 1e-13)
         # Rounding in the stiffness matrix grows with D, and the cost of a cap falls as 1/D.
@@ -125,6 +130,8 @@ class Coefficients:
         volume *= grid.width
         self.mass_share = weight * volume * amplitude
         allowed = ~uniform & (medium.edges[grid.shell.astype(int)] > 0)
+        if medium.core != "trap":
+            self._count_from_the_source()
         candidates = np.flatnonzero(allowed & (self.energy_inside < self.negligible))
         if not len(candidates) and not medium.singular:
             return
@@ -137,6 +144,22 @@ class Coefficients:
         if self.traps:
             self.mass_share[:cut] = 0
             self.trap_delay = self._drift_time(cut)
+
+    def _count_from_the_source(self) -> None:
+        """All that lies outside a point source matters in full, however little w is there."""
+        grid = self.sampling
+        if self._source_radius >= self.medium.outer_radius:
+            return
+        here = np.abs(grid.radius - self._source_radius).argmin()
+        if grid.log_weight[here] > 0:
+            return
+        if grid.log_weight[here] < _FAINTEST_SOURCE:
+            nearest = grid.radius[grid.log_weight > _FAINTEST_SOURCE][0] / self.medium.outer_radius
+            raise InputError(
+                "source.position is where the weight w is too small for finite elements. Move it "
+                f"beyond {nearest:.4g} R2 from the cloak's centre, or use simulate."
+            )
+        self.energy_inside = np.minimum(self.energy_inside / self.energy_inside[here], 1)
 
     def _look_for_well(self, weight: Array, volume: Array) -> None:
         grid = self.sampling

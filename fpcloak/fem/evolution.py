@@ -79,7 +79,7 @@ class _KrylovSpace:
     def modes(self) -> tuple[Array, Array]:
         """The rates, and each mode in this basis, [mode][direction]."""
         inverse_rates, shapes = np.linalg.eigh(self.mass[: self.size, : self.size])
-        lasting = inverse_rates > 1e-15 * inverse_rates[-1]
+        lasting = inverse_rates > 1e-15 * inverse_rates.max(initial=0)
         inverse_rates, shapes = inverse_rates[lasting], shapes.T[lasting]
         amplitudes = shapes @ self.products[: self.size, 0] / inverse_rates
         return np.maximum(1 / inverse_rates - self.floor, 0), amplitudes[:, None] * shapes
@@ -111,14 +111,16 @@ def evolve(operators: Operators, tolerance: float, size: int | None) -> Evolutio
             weighted, lingering = latest
             latest = space.extend(lingering) if space.size % 2 else None
             latest = latest or space.extend(early.solve(weighted * operators.free))
-            if latest is None or (room - space.size) % _CHECK_EVERY == 0:
+            if (room - space.size) % _CHECK_EVERY == 0:
                 rates, modes = space.modes()
                 history = np.exp(-np.outer(checked_times, rates)) @ modes
                 if previous is not None:
-                    error = 0.0 if latest is None else _change(space, history, previous)
+                    error = _change(space, history, previous)
                     if size is None and error < tolerance:
                         break
                 previous = history
+        if latest is None:  # the space holds the whole solution
+            error = 0.0
         final, lingering = eventual_outflow(operators, steady, operators.load)
         waiting, _ = eventual_outflow(operators, steady, operators.apply(operators.mass, lingering))
     space.energy.destroy()

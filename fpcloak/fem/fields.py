@@ -1,5 +1,6 @@
 """The solution at any point and time, and sampled for drawing."""
 
+import warnings
 from dataclasses import dataclass
 from functools import cache
 from itertools import permutations, product
@@ -12,6 +13,7 @@ from fpcloak.fem.evolution import Evolution
 from fpcloak.fem.geometry import Cells
 from fpcloak.fem.locate import locate
 from fpcloak.fem.simplices import OUTSIDE
+from fpcloak.fem.sizing import earliest_time
 from fpcloak.fem.space import Space
 from fpcloak.fem.walls import AbsorbingWalls
 from fpcloak.model import checks
@@ -90,8 +92,15 @@ class Fields:
         return weights
 
     def _scaled_time(self, time: float) -> Array:
-        unit = self.space.domain.scaled.case.box.time_scale
-        return np.array([checks.positive("time", time) / unit])
+        scaled = self.space.domain.scaled
+        moment = checks.positive("time", time) / scaled.case.box.time_scale
+        if moment < 0.99 * earliest_time(scaled):
+            warnings.warn(
+                f"t = {time:g} is before the first resolved time, so the error estimate does not "
+                "cover it. Add it to output.times.",
+                stacklevel=4,
+            )
+        return np.array([moment])
 
     def _scaled_points(self, points: Array, half_sides: Array) -> Array:
         scaled = points / self.space.domain.scaled.case.box.length_scale

@@ -173,15 +173,6 @@ def _caveats(fields: Fields) -> list[str]:
         )
     if coefficients.cut_shell < 0:
         return caveats
-    cut = scaled.medium.shells[coefficients.cut_shell].inner + coefficients.cut_depth
-    if (
-        scaled.source_position is not None
-        and math.dist(scaled.source_position, scaled.centre) < cut
-    ):
-        caveats.append(
-            "The source is inside the layer at the ring that the elements do not resolve, "
-            "so the time that mass takes to leave it is approximate."
-        )
     depths = cells.depths[cells.shell == coefficients.cut_shell]
     shallowest = min(domain.comm.allgather(depths[depths > 0].min(initial=math.inf)))
     if scaled.case.fem.mesh is not None and shallowest > 100 * max(coefficients.cut_depth, 1e-11):

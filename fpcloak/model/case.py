@@ -24,6 +24,9 @@ PAPER_RADII = (0.25, 0.35)
 PAPER_TIMES = (0.01, 0.1, 0.5, 2.0)
 PAPER_DT = 1e-5
 
+DEFAULT_TOLERANCE = {2: 1e-4, 3: 1e-3}
+
+TIME_RANGE = (1e-12, 1e9)
 MAX_TIMES = 1000
 MAX_BINS = 2000
 MAX_CELLS = 2_000_000
@@ -108,7 +111,7 @@ class Case:
             if not isinstance(getattr(self, name), kind):
                 raise checks.refuse(name, getattr(self, name), f"a {kind.__name__}")
         if self.fem.tolerance is None:
-            checks.settle(self, fem=replace(self.fem, tolerance={2: 1e-4, 3: 1e-3}[box.dimension]))
+            checks.settle(self, fem=replace(self.fem, tolerance=DEFAULT_TOLERANCE[box.dimension]))
         if self.particles.dt is None:
             checks.settle(self, particles=replace(self.particles, dt=PAPER_DT * box.time_scale))
 
@@ -118,6 +121,12 @@ class Case:
             raise InputError(f"output.times must hold 1 to {MAX_TIMES} times, not {len(given)}.")
         times = tuple(sorted({checks.positive("output.times", time) for time in given}))
         checks.settle(self, times=times)
+        earliest, latest = (bound * self.box.time_scale for bound in TIME_RANGE)
+        if times[0] < earliest or times[-1] > latest:
+            raise InputError(
+                f"output.times must lie from {earliest:g} to {latest:g}, which is 1e-12 to 1e9 "
+                "L²/D0. Check their units against box.size and box.diffusivity."
+            )
         if len(times) * self.bins ** (self.box.dimension - 1) > MAX_CELLS:
             raise InputError(
                 f"output.times and output.bins ask for more than {MAX_CELLS:,} values of Π. "

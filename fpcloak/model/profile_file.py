@@ -20,6 +20,7 @@ MAX_JUMPS = 400
 _SPELLINGS = {"r": "r", "dr": "D_r", "dphi": "D_phi", "dφ": "D_phi"}
 _SEPARATORS = (";", "\t", ",", "|", " ")
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|[+-]?(nan|inf|infinity)", re.I)
+_SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]|#N/?[AV]|#{3,}")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 
@@ -30,7 +31,9 @@ def read_rows(path: Path) -> tuple[Row, ...]:
     cells: list[tuple[int, list[str]]] = []
     for number, line in enumerate(lines[header:], header + 1):
         row = _split(line, separator)
-        if not any(row) or row[0].startswith("#") or _names(row) == names:
+        comment = line.lstrip().startswith("#") and not _SPREADSHEET_ERROR.fullmatch(row[0])
+        units = number == header + 1 and len(row) > 2 and not any(map(_looks_like_data, row))
+        if not any(row) or comment or units or _names(row) == names:
             continue
         if any(row[len(names) :]) or len(row) <= max(map(names.index, COLUMNS)):
             raise InputError(
@@ -46,8 +49,12 @@ def read_rows(path: Path) -> tuple[Row, ...]:
         )
         for number, row in cells
     ]
-    _check_decimal_marks(cells, where)
+    _check_decimal_marks(cells, where, separator)
     return checked_rows(numbered, where)
+
+
+def _looks_like_data(cell: str) -> bool:
+    return bool(re.match(r"['+−-]?[.,]?\d|#", cell) or _NUMBER.fullmatch(cell))
 
 
 def _split(line: str, separator: str) -> list[str]:
@@ -102,7 +109,7 @@ def _number(text: str, where: str, column: str) -> float:
     return float(plain.replace(",", "."))
 
 
-def _check_decimal_marks(cells: list[tuple[int, list[str]]], where: str) -> None:
+def _check_decimal_marks(cells: list[tuple[int, list[str]]], where: str, separator: str) -> None:
     """Refuse a file in which 1,234 could be a thousand or a little over one."""
     marked = {
         mark: [(number, text) for number, row in cells for text in row if mark in text]
@@ -114,11 +121,13 @@ def _check_decimal_marks(cells: list[tuple[int, list[str]]], where: str) -> None
             f"{where} {number}: {text!r} is ambiguous, because the file has both decimal points "
             "and commas. Use one decimal mark and no thousands separator."
         )
-    if marked[","] and all(_THOUSANDS.fullmatch(text) for _, text in marked[","]):
-        number, text = marked[","][0]
+    # Where semicolons separate the columns, a point may well separate thousands.
+    doubtful = marked[","] or (marked["."] if separator == ";" else [])
+    if doubtful and all(_THOUSANDS.fullmatch(text) for _, text in doubtful):
+        number, text = doubtful[0]
         raise InputError(
-            f"{where} {number}: {text!r} is ambiguous: the comma may mark decimals or thousands. "
-            "Use decimal points and no thousands separator."
+            f"{where} {number}: {text!r} is ambiguous: its mark may separate decimals or "
+            "thousands. Write it with an exponent, such as 1.5e0 or 1.5e3."
         )
 
 

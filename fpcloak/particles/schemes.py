@@ -118,11 +118,6 @@ def scheme_warnings(case: Case, unstable_steps: int) -> list[str]:
             "The paper scheme converges slowly here: its trial steps cross the singular ring, "
             "which lets particles into a core that the equation keeps sealed."
         )
-    if alpha > 0 and medium.shells:
-        warnings.append(
-            "At a jump in D the auxiliary step only approximates the interface rule of α, with an "
-            "error that does not vanish with dt. It is small for small jumps."
-        )
     if not case.particles.bridge and case.box.absorbing_walls:
         shift = 0.5826 * math.sqrt(2 * case.box.diffusivity * case.fixed_step)
         warnings.append(

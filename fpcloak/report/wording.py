@@ -3,6 +3,7 @@
 from fpcloak.model.case import Case
 from fpcloak.model.forms import form_label
 from fpcloak.results.result import Result
+from fpcloak.runtime.resources import layout
 
 LABELS = {
     "free": "free",
@@ -108,7 +109,7 @@ def method_lines(result: Result) -> list[str]:
     if particles:
         lines.append(
             f"Particles: {particles.count:,} by the {result.case.particles.scheme} scheme, "
-            f"{particles.threads} threads × {result.provenance['ranks']} ranks, "
+            f"{layout(particles.threads, result.provenance['ranks'])}, "
             f"{particles.seconds:.1f} s."
         )
     return lines

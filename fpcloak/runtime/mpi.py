@@ -30,13 +30,21 @@ def world() -> "Intracomm":
     """All ranks. Call it before importing DOLFINx or petsc4py, which need MPI loaded."""
     name = next((name for name in _LAUNCHER_SIZES if os.environ.get(name, "").isdigit()), None)
     launched = int(os.environ[name]) if name else 1
+    # MPICH aborts when it is started under Open MPI's launcher, so look before starting it.
+    careful = name == "OMPI_COMM_WORLD_SIZE" and "mpi4py.MPI" not in sys.modules
     try:
+        import mpi4py
+
+        if careful:
+            mpi4py.rc(initialize=False, finalize=True)
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
         raise InstallationError(
             f"MPI does not load: {error}. Install one with 'pip install mpi4py mpich'."
         ) from error
-    if launched > 1 and MPI.COMM_WORLD.size == 1:
+    if careful and MPI.get_vendor()[0] == "Open MPI":
+        MPI.Init_thread()
+    if (name and not MPI.Is_initialized()) or (launched > 1 and MPI.COMM_WORLD.size == 1):
         raise InstallationError(
             f"The launcher started {launched} processes ({name}), but each would be rank 0 of 1: "
             f"it belongs to another MPI than {MPI.get_vendor()[0]}. "

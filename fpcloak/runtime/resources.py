@@ -51,6 +51,10 @@ def threads_per_rank(comm: "Intracomm", wanted: int | None = None) -> int:
     return max(1, min(limits))
 
 
+def layout(threads: int, ranks: int) -> str:
+    return f"{threads} thread{'s' * (threads > 1)} × {ranks} rank{'s' * (ranks > 1)}"
+
+
 def require_memory(needed: float, purpose: str, remedy: str) -> None:
     """Refuse at once a job whose ``needed`` bytes this machine does not have."""
     physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")

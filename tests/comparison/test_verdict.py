@@ -90,6 +90,21 @@ def test_random_media_walls_and_sources_agree(seed):
     assert fp.compare(random_case(seed)).verdict == "agree"
 
 
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"source_position": [0, 0.253]},
+        {"source_position": [0, 0.1], "cloak_epsilon": 0.05},
+        {"source_position": [0, 0.1], "cloak_epsilon": 0.01, "dynamics_form": 1},
+        {"source_position": [0.5, 0.5]},
+    ],
+)
+def test_point_sources_in_awkward_places_agree(changes):
+    keys = {"source_kind": "point", "fem_small_fractions": False, "particles_count": 50_000}
+    result = fp.compare(case(**keys, **changes))
+    assert result.verdict == "agree" and result.fem.error_estimate < 1e-4
+
+
 def test_a_point_source_between_four_sinks_matches_the_series_in_both_methods():
     walls = {f"box_{wall}": "absorbing" for wall in ("left", "right", "top")}
     source = {"source_kind": "point", "source_position": [0.5, 0.2], "cloak_kind": "none"}

@@ -34,6 +34,8 @@ def test_arrivals_between_the_bins_and_times():
     fem = fp.solve(case(dynamics_form="fick")).fem
     fine = fp.solve(case(dynamics_form="fick", output_times=[0.23], output_bins=1000))
     assert largest(fem.arrival_at(fine.bin_centres, 0.23) - fine.fem.arrival[0]) < 1e-4
+    with pytest.warns(UserWarning, match="output.times"):
+        fem.arrival_at([0], 1e-4)
     with pytest.raises(fp.InputError, match="not in the box"):
         fem.arrival_at([0.6], 0.23)
 

@@ -96,8 +96,11 @@ def test_an_exception_on_one_rank_ends_all_with_one_message(tmp_path, code):
     assert done.stderr.count("ZeroDivisionError") == 1
 
 
-def test_a_foreign_launcher_is_refused_before_anything_is_written(tmp_path):
-    foreign = {"OMPI_COMM_WORLD_SIZE": "4", "OMPI_COMM_WORLD_RANK": "0"}
+@pytest.mark.parametrize(
+    "foreign",
+    [{"OMPI_COMM_WORLD_SIZE": "4", "PMIX_NAMESPACE": "job", "PMIX_RANK": "0"}, {"PMI_SIZE": "4"}],
+)
+def test_a_foreign_launcher_is_refused_before_anything_is_written(tmp_path, foreign):
     done = command("solve", tmp_path / "out", {}, env=foreign)
     assert done.returncode == 2 and "another MPI" in done.stderr
     assert not (tmp_path / "out").exists()
