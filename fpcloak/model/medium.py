@@ -56,7 +56,17 @@ class Shell:
         geometric = np.geomspace(shallowest, self.thickness, count)
         even = np.linspace(0, self.thickness, round(20 / step) + 1)[1:]
         switch = int(1 / step)
-        return np.concatenate([geometric[geometric < even[switch] * (1 - step / 2)], even[switch:]])
+        depths = np.concatenate(
+            [geometric[geometric < even[switch] * (1 - step / 2)], even[switch:]]
+        )
+        if not self.knots:
+            return depths
+        # A table may hold a feature that is narrower than any of those steps.
+        rows = np.array([0, *self.knots, self.thickness])
+        parts = int(np.clip(2000 / step / len(rows), 1, 1 / step))
+        between = (rows[:-1] + np.outer(np.arange(parts) / parts, np.diff(rows))).ravel()
+        merged = np.union1d(depths, between[between > shallowest])
+        return merged[np.r_[np.diff(merged) > 1e-9 * merged[1:], True]]
 
 
 @dataclass(frozen=True)

@@ -80,3 +80,12 @@ def test_a_sampled_cloak_converges_to_the_cloak(name):
     errors = [largest(fem.arrival - reference.arrival) for fem in solutions]
     assert errors[-1] < 1e-6
     assert 2.7 < fitted_order(1 / counts, errors) < 4.5
+
+
+def test_both_methods_see_a_barrier_two_rows_wide():
+    rows = np.column_stack([np.linspace(0, 0.35, 2001), np.ones((2001, 2))])
+    rows[1600:1602, 1] = 1e-3
+    keys = {"cloak_kind": "table", "dynamics_form": "fick", "particles_count": 50_000}
+    result = fp.compare(case(cloak_rows=rows, **keys))
+    assert result.verdict == "agree"
+    assert result.cloaking["fem"].distance > 0.02
