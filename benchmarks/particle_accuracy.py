@@ -58,4 +58,4 @@ def published():
         )
 
 
-globals()[flags.part]()
+{"bias": bias, "agreement": agreement, "alarms": alarms, "published": published}[flags.part]()

@@ -1,8 +1,7 @@
-"""Radial media given as Python functions, and the record that a stored result keeps of them."""
+"""Radial media given as Python functions."""
 
-import hashlib
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any
@@ -193,41 +192,3 @@ class MapCloak(_FunctionCloak):
             return (depth / (power * offset)) ** 2, ((inner + depth) / (start + offset)) ** 2
 
         return Shell(inner, outer, eigenvalues)
-
-
-@dataclass(frozen=True)
-class RecordedCloak(Cloak):
-    """What a result keeps of a cloak written in Python. Code is never stored or loaded."""
-
-    kind = "python"
-    name: str
-    hole: bool
-    fingerprint: str
-
-    @classmethod
-    def of(cls, cloak: Cloak, box: Box) -> "RecordedCloak":
-        if isinstance(cloak, cls):
-            return cloak
-        fractions = np.linspace(0, 1, 258)[1:]
-        samples = [np.array(s.eigenvalues(s.thickness * fractions)) for s in cloak.shells(box)]
-        digest = hashlib.sha256(np.array(samples, dtype=np.float32).tobytes()).hexdigest()[:16]
-        radii, name = (cloak.inner_radius, cloak.outer_radius), type(cloak).__name__
-        return cls(*radii, name, cloak.has_hole(box), digest, centre=cloak.centre, gain=cloak.gain)
-
-    @classmethod
-    def from_table(cls, table: Mapping[str, Any]) -> "RecordedCloak":
-        try:
-            return cls(**{key: value for key, value in table.items() if key != "kind"})
-        except TypeError as error:
-            raise InputError(
-                'cloak.kind = "python" appears only in stored results. Use "table" in a case file.'
-            ) from error
-
-    def has_hole(self, box: Box) -> bool:
-        return self.hole
-
-    def shells(self, box: Box) -> tuple[Shell, ...]:
-        raise InputError(
-            f"This {self.name} was written in Python, and results store no code. "
-            "Run the script that defined it."
-        )

@@ -20,8 +20,8 @@ from fpcloak.model.cloaks import (
     hiding_epsilon,
 )
 from fpcloak.model.fem_settings import FemSettings
-from fpcloak.model.function_cloaks import RecordedCloak
 from fpcloak.model.particle_settings import ParticleSettings
+from fpcloak.model.recorded_cloak import RecordedCloak
 from fpcloak.model.table_cloak import TableCloak
 
 type Tables = dict[str, dict[str, Any]]

@@ -17,9 +17,8 @@ from fpcloak.model.case import Case
 from fpcloak.particles.schemes import Scheme, scheme_for, scheme_warnings
 from fpcloak.particles.tally import Chunk, Tally, kept_particles
 from fpcloak.results.solutions import Ensemble
-from fpcloak.runtime.mpi import meet, on_root, together
+from fpcloak.runtime.mpi import meet, together
 from fpcloak.runtime.progress import Progress, silent
-from fpcloak.runtime.resources import threads_per_rank
 
 # Seconds between the ranks' meetings, and before the first checkpoint.
 _MEETING_INTERVAL = 0.2
@@ -29,7 +28,7 @@ _FIRST_CHECKPOINT = 2.0
 def simulate(
     case: Case,
     comm: MPI.Intracomm,
-    threads: int | None = None,
+    threads: int,
     checkpoint: Path | None = None,
     progress: Progress = silent,
 ) -> Ensemble:
@@ -37,7 +36,6 @@ def simulate(
 
     SIGINT and SIGTERM write the checkpoint and raise KeyboardInterrupt on all ranks.
     """
-    threads = threads_per_rank(comm, threads)
     with together(comm):
         scheme_for(case).compile()
         start = time.perf_counter()
@@ -75,11 +73,9 @@ def simulate(
             if interrupted:
                 raise KeyboardInterrupt
 
-    def summarise() -> Ensemble:
-        assert tally is not None
-        return tally.ensemble(threads, scheme_warnings(case, int(tally.arrays["steps"][1])))
-
-    return replace(on_root(comm, summarise), tracks=tally.tracks() if tally else None)
+    ensemble = comm.bcast(tally and tally.ensemble(threads))
+    warnings = scheme_warnings(case, ensemble.unstable_steps, int(ensemble.entered_core[-1]))
+    return replace(ensemble, warnings=tuple(warnings), tracks=tally.tracks() if tally else None)
 
 
 class _Workers:

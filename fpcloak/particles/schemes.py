@@ -90,7 +90,7 @@ def _fixed_step(scaled: ScaledCase, merge_steps: bool) -> Scheme:
     return Scheme(scaled, kernel, (arena, roots, dynamics, schedule), 4096)
 
 
-def scheme_warnings(case: Case, unstable_steps: int) -> list[str]:
+def scheme_warnings(case: Case, unstable_steps: int, entered_core: int) -> list[str]:
     if case.particles.scheme != "paper":
         return []
     warnings, medium, alpha = [], case.medium, case.alpha or 0.0
@@ -113,10 +113,10 @@ def scheme_warnings(case: Case, unstable_steps: int) -> list[str]:
             f"ring into the core at any dt, while the equation {truth}. "
             'Use particles.scheme = "adaptive" to check the equation.'
         )
-    elif alpha > 0 and medium.singular:
+    elif entered_core and medium.singular:
         warnings.append(
-            "The paper scheme converges slowly here: its trial steps cross the singular ring, "
-            "which lets particles into a core that the equation keeps sealed."
+            f"{entered_core:,} particles stepped across the singular ring into a core that the "
+            "equation keeps sealed. Fewer do as particles.dt is lowered."
         )
     if not case.particles.bridge and case.box.absorbing_walls:
         shift = 0.5826 * math.sqrt(2 * case.box.diffusivity * case.fixed_step)

@@ -96,7 +96,7 @@ class Tally:
         for name, values in chunk.tracks.items():
             arrays[name][(slice(None), place) if name == "snapshots" else place] = values
 
-    def ensemble(self, threads: int, warnings: list[str]) -> Ensemble:
+    def ensemble(self, threads: int) -> Ensemble:
         arrays, walls = self.arrays, self.case.box.absorbing_walls
         return Ensemble(
             count=self.case.particles.count,
@@ -109,7 +109,6 @@ class Tally:
             unstable_steps=int(arrays["steps"][1]),
             threads=threads,
             seconds=self.seconds,
-            warnings=tuple(warnings),
         )
 
     def tracks(self) -> Tracks:

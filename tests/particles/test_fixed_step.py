@@ -33,6 +33,7 @@ def test_the_auxiliary_step(alpha, dt, absorbed, error, entered):
     assert within_errors(run, absorbed, error)
     assert run.entered_core[0] == pytest.approx(entered, abs=0.015 if alpha else 5e-4)
     assert any("cannot converge" in warning for warning in run.warnings) == (alpha >= 0.5)
+    assert bool(run.warnings) == (run.entered_core[0] > 0)
 
 
 def test_the_bridge_removes_the_shift_of_the_wall():
