@@ -56,22 +56,22 @@ squares = np.reshape(
 series["N"] = {"adaptive": (counts, np.sqrt(squares.mean(axis=1)))}
 
 if fp.is_root():
-    figure, grid = plt.subplots(2, 3, figsize=(9.6, 5.8))
+    figure, grid = plt.subplots(2, 3, figsize=(9.6, 6.4))
     numbers = {}
     for axes, (variable, curves) in zip(grid.flat, series.items(), strict=True):
         exponential = variable in ("degree", "Krylov size")
         for (name, (x, errors)), marker in zip(curves.items(), "os", strict=False):
             abscissa = np.array(x) if exponential else np.log(x)
             rate, offset = np.polyfit(abscissa, np.log(errors), 1)
-            law = f"× {np.exp(rate):.2f} for each" if exponential else f"slope {rate:.2f}"
+            law = f"÷ {np.exp(-rate):.2g} each" if exponential else f"slope {rate:.2f}"
             (points,) = axes.semilogy(x, errors, marker, label=f"{name}: {law}")
             axes.plot(x, np.exp(offset + rate * abscissa), color=points.get_color(), linewidth=0.8)
             numbers[f"{variable}, {name}"] = {"values": x, "errors": errors, "rate": rate}
         if not exponential:
             axes.set_xscale("log")
-            axes.set_xticks(x, [f"{value:.3g}" for value in x])
+            axes.set_xticks(x[::2], [f"{value:g}" for value in x[::2]])
             axes.xaxis.set_minor_formatter(NullFormatter())
         axes.set(xlabel=variable, ylabel="rms error of Π" if variable == "N" else "error of A(t)")
-        axes.legend()
+        axes.legend(loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0)
     study.save(figure, "convergence")
     study.record(numbers)
