@@ -10,7 +10,7 @@ from fpcloak.validation.reference import references
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("part", choices=["bias", "agreement", "alarms", "published"])
-parser.add_argument("--count", type=float, default=2e7, help="particles for each bias")
+parser.add_argument("--count", type=float, default=1.5e7, help="particles for each bias")
 flags = parser.parse_args()
 
 

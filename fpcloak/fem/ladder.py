@@ -49,6 +49,7 @@ class Ladder:
         self.strict = strict
         self.coefficients, self.sizing, self.comm = coefficients, sizing, comm
         self.scaled, self.settings = sizing.scaled, sizing.scaled.case.fem
+        self.most_unknowns = self.settings.max_unknowns or 0
         self.limit = "fem.max_unknowns"
 
     def climb(self, degree: int) -> Iterator[tuple[Domain, int]]:
@@ -93,16 +94,16 @@ class Ladder:
         return cells * degree**self.scaled.dimension / math.factorial(self.scaled.dimension)
 
     def _fits(self, cells: float, degree: int) -> bool:
-        return self._unknowns(cells, degree) <= self.settings.max_unknowns
+        return self._unknowns(cells, degree) <= self.most_unknowns
 
     def _require_room(self, cells: float, degree: int) -> None:
         unknowns, dimension = self._unknowns(cells, degree), self.scaled.dimension
         remedy = "Raise fem.mesh_size, or lower fem.degree."
         # The coarsest mesh is always tried, so that a small limit still gives a result.
-        if unknowns > max(self.settings.max_unknowns, 20_000):
+        if unknowns > max(self.most_unknowns, 20_000):
             raise InputError(
                 f"The mesh would have at least {unknowns:.2g} unknowns, and fem.max_unknowns is "
-                f"{self.settings.max_unknowns:,}. {remedy} Or raise that limit."
+                f"{self.most_unknowns:,}. {remedy} Or raise that limit."
             )
         direct = is_direct(self.settings.solver, dimension, int(unknowns))
         each = 6e3 if dimension == 2 else 400 * unknowns ** (1 / 3) if direct else 1e4

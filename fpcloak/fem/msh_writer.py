@@ -28,7 +28,7 @@ def write_mesh(case: Case, path: Path) -> int:
     """Write MSH 4.1 and return the number of cells. Not collective: call it on one rank."""
     scaled = ScaledCase.of(case)
     sizing = first_sizing(scaled)
-    if np.prod(2 * scaled.half_sides / (BULK_SIZE * sizing.scale)) > case.fem.max_unknowns:
+    if np.prod(2 * scaled.half_sides / (BULK_SIZE * sizing.scale)) > (case.fem.max_unknowns or 0):
         raise InputError("fem.mesh_size gives more vertices than fem.max_unknowns. Raise either.")
     curved = _upright(generate(Coefficients(scaled), sizing))
     cells, dimension = curved.simplices.cells, scaled.dimension

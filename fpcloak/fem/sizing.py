@@ -18,6 +18,9 @@ _GROWTH = 0.7
 # Layers follow the rows of a table only if it has this few.
 _FOLLOWED_KNOTS = 24
 
+# A place that needs small cells: the coordinates that it fixes, and the size there.
+type Focus = tuple[dict[int, float], float]
+
 
 def earliest_time(scaled: ScaledCase) -> float:
     """From when on [L²/D0] the solution is resolved."""
@@ -46,8 +49,16 @@ class Sizing:
         return min(BULK_SIZE, max(2.5 * math.sqrt(earliest_time(self.scaled)), smallest))
 
     @cached_property
-    def _foci(self) -> list[tuple[dict[int, float], float]]:
-        """Places that need small cells: the coordinates that they fix, and the size there."""
+    def _foci(self) -> list[Focus]:
+        scaled = self.scaled
+        if scaled.dimension == 2 or not scaled.medium.outer_radius:
+            return self._source_foci()
+        # In 3D a higher degree is dear, and finer cells where the shadow falls are cheap.
+        below = dict(enumerate(scaled.medium.centre)) | dict([scaled.plane("bottom")])
+        gap = scaled.centre[1] + scaled.half_sides[1] - scaled.medium.outer_radius
+        return [*self._source_foci(), (below, max(gap / 2, 0.06))]
+
+    def _source_foci(self) -> list[Focus]:
         scaled, box = self.scaled, self.scaled.case.box
         sinks = [scaled.plane(wall) for wall in box.absorbing_walls]
         if scaled.source_position is not None:

@@ -43,7 +43,7 @@ class _Attempt:
         """The largest difference in any reported value, and that of each wall, [wall][time]."""
         a, b = self.solution, other.solution
         walls = np.abs([a.absorbed_by_wall[w] - b.absorbed_by_wall[w] for w in a.absorbed_by_wall])
-        rest = [a.arrival_map - b.arrival_map, a.trapped - b.trapped, a.in_core - b.in_core]
+        rest = [a.arrival - b.arrival, a.trapped - b.trapped, a.in_core - b.in_core]
         return max(float(np.abs(part).max(initial=0)) for part in (walls, *rest)), walls
 
 

@@ -14,7 +14,7 @@ from fpcloak.model import checks
 from fpcloak.model.arrays import Array
 from fpcloak.model.box import WALLS, Box, Source
 from fpcloak.model.cloaks import Cloak, NonlinearCloak
-from fpcloak.model.fem_settings import FemSettings
+from fpcloak.model.fem_settings import FEM_DEFAULTS, FemSettings
 from fpcloak.model.forms import Form, alpha_of, checked_form
 from fpcloak.model.medium import Medium
 from fpcloak.model.particle_settings import ParticleSettings
@@ -23,8 +23,6 @@ from fpcloak.model.particle_settings import ParticleSettings
 PAPER_RADII = (0.25, 0.35)
 PAPER_TIMES = (0.01, 0.1, 0.5, 2.0)
 PAPER_DT = 1e-5
-
-DEFAULT_TOLERANCE = {2: 1e-4, 3: 1e-3}
 
 TIME_RANGE = (1e-12, 1e9)
 MAX_TIMES = 1000
@@ -110,8 +108,9 @@ class Case:
         for name, kind in (parts | {"particles": ParticleSettings}).items():
             if not isinstance(getattr(self, name), kind):
                 raise checks.refuse(name, getattr(self, name), f"a {kind.__name__}")
-        if self.fem.tolerance is None:
-            checks.settle(self, fem=replace(self.fem, tolerance=DEFAULT_TOLERANCE[box.dimension]))
+        for key, value in FEM_DEFAULTS[box.dimension].items():
+            if getattr(self.fem, key) is None:
+                checks.settle(self, fem=replace(self.fem, **{key: value}))
         if self.particles.dt is None:
             checks.settle(self, particles=replace(self.particles, dt=PAPER_DT * box.time_scale))
 

@@ -3,18 +3,24 @@
 import os
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
 
 from fpcloak.model import checks
 
 MAX_DEGREE = 8
 MAX_UNKNOWNS = 200_000_000
+# What a case fills in, by dimension.
+FEM_DEFAULTS: dict[int, dict[str, Any]] = {
+    2: {"tolerance": 1e-4, "max_unknowns": 500_000},
+    3: {"tolerance": 1e-3, "max_unknowns": 150_000},
+}
 
 
 @dataclass(frozen=True)
 class FemSettings:
     """How the finite elements are run.
 
-    ``tolerance`` is on the bin means of Π; a case fills in 1e-4, or 1e-3 in 3D. It picks
+    ``tolerance`` is on the bin means of Π. It picks
     whichever of ``degree``, ``mesh_size`` [length] and ``krylov_size`` are left out.
     ``small_fractions`` asks for relative accuracy where a wall takes very little; left out, it is
     on in 2D if the source is a point or several walls absorb.
@@ -27,7 +33,7 @@ class FemSettings:
     mesh_size: float | None = None
     krylov_size: int | None = None
     small_fractions: bool | None = None
-    max_unknowns: int = 500_000
+    max_unknowns: int | None = None
     solver: str = "auto"
     petsc_options: Mapping[str, str | float | bool] = field(default_factory=dict, hash=False)
 
@@ -36,6 +42,7 @@ class FemSettings:
             "tolerance": lambda key, value: checks.positive(key, value, high=1),
             "mesh": _path,
             "small_fractions": checks.flag,
+            "max_unknowns": lambda key, value: checks.whole(key, value, 100, MAX_UNKNOWNS),
             "degree": lambda key, value: checks.whole(key, value, 1, MAX_DEGREE),
             "mesh_size": checks.positive,
             "krylov_size": lambda key, value: checks.whole(key, value, 1, 500),
@@ -50,7 +57,6 @@ class FemSettings:
             raise checks.refuse("fem.petsc_options", options, 'a table such as {pc_type = "gamg"}')
         checks.settle(
             self,
-            max_unknowns=checks.whole("fem.max_unknowns", self.max_unknowns, 100, MAX_UNKNOWNS),
             solver=checks.choice("fem.solver", self.solver, ("auto", "direct", "iterative")),
             petsc_options=dict(options),
         )

@@ -8,7 +8,7 @@ from typing import Any
 from fpcloak.errors import InputError
 from fpcloak.model import checks
 from fpcloak.model.box import Box, Source
-from fpcloak.model.case import DEFAULT_TOLERANCE, PAPER_RADII, Case
+from fpcloak.model.case import PAPER_RADII, Case
 from fpcloak.model.cloaks import (
     Cloak,
     LayeredCloak,
@@ -19,7 +19,7 @@ from fpcloak.model.cloaks import (
     VolumeCloak,
     hiding_epsilon,
 )
-from fpcloak.model.fem_settings import FemSettings
+from fpcloak.model.fem_settings import FEM_DEFAULTS, FemSettings
 from fpcloak.model.particle_settings import ParticleSettings
 from fpcloak.model.recorded_cloak import RecordedCloak
 from fpcloak.model.table_cloak import TableCloak
@@ -163,9 +163,9 @@ def updated_case(case: Case, changes: Mapping[str, Any]) -> Case:
     tables = tables_of(case)
     if not case.cloak.centre:
         tables["cloak"].pop("centre", None)  # so that the middle stays the middle in 3D
-    dimension = case.box.dimension
-    if "box.dimension" in changes and case.fem.tolerance == DEFAULT_TOLERANCE[dimension]:
-        del tables["fem"]["tolerance"]
+    if "box.dimension" in changes:
+        defaults = FEM_DEFAULTS[case.box.dimension]
+        tables["fem"] = {key: v for key, v in tables["fem"].items() if v != defaults.get(key)}
     if "cloak.file" in changes:
         tables["cloak"].pop("rows", None)
     if "cloak.core_diffusivity" in changes:
