@@ -23,6 +23,8 @@ class Measured:
     def __str__(self) -> str:
         if self.error == 0:
             return f"{self.value:.4g}"
+        if abs(self.value) < self.error / 2:
+            return f"0 ± {self.error:.0e}"
         decimals = max(0, -math.floor(math.log10(self.error)))
         return f"{round(self.value, decimals) + 0.0:.{decimals}f} ± {self.error:.{decimals}f}"
 

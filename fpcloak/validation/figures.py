@@ -14,7 +14,7 @@ def schemes_figure(cases: Mapping[str, Sequence[Result]]) -> Figure:
     """Π at the last time for each case: by elements, by ``adaptive``, and as published."""
     marks = style.STYLES["particles"]
     triangles: dict[str, Any] = marks | {"color": style.GREEN, "fmt": "^"}
-    figure, row = style.panels(len(cases), 3.2, sharey=True)
+    figure, row = style.panels(len(cases), 3.2)
     for axes, (name, (elements, adaptive, published)) in zip(row, cases.items(), strict=True):
         x = elements.bin_centres
         for key, label in (("free", "free"), ("fem", "finite elements")):
