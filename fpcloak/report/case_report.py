@@ -62,6 +62,12 @@ def figures_of(result: Result) -> list[tuple[str, str, str]]:
         figures.append(("Residuals", arrival_figures.residual_figure(result), caption))
     if solid:
         caption = "Π(x, z; t) less the free solution. The first row sets the colour scale."
+        if result.particles:
+            noise = (
+                result.case.bins
+                * (result.particles.arrival[-1].mean() / result.particles.count) ** 0.5
+            )
+            caption += f" The particles' noise reaches {noise:.2g} in each cell."
         figures.append(("Arrival on the wall", arrival_figures.arrival_map_figure(result), caption))
     rings = " R₁ is solid and R₂ dashed." if result.case.cloak.outer_radius else ""
     if result.fem and result.fem.field:
