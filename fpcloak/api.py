@@ -94,9 +94,9 @@ def run(
                 (stored.fem, stored.obstacle, stored.particles) if stored else (None, None, None)
             )
             if method != "simulate":
-                fem = _by_elements(case.overdamped(), comm, shown)
+                fem = _by_elements(case.overdamped(), comm, threads, shown)
             if method == "compare":
-                obstacle = _bare_obstacle(case, comm)
+                obstacle = _bare_obstacle(case, comm, threads)
             if method != "solve" and particles is None:
                 checkpoint = directory.checkpoint if directory else None
                 particles = _by_particles(case, comm, threads, checkpoint, shown)
@@ -129,7 +129,9 @@ def _claimed(
         yield directory, stored or shared
 
 
-def _by_elements(case: Case, comm: "Intracomm", shown: bool = False) -> FemSolution:
+def _by_elements(
+    case: Case, comm: "Intracomm", threads: int | None, shown: bool = False
+) -> FemSolution:
     with together(comm):
         try:
             from fpcloak.fem import solver
@@ -138,7 +140,7 @@ def _by_elements(case: Case, comm: "Intracomm", shown: bool = False) -> FemSolut
                 f"DOLFINx does not load: {error}. 'fpcloak doctor' names the remedy."
             ) from error
     with progress_bar("finite elements", shown) as progress:
-        return solver.solve(case, comm, progress)
+        return solver.solve(case, comm, progress, threads)
 
 
 def _by_particles(
@@ -151,7 +153,7 @@ def _by_particles(
         return particle_solution(ensemble.simulate(case, comm, threads, checkpoint, progress))
 
 
-def _bare_obstacle(case: Case, comm: "Intracomm") -> FemSolution | None:
+def _bare_obstacle(case: Case, comm: "Intracomm", threads: int | None) -> FemSolution | None:
     """What the cloak has to beat: its core as a reflecting disc, to plotting accuracy."""
     if case.cloak.kind in ("none", "obstacle"):
         return None
@@ -160,7 +162,7 @@ def _bare_obstacle(case: Case, comm: "Intracomm") -> FemSolution | None:
         bare = replace(case.overdamped(), cloak=obstacle, fem=FemSettings(small_fractions=False))
     except InputError:  # the source is in the core
         return None
-    return replace(_by_elements(bare, comm), field=None, evaluator=None)
+    return replace(_by_elements(bare, comm, threads), field=None, evaluator=None)
 
 
 def _assembled(

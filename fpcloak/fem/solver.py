@@ -47,11 +47,13 @@ class _Attempt:
         return max(float(np.abs(part).max(initial=0)) for part in (walls, *rest)), walls
 
 
-def solve(case: Case, comm: MPI.Intracomm, progress: Progress = silent) -> FemSolution:
+def solve(
+    case: Case, comm: MPI.Intracomm, progress: Progress = silent, threads: int | None = None
+) -> FemSolution:
     """Solve the Fokker–Planck equation of an overdamped case. Collective."""
     with together(comm):
         load_gmsh()
-    threads = threads_per_rank(comm) if case.box.dimension == 3 else 1
+    threads = threads_per_rank(comm, threads) if case.box.dimension == 3 else 1
     with _libraries().limit(limits=threads):
         start = time.perf_counter() - CompilationClock.seconds
         solution = _solve_to_tolerance(ScaledCase.of(case), comm, progress)
