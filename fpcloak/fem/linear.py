@@ -97,15 +97,20 @@ class Solver:
         except PETSc.Error as error:
             reason = _reason(error)
         if self._ksp.getConvergedReason() <= 0:
+            self._forget_options()
             raise ComputationError(
                 f'PETSc\'s linear solver failed ({reason}). Try fem.solver = "direct" with no '
                 "fem.petsc_options, or a lower fem.max_unknowns."
             )
         return self._solution.array.copy()
 
-    def close(self) -> None:
+    def _forget_options(self) -> None:
+        """Otherwise PETSc lists them as unused when the process ends."""
         for key in self._options:
             del self._database[key]
+
+    def close(self) -> None:
+        self._forget_options()
         for handle in (self._ksp, self._matrix, self._solution, self._right):
             handle.destroy()
 
