@@ -20,9 +20,6 @@ _ITERATIVE = {
     "ksp_type": "cg",
     "ksp_rtol": 1e-11,
     "ksp_max_it": 2000,
-    "mg_levels_ksp_type": "richardson",
-    "mg_levels_ksp_max_it": 1,
-    "mg_levels_pc_type": "sor",
     "mg_coarse_ksp_type": "preonly",
     "mg_coarse_pc_type": "cholesky",
     "mg_coarse_pc_factor_mat_solver_type": "mumps",
@@ -46,6 +43,11 @@ class Solver:
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         matrix.setOption(PETSc.Mat.Option.SPD, definite)
         self._ksp.setOperators(matrix)
+        # Before the multigrid levels are made, which copy the prefix.
+        prefix = f"fpcloak{next(_serial_numbers)}_"
+        self._ksp.setOptionsPrefix(prefix)
+        matrix.setOptionsPrefix(prefix)
+        self._database = PETSc.Options(prefix)
         small = comm.size == 1 and matrix.size[0] < _SMALL[dimension]
         options: dict[str, object] = {
             "ksp_type": "preonly",
@@ -74,11 +76,7 @@ class Solver:
         prolongation.destroy()
 
     def _set_up(self, options: dict[str, object]) -> None:
-        prefix = f"fpcloak{next(_serial_numbers)}_"
-        self._ksp.setOptionsPrefix(prefix)
-        self._matrix.setOptionsPrefix(prefix)
         self._options = dict.fromkeys(options)
-        self._database = PETSc.Options(prefix)
         for key, value in options.items():
             self._database[key] = value
         try:
@@ -97,20 +95,19 @@ class Solver:
         except PETSc.Error as error:
             reason = _reason(error)
         if self._ksp.getConvergedReason() <= 0:
-            self._forget_options()
             raise ComputationError(
                 f'PETSc\'s linear solver failed ({reason}). Try fem.solver = "direct" with no '
                 "fem.petsc_options, or a lower fem.max_unknowns."
             )
         return self._solution.array.copy()
 
-    def _forget_options(self) -> None:
+    def forget_options(self) -> None:
         """Otherwise PETSc lists them as unused when the process ends."""
         for key in self._options:
             del self._database[key]
 
     def close(self) -> None:
-        self._forget_options()
+        self.forget_options()
         for handle in (self._ksp, self._matrix, self._solution, self._right):
             handle.destroy()
 
@@ -122,6 +119,9 @@ def _reason(error: PETSc.Error) -> str:
 @contextmanager
 def shifted_solver(operators: Operators, shift: float) -> Iterator[Solver]:
     solver = Solver(operators.shifted(shift), operators)
-    yield solver
+    try:
+        yield solver
+    finally:
+        solver.forget_options()
     # Not on errors: closing is collective, so a rank that failed alone would wait here for ever.
     solver.close()

@@ -104,6 +104,8 @@ def test_the_iterative_solver_and_petsc_options():
     assert largest(fp.solve(case(fem_solver="iterative")).fem.arrival - direct) < 1e-8
     with pytest.raises(fp.ComputationError, match="linear solver"):
         fp.solve(case(fem_solver="iterative", fem_petsc_options={"ksp_max_it": 1}))
+    with pytest.raises(fp.FpcloakError, match="nonesuch"):
+        fp.solve(case(fem_solver="iterative", fem_petsc_options={"mg_coarse_pc_type": "nonesuch"}))
     with pytest.raises(fp.InputError, match="petsc_options"):
         fp.solve(case(fem_petsc_options={"pc_type": "nonesuch"}))
 
