@@ -11,7 +11,7 @@ from fpcloak.comparison.free import free_solution
 from fpcloak.comparison.histogram import particle_solution
 from fpcloak.comparison.quality import quality
 from fpcloak.comparison.verdict import judge
-from fpcloak.design import matched_gain
+from fpcloak.design import with_numeric_gain
 from fpcloak.errors import InputError, InstallationError
 from fpcloak.model import checks
 from fpcloak.model.case import Case
@@ -87,8 +87,7 @@ def run(
         check_method(method, case)
         if threads is not None:
             checks.whole("threads", threads, 1, 100_000)
-        if case.cloak.gain == "matched":
-            case = case.updated({"cloak.gain": matched_gain(case, comm=comm)})
+        case = with_numeric_gain(case, comm)
         with _claimed(output, case, overwrite, comm) as (directory, stored):
             fem, obstacle, particles = (
                 (stored.fem, stored.obstacle, stored.particles) if stored else (None, None, None)
@@ -194,8 +193,7 @@ def _assembled(
 def write_mesh(case: Case, path: str | PathLike[str]) -> int:
     """Write the case's mesh as a curved .msh file, and return its number of cells. Collective."""
     comm = world()
-    if case.cloak.gain == "matched":
-        case = case.updated({"cloak.gain": matched_gain(case)})
+    case = with_numeric_gain(case, comm)
     if Path(path).suffix != ".msh":
         raise checks.refuse("The mesh's path", str(path), "a file name that ends in .msh")
     from fpcloak.fem import msh_writer

@@ -31,6 +31,13 @@ def matched_gain(case: Case, *, comm: "Intracomm | None" = None) -> float:
     return _search(case, target, comm or world())
 
 
+def with_numeric_gain(case: Case, comm: "Intracomm") -> Case:
+    """The case with ``"matched"`` replaced by its value. Collective."""
+    if case.cloak.gain != "matched":
+        return case
+    return case.updated({"cloak.gain": matched_gain(case, comm=comm)})
+
+
 def _search(case: Case, target: float, comm: "Intracomm") -> float:
     from scipy.optimize import brentq
 

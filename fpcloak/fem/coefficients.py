@@ -60,8 +60,7 @@ class Coefficients:
 
     def __init__(self, scaled: ScaledCase) -> None:
         self.medium, self._last_time = scaled.medium, max(1.0, scaled.times[-1])
-        source = scaled.source_position
-        self._source_radius = math.inf if source is None else math.dist(source, scaled.centre)
+        self._source_radius = scaled.source_radius
         self._tolerance = scaled.case.fem.tolerance or 0.0
         self.negligible = max(1e-3 * self._tolerance, 1e-13)
         # Rounding in the stiffness matrix grows with D, and the cost of a cap falls as 1/D.

@@ -157,8 +157,7 @@ def _layers_per_interval(coefficients: Coefficients, sizing: Sizing, index: int)
     radial, tangential, width = grid.radial[mine], grid.tangential[mine], grid.width[mine]
     singular = index == 0 and coefficients.medium.singular
     offset = 0.0 if singular else chart_offset(shell)
-    source = scaled.source_position
-    source_radius = math.inf if source is None else math.dist(source, scaled.centre)
+    source_radius = scaled.source_radius
     # A front that starts on the cloak's edge reaches into it at once.
     touched = scaled.case.source.kind == "uniform" or source_radius < scaled.medium.outer_radius
     changes = [

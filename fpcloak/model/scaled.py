@@ -1,5 +1,6 @@
 """A case in units of L and L²/D0, which is how both solvers work."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -34,6 +35,12 @@ class ScaledCase:
     @property
     def dimension(self) -> int:
         return self.case.box.dimension
+
+    @property
+    def source_radius(self) -> float:
+        """The distance of a point source from the cloak's centre. Infinite for other sources."""
+        source = self.source_position
+        return math.inf if source is None else math.dist(source, self.centre)
 
     @property
     def periodic_axes(self) -> list[int]:

@@ -44,16 +44,11 @@ class Kernel:
         finally:
             numba.config.CACHE_DIR = users_own
 
-    def prepare(self, *arguments: Any) -> None:
-        """Compile or load it for such arguments, one process at a time."""
-        signature = tuple(numba.typeof(argument) for argument in arguments)
-        if signature not in self.dispatcher.signatures:
-            with compilation_lock(_directory()):
-                self.dispatcher.compile(signature)
-
     def __call__(self, *arguments: Any) -> Any:
         if not self.dispatcher.signatures:
-            self.prepare(*arguments)
+            # The first call compiles or loads it, one process at a time.
+            with compilation_lock(_directory()):
+                self.dispatcher.compile(tuple(numba.typeof(argument) for argument in arguments))
         return self.dispatcher(*arguments)
 
 

@@ -51,11 +51,9 @@ class _Spacing:
 
     @classmethod
     def of(cls, scaled: ScaledCase) -> "_Spacing":
-        tolerance, source = scaled.case.particles.tolerance, scaled.source_position
+        tolerance, uniform = scaled.case.particles.tolerance, scaled.case.source.kind == "uniform"
         length = 0.05 * (tolerance / 5e-4) ** (1 / 3)
-        radius = scaled.medium.outer_radius if scaled.case.source.kind == "uniform" else math.inf
-        if source is not None:
-            radius = math.dist(source, scaled.centre)
+        radius = scaled.medium.outer_radius if uniform else scaled.source_radius
         # Next to the start, even the first output time should see several hops.
         shortest = 6 * length * math.sqrt(max(scaled.times[0], 1e-12))
         return cls(length, length / 0.35, min(0.05, math.sqrt(tolerance) / 2), radius, shortest)
@@ -87,7 +85,7 @@ def nested_spheres(scaled: ScaledCase) -> NestedSpheres:
     rows = [(bounds[k], bounds[k + 1], bounds[k + 2]) for k in range(len(spheres))]
     targets = [(ends[k], ends[k + 2]) for k in range(len(spheres))]
     first = FREE
-    if scaled.source_position is not None and spacing.source_radius <= outer:
+    if scaled.source_radius <= outer:
         source = max(source, bounds[0] + 1)
         k = int(np.searchsorted(spheres, source))
         first = k if spheres[k] == source else len(rows)
