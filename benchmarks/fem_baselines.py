@@ -32,11 +32,11 @@ def on_our_mesh(degree, dts):
     """On fpcloak's own mesh and matrices, so that only the treatment of time differs."""
     from mpi4py import MPI
 
-    from fpcloak.fem.coefficients import Coefficients
-    from fpcloak.fem.ladder import first_sizing
     from fpcloak.fem.linear import Solver
-    from fpcloak.fem.meshing import generate
     from fpcloak.fem.operators import Operators
+    from fpcloak.fem.radial.coefficients import Coefficients
+    from fpcloak.fem.radial.ladder import first_sizing
+    from fpcloak.fem.radial.meshing import generate
     from fpcloak.fem.space import Domain, Space
     from fpcloak.model.scaled import ScaledCase
 

@@ -19,11 +19,10 @@ from fpcloak.model.cloaks import (
     hiding_epsilon,
 )
 from fpcloak.model.fem_settings import FemSettings
-from fpcloak.model.function_cloaks import MapCloak, ProfileCloak
+from fpcloak.model.media.function_cloaks import MapCloak, ProfileCloak
+from fpcloak.model.media.table_cloak import TableCloak
 from fpcloak.model.particle_settings import ParticleSettings
-from fpcloak.model.table_cloak import TableCloak
-from fpcloak.results.directory import load
-from fpcloak.results.result import Result
+from fpcloak.result import Result, load
 from fpcloak.runtime.mpi import is_root
 from fpcloak.sweeps import sweep
 from fpcloak.version import __version__

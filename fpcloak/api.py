@@ -13,13 +13,14 @@ from fpcloak.comparison.quality import quality
 from fpcloak.comparison.verdict import judge
 from fpcloak.design import with_numeric_gain
 from fpcloak.errors import InputError, InstallationError
-from fpcloak.model import checks
+from fpcloak.inputs import checks
 from fpcloak.model.case import Case
 from fpcloak.model.cloaks import Obstacle
 from fpcloak.model.fem_settings import FemSettings
+from fpcloak.model.solutions import FemSolution, ParticleSolution
+from fpcloak.result import Result
 from fpcloak.results.directory import REPORT, ResultDirectory, locked
-from fpcloak.results.result import Result
-from fpcloak.results.solutions import FemSolution, ParticleSolution
+from fpcloak.results.outcome import Outcome
 from fpcloak.runtime.mpi import all_or_none, on_root, together, world
 from fpcloak.runtime.progress import progress_bar
 from fpcloak.runtime.provenance import provenance
@@ -113,7 +114,7 @@ def run(
 @contextmanager
 def _claimed(
     output: Output, case: Case, overwrite: bool, comm: "Intracomm"
-) -> Iterator[tuple[ResultDirectory | None, Result | None]]:
+) -> Iterator[tuple[ResultDirectory | None, Outcome | None]]:
     """The output directory, locked, and what it holds of this case. Arrays stay on rank 0."""
     if output is None:
         yield None, None
@@ -169,7 +170,7 @@ def _assembled(
     fem: FemSolution | None,
     particles: ParticleSolution | None,
     obstacle: FemSolution | None,
-    stored: Result | None,
+    stored: Outcome | None,
     ranks: int,
 ) -> Result:
     free = free_solution(case)
@@ -196,6 +197,6 @@ def write_mesh(case: Case, path: str | PathLike[str]) -> int:
     case = with_numeric_gain(case, comm)
     if Path(path).suffix != ".msh":
         raise checks.refuse("The mesh's path", str(path), "a file name that ends in .msh")
-    from fpcloak.fem import msh_writer
+    from fpcloak.fem.radial import msh_writer
 
     return on_root(comm, lambda: msh_writer.write_mesh(case, Path(path)))

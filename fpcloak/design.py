@@ -21,7 +21,7 @@ def matched_gain(case: Case, *, comm: "Intracomm | None" = None) -> float:
     For Itô between the paper's walls it is C/V. Otherwise finite elements find it, to six digits.
     """
     case = case.overdamped().updated({"cloak.gain": 1.0})
-    box, medium, target = case.box, case.medium, free_mean_arrival_time(case)
+    box, medium, target = case.box, case.radial, free_mean_arrival_time(case)
     if target is None or not medium.shells:
         raise InputError('cloak.gain = "matched" needs a cloak and an absorbing wall. Remove it.')
     # The steady solution is then u = y, which no radial Itô medium disturbs.

@@ -12,14 +12,14 @@ from typing import Any, Unpack
 
 from fpcloak import api
 from fpcloak.errors import FpcloakError, InputError
-from fpcloak.model import checks
+from fpcloak.inputs import checks
+from fpcloak.inputs.casefile import read_tables
 from fpcloak.model.case import Case
-from fpcloak.model.casefile import read_tables
-from fpcloak.model.tables import case_from_tables, with_changes
-from fpcloak.results.directory import SUMMARY, load, locked
+from fpcloak.model.identity import fingerprint, identity, require_same
+from fpcloak.model.tables import with_changes
+from fpcloak.result import Result, load
+from fpcloak.results.directory import SUMMARY, locked
 from fpcloak.results.exports import write_csv
-from fpcloak.results.identity import fingerprint, identity, require_same
-from fpcloak.results.result import Result
 from fpcloak.runtime.files import atomic
 from fpcloak.runtime.mpi import all_or_none, on_root, together, world
 from fpcloak.runtime.progress import progress_bar
@@ -121,7 +121,7 @@ def _cases(
         cases = [base.updated(point) for point in points]
     else:
         tables = base if isinstance(base, Mapping) else read_tables(base)
-        cases = [case_from_tables(with_changes(tables, point)) for point in points]
+        cases = [Case.from_dict(with_changes(tables, point)) for point in points]
     for each in cases:
         api.check_method(method, each)
     return points, cases

@@ -9,7 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from fpcloak.model.casefile import read_case
+from fpcloak import Case
+from fpcloak.model.tables import with_changes
 
 ROOT = Path(__file__).parent.parent
 
@@ -35,7 +36,9 @@ def fitted_order(sizes, errors):
 
 def case(**changes):
     """The paper's case with keys changed, written as cloak_epsilon=0.2. Defaults follow the box."""
-    return read_case(None, {key.replace("_", ".", 1): value for key, value in changes.items()})
+    return Case.from_dict(
+        with_changes({}, {key.replace("_", ".", 1): value for key, value in changes.items()})
+    )
 
 
 def largest(difference):

@@ -8,10 +8,11 @@ from typing import Any
 from fpcloak import api, sweeps
 from fpcloak.doctor import examine
 from fpcloak.errors import InputError, InstallationError
+from fpcloak.inputs.casefile import parse_setting, parse_value, parse_values, read_tables
 from fpcloak.model.case import Case
-from fpcloak.model.casefile import parse_setting, parse_value, parse_values, read_tables
 from fpcloak.model.tables import with_changes
-from fpcloak.results.directory import REPORT, load
+from fpcloak.result import load
+from fpcloak.results.directory import REPORT
 from fpcloak.runtime.files import atomic
 from fpcloak.runtime.mpi import is_root, on_root, world
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from fpcloak.model.case import Case
 from fpcloak.model.free import free_mean_arrival_time, free_wall_fractions
-from fpcloak.results.solutions import FreeSolution
+from fpcloak.model.solutions import FreeSolution
 
 
 def free_solution(case: Case) -> FreeSolution:

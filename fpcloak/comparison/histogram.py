@@ -1,6 +1,6 @@
 """Π from the counts of absorbed particles."""
 
-from fpcloak.results.solutions import Ensemble, ParticleSolution
+from fpcloak.model.solutions import Ensemble, ParticleSolution
 
 
 def particle_solution(ensemble: Ensemble) -> ParticleSolution:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fpcloak.results.solutions import Arrivals, FemSolution, FreeSolution, ParticleSolution
+from fpcloak.model.solutions import Arrivals, FemSolution, FreeSolution, ParticleSolution
 
 
 @dataclass(frozen=True)

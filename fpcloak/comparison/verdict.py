@@ -13,10 +13,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from fpcloak.arrays import Array
 from fpcloak.errors import InputError
-from fpcloak.model.arrays import Array
 from fpcloak.model.case import Case
-from fpcloak.results.solutions import Arrivals, FemSolution, ParticleSolution
+from fpcloak.model.solutions import Arrivals, FemSolution, ParticleSolution
 
 FALSE_ALARM_RATE = 1e-3
 POWER = 0.9

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fpcloak.arrays import Array
 from fpcloak.fem.linear import Solver, shifted_solver
 from fpcloak.fem.operators import Operators
-from fpcloak.fem.sizing import earliest_time
-from fpcloak.model.arrays import Array
+from fpcloak.fem.radial.sizing import earliest_time
 
 FACTORISATIONS = 2
 _LARGEST_SPACE = 240

@@ -7,18 +7,17 @@ from itertools import permutations, product
 
 import numpy as np
 
+from fpcloak.arrays import Array, Counts
 from fpcloak.errors import InputError
-from fpcloak.fem.coefficients import Coefficients
 from fpcloak.fem.evolution import Evolution
-from fpcloak.fem.geometry import Cells
 from fpcloak.fem.locate import locate
-from fpcloak.fem.simplices import OUTSIDE
-from fpcloak.fem.sizing import earliest_time
+from fpcloak.fem.radial.coefficients import Coefficients
+from fpcloak.fem.radial.pullback import weights_at
+from fpcloak.fem.radial.sizing import earliest_time
 from fpcloak.fem.space import Space
 from fpcloak.fem.walls import AbsorbingWalls
-from fpcloak.model import checks
-from fpcloak.model.arrays import Array, Counts
-from fpcloak.results.solutions import DensityField
+from fpcloak.inputs import checks
+from fpcloak.model.solutions import DensityField
 
 _DRAWN_VALUES = 2_000_000
 
@@ -43,7 +42,7 @@ class Fields:
         places = self._scaled_points(points, domain.scaled.half_sides)
         point, cell, reference = locate(domain, places)
         values = np.zeros(len(points))
-        weights = self._weights(domain.cells[cell], reference[:, None])[..., 0]
+        weights = weights_at(domain.cells[cell], self.coefficients, reference[:, None])[..., 0]
         u = (self._cell_values(moment)[cell] * self.space.basis(reference)).sum(axis=1)
         values[point] = self._density(weights, u, moment)
         return domain.total(values)
@@ -55,7 +54,10 @@ class Fields:
         finest = 6 if scaled.dimension == 2 else 2
         divisions = int(np.clip(room ** (1 / scaled.dimension), 1, finest))
         reference, pieces = _subdivision(scaled.dimension, divisions)
-        basis, weights = self.space.basis(reference), self._weights(domain.cells, reference)
+        basis, weights = (
+            self.space.basis(reference),
+            weights_at(domain.cells, self.coefficients, reference),
+        )
         density = [
             self._density(weights, self._cell_values(time) @ basis.T, time)
             .ravel()
@@ -80,16 +82,6 @@ class Fields:
         box = self.space.domain.scaled.case.box
         in_well = self.evolution.outflow(time)[0, -1]
         return (weights[0] * u + weights[1] * in_well) / box.length_scale**box.dimension
-
-    def _weights(self, cells: Cells, reference: Array) -> Array:
-        """w, and the density of unit mass at rest in a well."""
-        depth, coefficients = cells.frame(reference).depth, self.coefficients
-        weights = np.array([np.ones_like(depth), np.zeros_like(depth)])
-        for shell in np.unique(cells.shell[cells.shell != OUTSIDE]):
-            inside = coefficients.within(shell, depth[cells.shell == shell])
-            weights[0, cells.shell == shell] = coefficients.weight(shell, inside)
-            weights[1, cells.shell == shell] = coefficients.resting_density(shell, inside)
-        return weights
 
     def _scaled_time(self, time: float) -> Array:
         scaled = self.space.domain.scaled

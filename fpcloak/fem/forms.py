@@ -15,8 +15,8 @@ import ufl
 from dolfinx import fem
 from mpi4py import MPI
 
+from fpcloak.arrays import Array
 from fpcloak.errors import InstallationError
-from fpcloak.model.arrays import Array
 from fpcloak.runtime.files import cache_directory, compilation_lock
 
 CELLS = {2: "triangle", 3: "tetrahedron"}

@@ -7,10 +7,10 @@ from itertools import count
 from dolfinx.fem.petsc import interpolation_matrix
 from petsc4py import PETSc
 
+from fpcloak.arrays import Array
 from fpcloak.errors import ComputationError, InputError
 from fpcloak.fem.operators import Operators
 from fpcloak.fem.space import Space
-from fpcloak.model.arrays import Array
 
 # Beyond these many unknowns a factorisation costs more time or memory than it saves.
 DIRECT_LIMIT = {2: 5_000_000, 3: 300_000}

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from fpcloak.fem.geometry import Cells
+from fpcloak.arrays import Array, Counts
+from fpcloak.fem.radial.geometry import Cells
 from fpcloak.fem.space import Domain
-from fpcloak.model.arrays import Array, Counts
 
 _SLACK = 1e-7
 

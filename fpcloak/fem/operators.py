@@ -7,17 +7,15 @@ from dolfinx import fem
 from dolfinx.fem.petsc import assemble_matrix
 from petsc4py import PETSc
 
-from fpcloak.fem.coefficients import Coefficients
+from fpcloak.arrays import Array, Counts
 from fpcloak.fem.forms import forms
-from fpcloak.fem.geometry import Cells
 from fpcloak.fem.locate import locate
-from fpcloak.fem.simplices import OUTSIDE
+from fpcloak.fem.mesh.simplices import OUTSIDE
+from fpcloak.fem.radial.coefficients import Coefficients
+from fpcloak.fem.radial.pullback import pulled_back
 from fpcloak.fem.space import Space
 from fpcloak.fem.walls import AbsorbingWalls, Wall
-from fpcloak.model.arrays import Array, Counts
 from fpcloak.runtime.mpi import together
-
-_POINTS_PER_BLOCK = 100_000
 
 
 class Operators:
@@ -28,7 +26,7 @@ class Operators:
         cells, medium = self.domain.cells, coefficients.medium
         with together(self.domain.comm):
             self._forms = forms(medium.dimension, space.degree)
-            conductivity, capacity = _pulled_back(cells, coefficients, self._forms.points)
+            conductivity, capacity = pulled_back(cells, coefficients, self._forms.points)
         self.stiffness = self._assemble(
             self._forms.stiffness, self._forms.conductivity, conductivity
         )
@@ -109,32 +107,3 @@ class Operators:
         """Free the matrices now: in parallel, PETSc cannot do so when Python collects them."""
         for handle in (self.stiffness, self.mass, self._in, self._out):
             handle.destroy()
-
-
-def _pulled_back(cells: Cells, coefficients: Coefficients, points: Array) -> tuple[Array, Array]:
-    """J⁻¹ wD J⁻ᵀ |det J| and w |det J| at each quadrature point, with J the cell's map."""
-    dimension = points.shape[1]
-    conductivity = np.empty((len(cells), len(points), dimension, dimension))
-    capacity = np.empty((len(cells), len(points)))
-    step = _POINTS_PER_BLOCK // len(points)
-    for start in range(0, len(cells), step):
-        block = slice(start, start + step)
-        frame, shells = cells[block].frame(points), cells.shell[block]
-        radial, tangential, weight = np.ones((3, *frame.depth.shape))
-        for shell in np.unique(shells[shells != OUTSIDE]):
-            depth = coefficients.within(shell, frame.depth[shells == shell])
-            radial[shells == shell], tangential[shells == shell] = coefficients.conductivity(
-                shell, depth
-            )
-            weight[shells == shell] = coefficients.weight(shell, depth)
-        adjugate, determinant = frame.adjugate()
-        stretch = frame.radial_stretch * frame.tangential_stretch ** (dimension - 1)
-        along = (adjugate * frame.direction).sum(axis=1)
-        across = adjugate - along[:, None] * frame.direction
-        tensor = along[:, None] * along * (radial / frame.radial_stretch**2)
-        tensor += (across[:, None] * across).sum(axis=2) * (
-            tangential / frame.tangential_stretch**2
-        )
-        conductivity[block] = (tensor * (stretch / np.abs(determinant))).transpose(2, 3, 0, 1)
-        capacity[block] = weight * stretch * np.abs(determinant)
-    return conductivity, capacity

@@ -9,20 +9,20 @@ import numpy as np
 from mpi4py import MPI
 from threadpoolctl import ThreadpoolController
 
+from fpcloak.arrays import Array
 from fpcloak.errors import ComputationError
-from fpcloak.fem.coefficients import Coefficients
 from fpcloak.fem.evolution import FACTORISATIONS, evolve
 from fpcloak.fem.fields import Fields
 from fpcloak.fem.forms import CompilationClock
-from fpcloak.fem.gmsh_session import load_gmsh
-from fpcloak.fem.ladder import Ladder, first_degree, first_sizing
+from fpcloak.fem.mesh.gmsh_session import load_gmsh
 from fpcloak.fem.operators import Operators
-from fpcloak.fem.small_fractions import with_small_fractions
+from fpcloak.fem.radial.coefficients import Coefficients
+from fpcloak.fem.radial.ladder import Ladder, first_degree, first_sizing
+from fpcloak.fem.radial.small_fractions import with_small_fractions
 from fpcloak.fem.space import Domain, Space
-from fpcloak.model.arrays import Array
 from fpcloak.model.case import Case
 from fpcloak.model.scaled import ScaledCase
-from fpcloak.results.solutions import FemSolution
+from fpcloak.model.solutions import FemSolution
 from fpcloak.runtime.mpi import together
 from fpcloak.runtime.progress import Progress, silent
 from fpcloak.runtime.resources import threads_per_rank

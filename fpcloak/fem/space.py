@@ -10,9 +10,9 @@ from dolfinx import cpp, fem, la, mesh
 from dolfinx.common import IndexMap
 from mpi4py import MPI
 
+from fpcloak.arrays import Array, Counts
 from fpcloak.fem.forms import coordinate_element, lagrange_element
-from fpcloak.fem.geometry import Cells, CurvedMesh
-from fpcloak.model.arrays import Array, Counts
+from fpcloak.fem.radial.geometry import Cells, CurvedMesh
 from fpcloak.model.scaled import ScaledCase
 
 

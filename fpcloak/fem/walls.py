@@ -12,9 +12,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from fpcloak.fem.simplices import on_wall
+from fpcloak.arrays import Array, Counts
+from fpcloak.fem.mesh.simplices import on_wall
 from fpcloak.fem.space import Space
-from fpcloak.model.arrays import Array, Counts
 
 
 class Wall:

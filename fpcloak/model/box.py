@@ -3,7 +3,7 @@
 from dataclasses import KW_ONLY, dataclass
 
 from fpcloak.errors import InputError
-from fpcloak.model import checks
+from fpcloak.inputs import checks
 
 # Wall 2·axis is at the low end of that axis (x, y, z), and wall 2·axis + 1 at the high end.
 WALLS = ("left", "right", "bottom", "top", "back", "front")

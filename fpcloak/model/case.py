@@ -9,18 +9,19 @@ from typing import Any
 
 import numpy as np
 
+from fpcloak.arrays import Array
 from fpcloak.errors import InputError
-from fpcloak.model import checks
-from fpcloak.model.arrays import Array
+from fpcloak.inputs import checks
+from fpcloak.inputs.casefile import read_tables
 from fpcloak.model.box import WALLS, Box, Source
-from fpcloak.model.cloaks import Cloak, NonlinearCloak
+from fpcloak.model.cloaks import PAPER_RADII, Cloak, NonlinearCloak
 from fpcloak.model.fem_settings import FEM_DEFAULTS, FemSettings
 from fpcloak.model.forms import Form, alpha_of, checked_form
-from fpcloak.model.medium import Medium
 from fpcloak.model.particle_settings import ParticleSettings
+from fpcloak.model.radial.shells import RadialMedium
+from fpcloak.model.tables import arguments_from, tables_of, updated_arguments, with_changes
 
-# The paper's values, in units of L and L²/D0.
-PAPER_RADII = (0.25, 0.35)
+# The paper's values, in units of L²/D0.
 PAPER_TIMES = (0.01, 0.1, 0.5, 2.0)
 PAPER_DT = 1e-5
 
@@ -55,28 +56,20 @@ class Case:
     @staticmethod
     def from_file(path: str | PathLike[str], changes: Mapping[str, Any] | None = None) -> "Case":
         """Read a TOML case file. ``changes`` maps keys such as ``"cloak.epsilon"`` to values."""
-        from fpcloak.model.casefile import read_case
-
-        return read_case(path, changes or {})
+        return Case.from_dict(with_changes(read_tables(path), changes or {}))
 
     @staticmethod
     def from_dict(tables: Mapping[str, Any]) -> "Case":
         """Build a case from the tables of a case file."""
-        from fpcloak.model.tables import case_from_tables
-
-        return case_from_tables(tables)
+        return Case(**arguments_from(tables))
 
     def to_dict(self) -> dict[str, Any]:
         """The tables of a case file, with every default filled in."""
-        from fpcloak.model.tables import tables_of
-
-        return tables_of(self)
+        return tables_of(vars(self))
 
     def updated(self, changes: Mapping[str, Any]) -> "Case":
         """A copy with keys such as ``"cloak.epsilon"`` changed. Other values stay as they are."""
-        from fpcloak.model.tables import updated_case
-
-        return updated_case(self, changes)
+        return Case(**updated_arguments(vars(self), changes))
 
     def __post_init__(self) -> None:
         self._fill_defaults()
@@ -174,7 +167,7 @@ class Case:
 
     def __getstate__(self) -> dict[str, Any]:
         # The medium holds closures, which MPI cannot send. It is rebuilt on demand.
-        return {name: value for name, value in vars(self).items() if name != "medium"}
+        return {name: value for name, value in vars(self).items() if name != "radial"}
 
     @property
     def alpha(self) -> float | None:
@@ -191,12 +184,14 @@ class Case:
         return np.linspace(-0.5, 0.5, self.bins + 1) * self.box.sides[0]
 
     @cached_property
-    def medium(self) -> Medium:
+    def radial(self) -> RadialMedium:
         gain = self.cloak.gain
         if isinstance(gain, str):
             raise InputError('cloak.gain is still "matched". Get its value from matched_gain().')
         shells = tuple(shell.rescaled(gain) for shell in self.cloak.shells(self.box))
-        return Medium(self.box.dimension, self.form, self.centre, self.cloak.inner_radius, shells)
+        return RadialMedium(
+            self.box.dimension, self.form, self.centre, self.cloak.inner_radius, shells
+        )
 
     def overdamped(self) -> "Case":
         """The limit m → 0: Itô for constant friction, and Fick for variable friction."""

@@ -8,12 +8,13 @@ from typing import ClassVar
 
 import numpy as np
 
+from fpcloak.arrays import Array
 from fpcloak.errors import InputError
-from fpcloak.model import checks
-from fpcloak.model.arrays import Array
+from fpcloak.inputs import checks
 from fpcloak.model.box import Box
-from fpcloak.model.medium import Shell
+from fpcloak.model.radial.shells import Shell
 
+PAPER_RADII = (0.25, 0.35)  # in units of L
 MAX_LAYERS = 200
 
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
-from fpcloak.model import checks
+from fpcloak.inputs import checks
 
 MAX_DEGREE = 8
 MAX_UNKNOWNS = 200_000_000

@@ -1,6 +1,6 @@
 """The forms of the equation: a noise convention α, ``transformed`` or ``fick``."""
 
-from fpcloak.model import checks
+from fpcloak.inputs import checks
 
 type Form = float | str
 

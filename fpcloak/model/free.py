@@ -13,7 +13,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.special import ndtr
 
-from fpcloak.model.arrays import Array
+from fpcloak.arrays import Array
 from fpcloak.model.box import WALLS
 from fpcloak.model.case import Case
 

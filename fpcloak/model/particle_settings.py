@@ -2,7 +2,7 @@
 
 from dataclasses import KW_ONLY, dataclass
 
-from fpcloak.model import checks
+from fpcloak.inputs import checks
 
 MAX_PARTICLES = 10**11
 

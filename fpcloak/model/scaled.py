@@ -5,16 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fpcloak.model.arrays import Array
+from fpcloak.arrays import Array
 from fpcloak.model.box import WALLS
 from fpcloak.model.case import Case
-from fpcloak.model.medium import Medium
+from fpcloak.model.radial.shells import RadialMedium
 
 
 @dataclass(frozen=True, eq=False)
 class ScaledCase:
     case: Case
-    medium: Medium
+    radial: RadialMedium
     half_sides: Array
     centre: Array
     times: Array
@@ -25,7 +25,7 @@ class ScaledCase:
         length, position = case.box.length_scale, case.source.position
         return cls(
             case,
-            case.medium.in_units_of(length),
+            case.radial.in_units_of(length),
             np.array(case.box.sides) / (2 * length),
             np.array(case.centre) / length,
             np.array(case.times) / case.box.time_scale,

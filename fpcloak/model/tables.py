@@ -1,4 +1,4 @@
-"""A case to and from the tables of a case file."""
+"""The arguments of a case, to and from the tables of a case file."""
 
 import inspect
 from collections.abc import Collection, Mapping
@@ -6,10 +6,10 @@ from dataclasses import fields, replace
 from typing import Any
 
 from fpcloak.errors import InputError
-from fpcloak.model import checks
+from fpcloak.inputs import checks
 from fpcloak.model.box import Box, Source
-from fpcloak.model.case import PAPER_RADII, Case
 from fpcloak.model.cloaks import (
+    PAPER_RADII,
     Cloak,
     LayeredCloak,
     LinearCloak,
@@ -20,17 +20,17 @@ from fpcloak.model.cloaks import (
     hiding_epsilon,
 )
 from fpcloak.model.fem_settings import FEM_DEFAULTS, FemSettings
+from fpcloak.model.media.recorded_cloak import RecordedCloak
+from fpcloak.model.media.table_cloak import TableCloak
 from fpcloak.model.particle_settings import ParticleSettings
-from fpcloak.model.recorded_cloak import RecordedCloak
-from fpcloak.model.table_cloak import TableCloak
 
 type Tables = dict[str, dict[str, Any]]
+type Arguments = Mapping[str, Any]
 
 CLOAKS: dict[str, type[Cloak]] = {
     cloak.kind: cloak
     for cloak in (NonlinearCloak, LinearCloak, VolumeCloak, LayeredCloak, TableCloak)
 } | {"obstacle": Obstacle, "none": NoCloak}
-PATH_KEYS = (("cloak", "file"), ("fem", "mesh"))
 
 _PARTS = {"box": Box, "source": Source, "fem": FemSettings, "particles": ParticleSettings}
 _OWN_KEYS = {"dynamics": ("form", "mass"), "output": ("times", "bins")}
@@ -88,8 +88,8 @@ def with_changes(tables: Mapping[str, Any], changes: Mapping[str, Any]) -> Table
     return changed
 
 
-def case_from_tables(tables: Mapping[str, Any], cloak: Cloak | None = None) -> Case:
-    """Build a case; ``cloak`` stands in for a table that could not describe it."""
+def arguments_from(tables: Mapping[str, Any], cloak: Cloak | None = None) -> Arguments:
+    """The arguments of ``Case``. ``cloak`` stands in for a table that could not describe it."""
     given = _copied(tables)
     if cloak is None and given["cloak"].get("kind") == RecordedCloak.kind:
         cloak = RecordedCloak.from_table(given["cloak"])
@@ -100,7 +100,7 @@ def case_from_tables(tables: Mapping[str, Any], cloak: Cloak | None = None) -> C
             _check_name(name, key)
     parts: dict[str, Any] = {name: part(**given[name]) for name, part in _PARTS.items()}
     cloak = cloak or _cloak_from_table(given["cloak"], parts["box"])
-    return Case(cloak=cloak, **parts, **given["dynamics"], **given["output"])
+    return {"cloak": cloak, **parts, **given["dynamics"], **given["output"]}
 
 
 def _cloak_from_table(table: dict[str, Any], box: Box) -> Cloak:
@@ -141,30 +141,32 @@ def _from_file(cloak: Cloak) -> bool:
     return type(cloak) in CLOAKS.values()
 
 
-def tables_of(case: Case) -> Tables:
+def tables_of(case: Arguments) -> Tables:
     tables = {
-        name: {field.name: getattr(getattr(case, name), field.name) for field in fields(part)}
+        name: {field.name: getattr(case[name], field.name) for field in fields(part)}
         for name, part in _PARTS.items()
     }
-    tables |= {name: {key: getattr(case, key) for key in keys} for name, keys in _OWN_KEYS.items()}
-    cloak = case.cloak if _from_file(case.cloak) else RecordedCloak.of(case.cloak, case.box)
+    tables |= {name: {key: case[key] for key in keys} for name, keys in _OWN_KEYS.items()}
+    cloak = case["cloak"]
+    if not _from_file(cloak):
+        cloak = RecordedCloak.of(cloak, case["box"])
     tables["cloak"] = {"kind": cloak.kind} | {
         key: getattr(cloak, key) for key in _keys(type(cloak))
     }
     if "centre" in tables["cloak"]:
-        tables["cloak"]["centre"] = case.centre
-    if case.box.dimension == 2:
+        tables["cloak"]["centre"] = cloak.centre or (0.0,) * case["box"].dimension
+    if case["box"].dimension == 2:
         del tables["box"]["back"], tables["box"]["front"]
     order = ("box", "source", "cloak", "dynamics", "output", "fem", "particles")
     return {name: _plain(tables[name]) for name in order}
 
 
-def updated_case(case: Case, changes: Mapping[str, Any]) -> Case:
+def updated_arguments(case: Arguments, changes: Mapping[str, Any]) -> Arguments:
     tables = tables_of(case)
-    if not case.cloak.centre:
+    if not case["cloak"].centre:
         tables["cloak"].pop("centre", None)  # so that the middle stays the middle in 3D
     if "box.dimension" in changes:
-        defaults = FEM_DEFAULTS[case.box.dimension]
+        defaults = FEM_DEFAULTS[case["box"].dimension]
         tables["fem"] = {key: v for key, v in tables["fem"].items() if v != defaults.get(key)}
     if "cloak.file" in changes:
         tables["cloak"].pop("rows", None)
@@ -175,9 +177,9 @@ def updated_case(case: Case, changes: Mapping[str, Any]) -> Case:
         keys = _keys(CLOAKS[kind])
         tables["cloak"] = {key: value for key, value in tables["cloak"].items() if key in keys}
     tables = with_changes(tables, changes)
-    if _from_file(case.cloak) or "cloak.kind" in changes:
-        return case_from_tables(tables)
+    if _from_file(case["cloak"]) or "cloak.kind" in changes:
+        return arguments_from(tables)
     own = {path[6:]: value for path, value in changes.items() if path.startswith("cloak.")}
-    if unknown := own.keys() - _keys(type(case.cloak)):
+    if unknown := own.keys() - _keys(type(case["cloak"])):
         raise InputError(f"cloak.{unknown.pop()} has no meaning for this cloak. Remove it.")
-    return case_from_tables(tables, replace(case.cloak, **own) if own else case.cloak)
+    return arguments_from(tables, replace(case["cloak"], **own) if own else case["cloak"])

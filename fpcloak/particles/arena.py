@@ -8,10 +8,10 @@ from numpy.typing import NDArray
 
 from fpcloak.model.box import WALL_KINDS, WALLS
 from fpcloak.model.scaled import ScaledCase
+from fpcloak.model.solutions import DIFFUSING
 from fpcloak.particles.jit import inlined, larger, smaller
 from fpcloak.particles.streams import START, Key, random_words, uniform
 from fpcloak.particles.vectors import Vector, dot, minus
-from fpcloak.results.solutions import DIFFUSING
 
 PERIODIC, REFLECTING, ABSORBING = range(3)  # in the order of WALL_KINDS
 _FAR = 1e15
@@ -51,9 +51,9 @@ class Arena(NamedTuple):
             vector(start),
             vector(span),
             vector(scaled.centre),
-            real(scaled.medium.core_radius),
-            real(scaled.medium.outer_radius),
-            real(scaled.medium.outer_radius if source == "uniform" else 0),
+            real(scaled.radial.core_radius),
+            real(scaled.radial.outer_radius),
+            real(scaled.radial.outer_radius if source == "uniform" else 0),
             walls,
         )
 

@@ -14,9 +14,9 @@ import numpy as np
 from mpi4py import MPI
 
 from fpcloak.model.case import Case
-from fpcloak.particles.schemes import Scheme, scheme_for, scheme_warnings
+from fpcloak.model.solutions import Ensemble
+from fpcloak.particles.schemes.choice import Scheme, scheme_for, scheme_warnings
 from fpcloak.particles.tally import Chunk, Tally, kept_particles
-from fpcloak.results.solutions import Ensemble
 from fpcloak.runtime.mpi import meet, together
 from fpcloak.runtime.progress import Progress, silent
 

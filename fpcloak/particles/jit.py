@@ -27,7 +27,7 @@ def inlined(function: Callable[..., Any]) -> Any:
 @cache
 def _directory() -> Path:
     # Numba notices changes to a kernel's own file only, not to the helpers that it inlines.
-    sources = sorted(Path(__file__).parent.glob("*.py"))
+    sources = sorted(Path(__file__).parent.rglob("*.py"))
     digest = hashlib.sha256(b"".join(source.read_bytes() for source in sources))
     digest.update(numba.__version__.encode())
     return cache_directory(f"kernels-{digest.hexdigest()[:12]}")

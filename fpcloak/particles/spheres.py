@@ -8,7 +8,7 @@ import numpy as np
 from numba import types
 from scipy import special
 
-from fpcloak.model.arrays import Array
+from fpcloak.arrays import Array
 from fpcloak.particles.jit import inlined
 from fpcloak.particles.streams import (
     DETAIL,

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from fpcloak.arrays import Counts
 from fpcloak.errors import InputError
-from fpcloak.model.arrays import Counts
 from fpcloak.model.box import WALLS
 from fpcloak.model.case import Case
+from fpcloak.model.identity import identity
+from fpcloak.model.solutions import TRAPPED, Ensemble, Tracks
 from fpcloak.particles.arena import Log
-from fpcloak.results.archive import read_arrays, write_arrays
-from fpcloak.results.identity import identity
-from fpcloak.results.solutions import TRAPPED, Ensemble, Tracks
+from fpcloak.runtime.archive import read_arrays, write_arrays
 
 CHECKPOINT_FORMAT = 1
 # Snapshots are kept for no more particles than fit in this many bytes.

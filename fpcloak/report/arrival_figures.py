@@ -8,10 +8,10 @@ from matplotlib.figure import Figure
 
 from fpcloak.report import style
 from fpcloak.report.wording import label, spread
-from fpcloak.results.result import Result
+from fpcloak.results.outcome import Outcome
 
 
-def arrival_figure(result: Result, make: Callable[..., Figure] = Figure) -> Figure:
+def arrival_figure(result: Outcome, make: Callable[..., Figure] = Figure) -> Figure:
     moments, x = spread(len(result.times), style.MOST_PANELS), result.bin_centres
     figure, row = style.panels(len(moments), make=make)
     curves = {"free": result.free, "obstacle": result.obstacle, "fem": result.fem}
@@ -38,7 +38,7 @@ def arrival_figure(result: Result, make: Callable[..., Figure] = Figure) -> Figu
     return figure
 
 
-def residual_figure(result: Result) -> Figure:
+def residual_figure(result: Outcome) -> Figure:
     """Particles minus finite elements, in the standard errors that the latter predict."""
     assert result.fem and result.particles
     moments, bins = spread(len(result.times), style.MOST_PANELS), result.case.bins
@@ -56,7 +56,7 @@ def residual_figure(result: Result) -> Figure:
     return figure
 
 
-def arrival_map_figure(result: Result) -> Figure:
+def arrival_map_figure(result: Outcome) -> Figure:
     """Π(x, z; t) − Π_free for each method, on one colour scale."""
     moments = spread(len(result.times), style.MOST_PANELS)
     names = [name for name in result.solutions if name != "free"]
@@ -79,7 +79,7 @@ def arrival_map_figure(result: Result) -> Figure:
     return figure
 
 
-def overlay_figure(results: Sequence[Result], names: Sequence[str]) -> Figure:
+def overlay_figure(results: Sequence[Outcome], names: Sequence[str]) -> Figure:
     """Each result's departure from its own free solution, at its last time."""
     figure, (left, right) = style.panels(2, 3.6)
     figure.set_figwidth(9)

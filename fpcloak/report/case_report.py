@@ -9,16 +9,16 @@ from typing import Any
 from fpcloak.report import arrival_figures, field_figures, wording
 from fpcloak.report.pages import provenance_rows, write_page
 from fpcloak.report.style import embedded
-from fpcloak.results.result import Result
+from fpcloak.results.outcome import Outcome
 
 
-def write_report(results: Sequence[Result], path: Path, names: Sequence[str] = ("",)) -> None:
+def write_report(results: Sequence[Outcome], path: Path, names: Sequence[str] = ("",)) -> None:
     overlay = embedded(arrival_figures.overlay_figure(results, names)) if len(results) > 1 else None
     sections = [_section(result, name) for result, name in zip(results, names, strict=True)]
     write_page(path, "case.html", sections=sections, overlay=overlay)
 
 
-def _section(result: Result, name: str) -> dict[str, Any]:
+def _section(result: Outcome, name: str) -> dict[str, Any]:
     case = result.case
     return {
         "name": name,
@@ -43,11 +43,11 @@ def _section(result: Result, name: str) -> dict[str, Any]:
     }
 
 
-def _is_singular(result: Result) -> bool:
+def _is_singular(result: Outcome) -> bool:
     return result.case.cloak.kind != "obstacle" and result.case.cloak.has_hole(result.case.box)
 
 
-def figures_of(result: Result) -> list[tuple[str, str, str]]:
+def figures_of(result: Outcome) -> list[tuple[str, str, str]]:
     """The heading, image and caption of each figure that the result has data for."""
     solid = result.case.box.dimension == 3
     caption = "Bin means of the cumulative arrival density on the bottom wall"

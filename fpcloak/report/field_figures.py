@@ -12,19 +12,19 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.tri import Triangulation
 
-from fpcloak.model.arrays import Array
+from fpcloak.arrays import Array
 from fpcloak.model.case import Case
+from fpcloak.model.solutions import DensityField
 from fpcloak.report import style
 from fpcloak.report.wording import spread
-from fpcloak.results.result import Result
-from fpcloak.results.solutions import DensityField
+from fpcloak.results.outcome import Outcome
 
 _MOST_DOTS = 30_000
 # In 3D, what is drawn lies within this share of the box's depth from the cloak's mid-plane.
 SLAB = 0.05
 
 
-def density_figure(result: Result) -> tuple[Figure, str]:
+def density_figure(result: Outcome) -> tuple[Figure, str]:
     """P over its mean in the box, so that all times share a scale; and which library drew it."""
     assert result.fem and result.fem.field
     case, field = result.case, result.fem.field
@@ -92,7 +92,7 @@ def _draw_without_opengl(
     axes.tripcolor(mesh, values, shading="gouraud", cmap=style.COLOUR_MAP, vmin=0, vmax=top)
 
 
-def snapshot_figure(result: Result) -> Figure:
+def snapshot_figure(result: Outcome) -> Figure:
     assert result.particles and result.particles.tracks
     case, snapshots = result.case, result.particles.tracks.snapshots
     moments = spread(len(result.times), style.MOST_PANELS)

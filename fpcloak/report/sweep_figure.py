@@ -1,6 +1,7 @@
 """The figure of a sweep."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from numbers import Real
 from typing import Any
 
@@ -9,12 +10,12 @@ from matplotlib.figure import Figure
 
 from fpcloak.report import style
 from fpcloak.report.wording import LABELS
-from fpcloak.results.result import Result
+from fpcloak.results.outcome import Outcome
 
 _MOST_LABELS = 12
 
 
-def sweep_figure(points: list[dict[str, Any]], results: list[Result]) -> Figure:
+def sweep_figure(points: list[dict[str, Any]], results: Sequence[Outcome]) -> Figure:
     """Against the first varied key, with a line for each method and value of the others."""
     key, *others = points[0]
     values = [point[key] for point in points]

@@ -3,7 +3,7 @@
 import textwrap
 
 from fpcloak.report import wording
-from fpcloak.results.result import Result
+from fpcloak.results.outcome import Outcome
 
 
 def aligned(rows: list[list[str]]) -> str:
@@ -11,7 +11,7 @@ def aligned(rows: list[list[str]]) -> str:
     return "\n".join("  " + "   ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
-def summary_text(result: Result) -> str:
+def summary_text(result: Outcome) -> str:
     def wrapped(lines: list[str]) -> str:
         return "\n".join(textwrap.fill(line, 110, subsequent_indent="  ") for line in lines)
 

@@ -2,7 +2,7 @@
 
 from fpcloak.model.case import Case
 from fpcloak.model.forms import form_label
-from fpcloak.results.result import Result
+from fpcloak.results.outcome import Outcome
 from fpcloak.runtime.resources import layout
 
 LABELS = {
@@ -27,7 +27,7 @@ def title(case: Case) -> str:
     return ", ".join([*parts, f"{case.box.dimension}D"])
 
 
-def label(result: Result, name: str) -> str:
+def label(result: Outcome, name: str) -> str:
     limit = result.case.mass > 0 and name != "particles"
     return LABELS[name] + (" (m → 0)" if limit else "")
 
@@ -42,7 +42,7 @@ def _fraction(value: float) -> str:
     return f"{value:.6f}" if abs(value) >= 1e-4 or value == 0 else f"{value:.1e}"
 
 
-def absorbed_table(result: Result) -> list[list[str]]:
+def absorbed_table(result: Outcome) -> list[list[str]]:
     """A header, and A(t) by each method."""
     rows = [["t", *(label(result, name) for name in result.solutions)]]
     for moment in spread(len(result.times), _MOST_ROWS):
@@ -53,14 +53,14 @@ def absorbed_table(result: Result) -> list[list[str]]:
     return rows
 
 
-def wall_table(result: Result) -> list[list[str]]:
+def wall_table(result: Outcome) -> list[list[str]]:
     """What each wall has taken by the last time, if there are several."""
     walls, solutions = result.case.box.absorbing_walls, result.solutions
     rows = [[w, *(_fraction(s.absorbed_by_wall[w][-1]) for s in solutions.values())] for w in walls]
     return [["wall", *(label(result, name) for name in solutions)], *rows] if len(rows) > 1 else []
 
 
-def quality_table(result: Result) -> list[list[str]]:
+def quality_table(result: Outcome) -> list[list[str]]:
     rows = [["", "max |Π − Π free|", "lag", "in core", "ever in core", "trapped"]]
     for name, quality in result.cloaking.items():
         noise = "" if quality.distance_stderr is None else f" ± {quality.distance_stderr:.4f}"
@@ -78,7 +78,7 @@ def quality_table(result: Result) -> list[list[str]]:
     return rows
 
 
-def verdict_lines(result: Result) -> list[str]:
+def verdict_lines(result: Outcome) -> list[str]:
     agreement = result.agreement
     if agreement is None:
         if result.fem and result.particles:
@@ -98,7 +98,7 @@ def verdict_lines(result: Result) -> list[str]:
     ]
 
 
-def method_lines(result: Result) -> list[str]:
+def method_lines(result: Outcome) -> list[str]:
     lines, fem, particles = [], result.fem, result.particles
     if fem:
         mean = f", mean arrival time {fem.mean_arrival_time:.7g}" if fem.mean_arrival_time else ""

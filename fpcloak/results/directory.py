@@ -19,12 +19,12 @@ from filelock import FileLock, Timeout
 
 from fpcloak.errors import InputError
 from fpcloak.model.case import Case
+from fpcloak.model.identity import identity, require_same
+from fpcloak.model.solutions import DensityField, Tracks
 from fpcloak.results import exports
-from fpcloak.results.archive import read_arrays
-from fpcloak.results.identity import identity, require_same
-from fpcloak.results.result import Result
-from fpcloak.results.solutions import DensityField, Tracks
+from fpcloak.results.outcome import Outcome
 from fpcloak.results.summary import FORMAT, result_of, summary_of
+from fpcloak.runtime.archive import read_arrays
 from fpcloak.runtime.files import flush, write_failure
 
 SUMMARY, REPORT, CHECKPOINT = "summary.json", "report.html", "checkpoint.npz"
@@ -59,7 +59,7 @@ def _current(path: Path, name: str) -> Path:
     return path / ".ready" / name if (path / ".ready" / name).exists() else path / name
 
 
-def load(directory: str | PathLike[str], *, arrays: bool = True) -> Result:
+def read_outcome(directory: str | PathLike[str], arrays: bool = True) -> Outcome:
     """Read a stored result. With ``arrays=False``, without its density field and tracks."""
     path = Path(directory)
     file = _current(path, SUMMARY)
@@ -85,7 +85,7 @@ def load(directory: str | PathLike[str], *, arrays: bool = True) -> Result:
         ) from error
 
 
-def _with_arrays(result: Result, path: Path) -> Result:
+def _with_arrays(result: Outcome, path: Path) -> Outcome:
     density, tracks = _current(path, "density.npz"), _current(path, "particles.npz")
     if result.fem and density.exists():
         result = replace(
@@ -103,7 +103,7 @@ class ResultDirectory:
     def __init__(self, path: Path) -> None:
         self.path, self.checkpoint = path, path / CHECKPOINT
 
-    def claim(self, case: Case, overwrite: bool) -> Result | None:
+    def claim(self, case: Case, overwrite: bool) -> Outcome | None:
         """Make sure that the case may be written here. Returns what is stored of it already."""
         self._finish_commit()
         for partial in self.path.glob(".*.partial*"):
@@ -111,7 +111,7 @@ class ResultDirectory:
         wanted, stored = identity(case.to_dict(), "fem", "particles"), None
         try:
             if (self.path / SUMMARY).exists() and not overwrite:
-                stored = load(self.path)
+                stored = read_outcome(self.path)
                 held = identity(stored.case.to_dict(), "fem", "particles")
                 require_same(held, wanted, f"{self.path} holds results")
             elif not overwrite and (strays := self._files()):
@@ -135,7 +135,7 @@ class ResultDirectory:
     def _files(self) -> list[Path]:
         return sorted(file for file in self.path.iterdir() if _OURS.fullmatch(file.name))
 
-    def save(self, result: Result, keep_report: bool) -> None:
+    def save(self, result: Outcome, keep_report: bool) -> None:
         staging = self.path / ".staging"
         try:
             shutil.rmtree(staging, ignore_errors=True)
@@ -168,7 +168,7 @@ class ResultDirectory:
         shutil.rmtree(ready, ignore_errors=True)
 
 
-def _write_files(result: Result, directory: Path) -> None:
+def _write_files(result: Outcome, directory: Path) -> None:
     (directory / SUMMARY).write_text(json.dumps(summary_of(result), indent=1, allow_nan=False))
     exports.write_arrival(directory / "arrival.csv", result)
     if result.fem and result.fem.field:

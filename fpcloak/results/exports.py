@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from fpcloak.results.result import Result
-from fpcloak.results.solutions import DensityField
+from fpcloak.model.solutions import DensityField
+from fpcloak.results.outcome import Outcome
 
 _VTK_TYPES = {"<f4": "Float32", "<f8": "Float64", "<i8": "Int64", "|u1": "UInt8"}
 _VTK_SIMPLEX = {3: 5, 4: 10}
@@ -29,7 +29,7 @@ def _cell(value: Any) -> Any:
     return value
 
 
-def write_arrival(path: Path, result: Result) -> None:
+def write_arrival(path: Path, result: Outcome) -> None:
     columns = {name: solution.arrival for name, solution in result.solutions.items()}
     if result.particles is not None:
         columns["particles_stderr"] = result.particles.arrival_stderr

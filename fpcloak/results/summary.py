@@ -8,8 +8,8 @@ import numpy as np
 from fpcloak.comparison.quality import Quality
 from fpcloak.comparison.verdict import Agreement
 from fpcloak.model.case import Case
-from fpcloak.results.result import Result
-from fpcloak.results.solutions import Arrivals, FemSolution, FreeSolution, ParticleSolution
+from fpcloak.model.solutions import Arrivals, FemSolution, FreeSolution, ParticleSolution
+from fpcloak.results.outcome import Outcome
 
 FORMAT = 1
 
@@ -22,7 +22,7 @@ _KINDS = {
 _ELSEWHERE = ("field", "evaluator", "tracks")
 
 
-def summary_of(result: Result) -> dict[str, Any]:
+def summary_of(result: Outcome) -> dict[str, Any]:
     solutions = {name: getattr(result, name) for name in _KINDS}
     return {
         "format": FORMAT,
@@ -53,13 +53,13 @@ def _listed(value: Any) -> Any:
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
 
 
-def result_of(summary: dict[str, Any]) -> Result:
+def result_of(summary: dict[str, Any]) -> Outcome:
     case = Case.from_dict(summary["case"])
     solutions: dict[str, Any] = {
         name: _solution(kind, summary[name], case) if name in summary or name == "free" else None
         for name, kind in _KINDS.items()
     }
-    return Result(
+    return Outcome(
         case=case,
         agreement=summary["agreement"] and Agreement(**summary["agreement"]),
         cloaking={name: Quality(**table) for name, table in summary["cloaking"].items()},

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fpcloak.arrays import Array
 from fpcloak.comparison.verdict import FALSE_ALARM_RATE, judge
-from fpcloak.model.arrays import Array
 from fpcloak.report.wording import title
 from fpcloak.validation.claims import SPHERE
 from fpcloak.validation.lab import Changes, Lab
@@ -63,7 +63,7 @@ def closed_forms(lab: Lab) -> Iterator[Check]:
         yield Check(name, "largest error of Π", error, high=result.case.fem.tolerance or 0)
     for name, changes in (("2D", TIMES), ("3D", SPHERE | TIMES)):
         case = lab.case(changes)
-        expected = (1 + case.medium.capacity - case.medium.volume) / 2
+        expected = (1 + case.radial.capacity - case.radial.volume) / 2
         error = abs((lab.fem(changes).mean_arrival_time or math.inf) - expected)
         quantity, limit = "error of the mean arrival time", (case.fem.tolerance or 0) / 10
         yield Check(f"The Itô lag is the spare capacity, {name}", quantity, error, high=limit)

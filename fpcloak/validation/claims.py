@@ -87,7 +87,7 @@ def _uneven_determinant(observer: Published) -> Finding:
     spreads = {}
     for kind, name in (("nonlinear", "the paper's map"), ("volume", "the cube-root map")):
         changes = SPHERE | {"cloak.kind": kind, "dynamics.form": "transformed"}
-        medium = observer.lab.case(changes).medium
+        medium = observer.lab.case(changes).radial
         determinant = np.exp(
             medium.at(np.linspace(medium.core_radius, medium.outer_radius, 101)[1:])[2]
         )

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter, ScalarFormatter
 
 from fpcloak.report import style
-from fpcloak.results.result import Result
+from fpcloak.result import Result
 
 
 def schemes_figure(cases: Mapping[str, Sequence[Result]]) -> Figure:

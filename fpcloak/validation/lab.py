@@ -6,10 +6,10 @@ from typing import Any
 
 from fpcloak import api
 from fpcloak.model.case import Case
-from fpcloak.model.casefile import read_case
-from fpcloak.results.identity import fingerprint
-from fpcloak.results.result import Result
-from fpcloak.results.solutions import FemSolution
+from fpcloak.model.identity import fingerprint
+from fpcloak.model.solutions import FemSolution
+from fpcloak.model.tables import with_changes
+from fpcloak.result import Result
 from fpcloak.runtime.mpi import world
 
 type Changes = dict[str, Any]
@@ -45,7 +45,7 @@ class Lab:
         count = self.sizes.fixed_step_count if fixed_step else self.sizes.adaptive_count
         sizes = {"particles.count": count, "particles.dt": self.sizes.dt, "particles.keep": 100_000}
         sphere = self.sizes.sphere if changes.get("box.dimension") == 3 else {}
-        return read_case(None, sizes | sphere | changes)
+        return Case.from_dict(with_changes({}, sizes | sphere | changes))
 
     def run(self, method: str, changes: Changes) -> Result:
         case = self.case(changes)

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from fpcloak.model.arrays import Array
-from fpcloak.results.result import Result
-from fpcloak.results.solutions import ParticleSolution
+from fpcloak.arrays import Array
+from fpcloak.model.solutions import ParticleSolution
+from fpcloak.result import Result
 from fpcloak.runtime.mpi import on_root
 from fpcloak.validation.evidence import Measured
 from fpcloak.validation.lab import Changes, Lab

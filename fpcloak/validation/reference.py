@@ -7,7 +7,7 @@ from importlib.resources import files
 
 import numpy as np
 
-from fpcloak.model.arrays import Array
+from fpcloak.arrays import Array
 from fpcloak.model.case import Case
 
 

@@ -15,7 +15,7 @@ def test_the_weight_of_the_papers_cloak_has_its_closed_form(alpha):
         return (np.log(r**2 / (r**2 - R1**2)) - R1**2 / (r**2 - R1**2)) / 2
 
     expected = (1 - 2 * alpha) * (potential(RADII) - potential(R2) - np.log(BETA)) - np.log(BETA)
-    assert case(dynamics_form=alpha).medium.at(RADII)[2] == pytest.approx(expected, abs=1e-9)
+    assert case(dynamics_form=alpha).radial.at(RADII)[2] == pytest.approx(expected, abs=1e-9)
 
 
 @pytest.mark.parametrize("dimension", [2, 3])
@@ -23,7 +23,7 @@ def test_the_weight_of_the_papers_cloak_has_its_closed_form(alpha):
 @pytest.mark.parametrize("epsilon", [0, 0.1])
 def test_stratonovich_is_the_transformed_equation_for_every_map(dimension, kind, epsilon):
     keys = {"box_dimension": dimension, "cloak_kind": kind, "cloak_epsilon": epsilon}
-    noise, mapped = (case(dynamics_form=form, **keys).medium for form in (0.5, "transformed"))
+    noise, mapped = (case(dynamics_form=form, **keys).radial for form in (0.5, "transformed"))
     radii = np.r_[0.1, RADII]
     assert noise.at(radii)[2] == pytest.approx(mapped.at(radii)[2], abs=1e-9)
     assert noise.capacity == pytest.approx(noise.volume)
@@ -33,7 +33,7 @@ def test_stratonovich_is_the_transformed_equation_for_every_map(dimension, kind,
 def test_the_weight_makes_the_ito_drift_of_the_convention(dimension):
     """∇·(wD)/w must equal α g ∂g, here by differences of the Cartesian matrices."""
     alpha, step = 0.7, 1e-6
-    medium = case(box_dimension=dimension, dynamics_form=alpha, cloak_kind="linear").medium
+    medium = case(box_dimension=dimension, dynamics_form=alpha, cloak_kind="linear").radial
 
     def matrices(x):
         radial, tangential, log_weight = (v[0] for v in medium.at([np.linalg.norm(x)]))
@@ -51,10 +51,10 @@ def test_the_weight_makes_the_ito_drift_of_the_convention(dimension):
 
 
 def test_each_pair_of_layers_has_the_means_of_the_tensor():
-    layered = case(cloak_kind="layered", cloak_layers=5, cloak_epsilon=0.1).medium
+    layered = case(cloak_kind="layered", cloak_layers=5, cloak_epsilon=0.1).radial
     middles = np.linspace(R1, R2, 11)[1::2]
     slow, fast = (layered.at(middles + offset)[0] for offset in (-0.005, 0.005))
-    radial, tangential, _ = case(cloak_epsilon=0.1).medium.at(middles)
+    radial, tangential, _ = case(cloak_epsilon=0.1).radial.at(middles)
     assert (slow + fast) / 2 == pytest.approx(tangential)
     assert 2 / (1 / slow + 1 / fast) == pytest.approx(radial)
 
@@ -63,7 +63,7 @@ def test_the_matched_gain_and_the_hiding_epsilon():
     assert fp.matched_gain(fp.Case()) == pytest.approx(1.2492863, abs=5e-8)
     hidden = case(box_diffusivity=2, cloak_core_diffusivity=50)
     assert hidden.cloak.epsilon == pytest.approx(0.05)
-    assert hidden.medium.at([0.1])[0] == pytest.approx(25)
+    assert hidden.radial.at([0.1])[0] == pytest.approx(25)
 
 
 FROM_FUNCTIONS = [
@@ -78,7 +78,7 @@ FROM_FUNCTIONS = [
 @pytest.mark.parametrize("form", ["ito", "stratonovich", "anti-ito", "fick"])
 def test_functions_can_describe_the_singular_cloak(cloak, form):
     mine, built_in = fp.Case(cloak=cloak, form=form), fp.Case(form=form)
-    assert mine.medium.core == built_in.medium.core
+    assert mine.radial.core == built_in.radial.core
     assert fp.solve(mine).fem.arrival == pytest.approx(fp.solve(built_in).fem.arrival, abs=2e-5)
 
 
@@ -87,8 +87,8 @@ def test_a_map_with_a_kink_may_take_only_single_numbers():
         return 2.5 * rho if rho < 0.1 else R1 + 0.4 * (rho - 0.1)
 
     radii = np.r_[0.01, 0.2, RADII]
-    expected = case(cloak_kind="linear", cloak_epsilon=0.1).medium.at(radii)
-    found = fp.Case(cloak=fp.MapCloak(R1, R2, kinked)).medium.at(radii)
+    expected = case(cloak_kind="linear", cloak_epsilon=0.1).radial.at(radii)
+    found = fp.Case(cloak=fp.MapCloak(R1, R2, kinked)).radial.at(radii)
     assert np.array(found) == pytest.approx(np.array(expected), abs=1e-5)
 
 

@@ -63,7 +63,7 @@ def test_nothing_is_extrapolated_unless_asked(tmp_path):
     with pytest.raises(fp.InputError, match="does not cover the cloak"):
         read(tmp_path, PLAIN, outer_radius=0.35)
     annulus = read(tmp_path, PLAIN.replace("0,2,2\n0.2,2,2\n", ""), core_diffusivity=2)
-    assert fp.Case(cloak=annulus).medium.at([0.1])[0] == 2
+    assert fp.Case(cloak=annulus).radial.at([0.1])[0] == 2
 
 
 def test_the_path_is_relative_to_the_case_file(tmp_path):

@@ -12,7 +12,7 @@ def test_the_reference_cases_agree(name):
     reference = references()[name].case.updated({"particles.count": 100_000})
     particles = fp.simulate(reference).particles
     assert fp.judge(reference, fp.solve(reference).fem, particles).verdict == "agree"
-    if reference.medium.core != "open":
+    if reference.radial.core != "open":
         assert not particles.entered_core.any()
         radii = np.linalg.norm(particles.tracks.snapshots, axis=2)
         assert np.nanmin(radii) > 0.25 - 1e-7

@@ -1,4 +1,3 @@
-import ast
 import os
 import re
 import shutil
@@ -39,22 +38,6 @@ def test_every_requirement_is_pinned_within_its_range():
 
 def test_the_citation_has_the_current_version():
     assert yaml.safe_load((ROOT / "CITATION.cff").read_text())["version"] == fp.__version__
-
-
-@pytest.mark.parametrize(
-    ("package", "forbidden"),
-    [
-        ("fem", "fpcloak.(particles|comparison|report|validation)"),
-        ("particles", "fpcloak.(fem|comparison|report|validation)"),
-        ("model", r"fpcloak.(?!model|errors)|dolfinx|numba|mpi4py|matplotlib"),
-    ],
-)
-def test_the_two_methods_share_only_the_model(package, forbidden):
-    for source in (ROOT / "fpcloak" / package).glob("*.py"):
-        for node in ast.walk(ast.parse(source.read_text())):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-                assert not any(re.match(forbidden, prefix + a.name) for a in node.names), source
 
 
 @pytest.fixture

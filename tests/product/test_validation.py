@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from fpcloak.fem.coefficients import Coefficients
+from fpcloak.fem.radial.coefficients import Coefficients
 from fpcloak.validation import checks, run
 from fpcloak.validation.evidence import Measured, all_of, any_of, exceeds
 

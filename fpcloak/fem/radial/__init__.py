@@ -1,0 +1,1 @@
+"""The exact geometry of radial media: polar cells and the ring."""

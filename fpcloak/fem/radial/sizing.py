@@ -1,0 +1,179 @@
+"""How large the cells should be: around the cloak, and across its layers."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fpcloak.arrays import Array
+from fpcloak.fem.radial.coefficients import Coefficients
+from fpcloak.model.radial.shells import Shell
+from fpcloak.model.scaled import ScaledCase
+
+# At refinement 1: the largest cell [L], and the angle that a cell spans on the cloak.
+BULK_SIZE = 0.25
+_ANGLE = {2: 0.4, 3: 0.5}
+_GROWTH = 0.7
+# Layers follow the rows of a table only if it has this few.
+_FOLLOWED_KNOTS = 24
+
+# A place that needs small cells: the coordinates that it fixes, and the size there.
+type Focus = tuple[dict[int, float], float]
+
+
+def earliest_time(scaled: ScaledCase) -> float:
+    """From when on [L²/D0] the solution is resolved."""
+    return float(np.clip(scaled.times[0], 1e-9, 0.01))
+
+
+@dataclass(frozen=True)
+class Sizing:
+    """Cell sizes outside the cloak. All are proportional to ``scale``.
+
+    ``clearance`` below 1 shrinks the cells between the cloak and a wall that it nearly touches.
+    """
+
+    scaled: ScaledCase
+    scale: float
+    clearance: float = 1.0
+
+    @property
+    def angle(self) -> float:
+        return _ANGLE[self.scaled.dimension]
+
+    @property
+    def front_size(self) -> float:
+        """What resolves a front that has spread since the earliest time."""
+        smallest = 0.002 if self.scaled.dimension == 2 else 0.06
+        return min(BULK_SIZE, max(2.5 * math.sqrt(earliest_time(self.scaled)), smallest))
+
+    @cached_property
+    def _foci(self) -> list[Focus]:
+        scaled = self.scaled
+        if scaled.dimension == 2 or not scaled.radial.outer_radius:
+            return self._source_foci()
+        # In 3D a higher degree is dear, and finer cells where the shadow falls are cheap.
+        below = dict(enumerate(scaled.radial.centre)) | dict([scaled.plane("bottom")])
+        gap = scaled.centre[1] + scaled.half_sides[1] - scaled.radial.outer_radius
+        return [*self._source_foci(), (below, max(gap / 2, 0.06))]
+
+    def _source_foci(self) -> list[Focus]:
+        scaled, box = self.scaled, self.scaled.case.box
+        sinks = [scaled.plane(wall) for wall in box.absorbing_walls]
+        if scaled.source_position is not None:
+            source = dict(enumerate(scaled.source_position.tolist()))
+            gaps = [abs(source[axis] - level) for axis, level in sinks]
+            # The flux sees the source's singularity, so the wall's cells must be small beside it.
+            feet = [(source | dict([sink]), gap / 3) for sink, gap in zip(sinks, gaps, strict=True)]
+            return [(source, min([self.front_size / 2, *(gap / 5 for gap in gaps)])), *feet]
+        if scaled.case.source.kind == "line":
+            starts = [dict([scaled.plane("top")])]
+            sinks = [sink for sink in sinks if sink[0] != 1]
+        else:
+            starts = [dict([sink]) for sink in sinks]
+        # Where the source touches an absorbing wall, the flux is singular in the corner.
+        corner_size = 0.004 if scaled.dimension == 2 else 0.1
+        corners = [start | dict([sink]) for start in starts for sink in sinks]
+        return [(start, self.front_size) for start in starts] + [
+            (corner, corner_size) for corner in corners if len(corner) == 2
+        ]
+
+    def size_near_source(self, point: list[float]) -> float:
+        size = BULK_SIZE
+        for fixed, smallest in self._foci:
+            distance = math.hypot(*(self._apart(axis, point[axis], x) for axis, x in fixed.items()))
+            size = min(size, smallest + _GROWTH * distance)
+        return self.scale * size
+
+    def size_at(self, point: list[float]) -> float:
+        size, medium = self.size_near_source(point), self.scaled.radial
+        radius = medium.outer_radius
+        if radius == 0:
+            return size
+        offsets = [self._apart(axis, x, medium.centre[axis]) for axis, x in enumerate(point)]
+        distance = abs(math.hypot(*offsets) - radius)
+        size = min(size, self.scale * (self.angle * radius + _GROWTH * distance))
+        # A cell's curved side must not bulge through the gap to the nearest wall.
+        to_wall = min(half - abs(x) for (half, _), x in zip(self._axes, point, strict=True))
+        neck = self.clearance * math.sqrt(radius * max(distance + to_wall, 1e-12)) + distance
+        return min(size, neck * min(1.0, 1.5 * self.scale))
+
+    @cached_property
+    def _axes(self) -> list[tuple[float, bool]]:
+        """Half side and periodicity, as plain numbers: gmsh asks for thousands of sizes."""
+        halves = self.scaled.half_sides.tolist()
+        return [(half, axis in self.scaled.periodic_axes) for axis, half in enumerate(halves)]
+
+    def _apart(self, axis: int, a: float, b: float) -> float:
+        half, periodic = self._axes[axis]
+        return min(abs(a - b), 2 * half - abs(a - b)) if periodic else abs(a - b)
+
+
+def chart_offset(shell: Shell) -> float:
+    """δ0 such that a regular shell's tensor varies gently in ln(depth + δ0)."""
+    depth = shell.thickness * 0.5 ** np.arange(90.0, -1, -1)
+    logs = np.log(shell.eigenvalues(depth))
+    changed = np.abs(logs - logs[:, :1]).max(axis=0) > 0.5
+    return min(shell.inner, depth[changed.argmax()]) if changed.any() else shell.inner
+
+
+def layer_depths(coefficients: Coefficients, sizing: Sizing, index: int) -> Array:
+    """The depths that bound the layers of a shell. The central shell starts above 0."""
+    shell = coefficients.medium.shells[index]
+    if shell.inner == 0 and (shell.uniform or index < coefficients.cut_shell):
+        return np.array([shell.thickness])
+    mine = coefficients.sampling.shell == index
+    depth, width = coefficients.sampling.depth[mine], coefficients.sampling.width[mine]
+    ends = np.r_[0.0, np.cumsum(width)]
+    layers = np.r_[0.0, np.cumsum(_layers_per_interval(coefficients, sizing, index))]
+    fixed = [0.0, shell.thickness]
+    if len(shell.knots) <= _FOLLOWED_KNOTS:
+        fixed += shell.knots
+    if shell.inner == 0:
+        radial, tangential = shell.eigenvalues(depth[:1])
+        # At an anisotropic centre u is a fractional power of r, which needs more layers.
+        share = 1e-2 if math.isclose(radial[0], tangential[0], rel_tol=1e-3) else 1e-4
+        centre = shell.thickness * (share * sizing.scale**4) ** (1 / sizing.scaled.dimension)
+        fixed[0] = min(centre, *(knot / 2 for knot in fixed[1:]))
+    elif index == coefficients.cut_shell and (
+        coefficients.medium.singular or coefficients.cut_depth > 10 * chart_offset(shell)
+    ):
+        fixed.append(coefficients.cut_depth)
+    fixed = sorted(fixed)
+    depths = [fixed[0]]
+    for end in fixed[1:]:
+        low, high = np.interp([depths[-1], end], ends, layers).tolist()
+        levels = np.linspace(low, high, max(1, math.ceil(high - low - 0.1)) + 1)[1:-1]
+        depths += [*np.interp(levels, layers, ends), end]
+    return np.array(depths)
+
+
+def _layers_per_interval(coefficients: Coefficients, sizing: Sizing, index: int) -> Array:
+    """Layers go where the medium or the solution changes, in so far as that radius matters."""
+    grid, scaled = coefficients.sampling, sizing.scaled
+    mine = grid.shell == index
+    shell = coefficients.medium.shells[index]
+    radial, tangential, width = grid.radial[mine], grid.tangential[mine], grid.width[mine]
+    singular = index == 0 and coefficients.medium.singular
+    offset = 0.0 if singular else chart_offset(shell)
+    source_radius = scaled.source_radius
+    # A front that starts on the cloak's edge reaches into it at once.
+    touched = scaled.case.source.kind == "uniform" or source_radius < scaled.radial.outer_radius
+    changes = [
+        width / (grid.depth[mine] + offset) / 2,
+        width * np.sqrt(tangential / radial) / grid.radius[mine] / (1.3 * sizing.angle),
+        width / np.sqrt(radial) / (sizing.front_size if touched else 0.8 * BULK_SIZE),
+        np.gradient(np.log(radial)) / 1.5,
+        np.gradient(np.log(tangential)) / 1.5,
+        np.gradient(grid.log_weight[mine]) / 2,
+    ]
+    layers = np.max(np.abs(changes), axis=0)
+    importance = np.maximum(coefficients.energy_inside[mine], grid.radius[mine] > source_radius)
+    if index <= coefficients.cut_shell:
+        deep = (index < coefficients.cut_shell) | (grid.depth[mine] < coefficients.cut_depth)
+        importance = np.where(deep, 0.0, importance)
+    mass = coefficients.mass_share[mine] / layers
+    importance = np.maximum(importance, np.where(mass > 100 * coefficients.negligible, mass, 0))
+    # The error of a layer goes roughly as its importance times the tenth power of its size.
+    return np.minimum(layers, 3) * np.minimum(importance, 1) ** 0.1 / sizing.scale + 1e-9

@@ -1,0 +1,213 @@
+"""Relative accuracy for walls that take very little.
+
+A sum of decaying modes gives 1e-20 as a difference of numbers near 1. The Laplace transform at a
+large s gives it directly, so we invert that along a parabola through the saddle point of the
+Bromwich integral, where nothing cancels.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from fpcloak.arrays import Array
+from fpcloak.fem.linear import Solver, shifted_solver
+from fpcloak.fem.operators import Operators
+from fpcloak.fem.radial.coefficients import Coefficients
+from fpcloak.fem.radial.ladder import Ladder, first_sizing
+from fpcloak.fem.radial.sizing import BULK_SIZE
+from fpcloak.fem.space import Space
+from fpcloak.model.scaled import ScaledCase
+from fpcloak.model.solutions import FemSolution
+
+# Smaller fractions are reported as 0.
+SMALLEST = 1e-30
+# Fractions above this are known well enough from the tolerance on Π.
+_SMALL = 1e-2
+
+
+def with_small_fractions(
+    solution: FemSolution,
+    uncertainty: Array,
+    coefficients: Coefficients,
+    scaled: ScaledCase,
+    comm: MPI.Intracomm,
+) -> FemSolution:
+    """Recompute the walls' fractions whose ``uncertainty`` [wall][time] is too large for them."""
+    case = scaled.case
+    wanted = case.fem.small_fractions
+    if wanted is None:
+        several = len(case.box.absorbing_walls) > 1
+        wanted = scaled.dimension == 2 and (several or case.source.kind == "point")
+    if not solution.absorbed_by_wall:
+        return solution
+    fractions = np.array(list(solution.absorbed_by_wall.values()))
+    before, arrival = fractions.sum(axis=0), solution.arrival_map.copy()
+    target = float(np.clip(case.fem.tolerance or 0, 1e-6, 1e-3))
+    unsure = (uncertainty > target * fractions) & (fractions < _SMALL) & wanted
+    warnings = list(solution.warnings)
+    inversion = _Inversion(coefficients, scaled, comm, target)
+    # Late times first: they need the coarsest meshes.
+    for moment, wall in np.argwhere(unsure.T)[::-1]:
+        name = case.box.absorbing_walls[wall]
+        found, error = inversion.fraction(wall, scaled.times[moment])
+        fractions[wall, moment] = found[wall]
+        if name == "bottom":
+            arrival[moment] = found[len(fractions) :].reshape(arrival.shape[1:])
+        if error > target:
+            warnings.append(
+                f"The {name} wall's fraction at t = {case.times[moment]:g} has a relative error "
+                f"of about {error:.0e}, within the limit set by {inversion.limit}."
+            )
+    # What is left below 0 is noise within the error estimate.
+    if "bottom" in solution.absorbed_by_wall:
+        arrival[fractions[case.box.absorbing_walls.index("bottom")] <= 0] = 0
+    fractions = np.maximum(fractions, 0)
+    return replace(
+        solution,
+        arrival_map=arrival,
+        absorbed_by_wall=dict(zip(solution.absorbed_by_wall, fractions, strict=True)),
+        # The corrections come out of the mass still in the box, which is known only absolutely.
+        remaining=solution.remaining + before - fractions.sum(axis=0),
+        factorisations=solution.factorisations + inversion.factorisations,
+        warnings=tuple(warnings),
+    )
+
+
+class _Inversion:
+    """Its vectors hold each wall's fraction, followed by the bin means of Π."""
+
+    def __init__(
+        self, coefficients: Coefficients, scaled: ScaledCase, comm: MPI.Intracomm, target: float
+    ) -> None:
+        self.coefficients, self.scaled, self.comm, self.target = coefficients, scaled, comm, target
+        self.factorisations = 0
+        self.limit = ""
+        self._empty_until: dict[int, float] = {}
+
+    def fraction(self, wall: int, time: float) -> tuple[Array, float]:
+        """The vector at ``time``, accurate for this wall, and its relative error. Collective."""
+        case = self.scaled.case
+        nothing = np.zeros(len(case.box.absorbing_walls) + case.bins ** (case.box.dimension - 1))
+        root = self._first_root(wall, time)
+        if time <= self._empty_until.get(wall, 0) or root**2 * time > -4 * math.log(SMALLEST):
+            return nothing, 0.0
+        root = min(root, math.sqrt(-1.2 * math.log(SMALLEST) / time))
+        sizing = first_sizing(self.scaled)
+        if case.fem.mesh_size is None:
+            sizing = replace(sizing, scale=min(1.0, 7 / (root * BULK_SIZE)))
+        ladder = Ladder(self.coefficients, sizing, self.comm, strict=False)
+        operators, error = None, 1.0
+        for domain, degree in ladder.climb(7 if self.scaled.dimension == 2 else 4):
+            if operators is not None:
+                operators.close()
+            operators = Operators(Space(domain, degree), self.coefficients)
+            root, value = self._saddle(operators, wall, time, root)
+            # Chernoff: the fraction is at most e^(st) times the transform of the flux.
+            if abs(value) * math.exp(root**2 * time) < SMALLEST:
+                self._empty_until[wall] = time
+                operators.close()
+                return nothing, 0.0
+            coarser = Operators(Space(domain, degree - 1 or 2), self.coefficients)
+            error = abs(self._real_transform(coarser, wall, root**2)[0] / value - 1)
+            coarser.close()
+            if error < self.target:
+                break
+        self.limit = ladder.limit
+        if operators is None:
+            return nothing, 1.0
+        found, quadrature_error = self._invert(operators, wall, time, root)
+        operators.close()
+        return (found, error + quadrature_error) if found[wall] > SMALLEST else (nothing, 0.0)
+
+    def _first_root(self, wall: int, time: float) -> float:
+        """√s at the saddle point for an empty box: distance/2t."""
+        scaled = self.scaled
+        axis, level = scaled.plane(scaled.case.box.absorbing_walls[wall])
+        distance = 0.0
+        if scaled.source_position is not None:
+            distance = abs(scaled.source_position[axis] - level)
+        elif scaled.case.source.kind == "line" and axis == 1:
+            distance = 2 * scaled.half_sides[1]
+        return max(distance / (2 * time), 2 / math.sqrt(time))
+
+    def _saddle(
+        self, operators: Operators, wall: int, time: float, root: float
+    ) -> tuple[float, float]:
+        """√s at which the arrivals, weighted by e^(−st), have mean ``time``, and the transform."""
+        for _ in range(5):
+            value, mean_time = self._real_transform(operators, wall, root**2)
+            better = root * float(np.clip(mean_time / time, 0.5, 2))
+            better = float(np.clip(better * math.sqrt(time), 2, 10)) / math.sqrt(time)
+            if abs(better - root) * math.sqrt(time) < 0.3:
+                break
+            root = better
+        else:
+            value, _ = self._real_transform(operators, wall, root**2)
+        return root, value
+
+    def _real_transform(self, operators: Operators, wall: int, s: float) -> tuple[float, float]:
+        """The transform of a wall's flux, and minus its logarithmic derivative."""
+        self.factorisations += 1
+        values, load = [], operators.load
+        with shifted_solver(operators, s) as solver:
+            for _ in range(2):
+                u = solver.solve(load * operators.free)
+                weighted = operators.apply(operators.mass, u)
+                residual = load - operators.apply(operators.stiffness, u) - s * weighted
+                values.append(operators.walls.totals(operators.outflow(residual)[:-1])[wall])
+                load = weighted
+        return values[0], values[1] / values[0] if values[0] else 0.0
+
+    def _invert(
+        self, operators: Operators, wall: int, time: float, root: float
+    ) -> tuple[Array, float]:
+        """The trapezoidal rule in y, where √s = root + iy/√t and the integrand is near e^(−y²)."""
+        terms: dict[float, Array] = {}
+
+        def term(y: float) -> Array:
+            if y not in terms:
+                z = root + 1j * y / math.sqrt(time)
+                terms[y] = (np.exp(z * z * time) / z * self._transform(operators, z * z)).real
+            return terms[y]
+
+        step, previous = 1.15, None
+        while True:
+            total, y, quiet = term(0.0) / 2, 0.0, 0
+            while quiet < (1 if y > 3 else 3) and y < 12:
+                y = round(y + step, 9)
+                total = total + term(y)
+                quiet = quiet + 1 if abs(term(y)[wall] / term(0.0)[wall]) < self.target else 0
+            found = total * 2 * step / (math.pi * math.sqrt(time))
+            if previous is not None:
+                # Halving the step at least squares the rule's error.
+                error = float(abs(previous[wall] / found[wall] - 1)) ** 2
+                if error < 0.1 * self.target or step < 0.1:
+                    return found, error
+            step, previous = step / 2, found
+
+    def _transform(self, operators: Operators, s: complex) -> NDArray[np.complex128]:
+        """The transform of the flux. PETSc's scalars are real, so the two parts form a block."""
+        self.factorisations += 1
+        real, coupling = operators.shifted(s.real), operators.mass.copy()
+        coupling.zeroRowsColumns(operators.own_sinks, diag=0.0)
+        coupling.scale(-s.imag)
+        negated = -real
+        nest = PETSc.Mat().createNest([[real, coupling], [coupling, negated]], comm=real.comm)
+        solver = Solver(nest.convert("aij", PETSc.Mat()), operators, definite=False)
+        for matrix in (nest, real, coupling, negated):
+            matrix.destroy()
+        load = operators.load * operators.free
+        parts = np.split(solver.solve(np.r_[load, 0 * load]), 2)
+        solver.close()
+        stiff, weighted = (
+            operators.apply(matrix, parts[0]) + 1j * operators.apply(matrix, parts[1])
+            for matrix in (operators.stiffness, operators.mass)
+        )
+        residual = operators.load - stiff - s * weighted
+        flux = np.array([operators.outflow(part)[:-1] for part in (residual.real, residual.imag)])
+        both = np.hstack([operators.walls.totals(flux), operators.walls.arrival(flux)])
+        return both[0] + 1j * both[1]

@@ -1,0 +1,56 @@
+"""Case files and ``table.key=value`` settings."""
+
+import tomllib
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from fpcloak.errors import InputError
+from fpcloak.inputs.text import read_text
+
+PATH_KEYS = (("cloak", "file"), ("fem", "mesh"))
+
+
+def read_tables(path: str | PathLike[str] | None) -> dict[str, Any]:
+    """The tables of a case file, with its paths made relative to it. None gives the defaults."""
+    if path is None:
+        return {}
+    file = Path(path)
+    try:
+        tables = tomllib.loads(read_text(file, "case file"))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(
+            f"{file} is not valid TOML: {error}. 'fpcloak init' writes an example."
+        ) from error
+    for name, key in PATH_KEYS:
+        table = tables.get(name)
+        if isinstance(table, dict) and isinstance(table.get(key), str):
+            table[key] = str(file.absolute().parent / Path(table[key]).expanduser())
+    return tables
+
+
+def parse_value(text: str) -> Any:
+    """A TOML value, or else the text itself, so that words need no quotes in a shell."""
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except (tomllib.TOMLDecodeError, RecursionError):
+        pass
+    try:
+        return float(text)  # .5 and 2. are not TOML
+    except ValueError:
+        return text.strip()
+
+
+def parse_values(text: str) -> list[Any]:
+    """Values separated by commas, with or without brackets around them all."""
+    listed = parse_value(f"[{text}]")
+    if not isinstance(listed, list):
+        return [parse_value(item) for item in text.strip("[] ").split(",")]
+    return listed[0] if len(listed) == 1 and isinstance(listed[0], list) else listed
+
+
+def parse_setting(setting: str) -> tuple[str, str]:
+    key, equals, text = setting.partition("=")
+    if not equals:
+        raise InputError(f"'{setting}' must look like table.key=value, as in cloak.epsilon=0.2.")
+    return key.strip(), text

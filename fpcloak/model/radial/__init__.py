@@ -1,0 +1,1 @@
+"""Radial media: concentric shells and their weight."""

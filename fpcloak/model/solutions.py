@@ -1,0 +1,171 @@
+"""The answers of the two methods, as plain arrays."""
+
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from fpcloak.arrays import Array, Counts
+from fpcloak.errors import InputError
+
+# Fates of a particle, beside 0 to 5 for the walls in the order of ``model.box.WALLS``.
+DIFFUSING, TRAPPED = -1, -2
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Arrivals:
+    """Where the mass is at each output time, as fractions of all of it.
+
+    ``arrival_map`` holds the bin means of Π on the bottom wall: [time][x] in 2D and [time][x][z]
+    in 3D. Its mean over the wall is the fraction that this wall has absorbed.
+    """
+
+    arrival_map: Array
+    absorbed_by_wall: dict[str, Array]
+    trapped: Array
+    in_core: Array
+
+    @property
+    def arrival(self) -> Array:
+        """Π(x;t), [time][bin]. In 3D it is averaged over z."""
+        return self.arrival_map if self.arrival_map.ndim == 2 else self.arrival_map.mean(axis=2)
+
+    @property
+    def absorbed(self) -> Array:
+        """A(t), through all walls."""
+        return sum(self.absorbed_by_wall.values(), np.zeros_like(self.trapped))
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class FreeSolution(Arrivals):
+    """The same box and source with no cloak, in closed form."""
+
+    mean_arrival_time: float | None
+
+
+@dataclass(frozen=True, eq=False)
+class DensityField:
+    """P [1/length^d] for drawing, on straight triangles or tetrahedra.
+
+    Points on an interface appear once for each side, which keeps the jump.
+    """
+
+    points: Array  # [point][axis]
+    cells: Counts  # [cell][corner]
+    density: NDArray[np.float32]  # [time][point]
+
+
+class Evaluator(Protocol):
+    """The finite-element solution between the output times and bins. Calls are collective."""
+
+    def arrival(self, points: Array, time: float) -> Array:
+        """Π at points [n][d − 1] of the bottom wall."""
+
+    def density(self, points: Array, time: float) -> Array:
+        """P at points [n][d] of the box."""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class FemSolution(Arrivals):
+    """The finite-element answer.
+
+    ``remaining`` is ∫P over the box, so absorbed + trapped + remaining = 1 checks conservation.
+    ``ever_absorbed`` and ``mean_arrival_time`` cover all time and all absorbing walls.
+    ``error_estimate`` is the estimated largest error of ``arrival``. ``field`` is on rank 0 only.
+    """
+
+    remaining: Array
+    ever_absorbed: float
+    mean_arrival_time: float | None
+    error_estimate: float
+    unknowns: int
+    degree: int
+    krylov_size: int
+    factorisations: int
+    seconds: float
+    warnings: tuple[str, ...] = ()
+    evaluator: Evaluator | None = field(default=None, repr=False)
+    field: DensityField | None = None
+
+    def arrival_at(self, x: ArrayLike, time: float) -> Array:
+        """Π at any time and any x, or any (x, z) pairs in 3D. Collective."""
+        along = np.asarray(x, dtype=float)
+        points = along[..., None] if self.arrival_map.ndim == 2 else along
+        flat = self._flat(points, self.arrival_map.ndim - 1)
+        return self._live().arrival(flat, time).reshape(points.shape[:-1])
+
+    def density_at(self, points: ArrayLike, time: float) -> Array:
+        """P at any time and any points, whose last axis is (x, y) or (x, y, z). Collective."""
+        places = np.asarray(points, dtype=float)
+        flat = self._flat(places, self.arrival_map.ndim)
+        return self._live().density(flat, time).reshape(places.shape[:-1])
+
+    @staticmethod
+    def _flat(points: Array, coordinates: int) -> Array:
+        if points.shape[-1:] != (coordinates,):
+            raise InputError(f"Each point needs {coordinates} coordinates; got {points.shape}.")
+        return points.reshape(-1, coordinates)
+
+    def _live(self) -> Evaluator:
+        if self.evaluator is None:
+            raise InputError(
+                "A stored result holds only its output times. To evaluate others, "
+                "use fpcloak.solve(result.case)."
+            )
+        return self.evaluator
+
+
+@dataclass(frozen=True, eq=False)
+class Tracks:
+    """What happened to each kept particle, in the case's units. NaN marks what did not happen."""
+
+    fate: NDArray[np.int8]  # a wall's index, DIFFUSING or TRAPPED
+    exit_time: NDArray[np.float32]
+    exit_position: NDArray[np.float32]  # [particle][axis]
+    core_entry_time: NDArray[np.float32]
+    snapshots: NDArray[np.float32]  # [time][particle][axis]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Ensemble:
+    """A particle run. Counts cover every particle and are cumulative, except ``in_core``.
+
+    ``tracks`` is on rank 0 only. ``unstable_steps`` counts velocity updates that amplified.
+    """
+
+    count: int
+    bottom: Counts  # [time][x] or [time][x][z]
+    by_wall: dict[str, Counts]  # absorbing wall → [time]
+    trapped: Counts
+    in_core: Counts
+    entered_core: Counts
+    steps: int
+    unstable_steps: int
+    threads: int
+    seconds: float
+    warnings: tuple[str, ...] = ()
+    tracks: Tracks | None = None
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ParticleSolution(Arrivals):
+    """The particles' answer. ``entered_core`` is the fraction ever inside the core."""
+
+    entered_core: Array
+    count: int
+    steps: int
+    unstable_steps: int
+    threads: int
+    seconds: float
+    warnings: tuple[str, ...] = ()
+    tracks: Tracks | None = None
+
+    def stderr(self, fraction: Array) -> Array:
+        """The binomial standard error of a fraction of the particles, such as ``absorbed``."""
+        return np.sqrt(np.maximum(fraction * (1 - fraction), 0) / self.count)
+
+    @property
+    def arrival_stderr(self) -> Array:
+        bins = self.arrival.shape[1]
+        return bins * self.stderr(self.arrival / bins)

@@ -1,0 +1,1 @@
+"""The ways to advance a particle. ``choice`` picks one for a case."""

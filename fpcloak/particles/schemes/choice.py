@@ -1,0 +1,127 @@
+"""Choosing the kernel for a case, and saying where it cannot be trusted."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy import float32 as f32
+from numpy.typing import NDArray
+
+from fpcloak.model.case import Case
+from fpcloak.model.scaled import ScaledCase
+from fpcloak.particles.arena import Arena, Log
+from fpcloak.particles.jit import Kernel
+from fpcloak.particles.schemes.fixed_step import lanes
+from fpcloak.particles.schemes.fixed_step.noise_matrix import Roots
+from fpcloak.particles.schemes.fixed_step.steps import Dynamics
+from fpcloak.particles.schemes.radial.adaptive import adaptive_kernel
+from fpcloak.particles.schemes.radial.nested_spheres import nested_spheres
+from fpcloak.particles.spheres import unit_ball
+
+# Merged steps keep this many standard deviations from the cloak and the sinks. The chance that
+# the steps left out would have reached either is below 4e-8.
+_MERGING_MARGIN = 5.5
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """A kernel with its tables. Particles run in chunks that depend on the case alone."""
+
+    scaled: ScaledCase
+    kernel: Kernel
+    tables: tuple[Any, ...]
+    chunk_size: int
+
+    def run(self, first: int, count: int, kept: int, stop: NDArray[np.uint8]) -> Log:
+        """Particles ``first`` onwards, with snapshots of ``kept`` of them."""
+        log = Log.blank(count, kept, len(self.scaled.times), self.scaled.dimension)
+        self.kernel(*self.tables, self.scaled.case.particles.seed, first, log, stop)
+        return log
+
+    def compile(self) -> None:
+        self.run(0, 1, 0, np.ones(1, dtype=np.uint8))
+
+
+def scheme_for(case: Case, merge_steps: bool = True) -> Scheme:
+    case.check_scheme()
+    scaled = ScaledCase.of(case)
+    if case.mass == 0 and case.particles.scheme == "adaptive":
+        return _adaptive(scaled)
+    return _fixed_step(scaled, merge_steps)
+
+
+def _adaptive(scaled: ScaledCase) -> Scheme:
+    case, distance = scaled.case, 0.0
+    if case.source.kind == "line" and case.box.absorbing_walls == ("bottom",):
+        distance = 1.0
+    # Absorbing within the skin moves a wall in, which matters most to a young front beside it.
+    skin = case.particles.tolerance / 10 * min(1.0, max(math.sqrt(scaled.times[0]), distance))
+    tables = (Arena.of(scaled, float), unit_ball(scaled.dimension), nested_spheres(scaled))
+    kernel = adaptive_kernel(scaled.dimension)
+    return Scheme(scaled, kernel, (*tables, scaled.times, max(skin, 1e-12)), 8192)
+
+
+def _fixed_step(scaled: ScaledCase, merge_steps: bool) -> Scheme:
+    case, medium = scaled.case, scaled.radial
+    intervals = np.diff(scaled.times, prepend=0.0)
+    counts = np.maximum(np.ceil(intervals * case.box.time_scale / case.fixed_step - 1e-6), 1)
+    if case.mass == 0:
+        update = lanes.AUXILIARY if case.alpha and medium.shells else lanes.ITO
+    else:
+        update = lanes.PUBLISHED if case.particles.scheme == "paper" else lanes.RELAXED
+    variable_friction = case.mass > 0 and case.alpha != 0
+    # Friction that is not integrable at the ring stops any velocity, but a finite step could
+    # cross it, so the default scheme reflects there.
+    sealed = update == lanes.RELAXED and variable_friction and medium.singular
+    with_disc = medium.core == "wall" or sealed
+    dynamics = Dynamics(
+        alpha=f32(case.alpha or 0),
+        mass=f32(case.mass / case.box.time_scale),
+        variable_friction=variable_friction,
+        wall_radius=f32(medium.core_radius * with_disc),
+        bridge=case.particles.bridge and case.mass == 0,
+        merging=f32(merge_steps / (2 * _MERGING_MARGIN**2)),
+    )
+    roots = Roots.of(medium)
+    schedule = lanes.Schedule(scaled.times, counts.astype(np.int32), intervals / counts)
+    arena = Arena.of(scaled, f32)
+    kernel = lanes.lane_kernel(scaled.dimension, update, roots.by_formula, with_disc, arena.walls)
+    return Scheme(scaled, kernel, (arena, roots, dynamics, schedule), 4096)
+
+
+def scheme_warnings(case: Case, unstable_steps: int, entered_core: int) -> list[str]:
+    if case.particles.scheme != "paper":
+        return []
+    warnings, medium, alpha = [], case.radial, case.alpha or 0.0
+    if case.mass > 0:
+        if "reflecting" in case.box.walls.values():
+            warnings.append(
+                "As published, a reflecting wall mirrors the position but not the velocity, so "
+                "particles stick to it and arrive late."
+            )
+        if unstable_steps:
+            warnings.append(
+                f"{unstable_steps:,} velocity updates were unstable: the published explicit step "
+                "amplifies the velocity where dt > 2m/γ. The default scheme is stable there."
+            )
+        return warnings
+    if alpha >= 0.5 and medium.singular:
+        truth = "stops them there" if alpha > 0.5 else "never lets them reach it"
+        warnings.append(
+            "The paper scheme cannot converge here: for α ≥ ½ its finite steps jump the singular "
+            f"ring into the core at any dt, while the equation {truth}. "
+            'Use particles.scheme = "adaptive" to check the equation.'
+        )
+    elif entered_core and medium.singular:
+        warnings.append(
+            f"{entered_core:,} particles stepped across the singular ring into a core that the "
+            "equation keeps sealed. Fewer do as particles.dt is lowered."
+        )
+    if not case.particles.bridge and case.box.absorbing_walls:
+        shift = 0.5826 * math.sqrt(2 * case.box.diffusivity * case.fixed_step)
+        warnings.append(
+            f"Without the bridge test, absorbing walls act as if {shift:.2g} further out, "
+            "so particles arrive late."
+        )
+    return warnings

@@ -1,0 +1,1 @@
+"""``paper`` and the underdamped schemes, which take steps of a fixed dt."""

@@ -1,0 +1,1 @@
+"""``adaptive`` for radial media: exact exits from balls and between concentric spheres."""
