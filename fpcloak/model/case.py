@@ -188,10 +188,9 @@ class Case:
         gain = self.cloak.gain
         if isinstance(gain, str):
             raise InputError('cloak.gain is still "matched". Get its value from matched_gain().')
-        shells = tuple(shell.rescaled(gain) for shell in self.cloak.shells(self.box))
-        return RadialMedium(
-            self.box.dimension, self.form, self.centre, self.cloak.inner_radius, shells
-        )
+        shells, core = self.cloak.shells(self.box), self.cloak.inner_radius
+        medium = RadialMedium(self.box.dimension, self.form, self.centre, core, shells)
+        return medium.paced(self.cloak.clock, gain)
 
     def overdamped(self) -> "Case":
         """The limit m → 0: Itô for constant friction, and Fick for variable friction."""

@@ -16,6 +16,7 @@ from fpcloak.model.radial.shells import Shell
 
 PAPER_RADII = (0.25, 0.35)  # in units of L
 MAX_LAYERS = 200
+CLOCKS = ("none", "aligned", "trace")
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,7 @@ class Cloak(ABC):
 
     ``centre`` defaults to the middle of the box. ``gain`` multiplies the tensor of the cloak and
     its core; ``"matched"`` asks for the gain that restores the free mean arrival time.
+    Before that, ``clock`` divides it by D_yy/D0 (``"aligned"``) or by tr D/(d D0) (``"trace"``).
     """
 
     kind: ClassVar[str]
@@ -32,10 +34,12 @@ class Cloak(ABC):
     _: KW_ONLY
     centre: tuple[float, ...] = ()
     gain: float | str = 1.0
+    clock: str = "none"
 
     def __post_init__(self) -> None:
         self._settle_radii()
         checks.settle(self, centre=checks.vector("cloak.centre", self.centre))
+        checks.settle(self, clock=checks.choice("cloak.clock", self.clock, CLOCKS))
         if isinstance(self.gain, str):
             checks.settle(self, gain=checks.choice("cloak.gain", self.gain, ("matched",)))
         else:

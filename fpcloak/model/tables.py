@@ -36,7 +36,14 @@ _PARTS = {"box": Box, "source": Source, "fem": FemSettings, "particles": Particl
 _OWN_KEYS = {"dynamics": ("form", "mass"), "output": ("times", "bins")}
 # A kind that has no use for one of these keys tolerates it, at this value or (None) at any,
 # so that changing the kind alone turns a case into its control.
-_HARMLESS = {"inner_radius": None, "outer_radius": None, "centre": None, "epsilon": 0, "gain": 1}
+_HARMLESS = {
+    "inner_radius": None,
+    "outer_radius": None,
+    "centre": None,
+    "epsilon": 0,
+    "gain": 1,
+    "clock": "none",
+}
 
 
 def _keys(kind: type) -> list[str]:
@@ -153,6 +160,8 @@ def tables_of(case: Arguments) -> Tables:
     tables["cloak"] = {"kind": cloak.kind} | {
         key: getattr(cloak, key) for key in _keys(type(cloak))
     }
+    if cloak.clock == "none":  # so that cases stored without the key keep their identity
+        tables["cloak"].pop("clock", None)
     if "centre" in tables["cloak"]:
         tables["cloak"]["centre"] = cloak.centre or (0.0,) * case["box"].dimension
     if case["box"].dimension == 2:

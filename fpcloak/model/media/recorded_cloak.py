@@ -30,7 +30,8 @@ class RecordedCloak(Cloak):
         samples = [np.array(s.eigenvalues(s.thickness * fractions)) for s in cloak.shells(box)]
         digest = hashlib.sha256(np.array(samples, dtype=np.float32).tobytes()).hexdigest()[:16]
         radii, name = (cloak.inner_radius, cloak.outer_radius), type(cloak).__name__
-        return cls(*radii, name, cloak.has_hole(box), digest, centre=cloak.centre, gain=cloak.gain)
+        shared: dict[str, Any] = {key: getattr(cloak, key) for key in ("centre", "gain", "clock")}
+        return cls(*radii, name, cloak.has_hole(box), digest, **shared)
 
     @classmethod
     def from_table(cls, table: Mapping[str, Any]) -> "RecordedCloak":

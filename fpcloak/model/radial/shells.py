@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -50,6 +50,16 @@ class Shell:
         knots = tuple(knot / length for knot in self.knots)
         return Shell(self.inner / length, self.outer / length, eigenvalues, knots, self.uniform)
 
+    def of_unit_trace(self, dimension: int) -> "Shell":
+        """The shell with its tensor divided by tr D/(d D0), the mean of D_yy/D0 over directions."""
+
+        def eigenvalues(depth: Array) -> tuple[Array, Array]:
+            radial, tangential = self.eigenvalues(depth)
+            mean = (radial + (dimension - 1) * tangential) / dimension
+            return radial / mean, tangential / mean
+
+        return replace(self, eigenvalues=eigenvalues)
+
     def graded_depths(self, shallowest: float, step: float = 0.1) -> Array:
         """Depths up to the thickness: geometric next to the inner edge, and even further out."""
         count = math.ceil(math.log(self.thickness / shallowest) / step) + 1
@@ -82,6 +92,15 @@ class RadialMedium:
     centre: tuple[float, ...]
     core_radius: float
     shells: tuple[Shell, ...]
+    aligned: bool = False
+
+    def paced(self, clock: str, gain: float) -> "RadialMedium":
+        """The medium with its tensor divided by a cloak's clock, and multiplied by its gain."""
+        shells = self.shells
+        if clock != "none":
+            shells = tuple(shell.of_unit_trace(self.dimension) for shell in shells)
+        aligned = clock == "aligned" and not all(shell.uniform for shell in shells)
+        return replace(self, shells=tuple(s.rescaled(gain) for s in shells), aligned=aligned)
 
     @property
     def outer_radius(self) -> float:
@@ -114,7 +133,7 @@ class RadialMedium:
     def in_units_of(self, length: float) -> "RadialMedium":
         shells = tuple(shell.rescaled(length=length) for shell in self.shells)
         centre = tuple(x / length for x in self.centre)
-        return RadialMedium(self.dimension, self.form, centre, self.core_radius / length, shells)
+        return replace(self, centre=centre, core_radius=self.core_radius / length, shells=shells)
 
     def log_weight(self, shell: int, depth: Array) -> Array:
         """ln w in ``shells[shell]``. It is unbounded next to a singular ring."""
