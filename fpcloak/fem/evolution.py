@@ -32,6 +32,7 @@ class Evolution:
     masses: Array  # [mode][in the box, in the core]
     waiting: Array  # ∫ pending outflow dt
     error: float
+    unused_options: frozenset[str]  # of fem.petsc_options
 
     def decay(self, times: Array) -> Array:
         return np.exp(-np.outer(times, self.rates))
@@ -123,6 +124,7 @@ def evolve(operators: Operators, tolerance: float, size: int | None) -> Evolutio
             error = 0.0
         final, lingering = eventual_outflow(operators, steady, operators.load)
         waiting, _ = eventual_outflow(operators, steady, operators.apply(operators.mass, lingering))
+        unused_options = steady.unused_options() & early.unused_options()
     space.energy.destroy()
     rates, modes = space.modes()
     n = space.size
@@ -134,6 +136,7 @@ def evolve(operators: Operators, tolerance: float, size: int | None) -> Evolutio
         modes @ space.products[:n, 1:],
         waiting,
         error,
+        unused_options,
     )
 
 

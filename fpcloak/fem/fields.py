@@ -69,11 +69,9 @@ class Fields:
         if parts is None:
             return None
         first_points = np.arange(domain.cell_count)[:, None, None] * len(reference)
-        return DensityField(
-            np.concatenate([part[0] for part in parts]),
-            (first_points + pieces).reshape(-1, scaled.dimension + 1),
-            np.concatenate([part[1] for part in parts], axis=1),
-        )
+        points = np.concatenate([part[0] for part in parts])
+        cells = _upright(points, (first_points + pieces).reshape(-1, scaled.dimension + 1))
+        return DensityField(points, cells, np.concatenate([part[1] for part in parts], axis=1))
 
     def _cell_values(self, time: Array) -> Array:
         return self.space.cell_values(self.evolution.decay(time)[0] @ self.evolution.modes)
@@ -90,7 +88,7 @@ class Fields:
             warnings.warn(
                 f"t = {time:g} is before the first resolved time, so the error estimate does not "
                 "cover it. Add it to output.times.",
-                stacklevel=4,
+                stacklevel=5,
             )
         return np.array([moment])
 
@@ -102,6 +100,13 @@ class Fields:
                 f"The point {points[outside][0]} is not in the box, which is centred on the origin."
             )
         return scaled
+
+
+def _upright(points: Array, cells: Counts) -> Counts:
+    """The cells with positive volumes. VTK would subtract the others from an integral."""
+    inverted = np.linalg.det(points[cells[:, 1:]] - points[cells[:, :1]]) < 0
+    swapped = cells[:, [1, 0, *range(2, cells.shape[1])]]
+    return np.where(inverted[:, None], swapped, cells)
 
 
 @cache

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import count
 
+import numpy as np
 from dolfinx.fem.petsc import interpolation_matrix
 from petsc4py import PETSc
 
@@ -25,6 +26,10 @@ _ITERATIVE = {
     "mg_coarse_pc_factor_mat_solver_type": "mumps",
     "pc_mg_galerkin": "both",
 }
+# The preconditioners that solve a system by themselves. Any other needs iterations around it.
+_FACTORISATIONS = ("cholesky", "lu")
+# Backward errors: a solution is corrected until it has the first, and refused above the second.
+_WANTED, _TOLERATED = 1e-12, 1e-10
 _serial_numbers = count()
 
 
@@ -33,13 +38,26 @@ def is_direct(solver: str, dimension: int, unknowns: int) -> bool:
 
 
 class Solver:
-    """A PETSc solver on arrays. ``fem.petsc_options`` override its settings."""
+    """A PETSc solver on arrays, which checks each solution. Every method is collective.
 
-    def __init__(self, matrix: PETSc.Mat, operators: Operators, definite: bool = True) -> None:
+    ``fem.solver`` and ``fem.petsc_options`` override its settings, unless it must ``factorise``:
+    iterations leave the same error in every entry, which would drown the tiny ones.
+    """
+
+    def __init__(
+        self,
+        matrix: PETSc.Mat,
+        operators: Operators,
+        definite: bool = True,
+        factorise: bool = False,
+    ) -> None:
         space, settings = operators.space, operators.domain.scaled.case.fem
         dimension, comm = operators.domain.scaled.dimension, operators.domain.comm
         self._matrix, self._ksp = matrix, PETSc.KSP().create(comm)
         self._solution, self._right = matrix.createVecs()
+        self._total = operators.domain.total
+        matrix.getDiagonal(self._right)
+        self._scale = np.sqrt(np.maximum(np.abs(self._right.array), np.finfo(float).tiny))
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         matrix.setOption(PETSc.Mat.Option.SPD, definite)
         self._ksp.setOperators(matrix)
@@ -58,13 +76,15 @@ class Solver:
         }
         if small:
             options |= {"pc_factor_mat_ordering_type": "qmd", "pc_factor_zeropivot": 0}
-        if definite and not is_direct(settings.solver, dimension, space.unknowns):
+        factorise = factorise or not definite
+        given = {} if factorise else settings.petsc_options
+        self._given = {key.lstrip("-").lower(): value for key, value in given.items()}
+        direct = factorise or is_direct(settings.solver, dimension, space.unknowns)
+        if not direct or self._given.get("pc_type", "lu") not in _FACTORISATIONS:
             options = dict(_ITERATIVE)
-            if "pc_type" not in settings.petsc_options:
+            if "pc_type" not in self._given:
                 self._coarsen_to_linear_elements(operators)
-        if definite:
-            options |= {key.lstrip("-"): value for key, value in settings.petsc_options.items()}
-        self._set_up(options)
+        self._set_up(options | self._given)
 
     def _coarsen_to_linear_elements(self, operators: Operators) -> None:
         space, pc = operators.space, self._ksp.getPC()
@@ -88,18 +108,47 @@ class Solver:
             ) from error
 
     def solve(self, right: Array) -> Array:
+        """The solution, corrected by its residual for as long as that is needed and helps."""
+        solution, previous = self._apply_inverse(right), np.inf
+        while True:
+            residual, error = self._residual(solution, right)
+            if error <= _WANTED or not error < previous / 2:
+                break
+            solution, previous = solution + self._apply_inverse(residual), error
+        if not error <= _TOLERATED:
+            raise self._failure(f"it left a relative residual of {error:.0e}")
+        return solution
+
+    def _residual(self, solution: Array, right: Array) -> tuple[Array, float]:
+        """f − Au, and ‖f − Au‖/(‖u‖ + ‖f‖) of the system that is scaled to a unit diagonal."""
+        self._solution.array[:] = solution
+        self._matrix.mult(self._solution, self._right)
+        residual = right - self._right.array
+        scaled = (residual / self._scale, solution * self._scale, right / self._scale)
+        left, *sizes = np.sqrt(self._total(np.array([part @ part for part in scaled])))
+        return residual, float(left / sum(sizes)) if left else 0.0
+
+    def _apply_inverse(self, right: Array) -> Array:
         self._right.array[:] = right
         try:
             self._ksp.solve(self._right, self._solution)
-            reason = f"reason {self._ksp.getConvergedReason()}"
         except PETSc.Error as error:
-            reason = _reason(error)
-        if self._ksp.getConvergedReason() <= 0:
-            raise ComputationError(
-                f'PETSc\'s linear solver failed ({reason}). Try fem.solver = "direct" with no '
-                "fem.petsc_options, or a lower fem.max_unknowns."
-            )
+            raise self._failure(_reason(error)) from error
+        if (code := self._ksp.getConvergedReason()) <= 0:
+            names = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items()}
+            raise self._failure(names.get(code, f"reason {code}"))
         return self._solution.array.copy()
+
+    def _failure(self, reason: str) -> ComputationError:
+        remedy = 'Try fem.solver = "direct", a milder medium, or a lower fem.max_unknowns.'
+        if self._given:
+            remedy = f"Correct or remove fem.petsc_options ({', '.join(self._given)})."
+        return ComputationError(f"PETSc's linear solver failed ({reason}). {remedy}")
+
+    def unused_options(self) -> frozenset[str]:
+        """Those of ``fem.petsc_options`` that PETSc has not read. Ask after a solve."""
+        prefix = self._ksp.getOptionsPrefix()
+        return frozenset(key for key in self._given if not PETSc.Options().used(prefix + key))
 
     def forget_options(self) -> None:
         """Otherwise PETSc lists them as unused when the process ends."""
@@ -117,8 +166,8 @@ def _reason(error: PETSc.Error) -> str:
 
 
 @contextmanager
-def shifted_solver(operators: Operators, shift: float) -> Iterator[Solver]:
-    solver = Solver(operators.shifted(shift), operators)
+def shifted_solver(operators: Operators, shift: float, factorise: bool = False) -> Iterator[Solver]:
+    solver = Solver(operators.shifted(shift), operators, factorise=factorise)
     try:
         yield solver
     finally:

@@ -26,9 +26,12 @@ from fpcloak.model.solutions import FemSolution
 from fpcloak.runtime.mpi import together
 from fpcloak.runtime.progress import Progress, silent
 from fpcloak.runtime.resources import threads_per_rank
+from fpcloak.runtime.turns import one_thread_at_a_time
 
 # What rounding leaves in Π, whatever the mesh.
 _ROUNDING = 1e-12
+# A larger imbalance of mass than this is named as such.
+_ROUNDED_BALANCE = 1e-9
 _libraries = cache(ThreadpoolController)
 
 
@@ -38,6 +41,7 @@ class _Attempt:
 
     fields: Fields
     solution: FemSolution
+    errors: dict[str, float]  # the parts of that estimate, by their cause
 
     def differences(self, other: "_Attempt") -> tuple[float, Array]:
         """The largest difference in any reported value, and that of each wall, [wall][time]."""
@@ -54,7 +58,7 @@ def solve(
     with together(comm):
         load_gmsh()
     threads = threads_per_rank(comm, threads) if case.box.dimension == 3 else 1
-    with _libraries().limit(limits=threads):
+    with one_thread_at_a_time(), _libraries().limit(limits=threads):
         start = time.perf_counter() - CompilationClock.seconds
         solution = _solve_to_tolerance(ScaledCase.of(case), comm, progress)
         seconds = comm.bcast(time.perf_counter() - CompilationClock.seconds - start)
@@ -78,7 +82,7 @@ def _solve_to_tolerance(scaled: ScaledCase, comm: MPI.Intracomm, progress: Progr
         change, wall_changes = latest.differences(other)
         changes.append(change)
         error = _mesh_error(changes, degree, settings.mesh is not None)
-        error += latest.solution.error_estimate
+        error = max(error + latest.solution.error_estimate, _impossible_part(latest.solution))
         if not math.isfinite(error):
             raise ComputationError(
                 "The finite-element solution is not finite. Try a milder medium."
@@ -88,8 +92,7 @@ def _solve_to_tolerance(scaled: ScaledCase, comm: MPI.Intracomm, progress: Progr
             best = (error, latest, wall_changes)
         if error <= tolerance:
             break
-        if stalls >= 2 and error < 3 * latest.solution.error_estimate + 1e-10:
-            ladder.limit = "fem.krylov_size" if settings.krylov_size else "rounding"
+        if stalls >= 2 and error < 3 * latest.solution.error_estimate + 100 * _ROUNDING:
             break
         if stalls >= 4:
             ladder.limit = "the medium, which refinement no longer resolves"
@@ -100,7 +103,7 @@ def _solve_to_tolerance(scaled: ScaledCase, comm: MPI.Intracomm, progress: Progr
     if error > tolerance:
         warnings.append(
             f"fem.tolerance = {tolerance:g} was not met: the estimated error is {error:.1e}. "
-            f"This is the best result within the limit set by {ladder.limit}."
+            f"This is the best result within the limit set by {_limit(attempt, error, ladder)}."
         )
     solution = replace(
         attempt.solution,
@@ -111,6 +114,19 @@ def _solve_to_tolerance(scaled: ScaledCase, comm: MPI.Intracomm, progress: Progr
     )
     uncertainty = wall_changes + attempt.solution.error_estimate
     return with_small_fractions(solution, uncertainty, coefficients, scaled, comm)
+
+
+def _impossible_part(solution: FemSolution) -> float:
+    """How far a value is below 0 or a fraction above 1. The error is at least that."""
+    fractions = np.array([solution.absorbed, solution.trapped, solution.in_core])
+    return float(max(-solution.arrival.min(), -fractions.min(), fractions.max() - 1))
+
+
+def _limit(attempt: _Attempt, error: float, ladder: Ladder) -> str:
+    """What keeps the error from falling: a cause that no mesh removes, or else the mesh's limit."""
+    if error < 3 * attempt.solution.error_estimate + 100 * _ROUNDING:
+        return max(attempt.errors, key=attempt.errors.__getitem__)
+    return ladder.limit
 
 
 def _mesh_error(changes: list[float], degree: int, foreign_mesh: bool) -> float:
@@ -145,6 +161,15 @@ def _attempt(domain: Domain, degree: int, coefficients: Coefficients) -> _Attemp
     if ever_absorbed > 0 and not coefficients.well:
         waiting = float(walls.totals(evolution.waiting[:-1]).sum())
         mean_time = waiting / ever_absorbed * case.box.time_scale
+    krylov = (
+        "fem.krylov_size" if case.fem.krylov_size else "the Krylov space, which has not converged"
+    )
+    balance = f"the balance of mass, which is off by {imbalance:.0e}"
+    errors = {
+        krylov: evolution.error,
+        "the zone next to the ring, where the medium is frozen": coefficients.error,
+        "rounding" if imbalance < _ROUNDED_BALANCE else balance: imbalance + _ROUNDING,
+    }
     bins = (case.bins,) * (scaled.dimension - 1)
     solution = FemSolution(
         arrival_map=walls.arrival(outflow[:, :-1]).reshape(-1, *bins),
@@ -154,20 +179,25 @@ def _attempt(domain: Domain, degree: int, coefficients: Coefficients) -> _Attemp
         remaining=in_box,
         ever_absorbed=ever_absorbed,
         mean_arrival_time=mean_time,
-        error_estimate=float(evolution.error + coefficients.error + imbalance + _ROUNDING),
+        error_estimate=float(sum(errors.values())),
         unknowns=operators.space.unknowns,
         degree=degree,
         krylov_size=len(evolution.rates),
         factorisations=FACTORISATIONS,
         seconds=0.0,
     )
-    return _Attempt(Fields(operators.space, coefficients, walls, evolution), solution)
+    return _Attempt(Fields(operators.space, coefficients, walls, evolution), solution, errors)
 
 
 def _caveats(fields: Fields) -> list[str]:
     """What the error estimate cannot see."""
     coefficients, domain = fields.coefficients, fields.space.domain
     scaled, cells, caveats = domain.scaled, domain.cells, []
+    if unused := fields.evolution.unused_options:
+        caveats.append(
+            f"PETSc did not use {', '.join(sorted(unused))} of fem.petsc_options. "
+            "Check the spelling, and that each belongs to the solver in use."
+        )
     if coefficients.well:
         caveats.append(
             "The core holds what enters it for longer than can be computed, "

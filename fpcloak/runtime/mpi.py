@@ -70,6 +70,8 @@ def together(comm: "Intracomm") -> Iterator[None]:
         if comm.size == 1:
             raise
         failure = error
+    if comm.size == 1:
+        return
     message = failure
     if failure is not None and not isinstance(failure, FpcloakError):
         message = ComputationError(f"{type(failure).__name__} on rank {comm.rank}: {failure}")

@@ -29,14 +29,22 @@ def _allowed_cores() -> set[int]:
     return set(range(os.cpu_count() or 1))
 
 
-def threads_per_rank(comm: "Intracomm", wanted: int | None = None) -> int:
-    """At most ``wanted`` threads, such that the ranks of a node fit its cores. Collective."""
+def _on_this_node[T](comm: "Intracomm", value: T) -> list[T]:
+    """The values of the ranks that share this rank's memory. Collective."""
+    if comm.size == 1:  # threads may be here together, which MPI does not allow
+        return [value]
     from mpi4py import MPI
 
-    mine = _allowed_cores()
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    neighbours = node.allgather(mine)
+    values = node.allgather(value)
     node.Free()
+    return values
+
+
+def threads_per_rank(comm: "Intracomm", wanted: int | None = None) -> int:
+    """At most ``wanted`` threads, such that the ranks of a node fit its cores. Collective."""
+    mine = _allowed_cores()
+    neighbours = _on_this_node(comm, mine)
     limits = [len(mine) // sum(1 for cores in neighbours if cores & mine)]
     quota = _cgroup_numbers("cpu.max") or _cgroup_numbers(
         "cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"

@@ -1,13 +1,22 @@
 """Access to gmsh that leaves a user's own session as it was."""
 
+import re
+import tempfile
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from fpcloak.arrays import Array, Counts
 from fpcloak.errors import InstallationError
+from fpcloak.runtime.turns import one_thread_at_a_time
+
+# Silent, repeatable, and raising its errors.
+_ALWAYS = {"General.Terminal": 0, "General.NumThreads": 1, "General.AbortOnError": 2}
+# A line of an options file. A string starts with a quote, and a colour with a brace.
+_ASSIGNMENT = re.compile(r"^([A-Z][\w.\[\]]+) = (.)(?!.*\(read-only\)$)", re.MULTILINE)
 
 
 def load_gmsh() -> Any:
@@ -23,27 +32,79 @@ def load_gmsh() -> Any:
 
 @contextmanager
 def gmsh_model(options: Mapping[str, float]) -> Iterator[Any]:
-    """gmsh, silent, with an empty model of our own."""
+    """gmsh for this thread alone, with an empty model and its default options but for these."""
     gmsh = load_gmsh()
-    ours = not gmsh.isInitialized()
-    if ours:
-        gmsh.initialize(readConfigFiles=False, interruptible=False)
-    options = {"General.Terminal": 0, "General.NumThreads": 1, **options}
-    before = {name: gmsh.option.getNumber(name) for name in options}
-    current = gmsh.model.getCurrent()
-    for name, value in options.items():
-        gmsh.option.setNumber(name, value)
+    with one_thread_at_a_time():
+        session = _borrowed_session if gmsh.isInitialized() else _own_session
+        with session(gmsh):
+            for name, value in {**_ALWAYS, **options}.items():
+                gmsh.option.setNumber(name, value)
+            yield gmsh
+
+
+@contextmanager
+def _own_session(gmsh: Any) -> Iterator[None]:
+    gmsh.initialize(readConfigFiles=False, interruptible=False)
+    try:
+        yield
+    finally:
+        gmsh.finalize()
+
+
+@contextmanager
+def _borrowed_session(gmsh: Any) -> Iterator[None]:
+    """Set aside all that the models of a session share, and put it back afterwards."""
+    model, terminal = gmsh.model.getCurrent(), gmsh.option.getNumber("General.Terminal")
+    # gmsh holds the one reference to a size callback here, and ours would free the user's.
+    callback = vars(gmsh).get("api_callback_")
+    corners = [[gmsh.option.getNumber(f"General.{e}{x}") for x in "XYZ"] for e in ("Min", "Max")]
+    gmsh.option.setNumber("General.Terminal", 0)
+    options = _changed_options(gmsh)
+    _reset_options(gmsh)
     gmsh.model.add("fpcloak")
     try:
-        yield gmsh
+        yield
     finally:
-        if ours:
-            gmsh.finalize()
+        gmsh.model.remove()
+        _reset_options(gmsh)
+        _set_bounding_box(gmsh, corners)
+        gmsh.model.setCurrent(model)
+        gmsh.api_callback_ = callback
+        for setter, arguments in options:
+            with suppress(Exception):  # gmsh lists a few options that it cannot set
+                setter(*arguments)
+        gmsh.option.setNumber("General.Terminal", terminal)
+
+
+def _reset_options(gmsh: Any) -> None:
+    gmsh.option.restoreDefaults()
+    gmsh.option.setNumber("General.Terminal", 0)
+
+
+def _changed_options(gmsh: Any) -> list[tuple[Any, tuple[Any, ...]]]:
+    """The calls that restore each option that is off its default. Only a file lists them."""
+    with tempfile.TemporaryDirectory() as directory:
+        path = Path(directory) / "changed.opt"
+        gmsh.write(str(path))
+        listing = path.read_text(errors="replace")
+    option, calls = gmsh.option, []
+    for name, first in _ASSIGNMENT.findall(listing):
+        if first == '"':
+            calls.append((option.setString, (name, option.getString(name))))
+        elif first == "{":
+            calls.append((option.setColor, (name, *option.getColor(name))))
         else:
-            gmsh.model.remove()
-            gmsh.model.setCurrent(current)
-            for name, value in before.items():
-                gmsh.option.setNumber(name, value)
+            calls.append((option.setNumber, (name, option.getNumber(name))))
+    return calls
+
+
+def _set_bounding_box(gmsh: Any, corners: list[list[float]]) -> None:
+    """The box of the model that was built last sets the default cell size of every model."""
+    gmsh.model.add("fpcloak")
+    for corner in corners:
+        gmsh.model.geo.addPoint(*corner)
+    gmsh.model.geo.synchronize()
+    gmsh.model.remove()
 
 
 def node_table(gmsh: Any, dimension: int) -> tuple[Counts, Array]:

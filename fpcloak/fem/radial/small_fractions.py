@@ -50,18 +50,35 @@ def with_small_fractions(
     unsure = (uncertainty > target * fractions) & (fractions < _SMALL) & wanted
     warnings = list(solution.warnings)
     inversion = _Inversion(coefficients, scaled, comm, target)
+    estimate = solution.error_estimate
     # Late times first: they need the coarsest meshes.
     for moment, wall in np.argwhere(unsure.T)[::-1]:
-        name = case.box.absorbing_walls[wall]
-        found, error = inversion.fraction(wall, scaled.times[moment])
-        fractions[wall, moment] = found[wall]
-        if name == "bottom":
-            arrival[moment] = found[len(fractions) :].reshape(arrival.shape[1:])
-        if error > target:
+        name, known = case.box.absorbing_walls[wall], fractions[wall, moment]
+        subject = f"The {name} wall's fraction at t = {case.times[moment]:g}"
+        doubt = uncertainty[wall, moment]
+        found, error = inversion.fraction(wall, scaled.times[moment], at_least=known - doubt)
+        if not error < 1 or error * found[wall] >= doubt:
             warnings.append(
-                f"The {name} wall's fraction at t = {case.times[moment]:g} has a relative error "
-                f"of about {error:.0e}, within the limit set by {inversion.limit}."
+                f"{subject} is known only to about ±{doubt:.0e}, within the limit set by "
+                f"{inversion.limit}."
             )
+        elif (gap := abs(found[wall] - known)) > 2 * estimate + error * found[wall]:
+            estimate = gap + error * found[wall]
+            warnings.append(
+                f"{subject} is {known:.3g}, but {found[wall]:.3g} by its Laplace transform, so the "
+                f"error may be {estimate:.0e}. Lower fem.tolerance."
+            )
+        else:
+            fractions[wall, moment] = found[wall]
+            if name == "bottom":
+                arrival[moment] = found[len(fractions) :].reshape(arrival.shape[1:])
+            if error > target:
+                peak = arrival[moment].max() if name == "bottom" else found[wall]
+                estimate = max(estimate, error * peak)
+                warnings.append(
+                    f"{subject} has a relative error of about {error:.0e}, within the limit set "
+                    f"by {inversion.limit}."
+                )
     # What is left below 0 is noise within the error estimate.
     if "bottom" in solution.absorbed_by_wall:
         arrival[fractions[case.box.absorbing_walls.index("bottom")] <= 0] = 0
@@ -72,6 +89,7 @@ def with_small_fractions(
         absorbed_by_wall=dict(zip(solution.absorbed_by_wall, fractions, strict=True)),
         # The corrections come out of the mass still in the box, which is known only absolutely.
         remaining=solution.remaining + before - fractions.sum(axis=0),
+        error_estimate=float(estimate),
         factorisations=solution.factorisations + inversion.factorisations,
         warnings=tuple(warnings),
     )
@@ -88,19 +106,26 @@ class _Inversion:
         self.limit = ""
         self._empty_until: dict[int, float] = {}
 
-    def fraction(self, wall: int, time: float) -> tuple[Array, float]:
-        """The vector at ``time``, accurate for this wall, and its relative error. Collective."""
+    def fraction(self, wall: int, time: float, at_least: float) -> tuple[Array, float]:
+        """The vector at ``time``, accurate for this wall, and its relative error. Collective.
+
+        The error is infinite if no mesh gave a value.
+        """
         case = self.scaled.case
         nothing = np.zeros(len(case.box.absorbing_walls) + case.bins ** (case.box.dimension - 1))
-        root = self._first_root(wall, time)
-        if time <= self._empty_until.get(wall, 0) or root**2 * time > -4 * math.log(SMALLEST):
+        distance, free_distance = self._distances(wall)
+        out_of_reach = free_distance**2 / (4 * time) > -4 * math.log(SMALLEST)
+        if out_of_reach or time <= self._empty_until.get(wall, 0):
             return nothing, 0.0
-        root = min(root, math.sqrt(-1.2 * math.log(SMALLEST) / time))
+        # A fraction is about e^(−st) at its saddle point, and √s = distance/2t in an empty box.
+        exponent = min(distance**2 / (4 * time), -1.2 * math.log(max(at_least, SMALLEST)))
+        root = math.sqrt(max(exponent, 4) / time)
         sizing = first_sizing(self.scaled)
-        if case.fem.mesh_size is None:
+        # A fraction that the first mesh could tell from 0 needs little more than that mesh.
+        if case.fem.mesh_size is None and at_least <= 0:
             sizing = replace(sizing, scale=min(1.0, 7 / (root * BULK_SIZE)))
         ladder = Ladder(self.coefficients, sizing, self.comm, strict=False)
-        operators, error = None, 1.0
+        operators, error = None, math.inf
         for domain, degree in ladder.climb(7 if self.scaled.dimension == 2 else 4):
             if operators is not None:
                 operators.close()
@@ -118,21 +143,30 @@ class _Inversion:
                 break
         self.limit = ladder.limit
         if operators is None:
-            return nothing, 1.0
+            return nothing, math.inf
         found, quadrature_error = self._invert(operators, wall, time, root)
         operators.close()
-        return (found, error + quadrature_error) if found[wall] > SMALLEST else (nothing, 0.0)
+        error += quadrature_error
+        if abs(found[wall]) * (1 + error) <= SMALLEST:
+            return nothing, 0.0
+        return found, error if found[wall] > 0 else math.inf
 
-    def _first_root(self, wall: int, time: float) -> float:
-        """√s at the saddle point for an empty box: distance/2t."""
+    def _distances(self, wall: int) -> tuple[float, float]:
+        """From the source to the wall, and the part of that way which is not level with the cloak.
+
+        The cloak may be as fast as it likes, so only the second is sure to delay a particle.
+        """
         scaled = self.scaled
         axis, level = scaled.plane(scaled.case.box.absorbing_walls[wall])
-        distance = 0.0
+        start = level
         if scaled.source_position is not None:
-            distance = abs(scaled.source_position[axis] - level)
+            start = scaled.source_position[axis]
         elif scaled.case.source.kind == "line" and axis == 1:
-            distance = 2 * scaled.half_sides[1]
-        return max(distance / (2 * time), 2 / math.sqrt(time))
+            start = scaled.half_sides[1]
+        low, high = sorted((start, level))
+        middle, radius = scaled.centre[axis], scaled.radial.outer_radius
+        beside_cloak = max(0.0, min(high, middle + radius) - max(low, middle - radius))
+        return high - low, high - low - beside_cloak
 
     def _saddle(
         self, operators: Operators, wall: int, time: float, root: float
@@ -153,7 +187,7 @@ class _Inversion:
         """The transform of a wall's flux, and minus its logarithmic derivative."""
         self.factorisations += 1
         values, load = [], operators.load
-        with shifted_solver(operators, s) as solver:
+        with shifted_solver(operators, s, factorise=True) as solver:
             for _ in range(2):
                 u = solver.solve(load * operators.free)
                 weighted = operators.apply(operators.mass, u)
