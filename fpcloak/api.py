@@ -5,7 +5,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, TypedDict, Unpack
+from typing import TYPE_CHECKING, Any, TypedDict, Unpack
 
 from fpcloak.comparison.free import free_solution
 from fpcloak.comparison.histogram import particle_solution
@@ -17,14 +17,17 @@ from fpcloak.inputs import checks
 from fpcloak.model.case import Case
 from fpcloak.model.cloaks import Obstacle
 from fpcloak.model.fem_settings import FemSettings
+from fpcloak.model.identity import mesh_digest
 from fpcloak.model.solutions import FemSolution, ParticleSolution
 from fpcloak.result import Result
 from fpcloak.results.directory import REPORT, ResultDirectory, locked
 from fpcloak.results.outcome import Outcome
+from fpcloak.results.portable import PortableEvaluator
 from fpcloak.runtime.mpi import all_or_none, on_root, together, world
 from fpcloak.runtime.progress import progress_bar
 from fpcloak.runtime.provenance import provenance
 from fpcloak.runtime.resources import layout, threads_per_rank
+from fpcloak.runtime.turns import one_thread_at_a_time
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
@@ -89,31 +92,37 @@ def run(
         if threads is not None:
             checks.whole("threads", threads, 1, 100_000)
         case = with_numeric_gain(case, comm)
-        with _claimed(output, case, overwrite, comm) as (directory, stored):
+        with _claimed(output, case, method, overwrite, comm) as (directory, stored):
             fem, obstacle, particles = (
                 (stored.fem, stored.obstacle, stored.particles) if stored else (None, None, None)
             )
+            mesh = stored and stored.provenance.get("mesh")
             if method != "simulate":
+                mesh = mesh_digest(case)
                 fem = _by_elements(case.overdamped(), comm, threads, shown)
             if method == "compare":
                 obstacle = _bare_obstacle(case, comm, threads)
             if method != "solve" and particles is None:
                 checkpoint = directory.checkpoint if directory else None
                 particles = _by_particles(case, comm, threads, checkpoint, shown)
-            result = _assembled(case, fem, particles, obstacle, stored, comm.size)
+                doubts = directory.checkpoint_doubts if directory else []
+                particles = replace(particles, warnings=(*particles.warnings, *doubts))
+            origin = provenance(comm.size) | ({"mesh": mesh} if mesh else {})
+            result = _assembled(case, fem, particles, obstacle, stored, origin)
             with together(comm):
                 if directory and comm.rank == 0:
                     directory.save(result, keep_report=stored is not None)
                     if report:
                         from fpcloak.report.case_report import write_report
 
-                        write_report([result], directory.path / REPORT)
+                        with one_thread_at_a_time():
+                            write_report([result], directory.path / REPORT)
     return result
 
 
 @contextmanager
 def _claimed(
-    output: Output, case: Case, overwrite: bool, comm: "Intracomm"
+    output: Output, case: Case, method: str, overwrite: bool, comm: "Intracomm"
 ) -> Iterator[tuple[ResultDirectory | None, Outcome | None]]:
     """The output directory, locked, and what it holds of this case. Arrays stay on rank 0."""
     if output is None:
@@ -124,8 +133,9 @@ def _claimed(
         with together(comm):
             if comm.rank == 0:
                 stack.enter_context(locked(directory.path))
-                stored = directory.claim(case, overwrite)
-        shared = comm.bcast(stored and stored.without_arrays())
+                stored = directory.claim(case, overwrite, solving=method != "simulate")
+        light = stored and stored.without_arrays()
+        shared, directory.checkpoint_doubts = comm.bcast((light, directory.checkpoint_doubts))
         yield directory, stored or shared
 
 
@@ -140,7 +150,8 @@ def _by_elements(
                 f"DOLFINx does not load: {error}. 'fpcloak doctor' names the remedy."
             ) from error
     with progress_bar("finite elements", shown) as progress:
-        return solver.solve(case, comm, progress, threads)
+        solution = solver.solve(case, comm, progress, threads)
+    return replace(solution, evaluator=PortableEvaluator(case, solution.evaluator))
 
 
 def _by_particles(
@@ -171,11 +182,10 @@ def _assembled(
     particles: ParticleSolution | None,
     obstacle: FemSolution | None,
     stored: Outcome | None,
-    ranks: int,
+    origin: dict[str, Any],
 ) -> Result:
     free = free_solution(case)
     rated = {"fem": fem, "particles": particles, "obstacle": obstacle}
-    origin = provenance(ranks)
     if stored:
         origin["versions"] = stored.provenance["versions"] | origin["versions"]
     origin |= {"threads": particles.threads if particles else 1, "seed": case.particles.seed}

@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -15,15 +16,25 @@ from fpcloak.errors import FpcloakError, InputError
 from fpcloak.inputs import checks
 from fpcloak.inputs.casefile import read_tables
 from fpcloak.model.case import Case
-from fpcloak.model.identity import fingerprint, identity, require_same
+from fpcloak.model.identity import (
+    DIGEST,
+    MESH,
+    differences,
+    fingerprint,
+    first_fingerprint,
+    identity,
+    mesh_digest,
+    require_same,
+)
 from fpcloak.model.tables import with_changes
 from fpcloak.result import Result, load
-from fpcloak.results.directory import SUMMARY, locked
+from fpcloak.results.directory import SUMMARY, doubts, locked, stored_identity
 from fpcloak.results.exports import write_csv
 from fpcloak.runtime.files import atomic
 from fpcloak.runtime.mpi import all_or_none, on_root, together, world
 from fpcloak.runtime.progress import progress_bar
 from fpcloak.runtime.resources import threads_per_rank
+from fpcloak.runtime.turns import one_thread_at_a_time
 
 METHODS = ("solve", "simulate", "compare")
 MAX_CASES = 100_000
@@ -86,13 +97,13 @@ def sweep(
     with all_or_none(comm), ExitStack() as stack:
         method = checks.choice("method", method, METHODS)
         points, cases = _cases(case, vary, method)
-        directories = [path / "cases" / fingerprint(each) for each in cases]
+        directories = on_root(comm, lambda: _directories(path / "cases", cases))
         distinct = dict(zip(directories, cases, strict=True))
 
         def pending() -> list[Path]:
             stack.enter_context(locked(path))
             _claim(path, cases, overwrite)
-            return [d for d in distinct if overwrite or not _is_done(d, method)]
+            return [d for d, each in distinct.items() if overwrite or not _is_done(d, each, method)]
 
         waiting = on_root(comm, pending)
         _run_all({d: distinct[d] for d in waiting}, method, options)
@@ -127,10 +138,32 @@ def _cases(
     return points, cases
 
 
+def _directories(parent: Path, cases: list[Case]) -> list[Path]:
+    """Each case's own, or else the one in which the first release left it and no other case."""
+    names = [fingerprint(case) for case in cases]
+    distinct = dict(zip(names, cases, strict=True))
+    earlier = {name: first_fingerprint(case) for name, case in distinct.items()}
+    claims = Counter(earlier.values())
+
+    def directory(name: str) -> Path:
+        own, old = parent / name, parent / earlier[name]
+        if own.exists() or not old.exists() or claims[old.name] > 1:
+            return own
+        if not (old / SUMMARY).exists():
+            return old
+        held, wanted = (
+            identity(c.to_dict()) for c in (load(old, arrays=False).case, distinct[name])
+        )
+        return own if DIGEST in differences(held, wanted) else old
+
+    return [directory(name) for name in names]
+
+
 def _claim(path: Path, cases: list[Case], overwrite: bool) -> None:
     """A sweep may gain or lose values, but what was fixed in both runs must not change."""
     keys = [identity(each.to_dict(), "fem", "particles") for each in cases]
     fixed = {key: value for key, value in keys[0].items() if all(k.get(key) == value for k in keys)}
+    fixed.pop(MESH, None)  # a refined mesh gives new cases, beside the old ones
     record = path / "sweep.json"
     if not overwrite and (record.exists() or (path / "sweep.csv").exists()):
         try:
@@ -143,11 +176,13 @@ def _claim(path: Path, cases: list[Case], overwrite: bool) -> None:
         scratch.write_text(json.dumps({"format": SWEEP_FORMAT, "fixed": fixed}, indent=1))
 
 
-def _is_done(directory: Path, method: str) -> bool:
+def _is_done(directory: Path, case: Case, method: str) -> bool:
     if not (directory / SUMMARY).exists():
         return False
     stored = load(directory, arrays=False)
-    return bool((stored.fem or method == "simulate") and (stored.particles or method == "solve"))
+    solved = stored.fem and stored.provenance.get("mesh") == mesh_digest(case)
+    whole = (solved or method == "simulate") and (stored.particles or method == "solve")
+    return bool(whole) and not doubts(stored_identity(stored), case)
 
 
 def _run_all(cases: dict[Path, Case], method: str, options: api.Options) -> None:
@@ -183,5 +218,5 @@ def _write(done: Sweep, path: Path) -> None:
     rows = done.rows()
     with atomic(path / "sweep.csv") as scratch:
         write_csv(scratch, list(rows[0]), rows)
-    with atomic(path / "sweep.png") as scratch:
+    with atomic(path / "sweep.png") as scratch, one_thread_at_a_time():
         sweep_figure(done.points, done.results).savefig(scratch, dpi=150)

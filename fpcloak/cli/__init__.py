@@ -13,7 +13,7 @@ INTERRUPTED = 130
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Exit status: 0 done, 1 disagreement, 2 bad input or installation, 3 failed computation."""
+    """Exit status: 0 done, 1 no agreement, 2 bad input or installation, 3 failed computation."""
     if arguments is None:
         # Python would notice Ctrl-C only after a compilation or factorisation. Ending at once is
         # safe, since files are replaced whole; particle runs catch it to write a checkpoint.

@@ -16,6 +16,11 @@ from fpcloak.results.directory import REPORT
 from fpcloak.runtime.files import atomic
 from fpcloak.runtime.mpi import is_root, on_root, world
 
+_UNCONFIRMED = {
+    "disagree": "the methods disagree.",
+    "undecided": "the verdict is undecided, since the finite elements are too coarse.",
+}
+
 
 def _say(text: object) -> None:
     if is_root():
@@ -53,19 +58,19 @@ def run_case(options: Namespace) -> int:
     result = getattr(api, options.command)(_case(options), options.output, **_running(options))
     compared = options.command == "compare"
     _say(f"{result}\n\nWrote {options.output / REPORT if compared else options.output}")
-    return int(compared and result.verdict == "disagree")
+    return int(compared and result.verdict in _UNCONFIRMED)
 
 
 def sweep(options: Namespace) -> int:
     vary = {key: parse_values(text) for key, text in map(parse_setting, options.vary)}
     done = sweeps.sweep(_tables(options), vary, options.output, options.method, **_running(options))
     for point, result in zip(done.points, done.results, strict=True):
-        notes = [*result.warnings, *(["the methods disagree."] * (result.verdict == "disagree"))]
-        for note in notes:
+        verdict = [_UNCONFIRMED[result.verdict]] if result.verdict in _UNCONFIRMED else []
+        for note in (*result.warnings, *verdict):
             _say(f"{', '.join(f'{key} = {value}' for key, value in point.items())}: {note}")
     skipped = len(done.results) - done.computed
     _say(f"{done.computed} computed, {skipped} skipped. Wrote {options.output / 'sweep.csv'}")
-    return int(options.method == "compare" and any(r.verdict == "disagree" for r in done.results))
+    return int(options.method == "compare" and any(r.verdict in _UNCONFIRMED for r in done.results))
 
 
 def validate(options: Namespace) -> int:

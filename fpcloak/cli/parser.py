@@ -23,7 +23,7 @@ def parser() -> argparse.ArgumentParser:
     top = _Parser(
         prog="fpcloak",
         description="Where and when do diffusing particles arrive behind a cloak?",
-        epilog="Exit status: 0 done, 1 the methods disagree or a check fails, "
+        epilog="Exit status: 0 done, 1 no agreement or a failed check, "
         "2 bad input or installation, 3 the computation failed.",
     )
     top.add_argument("--version", action="version", version=f"fpcloak {__version__}")

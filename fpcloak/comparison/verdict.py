@@ -20,6 +20,8 @@ from fpcloak.model.solutions import Arrivals, FemSolution, ParticleSolution
 
 FALSE_ALARM_RATE = 1e-3
 POWER = 0.9
+# A finite-element error above this is too coarse to confirm anything, even if it was asked for.
+_COARSE = 1e-2
 
 
 @dataclass(frozen=True)
@@ -27,7 +29,8 @@ class Agreement:
     """The verdict, and what it is worth.
 
     ``allowance`` is the bias that is forgiven, in A(t) and in Π. The ``detectable`` differences,
-    in A(t) and in one bin of Π, would have been found nine times in ten.
+    in A(t) and in one bin of Π, would have been found nine times in ten. ``cause`` says why
+    a verdict is ``undecided``.
     """
 
     verdict: str
@@ -41,6 +44,7 @@ class Agreement:
     worst_time: float
     worst_fem: float
     worst_particles: float
+    cause: str | None = None
 
 
 def particle_allowance(case: Case) -> float:
@@ -76,6 +80,22 @@ def _quantities(solution: Arrivals) -> Iterator[tuple[str, float, Array]]:
             yield name, (b - a) * (d - c) / bins**2, by_cell[:, a:b, c:d].mean(axis=(1, 2))
 
 
+def _why_undecided(case: Case, error: float, resolution: float) -> str | None:
+    """Passing means nothing if the elements' allowance hides what the particles would resolve."""
+    tolerance = case.fem.tolerance or 0.0
+    if 2 * error <= resolution or error <= min(tolerance, _COARSE):
+        return None
+    remedy = "Lower fem.tolerance."
+    if not error <= tolerance:
+        remedy = (
+            f"They missed fem.tolerance = {tolerance:g}: lift the limit that their warning names."
+        )
+    return (
+        f"The finite elements' estimated error, {error:.1e}, swamps the particles' noise, which "
+        f"would show a difference of {resolution:.1e} in A(t). {remedy}"
+    )
+
+
 def judge(
     case: Case,
     fem: FemSolution,
@@ -108,8 +128,14 @@ def judge(
     noise = sigmas * np.sqrt(high * (1 - low) / count) + sigmas**2 / (3 * count)
     detectable = (allowance + noise / share).max(axis=1)
     one_bin = share[:, 0] == 1 / case.bins
+    fractions = observed[share[:, 0] == 1]
+    variance = (fractions * (1 - fractions)).max(initial=0)
+    scatter = sigmas * math.sqrt(variance / count) + sigmas**2 / (3 * count)
+    disagree = p_value < false_alarm_rate
+    cause = None if disagree else _why_undecided(case, fem.error_estimate, scatter + bias)
     return Agreement(
-        verdict="disagree" if p_value < false_alarm_rate else "agree",
+        verdict="disagree" if disagree else "undecided" if cause else "agree",
+        cause=cause,
         p_value=p_value,
         false_alarm_rate=false_alarm_rate,
         tests=chances.size,

@@ -3,39 +3,96 @@
 import hashlib
 import json
 import reprlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
 from fpcloak.errors import InputError
 from fpcloak.model.case import Case
 
+METHODS = ("fem", "particles")
+MESH = "fem.mesh"
+# The first release did not record this of a cloak from Python.
+DIGEST = "cloak.digest"
+
 
 def identity(tables: Mapping[str, Any], *methods: str) -> dict[str, Any]:
     """``table.key`` → value for all that decides the results of these methods.
 
-    Spellings that mean the same, and the places of input files, make no difference.
+    Spellings that mean the same make no difference. A file counts by its content, not its place.
     """
     case = Case.from_dict(tables)
     resolved = case.to_dict()
     resolved["box"]["size"] = list(case.box.sides)
     resolved["dynamics"]["form"] = case.form if case.alpha is None else case.alpha
-    resolved["cloak"].pop("file", None)
+    if "fem" in methods and case.fem.mesh is not None:
+        resolved["fem"]["mesh"] = mesh_digest(case)
     return {
         f"{name}.{key}": value
-        for name, table in resolved.items()
-        if name in methods or name not in ("fem", "particles")
+        for name, table in _named_tables(_without_labels(resolved))
+        if name in methods or name not in METHODS
         for key, value in table.items()
     }
 
 
+def _without_labels(value: Any) -> Any:
+    """A ``file`` key only says where the rows or the digest beside it came from."""
+    if isinstance(value, Mapping):
+        return {key: _without_labels(item) for key, item in value.items() if key != "file"}
+    return [_without_labels(item) for item in value] if isinstance(value, list) else value
+
+
+def _named_tables(tables: Mapping[str, Any]) -> Iterator[tuple[str, Mapping[str, Any]]]:
+    """The members of a list of tables are numbered from 1, since their order counts."""
+    for name, entry in tables.items():
+        if isinstance(entry, list):
+            yield from ((f"{name}.{number}", table) for number, table in enumerate(entry, 1))
+        else:
+            yield name, entry
+
+
+def mesh_digest(case: Case) -> str | None:
+    """The content of ``fem.mesh`` as it is now. Particles run even if it cannot be read."""
+    if case.fem.mesh is None:
+        return None
+    try:
+        with Path(case.fem.mesh).open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()[:16]
+    except OSError:
+        return "unreadable"
+
+
 def fingerprint(case: Case) -> str:
     """A short name that is the same for the same case."""
-    text = json.dumps(identity(case.to_dict(), "fem", "particles"), sort_keys=True)
-    return hashlib.sha256(text.encode()).hexdigest()[:12]
+    return _short_name(identity(case.to_dict(), *METHODS))
+
+
+def first_fingerprint(case: Case) -> str:
+    """The name that the first release gave the case, which other cases may share."""
+    keys = identity(case.to_dict(), *METHODS)
+    keys.pop(DIGEST, None)
+    return _short_name(keys | ({MESH: case.fem.mesh} if MESH in keys else {}))
+
+
+def _short_name(keys: Mapping[str, Any]) -> str:
+    return hashlib.sha256(json.dumps(keys, sort_keys=True).encode()).hexdigest()[:12]
+
+
+def lacks_digest(held: Mapping[str, Any]) -> bool:
+    """Whether the first release recorded this cloak from Python."""
+    return "cloak.fingerprint" in held and DIGEST not in held
+
+
+def differences(held: Mapping[str, Any], wanted: Mapping[str, Any]) -> list[str]:
+    """The keys in which a stored identity is not the wanted one."""
+    keys = (held.keys() | wanted.keys()) - ({DIGEST} if lacks_digest(held) else set())
+    return sorted(key for key in keys if held.get(key) != wanted.get(key))
 
 
 def require_same(held: Mapping[str, Any], wanted: Mapping[str, Any], holder: str) -> None:
-    for key in sorted(held.keys() | wanted.keys()):
-        if held.get(key) != wanted.get(key):
-            there, here = (reprlib.repr(keys.get(key)) for keys in (held, wanted))
-            raise InputError(f"{holder} of another case: {key} is {there} there and {here} here.")
+    for key in differences(held, wanted):
+        there, here = (reprlib.repr(keys.get(key)) for keys in (held, wanted))
+        what = {DIGEST: "the digest of the cloak's medium", MESH: f"the digest of {MESH}"}
+        raise InputError(
+            f"{holder} of another case: {what.get(key, key)} is {there} there and {here} here."
+        )

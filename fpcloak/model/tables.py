@@ -21,7 +21,7 @@ from fpcloak.model.cloaks import (
 )
 from fpcloak.model.fem_settings import FEM_DEFAULTS, FemSettings
 from fpcloak.model.media.recorded_cloak import RecordedCloak
-from fpcloak.model.media.table_cloak import TableCloak
+from fpcloak.model.media.table_cloak import TableCloak, forget_rows
 from fpcloak.model.particle_settings import ParticleSettings
 
 type Tables = dict[str, dict[str, Any]]
@@ -79,6 +79,8 @@ def _copied(tables: Mapping[str, Any]) -> Tables:
 def with_changes(tables: Mapping[str, Any], changes: Mapping[str, Any]) -> Tables:
     """Apply ``table.key`` changes. None returns a key to its default."""
     changed = _copied(tables)
+    if changes.get("cloak.file") is not None or "cloak.rows" in changes:
+        forget_rows(changed["cloak"])
     for path, value in changes.items():
         name, *keys = path.split(".", 2)
         _check_name(name, *keys[:1])
@@ -178,7 +180,8 @@ def updated_arguments(case: Arguments, changes: Mapping[str, Any]) -> Arguments:
         defaults = FEM_DEFAULTS[case["box"].dimension]
         tables["fem"] = {key: v for key, v in tables["fem"].items() if v != defaults.get(key)}
     if "cloak.file" in changes:
-        tables["cloak"].pop("rows", None)
+        stated = getattr(case["cloak"], "stated_radii", ())
+        changes = {f"cloak.{key}": tables["cloak"][key] for key in stated} | dict(changes)
     if "cloak.core_diffusivity" in changes:
         tables["cloak"].pop("epsilon", None)
     if "cloak.kind" in changes:

@@ -11,7 +11,7 @@ from fpcloak.arrays import Counts
 from fpcloak.errors import InputError
 from fpcloak.model.box import WALLS
 from fpcloak.model.case import Case
-from fpcloak.model.identity import identity
+from fpcloak.model.identity import differences, identity
 from fpcloak.model.solutions import TRAPPED, Ensemble, Tracks
 from fpcloak.particles.arena import Log
 from fpcloak.runtime.archive import read_arrays, write_arrays
@@ -129,7 +129,8 @@ class Tally:
             header = json.loads(str(arrays.pop("header")))
             if header["format"] > CHECKPOINT_FORMAT:
                 raise InputError(f"{path} is from a newer fpcloak. Upgrade, or delete it.")
-            if identity(header["case"], "particles") != identity(self.case.to_dict(), "particles"):
+            held = identity(header["case"], "particles")
+            if differences(held, identity(self.case.to_dict(), "particles")):
                 raise InputError(f"{path} is of another case. Delete it, or use another directory.")
             self.chunk_size, self.seconds = header["chunk_size"], header["seconds"]
             self.arrays = {name: arrays[name] for name in self.arrays}

@@ -87,6 +87,8 @@ def verdict_lines(result: Outcome) -> list[str]:
                 f"their limit m → 0, which is the {form_label(result.case.overdamped().form)} form."
             ]
         return []
+    if agreement.cause:
+        return [f"Verdict: {agreement.verdict}.", agreement.cause]
     return [
         f"Verdict: {agreement.verdict} (p = {agreement.p_value:.2g} over {agreement.tests} "
         f"simultaneous tests; false alarms at most {agreement.false_alarm_rate:.1%}).",

@@ -19,7 +19,8 @@ from filelock import FileLock, Timeout
 
 from fpcloak.errors import InputError
 from fpcloak.model.case import Case
-from fpcloak.model.identity import identity, require_same
+from fpcloak.model.identity import MESH, METHODS, identity, lacks_digest, require_same
+from fpcloak.model.media.recorded_cloak import jumps_beyond_fingerprint
 from fpcloak.model.solutions import DensityField, Tracks
 from fpcloak.results import exports
 from fpcloak.results.outcome import Outcome
@@ -97,29 +98,57 @@ def _with_arrays(result: Outcome, path: Path) -> Outcome:
     return result
 
 
+def stored_identity(stored: Outcome) -> dict[str, Any]:
+    """With the mesh as it was when it was solved on, if that was recorded."""
+    held = identity(stored.case.to_dict(), *METHODS)
+    return held | ({MESH: stored.provenance["mesh"]} if "mesh" in stored.provenance else {})
+
+
+def doubts(held: dict[str, Any], case: Case) -> list[str]:
+    """What cannot be checked of work that the first release stored under the identity ``held``."""
+    jumps = jumps_beyond_fingerprint(case.cloak, case.box) if lacks_digest(held) else []
+    return [
+        "This takes up work of an earlier fpcloak, which did not record where the medium jumps. "
+        f"Unless that run too had its jump at r = {radius:g}, run again with --overwrite."
+        for radius in jumps
+    ]
+
+
+def _same_place(first: str | None, second: str | None) -> bool:
+    return bool(first and second and Path(first).resolve() == Path(second).resolve())
+
+
 class ResultDirectory:
     """Use it on one rank, while ``locked``."""
 
     def __init__(self, path: Path) -> None:
         self.path, self.checkpoint = path, path / CHECKPOINT
+        self.checkpoint_doubts: list[str] = []
 
-    def claim(self, case: Case, overwrite: bool) -> Outcome | None:
-        """Make sure that the case may be written here. Returns what is stored of it already."""
+    def claim(self, case: Case, overwrite: bool, solving: bool = False) -> Outcome | None:
+        """Make sure that the case may be written here. Returns what is stored of it already.
+
+        A run that is ``solving`` replaces the finite elements, so its mesh may have been edited.
+        """
         self._finish_commit()
         for partial in self.path.glob(".*.partial*"):
             partial.unlink()
-        wanted, stored = identity(case.to_dict(), "fem", "particles"), None
+        wanted, stored = identity(case.to_dict(), *METHODS), None
         try:
             if (self.path / SUMMARY).exists() and not overwrite:
                 stored = read_outcome(self.path)
-                held = identity(stored.case.to_dict(), "fem", "particles")
+                held = stored_identity(stored)
+                if solving and _same_place(stored.case.fem.mesh, case.fem.mesh):
+                    held[MESH] = wanted[MESH]
                 require_same(held, wanted, f"{self.path} holds results")
+                stored = stored.with_warnings(doubts(held, case))
             elif not overwrite and (strays := self._files()):
                 raise InputError(f"{strays[0]} exists, and is not part of a stored result.")
             if self.checkpoint.exists():
                 held = identity(self._checkpointed_case(), "particles")
                 wanted = identity(case.to_dict(), "particles")
                 require_same(held, wanted, f"{self.path} holds a checkpoint")
+                self.checkpoint_doubts = doubts(held, case)
         except InputError as error:
             if not overwrite:
                 raise InputError(f"{error} {_ADVICE}") from error

@@ -1,5 +1,6 @@
 """The answer to a case, from one method or both."""
 
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -8,6 +9,7 @@ from fpcloak.comparison.quality import Quality
 from fpcloak.comparison.verdict import Agreement
 from fpcloak.model.case import Case
 from fpcloak.model.solutions import Arrivals, FemSolution, FreeSolution, ParticleSolution
+from fpcloak.results.portable import can_be_pickled
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -29,7 +31,7 @@ class Outcome:
 
     @property
     def verdict(self) -> str | None:
-        """``"agree"``, ``"disagree"``, or None if there is nothing to test."""
+        """``"agree"``, ``"disagree"``, ``"undecided"``, or None if there is nothing to test."""
         return self.agreement.verdict if self.agreement else None
 
     @property
@@ -53,7 +55,27 @@ class Outcome:
     @property
     def warnings(self) -> tuple[str, ...]:
         parts = (part for part in (self.fem, self.particles) if part is not None)
-        return tuple(warning for part in parts for warning in part.warnings)
+        return tuple(dict.fromkeys(warning for part in parts for warning in part.warnings))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Functions that cannot be pickled leave their fingerprint, as in a stored result."""
+        case = self.case if can_be_pickled(self.case) else Case.from_dict(self.case.to_dict())
+        return vars(self) | {"case": case}
+
+    def __copy__(self) -> Self:
+        return replace(self)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return replace(self, **deepcopy(vars(self), memo))
+
+    def with_warnings(self, warnings: list[str]) -> Self:
+        """A copy in which each method's solution has these warnings too."""
+        solutions: dict[str, Any] = {
+            name: replace(solution, warnings=(*solution.warnings, *warnings))
+            for name in ("fem", "particles")
+            if (solution := getattr(self, name))
+        }
+        return replace(self, **solutions)
 
     def without_arrays(self) -> Self:
         """A light copy, with no density field, tracks or evaluator."""

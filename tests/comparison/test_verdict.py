@@ -115,3 +115,29 @@ def test_a_point_source_between_four_sinks_matches_the_series_in_both_methods():
         assert result.fem.absorbed_by_wall[wall] == pytest.approx(exact, rel=1e-3)
         errors = result.particles.stderr(exact)
         assert np.all(np.abs(result.particles.absorbed_by_wall[wall] - exact) < 4 * errors)
+
+
+@pytest.mark.parametrize(
+    ("tolerance", "error", "verdict"),
+    [
+        (1e-12, 1e-4, "agree"),  # missed, but far below the noise
+        (1e-4, 9e-3, "undecided"),
+        (1e-2, 9e-3, "agree"),  # as asked for
+        (0.5, 0.2, "undecided"),
+    ],
+)
+def test_elements_that_swamp_the_noise_decide_nothing(fem, particles, tolerance, error, verdict):
+    asked = CASE.updated({"fem.tolerance": tolerance})
+    agreement = fp.judge(asked, replace(fem, error_estimate=error), particles)
+    assert agreement.verdict == verdict
+    assert (agreement.cause is None) == (verdict == "agree")
+
+
+def test_an_undecided_comparison_fails_and_says_why(cli):
+    keys = ("fem.krylov_size=3", "fem.degree=3", "fem.mesh_size=0.25", "particles.count=3000")
+    settings = [f"--set={key}" for key in keys]
+    status, said = cli("compare", "-o", "out", *settings)
+    assert status == 1 and "Verdict: undecided" in said and "fem.krylov_size" in said
+    assert "swamps" in fp.load("out").agreement.cause
+    status, said = cli("sweep", "--method=compare", "--vary=output.bins=4", *settings)
+    assert status == 1 and "undecided" in said

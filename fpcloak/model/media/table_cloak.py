@@ -1,5 +1,6 @@
 """A radial medium given as a table of r, D_r and D_φ."""
 
+import math
 import os
 from dataclasses import KW_ONLY, dataclass, field
 from itertools import pairwise
@@ -17,6 +18,7 @@ from fpcloak.model.cloaks import Cloak
 from fpcloak.model.radial.shells import Shell
 
 _FROM_THE_ROWS: Any = None
+_RADII = ("inner_radius", "outer_radius")
 # Radii that differ by less than this, relative to R2, are the same radius rounded twice.
 _SAME_RADIUS = 1e-9
 
@@ -37,19 +39,22 @@ class TableCloak(Cloak):
     _: KW_ONLY
     rows: tuple[Row, ...] = field(default=(), repr=False)
     core_diffusivity: float | None = None
+    # The radii that were stated beside ``file``, and so hold for another file too.
+    stated_radii: tuple[str, ...] = field(default=(), init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
+        if checks.is_list(self.rows) and not len(self.rows):
+            stated = tuple(name for name in _RADII if getattr(self, name) is not None)
+            checks.settle(self, stated_radii=stated)
         self._settle_rows()
         radii = [row[0] for row in self.rows]
-        edges = [r for r, following in pairwise(radii) if r == following]
         if self.outer_radius is None:
             checks.settle(self, outer_radius=radii[-1])
         outer = checks.positive("cloak.outer_radius", self.outer_radius)
         if self.inner_radius is None:
-            candidates = [r for r in (radii[0], *edges) if 0 < r < outer]
-            checks.settle(self, inner_radius=candidates[0] if candidates else outer * 5 / 7)
+            checks.settle(self, inner_radius=_core_radius(radii, outer))
         super().__post_init__()
-        for name in ("inner_radius", "outer_radius"):
+        for name in _RADII:
             nearest = min(radii, key=lambda r: abs(r - getattr(self, name)))
             if abs(nearest - getattr(self, name)) < _SAME_RADIUS * outer:
                 checks.settle(self, **{name: nearest})
@@ -106,6 +111,24 @@ class TableCloak(Cloak):
             if start < end:
                 shells += [_interpolated(piece, *span) for span in pairwise([start, *cut, end])]
         return tuple(shells)
+
+
+def _core_radius(radii: list[float], outer: float) -> float:
+    jumps = [r for r, following in pairwise(radii) if r == following]
+    return next((r for r in (radii[0], *jumps) if 0 < r < outer), outer * 5 / 7)
+
+
+def forget_rows(table: dict[str, Any]) -> None:
+    """Take the rows out of a ``[cloak]`` table, with the radii that only followed from them."""
+    try:
+        radii = [float(row[0]) for row in table.pop("rows")]
+        outer = table.get("outer_radius", radii[-1])
+        implied = {"inner_radius": _core_radius(radii, outer), "outer_radius": radii[-1]}
+        for name, radius in implied.items():
+            if math.isclose(table.get(name, 0), radius, rel_tol=_SAME_RADIUS):
+                del table[name]
+    except (LookupError, TypeError, ValueError):  # no rows, or none that could imply a radius
+        return
 
 
 def _interpolated(rows: Array, inner: float, outer: float) -> Shell:

@@ -1,0 +1,54 @@
+"""Results that can be shared by threads, copied, and sent to other processes."""
+
+import pickle
+from typing import Any, Self
+
+from fpcloak.arrays import Array
+from fpcloak.errors import InputError
+from fpcloak.model.case import Case
+from fpcloak.model.solutions import Evaluator
+from fpcloak.runtime.turns import one_thread_at_a_time
+
+
+def can_be_pickled(case: Case) -> bool:
+    """It cannot if its medium holds a lambda or a local function."""
+    try:
+        pickle.dumps(case)
+    except (pickle.PicklingError, AttributeError, TypeError):
+        return False
+    return True
+
+
+class PortableEvaluator:
+    """A mesh cannot leave its process, so a pickled evaluator solves its case again when asked."""
+
+    def __init__(self, case: Case | None, live: Evaluator | None = None) -> None:
+        self._case, self._live = case, live
+
+    def arrival(self, points: Array, time: float) -> Array:
+        with one_thread_at_a_time():
+            return self._solved().arrival(points, time)
+
+    def density(self, points: Array, time: float) -> Array:
+        with one_thread_at_a_time():
+            return self._solved().density(points, time)
+
+    def _solved(self) -> Evaluator:
+        if self._live is None and self._case is not None:
+            from mpi4py import MPI
+
+            from fpcloak.fem.solver import solve
+
+            self._live = solve(self._case, MPI.COMM_SELF).evaluator
+        if self._live is None:
+            raise InputError(
+                "This result was pickled without its medium's functions, so it holds only its "
+                "output times. Define them with def at the top of a module, or solve again here."
+            )
+        return self._live
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self._case if self._case and can_be_pickled(self._case) else None,)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self  # nothing in it ever changes
