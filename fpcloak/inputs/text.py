@@ -16,17 +16,19 @@ _MARKS = (
 )
 
 
-def read_text(path: Path, role: str) -> str:
+def read_text(path: Path, role: str, max_bytes: int = MAX_FILE_BYTES) -> str:
     """The file's text with plain newlines. ``role`` names it in errors, as in "case file"."""
     try:
         with path.open("rb") as file:
-            data = file.read(MAX_FILE_BYTES + 1)
+            data = file.read(max_bytes + 1)
     except OSError as error:
         raise InputError(
             f"Cannot read the {role} {path}: {error.strerror}. Check the path."
         ) from error
-    if len(data) > MAX_FILE_BYTES:
-        raise InputError(f"The {role} {path} is over the limit of 20 MB. Shorten it.")
+    if len(data) > max_bytes:
+        raise InputError(
+            f"The {role} {path} is over the limit of {max_bytes / 1e6:g} MB. Shorten it."
+        )
     try:
         text = _decode(data)
     except UnicodeDecodeError:

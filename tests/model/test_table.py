@@ -7,6 +7,9 @@ from fpcloak.validation.reference import references
 
 ROWS = ((0, 2, 2), (0.2, 2, 2), (0.2, 0.25, 1.5), (0.3, 0.5, 1.25))
 PLAIN = "r,D_r,D_phi\n0,2,2\n0.2,2,2\n0.2,0.25,1.5\n0.3,0.5,1.25\n"
+SPACED = PLAIN.replace(",", " ")
+SPACED_ROWS = SPACED.partition("\n")[2]
+INDEXED = "".join(f"{index},{row}\n" for index, row in enumerate(PLAIN.split()[1:]))
 
 
 def read(tmp_path, text, encoding="utf-8", **keys):
@@ -26,6 +29,18 @@ def read(tmp_path, text, encoding="utf-8", **keys):
         ("Measured r and D_r and D_phi\n\n" + PLAIN.upper().replace("\n0.2", "\n,,\n0.2"), "utf-8"),
         ("# " + PLAIN.replace("D_phi", '"D_φ (m²/s)"'), "utf-8"),
         ("D_phi,note,R,d_r\n1.25,a,0.3,0.5\n1.5,,0.2,0.25\n2,,0.2,2\n2,,0,2E0", "utf-8"),
+        ("# r, D_phi, D_r (sample 3)\n" + PLAIN, "utf-8"),
+        ("# columns: r, D_r, D_phi\n# at 300 K\n" + SPACED_ROWS, "utf-8"),
+        ("% Nodes,4\n% r,D_r (m^2/s) @ t=0,D_phi (m^2/s) @ t=0" + PLAIN[11:], "utf-8"),
+        ("% Length unit: µm\n% r    D_r (m^2/s) @ t=0 D_phi (m^2/s)\n" + SPACED_ROWS, "cp1252"),
+        ("r D_r D_theta\num um2/s um2/s\n" + SPACED_ROWS, "utf-8"),
+        ("Radius\tD_r\tD_phi\nµm\t\t\nfit\tfit\tfit\n" + SPACED_ROWS.replace(" ", "\t"), "utf-8"),
+        (SPACED.replace("0.25", "0.25D+00").replace("0.5 ", "500.0-003 "), "utf-8"),
+        (PLAIN.replace("1.5", "1.5 # shell, outer").replace("D_phi", "D_phi # in SI"), "utf-8"),
+        (",r,D_r,D_phi\n" + INDEXED, "utf-8"),
+        ("   r  D_r  D_phi\n" + INDEXED.replace(",", "  "), "utf-8"),
+        ("Sample,3,\nKelvin,300,\n" + PLAIN.replace("\n0.3", "\nr,D_r,D_phi\n0.3"), "utf-8"),
+        (SPACED.replace(".", ",").replace("r D_r", "r/um D_r"), "utf-8"),
     ],
 )
 def test_tables_as_they_are_saved(tmp_path, text, encoding):
@@ -50,8 +65,18 @@ def test_tables_as_they_are_saved(tmp_path, text, encoding):
         (PLAIN.replace(",", ";").replace("1.5", "1,500"), "line 4.*ambiguous"),
         ("r;D_r;D_phi\n0;1,500;1\n1;1;1", "line 2.*ambiguous"),
         (PLAIN.replace("D_phi", "D_phi,r"), "line 1.*twice"),
-        (PLAIN.replace("D_phi", "D"), "no header"),
+        (PLAIN.replace("D_phi", "D"), "line 1.*D_phi is missing"),
         (PLAIN.replace("0,2,2\n0.2,2,2\n", ""), "does not cover the core"),
+        (PLAIN.replace("r,D_r,D_phi", "a,b,c"), "no header"),
+        ("# r, D_r, D_phi\n" + PLAIN.replace("D_phi", "D_z"), "line 2.*D_phi is missing"),
+        ("r,D_phi,D_r\n" + PLAIN, "lines 1 and 2.*disagree"),
+        ("# r D_phi D_r\n# " + PLAIN, "lines 1 and 2.*disagree"),
+        ("# " + PLAIN + "# r,D_phi,D_r\n0.4,1,2", "lines 1 and 6.*disagree"),
+        (PLAIN.replace("0,2,2", "0,a,b"), "line 2.*not a number"),
+        (SPACED.replace("0 2 2", "0 2"), "line 2.*2 cells"),
+        (SPACED.replace("1.5", "******"), "line 4.*not a number"),
+        (PLAIN.replace("1.5", "1.5 %"), "line 4.*not a number"),
+        ("r,D_r,D_phi\n", "no rows of numbers"),
     ],
 )
 def test_faults_are_named_by_line(tmp_path, text, message):

@@ -1,0 +1,125 @@
+"""The cells of one line of a table, as people and programs write numbers and names."""
+
+import csv
+import re
+from collections.abc import Iterator, Sequence
+
+from fpcloak.errors import InputError
+
+# In order of precedence. A space stands for any run of white space.
+SEPARATORS = (";", "\t", "|", ",", " ")
+
+# Fortran writes 1.0D+00, and drops the letter of a long exponent: 1.0-100.
+_NUMBER = re.compile(
+    r"[+-]?((\d+[.,]?\d*|[.,]\d+)([edq][+-]?\d+)?|\d*\.\d+[+-]\d{3}|nan|inf|infinity)", re.I
+)
+_WORD = re.compile(r"[^\W\d](?<![\w./].)(?!an?\b|/a\b)", re.I)  # but not NaN or N/A
+_EXPONENT = re.compile(r"(?<=[\d.])([dq]|(?=[+-]))", re.I)
+_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_GAPS = frozenset({"", "na", "n/a", "#n/a", "#nv", "--", "null", "none"})
+_SPREADSHEET_ERROR = r"#[A-Z/0]+[!?]|#N/?[AV]|#{3,}"
+_COMMENT = re.compile(rf"(?!({_SPREADSHEET_ERROR})([,;|\t]|$| +[-+.\d]))\s*(#|%|!|//|```)")
+_REMARK = re.compile(rf"(?<=[\d.])\s*(?!{_SPREADSHEET_ERROR})(#|!|//|%\s*[^\W\d]).*")
+# What follows a name: a unit in brackets, COMSOL's "@ t=0", or a bare unit as in "r / um".
+_BRACKETS = r"\(.*\)|\[.*\]|@.*"
+_BARE_UNIT = r"(?<=\w)[ /_]+(in )?[nuμmc]?m(\^?2)?([/_]s)?$"
+_NAME_AMONG_SPACES = re.compile(r"\S+(?:\s+(?:\([^)]*\)|\[[^]]*\]|@ \S+))*")
+
+
+def is_comment(line: str) -> bool:
+    return bool(_COMMENT.match(line))
+
+
+def split(line: str, separator: str) -> list[str]:
+    if '"' not in line:
+        return line.split() if separator == " " else [c.strip() for c in line.split(separator)]
+    text = " ".join(line.split()) if separator == " " else line
+    try:
+        cells = next(csv.reader([text], delimiter=separator, skipinitialspace=True))
+    except csv.Error:
+        return [line]
+    return [cell.strip() for cell in cells]
+
+
+def without_remark(line: str) -> str:
+    """The line up to a comment that follows a number."""
+    return _REMARK.sub("", line)
+
+
+def filled(cells: Sequence[str]) -> int:
+    """How many cells there are, without the empty ones at the end."""
+    return next((count for count in range(len(cells), 0, -1) if cells[count - 1]), 0)
+
+
+def number(cell: str) -> float | None:
+    try:  # most numbers need no pattern, which counts in a map
+        if "_" not in cell:
+            return float(cell.replace(",", "."))
+    except ValueError:
+        pass
+    text = cell.lstrip("'").replace("−", "-")
+    if not _NUMBER.fullmatch(text):
+        return None
+    return float(_EXPONENT.sub("e", text.replace(",", ".")))
+
+
+def is_gap(cell: str) -> bool:
+    return cell.casefold() in _GAPS
+
+
+def looks_like_data(cell: str) -> bool:
+    return bool(re.match(r"['+−-]?[.,]?\d|#|\*\*", cell)) or number(cell) is not None
+
+
+def numbers_in(text: str) -> int:
+    """How many of its words are numbers, whatever separates them."""
+    return sum(number(word) is not None for word in re.split(r'[;|,\s"]+', text))
+
+
+def has_words(line: str) -> bool:
+    return bool(_WORD.search(line))
+
+
+def is_run_together(cell: str) -> bool:
+    """Whether it holds several numbers, as it does if its line was split at the wrong mark."""
+    return number(cell) is None and looks_like_data(cell) and numbers_in(cell) > 1
+
+
+def bare_name(cell: str) -> str:
+    """A column's name without its unit, case and punctuation: ``D_r (m²/s)`` gives ``dr``."""
+    name = re.sub(_BRACKETS, "", cell).strip().casefold()
+    return re.sub(r"[\W_]", "", re.sub(_BARE_UNIT, "", name))
+
+
+def header_readings(line: str, separator: str) -> Iterator[tuple[list[str], bool]]:
+    """The ways to read a line as names, and whether each splits it just as the rows are split."""
+    text = re.sub(r"\s#\s.*", "", re.sub(r"^ *(#|%|!|//)+ *", "", line))
+    for names in dict.fromkeys([text, re.sub(r"^[\w ]+[:=]\s*", "", text)]):  # "columns: r, …"
+        for mark in dict.fromkeys([separator, *SEPARATORS]):
+            yield split(names, mark), mark == separator != " "
+        yield re.split(r"\s{2,}|\t", names.strip()), False
+        yield _NAME_AMONG_SPACES.findall(names), False
+
+
+def check_decimal_marks(texts: list[str], lines: list[int], where: str, separator: str) -> None:
+    """Refuse the cells of these lines if 1,234 could be a thousand or a little over one."""
+
+    def ambiguous(text: str, reason: str) -> InputError:
+        line = lines[texts.index(text) * len(lines) // len(texts)]
+        return InputError(f"{where} {line}: {text!r} is ambiguous, because {reason}.")
+
+    marked = {mark: [text for text in texts if mark in text] for mark in ".,"}
+    if marked["."] and marked[","]:
+        raise ambiguous(
+            min(marked.values(), key=len)[0],
+            "the file has both decimal points and commas. Use one decimal mark and no thousands "
+            "separator",
+        )
+    # Where semicolons separate the columns, a point may well separate thousands.
+    doubtful = marked[","] or (marked["."] if separator == ";" else [])
+    if doubtful and all(map(_THOUSANDS.fullmatch, doubtful)):
+        raise ambiguous(
+            doubtful[0],
+            "its mark may separate decimals or thousands. Write it with an exponent, such as "
+            "1.5e0 or 1.5e3",
+        )
