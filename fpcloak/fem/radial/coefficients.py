@@ -82,8 +82,25 @@ class Coefficients:
         thickness = self.medium.shells[shell].thickness
         return np.clip(depth, 1e-28 * thickness, thickness)
 
-    def conductivity(self, shell: int, depth: Array) -> tuple[Array, Array]:
-        """wD_r and wD_φ."""
+    def conductivity(self, shell: int, depth: Array, cosine: Array) -> tuple[Array, Array]:
+        """wD_r and wD_φ, in directions that make this cosine with the y axis."""
+        radial, tangential = self._radial_conductivity(shell, depth)
+        if not self.medium.pace_power:
+            return radial, tangential
+        if shell == self.cut_shell:
+            depth = np.maximum(depth, self.cut_depth)
+        factor = self._pace(shell, depth, cosine) ** -self.medium.pace_power
+        return factor * radial, factor * tangential
+
+    def _pace(self, shell: int, depth: Array, cosine: Array) -> Array:
+        return self.medium.shells[shell].pace(depth, cosine, self.medium.dimension)
+
+    def _weight_factor(self, shell: int, depth: Array, cosine: Array) -> Array | float:
+        if not self.medium.aligned:
+            return 1.0
+        return self._pace(shell, depth, cosine) ** (1 - self.medium.pace_power)
+
+    def _radial_conductivity(self, shell: int, depth: Array) -> tuple[Array, Array]:
         radial, tangential = self._true_conductivity(shell, depth)
         if shell > self.cut_shell:
             return radial, tangential
@@ -104,16 +121,18 @@ class Coefficients:
             radial = tangential = np.minimum(radial, self._fastest)
         return weight * radial, weight * tangential
 
-    def weight(self, shell: int, depth: Array) -> Array:
+    def weight(self, shell: int, depth: Array, cosine: Array) -> Array:
         """w. The frozen zone of a trap holds no mass: ``trap_delay`` accounts for it."""
         weight = np.exp(np.minimum(self.medium.log_weight(shell, depth), _LOG_RANGE))
+        weight *= self._weight_factor(shell, depth, cosine)
         return np.where(self.traps & self._is_deep(shell, depth), 0.0, weight)
 
-    def resting_density(self, shell: int, depth: Array) -> Array:
+    def resting_density(self, shell: int, depth: Array, cosine: Array) -> Array:
         """P for unit mass in the well."""
         if not self.well:
             return np.zeros_like(depth)
-        return np.exp(np.minimum(self.medium.log_weight(shell, depth) - self._log_capacity, 50))
+        radial = np.exp(np.minimum(self.medium.log_weight(shell, depth) - self._log_capacity, 50))
+        return radial * self._weight_factor(shell, depth, cosine)
 
     def _is_deep(self, shell: int, depth: Array) -> NDArray[np.bool_]:
         return (shell < self.cut_shell) | ((shell == self.cut_shell) & (depth < self.cut_depth))

@@ -21,11 +21,10 @@ def pulled_back(cells: Cells, coefficients: Coefficients, points: Array) -> tupl
         frame, shells = cells[block].frame(points), cells.shell[block]
         radial, tangential, weight = np.ones((3, *frame.depth.shape))
         for shell in np.unique(shells[shells != OUTSIDE]):
-            depth = coefficients.within(shell, frame.depth[shells == shell])
-            radial[shells == shell], tangential[shells == shell] = coefficients.conductivity(
-                shell, depth
-            )
-            weight[shells == shell] = coefficients.weight(shell, depth)
+            mine = shells == shell
+            depth, cosine = coefficients.within(shell, frame.depth[mine]), frame.direction[1, mine]
+            radial[mine], tangential[mine] = coefficients.conductivity(shell, depth, cosine)
+            weight[mine] = coefficients.weight(shell, depth, cosine)
         adjugate, determinant = frame.adjugate()
         stretch = frame.radial_stretch * frame.tangential_stretch ** (dimension - 1)
         along = (adjugate * frame.direction).sum(axis=1)
@@ -41,10 +40,11 @@ def pulled_back(cells: Cells, coefficients: Coefficients, points: Array) -> tupl
 
 def weights_at(cells: Cells, coefficients: Coefficients, reference: Array) -> Array:
     """w, and the density of unit mass at rest in a well."""
-    depth = cells.frame(reference).depth
-    weights = np.array([np.ones_like(depth), np.zeros_like(depth)])
+    frame = cells.frame(reference)
+    weights = np.array([np.ones_like(frame.depth), np.zeros_like(frame.depth)])
     for shell in np.unique(cells.shell[cells.shell != OUTSIDE]):
-        inside = coefficients.within(shell, depth[cells.shell == shell])
-        weights[0, cells.shell == shell] = coefficients.weight(shell, inside)
-        weights[1, cells.shell == shell] = coefficients.resting_density(shell, inside)
+        mine = cells.shell == shell
+        depth, cosine = coefficients.within(shell, frame.depth[mine]), frame.direction[1, mine]
+        weights[0, mine] = coefficients.weight(shell, depth, cosine)
+        weights[1, mine] = coefficients.resting_density(shell, depth, cosine)
     return weights

@@ -60,6 +60,21 @@ class Shell:
 
         return replace(self, eigenvalues=eigenvalues)
 
+    def pace(self, depth: Array, cosine: Array, dimension: int) -> Array:
+        """h = D_yy/(tr D/d), in directions that make this cosine with the y axis."""
+        radial, tangential = self.eigenvalues(depth)
+        along_y = radial * cosine**2 + tangential * np.maximum(1 - cosine**2, 0)
+        return dimension * along_y / (radial + (dimension - 1) * tangential)
+
+    def mean_pace(self, depth: Array, power: float, dimension: int) -> Array:
+        """The mean of h^power over directions."""
+        from scipy.special import hyp2f1
+
+        radial, tangential = self.eigenvalues(depth)
+        across = self.pace(depth, np.zeros(1), dimension)
+        ratio = np.maximum(radial / tangential, 1e-12)  # nearer to 0, hyp2f1 sees only rounding
+        return across**power * hyp2f1(-power, 0.5, dimension / 2, 1 - ratio)
+
     def graded_depths(self, shallowest: float, step: float = 0.1) -> Array:
         """Depths up to the thickness: geometric next to the inner edge, and even further out."""
         count = math.ceil(math.log(self.thickness / shallowest) / step) + 1
@@ -85,6 +100,10 @@ class RadialMedium:
 
     The shells touch, run outwards, and one of their edges is ``core_radius``. Beyond the last,
     D = D0 and w = 1. They reach the centre unless the core is a hole: see ``core``.
+
+    If ``aligned``, the tensor is that of the shells divided by their ``pace`` h, which depends on
+    the direction. Then w is the radial weight times h^(1−p), and wD is the radial one times h^(−p),
+    with p = ``pace_power``. All that takes no direction describes the shells alone.
     """
 
     dimension: int
@@ -124,6 +143,16 @@ class RadialMedium:
     @property
     def singular(self) -> bool:
         return self.core in ("sealed", "trap")
+
+    @property
+    def pace_power(self) -> float:
+        """p. Where it is 0, dividing the tensor by h changes the time along a path, not the path."""
+        if not self.aligned:
+            return 0.0
+        if self.form == "transformed":
+            return 1 - self.dimension / 2
+        alpha = alpha_of(self.form)
+        return 1.0 if alpha is None else alpha
 
     @property
     def edges(self) -> Array:
@@ -199,7 +228,10 @@ class RadialMedium:
 
         def integrand(depth: Array) -> Array:
             relative_area = ((shell.inner + depth) / shell.outer) ** (self.dimension - 1)
-            return np.exp(self.log_weight(index, depth)) * relative_area / shell.thickness
+            weight = np.exp(self.log_weight(index, depth))
+            if self.pace_power:
+                weight *= shell.mean_pace(depth, 1 - self.pace_power, self.dimension)
+            return weight * relative_area / shell.thickness
 
         mean = float(TailIntegral(integrand, shell.thickness, shell.knots)(0.0))
         return mean * shell.thickness * shell.outer ** (self.dimension - 1)
