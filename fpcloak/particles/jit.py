@@ -1,7 +1,8 @@
 """How kernels are compiled and cached, and the few things that Numba has no word for."""
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -10,8 +11,10 @@ import numba
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.compiler import Compiler
 from numba.extending import intrinsic
 
+from fpcloak.particles.packs import common_type
 from fpcloak.runtime.files import cache_directory, compilation_lock
 
 # No reassociation: a particle's arithmetic must not depend on its lane. No reference counts:
@@ -19,9 +22,37 @@ from fpcloak.runtime.files import cache_directory, compilation_lock
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract", "nsz", "nnan"}, "_nrt": False}
 
 
+@contextmanager
+def _configured(**settings: Any) -> Iterator[None]:
+    users_own = {name: getattr(numba.config, name) for name in settings}
+    vars(numba.config).update(settings)
+    try:
+        yield
+    finally:
+        vars(numba.config).update(users_own)
+
+
+class _HelperCompiler(Compiler):
+    """Leaves optimising to the kernel.
+
+    On its own, a helper knows neither its constants nor that its arrays are distinct, so LLVM
+    would take long to vectorise its loops badly.
+    """
+
+    def compile_extra(self, function: Callable[..., Any]) -> Any:
+        with _configured(OPT=type(numba.config.OPT)(1), LOOP_VECTORIZE=0):
+            return super().compile_extra(function)
+
+
 def inlined(function: Callable[..., Any]) -> Any:
     """A helper that dissolves into its kernel, so that loops around it can be vectorised."""
-    return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+    return numba.njit(
+        forceinline=True,
+        no_cpython_wrapper=True,
+        no_cfunc_wrapper=True,
+        pipeline_class=_HelperCompiler,
+        **_OPTIONS,
+    )(function)
 
 
 @cache
@@ -38,11 +69,8 @@ class Kernel:
 
     def __init__(self, function: Callable[..., Any], name: str, **options: Any) -> None:
         function.__qualname__ = name
-        users_own, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(_directory())
-        try:
+        with _configured(CACHE_DIR=str(_directory())):
             self.dispatcher = numba.njit(cache=True, nogil=True, **(options or _OPTIONS))(function)
-        finally:
-            numba.config.CACHE_DIR = users_own
 
     def __call__(self, *arguments: Any) -> Any:
         if not self.dispatcher.signatures:
@@ -95,10 +123,11 @@ def _selector(predicate: str) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             return builder.select(builder.fcmp_ordered(predicate, *arguments), *arguments)
 
-        return a(a, a), generate
+        kind = common_type(a, b)
+        return kind(kind, kind), generate
 
     return select
 
 
-# One instruction each, in the type of the first argument. The built-ins also look for NaN.
+# One instruction each, in the type of a pack or else of the first. The built-ins also look for NaN.
 smaller, larger = _selector("<"), _selector(">")

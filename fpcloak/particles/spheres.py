@@ -5,7 +5,6 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from numba import types
 from scipy import special
 
 from fpcloak.arrays import Array
@@ -23,8 +22,8 @@ from fpcloak.particles.vectors import Vector, dot, moved, times
 
 _MODES, _QUANTILES = 40, 4096
 # Exit times are tabulated against the fourth root of an exponential variate.
-_LAST_ROOT = 23**0.25
-_bessel_j0 = types.ExternalFunction("j0", types.float64(types.float64))
+LAST_ROOT = 23**0.25
+_MODE_STEPS = 512  # for each unit of its argument, which interpolates the mode to 3e-7
 
 
 class Ball(NamedTuple):
@@ -33,6 +32,7 @@ class Ball(NamedTuple):
     wavenumbers: Array
     amplitudes: Array
     exit_times: Array
+    mode: Array  # J₀(x) in 2D and sin(x)/x in 3D
 
 
 @cache
@@ -45,14 +45,21 @@ def unit_ball(dimension: int) -> Ball:
         amplitudes, survivors = k**2 / (2 * np.pi), 2.0 * (-1) ** np.arange(_MODES)
     t = np.geomspace(0.009, 5, 20_000)
     roots = (-np.log(np.exp(-np.outer(t, k**2)) @ survivors)) ** 0.25
-    return Ball(k, amplitudes, np.interp(np.linspace(0, _LAST_ROOT, _QUANTILES + 1), roots, t))
+    exit_times = np.interp(np.linspace(0, LAST_ROOT, _QUANTILES + 1), roots, t)
+    x = np.arange(k[-1] * _MODE_STEPS + 2) / _MODE_STEPS
+    return Ball(k, amplitudes, exit_times, special.j0(x) if dimension == 2 else np.sinc(x / np.pi))
+
+
+@inlined
+def _interpolated(table: Array, place: float) -> float:
+    row = int(place)
+    return table[row] + (place - row) * (table[row + 1] - table[row])
 
 
 @inlined
 def exit_time(ball: Ball, word: np.uint32) -> float:
-    place = np.sqrt(np.sqrt(exponential(word))) * (_QUANTILES / _LAST_ROOT)
-    row = int(place)
-    return ball.exit_times[row] + (place - row) * (ball.exit_times[row + 1] - ball.exit_times[row])
+    root = np.sqrt(np.sqrt(exponential(word)))
+    return _interpolated(ball.exit_times, root * (_QUANTILES / LAST_ROOT))
 
 
 @inlined
@@ -70,14 +77,13 @@ def _normals(key: Key, draws: int, dimension: int) -> Vector:
 
 
 @inlined
-def _surviving_density(ball: Ball, radius: float, time: float, dimension: int) -> float:
+def _surviving_density(ball: Ball, radius: float, time: float) -> float:
     density = 0.0
     for n in range(_MODES):
         decay = (ball.wavenumbers[n] ** 2 - ball.wavenumbers[0] ** 2) * time
-        if decay > 30:
+        if decay > 25:
             break
-        x = ball.wavenumbers[n] * radius + 1e-30
-        mode = _bessel_j0(x) if dimension == 2 else math.sin(x) / x
+        mode = _interpolated(ball.mode, ball.wavenumbers[n] * radius * _MODE_STEPS)
         density += ball.amplitudes[n] * mode * math.exp(-decay)
     return density  # without the slowest mode's decay, which could underflow
 
@@ -87,24 +93,25 @@ def surviving_position(
     ball: Ball, time: float, key: Key, draws: int, dimension: int
 ) -> tuple[Vector, int]:
     """Where a path that has not left by ``time`` is then, by rejection; and the draws used up."""
+    evenly = time > 0.12
+    bound = _surviving_density(ball, 0.0, time) if evenly else 0.0
     while True:
         chance, size = random_words(key, draws, DETAIL)
-        if time > 0.12:  # propose evenly in the ball
+        if evenly:  # propose evenly in the ball
             word, spare = random_words(key, draws + 1, DETAIL)
-            radius = uniform(size) ** (1 / dimension)
+            radius = math.sqrt(uniform(size)) if dimension == 2 else uniform(size) ** (1 / 3)
             point = times(radius, any_direction(word, spare, dimension))
-            bound = _surviving_density(ball, 0.0, time, dimension)
         else:  # propose from the free Gaussian
             point = times(math.sqrt(2 * time), _normals(key, draws + 1, dimension))
             radius = math.sqrt(dot(point, point))
-            if 1 - radius >= 30 * time:  # no path to here comes near the surface
+            # The first image bounds the chance that a path to here has touched the surface.
+            touched = (2 - radius) / radius * math.exp((radius - 1) / time)
+            if radius < 1 and uniform(chance) < 1 - touched:
                 return point, draws + 3
             exponent = ball.wavenumbers[0] ** 2 * time - radius**2 / (4 * time)
             bound = math.exp(exponent) / (4 * math.pi * time) ** (dimension / 2)
         draws += 3
-        if radius < 1 and uniform(chance) * bound < _surviving_density(
-            ball, radius, time, dimension
-        ):
+        if radius < 1 and uniform(chance) * bound < _surviving_density(ball, radius, time):
             return point, draws
 
 

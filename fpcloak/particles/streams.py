@@ -12,8 +12,10 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 from numpy import float32 as f32
+from numpy import int32 as i32
 
 from fpcloak.particles.jit import inlined
+from fpcloak.particles.packs import cast, shaped_like, viewed, where
 
 type Key = tuple[np.uint32, np.uint32]
 
@@ -28,9 +30,12 @@ _PARITY = 0x1BD11BDA
 @intrinsic
 def _threefry(_: Any, key0: Any, key1: Any, counter0: Any, counter1: Any) -> Any:
     # Written as LLVM instructions because Numba widens all integer arithmetic to 64 bits.
-    word = ir.IntType(32)
+    kind = shaped_like(key0, types.uint32)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        def word(number: int) -> Any:
+            return context.cast(builder, ir.IntType(32)(number), types.uint32, kind)
+
         keys = [*arguments[:2], builder.xor(builder.xor(*arguments[:2]), word(_PARITY))]
         low, high = builder.add(arguments[2], keys[0]), builder.add(arguments[3], keys[1])
         for turn in range(_ROUNDS):
@@ -43,7 +48,7 @@ def _threefry(_: Any, key0: Any, key1: Any, counter0: Any, counter1: Any) -> Any
                 high = builder.add(high, builder.add(keys[(injection + 1) % 3], word(injection)))
         return context.make_tuple(builder, signature.return_type, (low, high))
 
-    return types.UniTuple(types.uint32, 2)(*[types.uint32] * 4), generate
+    return types.UniTuple(kind, 2)(*[kind] * 4), generate
 
 
 @inlined
@@ -64,7 +69,7 @@ def stream_key(seed: int, particle: int) -> Key:
 
 @inlined
 def random_words(key: Key, counter: int, purpose: int) -> Key:
-    return _threefry(key[0], key[1], np.uint32(counter), np.uint32(purpose))
+    return _threefry(key[0], key[1], counter, purpose)
 
 
 @inlined
@@ -77,25 +82,50 @@ def uniform(word: np.uint32) -> float:
 def exponential(word: np.uint32) -> f32:
     """−ln of a uniform number, in (0, 22.9]."""
     # Integers convert exactly where it matters, in the tail.
-    bits = f32(f32(word) + f32(0.5)).view(np.int32)
-    exponent = np.int32(np.int32(bits - 0x3F3504F3) >> 23)  # leaves a mantissa in [√½, √2)
-    mantissa = np.int32(bits - (exponent << 23)).view(f32)
+    return minus_log(cast(word, f32) + f32(0.5), 32)
+
+
+@inlined
+def minus_log(number: f32, bit_count: int) -> f32:
+    """−ln(number/2^bit_count)."""
+    bits = viewed(number, i32)
+    exponent = cast(cast(bits - 0x3F3504F3, i32) >> 23, i32)  # leaves a mantissa in [√½, √2)
+    mantissa = viewed(cast(bits - (exponent << 23), i32), f32)
     z = (mantissa - f32(1)) / (mantissa + f32(1))
     zz = z * z
     artanh = z * (f32(2) + zz * (f32(2 / 3) + zz * (f32(2 / 5) + zz * f32(0.2965))))
-    return f32(np.int32(32 - exponent)) * f32(math.log(2)) - artanh
+    return cast(cast(bit_count - exponent, i32), f32) * f32(math.log(2)) - artanh
+
+
+@inlined
+def _cosine_and_sine(angle: f32) -> tuple[f32, f32]:
+    """For angles within ±π/4."""
+    aa = angle * angle
+    sine = angle * (f32(1) + aa * (f32(-1 / 6) + aa * (f32(0.00833216) + aa * f32(-0.000195153))))
+    return f32(1) + aa * (f32(-0.49999896) + aa * (f32(0.0416563) + aa * f32(-0.00135979))), sine
+
+
+@inlined
+def _doubled(cosine: f32, sine: f32) -> tuple[f32, f32]:
+    return f32(1) - f32(2) * sine * sine, f32(2) * sine * cosine
+
+
+@inlined
+def cosine_and_sine(angle: f32) -> tuple[f32, f32]:
+    """Of any angle, to 1e-6."""
+    turns = angle * f32(0.5 / math.pi)
+    cosine, sine = _cosine_and_sine((turns - np.rint(turns)) * f32(math.pi / 2))
+    cosine, sine = _doubled(cosine, sine)
+    return _doubled(cosine, sine)
 
 
 @inlined
 def on_circle(word: np.uint32) -> tuple[f32, f32]:
     """A point spread evenly round the unit circle."""
-    half = f32(np.int32(word << 1)) * f32(math.pi * 2.0**-33)  # in ±π/4
-    hh = half * half
-    sine = half * (f32(1) + hh * (f32(-1 / 6) + hh * (f32(0.00833216) + hh * f32(-0.000195153))))
-    cosine = f32(1) + hh * (f32(-0.49999896) + hh * (f32(0.0416563) + hh * f32(-0.00135979)))
+    cosine, sine = _cosine_and_sine(cast(cast(word << 1, i32), f32) * f32(math.pi * 2.0**-33))
     # Doubling gives the right half of the circle, and the top bit picks the half.
-    x = f32(1) - f32(2) * sine * sine
-    return (x if np.int32(word) < 0 else -x), f32(2) * sine * cosine
+    x, y = _doubled(cosine, sine)
+    return where(cast(word, i32) < 0, x, -x), y
 
 
 @inlined

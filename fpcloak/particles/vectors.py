@@ -3,6 +3,7 @@
 from typing import Any
 
 from fpcloak.particles.jit import inlined
+from fpcloak.particles.packs import where
 
 type Vector = tuple[Any, Any, Any]
 
@@ -26,3 +27,9 @@ def moved(a: Vector, factor: float, b: Vector) -> Vector:
 @inlined
 def minus(a: Vector, b: Vector, dimension: int) -> Vector:
     return a[0] - b[0], a[1] - b[1], a[2] - b[2] if dimension == 3 else a[2] - a[2]
+
+
+@inlined
+def either(condition: bool, a: Vector, b: Vector) -> Vector:
+    """a if the condition holds and otherwise b, with no branch."""
+    return where(condition, a[0], b[0]), where(condition, a[1], b[1]), where(condition, a[2], b[2])

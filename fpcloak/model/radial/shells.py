@@ -146,7 +146,7 @@ class RadialMedium:
 
     @property
     def pace_power(self) -> float:
-        """p. Where it is 0, dividing the tensor by h changes the time along a path, not the path."""
+        """p. Where it is 0, h changes the time along each path, and not the path."""
         if not self.aligned:
             return 0.0
         if self.form == "transformed":

@@ -17,6 +17,7 @@ from fpcloak.particles.schemes.fixed_step.noise_matrix import Roots
 from fpcloak.particles.schemes.fixed_step.steps import Dynamics
 from fpcloak.particles.schemes.radial.adaptive import adaptive_kernel
 from fpcloak.particles.schemes.radial.nested_spheres import nested_spheres
+from fpcloak.particles.schemes.radial.strides import LONGEST_STEP
 from fpcloak.particles.spheres import unit_ball
 
 # Merged steps keep this many standard deviations from the cloak and the sinks. The chance that
@@ -57,9 +58,19 @@ def _adaptive(scaled: ScaledCase) -> Scheme:
         distance = 1.0
     # Absorbing within the skin moves a wall in, which matters most to a young front beside it.
     skin = case.particles.tolerance / 10 * min(1.0, max(math.sqrt(scaled.times[0]), distance))
-    tables = (Arena.of(scaled, float), unit_ball(scaled.dimension), nested_spheres(scaled))
-    kernel = adaptive_kernel(scaled.dimension)
+    ball, spheres = unit_ball(scaled.dimension), nested_spheres(scaled)
+    real = _precision(scaled, skin, spheres.band)
+    tables = (Arena.of(scaled, real), ball, spheres, spheres.table.with_ball(ball))
+    kernel = adaptive_kernel(scaled.dimension, real)
     return Scheme(scaled, kernel, (*tables, scaled.times, max(skin, 1e-12)), 8192)
+
+
+def _precision(scaled: ScaledCase, skin: float, band: float) -> type:
+    """Single precision, which is faster, if its rounding is far below every length that matters."""
+    unbounded = not (band or scaled.case.box.absorbing_walls)
+    rounding = np.finfo(f32).eps * (LONGEST_STEP if unbounded else scaled.half_sides.max())
+    finest = min(band or math.inf, math.sqrt(scaled.times[0]))
+    return f32 if skin > 30 * rounding and finest > 1e4 * rounding else np.float64
 
 
 def _fixed_step(scaled: ScaledCase, merge_steps: bool) -> Scheme:

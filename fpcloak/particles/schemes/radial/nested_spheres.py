@@ -11,7 +11,17 @@ from numpy.typing import NDArray
 from fpcloak.arrays import Array, Counts
 from fpcloak.model.radial.shells import RadialMedium, Shell
 from fpcloak.model.scaled import ScaledCase
-from fpcloak.particles.schemes.radial.sojourns import CLOCK, TIME, RadialGrid, sojourn
+from fpcloak.particles.schemes.radial.law_table import LawTable
+from fpcloak.particles.schemes.radial.sojourns import (
+    ALIGNMENT,
+    CLOCK,
+    COLUMNS,
+    QUANTILES,
+    TIME,
+    RadialGrid,
+    sojourn,
+)
+from fpcloak.particles.schemes.radial.turns import turn_table
 
 # Where a hop can end, beside a sphere's number.
 IN_BAND, AT_TRAP, FREE = -1, -2, -3
@@ -24,15 +34,18 @@ class NestedSpheres(NamedTuple):
     """Each sphere has a row. So has a point source between two, which nothing hops back to.
 
     Within ``band`` of the cloak, a path at height h hops to the cloak or to 2h. Its laws are
-    tabulated against h, with times and clocks divided by h².
+    tabulated against h, with times and clocks divided by h², in the rows from ``band_row`` on.
     """
 
     laws: Array  # [row][inner, outer][column]
     targets: Counts  # [row][inner, outer]
     whereabouts: Array  # [row][inner, outer][quantile of the radius]
+    anisotropy: Array  # [row][inner, outer][between quantiles]: A of an aligned clock
     inner_share: Array  # [row]
     in_core: NDArray[np.bool_]  # [row][inner, outer]
-    band_laws: Array  # [height][inner, outer][column]
+    table: LawTable  # the laws and targets, as a hop reads them
+    turns: NDArray[np.float32]
+    band_row: int
     band: float
     outermost: int
     core_sphere: int  # or FREE, if the core cannot be entered
@@ -66,8 +79,7 @@ def nested_spheres(scaled: ScaledCase) -> NestedSpheres:
     medium, dimension, spacing = scaled.radial, scaled.dimension, _Spacing.of(scaled)
     outer = medium.outer_radius
     if outer == 0:
-        laws, pairs = np.zeros((0, 2, 6)), np.zeros((0, 2), dtype=np.int64)
-        return NestedSpheres(laws, pairs, laws, np.zeros(0), pairs > 0, laws, 0.0, FREE, FREE, FREE)
+        return _no_spheres(dimension)
     cloak = _cloak_cells(medium, spacing)
     distance = np.r_[0, np.cumsum(cloak[1] / np.sqrt(cloak[2]))]
     source = int(np.abs(np.r_[cloak[0], outer] - min(spacing.source_radius, outer)).argmin())
@@ -76,7 +88,7 @@ def nested_spheres(scaled: ScaledCase) -> NestedSpheres:
     clearance = (scaled.half_sides - np.abs(scaled.centre)).min() - outer
     band = float(min(longest[-1], spacing.angle * outer, clearance / 2.5))
     cells = np.hstack([cloak, _plain_cells(outer, band, dimension)])
-    grid = RadialGrid.from_cells(cells, dimension)
+    grid = RadialGrid.from_cells(cells, dimension, medium.aligned)
     core = int(np.count_nonzero(cloak[0] < medium.core_radius))
     spheres = _choose_spheres(cloak, np.diff(distance) / longest[1:], spacing.angle, core, source)
     # Each row is the vertex inside, the vertex of the start and the vertex outside.
@@ -94,19 +106,34 @@ def nested_spheres(scaled: ScaledCase) -> NestedSpheres:
             targets.append((ends[k], ends[k + 1]))
     sojourns = [sojourn(grid, *row) for row in rows]
     laws, whereabouts, inner_share = map(np.array, zip(*sojourns, strict=True))
-    laws[..., CLOCK:] /= dimension - 1
+    laws = np.concatenate([laws, _band_laws(outer, band, dimension)])
+    laws[..., CLOCK:ALIGNMENT] /= dimension - 1
+    targets += [(len(spheres) - 1, IN_BAND)] * (len(laws) - len(rows))
+    middles = (whereabouts[..., 1:] + whereabouts[..., :-1]) / 2
     is_open, starts = medium.core == "open", np.array(rows)[:, 1]
     return NestedSpheres(
         laws,
         np.array(targets, dtype=np.int64),
         whereabouts,
+        np.interp(middles, grid.radius, grid.anisotropy),
         inner_share,
         np.column_stack([starts <= core, starts < core]) & is_open,
-        _band_laws(outer, band, dimension),
+        LawTable.of(laws, np.array(targets)),
+        turn_table(dimension),
+        len(rows),
         band,
         len(spheres) - 1,
         spheres.index(core) if is_open else FREE,
         first,
+    )
+
+
+def _no_spheres(dimension: int) -> NestedSpheres:
+    """One blank row, because lanes look up a law whether they hop or not."""
+    pairs, radii = np.zeros((1, 2), dtype=np.int64), np.zeros((1, 2, QUANTILES + 1))
+    tables = (np.zeros((1, 2, COLUMNS)), pairs, radii, radii, np.zeros(1), pairs > 0)
+    return NestedSpheres(
+        *tables, LawTable.of(*tables[:2]), turn_table(dimension), 0, 0.0, FREE, FREE, FREE
     )
 
 
@@ -172,7 +199,6 @@ def _band_laws(outer: float, band: float, dimension: int) -> Array:
     for height in band * np.maximum(np.linspace(0, 1 + 1 / BAND_ROWS, BAND_ROWS + 2), 1e-3):
         grid = RadialGrid.from_cells(_plain_cells(outer, 2 * height, dimension), dimension)
         laws, _, _ = sojourn(grid, 0, 64, 128)
-        laws[:, TIME:] /= height**2
-        laws[:, CLOCK:] /= dimension - 1
+        laws[:, TIME:ALIGNMENT] /= height**2
         rows.append(laws)
     return np.array(rows)

@@ -4,6 +4,9 @@ The radius is a diffusion of its own, and the direction is Brownian motion on th
 the *clock* ∫D_φ/r² dt. Backward equations on a fine radial grid give, for each side, the chance,
 three moments of the time, and the two means that decide how a direction is remembered.
 A small family of laws is fitted to those.
+
+Under an aligned clock, time passes at the pace h = 1 + A(r)·Y along the same path, where Y is the
+second harmonic of the direction. One more backward equation gives the mean of ∫A·Y dt.
 """
 
 import math
@@ -17,7 +20,8 @@ from fpcloak.particles.jit import Kernel
 
 # Columns of a law. With E exponential and X = max(E − THRESHOLD, 0), the time is
 # TIME + TIME_SLOPE·X and the clock is CLOCK + CLOCK_SLOPE·X.
-CHANCE, THRESHOLD, TIME, TIME_SLOPE, CLOCK, CLOCK_SLOPE = range(6)
+# An aligned clock multiplies that time by 1 + ALIGNMENT·(Y at the start + Y at the end).
+CHANCE, THRESHOLD, TIME, TIME_SLOPE, CLOCK, CLOCK_SLOPE, ALIGNMENT, COLUMNS = range(8)
 QUANTILES = 8
 
 _HUGE = 1e100
@@ -34,9 +38,11 @@ class RadialGrid:
     inward: Array
     turning: Array  # (d − 1)·D_φ/r², the rate at which a direction is forgotten
     inner_share: Array  # of the time at a vertex, the part spent on its inner side
+    anisotropy: Array  # A = (d − 1)(D_r − D_φ)/tr D under an aligned clock, and otherwise 0
+    dimension: int
 
     @classmethod
-    def from_cells(cls, cells: Array, dimension: int) -> "RadialGrid":
+    def from_cells(cls, cells: Array, dimension: int, aligned: bool = False) -> "RadialGrid":
         """Rows of ``cells``: inner radius, width, D_r, D_φ, and ln(r^(d−1) w D_r) at each end."""
         start, width, radial, tangential, low, high = cells
         rise = high - low
@@ -44,13 +50,19 @@ class RadialGrid:
         outer_side, inner_side = np.exp(jump[:-1] / 2), np.exp(-jump[1:] / 2)
         mass_out = np.r_[outer_side * width / radial * _hat(rise), 0]
         mass_in = np.r_[0, inner_side * width / radial * _hat(-rise)]
-        mass, turning = mass_out + mass_in, (dimension - 1) * tangential / (start + width / 2) ** 2
+        mass, across = mass_out + mass_in, (dimension - 1) * tangential
+
+        def at_vertices(values: Array) -> Array:
+            return (mass_out * np.r_[values, 0] + mass_in * np.r_[0, values]) / mass
+
         return cls(
             np.r_[start, start[-1] + width[-1]],
             np.r_[outer_side * _bernoulli(-rise) / width, 0] / mass,
             np.r_[0, inner_side * _bernoulli(rise) / width] / mass,
-            (mass_out * np.r_[turning, 0] + mass_in * np.r_[0, turning]) / mass,
+            at_vertices(across / (start + width / 2) ** 2),
             mass_in / mass,
+            at_vertices(aligned * (dimension - 1) * (radial - tangential) / (radial + across)),
+            dimension,
         )
 
 
@@ -93,9 +105,14 @@ def sojourn(grid: RadialGrid, low: int, start: int, high: int) -> tuple[Array, A
     It gives the laws [inner, outer][column], and where the path is meanwhile: quantiles of its
     radius [inner, outer][quantile], and the share of its time on the inner side of ``start``.
     """
+    return _laws(grid, low, start, high), *_whereabouts(grid, low, start, high)
+
+
+def _laws(grid: RadialGrid, low: int, start: int, high: int) -> Array:
     solve, inside, here = _backward_kernel(), slice(low + 1, high), start - low - 1
     outward, inward, turning = grid.outward[inside], grid.inward[inside], grid.turning[inside]
     none, laws = np.zeros(high - low - 1), []
+    second_rate = 2 * grid.dimension / (grid.dimension - 1)  # of Y's decay, over a direction's
     for end, rates in ((0, inward), (-1, outward)):
         arrival = none.copy()
         arrival[end] = rates[end]
@@ -104,7 +121,16 @@ def sojourn(grid: RadialGrid, low: int, start: int, high: int) -> tuple[Array, A
             moments.append(solve(outward, inward, none, order * moments[-1])[0])
         memory = solve(outward, inward, turning, arrival)[0]
         memory_time = solve(outward, inward, turning, memory)[0]
-        laws.append(_fitted_law(*(float(f[here]) for f in (*moments, memory, memory_time))))
+        law = _fitted_law(*(float(f[here]) for f in (*moments, memory, memory_time)))
+        source = grid.anisotropy[inside] * moments[0]
+        excess = float(solve(outward, inward, second_rate * turning, source)[0][here])
+        laws.append([*law, _alignment(law, excess, second_rate)])
+    return np.array(laws)
+
+
+def _whereabouts(grid: RadialGrid, low: int, start: int, high: int) -> tuple[Array, float]:
+    solve, inside, here = _backward_kernel(), slice(low + 1, high), start - low - 1
+    outward, inward, none = grid.outward[inside], grid.inward[inside], np.zeros(high - low - 1)
     # The time at each vertex follows from the same elimination, run in from either end.
     below = np.log(inward[1 : here + 1] / solve(outward, inward, none, none)[1][:here])
     mirrored = solve(inward[::-1].copy(), outward[::-1].copy(), none, none)[1][::-1]
@@ -122,7 +148,7 @@ def sojourn(grid: RadialGrid, low: int, start: int, high: int) -> tuple[Array, A
     quantiles = np.interp(levels, cumulative, radius)
     quantiles[0] = np.minimum(quantiles[0], grid.radius[start])
     quantiles[1] = np.maximum(quantiles[1], grid.radius[start])
-    return np.array(laws), quantiles, float(split / cumulative[-1])
+    return quantiles, float(split / cumulative[-1])
 
 
 def _fitted_law(
@@ -153,6 +179,20 @@ def _fitted_law(
     y = min(1.0, max(y, (remembered - 1 + share) / share, 1e-12))
     clock = max(math.log((1 - share + share * y) / remembered), 0.0)
     return [chance, -math.log(share), shortest, slope, clock, 1 / y - 1]
+
+
+def _alignment(law: list[float], excess: float, rate: float) -> float:
+    """The a for which a·T·(Y at the start + Y at the end) has the mean of ∫A·Y dt.
+
+    ``excess`` is that mean times the side's chance, for Y = 1 at the start. Taking both ends is
+    the trapezoid rule, which also ties the time to where the direction went.
+    """
+    if law[CHANCE] == 0 or law[TIME] == _FOREVER:
+        return 0.0
+    share, y = math.exp(-law[THRESHOLD]), 1 / (1 + rate * law[CLOCK_SLOPE])
+    mean = law[TIME] + share * law[TIME_SLOPE]
+    remembered = law[TIME] * (1 - share + share * y) + law[TIME_SLOPE] * share * y**2
+    return excess / law[CHANCE] / (mean + remembered * math.exp(-rate * law[CLOCK]))
 
 
 def _share_for(skewness: float) -> float:
