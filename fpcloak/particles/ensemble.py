@@ -15,6 +15,7 @@ from mpi4py import MPI
 
 from fpcloak.model.case import Case
 from fpcloak.model.solutions import Ensemble
+from fpcloak.particles.jit import Kernel
 from fpcloak.particles.schemes.choice import Scheme, scheme_for, scheme_warnings
 from fpcloak.particles.tally import Chunk, Tally, kept_particles
 from fpcloak.runtime.mpi import meet, together
@@ -37,15 +38,17 @@ def simulate(
     SIGINT and SIGTERM write the checkpoint and raise KeyboardInterrupt on all ranks.
     """
     with together(comm):
-        scheme_for(case).compile()
-        start = time.perf_counter()
+        start = time.perf_counter() - Kernel.preparation_seconds
         scheme = scheme_for(case)
+        scheme.compile()
+        start += Kernel.preparation_seconds
         tally = Tally(case, scheme.chunk_size) if comm.rank == 0 else None
         if tally and checkpoint and checkpoint.exists():
             tally.restore(checkpoint)
     chunk_size, done = comm.bcast(tally and (tally.chunk_size, tally.arrays["done"]))
     mine = np.flatnonzero(~done)[comm.rank :: comm.size]
     earlier_seconds, next_save = tally.seconds if tally else 0.0, start + _FIRST_CHECKPOINT
+    progress(int(done.sum()), len(done))
     with (
         _caught_signals() as signalled,
         _Workers(replace(scheme, chunk_size=chunk_size), mine, threads) as workers,

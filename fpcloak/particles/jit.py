@@ -1,14 +1,16 @@
 """How kernels are compiled and cached, and the few things that Numba has no word for."""
 
 import hashlib
+import sys
+import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numba
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
 from numba.core.compiler import Compiler
@@ -16,6 +18,7 @@ from numba.extending import intrinsic
 
 from fpcloak.particles.packs import common_type
 from fpcloak.runtime.files import cache_directory, compilation_lock
+from fpcloak.runtime.progress import compiling
 
 # No reassociation: a particle's arithmetic must not depend on its lane. No reference counts:
 # kernels allocate nothing, and threads would contend for the counts of shared tables.
@@ -67,17 +70,28 @@ def _directory() -> Path:
 class Kernel:
     """A cached function that releases the GIL. Variants of one function need distinct names."""
 
+    preparation_seconds = 0.0  # of all kernels, which the reported time of a run leaves out
+
     def __init__(self, function: Callable[..., Any], name: str, **options: Any) -> None:
-        function.__qualname__ = name
+        function.__qualname__ = self._name = name
         with _configured(CACHE_DIR=str(_directory())):
             self.dispatcher = numba.njit(cache=True, nogil=True, **(options or _OPTIONS))(function)
 
     def __call__(self, *arguments: Any) -> Any:
         if not self.dispatcher.signatures:
-            # The first call compiles or loads it, one process at a time.
-            with compilation_lock(_directory()):
-                self.dispatcher.compile(tuple(numba.typeof(argument) for argument in arguments))
+            self._prepare(tuple(numba.typeof(argument) for argument in arguments))
         return self.dispatcher(*arguments)
+
+    def _prepare(self, signature: tuple[Any, ...]) -> None:
+        """Compile or load it, one process at a time. A mark says which of the two it will be."""
+        processor = binding.get_host_cpu_name(), numba.config.CPU_NAME, numba.config.CPU_FEATURES
+        variant = hashlib.sha256(repr((processor, signature, sys.version)).encode()).hexdigest()
+        mark, start = _directory() / f"{self._name}-{variant[:12]}.compiled", time.perf_counter()
+        with nullcontext() if mark.exists() else compiling(), compilation_lock(_directory()):
+            self.dispatcher.compile(signature)
+            with suppress(OSError):
+                mark.touch()
+        Kernel.preparation_seconds += time.perf_counter() - start
 
 
 @intrinsic(prefer_literal=True)

@@ -144,7 +144,7 @@ for _function, *_instructions in (
     (operator.lshift, "", "shl"),
     (operator.rshift, "", "ashr", "lshr"),
 ):
-    _define(_function, _instruction(*_instructions))  # type: ignore[arg-type]
+    _define(_function, _instruction(*_instructions))
 for _name, _symbol in {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "=="}.items():
     _define(getattr(operator, _name), _comparison(_symbol), test=True)
 _define(operator.neg, _instruction("fneg", "neg"), arity=1)
@@ -282,6 +282,6 @@ def _transposed(builder: Any, entries: list[Any]) -> list[Any]:
         return [_shuffled(builder, a, b, order) for order in orders]
 
     rows = [joined(entries[k::4]) for k in range(4)]
-    upper, lower = (woven(*pair, (0, WIDTH, 1, WIDTH + 1)) for pair in (rows[:2], rows[2:]))
+    upper, lower = (woven(rows[k], rows[k + 1], (0, WIDTH, 1, WIDTH + 1)) for k in (0, 2))
     pairs = zip(upper, lower, strict=True)
-    return [column for pair in pairs for column in woven(*pair, (0, 1, WIDTH, WIDTH + 1))]
+    return [column for a, b in pairs for column in woven(a, b, (0, 1, WIDTH, WIDTH + 1))]

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from fpcloak.arrays import Array
+from fpcloak.errors import InputError
 from fpcloak.model.forms import Form, alpha_of
 from fpcloak.model.radial.quadrature import TailIntegral
 
@@ -117,6 +118,11 @@ class RadialMedium:
         """The medium with its tensor divided by a cloak's clock, and multiplied by its gain."""
         shells = self.shells
         if clock != "none":
+            if self.singular and self.form == "transformed":
+                raise InputError(
+                    f'With cloak.clock = "{clock}", dynamics.form = "transformed" gives a singular '
+                    "ring an infinite capacity. Set cloak.epsilon above 0, or use another form."
+                )
             shells = tuple(shell.of_unit_trace(self.dimension) for shell in shells)
         aligned = clock == "aligned" and not all(shell.uniform for shell in shells)
         return replace(self, shells=tuple(s.rescaled(gain) for s in shells), aligned=aligned)

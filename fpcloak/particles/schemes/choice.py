@@ -1,5 +1,6 @@
 """Choosing the kernel for a case, and saying where it cannot be trusted."""
 
+import json
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 from numpy import float32 as f32
 from numpy.typing import NDArray
 
+from fpcloak.errors import InputError
 from fpcloak.model.case import Case
 from fpcloak.model.scaled import ScaledCase
 from fpcloak.particles.arena import Arena, Log
@@ -54,6 +56,8 @@ def scheme_for(case: Case, merge_steps: bool = True) -> Scheme:
 
 def _adaptive(scaled: ScaledCase) -> Scheme:
     case, distance = scaled.case, 0.0
+    if scaled.radial.pace_power:
+        _refuse_bent_paths(case)
     if case.source.kind == "line" and case.box.absorbing_walls == ("bottom",):
         distance = 1.0
     # Absorbing within the skin moves a wall in, which matters most to a young front beside it.
@@ -63,6 +67,15 @@ def _adaptive(scaled: ScaledCase) -> Scheme:
     tables = (Arena.of(scaled, real), ball, spheres, spheres.table.with_ball(ball))
     kernel = adaptive_kernel(scaled.dimension, real)
     return Scheme(scaled, kernel, (*tables, scaled.times, max(skin, 1e-12)), 8192)
+
+
+def _refuse_bent_paths(case: Case) -> None:
+    other = 'particles.scheme = "paper", ' if case.alpha is not None else ""
+    raise InputError(
+        f'With dynamics.form = {json.dumps(case.form)}, cloak.clock = "aligned" adds a drift round '
+        'the cloak, which particles.scheme = "adaptive" cannot follow. Use dynamics.form = "ito", '
+        f'cloak.clock = "trace", {other}or the finite elements alone (solve).'
+    )
 
 
 def _precision(scaled: ScaledCase, skin: float, band: float) -> type:
@@ -97,7 +110,7 @@ def _fixed_step(scaled: ScaledCase, merge_steps: bool) -> Scheme:
     roots = Roots.of(medium)
     schedule = lanes.Schedule(scaled.times, counts.astype(np.int32), intervals / counts)
     arena = Arena.of(scaled, f32)
-    kernel = lanes.lane_kernel(scaled.dimension, update, roots.by_formula, with_disc, arena.walls)
+    kernel = lanes.lane_kernel(scaled.dimension, update, roots.recipe, with_disc, arena.walls)
     return Scheme(scaled, kernel, (arena, roots, dynamics, schedule), 4096)
 
 

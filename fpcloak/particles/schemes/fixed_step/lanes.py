@@ -208,7 +208,7 @@ def _copy_lane(reals: Any, integers: Any, source: int, target: int) -> None:
 
 @cache
 def lane_kernel(
-    dimension: int, update: int, by_formula: bool, with_disc: bool, walls: tuple[int, ...]
+    dimension: int, update: int, recipe: int, with_disc: bool, walls: tuple[int, ...]
 ) -> Kernel:
     """The arguments are constants of the kernel, so that it holds only the code that it needs."""
 
@@ -239,13 +239,13 @@ def lane_kernel(
                 point, dt = _get(reals, _POSITION, lane, dimension), reals[_DT, lane]
                 normal, velocity = _get(reals, _NORMAL, lane, dimension), (f32(0), f32(0), f32(0))
                 if update <= AUXILIARY:
-                    shape = (dimension, by_formula, update == AUXILIARY)
+                    shape = (dimension, recipe, update == AUXILIARY)
                     point = auxiliary_step(arena, roots, point, normal, dynamics.alpha, shape)
                 elif update == PUBLISHED:
                     offset = minus(point, arena.centre, dimension)
                     velocity = _get(reals, _VELOCITY, lane, dimension)
                     velocity, unstable = published_velocity(
-                        roots, dynamics, offset, velocity, normal, dt, by_formula
+                        roots, dynamics, offset, velocity, normal, dt, recipe
                     )
                     integers[_UNSTABLE, lane] += unstable
                     point = moved(point, dt, velocity)
@@ -260,7 +260,7 @@ def lane_kernel(
                         )
                     offset = minus(point, arena.centre, dimension)
                     velocity = relaxed_velocity(
-                        roots, dynamics, offset, velocity, normal, dt, by_formula
+                        roots, dynamics, offset, velocity, normal, dt, recipe
                     )
                     point = moved(point, f32(0.5) * dt, velocity)
                     velocity = mirrored_velocity(arena, point, velocity, dimension)
@@ -293,7 +293,5 @@ def lane_kernel(
                         active -= 1
                         _copy_lane(reals, integers, active, lane)
 
-    variant = "".join(
-        f"{option:d}" for option in (dimension, update, by_formula, with_disc, *walls)
-    )
+    variant = "".join(f"{option:d}" for option in (dimension, update, recipe, with_disc, *walls))
     return Kernel(run, f"lanes_{variant}")

@@ -28,13 +28,13 @@ def auxiliary_step(
     arena: Arena, roots: Roots, point: Vector, kick: Vector, alpha: f32, shape: tuple
 ) -> Vector:
     """The paper's step: g is taken a fraction α of the way along a trial Itô step."""
-    dimension, by_formula, anticipating = shape
+    dimension, recipe, anticipating = shape
     offset = minus(point, arena.centre, dimension)
-    radial, tangential, inverse_square = roots_at(roots, offset, by_formula)
+    radial, tangential, inverse_square = roots_at(roots, offset, recipe)
     step = stretched(kick, offset, radial, tangential, inverse_square)
     if anticipating:
         offset = moved(offset, alpha, step)
-        radial, tangential, inverse_square = roots_at(roots, offset, by_formula)
+        radial, tangential, inverse_square = roots_at(roots, offset, recipe)
         step = stretched(kick, offset, radial, tangential, inverse_square)
     return moved(point, f32(1), step)
 
@@ -47,10 +47,10 @@ def published_velocity(
     velocity: Vector,
     normal: Vector,
     dt: f32,
-    by_formula: bool,
+    recipe: int,
 ) -> tuple[Vector, bool]:
     """The paper's explicit update, and whether it amplifies the velocity."""
-    radial, tangential, inverse_square = roots_at(roots, offset, by_formula)
+    radial, tangential, inverse_square = roots_at(roots, offset, recipe)
     drag_r, drag_t = _frictions(dynamics, radial, tangential)
     rate, spread = dt / dynamics.mass, np.sqrt(dt + dt) / dynamics.mass
     kept = stretched(
@@ -71,10 +71,10 @@ def relaxed_velocity(
     velocity: Vector,
     normal: Vector,
     dt: f32,
-    by_formula: bool,
+    recipe: int,
 ) -> Vector:
     """The exact Ornstein–Uhlenbeck update at a fixed position, stable for any friction."""
-    radial, tangential, inverse_square = roots_at(roots, offset, by_formula)
+    radial, tangential, inverse_square = roots_at(roots, offset, recipe)
     drag_r, drag_t = _frictions(dynamics, radial, tangential)
     rate = dt / dynamics.mass
     lost_r, lost_t = _relaxation(rate * drag_r), _relaxation(rate * drag_t)
