@@ -20,13 +20,16 @@ def best_times(tasks, rounds=3):
 
 
 _RUN = """
-import json, re, sys
+import json, re, resource, sys
 import fpcloak as fp
 from mpi4py import MPI
 method, changes, threads = json.loads(sys.argv[1])
 result = getattr(fp, method)(fp.Case().updated(changes), threads=threads)
 part = result.fem or result.particles
-kilobytes = int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
+if sys.platform == "linux":  # where getrusage would count the parent's peak too
+    kilobytes = int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
+else:
+    kilobytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 peak = MPI.COMM_WORLD.reduce(kilobytes / 1e6, MPI.MAX)
 if fp.is_root():
     print(json.dumps([part.seconds, peak, getattr(part, "unknowns", 0)]))

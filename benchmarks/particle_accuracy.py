@@ -6,10 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 import fpcloak as fp
+from fpcloak.model.cloaks import CLOCKS
 from fpcloak.validation.reference import references
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("part", choices=["bias", "agreement", "alarms", "published"])
+parser.add_argument("part", choices=["bias", "clocks", "agreement", "alarms", "published"])
 parser.add_argument("--count", type=float, default=1.5e7, help="particles for each bias")
 flags = parser.parse_args()
 
@@ -25,6 +26,20 @@ def bias():
         shape = np.mean(((run.arrival - reference.arrival)[-1] / run.arrival_stderr[-1]) ** 2)
         stderr = run.stderr(run.absorbed)[worst]
         print(f"{name:24}{errors[worst]:+22.1e}{stderr:17.1e}{shape:17.2f}", flush=True)
+
+
+def clocks():
+    print(f"{'case':36}largest |bias| of A(t)   standard error   verdict")
+    cases = [{"cloak.clock": clock, "cloak.epsilon": e} for clock in CLOCKS[1:] for e in (0, 0.05)]
+    cases += [cases[0] | change for change in ({"cloak.kind": "linear"}, {"box.dimension": 3})]
+    for seed, changes in enumerate(cases):
+        settings = fp.ParticleSettings(flags.count, seed=seed, keep=0)
+        case = fp.Case(particles=settings).updated(changes)
+        fem, run = fp.solve(case).fem, fp.simulate(case).particles
+        errors, name = run.absorbed - fem.absorbed, ", ".join(map(str, changes.values()))
+        worst, verdict = np.abs(errors).argmax(), fp.judge(case, fem, run).verdict
+        stderr = run.stderr(run.absorbed)[worst]
+        print(f"{name:36}{errors[worst]:+22.1e}{stderr:17.1e}   {verdict}", flush=True)
 
 
 def agreement():
@@ -58,4 +73,5 @@ def published():
         )
 
 
-{"bias": bias, "agreement": agreement, "alarms": alarms, "published": published}[flags.part]()
+parts = (bias, clocks, agreement, alarms, published)
+{part.__name__: part for part in parts}[flags.part]()

@@ -3,6 +3,7 @@
 import argparse
 import os
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 
 import numpy as np
 from llvmlite import binding
@@ -58,7 +59,7 @@ def two_cores():
 
     times = best_times({1: lambda: scalar(1), 2: lambda: scalar(2)})
     print(f"\ntwo cores over one\nscalar loop: threads {times[1] / times[2]:.2f}")
-    for scheme, count in (("paper", 65_536), ("adaptive", 655_360)):
+    for scheme, count in (("paper", 65_536), ("adaptive", 2_097_152)):
         changes = {"particles.scheme": scheme, "particles.count": count}
         layouts = [(1, 1), (1, 2), (2, 1)]
         rounds = [[in_fresh_process("simulate", changes, *n)[0] for n in layouts] for _ in range(2)]
@@ -71,9 +72,21 @@ def two_cores():
         print(f"{scheme}, N = {count:.0e}, two threads: {seconds:.1f} s, {memory:.2f} GB")
 
 
-cores = os.sched_getaffinity(0)
-os.sched_setaffinity(0, {min(cores)})
-one_core()
-os.sched_setaffinity(0, cores)
+@contextmanager
+def pinned():
+    """Stay on one core, where the system lets a process choose. macOS does not."""
+    if not hasattr(os, "sched_getaffinity"):
+        yield
+        return
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {min(cores)})
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, cores)
+
+
+with pinned():
+    one_core()
 if not flags.no_avx512:
     two_cores()
