@@ -3,15 +3,13 @@
 Only the corners of curved cells are used: their sides are curved anew onto the exact interfaces.
 """
 
-import re
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from fpcloak.arrays import Array, Counts
 from fpcloak.errors import InputError
-from fpcloak.fem.mesh.gmsh_session import gmsh_model, node_table
+from fpcloak.fem.mesh.msh_file import MeshFile, chosen_groups, count_shared, read_mesh_file
 from fpcloak.fem.mesh.simplices import (
     OUTSIDE,
     SimplexMesh,
@@ -21,11 +19,9 @@ from fpcloak.fem.mesh.simplices import (
     on_wall,
 )
 from fpcloak.fem.radial.geometry import CurvedMesh, curved_mesh
-from fpcloak.inputs import checks
 from fpcloak.model.scaled import ScaledCase
 
 REGIONS = ("outside", "cloak", "core")
-MAX_MESH_BYTES = 2_000_000_000
 # Vertices may miss a wall or an interface by this much [L], as they do in a rounded file.
 _ROUNDED = 1e-6
 
@@ -33,79 +29,15 @@ _ROUNDED = 1e-6
 def read_mesh(path: Path, scaled: ScaledCase) -> CurvedMesh:
     """Not collective: call it on one rank."""
     try:
-        _check_whole(path)
-        points, regions, walls = _read_groups(path, scaled.dimension)
-        mesh = _fitted(points / scaled.case.box.length_scale, regions, walls, scaled)
-        return curved_mesh(mesh, scaled)
+        return curved_mesh(_fitted(read_mesh_file(path, scaled.dimension), scaled), scaled)
     except UnfitMesh as error:
         raise InputError(f"fem.mesh {path}: {error}.") from error
 
 
-def _check_whole(path: Path) -> None:
-    """gmsh runs any other file as a script, and may read half a mesh without complaint."""
-    try:
-        if path.stat().st_size > MAX_MESH_BYTES:
-            raise UnfitMesh("the file is over the limit of 2 GB. Coarsen it, or save it as binary")
-        data = path.read_bytes()
-    except OSError as error:
-        raise UnfitMesh(f"it cannot be read ({error.strerror}). Check the path") from error
-    if path.suffix.lower() != ".msh" or not re.match(rb"\$MeshFormat\s+(2(\.\d)?|4\.1) ", data):
-        raise UnfitMesh("it is not a .msh file of version 2.2 or 4.1. Export it from gmsh as one")
-    ends = all(mark in data for mark in (b"$EndNodes", b"$EndElements"))
-    if not ends or not re.search(rb"\$End[A-Za-z]+\s*$", data[-200:]):
-        raise UnfitMesh("the file is truncated. Write or copy it again")
-
-
-def _read_groups(path: Path, dimension: int) -> tuple[Array, dict[str, Counts], dict[str, Counts]]:
-    """Points, and the corners of the cells and of the facets in each named group."""
-    with gmsh_model({}) as gmsh:
-        try:
-            gmsh.merge(str(path))
-        except Exception as error:  # gmsh raises nothing more specific
-            raise UnfitMesh(
-                f"the file is damaged or truncated ({error}). Write it again"
-            ) from error
-        if gmsh.model.getDimension() != dimension:
-            raise UnfitMesh(
-                f"it has {gmsh.model.getDimension()}D cells, and box.dimension is {dimension}. "
-                "If only the walls are in physical groups, add the missing group 'outside'"
-            )
-        tags, points = node_table(gmsh, dimension)
-        regions, walls = (_groups(gmsh, d) for d in (dimension, dimension - 1))
-    for groups in (regions, walls):
-        groups.update({name: np.searchsorted(tags, nodes) for name, nodes in groups.items()})
-    return points, regions, walls
-
-
-def _groups(gmsh: Any, dimension: int) -> dict[str, Counts]:
-    groups: dict[str, Counts] = {}
-    for _, tag in gmsh.model.getPhysicalGroups(dimension):
-        name = checks.plain(gmsh.model.getPhysicalName(dimension, tag)) or f"number {tag}"
-        if name in groups:
-            raise UnfitMesh(f"the physical group '{name}' is doubled. Give each name once")
-        blocks = [np.empty((0, dimension + 1), dtype=np.int64)]
-        for entity in gmsh.model.getEntitiesForPhysicalGroup(dimension, tag):
-            for kind, _, nodes in zip(*gmsh.model.mesh.getElements(dimension, entity), strict=True):
-                shape, _, _, count, _, corners = gmsh.model.mesh.getElementProperties(kind)
-                if corners != dimension + 1:
-                    raise UnfitMesh(f"it has {shape} elements. Use triangles or tetrahedra only")
-                blocks.append(nodes.astype(np.int64).reshape(-1, count)[:, :corners])
-        groups[name] = np.concatenate(blocks)
-    owner: dict[tuple[int, ...], str] = {}
-    for name, elements in groups.items():
-        for element in map(tuple, np.sort(elements, axis=1).tolist()):
-            if element in owner:
-                raise UnfitMesh(
-                    f"some elements are tagged twice, as '{owner[element]}' and as '{name}'. "
-                    "Remove the doubled tag"
-                )
-            owner[element] = name
-    return groups
-
-
-def _fitted(
-    points: Array, regions: dict[str, Counts], walls: dict[str, Counts], scaled: ScaledCase
-) -> SimplexMesh:
+def _fitted(file: MeshFile, scaled: ScaledCase) -> SimplexMesh:
+    points = file.points / scaled.case.box.length_scale
+    regions = chosen_groups(file.regions, list(REGIONS))
+    walls = chosen_groups(file.facets, list(scaled.case.box.walls))
     medium = scaled.radial
     needed = {"outside": True, "cloak": bool(medium.shells), "core": medium.core == "open"}
     absent = [name for name in REGIONS if needed[name] and not len(regions.get(name, ()))]
@@ -113,10 +45,15 @@ def _fitted(
     if absent:
         raise UnfitMesh(
             f"the physical group '{absent[0]}' is missing; it has "
-            f"{', '.join([*regions, *walls]) or 'none'}. Tag that part with this name"
+            f"{', '.join([*file.regions, *file.facets]) or 'none'}. Tag that part with this name"
         )
-    if unknown := [name for name in regions if name not in REGIONS]:
-        raise UnfitMesh(f"its region '{unknown[0]}' is none of {', '.join(REGIONS)}. Rename it")
+    tagged = np.concatenate(list(regions.values()))
+    for name, group in file.regions.items():
+        if name not in REGIONS and count_shared(tagged, group) < len(group):
+            raise UnfitMesh(
+                f"its region '{name}' has cells that are in none of {', '.join(REGIONS)}. "
+                "Add them to one"
+            )
     if medium.core not in ("open", "absent"):
         regions.pop("core", None)
     cells = np.concatenate(list(regions.values()))
@@ -132,6 +69,7 @@ def _fitted(
     interface = (second >= 0) & (level[first] != level[second])
     edge = np.where(hole, 0, np.maximum(level[first], level[second]))
     radius = np.linalg.norm(points - scaled.centre, axis=1)
+    _check_joined(points[facets[hole]], facets[hole], level[first[hole]], scaled)
     for chosen in (hole, interface):
         _snap_to_spheres(points, radius, facets[chosen], medium.edges[edge[chosen]], scaled)
     if medium.edges[0] > 0 and not hole.any():
@@ -153,6 +91,14 @@ def _length(value: float, scaled: ScaledCase) -> str:
 
 
 def _snap_to_box(points: Array, cells: Counts, scaled: ScaledCase) -> None:
+    low, high = points[cells].min(axis=(0, 1)), points[cells].max(axis=(0, 1))
+    middle = (low + high) / 2
+    if np.abs(high - middle - scaled.half_sides).max() <= _ROUNDED < np.abs(middle).max():
+        shift = ", ".join(_length(0 - x, scaled) for x in middle.round(9))
+        raise UnfitMesh(
+            "its box has the right size, but is not centred on the origin, as the case's is. "
+            f"Translate it by ({shift})"
+        )
     for name in scaled.case.box.walls:
         axis, level = scaled.plane(name)
         reach = np.sign(level) * (np.sign(level) * points[cells, axis]).max()
@@ -181,6 +127,23 @@ def _shells(radii: Array, names: Array, scaled: ScaledCase) -> Counts:
             f"cells of '{names[cell]}' cross the interface at radius {_length(crossed, scaled)}"
         )
     return np.where(level == count, OUTSIDE, level)
+
+
+def _check_joined(corners: Array, facets: Counts, level: Counts, scaled: ScaledCase) -> None:
+    """These facets have a cell of shell ``level`` on one side only. Refuse two that face."""
+    radii = np.linalg.norm(corners - scaled.centre, axis=2)
+    cracks = [
+        f"at radius {_length(edge, scaled)}"
+        for edge in scaled.radial.edges
+        if len(np.unique(level[np.abs(radii - edge).max(axis=1) <= _ROUNDED])) > 1
+    ]
+    places = np.unique(corners.reshape(-1, scaled.dimension).round(9), axis=0)
+    if cracks or len(places) < len(np.unique(facets)):
+        raise UnfitMesh(
+            f"its parts are not joined {cracks[0] if cracks else 'where they touch'}: each has "
+            "vertices of its own there. Make them share that boundary, with gmsh's "
+            "BooleanFragments or Coherence"
+        )
 
 
 def _snap_to_spheres(
