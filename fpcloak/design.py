@@ -2,6 +2,8 @@
 
 import math
 from dataclasses import replace
+from functools import cache
+from itertools import pairwise
 from typing import TYPE_CHECKING
 
 from fpcloak.errors import InputError
@@ -12,7 +14,9 @@ from fpcloak.runtime.mpi import world
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
-_LARGEST_LOG_GAIN = math.log(1e3)
+_LARGEST_GAIN = 1e6
+# Where the search looks for a change of sign, in ln(gain) and to either side.
+_STATIONS = (0.0, 0.25, 0.6, 1.2, 2.0, 3.3, 5.0, 7.5, 10.5, math.log(_LARGEST_GAIN))
 
 
 def matched_gain(case: Case, *, comm: "Intracomm | None" = None) -> float:
@@ -45,18 +49,21 @@ def _search(case: Case, target: float, comm: "Intracomm") -> float:
 
     case = replace(case, times=[case.box.time_scale], fem=replace(case.fem, small_fractions=False))
 
+    @cache
     def lag(log_gain: float) -> float:
+        """From −1 to 1, which stands for a mean time that is too long to compute."""
         time = solve(case.updated({"cloak.gain": math.exp(log_gain)}), comm).mean_arrival_time
-        return math.inf if time is None else time / target - 1
+        return 1.0 if time is None else (time - target) / (time + target)
 
-    near, near_lag = 0.0, lag(0.0)
-    step = math.copysign(0.25, near_lag)
-    while math.isfinite(near_lag) and abs(near + step) <= _LARGEST_LOG_GAIN:
-        far_lag = lag(near + step)
-        if near_lag * far_lag <= 0:
-            return float(f"{math.exp(brentq(lag, near, near + step, xtol=1e-7)):.6g}")
-        near, near_lag, step = near + step, far_lag, 1.5 * step
+    # A faster cloak usually shortens the time, but not always.
+    likely = math.copysign(1, lag(0.0))
+    for side in (likely, -likely):
+        for near, far in pairwise(side * station for station in _STATIONS):
+            if lag(near) * lag(far) <= 0:
+                root = brentq(lag, near, far, xtol=1e-7)
+                if abs(lag(root)) < 1e-3:  # and not the edge of what can be computed
+                    return float(f"{math.exp(root):.6g}")
     raise InputError(
-        'cloak.gain = "matched" has no solution here: no gain from 0.001 to 1000 restores the '
-        "free mean arrival time. Give a number."
+        f'cloak.gain = "matched" has no solution here: no gain from {1 / _LARGEST_GAIN:g} to '
+        f"{_LARGEST_GAIN:g} restores the free mean arrival time. Give a number."
     )

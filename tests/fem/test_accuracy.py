@@ -117,6 +117,13 @@ def test_a_matched_gain_restores_the_free_mean_time(form):
     assert result.case.cloak.gain != 1
 
 
+@pytest.mark.parametrize("diffusivity", [300, 1 / 300, 1 / 5000])
+def test_the_matched_gain_of_a_uniform_disc_undoes_it(diffusivity):
+    disc = fp.TableCloak(rows=[[radius, diffusivity, diffusivity] for radius in (0, 0.3)])
+    gain = fp.matched_gain(fp.Case(cloak=disc, form="fick"))
+    assert gain * diffusivity == pytest.approx(1, rel=1e-4)
+
+
 def test_layers_tend_to_the_cloak_under_fick_but_leak_under_ito():
     counts, smooth = np.array([2, 4, 8]), references()["regularised-fick"].arrival
     keys = {"cloak_kind": "layered", "cloak_epsilon": 0.2, "dynamics_form": "fick"}
