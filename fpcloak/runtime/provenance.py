@@ -1,5 +1,6 @@
 """What a result was computed with."""
 
+import hashlib
 import platform
 import sys
 from contextlib import suppress
@@ -19,6 +20,14 @@ def processor() -> str:
             if line.startswith("model name"):
                 return line.partition(":")[2].strip()
     return platform.processor() or platform.machine()
+
+
+def code_digest() -> str:
+    """A name for this package's source and the libraries that its particles run on."""
+    digest = hashlib.sha256(" ".join(map(metadata.version, ("numpy", "scipy", "numba"))).encode())
+    for source in sorted(Path(__file__).parents[1].rglob("*.py")):
+        digest.update(source.read_bytes())
+    return digest.hexdigest()[:12]
 
 
 def provenance(ranks: int) -> dict[str, Any]:

@@ -117,8 +117,12 @@ def cross_checks(lab: Lab) -> Iterator[Check]:
     for changes in [TIMES | each for each in ({}, *forms, *others)] + [POINT_SOURCE]:
         result = lab.run("simulate", changes)
         assert result.particles is not None
-        p_value = judge(result.case, lab.fem(changes), result.particles).p_value
-        yield Check(f"The methods agree: {title(result.case)}", "p", p_value, low=FALSE_ALARM_RATE)
+        agreement = judge(result.case, lab.fem(changes), result.particles)
+        name = f"The methods agree: {title(result.case)}"
+        if agreement.verdict == "undecided":
+            yield Check(name, "allowance that leaves it undecided", agreement.allowance, high=0)
+        else:
+            yield Check(name, "p", agreement.p_value, low=FALSE_ALARM_RATE)
     ito = lab.run("simulate", TIMES)
     assert ito.particles is not None
     for form in ("fick", "stratonovich"):

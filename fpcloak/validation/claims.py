@@ -52,15 +52,15 @@ def _halo(observer: Published) -> Finding:
 
 def _worse(form: str, observer: Published) -> Finding:
     other = {"dynamics.form": form}
-    mismatch, leak = observer.mismatch(other), observer.leak(other)
-    ito_mismatch, ito_leak = observer.mismatch({}), observer.leak({})
+    mismatch, ito_mismatch = observer.mismatch(other), observer.mismatch({})
+    (label, leak), (_, ito_leak) = observer.cloak_leak(other), observer.cloak_leak({})
     return Finding(
         any_of(exceeds(mismatch, ito_mismatch), exceeds(leak - ito_leak, SEALED)),
         {
             "mismatch": mismatch,
             "Itô's mismatch": ito_mismatch,
-            "leak": leak,
-            "Itô's leak": ito_leak,
+            label: leak,
+            f"Itô's {label}": ito_leak,
         },
     )
 
@@ -96,7 +96,10 @@ def _uneven_determinant(observer: Published) -> Finding:
 
 
 _NEAR_PERFECT = "The mismatch is under half that of a bare obstacle."
-_WORSE = "Its mismatch exceeds Itô's, or its leak does by 0.1%."
+_WORSE = (
+    "Its mismatch exceeds Itô's, or its leak does by 0.1%. For the equation both leaks are taken "
+    "at ε = 0.05, since the solvers leave a singular core out."
+)
 _IMPROVES = "The mismatch falls."
 _LETS_IN = "The leak exceeds 0.1%."
 

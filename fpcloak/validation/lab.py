@@ -1,5 +1,6 @@
 """Runs each case of a validation once, and keeps the particle runs so that it can resume."""
 
+import shutil
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,9 +11,12 @@ from fpcloak.model.identity import fingerprint
 from fpcloak.model.solutions import FemSolution
 from fpcloak.model.tables import with_changes
 from fpcloak.result import Result
-from fpcloak.runtime.mpi import world
+from fpcloak.runtime.mpi import on_root, world
+from fpcloak.runtime.provenance import code_digest
 
 type Changes = dict[str, Any]
+
+_FINISHED = "finished"
 
 
 @dataclass(frozen=True)
@@ -32,13 +36,23 @@ SIZES = {
 
 
 class Lab:
-    """Cases are given as changes to the paper's. Every method is collective."""
+    """Cases are given as changes to the paper's. Every method that runs one is collective."""
 
     def __init__(self, directory: Path, sizes: Sizes, options: api.Options) -> None:
-        self.directory, self.sizes = directory, sizes
+        self.sizes = sizes
         self.comm = options.get("comm") or world()
+        self.code = on_root(self.comm, code_digest)
+        self._runs = directory / "runs" / f"code-{self.code}"
         self._options: api.Options = {**options, "progress": False}
         self._results: dict[tuple[str, str], Result] = {}
+
+    def begin(self) -> None:
+        """Only this code's unfinished runs are taken up: a new report rests on new evidence."""
+        if (self._runs / _FINISHED).exists():
+            shutil.rmtree(self._runs)
+
+    def finish(self) -> None:
+        (self._runs / _FINISHED).touch()
 
     def case(self, changes: Changes) -> Case:
         fixed_step = changes.get("particles.scheme") == "paper" or changes.get("dynamics.mass")
@@ -51,7 +65,7 @@ class Lab:
         case = self.case(changes)
         key = (method, fingerprint(case))
         if key not in self._results:
-            output = None if method == "solve" else self.directory / "runs" / key[1]
+            output = None if method == "solve" else self._runs / key[1]
             self._results[key] = api.run(method, case, output, **self._options)
         return self._results[key]
 

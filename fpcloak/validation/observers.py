@@ -14,6 +14,8 @@ from fpcloak.validation.lab import Changes, Lab
 TIMES: Changes = {"output.times": [0.01, 0.1, 0.5]}
 # The halo is compared with a ring this wide [L] just outside the cloak.
 _SURROUNDINGS = 0.1
+# Both solvers leave a singular core out, so its leak is 0 by construction. They include this one.
+_NEARLY_SINGULAR: Changes = {"cloak.epsilon": 0.05}
 
 
 def _counted(particles: ParticleSolution, fraction: float) -> Measured:
@@ -76,8 +78,12 @@ class Published:
         particles = self.particles(changes)
         return _counted(particles, particles.entered_core[-1] + particles.trapped[-1])
 
+    def cloak_leak(self, changes: Changes) -> tuple[str, Measured]:
+        """A label, and the leak by which any form of the paper's cloak is judged."""
+        return "leak", self.leak(changes)
+
     def sealing(self) -> dict[str, Measured]:
-        return {"ever in the core": self.leak({})}
+        return {"ever in the core": self.cloak_leak({})[1]}
 
     def halo(self) -> Measured:
         """The mean density in the cloak over that just outside, at the last time."""
@@ -112,12 +118,14 @@ class Equation(Published):
         fem, free = self.lab.fem(TIMES | changes), self.lab.run("solve", TIMES | changes).free
         return Measured(float(free.absorbed[-1] - fem.absorbed[-1]), fem.error_estimate)
 
+    def cloak_leak(self, changes: Changes) -> tuple[str, Measured]:
+        return "leak at ε = 0.05", self.leak(changes | _NEARLY_SINGULAR)
+
     def sealing(self) -> dict[str, Measured]:
-        # Both solvers leave a singular core out, so ask a regularised one, which they include.
-        fem = self.lab.fem(TIMES | {"cloak.epsilon": 0.05})
+        fem = self.lab.fem(TIMES | _NEARLY_SINGULAR)
         return {
             "in the core at ε = 0.05": Measured(float(fem.in_core.max()), fem.error_estimate),
-            "ever in it at ε = 0.05": self.leak({"cloak.epsilon": 0.05}),
+            "ever in it at ε = 0.05": self.cloak_leak({})[1],
         }
 
     def halo(self) -> Measured:

@@ -83,6 +83,7 @@ def validate(output: Path, size: str = "quick", **options: Unpack[api.Options]) 
         def claim_directory() -> None:
             stack.enter_context(locked(output))
             _refuse_other_results(output, size, options.get("overwrite", False))
+            lab.begin()
 
         on_root(lab.comm, claim_directory)
         with progress_bar(
@@ -107,6 +108,7 @@ def validate(output: Path, size: str = "quick", **options: Unpack[api.Options]) 
         }
         errors = {degree: checks.mesh_errors(lab, degree) for degree in checks.DEGREES}
         origin = provenance(lab.comm.size) | {
+            "code": lab.code,
             "threads": ito.provenance["threads"],
             "seeds": "0, and 1 for the free runs",
             "seconds": round(time.perf_counter() - start),
@@ -127,6 +129,7 @@ def validate(output: Path, size: str = "quick", **options: Unpack[api.Options]) 
                 ito=figures_of(ito),
                 provenance=provenance_rows(origin),
             )
+            lab.finish()
 
         on_root(lab.comm, write)
     return validation

@@ -1,10 +1,14 @@
 import json
+import shutil
 from pathlib import Path
 
 import pytest
+from support import ROOT
 
+import fpcloak as fp
 from fpcloak.fem.radial.coefficients import Coefficients
-from fpcloak.validation import checks, run
+from fpcloak.particles import ensemble
+from fpcloak.validation import checks, lab, run
 from fpcloak.validation.evidence import Measured, all_of, any_of, exceeds
 
 
@@ -17,12 +21,17 @@ def test_a_difference_within_its_errors_decides_nothing():
 
 
 def test_validate_passes_and_then_fails_with_a_broken_solver(cli, monkeypatch):
-    status, said = cli("validate", "--tiny", "-o", "out")
+    earlier = shutil.copytree(ROOT / "tests/data/format-1/validation", "out")
+    status, said = cli("validate", "--tiny", "-o", earlier)
     record = json.loads(Path("out/validation.json").read_text())
     assert status == 0 and record["passed"], said
     claims = {claim["claim"]: claim for claim in record["claims"]}
     stratonovich = claims["Stratonovich cloaks worse than Itô"]
-    assert stratonovich["equation"]["verdict"] == "does not hold"
+    assert stratonovich["equation"]["verdict"] == "holds"
+    measured = {key: m["value"] for key, m in stratonovich["equation"]["measurements"].items()}
+    assert measured["mismatch"] < 1e-4 < measured["Itô's mismatch"]
+    assert measured["leak at ε = 0.05"] == pytest.approx(0.67, abs=0.015)
+    assert measured["Itô's leak at ε = 0.05"] < 1e-3
     assert stratonovich["published_scheme"]["verdict"] == "holds"
     lag = claims["Itô arrivals lag a little"]["equation"]["measurements"]["A free − A"]
     assert lag["value"] == pytest.approx(0.042245, abs=1e-4)
@@ -35,3 +44,28 @@ def test_validate_passes_and_then_fails_with_a_broken_solver(cli, monkeypatch):
     status, said = cli("validate", "--tiny", "-o", "out")
     assert status == 1 and "FAILED: 13 cases match" in said
     assert "FAIL" in Path("out/report.html").read_text()
+
+
+def test_runs_are_taken_up_only_by_the_same_code_and_only_to_finish(tmp_path, monkeypatch):
+    runs, simulate = [], ensemble.simulate
+
+    def counted(*arguments):
+        runs.append(arguments[0])
+        return simulate(*arguments)
+
+    def total_runs(finish=False):
+        each = lab.Lab(tmp_path, lab.SIZES["tiny"], {})
+        each.begin()
+        each.run("simulate", {"particles.count": 100})
+        if finish:
+            each.finish()
+        return len(runs)
+
+    monkeypatch.setattr(ensemble, "simulate", counted)
+    assert [total_runs(), total_runs(finish=True), total_runs(), total_runs()] == [1, 1, 2, 2]
+    edited = shutil.copytree(Path(fp.__file__).parent, tmp_path / "fpcloak")
+    monkeypatch.setattr("fpcloak.runtime.provenance.__file__", str(edited / "runtime/x.py"))
+    assert total_runs() == 2
+    with (edited / "particles/ensemble.py").open("a") as source:
+        source.write("# edited")
+    assert total_runs() == 3
