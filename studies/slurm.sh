@@ -9,4 +9,5 @@
 # Build the environment beforehand, on a node with a network: ./run fpcloak doctor
 # A job that reaches its time limit gets SIGTERM and writes a checkpoint. Submit it again to resume.
 cd "$SLURM_SUBMIT_DIR" || exit
-srun --mpi=pmi2 ./run python studies/conventions.py --full
+# From Slurm 22.05 on, srun does not inherit the cores for each task.
+srun --mpi=pmi2 --cpus-per-task="$SLURM_CPUS_PER_TASK" ./run python studies/conventions.py --full

@@ -18,6 +18,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         # Python would notice Ctrl-C only after a compilation or factorisation. Ending at once is
         # safe, since files are replaced whole; particle runs catch it to write a checkpoint.
         signal.signal(signal.SIGINT, signal.SIG_DFL)
+        os.environ["MPLBACKEND"] = "agg"  # no command opens a window
         for stream in (sys.stdout, sys.stderr):
             stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     try:

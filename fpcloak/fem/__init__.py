@@ -1,5 +1,11 @@
 """The Fokker–Planck equation by finite elements: mesh → operators → evolution → flux."""
 
+from contextlib import suppress
+
 from fpcloak.runtime.mpi import world
 
 world()  # DOLFINx and petsc4py find libmpi only once mpi4py has loaded it.
+
+# DOLFINx's wheel offers its HDF5 to all that load later, and h5py fails on any but its own.
+with suppress(Exception):
+    import h5py  # noqa: F401

@@ -22,6 +22,11 @@ def read_tables(path: str | PathLike[str] | None) -> dict[str, Any]:
         raise InputError(
             f"{file} is not valid TOML: {error}. 'fpcloak init' writes an example."
         ) from error
+    if not tables:
+        raise InputError(
+            f"The case file {file} is empty: it sets nothing. Save your case in it, or give no "
+            "file to run the paper's case."
+        )
     for name, key in PATH_KEYS:
         table = tables.get(name)
         if isinstance(table, dict) and isinstance(table.get(key), str):

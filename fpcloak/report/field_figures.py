@@ -1,5 +1,6 @@
 """Figures of the box: the density, and the particles."""
 
+import os
 import subprocess
 import sys
 import tempfile
@@ -72,6 +73,7 @@ def _rendered(field: DensityField, values: Array, top: float, case: Case) -> Arr
                 [sys.executable, "-P", script, scene, images],
                 stdin=subprocess.DEVNULL,
                 capture_output=True,
+                env=os.environ | {"MPLBACKEND": "agg"},
                 timeout=120,
                 check=True,
             )

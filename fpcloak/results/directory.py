@@ -8,14 +8,13 @@ import json
 import re
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from filelock import FileLock, Timeout
 
 from fpcloak.errors import InputError
 from fpcloak.model.case import Case
@@ -27,6 +26,7 @@ from fpcloak.results.outcome import Outcome
 from fpcloak.results.summary import FORMAT, result_of, summary_of
 from fpcloak.runtime.archive import read_arrays
 from fpcloak.runtime.files import flush, write_failure
+from fpcloak.runtime.locks import Busy, sole_use
 
 SUMMARY, REPORT, CHECKPOINT = "summary.json", "report.html", "checkpoint.npz"
 _OURS = re.compile(
@@ -38,22 +38,18 @@ _ADVICE = "Choose another directory, or pass --overwrite (in Python, overwrite=T
 @contextmanager
 def locked(path: Path) -> Iterator[None]:
     """Make the directory, and keep other runs out of it."""
-    lock = FileLock(path / ".lock", blocking=False)
-    try:
-        path.mkdir(parents=True, exist_ok=True)
-        lock.acquire()
-    except Timeout as error:
-        raise InputError(
-            f"Another run is writing to {path}. Wait for it, or choose another directory."
-        ) from error
-    except OSError as error:
-        raise InputError(
-            f"Cannot write to the directory {path}: {error.strerror}. Choose another."
-        ) from error
-    try:
+    with ExitStack() as stack:
+        try:
+            path.mkdir(parents=True, exist_ok=True)
+            stack.enter_context(sole_use(path))
+        except Busy as error:
+            message = f"Another run is writing to {path}. Wait for it, or choose another directory."
+            raise InputError(" ".join([message, *error.args])) from error
+        except OSError as error:
+            raise InputError(
+                f"Cannot write to the directory {path}: {error.strerror}. Choose another."
+            ) from error
         yield
-    finally:
-        lock.release()
 
 
 def _current(path: Path, name: str) -> Path:

@@ -3,15 +3,17 @@
 import atexit
 import os
 import shutil
+import stat
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import cache
 from pathlib import Path
 
 from filelock import FileLock
 
 from fpcloak.errors import ComputationError
+from fpcloak.runtime.locks import supports_locks
 
 
 def flush(path: Path) -> None:
@@ -44,12 +46,15 @@ def atomic(path: Path) -> Iterator[Path]:
 
 @cache
 def cache_directory(name: str) -> Path:
-    """A writable home for compiled code: the user's cache, or else a temporary directory."""
+    """A writable home for compiled code: the user's cache, or else a temporary directory.
+
+    Processes share one only where locks make them take turns.
+    """
     with suppress(OSError, RuntimeError):
         caches = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
         directory = Path(os.environ.get("FPCLOAK_CACHE") or caches / "fpcloak") / name
         directory.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryFile(dir=directory):
+        if supports_locks(directory) or supports_locks(directory := _cache_of_this_node(name)):
             return directory
     # Private and new, because code is loaded from it.
     temporary = tempfile.mkdtemp(prefix=f"fpcloak-{name}-")
@@ -57,6 +62,16 @@ def cache_directory(name: str) -> Path:
     return Path(temporary)
 
 
-def compilation_lock(directory: Path) -> FileLock:
-    """One compiler at a time in ``directory``. The system releases it if its holder is killed."""
-    return FileLock(directory / "compiling.lock")
+def _cache_of_this_node(name: str) -> Path:
+    directory = Path(tempfile.gettempdir()) / f"fpcloak-{name}-user-{os.getuid()}"
+    directory.mkdir(mode=0o700, exist_ok=True)
+    found = directory.lstat()
+    if found.st_uid != os.getuid() or found.st_mode != stat.S_IFDIR | 0o700:
+        raise PermissionError(f"others could put code in {directory}")
+    return directory
+
+
+def compilation_lock(directory: Path) -> AbstractContextManager[object]:
+    """One compiler at a time in a cache. The system releases the lock if its holder is killed."""
+    # A cache without locks is this process's alone.
+    return FileLock(directory / "compiling.lock") if supports_locks(directory) else nullcontext()

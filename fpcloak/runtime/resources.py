@@ -2,8 +2,10 @@
 
 import math
 import os
+from collections import Counter
+from collections.abc import Iterator
 from contextlib import suppress
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import TYPE_CHECKING
 
 from fpcloak.errors import InputError
@@ -12,26 +14,65 @@ if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
 _CGROUP = Path("/sys/fs/cgroup")
+_MEMBERSHIP = Path("/proc/self/cgroup")
+_OLD_QUOTA = ("cpu.cfs_quota_us", "cpu.cfs_period_us")
+
+# A limit, under the name of what sets it. Ranks that have the same name share that limit.
+type Limits = dict[str, float]
 
 
-def _cgroup_numbers(*names: str) -> list[int]:
-    """The numbers in these control-group files, or none if they set no limit."""
+def _control_groups(controller: str) -> Iterator[Path]:
+    """This process's group and all those around it, in both versions of the hierarchy."""
+    places = {"/"}
+    with suppress(OSError):
+        for line in _MEMBERSHIP.read_text().splitlines():
+            _, controllers, place = line.split(":", 2)
+            if not controllers or controller in controllers.split(","):
+                places.add(place)
+    for own in map(PurePosixPath, sorted(places)):
+        for group in (own, *own.parents):
+            yield from (root / str(group).lstrip("/") for root in (_CGROUP, _CGROUP / controller))
+
+
+def _numbers(group: Path, *names: str) -> list[int]:
+    """The numbers in these files of a control group, or none if they set no limit."""
     with suppress(OSError, ValueError):
-        values = [int(word) for name in names for word in (_CGROUP / name).read_text().split()]
+        values = [int(word) for name in names for word in (group / name).read_text().split()]
         if min(values) > 0:
             return values
     return []
 
 
-def _allowed_cores() -> set[int]:
+def _core_limits() -> Limits:
+    return {
+        str(group): math.ceil(quota[0] / quota[1])
+        for group in _control_groups("cpu")
+        if (quota := _numbers(group, "cpu.max") or _numbers(group, *_OLD_QUOTA))
+    }
+
+
+def _memory_limits() -> Limits:
+    return {"this machine": os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")} | {
+        f"the control group {group}": limit[0]
+        for group in _control_groups("memory")
+        if (limit := _numbers(group, "memory.max") or _numbers(group, "memory.limit_in_bytes"))
+    }
+
+
+def _sharers(comm: "Intracomm | None", limits: Limits) -> Counter[str]:
+    """How many ranks are under each limit. Collective."""
+    return Counter(name for each in _on_this_node(comm, limits) for name in each)
+
+
+def allowed_cores() -> set[int]:
     if hasattr(os, "sched_getaffinity"):
         return os.sched_getaffinity(0)
     return set(range(os.cpu_count() or 1))
 
 
-def _on_this_node[T](comm: "Intracomm", value: T) -> list[T]:
+def _on_this_node[T](comm: "Intracomm | None", value: T) -> list[T]:
     """The values of the ranks that share this rank's memory. Collective."""
-    if comm.size == 1:  # threads may be here together, which MPI does not allow
+    if comm is None or comm.size == 1:  # threads may be here together, which MPI does not allow
         return [value]
     from mpi4py import MPI
 
@@ -43,14 +84,12 @@ def _on_this_node[T](comm: "Intracomm", value: T) -> list[T]:
 
 def threads_per_rank(comm: "Intracomm", wanted: int | None = None) -> int:
     """At most ``wanted`` threads, such that the ranks of a node fit its cores. Collective."""
-    mine = _allowed_cores()
+    mine = allowed_cores()
     neighbours = _on_this_node(comm, mine)
     limits = [len(mine) // sum(1 for cores in neighbours if cores & mine)]
-    quota = _cgroup_numbers("cpu.max") or _cgroup_numbers(
-        "cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"
-    )
-    if quota:
-        limits.append(math.ceil(quota[0] / quota[1]) // len(neighbours))
+    quotas = _core_limits()
+    sharers = _sharers(comm, quotas)
+    limits += [int(cores) // sharers[group] for group, cores in quotas.items()]
     if wanted is not None:
         limits.append(wanted)
     else:
@@ -63,13 +102,18 @@ def layout(threads: int, ranks: int) -> str:
     return f"{threads} thread{'s' * (threads > 1)} × {ranks} rank{'s' * (ranks > 1)}"
 
 
-def require_memory(needed: float, purpose: str, remedy: str) -> None:
-    """Refuse at once a job whose ``needed`` bytes this machine does not have."""
-    physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    limits = _cgroup_numbers("memory.max") + _cgroup_numbers("memory/memory.limit_in_bytes")
-    available = min([physical, *limits])
-    if needed > available:
-        raise InputError(
-            f"{purpose} would need about {needed / 1e9:.3g} GB, and this machine allows "
-            f"{available / 1e9:.3g} GB. {remedy}"
+def require_memory(
+    needed: float, purpose: str, remedy: str, comm: "Intracomm | None" = None
+) -> None:
+    """Refuse at once a job in which each rank of ``comm`` needs too many bytes. Collective."""
+    limits = _memory_limits()
+    sharers = _sharers(comm, limits)
+    tightest = min(limits, key=lambda name: limits[name] / sharers[name])
+    total, refusal = needed * sharers[tightest], None
+    if total > limits[tightest]:
+        refusal = (
+            f"{purpose} would need about {total / 1e9:.3g} GB, and {tightest} allows "
+            f"{limits[tightest] / 1e9:.3g} GB. {remedy}"
         )
+    for message in filter(None, comm.allgather(refusal) if comm else [refusal]):
+        raise InputError(message)

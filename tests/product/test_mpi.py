@@ -1,11 +1,11 @@
 import csv
-import os
 
 import numpy as np
 import pytest
 from support import ROOT, case, launch
 
 import fpcloak as fp
+from fpcloak.runtime.resources import allowed_cores
 
 SQUARE = """$MeshFormat\n2.2 0 8\n$EndMeshFormat
 $PhysicalNames\n5
@@ -29,7 +29,7 @@ def test_ranks_and_threads_change_nothing(tmp_path, ranks, scheme):
     assert done.stdout.count("Verdict") == 1, done.stderr
     assert f"× {ranks} ranks" in done.stdout
     parallel = fp.load(tmp_path)
-    assert parallel.particles.threads * ranks <= max(ranks, len(os.sched_getaffinity(0)))
+    assert parallel.particles.threads * ranks <= max(ranks, len(allowed_cores()))
     fem = fp.solve(case(**changes)).fem
     for name in ("arrival", "trapped", "remaining", "mean_arrival_time"):
         assert getattr(parallel.fem, name) == pytest.approx(getattr(fem, name), abs=1e-9, rel=0)

@@ -17,7 +17,7 @@ from fpcloak.fem.radial.sizing import BULK_SIZE, Sizing
 from fpcloak.fem.space import Domain
 from fpcloak.model.fem_settings import MAX_DEGREE
 from fpcloak.model.scaled import ScaledCase
-from fpcloak.runtime.mpi import on_root, together
+from fpcloak.runtime.mpi import on_root
 from fpcloak.runtime.resources import require_memory
 
 _HIGHEST_DEGREE = {2: MAX_DEGREE, 3: 5}
@@ -107,5 +107,5 @@ class Ladder:
             )
         direct = is_direct(self.settings.solver, dimension, int(unknowns))
         each = 6e3 if dimension == 2 else 400 * unknowns ** (1 / 3) if direct else 1e4
-        with together(self.comm):
-            require_memory(each * unknowns / self.comm.size, f"{unknowns:.2g} unknowns", remedy)
+        for_each_rank = each * unknowns / self.comm.size
+        require_memory(for_each_rank, f"{unknowns:.2g} unknowns", remedy, self.comm)
