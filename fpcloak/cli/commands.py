@@ -1,5 +1,6 @@
 """What each command does. All ranks run them, and rank 0 speaks. Each returns its exit status."""
 
+import warnings
 from argparse import Namespace
 from importlib.resources import files
 from pathlib import Path
@@ -29,7 +30,11 @@ def _say(text: object) -> None:
 
 def _tables(options: Namespace) -> dict[str, Any]:
     changes = {key: parse_value(text) for key, text in map(parse_setting, options.set)}
-    return on_root(world(), lambda: with_changes(read_tables(options.case), changes))
+    with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
+        tables = on_root(world(), lambda: with_changes(read_tables(options.case), changes))
+    for warning in caught:
+        _say(f"Warning: {warning.message}")
+    return tables
 
 
 def _case(options: Namespace) -> Case:

@@ -1,6 +1,7 @@
 """Case files and ``table.key=value`` settings."""
 
 import tomllib
+import warnings
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -23,10 +24,7 @@ def read_tables(path: str | PathLike[str] | None) -> dict[str, Any]:
             f"{file} is not valid TOML: {error}. 'fpcloak init' writes an example."
         ) from error
     if not tables:
-        raise InputError(
-            f"The case file {file} is empty: it sets nothing. Save your case in it, or give no "
-            "file to run the paper's case."
-        )
+        warnings.warn(f"The case file {file} is empty, so this is the paper's case.", stacklevel=3)
     for name, key in PATH_KEYS:
         table = tables.get(name)
         if isinstance(table, dict) and isinstance(table.get(key), str):

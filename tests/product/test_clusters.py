@@ -148,4 +148,6 @@ def test_h5py_is_loaded_before_dolfinx(tmp_path):
 def test_an_empty_case_file_is_named(cli, tmp_path, text):
     (tmp_path / "case.toml").write_text(text)
     status, said = cli("solve", "case.toml")
-    assert status == 2 and "case.toml is empty" in said
+    assert status == 0 and "case.toml is empty" in said
+    with pytest.warns(UserWarning, match="is empty"):
+        assert fp.Case.from_file("case.toml") == fp.Case()
