@@ -62,3 +62,14 @@ def test_a_matched_gain_is_found_under_a_clock():
     result = fp.solve(case(cloak_gain="matched", **keys))
     assert result.case.cloak.gain > 1.005
     assert result.fem.mean_arrival_time == pytest.approx(0.5, abs=1e-5)
+
+
+@pytest.mark.parametrize("clock", ["none", "trace", "aligned"])
+def test_the_estimate_covers_the_mass_on_its_way_into_a_trap(clock):
+    """A tighter tolerance moves the cut deeper, and so shortens that way."""
+    keys = {"cloak_clock": clock, "dynamics_form": 1, "output_times": [0.02, 0.1]}
+    keys |= {"fem_small_fractions": False, "fem_max_unknowns": 8000}
+    coarse, fine = (fp.solve(case(fem_tolerance=each, **keys)).fem for each in (1e-4, 1e-9))
+    assert largest(coarse.trapped - fine.trapped) < (
+        coarse.error_estimate if clock != "none" else 1e-6
+    )

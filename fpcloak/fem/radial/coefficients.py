@@ -13,6 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import exprel
 
 from fpcloak.arrays import Array
 from fpcloak.errors import InputError
@@ -161,7 +162,7 @@ class Coefficients:
             self._look_for_well(weight, volume)
         if self.traps:
             self.mass_share[:cut] = 0
-            self.trap_delay = self._drift_time(cut)
+            self._settle_delay()
 
     def _count_from_the_source(self) -> None:
         """All that lies outside a point source matters in full, however little w is there."""
@@ -193,13 +194,39 @@ class Coefficients:
             in_core = self.medium.edges[grid.shell.astype(int)] < self.medium.core_radius
             self.core_share = capacity[in_core].sum() / capacity.sum()
 
-    def _drift_time(self, cut: int) -> float:
-        """How long the drift D_r·(ln w)′ takes to carry a path from the cut to the ring."""
-        grid = self.sampling
-        mine = grid.shell == self.cut_shell
-        speed = grid.radial[mine] * np.abs(np.gradient(grid.log_weight[mine], grid.depth[mine]))
-        share = np.clip(cut + 0.5 - np.flatnonzero(mine), 0, 1)
-        return float(np.sum(share * grid.width[mine] / np.maximum(speed, 1e-3)))
+    def _settle_delay(self) -> None:
+        """The time from the cut to the ring, and what one mean delay leaves in ``trapped``."""
+        self.trap_delay = self._passage_time(self.medium.pace_power)
+        # A delay is applied to first order. The factors are fitted to solves with deeper cuts.
+        lag = _RATE * self._passage_time(0.0)
+        self.error += lag**2 / 3
+        if self.medium.aligned:  # the delay depends on the direction
+            self.error += lag / 10
+        elif self.well:  # the cut need not lie between layers
+            self.error += lag / 30
+
+    def _passage_time(self, power: float) -> float:
+        """∫ m/D_r from the ring to the cut, where m(r) is ∫w dV beyond r, over w dV/dr at r."""
+        shell = self.medium.shells[self.cut_shell]
+        # Deeper than the first of these lies a negligible share of the time.
+        depth = self.cut_depth * np.exp(np.arange(-3000, 400) / 200)
+        depth = depth[depth <= shell.thickness]
+        level = self.medium.log_weight(self.cut_shell, depth)
+        level += (self.medium.dimension - 1) * np.log(shell.inner + depth)
+        # ln(w dV/dr) is taken as straight in each interval, over which it may fall by far.
+        fall = np.maximum(-np.diff(level), -1.0)
+        own, kept = np.diff(depth) * exprel(-fall), np.exp(-fall)
+        beyond = np.zeros_like(depth)
+        for index in reversed(range(len(fall))):
+            beyond[index] = own[index] + kept[index] * beyond[index + 1]
+        slowness = beyond / shell.eigenvalues(depth)[0]
+        if power:  # as if u were the same in all directions
+            weight, conductance = (
+                shell.mean_pace(depth, each, self.medium.dimension) for each in (1 - power, -power)
+            )
+            slowness *= weight / conductance
+        deep = depth <= self.cut_depth
+        return float(np.trapezoid(slowness[deep], depth[deep]))
 
 
 def _radial_modes(grid: Sampling, weight: Array, medium: RadialMedium) -> tuple[Array, Array]:
