@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any, Unpack
 
 from fpcloak import api
+from fpcloak.comparison.verdict import judge
 from fpcloak.errors import FpcloakError, InputError
 from fpcloak.inputs import checks
 from fpcloak.inputs.casefile import read_tables
@@ -180,6 +181,11 @@ def _is_done(directory: Path, case: Case, method: str) -> bool:
     if not (directory / SUMMARY).exists():
         return False
     stored = load(directory, arrays=False)
+    if stored.fem and stored.particles and stored.verdict == "agree":
+        # The first release said so however coarse the finite elements were.
+        agreement = judge(stored.case, stored.fem, stored.particles)
+        if agreement.verdict != "agree":
+            return False
     solved = stored.fem and stored.provenance.get("mesh") == mesh_digest(case)
     whole = (solved or method == "simulate") and (stored.particles or method == "solve")
     return bool(whole) and not doubts(stored_identity(stored), case)

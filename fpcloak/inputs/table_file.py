@@ -40,6 +40,12 @@ class _Header:
     names: list[str]
     places: tuple[int | None, ...]  # of the wanted columns
 
+    def contradicts(self, best: "_Header") -> bool:
+        """A line with fewer of the names is mere prose, unless it is plain and nearer the rows."""
+        if self.places.count(None) > best.places.count(None):
+            return self.line > best.line and not self.commented
+        return self.places != best.places
+
 
 class TableFile:
     """A file of at most ``max_bytes``. ``role`` names it in errors.
@@ -158,11 +164,11 @@ class TableFile:
         # A comment above a plain header only describes the table.
         plain = next((index for index, header in enumerate(found) if not header.commented), 0)
         found = found[plain:]
-        best = min(found, key=lambda header: header.places.count(None), default=None)
+        if not found:
+            return None
+        best = min(found, key=lambda header: header.places.count(None))
         for other in found:
-            assert best is not None
-            pairs = zip(best.places, other.places, strict=True)
-            if any(a != b and (b is not None or other.line > best.line) for a, b in pairs):
+            if other.contradicts(best):
                 first, second = sorted((best.line, other.line))
                 raise InputError(
                     f"{self.path}, lines {first} and {second}: either could be the header, and "

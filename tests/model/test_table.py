@@ -38,6 +38,7 @@ def read(tmp_path, text, encoding="utf-8", **keys):
         (SPACED.replace("0.25", "0.25D+00").replace("0.5 ", "500.0-003 "), "utf-8"),
         (PLAIN.replace("1.5", "1.5 # shell, outer").replace("D_phi", "D_phi # in SI"), "utf-8"),
         (",r,D_r,D_phi\n" + INDEXED, "utf-8"),
+        ("D_r against r\n# r D_r D_phi\n# D_r and D_phi\n" + SPACED_ROWS, "utf-8"),
         ("   r  D_r  D_phi\n" + INDEXED.replace(",", "  "), "utf-8"),
         ("Sample,3,\nKelvin,300,\n" + PLAIN.replace("\n0.3", "\nr,D_r,D_phi\n0.3"), "utf-8"),
         (SPACED.replace(".", ",").replace("r D_r", "r/um D_r"), "utf-8"),

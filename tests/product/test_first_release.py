@@ -103,3 +103,9 @@ def test_a_jump_that_it_did_not_record_is_pointed_out(samples, directory):
 def test_the_runs_of_its_validation_open():
     (run,) = (SAMPLES / "validation/runs").iterdir()
     assert len(fp.load(run).particles.tracks.fate) == 2000
+
+
+def test_an_agreement_that_it_gave_too_easily_is_not_reused(samples):
+    summary = min(Path("sweep/cases").iterdir()) / "summary.json"
+    summary.write_text(re.sub(r'("error_estimate": )[^,]+', r"\g<1>0.9", summary.read_text()))
+    assert fp.sweep(SMALL, {"cloak.inner_radius": [0.2, 0.25]}, "sweep", "compare").computed == 1
