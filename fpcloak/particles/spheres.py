@@ -104,9 +104,9 @@ def surviving_position(
         else:  # propose from the free Gaussian
             point = times(math.sqrt(2 * time), _normals(key, draws + 1, dimension))
             radius = math.sqrt(dot(point, point))
-            # The first image bounds the chance that a path to here has touched the surface.
-            touched = (2 - radius) / radius * math.exp((radius - 1) / time)
-            if radius < 1 and uniform(chance) < 1 - touched:
+            # A path to here has touched the surface with a chance of at most image/radius.
+            image = (2 - radius) * math.exp((radius - 1) / time)
+            if radius < 1 and image <= radius * (1 - uniform(chance)):
                 return point, draws + 3
             exponent = ball.wavenumbers[0] ** 2 * time - radius**2 / (4 * time)
             bound = math.exp(exponent) / (4 * math.pi * time) ** (dimension / 2)

@@ -100,10 +100,8 @@ def _advance(lanes: Lanes, lane: int, arena: Arena, band: float, dimension: int)
     hopping, to_band = row >= IN_BAND, target == IN_BAND
     height = where(row == IN_BAND, reach + reach, band)
     stays = hopping & ~(to_band & (height > band))
-    origin, length = (
-        either(hopping, arena.centre, place),
-        where(hopping, arena.outer_radius + height, reach),
-    )
+    origin = either(hopping, arena.centre, place)
+    length = where(hopping, arena.outer_radius + height, reach)
     point = folded(arena, moved(origin, length, heading), dimension)
     store_vectors(lanes, PLACE, lane, either(stays, heading, point), dimension)
     store(lengths, REACH, lane, where(to_band, height, 1.0))
@@ -198,9 +196,8 @@ def _propose(lanes: Lanes, lane: int, dimension: int) -> None:
     end = rotated(start, load(singles, ANGLE, lane), azimuth, dimension)
     anywhere = _any_direction(azimuth, _words(lanes, WORD1, lane), dimension)
     store_vectors(lanes, HEADING, lane, either(hopping, end, anywhere), dimension)
-    duration = load(singles, DURATION, lane) * pace(
-        load(singles, ALIGNMENT, lane), start, end, dimension
-    )
+    alignment = load(singles, ALIGNMENT, lane)  # 0 for a free step
+    duration = load(singles, DURATION, lane) * pace(alignment, start, end, dimension)
     store(singles, DURATION, lane, duration)
     arrives = hopping & ((target == AT_TRAP) | (target == load(integers, UNENTERED, lane)))
     overdue = load(moments, NOW, lane) + duration > load(moments, DEADLINE, lane)
