@@ -3,8 +3,8 @@
 import hashlib
 import sys
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from collections.abc import Callable
+from contextlib import nullcontext, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,6 @@ import numba
 from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
-from numba.core.compiler import Compiler
 from numba.extending import intrinsic
 
 from fpcloak.particles.packs import common_type
@@ -25,37 +24,10 @@ from fpcloak.runtime.progress import compiling
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract", "nsz", "nnan"}, "_nrt": False}
 
 
-@contextmanager
-def _configured(**settings: Any) -> Iterator[None]:
-    users_own = {name: getattr(numba.config, name) for name in settings}
-    vars(numba.config).update(settings)
-    try:
-        yield
-    finally:
-        vars(numba.config).update(users_own)
-
-
-class _HelperCompiler(Compiler):
-    """Leaves optimising to the kernel.
-
-    On its own, a helper knows neither its constants nor that its arrays are distinct, so LLVM
-    would take long to vectorise its loops badly.
-    """
-
-    def compile_extra(self, function: Callable[..., Any]) -> Any:
-        with _configured(OPT=type(numba.config.OPT)(1), LOOP_VECTORIZE=0):
-            return super().compile_extra(function)
-
-
 def inlined(function: Callable[..., Any]) -> Any:
     """A helper that dissolves into its kernel, so that loops around it can be vectorised."""
-    return numba.njit(
-        forceinline=True,
-        no_cpython_wrapper=True,
-        no_cfunc_wrapper=True,
-        pipeline_class=_HelperCompiler,
-        **_OPTIONS,
-    )(function)
+    unwrapped = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(forceinline=True, **unwrapped, **_OPTIONS)(function)
 
 
 @cache
@@ -74,8 +46,11 @@ class Kernel:
 
     def __init__(self, function: Callable[..., Any], name: str, **options: Any) -> None:
         function.__qualname__ = self._name = name
-        with _configured(CACHE_DIR=str(_directory())):
+        users_own, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(_directory())
+        try:
             self.dispatcher = numba.njit(cache=True, nogil=True, **(options or _OPTIONS))(function)
+        finally:
+            numba.config.CACHE_DIR = users_own
 
     def __call__(self, *arguments: Any) -> Any:
         if not self.dispatcher.signatures:
