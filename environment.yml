@@ -18,12 +18,18 @@ dependencies:
   - mpi4py>=4.0
   - numba>=0.61
   - numpy>=2.0
+  - openpyxl>=3.1
+  - pillow>=10
   - pyvista>=0.45
   - scipy>=1.14
+  - shapely>=2.0
+  - sympy>=1.13
   - threadpoolctl>=3.5
+  - tifffile>=2024.1
   - tqdm>=4.66
   - hypothesis
   - mypy
   - pytest
   - pyyaml
   - ruff
+  - xarray

@@ -32,18 +32,18 @@ def on_our_mesh(degree, dts):
     """On fpcloak's own mesh and matrices, so that only the treatment of time differs."""
     from mpi4py import MPI
 
+    from fpcloak.fem.ladder import first_sizing
     from fpcloak.fem.linear import Solver
     from fpcloak.fem.operators import Operators
-    from fpcloak.fem.radial.coefficients import Coefficients
-    from fpcloak.fem.radial.ladder import first_sizing
+    from fpcloak.fem.radial.medium import MeshedRadialMedium
     from fpcloak.fem.radial.meshing import generate
     from fpcloak.fem.space import Domain, Space
     from fpcloak.model.scaled import ScaledCase
 
     scaled = ScaledCase.of(fp.Case(times=TIMES))
-    coefficients = Coefficients(scaled)
-    domain = Domain.distribute(generate(coefficients, first_sizing(scaled)), scaled, MPI.COMM_SELF)
-    operators, solvers = Operators(Space(domain, degree), coefficients), []
+    medium = MeshedRadialMedium(scaled)
+    domain = Domain.distribute(generate(medium.cloak, first_sizing(scaled)), scaled, MPI.COMM_SELF)
+    operators, solvers = Operators(Space(domain, degree), medium), []
 
     def factorise(shift):
         solvers.append(Solver(operators.shifted(shift), operators))

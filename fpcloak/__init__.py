@@ -7,7 +7,7 @@ from fpcloak.api import compare, simulate, solve, write_mesh
 from fpcloak.comparison.verdict import judge
 from fpcloak.design import matched_gain
 from fpcloak.errors import ComputationError, FpcloakError, InputError, InstallationError
-from fpcloak.model.box import Box, Source
+from fpcloak.model.box import Box
 from fpcloak.model.case import Case
 from fpcloak.model.cloaks import (
     LayeredCloak,
@@ -19,9 +19,15 @@ from fpcloak.model.cloaks import (
     hiding_epsilon,
 )
 from fpcloak.model.fem_settings import FemSettings
+from fpcloak.model.media.convex import ConvexCloak
+from fpcloak.model.media.diamond import DiamondCloak
 from fpcloak.model.media.function_cloaks import MapCloak, ProfileCloak
+from fpcloak.model.media.mesh_groups import MeshGroup
+from fpcloak.model.media.regions import Disc, Ellipse, Polygon, Rectangle
 from fpcloak.model.media.table_cloak import TableCloak
+from fpcloak.model.medium import Medium
 from fpcloak.model.particle_settings import ParticleSettings
+from fpcloak.model.source import Source
 from fpcloak.result import Result, load
 from fpcloak.runtime.mpi import is_root
 from fpcloak.sweeps import sweep
@@ -31,6 +37,10 @@ __all__ = [
     "Box",
     "Case",
     "ComputationError",
+    "ConvexCloak",
+    "DiamondCloak",
+    "Disc",
+    "Ellipse",
     "FemSettings",
     "FpcloakError",
     "InputError",
@@ -38,11 +48,15 @@ __all__ = [
     "LayeredCloak",
     "LinearCloak",
     "MapCloak",
+    "Medium",
+    "MeshGroup",
     "NoCloak",
     "NonlinearCloak",
     "Obstacle",
     "ParticleSettings",
+    "Polygon",
     "ProfileCloak",
+    "Rectangle",
     "Result",
     "Source",
     "TableCloak",

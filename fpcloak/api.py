@@ -7,18 +7,16 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypedDict, Unpack
 
-from fpcloak.comparison.free import free_solution
+from fpcloak.baselines import bare_obstacle, by_elements, free_of
 from fpcloak.comparison.histogram import particle_solution
 from fpcloak.comparison.quality import quality
 from fpcloak.comparison.verdict import judge
 from fpcloak.design import with_numeric_gain
-from fpcloak.errors import InputError, InstallationError
+from fpcloak.errors import InputError
 from fpcloak.inputs import checks
 from fpcloak.model.case import Case
-from fpcloak.model.cloaks import Obstacle
-from fpcloak.model.fem_settings import FemSettings
 from fpcloak.model.identity import mesh_digest
-from fpcloak.model.solutions import FemSolution, ParticleSolution
+from fpcloak.model.solutions import FemSolution, FreeSolution, ParticleSolution
 from fpcloak.result import Result
 from fpcloak.results.directory import REPORT, ResultDirectory, locked
 from fpcloak.results.outcome import Outcome
@@ -101,14 +99,15 @@ def run(
                 mesh = mesh_digest(case)
                 fem = _by_elements(case.overdamped(), comm, threads, shown)
             if method == "compare":
-                obstacle = _bare_obstacle(case, comm, threads)
+                obstacle = bare_obstacle(case, comm, threads)
             if method != "solve" and particles is None:
                 checkpoint = directory.checkpoint if directory else None
                 particles = _by_particles(case, comm, threads, checkpoint, shown)
                 doubts = directory.checkpoint_doubts if directory else []
                 particles = replace(particles, warnings=(*particles.warnings, *doubts))
             origin = provenance(comm.size) | ({"mesh": mesh} if mesh else {})
-            result = _assembled(case, fem, particles, obstacle, stored, origin)
+            free = free_of(case, comm, threads)
+            result = _assembled(case, free, fem, particles, obstacle, stored, origin)
             with together(comm):
                 if directory and comm.rank == 0:
                     directory.save(result, keep_report=stored is not None)
@@ -142,15 +141,8 @@ def _claimed(
 def _by_elements(
     case: Case, comm: "Intracomm", threads: int | None, shown: bool = False
 ) -> FemSolution:
-    with together(comm):
-        try:
-            from fpcloak.fem import solver
-        except ImportError as error:
-            raise InstallationError(
-                f"DOLFINx does not load: {error}. 'fpcloak doctor' names the remedy."
-            ) from error
     with progress_bar("finite elements", shown) as progress:
-        solution = solver.solve(case, comm, progress, threads)
+        solution = by_elements(case, comm, threads, progress)
     return replace(solution, evaluator=PortableEvaluator(case, solution.evaluator))
 
 
@@ -161,30 +153,19 @@ def _by_particles(
 
     threads = threads_per_rank(comm, threads)
     with progress_bar(f"particles, {layout(threads, comm.size)}", shown) as progress:
-        return particle_solution(ensemble.simulate(case, comm, threads, checkpoint, progress))
-
-
-def _bare_obstacle(case: Case, comm: "Intracomm", threads: int | None) -> FemSolution | None:
-    """What the cloak has to beat: its core as a reflecting disc, to plotting accuracy."""
-    if case.cloak.kind in ("none", "obstacle"):
-        return None
-    obstacle = Obstacle(case.cloak.inner_radius, centre=case.centre)
-    try:
-        bare = replace(case.overdamped(), cloak=obstacle, fem=FemSettings(small_fractions=False))
-    except InputError:  # the source is in the core
-        return None
-    return replace(_by_elements(bare, comm, threads), field=None, evaluator=None)
+        counted = ensemble.simulate(case, comm, threads, checkpoint, progress)
+    return particle_solution(counted, case.times)
 
 
 def _assembled(
     case: Case,
+    free: FreeSolution,
     fem: FemSolution | None,
     particles: ParticleSolution | None,
     obstacle: FemSolution | None,
     stored: Outcome | None,
     origin: dict[str, Any],
 ) -> Result:
-    free = free_solution(case)
     rated = {"fem": fem, "particles": particles, "obstacle": obstacle}
     if stored:
         origin["versions"] = stored.provenance["versions"] | origin["versions"]

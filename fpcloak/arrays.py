@@ -7,4 +7,5 @@ from numpy.typing import NDArray
 
 type Array = NDArray[np.float64]
 type Counts = NDArray[np.int64]
+type Flags = NDArray[np.bool_]
 type Curve = Callable[[Array], Array]

@@ -6,9 +6,9 @@ from functools import cache
 from itertools import pairwise
 from typing import TYPE_CHECKING
 
+from fpcloak.baselines import by_elements, free_of
 from fpcloak.errors import InputError
 from fpcloak.model.case import Case
-from fpcloak.model.free import free_mean_arrival_time
 from fpcloak.runtime.mpi import world
 
 if TYPE_CHECKING:
@@ -25,14 +25,15 @@ def matched_gain(case: Case, *, comm: "Intracomm | None" = None) -> float:
     For Itô between the paper's walls it is C/V. Otherwise finite elements find it, to six digits.
     """
     case = case.overdamped().updated({"cloak.gain": 1.0})
-    box, medium, target = case.box, case.radial, free_mean_arrival_time(case)
-    if target is None or not medium.shells:
+    comm, box, medium = comm or world(), case.box, case.radial
+    target = free_of(case, comm).mean_arrival_time
+    if target is None or case.cloak.kind in ("none", "obstacle"):
         raise InputError('cloak.gain = "matched" needs a cloak and an absorbing wall. Remove it.')
     # The steady solution is then u = y, which no radial Itô medium disturbs.
     uniform_flow = case.source.kind == "line" and box.absorbing_walls == ("bottom",)
-    if case.alpha == 0 and uniform_flow:
+    if case.alpha == 0 and uniform_flow and case.is_radial:
         return medium.capacity / medium.volume
-    return _search(case, target, comm or world())
+    return _search(case, target, comm)
 
 
 def with_numeric_gain(case: Case, comm: "Intracomm") -> Case:
@@ -45,14 +46,12 @@ def with_numeric_gain(case: Case, comm: "Intracomm") -> Case:
 def _search(case: Case, target: float, comm: "Intracomm") -> float:
     from scipy.optimize import brentq
 
-    from fpcloak.fem.solver import solve
-
     case = replace(case, times=[case.box.time_scale], fem=replace(case.fem, small_fractions=False))
 
     @cache
     def lag(log_gain: float) -> float:
         """From −1 to 1, which stands for a mean time that is too long to compute."""
-        time = solve(case.updated({"cloak.gain": math.exp(log_gain)}), comm).mean_arrival_time
+        time = by_elements(case.updated({"cloak.gain": math.exp(log_gain)}), comm).mean_arrival_time
         return 1.0 if time is None else (time - target) / (time + target)
 
     # A faster cloak usually shortens the time, but not always.

@@ -21,3 +21,7 @@ class InstallationError(FpcloakError, RuntimeError):
 
 class ComputationError(FpcloakError, RuntimeError):
     """Valid input could not be computed or stored."""
+
+
+class UnfitMesh(Exception):
+    """The mesh cannot carry the case. Whoever catches it names the mesh, and adds this reason."""

@@ -27,7 +27,7 @@ from fpcloak.model.identity import (
     mesh_digest,
     require_same,
 )
-from fpcloak.model.tables import with_changes
+from fpcloak.model.keys import with_changes
 from fpcloak.result import Result, load
 from fpcloak.results.directory import SUMMARY, doubts, locked, stored_identity
 from fpcloak.results.exports import write_csv

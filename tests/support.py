@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from fpcloak import Case
-from fpcloak.model.tables import with_changes
+from fpcloak.model.keys import with_changes
 
 ROOT = Path(__file__).parent.parent
 

@@ -11,7 +11,7 @@ from fpcloak.doctor import examine
 from fpcloak.errors import InputError, InstallationError
 from fpcloak.inputs.casefile import parse_setting, parse_value, parse_values, read_tables
 from fpcloak.model.case import Case
-from fpcloak.model.tables import with_changes
+from fpcloak.model.keys import with_changes
 from fpcloak.result import load
 from fpcloak.results.directory import REPORT
 from fpcloak.runtime.files import atomic

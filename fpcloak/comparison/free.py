@@ -1,4 +1,4 @@
-"""The baseline: the same box and source with no cloak."""
+"""The plain box in closed form."""
 
 import numpy as np
 
@@ -11,9 +11,7 @@ def free_solution(case: Case) -> FreeSolution:
     stages, cells = len(case.times), case.bins ** (case.box.dimension - 1)
     return FreeSolution(
         arrival_map=cells * free_wall_fractions(case, "bottom", case.bins),
-        absorbed_by_wall={
-            wall: free_wall_fractions(case, wall).ravel() for wall in case.box.absorbing_walls
-        },
+        absorbed_by_wall={wall: free_wall_fractions(case, wall).ravel() for wall in case.box.sinks},
         trapped=np.zeros(stages),
         in_core=np.zeros(stages),
         mean_arrival_time=free_mean_arrival_time(case),

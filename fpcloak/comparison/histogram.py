@@ -1,13 +1,28 @@
-"""Π from the counts of absorbed particles."""
+"""Π and the passage times, from the counts of absorbed particles."""
 
-from fpcloak.model.solutions import Ensemble, ParticleSolution
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from fpcloak.arrays import Array, Counts
+from fpcloak.model.passage import Curves, Passage
+from fpcloak.model.solutions import Ensemble, ParticleSolution, TimeCounts
 
 
-def particle_solution(ensemble: Ensemble) -> ParticleSolution:
-    count = ensemble.count
+def particle_solution(ensemble: Ensemble, times: Sequence[float]) -> ParticleSolution:
+    count, timed = ensemble.count, ensemble.by_time
+    ended = sum(int(counts[-1]) for counts in (*ensemble.by_wall.values(), ensemble.trapped))
+    passage = {
+        sink: _passage(timed, row, count, (count - ended) / count)
+        for row, sink in enumerate(ensemble.by_wall)
+        if timed
+    }
     return ParticleSolution(
         arrival_map=ensemble.bottom * (ensemble.bottom[0].size / count),
         absorbed_by_wall={wall: counts / count for wall, counts in ensemble.by_wall.items()},
+        passage=passage,
+        curves=_curves(ensemble, timed, np.array(times), ended == count) if timed else None,
         trapped=ensemble.trapped / count,
         in_core=ensemble.in_core / count,
         entered_core=ensemble.entered_core / count,
@@ -18,4 +33,40 @@ def particle_solution(ensemble: Ensemble) -> ParticleSolution:
         seconds=ensemble.seconds,
         warnings=ensemble.warnings,
         tracks=ensemble.tracks,
+    )
+
+
+def _passage(timed: TimeCounts, row: int, count: int, unfinished: float) -> Passage:
+    arrived = int(timed.counts[row].sum())
+    share = arrived / count
+    share_stderr = math.sqrt(share * (1 - share) / count)
+    if arrived < 2:
+        return Passage(share, None, None, share_stderr, unfinished=unfinished)
+    weights = timed.counts[row] / arrived
+    mean = float(weights @ timed.means[row])
+    squares = (timed.means[row] - mean) ** 2 + np.diff(timed.edges) ** 2 / 12
+    variance = float(weights @ squares)
+    spread_of_squares = max(float(weights @ squares**2) - variance**2, 0.0)
+    of_mean, of_variance = (math.sqrt(v / (arrived - 1)) for v in (variance, spread_of_squares))
+    return Passage(share, mean, variance, share_stderr, of_mean, of_variance, unfinished)
+
+
+def _curves(ensemble: Ensemble, timed: TimeCounts, times: Array, settled: bool) -> Curves:
+    """At the bins' edges and at the output times, which replace the edges next to them."""
+    edges = timed.edges[1:]
+    apart = np.abs(np.log(edges[:, None] / times)).min(axis=1) > 0.4 * math.log(edges[1] / edges[0])
+    order = np.argsort(np.r_[edges[apart], times])
+    nodes, count = np.r_[edges[apart], times][order], ensemble.count
+    cumulative: dict[str, Counts] = {
+        sink: np.r_[timed.counts[row].cumsum()[apart], at_times][order]
+        for row, (sink, at_times) in enumerate(ensemble.by_wall.items())
+    }
+    hits = {sink: np.diff(counts, prepend=0) for sink, counts in cumulative.items()}
+    exposure = count * np.diff(nodes, prepend=0)
+    return Curves(
+        nodes,
+        {sink: counts / count for sink, counts in cumulative.items()},
+        {sink: counts / exposure for sink, counts in hits.items()},
+        settled,
+        {sink: np.sqrt(np.maximum(counts, 1)) / exposure for sink, counts in hits.items()},
     )

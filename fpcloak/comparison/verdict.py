@@ -15,6 +15,7 @@ from scipy import special
 
 from fpcloak.arrays import Array
 from fpcloak.errors import InputError
+from fpcloak.model.box import WALLS
 from fpcloak.model.case import Case
 from fpcloak.model.solutions import Arrivals, FemSolution, ParticleSolution
 
@@ -58,7 +59,8 @@ def _quantities(solution: Arrivals) -> Iterator[tuple[str, float, Array]]:
     """A name, the share of the wall that it covers, and its values in time, as Π or a fraction."""
     walls = solution.absorbed_by_wall
     for wall, fraction in walls.items():
-        yield f"the fraction absorbed by the {wall} wall", 1.0, fraction
+        sink = f"the {wall} wall" if wall in WALLS else f"'{wall}'"
+        yield f"the fraction absorbed by {sink}", 1.0, fraction
     if len(walls) > 1:
         yield "the fraction absorbed", 1.0, solution.absorbed
     yield "the fraction trapped", 1.0, solution.trapped

@@ -11,11 +11,10 @@ from fpcloak.arrays import Array, Counts
 from fpcloak.errors import InputError
 from fpcloak.fem.evolution import Evolution
 from fpcloak.fem.locate import locate
-from fpcloak.fem.radial.coefficients import Coefficients
-from fpcloak.fem.radial.pullback import weights_at
+from fpcloak.fem.medium import MeshedMedium
 from fpcloak.fem.radial.sizing import earliest_time
+from fpcloak.fem.sinks import Sinks
 from fpcloak.fem.space import Space
-from fpcloak.fem.walls import AbsorbingWalls
 from fpcloak.inputs import checks
 from fpcloak.model.solutions import DensityField
 
@@ -27,14 +26,15 @@ class Fields:
     """Π and P in the case's units. Every method is collective."""
 
     space: Space
-    coefficients: Coefficients
-    walls: AbsorbingWalls
+    medium: MeshedMedium
+    sinks: Sinks
     evolution: Evolution
+    scales: Array | float  # from the unknowns to each cell's own u
 
     def arrival(self, points: Array, time: float) -> Array:
         half_sides = np.delete(self.space.domain.scaled.half_sides, 1)
         flux = self.evolution.outflow(self._scaled_time(time))[0, :-1]
-        return self.walls.arrival_at(flux, self._scaled_points(points, half_sides))
+        return self.sinks.arrival_at(flux, self._scaled_points(points, half_sides))
 
     def density(self, points: Array, time: float) -> Array:
         domain = self.space.domain
@@ -42,10 +42,23 @@ class Fields:
         places = self._scaled_points(points, domain.scaled.half_sides)
         point, cell, reference = locate(domain, places)
         values = np.zeros(len(points))
-        weights = weights_at(domain.cells[cell], self.coefficients, reference[:, None])[..., 0]
+        weights = self.medium.weights(domain.cells[cell], reference[:, None])[..., 0]
         u = (self._cell_values(moment)[cell] * self.space.basis(reference)).sum(axis=1)
         values[point] = self._density(weights, u, moment)
         return domain.total(values)
+
+    def exit_time(self, points: Array) -> Array:
+        domain = self.space.domain
+        places = self._scaled_points(points, domain.scaled.half_sides)
+        point, cell, reference = locate(domain, places)
+        values, found = np.zeros((2, len(points)))
+        values[point] = (self._exit_times()[cell] * self.space.basis(reference)).sum(axis=1)
+        found[point] = 1
+        return np.where(domain.total(found) > 0, domain.total(values), np.nan)
+
+    def _exit_times(self) -> Array:
+        time_scale = self.space.domain.scaled.case.box.time_scale
+        return self.space.cell_values(self.evolution.exit_times) * time_scale
 
     def sampled(self) -> DensityField | None:
         """P at the output times on a subdivision of every cell, gathered on rank 0."""
@@ -54,10 +67,7 @@ class Fields:
         finest = 6 if scaled.dimension == 2 else 2
         divisions = int(np.clip(room ** (1 / scaled.dimension), 1, finest))
         reference, pieces = _subdivision(scaled.dimension, divisions)
-        basis, weights = (
-            self.space.basis(reference),
-            weights_at(domain.cells, self.coefficients, reference),
-        )
+        basis, weights = self.space.basis(reference), self.medium.weights(domain.cells, reference)
         density = [
             self._density(weights, self._cell_values(time) @ basis.T, time)
             .ravel()
@@ -65,16 +75,20 @@ class Fields:
             for time in scaled.times[:, None]
         ]
         points = (domain.cells.positions(reference) + scaled.centre).reshape(-1, scaled.dimension)
-        parts = domain.comm.gather((points * scaled.case.box.length_scale, np.array(density)))
+        exit_time = (self._exit_times() @ basis.T).ravel().astype(np.float32)
+        parts = domain.comm.gather(
+            (points * scaled.case.box.length_scale, np.array([*density, exit_time]))
+        )
         if parts is None:
             return None
         first_points = np.arange(domain.cell_count)[:, None, None] * len(reference)
         points = np.concatenate([part[0] for part in parts])
         cells = _upright(points, (first_points + pieces).reshape(-1, scaled.dimension + 1))
-        return DensityField(points, cells, np.concatenate([part[1] for part in parts], axis=1))
+        values = np.concatenate([part[1] for part in parts], axis=1)
+        return DensityField(points, cells, values[:-1], values[-1])
 
     def _cell_values(self, time: Array) -> Array:
-        return self.space.cell_values(self.evolution.decay(time)[0] @ self.evolution.modes)
+        return self.space.cell_values(self.evolution.u(time)) * self.scales
 
     def _density(self, weights: Array, u: Array, time: Array) -> Array:
         box = self.space.domain.scaled.case.box

@@ -1,4 +1,4 @@
-"""The two bilinear forms, compiled once for each dimension and degree.
+"""The two bilinear forms, compiled once for each dimension and degree, with or without symmetry.
 
 The medium and the curved geometry enter as values at quadrature points, so no change of case
 compiles anything.
@@ -30,6 +30,7 @@ class Forms:
     mass: Any
     conductivity: Any
     capacity: Any
+    transport: Any
 
 
 class CompilationClock:
@@ -42,13 +43,18 @@ def coordinate_element(dimension: int) -> Any:
     return basix.ufl.element("Lagrange", CELLS[dimension], 1, shape=(dimension,))
 
 
-def lagrange_element(dimension: int, degree: int) -> Any:
-    return basix.ufl.element("Lagrange", CELLS[dimension], degree)
+def lagrange_element(dimension: int, degree: int, broken: bool = False) -> Any:
+    """A ``broken`` one has the same functions in a cell, and shares none with its neighbours."""
+    variant = basix.LagrangeVariant.gll_warped
+    return basix.ufl.element("Lagrange", CELLS[dimension], degree, variant, discontinuous=broken)
 
 
 @cache
-def forms(dimension: int, degree: int) -> Forms:
-    """Not collective: ranks take turns, and all but the first find the cache filled."""
+def forms(dimension: int, degree: int, self_adjoint: bool = True) -> Forms:
+    """∫ (wD ∇u − wc u)·∇v and ∫ w u v. Unless they are ``self_adjoint``, u may jump.
+
+    Not collective: ranks take turns, and all but the first find the cache filled.
+    """
     start = time.perf_counter()
     domain = ufl.Mesh(coordinate_element(dimension))
     element = lagrange_element(dimension, degree)
@@ -59,14 +65,16 @@ def forms(dimension: int, degree: int) -> Forms:
         values = basix.ufl.quadrature_element(CELLS[dimension], shape, degree=exactness)
         return ufl.Coefficient(ufl.FunctionSpace(domain, values))
 
-    space = ufl.FunctionSpace(domain, element)
-    u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
-    wD, w = coefficient(dimension, dimension), coefficient()
-    stiffness = _compiled(ufl.inner(wD * ufl.grad(u), ufl.grad(v)) * dx)
+    trial_element = lagrange_element(dimension, degree, broken=not self_adjoint)
+    u = ufl.TrialFunction(ufl.FunctionSpace(domain, trial_element))
+    v = ufl.TestFunction(ufl.FunctionSpace(domain, element))
+    wD, w, wc = coefficient(dimension, dimension), coefficient(), coefficient(dimension)
+    flux = wD * ufl.grad(u) if self_adjoint else wD * ufl.grad(u) - wc * u
+    stiffness = _compiled(ufl.inner(flux, ufl.grad(v)) * dx)
     mass = _compiled(w * u * v * dx)
     points, weights = basix.make_quadrature(element.cell_type, exactness)
     CompilationClock.seconds += time.perf_counter() - start
-    return Forms(points, weights, stiffness, mass, wD, w)
+    return Forms(points, weights, stiffness, mass, wD, w, wc)
 
 
 def _compiled(form: Any) -> Any:

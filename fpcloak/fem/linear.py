@@ -17,7 +17,7 @@ from fpcloak.fem.space import Space
 DIRECT_LIMIT = {2: 5_000_000, 3: 300_000}
 # Below these, PETSc's own factorisation has less overhead than MUMPS.
 _SMALL = {2: 30_000, 3: 3_000}
-_ITERATIVE = {
+_ITERATIVE: dict[str, object] = {
     "ksp_type": "cg",
     "ksp_rtol": 1e-11,
     "ksp_max_it": 2000,
@@ -25,6 +25,14 @@ _ITERATIVE = {
     "mg_coarse_pc_type": "cholesky",
     "mg_coarse_pc_factor_mat_solver_type": "mumps",
     "pc_mg_galerkin": "both",
+}
+_UNSYMMETRIC: dict[str, object] = {
+    "ksp_type": "fgmres",
+    "ksp_gmres_restart": 100,
+    "mg_coarse_pc_type": "lu",
+    "mg_levels_ksp_type": "gmres",
+    "mg_levels_ksp_max_it": 3,
+    "mg_levels_pc_type": "bjacobi",
 }
 # The preconditioners that solve a system by themselves. Any other needs iterations around it.
 _FACTORISATIONS = ("cholesky", "lu")
@@ -58,8 +66,9 @@ class Solver:
         self._total = operators.domain.total
         matrix.getDiagonal(self._right)
         self._scale = np.sqrt(np.maximum(np.abs(self._right.array), np.finfo(float).tiny))
-        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-        matrix.setOption(PETSc.Mat.Option.SPD, definite)
+        self._symmetric = operators.medium.self_adjoint
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self._symmetric)
+        matrix.setOption(PETSc.Mat.Option.SPD, definite and self._symmetric)
         self._ksp.setOperators(matrix)
         # Before the multigrid levels are made, which copy the prefix.
         prefix = f"fpcloak{next(_serial_numbers)}_"
@@ -69,7 +78,7 @@ class Solver:
         small = comm.size == 1 and matrix.size[0] < _SMALL[dimension]
         options: dict[str, object] = {
             "ksp_type": "preonly",
-            "pc_type": "cholesky",
+            "pc_type": "cholesky" if self._symmetric else "lu",
             "pc_factor_mat_solver_type": "petsc" if small else "mumps",
             "mat_mumps_icntl_14": 100,  # its estimate of the workspace is often too low
             "mat_mumps_icntl_20": 0,  # its distributed right-hand side is much slower
@@ -81,9 +90,14 @@ class Solver:
         self._given = {key.lstrip("-").lower(): value for key, value in given.items()}
         direct = factorise or is_direct(settings.solver, dimension, space.unknowns)
         if not direct or self._given.get("pc_type", "lu") not in _FACTORISATIONS:
-            options = dict(_ITERATIVE)
+            options = _ITERATIVE | ({} if self._symmetric else _UNSYMMETRIC)
             if "pc_type" not in self._given:
                 self._coarsen_to_linear_elements(operators)
+        if self._given.get("pc_type") == "cholesky" and not self._symmetric:
+            raise InputError(
+                "This medium's matrices are not symmetric. In fem.petsc_options, "
+                'use pc_type = "lu".'
+            )
         self._set_up(options | self._given)
 
     def _coarsen_to_linear_elements(self, operators: Operators) -> None:
@@ -107,31 +121,34 @@ class Solver:
                 f"PETSc refused fem.petsc_options: {_reason(error)}. Correct or remove them."
             ) from error
 
-    def solve(self, right: Array) -> Array:
+    def solve(self, right: Array, transposed: bool = False) -> Array:
         """The solution, corrected by its residual for as long as that is needed and helps."""
-        solution, previous = self._apply_inverse(right), np.inf
+        transposed = transposed and not self._symmetric
+        solution, previous = self._apply_inverse(right, transposed), np.inf
         while True:
-            residual, error = self._residual(solution, right)
+            residual, error = self._residual(solution, right, transposed)
             if error <= _WANTED or not error < previous / 2:
                 break
-            solution, previous = solution + self._apply_inverse(residual), error
+            solution, previous = solution + self._apply_inverse(residual, transposed), error
         if not error <= _TOLERATED:
             raise self._failure(f"it left a relative residual of {error:.0e}")
         return solution
 
-    def _residual(self, solution: Array, right: Array) -> tuple[Array, float]:
+    def _residual(self, solution: Array, right: Array, transposed: bool) -> tuple[Array, float]:
         """f − Au, and ‖f − Au‖/(‖u‖ + ‖f‖) of the system that is scaled to a unit diagonal."""
         self._solution.array[:] = solution
-        self._matrix.mult(self._solution, self._right)
+        multiply = self._matrix.multTranspose if transposed else self._matrix.mult
+        multiply(self._solution, self._right)
         residual = right - self._right.array
         scaled = (residual / self._scale, solution * self._scale, right / self._scale)
         left, *sizes = np.sqrt(self._total(np.array([part @ part for part in scaled])))
         return residual, float(left / sum(sizes)) if left else 0.0
 
-    def _apply_inverse(self, right: Array) -> Array:
+    def _apply_inverse(self, right: Array, transposed: bool) -> Array:
         self._right.array[:] = right
         try:
-            self._ksp.solve(self._right, self._solution)
+            solve = self._ksp.solveTranspose if transposed else self._ksp.solve
+            solve(self._right, self._solution)
         except PETSc.Error as error:
             raise self._failure(_reason(error)) from error
         if (code := self._ksp.getConvergedReason()) <= 0:
@@ -166,8 +183,8 @@ def _reason(error: PETSc.Error) -> str:
 
 
 @contextmanager
-def shifted_solver(operators: Operators, shift: float, factorise: bool = False) -> Iterator[Solver]:
-    solver = Solver(operators.shifted(shift), operators, factorise=factorise)
+def solver_of(matrix: PETSc.Mat, operators: Operators, factorise: bool = False) -> Iterator[Solver]:
+    solver = Solver(matrix, operators, factorise=factorise)
     try:
         yield solver
     finally:

@@ -12,22 +12,24 @@ from mpi4py import MPI
 
 from fpcloak.arrays import Array, Counts
 from fpcloak.fem.forms import coordinate_element, lagrange_element
-from fpcloak.fem.radial.geometry import Cells, CurvedMesh
 from fpcloak.model.scaled import ScaledCase
 
 
 @dataclass(frozen=True, eq=False)
 class Domain:
-    """This rank's cells. DOLFINx holds their periodic topology, and ``cells`` their geometry."""
+    """This rank's cells. DOLFINx holds their periodic topology, and ``cells`` their geometry.
+
+    Cells of any kind have ``corners``, ``positions`` and ``reference_of``, from the cloak's centre.
+    """
 
     scaled: ScaledCase
     comm: MPI.Intracomm
     mesh: Any
-    cells: Cells
+    cells: Any
     cell_count: int
 
     @classmethod
-    def distribute(cls, curved: CurvedMesh, scaled: ScaledCase, comm: MPI.Intracomm) -> "Domain":
+    def distribute(cls, curved: Any, scaled: ScaledCase, comm: MPI.Intracomm) -> "Domain":
         """Collective."""
         dimension, glued = scaled.dimension, curved.glued
         mine = glued if comm.rank == 0 else glued[:0]
@@ -83,12 +85,18 @@ class Space:
             return np.empty((0, self.element.dim))
         return self.element.tabulate(0, np.ascontiguousarray(reference))[0]
 
-    def cell_values(self, vector: Array) -> Array:
-        """[cell][basis function]. Collective."""
+    def with_ghosts(self, vector: Array) -> Array:
+        """Followed by the other ranks' unknowns that this one's cells have. Collective."""
+        if self.domain.comm.size == 1:
+            return vector
         ghosted = la.vector(self.index_map)
         ghosted.array[: len(vector)] = vector
         ghosted.scatter_forward()
-        return ghosted.array[self.cell_dofs]
+        return ghosted.array.copy()
+
+    def cell_values(self, vector: Array) -> Array:
+        """[cell][basis function]. Collective."""
+        return self.with_ghosts(vector)[self.cell_dofs]
 
     def accumulate(self, dofs: Counts, values: Array) -> Array:
         """The vector that sums ``values`` into these local unknowns. Collective."""

@@ -1,42 +1,36 @@
-"""The traces of the elements on walls, and the flux that a residual there stands for.
-
-The residual of the weak form at an absorbing unknown is ∫ flux·v ds. Solving for the flux with
-the wall's mass matrix conserves mass exactly, and converges much faster than ∇u does.
-Walls have one dimension fewer than the box, so every rank holds them whole.
-"""
+"""The traces of the elements on a wall, which is small enough for every rank to hold."""
 
 from functools import cached_property, reduce
 
 import basix
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from fpcloak.arrays import Array, Counts
-from fpcloak.fem.mesh.simplices import on_wall
 from fpcloak.fem.space import Space
 
 
 class Wall:
     """The facets of one wall. Matrices have a column for each of ``dofs``, its global unknowns."""
 
-    def __init__(self, space: Space, name: str) -> None:
-        """Collective."""
+    def __init__(self, space: Space, name: str, facets: tuple[Counts, Counts]) -> None:
+        """``facets`` are this rank's cells on the wall, and the corner opposite it. Collective."""
         domain, scaled = space.domain, space.domain.scaled
-        self.space = space
+        self.space, (cells, opposite) = space, facets
         self.along = np.delete(np.arange(scaled.dimension), scaled.plane(name)[0])
         self.half_sides = scaled.half_sides[self.along]
-        corners = domain.cells.corners + scaled.centre
-        touching = on_wall(scaled, name, corners)
-        cells = np.flatnonzero(touching.sum(axis=1) == scaled.dimension)
-        mine = (corners[cells], touching[cells], space.global_numbers(space.cell_dofs[cells]))
-        corners, touching, dofs = map(
+        corners = domain.cells[cells].corners + scaled.centre
+        mine = (corners, opposite, space.global_numbers(space.cell_dofs[cells]))
+        corners, opposite, dofs = map(
             np.concatenate, zip(*domain.comm.allgather(mine), strict=True)
         )
+        touching = np.arange(scaled.dimension + 1) != opposite[:, None]
         # Which corners of its cell a facet has, and where they are on the wall.
-        self._corner_numbers = np.nonzero(touching)[1].reshape(len(dofs), -1)
-        self._corners = corners[touching][:, self.along].reshape(len(dofs), scaled.dimension, -1)
-        self._functions = space.facet_dofs(touching.argmin(axis=1))
+        self._corner_numbers = np.nonzero(touching)[1].reshape(len(dofs), scaled.dimension)
+        self._corners = corners[touching][:, self.along].reshape(
+            -1, scaled.dimension, len(self.along)
+        )
+        self._functions = space.facet_dofs(opposite)
         on_facets = np.take_along_axis(dofs, self._functions, axis=1)
         self.dofs, self._columns = np.unique(on_facets, return_inverse=True)
 
@@ -74,7 +68,7 @@ class Wall:
         return basis.T @ (sparse.diags_array(weights) @ basis)
 
     def basis_at(self, points: Array) -> sparse.csr_array:
-        """The basis at points [point][axis along the wall]."""
+        """The basis at points [point][axis along the wall]. It is 0 where there is a hole."""
         origins = self._corners[:, 0]
         inverses = np.linalg.inv(self._corners[:, 1:] - origins[:, None])
         shifts = np.einsum("fi,fij->fj", origins, inverses)
@@ -84,7 +78,10 @@ class Wall:
             inside = np.minimum(reference.min(axis=1), 1 - reference.sum(axis=1))
             facets.append(inside.argmax(axis=0))
         found = np.concatenate(facets)
-        return self._basis(found, np.einsum("pi,pij->pj", points, inverses[found]) - shifts[found])
+        reference = np.einsum("pi,pij->pj", points - origins[found], inverses[found])
+        covered = np.minimum(reference.min(axis=1), 1 - reference.sum(axis=1)) < -1e-4
+        reference[covered] = 0
+        return sparse.diags_array(1.0 - covered) @ self._basis(found, reference)
 
     def bin_means(self, bins: int) -> sparse.csr_array:
         """The mean of the basis over equal bins, [bin][unknown]. It is exact on a line."""
@@ -104,63 +101,3 @@ class Wall:
             means.append(sparse.csr_array((share, (owner, np.arange(len(x)))), (bins, len(x))))
         points = np.stack(np.meshgrid(*coordinates, indexing="ij"), axis=-1)
         return reduce(sparse.kron, means).tocsr() @ self.basis_at(points.reshape(-1, len(means)))
-
-
-class AbsorbingWalls:
-    """Turns residuals at ``dofs`` into the flux through each absorbing wall.
-
-    In 2D each wall has its own flux, so that a large one cannot spill into a tiny one; a corner's
-    residual is all but 0 and is split evenly. In 3D that would be too rough along an edge, so one
-    continuous flux covers all walls. It can, because it vanishes on both sides of the edge.
-    """
-
-    def __init__(self, space: Space) -> None:
-        """Collective."""
-        self.case = space.domain.scaled.case
-        self.walls = {name: Wall(space, name) for name in self.case.box.absorbing_walls}
-        listed = np.concatenate([np.empty(0, np.int64), *(w.dofs for w in self.walls.values())])
-        self.dofs, position, sharers = np.unique(listed, return_inverse=True, return_counts=True)
-        apart = self.case.box.dimension == 2
-        slots = np.arange(len(listed)) if apart else position
-        self.size = len(listed) if apart else len(self.dofs)
-        self._share = sparse.csr_array(
-            (1 / sharers[position], (slots, position)), (self.size, len(self.dofs))
-        )
-        # Each takes the flux to its values at one wall's unknowns.
-        self._restrictions = {}
-        for name, wall in self.walls.items():
-            mine, slots = np.split(slots, [len(wall.dofs)])
-            self._restrictions[name] = sparse.eye_array(self.size, format="csr")[mine]
-        pairs = list(zip(self.walls.values(), self._restrictions.values(), strict=True))
-        integrals = [wall.integrals() @ restriction for wall, restriction in pairs]
-        self._integrals = np.reshape(integrals, (len(pairs), self.size))
-        masses = [restriction.T @ wall.mass_matrix() @ restriction for wall, restriction in pairs]
-        self._mass = splu(sparse.csc_array(sum(masses))) if masses else None
-
-    def flux(self, residual: Array) -> Array:
-        """The ``size`` nodal values of the flux density."""
-        return self._mass.solve(self._share @ residual) if self._mass else residual
-
-    def totals(self, flux: Array) -> Array:
-        """What each wall takes, […][wall]."""
-        return flux @ self._integrals.T
-
-    @cached_property
-    def _bin_means(self) -> sparse.csr_array:
-        bottom = self.walls["bottom"]
-        return bottom.area * bottom.bin_means(self.case.bins) @ self._restrictions["bottom"]
-
-    def arrival(self, flux: Array) -> Array:
-        """The bin means of Π, [time][bin]. In 3D the bins run over x and then z."""
-        if "bottom" not in self.walls:
-            return np.zeros((len(flux), self.case.bins ** (self.case.box.dimension - 1)))
-        means = (self._bin_means @ flux.T).T
-        # In 3D the bins' quadrature ignores the facets, so give them the wall's exact total.
-        total = self.totals(flux)[:, list(self.walls).index("bottom")]
-        return means + (total - means.mean(axis=1))[:, None]
-
-    def arrival_at(self, flux: Array, points: Array) -> Array:
-        if "bottom" not in self.walls or not len(points):
-            return np.zeros(len(points))
-        bottom = self.walls["bottom"]
-        return bottom.area * (bottom.basis_at(points) @ (self._restrictions["bottom"] @ flux))

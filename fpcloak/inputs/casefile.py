@@ -9,7 +9,7 @@ from typing import Any
 from fpcloak.errors import InputError
 from fpcloak.inputs.text import read_text
 
-PATH_KEYS = (("cloak", "file"), ("fem", "mesh"))
+PATH_KEYS = ("file", "mesh")
 
 
 def read_tables(path: str | PathLike[str] | None) -> dict[str, Any]:
@@ -25,11 +25,17 @@ def read_tables(path: str | PathLike[str] | None) -> dict[str, Any]:
         ) from error
     if not tables:
         warnings.warn(f"The case file {file} is empty, so this is the paper's case.", stacklevel=3)
-    for name, key in PATH_KEYS:
-        table = tables.get(name)
-        if isinstance(table, dict) and isinstance(table.get(key), str):
-            table[key] = str(file.absolute().parent / Path(table[key]).expanduser())
+    _anchor_paths(tables, file.absolute().parent)
     return tables
+
+
+def _anchor_paths(entry: Any, directory: Path) -> None:
+    for item in entry if isinstance(entry, list) else ():
+        _anchor_paths(item, directory)
+    for key, value in entry.items() if isinstance(entry, dict) else ():
+        if key in PATH_KEYS and isinstance(value, str):
+            entry[key] = str(directory / Path(value).expanduser())
+        _anchor_paths(value, directory)
 
 
 def parse_value(text: str) -> Any:

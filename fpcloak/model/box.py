@@ -1,7 +1,12 @@
-"""The box, its walls, and where the particles start."""
+"""The box and its walls."""
 
+import math
+import numbers
 from dataclasses import KW_ONLY, dataclass
 
+import numpy as np
+
+from fpcloak.arrays import Array
 from fpcloak.errors import InputError
 from fpcloak.inputs import checks
 
@@ -10,31 +15,43 @@ WALLS = ("left", "right", "bottom", "top", "back", "front")
 WALL_KINDS = ("periodic", "reflecting", "absorbing")
 MAX_ASPECT_RATIO = 1000
 
+# A kind of wall, or a reactivity κ [length/time]: J·n = κP.
+type Boundary = str | float
+
+
+def checked_boundary(key: str, value: object, kinds: tuple[str, ...] = WALL_KINDS[1:]) -> Boundary:
+    if isinstance(value, str):
+        return checks.choice(key, value, kinds)
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise checks.refuse(key, value, f"one of {', '.join(kinds)}, or a reactivity")
+    return checks.number(key, value, low=0) or "reflecting"
+
 
 @dataclass(frozen=True)
 class Box:
     """A box centred on the origin, filled with a medium of diffusivity D0 [length²/time].
 
     ``size`` is one side, or one for each axis. ``back`` and ``front`` bound z in 3D.
+    A wall that is a number is reactive, with that reactivity [length/time].
     """
 
     size: float | tuple[float, ...] = 1.0
     diffusivity: float = 1.0
     dimension: int = 2
     _: KW_ONLY
-    left: str = "periodic"
-    right: str = "periodic"
-    bottom: str = "absorbing"
-    top: str = "reflecting"
-    back: str = "periodic"
-    front: str = "periodic"
+    left: Boundary = "periodic"
+    right: Boundary = "periodic"
+    bottom: Boundary = "absorbing"
+    top: Boundary = "reflecting"
+    back: Boundary = "periodic"
+    front: Boundary = "periodic"
 
     def __post_init__(self) -> None:
         checks.settle(
             self,
             dimension=checks.whole("box.dimension", self.dimension, 2, 3),
             diffusivity=checks.positive("box.diffusivity", self.diffusivity),
-            **{w: checks.choice(f"box.{w}", getattr(self, w), WALL_KINDS) for w in WALLS},
+            **{w: checked_boundary(f"box.{w}", getattr(self, w), WALL_KINDS) for w in WALLS},
         )
         self._settle_size()
         if self.dimension == 2 and {self.back, self.front} != {"periodic"}:
@@ -72,7 +89,7 @@ class Box:
         return self.length_scale**2 / self.diffusivity
 
     @property
-    def walls(self) -> dict[str, str]:
+    def walls(self) -> dict[str, Boundary]:
         """Wall name → kind, in the order of ``WALLS``."""
         return {wall: getattr(self, wall) for wall in WALLS[: 2 * self.dimension]}
 
@@ -80,28 +97,22 @@ class Box:
     def absorbing_walls(self) -> tuple[str, ...]:
         return tuple(wall for wall, kind in self.walls.items() if kind == "absorbing")
 
+    @property
+    def sinks(self) -> tuple[str, ...]:
+        """The walls that absorb or react."""
+        return tuple(wall for wall, kind in self.walls.items() if kind not in WALL_KINDS[:2])
 
-@dataclass(frozen=True)
-class Source:
-    """Where unit mass starts.
+    @property
+    def periodic_axes(self) -> list[int]:
+        return [axis for axis in range(self.dimension) if self.walls[WALLS[2 * axis]] == "periodic"]
 
-    ``line``: evenly on the top wall. ``point``: at ``position``. ``uniform``: evenly over the
-    part of the box that is outside the cloak.
-    """
+    @property
+    def bounds(self) -> Array:
+        """[lowest, highest][axis]."""
+        return np.outer([-0.5, 0.5], self.sides)
 
-    kind: str = "line"
-    position: tuple[float, ...] | None = None
-
-    def __post_init__(self) -> None:
-        kind = checks.choice("source.kind", self.kind, ("line", "point", "uniform"))
-        checks.settle(self, kind=kind)
-        if self.position is None:
-            if kind == "point":
-                raise InputError("A point source needs source.position, such as [0.0, 0.4].")
-        elif kind == "point":
-            checks.settle(self, position=checks.vector("source.position", self.position))
-        else:
-            raise InputError(
-                f'source.position means nothing for a {kind} source. Set source.kind = "point", '
-                "or remove it."
-            )
+    def reactivity(self, boundary: Boundary) -> float:
+        """κ in units of D0/L: 0 if it reflects, and infinite if it absorbs."""
+        if isinstance(boundary, str):
+            return math.inf if boundary == "absorbing" else 0.0
+        return boundary * self.length_scale / self.diffusivity

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from os import PathLike
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,13 +13,25 @@ from fpcloak.arrays import Array
 from fpcloak.errors import InputError
 from fpcloak.inputs import checks
 from fpcloak.inputs.casefile import read_tables
-from fpcloak.model.box import WALLS, Box, Source
-from fpcloak.model.cloaks import PAPER_RADII, Cloak, NonlinearCloak
+from fpcloak.model.box import WALLS, Box
+from fpcloak.model.cloaks import PAPER_RADII, Cloak, NoCloak, NonlinearCloak
 from fpcloak.model.fem_settings import FEM_DEFAULTS, FemSettings
 from fpcloak.model.forms import Form, alpha_of, checked_form
+from fpcloak.model.general.building import check_regions, general_medium, sink_names
+from fpcloak.model.keys import with_changes
+from fpcloak.model.media.mesh_groups import with_outlines
+from fpcloak.model.media.planar_cloaks import PlanarCloak
+from fpcloak.model.media.quantities import is_recorded
+from fpcloak.model.media.recorded_cloak import RecordedCloak
+from fpcloak.model.media.regions import Region
+from fpcloak.model.medium import Medium
 from fpcloak.model.particle_settings import ParticleSettings
 from fpcloak.model.radial.shells import RadialMedium
-from fpcloak.model.tables import arguments_from, tables_of, updated_arguments, with_changes
+from fpcloak.model.source import Source
+from fpcloak.model.tables import arguments_from, tables_of, updated_arguments
+
+if TYPE_CHECKING:
+    from fpcloak.model.general.medium import GeneralMedium
 
 # The paper's values, in units of L²/D0.
 PAPER_TIMES = (0.01, 0.1, 0.5, 2.0)
@@ -39,12 +51,16 @@ _FROM_THE_BOX: Any = object()
 class Case:
     """One question. Left alone, it is the paper's Itô cloak, scaled to the box.
 
+    Given a ``medium`` or ``regions``, it has a cloak only if one is given too.
+
     ``mass`` [time] is the velocity's relaxation time m/γ outside the cloak; above 0 the particles
     are underdamped. ``times`` [time] and ``bins`` say where Π is reported.
     """
 
     box: Box = field(default_factory=Box)
     source: Source = field(default_factory=Source)
+    medium: Medium = field(default_factory=Medium)
+    regions: Sequence[Region] = ()
     cloak: Cloak = _FROM_THE_BOX
     form: Form = "ito"
     mass: float = 0.0
@@ -87,23 +103,30 @@ class Case:
                 f"dynamics.mass above 0 has no meaning with dynamics.form = {self.form!r}. Use "
                 '"ito" for constant friction, or "anti-ito" for variable friction.'
             )
+        if not self.is_radial and not self.is_record:
+            self._check_general()
 
     def _fill_defaults(self) -> None:
         box = self.box
         if not isinstance(box, Box):
             raise checks.refuse("box", box, "a Box")
+        checks.settle(self, regions=check_regions(self.regions, self.source))
+        checks.settle(self, medium=Medium() if self.medium is None else self.medium)
+        if self.cloak is _FROM_THE_BOX and (self.regions or self.medium != Medium()):
+            checks.settle(self, cloak=NoCloak())
         if self.cloak is _FROM_THE_BOX:
             inner, outer = (radius * box.length_scale for radius in PAPER_RADII)
             checks.settle(self, cloak=NonlinearCloak(inner, outer))
         if self.times is _FROM_THE_BOX:
             checks.settle(self, times=[time * box.time_scale for time in PAPER_TIMES])
-        parts = {"source": Source, "cloak": Cloak, "fem": FemSettings}
+        parts = {"source": Source, "medium": Medium, "cloak": Cloak, "fem": FemSettings}
         for name, kind in (parts | {"particles": ParticleSettings}).items():
             if not isinstance(getattr(self, name), kind):
                 raise checks.refuse(name, getattr(self, name), f"a {kind.__name__}")
         for key, value in FEM_DEFAULTS[box.dimension].items():
             if getattr(self.fem, key) is None:
                 checks.settle(self, fem=replace(self.fem, **{key: value}))
+        checks.settle(self, regions=with_outlines(self.regions, self.fem.mesh, box))
         if self.particles.dt is None:
             checks.settle(self, particles=replace(self.particles, dt=PAPER_DT * box.time_scale))
 
@@ -127,6 +150,8 @@ class Case:
 
     def _check_cloak(self) -> None:
         dimension, centre = self.box.dimension, self.centre
+        if isinstance(self.cloak, PlanarCloak) and dimension == 3:
+            raise InputError(f'cloak.kind = "{self.cloak.kind}" is for 2D. In 3D use a radial one.')
         if len(centre) != dimension:
             raise checks.refuse("cloak.centre", centre, f"a list of {dimension} numbers")
         radius = self.cloak.outer_radius
@@ -165,9 +190,21 @@ class Case:
                 "medium. Move it beyond cloak.inner_radius."
             )
 
+    def _check_general(self) -> None:
+        medium = self.general
+        if self.fem.small_fractions:
+            raise InputError(
+                "fem.small_fractions = true is for a radial cloak in a plain box. Remove it."
+            )
+        if self.fem.mesh and (self.box.dimension == 3 or medium.edges.curves.curved.any()):
+            raise InputError(
+                "In a general medium, fem.mesh must be 2D, and cannot follow a radial cloak or a "
+                "round region. Remove it, or give each region as one of its physical groups."
+            )
+
     def __getstate__(self) -> dict[str, Any]:
-        # The medium holds closures, which MPI cannot send. It is rebuilt on demand.
-        return {name: value for name, value in vars(self).items() if name != "radial"}
+        # The media hold closures, which MPI cannot send. They are rebuilt on demand.
+        return {key: value for key, value in vars(self).items() if key not in ("radial", "general")}
 
     @property
     def alpha(self) -> float | None:
@@ -183,12 +220,40 @@ class Case:
         """Edges of the bins along x. In 3D, z has as many."""
         return np.linspace(-0.5, 0.5, self.bins + 1) * self.box.sides[0]
 
+    @property
+    def sinks(self) -> tuple[str, ...]:
+        """The names of all that absorbs: walls, then holes."""
+        return (*self.box.sinks, *sink_names(self.medium, self.regions))
+
+    @property
+    def is_radial(self) -> bool:
+        """Whether it is at most one radial cloak in a plain box, which has faster solvers."""
+        plain_box = self.box.sinks == self.box.absorbing_walls and self.source.kind != "density"
+        plain_medium = self.medium.plain and not self.regions
+        return plain_box and plain_medium and not isinstance(self.cloak, PlanarCloak)
+
+    @property
+    def is_record(self) -> bool:
+        """Whether it was loaded from a result that left out its Python functions."""
+        given = [*vars(self.medium).values(), self.source.density]
+        given += [region.diffusivity for region in self.regions]
+        return isinstance(self.cloak, RecordedCloak) or any(map(is_recorded, given))
+
+    @cached_property
+    def general(self) -> "GeneralMedium":
+        """The medium as zones and edges."""
+        return general_medium(
+            self.box, self.form, self.medium, self.regions, self.cloak, self.source
+        )
+
     @cached_property
     def radial(self) -> RadialMedium:
+        """The radial cloak, if there is one."""
         gain = self.cloak.gain
         if isinstance(gain, str):
             raise InputError('cloak.gain is still "matched". Get its value from matched_gain().')
-        shells, core = self.cloak.shells(self.box), self.cloak.inner_radius
+        shells = self.cloak.shells(self.box)
+        core = 0.0 if isinstance(self.cloak, PlanarCloak) else self.cloak.inner_radius
         medium = RadialMedium(self.box.dimension, self.form, self.centre, core, shells)
         return medium.paced(self.cloak.clock, gain)
 

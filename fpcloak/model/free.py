@@ -1,7 +1,8 @@
 """The empty box in closed form, for any walls and source.
 
 Each coordinate diffuses on its own, so the flux through a wall is one axis's flux times the mass
-that survives along the others. Images give both; the time integral is by Gauss–Legendre.
+that survives along the others. Images give both, or a Laplace transform between reactive walls;
+the time integral is by Gauss–Legendre.
 """
 
 import math
@@ -9,16 +10,18 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import reduce
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtr
 
 from fpcloak.arrays import Array
-from fpcloak.model.box import WALLS
+from fpcloak.model.box import WALLS, Boundary
 from fpcloak.model.case import Case
 
 # By this many L²/D0 the slowest mode of an axis has decayed by e⁻⁴⁹.
 _SETTLED = 20.0
+_CONTOUR = 26  # points
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
 
 
@@ -28,8 +31,13 @@ class _Axis:
 
     side: float
     rate: float  # D0/side²
-    walls: tuple[str, str]
+    walls: tuple[Boundary, ...]
     start: float | None
+
+    @property
+    def lifetime(self) -> float:
+        """By this time nothing is left."""
+        return _SETTLED / self.rate if "absorbing" in self.walls else math.inf
 
     def _images(self, times: Array) -> tuple[Array, Array, Array]:
         """Centres and signs of the images, and their width at each time."""
@@ -65,6 +73,54 @@ class _Axis:
         return (1 - 2 * end) * self.rate * (slope @ signs)
 
 
+@dataclass(frozen=True)
+class _ReactiveAxis(_Axis):
+    """A wave e^(−kx), with k² = s, is reflected with the factor (k − κ)/(k + κ)."""
+
+    reactivities: tuple[float, ...] = ()  # in the axis's own units
+
+    @property
+    def lifetime(self) -> float:
+        return _SETTLED / self.rate * (1 + 2.5 / sum(self.reactivities))
+
+    def _waves(self, times: Array) -> tuple[Any, Any, Any, Any]:
+        """Weights that invert a transform on Talbot's contour, k there, and the two factors."""
+        angles = (np.arange(_CONTOUR // 2) + 0.5) * 2 * np.pi / _CONTOUR
+        cotangents = 1 / np.tan(0.6407 * angles)
+        nodes = _CONTOUR * (0.5017 * angles * cotangents - 0.6122 + 0.2645j * angles)
+        slopes = 0.5017 * (cotangents - 0.6407 * angles * (1 + cotangents**2)) + 0.2645j
+        moments = self.rate * times[:, None]
+        k = np.sqrt(nodes / moments)
+        low, high = (-1.0 if math.isinf(r) else (k - r) / (k + r) for r in self.reactivities)
+        return 2 * np.exp(nodes) * slopes / moments, k, low, high
+
+    def masses(self, times: Array, bins: int) -> Array:
+        weights, k, low, high = self._waves(times)
+        x, echo = np.linspace(0, 1, bins + 1)[:, None, None], 1 - low * high * np.exp(-2 * k)
+        if self.start is None:  # all that has not been taken from there, by symmetry
+            taken = (1 - low) * (high * np.exp(-k * (2 - x)) - np.exp(-k * x))
+            taken += (1 - high) * (np.exp(-k * (1 - x)) - low * np.exp(-k * (1 + x)))
+            below = (x - taken / (2 * k * echo)) / k**2
+        else:
+            gap, total = np.abs(x - self.start), x + self.start
+            direct = np.exp(-k * gap) - low * high * np.exp(-k * (2 - gap))
+            below = np.sign(x - self.start) * (echo - direct)
+            below += high * np.exp(-k * (2 - total)) - low * np.exp(-k * total)
+            below /= 2 * k**2 * echo
+        return (weights * np.diff(below, axis=0)).sum(axis=2).imag.T
+
+    def outflow(self, times: Array, end: int) -> Array:
+        weights, k, low, high = self._waves(times)
+        near, far = (high, low) if end else (low, high)
+        if self.start is None:
+            arriving = -np.expm1(-k) / k * (1 + far * np.exp(-k))
+        else:
+            gap = abs(end - self.start)
+            arriving = np.exp(-k * gap) + far * np.exp(-k * (2 - gap))
+        transform = (1 - near) * arriving / (2 * (1 - low * high * np.exp(-2 * k)))
+        return self.rate * (weights * transform).sum(axis=1).imag
+
+
 def _bell(z: Array) -> Array:
     return np.exp(-(z**2) / 2) / math.sqrt(2 * math.pi)
 
@@ -76,7 +132,7 @@ def _ramp(z: Array) -> Array:
 
 def _axes(case: Case) -> list[_Axis]:
     kinds, position = list(case.box.walls.values()), case.source.position
-    axes = []
+    axes: list[_Axis] = []
     for axis, side in enumerate(case.box.sides):
         start: float | None
         if position is not None:
@@ -84,14 +140,18 @@ def _axes(case: Case) -> list[_Axis]:
         else:
             start = 1.0 if case.source.kind == "line" and axis == 1 else None
         walls = (kinds[2 * axis], kinds[2 * axis + 1])
-        axes.append(_Axis(side, case.box.diffusivity / side**2, walls, start))
+        rate = case.box.diffusivity / side**2
+        if all(isinstance(wall, str) for wall in walls):
+            axes.append(_Axis(side, rate, walls, start))
+        else:
+            own = tuple(case.box.reactivity(wall) * side / case.box.length_scale for wall in walls)
+            axes.append(_ReactiveAxis(side, rate, walls, start, own))
     return axes
 
 
 def _panels(axes: list[_Axis], times: list[float]) -> Iterator[tuple[float, Array, Array]]:
     """End, nodes and weights of panels in time, up to the moment when the box is empty."""
-    absorbing = [axis for axis in axes if "absorbing" in axis.walls]
-    last = min(times[-1], _SETTLED / max(axis.rate for axis in absorbing))
+    last = min(times[-1], *(axis.lifetime for axis in axes))
     edges = np.union1d(last * 0.25 ** np.arange(42), [0.0] + [t for t in times if t < last])
     # In √t, because the flux from a source that touches the wall starts as 1/√t.
     for (low, high), end in zip(pairwise(np.sqrt(edges)), edges[1:], strict=True):
@@ -106,7 +166,7 @@ def free_wall_fractions(case: Case, wall: str, bins: int = 1) -> Array:
     normal, along = axes[across], axes[:across] + axes[across + 1 :]
     times = np.array(case.times)
     taken = np.zeros((len(times),) + (bins,) * len(along))
-    if wall not in case.box.absorbing_walls:
+    if wall not in case.box.sinks:
         return taken
     for panel_end, nodes, weights in _panels(axes, list(case.times)):
         flux = weights * normal.outflow(nodes, end)
@@ -119,7 +179,7 @@ def free_wall_fractions(case: Case, wall: str, bins: int = 1) -> Array:
 
 def free_mean_arrival_time(case: Case) -> float | None:
     """The time integral of the surviving mass, or None if no wall absorbs."""
-    if not case.box.absorbing_walls:
+    if not case.box.sinks:
         return None
     axes = _axes(case)
     return sum(

@@ -29,7 +29,7 @@ def identity(tables: Mapping[str, Any], *methods: str) -> dict[str, Any]:
         resolved["fem"]["mesh"] = mesh_digest(case)
     return {
         f"{name}.{key}": value
-        for name, table in _named_tables(_without_labels(resolved))
+        for name, table in named_tables(_without_labels(resolved))
         if name in methods or name not in METHODS
         for key, value in table.items()
     }
@@ -42,7 +42,7 @@ def _without_labels(value: Any) -> Any:
     return [_without_labels(item) for item in value] if isinstance(value, list) else value
 
 
-def _named_tables(tables: Mapping[str, Any]) -> Iterator[tuple[str, Mapping[str, Any]]]:
+def named_tables(tables: Mapping[str, Any]) -> Iterator[tuple[str, Mapping[str, Any]]]:
     """The members of a list of tables are numbered from 1, since their order counts."""
     for name, entry in tables.items():
         if isinstance(entry, list):

@@ -44,8 +44,7 @@ class ScaledCase:
 
     @property
     def periodic_axes(self) -> list[int]:
-        kinds = list(self.case.box.walls.values())
-        return [axis for axis in range(self.dimension) if kinds[2 * axis] == "periodic"]
+        return self.case.box.periodic_axes
 
     def plane(self, wall: str) -> tuple[int, float]:
         """The axis across a wall, and the wall's coordinate on it."""

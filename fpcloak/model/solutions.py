@@ -1,5 +1,6 @@
 """The answers of the two methods, as plain arrays."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -8,9 +9,16 @@ from numpy.typing import ArrayLike, NDArray
 
 from fpcloak.arrays import Array, Counts
 from fpcloak.errors import InputError
+from fpcloak.model.box import WALLS
+from fpcloak.model.passage import Curves, Passage
 
-# Fates of a particle, beside 0 to 5 for the walls in the order of ``model.box.WALLS``.
+# Fates of a particle, beside those of ``fates_of``.
 DIFFUSING, TRAPPED = -1, -2
+
+
+def fates_of(sinks: Sequence[str]) -> dict[str, int]:
+    """0 to 5 for the walls, and from 6 on for the other sinks in their order."""
+    return {name: fate for fate, name in enumerate(dict.fromkeys([*WALLS, *sinks]))}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -38,10 +46,36 @@ class Arrivals:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
+class Passages(Arrivals):
+    """With the first-passage answers for each sink, which results of the first release lack.
+
+    ``rate_by_wall`` [1/time] is the derivative of ``absorbed_by_wall``: the first-passage density.
+    """
+
+    rate_by_wall: dict[str, Array] = field(default_factory=dict)
+    passage: dict[str, Passage] = field(default_factory=dict)
+    curves: Curves | None = field(default=None, repr=False)
+
+    def absorbed_at(self, time: ArrayLike, sink: str | None = None) -> Array:
+        """The fraction that a sink, or all of them, has taken by any times."""
+        return self._curves().at(time, sink, derivative=False)
+
+    def rate_at(self, time: ArrayLike, sink: str | None = None) -> Array:
+        """The first-passage density [1/time] of a sink, or of all, at any times."""
+        return self._curves().at(time, sink, derivative=True)
+
+    def _curves(self) -> Curves:
+        if self.curves is None:
+            raise InputError("This result was stored without curves against time. Run it again.")
+        return self.curves
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
 class FreeSolution(Arrivals):
-    """The same box and source with no cloak, in closed form."""
+    """The same case with no cloak, or else the plain box."""
 
     mean_arrival_time: float | None
+    warnings: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +88,7 @@ class DensityField:
     points: Array  # [point][axis]
     cells: Counts  # [cell][corner]
     density: NDArray[np.float32]  # [time][point]
+    exit_time: NDArray[np.float32] | None = None  # [point]: the mean, or NaN if it never leaves
 
 
 class Evaluator(Protocol):
@@ -65,9 +100,12 @@ class Evaluator(Protocol):
     def density(self, points: Array, time: float) -> Array:
         """P at points [n][d] of the box."""
 
+    def exit_time(self, points: Array) -> Array:
+        """The mean time until a particle that starts at each point [n][d] leaves the medium."""
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class FemSolution(Arrivals):
+class FemSolution(Passages):
     """The finite-element answer.
 
     ``remaining`` is ∫P over the box, so absorbed + trapped + remaining = 1 checks conservation.
@@ -101,6 +139,12 @@ class FemSolution(Arrivals):
         flat = self._flat(places, self.arrival_map.ndim)
         return self._live().density(flat, time).reshape(places.shape[:-1])
 
+    def exit_time_at(self, points: ArrayLike) -> Array:
+        """The mean exit time from any points. It is NaN where nothing leaves. Collective."""
+        places = np.asarray(points, dtype=float)
+        flat = self._flat(places, self.arrival_map.ndim)
+        return self._live().exit_time(flat).reshape(places.shape[:-1])
+
     @staticmethod
     def _flat(points: Array, coordinates: int) -> Array:
         if points.shape[-1:] != (coordinates,):
@@ -120,11 +164,20 @@ class FemSolution(Arrivals):
 class Tracks:
     """What happened to each kept particle, in the case's units. NaN marks what did not happen."""
 
-    fate: NDArray[np.int8]  # a wall's index, DIFFUSING or TRAPPED
+    fate: NDArray[np.int8]  # of ``fates_of``, DIFFUSING or TRAPPED; wider beyond 120 sinks
     exit_time: NDArray[np.float32]
     exit_position: NDArray[np.float32]  # [particle][axis]
     core_entry_time: NDArray[np.float32]
     snapshots: NDArray[np.float32]  # [time][particle][axis]
+
+
+@dataclass(frozen=True, eq=False)
+class TimeCounts:
+    """How many particles each sink took between ``edges``, and their mean time, [sink][bin]."""
+
+    edges: Array
+    counts: Counts
+    means: Array
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -136,7 +189,8 @@ class Ensemble:
 
     count: int
     bottom: Counts  # [time][x] or [time][x][z]
-    by_wall: dict[str, Counts]  # absorbing wall → [time]
+    by_wall: dict[str, Counts]  # sink → [time]
+    by_time: TimeCounts | None
     trapped: Counts
     in_core: Counts
     entered_core: Counts
@@ -149,7 +203,7 @@ class Ensemble:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class ParticleSolution(Arrivals):
+class ParticleSolution(Passages):
     """The particles' answer. ``entered_core`` is the fraction ever inside the core."""
 
     entered_core: Array

@@ -1,39 +1,40 @@
 """The arguments of a case, to and from the tables of a case file."""
 
 import inspect
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import fields, replace
 from typing import Any
 
 from fpcloak.errors import InputError
 from fpcloak.inputs import checks
-from fpcloak.model.box import Box, Source
+from fpcloak.model.box import Box
 from fpcloak.model.cloaks import (
     PAPER_RADII,
     Cloak,
-    LayeredCloak,
-    LinearCloak,
     NoCloak,
-    NonlinearCloak,
-    Obstacle,
-    VolumeCloak,
     hiding_epsilon,
 )
-from fpcloak.model.fem_settings import FEM_DEFAULTS, FemSettings
+from fpcloak.model.fem_settings import FEM_DEFAULTS
+from fpcloak.model.general.parts import needed_bounds, region_key
+from fpcloak.model.keys import (
+    CLOAKS,
+    KEYS,
+    OWN_KEYS,
+    PARTS,
+    REGIONS,
+    Tables,
+    check_name,
+    copied,
+    keys_of,
+    with_changes,
+)
+from fpcloak.model.media.planar_cloaks import PlanarCloak
+from fpcloak.model.media.quantities import stored
 from fpcloak.model.media.recorded_cloak import RecordedCloak
-from fpcloak.model.media.table_cloak import TableCloak, forget_rows
-from fpcloak.model.particle_settings import ParticleSettings
+from fpcloak.model.media.regions import MAX_REGIONS, Region
 
-type Tables = dict[str, dict[str, Any]]
 type Arguments = Mapping[str, Any]
 
-CLOAKS: dict[str, type[Cloak]] = {
-    cloak.kind: cloak
-    for cloak in (NonlinearCloak, LinearCloak, VolumeCloak, LayeredCloak, TableCloak)
-} | {"obstacle": Obstacle, "none": NoCloak}
-
-_PARTS = {"box": Box, "source": Source, "fem": FemSettings, "particles": ParticleSettings}
-_OWN_KEYS = {"dynamics": ("form", "mass"), "output": ("times", "bins")}
 # A kind that has no use for one of these keys tolerates it, at this value or (None) at any,
 # so that changing the kind alone turns a case into its control.
 _HARMLESS = {
@@ -46,78 +47,56 @@ _HARMLESS = {
 }
 
 
-def _keys(kind: type) -> list[str]:
-    return list(inspect.signature(kind).parameters)
-
-
-KEYS: dict[str, Collection[str]] = {
-    **{name: _keys(part) for name, part in _PARTS.items()},
-    **_OWN_KEYS,
-    "cloak": ["kind", *dict.fromkeys(key for cloak in CLOAKS.values() for key in _keys(cloak))],
-}
-
-
-def _check_name(table: str, key: str | None = None) -> None:
-    homes = [name for name, keys in KEYS.items() if (key or table) in keys]
-    move = f"'{key or table}' belongs in [{homes[0]}]." if homes else None
-    if table not in KEYS:
-        advice = move if move and key is None else checks.suggestion(str(table), KEYS)
-        raise InputError(f"Unknown table or key '{table}'. {advice}")
-    if key is not None and key not in KEYS[table]:
-        advice = move or checks.suggestion(str(key), KEYS[table])
-        raise InputError(f"Unknown key {table}.{key}. {advice}")
-
-
-def _copied(tables: Mapping[str, Any]) -> Tables:
-    for name, table in tables.items():
-        _check_name(name)
-        if not isinstance(table, Mapping):
-            raise checks.refuse(name, table, f"a table, written [{name}]")
-    return {name: dict(tables.get(name, {})) for name in KEYS}
-
-
-def with_changes(tables: Mapping[str, Any], changes: Mapping[str, Any]) -> Tables:
-    """Apply ``table.key`` changes. None returns a key to its default."""
-    changed = _copied(tables)
-    if changes.get("cloak.file") is not None or "cloak.rows" in changes:
-        forget_rows(changed["cloak"])
-    for path, value in changes.items():
-        name, *keys = path.split(".", 2)
-        _check_name(name, *keys[:1])
-        if not keys:
-            raise InputError(f"'{path}' is a table. Name one of its keys: {', '.join(KEYS[name])}.")
-        table = changed[name]
-        if len(keys) == 2:
-            inner = table.get(keys[0])
-            value = (inner if isinstance(inner, dict) else {}) | {keys[1]: value}
-        if value is None:
-            table.pop(keys[0], None)
-        else:
-            table[keys[0]] = value
-    return changed
-
-
 def arguments_from(tables: Mapping[str, Any], cloak: Cloak | None = None) -> Arguments:
     """The arguments of ``Case``. ``cloak`` stands in for a table that could not describe it."""
-    given = _copied(tables)
-    if cloak is None and given["cloak"].get("kind") == RecordedCloak.kind:
+    given = copied(tables)
+    if cloak is None and given.get("cloak", {}).get("kind") == RecordedCloak.kind:
         cloak = RecordedCloak.from_table(given["cloak"])
     if cloak is not None:
         given["cloak"] = {}
+    regions = given.pop("region", [])
     for name, table in given.items():
         for key in table:
-            _check_name(name, key)
-    parts: dict[str, Any] = {name: part(**given[name]) for name, part in _PARTS.items()}
-    cloak = cloak or _cloak_from_table(given["cloak"], parts["box"])
-    return {"cloak": cloak, **parts, **given["dynamics"], **given["output"]}
+            check_name(name, key)
+    parts: dict[str, Any] = {name: part(**given.get(name, {})) for name, part in PARTS.items()}
+    if len(regions) > MAX_REGIONS:
+        raise InputError(f"There are {len(regions):,} regions, over the limit of {MAX_REGIONS:,}.")
+    parts["regions"] = [_region_from_table(*numbered) for numbered in enumerate(regions, 1)]
+    if "cloak" not in given and (regions or "medium" in given):
+        cloak = NoCloak()
+    cloak = cloak or _cloak_from_table(given.get("cloak", {}), parts["box"])
+    return {"cloak": cloak, **parts, **given.get("dynamics", {}), **given.get("output", {})}
+
+
+def _region_from_table(number: int, table: dict[str, Any]) -> Region:
+    try:
+        for key in table:
+            check_name("region", key)
+        if "name" in table and table.keys() <= set(keys_of(REGIONS["mesh"])):
+            table["shape"] = "mesh"
+        if "shape" not in table:
+            raise InputError(f"region.shape is missing. Give one of {', '.join(REGIONS)}.")
+        shape = checks.choice("region.shape", table.pop("shape"), REGIONS)
+        parameters = inspect.signature(REGIONS[shape]).parameters
+        for key in table.keys() - parameters.keys():
+            raise InputError(f'region.{key} has no meaning for shape = "{shape}". Remove it.')
+        for key, parameter in parameters.items():
+            if key not in table and parameter.default is parameter.empty:
+                raise InputError(f'shape = "{shape}" needs region.{key}. Add it.')
+        return REGIONS[shape](**table)
+    except InputError as error:
+        name = f" ({table['name']})" if isinstance(table.get("name"), str) else ""
+        raise InputError(f"In [[region]] number {number}{name}: {error}") from error
 
 
 def _cloak_from_table(table: dict[str, Any], box: Box) -> Cloak:
     kind = checks.choice("cloak.kind", table.pop("kind", "nonlinear"), CLOAKS)
-    keys = _keys(CLOAKS[kind])
+    keys = keys_of(CLOAKS[kind])
     if kind != "table":
         inner, outer = (radius * box.length_scale for radius in PAPER_RADII)
         table = {"inner_radius": inner, "outer_radius": outer} | table
+    if kind == "convex" and "vertices" not in table:
+        raise InputError('kind = "convex" needs cloak.vertices, the corners of its core.')
     if "epsilon" in keys and "core_diffusivity" in table:
         _hide_core(table, box)
     for key in table.keys() - keys:
@@ -151,29 +130,46 @@ def _from_file(cloak: Cloak) -> bool:
 
 
 def tables_of(case: Arguments) -> Tables:
-    tables = {
-        name: {field.name: getattr(case[name], field.name) for field in fields(part)}
-        for name, part in _PARTS.items()
-    }
-    tables |= {name: {key: case[key] for key in keys} for name, keys in _OWN_KEYS.items()}
+    """Plain data, in which a function is a digest of its values."""
+    tables, box = _tables_with_functions(case), case["box"]
+    holders = [(name, tables.get(name, {}), box.bounds) for name in ("medium", "source")]
+    for index, region in enumerate(case["regions"]):
+        holders.append(
+            (region_key(index, region), tables["region"][index], needed_bounds(region, box))
+        )
+    for name, table, bounds in holders:
+        for key in table.keys() & {"diffusivity", "drift", "potential", "density"}:
+            table[key] = stored(f"{name}.{key}", table[key], box, bounds)
+    return tables
+
+
+def _table_of(part: Any) -> dict[str, Any]:
+    return {field.name: getattr(part, field.name) for field in fields(part)}
+
+
+def _tables_with_functions(case: Arguments) -> Tables:
+    tables: Tables = {name: _table_of(case[name]) for name in PARTS}
+    tables |= {name: {key: case[key] for key in keys} for name, keys in OWN_KEYS.items()}
+    tables["region"] = tuple({"shape": each.shape} | _table_of(each) for each in case["regions"])
     cloak = case["cloak"]
     if not _from_file(cloak):
         cloak = RecordedCloak.of(cloak, case["box"])
     tables["cloak"] = {"kind": cloak.kind} | {
-        key: getattr(cloak, key) for key in _keys(type(cloak))
+        key: getattr(cloak, key) for key in keys_of(type(cloak))
     }
-    if cloak.clock == "none":  # so that cases stored without the key keep their identity
+    # Left out where it can be, so that cases stored without the key keep their identity.
+    if cloak.clock == "none" and not isinstance(cloak, PlanarCloak):
         tables["cloak"].pop("clock", None)
     if "centre" in tables["cloak"]:
         tables["cloak"]["centre"] = cloak.centre or (0.0,) * case["box"].dimension
     if case["box"].dimension == 2:
         del tables["box"]["back"], tables["box"]["front"]
-    order = ("box", "source", "cloak", "dynamics", "output", "fem", "particles")
-    return {name: _plain(tables[name]) for name in order}
+    plain = {name: _plain(tables[name]) for name in KEYS}
+    return {name: table for name, table in plain.items() if table}
 
 
 def updated_arguments(case: Arguments, changes: Mapping[str, Any]) -> Arguments:
-    tables = tables_of(case)
+    tables = _tables_with_functions(case)
     if not case["cloak"].centre:
         tables["cloak"].pop("centre", None)  # so that the middle stays the middle in 3D
     if "box.dimension" in changes:
@@ -186,12 +182,12 @@ def updated_arguments(case: Arguments, changes: Mapping[str, Any]) -> Arguments:
         tables["cloak"].pop("epsilon", None)
     if "cloak.kind" in changes:
         kind = checks.choice("cloak.kind", changes["cloak.kind"], CLOAKS)
-        keys = _keys(CLOAKS[kind])
+        keys = keys_of(CLOAKS[kind])
         tables["cloak"] = {key: value for key, value in tables["cloak"].items() if key in keys}
     tables = with_changes(tables, changes)
     if _from_file(case["cloak"]) or "cloak.kind" in changes:
         return arguments_from(tables)
     own = {path[6:]: value for path, value in changes.items() if path.startswith("cloak.")}
-    if unknown := own.keys() - _keys(type(case["cloak"])):
+    if unknown := own.keys() - keys_of(type(case["cloak"])):
         raise InputError(f"cloak.{unknown.pop()} has no meaning for this cloak. Remove it.")
     return arguments_from(tables, replace(case["cloak"], **own) if own else case["cloak"])

@@ -137,12 +137,12 @@ class Log(NamedTuple):
     steps: NDArray[np.int64]  # all, and the unstable ones
 
     @classmethod
-    def blank(cls, count: int, kept: int, stages: int, dimension: int) -> "Log":
+    def blank(cls, count: int, kept: int, stages: int, dimension: int, sinks: int = 0) -> "Log":
         def missing(*shape: int) -> NDArray[np.float32]:
             return np.full(shape, np.nan, dtype=np.float32)
 
         return cls(
-            np.full(count, DIFFUSING, dtype=np.int8),
+            np.full(count, DIFFUSING, dtype=np.int8 if sinks <= 120 else np.int16),
             np.full(count, -1, dtype=np.int32),
             missing(count),
             missing(count, dimension),

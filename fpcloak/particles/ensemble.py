@@ -78,7 +78,8 @@ def simulate(
 
     ensemble = comm.bcast(tally and tally.ensemble(threads))
     warnings = scheme_warnings(case, ensemble.unstable_steps, int(ensemble.entered_core[-1]))
-    return replace(ensemble, warnings=tuple(warnings), tracks=tally.tracks() if tally else None)
+    tracks = tally.tracks() if tally else None
+    return replace(ensemble, warnings=(*scheme.warnings, *warnings), tracks=tracks)
 
 
 class _Workers:

@@ -12,8 +12,9 @@ from fpcloak.errors import InputError
 from fpcloak.model.box import WALLS
 from fpcloak.model.case import Case
 from fpcloak.model.identity import differences, identity
-from fpcloak.model.solutions import TRAPPED, Ensemble, Tracks
+from fpcloak.model.solutions import TRAPPED, Ensemble, TimeCounts, Tracks, fates_of
 from fpcloak.particles.arena import Log
+from fpcloak.particles.timing import PARTS, time_edges, timed
 from fpcloak.runtime.archive import read_arrays, write_arrays
 
 CHECKPOINT_FORMAT = 1
@@ -43,10 +44,12 @@ class Chunk:
         def by_stage(stage: Any) -> Counts:
             return np.bincount(stage, minlength=stages)
 
+        fates, absorbed = len(fates_of(case.sinks)), log.fate >= 0
+        fate = log.fate[absorbed].astype(np.int64)
+        by_fate = np.bincount(fate * stages + log.exit_stage[absorbed], minlength=fates * stages)
         counts = {
-            "by_wall": np.array(
-                [by_stage(log.exit_stage[log.fate == w]) for w in range(len(WALLS))]
-            ),
+            "by_wall": by_fate.reshape(fates, stages),
+            "by_time": timed(time_edges(case), fates, fate, log.exit_time[absorbed]),
             "trapped": by_stage(log.exit_stage[log.fate == TRAPPED]),
             "entered_core": by_stage(log.entry_stage[log.entry_stage >= 0]),
             "in_core": log.in_core,
@@ -76,12 +79,14 @@ class Tally:
     def __init__(self, case: Case, chunk_size: int) -> None:
         self.case, self.chunk_size = case, chunk_size
         stages, dimension, kept = len(case.times), case.box.dimension, kept_particles(case)
-        blank = Log.blank(kept, kept, stages, dimension)
+        blank = Log.blank(kept, kept, stages, dimension, len(case.sinks))
+        fates = len(fates_of(case.sinks))
         self.seconds = 0.0
         self.arrays: dict[str, Any] = {
             "done": np.zeros(-(-case.particles.count // chunk_size), dtype=bool),
             "bottom": np.zeros((stages, *[case.bins] * (dimension - 1)), dtype=np.int64),
-            "by_wall": np.zeros((len(WALLS), stages), dtype=np.int64),
+            "by_wall": np.zeros((fates, stages), dtype=np.int64),
+            "by_time": np.zeros((2, fates, len(time_edges(case)) - 1), dtype=np.int64),
             **{name: np.zeros(stages, dtype=np.int64) for name in ("trapped", "entered_core")},
             **{name: getattr(blank, name) for name in ("in_core", "steps", *_TRACKS)},
         }
@@ -97,11 +102,12 @@ class Tally:
             arrays[name][(slice(None), place) if name == "snapshots" else place] = values
 
     def ensemble(self, threads: int) -> Ensemble:
-        arrays, walls = self.arrays, self.case.box.absorbing_walls
+        arrays, fates = self.arrays, fates_of(self.case.sinks)
         return Ensemble(
             count=self.case.particles.count,
             bottom=arrays["bottom"].cumsum(axis=0),
-            by_wall={wall: arrays["by_wall"][WALLS.index(wall)].cumsum() for wall in walls},
+            by_wall={sink: arrays["by_wall"][fates[sink]].cumsum() for sink in self.case.sinks},
+            by_time=self._time_counts([fates[sink] for sink in self.case.sinks]),
             trapped=arrays["trapped"].cumsum(),
             in_core=arrays["in_core"],
             entered_core=arrays["entered_core"].cumsum(),
@@ -110,6 +116,14 @@ class Tally:
             threads=threads,
             seconds=self.seconds,
         )
+
+    def _time_counts(self, fates: list[int]) -> TimeCounts | None:
+        counts, places = self.arrays["by_time"][:, fates]
+        if counts.sum() != self.arrays["by_wall"].sum():  # the first release did not count times
+            return None
+        edges = time_edges(self.case) * self.case.box.time_scale
+        means = edges[:-1] + np.diff(edges) * places / np.maximum(PARTS * counts, 1)
+        return TimeCounts(edges, counts, means)
 
     def tracks(self) -> Tracks:
         return Tracks(*(self.arrays[name] for name in _TRACKS))
@@ -133,6 +147,7 @@ class Tally:
             if differences(held, identity(self.case.to_dict(), "particles")):
                 raise InputError(f"{path} is of another case. Delete it, or use another directory.")
             self.chunk_size, self.seconds = header["chunk_size"], header["seconds"]
+            arrays.setdefault("by_time", self.arrays["by_time"])
             self.arrays = {name: arrays[name] for name in self.arrays}
         except (KeyError, TypeError, json.JSONDecodeError) as error:
             raise InputError(

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from fpcloak.model.identity import named_tables
 from fpcloak.report import arrival_figures, field_figures, wording
 from fpcloak.report.pages import provenance_rows, write_page
 from fpcloak.report.style import embedded
@@ -36,7 +37,7 @@ def _section(result: Outcome, name: str) -> dict[str, Any]:
         "figures": figures_of(result),
         "keys": [
             [f"{table}.{key}", textwrap.shorten(json.dumps(value, ensure_ascii=False), 300)]
-            for table, keys in case.to_dict().items()
+            for table, keys in named_tables(case.to_dict())
             for key, value in keys.items()
         ],
         "provenance": provenance_rows(result.provenance),

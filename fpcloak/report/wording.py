@@ -55,8 +55,9 @@ def absorbed_table(result: Outcome) -> list[list[str]]:
 
 def wall_table(result: Outcome) -> list[list[str]]:
     """What each wall has taken by the last time, if there are several."""
-    walls, solutions = result.case.box.absorbing_walls, result.solutions
-    rows = [[w, *(_fraction(s.absorbed_by_wall[w][-1]) for s in solutions.values())] for w in walls]
+    walls, solutions = result.case.sinks, result.solutions
+    taken = [solution.absorbed_by_wall for solution in solutions.values()]
+    rows = [[w, *(_fraction(t[w][-1]) if w in t else "–" for t in taken)] for w in walls]
     return [["wall", *(label(result, name) for name in solutions)], *rows] if len(rows) > 1 else []
 
 

@@ -197,7 +197,8 @@ def _write_files(result: Outcome, directory: Path) -> None:
     (directory / SUMMARY).write_text(json.dumps(summary_of(result), indent=1, allow_nan=False))
     exports.write_arrival(directory / "arrival.csv", result)
     if result.fem and result.fem.field:
-        np.savez(directory / "density.npz", **vars(result.fem.field))
+        arrays = {name: part for name, part in vars(result.fem.field).items() if part is not None}
+        np.savez(directory / "density.npz", **arrays)
         exports.write_density(directory, result.fem.field, result.times)
     if result.particles and result.particles.tracks:
         np.savez(directory / "particles.npz", **vars(result.particles.tracks))

@@ -54,7 +54,7 @@ class Outcome:
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        parts = (part for part in (self.fem, self.particles) if part is not None)
+        parts = (part for part in (self.fem, self.particles, self.free) if part is not None)
         return tuple(dict.fromkeys(warning for part in parts for warning in part.warnings))
 
     def __getstate__(self) -> dict[str, Any]:

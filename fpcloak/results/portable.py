@@ -33,6 +33,10 @@ class PortableEvaluator:
         with one_thread_at_a_time():
             return self._solved().density(points, time)
 
+    def exit_time(self, points: Array) -> Array:
+        with one_thread_at_a_time():
+            return self._solved().exit_time(points)
+
     def _solved(self) -> Evaluator:
         if self._live is None and self._case is not None:
             from mpi4py import MPI

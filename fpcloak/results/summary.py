@@ -8,6 +8,7 @@ import numpy as np
 from fpcloak.comparison.quality import Quality
 from fpcloak.comparison.verdict import Agreement
 from fpcloak.model.case import Case
+from fpcloak.model.passage import Curves, Passage
 from fpcloak.model.solutions import Arrivals, FemSolution, FreeSolution, ParticleSolution
 from fpcloak.results.outcome import Outcome
 
@@ -48,6 +49,8 @@ def _table(solution: Arrivals) -> dict[str, Any]:
 
 
 def _listed(value: Any) -> Any:
+    if isinstance(value, Passage | Curves):
+        return _listed(vars(value))
     if isinstance(value, dict):
         return {key: _listed(item) for key, item in value.items()}
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
@@ -75,9 +78,20 @@ def _solution(kind: type, table: dict[str, Any], case: Case) -> Arrivals:
     values = {field.name: table[field.name] for field in fields(kind) if field.name in table}
     bins = [case.bins] * (case.box.dimension - 1)
     values["arrival_map"] = series(table.get("arrival_map", table["arrival"]), *bins)
-    values["absorbed_by_wall"] = {w: series(v) for w, v in table["absorbed_by_wall"].items()}
+    for name in values.keys() & {"absorbed_by_wall", "rate_by_wall"}:
+        values[name] = {sink: series(listed) for sink, listed in table[name].items()}
+    if "passage" in values:
+        values["passage"] = {sink: Passage(**entry) for sink, entry in table["passage"].items()}
+    if values.get("curves"):
+        values["curves"] = Curves(**{key: _arrays(entry) for key, entry in table["curves"].items()})
     for name in values.keys() & {"trapped", "in_core", "remaining", "entered_core"}:
         values[name] = series(table[name])
     if "warnings" in values:
         values["warnings"] = tuple(values["warnings"])
     return kind(**values)
+
+
+def _arrays(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _arrays(item) for key, item in value.items()}
+    return np.array(value, dtype=float) if isinstance(value, list) else value

@@ -8,8 +8,8 @@ from typing import Any
 from fpcloak import api
 from fpcloak.model.case import Case
 from fpcloak.model.identity import fingerprint
+from fpcloak.model.keys import with_changes
 from fpcloak.model.solutions import FemSolution
-from fpcloak.model.tables import with_changes
 from fpcloak.result import Result
 from fpcloak.runtime.mpi import on_root, world
 from fpcloak.runtime.provenance import code_digest

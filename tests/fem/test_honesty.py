@@ -50,7 +50,9 @@ def test_a_misspelt_petsc_option_is_named():
 
 def test_lost_mass_is_named_and_counted(monkeypatch):
     solve = linear.Solver.solve
-    monkeypatch.setattr(linear.Solver, "solve", lambda *arguments: 0.99 * solve(*arguments))
+    monkeypatch.setattr(
+        linear.Solver, "solve", lambda *arguments, **how: 0.99 * solve(*arguments, **how)
+    )
     fem = fp.solve().fem
     assert "balance of mass" in fem.warnings[0]
     assert fem.error_estimate > abs(fem.absorbed[-1] - 0.985721) > 1e-3

@@ -9,7 +9,7 @@ import pytest
 from support import ROOT
 
 import fpcloak as fp
-from fpcloak.model.tables import KEYS
+from fpcloak.model.keys import KEYS
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("*/*.md"))]
 PAGES = [page for page in PAGES if not page.parent.name.startswith(".")]

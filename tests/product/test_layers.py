@@ -8,12 +8,13 @@ from support import ROOT, launch
 # A part may import only from the layers before its own.
 LAYERS = [
     {"arrays", "errors", "version"},
-    {"inputs", "runtime"},
+    {"runtime"},
+    {"inputs"},
     {"model"},
     {"fem", "particles"},
     {"comparison"},
     {"results"},
-    {"report"},
+    {"report", "baselines"},
     {"design", "doctor", "result"},
     {"api"},
     {"sweeps", "validation"},

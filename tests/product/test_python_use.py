@@ -8,7 +8,7 @@ import pytest
 from support import case, launch
 
 import fpcloak as fp
-from fpcloak.fem.mesh.gmsh_session import load_gmsh
+from fpcloak.runtime.gmsh_session import load_gmsh
 
 POOLS = """
 import concurrent.futures, multiprocessing, fpcloak as fp

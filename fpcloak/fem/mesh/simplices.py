@@ -7,15 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fpcloak.arrays import Array, Counts
+from fpcloak.errors import UnfitMesh
 from fpcloak.model.scaled import ScaledCase
 
 OUTSIDE = -1
 # Vertices nearer than this [L] to a wall are on it.
 ON_WALL = 1e-10
-
-
-class UnfitMesh(Exception):
-    """The mesh cannot carry the case. The message says why."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +46,13 @@ def facets_of(cells: Counts) -> tuple[Counts, Counts, Counts]:
 def on_wall(scaled: ScaledCase, wall: str, points: Array) -> NDArray[np.bool_]:
     axis, level = scaled.plane(wall)
     return np.abs(points[..., axis] - level) < ON_WALL
+
+
+def facets_on_wall(scaled: ScaledCase, wall: str, corners: Array) -> tuple[Counts, Counts]:
+    """The cells with a facet on the wall, and the corner of each that is off it."""
+    touching = on_wall(scaled, wall, corners)
+    cells = np.flatnonzero(touching.sum(axis=1) == scaled.dimension)
+    return cells, touching[cells].argmin(axis=1)
 
 
 def on_any_wall(scaled: ScaledCase, facet_points: Array) -> NDArray[np.bool_]:

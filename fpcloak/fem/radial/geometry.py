@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fpcloak.arrays import Array, Counts
+from fpcloak.errors import UnfitMesh
 from fpcloak.fem.mesh.simplices import (
     OUTSIDE,
     SimplexMesh,
-    UnfitMesh,
     facets_of,
     glued_cells,
     on_any_wall,
@@ -64,6 +64,10 @@ class Cells:
 
     def __getitem__(self, which: Counts | NDArray[np.bool_] | slice) -> "Cells":
         return Cells(*(getattr(self, field.name)[which] for field in fields(self)))
+
+    def within(self, radius: float) -> NDArray[np.bool_]:
+        """Which cells are in a shell that starts inside this radius."""
+        return (self.shell != OUTSIDE) & (self.inner < radius)
 
     def frame(self, reference: Array) -> Frame:
         """The map at reference points [point][axis], or [cell][point][axis]."""
@@ -174,6 +178,10 @@ class CurvedMesh:
 
 
 def curved_mesh(mesh: SimplexMesh, scaled: ScaledCase) -> CurvedMesh:
+    return CurvedMesh(mesh, curved_cells(mesh, scaled), glued_cells(mesh, scaled))
+
+
+def curved_cells(mesh: SimplexMesh, scaled: ScaledCase) -> Cells:
     inner = np.where(mesh.shell == OUTSIDE, 0.0, scaled.radial.edges[mesh.shell])
     corners = mesh.points[mesh.cells] - scaled.centre
     flat = np.zeros(mesh.cells.shape + mesh.cells.shape[1:])
@@ -186,7 +194,7 @@ def curved_mesh(mesh: SimplexMesh, scaled: ScaledCase) -> CurvedMesh:
             f"a cell near {np.array2string(place, precision=3)} is flat, or folds when its side "
             "is curved onto the interface. Refine it there"
         )
-    return CurvedMesh(mesh, cells, glued_cells(mesh, scaled))
+    return cells
 
 
 def _offsets(cells: Cells, scaled: ScaledCase) -> Array:

@@ -1,111 +1,42 @@
-"""The sequence of ever finer discretisations that a tolerance climbs."""
+"""The meshes that a radial medium climbs."""
 
 import math
-from collections.abc import Iterator
-from functools import partial
 from pathlib import Path
 
-from mpi4py import MPI
+import numpy as np
 
-from fpcloak.errors import InputError
-from fpcloak.fem.linear import is_direct
-from fpcloak.fem.radial.coefficients import Coefficients
+from fpcloak.fem.ladder import Ladder
 from fpcloak.fem.radial.geometry import CurvedMesh
 from fpcloak.fem.radial.meshing import generate
 from fpcloak.fem.radial.msh_reader import read_mesh
-from fpcloak.fem.radial.sizing import BULK_SIZE, Sizing
+from fpcloak.fem.radial.sizing import Sizing
 from fpcloak.fem.space import Domain
-from fpcloak.model.fem_settings import MAX_DEGREE
-from fpcloak.model.scaled import ScaledCase
-from fpcloak.runtime.mpi import on_root
-from fpcloak.runtime.resources import require_memory
-
-_HIGHEST_DEGREE = {2: MAX_DEGREE, 3: 5}
-_REFINEMENT = 0.6
 
 
-def first_degree(dimension: int, tolerance: float) -> int:
-    """The degree that usually meets a tolerance on the first mesh."""
-    digits = -math.log10(tolerance)
-    wanted = 0.75 * digits + 1.6 if dimension == 2 else digits + 1.4
-    return max(3, min(int(wanted), _HIGHEST_DEGREE[dimension]))
-
-
-def first_sizing(scaled: ScaledCase) -> Sizing:
-    size = scaled.case.fem.mesh_size
-    return Sizing(scaled, 1.0 if size is None else size / scaled.case.box.length_scale / BULK_SIZE)
-
-
-class Ladder:
-    """Meshes with the degrees to try on each. Iterating is collective.
-
-    It ends when the case fixes what is left to refine, or at ``fem.max_unknowns``. If even
-    the first rung is beyond that limit, a ``strict`` ladder refuses the case; another is empty.
-    """
-
-    def __init__(
-        self, coefficients: Coefficients, sizing: Sizing, comm: MPI.Intracomm, strict: bool = True
-    ) -> None:
-        self.strict = strict
-        self.coefficients, self.sizing, self.comm = coefficients, sizing, comm
-        self.scaled, self.settings = sizing.scaled, sizing.scaled.case.fem
-        self.most_unknowns = self.settings.max_unknowns or 0
-        self.limit = "fem.max_unknowns"
-
-    def climb(self, degree: int) -> Iterator[tuple[Domain, int]]:
-        settings, dimension = self.settings, self.scaled.dimension
-        degree = settings.degree or degree
-        highest = settings.degree or _HIGHEST_DEGREE[dimension]
-        sizing, started = self.sizing, not self.strict
-        if settings.mesh is None:
-            bulk = math.prod(2 * self.scaled.half_sides) / (BULK_SIZE * sizing.scale) ** dimension
-            cells = math.factorial(dimension) * bulk
-            if self.strict:
-                self._require_room(cells, settings.degree or 2)
-            elif not self._fits(cells, degree):
-                return
-        while True:
-            curved = on_root(self.comm, partial(self._mesh, sizing))
-            cells = len(curved.cells)
-            if not started:
-                while settings.degree is None and degree > 2 and not self._fits(cells, degree):
-                    degree -= 1
-                self._require_room(cells, degree)
-            domain = Domain.distribute(curved, self.scaled, self.comm)
-            for trial in range(degree, highest + 1):
-                if started and not self._fits(cells, trial):
-                    return
-                started = True
-                yield domain, trial
-            if settings.mesh is not None or settings.mesh_size is not None:
-                self.limit = "fem.mesh" if settings.mesh else "fem.mesh_size"
-                return
-            degree = settings.degree or highest - 1
-            if not self._fits(cells / _REFINEMENT**dimension, degree):
-                return
-            sizing = Sizing(self.scaled, sizing.scale * _REFINEMENT)
-
+class RadialLadder(Ladder):
     def _mesh(self, sizing: Sizing) -> CurvedMesh:
         if self.settings.mesh is None:
-            return generate(self.coefficients, sizing)
+            return generate(self.medium.cloak, sizing)
         return read_mesh(Path(self.settings.mesh), self.scaled)
 
-    def _unknowns(self, cells: float, degree: int) -> float:
-        return cells * degree**self.scaled.dimension / math.factorial(self.scaled.dimension)
+    def mesh_error(self, changes: list[float], degree: int) -> float:
+        if degree == 1 or self.settings.mesh is None:
+            return super().mesh_error(changes, degree)
+        # A mesh that is not graded at the ring converges only as a power of the degree.
+        ratio = changes[-1] / changes[-2] if 0 < changes[-2] < math.inf else 0.75
+        return changes[-1] * float(np.clip(1.5 * ratio / max(1 - ratio, 1e-3), 1, degree))
 
-    def _fits(self, cells: float, degree: int) -> bool:
-        return self._unknowns(cells, degree) <= self.most_unknowns
-
-    def _require_room(self, cells: float, degree: int) -> None:
-        unknowns, dimension = self._unknowns(cells, degree), self.scaled.dimension
-        remedy = "Raise fem.mesh_size, or lower fem.degree."
-        # The coarsest mesh is always tried, so that a small limit still gives a result.
-        if unknowns > max(self.most_unknowns, 20_000):
-            raise InputError(
-                f"The mesh would have at least {unknowns:.2g} unknowns, and fem.max_unknowns is "
-                f"{self.most_unknowns:,}. {remedy} Or raise that limit."
-            )
-        direct = is_direct(self.settings.solver, dimension, int(unknowns))
-        each = 6e3 if dimension == 2 else 400 * unknowns ** (1 / 3) if direct else 1e4
-        for_each_rank = each * unknowns / self.comm.size
-        require_memory(for_each_rank, f"{unknowns:.2g} unknowns", remedy, self.comm)
+    def caveats(self, domain: Domain) -> list[str]:
+        cloak, cells = self.medium.cloak, domain.cells
+        if cloak.cut_shell < 0 or self.settings.mesh is None:
+            return []
+        depths = cells.depths[cells.shell == cloak.cut_shell]
+        shallowest = min(domain.comm.allgather(depths[depths > 0].min(initial=math.inf)))
+        if shallowest <= 100 * max(cloak.cut_depth, 1e-11):
+            return []
+        wanted = cloak.cut_depth * self.scaled.case.box.length_scale
+        return [
+            f"fem.mesh is not graded towards the ring, where this form has structure down to a "
+            f"depth of {wanted:.0e}, so the error may exceed its estimate. 'fpcloak mesh' "
+            "writes a graded one."
+        ]

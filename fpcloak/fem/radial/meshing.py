@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 
 from fpcloak.arrays import Array, Counts
-from fpcloak.errors import ComputationError
-from fpcloak.fem.mesh.gmsh_session import gmsh_model, node_table
-from fpcloak.fem.mesh.simplices import OUTSIDE, SimplexMesh, UnfitMesh, facets_of, on_any_wall
+from fpcloak.errors import ComputationError, UnfitMesh
+from fpcloak.fem.mesh.periodic import tie_periodic_walls
+from fpcloak.fem.mesh.simplices import OUTSIDE, SimplexMesh, facets_of, on_any_wall
 from fpcloak.fem.radial.coefficients import Coefficients
 from fpcloak.fem.radial.geometry import CurvedMesh, curved_mesh
 from fpcloak.fem.radial.sizing import Sizing, layer_depths
 from fpcloak.model.scaled import ScaledCase
+from fpcloak.runtime.gmsh_session import gmsh_model, node_table
 
 _OPTIONS = {
     "Mesh.MeshSizeExtendFromBoundary": 0,
@@ -38,35 +39,50 @@ def generate(coefficients: Coefficients, sizing: Sizing) -> CurvedMesh:
 
 
 def _layered_mesh(coefficients: Coefficients, sizing: Sizing) -> SimplexMesh:
-    scaled, medium = sizing.scaled, coefficients.medium
-    depths = [layer_depths(coefficients, sizing, index) for index in range(len(medium.shells))]
-    ball_radius = depths[0][0] if medium.core == "open" else 0.0
+    medium = coefficients.medium
+    ball_radius = layer_depths(coefficients, sizing, 0)[0] if medium.core == "open" else 0.0
     points, outside, ball = _box_and_ball(sizing, ball_radius)
-    parts = [(outside, OUTSIDE, np.zeros(outside.shape))]
+    parts: list[Any] = [(outside, OUTSIDE, np.zeros(outside.shape))]
     if medium.shells:
         facets, _, neighbour = facets_of(outside)
-        surface = facets[(neighbour < 0) & ~on_any_wall(scaled, points[facets])]
-        vertices, surface = np.unique(surface, return_inverse=True)
-        directions = (points[vertices] - scaled.centre) / medium.outer_radius
-        blocks, above, radius = [points], vertices, medium.outer_radius
-        for index, shell in reversed(list(enumerate(medium.shells))):
-            for top, bottom in zip(depths[index][:0:-1], depths[index][-2::-1], strict=True):
-                radius = min(shell.inner + bottom, radius - _THINNEST)
-                below = sum(map(len, blocks)) + np.arange(len(vertices))
-                blocks.append(scaled.centre + radius * directions)
-                parts += _split_prisms(below[surface], above[surface], index, bottom, top)
-                above = below
-        points = np.concatenate(blocks)
-        if ball_radius:
-            # The ball was meshed at the cloak's outer radius, so that the two surfaces match.
-            inner = np.setdiff1d(ball, vertices)
-            shrink = ball_radius / medium.outer_radius
-            points[inner] = scaled.centre + shrink * (points[inner] - scaled.centre)
-            renumbered = np.arange(len(points))
-            renumbered[vertices] = above
-            ball = renumbered[ball]
-            radii = np.linalg.norm(points[ball] - scaled.centre, axis=2)
-            parts.append((ball, 0, np.where(np.isin(ball, above), ball_radius, radii)))
+        surface = facets[(neighbour < 0) & ~on_any_wall(sizing.scaled, points[facets])]
+        cloak = layered(points, surface, ball, coefficients, sizing)
+        points, parts = cloak.points, [*parts, (cloak.cells, cloak.shell, cloak.depths)]
+    return _assembled(points, parts)
+
+
+def layered(
+    points: Array, surface: Counts, ball: Counts, coefficients: Coefficients, sizing: Sizing
+) -> SimplexMesh:
+    """The cloak's cells: layers under its ``surface``, and then ``ball`` if the core is a medium.
+
+    The ball is meshed at the cloak's outer radius, so that the two surfaces match.
+    """
+    centre, medium = sizing.scaled.centre, coefficients.medium
+    depths = [layer_depths(coefficients, sizing, index) for index in range(len(medium.shells))]
+    vertices, surface = np.unique(surface, return_inverse=True)
+    directions = (points[vertices] - centre) / medium.outer_radius
+    blocks, above, radius, parts = [points], vertices, medium.outer_radius, []
+    for index, shell in reversed(list(enumerate(medium.shells))):
+        for top, bottom in zip(depths[index][:0:-1], depths[index][-2::-1], strict=True):
+            radius = min(shell.inner + bottom, radius - _THINNEST)
+            below = sum(map(len, blocks)) + np.arange(len(vertices))
+            blocks.append(centre + radius * directions)
+            parts += _split_prisms(below[surface], above[surface], index, bottom, top)
+            above = below
+    points = np.concatenate(blocks)
+    if medium.core == "open":
+        inner, ball_radius = np.setdiff1d(ball, vertices), depths[0][0]
+        points[inner] = centre + ball_radius / medium.outer_radius * (points[inner] - centre)
+        renumbered = np.arange(len(points))
+        renumbered[vertices] = above
+        ball = renumbered[ball]
+        radii = np.linalg.norm(points[ball] - centre, axis=2)
+        parts.append((ball, 0, np.where(np.isin(ball, above), ball_radius, radii)))
+    return _assembled(points, parts)
+
+
+def _assembled(points: Array, parts: list[Any]) -> SimplexMesh:
     return SimplexMesh(
         points,
         np.concatenate([cells for cells, _, _ in parts]),
@@ -135,13 +151,5 @@ def _add_geometry(gmsh: Any, scaled: ScaledCase, with_ball: bool) -> list[int]:
         else:
             occ.remove([(dimension, ball)])
     occ.synchronize()
-    for axis in scaled.periodic_axes:
-        sides = []
-        for sign in (-1, 1):
-            low, high = -half - 1e-6, half + 1e-6
-            low[axis], high[axis] = sign * half[axis] + np.array([-1e-6, 1e-6])
-            sides.append(gmsh.model.getEntitiesInBoundingBox(*low, *high, dimension - 1)[0][1])
-        translation = np.eye(4)
-        translation[axis, 3] = 2 * half[axis]
-        gmsh.model.mesh.setPeriodic(dimension - 1, sides[1:], sides[:1], translation.ravel())
+    tie_periodic_walls(gmsh, scaled)
     return regions

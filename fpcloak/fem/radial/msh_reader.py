@@ -8,17 +8,16 @@ from pathlib import Path
 import numpy as np
 
 from fpcloak.arrays import Array, Counts
-from fpcloak.errors import InputError
-from fpcloak.fem.mesh.msh_file import MeshFile, chosen_groups, count_shared, read_mesh_file
+from fpcloak.errors import InputError, UnfitMesh
 from fpcloak.fem.mesh.simplices import (
     OUTSIDE,
     SimplexMesh,
-    UnfitMesh,
     facets_of,
     on_any_wall,
     on_wall,
 )
 from fpcloak.fem.radial.geometry import CurvedMesh, curved_mesh
+from fpcloak.inputs.msh_file import MeshFile, chosen_groups, count_shared, read_mesh_file
 from fpcloak.model.scaled import ScaledCase
 
 REGIONS = ("outside", "cloak", "core")

@@ -8,17 +8,17 @@ import numpy as np
 
 from fpcloak.arrays import Array, Counts
 from fpcloak.errors import InputError
-from fpcloak.fem.mesh.gmsh_session import gmsh_model
+from fpcloak.fem.ladder import first_sizing
 from fpcloak.fem.mesh.simplices import OUTSIDE, facets_of, on_wall
 from fpcloak.fem.radial.coefficients import Coefficients
 from fpcloak.fem.radial.geometry import CurvedMesh
-from fpcloak.fem.radial.ladder import first_sizing
 from fpcloak.fem.radial.meshing import generate
 from fpcloak.fem.radial.msh_reader import REGIONS
 from fpcloak.fem.radial.sizing import BULK_SIZE
 from fpcloak.model.case import Case
 from fpcloak.model.scaled import ScaledCase
 from fpcloak.runtime.files import atomic
+from fpcloak.runtime.gmsh_session import gmsh_model
 
 _SHAPES = {1: "Line", 2: "Triangle", 3: "Tetrahedron"}
 _ORDER = {2: 3, 3: 2}

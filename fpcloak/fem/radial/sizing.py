@@ -86,6 +86,16 @@ class Sizing:
             size = min(size, smallest + _GROWTH * distance)
         return self.scale * size
 
+    def sizes_near_source(self, points: Array) -> Array:
+        """The same for many points [point][axis]."""
+        sizes = np.full(len(points), BULK_SIZE)
+        for fixed, smallest in self._foci:
+            apart = np.abs(points[:, list(fixed)] - list(fixed.values()))
+            halves, periodic = np.transpose([self._axes[axis] for axis in fixed])
+            apart = np.where(periodic, np.minimum(apart, 2 * halves - apart), apart)
+            sizes = np.minimum(sizes, smallest + _GROWTH * np.linalg.norm(apart, axis=1))
+        return self.scale * sizes
+
     def size_at(self, point: list[float]) -> float:
         size, medium = self.size_near_source(point), self.scaled.radial
         radius = medium.outer_radius

@@ -14,10 +14,11 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from fpcloak.arrays import Array
-from fpcloak.fem.linear import Solver, shifted_solver
+from fpcloak.fem.ladder import first_sizing
+from fpcloak.fem.linear import Solver, solver_of
+from fpcloak.fem.medium import MeshedMedium
 from fpcloak.fem.operators import Operators
-from fpcloak.fem.radial.coefficients import Coefficients
-from fpcloak.fem.radial.ladder import Ladder, first_sizing
+from fpcloak.fem.radial.ladder import RadialLadder
 from fpcloak.fem.radial.sizing import BULK_SIZE
 from fpcloak.fem.space import Space
 from fpcloak.model.scaled import ScaledCase
@@ -32,7 +33,7 @@ _SMALL = 1e-2
 def with_small_fractions(
     solution: FemSolution,
     uncertainty: Array,
-    coefficients: Coefficients,
+    medium: MeshedMedium,
     scaled: ScaledCase,
     comm: MPI.Intracomm,
 ) -> FemSolution:
@@ -49,7 +50,7 @@ def with_small_fractions(
     target = float(np.clip(case.fem.tolerance or 0, 1e-6, 1e-3))
     unsure = (uncertainty > target * fractions) & (fractions < _SMALL) & wanted
     warnings = list(solution.warnings)
-    inversion = _Inversion(coefficients, scaled, comm, target)
+    inversion = _Inversion(medium, scaled, comm, target)
     estimate = solution.error_estimate
     # Late times first: they need the coarsest meshes.
     for moment, wall in np.argwhere(unsure.T)[::-1]:
@@ -99,9 +100,9 @@ class _Inversion:
     """Its vectors hold each wall's fraction, followed by the bin means of Π."""
 
     def __init__(
-        self, coefficients: Coefficients, scaled: ScaledCase, comm: MPI.Intracomm, target: float
+        self, medium: MeshedMedium, scaled: ScaledCase, comm: MPI.Intracomm, target: float
     ) -> None:
-        self.coefficients, self.scaled, self.comm, self.target = coefficients, scaled, comm, target
+        self.medium, self.scaled, self.comm, self.target = medium, scaled, comm, target
         self.factorisations = 0
         self.limit = ""
         self._empty_until: dict[int, float] = {}
@@ -124,19 +125,19 @@ class _Inversion:
         # A fraction that the first mesh could tell from 0 needs little more than that mesh.
         if case.fem.mesh_size is None and at_least <= 0:
             sizing = replace(sizing, scale=min(1.0, 7 / (root * BULK_SIZE)))
-        ladder = Ladder(self.coefficients, sizing, self.comm, strict=False)
+        ladder = RadialLadder(self.medium, sizing, self.comm, strict=False)
         operators, error = None, math.inf
         for domain, degree in ladder.climb(7 if self.scaled.dimension == 2 else 4):
             if operators is not None:
                 operators.close()
-            operators = Operators(Space(domain, degree), self.coefficients)
+            operators = Operators(Space(domain, degree), self.medium)
             root, value = self._saddle(operators, wall, time, root)
             # Chernoff: the fraction is at most e^(st) times the transform of the flux.
             if abs(value) * math.exp(root**2 * time) < SMALLEST:
                 self._empty_until[wall] = time
                 operators.close()
                 return nothing, 0.0
-            coarser = Operators(Space(domain, degree - 1 or 2), self.coefficients)
+            coarser = Operators(Space(domain, degree - 1 or 2), self.medium)
             error = abs(self._real_transform(coarser, wall, root**2)[0] / value - 1)
             coarser.close()
             if error < self.target:
@@ -187,12 +188,12 @@ class _Inversion:
         """The transform of a wall's flux, and minus its logarithmic derivative."""
         self.factorisations += 1
         values, load = [], operators.load
-        with shifted_solver(operators, s, factorise=True) as solver:
+        with solver_of(operators.shifted(s), operators, factorise=True) as solver:
             for _ in range(2):
                 u = solver.solve(load * operators.free)
                 weighted = operators.apply(operators.mass, u)
                 residual = load - operators.apply(operators.stiffness, u) - s * weighted
-                values.append(operators.walls.totals(operators.outflow(residual)[:-1])[wall])
+                values.append(operators.sinks.totals(operators.outflow(residual, u)[:-1])[wall])
                 load = weighted
         return values[0], values[1] / values[0] if values[0] else 0.0
 
@@ -227,7 +228,7 @@ class _Inversion:
         """The transform of the flux. PETSc's scalars are real, so the two parts form a block."""
         self.factorisations += 1
         real, coupling = operators.shifted(s.real), operators.mass.copy()
-        coupling.zeroRowsColumns(operators.own_sinks, diag=0.0)
+        coupling.zeroRowsColumns(operators.own_fixed, diag=0.0)
         coupling.scale(-s.imag)
         negated = -real
         nest = PETSc.Mat().createNest([[real, coupling], [coupling, negated]], comm=real.comm)
@@ -242,6 +243,7 @@ class _Inversion:
             for matrix in (operators.stiffness, operators.mass)
         )
         residual = operators.load - stiff - s * weighted
-        flux = np.array([operators.outflow(part)[:-1] for part in (residual.real, residual.imag)])
-        both = np.hstack([operators.walls.totals(flux), operators.walls.arrival(flux)])
+        pairs = zip((residual.real, residual.imag), parts, strict=True)
+        flux = np.array([operators.outflow(*pair)[:-1] for pair in pairs])
+        both = np.hstack([operators.sinks.totals(flux), operators.sinks.arrival(flux)])
         return both[0] + 1j * both[1]

@@ -17,6 +17,7 @@ from fpcloak.particles.jit import Kernel
 from fpcloak.particles.schemes.fixed_step import lanes
 from fpcloak.particles.schemes.fixed_step.noise_matrix import Roots
 from fpcloak.particles.schemes.fixed_step.steps import Dynamics
+from fpcloak.particles.schemes.general.starts import Starts
 from fpcloak.particles.schemes.radial.adaptive import adaptive_kernel
 from fpcloak.particles.schemes.radial.nested_spheres import nested_spheres
 from fpcloak.particles.schemes.radial.strides import LONGEST_STEP
@@ -35,11 +36,15 @@ class Scheme:
     kernel: Kernel
     tables: tuple[Any, ...]
     chunk_size: int
+    starts: Starts | None = None  # if the kernel does not draw them itself
+    warnings: tuple[str, ...] = ()
 
     def run(self, first: int, count: int, kept: int, stop: NDArray[np.uint8]) -> Log:
         """Particles ``first`` onwards, with snapshots of ``kept`` of them."""
-        log = Log.blank(count, kept, len(self.scaled.times), self.scaled.dimension)
-        self.kernel(*self.tables, self.scaled.case.particles.seed, first, log, stop)
+        case = self.scaled.case
+        log = Log.blank(count, kept, len(case.times), case.box.dimension, len(case.sinks))
+        starts = self.starts(first, count) if self.starts else ()
+        self.kernel(*self.tables, *starts, case.particles.seed, first, log, stop)
         return log
 
     def compile(self) -> None:
@@ -49,15 +54,26 @@ class Scheme:
 def scheme_for(case: Case, merge_steps: bool = True) -> Scheme:
     case.check_scheme()
     scaled = ScaledCase.of(case)
-    if case.mass == 0 and case.particles.scheme == "adaptive":
-        return _adaptive(scaled)
-    return _fixed_step(scaled, merge_steps)
+    adaptive = case.mass == 0 and case.particles.scheme == "adaptive"
+    if adaptive and scaled.radial.pace_power:
+        _refuse_bent_paths(case)
+    merging = merge_steps / (2 * _MERGING_MARGIN**2)
+    if case.is_radial:
+        return _adaptive(scaled) if adaptive else _fixed_step(scaled, merging)
+    from fpcloak.particles.schemes.general import scheme as general
+
+    kernel, tables, warnings = (
+        general.walking(scaled)
+        if adaptive
+        else general.stepping(scaled, _schedule(scaled), merging)
+    )
+    return Scheme(
+        scaled, kernel, tables, 2048 if adaptive else 256, Starts(scaled), tuple(warnings)
+    )
 
 
 def _adaptive(scaled: ScaledCase) -> Scheme:
     case, distance = scaled.case, 0.0
-    if scaled.radial.pace_power:
-        _refuse_bent_paths(case)
     if case.source.kind == "line" and case.box.absorbing_walls == ("bottom",):
         distance = 1.0
     # Absorbing within the skin moves a wall in, which matters most to a young front beside it.
@@ -86,10 +102,14 @@ def _precision(scaled: ScaledCase, skin: float, band: float) -> type:
     return f32 if skin > 30 * rounding and finest > 1e4 * rounding else np.float64
 
 
-def _fixed_step(scaled: ScaledCase, merge_steps: bool) -> Scheme:
-    case, medium = scaled.case, scaled.radial
-    intervals = np.diff(scaled.times, prepend=0.0)
+def _schedule(scaled: ScaledCase) -> lanes.Schedule:
+    case, intervals = scaled.case, np.diff(scaled.times, prepend=0.0)
     counts = np.maximum(np.ceil(intervals * case.box.time_scale / case.fixed_step - 1e-6), 1)
+    return lanes.Schedule(scaled.times, counts.astype(np.int32), intervals / counts)
+
+
+def _fixed_step(scaled: ScaledCase, merging: float) -> Scheme:
+    case, medium = scaled.case, scaled.radial
     if case.mass == 0:
         update = lanes.AUXILIARY if case.alpha and medium.shells else lanes.ITO
     else:
@@ -105,13 +125,12 @@ def _fixed_step(scaled: ScaledCase, merge_steps: bool) -> Scheme:
         variable_friction=variable_friction,
         wall_radius=f32(medium.core_radius * with_disc),
         bridge=case.particles.bridge and case.mass == 0,
-        merging=f32(merge_steps / (2 * _MERGING_MARGIN**2)),
+        merging=f32(merging),
     )
     roots = Roots.of(medium)
-    schedule = lanes.Schedule(scaled.times, counts.astype(np.int32), intervals / counts)
     arena = Arena.of(scaled, f32)
     kernel = lanes.lane_kernel(scaled.dimension, update, roots.recipe, with_disc, arena.walls)
-    return Scheme(scaled, kernel, (arena, roots, dynamics, schedule), 4096)
+    return Scheme(scaled, kernel, (arena, roots, dynamics, _schedule(scaled)), 4096)
 
 
 def scheme_warnings(case: Case, unstable_steps: int, entered_core: int) -> list[str]:

@@ -19,6 +19,7 @@ from fpcloak.particles.schemes.radial.sojourns import (
     QUANTILES,
     TIME,
     RadialGrid,
+    drift_response,
     sojourn,
 )
 from fpcloak.particles.schemes.radial.turns import turn_table
@@ -63,9 +64,9 @@ class _Spacing:
     shortest: float
 
     @classmethod
-    def of(cls, scaled: ScaledCase) -> "_Spacing":
+    def of(cls, scaled: ScaledCase, longest: float) -> "_Spacing":
         tolerance, uniform = scaled.case.particles.tolerance, scaled.case.source.kind == "uniform"
-        length = 0.05 * (tolerance / 5e-4) ** (1 / 3)
+        length = min(0.05 * (tolerance / 5e-4) ** (1 / 3), longest)
         radius = scaled.radial.outer_radius if uniform else scaled.source_radius
         # Next to the start, even the first output time should see several hops.
         shortest = 6 * length * math.sqrt(max(scaled.times[0], 1e-12))
@@ -76,16 +77,29 @@ class _Spacing:
 
 
 def nested_spheres(scaled: ScaledCase) -> NestedSpheres:
-    medium, dimension, spacing = scaled.radial, scaled.dimension, _Spacing.of(scaled)
-    outer = medium.outer_radius
-    if outer == 0:
-        return _no_spheres(dimension)
+    if scaled.radial.outer_radius == 0:
+        return _no_spheres(scaled.dimension)
+    return _spheres(scaled, _Spacing.of(scaled, math.inf), math.inf)[0]
+
+
+def drifting_spheres(
+    scaled: ScaledCase, clearance: float, longest: float
+) -> tuple[NestedSpheres, Array]:
+    """For a cloak this far from any edge, with hops of at most this length: each row's response."""
+    spheres, grid, rows = _spheres(scaled, _Spacing.of(scaled, longest), clearance)
+    return spheres, np.array([drift_response(grid, *row) for row in rows])
+
+
+def _spheres(
+    scaled: ScaledCase, spacing: _Spacing, clearance: float
+) -> tuple[NestedSpheres, RadialGrid, list[tuple[int, int, int]]]:
+    medium, dimension, outer = scaled.radial, scaled.dimension, scaled.radial.outer_radius
     cloak = _cloak_cells(medium, spacing)
     distance = np.r_[0, np.cumsum(cloak[1] / np.sqrt(cloak[2]))]
     source = int(np.abs(np.r_[cloak[0], outer] - min(spacing.source_radius, outer)).argmin())
     from_source = np.abs(distance - distance[source]) + max(spacing.source_radius - outer, 0)
     longest = spacing.at(from_source)
-    clearance = (scaled.half_sides - np.abs(scaled.centre)).min() - outer
+    clearance = min(clearance, (scaled.half_sides - np.abs(scaled.centre)).min() - outer)
     band = float(min(longest[-1], spacing.angle * outer, clearance / 2.5))
     cells = np.hstack([cloak, _plain_cells(outer, band, dimension)])
     grid = RadialGrid.from_cells(cells, dimension, medium.aligned)
@@ -111,7 +125,7 @@ def nested_spheres(scaled: ScaledCase) -> NestedSpheres:
     targets += [(len(spheres) - 1, IN_BAND)] * (len(laws) - len(rows))
     middles = (whereabouts[..., 1:] + whereabouts[..., :-1]) / 2
     is_open, starts = medium.core == "open", np.array(rows)[:, 1]
-    return NestedSpheres(
+    nested = NestedSpheres(
         laws,
         np.array(targets, dtype=np.int64),
         whereabouts,
@@ -126,6 +140,7 @@ def nested_spheres(scaled: ScaledCase) -> NestedSpheres:
         spheres.index(core) if is_open else FREE,
         first,
     )
+    return nested, grid, rows
 
 
 def _no_spheres(dimension: int) -> NestedSpheres:

@@ -128,6 +128,28 @@ def _laws(grid: RadialGrid, low: int, start: int, high: int) -> Array:
     return np.array(laws)
 
 
+def drift_response(grid: RadialGrid, low: int, start: int, high: int) -> tuple[float, float]:
+    """What a unit drift does to a hop, to first order.
+
+    Outwards, it adds ∫s′ dt to the chance s of the outer side; this is that change in the log of
+    the odds. Sideways, it turns the direction by ∫dt/r. Both count only while the direction is
+    remembered.
+    """
+    solve, inside, here = _backward_kernel(), slice(low + 1, high), start - low - 1
+    outward, inward, turning = grid.outward[inside], grid.inward[inside], grid.turning[inside]
+    none, radius = np.zeros(high - low - 1), grid.radius[max(low, 0) : high + 1]
+    turn = solve(outward, inward, turning, 1 / np.maximum(grid.radius[inside], 1e-12))[0][here]
+    if low < 0:
+        return 0.0, float(turn)
+    inner = solve(outward, inward, none, np.r_[inward[0], none[1:]])[0]
+    outer = solve(outward, inward, none, np.r_[none[1:], outward[-1]])[0]
+    # The smaller of the two chances keeps its digits.
+    chances = np.r_[0, outer, 1] if outer[here] < 0.5 else -np.r_[1, inner, 0]
+    slopes = (chances[2:] - chances[:-2]) / np.maximum(radius[2:] - radius[:-2], 1e-15)
+    change = solve(outward, inward, turning, np.maximum(slopes, 0))[0][here]
+    return float(change / max(inner[here] * outer[here], 1e-300)), float(turn)
+
+
 def _whereabouts(grid: RadialGrid, low: int, start: int, high: int) -> tuple[Array, float]:
     solve, inside, here = _backward_kernel(), slice(low + 1, high), start - low - 1
     outward, inward, none = grid.outward[inside], grid.inward[inside], np.zeros(high - low - 1)

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from fpcloak.arrays import Array, Counts
-from fpcloak.fem.mesh.gmsh_session import gmsh_model, node_table
-from fpcloak.fem.mesh.simplices import UnfitMesh
+from fpcloak.errors import UnfitMesh
 from fpcloak.inputs import checks
+from fpcloak.runtime.gmsh_session import gmsh_model, node_table
 
 MAX_MESH_BYTES = 2_000_000_000
 # The other formats that keep the groups' names. gmsh knows them by their suffix.

@@ -1,0 +1,77 @@
+"""What a case is set against: itself without its cloak, and its core as a bare obstacle."""
+
+from dataclasses import fields, replace
+from typing import TYPE_CHECKING
+
+from fpcloak.comparison.free import free_solution
+from fpcloak.errors import InputError, InstallationError
+from fpcloak.model.case import Case
+from fpcloak.model.cloaks import NoCloak, Obstacle
+from fpcloak.model.fem_settings import FemSettings
+from fpcloak.model.general.parts import region_name
+from fpcloak.model.media.planar_cloaks import PlanarCloak
+from fpcloak.model.media.regions import Polygon
+from fpcloak.model.medium import Medium
+from fpcloak.model.solutions import FemSolution, FreeSolution
+from fpcloak.runtime.mpi import together
+from fpcloak.runtime.progress import Progress, silent
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Intracomm
+
+
+def by_elements(
+    case: Case, comm: "Intracomm", threads: int | None = None, progress: Progress = silent
+) -> FemSolution:
+    """DOLFINx is loaded only here, so that particles can run without it. Collective."""
+    with together(comm):
+        try:
+            from fpcloak.fem import solver
+        except ImportError as error:
+            raise InstallationError(
+                f"DOLFINx does not load: {error}. 'fpcloak doctor' names the remedy."
+            ) from error
+    return solver.solve(case, comm, progress, threads)
+
+
+def free_of(case: Case, comm: "Intracomm", threads: int | None = None) -> FreeSolution:
+    """The case without its cloak, or the plain box if it has none. Collective."""
+    has_cloak = case.cloak.kind != "none"
+    plain = not has_cloak or (case.medium.plain and not case.regions)
+    if plain and case.source.kind not in ("region", "density"):
+        return free_solution(case)
+    settings = FemSettings(case.fem.tolerance, max_unknowns=case.fem.max_unknowns)
+    free = (
+        replace(case.overdamped(), cloak=NoCloak(), fem=settings)
+        if has_cloak
+        else _plain_box(case, settings)
+    )
+    solved = by_elements(free, comm, threads)
+    values = {field.name: getattr(solved, field.name) for field in fields(FreeSolution)}
+    warnings = tuple(f"For the free solution: {text}" for text in solved.warnings)
+    return replace(FreeSolution(**values), warnings=warnings)
+
+
+def _plain_box(case: Case, settings: FemSettings) -> Case:
+    """It keeps the outline of a region that is the source."""
+    starts = [
+        replace(region, diffusivity=None, name=case.source.region)
+        for index, region in enumerate(case.regions)
+        if region_name(index, region) == case.source.region
+    ]
+    return replace(case.overdamped(), medium=Medium(), regions=starts, fem=settings)
+
+
+def bare_obstacle(case: Case, comm: "Intracomm", threads: int | None) -> FemSolution | None:
+    """What the cloak has to beat: its core as a reflecting hole, to plotting accuracy."""
+    if case.cloak.kind in ("none", "obstacle"):
+        return None
+    changes: dict = {"cloak": Obstacle(case.cloak.inner_radius, centre=case.centre)}
+    if isinstance(case.cloak, PlanarCloak):
+        core = Polygon(case.cloak.core_vertices(), boundary="reflecting", name="the bare core")
+        changes = {"cloak": NoCloak(), "regions": [*case.regions, core]}
+    try:
+        bare = replace(case.overdamped(), fem=FemSettings(small_fractions=False), **changes)
+    except InputError:  # the source is in the core
+        return None
+    return replace(by_elements(bare, comm, threads), field=None, evaluator=None, curves=None)

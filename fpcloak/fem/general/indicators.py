@@ -1,0 +1,78 @@
+"""Where the error lies: in each cell, what the elements miss of the solution times its influence.
+
+The influence of a place on the reported values is the solution z of the backward problem. A few
+sums of those values with random signs stand for all of them.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fpcloak.arrays import Array
+from fpcloak.fem.forms import lagrange_element
+from fpcloak.fem.operators import Operators
+from fpcloak.fem.resolvents import Resolvents
+
+_GOALS = 2
+# A value at the time t is about this many times its Laplace transform at s = 3/t.
+_EARLY_WEIGHT = 8.0
+
+
+@dataclass(frozen=True, eq=False)
+class Indicators:
+    """For each cell of this rank. ‖·‖ is its energy, and ′ the part of the highest degree."""
+
+    missed: Array  # ‖u′‖‖z′‖
+    unmatched: Array  # ‖u′‖‖z‖, which counts where the elements cannot follow the jump of P
+
+
+def indicators(resolvents: Resolvents) -> Indicators:
+    """Collective."""
+    operators = resolvents.operators
+    energies, missed, unmatched = _Energies(operators), 0.0, 0.0
+    for early, weight in ((False, 1.0), (True, _EARLY_WEIGHT)):
+        u = resolvents.early(operators.load) if early else resolvents.steady(operators.load)
+        u = u + resolvents.resting(operators.load) * (not early)
+        rough = energies.of(operators.space.cell_values(u) * operators.scales)[0]
+        influences = [_influence(resolvents, early, seed) for seed in range(_GOALS)]
+        parts = np.array([energies.of(operators.space.cell_values(z)) for z in influences])
+        missed += weight * np.sqrt(rough * parts[:, 0].mean(axis=0))
+        unmatched += weight * np.sqrt(rough * parts[:, 1].mean(axis=0))
+    return Indicators(np.asarray(missed), np.asarray(unmatched))
+
+
+def _influence(resolvents: Resolvents, early: bool, seed: int) -> Array:
+    operators, random = resolvents.operators, np.random.default_rng(seed)
+    sinks, bins = operators.sinks, operators.sinks.case.bins
+    of_sinks, of_bins = (np.sign(random.random(size) - 0.5) for size in (len(sinks.names), bins))
+    on_sinks, source = sinks.adjoint(sinks.combination(of_sinks, of_bins / 2))
+    # The masses in the box and in the core, at about the time that this pole stands for.
+    source += (resolvents.shift / 3 if early else 1.0) * operators.capacities.sum(axis=0)
+    z = operators.space.spread(sinks.dofs, on_sinks)
+    source -= operators.apply(operators.stiffness, z, transposed=True)
+    if early:
+        source -= resolvents.shift * operators.apply(operators.mass, z, transposed=True)
+    elif operators.pocket_count:  # there the backward problem needs a source with no mean
+        source -= resolvents.mean_in_pockets(source)
+    return z + resolvents.backward(source, early)
+
+
+class _Energies:
+    def __init__(self, operators: Operators) -> None:
+        space, forms = operators.space, operators.forms
+        element = space.element.basix_element
+        if space.degree > 1:
+            lower = lagrange_element(2, space.degree - 1).basix_element
+            smoothed = lower.tabulate(0, element.points)[0, ..., 0] @ space.basis(lower.points)
+        else:
+            smoothed = np.full((3, 3), 1 / 3)
+        slopes = element.tabulate(1, forms.points)[1:, ..., 0]
+        self._slopes = np.array([slopes @ (np.eye(len(smoothed)) - smoothed), slopes])
+        tensor = operators.values.conductivity * forms.weights[:, None, None]
+        self._tensor = np.ascontiguousarray(tensor.transpose(2, 3, 1, 0))
+
+    def of(self, values: Array) -> Array:
+        """∫ wD ∇v·∇v in each cell: of the part of the highest degree, and of the whole."""
+        x, y = np.moveaxis(self._slopes @ values.T, 1, 0)
+        (xx, xy), (_, yy) = self._tensor
+        return np.maximum((xx * x * x + 2 * xy * x * y + yy * y * y).sum(axis=1), 0)

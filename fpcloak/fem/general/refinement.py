@@ -1,0 +1,167 @@
+"""A 2D mesh that adapts: finer cells where the solution is rough, and deeper layers at corners."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from fpcloak.arrays import Array, Flags
+from fpcloak.errors import ComputationError, InputError, UnfitMesh
+from fpcloak.fem.general import meshing
+from fpcloak.fem.general.cells import NONE, GeneralMesh
+from fpcloak.fem.general.finishing import finished, shaped
+from fpcloak.fem.general.sizes import Sizes
+from fpcloak.fem.general.triangles import FACETS, LAYER_RATIO, Triangles
+from fpcloak.fem.medium import MeshedMedium
+from fpcloak.fem.radial.sizing import Sizing
+from fpcloak.model.general.corners import Corner
+from fpcloak.model.general.wedge import Wedge
+from fpcloak.model.media.fields import place
+from fpcloak.model.media.mesh_groups import all_cells, read_own_mesh
+from fpcloak.model.media.tensors import adjugates
+
+# Layers go down to this size [L]. On a wall they stop sooner, since it holds plain coordinates.
+_DEEPEST, _DEEPEST_ON_WALL = 1e-24, 1e-8
+# The widest angle [radians] of a cell at a corner with layers, as its tensor sees it.
+_WIDEST = 1.35
+
+
+class Refinement:
+    """It lives on rank 0. ``layers`` counts those at each corner."""
+
+    def __init__(self, medium: MeshedMedium, sizing: Sizing, most_cells: int) -> None:
+        self._scaled, self._sizing = sizing.scaled, sizing
+        self._medium, self._cloak = self._scaled.case.general, medium.cloak
+        self._curves = self._medium.edges.curves
+        self.mesh = self._first_mesh(most_cells)
+        corners, wedges = self._medium.corners, self._medium.wedges
+        self.orders, strengths = np.reshape([_singularity(w) for w in wedges], (-1, 2)).T
+        self.unmatched = np.array([bool(w and _is_unmatched(w)) for w in wedges], dtype=bool)
+        self.singular = (strengths > 0) | np.array([not w for w in wedges], dtype=bool)
+        self._floors = np.array([self._floor(corner) for corner in corners])
+        self.layers = np.zeros(len(corners), dtype=np.int64)
+        budget = (self._scaled.case.fem.tolerance or 0) / 5
+        self.deepen(strengths * self._tip_sizes() ** self.orders, budget)
+
+    def _first_mesh(self, most_cells: int) -> Triangles:
+        settings = self._scaled.case.fem
+        if settings.mesh is not None:
+            own, length = (
+                read_own_mesh(settings.mesh, self._medium.box),
+                self._medium.box.length_scale,
+            )
+            try:
+                return meshing.adopted(self._medium, own.points / length, all_cells(own))
+            except UnfitMesh as error:
+                raise InputError(f"fem.mesh {settings.mesh}: {error}.") from error
+        sizes = Sizes(self._sizing, most_cells // 4)
+        try:
+            mesh = meshing.generated(self._medium, min(sizes.largest, 0.3), self._sizing.scale)
+        except UnfitMesh as error:
+            raise ComputationError(f"The case could not be meshed: {error}.") from error
+        while len(mesh) < most_cells:
+            lengths, corners = mesh.lengths, mesh.corners
+            points = np.concatenate([corners, corners.mean(axis=1, keepdims=True)], axis=1)
+            wanted = sizes(points.reshape(-1, 2)).reshape(-1, 4)
+            long = lengths.max(axis=1) > 1.5 * np.minimum(wanted[:, 3], 1.5 * wanted.min(axis=1))
+            if not long.any():
+                break
+            mesh = mesh.split(
+                self._curves, long[:, None] & (lengths == lengths.max(axis=1)[:, None])
+            )
+        return mesh
+
+    def _floor(self, corner: Corner) -> float:
+        """The smallest that its tip may be. Layers would fold in a cusp."""
+        on_wall = (np.abs(corner.points[0]) >= self._scaled.half_sides).any()
+        return math.inf if corner.has_cusp else _DEEPEST_ON_WALL if on_wall else _DEEPEST
+
+    def _tip_sizes(self) -> Array:
+        sizes, (cell, corner) = np.zeros(len(self.layers)), np.nonzero(self.mesh.tip != NONE)
+        np.maximum.at(sizes, self.mesh.tip[cell, corner], self.mesh.lengths[cell].max(axis=1))
+        return sizes * LAYER_RATIO**self.layers
+
+    def deepen(self, errors: Array, budget: float) -> bool:
+        """Add the layers that bring the corners' errors within a budget. False if none could be."""
+        if not errors.sum() > budget:
+            return False
+        # Corners that are within an even share keep their errors, and the rest share what is left.
+        ordered = np.sort(errors)
+        shares = (budget - np.r_[0, np.cumsum(ordered)[:-1]]) / np.arange(len(errors), 0, -1)
+        share = shares[np.argmax(ordered > shares)]
+        step = -math.log(LAYER_RATIO)
+        wanted = np.ceil(np.log(np.maximum(errors / share, 1)) / (self.orders * step) - 1e-3)
+        room = np.floor(np.log(np.maximum(self._tip_sizes() / self._floors, 1)) / step)
+        added = np.minimum(wanted, room).astype(np.int64)
+        self.layers += added
+        return bool(added.any())
+
+    def refine(self, cells: Flags, fans: Flags) -> None:
+        """Quarter these cells, and halve the angle that those of ``fans`` have at their corner."""
+        across = self._at_layers() & fans[:, None]
+        if not (across & ~cells[:, None]).any():
+            self.mesh = self.mesh.split(self._curves, np.repeat(cells[:, None], 3, axis=1))
+            return
+        marked = replace(self.mesh, parent=cells.astype(np.int64))
+        marked = marked.split(self._curves, across & ~cells[:, None], keep_shapes=False)
+        self.mesh = marked.split(self._curves, np.repeat(marked.parent[:, None] == 1, 3, axis=1))
+
+    def _at_layers(self) -> Flags:
+        return np.r_[self.layers, 0][self.mesh.tip] > 0
+
+    def finished(self) -> GeneralMesh:
+        """With its layers, and refined where a cell is unfit for them or folds."""
+        for _ in range(12):
+            self._prepare_corners()
+            graded = self.mesh.graded(self._curves, self.layers)
+            folded = shaped(graded, self._scaled).folded()
+            if not folded.any():
+                return finished(
+                    graded, self._sizing, self._cloak if self._cloak.medium.shells else None
+                )
+            unfit = np.bincount(graded.parent[folded], minlength=len(self.mesh)) > 0
+            round_sides = (self.mesh.edge != NONE) & self._curves.curved[self.mesh.edge]
+            self.mesh = self.mesh.split(self._curves, unfit[:, None] & round_sides)
+        where = place(graded.corners[folded][0, 0] * self._scaled.case.box.length_scale)
+        raise ComputationError(
+            f"The case could not be meshed near {where}. Part the outlines there."
+        )
+
+    def _prepare_corners(self) -> None:
+        """Give each cell at most one corner with layers, and a narrow angle there."""
+        while (between := self._at_layers()[:, FACETS].all(axis=2)).any():
+            self.mesh = self.mesh.split(self._curves, between)
+        for _ in range(3):
+            cell, corner = np.nonzero(self._at_layers())
+            wide = np.zeros(self.mesh.tip.shape, dtype=bool)
+            wide[cell, corner] = self._seen_angles(self.mesh[cell].turned(corner)) > _WIDEST
+            if not wide.any():
+                break
+            self.mesh = self.mesh.split(self._curves, wide, keep_shapes=False)
+
+    def _seen_angles(self, tips: Triangles) -> Array:
+        spokes, metric = tips.offsets[:, 1:] - tips.offsets[:, :1], np.empty((len(tips), 2, 2))
+        for zone in np.unique(tips.zone).tolist():
+            tensor = self._medium.materials[zone].diffusivity(tips.corners[tips.zone == zone, 0])
+            metric[tips.zone == zone] = adjugates(tensor)
+        gram = spokes @ metric @ spokes.transpose(0, 2, 1)
+        return np.arccos(np.clip(gram[:, 0, 1] / np.sqrt(gram[:, 0, 0] * gram[:, 1, 1]), -1, 1))
+
+
+def _is_unmatched(wedge: Wedge) -> bool:
+    """Whether P has no limit at the corner, in some sector."""
+    return not any(wedge.absorbing) and wedge.mismatch > 1e-6
+
+
+def _singularity(wedge: Wedge | None) -> tuple[float, float]:
+    """γ and a, such that cutting the corner off at the distance δ costs about a·δ^γ."""
+    if wedge is None or not len(exponents := wedge.modes[0]):
+        return 2.0, 0.0
+    roughness = np.minimum(np.abs(exponents - np.maximum(np.round(exponents.real), 1)), 0.5)
+    if _is_unmatched(wedge):
+        strength = max(abs(wedge.attraction), wedge.mismatch / 2, roughness[0] ** 2)
+        return max(exponents[0].real + wedge.attraction, 0.1), 0.1 * min(strength, 0.3)
+    rough = np.flatnonzero((roughness > 3e-3) & (exponents.real < 2.5))
+    if not len(rough):
+        return 2.0, 0.0
+    return max(2 * exponents[rough[0]].real, 0.1), 0.02 * roughness[rough[0]] ** 2

@@ -1,0 +1,94 @@
+"""How large the first cells may be, so that none overlooks a feature of the medium."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from fpcloak.arrays import Array
+from fpcloak.fem.radial.sizing import Sizing
+from fpcloak.model.general.medium import GeneralMedium
+from fpcloak.model.general.patches import Patches, extended, fitted
+
+# A quadratic follows the medium to this accuracy on a patch, and a cell spans this many patches.
+_ACCURACY, _PATCHES_PER_CELL = 0.02, 2.5
+# The Péclet number of a cell.
+_PECLET = 12.0
+_GROWTH = 0.7
+
+
+class Sizes:
+    """A function of points, which is the least of the sizes that some places ask for."""
+
+    def __init__(self, sizing: Sizing, most_cells: int) -> None:
+        medium, self._sizing = sizing.scaled.case.general, sizing
+        places, sizes = [np.empty((0, sizing.scaled.dimension))], [np.empty(0)]
+        for zone, material in medium.materials.items():
+            if not material.uniform and not material.radial:
+                patches = _resolved(medium, zone, most_cells)
+                places.append(patches.centres[patches.used])
+                sizes.append(_PATCHES_PER_CELL * patches.sides[patches.used].max(axis=1))
+        if not medium.starts_evenly:
+            places.append(medium.density_patches.centres)
+            sizes.append(2 * _PATCHES_PER_CELL * medium.density_patches.sides.max(axis=1))
+        self.largest = sizing.scale * min(0.25, max(_drift_length(medium), 0.04))
+        wanted, points = sizing.scale * np.concatenate(sizes), np.vstack(places)
+        octaves = np.floor(np.log2(wanted))
+        self._levels = [
+            (wanted[octaves == octave].max(), KDTree(points[octaves == octave]))
+            for octave in np.unique(octaves[wanted < self.largest])
+        ]
+
+    @property
+    def varies(self) -> bool:
+        return bool(self._levels)
+
+    def __call__(self, points: Array) -> Array:
+        sizes = np.minimum(self._sizing.sizes_near_source(points), self.largest)
+        for size, tree in self._levels:
+            sizes = np.minimum(
+                sizes, size + _GROWTH * np.maximum(tree.query(points)[0] - size / 2, 0)
+            )
+        return sizes
+
+
+def _drift_length(medium: GeneralMedium) -> float:
+    """The length over which a typical drift has the Péclet number of a cell."""
+    rates = [0.0]
+    for zone, material in medium.materials.items():
+        if material.flows or material.energy.constant is None:
+            points = medium.probes(zone)[0][::16]
+            drift = np.linalg.solve(
+                material.diffusivity(points), material.forced_drift(points)[..., None]
+            )
+            rates.append(float(np.median(np.linalg.norm(drift, axis=1))))
+    return _PECLET / max(*rates, 1.0)
+
+
+def _resolved(medium: GeneralMedium, zone: int, most_cells: int) -> Patches:
+    material, dimension = medium.materials[zone], medium.box.dimension
+
+    def coefficients(points: Array) -> Array:
+        tensor = material.diffusivity(points)
+        if (weight := material.known_weight(points)) is not None:
+            entries = weight[:, None] * tensor[:, *np.triu_indices(dimension)] / 10
+        else:
+            mean = np.trace(tensor, axis1=1, axis2=2)[:, None]
+            entries = np.hstack(
+                [np.log(mean), tensor[:, *np.triu_indices(dimension)][:, :-1] / mean]
+            )
+        speeds = np.arcsinh(material.velocity(points) / 10)
+        return np.column_stack([entries, material.potential(points) / 4, speeds])
+
+    def misfit(exact: Array, errors: Array, size: float) -> Array:
+        # What is small and weak changes little, and is left to the estimate of the error.
+        return np.abs(errors).max(axis=1) / (_ACCURACY * max(1.0, 0.02 / size))
+
+    probes, bounds = medium.probes(zone)
+    return fitted(
+        extended(coefficients, probes),
+        misfit,
+        lambda points: medium.zone_at(points) == zone,
+        probes,
+        bounds,
+        0.125 if dimension == 2 else 0.25,
+        max(most_cells, 100),
+    )

@@ -1,0 +1,123 @@
+"""The sequence of ever finer discretisations that a tolerance climbs."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+from mpi4py import MPI
+
+from fpcloak.errors import InputError
+from fpcloak.fem.linear import is_direct
+from fpcloak.fem.medium import MeshedMedium
+from fpcloak.fem.radial.sizing import BULK_SIZE, Sizing
+from fpcloak.fem.resolvents import Resolvents
+from fpcloak.fem.space import Domain
+from fpcloak.model.fem_settings import MAX_DEGREE
+from fpcloak.model.scaled import ScaledCase
+from fpcloak.runtime.mpi import on_root
+from fpcloak.runtime.resources import require_memory
+
+_HIGHEST_DEGREE = {2: MAX_DEGREE, 3: 5}
+_REFINEMENT = 0.6
+
+
+def first_degree(dimension: int, tolerance: float) -> int:
+    """The degree that usually meets a tolerance on the first mesh."""
+    digits = -math.log10(tolerance)
+    wanted = 0.75 * digits + 1.6 if dimension == 2 else digits + 1.4
+    return max(3, min(int(wanted), _HIGHEST_DEGREE[dimension]))
+
+
+def first_sizing(scaled: ScaledCase) -> Sizing:
+    size = scaled.case.fem.mesh_size
+    return Sizing(scaled, 1.0 if size is None else size / scaled.case.box.length_scale / BULK_SIZE)
+
+
+class Ladder(ABC):
+    """Meshes with the degrees to try on each. Iterating is collective.
+
+    It ends when the case fixes what is left to refine, or at ``fem.max_unknowns``. If even
+    the first rung is beyond that limit, a ``strict`` ladder refuses the case; another is empty.
+    """
+
+    def __init__(
+        self, medium: MeshedMedium, sizing: Sizing, comm: MPI.Intracomm, strict: bool = True
+    ) -> None:
+        self.strict = strict
+        self.medium, self.sizing, self.comm = medium, sizing, comm
+        self.scaled, self.settings = sizing.scaled, sizing.scaled.case.fem
+        self.most_unknowns = self.settings.max_unknowns or 0
+        self.limit = "fem.max_unknowns"
+
+    def climb(self, degree: int) -> Iterator[tuple[Domain, int]]:
+        settings, dimension = self.settings, self.scaled.dimension
+        degree = settings.degree or degree
+        highest = settings.degree or _HIGHEST_DEGREE[dimension]
+        sizing, started = self.sizing, not self.strict
+        if settings.mesh is None:
+            bulk = math.prod(2 * self.scaled.half_sides) / (BULK_SIZE * sizing.scale) ** dimension
+            cells = math.factorial(dimension) * bulk
+            if self.strict:
+                self._require_room(cells, settings.degree or 2)
+            elif not self._fits(cells, degree):
+                return
+        while True:
+            curved = on_root(self.comm, partial(self._mesh, sizing))
+            cells = len(curved.cells)
+            if not started:
+                while settings.degree is None and degree > 2 and not self._fits(cells, degree):
+                    degree -= 1
+                self._require_room(cells, degree)
+            domain = Domain.distribute(curved, self.scaled, self.comm)
+            for trial in range(degree, highest + 1):
+                if started and not self._fits(cells, trial):
+                    return
+                started = True
+                yield domain, trial
+            if settings.mesh is not None or settings.mesh_size is not None:
+                self.limit = "fem.mesh" if settings.mesh else "fem.mesh_size"
+                return
+            degree = settings.degree or highest - 1
+            if not self._fits(cells / _REFINEMENT**dimension, degree):
+                return
+            sizing = Sizing(self.scaled, sizing.scale * _REFINEMENT)
+
+    @abstractmethod
+    def _mesh(self, sizing: Sizing) -> Any:
+        """The ``cells`` and their ``glued`` vertices. It is called on rank 0 alone."""
+
+    def inspect(self, resolvents: Resolvents) -> None:  # noqa: B027 (only some ladders adapt)
+        """Learn where the error of the latest solve lies. Collective."""
+
+    def mesh_error(self, changes: list[float], degree: int) -> float:
+        """The change from the degree below bounds the error as long as each degree halves it."""
+        if degree == 1:
+            return 2 * changes[-1]
+        # A change that drops too suddenly is a coincidence.
+        return max(changes[-1], changes[-2] / 20 if changes[-2] < math.inf else 0)
+
+    def caveats(self, domain: Domain) -> list[str]:
+        """What the error estimate cannot see. Collective."""
+        return []
+
+    def _unknowns(self, cells: float, degree: int) -> float:
+        return cells * degree**self.scaled.dimension / math.factorial(self.scaled.dimension)
+
+    def _fits(self, cells: float, degree: int) -> bool:
+        return self._unknowns(cells, degree) <= self.most_unknowns
+
+    def _require_room(self, cells: float, degree: int) -> None:
+        unknowns, dimension = self._unknowns(cells, degree), self.scaled.dimension
+        remedy = "Raise fem.mesh_size, or lower fem.degree."
+        # The coarsest mesh is always tried, so that a small limit still gives a result.
+        if unknowns > max(self.most_unknowns, 20_000):
+            raise InputError(
+                f"The mesh would have at least {unknowns:.2g} unknowns, and fem.max_unknowns is "
+                f"{self.most_unknowns:,}. {remedy} Or raise that limit."
+            )
+        direct = is_direct(self.settings.solver, dimension, int(unknowns))
+        each = 6e3 if dimension == 2 else 400 * unknowns ** (1 / 3) if direct else 1e4
+        for_each_rank = each * unknowns / self.comm.size
+        require_memory(for_each_rank, f"{unknowns:.2g} unknowns", remedy, self.comm)

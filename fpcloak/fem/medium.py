@@ -1,0 +1,79 @@
+"""What the operators ask of a medium. Radial and general media each answer for their own cells."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from fpcloak.arrays import Array, Counts, Flags
+from fpcloak.fem.radial.coefficients import Coefficients
+from fpcloak.fem.radial.geometry import Cells
+from fpcloak.fem.space import Space
+from fpcloak.model.scaled import ScaledCase
+
+NO_POCKET = -1
+
+
+@dataclass(frozen=True, eq=False)
+class PulledBack:
+    """The equation on the reference cell, at [cell][point]. J is the Jacobian of the cell's map."""
+
+    conductivity: Array  # J⁻¹ wD J⁻ᵀ |det J|
+    capacity: Array  # w |det J|
+    transport: Array | None = None  # J⁻¹ wc |det J|
+
+
+@dataclass(frozen=True, eq=False)
+class FacetTerm:
+    """An integral over one facet of some cells, as [cell][test function][trial function]."""
+
+    cells: Counts
+    blocks: Array
+    sink: str | None = None  # that takes it, if it is a reaction
+
+
+@dataclass(frozen=True, eq=False)
+class EdgeTerms:
+    """``scales`` [cell][function] turn the shared unknowns into each cell's own u."""
+
+    facets: list[FacetTerm] = field(default_factory=list)
+    scales: Array | None = None
+
+
+class MeshedMedium(ABC):
+    """``cloak`` has the coefficients of a radial cloak, and is empty if there is none."""
+
+    self_adjoint = True
+
+    def __init__(self, scaled: ScaledCase) -> None:
+        self.scaled, self.cloak = scaled, Coefficients(scaled)
+
+    @abstractmethod
+    def pulled_back(self, cells: Any, points: Array) -> PulledBack: ...
+
+    @abstractmethod
+    def weights(self, cells: Any, reference: Array) -> Array:
+        """w, and the density of unit mass at rest in a well."""
+
+    @abstractmethod
+    def start_density(self, cells: Any, points: Array, capacity: Array) -> Array:
+        """Of a source that fills an area, times |det J| and up to a factor."""
+
+    @abstractmethod
+    def facets_on(self, cells: Any, name: str) -> tuple[Counts, Counts]:
+        """The cells that border a wall or a sink, and the corner of each that is opposite it."""
+
+    @abstractmethod
+    def polar(self, cells: Any) -> Cells:
+        """The cells as a radial cloak sees them."""
+
+    @abstractmethod
+    def in_core(self, cells: Any) -> Flags: ...
+
+    def pockets(self, cells: Any) -> Counts:
+        """The number of each cell's part of the medium, where nothing leaves that part."""
+        return np.full(len(cells), NO_POCKET)
+
+    def edge_terms(self, space: Space) -> EdgeTerms:
+        return EdgeTerms()

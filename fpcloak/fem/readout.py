@@ -1,0 +1,96 @@
+"""What one solve reports: fractions, Π, the passage times, and the errors that no mesh removes."""
+
+import math
+
+import numpy as np
+
+from fpcloak.arrays import Array
+from fpcloak.fem.fields import Fields
+from fpcloak.fem.radial.sizing import earliest_time
+from fpcloak.fem.resolvents import FACTORISATIONS
+from fpcloak.model.passage import Curves, Passage
+from fpcloak.model.solutions import FemSolution
+
+# What rounding leaves in Π, whatever the mesh.
+ROUNDING = 1e-12
+# A larger imbalance of mass than this is named as such.
+_ROUNDED_BALANCE = 1e-9
+# A share below this is rounding, and has no mean time.
+_NO_SHARE = 1e-11
+_TIMES_PER_DECADE, _MOST_TIMES = 32, 320
+
+
+def solution_of(fields: Fields) -> tuple[FemSolution, dict[str, float]]:
+    """The solution, whose error estimate lacks the mesh's part, and its parts by their cause."""
+    evolution, sinks, cloak = fields.evolution, fields.sinks, fields.medium.cloak
+    scaled, case = fields.medium.scaled, fields.medium.scaled.case
+    outflow, rates = evolution.outflow(scaled.times), evolution.outflow_rate(scaled.times)
+    totals = sinks.totals(outflow[:, :-1])
+    in_box, in_core = evolution.masses(scaled.times).T
+    imbalance = np.abs(totals.sum(axis=1) + outflow[:, -1] + in_box - 1).max()
+    in_transit = cloak.trap_delay * rates[:, -1]
+    trapped, in_box = outflow[:, -1] - in_transit, in_box + in_transit
+    moments = sinks.totals(evolution.moments[:, :-1])
+    overall = _passage(moments.sum(axis=1), case.box.time_scale)
+    passage = [_passage(column, case.box.time_scale) for column in moments.T]
+    if cloak.well:  # it returns its catch in the end, but later than can be computed
+        in_box, in_core = in_box + trapped, in_core + cloak.core_share * trapped
+        trapped, overall = np.zeros_like(trapped), Passage(float(sinks.drain), None, None)
+        passage = [overall if len(passage) == 1 else Passage(None, None, None)] * len(passage)
+    krylov = "the Krylov space, which has not converged"
+    balance = f"the balance of mass, which is off by {imbalance:.0e}"
+    errors = {
+        "fem.krylov_size" if case.fem.krylov_size else krylov: evolution.error,
+        "the zone next to the ring, where the medium is frozen": cloak.error,
+        "rounding" if imbalance < _ROUNDED_BALANCE else balance: imbalance + ROUNDING,
+    }
+    solution = FemSolution(
+        arrival_map=sinks.arrival(outflow[:, :-1]).reshape(
+            -1, *[case.bins] * (scaled.dimension - 1)
+        ),
+        absorbed_by_wall=_by_sink(fields, outflow),
+        rate_by_wall=_by_sink(fields, rates / case.box.time_scale),
+        passage=dict(zip(sinks.names, passage, strict=True)),
+        trapped=trapped,
+        in_core=in_core,
+        remaining=in_box,
+        ever_absorbed=overall.share or 0.0,
+        mean_arrival_time=overall.mean_time,
+        error_estimate=float(sum(errors.values())),
+        unknowns=fields.space.unknowns,
+        degree=fields.space.degree,
+        krylov_size=len(evolution.basis),
+        factorisations=FACTORISATIONS,
+        seconds=0.0,
+    )
+    return solution, errors
+
+
+def _by_sink(fields: Fields, outflow: Array) -> dict[str, Array]:
+    return dict(zip(fields.sinks.names, fields.sinks.totals(outflow[:, :-1]).T, strict=True))
+
+
+def _passage(moments: Array, time_scale: float) -> Passage:
+    share, first, second = moments.tolist()
+    if not (share > _NO_SHARE and first > 0):
+        return Passage(max(share, 0.0), None, None)
+    mean = first / share
+    return Passage(share, mean * time_scale, max(second / share - mean**2, 0.0) * time_scale**2)
+
+
+def curves_of(fields: Fields) -> Curves:
+    """From the earliest resolved time until nothing is left to arrive."""
+    scaled, evolution = fields.medium.scaled, fields.evolution
+    earliest, last = earliest_time(scaled), max(float(scaled.times[-1]), 1.0)
+    settled = not fields.medium.cloak.well
+    while settled and (left := np.abs(_still_to_come(fields, last))).max(initial=0) > 1e-9:
+        last, settled = 2 * last, last < 1e12 and bool(np.isfinite(left).all())
+    count = min(math.ceil(_TIMES_PER_DECADE * math.log10(last / earliest)), _MOST_TIMES)
+    times, unit = np.geomspace(earliest, last, count), scaled.case.box.time_scale
+    rates = _by_sink(fields, evolution.outflow_rate(times) / unit)
+    return Curves(times * unit, _by_sink(fields, evolution.outflow(times)), rates, settled)
+
+
+def _still_to_come(fields: Fields, time: float) -> Array:
+    pending = fields.evolution.motion.at(np.array([time])) @ fields.evolution.pending_outflow
+    return fields.sinks.totals(pending[:, :-1])

@@ -1,0 +1,119 @@
+"""The two factorisations that give all times: of K, and of K + σM for the earliest."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+from petsc4py import PETSc
+
+from fpcloak.arrays import Array
+from fpcloak.fem.linear import Solver, solver_of
+from fpcloak.fem.medium import NO_POCKET
+from fpcloak.fem.operators import Operators
+from fpcloak.fem.radial.sizing import earliest_time
+
+FACTORISATIONS = 2
+
+
+def slow_rate(operators: Operators) -> float:
+    """About the slowest rate of a plain box."""
+    return float(operators.domain.scaled.half_sides.max() ** -2 / 4)
+
+
+class Resolvents:
+    """K is singular in a *pocket*, from which nothing leaves.
+
+    One unknown of each is then pinned, the state of rest is set aside, and all else is solved for
+    with no mass in the pocket. Every method is collective.
+    """
+
+    def __init__(
+        self, operators: Operators, steady: Solver, early: Solver, shift: float, pins: Array
+    ) -> None:
+        self.operators, self.shift, self._steady, self._early = operators, shift, steady, early
+        self._unpinned, self._rest = operators.free * (1 - pins), np.zeros_like(pins)
+        if operators.pocket_count:
+            pushed = operators.apply(operators.stiffness, pins)
+            rest = pins - steady.solve(pushed * self._unpinned)
+            masses = self._by_pocket(operators.capacities[0] * rest)
+            self._rest = rest / np.where(operators.pockets == NO_POCKET, np.inf, masses)
+
+    def _by_pocket(self, load: Array) -> Array:
+        """At each unknown, the sum over its pocket."""
+        pockets = self.operators.pockets + 1
+        sums = np.bincount(pockets, load, self.operators.pocket_count + 1)
+        return self.operators.domain.total(sums)[pockets]
+
+    def resting(self, load: Array) -> Array:
+        """The u at which a load comes to rest."""
+        return self._rest * self._by_pocket(load) if self.operators.pocket_count else self._rest
+
+    def moving(self, load: Array) -> Array:
+        """The load less the part that comes to rest."""
+        if not self.operators.pocket_count:
+            return load
+        return load - self.operators.apply(self.operators.mass, self.resting(load))
+
+    def mean_in_pockets(self, source: Array) -> Array:
+        """The part of a backward problem's source that is a constant in each pocket."""
+        return self.operators.capacities[0] * self._by_pocket(source * self._rest)
+
+    def without_rest(self, u: Array) -> Array:
+        return u - self.resting(self.operators.capacities[0] * u)
+
+    def steady(self, load: Array) -> Array:
+        """K⁻¹ load: ∫u dt."""
+        return self.without_rest(self._steady.solve(self.moving(load) * self._unpinned))
+
+    def early(self, load: Array) -> Array:
+        """(K + σM)⁻¹ load."""
+        return self._early.solve(self.moving(load) * self.operators.free)
+
+    def backward(self, source: Array, early: bool = False) -> Array:
+        """The same for the transposed matrices. In a pocket it is known up to a constant."""
+        if early:
+            return self._early.solve(source * self.operators.free, transposed=True)
+        return self._steady.solve(source * self._unpinned, transposed=True)
+
+    def eventual_outflow(self, load: Array) -> tuple[Array, Array]:
+        """Where a load leaves in the end, and its ∫u dt."""
+        operators, lingering = self.operators, self.steady(load)
+        residual = load - operators.apply(operators.stiffness, lingering)
+        return operators.outflow(residual, lingering), lingering
+
+    @property
+    def unused_options(self) -> frozenset[str]:
+        return self._steady.unused_options() & self._early.unused_options()
+
+
+def is_sealed_radial_box(operators: Operators) -> bool:
+    """Then K is singular, and a small shift stands in for it: there is no outflow to get right."""
+    return not (operators.sinks.drain or len(operators.ring) or operators.pocket_count)
+
+
+@contextmanager
+def resolvents(operators: Operators) -> Iterator[Resolvents]:
+    steady = operators.shifted(slow_rate(operators) if is_sealed_radial_box(operators) else 0.0)
+    pins, shift = _pins(operators), 3 / earliest_time(operators.domain.scaled)
+    if operators.pocket_count:
+        steady.zeroRowsColumns((np.flatnonzero(pins) + operators.space.start).astype(PETSc.IntType))
+    with (
+        solver_of(steady, operators) as steady_solver,
+        solver_of(operators.shifted(shift), operators) as early_solver,
+    ):
+        yield Resolvents(operators, steady_solver, early_solver, shift, pins)
+
+
+def _pins(operators: Operators) -> Array:
+    """1 at the unknown of each pocket that has the most capacity."""
+    pins, count = np.zeros(len(operators.free)), operators.pocket_count
+    if not count:
+        return pins
+    order = np.argsort(operators.capacities[0])
+    order = order[operators.pockets[order] != NO_POCKET]
+    best, capacity = np.zeros(count, dtype=np.int64), np.full(count, -np.inf)
+    best[operators.pockets[order]] = order
+    capacity[operators.pockets[order]] = operators.capacities[0, order]
+    comm = operators.domain.comm
+    pins[best[np.argmax(comm.allgather(capacity), axis=0) == comm.rank]] = 1
+    return pins

@@ -1,0 +1,232 @@
+"""Formulas in x, y and z. They are parsed against a short list of operations, and never run."""
+
+import ast
+import math
+import re
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+from scipy.special import erf
+
+from fpcloak.arrays import Array
+from fpcloak.errors import InputError
+from fpcloak.inputs import checks
+
+MAX_CHARACTERS = 4000
+MAX_DEPTH = 250
+AXES = "xyz"
+
+_CONSTANTS = {"pi": math.pi, "e": math.e}
+_FUNCTIONS: dict[str, Any] = {
+    "abs": np.abs,
+    "sqrt": np.sqrt,
+    "exp": np.exp,
+    "log": np.log,
+    "log10": np.log10,
+    "sin": np.sin,
+    "cos": np.cos,
+    "tan": np.tan,
+    "asin": np.arcsin,
+    "acos": np.arccos,
+    "atan": np.arctan,
+    "atan2": np.arctan2,
+    "sinh": np.sinh,
+    "cosh": np.cosh,
+    "tanh": np.tanh,
+    "erf": erf,
+    "hypot": np.hypot,
+    "min": np.minimum,
+    "max": np.maximum,
+}
+_SYNONYMS = {"ln": "log", "arcsin": "asin", "arccos": "acos", "arctan": "atan", "arctan2": "atan2"}
+_SIGNS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "^"}
+_OPERATIONS: dict[str, Any] = _FUNCTIONS | {
+    "+": np.add,
+    "-": np.subtract,
+    "*": np.multiply,
+    "/": np.divide,
+    "^": np.power,
+}
+_RESPELT = {"^": "**", "π": "pi", "−": "-", "×": "*", "·": "*", "\n": " ", "\r": " ", "\t": " "}
+_ALLOWED = re.compile(r"[A-Za-z0-9_.+\-*/(), ]+")
+
+
+@dataclass(frozen=True)
+class _Operation:
+    name: str
+    operands: tuple["_Term", ...]
+
+
+# A number, the name of an axis, or an operation on other terms.
+type _Term = float | str | _Operation
+
+
+class Formula:
+    """A function of position. ``key`` names it in errors."""
+
+    def __init__(self, key: str, text: str, dimension: int = 3) -> None:
+        if len(text) > MAX_CHARACTERS:
+            raise InputError(
+                f"{key} is over the limit of {MAX_CHARACTERS:,} characters. Use a map instead."
+            )
+        self._term = _Parser(key, text, AXES[:dimension]).parse()
+
+    @property
+    def constant(self) -> float | None:
+        """Its value, if it does not depend on position."""
+        return self._term if isinstance(self._term, float) else None
+
+    def __call__(self, points: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return np.broadcast_to(_value(self._term, points), len(points))
+
+    def gradient(self, points: Array) -> Array:
+        """[point][axis]. At a kink such as the tip of a cone it is 0."""
+        with np.errstate(all="ignore"):
+            slopes = _value_and_gradient(self._term, points)[1]
+        return np.broadcast_to(np.where(np.isnan(slopes), 0.0, slopes), points.T.shape).T
+
+
+def _value(term: _Term, points: Array) -> Any:
+    if isinstance(term, _Operation):
+        return _OPERATIONS[term.name](*(_value(operand, points) for operand in term.operands))
+    return points[:, AXES.index(term)] if isinstance(term, str) else term
+
+
+def _value_and_gradient(term: _Term, points: Array) -> tuple[Any, Any]:
+    """The chain rule. Taking one operation at a time keeps the cost in step with the length."""
+    if isinstance(term, str):
+        axis = AXES.index(term)
+        return points[:, axis], np.eye(points.shape[1])[axis, :, None]
+    if not isinstance(term, _Operation):
+        return term, 0.0
+    values, gradients = zip(*(_value_and_gradient(o, points) for o in term.operands), strict=True)
+    parts = zip(term.operands, _partial_derivatives(term.name), gradients, strict=True)
+    gradient = sum(
+        partial(*values) * inner
+        for operand, partial, inner in parts
+        if not isinstance(operand, float)
+    )
+    return _OPERATIONS[term.name](*values), gradient
+
+
+@cache
+def _partial_derivatives(name: str) -> list[Callable[..., Any]]:
+    """The derivative of one operation with respect to each operand. No user's text gets here."""
+    import sympy
+
+    a, b = sympy.symbols("a b", real=True)
+    spelt_out = {
+        "+": a + b,
+        "-": a - b,
+        "*": a * b,
+        "/": a / b,
+        "^": a**b,
+        "abs": abs(a),
+        "log10": sympy.log(a, 10),
+        "hypot": sympy.sqrt(a**2 + b**2),
+        "min": (a + b - abs(a - b)) / 2,
+        "max": (a + b + abs(a - b)) / 2,
+    }
+    operands = (a, b)[: _OPERATIONS[name].nin]
+    expression = spelt_out[name] if name in spelt_out else getattr(sympy, name)(*operands)
+    return [
+        sympy.lambdify(operands, sympy.powsimp(expression.diff(operand)), [vars(np)])
+        for operand in operands
+    ]
+
+
+class _Parser:
+    """Python's grammar gives the tree, and only the nodes of arithmetic are accepted from it."""
+
+    def __init__(self, key: str, text: str, axes: str) -> None:
+        self.key, self.text, self.axes = key, text, axes
+        first = len(text) - len(text.lstrip())
+        pieces = [
+            (place, _RESPELT.get(text[place], text[place])) for place in range(first, len(text))
+        ]
+        self.source = "".join(piece for _, piece in pieces)
+        # Where each character of the source stood in the text.
+        self.origins = [place for place, piece in pieces for _ in piece] + [len(text)]
+
+    def parse(self) -> _Term:
+        for offset, character in enumerate(self.source):
+            if not _ALLOWED.fullmatch(character):
+                advice = "For a jump, use a [[region]]." if character in "<>=?" else self._usage
+                raise self._mistake(offset, f"'{character}' is not allowed. {advice}")
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                tree = ast.parse(self.source, mode="eval")
+        except SyntaxError as error:
+            offset = error.offset - 1 if error.offset else len(self.source)
+            advice = "Check the brackets, and write every product with *."
+            raise self._mistake(offset, f"it cannot be read from here. {advice}") from error
+        except (RecursionError, MemoryError) as error:
+            raise self._mistake(0, self._too_deep) from error
+        return self._term(tree.body, 0)
+
+    @property
+    def _usage(self) -> str:
+        return f"Use numbers, {', '.join(self.axes)}, pi, + - * / ^ and {', '.join(_FUNCTIONS)}."
+
+    @property
+    def _too_deep(self) -> str:
+        return f"it nests or chains over {MAX_DEPTH} operations. Use a map instead."
+
+    def _term(self, node: ast.expr, depth: int) -> _Term:
+        if depth > MAX_DEPTH:
+            raise self._mistake(node.col_offset, self._too_deep)
+        match node:
+            case ast.Constant(value=int() | float() as value) if not isinstance(value, bool):
+                return self._finite(node, float(value) if abs(value) < 1e308 else math.inf)
+            case ast.Name(id=name) if name in _CONSTANTS:
+                return _CONSTANTS[name]
+            case ast.Name(id=name) if name in tuple(self.axes):
+                return name
+            case ast.Name(id=name):
+                advice = checks.suggestion(name, [*self.axes, *_CONSTANTS])
+                raise self._mistake(node.col_offset, f"'{name}' is unknown. {advice}")
+            case ast.UnaryOp(op=ast.UAdd() | ast.USub() as sign, operand=operand):
+                factor = -1.0 if isinstance(sign, ast.USub) else 1.0
+                return self._applied(node, "*", [factor, self._term(operand, depth + 1)])
+            case ast.BinOp(left=left, op=sign, right=right) if type(sign) in _SIGNS:
+                operands = [self._term(side, depth + 1) for side in (left, right)]
+                return self._applied(node, _SIGNS[type(sign)], operands)
+            case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
+                return self._call(node, name, [self._term(each, depth + 1) for each in arguments])
+        raise self._mistake(node.col_offset, f"this is not arithmetic. {self._usage}")
+
+    def _call(self, node: ast.expr, name: str, operands: list[_Term]) -> _Term:
+        name = _SYNONYMS.get(name, name)
+        if name not in _FUNCTIONS:
+            advice = checks.suggestion(name, _FUNCTIONS)
+            raise self._mistake(node.col_offset, f"'{name}' is not a function. {advice}")
+        wanted = _FUNCTIONS[name].nin
+        if len(operands) != wanted:
+            reason = f"{name} takes {wanted} argument{'s' * (wanted > 1)}, not {len(operands)}."
+            raise self._mistake(node.col_offset, reason)
+        return self._applied(node, name, operands)
+
+    def _applied(self, node: ast.expr, name: str, operands: Sequence[_Term]) -> _Term:
+        if not all(isinstance(operand, float) for operand in operands):
+            return _Operation(name, tuple(operands))
+        with np.errstate(all="ignore"):
+            return self._finite(node, float(_OPERATIONS[name](*operands)))
+
+    def _finite(self, node: ast.expr, value: float) -> float:
+        if not math.isfinite(value):
+            raise self._mistake(node.col_offset, f"this part is {value}. It must be finite.")
+        return value
+
+    def _mistake(self, offset: int, reason: str) -> InputError:
+        place = self.origins[min(offset, len(self.source))]
+        start = max(place - 60, 0)
+        shown = re.sub(r"\s", " ", self.text[start : place + 30])
+        return InputError(
+            f"{self.key} has a mistake at position {place + 1}: {reason}\n"
+            f"    {shown}\n    {' ' * (place - start)}^"
+        )

@@ -1,0 +1,77 @@
+"""From the parts of a case to a general medium that has passed its checks."""
+
+from collections import Counter
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import TYPE_CHECKING, Any
+
+from fpcloak.errors import InputError
+from fpcloak.inputs import checks
+from fpcloak.model.box import Box
+from fpcloak.model.cloaks import Cloak
+from fpcloak.model.forms import Form
+from fpcloak.model.general.parts import region_key, region_name
+from fpcloak.model.media.maps import Map
+from fpcloak.model.media.regions import MAX_REGIONS, MAX_VERTICES, Region, checked_name
+from fpcloak.model.medium import Medium
+from fpcloak.model.source import Source
+
+if TYPE_CHECKING:
+    from fpcloak.model.general.medium import GeneralMedium
+
+
+def check_regions(regions: Any, source: Source) -> tuple[Region, ...]:
+    if not isinstance(regions, list | tuple) or not all(isinstance(r, Region) for r in regions):
+        raise checks.refuse("regions", regions, "a list of Disc, Ellipse, Rectangle or Polygon")
+    if len(regions) > MAX_REGIONS:
+        raise InputError(f"There are {len(regions):,} regions, over the limit of {MAX_REGIONS:,}.")
+    if sum(len(getattr(region, "vertices", ())) for region in regions) > MAX_VERTICES:
+        raise InputError(f"The regions are over the limit of {MAX_VERTICES:,} vertices in all.")
+    names = [region_name(index, region) for index, region in enumerate(regions)]
+    for name, count in Counter(names).items():
+        if count > 1:
+            raise InputError(f"region.name = '{name}' is given twice. Give each region its own.")
+    start = getattr(source, "region", None)
+    if start is not None and start not in names:
+        raise InputError(f"source.region = '{start}' is unknown. {checks.suggestion(start, names)}")
+    for index, region in enumerate(regions):
+        if region.diffusivity is None and region.boundary is None and names[index] != start:
+            raise InputError(
+                f"{region_key(index, region)} needs a diffusivity, or a boundary to be a hole."
+            )
+    return tuple(regions)
+
+
+def sink_names(medium: Medium, regions: Sequence[Region]) -> tuple[str, ...]:
+    """The holes that absorb or react: the labels of maps, and then regions."""
+    diffusivities = [medium.diffusivity, *(region.diffusivity for region in regions)]
+    holes: list[tuple[str, Any]] = [
+        (checked_name("A label's name", name), boundary)
+        for given in diffusivities
+        if isinstance(given, Map)
+        for name, boundary in given.holes.values()
+    ]
+    holes += [(region_name(n, region), region.boundary) for n, region in enumerate(regions)]
+    return tuple(dict.fromkeys(name for name, kind in holes if kind not in (None, "reflecting")))
+
+
+def general_medium(
+    box: Box, form: Form, medium: Medium, regions: Sequence[Region], cloak: Cloak, source: Source
+) -> "GeneralMedium":
+    given = [*vars(medium).values(), source.density, *(region.diffusivity for region in regions)]
+    scalars = [one for each in given for one in (each if isinstance(each, tuple) else [each])]
+    # A case is rebuilt several times in a run, but a function may have changed meanwhile.
+    changeable = any(map(callable, scalars)) or not type(cloak).__module__.startswith("fpcloak.")
+    build = _built.__wrapped__ if changeable or cloak.kind == "python" else _built
+    return build(box, form, medium, tuple(regions), cloak, source)
+
+
+@lru_cache(maxsize=4)
+def _built(*parts: Any) -> "GeneralMedium":
+    # They load much of SciPy, which a radial case never needs.
+    from fpcloak.model.general.medium import GeneralMedium
+    from fpcloak.model.general.survey import survey
+
+    medium = GeneralMedium(*parts)
+    survey(medium)
+    return medium

@@ -1,0 +1,130 @@
+"""The edges between zones in 2D, and the balls that take their place in 3D."""
+
+from dataclasses import dataclass
+from itertools import combinations, product
+
+import numpy as np
+
+from fpcloak.arrays import Array, Counts, Flags
+from fpcloak.errors import InputError
+from fpcloak.model.general.arrangement import SNAP, arranged
+from fpcloak.model.general.zones import Material
+from fpcloak.model.general.zoning import Zoning
+from fpcloak.model.media.curves import Curves
+from fpcloak.model.media.fields import place
+from fpcloak.model.media.shapes import Oval
+
+MAX_EDGES = 30_000
+NO_SEAM = -1
+# A relative difference across periodic walls that counts as a jump.
+_JUMP = 1e-7
+
+
+@dataclass(frozen=True, eq=False)
+class Edges:
+    """Curves with one zone on their left and one on their right.
+
+    A *seam* lies on the low one of two periodic walls, and has the high one on its other side.
+    An edge ``acts`` unless it is a seam that the medium does not notice, or lies between holes.
+    """
+
+    curves: Curves
+    sides: Counts  # [edge][left, right]
+    vertices: Counts  # [edge][start, end]
+    seam: Counts  # its periodic axis
+    acts: Flags
+    periods: Array  # 0 along an axis that is not periodic
+
+    def __len__(self) -> int:
+        return len(self.seam)
+
+    def on_side(self, edges: Counts, side: int | Counts, points: Array) -> Array:
+        """Points of these edges, where the medium on that side has them."""
+        normals = self.curves[edges].normal(0.5) * (1 - 2 * np.reshape(side, (-1, 1)))
+        beyond = (self.seam[edges, None] == np.arange(2)) & (normals < 0)
+        return points + beyond * self.periods
+
+    def images(self) -> tuple[Counts, Array]:
+        """Each edge that acts, in the box and in the copies around it: the edge and its shift."""
+        steps = product(*([0, -1, 1] if period else [0] for period in self.periods))
+        shifts, acting = np.array(list(steps)) * self.periods, np.flatnonzero(self.acts)
+        return np.tile(acting, len(shifts)), np.repeat(shifts, len(acting), axis=0)
+
+
+def edges_of(zoning: Zoning) -> Edges:
+    outlines, half, periodic = zoning.outlines(), zoning.half_sides, zoning.box.periodic_axes
+    _check_count(len(outlines))
+    curves, vertices = arranged(outlines, half, periodic)
+    _check_count(len(curves))
+    # Off the middle, where a symmetric outline is most likely to come close to another.
+    middles, aside = curves.at(0.47), 5 * SNAP * curves.normal(0.47)
+    sides = zoning.zone_at(np.vstack([middles + aside, middles - aside])).reshape(2, -1).T
+    seam = np.full(len(curves), NO_SEAM)
+    for axis in periodic:
+        seam[~curves.curved & (middles[:, axis] == -half[axis])] = axis
+    on_wall = (np.abs(middles) == half).any(axis=1) & ~curves.curved
+    filled = np.array([isinstance(zone, Material) for zone in zoning.zones])[sides].any(axis=1)
+    acts = filled & (sides[:, 0] != sides[:, 1])
+    kept = acts | on_wall
+    periods = 2 * half * np.isin(np.arange(2), periodic)
+    edges = Edges(curves[kept], sides[kept], vertices[kept], seam[kept], acts[kept], periods)
+    for edge in np.flatnonzero(filled[kept] & ~edges.acts):
+        along = np.full(65, edge)
+        points = edges.curves[along].at(np.linspace(0, 1, 65))
+        faces = (edges.on_side(along, side, points) for side in range(2))
+        edges.acts[edge] = jumps_across(zoning.zones[edges.sides[edge, 0]], *faces)
+    return edges
+
+
+def _check_count(count: int) -> None:
+    if count > MAX_EDGES:
+        raise InputError(
+            f"The regions and pixel maps have {count:,} edges, over the limit of {MAX_EDGES:,}. "
+            'Simplify the outlines, coarsen the image, or use interpolation = "smooth".'
+        )
+
+
+def jumps_across(material: Material, one: Array, other: Array) -> bool:
+    """Whether D differs at opposite points of periodic walls. A potential that does is refused."""
+    rise = np.abs(material.potential(one) - material.potential(other))
+    if rise.max() > _JUMP:
+        raise InputError(
+            f"medium.potential differs by {rise.max():.3g} across the periodic walls, at "
+            f"{place(one[rise.argmax()] * material.box.length_scale)}. Make it periodic, give a "
+            'steady force as medium.drift, or set those walls to "reflecting".'
+        )
+    here, there = material.diffusivity(one), material.diffusivity(other)
+    return bool((np.abs(here - there).max(axis=(1, 2)) > _JUMP * here.max(axis=(1, 2))).any())
+
+
+@dataclass(frozen=True, eq=False)
+class Ball:
+    centre: Array
+    radius: float
+    sides: tuple[int, int]  # the zones inside and outside
+
+
+def balls_of(zoning: Zoning) -> list[Ball]:
+    """The surfaces that show. Balls may nest, but not meet each other or a wall."""
+    if zoning.pixel_fields:
+        raise InputError('In 3D a map must have interpolation = "smooth".')
+    rounds = [
+        (p.key, p.shape.centre, p.shape.axes[0, 0])
+        for p in zoning.parts
+        if isinstance(p.shape, Oval)
+    ]
+    for key, centre, radius in rounds:
+        if (zoning.half_sides - np.abs(centre)).min() < 1.001 * radius:
+            raise InputError(f"In 3D a ball may not meet a wall, and {key} does. Move it.")
+    for (key, centre, radius), (other, middle, reach) in combinations(rounds, 2):
+        apart, slack = np.linalg.norm(centre - middle), 1e-3 * min(radius, reach)
+        if abs(radius - reach) - slack < apart < radius + reach + slack:
+            raise InputError(f"In 3D balls may not meet, and {key} and {other} do. Move one.")
+    zoning.zone_at(np.zeros((1, 3)))
+    balls = []
+    for _, centre, radius in rounds:
+        inside, outside = zoning.zone_at(centre + np.outer([0.9999, 1.0001], [radius, 0, 0]))
+        filled = any(isinstance(zoning.zones[zone], Material) for zone in (inside, outside))
+        if filled and inside != outside:
+            balls.append(Ball(centre, float(radius), (int(inside), int(outside))))
+    return balls

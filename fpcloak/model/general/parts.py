@@ -1,0 +1,111 @@
+"""What a case puts in the box, from the bottom up: the background, its regions and its cloak."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fpcloak.arrays import Array
+from fpcloak.errors import InputError
+from fpcloak.model.box import Boundary, Box
+from fpcloak.model.cloaks import Cloak
+from fpcloak.model.media.mesh_groups import MeshGroup
+from fpcloak.model.media.planar_cloaks import PlanarCloak
+from fpcloak.model.media.quantities import tensor_field
+from fpcloak.model.media.regions import Region
+from fpcloak.model.media.shapes import Oval, Shape
+from fpcloak.model.media.tensors import Tensor
+from fpcloak.model.medium import Medium
+
+# The sizes that a region may have, in units of the box.
+SMALLEST, LARGEST = 1e-5, 20
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """A shape [L] that holds a tensor, or a hole with a boundary. The background has no shape."""
+
+    name: str
+    key: str
+    shape: Shape | None
+    content: Tensor | Boundary
+    in_cloak: bool = False
+    in_core: bool = False
+    radial: bool = False
+
+
+def region_name(index: int, region: Region) -> str:
+    return region.name or f"region-{index + 1}"
+
+
+def region_key(index: int, region: Region) -> str:
+    """How ``--set`` addresses it."""
+    return f"region.{region.name or index + 1}"
+
+
+def needed_bounds(region: Region, box: Box) -> Array:
+    """The part of the box that a region's fields must cover."""
+    bounds = region.geometry().bounds.copy()
+    for axis in box.periodic_axes:
+        if np.abs(bounds[:, axis]).max() > box.bounds[1, axis]:
+            bounds[:, axis] = box.bounds[:, axis]
+    return np.clip(bounds, *box.bounds)
+
+
+def parts_of(box: Box, medium: Medium, regions: Sequence[Region], cloak: Cloak) -> list[Part]:
+    given = box.diffusivity if medium.diffusivity is None else medium.diffusivity
+    background = tensor_field("medium.diffusivity", given, box, box.bounds)
+    parts = [Part("medium", "medium", None, background)]
+    for index, region in enumerate(regions):
+        key = region_key(index, region)
+        _check_in_box(key, region, box)
+        content: Tensor | Boundary = background if region.boundary is None else region.boundary
+        if region.diffusivity is not None:
+            bounds = needed_bounds(region, box)
+            content = tensor_field(f"{key}.diffusivity", region.diffusivity, box, bounds)
+        shape = region.geometry().in_units_of(box.length_scale)
+        parts.append(Part(region_name(index, region), key, shape, content))
+    return parts + _cloak_parts(box, cloak, background)
+
+
+def _check_in_box(key: str, region: Region, box: Box) -> None:
+    if isinstance(region, MeshGroup):
+        return
+    bounds = region.geometry().bounds
+    if box.dimension == 3 and region.shape != "disc":
+        raise InputError(
+            f'{key} has shape = "{region.shape}", and in 3D a region can only be a ball: '
+            'shape = "disc" with a centre of 3 numbers.'
+        )
+    if bounds.shape[1] != box.dimension:
+        raise InputError(f"{key}.centre must be a list of {box.dimension} numbers.")
+    if (bounds[0] >= box.bounds[1]).any() or (bounds[1] <= box.bounds[0]).any():
+        raise InputError(
+            f"{key} lies outside the box, which is centred on the origin. Move it, or raise "
+            "box.size."
+        )
+    extents = np.ptp(bounds, axis=0) / box.length_scale
+    if (
+        extents.min() < SMALLEST
+        or (extents * box.length_scale > LARGEST * np.array(box.sides)).any()
+    ):
+        raise InputError(
+            f"{key} must measure from {SMALLEST:g} to {LARGEST} times the box. Check its units "
+            "against box.size."
+        )
+
+
+def _cloak_parts(box: Box, cloak: Cloak, background: Tensor) -> list[Part]:
+    length = box.length_scale
+    if isinstance(cloak, PlanarCloak):
+        return [
+            Part("cloak", "cloak", block.shape.in_units_of(length), block.tensor, True, block.core)
+            for block in cloak.blocks(box)
+        ]
+    if cloak.outer_radius == 0:
+        return []
+    centre = cloak.centre or (0.0,) * box.dimension
+    disc = Oval.round(centre, cloak.outer_radius).in_units_of(length)
+    if not cloak.shells(box):
+        return [Part("obstacle", "cloak", disc, "reflecting", in_cloak=True)]
+    return [Part("cloak", "cloak", disc, background, in_cloak=True, radial=True)]

@@ -1,0 +1,155 @@
+"""A zone: a part of the box in which the medium is continuous, or a hole, or what is behind a wall.
+
+In a zone  ∂P/∂t = −∇·J  with  J = −∇·(D P) + b P.  Writing P = w u makes that
+J = −wD ∇u + c P,  where the velocity c is 0 whenever the equation is self-adjoint.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from fpcloak.arrays import Array
+from fpcloak.model.box import Box
+from fpcloak.model.forms import Form, alpha_of
+from fpcloak.model.media.fields import Field
+from fpcloak.model.media.tensors import (
+    Tensor,
+    adjugates,
+    determinants,
+    is_positive,
+    noise_and_its_change,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Hole:
+    """A zone with no medium. Its edge has J·n = ``reactivity``·P, and ``name`` takes that flux."""
+
+    name: str
+    reactivity: float
+
+    @property
+    def absorbs(self) -> bool:
+        return self.reactivity == math.inf
+
+
+@dataclass(frozen=True, eq=False)
+class Material:
+    """A zone with a medium. Its methods take points [point][axis]; ``key`` names it in errors."""
+
+    name: str
+    key: str
+    box: Box
+    form: Form
+    tensor: Tensor
+    drift: tuple[Field, ...]
+    energy: Field
+    in_cloak: bool = False
+    in_core: bool = False
+    radial: bool = False  # it stands for a radial cloak, whose shells give the tensor
+
+    @property
+    def uniform(self) -> bool:
+        fields = (*self.drift, self.energy)
+        return self.tensor.uniform and all(field.constant is not None for field in fields)
+
+    @property
+    def flows(self) -> bool:
+        return any(field.constant != 0 for field in self.drift)
+
+    def diffusivity(self, points: Array) -> Array:
+        return self.tensor(points * self.box.length_scale) / self.box.diffusivity
+
+    def potential(self, points: Array) -> Array:
+        return self.energy(points * self.box.length_scale)
+
+    def velocity(self, points: Array) -> Array:
+        length = self.box.length_scale
+        components = [field(points * length) for field in self.drift]
+        return np.stack(components, axis=-1) * (length / self.box.diffusivity)
+
+    def forced_drift(self, points: Array) -> Array:
+        """v − D∇U."""
+        drift = self.velocity(points)
+        if self.energy.constant is None:
+            force = -self.energy.gradient(points * self.box.length_scale) * self.box.length_scale
+            drift += _times(self.diffusivity(points), force)
+        return drift
+
+    def ito_drift(self, points: Array) -> Array:
+        """b: the mean velocity of a particle."""
+        drift = self.forced_drift(points)
+        if self.tensor.uniform or alpha_of(self.form) == 0:
+            return drift
+        tensor, gradient = self.diffusivity(points), self.gradient(points)
+        if alpha := alpha_of(self.form):
+            return drift + alpha * _noise_drift(tensor, gradient, self.tensor.isotropic)
+        return drift + self._adjoint_drift(tensor, gradient)
+
+    def log_weight(self, points: Array) -> Array:
+        """ln w."""
+        log_weight = -self.potential(points)
+        if (known := self.known_weight(points)) is not None:
+            return log_weight + np.log(known)
+        if self._power:
+            log_weight = log_weight + self._power * np.log(determinants(self.diffusivity(points)))
+        return log_weight
+
+    def transport(self, points: Array) -> Array:
+        """c: the part of b that the weight does not account for."""
+        velocity, alpha = self.velocity(points), alpha_of(self.form)
+        if self._has_weight:
+            return velocity
+        tensor, gradient = self.diffusivity(points), self.gradient(points)
+        velocity -= self._adjoint_drift(tensor, gradient)
+        return velocity + alpha * _noise_drift(tensor, gradient, False) if alpha else velocity
+
+    @property
+    def balanced(self) -> bool:
+        """Whether c is 0."""
+        return self._has_weight and not self.flows
+
+    @property
+    def _has_weight(self) -> bool:
+        simple = alpha_of(self.form) is None or self.tensor.uniform or self.tensor.isotropic
+        return simple or self.known_weight(np.zeros((1, self.box.dimension))) is not None
+
+    def known_weight(self, points: Array) -> Array | None:
+        if alpha_of(self.form) != 0:
+            return None
+        return self.tensor.ito_weight(points * self.box.length_scale)
+
+    @property
+    def _power(self) -> float:
+        """w e^U is this power of det D."""
+        if (alpha := alpha_of(self.form)) is not None:
+            return (alpha - 1) / self.box.dimension
+        return -0.5 if self.form == "transformed" else 0.0
+
+    def gradient(self, points: Array) -> Array:
+        length = self.box.length_scale
+        return self.tensor.gradient(points * length) * (length / self.box.diffusivity)
+
+    def _adjoint_drift(self, tensor: Array, gradient: Array) -> Array:
+        """∇·D + D ∇ln(w e^U), the drift with which the equation would be self-adjoint."""
+        log_slope = np.einsum("pij,pijk->pk", adjugates(tensor), gradient)
+        log_slope *= self._power / determinants(tensor)[:, None]
+        return np.einsum("pijj->pi", gradient) + _times(tensor, log_slope)
+
+
+type Zone = Hole | Material
+
+
+def _times(matrices: Array, vectors: Array) -> Array:
+    return np.einsum("pij,pj->pi", matrices, vectors)
+
+
+def _noise_drift(tensor: Array, gradient: Array, isotropic: bool) -> Array:
+    """g_kj ∂_k g_ij."""
+    if isotropic:
+        return gradient[:, 0, 0]
+    good, drift = is_positive(tensor), np.full(tensor.shape[:2], np.nan)
+    noise, slopes = noise_and_its_change(tensor[good], gradient[good])
+    drift[good] = np.einsum("pkj,pijk->pi", noise, slopes)
+    return drift

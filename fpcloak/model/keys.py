@@ -1,0 +1,161 @@
+"""The tables and keys of a case file, and changing them by name."""
+
+import inspect
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any
+
+from fpcloak.errors import InputError
+from fpcloak.inputs import checks
+from fpcloak.model.box import Box
+from fpcloak.model.cloaks import (
+    Cloak,
+    LayeredCloak,
+    LinearCloak,
+    NoCloak,
+    NonlinearCloak,
+    Obstacle,
+    VolumeCloak,
+)
+from fpcloak.model.fem_settings import FemSettings
+from fpcloak.model.media.convex import ConvexCloak
+from fpcloak.model.media.diamond import DiamondCloak
+from fpcloak.model.media.maps import Map
+from fpcloak.model.media.mesh_groups import MeshGroup
+from fpcloak.model.media.regions import Disc, Ellipse, Polygon, Rectangle, Region
+from fpcloak.model.media.table_cloak import TableCloak, forget_rows
+from fpcloak.model.medium import Medium
+from fpcloak.model.particle_settings import ParticleSettings
+from fpcloak.model.source import Source
+
+# Each is a table, but for "region", which is a list of them.
+type Tables = dict[str, Any]
+
+CLOAKS: dict[str, type[Cloak]] = {
+    cloak.kind: cloak
+    for cloak in (
+        NonlinearCloak,
+        LinearCloak,
+        VolumeCloak,
+        LayeredCloak,
+        TableCloak,
+        DiamondCloak,
+        ConvexCloak,
+        Obstacle,
+        NoCloak,
+    )
+}
+REGIONS: dict[str, type[Region]] = {
+    region.shape: region for region in (Disc, Ellipse, Rectangle, Polygon, MeshGroup)
+} | {"ball": Disc}
+PARTS = {
+    "box": Box,
+    "source": Source,
+    "medium": Medium,
+    "fem": FemSettings,
+    "particles": ParticleSettings,
+}
+OWN_KEYS = {"dynamics": ("form", "mass"), "output": ("times", "bins")}
+
+
+def keys_of(kind: type) -> list[str]:
+    return list(inspect.signature(kind).parameters)
+
+
+def _keys_of_all(kinds: Iterable[type]) -> list[str]:
+    return list(dict.fromkeys(key for kind in kinds for key in keys_of(kind)))
+
+
+KEYS: dict[str, Collection[str]] = {
+    **{name: keys_of(PARTS[name]) for name in ("box", "source", "medium")},
+    "region": ["shape", *_keys_of_all(REGIONS.values())],
+    "cloak": ["kind", *_keys_of_all(CLOAKS.values())],
+    **OWN_KEYS,
+    **{name: keys_of(PARTS[name]) for name in ("fem", "particles")},
+}
+
+
+def check_name(table: str, key: str | None = None) -> None:
+    homes = [f"[{name}]" for name, keys in KEYS.items() if (key or table) in keys]
+    places = " or ".join(homes).replace("[region]", "[[region]]")
+    move = f"'{key or table}' belongs in {places}." if homes else None
+    if table not in KEYS:
+        advice = checks.suggestion(str(table), KEYS)
+        advice = f"{move} {advice}" if move and key is None else advice
+        raise InputError(f"Unknown table or key '{table}'. {advice}")
+    if key is not None and key not in KEYS[table]:
+        advice = move or checks.suggestion(str(key), KEYS[table])
+        raise InputError(f"Unknown key {table}.{key}. {advice}")
+
+
+def copied(tables: Mapping[str, Any]) -> Tables:
+    copy: Tables = {}
+    for name, table in tables.items():
+        check_name(name)
+        if name == "region":
+            if not isinstance(table, list | tuple) or not all(
+                isinstance(t, Mapping) for t in table
+            ):
+                raise checks.refuse(name, table, "a list of tables, each written [[region]]")
+            copy[name] = [dict(each) for each in table]
+        elif isinstance(table, Mapping):
+            copy[name] = dict(table)
+        else:
+            raise checks.refuse(name, table, f"a table, written [{name}]")
+    return copy
+
+
+def with_changes(tables: Mapping[str, Any], changes: Mapping[str, Any]) -> Tables:
+    """Apply ``table.key`` changes. None returns a key to its default.
+
+    A region goes by its name or its number from 1, as in ``region.trap.radius``.
+    """
+    changed = copied(tables)
+    if changes.get("cloak.file") is not None or "cloak.rows" in changes:
+        forget_rows(changed.get("cloak", {}))
+    for region in changed.get("region", []) if changes.get("fem.mesh") else ():
+        region.pop("outline", None)  # so that the new mesh is read
+    for path, value in changes.items():
+        name, _, keys = path.partition(".")
+        check_name(name)
+        if path == "region":
+            changed |= copied({name: value or []})
+            continue
+        if name == "region":
+            table, keys = _addressed_region(changed.get(name, []), keys)
+        else:
+            table = changed.get(name, {})
+        if not keys:
+            raise InputError(f"'{path}' is a table. Name one of its keys: {', '.join(KEYS[name])}.")
+        key, _, inner_key = keys.partition(".")
+        check_name(name, key)
+        if inner_key:
+            value = _with_entry(table.get(key), inner_key, value)
+        if value is None:
+            table.pop(key, None)
+        else:
+            table[key] = value
+            changed.setdefault(name, table)
+    return changed
+
+
+def _addressed_region(regions: list[dict[str, Any]], keys: str) -> tuple[dict[str, Any], str]:
+    by_address = {str(number): region for number, region in enumerate(regions, 1)}
+    by_address |= {
+        region["name"]: region for region in regions if isinstance(region.get("name"), str)
+    }
+    for address in sorted(by_address, key=len, reverse=True):
+        if f"{keys}.".startswith(f"{address}."):
+            return by_address[address], keys[len(address) + 1 :]
+    raise InputError(
+        f"'region.{keys}' names no region of this case. Write region.NAME.key, or "
+        "region.NUMBER.key, counting from 1."
+    )
+
+
+def _with_entry(table: Any, key: str, value: Any) -> dict[str, Any]:
+    """An inline table, such as a map, with one entry changed."""
+    entries = table.to_table() if isinstance(table, Map) else table
+    entries = dict(entries) if isinstance(entries, Mapping) else {}
+    if key in ("file", "column"):  # then it has to be read again
+        entries = {name: item for name, item in entries.items() if name not in ("values", "points")}
+    return {name: item for name, item in (entries | {key: value}).items() if item is not None}

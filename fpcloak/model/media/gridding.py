@@ -1,0 +1,188 @@
+"""Laying a map's samples on the box, as a grid."""
+
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+
+from fpcloak.arrays import Array, Flags
+from fpcloak.errors import InputError
+from fpcloak.inputs.formula import AXES
+from fpcloak.inputs.map_file import Samples
+from fpcloak.model.box import Box
+from fpcloak.model.media.fields import place
+
+_MISSING = "Fill in the missing value, or leave it out of a file of scattered x, y, value columns."
+_MOST_NODES = {2: 512, 3: 64}
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """``values`` [x][y] at ascending ``nodes``, whose pixels end at ``borders``.
+
+    If it was ``resampled`` from scattered samples, those are kept for messages.
+    """
+
+    nodes: tuple[Array, ...]
+    borders: tuple[Array, ...]
+    values: Array
+    resampled: Samples | None = None
+
+    def scaled(self, factor: float) -> "Grid":
+        source = self.resampled and replace(self.resampled, values=factor * self.resampled.values)
+        return replace(self, values=factor * self.values, resampled=source)
+
+    def require(self, name: str, good: Flags, remedy: str) -> None:
+        """Refuse the map with the first place that is not ``good``."""
+        if not good.all():
+            index = np.unravel_index(good.argmin(), good.shape)
+            point = np.array([nodes[k] for nodes, k in zip(self.nodes, index, strict=True)])
+            raise _bad_value(name, self.values[index], point, good, remedy)
+
+    def require_positive(self, name: str, remedy: str) -> None:
+        source = self.resampled
+        if source and source.points is not None and not (good := source.values > 0).all():
+            first = good.argmin()
+            raise _bad_value(name, source.values[first], source.points[first], good, remedy)
+        self.require(name, self.values > 0, remedy)
+
+
+def _bad_value(name: str, value: float, point: Array, good: Flags, remedy: str) -> InputError:
+    others = good.size - int(good.sum()) - 1
+    count = f", and so at {others:,} more place{'s' * (others > 1)}" if others else ""
+    shown = "missing (NaN)" if np.isnan(value) else f"{value:g}"
+    return InputError(f"{name} is {shown} at {place(point)}{count}. {remedy}")
+
+
+def grid_of(
+    name: str,
+    samples: Samples,
+    extent: tuple[float, ...] | None,
+    origin: str,
+    box: Box,
+    bounds: Array,
+) -> Grid:
+    """The grid, checked to be finite and to cover ``bounds`` [lowest, highest][axis]."""
+    values, points = samples.values, samples.points
+    dimension = values.ndim if points is None else points.shape[1]
+    if dimension != box.dimension:
+        raise InputError(
+            f"{name} is a map in {dimension}D, and box.dimension is {box.dimension}. "
+            "If it is a colour image, convert it to one grey channel."
+        )
+    span = box.bounds if extent is None else _checked_extent(name, extent, dimension)
+    if points is None:
+        grid = _from_matrix(values, span, origin)
+    else:
+        if not np.isfinite(points).all():
+            raise InputError(f"{name} has a coordinate that is missing. Remove that row.")
+        if not (good := np.isfinite(values)).all():
+            raise _bad_value(name, values[good.argmin()], points[good.argmin()], good, _MISSING)
+        if np.ptp(points, axis=0).min() == 0:
+            raise InputError(f"{name} has all its points on one line. It must cover the box.")
+        if extent is not None:
+            points = span[0] + (points - points.min(0)) / np.ptp(points, axis=0) * np.ptp(span, 0)
+        grid = _from_lattice(name, points, values) or _resampled(name, points, values, box, bounds)
+    _check_coverage(name, grid, box, bounds)
+    grid.require(name, np.isfinite(grid.values), _MISSING)
+    return grid
+
+
+def _checked_extent(name: str, extent: tuple[float, ...], dimension: int) -> Array:
+    if len(extent) != 2 * dimension or np.diff(np.reshape(extent, (-1, 2))).min() <= 0:
+        wanted = ", ".join(f"{axis}_min, {axis}_max" for axis in AXES[:dimension])
+        raise InputError(f"The extent of {name} must be [{wanted}], not {list(extent)}.")
+    return np.reshape(extent, (-1, 2)).T
+
+
+def _from_matrix(matrix: Array, span: Array, origin: str) -> Grid:
+    """Its axes are those of an image: [row][column], or [z][row][column]."""
+    values = np.flip(matrix.T, 1) if origin == "upper" else matrix.T
+    borders = tuple(np.linspace(a, b, n + 1) for a, b, n in zip(*span, values.shape, strict=True))
+    return Grid(tuple((edges[1:] + edges[:-1]) / 2 for edges in borders), borders, values)
+
+
+def _from_lattice(name: str, points: Array, values: Array) -> Grid | None:
+    """The grid that the points form, in any order, or None if they are scattered."""
+    nodes, indices = [], []
+    for coordinates in points.T:
+        ordered = np.sort(coordinates)
+        # Coordinates that were rounded for printing are the same node.
+        distinct = ordered[np.r_[True, np.diff(ordered) > 1e-6 * np.ptp(ordered)]]
+        nodes.append(distinct)
+        indices.append(np.searchsorted(distinct, coordinates, side="right") - 1)
+    shape = tuple(map(len, nodes))
+    if len(points) < 0.75 * np.prod(shape, dtype=float):
+        return None
+    gridded = np.full(shape, np.nan)
+    gridded[tuple(indices)] = values
+    if not (good := gridded[tuple(indices)] == values).all():
+        remedy = "It has another value at the same place. Keep one row for each place."
+        raise _bad_value(name, values[good.argmin()], points[good.argmin()], good, remedy)
+    padded = (np.r_[2 * x[0] - x[1], x, 2 * x[-1] - x[-2]] for x in nodes)
+    return Grid(tuple(nodes), tuple((x[1:] + x[:-1]) / 2 for x in padded), gridded)
+
+
+def _resampled(name: str, points: Array, values: Array, box: Box, bounds: Array) -> Grid:
+    """Linear between scattered points, which never overshoots noisy data."""
+    from scipy.interpolate import LinearNDInterpolator
+    from scipy.spatial import KDTree, QhullError
+
+    source, dimension = Samples(values, points), box.dimension
+    points, same, repeats = np.unique(points, axis=0, return_inverse=True, return_counts=True)
+    values = np.bincount(same, values) / repeats
+    sides = np.ptp(bounds, axis=0)
+    inside = ((points >= bounds[0]) & (points <= bounds[1])).all(axis=1).sum()
+    spacing = (sides.prod() / max(inside, 1)) ** (1 / dimension)
+    counts = np.clip(np.ceil(1.5 * sides / spacing), 4, _MOST_NODES[dimension]).astype(int)
+    grid = _from_matrix(np.zeros(counts[::-1]), bounds, "lower")
+    targets = np.stack(np.meshgrid(*grid.nodes, indexing="ij"), axis=-1).reshape(-1, dimension)
+    gaps, _ = KDTree(points).query(targets)
+    lowest, highest = points.min(axis=0), points.max(axis=0)
+    points, values = _with_periodic_images(points, values, box, 4 * spacing)
+    try:
+        found = LinearNDInterpolator(points / spacing, values)(targets / spacing)
+    except QhullError:
+        found = np.full(len(targets), np.nan)
+    beyond = np.isnan(found) | ((targets < lowest) | (targets > highest)).any(axis=1)
+    allowed = np.minimum(np.where(beyond, 3, 12) * spacing, 0.3 * sides.min())
+    if (gaps > allowed).any():
+        raise InputError(
+            f"{name} does not cover the box: its nearest point to {place(targets[gaps.argmax()])} "
+            f"is {gaps.max():.3g} away. {_COVER}"
+        )
+    unknown = np.isnan(found)
+    found[unknown] = values[KDTree(points).query(targets[unknown])[1]]
+    return replace(grid, values=found.reshape(counts), resampled=source)
+
+
+def _with_periodic_images(
+    points: Array, values: Array, box: Box, margin: float
+) -> tuple[Array, Array]:
+    steps = [(-1, 0, 1) if axis in box.periodic_axes else (0,) for axis in range(box.dimension)]
+    within = (np.abs(points) < box.bounds[1])[:, box.periodic_axes].all(axis=1)
+    if not within.all():  # they reach the periodic walls by themselves
+        return points, values
+    images = np.vstack([points + np.multiply(step, box.sides) for step in product(*steps)])
+    near = (np.abs(images) < box.bounds[1] + margin)[:, box.periodic_axes].all(axis=1)
+    return images[near], np.resize(values, len(images))[near]
+
+
+_COVER = (
+    "The box is centred on the origin. Set the map's extent = [x_min, x_max, y_min, y_max], "
+    "or change box.size."
+)
+
+
+def _check_coverage(name: str, grid: Grid, box: Box, bounds: Array) -> None:
+    for axis, (borders, (low, high)) in enumerate(zip(grid.borders, bounds.T, strict=True)):
+        pixel = max(borders[1] - borders[0], borders[-1] - borders[-2])
+        slack = 0.02 * min(pixel, high - low)
+        # Across periodic walls a grid may start on one wall and stop a step short of the other.
+        if axis in box.periodic_axes and np.ptp(borders) > box.sides[axis] - slack:
+            slack += pixel / 2
+        if borders[0] > low + slack or borders[-1] < high - slack:
+            raise InputError(
+                f"{name} does not cover the box: it spans {AXES[axis]} = {borders[0]:.5g} to "
+                f"{borders[-1]:.5g}, and is needed from {low:.5g} to {high:.5g}. {_COVER}"
+            )

@@ -1,0 +1,80 @@
+"""When particles reach each sink."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fpcloak.arrays import Array
+from fpcloak.errors import InputError
+from fpcloak.inputs import checks
+
+
+@dataclass(frozen=True)
+class Passage:
+    """The final share of one sink, and the mean and the variance of the time to reach it.
+
+    Particles know only those that arrived by the last output time. ``unfinished`` is then the
+    fraction that was still diffusing: the final share lies up to that much higher, and the mean
+    and the variance are those of the arrivals so far. None marks what cannot be known.
+    """
+
+    share: float | None
+    mean_time: float | None
+    variance: float | None
+    share_stderr: float | None = None
+    mean_time_stderr: float | None = None
+    variance_stderr: float | None = None
+    unfinished: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Curves:
+    """Each sink's cumulative fraction and its rate [1/time], at enough times to interpolate.
+
+    They are ``settled`` if nothing changes after the last time. Those of particles have a rate for
+    each interval up to a time, and its standard error.
+    """
+
+    times: Array
+    absorbed: dict[str, Array]
+    rate: dict[str, Array]
+    settled: bool
+    rate_stderr: dict[str, Array] | None = None
+
+    def at(self, time: ArrayLike, sink: str | None, derivative: bool) -> Array:
+        from scipy.interpolate import CubicHermiteSpline
+
+        if sink is not None and sink not in self.absorbed:
+            raise InputError(f"'{sink}' is not a sink. {checks.suggestion(sink, self.absorbed)}")
+        wanted = self._checked(np.asarray(time, dtype=float))
+        names, none = list(self.absorbed) if sink is None else [sink], np.zeros_like(self.times)
+        absorbed, rate = (
+            sum((part[n] for n in names), none) for part in (self.absorbed, self.rate)
+        )
+        within = np.minimum(wanted, self.times[-1])
+        if self.rate_stderr is not None:
+            found = np.interp(within, np.r_[0, self.times], np.r_[0, absorbed])
+            found = rate[np.searchsorted(self.times, within)] if derivative else found
+        else:
+            spline = CubicHermiteSpline(np.r_[0, self.times], np.r_[0, absorbed], np.r_[0, rate])
+            found = spline(within, int(derivative))
+        return found * (wanted <= self.times[-1]) if derivative else found
+
+    def _checked(self, times: Array) -> Array:
+        if not (times >= 0).all():
+            raise InputError("A time must be a number that is not negative.")
+        if not self.settled and (times > self.times[-1] * (1 + 1e-12)).any():
+            raise InputError(
+                f"This result ends at t = {self.times[-1]:g}, with particles still diffusing. "
+                "Add a later time to output.times."
+            )
+        early = (times > 0) & (times < 0.99 * self.times[0])
+        if early.any() and max((abs(a[0]) for a in self.absorbed.values()), default=0) > 1e-4:
+            warnings.warn(
+                f"t = {times[early].min():g} is before the first resolved time, "
+                f"{self.times[0]:g}. Add it to output.times.",
+                stacklevel=4,
+            )
+        return np.where(np.isclose(times, self.times[-1], 1e-12, 0), self.times[-1], times)

@@ -1,0 +1,228 @@
+"""The root of the tensor, the drift and the longest step, tabulated for each zone."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.spatial import KDTree
+
+from fpcloak.arrays import Array
+from fpcloak.model.general.medium import GeneralMedium
+from fpcloak.model.general.patches import Function, Patches, extended, fitted
+from fpcloak.model.general.zones import Material
+from fpcloak.model.media.tensors import inverses, square_roots
+from fpcloak.particles.jit import inlined, larger, smaller
+from fpcloak.particles.schemes.general.metric import COLUMNS, ROWS, Matrix, vector_at
+from fpcloak.particles.vectors import Vector
+
+type Drift = Callable[[Material, Array], Array]
+
+UNLIMITED = 1e30
+# Columns of a zone's row of reals.
+_ROOT, _DRIFT, _STRIDE, _LOW, _DENSITY, _REALS = 0, 6, 9, 10, 13, 16
+_FIRST_SIZE = {2: 1 / 16, 3: 1 / 6}
+_MOST_PATCHES = {2: 400_000, 3: 60_000}
+
+
+class Atlas(NamedTuple):
+    """A uniform zone has its values in ``reals``, and any other a tree of quadratic patches."""
+
+    reals: Array  # [zone][column]
+    roots: NDArray[np.int64]  # [zone][its first node or −1, boxes along each axis]
+    tree: NDArray[np.int32]
+    values: NDArray[np.float32]  # [patch][point][entries of the root, then of the drift]
+    strides: NDArray[np.float32]  # [patch]
+
+
+def atlas_of(
+    medium: GeneralMedium, drift: Drift, tolerance: float, change: float
+) -> tuple[Atlas, list[str]]:
+    """The atlas, and the keys of the zones that were too rough for it.
+
+    ``tolerance`` is on the tabulated values, and ``change`` is how much may vary over a step.
+    """
+    dimension = medium.box.dimension
+    entries = 3 * (dimension - 1)
+    reals, roots = np.zeros((len(medium.zones), _REALS)), np.full((len(medium.zones), 4), -1)
+    trees, strides, rough = [np.empty(0)], [np.empty(0)], []
+    values = [np.empty((0, 3**dimension, entries + dimension), dtype=np.float32)]
+    for zone, material in medium.materials.items():
+        function = _tabulated(material, drift)
+        if material.uniform:
+            constant = function(np.zeros((1, dimension)))
+            reals[zone, _ROOT:][:entries], reals[zone, _DRIFT:][:dimension] = np.split(
+                constant[0], [entries]
+            )
+            speed = float(np.linalg.norm(_reduced_drift(constant)))
+            reals[zone, _STRIDE] = change / speed if speed else UNLIMITED
+            continue
+        patches, limits = _charted(medium, zone, function, tolerance, change)
+        nodes, leaves = sum(map(len, trees)), sum(map(len, values))
+        reals[zone, _LOW:][:dimension] = patches.bounds[0]
+        reals[zone, _DENSITY:][:dimension] = patches.counts / np.ptp(patches.bounds, axis=0)
+        roots[zone, : dimension + 1] = nodes, *patches.counts
+        trees.append(np.where(patches.tree < 0, patches.tree - leaves, patches.tree + nodes))
+        values.append(patches.values.astype(np.float32))
+        strides.append(limits)
+        rough += [] if patches.resolved else [material.key]
+    tree, limits = np.concatenate(trees).astype(np.int32), np.concatenate(strides)
+    return Atlas(reals, roots, tree, np.concatenate(values), limits.astype(np.float32)), rough
+
+
+def _tabulated(material: Material, drift: Drift) -> Function:
+    def function(points: Array) -> Array:
+        entries = 3 * (points.shape[1] - 1)
+        root = square_roots(material.diffusivity(points))
+        return np.hstack([root[:, ROWS[:entries], COLUMNS[:entries]], drift(material, points)])
+
+    return function
+
+
+def _unpacked(values: Array) -> tuple[Array, Array]:
+    """The root and the drift."""
+    order = [[0, 1], [1, 2]] if values.shape[1] == 5 else [[0, 1, 3], [1, 2, 4], [3, 4, 5]]
+    return values[:, order], values[:, -len(order) :]
+
+
+def _reduced_drift(values: Array) -> Array:
+    root, drift = _unpacked(values)
+    return np.einsum("pij,pj->pi", inverses(root), drift)
+
+
+def _charted(
+    medium: GeneralMedium, zone: int, function: Function, tolerance: float, change: float
+) -> tuple[Patches, Array]:
+    def misfit(exact: Array, errors: Array, size: float) -> Array:
+        root, drift = _unpacked(exact)
+        (root_error, drift_error), reduce = _unpacked(errors), inverses(root)
+        shape = 2 * np.abs(reduce @ root_error).max(axis=(1, 2))
+        # A drift matters by its Péclet number, over the patch or over a tenth of the box.
+        speed, wrong = (
+            np.abs(reduce @ reduce @ v[..., None]).max(axis=(1, 2)) for v in (drift, drift_error)
+        )
+        peclet = wrong / (10 + speed)
+        # Errors in small patches touch few paths, and alternate in sign.
+        return np.maximum(shape, peclet) / (tolerance * np.clip(0.03 / size, 1, 100))
+
+    dimension = medium.box.dimension
+    probes, bounds = medium.probes(zone)
+    function = extended(function, probes)
+    first_size = min(_FIRST_SIZE[dimension], np.ptp(bounds, axis=0).max() / 2)
+    first_size = max(first_size, (np.ptp(bounds, axis=0).prod() / 4096) ** (1 / dimension))
+    patches = fitted(
+        function,
+        misfit,
+        lambda points: medium.zone_at(points) == zone,
+        probes,
+        bounds,
+        first_size,
+        _MOST_PATCHES[dimension],
+    )
+    return patches, _longest_steps(function, patches, change)
+
+
+def _longest_steps(function: Function, patches: Patches, change: float) -> Array:
+    """The reduced step over which the tensor and the drift vary by ``change``, in each patch."""
+    centres, here = patches.centres, function(patches.centres)
+    root, drift = _unpacked(here)
+    reduce, fastest = inverses(root), np.linalg.norm(root, axis=1).max(axis=1)
+    probe = patches.sides.max(axis=1) / (2 * fastest)
+    rate_squared = (_reduced_drift(here) ** 2).sum(axis=1)
+    for axis in range(centres.shape[1]):
+        tensors, drifts = [], []
+        for sign in (-1, 1):
+            other_root, other_drift = _unpacked(
+                function(centres + sign * probe[:, None] * root[:, axis])
+            )
+            relative = reduce @ other_root
+            tensors.append(relative @ relative.transpose(0, 2, 1) - np.eye(centres.shape[1]))
+            drifts.append(np.abs(reduce @ (other_drift - drift)[..., None]).max(axis=(1, 2)))
+        slope, bend = (np.abs(tensors[1] + s * tensors[0]).max(axis=(1, 2)) for s in (-1, 1))
+        rate_squared += (slope**2 / 8 + bend / 2) / probe**2 + np.maximum(*drifts) / probe
+    strides = change / np.sqrt(rate_squared + 1e-30)
+    # A patch that is centred outside the zone may see wild values, but was found smooth inside.
+    strides = np.where(patches.used, np.maximum(strides, 0.05 * change * probe), probe)
+    return np.minimum(strides, _room_to_finer(patches, strides * fastest) / fastest)
+
+
+def _room_to_finer(patches: Patches, reaches: Array) -> Array:
+    """A bound [L] on each step, so that none leaps into or over a place that needs shorter ones."""
+    room, radii = np.full(len(reaches), np.inf), np.linalg.norm(patches.sides, axis=1) / 2
+    octaves = np.floor(np.log2(np.minimum(reaches, 1)))
+    for octave in np.unique(octaves[patches.used]):
+        finer, coarser = patches.used & (octaves == octave), octaves > octave + 1
+        distances, _ = KDTree(patches.centres[finer]).query(patches.centres[coarser], eps=0.3)
+        apart = np.maximum(distances - radii[coarser], distances / 3)
+        room[coarser] = np.minimum(room[coarser], 2 ** (octave + 1) + 0.7 * apart)
+    return room
+
+
+@inlined
+def _box_of(atlas: Atlas, zone: int, x: float, axis: int) -> tuple[int, float]:
+    """The first box along an axis that holds a coordinate, and where in that box it is."""
+    place = (x - atlas.reals[zone, _LOW + axis]) * atlas.reals[zone, _DENSITY + axis]
+    place = smaller(larger(place, 0.0), atlas.roots[zone, 1 + axis] - 1e-9)
+    return int(place), place - math.floor(place)
+
+
+@inlined
+def _halved(child: int, t: float) -> tuple[int, float]:
+    upper = int(t >= 0.5)
+    return 2 * child + upper, 2 * t - upper
+
+
+@inlined
+def _lagrange(t: float) -> Vector:
+    return (1 - t) * (1 - 2 * t), 4 * t * (1 - t), t * (2 * t - 1)
+
+
+@inlined
+def _interpolated(values: Array, weights: tuple, column: int, dimension: int) -> float:
+    along_x, along_y, along_z = weights
+    total = 0.0
+    for i in range(3):
+        plane = 0.0
+        for j in range(3):
+            if dimension == 2:
+                plane += along_y[j] * values[3 * i + j, column]
+            else:
+                for k in range(3):
+                    plane += along_y[j] * along_z[k] * values[9 * i + 3 * j + k, column]
+        total += along_x[i] * plane
+    return total
+
+
+@inlined
+def medium_at(
+    atlas: Atlas, zone: int, point: Vector, dimension: int
+) -> tuple[Matrix, Vector, float]:
+    """√D, the drift and the longest reduced step."""
+    node, row = atlas.roots[zone, 0], atlas.reals[zone]
+    if node < 0:
+        third = vector_at(row, _ROOT + 3, 3) if dimension == 3 else (0.0, 0.0, 1.0)
+        root = (row[_ROOT], row[_ROOT + 1], row[_ROOT + 2], third[0], third[1], third[2])
+        return root, vector_at(row, _DRIFT, dimension), row[_STRIDE]
+    (i, x), (j, y) = _box_of(atlas, zone, point[0], 0), _box_of(atlas, zone, point[1], 1)
+    box, z = i * atlas.roots[zone, 2] + j, 0.0
+    if dimension == 3:
+        k, z = _box_of(atlas, zone, point[2], 2)
+        box = box * atlas.roots[zone, 3] + k
+    entry = atlas.tree[node + box]
+    while entry >= 0:
+        child, x = _halved(0, x)
+        child, y = _halved(child, y)
+        if dimension == 3:
+            child, z = _halved(child, z)
+        entry = atlas.tree[entry + child]
+    values, weights = atlas.values[-1 - entry], (_lagrange(x), _lagrange(y), _lagrange(z))
+
+    def column(index: int) -> float:
+        return _interpolated(values, weights, index, dimension)
+
+    stride = np.float64(atlas.strides[-1 - entry])
+    if dimension == 2:
+        return (column(0), column(1), column(2), 0.0, 0.0, 1.0), (column(3), column(4), 0.0), stride
+    root = (column(0), column(1), column(2), column(3), column(4), column(5))
+    return root, (column(6), column(7), column(8)), stride

@@ -1,0 +1,202 @@
+"""How far the edges are from a particle, in its own metric."""
+
+import math
+from typing import Any
+
+from fpcloak.particles.jit import inlined, larger, smaller
+from fpcloak.particles.schemes.general.metric import (
+    Matrix,
+    applied,
+    largest_eigenvalue,
+    length,
+    vector_at,
+)
+from fpcloak.particles.schemes.general.terrain import (
+    CENTRE,
+    END,
+    MIDDLE,
+    NORMAL,
+    ROUND,
+    SHRINK,
+    SPREAD,
+    START,
+    ZONE,
+    Terrain,
+)
+from fpcloak.particles.vectors import Vector, dot, minus, moved, times
+
+NO_EDGE = -1
+_FLAT = 1e30
+
+
+@inlined
+def _in_box(terrain: Terrain, x: float, axis: int) -> float:
+    half = terrain.half_sides[axis]
+    if abs(x) <= half:
+        return x
+    return (
+        x - 2 * half * math.floor(x / (2 * half) + 0.5)
+        if terrain.periodic[axis]
+        else math.copysign(half, x)
+    )
+
+
+@inlined
+def in_box(terrain: Terrain, point: Vector, dimension: int) -> Vector:
+    """The point brought back through periodic walls. Only rounding takes it through another."""
+    z = _in_box(terrain, point[2], 2) if dimension == 3 else 0.0
+    return _in_box(terrain, point[0], 0), _in_box(terrain, point[1], 1), z
+
+
+@inlined
+def _cell_along(terrain: Terrain, x: float, axis: int) -> tuple[int, float]:
+    count, side = terrain.counts[axis], 2 * terrain.half_sides[axis]
+    place = (x / side + 0.5) * count
+    cell = max(min(int(place), count - 1), 0)
+    return cell, (place - cell - 0.5) * side / count
+
+
+@inlined
+def cell_of(terrain: Terrain, point: Vector, dimension: int) -> tuple[int, float]:
+    """The cell of the grid, and the distance from its centre."""
+    (i, x), (j, y) = _cell_along(terrain, point[0], 0), _cell_along(terrain, point[1], 1)
+    k, z = _cell_along(terrain, point[2], 2) if dimension == 3 else (0, 0.0)
+    return (i * terrain.counts[1] + j) * terrain.counts[2] + k, length((x, y, z))
+
+
+@inlined
+def shrunk(row: Any, v: Vector) -> Vector:
+    """A vector in the coordinates in which a round edge is the unit sphere."""
+    a, b, c, d = row[SHRINK], row[SHRINK + 1], row[SHRINK + 2], row[SHRINK + 3]
+    return a * v[0] + b * v[1], c * v[0] + d * v[1], a * v[2]
+
+
+@inlined
+def outward(row: Any, u: Vector) -> Vector:
+    """The gradient of |u|²/2 with respect to x."""
+    a, b, c, d = row[SHRINK], row[SHRINK + 1], row[SHRINK + 2], row[SHRINK + 3]
+    return a * u[0] + c * u[1], b * u[0] + d * u[1], a * u[2]
+
+
+@inlined
+def _fastest_on_sphere(row: Any, tensor: Matrix, dimension: int) -> float:
+    """The largest eigenvalue of the tensor in those coordinates."""
+    if dimension == 3:
+        return largest_eigenvalue(tensor, 3) * row[SHRINK] ** 2
+    first, second = vector_at(row, SHRINK, 2), vector_at(row, SHRINK + 2, 2)
+    xx, xy = dot(first, applied(tensor, first)), dot(first, applied(tensor, second))
+    return largest_eigenvalue((xx, xy, dot(second, applied(tensor, second)), 0.0, 0.0, 1.0), 2)
+
+
+@inlined
+def within_arc(row: Any, u: Vector, dimension: int) -> bool:
+    return dimension == 3 or dot(u, vector_at(row, MIDDLE, 2)) >= row[SPREAD] * length(u)
+
+
+@inlined
+def _to_round(row: Any, point: Vector, tensor: Matrix, dimension: int) -> float:
+    """A lower bound, which is tight close to the edge."""
+    u = shrunk(row, minus(point, vector_at(row, CENTRE, dimension), dimension))
+    radius, gradient = length(u) + 1e-300, outward(row, u)
+    speed = math.sqrt(dot(gradient, applied(tensor, gradient)))  # radius × its reduced rate
+    if radius >= 1 and within_arc(row, u, dimension):
+        return (radius - 1) * radius / speed
+    fastest, room = _fastest_on_sphere(row, tensor, dimension), 1 - radius * radius
+    if radius >= 1:
+        distance = (radius - 1) * radius / speed
+    else:
+        distance = room / (speed + math.sqrt(speed * speed + fastest * room))
+    if within_arc(row, u, dimension):
+        return distance
+    to_start = shrunk(row, minus(point, vector_at(row, START, 2), 2))
+    to_end = shrunk(row, minus(point, vector_at(row, END, 2), 2))
+    return larger(
+        distance, math.sqrt(smaller(dot(to_start, to_start), dot(to_end, to_end)) / fastest)
+    )
+
+
+@inlined
+def _to_flat(row: Any, point: Vector, tensor: Matrix, metric: Matrix, dimension: int) -> float:
+    if dimension == 3:
+        normal = vector_at(row, NORMAL, 3)
+        height = dot(minus(point, vector_at(row, CENTRE, 3), 3), normal)
+        return abs(height) / math.sqrt(dot(normal, applied(tensor, normal)))
+    start = vector_at(row, START, 2)
+    chord, offset = minus(vector_at(row, END, 2), start, 2), minus(point, start, 2)
+    dual = applied(metric, chord)
+    offset = moved(offset, -smaller(larger(dot(offset, dual) / dot(chord, dual), 0.0), 1.0), chord)
+    return math.sqrt(larger(dot(offset, applied(metric, offset)), 0.0))
+
+
+@inlined
+def ranged(
+    terrain: Terrain,
+    zone: int,
+    point: Vector,
+    tensor: Matrix,
+    metric: Matrix,
+    fastest: float,
+    interest: float,
+    dimension: int,
+) -> tuple[int, float, float, float]:
+    """The nearest edge of a zone, its reduced distance, that of the next, and how far is known.
+
+    ``metric`` is the tensor's inverse and ``fastest`` the root of its largest eigenvalue. Edges
+    further than ``interest`` are left out.
+    """
+    cell, offset = cell_of(terrain, point, dimension)
+    nearest, first, second = NO_EDGE, interest, interest
+    for entry in range(terrain.firsts[cell], terrain.firsts[cell + 1]):
+        if terrain.distances[entry] - offset > second * fastest:
+            break
+        edge = terrain.listed[entry]
+        if terrain.integers[edge, ZONE] != zone and terrain.integers[edge, ZONE + 1] != zone:
+            continue
+        if terrain.integers[edge, ROUND]:
+            distance = _to_round(terrain.reals[edge], point, tensor, dimension)
+        else:
+            distance = _to_flat(terrain.reals[edge], point, tensor, metric, dimension)
+        if distance < first:
+            nearest, first, second = edge, distance, first
+        elif distance < second:
+            second = distance
+    return nearest, first, second, (terrain.horizons[cell] - offset) / fastest
+
+
+@inlined
+def normal_at(terrain: Terrain, edge: int, point: Vector, dimension: int) -> Vector:
+    """The unit normal into side 0."""
+    row = terrain.reals[edge]
+    if not terrain.integers[edge, ROUND]:
+        return vector_at(row, NORMAL, dimension)
+    u = shrunk(row, minus(point, vector_at(row, CENTRE, dimension), dimension))
+    gradient = outward(row, u)
+    return times(-1 / (length(gradient) + 1e-300), gradient)
+
+
+@inlined
+def curvature_radius(
+    terrain: Terrain, edge: int, point: Vector, tensor: Matrix, dimension: int
+) -> float:
+    """A reduced length within which the edge is all but flat."""
+    if not terrain.integers[edge, ROUND]:
+        return _FLAT
+    row = terrain.reals[edge]
+    u = shrunk(row, minus(point, vector_at(row, CENTRE, dimension), dimension))
+    gradient = outward(row, u)
+    rate = math.sqrt(dot(gradient, applied(tensor, gradient)) / (dot(u, u) + 1e-300))
+    return rate / _fastest_on_sphere(row, tensor, dimension)
+
+
+@inlined
+def along_ray(terrain: Terrain, edge: int, point: Vector, ray: Vector, dimension: int) -> float:
+    """The t nearest to 0 at which point + t·ray is on the line or the ellipse of a near edge."""
+    row = terrain.reals[edge]
+    if not terrain.integers[edge, ROUND]:
+        normal = vector_at(row, NORMAL, dimension)
+        origin = vector_at(row, CENTRE, 3) if dimension == 3 else vector_at(row, START, 2)
+        return dot(minus(origin, point, dimension), normal) / dot(ray, normal)
+    u, v = shrunk(row, minus(point, vector_at(row, CENTRE, dimension), dimension)), shrunk(row, ray)
+    excess, slope = dot(u, u) - 1, dot(u, v)
+    root = math.sqrt(larger(slope * slope - dot(v, v) * excess, 0.0))
+    return -excess / (slope + math.copysign(root, slope))

@@ -1,0 +1,102 @@
+"""The kernel and the tables for a case with a general medium."""
+
+from typing import Any
+
+from fpcloak.errors import InputError
+from fpcloak.model.general.zones import Material
+from fpcloak.model.scaled import ScaledCase
+from fpcloak.particles.jit import Kernel
+from fpcloak.particles.schemes.fixed_step.lanes import AUXILIARY, ITO, PUBLISHED, RELAXED, Schedule
+from fpcloak.particles.schemes.fixed_step.noise_matrix import Roots
+from fpcloak.particles.schemes.general.atlas import atlas_of
+from fpcloak.particles.schemes.general.cloak_hops import cloak_of
+from fpcloak.particles.schemes.general.corner_hops import corners_of
+from fpcloak.particles.schemes.general.stepping import Course, stepping_kernel
+from fpcloak.particles.schemes.general.strides import Strides
+from fpcloak.particles.schemes.general.terrain import terrain_of
+from fpcloak.particles.schemes.general.walk import World, walk_kernel
+from fpcloak.particles.spheres import unit_ball
+
+# A kernel, its tables, and what limits it.
+type Prepared = tuple[Kernel, tuple[Any, ...], list[str]]
+
+
+def walking(scaled: ScaledCase) -> Prepared:
+    case, strides = scaled.case, Strides.of(scaled)
+    medium, tolerance = case.general, case.particles.tolerance
+    atlas, rough = atlas_of(medium, Material.ito_drift, min(tolerance / 2, 0.01), strides.field)
+    corners = corners_of(medium, strides, scaled.times[0], tolerance)
+    terrain, ball = terrain_of(medium, case.sinks), unit_ball(scaled.dimension)
+    world, cloak = (
+        World(atlas, terrain, corners, ball, strides, scaled.times),
+        cloak_of(scaled, strides),
+    )
+    return walk_kernel(scaled.dimension, cloak is not None), (world, cloak), _too_rough(rough)
+
+
+def stepping(scaled: ScaledCase, schedule: Schedule, merging: float) -> Prepared:
+    case, medium = scaled.case, scaled.case.general
+    variable_friction = case.mass > 0 and case.alpha != 0
+    _check_steppable(scaled, variable_friction)
+    atlas, rough = atlas_of(medium, Material.forced_drift, 3e-4, 1.0)
+    course = Course(
+        atlas,
+        terrain_of(medium, case.sinks),
+        schedule,
+        case.alpha or 0.0,
+        case.mass / case.box.time_scale,
+        variable_friction,
+        case.particles.bridge and case.mass == 0,
+        merging,
+        next((zone for zone, material in medium.materials.items() if material.radial), -1),
+        (scaled.centre[0], scaled.centre[1], 0.0),
+        Roots.of(scaled.radial),
+    )
+    update = AUXILIARY if case.alpha else ITO
+    if case.mass > 0:
+        update = PUBLISHED if case.particles.scheme == "paper" else RELAXED
+    warnings = _too_rough(rough)
+    if update == AUXILIARY and _has_jumps(scaled):
+        warnings.append(
+            "The paper scheme need not converge here: for α above 0 its auxiliary step has its "
+            'own law at a jump of the medium. Use particles.scheme = "adaptive" to check the '
+            "equation."
+        )
+    return stepping_kernel(scaled.dimension, update), (course,), warnings
+
+
+def _has_jumps(scaled: ScaledCase) -> bool:
+    medium = scaled.case.general
+    if scaled.dimension == 3:
+        sides = [ball.sides for ball in medium.balls]
+    else:
+        sides = medium.edges.sides[medium.edges.acts].tolist()
+    return any(set(pair) <= medium.materials.keys() for pair in sides)
+
+
+def _check_steppable(scaled: ScaledCase, variable_friction: bool) -> None:
+    case, materials = scaled.case, scaled.case.general.materials.values()
+    if len({material.energy.constant for material in materials}) > 1:
+        raise InputError(
+            "Steps of a fixed dt feel no force at the jumps of a medium.potential of pixels. Use "
+            'interpolation = "smooth", or overdamped particles with particles.scheme = "adaptive".'
+        )
+    if variable_friction and scaled.radial.singular and case.particles.scheme != "paper":
+        raise InputError(
+            "With variable friction, a singular cloak cannot be combined with a general medium. "
+            "Give cloak.epsilon a value above 0."
+        )
+    anisotropic = not all(material.tensor.isotropic for material in materials)
+    if variable_friction and anisotropic and scaled.dimension == 3:
+        raise InputError(
+            "In 3D, variable friction needs a medium.diffusivity that is one value. Give that, or "
+            'use dynamics.form = "ito".'
+        )
+
+
+def _too_rough(keys: list[str]) -> list[str]:
+    return [
+        f"The fields of {key} are too rough for the particles' tables, so the bias may exceed "
+        "particles.tolerance. Smooth or coarsen them, or raise that tolerance."
+        for key in dict.fromkeys(keys)
+    ]

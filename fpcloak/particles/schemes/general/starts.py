@@ -1,0 +1,55 @@
+"""Where each particle starts, and in which zone."""
+
+from itertools import product
+
+import numpy as np
+
+from fpcloak.arrays import Array, Counts
+from fpcloak.model.scaled import ScaledCase
+
+
+class Starts:
+    """Points are drawn in boxes, by the most that each may hold, and kept by the true density."""
+
+    def __init__(self, scaled: ScaledCase) -> None:
+        self._medium, self._seed = scaled.case.general, scaled.case.particles.seed
+        medium, half = self._medium, scaled.half_sides
+        self._zones = list(medium.materials)
+        self._ceilings = np.ones(1)
+        if scaled.source_position is not None:
+            self._boxes = np.tile(self._inside(scaled.source_position), (1, 2, 1))
+        elif medium.source.kind == "line":
+            self._boxes = np.array([[-half, half]])
+            self._boxes[0, :, 1] = half[1] * (1 - 1e-12)
+        elif medium.starts_evenly:
+            self._zones = medium.start_zones
+            bounds = np.array([medium.probes(zone)[1] for zone in self._zones])
+            self._boxes = np.array([[bounds[:, 0].min(axis=0), bounds[:, 1].max(axis=0)]])
+        else:
+            self._zones, patches = medium.start_zones, medium.density_patches
+            self._boxes = patches.centres[:, None] + patches.sides[:, None] * [[-0.5], [0.5]]
+            values = patches.values[..., 0]
+            self._ceilings = values.max(axis=1) + np.ptp(values, axis=1) + 1e-3 * values.max()
+        sides = np.ptp(self._boxes, axis=1)
+        weights = self._ceilings * np.where(sides > 0, sides, 1).prod(axis=1)
+        self._cumulative = np.cumsum(weights / weights.sum())
+
+    def _inside(self, point: Array) -> Array:
+        """The point, moved off the edge of a hole if it is on one."""
+        around = point + np.array(list(product((0, -1e-9, 1e-9), repeat=len(point))))
+        return around[np.isin(self._medium.zone_at(around), self._zones).argmax()]
+
+    def __call__(self, first: int, count: int) -> tuple[Array, Counts]:
+        """For the chunk that begins with particle ``first``. Points have three coordinates."""
+        medium, random = self._medium, np.random.default_rng([self._seed, first])
+        points, zones = np.empty((0, medium.box.dimension)), np.empty(0, dtype=np.int64)
+        while len(points) < count:
+            box = np.searchsorted(self._cumulative[:-1], random.random(max(count, 1024)))
+            low, high = self._boxes[box].transpose(1, 0, 2)
+            drawn = medium.zoning.wrapped(low + random.random(low.shape) * (high - low))
+            found = medium.zone_at(drawn)
+            kept = np.isin(found, self._zones)
+            if not medium.starts_evenly:
+                kept &= random.random(len(box)) * self._ceilings[box] < medium.start_density(drawn)
+            points, zones = np.vstack([points, drawn[kept]]), np.r_[zones, found[kept]]
+        return np.pad(points[:count], ((0, 0), (0, 3 - points.shape[1]))), zones[:count]

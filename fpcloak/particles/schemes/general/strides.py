@@ -1,0 +1,46 @@
+"""How long the steps of ``adaptive`` may be.
+
+Every step has the right mean and covariance, so its bias is of second order in its length, and
+lengths go as the root of ``particles.tolerance``. The factors were set by the bias that
+``benchmarks/general_particles.py`` measures.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from fpcloak.model.scaled import ScaledCase
+
+# No step takes more than this share of the way to an edge that it does not land on.
+MOST_OF_A_GAP = 0.9
+
+
+class Strides(NamedTuple):
+    field: float  # the relative change of the medium, or the Péclet number, over a step
+    longest: float  # [L], at an edge and wherever the medium varies or drifts
+    age: float  # reduced length over the root of the time
+    corner: float  # share of the reduced distance to the next edge
+    curve: float  # share of the reduced radius of curvature
+
+    @classmethod
+    def of(cls, scaled: ScaledCase) -> "Strides":
+        scale = math.sqrt(scaled.case.particles.tolerance / 5e-4)
+        corner = 0.4 * scale / math.sqrt(max(_crowded_area(scaled), 0.02) / 0.3)
+        return cls(
+            min(0.25 * scale, 0.8),
+            min(0.08 * scale, 0.3),
+            min(0.25 * scale, 1.0),
+            min(corner, 2 * 0.4 * scale, MOST_OF_A_GAP),
+            min(0.25 * scale, 0.6),
+        )
+
+
+def _crowded_area(scaled: ScaledCase) -> float:
+    """Σ length² over the edges inside the box: the area in which corners shape the solution."""
+    if scaled.dimension == 3:
+        return 0.3
+    edges = scaled.case.general.edges
+    inner = edges.acts & (edges.sides >= len(scaled.case.box.walls)).all(axis=1)
+    lengths = edges.curves.length[inner]
+    return float(min(np.sum(lengths * np.minimum(lengths, 0.4)) / 2, 1.0))

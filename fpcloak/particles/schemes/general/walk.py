@@ -1,0 +1,340 @@
+"""The ``adaptive`` kernel for any medium.
+
+Away from edges, a step is the exact exit from the largest ellipse that the local tensor makes
+round, as far as the medium stays nearly the same. Near an edge, a corner or a radial cloak, it is
+one of the hops that are made for those.
+"""
+
+import math
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fpcloak.arrays import Array, Counts
+from fpcloak.model.solutions import TRAPPED
+from fpcloak.particles.arena import Log, log_end, log_entry, log_snapshot
+from fpcloak.particles.jit import Kernel, inlined, is_raised, larger, smaller, stack_array
+from fpcloak.particles.schemes.general.atlas import UNLIMITED, Atlas, medium_at
+from fpcloak.particles.schemes.general.cloak_hops import Cloak, drifting_hop, sphere_radius
+from fpcloak.particles.schemes.general.corner_hops import MOST_MODES, Corners, corner_hop
+from fpcloak.particles.schemes.general.edge_hops import (
+    approach,
+    current_at,
+    departure,
+    share_of,
+    slide_resistance,
+)
+from fpcloak.particles.schemes.general.metric import (
+    Matrix,
+    applied,
+    inverse,
+    largest_eigenvalue,
+    length,
+    normalised,
+    squared,
+    vector_at,
+)
+from fpcloak.particles.schemes.general.ranging import (
+    NO_EDGE,
+    curvature_radius,
+    in_box,
+    normal_at,
+    ranged,
+)
+from fpcloak.particles.schemes.general.strides import MOST_OF_A_GAP, Strides
+from fpcloak.particles.schemes.general.terrain import (
+    ABSORBING,
+    CORNER,
+    END,
+    NO_CORNER,
+    START,
+    ZONE,
+    Terrain,
+)
+from fpcloak.particles.schemes.radial.hops import place_meanwhile
+from fpcloak.particles.schemes.radial.nested_spheres import AT_TRAP
+from fpcloak.particles.spheres import Ball, any_direction, exit_time, surviving_position
+from fpcloak.particles.streams import (
+    BRIDGE,
+    STEP,
+    THIRD_AXIS,
+    Key,
+    random_words,
+    stream_key,
+    uniform,
+)
+from fpcloak.particles.vectors import Vector, dot, minus, moved, times
+
+# No reduced step is shorter, so that rounding cannot hold a particle still.
+_SHORTEST = 1e-11
+_TERMS = MOST_MODES + 1
+
+
+class World(NamedTuple):
+    atlas: Atlas
+    terrain: Terrain
+    corners: Corners
+    ball: Ball
+    strides: Strides
+    times: Array
+
+
+class View(NamedTuple):
+    """What a particle sees. Lengths are reduced."""
+
+    root: Matrix
+    drift: Vector
+    edge: int  # the nearest
+    distance: float
+    at_edge: float  # the longest step at that edge
+    in_bulk: float  # the longest step that keeps clear of all edges
+
+
+@inlined
+def _view(world: World, zone: int, point: Vector, time: float, dimension: int) -> View:
+    strides = world.strides
+    root, drift, stride = medium_at(world.atlas, zone, point, dimension)
+    tensor = squared(root)
+    metric, fastest = inverse(tensor), largest_eigenvalue(root, dimension)
+    youth = strides.age * math.sqrt(larger(time, world.times[0]))
+    at_edge = smaller(smaller(stride, youth), strides.longest / fastest)
+    in_bulk = at_edge if stride < UNLIMITED else 1 / fastest
+    interest = larger(in_bulk, at_edge / strides.corner)
+    edge, first, second, known = ranged(
+        world.terrain, zone, point, tensor, metric, fastest, interest, dimension
+    )
+    at_edge = smaller(smaller(at_edge, strides.corner * second), MOST_OF_A_GAP * known)
+    if first < at_edge:
+        radius = curvature_radius(world.terrain, edge, point, tensor, dimension)
+        at_edge = smaller(at_edge, strides.curve * radius)
+    in_bulk = smaller(smaller(in_bulk, first), known)
+    if stride < UNLIMITED:  # leave room for the drift
+        in_bulk /= 1 + in_bulk * math.sqrt(dot(drift, applied(metric, drift))) / (2 * dimension)
+    return View(root, drift, edge, first, larger(at_edge, _SHORTEST), larger(in_bulk, _SHORTEST))
+
+
+@inlined
+def _corner_beside(world: World, edge: int, zone: int, point: Vector) -> tuple[int, Vector]:
+    """A corner at an end of the edge that is near enough to hop from, and where it is."""
+    integers = world.terrain.integers[edge]
+    side = int(integers[ZONE] != zone)
+    for end in range(2):
+        corner = int(integers[CORNER + 2 * end + side])
+        if corner != NO_CORNER:
+            vertex = vector_at(world.terrain.reals[edge], END if end else START, 2)
+            offset = minus(point, vertex, 2)
+            if dot(offset, offset) < world.corners.triggers[corner] ** 2:
+                return corner, vertex
+    return NO_CORNER, point
+
+
+@inlined
+def _side_of(
+    world: World, zone: int, point: Vector, inward: Vector, time: float, dimension: int
+) -> View:
+    # Just off the edge, which on a periodic wall is the far side of the box.
+    beside = in_box(world.terrain, moved(point, 1e-12, inward), dimension)
+    return _view(world, zone, beside, time, dimension)
+
+
+@inlined
+def _leave_edge(
+    world: World, edge: int, point: Vector, time: float, words: Key, spare: Key, dimension: int
+) -> tuple[Vector, int, float]:
+    """From a point on an edge: the new point, its zone and the time taken.
+
+    The zone is a hole if that takes the particle. Each side is chosen in proportion to its
+    conductance: share·√D_nn over the mean length of its step, or a hole's κ.
+    """
+    terrain = world.terrain
+    zone, other = terrain.integers[edge, ZONE], terrain.integers[edge, ZONE + 1]
+    inward = normal_at(terrain, edge, point, dimension)
+    if terrain.reactivity[zone] >= 0:
+        zone, other, inward = other, zone, times(-1.0, inward)
+    if terrain.reactivity[other] >= ABSORBING:
+        return point, other, 0.0
+    view = _side_of(world, zone, point, inward, time, dimension)
+    speed = length(applied(view.root, inward))
+    slant, shortening = 0.0, 1 / math.sqrt(dimension)
+    if terrain.reactivity[other] >= 0:
+        leaving = speed / (shortening * view.at_edge)
+        if uniform(words[0]) * (leaving + terrain.reactivity[other]) >= leaving:
+            return point, other, 0.0
+    else:
+        beyond = _side_of(world, other, point, times(-1.0, inward), time, dimension)
+        there = length(applied(beyond.root, inward))
+        shares = (
+            share_of(terrain, zone, view.root, speed),
+            share_of(terrain, other, beyond.root, there),
+        )
+        here = math.exp(shares[0] - shares[1]) * speed
+        push = current_at(terrain, edge, point) if dimension == 2 else 0.0
+        if push != 0:
+            # The two sides share the push so that they lean by the same angle.
+            ease = here / slide_resistance(view.root, inward)
+            slant = -math.atan(push / (ease + there / slide_resistance(beyond.root, inward)))
+            shortening = math.sin(math.pi / 4 - abs(slant) / 2)
+        here, there = here / view.at_edge, there / beyond.at_edge
+        if uniform(words[0]) * (here + there) >= here:
+            zone, view, inward, slant = other, beyond, times(-1.0, inward), -slant
+    mean = shortening * view.at_edge
+    step = departure(view.root, inward, slant, mean, spare, dimension)
+    return moved(moved(point, 1.0, step), mean * mean / 2, view.drift), zone, mean * mean / 2
+
+
+@inlined
+def _ball_step(
+    world: World,
+    view: View,
+    point: Vector,
+    left: float,
+    key: Key,
+    steps: int,
+    draws: int,
+    words: Key,
+    dimension: int,
+) -> tuple[Vector, float, int]:
+    """To the ellipse's surface, or to where it is after the time ``left`` if that is sooner."""
+    area = view.in_bulk * view.in_bulk
+    duration, drifting = area * exit_time(world.ball, words[0]), area / (2 * dimension)
+    if duration < left:
+        spare = random_words(key, steps, THIRD_AXIS)[0] if dimension == 3 else words[0]
+        x, y, z = any_direction(words[1], spare, dimension)
+    else:
+        (x, y, z), draws = surviving_position(world.ball, left / area, key, draws, dimension)
+        duration, drifting = left, smaller(left, drifting)
+    step = applied(view.root, (view.in_bulk * x, view.in_bulk * y, view.in_bulk * z))
+    return moved(moved(point, 1.0, step), drifting, view.drift), duration, draws
+
+
+@inlined
+def _cross_cloak(
+    world: World,
+    cloak: Cloak,
+    row: int,
+    point: Vector,
+    clocks: tuple[float, int, int, int],
+    key: Key,
+    particle: int,
+    log: Log,
+) -> tuple[Vector, tuple[float, int, int, int], bool]:
+    """Hop from sphere ``row`` until the particle is outside again, or trapped, or time is up.
+
+    ``clocks`` are the time, the stage, and the counts of steps and of other draws.
+    """
+    spheres, (time, stage, steps, draws) = cloak.spheres, clocks
+    offset = minus(point, cloak.centre, 2)
+    direction = normalised(offset) if length(offset) > 0 else (1.0, 0.0, 0.0)
+    while row >= 0 and stage < len(world.times):
+        if row == spheres.core_sphere or spheres.in_core[row, 1]:
+            log_entry(log, particle, stage, time)
+        words, steps = random_words(key, steps, STEP + (steps >> 32 << 8)), steps + 1
+        on_sphere = moved(cloak.centre, sphere_radius(cloak, row), direction)
+        drift = medium_at(world.atlas, cloak.zone, on_sphere, 2)[1]
+        side, duration, clock, turned = drifting_hop(cloak, row, direction, drift, words)
+        while stage < len(world.times) and time + duration > world.times[stage]:
+            part = clock * (world.times[stage] - time) / duration
+            offset, in_core, draws = place_meanwhile(
+                spheres, cloak.outer_radius, row, 0.0, direction, part, key, draws, 2
+            )
+            log_snapshot(log, particle, stage, moved(cloak.centre, 1.0, offset), in_core)
+            stage += 1
+        time, direction, row = time + duration, turned, spheres.targets[row, side]
+    radius = cloak.core_radius if row == AT_TRAP else cloak.outer_radius + spheres.band
+    return moved(cloak.centre, radius, direction), (time, stage, steps, draws), row == AT_TRAP
+
+
+@inlined
+def _step(
+    world: World,
+    zone: int,
+    point: Vector,
+    landed_on: int,
+    clocks: tuple[float, int, int, int],
+    key: Key,
+    modes: Array,
+    dimension: int,
+) -> tuple[Vector, int, int, float, int]:
+    """The new point, its zone, the edge that it is on, the time, and the count of other draws."""
+    time, stage, steps, draws = clocks
+    words = random_words(key, steps, STEP + (steps >> 32 << 8))
+    if landed_on != NO_EDGE:
+        spare = random_words(key, steps, BRIDGE)
+        point, zone, duration = _leave_edge(world, landed_on, point, time, words, spare, dimension)
+        return point, zone, NO_EDGE, time + duration, draws
+    view = _view(world, zone, point, time, dimension)
+    if dimension == 2 and view.edge != NO_EDGE:
+        corner, vertex = _corner_beside(world, view.edge, zone, point)
+        if corner != NO_CORNER:
+            offset, chance = minus(point, vertex, 2), uniform(words[0])
+            offset, zone, duration = corner_hop(world.corners, corner, offset, chance, modes)
+            return moved(vertex, 1.0, offset), zone, NO_EDGE, time + duration, draws
+    back = view.at_edge / math.sqrt(2 * dimension - 1)
+    if view.distance < back:
+        point, duration, landed = approach(
+            world.terrain, view.edge, zone, point, view.root, view.drift, back, words, dimension
+        )
+        return point, zone, view.edge if landed else NO_EDGE, time + duration, draws
+    left = world.times[stage] - time
+    point, duration, draws = _ball_step(
+        world, view, point, left, key, steps, draws, words, dimension
+    )
+    return point, zone, NO_EDGE, time + duration if duration < left else world.times[stage], draws
+
+
+@cache
+def walk_kernel(dimension: int, with_cloak: bool) -> Kernel:
+    def run(
+        world: World,
+        cloak: Cloak | None,
+        starts: Array,
+        zones: Counts,
+        seed: int,
+        first: int,
+        log: Log,
+        stop: Any,
+    ) -> None:
+        terrain, stages = world.terrain, len(world.times)
+        modes = stack_array(1, _TERMS, np.float64)[0]
+        for particle in range(len(log.fate)):
+            key, zone = stream_key(seed, first + particle), zones[particle]
+            point = vector_at(starts[particle], 0, dimension)
+            time, stage, steps, draws, landed_on = 0.0, 0, 0, 0, NO_EDGE
+            trapped = False
+            while stage < stages and terrain.reactivity[zone] < 0 and not trapped:
+                if is_raised(stop):
+                    return
+                clocks, before = (time, stage, steps, draws), zone
+                if cloak is not None:
+                    on_rim = (
+                        landed_on != NO_EDGE and terrain.integers[landed_on, ZONE] == cloak.zone
+                    )
+                    if on_rim or zone == cloak.zone:
+                        row = cloak.spheres.outermost if on_rim else cloak.spheres.first
+                        point, (time, stage, steps, draws), trapped = _cross_cloak(
+                            world, cloak, row, in_box(terrain, point, 2), clocks, key, particle, log
+                        )
+                        zone, landed_on = cloak.outside, NO_EDGE
+                        continue
+                if terrain.in_core[zone]:
+                    log_entry(log, particle, stage, time)
+                point, zone, landed_on, time, draws = _step(
+                    world, zone, point, landed_on, clocks, key, modes, dimension
+                )
+                steps += 1
+                if landed_on == NO_EDGE:  # an edge's own copy may lie beyond a periodic wall
+                    point = in_box(terrain, point, dimension)
+                while stage < stages and time >= world.times[stage]:
+                    inside = terrain.in_core[zone if terrain.reactivity[zone] < 0 else before]
+                    if inside:
+                        log_entry(log, particle, stage, world.times[stage])
+                    log_snapshot(log, particle, stage, in_box(terrain, point, dimension), inside)
+                    stage += 1
+            if stage < stages:
+                log_end(
+                    log, particle, TRAPPED if trapped else terrain.fate[zone], stage, time, point
+                )
+            log.steps[0] += steps
+
+    return Kernel(run, f"walk_{dimension}d_{with_cloak:d}")
