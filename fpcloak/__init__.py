@@ -28,10 +28,12 @@ from fpcloak.model.media.table_cloak import TableCloak
 from fpcloak.model.medium import Medium
 from fpcloak.model.particle_settings import ParticleSettings
 from fpcloak.model.source import Source
-from fpcloak.result import Result, load
+from fpcloak.result import Result, case_as_html, load
 from fpcloak.runtime.mpi import is_root
 from fpcloak.sweeps import sweep
 from fpcloak.version import __version__
+
+Case._as_html = case_as_html
 
 __all__ = [
     "Box",

@@ -25,10 +25,11 @@ from fpcloak.runtime.mpi import all_or_none, on_root, together, world
 from fpcloak.runtime.progress import progress_bar
 from fpcloak.runtime.provenance import provenance
 from fpcloak.runtime.resources import layout, threads_per_rank
-from fpcloak.runtime.turns import one_thread_at_a_time
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
+
+    from fpcloak.report.draft import Draft
 
 
 class Options(TypedDict, total=False):
@@ -55,7 +56,9 @@ def simulate(case: Case | None = None, output: Output = None, **options: Unpack[
 
 def compare(case: Case | None = None, output: Output = None, **options: Unpack[Options]) -> Result:
     """Run both methods and test whether they agree. ``output`` also gets ``report.html``."""
-    return run("compare", case, output, report=True, **options)
+    from fpcloak.report.draft import Draft
+
+    return run("compare", case, output, report=Draft(), **options)
 
 
 def check_method(method: str, case: Case) -> None:
@@ -76,7 +79,7 @@ def run(
     case: Case | None,
     output: Output,
     *,
-    report: bool = False,
+    report: "Draft | None" = None,
     overwrite: bool = False,
     progress: bool = False,
     threads: int | None = None,
@@ -95,9 +98,13 @@ def run(
                 (stored.fem, stored.obstacle, stored.particles) if stored else (None, None, None)
             )
             mesh = stored and stored.provenance.get("mesh")
+            if report:
+                report.add_medium(case)
             if method != "simulate":
                 mesh = mesh_digest(case)
                 fem = _by_elements(case.overdamped(), comm, threads, shown)
+            if report and fem:
+                report.add_fields(case, fem)
             if method == "compare":
                 obstacle = bare_obstacle(case, comm, threads)
             if method != "solve" and particles is None:
@@ -112,10 +119,7 @@ def run(
                 if directory and comm.rank == 0:
                     directory.save(result, keep_report=stored is not None)
                     if report:
-                        from fpcloak.report.case_report import write_report
-
-                        with one_thread_at_a_time():
-                            write_report([result], directory.path / REPORT)
+                        report.write(result, directory.path / REPORT)
     return result
 
 

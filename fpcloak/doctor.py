@@ -67,11 +67,10 @@ PROBES = (
         "Run 'pip install --upgrade numba'.",
     ),
     Probe(
-        "rendering",
-        "import pyvista\nplotter = pyvista.Plotter(off_screen=True)\n"
-        "plotter.add_mesh(pyvista.Sphere())\nassert plotter.screenshot().std() > 0, 'blank image'\n"
-        "print('PyVista', pyvista.__version__, 'off-screen')",
-        "Run 'apt install libegl1 libgl1-mesa-dri'. Until then, reports draw with Matplotlib.",
+        "PyVista",
+        "import pyvista\nassert pyvista.Sphere().slice('z').n_points, 'empty cut'\n"
+        "print(pyvista.__version__)",
+        "Run 'pip install --upgrade pyvista'. Only the reports of 3D cases need it.",
         essential=False,
     ),
 )

@@ -1,12 +1,16 @@
 """The ``fpcloak`` command."""
 
+import atexit
+import gc
 import os
 import signal
 import sys
 from collections.abc import Sequence
+from contextlib import nullcontext
 
 from fpcloak.cli.parser import parser
 from fpcloak.errors import ComputationError, FpcloakError, InstallationError
+from fpcloak.runtime.assistant import forked_assistant
 from fpcloak.runtime.mpi import all_or_none, world
 
 INTERRUPTED = 130
@@ -19,6 +23,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         # safe, since files are replaced whole; particle runs catch it to write a checkpoint.
         signal.signal(signal.SIGINT, signal.SIG_DFL)
         os.environ["MPLBACKEND"] = "agg"  # no command opens a window
+        _collect_garbage_rarely()
         for stream in (sys.stdout, sys.stderr):
             stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     try:
@@ -27,7 +32,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
         if options.command == "doctor":
             return commands.doctor()
-        with all_or_none(world()):
+        assisted = arguments is None and options.command == "compare" and options.threads != 1
+        assistant = forked_assistant() if assisted else nullcontext()
+        with assistant as options.assistant, all_or_none(world()):
             return getattr(commands, options.action)(options)
     except KeyboardInterrupt:
         _complain("interrupted. Run the same command again to resume.")
@@ -40,6 +47,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
             raise
         _complain(f"{type(error).__name__}: {error}. Set FPCLOAK_DEBUG=1 for a traceback.")
         return ComputationError.exit_status
+
+
+def _collect_garbage_rarely() -> None:
+    """The libraries make a million objects that last. Searching those takes a second of a run."""
+    gc.freeze()
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
 
 
 def _complain(message: str) -> None:

@@ -7,11 +7,13 @@ from pathlib import Path
 from typing import Any
 
 from fpcloak import api, sweeps
+from fpcloak.cli.parser import PICTURE
 from fpcloak.doctor import examine
 from fpcloak.errors import InputError, InstallationError
 from fpcloak.inputs.casefile import parse_setting, parse_value, parse_values, read_tables
 from fpcloak.model.case import Case
 from fpcloak.model.keys import with_changes
+from fpcloak.report.case_wording import title
 from fpcloak.result import load
 from fpcloak.results.directory import REPORT
 from fpcloak.runtime.files import atomic
@@ -61,9 +63,17 @@ def _make_room(path: Path, overwrite: bool) -> None:
 
 def run_case(options: Namespace) -> int:
     result = getattr(api, options.command)(_case(options), options.output, **_running(options))
-    compared = options.command == "compare"
-    _say(f"{result}\n\nWrote {options.output / REPORT if compared else options.output}")
-    return int(compared and result.verdict in _UNCONFIRMED)
+    _say(f"{result}\n\nWrote {options.output}")
+    return 0
+
+
+def compare(options: Namespace) -> int:
+    from fpcloak.report.draft import Draft
+
+    draft = Draft(options.assistant)
+    result = api.run("compare", _case(options), options.output, report=draft, **_running(options))
+    _say(f"{result}\n\nWrote {options.output / REPORT}")
+    return int(result.verdict in _UNCONFIRMED)
 
 
 def sweep(options: Namespace) -> int:
@@ -100,6 +110,20 @@ def report(options: Namespace) -> int:
 
     on_root(world(), write)
     _say(f"Wrote {path}")
+    return 0
+
+
+def show(options: Namespace) -> int:
+    from fpcloak.report.case_report import PICTURE_KINDS, write_medium
+
+    case, path = _case(options), options.output
+    path = path / PICTURE if path.is_dir() or not path.suffix else path
+    if path.suffix.lower() not in PICTURE_KINDS:
+        raise InputError(f"Cannot draw into {path}. End its name in {', '.join(PICTURE_KINDS)}.")
+    # Any other name might be that of the user's own map.
+    on_root(world(), lambda: _make_room(path, options.overwrite or path.name == PICTURE))
+    on_root(world(), lambda: write_medium(case, path))
+    _say(f"{title(case)}\nWrote {path}")
     return 0
 
 

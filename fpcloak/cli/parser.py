@@ -7,6 +7,7 @@ from typing import NoReturn
 from fpcloak.errors import InputError
 from fpcloak.version import __version__
 
+PICTURE = "fpcloak-medium.png"
 _RUNS = {
     "solve": "solve a case by finite elements",
     "simulate": "run a case's particles",
@@ -22,7 +23,7 @@ class _Parser(argparse.ArgumentParser):
 def parser() -> argparse.ArgumentParser:
     top = _Parser(
         prog="fpcloak",
-        description="Where and when do diffusing particles arrive behind a cloak?",
+        description="Where and when do diffusing particles arrive? Two methods, cross-checked.",
         epilog="Exit status: 0 done, 1 no agreement or a failed check, "
         "2 bad input or installation, 3 the computation failed.",
     )
@@ -35,7 +36,7 @@ def parser() -> argparse.ArgumentParser:
         return sub
 
     for name, purpose in _RUNS.items():
-        sub = command(name, purpose, action="run_case")
+        sub = command(name, purpose, action=name if name == "compare" else "run_case")
         _case(sub)
         _running(sub, "fpcloak-results")
 
@@ -61,6 +62,18 @@ def parser() -> argparse.ArgumentParser:
     sub = command("report", "write a report from stored results, computing nothing")
     sub.add_argument("directories", nargs="+", type=Path, metavar="DIR")
     sub.add_argument("-o", "--output", type=Path, help="default: report.html in the first DIR")
+
+    sub = command("show", "draw the medium of a case, without solving it")
+    _case(sub)
+    sub.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        default=PICTURE,
+        metavar="FILE",
+        help=f".png, .pdf, .svg or .html; default: {PICTURE}",
+    )
+    _overwrite(sub)
 
     sub = command("init", "write a commented case file")
     sub.add_argument("path", nargs="?", type=Path, metavar="FILE", help="default: case.toml")

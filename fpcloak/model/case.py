@@ -1,11 +1,11 @@
 """A case: everything that decides a result, checked once and never changed."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
@@ -68,6 +68,12 @@ class Case:
     bins: int = 20
     fem: FemSettings = field(default_factory=FemSettings)
     particles: ParticleSettings = field(default_factory=ParticleSettings)
+
+    # The top of the package fills this in, because the model cannot import what draws it.
+    _as_html: ClassVar[Callable[["Case"], str]]
+
+    def _repr_html_(self) -> str:
+        return Case._as_html(self)
 
     @staticmethod
     def from_file(path: str | PathLike[str], changes: Mapping[str, Any] | None = None) -> "Case":

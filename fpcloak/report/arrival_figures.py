@@ -1,102 +1,145 @@
-"""Figures of Π and of the two methods' difference."""
+"""Figures of Π, of the two methods' difference in it, and of several results side by side."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
+from matplotlib.axes import Axes
 
+from fpcloak.model.solutions import Arrivals
 from fpcloak.report import style
+from fpcloak.report.case_wording import has_cloak
+from fpcloak.report.plates import Panel, Plate
 from fpcloak.report.wording import label, spread
 from fpcloak.results.outcome import Outcome
 
+# A time at which Π is below this share of its last value would be an empty panel.
+_EMPTY = 1e-3
+_NOTHING = 1e-9
 
-def arrival_figure(result: Outcome, make: Callable[..., Figure] = Figure) -> Figure:
-    moments, x = spread(len(result.times), style.MOST_PANELS), result.bin_centres
-    figure, row = style.panels(len(moments), make=make)
+
+def arrival_moments(result: Outcome) -> list[int]:
+    """A few output times by which the bottom wall has taken something."""
+    solutions = [solution for solution in (result.fem, result.particles) if solution]
+    taken = np.max([solution.arrival.mean(axis=1) for solution in solutions], axis=0)
+    moments = np.flatnonzero(taken > max(_EMPTY * taken[-1], _NOTHING))
+    return moments[spread(len(moments), style.MOST_PANELS)].tolist()
+
+
+def _along_the_wall(axes: Axes, result: Outcome, moment: int, quantity: str) -> None:
+    axes.set(xlabel="x", ylabel=quantity, xlim=result.bin_edges[[0, -1]])
+    style.title(axes, f"t = {result.times[moment]:g}")
+
+
+def arrival_plate(result: Outcome) -> Plate | None:
+    caption = "Π(x; t): bin means of the cumulative arrival density on the bottom wall"
+    caption += ", averaged over z." if result.case.box.dimension == 3 else "."
+    caption += " Bars are one standard error." if result.particles else ""
+    panels = [Panel(partial(_draw_arrival, result, moment)) for moment in arrival_moments(result)]
+    return Plate("Where they arrive", panels, caption) if panels else None
+
+
+def _draw_arrival(result: Outcome, moment: int, axes: Axes) -> None:
+    x = result.bin_centres
     curves = {"free": result.free, "obstacle": result.obstacle, "fem": result.fem}
-    for axes, moment in zip(row, moments, strict=True):
-        for name, solution in curves.items():
-            if solution:
-                marker = "_" if len(x) == 1 else ""
-                line = style.STYLES[name]
-                axes.plot(
-                    x, solution.arrival[moment], marker=marker, label=label(result, name), **line
-                )
-        if result.particles:
-            values, errors = result.particles.arrival, result.particles.arrival_stderr
-            marks = style.STYLES["particles"]
-            axes.errorbar(x, values[moment], errors[moment], label="particles", **marks)
-        # Otherwise an empty wall would be drawn at the scale of its rounding errors.
-        low, high = axes.get_ylim()
-        if high - low < 2e-3:
-            axes.set_ylim((low + high) / 2 - 1e-3, (low + high) / 2 + 1e-3)
-        axes.ticklabel_format(axis="y", useOffset=False)
-        axes.set(title=f"t = {result.times[moment]:g}", xlabel="x", xlim=result.bin_edges[[0, -1]])
-    row[0].set_ylabel("Π(x; t)")
-    style.legend(figure, row[0])
-    return figure
+    if not has_cloak(result.case) and not result.case.is_radial:
+        del curves["free"]  # a medium is not meant to look like the plain box
+    for name, solution in curves.items():
+        if solution:
+            look: dict[str, Any] = style.STYLES[name] | {"marker": "_" if len(x) == 1 else ""}
+            axes.plot(x, solution.arrival[moment], label=label(result, name), **look)
+    if result.particles:
+        values, errors = result.particles.arrival[moment], result.particles.arrival_stderr[moment]
+        axes.errorbar(x, values, errors, label="particles", **style.STYLES["particles"])
+    # Otherwise a flat Π would be drawn at the scale of its rounding errors.
+    low, high = axes.get_ylim()
+    if high - low < 0.02 * high:
+        axes.set_ylim(0.99 * (low + high) / 2, 1.01 * (low + high) / 2)
+    axes.ticklabel_format(axis="y", useOffset=False, scilimits=(-3, 4))
+    _along_the_wall(axes, result, moment, "Π")
 
 
-def residual_figure(result: Outcome) -> Figure:
+def residual_plate(result: Outcome) -> Plate | None:
     """Particles minus finite elements, in the standard errors that the latter predict."""
-    assert result.fem and result.particles
-    moments, bins = spread(len(result.times), style.MOST_PANELS), result.case.bins
+    moments, bins = arrival_moments(result), result.case.bins
+    if not (result.agreement and result.fem and result.particles and moments):
+        return None
     predicted = np.maximum(result.fem.arrival / bins, 1 / result.particles.count)
     errors = np.maximum(bins * result.particles.stderr(predicted), bins / result.particles.count)
     residuals = (result.particles.arrival - result.fem.arrival) / errors
-    figure, row = style.panels(len(moments), 2.4, sharey=True)
-    for axes, moment in zip(row, moments, strict=True):
+    reach = max(4, 1.1 * np.abs(residuals[moments]).max())
+
+    def draw(moment: int, axes: Axes) -> None:
         axes.axhspan(-2, 2, color="#e4e4e4")
         axes.axhline(0, color=style.BLUE, linewidth=1)
         axes.plot(result.bin_centres, residuals[moment], "o", color=style.VERMILION, markersize=3)
-        axes.set(title=f"t = {result.times[moment]:g}", xlabel="x", xlim=result.bin_edges[[0, -1]])
-    reach = max(4, 1.1 * np.abs(residuals[moments]).max())
-    row[0].set(ylabel="residual / standard error", ylim=(-reach, reach))
-    return figure
+        axes.set_ylim(-reach, reach)
+        _along_the_wall(axes, result, moment, "standard errors")
+
+    caption = (
+        "Particles minus finite elements, in Π. If the methods agree, about 19 points in 20 lie "
+        "in the grey band. Later times contain the earlier arrivals, so the panels are alike."
+    )
+    return Plate("Residuals", [Panel(partial(draw, m), (2.3, 1.3)) for m in moments], caption)
 
 
-def arrival_map_figure(result: Outcome) -> Figure:
-    """Π(x, z; t) − Π_free for each method, on one colour scale."""
-    moments = spread(len(result.times), style.MOST_PANELS)
+def arrival_map_plate(result: Outcome) -> Plate | None:
+    """Π(x, z; t) by each method, on one colour scale. Behind a cloak it is less Π_free."""
+    moments, relative = arrival_moments(result)[-2:], has_cloak(result.case)
+    if result.case.box.dimension == 2 or not moments:
+        return None
     names = [name for name in result.solutions if name != "free"]
-    maps = [(result.solutions[n].arrival_map - result.free.arrival_map)[moments] for n in names]
-    reach = max(float(np.abs(maps[0]).max()), 1e-3)
-    figure = Figure(figsize=(2.5 * len(moments) + 1.6, 2.5 * len(names)), layout="constrained")
-    grid = figure.subplots(len(names), len(moments), squeeze=False, sharex=True, sharey=True)
+    maps = {n: result.solutions[n].arrival_map - relative * result.free.arrival_map for n in names}
+    values = maps[names[0]][moments]
+    colouring: dict[str, Any] = {"cmap": style.COLOUR_MAP, "vmin": 0, "vmax": values.max()}
+    if relative:
+        reach = max(float(np.abs(values).max()), 1e-3)
+        colouring = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
     width, _, depth = result.case.box.sides
-    extent = (-width / 2, width / 2, -depth / 2, depth / 2)
-    for row, name, differences in zip(grid, names, maps, strict=True):
-        for axes, moment, difference in zip(row, moments, differences, strict=True):
-            image = axes.imshow(
-                difference.T, origin="lower", extent=extent, cmap="RdBu_r", vmin=-reach, vmax=reach
-            )
-            axes.set_title(f"{label(result, name)}, t = {result.times[moment]:g}", fontsize=9)
-        row[0].set_ylabel("z")
-    for axes in grid[-1]:
-        axes.set_xlabel("x")
-    figure.colorbar(image, ax=grid, label="Π − Π free", extend="both")
-    return figure
+    shown = [(name, moment) for moment in moments for name in names]
+
+    def draw(name: str, moment: int, axes: Axes) -> None:
+        extent = (-width / 2, width / 2, -depth / 2, depth / 2)
+        image = axes.imshow(maps[name][moment].T, origin="lower", extent=extent, **colouring)
+        axes.set(xlabel="x", ylabel="z")
+        style.title(axes, f"{label(result, name)}, t = {result.times[moment]:g}")
+        if (name, moment) == shown[-1]:
+            style.colour_bar(axes, image, extend="both" if relative else "max")
+
+    caption = "Π(x, z; t)" + " less the free solution" * relative + ", on one colour scale."
+    if particles := result.particles:
+        noise = result.case.bins * (particles.arrival[-1].mean() / particles.count) ** 0.5
+        caption += f" The particles' noise reaches {noise:.2g} in each cell."
+    panels = [Panel(partial(draw, *each), (2.15, 2.15), each == shown[-1]) for each in shown]
+    return Plate("Arrival on the wall", panels, caption)
 
 
-def overlay_figure(results: Sequence[Outcome], names: Sequence[str]) -> Figure:
-    """Each result's departure from its own free solution, at its last time."""
-    figure, (left, right) = style.panels(2, 3.6)
-    figure.set_figwidth(9)
-    for index, (result, name) in enumerate(zip(results, names, strict=True)):
-        solution = result.fem if result.fem and result.case.mass == 0 else result.particles
-        assert solution is not None
-        line: dict[str, Any] = {
-            "color": style.COLOURS[index % len(style.COLOURS)],
-            "marker": style.MARKERS[index % len(style.MARKERS)],
-            "markersize": 3,
-        }
-        text = " " + name.replace("$", r"\$")  # Matplotlib gives $ and a leading _ a meaning
-        left.plot(
-            result.bin_centres, (solution.arrival - result.free.arrival)[-1], label=text, **line
-        )
-        right.semilogx(result.times, solution.absorbed - result.free.absorbed, **line)
-    left.set(xlabel="x", ylabel="Π − Π free, at the last time")
-    right.set(xlabel="t", ylabel="A − A free")
-    style.legend(figure, left)
-    return figure
+def overlay_plate(results: Sequence[Outcome], names: Sequence[str]) -> Plate:
+    """If all have a cloak, what matters is how each departs from its own free solution."""
+    relative = all(has_cloak(result.case) for result in results)
+
+    def best(result: Outcome) -> Arrivals:
+        exact = result.fem and (result.case.mass == 0 or not result.particles)
+        return result.solutions["fem" if exact else "particles"]
+
+    def look(index: int) -> dict[str, Any]:
+        colour, marker = (part[index % len(part)] for part in (style.COLOURS, style.MARKERS))
+        return {"color": colour, "marker": marker, "markersize": 3}
+
+    def draw_arrival(axes: Axes) -> None:
+        for index, result in enumerate(results):
+            arrival = best(result).arrival - relative * result.free.arrival
+            axes.plot(result.bin_centres, arrival[-1], **look(index))
+        axes.set(xlabel="x", ylabel="Π" + " − Π free" * relative + ", at the last time")
+
+    def draw_absorbed(axes: Axes) -> None:
+        for index, (result, name) in enumerate(zip(results, names, strict=True)):
+            absorbed = best(result).absorbed - relative * result.free.absorbed
+            axes.semilogx(result.times, absorbed, label=style.literal(name), **look(index))
+        axes.set(xlabel="t", ylabel="A" + " − A free" * relative)
+
+    drawings = [draw_arrival] * any(map(arrival_moments, results)) + [draw_absorbed]
+    caption = "Each result" + " less its own free solution" * relative
+    caption += ", by finite elements where it has them."
+    return Plate("Side by side", [Panel(draw, (3.8, 2.5)) for draw in drawings], caption)

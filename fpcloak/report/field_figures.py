@@ -1,112 +1,141 @@
-"""Figures of the box: the density, and the particles."""
+"""Pictures of the answer in the box: the mean exit time, the density, and the particles."""
 
-import os
-import subprocess
-import sys
-import tempfile
-from pathlib import Path
+from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize
-from matplotlib.figure import Figure
 from matplotlib.tri import Triangulation
 
 from fpcloak.arrays import Array
-from fpcloak.model.case import Case
 from fpcloak.model.solutions import DensityField
 from fpcloak.report import style
+from fpcloak.report.cut import Cut
+from fpcloak.report.medium_figures import box_size, frame
+from fpcloak.report.plates import Panel, Plate
 from fpcloak.report.wording import spread
 from fpcloak.results.outcome import Outcome
 
-_MOST_DOTS = 30_000
-# In 3D, what is drawn lies within this share of the box's depth from the cloak's mid-plane.
-SLAB = 0.05
+_MOST_DOTS = 20_000
+# In 3D, the particles that are drawn lie within this share of the box's depth from the plane.
+_SLAB = 0.05
+# With less than this left in the box, the density is rounding.
+_NOTHING_LEFT = 1e-8
+_SMALL, _LARGE = 2.15, 3.1  # inches
 
 
-def density_figure(result: Outcome) -> tuple[Figure, str]:
-    """P over its mean in the box, so that all times share a scale; and which library drew it."""
-    assert result.fem and result.fem.field
-    case, field = result.case, result.fem.field
-    moments = spread(len(result.times), style.MOST_PANELS)
-    means = np.maximum(result.fem.remaining[moments], 1e-30) / np.prod(case.box.sides)
-    relative = field.density[moments] / means[:, None]
-    top = float(np.clip(np.percentile(relative[-1], 99.5), 2, 10))
-    images = _rendered(field, relative, top, case)
-    figure, row = style.panels(len(moments), sharey=True)
-    width, height = case.box.sides[:2]
-    for index, (axes, moment) in enumerate(zip(row, moments, strict=True)):
-        if images is None:
-            _draw_without_opengl(axes, field, relative[index], top, case)
-        else:
-            axes.imshow(images[index], extent=(-width / 2, width / 2, -height / 2, height / 2))
-        style.frame_box(axes, case, style.VERMILION)
-        axes.set_title(f"t = {result.times[moment]:g}")
-    row[0].set_ylabel("y")
-    scale = ScalarMappable(Normalize(0, top), style.COLOUR_MAP)
-    figure.colorbar(scale, ax=row, label="P / mean P", extend="max", shrink=0.85)
-    return (
-        figure,
-        "Matplotlib, because PyVista could not render here" if images is None else "PyVista",
-    )
+@dataclass(frozen=True, eq=False)
+class FlatField:
+    """A solution's fields on triangles in the plane of a cut, which is made when first needed."""
+
+    field: DensityField
+    cut: Cut
+
+    @cached_property
+    def _flat(self) -> tuple[Triangulation, Array]:
+        field, z = self.field, self.cut.z
+        exit_time = 0 * field.density[0] if field.exit_time is None else field.exit_time
+        values = np.vstack([field.density, exit_time])
+        if z is None:
+            return Triangulation(field.points[:, 0], field.points[:, 1], field.cells), values
+        import pyvista
+
+        # Just off the plane, because whole faces of the mesh may lie in it.
+        length = self.cut.box.length_scale
+        points, height = field.points / length, z / length + 1e-6
+        above = points[field.cells, 2] > height
+        met = field.cells[above.any(axis=1) & ~above.all(axis=1)]
+        grid = pyvista.UnstructuredGrid({pyvista.CellType.TETRA: met}, points)
+        grid["values"] = values.T
+        flat = grid.slice("z", origin=(0, 0, height), generate_triangles=True)
+        x, y, _ = np.array(flat.points).T * length
+        return Triangulation(x, y, flat.regular_faces), np.array(flat["values"]).T
+
+    @property
+    def mesh(self) -> Triangulation:
+        return self._flat[0]
+
+    def density(self, moment: int) -> Array:
+        return self._flat[1][moment]
+
+    @property
+    def exit_time(self) -> Array:
+        return self._flat[1][-1]
+
+    def paint(self, axes: Axes, values: Array, top: float, colours: str) -> ScalarMappable:
+        mesh = self.mesh
+        known = np.isfinite(values)[mesh.triangles].all(axis=1)
+        shown = Triangulation(mesh.x, mesh.y, mesh.triangles, ~known)
+        return axes.tripcolor(shown, values, shading="gouraud", cmap=colours, vmin=0, vmax=top)
 
 
-def _rendered(field: DensityField, values: Array, top: float, case: Case) -> Array | None:
-    """PyVista's images. It runs in another process, since VTK aborts where OpenGL is missing."""
-    length = case.box.length_scale
-    try:
-        with tempfile.TemporaryDirectory() as scratch:
-            scene, images = Path(scratch, "scene.npz"), Path(scratch, "images.npy")
-            np.savez(
-                scene,
-                points=field.points / length,
-                cells=field.cells,
-                values=values,
-                top=top,
-                sides=np.array(case.box.sides) / length,
-                plane=case.centre[-1] / length,
-                colour_map=style.COLOUR_MAP,
-            )
-            script = Path(__file__).with_name("render.py")
-            subprocess.run(
-                [sys.executable, "-P", script, scene, images],
-                stdin=subprocess.DEVNULL,
-                capture_output=True,
-                env=os.environ | {"MPLBACKEND": "agg"},
-                timeout=120,
-                check=True,
-            )
-            return np.load(images)
-    except (OSError, subprocess.SubprocessError):
+def _where(cut: Cut) -> str:
+    return "" if cut.z is None else f" in the plane z = {cut.z:.4g}"
+
+
+def exit_time_plate(flat: FlatField) -> Plate | None:
+    times = flat.field.exit_time
+    if times is None or not np.isfinite(times).any():
         return None
 
+    def draw(axes: Axes) -> None:
+        longest = float(np.nanmax(flat.exit_time, initial=0)) or 1.0
+        style.colour_bar(axes, flat.paint(axes, flat.exit_time, longest, "cividis"))
+        frame(axes, flat.cut, "mean exit time", weight=1)
 
-def _draw_without_opengl(
-    axes: Axes, field: DensityField, values: Array, top: float, case: Case
-) -> None:
-    triangles = field.cells
-    if case.box.dimension == 3:  # the faces of the cells that the mid-plane cuts
-        above = field.points[field.cells, 2] > case.centre[2]
-        cut = field.cells[above.any(axis=1) & ~above.all(axis=1)]
-        triangles = np.concatenate([np.delete(cut, corner, axis=1) for corner in range(4)])
-    mesh = Triangulation(field.points[:, 0], field.points[:, 1], triangles)
-    axes.tripcolor(mesh, values, shading="gouraud", cmap=style.COLOUR_MAP, vmin=0, vmax=top)
+    caption = (
+        f"How long a particle that starts at each point{_where(flat.cut)} stays on average, by "
+        f"finite elements. The longest time is {np.nanmax(times):.4g}."
+    )
+    if flat.cut.has_holes or np.isnan(times).any():
+        caption += " Grey has no medium, or no way out."
+    return Plate("Mean exit time", [Panel(draw, box_size(flat.cut, _LARGE), bar=True)], caption)
 
 
-def snapshot_figure(result: Outcome) -> Figure:
-    assert result.particles and result.particles.tracks
-    case, snapshots = result.case, result.particles.tracks.snapshots
-    moments = spread(len(result.times), style.MOST_PANELS)
-    figure, row = style.panels(len(moments), sharey=True)
-    for axes, moment in zip(row, moments, strict=True):
-        points = snapshots[moment][np.isfinite(snapshots[moment, :, 0])]
-        if case.box.dimension == 3:
-            points = points[np.abs(points[:, 2] - case.centre[2]) < SLAB * case.box.sides[2]]
+def density_plate(flat: FlatField, remaining: Array) -> Plate | None:
+    """P over its mean in the box, so that all times share a scale."""
+    times, volume = flat.cut.case.times, np.prod(flat.cut.box.sides)
+    moments = _some_of(np.flatnonzero(remaining > _NOTHING_LEFT))
+
+    def relative(moment: int) -> Array:
+        return flat.density(moment) * volume / remaining[moment]
+
+    def draw(moment: int, axes: Axes) -> None:
+        top = float(np.clip(np.percentile(relative(moments[-1]), 99.5), 2, 10))
+        colours = flat.paint(axes, relative(moment), top, style.COLOUR_MAP)
+        frame(axes, flat.cut, f"t = {times[moment]:g}")
+        if moment == moments[-1]:
+            style.colour_bar(axes, colours, "P / mean P", "max")
+
+    size = box_size(flat.cut, _SMALL)
+    panels = [Panel(partial(draw, moment), size, moment == moments[-1]) for moment in moments]
+    caption = f"The finite-element density{_where(flat.cut)}, over its mean in the box."
+    return Plate("Density", panels, caption) if panels else None
+
+
+def snapshot_plate(result: Outcome, cut: Cut) -> Plate | None:
+    if not (result.particles and result.particles.tracks):
+        return None
+    snapshots = result.particles.tracks.snapshots
+    diffusing = np.isfinite(snapshots[:, :, 0])
+
+    def draw(moment: int, axes: Axes) -> None:
+        points = snapshots[moment, diffusing[moment]]
+        if cut.z is not None:
+            points = points[np.abs(points[:, 2] - cut.z) < _SLAB * cut.box.sides[2]]
         points = points[:_MOST_DOTS]
-        size = float(np.clip(9000 / max(len(points), 1), 0.3, 3))
-        axes.scatter(points[:, 0], points[:, 1], s=size, color=style.BLUE, linewidths=0)
-        style.frame_box(axes, case, style.VERMILION)
-        axes.set_title(f"t = {result.times[moment]:g}, {len(points):,} shown", fontsize=10)
-    row[0].set_ylabel("y")
-    return figure
+        size = float(np.clip(80 / max(len(points), 1) ** 0.5, 0.6, 2))
+        axes.plot(*points[:, :2].T, "o", markersize=size, markeredgewidth=0, color=style.BLUE)
+        frame(axes, cut, f"t = {result.times[moment]:g}, {len(points):,} shown")
+        axes.set_facecolor("white")
+
+    moments = _some_of(np.flatnonzero(diffusing.any(axis=1)))
+    panels = [Panel(partial(draw, moment), box_size(cut, _SMALL)) for moment in moments]
+    slab = "" if cut.z is None else f" within {_SLAB * cut.box.sides[2]:.3g} of z = {cut.z:.4g}"
+    caption = f"A sample of the particles that are still diffusing{slab}."
+    return Plate("Particles", panels, caption) if panels else None
+
+
+def _some_of(moments: np.ndarray) -> list[int]:
+    return moments[spread(len(moments), style.MOST_PANELS)].tolist()

@@ -6,10 +6,9 @@ from collections.abc import Callable
 from typing import Any
 
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
-from matplotlib.patches import Circle
-
-from fpcloak.model.case import Case
+from matplotlib.ticker import LogFormatterSciNotation, LogLocator, NullLocator, StrMethodFormatter
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart. Lines and markers differ too.
 BLACK, BLUE, VERMILION, GREEN = "#000000", "#0072B2", "#D55E00", "#009E73"
@@ -23,7 +22,10 @@ STYLES: dict[str, dict[str, Any]] = {
     "obstacle": {"color": GREY, "linestyle": ":", "linewidth": 1.4},
 }
 COLOUR_MAP = "viridis"
+NO_MEDIUM = "#d4d4d4"
 MOST_PANELS = 4
+DPI = 150
+_LONGEST_NAME = 28
 
 
 def panels(
@@ -39,19 +41,42 @@ def legend(figure: Figure, axes: Axes, columns: int = 4) -> None:
     figure.legend(handles, labels, loc="outside lower center", ncols=columns, frameon=False)
 
 
-def frame_box(axes: Axes, case: Case, colour: str) -> None:
-    """Axes for the x–y plane, with R1 as a solid circle and R2 as a dashed one."""
-    width, height = case.box.sides[:2]
-    axes.set(
-        xlim=(-width / 2, width / 2), ylim=(-height / 2, height / 2), aspect="equal", xlabel="x"
+def literal(text: object, longest: int = _LONGEST_NAME) -> str:
+    """A user's text as a label. Matplotlib would give $ and a leading _ a meaning."""
+    whole = str(text)
+    shown = whole if len(whole) <= longest else f"{whole[: longest - 9]}…{whole[-8:]}"
+    return " " * shown.startswith("_") + shown.replace("$", r"\$")
+
+
+def title(axes: Axes, text: str) -> None:
+    axes.set_title(text, y=1, fontsize=10.5)  # given y, Matplotlib does not measure the axes
+
+
+def logarithmic(axis: Any, low: float, high: float) -> None:
+    """Few ticks, in plain digits where those are short: each label in mathtext takes 10 ms."""
+    few_decades = high < 50 * low
+    axis.set_major_locator(LogLocator(subs=(1, 2, 5) if few_decades else (1,), numticks=6))
+    axis.set_minor_locator(NullLocator())
+    short = low >= 1e-5 and high <= 1e6
+    axis.set_major_formatter(
+        StrMethodFormatter("{x:g}") if short or few_decades else LogFormatterSciNotation()
     )
-    for radius, line in ((case.cloak.outer_radius, "--"), (case.cloak.inner_radius, "-")):
-        centre = (case.centre[0], case.centre[1])
-        axes.add_patch(Circle(centre, radius, fill=False, color=colour, ls=line, lw=0.8))
+
+
+def colour_bar(
+    axes: Axes, colours: ScalarMappable, label: str = "", extend: str = "neither"
+) -> None:
+    beside = axes.inset_axes((1.04, 0, 0.045, 1))
+    axes.figure.colorbar(colours, cax=beside, label=label, extend=extend)
+    if beside.get_yscale() == "log":
+        logarithmic(beside.yaxis, *beside.get_ylim())
+    else:
+        beside.locator_params(axis="y", nbins=5)
+        beside.ticklabel_format(axis="y", scilimits=(-3, 4), useOffset=False)
 
 
 def embedded(figure: Figure) -> str:
     """The figure as a data URL."""
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=150, bbox_inches="tight")
+    figure.savefig(buffer, format="png", dpi=DPI, pil_kwargs={"compress_level": 2})
     return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()

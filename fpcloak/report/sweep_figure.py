@@ -1,7 +1,8 @@
 """The figure of a sweep."""
 
+import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from numbers import Real
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from fpcloak.report import style
+from fpcloak.report.case_wording import has_cloak
 from fpcloak.report.wording import LABELS
 from fpcloak.results.outcome import Outcome
 
@@ -20,17 +22,17 @@ def sweep_figure(points: list[dict[str, Any]], results: Sequence[Outcome]) -> Fi
     key, *others = points[0]
     values = [point[key] for point in points]
     numeric = all(isinstance(value, Real) for value in values)
+    quantities = _CLOAKING if any(has_cloak(result.case) for result in results) else _PASSAGE
     lines = defaultdict(list)
     for point, result in zip(points, results, strict=True):
-        x = point[key] if numeric else _literal(point[key])
+        x = point[key] if numeric else style.literal(point[key])
         for method in result.solutions.keys() & {"fem", "particles"}:
             name = ", ".join([LABELS[method], *(f"{k} = {point[k]}" for k in others)])
-            rated, last = result.cloaking[method], result.solutions[method].absorbed[-1]
-            lines[_literal(name)].append((x, rated.distance, last, rated.leak + rated.trapped))
-    figure, row = style.panels(3, 3.8)
+            measured = [measure(result, method) for measure in quantities.values()]
+            lines[style.literal(name, 200)].append((x, *measured))
+    figure, row = style.panels(len(quantities), 3.8)
     figure.set_figwidth(10)
-    titles = ("max |Π − Π free|", "absorbed by the last time", "in the core or trapped")
-    for column, (axes, title) in enumerate(zip(row, titles, strict=True), 1):
+    for column, (axes, title) in enumerate(zip(row, quantities, strict=True), 1):
         for index, (name, entries) in enumerate(sorted(lines.items())):
             shown = sorted(entries) if numeric else entries
             axes.plot(
@@ -41,7 +43,7 @@ def sweep_figure(points: list[dict[str, Any]], results: Sequence[Outcome]) -> Fi
                 linestyle="-" if numeric else "",
                 label=name,
             )
-        axes.set(xlabel=key, ylabel=title)
+        axes.set(xlabel=style.literal(key, 40), ylabel=title)
         if not numeric:
             axes.tick_params(axis="x", labelrotation=25)
         elif min(values) > 0 and np.max(values) > 30 * min(values):
@@ -51,5 +53,27 @@ def sweep_figure(points: list[dict[str, Any]], results: Sequence[Outcome]) -> Fi
     return figure
 
 
-def _literal(value: object) -> str:
-    return str(value).replace("$", r"\$")
+def _absorbed(result: Outcome, method: str) -> float:
+    return float(result.solutions[method].absorbed[-1])
+
+
+def _mean_time(result: Outcome, method: str) -> float:
+    """Over all sinks. Particles know it only if none of them is left."""
+    if method == "fem":
+        return (result.fem and result.fem.mean_arrival_time) or math.nan
+    passages = result.particles.passage.values() if result.particles else ()
+    timed = [(p.share, p.mean_time) for p in passages if p.mean_time and not p.unfinished]
+    if not timed:
+        return math.nan
+    shares, means = np.array(timed).T
+    return float(np.average(means, weights=shares))
+
+
+_PASSAGE = {"absorbed by the last time": _absorbed, "mean arrival time": _mean_time}
+_CLOAKING: dict[str, Callable[[Outcome, str], float]] = {
+    "max |Π − Π free|": lambda result, method: result.cloaking[method].distance,
+    "absorbed by the last time": _absorbed,
+    "in the core or trapped": lambda result, method: (
+        result.cloaking[method].leak + result.cloaking[method].trapped
+    ),
+}

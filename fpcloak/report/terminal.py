@@ -5,23 +5,33 @@ import textwrap
 from fpcloak.report import wording
 from fpcloak.results.outcome import Outcome
 
+_MOST_SINKS = 6
+
 
 def aligned(rows: list[list[str]]) -> str:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join("  " + "   ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
-def summary_text(result: Outcome) -> str:
-    def wrapped(lines: list[str]) -> str:
-        return "\n".join(textwrap.fill(line, 110, subsequent_indent="  ") for line in lines)
+def _wrapped(*lines: str) -> str:
+    return "\n".join(textwrap.fill(line, 100, subsequent_indent="  ") for line in lines if line)
 
-    walls = wording.wall_table(result)
+
+def _table(heading: str, rows: list[list[str]], note: str = "") -> str:
+    return "\n".join(filter(None, [heading if rows else "", aligned(rows), _wrapped(note)]))
+
+
+def summary_text(result: Outcome) -> str:
+    sinks, heading = list(result.case.sinks), "First passage"
+    if len(sinks) > _MOST_SINKS:
+        heading += f", for the {_MOST_SINKS} largest of {len(sinks):,} sinks"
+        sinks = wording.sinks_by_share(result)[:_MOST_SINKS]
     blocks = [
-        wrapped([wording.title(result.case), *wording.method_lines(result)]),
-        "Absorbed fraction A(t)\n" + aligned(wording.absorbed_table(result)),
-        f"By wall, at t = {result.times[-1]:g}\n{aligned(walls)}" if walls else "",
-        "Cloaking\n" + aligned(wording.quality_table(result)),
-        wrapped([f"Warning: {warning}" for warning in result.warnings]),
-        wrapped(wording.verdict_lines(result)),
+        _wrapped(wording.title(result.case), *wording.verdict_lines(result)),
+        _wrapped(*(f"Warning: {warning}" for warning in result.warnings)),
+        _table(heading, wording.passage_table(result, sinks), wording.passage_note(result)),
+        _table("Absorbed fraction A(t)", wording.absorbed_table(result)),
+        _table("Cloaking", wording.quality_table(result), wording.quality_note(result)),
+        "\n".join(wording.method_lines(result)),
     ]
     return "\n\n".join(block for block in blocks if block)

@@ -1,9 +1,17 @@
 """The sentences and tables that the terminal and the page share."""
 
-from fpcloak.model.case import Case
+import math
+
+from fpcloak.comparison.censoring import passage_until
+from fpcloak.comparison.quality import noise_floor
+from fpcloak.comparison.verdict import Agreement
 from fpcloak.model.forms import form_label
+from fpcloak.model.passage import Passage
+from fpcloak.report.case_wording import counted, has_cloak, title
 from fpcloak.results.outcome import Outcome
 from fpcloak.runtime.resources import layout
+
+__all__ = ["title"]
 
 LABELS = {
     "free": "free",
@@ -11,25 +19,15 @@ LABELS = {
     "particles": "particles",
     "obstacle": "bare obstacle",
 }
-_MOST_ROWS = 12
+MOST_ROWS = 12
 
-
-def title(case: Case) -> str:
-    cloak = case.cloak
-    special = {"none": "no cloak", "obstacle": "bare obstacle", "python": "cloak from Python"}
-    parts = [form_label(case.form), special.get(cloak.kind, f"{cloak.kind} cloak")]
-    if getattr(cloak, "epsilon", 0):
-        parts.append(f"ε = {getattr(cloak, 'epsilon', 0):.4g}")
-    if cloak.gain != 1:
-        parts.append(f"gain {cloak.gain:.8g}")
-    if case.mass > 0:
-        parts[0] = f"{'constant' if case.alpha == 0 else 'variable'} friction, m = {case.mass:g}"
-    return ", ".join([*parts, f"{case.box.dimension}D"])
+type Table = list[list[str]]
 
 
 def label(result: Outcome, name: str) -> str:
     limit = result.case.mass > 0 and name != "particles"
-    return LABELS[name] + (" (m → 0)" if limit else "")
+    plain = name == "free" and not has_cloak(result.case)
+    return ("plain box" if plain else LABELS[name]) + (" (m → 0)" if limit else "")
 
 
 def spread(count: int, most: int) -> list[int]:
@@ -38,48 +36,124 @@ def spread(count: int, most: int) -> list[int]:
     return [round(k * (count - 1) / max(shown - 1, 1)) for k in range(shown)]
 
 
+def sinks_by_share(result: Outcome) -> list[str]:
+    """From the sink that has taken most by the last time."""
+    taken = result.solutions["fem" if result.fem else "particles"].absorbed_by_wall
+    return sorted(taken, key=lambda sink: -taken[sink][-1])
+
+
 def _fraction(value: float) -> str:
     return f"{value:.6f}" if abs(value) >= 1e-4 or value == 0 else f"{value:.1e}"
 
 
-def absorbed_table(result: Outcome) -> list[list[str]]:
-    """A header, and A(t) by each method."""
-    rows = [["t", *(label(result, name) for name in result.solutions)]]
-    for moment in spread(len(result.times), _MOST_ROWS):
-        row = [_fraction(solution.absorbed[moment]) for solution in result.solutions.values()]
+def _measured(value: float | None, stderr: float | None = None) -> str:
+    """To the second digit of its standard error."""
+    if value is None:
+        return "–"
+    if not stderr:
+        return f"{value:.6g}"
+    digits = max(math.floor(math.log10(value or stderr)) - math.floor(math.log10(stderr)) + 2, 1)
+    return f"{value:#.{digits}g} ± {stderr:#.2g}"
+
+
+def absorbed_table(result: Outcome) -> Table:
+    """A header, and A(t) by each method. Nothing if the case has no sink."""
+    solutions = dict(result.solutions)
+    if not has_cloak(result.case) and not result.case.box.sinks:
+        del solutions["free"]  # the plain box would take nothing
+    rows = [["t", *(label(result, name) for name in solutions)]]
+    for moment in spread(len(result.times), MOST_ROWS):
+        row = [_fraction(solution.absorbed[moment]) for solution in solutions.values()]
         if result.particles:
             row[-1] += f" ± {result.particles.stderr(result.particles.absorbed)[moment]:.6f}"
         rows.append([f"{result.times[moment]:g}", *row])
+    return rows if result.case.sinks else []
+
+
+def passage_table(result: Outcome, sinks: list[str]) -> Table:
+    """The share of each of these sinks, and the mean and the variance of the time to reach it."""
+    rows = [["sink", "method", "share", "mean time", "variance"]]
+    for sink in sinks:
+        for index, (method, passage) in enumerate(_passages(result, sink).items()):
+            share = _measured(passage.share, passage.share_stderr)
+            mean = _measured(passage.mean_time, passage.mean_time_stderr)
+            variance = _measured(passage.variance, passage.variance_stderr)
+            rows.append(["" if index else sink, method, share, mean, variance])
+    return rows if sinks else []
+
+
+def _passages(result: Outcome, sink: str) -> dict[str, Passage]:
+    """If particles were left, the finite elements are also cut off at that time, to compare."""
+    fem, particles, rows = result.fem, result.particles, {}
+    end = result.times[-1]
+    so_far = f", by t = {end:g}"
+    if fem and sink in fem.passage:
+        rows[label(result, "fem")] = fem.passage[sink]
+        if _unfinished(result) and (early := passage_until(fem, sink, end)):
+            rows[label(result, "fem") + so_far] = early
+    elif fem:
+        rows[label(result, "fem") + so_far] = Passage(fem.absorbed_by_wall[sink][-1], None, None)
+    if particles and sink in particles.passage:
+        rows["particles" + so_far * bool(_unfinished(result))] = particles.passage[sink]
+    elif particles:
+        share = particles.absorbed_by_wall[sink][-1]
+        rows["particles" + so_far] = Passage(share, None, None, float(particles.stderr(share)))
     return rows
 
 
-def wall_table(result: Outcome) -> list[list[str]]:
-    """What each wall has taken by the last time, if there are several."""
-    walls, solutions = result.case.sinks, result.solutions
-    taken = [solution.absorbed_by_wall for solution in solutions.values()]
-    rows = [[w, *(_fraction(t[w][-1]) if w in t else "–" for t in taken)] for w in walls]
-    return [["wall", *(label(result, name) for name in solutions)], *rows] if len(rows) > 1 else []
+def _unfinished(result: Outcome) -> float:
+    passages = result.particles.passage.values() if result.particles else ()
+    return max((passage.unfinished for passage in passages), default=0.0)
 
 
-def quality_table(result: Outcome) -> list[list[str]]:
+def passage_note(result: Outcome) -> str:
+    if not result.case.sinks:
+        return "No wall or region absorbs in this case."
+    if not (result.particles and (left := _unfinished(result))):
+        return ""
+    still = counted(round(left * result.particles.count), "particle")
+    return (
+        f"At t = {result.times[-1]:g}, {100 * left:.3g}% ({still}) had not arrived. A final share "
+        "may be that much higher, and the particles' mean and variance leave out those late "
+        "arrivals. For the final values by particles, add a later time to output.times."
+    )
+
+
+def quality_table(result: Outcome) -> Table:
+    """Nothing if there is no cloak to rate."""
     rows = [["", "max |Π − Π free|", "lag", "in core", "ever in core", "trapped"]]
     for name, quality in result.cloaking.items():
-        noise = "" if quality.distance_stderr is None else f" ± {quality.distance_stderr:.4f}"
-        counted = result.particles if name == "particles" else None
+        tracked = result.particles if name == "particles" else None
         rows.append(
             [
                 label(result, name),
-                f"{quality.distance:.4f}{noise}",
+                f"{quality.distance:.4f}" + (f" (noise {_floor(result):.4f})" if tracked else ""),
                 "–" if quality.lag is None else f"{quality.lag:+.4g}",
                 f"{quality.leak:.3g}",
-                f"{counted.entered_core[-1]:.3g}" if counted else "–",
+                f"{tracked.entered_core[-1]:.3g}" if tracked else "–",
                 f"{quality.trapped:.3g}",
             ]
         )
-    return rows
+    return rows if has_cloak(result.case) else []
+
+
+def _floor(result: Outcome) -> float:
+    assert result.particles
+    stored = result.cloaking["particles"].noise_floor
+    return noise_floor(result.free, result.particles.count) if stored is None else stored
+
+
+def quality_note(result: Outcome) -> str:
+    if not (result.particles and has_cloak(result.case)):
+        return ""
+    return (
+        f"Noise alone would give a perfect cloak a distance of about {_floor(result):.2g} by these "
+        "particles, and inflates theirs by up to that much."
+    )
 
 
 def verdict_lines(result: Outcome) -> list[str]:
+    """The verdict, and then what it is worth."""
     agreement = result.agreement
     if agreement is None:
         if result.fem and result.particles:
@@ -89,16 +163,29 @@ def verdict_lines(result: Outcome) -> list[str]:
             ]
         return []
     if agreement.cause:
-        return [f"Verdict: {agreement.verdict}.", agreement.cause]
+        return ["Verdict: undecided. This run cannot confirm the answer.", agreement.cause]
+    if agreement.verdict == "agree":
+        return [
+            "Verdict: agree. Finite elements and particles give the same answer.",
+            f"None of the {agreement.tests:,} values compared differs by more than the particles' "
+            f"noise and a bias of {agreement.allowance:.1e} explain. {_power(agreement)}",
+        ]
     return [
-        f"Verdict: {agreement.verdict} (p = {agreement.p_value:.2g} over {agreement.tests} "
-        f"simultaneous tests; false alarms at most {agreement.false_alarm_rate:.1%}).",
-        f"It allows a bias of {agreement.allowance:.1e}, and would have seen a difference of "
-        f"{agreement.detectable_absorbed:.2g} in A(t) or {agreement.detectable_arrival:.2g} in a "
-        "bin of Π, nine times in ten.",
-        f"The least likely value is {agreement.worst_quantity} at t = {agreement.worst_time:g}: "
-        f"{agreement.worst_particles:.5g} by particles, {agreement.worst_fem:.5g} by elements.",
+        "Verdict: disagree. Finite elements and particles give different answers.",
+        f"The clearest difference is in {agreement.worst_quantity} at t = "
+        f"{agreement.worst_time:g}: {agreement.worst_particles:.5g} by particles, and "
+        f"{agreement.worst_fem:.5g} by finite elements. Noise and a bias of "
+        f"{agreement.allowance:.1e} would raise such an alarm in at most "
+        f"{agreement.false_alarm_rate:.1%} of runs. Do not rely on either until you know why.",
     ]
+
+
+def _power(agreement: Agreement) -> str:
+    in_a_bin = f", or of {agreement.detectable_arrival:.2g} in a bin of Π,"
+    return (
+        f"A difference of {agreement.detectable_absorbed:.2g} in an absorbed fraction"
+        f"{in_a_bin * (agreement.detectable_arrival > 0)} would have shown nine times in ten."
+    )
 
 
 def method_lines(result: Outcome) -> list[str]:

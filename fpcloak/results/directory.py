@@ -30,7 +30,8 @@ from fpcloak.runtime.locks import Busy, sole_use
 
 SUMMARY, REPORT, CHECKPOINT = "summary.json", "report.html", "checkpoint.npz"
 _OURS = re.compile(
-    r"summary\.json|report\.html|arrival\.csv|(density|particles)\.npz|density(\.pvd|_\d+\.vtu)"
+    r"summary\.json|report\.html|(arrival|first_passage)\.csv|(density|particles)\.npz"
+    r"|density(\.pvd|_\d+\.vtu)"
 )
 _ADVICE = "Choose another directory, or pass --overwrite (in Python, overwrite=True)."
 
@@ -196,6 +197,7 @@ class ResultDirectory:
 def _write_files(result: Outcome, directory: Path) -> None:
     (directory / SUMMARY).write_text(json.dumps(summary_of(result), indent=1, allow_nan=False))
     exports.write_arrival(directory / "arrival.csv", result)
+    exports.write_curves(directory / "first_passage.csv", result)
     if result.fem and result.fem.field:
         arrays = {name: part for name, part in vars(result.fem.field).items() if part is not None}
         np.savez(directory / "density.npz", **arrays)

@@ -41,6 +41,27 @@ def write_arrival(path: Path, result: Outcome) -> None:
     write_csv(path, ["time", "x", *columns], rows)
 
 
+def write_curves(path: Path, result: Outcome) -> None:
+    """Each sink's cumulative fraction and first-passage density, if the result has them."""
+    methods = {"fem": result.fem, "particles": result.particles}
+    curves = {name: each.curves for name, each in methods.items() if each and each.curves}
+    rows = (
+        {
+            "method": method,
+            "sink": sink,
+            "time": time,
+            "absorbed": absorbed[moment],
+            "rate": each.rate[sink][moment],
+            "rate_stderr": each.rate_stderr and each.rate_stderr[sink][moment],
+        }
+        for method, each in curves.items()
+        for sink, absorbed in each.absorbed.items()
+        for moment, time in enumerate(each.times)
+    )
+    if curves:
+        write_csv(path, ["method", "sink", "time", "absorbed", "rate", "rate_stderr"], rows)
+
+
 def _data_array(name: str, values: np.ndarray, components: int = 1) -> str:
     # VTK's own writers would add a second of start-up to every solve.
     data = np.ascontiguousarray(values).tobytes()
@@ -65,10 +86,11 @@ def write_density(directory: Path, field: DensityField, times: Sequence[float]) 
         + _data_array("types", np.full(cells, _VTK_SIMPLEX[corners], dtype=np.uint8))
         + "</Cells>\n"
     )
+    exit_time = "" if field.exit_time is None else _data_array("exit_time", field.exit_time)
     steps = []
     for index, (time, density) in enumerate(zip(times, field.density, strict=True)):
         (directory / f"density_{index}.vtu").write_text(
-            f'{grid}<PointData Scalars="P">{_data_array("P", density)}</PointData>\n'
+            f'{grid}<PointData Scalars="P">{_data_array("P", density)}{exit_time}</PointData>\n'
             "</Piece>\n</UnstructuredGrid>\n</VTKFile>\n"
         )
         steps.append(f'<DataSet timestep="{time!r}" part="0" file="density_{index}.vtu"/>\n')

@@ -25,10 +25,15 @@ _PATIENCE = 5.0
 _FAILED = 32_001
 
 
+def launcher_variable() -> str | None:
+    """The variable that holds the number of ranks, if a launcher started this process."""
+    return next((name for name in _LAUNCHER_SIZES if os.environ.get(name, "").isdigit()), None)
+
+
 @cache
 def world() -> "Intracomm":
     """All ranks. Call it before importing DOLFINx or petsc4py, which need MPI loaded."""
-    name = next((name for name in _LAUNCHER_SIZES if os.environ.get(name, "").isdigit()), None)
+    name = launcher_variable()
     launched = int(os.environ[name]) if name else 1
     # MPICH aborts when it is started under Open MPI's launcher, so look before starting it.
     careful = name == "OMPI_COMM_WORLD_SIZE" and "mpi4py.MPI" not in sys.modules

@@ -1,6 +1,5 @@
 import csv
 import html.parser
-import json
 import os
 from pathlib import Path
 
@@ -38,7 +37,7 @@ def test_compare_writes_a_self_contained_report(cli):
     assert status == 0
     assert "Verdict: agree" in said and "bare obstacle" in said and "100%" in said
     page = Page("fpcloak-results/report.html")
-    assert page.tags.count("img") == 4
+    assert page.tags.count("figure") == 7
     assert all(link.startswith("data:") for link in page.links)
 
 
@@ -117,15 +116,6 @@ def test_a_result_plots_itself():
     result = fp.solve(case(output_times=[0.5]))
     curves = {line.get_label(): line.get_ydata() for line in result.plot().axes[0].lines}
     assert curves["finite elements"] == pytest.approx(result.fem.arrival[0])
-
-
-def test_without_opengl_the_report_still_comes_out(cli, tmp_path, monkeypatch):
-    (tmp_path / "pyvista.py").write_text("import os; os.abort()")
-    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
-    assert cli("compare", *FEW, "-o", "out")[0] == 0
-    page = Page("out/report.html")
-    assert page.tags.count("img") == 4 and "PyVista could not render" in page.text
-    assert json.loads(Path("out/summary.json").read_text())["verdict"] == "agree"
 
 
 def test_doctor_names_each_fault_with_its_remedy(cli, tmp_path, monkeypatch):

@@ -1,0 +1,202 @@
+"""Pictures of what was asked: the medium, its walls and holes, and the source."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.collections import EllipseCollection
+from matplotlib.colors import ListedColormap, LogNorm, Normalize
+
+from fpcloak.arrays import Array
+from fpcloak.report import style
+from fpcloak.report.case_wording import source_sentence, walls_sentence
+from fpcloak.report.cut import Cut
+from fpcloak.report.plates import Panel, Plate
+
+_LINES: dict[str, dict[str, Any]] = {
+    "interface": {"color": "#333333", "linewidth": 0.6},
+    "singular ring": {"color": style.PURPLE, "linewidth": 1.6},
+    "periodic": {"color": style.GREY, "linewidth": 1.6, "linestyle": (0, (2, 2))},
+    "reflecting": {"color": style.BLACK, "linewidth": 1.8},
+    "reactive": {"color": style.ORANGE, "linewidth": 2.6},
+    "absorbing": {"color": style.VERMILION, "linewidth": 2.6},
+}
+# Without the ends: lines have to show on the darkest, and holes beside the lightest.
+_BLUES = ListedColormap(colormaps["GnBu"](np.linspace(0.08, 0.85, 256)))
+_PIXELS, _ELLIPSES, _ARROWS = 300, 21, 13
+_MOST_NAMES = 12
+_CROWDED = 3000  # points of outline
+_SIDE = 3.1  # inches
+
+
+def box_size(cut: Cut, side: float) -> tuple[float, float]:
+    """Axes of the box's shape, within reason, and of about the area of that square."""
+    ratio = float(np.clip(cut.box.sides[0] / cut.box.sides[1], 1 / 4, 4))
+    return side * min(ratio**0.5, 1.4), side * min(ratio**0.5, 1.4) / ratio
+
+
+def frame(axes: Axes, cut: Cut, title: str, weight: float = 0.6, named: bool = False) -> None:
+    """The x–y plane with the walls, holes and interfaces. ``named`` puts them in the legend."""
+    for kind, look in _LINES.items():
+        if (line := cut.outlines.get(kind)) is not None:
+            thinning = weight / 2 if len(line) > _CROWDED else weight
+            look = look | {"linewidth": look["linewidth"] * thinning}
+            axes.plot(*line.T, clip_on=False, zorder=3, label=kind if named else None, **look)
+    (left, bottom), (right, top) = cut.box.bounds[:, :2]
+    axes.set(xlim=(left, right), ylim=(bottom, top), xlabel="x", ylabel="y")
+    axes.set(facecolor=style.NO_MEDIUM, aspect="equal" if 1 / 4 <= right / top <= 4 else "auto")
+    axes.spines[:].set_visible(False)
+    style.title(axes, title)
+
+
+def medium_plate(cut: Cut) -> Plate:
+    case = cut.case
+    drawings = {
+        "": _draw_diffusivity,
+        "medium.drift": case.medium.drift is not None and _draw_drift,
+        "medium.potential": case.medium.potential is not None and _draw_potential,
+        "source.density": case.source.kind in ("region", "density") and _draw_source,
+    }
+    panels = [
+        Panel(partial(draw, cut), box_size(cut, _SIDE), bar=True)
+        for key, draw in drawings.items()
+        if draw and key not in cut.lost
+    ]
+    sentences = [] if cut.z is None else [f"The cut at z = {cut.z:.4g}."]
+    sentences += [walls_sentence(case), source_sentence(case), *_reading_aids(cut)]
+    return Plate("The medium", panels, " ".join(sentences))
+
+
+def _reading_aids(cut: Cut) -> Iterator[str]:
+    if len(_anisotropy(cut)[0]):
+        yield (
+            "The colour is the mean of the tensor's eigenvalues, and an ellipse is the shape into "
+            "which a drop would spread."
+        )
+    if cut.lost:
+        yield f"Results store no Python functions, so these are left out: {', '.join(cut.lost)}."
+    elif cut.has_holes:
+        yield "Grey has no medium."
+    if isinstance(cut.case.cloak.gain, str):
+        yield "The cloak is drawn with a gain of 1, since matching it takes a solve."
+
+
+def _sampled(cut: Cut, quantity: Callable[[Array], Array]) -> Array:
+    grid = cut.grid(_PIXELS)
+    return quantity(grid.reshape(-1, 2)).reshape(grid.shape[:2])
+
+
+def _paint(axes: Axes, cut: Cut, values: Array, **colouring: Any) -> Any:
+    (left, bottom), (right, top) = cut.box.bounds[:, :2]
+    extent = (left, right, bottom, top)
+    return axes.imshow(values, origin="lower", extent=extent, interpolation="nearest", **colouring)
+
+
+def _draw_diffusivity(cut: Cut, axes: Axes) -> None:
+    means = _sampled(cut, lambda points: np.einsum("pii->p", cut.diffusivity(points)))
+    means /= cut.box.dimension
+    known, title = means[np.isfinite(means)], "diffusivity"
+    if not known.size:
+        title = "outlines"
+    elif np.ptp(known) <= 1e-9 * known.max():
+        _paint(axes, cut, 0 * means, cmap=_BLUES, vmin=0, vmax=1)
+        title = f"diffusivity {known[0]:.4g}"
+    else:
+        low, high = known.min(), known.max()
+        if cut.case.cloak.has_hole(cut.box):  # D_φ has no bound at a singular ring
+            high = max(np.percentile(known, 99), min(high, 2 * low))
+        scale = LogNorm(low, high) if high > 8 * low else Normalize(low, high)
+        image = _paint(axes, cut, means, cmap=_BLUES, norm=scale)
+        style.colour_bar(axes, image, extend="max" if high < known.max() else "neither")
+    if _draw_ellipses(cut, axes):
+        title = f"mean {title}"
+    frame(axes, cut, title, weight=1, named=True)
+    _mark_source(cut, axes)
+    _name_sinks(cut, axes)
+
+
+def _anisotropy(cut: Cut) -> tuple[Array, Array, Array]:
+    """Points where D is not round, the ratio of its eigenvalues, and its fast direction."""
+    points = cut.grid(_ELLIPSES).reshape(-1, 2)
+    tensors = cut.diffusivity(points)[:, :2, :2]
+    known = np.isfinite(tensors).all(axis=(1, 2))
+    values, vectors = np.linalg.eigh(tensors[known])
+    ratios = np.maximum(values[:, 0] / values[:, 1], 0)
+    uneven = ratios < 0.98
+    return points[known][uneven], ratios[uneven], vectors[uneven, :, 1]
+
+
+def _draw_ellipses(cut: Cut, axes: Axes) -> bool:
+    """Their semi-axes go as the roots of the eigenvalues. Returns whether there are any."""
+    points, ratios, direction = _anisotropy(cut)
+    if not len(points):
+        return False
+    length = 0.85 * max(cut.box.sides[:2]) / _ELLIPSES
+    ellipses = EllipseCollection(
+        np.full(len(points), length),
+        length * np.sqrt(ratios),
+        np.degrees(np.arctan2(direction[:, 1], direction[:, 0])),
+        units="xy",
+        offsets=points,
+        offset_transform=axes.transData,
+        facecolor="#ffffff99",
+        edgecolor=style.BLACK,
+        linewidth=0.5,
+    )
+    axes.add_collection(ellipses, autolim=False)
+    return True
+
+
+def _mark_source(cut: Cut, axes: Axes) -> None:
+    source, (right, top) = cut.case.source, cut.box.bounds[1, :2]
+    look: dict[str, Any] = {"color": style.GREEN, "linestyle": "", "zorder": 4, "label": "source"}
+    look |= {"markeredgecolor": "white", "markeredgewidth": 0.6}
+    if source.kind == "line":
+        along = np.linspace(-right, right, 25)[1::2]
+        axes.plot(along, np.full(len(along), top), marker="v", markersize=7, clip_on=False, **look)
+    elif source.position:
+        axes.plot(*source.position[:2], marker="*", markersize=13, clip_on=False, **look)
+
+
+def _name_sinks(cut: Cut, axes: Axes) -> None:
+    if len(cut.case.sinks) > _MOST_NAMES:
+        return
+    for name, (x, y) in cut.sink_places.items():
+        across, up = np.array([x, y]) / cut.box.bounds[1, :2]
+        axes.annotate(
+            style.literal(name, 20),
+            (x, y),
+            (0, -5 if up > 0.85 else 5),
+            textcoords="offset points",
+            ha="left" if across < -0.6 else "right" if across > 0.6 else "center",
+            va="top" if up > 0.85 else "bottom",
+            fontsize=9,
+            bbox={"facecolor": "#ffffffcc", "linewidth": 0, "pad": 1},
+            zorder=5,
+        )
+
+
+def _draw_drift(cut: Cut, axes: Axes) -> None:
+    speeds = _sampled(cut, lambda points: np.linalg.norm(cut.drift(points), axis=1))
+    fastest = np.nanmax(speeds, initial=0) or 1.0
+    style.colour_bar(axes, _paint(axes, cut, speeds, cmap=_BLUES, vmin=0, vmax=fastest))
+    points = cut.grid(_ARROWS).reshape(-1, 2)
+    arrows = cut.drift(points)[:, :2] / fastest
+    axes.quiver(*points.T, *arrows.T, pivot="middle", scale=1.1 * _ARROWS, width=0.005)
+    frame(axes, cut, "drift and its speed")
+
+
+def _draw_potential(cut: Cut, axes: Axes) -> None:
+    style.colour_bar(axes, _paint(axes, cut, _sampled(cut, cut.potential), cmap=_BLUES))
+    frame(axes, cut, "potential in kT")
+
+
+def _draw_source(cut: Cut, axes: Axes) -> None:
+    density = _sampled(cut, cut.source)
+    relative = density / (np.nanmax(density, initial=0) or 1.0)
+    image = _paint(axes, cut, relative, cmap="Greens", vmin=0, vmax=1)
+    style.colour_bar(axes, image, "density / its peak")
+    frame(axes, cut, "source")

@@ -1,0 +1,169 @@
+"""Arrival against time: each sink's first-passage density, and its cumulative fraction."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from fpcloak.arrays import Array
+from fpcloak.model.solutions import ParticleSolution, Passages
+from fpcloak.report import style
+from fpcloak.report.plates import Panel, Plate
+from fpcloak.report.wording import label, sinks_by_share
+from fpcloak.results.outcome import Outcome
+
+_MOST_CURVES = 6
+# The time axis leaves out this share of the arrivals at each end.
+_TAIL = 5e-4
+_NOTHING = 1e-9
+_SIZE = (3.9, 2.5)
+
+
+@dataclass(frozen=True)
+class _Group:
+    """Sinks that are drawn as one curve."""
+
+    name: str
+    sinks: list[str]
+    colour: str
+    marker: str
+
+    def total(self, by_sink: dict[str, Array]) -> Array:
+        return np.sum([by_sink[sink] for sink in self.sinks], axis=0)
+
+
+def passage_plate(result: Outcome) -> Plate | None:
+    solutions: list[Passages] = [
+        solution for solution in (result.fem, result.particles) if solution
+    ]
+    span = _time_span(result, solutions)
+    if span is None:
+        return None
+    groups = _groups(result)
+    panels = [Panel(partial(_draw_cumulative, result, groups, span), _SIZE)]
+    if any(solution.curves for solution in solutions):
+        panels.insert(0, Panel(partial(_draw_rate, result, groups, span), _SIZE))
+    return Plate("When they arrive", panels, _caption(result, solutions))
+
+
+def _caption(result: Outcome, solutions: list[Passages]) -> str:
+    sentences = []
+    if result.fem:
+        sentences.append(f"Lines are {label(result, 'fem')}.")
+    if result.particles:
+        sentences.append(
+            f"Points are particles, which ran to t = {result.times[-1]:g}. Bars are one standard "
+            "error."
+        )
+    if not all(solution.curves for solution in solutions):
+        sentences.append("What was stored without curves is shown at its output times only.")
+    return " ".join(sentences)
+
+
+def _groups(result: Outcome) -> list[_Group]:
+    sinks = list(result.case.sinks)
+    members = [(style.literal(sink), [sink]) for sink in sinks]
+    if len(sinks) > _MOST_CURVES:
+        ranked = sinks_by_share(result)
+        largest, rest = ranked[: _MOST_CURVES - 1], ranked[_MOST_CURVES - 1 :]
+        members = [(style.literal(sink), [sink]) for sink in largest]
+        members.append((f"the other {len(rest)} together", rest))
+    looks = zip(members, style.COLOURS, style.MARKERS, strict=False)
+    return [_Group(name, sinks, colour, marker) for (name, sinks), colour, marker in looks]
+
+
+def _cumulative(result: Outcome, solution: Passages) -> tuple[Array, dict[str, Array]]:
+    if solution.curves:
+        return solution.curves.times, solution.curves.absorbed
+    return np.array(result.times), solution.absorbed_by_wall
+
+
+def _time_span(result: Outcome, solutions: list[Passages]) -> tuple[float, float] | None:
+    """The times between which all but the tails arrive, or None if nothing does."""
+    ends = []
+    for solution in solutions:
+        times, by_sink = _cumulative(result, solution)
+        total = sum(by_sink.values(), np.zeros(len(times)))
+        if total[-1] > _NOTHING and solution.curves:
+            first, last = (
+                int(np.argmax(total >= share * total[-1])) for share in (_TAIL, 1 - _TAIL)
+            )
+            ends += [times[max(first - 1, 0)], times[last]]
+        elif total[-1] > _NOTHING:
+            ends += [times[0] / 1.2, times[-1] * 1.2]
+    return (min(*ends, max(ends) / 4), max(ends)) if ends else None
+
+
+def rebinned(
+    particles: ParticleSolution, sinks: list[str], span: tuple[float, float]
+) -> tuple[Array, Array]:
+    """A few of the curves' times, even in ln t, and what the sinks had taken by each."""
+    assert particles.curves
+    times = particles.curves.times
+    absorbed = np.sum([particles.curves.absorbed[sink] for sink in sinks], axis=0)
+    within = np.flatnonzero((times >= span[0]) & (times <= span[1]))
+    bins = int(np.clip((absorbed[-1] * particles.count) ** 0.5 / 3, 6, 30))
+    kept = np.unique(within[np.linspace(0, len(within) - 1, bins + 1).round().astype(int)])
+    return times[kept], absorbed[kept]
+
+
+def _marks(group: _Group, groups: list[_Group]) -> dict[str, Any]:
+    own = {"color": group.colour, "fmt": group.marker} if len(groups) > 1 else {}
+    return style.STYLES["particles"] | own
+
+
+def _time_axis(axes: Axes, span: tuple[float, float], title: str) -> None:
+    axes.set(xscale="log", xlim=(span[0] / 1.05, span[1] * 1.05), xlabel="t")
+    style.logarithmic(axes.xaxis, *span)
+    style.title(axes, title)
+
+
+def _draw_rate(
+    result: Outcome, groups: list[_Group], span: tuple[float, float], axes: Axes
+) -> None:
+    fem, particles, peaks, falls = result.fem, result.particles, [], False
+    for group in groups:
+        rates = np.zeros(1)
+        if particles and particles.curves and particles.absorbed[-1] > 0:
+            edges, absorbed = rebinned(particles, group.sinks, span)
+            shares, widths = np.diff(absorbed), np.diff(edges)
+            rates, errors = shares / widths, particles.stderr(shares) / widths
+            axes.errorbar(edges[:-1] + widths / 2, rates, errors, **_marks(group, groups))
+        if fem and fem.curves:
+            within = (fem.curves.times >= span[0]) & (fem.curves.times <= span[1])
+            rates = group.total(fem.curves.rate)[within]
+            axes.plot(fem.curves.times[within], rates, color=group.colour, linewidth=1.5)
+        peaks.append(rates.max(initial=0))
+        falls |= bool(rates[:2].max(initial=0) > 0.7 * peaks[-1] > 0)
+    # A source beside a sink gives a density that only falls, over many decades.
+    highest, lowest = max(peaks), min(peaks)
+    if highest > 0 and (falls or lowest < highest / 30):
+        floor = max(min(lowest / 30, 10 * _TAIL / span[1]), 1e-7 * highest)
+        limits = floor, 2 * axes.get_ylim()[1]
+        axes.set(yscale="log", ylim=limits)
+        style.logarithmic(axes.yaxis, *limits)
+    axes.set_ylabel("dA/dt")
+    _time_axis(axes, span, "first-passage density")
+
+
+def _draw_cumulative(
+    result: Outcome, groups: list[_Group], span: tuple[float, float], axes: Axes
+) -> None:
+    fem, particles, alone = result.fem, result.particles, len(groups) == 1
+    for group in groups:
+        if fem:
+            times, by_sink = _cumulative(result, fem)
+            name = label(result, "fem") if alone else group.name
+            look: dict[str, Any] = {"color": group.colour, "marker": "" if fem.curves else "_"}
+            axes.plot(times, group.total(by_sink), label=name, markersize=10, **look)
+        if particles:
+            times, absorbed = np.array(result.times), group.total(particles.absorbed_by_wall)
+            if particles.curves and particles.absorbed[-1] > 0:
+                times, absorbed = rebinned(particles, group.sinks, span)
+            name = "particles" if alone else "" if fem else group.name
+            errors = particles.stderr(absorbed)
+            axes.errorbar(times, absorbed, errors, label=name, **_marks(group, groups))
+    axes.set_ylabel("A(t)")
+    _time_axis(axes, span, f"absorbed by {groups[0].name}" if alone else "absorbed by each sink")

@@ -1,0 +1,117 @@
+"""A result as an xarray ``Dataset``. NaN marks what a method does not give."""
+
+import json
+from dataclasses import fields
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fpcloak.arrays import Array
+from fpcloak.errors import InstallationError
+from fpcloak.model.passage import Passage
+from fpcloak.results.outcome import Outcome
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+# A name → its dimensions and its values.
+type Variables = dict[str, tuple[Any, Any]]
+
+
+def dataset_of(result: Outcome) -> "Dataset":
+    try:
+        import xarray
+    except ImportError as error:
+        raise InstallationError(
+            f"to_xarray() needs xarray, which does not load: {error}. Run 'pip install xarray'."
+        ) from error
+    variables = _at_output_times(result) | _passages(result) | _curves(result) | _field(result)
+    attributes: dict[str, Any] = {
+        "verdict": result.verdict or "none",
+        "warnings": "\n".join(result.warnings),
+        "case": json.dumps(result.case.to_dict()),
+        "provenance": json.dumps(result.provenance),
+    }
+    if result.fem:
+        attributes["error_estimate"] = result.fem.error_estimate
+    dataset = xarray.Dataset(variables, _coordinates(result), attributes)
+    return dataset.set_coords([name for name in variables if name.startswith("point_")])
+
+
+def _coordinates(result: Outcome) -> dict[str, Any]:
+    # Not "method", which xarray's sel() keeps for itself.
+    coordinates = {
+        "solution": list(result.solutions),
+        "sink": np.array(result.case.sinks, dtype=str),
+        "time": list(result.times),
+        "x": result.bin_centres,
+    }
+    if result.case.box.dimension == 3:
+        width, _, depth = result.case.box.sides
+        coordinates["z"] = result.bin_centres * depth / width
+    return coordinates
+
+
+def _by_sink(result: Outcome, series: dict[str, Array], length: int) -> Array:
+    rows = [series.get(sink, np.full(length, np.nan)) for sink in result.case.sinks]
+    return np.reshape(rows, (len(rows), length))
+
+
+def _at_output_times(result: Outcome) -> Variables:
+    solutions, stages = result.solutions.values(), len(result.times)
+
+    def stacked(name: str) -> Array:
+        return np.array([getattr(solution, name) for solution in solutions])
+
+    def by_sink(name: str) -> Array:
+        return np.array([_by_sink(result, getattr(s, name, {}), stages) for s in solutions])
+
+    variables: Variables = {
+        "arrival": (("solution", "time", "x"), stacked("arrival")),
+        **{n: (("solution", "time"), stacked(n)) for n in ("absorbed", "trapped", "in_core")},
+        "absorbed_by_sink": (("solution", "sink", "time"), by_sink("absorbed_by_wall")),
+        "rate_by_sink": (("solution", "sink", "time"), by_sink("rate_by_wall")),
+    }
+    if result.case.box.dimension == 3:
+        variables["arrival_map"] = (("solution", "time", "x", "z"), stacked("arrival_map"))
+    if particles := result.particles:
+        taken = _by_sink(result, particles.absorbed_by_wall, stages)
+        variables["arrival_stderr"] = (("time", "x"), particles.arrival_stderr)
+        variables["absorbed_stderr"] = ("time", particles.stderr(particles.absorbed))
+        variables["absorbed_by_sink_stderr"] = (("sink", "time"), particles.stderr(taken))
+    return variables
+
+
+def _passages(result: Outcome) -> Variables:
+    passages = [getattr(solution, "passage", {}) for solution in result.solutions.values()]
+
+    def table(name: str) -> Array:
+        rows = [[getattr(p.get(sink), name, None) for sink in result.case.sinks] for p in passages]
+        return np.array(rows, dtype=float)
+
+    return {field.name: (("solution", "sink"), table(field.name)) for field in fields(Passage)}
+
+
+def _curves(result: Outcome) -> Variables:
+    """Each method has its own times."""
+    variables: Variables = {}
+    for method, solution in {"fem": result.fem, "particles": result.particles}.items():
+        if solution and (curves := solution.curves):
+            time = f"{method}_time"
+            variables[time] = (time, curves.times.copy())
+            for name in ("absorbed", "rate", "rate_stderr"):
+                if (series := getattr(curves, name)) is not None:
+                    values = _by_sink(result, series, len(curves.times))
+                    variables[f"{method}_{name}"] = (("sink", time), values)
+    return variables
+
+
+def _field(result: Outcome) -> Variables:
+    if not (result.fem and (field := result.fem.field)):
+        return {}
+    axes = zip("xyz", field.points.T.copy(), strict=False)
+    variables: Variables = {f"point_{axis}": ("point", values) for axis, values in axes}
+    variables["density"] = (("time", "point"), field.density.copy())
+    if field.exit_time is not None:
+        variables["exit_time"] = ("point", field.exit_time.copy())
+    return variables

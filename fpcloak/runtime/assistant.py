@@ -1,0 +1,67 @@
+"""A second process that works on an idle core. The work never depends on it."""
+
+import os
+import signal
+import sys
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from multiprocessing import Pipe
+from multiprocessing.connection import Connection
+from typing import Any, NoReturn
+
+from fpcloak.runtime.mpi import launcher_variable
+from fpcloak.runtime.resources import allowed_cores
+
+
+class Assistant:
+    """It does its jobs in the order in which they were given."""
+
+    def __init__(self, connection: Connection, courier: ThreadPoolExecutor) -> None:
+        self._connection, self._courier = connection, courier
+
+    def start[T](self, job: Callable[..., T], *arguments: Any) -> Callable[[], T]:
+        """Returns a function that waits for the job's value.
+
+        If the assistant has failed or died, that does the job here, so errors are raised as usual.
+        """
+        delivery = self._courier.submit(self._exchange, job, arguments)
+        return lambda: job(*arguments) if delivery.exception() else delivery.result()
+
+    def _exchange(self, *task: Any) -> Any:
+        self._connection.send(task)
+        return self._connection.recv()
+
+
+@contextmanager
+def forked_assistant() -> Iterator[Assistant | None]:
+    """None unless a core is free for it, and a fork is safe: on Linux, before MPI has started."""
+    under_mpi = launcher_variable() or "mpi4py.MPI" in sys.modules
+    if sys.platform != "linux" or under_mpi or len(allowed_cores()) < 2:
+        yield None
+        return
+    ours, theirs = Pipe()
+    try:
+        child = os.fork()
+    except OSError:
+        child = None
+    if child == 0:
+        ours.close()  # so that it ends when this process does, even by a kill
+        _serve(theirs)
+    theirs.close()
+    with ours, ThreadPoolExecutor(1) as courier:
+        try:
+            yield Assistant(ours, courier) if child else None
+        finally:
+            if child:
+                os.kill(child, signal.SIGKILL)  # it writes no files, so nothing is lost
+                os.waitpid(child, 0)
+
+
+def _serve(connection: Connection) -> NoReturn:
+    try:
+        while True:
+            job, arguments = connection.recv()
+            connection.send(job(*arguments))
+    finally:
+        os._exit(0)
