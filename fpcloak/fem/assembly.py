@@ -8,15 +8,29 @@ from dolfinx.fem.petsc import assemble_matrix
 from petsc4py import PETSc
 
 from fpcloak.arrays import Array
-from fpcloak.fem.forms import Forms, lagrange_element
+from fpcloak.fem.forms import Forms, Quadrature, forms, lagrange_element, quadrature
 from fpcloak.fem.medium import EdgeTerms, FacetTerm, PulledBack
 from fpcloak.fem.space import Space
+from fpcloak.fem.tabulated import tabulated
+
+
+def integration(dimension: int, degree: int, self_adjoint: bool) -> Quadrature:
+    """What ``assembled`` integrates with: compiled forms in 2D, and the bare rule in 3D."""
+    return forms(2, degree, self_adjoint) if dimension == 2 else quadrature(3, degree)
 
 
 def assembled(
-    space: Space, forms: Forms, values: PulledBack, edges: EdgeTerms
+    space: Space, rule: Quadrature, values: PulledBack, edges: EdgeTerms
 ) -> tuple[PETSc.Mat, PETSc.Mat]:
     """The stiffness and the mass. Collective."""
+    if isinstance(rule, Forms):
+        return _by_forms(space, rule, values, edges)
+    return tabulated(space, rule, values, edges)
+
+
+def _by_forms(
+    space: Space, forms: Forms, values: PulledBack, edges: EdgeTerms
+) -> tuple[PETSc.Mat, PETSc.Mat]:
     in_stiffness, trial = {forms.conductivity: values.conductivity}, space.functions
     if values.transport is not None:
         in_stiffness[forms.transport] = values.transport

@@ -1,4 +1,4 @@
-"""The two bilinear forms, compiled once for each dimension and degree, with or without symmetry.
+"""The two bilinear forms, in 2D compiled once for each degree, with or without symmetry.
 
 The medium and the curved geometry enter as values at quadrature points, so no change of case
 compiles anything.
@@ -23,9 +23,13 @@ CELLS = {2: "triangle", 3: "tetrahedron"}
 
 
 @dataclass(frozen=True)
-class Forms:
+class Quadrature:
     points: Array
     weights: Array
+
+
+@dataclass(frozen=True)
+class Forms(Quadrature):
     stiffness: Any
     mass: Any
     conductivity: Any
@@ -49,6 +53,16 @@ def lagrange_element(dimension: int, degree: int, broken: bool = False) -> Any:
     return basix.ufl.element("Lagrange", CELLS[dimension], degree, variant, discontinuous=broken)
 
 
+def _exactness(degree: int) -> int:
+    return 2 * degree + 2
+
+
+@cache
+def quadrature(dimension: int, degree: int) -> Quadrature:
+    cell = basix.CellType[CELLS[dimension]]
+    return Quadrature(*basix.make_quadrature(cell, _exactness(degree)))
+
+
 @cache
 def forms(dimension: int, degree: int, self_adjoint: bool = True) -> Forms:
     """∫ (wD ∇u − wc u)·∇v and ∫ w u v. Unless they are ``self_adjoint``, u may jump.
@@ -58,7 +72,7 @@ def forms(dimension: int, degree: int, self_adjoint: bool = True) -> Forms:
     start = time.perf_counter()
     domain = ufl.Mesh(coordinate_element(dimension))
     element = lagrange_element(dimension, degree)
-    exactness = 2 * degree + 2
+    exactness = _exactness(degree)
     dx = ufl.Measure("dx", domain, metadata={"quadrature_degree": exactness})
 
     def coefficient(*shape: int) -> Any:
@@ -72,9 +86,9 @@ def forms(dimension: int, degree: int, self_adjoint: bool = True) -> Forms:
     flux = wD * ufl.grad(u) if self_adjoint else wD * ufl.grad(u) - wc * u
     stiffness = _compiled(ufl.inner(flux, ufl.grad(v)) * dx)
     mass = _compiled(w * u * v * dx)
-    points, weights = basix.make_quadrature(element.cell_type, exactness)
+    rule = quadrature(dimension, degree)
     CompilationClock.seconds += time.perf_counter() - start
-    return Forms(points, weights, stiffness, mass, wD, w, wc)
+    return Forms(rule.points, rule.weights, stiffness, mass, wD, w, wc)
 
 
 def _compiled(form: Any) -> Any:

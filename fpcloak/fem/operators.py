@@ -5,8 +5,7 @@ from petsc4py import PETSc
 
 from fpcloak.arrays import Array, Counts
 from fpcloak.errors import ComputationError
-from fpcloak.fem.assembly import assembled
-from fpcloak.fem.forms import forms
+from fpcloak.fem.assembly import assembled, integration
 from fpcloak.fem.locate import locate
 from fpcloak.fem.medium import NO_POCKET, MeshedMedium
 from fpcloak.fem.mesh.simplices import OUTSIDE
@@ -23,7 +22,7 @@ class Operators:
         self.space, self.medium, self.domain = space, medium, space.domain
         cells = self.domain.cells
         with together(self.domain.comm):
-            self.forms = forms(medium.scaled.dimension, space.degree, medium.self_adjoint)
+            self.forms = integration(medium.scaled.dimension, space.degree, medium.self_adjoint)
             self.values = medium.pulled_back(cells, self.forms.points)
             edges = medium.edge_terms(space)
         self.scales = 1.0 if edges.scales is None else edges.scales
