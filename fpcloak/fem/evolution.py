@@ -12,9 +12,12 @@ from fpcloak.fem.krylov import ArnoldiSpace, KrylovSpace, Motion, SymmetricSpace
 from fpcloak.fem.medium import NO_POCKET
 from fpcloak.fem.radial.sizing import earliest_time
 from fpcloak.fem.resolvents import Resolvents, is_sealed_radial_box, slow_rate
+from fpcloak.fem.slack import Slack
 
 _LARGEST_SPACE = 240
 _CHECK_EVERY = 4
+# The share of the space's tolerance that one iterative solve may use up.
+_SHARE_OF_A_SOLVE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,15 +52,11 @@ class Evolution:
 
 def evolve(resolvents: Resolvents, tolerance: float, size: int | None) -> Evolution:
     """Grow the space to ``size``, or until it changes by less than ``tolerance``. Collective."""
-    operators, room = resolvents.operators, size or _LARGEST_SPACE
-    first = resolvents.early(operators.load)
-    space: KrylovSpace
-    if operators.medium.self_adjoint and not operators.pocket_count:
-        space = SymmetricSpace(resolvents, room + 1)
-    else:
-        space = ArnoldiSpace(resolvents, room + 1, first)
-    error = _grow(space, first, room, tolerance if size is None else 0.0)
-    space.close()
+    operators = resolvents.operators
+    space, error, looseness = _grown(resolvents, tolerance, size, may_relax=size is None)
+    if looseness > tolerance / 3:  # the directions cancel each other, so each must be exact
+        space, error, looseness = _grown(resolvents, tolerance, size, may_relax=False)
+    resolvents.slack = min(looseness, _SHARE_OF_A_SOLVE * tolerance)
     resting, n = resolvents.resting(operators.load), space.size
     return Evolution(
         space.motion(),
@@ -67,21 +66,45 @@ def evolve(resolvents: Resolvents, tolerance: float, size: int | None) -> Evolut
         np.vstack([space.capacities[:n], operators.domain.total(operators.capacities @ resting)]),
         _moments(resolvents),
         _exit_times(resolvents),
-        error,
+        error + looseness,
         resolvents.unused_options,
     )
 
 
-def _grow(space: KrylovSpace, first: Array, room: int, tolerance: float) -> float:
+def _grown(
+    resolvents: Resolvents, tolerance: float, size: int | None, may_relax: bool
+) -> tuple[KrylovSpace, float, float]:
+    """The space, its last change, and the error from the slack of its solves."""
+    operators, room, resolvents.slack = resolvents.operators, size or _LARGEST_SPACE, 0.0
+    first, scaled = resolvents.early(operators.load), operators.domain.scaled
+    space: KrylovSpace
+    if operators.medium.self_adjoint and not operators.pocket_count:
+        space = SymmetricSpace(resolvents, room + 1)
+        may_relax = may_relax and resolvents.can_relax and scaled.dimension == 3
+    else:
+        space, may_relax = ArnoldiSpace(resolvents, room + 1, first), False
+    last = max(scaled.times[-1], 3 / slow_rate(operators))
+    times = np.geomspace(earliest_time(scaled), last, 40)
+    slack = Slack(space, times, _SHARE_OF_A_SOLVE * tolerance * may_relax)
+    error = _grow(space, first, room, tolerance if size is None else 0.0, times, slack)
+    return space, error, slack.error()
+
+
+def _grow(
+    space: KrylovSpace,
+    first: Array,
+    room: int,
+    tolerance: float,
+    checked_times: Array,
+    slack: Slack,
+) -> float:
     """Alternate between the two poles, and return the last change."""
-    resolvents, scaled = space.resolvents, space.operators.domain.scaled
-    last = max(scaled.times[-1], 3 / slow_rate(space.operators))
-    checked_times = np.geomspace(earliest_time(scaled), last, 40)
-    latest, previous, error, unchecked = space.extend(first), None, 1.0, 0
+    resolvents = space.resolvents
+    latest, previous, error, unchecked = slack.extend(first), None, 1.0, 0
     while latest is not None and space.size < room:
         weighted, lingering = latest
-        latest = space.extend(lingering) if space.size % 2 else None
-        latest, unchecked = latest or space.extend(resolvents.early(weighted)), unchecked + 1
+        latest = slack.extend(lingering) if space.size % 2 else None
+        latest, unchecked = latest or slack.extend(resolvents.early(weighted)), unchecked + 1
         # A space that has had to grow large converges slowly, so compare over a longer stretch.
         due = unchecked >= space.size // 8 or space.size == room
         if (room - space.size) % _CHECK_EVERY == 0 and due:

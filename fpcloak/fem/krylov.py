@@ -56,13 +56,14 @@ class KrylovSpace(ABC):
         self.basis = np.empty(
             (room, len(self.operators.load))
         )  # pages are claimed as they are filled
+        self._duals = np.empty_like(self.basis)
         self.mass = np.zeros((room, room))  # of which u·mass·u is the square of a norm
         self.capacities = np.zeros((room, 2))
         self.pending = np.zeros((room, self.operators.sinks.size + 1))
 
     @abstractmethod
-    def _dual(self, vector: Array) -> Array:
-        """What to multiply by for the inner product with a vector."""
+    def _dual(self, vector: Array, weighted: Array) -> Array:
+        """What to multiply by for the inner product with a vector, given M·vector."""
 
     @abstractmethod
     def _record(self, weighted: Array, lingering: Array) -> None:
@@ -71,22 +72,21 @@ class KrylovSpace(ABC):
     @abstractmethod
     def motion(self) -> Motion: ...
 
-    def close(self) -> None:  # noqa: B027 (most spaces hold nothing of PETSc's)
-        """Free what PETSc holds."""
-
     def extend(self, vector: Array) -> tuple[Array, Array] | None:
         """Add a direction v, and return M·v and K⁻¹M·v. None if the space holds it already."""
         operators, total, n = self.operators, self.operators.domain.total, self.size
         removed = 0.0
         for _ in range(2):  # the second pass removes the rounding of the first
-            overlaps = total(self.basis[:n] @ self._dual(vector))
+            overlaps = total(self._duals[:n] @ vector)
             vector = self.resolvents.without_rest(vector - overlaps @ self.basis[:n])
             removed += float(overlaps @ overlaps)
-        squared = float(total(vector @ self._dual(vector)))
+        weighted = operators.apply(operators.mass, vector)
+        dual = self._dual(vector, weighted)
+        squared = float(total(vector @ dual))
         if not squared > 1e-28 * removed:
             return None
-        self.basis[n] = vector / np.sqrt(squared)
-        weighted = operators.apply(operators.mass, self.basis[n])
+        norm = np.sqrt(squared)
+        self.basis[n], self._duals[n], weighted = vector / norm, dual / norm, weighted / norm
         self.capacities[n] = total(operators.capacities @ self.basis[n])
         self.pending[n], lingering = self.resolvents.eventual_outflow(weighted)
         self._record(weighted, lingering)
@@ -100,12 +100,11 @@ class SymmetricSpace(KrylovSpace):
     def __init__(self, resolvents: Resolvents, room: int) -> None:
         super().__init__(resolvents, room)
         self._floor, self._load = slow_rate(self.operators), np.zeros(room)
-        self._energy = self.operators.shifted(self._floor)
         if is_sealed_radial_box(self.operators):
             self.extend(self.operators.free)  # a constant test function conserves the mass exactly
 
-    def _dual(self, vector: Array) -> Array:
-        return self.operators.apply(self._energy, vector)
+    def _dual(self, vector: Array, weighted: Array) -> Array:
+        return self.operators.apply(self.operators.stiffness, vector) + self._floor * weighted
 
     def _record(self, weighted: Array, lingering: Array) -> None:
         n, total = self.size, self.operators.domain.total
@@ -118,9 +117,6 @@ class SymmetricSpace(KrylovSpace):
         inverse_rates, shapes = inverse_rates[lasting], shapes.T[lasting]
         amplitudes = shapes @ self._load[: self.size] / inverse_rates
         return Modes(np.maximum(1 / inverse_rates - self._floor, 0), amplitudes[:, None] * shapes)
-
-    def close(self) -> None:
-        self._energy.destroy()
 
 
 class ArnoldiSpace(KrylovSpace):
@@ -136,15 +132,15 @@ class ArnoldiSpace(KrylovSpace):
         self._weights = np.abs(diagonal.array)
         diagonal.destroy()
         self._images, self._projection = np.empty_like(self.basis), np.zeros((room, room))
-        self._first_norm = np.sqrt(self.operators.domain.total(first @ self._dual(first)))
+        self._first_norm = np.sqrt(self.operators.domain.total(first @ (self._weights * first)))
         self.mass = np.eye(room)
 
-    def _dual(self, vector: Array) -> Array:
+    def _dual(self, vector: Array, weighted: Array) -> Array:
         return self._weights * vector
 
     def _record(self, weighted: Array, lingering: Array) -> None:
         n, total = self.size, self.operators.domain.total
-        self._images[n] = self._dual(lingering)
+        self._images[n] = self._weights * lingering
         self._projection[: n + 1, n] = total(self.basis[: n + 1] @ self._images[n])
         self._projection[n, :n] = total(self._images[:n] @ self.basis[n])
 

@@ -9,10 +9,10 @@ from typing import Any
 from mpi4py import MPI
 
 from fpcloak.errors import InputError
-from fpcloak.fem.linear import is_direct
 from fpcloak.fem.medium import MeshedMedium
 from fpcloak.fem.radial.sizing import BULK_SIZE, Sizing
 from fpcloak.fem.resolvents import Resolvents
+from fpcloak.fem.solver_choice import bytes_needed, is_direct
 from fpcloak.fem.space import Domain
 from fpcloak.model.fem_settings import MAX_DEGREE
 from fpcloak.model.scaled import ScaledCase
@@ -117,7 +117,6 @@ class Ladder(ABC):
                 f"The mesh would have at least {unknowns:.2g} unknowns, and fem.max_unknowns is "
                 f"{self.most_unknowns:,}. {remedy} Or raise that limit."
             )
-        direct = is_direct(self.settings.solver, dimension, int(unknowns))
-        each = 6e3 if dimension == 2 else 400 * unknowns ** (1 / 3) if direct else 1e4
-        for_each_rank = each * unknowns / self.comm.size
+        direct = is_direct(self.settings, dimension, unknowns)
+        for_each_rank = bytes_needed(dimension, degree, unknowns, direct) / self.comm.size
         require_memory(for_each_rank, f"{unknowns:.2g} unknowns", remedy, self.comm)

@@ -2,47 +2,25 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from itertools import count
 
 import numpy as np
-from dolfinx.fem.petsc import interpolation_matrix
 from petsc4py import PETSc
 
 from fpcloak.arrays import Array
 from fpcloak.errors import ComputationError, InputError
+from fpcloak.fem.guesses import Guesses
 from fpcloak.fem.operators import Operators
-from fpcloak.fem.space import Space
+from fpcloak.fem.preconditioner import Smoother, TwoLevels
+from fpcloak.fem.solver_choice import SolverChoice
+from fpcloak.runtime.resources import require_memory
 
-# Beyond these many unknowns a factorisation costs more time or memory than it saves.
-DIRECT_LIMIT = {2: 5_000_000, 3: 300_000}
-# Below these, PETSc's own factorisation has less overhead than MUMPS.
-_SMALL = {2: 30_000, 3: 3_000}
-_ITERATIVE: dict[str, object] = {
-    "ksp_type": "cg",
-    "ksp_rtol": 1e-11,
-    "ksp_max_it": 2000,
-    "mg_coarse_ksp_type": "preonly",
-    "mg_coarse_pc_type": "cholesky",
-    "mg_coarse_pc_factor_mat_solver_type": "mumps",
-    "pc_mg_galerkin": "both",
-}
-_UNSYMMETRIC: dict[str, object] = {
-    "ksp_type": "fgmres",
-    "ksp_gmres_restart": 100,
-    "mg_coarse_pc_type": "lu",
-    "mg_levels_ksp_type": "gmres",
-    "mg_levels_ksp_max_it": 3,
-    "mg_levels_pc_type": "bjacobi",
-}
-# The preconditioners that solve a system by themselves. Any other needs iterations around it.
-_FACTORISATIONS = ("cholesky", "lu")
 # Backward errors: a solution is corrected until it has the first, and refused above the second.
 _WANTED, _TOLERATED = 1e-12, 1e-10
+# The relative errors at which iterations stop: in a solution, and in a correction to one.
+_EXACT, _CORRECTED = 1e-11, 1e-3
 _serial_numbers = count()
-
-
-def is_direct(solver: str, dimension: int, unknowns: int) -> bool:
-    return solver == "direct" or (solver == "auto" and unknowns <= DIRECT_LIMIT[dimension])
 
 
 class Solver:
@@ -50,6 +28,7 @@ class Solver:
 
     ``fem.solver`` and ``fem.petsc_options`` override its settings, unless it must ``factorise``:
     iterations leave the same error in every entry, which would drown the tiny ones.
+    It takes over the matrix, and borrows the smoother of a solver that is enough ``like`` it.
     """
 
     def __init__(
@@ -58,99 +37,145 @@ class Solver:
         operators: Operators,
         definite: bool = True,
         factorise: bool = False,
+        like: "Solver | None" = None,
     ) -> None:
-        space, settings = operators.space, operators.domain.scaled.case.fem
-        dimension, comm = operators.domain.scaled.dimension, operators.domain.comm
-        self._matrix, self._ksp = matrix, PETSc.KSP().create(comm)
+        self._matrix, self._operators, self._total = matrix, operators, operators.domain.total
         self._solution, self._right = matrix.createVecs()
-        self._total = operators.domain.total
         matrix.getDiagonal(self._right)
         self._scale = np.sqrt(np.maximum(np.abs(self._right.array), np.finfo(float).tiny))
-        self._symmetric = operators.medium.self_adjoint
+        self._symmetric, self.iterations = operators.medium.self_adjoint, 0
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self._symmetric)
         matrix.setOption(PETSc.Mat.Option.SPD, definite and self._symmetric)
-        self._ksp.setOperators(matrix)
-        # Before the multigrid levels are made, which copy the prefix.
+        self._set_up(SolverChoice.of(operators, factorise or not definite), like)
+
+    def _set_up(self, choice: SolverChoice, like: "Solver | None" = None) -> None:
+        self._choice, self._ksp = choice, PETSc.KSP().create(self._matrix.comm)
+        self._levels: TwoLevels | None = None
+        self._guesses: Guesses | None = None
         prefix = f"fpcloak{next(_serial_numbers)}_"
-        self._ksp.setOptionsPrefix(prefix)
-        matrix.setOptionsPrefix(prefix)
-        self._database = PETSc.Options(prefix)
-        small = comm.size == 1 and matrix.size[0] < _SMALL[dimension]
-        options: dict[str, object] = {
-            "ksp_type": "preonly",
-            "pc_type": "cholesky" if self._symmetric else "lu",
-            "pc_factor_mat_solver_type": "petsc" if small else "mumps",
-            "mat_mumps_icntl_14": 100,  # its estimate of the workspace is often too low
-            "mat_mumps_icntl_20": 0,  # its distributed right-hand side is much slower
-        }
-        if small:
-            options |= {"pc_factor_mat_ordering_type": "qmd", "pc_factor_zeropivot": 0}
-        factorise = factorise or not definite
-        given = {} if factorise else settings.petsc_options
-        self._given = {key.lstrip("-").lower(): value for key, value in given.items()}
-        direct = factorise or is_direct(settings.solver, dimension, space.unknowns)
-        if not direct or self._given.get("pc_type", "lu") not in _FACTORISATIONS:
-            options = _ITERATIVE | ({} if self._symmetric else _UNSYMMETRIC)
-            if "pc_type" not in self._given:
-                self._coarsen_to_linear_elements(operators)
-        if self._given.get("pc_type") == "cholesky" and not self._symmetric:
-            raise InputError(
-                "This medium's matrices are not symmetric. In fem.petsc_options, "
-                'use pc_type = "lu".'
-            )
-        self._set_up(options | self._given)
-
-    def _coarsen_to_linear_elements(self, operators: Operators) -> None:
-        space, pc = operators.space, self._ksp.getPC()
-        prolongation = interpolation_matrix(Space(space.domain, 1).functions, space.functions)
-        prolongation.assemble()
-        pc.setType("mg")
-        pc.setMGLevels(2)
-        pc.setMGInterpolation(1, prolongation)
-        prolongation.destroy()
-
-    def _set_up(self, options: dict[str, object]) -> None:
-        self._options = dict.fromkeys(options)
-        for key, value in options.items():
+        self._database, self._options = PETSc.Options(prefix), choice.options()
+        for key, value in self._options.items():
             self._database[key] = value
+        if not choice.direct:
+            self._guesses = Guesses(self._multiply, self._total, self._scale, self._symmetric)
+        if choice.has_two_levels:
+            self._levels = self._two_levels(like)
+        self._ksp.setOperators(self._matrix)
+        self._ksp.setOptionsPrefix(prefix)
+        self._matrix.setOptionsPrefix(prefix)
         try:
             self._ksp.setFromOptions()
+            if self._levels:
+                self._levels.coarse.setOptionsPrefix(prefix + "mg_coarse_")
+                self._levels.coarse.setFromOptions()
         except PETSc.Error as error:
             self.close()
             raise InputError(
                 f"PETSc refused fem.petsc_options: {_reason(error)}. Correct or remove them."
             ) from error
 
-    def solve(self, right: Array, transposed: bool = False) -> Array:
-        """The solution, corrected by its residual for as long as that is needed and helps."""
-        transposed = transposed and not self._symmetric
-        solution, previous = self._apply_inverse(right, transposed), np.inf
-        while True:
-            residual, error = self._residual(solution, right, transposed)
-            if error <= _WANTED or not error < previous / 2:
-                break
-            solution, previous = solution + self._apply_inverse(residual, transposed), error
-        if not error <= _TOLERATED:
-            raise self._failure(f"it left a relative residual of {error:.0e}")
-        return solution
+    def _two_levels(self, like: "Solver | None") -> TwoLevels:
+        operators, pc = self._operators, self._ksp.getPC()
+        if like and like._levels and self._resembles(like):
+            smoother = like._levels.smoother
+        else:
+            smoother = Smoother(self._matrix, operators.space, self._symmetric)
+        levels = TwoLevels(self._matrix, operators.space, operators.free, smoother)
+        pc.setType("python")
+        pc.setPythonContext(levels)
+        if self._symmetric:  # products are limited by the memory that they read
+            self._matrix = _upper_half(self._matrix)
+        return levels
 
-    def _residual(self, solution: Array, right: Array, transposed: bool) -> tuple[Array, float]:
-        """f − Au, and ‖f − Au‖/(‖u‖ + ‖f‖) of the system that is scaled to a unit diagonal."""
-        self._solution.array[:] = solution
+    def _resembles(self, other: "Solver") -> bool:
+        """Whether the diagonals are within a fifth of each other, so that a shift hardly counts."""
+        unlike = np.abs((self._scale / other._scale) ** 2 - 1) > 0.2
+        return not self._total(np.array([np.count_nonzero(unlike)]))[0]
+
+    @property
+    def can_relax(self) -> bool:
+        """Whether a solve with some ``slack`` is cheaper."""
+        return self._choice.has_two_levels and self._symmetric and not self._choice.given
+
+    def remember(self, vector: Array) -> None:
+        """Later solutions will have a part along this vector."""
+        if self._guesses:
+            self._guesses.remember(vector)
+
+    def solve(self, right: Array, transposed: bool = False, slack: float = 0.0) -> Array:
+        """The solution. Its relative error in energy may be ``slack``, but it loses no mass."""
+        try:
+            return self._checked(right, transposed and not self._symmetric, slack * self.can_relax)
+        except ComputationError:
+            if not self._choice.has_fallback:
+                raise
+        choice, remedy = self._choice.factorising(), 'Try fem.solver = "iterative".'
+        subject = "The factorisation of a medium on which iterations converge slowly"
+        require_memory(choice.bytes_for_each_rank, subject, remedy, self._operators.domain.comm)
+        self._close_method()
+        self._set_up(choice)
+        return self.solve(right, transposed)
+
+    def _checked(self, right: Array, transposed: bool, slack: float) -> Array:
+        """The solution, corrected by its residual for as long as that is needed and helps."""
+        solution, residual = self._first_solution(right, transposed, slack)
+        error, previous = self._backward_error(residual, solution, right), np.inf
+        while error > max(_WANTED, slack) and error < previous / 2:
+            solution = solution + self._apply_inverse(residual, transposed, _CORRECTED)
+            residual = right - self._multiply(solution, transposed)
+            error, previous = self._backward_error(residual, solution, right), error
+        if not error <= max(_TOLERATED, slack):
+            raise self._failure(f"it left a relative residual of {error:.0e}")
+        return self._balanced(solution, residual) if slack else solution
+
+    def _first_solution(self, right: Array, transposed: bool, slack: float) -> tuple[Array, Array]:
+        """With its residual."""
+        relative = max(slack, _EXACT)
+        if transposed or not self._guesses:
+            solution = self._apply_inverse(right, transposed, relative)
+            return solution, right - self._multiply(solution, transposed)
+        guess = self._guesses.of(right)
+        # In the norm by which the iterations measure their error.
+        size = float(abs(self._total(guess @ (right if self._symmetric else guess)))) ** 0.5
+        missed = right - self._multiply(guess)
+        correction = self._apply_inverse(missed, False, relative, relative * size)
+        image = self._multiply(correction)
+        self._guesses.remember_correction(correction, image)
+        return guess + correction, missed - image
+
+    def _balanced(self, solution: Array, residual: Array) -> Array:
+        """Galerkin's correction along the constant, after which the residual sums to 0."""
+        free = self._operators.free
+        return solution + self._total(free @ residual) / self._energy_of_constant * free
+
+    @cached_property
+    def _energy_of_constant(self) -> Array:
+        return self._total(self._operators.free @ self._multiply(self._operators.free))
+
+    def _multiply(self, vector: Array, transposed: bool = False) -> Array:
+        self._solution.array[:] = vector
         multiply = self._matrix.multTranspose if transposed else self._matrix.mult
         multiply(self._solution, self._right)
-        residual = right - self._right.array
+        return self._right.array.copy()
+
+    def _backward_error(self, residual: Array, solution: Array, right: Array) -> float:
+        """‖f − Au‖/(‖u‖ + ‖f‖) of the system that is scaled to a unit diagonal."""
         scaled = (residual / self._scale, solution * self._scale, right / self._scale)
         left, *sizes = np.sqrt(self._total(np.array([part @ part for part in scaled])))
-        return residual, float(left / sum(sizes)) if left else 0.0
+        return float(left / sum(sizes)) if left else 0.0
 
-    def _apply_inverse(self, right: Array, transposed: bool) -> Array:
+    def _apply_inverse(
+        self, right: Array, transposed: bool, relative: float, absolute: float = 0.0
+    ) -> Array:
         self._right.array[:] = right
+        if self._levels and not self._choice.given:
+            self._ksp.setTolerances(rtol=relative, atol=absolute)
         try:
             solve = self._ksp.solveTranspose if transposed else self._ksp.solve
             solve(self._right, self._solution)
         except PETSc.Error as error:
             raise self._failure(_reason(error)) from error
+        self.iterations += self._ksp.getIterationNumber()
         if (code := self._ksp.getConvergedReason()) <= 0:
             names = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items()}
             raise self._failure(names.get(code, f"reason {code}"))
@@ -158,24 +183,41 @@ class Solver:
 
     def _failure(self, reason: str) -> ComputationError:
         remedy = 'Try fem.solver = "direct", a milder medium, or a lower fem.max_unknowns.'
-        if self._given:
-            remedy = f"Correct or remove fem.petsc_options ({', '.join(self._given)})."
+        if self._choice.given:
+            remedy = f"Correct or remove fem.petsc_options ({', '.join(self._choice.given)})."
         return ComputationError(f"PETSc's linear solver failed ({reason}). {remedy}")
 
     def unused_options(self) -> frozenset[str]:
         """Those of ``fem.petsc_options`` that PETSc has not read. Ask after a solve."""
         prefix = self._ksp.getOptionsPrefix()
-        return frozenset(key for key in self._given if not PETSc.Options().used(prefix + key))
+        return frozenset(
+            key for key in self._choice.given if not PETSc.Options().used(prefix + key)
+        )
 
     def forget_options(self) -> None:
         """Otherwise PETSc lists them as unused when the process ends."""
         for key in self._options:
             del self._database[key]
 
-    def close(self) -> None:
+    def _close_method(self) -> None:
         self.forget_options()
-        for handle in (self._ksp, self._matrix, self._solution, self._right):
+        self._ksp.destroy()
+        if self._levels:
+            self._levels.close()
+        self._guesses = None
+
+    def close(self) -> None:
+        self._close_method()
+        for handle in (self._matrix, self._solution, self._right):
             handle.destroy()
+
+
+def _upper_half(matrix: PETSc.Mat) -> PETSc.Mat:
+    """A symmetric matrix in half the memory. The one given is destroyed. Collective."""
+    matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    half = matrix.convert("sbaij", PETSc.Mat())
+    matrix.destroy()
+    return half
 
 
 def _reason(error: PETSc.Error) -> str:
@@ -183,8 +225,10 @@ def _reason(error: PETSc.Error) -> str:
 
 
 @contextmanager
-def solver_of(matrix: PETSc.Mat, operators: Operators, factorise: bool = False) -> Iterator[Solver]:
-    solver = Solver(matrix, operators, factorise=factorise)
+def solver_of(
+    matrix: PETSc.Mat, operators: Operators, factorise: bool = False, like: Solver | None = None
+) -> Iterator[Solver]:
+    solver = Solver(matrix, operators, factorise=factorise, like=like)
     try:
         yield solver
     finally:

@@ -31,6 +31,8 @@ class Resolvents:
         self, operators: Operators, steady: Solver, early: Solver, shift: float, pins: Array
     ) -> None:
         self.operators, self.shift, self._steady, self._early = operators, shift, steady, early
+        self.slack = 0.0  # the relative error in energy that a solve may leave
+        self._leaving = _absorbing_rows(operators)
         self._unpinned, self._rest = operators.free * (1 - pins), np.zeros_like(pins)
         if operators.pocket_count:
             pushed = operators.apply(operators.stiffness, pins)
@@ -63,27 +65,52 @@ class Resolvents:
 
     def steady(self, load: Array) -> Array:
         """K⁻¹ load: ∫u dt."""
-        return self.without_rest(self._steady.solve(self.moving(load) * self._unpinned))
+        right = self.moving(load) * self._unpinned
+        return self.without_rest(self._steady.solve(right, slack=self.slack))
 
     def early(self, load: Array) -> Array:
         """(K + σM)⁻¹ load."""
-        return self._early.solve(self.moving(load) * self.operators.free)
+        u = self._early.solve(self.moving(load) * self.operators.free, slack=self.slack)
+        # K⁻¹M u = (K⁻¹ load − u)/σ, so the steady solve that follows is all but done.
+        self._steady.remember(u)
+        return u
 
     def backward(self, source: Array, early: bool = False) -> Array:
         """The same for the transposed matrices. In a pocket it is known up to a constant."""
         if early:
             return self._early.solve(source * self.operators.free, transposed=True)
-        return self._steady.solve(source * self._unpinned, transposed=True)
+        return self._steady.solve(source * self._unpinned, transposed=True, slack=self.slack)
 
     def eventual_outflow(self, load: Array) -> tuple[Array, Array]:
         """Where a load leaves in the end, and its ∫u dt."""
         operators, lingering = self.operators, self.steady(load)
-        residual = load - operators.apply(operators.stiffness, lingering)
+        residual = load - operators.apply(self._leaving, lingering)
         return operators.outflow(residual, lingering), lingering
+
+    @property
+    def can_relax(self) -> bool:
+        return self._steady.can_relax
 
     @property
     def unused_options(self) -> frozenset[str]:
         return self._steady.unused_options() & self._early.unused_options()
+
+    def close(self) -> None:
+        self._leaving.destroy()
+
+
+def _absorbing_rows(operators: Operators) -> PETSc.Mat:
+    """K without the rows of the free unknowns, which no outflow reads."""
+    stiffness, absorbs = operators.stiffness, operators.free == 0
+    chosen = PETSc.IS().createGeneral(operators.own_fixed, comm=stiffness.comm)
+    rows = stiffness.createSubMatrix(chosen)
+    starts, columns, values = rows.getValuesCSR()
+    starts = starts[np.r_[0, np.cumsum(absorbs)]]
+    for handle in (chosen, rows):
+        handle.destroy()
+    return PETSc.Mat().createAIJ(
+        stiffness.sizes, csr=(starts, columns, values), comm=stiffness.comm
+    )
 
 
 def is_sealed_radial_box(operators: Operators) -> bool:
@@ -93,15 +120,21 @@ def is_sealed_radial_box(operators: Operators) -> bool:
 
 @contextmanager
 def resolvents(operators: Operators) -> Iterator[Resolvents]:
-    steady = operators.shifted(slow_rate(operators) if is_sealed_radial_box(operators) else 0.0)
     pins, shift = _pins(operators), 3 / earliest_time(operators.domain.scaled)
-    if operators.pocket_count:
-        steady.zeroRowsColumns((np.flatnonzero(pins) + operators.space.start).astype(PETSc.IntType))
     with (
-        solver_of(steady, operators) as steady_solver,
-        solver_of(operators.shifted(shift), operators) as early_solver,
+        solver_of(operators.shifted(shift), operators) as early,
+        solver_of(_steady_matrix(operators, pins), operators, like=early) as steady,
     ):
-        yield Resolvents(operators, steady_solver, early_solver, shift, pins)
+        both = Resolvents(operators, steady, early, shift, pins)
+        yield both
+    both.close()
+
+
+def _steady_matrix(operators: Operators, pins: Array) -> PETSc.Mat:
+    matrix = operators.shifted(slow_rate(operators) if is_sealed_radial_box(operators) else 0.0)
+    if operators.pocket_count:
+        matrix.zeroRowsColumns((np.flatnonzero(pins) + operators.space.start).astype(PETSc.IntType))
+    return matrix
 
 
 def _pins(operators: Operators) -> Array:

@@ -1,0 +1,48 @@
+"""First guesses for an iterative solver, from the solutions that it has seen."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fpcloak.arrays import Array
+
+# With more vectors than this, a guess costs more than the iterations that it saves.
+_ROOM = 48
+
+
+class Guesses:
+    """The combination of earlier vectors with the least error in energy. Collective.
+
+    A matrix that is not symmetric has no energy, so the residual over ``scale`` is made least.
+    """
+
+    def __init__(
+        self,
+        multiply: Callable[[Array], Array],
+        total: Callable[[Array], Array],
+        scale: Array,
+        symmetric: bool,
+    ) -> None:
+        self._multiply, self._total, self._scale, self._size = multiply, total, scale, 0
+        # tests·A·directions is the identity. Pages are claimed as they are filled.
+        self._directions = np.empty((_ROOM, len(scale)))
+        self._tests = self._directions if symmetric else np.empty_like(self._directions)
+
+    def of(self, right: Array) -> Array:
+        return self._total(self._tests[: self._size] @ right) @ self._directions[: self._size]
+
+    def remember(self, vector: Array) -> None:
+        new = vector - self.of(self._multiply(vector))
+        self.remember_correction(new, self._multiply(new))
+
+    def remember_correction(self, vector: Array, image: Array) -> None:
+        """What a guess lacked, and A times that. It is nearly orthogonal to the others."""
+        n = self._size = self._size % _ROOM
+        overlaps = self._total(self._tests[:n] @ image)
+        test = vector = vector - overlaps @ self._directions[:n]
+        if self._tests is not self._directions:
+            test = image / self._scale**2 - overlaps @ self._tests[:n]
+        squared = float(self._total(test @ image))
+        if squared > 1e-4 * (overlaps @ overlaps):
+            norm = np.sqrt(squared)
+            self._directions[n], self._tests[n], self._size = vector / norm, test / norm, n + 1

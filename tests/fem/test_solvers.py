@@ -1,0 +1,198 @@
+"""The iterative solver and the assembly of 3D, against a factorisation and the compiled forms."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from mpi4py import MPI
+from support import imbalance, largest, launch
+
+import fpcloak as fp
+from fpcloak.fem import evolution, linear, solver, solver_choice
+from fpcloak.fem.operators import Operators
+from fpcloak.fem.resolvents import resolvents
+from fpcloak.fem.space import Domain, Space
+from fpcloak.fem.tabulated import tabulated
+from fpcloak.model.scaled import ScaledCase
+from fpcloak.runtime.gmsh_session import load_gmsh
+
+BALL = {"shape": "ball", "centre": [0, 0, 0], "radius": 0.25}
+TARGET = BALL | {"centre": [0.3, 0.3, 0.3], "radius": 0.1, "name": "target", "boundary": 3.0}
+MEDIA = {
+    "ito": {},
+    "fick": {"dynamics": {"form": "fick"}},
+    "heavy core": {"dynamics": {"form": 1.0}, "cloak": {"epsilon": 0.1}},
+    "balls": {"region": [BALL | {"diffusivity": 1e-3}, TARGET]},
+    "drift": {
+        "medium": {"drift": ["4*cos(pi*y)", -1.0, 0]},
+        "region": [BALL | {"diffusivity": 0.1}],
+    },
+    "sealed": {"region": [BALL | {"diffusivity": 0.1}], "box": {"bottom": "reflecting"}},
+    "source in the cloak": {"source": {"kind": "point", "position": [0, 0.28, 0]}},
+}
+
+
+def solid(name, **fem):
+    tables = MEDIA[name]
+    box = tables.get("box", {}) | {"dimension": 3}
+    return fp.Case.from_dict(tables | {"box": box, "fem": fem})
+
+
+def meshed(case):
+    load_gmsh()
+    ladder = solver.ladder_for(ScaledCase.of(case), MPI.COMM_SELF)
+    return ladder, Domain.distribute(ladder._mesh(ladder.sizing), ladder.scaled, MPI.COMM_SELF)
+
+
+def attempt(name, degree=3, **fem):
+    coarse = {} if "region" in MEDIA[name] else {"mesh_size": 0.3}
+    return solver._attempt(*meshed(solid(name, **coarse, **fem)), degree)
+
+
+def iterations(name, degree, mesh_size):
+    """Of one steady solve from nothing, to full accuracy, and the unknowns."""
+    ladder, domain = meshed(solid(name, mesh_size=mesh_size, solver="iterative"))
+    operators = Operators(Space(domain, degree), ladder.medium)
+    with linear.solver_of(operators.shifted(0.0), operators) as steady:
+        steady.solve(operators.capacities[0] * operators.free)
+    return steady.iterations, operators.space.unknowns
+
+
+@pytest.mark.parametrize("name", MEDIA)
+def test_iterations_equal_the_factorisation_within_what_they_add_to_the_estimate(name):
+    iterative, direct = (attempt(name, solver=kind) for kind in ("iterative", "direct"))
+    ours, theirs = iterative.fields.evolution, direct.fields.evolution
+    added = ours.error - theirs.error
+    assert iterative.differences(direct)[0] < max(added, 1e-9) < 2e-5
+    assert imbalance(iterative.solution) < 1e-9
+    assert ours.moments == pytest.approx(theirs.moments, abs=1e-4 * largest(theirs.moments))
+    assert ours.exit_times == pytest.approx(theirs.exit_times, rel=1e-5, abs=1e-6, nan_ok=True)
+
+
+def test_a_tighter_tolerance_tightens_the_solves():
+    both = (attempt("fick", 2, solver=kind, tolerance=1e-7) for kind in ("iterative", "direct"))
+    assert next(both).differences(next(both))[0] < 1e-9
+
+
+def test_slack_saves_iterations_and_loses_no_mass():
+    ladder, domain = meshed(solid("fick"))
+    operators, counts = Operators(Space(domain, 3), ladder.medium), []
+    for slack in (0.0, 1e-2):
+        with resolvents(operators) as solvers:
+            solvers.slack = slack
+            outflow, _ = solvers.eventual_outflow(operators.load)
+            counts.append(solvers._steady.iterations)
+        assert operators.sinks.totals(outflow[:-1]).sum() == pytest.approx(1, abs=1e-10)
+    assert 0 < counts[1] < counts[0] / 3
+
+
+def test_the_steady_solve_after_a_shifted_one_is_almost_free():
+    ladder, domain = meshed(solid("drift", solver="iterative"))
+    operators = Operators(Space(domain, 3), ladder.medium)
+    with resolvents(operators) as solvers:
+        solvers.steady(operators.load)
+        first = solvers._steady.iterations
+        solvers.steady(operators.apply(operators.mass, solvers.early(operators.load)))
+        assert solvers._steady.iterations - first < first / 2
+
+
+@pytest.mark.parametrize("name", ["ito", "fick", "drift"])
+def test_iterations_do_not_grow_with_the_mesh(name):
+    (coarse, few), (fine, many) = (iterations(name, 3, size) for size in (0.25, 0.13))
+    assert many > 4 * few
+    assert fine <= 1.25 * coarse <= 40
+
+
+def test_the_transposed_solve_of_a_drift():
+    ladder, domain = meshed(solid("drift", solver="iterative"))
+    operators = Operators(Space(domain, 3), ladder.medium)
+    source = operators.capacities[0] * operators.free
+    with resolvents(operators) as solvers:
+        forward = source @ solvers.steady(operators.load)
+        assert solvers.backward(source) @ operators.load == pytest.approx(forward, rel=1e-9)
+
+
+def test_auto_factorises_where_iterations_are_slow(monkeypatch):
+    direct = attempt("ito", solver="direct")
+    assert attempt("ito").differences(direct)[0] > 1e-10  # so it had iterated
+    monkeypatch.setattr(solver_choice, "_PATIENCE", 2)
+    assert attempt("ito").differences(direct)[0] < 1e-11
+
+
+def test_solves_that_are_too_loose_are_done_again(monkeypatch):
+    monkeypatch.setattr(evolution, "_SHARE_OF_A_SOLVE", 10.0)
+    assert attempt("ito").differences(attempt("ito", solver="direct"))[0] < 1e-9
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"ksp_rtol": 1e-4}, {"ksp_type": "gmres"}, {"pc_type": "gamg"}, {"mat_mumps_icntl_7": 0}],
+)
+def test_petsc_options_in_3d(options):
+    tuned = attempt("ito", petsc_options=options)
+    assert tuned.differences(attempt("ito", solver="direct"))[0] < 1e-8
+    assert not tuned.fields.evolution.unused_options
+
+
+def test_the_tables_give_the_matrices_of_the_compiled_forms():
+    disc = {"shape": "disc", "centre": [0, 0], "radius": 0.2, "diffusivity": [[3, 1], [1, 0.5]]}
+    tables = {"medium": {"drift": ["cos(pi*y)", -1.0]}, "region": [disc], "box": {"bottom": 5.0}}
+    ladder, domain = meshed(fp.Case.from_dict(tables))
+    space = Space(domain, 3)
+    edges = ladder.medium.edge_terms(space)
+    scales = np.random.default_rng(0).uniform(0.5, 2, space.cell_dofs.shape)
+    ladder.medium.edge_terms = lambda _: replace(edges, scales=scales)
+    compiled = Operators(space, ladder.medium)
+    assert edges.facets and compiled.values.transport is not None
+    ours = tabulated(space, compiled.forms, compiled.values, replace(edges, scales=scales))
+    for matrix, expected in zip(ours, (compiled.stiffness, compiled.mass), strict=True):
+        assert (matrix - expected).norm() < 1e-13 * expected.norm()
+
+
+ON_RANKS = """
+import json, sys
+import fpcloak as fp
+from fpcloak.fem import solver
+from fpcloak.fem.operators import Operators
+from fpcloak.fem.resolvents import resolvents
+from fpcloak.fem.space import Domain, Space
+from fpcloak.model.scaled import ScaledCase
+from mpi4py import MPI
+solver.load_gmsh()
+found, comm = [], MPI.COMM_WORLD
+for tables in json.loads(sys.argv[1]):
+    ladder = solver.ladder_for(ScaledCase.of(fp.Case.from_dict(tables)), comm)
+    domain, degree = next(ladder.climb(3))
+    operators = Operators(Space(domain, degree), ladder.medium)
+    with resolvents(operators) as solvers:
+        outflow, _ = solvers.eventual_outflow(operators.load)
+        mean_time = domain.total(solvers.backward(operators.capacities[0]) @ operators.load)
+    arrival = operators.sinks.arrival(outflow[None, :-1])
+    found.append([solvers._steady.iterations, [float(mean_time), *arrival.ravel().tolist()]])
+if fp.is_root():
+    print(json.dumps(found))
+"""
+
+
+def test_ranks_agree_and_take_as_many_iterations():
+    cases = [solid(name, solver="iterative").to_dict() for name in ("fick", "drift")]
+    runs = [launch("-c", ON_RANKS, json.dumps(cases), ranks=ranks) for ranks in (1, 2, 3)]
+    assert not any(done.returncode for done in runs), [done.stderr for done in runs]
+    serial, *others = (json.loads(done.stdout) for done in runs)
+    for parallel in others:
+        for (count, values), (expected_count, expected) in zip(parallel, serial, strict=True):
+            assert values == pytest.approx(expected, abs=1e-8)
+            assert count < 1.25 * expected_count
+
+
+def test_two_ranks_agree_when_the_solves_have_slack():
+    script = (
+        "import fpcloak as fp, json, sys\n"
+        "fem = fp.solve(fp.Case.from_dict(json.loads(sys.argv[1]))).fem\n"
+        "if fp.is_root(): print(json.dumps(fem.arrival_map.tolist()))"
+    )
+    sphere = solid("fick", degree=2, mesh_size=0.3, solver="iterative")
+    done = launch("-c", script, json.dumps(sphere.to_dict()), ranks=2)
+    assert done.returncode == 0, done.stderr
+    assert largest(fp.solve(sphere).fem.arrival_map - json.loads(done.stdout)) < 1e-5
