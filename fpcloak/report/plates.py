@@ -21,7 +21,7 @@ from fpcloak.report.pages import Image, Printed
 # In inches: the margins of a panel, the room for a colour bar, and a row and a letter of a legend.
 _LEFT, _RIGHT, _BELOW, _ABOVE, _BAR = 0.72, 0.14, 0.48, 0.3, 0.78
 _KEY_ROW, _KEY_LETTER, _KEY_WIDTH = 0.22, 0.08, 4.6
-_WIDEST_SHEET = 14.0
+_WIDEST_SHEET = 15.0
 
 
 @dataclass(frozen=True)

@@ -76,6 +76,14 @@ def test_init_and_mesh_write_files_that_solve_reads(cli):
     assert fp.load("out").fem.absorbed[2] == pytest.approx(0.586978, abs=1e-4)
 
 
+def test_the_commented_medium_of_the_template_is_a_case(cli):
+    assert cli("init")[0] == 0
+    text = Path("case.toml").read_text()
+    own = text[text.index("# [medium]") : text.index("\n[cloak]")]
+    Path("own.toml").write_text("\n".join(line[2:] for line in own.splitlines()))
+    assert fp.Case.from_file("own.toml").sinks == ("bottom", "trap")
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

@@ -9,6 +9,7 @@ import pytest
 from support import ROOT
 
 import fpcloak as fp
+from fpcloak.model.identity import named_tables
 from fpcloak.model.keys import KEYS
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("*/*.md"))]
@@ -31,19 +32,19 @@ def test_python_examples_run(page, tmp_path, monkeypatch, capsys):
 
 def test_the_tutorial_leads_from_a_csv_to_a_verdict(cli):
     page = ROOT / "docs/tutorial.md"
-    Path("profile.csv").write_text(blocks(page, "csv")[0])
+    Path("d.csv").write_text(blocks(page, "csv")[0])
     Path("case.toml").write_text(blocks(page, "toml")[0])
     commands = "".join(blocks(page, "sh")).splitlines()
     runs = [cli(*shlex.split(command)[1:]) for command in commands]
     assert [status for status, _ in runs] == [0] * len(commands)
-    assert "Verdict: agree" in runs[0][1]
+    assert "Verdict: agree" in runs[0][1] and "receptor" in runs[2][1]
 
 
 def test_toml_examples_parse_and_links_lead_somewhere():
     for page in PAGES:
         for block in blocks(page, "toml"):
-            for table, keys in tomllib.loads(block).items():
-                assert set(keys) <= set(KEYS[table]), page
+            for name, table in named_tables(tomllib.loads(block)):
+                assert set(table) <= set(KEYS[name.partition(".")[0]]), page
         for target in re.findall(r"\]\(([^)#]+)", page.read_text()):
             assert (page.parent / target).exists(), (page, target)
 

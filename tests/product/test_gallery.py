@@ -1,0 +1,55 @@
+"""Each example is run, and its number is checked against one that it did not compute."""
+
+import math
+import runpy
+
+import pytest
+from matplotlib import pyplot
+from scipy.integrate import dblquad
+from support import ROOT
+
+
+def settling_time(depth, diffusivity, speed, reactivity):
+    """D T″ − v T′ = −1, with T′ = 0 at the top and D T′ = κT at the bottom."""
+    lag = diffusivity * -math.expm1(-speed * depth / diffusivity) / speed
+    return depth / speed - lag / speed + lag / reactivity
+
+
+def escape_time():
+    """∫ e^U(y) ∫ e^−U(z) dz dy, with z above y."""
+
+    def potential(y):
+        return -3 * math.cos(4 * math.pi * (y - 0.5) / 3)
+
+    return dblquad(lambda z, y: math.exp(potential(y) - potential(z)), -0.5, 0.5, lambda y: y, 0.5)[
+        0
+    ]
+
+
+# The value and the relative tolerance.
+EXPECTED = {
+    "paper_cloak": (0.547968, 1e-5),  # (1 + C − V)/2, with the capacity C by quadrature
+    "diamond_cloak": (0.5, 1e-5),
+    "sedimentation": (settling_time(100, 2.0, 0.1, 0.05), 1e-5),
+    "barrier": (escape_time(), 1e-5),
+    # Periodic arrays of small discs and balls, to the order a² and a³.
+    "narrow_capture": ((math.log(1 / 0.005) - 1.310533) / (2 * math.pi), 5e-4),
+    "ball": ((1 - 2.837297 * 0.05) / (4 * math.pi * 0.05), 3e-3),
+    # Converged with an independent solver in NGSolve. For the map, on the formula that it samples.
+    "competing_targets": (0.753810, 1e-4),
+    "measured_map": (0.565498, 1e-4),
+    # Converged with the same shapes as rectangles, at fem.tolerance = 1e-6.
+    "segmented_image": (4.06795, 1e-4),
+}
+
+
+@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
+def test_an_example_gives_its_number_and_its_picture(script, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = runpy.run_path(str(script))
+    pyplot.close("all")
+    expected, tolerance = EXPECTED[script.stem]
+    assert names["answer"] == pytest.approx(expected, rel=tolerance)
+    assert names["result"].verdict in ("agree", None) and not names["result"].warnings
+    assert (tmp_path / f"{script.stem}.png").exists()
+    assert f"](gallery/{script.stem}.png)" in (ROOT / "docs/gallery.md").read_text()
