@@ -25,9 +25,9 @@ class TwoLevels:
         self.smoother, symmetric = smoother, smoother.symmetric
         smoother.users += 1
         self._hats = _hat_functions(space, free)
-        self._pushed = matrix.matMult(self._hats)
-        self._pulled = self._pushed if symmetric else matrix.transposeMatMult(self._hats)
-        linear = self._hats.transposeMatMult(self._pushed)
+        self._pushed = _detached(matrix.matMult(self._hats))
+        self._pulled = self._pushed if symmetric else _detached(matrix.transposeMatMult(self._hats))
+        linear = _detached(self._hats.transposeMatMult(self._pushed))
         diagonal = linear.getDiagonal()
         diagonal.array[diagonal.array == 0] = 1  # the vertices that absorb
         linear.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
@@ -63,6 +63,13 @@ class TwoLevels:
         matrices = (self._hats, self._pushed, self._pulled)
         for handle in (self.coarse, *matrices, self._load, self._weights, self._left):
             handle.destroy()
+
+
+def _detached(product: PETSc.Mat) -> PETSc.Mat:
+    """PETSc's product keeps its factors and workspace alive. A copy does not."""
+    copy = product.copy()
+    product.destroy()
+    return copy
 
 
 def _hat_functions(space: Space, free: Array) -> PETSc.Mat:
