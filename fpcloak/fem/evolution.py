@@ -75,17 +75,20 @@ def _grown(
     resolvents: Resolvents, tolerance: float, size: int | None, may_relax: bool
 ) -> tuple[KrylovSpace, float, float]:
     """The space, its last change, and the error from the slack of its solves."""
-    operators, room, resolvents.slack = resolvents.operators, size or _LARGEST_SPACE, 0.0
-    first, scaled = resolvents.early(operators.load), operators.domain.scaled
+    operators, room = resolvents.operators, size or _LARGEST_SPACE
+    scaled, symmetric = operators.domain.scaled, operators.medium.self_adjoint
+    symmetric = symmetric and not operators.pocket_count
+    relaxes = may_relax and symmetric and resolvents.can_relax and scaled.dimension == 3
+    resolvents.slack = share = _SHARE_OF_A_SOLVE * tolerance * relaxes
+    first = resolvents.early(operators.load)
     space: KrylovSpace
-    if operators.medium.self_adjoint and not operators.pocket_count:
+    if symmetric:
         space = SymmetricSpace(resolvents, room + 1)
-        may_relax = may_relax and resolvents.can_relax and scaled.dimension == 3
     else:
-        space, may_relax = ArnoldiSpace(resolvents, room + 1, first), False
+        space = ArnoldiSpace(resolvents, room + 1, first)
     last = max(scaled.times[-1], 3 / slow_rate(operators))
     times = np.geomspace(earliest_time(scaled), last, 40)
-    slack = Slack(space, times, _SHARE_OF_A_SOLVE * tolerance * may_relax)
+    slack = Slack(space, times, share)
     error = _grow(space, first, room, tolerance if size is None else 0.0, times, slack)
     return space, error, slack.error()
 

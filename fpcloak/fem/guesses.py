@@ -7,7 +7,7 @@ import numpy as np
 from fpcloak.arrays import Array
 
 # With more vectors than this, a guess costs more than the iterations that it saves.
-_ROOM = 48
+_ROOM = 72
 
 
 class Guesses:
@@ -30,6 +30,21 @@ class Guesses:
 
     def of(self, right: Array) -> Array:
         return self._total(self._tests[: self._size] @ right) @ self._directions[: self._size]
+
+    def start_from(self, vectors: Array) -> None:
+        """Forget all, and remember these [vector][unknown], with one product for each."""
+        images = np.array([self._multiply(vector) for vector in vectors])
+        symmetric = self._tests is self._directions
+        tests = vectors if symmetric else images / self._scale**2
+        products = self._total(tests @ images.T)
+        norms = np.sqrt(np.maximum(products.diagonal(), np.finfo(float).tiny))
+        sizes, axes = np.linalg.eigh(products / norms / norms[:, None])
+        distinct = sizes > 1e-8
+        mixing = (axes[:, distinct] / np.sqrt(sizes[distinct])).T / norms
+        self._size = len(mixing)
+        np.matmul(mixing, vectors, out=self._directions[: self._size])
+        if not symmetric:
+            np.matmul(mixing, tests, out=self._tests[: self._size])
 
     def remember(self, vector: Array) -> None:
         new = vector - self.of(self._multiply(vector))

@@ -97,6 +97,15 @@ class Solver:
         """Whether a solve with some ``slack`` is cheaper."""
         return self._choice.has_two_levels and self._symmetric and not self._choice.given
 
+    @property
+    def iterates(self) -> bool:
+        return not self._choice.direct
+
+    def start_from(self, vectors: Array) -> None:
+        """The solutions will be close to combinations of these [vector][unknown]."""
+        if self._guesses:
+            self._guesses.start_from(vectors)
+
     def remember(self, vector: Array) -> None:
         """Later solutions will have a part along this vector."""
         if self._guesses:
@@ -139,6 +148,8 @@ class Solver:
         size = float(abs(self._total(guess @ (right if self._symmetric else guess)))) ** 0.5
         missed = right - self._multiply(guess)
         correction = self._apply_inverse(missed, False, relative, relative * size)
+        if not self._ksp.getIterationNumber():
+            return guess, missed
         image = self._multiply(correction)
         self._guesses.remember_correction(correction, image)
         return guess + correction, missed - image

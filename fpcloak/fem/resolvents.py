@@ -11,8 +11,11 @@ from fpcloak.fem.linear import Solver, solver_of
 from fpcloak.fem.medium import NO_POCKET
 from fpcloak.fem.operators import Operators
 from fpcloak.fem.radial.sizing import earliest_time
+from fpcloak.fem.space import Space
 
 FACTORISATIONS = 2
+# Later directions of a Krylov space differ too much from one degree to the next to be of help.
+_REUSED_DIRECTIONS = 20
 
 
 def slow_rate(operators: Operators) -> float:
@@ -39,6 +42,14 @@ class Resolvents:
             rest = pins - steady.solve(pushed * self._unpinned)
             masses = self._by_pocket(operators.capacities[0] * rest)
             self._rest = rest / np.where(operators.pockets == NO_POCKET, np.inf, masses)
+
+    def start_from(self, space: Space, basis: Array, exit_times: Array) -> None:
+        """Let iterations start from what another degree found on this mesh."""
+        if self._steady.iterates:
+            found = np.vstack([basis[:_REUSED_DIRECTIONS], np.nan_to_num(exit_times)])
+            vectors = self.operators.space.interpolated(space, found) * self.operators.free
+            self._early.start_from(vectors)
+            self._steady.start_from(vectors * self._unpinned)
 
     def _by_pocket(self, load: Array) -> Array:
         """At each unknown, the sum over its pocket."""

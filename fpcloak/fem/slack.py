@@ -19,7 +19,6 @@ class Slack:
         self._space, self._times, self._share = space, times, share
         # Of each direction's K⁻¹M·v, in energy.
         self._sizes, self._errors = np.zeros((2, len(space.basis)))
-        space.resolvents.slack = share
 
     def extend(self, vector: Array) -> tuple[Array, Array] | None:
         """Extend the space, and set the slack of the next solves. Collective."""

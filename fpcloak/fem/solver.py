@@ -116,7 +116,7 @@ def _best_attempt(
         if latest is None or latest.fields.space.domain is not domain:
             latest, changes = _attempt(ladder, domain, degree - 1 or 2), [math.inf]
         progress(step + 1, step + 2)
-        other, latest = latest, _attempt(ladder, domain, degree, inspect=True)
+        other, latest = latest, _attempt(ladder, domain, degree, before=latest)
         change, sink_changes = latest.differences(other)
         changes.append(change)
         error = ladder.mesh_error(changes, degree) + latest.solution.error_estimate
@@ -137,13 +137,19 @@ def _best_attempt(
     return best
 
 
-def _attempt(ladder: Ladder, domain: Domain, degree: int, inspect: bool = False) -> _Attempt:
+def _attempt(
+    ladder: Ladder, domain: Domain, degree: int, before: _Attempt | None = None
+) -> _Attempt:
+    """One that will be checked against an attempt ``before`` it starts from that one's work."""
     operators, settings = Operators(Space(domain, degree), ladder.medium), ladder.settings
     with resolvents(operators) as solvers:
+        if before:
+            known = before.fields.evolution
+            solvers.start_from(before.fields.space, known.basis, known.exit_times)
         evolution = evolve(
             solvers, max((settings.tolerance or 0) / 10, 1e-11), settings.krylov_size
         )
-        if inspect:
+        if before:
             ladder.inspect(solvers)
     operators.close()
     fields = Fields(operators.space, ladder.medium, operators.sinks, evolution, operators.scales)

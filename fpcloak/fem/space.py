@@ -98,6 +98,14 @@ class Space:
         """[cell][basis function]. Collective."""
         return self.with_ghosts(vector)[self.cell_dofs]
 
+    def interpolated(self, other: "Space", vectors: Array) -> Array:
+        """The ``other`` degree's [vector][unknown], on the same mesh, in this one. Collective."""
+        table = other.basis(self.element.basix_element.points).T
+        ghosted = np.empty((len(vectors), self.index_map.size_local + self.index_map.num_ghosts))
+        for row, vector in zip(ghosted, vectors, strict=True):
+            row[self.cell_dofs] = other.cell_values(vector) @ table
+        return ghosted[:, : self.stop - self.start]
+
     def accumulate(self, dofs: Counts, values: Array) -> Array:
         """The vector that sums ``values`` into these local unknowns. Collective."""
         ghosted = la.vector(self.index_map)
