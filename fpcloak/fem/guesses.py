@@ -32,19 +32,14 @@ class Guesses:
         return self._total(self._tests[: self._size] @ right) @ self._directions[: self._size]
 
     def start_from(self, vectors: Array) -> None:
-        """Forget all, and remember these [vector][unknown], with one product for each."""
-        images = np.array([self._multiply(vector) for vector in vectors])
-        symmetric = self._tests is self._directions
-        tests = vectors if symmetric else images / self._scale**2
-        products = self._total(tests @ images.T)
+        """Forget all, and remember these [vector][unknown]. The matrix must be symmetric."""
+        products = self._total(vectors @ np.array([self._multiply(vector) for vector in vectors]).T)
         norms = np.sqrt(np.maximum(products.diagonal(), np.finfo(float).tiny))
         sizes, axes = np.linalg.eigh(products / norms / norms[:, None])
-        distinct = sizes > 1e-8
+        distinct = sizes > 1e-5
         mixing = (axes[:, distinct] / np.sqrt(sizes[distinct])).T / norms
         self._size = len(mixing)
         np.matmul(mixing, vectors, out=self._directions[: self._size])
-        if not symmetric:
-            np.matmul(mixing, tests, out=self._tests[: self._size])
 
     def remember(self, vector: Array) -> None:
         new = vector - self.of(self._multiply(vector))
@@ -58,6 +53,6 @@ class Guesses:
         if self._tests is not self._directions:
             test = image / self._scale**2 - overlaps @ self._tests[:n]
         squared = float(self._total(test @ image))
-        if squared > 1e-4 * (overlaps @ overlaps):
+        if squared > overlaps @ overlaps:  # any other would magnify the loss of orthogonality
             norm = np.sqrt(squared)
             self._directions[n], self._tests[n], self._size = vector / norm, test / norm, n + 1

@@ -118,5 +118,5 @@ class Ladder(ABC):
                 f"{self.most_unknowns:,}. {remedy} Or raise that limit."
             )
         direct = is_direct(self.settings, dimension, unknowns)
-        for_each_rank = bytes_needed(dimension, degree, unknowns, direct) / self.comm.size
+        for_each_rank = bytes_needed(self.medium, degree, unknowns, direct) / self.comm.size
         require_memory(for_each_rank, f"{unknowns:.2g} unknowns", remedy, self.comm)

@@ -18,8 +18,9 @@ from fpcloak.runtime.resources import require_memory
 
 # Backward errors: a solution is corrected until it has the first, and refused above the second.
 _WANTED, _TOLERATED = 1e-12, 1e-10
-# The relative errors at which iterations stop: in a solution, and in a correction to one.
-_EXACT, _CORRECTED = 1e-11, 1e-3
+# The relative errors at which iterations stop: in a solution's energy, in its values where it has
+# no energy, and in a correction to it.
+_EXACT, _EXACT_WITHOUT_SYMMETRY, _CORRECTED = 1e-11, 3e-13, 1e-3
 _serial_numbers = count()
 
 
@@ -98,8 +99,9 @@ class Solver:
         return self._choice.has_two_levels and self._symmetric and not self._choice.given
 
     @property
-    def iterates(self) -> bool:
-        return not self._choice.direct
+    def gains_from_a_start(self) -> bool:
+        """Another degree's solutions are close in energy, but leave a large residual."""
+        return not self._choice.direct and self._symmetric
 
     def start_from(self, vectors: Array) -> None:
         """The solutions will be close to combinations of these [vector][unknown]."""
@@ -139,7 +141,7 @@ class Solver:
 
     def _first_solution(self, right: Array, transposed: bool, slack: float) -> tuple[Array, Array]:
         """With its residual."""
-        relative = max(slack, _EXACT)
+        relative = max(slack, _EXACT if self._symmetric else _EXACT_WITHOUT_SYMMETRY)
         if transposed or not self._guesses:
             solution = self._apply_inverse(right, transposed, relative)
             return solution, right - self._multiply(solution, transposed)

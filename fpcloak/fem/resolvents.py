@@ -45,7 +45,7 @@ class Resolvents:
 
     def start_from(self, space: Space, basis: Array, exit_times: Array) -> None:
         """Let iterations start from what another degree found on this mesh."""
-        if self._steady.iterates:
+        if self._steady.gains_from_a_start:
             found = np.vstack([basis[:_REUSED_DIRECTIONS], np.nan_to_num(exit_times)])
             vectors = self.operators.space.interpolated(space, found) * self.operators.free
             self._early.start_from(vectors)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 from fpcloak.errors import InputError
+from fpcloak.fem.medium import MeshedMedium
 from fpcloak.fem.operators import Operators
 from fpcloak.model.fem_settings import FemSettings
 
@@ -28,13 +29,15 @@ def is_direct(settings: FemSettings, dimension: int, unknowns: float) -> bool:
     return tunes_factorisation or unknowns <= DIRECT_LIMIT[dimension]
 
 
-def bytes_needed(dimension: int, degree: int, unknowns: float, direct: bool) -> float:
-    """The peak memory of a solve, over all ranks."""
-    if dimension == 2:
+def bytes_needed(medium: MeshedMedium, degree: int, unknowns: float, direct: bool) -> float:
+    """The peak memory of a solve, over all ranks. The factors are fitted to measurements."""
+    if medium.scaled.dimension == 2:
         return 6e3 * unknowns
-    if direct:
-        return 400 * unknowns ** (4 / 3)
-    return 1e4 * unknowns
+    factorised = unknowns if direct else unknowns / degree**3
+    # The vectors, the rows of the matrices, and the cells with their coefficients.
+    each = 2500 + 160 * (degree + 1) ** 2 + 40_000 / degree**3
+    needed = each * unknowns + 300 * factorised ** (4 / 3)
+    return needed * (1 if medium.self_adjoint else 1.4)
 
 
 def _given(settings: FemSettings) -> Options:
@@ -76,7 +79,7 @@ class SolverChoice:
     @property
     def bytes_for_each_rank(self) -> float:
         space, domain = self.operators.space, self.operators.domain
-        needed = bytes_needed(domain.scaled.dimension, space.degree, space.unknowns, self.direct)
+        needed = bytes_needed(self.operators.medium, space.degree, space.unknowns, self.direct)
         return needed / domain.comm.size
 
     def options(self) -> Options:

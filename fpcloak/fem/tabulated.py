@@ -1,8 +1,8 @@
 """Assembly in 3D, as products of dense matrices.
 
-Every cell is the reference cell, so its matrix is linear in its coefficients at the quadrature
-points, by a table that all cells share. BLAS applies that several times faster than a compiled
-form's loops do, and nothing needs compiling.
+Every cell is the reference cell, so all cells share one table of the basis at the quadrature
+points. BLAS applies it to many cells at once, several times faster than a compiled form's loops
+do, and nothing needs compiling.
 """
 
 import numpy as np
@@ -14,7 +14,7 @@ from fpcloak.fem.forms import Quadrature
 from fpcloak.fem.medium import EdgeTerms, PulledBack
 from fpcloak.fem.space import Space
 
-_ENTRIES_PER_BLOCK = 1_000_000
+_ENTRIES_IN_CACHE = 150_000
 
 
 def tabulated(
@@ -29,13 +29,11 @@ def tabulated(
         dofs = space.cell_dofs[cells]
         matrix.setValuesLocalRCV(dofs, dofs, blocks.reshape(len(dofs), -1), addv=True)
 
-    count, step = len(space.cell_dofs), _ENTRIES_PER_BLOCK // space.element.dim**2
+    count, step = len(space.cell_dofs), tables.cells_at_once
     batches = [np.arange(start, min(start + step, count)) for start in range(0, count, step)]
     for cells in batches:
-        blocks = tables.diffusion(values.conductivity[cells])
-        if values.transport is not None:
-            blocks -= tables.transport(values.transport[cells])
-        add(stiffness, cells, blocks)
+        transport = None if values.transport is None else values.transport[cells]
+        add(stiffness, cells, tables.stiffness(values.conductivity[cells], transport))
     for term in edges.facets:
         if len(term.cells):
             add(stiffness, term.cells, term.blocks)
@@ -61,26 +59,20 @@ class _Tables:
 
     def __init__(self, space: Space, rule: Quadrature) -> None:
         table = space.element.tabulate(1, rule.points)
-        self._basis, self._slopes = table[0], table[1:].transpose(1, 0, 2)  # [point][axis][·]
-        self._weights = rule.weights
-        # The tensor and these two matrices are symmetric, so only upper triangles are worked out.
-        test, trial = np.triu_indices(space.element.dim)
-        self._unpack = np.empty((space.element.dim,) * 2, dtype=np.intp)
-        self._unpack[test, trial] = self._unpack[trial, test] = np.arange(len(test))
-        self._axes = i, j = np.triu_indices(rule.points.shape[1])
-        of_test, of_trial = self._slopes[..., test], self._slopes[..., trial]
-        pairs = of_test[:, i] * of_trial[:, j] + of_test[:, j] * of_trial[:, i]
-        pairs *= (rule.weights[:, None] * np.where(i == j, 0.5, 1))[..., None]
-        self._diffusion = pairs.reshape(-1, len(test))
-        self._mass = rule.weights[:, None] * self._basis[:, test] * self._basis[:, trial]
+        self._basis = table[0]
+        self._slopes = np.ascontiguousarray(table[1:].transpose(1, 0, 2))  # [point][axis][function]
+        self._weighted_basis = self._basis.T * rule.weights
+        weighted = self._slopes * rule.weights[:, None, None]
+        self._weighted_slopes = weighted.reshape(-1, space.element.dim).T.copy()
+        self.cells_at_once = max(_ENTRIES_IN_CACHE // self._slopes.size, 1)
 
-    def diffusion(self, conductivity: Array) -> Array:
-        upper = conductivity[:, :, *self._axes].reshape(len(conductivity), -1)
-        return (upper @ self._diffusion).take(self._unpack, axis=1)
+    def stiffness(self, conductivity: Array, transport: Array | None) -> Array:
+        (points, axes, functions), cells = self._slopes.shape, len(conductivity)
+        flux = conductivity.transpose(1, 2, 0, 3).reshape(points, -1, axes) @ self._slopes
+        if transport is not None:
+            flux -= transport.transpose(1, 2, 0).reshape(points, -1, 1) * self._basis[:, None]
+        tested = self._weighted_slopes @ flux.reshape(points * axes, -1)
+        return tested.reshape(functions, cells, functions).transpose(1, 0, 2)
 
     def mass(self, capacity: Array) -> Array:
-        return (capacity @ self._mass).take(self._unpack, axis=1)
-
-    def transport(self, velocity: Array) -> Array:
-        along = (velocity * self._weights[:, None]).transpose(1, 0, 2) @ self._slopes
-        return np.tensordot(along, self._basis, axes=(0, 0))
+        return (capacity[:, None] * self._weighted_basis) @ self._basis

@@ -70,6 +70,17 @@ def test_iterations_equal_the_factorisation_within_what_they_add_to_the_estimate
     assert ours.exit_times == pytest.approx(theirs.exit_times, rel=1e-5, abs=1e-6, nan_ok=True)
 
 
+@pytest.mark.parametrize("name", ["heavy core", "balls", "sealed", "source in the cloak"])
+def test_whole_solves_agree_with_the_factorisation(name):
+    iterative, direct = (
+        fp.solve(solid(name, degree=2, mesh_size=0.25, solver=kind)).fem
+        for kind in ("iterative", "direct")
+    )
+    assert largest(iterative.arrival_map - direct.arrival_map) < 2e-5
+    assert largest(iterative.in_core - direct.in_core) < 2e-5
+    assert imbalance(iterative) < 1e-9
+
+
 def test_a_tighter_tolerance_tightens_the_solves():
     both = (attempt("fick", 2, solver=kind, tolerance=1e-7) for kind in ("iterative", "direct"))
     assert next(both).differences(next(both))[0] < 1e-9
@@ -102,6 +113,16 @@ def test_iterations_do_not_grow_with_the_mesh(name):
     (coarse, few), (fine, many) = (iterations(name, 3, size) for size in (0.25, 0.13))
     assert many > 4 * few
     assert fine <= 1.25 * coarse <= 40
+
+
+def test_the_degree_below_saves_iterations_and_changes_nothing(monkeypatch):
+    counts, close = [], linear.Solver.close
+    monkeypatch.setattr(linear.Solver, "close", lambda s: (counts.append(s.iterations), close(s)))
+    ladder, domain = meshed(solid("fick", solver="iterative"))
+    below = solver._attempt(ladder, domain, 2)
+    alone, helped = (solver._attempt(ladder, domain, 3, before) for before in (None, below))
+    assert sum(counts[4:]) < 0.9 * sum(counts[2:4])
+    assert alone.differences(helped)[0] < 1e-5
 
 
 def test_the_transposed_solve_of_a_drift():
