@@ -101,7 +101,7 @@ def _solve_to_tolerance(ladder: Ladder, progress: Progress) -> FemSolution:
         field=attempt.fields.sampled(),
     )
     if not scaled.case.is_radial:
-        return solution
+        return _without_negatives(solution)
     uncertainty = sink_changes + attempt.solution.error_estimate
     return with_small_fractions(solution, uncertainty, ladder.medium, scaled, ladder.comm)
 
@@ -154,6 +154,15 @@ def _attempt(
     operators.close()
     fields = Fields(operators.space, ladder.medium, operators.sinks, evolution, operators.scales)
     return _Attempt(fields, *solution_of(fields))
+
+
+def _without_negatives(solution: FemSolution) -> FemSolution:
+    """A fraction below 0 is noise within the error estimate. The mass in the box makes up for it."""
+    fractions = {sink: np.maximum(taken, 0) for sink, taken in solution.absorbed_by_wall.items()}
+    arrival = solution.arrival_map.copy()
+    arrival[fractions.get("bottom", solution.trapped + 1) == 0] = 0
+    clipped = replace(solution, absorbed_by_wall=fractions, arrival_map=arrival)
+    return replace(clipped, remaining=solution.remaining + solution.absorbed - clipped.absorbed)
 
 
 def _impossible_part(solution: FemSolution) -> float:

@@ -1,5 +1,6 @@
 """A case: everything that decides a result, checked once and never changed."""
 
+import json
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -17,7 +18,7 @@ from fpcloak.model.box import WALLS, Box
 from fpcloak.model.cloaks import PAPER_RADII, Cloak, NoCloak, NonlinearCloak
 from fpcloak.model.fem_settings import FEM_DEFAULTS, FemSettings
 from fpcloak.model.forms import Form, alpha_of, checked_form
-from fpcloak.model.general.building import check_regions, general_medium, sink_names
+from fpcloak.model.general.building import check_drift_at_ring, check_regions, general_medium, sink_names
 from fpcloak.model.keys import with_changes
 from fpcloak.model.media.mesh_groups import with_outlines
 from fpcloak.model.media.planar_cloaks import PlanarCloak
@@ -198,6 +199,7 @@ class Case:
 
     def _check_general(self) -> None:
         medium = self.general
+        check_drift_at_ring(medium, self._radial(1.0), self.cloak)
         if self.fem.small_fractions:
             raise InputError(
                 "fem.small_fractions = true is for a radial cloak in a plain box. Remove it."
@@ -258,6 +260,9 @@ class Case:
         gain = self.cloak.gain
         if isinstance(gain, str):
             raise InputError('cloak.gain is still "matched". Get its value from matched_gain().')
+        return self._radial(gain)
+
+    def _radial(self, gain: float) -> RadialMedium:
         shells = self.cloak.shells(self.box)
         core = 0.0 if isinstance(self.cloak, PlanarCloak) else self.cloak.inner_radius
         medium = RadialMedium(self.box.dimension, self.form, self.centre, core, shells)
@@ -285,8 +290,20 @@ class Case:
                 'particles.scheme = "paper" steps a noise convention α, and dynamics.form = '
                 f'"{self.form}" is not one. Use particles.scheme = "adaptive".'
             )
+        self._check_clock()
         if (overdamped_paper or self.mass > 0) and self.times[-1] / self.fixed_step > MAX_STEPS:
             raise InputError(
                 f"Steps of {self.fixed_step:g} to t = {self.times[-1]:g} are more than "
                 f"{MAX_STEPS:.0e}. Raise particles.dt or dynamics.mass, or shorten output.times."
+            )
+
+    def _check_clock(self) -> None:
+        adaptive = self.particles.scheme == "adaptive" and self.mass == 0
+        if adaptive and self.cloak.clock == "aligned" and self._radial(gain=1.0).pace_power:
+            other = 'particles.scheme = "paper", ' if self.alpha is not None else ""
+            raise InputError(
+                f'With dynamics.form = {json.dumps(self.form)}, cloak.clock = "aligned" adds a drift '
+                'round the cloak, which particles.scheme = "adaptive" cannot follow. Use '
+                f'dynamics.form = "ito", cloak.clock = "trace", {other}or the finite elements '
+                "alone (solve)."
             )

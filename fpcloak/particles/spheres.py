@@ -113,28 +113,3 @@ def surviving_position(
         draws += 3
         if radius < 1 and uniform(chance) * bound < _surviving_density(ball, radius, time):
             return point, draws
-
-
-@inlined
-def turned(
-    direction: Vector, clock: float, key: Key, draws: int, dimension: int
-) -> tuple[Vector, int]:
-    """A direction after diffusing on the unit sphere for ``clock``; and the draws used up."""
-    if clock > (16 if dimension == 2 else 7):  # it has forgotten its start
-        word, spare = random_words(key, draws, DETAIL)
-        return any_direction(word, spare, dimension), draws + 1
-    if dimension == 2:
-        angle = math.sqrt(2 * clock) * normal_pair(key, draws, DETAIL)[0]
-        cosine, sine, (x, y, _) = math.cos(angle), math.sin(angle), direction
-        return (cosine * x - sine * y, sine * x + cosine * y, 0.0), draws + 1
-    pieces = int(clock / 0.03) + 1
-    piece = clock / pieces
-    spread = math.sqrt(2 * piece * (1 - piece / 3))  # the correction makes it second order
-    for _ in range(pieces):
-        normal = _normals(key, draws, dimension)
-        tangent = moved(normal, -dot(normal, direction), direction)
-        length = math.sqrt(dot(tangent, tangent)) + 1e-300
-        along = times(math.cos(spread * length), direction)
-        direction = moved(along, math.sin(spread * length) / length, tangent)
-        draws += 2
-    return direction, draws

@@ -5,19 +5,25 @@ from collections.abc import Sequence
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from fpcloak.errors import InputError
 from fpcloak.inputs import checks
 from fpcloak.model.box import Box
 from fpcloak.model.cloaks import Cloak
-from fpcloak.model.forms import Form
+from fpcloak.model.forms import Form, alpha_of
 from fpcloak.model.general.parts import region_key, region_name
 from fpcloak.model.media.maps import Map
 from fpcloak.model.media.regions import MAX_REGIONS, MAX_VERTICES, Region, checked_name
 from fpcloak.model.medium import Medium
+from fpcloak.model.radial.shells import RadialMedium
 from fpcloak.model.source import Source
 
 if TYPE_CHECKING:
     from fpcloak.model.general.medium import GeneralMedium
+
+# A ring is nearly singular where D_φ/D_r exceeds this.
+_SHARP_RING = 5e4
 
 
 def check_regions(regions: Any, source: Source) -> tuple[Region, ...]:
@@ -53,6 +59,29 @@ def sink_names(medium: Medium, regions: Sequence[Region]) -> tuple[str, ...]:
     ]
     holes += [(region_name(n, region), region.boundary) for n, region in enumerate(regions)]
     return tuple(dict.fromkeys(name for name, kind in holes if kind not in (None, "reflecting")))
+
+
+def check_drift_at_ring(medium: "GeneralMedium", radial: RadialMedium, cloak: Cloak) -> None:
+    """Refuse a drift that reaches the ring, where neither solver resolves what it does.
+
+    Away from α = ½ the noise's own drift grows without bound there, and sweeps the other aside.
+    Under a clock it stays finite, at about gain·D0/R1.
+    """
+    zone = next((n for n, each in medium.materials.items() if each.radial and each.flows), None)
+    if zone is None:
+        return
+    anisotropies = (np.divide(*s.eigenvalues(s.thickness * np.array([1e-12]))) for s in radial.shells)
+    if min(ratio[0] for ratio in anisotropies) > 1 / _SHARP_RING:
+        return
+    speed = np.linalg.norm(medium.materials[zone].velocity(medium.probes(zone)[0]), axis=1).max()
+    peclet, alpha = speed * cloak.inner_radius / medium.box.length_scale, alpha_of(medium.form)
+    outrun = cloak.clock != "none" and peclet > (1 if isinstance(cloak.gain, str) else cloak.gain)
+    if alpha is None or abs(alpha - 0.5) < 0.25 or outrun:
+        raise InputError(
+            "medium.drift reaches this cloak's singular or nearly singular ring, which cannot be "
+            f"computed. Raise cloak.epsilon to a tenth of cloak.inner_radius or more, or use "
+            'dynamics.form = "ito" with cloak.clock = "none".'
+        )
 
 
 def general_medium(

@@ -55,8 +55,6 @@ def scheme_for(case: Case, merge_steps: bool = True) -> Scheme:
     case.check_scheme()
     scaled = ScaledCase.of(case)
     adaptive = case.mass == 0 and case.particles.scheme == "adaptive"
-    if adaptive and scaled.radial.pace_power:
-        _refuse_bent_paths(case)
     merging = merge_steps / (2 * _MERGING_MARGIN**2)
     if case.is_radial:
         return _adaptive(scaled) if adaptive else _fixed_step(scaled, merging)
@@ -83,15 +81,6 @@ def _adaptive(scaled: ScaledCase) -> Scheme:
     tables = (Arena.of(scaled, real), ball, spheres, spheres.table.with_ball(ball))
     kernel = adaptive_kernel(scaled.dimension, real)
     return Scheme(scaled, kernel, (*tables, scaled.times, max(skin, 1e-12)), 8192)
-
-
-def _refuse_bent_paths(case: Case) -> None:
-    other = 'particles.scheme = "paper", ' if case.alpha is not None else ""
-    raise InputError(
-        f'With dynamics.form = {json.dumps(case.form)}, cloak.clock = "aligned" adds a drift round '
-        'the cloak, which particles.scheme = "adaptive" cannot follow. Use dynamics.form = "ito", '
-        f'cloak.clock = "trace", {other}or the finite elements alone (solve).'
-    )
 
 
 def _precision(scaled: ScaledCase, skin: float, band: float) -> type:

@@ -1,10 +1,13 @@
 """The root of the tensor, the drift and the longest step, tabulated for each zone."""
 
-import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+from numpy import float32 as f32
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
@@ -12,16 +15,18 @@ from fpcloak.arrays import Array
 from fpcloak.model.general.medium import GeneralMedium
 from fpcloak.model.general.patches import Function, Patches, extended, fitted
 from fpcloak.model.general.zones import Material
-from fpcloak.model.media.tensors import inverses, square_roots
+from fpcloak.model.media.tensors import determinants, inverses, square_roots
 from fpcloak.particles.jit import inlined, larger, smaller
 from fpcloak.particles.schemes.general.metric import COLUMNS, ROWS, Matrix, vector_at
-from fpcloak.particles.vectors import Vector
+from fpcloak.particles.vectors import Vector, times
 
 type Drift = Callable[[Material, Array], Array]
 
 UNLIMITED = 1e30
 # Columns of a zone's row of reals.
 _ROOT, _DRIFT, _STRIDE, _LOW, _DENSITY, _REALS = 0, 6, 9, 10, 13, 16
+# A point's values are padded to fill a vector register.
+_WIDTH = {2: 8, 3: 16}
 _FIRST_SIZE = {2: 1 / 16, 3: 1 / 6}
 _MOST_PATCHES = {2: 400_000, 3: 60_000}
 
@@ -37,17 +42,18 @@ class Atlas(NamedTuple):
 
 
 def atlas_of(
-    medium: GeneralMedium, drift: Drift, tolerance: float, change: float
+    medium: GeneralMedium, drift: Drift, tolerance: float, change: float, longest: float
 ) -> tuple[Atlas, list[str]]:
     """The atlas, and the keys of the zones that were too rough for it.
 
     ``tolerance`` is on the tabulated values, and ``change`` is how much may vary over a step.
+    No step is longer than ``longest`` [L], but in a zone that is uniform.
     """
     dimension = medium.box.dimension
     entries = 3 * (dimension - 1)
     reals, roots = np.zeros((len(medium.zones), _REALS)), np.full((len(medium.zones), 4), -1)
     trees, strides, rough = [np.empty(0)], [np.empty(0)], []
-    values = [np.empty((0, 3**dimension, entries + dimension), dtype=np.float32)]
+    values = [np.empty((0, 3**dimension, _WIDTH[dimension]), dtype=np.float32)]
     for zone, material in medium.materials.items():
         function = _tabulated(material, drift)
         if material.uniform:
@@ -55,8 +61,7 @@ def atlas_of(
             reals[zone, _ROOT:][:entries], reals[zone, _DRIFT:][:dimension] = np.split(
                 constant[0], [entries]
             )
-            speed = float(np.linalg.norm(_reduced_drift(constant)))
-            reals[zone, _STRIDE] = change / speed if speed else UNLIMITED
+            reals[zone, _STRIDE] = UNLIMITED
             continue
         patches, limits = _charted(medium, zone, function, tolerance, change)
         nodes, leaves = sum(map(len, trees)), sum(map(len, values))
@@ -64,8 +69,9 @@ def atlas_of(
         reals[zone, _DENSITY:][:dimension] = patches.counts / np.ptp(patches.bounds, axis=0)
         roots[zone, : dimension + 1] = nodes, *patches.counts
         trees.append(np.where(patches.tree < 0, patches.tree - leaves, patches.tree + nodes))
-        values.append(patches.values.astype(np.float32))
-        strides.append(limits)
+        padding = (0, _WIDTH[dimension] - entries - dimension)
+        values.append(np.pad(patches.values.astype(f32), ((0, 0), (0, 0), padding)))
+        strides.append(np.minimum(limits, longest / _fastest(patches.values.mean(axis=1))))
         rough += [] if patches.resolved else [material.key]
     tree, limits = np.concatenate(trees).astype(np.int32), np.concatenate(strides)
     return Atlas(reals, roots, tree, np.concatenate(values), limits.astype(np.float32)), rough
@@ -84,6 +90,11 @@ def _unpacked(values: Array) -> tuple[Array, Array]:
     """The root and the drift."""
     order = [[0, 1], [1, 2]] if values.shape[1] == 5 else [[0, 1, 3], [1, 2, 4], [3, 4, 5]]
     return values[:, order], values[:, -len(order) :]
+
+
+def _fastest(values: Array) -> Array:
+    """The root's largest eigenvalue, to within a fifth."""
+    return np.linalg.norm(_unpacked(values)[0], axis=1).max(axis=1)
 
 
 def _reduced_drift(values: Array) -> Array:
@@ -125,26 +136,40 @@ def _charted(
 
 def _longest_steps(function: Function, patches: Patches, change: float) -> Array:
     """The reduced step over which the tensor and the drift vary by ``change``, in each patch."""
-    centres, here = patches.centres, function(patches.centres)
-    root, drift = _unpacked(here)
-    reduce, fastest = inverses(root), np.linalg.norm(root, axis=1).max(axis=1)
+    here = function(patches.centres)
+    fastest, (root, drift) = _fastest(here), _unpacked(here)
     probe = patches.sides.max(axis=1) / (2 * fastest)
-    rate_squared = (_reduced_drift(here) ** 2).sum(axis=1)
-    for axis in range(centres.shape[1]):
-        tensors, drifts = [], []
-        for sign in (-1, 1):
-            other_root, other_drift = _unpacked(
-                function(centres + sign * probe[:, None] * root[:, axis])
-            )
-            relative = reduce @ other_root
-            tensors.append(relative @ relative.transpose(0, 2, 1) - np.eye(centres.shape[1]))
-            drifts.append(np.abs(reduce @ (other_drift - drift)[..., None]).max(axis=(1, 2)))
-        slope, bend = (np.abs(tensors[1] + s * tensors[0]).max(axis=(1, 2)) for s in (-1, 1))
-        rate_squared += (slope**2 / 8 + bend / 2) / probe**2 + np.maximum(*drifts) / probe
-    strides = change / np.sqrt(rate_squared + 1e-30)
+    rates = _rates_of_change(function, patches.centres, probe)
+    if not drift.any():
+        # Paths are then martingales at any step, and an error counts only by the time spent there.
+        times = patches.used * patches.sides.prod(axis=1) / np.abs(determinants(root)) ** (2 / root.shape[1])
+        typical = times @ rates / max(times.sum(), 1)
+        rates /= np.clip(np.sqrt(rates / (2 * typical + 1e-30)), 1, max(1, min(4, 0.9 / change)))
+    strides = change / (rates + change * np.linalg.norm(_reduced_drift(here), axis=1) / 4 + 1e-15)
     # A patch that is centred outside the zone may see wild values, but was found smooth inside.
     strides = np.where(patches.used, np.maximum(strides, 0.05 * change * probe), probe)
     return np.minimum(strides, _room_to_finer(patches, strides * fastest) / fastest)
+
+
+def _rates_of_change(function: Function, centres: Array, probe: Array) -> Array:
+    """One over the reduced length on which the medium varies, from steps of length ``probe``."""
+    here, identity = function(centres), np.eye(centres.shape[1])
+    root, drift = _unpacked(here)
+    reduce, speeds = inverses(root), _reduced_drift(here)
+    squared, turning = np.zeros(len(centres)), np.zeros_like(centres)
+    for axis in range(centres.shape[1]):
+        tensors, drifts = [], []
+        for sign in (-1, 1):
+            other_root, other_drift = _unpacked(function(centres + sign * probe[:, None] * root[:, axis]))
+            relative = reduce @ other_root
+            tensors.append((relative @ relative.transpose(0, 2, 1) - identity) / probe[:, None, None])
+            drifts.append((reduce @ (other_drift - drift)[..., None])[..., 0] / probe[:, None])
+        slope, bend = (np.abs(tensors[1] + s * tensors[0]).max(axis=(1, 2)) for s in (-1, 1))
+        squared += 0.08 * slope**2 + 0.3 * bend / probe + np.abs(speeds[:, axis]) * slope / 2
+        squared += np.abs(drifts).max(axis=(0, 2))
+        turning += speeds[:, axis, None] * (drifts[1] - drifts[0]) / 2
+    # A drift that changes along itself acts like a diffusivity, on waves as long as the box.
+    return np.sqrt(squared + np.linalg.norm(turning, axis=1) / (2 * np.pi * _fastest(here)))
 
 
 def _room_to_finer(patches: Patches, reaches: Array) -> Array:
@@ -164,7 +189,7 @@ def _box_of(atlas: Atlas, zone: int, x: float, axis: int) -> tuple[int, float]:
     """The first box along an axis that holds a coordinate, and where in that box it is."""
     place = (x - atlas.reals[zone, _LOW + axis]) * atlas.reals[zone, _DENSITY + axis]
     place = smaller(larger(place, 0.0), atlas.roots[zone, 1 + axis] - 1e-9)
-    return int(place), place - math.floor(place)
+    return int(place), place - int(place)
 
 
 @inlined
@@ -174,24 +199,53 @@ def _halved(child: int, t: float) -> tuple[int, float]:
 
 
 @inlined
-def _lagrange(t: float) -> Vector:
-    return (1 - t) * (1 - 2 * t), 4 * t * (1 - t), t * (2 * t - 1)
+def _lagrange(place: float) -> Vector:
+    t, rest = f32(place), f32(1 - place)
+    return rest * (rest - t), f32(4) * t * rest, t * (t - rest)
+
+
+@intrinsic
+def _weighted_sum(_: Any, values: Any, patch: Any, weights: Any) -> Any:
+    """Σ weights[point]·values[patch, point], as one vector instruction for each point."""
+    points = len(weights)
+    width = _WIDTH[2 if points == 9 else 3]
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector, index = ir.VectorType(ir.FloatType(), width), ir.IntType(32)
+        data = context.make_array(values)(context, builder, arguments[0]).data
+        first = builder.mul(arguments[1], arguments[1].type(points))
+        rows, terms = builder.gep(builder.bitcast(data, vector.as_pointer()), [first]), []
+        for point in range(points):
+            weight = builder.insert_element(vector(None), builder.extract_value(arguments[2], point), index(0))
+            weight = builder.shuffle_vector(weight, weight, ir.VectorType(index, width)(None))
+            row = builder.load(builder.gep(rows, [index(point)]), align=4, typ=vector)
+            terms.append(builder.fmul(weight, row))
+        while len(terms) > 1:  # in a tree, so that the additions do not wait for each other
+            terms = [*terms[2:], builder.fadd(*terms[:2])]
+        total = builder.fpext(terms[0], ir.VectorType(ir.DoubleType(), width))
+        entries = [builder.extract_element(total, index(k)) for k in range(width)]
+        return context.make_tuple(builder, signature.return_type, entries)
+
+    return types.UniTuple(types.float64, width)(values, types.int64, weights), generate
 
 
 @inlined
-def _interpolated(values: Array, weights: tuple, column: int, dimension: int) -> float:
-    along_x, along_y, along_z = weights
-    total = 0.0
-    for i in range(3):
-        plane = 0.0
-        for j in range(3):
-            if dimension == 2:
-                plane += along_y[j] * values[3 * i + j, column]
-            else:
-                for k in range(3):
-                    plane += along_y[j] * along_z[k] * values[9 * i + 3 * j + k, column]
-        total += along_x[i] * plane
-    return total
+def _outer(first: Vector, second: Vector) -> tuple:
+    return times(first[0], second) + times(first[1], second) + times(first[2], second)
+
+
+@inlined
+def _in_2d(values: Array, patch: int, x: float, y: float) -> tuple[Matrix, Vector]:
+    v = _weighted_sum(values, patch, _outer(_lagrange(x), _lagrange(y)))
+    return (v[0], v[1], v[2], 0.0, 0.0, 1.0), (v[3], v[4], 0.0)
+
+
+@inlined
+def _in_3d(values: Array, patch: int, x: float, y: float, z: float) -> tuple[Matrix, Vector]:
+    (a, b, c), along_y, along_z = _lagrange(x), _lagrange(y), _lagrange(z)
+    weights = _outer(times(a, along_y), along_z) + _outer(times(b, along_y), along_z)
+    v = _weighted_sum(values, patch, weights + _outer(times(c, along_y), along_z))
+    return (v[0], v[1], v[2], v[3], v[4], v[5]), (v[6], v[7], v[8])
 
 
 @inlined
@@ -216,13 +270,9 @@ def medium_at(
         if dimension == 3:
             child, z = _halved(child, z)
         entry = atlas.tree[entry + child]
-    values, weights = atlas.values[-1 - entry], (_lagrange(x), _lagrange(y), _lagrange(z))
-
-    def column(index: int) -> float:
-        return _interpolated(values, weights, index, dimension)
-
-    stride = np.float64(atlas.strides[-1 - entry])
+    patch, stride = -1 - entry, np.float64(atlas.strides[-1 - entry])
     if dimension == 2:
-        return (column(0), column(1), column(2), 0.0, 0.0, 1.0), (column(3), column(4), 0.0), stride
-    root = (column(0), column(1), column(2), column(3), column(4), column(5))
-    return root, (column(6), column(7), column(8)), stride
+        root, drift = _in_2d(atlas.values, patch, x, y)
+    else:
+        root, drift = _in_3d(atlas.values, patch, x, y, z)
+    return root, drift, stride

@@ -7,6 +7,8 @@ the push at a jump, the conormal reflection at a wall, and the chance to react t
 
 import math
 
+import numpy as np
+
 from fpcloak.particles.jit import inlined, larger, smaller
 from fpcloak.particles.schemes.general.metric import (
     Matrix,
@@ -31,13 +33,19 @@ from fpcloak.particles.schemes.general.terrain import (
     ZONE,
     Terrain,
 )
-from fpcloak.particles.streams import Key, uniform
+from fpcloak.particles.streams import Key, exponential, uniform
 from fpcloak.particles.vectors import Vector, dot, minus, moved, times
 
 
 @inlined
 def _sign(word: int, bit: int) -> float:
     return 1.0 if word >> bit & 1 else -1.0
+
+
+@inlined
+def _scatter(word: np.uint32) -> float:
+    """A factor of mean 1 that gives a time about the spread of an exit time from a strip."""
+    return 0.25 + 0.75 * exponential(word)
 
 
 @inlined
@@ -52,7 +60,7 @@ def approach(
     words: Key,
     dimension: int,
 ) -> tuple[Vector, float, bool]:
-    """Along the conormal, onto a near edge or else ``back`` from it and aside.
+    """Along the conormal, onto a near edge or else ``back`` from it; and aside, for that long.
 
     It gives the new point, the time taken and whether it landed.
     """
@@ -61,24 +69,36 @@ def approach(
     left, right = terrain.integers[edge, ZONE], terrain.integers[edge, ZONE + 1]
     if left != zone or (left == right and height < 0):
         inward, height = times(-1.0, inward), -height
-    # A drift or a curved edge may have left it just beyond.
-    if height <= 0 or uniform(words[0]) * (back + height) < back:
-        duration = larger(height, 0.0) * (height + 2 * back) / 6
-        return moved(point, -height, applied(root, inward)), duration, True
-    aside, (first, second) = math.sqrt(back * (back + height)), across(inward, dimension)
-    step = moved(times(back, inward), aside * _sign(words[1], 0), first)
-    step = moved(step, aside * _sign(words[1], 1), second)
-    point = moved(moved(point, 1.0, applied(root, step)), aside * aside / 2, drift)
-    return point, back * (back + 2 * height) / 6, False
+    conormal, (first, second) = applied(root, inward), across(inward, dimension)
+    if height <= 0:  # a drift or a curved edge has left it just beyond
+        return moved(point, -height, conormal), 0.0, True
+    aside = applied(root, moved(times(_sign(words[1], 0), first), _sign(words[1], 1), second))
+    # Where it would land decides the chances, so that the edge's curvature adds no bias.
+    landing_variance = height * (height + 2 * back) / 3
+    shifted = moved(point, math.sqrt(landing_variance), aside)
+    height = larger(-along_ray(terrain, edge, shifted, conormal, dimension), 0.0)
+    scatter = _scatter(words[1]) / 6
+    if uniform(words[0]) * (back + height) <= back:
+        return moved(shifted, -height, conormal), scatter * height * (height + 2 * back), True
+    span = back * (back + height)
+    variance = larger(span - landing_variance * back / height, 0.0)
+    point = moved(moved(point, back, conormal), math.sqrt(variance), aside)
+    return moved(point, span / 2, drift), scatter * back * (back + 2 * height), False
 
 
 @inlined
-def share_of(terrain: Terrain, zone: int, root: Matrix, across_edge: float) -> float:
-    """ln(P/q) on one side of a jump, where ``across_edge`` is √D_nn."""
+def share_ratio(
+    terrain: Terrain, zones: tuple[int, int], roots: tuple[Matrix, Matrix], speeds: float
+) -> float:
+    """P on one side of a jump over P on the other. ``speeds`` is the same ratio of √D_nn."""
     normal_power, determinant_power = terrain.powers
-    share = 2 * normal_power * math.log(across_edge) if normal_power else 0.0
-    share += 2 * determinant_power * math.log(determinant(root)) if determinant_power else 0.0
-    return share - terrain.potential[zone]
+    ratio = 1 / (speeds * speeds) if normal_power == -1 else 1.0
+    if -1 < normal_power < 0:
+        ratio = speeds ** (2 * normal_power)
+    if determinant_power:
+        ratio = (determinant(roots[0]) / determinant(roots[1])) ** (2 * determinant_power)
+    rise = terrain.potential[zones[1]] - terrain.potential[zones[0]]
+    return ratio * math.exp(rise) if rise else ratio
 
 
 @inlined
@@ -103,28 +123,45 @@ def current_at(terrain: Terrain, edge: int, point: Vector) -> float:
 
 
 @inlined
-def slide_resistance(root: Matrix, normal: Vector) -> float:
-    """The reduced length of a unit step along the edge, in 2D."""
-    return length(applied(inverse(root), (normal[1], -normal[0], 0.0)))
+def pace_along(root: Matrix, normal: Vector, dimension: int) -> float:
+    """The length along an edge of a reduced unit step."""
+    across_edge = length(applied(root, normal))
+    return determinant(root) / across_edge if dimension == 2 else math.sqrt(determinant(root) / across_edge)
 
 
 @inlined
 def departure(
-    root: Matrix, normal: Vector, slant: float, mean: float, words: Key, dimension: int
-) -> Vector:
-    """A step off an edge into the side that ``normal`` points to, taking the time mean²/2.
+    root: Matrix,
+    drift: Vector,
+    normal: Vector,
+    slant: float,
+    curvature: float,
+    longest: float,
+    words: Key,
+    dimension: int,
+) -> tuple[Vector, float]:
+    """A step off an edge into the side that ``normal`` points to, and the time that it takes.
 
-    Its reduced mean has the length ``mean`` and leans by the angle ``slant`` from the conormal,
-    anticlockwise. It goes to one of two points, at right angles as seen from the start, which
-    makes its second moment isotropic.
+    Its reduced mean leans from the conormal by the angle whose tangent is ``slant``, anticlockwise.
+    It goes to one of two points, at right angles as seen from the start, which makes its second
+    moment isotropic. Each point has half of the angle that is left between the mean and the edge.
+    Where the edge curves away, the time and the spread grow, which cancels its term of third order.
     """
-    inward = normalised(applied(root, normal))
+    inward, cosine = normalised(applied(root, normal)), 1 / math.sqrt(1 + slant * slant)
     first, second = across(inward, dimension)
-    ahead = moved(times(math.cos(slant), inward), math.sin(slant), first) if slant else inward
-    aside = across(ahead, dimension)[0]
-    # Half the angle that is left between the mean and the edge.
-    tangent = math.tan(math.pi / 4 - abs(slant) / 2) if slant else 1.0
+    ahead, lean = times(cosine, moved(inward, slant, first)), abs(slant) * cosine
+    tangent = cosine / (1 + lean)
     short = uniform(words[1]) * (1 + tangent * tangent) < 1
     sideways = math.copysign(1.0, slant) * (tangent if short else -1 / tangent)
-    step = moved(moved(ahead, sideways, aside), _sign(words[0], 0), second)
-    return applied(root, times(mean, step))
+    mean = longest * math.sqrt((1 - lean) / dimension)
+    bend = curvature * mean * cosine * cosine
+    wider, longer = _grown((dimension + 1) / 3 * bend), _grown(2 * (dimension - 1) / 3 * bend)
+    aside = moved(times(sideways, across(ahead, dimension)[0]), _sign(words[0], 0), second)
+    step, duration = times(mean, moved(ahead, wider, aside)), longer * mean * mean / 2
+    return moved(applied(root, step), duration, drift), duration * _scatter(words[0])
+
+
+@inlined
+def _grown(x: float) -> float:
+    """1 + x to first order, and never negative."""
+    return 1 + x if x > 0 else 1 / (1 - x)

@@ -7,12 +7,15 @@ from fpcloak.particles.jit import inlined, larger, smaller
 from fpcloak.particles.schemes.general.metric import (
     Matrix,
     applied,
+    determinant,
     largest_eigenvalue,
     length,
     vector_at,
 )
 from fpcloak.particles.schemes.general.terrain import (
     CENTRE,
+    CORNER,
+    NO_CORNER,
     END,
     MIDDLE,
     NORMAL,
@@ -50,10 +53,9 @@ def in_box(terrain: Terrain, point: Vector, dimension: int) -> Vector:
 
 @inlined
 def _cell_along(terrain: Terrain, x: float, axis: int) -> tuple[int, float]:
-    count, side = terrain.counts[axis], 2 * terrain.half_sides[axis]
-    place = (x / side + 0.5) * count
-    cell = max(min(int(place), count - 1), 0)
-    return cell, (place - cell - 0.5) * side / count
+    half, count = terrain.half_sides[axis], terrain.counts[axis]
+    cell = max(min(int((x + half) * (count / (2 * half))), count - 1), 0)
+    return cell, x + half - (cell + 0.5) * (2 * half / count)
 
 
 @inlined
@@ -129,22 +131,34 @@ def _to_flat(row: Any, point: Vector, tensor: Matrix, metric: Matrix, dimension:
 
 
 @inlined
+def _faces(terrain: Terrain, edge: int, zone: int, point: Vector, dimension: int) -> bool:
+    """False for the far side of a thin region, which no step can reach before the near side."""
+    left, right = terrain.integers[edge, ZONE], terrain.integers[edge, ZONE + 1]
+    if dimension == 3 or terrain.integers[edge, ROUND] or left == right:
+        return True
+    row = terrain.reals[edge]
+    height = dot(minus(point, vector_at(row, START, 2), 2), vector_at(row, NORMAL, 2))
+    return (height if left == zone else -height) > -1e-9
+
+
+@inlined
 def ranged(
     terrain: Terrain,
     zone: int,
+    cell: int,
+    offset: float,
     point: Vector,
     tensor: Matrix,
     metric: Matrix,
     fastest: float,
     interest: float,
     dimension: int,
-) -> tuple[int, float, float, float]:
-    """The nearest edge of a zone, its reduced distance, that of the next, and how far is known.
+) -> tuple[int, float, float]:
+    """The nearest edge of a zone that a cell lists, its reduced distance, and that of the next.
 
     ``metric`` is the tensor's inverse and ``fastest`` the root of its largest eigenvalue. Edges
     further than ``interest`` are left out.
     """
-    cell, offset = cell_of(terrain, point, dimension)
     nearest, first, second = NO_EDGE, interest, interest
     for entry in range(terrain.firsts[cell], terrain.firsts[cell + 1]):
         if terrain.distances[entry] - offset > second * fastest:
@@ -157,10 +171,20 @@ def ranged(
         else:
             distance = _to_flat(terrain.reals[edge], point, tensor, metric, dimension)
         if distance < first:
-            nearest, first, second = edge, distance, first
-        elif distance < second:
+            nearest, first, edge, distance = edge, distance, nearest, first
+        if edge != NO_EDGE and distance < second and _faces(terrain, edge, zone, point, dimension):
             second = distance
-    return nearest, first, second, (terrain.horizons[cell] - offset) / fastest
+    return nearest, first, second
+
+
+@inlined
+def to_nearer_end(terrain: Terrain, edge: int, point: Vector, metric: Matrix) -> float:
+    """The reduced distance to a corner of this edge."""
+    if terrain.integers[edge, CORNER] == NO_CORNER and terrain.integers[edge, CORNER + 1] == NO_CORNER:
+        return _FLAT
+    start = minus(point, vector_at(terrain.reals[edge], START, 2), 2)
+    end = minus(point, vector_at(terrain.reals[edge], END, 2), 2)
+    return math.sqrt(smaller(dot(start, applied(metric, start)), dot(end, applied(metric, end))))
 
 
 @inlined
@@ -175,17 +199,29 @@ def normal_at(terrain: Terrain, edge: int, point: Vector, dimension: int) -> Vec
 
 
 @inlined
-def curvature_radius(
-    terrain: Terrain, edge: int, point: Vector, tensor: Matrix, dimension: int
-) -> float:
-    """A reduced length within which the edge is all but flat."""
+def curvature(terrain: Terrain, edge: int, point: Vector, tensor: Matrix, dimension: int) -> float:
+    """In reduced lengths. In 3D it is the largest."""
     if not terrain.integers[edge, ROUND]:
-        return _FLAT
+        return 0.0
     row = terrain.reals[edge]
     u = shrunk(row, minus(point, vector_at(row, CENTRE, dimension), dimension))
     gradient = outward(row, u)
-    rate = math.sqrt(dot(gradient, applied(tensor, gradient)) / (dot(u, u) + 1e-300))
-    return rate / _fastest_on_sphere(row, tensor, dimension)
+    across = dot(gradient, applied(tensor, gradient)) / (dot(u, u) + 1e-300)
+    if dimension == 3:
+        return _fastest_on_sphere(row, tensor, 3) / math.sqrt(across)
+    area = row[SHRINK] * row[SHRINK + 3] - row[SHRINK + 1] * row[SHRINK + 2]
+    return determinant(tensor) * area * area / (across * math.sqrt(across))
+
+
+@inlined
+def curvature_radius(
+    terrain: Terrain, edge: int, point: Vector, tensor: Matrix, dimension: int
+) -> float:
+    """A reduced length within which the edge is all but flat, and keeps its direction."""
+    if not terrain.integers[edge, ROUND]:
+        return _FLAT
+    turning = math.sqrt(_fastest_on_sphere(terrain.reals[edge], tensor, dimension)) / 1.5
+    return 1 / larger(turning, curvature(terrain, edge, point, tensor, dimension))
 
 
 @inlined

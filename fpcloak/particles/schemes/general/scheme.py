@@ -24,7 +24,7 @@ type Prepared = tuple[Kernel, tuple[Any, ...], list[str]]
 def walking(scaled: ScaledCase) -> Prepared:
     case, strides = scaled.case, Strides.of(scaled)
     medium, tolerance = case.general, case.particles.tolerance
-    atlas, rough = atlas_of(medium, Material.ito_drift, min(tolerance / 2, 0.01), strides.field)
+    atlas, rough = atlas_of(medium, Material.ito_drift, min(tolerance / 2, 0.01), strides.field, strides.longest)
     corners = corners_of(medium, strides, scaled.times[0], tolerance)
     terrain, ball = terrain_of(medium, case.sinks), unit_ball(scaled.dimension)
     world, cloak = (
@@ -38,7 +38,7 @@ def stepping(scaled: ScaledCase, schedule: Schedule, merging: float) -> Prepared
     case, medium = scaled.case, scaled.case.general
     variable_friction = case.mass > 0 and case.alpha != 0
     _check_steppable(scaled, variable_friction)
-    atlas, rough = atlas_of(medium, Material.forced_drift, 3e-4, 1.0)
+    atlas, rough = atlas_of(medium, Material.forced_drift, 3e-4, 1.0, 1.0)
     course = Course(
         atlas,
         terrain_of(medium, case.sinks),

@@ -25,7 +25,7 @@ from fpcloak.particles.schemes.general.metric import (
     squared,
     vector_at,
 )
-from fpcloak.particles.schemes.general.ranging import NO_EDGE, in_box, ranged
+from fpcloak.particles.schemes.general.ranging import NO_EDGE, cell_of, in_box, ranged
 from fpcloak.particles.schemes.general.terrain import ABSORBING, ZONE, Terrain
 from fpcloak.particles.schemes.general.tracing import traced
 from fpcloak.particles.streams import (
@@ -186,9 +186,11 @@ def stepping_kernel(dimension: int, update: int) -> Kernel:
                 tensor, fastest = squared(root), largest_eigenvalue(root, dimension)
                 uniform_zone = course.atlas.roots[zone, 0] < 0 and update <= AUXILIARY
                 interest = 1 / fastest if uniform_zone else 10 * math.sqrt(dt)
-                edge, distance, _, known = ranged(
-                    terrain, zone, point, tensor, inverse(tensor), fastest, interest, dimension
+                cell, offset = cell_of(terrain, point, dimension)
+                edge, distance, _ = ranged(
+                    terrain, zone, cell, offset, point, tensor, inverse(tensor), fastest, interest, dimension
                 )
+                known = (terrain.horizons[cell] - offset) / fastest
                 room, sink = smaller(distance, known), _absorbing_side(terrain, edge)
                 if course.bridge and sink >= 0 and sink == _absorbing_side(terrain, last_edge):
                     chance = uniform(random_words(key, steps, BRIDGE)[0])

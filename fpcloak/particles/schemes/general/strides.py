@@ -13,14 +13,14 @@ import numpy as np
 from fpcloak.model.scaled import ScaledCase
 
 # No step takes more than this share of the way to an edge that it does not land on.
-MOST_OF_A_GAP = 0.9
+MOST_OF_A_GAP = 0.8
 
 
 class Strides(NamedTuple):
-    field: float  # the relative change of the medium, or the Péclet number, over a step
+    field: float  # the relative change of the medium over a step, or its Péclet number at an edge
     longest: float  # [L], at an edge and wherever the medium varies or drifts
     age: float  # reduced length over the root of the time
-    corner: float  # share of the reduced distance to the next edge
+    corner: float  # share of the reduced distance to the edge's nearer end
     curve: float  # share of the reduced radius of curvature
 
     @classmethod
@@ -28,11 +28,11 @@ class Strides(NamedTuple):
         scale = math.sqrt(scaled.case.particles.tolerance / 5e-4)
         corner = 0.4 * scale / math.sqrt(max(_crowded_area(scaled), 0.02) / 0.3)
         return cls(
-            min(0.25 * scale, 0.8),
-            min(0.08 * scale, 0.3),
-            min(0.25 * scale, 1.0),
+            min(0.2 * scale, 0.8),
+            min(0.07 * scale, 0.3),
+            min(0.2 * scale, 1.0),
             min(corner, 2 * 0.4 * scale, MOST_OF_A_GAP),
-            min(0.25 * scale, 0.6),
+            min(0.22 * scale, 0.6),
         )
 
 

@@ -32,6 +32,7 @@ _LISTED, _FAR = 4, 0.6
 class Terrain(NamedTuple):
     reals: Array  # [edge][column]
     integers: NDArray[np.int32]  # [edge][column]
+    edge_reactivity: Array  # of the hole on one side, or −1
     currents: Array  # along each edge, in units of the share on side 1
     # The grid: each cell lists edges by their distance from its centre, out to ``horizons``.
     counts: tuple[int, int, int]
@@ -39,6 +40,7 @@ class Terrain(NamedTuple):
     listed: NDArray[np.int32]
     distances: NDArray[np.float32]
     horizons: NDArray[np.float32]
+    clearances: NDArray[np.float32]  # the least of those distances
     half_sides: tuple[float, float, float]
     periodic: tuple[bool, bool, bool]
     # For each zone.
@@ -57,7 +59,7 @@ def terrain_of(medium: GeneralMedium, sinks: tuple[str, ...]) -> Terrain:
     else:
         reals, integers = _surfaces_in_3d(medium)
         currents = np.zeros(0)
-    density = np.clip(3 * len(reals) ** (1 / dimension), 8, {2: 300, 3: 24}[dimension])
+    density = np.clip(3 * len(reals) ** (1 / dimension), *{2: (32, 300), 3: (16, 24)}[dimension])
     counts = np.ceil(2 * half * max(density / np.prod(2 * half) ** (1 / dimension), 4))
     axes = [((np.arange(n) + 0.5) / n * 2 - 1) * h for n, h in zip(counts, half, strict=True)]
     centres = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, dimension)
@@ -67,19 +69,23 @@ def terrain_of(medium: GeneralMedium, sinks: tuple[str, ...]) -> Terrain:
     else:
         cell, edge, distance, horizons = _listing_in_3d(centres, radius, reals, integers)
     order, fates, alpha = np.lexsort([distance, cell]), fates_of(sinks), alpha_of(medium.form)
-    zones = medium.zones
+    zones, clearances = medium.zones, horizons.copy()
+    reactivity = np.nan_to_num(medium.reactivities, nan=-1.0, posinf=ABSORBING)
+    np.minimum.at(clearances, cell, distance)
     return Terrain(
         reals,
         integers.astype(np.int32),
+        reactivity[integers[:, ZONE : ZONE + 2]].max(axis=1),
         currents,
         tuple(int(n) for n in np.r_[counts, 1][:3]),  # type: ignore[arg-type]
         np.searchsorted(cell[order], np.arange(len(centres) + 1)).astype(np.int32),
         edge[order].astype(np.int32),
         (distance[order] - 1e-6).astype(np.float32),
         horizons.astype(np.float32),
+        (clearances - 1e-6).astype(np.float32),
         tuple(float(h) for h in np.r_[half, 1][:3]),  # type: ignore[arg-type]
         tuple(axis in medium.box.periodic_axes for axis in range(3)),  # type: ignore[arg-type]
-        np.nan_to_num(medium.reactivities, nan=-1.0, posinf=ABSORBING),
+        reactivity,
         np.array([fates.get(z.name, -1) if isinstance(z, Hole) else -1 for z in zones], np.int32),
         np.array([isinstance(z, Material) and z.in_core for z in zones]),
         np.array([z.energy.constant or 0.0 if isinstance(z, Material) else 0.0 for z in zones]),

@@ -22,8 +22,8 @@ from fpcloak.particles.schemes.general.edge_hops import (
     approach,
     current_at,
     departure,
-    share_of,
-    slide_resistance,
+    share_ratio,
+    pace_along,
 )
 from fpcloak.particles.schemes.general.metric import (
     Matrix,
@@ -37,7 +37,10 @@ from fpcloak.particles.schemes.general.metric import (
 )
 from fpcloak.particles.schemes.general.ranging import (
     NO_EDGE,
+    cell_of,
+    curvature,
     curvature_radius,
+    to_nearer_end,
     in_box,
     normal_at,
     ranged,
@@ -68,6 +71,9 @@ from fpcloak.particles.vectors import Vector, dot, minus, moved, times
 
 # No reduced step is shorter, so that rounding cannot hold a particle still.
 _SHORTEST = 1e-11
+# A stay in an ellipse is cut short at this many times its reduced radius squared.
+_LONGEST_STAY = 1.3
+_MOST_EVENING = 2.5
 _TERMS = MOST_MODES + 1
 
 
@@ -93,25 +99,51 @@ class View(NamedTuple):
 
 @inlined
 def _view(world: World, zone: int, point: Vector, time: float, dimension: int) -> View:
-    strides = world.strides
+    strides, terrain = world.strides, world.terrain
     root, drift, stride = medium_at(world.atlas, zone, point, dimension)
-    tensor = squared(root)
-    metric, fastest = inverse(tensor), largest_eigenvalue(root, dimension)
+    fastest = largest_eigenvalue(root, dimension)
     youth = strides.age * math.sqrt(larger(time, world.times[0]))
-    at_edge = smaller(smaller(stride, youth), strides.longest / fastest)
-    in_bulk = at_edge if stride < UNLIMITED else 1 / fastest
-    interest = larger(in_bulk, at_edge / strides.corner)
-    edge, first, second, known = ranged(
-        world.terrain, zone, point, tensor, metric, fastest, interest, dimension
-    )
-    at_edge = smaller(smaller(at_edge, strides.corner * second), MOST_OF_A_GAP * known)
+    at_edge = in_bulk = smaller(stride, youth)
+    if stride >= UNLIMITED:  # then the exit from an ellipse of any size is exact
+        at_edge, in_bulk = smaller(youth, strides.longest / fastest), 1 / fastest
+    cell, offset = cell_of(terrain, point, dimension)
+    carried = _LONGEST_STAY * (abs(drift[0]) + abs(drift[1]) + abs(drift[2]))
+    if terrain.clearances[cell] - offset > in_bulk * (1.3 * fastest + in_bulk * carried):
+        return View(root, drift, NO_EDGE, 1.3 * in_bulk, at_edge, in_bulk)
+    tensor = squared(root)
+    metric = inverse(tensor)
+    speed = math.sqrt(dot(drift, applied(metric, drift))) if carried else 0.0
+    interest = in_bulk * (1.3 + _LONGEST_STAY * speed * in_bulk)
+    edge, first, second = ranged(terrain, zone, cell, offset, point, tensor, metric, fastest, interest, dimension)
+    known = (terrain.horizons[cell] - offset) / fastest
+    at_edge, room = smaller(at_edge, MOST_OF_A_GAP * smaller(second, known)), smaller(first, known)
+    if carried:  # the ellipse moves with the drift, and must keep clear of the edges meanwhile
+        at_edge = smaller(at_edge, strides.field / speed)
+        room /= 0.5 + math.sqrt(0.25 + _LONGEST_STAY * speed * room)
     if first < at_edge:
-        radius = curvature_radius(world.terrain, edge, point, tensor, dimension)
-        at_edge = smaller(at_edge, strides.curve * radius)
-    in_bulk = smaller(smaller(in_bulk, first), known)
-    if stride < UNLIMITED:  # leave room for the drift
-        in_bulk /= 1 + in_bulk * math.sqrt(dot(drift, applied(metric, drift))) / (2 * dimension)
-    return View(root, drift, edge, first, larger(at_edge, _SHORTEST), larger(in_bulk, _SHORTEST))
+        at_edge = _near_edge(world, edge, point, tensor, metric, at_edge, fastest, dimension)
+    return View(root, drift, edge, first, larger(at_edge, _SHORTEST), larger(smaller(in_bulk, room), _SHORTEST))
+
+
+@inlined
+def _near_edge(
+    world: World,
+    edge: int,
+    point: Vector,
+    tensor: Matrix,
+    metric: Matrix,
+    step: float,
+    fastest: float,
+    dimension: int,
+) -> float:
+    """A step, shortened for the edge's curvature, its corners and its reactivity."""
+    strides, terrain = world.strides, world.terrain
+    step = smaller(step, strides.curve * curvature_radius(terrain, edge, point, tensor, dimension))
+    if dimension == 2:
+        step = smaller(step, strides.corner * to_nearer_end(terrain, edge, point, metric))
+    # Where a particle ends must be right for bins of any width, and not only on average.
+    reactivity = terrain.edge_reactivity[edge]
+    return step * larger(0.6 / (1 + 8 * reactivity * step / fastest), 0.1) if reactivity > 0 else step
 
 
 @inlined
@@ -156,31 +188,29 @@ def _leave_edge(
         return point, other, 0.0
     view = _side_of(world, zone, point, inward, time, dimension)
     speed = length(applied(view.root, inward))
-    slant, shortening = 0.0, 1 / math.sqrt(dimension)
+    slant, longest = 0.0, view.at_edge
     if terrain.reactivity[other] >= 0:
-        leaving = speed / (shortening * view.at_edge)
+        leaving = speed * math.sqrt(dimension) / longest
         if uniform(words[0]) * (leaving + terrain.reactivity[other]) >= leaving:
             return point, other, 0.0
     else:
         beyond = _side_of(world, other, point, times(-1.0, inward), time, dimension)
         there = length(applied(beyond.root, inward))
-        shares = (
-            share_of(terrain, zone, view.root, speed),
-            share_of(terrain, other, beyond.root, there),
-        )
-        here = math.exp(shares[0] - shares[1]) * speed
-        push = current_at(terrain, edge, point) if dimension == 2 else 0.0
-        if push != 0:
-            # The two sides share the push so that they lean by the same angle.
-            ease = here / slide_resistance(view.root, inward)
-            slant = -math.atan(push / (ease + there / slide_resistance(beyond.root, inward)))
-            shortening = math.sin(math.pi / 4 - abs(slant) / 2)
-        here, there = here / view.at_edge, there / beyond.at_edge
+        here = speed * share_ratio(terrain, (zone, other), (view.root, beyond.root), speed / there)
+        own_pace, other_pace = pace_along(view.root, inward, dimension), pace_along(beyond.root, inward, dimension)
+        if dimension == 2:  # the two sides share the push so that they lean by the same angle
+            slant = -current_at(terrain, edge, point) / (here * own_pace + there * other_pace)
+        # Errors of third order cancel between the sides if both reach equally far along the edge.
+        reach = smaller(longest * own_pace, beyond.at_edge * other_pace)
+        longest = larger(reach / own_pace, longest / _MOST_EVENING)
+        across = larger(reach / other_pace, beyond.at_edge / _MOST_EVENING)
+        here, there = here * across, there * longest
         if uniform(words[0]) * (here + there) >= here:
-            zone, view, inward, slant = other, beyond, times(-1.0, inward), -slant
-    mean = shortening * view.at_edge
-    step = departure(view.root, inward, slant, mean, spare, dimension)
-    return moved(moved(point, 1.0, step), mean * mean / 2, view.drift), zone, mean * mean / 2
+            zone, view, longest, inward, slant = other, beyond, across, times(-1.0, inward), -slant
+    bend = curvature(terrain, edge, point, squared(view.root), dimension)
+    bend *= 1 if terrain.integers[edge, ZONE + 1] == zone else -1
+    step, duration = departure(view.root, view.drift, inward, slant, bend, longest, spare, dimension)
+    return moved(point, 1.0, step), zone, duration
 
 
 @inlined
@@ -197,15 +227,15 @@ def _ball_step(
 ) -> tuple[Vector, float, int]:
     """To the ellipse's surface, or to where it is after the time ``left`` if that is sooner."""
     area = view.in_bulk * view.in_bulk
-    duration, drifting = area * exit_time(world.ball, words[0]), area / (2 * dimension)
+    duration, left = area * exit_time(world.ball, words[0]), smaller(left, _LONGEST_STAY * area)
     if duration < left:
         spare = random_words(key, steps, THIRD_AXIS)[0] if dimension == 3 else words[0]
         x, y, z = any_direction(words[1], spare, dimension)
     else:
         (x, y, z), draws = surviving_position(world.ball, left / area, key, draws, dimension)
-        duration, drifting = left, smaller(left, drifting)
+        duration = left
     step = applied(view.root, (view.in_bulk * x, view.in_bulk * y, view.in_bulk * z))
-    return moved(moved(point, 1.0, step), drifting, view.drift), duration, draws
+    return moved(moved(point, 1.0, step), duration, view.drift), duration, draws
 
 
 @inlined
@@ -270,7 +300,7 @@ def _step(
             offset, chance = minus(point, vertex, 2), uniform(words[0])
             offset, zone, duration = corner_hop(world.corners, corner, offset, chance, modes)
             return moved(vertex, 1.0, offset), zone, NO_EDGE, time + duration, draws
-    back = view.at_edge / math.sqrt(2 * dimension - 1)
+    back = view.at_edge / math.sqrt(dimension)
     if view.distance < back:
         point, duration, landed = approach(
             world.terrain, view.edge, zone, point, view.root, view.drift, back, words, dimension
