@@ -157,7 +157,7 @@ def _attempt(
 
 
 def _without_negatives(solution: FemSolution) -> FemSolution:
-    """A fraction below 0 is noise within the error estimate. The mass in the box makes up for it."""
+    """A fraction below 0 is noise within the error estimate. The box makes up the mass."""
     fractions = {sink: np.maximum(taken, 0) for sink, taken in solution.absorbed_by_wall.items()}
     arrival = solution.arrival_map.copy()
     arrival[fractions.get("bottom", solution.trapped + 1) == 0] = 0

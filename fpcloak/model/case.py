@@ -18,7 +18,12 @@ from fpcloak.model.box import WALLS, Box
 from fpcloak.model.cloaks import PAPER_RADII, Cloak, NoCloak, NonlinearCloak
 from fpcloak.model.fem_settings import FEM_DEFAULTS, FemSettings
 from fpcloak.model.forms import Form, alpha_of, checked_form
-from fpcloak.model.general.building import check_drift_at_ring, check_regions, general_medium, sink_names
+from fpcloak.model.general.building import (
+    check_drift_at_ring,
+    check_regions,
+    general_medium,
+    sink_names,
+)
 from fpcloak.model.keys import with_changes
 from fpcloak.model.media.mesh_groups import with_outlines
 from fpcloak.model.media.planar_cloaks import PlanarCloak
@@ -302,8 +307,8 @@ class Case:
         if adaptive and self.cloak.clock == "aligned" and self._radial(gain=1.0).pace_power:
             other = 'particles.scheme = "paper", ' if self.alpha is not None else ""
             raise InputError(
-                f'With dynamics.form = {json.dumps(self.form)}, cloak.clock = "aligned" adds a drift '
-                'round the cloak, which particles.scheme = "adaptive" cannot follow. Use '
+                f'With dynamics.form = {json.dumps(self.form)}, cloak.clock = "aligned" adds a '
+                'drift round the cloak, which particles.scheme = "adaptive" cannot follow. Use '
                 f'dynamics.form = "ito", cloak.clock = "trace", {other}or the finite elements '
                 "alone (solve)."
             )

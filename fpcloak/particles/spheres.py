@@ -18,7 +18,7 @@ from fpcloak.particles.streams import (
     random_words,
     uniform,
 )
-from fpcloak.particles.vectors import Vector, dot, moved, times
+from fpcloak.particles.vectors import Vector, dot, times
 
 _MODES, _QUANTILES = 40, 4096
 # Exit times are tabulated against the fourth root of an exponential variate.

@@ -70,7 +70,9 @@ def check_drift_at_ring(medium: "GeneralMedium", radial: RadialMedium, cloak: Cl
     zone = next((n for n, each in medium.materials.items() if each.radial and each.flows), None)
     if zone is None:
         return
-    anisotropies = (np.divide(*s.eigenvalues(s.thickness * np.array([1e-12]))) for s in radial.shells)
+    anisotropies = (
+        np.divide(*s.eigenvalues(s.thickness * np.array([1e-12]))) for s in radial.shells
+    )
     if min(ratio[0] for ratio in anisotropies) > 1 / _SHARP_RING:
         return
     speed = np.linalg.norm(medium.materials[zone].velocity(medium.probes(zone)[0]), axis=1).max()
@@ -79,7 +81,7 @@ def check_drift_at_ring(medium: "GeneralMedium", radial: RadialMedium, cloak: Cl
     if alpha is None or abs(alpha - 0.5) < 0.25 or outrun:
         raise InputError(
             "medium.drift reaches this cloak's singular or nearly singular ring, which cannot be "
-            f"computed. Raise cloak.epsilon to a tenth of cloak.inner_radius or more, or use "
+            "computed. Raise cloak.epsilon to a tenth of cloak.inner_radius or more, or use "
             'dynamics.form = "ito" with cloak.clock = "none".'
         )
 

@@ -1,6 +1,5 @@
 """Choosing the kernel for a case, and saying where it cannot be trusted."""
 
-import json
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +8,6 @@ import numpy as np
 from numpy import float32 as f32
 from numpy.typing import NDArray
 
-from fpcloak.errors import InputError
 from fpcloak.model.case import Case
 from fpcloak.model.scaled import ScaledCase
 from fpcloak.particles.arena import Arena, Log

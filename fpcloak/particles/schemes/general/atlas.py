@@ -142,7 +142,11 @@ def _longest_steps(function: Function, patches: Patches, change: float) -> Array
     rates = _rates_of_change(function, patches.centres, probe)
     if not drift.any():
         # Paths are then martingales at any step, and an error counts only by the time spent there.
-        times = patches.used * patches.sides.prod(axis=1) / np.abs(determinants(root)) ** (2 / root.shape[1])
+        times = (
+            patches.used
+            * patches.sides.prod(axis=1)
+            / np.abs(determinants(root)) ** (2 / root.shape[1])
+        )
         typical = times @ rates / max(times.sum(), 1)
         rates /= np.clip(np.sqrt(rates / (2 * typical + 1e-30)), 1, max(1, min(4, 0.9 / change)))
     strides = change / (rates + change * np.linalg.norm(_reduced_drift(here), axis=1) / 4 + 1e-15)
@@ -160,9 +164,13 @@ def _rates_of_change(function: Function, centres: Array, probe: Array) -> Array:
     for axis in range(centres.shape[1]):
         tensors, drifts = [], []
         for sign in (-1, 1):
-            other_root, other_drift = _unpacked(function(centres + sign * probe[:, None] * root[:, axis]))
+            other_root, other_drift = _unpacked(
+                function(centres + sign * probe[:, None] * root[:, axis])
+            )
             relative = reduce @ other_root
-            tensors.append((relative @ relative.transpose(0, 2, 1) - identity) / probe[:, None, None])
+            tensors.append(
+                (relative @ relative.transpose(0, 2, 1) - identity) / probe[:, None, None]
+            )
             drifts.append((reduce @ (other_drift - drift)[..., None])[..., 0] / probe[:, None])
         slope, bend = (np.abs(tensors[1] + s * tensors[0]).max(axis=(1, 2)) for s in (-1, 1))
         squared += 0.08 * slope**2 + 0.3 * bend / probe + np.abs(speeds[:, axis]) * slope / 2
@@ -216,7 +224,9 @@ def _weighted_sum(_: Any, values: Any, patch: Any, weights: Any) -> Any:
         first = builder.mul(arguments[1], arguments[1].type(points))
         rows, terms = builder.gep(builder.bitcast(data, vector.as_pointer()), [first]), []
         for point in range(points):
-            weight = builder.insert_element(vector(None), builder.extract_value(arguments[2], point), index(0))
+            weight = builder.insert_element(
+                vector(None), builder.extract_value(arguments[2], point), index(0)
+            )
             weight = builder.shuffle_vector(weight, weight, ir.VectorType(index, width)(None))
             row = builder.load(builder.gep(rows, [index(point)]), align=4, typ=vector)
             terms.append(builder.fmul(weight, row))

@@ -15,7 +15,6 @@ from fpcloak.particles.schemes.general.metric import (
     across,
     applied,
     determinant,
-    inverse,
     length,
     normalised,
     vector_at,
@@ -126,7 +125,11 @@ def current_at(terrain: Terrain, edge: int, point: Vector) -> float:
 def pace_along(root: Matrix, normal: Vector, dimension: int) -> float:
     """The length along an edge of a reduced unit step."""
     across_edge = length(applied(root, normal))
-    return determinant(root) / across_edge if dimension == 2 else math.sqrt(determinant(root) / across_edge)
+    return (
+        determinant(root) / across_edge
+        if dimension == 2
+        else math.sqrt(determinant(root) / across_edge)
+    )
 
 
 @inlined

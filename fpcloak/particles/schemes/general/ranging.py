@@ -15,9 +15,9 @@ from fpcloak.particles.schemes.general.metric import (
 from fpcloak.particles.schemes.general.terrain import (
     CENTRE,
     CORNER,
-    NO_CORNER,
     END,
     MIDDLE,
+    NO_CORNER,
     NORMAL,
     ROUND,
     SHRINK,
@@ -180,7 +180,10 @@ def ranged(
 @inlined
 def to_nearer_end(terrain: Terrain, edge: int, point: Vector, metric: Matrix) -> float:
     """The reduced distance to a corner of this edge."""
-    if terrain.integers[edge, CORNER] == NO_CORNER and terrain.integers[edge, CORNER + 1] == NO_CORNER:
+    if (
+        terrain.integers[edge, CORNER] == NO_CORNER
+        and terrain.integers[edge, CORNER + 1] == NO_CORNER
+    ):
         return _FLAT
     start = minus(point, vector_at(terrain.reals[edge], START, 2), 2)
     end = minus(point, vector_at(terrain.reals[edge], END, 2), 2)

@@ -24,7 +24,9 @@ type Prepared = tuple[Kernel, tuple[Any, ...], list[str]]
 def walking(scaled: ScaledCase) -> Prepared:
     case, strides = scaled.case, Strides.of(scaled)
     medium, tolerance = case.general, case.particles.tolerance
-    atlas, rough = atlas_of(medium, Material.ito_drift, min(tolerance / 2, 0.01), strides.field, strides.longest)
+    atlas, rough = atlas_of(
+        medium, Material.ito_drift, min(tolerance / 2, 0.01), strides.field, strides.longest
+    )
     corners = corners_of(medium, strides, scaled.times[0], tolerance)
     terrain, ball = terrain_of(medium, case.sinks), unit_ball(scaled.dimension)
     world, cloak = (

@@ -188,7 +188,16 @@ def stepping_kernel(dimension: int, update: int) -> Kernel:
                 interest = 1 / fastest if uniform_zone else 10 * math.sqrt(dt)
                 cell, offset = cell_of(terrain, point, dimension)
                 edge, distance, _ = ranged(
-                    terrain, zone, cell, offset, point, tensor, inverse(tensor), fastest, interest, dimension
+                    terrain,
+                    zone,
+                    cell,
+                    offset,
+                    point,
+                    tensor,
+                    inverse(tensor),
+                    fastest,
+                    interest,
+                    dimension,
                 )
                 known = (terrain.horizons[cell] - offset) / fastest
                 room, sink = smaller(distance, known), _absorbing_side(terrain, edge)

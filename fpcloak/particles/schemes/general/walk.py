@@ -22,8 +22,8 @@ from fpcloak.particles.schemes.general.edge_hops import (
     approach,
     current_at,
     departure,
-    share_ratio,
     pace_along,
+    share_ratio,
 )
 from fpcloak.particles.schemes.general.metric import (
     Matrix,
@@ -40,10 +40,10 @@ from fpcloak.particles.schemes.general.ranging import (
     cell_of,
     curvature,
     curvature_radius,
-    to_nearer_end,
     in_box,
     normal_at,
     ranged,
+    to_nearer_end,
 )
 from fpcloak.particles.schemes.general.strides import MOST_OF_A_GAP, Strides
 from fpcloak.particles.schemes.general.terrain import (
@@ -114,7 +114,9 @@ def _view(world: World, zone: int, point: Vector, time: float, dimension: int) -
     metric = inverse(tensor)
     speed = math.sqrt(dot(drift, applied(metric, drift))) if carried else 0.0
     interest = in_bulk * (1.3 + _LONGEST_STAY * speed * in_bulk)
-    edge, first, second = ranged(terrain, zone, cell, offset, point, tensor, metric, fastest, interest, dimension)
+    edge, first, second = ranged(
+        terrain, zone, cell, offset, point, tensor, metric, fastest, interest, dimension
+    )
     known = (terrain.horizons[cell] - offset) / fastest
     at_edge, room = smaller(at_edge, MOST_OF_A_GAP * smaller(second, known)), smaller(first, known)
     if carried:  # the ellipse moves with the drift, and must keep clear of the edges meanwhile
@@ -122,7 +124,14 @@ def _view(world: World, zone: int, point: Vector, time: float, dimension: int) -
         room /= 0.5 + math.sqrt(0.25 + _LONGEST_STAY * speed * room)
     if first < at_edge:
         at_edge = _near_edge(world, edge, point, tensor, metric, at_edge, fastest, dimension)
-    return View(root, drift, edge, first, larger(at_edge, _SHORTEST), larger(smaller(in_bulk, room), _SHORTEST))
+    return View(
+        root,
+        drift,
+        edge,
+        first,
+        larger(at_edge, _SHORTEST),
+        larger(smaller(in_bulk, room), _SHORTEST),
+    )
 
 
 @inlined
@@ -143,7 +152,9 @@ def _near_edge(
         step = smaller(step, strides.corner * to_nearer_end(terrain, edge, point, metric))
     # Where a particle ends must be right for bins of any width, and not only on average.
     reactivity = terrain.edge_reactivity[edge]
-    return step * larger(0.6 / (1 + 8 * reactivity * step / fastest), 0.1) if reactivity > 0 else step
+    return (
+        step * larger(0.6 / (1 + 8 * reactivity * step / fastest), 0.1) if reactivity > 0 else step
+    )
 
 
 @inlined
@@ -197,7 +208,10 @@ def _leave_edge(
         beyond = _side_of(world, other, point, times(-1.0, inward), time, dimension)
         there = length(applied(beyond.root, inward))
         here = speed * share_ratio(terrain, (zone, other), (view.root, beyond.root), speed / there)
-        own_pace, other_pace = pace_along(view.root, inward, dimension), pace_along(beyond.root, inward, dimension)
+        own_pace, other_pace = (
+            pace_along(view.root, inward, dimension),
+            pace_along(beyond.root, inward, dimension),
+        )
         if dimension == 2:  # the two sides share the push so that they lean by the same angle
             slant = -current_at(terrain, edge, point) / (here * own_pace + there * other_pace)
         # Errors of third order cancel between the sides if both reach equally far along the edge.
@@ -209,7 +223,9 @@ def _leave_edge(
             zone, view, longest, inward, slant = other, beyond, across, times(-1.0, inward), -slant
     bend = curvature(terrain, edge, point, squared(view.root), dimension)
     bend *= 1 if terrain.integers[edge, ZONE + 1] == zone else -1
-    step, duration = departure(view.root, view.drift, inward, slant, bend, longest, spare, dimension)
+    step, duration = departure(
+        view.root, view.drift, inward, slant, bend, longest, spare, dimension
+    )
     return moved(point, 1.0, step), zone, duration
 
 
