@@ -5,8 +5,10 @@ import numpy as np
 from fpcloak.model.passage import Curves, Passage
 from fpcloak.model.solutions import FemSolution
 
-# Below this share, or above this part of it before the curves begin, moments would be rough.
-_NO_SHARE, _EARLY = 1e-7, 1e-5
+# The part of a share that may arrive before the curves begin, and be left out of its moments.
+_EARLY = 1e-5
+# A difference that is a smaller part than this of its terms has lost too many digits.
+_CANCELLED = 1e-3
 
 
 def passage_until(fem: FemSolution, sink: str, end: float) -> Passage | None:
@@ -18,7 +20,7 @@ def passage_until(fem: FemSolution, sink: str, end: float) -> Passage | None:
     curves, final, share = fem.curves, fem.passage[sink], float(fem.absorbed_by_wall[sink][-1])
     if curves is None:
         return None
-    if share < _NO_SHARE:
+    if share <= fem.error_estimate:
         return Passage(max(share, 0.0), None, None)
     if abs(curves.absorbed[sink][0]) < _EARLY * share:
         first, second = _moments(curves, sink, curves.times[0], end)
@@ -26,6 +28,8 @@ def passage_until(fem: FemSolution, sink: str, end: float) -> Passage | None:
         late = _moments(curves, sink, end, max(end, curves.times[-1]))
         first = final.share * final.mean_time - late[0]
         second = final.share * (final.variance + final.mean_time**2) - late[1]
+        if second < _CANCELLED * late[1]:
+            return Passage(share, None, None)
     else:
         return Passage(share, None, None)
     mean = first / share

@@ -100,6 +100,8 @@ def _text(value: Any) -> str:
 def _brief(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {key: _brief(item) for key, item in value.items() if key not in _BULKY}
+    if isinstance(value, float):
+        return float(f"{value:.12g}")
     if not isinstance(value, list):
         return value
     if len(value) > _LONGEST_LIST:

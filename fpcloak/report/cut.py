@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fpcloak.arrays import Array, Counts
+from fpcloak.arrays import Array, Counts, Flags
 from fpcloak.model.box import WALLS
 from fpcloak.model.case import Case
 from fpcloak.model.cloaks import NoCloak
@@ -56,6 +56,12 @@ class Cut:
         if inside.any():
             tensors[inside] = np.nan if "cloak" in self.lost else self._radial(offsets[inside])
         return tensors * self.box.diffusivity
+
+    def is_filled(self, points: Array) -> Flags:
+        """Whether points that are outside any radial cloak have a medium."""
+        if self._known.is_radial:
+            return np.ones(len(points), dtype=bool)
+        return np.isnan(self._known.general.reactivities[self._zones(points)])
 
     def drift(self, points: Array) -> Array:
         velocity = self._by_zone(points, "velocity", (self.box.dimension,))

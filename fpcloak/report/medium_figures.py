@@ -113,7 +113,10 @@ def _draw_diffusivity(cut: Cut, axes: Axes) -> None:
         style.colour_bar(axes, image, extend="max" if high < known.max() else "neither")
     if _draw_ellipses(cut, axes):
         title = f"mean {title}"
-    frame(axes, cut, title, weight=1, named=True)
+    blanks = any(key.endswith(("diffusivity", "cloak")) for key in cut.lost)
+    frame(axes, cut, title + ", where stored" * bool(blanks and known.size), weight=1, named=True)
+    if blanks:
+        axes.set_facecolor("white")  # grey would say that there is no medium
     _mark_source(cut, axes)
     _name_sinks(cut, axes)
 
@@ -156,7 +159,8 @@ def _mark_source(cut: Cut, axes: Axes) -> None:
     look |= {"markeredgecolor": "white", "markeredgewidth": 0.6}
     if source.kind == "line":
         along = np.linspace(-right, right, 25)[1::2]
-        axes.plot(along, np.full(len(along), top), marker="v", markersize=7, clip_on=False, **look)
+        points = np.column_stack([along, np.full(len(along), top * (1 - 1e-5))])
+        axes.plot(*points[cut.is_filled(points)].T, marker="v", markersize=7, clip_on=False, **look)
     elif source.position:
         axes.plot(*source.position[:2], marker="*", markersize=13, clip_on=False, **look)
 

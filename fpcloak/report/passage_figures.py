@@ -17,6 +17,8 @@ from fpcloak.results.outcome import Outcome
 _MOST_CURVES = 6
 # The time axis leaves out this share of the arrivals at each end.
 _TAIL = 5e-4
+# With this much absorbed before the finite elements' curves begin, the caption says so.
+_MISSED = 0.05
 _NOTHING = 1e-9
 _SIZE = (3.9, 2.5)
 
@@ -52,6 +54,12 @@ def _caption(result: Outcome, solutions: list[Passages]) -> str:
     sentences = []
     if result.fem:
         sentences.append(f"Lines are {label(result, 'fem')}.")
+    curves = result.fem.curves if result.fem else None
+    if curves and sum(absorbed[0] for absorbed in curves.absorbed.values()) > _MISSED:
+        sentences.append(
+            f"They begin at t = {curves.times[0]:g}: to resolve the arrivals before that, add an "
+            "earlier time to output.times."
+        )
     if result.particles:
         sentences.append(
             f"Points are particles, which ran to t = {result.times[-1]:g}. Bars are one standard "

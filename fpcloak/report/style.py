@@ -49,7 +49,7 @@ def literal(text: object, longest: int = _LONGEST_NAME) -> str:
 
 
 def title(axes: Axes, text: str) -> None:
-    axes.set_title(text, y=1, fontsize=10.5)  # given y, Matplotlib does not measure the axes
+    axes.set_title(text, y=1, pad=8, fontsize=10.5)  # given y, Matplotlib does not measure the axes
 
 
 def logarithmic(axis: Any, low: float, high: float) -> None:

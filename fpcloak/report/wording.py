@@ -7,11 +7,10 @@ from fpcloak.comparison.quality import noise_floor
 from fpcloak.comparison.verdict import Agreement
 from fpcloak.model.forms import form_label
 from fpcloak.model.passage import Passage
-from fpcloak.report.case_wording import counted, has_cloak, title
+from fpcloak.report.case_wording import counted, has_cloak
+from fpcloak.report.case_wording import title as title
 from fpcloak.results.outcome import Outcome
 from fpcloak.runtime.resources import layout
-
-__all__ = ["title"]
 
 LABELS = {
     "free": "free",
@@ -181,6 +180,8 @@ def verdict_lines(result: Outcome) -> list[str]:
 
 
 def _power(agreement: Agreement) -> str:
+    if agreement.detectable_absorbed >= 1:
+        return "But so few particles could hardly have shown any difference."
     in_a_bin = f", or of {agreement.detectable_arrival:.2g} in a bin of Π,"
     return (
         f"A difference of {agreement.detectable_absorbed:.2g} in an absorbed fraction"

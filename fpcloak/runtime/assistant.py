@@ -1,11 +1,12 @@
 """A second process that works on an idle core. The work never depends on it."""
 
 import os
+import pickle
 import signal
 import sys
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from multiprocessing import Pipe
 from multiprocessing.connection import Connection
 from typing import Any, NoReturn
@@ -25,11 +26,12 @@ class Assistant:
 
         If the assistant has failed or died, that does the job here, so errors are raised as usual.
         """
-        delivery = self._courier.submit(self._exchange, job, arguments)
+        task = pickle.dumps((job, arguments))  # now, before the arguments can change
+        delivery = self._courier.submit(self._exchange, task)
         return lambda: job(*arguments) if delivery.exception() else delivery.result()
 
-    def _exchange(self, *task: Any) -> Any:
-        self._connection.send(task)
+    def _exchange(self, task: bytes) -> Any:
+        self._connection.send_bytes(task)
         return self._connection.recv()
 
 
@@ -54,8 +56,14 @@ def forked_assistant() -> Iterator[Assistant | None]:
             yield Assistant(ours, courier) if child else None
         finally:
             if child:
-                os.kill(child, signal.SIGKILL)  # it writes no files, so nothing is lost
-                os.waitpid(child, 0)
+                _dismiss(child)
+
+
+def _dismiss(child: int) -> None:
+    """It writes no files, so nothing is lost. Where SIGCHLD is ignored, there is none to await."""
+    with suppress(ChildProcessError, ProcessLookupError):
+        os.kill(child, signal.SIGKILL)
+        os.waitpid(child, 0)
 
 
 def _serve(connection: Connection) -> NoReturn:

@@ -41,3 +41,10 @@ def test_the_moments_up_to_a_time_are_those_of_the_series(source):
     found, mean = passage_until(result.fem, "bottom", end), first / share
     expected = (share, mean, second / share - mean**2)
     assert (found.share, found.mean_time, found.variance) == pytest.approx(expected, rel=2e-4)
+
+
+@pytest.mark.parametrize("source", ["line", "uniform"])
+def test_moments_that_would_be_rounding_are_left_out(source):
+    """The one has no arrivals yet, and the other's would be a difference of far larger terms."""
+    result = fp.solve(case(source_kind=source, output_times=[1e-4], fem_tolerance=1e-2))
+    assert passage_until(result.fem, "bottom", 1e-4).mean_time is None
