@@ -11,6 +11,7 @@ from support import ROOT
 import fpcloak as fp
 from fpcloak.model.identity import named_tables
 from fpcloak.model.keys import KEYS
+from fpcloak.model.media.maps import MAP_KEYS
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("*/*.md"))]
 PAGES = [page for page in PAGES if not page.parent.name.startswith(".")]
@@ -50,6 +51,10 @@ def test_toml_examples_parse_and_links_lead_somewhere():
 
 
 def test_every_key_and_public_name_is_documented():
-    reference, api = (ROOT / "docs/cases.md").read_text(), (ROOT / "docs/python.md").read_text()
-    assert not [key for keys in KEYS.values() for key in keys if f"`{key}`" not in reference]
+    cases, media, api = (
+        (ROOT / f"docs/{page}.md").read_text() for page in ("cases", "media", "python")
+    )
+    for table, keys in {**KEYS, "map": MAP_KEYS}.items():
+        page = media if table in ("medium", "region", "map") else cases
+        assert not [key for key in keys if f"`{key}`" not in page]
     assert not [name for name in fp.__all__ if f"`{name}" not in api]

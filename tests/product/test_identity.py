@@ -11,7 +11,7 @@ from support import case
 import fpcloak as fp
 from fpcloak.model import identity
 from fpcloak.model.identity import fingerprint
-from fpcloak.model.tables import KEYS, with_changes
+from fpcloak.model.keys import KEYS, with_changes
 
 
 def stepped(jump, outside=0.05, bump=0.0, inner=0.1):
@@ -94,7 +94,7 @@ def test_changing_a_function_anywhere_changes_the_identity(first, second):
 
 def test_lists_of_tables_count_in_order_and_their_files_are_labels():
     def keys(*regions):
-        return dict(identity._named_tables(identity._without_labels({"region": list(regions)})))
+        return dict(identity.named_tables(identity._without_labels({"region": list(regions)})))
 
     a, b = ({"diffusivity": {"file": name, "digest": "1"}} for name in "ab")
     assert keys(a, {"radius": 1}) == keys(b, {"radius": 1}) != keys({"radius": 1}, a)
