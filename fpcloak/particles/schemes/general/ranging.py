@@ -178,16 +178,14 @@ def ranged(
 
 
 @inlined
-def to_nearer_end(terrain: Terrain, edge: int, point: Vector, metric: Matrix) -> float:
-    """The reduced distance to a corner of this edge."""
-    if (
-        terrain.integers[edge, CORNER] == NO_CORNER
-        and terrain.integers[edge, CORNER + 1] == NO_CORNER
-    ):
-        return _FLAT
+def to_ends(terrain: Terrain, edge: int, point: Vector, metric: Matrix) -> tuple[float, float]:
+    """The reduced distances to the corners at this edge's start and end."""
+    integers = terrain.integers[edge]
+    if integers[CORNER] == NO_CORNER and integers[CORNER + 1] == NO_CORNER:
+        return _FLAT, _FLAT
     start = minus(point, vector_at(terrain.reals[edge], START, 2), 2)
     end = minus(point, vector_at(terrain.reals[edge], END, 2), 2)
-    return math.sqrt(smaller(dot(start, applied(metric, start)), dot(end, applied(metric, end))))
+    return math.sqrt(dot(start, applied(metric, start))), math.sqrt(dot(end, applied(metric, end)))
 
 
 @inlined

@@ -22,6 +22,7 @@ class Strides(NamedTuple):
     age: float  # reduced length over the root of the time
     corner: float  # share of the reduced distance to the edge's nearer end
     curve: float  # share of the reduced radius of curvature
+    sink: float  # share of the reduced distance to the bottom, or to a corner of a sink
 
     @classmethod
     def of(cls, scaled: ScaledCase) -> "Strides":
@@ -33,6 +34,7 @@ class Strides(NamedTuple):
             min(0.2 * scale, 1.0),
             min(corner, 2 * 0.4 * scale, MOST_OF_A_GAP),
             min(0.22 * scale, 0.6),
+            min(0.15 * scale, 0.5),
         )
 
 

@@ -21,8 +21,9 @@ from fpcloak.model.solutions import fates_of
 # sphere in the coordinates SHRINK·(x − CENTRE), within the angle of cosine SPREAD from MIDDLE.
 START, END, NORMAL, CENTRE, SHRINK, MIDDLE, SPREAD, SWEEP, _REALS = 0, 2, 4, 7, 10, 14, 16, 17, 18
 # Columns of its integers. Side 0 is its left, or the inside of a round one. ZONE has a column for
-# each side, and CORNER one for each side of its start and then of its end.
-ROUND, ZONE, CORNER, CURRENTS, SAMPLES, _INTEGERS = 0, 1, 3, 7, 8, 9
+# each side, CORNER one for each side of its start and then of its end, and AT_SINK one for each
+# end, which is 1 where the edge ends on a sink.
+ROUND, ZONE, CORNER, CURRENTS, SAMPLES, AT_SINK, _INTEGERS = 0, 1, 3, 7, 8, 9, 11
 NO_CORNER = -1
 ABSORBING = 1e200  # as a reactivity
 # A cell lists at least this many edges, if there are any within the distance.
@@ -110,6 +111,8 @@ def _edges_in_2d(medium: GeneralMedium) -> tuple[Array, Counts, Array, np.ndarra
         # A sector lies to the left of a spoke that starts at the corner, and before the next one.
         integers[corner.edges[:-1], CORNER + 3 * corner.ends[:-1]] = number
         integers[corner.edges[1:], CORNER + 1 + corner.ends[1:]] = number
+        if any(hole.reactivity for hole in corner.holes):
+            integers[corner.edges, AT_SINK + corner.ends] = 1
     integers[loops, CORNER : CORNER + 4] = NO_CORNER
     currents, integers[:, CURRENTS], integers[:, SAMPLES] = _currents(medium)
     edge, shift = edges.images()

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fpcloak.arrays import Array, Counts
+from fpcloak.model.box import WALLS
 from fpcloak.model.solutions import TRAPPED
 from fpcloak.particles.arena import Log, log_end, log_entry, log_snapshot
 from fpcloak.particles.jit import Kernel, inlined, is_raised, larger, smaller, stack_array
@@ -43,11 +44,12 @@ from fpcloak.particles.schemes.general.ranging import (
     in_box,
     normal_at,
     ranged,
-    to_nearer_end,
+    to_ends,
 )
 from fpcloak.particles.schemes.general.strides import MOST_OF_A_GAP, Strides
 from fpcloak.particles.schemes.general.terrain import (
     ABSORBING,
+    AT_SINK,
     CORNER,
     END,
     NO_CORNER,
@@ -75,6 +77,7 @@ _SHORTEST = 1e-11
 _LONGEST_STAY = 1.3
 _MOST_EVENING = 2.5
 _TERMS = MOST_MODES + 1
+_BOTTOM, _UP, _FINEST_BIN = WALLS.index("bottom"), (0.0, 1.0, 0.0), 0.01
 
 
 class World(NamedTuple):
@@ -148,10 +151,16 @@ def _near_edge(
     """A step, shortened for the edge's curvature, its corners and its reactivity."""
     strides, terrain = world.strides, world.terrain
     step = smaller(step, strides.curve * curvature_radius(terrain, edge, point, tensor, dimension))
+    reactivity, integers = terrain.edge_reactivity[edge], terrain.integers[edge]
     if dimension == 2:
-        step = smaller(step, strides.corner * to_nearer_end(terrain, edge, point, metric))
+        ends = to_ends(terrain, edge, point, metric)
+        for end in range(2):
+            beside_sink = reactivity < ABSORBING and integers[AT_SINK + end] > 0
+            step = smaller(step, (2 * strides.sink if beside_sink else strides.corner) * ends[end])
     # Where a particle ends must be right for bins of any width, and not only on average.
-    reactivity = terrain.edge_reactivity[edge]
+    if terrain.reactivity[_BOTTOM] > 0 and _BOTTOM not in (integers[ZONE], integers[ZONE + 1]):
+        height = point[1] + terrain.half_sides[1] + _FINEST_BIN
+        step = smaller(step, strides.sink * height / math.sqrt(applied(tensor, _UP)[1]))
     return (
         step * larger(0.6 / (1 + 8 * reactivity * step / fastest), 0.1) if reactivity > 0 else step
     )
