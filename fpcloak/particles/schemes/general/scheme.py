@@ -2,7 +2,10 @@
 
 from typing import Any
 
+import numpy as np
+
 from fpcloak.errors import InputError
+from fpcloak.model.box import WALLS
 from fpcloak.model.general.zones import Material
 from fpcloak.model.scaled import ScaledCase
 from fpcloak.particles.jit import Kernel
@@ -64,6 +67,12 @@ def stepping(scaled: ScaledCase, schedule: Schedule, merging: float) -> Prepared
             'own law at a jump of the medium. Use particles.scheme = "adaptive" to check the '
             "equation."
         )
+    if update == PUBLISHED and _has_rebounds(scaled):
+        warnings.append(
+            "As published, a reflection mirrors the position but not the velocity, so particles "
+            "stick to holes and reactive walls, and react too often. The default scheme "
+            "mirrors both."
+        )
     return stepping_kernel(scaled.dimension, update), (course,), warnings
 
 
@@ -74,6 +83,13 @@ def _has_jumps(scaled: ScaledCase) -> bool:
     else:
         sides = medium.edges.sides[medium.edges.acts].tolist()
     return any(set(pair) <= medium.materials.keys() for pair in sides)
+
+
+def _has_rebounds(scaled: ScaledCase) -> bool:
+    """Whether a reactive wall or a hole can turn a particle back."""
+    reactivities = scaled.case.general.reactivities
+    walls, holes = reactivities[: len(WALLS)], reactivities[len(WALLS) :]
+    return bool(np.isfinite(holes).any() or (np.isfinite(walls) & (walls > 0)).any())
 
 
 def _check_steppable(scaled: ScaledCase, variable_friction: bool) -> None:

@@ -25,7 +25,14 @@ from fpcloak.particles.schemes.general.metric import (
     squared,
     vector_at,
 )
-from fpcloak.particles.schemes.general.ranging import NO_EDGE, cell_of, in_box, ranged
+from fpcloak.particles.schemes.general.ranging import (
+    NO_EDGE,
+    along_ray,
+    cell_of,
+    in_box,
+    normal_at,
+    ranged,
+)
 from fpcloak.particles.schemes.general.terrain import ABSORBING, ZONE, Terrain
 from fpcloak.particles.schemes.general.tracing import traced
 from fpcloak.particles.streams import (
@@ -148,6 +155,14 @@ def _absorbing_side(terrain: Terrain, edge: int) -> int:
 
 
 @inlined
+def _foot(terrain: Terrain, edge: int, point: Vector, tensor: Matrix, dimension: int) -> Vector:
+    """Where a path that ends at this point most likely touched the edge: along the conormal."""
+    conormal = applied(tensor, normal_at(terrain, edge, point, dimension))
+    foot = moved(point, along_ray(terrain, edge, point, conormal, dimension), conormal)
+    return in_box(terrain, foot, dimension)
+
+
+@inlined
 def _mergeable(
     course: Course, zone: int, root: Matrix, drift: Vector, room: float, dt: float
 ) -> int:
@@ -169,13 +184,8 @@ def stepping_kernel(dimension: int, update: int) -> Kernel:
         for particle in range(len(log.fate)):
             key, zone = stream_key(seed, first + particle), zones[particle]
             point, velocity = vector_at(starts[particle], 0, dimension), _AT_REST
-            stage, left, steps, last_edge, last_distance = (
-                0,
-                int(schedule.counts[0]),
-                0,
-                NO_EDGE,
-                0.0,
-            )
+            stage, left, steps = 0, int(schedule.counts[0]), 0
+            last_edge, last_distance = NO_EDGE, 0.0
             while not is_raised(stop):
                 dt = schedule.dts[stage]
                 time = schedule.times[stage] - left * dt
@@ -204,7 +214,7 @@ def stepping_kernel(dimension: int, update: int) -> Kernel:
                 if course.bridge and sink >= 0 and sink == _absorbing_side(terrain, last_edge):
                     chance = uniform(random_words(key, steps, BRIDGE)[0])
                     if chance < math.exp(-distance * last_distance / dt):
-                        zone = sink
+                        zone, point = sink, _foot(terrain, edge, point, tensor, dimension)
                         continue
                 last_edge, last_distance = edge, distance
                 if in_core:
@@ -239,10 +249,8 @@ def stepping_kernel(dimension: int, update: int) -> Kernel:
                     step = moved(applied(there, kick), dt * count, drift)
                     reaction = math.sqrt(math.pi * dt)
                 else:
-                    relative, reaction = (
-                        moved(velocity, -1.0, drift),
-                        math.sqrt(2 * math.pi * course.mass),
-                    )
+                    relative = moved(velocity, -1.0, drift)
+                    reaction = math.sqrt(2 * math.pi * course.mass)
                     if update == PUBLISHED:
                         relative, unstable = _published(
                             course, root, relative, normals, dt, dimension
