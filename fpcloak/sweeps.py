@@ -62,6 +62,7 @@ class Sweep:
 
 
 def _rows(result: Result) -> Iterator[dict[str, Any]]:
+    sinks = result.case.sinks if len(result.case.sinks) > 1 else ()
     for method, solution in result.solutions.items():
         for moment, time in enumerate(result.times if method != "free" else ()):
             particles = result.particles if method == "particles" else None
@@ -78,7 +79,7 @@ def _rows(result: Result) -> Iterator[dict[str, Any]]:
                 "mean_arrival_time": getattr(solution, "mean_arrival_time", None),
                 "error_estimate": getattr(solution, "error_estimate", None),
                 "verdict": result.verdict,
-            }
+            } | {f"absorbed_by_{sink}": solution.absorbed_by_wall[sink][moment] for sink in sinks}
 
 
 def sweep(
@@ -223,6 +224,6 @@ def _write(done: Sweep, path: Path) -> None:
 
     rows = done.rows()
     with atomic(path / "sweep.csv") as scratch:
-        write_csv(scratch, list(rows[0]), rows)
+        write_csv(scratch, list(dict.fromkeys(name for row in rows for name in row)), rows)
     with atomic(path / "sweep.png") as scratch, one_thread_at_a_time():
         sweep_figure(done.points, done.results).savefig(scratch, dpi=150)

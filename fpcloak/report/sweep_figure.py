@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -11,10 +12,13 @@ from matplotlib.figure import Figure
 
 from fpcloak.report import style
 from fpcloak.report.case_wording import has_cloak
-from fpcloak.report.wording import LABELS
+from fpcloak.report.wording import LABELS, sinks_by_share
 from fpcloak.results.outcome import Outcome
 
 _MOST_LABELS = 12
+
+# The label of a panel → its value, from a result and a method.
+type Quantities = dict[str, Callable[[Outcome, str], float]]
 
 
 def sweep_figure(points: list[dict[str, Any]], results: Sequence[Outcome]) -> Figure:
@@ -22,7 +26,8 @@ def sweep_figure(points: list[dict[str, Any]], results: Sequence[Outcome]) -> Fi
     key, *others = points[0]
     values = [point[key] for point in points]
     numeric = all(isinstance(value, Real) for value in values)
-    quantities = _CLOAKING if any(has_cloak(result.case) for result in results) else _PASSAGE
+    cloaked = any(has_cloak(result.case) for result in results)
+    quantities = _CLOAKING if cloaked else _passage_quantities(results[0])
     lines = defaultdict(list)
     for point, result in zip(points, results, strict=True):
         x = point[key] if numeric else style.literal(point[key])
@@ -69,8 +74,21 @@ def _mean_time(result: Outcome, method: str) -> float:
     return float(np.average(means, weights=shares))
 
 
-_PASSAGE = {"absorbed by the last time": _absorbed, "mean arrival time": _mean_time}
-_CLOAKING: dict[str, Callable[[Outcome, str], float]] = {
+def _taken_by(sink: str, result: Outcome, method: str) -> float:
+    by_sink = result.solutions[method].absorbed_by_wall
+    return float(by_sink[sink][-1]) if sink in by_sink else 0.0
+
+
+def _passage_quantities(first: Outcome) -> Quantities:
+    """Of several sinks, the two that take most in the first case."""
+    taken: Quantities = {"absorbed by the last time": _absorbed}
+    if len(first.case.sinks) > 1:
+        largest = sinks_by_share(first)[:2]
+        taken = {f"{style.literal(s)}, by the last time": partial(_taken_by, s) for s in largest}
+    return taken | {"mean arrival time": _mean_time}
+
+
+_CLOAKING: Quantities = {
     "max |Π − Π free|": lambda result, method: result.cloaking[method].distance,
     "absorbed by the last time": _absorbed,
     "in the core or trapped": lambda result, method: (

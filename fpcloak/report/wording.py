@@ -51,6 +51,9 @@ def _measured(value: float | None, stderr: float | None = None) -> str:
         return "–"
     if not stderr:
         return f"{value:.6g}"
+    if stderr >= 9.95 and value < 1e6:
+        places = 1 - math.floor(math.log10(stderr))
+        return f"{round(value, places):.0f} ± {round(stderr, places):.0f}"
     digits = max(math.floor(math.log10(value or stderr)) - math.floor(math.log10(stderr)) + 2, 1)
     return f"{value:#.{digits}g} ± {stderr:#.2g}"
 

@@ -220,3 +220,13 @@ def test_a_disagreement_names_the_clearest_difference(targets):
     wrong = replace(result.fem, absorbed_by_wall=swapped)
     said = repr(replace(result, agreement=fp.judge(result.case, wrong, result.particles)))
     assert "Verdict: disagree" in said and "difference is in the fraction absorbed by" in said
+
+
+def test_a_sweep_follows_each_sink(tmp_path):
+    box = fp.Box(top="absorbing")
+    case = fp.Case(box=box, cloak=fp.NoCloak(), source=fp.Source("point", [0, 0]), times=[5])
+    done = fp.sweep(case, {"source.position": [[0, 0.1], [0, 0.3]]}, tmp_path)
+    with (tmp_path / "sweep.csv").open() as file:
+        shares = [float(row["absorbed_by_top"]) for row in csv.DictReader(file)]
+    drawn = sweep_figure(done.points, done.results).axes[0].lines[0].get_ydata()
+    assert shares == pytest.approx([0.6, 0.8], abs=1e-4) and list(drawn) == shares
