@@ -1,5 +1,6 @@
 """Helpers shared by the tests."""
 
+import json
 import os
 import shutil
 import subprocess
@@ -13,6 +14,8 @@ from fpcloak import Case
 from fpcloak.model.keys import with_changes
 
 ROOT = Path(__file__).parent.parent
+# Media without symmetry, solved by another program. benchmarks/ remakes the file.
+GENERAL = json.loads((ROOT / "tests/data/general.json").read_text())
 
 
 def launch(*arguments, ranks=1, timeout=180, env=None, cwd=None):
@@ -39,6 +42,11 @@ def case(**changes):
     return Case.from_dict(
         with_changes({}, {key.replace("_", ".", 1): value for key, value in changes.items()})
     )
+
+
+def general_case(name, **changes):
+    keys = {key.replace("_", ".", 1): value for key, value in changes.items()}
+    return Case.from_dict(with_changes(GENERAL[name]["case"], keys))
 
 
 def largest(difference):

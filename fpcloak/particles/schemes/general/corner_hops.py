@@ -21,7 +21,7 @@ from fpcloak.model.general.wedge import Wedge
 from fpcloak.model.media.curves import FULL_TURN, angle_of, heading, to_the_left
 from fpcloak.model.media.tensors import determinants
 from fpcloak.particles.jit import inlined, larger, smaller
-from fpcloak.particles.schemes.general.strides import Strides
+from fpcloak.particles.schemes.general.strides import UNIFORM_AGE, Strides
 from fpcloak.particles.vectors import Vector
 
 # Just off 2, which is often an exponent of the wedge itself.
@@ -63,9 +63,7 @@ class _Law:
     chances: Array
 
 
-def corners_of(
-    medium: GeneralMedium, strides: Strides, first_time: float, tolerance: float
-) -> Corners:
+def corners_of(medium: GeneralMedium, strides: Strides, tolerance: float) -> Corners:
     numbers: dict[Any, int] = {}
     laws: list[_Law] = []
     exits, holes, reaches, by_corner = [], [], [], []
@@ -75,9 +73,7 @@ def corners_of(
         if key not in numbers:
             numbers[key] = len(laws)
             law = _matched_law(wedge) if wedge and not corner.absorbs else None
-            reach = _longest_hop(
-                corner, law is not None, bends[index], strides, first_time, tolerance
-            )
+            reach = _longest_hop(corner, law is not None, bends[index], strides, tolerance)
             laws.append(law or _crude_law(corner))
             reaches.append(reach)
             exits.append(_exits(medium, corner, laws[-1], min(reach, 0.5 * clearances[index])))
@@ -160,7 +156,6 @@ def _longest_hop(
     matched: bool,
     bend: float,
     strides: Strides,
-    first_time: float,
     tolerance: float,
 ) -> float:
     """The rim's radius [L]: small enough that all that the hop leaves out does not show."""
@@ -172,7 +167,7 @@ def _longest_hop(
     for material, point in zip(corner.materials, corner.points[:, None], strict=True):
         tensor = material.diffusivity(point)[0]
         slowest = np.linalg.eigvalsh(tensor)[0]
-        reach = min(reach, strides.age * math.sqrt(slowest * first_time))
+        reach = min(reach, UNIFORM_AGE * strides.age * math.sqrt(slowest * strides.earliest))
         # The wedge has no drift, curvature or gradient, which costs the square of the radius.
         rate = bend + np.linalg.norm(material.ito_drift(point)) / slowest
         if not material.tensor.uniform:

@@ -30,7 +30,7 @@ def walking(scaled: ScaledCase) -> Prepared:
     atlas, rough = atlas_of(
         medium, Material.ito_drift, min(tolerance / 2, 0.01), strides.field, strides.longest
     )
-    corners = corners_of(medium, strides, scaled.times[0], tolerance)
+    corners = corners_of(medium, strides, tolerance)
     terrain, ball = terrain_of(medium, case.sinks), unit_ball(scaled.dimension)
     world, cloak = (
         World(atlas, terrain, corners, ball, strides, scaled.times),

@@ -14,6 +14,8 @@ from fpcloak.model.scaled import ScaledCase
 
 # No step takes more than this share of the way to an edge that it does not land on.
 MOST_OF_A_GAP = 0.8
+# Where only edges and corners limit a step, ``age`` allows one that is this much longer.
+UNIFORM_AGE = 1.5
 
 
 class Strides(NamedTuple):
@@ -23,6 +25,7 @@ class Strides(NamedTuple):
     corner: float  # share of the reduced distance to the edge's nearer end
     curve: float  # share of the reduced radius of curvature
     sink: float  # share of the reduced distance to the bottom, or to a corner of a sink
+    earliest: float  # the time that ``age`` counts from
 
     @classmethod
     def of(cls, scaled: ScaledCase) -> "Strides":
@@ -35,6 +38,8 @@ class Strides(NamedTuple):
             min(corner, 2 * 0.4 * scale, MOST_OF_A_GAP),
             min(0.22 * scale, 0.6),
             min(0.15 * scale, 0.5),
+            # Many targets take the particles early, whatever times are asked for.
+            min(scaled.times[0], 0.2 / max(len(scaled.case.sinks), 1)),
         )
 
 
@@ -45,4 +50,4 @@ def _crowded_area(scaled: ScaledCase) -> float:
     edges = scaled.case.general.edges
     inner = edges.acts & (edges.sides >= len(scaled.case.box.walls)).all(axis=1)
     lengths = edges.curves.length[inner]
-    return float(min(np.sum(lengths * np.minimum(lengths, 0.4)) / 2, 1.0))
+    return float(min(np.sum(lengths * np.minimum(lengths, 0.4)) / 2, 0.45))

@@ -46,7 +46,7 @@ from fpcloak.particles.schemes.general.ranging import (
     ranged,
     to_ends,
 )
-from fpcloak.particles.schemes.general.strides import MOST_OF_A_GAP, Strides
+from fpcloak.particles.schemes.general.strides import MOST_OF_A_GAP, UNIFORM_AGE, Strides
 from fpcloak.particles.schemes.general.terrain import (
     ABSORBING,
     AT_SINK,
@@ -105,10 +105,10 @@ def _view(world: World, zone: int, point: Vector, time: float, dimension: int) -
     strides, terrain = world.strides, world.terrain
     root, drift, stride = medium_at(world.atlas, zone, point, dimension)
     fastest = largest_eigenvalue(root, dimension)
-    youth = strides.age * math.sqrt(larger(time, world.times[0]))
+    youth = strides.age * math.sqrt(larger(time, strides.earliest))
     at_edge = in_bulk = smaller(stride, youth)
     if stride >= UNLIMITED:  # then the exit from an ellipse of any size is exact
-        at_edge, in_bulk = smaller(youth, strides.longest / fastest), 1 / fastest
+        at_edge, in_bulk = smaller(UNIFORM_AGE * youth, strides.longest / fastest), 1 / fastest
     cell, offset = cell_of(terrain, point, dimension)
     carried = _LONGEST_STAY * (abs(drift[0]) + abs(drift[1]) + abs(drift[2]))
     if terrain.clearances[cell] - offset > in_bulk * (1.3 * fastest + in_bulk * carried):

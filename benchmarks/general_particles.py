@@ -1,0 +1,143 @@
+"""``adaptive`` in media without symmetry: its bias, its verdicts, its cost and its scaling."""
+
+import argparse
+import json
+import math
+import resource
+import time
+from pathlib import Path
+
+import numpy as np
+from euler_loops import LOOPS
+from measure import in_fresh_process
+from scipy import ndimage
+
+import fpcloak as fp
+from fpcloak.model.keys import with_changes
+
+REFERENCES = json.loads((Path(__file__).parent.parent / "tests/data/general.json").read_text())
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("part", choices=["bias", "euler", "scaling", "regions", "maps"])
+parser.add_argument("names", nargs="*", help="of reference cases; all by default")
+parser.add_argument("--count", type=float, default=1e6, help="particles in each run")
+parser.add_argument("--tolerance", type=float, nargs="+", default=[fp.ParticleSettings.tolerance])
+parser.add_argument("--threads", type=int)
+flags = parser.parse_args()
+
+
+def tables_of(name, count=flags.count, tolerance=flags.tolerance[0]):
+    changes = {"particles.count": int(count), "particles.tolerance": tolerance}
+    # Each case has its own seed, so that their errors are independent.
+    changes |= {"particles.seed": list(REFERENCES).index(name), "particles.keep": 0}
+    return with_changes(REFERENCES[name]["case"], changes)
+
+
+def timed(function, *arguments, **options):
+    """The result, and the processor time of all threads."""
+    start = time.process_time()
+    return function(*arguments, **options), time.process_time() - start
+
+
+def bias():
+    """The largest error in any sink's fraction at any time, and the verdict."""
+    print(f"{'':26}{'tolerance':>10}{'error':>10}{'noise':>9}{'steps':>7}{'µs':>6}  verdict")
+    fp.simulate(fp.Case.from_dict(tables_of("flow-ito", 1)))
+    for name in flags.names or REFERENCES:
+        for tolerance in flags.tolerance:
+            case = fp.Case.from_dict(tables_of(name, tolerance=tolerance))
+            fem = fp.solve(case, threads=1).fem
+            result, seconds = timed(fp.simulate, case, threads=flags.threads)
+            run = result.particles
+            found = np.ravel([run.absorbed_by_wall[sink] for sink in case.sinks])
+            errors = found - np.ravel([fem.absorbed_by_wall[sink] for sink in case.sinks])
+            worst, agreement = np.abs(errors).argmax(), fp.judge(case, fem, run)
+            print(
+                f"{name:26}{tolerance:10.0e}{errors[worst]:+10.1e}{run.stderr(found)[worst]:9.1e}"
+                f"{run.steps / run.count:7.0f}{1e6 * seconds / run.count:6.0f}"
+                f"  {agreement.verdict}, p = {agreement.p_value:.2g}",
+                flush=True,
+            )
+
+
+def euler():
+    """Against a scalar loop, whose step is the largest with a bias of 10⁻³ in A(0.5).
+
+    That step is extrapolated from coarse ones, whose bias stands clear of the noise.
+    """
+    generator = np.random.default_rng(0)
+    for name, loop in LOOPS.items():
+        case = fp.Case.from_dict(tables_of(name, 20_000))
+        fp.simulate(case.updated({"particles.count": 1}))
+        ours = timed(fp.simulate, case, threads=1)[1] / case.particles.count
+        exact, count = REFERENCES[name]["absorbed_by_wall"]["bottom"][2], int(flags.count)
+        for bridge in (False, True):
+            steps = np.array([0.02, 0.01, 0.005, 0.0025]) / (1 if bridge else 4)
+            errors = [loop(generator, count, dt, 0.5, bridge) / count - exact for dt in steps]
+            # Walls tested only at the ends of steps, and jumps, cost the root of the step.
+            order = 1.0 if bridge and "field" in name else 0.5
+            size = abs(errors @ steps**order) / np.sum(steps ** (2 * order))
+            step = (1e-3 / size) ** (1 / order)
+            few = min(math.ceil(2e8 * step), count)
+            theirs = timed(loop, generator, few, step, case.times[-1], bridge)[1] / few
+            print(
+                f"{name}, {'with a bridge test' if bridge else 'plain'}: errors "
+                f"{np.round(errors, 4)} at steps {steps}, so Δt = {step:.1e}. "
+                f"{1e6 * theirs:.0f} µs a particle against {1e6 * ours:.0f}: {theirs / ours:.1f}×",
+                flush=True,
+            )
+
+
+def scaling():
+    for name in flags.names or LOOPS:
+        alone, threads, ranks = (
+            in_fresh_process("simulate", tables_of(name), **layout)[0]
+            for layout in ({}, {"threads": 2}, {"ranks": 2})
+        )
+        print(
+            f"{name}: {alone:.1f} s. Two threads {alone / threads:.2f}×, ranks {alone / ranks:.2f}×"
+        )
+
+
+def regions():
+    """Tensor discs on a lattice, which cover a fifth of the box."""
+    for count in (10, 100):
+        side = math.ceil(math.sqrt(count))
+        centres = (np.indices((side, side)).reshape(2, -1).T[:count] + 0.5) / side - 0.5
+        disc = {"shape": "disc", "radius": 0.25 / side, "diffusivity": [2.0, 0.9, 0.6]}
+        tables = {"region": [disc | {"centre": centre} for centre in centres.tolist()]}
+        tables["particles"] = {"count": int(flags.count)}
+        seconds, peak, _ = in_fresh_process("simulate", tables)
+        print(f"{count} regions: {seconds:.1f} s, {peak:.2f} GB", flush=True)
+
+
+def maps():
+    """A smooth random field with a correlation length of L/20, and such a field cut in two."""
+
+    def field(pixels):
+        noise = np.random.default_rng(0).standard_normal((pixels, pixels))
+        smooth = ndimage.gaussian_filter(noise, pixels / 20, mode="wrap")
+        return smooth / smooth.std()
+
+    media = {
+        "smooth": {"values": np.exp(0.6 * field(512))},
+        "two-phase": {"values": np.where(field(256) > 0, 1.0, 0.2), "interpolation": "pixels"},
+    }
+    for name in flags.names or media:
+        tables = {"medium": {"diffusivity": media[name]}, "fem": {"tolerance": 1e-3}}
+        tables["particles"] = {"count": int(flags.count), "tolerance": 1e-3}
+        case, checking = timed(fp.Case.from_dict, tables)
+        fem, solving = timed(lambda case: fp.solve(case, threads=1).fem, case)
+        run, walking = timed(lambda case: fp.simulate(case, threads=flags.threads).particles, case)
+        print(
+            f"{name}: processor time {checking + solving:.0f} s for {fem.unknowns} unknowns, and "
+            f"{walking:.0f} s for {run.count} particles of {run.steps / run.count:.0f} steps. Peak "
+            f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.1f} GB. "
+            f"{fp.judge(case, fem, run).verdict}",
+            *fem.warnings,
+            *run.warnings,
+            flush=True,
+        )
+
+
+{"bias": bias, "euler": euler, "scaling": scaling, "regions": regions, "maps": maps}[flags.part]()
