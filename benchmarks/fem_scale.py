@@ -2,7 +2,7 @@
 
 fick    the default solve under fick, both versions in turn (about 2 minutes)
 large   203,061 unknowns: "auto" against the release's iterative solver (about 4 minutes)
-growth  time and memory up to 1e6 unknowns, on one and two ranks (about 5 minutes, and 8 GB)
+growth  time and memory up to 9e5 unknowns, on one and two ranks (about 5 minutes, and 7 GB)
 
 Each solve is a fresh process with one thread, and its time includes meshing. Run it alone.
 """
