@@ -44,9 +44,12 @@ class _Attempt:
 
     def differences(self, other: "_Attempt") -> tuple[float, Array]:
         """The largest difference in any reported value, and that of each sink, [sink][time]."""
-        a, b = self.solution, other.solution
+        a, b, case = self.solution, other.solution, self.fields.medium.scaled.case
         sinks = np.abs([a.absorbed_by_wall[s] - b.absorbed_by_wall[s] for s in a.absorbed_by_wall])
         rest = [a.arrival - b.arrival, a.trapped - b.trapped, a.in_core - b.in_core]
+        # Among many sinks, most particles may have arrived before the first output time.
+        if a.mean_arrival_time and b.mean_arrival_time and not case.is_radial:
+            rest.append(np.array(a.ever_absorbed * (1 - b.mean_arrival_time / a.mean_arrival_time)))
         return max(float(np.abs(part).max(initial=0)) for part in (sinks, *rest)), sinks
 
     def is_limited_by_itself(self, error: float) -> bool:

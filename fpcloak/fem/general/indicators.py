@@ -32,22 +32,29 @@ def indicators(resolvents: Resolvents) -> Indicators:
     energies, missed, unmatched = _Energies(operators), 0.0, 0.0
     for early, weight in ((False, 1.0), (True, _EARLY_WEIGHT)):
         u = resolvents.early(operators.load) if early else resolvents.steady(operators.load)
+        rate = resolvents.shift / 3 if early else _mean_rate(operators, u)
         u = u + resolvents.resting(operators.load) * (not early)
         rough = energies.of(operators.space.cell_values(u) * operators.scales)[0]
-        influences = [_influence(resolvents, early, seed) for seed in range(_GOALS)]
+        influences = [_influence(resolvents, early, rate, seed) for seed in range(_GOALS)]
         parts = np.array([energies.of(operators.space.cell_values(z)) for z in influences])
         missed += weight * np.sqrt(rough * parts[:, 0].mean(axis=0))
         unmatched += weight * np.sqrt(rough * parts[:, 1].mean(axis=0))
     return Indicators(np.asarray(missed), np.asarray(unmatched))
 
 
-def _influence(resolvents: Resolvents, early: bool, seed: int) -> Array:
+def _mean_rate(operators: Operators, lingering: Array) -> float:
+    """One over the mean arrival time, whose relative error counts, but at least 1."""
+    mean_time = float(operators.domain.total(operators.capacities[:1] @ lingering)[0])
+    return 1.0 if operators.pocket_count else 1 / min(max(mean_time, 1e-9), 1.0)
+
+
+def _influence(resolvents: Resolvents, early: bool, rate: float, seed: int) -> Array:
     operators, random = resolvents.operators, np.random.default_rng(seed)
     sinks, bins = operators.sinks, operators.sinks.case.bins
     of_sinks, of_bins = (np.sign(random.random(size) - 0.5) for size in (len(sinks.names), bins))
     on_sinks, source = sinks.adjoint(sinks.combination(of_sinks, of_bins / 2))
     # The masses in the box and in the core, at about the time that this pole stands for.
-    source += (resolvents.shift / 3 if early else 1.0) * operators.capacities.sum(axis=0)
+    source += rate * operators.capacities.sum(axis=0)
     z = operators.space.spread(sinks.dofs, on_sinks)
     source -= operators.apply(operators.stiffness, z, transposed=True)
     if early:

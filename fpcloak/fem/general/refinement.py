@@ -59,6 +59,9 @@ class Refinement:
             mesh = meshing.generated(self._medium, min(sizes.largest, 0.3), self._sizing.scale)
         except UnfitMesh as error:
             raise ComputationError(f"The case could not be meshed: {error}.") from error
+        # gmsh sees only chords, so a facet of a flat cell may pass through the arc beside it.
+        if self._curves.curved.any() and (folded := shaped(mesh, self._scaled).folded()).any():
+            mesh = mesh.flipped(folded)
         while len(mesh) < most_cells:
             lengths, corners = mesh.lengths, mesh.corners
             points = np.concatenate([corners, corners.mean(axis=1, keepdims=True)], axis=1)

@@ -8,7 +8,7 @@ import numpy as np
 from fpcloak.arrays import Array, Counts, Flags
 from fpcloak.fem.general.cells import NONE, swelling
 from fpcloak.model.general.arrangement import groups
-from fpcloak.model.media.curves import Curves
+from fpcloak.model.media.curves import Curves, cross
 
 # The two corners of each facet, anticlockwise.
 FACETS = np.array([[1, 2], [2, 0], [0, 1]])
@@ -75,6 +75,10 @@ class Triangles:
         """[cell][facet]."""
         return np.linalg.norm(np.diff(self.offsets[:, FACETS], axis=2)[:, :, 0], axis=2)
 
+    @property
+    def areas(self) -> Array:
+        return cross(*(self.offsets[:, k] - self.offsets[:, 0] for k in (1, 2))) / 2
+
     def turned(self, first: Counts) -> "Triangles":
         """The same cells, renumbered so that corner ``first`` of each is corner 0."""
         order = (np.arange(len(self))[:, None], (first[:, None] + np.arange(3)) % 3)
@@ -115,22 +119,55 @@ class Triangles:
         )
         return replace(self, vertices=vertices, offsets=offsets, edge=edge, side=side, tip=tip)
 
+    def _precedence(self, curves: Curves) -> Array:
+        """[cell][facet]: the longest is cut first, unless that cut would graze an arc."""
+        lengths = self.lengths
+        cell, facet = np.nonzero((self.edge != NONE) & curves.curved[self.edge])
+        if len(cell):
+            bent, chords = self[cell].turned(facet), lengths[cell, facet]
+            start, end = bent.offsets[:, 1], bent.offsets[:, 2]
+            bulge_angle = 4 * cross(end - start, bent.on_facet(curves, 0, 0.5) - start) / chords**2
+            cut_angle = bent.areas / (chords * lengths[cell].max(axis=1))
+            lengths[cell, facet] *= np.where(cut_angle < 1.5 * bulge_angle, 1e6, 1)
+        return lengths
+
+    def flipped(self, cells: Flags) -> "Triangles":
+        """With the longest facet of these cells swapped for the other diagonal, where it can be."""
+        pairs = neighbours(self.vertices, self.edge == NONE)
+        wanted = 3 * np.flatnonzero(cells) + self.lengths[cells].argmax(axis=1)
+        cell, facet = np.divmod(pairs[np.isin(pairs, wanted).any(axis=1)], 3)
+        alone = (np.bincount(cell.ravel(), minlength=len(self))[cell] == 1).all(axis=1)
+        cell, facet = cell[alone], facet[alone]
+        a, b = (self[cell[:, k]].turned(facet[:, k]) for k in (0, 1))
+        halves = a._reaching(b), b._reaching(a)
+        fit = np.minimum(*(half.areas for half in halves)) > 0.1 * np.minimum(a.areas, b.areas)
+        kept = ~np.isin(np.arange(len(self)), cell[fit])
+        return Triangles.joined(self[kept], *(half[fit] for half in halves))
+
+    def _reaching(self, across: "Triangles") -> "Triangles":
+        """With corner 2 moved to corner 0 of the cells across facet 0."""
+        far = across.offsets[:, 0] + (across.anchor - self.anchor)
+        half = self._child([0, 1, (across.vertices[:, 0], far)], [None, None, 2])
+        half.edge[:, 0], half.side[:, 0] = across.edge[:, 1], across.side[:, 1]
+        half.tip[:, 2] = across.tip[:, 0]
+        return half
+
     def split(self, curves: Curves, marked: Flags, keep_shapes: bool = True) -> "Triangles":
         """Halve the ``marked`` facets [cell][facet].
 
-        To ``keep_shapes``, a cell that is cut at all is first cut across its longest facet.
+        To ``keep_shapes``, a cell that is cut at all is first cut across its foremost facet.
         """
         numbers = facet_numbers(self.vertices)
         halved = np.bincount(numbers[marked], minlength=numbers.max() + 1) > 0
-        longest = numbers[np.arange(len(self)), self.lengths.argmax(axis=1)]
-        while keep_shapes and not halved[needed := longest[halved[numbers].any(axis=1)]].all():
+        foremost = numbers[np.arange(len(self)), self._precedence(curves).argmax(axis=1)]
+        while keep_shapes and not halved[needed := foremost[halved[numbers].any(axis=1)]].all():
             halved[needed] = True
         middles = np.where(halved, self.vertices.max() + np.cumsum(halved), NONE)[numbers]
         mesh, done = self, []
         while len(mesh):
             cut = (middles != NONE).any(axis=1)
             done.append(mesh[~cut])
-            first = np.where(middles[cut] != NONE, mesh[cut].lengths, -1).argmax(axis=1)
+            first = np.where(middles[cut] != NONE, mesh[cut]._precedence(curves), -1).argmax(axis=1)
             mesh = mesh[cut].turned(first)
             middles = np.take_along_axis(middles[cut], (first[:, None] + np.arange(3)) % 3, axis=1)
             middle = (middles[:, 0], mesh.on_facet(curves, 0, 0.5))
