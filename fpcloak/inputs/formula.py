@@ -107,11 +107,16 @@ def _value_and_gradient(term: _Term, points: Array) -> tuple[Any, Any]:
     values, gradients = zip(*(_value_and_gradient(o, points) for o in term.operands), strict=True)
     parts = zip(term.operands, _partial_derivatives(term.name), gradients, strict=True)
     gradient = sum(
-        partial(*values) * inner
+        _chained(partial(*values), inner)
         for operand, partial, inner in parts
         if not isinstance(operand, float)
     )
     return _OPERATIONS[term.name](*values), gradient
+
+
+def _chained(outer: Any, inner: Any) -> Any:
+    """Their product, which is 0 where either is, as on the flat part of sqrt(max(x, 0))."""
+    return np.where((outer == 0) | (inner == 0), 0.0, outer * inner)
 
 
 @cache
@@ -135,7 +140,7 @@ def _partial_derivatives(name: str) -> list[Callable[..., Any]]:
     operands = (a, b)[: _OPERATIONS[name].nin]
     expression = spelt_out[name] if name in spelt_out else getattr(sympy, name)(*operands)
     return [
-        sympy.lambdify(operands, sympy.powsimp(expression.diff(operand)), [vars(np)])
+        sympy.lambdify(operands, sympy.powsimp(expression.diff(operand)), "numpy")
         for operand in operands
     ]
 

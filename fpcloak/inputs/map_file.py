@@ -3,7 +3,8 @@
 import base64
 import csv
 import io
-import re
+import math
+import struct
 import tempfile
 import zipfile
 import zlib
@@ -15,11 +16,17 @@ import numpy as np
 
 from fpcloak.arrays import Array
 from fpcloak.errors import InputError
-from fpcloak.inputs.table_file import TableFile
+from fpcloak.inputs.table_cells import bare_name
+from fpcloak.inputs.table_file import Column, TableFile
 
 MAX_VALUES = 2048**2
 MAX_BYTES = 200_000_000
 _IMAGES = (".png", ".bmp", ".pgm")
+_COORDINATES = [
+    (axis, f"pos{axis}", f"position{axis}", f"{axis}pos", f"{axis}position") for axis in "xyz"
+]
+# What the readers raise for a damaged file.
+_DAMAGE = (OSError, EOFError, LookupError, ValueError, SyntaxError, struct.error, zlib.error)
 _GREY = "Save it with one grey channel, whose values are those of the field."
 
 
@@ -57,7 +64,7 @@ def read_map(path: Path, column: str | None, labelled: bool) -> Samples:
         )
     except InputError:
         raise
-    except (OSError, EOFError, KeyError, ValueError, SyntaxError, zipfile.BadZipFile) as error:
+    except (*_DAMAGE, zipfile.BadZipFile) as error:
         reason = getattr(error, "strerror", None) or error
         raise InputError(
             f"Cannot read the map {path}: {reason}. Check the path, or save the file again."
@@ -70,11 +77,11 @@ def _check_size(path: Path, shape: tuple[int, ...]) -> None:
 
 
 def _from_npy(path: Path) -> Samples:
-    values = np.load(path, mmap_mode="r", allow_pickle=False)
+    values = np.lib.format.open_memmap(path, mode="r")
     _check_size(path, values.shape)
     if values.dtype.kind not in "biuf":
         raise InputError(f"{path} holds values of type {values.dtype}. Save real numbers.")
-    return _matrix_or_columns(np.array(values, dtype=float))
+    return matrix_or_columns(str(path), np.array(values, dtype=float))
 
 
 def _from_image(path: Path, labelled: bool) -> Array:
@@ -151,11 +158,29 @@ def _from_workbook(path: Path, column: str | None) -> Samples:
     with tempfile.TemporaryDirectory() as directory:
         text = Path(directory, "sheet.csv")
         with text.open("w", newline="", encoding="utf-8") as file:
-            csv.writer(file).writerows(sheets[filled[0]])
+            csv.writer(file).writerows(_without_margins(sheets[filled[0]]))
         try:
             return _from_text(text, column)
         except InputError as error:
             raise InputError(str(error).replace(str(text), str(path))) from error
+
+
+def _without_margins(rows: list[tuple[Any, ...]]) -> list[tuple[Any, ...]]:
+    """The empty cells around the numbers are no gaps. Rows keep their numbers."""
+    numeric = np.array(
+        [
+            (line, place)
+            for line, row in enumerate(rows)
+            for place, cell in enumerate(row)
+            if isinstance(cell, int | float)
+        ]
+    )
+    (top, left), (bottom, right) = numeric.min(axis=0), numeric.max(axis=0)
+    cut = [row[left : right + 1] for row in rows]
+    return [
+        row if top <= line <= bottom or any(cell is not None for cell in row) else ()
+        for line, row in enumerate(cut)
+    ]
 
 
 def _rows_of(path: Path, sheet: Any) -> list[tuple[Any, ...]]:
@@ -165,40 +190,59 @@ def _rows_of(path: Path, sheet: Any) -> list[tuple[Any, ...]]:
 
 def _from_text(path: Path, column: str | None) -> Samples:
     table = TableFile(path, "map", MAX_BYTES)
-    names = [name for name in table.names("x", "y", "z") if name]
-    bare = [_bare(name) for name in names]
-    if column is None and not {"x", "y"} <= set(bare):
-        return _matrix_or_columns(table.matrix(gaps=True).values)
-    axes = ["x", "y", "z"] if "z" in bare else ["x", "y"]
-    others = [
-        name for name, plain in zip(names, bare, strict=True) if plain not in (*axes, "index")
-    ]
-    if column is None and len(others) > 1 and bare.count("d") == 1:
-        others = [names[bare.index("d")]]
-    if column is None and len(others) != 1:
-        choices = f"one of {', '.join(others)}" if others else "a column that it lacks"
-        raise InputError(
-            f"{path} does not say which column holds the values. Set column to {choices}."
-        )
-    numbers = table.columns(*axes, column or others[0], gaps=True).values
-    if len(axes) == 3 and np.ptp(numbers[:, 2]) == 0:  # a cut through a 3D model
+    if table.has_line("% Grid", "% Coordinates"):
+        raise InputError(f'{path} is in sections. Export it with the data format "Spreadsheet".')
+    names = [name for name in table.names(*_COORDINATES) if name]
+    if column is None and not names:
+        return _without_coordinate_names(table)
+    wanted = _wanted_columns(path, names, column)
+    numbers = table.columns(*wanted, gaps=True).values
+    if len(wanted) == 4 and np.ptp(numbers[:, 2]) == 0:  # a cut through a 3D model
         numbers = np.delete(numbers, 2, axis=1)
     return Samples(numbers[:, -1], numbers[:, :-1])
 
 
-def _bare(name: str) -> str:
-    """A column's name without its unit."""
-    return re.split(r"[\s(\[/]", name.strip(" \"'#%").casefold())[0]
+def _wanted_columns(path: Path, names: list[str], column: str | None) -> list[Column]:
+    """The coordinates, and then the values."""
+    x, y, z = _COORDINATES
+    bare = {name: bare_name(name) for name in names}
+    others = [name for name in names if bare[name] not in (*x, *y, *z, "index")]
+    depths = [name for name in names if bare[name] in z]
+    if column is None:
+        choices = [name for name in others if bare[name] == "d"] or others or depths
+        if len(choices) != 1:
+            remedy = f"Set column to one of {', '.join(choices)}" if choices else "Add one"
+            raise InputError(f"{path} does not say which column holds the values. {remedy}.")
+        column = choices[0]
+    return [x, y, z, column] if depths and bare_name(column) not in z else [x, y, column]
 
 
-def _matrix_or_columns(values: Array) -> Samples:
-    """A long table of three or four columns holds coordinates, and then a value."""
-    if values.ndim == 2 and values.shape[1] in (3, 4) and len(values) >= 4 * values.shape[1]:
-        coordinates = values[:, :-1]
-        repeated = all(len(np.unique(axis)) <= len(values) / 2 for axis in coordinates.T)
-        on_a_grid = repeated and len(np.unique(coordinates, axis=0)) == len(values)
-        if on_a_grid or (coordinates < 0).any() or len(values) > 50 * values.shape[1]:
-            return Samples(values[:, -1], coordinates)
+def _without_coordinate_names(table: TableFile) -> Samples:
+    numbers = table.matrix(gaps=True)
+    samples = matrix_or_columns(str(table.path), numbers.values)
+    if samples.points is not None and (names := table.heading(numbers.lines[0])):
+        raise InputError(
+            f"{table.path} has the columns {', '.join(names)}. Name its coordinates x and y."
+        )
+    return samples
+
+
+def matrix_or_columns(name: str, values: Array) -> Samples:
+    """A long table of three or four different columns holds coordinates, and then a value."""
+    narrow = values.ndim == 2 and values.shape[1] in (3, 4) and len(values) >= 8
+    if not narrow or (values == values[:, :1]).all():
+        return Samples(values)
+    coordinates, places = values[:, :-1], len(np.unique(values[:, :-1], axis=0))
+    nodes = math.prod(len(np.unique(axis)) for axis in coordinates.T)
+    on_a_grid = places == len(values) >= 0.75 * nodes
+    if on_a_grid or len(values) > 50 * values.shape[1]:
+        return Samples(values[:, -1], coordinates)
+    if places == len(values) >= 4 * values.shape[1]:
+        raise InputError(
+            f"{name} could be either a matrix or columns of coordinates and values. Give columns "
+            "as text under a header such as x,y,D, or as a map's points and values. Give a matrix "
+            "as a map's values."
+        )
     return Samples(values)
 
 

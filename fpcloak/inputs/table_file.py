@@ -118,6 +118,17 @@ class TableFile:
         places = {f"column {place + 1}": place for place in range(margin, width)}
         return self._numbers(rows, places, width, gaps)
 
+    def heading(self, line: int) -> list[str]:
+        """The names just above this line, if there is one for each column."""
+        above = next((n for n in range(line - 1, 0, -1) if self._lines[n].strip()), 0)
+        readings = cells.header_readings(self._lines[above], self._separator)
+        fitting = (names for names, _ in readings if len(names) == self._width)
+        return next((names for names in fitting if all(map(cells.has_words, names))), [])
+
+    def has_line(self, *texts: str) -> bool:
+        """Whether one of these is a whole line near the top."""
+        return any(line.strip() in texts for line in self._lines[:_HEADER_WITHIN])
+
     def _without_numbers(self) -> InputError:
         return InputError(f"{self.path} holds no rows of numbers. Check the path, or add them.")
 

@@ -43,17 +43,15 @@ class GeneralMedium:
         drift = (0.0,) * box.dimension if medium.drift is None else medium.drift
         potential = 0.0 if medium.potential is None else medium.potential
         density = 1.0 if source.density is None else source.density
-        self.source, self._density = (
-            source,
-            scalar_field("source.density", density, box, box.bounds),
-        )
+        self.source = source
+        self.density = scalar_field("source.density", density, box, box.bounds)
         self.zoning = Zoning(
             box,
             form,
             parts_of(box, medium, regions, cloak),
             vector_field("medium.drift", drift, box, box.bounds),
             scalar_field("medium.potential", potential, box, box.bounds),
-            self._density,
+            self.density,
         )
         self.box, self.form, self.half_sides = box, form, self.zoning.half_sides
         self.balls: list[Ball] = []
@@ -96,17 +94,18 @@ class GeneralMedium:
         """Where a source that is spread over an area has its mass."""
         kind, zones = self.source.kind, self.materials.items()
         if kind == "region":
-            return [n for n, zone in zones if zone.name == self.source.region and not zone.in_cloak]
+            named = [(n, zone) for n, zone in zones if zone.name == self.source.region]
+            return [n for n, zone in named if zone.key.startswith("region.")]
         return [n for n, zone in zones if not (zone.in_cloak if kind == "uniform" else zone.radial)]
 
     @property
     def starts_evenly(self) -> bool:
-        return self._density.constant is not None
+        return self.density.constant is not None
 
     def start_density(self, points: Array) -> Array:
         """Up to a factor, in ``start_zones``. A spline through zeros may dip below them."""
-        density = self._density(points * self.box.length_scale)
-        return np.maximum(density, 0) if isinstance(self._density, SmoothField) else density
+        density = self.density(points * self.box.length_scale)
+        return np.maximum(density, 0) if isinstance(self.density, SmoothField) else density
 
     @cached_property
     def density_patches(self) -> Patches:

@@ -13,6 +13,7 @@ from fpcloak.model.general.jumps import carries_current
 from fpcloak.model.general.medium import GeneralMedium
 from fpcloak.model.general.zones import Material
 from fpcloak.model.media.fields import place
+from fpcloak.model.media.map_fields import SmoothField
 from fpcloak.model.media.quantities import spread_points
 from fpcloak.model.media.shapes import Oval
 from fpcloak.model.media.tensors import ComponentTensor, determinants, is_positive
@@ -229,6 +230,8 @@ def _check_source(medium: GeneralMedium) -> None:
 
 
 def _check_density(medium: GeneralMedium) -> None:
+    if isinstance(given := medium.density, SmoothField):
+        given.grid.require("source.density", given.grid.values >= 0, "It must not be negative.")
     points = np.vstack([medium.probes(zone)[0] for zone in medium.start_zones])
     density = medium.start_density(points)
     if not (good := np.isfinite(density) & (density >= 0)).all():

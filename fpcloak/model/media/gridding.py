@@ -68,7 +68,7 @@ def grid_of(
     if dimension != box.dimension:
         raise InputError(
             f"{name} is a map in {dimension}D, and box.dimension is {box.dimension}. "
-            "If it is a colour image, convert it to one grey channel."
+            "Give one plane or a whole stack, and convert a colour image to one grey channel."
         )
     span = box.bounds if extent is None else _checked_extent(name, extent, dimension)
     if points is None:
@@ -182,7 +182,8 @@ def _check_coverage(name: str, grid: Grid, box: Box, bounds: Array) -> None:
         if axis in box.periodic_axes and np.ptp(borders) > box.sides[axis] - slack:
             slack += pixel / 2
         if borders[0] > low + slack or borders[-1] < high - slack:
+            first, last = np.where(np.abs(borders) < 1e-9 * pixel, 0.0, borders)[[0, -1]]
             raise InputError(
-                f"{name} does not cover the box: it spans {AXES[axis]} = {borders[0]:.5g} to "
-                f"{borders[-1]:.5g}, and is needed from {low:.5g} to {high:.5g}. {_COVER}"
+                f"{name} does not cover the box: it spans {AXES[axis]} = {first:.5g} to "
+                f"{last:.5g}, and is needed from {low:.5g} to {high:.5g}. {_COVER}"
             )

@@ -13,7 +13,14 @@ import numpy as np
 from fpcloak.arrays import Array
 from fpcloak.errors import InputError
 from fpcloak.inputs import checks
-from fpcloak.inputs.map_file import MAX_VALUES, Samples, decoded, encoded, read_map
+from fpcloak.inputs.map_file import (
+    MAX_VALUES,
+    Samples,
+    decoded,
+    encoded,
+    matrix_or_columns,
+    read_map,
+)
 from fpcloak.model.box import Boundary, Box, checked_boundary
 from fpcloak.model.media.fields import Field
 from fpcloak.model.media.gridding import Grid, grid_of
@@ -80,6 +87,11 @@ class Map:
             checks.number(f"{key}.scale", table.get("scale", 1.0)),
             labels,
         )
+
+    @classmethod
+    def from_array(cls, key: str, array: Any) -> "Map":
+        """A matrix, or columns of coordinates and values."""
+        return cls.from_table(key, vars(matrix_or_columns(key, _array(key, array))))
 
     def to_table(self) -> dict[str, Any]:
         labels = {

@@ -43,7 +43,7 @@ def checked_scalar(key: str, value: Any) -> Scalar:
             return RecordedFunction(str(value["python"]))
         return Map.from_table(key, value)
     if _depth(value) >= 2:
-        return Map.from_table(key, {"values": value})
+        return Map.from_array(key, value)
     if checks.is_list(value):
         raise checks.refuse(key, value, "a number, a formula, a function or a map")
     return checks.number(key, value)
