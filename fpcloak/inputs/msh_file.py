@@ -27,6 +27,7 @@ class MeshFile:
     points: Array
     regions: dict[str, Counts]
     facets: dict[str, Counts]
+    cells: Counts  # in a group or not
 
 
 def read_mesh_file(path: Path, dimension: int) -> MeshFile:
@@ -80,7 +81,8 @@ def _contents(gmsh: Any, dimension: int) -> MeshFile:
         {name: np.searchsorted(tags, nodes) for name, nodes in _groups(gmsh, d).items()}
         for d in (dimension, dimension - 1)
     )
-    return MeshFile(points, regions, facets)
+    cells = _each_once(_simplices(gmsh, dimension))
+    return MeshFile(points, regions, facets, np.searchsorted(tags, cells))
 
 
 def _groups(gmsh: Any, dimension: int) -> dict[str, Counts]:
@@ -89,12 +91,19 @@ def _groups(gmsh: Any, dimension: int) -> dict[str, Counts]:
         name = checks.plain(gmsh.model.getPhysicalName(dimension, tag)) or f"number {tag}"
         found = blocks.setdefault(name, [np.empty((0, dimension + 1), dtype=np.int64)])
         for entity in gmsh.model.getEntitiesForPhysicalGroup(dimension, tag):
-            for kind, _, nodes in zip(*gmsh.model.mesh.getElements(dimension, entity), strict=True):
-                shape, _, _, count, _, corners = gmsh.model.mesh.getElementProperties(kind)
-                if corners != dimension + 1:
-                    raise UnfitMesh(f"it has {shape} elements. Use triangles or tetrahedra only")
-                found.append(nodes.astype(np.int64).reshape(-1, count)[:, :corners])
+            found.append(_simplices(gmsh, dimension, entity))
     return {name: _each_once(np.concatenate(found)) for name, found in blocks.items()}
+
+
+def _simplices(gmsh: Any, dimension: int, entity: int = -1) -> Counts:
+    """The corners of the elements of one entity, or of all."""
+    found = [np.empty((0, dimension + 1), dtype=np.int64)]
+    for kind, _, nodes in zip(*gmsh.model.mesh.getElements(dimension, entity), strict=True):
+        shape, _, _, count, _, corners = gmsh.model.mesh.getElementProperties(kind)
+        if corners != dimension + 1:
+            raise UnfitMesh(f"it has {shape} elements. Use triangles or tetrahedra only")
+        found.append(nodes.astype(np.int64).reshape(-1, count)[:, :corners])
+    return np.concatenate(found)
 
 
 def _each_once(simplices: Counts) -> Counts:

@@ -27,6 +27,15 @@ def checked_boundary(key: str, value: object, kinds: tuple[str, ...] = WALL_KIND
     return checks.number(key, value, low=0) or "reflecting"
 
 
+def checked_name(key: str, name: object) -> str:
+    """The name of a region or a hole, which results list beside the walls."""
+    if not isinstance(name, str) or not 0 < len(name.strip()) <= 80 or not name.isprintable():
+        raise checks.refuse(key, name, "a name of 1 to 80 characters")
+    if name in WALLS:
+        raise InputError(f"{key} = '{name}' is the name of a wall. Choose another.")
+    return name
+
+
 @dataclass(frozen=True)
 class Box:
     """A box centred on the origin, filled with a medium of diffusivity D0 [length²/time].

@@ -54,6 +54,8 @@ PARTS = {
     "fem": FemSettings,
     "particles": ParticleSettings,
 }
+# What the outlines of a mesh's groups depend on.
+_LAYOUT = {"fem.mesh", "box.size", "box.left", "box.bottom"}
 OWN_KEYS = {"dynamics": ("form", "mass"), "output": ("times", "bins")}
 
 
@@ -112,8 +114,9 @@ def with_changes(tables: Mapping[str, Any], changes: Mapping[str, Any]) -> Table
     changed = copied(tables)
     if changes.get("cloak.file") is not None or "cloak.rows" in changes:
         forget_rows(changed.get("cloak", {}))
-    for region in changed.get("region", []) if changes.get("fem.mesh") else ():
-        region.pop("outline", None)  # so that the new mesh is read
+    if changes.get("fem.mesh", changed.get("fem", {}).get("mesh")) and changes.keys() & _LAYOUT:
+        for region in changed.get("region", []):
+            region.pop("outline", None)  # so that the mesh is read again
     for path, value in changes.items():
         name, _, keys = path.partition(".")
         check_name(name)
@@ -156,6 +159,8 @@ def _with_entry(table: Any, key: str, value: Any) -> dict[str, Any]:
     """An inline table, such as a map, with one entry changed."""
     entries = table.to_table() if isinstance(table, Map) else table
     entries = dict(entries) if isinstance(entries, Mapping) else {}
+    if key.startswith("labels."):
+        key, value = "labels", _with_entry(entries.get("labels"), key.partition(".")[2], value)
     if key in ("file", "column"):  # then it has to be read again
         entries = {name: item for name, item in entries.items() if name not in ("values", "points")}
     return {name: item for name, item in (entries | {key: value}).items() if item is not None}

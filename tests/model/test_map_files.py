@@ -178,7 +178,7 @@ MISTAKES = [
     (text([*ROWS, [0.1, 0, 1]], "x,y,D"), r"at \(0.1, 0\).* another value at the same place"),
     (
         text(ROWS + np.array([0.6, 0.5, 0]), "x,y,D"),
-        r"does not cover the box.* x = 0 to 1.2.*extent",
+        r"not cover the box.* x = 0 to 1.2.*extent",
     ),
     (text(SCATTERED, "x,y,D"), r"does not cover the box: its nearest point to \(-0.5"),
     (text(SCATTERED), "either a matrix or columns"),

@@ -14,7 +14,7 @@ from fpcloak.model.cloaks import Cloak
 from fpcloak.model.forms import Form, alpha_of
 from fpcloak.model.general.parts import region_key, region_name
 from fpcloak.model.media.maps import Map
-from fpcloak.model.media.regions import MAX_REGIONS, MAX_VERTICES, Region, checked_name
+from fpcloak.model.media.regions import MAX_REGIONS, MAX_VERTICES, Region
 from fpcloak.model.medium import Medium
 from fpcloak.model.radial.shells import RadialMedium
 from fpcloak.model.source import Source
@@ -52,7 +52,7 @@ def sink_names(medium: Medium, regions: Sequence[Region]) -> tuple[str, ...]:
     """The holes that absorb or react: the labels of maps, and then regions."""
     diffusivities = [medium.diffusivity, *(region.diffusivity for region in regions)]
     holes: list[tuple[str, Any]] = [
-        (checked_name("A label's name", name), boundary)
+        (name, boundary)
         for given in diffusivities
         if isinstance(given, Map)
         for name, boundary in given.holes.values()

@@ -21,7 +21,7 @@ from fpcloak.inputs.map_file import (
     matrix_or_columns,
     read_map,
 )
-from fpcloak.model.box import Boundary, Box, checked_boundary
+from fpcloak.model.box import Boundary, Box, checked_boundary, checked_name
 from fpcloak.model.media.fields import Field
 from fpcloak.model.media.gridding import Grid, grid_of
 from fpcloak.model.media.map_fields import PixelField, SmoothField
@@ -222,6 +222,7 @@ def _checked_label(key: str, meaning: Any) -> Label:
     given = {"value" if name == "diffusivity" else name: item for name, item in meaning.items()}
     if given.keys() == {"value"}:
         return Label(value=checks.number(key, given["value"]))
-    if given.keys() - {"name"} != {"boundary"} or not isinstance(given.get("name", ""), str):
+    if given.keys() - {"name"} != {"boundary"}:
         raise checks.refuse(key, meaning, 'a value, a boundary, or {boundary = 2.0, name = "cell"}')
-    return Label(boundary=checked_boundary(key, given["boundary"]), name=given.get("name"))
+    name = checked_name(f"{key}.name", given["name"]) if "name" in given else None
+    return Label(boundary=checked_boundary(key, given["boundary"]), name=name)

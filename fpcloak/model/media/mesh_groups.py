@@ -12,7 +12,7 @@ from fpcloak.arrays import Array, Counts
 from fpcloak.errors import InputError, UnfitMesh
 from fpcloak.inputs import checks
 from fpcloak.inputs.msh_file import MeshFile, read_mesh_file
-from fpcloak.model.box import Box
+from fpcloak.model.box import WALLS, Box
 from fpcloak.model.media.curves import to_the_left, unit
 from fpcloak.model.media.regions import Region
 from fpcloak.model.media.shapes import Faceted, Rim, Shape
@@ -34,6 +34,11 @@ class MeshGroup(Region):
     outline: str | None = field(default=None, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
+        if self.name in WALLS:
+            raise InputError(
+                f"region.name = '{self.name}' is the name of a wall. Write it as "
+                f"'{str(self.name).title()}', which finds the same group, or set box.{self.name}."
+            )
         super().__post_init__()
         if self.name is None:
             raise InputError('shape = "mesh" needs region.name, the name of a physical group.')
@@ -88,7 +93,7 @@ def read_own_mesh(path: str, box: Box) -> MeshFile:
 
 
 def all_cells(mesh: MeshFile) -> Counts:
-    return np.unique(np.sort(np.vstack(list(mesh.regions.values())), axis=1), axis=0)
+    return np.unique(np.sort(mesh.cells, axis=1), axis=0)
 
 
 def _area(points: Array, cells: Counts) -> Any:

@@ -10,7 +10,7 @@ import shapely
 
 from fpcloak.errors import InputError
 from fpcloak.inputs import checks
-from fpcloak.model.box import WALLS, checked_boundary
+from fpcloak.model.box import checked_boundary, checked_name
 from fpcloak.model.media.quantities import checked_tensor
 from fpcloak.model.media.shapes import Faceted, Oval, Shape
 
@@ -45,14 +45,6 @@ class Region(ABC):
 
     @abstractmethod
     def geometry(self) -> Shape: ...
-
-
-def checked_name(key: str, name: object) -> str:
-    if not isinstance(name, str) or not 0 < len(name.strip()) <= 80 or not name.isprintable():
-        raise checks.refuse(key, name, "a name of 1 to 80 characters")
-    if name in WALLS:
-        raise InputError(f"{key} = '{name}' is the name of a wall. Choose another.")
-    return name
 
 
 def _pair(key: str, value: object) -> tuple[float, ...]:
