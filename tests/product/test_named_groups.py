@@ -180,7 +180,9 @@ def test_mistakes(channel):
         r"beyond the box.*box\.size": lambda: case_on(channel, outlet, box=fp.Box()),
         "no medium reaches it": lambda: case_on(channel, outlet, source=fp.Source()),
         "Write it as 'Top'": lambda: fp.MeshGroup("top", boundary=1.0),
-        "name one of its groups": lambda: fp.solve(case_on(channel).updated({"box.top": 1.0})),
+        "name one of its groups": lambda: fp.solve(
+            case_on(channel, fp.Rectangle([0, 0], 4, diffusivity=1))
+        ),
     }
     for message, mistake in mistakes.items():
         with pytest.raises(fp.InputError, match=message):

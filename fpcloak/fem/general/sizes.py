@@ -26,7 +26,7 @@ class Sizes:
                 patches = _resolved(medium, zone, most_cells)
                 places.append(patches.centres[patches.used])
                 sizes.append(_PATCHES_PER_CELL * patches.sides[patches.used].max(axis=1))
-        if not medium.starts_evenly:
+        if not medium.starts_evenly and not medium.starts_in_pixels:
             places.append(medium.density_patches.centres)
             sizes.append(2 * _PATCHES_PER_CELL * medium.density_patches.sides.max(axis=1))
         self.largest = sizing.scale * min(0.25, max(_drift_length(medium), 0.04))

@@ -16,7 +16,7 @@ from fpcloak.model.general.patches import Patches, extended, fitted
 from fpcloak.model.general.wedge import Wedge
 from fpcloak.model.general.zones import Hole, Material
 from fpcloak.model.general.zoning import Zoning
-from fpcloak.model.media.map_fields import SmoothField
+from fpcloak.model.media.map_fields import PixelField, SmoothField
 from fpcloak.model.media.quantities import scalar_field, spread_points, vector_field
 from fpcloak.model.media.regions import Region
 from fpcloak.model.medium import Medium
@@ -101,6 +101,22 @@ class GeneralMedium:
     @property
     def starts_evenly(self) -> bool:
         return self.density.constant is not None
+
+    @property
+    def starts_in_pixels(self) -> bool:
+        """Then the density is constant in each zone."""
+        return isinstance(self.density, PixelField)
+
+    def pixel_boxes(self) -> Array:
+        """The pixels of the source's map, cut to the box, [pixel][lowest, highest][axis]."""
+        assert isinstance(self.density, PixelField)
+        x, y = (
+            np.r_[-half, np.clip(borders[1:-1] / self.box.length_scale, -half, half), half]
+            for borders, half in zip(self.density.grid.borders, self.half_sides, strict=True)
+        )
+        corners = np.stack(np.meshgrid(x, y), axis=-1)
+        boxes = np.stack([corners[:-1, :-1], corners[1:, 1:]], axis=2).reshape(-1, 2, 2)
+        return boxes[np.ptp(boxes, axis=1).all(axis=1)]
 
     def start_density(self, points: Array) -> Array:
         """Up to a factor, in ``start_zones``. A spline through zeros may dip below them."""

@@ -25,6 +25,9 @@ class Starts:
             self._zones = medium.start_zones
             bounds = np.array([medium.probes(zone)[1] for zone in self._zones])
             self._boxes = np.array([[bounds[:, 0].min(axis=0), bounds[:, 1].max(axis=0)]])
+        elif medium.starts_in_pixels:
+            self._zones, self._boxes = medium.start_zones, medium.pixel_boxes()
+            self._ceilings = np.maximum(medium.start_density(self._boxes.mean(axis=1)), 0)
         else:
             self._zones, patches = medium.start_zones, medium.density_patches
             self._boxes = patches.centres[:, None] + patches.sides[:, None] * [[-0.5], [0.5]]
