@@ -8,14 +8,14 @@ import time
 from pathlib import Path
 
 
-def best_times(tasks, rounds=3):
+def best_times(tasks, rounds=3, clock=time.perf_counter):
     """Each task's shortest time, with the tasks taking turns."""
     times = {name: [] for name in tasks}
     for _ in range(rounds):
         for name, task in tasks.items():
-            start = time.perf_counter()
+            start = clock()
             task()
-            times[name].append(time.perf_counter() - start)
+            times[name].append(clock() - start)
     return {name: min(values) for name, values in times.items()}
 
 
