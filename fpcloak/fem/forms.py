@@ -1,16 +1,18 @@
-"""The two bilinear forms, in 2D compiled once for each degree, with or without symmetry.
+"""The two bilinear forms of a radial medium in 2D, compiled once for each degree.
 
 The medium and the curved geometry enter as values at quadrature points, so no change of case
 compiles anything.
 """
 
 import time
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
 import basix
 import basix.ufl
+import ffcx
 import ufl
 from dolfinx import fem
 from mpi4py import MPI
@@ -18,6 +20,7 @@ from mpi4py import MPI
 from fpcloak.arrays import Array
 from fpcloak.errors import InstallationError
 from fpcloak.runtime.files import cache_directory, compilation_lock
+from fpcloak.runtime.progress import compiling
 
 CELLS = {2: "triangle", 3: "tetrahedron"}
 
@@ -34,7 +37,6 @@ class Forms(Quadrature):
     mass: Any
     conductivity: Any
     capacity: Any
-    transport: Any
 
 
 class CompilationClock:
@@ -47,10 +49,9 @@ def coordinate_element(dimension: int) -> Any:
     return basix.ufl.element("Lagrange", CELLS[dimension], 1, shape=(dimension,))
 
 
-def lagrange_element(dimension: int, degree: int, broken: bool = False) -> Any:
-    """A ``broken`` one has the same functions in a cell, and shares none with its neighbours."""
+def lagrange_element(dimension: int, degree: int) -> Any:
     variant = basix.LagrangeVariant.gll_warped
-    return basix.ufl.element("Lagrange", CELLS[dimension], degree, variant, discontinuous=broken)
+    return basix.ufl.element("Lagrange", CELLS[dimension], degree, variant)
 
 
 def _exactness(degree: int) -> int:
@@ -64,14 +65,14 @@ def quadrature(dimension: int, degree: int) -> Quadrature:
 
 
 @cache
-def forms(dimension: int, degree: int, self_adjoint: bool = True) -> Forms:
-    """∫ (wD ∇u − wc u)·∇v and ∫ w u v. Unless they are ``self_adjoint``, u may jump.
+def forms(dimension: int, degree: int) -> Forms:
+    """∫ wD ∇u·∇v and ∫ w u v.
 
     Not collective: ranks take turns, and all but the first find the cache filled.
     """
     start = time.perf_counter()
     domain = ufl.Mesh(coordinate_element(dimension))
-    element = lagrange_element(dimension, degree)
+    space = ufl.FunctionSpace(domain, lagrange_element(dimension, degree))
     exactness = _exactness(degree)
     dx = ufl.Measure("dx", domain, metadata={"quadrature_degree": exactness})
 
@@ -79,16 +80,17 @@ def forms(dimension: int, degree: int, self_adjoint: bool = True) -> Forms:
         values = basix.ufl.quadrature_element(CELLS[dimension], shape, degree=exactness)
         return ufl.Coefficient(ufl.FunctionSpace(domain, values))
 
-    trial_element = lagrange_element(dimension, degree, broken=not self_adjoint)
-    u = ufl.TrialFunction(ufl.FunctionSpace(domain, trial_element))
-    v = ufl.TestFunction(ufl.FunctionSpace(domain, element))
-    wD, w, wc = coefficient(dimension, dimension), coefficient(), coefficient(dimension)
-    flux = wD * ufl.grad(u) if self_adjoint else wD * ufl.grad(u) - wc * u
-    stiffness = _compiled(ufl.inner(flux, ufl.grad(v)) * dx)
-    mass = _compiled(w * u * v * dx)
+    u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+    wD, w = coefficient(dimension, dimension), coefficient()
+    mark = cache_directory("forms") / f"{dimension}d-{degree}-{ffcx.__version__}.compiled"
+    with nullcontext() if mark.exists() else compiling():
+        stiffness = _compiled(ufl.inner(wD * ufl.grad(u), ufl.grad(v)) * dx)
+        mass = _compiled(w * u * v * dx)
+        with suppress(OSError):
+            mark.touch()
     rule = quadrature(dimension, degree)
     CompilationClock.seconds += time.perf_counter() - start
-    return Forms(rule.points, rule.weights, stiffness, mass, wD, w, wc)
+    return Forms(rule.points, rule.weights, stiffness, mass, wD, w)
 
 
 def _compiled(form: Any) -> Any:

@@ -22,7 +22,7 @@ class Operators:
         self.space, self.medium, self.domain = space, medium, space.domain
         cells = self.domain.cells
         with together(self.domain.comm):
-            self.forms = integration(medium.scaled.dimension, space.degree, medium.self_adjoint)
+            self.forms = integration(medium.scaled.case, space.degree)
             self.values = medium.pulled_back(cells, self.forms.points)
             edges = medium.edge_terms(space)
         self.scales = 1.0 if edges.scales is None else edges.scales

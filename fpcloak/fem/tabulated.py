@@ -1,4 +1,4 @@
-"""Assembly in 3D, as products of dense matrices.
+"""Assembly in 3D and in general media, as products of dense matrices.
 
 Every cell is the reference cell, so all cells share one table of the basis at the quadrature
 points. BLAS applies it to many cells at once, several times faster than a compiled form's loops

@@ -1,21 +1,21 @@
 """The iterative solver and the assembly of 3D, against a factorisation and the compiled forms."""
 
 import json
-from dataclasses import replace
 
-import numpy as np
 import pytest
 from mpi4py import MPI
 from support import imbalance, largest, launch
 
 import fpcloak as fp
 from fpcloak.fem import evolution, linear, solver, solver_choice
+from fpcloak.fem.forms import Forms, forms
 from fpcloak.fem.operators import Operators
 from fpcloak.fem.resolvents import resolvents
 from fpcloak.fem.space import Domain, Space
 from fpcloak.fem.tabulated import tabulated
 from fpcloak.model.scaled import ScaledCase
 from fpcloak.runtime.gmsh_session import load_gmsh
+from fpcloak.runtime.progress import progress_bar
 
 BALL = {"shape": "ball", "centre": [0, 0, 0], "radius": 0.25}
 TARGET = BALL | {"centre": [0.3, 0.3, 0.3], "radius": 0.1, "name": "target", "boundary": 3.0}
@@ -157,16 +157,11 @@ def test_petsc_options_in_3d(options):
 
 
 def test_the_tables_give_the_matrices_of_the_compiled_forms():
-    disc = {"shape": "disc", "centre": [0, 0], "radius": 0.2, "diffusivity": [[3, 1], [1, 0.5]]}
-    tables = {"medium": {"drift": ["cos(pi*y)", -1.0]}, "region": [disc], "box": {"bottom": 5.0}}
-    ladder, domain = meshed(fp.Case.from_dict(tables))
+    ladder, domain = meshed(fp.Case())
     space = Space(domain, 3)
-    edges = ladder.medium.edge_terms(space)
-    scales = np.random.default_rng(0).uniform(0.5, 2, space.cell_dofs.shape)
-    ladder.medium.edge_terms = lambda _: replace(edges, scales=scales)
     compiled = Operators(space, ladder.medium)
-    assert edges.facets and compiled.values.transport is not None
-    ours = tabulated(space, compiled.forms, compiled.values, replace(edges, scales=scales))
+    assert isinstance(compiled.forms, Forms)
+    ours = tabulated(space, compiled.forms, compiled.values, ladder.medium.edge_terms(space))
     for matrix, expected in zip(ours, (compiled.stiffness, compiled.mass), strict=True):
         assert (matrix - expected).norm() < 1e-13 * expected.norm()
 
@@ -217,3 +212,11 @@ def test_two_ranks_agree_when_the_solves_have_slack():
     done = launch("-c", script, json.dumps(sphere.to_dict()), ranks=2)
     assert done.returncode == 0, done.stderr
     assert largest(fp.solve(sphere).fem.arrival_map - json.loads(done.stdout)) < 1e-5
+
+
+def test_the_display_says_when_a_form_compiles(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("fpcloak.fem.forms.cache_directory", lambda _: tmp_path)
+    for expected in (True, False):
+        with progress_bar("elements", True):
+            forms.__wrapped__(2, 1)
+        assert ("compiling" in capsys.readouterr().err) == expected
