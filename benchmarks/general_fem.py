@@ -142,7 +142,7 @@ def references():
 def random():
     ratios, warned = [], 0
     for seed in range(40):
-        (fem, tight), seconds = timed(partial(solved_twice, random_case(seed), 30))
+        (fem, tight), seconds = timed(partial(solved_twice, random_case(seed)))
         error = largest_difference(fem, tight)
         ratios += [] if fem.warnings else [error / fem.error_estimate]
         warned += bool(fem.warnings)

@@ -26,8 +26,17 @@ def test_the_estimate_covers_a_mean_time_far_before_the_first_output():
     assert largest_difference(coarse, fine) < coarse.error_estimate < 1e-2
 
 
-@pytest.mark.parametrize("seed", [1, 3, 5])
+@pytest.mark.parametrize("seed", [3, 9, 29])
 def test_the_estimate_covers_the_error_in_random_media(seed):
     coarse, fine = solved_twice(random_case(seed), tighter=30)
     assert not coarse.warnings
     assert 0 < largest_difference(coarse, fine) < 2 * coarse.error_estimate
+
+
+def test_a_disc_that_nearly_touches_either_periodic_wall():
+    def solved(x):
+        disc = fp.Disc([x, 0], 0.2, diffusivity=0.3)
+        return fp.solve(fp.Case(regions=[disc], fem=fp.FemSettings(tolerance=1e-3))).fem
+
+    low, high = solved(-0.2995), solved(0.2995)
+    assert high.arrival == pytest.approx(low.arrival[:, ::-1], abs=1e-3)

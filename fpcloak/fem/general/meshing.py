@@ -30,8 +30,8 @@ _OPTIONS = {
 _GROWTH = 0.7
 
 
-def generated(medium: GeneralMedium, size: float, scale: float) -> Triangles:
-    segments = _with_far_walls(medium, segments_of(medium, size, scale))
+def generated(medium: GeneralMedium, size: float, scale: float, unfit: Array) -> Triangles:
+    segments = _with_far_walls(medium, segments_of(medium, size, scale, unfit))
     ends = np.stack([segments.start, segments.end], axis=1).reshape(-1, 2)
     _, first, lines = np.unique(_alike(ends, 1e-12), return_index=True, return_inverse=True)
     points, cells = _triangulated(ends[first], lines.reshape(-1, 2), medium.half_sides, size)

@@ -4,10 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 import shapely
+from scipy.spatial import KDTree
 
 from fpcloak.arrays import Array, Counts, Flags
 from fpcloak.errors import UnfitMesh
 from fpcloak.model.box import WALLS
+from fpcloak.model.general.edges import NO_SEAM
 from fpcloak.model.general.medium import GeneralMedium
 from fpcloak.model.media.curves import cross, unit
 from fpcloak.model.media.fields import place
@@ -30,7 +32,8 @@ class Segments:
     end: Array
 
 
-def segments_of(medium: GeneralMedium, size: float, scale: float) -> Segments:
+def segments_of(medium: GeneralMedium, size: float, scale: float, unfit: Array) -> Segments:
+    """A segment whose chord has its middle among the ``unfit`` points is halved."""
     curves = medium.edges.curves
     bottom = (medium.edges.sides == WALLS.index("bottom")).any(axis=1) & (
         "bottom" in medium.box.sinks
@@ -44,7 +47,9 @@ def segments_of(medium: GeneralMedium, size: float, scale: float) -> Segments:
         end = np.where(high[:, None] == 1, pieces.end, pieces.at(high))
         turn = np.abs(cross(unit(pieces.velocity(low)), unit(pieces.velocity(high))))
         middles = pieces.at((low + high) / 2)
-        split = (turn > 1.2 * _TURN * min(scale, 1.3)) | (_crowded(start, end, middles) & ~graded)
+        crowded = _crowded_on_either_wall(medium, edge, np.stack([start, middles, end]))
+        split = (turn > 1.2 * _TURN * min(scale, 1.3)) | (crowded & ~graded)
+        split |= KDTree(unfit).query((start + end) / 2)[0] < 1e-10
         if not split.any():
             return Segments(edge, start, end)
         if len(edge) > MOST_SEGMENTS:
@@ -98,7 +103,17 @@ def _narrow_pairs(medium: GeneralMedium) -> list[tuple[Counts, Counts]]:
     return found
 
 
-def _crowded(start: Array, end: Array, middles: Array) -> Flags:
+def _crowded_on_either_wall(medium: GeneralMedium, edge: Counts, points: Array) -> Flags:
+    """A seam lies on the low periodic wall, and its copy on the high one has other neighbours."""
+    seam = medium.edges.seam[edge]
+    copied = np.flatnonzero(seam != NO_SEAM)
+    copies = points[:, copied] + np.diag(medium.edges.periods)[seam[copied]]
+    crowded, of_copies = np.split(_crowded(*np.hstack([points, copies])), [len(edge)])
+    crowded[copied] |= of_copies
+    return crowded
+
+
+def _crowded(start: Array, middles: Array, end: Array) -> Flags:
     """Segments that are long, or sag much, for the gap to one that they do not touch."""
     lengths = np.linalg.norm(end - start, axis=1)
     sags = np.linalg.norm(middles - (start + end) / 2, axis=1)
@@ -107,7 +122,7 @@ def _crowded(start: Array, end: Array, middles: Array) -> Flags:
     one, other = shapely.STRtree(lines).query(lines, predicate="dwithin", distance=reach)
     gaps = shapely.distance(lines[one], lines[other])
     ends = np.stack([start, end], axis=1)
-    touching = (ends[one, :, None] == ends[other, None]).all(axis=3).any(axis=(1, 2))
+    touching = (np.abs(ends[one, :, None] - ends[other, None]) < 1e-14).all(axis=3).any(axis=(1, 2))
     sagging = 3 * sags[one] > np.maximum(gaps, 1e-12)
     slender = lengths[one] > np.maximum(
         _ASPECT * gaps, np.minimum(_SLENDER, _ASPECT * lengths[other])

@@ -56,12 +56,9 @@ class Refinement:
                 raise InputError(f"fem.mesh {settings.mesh}: {error}.") from error
         sizes = Sizes(self._sizing, most_cells // 4)
         try:
-            mesh = meshing.generated(self._medium, min(sizes.largest, 0.3), self._sizing.scale)
+            mesh = self._unfolded(min(sizes.largest, 0.3))
         except UnfitMesh as error:
             raise ComputationError(f"The case could not be meshed: {error}.") from error
-        # gmsh sees only chords, so a facet of a flat cell may pass through the arc beside it.
-        if self._curves.curved.any() and (folded := shaped(mesh, self._scaled).folded()).any():
-            mesh = mesh.flipped(folded)
         while len(mesh) < most_cells:
             lengths, corners = mesh.lengths, mesh.corners
             points = np.concatenate([corners, corners.mean(axis=1, keepdims=True)], axis=1)
@@ -73,6 +70,26 @@ class Refinement:
                 self._curves, long[:, None] & (lengths == lengths.max(axis=1)[:, None])
             )
         return mesh
+
+    def _unfolded(self, size: float) -> Triangles:
+        """gmsh sees only chords, so a facet of a flat cell may pass through the arc beside it.
+
+        That facet is flipped, or else the arc is halved and gmsh starts again.
+        """
+        unfit = np.empty((0, 2))
+        for _ in range(6):
+            mesh = meshing.generated(self._medium, size, self._sizing.scale, unfit)
+            if (folded := shaped(mesh, self._scaled).folded()).any():
+                mesh = mesh.flipped(folded)
+                folded = shaped(mesh, self._scaled).folded()
+            if not folded.any():
+                break
+            middles = mesh.corners[:, FACETS].mean(axis=2)
+            unfit = np.vstack([unfit, middles[folded[:, None] & self._round_sides(mesh)]])
+        return mesh
+
+    def _round_sides(self, mesh: Triangles) -> Flags:
+        return (mesh.edge != NONE) & self._curves.curved[mesh.edge]
 
     def _floor(self, corner: Corner) -> float:
         """The smallest that its tip may be. Layers would fold in a cusp."""
@@ -123,8 +140,7 @@ class Refinement:
                     graded, self._sizing, self._cloak if self._cloak.medium.shells else None
                 )
             unfit = np.bincount(graded.parent[folded], minlength=len(self.mesh)) > 0
-            round_sides = (self.mesh.edge != NONE) & self._curves.curved[self.mesh.edge]
-            self.mesh = self.mesh.split(self._curves, unfit[:, None] & round_sides)
+            self.mesh = self.mesh.split(self._curves, unfit[:, None] & self._round_sides(self.mesh))
         where = place(graded.corners[folded][0, 0] * self._scaled.case.box.length_scale)
         raise ComputationError(
             f"The case could not be meshed near {where}. Part the outlines there."

@@ -132,9 +132,10 @@ class Triangles:
         return lengths
 
     def flipped(self, cells: Flags) -> "Triangles":
-        """With the longest facet of these cells swapped for the other diagonal, where it can be."""
+        """With the longest inner facet of these cells swapped for the other diagonal, if it can."""
         pairs = neighbours(self.vertices, self.edge == NONE)
-        wanted = 3 * np.flatnonzero(cells) + self.lengths[cells].argmax(axis=1)
+        longest = (self.lengths * (self.edge == NONE))[cells].argmax(axis=1)
+        wanted = 3 * np.flatnonzero(cells) + longest
         cell, facet = np.divmod(pairs[np.isin(pairs, wanted).any(axis=1)], 3)
         alone = (np.bincount(cell.ravel(), minlength=len(self))[cell] == 1).all(axis=1)
         cell, facet = cell[alone], facet[alone]
