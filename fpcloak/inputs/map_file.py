@@ -16,7 +16,7 @@ import numpy as np
 
 from fpcloak.arrays import Array
 from fpcloak.errors import InputError
-from fpcloak.inputs.table_cells import bare_name
+from fpcloak.inputs.table_cells import bare_name, number
 from fpcloak.inputs.table_file import Column, TableFile
 
 MAX_VALUES = 2048**2
@@ -147,11 +147,7 @@ def _from_workbook(path: Path, column: str | None) -> Samples:
         sheets = {sheet.title: _rows_of(path, sheet) for sheet in workbook.worksheets}
     finally:
         workbook.close()
-    filled = [
-        name
-        for name, rows in sheets.items()
-        if any(isinstance(cell, int | float) for row in rows for cell in row)
-    ]
+    filled = [name for name, rows in sheets.items() if any(map(_has_numbers, rows))]
     if len(filled) != 1:
         found = f"numbers on the sheets {', '.join(filled)}" if filled else "no numbers"
         raise InputError(f"{path} has {found}. Keep the map alone on one sheet.")
@@ -165,21 +161,18 @@ def _from_workbook(path: Path, column: str | None) -> Samples:
             raise InputError(str(error).replace(str(text), str(path))) from error
 
 
+def _has_numbers(row: tuple[Any, ...]) -> bool:
+    return any(cell is not None and number(str(cell)) is not None for cell in row)
+
+
 def _without_margins(rows: list[tuple[Any, ...]]) -> list[tuple[Any, ...]]:
     """The empty cells around the numbers are no gaps. Rows keep their numbers."""
-    numeric = np.array(
-        [
-            (line, place)
-            for line, row in enumerate(rows)
-            for place, cell in enumerate(row)
-            if isinstance(cell, int | float)
-        ]
-    )
-    (top, left), (bottom, right) = numeric.min(axis=0), numeric.max(axis=0)
-    cut = [row[left : right + 1] for row in rows]
+    lines = [line for line, row in enumerate(rows) if _has_numbers(row)]
+    used = {place for line in lines for place, cell in enumerate(rows[line]) if cell is not None}
+    columns = slice(min(used), max(used) + 1)
     return [
-        row if top <= line <= bottom or any(cell is not None for cell in row) else ()
-        for line, row in enumerate(cut)
+        row[columns] if lines[0] < line < lines[-1] or set(row[columns]) != {None} else ()
+        for line, row in enumerate(rows)
     ]
 
 

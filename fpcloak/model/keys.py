@@ -131,6 +131,8 @@ def with_changes(tables: Mapping[str, Any], changes: Mapping[str, Any]) -> Table
             raise InputError(f"'{path}' is a table. Name one of its keys: {', '.join(KEYS[name])}.")
         key, _, inner_key = keys.partition(".")
         check_name(name, key)
+        if inner_key and isinstance(table.get(key), list | tuple):
+            raise InputError(f"'{path}' is part of a list. Set the whole of {name}.{key}.")
         if inner_key:
             value = _with_entry(table.get(key), inner_key, value)
         if value is None:

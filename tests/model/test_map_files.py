@@ -118,6 +118,8 @@ def test_workbooks():
     assert_is_the_matrix("d.xlsx")
     workbook([["Gel 3"], [], *([None, *row] for row in MATRIX)])
     assert_is_the_matrix("d.xlsx")
+    workbook([["x", "y", "D"], *([str(x), y, str(d).replace(".", ",")] for x, y, d in ROWS)])
+    assert_is_the_matrix("d.xlsx")
     workbook([*MATRIX[:2], [], *MATRIX[2:]])
     with pytest.raises(fp.InputError, match=r"d\.xlsx has a whole row"):
         field_of("d.xlsx")
@@ -181,6 +183,7 @@ MISTAKES = [
         r"not cover the box.* x = 0 to 1.2.*extent",
     ),
     (text(SCATTERED, "x,y,D"), r"does not cover the box: its nearest point to \(-0.5"),
+    (text(changed(ROWS, (2, 0), np.nan), "x,y,D"), "coordinate that is missing, in point 3"),
     (text(SCATTERED), "either a matrix or columns"),
     (text(ROWS[:, [1, 0, 2]], "row,col,value"), "row, col, value.* x and y"),
     (COMSOL + "% Grid\n1 2 3\n1 2 3\n% Data\n% D\n" + text(MATRIX[:3, :3]), "Spreadsheet"),

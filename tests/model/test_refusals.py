@@ -61,6 +61,9 @@ REFUSED = {
         "name of a wall",
     ),
     "key of a map": ({D: {"values": [[1]], "interpolate": "pixels"}}, "mean 'interpolation'"),
+    "file as a formula": ({D: "maps/d.csv"}, 'write {file = "maps/d.csv"}'),
+    "number as a map": ({D: {"values": 3, "points": [1, 2]}}, "needs a matrix"),
+    "noise as pixels": ({D: pixels(np.tile(NOISE, (8, 8)))}, "limit of 30,000"),
     "regions": ({"region": [disc()] * 1001}, "limit of 1,000"),
     "vertices": (shape("polygon", vertices=circle(10_001)), "limit of 10,000"),
     "edges": ({D: pixels(np.indices((200, 200)).sum(0) % 2 + 1)}, "limit of 30,000"),
@@ -113,6 +116,7 @@ REFUSED = {
 }
 ACCEPTED = {
     "steep": {D: "2 + tanh(500*y)"},
+    "grid of points": {D: {"values": NOISE[:3, :3], "points": np.indices((3, 3)).T / 2 - 0.5}},
     "kink": {D: "1 + abs(x)", U: "max(y, 0)"},
     "seam": {D: "2 + x"},
     "singular in a hole": {D: "1/hypot(x, y)", "region": [disc()]},

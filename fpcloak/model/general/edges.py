@@ -52,6 +52,8 @@ class Edges:
 
 
 def edges_of(zoning: Zoning) -> Edges:
+    for field in zoning.pixel_fields:  # before the work of cutting them
+        _check_count(2 * field.crossings(zoning.box.bounds))
     outlines, half, periodic = zoning.outlines(), zoning.half_sides, zoning.box.periodic_axes
     _check_count(len(outlines))
     curves, vertices = arranged(outlines, half, periodic)
@@ -79,7 +81,8 @@ def edges_of(zoning: Zoning) -> Edges:
 def _check_count(count: int) -> None:
     if count > MAX_EDGES:
         raise InputError(
-            f"The regions and pixel maps have {count:,} edges, over the limit of {MAX_EDGES:,}. "
+            f"The regions and pixel maps have {count:,} edges or more, over the limit of "
+            f"{MAX_EDGES:,}. "
             'Simplify the outlines, coarsen the image, or use interpolation = "smooth".'
         )
 

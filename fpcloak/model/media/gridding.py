@@ -74,8 +74,11 @@ def grid_of(
     if points is None:
         grid = _from_matrix(values, span, origin)
     else:
-        if not np.isfinite(points).all():
-            raise InputError(f"{name} has a coordinate that is missing. Remove that row.")
+        if not (placed := np.isfinite(points).all(axis=1)).all():
+            raise InputError(
+                f"{name} has a coordinate that is missing, in point {placed.argmin() + 1}. "
+                "Remove that row."
+            )
         if not (good := np.isfinite(values)).all():
             raise _bad_value(name, values[good.argmin()], points[good.argmin()], good, _MISSING)
         if np.ptp(points, axis=0).min() == 0:

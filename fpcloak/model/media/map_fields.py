@@ -91,6 +91,16 @@ class PixelField(Field):
     def gradient(self, points: Array) -> Array:
         return np.zeros_like(points)
 
+    def crossings(self, bounds: Array) -> int:
+        """How many corners of pixels within ``bounds`` have a change of class on all four sides."""
+        along_x, along_y = (np.diff(self._classes, axis=axis) != 0 for axis in range(2))
+        crossed = along_x[:, 1:] & along_x[:, :-1] & along_y[1:] & along_y[:-1]
+        within = (
+            (low < borders[1:-1]) & (borders[1:-1] < high)
+            for borders, low, high in zip(self.grid.borders, *bounds, strict=True)
+        )
+        return int(crossed[np.ix_(*within)].sum())
+
     def outline(self, length: float) -> Curves:
         """Where the class changes, in straight runs and in units of ``length``."""
         starts: list[Array] = []

@@ -174,19 +174,21 @@ _NOT_POSITIVE = f"A diffusivity must be above 0: raise such values to a floor. {
 
 
 def _samples(key: str, table: Mapping[str, Any]) -> Samples:
-    if "values" in table:
+    if table.get("values") is not None:
         arrays = {name: _array(f"{key}.{name}", table.get(name)) for name in ("values", "points")}
         samples = Samples(**arrays)
-    elif "file" in table:
+    elif table.get("file") is not None:
         samples = read_map(Path(table["file"]), table.get("column"), bool(table.get("labels")))
     else:
         raise InputError(f'{key} is a map, and needs a file, as in {{file = "d.csv"}}.')
     values, points = samples.values, samples.points
     if values.size > MAX_VALUES:
         raise InputError(f"{key} is over the limit of {MAX_VALUES:,} values. Coarsen it.")
-    if not values.size or (points is not None and points.shape[:-1] != values.shape):
+    if not (values.size and values.ndim) or (
+        points is not None and points.shape[:-1] != values.shape
+    ):
         raise InputError(f"{key} needs a matrix of values, or one value for each of its points.")
-    return samples
+    return samples if points is None else Samples(values.ravel(), points.reshape(values.size, -1))
 
 
 def _array(key: str, value: Any) -> Any:

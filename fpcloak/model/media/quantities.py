@@ -5,6 +5,8 @@ or one function that returns a list.
 """
 
 import inspect
+import os
+import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -35,7 +37,11 @@ _DIGEST_POINTS = 2**16
 def checked_scalar(key: str, value: Any) -> Scalar:
     if isinstance(value, Map | RecordedFunction) or callable(value):
         return value
+    if isinstance(value, os.PathLike):
+        return Map.from_table(key, {"file": value})
     if isinstance(value, str):
+        if re.search(r"\w\.(csv|tsv|txt|dat|npy|tiff?|png|bmp|pgm|xlsx)$", value, re.IGNORECASE):
+            raise InputError(f'{key} is read as a formula. For a map, write {{file = "{value}"}}.')
         Formula(key, value)
         return value
     if isinstance(value, Mapping):
