@@ -188,6 +188,11 @@ def _assembled(
 
 def write_mesh(case: Case, path: str | PathLike[str]) -> int:
     """Write the case's mesh as a curved .msh file, and return its number of cells. Collective."""
+    if not case.is_radial:
+        raise InputError(
+            "A mesh is written only for a radial cloak in a plain box, since other media are "
+            "meshed as they are solved. Draw yours in gmsh, and name its groups in [[region]]."
+        )
     comm = world()
     case = with_numeric_gain(case, comm)
     if Path(path).suffix != ".msh":

@@ -195,7 +195,7 @@ def _from_text(path: Path, column: str | None) -> Samples:
     return Samples(numbers[:, -1], numbers[:, :-1])
 
 
-def _wanted_columns(path: Path, names: list[str], column: str | None) -> list[Column]:
+def _wanted_columns(path: Path | str, names: list[str], column: str | None) -> list[Column]:
     """The coordinates, and then the values."""
     x, y, z = _COORDINATES
     bare = {name: bare_name(name) for name in names}
@@ -218,6 +218,20 @@ def _without_coordinate_names(table: TableFile) -> Samples:
             f"{table.path} has the columns {', '.join(names)}. Name its coordinates x and y."
         )
     return samples
+
+
+def from_named_axes(name: str, table: Any) -> Samples | None:
+    """From an xarray ``DataArray`` or a pandas ``DataFrame`` that has coordinates x and y."""
+    if {"x", "y"} <= set(getattr(table, "dims", ())):
+        axes: list[Column] = [axis for axis in "xyz" if axis in table.dims]
+        if len(axes) < table.ndim or not all(axis in table.coords for axis in axes):
+            raise InputError(f"{name} needs the dimensions x and y only, with their coordinates.")
+        points = np.meshgrid(*(table[axis].values for axis in axes), indexing="ij")
+        return Samples(table.transpose(*axes).values, np.stack(points, axis=-1))
+    if {"x", "y"} <= set(getattr(table, "columns", ())):
+        *axes, column = _wanted_columns(name, list(map(str, table.columns)), None)
+        return Samples(table[column].to_numpy(), table[[axis[0] for axis in axes]].to_numpy())
+    return None
 
 
 def matrix_or_columns(name: str, values: Array) -> Samples:

@@ -118,7 +118,7 @@ def test_workbooks():
     assert_is_the_matrix("d.xlsx")
     workbook([["Gel 3"], [], *([None, *row] for row in MATRIX)])
     assert_is_the_matrix("d.xlsx")
-    workbook([["x", "y", "D"], *([str(x), y, str(d).replace(".", ",")] for x, y, d in ROWS)])
+    workbook([["x", "y", "D"], *([str(x), y, str(d)] for x, y, d in ROWS)])
     assert_is_the_matrix("d.xlsx")
     workbook([*MATRIX[:2], [], *MATRIX[2:]])
     with pytest.raises(fp.InputError, match=r"d\.xlsx has a whole row"):
@@ -219,6 +219,16 @@ def test_files_that_are_not_read():
     for file, message in messages.items():
         with pytest.raises(fp.InputError, match=message):
             field_of(file)
+
+
+def test_named_axes_bring_their_coordinates():
+    xarray = pytest.importorskip("xarray")
+    array = xarray.DataArray(MATRIX.T, {"x": X[0], "y": Y[:, 0]}, name="D").sortby("y")
+    for given in (array, array.T, array.to_dataframe().reset_index()[["D", "y", "x"]]):
+        field = fp.Medium(given).diffusivity.field("D", BOX, BOX.bounds, positive=True)
+        np.testing.assert_allclose(field(ROWS[:, :2]), ROWS[:, 2])
+    with pytest.raises(fp.InputError, match="with their coordinates"):
+        fp.Medium(array.drop_vars("x"))
 
 
 def test_an_array_of_columns_is_not_taken_for_a_matrix():

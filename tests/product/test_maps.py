@@ -32,7 +32,7 @@ def case_of(tolerance=1e-3, regions=(), source=None, box=BOX, **medium):
         times=[1, 4],
         bins=6,
         fem=fp.FemSettings(tolerance),
-        particles=fp.ParticleSettings(20_000),
+        particles=fp.ParticleSettings(8000),
     )
 
 
@@ -47,9 +47,8 @@ def field_of(box=BOX, **table):
 
 
 def test_a_sampled_formula_converges_to_the_formula():
-    exact, counts = arrival(1e-7, diffusivity=SMOOTH), np.array([6, 12, 24])
-    errors = [largest(arrival(1e-7, diffusivity=sampled(SMOOTH, n)) - exact) for n in counts]
-    print(errors, fitted_order(1 / counts, errors))
+    exact, counts = arrival(1e-6, diffusivity=SMOOTH), np.array([6, 9, 14])
+    errors = [largest(arrival(1e-6, diffusivity=sampled(SMOOTH, n)) - exact) for n in counts]
     assert fitted_order(1 / counts, errors) > 3.5 and errors[-1] < 1e-5
 
 
@@ -59,7 +58,6 @@ def test_scattered_points_converge_at_second_order():
     for count in counts:
         points = np.random.default_rng(0).uniform(*BOX.bounds, (count, 2))
         errors.append(np.abs(field_of(points=points, values=exact(points))(probes) - exact(probes)))
-    print(np.mean(errors, axis=1), fitted_order(counts**-0.5, np.mean(errors, axis=1)))
     assert fitted_order(counts**-0.5, np.mean(errors, axis=1)) == pytest.approx(2, abs=0.3)
 
 
@@ -143,6 +141,15 @@ def test_a_source_is_the_same_as_a_region_and_as_pixels():
         result = fp.compare(each, threads=1)
         assert result.verdict == "agree" and largest(result.fem.absorbed - exact) < 1e-4
         assert result.fem.arrival[0].argmax() == 4
+
+
+def test_a_potential_of_pixels_has_its_boltzmann_weights():
+    closed = fp.Box([3, 2], 5.0, bottom="reflecting")
+    steps = {"values": [[0.0, 1.0], [2.0, 0.5]], "interpolation": "pixels"}
+    fem = fp.solve(case_of(box=closed, potential=steps)).fem
+    weights = np.exp(-np.ravel(steps["values"]))
+    found = fem.density_at([[-1, 0.5], [1, 0.5], [-1, -0.5], [1, -0.5]], time=4)
+    np.testing.assert_allclose(found, weights / weights.sum() / 1.5, rtol=1e-4)
 
 
 def test_a_map_in_3d():

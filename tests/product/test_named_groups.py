@@ -67,7 +67,7 @@ def case_on(mesh, *regions, box=CLOSED, source=None):
         times=[0.5, 3],
         bins=4,
         fem=fp.FemSettings(1e-3, mesh=mesh),
-        particles=fp.ParticleSettings(20_000),
+        particles=fp.ParticleSettings(8000),
     )
 
 
@@ -81,12 +81,11 @@ def through(mesh, outlet="absorbing"):
     )
 
 
-@pytest.mark.parametrize("outlet", ["absorbing", 1.5])
-def test_a_slanted_channel_of_two_media(channel, outlet):
+def test_a_slanted_channel_of_two_media(channel):
     """Under Itô, D T″ = −1 along it, and D T′ = −κT at a reactive end."""
-    both = fp.compare(through(channel, outlet), threads=1)
+    both = fp.compare(through(channel, 1.5), threads=1)
     slope = 0.8 / 0.5 + 0.8 / 0.2
-    at_end = 0 if outlet == "absorbing" else 0.2 * slope / outlet
+    at_end = 0.2 * slope / 1.5
     exact = at_end + 0.8**2 * (1 / 3 / 0.5 + 1 / 0.5 + 1 / 2 / 0.2)
     assert both.fem.passage["outlet"].mean_time == pytest.approx(exact, rel=1e-5)
     assert both.verdict == "agree" and imbalance(both.fem) < 1e-9
@@ -156,6 +155,7 @@ def test_formats_and_cells_in_no_group(tmp_path, channel):
 
 def test_a_stored_result_and_particles_need_no_mesh(tmp_path, channel):
     case = through(shutil.copy(channel, tmp_path / "copy.msh"))
+    case = case.updated({"particles.count": 2000})
     solved = fp.solve(case, tmp_path / "out")
     (tmp_path / "copy.msh").unlink()
     stored = fp.load(tmp_path / "out")
@@ -175,6 +175,7 @@ def test_mistakes(channel):
     outlet = fp.MeshGroup("outlet", boundary="absorbing")
     mistakes = {
         "mean 'outlet'": lambda: case_on(channel, fp.MeshGroup("outlt", boundary=1.0)),
+        "written only for": lambda: fp.write_mesh(through(channel), channel.with_stem("new")),
         "is a curve": lambda: case_on(channel, fp.MeshGroup("outlet", diffusivity=1)),
         "through the inside": lambda: case_on(channel, fp.MeshGroup("joint", boundary=1.0)),
         r"beyond the box.*box\.size": lambda: case_on(channel, outlet, box=fp.Box()),

@@ -18,6 +18,7 @@ from fpcloak.inputs.map_file import (
     Samples,
     decoded,
     encoded,
+    from_named_axes,
     matrix_or_columns,
     read_map,
 )
@@ -91,7 +92,8 @@ class Map:
     @classmethod
     def from_array(cls, key: str, array: Any) -> "Map":
         """A matrix, or columns of coordinates and values."""
-        return cls.from_table(key, vars(matrix_or_columns(key, _array(key, array))))
+        samples = from_named_axes(key, array) or matrix_or_columns(key, _array(key, array))
+        return cls.from_table(key, vars(samples))
 
     def to_table(self) -> dict[str, Any]:
         labels = {
