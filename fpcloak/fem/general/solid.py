@@ -99,6 +99,8 @@ def _curved(points: Array, cells: Counts, sizing: Sizing, medium: GeneralMedium)
     shapes = GeneralCells.straight(corners - scaled.centre, zone)
     beyond, used = np.full(cells.shape, NONE), np.zeros(len(cells), dtype=np.int64)
     for ball, on_ball, inside in surfaces:
+        if on_ball.all(axis=1).any():  # curving would flatten it along the edge between two sides
+            raise UnfitMesh("a cell has all its corners on a ball")
         cell, facet = _surface_facets(cells, on_ball, inside)
         beyond[cell, facet] = np.where(inside[cell], ball.sides[1], ball.sides[0])
         triangles = cells[cell][np.arange(4) != facet[:, None]].reshape(-1, 3)

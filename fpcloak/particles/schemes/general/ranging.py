@@ -237,3 +237,14 @@ def along_ray(terrain: Terrain, edge: int, point: Vector, ray: Vector, dimension
     excess, slope = dot(u, u) - 1, dot(u, v)
     root = math.sqrt(larger(slope * slope - dot(v, v) * excess, 0.0))
     return -excess / (slope + math.copysign(root, slope))
+
+
+@inlined
+def is_over(terrain: Terrain, edge: int, point: Vector, root: Matrix, dimension: int) -> bool:
+    """Whether the conormal through a point meets an arc, and not the rest of its ellipse."""
+    row = terrain.reals[edge]
+    if dimension == 3 or not terrain.integers[edge, ROUND] or row[SPREAD] < -1:
+        return True
+    conormal = applied(root, applied(root, normal_at(terrain, edge, point, 2)))
+    foot = moved(point, along_ray(terrain, edge, point, conormal, 2), conormal)
+    return within_arc(row, shrunk(row, minus(foot, vector_at(row, CENTRE, 2), 2)), 2)

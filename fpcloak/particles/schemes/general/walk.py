@@ -42,6 +42,7 @@ from fpcloak.particles.schemes.general.ranging import (
     curvature,
     curvature_radius,
     in_box,
+    is_over,
     normal_at,
     ranged,
     to_ends,
@@ -326,7 +327,7 @@ def _step(
             offset, zone, duration = corner_hop(world.corners, corner, offset, chance, modes)
             return moved(vertex, 1.0, offset), zone, NO_EDGE, time + duration, draws
     back = view.at_edge / math.sqrt(dimension)
-    if view.distance < back:
+    if view.distance < back and is_over(world.terrain, view.edge, point, view.root, dimension):
         point, duration, landed = approach(
             world.terrain, view.edge, zone, point, view.root, view.drift, back, words, dimension
         )
