@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fpcloak.arrays import Array
-from fpcloak.comparison.verdict import FALSE_ALARM_RATE, judge
+from fpcloak.comparison.verdict import FALSE_ALARM_RATE, Agreement, judge
 from fpcloak.report.wording import title
 from fpcloak.validation.claims import SPHERE
 from fpcloak.validation.lab import Changes, Lab
@@ -109,6 +109,12 @@ def rates(lab: Lab) -> Iterator[Check]:
         yield Check(name, "fitted order", order, 1.6 * degree, 2.4 * degree)
 
 
+def agreement_check(name: str, agreement: Agreement) -> Check:
+    if agreement.verdict == "undecided":
+        return Check(name, "allowance that leaves it undecided", agreement.allowance, high=0)
+    return Check(name, "p", agreement.p_value, low=FALSE_ALARM_RATE)
+
+
 def cross_checks(lab: Lab) -> Iterator[Check]:
     forms: list[Changes] = [
         {"dynamics.form": form} for form in ("stratonovich", "anti-ito", "fick")
@@ -118,11 +124,7 @@ def cross_checks(lab: Lab) -> Iterator[Check]:
         result = lab.run("simulate", changes)
         assert result.particles is not None
         agreement = judge(result.case, lab.fem(changes), result.particles)
-        name = f"The methods agree: {title(result.case)}"
-        if agreement.verdict == "undecided":
-            yield Check(name, "allowance that leaves it undecided", agreement.allowance, high=0)
-        else:
-            yield Check(name, "p", agreement.p_value, low=FALSE_ALARM_RATE)
+        yield agreement_check(f"The methods agree: {title(result.case)}", agreement)
     ito = lab.run("simulate", TIMES)
     assert ito.particles is not None
     for form in ("fick", "stratonovich"):

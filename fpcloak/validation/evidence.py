@@ -1,7 +1,8 @@
 """Measurements with errors, and conclusions that may be true, false or undecided."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from typing import Any
 
 # A difference within this many standard errors decides nothing.
 SIGMAS = 3
@@ -54,3 +55,6 @@ class Finding:
     @property
     def verdict(self) -> str:
         return {True: "holds", False: "does not hold", None: "undecided"}[self.holds]
+
+    def as_json(self) -> dict[str, Any]:
+        return {"verdict": self.verdict, "measurements": asdict(self)["measurements"]}

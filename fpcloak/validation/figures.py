@@ -3,11 +3,20 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
+from matplotlib.patches import Circle, Polygon
 from matplotlib.ticker import NullFormatter, ScalarFormatter
 
+from fpcloak.model.media.planar_cloaks import PlanarCloak
+from fpcloak.model.solutions import ParticleSolution
 from fpcloak.report import style
 from fpcloak.result import Result
+
+# The output time of the designs that is pictured, and the excess density that saturates it.
+_MOMENT, _LARGEST_EXCESS = 2, 0.1
 
 
 def schemes_figure(cases: Mapping[str, Sequence[Result]]) -> Figure:
@@ -43,3 +52,52 @@ def convergence_figure(sizes: Sequence[float], errors: Mapping[int, Sequence[flo
     axes.xaxis.set_minor_formatter(NullFormatter())
     style.legend(figure, axes)
     return figure
+
+
+def designs_figure(designs: Mapping[str, tuple[Result, ParticleSolution]], empty: Result) -> Figure:
+    """How each cloak disturbs the density around it, and the arrivals below it."""
+    figure = Figure(figsize=(2.3 * len(designs) + 1.4, 4.6), layout="constrained")
+    above, below = figure.subplots(2, len(designs), sharex=True, sharey="row", height_ratios=(3, 2))
+    for column, (name, (result, particles)) in enumerate(designs.items()):
+        colours = _draw_excess(above[column], result, empty)
+        above[column].set_title(name)
+        x, axes = result.bin_centres, below[column]
+        for key, label in (("fem", "finite elements"), ("free", "free")):
+            values = result.solutions[key].arrival[_MOMENT]
+            axes.plot(x, values, label=label, **style.STYLES[key])
+        values, errors = particles.arrival[_MOMENT], particles.arrival_stderr[_MOMENT]
+        axes.errorbar(x, values, errors, label="particles", zorder=1, **style.STYLES["particles"])
+        axes.set(xlabel="x", xticks=(-0.4, 0, 0.4))
+    time = empty.case.times[_MOMENT]
+    above[0].set_ylabel("y")
+    below[0].set_ylabel(f"Π(x; {time:g})")
+    style.colour_bar(above[-1], colours, f"P − P free at t = {time:g}", "both")
+    style.legend(figure, below[0])
+    return figure
+
+
+def _draw_excess(axes: Axes, result: Result, empty: Result) -> ScalarMappable:
+    assert result.fem and result.fem.field and empty.fem and empty.fem.field
+    field, free, cloak = result.fem.field, empty.fem.field, result.case.cloak
+    upwards = np.argsort(free.points[:, 1])
+    expected = np.interp(
+        field.points[:, 1], free.points[upwards, 1], free.density[_MOMENT, upwards]
+    )
+    colours = axes.tripcolor(
+        field.points[:, 0],
+        field.points[:, 1],
+        field.density[_MOMENT] - expected,
+        triangles=field.cells,
+        shading="gouraud",
+        cmap="RdBu_r",
+        vmin=-_LARGEST_EXCESS,
+        vmax=_LARGEST_EXCESS,
+        rasterized=True,
+    )
+    look: dict[str, Any] = {"facecolor": style.NO_MEDIUM, "edgecolor": style.BLACK, "lw": 0.7}
+    if isinstance(cloak, PlanarCloak):
+        axes.add_patch(Polygon(cloak.core_vertices(), **look))
+    else:
+        axes.add_patch(Circle((0, 0), cloak.inner_radius, **look))
+    axes.set(xlim=(-0.5, 0.5), ylim=(-0.5, 0.5), aspect="equal", yticks=(-0.4, 0, 0.4))
+    return colours

@@ -20,18 +20,47 @@ _FINISHED = "finished"
 
 
 @dataclass(frozen=True)
+class DesignSizes:
+    """For the open questions. A particle in a planar cloak costs as much as hundreds elsewhere."""
+
+    fixed_step_count: int
+    planar_count: int
+    planar_fixed_step_count: int
+    planar_tolerance: float
+    fem_tolerance: float = 1e-4
+    leak_tolerance: float = 1e-3
+    angles: tuple[int, ...] = (0, 15, 45, 90)
+    anisotropies: tuple[int, ...] = (10, 100, 1000)
+    costed: tuple[str, ...] = ()  # the designs whose costs are measured, if not all
+
+
+@dataclass(frozen=True)
 class Sizes:
     adaptive_count: int
     fixed_step_count: int
     dt: float
     reference_tolerance: float
     sphere: Changes
+    designs: DesignSizes
 
 
+_TINY = DesignSizes(
+    1_000,
+    400,
+    100,
+    5e-3,
+    fem_tolerance=1e-3,
+    leak_tolerance=0.03,
+    angles=(0, 90),
+    anisotropies=(10, 1000),
+    costed=("published", "aligned clock"),
+)
+_QUICK = DesignSizes(20_000, 10_000, 1_000, 2e-3)
+_FULL = DesignSizes(250_000, 100_000, 15_000, 5e-4, leak_tolerance=3e-4)
 SIZES = {
-    "tiny": Sizes(20_000, 2_000, 1e-4, 1e-4, {"fem.tolerance": 0.1}),
-    "quick": Sizes(400_000, 100_000, 1e-5, 1e-7, {}),
-    "full": Sizes(1_000_000, 1_000_000, 1e-5, 1e-7, {}),
+    "tiny": Sizes(20_000, 2_000, 1e-4, 1e-4, {"fem.tolerance": 0.1}, _TINY),
+    "quick": Sizes(400_000, 100_000, 1e-5, 1e-7, {}, _QUICK),
+    "full": Sizes(1_000_000, 1_000_000, 1e-5, 1e-7, {}, _FULL),
 }
 
 

@@ -18,7 +18,7 @@ _SURROUNDINGS = 0.1
 _NEARLY_SINGULAR: Changes = {"cloak.epsilon": 0.05}
 
 
-def _counted(particles: ParticleSolution, fraction: float) -> Measured:
+def counted(particles: ParticleSolution, fraction: float) -> Measured:
     """Seeing none of N particles still leaves an error of about 1/N."""
     error = float(particles.stderr(np.array(fraction)))
     return Measured(float(fraction), max(error, 1 / particles.count))
@@ -70,13 +70,13 @@ class Published:
     def shortfall(self, changes: Changes) -> Measured:
         """A_free − A at the last time."""
         runs = (self._free(changes), self.particles(changes))
-        free, cloaked = (_counted(run, run.absorbed[-1]) for run in runs)
+        free, cloaked = (counted(run, run.absorbed[-1]) for run in runs)
         return free - cloaked
 
     def leak(self, changes: Changes) -> Measured:
         """The fraction that has entered the core or ended on its ring."""
         particles = self.particles(changes)
-        return _counted(particles, particles.entered_core[-1] + particles.trapped[-1])
+        return counted(particles, particles.entered_core[-1] + particles.trapped[-1])
 
     def cloak_leak(self, changes: Changes) -> tuple[str, Measured]:
         """A label, and the leak by which any form of the paper's cloak is judged."""

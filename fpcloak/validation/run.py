@@ -3,7 +3,7 @@
 import json
 import time
 from contextlib import ExitStack
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Unpack
 
@@ -18,7 +18,7 @@ from fpcloak.runtime.files import atomic
 from fpcloak.runtime.mpi import on_root
 from fpcloak.runtime.progress import progress_bar
 from fpcloak.runtime.provenance import provenance
-from fpcloak.validation import checks, figures
+from fpcloak.validation import checks, designs, figures, open_questions
 from fpcloak.validation.claims import CLAIMS, REGULARISED, Claim
 from fpcloak.validation.evidence import SIGMAS, Finding
 from fpcloak.validation.lab import SIZES, Changes, Lab
@@ -32,6 +32,7 @@ RECORD = "validation.json"
 class Validation:
     size: str
     claims: list[tuple[Claim, dict[str, Finding]]]
+    survey: open_questions.Survey
     checks: list[checks.Check]
     provenance: dict[str, Any]
 
@@ -41,18 +42,16 @@ class Validation:
         return all(check.passed for check in self.checks)
 
     def as_json(self) -> dict[str, Any]:
-        def finding(found: Finding) -> dict[str, Any]:
-            return {"verdict": found.verdict, "measurements": asdict(found)["measurements"]}
-
         return {
             "format": FORMAT,
             "size": self.size,
             "passed": self.passed,
             "claims": [
                 {"claim": claim.statement, "rule": claim.rule}
-                | {name.replace(" ", "_"): finding(found) for name, found in findings.items()}
+                | {name.replace(" ", "_"): found.as_json() for name, found in findings.items()}
                 for claim, findings in self.claims
             ],
+            "open_questions": self.survey.as_json(),
             "checks": [
                 {
                     key: getattr(check, key)
@@ -69,13 +68,16 @@ class Validation:
         failed = [check for check in self.checks if not check.passed]
         lines = [f"FAILED: {c.name}: {c.quantity} = {c.value:.3g}, not {c.bounds}" for c in failed]
         tally = f"{len(self.checks) - len(failed)} of {len(self.checks)} solver checks pass."
-        return "\n".join(["The paper's claims", aligned(rows), "", *lines, tally])
+        questions = ["Its open questions", str(self.survey), ""]
+        return "\n".join(["The paper's claims", aligned(rows), "", *questions, *lines, tally])
 
 
 def validate(output: Path, size: str = "quick", **options: Unpack[api.Options]) -> Validation:
     """Collective."""
     start, lab = time.perf_counter(), Lab(output, SIZES[size], options)
-    observers, total = (Equation(lab), Published(lab)), len(CLAIMS) + len(checks.GROUPS)
+    observers = (Equation(lab), Published(lab))
+    groups = (*checks.GROUPS, open_questions.design_checks)
+    total = len(CLAIMS) + len(groups) + 1
     claims: list[tuple[Claim, dict[str, Finding]]] = []
     results: list[checks.Check] = []
     with ExitStack() as stack:
@@ -92,9 +94,12 @@ def validate(output: Path, size: str = "quick", **options: Unpack[api.Options]) 
             for claim in CLAIMS:
                 claims.append((claim, {each.name: claim.examine(each) for each in observers}))
                 tell(len(claims), total)
-            for done, group in enumerate(checks.GROUPS, len(CLAIMS) + 1):
+            for done, group in enumerate(groups, len(CLAIMS) + 1):
                 results += group(lab)
                 tell(done, total)
+            survey = open_questions.examine(lab)
+            tell(total, total)
+        pictured = designs.Bench(lab).pictured()
         ito = lab.run("compare", TIMES)
         shown: dict[str, Changes] = {
             "Itô": {},
@@ -113,7 +118,7 @@ def validate(output: Path, size: str = "quick", **options: Unpack[api.Options]) 
             "seeds": "0, and 1 for the free runs",
             "seconds": round(time.perf_counter() - start),
         }
-        validation = Validation(size, claims, results, origin)
+        validation = Validation(size, claims, survey, results, origin)
 
         def write() -> None:
             with atomic(output / RECORD) as scratch:
@@ -126,6 +131,7 @@ def validate(output: Path, size: str = "quick", **options: Unpack[api.Options]) 
                 sigmas=SIGMAS,
                 schemes=embedded(figures.schemes_figure(schemes)),
                 convergence=embedded(figures.convergence_figure(checks.MESH_SIZES, errors)),
+                designs=embedded(figures.designs_figure(*pictured)),
                 ito=figures_of(ito),
                 provenance=provenance_rows(origin),
             )

@@ -8,7 +8,8 @@ from support import ROOT
 import fpcloak as fp
 from fpcloak.fem.radial.coefficients import Coefficients
 from fpcloak.particles import ensemble
-from fpcloak.validation import checks, lab, run
+from fpcloak.validation import checks, lab, open_questions, run
+from fpcloak.validation.designs import Reading
 from fpcloak.validation.evidence import Measured, all_of, any_of, exceeds
 
 
@@ -20,7 +21,30 @@ def test_a_difference_within_its_errors_decides_nothing():
     assert str(Measured(0.04512, 0.0021)) == "0.045 ± 0.002"
 
 
+def test_an_answer_follows_its_measurements():
+    def verdict(mismatch, counted, by_elements):
+        none = Measured(0, 1e-5)
+        readings = {
+            "elements": Reading(Measured(mismatch, 2e-5), none, none, Measured(by_elements, 1e-3)),
+            "particles": Reading(none, none, none, Measured(counted, 1e-3)),
+        }
+        survey = open_questions.Survey({"convex diamond": readings}, {}, {}, {}, {}, {})
+        (answer,) = (each for each in open_questions.ANSWERS if "convex" in each.statement)
+        return answer.decide(survey).holds
+
+    assert verdict(1e-5, 0.001, 0.001) is True
+    assert verdict(9e-5, 0.001, 0.001) is verdict(1e-5, 0.009, 0.001) is None
+    assert verdict(2e-4, 0, 0) is verdict(0, 0.02, 0) is verdict(0, 0, 0.02) is False
+
+
 def test_validate_passes_and_then_fails_with_a_broken_solver(cli, monkeypatch):
+    surveys, examine = [], open_questions.examine
+
+    def kept(lab):
+        surveys.append(examine(lab))
+        return surveys[0]
+
+    monkeypatch.setattr(open_questions, "examine", kept)
     earlier = shutil.copytree(ROOT / "tests/data/format-1/validation", "out")
     status, said = cli("validate", "--tiny", "-o", earlier)
     record = json.loads(Path("out/validation.json").read_text())
@@ -36,11 +60,22 @@ def test_validate_passes_and_then_fails_with_a_broken_solver(cli, monkeypatch):
     lag = claims["Itô arrivals lag a little"]["equation"]["measurements"]["A free − A"]
     assert lag["value"] == pytest.approx(0.042245, abs=1e-4)
     assert all(claim in Path("out/report.html").read_text() for claim in claims if "'" not in claim)
+    questions = record["open_questions"]
+    verdicts = {answer["answer"]: answer["verdict"] for answer in questions["answers"]}
+    assert verdicts["A diamond of blocks cloaks under Itô"] == "does not hold"
+    assert verdicts["It is exact when turned"] == "does not hold"
+    assert verdicts["Its leak falls as more anisotropy is allowed"] == "holds"
+    assert all(answer in said for answer in verdicts)
+    assert "convex diamond" in Path("out/report.html").read_text()
+    leak = questions["designs"]["diamond of blocks"]["elements"]["leak"]
+    assert leak["value"] == pytest.approx(0.796, abs=0.005)
 
     weight = Coefficients.weight
     monkeypatch.setattr(Coefficients, "weight", lambda *arguments: 1.01 * weight(*arguments))
     monkeypatch.setattr(checks, "GROUPS", (checks.reference_values,))
     monkeypatch.setattr(run, "CLAIMS", run.CLAIMS[:1])
+    monkeypatch.setattr(open_questions, "design_checks", lambda lab: ())
+    monkeypatch.setattr(open_questions, "examine", lambda lab: surveys[0])
     status, said = cli("validate", "--tiny", "-o", "out")
     assert status == 1 and "FAILED: 13 cases match" in said
     assert "FAIL" in Path("out/report.html").read_text()
