@@ -42,6 +42,11 @@ def _sign(word: int, bit: int) -> float:
 
 
 @inlined
+def _either_way(first: Vector, second: Vector, word: int, bit: int) -> Vector:
+    return moved(times(_sign(word, bit), first), _sign(word, bit + 1), second)
+
+
+@inlined
 def _scatter(word: np.uint32) -> float:
     """A factor of mean 1 that gives a time about the spread of an exit time from a strip."""
     return 0.25 + 0.75 * exponential(word)
@@ -71,8 +76,9 @@ def approach(
     conormal, (first, second) = applied(root, inward), across(inward, dimension)
     if height <= 0:  # a drift or a curved edge has left it just beyond
         return moved(point, -height, conormal), 0.0, True
-    aside = applied(root, moved(times(_sign(words[1], 0), first), _sign(words[1], 1), second))
-    # Where it would land decides the chances, so that the edge's curvature adds no bias.
+    # It moves aside first, and the height there decides the chances. So the mean is exact, however
+    # the edge curves or tilts below it.
+    aside = applied(root, _either_way(first, second, words[1], 0))
     landing_variance = height * (height + 2 * back) / 3
     shifted = moved(point, math.sqrt(landing_variance), aside)
     height = larger(-along_ray(terrain, edge, shifted, conormal, dimension), 0.0)
@@ -80,8 +86,9 @@ def approach(
     if uniform(words[0]) * (back + height) <= back:
         return moved(shifted, -height, conormal), scatter * height * (height + 2 * back), True
     span = back * (back + height)
-    variance = larger(span - landing_variance * back / height, 0.0)
-    point = moved(moved(point, back, conormal), math.sqrt(variance), aside)
+    missing_variance = larger(span - landing_variance * (back + height) / height, 0.0)
+    further = applied(root, _either_way(first, second, words[1], 2))
+    point = moved(moved(shifted, back, conormal), math.sqrt(missing_variance), further)
     return moved(point, span / 2, drift), scatter * back * (back + 2 * height), False
 
 
@@ -158,13 +165,8 @@ def departure(
     sideways = math.copysign(1.0, slant) * (tangent if short else -1 / tangent)
     mean = longest * math.sqrt((1 - lean) / dimension)
     bend = curvature * mean * cosine * cosine
-    wider, longer = _grown((dimension + 1) / 3 * bend), _grown(2 * (dimension - 1) / 3 * bend)
+    wider = math.sqrt(larger(1 + 2 * (dimension + 1) / 3 * bend, 0.0))
+    longer = 1 + 2 * (dimension - 1) / 3 * bend
     aside = moved(times(sideways, across(ahead, dimension)[0]), _sign(words[0], 0), second)
     step, duration = times(mean, moved(ahead, wider, aside)), longer * mean * mean / 2
     return moved(applied(root, step), duration, drift), duration * _scatter(words[0])
-
-
-@inlined
-def _grown(x: float) -> float:
-    """1 + x to first order, and never negative."""
-    return 1 + x if x > 0 else 1 / (1 - x)

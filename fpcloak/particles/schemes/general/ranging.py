@@ -200,18 +200,30 @@ def normal_at(terrain: Terrain, edge: int, point: Vector, dimension: int) -> Vec
 
 
 @inlined
+def _steepness(row: Any, point: Vector, tensor: Matrix, dimension: int) -> float:
+    """One over the square of the reduced distance from a round edge's centre to its tangent."""
+    u = shrunk(row, minus(point, vector_at(row, CENTRE, dimension), dimension))
+    gradient = outward(row, u)
+    return dot(gradient, applied(tensor, gradient)) / (dot(u, u) + 1e-300)
+
+
+@inlined
+def _product_of_axes(row: Any, tensor: Matrix) -> float:
+    """Of an ellipse, in reduced lengths."""
+    shrinkage = row[SHRINK] * row[SHRINK + 3] - row[SHRINK + 1] * row[SHRINK + 2]
+    return 1 / (abs(shrinkage) * math.sqrt(determinant(tensor)))
+
+
+@inlined
 def curvature(terrain: Terrain, edge: int, point: Vector, tensor: Matrix, dimension: int) -> float:
     """In reduced lengths. In 3D it is the largest."""
     if not terrain.integers[edge, ROUND]:
         return 0.0
     row = terrain.reals[edge]
-    u = shrunk(row, minus(point, vector_at(row, CENTRE, dimension), dimension))
-    gradient = outward(row, u)
-    across = dot(gradient, applied(tensor, gradient)) / (dot(u, u) + 1e-300)
+    steepness = _steepness(row, point, tensor, dimension)
     if dimension == 3:
-        return _fastest_on_sphere(row, tensor, 3) / math.sqrt(across)
-    area = row[SHRINK] * row[SHRINK + 3] - row[SHRINK + 1] * row[SHRINK + 2]
-    return determinant(tensor) * area * area / (across * math.sqrt(across))
+        return _fastest_on_sphere(row, tensor, 3) / math.sqrt(steepness)
+    return 1 / (_product_of_axes(row, tensor) ** 2 * steepness * math.sqrt(steepness))
 
 
 @inlined
@@ -221,8 +233,14 @@ def curvature_radius(
     """A reduced length within which the edge is all but flat, and keeps its direction."""
     if not terrain.integers[edge, ROUND]:
         return _FLAT
-    turning = math.sqrt(_fastest_on_sphere(terrain.reals[edge], tensor, dimension)) / 1.5
-    return 1 / larger(turning, curvature(terrain, edge, point, tensor, dimension))
+    row = terrain.reals[edge]
+    minor_axis = 1 / math.sqrt(_fastest_on_sphere(row, tensor, dimension))
+    if dimension == 3:
+        return smaller(1.5 * minor_axis, 1 / curvature(terrain, edge, point, tensor, 3))
+    # Beside the tip of a thin ellipse the edge is flat, but not for long. This is the radius of
+    # curvature at the tip, and elsewhere about twice the distance to the tip.
+    near_tip = minor_axis * _product_of_axes(row, tensor) * _steepness(row, point, tensor, 2)
+    return smaller(1.5 * minor_axis, near_tip)
 
 
 @inlined
