@@ -30,6 +30,7 @@ dependencies:
   - hypothesis
   - mypy
   - pytest
+  - pytest-xdist
   - pyyaml
   - ruff
   - xarray

@@ -20,6 +20,7 @@ from fpcloak.model.fem_settings import FEM_DEFAULTS, FemSettings
 from fpcloak.model.forms import Form, alpha_of, checked_form
 from fpcloak.model.general.building import (
     check_drift_at_ring,
+    check_fixed_steps,
     check_regions,
     general_medium,
     sink_names,
@@ -296,10 +297,23 @@ class Case:
                 f'"{self.form}" is not one. Use particles.scheme = "adaptive".'
             )
         self._check_clock()
-        if (overdamped_paper or self.mass > 0) and self.times[-1] / self.fixed_step > MAX_STEPS:
+        if overdamped_paper or self.mass > 0:
+            self._check_fixed_steps()
+
+    def _check_fixed_steps(self) -> None:
+        if self.times[-1] / self.fixed_step > MAX_STEPS:
             raise InputError(
                 f"Steps of {self.fixed_step:g} to t = {self.times[-1]:g} are more than "
                 f"{MAX_STEPS:.0e}. Raise particles.dt or dynamics.mass, or shorten output.times."
+            )
+        if self.is_radial or self.is_record:
+            return
+        variable_friction = self.mass > 0 and self.alpha != 0
+        check_fixed_steps(self.general, variable_friction)
+        if variable_friction and self.particles.scheme != "paper" and self._radial(1.0).singular:
+            raise InputError(
+                "With variable friction, a singular cloak cannot be combined with a general "
+                "medium. Give cloak.epsilon a value above 0."
             )
 
     def _check_clock(self) -> None:

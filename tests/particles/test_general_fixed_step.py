@@ -1,17 +1,15 @@
 """Steps of a fixed dt in general media, against reference values and closed forms."""
 
-import json
 from dataclasses import replace
 
 import numpy as np
 import pytest
-from support import ROOT
+from support import GENERAL
 
 import fpcloak as fp
 from fpcloak.comparison.verdict import judge
 from fpcloak.model.keys import with_changes
 
-REFERENCES = json.loads((ROOT / "tests/data/general.json").read_text())
 SIGMAS = 4
 
 
@@ -22,13 +20,13 @@ def paper(count, dt):
 def stepped(name, count, dt):
     changes = {"scheme": "paper", "count": count, "dt": dt}
     changes = {f"particles.{key}": value for key, value in changes.items()}
-    tables = with_changes(REFERENCES[name]["case"], changes | {"output.times": [0.05, 0.1, 0.5]})
+    tables = with_changes(GENERAL[name]["case"], changes | {"output.times": [0.05, 0.1, 0.5]})
     return fp.simulate(fp.Case.from_dict(tables)).particles
 
 
 def misfit(run, name):
     """The largest difference in a sink or a bin at t = 0.5, in standard errors."""
-    reference, bins = REFERENCES[name], run.arrival.shape[1]
+    reference, bins = GENERAL[name], run.arrival.shape[1]
     sinks = [fraction[2] for fraction in reference["absorbed_by_wall"].values()]
     expected = np.r_[sinks, np.array(reference["arrival"][2]) / bins]
     taken = [run.absorbed_by_wall[sink][2] for sink in reference["absorbed_by_wall"]]
@@ -124,10 +122,31 @@ def test_light_particles_tend_to_the_overdamped_limit():
 
     def absorbed(mass):
         changes = {"dynamics.mass": mass, "particles.dt": 1, "particles.count": 8000}
-        tables = with_changes(REFERENCES["flow-ito"]["case"], changes | {"output.times": [0.5]})
+        tables = with_changes(GENERAL["flow-ito"]["case"], changes | {"output.times": [0.5]})
         return fp.simulate(fp.Case.from_dict(tables)).particles.absorbed[0]
 
     heavy, light = absorbed(1.6e-2), absorbed(4e-3)
-    limit = REFERENCES["flow-ito"]["absorbed_by_wall"]["bottom"][2]
+    limit = GENERAL["flow-ito"]["absorbed_by_wall"]["bottom"][2]
     assert heavy < light < limit
     assert 2 * light - heavy == pytest.approx(limit, abs=0.035)
+
+
+FRICTION = {"dynamics": {"form": "fick", "mass": 1e-3}}
+STEP_POTENTIAL = {"values": [[0.0, 1.0], [1.0, 1.0]], "interpolation": "pixels"}
+
+
+@pytest.mark.parametrize(
+    ("tables", "named"),
+    [
+        (FRICTION | {"cloak": {}, "medium": {"drift": [0, -0.1]}}, "cloak.epsilon"),
+        (
+            FRICTION | {"box": {"dimension": 3}, "medium": {"diffusivity": [2, 0, 0, 1, 0, 1]}},
+            "medium.diffusivity",
+        ),
+        ({"particles": {"scheme": "paper"}, "medium": {"potential": STEP_POTENTIAL}}, "potential"),
+    ],
+)
+def test_what_fixed_steps_cannot_do_is_refused_before_anything_is_written(tables, named, tmp_path):
+    with pytest.raises(fp.InputError, match=named):
+        fp.compare(fp.Case.from_dict(tables), tmp_path / "result")
+    assert not (tmp_path / "result").exists()

@@ -81,8 +81,8 @@ def test_a_bad_mesh_ends_all_ranks_with_one_message(tmp_path):
 @pytest.mark.parametrize(
     "code",
     [
-        "from fpcloak.fem import evolution\n"
-        "if not fp.is_root(): evolution.eventual_outflow = lambda *_: 1 / 0\n"
+        "from fpcloak.fem.resolvents import Resolvents\n"
+        "if not fp.is_root(): Resolvents.eventual_outflow = lambda *_: 1 / 0\n"
         "raise SystemExit(fp.cli.main(['solve', '-q']))",
         "fp.is_root() or 1 / 0\nfp.solve()",
     ],

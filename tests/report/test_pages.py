@@ -163,7 +163,10 @@ def test_the_keys_leave_out_a_maps_values_and_a_groups_outline():
     ("changes", "expected"),
     [
         ({}, "J = −∇·(D P) A jump"),
-        ({"dynamics.form": 0.5, "medium.drift": [1, 0]}, "J = −∇·(D P) + (b + v) P"),
+        (
+            {"dynamics.form": 0.5, "medium.drift": [1, 0], "cloak.epsilon": 0.1},
+            "J = −∇·(D P) + (b + v) P",
+        ),
         (
             {"dynamics.form": "fick", "medium.potential": "y", "cloak.kind": "none"},
             "J = −D∇P − P D∇U",

@@ -24,7 +24,7 @@ from fpcloak.runtime.mpi import on_root
 # A first solve with more unknowns than this takes a lower degree, down to 2.
 _COMFORTABLE = 120_000
 # The error of cutting off a corner, over each of its tip's indicators. They were measured by
-# adding layers, which the tests repeat.
+# adding layers. ``benchmarks/general_fem.py random`` checks the estimate that results.
 _TIP_FACTOR, _UNMATCHED_FACTOR = 1.3, 0.01
 
 

@@ -86,6 +86,21 @@ def check_drift_at_ring(medium: "GeneralMedium", radial: RadialMedium, cloak: Cl
         )
 
 
+def check_fixed_steps(medium: "GeneralMedium", variable_friction: bool) -> None:
+    materials = medium.materials.values()
+    if len({material.energy.constant for material in materials}) > 1:
+        raise InputError(
+            "Steps of a fixed dt feel no force at the jumps of a medium.potential of pixels. Use "
+            'interpolation = "smooth", or overdamped particles with particles.scheme = "adaptive".'
+        )
+    anisotropic = not all(material.tensor.isotropic for material in materials)
+    if variable_friction and anisotropic and medium.box.dimension == 3:
+        raise InputError(
+            "In 3D, variable friction needs a medium.diffusivity that is one value. Give that, or "
+            'use dynamics.form = "ito".'
+        )
+
+
 def general_medium(
     box: Box, form: Form, medium: Medium, regions: Sequence[Region], cloak: Cloak, source: Source
 ) -> "GeneralMedium":

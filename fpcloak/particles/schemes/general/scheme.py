@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from fpcloak.errors import InputError
 from fpcloak.model.box import WALLS
 from fpcloak.model.general.zones import Material
 from fpcloak.model.scaled import ScaledCase
@@ -42,7 +41,6 @@ def walking(scaled: ScaledCase) -> Prepared:
 def stepping(scaled: ScaledCase, schedule: Schedule, merging: float) -> Prepared:
     case, medium = scaled.case, scaled.case.general
     variable_friction = case.mass > 0 and case.alpha != 0
-    _check_steppable(scaled, variable_friction)
     atlas, rough = atlas_of(medium, Material.forced_drift, 3e-4, 1.0, 1.0)
     course = Course(
         atlas,
@@ -90,26 +88,6 @@ def _has_rebounds(scaled: ScaledCase) -> bool:
     reactivities = scaled.case.general.reactivities
     walls, holes = reactivities[: len(WALLS)], reactivities[len(WALLS) :]
     return bool(np.isfinite(holes).any() or (np.isfinite(walls) & (walls > 0)).any())
-
-
-def _check_steppable(scaled: ScaledCase, variable_friction: bool) -> None:
-    case, materials = scaled.case, scaled.case.general.materials.values()
-    if len({material.energy.constant for material in materials}) > 1:
-        raise InputError(
-            "Steps of a fixed dt feel no force at the jumps of a medium.potential of pixels. Use "
-            'interpolation = "smooth", or overdamped particles with particles.scheme = "adaptive".'
-        )
-    if variable_friction and scaled.radial.singular and case.particles.scheme != "paper":
-        raise InputError(
-            "With variable friction, a singular cloak cannot be combined with a general medium. "
-            "Give cloak.epsilon a value above 0."
-        )
-    anisotropic = not all(material.tensor.isotropic for material in materials)
-    if variable_friction and anisotropic and scaled.dimension == 3:
-        raise InputError(
-            "In 3D, variable friction needs a medium.diffusivity that is one value. Give that, or "
-            'use dynamics.form = "ito".'
-        )
 
 
 def _too_rough(keys: list[str]) -> list[str]:
