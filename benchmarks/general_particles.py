@@ -1,10 +1,11 @@
 """``adaptive`` in media without symmetry: its bias, its verdicts, its cost and its scaling."""
 
 import argparse
-import json
 import math
 import resource
+import sys
 import time
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -15,11 +16,15 @@ from scipy import ndimage
 import fpcloak as fp
 from fpcloak.model.keys import with_changes
 
-REFERENCES = json.loads((Path(__file__).parent.parent / "tests/data/general.json").read_text())
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
+from random_media import random_case
+from support import GENERAL
+
+PARTS = ["bias", "random", "euler", "scaling", "regions", "maps"]
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("part", choices=["bias", "euler", "scaling", "regions", "maps"])
-parser.add_argument("names", nargs="*", help="of reference cases; all by default")
+parser.add_argument("part", choices=PARTS)
+parser.add_argument("names", nargs="*", help="of cases or maps, or seeds; all by default")
 parser.add_argument("--count", type=float, default=1e6, help="particles in each run")
 parser.add_argument("--tolerance", type=float, nargs="+", default=[fp.ParticleSettings.tolerance])
 parser.add_argument("--threads", type=int)
@@ -29,8 +34,8 @@ flags = parser.parse_args()
 def tables_of(name, count=flags.count, tolerance=flags.tolerance[0]):
     changes = {"particles.count": int(count), "particles.tolerance": tolerance}
     # Each case has its own seed, so that their errors are independent.
-    changes |= {"particles.seed": list(REFERENCES).index(name), "particles.keep": 0}
-    return with_changes(REFERENCES[name]["case"], changes)
+    changes |= {"particles.seed": list(GENERAL).index(name), "particles.keep": 0}
+    return with_changes(GENERAL[name]["case"], changes)
 
 
 def timed(function, *arguments, **options):
@@ -39,25 +44,38 @@ def timed(function, *arguments, **options):
     return function(*arguments, **options), time.process_time() - start
 
 
-def bias():
+def print_biases(cases):
     """The largest error in any sink's fraction at any time, and the verdict."""
     print(f"{'':26}{'tolerance':>10}{'error':>10}{'noise':>9}{'steps':>7}{'µs':>6}  verdict")
     fp.simulate(fp.Case.from_dict(tables_of("flow-ito", 1)))
-    for name in flags.names or REFERENCES:
-        for tolerance in flags.tolerance:
-            case = fp.Case.from_dict(tables_of(name, tolerance=tolerance))
-            fem = fp.solve(case, threads=1).fem
-            result, seconds = timed(fp.simulate, case, threads=flags.threads)
-            run = result.particles
-            found = np.ravel([run.absorbed_by_wall[sink] for sink in case.sinks])
-            errors = found - np.ravel([fem.absorbed_by_wall[sink] for sink in case.sinks])
-            worst, agreement = np.abs(errors).argmax(), fp.judge(case, fem, run)
-            print(
-                f"{name:26}{tolerance:10.0e}{errors[worst]:+10.1e}{run.stderr(found)[worst]:9.1e}"
-                f"{run.steps / run.count:7.0f}{1e6 * seconds / run.count:6.0f}"
-                f"  {agreement.verdict}, p = {agreement.p_value:.2g}",
-                flush=True,
-            )
+    for (name, case), tolerance in product(cases.items(), flags.tolerance):
+        case = case.updated({"particles.tolerance": tolerance})
+        fem = fp.solve(case, threads=1).fem
+        result, seconds = timed(fp.simulate, case, threads=flags.threads)
+        run = result.particles
+        found = np.ravel([run.absorbed_by_wall[sink] for sink in case.sinks])
+        errors = found - np.ravel([fem.absorbed_by_wall[sink] for sink in case.sinks])
+        worst, agreement = np.abs(errors).argmax(), fp.judge(case, fem, run)
+        print(
+            f"{name:26}{tolerance:10.0e}{errors[worst]:+10.1e}{run.stderr(found)[worst]:9.1e}"
+            f"{run.steps / run.count:7.0f}{1e6 * seconds / run.count:6.0f}"
+            f"  {agreement.verdict}, p = {agreement.p_value:.2g}",
+            flush=True,
+        )
+
+
+def bias():
+    print_biases({name: fp.Case.from_dict(tables_of(name)) for name in flags.names or GENERAL})
+
+
+def random():
+    changes = {"particles.count": int(flags.count), "particles.keep": 0}
+    print_biases(
+        {
+            f"seed {seed}": random_case(seed).updated(changes | {"particles.seed": seed})
+            for seed in map(int, flags.names or range(24))
+        }
+    )
 
 
 def euler():
@@ -70,7 +88,7 @@ def euler():
         case = fp.Case.from_dict(tables_of(name, 20_000))
         fp.simulate(case.updated({"particles.count": 1}))
         ours = timed(fp.simulate, case, threads=1)[1] / case.particles.count
-        exact, count = REFERENCES[name]["absorbed_by_wall"]["bottom"][2], int(flags.count)
+        exact, count = GENERAL[name]["absorbed_by_wall"]["bottom"][2], int(flags.count)
         for bridge in (False, True):
             steps = np.array([0.02, 0.01, 0.005, 0.0025]) / (1 if bridge else 4)
             errors = [loop(generator, count, dt, 0.5, bridge) / count - exact for dt in steps]
@@ -140,4 +158,4 @@ def maps():
         )
 
 
-{"bias": bias, "euler": euler, "scaling": scaling, "regions": regions, "maps": maps}[flags.part]()
+globals()[flags.part]()

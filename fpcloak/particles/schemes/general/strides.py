@@ -31,10 +31,10 @@ class Strides(NamedTuple):
     def of(cls, scaled: ScaledCase) -> "Strides":
         scale = math.sqrt(scaled.case.particles.tolerance / 5e-4)
         corner = 0.4 * scale / math.sqrt(max(_crowded_area(scaled), 0.02) / 0.3)
-        # Another sink may be close to the source, where arrivals change fast.
-        age = 0.2 if set(scaled.case.sinks) <= {"bottom"} else 0.12
+        # Any other sink bends the solution sharply, and may be close to the source.
+        field, age = (0.2, 0.2) if set(scaled.case.sinks) <= {"bottom"} else (0.15, 0.12)
         return cls(
-            min(0.2 * scale, 0.8),
+            min(field * scale, 0.8),
             min(0.07 * scale, 0.3),
             min(age * scale, 1.0),
             min(corner, 2 * 0.4 * scale, MOST_OF_A_GAP),

@@ -26,6 +26,7 @@ from fpcloak.particles.schemes.general.edge_hops import (
     pace_along,
     share_ratio,
 )
+from fpcloak.particles.schemes.general.forecast import ROWS, STEPS, exit_of, fill, words_of_step
 from fpcloak.particles.schemes.general.metric import (
     Matrix,
     applied,
@@ -60,11 +61,9 @@ from fpcloak.particles.schemes.general.terrain import (
 )
 from fpcloak.particles.schemes.radial.hops import place_meanwhile
 from fpcloak.particles.schemes.radial.nested_spheres import AT_TRAP
-from fpcloak.particles.spheres import Ball, any_direction, exit_time, surviving_position
+from fpcloak.particles.spheres import Ball, surviving_position
 from fpcloak.particles.streams import (
     BRIDGE,
-    STEP,
-    THIRD_AXIS,
     Key,
     random_words,
     stream_key,
@@ -245,19 +244,16 @@ def _ball_step(
     view: View,
     point: Vector,
     left: float,
+    free_exit: tuple[float, Vector],
     key: Key,
-    steps: int,
     draws: int,
-    words: Key,
     dimension: int,
 ) -> tuple[Vector, float, int]:
     """To the ellipse's surface, or to where it is after the time ``left`` if that is sooner."""
     area = view.in_bulk * view.in_bulk
-    duration, left = area * exit_time(world.ball, words[0]), smaller(left, _LONGEST_STAY * area)
-    if duration < left:
-        spare = random_words(key, steps, THIRD_AXIS)[0] if dimension == 3 else words[0]
-        x, y, z = any_direction(words[1], spare, dimension)
-    else:
+    duration, (x, y, z) = area * free_exit[0], free_exit[1]
+    left = smaller(left, _LONGEST_STAY * area)
+    if duration >= left:
         (x, y, z), draws = surviving_position(world.ball, left / area, key, draws, dimension)
         duration = left
     step = applied(view.root, (view.in_bulk * x, view.in_bulk * y, view.in_bulk * z))
@@ -285,7 +281,7 @@ def _cross_cloak(
     while row >= 0 and stage < len(world.times):
         if row == spheres.core_sphere or spheres.in_core[row, 1]:
             log_entry(log, particle, stage, time)
-        words, steps = random_words(key, steps, STEP + (steps >> 32 << 8)), steps + 1
+        words, steps = words_of_step(key, steps), steps + 1
         on_sphere = moved(cloak.centre, sphere_radius(cloak, row), direction)
         drift = medium_at(world.atlas, cloak.zone, on_sphere, 2)[1]
         side, duration, clock, turned = drifting_hop(cloak, row, direction, drift, words)
@@ -309,12 +305,13 @@ def _step(
     landed_on: int,
     clocks: tuple[float, int, int, int],
     key: Key,
+    forecast: Array,
     modes: Array,
     dimension: int,
 ) -> tuple[Vector, int, int, float, int]:
     """The new point, its zone, the edge that it is on, the time, and the count of other draws."""
     time, stage, steps, draws = clocks
-    words = random_words(key, steps, STEP + (steps >> 32 << 8))
+    words = words_of_step(key, steps)
     if landed_on != NO_EDGE:
         spare = random_words(key, steps, BRIDGE)
         point, zone, duration = _leave_edge(world, landed_on, point, time, words, spare, dimension)
@@ -334,7 +331,7 @@ def _step(
         return point, zone, view.edge if landed else NO_EDGE, time + duration, draws
     left = world.times[stage] - time
     point, duration, draws = _ball_step(
-        world, view, point, left, key, steps, draws, words, dimension
+        world, view, point, left, exit_of(forecast, steps), key, draws, dimension
     )
     return point, zone, NO_EDGE, time + duration if duration < left else world.times[stage], draws
 
@@ -353,11 +350,12 @@ def walk_kernel(dimension: int, with_cloak: bool) -> Kernel:
     ) -> None:
         terrain, stages = world.terrain, len(world.times)
         modes = stack_array(1, _TERMS, np.float64)[0]
+        forecast = stack_array(ROWS, STEPS, np.float64)
         for particle in range(len(log.fate)):
             key, zone = stream_key(seed, first + particle), zones[particle]
             point = vector_at(starts[particle], 0, dimension)
             time, stage, steps, draws, landed_on = 0.0, 0, 0, 0, NO_EDGE
-            trapped = False
+            trapped, foreseen = False, 0
             while stage < stages and terrain.reactivity[zone] < 0 and not trapped:
                 if is_raised(stop):
                     return
@@ -375,8 +373,10 @@ def walk_kernel(dimension: int, with_cloak: bool) -> Kernel:
                         continue
                 if terrain.in_core[zone]:
                     log_entry(log, particle, stage, time)
+                if steps >= foreseen:
+                    foreseen = fill(forecast, world.ball, key, steps, dimension)
                 point, zone, landed_on, time, draws = _step(
-                    world, zone, point, landed_on, clocks, key, modes, dimension
+                    world, zone, point, landed_on, clocks, key, forecast, modes, dimension
                 )
                 steps += 1
                 if landed_on == NO_EDGE:  # an edge's own copy may lie beyond a periodic wall
