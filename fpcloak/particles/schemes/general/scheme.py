@@ -13,6 +13,7 @@ from fpcloak.particles.schemes.fixed_step.noise_matrix import Roots
 from fpcloak.particles.schemes.general.atlas import atlas_of
 from fpcloak.particles.schemes.general.cloak_hops import cloak_of
 from fpcloak.particles.schemes.general.corner_hops import corners_of
+from fpcloak.particles.schemes.general.lattice import lattice_of
 from fpcloak.particles.schemes.general.stepping import Course, stepping_kernel
 from fpcloak.particles.schemes.general.strides import Strides
 from fpcloak.particles.schemes.general.terrain import terrain_of
@@ -31,11 +32,10 @@ def walking(scaled: ScaledCase) -> Prepared:
     )
     corners = corners_of(medium, strides, tolerance)
     terrain, ball = terrain_of(medium, case.sinks), unit_ball(scaled.dimension)
-    world, cloak = (
-        World(atlas, terrain, corners, ball, strides, scaled.times),
-        cloak_of(scaled, strides),
-    )
-    return walk_kernel(scaled.dimension, cloak is not None), (world, cloak), _too_rough(rough)
+    world = World(atlas, terrain, corners, ball, strides, scaled.times)
+    cloak, lattice = cloak_of(scaled, strides), lattice_of(medium, strides, tolerance)
+    kernel = walk_kernel(scaled.dimension, cloak is not None, lattice is not None)
+    return kernel, (world, cloak, lattice), _too_rough(rough)
 
 
 def stepping(scaled: ScaledCase, schedule: Schedule, merging: float) -> Prepared:

@@ -27,6 +27,8 @@ from fpcloak.particles.schemes.general.edge_hops import (
     share_ratio,
 )
 from fpcloak.particles.schemes.general.forecast import ROWS, STEPS, exit_of, fill, words_of_step
+from fpcloak.particles.schemes.general.lattice import Lattice
+from fpcloak.particles.schemes.general.lattice_hops import NO_NODE, WORDS, nearby_node, walk_from
 from fpcloak.particles.schemes.general.metric import (
     Matrix,
     applied,
@@ -337,10 +339,11 @@ def _step(
 
 
 @cache
-def walk_kernel(dimension: int, with_cloak: bool) -> Kernel:
+def walk_kernel(dimension: int, with_cloak: bool, with_lattice: bool) -> Kernel:
     def run(
         world: World,
         cloak: Cloak | None,
+        lattice: Lattice | None,
         starts: Array,
         zones: Counts,
         seed: int,
@@ -350,6 +353,7 @@ def walk_kernel(dimension: int, with_cloak: bool) -> Kernel:
     ) -> None:
         terrain, stages = world.terrain, len(world.times)
         modes = stack_array(1, _TERMS, np.float64)[0]
+        words = stack_array(1, WORDS, np.uint32)[0]
         forecast = stack_array(ROWS, STEPS, np.float64)
         for particle in range(len(log.fate)):
             key, zone = stream_key(seed, first + particle), zones[particle]
@@ -373,12 +377,21 @@ def walk_kernel(dimension: int, with_cloak: bool) -> Kernel:
                         continue
                 if terrain.in_core[zone]:
                     log_entry(log, particle, stage, time)
-                if steps >= foreseen:
-                    foreseen = fill(forecast, world.ball, key, steps, dimension)
-                point, zone, landed_on, time, draws = _step(
-                    world, zone, point, landed_on, clocks, key, forecast, modes, dimension
-                )
-                steps += 1
+                node = NO_NODE
+                if lattice is not None:
+                    node, delay = nearby_node(lattice, point, key, steps)
+                    if node != NO_NODE:
+                        landed_on = NO_EDGE
+                        point, zone, time, steps = walk_from(
+                            lattice, node, time + delay, world.times[stage], key, steps + 1, words
+                        )
+                if node == NO_NODE:
+                    if steps >= foreseen:
+                        foreseen = fill(forecast, world.ball, key, steps, dimension)
+                    point, zone, landed_on, time, draws = _step(
+                        world, zone, point, landed_on, clocks, key, forecast, modes, dimension
+                    )
+                    steps += 1
                 if landed_on == NO_EDGE:  # an edge's own copy may lie beyond a periodic wall
                     point = in_box(terrain, point, dimension)
                 while stage < stages and time >= world.times[stage]:
@@ -393,4 +406,4 @@ def walk_kernel(dimension: int, with_cloak: bool) -> Kernel:
                 )
             log.steps[0] += steps
 
-    return Kernel(run, f"walk_{dimension}d_{with_cloak:d}")
+    return Kernel(run, f"walk_{dimension}d_{with_cloak:d}{with_lattice:d}")
