@@ -108,9 +108,10 @@ def _view(world: World, zone: int, point: Vector, time: float, dimension: int) -
     root, drift, stride = medium_at(world.atlas, zone, point, dimension)
     fastest = largest_eigenvalue(root, dimension)
     youth = strides.age * math.sqrt(larger(time, strides.earliest))
-    at_edge = in_bulk = smaller(stride, youth)
     if stride >= UNLIMITED:  # then the exit from an ellipse of any size is exact
         at_edge, in_bulk = smaller(UNIFORM_AGE * youth, strides.longest / fastest), 1 / fastest
+    else:
+        at_edge = in_bulk = smaller(stride * _care_at(terrain, point), youth)
     cell, offset = cell_of(terrain, point, dimension)
     carried = _LONGEST_STAY * (abs(drift[0]) + abs(drift[1]) + abs(drift[2]))
     if terrain.clearances[cell] - offset > in_bulk * (1.3 * fastest + in_bulk * carried):
@@ -137,6 +138,13 @@ def _view(world: World, zone: int, point: Vector, time: float, dimension: int) -
         larger(at_edge, _SHORTEST),
         larger(smaller(in_bulk, room), _SHORTEST),
     )
+
+
+@inlined
+def _care_at(terrain: Terrain, point: Vector) -> float:
+    """A factor on the steps in a field. The last ones before the bottom decide the bin."""
+    height = point[1] + terrain.half_sides[1]
+    return smaller(0.25 + 1.5 * height, 1.0) if terrain.reactivity[_BOTTOM] > 0 else 1.0
 
 
 @inlined
