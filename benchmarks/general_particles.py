@@ -1,9 +1,12 @@
 """``adaptive`` in media without symmetry: its bias, its verdicts, its cost and its scaling."""
 
 import argparse
+import json
 import math
 import resource
+import subprocess
 import sys
+import tempfile
 import time
 from itertools import product
 from pathlib import Path
@@ -18,9 +21,9 @@ from fpcloak.model.keys import with_changes
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from random_media import random_case
-from support import GENERAL
+from support import CORES, GENERAL
 
-PARTS = ["bias", "random", "euler", "scaling", "regions", "maps"]
+PARTS = ["bias", "random", "convex", "whole", "euler", "scaling", "regions", "maps"]
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("part", choices=PARTS)
@@ -76,6 +79,47 @@ def random():
             for seed in map(int, flags.names or range(24))
         }
     )
+
+
+def convex():
+    for name in flags.names or CORES:
+        cloak = {"kind": "convex", "vertices": CORES[name]}
+        case = fp.Case.from_dict({"cloak": cloak, "particles": {"count": int(flags.count)}})
+        result = fp.compare(case, threads=flags.threads)
+        mismatch, run = np.abs(result.fem.arrival - result.free.arrival).max(), result.particles
+        print(
+            f"{name}: mismatch {mismatch:.1e}, leak {run.entered_core[-1]:.5f}, {result.verdict} "
+            f"(p = {result.agreement.p_value:.2g}), {run.steps / run.count:.0f} steps, "
+            f"{run.seconds:.0f} s",
+            flush=True,
+        )
+
+
+def as_toml(tables):
+    """The reference cases hold only values that JSON and TOML write alike."""
+    lines = []
+    for name, content in tables.items():
+        for table in content if name == "region" else [content]:
+            lines.append("[[region]]" if name == "region" else f"[{name}]")
+            lines += [f"{key} = {json.dumps(value)}" for key, value in table.items()]
+    return "\n".join(lines)
+
+
+def whole():
+    """The default ``fpcloak compare`` as a whole process, with its report."""
+
+    def seconds_of(tables):
+        with tempfile.TemporaryDirectory() as scratch:
+            Path(scratch, "case.toml").write_text(as_toml(tables))
+            command = [sys.executable, "-m", "fpcloak", "compare", "case.toml", "-q"]
+            start = time.perf_counter()
+            subprocess.run(command, cwd=scratch, check=True, stdout=subprocess.DEVNULL)
+            return time.perf_counter() - start
+
+    seconds_of(GENERAL["targets-stratonovich"]["case"])  # compiles
+    for name in flags.names or GENERAL:
+        print(f"{name:26}{seconds_of(GENERAL[name]['case']):6.1f} s", flush=True)
+    print(f"Largest peak: {resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1e6:.2f} GB")
 
 
 def euler():

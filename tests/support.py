@@ -16,6 +16,12 @@ from fpcloak.model.keys import with_changes
 ROOT = Path(__file__).parent.parent
 # Media without symmetry, solved by another program. benchmarks/ remakes the file.
 GENERAL = json.loads((ROOT / "tests/data/general.json").read_text())
+# Of convex cloaks.
+CORES = {
+    "diamond": [[0.2, 0], [0, 0.2], [-0.2, 0], [0, -0.2]],
+    "square": [[0.15, 0.15], [0.15, -0.15], [-0.15, -0.15], [-0.15, 0.15]],
+    "lopsided": [[0.24, -0.03], [0.08, 0.17], [-0.13, 0.12], [-0.17, -0.1], [0.02, -0.15]],
+}
 
 
 def launch(*arguments, ranks=1, timeout=180, env=None, cwd=None):

@@ -179,6 +179,16 @@ def verdict_lines(result: Outcome) -> list[str]:
         f"{agreement.worst_fem:.5g} by finite elements. Noise and a bias of "
         f"{agreement.allowance:.1e} would raise such an alarm in at most "
         f"{agreement.false_alarm_rate:.1%} of runs. Do not rely on either until you know why.",
+        *_first_thing_to_try(result),
+    ]
+
+
+def _first_thing_to_try(result: Outcome) -> list[str]:
+    if result.case.is_radial or result.case.particles.scheme != "adaptive":
+        return []
+    return [
+        "In a harsh medium the particles' bias can be a few times particles.tolerance. If that is "
+        "the cause, a quarter of that tolerance leaves about a quarter of the difference."
     ]
 
 

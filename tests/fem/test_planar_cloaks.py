@@ -3,15 +3,10 @@ from functools import cache
 
 import numpy as np
 import pytest
-from support import case, imbalance, largest
+from support import CORES, case, imbalance, largest
 
 import fpcloak as fp
 
-CORES = {
-    "diamond": [[0.2, 0], [0, 0.2], [-0.2, 0], [0, -0.2]],
-    "square": [[0.15, 0.15], [0.15, -0.15], [-0.15, -0.15], [-0.15, 0.15]],
-    "lopsided": [[0.24, -0.03], [0.08, 0.17], [-0.13, 0.12], [-0.17, -0.1], [0.02, -0.15]],
-}
 BLOCKS = {"cloak_kind": "diamond", "cloak_inner_radius": 0.2, "cloak_outer_radius": 0.4}
 
 

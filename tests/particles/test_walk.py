@@ -1,10 +1,13 @@
 """``adaptive`` in media without symmetry. Long runs are in ``benchmarks/general_particles.py``."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from support import GENERAL, ROOT, general_case, launch
 
 import fpcloak as fp
+from fpcloak.report.wording import verdict_lines
 
 TENSOR = [2.0, 0.9, 0.6]
 QUICK = {"count": 20_000, "tolerance": 2e-3}
@@ -82,8 +85,11 @@ def test_the_verdict_needs_the_right_alpha_and_the_interface_current(monkeypatch
 def test_the_verdict_tests_each_named_sink():
     case = quick("targets-stratonovich")
     stickier = fp.solve(case.updated({"region.sticky.boundary": 4.0})).fem
-    agreement = fp.judge(case, stickier, fp.simulate(case).particles)
+    result = fp.simulate(case)
+    agreement = fp.judge(case, stickier, result.particles)
     assert agreement.verdict == "disagree" and "sticky" in agreement.worst_quantity
+    said = verdict_lines(replace(result, fem=stickier, agreement=agreement))
+    assert "'sticky'" in said[1] and "particles.tolerance" in said[2]
 
 
 def test_an_attracting_corner_takes_bounded_work():

@@ -17,7 +17,8 @@ from fpcloak.particles.schemes.general.lattice import lattice_of
 from fpcloak.particles.schemes.general.stepping import Course, stepping_kernel
 from fpcloak.particles.schemes.general.strides import Strides
 from fpcloak.particles.schemes.general.terrain import terrain_of
-from fpcloak.particles.schemes.general.walk import World, walk_kernel
+from fpcloak.particles.schemes.general.view import World
+from fpcloak.particles.schemes.general.walk import walk_kernel
 from fpcloak.particles.spheres import unit_ball
 
 # A kernel, its tables, and what limits it.

@@ -1,0 +1,185 @@
+"""One step of ``adaptive`` in any medium.
+
+Away from edges, it is the exact exit from the largest ellipse that the local tensor makes round,
+as far as the medium stays nearly the same. Near an edge or a corner, it is one of their hops.
+"""
+
+import math
+
+from fpcloak.arrays import Array
+from fpcloak.particles.jit import inlined, larger, smaller
+from fpcloak.particles.schemes.general.corner_hops import corner_hop
+from fpcloak.particles.schemes.general.edge_hops import (
+    approach,
+    current_at,
+    departure,
+    pace_along,
+    share_ratio,
+)
+from fpcloak.particles.schemes.general.forecast import exit_of, words_of_step
+from fpcloak.particles.schemes.general.metric import (
+    applied,
+    length,
+    squared,
+    vector_at,
+)
+from fpcloak.particles.schemes.general.ranging import (
+    NO_EDGE,
+    curvature,
+    in_box,
+    is_over,
+    normal_at,
+)
+from fpcloak.particles.schemes.general.terrain import (
+    ABSORBING,
+    CORNER,
+    END,
+    NO_CORNER,
+    START,
+    ZONE,
+)
+from fpcloak.particles.schemes.general.view import LONGEST_STAY, View, World, view_from
+from fpcloak.particles.spheres import surviving_position
+from fpcloak.particles.streams import (
+    BRIDGE,
+    Key,
+    random_words,
+    uniform,
+)
+from fpcloak.particles.vectors import Vector, dot, minus, moved, times
+
+# Matching the two sides of an edge shortens neither step by more than this factor.
+_MOST_EVENING = 2.5
+
+
+@inlined
+def _corner_beside(world: World, edge: int, zone: int, point: Vector) -> tuple[int, Vector]:
+    """A corner at an end of the edge that is near enough to hop from, and where it is."""
+    integers = world.terrain.integers[edge]
+    side = int(integers[ZONE] != zone)
+    for end in range(2):
+        corner = int(integers[CORNER + 2 * end + side])
+        if corner != NO_CORNER:
+            vertex = vector_at(world.terrain.reals[edge], END if end else START, 2)
+            offset = minus(point, vertex, 2)
+            if dot(offset, offset) < world.corners.triggers[corner] ** 2:
+                return corner, vertex
+    return NO_CORNER, point
+
+
+@inlined
+def _side_of(
+    world: World, zone: int, point: Vector, inward: Vector, time: float, dimension: int
+) -> View:
+    # Just off the edge, which on a periodic wall is the far side of the box.
+    beside = in_box(world.terrain, moved(point, 1e-12, inward), dimension)
+    return view_from(world, zone, beside, time, dimension)
+
+
+@inlined
+def _leave_edge(
+    world: World, edge: int, point: Vector, time: float, words: Key, spare: Key, dimension: int
+) -> tuple[Vector, int, float]:
+    """From a point on an edge: the new point, its zone and the time taken.
+
+    The zone is a hole if that takes the particle. Each side is chosen in proportion to its
+    conductance: share·√D_nn over the mean length of its step, or a hole's κ.
+    """
+    terrain = world.terrain
+    zone, other = terrain.integers[edge, ZONE], terrain.integers[edge, ZONE + 1]
+    inward = normal_at(terrain, edge, point, dimension)
+    if terrain.reactivity[zone] >= 0:
+        zone, other, inward = other, zone, times(-1.0, inward)
+    if terrain.reactivity[other] >= ABSORBING:
+        return point, other, 0.0
+    view = _side_of(world, zone, point, inward, time, dimension)
+    speed = length(applied(view.root, inward))
+    slant, longest = 0.0, view.at_edge
+    if terrain.reactivity[other] >= 0:
+        leaving = speed * math.sqrt(dimension) / longest
+        if uniform(words[0]) * (leaving + terrain.reactivity[other]) >= leaving:
+            return point, other, 0.0
+    else:
+        beyond = _side_of(world, other, point, times(-1.0, inward), time, dimension)
+        there = length(applied(beyond.root, inward))
+        here = speed * share_ratio(terrain, (zone, other), (view.root, beyond.root), speed / there)
+        own_pace, other_pace = (
+            pace_along(view.root, inward, dimension),
+            pace_along(beyond.root, inward, dimension),
+        )
+        if dimension == 2:  # the two sides share the push so that they lean by the same angle
+            slant = -current_at(terrain, edge, point) / (here * own_pace + there * other_pace)
+        # Errors of third order cancel between the sides if both reach equally far along the edge.
+        reach = smaller(longest * own_pace, beyond.at_edge * other_pace)
+        longest = larger(reach / own_pace, longest / _MOST_EVENING)
+        across = larger(reach / other_pace, beyond.at_edge / _MOST_EVENING)
+        here, there = here * across, there * longest
+        if uniform(words[0]) * (here + there) >= here:
+            zone, view, longest, inward, slant = other, beyond, across, times(-1.0, inward), -slant
+    bend = curvature(terrain, edge, point, squared(view.root), dimension)
+    bend *= 1 if terrain.integers[edge, ZONE + 1] == zone else -1
+    step, duration = departure(
+        view.root, view.drift, inward, slant, bend, longest, spare, dimension
+    )
+    return moved(point, 1.0, step), zone, duration
+
+
+@inlined
+def _ball_step(
+    world: World,
+    view: View,
+    point: Vector,
+    left: float,
+    free_exit: tuple[float, Vector],
+    key: Key,
+    draws: int,
+    dimension: int,
+) -> tuple[Vector, float, int]:
+    """To the ellipse's surface, or to where it is after the time ``left`` if that is sooner."""
+    area = view.in_bulk * view.in_bulk
+    duration, (x, y, z) = area * free_exit[0], free_exit[1]
+    left = smaller(left, LONGEST_STAY * area)
+    if duration >= left:
+        (x, y, z), draws = surviving_position(world.ball, left / area, key, draws, dimension)
+        duration = left
+    step = applied(view.root, (view.in_bulk * x, view.in_bulk * y, view.in_bulk * z))
+    return moved(moved(point, 1.0, step), duration, view.drift), duration, draws
+
+
+@inlined
+def any_step(
+    world: World,
+    zone: int,
+    point: Vector,
+    landed_on: int,
+    clocks: tuple[float, int, int, int],
+    key: Key,
+    forecast: Array,
+    modes: Array,
+    dimension: int,
+) -> tuple[Vector, int, int, float, int]:
+    """The new point, its zone, the edge that it is on, the time, and the count of other draws."""
+    time, stage, steps, draws = clocks
+    words = words_of_step(key, steps)
+    if landed_on != NO_EDGE:
+        spare = random_words(key, steps, BRIDGE)
+        point, zone, duration = _leave_edge(world, landed_on, point, time, words, spare, dimension)
+        return point, zone, NO_EDGE, time + duration, draws
+    view = view_from(world, zone, point, time, dimension)
+    if dimension == 2 and view.edge != NO_EDGE:
+        corner, vertex = _corner_beside(world, view.edge, zone, point)
+        if corner != NO_CORNER:
+            offset, chance = minus(point, vertex, 2), uniform(words[0])
+            offset, zone, duration = corner_hop(world.corners, corner, offset, chance, modes)
+            return moved(vertex, 1.0, offset), zone, NO_EDGE, time + duration, draws
+    back = view.at_edge / math.sqrt(dimension)
+    if view.distance < back and is_over(world.terrain, view.edge, point, view.root, dimension):
+        point, duration, landed = approach(
+            world.terrain, view.edge, zone, point, view.root, view.drift, back, words, dimension
+        )
+        return point, zone, view.edge if landed else NO_EDGE, time + duration, draws
+    left = world.times[stage] - time
+    point, duration, draws = _ball_step(
+        world, view, point, left, exit_of(forecast, steps), key, draws, dimension
+    )
+    return point, zone, NO_EDGE, time + duration if duration < left else world.times[stage], draws
