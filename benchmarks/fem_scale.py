@@ -2,7 +2,7 @@
 
 fick    the default solve under fick, both versions in turn (about 2 minutes)
 large   203,061 unknowns: "auto" against the release's iterative solver (about 4 minutes)
-growth  time and memory up to 9e5 unknowns, on one and two ranks (about 5 minutes, and 7 GB)
+growth  time and memory up to 1e6 unknowns, on one and two ranks (about 5 minutes, and 7 GB)
 
 Each solve is a fresh process with one thread, and its time includes meshing. Run it alone.
 """
@@ -39,7 +39,7 @@ if fp.is_root():
 """
 SPHERE = {"box.dimension": 3}
 QUARTIC = SPHERE | {"fem.degree": 4, "fem.max_unknowns": 2_000_000}
-GROWTH_SIZES = (0.25, 0.16, 0.11, 0.064)
+GROWTH_SIZES = (0.25, 0.16, 0.11, 0.061)
 
 
 def solved(source, changes, degrees=(), ranks=1):
