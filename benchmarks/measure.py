@@ -24,7 +24,9 @@ import json, re, resource, sys
 import fpcloak as fp
 from mpi4py import MPI
 method, changes, threads = json.loads(sys.argv[1])
-result = getattr(fp, method)(fp.Case().updated(changes), threads=threads)
+whole_tables = any("." not in key for key in changes)
+case = fp.Case.from_dict(changes) if whole_tables else fp.Case().updated(changes)
+result = getattr(fp, method)(case, threads=threads)
 part = result.fem or result.particles
 if sys.platform == "linux":  # where getrusage would count the parent's peak too
     kilobytes = int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
@@ -37,7 +39,10 @@ if fp.is_root():
 
 
 def in_fresh_process(method, changes, ranks=1, threads=1):
-    """The compute time, the peak memory of a rank [GB], and the unknowns."""
+    """The compute time, the peak memory of a rank [GB], and the unknowns.
+
+    ``changes`` are keys of the paper's case, or the whole tables of another.
+    """
     launcher = [Path(sys.executable).with_name("mpirun"), "-n", str(ranks)] if ranks > 1 else []
     command = [*launcher, sys.executable, "-c", _RUN, json.dumps([method, changes, threads])]
     done = subprocess.run(command, capture_output=True, text=True, check=True, env=os.environ)
