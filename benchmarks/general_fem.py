@@ -15,7 +15,7 @@ from pathlib import Path
 from time import process_time
 
 import numpy as np
-from measure import best_times
+from measure import best_times, timed
 from threadpoolctl import threadpool_limits
 
 import fpcloak as fp
@@ -23,11 +23,6 @@ import fpcloak as fp
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from random_media import largest_difference, random_case, solved_twice
 from support import GENERAL, general_case, imbalance, largest
-
-
-def timed(task):
-    start = process_time()
-    return task(), process_time() - start
 
 
 def error_of(name, arrival):

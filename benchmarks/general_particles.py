@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 from euler_loops import LOOPS
-from measure import in_fresh_process
+from measure import in_fresh_process, timed
 from scipy import ndimage
 
 import fpcloak as fp
@@ -34,17 +34,11 @@ parser.add_argument("--threads", type=int)
 flags = parser.parse_args()
 
 
-def tables_of(name, count=flags.count, tolerance=flags.tolerance[0]):
-    changes = {"particles.count": int(count), "particles.tolerance": tolerance}
+def tables_of(name, count=flags.count):
+    changes = {"particles.count": int(count), "particles.tolerance": flags.tolerance[0]}
     # Each case has its own seed, so that their errors are independent.
     changes |= {"particles.seed": list(GENERAL).index(name), "particles.keep": 0}
     return with_changes(GENERAL[name]["case"], changes)
-
-
-def timed(function, *arguments, **options):
-    """The result, and the processor time of all threads."""
-    start = time.process_time()
-    return function(*arguments, **options), time.process_time() - start
 
 
 def print_biases(cases):

@@ -8,6 +8,12 @@ import time
 from pathlib import Path
 
 
+def timed(function, *arguments, **options):
+    """The result, and the processor time of all threads."""
+    start = time.process_time()
+    return function(*arguments, **options), time.process_time() - start
+
+
 def best_times(tasks, rounds=3, clock=time.perf_counter):
     """Each task's shortest time, with the tasks taking turns."""
     times = {name: [] for name in tasks}
