@@ -16,6 +16,7 @@ from fpcloak.fem.radial.sizing import earliest_time
 from fpcloak.fem.sinks import Sinks
 from fpcloak.fem.space import Space
 from fpcloak.inputs import checks
+from fpcloak.model.media.tensors import determinants
 from fpcloak.model.solutions import DensityField
 
 _DRAWN_VALUES = 2_000_000
@@ -118,7 +119,8 @@ class Fields:
 
 def _upright(points: Array, cells: Counts) -> Counts:
     """The cells with positive volumes. VTK would subtract the others from an integral."""
-    inverted = np.linalg.det(points[cells[:, 1:]] - points[cells[:, :1]]) < 0
+    corners = points.take(cells, axis=0)
+    inverted = determinants(corners[:, 1:] - corners[:, :1]) < 0
     swapped = cells[:, [1, 0, *range(2, cells.shape[1])]]
     return np.where(inverted[:, None], swapped, cells)
 

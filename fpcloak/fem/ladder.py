@@ -21,6 +21,8 @@ from fpcloak.runtime.resources import require_memory
 
 _HIGHEST_DEGREE = {2: MAX_DEGREE, 3: 5}
 _REFINEMENT = 0.6
+# Far less than the loaded libraries take, so not worth a look at the limits.
+_NEGLIGIBLE_BYTES = 5e7
 
 
 def first_degree(dimension: int, tolerance: float) -> int:
@@ -119,4 +121,5 @@ class Ladder(ABC):
             )
         direct = is_direct(self.settings, dimension, unknowns)
         for_each_rank = bytes_needed(self.medium, degree, unknowns, direct) / self.comm.size
-        require_memory(for_each_rank, f"{unknowns:.2g} unknowns", remedy, self.comm)
+        if for_each_rank > _NEGLIGIBLE_BYTES:
+            require_memory(for_each_rank, f"{unknowns:.2g} unknowns", remedy, self.comm)

@@ -90,18 +90,20 @@ class Sinks:
         return sparse.csr_array((entries, np.array(indices, dtype=np.int64)), shape)
 
     def _weigh(self) -> None:
-        identity = sparse.eye_array(self.size, format="csr")
-        self._integrals, mass = np.zeros((len(self.names), self.size)), 0 * identity
+        self._integrals, entries = np.zeros((len(self.names), self.size)), []
         for row, name in enumerate(self.names):
+            slots = self._slots[name]
             if name in self.walls:
-                restriction = identity[self._slots[name]]
-                self._integrals[row] = self.walls[name].integrals() @ restriction
-                mass += restriction.T @ self.walls[name].mass_matrix() @ restriction
-            else:
-                self._integrals[row, self._slots[name]] = 1
-        lumped = [name not in self.walls for name in self.names]
-        mass += sparse.diags_array(self._integrals[np.array(lumped, dtype=bool)].sum(axis=0))
-        self._mass = splu(sparse.csc_array(mass)) if self.size else None
+                self._integrals[row, slots] = self.walls[name].integrals()
+                values, rows, columns = self.walls[name].mass_entries()
+                entries.append((values, slots[rows], slots[columns]))
+            else:  # a hole has one entry, which is its total
+                self._integrals[row, slots] = 1
+                entries.append((np.ones(len(slots[:1])), slots[:1], slots[:1]))
+        self._mass = None
+        if self.size:
+            values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+            self._mass = splu(sparse.csc_array((values, (rows, columns)), (self.size, self.size)))
 
     def flux(self, residual: Array, u: Array) -> Array:
         """From the residual at ``dofs``, and the solution that it belongs to. Collective."""
@@ -122,8 +124,12 @@ class Sinks:
 
     @cached_property
     def _bin_means(self) -> sparse.csr_array:
-        bottom, identity = self.walls["bottom"], sparse.eye_array(self.size, format="csr")
-        return bottom.area * bottom.bin_means(self.case.bins) @ identity[self._slots["bottom"]]
+        bottom, bins = self.walls["bottom"], self.case.bins
+        values, rows, columns = bottom.bin_entries(bins)
+        shape = (bins ** len(bottom.along), self.size)
+        return sparse.csr_array(
+            (bottom.area * values, (rows, self._slots["bottom"][columns])), shape
+        )
 
     def arrival(self, flux: Array) -> Array:
         """The bin means of Π, [time][bin]. In 3D the bins run over x and then z."""
@@ -146,4 +152,5 @@ class Sinks:
         if "bottom" not in self.walls or not len(points):
             return np.zeros(len(points))
         bottom = self.walls["bottom"]
-        return bottom.area * (bottom.basis_at(points) @ flux[self._slots["bottom"]])
+        values, columns = bottom.basis_at(points)
+        return bottom.area * (values * flux[self._slots["bottom"][columns]]).sum(axis=1)

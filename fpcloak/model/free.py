@@ -9,7 +9,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import reduce
-from itertools import pairwise
+from itertools import batched
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,7 @@ from fpcloak.model.case import Case
 # By this many L²/D0 the slowest mode of an axis has decayed by e⁻⁴⁹.
 _SETTLED = 20.0
 _CONTOUR = 26  # points
+_PANELS_AT_ONCE = 8
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
 
 
@@ -50,10 +51,13 @@ class _Axis:
         n = n[np.abs(n) <= reach / 2 + 1]
         low, high = (-1.0 if wall == "absorbing" else 1.0 for wall in self.walls)
         sign = (low * high) ** n
-        return np.r_[2 * n + start, 2 * n - start], np.r_[sign, low * sign], width
+        centres = np.concatenate([2 * n + start, 2 * n - start])
+        return centres, np.concatenate([sign, low * sign]), width
 
     def masses(self, times: Array, bins: int) -> Array:
         """The mass in each of ``bins`` equal bins, [time][bin]."""
+        if self.start is None and "absorbing" not in self.walls:
+            return np.full((len(times), bins), 1 / bins)
         centres, signs, width = self._images(times)
         offsets = np.linspace(0, 1, bins + 1)[:, None, None] - centres
         if self.start is not None:
@@ -149,14 +153,18 @@ def _axes(case: Case) -> list[_Axis]:
     return axes
 
 
-def _panels(axes: list[_Axis], times: list[float]) -> Iterator[tuple[float, Array, Array]]:
-    """End, nodes and weights of panels in time, up to the moment when the box is empty."""
+def _panels(axes: list[_Axis], times: list[float]) -> Iterator[tuple[int, Array, Array]]:
+    """Nodes and weights in time until the box is empty, and which of ``times`` comes next."""
     last = min(times[-1], *(axis.lifetime for axis in axes))
     edges = np.union1d(last * 0.25 ** np.arange(42), [0.0] + [t for t in times if t < last])
     # In √t, because the flux from a source that touches the wall starts as 1/√t.
-    for (low, high), end in zip(pairwise(np.sqrt(edges)), edges[1:], strict=True):
-        roots = low + (high - low) * (_NODES + 1) / 2
-        yield end, roots**2, (high - low) * _WEIGHTS * roots
+    starts, widths = np.sqrt(edges[:-1, None]), np.diff(np.sqrt(edges))[:, None]
+    roots = starts + widths * (_NODES + 1) / 2
+    nodes, weights = roots**2, widths * _WEIGHTS * roots
+    stages = np.searchsorted(times, edges[1:])
+    for stage in np.unique(stages).tolist():
+        for panels in batched(np.flatnonzero(stages == stage), _PANELS_AT_ONCE):
+            yield stage, nodes[[panels]].ravel(), weights[[panels]].ravel()
 
 
 def free_wall_fractions(case: Case, wall: str, bins: int = 1) -> Array:
@@ -164,16 +172,15 @@ def free_wall_fractions(case: Case, wall: str, bins: int = 1) -> Array:
     axes = _axes(case)
     across, end = divmod(WALLS.index(wall), 2)
     normal, along = axes[across], axes[:across] + axes[across + 1 :]
-    times = np.array(case.times)
-    taken = np.zeros((len(times),) + (bins,) * len(along))
+    taken = np.zeros((len(case.times),) + (bins,) * len(along))
     if wall not in case.box.sinks:
         return taken
-    for panel_end, nodes, weights in _panels(axes, list(case.times)):
+    for stage, nodes, weights in _panels(axes, list(case.times)):
         flux = weights * normal.outflow(nodes, end)
         if flux.any():
             masses = [axis.masses(nodes, bins) for axis in along]
             product = "t,ti->i" if len(along) == 1 else "t,ti,tj->ij"
-            taken[np.searchsorted(times, panel_end)] += np.einsum(product, flux, *masses)
+            taken[stage] += np.einsum(product, flux, *masses)
     return np.cumsum(taken, axis=0)
 
 

@@ -16,7 +16,7 @@ from fpcloak.fem.radial.pullback import pulled_back, weights_at
 from fpcloak.fem.space import Space
 from fpcloak.model.general.jumps import carries_current, current
 from fpcloak.model.general.zones import Hole, Material
-from fpcloak.model.media.tensors import adjugates, determinants
+from fpcloak.model.media.tensors import adjugates, congruent, determinants
 from fpcloak.model.scaled import ScaledCase
 
 # The weight takes up at most this range [kT] of a potential, and the rest is a drift. With more,
@@ -89,7 +89,7 @@ class MeshedGeneralMedium(MeshedMedium):
         adjugate, determinant = adjugates(jacobians), determinants(jacobians)
         weight = self._weight(material, places).reshape(determinant.shape)
         tensor = material.diffusivity(places).reshape(adjugate.shape)
-        conductivity = adjugate @ tensor @ adjugate.swapaxes(-1, -2)
+        conductivity = congruent(adjugate, tensor)
         conductivity *= (weight / np.abs(determinant))[..., None, None]
         carried = np.zeros(1)
         if not material.balanced or self._left_out:

@@ -1,5 +1,7 @@
 """How large the first cells may be, so that none overlooks a feature of the medium."""
 
+from functools import partial
+
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -7,6 +9,7 @@ from fpcloak.arrays import Array
 from fpcloak.fem.radial.sizing import Sizing
 from fpcloak.model.general.medium import GeneralMedium
 from fpcloak.model.general.patches import Patches, extended, fitted
+from fpcloak.model.general.zones import Material
 
 # A quadratic follows the medium to this accuracy on a patch, and a cell spans this many patches.
 _ACCURACY, _PATCHES_PER_CELL = 0.02, 2.5
@@ -63,32 +66,35 @@ def _drift_length(medium: GeneralMedium) -> float:
     return _PECLET / max(*rates, 1.0)
 
 
+def _coefficients(material: Material, points: Array) -> Array:
+    """Whatever varies in a zone, on scales on which a change of 1 is large, [point][quantity]."""
+    tensor, upper = material.diffusivity(points), np.triu_indices(points.shape[1])
+    if (weight := material.known_weight(points)) is not None:
+        quantities = list(weight * tensor[:, *upper].T / 10)
+    elif material.tensor.isotropic:
+        quantities = [np.log(tensor[:, 0, 0])]
+    else:
+        trace = np.trace(tensor, axis1=1, axis2=2)
+        quantities = [np.log(trace), *(tensor[:, *upper].T[:-1] / trace)]
+    if material.energy.constant is None:
+        quantities.append(material.potential(points) / 4)
+    if material.flows:
+        quantities.extend(np.arcsinh(material.velocity(points).T / 10))
+    return np.array(quantities).T
+
+
 def _resolved(medium: GeneralMedium, zone: int, most_cells: int) -> Patches:
-    material, dimension = medium.materials[zone], medium.box.dimension
-
-    def coefficients(points: Array) -> Array:
-        tensor = material.diffusivity(points)
-        if (weight := material.known_weight(points)) is not None:
-            entries = weight[:, None] * tensor[:, *np.triu_indices(dimension)] / 10
-        else:
-            mean = np.trace(tensor, axis1=1, axis2=2)[:, None]
-            entries = np.hstack(
-                [np.log(mean), tensor[:, *np.triu_indices(dimension)][:, :-1] / mean]
-            )
-        speeds = np.arcsinh(material.velocity(points) / 10)
-        return np.column_stack([entries, material.potential(points) / 4, speeds])
-
     def misfit(exact: Array, errors: Array, size: float) -> Array:
         # What is small and weak changes little, and is left to the estimate of the error.
         return np.abs(errors).max(axis=1) / (_ACCURACY * max(1.0, 0.02 / size))
 
     probes, bounds = medium.probes(zone)
     return fitted(
-        extended(coefficients, probes),
+        extended(partial(_coefficients, medium.materials[zone]), probes),
         misfit,
         lambda points: medium.zone_at(points) == zone,
         probes,
         bounds,
-        0.125 if dimension == 2 else 0.25,
+        0.125 if medium.box.dimension == 2 else 0.25,
         max(most_cells, 100),
     )

@@ -164,4 +164,5 @@ class GeneralMedium:
         bounds = np.clip(bounds, -self.half_sides, self.half_sides)
         count = int(np.clip(_PROBES * np.ptp(bounds, axis=0).prod(), 1000, _MOST_PROBES))
         inside = spread_points(bounds, count)
-        return np.vstack([outline, inside[self.zone_at(inside) == zone]]), bounds
+        inside = inside.T.compress(self.zone_at(inside) == zone, axis=1)
+        return np.hstack([outline.T.copy(), inside]).T, bounds

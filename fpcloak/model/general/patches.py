@@ -14,6 +14,8 @@ type Function = Callable[[Array], Array]
 # Exact values, the errors of the fit, and the patch's size → the errors over what is allowed.
 type Misfit = Callable[[Array, Array, float], Array]
 
+_POINTS_IN_CACHE = 4096
+
 
 @dataclass(frozen=True, eq=False)
 class Patches:
@@ -37,13 +39,20 @@ def _lattice(steps: tuple[float, ...], dimension: int) -> Array:
 
 
 def _basis(local: Array) -> Array:
-    """The Lagrange quadratics at coordinates in [0, 1]ᵈ, [point][3ᵈ]."""
-    lines = [
-        np.column_stack([(1 - t) * (1 - 2 * t), 4 * t * (1 - t), t * (2 * t - 1)]) for t in local.T
-    ]
-    return reduce(
-        lambda a, b: (a[:, :, None] * b[:, None]).reshape(len(local), a.shape[1] * 3), lines
-    )
+    """The Lagrange quadratics at coordinates in [0, 1]ᵈ, [3ᵈ][point]."""
+    lines = [np.array([(1 - t) * (1 - 2 * t), 4 * t * (1 - t), t * (2 * t - 1)]) for t in local.T]
+    return reduce(lambda a, b: (a[:, None] * b).reshape(3 * len(a), len(local)), lines)
+
+
+def _interpolated(values: Array, home: Counts, local: Array) -> Array:
+    """[point][component], for points at these coordinates in the boxes ``home``."""
+    by_node = np.ascontiguousarray(values.transpose(1, 2, 0))
+    total = np.empty((values.shape[2], len(home)))
+    for start in range(0, len(home), _POINTS_IN_CACHE):
+        block = slice(start, start + _POINTS_IN_CACHE)
+        around = by_node.take(home[block], axis=2)
+        total[:, block] = np.einsum("np,ncp->cp", _basis(local[block]), around)
+    return total.T
 
 
 def fitted(
@@ -63,7 +72,7 @@ def fitted(
     counts = np.ceil(np.ptp(bounds, axis=0) / first_size - 1e-9).astype(np.int64)
     sides, halves = np.ptp(bounds, axis=0) / counts, _lattice((0, 1), dimension)
     corners = bounds[0] + np.array(list(np.ndindex(*counts))) * sides
-    cells = np.clip(((probes - bounds[0]) // sides).astype(np.int64), 0, counts - 1)
+    cells = np.clip(((probes - bounds[0]) / sides).astype(np.int64), 0, counts - 1)
     home, exact = np.ravel_multi_index(tuple(cells.T), tuple(counts)), function(probes)
     tree: list[Counts] = []
     leaves: list[tuple[Array, Array, Array, Flags]] = []
@@ -71,8 +80,8 @@ def fitted(
     while len(corners):
         nodes = corners[:, None] + _lattice((0, 0.5, 1), dimension) * sides
         values = function(nodes.reshape(-1, dimension)).reshape(len(corners), 3**dimension, -1)
-        local = (probes - corners[home]) / sides
-        errors = np.einsum("pn,pnc->pc", _basis(local), values[home]) - exact
+        local = (probes - corners.T.take(home, axis=1).T) / sides
+        errors = _interpolated(values, home, local) - exact
         worst = _misfit_between(function, misfit, contains, corners, sides, values)
         np.maximum.at(worst, home, misfit(exact, errors, sides.max()))
         done = sum(len(leaf[0]) for leaf in leaves)
@@ -107,7 +116,7 @@ def _misfit_between(
     inside, ratios = contains(points), np.full(len(points), -1.0)
     if inside.any():
         exact = function(points[inside])
-        fit = (_basis(local) @ values).reshape(len(points), -1)[inside]
+        fit = (_basis(local).T @ values).reshape(len(points), -1)[inside]
         ratios[inside] = misfit(exact, fit - exact, sides.max())
     return ratios.reshape(len(corners), -1).max(axis=1)
 
@@ -121,7 +130,8 @@ def extended(function: Function, probes: Array) -> Function:
     def finite(points: Array) -> Array:
         with np.errstate(all="ignore"):
             values = np.array(function(points))
-        if (failed := ~np.isfinite(values).all(axis=1)).any():
+        if not np.isfinite(values).all():
+            failed = ~np.isfinite(values).all(axis=1)
             values[failed] = function(probes[tree().query(points[failed])[1]])
         return values
 

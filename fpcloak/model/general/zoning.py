@@ -85,7 +85,7 @@ class Zoning:
 
     def wrapped(self, points: Array) -> Array:
         """The points brought back through the periodic walls."""
-        points = points.copy()
+        points = points.copy(order="F")
         for axis in self.box.periodic_axes:
             period = 2 * self.half_sides[axis]
             points[:, axis] -= period * np.round(points[:, axis] / period)

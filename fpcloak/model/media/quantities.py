@@ -199,8 +199,9 @@ def spread_points(bounds: Array, count: int) -> Array:
     """Points that fill a box evenly and lie on no grid, so that thin features are met too."""
     dimension = bounds.shape[1]
     ratio = {2: 1.324717957244746, 3: 1.2207440846057596}[dimension]  # xᵈ⁺¹ = x + 1
-    steps = np.outer(np.arange(1, count + 1), ratio ** -np.arange(1.0, dimension + 1))
-    return bounds[0] + (0.5 + steps) % 1 * (bounds[1] - bounds[0])
+    steps = 0.5 + np.outer(ratio ** -np.arange(1.0, dimension + 1), np.arange(1, count + 1))
+    # Each axis lies together in memory, where NumPy is several times faster on it.
+    return bounds[0] + (steps - np.floor(steps)).T * (bounds[1] - bounds[0])
 
 
 def is_recorded(value: Quantity | None) -> bool:

@@ -77,6 +77,17 @@ def adjugates(matrices: Array) -> Array:
     return np.stack([np.cross(rows[k - 2], rows[k - 1]) for k in range(3)], axis=-1)
 
 
+def congruent(outer: Array, symmetric: Array) -> Array:
+    """A S Aᵀ. NumPy's own product is slow on many 2 × 2 matrices."""
+    if outer.shape[-1] != 2:
+        return outer @ symmetric @ outer.swapaxes(-1, -2)
+    (a, b), (c, d) = np.moveaxis(outer, (-2, -1), (0, 1))
+    (xx, xy), (_, yy) = np.moveaxis(symmetric, (-2, -1), (0, 1))
+    first, second = a * xx + b * xy, a * xy + b * yy
+    mixed, last = first * c + second * d, (c * xx + d * xy) * c + (c * xy + d * yy) * d
+    return np.stack([first * a + second * b, mixed, mixed, last], axis=-1).reshape(outer.shape)
+
+
 def is_positive(matrices: Array) -> Flags:
     """Whether each symmetric matrix is finite and positive definite, by Sylvester's criterion."""
     with np.errstate(all="ignore"):
