@@ -4,11 +4,9 @@ import signal
 import threading
 import time
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from queue import SimpleQueue
 
 import numpy as np
 from mpi4py import MPI
@@ -16,8 +14,9 @@ from mpi4py import MPI
 from fpcloak.model.case import Case
 from fpcloak.model.solutions import Ensemble
 from fpcloak.particles.jit import Kernel
-from fpcloak.particles.schemes.choice import Scheme, scheme_for, scheme_warnings
-from fpcloak.particles.tally import Chunk, Tally, kept_particles
+from fpcloak.particles.schemes.choice import scheme_for, scheme_warnings
+from fpcloak.particles.tally import Tally
+from fpcloak.particles.workers import Workers
 from fpcloak.runtime.mpi import meet, together
 from fpcloak.runtime.progress import Progress, silent
 
@@ -46,19 +45,20 @@ def simulate(
         if tally and checkpoint and checkpoint.exists():
             tally.restore(checkpoint)
     chunk_size, done = comm.bcast(tally and (tally.chunk_size, tally.arrays["done"]))
-    mine = np.flatnonzero(~done)[comm.rank :: comm.size]
     earlier_seconds, next_save = tally.seconds if tally else 0.0, start + _FIRST_CHECKPOINT
     progress(int(done.sum()), len(done))
     with (
         _caught_signals() as signalled,
-        _Workers(replace(scheme, chunk_size=chunk_size), mine, threads) as workers,
+        Workers(replace(scheme, chunk_size=chunk_size), comm, threads) as workers,
     ):
+        workers.deal(np.flatnonzero(~done).tolist())
         finished = False
         while not finished:
             idle = workers.wait(_MEETING_INTERVAL)
             meet(comm)
             states = comm.allgather((idle, signalled.is_set()))
             finished, interrupted = all(s[0] for s in states), any(s[1] for s in states)
+            workers.even_out()
             with together(comm):
                 chunks = workers.collect()
             gathered = comm.gather(chunks)
@@ -80,49 +80,6 @@ def simulate(
     warnings = scheme_warnings(case, ensemble.unstable_steps, int(ensemble.entered_core[-1]))
     tracks = tally.tracks() if tally else None
     return replace(ensemble, warnings=(*scheme.warnings, *warnings), tracks=tracks)
-
-
-class _Workers:
-    """Threads that work through this rank's chunks while the main thread talks to other ranks."""
-
-    def __init__(self, scheme: Scheme, indices: np.ndarray, threads: int) -> None:
-        self._scheme, self._indices = scheme, iter(indices)
-        self._stop = np.zeros(1, dtype=np.uint8)
-        self._turn = threading.Lock()
-        self._finished: SimpleQueue[Chunk] = SimpleQueue()
-        self._pool = ThreadPoolExecutor(threads)
-        self._jobs = [self._pool.submit(self._work) for _ in range(threads)]
-
-    def __enter__(self) -> "_Workers":
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._stop[0] = 1
-        self._pool.shutdown()
-
-    def _work(self) -> None:
-        case, size = self._scheme.scaled.case, self._scheme.chunk_size
-        while True:
-            with self._turn:
-                index = int(next(self._indices, -1))
-            if index < 0:
-                return
-            count = min(size, case.particles.count - index * size)
-            kept = int(np.clip(kept_particles(case) - index * size, 0, count))
-            log = self._scheme.run(index * size, count, kept, self._stop)
-            if self._stop[0]:
-                return
-            self._finished.put(Chunk.of(index, log, case))
-
-    def wait(self, seconds: float) -> bool:
-        """Whether all work was done within that time."""
-        return not wait(self._jobs, seconds).not_done
-
-    def collect(self) -> list[Chunk]:
-        for job in self._jobs:
-            if job.done():
-                job.result()  # raises what the thread raised
-        return [self._finished.get() for _ in range(self._finished.qsize())]
 
 
 @contextmanager

@@ -4,7 +4,7 @@ import hashlib
 import sys
 import time
 from collections.abc import Callable
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -58,14 +58,17 @@ class Kernel:
         return self.dispatcher(*arguments)
 
     def _prepare(self, signature: tuple[Any, ...]) -> None:
-        """Compile or load it, one process at a time. A mark says which of the two it will be."""
+        """Load it if a mark says that it is cached, or else compile it, one process at a time."""
         processor = binding.get_host_cpu_name(), numba.config.CPU_NAME, numba.config.CPU_FEATURES
         variant = hashlib.sha256(repr((processor, signature, sys.version)).encode()).hexdigest()
         mark, start = _directory() / f"{self._name}-{variant[:12]}.compiled", time.perf_counter()
-        with nullcontext() if mark.exists() else compiling(), compilation_lock(_directory()):
+        if mark.exists():
             self.dispatcher.compile(signature)
-            with suppress(OSError):
-                mark.touch()
+        else:
+            with compiling(), compilation_lock(_directory()):
+                self.dispatcher.compile(signature)
+                with suppress(OSError):
+                    mark.touch()
         Kernel.preparation_seconds += time.perf_counter() - start
 
 

@@ -1,0 +1,69 @@
+"""The threads of one rank, and the fair division of chunks between ranks."""
+
+from collections import deque
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from queue import SimpleQueue
+from threading import Lock
+
+import numpy as np
+from mpi4py import MPI
+
+from fpcloak.particles.schemes.choice import Scheme
+from fpcloak.particles.tally import Chunk, kept_particles
+
+
+class Workers:
+    """Threads that work through this rank's chunks while the main thread talks to other ranks."""
+
+    def __init__(self, scheme: Scheme, comm: MPI.Intracomm, threads: int) -> None:
+        self._scheme, self._comm, self._threads = scheme, comm, threads
+        self._stop = np.zeros(1, dtype=np.uint8)
+        self._turn = Lock()
+        self._waiting: deque[int] = deque()
+        self._finished: SimpleQueue[Chunk] = SimpleQueue()
+        self._pool = ThreadPoolExecutor(threads)
+        self._jobs: list[Future[None]] = []
+
+    def __enter__(self) -> "Workers":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stop[0] = 1
+        self._pool.shutdown()
+
+    def deal(self, indices: list[int]) -> None:
+        """Start on this rank's share of the chunks, which all ranks list alike."""
+        self._waiting.extend(indices[self._comm.rank :: self._comm.size])
+        self._jobs += [self._pool.submit(self._work) for _ in range(self._threads)]
+
+    def even_out(self) -> None:
+        """Deal again if a rank is running short, since no two are equally fast. Collective."""
+        lengths = self._comm.allgather(len(self._waiting))
+        if max(lengths) > 2 * min(lengths) + 1:
+            with self._turn:
+                returned, self._waiting = list(self._waiting), deque()
+            self.deal(sorted(index for part in self._comm.allgather(returned) for index in part))
+
+    def _work(self) -> None:
+        case, size = self._scheme.scaled.case, self._scheme.chunk_size
+        while True:
+            with self._turn:
+                if not self._waiting:
+                    return
+                index = self._waiting.popleft()
+            count = min(size, case.particles.count - index * size)
+            kept = int(np.clip(kept_particles(case) - index * size, 0, count))
+            log = self._scheme.run(index * size, count, kept, self._stop)
+            if self._stop[0]:
+                return
+            self._finished.put(Chunk.of(index, log, case))
+
+    def wait(self, seconds: float) -> bool:
+        """Whether all work was done within that time."""
+        return not wait(self._jobs, seconds).not_done
+
+    def collect(self) -> list[Chunk]:
+        for job in [job for job in self._jobs if job.done()]:
+            self._jobs.remove(job)
+            job.result()  # raises what the thread raised
+        return [self._finished.get() for _ in range(self._finished.qsize())]
