@@ -1,6 +1,6 @@
 """Packs: one number for each of several lanes, as a Numba type that LLVM keeps in vector registers.
 
-Arithmetic, comparisons, ``np.sqrt``, ``np.rint`` and ``abs`` act lane by lane, and a plain number
+Arithmetic, comparisons, rounding, ``np.sqrt`` and ``abs`` act lane by lane, and a plain number
 takes the type of the pack that it meets. The functions here take plain numbers as well, so one
 helper serves a single particle and a pack of them.
 """
@@ -150,6 +150,7 @@ for _name, _symbol in {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "=="}
 _define(operator.neg, _instruction("fneg", "neg"), arity=1)
 _define(operator.invert, _instruction("", "not_"), arity=1)
 _define(np.sqrt, _llvm_function("sqrt"), arity=1)
+_define(np.floor, _llvm_function("floor"), arity=1)
 _define(np.rint, _llvm_function("rint"), arity=1)
 _define(abs, _llvm_function("fabs"), arity=1)
 
@@ -191,6 +192,19 @@ def last_lane(_: Any, condition: Any, count: Any) -> Any:
         return builder.sub(bits.type(63), builder.ctlz(bits, cgutils.false_bit))
 
     return types.int64(condition, types.int64), generate
+
+
+@intrinsic
+def anywhere(_: Any, condition: Any) -> Any:
+    """Whether the condition holds in any lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        bits = builder.bitcast(
+            arguments[0], ir.IntType(WIDTH if isinstance(condition, Pack) else 1)
+        )
+        return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+    return types.boolean(condition), generate
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:

@@ -5,10 +5,13 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from numpy import float32 as f32
+from numpy.typing import NDArray
 from scipy import special
 
 from fpcloak.arrays import Array
 from fpcloak.particles.jit import inlined
+from fpcloak.particles.packs import cast, four_at
 from fpcloak.particles.streams import (
     DETAIL,
     Key,
@@ -31,7 +34,7 @@ class Ball(NamedTuple):
 
     wavenumbers: Array
     amplitudes: Array
-    exit_times: Array
+    exit_times: NDArray[np.float32]
     mode: Array  # J₀(x) in 2D and sin(x)/x in 3D
 
 
@@ -47,7 +50,8 @@ def unit_ball(dimension: int) -> Ball:
     roots = (-np.log(np.exp(-np.outer(t, k**2)) @ survivors)) ** 0.25
     exit_times = np.interp(np.linspace(0, LAST_ROOT, _QUANTILES + 1), roots, t)
     x = np.arange(k[-1] * _MODE_STEPS + 2) / _MODE_STEPS
-    return Ball(k, amplitudes, exit_times, special.j0(x) if dimension == 2 else np.sinc(x / np.pi))
+    mode = special.j0(x) if dimension == 2 else np.sinc(x / np.pi)
+    return Ball(k, amplitudes, exit_times.astype(f32), mode)
 
 
 @inlined
@@ -57,16 +61,18 @@ def _interpolated(table: Array, place: float) -> float:
 
 
 @inlined
-def exit_time(ball: Ball, word: np.uint32) -> float:
-    root = np.sqrt(np.sqrt(exponential(word)))
-    return _interpolated(ball.exit_times, root * (_QUANTILES / LAST_ROOT))
+def exit_time(ball: Ball, word: np.uint32) -> f32:
+    place = np.sqrt(np.sqrt(exponential(word))) * f32(_QUANTILES / LAST_ROOT)
+    row = cast(place, np.int32)
+    below, above, _, _ = four_at(ball.exit_times, row, 0)
+    return below + (place - cast(row, f32)) * (above - below)
 
 
 @inlined
 def any_direction(word: np.uint32, spare: np.uint32, dimension: int) -> Vector:
     x, y = on_circle(word)
-    z = 2 * uniform(spare) - 1 if dimension == 3 else 0.0
-    return math.sqrt(1 - z * z) * x, math.sqrt(1 - z * z) * y, z
+    z = cast(cast(spare, np.int32), f32) * f32(2.0**-31) if dimension == 3 else f32(0)
+    return np.sqrt(f32(1) - z * z) * x, np.sqrt(f32(1) - z * z) * y, z
 
 
 @inlined

@@ -15,7 +15,7 @@ from numpy import float32 as f32
 from numpy import int32 as i32
 
 from fpcloak.particles.jit import inlined
-from fpcloak.particles.packs import cast, shaped_like, viewed, where
+from fpcloak.particles.packs import cast, common_type, shaped_like, viewed, where
 
 type Key = tuple[np.uint32, np.uint32]
 
@@ -30,7 +30,7 @@ _PARITY = 0x1BD11BDA
 @intrinsic
 def _threefry(_: Any, key0: Any, key1: Any, counter0: Any, counter1: Any) -> Any:
     # Written as LLVM instructions because Numba widens all integer arithmetic to 64 bits.
-    kind = shaped_like(key0, types.uint32)
+    kind = shaped_like(common_type(key0, counter0), types.uint32)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         def word(number: int) -> Any:

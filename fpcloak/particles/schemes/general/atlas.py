@@ -1,12 +1,9 @@
 """The root of the tensor, the drift and the longest step, tabulated for each zone."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
 from numpy import float32 as f32
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
@@ -16,17 +13,15 @@ from fpcloak.model.general.medium import GeneralMedium
 from fpcloak.model.general.patches import Function, Patches, extended, fitted
 from fpcloak.model.general.zones import Material
 from fpcloak.model.media.tensors import determinants, inverses, square_roots
-from fpcloak.particles.jit import inlined, larger, smaller
-from fpcloak.particles.schemes.general.metric import COLUMNS, ROWS, Matrix, vector_at
-from fpcloak.particles.vectors import Vector, times
+from fpcloak.particles.schemes.general.metric import COLUMNS, ROWS
 
 type Drift = Callable[[Material, Array], Array]
 
 UNLIMITED = 1e30
 # Columns of a zone's row of reals.
-_ROOT, _DRIFT, _STRIDE, _LOW, _DENSITY, _REALS = 0, 6, 9, 10, 13, 16
+ROOT, DRIFT, STRIDE, LOW, DENSITY, _REALS = 0, 6, 9, 10, 13, 16
 # A point's values are padded to fill a vector register.
-_WIDTH = {2: 8, 3: 16}
+WIDTH = {2: 8, 3: 16}
 _FIRST_SIZE = {2: 1 / 16, 3: 1 / 6}
 _MOST_PATCHES = {2: 400_000, 3: 60_000}
 
@@ -53,23 +48,23 @@ def atlas_of(
     entries = 3 * (dimension - 1)
     reals, roots = np.zeros((len(medium.zones), _REALS)), np.full((len(medium.zones), 4), -1)
     trees, strides, rough = [np.empty(0)], [np.empty(0)], []
-    values = [np.empty((0, 3**dimension, _WIDTH[dimension]), dtype=np.float32)]
+    values = [np.empty((0, 3**dimension, WIDTH[dimension]), dtype=np.float32)]
     for zone, material in medium.materials.items():
         function = _tabulated(material, drift)
         if material.uniform:
             constant = function(np.zeros((1, dimension)))
-            reals[zone, _ROOT:][:entries], reals[zone, _DRIFT:][:dimension] = np.split(
+            reals[zone, ROOT:][:entries], reals[zone, DRIFT:][:dimension] = np.split(
                 constant[0], [entries]
             )
-            reals[zone, _STRIDE] = UNLIMITED
+            reals[zone, STRIDE] = UNLIMITED
             continue
         patches, limits = _charted(medium, zone, function, tolerance, change)
         nodes, leaves = sum(map(len, trees)), sum(map(len, values))
-        reals[zone, _LOW:][:dimension] = patches.bounds[0]
-        reals[zone, _DENSITY:][:dimension] = patches.counts / np.ptp(patches.bounds, axis=0)
+        reals[zone, LOW:][:dimension] = patches.bounds[0]
+        reals[zone, DENSITY:][:dimension] = patches.counts / np.ptp(patches.bounds, axis=0)
         roots[zone, : dimension + 1] = nodes, *patches.counts
         trees.append(np.where(patches.tree < 0, patches.tree - leaves, patches.tree + nodes))
-        padding = (0, _WIDTH[dimension] - entries - dimension)
+        padding = (0, WIDTH[dimension] - entries - dimension)
         values.append(np.pad(patches.values.astype(f32), ((0, 0), (0, 0), padding)))
         strides.append(np.minimum(limits, longest / _fastest(patches.values.mean(axis=1))))
         rough += [] if patches.resolved else [material.key]
@@ -190,99 +185,3 @@ def _room_to_finer(patches: Patches, reaches: Array) -> Array:
         apart = np.maximum(distances - radii[coarser], distances / 3)
         room[coarser] = np.minimum(room[coarser], 2 ** (octave + 1) + 0.7 * apart)
     return room
-
-
-@inlined
-def _box_of(atlas: Atlas, zone: int, x: float, axis: int) -> tuple[int, float]:
-    """The first box along an axis that holds a coordinate, and where in that box it is."""
-    place = (x - atlas.reals[zone, _LOW + axis]) * atlas.reals[zone, _DENSITY + axis]
-    place = smaller(larger(place, 0.0), atlas.roots[zone, 1 + axis] - 1e-9)
-    return int(place), place - int(place)
-
-
-@inlined
-def _halved(child: int, t: float) -> tuple[int, float]:
-    upper = int(t >= 0.5)
-    return 2 * child + upper, 2 * t - upper
-
-
-@inlined
-def _lagrange(place: float) -> Vector:
-    t, rest = f32(place), f32(1 - place)
-    return rest * (rest - t), f32(4) * t * rest, t * (t - rest)
-
-
-@intrinsic
-def _weighted_sum(_: Any, values: Any, patch: Any, weights: Any) -> Any:
-    """Σ weights[point]·values[patch, point], as one vector instruction for each point."""
-    points = len(weights)
-    width = _WIDTH[2 if points == 9 else 3]
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        vector, index = ir.VectorType(ir.FloatType(), width), ir.IntType(32)
-        data = context.make_array(values)(context, builder, arguments[0]).data
-        first = builder.mul(arguments[1], arguments[1].type(points))
-        rows, terms = builder.gep(builder.bitcast(data, vector.as_pointer()), [first]), []
-        for point in range(points):
-            weight = builder.insert_element(
-                vector(None), builder.extract_value(arguments[2], point), index(0)
-            )
-            weight = builder.shuffle_vector(weight, weight, ir.VectorType(index, width)(None))
-            row = builder.load(builder.gep(rows, [index(point)]), align=4, typ=vector)
-            terms.append(builder.fmul(weight, row))
-        while len(terms) > 1:  # in a tree, so that the additions do not wait for each other
-            terms = [*terms[2:], builder.fadd(*terms[:2])]
-        total = builder.fpext(terms[0], ir.VectorType(ir.DoubleType(), width))
-        entries = [builder.extract_element(total, index(k)) for k in range(width)]
-        return context.make_tuple(builder, signature.return_type, entries)
-
-    return types.UniTuple(types.float64, width)(values, types.int64, weights), generate
-
-
-@inlined
-def _outer(first: Vector, second: Vector) -> tuple:
-    return times(first[0], second) + times(first[1], second) + times(first[2], second)
-
-
-@inlined
-def _in_2d(values: Array, patch: int, x: float, y: float) -> tuple[Matrix, Vector]:
-    v = _weighted_sum(values, patch, _outer(_lagrange(x), _lagrange(y)))
-    return (v[0], v[1], v[2], 0.0, 0.0, 1.0), (v[3], v[4], 0.0)
-
-
-@inlined
-def _in_3d(values: Array, patch: int, x: float, y: float, z: float) -> tuple[Matrix, Vector]:
-    (a, b, c), along_y, along_z = _lagrange(x), _lagrange(y), _lagrange(z)
-    weights = _outer(times(a, along_y), along_z) + _outer(times(b, along_y), along_z)
-    v = _weighted_sum(values, patch, weights + _outer(times(c, along_y), along_z))
-    return (v[0], v[1], v[2], v[3], v[4], v[5]), (v[6], v[7], v[8])
-
-
-@inlined
-def medium_at(
-    atlas: Atlas, zone: int, point: Vector, dimension: int
-) -> tuple[Matrix, Vector, float]:
-    """√D, the drift and the longest reduced step."""
-    node, row = atlas.roots[zone, 0], atlas.reals[zone]
-    if node < 0:
-        third = vector_at(row, _ROOT + 3, 3) if dimension == 3 else (0.0, 0.0, 1.0)
-        root = (row[_ROOT], row[_ROOT + 1], row[_ROOT + 2], third[0], third[1], third[2])
-        return root, vector_at(row, _DRIFT, dimension), row[_STRIDE]
-    (i, x), (j, y) = _box_of(atlas, zone, point[0], 0), _box_of(atlas, zone, point[1], 1)
-    box, z = i * atlas.roots[zone, 2] + j, 0.0
-    if dimension == 3:
-        k, z = _box_of(atlas, zone, point[2], 2)
-        box = box * atlas.roots[zone, 3] + k
-    entry = atlas.tree[node + box]
-    while entry >= 0:
-        child, x = _halved(0, x)
-        child, y = _halved(child, y)
-        if dimension == 3:
-            child, z = _halved(child, z)
-        entry = atlas.tree[entry + child]
-    patch, stride = -1 - entry, np.float64(atlas.strides[-1 - entry])
-    if dimension == 2:
-        root, drift = _in_2d(atlas.values, patch, x, y)
-    else:
-        root, drift = _in_3d(atlas.values, patch, x, y, z)
-    return root, drift, stride

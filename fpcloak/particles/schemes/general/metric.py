@@ -1,7 +1,8 @@
 """Symmetric matrices as tuples (xx, xy, yy, xz, yz, zz). In 2D the last three are 0, 0 and 1."""
 
-import math
 from typing import Any
+
+import numpy as np
 
 from fpcloak.particles.jit import inlined, larger
 from fpcloak.particles.vectors import Vector, dot, times
@@ -48,13 +49,13 @@ def largest_eigenvalue(m: Matrix, dimension: int) -> float:
     """Exact in 2D, and Gershgorin's bound in 3D."""
     xx, xy, yy, xz, yz, zz = m
     if dimension == 2:
-        return (xx + yy) / 2 + math.sqrt((xx - yy) ** 2 / 4 + xy * xy)
+        return (xx + yy) / 2 + np.sqrt((xx - yy) * (xx - yy) * 0.25 + xy * xy)
     return larger(larger(xx + abs(xy) + abs(xz), yy + abs(xy) + abs(yz)), zz + abs(xz) + abs(yz))
 
 
 @inlined
 def length(v: Vector) -> float:
-    return math.sqrt(dot(v, v))
+    return np.sqrt(dot(v, v))
 
 
 @inlined
@@ -76,3 +77,9 @@ def across(v: Vector, dimension: int) -> tuple[Vector, Vector]:
 @inlined
 def vector_at(row: Any, first: int, dimension: int) -> Vector:
     return 1.0 * row[first], 1.0 * row[first + 1], 1.0 * row[first + 2] if dimension == 3 else 0.0
+
+
+@inlined
+def matrix_at(row: Any, first: int, dimension: int) -> Matrix:
+    third = vector_at(row, first + 3, 3) if dimension == 3 else (0.0, 0.0, 1.0)
+    return vector_at(row, first, 3) + third

@@ -16,7 +16,7 @@ from fpcloak.particles.schemes.general.edge_hops import (
     pace_along,
     share_ratio,
 )
-from fpcloak.particles.schemes.general.forecast import exit_of, words_of_step
+from fpcloak.particles.schemes.general.forecast import words_of_step
 from fpcloak.particles.schemes.general.metric import (
     applied,
     length,
@@ -154,32 +154,34 @@ def any_step(
     landed_on: int,
     clocks: tuple[float, int, int, int],
     key: Key,
-    forecast: Array,
+    free_exit: tuple[float, Vector],
     modes: Array,
     dimension: int,
-) -> tuple[Vector, int, int, float, int]:
-    """The new point, its zone, the edge that it is on, the time, and the count of other draws."""
+) -> tuple[Vector, int, int, float, int, bool]:
+    """The new point, its zone, the edge that it is on, the time, and the count of other draws.
+
+    The last value says whether the step was in an open field.
+    """
     time, stage, steps, draws = clocks
-    words = words_of_step(key, steps)
     if landed_on != NO_EDGE:
-        spare = random_words(key, steps, BRIDGE)
+        words, spare = words_of_step(key, steps), random_words(key, steps, BRIDGE)
         point, zone, duration = _leave_edge(world, landed_on, point, time, words, spare, dimension)
-        return point, zone, NO_EDGE, time + duration, draws
+        return point, zone, NO_EDGE, time + duration, draws, False
     view = view_from(world, zone, point, time, dimension)
     if dimension == 2 and view.edge != NO_EDGE:
         corner, vertex = _corner_beside(world, view.edge, zone, point)
         if corner != NO_CORNER:
-            offset, chance = minus(point, vertex, 2), uniform(words[0])
+            offset, chance = minus(point, vertex, 2), uniform(words_of_step(key, steps)[0])
             offset, zone, duration = corner_hop(world.corners, corner, offset, chance, modes)
-            return moved(vertex, 1.0, offset), zone, NO_EDGE, time + duration, draws
+            return moved(vertex, 1.0, offset), zone, NO_EDGE, time + duration, draws, False
     back = view.at_edge / math.sqrt(dimension)
     if view.distance < back and is_over(world.terrain, view.edge, point, view.root, dimension):
+        words = words_of_step(key, steps)
         point, duration, landed = approach(
             world.terrain, view.edge, zone, point, view.root, view.drift, back, words, dimension
         )
-        return point, zone, view.edge if landed else NO_EDGE, time + duration, draws
+        return point, zone, view.edge if landed else NO_EDGE, time + duration, draws, False
     left = world.times[stage] - time
-    point, duration, draws = _ball_step(
-        world, view, point, left, exit_of(forecast, steps), key, draws, dimension
-    )
-    return point, zone, NO_EDGE, time + duration if duration < left else world.times[stage], draws
+    point, duration, draws = _ball_step(world, view, point, left, free_exit, key, draws, dimension)
+    time = time + duration if duration < left else world.times[stage]
+    return point, zone, NO_EDGE, time, draws, view.in_open_field

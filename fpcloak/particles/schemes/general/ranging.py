@@ -3,7 +3,10 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from fpcloak.particles.jit import inlined, larger, smaller
+from fpcloak.particles.packs import cast
 from fpcloak.particles.schemes.general.metric import (
     Matrix,
     applied,
@@ -52,9 +55,22 @@ def in_box(terrain: Terrain, point: Vector, dimension: int) -> Vector:
 
 
 @inlined
-def _cell_along(terrain: Terrain, x: float, axis: int) -> tuple[int, float]:
+def _wrapped(terrain: Terrain, x: float, axis: int) -> float:
+    side = 2 * terrain.half_sides[axis]
+    return x - side * np.rint(x * (1 / side))
+
+
+@inlined
+def wrapped(terrain: Terrain, point: Vector, dimension: int) -> Vector:
+    """The same without a branch, for a point that is clear of all other walls."""
+    z = _wrapped(terrain, point[2], 2) if dimension == 3 else 0.0
+    return _wrapped(terrain, point[0], 0), _wrapped(terrain, point[1], 1), z
+
+
+@inlined
+def _cell_along(terrain: Terrain, x: float, axis: int) -> tuple[float, float]:
     half, count = terrain.half_sides[axis], terrain.counts[axis]
-    cell = max(min(int((x + half) * (count / (2 * half))), count - 1), 0)
+    cell = np.floor(larger(smaller((x + half) * (count / (2 * half)), count - 1.0), 0.0))
     return cell, x + half - (cell + 0.5) * (2 * half / count)
 
 
@@ -62,8 +78,9 @@ def _cell_along(terrain: Terrain, x: float, axis: int) -> tuple[int, float]:
 def cell_of(terrain: Terrain, point: Vector, dimension: int) -> tuple[int, float]:
     """The cell of the grid, and the distance from its centre."""
     (i, x), (j, y) = _cell_along(terrain, point[0], 0), _cell_along(terrain, point[1], 1)
-    k, z = _cell_along(terrain, point[2], 2) if dimension == 3 else (0, 0.0)
-    return (i * terrain.counts[1] + j) * terrain.counts[2] + k, length((x, y, z))
+    k, z = _cell_along(terrain, point[2], 2) if dimension == 3 else (0.0, 0.0)
+    cell = (i * terrain.counts[1] + j) * terrain.counts[2] + k
+    return cast(cell, np.int32), length((x, y, z))
 
 
 @inlined
@@ -151,17 +168,17 @@ def ranged(
     tensor: Matrix,
     metric: Matrix,
     fastest: float,
-    interest: float,
+    interest: tuple[float, float],
     dimension: int,
 ) -> tuple[int, float, float]:
     """The nearest edge of a zone that a cell lists, its reduced distance, and that of the next.
 
-    ``metric`` is the tensor's inverse and ``fastest`` the root of its largest eigenvalue. Edges
-    further than ``interest`` are left out.
+    ``metric`` is the tensor's inverse and ``fastest`` the root of its largest eigenvalue. Each
+    of the two distances is sought only as far as its ``interest``.
     """
-    nearest, first, second = NO_EDGE, interest, interest
+    nearest, (first, second) = NO_EDGE, interest
     for entry in range(terrain.firsts[cell], terrain.firsts[cell + 1]):
-        if terrain.distances[entry] - offset > second * fastest:
+        if terrain.distances[entry] - offset > larger(first, second) * fastest:
             break
         edge = terrain.listed[entry]
         if terrain.integers[edge, ZONE] != zone and terrain.integers[edge, ZONE + 1] != zone:

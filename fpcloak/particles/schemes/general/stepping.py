@@ -15,7 +15,8 @@ from fpcloak.particles.arena import Log, log_end, log_entry, log_snapshot
 from fpcloak.particles.jit import Kernel, inlined, is_raised, larger, smaller
 from fpcloak.particles.schemes.fixed_step.lanes import AUXILIARY, PUBLISHED, Schedule
 from fpcloak.particles.schemes.fixed_step.noise_matrix import Roots, roots_at
-from fpcloak.particles.schemes.general.atlas import Atlas, medium_at
+from fpcloak.particles.schemes.general.atlas import Atlas
+from fpcloak.particles.schemes.general.lookup import medium_at
 from fpcloak.particles.schemes.general.metric import (
     Matrix,
     applied,
@@ -206,7 +207,7 @@ def stepping_kernel(dimension: int, update: int) -> Kernel:
                     tensor,
                     inverse(tensor),
                     fastest,
-                    interest,
+                    (interest, 0.0),
                     dimension,
                 )
                 known = (terrain.horizons[cell] - offset) / fastest

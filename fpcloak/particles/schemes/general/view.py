@@ -3,11 +3,15 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from fpcloak.arrays import Array
 from fpcloak.model.box import WALLS
 from fpcloak.particles.jit import inlined, larger, smaller
-from fpcloak.particles.schemes.general.atlas import UNLIMITED, Atlas, medium_at
+from fpcloak.particles.packs import one_at
+from fpcloak.particles.schemes.general.atlas import UNLIMITED, Atlas
 from fpcloak.particles.schemes.general.corner_hops import Corners
+from fpcloak.particles.schemes.general.lookup import medium_at
 from fpcloak.particles.schemes.general.metric import (
     Matrix,
     applied,
@@ -36,6 +40,8 @@ from fpcloak.particles.vectors import Vector, dot
 _SHORTEST = 1e-11
 # A stay in an ellipse is cut short at this many times its reduced radius squared.
 LONGEST_STAY = 1.3
+# A step in a field is cut to no less than this share before the edges get a closer look.
+_LEAST_SHARE, _ROUNDING_ASIDE = 0.7, 0.999
 _BOTTOM, _UP, _FINEST_BIN = WALLS.index("bottom"), (0.0, 1.0, 0.0), 0.01
 
 
@@ -57,6 +63,7 @@ class View(NamedTuple):
     distance: float
     at_edge: float  # the longest step at that edge
     in_bulk: float  # the longest step that keeps clear of all edges
+    in_open_field: bool  # whether the medium varies, and no edge is near enough to matter
 
 
 @inlined
@@ -64,19 +71,22 @@ def view_from(world: World, zone: int, point: Vector, time: float, dimension: in
     strides, terrain = world.strides, world.terrain
     root, drift, stride = medium_at(world.atlas, zone, point, dimension)
     fastest = largest_eigenvalue(root, dimension)
-    youth = strides.age * math.sqrt(larger(time, strides.earliest))
     if stride >= UNLIMITED:  # then the exit from an ellipse of any size is exact
-        at_edge, in_bulk = smaller(UNIFORM_AGE * youth, strides.longest / fastest), 1 / fastest
+        at_edge = smaller(UNIFORM_AGE * _youth(strides, time), strides.longest / fastest)
+        in_bulk = 1 / fastest
     else:
-        at_edge = in_bulk = smaller(stride * _care_at(terrain, point), youth)
+        at_edge = in_bulk = step_in_field(world, stride, point[1], time)
     cell, offset = cell_of(terrain, point, dimension)
-    carried = LONGEST_STAY * (abs(drift[0]) + abs(drift[1]) + abs(drift[2]))
-    if terrain.clearances[cell] - offset > in_bulk * (1.3 * fastest + in_bulk * carried):
-        return View(root, drift, NO_EDGE, 1.3 * in_bulk, at_edge, in_bulk)
-    tensor = squared(root)
+    if stride < UNLIMITED:
+        # The same rule as in the lanes: there, a step may be held for what its numbers came to.
+        shortened, is_clear = cleared(terrain, cell, offset, in_bulk, fastest, drift)
+        if is_clear:
+            return View(root, drift, NO_EDGE, at_edge, at_edge, shortened, True)
+    tensor, carried = squared(root), _bound_on(drift) > 0
     metric = inverse(tensor)
     speed = math.sqrt(dot(drift, applied(metric, drift))) if carried else 0.0
-    interest = in_bulk * (1.3 + LONGEST_STAY * speed * in_bulk)
+    furthest = in_bulk * (1.3 + LONGEST_STAY * speed * in_bulk)
+    interest = furthest, smaller(furthest, at_edge / MOST_OF_A_GAP)
     edge, first, second = ranged(
         terrain, zone, cell, offset, point, tensor, metric, fastest, interest, dimension
     )
@@ -94,14 +104,36 @@ def view_from(world: World, zone: int, point: Vector, time: float, dimension: in
         first,
         larger(at_edge, _SHORTEST),
         larger(smaller(in_bulk, room), _SHORTEST),
+        False,
     )
 
 
 @inlined
-def _care_at(terrain: Terrain, point: Vector) -> float:
-    """A factor on the steps in a field. The last ones before the bottom decide the bin."""
-    height = point[1] + terrain.half_sides[1]
-    return smaller(0.25 + 1.5 * height, 1.0) if terrain.reactivity[_BOTTOM] > 0 else 1.0
+def _youth(strides: Strides, time: float) -> float:
+    return strides.age * np.sqrt(larger(time, strides.earliest))
+
+
+@inlined
+def step_in_field(world: World, stride: float, y: float, time: float) -> float:
+    """The atlas's stride, shortened while the front is young and where steps decide the bin."""
+    height = y + world.terrain.half_sides[1]
+    least_care = 0.25 if world.terrain.reactivity[_BOTTOM] > 0 else 1.0
+    return smaller(stride * smaller(least_care + 1.5 * height, 1.0), _youth(world.strides, time))
+
+
+@inlined
+def _bound_on(drift: Vector) -> float:
+    return abs(drift[0]) + abs(drift[1]) + abs(drift[2])
+
+
+@inlined
+def cleared(
+    terrain: Terrain, cell: int, offset: float, step: float, fastest: float, drift: Vector
+) -> tuple[float, bool]:
+    """A reduced step, cut so that the grid shows it to meet no edge; and whether enough is left."""
+    reach = step * (fastest + step * LONGEST_STAY * _bound_on(drift))
+    share = _ROUNDING_ASIDE * (one_at(terrain.clearances, cell) - offset) / reach
+    return step * smaller(share, 1.0), share > _LEAST_SHARE
 
 
 @inlined

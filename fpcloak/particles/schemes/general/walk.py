@@ -1,4 +1,4 @@
-"""The ``adaptive`` kernel for any medium: ordinary steps, or a stay in a cloak or on a lattice."""
+"""The ``adaptive`` kernel for any medium, which passes particles to the lanes and back."""
 
 from functools import cache
 from typing import Any
@@ -6,75 +6,33 @@ from typing import Any
 import numpy as np
 
 from fpcloak.arrays import Array, Counts
-from fpcloak.model.solutions import TRAPPED
-from fpcloak.particles.arena import Log, log_end, log_entry, log_snapshot
-from fpcloak.particles.jit import Kernel, inlined, is_raised, stack_array
-from fpcloak.particles.schemes.general.atlas import medium_at
-from fpcloak.particles.schemes.general.cloak_hops import Cloak, drifting_hop, sphere_radius
+from fpcloak.particles.arena import Log
+from fpcloak.particles.jit import Kernel, is_raised, stack_array
+from fpcloak.particles.packs import WIDTH
+from fpcloak.particles.schemes.general.alone import walk_alone
+from fpcloak.particles.schemes.general.cloak_hops import Cloak
 from fpcloak.particles.schemes.general.corner_hops import MOST_MODES
-from fpcloak.particles.schemes.general.forecast import ROWS, STEPS, fill, words_of_step
+from fpcloak.particles.schemes.general.forecast import ROWS
+from fpcloak.particles.schemes.general.lanes import (
+    INTEGERS,
+    LANES,
+    REALS,
+    SINGLES,
+    WORDS,
+    Lanes,
+    Walker,
+    last_held,
+    put_walker,
+    step_together,
+    walker_in,
+)
 from fpcloak.particles.schemes.general.lattice import Lattice
-from fpcloak.particles.schemes.general.lattice_hops import NO_NODE, WORDS, nearby_node, walk_from
-from fpcloak.particles.schemes.general.metric import (
-    length,
-    normalised,
-    vector_at,
-)
-from fpcloak.particles.schemes.general.moves import any_step
-from fpcloak.particles.schemes.general.ranging import (
-    NO_EDGE,
-    in_box,
-)
-from fpcloak.particles.schemes.general.terrain import (
-    ZONE,
-)
+from fpcloak.particles.schemes.general.lattice_hops import WORDS as LATTICE_WORDS
+from fpcloak.particles.schemes.general.metric import vector_at
 from fpcloak.particles.schemes.general.view import World
-from fpcloak.particles.schemes.radial.hops import place_meanwhile
-from fpcloak.particles.schemes.radial.nested_spheres import AT_TRAP
-from fpcloak.particles.streams import (
-    Key,
-    stream_key,
-)
-from fpcloak.particles.vectors import Vector, minus, moved
+from fpcloak.particles.streams import stream_key
 
 _TERMS = MOST_MODES + 1
-
-
-@inlined
-def _cross_cloak(
-    world: World,
-    cloak: Cloak,
-    row: int,
-    point: Vector,
-    clocks: tuple[float, int, int, int],
-    key: Key,
-    particle: int,
-    log: Log,
-) -> tuple[Vector, tuple[float, int, int, int], bool]:
-    """Hop from sphere ``row`` until the particle is outside again, or trapped, or time is up.
-
-    ``clocks`` are the time, the stage, and the counts of steps and of other draws.
-    """
-    spheres, (time, stage, steps, draws) = cloak.spheres, clocks
-    offset = minus(point, cloak.centre, 2)
-    direction = normalised(offset) if length(offset) > 0 else (1.0, 0.0, 0.0)
-    while row >= 0 and stage < len(world.times):
-        if row == spheres.core_sphere or spheres.in_core[row, 1]:
-            log_entry(log, particle, stage, time)
-        words, steps = words_of_step(key, steps), steps + 1
-        on_sphere = moved(cloak.centre, sphere_radius(cloak, row), direction)
-        drift = medium_at(world.atlas, cloak.zone, on_sphere, 2)[1]
-        side, duration, clock, turned = drifting_hop(cloak, row, direction, drift, words)
-        while stage < len(world.times) and time + duration > world.times[stage]:
-            part = clock * (world.times[stage] - time) / duration
-            offset, in_core, draws = place_meanwhile(
-                spheres, cloak.outer_radius, row, 0.0, direction, part, key, draws, 2
-            )
-            log_snapshot(log, particle, stage, moved(cloak.centre, 1.0, offset), in_core)
-            stage += 1
-        time, direction, row = time + duration, turned, spheres.targets[row, side]
-    radius = cloak.core_radius if row == AT_TRAP else cloak.outer_radius + spheres.band
-    return moved(cloak.centre, radius, direction), (time, stage, steps, draws), row == AT_TRAP
 
 
 @cache
@@ -90,59 +48,38 @@ def walk_kernel(dimension: int, with_cloak: bool, with_lattice: bool) -> Kernel:
         log: Log,
         stop: Any,
     ) -> None:
-        terrain, stages = world.terrain, len(world.times)
-        modes = stack_array(1, _TERMS, np.float64)[0]
-        words = stack_array(1, WORDS, np.uint32)[0]
-        forecast = stack_array(ROWS, STEPS, np.float64)
-        for particle in range(len(log.fate)):
-            key, zone = stream_key(seed, first + particle), zones[particle]
-            point = vector_at(starts[particle], 0, dimension)
-            time, stage, steps, draws, landed_on = 0.0, 0, 0, 0, NO_EDGE
-            trapped, foreseen = False, 0
-            while stage < stages and terrain.reactivity[zone] < 0 and not trapped:
-                if is_raised(stop):
-                    return
-                clocks, before = (time, stage, steps, draws), zone
-                if cloak is not None:
-                    on_rim = (
-                        landed_on != NO_EDGE and terrain.integers[landed_on, ZONE] == cloak.zone
-                    )
-                    if on_rim or zone == cloak.zone:
-                        row = cloak.spheres.outermost if on_rim else cloak.spheres.first
-                        point, (time, stage, steps, draws), trapped = _cross_cloak(
-                            world, cloak, row, in_box(terrain, point, 2), clocks, key, particle, log
-                        )
-                        zone, landed_on = cloak.outside, NO_EDGE
-                        continue
-                if terrain.in_core[zone]:
-                    log_entry(log, particle, stage, time)
-                node = NO_NODE
-                if lattice is not None:
-                    node, delay = nearby_node(lattice, point, key, steps)
-                    if node != NO_NODE:
-                        landed_on = NO_EDGE
-                        point, zone, time, steps = walk_from(
-                            lattice, node, time + delay, world.times[stage], key, steps + 1, words
-                        )
-                if node == NO_NODE:
-                    if steps >= foreseen:
-                        foreseen = fill(forecast, world.ball, key, steps, dimension)
-                    point, zone, landed_on, time, draws = any_step(
-                        world, zone, point, landed_on, clocks, key, forecast, modes, dimension
-                    )
-                    steps += 1
-                if landed_on == NO_EDGE:  # an edge's own copy may lie beyond a periodic wall
-                    point = in_box(terrain, point, dimension)
-                while stage < stages and time >= world.times[stage]:
-                    inside = terrain.in_core[zone if terrain.reactivity[zone] < 0 else before]
-                    if inside:
-                        log_entry(log, particle, stage, world.times[stage])
-                    log_snapshot(log, particle, stage, in_box(terrain, point, dimension), inside)
-                    stage += 1
-            if stage < stages:
-                log_end(
-                    log, particle, TRAPPED if trapped else terrain.fate[zone], stage, time, point
-                )
-            log.steps[0] += steps
+        scratch = (
+            stack_array(ROWS, WIDTH, np.float32),
+            stack_array(1, _TERMS, np.float64)[0],
+            stack_array(1, LATTICE_WORDS, np.uint32)[0],
+        )
+        lanes = Lanes(
+            stack_array(REALS, LANES, np.float64),
+            stack_array(SINGLES, LANES, np.float32),
+            stack_array(WORDS, LANES, np.uint32),
+            stack_array(INTEGERS, LANES, np.int64),
+        )
+        # The first ``busy`` lanes are in use, and the first ``unchecked`` of them may be held.
+        started, busy, unchecked = 0, 0, 0
+        while (busy or started < len(log.fate)) and not is_raised(stop):
+            held = last_held(lanes, unchecked)
+            unchecked = max(held, 0)
+            if held >= 0:
+                walker, busy = walker_in(lanes, held, dimension), busy - 1
+                # The last lane fills the gap.
+                put_walker(world, lanes, held, walker_in(lanes, busy, dimension), dimension)
+            elif busy < LANES and started < len(log.fate):
+                key = stream_key(seed, first + started)
+                point = vector_at(starts[started], 0, dimension)
+                walker = Walker(started, key, zones[started], point, 0.0, 0, 0, 0)
+                started += 1
+            else:
+                step_together(world, lanes, busy, dimension)
+                unchecked = busy
+                continue
+            walker, joins = walk_alone(world, cloak, lattice, walker, scratch, log, stop, dimension)
+            if joins:
+                put_walker(world, lanes, busy, walker, dimension)
+                busy += 1
 
     return Kernel(run, f"walk_{dimension}d_{with_cloak:d}{with_lattice:d}")
