@@ -3,15 +3,17 @@
 import math
 
 import numba
+import numpy as np
 
 
 def _loop(tensor):
     @numba.njit(nogil=True)
-    def absorbed_by(generator, count, dt, end, bridge):
-        absorbed = 0
+    def arrival(generator, count, dt, times, bins, bridge):
+        """Π, [time][bin]. The step must divide the times."""
+        absorbed = np.zeros((len(times), bins))
         for _ in range(count):
             x, y = generator.random() - 0.5, 0.5
-            for _ in range(round(end / dt)):
+            for step in range(round(times[-1] / dt)):
                 xx, xy, yy = tensor(x, y)
                 # Under Itô any root of the tensor will do, and this one is the cheapest.
                 dy = math.sqrt(2 * dt * yy) * generator.standard_normal()
@@ -23,11 +25,12 @@ def _loop(tensor):
                 exponent = height * (y + 0.5) / (yy * dt)
                 touched = bridge and exponent < 12 and generator.random() < math.exp(-exponent)
                 if y <= -0.5 or touched:
-                    absorbed += 1
+                    stage = np.searchsorted(times, (step + 0.5) * dt)
+                    absorbed[stage:, min(int((x + 0.5) * bins), bins - 1)] += 1
                     break
-        return absorbed
+        return absorbed * bins / count
 
-    return absorbed_by
+    return arrival
 
 
 @numba.njit

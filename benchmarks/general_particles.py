@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from itertools import product
 from pathlib import Path
 
@@ -23,19 +24,12 @@ sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from random_media import random_case
 from support import CORES, GENERAL
 
-PARTS = ["bias", "random", "convex", "whole", "euler", "scaling", "regions", "maps"]
 
-parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("part", choices=PARTS)
-parser.add_argument("names", nargs="*", help="of cases or maps, or seeds; all by default")
-parser.add_argument("--count", type=float, default=1e6, help="particles in each run")
-parser.add_argument("--tolerance", type=float, nargs="+", default=[fp.ParticleSettings.tolerance])
-parser.add_argument("--threads", type=int)
-flags = parser.parse_args()
-
-
-def tables_of(name, count=flags.count):
-    changes = {"particles.count": int(count), "particles.tolerance": flags.tolerance[0]}
+def tables_of(name, count=None):
+    changes = {
+        "particles.count": int(count or flags.count),
+        "particles.tolerance": flags.tolerance[0],
+    }
     # Each case has its own seed, so that their errors are independent.
     changes |= {"particles.seed": list(GENERAL).index(name), "particles.keep": 0}
     return with_changes(GENERAL[name]["case"], changes)
@@ -116,40 +110,56 @@ def whole():
     print(f"Largest peak: {resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1e6:.2f} GB")
 
 
-def euler():
-    """Against a scalar loop, whose step is the largest with a bias of 10⁻³ in A(0.5).
+def largest_error(name, arrival):
+    """In the fraction that any stretch of the bottom has taken, at any time."""
+    errors = (arrival - GENERAL[name]["arrival"]) / arrival.shape[1]
+    return np.ptp(np.pad(errors.cumsum(axis=1), ((0, 0), (1, 0))), axis=1).max()
 
-    That step is extrapolated from coarse ones, whose bias stands clear of the noise.
+
+def loop_at_bias(name, bias, bridge):
+    """The step that has this bias, extrapolated from coarse ones, and its seconds a particle."""
+    output, generator = GENERAL[name]["case"]["output"], np.random.default_rng(0)
+    times = np.array(output["times"])
+
+    def run(count, dt):
+        return LOOPS[name](generator, count, dt, times, output["bins"], bridge)
+
+    # Walls tested only at the ends of steps, and jumps, cost the root of the step.
+    order = 1.0 if bridge and "field" in name else 0.5
+    steps = times[0] / (np.array([2, 4, 8]) if order == 1 else np.array([16, 32, 64]))
+    errors = np.array([largest_error(name, run(int(flags.count), dt)) for dt in steps])
+    size = errors @ steps**order / np.sum(steps ** (2 * order))
+    step = times[0] / math.floor(times[0] / (bias / size) ** (1 / order))
+    few = min(math.ceil(2e8 * step), int(flags.count))
+    print(f"  errors {np.round(errors, 4)} at steps {steps}, so Δt = {step:.1e}")
+    return timed(run, few, step)[1] / few
+
+
+def euler():
+    """Against a scalar loop, whose step is the largest that has our default bias.
+
+    Both biases are extrapolated from coarse runs, where they stand clear of the noise.
     """
-    generator = np.random.default_rng(0)
-    for name, loop in LOOPS.items():
-        case = fp.Case.from_dict(tables_of(name, 20_000))
-        fp.simulate(case.updated({"particles.count": 1}))
-        ours = timed(fp.simulate, case, threads=1)[1] / case.particles.count
-        exact, count = GENERAL[name]["absorbed_by_wall"]["bottom"][2], int(flags.count)
-        for bridge in (False, True):
-            steps = np.array([0.02, 0.01, 0.005, 0.0025]) / (1 if bridge else 4)
-            errors = [loop(generator, count, dt, 0.5, bridge) / count - exact for dt in steps]
-            # Walls tested only at the ends of steps, and jumps, cost the root of the step.
-            order = 1.0 if bridge and "field" in name else 0.5
-            size = abs(errors @ steps**order) / np.sum(steps ** (2 * order))
-            step = (1e-3 / size) ** (1 / order)
-            few = min(math.ceil(2e8 * step), count)
-            theirs = timed(loop, generator, few, step, case.times[-1], bridge)[1] / few
-            print(
-                f"{name}, {'with a bridge test' if bridge else 'plain'}: errors "
-                f"{np.round(errors, 4)} at steps {steps}, so Δt = {step:.1e}. "
-                f"{1e6 * theirs:.0f} µs a particle against {1e6 * ours:.0f}: {theirs / ours:.1f}×",
-                flush=True,
-            )
+    coarser = 16
+    for name in flags.names or LOOPS:
+        case = fp.Case.from_dict(tables_of(name))
+        coarse = case.updated({"particles.tolerance": coarser * case.particles.tolerance})
+        bias = largest_error(name, fp.simulate(coarse).particles.arrival) / coarser
+        few = case.updated({"particles.count": 100_000})
+        ours = timed(fp.simulate, few, threads=1)[1] / few.particles.count
+        print(f"{name}: a bias of {bias:.1e} in {1e6 * ours:.0f} µs a particle")
+        for label, bridge in {"plain": False, "with a bridge test": True}.items():
+            theirs = loop_at_bias(name, bias, bridge)
+            print(f"  {label}: {1e6 * theirs:.0f} µs, {theirs / ours:.2f}×", flush=True)
 
 
 def scaling():
+    """The best of three rounds, in which the layouts take turns."""
+    layouts = ({}, {"threads": 2}, {"ranks": 2})
     for name in flags.names or LOOPS:
-        alone, threads, ranks = (
-            in_fresh_process("simulate", tables_of(name), **layout)[0]
-            for layout in ({}, {"threads": 2}, {"ranks": 2})
-        )
+        run = partial(in_fresh_process, "simulate", {}, tables=tables_of(name))
+        rounds = [[run(**layout)[0] for layout in layouts] for _ in range(3)]
+        alone, threads, ranks = np.min(rounds, axis=0)
         print(
             f"{name}: {alone:.1f} s. Two threads {alone / threads:.2f}×, ranks {alone / ranks:.2f}×"
         )
@@ -162,8 +172,8 @@ def regions():
         centres = (np.indices((side, side)).reshape(2, -1).T[:count] + 0.5) / side - 0.5
         disc = {"shape": "disc", "radius": 0.25 / side, "diffusivity": [2.0, 0.9, 0.6]}
         tables = {"region": [disc | {"centre": centre} for centre in centres.tolist()]}
-        tables["particles"] = {"count": int(flags.count)}
-        seconds, peak, _ = in_fresh_process("simulate", tables)
+        changes = {"particles.count": int(flags.count)}
+        seconds, peak, _ = in_fresh_process("simulate", changes, tables=tables)
         print(f"{count} regions: {seconds:.1f} s, {peak:.2f} GB", flush=True)
 
 
@@ -196,4 +206,14 @@ def maps():
         )
 
 
-globals()[flags.part]()
+parts = {
+    part.__name__: part for part in (bias, random, convex, whole, euler, scaling, regions, maps)
+}
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("part", choices=parts)
+parser.add_argument("names", nargs="*", help="of cases or maps, or seeds; all by default")
+parser.add_argument("--count", type=float, default=1e6, help="particles in each run")
+parser.add_argument("--tolerance", type=float, nargs="+", default=[fp.ParticleSettings.tolerance])
+parser.add_argument("--threads", type=int)
+flags = parser.parse_args()
+parts[flags.part]()

@@ -29,9 +29,8 @@ _RUN = """
 import json, re, resource, sys
 import fpcloak as fp
 from mpi4py import MPI
-method, changes, threads = json.loads(sys.argv[1])
-whole_tables = any("." not in key for key in changes)
-case = fp.Case.from_dict(changes) if whole_tables else fp.Case().updated(changes)
+method, tables, changes, threads = json.loads(sys.argv[1])
+case = fp.Case.from_dict(tables).updated(changes)
 result = getattr(fp, method)(case, threads=threads)
 part = result.fem or result.particles
 if sys.platform == "linux":  # where getrusage would count the parent's peak too
@@ -44,12 +43,13 @@ if fp.is_root():
 """
 
 
-def in_fresh_process(method, changes, ranks=1, threads=1):
+def in_fresh_process(method, changes, ranks=1, threads=1, tables=None):
     """The compute time, the peak memory of a rank [GB], and the unknowns.
 
-    ``changes`` are keys of the paper's case, or the whole tables of another.
+    ``changes`` are keys of the case that has these ``tables``, which is by default the paper's.
     """
     launcher = [Path(sys.executable).with_name("mpirun"), "-n", str(ranks)] if ranks > 1 else []
-    command = [*launcher, sys.executable, "-c", _RUN, json.dumps([method, changes, threads])]
+    arguments = json.dumps([method, tables or {}, changes, threads])
+    command = [*launcher, sys.executable, "-c", _RUN, arguments]
     done = subprocess.run(command, capture_output=True, text=True, check=True, env=os.environ)
     return json.loads(done.stdout)

@@ -17,7 +17,7 @@ from fpcloak.inputs.casefile import read_tables
 from fpcloak.model.box import WALLS, Box
 from fpcloak.model.cloaks import PAPER_RADII, Cloak, NoCloak, NonlinearCloak
 from fpcloak.model.fem_settings import FEM_DEFAULTS, FemSettings
-from fpcloak.model.forms import Form, alpha_of, checked_form
+from fpcloak.model.forms import Form, alpha_of, checked_form, has_variable_friction
 from fpcloak.model.general.building import (
     check_drift_at_ring,
     check_fixed_steps,
@@ -308,7 +308,7 @@ class Case:
             )
         if self.is_radial or self.is_record:
             return
-        variable_friction = self.mass > 0 and self.alpha != 0
+        variable_friction = has_variable_friction(self.mass, self.form)
         check_fixed_steps(self.general, variable_friction)
         if variable_friction and self.particles.scheme != "paper" and self._radial(1.0).singular:
             raise InputError(

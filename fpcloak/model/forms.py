@@ -30,3 +30,8 @@ def form_label(form: Form) -> str:
         return NAMES[form]
     named = [NAMES[name] for name, alpha in CONVENTIONS.items() if alpha == form]
     return named[0] if named else f"α = {form:g}"
+
+
+def has_variable_friction(mass: float, form: Form) -> bool:
+    """With inertia, ``ito`` has a constant friction, and ``anti-ito`` one that goes as 1/D."""
+    return mass > 0 and alpha_of(form) != 0

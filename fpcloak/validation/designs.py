@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -106,12 +106,17 @@ class Bench:
     def __init__(self, lab: Lab) -> None:
         self.lab = lab
 
+    @cached_property
+    def _matched_gain(self) -> float:
+        """That cloak is built for the line source, whatever it then meets."""
+        return matched_gain(self.lab.case({}), comm=self.lab.comm)
+
     def _sized(self, changes: Changes) -> Changes:
         sizes = self.lab.sizes.designs
         sized: Changes = {"output.times": TIMES, "particles.keep": 0}
         sized["fem.tolerance"] = sizes.fem_tolerance
-        if changes.get("cloak.gain") == "matched":  # built for the line source, whatever comes
-            changes = changes | {"cloak.gain": matched_gain(self.lab.case({}), comm=self.lab.comm)}
+        if changes.get("cloak.gain") == "matched":
+            changes = changes | {"cloak.gain": self._matched_gain}
         stepped = bool(changes.keys() & _STEPPING)
         if changes.get("cloak.kind") in ("diamond", "convex"):
             count = sizes.planar_fixed_step_count if stepped else sizes.planar_count

@@ -7,6 +7,7 @@ import pytest
 from support import GENERAL, ROOT, general_case, launch
 
 import fpcloak as fp
+from fpcloak.particles.schemes.choice import scheme_for
 from fpcloak.report.wording import verdict_lines
 
 TENSOR = [2.0, 0.9, 0.6]
@@ -112,6 +113,24 @@ def test_a_small_target_is_found_in_the_narrow_capture_time(dimension, radius, a
     }
     times = fp.simulate(fp.Case.from_dict(tables | {"particles": QUICK})).particles.tracks.exit_time
     assert times.mean() == pytest.approx(asymptote, abs=4 * times.std() / np.sqrt(len(times)))
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_a_path_in_a_field_does_not_depend_on_its_lane_or_its_neighbours(dimension):
+    tables = {
+        "box": {"dimension": dimension},
+        "medium": {"diffusivity": "1 + 2*exp(-200*(x^2 + y^2))", "drift": [3, 0, 0][:dimension]},
+        "source": {"kind": "point", "position": [0.1, 0.3, 0][:dimension]},
+        "particles": {"tolerance": 4e-3},
+    }
+    scheme, go = scheme_for(fp.Case.from_dict(tables)), np.zeros(1, dtype=np.uint8)
+    whole = scheme.run(0, 200, 200, go)
+    parts = [scheme.run(first, count, count, go) for first, count in [(0, 1), (1, 18), (19, 181)]]
+    for name in ("fate", "exit_time", "exit_position", "snapshots"):
+        joined = np.concatenate([getattr(part, name) for part in parts], int(name == "snapshots"))
+        np.testing.assert_array_equal(joined, getattr(whole, name))
+    assert sum(part.steps[0] for part in parts) == whole.steps[0]
+    assert len(np.unique(whole.exit_time)) > 150
 
 
 def test_ranks_and_threads_change_nothing():

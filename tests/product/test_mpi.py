@@ -40,6 +40,30 @@ def test_ranks_and_threads_change_nothing(tmp_path, ranks, scheme):
         np.testing.assert_equal(vars(parallel.particles.tracks), vars(particles.tracks))
 
 
+def test_a_slow_rank_leaves_its_chunks_to_the_others():
+    code = """
+import time
+import fpcloak as fp
+from fpcloak.particles.schemes.choice import Scheme
+from fpcloak.runtime.mpi import world
+run, firsts = Scheme.run, []
+def slow_on_rank_1(scheme, first, count, kept, stop):
+    if not stop[0]:
+        firsts.append(first)
+        time.sleep(world().rank)
+    return run(scheme, first, count, kept, stop)
+Scheme.run = slow_on_rank_1
+steps = fp.simulate(fp.Case().updated({"particles.count": 200_000}), threads=1).particles.steps
+shares = world().gather(len(firsts))
+fp.is_root() and print(steps, *shares)
+"""
+    done = launch("-c", code, ranks=2)
+    assert done.returncode == 0, done.stderr
+    steps, fast, slow = map(int, done.stdout.split())
+    assert steps == fp.simulate(case(particles_count=200_000)).particles.steps
+    assert fast + slow == 25 and fast > 2 * slow
+
+
 def test_a_particles_path_does_not_depend_on_the_count():
     for keys in ({}, {"particles_scheme": "paper", "particles_dt": 1e-3}):
         few, many = (fp.simulate(case(particles_count=n, **keys)).particles for n in (7, 5000))

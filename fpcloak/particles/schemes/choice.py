@@ -9,6 +9,7 @@ from numpy import float32 as f32
 from numpy.typing import NDArray
 
 from fpcloak.model.case import Case
+from fpcloak.model.forms import has_variable_friction
 from fpcloak.model.scaled import ScaledCase
 from fpcloak.particles.arena import Arena, Log
 from fpcloak.particles.jit import Kernel
@@ -101,7 +102,7 @@ def _fixed_step(scaled: ScaledCase, merging: float) -> Scheme:
         update = lanes.AUXILIARY if case.alpha and medium.shells else lanes.ITO
     else:
         update = lanes.PUBLISHED if case.particles.scheme == "paper" else lanes.RELAXED
-    variable_friction = case.mass > 0 and case.alpha != 0
+    variable_friction = has_variable_friction(case.mass, case.form)
     # Friction that is not integrable at the ring stops any velocity, but a finite step could
     # cross it, so the default scheme reflects there.
     sealed = update == lanes.RELAXED and variable_friction and medium.singular

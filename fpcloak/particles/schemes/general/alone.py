@@ -27,9 +27,7 @@ from fpcloak.particles.schemes.general.ranging import (
     NO_EDGE,
     in_box,
 )
-from fpcloak.particles.schemes.general.terrain import (
-    ZONE,
-)
+from fpcloak.particles.schemes.general.terrain import ZONE, Terrain
 from fpcloak.particles.schemes.general.view import World
 from fpcloak.particles.schemes.radial.hops import place_meanwhile
 from fpcloak.particles.schemes.radial.nested_spheres import AT_TRAP
@@ -77,6 +75,15 @@ def _cross_cloak(
 
 
 @inlined
+def _touches_core(terrain: Terrain, edge: int) -> bool:
+    """A path that touches an interface is at once on both sides, whichever it then leaves to."""
+    if edge == NO_EDGE:
+        return False
+    left, right = terrain.integers[edge, ZONE], terrain.integers[edge, ZONE + 1]
+    return terrain.in_core[left] or terrain.in_core[right]
+
+
+@inlined
 def walk_alone(
     world: World,
     cloak: Cloak | None,
@@ -109,7 +116,7 @@ def walk_alone(
                 )
                 zone, landed_on = cloak.outside, NO_EDGE
                 continue
-        if terrain.in_core[zone]:
+        if terrain.in_core[zone] or _touches_core(terrain, landed_on):
             log_entry(log, particle, stage, time)
         node = NO_NODE
         if lattice is not None:

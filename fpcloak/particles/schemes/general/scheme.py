@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from fpcloak.model.box import WALLS
+from fpcloak.model.forms import has_variable_friction
 from fpcloak.model.general.zones import Material
 from fpcloak.model.scaled import ScaledCase
 from fpcloak.particles.jit import Kernel
@@ -41,7 +42,7 @@ def walking(scaled: ScaledCase) -> Prepared:
 
 def stepping(scaled: ScaledCase, schedule: Schedule, merging: float) -> Prepared:
     case, medium = scaled.case, scaled.case.general
-    variable_friction = case.mass > 0 and case.alpha != 0
+    variable_friction = has_variable_friction(case.mass, case.form)
     atlas, rough = atlas_of(medium, Material.forced_drift, 3e-4, 1.0, 1.0)
     course = Course(
         atlas,
