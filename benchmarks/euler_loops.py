@@ -21,10 +21,13 @@ def _loop(tensor):
                 height, x, y = y + 0.5, x + xy / yy * dy + aside, y + dy
                 if y > 0.5:  # back along the conormal
                     x, y = x - 2 * (y - 0.5) * xy / yy, 1 - y
-                x -= math.floor(x + 0.5)
                 exponent = height * (y + 0.5) / (yy * dt)
                 touched = bridge and exponent < 12 and generator.random() < math.exp(-exponent)
-                if y <= -0.5 or touched:
+                absorbs = y <= -0.5 or touched
+                if absorbs:  # where it met the wall, on average
+                    x -= (y + 0.5) * xy / yy
+                x -= math.floor(x + 0.5)
+                if absorbs:
                     stage = np.searchsorted(times, (step + 0.5) * dt)
                     absorbed[stage:, min(int((x + 0.5) * bins), bins - 1)] += 1
                     break

@@ -117,39 +117,38 @@ def largest_error(name, arrival):
 
 
 def loop_at_bias(name, bias, bridge):
-    """The step that has this bias, extrapolated from coarse ones, and its seconds a particle."""
+    """Seconds for each particle at the step that has this bias, extrapolated from a coarse one.
+
+    Testing walls only at the ends of steps costs the root of the step. With a bridge test the loop
+    is granted first order, the best that it can have, though at a jump it has less.
+    """
     output, generator = GENERAL[name]["case"]["output"], np.random.default_rng(0)
-    times = np.array(output["times"])
-
-    def run(count, dt):
-        return LOOPS[name](generator, count, dt, times, output["bins"], bridge)
-
-    # Walls tested only at the ends of steps, and jumps, cost the root of the step.
-    order = 1.0 if bridge and "field" in name else 0.5
-    steps = times[0] / (np.array([2, 4, 8]) if order == 1 else np.array([16, 32, 64]))
-    errors = np.array([largest_error(name, run(int(flags.count), dt)) for dt in steps])
-    size = errors @ steps**order / np.sum(steps ** (2 * order))
-    step = times[0] / math.floor(times[0] / (bias / size) ** (1 / order))
-    few = min(math.ceil(2e8 * step), int(flags.count))
-    print(f"  errors {np.round(errors, 4)} at steps {steps}, so Δt = {step:.1e}")
-    return timed(run, few, step)[1] / few
+    times, order = np.array(output["times"]), 1.0 if bridge else 0.5
+    count, coarse = int(flags.count / (1 if bridge else 5)), times[0] / 32
+    arrival, seconds = timed(LOOPS[name], generator, count, coarse, times, output["bins"], bridge)
+    error = largest_error(name, arrival)
+    step = coarse * (bias / error) ** (1 / order)
+    print(f"  an error of {error:.4f} at Δt = {coarse:.1e}, so Δt = {step:.1e}")
+    return seconds / count * coarse / step
 
 
 def euler():
     """Against a scalar loop, whose step is the largest that has our default bias.
 
-    Both biases are extrapolated from coarse runs, where they stand clear of the noise.
+    Both biases are extrapolated from coarse runs, where they stand clear of the noise. Where ours
+    is under the tolerance, the loop need only meet that.
     """
-    coarser = 16
+    coarser = 8
     for name in flags.names or LOOPS:
         case = fp.Case.from_dict(tables_of(name))
-        coarse = case.updated({"particles.tolerance": coarser * case.particles.tolerance})
-        bias = largest_error(name, fp.simulate(coarse).particles.arrival) / coarser
+        tolerance = case.particles.tolerance
+        coarse = fp.simulate(case.updated({"particles.tolerance": coarser * tolerance}))
+        bias = largest_error(name, coarse.particles.arrival) / coarser
         few = case.updated({"particles.count": 100_000})
         ours = timed(fp.simulate, few, threads=1)[1] / few.particles.count
         print(f"{name}: a bias of {bias:.1e} in {1e6 * ours:.0f} µs a particle")
         for label, bridge in {"plain": False, "with a bridge test": True}.items():
-            theirs = loop_at_bias(name, bias, bridge)
+            theirs = loop_at_bias(name, max(bias, tolerance), bridge)
             print(f"  {label}: {1e6 * theirs:.0f} µs, {theirs / ours:.2f}×", flush=True)
 
 

@@ -33,5 +33,5 @@ def form_label(form: Form) -> str:
 
 
 def has_variable_friction(mass: float, form: Form) -> bool:
-    """With inertia, ``ito`` has a constant friction, and ``anti-ito`` one that goes as 1/D."""
+    """With inertia, ``ito`` has a constant friction, and the other forms have D0/D."""
     return mass > 0 and alpha_of(form) != 0

@@ -6,6 +6,7 @@ import pytest
 from support import CORES, case, imbalance, largest
 
 import fpcloak as fp
+from fpcloak.validation.designs import with_absorbing_core
 
 BLOCKS = {"cloak_kind": "diamond", "cloak_inner_radius": 0.2, "cloak_outer_radius": 0.4}
 
@@ -48,6 +49,14 @@ def test_more_particles_enter_under_a_lower_bound_on_the_anisotropy():
     result = fp.compare(loose)
     assert mismatch(result) < 1e-4 and result.verdict == "agree"
     assert result.particles.entered_core[-1] > 0.1
+
+
+def test_particles_count_a_touch_of_the_core_as_an_absorbing_core_would():
+    blocks = case(cloak_kind="diamond", cloak_inner_radius=0.2, cloak_outer_radius=0.4)
+    taken = fp.solve(case(**with_absorbing_core(blocks))).fem.absorbed_by_wall["core"][-1]
+    run = fp.simulate(blocks.updated({"particles.count": 10_000})).particles
+    # They miss only the visits within the hop from a corner. Crossings alone give 0.08 less.
+    assert taken - 0.03 < run.entered_core[-1] < taken + 0.015
 
 
 @pytest.mark.parametrize("change", [{"cloak_clock": "none"}, {"dynamics_form": "fick"}])
