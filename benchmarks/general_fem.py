@@ -4,7 +4,9 @@ Times are CPU times on one thread.
 """
 
 import argparse
+import cProfile
 import multiprocessing
+import pstats
 import re
 import sys
 from concurrent.futures import ProcessPoolExecutor
@@ -114,6 +116,33 @@ def peers():
     race("tensor-square-ito", 1e-5, ngsolve_entrants)
 
 
+def profile():
+    """Where the time goes at the settings that ``peers`` finds best."""
+    stages = {
+        "Surveying the medium": ("sizes.py", "__init__"),
+        "That, and meshing": ("ladder.py", "_mesh"),
+        "Operators, at two degrees": ("operators.py", "__init__"),
+        "Krylov spaces": ("evolution.py", "evolve"),
+        "Indicators": ("ladder.py", "inspect"),
+        "The free solution": ("baselines.py", "free_of"),
+        "PETSc's factorisations and solves alone": ("linear.py", "_apply_inverse"),
+    }
+    best = {"scalar-field-ito": (1e-2, 3), "tensor-square-ito": (3e-4, 5)}
+    for name, (tolerance, degree) in best.items():
+        case = partial(general_case, name, fem_tolerance=tolerance, fem_degree=degree)
+        fp.solve(case())
+        with cProfile.Profile() as profiler:
+            for _ in range(10):
+                fp.solve(case())
+        calls = pstats.Stats(profiler)
+        seconds = {(Path(file).name, function): 0.0 for file, _, function in calls.stats}
+        for (file, _, function), (*_, cumulative, _) in calls.stats.items():
+            seconds[Path(file).name, function] += cumulative
+        print(name)
+        for stage, function in stages.items():
+            print(f"  {stage:42}{seconds[function] / calls.total_tt:4.0%}")
+
+
 def references():
     smooth = [
         name for name in GENERAL if GENERAL[name]["case"].keys().isdisjoint({"region", "cloak"})
@@ -187,7 +216,7 @@ def regions():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (peers, references, random, regions)}
+    parts = {part.__name__: part for part in (peers, profile, references, random, regions)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     with threadpool_limits(1):
