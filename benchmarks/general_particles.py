@@ -110,14 +110,15 @@ def whole():
     print(f"Largest peak: {resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1e6:.2f} GB")
 
 
-def largest_error(name, arrival):
-    """In the fraction that any stretch of the bottom has taken, at any time."""
+def largest_errors(name, arrival):
+    """In the fraction that the bottom has taken, at any time: in any stretch of it, and in all."""
     errors = (arrival - GENERAL[name]["arrival"]) / arrival.shape[1]
-    return np.ptp(np.pad(errors.cumsum(axis=1), ((0, 0), (1, 0))), axis=1).max()
+    from_the_left = np.pad(errors.cumsum(axis=1), ((0, 0), (1, 0)))
+    return {"Π": np.ptp(from_the_left, axis=1).max(), "A(t)": np.abs(from_the_left[:, -1]).max()}
 
 
-def loop_at_bias(name, bias, bridge):
-    """Seconds for each particle at the step that has this bias, extrapolated from a coarse one.
+def race_loop(name, bridge, biases, ours):
+    """Extrapolates from a coarse step to the one that has these biases.
 
     Testing walls only at the ends of steps costs the root of the step. With a bridge test the loop
     is granted first order, the best that it can have, though at a jump it has less.
@@ -125,11 +126,17 @@ def loop_at_bias(name, bias, bridge):
     output, generator = GENERAL[name]["case"]["output"], np.random.default_rng(0)
     times, order = np.array(output["times"]), 1.0 if bridge else 0.5
     count, coarse = int(flags.count / (1 if bridge else 5)), times[0] / 32
+    LOOPS[name](generator, 1, coarse, times, output["bins"], bridge)  # compiles
     arrival, seconds = timed(LOOPS[name], generator, count, coarse, times, output["bins"], bridge)
-    error = largest_error(name, arrival)
-    step = coarse * (bias / error) ** (1 / order)
-    print(f"  an error of {error:.4f} at Δt = {coarse:.1e}, so Δt = {step:.1e}")
-    return seconds / count * coarse / step
+    for measure, error in largest_errors(name, arrival).items():
+        step = coarse * (biases[measure] / error) ** (1 / order)
+        theirs = seconds / count * coarse / step
+        print(
+            f"  {'with a bridge test' if bridge else 'plain'}, in {measure}: {error:.4f} ± "
+            f"{0.5 / math.sqrt(count):.4f} at Δt = {coarse:.1e}, so {biases[measure]:.1e} at "
+            f"{step:.1e} in {1e6 * theirs:.0f} µs, {theirs / ours:.2f}×",
+            flush=True,
+        )
 
 
 def euler():
@@ -143,13 +150,13 @@ def euler():
         case = fp.Case.from_dict(tables_of(name))
         tolerance = case.particles.tolerance
         coarse = fp.simulate(case.updated({"particles.tolerance": coarser * tolerance}))
-        bias = largest_error(name, coarse.particles.arrival) / coarser
+        errors = largest_errors(name, coarse.particles.arrival)
+        biases = {measure: max(error / coarser, tolerance) for measure, error in errors.items()}
         few = case.updated({"particles.count": 100_000})
         ours = timed(fp.simulate, few, threads=1)[1] / few.particles.count
-        print(f"{name}: a bias of {bias:.1e} in {1e6 * ours:.0f} µs a particle")
-        for label, bridge in {"plain": False, "with a bridge test": True}.items():
-            theirs = loop_at_bias(name, max(bias, tolerance), bridge)
-            print(f"  {label}: {1e6 * theirs:.0f} µs, {theirs / ours:.2f}×", flush=True)
+        print(f"{name}: a bias of {errors['Π'] / coarser:.1e} in {1e6 * ours:.0f} µs a particle")
+        for bridge in (False, True):
+            race_loop(name, bridge, biases, ours)
 
 
 def scaling():
