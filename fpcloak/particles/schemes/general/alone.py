@@ -8,32 +8,18 @@ from fpcloak.particles.arena import Log, log_end, log_entry, log_snapshot
 from fpcloak.particles.jit import inlined, is_raised
 from fpcloak.particles.schemes.general.cloak_hops import Cloak, drifting_hop, sphere_radius
 from fpcloak.particles.schemes.general.forecast import exit_of, fill, words_of_step
-from fpcloak.particles.schemes.general.lanes import (
-    Walker,
-)
+from fpcloak.particles.schemes.general.lanes import Walker
 from fpcloak.particles.schemes.general.lattice import Lattice
-from fpcloak.particles.schemes.general.lattice_hops import (
-    NO_NODE,
-    nearby_node,
-    walk_from,
-)
+from fpcloak.particles.schemes.general.lattice_hops import NO_NODE, nearby_node, walk_from
 from fpcloak.particles.schemes.general.lookup import medium_at
-from fpcloak.particles.schemes.general.metric import (
-    length,
-    normalised,
-)
+from fpcloak.particles.schemes.general.metric import length, normalised
 from fpcloak.particles.schemes.general.moves import any_step
-from fpcloak.particles.schemes.general.ranging import (
-    NO_EDGE,
-    in_box,
-)
+from fpcloak.particles.schemes.general.ranging import NO_EDGE, in_box
 from fpcloak.particles.schemes.general.terrain import ZONE, Terrain
 from fpcloak.particles.schemes.general.view import World
 from fpcloak.particles.schemes.radial.hops import place_meanwhile
 from fpcloak.particles.schemes.radial.nested_spheres import AT_TRAP
-from fpcloak.particles.streams import (
-    Key,
-)
+from fpcloak.particles.streams import Key
 from fpcloak.particles.vectors import Vector, minus, moved
 
 
@@ -130,8 +116,9 @@ def walk_alone(
             if steps >= foreseen:
                 foreseen = fill(forecast, world.ball, key, steps, dimension)
             free_exit = exit_of(forecast, foreseen - steps, dimension)
+            has_entered = log.entry_stage[particle] >= 0
             point, zone, landed_on, time, draws, in_the_open = any_step(
-                world, zone, point, landed_on, clocks, key, free_exit, modes, dimension
+                world, zone, point, landed_on, has_entered, clocks, key, free_exit, modes, dimension
             )
             steps += 1
         if landed_on == NO_EDGE:  # an edge's own copy may lie beyond a periodic wall

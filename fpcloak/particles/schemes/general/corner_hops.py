@@ -40,6 +40,7 @@ class Corners(NamedTuple):
     law: NDArray[np.int64]  # [corner]
     rims: Array  # [corner]
     triggers: Array  # [corner]: the distance within which a particle hops
+    at_core: NDArray[np.bool_]  # [corner]
     integers: NDArray[np.int64]  # [law][column]
     exponents: Array  # [law][mode][real, imaginary]
     times: Array  # [law][1, then each mode]
@@ -82,12 +83,14 @@ def corners_of(medium: GeneralMedium, strides: Strides, tolerance: float) -> Cor
         by_corner.append(numbers[key])
     law_of = np.array(by_corner, dtype=np.int64)
     rims = np.minimum(np.array(reaches)[law_of], 0.5 * clearances)
-    return _packed(law_of, rims, laws, exits, holes)
+    at_core = [any(each.in_core for each in corner.materials) for corner in medium.corners]
+    return _packed(law_of, rims, np.array(at_core, dtype=bool), laws, exits, holes)
 
 
 def _packed(
     law_of: Counts,
     rims: Array,
+    at_core: NDArray[np.bool_],
     laws: list[_Law],
     exits: list[tuple[Array, Counts]],
     holes: list[int],
@@ -113,6 +116,7 @@ def _packed(
         law_of,
         rims,
         rims * np.array([law.trigger for law in laws])[law_of],
+        at_core,
         np.column_stack(columns).astype(np.int64),
         split(padded([law.exponents[None] for law in laws], MOST_MODES)),
         padded([law.times[None] for law in laws], MOST_MODES + 1),

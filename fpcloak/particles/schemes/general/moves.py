@@ -152,6 +152,7 @@ def any_step(
     zone: int,
     point: Vector,
     landed_on: int,
+    has_entered: bool,
     clocks: tuple[float, int, int, int],
     key: Key,
     free_exit: tuple[float, Vector],
@@ -170,7 +171,8 @@ def any_step(
     view = view_from(world, zone, point, time, dimension)
     if dimension == 2 and view.edge != NO_EDGE:
         corner, vertex = _corner_beside(world, view.edge, zone, point)
-        if corner != NO_CORNER:
+        # A hop would hide a first touch of the core, which at its corner is only a few steps away.
+        if corner != NO_CORNER and (has_entered or not world.corners.at_core[corner]):
             offset, chance = minus(point, vertex, 2), uniform(words_of_step(key, steps)[0])
             offset, zone, duration = corner_hop(world.corners, corner, offset, chance, modes)
             return moved(vertex, 1.0, offset), zone, NO_EDGE, time + duration, draws, False
