@@ -221,5 +221,5 @@ parser.add_argument("names", nargs="*", help="of cases or maps, or seeds; all by
 parser.add_argument("--count", type=float, default=1e6, help="particles in each run")
 parser.add_argument("--tolerance", type=float, nargs="+", default=[fp.ParticleSettings.tolerance])
 parser.add_argument("--threads", type=int)
-flags = parser.parse_args()
+flags = parser.parse_intermixed_args()
 parts[flags.part]()
