@@ -12,11 +12,25 @@ import fpcloak as fp
 
 LONG = ("simulate", "-q", "--set", "particles.count=9e5", "--set", "particles.keep=2e4")
 COARSE = ("--set", "fem.degree=2", "--set", "fem.mesh_size=0.25", "--set", "particles.count=100")
+# A fast machine would finish the whole run before the usual first checkpoint.
+SAVING_AT_ONCE = """
+import runpy
+from fpcloak.particles import ensemble
+ensemble._FIRST_CHECKPOINT = 0.0
+runpy.run_module("fpcloak", run_name="__main__")
+"""
 
 
-def start(*arguments, **env):
-    command = [sys.executable, "-m", "fpcloak", *map(str, arguments)]
+def start(*arguments, program=("-m", "fpcloak"), **env):
+    command = [sys.executable, *program, *map(str, arguments)]
     return subprocess.Popen(command, stderr=subprocess.PIPE, text=True, env=os.environ | env)
+
+
+def share_done(directory):
+    if not (directory / "checkpoint.npz").exists():
+        return 0
+    with np.load(directory / "checkpoint.npz") as checkpoint:
+        return checkpoint["done"].mean()
 
 
 @pytest.fixture(scope="module")
@@ -26,12 +40,11 @@ def uninterrupted():
 
 @pytest.mark.parametrize(("number", "ranks"), [(signal.SIGINT, 2), (signal.SIGKILL, 1)])
 def test_a_stopped_run_resumes_to_the_identical_result(tmp_path, uninterrupted, number, ranks):
-    with start(*LONG, "--threads", 1, "-o", tmp_path) as process:
-        wait_for((tmp_path / "checkpoint.npz").exists)
+    with start(*LONG, "--threads", 1, "-o", tmp_path, program=("-c", SAVING_AT_ONCE)) as process:
+        wait_for(lambda: share_done(tmp_path) > 0)
         process.send_signal(number)
         assert process.wait(timeout=30) == (130 if number == signal.SIGINT else -number)
-    with np.load(tmp_path / "checkpoint.npz") as checkpoint:
-        assert 0 < checkpoint["done"].mean() < 1
+    assert 0 < share_done(tmp_path) < 1
     with pytest.raises(fp.InputError, match="checkpoint of another case"):
         fp.simulate(case(particles_seed=1), tmp_path)
     assert launch("-m", "fpcloak", *LONG, "-o", tmp_path, ranks=ranks).returncode == 0
