@@ -75,3 +75,63 @@ def largest_difference(one, other):
 def solved_twice(case, tighter=100):
     settings = replace(case.fem, tolerance=case.fem.tolerance / tighter)
     return fp.solve(case).fem, fp.solve(replace(case, fem=settings)).fem
+
+
+def _log_uniform(random, low, high):
+    return float(f"{np.exp(random.uniform(np.log(low), np.log(high))):.4g}")
+
+
+def _small_sink(random, beside, level):
+    """A sink of 10⁻³ to 0.03 L, one of its own sizes or less above the height ``beside``."""
+    size = _log_uniform(random, 1e-3, 0.03)
+    centre = [random.uniform(-0.1, 0.1), beside + size * (1 + _log_uniform(random, 0.03, 1))]
+    boundary = "absorbing" if random.random() < 0.7 else 3 * level / size
+    if random.random() < 0.5:
+        return fp.Disc(centre, size, boundary=boundary, name="small")
+    return fp.Rectangle(centre, 2 * size, boundary=boundary, name="small")
+
+
+def harsh_case(seed):
+    """Features from 10⁻³ L, near contacts, contrasts to 10⁴, and a D far from box.diffusivity."""
+    random = np.random.default_rng([1, seed])
+    level = _log_uniform(random, 1e-3, 1e3)
+    contrast = _log_uniform(random, 3, 1e4) ** random.choice([-1.0, 1.0])
+    background = level if random.random() < 0.6 else f"{level}*exp(0.5*{_wave(random)})"
+    height, radius = random.uniform(-0.15, 0), random.uniform(0.08, 0.18)
+    gap = _log_uniform(random, 1e-3, 0.02)
+    body = {"diffusivity": level * contrast, "name": "body"}
+    arrangements = (
+        # A small sink beside the bottom, or beside a block.
+        lambda: [fp.Disc([0.2, 0.1], radius, **body), _small_sink(random, -0.5, level)],
+        lambda: [
+            fp.Rectangle([0, height - radius / 2], [0.4, radius], **body),
+            _small_sink(random, height, level),
+        ],
+        # Two discs that nearly touch.
+        lambda: [
+            fp.Disc([-radius - gap / 2, height], radius, **body),
+            fp.Disc(
+                [radius + gap / 2, height],
+                radius,
+                boundary=("reflecting", "absorbing", 4 * level)[random.integers(3)],
+            ),
+        ],
+        # A thin sliver.
+        lambda: [fp.Rectangle([0, height], [0.6, gap], random.uniform(-0.5, 0.5), **body)],
+        # A wall across the box, with a narrow window.
+        lambda: [
+            fp.Rectangle([0.5, height], [1 - 2 * gap, 0.02], boundary="reflecting"),
+            fp.Disc([0.1, 0.25], radius, **body),
+        ],
+    )
+    kind = seed % len(arrangements)
+    regions = arrangements[kind]()
+    is_search = kind < 2 and random.random() < 0.6
+    return fp.Case(
+        box=fp.Box(bottom="reflecting" if is_search else "absorbing"),
+        source=fp.Source("uniform" if random.random() < 0.5 else "line"),
+        medium=fp.Medium(diffusivity=background),
+        regions=regions,
+        form=FORMS[seed // len(arrangements) % len(FORMS)],
+        times=[time / level for time in (0.05, 0.3, 2)],
+    )

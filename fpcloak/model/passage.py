@@ -18,6 +18,7 @@ class Passage:
     Particles know only those that arrived by the last output time. ``unfinished`` is then the
     fraction that was still diffusing: the final share lies up to that much higher, and the mean
     and the variance are those of the arrivals so far. None marks what cannot be known.
+    The ``…_stderr`` are the particles', and the ``…_error`` are the finite elements' estimates.
     """
 
     share: float | None
@@ -27,6 +28,9 @@ class Passage:
     mean_time_stderr: float | None = None
     variance_stderr: float | None = None
     unfinished: float = 0.0
+    share_error: float | None = None
+    mean_time_error: float | None = None
+    variance_error: float | None = None
 
 
 @dataclass(frozen=True, eq=False)

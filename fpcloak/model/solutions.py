@@ -111,6 +111,8 @@ class FemSolution(Passages):
     ``remaining`` is ∫P over the box, so absorbed + trapped + remaining = 1 checks conservation.
     ``ever_absorbed`` and ``mean_arrival_time`` cover all time and all absorbing walls.
     ``error_estimate`` is the estimated largest error of ``arrival``. ``field`` is on rank 0 only.
+    ``arrival_map_error`` is that of ``arrival_map``, and ``density_error`` [time] that of the
+    density, as ∫|ΔP|. Older stored results lack both.
     """
 
     remaining: Array
@@ -122,6 +124,8 @@ class FemSolution(Passages):
     krylov_size: int
     factorisations: int
     seconds: float
+    arrival_map_error: float | None = None
+    density_error: Array | None = None
     warnings: tuple[str, ...] = ()
     evaluator: Evaluator | None = field(default=None, repr=False)
     field: DensityField | None = None

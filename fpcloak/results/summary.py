@@ -86,6 +86,8 @@ def _solution(kind: type, table: dict[str, Any], case: Case) -> Arrivals:
         values["curves"] = Curves(**{key: _arrays(entry) for key, entry in table["curves"].items()})
     for name in values.keys() & {"trapped", "in_core", "remaining", "entered_core"}:
         values[name] = series(table[name])
+    if values.get("density_error") is not None:
+        values["density_error"] = series(table["density_error"])
     if "warnings" in values:
         values["warnings"] = tuple(values["warnings"])
     return kind(**values)
