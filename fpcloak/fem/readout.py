@@ -81,10 +81,13 @@ def _passage(moments: Array, time_scale: float) -> Passage:
 def curves_of(fields: Fields) -> Curves:
     """From the earliest resolved time until nothing is left to arrive."""
     scaled, evolution = fields.medium.scaled, fields.evolution
-    earliest, last = earliest_time(scaled), max(float(scaled.times[-1]), 1.0)
+    earliest, last = earliest_time(scaled), max(float(scaled.times[-1]), scaled.diffusion_time)
     settled = not fields.medium.cloak.well
     while settled and (left := np.abs(_still_to_come(fields, last))).max(initial=0) > 1e-9:
-        last, settled = 2 * last, last < 1e12 and bool(np.isfinite(left).all())
+        last, settled = (
+            2 * last,
+            last < 1e12 * scaled.diffusion_time and bool(np.isfinite(left).all()),
+        )
     count = min(math.ceil(_TIMES_PER_DECADE * math.log10(last / earliest)), _MOST_TIMES)
     times, unit = np.geomspace(earliest, last, count), scaled.case.box.time_scale
     rates = _by_sink(fields, evolution.outflow_rate(times) / unit)

@@ -19,8 +19,9 @@ _REUSED_DIRECTIONS = 20
 
 
 def slow_rate(operators: Operators) -> float:
-    """About the slowest rate of a plain box."""
-    return float(operators.domain.scaled.half_sides.max() ** -2 / 4)
+    """About the slowest rate of a box that is filled with the median of the medium."""
+    scaled = operators.domain.scaled
+    return float(scaled.diffusivity * scaled.half_sides.max() ** -2 / 4)
 
 
 class Resolvents:

@@ -1,14 +1,26 @@
-"""A case in units of L and L²/D0, which is how both solvers work."""
+"""A case in units of L and L²/D0, which is how both solvers work, and its medium's own scales.
+
+D0 is only a unit once a case has a medium. Whatever is chosen by size takes its scale from here.
+"""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from fpcloak.arrays import Array
 from fpcloak.model.box import WALLS
 from fpcloak.model.case import Case
+from fpcloak.model.general.zones import Material
+from fpcloak.model.media.quantities import spread_points
+from fpcloak.model.media.tensors import determinants
 from fpcloak.model.radial.shells import RadialMedium
+
+_SAMPLES = 512
+
+type Quantity = Callable[[Material, Array], Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +58,53 @@ class ScaledCase:
     def periodic_axes(self) -> list[int]:
         return self.case.box.periodic_axes
 
+    @cached_property
+    def diffusivity(self) -> float:
+        """The median of D/D0 over the medium. Round a radial cloak it is 1."""
+        return 1.0 if self.case.is_radial else self.median(_mean_diffusivity)
+
+    @property
+    def diffusion_time(self) -> float:
+        """L² over that diffusivity [L²/D0]."""
+        return 1 / self.diffusivity
+
+    @cached_property
+    def source_diffusivity(self) -> float:
+        """D/D0 where a point or a line source lies, and the median for other sources."""
+        if self.source_radius < self.radial.outer_radius:
+            radial, tangential, _ = self.radial.at(np.array([self.source_radius]))
+            return math.sqrt(radial[0] * tangential[0])
+        if self.case.is_radial or self.case.source.kind not in ("point", "line"):
+            return self.diffusivity
+        if self.source_position is None:
+            middle, reach = self.half_sides * np.eye(self.dimension)[1], self.half_sides.copy()
+            reach[1] = 0
+        else:  # it may be on the edge of a hole
+            middle, reach = self.source_position, np.full(self.dimension, 1e-8)
+        inside = self.half_sides - 1e-9
+        return self.median(
+            _mean_diffusivity, np.clip([middle - reach, middle + reach], -inside, inside)
+        )
+
+    def median(self, quantity: Quantity, bounds: Array | None = None) -> float:
+        """Over a general medium, or its part within bounds [lowest, highest][axis]."""
+        medium, whole = self.case.general, np.array([-self.half_sides, self.half_sides])
+        points = spread_points(whole if bounds is None else bounds, _SAMPLES)
+        zones = medium.zone_at(points)
+        found = sorted(medium.materials.keys() & set(zones.tolist()))
+        samples = {zone: points[zones == zone] for zone in found} or {
+            zone: medium.outline_points(zone, 1.0)
+            for zone in medium.materials  # all but holes
+        }
+        values = [quantity(medium.materials[zone], places) for zone, places in samples.items()]
+        return float(np.quantile(np.concatenate(values), 0.5, method="lower"))
+
     def plane(self, wall: str) -> tuple[int, float]:
         """The axis across a wall, and the wall's coordinate on it."""
         axis, end = divmod(WALLS.index(wall), 2)
         return axis, float(self.half_sides[axis]) * (2 * end - 1)
+
+
+def _mean_diffusivity(material: Material, points: Array) -> Array:
+    """The geometric mean of the eigenvalues."""
+    return determinants(material.diffusivity(points)) ** (1 / points.shape[1])

@@ -43,9 +43,10 @@ def indicators(resolvents: Resolvents) -> Indicators:
 
 
 def _mean_rate(operators: Operators, lingering: Array) -> float:
-    """One over the mean arrival time, whose relative error counts, but at least 1."""
+    """One over the mean arrival time, whose relative error counts, but at least D/L²."""
     mean_time = float(operators.domain.total(operators.capacities[:1] @ lingering)[0])
-    return 1.0 if operators.pocket_count else 1 / min(max(mean_time, 1e-9), 1.0)
+    unit = operators.domain.scaled.diffusion_time
+    return 1 / (unit if operators.pocket_count else min(max(mean_time, 1e-9 * unit), unit))
 
 
 def _influence(resolvents: Resolvents, early: bool, rate: float, seed: int) -> Array:

@@ -33,6 +33,8 @@ class MeshedGeneralMedium(MeshedMedium):
         levels = np.concatenate(samples) if samples else np.zeros(1)
         self._lowest = levels.min()
         self._left_out = 1 - _WEIGHTED_RANGE / max(np.ptp(levels), _WEIGHTED_RANGE)
+        # The weight is a power of D/D0. Its median is made 1, so that u does not depend on D0.
+        self._level = 0.0 if self.cloak.medium.shells else scaled.median(_log_weight_of_tensor)
         pairs = medium.edges.sides[medium.edges.acts] if scaled.dimension == 2 else np.empty((0, 2))
         self._anisotropic = [
             (left, right)
@@ -54,7 +56,7 @@ class MeshedGeneralMedium(MeshedMedium):
         return np.clip(positions.reshape(-1, len(half)) + self.scaled.centre, -half, half)
 
     def _weight(self, material: Material, places: Array) -> Array:
-        log_weight = material.log_weight(places) + self._lowest
+        log_weight = material.log_weight(places) + self._lowest - self._level
         if self._left_out:
             log_weight += self._left_out * (material.potential(places) - self._lowest)
         return np.exp(log_weight)
@@ -226,3 +228,7 @@ class MeshedGeneralMedium(MeshedMedium):
                 chosen, values = log_scales(cells, facet, nodes, self.scaled)
                 logs[chosen[:, None], functions] = values
         return np.exp(logs)
+
+
+def _log_weight_of_tensor(material: Material, points: Array) -> Array:
+    return material.log_weight(points) + material.potential(points)

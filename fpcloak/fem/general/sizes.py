@@ -10,6 +10,7 @@ from fpcloak.fem.radial.sizing import Sizing
 from fpcloak.model.general.medium import GeneralMedium
 from fpcloak.model.general.patches import Patches, extended, fitted
 from fpcloak.model.general.zones import Material
+from fpcloak.model.scaled import ScaledCase
 
 # A quadratic follows the medium to this accuracy on a patch, and a cell spans this many patches.
 _ACCURACY, _PATCHES_PER_CELL = 0.02, 2.5
@@ -26,7 +27,7 @@ class Sizes:
         places, sizes = [np.empty((0, sizing.scaled.dimension))], [np.empty(0)]
         for zone, material in medium.materials.items():
             if not material.uniform and not material.radial:
-                patches = _resolved(medium, zone, most_cells)
+                patches = _resolved(sizing.scaled, zone, most_cells)
                 places.append(patches.centres[patches.used])
                 sizes.append(_PATCHES_PER_CELL * patches.sides[patches.used].max(axis=1))
         if not medium.starts_evenly and not medium.starts_in_pixels:
@@ -66,7 +67,7 @@ def _drift_length(medium: GeneralMedium) -> float:
     return _PECLET / max(*rates, 1.0)
 
 
-def _coefficients(material: Material, points: Array) -> Array:
+def _coefficients(material: Material, diffusivity: float, points: Array) -> Array:
     """Whatever varies in a zone, on scales on which a change of 1 is large, [point][quantity]."""
     tensor, upper = material.diffusivity(points), np.triu_indices(points.shape[1])
     if (weight := material.known_weight(points)) is not None:
@@ -79,18 +80,19 @@ def _coefficients(material: Material, points: Array) -> Array:
     if material.energy.constant is None:
         quantities.append(material.potential(points) / 4)
     if material.flows:
-        quantities.extend(np.arcsinh(material.velocity(points).T / 10))
+        quantities.extend(np.arcsinh(material.velocity(points).T / (10 * diffusivity)))
     return np.array(quantities).T
 
 
-def _resolved(medium: GeneralMedium, zone: int, most_cells: int) -> Patches:
+def _resolved(scaled: ScaledCase, zone: int, most_cells: int) -> Patches:
     def misfit(exact: Array, errors: Array, size: float) -> Array:
         # What is small and weak changes little, and is left to the estimate of the error.
         return np.abs(errors).max(axis=1) / (_ACCURACY * max(1.0, 0.02 / size))
 
+    medium = scaled.case.general
     probes, bounds = medium.probes(zone)
     return fitted(
-        extended(partial(_coefficients, medium.materials[zone]), probes),
+        extended(partial(_coefficients, medium.materials[zone], scaled.diffusivity), probes),
         misfit,
         lambda points: medium.zone_at(points) == zone,
         probes,

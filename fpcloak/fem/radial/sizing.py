@@ -15,6 +15,8 @@ from fpcloak.model.scaled import ScaledCase
 BULK_SIZE = 0.25
 _ANGLE = {2: 0.4, 3: 0.5}
 _GROWTH = 0.7
+# The smallest first cells [L], by dimension. Round a point they are few, however small they are.
+_ALONG_A_FRONT, _AT_A_POINT = {2: 0.002, 3: 0.06}, {2: 2e-5, 3: 0.002}
 # Layers follow the rows of a table only if it has this few.
 _FOLLOWED_KNOTS = 24
 
@@ -24,7 +26,8 @@ type Focus = tuple[dict[int, float], float]
 
 def earliest_time(scaled: ScaledCase) -> float:
     """From when on [L²/D0] the solution is resolved."""
-    return float(np.clip(scaled.times[0], 1e-9, 0.01))
+    unit = scaled.diffusion_time
+    return float(np.clip(scaled.times[0], 1e-9 * unit, 0.01 * unit))
 
 
 @dataclass(frozen=True)
@@ -42,11 +45,12 @@ class Sizing:
     def angle(self) -> float:
         return _ANGLE[self.scaled.dimension]
 
-    @property
-    def front_size(self) -> float:
+    def front_size(
+        self, diffusivity: float = 1.0, smallest: dict[int, float] = _ALONG_A_FRONT
+    ) -> float:
         """What resolves a front that has spread since the earliest time."""
-        smallest = 0.002 if self.scaled.dimension == 2 else 0.06
-        return min(BULK_SIZE, max(2.5 * math.sqrt(earliest_time(self.scaled)), smallest))
+        spread = math.sqrt(diffusivity * earliest_time(self.scaled))
+        return min(BULK_SIZE, max(2.5 * spread, smallest[self.scaled.dimension]))
 
     @cached_property
     def _foci(self) -> list[Focus]:
@@ -66,7 +70,8 @@ class Sizing:
             gaps = [abs(source[axis] - level) for axis, level in sinks]
             # The flux sees the source's singularity, so the wall's cells must be small beside it.
             feet = [(source | dict([sink]), gap / 3) for sink, gap in zip(sinks, gaps, strict=True)]
-            return [(source, min([self.front_size / 2, *(gap / 5 for gap in gaps)])), *feet]
+            front = self.front_size(scaled.source_diffusivity, _AT_A_POINT)
+            return [(source, min([front / 2, *(gap / 5 for gap in gaps)])), *feet]
         if scaled.case.source.kind == "line":
             starts = [dict([scaled.plane("top")])]
             sinks = [sink for sink in sinks if sink[0] != 1]
@@ -75,7 +80,7 @@ class Sizing:
         # Where the source touches an absorbing wall, the flux is singular in the corner.
         corner_size = 0.004 if scaled.dimension == 2 else 0.1
         corners = [start | dict([sink]) for start in starts for sink in sinks]
-        return [(start, self.front_size) for start in starts] + [
+        return [(start, self.front_size(scaled.source_diffusivity)) for start in starts] + [
             (corner, corner_size) for corner in corners if len(corner) == 2
         ]
 
@@ -173,7 +178,7 @@ def _layers_per_interval(coefficients: Coefficients, sizing: Sizing, index: int)
     changes = [
         width / (grid.depth[mine] + offset) / 2,
         width * np.sqrt(tangential / radial) / grid.radius[mine] / (1.3 * sizing.angle),
-        width / np.sqrt(radial) / (sizing.front_size if touched else 0.8 * BULK_SIZE),
+        width / np.sqrt(radial) / (sizing.front_size() if touched else 0.8 * BULK_SIZE),
         np.gradient(np.log(radial)) / 1.5,
         np.gradient(np.log(tangential)) / 1.5,
         np.gradient(grid.log_weight[mine]) / 2,
