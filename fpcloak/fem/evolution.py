@@ -107,7 +107,8 @@ def _grow(
     while latest is not None and space.size < room:
         weighted, lingering = latest
         latest = slack.extend(lingering) if space.size % 2 else None
-        latest, unchecked = latest or slack.extend(resolvents.early(weighted)), unchecked + 1
+        latest = latest or slack.extend(resolvents.shifted(weighted, turn=space.size // 2))
+        unchecked += 1
         # A space that has had to grow large converges slowly, so compare over a longer stretch.
         due = unchecked >= space.size // 8 or space.size == room
         if (room - space.size) % _CHECK_EVERY == 0 and due:

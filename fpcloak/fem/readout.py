@@ -7,7 +7,7 @@ import numpy as np
 from fpcloak.arrays import Array
 from fpcloak.fem.fields import Fields
 from fpcloak.fem.radial.sizing import earliest_time
-from fpcloak.fem.resolvents import FACTORISATIONS
+from fpcloak.fem.resolvents import shifts_of
 from fpcloak.model.passage import Curves, Passage
 from fpcloak.model.solutions import FemSolution
 
@@ -60,7 +60,7 @@ def solution_of(fields: Fields) -> tuple[FemSolution, dict[str, float]]:
         unknowns=fields.space.unknowns,
         degree=fields.space.degree,
         krylov_size=len(evolution.basis),
-        factorisations=FACTORISATIONS,
+        factorisations=len(shifts_of(scaled)) + 1,
         seconds=0.0,
     )
     return solution, errors

@@ -1,7 +1,8 @@
 """The two factorisations that give all times: of K, and of K + σM for the earliest."""
 
+import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 import numpy as np
 from petsc4py import PETSc
@@ -12,16 +13,24 @@ from fpcloak.fem.medium import NO_POCKET
 from fpcloak.fem.operators import Operators
 from fpcloak.fem.radial.sizing import earliest_time
 from fpcloak.fem.space import Space
+from fpcloak.model.scaled import ScaledCase
 
-FACTORISATIONS = 2
+# Two poles span this many decades of rates with a few dozen directions. A wider range takes more.
+_DECADES_OF_TWO_POLES, _DECADES_BETWEEN_POLES = 4.6, 2.0
 # Later directions of a Krylov space differ too much from one degree to the next to be of help.
 _REUSED_DIRECTIONS = 20
 
 
 def slow_rate(operators: Operators) -> float:
-    """About the slowest rate of a box that is filled with the median of the medium."""
-    scaled = operators.domain.scaled
-    return float(scaled.diffusivity * scaled.half_sides.max() ** -2 / 4)
+    return operators.domain.scaled.slow_rate
+
+
+def shifts_of(scaled: ScaledCase) -> Array:
+    """The poles other than 0: one for the earliest time, and more if that is very early."""
+    fastest, slowest = 3 / earliest_time(scaled), scaled.slow_rate
+    decades = math.log10(fastest / slowest)
+    count = 1 if decades < _DECADES_OF_TWO_POLES else round(decades / _DECADES_BETWEEN_POLES)
+    return np.geomspace(fastest, slowest, count, endpoint=False)
 
 
 class Resolvents:
@@ -35,6 +44,7 @@ class Resolvents:
         self, operators: Operators, steady: Solver, early: Solver, shift: float, pins: Array
     ) -> None:
         self.operators, self.shift, self._steady, self._early = operators, shift, steady, early
+        self.between: list[Solver] = []  # of the poles between σ and 0
         self.slack = 0.0  # the relative error in energy that a solve may leave
         self._leaving = _absorbing_rows(operators)
         self._unpinned, self._rest = operators.free * (1 - pins), np.zeros_like(pins)
@@ -87,6 +97,13 @@ class Resolvents:
         self._steady.remember(u)
         return u
 
+    def shifted(self, load: Array, turn: int) -> Array:
+        """The same, with each pole other than 0 in its turn."""
+        if not (pole := turn % (len(self.between) + 1)):
+            return self.early(load)
+        right = self.moving(load) * self.operators.free
+        return self.between[pole - 1].solve(right, slack=self.slack)
+
     def backward(self, source: Array, early: bool = False) -> Array:
         """The same for the transposed matrices. In a pocket it is known up to a constant."""
         if early:
@@ -132,12 +149,16 @@ def is_sealed_radial_box(operators: Operators) -> bool:
 
 @contextmanager
 def resolvents(operators: Operators) -> Iterator[Resolvents]:
-    pins, shift = _pins(operators), 3 / earliest_time(operators.domain.scaled)
+    pins, (shift, *between) = _pins(operators), shifts_of(operators.domain.scaled).tolist()
     with (
         solver_of(operators.shifted(shift), operators) as early,
         solver_of(_steady_matrix(operators, pins), operators, like=early) as steady,
+        ExitStack() as stack,
     ):
         both = Resolvents(operators, steady, early, shift, pins)
+        for pole in between:
+            solver = solver_of(operators.shifted(pole), operators, like=early)
+            both.between.append(stack.enter_context(solver))
         yield both
     both.close()
 

@@ -68,6 +68,11 @@ class ScaledCase:
         """L² over that diffusivity [L²/D0]."""
         return 1 / self.diffusivity
 
+    @property
+    def slow_rate(self) -> float:
+        """About the slowest rate of a box that is filled with that diffusivity."""
+        return float(self.diffusivity * self.half_sides.max() ** -2 / 4)
+
     @cached_property
     def source_diffusivity(self) -> float:
         """D/D0 where a point or a line source lies, and the median for other sources."""
