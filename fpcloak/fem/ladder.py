@@ -2,12 +2,14 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
 
+import numpy as np
 from mpi4py import MPI
 
+from fpcloak.arrays import Array
 from fpcloak.errors import InputError
 from fpcloak.fem.medium import MeshedMedium
 from fpcloak.fem.radial.sizing import BULK_SIZE, Sizing
@@ -52,6 +54,7 @@ class Ladder(ABC):
         self.scaled, self.settings = sizing.scaled, sizing.scaled.case.fem
         self.most_unknowns = self.settings.max_unknowns or 0
         self.limit = "fem.max_unknowns"
+        self.corner_error = 0.0  # of the latest solve, which a change of degree does not show
 
     def climb(self, degree: int) -> Iterator[tuple[Domain, int]]:
         settings, dimension = self.settings, self.scaled.dimension
@@ -93,12 +96,15 @@ class Ladder(ABC):
     def inspect(self, resolvents: Resolvents) -> None:  # noqa: B027 (only some ladders adapt)
         """Learn where the error of the latest solve lies. Collective."""
 
-    def mesh_error(self, changes: list[float], degree: int) -> float:
+    def mesh_error(self, changes: Sequence[Array], degree: int) -> Array:
         """The change from the degree below bounds the error as long as each degree halves it."""
         if degree == 1:
             return 2 * changes[-1]
         # A change that drops too suddenly is a coincidence.
-        return max(changes[-1], changes[-2] / 20 if changes[-2] < math.inf else 0)
+        return np.maximum(changes[-1], changes[-2] / 20 if len(changes) > 1 else 0)
+
+    def aim(self, excesses: dict[str, float], density_by_cell: Array) -> None:  # noqa: B027
+        """Learn each error of the mesh over what is allowed, and where P changed. Collective."""
 
     def caveats(self, domain: Domain) -> list[str]:
         """What the error estimate cannot see. Collective."""

@@ -1,14 +1,11 @@
 """What one solve reports: fractions, Π, the passage times, and the errors that no mesh removes."""
 
-import math
-
 import numpy as np
 
 from fpcloak.arrays import Array
 from fpcloak.fem.fields import Fields
-from fpcloak.fem.radial.sizing import earliest_time
 from fpcloak.fem.resolvents import shifts_of
-from fpcloak.model.passage import Curves, Passage
+from fpcloak.model.passage import Passage
 from fpcloak.model.solutions import FemSolution
 
 # What rounding leaves in Π, whatever the mesh.
@@ -17,7 +14,6 @@ ROUNDING = 1e-12
 _ROUNDED_BALANCE = 1e-9
 # A share below this is rounding, and has no mean time.
 _NO_SHARE = 1e-11
-_TIMES_PER_DECADE, _MOST_TIMES = 32, 320
 
 
 def solution_of(fields: Fields) -> tuple[FemSolution, dict[str, float]]:
@@ -28,6 +24,7 @@ def solution_of(fields: Fields) -> tuple[FemSolution, dict[str, float]]:
     totals = sinks.totals(outflow[:, :-1])
     in_box, in_core = evolution.masses(scaled.times).T
     imbalance = np.abs(totals.sum(axis=1) + outflow[:, -1] + in_box - 1).max()
+    imbalance = max(imbalance, _final_imbalance(fields))
     in_transit = cloak.trap_delay * rates[:, -1]
     trapped, in_box = outflow[:, -1] - in_transit, in_box + in_transit
     moments = sinks.totals(evolution.moments[:, :-1])
@@ -66,6 +63,15 @@ def solution_of(fields: Fields) -> tuple[FemSolution, dict[str, float]]:
     return solution, errors
 
 
+def _final_imbalance(fields: Fields) -> float:
+    """How far the final shares, what is trapped and what stays for ever are from adding up to 1."""
+    evolution, sinks = fields.evolution, fields.sinks
+    if not (sinks.drain or fields.medium.cloak.traps):
+        return 0.0
+    final, resting = evolution.moments[0], evolution.capacities[-1, 0]
+    return float(abs(sinks.totals(final[:-1]).sum() + final[-1] + resting - 1))
+
+
 def _by_sink(fields: Fields, outflow: Array) -> dict[str, Array]:
     return dict(zip(fields.sinks.names, fields.sinks.totals(outflow[:, :-1]).T, strict=True))
 
@@ -76,24 +82,3 @@ def _passage(moments: Array, time_scale: float) -> Passage:
         return Passage(max(share, 0.0), None, None)
     mean = first / share
     return Passage(share, mean * time_scale, max(second / share - mean**2, 0.0) * time_scale**2)
-
-
-def curves_of(fields: Fields) -> Curves:
-    """From the earliest resolved time until nothing is left to arrive."""
-    scaled, evolution = fields.medium.scaled, fields.evolution
-    earliest, last = earliest_time(scaled), max(float(scaled.times[-1]), scaled.diffusion_time)
-    settled = not fields.medium.cloak.well
-    while settled and (left := np.abs(_still_to_come(fields, last))).max(initial=0) > 1e-9:
-        last, settled = (
-            2 * last,
-            last < 1e12 * scaled.diffusion_time and bool(np.isfinite(left).all()),
-        )
-    count = min(math.ceil(_TIMES_PER_DECADE * math.log10(last / earliest)), _MOST_TIMES)
-    times, unit = np.geomspace(earliest, last, count), scaled.case.box.time_scale
-    rates = _by_sink(fields, evolution.outflow_rate(times) / unit)
-    return Curves(times * unit, _by_sink(fields, evolution.outflow(times)), rates, settled)
-
-
-def _still_to_come(fields: Fields, time: float) -> Array:
-    pending = fields.evolution.motion.at(np.array([time])) @ fields.evolution.pending_outflow
-    return fields.sinks.totals(pending[:, :-1])

@@ -11,6 +11,7 @@ from threadpoolctl import ThreadpoolController
 
 from fpcloak.arrays import Array
 from fpcloak.errors import ComputationError
+from fpcloak.fem.estimates import Attempt, Errors, changes_between, with_estimates, with_own_errors
 from fpcloak.fem.evolution import evolve
 from fpcloak.fem.fields import Fields
 from fpcloak.fem.forms import CompilationClock
@@ -19,7 +20,7 @@ from fpcloak.fem.operators import Operators
 from fpcloak.fem.radial.ladder import RadialLadder
 from fpcloak.fem.radial.medium import MeshedRadialMedium
 from fpcloak.fem.radial.small_fractions import with_small_fractions
-from fpcloak.fem.readout import ROUNDING, curves_of, solution_of
+from fpcloak.fem.readout import ROUNDING, solution_of
 from fpcloak.fem.resolvents import resolvents
 from fpcloak.fem.space import Domain, Space
 from fpcloak.model.case import Case
@@ -33,28 +34,33 @@ from fpcloak.runtime.turns import one_thread_at_a_time
 
 _libraries = cache(ThreadpoolController)
 
+# What a warning calls each error.
+_NAMES = {
+    "values": "the estimated error is",
+    "arrival_map": "the estimated error of arrival_map is",
+    "density": "the estimated error of the density, as ∫|ΔP|, is",
+    "means": "the estimated relative error of a sink's mean time is",
+    "variances": "the estimated relative error of a sink's variance is",
+}
+
 
 @dataclass(frozen=True, eq=False)
-class _Attempt:
-    """One solve. Its solution's error estimate does not yet include the mesh's part."""
+class _Checked:
+    """A solve with its errors, and each of them over what the tolerance allows."""
 
-    fields: Fields
-    solution: FemSolution
-    errors: dict[str, float]  # the parts of that estimate, by their cause
+    attempt: Attempt
+    errors: Errors
+    excesses: dict[str, float]
+    is_limited_by_itself: bool  # no finer mesh would lower the worst of them
 
-    def differences(self, other: "_Attempt") -> tuple[float, Array]:
-        """The largest difference in any reported value, and that of each sink, [sink][time]."""
-        a, b, case = self.solution, other.solution, self.fields.medium.scaled.case
-        sinks = np.abs([a.absorbed_by_wall[s] - b.absorbed_by_wall[s] for s in a.absorbed_by_wall])
-        rest = [a.arrival - b.arrival, a.trapped - b.trapped, a.in_core - b.in_core]
-        # Among many sinks, most particles may have arrived before the first output time.
-        if a.mean_arrival_time and b.mean_arrival_time and not case.is_radial:
-            rest.append(np.array(a.ever_absorbed * (1 - b.mean_arrival_time / a.mean_arrival_time)))
-        return max(float(np.abs(part).max(initial=0)) for part in (sinks, *rest)), sinks
+    @property
+    def excess(self) -> float:
+        return max(self.excesses.values())
 
-    def is_limited_by_itself(self, error: float) -> bool:
-        """Whether no finer mesh would lower this error."""
-        return error < 3 * self.solution.error_estimate + 100 * ROUNDING
+    @property
+    def rank(self) -> tuple[float, float]:
+        """The lower the better. Π and the fractions count first."""
+        return max(self.excesses["values"], 1), self.excess
 
 
 def solve(
@@ -85,53 +91,55 @@ def ladder_for(scaled: ScaledCase, comm: MPI.Intracomm) -> Ladder:
 
 
 def _solve_to_tolerance(ladder: Ladder, progress: Progress) -> FemSolution:
-    scaled, tolerance = ladder.scaled, ladder.settings.tolerance or 0.0
-    error, attempt, sink_changes = _best_attempt(ladder, tolerance, progress)
-    warnings = _caveats(attempt.fields) + ladder.caveats(attempt.fields.space.domain)
-    if error > tolerance:
-        own_limit = max(attempt.errors, key=attempt.errors.__getitem__)
-        limit = own_limit if attempt.is_limited_by_itself(error) else ladder.limit
-        warnings.append(
-            f"fem.tolerance = {tolerance:g} was not met: the estimated error is {error:.1e}. "
-            f"This is the best result within the limit set by {limit}."
-        )
+    best = _best_attempt(ladder, progress)
+    scaled, attempt, fields = ladder.scaled, best.attempt, best.attempt.fields
+    warnings = _caveats(fields) + ladder.caveats(fields.space.domain)
+    if best.excess > 1:
+        warnings.append(_missed_tolerance(best, ladder))
     solution = replace(
-        attempt.solution,
-        error_estimate=error,
+        with_estimates(attempt.solution, best.errors),
         warnings=tuple(warnings),
-        curves=curves_of(attempt.fields),
-        evaluator=attempt.fields,
-        field=attempt.fields.sampled(),
+        curves=attempt.curves[0],
+        evaluator=fields,
+        field=fields.sampled(),
     )
     if not scaled.case.is_radial:
         return _without_negatives(solution)
-    uncertainty = sink_changes + attempt.solution.error_estimate
-    return with_small_fractions(solution, uncertainty, ladder.medium, scaled, ladder.comm)
+    return with_small_fractions(solution, best.errors.fractions, ladder.medium, scaled, ladder.comm)
 
 
-def _best_attempt(
-    ladder: Ladder, tolerance: float, progress: Progress
-) -> tuple[float, _Attempt, Array]:
+def _missed_tolerance(best: _Checked, ladder: Ladder) -> str:
+    own = best.attempt.own_errors
+    limit = max(own, key=own.__getitem__) if best.is_limited_by_itself else ladder.limit
+    missed = [
+        f"{_NAMES[kind]} {np.max(getattr(best.errors, kind)):.1e}"
+        for kind, excess in best.excesses.items()
+        if excess > 1
+    ]
+    return (
+        f"fem.tolerance = {ladder.settings.tolerance:g} was not met: {'; '.join(missed)}. "
+        f"This is the best result within the limit set by {limit}."
+    )
+
+
+def _best_attempt(ladder: Ladder, progress: Progress) -> _Checked:
     """Climb until the tolerance is met. Each solve is checked against the degree below."""
-    latest, best, stalls, changes = None, None, 0, [math.inf]
-    rungs = ladder.climb(first_degree(ladder.scaled.dimension, tolerance))
+    latest, best, stalls, least = None, None, 0, math.inf
+    changes: list[Errors] = []
+    rungs = ladder.climb(first_degree(ladder.scaled.dimension, ladder.settings.tolerance or 0.0))
     for step, (domain, degree) in enumerate(rungs):
         if latest is None or latest.fields.space.domain is not domain:
-            latest, changes = _attempt(ladder, domain, degree - 1 or 2), [math.inf]
+            latest, changes = _attempt(ladder, domain, degree - 1 or 2), []
         progress(step + 1, step + 2)
         other, latest = latest, _attempt(ladder, domain, degree, before=latest)
-        change, sink_changes = latest.differences(other)
+        change, density_by_cell = changes_between(latest, other)
         changes.append(change)
-        error = ladder.mesh_error(changes, degree) + latest.solution.error_estimate
-        error = max(error, _impossible_part(latest.solution))
-        if not math.isfinite(error):
-            raise ComputationError(
-                "The finite-element solution is not finite. Try a milder medium."
-            )
-        stalls = 0 if best is None or error < 0.8 * best[0] else stalls + 1
-        if best is None or error < best[0]:
-            best = (error, latest, sink_changes)
-        if error <= tolerance or (stalls >= 2 and latest.is_limited_by_itself(error)):
+        checked = _checked(ladder, latest, changes, density_by_cell)
+        stalls = 0 if checked.excess < 0.8 * least else stalls + 1
+        least = min(least, checked.excess)
+        if best is None or checked.rank < best.rank:
+            best = checked
+        if checked.excess <= 1 or (stalls >= 2 and checked.is_limited_by_itself):
             break
         if stalls >= 4:
             ladder.limit = "the medium, which refinement no longer resolves"
@@ -140,9 +148,24 @@ def _best_attempt(
     return best
 
 
-def _attempt(
-    ladder: Ladder, domain: Domain, degree: int, before: _Attempt | None = None
-) -> _Attempt:
+def _checked(
+    ladder: Ladder, attempt: Attempt, changes: list[Errors], density_by_cell: Array
+) -> _Checked:
+    """From the changes with each degree on this mesh. It tells the ladder what is missing."""
+    tolerance, degree = ladder.settings.tolerance or 0.0, attempt.fields.space.degree
+    mesh = Errors(*(ladder.mesh_error(kind, degree) for kind in zip(*changes, strict=True)))
+    errors = with_own_errors(mesh, attempt, ladder.corner_error)
+    if not all(np.isfinite(kind).all() for kind in errors):
+        raise ComputationError("The finite-element solution is not finite. Try a milder medium.")
+    ladder.aim(mesh.excesses(attempt, tolerance), density_by_cell)
+    own = with_own_errors(Errors(*(0 * kind for kind in mesh)), attempt, 0.0)
+    excesses, floors = errors.excesses(attempt, tolerance), own.excesses(attempt, tolerance)
+    worst = max(excesses, key=excesses.__getitem__)
+    is_limited = excesses[worst] < 3 * floors[worst] + 100 * ROUNDING / tolerance
+    return _Checked(attempt, errors, excesses, is_limited)
+
+
+def _attempt(ladder: Ladder, domain: Domain, degree: int, before: Attempt | None = None) -> Attempt:
     """One that will be checked against an attempt ``before`` it starts from that one's work."""
     operators, settings = Operators(Space(domain, degree), ladder.medium), ladder.settings
     with resolvents(operators) as solvers:
@@ -156,7 +179,7 @@ def _attempt(
             ladder.inspect(solvers)
     operators.close()
     fields = Fields(operators.space, ladder.medium, operators.sinks, evolution, operators.scales)
-    return _Attempt(fields, *solution_of(fields))
+    return Attempt(fields, *solution_of(fields), operators.forms, operators.values.capacity)
 
 
 def _without_negatives(solution: FemSolution) -> FemSolution:
@@ -166,12 +189,6 @@ def _without_negatives(solution: FemSolution) -> FemSolution:
     arrival[fractions.get("bottom", solution.trapped + 1) == 0] = 0
     clipped = replace(solution, absorbed_by_wall=fractions, arrival_map=arrival)
     return replace(clipped, remaining=solution.remaining + solution.absorbed - clipped.absorbed)
-
-
-def _impossible_part(solution: FemSolution) -> float:
-    """How far a value is below 0 or a fraction above 1. The error is at least that."""
-    fractions = np.array([solution.absorbed, solution.trapped, solution.in_core])
-    return float(max(-solution.arrival.min(), -fractions.min(), fractions.max() - 1))
 
 
 def _caveats(fields: Fields) -> list[str]:

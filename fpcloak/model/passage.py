@@ -62,8 +62,12 @@ class Curves:
             found = np.interp(within, np.r_[0, self.times], np.r_[0, absorbed])
             found = rate[np.searchsorted(self.times, within)] if derivative else found
         else:
-            spline = CubicHermiteSpline(np.r_[0, self.times], np.r_[0, absorbed], np.r_[0, rate])
-            found = spline(within, int(derivative))
+            spline = CubicHermiteSpline(self.times, absorbed, rate)
+            found = np.where(
+                within < self.times[0],
+                _onset(within, self.times[0], absorbed[0], rate[0], derivative),
+                spline(within, int(derivative)),
+            )
         return found * (wanted <= self.times[-1]) if derivative else found
 
     def _checked(self, times: Array) -> Array:
@@ -82,3 +86,12 @@ class Curves:
                 stacklevel=4,
             )
         return np.where(np.isclose(times, self.times[-1], 1e-12, 0), self.times[-1], times)
+
+
+def _onset(times: Array, first: float, absorbed: float, rate: float, derivative: bool) -> Array:
+    """Before the first time, the power of t that joins the curve. A cubic would dip below 0."""
+    if not absorbed > 0:
+        return np.zeros_like(times)
+    power, ratio = max(first * rate / absorbed, 0.5), np.minimum(times / first, 1)
+    found = absorbed * ratio**power
+    return power * found / np.where(times > 0, times, np.inf) if derivative else found

@@ -49,9 +49,10 @@ class AdaptiveLadder(Ladder):
 
     def __init__(self, medium: MeshedMedium, sizing: Sizing, comm: MPI.Intracomm) -> None:
         super().__init__(medium, sizing, comm)
-        self._tolerance, self._change = self.settings.tolerance or 0.0, math.inf
+        self._tolerance = self.settings.tolerance or 0.0
         self._errors: _Errors | None = None
-        self._tip_error = 0.0
+        # The mesh's errors over what is allowed: of the density, and the largest of the others.
+        self._density_excess = self._excess = math.inf
 
     def _mesh(self, sizing: Sizing) -> GeneralMesh:
         self._refinement = Refinement(self.medium, sizing, max(self.most_unknowns // 6, 2000))
@@ -86,8 +87,10 @@ class AdaptiveLadder(Ladder):
             (found.missed, found.unmatched, cells.parent, cells.corner, cells.tip)
         )
         if parts is not None:
-            self._errors = self._summed(*map(np.concatenate, zip(*parts, strict=True)))
-        self._tip_error = self.comm.bcast(self._errors and float(self._errors.at_tips.sum()))
+            missed, unmatched, parent, corner, tip = map(np.concatenate, zip(*parts, strict=True))
+            self._errors = self._summed(missed, unmatched, parent, corner, tip)
+            self._parent, self._layered = parent, corner != NONE
+        self.corner_error = self.comm.bcast(self._errors and float(self._errors.at_tips.sum()))
 
     def _summed(
         self,
@@ -109,9 +112,17 @@ class AdaptiveLadder(Ladder):
         in_layers = np.bincount(parent, missed * (layered & (tip == NONE).all(axis=1)), count)
         return _Errors(np.bincount(parent, missed * ~layered, count), in_layers, at_tips)
 
-    def mesh_error(self, changes: list[float], degree: int) -> float:
-        self._change = super().mesh_error(changes, degree)
-        return self._change + self._tip_error
+    def aim(self, excesses: dict[str, float], density_by_cell: Array) -> None:
+        self._density_excess = excesses["density"]
+        self._excess = max(excess for kind, excess in excesses.items() if kind != "density")
+        if parts := self.comm.gather(density_by_cell):
+            changes, count = np.concatenate(parts), len(self._refinement.mesh)
+            self._density = np.array(
+                [
+                    np.bincount(self._parent, changes * mask, count)
+                    for mask in (~self._layered, self._layered)
+                ]
+            )
 
     def _next(self, degree: int) -> tuple[GeneralMesh | None, bool, str]:
         """A new mesh or None, whether to raise the degree, and what would stop both."""
@@ -119,21 +130,24 @@ class AdaptiveLadder(Ladder):
         assert errors is not None
         given = [f"fem.{key}" for key in ("mesh", "mesh_size", "degree") if getattr(settings, key)]
         limit = " and ".join(given) or "the corners of the medium"
-        deepened = self._tip_error > self._tolerance / 3
+        deepened = self.corner_error > self._tolerance / 3
         deepened = deepened and refinement.deepen(errors.at_tips, self._tolerance / 6)
         # The tips are part of the change from the degree below, and deeper layers mend that part.
-        if self._change - deepened * self._tip_error < 0.6 * self._tolerance:
+        left = self._excess - deepened * self.corner_error / self._tolerance
+        needs = [(np.array([errors.in_bulk, errors.in_layers]), self._excess)] * (left >= 0.6)
+        needs += [(self._density, self._density_excess)] * (self._density_excess >= 0.6)
+        if not needs:
             return refinement.finished() if deepened else None, False, limit
-        marked = _largest(errors.in_bulk + errors.in_layers, 0.25 * self._tolerance / self._change)
+        marked = np.any([_largest(parts.sum(axis=0), 0.25 / excess) for parts, excess in needs], 0)
+        (in_bulk, in_layers), excess = max(needs, key=lambda need: need[1])
         may_refine = settings.mesh is None and settings.mesh_size is None
         may_raise = settings.degree is None and degree < MAX_DEGREE
-        fans = marked & (errors.in_layers > 0)
-        widespread = bool(marked.mean() > 0.4 or errors.in_layers.sum() > errors.in_bulk.sum())
+        fans = marked & (in_layers > 0)
+        widespread = bool(marked.mean() > 0.4 or in_layers.sum() > in_bulk.sum())
         higher = may_raise and (
             widespread or not may_refine or bool(self.medium.cloak.medium.shells)
         )
-        far = self._change > 8 * self._tolerance
-        if may_refine and (far or not higher):
+        if may_refine and (excess > 8 or not higher):
             refinement.refine(marked & ~fans | fans & (not higher), fans)
         elif not deepened:
             return None, higher, limit

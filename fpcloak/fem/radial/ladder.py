@@ -1,10 +1,12 @@
 """The meshes that a radial medium climbs."""
 
 import math
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
+from fpcloak.arrays import Array
 from fpcloak.fem.ladder import Ladder
 from fpcloak.fem.radial.geometry import CurvedMesh
 from fpcloak.fem.radial.meshing import generate
@@ -19,12 +21,13 @@ class RadialLadder(Ladder):
             return generate(self.medium.cloak, sizing)
         return read_mesh(Path(self.settings.mesh), self.scaled)
 
-    def mesh_error(self, changes: list[float], degree: int) -> float:
+    def mesh_error(self, changes: Sequence[Array], degree: int) -> Array:
         if degree == 1 or self.settings.mesh is None:
             return super().mesh_error(changes, degree)
         # A mesh that is not graded at the ring converges only as a power of the degree.
-        ratio = changes[-1] / changes[-2] if 0 < changes[-2] < math.inf else 0.75
-        return changes[-1] * float(np.clip(1.5 * ratio / max(1 - ratio, 1e-3), 1, degree))
+        before = changes[-2] if len(changes) > 1 else 0 * changes[-1]
+        ratio = np.where(before > 0, changes[-1] / np.where(before > 0, before, 1), 0.75)
+        return changes[-1] * np.clip(1.5 * ratio / np.maximum(1 - ratio, 1e-3), 1, degree)
 
     def caveats(self, domain: Domain) -> list[str]:
         cloak, cells = self.medium.cloak, domain.cells

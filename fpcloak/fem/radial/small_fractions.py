@@ -91,6 +91,7 @@ def with_small_fractions(
         # The corrections come out of the mass still in the box, which is known only absolutely.
         remaining=solution.remaining + before - fractions.sum(axis=0),
         error_estimate=float(estimate),
+        arrival_map_error=max(solution.arrival_map_error or 0.0, float(estimate)),
         factorisations=solution.factorisations + inversion.factorisations,
         warnings=tuple(warnings),
     )
