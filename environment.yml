@@ -13,6 +13,7 @@ dependencies:
   - fenics-dolfinx>=0.11,<0.12
   - filelock>=3.16
   - python-gmsh>=4.13
+  - imagecodecs>=2024.6.1
   - jinja2>=3.1
   - matplotlib-base>=3.9
   - mpi4py>=4.0
