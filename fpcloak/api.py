@@ -7,16 +7,16 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypedDict, Unpack
 
-from fpcloak.baselines import bare_obstacle, by_elements, free_of
+from fpcloak.baselines import bare_obstacle, by_elements, free_of, with_leak
 from fpcloak.comparison.histogram import particle_solution
 from fpcloak.comparison.quality import quality
-from fpcloak.comparison.verdict import judge
+from fpcloak.comparison.verdict import Agreement, judge
 from fpcloak.design import with_numeric_gain
 from fpcloak.errors import InputError
 from fpcloak.inputs import checks
 from fpcloak.model.case import Case
 from fpcloak.model.identity import mesh_digest
-from fpcloak.model.solutions import FemSolution, FreeSolution, ParticleSolution
+from fpcloak.model.solutions import REVISION, FemSolution, FreeSolution, ParticleSolution
 from fpcloak.result import Result
 from fpcloak.results.directory import REPORT, ResultDirectory, locked
 from fpcloak.results.outcome import Outcome
@@ -103,10 +103,14 @@ def run(
             if method != "simulate":
                 mesh = mesh_digest(case)
                 fem = _by_elements(case.overdamped(), comm, threads, shown)
+                # Later, the mesh would be gone, or the other ranks elsewhere.
+                if fem.evaluator and (directory or comm.size > 1):
+                    fem = replace(fem, occupancy=fem.evaluator.occupancy())
             if report and fem:
                 report.add_fields(case, fem)
-            if method == "compare":
+            if method == "compare" and fem:
                 obstacle = bare_obstacle(case, comm, threads)
+                fem = with_leak(fem, case.overdamped(), comm, threads)
             if method != "solve" and particles is None:
                 checkpoint = directory.checkpoint if directory else None
                 particles = _by_particles(case, comm, threads, checkpoint, shown)
@@ -115,6 +119,9 @@ def run(
             origin = provenance(comm.size) | ({"mesh": mesh} if mesh else {})
             free = free_of(case, comm, threads)
             result = _assembled(case, free, fem, particles, obstacle, stored, origin)
+            if fem and particles and case.mass == 0:
+                agreement, doubts = on_root(comm, lambda: _verdict(case, fem, particles))
+                result = replace(result, agreement=agreement).with_warnings(doubts)
             with together(comm):
                 if directory and comm.rank == 0:
                     directory.save(result, keep_report=stored is not None)
@@ -161,6 +168,21 @@ def _by_particles(
     return particle_solution(counted, case.times)
 
 
+def _verdict(
+    case: Case, fem: FemSolution, particles: ParticleSolution
+) -> tuple[Agreement, list[str]]:
+    """With a warning if particles that an earlier release ran may be the cause of a difference."""
+    agreement = judge(case, fem, particles)
+    if agreement.verdict != "disagree" or particles.revision == REVISION:
+        return agreement, []
+    warning = (
+        "An earlier fpcloak ran these particles, and its snapshots were biased beside edges, so "
+        "the verdict leaves the density out. It could also be off near small sinks. To run them "
+        "again, pass --overwrite (in Python, overwrite=True)."
+    )
+    return judge(case, fem, replace(particles, tracks=None)), [warning]
+
+
 def _assembled(
     case: Case,
     free: FreeSolution,
@@ -180,7 +202,7 @@ def _assembled(
         fem=fem,
         particles=particles,
         obstacle=obstacle,
-        agreement=judge(case, fem, particles) if fem and particles and case.mass == 0 else None,
+        agreement=None,
         cloaking={name: quality(solution, free) for name, solution in rated.items() if solution},
         provenance=origin,
     )

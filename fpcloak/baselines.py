@@ -1,16 +1,22 @@
-"""What a case is set against: itself without its cloak, and its core as a bare obstacle."""
+"""What a case is set against: itself without its cloak, and its core as an obstacle or a sink."""
 
 from dataclasses import fields, replace
-from typing import TYPE_CHECKING
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from fpcloak.arrays import Array
 from fpcloak.comparison.free import free_solution
 from fpcloak.errors import InputError, InstallationError
 from fpcloak.model.case import Case
 from fpcloak.model.cloaks import NoCloak, Obstacle
 from fpcloak.model.fem_settings import FemSettings
 from fpcloak.model.general.parts import region_name
-from fpcloak.model.media.planar_cloaks import PlanarCloak
-from fpcloak.model.media.regions import Polygon
+from fpcloak.model.media.planar_cloaks import Block, PlanarCloak
+from fpcloak.model.media.regions import Disc, Polygon, Region
+from fpcloak.model.media.shapes import Faceted
+from fpcloak.model.media.tensors import Tensor
 from fpcloak.model.medium import Medium
 from fpcloak.model.solutions import FemSolution, FreeSolution
 from fpcloak.runtime.mpi import together
@@ -18,6 +24,9 @@ from fpcloak.runtime.progress import Progress, silent
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
+
+_ABSORBING_CORE = "the absorbing core"
+_LEAK_TOLERANCE = 1e-3
 
 
 def by_elements(
@@ -75,3 +84,42 @@ def bare_obstacle(case: Case, comm: "Intracomm", threads: int | None) -> FemSolu
     except InputError:  # the source is in the core
         return None
     return replace(by_elements(bare, comm, threads), field=None, evaluator=None, curves=None)
+
+
+def with_leak(
+    fem: FemSolution,
+    case: Case,
+    comm: "Intracomm",
+    threads: int | None = None,
+    tolerance: float = _LEAK_TOLERANCE,
+) -> FemSolution:
+    """With the fraction ever in a planar cloak's core: what that core would absorb. Collective."""
+    cloak = case.cloak
+    # A source that is spread over the box would start otherwise among regions.
+    if not isinstance(cloak, PlanarCloak) or case.source.kind in ("uniform", "density"):
+        return fem
+    shell = [_as_region(block, case) for block in cloak.blocks(case.box) if not block.core]
+    core = Polygon(cloak.core_vertices(), boundary="absorbing", name=_ABSORBING_CORE)
+    settings = FemSettings(tolerance, max_unknowns=case.fem.max_unknowns)
+    try:
+        absorbing = replace(
+            case, cloak=NoCloak(), regions=[*case.regions, *shell, core], fem=settings
+        )
+    except InputError:  # the source is in the core
+        return fem
+    solved = by_elements(absorbing, comm, threads)
+    taken = solved.absorbed_by_wall[_ABSORBING_CORE]
+    return replace(fem, entered_core=taken, entered_core_error=solved.error_estimate)
+
+
+def _as_region(block: Block, case: Case) -> Region:
+    entries: list[Any] = [partial(_entry, block.tensor, i, j) for i, j in ((0, 0), (0, 1), (1, 1))]
+    if block.tensor.uniform:
+        entries = [float(entry(0.0, 0.0)) for entry in entries]
+    if isinstance(block.shape, Faceted):
+        return Polygon(block.shape.area.exterior.coords[:-1], diffusivity=entries)
+    return Disc(case.centre, case.cloak.outer_radius, diffusivity=entries)
+
+
+def _entry(tensor: Tensor, i: int, j: int, x: Array, y: Array) -> Array:
+    return tensor(np.column_stack([np.ravel(x), np.ravel(y)]))[:, i, j].reshape(np.shape(x))

@@ -182,10 +182,11 @@ def _is_done(directory: Path, case: Case, method: str) -> bool:
     if not (directory / SUMMARY).exists():
         return False
     stored = load(directory, arrays=False)
-    if stored.fem and stored.particles and stored.verdict == "agree":
-        # The first release said so however coarse the finite elements were.
-        agreement = judge(stored.case, stored.fem, stored.particles)
-        if agreement.verdict != "agree":
+    agreement = stored.agreement
+    if agreement and agreement.verdict == "agree" and not agreement.compared:
+        # Earlier releases said so however coarse the elements were, or with nothing to compare.
+        assert stored.fem and stored.particles
+        if judge(stored.case, stored.fem, stored.particles).verdict != "agree":
             return False
     solved = stored.fem and stored.provenance.get("mesh") == mesh_digest(case)
     whole = (solved or method == "simulate") and (stored.particles or method == "solve")

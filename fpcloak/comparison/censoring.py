@@ -1,7 +1,10 @@
 """The finite elements' passage times as particles see them: only up to the last output time."""
 
+import math
+
 import numpy as np
 
+from fpcloak.arrays import Array
 from fpcloak.model.passage import Curves, Passage
 from fpcloak.model.solutions import FemSolution
 
@@ -9,35 +12,59 @@ from fpcloak.model.solutions import FemSolution
 _EARLY = 1e-5
 # A difference that is a smaller part than this of its terms has lost too many digits.
 _CANCELLED = 1e-3
+# The same, if the curves can give the moments without a difference.
+_MOSTLY_LATE = 1.0
 
 
 def passage_until(fem: FemSolution, sink: str, end: float) -> Passage | None:
     """The share, mean and variance of the arrivals by the last output time, if they are known.
 
-    The curves begin at the first resolved time. If much has arrived by then, the moments are
-    those of all time less those of the arrivals after ``end``.
+    They are the final moments less those of the arrivals after ``end``, so that particles check
+    the final ones too. If most of those are late, they come from the curve up to ``end``.
     """
     curves, final, share = fem.curves, fem.passage[sink], float(fem.absorbed_by_wall[sink][-1])
     if curves is None:
         return None
     if share <= fem.error_estimate:
         return Passage(max(share, 0.0), None, None)
+    moments = None
     if abs(curves.absorbed[sink][0]) < _EARLY * share:
-        first, second = _moments(curves, sink, curves.times[0], end)
-    elif curves.settled and final.share and final.mean_time and final.variance is not None:
+        moments = _moments(curves, sink, curves.times[0], end)
+    if curves.settled and final.share and final.mean_time and final.variance is not None:
         late = _moments(curves, sink, end, max(end, curves.times[-1]))
         first = final.share * final.mean_time - late[0]
         second = final.share * (final.variance + final.mean_time**2) - late[1]
-        if second < _CANCELLED * late[1]:
-            return Passage(share, None, None)
-    else:
+        if second >= (_MOSTLY_LATE if moments else _CANCELLED) * late[1] and first <= share * end:
+            moments = first, second
+    if moments is None:
         return Passage(share, None, None)
-    mean = first / share
-    return Passage(share, mean, max(second / share - mean**2, 0.0))
+    mean = moments[0] / share
+    return Passage(share, mean, max(moments[1] / share - mean**2, 0.0))
+
+
+def spread_until(fem: FemSolution, sink: str, end: float, passage: Passage, rare: float) -> float:
+    """The standard deviation of (t − mean)², which sets the noise in a sample's variance.
+
+    It leaves out the last fraction ``rare``, which no sample holds and rounding would dominate.
+    """
+    assert fem.curves and passage.share and passage.mean_time and passage.variance
+    curves = fem.curves
+    times, masses = (part.T.ravel() for part in _arrivals(curves, sink, curves.times[0], end))
+    likely = masses[::-1].cumsum()[::-1] > rare
+    fourth = float(masses[likely] @ (times[likely] - passage.mean_time) ** 4) / passage.share
+    early = abs(float(curves.absorbed[sink][0])) / passage.share
+    fourth += early * max(passage.mean_time, curves.times[0]) ** 4
+    return math.sqrt(max(fourth - passage.variance**2, passage.variance**2))
 
 
 def _moments(curves: Curves, sink: str, start: float, end: float) -> tuple[float, float]:
-    """∫ t dA and ∫ t² dA, by Gauss's rule on the cubics that have the curve's values and slopes."""
+    """∫ t dA and ∫ t² dA."""
+    times, masses = _arrivals(curves, sink, start, end)
+    return float((masses * times).sum()), float((masses * times**2).sum())
+
+
+def _arrivals(curves: Curves, sink: str, start: float, end: float) -> tuple[Array, Array]:
+    """Times and dA [node][interval]: Gauss's rule on the cubics with the values and slopes of A."""
     times, rates = curves.times, curves.rate[sink]
     nodes, weights = np.polynomial.legendre.leggauss(3)
     low, high = np.clip(times[:-1], start, end), np.clip(times[1:], start, end)
@@ -47,5 +74,4 @@ def _moments(curves: Curves, sink: str, start: float, end: float) -> tuple[float
         np.diff(curves.absorbed[sink]) / np.diff(times),
     )
     rate = rates[:-1] * (1 - s) * (1 - 3 * s) + rates[1:] * s * (3 * s - 2)
-    masses = np.outer(weights / 2, high - low) * (rate + 6 * s * (1 - s) * mean_rate)
-    return float((masses * t).sum()), float((masses * t**2).sum())
+    return t, np.outer(weights / 2, high - low) * (rate + 6 * s * (1 - s) * mean_rate)

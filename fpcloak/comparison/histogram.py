@@ -13,6 +13,7 @@ from fpcloak.model.solutions import Ensemble, ParticleSolution, TimeCounts
 def particle_solution(ensemble: Ensemble, times: Sequence[float]) -> ParticleSolution:
     count, timed = ensemble.count, ensemble.by_time
     ended = sum(int(counts[-1]) for counts in (*ensemble.by_wall.values(), ensemble.trapped))
+    ended += ensemble.sealed or 0
     passage = {
         sink: _passage(timed, row, count, (count - ended) / count)
         for row, sink in enumerate(ensemble.by_wall)
@@ -26,6 +27,8 @@ def particle_solution(ensemble: Ensemble, times: Sequence[float]) -> ParticleSol
         trapped=ensemble.trapped / count,
         in_core=ensemble.in_core / count,
         entered_core=ensemble.entered_core / count,
+        sealed=None if ensemble.sealed is None else ensemble.sealed / count,
+        revision=ensemble.revision,
         count=count,
         steps=ensemble.steps,
         unstable_steps=ensemble.unstable_steps,
@@ -44,21 +47,22 @@ def _passage(timed: TimeCounts, row: int, count: int, unfinished: float) -> Pass
         return Passage(share, None, None, share_stderr, unfinished=unfinished)
     weights = timed.counts[row] / arrived
     mean = float(weights @ timed.means[row])
-    squares = (timed.means[row] - mean) ** 2 + np.diff(timed.edges) ** 2 / 12
-    variance = float(weights @ squares)
-    spread_of_squares = max(float(weights @ squares**2) - variance**2, 0.0)
+    between, within = (timed.means[row] - mean) ** 2, timed.variances[row]
+    variance = float(weights @ (between + within))
+    fourth = between**2 + 6 * between * within + 3 * within**2  # as if normal within a bin
+    spread_of_squares = max(float(weights @ fourth) - variance**2, 0.0)
     of_mean, of_variance = (math.sqrt(v / (arrived - 1)) for v in (variance, spread_of_squares))
     return Passage(share, mean, variance, share_stderr, of_mean, of_variance, unfinished)
 
 
 def _curves(ensemble: Ensemble, timed: TimeCounts, times: Array, settled: bool) -> Curves:
     """At the bins' edges and at the output times, which replace the edges next to them."""
-    edges = timed.edges[1:]
+    edges = timed.edges[timed.first_shown :]
     apart = np.abs(np.log(edges[:, None] / times)).min(axis=1) > 0.4 * math.log(edges[1] / edges[0])
     order = np.argsort(np.r_[edges[apart], times])
     nodes, count = np.r_[edges[apart], times][order], ensemble.count
     cumulative: dict[str, Counts] = {
-        sink: np.r_[timed.counts[row].cumsum()[apart], at_times][order]
+        sink: np.r_[timed.counts[row].cumsum()[timed.first_shown - 1 :][apart], at_times][order]
         for row, (sink, at_times) in enumerate(ensemble.by_wall.items())
     }
     hits = {sink: np.diff(counts, prepend=0) for sink, counts in cumulative.items()}

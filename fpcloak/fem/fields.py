@@ -12,12 +12,15 @@ from fpcloak.errors import InputError
 from fpcloak.fem.evolution import Evolution
 from fpcloak.fem.locate import locate
 from fpcloak.fem.medium import MeshedMedium
+from fpcloak.fem.point_masses import point_masses
 from fpcloak.fem.radial.sizing import earliest_time
 from fpcloak.fem.sinks import Sinks
 from fpcloak.fem.space import Space
 from fpcloak.inputs import checks
 from fpcloak.model.media.tensors import determinants
+from fpcloak.model.occupancy import Occupancy, compared_stages
 from fpcloak.model.solutions import DensityField
+from fpcloak.runtime.mpi import on_root
 
 _DRAWN_VALUES = 2_000_000
 
@@ -87,6 +90,21 @@ class Fields:
         cells = _upright(points, (first_points + pieces).reshape(-1, scaled.dimension + 1))
         values = np.concatenate([part[1] for part in parts], axis=1)
         return DensityField(points, cells, values[:-1], values[-1])
+
+    def occupancy(self) -> Occupancy:
+        domain, case = self.space.domain, self.space.domain.scaled.case
+        times = domain.scaled.times[compared_stages(case), None]
+        values = [self._cell_values(time) for time in times]
+
+        def density(cells: Counts, reference: Array) -> Array:
+            basis = self.space.basis(reference).T
+            weights = self.medium.weights(domain.cells[cells], reference)
+            at_times = zip(values, times, strict=True)
+            densities = [self._density(weights, u[cells] @ basis, time) for u, time in at_times]
+            return np.array(densities) * case.box.length_scale**case.box.dimension
+
+        masses = point_masses(self.space, density)
+        return on_root(domain.comm, lambda: Occupancy.of(case, masses))
 
     def _cell_values(self, time: Array) -> Array:
         return self.space.cell_values(self.evolution.u(time)) * self.scales

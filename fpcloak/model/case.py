@@ -49,7 +49,7 @@ MAX_TIMES = 1000
 MAX_BINS = 2000
 MAX_CELLS = 2_000_000
 MAX_STEPS = 2_000_000_000
-STEPS_PER_RELAXATION = 20
+STEPS_PER_RELAXATION, STEPS_PER_SHORTEST_RELAXATION = 20, 10
 
 _FROM_THE_BOX: Any = object()
 
@@ -284,9 +284,26 @@ class Case:
     def fixed_step(self) -> float:
         """The step [time] of ``paper`` and of underdamped runs. The default resolves ``mass``."""
         dt = self.particles.dt or 0.0
-        if self.mass > 0 and self.particles.scheme != "paper":
-            return min(dt, self.mass / STEPS_PER_RELAXATION)
-        return dt
+        if self.mass == 0 or self.particles.scheme == "paper":
+            return dt
+        if has_variable_friction(self.mass, self.form) and not self.is_record:
+            # The velocity relaxes in m·D/D0, and a longer step would make D too large.
+            dt = min(dt, self.mass * self._least_diffusivity / STEPS_PER_SHORTEST_RELAXATION)
+        return min(dt, self.mass / STEPS_PER_RELAXATION)
+
+    @cached_property
+    def _least_diffusivity(self) -> float:
+        """The least eigenvalue of D/D0. No step resolves the inner half of a singular cloak."""
+        gain = self.cloak.gain
+        radial, least = self._radial(1.0 if isinstance(gain, str) else gain), [1.0]
+        for shell in radial.shells:
+            depths = np.linspace(0.5 if radial.singular else 1e-3, 1, 200) * shell.thickness
+            least.append(np.min(shell.eigenvalues(depths)))
+        for zone, material in ({} if self.is_radial else self.general.materials).items():
+            points = np.zeros((1, self.box.dimension))
+            points = points if material.tensor.uniform else self.general.probes(zone)[0]
+            least.append(np.linalg.eigvalsh(material.diffusivity(points)).min())
+        return float(min(least))
 
     def check_scheme(self) -> None:
         """Refuse a case that its particle scheme cannot run. Finite elements may still solve it."""

@@ -10,10 +10,13 @@ from numpy.typing import ArrayLike, NDArray
 from fpcloak.arrays import Array, Counts
 from fpcloak.errors import InputError
 from fpcloak.model.box import WALLS
+from fpcloak.model.occupancy import Occupancy
 from fpcloak.model.passage import Curves, Passage
 
 # Fates of a particle, beside those of ``fates_of``.
 DIFFUSING, TRAPPED = -1, -2
+# Of the particles' kernels. Those of revision 1 left biased snapshots beside edges.
+REVISION = 2
 
 
 def fates_of(sinks: Sequence[str]) -> dict[str, int]:
@@ -103,6 +106,9 @@ class Evaluator(Protocol):
     def exit_time(self, points: Array) -> Array:
         """The mean time until a particle that starts at each point [n][d] leaves the medium."""
 
+    def occupancy(self) -> Occupancy:
+        """The mass in the cells in which the verdict counts particles."""
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class FemSolution(Passages):
@@ -112,7 +118,8 @@ class FemSolution(Passages):
     ``ever_absorbed`` and ``mean_arrival_time`` cover all time and all absorbing walls.
     ``error_estimate`` is the estimated largest error of ``arrival``. ``field`` is on rank 0 only.
     ``arrival_map_error`` is that of ``arrival_map``, and ``density_error`` [time] that of the
-    density, as ∫|ΔP|. Older stored results lack both.
+    density, as ∫|ΔP|. Older stored results lack both. ``entered_core`` is the fraction ever in
+    the core of a planar cloak, which ``compare`` finds by a solve in which that core absorbs.
     """
 
     remaining: Array
@@ -126,8 +133,11 @@ class FemSolution(Passages):
     seconds: float
     arrival_map_error: float | None = None
     density_error: Array | None = None
+    entered_core: Array | None = None
+    entered_core_error: float | None = None
     warnings: tuple[str, ...] = ()
     evaluator: Evaluator | None = field(default=None, repr=False)
+    occupancy: Occupancy | None = field(default=None, repr=False)
     field: DensityField | None = None
 
     def arrival_at(self, x: ArrayLike, time: float) -> Array:
@@ -177,11 +187,13 @@ class Tracks:
 
 @dataclass(frozen=True, eq=False)
 class TimeCounts:
-    """How many particles each sink took between ``edges``, and their mean time, [sink][bin]."""
+    """How many particles each sink took between ``edges``, and their moments, [sink][bin]."""
 
     edges: Array
     counts: Counts
     means: Array
+    variances: Array
+    first_shown: int  # the edge at which the curves begin
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -198,6 +210,8 @@ class Ensemble:
     trapped: Counts
     in_core: Counts
     entered_core: Counts
+    sealed: int | None
+    revision: int
     steps: int
     unstable_steps: int
     threads: int
@@ -208,7 +222,11 @@ class Ensemble:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ParticleSolution(Passages):
-    """The particles' answer. ``entered_core`` is the fraction ever inside the core."""
+    """The particles' answer. ``entered_core`` is the fraction ever inside the core.
+
+    ``sealed`` is the fraction that starts where no sink can be reached, in a general medium.
+    ``revision`` is that of the oldest kernels that ran any of the particles.
+    """
 
     entered_core: Array
     count: int
@@ -216,6 +234,8 @@ class ParticleSolution(Passages):
     unstable_steps: int
     threads: int
     seconds: float
+    sealed: float | None = None
+    revision: int = 1
     warnings: tuple[str, ...] = ()
     tracks: Tracks | None = None
 

@@ -135,6 +135,7 @@ class Log(NamedTuple):
     snapshots: NDArray[np.float32]  # for the first particles of the chunk, or none
     in_core: NDArray[np.int64]  # [stage]
     steps: NDArray[np.int64]  # all, and the unstable ones
+    sealed: NDArray[np.int64]  # one number: how many start where no sink can be reached
 
     @classmethod
     def blank(cls, count: int, kept: int, stages: int, dimension: int, sinks: int = 0) -> "Log":
@@ -151,6 +152,7 @@ class Log(NamedTuple):
             missing(stages, kept, dimension),
             np.zeros(stages, dtype=np.int64),
             np.zeros(2, dtype=np.int64),
+            np.zeros(1, dtype=np.int64),
         )
 
 

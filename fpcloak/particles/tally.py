@@ -12,9 +12,9 @@ from fpcloak.errors import InputError
 from fpcloak.model.box import WALLS
 from fpcloak.model.case import Case
 from fpcloak.model.identity import differences, identity
-from fpcloak.model.solutions import TRAPPED, Ensemble, TimeCounts, Tracks, fates_of
+from fpcloak.model.solutions import REVISION, TRAPPED, Ensemble, TimeCounts, Tracks, fates_of
 from fpcloak.particles.arena import Log
-from fpcloak.particles.timing import PARTS, time_edges, timed
+from fpcloak.particles.timing import time_counts, time_edges, timed, with_early_bins
 from fpcloak.runtime.archive import read_arrays, write_arrays
 
 CHECKPOINT_FORMAT = 1
@@ -35,6 +35,7 @@ class Chunk:
     index: int
     counts: dict[str, Counts]  # by stage, not yet cumulative
     bottom: tuple[Counts, Counts]  # flat indices and how many fell in each
+    by_time: tuple[Counts, Counts]  # the same, with the sums of ``timed``
     tracks: dict[str, Any]
 
     @classmethod
@@ -49,10 +50,10 @@ class Chunk:
         by_fate = np.bincount(fate * stages + log.exit_stage[absorbed], minlength=fates * stages)
         counts = {
             "by_wall": by_fate.reshape(fates, stages),
-            "by_time": timed(time_edges(case), fates, fate, log.exit_time[absorbed]),
             "trapped": by_stage(log.exit_stage[log.fate == TRAPPED]),
             "entered_core": by_stage(log.entry_stage[log.entry_stage >= 0]),
             "in_core": log.in_core,
+            "sealed": log.sealed,
             "steps": log.steps,
         }
         arrived = log.fate == WALLS.index("bottom")
@@ -70,7 +71,8 @@ class Chunk:
             "core_entry_time": log.core_entry_time[:kept] * time,
             "snapshots": log.snapshots * length,
         }
-        return cls(index, counts, np.unique(cell, return_counts=True), tracks)
+        by_time = timed(time_edges(case), fate, log.exit_time[absorbed])
+        return cls(index, counts, np.unique(cell, return_counts=True), by_time, tracks)
 
 
 class Tally:
@@ -81,20 +83,21 @@ class Tally:
         stages, dimension, kept = len(case.times), case.box.dimension, kept_particles(case)
         blank = Log.blank(kept, kept, stages, dimension, len(case.sinks))
         fates = len(fates_of(case.sinks))
-        self.seconds = 0.0
+        self.seconds, self.revision = 0.0, REVISION
         self.arrays: dict[str, Any] = {
             "done": np.zeros(-(-case.particles.count // chunk_size), dtype=bool),
             "bottom": np.zeros((stages, *[case.bins] * (dimension - 1)), dtype=np.int64),
             "by_wall": np.zeros((fates, stages), dtype=np.int64),
-            "by_time": np.zeros((2, fates, len(time_edges(case)) - 1), dtype=np.int64),
+            "by_time": np.zeros((3, fates, len(time_edges(case)) - 1), dtype=np.int64),
             **{name: np.zeros(stages, dtype=np.int64) for name in ("trapped", "entered_core")},
-            **{name: getattr(blank, name) for name in ("in_core", "steps", *_TRACKS)},
+            **{name: getattr(blank, name) for name in ("in_core", "sealed", "steps", *_TRACKS)},
         }
 
     def add(self, chunk: Chunk) -> None:
         arrays, first = self.arrays, chunk.index * self.chunk_size
         arrays["done"][chunk.index] = True
         arrays["bottom"].ravel()[chunk.bottom[0]] += chunk.bottom[1]
+        arrays["by_time"].reshape(3, -1)[:, chunk.by_time[0]] += chunk.by_time[1]
         for name, counts in chunk.counts.items():
             arrays[name] += counts
         place = slice(first, first + len(chunk.tracks["fate"]))
@@ -103,6 +106,7 @@ class Tally:
 
     def ensemble(self, threads: int) -> Ensemble:
         arrays, fates = self.arrays, fates_of(self.case.sinks)
+        counts_sealed = self.revision == REVISION and not self.case.is_radial
         return Ensemble(
             count=self.case.particles.count,
             bottom=arrays["bottom"].cumsum(axis=0),
@@ -111,6 +115,8 @@ class Tally:
             trapped=arrays["trapped"].cumsum(),
             in_core=arrays["in_core"],
             entered_core=arrays["entered_core"].cumsum(),
+            sealed=int(arrays["sealed"][0]) if counts_sealed else None,
+            revision=self.revision,
             steps=int(arrays["steps"][0]),
             unstable_steps=int(arrays["steps"][1]),
             threads=threads,
@@ -118,12 +124,10 @@ class Tally:
         )
 
     def _time_counts(self, fates: list[int]) -> TimeCounts | None:
-        counts, places = self.arrays["by_time"][:, fates]
-        if counts.sum() != self.arrays["by_wall"].sum():  # the first release did not count times
+        sums = self.arrays["by_time"][:, fates]
+        if sums[0].sum() != self.arrays["by_wall"].sum():  # an older checkpoint did not time them
             return None
-        edges = time_edges(self.case) * self.case.box.time_scale
-        means = edges[:-1] + np.diff(edges) * places / np.maximum(PARTS * counts, 1)
-        return TimeCounts(edges, counts, means)
+        return time_counts(time_edges(self.case) * self.case.box.time_scale, sums)
 
     def tracks(self) -> Tracks:
         return Tracks(*(self.arrays[name] for name in _TRACKS))
@@ -134,6 +138,7 @@ class Tally:
             "case": self.case.to_dict(),
             "chunk_size": self.chunk_size,
             "seconds": self.seconds,
+            "revision": self.revision,
         }
         write_arrays(path, self.arrays | {"header": np.array(json.dumps(header))})
 
@@ -147,7 +152,11 @@ class Tally:
             if differences(held, identity(self.case.to_dict(), "particles")):
                 raise InputError(f"{path} is of another case. Delete it, or use another directory.")
             self.chunk_size, self.seconds = header["chunk_size"], header["seconds"]
-            arrays.setdefault("by_time", self.arrays["by_time"])
+            self.revision = header.get("revision", 1)
+            for name in ("by_time", "sealed"):  # older checkpoints lack them
+                arrays.setdefault(name, self.arrays[name])
+            if len(arrays["by_time"]) == 2:
+                arrays["by_time"] = with_early_bins(time_edges(self.case), arrays["by_time"])
             self.arrays = {name: arrays[name] for name in self.arrays}
         except (KeyError, TypeError, json.JSONDecodeError) as error:
             raise InputError(

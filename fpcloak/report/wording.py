@@ -111,6 +111,21 @@ def _unfinished(result: Outcome) -> float:
 def passage_note(result: Outcome) -> str:
     if not result.case.sinks:
         return "No wall or region absorbs in this case."
+    return " ".join(filter(None, [_sealed_note(result), _unfinished_note(result)]))
+
+
+def _sealed_note(result: Outcome) -> str:
+    fem, particles, shares = result.fem, result.particles, []
+    if result.case.is_radial:
+        return ""
+    if fem and not fem.trapped.any() and 1 - fem.ever_absorbed > max(fem.error_estimate, 1e-9):
+        shares.append(f"{100 * (1 - fem.ever_absorbed):.3g}% by finite elements")
+    if particles and particles.sealed:
+        shares.append(f"{100 * particles.sealed:.3g}% of the particles")
+    return f"Some start where they can reach no sink: {', and '.join(shares)}." if shares else ""
+
+
+def _unfinished_note(result: Outcome) -> str:
     if not (result.particles and (left := _unfinished(result))):
         return ""
     still = counted(round(left * result.particles.count), "particle")
@@ -126,13 +141,14 @@ def quality_table(result: Outcome) -> Table:
     rows = [["", "max |Π − Π free|", "lag", "in core", "ever in core", "trapped"]]
     for name, quality in result.cloaking.items():
         tracked = result.particles if name == "particles" else None
+        entered = getattr(result, name).entered_core
         rows.append(
             [
                 label(result, name),
                 f"{quality.distance:.4f}" + (f" (noise {_floor(result):.4f})" if tracked else ""),
                 "–" if quality.lag is None else f"{quality.lag:+.4g}",
                 f"{quality.leak:.3g}",
-                f"{tracked.entered_core[-1]:.3g}" if tracked else "–",
+                "–" if entered is None else f"{entered[-1]:.3g}",
                 f"{quality.trapped:.3g}",
             ]
         )
@@ -165,12 +181,15 @@ def verdict_lines(result: Outcome) -> list[str]:
             ]
         return []
     if agreement.cause:
-        return ["Verdict: undecided. This run cannot confirm the answer.", agreement.cause]
+        undecided = "Verdict: undecided. This run cannot confirm the answer."
+        return [undecided, agreement.cause, _compared(agreement)]
     if agreement.verdict == "agree":
         return [
             "Verdict: agree. Finite elements and particles give the same answer.",
             f"None of the {agreement.tests:,} values compared differs by more than the particles' "
-            f"noise and a bias of {agreement.allowance:.1e} explain. {_power(agreement)}",
+            f"noise and a bias of {agreement.allowance:.1e} explain. "
+            + _power(agreement, bool(result.case.sinks)),
+            _compared(agreement),
         ]
     return [
         "Verdict: disagree. Finite elements and particles give different answers.",
@@ -180,7 +199,14 @@ def verdict_lines(result: Outcome) -> list[str]:
         f"{agreement.allowance:.1e} would raise such an alarm in at most "
         f"{agreement.false_alarm_rate:.1%} of runs. Do not rely on either until you know why.",
         *_first_thing_to_try(result),
+        _compared(agreement),
     ]
+
+
+def _compared(agreement: Agreement) -> str:
+    if agreement.compared is None:
+        return "Compared: only Π and the fractions, at the output times."
+    return f"Compared: {'; '.join(agreement.compared) or 'only values that are 0'}."
 
 
 def _first_thing_to_try(result: Outcome) -> list[str]:
@@ -192,14 +218,18 @@ def _first_thing_to_try(result: Outcome) -> list[str]:
     ]
 
 
-def _power(agreement: Agreement) -> str:
+def _power(agreement: Agreement, has_sinks: bool) -> str:
+    sizes = {
+        "an absorbed fraction": agreement.detectable_absorbed,
+        "a bin of Π": agreement.detectable_arrival,
+        "the mass in a cell": agreement.detectable_mass,
+    }
     if agreement.detectable_absorbed >= 1:
         return "But so few particles could hardly have shown any difference."
-    in_a_bin = f", or of {agreement.detectable_arrival:.2g} in a bin of Π,"
-    return (
-        f"A difference of {agreement.detectable_absorbed:.2g} in an absorbed fraction"
-        f"{in_a_bin * (agreement.detectable_arrival > 0)} would have shown nine times in ten."
-    )
+    if agreement.compared and not has_sinks:
+        del sizes["an absorbed fraction"]
+    differences = ", or of ".join(f"{size:.2g} in {what}" for what, size in sizes.items() if size)
+    return f"A difference of {differences} would have shown nine times in ten." * bool(differences)
 
 
 def method_lines(result: Outcome) -> list[str]:

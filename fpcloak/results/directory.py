@@ -20,6 +20,7 @@ from fpcloak.errors import InputError
 from fpcloak.model.case import Case
 from fpcloak.model.identity import MESH, METHODS, identity, lacks_digest, require_same
 from fpcloak.model.media.recorded_cloak import jumps_beyond_fingerprint
+from fpcloak.model.occupancy import Occupancy
 from fpcloak.model.solutions import DensityField, Tracks
 from fpcloak.results import exports
 from fpcloak.results.outcome import Outcome
@@ -30,7 +31,7 @@ from fpcloak.runtime.locks import Busy, sole_use
 
 SUMMARY, REPORT, CHECKPOINT = "summary.json", "report.html", "checkpoint.npz"
 _OURS = re.compile(
-    r"summary\.json|report\.html|(arrival|first_passage)\.csv|(density|particles)\.npz"
+    r"summary\.json|report\.html|(arrival|first_passage)\.csv|(density|occupancy|particles)\.npz"
     r"|density(\.pvd|_\d+\.vtu)"
 )
 _ADVICE = "Choose another directory, or pass --overwrite (in Python, overwrite=True)."
@@ -89,6 +90,9 @@ def _with_arrays(result: Outcome, path: Path) -> Outcome:
         result = replace(
             result, fem=replace(result.fem, field=DensityField(**read_arrays(density)))
         )
+    if result.fem and (cells := _current(path, "occupancy.npz")).exists():
+        occupancy = Occupancy.from_arrays(read_arrays(cells))
+        result = replace(result, fem=replace(result.fem, occupancy=occupancy))
     if result.particles and tracks.exists():
         kept = Tracks(**read_arrays(tracks))
         result = replace(result, particles=replace(result.particles, tracks=kept))
@@ -202,5 +206,7 @@ def _write_files(result: Outcome, directory: Path) -> None:
         arrays = {name: part for name, part in vars(result.fem.field).items() if part is not None}
         np.savez(directory / "density.npz", **arrays)
         exports.write_density(directory, result.fem.field, result.times)
+    if result.fem and result.fem.occupancy:
+        np.savez(directory / "occupancy.npz", **result.fem.occupancy.to_arrays())
     if result.particles and result.particles.tracks:
         np.savez(directory / "particles.npz", **vars(result.particles.tracks))

@@ -6,6 +6,7 @@ from typing import Any, Self
 from fpcloak.arrays import Array
 from fpcloak.errors import InputError
 from fpcloak.model.case import Case
+from fpcloak.model.occupancy import Occupancy
 from fpcloak.model.solutions import Evaluator
 from fpcloak.runtime.turns import one_thread_at_a_time
 
@@ -24,6 +25,7 @@ class PortableEvaluator:
 
     def __init__(self, case: Case | None, live: Evaluator | None = None) -> None:
         self._case, self._live = case, live
+        self._occupancy: Occupancy | None = None
 
     def arrival(self, points: Array, time: float) -> Array:
         with one_thread_at_a_time():
@@ -36,6 +38,11 @@ class PortableEvaluator:
     def exit_time(self, points: Array) -> Array:
         with one_thread_at_a_time():
             return self._solved().exit_time(points)
+
+    def occupancy(self) -> Occupancy:
+        with one_thread_at_a_time():
+            self._occupancy = self._occupancy or self._solved().occupancy()
+            return self._occupancy
 
     def _solved(self) -> Evaluator:
         if self._live is None and self._case is not None:
@@ -55,4 +62,4 @@ class PortableEvaluator:
         return type(self), (self._case if self._case and can_be_pickled(self._case) else None,)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        return self  # nothing in it ever changes
+        return self  # it always gives the same answers

@@ -20,7 +20,7 @@ _KINDS = {
     "particles": ParticleSolution,
     "obstacle": FemSolution,
 }
-_ELSEWHERE = ("field", "evaluator", "tracks")
+_ELSEWHERE = ("field", "evaluator", "occupancy", "tracks")
 
 
 def summary_of(result: Outcome) -> dict[str, Any]:
@@ -84,10 +84,14 @@ def _solution(kind: type, table: dict[str, Any], case: Case) -> Arrivals:
         values["passage"] = {sink: Passage(**entry) for sink, entry in table["passage"].items()}
     if values.get("curves"):
         values["curves"] = Curves(**{key: _arrays(entry) for key, entry in table["curves"].items()})
-    for name in values.keys() & {"trapped", "in_core", "remaining", "entered_core"}:
-        values[name] = series(table[name])
-    if values.get("density_error") is not None:
-        values["density_error"] = series(table["density_error"])
+    for name in values.keys() & {
+        "trapped",
+        "in_core",
+        "remaining",
+        "entered_core",
+        "density_error",
+    }:
+        values[name] = None if table[name] is None else series(table[name])
     if "warnings" in values:
         values["warnings"] = tuple(values["warnings"])
     return kind(**values)

@@ -2,21 +2,15 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 
-from fpcloak.arrays import Array
 from fpcloak.comparison.quality import noise_floor
 from fpcloak.comparison.verdict import Agreement, judge
 from fpcloak.design import matched_gain
-from fpcloak.model.case import Case
 from fpcloak.model.cloaks import PAPER_RADII
-from fpcloak.model.media.planar_cloaks import Block, PlanarCloak
-from fpcloak.model.media.shapes import Faceted
-from fpcloak.model.media.tensors import Tensor
-from fpcloak.model.solutions import ParticleSolution
+from fpcloak.model.solutions import FemSolution, ParticleSolution
 from fpcloak.result import Result
 from fpcloak.validation.evidence import Measured
 from fpcloak.validation.lab import Changes, Lab
@@ -42,7 +36,6 @@ TIMES = [0.1, 0.25, 0.5, 2.0, 8.0]
 LEAK_TIME = 2.0
 # A region cannot hold a singular tensor.
 TURNED_EPSILON = 0.1
-_ENTRIES = ((0, 0), (0, 1), (1, 1))
 
 
 def turned(degrees: float) -> Changes:
@@ -65,29 +58,6 @@ def turned(degrees: float) -> Changes:
             for radius, tensor in discs
         ]
     }
-
-
-def with_absorbing_core(case: Case) -> Changes:
-    """A planar cloak as regions, whose core takes each particle that would ever enter it."""
-    cloak = case.cloak
-    assert isinstance(cloak, PlanarCloak)
-
-    def region(block: Block) -> dict[str, Any]:
-        entries: list[Any] = [partial(_entry, block.tensor, i, j) for i, j in _ENTRIES]
-        if block.tensor.uniform:
-            entries = [float(entry(0.0, 0.0)) for entry in entries]
-        outline = {"shape": "disc", "centre": case.centre, "radius": cloak.outer_radius}
-        if isinstance(block.shape, Faceted):
-            outline = {"shape": "polygon", "vertices": block.shape.area.exterior.coords[:-1]}
-        return outline | {"diffusivity": entries}
-
-    shell = [region(block) for block in cloak.blocks(case.box) if not block.core]
-    core = {"shape": "polygon", "vertices": cloak.core_vertices(), "boundary": "absorbing"}
-    return {"region": [*shell, core | {"name": "core"}]}
-
-
-def _entry(tensor: Tensor, i: int, j: int, x: Array, y: Array) -> Array:
-    return tensor(np.column_stack([np.ravel(x), np.ravel(y)]))[:, i, j].reshape(np.shape(x))
 
 
 @dataclass(frozen=True)
@@ -139,7 +109,7 @@ class Bench:
 
     def agreement(self, changes: Changes, equation: Changes | None = None) -> Agreement:
         """Particles against the finite elements, which may be given another cloak."""
-        fem = self.lab.fem(self._sized(changes if equation is None else equation))
+        fem = self._fem_with_leak(changes if equation is None else equation)
         return judge(self.simulated(changes).case, fem, self.particles(changes))
 
     def pictured(self) -> tuple[dict[str, tuple[Result, ParticleSolution]], Result]:
@@ -157,13 +127,14 @@ class Bench:
 
     def with_leak(self, changes: Changes) -> Reading:
         """By elements. They leave a singular core out, so its leak is 0 by construction."""
-        reading, case = self.by_elements(changes), self.solved(changes).case
-        if not isinstance(case.cloak, PlanarCloak):
+        reading, fem = self.by_elements(changes), self._fem_with_leak(changes)
+        if fem.entered_core is None or fem.entered_core_error is None:
             return reading
-        accuracy = {"fem.tolerance": self.lab.sizes.designs.leak_tolerance}
-        fem = self.lab.fem(self._sized(with_absorbing_core(case) | accuracy))
-        leak = float(fem.absorbed_by_wall["core"][TIMES.index(LEAK_TIME)])
-        return replace(reading, leak=Measured(leak, fem.error_estimate))
+        leak = float(fem.entered_core[TIMES.index(LEAK_TIME)])
+        return replace(reading, leak=Measured(leak, fem.entered_core_error))
+
+    def _fem_with_leak(self, changes: Changes) -> FemSolution:
+        return self.lab.fem_with_leak(self._sized(changes))
 
     def by_particles(self, changes: Changes) -> Reading:
         """Fixed steps are set against free particles run the same way, which share their bias."""

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from fpcloak import api
+from fpcloak.baselines import with_leak
 from fpcloak.model.case import Case
 from fpcloak.model.identity import fingerprint
 from fpcloak.model.keys import with_changes
@@ -74,6 +75,7 @@ class Lab:
         self._runs = directory / "runs" / f"code-{self.code}"
         self._options: api.Options = {**options, "progress": False}
         self._results: dict[tuple[str, str], Result] = {}
+        self._with_leaks: dict[str, FemSolution] = {}
 
     def begin(self) -> None:
         """Only this code's unfinished runs are taken up: a new report rests on new evidence."""
@@ -102,3 +104,9 @@ class Lab:
         solution = self.run("solve", changes).fem
         assert solution is not None
         return solution
+
+    def fem_with_leak(self, changes: Changes) -> FemSolution:
+        case, tolerance = self.case(changes), self.sizes.designs.leak_tolerance
+        if (key := fingerprint(case)) not in self._with_leaks:
+            self._with_leaks[key] = with_leak(self.fem(changes), case, self.comm, None, tolerance)
+        return self._with_leaks[key]

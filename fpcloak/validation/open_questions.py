@@ -25,7 +25,7 @@ from fpcloak.validation.designs import (
     Reading,
     turned,
 )
-from fpcloak.validation.evidence import SIGMAS, Finding, Measured, Truth, all_of, exceeds, negated
+from fpcloak.validation.evidence import Finding, Measured, Truth, all_of, exceeds, negated
 from fpcloak.validation.lab import Changes, Lab
 
 ELEMENTS, PARTICLES, PAPER = "elements", "particles", "paper's scheme"
@@ -36,8 +36,7 @@ SETTINGS: dict[str, Changes] = {
     ACROSS: {"medium.drift": [1.0, 0.0]},
 }
 EXACT, NEARLY_SEALED = 1e-4, 0.01
-# Steps are sized for Π and not for a first touch, whose bias is up to this many tolerances.
-_BIAS_OF_A_LEAK = 10
+
 
 type Table = tuple[str, list[list[str]]]
 
@@ -148,20 +147,9 @@ def design_checks(lab: Lab) -> Iterator[Check]:
     for name, design in DESIGNS.items():
         if name != PUBLISHED:
             yield agreement_check(f"The methods agree: {name}", bench.agreement(design))
-    for name in (BLOCKS, CONVEX):
-        yield _leak_check(bench, name)
     p_value = bench.agreement(DESIGNS[ALIGNED], DESIGNS[PUBLISHED]).p_value
     name = "Negative control: particles under a clock disagree with the equation without it"
     yield Check(name, "p", p_value, high=FALSE_ALARM_RATE)
-
-
-def _leak_check(bench: Bench, name: str) -> Check:
-    """The verdict leaves the leak out, since the elements need a case of its own for it."""
-    solved, found = _leak(bench.with_leak(DESIGNS[name])), _leak(bench.by_particles(DESIGNS[name]))
-    bias = _BIAS_OF_A_LEAK * bench.lab.sizes.designs.planar_tolerance
-    allowed = SIGMAS * found.error + solved.error + bias
-    difference = abs(found.value - solved.value)
-    return Check(f"The methods agree on the leak: {name}", "difference", difference, high=allowed)
 
 
 @dataclass(frozen=True)

@@ -124,6 +124,13 @@ class GeneralCells:
             )
         return positions
 
+    def volume_factors(self, reference: Array) -> Array:
+        """|det J|, [cell][point]."""
+        factors, polar = np.abs(determinants(self.mapped(reference)[1])), self.in_shells
+        if polar.any():
+            factors[polar] = self.radial[polar].volume_factors(reference)
+        return factors
+
     def reference_of(self, points: Array) -> Array:
         """The reference coordinates of one point for each cell. They may lie outside it."""
         reference = np.full((len(self), 1, points.shape[1]), 1 / (points.shape[1] + 1))

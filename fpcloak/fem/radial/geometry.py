@@ -87,6 +87,12 @@ class Cells:
         frame = self.frame(reference)
         return np.moveaxis(frame.radius * frame.direction, 0, -1)
 
+    def volume_factors(self, reference: Array) -> Array:
+        """|det J|, [cell][point]."""
+        frame = self.frame(reference)
+        stretch = frame.radial_stretch * frame.tangential_stretch ** (reference.shape[-1] - 1)
+        return stretch * np.abs(frame.adjugate()[1])
+
     @property
     def _units(self) -> Array:
         return self.corners / np.linalg.norm(self.corners, axis=2, keepdims=True)

@@ -1,6 +1,7 @@
 """Choosing the kernel for a case, and saying where it cannot be trusted."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,8 +9,10 @@ import numpy as np
 from numpy import float32 as f32
 from numpy.typing import NDArray
 
+from fpcloak.arrays import Array
 from fpcloak.model.case import Case
 from fpcloak.model.forms import has_variable_friction
+from fpcloak.model.general.pockets import Pockets
 from fpcloak.model.scaled import ScaledCase
 from fpcloak.particles.arena import Arena, Log
 from fpcloak.particles.jit import Kernel
@@ -20,6 +23,7 @@ from fpcloak.particles.schemes.general.starts import Starts
 from fpcloak.particles.schemes.radial.adaptive import adaptive_kernel
 from fpcloak.particles.schemes.radial.nested_spheres import nested_spheres
 from fpcloak.particles.schemes.radial.strides import LONGEST_STEP
+from fpcloak.particles.sealed import groups_by_times, merge
 from fpcloak.particles.spheres import unit_ball
 
 # Merged steps keep this many standard deviations from the cloak and the sinks. The chance that
@@ -37,14 +41,33 @@ class Scheme:
     chunk_size: int
     starts: Starts | None = None  # if the kernel does not draw them itself
     warnings: tuple[str, ...] = ()
+    pockets: Pockets | None = None
+    # The tables for other output times, if the kernel can run to any.
+    retimed: Callable[[Array], tuple[Any, ...]] | None = None
 
     def run(self, first: int, count: int, kept: int, stop: NDArray[np.uint8]) -> Log:
         """Particles ``first`` onwards, with snapshots of ``kept`` of them."""
-        case = self.scaled.case
-        log = Log.blank(count, kept, len(case.times), case.box.dimension, len(case.sinks))
-        starts = self.starts(first, count) if self.starts else ()
-        self.kernel(*self.tables, *starts, case.particles.seed, first, log, stop)
+        log, seed = self._blank(count, kept), self.scaled.case.particles.seed
+        if not (self.starts and self.pockets):
+            self.kernel(*self.tables, seed, first, log, stop)
+            return log
+        points, zones = self.starts(first, count)
+        faces = self.pockets.face_at(points, zones)
+        log.sealed[0] = self.pockets.sealed[faces].sum()
+        relaxation = (
+            self.pockets.relaxation_times[faces] if self.retimed else np.full(count, np.inf)
+        )
+        for members, times in groups_by_times(relaxation, self.scaled.times):
+            tables = self.retimed(times) if self.retimed else self.tables
+            part = self._blank(len(members), int((members < kept).sum()))
+            self.kernel(*tables, points[members], zones[members], seed, first, part, stop)
+            merge(log, members, part)
+            first += len(members)  # each particle keeps a stream of its own
         return log
+
+    def _blank(self, count: int, kept: int) -> Log:
+        case = self.scaled.case
+        return Log.blank(count, kept, len(case.times), case.box.dimension, len(case.sinks))
 
     def compile(self) -> None:
         self.run(0, 1, 0, np.ones(1, dtype=np.uint8))
@@ -59,14 +82,17 @@ def scheme_for(case: Case, merge_steps: bool = True) -> Scheme:
         return _adaptive(scaled) if adaptive else _fixed_step(scaled, merging)
     from fpcloak.particles.schemes.general import scheme as general
 
-    kernel, tables, warnings = (
-        general.walking(scaled)
-        if adaptive
-        else general.stepping(scaled, _schedule(scaled), merging)
-    )
-    return Scheme(
-        scaled, kernel, tables, 2048 if adaptive else 256, Starts(scaled), tuple(warnings)
-    )
+    starts, pockets = Starts(scaled), Pockets(case.general)
+    if not adaptive:
+        kernel, tables, warnings = general.stepping(scaled, _schedule(scaled), merging)
+        return Scheme(scaled, kernel, tables, 256, starts, tuple(warnings), pockets)
+    kernel, tables, warnings = general.walking(scaled)
+
+    def retimed(times: Array) -> tuple[Any, ...]:
+        world, *others = tables
+        return world._replace(times=times), *others
+
+    return Scheme(scaled, kernel, tables, 2048, starts, tuple(warnings), pockets, retimed)
 
 
 def _adaptive(scaled: ScaledCase) -> Scheme:

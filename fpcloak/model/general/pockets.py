@@ -1,0 +1,135 @@
+"""The parts of a medium from which no sink can be reached, found from its outlines alone."""
+
+import math
+from threading import Lock
+from typing import Any
+
+import numpy as np
+
+from fpcloak.arrays import Array, Counts, Flags
+from fpcloak.model.general.edges import NO_SEAM
+from fpcloak.model.general.medium import GeneralMedium
+from fpcloak.model.media.curves import to_the_left, unit
+
+# Arcs become chords of this angle, and ends that differ by rounding are put on one grid [L].
+_ANGLE, _GRID, _ASIDE = 0.01, 1e-10, 1e-8
+
+
+class Pockets:
+    """The medium is cut into *faces* at its holes and walls. In 3D each zone is one face.
+
+    ``sealed`` and ``relaxation_times`` [L²/D0] have an entry for each face, and a last one for
+    points in none. A relaxation time is an upper bound, and infinite where none is known.
+    """
+
+    def __init__(self, medium: GeneralMedium) -> None:
+        from scipy.sparse import coo_array
+        from scipy.sparse.csgraph import connected_components
+
+        self._medium, self._turn = medium, Lock()
+        self._faces: Any = None
+        if medium.box.dimension == 2:
+            self._faces = _faces_of(medium)
+            zones, faces = medium.edges.sides, self._faces_beside_edges()
+        else:
+            walls = [(wall, self._zone_at_walls()) for wall in range(len(medium.box.walls))]
+            zones = faces = np.array([*walls, *(ball.sides for ball in medium.balls)])
+        count = len(medium.zones) if self._faces is None else len(self._faces)
+        filled = np.isnan(medium.reactivities)[zones]
+        faces = np.where(filled, faces, count)
+        links = faces[(faces < count).all(axis=1)].T
+        graph = coo_array((np.ones(links.shape[1]), links), shape=(count + 1, count + 1))
+        part = connected_components(graph, directed=False)[1]
+        drained = faces[medium.reactivities[zones[:, ::-1]] > 0]
+        self.sealed: Flags = ~np.isin(part, [*part[drained], part[count]])
+        self.sealed &= np.isin(np.arange(count + 1), faces)
+        self.relaxation_times = np.full(count + 1, math.inf)
+        contrasts: dict[int, Array] = {}
+        for face in np.flatnonzero(self.sealed & (np.bincount(part)[part] == 1)).tolist():
+            inside = np.unique(zones[faces == face]).tolist()
+            contrasts |= {zone: self._extremes(zone) for zone in inside if zone not in contrasts}
+            if len(inside) == 1 or all(medium.materials[z].tensor.isotropic for z in inside):
+                extremes = np.array([contrasts[zone] for zone in inside])
+                self.relaxation_times[face] = _relaxation_time(self._length(face), extremes)
+
+    def face_at(self, points: Array, zones: Counts) -> Counts:
+        """Points in faces that are not sealed may get the last entry instead."""
+        if self._faces is None:
+            return zones
+        return self._faces_at(points[:, :2], np.flatnonzero(self.sealed))
+
+    def _faces_at(self, points: Array, candidates: Counts) -> Counts:
+        import shapely
+
+        found = np.full(len(points), len(self._faces))
+        if len(candidates):
+            with self._turn:  # threads may not share a geometry
+                tree = shapely.STRtree(shapely.points(points))
+                face, point = tree.query(self._faces[candidates], predicate="intersects")
+            found[point] = candidates[face]
+        return found
+
+    def _zone_at_walls(self) -> int:
+        return int(self._medium.zone_at(self._medium.half_sides[None] * (1 - 1e-9))[0])
+
+    def _faces_beside_edges(self) -> Counts:
+        """[edge][left, right]."""
+        import shapely
+
+        edges = self._medium.edges
+        lines = edges.curves.polylines(_ANGLE)
+        start, end = (shapely.get_coordinates(shapely.get_point(lines, k)) for k in (0, 1))
+        aside = _ASIDE * to_the_left(unit(end - start))
+        beside = np.stack([(start + end) / 2 + sign * aside for sign in (1, -1)], axis=1)
+        points = self._medium.zoning.wrapped(beside.reshape(-1, 2))
+        return self._faces_at(points, np.arange(len(self._faces))).reshape(-1, 2)
+
+    def _length(self, face: int) -> float:
+        """That of a straight channel which relaxes at least as slowly as the face.
+
+        For a convex face it is the diameter (Payne and Weinberger). Any other is no slower than
+        a channel with its area that is as narrow as its narrowest neck throughout.
+        """
+        if self._faces is None:
+            around = [ball.radius for ball in self._medium.balls if ball.sides[0] == face]
+            is_hollow = any(ball.sides[1] == face for ball in self._medium.balls)
+            diameter = 2 * (around[0] if around else math.hypot(*self._medium.half_sides))
+            return math.inf if is_hollow else diameter
+        import shapely
+
+        shape = self._faces[face]
+        diameter = 2 * shapely.minimum_bounding_radius(shape)
+        if shape.convex_hull.area < shape.area * (1 + 1e-9):
+            return float(diameter)
+        return float(max(diameter, shape.area / shapely.minimum_clearance(shape.simplify(0))))
+
+    def _extremes(self, zone: int) -> Array:
+        """The largest ln w, −ln wD and |c|/D in a zone."""
+        material, points = self._medium.materials[zone], self._medium.probes(zone)[0]
+        if material.in_cloak:  # its tensor may be singular, and visits to its core are timed
+            return np.full(3, math.inf)
+        points = points[:1] if material.uniform else points
+        least = np.linalg.eigvalsh(material.diffusivity(points))[:, 0]
+        log_weight = material.log_weight(points)
+        speed = np.linalg.norm(material.transport(points), axis=1)
+        return np.array([log_weight, -log_weight - np.log(least), speed / least]).max(axis=1)
+
+
+def _relaxation_time(length: float, extremes: Array) -> float:
+    """A channel's, slowed by the range of the weight (Holley and Stroock) and by the drift."""
+    capacity, resistance, peclet = extremes.max(axis=0)
+    if not math.isfinite(length + capacity):
+        return math.inf
+    return (length / math.pi) ** 2 * math.exp(min(capacity + resistance + peclet * length, 500))
+
+
+def _faces_of(medium: GeneralMedium) -> Any:
+    """An array of polygons."""
+    import shapely
+
+    edges = medium.edges
+    is_hole, on_seam = ~np.isnan(medium.reactivities)[edges.sides], edges.seam != NO_SEAM
+    borders = edges.curves[is_hole.any(axis=1) & ~on_seam].polylines(_ANGLE)
+    outline = shapely.box(*-medium.half_sides, *medium.half_sides).exterior
+    noded = shapely.union_all([outline, *borders], grid_size=_GRID)
+    return shapely.get_parts(shapely.polygonize(shapely.get_parts(noded)))
