@@ -64,6 +64,10 @@ class MeshedMedium(ABC):
     def facets_on(self, cells: Any, name: str) -> tuple[Counts, Counts]:
         """The cells that border a wall or a sink, and the corner of each that is opposite it."""
 
+    def absorbing_facets_on(self, cells: Any, name: str) -> tuple[Counts, Counts]:
+        """Those of a sink on which P is 0. Holes that share a name may differ in this."""
+        return self.facets_on(cells, name)
+
     @abstractmethod
     def polar(self, cells: Any) -> Cells:
         """The cells as a radial cloak sees them."""

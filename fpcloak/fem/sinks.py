@@ -5,6 +5,7 @@ is ∫ κP v ds. Solving for the flux with the wall's mass matrix conserves mass
 converges much faster than ∇u does.
 """
 
+from collections.abc import Iterable
 from functools import cached_property
 
 import numpy as np
@@ -36,15 +37,20 @@ class Sinks:
                 self.walls[name], touched[name] = wall, wall.dofs
             else:
                 touched[name] = self._dofs_on(*facets)
-        reacting = {term.sink for term in edges.facets if term.sink}
-        reacting = set().union(*space.domain.comm.allgather(reacting))
-        absorbing = [name for name in self.names if name not in reacting]
-        listed = np.concatenate([np.empty(0, np.int64), *(touched[name] for name in absorbing)])
+        absorbing = {
+            name: self._dofs_on(*medium.absorbing_facets_on(space.domain.cells, name))
+            for name in self.names
+        }
+        listed = _joined(absorbing.values())
         self.dofs, position, sharers = np.unique(listed, return_inverse=True, return_counts=True)
         self._slots, self.size = self._numbered(touched, absorbing)
-        slots = np.concatenate([np.empty(0, np.int64), *(self._slots[name] for name in absorbing)])
+        slots = _joined(
+            self._slots[name][np.searchsorted(touched[name], dofs)]
+            for name, dofs in absorbing.items()
+        )
         shape = (self.size, len(self.dofs))
         self._share = sparse.csr_array((1 / sharers[position], (slots, position)), shape)
+        reacting = any(space.domain.comm.allgather(any(term.sink for term in edges.facets)))
         self._reaction = self._reaction_matrix(edges, touched) if reacting else None
         self._weigh()
 
@@ -58,12 +64,12 @@ class Sinks:
         return np.unique(np.concatenate(space.domain.comm.allgather(space.global_numbers(mine))))
 
     def _numbered(
-        self, touched: dict[str, Counts], absorbing: list[str]
+        self, touched: dict[str, Counts], absorbing: dict[str, Counts]
     ) -> tuple[dict[str, Counts], int]:
         """The entry of the flux that each unknown of each sink feeds, and the number of entries."""
         solid = self.case.box.dimension == 3
-        joined = [name for name in absorbing if solid and name in self.walls]
-        shared = np.unique(np.concatenate([np.empty(0, np.int64), *(touched[n] for n in joined)]))
+        joined = [name for name in self.walls if solid and len(absorbing[name])]
+        shared = np.unique(_joined(touched[name] for name in joined))
         slots, size = {name: np.searchsorted(shared, touched[name]) for name in joined}, len(shared)
         for name in (name for name in self.names if name not in joined):
             count, is_wall = len(touched[name]), name in self.walls
@@ -154,3 +160,7 @@ class Sinks:
         bottom = self.walls["bottom"]
         values, columns = bottom.basis_at(points)
         return bottom.area * (values * flux[self._slots["bottom"][columns]]).sum(axis=1)
+
+
+def _joined(parts: Iterable[Counts]) -> Counts:
+    return np.concatenate([np.empty(0, np.int64), *parts])

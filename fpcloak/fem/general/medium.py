@@ -147,6 +147,11 @@ class MeshedGeneralMedium(MeshedMedium):
         cell, facet = np.nonzero(np.array([*holes, False])[cells.beyond])
         return cell, facet
 
+    def absorbing_facets_on(self, cells: GeneralCells, name: str) -> tuple[Counts, Counts]:
+        cell, facet = self.facets_on(cells, name)
+        absorbs = self.medium.reactivities[cells.beyond[cell, facet]] == np.inf
+        return cell[absorbs], facet[absorbs]
+
     def polar(self, cells: GeneralCells) -> Cells:
         return cells.radial
 
