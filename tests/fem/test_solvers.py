@@ -50,6 +50,16 @@ def attempt(name, degree=3, **fem):
     return solver._attempt(*meshed(solid(name, **coarse, **fem)), degree)
 
 
+def difference(one, other):
+    """The largest in Π, in any fraction, or relatively in a general medium's mean time."""
+    a, b = one.solution, other.solution
+    parts = [a.arrival - b.arrival, a.trapped - b.trapped, a.in_core - b.in_core]
+    parts += [taken - b.absorbed_by_wall[sink] for sink, taken in a.absorbed_by_wall.items()]
+    if a.mean_arrival_time and not one.fields.medium.scaled.case.is_radial:
+        parts.append(a.ever_absorbed * (1 - b.mean_arrival_time / a.mean_arrival_time))
+    return max(map(largest, parts))
+
+
 def iterations(name, degree, mesh_size):
     """Of one steady solve from nothing, to full accuracy, and the unknowns."""
     ladder, domain = meshed(solid(name, mesh_size=mesh_size, solver="iterative"))
@@ -64,7 +74,7 @@ def test_iterations_equal_the_factorisation_within_what_they_add_to_the_estimate
     iterative, direct = (attempt(name, solver=kind) for kind in ("iterative", "direct"))
     ours, theirs = iterative.fields.evolution, direct.fields.evolution
     added = ours.error - theirs.error
-    assert iterative.differences(direct)[0] < max(added, 1e-9) < 2e-5
+    assert difference(iterative, direct) < max(added, 1e-9) < 2e-5
     assert imbalance(iterative.solution) < 1e-9
     assert ours.moments == pytest.approx(theirs.moments, abs=1e-4 * largest(theirs.moments))
     assert ours.exit_times == pytest.approx(theirs.exit_times, rel=1e-5, abs=1e-6, nan_ok=True)
@@ -83,7 +93,7 @@ def test_whole_solves_agree_with_the_factorisation(name):
 
 def test_a_tighter_tolerance_tightens_the_solves():
     both = (attempt("fick", 2, solver=kind, tolerance=1e-7) for kind in ("iterative", "direct"))
-    assert next(both).differences(next(both))[0] < 1e-9
+    assert difference(next(both), next(both)) < 1e-9
 
 
 def test_slack_saves_iterations_and_loses_no_mass():
@@ -122,7 +132,7 @@ def test_the_degree_below_saves_iterations_and_changes_nothing(monkeypatch):
     below = solver._attempt(ladder, domain, 2)
     alone, helped = (solver._attempt(ladder, domain, 3, before) for before in (None, below))
     assert sum(counts[4:]) < 0.9 * sum(counts[2:4])
-    assert alone.differences(helped)[0] < 1e-5
+    assert difference(alone, helped) < 1e-5
 
 
 def test_the_transposed_solve_of_a_drift():
@@ -136,14 +146,14 @@ def test_the_transposed_solve_of_a_drift():
 
 def test_auto_factorises_where_iterations_are_slow(monkeypatch):
     direct = attempt("ito", solver="direct")
-    assert attempt("ito").differences(direct)[0] > 1e-10  # so it had iterated
+    assert difference(attempt("ito"), direct) > 1e-10  # so it had iterated
     monkeypatch.setattr(solver_choice, "_PATIENCE", 2)
-    assert attempt("ito").differences(direct)[0] < 1e-11
+    assert difference(attempt("ito"), direct) < 1e-11
 
 
 def test_solves_that_are_too_loose_are_done_again(monkeypatch):
     monkeypatch.setattr(evolution, "_SHARE_OF_A_SOLVE", 10.0)
-    assert attempt("ito").differences(attempt("ito", solver="direct"))[0] < 1e-9
+    assert difference(attempt("ito"), attempt("ito", solver="direct")) < 1e-9
 
 
 @pytest.mark.parametrize(
@@ -152,7 +162,7 @@ def test_solves_that_are_too_loose_are_done_again(monkeypatch):
 )
 def test_petsc_options_in_3d(options):
     tuned = attempt("ito", petsc_options=options)
-    assert tuned.differences(attempt("ito", solver="direct"))[0] < 1e-8
+    assert difference(tuned, attempt("ito", solver="direct")) < 1e-8
     assert not tuned.fields.evolution.unused_options
 
 
