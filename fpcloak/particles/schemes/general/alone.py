@@ -10,8 +10,9 @@ from fpcloak.particles.schemes.general.cloak_hops import Cloak, drifting_hop, sp
 from fpcloak.particles.schemes.general.forecast import exit_of, fill, words_of_step
 from fpcloak.particles.schemes.general.lanes import Walker
 from fpcloak.particles.schemes.general.lattice import Lattice
-from fpcloak.particles.schemes.general.lattice_hops import NO_NODE, nearby_node, walk_from
+from fpcloak.particles.schemes.general.lattice_hops import NO_NODE, beside, nearby_node, walk_from
 from fpcloak.particles.schemes.general.lookup import medium_at
+from fpcloak.particles.schemes.general.meanwhile import no_layer, place_in_layer, place_on_lattice
 from fpcloak.particles.schemes.general.metric import length, normalised
 from fpcloak.particles.schemes.general.moves import any_step
 from fpcloak.particles.schemes.general.ranging import NO_EDGE, in_box
@@ -104,20 +105,21 @@ def walk_alone(
                 continue
         if terrain.in_core[zone] or _touches_core(terrain, landed_on):
             log_entry(log, particle, stage, time)
-        node = NO_NODE
+        node, move, layer, began = NO_NODE, 0, no_layer(point), time
         if lattice is not None:
             node, delay = nearby_node(lattice, point, key, steps)
             if node != NO_NODE:
                 landed_on = NO_EDGE
-                point, zone, time, steps = walk_from(
+                node, move, time, steps = walk_from(
                     lattice, node, time + delay, world.times[stage], key, steps + 1, words
                 )
+                point, zone = beside(lattice, node)
         if node == NO_NODE:
             if steps >= foreseen:
                 foreseen = fill(forecast, world.ball, key, steps, dimension)
             free_exit = exit_of(forecast, foreseen - steps, dimension)
             has_entered = log.entry_stage[particle] >= 0
-            point, zone, landed_on, time, draws, in_the_open = any_step(
+            point, zone, landed_on, time, draws, layer, in_the_open = any_step(
                 world, zone, point, landed_on, has_entered, clocks, key, free_exit, modes, dimension
             )
             steps += 1
@@ -127,7 +129,14 @@ def walk_alone(
             inside = terrain.in_core[zone if terrain.reactivity[zone] < 0 else before]
             if inside:
                 log_entry(log, particle, stage, world.times[stage])
-            log_snapshot(log, particle, stage, in_box(terrain, point, dimension), inside)
+            place, age = point, world.times[stage] - began
+            if layer.edge != NO_EDGE:
+                place, draws = place_in_layer(world, layer, zone, age, key, draws, dimension)
+            if lattice is not None and node != NO_NODE:
+                place = layer.start
+                if move:
+                    place, draws = place_on_lattice(lattice, node - move, move, key, draws)
+            log_snapshot(log, particle, stage, in_box(terrain, place, dimension), inside)
             stage += 1
     if stage < stages:
         log_end(log, particle, TRAPPED if trapped else terrain.fate[zone], stage, time, point)

@@ -30,6 +30,7 @@ MOST_MODES = 12
 _EXITS_PER_PANEL, _ANGLES_PER_PANEL = 5, 20
 # A particle this near [L] to a corner of an absorbing edge is absorbed.
 _ABSORBED_WITHIN = 1e-7
+_SHARE_OF_TIME_LEFT, _LEAST_SCALE = 0.25, 1 / 64
 # Columns of a law's integers.
 _FIRST_ANGLE, _ANGLES, _FIRST_EXIT, _EXITS, _MODES, _HOLE = range(6)
 
@@ -282,14 +283,26 @@ def _mode(shapes: Array, row: int, blend: float, mode: int, power: Any, log_radi
 
 
 @inlined
+def rim_within(corners: Corners, corner: int, left: float) -> tuple[float, float]:
+    """The rim and the trigger of a hop that ends well before the time ``left`` is up.
+
+    Where a hop is meanwhile is not known, but its law holds at any smaller scale.
+    """
+    law, rim = corners.law[corner], corners.rims[corner]
+    scale = math.sqrt(_SHARE_OF_TIME_LEFT * left / abs(corners.times[law, 0])) / rim
+    scale = smaller(larger(scale, _LEAST_SCALE), 1.0) if corners.integers[law, _MODES] else 1.0
+    return scale * rim, scale * corners.triggers[corner]
+
+
+@inlined
 def corner_hop(
-    corners: Corners, corner: int, offset: Vector, chance: float, values: Array
+    corners: Corners, corner: int, rim: float, offset: Vector, chance: float, values: Array
 ) -> tuple[Vector, int, float]:
     """From an offset from the corner: the new offset, its zone and the time taken.
 
     ``values`` is room for the modes. At an absorbing corner the zone is that hole.
     """
-    law, rim = corners.law[corner], corners.rims[corner]
+    law = corners.law[corner]
     row = corners.integers[law]
     if row[_HOLE] >= 0:
         return (0.0, 0.0, 0.0), row[_HOLE], 0.0

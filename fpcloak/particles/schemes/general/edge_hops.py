@@ -42,7 +42,7 @@ def _sign(word: int, bit: int) -> float:
 
 
 @inlined
-def _either_way(first: Vector, second: Vector, word: int, bit: int) -> Vector:
+def either_way(first: Vector, second: Vector, word: int, bit: int) -> Vector:
     return moved(times(_sign(word, bit), first), _sign(word, bit + 1), second)
 
 
@@ -50,6 +50,19 @@ def _either_way(first: Vector, second: Vector, word: int, bit: int) -> Vector:
 def _scatter(word: np.uint32) -> float:
     """A factor of mean 1 that gives a time about the spread of an exit time from a strip."""
     return 0.25 + 0.75 * exponential(word)
+
+
+@inlined
+def inward_and_height(
+    terrain: Terrain, edge: int, zone: int, point: Vector, root: Matrix, dimension: int
+) -> tuple[Vector, float]:
+    """The reduced normal of an edge into a zone, and how far along it a point is."""
+    inward = normalised(applied(root, normal_at(terrain, edge, point, dimension)))
+    height = -along_ray(terrain, edge, point, applied(root, inward), dimension)
+    left, right = terrain.integers[edge, ZONE], terrain.integers[edge, ZONE + 1]
+    if left != zone or (left == right and height < 0):
+        return times(-1.0, inward), -height
+    return inward, height
 
 
 @inlined
@@ -68,17 +81,13 @@ def approach(
 
     It gives the new point, the time taken and whether it landed.
     """
-    inward = normalised(applied(root, normal_at(terrain, edge, point, dimension)))
-    height = -along_ray(terrain, edge, point, applied(root, inward), dimension)
-    left, right = terrain.integers[edge, ZONE], terrain.integers[edge, ZONE + 1]
-    if left != zone or (left == right and height < 0):
-        inward, height = times(-1.0, inward), -height
+    inward, height = inward_and_height(terrain, edge, zone, point, root, dimension)
     conormal, (first, second) = applied(root, inward), across(inward, dimension)
     if height <= 0:  # a drift or a curved edge has left it just beyond
         return moved(point, -height, conormal), 0.0, True
     # It moves aside first, and the height there decides the chances. So the mean is exact, however
     # the edge curves or tilts below it.
-    aside = applied(root, _either_way(first, second, words[1], 0))
+    aside = applied(root, either_way(first, second, words[1], 0))
     landing_variance = height * (height + 2 * back) / 3
     shifted = moved(point, math.sqrt(landing_variance), aside)
     height = larger(-along_ray(terrain, edge, shifted, conormal, dimension), 0.0)
@@ -87,7 +96,7 @@ def approach(
         return moved(shifted, -height, conormal), scatter * height * (height + 2 * back), True
     span = back * (back + height)
     missing_variance = larger(span - landing_variance * (back + height) / height, 0.0)
-    further = applied(root, _either_way(first, second, words[1], 2))
+    further = applied(root, either_way(first, second, words[1], 2))
     point = moved(moved(shifted, back, conormal), math.sqrt(missing_variance), further)
     return moved(point, span / 2, drift), scatter * back * (back + 2 * height), False
 

@@ -38,6 +38,7 @@ class Lattice(NamedTuple):
     spacing: float
     zones: NDArray[np.int16]  # [i][j]
     diffusivities: Array  # [zone]
+    shares: Array  # [zone]: P/q
     kinds: NDArray[np.uint16]  # [node]
     # For each kind.
     waits: Array  # the mean time of a step
@@ -81,6 +82,7 @@ def lattice_of(medium: GeneralMedium, strides: Strides, tolerance: float) -> Lat
         spacing,
         zones.astype(np.int16),
         diffusivities,
+        shares,
         kinds.astype(np.uint16),
         *_tables(laws[firsts], zones.shape[1]),
     )

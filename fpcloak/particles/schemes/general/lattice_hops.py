@@ -57,27 +57,27 @@ def walk_from(
     key: Key,
     steps: int,
     words: NDArray[np.uint32],
-) -> tuple[Vector, int, float, int]:
-    """To the lattice's end or a time: the point, its zone, the time and the count of steps.
+) -> tuple[int, int, float, int]:
+    """To the lattice's end or a time: the node, the last move, the time and the count of steps.
 
     ``words`` is room for random words.
     """
-    last = steps + _LONGEST_WALK
+    last, move = steps + _LONGEST_WALK, 0
     while lattice.kinds[node] != END and time < until and steps < last:
         for pair in range(WORDS // 2):
             words[pair], words[WORDS // 2 + pair] = words_of_step(key, steps + pair)
         for turn in range(WORDS):
             kind = np.uint64(lattice.kinds[np.uint64(node)])
-            node, time = node + _move(lattice, kind, words[turn]), time + lattice.waits[kind]
+            move = _move(lattice, kind, words[turn])
+            node, time = node + move, time + lattice.waits[kind]
             if time >= until:
                 break
         steps += WORDS
-    point, zone = _beside(lattice, node)
-    return point, zone, time, steps
+    return node, move, time, steps
 
 
 @inlined
-def _beside(lattice: Lattice, node: int) -> tuple[Vector, int]:
+def beside(lattice: Lattice, node: int) -> tuple[Vector, int]:
     """A point just off a node, in a cell that has a medium, and its zone."""
     i, j = divmod(node, lattice.zones.shape[1])
     right = lattice.zones[i, j] != NO_ZONE or lattice.zones[i, j - 1] != NO_ZONE

@@ -8,7 +8,7 @@ import math
 
 from fpcloak.arrays import Array
 from fpcloak.particles.jit import inlined, larger, smaller
-from fpcloak.particles.schemes.general.corner_hops import corner_hop
+from fpcloak.particles.schemes.general.corner_hops import corner_hop, rim_within
 from fpcloak.particles.schemes.general.edge_hops import (
     approach,
     current_at,
@@ -17,6 +17,7 @@ from fpcloak.particles.schemes.general.edge_hops import (
     share_ratio,
 )
 from fpcloak.particles.schemes.general.forecast import words_of_step
+from fpcloak.particles.schemes.general.meanwhile import Layer, no_layer
 from fpcloak.particles.schemes.general.metric import (
     applied,
     length,
@@ -50,11 +51,14 @@ from fpcloak.particles.vectors import Vector, dot, minus, moved, times
 
 # Matching the two sides of an edge shortens neither step by more than this factor.
 _MOST_EVENING = 2.5
+_OFF_THE_EDGE = 1e-12
 
 
 @inlined
-def _corner_beside(world: World, edge: int, zone: int, point: Vector) -> tuple[int, Vector]:
-    """A corner at an end of the edge that is near enough to hop from, and where it is."""
+def _corner_beside(
+    world: World, edge: int, zone: int, point: Vector, left: float
+) -> tuple[int, Vector, float]:
+    """A corner at an end of the edge that is near enough to hop from, its place and its rim."""
     integers = world.terrain.integers[edge]
     side = int(integers[ZONE] != zone)
     for end in range(2):
@@ -63,8 +67,10 @@ def _corner_beside(world: World, edge: int, zone: int, point: Vector) -> tuple[i
             vertex = vector_at(world.terrain.reals[edge], END if end else START, 2)
             offset = minus(point, vertex, 2)
             if dot(offset, offset) < world.corners.triggers[corner] ** 2:
-                return corner, vertex
-    return NO_CORNER, point
+                rim, trigger = rim_within(world.corners, corner, left)
+                if dot(offset, offset) < trigger * trigger:
+                    return corner, vertex, rim
+    return NO_CORNER, point, 0.0
 
 
 @inlined
@@ -72,15 +78,15 @@ def _side_of(
     world: World, zone: int, point: Vector, inward: Vector, time: float, dimension: int
 ) -> View:
     # Just off the edge, which on a periodic wall is the far side of the box.
-    beside = in_box(world.terrain, moved(point, 1e-12, inward), dimension)
+    beside = in_box(world.terrain, moved(point, _OFF_THE_EDGE, inward), dimension)
     return view_from(world, zone, beside, time, dimension)
 
 
 @inlined
 def _leave_edge(
     world: World, edge: int, point: Vector, time: float, words: Key, spare: Key, dimension: int
-) -> tuple[Vector, int, float]:
-    """From a point on an edge: the new point, its zone and the time taken.
+) -> tuple[Vector, int, float, Layer]:
+    """From a point on an edge: the new point, its zone, the time taken and the layer crossed.
 
     The zone is a hole if that takes the particle. Each side is chosen in proportion to its
     conductance: share·√D_nn over the mean length of its step, or a hole's κ.
@@ -91,14 +97,14 @@ def _leave_edge(
     if terrain.reactivity[zone] >= 0:
         zone, other, inward = other, zone, times(-1.0, inward)
     if terrain.reactivity[other] >= ABSORBING:
-        return point, other, 0.0
+        return point, other, 0.0, no_layer(point)
     view = _side_of(world, zone, point, inward, time, dimension)
     speed = length(applied(view.root, inward))
     slant, longest = 0.0, view.at_edge
     if terrain.reactivity[other] >= 0:
         leaving = speed * math.sqrt(dimension) / longest
         if uniform(words[0]) * (leaving + terrain.reactivity[other]) >= leaving:
-            return point, other, 0.0
+            return point, other, 0.0, no_layer(point)
     else:
         beyond = _side_of(world, other, point, times(-1.0, inward), time, dimension)
         there = length(applied(beyond.root, inward))
@@ -121,7 +127,8 @@ def _leave_edge(
     step, duration = departure(
         view.root, view.drift, inward, slant, bend, longest, spare, dimension
     )
-    return moved(point, 1.0, step), zone, duration
+    layer = Layer(edge, moved(point, _OFF_THE_EDGE, inward), longest / math.sqrt(dimension), slant)
+    return moved(point, 1.0, step), zone, duration, layer
 
 
 @inlined
@@ -158,32 +165,34 @@ def any_step(
     free_exit: tuple[float, Vector],
     modes: Array,
     dimension: int,
-) -> tuple[Vector, int, int, float, int, bool]:
+) -> tuple[Vector, int, int, float, int, Layer, bool]:
     """The new point, its zone, the edge that it is on, the time, and the count of other draws.
 
-    The last value says whether the step was in an open field.
+    Then come the layer that the step crossed, and whether it was in an open field.
     """
     time, stage, steps, draws = clocks
     if landed_on != NO_EDGE:
         words, spare = words_of_step(key, steps), random_words(key, steps, BRIDGE)
-        point, zone, duration = _leave_edge(world, landed_on, point, time, words, spare, dimension)
-        return point, zone, NO_EDGE, time + duration, draws, False
-    view = view_from(world, zone, point, time, dimension)
+        point, zone, duration, layer = _leave_edge(
+            world, landed_on, point, time, words, spare, dimension
+        )
+        return point, zone, NO_EDGE, time + duration, draws, layer, False
+    view, left = view_from(world, zone, point, time, dimension), world.times[stage] - time
     if dimension == 2 and view.edge != NO_EDGE:
-        corner, vertex = _corner_beside(world, view.edge, zone, point)
+        corner, vertex, rim = _corner_beside(world, view.edge, zone, point, left)
         # A hop would hide a first touch of the core, which at its corner is only a few steps away.
         if corner != NO_CORNER and (has_entered or not world.corners.at_core[corner]):
             offset, chance = minus(point, vertex, 2), uniform(words_of_step(key, steps)[0])
-            offset, zone, duration = corner_hop(world.corners, corner, offset, chance, modes)
-            return moved(vertex, 1.0, offset), zone, NO_EDGE, time + duration, draws, False
+            offset, zone, duration = corner_hop(world.corners, corner, rim, offset, chance, modes)
+            point = moved(vertex, 1.0, offset)
+            return point, zone, NO_EDGE, time + duration, draws, no_layer(point), False
     back = view.at_edge / math.sqrt(dimension)
     if view.distance < back and is_over(world.terrain, view.edge, point, view.root, dimension):
-        words = words_of_step(key, steps)
+        words, layer = words_of_step(key, steps), Layer(view.edge, point, back, 0.0)
         point, duration, landed = approach(
             world.terrain, view.edge, zone, point, view.root, view.drift, back, words, dimension
         )
-        return point, zone, view.edge if landed else NO_EDGE, time + duration, draws, False
-    left = world.times[stage] - time
+        return point, zone, view.edge if landed else NO_EDGE, time + duration, draws, layer, False
     point, duration, draws = _ball_step(world, view, point, left, free_exit, key, draws, dimension)
     time = time + duration if duration < left else world.times[stage]
-    return point, zone, NO_EDGE, time, draws, view.in_open_field
+    return point, zone, NO_EDGE, time, draws, no_layer(point), view.in_open_field

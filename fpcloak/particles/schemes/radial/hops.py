@@ -8,7 +8,7 @@ from fpcloak.particles.jit import inlined, larger, smaller
 from fpcloak.particles.packs import cast, where
 from fpcloak.particles.schemes.radial.law_table import choose_side, read_line
 from fpcloak.particles.schemes.radial.nested_spheres import BAND_ROWS, IN_BAND, NestedSpheres
-from fpcloak.particles.schemes.radial.sojourns import QUANTILES
+from fpcloak.particles.schemes.radial.sojourns import quantile_at
 from fpcloak.particles.schemes.radial.turns import rotated, turn_variates, turning_angle
 from fpcloak.particles.streams import DETAIL, Key, exponential, random_words, uniform
 from fpcloak.particles.vectors import Vector, times
@@ -96,7 +96,11 @@ def place_meanwhile(
         words = random_words(key, draws, DETAIL)
         turn, chance = random_words(key, draws + 1, DETAIL)
         draws += 2
-        radius, in_core, anisotropy = _radius_meanwhile(spheres, outer_radius, row, height, words)
+        radius, in_core, anisotropy = (
+            (_radius_in_band(outer_radius, height, words, dimension), False, 0.0)
+            if row == IN_BAND
+            else _radius_between_spheres(spheres, row, words)
+        )
         turned = diffused(spheres, direction, clock, turn, dimension)
         if dimension * uniform(chance) < 1 + anisotropy * _second_harmonic(turned, dimension):
             break
@@ -104,13 +108,19 @@ def place_meanwhile(
 
 
 @inlined
-def _radius_meanwhile(
-    spheres: NestedSpheres, outer_radius: float, row: int, height: float, words: Key
+def _radius_in_band(outer_radius: float, height: float, words: Key, dimension: int) -> float:
+    """Under a hat about the start, which the spheres' growing area tilts outwards."""
+    start, offset = outer_radius + height, height * (1 - np.sqrt(uniform(words[0])))
+    tilt = (dimension - 1) * offset / (2 * start)
+    return start + offset if 2 * uniform(words[1]) < 1 + tilt else start - offset
+
+
+@inlined
+def _radius_between_spheres(
+    spheres: NestedSpheres, row: int, words: Key
 ) -> tuple[float, bool, float]:
-    if row == IN_BAND:
-        return outer_radius + height * (uniform(words[0]) + uniform(words[1])), False, 0.0
     side = int(uniform(words[0]) >= spheres.inner_share[row])
-    place = uniform(words[1]) * QUANTILES
+    place = quantile_at(uniform(words[1]))
     quantile = int(place)
     low, high = (
         spheres.whereabouts[row, side, quantile],

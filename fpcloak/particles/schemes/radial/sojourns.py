@@ -16,13 +16,15 @@ from functools import cache
 import numpy as np
 
 from fpcloak.arrays import Array
-from fpcloak.particles.jit import Kernel
+from fpcloak.particles.jit import Kernel, inlined
 
 # Columns of a law. With E exponential and X = max(E − THRESHOLD, 0), the time is
 # TIME + TIME_SLOPE·X and the clock is CLOCK + CLOCK_SLOPE·X.
 # An aligned clock multiplies that time by 1 + ALIGNMENT·(Y at the start + Y at the end).
 CHANCE, THRESHOLD, TIME, TIME_SLOPE, CLOCK, CLOCK_SLOPE, ALIGNMENT, COLUMNS = range(8)
-QUANTILES = 8
+QUANTILES = 32
+# They crowd at the ends, where the time spent falls to nothing linearly.
+_LEVELS = np.maximum(np.sin(np.linspace(0, np.pi / 2, QUANTILES + 1)) ** 2, 1e-6)
 
 _HUGE = 1e100
 # A longer mean time [L²/D0] is for ever.
@@ -165,12 +167,17 @@ def _whereabouts(grid: RadialGrid, low: int, start: int, high: int) -> tuple[Arr
     in_cells = np.r_[halves[:, 0], 0] + np.r_[0, halves[:, 1]]
     cumulative = np.r_[0, np.cumsum(in_cells[low < 0 :])]
     split = cumulative[start - max(low, 0)]
-    levels = np.linspace([0, split], [split, cumulative[-1]], QUANTILES + 1).T
-    levels[:, 0] += 1e-3 * (levels[:, 1] - levels[:, 0])  # the first may be flat for a long way
+    levels = np.array([split * _LEVELS, split + (cumulative[-1] - split) * _LEVELS])
     quantiles = np.interp(levels, cumulative, radius)
     quantiles[0] = np.minimum(quantiles[0], grid.radius[start])
     quantiles[1] = np.maximum(quantiles[1], grid.radius[start])
     return quantiles, float(split / cumulative[-1])
+
+
+@inlined
+def quantile_at(level: float) -> float:
+    """Where a share of the time lies among the quantiles of a side."""
+    return math.asin(math.sqrt(level)) * (2 * QUANTILES / math.pi)
 
 
 def _fitted_law(
