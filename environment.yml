@@ -16,17 +16,17 @@ dependencies:
   - imagecodecs>=2024.6.1
   - jinja2>=3.1
   - matplotlib-base>=3.9
-  - mpi4py>=4.0
-  - numba>=0.61
-  - numpy>=2.0
+  - mpi4py>=4.1
+  - numba>=0.61.2
+  - numpy>=2.2
   - openpyxl>=3.1
-  - pillow>=10
+  - pillow>=10.4
   - pyvista>=0.45
   - scipy>=1.14
-  - shapely>=2.0
+  - shapely>=2.0.6
   - sympy>=1.13
   - threadpoolctl>=3.5
-  - tifffile>=2024.1
+  - tifffile>=2024.6.18
   - tqdm>=4.66
   - hypothesis
   - mypy

@@ -63,8 +63,12 @@ PROBES = (
     ),
     Probe(
         "Numba",
-        "import numba\nassert numba.njit(lambda x: x + 1)(1) == 2\nprint(numba.__version__)",
-        "Run 'pip install --upgrade numba'.",
+        "import fpcloak as fp, numba\n"
+        "run = fp.simulate(fp.Case(cloak=fp.NoCloak(), particles=fp.ParticleSettings(10_000)))\n"
+        "error = abs(run.particles.absorbed - run.free.absorbed).max()\n"
+        "assert error < 0.03, f'free particles miss their exact arrivals by {error:.2g}'\n"
+        "print(numba.__version__, 'runs particles')",
+        "Run 'pip install --upgrade numba numpy'.",
     ),
     Probe(
         "PyVista",

@@ -130,8 +130,12 @@ def test_doctor_names_each_fault_with_its_remedy(cli, tmp_path, monkeypatch):
     status, said = cli("doctor")
     assert status == 0 and "FAILED" not in said
     (tmp_path / "gmsh.py").write_text("raise OSError('libGLU.so.1: cannot open')")
-    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    # As with a NumPy that is too old: Numba works, but our kernels do not.
+    (tmp_path / "sitecustomize.py").write_text(
+        "import sys\nsys.modules['fpcloak.particles.packs'] = None"
+    )
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=os.pathsep)
     monkeypatch.setenv("CC", os.devnull)
     status, said = cli("doctor")
-    assert status == 2 and said.count("FAILED") == 2
-    assert "libglu1-mesa" in said and "gcc" in said
+    assert status == 2 and said.count("FAILED") == 3
+    assert "libglu1-mesa" in said and "gcc" in said and "upgrade numba" in said
