@@ -26,6 +26,8 @@ _BIASES_OF_A_LEAK = 10
 # A bias b in A(t) moves an average over the arrivals by about e·b of their standard deviations.
 _BIASES_OF_AN_AVERAGE = 3
 _QUADRATURE_SIGMAS = 3
+# Rates are also averaged over several intervals, since the allowance may hide any single one.
+_RATE_STRIDES = (1, 8)
 
 
 @dataclass(frozen=True)
@@ -148,12 +150,14 @@ def _curves(pair: Pair) -> Iterator[Comparison]:
     names = [f"the fraction absorbed by {_sink(sink)}" for sink in sinks]
     yield pair.counted(CURVES, names, times, expected, _rows(found, "absorbed", sinks)[:, shared])
 
-    intervals = np.diff(times)
     names = [f"the rate of arrival at {_sink(sink)}" for sink in sinks]
-    rates = np.diff(expected) / intervals, _rows(found, "rate", sinks)[:, shared][:, 1:]
-    allowance = np.broadcast_to(2 * pair.allowance / intervals, rates[0].shape)
-    count = pair.particles.count
-    yield Counted(CURVES, by_row(names), times[1:], *rates, allowance, count, intervals)
+    arrived = (_rows(found, "rate", sinks)[:, shared] * np.diff(times, prepend=times[0])).cumsum(1)
+    for stride in _RATE_STRIDES:
+        ends, intervals = times[::stride][1:], np.diff(times[::stride])
+        rates = [np.diff(values[:, ::stride]) / intervals for values in (expected, arrived)]
+        allowance = np.broadcast_to(2 * pair.allowance / intervals, rates[0].shape)
+        count = pair.particles.count
+        yield Counted(CURVES, by_row(names), ends, rates[0], rates[1], allowance, count, intervals)
 
 
 def _rows(curves: Curves, series: str, sinks: list[str]) -> Array:

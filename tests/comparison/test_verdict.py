@@ -24,7 +24,8 @@ def drawn(template, arrival, rng):
     cells = np.maximum(np.diff(arrival, axis=0, prepend=0), 0).ravel() / 20
     counts = rng.multinomial(template.count, [*cells, 1 - cells.sum()])[:-1]
     found = counts.reshape(arrival.shape).cumsum(axis=0) * 20 / template.count
-    return replace(template, arrival_map=found, absorbed_by_wall={"bottom": found.mean(axis=1)})
+    counts_only = replace(template, curves=None, tracks=None, passage={})
+    return replace(counts_only, arrival_map=found, absorbed_by_wall={"bottom": found.mean(axis=1)})
 
 
 def test_ito_particles_agree_with_ito_alone(fem, particles):

@@ -6,7 +6,6 @@ import pytest
 from support import CORES, case, imbalance, largest
 
 import fpcloak as fp
-from fpcloak.validation.designs import with_absorbing_core
 
 BLOCKS = {"cloak_kind": "diamond", "cloak_inner_radius": 0.2, "cloak_outer_radius": 0.4}
 
@@ -53,10 +52,10 @@ def test_more_particles_enter_under_a_lower_bound_on_the_anisotropy():
 
 def test_particles_count_a_touch_of_the_core_as_an_absorbing_core_would():
     blocks = case(cloak_kind="diamond", cloak_inner_radius=0.2, cloak_outer_radius=0.4)
-    taken = fp.solve(case(**with_absorbing_core(blocks))).fem.absorbed_by_wall["core"][-1]
-    run = fp.simulate(blocks.updated({"particles.count": 40_000})).particles
+    result = fp.compare(blocks.updated({"particles.count": 40_000}))
     # Hops from the core's corners would hide 0.025 of it, and crossings alone give 0.08 less.
-    assert run.entered_core[-1] == pytest.approx(taken, abs=0.012)
+    assert result.particles.entered_core == pytest.approx(result.fem.entered_core, abs=0.012)
+    assert result.verdict == "agree" and "the leak into the core" in result.agreement.compared
 
 
 @pytest.mark.parametrize("change", [{"cloak_clock": "none"}, {"dynamics_form": "fick"}])

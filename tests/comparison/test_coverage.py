@@ -1,0 +1,88 @@
+"""Whatever both methods report is in the verdict. A new output fails here until it is."""
+
+from dataclasses import fields, is_dataclass, replace
+
+import numpy as np
+import pytest
+
+import fpcloak as fp
+from fpcloak.model.solutions import FemSolution, ParticleSolution
+
+# Shared names that describe a run or a grid, and not the physics.
+NOT_QUANTITIES = {"seconds", "warnings", "times", "settled", "unfinished"}
+CASE = fp.Case(
+    cloak=fp.DiamondCloak(0.2, 0.4),
+    regions=[fp.Disc([0.4, 0.3], 0.05, boundary="absorbing", name="trap")],
+    times=[0.1, 0.4, 1],
+    bins=4,
+    fem=fp.FemSettings(tolerance=1e-3),
+    particles=fp.ParticleSettings(10_000, tolerance=2e-3),
+)
+
+
+@pytest.fixture(scope="module")
+def result():
+    return fp.compare(CASE)
+
+
+def parts(value):
+    if is_dataclass(value):
+        return {field.name: getattr(value, field.name) for field in fields(value)}
+    return value if isinstance(value, dict) else None
+
+
+def shared_paths(one, other):
+    """To every number or array that both hold."""
+    if one is None or other is None:
+        return []
+    if parts(one) is None:
+        return [()]
+    names = [name for name in parts(one) if name in parts(other) and name not in NOT_QUANTITIES]
+    return [
+        (name, *path)
+        for name in names
+        for path in shared_paths(parts(one)[name], parts(other)[name])
+    ]
+
+
+def spoiled(value, path):
+    if not path:
+        return 0.6 * value if np.max(value) > 0.1 else value + 0.05
+    change = {path[0]: spoiled(parts(value)[path[0]], path[1:])}
+    return replace(value, **change) if is_dataclass(value) else value | change
+
+
+def test_the_case_has_every_shared_quantity(result):
+    declared = [{field.name for field in fields(kind)} for kind in (FemSolution, ParticleSolution)]
+    present = {path[0] for path in shared_paths(result.fem, result.particles)}
+    # Particles have rates only between times, which are in their curves.
+    assert set.intersection(*declared) - NOT_QUANTITIES - present == {"rate_by_wall"}
+    assert not result.particles.rate_by_wall
+
+
+def test_a_difference_in_any_shared_quantity_is_a_disagreement(result):
+    assert result.verdict == "agree" and len(result.agreement.compared) == 6
+    paths = shared_paths(result.fem, result.particles)
+    assert ("passage", "trap", "variance") in paths and ("curves", "rate", "bottom") in paths
+    unseen = [
+        path
+        for path in paths
+        if fp.judge(CASE, result.fem, spoiled(result.particles, path)).verdict != "disagree"
+    ]
+    assert not unseen
+
+
+@pytest.mark.parametrize("quantity", ["share", "mean_time", "variance"])
+def test_the_final_moments_of_the_elements_are_checked_by_unfinished_particles(result, quantity):
+    assert result.particles.passage["bottom"].unfinished > 0
+    wrong = spoiled(result.fem, ("passage", "bottom", quantity))
+    assert fp.judge(CASE, wrong, result.particles).verdict == "disagree"
+
+
+def test_snapshots_that_keep_off_a_thin_strip_disagree(result):
+    tracks = result.particles.tracks
+    snapshots = tracks.snapshots.copy()
+    snapshots[..., 1] = np.minimum(snapshots[..., 1], 0.491)
+    moved = replace(result.particles, tracks=replace(tracks, snapshots=snapshots))
+    agreement = fp.judge(CASE, result.fem, moved)
+    assert agreement.verdict == "disagree" and "from the top wall" in agreement.worst_quantity
