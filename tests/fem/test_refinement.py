@@ -40,3 +40,11 @@ def test_a_disc_that_nearly_touches_either_periodic_wall():
 
     low, high = solved(-0.2995), solved(0.2995)
     assert high.arrival == pytest.approx(low.arrival[:, ::-1], abs=1e-3)
+
+
+@pytest.mark.parametrize("width", [0.4, 0.43])
+def test_a_step_in_the_arrivals_stays_out_of_the_next_bin(width):
+    block = fp.Rectangle([0, -0.4], [width, 0.4], diffusivity=10)
+    coarse, fine = solved_twice(fp.Case(regions=[block], form="fick"), tighter=30)
+    assert largest_difference(coarse, fine) < coarse.error_estimate < 1e-4
+    assert coarse.unknowns < 10_000

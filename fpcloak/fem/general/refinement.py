@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fpcloak.arrays import Array, Flags
+from fpcloak.arrays import Array, Counts, Flags
 from fpcloak.errors import ComputationError, InputError, UnfitMesh
 from fpcloak.fem.general import meshing
 from fpcloak.fem.general.cells import NONE, GeneralMesh
@@ -24,6 +24,8 @@ from fpcloak.model.media.tensors import adjugates
 _DEEPEST, _DEEPEST_ON_WALL = 1e-24, 1e-8
 # The widest angle [radians] of a cell at a corner with layers, as its tensor sees it.
 _WIDEST = 1.35
+# At a step in Π, a tip spans this many tolerances of a bin, or this part of the way to the next.
+_STEP_IN_TOLERANCES, _TIPS_TO_A_BIN = 5.0, 30.0
 
 
 class Refinement:
@@ -40,6 +42,7 @@ class Refinement:
         self.singular = (strengths > 0) | np.array([not w for w in wedges], dtype=bool)
         self._floors = np.array([self._floor(corner) for corner in corners])
         self.layers = np.zeros(len(corners), dtype=np.int64)
+        self.layers += self._layers_down_to(np.array([self._step_size(c) for c in corners]))
         budget = (self._scaled.case.fem.tolerance or 0) / 5
         self.deepen(strengths * self._tip_sizes() ** self.orders, budget)
 
@@ -96,6 +99,28 @@ class Refinement:
         on_wall = (np.abs(corner.points[0]) >= self._scaled.half_sides).any()
         return math.inf if corner.has_cusp else _DEEPEST_ON_WALL if on_wall else _DEEPEST
 
+    def _step_size(self, corner: Corner) -> float:
+        """The tip that keeps a step in Π, where two zones meet on the bottom, out of other bins.
+
+        The flux is continuous, so it rings round a step. No indicator of energy shows that.
+        """
+        case, (x, y), half = self._scaled.case, corner.points[0], self._scaled.half_sides
+        if y > -half[1] or not corner.absorbs:
+            return math.inf
+        sides = [(corner.materials[k], corner.points[k][None]) for k in (0, -1)]
+        logs = np.array([material.log_weight(point)[0] for material, point in sides])
+        if case.box.bottom == "absorbing":
+            logs += np.log([material.diffusivity(point)[0, 1, 1] for material, point in sides])
+        step, width = math.tanh(np.ptp(logs) / 2), 2 * half[0] / case.bins
+        to_bin = abs(math.remainder(x + half[0], width))
+        allowed = _STEP_IN_TOLERANCES * (case.fem.tolerance or 0) * width
+        return max(allowed / step, to_bin / _TIPS_TO_A_BIN) if step else math.inf
+
+    def _layers_down_to(self, sizes: Array) -> Counts:
+        """How many more each corner can take before its tip is smaller than that, or too small."""
+        ratios = self._tip_sizes() / np.maximum(sizes, self._floors)
+        return np.floor(np.log(np.maximum(ratios, 1)) / -math.log(LAYER_RATIO)).astype(np.int64)
+
     def _tip_sizes(self) -> Array:
         sizes, (cell, corner) = np.zeros(len(self.layers)), np.nonzero(self.mesh.tip != NONE)
         np.maximum.at(sizes, self.mesh.tip[cell, corner], self.mesh.lengths[cell].max(axis=1))
@@ -111,8 +136,7 @@ class Refinement:
         share = shares[np.argmax(ordered > shares)]
         step = -math.log(LAYER_RATIO)
         wanted = np.ceil(np.log(np.maximum(errors / share, 1)) / (self.orders * step) - 1e-3)
-        room = np.floor(np.log(np.maximum(self._tip_sizes() / self._floors, 1)) / step)
-        added = np.minimum(wanted, room).astype(np.int64)
+        added = np.minimum(wanted, self._layers_down_to(self._floors)).astype(np.int64)
         self.layers += added
         return bool(added.any())
 
