@@ -10,8 +10,12 @@ from fpcloak.fem.radial.sizing import earliest_time
 from fpcloak.model.passage import Curves
 
 _TIMES_PER_DECADE, _MOST_FIRST_TIMES, _MOST_TIMES = 32, 320, 4000
-# The curves end when no more than this is still to arrive.
-_LEFT_AT_THE_END = 1e-9
+# The curves end when no more than this is still to arrive, with this part of any sink's ∫t²dA.
+_LEFT_AT_THE_END, _LEFT_OF_A_MOMENT = 1e-9, 1e-7
+# A cumulative fraction cannot show less than this.
+_ROUNDED_AWAY = 1e-14
+# Curves that miss most arrivals, and at least this fraction, begin this many times earlier.
+_LEAST_EARLY, _EARLIER = 0.01, 30.0
 # Interpolation may use up this share of the tolerance, but need not beat rounding.
 _SHARE_OF_TOLERANCE, _FINEST = 0.02, 1e-12
 
@@ -44,8 +48,18 @@ def curves_of(fields: Fields) -> tuple[Curves, float]:
         unchecked = np.union1d(added - 1, added)
     unit, names = scaled.case.box.time_scale, fields.sinks.names
     by_sink = (dict(zip(names, values.T, strict=True)) for values in (absorbed, rates / unit))
-    error += _still_to_come(fields, last) if not fields.medium.cloak.well else 0.0
+    error += _still_to_come(fields, last).sum() if not fields.medium.cloak.well else 0.0
     return Curves(times * unit, next(by_sink), next(by_sink), settled), float(error)
+
+
+def earlier_onset(fields: Fields) -> float:
+    """A time from which to resolve the solution, if most arrivals come before the curves begin."""
+    earliest = earliest_time(fields.medium.scaled)
+    share, first, _ = fields.sinks.totals(fields.evolution.moments[:, :-1]).sum(axis=1)
+    early = absorbed_by(fields, np.array([earliest])).sum()
+    if early > max(share / 2, _LEAST_EARLY) and first > 0:
+        return float(min(earliest, first / share) / _EARLIER)
+    return earliest
 
 
 def absorbed_by(fields: Fields, times: Array) -> Array:
@@ -63,14 +77,21 @@ def _end(fields: Fields, negligible: float) -> tuple[float, bool]:
     last = max(float(scaled.times[-1]), scaled.diffusion_time)
     if fields.medium.cloak.well:
         return last, False
+    _, first, second = np.abs(fields.sinks.totals(fields.evolution.moments[:, :-1]))
     # By Markov's inequality, less than the mean time over t is still to come at t.
-    mean_times = fields.sinks.totals(fields.evolution.moments[1, :-1])
-    latest = max(np.abs(mean_times).sum(), last) / negligible
-    while (left := _still_to_come(fields, last)) > negligible and last < latest:
-        last *= 2
-    return last, left <= negligible
+    latest, time = max(first.sum(), last) / _ROUNDED_AWAY, last
+    # A share that is negligible now may be slow enough to make up most of a variance.
+    while (left := _still_to_come(fields, time)).sum() > _ROUNDED_AWAY and time < latest:
+        of_moment = left * time**2
+        # The same inequality tells such a share from noise that never decays.
+        weighs = (of_moment > _LEFT_OF_A_MOMENT * second) & (left > _ROUNDED_AWAY)
+        if left.sum() > negligible or (weighs & (of_moment < second)).any():
+            last = 2 * time
+        time *= 2
+    return last, bool(_still_to_come(fields, last).sum() <= negligible)
 
 
-def _still_to_come(fields: Fields, time: float) -> float:
+def _still_to_come(fields: Fields, time: float) -> Array:
+    """[sink]."""
     shares = fields.sinks.totals(fields.evolution.moments[0, :-1])
-    return float(np.abs(shares - absorbed_by(fields, np.array([time]))).sum())
+    return np.abs(shares - absorbed_by(fields, np.array([time]))[0])

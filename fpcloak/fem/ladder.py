@@ -23,6 +23,9 @@ from fpcloak.runtime.resources import require_memory
 
 _HIGHEST_DEGREE = {2: MAX_DEGREE, 3: 5}
 _REFINEMENT = 0.6
+# Thin fronts can use up any number of unknowns. They get this part of fem.max_unknowns, or this
+# many times what the other results need.
+_SPARE_PART, _SPARE_FACTOR = 10, 3
 # Far less than the loaded libraries take, so not worth a look at the limits.
 _NEGLIGIBLE_BYTES = 5e7
 
@@ -105,6 +108,11 @@ class Ladder(ABC):
 
     def aim(self, excesses: dict[str, float], density_by_cell: Array) -> None:  # noqa: B027
         """Learn each error of the mesh over what is allowed, and where P changed. Collective."""
+
+    def spare_unknowns(self, needed: int) -> int:
+        """What the density or the first arrivals may use, if all else ``needed`` so many."""
+        most = self.settings.max_unknowns or 0
+        return min(most, max(most // _SPARE_PART, _SPARE_FACTOR * needed))
 
     def caveats(self, domain: Domain) -> list[str]:
         """What the error estimate cannot see. Collective."""

@@ -10,7 +10,8 @@ from mpi4py import MPI
 from threadpoolctl import ThreadpoolController
 
 from fpcloak.arrays import Array
-from fpcloak.errors import ComputationError
+from fpcloak.errors import ComputationError, InputError
+from fpcloak.fem.curves import earlier_onset
 from fpcloak.fem.estimates import Attempt, Errors, changes_between, with_estimates, with_own_errors
 from fpcloak.fem.evolution import evolve
 from fpcloak.fem.fields import Fields
@@ -19,6 +20,7 @@ from fpcloak.fem.ladder import Ladder, first_degree, first_sizing
 from fpcloak.fem.operators import Operators
 from fpcloak.fem.radial.ladder import RadialLadder
 from fpcloak.fem.radial.medium import MeshedRadialMedium
+from fpcloak.fem.radial.sizing import earliest_time
 from fpcloak.fem.radial.small_fractions import with_small_fractions
 from fpcloak.fem.readout import ROUNDING, solution_of
 from fpcloak.fem.resolvents import resolvents
@@ -91,7 +93,7 @@ def ladder_for(scaled: ScaledCase, comm: MPI.Intracomm) -> Ladder:
 
 
 def _solve_to_tolerance(ladder: Ladder, progress: Progress) -> FemSolution:
-    best = _best_attempt(ladder, progress)
+    ladder, best = _with_first_arrivals(ladder, _best_attempt(ladder, progress), progress)
     scaled, attempt, fields = ladder.scaled, best.attempt, best.attempt.fields
     warnings = _caveats(fields) + ladder.caveats(fields.space.domain)
     if best.excess > 1:
@@ -106,6 +108,33 @@ def _solve_to_tolerance(ladder: Ladder, progress: Progress) -> FemSolution:
     if not scaled.case.is_radial:
         return _without_negatives(solution)
     return with_small_fractions(solution, best.errors.fractions, ladder.medium, scaled, ladder.comm)
+
+
+def _with_first_arrivals(
+    ladder: Ladder, best: _Checked, progress: Progress
+) -> tuple[Ladder, _Checked]:
+    """Start again from an earlier time while most arrive before the curves begin.
+
+    A strong drift, a source beside a sink or many sinks beat diffusion across the box. The
+    earlier solve is kept only if it is as good, within the unknowns that can be spared.
+    """
+    needed = best.attempt.solution.unknowns
+    room = ladder.spare_unknowns(needed)
+    while best.excesses["values"] <= 1 and room > 2 * needed:
+        scaled = replace(ladder.scaled, onset=earlier_onset(best.attempt.fields))
+        if earliest_time(scaled) >= earliest_time(ladder.scaled):
+            break
+        with together(ladder.comm):
+            earlier = ladder_for(scaled, ladder.comm)
+        earlier.most_unknowns = room
+        try:
+            found = _best_attempt(earlier, progress)
+        except (InputError, ComputationError):  # even its first mesh is too much
+            break
+        if found.excesses["values"] > 1 or found.excess > 1 >= best.excess:
+            break
+        ladder, best = earlier, found
+    return ladder, best
 
 
 def _missed_tolerance(best: _Checked, ladder: Ladder) -> str:
@@ -139,6 +168,9 @@ def _best_attempt(ladder: Ladder, progress: Progress) -> _Checked:
         least = min(least, checked.excess)
         if best is None or checked.rank < best.rank:
             best = checked
+        if max(excess for kind, excess in checked.excesses.items() if kind != "density") <= 1:
+            spare = ladder.spare_unknowns(latest.solution.unknowns)
+            ladder.most_unknowns = min(ladder.most_unknowns, spare)
         if checked.excess <= 1 or (stalls >= 2 and checked.is_limited_by_itself):
             break
         if stalls >= 4:

@@ -31,6 +31,7 @@ class ScaledCase:
     centre: Array
     times: Array
     source_position: Array | None
+    onset: float = math.inf  # a time before most arrivals, once a solve has shown them to be early
 
     @classmethod
     def of(cls, case: Case) -> "ScaledCase":

@@ -27,7 +27,7 @@ type Focus = tuple[dict[int, float], float]
 def earliest_time(scaled: ScaledCase) -> float:
     """From when on [L²/D0] the solution is resolved."""
     unit = scaled.diffusion_time
-    return float(np.clip(scaled.times[0], 1e-9 * unit, 0.01 * unit))
+    return float(np.clip(min(scaled.times[0], scaled.onset), 1e-9 * unit, 0.01 * unit))
 
 
 @dataclass(frozen=True)
