@@ -19,6 +19,7 @@ from mpi4py import MPI
 
 from fpcloak.arrays import Array
 from fpcloak.errors import InstallationError
+from fpcloak.fem import weak_form
 from fpcloak.runtime.files import cache_directory, compilation_lock
 from fpcloak.runtime.progress import compiling
 
@@ -84,8 +85,8 @@ def forms(dimension: int, degree: int) -> Forms:
     wD, w = coefficient(dimension, dimension), coefficient()
     mark = cache_directory("forms") / f"{dimension}d-{degree}-{ffcx.__version__}.compiled"
     with nullcontext() if mark.exists() else compiling():
-        stiffness = _compiled(ufl.inner(wD * ufl.grad(u), ufl.grad(v)) * dx)
-        mass = _compiled(w * u * v * dx)
+        stiffness = _compiled(weak_form.diffusion(u, v, wD, dx))
+        mass = _compiled(weak_form.capacity(u, v, w, dx))
         with suppress(OSError):
             mark.touch()
     rule = quadrature(dimension, degree)

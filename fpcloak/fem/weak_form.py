@@ -1,0 +1,43 @@
+"""The equation that the elements solve, in UFL.
+
+In each zone the density is P = w u. The weight w takes up what it can of the drift, and c is the
+velocity that is left, so the Fokker–Planck equation is
+
+    w ∂u/∂t + ∇·J = 0,    J = −wD ∇u + wc u.
+
+Testing with a continuous v gives  M du/dt + K u = 0.  M is ``capacity``, and K is the sum of the
+other forms. Reflecting and periodic walls add no term, and u = 0 on what absorbs. Since v is
+continuous, v = 1 conserves mass on any mesh. The trial function u is continuous too, except that
+beside an anisotropic interface each side scales it to its own P (``general.jump_scales``).
+
+A radial medium in 2D compiles these forms. Other media get the same matrices, faster, from
+``dense_assembly`` and ``MeshedMedium.edge_terms``. ``tests/fem/test_weak_form.py`` checks that.
+"""
+
+from ufl import Argument, Form, Measure, dot, grad
+from ufl.core.expr import Expr
+
+
+def capacity(u: Argument, v: Argument, w: Expr, dx: Measure) -> Form:
+    return w * u * v * dx
+
+
+def diffusion(u: Argument, v: Argument, wD: Expr, dx: Measure) -> Form:
+    return dot(wD * grad(u), grad(v)) * dx
+
+
+def advection(u: Argument, v: Argument, wc: Expr, dx: Measure) -> Form:
+    return -u * dot(wc, grad(v)) * dx
+
+
+def reaction(u: Argument, v: Argument, w: Expr, reactivity: Expr, ds: Measure) -> Form:
+    """A reactive wall or hole takes J·n = κP."""
+    return reactivity * w * u * v * ds
+
+
+def interface_current(u: Argument, v: Argument, w: Expr, velocity: Expr, ds: Measure) -> Form:
+    """Under a noise convention, a jump of a tensor carries P·velocity along itself.
+
+    ``ds`` covers one side of the interface, and ``model.general.jumps.current`` is the velocity.
+    """
+    return -w * u * dot(velocity, grad(v)) * ds
