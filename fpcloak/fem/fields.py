@@ -1,9 +1,11 @@
 """The solution at any point and time, and sampled for drawing."""
 
 import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cache
 from itertools import permutations, product
+from typing import Any
 
 import numpy as np
 
@@ -12,10 +14,11 @@ from fpcloak.errors import InputError
 from fpcloak.fem.evolution import Evolution
 from fpcloak.fem.locate import locate
 from fpcloak.fem.medium import MeshedMedium
-from fpcloak.fem.point_masses import point_masses
+from fpcloak.fem.point_masses import Density, point_masses
 from fpcloak.fem.radial.sizing import earliest_time
 from fpcloak.fem.sinks import Sinks
 from fpcloak.fem.space import Space
+from fpcloak.fem.to_dolfinx import density_function
 from fpcloak.inputs import checks
 from fpcloak.model.media.tensors import determinants
 from fpcloak.model.occupancy import Occupancy, compared_stages
@@ -89,22 +92,27 @@ class Fields:
         points = np.concatenate([part[0] for part in parts])
         cells = _upright(points, (first_points + pieces).reshape(-1, scaled.dimension + 1))
         values = np.concatenate([part[1] for part in parts], axis=1)
-        return DensityField(points, cells, values[:-1], values[-1])
+        return DensityField(points, cells, values[:-1], values[-1], scaled.case.times)
 
     def occupancy(self) -> Occupancy:
         domain, case = self.space.domain, self.space.domain.scaled.case
         times = domain.scaled.times[compared_stages(case), None]
-        values = [self._cell_values(time) for time in times]
+        masses = point_masses(self.space, self._density_in_cells(times))
+        return on_root(domain.comm, lambda: Occupancy.of(case, masses))
+
+    def to_dolfinx(self, time: float) -> Any:
+        return density_function(self.space, self._density_in_cells([self._scaled_time(time)]))
+
+    def _density_in_cells(self, times: Iterable[Array]) -> Density:
+        """In units of L. The function that it returns is not collective."""
+        states = [(self._cell_values(t), self.evolution.outflow(t)[0, -1]) for t in times]
 
         def density(cells: Counts, reference: Array) -> Array:
             basis = self.space.basis(reference).T
-            weights = self.medium.weights(domain.cells[cells], reference)
-            at_times = zip(values, times, strict=True)
-            densities = [self._density(weights, u[cells] @ basis, time) for u, time in at_times]
-            return np.array(densities) * case.box.length_scale**case.box.dimension
+            weight, resting = self.medium.weights(self.space.domain.cells[cells], reference)
+            return np.array([weight * (u[cells] @ basis) + resting * well for u, well in states])
 
-        masses = point_masses(self.space, density)
-        return on_root(domain.comm, lambda: Occupancy.of(case, masses))
+        return density
 
     def _cell_values(self, time: Array) -> Array:
         return self.space.cell_values(self.evolution.u(time)) * self.scales

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -92,6 +92,7 @@ class DensityField:
     cells: Counts  # [cell][corner]
     density: NDArray[np.float32]  # [time][point]
     exit_time: NDArray[np.float32] | None = None  # [point]: the mean, or NaN if it never leaves
+    times: Sequence[float] = ()
 
 
 class Evaluator(Protocol):
@@ -105,6 +106,9 @@ class Evaluator(Protocol):
 
     def exit_time(self, points: Array) -> Array:
         """The mean time until a particle that starts at each point [n][d] leaves the medium."""
+
+    def to_dolfinx(self, time: float) -> Any:
+        """P as a ``dolfinx.fem.Function``."""
 
     def occupancy(self) -> Occupancy:
         """The mass in the cells in which the verdict counts particles."""
@@ -158,6 +162,32 @@ class FemSolution(Passages):
         places = np.asarray(points, dtype=float)
         flat = self._flat(places, self.arrival_map.ndim)
         return self._live().exit_time(flat).reshape(places.shape[:-1])
+
+    def to_dolfinx(self, time: float) -> Any:
+        """P at any time, as a discontinuous ``dolfinx.fem.Function``. Collective.
+
+        Its mesh has the case's coordinates and curved cells, and is spread over the ranks.
+        """
+        return self._live().to_dolfinx(time)
+
+    def to_pyvista(self) -> Any:
+        """``field`` as a ``pyvista.UnstructuredGrid``, with ``exit_time`` and each ``P(t=…)``."""
+        import pyvista
+
+        if (field := self.field) is None:
+            raise InputError(
+                "This result has no fields. They are on rank 0 only, and a stored result needs "
+                "its density.npz. Use fpcloak.is_root(), or fpcloak.solve(result.case)."
+            )
+        dimension = field.points.shape[1]
+        kind = pyvista.CellType.TRIANGLE if dimension == 2 else pyvista.CellType.TETRA
+        points = np.pad(field.points, ((0, 0), (0, 3 - dimension)))
+        grid = pyvista.UnstructuredGrid({kind: field.cells}, points)
+        for time, density in zip(field.times, field.density, strict=True):
+            grid.point_data[f"P(t={time:.12g})"] = density.copy()
+        if field.exit_time is not None:
+            grid.point_data["exit_time"] = field.exit_time.copy()
+        return grid
 
     @staticmethod
     def _flat(points: Array, coordinates: int) -> Array:

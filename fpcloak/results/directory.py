@@ -87,9 +87,8 @@ def read_outcome(directory: str | PathLike[str], arrays: bool = True) -> Outcome
 def _with_arrays(result: Outcome, path: Path) -> Outcome:
     density, tracks = _current(path, "density.npz"), _current(path, "particles.npz")
     if result.fem and density.exists():
-        result = replace(
-            result, fem=replace(result.fem, field=DensityField(**read_arrays(density)))
-        )
+        field = DensityField(**read_arrays(density), times=result.case.times)
+        result = replace(result, fem=replace(result.fem, field=field))
     if result.fem and (cells := _current(path, "occupancy.npz")).exists():
         occupancy = Occupancy.from_arrays(read_arrays(cells))
         result = replace(result, fem=replace(result.fem, occupancy=occupancy))
@@ -204,6 +203,7 @@ def _write_files(result: Outcome, directory: Path) -> None:
     exports.write_curves(directory / "first_passage.csv", result)
     if result.fem and result.fem.field:
         arrays = {name: part for name, part in vars(result.fem.field).items() if part is not None}
+        del arrays["times"]  # they are in the summary
         np.savez(directory / "density.npz", **arrays)
         exports.write_density(directory, result.fem.field, result.times)
     if result.fem and result.fem.occupancy:

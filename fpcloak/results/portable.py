@@ -39,6 +39,10 @@ class PortableEvaluator:
         with one_thread_at_a_time():
             return self._solved().exit_time(points)
 
+    def to_dolfinx(self, time: float) -> Any:
+        with one_thread_at_a_time():
+            return self._solved().to_dolfinx(time)
+
     def occupancy(self) -> Occupancy:
         with one_thread_at_a_time():
             self._occupancy = self._occupancy or self._solved().occupancy()

@@ -32,6 +32,7 @@ EXPECTED = {
     "diamond_cloak": (0.5, 1e-5),
     "sedimentation": (settling_time(100, 2.0, 0.1, 0.05), 1e-5),
     "barrier": (escape_time(), 1e-5),
+    "other_tools": (1 / 4 - 1 / (2 * math.tanh(2)), 1e-5),  # Boltzmann's distribution
     # Periodic arrays of small discs and balls, to the order a² and a³.
     "narrow_capture": ((math.log(1 / 0.005) - 1.310533) / (2 * math.pi), 5e-4),
     "ball": ((1 - 2.837297 * 0.05) / (4 * math.pi * 0.05), 3e-3),
