@@ -17,6 +17,7 @@ from fpcloak.inputs import checks
 from fpcloak.model.case import Case
 from fpcloak.model.identity import mesh_digest
 from fpcloak.model.solutions import REVISION, FemSolution, FreeSolution, ParticleSolution
+from fpcloak.report.map_wording import reading_warnings
 from fpcloak.result import Result
 from fpcloak.results.directory import REPORT, ResultDirectory, locked
 from fpcloak.results.outcome import Outcome
@@ -118,6 +119,8 @@ def run(
                 particles = replace(particles, warnings=(*particles.warnings, *doubts))
             origin = provenance(comm.size) | ({"mesh": mesh} if mesh else {})
             free = free_of(case, comm, threads)
+            # Every result has a free solution, so it carries what concerns no one method.
+            free = replace(free, warnings=(*reading_warnings(case), *free.warnings))
             result = _assembled(case, free, fem, particles, obstacle, stored, origin)
             if fem and particles and case.mass == 0:
                 agreement, doubts = on_root(comm, lambda: _verdict(case, fem, particles))

@@ -13,7 +13,7 @@ from fpcloak.errors import InputError, InstallationError
 from fpcloak.inputs.casefile import parse_setting, parse_value, parse_values, read_tables
 from fpcloak.model.case import Case
 from fpcloak.model.keys import with_changes
-from fpcloak.report.case_wording import title
+from fpcloak.report.terminal import case_text
 from fpcloak.result import load
 from fpcloak.results.directory import REPORT
 from fpcloak.runtime.files import atomic
@@ -123,7 +123,7 @@ def show(options: Namespace) -> int:
     # Any other name might be that of the user's own map.
     on_root(world(), lambda: _make_room(path, options.overwrite or path.name == PICTURE))
     on_root(world(), lambda: write_medium(case, path))
-    _say(f"{title(case)}\nWrote {path}")
+    _say(f"{case_text(case)}\nWrote {path}")
     return 0
 
 

@@ -2,12 +2,13 @@
 
 import tomllib
 import warnings
+from collections.abc import Iterator
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 from fpcloak.errors import InputError
-from fpcloak.inputs.text import read_text
+from fpcloak.inputs.text import GUESSED_ENCODING, looks_garbled, read_text
 
 PATH_KEYS = ("file", "mesh")
 
@@ -17,25 +18,45 @@ def read_tables(path: str | PathLike[str] | None) -> dict[str, Any]:
     if path is None:
         return {}
     file = Path(path)
+    text = read_text(file, "case file")
     try:
-        tables = tomllib.loads(read_text(file, "case file"))
+        tables = tomllib.loads(text.content)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(
             f"{file} is not valid TOML: {error}. 'fpcloak init' writes an example."
         ) from error
     if not tables:
         warnings.warn(f"The case file {file} is empty, so this is the paper's case.", stacklevel=3)
+    if text.guessed:
+        _check_names(file, tables)
     _anchor_paths(tables, file.absolute().parent)
     return tables
 
 
-def _anchor_paths(entry: Any, directory: Path) -> None:
+def _check_names(file: Path, tables: dict[str, Any]) -> None:
+    """No file says which code page it has, and under a wrong one its names are garbled."""
+    for table in _inner_tables(tables):
+        for key in ("name", *PATH_KEYS):
+            if isinstance(name := table.get(key), str) and not name.isascii():
+                message = f"{file} {GUESSED_ENCODING}, which gives {key} = '{name}'."
+                if looks_garbled(name):
+                    raise InputError(f"{message} Save it as UTF-8.")
+                warnings.warn(f"{message} If that is wrong, save it as UTF-8.", stacklevel=4)
+
+
+def _inner_tables(entry: Any) -> Iterator[dict[str, Any]]:
+    if isinstance(entry, dict):
+        yield entry
+        entry = list(entry.values())
     for item in entry if isinstance(entry, list) else ():
-        _anchor_paths(item, directory)
-    for key, value in entry.items() if isinstance(entry, dict) else ():
-        if key in PATH_KEYS and isinstance(value, str):
-            entry[key] = str(directory / Path(value).expanduser())
-        _anchor_paths(value, directory)
+        yield from _inner_tables(item)
+
+
+def _anchor_paths(tables: dict[str, Any], directory: Path) -> None:
+    for table in _inner_tables(tables):
+        for key in PATH_KEYS:
+            if isinstance(table.get(key), str):
+                table[key] = str(directory / Path(table[key]).expanduser())
 
 
 def parse_value(text: str) -> Any:

@@ -23,7 +23,8 @@ _SPELLINGS = (
 
 def read_rows(path: Path) -> tuple[Row, ...]:
     """The table's rows by ascending r."""
-    found = TableFile(path).columns(*_SPELLINGS)
+    expected = [name for spellings in _SPELLINGS for name in spellings]
+    found = TableFile(path, expected=expected).columns(*_SPELLINGS)
     numbered = list(zip(found.lines.tolist(), found.values.tolist(), strict=True))
     return checked_rows(numbered, f"{path}, line")
 

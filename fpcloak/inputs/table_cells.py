@@ -2,6 +2,7 @@
 
 import csv
 import re
+import unicodedata
 from collections.abc import Iterator, Sequence
 
 from fpcloak.errors import InputError
@@ -23,7 +24,9 @@ _REMARK = re.compile(rf"(?<=[\d.])\s*(?!{_SPREADSHEET_ERROR})(#|!|//|%\s*[^\W\d]
 # What follows a name: a unit in brackets, COMSOL's "@ t=0", or a bare unit as in "r / um".
 _BRACKETS = r"\(.*\)|\[.*\]|@.*"
 _BARE_UNIT = r"(?<=\w)[ /_]+(in )?[nuμmc]?m(\^?2)?([/_]s)?$"
-_NAME_AMONG_SPACES = re.compile(r"\S+(?:\s+(?:\([^)]*\)|\[[^]]*\]|@ \S+))*")
+_QUALIFIERS = r"(?:\s+(?:\([^)]*\)|\[[^]]*\]|@ \S+(?:(?<=,) \S+)*))*"
+_NAME_AMONG_SPACES = re.compile(rf"\S+{_QUALIFIERS}")
+_NAME_WITH_NO_BREAK_SPACES = re.compile(rf"[^ \t]+{_QUALIFIERS}")
 
 
 def is_comment(line: str) -> bool:
@@ -87,18 +90,53 @@ def is_run_together(cell: str) -> bool:
 
 def bare_name(cell: str) -> str:
     """A column's name without its unit, case and punctuation: ``D_r (m²/s)`` gives ``dr``."""
-    name = re.sub(_BRACKETS, "", cell).strip().casefold()
+    name = re.sub(_BRACKETS, "", normal(cell)).strip().casefold()
     return re.sub(r"[\W_]", "", re.sub(_BARE_UNIT, "", name))
+
+
+def normal(text: str) -> str:
+    """With one form of each sign: a plain space for a no-break one, and 2 for ²."""
+    return unicodedata.normalize("NFKC", text)
+
+
+def places_named(names: Sequence[str], wanted: str) -> list[int]:
+    """The columns that a user may mean. A unit or a time that is given has to be theirs."""
+    spelled = [
+        place for place, name in enumerate(names) if normal(name).split() == normal(wanted).split()
+    ]
+    if spelled:
+        return spelled
+    unit, conditions = _qualifiers(wanted)
+    places = []
+    for place, name in enumerate(names):
+        if bare_name(name) == bare_name(wanted):
+            its_unit, its_conditions = _qualifiers(name)
+            if conditions <= its_conditions and (unit == its_unit or not (unit and its_unit)):
+                places.append(place)
+    return places
+
+
+def _qualifiers(name: str) -> tuple[str, set[tuple[str, float | str]]]:
+    """``D (m^2/s) @ t=1.0`` gives ``m2/s`` and {(t, 1)}."""
+    name, _, after = normal(name).casefold().partition("@")
+    unit = re.sub(r"[][()^*\s]", "", "".join(re.findall(_BRACKETS, name)))
+    conditions: set[tuple[str, float | str]] = set()
+    for condition in re.sub(r"\s", "", after).split(",") if after else ():
+        parameter, _, text = condition.partition("=")
+        conditions.add((parameter, text if (value := number(text)) is None else value))
+    return unit, conditions
 
 
 def header_readings(line: str, separator: str) -> Iterator[tuple[list[str], bool]]:
     """The ways to read a line as names, and whether each splits it just as the rows are split."""
-    text = re.sub(r"\s#\s.*", "", re.sub(r"^ *(#|%|!|//)+ *", "", line))
+    written = re.sub(r"\s#\s.*", "", re.sub(r"^\s*(#|%|!|//)+ *", "", line))
+    text = normal(written)
     for names in dict.fromkeys([text, re.sub(r"^[\w ]+[:=]\s*", "", text)]):  # "columns: r, …"
         for mark in dict.fromkeys([separator, *SEPARATORS]):
             yield split(names, mark), mark == separator != " "
         yield re.split(r"\s{2,}|\t", names.strip()), False
         yield _NAME_AMONG_SPACES.findall(names), False
+    yield list(map(normal, _NAME_WITH_NO_BREAK_SPACES.findall(written))), False
 
 
 def check_decimal_marks(texts: list[str], lines: list[int], where: str, separator: str) -> None:

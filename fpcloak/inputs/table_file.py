@@ -1,15 +1,14 @@
-"""Numbers from a text table: named columns, or a bare matrix.
+"""Numbers from a text table, by the names of its columns.
 
 The last rows show how the cells are separated. The header is then a line that fits those rows and
 names the wanted columns, so titles, comments and rows of units need no rules of their own.
 """
 
 import math
-import unicodedata
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import dropwhile, islice, takewhile
 from pathlib import Path
 
@@ -18,9 +17,9 @@ import numpy as np
 from fpcloak.arrays import Array, Counts
 from fpcloak.errors import InputError
 from fpcloak.inputs import table_cells as cells
-from fpcloak.inputs.text import MAX_FILE_BYTES, read_text
+from fpcloak.inputs.text import GUESSED_ENCODING, MAX_FILE_BYTES, read_text
 
-# A column's name, or its spellings with the best one first.
+# A column's name as a user gave it, or its spellings with the best one first.
 type Column = str | Sequence[str]
 
 _HEADER_WITHIN = 1000  # lines
@@ -31,6 +30,7 @@ _SAMPLED_ROWS = 30
 class Numbers:
     values: Array  # [row][column]
     lines: Counts  # where each row stands in the file, from 1
+    names: Sequence[str] = ()  # of the columns, as the file has them
 
 
 @dataclass(frozen=True)
@@ -50,14 +50,23 @@ class _Header:
 class TableFile:
     """A file of at most ``max_bytes``. ``role`` names it in errors.
 
+    ``expected`` names show which code page it has, if it is not in Unicode.
+
     Cells that are empty or say NaN, NA or the like are refused, unless ``gaps`` makes them NaN.
     Infinite values are always refused.
     """
 
-    def __init__(self, path: Path, role: str = "table", max_bytes: int = MAX_FILE_BYTES) -> None:
-        self.path = path
-        text = unicodedata.normalize("NFKC", read_text(path, role, max_bytes))
-        self._lines = ["", *text.split("\n")]  # so that they count from 1
+    def __init__(
+        self,
+        path: Path,
+        role: str = "table",
+        max_bytes: int = MAX_FILE_BYTES,
+        expected: Sequence[str] = (),
+    ) -> None:
+        text = read_text(path, role, max_bytes, expected)
+        self.path, self._guessed_encoding = path, text.guessed
+        self._lines = ["", *cells.normal(text.content).split("\n")]  # so that they count from 1
+        self._top_as_written = ["", *text.content.split("\n", _HEADER_WITHIN)[:_HEADER_WITHIN]]
         # The numbers of the lines that are neither blank nor comments.
         self._rows = [
             number
@@ -67,7 +76,7 @@ class TableFile:
         self._separator, self._sample = _layout(self._lines[n] for n in reversed(self._rows))
         if not self._sample:
             raise self._without_numbers()
-        self._width = _commonest([cells.filled(row) for row in self._sample])
+        self._width = commonest([cells.filled(row) for row in self._sample])
 
     def names(self, *known: Column) -> list[str]:
         """All names in the header that has most of the ``known`` columns. Empty if none has."""
@@ -86,7 +95,7 @@ class TableFile:
             raise InputError(
                 f"{self.path}, line {header.line}: the column {labels[header.places.index(None)]} "
                 f"is missing from the header, which has {', '.join(filter(None, header.names))}. "
-                "Add or rename it."
+                f"Add or rename it.{self.encoding_advice}"
             )
         rows = [number for number in self._rows if number > header.line]
         if header.commented:  # it may stand anywhere, so the rows above it count too
@@ -94,40 +103,18 @@ class TableFile:
             rows = [*dropwhile(lambda n: not self._is_numbers(n), above), *rows]
         rows = list(dropwhile(self._is_text, rows))  # units and the like
         places = {label: place or 0 for label, place in zip(labels, header.places, strict=True)}
-        return self._numbers(rows, places, len(header.names), gaps, header.names)
-
-    def matrix(self, gaps: bool = False) -> Numbers:
-        """All the numbers below any titles, without the labels that pandas gives both axes."""
-        rows = list(dropwhile(lambda number: not self._is_numbers(number), self._rows))
-        if not rows:
-            raise self._without_numbers()
-        if gaps:
-            self._refuse_padding()
-        first, margin = self._cells(rows[0]), 0
-        counting = list(map(str, range(len(first))))
-        above = self._cells(max((n for n in self._rows[:_HEADER_WITHIN] if n < rows[0]), default=0))
-        if first == ["", *counting[:-1]] and self._has_index():
-            rows, margin = rows[1:], 1
-        elif first == counting and "." in self._lines[rows[-1]]:
-            rows = rows[1:]
-        elif above[:1] == [""] and cells.filled(above) == len(first) and self._has_index():
-            margin = 1
-        elif not gaps:
-            margin = min(next(i for i, c in enumerate([*row, "end"]) if c) for row in self._sample)
-        width = _commonest([len(row) for row in self._sample]) if gaps else self._width
-        places = {f"column {place + 1}": place for place in range(margin, width)}
-        return self._numbers(rows, places, width, gaps)
-
-    def heading(self, line: int) -> list[str]:
-        """The names just above this line, if there is one for each column."""
-        above = next((n for n in range(line - 1, 0, -1) if self._lines[n].strip()), 0)
-        readings = cells.header_readings(self._lines[above], self._separator)
-        fitting = (names for names, _ in readings if len(names) == self._width)
-        return next((names for names in fitting if all(map(cells.has_words, names))), [])
+        found = self._numbers(rows, places, len(header.names), gaps, header.names)
+        return replace(found, names=[header.names[place] for place in places.values()])
 
     def has_line(self, *texts: str) -> bool:
         """Whether one of these is a whole line near the top."""
         return any(line.strip() in texts for line in self._lines[:_HEADER_WITHIN])
+
+    @property
+    def encoding_advice(self) -> str:
+        """A sentence to follow its names in a message, if they may be garbled."""
+        advice = f" The file {GUESSED_ENCODING}: if a name looks wrong, save it as UTF-8."
+        return advice if self._guessed_encoding else ""
 
     def _without_numbers(self) -> InputError:
         return InputError(f"{self.path} holds no rows of numbers. Check the path, or add them.")
@@ -153,23 +140,10 @@ class TableFile:
         index = [row[0] for row in self._sample if row[0]]
         return all(map(str.isdigit, index)) and len(set(index)) == len(index) > 1
 
-    def _refuse_padding(self) -> None:
-        """Spreadsheets pad a table with empty cells, which would pass for gaps at its edge."""
-        mark, lines = self._separator, [self._lines[number] for number in self._rows]
-        if mark != " " and (
-            any(not line.strip(mark + " ") for line in lines)
-            or all(line.startswith(mark) for line in lines)
-            or all(line.rstrip(" ").endswith(mark) for line in lines)
-        ):
-            raise InputError(
-                f"{self.path} has a whole row or column of empty cells, which may be padding or "
-                "gaps. Remove it, or write NaN in it."
-            )
-
     def _header(self, wanted: Sequence[Column]) -> _Header | None:
         found = [
             header
-            for number, line in enumerate(self._lines[:_HEADER_WITHIN])
+            for number, line in enumerate(self._top_as_written)
             if (header := self._as_header(number, line, wanted))
         ]
         # A comment above a plain header only describes the table.
@@ -197,18 +171,13 @@ class TableFile:
             if cells.filled(names) == self._width - 1 and line[0] in ' "' and self._has_index():
                 names = ["", *names]
             if like_the_rows or cells.filled(names) == self._width:
-                places = tuple(_place(names, column) for column in wanted)
+                places = tuple(next(iter(places_of(names, each)), None) for each in wanted)
                 readings.append(_Header(number, commented, names, places))
         header = min(readings, key=lambda reading: reading.places.count(None), default=None)
         if header is None or 2 * header.places.count(None) >= len(wanted):
             return None
-        bare = [cells.bare_name(name) for name in header.names]
-        for place in header.places:
-            if place is not None and bare.count(bare[place]) > 1:
-                raise InputError(
-                    f"{self.path}, line {number}: the column {header.names[place]} appears twice. "
-                    "Remove one."
-                )
+        for column in wanted:
+            only_place(f"{self.path}, line {number}", header.names, column)
         return header
 
     def _numbers(
@@ -277,13 +246,28 @@ def _spellings(column: Column) -> Sequence[str]:
     return [column] if isinstance(column, str) else column
 
 
-def _place(names: list[str], column: Column) -> int | None:
+def places_of(names: Sequence[str], column: Column) -> list[int]:
+    if isinstance(column, str):
+        return cells.places_named(names, column)
     bare = [cells.bare_name(name) for name in names]
-    spellings = map(cells.bare_name, _spellings(column))
-    return next((bare.index(spelling) for spelling in spellings if spelling in bare), None)
+    best = next((name for name in map(cells.bare_name, column) if name in bare), None)
+    return [place for place, name in enumerate(bare) if name == best]
 
 
-def _commonest(values: list[int]) -> int:
+def only_place(where: str, names: Sequence[str], column: Column) -> int | None:
+    """The place of the column among the names, if it is there. Several are refused."""
+    places = places_of(names, column)
+    if len(places) > 1:
+        alike = list(dict.fromkeys(names[place] for place in places))
+        if len(alike) > 1 and isinstance(column, str):
+            raise InputError(
+                f"{where}: {column} could be any of {'; '.join(alike)}. Give its whole name."
+            )
+        raise InputError(f"{where}: the column {alike[0]} appears twice. Remove one.")
+    return places[0] if places else None
+
+
+def commonest(values: list[int]) -> int:
     return Counter(values).most_common(1)[0][0] if values else 0
 
 
@@ -300,7 +284,7 @@ def _layout(last_to_first: Iterator[str]) -> tuple[str, list[list[str]]]:
             for row in (cells.split(line, separator) for line in lines)
             if len(row) > 1 and not any(map(cells.is_run_together, row))
         ]
-        return widths.count(_commonest(widths))
+        return widths.count(commonest(widths))
 
     separator = max(cells.SEPARATORS, key=clean_rows)
     return separator, [cells.split(line, separator) for line in lines]

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import unicodedata
 from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
@@ -29,8 +30,13 @@ def checked_boundary(key: str, value: object, kinds: tuple[str, ...] = WALL_KIND
 
 def checked_name(key: str, name: object) -> str:
     """The name of a region or a hole, which results list beside the walls."""
-    if not isinstance(name, str) or not 0 < len(name.strip()) <= 80 or not name.isprintable():
+    if not isinstance(name, str) or not 0 < len(name.strip()) <= 80:
         raise checks.refuse(key, name, "a name of 1 to 80 characters")
+    for mark in name:
+        if not mark.isprintable() and unicodedata.category(mark) != "Zs":  # any kind of space
+            raise InputError(
+                f"{key} = {name!r} holds the invisible character U+{ord(mark):04X}. Remove it."
+            )
     if name in WALLS:
         raise InputError(f"{key} = '{name}' is the name of a wall. Choose another.")
     return name

@@ -9,11 +9,15 @@ from typing import Any
 
 from fpcloak.errors import InputError
 from fpcloak.model.case import Case
+from fpcloak.model.media.map_sources import READING_KEYS
+from fpcloak.model.media.maps import NOTES
 
 METHODS = ("fem", "particles")
 MESH = "fem.mesh"
 # The first release did not record this of a cloak from Python.
 DIGEST = "cloak.digest"
+# The names of stored sweeps depend on a map's column, so that has to count.
+_ORIGINS = {*READING_KEYS, NOTES} - {"column"}
 
 
 def identity(tables: Mapping[str, Any], *methods: str) -> dict[str, Any]:
@@ -36,9 +40,9 @@ def identity(tables: Mapping[str, Any], *methods: str) -> dict[str, Any]:
 
 
 def _without_labels(value: Any) -> Any:
-    """A ``file`` key only says where the rows or the digest beside it came from."""
+    """Some keys only say where the values, the rows or the digest beside them came from."""
     if isinstance(value, Mapping):
-        return {key: _without_labels(item) for key, item in value.items() if key != "file"}
+        return {key: _without_labels(item) for key, item in value.items() if key not in _ORIGINS}
     return [_without_labels(item) for item in value] if isinstance(value, list) else value
 
 

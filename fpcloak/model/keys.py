@@ -19,7 +19,9 @@ from fpcloak.model.cloaks import (
 from fpcloak.model.fem_settings import FemSettings
 from fpcloak.model.media.convex import ConvexCloak
 from fpcloak.model.media.diamond import DiamondCloak
-from fpcloak.model.media.maps import Map
+from fpcloak.model.media.labels import is_colour
+from fpcloak.model.media.map_sources import READING_KEYS
+from fpcloak.model.media.maps import NOTES, Map
 from fpcloak.model.media.mesh_groups import MeshGroup
 from fpcloak.model.media.regions import Disc, Ellipse, Polygon, Rectangle, Region
 from fpcloak.model.media.table_cloak import TableCloak, forget_rows
@@ -163,6 +165,12 @@ def _with_entry(table: Any, key: str, value: Any) -> dict[str, Any]:
     entries = dict(entries) if isinstance(entries, Mapping) else {}
     if key.startswith("labels."):
         key, value = "labels", _with_entry(entries.get("labels"), key.partition(".")[2], value)
-    if key in ("file", "column"):  # then it has to be read again
-        entries = {name: item for name, item in entries.items() if name not in ("values", "points")}
+    recoloured = key == "labels" and _has_colours(entries.get(key)) != _has_colours(value)
+    if key in READING_KEYS or (recoloured and "file" in entries):  # then it has to be read again
+        stale = ("values", "points", NOTES)
+        entries = {name: item for name, item in entries.items() if name not in stale}
     return {name: item for name, item in (entries | {key: value}).items() if item is not None}
+
+
+def _has_colours(labels: Any) -> bool:
+    return isinstance(labels, Mapping) and any(map(is_colour, labels))

@@ -8,6 +8,7 @@ from fpcloak.model.case import Case
 from fpcloak.model.solutions import FemSolution
 from fpcloak.report import arrival_figures, case_wording, field_figures, style, wording
 from fpcloak.report.cut import Cut
+from fpcloak.report.map_wording import reading_warnings
 from fpcloak.report.medium_figures import medium_plate
 from fpcloak.report.pages import Printed, filled, provenance_rows, write_page
 from fpcloak.report.passage_figures import passage_plate
@@ -107,7 +108,10 @@ def _about(case: Case) -> dict[str, Any]:
 
 
 def _unsolved_section(case: Case) -> dict[str, Any]:
-    return _about(case) | {"figures": all_printed(plates_of_case(case))}
+    return _about(case) | {
+        "figures": all_printed(plates_of_case(case)),
+        "warnings": reading_warnings(case),
+    }
 
 
 def _section(result: Outcome, figures: dict[str, Printed]) -> dict[str, Any]:

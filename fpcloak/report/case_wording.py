@@ -8,10 +8,10 @@ from typing import Any
 from fpcloak.model.case import Case
 from fpcloak.model.forms import form_label
 from fpcloak.model.identity import named_tables
-from fpcloak.model.media.maps import Map
+from fpcloak.model.media.maps import NOTES, Map
 from fpcloak.model.media.mesh_groups import EXTERIOR
 
-_BULKY = ("values", "points", "outline")
+_BULKY = ("values", "points", "outline", NOTES)
 _LONGEST_LIST, _LONGEST_VALUE = 8, 300
 
 

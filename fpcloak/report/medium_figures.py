@@ -14,6 +14,7 @@ from fpcloak.arrays import Array
 from fpcloak.report import style
 from fpcloak.report.case_wording import source_sentence, walls_sentence
 from fpcloak.report.cut import Cut
+from fpcloak.report.map_wording import reading_lines
 from fpcloak.report.plates import Panel, Plate
 
 _LINES: dict[str, dict[str, Any]] = {
@@ -67,6 +68,7 @@ def medium_plate(cut: Cut) -> Plate:
     ]
     sentences = [] if cut.z is None else [f"The cut at z = {cut.z:.4g}."]
     sentences += [walls_sentence(case), source_sentence(case), *_reading_aids(cut)]
+    sentences += [f"Read {line}" for line in reading_lines(case)]
     return Plate("The medium", panels, " ".join(sentences))
 
 

@@ -2,7 +2,9 @@
 
 import textwrap
 
+from fpcloak.model.case import Case
 from fpcloak.report import wording
+from fpcloak.report.map_wording import reading_lines, reading_warnings
 from fpcloak.results.outcome import Outcome
 
 _MOST_SINKS = 6
@@ -21,6 +23,16 @@ def _table(heading: str, rows: list[list[str]], note: str = "") -> str:
     return "\n".join(filter(None, [heading if rows else "", aligned(rows), _wrapped(note)]))
 
 
+def reading_text(case: Case) -> str:
+    return _wrapped(*(f"Read {line}" for line in reading_lines(case)))
+
+
+def case_text(case: Case) -> str:
+    """What there is to say before it is solved."""
+    warnings = _wrapped(*(f"Warning: {warning}" for warning in reading_warnings(case)))
+    return "\n".join(filter(None, [wording.title(case), reading_text(case), warnings]))
+
+
 def summary_text(result: Outcome) -> str:
     sinks, heading = list(result.case.sinks), "First passage"
     if len(sinks) > _MOST_SINKS:
@@ -29,6 +41,7 @@ def summary_text(result: Outcome) -> str:
     blocks = [
         _wrapped(wording.title(result.case), *wording.verdict_lines(result)),
         _wrapped(*(f"Warning: {warning}" for warning in result.warnings)),
+        reading_text(result.case),
         _table(heading, wording.passage_table(result, sinks), wording.passage_note(result)),
         _table("Absorbed fraction A(t)", wording.absorbed_table(result)),
         _table("Cloaking", wording.quality_table(result), wording.quality_note(result)),

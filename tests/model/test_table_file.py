@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import fpcloak as fp
-from fpcloak.inputs.table_file import TableFile
+from fpcloak.inputs.matrix_file import MatrixFile
 
 MATRIX = [[0.5, 1, 2], [3, 4.5, -5e-9]]
 
@@ -11,7 +11,7 @@ MATRIX = [[0.5, 1, 2], [3, 4.5, -5e-9]]
 def table(tmp_path):
     def written(text, **options):
         (tmp_path / "map.csv").write_text(text)
-        return TableFile(tmp_path / "map.csv", **options)
+        return MatrixFile(tmp_path / "map.csv", **options)
 
     return written
 
@@ -48,7 +48,7 @@ def test_gaps_pass_only_on_request(table, gap):
         ("2 3\n1 2 3\n4 5 6", "line 1: 2 cells"),
         ("1 x 3\n4 5 6\n7 8 9", "line 1: column 2 = 'x'"),
         ("1 2\n3 inf", "line 2: column 2 = inf"),
-        ("1,2,\n3,4,", "padding or gaps"),
+        ("1,2,,\n3,4,,", "padding or gaps"),
         ("only words", "no rows of numbers"),
         ("", "no rows of numbers"),
     ],

@@ -12,6 +12,7 @@ from fpcloak.inputs import checks
 from fpcloak.model.box import Box
 from fpcloak.model.cloaks import Cloak
 from fpcloak.model.forms import Form, alpha_of
+from fpcloak.model.general.given_maps import check_gaps, given_maps
 from fpcloak.model.general.parts import region_key, region_name
 from fpcloak.model.media.maps import Map
 from fpcloak.model.media.regions import MAX_REGIONS, MAX_VERTICES, Region
@@ -113,11 +114,15 @@ def general_medium(
 
 
 @lru_cache(maxsize=4)
-def _built(*parts: Any) -> "GeneralMedium":
+def _built(
+    box: Box, form: Form, medium: Medium, regions: Sequence[Region], cloak: Cloak, source: Source
+) -> "GeneralMedium":
     # They load much of SciPy, which a radial case never needs.
     from fpcloak.model.general.medium import GeneralMedium
     from fpcloak.model.general.survey import survey
 
-    medium = GeneralMedium(*parts)
-    survey(medium)
-    return medium
+    general = GeneralMedium(box, form, medium, regions, cloak, source)
+    for given in given_maps(box, medium, regions, source):
+        check_gaps(general, given)
+    survey(general)
+    return general

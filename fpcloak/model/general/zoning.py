@@ -14,6 +14,7 @@ from fpcloak.model.general.zones import Hole, Material, Zone
 from fpcloak.model.media.curves import Curves
 from fpcloak.model.media.fields import Constant, Field
 from fpcloak.model.media.map_fields import PixelField
+from fpcloak.model.media.masked_field import MaskedField
 from fpcloak.model.media.shapes import Rim, Shape
 from fpcloak.model.media.tensors import ComponentTensor, Tensor
 
@@ -146,6 +147,8 @@ class Zoning:
         levels = {id(field): field.levels[k] for field, k in zip(pixels, classes, strict=True)}
 
         def here(field: Field) -> Field:
+            if isinstance(field, MaskedField):
+                return field.smooth
             return Constant(float(levels[id(field)])) if id(field) in levels else field
 
         tensor = part.content

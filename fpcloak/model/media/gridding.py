@@ -1,5 +1,6 @@
 """Laying a map's samples on the box, as a grid."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import product
 
@@ -8,11 +9,15 @@ import numpy as np
 from fpcloak.arrays import Array, Flags
 from fpcloak.errors import InputError
 from fpcloak.inputs.formula import AXES
-from fpcloak.inputs.map_file import Samples
+from fpcloak.inputs.samples import Samples
 from fpcloak.model.box import Box
 from fpcloak.model.media.fields import place
 
-_MISSING = "Fill in the missing value, or leave it out of a file of scattered x, y, value columns."
+_MISSING = (
+    "Fill in the missing value, or cover it with a hole. In a diffusivity, "
+    'labels = {nan = "reflecting"} makes it one.'
+)
+_INFINITE = "Give a finite value."
 _MOST_NODES = {2: 512, 3: 64}
 
 
@@ -20,37 +25,94 @@ _MOST_NODES = {2: 512, 3: 64}
 class Grid:
     """``values`` [x][y] at ascending ``nodes``, whose pixels end at ``borders``.
 
-    If it was ``resampled`` from scattered samples, those are kept for messages.
+    A value that is missing is NaN. If it was ``resampled`` from scattered samples, those are kept,
+    and its ``remote`` nodes [node][axis] are too far from them to count as known.
     """
 
     nodes: tuple[Array, ...]
     borders: tuple[Array, ...]
     values: Array
     resampled: Samples | None = None
+    remote: Array | None = None
+
+    @property
+    def pixel(self) -> Array:
+        """The mean sides of a pixel."""
+        return np.array([np.diff(borders).mean() for borders in self.borders])
+
+    @property
+    def gaps(self) -> Array:
+        """The places [place][axis] where a value is missing."""
+        source = self.resampled
+        if source and source.points is not None and self.remote is not None:
+            return np.vstack([source.points[np.isnan(source.values)], self.remote])
+        indices = np.nonzero(np.isnan(self.values))
+        return np.column_stack([x[k] for x, k in zip(self.nodes, indices, strict=True)])
+
+    def refuse_gaps(self, name: str, harmful: Flags | None = None) -> None:
+        """Refuse the map if any of its ``gaps`` is ``harmful``. By default all are."""
+        gaps, source = self.gaps, self.resampled
+        harmful = np.ones(len(gaps), dtype=bool) if harmful is None else harmful
+        stated = int(np.isnan(source.values).sum()) if source else len(gaps)
+        if harmful[:stated].any():
+            raise _bad_value(name, np.nan, gaps[harmful.argmax()], ~harmful[:stated], _MISSING)
+        if harmful.any() and source:
+            from scipy.spatial import KDTree
+
+            distances, _ = KDTree(source.points).query(gaps[harmful])
+            raise InputError(
+                f"{name} does not cover the box: its nearest point to "
+                f"{place(gaps[harmful][distances.argmax()])} is {distances.max():.3g} away. "
+                + _COVER
+            )
+
+    def bridged(self, name: str, avoiding: Flags | bool = False) -> "Grid":
+        """Each gap with the nearest value, other than those that it is ``avoiding``."""
+        from scipy.ndimage import distance_transform_edt
+
+        if not (missing := np.isnan(self.values)).any():
+            return self
+        if (unfit := missing | avoiding).all():
+            self.refuse_gaps(name)
+        nearest = distance_transform_edt(unfit, self.pixel, False, return_indices=True)
+        return replace(self, values=np.where(missing, self.values[tuple(nearest)], self.values))
+
+    def pixels_from_a_value(self, points: Array) -> Array:
+        """How far the pixel of each point is from one that is not missing."""
+        from scipy.ndimage import distance_transform_cdt
+
+        inner = (borders[1:-1] for borders in self.borders)
+        depths = distance_transform_cdt(np.isnan(self.values))
+        return depths[tuple(map(np.searchsorted, inner, points.T))]
 
     def scaled(self, factor: float) -> "Grid":
         source = self.resampled and replace(self.resampled, values=factor * self.resampled.values)
         return replace(self, values=factor * self.values, resampled=source)
 
-    def require(self, name: str, good: Flags, remedy: str) -> None:
+    def require(
+        self, name: str, good: Flags, remedy: str, shown: Callable[[float], str] | None = None
+    ) -> None:
         """Refuse the map with the first place that is not ``good``."""
         if not good.all():
             index = np.unravel_index(good.argmin(), good.shape)
             point = np.array([nodes[k] for nodes, k in zip(self.nodes, index, strict=True)])
-            raise _bad_value(name, self.values[index], point, good, remedy)
+            value = self.values[index]
+            raise _bad_value(name, shown(value) if shown else value, point, good, remedy)
 
     def require_positive(self, name: str, remedy: str) -> None:
         source = self.resampled
-        if source and source.points is not None and not (good := source.values > 0).all():
+        if source and source.points is not None and not (good := ~(source.values <= 0)).all():
             first = good.argmin()
             raise _bad_value(name, source.values[first], source.points[first], good, remedy)
-        self.require(name, self.values > 0, remedy)
+        self.require(name, ~(self.values <= 0), remedy)
 
 
-def _bad_value(name: str, value: float, point: Array, good: Flags, remedy: str) -> InputError:
+def _bad_value(name: str, value: float | str, point: Array, good: Flags, remedy: str) -> InputError:
     others = good.size - int(good.sum()) - 1
     count = f", and so at {others:,} more place{'s' * (others > 1)}" if others else ""
-    shown = "missing (NaN)" if np.isnan(value) else f"{value:g}"
+    shown = (
+        value if isinstance(value, str) else "missing (NaN)" if np.isnan(value) else f"{value:g}"
+    )
     return InputError(f"{name} is {shown} at {place(point)}{count}. {remedy}")
 
 
@@ -62,8 +124,10 @@ def grid_of(
     box: Box,
     bounds: Array,
 ) -> Grid:
-    """The grid, checked to be finite and to cover ``bounds`` [lowest, highest][axis]."""
+    """The grid, checked to cover ``bounds`` [lowest, highest][axis]."""
     values, points = samples.values, samples.points
+    if points is None:
+        values = _without_single_planes(values, box.dimension)
     dimension = values.ndim if points is None else points.shape[1]
     if dimension != box.dimension:
         raise InputError(
@@ -79,16 +143,23 @@ def grid_of(
                 f"{name} has a coordinate that is missing, in point {placed.argmin() + 1}. "
                 "Remove that row."
             )
-        if not (good := np.isfinite(values)).all():
-            raise _bad_value(name, values[good.argmin()], points[good.argmin()], good, _MISSING)
+        if not (good := ~np.isinf(values)).all() or np.isnan(values).all():
+            raise _bad_value(name, values[good.argmin()], points[good.argmin()], good, _INFINITE)
         if np.ptp(points, axis=0).min() == 0:
             raise InputError(f"{name} has all its points on one line. It must cover the box.")
         if extent is not None:
             points = span[0] + (points - points.min(0)) / np.ptp(points, axis=0) * np.ptp(span, 0)
-        grid = _from_lattice(name, points, values) or _resampled(name, points, values, box, bounds)
+        grid = _from_lattice(name, points, values) or _resampled(points, values, box, bounds)
     _check_coverage(name, grid, box, bounds)
-    grid.require(name, np.isfinite(grid.values), _MISSING)
+    grid.require(name, ~np.isinf(grid.values), _INFINITE)
     return grid
+
+
+def _without_single_planes(values: Array, dimension: int) -> Array:
+    """A stack of one plane is that plane, and so is a picture with one channel."""
+    while values.ndim > dimension and 1 in (values.shape[0], values.shape[-1]):
+        values = values[0] if len(values) == 1 else values[..., 0]
+    return values
 
 
 def _checked_extent(name: str, extent: tuple[float, ...], dimension: int) -> Array:
@@ -119,19 +190,20 @@ def _from_lattice(name: str, points: Array, values: Array) -> Grid | None:
         return None
     gridded = np.full(shape, np.nan)
     gridded[tuple(indices)] = values
-    if not (good := gridded[tuple(indices)] == values).all():
+    if not (good := np.isclose(gridded[tuple(indices)], values, 0, 0, equal_nan=True)).all():
         remedy = "It has another value at the same place. Keep one row for each place."
         raise _bad_value(name, values[good.argmin()], points[good.argmin()], good, remedy)
     padded = (np.r_[2 * x[0] - x[1], x, 2 * x[-1] - x[-2]] for x in nodes)
     return Grid(tuple(nodes), tuple((x[1:] + x[:-1]) / 2 for x in padded), gridded)
 
 
-def _resampled(name: str, points: Array, values: Array, box: Box, bounds: Array) -> Grid:
+def _resampled(points: Array, values: Array, box: Box, bounds: Array) -> Grid:
     """Linear between scattered points, which never overshoots noisy data."""
     from scipy.interpolate import LinearNDInterpolator
     from scipy.spatial import KDTree, QhullError
 
     source, dimension = Samples(values, points), box.dimension
+    points, values = points[~np.isnan(values)], values[~np.isnan(values)]
     points, same, repeats = np.unique(points, axis=0, return_inverse=True, return_counts=True)
     values = np.bincount(same, values) / repeats
     sides = np.ptp(bounds, axis=0)
@@ -140,7 +212,7 @@ def _resampled(name: str, points: Array, values: Array, box: Box, bounds: Array)
     counts = np.clip(np.ceil(1.5 * sides / spacing), 4, _MOST_NODES[dimension]).astype(int)
     grid = _from_matrix(np.zeros(counts[::-1]), bounds, "lower")
     targets = np.stack(np.meshgrid(*grid.nodes, indexing="ij"), axis=-1).reshape(-1, dimension)
-    gaps, _ = KDTree(points).query(targets)
+    distances, _ = KDTree(points).query(targets)
     lowest, highest = points.min(axis=0), points.max(axis=0)
     points, values = _with_periodic_images(points, values, box, 4 * spacing)
     try:
@@ -149,14 +221,11 @@ def _resampled(name: str, points: Array, values: Array, box: Box, bounds: Array)
         found = np.full(len(targets), np.nan)
     beyond = np.isnan(found) | ((targets < lowest) | (targets > highest)).any(axis=1)
     allowed = np.minimum(np.where(beyond, 3, 12) * spacing, 0.3 * sides.min())
-    if (gaps > allowed).any():
-        raise InputError(
-            f"{name} does not cover the box: its nearest point to {place(targets[gaps.argmax()])} "
-            f"is {gaps.max():.3g} away. {_COVER}"
-        )
     unknown = np.isnan(found)
     found[unknown] = values[KDTree(points).query(targets[unknown])[1]]
-    return replace(grid, values=found.reshape(counts), resampled=source)
+    return replace(
+        grid, values=found.reshape(counts), resampled=source, remote=targets[distances > allowed]
+    )
 
 
 def _with_periodic_images(

@@ -16,6 +16,7 @@ from fpcloak.arrays import Array
 from fpcloak.errors import InputError
 from fpcloak.inputs import checks
 from fpcloak.inputs.formula import AXES, Formula
+from fpcloak.inputs.named_axes import names_x_and_y
 from fpcloak.model.box import Box
 from fpcloak.model.media.fields import (
     Constant,
@@ -48,7 +49,7 @@ def checked_scalar(key: str, value: Any) -> Scalar:
         if value.keys() == {"python"}:
             return RecordedFunction(str(value["python"]))
         return Map.from_table(key, value)
-    if _depth(value) >= 2:
+    if _depth(value) >= 2 or names_x_and_y(value):
         return Map.from_array(key, value)
     if checks.is_list(value):
         raise checks.refuse(key, value, "a number, a formula, a function or a map")
@@ -65,7 +66,7 @@ def _is_components(value: Any) -> bool:
     """Whether it lists scalars, which may themselves be arrays, or is one map's rows."""
     if isinstance(value, list | tuple):
         return not value or any(_depth(entry) != 1 for entry in value)
-    return _depth(value) == 1
+    return _depth(value) == 1 and not names_x_and_y(value)
 
 
 def checked_vector(key: str, value: Any) -> Quantity:
@@ -80,7 +81,10 @@ def checked_vector(key: str, value: Any) -> Quantity:
 
 def checked_tensor(key: str, value: Any) -> Quantity:
     """A 2 × 2 or 3 × 3 matrix is a tensor. As a map it would be given as ``{"values": …}``."""
+    if names_x_and_y(value):
+        return checked_scalar(key, value)
     if _depth(value) == 2 and len(value) in _COMPONENTS and not _is_components(value):
+        value = value.to_numpy() if hasattr(value, "iloc") else value
         size = len(value)
         if all(len(row) == size for row in value):
             value = _upper_triangle(key, value, size)
@@ -112,14 +116,14 @@ def _is_symmetric(matrix: Any) -> bool:
 
 
 def scalar_field(key: str, value: Scalar, box: Box, bounds: Array, positive: bool = False) -> Field:
-    """``bounds`` [lowest, highest][axis] is what a map must cover."""
+    """``bounds`` [lowest, highest][axis] is what a map must cover. Its gaps are checked later."""
     if isinstance(value, RecordedFunction):
         raise InputError(
             f"{key} was a Python function, and results store no code. "
             "Run the script that defined it."
         )
     if isinstance(value, Map):
-        return value.field(key, box, bounds, positive)
+        return value.field(key, box, bounds, positive, bridge_gaps=True)
     if isinstance(value, str):
         return FormulaField(Formula(key, value, box.dimension))
     if callable(value):
@@ -218,4 +222,4 @@ def stored(key: str, value: Quantity, box: Box, bounds: Array) -> Any:
         value = RecordedFunction.of(fields, spread_points(bounds, _DIGEST_POINTS))
     if isinstance(value, RecordedFunction):
         return {"python": value.python}
-    return value.to_table() if isinstance(value, Map) else value
+    return value.simplest_in(box).to_table() if isinstance(value, Map) else value
