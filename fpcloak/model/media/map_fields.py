@@ -7,47 +7,50 @@ from fpcloak.model.box import Boundary, Box
 from fpcloak.model.media.curves import Curves
 from fpcloak.model.media.fields import Field
 from fpcloak.model.media.gridding import Grid
+from fpcloak.model.media.periodicity import closed, is_periodic
+from fpcloak.model.media.splines import closed_spline, open_spline
 
 
 class SmoothField(Field):
-    """A cubic spline through the values, or their logarithm if it must stay ``positive``."""
+    """A limited cubic spline through the values, or their logarithm if it must stay ``positive``.
+
+    Between periodic walls it closes up, if the values do.
+    """
 
     def __init__(self, grid: Grid, box: Box, positive: bool) -> None:
-        from scipy.interpolate import NdBSpline, make_interp_spline
+        from scipy.interpolate import NdBSpline
 
         self.grid, self._logarithmic = grid, positive
+        data = np.log(grid.values) if positive else grid.values
         self._periods: dict[int, tuple[float, float]] = {}
-        coefficients = np.log(grid.values) if positive else grid.values
-        knots, degrees = [], []
-        for axis, nodes in enumerate(grid.nodes):
+        self._ends: dict[int, Array] = {}
+        coefficients, knots = data, []
+        for axis, (nodes, borders) in enumerate(zip(grid.nodes, grid.borders, strict=True)):
             values, side = np.moveaxis(coefficients, axis, 0), box.sides[axis]
-            if len(nodes) == 1:
-                nodes, values = grid.borders[axis], np.vstack([values, values])
-            elif axis in box.periodic_axes and np.ptp(grid.borders[axis]) > 0.999 * side:
-                nodes, values = _closed(nodes, values, side)
+            wraps = axis in box.periodic_axes and len(nodes) > 1 and np.ptp(borders) > 0.999 * side
+            # Scattered points were blended with their periodic images in the outermost columns.
+            blended = wraps and grid.resampled is not None and len(nodes) >= 8
+            own = slice(2, -2) if blended else slice(None)
+            if wraps and is_periodic(nodes[own], np.moveaxis(data, axis, 0)[own], side):
+                nodes, values = closed(nodes, values, side)
+                along, points = closed_spline(nodes, values)
                 self._periods[axis] = (nodes[0], side)
-            degree, periodic = min(3, len(nodes) - 1), axis in self._periods
-            spline = make_interp_spline(
-                nodes, values, degree, bc_type="periodic" if periodic else None
-            )
-            coefficients = np.moveaxis(spline.c, 0, axis)
-            knots.append(spline.t)
-            degrees.append(degree)
-        self._spline = NdBSpline(tuple(knots), coefficients, tuple(degrees))
+            else:
+                ends = borders[[0, -1]] + 0.05 * (borders[[0, -1]] - borders[[1, -2]])
+                along, points = open_spline(nodes[own], values[own], ends)
+                self._ends[axis] = ends
+            coefficients = np.moveaxis(points, 0, axis)
+            knots.append(along)
+        self._spline = NdBSpline(tuple(knots), coefficients, 3)
         if np.ptp(grid.values) == 0:
             self.constant = float(grid.values.flat[0])
 
     def _on_the_map(self, points: Array) -> Array:
         points = points.copy()
-        for axis, borders in enumerate(self.grid.borders):
-            if axis in self._periods:
-                start, period = self._periods[axis]
-                points[:, axis] = start + (points[:, axis] - start) % period
-            else:
-                margin = 0.05 * (borders[1] - borders[0])
-                points[:, axis] = np.clip(
-                    points[:, axis], borders[0] - margin, borders[-1] + margin
-                )
+        for axis, (start, period) in self._periods.items():
+            points[:, axis] = start + (points[:, axis] - start) % period
+        for axis, ends in self._ends.items():
+            points[:, axis] = np.clip(points[:, axis], *ends)
         return points
 
     def __call__(self, points: Array) -> Array:
@@ -58,19 +61,6 @@ class SmoothField(Field):
         places, orders = self._on_the_map(points), np.eye(points.shape[1], dtype=int)
         slopes = np.column_stack([self._spline(places, nu=order) for order in orders])
         return slopes * self(points)[:, None] if self._logarithmic else slopes
-
-
-def _closed(nodes: Array, values: Array, side: float) -> tuple[Array, Array]:
-    """The nodes within one period, and the first of them again a period later."""
-    step = np.diff(nodes).min()
-    within = np.abs(nodes) < side / 2 + 0.02 * step
-    if not within.any():
-        within = np.abs(nodes) == np.abs(nodes).min()
-    nodes, values = nodes[within], values[within]
-    if len(nodes) > 1 and nodes[0] + side - nodes[-1] < 0.3 * step:  # one place, on both walls
-        values[0] = (values[0] + values[-1]) / 2
-        nodes, values = nodes[:-1], values[:-1]
-    return np.r_[nodes, nodes[0] + side], np.concatenate([values, values[:1]])
 
 
 class PixelField(Field):
