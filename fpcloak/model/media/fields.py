@@ -4,13 +4,12 @@ import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from fpcloak.arrays import Array
-from fpcloak.errors import InputError
 from fpcloak.inputs.formula import Formula
+from fpcloak.model.media.functions import CheckedFunction
 
 
 def place(point: Array) -> str:
@@ -45,13 +44,13 @@ class Constant(Field):
 
 class FormulaField(Field):
     def __init__(self, formula: Formula) -> None:
-        self._formula, self.constant = formula, formula.constant
+        self.formula, self.constant = formula, formula.constant
 
     def __call__(self, points: Array) -> Array:
-        return self._formula(points)
+        return self.formula(points)
 
     def gradient(self, points: Array) -> Array:
-        return self._formula.gradient(points)
+        return self.formula.gradient(points)
 
 
 def differences(function: Callable[[Array], Array], points: Array, step: float) -> Array:
@@ -69,45 +68,13 @@ def differences(function: Callable[[Array], Array], points: Array, step: float) 
 
 
 class FunctionField(Field):
-    """``function(x, y)``, or one entry of the list that it returns.
+    """``function(x, y)``, or one entry of the list that it returns."""
 
-    It may take arrays or only single numbers. Where it raises an arithmetic error it is NaN.
-    """
-
-    def __init__(
-        self, key: str, function: Callable[..., Any], length: float, entry: tuple[int, ...] = ()
-    ) -> None:
-        self._key, self._function, self._entry = key, function, entry
-        self._step = 2e-6 * length
+    def __init__(self, function: CheckedFunction, length: float, entry: int = 0) -> None:
+        self._function, self._entry, self._step = function, entry, 2e-6 * length
 
     def __call__(self, points: Array) -> Array:
-        with np.errstate(all="ignore"):
-            try:
-                values = np.asarray(self._picked(*points.T.copy()), dtype=float)
-                # One number for many points is a constant, or a sum over them by mistake.
-                if values.shape == (len(points),):
-                    return values
-            except (ArithmeticError, IndexError, TypeError, ValueError):
-                pass
-            return np.array([self._at(point) for point in points.tolist()], dtype=float)
-
-    def _picked(self, *coordinates: Any) -> Any:
-        value = self._function(*coordinates)
-        for index in self._entry:
-            value = value[index]
-        return value
-
-    def _at(self, point: list[float]) -> float:
-        try:
-            value = self._picked(*point)
-            return np.nan if isinstance(value, complex) else float(value)
-        except (ArithmeticError, ValueError):
-            return np.nan
-        except (IndexError, TypeError) as error:
-            raise InputError(
-                f"{self._key} failed at {place(np.array(point))}: {error}. It must take "
-                f"{len(point)} coordinates and give a number."
-            ) from error
+        return self._function(points, self._entry)
 
     def gradient(self, points: Array) -> Array:
         return differences(self, points, self._step)

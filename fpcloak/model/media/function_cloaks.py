@@ -13,6 +13,7 @@ from fpcloak.errors import InputError
 from fpcloak.inputs import checks
 from fpcloak.model.box import Box
 from fpcloak.model.cloaks import Cloak
+from fpcloak.model.media.functions import CheckedFunction
 from fpcloak.model.radial.shells import Shell
 
 type Function = Callable[[Any], Any]
@@ -25,25 +26,13 @@ _RESOLVED = 1e-7
 def _evaluate(name: str, function: Function, x: Array) -> Array:
     """Call a user's function, which may take arrays or only single numbers."""
     x = np.asarray(x, dtype=float)
-    with np.errstate(all="ignore"):
-        try:
-            values = np.broadcast_to(np.asarray(function(x), dtype=float), x.shape)
-        except (TypeError, ValueError):
-            values = np.array([_evaluate_one(name, function, v) for v in x.ravel().tolist()])
-    values = values.reshape(x.shape)
+    values = CheckedFunction(f"cloak.{name}", function)(x.reshape(-1, 1)).reshape(x.shape)
     wrong = ~np.isfinite(values) | (values < 0)
     if wrong.any():
         raise InputError(
             f"cloak.{name}({x[wrong][0]:g}) is {values[wrong][0]:g}. It must be finite and > 0."
         )
     return values
-
-
-def _evaluate_one(name: str, function: Function, x: float) -> float:
-    try:
-        return float(function(x))
-    except (ArithmeticError, TypeError, ValueError) as error:
-        raise InputError(f"cloak.{name}({x:g}) failed: {error}. It must give a number.") from error
 
 
 @dataclass(frozen=True)

@@ -25,6 +25,7 @@ from fpcloak.model.media.fields import (
     FunctionField,
     RecordedFunction,
 )
+from fpcloak.model.media.functions import CheckedFunction
 from fpcloak.model.media.maps import Map
 from fpcloak.model.media.tensors import ComponentTensor
 
@@ -129,7 +130,7 @@ def scalar_field(key: str, value: Scalar, box: Box, bounds: Array, positive: boo
     if callable(value):
         if _result_shape(key, value, bounds):
             raise InputError(f"{key} must be a function that returns one number.")
-        return FunctionField(key, value, box.length_scale)
+        return FunctionField(CheckedFunction(key, value), box.length_scale)
     return Constant(value)
 
 
@@ -171,7 +172,8 @@ def _function_entries(
 ) -> list[Field]:
     shape = _result_shape(key, function, bounds)
     entries = [index for index in np.ndindex(shape) if list(index) == sorted(index)]
-    return [FunctionField(key, function, box.length_scale, entry) for entry in entries]
+    checked = CheckedFunction(key, function, entries)
+    return [FunctionField(checked, box.length_scale, entry) for entry in range(len(entries))]
 
 
 def _result_shape(key: str, function: Callable[..., Any], bounds: Array) -> tuple[int, ...]:
