@@ -9,11 +9,14 @@ from general_ngsolve import Settings, solve
 
 STORED = Path(__file__).parents[1] / "tests/data/general.json"
 FINE, COARSE = Settings(degree=5, corner=1e-6), Settings(degree=4, corner=1e-4, vectors=50)
+# The diamond's corners are so singular that COARSE would overstate the uncertainty.
+FINEST = Settings(degree=6, corner=1e-8)
 
 
 def remade(tables):
     """An entry. Its uncertainty is the change in Π from a coarser solve, and at least 1e-7."""
-    fine, coarse = solve(tables, FINE), solve(tables, COARSE)
+    is_diamond = tables.get("cloak", {}).get("kind") == "diamond"
+    fine, coarse = (solve(tables, s) for s in ((FINEST, FINE) if is_diamond else (FINE, COARSE)))
     change = np.abs(fine["arrival"] - coarse["arrival"]).max()
     return {
         "case": tables,
