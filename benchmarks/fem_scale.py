@@ -1,30 +1,27 @@
-"""The finite elements in 3D, against the first release: fem_scale.py [fick] [large] [growth]
+"""The finite elements in 3D: fem_scale.py [fick] [growth]
 
-fick    the default solve under fick, both versions in turn (about 2 minutes)
-large   203,061 unknowns: "auto" against the release's iterative solver (about 4 minutes)
+fick    the default solve under fick
 growth  time and memory up to 1e6 unknowns, on one and two ranks (about 5 minutes, and 7 GB)
 
 Each solve is a fresh process with one thread, and its time includes meshing. Run it alone.
 """
 
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
-from released import ROOT, invocation, sources
 
 SOLVE = """
 import json, re, sys, time
 import fpcloak as fp
 from mpi4py import MPI
 case = fp.Case().updated(json.loads(sys.argv[1]))
-from fpcloak.fem import forms, solver
+from fpcloak.fem import solver
 solver.load_gmsh()
-for degree in json.loads(sys.argv[2]):  # the release compiles forms, which is not counted
-    forms.forms(3, degree)
 start = time.process_time()
 fem = fp.solve(case, threads=1).fem
 cpu = time.process_time() - start
@@ -34,7 +31,7 @@ if fp.is_root():
     balance = abs(fem.absorbed + fem.trapped + fem.remaining - 1).max()
     print(json.dumps({
         "seconds": fem.seconds, "cpu": cpu, "gigabytes": peak, "unknowns": fem.unknowns,
-        "estimate": fem.error_estimate, "balance": balance, "map": fem.arrival_map.tolist(),
+        "estimate": fem.error_estimate, "balance": balance,
     }))
 """
 SPHERE = {"box.dimension": 3}
@@ -42,50 +39,27 @@ QUARTIC = SPHERE | {"fem.degree": 4, "fem.max_unknowns": 2_000_000}
 GROWTH_SIZES = (0.25, 0.16, 0.11, 0.061)
 
 
-def solved(source, changes, degrees=(), ranks=1):
-    one_thread = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-    call = invocation(source, "-c", SOLVE, json.dumps(changes), json.dumps(degrees), env=one_thread)
-    if ranks > 1:
-        call["args"] = [Path(sys.executable).with_name("mpirun"), "-n", str(ranks), *call["args"]]
-    done = subprocess.run(**call, stdout=subprocess.PIPE, text=True, check=True)
+def solved(changes, ranks=1):
+    one_thread = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    launcher = [Path(sys.executable).with_name("mpirun"), "-n", str(ranks)] if ranks > 1 else []
+    command = [*launcher, sys.executable, "-c", SOLVE, json.dumps(changes)]
+    done = subprocess.run(command, env=one_thread, stdout=subprocess.PIPE, text=True, check=True)
     return SimpleNamespace(**json.loads(done.stdout))
 
 
-def against_release(changes, degrees, rounds, released_changes):
-    with sources() as source:
-        runs = [
-            (
-                solved(source["released"], changes | released_changes, degrees),
-                solved(source["current"], changes),
-            )
-            for _ in range(rounds)
-        ]
-    old, new = (min(version, key=lambda run: run.seconds) for version in zip(*runs, strict=True))
-    for name, run in (("released", old), ("current", new)):
-        print(
-            f"{name:9}{run.unknowns:8,} unknowns {run.seconds:6.1f} s ({run.cpu:.1f} s of CPU) "
-            f"{run.gigabytes:.2f} GB, estimate {run.estimate:.2e}, imbalance {run.balance:.0e}"
-        )
-    difference = np.abs(np.subtract(old.map, new.map)).max()
-    print(
-        f"{old.seconds / new.seconds:.1f}× faster ({old.cpu / new.cpu:.1f}× by CPU time). "
-        f"The maps of Π differ by {difference:.0e}."
-    )
-
-
 def fick():
-    against_release(SPHERE | {"dynamics.form": "fick"}, (3, 4, 5), 2, {})
-
-
-def large():
-    against_release(QUARTIC | {"fem.mesh_size": 0.11}, (3, 4), 1, {"fem.solver": "iterative"})
+    run = solved(SPHERE | {"dynamics.form": "fick"})
+    print(
+        f"{run.unknowns:,} unknowns {run.seconds:.1f} s ({run.cpu:.1f} s of CPU) "
+        f"{run.gigabytes:.2f} GB, estimate {run.estimate:.2e}, imbalance {run.balance:.0e}"
+    )
 
 
 def growth():
     for ranks in (1, 2):
         runs = []
         for size in GROWTH_SIZES:
-            runs.append(run := solved(ROOT, QUARTIC | {"fem.mesh_size": size}, ranks=ranks))
+            runs.append(run := solved(QUARTIC | {"fem.mesh_size": size}, ranks=ranks))
             print(
                 f"{ranks} ranks {run.unknowns:10,} unknowns {run.seconds:6.1f} s "
                 f"({run.cpu:.1f} s of CPU on rank 0) {run.gigabytes:.2f} GB in all, "
@@ -100,7 +74,7 @@ def growth():
         print(f"Each further unknown takes {kilobytes} kB.")
 
 
-PARTS = {part.__name__: part for part in (fick, large, growth)}
+PARTS = {part.__name__: part for part in (fick, growth)}
 
 if __name__ == "__main__":
     sys.stdout.reconfigure(line_buffering=True)
