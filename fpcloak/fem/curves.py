@@ -14,8 +14,8 @@ _TIMES_PER_DECADE, _MOST_FIRST_TIMES, _MOST_TIMES = 32, 320, 4000
 _LEFT_AT_THE_END, _LEFT_OF_A_MOMENT = 1e-9, 1e-7
 # A cumulative fraction cannot show less than this.
 _ROUNDED_AWAY = 1e-14
-# Curves that miss most arrivals, and at least this fraction, begin this many times earlier.
-_LEAST_EARLY, _EARLIER = 0.01, 30.0
+# Curves that miss this part of the arrivals, and this fraction of all, begin so many times earlier.
+_MOST_EARLY, _LEAST_EARLY, _EARLIER = 2 / 3, 0.01, 30.0
 # Interpolation may use up this share of the tolerance, but need not beat rounding.
 _SHARE_OF_TOLERANCE, _FINEST = 0.02, 1e-12
 
@@ -57,7 +57,7 @@ def earlier_onset(fields: Fields) -> float:
     earliest = earliest_time(fields.medium.scaled)
     share, first, _ = fields.sinks.totals(fields.evolution.moments[:, :-1]).sum(axis=1)
     early = absorbed_by(fields, np.array([earliest])).sum()
-    if early > max(share / 2, _LEAST_EARLY) and first > 0:
+    if early > max(_MOST_EARLY * share, _LEAST_EARLY) and first > 0:
         return float(min(earliest, first / share) / _EARLIER)
     return earliest
 

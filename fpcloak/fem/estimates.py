@@ -19,13 +19,15 @@ from fpcloak.model.solutions import FemSolution
 _KRYLOV_IN_DENSITY = 10.0
 # What is allowed, in tolerances. The moments of a share s may be 1/√s times further off.
 _MAP, _MEAN, _VARIANCE = 10.0, 10.0, 30.0
+# And in the density, in square roots of the tolerance, by dimension.
+_DENSITY = {2: 0.3, 3: 1.0}
 # The moments of a smaller share, in tolerances, have their estimates but refine nothing.
 _LEAST_SHARE = 10.0
 
 
-def allowed_in_density(tolerance: float) -> float:
+def allowed_in_density(tolerance: float, dimension: int) -> float:
     """The error of a field falls as the square root of the error of its integrals."""
-    return max(10 * tolerance, 0.3 * math.sqrt(tolerance))
+    return max(10 * tolerance, _DENSITY[dimension] * math.sqrt(tolerance))
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,10 +65,11 @@ class Errors(NamedTuple):
         """Each error that a tolerance bounds, over what it allows. ``values`` comes first."""
         shares = np.array([entry.share or 0.0 for entry in attempt.solution.passage.values()])
         weights = np.sqrt(shares) * (shares > _LEAST_SHARE * tolerance) / tolerance
+        dimension = attempt.fields.medium.scaled.dimension
         return {
             "values": float(self.values) / tolerance,
             "arrival_map": float(self.arrival_map) / (_MAP * tolerance),
-            "density": float(self.density.max()) / allowed_in_density(tolerance),
+            "density": float(self.density.max()) / allowed_in_density(tolerance, dimension),
             "means": float((weights * self.means).max(initial=0)) / _MEAN,
             "variances": float((weights * self.variances).max(initial=0)) / _VARIANCE,
         }

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -22,10 +23,10 @@ from fpcloak.runtime.mpi import on_root
 from fpcloak.runtime.resources import require_memory
 
 _HIGHEST_DEGREE = {2: MAX_DEGREE, 3: 5}
-_REFINEMENT = 0.6
+_REFINEMENT, _GAIN_OF_A_DEGREE = 0.6, 3.0
 # Thin fronts can use up any number of unknowns. They get this part of fem.max_unknowns, or this
 # many times what the other results need.
-_SPARE_PART, _SPARE_FACTOR = 10, 3
+_SPARE_PART, _SPARE_FACTOR = {2: 10, 3: 2}, 3
 # Far less than the loaded libraries take, so not worth a look at the limits.
 _NEGLIGIBLE_BYTES = 5e7
 
@@ -58,6 +59,8 @@ class Ladder(ABC):
         self.most_unknowns = self.settings.max_unknowns or 0
         self.limit = "fem.max_unknowns"
         self.corner_error = 0.0  # of the latest solve, which a change of degree does not show
+        # The mesh's errors over what is allowed: of the density, and the largest of the others.
+        self._density_excess = self._excess = math.inf
 
     def climb(self, degree: int) -> Iterator[tuple[Domain, int]]:
         settings, dimension = self.settings, self.scaled.dimension
@@ -84,13 +87,25 @@ class Ladder(ABC):
                     return
                 started = True
                 yield domain, trial
+                if focuses := self._focuses(sizing):
+                    break
+            if focuses:
+                sizing, degree = replace(sizing, focus=sizing.focus * _REFINEMENT), trial
+                continue
             if settings.mesh is not None or settings.mesh_size is not None:
                 self.limit = "fem.mesh" if settings.mesh else "fem.mesh_size"
                 return
             degree = settings.degree or highest - 1
             if not self._fits(cells / _REFINEMENT**dimension, degree):
                 return
-            sizing = Sizing(self.scaled, sizing.scale * _REFINEMENT)
+            sizing = replace(sizing, scale=sizing.scale * _REFINEMENT)
+
+    def _focuses(self, sizing: Sizing) -> bool:
+        """Whether to refine round a point source, because nothing but the density is far off."""
+        is_free = self.settings.mesh is None and self.settings.mesh_size is None
+        is_point = self.scaled.source_position is not None
+        far_off = self._density_excess > _GAIN_OF_A_DEGREE and self._excess <= 1
+        return is_free and is_point and far_off and sizing.focus > _REFINEMENT**1.5
 
     @abstractmethod
     def _mesh(self, sizing: Sizing) -> Any:
@@ -106,13 +121,15 @@ class Ladder(ABC):
         # A change that drops too suddenly is a coincidence.
         return np.maximum(changes[-1], changes[-2] / 20 if len(changes) > 1 else 0)
 
-    def aim(self, excesses: dict[str, float], density_by_cell: Array) -> None:  # noqa: B027
+    def aim(self, excesses: dict[str, float], density_by_cell: Array) -> None:
         """Learn each error of the mesh over what is allowed, and where P changed. Collective."""
+        self._density_excess = excesses["density"]
+        self._excess = max(excess for kind, excess in excesses.items() if kind != "density")
 
     def spare_unknowns(self, needed: int) -> int:
         """What the density or the first arrivals may use, if all else ``needed`` so many."""
         most = self.settings.max_unknowns or 0
-        return min(most, max(most // _SPARE_PART, _SPARE_FACTOR * needed))
+        return min(most, max(most // _SPARE_PART[self.scaled.dimension], _SPARE_FACTOR * needed))
 
     def caveats(self, domain: Domain) -> list[str]:
         """What the error estimate cannot see. Collective."""

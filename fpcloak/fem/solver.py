@@ -36,6 +36,9 @@ from fpcloak.runtime.turns import one_thread_at_a_time
 
 _libraries = cache(ThreadpoolController)
 
+# Two degrees whose densities differ by this ∫|ΔP| have nothing in common.
+_UNRESOLVED = 0.5
+
 # What a warning calls each error.
 _NAMES = {
     "values": "the estimated error is",
@@ -58,6 +61,10 @@ class _Checked:
     @property
     def excess(self) -> float:
         return max(self.excesses.values())
+
+    @property
+    def lacks_only_density(self) -> bool:
+        return [kind for kind, excess in self.excesses.items() if excess > 1] == ["density"]
 
     @property
     def rank(self) -> tuple[float, float]:
@@ -168,7 +175,10 @@ def _best_attempt(ladder: Ladder, progress: Progress) -> _Checked:
         least = min(least, checked.excess)
         if best is None or checked.rank < best.rank:
             best = checked
-        if max(excess for kind, excess in checked.excesses.items() if kind != "density") <= 1:
+        if checked.lacks_only_density:
+            # A front along a wall or an edge that is this far from resolved stays out of reach.
+            if checked.errors.density.max() > _UNRESOLVED and ladder.scaled.source_position is None:
+                break
             spare = ladder.spare_unknowns(latest.solution.unknowns)
             ladder.most_unknowns = min(ladder.most_unknowns, spare)
         if checked.excess <= 1 or (stalls >= 2 and checked.is_limited_by_itself):

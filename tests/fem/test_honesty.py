@@ -3,11 +3,12 @@
 import numpy as np
 import pytest
 import pyvista
-from support import case, largest
+from support import case, imbalance, largest
 
 import fpcloak as fp
 from fpcloak.fem import linear
 from fpcloak.fem.radial import small_fractions
+from fpcloak.fem.resolvents import Resolvents
 
 
 def point(y, time, **changes):
@@ -56,6 +57,20 @@ def test_lost_mass_is_named_and_counted(monkeypatch):
     fem = fp.solve().fem
     assert "balance of mass" in fem.warnings[0]
     assert fem.error_estimate > abs(fem.absorbed[-1] - 0.985721) > 1e-3
+
+
+def test_shares_that_do_not_add_up_are_named_although_nothing_has_arrived_yet(monkeypatch):
+    early, outflow = case(cloak_kind="none", output_times=[0.01]), Resolvents.eventual_outflow
+    assert not fp.solve(early).fem.warnings
+
+    def lossy(*arguments):
+        flux, lingering = outflow(*arguments)
+        return 0.9 * flux, lingering
+
+    monkeypatch.setattr(Resolvents, "eventual_outflow", lossy)
+    fem = fp.solve(early).fem
+    assert imbalance(fem) < 1e-4 and "balance of mass" in fem.warnings[0]
+    assert fem.passage["bottom"].share_error >= 1 - fem.passage["bottom"].share > 0.09
 
 
 def test_a_fast_medium_reaches_the_wall_early():

@@ -64,7 +64,7 @@ def test_the_curves_begin_before_the_arrivals_from_a_source_beside_a_sink():
     )
     times = np.geomspace(fem.curves.times[0], 0.01, 100)
     expected = erfc(0.02 / np.sqrt(8 * times))
-    assert expected[0] < 0.5
+    assert expected[0] < 2 / 3
     assert largest(fem.absorbed_at(times) - expected) < fem.error_estimate < 1e-4
 
 
@@ -87,3 +87,11 @@ def test_the_curves_go_on_until_a_tiny_slow_share_has_made_up_the_variance():
     square = np.trapezoid(fem.rate_at(times) * times**3, np.log(times))
     assert fem.curves.settled and 1 - fem.absorbed_at(100) < 1e-4
     assert square == pytest.approx(passage.variance + passage.mean_time**2, rel=1e-4)
+
+
+def test_the_cells_round_a_point_source_shrink_until_its_cloud_is_resolved():
+    fem = solved(source=fp.Source("point", position=[0, 0.43]), times=[1e-5, 1])
+    radii = np.linspace(0, 0.02, 21)
+    density = fem.density_at(np.array([0, 0.43]) + np.outer(radii, [0.6, 0.8]), 1e-5)
+    assert 4e-5 * np.pi * density == pytest.approx(np.exp(-(radii**2) / 4e-5), abs=1e-3)
+    assert fem.degree == 4 and not fem.warnings

@@ -8,7 +8,8 @@ FIRST_RUNG = {"box_dimension": 3, "fem_degree": 4, "fem_mesh_size": 0.25}
 
 def test_stratonovich_equals_free():
     result = fp.solve(case(dynamics_form=0.5, cloak_centre=[0.05, 0, -0.08], **FIRST_RUNG))
-    assert largest(result.fem.arrival_map - result.free.arrival_map) < 1e-3
+    error = largest(result.fem.arrival_map - result.free.arrival_map)
+    assert error < 1e-3 and error < result.fem.arrival_map_error < 30 * error
     assert result.fem.arrival_at([[0.1, 0.4]], 0.5) == pytest.approx(
         result.free.absorbed[2], abs=1e-3
     )

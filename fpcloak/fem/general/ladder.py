@@ -51,8 +51,6 @@ class AdaptiveLadder(Ladder):
         super().__init__(medium, sizing, comm)
         self._tolerance = self.settings.tolerance or 0.0
         self._errors: _Errors | None = None
-        # The mesh's errors over what is allowed: of the density, and the largest of the others.
-        self._density_excess = self._excess = math.inf
 
     def _mesh(self, sizing: Sizing) -> GeneralMesh:
         self._refinement = Refinement(self.medium, sizing, max(self.most_unknowns // 6, 2000))
@@ -113,8 +111,7 @@ class AdaptiveLadder(Ladder):
         return _Errors(np.bincount(parent, missed * ~layered, count), in_layers, at_tips)
 
     def aim(self, excesses: dict[str, float], density_by_cell: Array) -> None:
-        self._density_excess = excesses["density"]
-        self._excess = max(excess for kind, excess in excesses.items() if kind != "density")
+        super().aim(excesses, density_by_cell)
         if parts := self.comm.gather(density_by_cell):
             changes, count = np.concatenate(parts), len(self._refinement.mesh)
             self._density = np.array(

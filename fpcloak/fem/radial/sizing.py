@@ -17,6 +17,8 @@ _ANGLE = {2: 0.4, 3: 0.5}
 _GROWTH = 0.7
 # The smallest first cells [L], by dimension. Round a point they are few, however small they are.
 _ALONG_A_FRONT, _AT_A_POINT = {2: 0.002, 3: 0.06}, {2: 2e-5, 3: 0.002}
+# The cloud from a point source ends at this many times √(Dt).
+_CLOUD = 4.0
 # Layers follow the rows of a table only if it has this few.
 _FOLLOWED_KNOTS = 24
 
@@ -35,11 +37,13 @@ class Sizing:
     """Cell sizes outside the cloak. All are proportional to ``scale``.
 
     ``clearance`` below 1 shrinks the cells between the cloak and a wall that it nearly touches.
+    ``focus`` below 1 shrinks those that the cloud from a point source fills at the output times.
     """
 
     scaled: ScaledCase
     scale: float
     clearance: float = 1.0
+    focus: float = 1.0
 
     @property
     def angle(self) -> float:
@@ -85,6 +89,8 @@ class Sizing:
         ]
 
     def size_near_source(self, point: list[float]) -> float:
+        if self.focus < 1:
+            return float(self.sizes_near_source(np.array([point]))[0])
         size = BULK_SIZE
         for fixed, smallest in self._foci:
             distance = math.hypot(*(self._apart(axis, point[axis], x) for axis, x in fixed.items()))
@@ -95,11 +101,25 @@ class Sizing:
         """The same for many points [point][axis]."""
         sizes = np.full(len(points), BULK_SIZE)
         for fixed, smallest in self._foci:
-            apart = np.abs(points[:, list(fixed)] - list(fixed.values()))
-            halves, periodic = np.transpose([self._axes[axis] for axis in fixed])
-            apart = np.where(periodic, np.minimum(apart, 2 * halves - apart), apart)
-            sizes = np.minimum(sizes, smallest + _GROWTH * np.linalg.norm(apart, axis=1))
+            sizes = np.minimum(sizes, smallest + _GROWTH * self._distances(points, fixed))
+        if self.focus < 1:
+            sizes = np.minimum(sizes, self._sizes_in_cloud(points))
         return self.scale * sizes
+
+    def _sizes_in_cloud(self, points: Array) -> Array:
+        scaled = self.scaled
+        assert scaled.source_position is not None
+        distances = self._distances(points, dict(enumerate(scaled.source_position.tolist())))
+        reach = _CLOUD * math.sqrt(scaled.source_diffusivity * scaled.times[-1])
+        front = self.front_size(scaled.source_diffusivity, _AT_A_POINT)
+        beyond = np.maximum(distances - reach, 0)
+        return self.focus * np.maximum(front, _GROWTH * distances) + _GROWTH * beyond
+
+    def _distances(self, points: Array, fixed: dict[int, float]) -> Array:
+        apart = np.abs(points[:, list(fixed)] - list(fixed.values()))
+        halves, periodic = np.transpose([self._axes[axis] for axis in fixed])
+        apart = np.where(periodic, np.minimum(apart, 2 * halves - apart), apart)
+        return np.linalg.norm(apart, axis=1)
 
     def size_at(self, point: list[float]) -> float:
         size, medium = self.size_near_source(point), self.scaled.radial
