@@ -85,22 +85,33 @@ def passage_table(result: Outcome, sinks: list[str]) -> Table:
 
 
 def _passages(result: Outcome, sink: str) -> dict[str, Passage]:
-    """If particles were left, the finite elements are also cut off at that time, to compare."""
+    """If arrivals go on, the finite elements are also cut off at the last time, to compare."""
     fem, particles, rows = result.fem, result.particles, {}
     end = result.times[-1]
-    so_far = f", by t = {end:g}"
+    so_far, goes_on = f", by t = {end:g}", bool(_unfinished(result)) or _has_rare_tail(result, sink)
     if fem and sink in fem.passage:
         rows[label(result, "fem")] = fem.passage[sink]
-        if _unfinished(result) and (early := passage_until(fem, sink, end)):
+        if goes_on and (early := passage_until(fem, sink, end)):
             rows[label(result, "fem") + so_far] = early
     elif fem:
         rows[label(result, "fem") + so_far] = Passage(fem.absorbed_by_wall[sink][-1], None, None)
     if particles and sink in particles.passage:
-        rows["particles" + so_far * bool(_unfinished(result))] = particles.passage[sink]
+        rows["particles" + so_far * goes_on] = particles.passage[sink]
     elif particles:
         share = particles.absorbed_by_wall[sink][-1]
         rows["particles" + so_far] = Passage(share, None, None, float(particles.stderr(share)))
     return rows
+
+
+def _has_rare_tail(result: Outcome, sink: str) -> bool:
+    """Whether arrivals that are too rare for any particle to be left still move the moments."""
+    fem, found = result.fem, result.particles and result.particles.passage.get(sink)
+    if not (fem and found and sink in fem.passage):
+        return False
+    final, early = fem.passage[sink], passage_until(fem, sink, result.times[-1])
+    if not (early and early.variance and final.variance and found.variance_stderr):
+        return False
+    return abs(final.variance - early.variance) > found.variance_stderr
 
 
 def _unfinished(result: Outcome) -> float:
