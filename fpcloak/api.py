@@ -81,6 +81,7 @@ def run(
     output: Output,
     *,
     report: "Draft | None" = None,
+    awaits_particles: bool = True,
     overwrite: bool = False,
     progress: bool = False,
     threads: int | None = None,
@@ -104,8 +105,9 @@ def run(
             if method != "simulate":
                 mesh = mesh_digest(case)
                 fem = _by_elements(case.overdamped(), comm, threads, shown)
-                # Later, the mesh would be gone, or the other ranks elsewhere.
-                if fem.evaluator and (directory or comm.size > 1):
+                # By the time of a verdict the mesh may be gone, or the other ranks elsewhere.
+                may_be_judged = method == "compare" or particles or awaits_particles
+                if fem.evaluator and may_be_judged and (directory or comm.size > 1):
                     fem = replace(fem, occupancy=fem.evaluator.occupancy())
             if report and fem:
                 report.add_fields(case, fem)

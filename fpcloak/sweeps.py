@@ -206,8 +206,10 @@ def _run_all(cases: dict[Path, Case], method: str, options: api.Options) -> None
 
         def run(job: tuple[Path, Case], team: MPI.Intracomm) -> None:
             directory, case = job
+            own: api.Options = {"overwrite": overwrite, "threads": threads, "comm": team}
             try:
-                api.run(method, case, directory, overwrite=overwrite, threads=threads, comm=team)
+                # Preparing for a verdict would double the time of a quick solve.
+                api.run(method, case, directory, awaits_particles=False, **own)
             except FpcloakError as error:
                 raise type(error)(f"In {directory}: {error}") from error
 
