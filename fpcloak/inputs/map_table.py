@@ -15,7 +15,7 @@ from fpcloak.inputs.map_columns import (
     wanted_columns,
 )
 from fpcloak.inputs.matrix_file import Matrix, MatrixFile, is_series
-from fpcloak.inputs.samples import MAX_BYTES, Request, Samples
+from fpcloak.inputs.samples import EMPTY_LAST_COLUMN, MAX_BYTES, Request, Samples
 from fpcloak.inputs.table_cells import number
 
 
@@ -57,7 +57,9 @@ def _without_coordinate_names(table: MatrixFile, request: Request) -> Samples:
     matrix = table.matrix(gaps=True, header=request.header, index=request.index)
     if matrix.rows_along and request.coordinates is None and (samples := _from_edges(matrix)):
         return samples
-    if request.gaps_labelled and any("separator" in note for note in matrix.notes):
+    if is_open and names and not (request.header or is_series(matrix.header)):
+        raise InputError(f"{unknown} If the first column names the rows, set index = true.")
+    if request.gaps_labelled and EMPTY_LAST_COLUMN in matrix.notes:
         raise InputError(
             f"{name} ends each row with an empty cell, which may be padding or a gap that is "
             "labelled nan. Remove it, or write NaN in it."

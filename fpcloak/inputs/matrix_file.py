@@ -11,6 +11,7 @@ import numpy as np
 from fpcloak.arrays import Array
 from fpcloak.errors import InputError
 from fpcloak.inputs import table_cells as cells
+from fpcloak.inputs.samples import EMPTY_LAST_COLUMN
 from fpcloak.inputs.table_file import TableFile, commonest
 
 _INDEX_NAMES = ("index", "unnamed0", "rownames", "rowname")
@@ -59,8 +60,8 @@ class MatrixFile(TableFile):
             raise self._without_numbers()
         sample = list(map(self._cells, rows[:_SAMPLED_ROWS]))
         filled = max(map(cells.filled, sample))
-        if len(names) == filled - 1 or (names and not names[0] and index is None):
-            names = ["", *names][-max(filled, len(names)) :]  # R leaves out the corner
+        if names and len(names) == filled - 1:
+            names = ["", *names]  # R leaves out the corner
         has_index = self._opens_with_index(names, sample) if index is None else index
         start, end, notes = self._span(rows, names, has_index, gaps)
         places = {f"column {place + 1}": place for place in range(start, end)}
@@ -92,6 +93,8 @@ class MatrixFile(TableFile):
         row = self._cells(number)
         if not self._is_numbers(number):
             return True
+        if all(cell[:1].isdigit() and " " in cell and cells.has_words(cell) for cell in row):
+            return True  # such as 1 mm, 2 mm, 3 mm
         if cells.filled(row) == self._width or cells.number(self._sample[0][0] or "0") is None:
             return False
         return bool(row[0]) and cells.number(row[0]) is None and not cells.is_gap(row[0])
@@ -99,34 +102,48 @@ class MatrixFile(TableFile):
     @cached_property
     def heading(self) -> list[str]:
         """The names above the numbers, if there is one for each column but perhaps the first."""
-        found: list[str] = []
-        for line in reversed(self._top_as_written[1 : self._body[0]]):
-            if line.strip():
-                readings = cells.header_readings(line, self._separator)
-                names = next((names for names, alike in readings if self._fits(names, alike)), [])
-                if not names or (found and cells.is_comment(line)):
-                    break
-                found = names  # and what stood below it were units
-        return found
+        above = [line for line in self._top_as_written[1 : self._body[0]] if line.strip()]
+        # Only the nearest line may be a comment. The topmost that fits has units below it.
+        lines = [line for line in above[:-1] if not cells.is_comment(line)][-3:] + above[-1:]
+        for line in lines:
+            for names, like_the_rows in cells.header_readings(line, self._separator):
+                if self._fits(line, names, like_the_rows):
+                    return names
+        return []
 
-    def _fits(self, names: list[str], split_like_the_rows: bool) -> bool:
+    def _fits(self, line: str, names: list[str], split_like_the_rows: bool) -> bool:
         given, count = [name for name in names if name], cells.filled(names)
         if len(given) < 2 or 2 * sum(map(cells.has_words, given)) <= len(given):
             return False
         if count == self._width - 1:
-            return is_series(given) and _is_index([row[0] for row in self._sample[:2]])
+            from_r = is_series(given) or line.count('"') == 2 * count
+            return from_r and _is_index([row[0] for row in self._sample[:2]])
         if split_like_the_rows:
-            return self._width <= count <= len(self._sample[0])
-        return count == self._width and _PROSE.isdisjoint(" ".join(given).casefold().split())
+            return count == self._width or count > self._width > 2
+        return count == self._width and not self._is_prose(line, given)
+
+    def _is_prose(self, line: str, words: list[str]) -> bool:
+        """Whether it is a title whose words match the number of columns by chance."""
+        if is_series(words) or {"x", "y", "z"} & set(map(cells.bare_name, words)):
+            return False
+        if len(words) == 2 or _PROSE & set(" ".join(words).casefold().split()):
+            return True
+        if self._separator in " \t" or cells.is_comment(line):
+            return False
+        return any(word.endswith(",") for word in words) or (
+            len(words) > 4 and len(line.split()) == len(words)
+        )
 
     def _opens_with_header(self, first: list[str], later: list[list[str]]) -> bool:
         """Whether the first row of numbers is surely a header, as pandas writes one."""
-        first, counting = first[: cells.filled(first)], list(map(str, range(len(first))))
+        first = first[: cells.filled(first)]
+        counting = list(map(str, range(len(first))))
         if not later:
             return False
         starts = [row[0] for row in later]
         if cells.number(first[0]) is None and (not first[0] or not cells.is_gap(first[0])):
-            numbered = first[1:] == counting[:-1] and _is_index(starts)
+            numbered = list(map(cells.number, first[1:])) == list(range(len(first) - 1))
+            numbered = numbered and _is_index(starts)
             named = _are_names(starts) and not first[0]
             return numbered or named or (_names_the_index(first[0]) and not _are_names(starts))
         if all(cells.filled(row) == len(first) + 1 for row in later):  # with no corner
@@ -170,7 +187,7 @@ class MatrixFile(TableFile):
         return (
             int(has_index),
             end - closed,
-            ["the separator that ends each row is left out"] * closed,
+            [EMPTY_LAST_COLUMN] * closed,
         )
 
     def _follows_an_empty_row(self, line: int, has_header: bool) -> bool:
@@ -222,14 +239,14 @@ def _is_index(starts: list[str]) -> bool:
 
 
 def _only_counts(values: Array, written: list[list[str]]) -> bool:
-    """Whether the first row counts from 0 or 1, and stands out from the rows below."""
-    if min(values.shape) < 2 or values[0, 0] not in (0, 1) or (np.diff(values[0]) != 1).any():
+    """Whether the first row counts up, and stands out from the rows below."""
+    if min(values.shape) < 2 or not all(map(str.isdigit, written[0])):
         return False
-    if not all(map(str.isdigit, written[0])):
-        return False
-    if not any(cell.isdigit() for row in written[1:] for cell in row):
-        return True
-    if _continues_its_neighbours(values):
+    steps = np.diff(values[0])
+    from_the_start = values[0, 0] in (0, 1) and (steps == 1).all()
+    if not any(cell.isdigit() for row in written[1:] for cell in row):  # the only whole numbers
+        return from_the_start or (len(steps) > 2 and (steps > 0).all())
+    if not from_the_start or _continues_its_neighbours(values):
         return False
     # So short a count is often chance, unless it is the header that pandas writes.
     if values[0, 0] == 1:

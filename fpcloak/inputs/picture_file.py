@@ -13,9 +13,7 @@ import numpy as np
 from fpcloak.arrays import Counts
 from fpcloak.errors import InputError
 from fpcloak.inputs.pictures import Picture, is_coloured, is_ramp, only_compacts
-from fpcloak.inputs.samples import check_size
-
-NOT_CALIBRATED = "ImageJ's calibration of the values is not applied"
+from fpcloak.inputs.samples import NOT_CALIBRATED, check_size
 
 _COMMENT = rb"#[^\r\n]*"
 _PGM_HEADER = re.compile(rb"P([2356])" + rb"(?:\s|%s)++(\d+)" % _COMMENT * 3 + rb"\s")
@@ -170,7 +168,8 @@ def _tiff_picture(path: Path, channels: Any, page: Any, may_be_a_stack: bool) ->
     channels = channels.astype(np.uint8) if channels.dtype == bool else channels
     if kind == "PALETTE" and count == 1 and page.colormap is not None:
         palette = page.colormap.T.astype(np.int64) // (256 if page.colormap.max() > 255 else 1)
-        for_display = not only_compacts(palette, channels) or is_ramp(palette)
+        from_data = page.parent.is_imagej or page.parent.is_shaped  # they never compact a picture
+        for_display = from_data or not only_compacts(palette, channels)
         return Picture(channels, white, palette=palette, for_display=for_display)
     is_grey = kind in ("MINISBLACK", "MINISWHITE")
     if count == 1:

@@ -15,6 +15,11 @@ from fpcloak.errors import InputError
 MAX_VALUES = 2048**2
 MAX_BYTES = 200_000_000
 
+# Notes on a reading that may not be the one that was meant, so results warn of them.
+NOT_CALIBRATED = "ImageJ's calibration of the values is not applied"
+EMPTY_LAST_COLUMN = "the empty cell that ends each row is left out, and not taken for a gap"
+DOUBTS = (NOT_CALIBRATED, EMPTY_LAST_COLUMN)
+
 # A column by its name, or by its number from 1.
 type ColumnKey = str | int
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from fpcloak.arrays import Array
 from fpcloak.inputs.formula import AXES
-from fpcloak.inputs.picture_file import NOT_CALIBRATED
+from fpcloak.inputs.samples import DOUBTS
 from fpcloak.model.case import Case
 from fpcloak.model.general.given_maps import GivenMap, given_maps
 from fpcloak.model.media.gridding import Grid
@@ -42,8 +42,8 @@ def reading_warnings(case: Case) -> list[str]:
     warnings = []
     for given in _maps_of(case):
         subject, grid = _subject(given.key, given.map.file), given.grid
-        if NOT_CALIBRATED in given.map.samples.notes:
-            warnings.append(f"{subject} gives its stored values: {NOT_CALIBRATED}.")
+        doubts = (note for note in given.map.samples.notes if note in DOUBTS)
+        warnings += [f"In {subject}, {doubt}." for doubt in doubts]
         fills_the_box = given.map.extent is None and given.map.samples.points is None
         sides = grid.pixel[np.array(grid.values.shape) > 1]  # a single row has no shape to keep
         if fills_the_box and len(sides) and sides.max() > _SQUARE * sides.min():

@@ -68,6 +68,8 @@ TEXTS = {
     "matrix with spaces": text(MATRIX, "# D in µm²/s", " ", "%.6e"),
     "matrix under a title": text(MATRIX, "Gel 3, 25 °C\n", "\t"),
     "matrix with decimal commas": text(MATRIX, "", ";", "%.2f").replace(".", ","),
+    "matrix under six words": text(MATRIX, "Diffusion map gel sample number three"),
+    "matrix from pandas with closed rows": pd.DataFrame(MATRIX).to_csv(lineterminator=",\n"),
     "matrix from pandas": text(np.column_stack([range(5), MATRIX]), ",0,1,2,3,4,5"),
     "matrix with coordinates": text(
         np.column_stack([Y[:, 0], MATRIX])[::-1], "y," + text(X[:1]).strip()
@@ -109,6 +111,7 @@ WRITERS = {
     "16.png": lambda path: Image.fromarray(MATRIX.astype(np.uint16)).save(path),
     "rgba.png": lambda path: Image.fromarray(GREY).convert("RGBA").save(path),
     "palette.png": lambda path: Image.fromarray(GREY).convert("RGB").quantize().save(path),
+    "palette.tif": lambda path: Image.fromarray(GREY).convert("RGB").quantize().save(path),
     "grey.bmp": lambda path: Image.fromarray(GREY).save(path),
     "grey.pgm": lambda path: Image.fromarray(GREY).save(path),
     "d.xlsx": lambda path: workbook(MATRIX),
@@ -203,6 +206,10 @@ MISTAKES = [
     ("col,row,D\n1,1,2\n2,1,2\n1,2,2\n2,2,2\n", "col, row, D.* coordinates = "),
     ("# i j D\n1 1 2\n2 1 2\n1 2 2\n", "i, j, D.* coordinates = "),
     ("u,v,D\num,um,um2/s\n1,1,2\n2,1,2\n1,2,2\n", "u, v, D.* coordinates = "),
+    ("col,row,D\n# day 3\n1.5,1,2\n2,1.2,2\n1,2,2\n", "col, row, D.* coordinates = "),
+    ('"col" "row" "D"\n"1" 1 1 2\n"2" 2 1 2\n"3" 1 2 5\n', "col, row, D.* coordinates = "),
+    ("id,V1,V2\n10,1,2\n20,3,4\n30,5,7\n", "index = true"),
+    ("10,1.5,2.5\n20,3.5,4.5\n30,5.5,7.5\n40,1.5,2.2\n", "index = true"),
     ("y,D\n-0.5,1\n0,2\n0.5,3\n", "y, D.* coordinates = "),
     ("1,1,2\n2,1,2\n1,2,2\n2,2,2\n", r"either a matrix or columns.* coordinates = \[1, 2\]"),
     (text(np.column_stack([ROWS, ROWS[:, 2:], ROWS[:, 2:]])), "either a matrix or columns"),
@@ -275,6 +282,8 @@ def values_of(file, **keys):
     "matrix",
     [
         [[0, 1], [1, 0]],
+        [[1], [2], [3], [4], [5]],
+        [[0, 1, 2, 3, 4]],
         [[1, 2, 3], [4, 5, 6]],
         [[1, 5], [2, 7], [3, 4]],
         np.arange(30).reshape(5, 6).tolist(),
@@ -389,6 +398,15 @@ def test_imagej_signs_are_restored_and_other_calibrations_are_warned_of():
     assert values_of("d.tif") == [[33792, 32767]]
     case = fp.Case(medium=fp.Medium(Path("d.tif")))
     assert "ImageJ's calibration" in case_text(case).partition("Warning")[2]
+
+
+def test_an_empty_last_column_is_left_out_with_a_warning_unless_gaps_have_a_label():
+    Path("d.csv").write_text(text(MATRIX).replace("\n", ",\n"))
+    assert_is_the_matrix("d.csv")
+    case = fp.Case(box=BOX, medium=fp.Medium(Path("d.csv")))
+    assert "Warning: In medium.diffusivity (d.csv), the empty cell" in case_text(case)
+    with pytest.raises(fp.InputError, match="padding or a gap"):
+        field_of("d.csv", labels={"nan": "reflecting"})
 
 
 def test_tiffs_that_are_not_one_stack():

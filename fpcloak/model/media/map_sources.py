@@ -83,7 +83,7 @@ def request_of(reading: Mapping[str, Any], labels: Labels) -> Request:
 def samples_of_array(key: str, array: Any) -> Samples:
     """An array that is given with no keys may be a matrix, or columns of coordinates and values."""
     named = from_named_axes(key, array, Request())
-    if isinstance(named, NamedAxes) and not named.has_coordinates and named.names[0] != "x":
+    if isinstance(named, NamedAxes) and not named.has_coordinates:
         return Samples(named.matrix("upper"), notes=named.notes)
     if isinstance(named, NamedAxes):
         return named.columns(key)
