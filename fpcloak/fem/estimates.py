@@ -11,7 +11,7 @@ from fpcloak.arrays import Array
 from fpcloak.fem.curves import absorbed_by, curves_of
 from fpcloak.fem.fields import Fields
 from fpcloak.fem.forms import Quadrature
-from fpcloak.fem.readout import ROUNDING
+from fpcloak.fem.readout import NO_SHARE_ACROSS_A_BARRIER, ROUNDING
 from fpcloak.model.passage import Curves, Passage
 from fpcloak.model.solutions import FemSolution
 
@@ -66,6 +66,8 @@ class Errors(NamedTuple):
         shares = np.array([entry.share or 0.0 for entry in attempt.solution.passage.values()])
         weights = np.sqrt(shares) * (shares > _LEAST_SHARE * tolerance) / tolerance
         dimension = attempt.fields.medium.scaled.dimension
+        if attempt.fields.evolution.keeps_small_shares:
+            weights = (shares > NO_SHARE_ACROSS_A_BARRIER) / tolerance
         return {
             "values": float(self.values) / tolerance,
             "arrival_map": float(self.arrival_map) / (_MAP * tolerance),
@@ -92,6 +94,9 @@ def changes_between(latest: Attempt, other: Attempt) -> tuple[Errors, Array]:
         parts.append(np.array(a.ever_absorbed * (1 - b.mean_arrival_time / a.mean_arrival_time)))
     parts.append(np.array(max(_impossible_part(a), 0)))
     moments = np.reshape([_moment_changes(a.passage[n], b.passage[n]) for n in names], (-1, 2))
+    if latest.fields.evolution.keeps_small_shares:
+        of_shares = [_share_change(a.passage[name], b.passage[name]) for name in names]
+        moments = np.maximum(moments, np.reshape(of_shares, (-1, 1)))
     density, by_cell = _density_changes(latest, other)
     changes = Errors(
         values=np.max([np.abs(part).max(initial=0) for part in parts]),
@@ -103,6 +108,10 @@ def changes_between(latest: Attempt, other: Attempt) -> tuple[Errors, Array]:
         variances=moments[:, 1],
     )
     return changes, by_cell
+
+
+def _share_change(a: Passage, b: Passage) -> float:
+    return abs(1 - (b.share or 0.0) / a.share) if a.share and a.mean_time else 0.0
 
 
 def _moment_changes(a: Passage, b: Passage) -> tuple[float, float]:
@@ -138,13 +147,17 @@ def with_own_errors(mesh: Errors, attempt: Attempt, at_corners: float) -> Errors
     trapping = fields.evolution.outflow_rate(fields.medium.scaled.times)[:, -1]
     in_transit = fields.medium.cloak.trap_delay * np.abs(trapping)
     shares = np.array([entry.share or 0.0 for entry in solution.passage.values()])
-    in_moments = values + ROUNDING / np.maximum(shares, ROUNDING)
+    in_moments, in_shares = values + ROUNDING / np.maximum(shares, ROUNDING), mesh.shares + unseen
+    if fields.evolution.keeps_small_shares:
+        in_moments = np.where(shares > NO_SHARE_ACROSS_A_BARRIER, values, in_moments)
+        relative = np.minimum(in_shares, shares * (mesh.means + values))
+        in_shares = np.where(shares > NO_SHARE_ACROSS_A_BARRIER, relative, in_shares)
     return Errors(
         values=values,
         arrival_map=np.maximum(mesh.arrival_map + unseen, values),
         density=mesh.density + values + _KRYLOV_IN_DENSITY * fields.evolution.error + in_transit,
         fractions=mesh.fractions + unseen,
-        shares=mesh.shares + unseen,
+        shares=in_shares,
         means=mesh.means + in_moments,
         variances=mesh.variances + 2 * in_moments,
     )

@@ -1,16 +1,17 @@
 """All times at once, by projecting the problem on a rational Krylov space.
 
 Its poles are 0, which gives the late times and the exact totals, and one shift for the earliest.
+Where particles are held for long, each window of time has a space of its own.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from fpcloak.arrays import Array
-from fpcloak.fem.krylov import ArnoldiSpace, KrylovSpace, Motion, SymmetricSpace
+from fpcloak.fem.krylov import ArnoldiSpace, KrylovSpace, Motion, Relay, SymmetricSpace
 from fpcloak.fem.medium import NO_POCKET
-from fpcloak.fem.radial.sizing import earliest_time
 from fpcloak.fem.resolvents import Resolvents, is_sealed_radial_box, slow_rate
 from fpcloak.fem.slack import Slack
 
@@ -36,6 +37,10 @@ class Evolution:
     exit_times: Array  # the mean from each unknown, or NaN where it never leaves
     error: float
     unused_options: frozenset[str]  # of fem.petsc_options
+    rounding: float  # the mass that may have been lost in basins
+    poles: int
+    has_factorised: bool
+    keeps_small_shares: bool  # then what crosses a barrier has a relative accuracy
 
     def u(self, time: Array) -> Array:
         return self.motion.at(time)[0] @ self.basis + self.resting
@@ -52,23 +57,48 @@ class Evolution:
 
 def evolve(resolvents: Resolvents, tolerance: float, size: int | None) -> Evolution:
     """Grow the space to ``size``, or until it changes by less than ``tolerance``. Collective."""
-    operators = resolvents.operators
-    space, error, looseness = _grown(resolvents, tolerance, size, may_relax=size is None)
-    if looseness > tolerance / 3:  # the directions cancel each other, so each must be exact
-        space, error, looseness = _grown(resolvents, tolerance, size, may_relax=False)
-    resolvents.slack = min(looseness, _SHARE_OF_A_SOLVE * tolerance)
-    resting, n = resolvents.resting(operators.load), space.size
+    operators, spans = resolvents.operators, []
+    for window in resolvents.windows():
+        space, error, looseness = _grown(window, tolerance, size, may_relax=size is None)
+        if looseness > tolerance / 3:  # the directions cancel each other, so each must be exact
+            space, error, looseness = _grown(window, tolerance, size, may_relax=False)
+        resolvents.slack = min(looseness, _SHARE_OF_A_SOLVE * tolerance)
+        spans.append(_Span.of(space, error + looseness))
+    resting = resolvents.resting(operators.load)
+    sizes, ends = [len(span.basis) for span in spans], np.array([s.start for s in spans[1:]])
+    capacities = operators.domain.total(operators.capacities @ resting)
     return Evolution(
-        space.motion(),
-        space.basis[:n].copy(),
+        Relay([span.motion for span in spans], sizes, ends) if len(ends) else spans[0].motion,
+        np.vstack([span.basis for span in spans]),
         resting,
-        space.pending[:n],
-        np.vstack([space.capacities[:n], operators.domain.total(operators.capacities @ resting)]),
+        np.vstack([span.pending for span in spans]),
+        np.vstack([*(span.capacities for span in spans), capacities]),
         _moments(resolvents),
         _exit_times(resolvents),
-        error + looseness,
+        max(span.error for span in spans),
         resolvents.unused_options,
+        resolvents.rounding,
+        len(spans) + len(resolvents.between) + 1,
+        resolvents.has_factorised,
+        resolvents.keeps_small_shares,
     )
+
+
+class _Span(NamedTuple):
+    """What is kept of the space for one window of time."""
+
+    start: float
+    motion: Motion
+    basis: Array
+    pending: Array
+    capacities: Array
+    error: float
+
+    @classmethod
+    def of(cls, space: KrylovSpace, error: float) -> "_Span":
+        start, n = 3 / space.resolvents.shift, space.size
+        parts = space.basis[:n], space.pending[:n], space.capacities[:n]
+        return cls(start, space.motion(), *parts, error)
 
 
 def _grown(
@@ -77,7 +107,8 @@ def _grown(
     """The space, its last change, and the error from the slack of its solves."""
     operators, room = resolvents.operators, size or _LARGEST_SPACE
     scaled, symmetric = operators.domain.scaled, operators.medium.self_adjoint
-    symmetric = symmetric and not operators.pocket_count
+    symmetric = symmetric and not (operators.pocket_count or operators.medium.is_steep)
+    symmetric = symmetric and not resolvents.longest_stay
     relaxes = may_relax and symmetric and resolvents.can_relax and scaled.dimension == 3
     resolvents.slack = share = _SHARE_OF_A_SOLVE * tolerance * relaxes
     first = resolvents.early(operators.load)
@@ -86,8 +117,9 @@ def _grown(
         space = SymmetricSpace(resolvents, room + 1)
     else:
         space = ArnoldiSpace(resolvents, room + 1, first)
-    last = max(scaled.times[-1], 3 / slow_rate(operators))
-    times = np.geomspace(earliest_time(scaled), last, 40)
+    last = max(scaled.times[-1], 3 / slow_rate(operators), 3 * resolvents.longest_stay)
+    last = 6 / resolvents.floor if resolvents.floor else last
+    times = np.geomspace(3 / resolvents.shift, last, 40)
     slack = Slack(space, times, share)
     error = _grow(space, first, room, tolerance if size is None else 0.0, times, slack)
     return space, error, slack.error()

@@ -48,6 +48,24 @@ class Flow(Motion):
         )
 
 
+@dataclass(frozen=True, eq=False)
+class Relay(Motion):
+    """Motions in spaces of their own. Each hands over to the next between an end and twice that."""
+
+    motions: list[Motion]
+    sizes: list[int]
+    ends: Array
+
+    def at(self, times: Array, derivative: int = 0) -> Array:
+        handed = np.clip(times / self.ends[:, None] - 1, 0, 1)
+        shares = -np.diff(handed, axis=0, prepend=1, append=0)
+        parts = [np.zeros((len(times), size)) for size in self.sizes]
+        for part, motion, share in zip(parts, self.motions, shares, strict=True):
+            if (due := share > 0).any():
+                part[due] = share[due, None] * motion.at(times[due], derivative)
+        return np.hstack(parts)
+
+
 class KrylovSpace(ABC):
     """An orthonormal basis, with the projections of all that is needed. It is collective."""
 
@@ -83,12 +101,15 @@ class KrylovSpace(ABC):
         weighted = operators.apply(operators.mass, vector)
         dual = self._dual(vector, weighted)
         squared = float(total(vector @ dual))
-        if not squared > 1e-28 * removed:
+        # A window of time needs fewer digits than the whole range of rates does.
+        if not squared > (1e-20 if self.resolvents.longest_stay else 1e-28) * removed:
             return None
         norm = np.sqrt(squared)
         self.basis[n], self._duals[n], weighted = vector / norm, dual / norm, weighted / norm
         self.capacities[n] = total(operators.capacities @ self.basis[n])
         self.pending[n], lingering = self.resolvents.eventual_outflow(weighted)
+        if self.resolvents.floor:
+            lingering = self.resolvents.slowest(weighted)
         self._record(weighted, lingering)
         self.size += 1
         return weighted, lingering
@@ -124,12 +145,14 @@ class ArnoldiSpace(KrylovSpace):
 
     Its first direction is (K + σM)⁻¹ load, so u(0) is H⁻¹ + σ times that. A projection of an
     operator that is not normal may have growing modes. They hold only its error, and are dropped.
+    Where the resolvents have a floor, K + floor·M takes the place of K.
     """
 
     def __init__(self, resolvents: Resolvents, room: int, first: Array) -> None:
         super().__init__(resolvents, room)
         diagonal = self.operators.mass.getDiagonal()
-        self._weights = np.abs(diagonal.array)
+        self._weights = np.abs(diagonal.array) * self.operators.norm_weights()
+        self._shift, self._floor = resolvents.shift, resolvents.floor
         diagonal.destroy()
         self._images, self._projection = np.empty_like(self.basis), np.zeros((room, room))
         self._first_norm = np.sqrt(self.operators.domain.total(first @ (self._weights * first)))
@@ -145,7 +168,7 @@ class ArnoldiSpace(KrylovSpace):
         self._projection[n, :n] = total(self._images[:n] @ self.basis[n])
 
     def motion(self) -> Motion:
-        projection, shift = self._projection[: self.size, : self.size], self.resolvents.shift
+        projection, shift = self._projection[: self.size, : self.size], self._shift
         first = self._first_norm * np.eye(self.size, 1).ravel()
         if not self.size:
             return Modes(np.zeros(0), np.zeros((0, 0)))
@@ -154,7 +177,8 @@ class ArnoldiSpace(KrylovSpace):
         shortest = 1e-4 / shift
         if np.linalg.cond(shapes) < _ILL_CONDITIONED:
             lasting = (lifetimes.real > 0) & (np.abs(lifetimes) > shortest)
-            amplitudes, rates = np.linalg.solve(shapes, first)[lasting], 1 / lifetimes[lasting]
+            amplitudes = np.linalg.solve(shapes, first)[lasting]
+            rates = 1 / lifetimes[lasting] - self._floor
             return Modes(rates, (amplitudes * (rates + shift))[:, None] * shapes.T[lasting])
         triangle, axes, kept = linalg.schur(
             projection,
@@ -164,5 +188,5 @@ class ArnoldiSpace(KrylovSpace):
         if len(dropped) and kept:
             blocks = triangle[:kept, :kept], -triangle[kept:, kept:], triangle[:kept, kept:]
             start = start + linalg.solve_sylvester(*blocks) @ dropped
-        generator = np.linalg.inv(triangle[:kept, :kept])
+        generator = np.linalg.inv(triangle[:kept, :kept]) - self._floor * np.eye(kept)
         return Flow(generator, generator @ start + shift * start, axes[:, :kept])

@@ -1,9 +1,10 @@
 """Solving (K + σM) u = f with u = 0 on the sinks."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from functools import cached_property
 from itertools import count
+from typing import Self
 
 import numpy as np
 from petsc4py import PETSc
@@ -85,13 +86,17 @@ class Solver:
         pc.setType("python")
         pc.setPythonContext(levels)
         if self._symmetric:  # products are limited by the memory that they read
-            self._matrix = _upper_half(self._matrix)
+            self._matrix = _converted(self._matrix, "sbaij")
         return levels
 
     def _resembles(self, other: "Solver") -> bool:
         """Whether the diagonals are within a fifth of each other, so that a shift hardly counts."""
         unlike = np.abs((self._scale / other._scale) ** 2 - 1) > 0.2
         return not self._total(np.array([np.count_nonzero(unlike)]))[0]
+
+    @property
+    def is_direct(self) -> bool:
+        return self._choice.direct
 
     @property
     def can_relax(self) -> bool:
@@ -120,12 +125,13 @@ class Solver:
         except ComputationError:
             if not self._choice.has_fallback:
                 raise
-        choice, remedy = self._choice.factorising(), 'Try fem.solver = "iterative".'
-        subject = "The factorisation of a medium on which iterations converge slowly"
-        require_memory(choice.bytes_for_each_rank, subject, remedy, self._operators.domain.comm)
+        require_room_to_factorise(self._operators)
         self._close_method()
-        self._set_up(choice)
-        return self.solve(right, transposed)
+        if self._symmetric:  # PETSc cannot reorder half a matrix
+            self._matrix = _converted(self._matrix, "aij")
+            self._matrix.setOption(PETSc.Mat.Option.SPD, True)
+        self._set_up(self._choice.factorising())
+        return self._checked(right, transposed and not self._symmetric, 0.0)
 
     def _checked(self, right: Array, transposed: bool, slack: float) -> Array:
         """The solution, corrected by its residual for as long as that is needed and helps."""
@@ -224,27 +230,35 @@ class Solver:
         for handle in (self._matrix, self._solution, self._right):
             handle.destroy()
 
+    @contextmanager
+    def closing(self) -> Iterator[Self]:
+        try:
+            yield self
+        finally:
+            self.forget_options()
+        # Not on errors: closing is collective, so a rank that failed alone would wait for ever.
+        self.close()
 
-def _upper_half(matrix: PETSc.Mat) -> PETSc.Mat:
-    """A symmetric matrix in half the memory. The one given is destroyed. Collective."""
-    matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-    half = matrix.convert("sbaij", PETSc.Mat())
+
+def require_room_to_factorise(operators: Operators) -> None:
+    """Collective."""
+    needed = SolverChoice.of(operators, factorise=True).bytes_for_each_rank
+    subject = "The factorisation of a medium on which iterations converge slowly"
+    require_memory(needed, subject, "Lower fem.max_unknowns.", operators.domain.comm)
+
+
+def _converted(matrix: PETSc.Mat, layout: str) -> PETSc.Mat:
+    """Whole ("aij"), or its upper half ("sbaij"). The one given is destroyed. Collective."""
+    converted = matrix.convert(layout, PETSc.Mat())
     matrix.destroy()
-    return half
+    return converted
 
 
 def _reason(error: PETSc.Error) -> str:
     return str(error).strip().splitlines()[-1].removeprefix("[0] ")
 
 
-@contextmanager
 def solver_of(
     matrix: PETSc.Mat, operators: Operators, factorise: bool = False, like: Solver | None = None
-) -> Iterator[Solver]:
-    solver = Solver(matrix, operators, factorise=factorise, like=like)
-    try:
-        yield solver
-    finally:
-        solver.forget_options()
-    # Not on errors: closing is collective, so a rank that failed alone would wait here for ever.
-    solver.close()
+) -> AbstractContextManager[Solver]:
+    return Solver(matrix, operators, factorise=factorise, like=like).closing()

@@ -45,6 +45,8 @@ class MeshedMedium(ABC):
     """``cloak`` has the coefficients of a radial cloak, and is empty if there is none."""
 
     self_adjoint = True
+    is_steep = False  # whether a potential makes w span many decades
+    has_barrier = False  # whether a potential or a force parts it into basins
 
     def __init__(self, scaled: ScaledCase) -> None:
         self.scaled, self.cloak = scaled, Coefficients(scaled)

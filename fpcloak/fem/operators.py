@@ -80,6 +80,14 @@ class Operators:
             raise ComputationError("The mesh has no cell at the source. Move the source a little.")
         return load / total
 
+    def norm_weights(self) -> Array | float:
+        """The w of each unknown if it spans many decades, which makes ∫ w u² a norm of P."""
+        if not self.medium.is_steep:
+            return 1.0
+        space, dofs = self.space, self.space.cell_dofs
+        weights = self.medium.weights(self.domain.cells, space.element.basix_element.points)[0]
+        return space.accumulate(dofs, weights) / space.accumulate(dofs, np.ones(dofs.shape))
+
     def shifted(self, shift: float) -> PETSc.Mat:
         """K + shift·M, with the identity in the rows and columns of what absorbs."""
         matrix = self.stiffness.copy()

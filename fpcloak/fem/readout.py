@@ -4,7 +4,6 @@ import numpy as np
 
 from fpcloak.arrays import Array
 from fpcloak.fem.fields import Fields
-from fpcloak.fem.resolvents import shifts_of
 from fpcloak.model.passage import Passage
 from fpcloak.model.solutions import FemSolution
 
@@ -14,6 +13,8 @@ ROUNDING = 1e-12
 _ROUNDED_BALANCE = 1e-9
 # A share below this is rounding, and has no mean time.
 _NO_SHARE = 1e-11
+# The same, where small shares keep their digits. It is about e⁻⁵⁰.
+NO_SHARE_ACROSS_A_BARRIER = 1e-22
 
 
 def solution_of(fields: Fields) -> tuple[FemSolution, dict[str, float]]:
@@ -28,8 +29,9 @@ def solution_of(fields: Fields) -> tuple[FemSolution, dict[str, float]]:
     in_transit = cloak.trap_delay * rates[:, -1]
     trapped, in_box = outflow[:, -1] - in_transit, in_box + in_transit
     moments = sinks.totals(evolution.moments[:, :-1])
-    overall = _passage(moments.sum(axis=1), case.box.time_scale)
-    passage = [_passage(column, case.box.time_scale) for column in moments.T]
+    least = NO_SHARE_ACROSS_A_BARRIER if evolution.keeps_small_shares else _NO_SHARE
+    overall = _passage(moments.sum(axis=1), least, case.box.time_scale)
+    passage = [_passage(column, least, case.box.time_scale) for column in moments.T]
     if cloak.well:  # it returns its catch in the end, but later than can be computed
         in_box, in_core = in_box + trapped, in_core + cloak.core_share * trapped
         trapped, overall = np.zeros_like(trapped), Passage(float(sinks.drain), None, None)
@@ -40,6 +42,7 @@ def solution_of(fields: Fields) -> tuple[FemSolution, dict[str, float]]:
         "fem.krylov_size" if case.fem.krylov_size else krylov: evolution.error,
         "the zone next to the ring, where the medium is frozen": cloak.error,
         "rounding" if imbalance < _ROUNDED_BALANCE else balance: imbalance + ROUNDING,
+        "rounding, in too many wells that hold particles for long": evolution.rounding,
     }
     solution = FemSolution(
         arrival_map=sinks.arrival(outflow[:, :-1]).reshape(
@@ -57,7 +60,7 @@ def solution_of(fields: Fields) -> tuple[FemSolution, dict[str, float]]:
         unknowns=fields.space.unknowns,
         degree=fields.space.degree,
         krylov_size=len(evolution.basis),
-        factorisations=len(shifts_of(scaled)) + 1,
+        factorisations=evolution.poles,
         seconds=0.0,
     )
     return solution, errors
@@ -76,9 +79,9 @@ def _by_sink(fields: Fields, outflow: Array) -> dict[str, Array]:
     return dict(zip(fields.sinks.names, fields.sinks.totals(outflow[:, :-1]).T, strict=True))
 
 
-def _passage(moments: Array, time_scale: float) -> Passage:
+def _passage(moments: Array, least_share: float, time_scale: float) -> Passage:
     share, first, second = moments.tolist()
-    if not (share > _NO_SHARE and first > 0):
+    if not (share > least_share and first > 0):
         return Passage(max(share, 0.0), None, None)
     mean = first / share
     return Passage(share, mean * time_scale, max(second / share - mean**2, 0.0) * time_scale**2)

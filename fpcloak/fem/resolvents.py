@@ -3,12 +3,14 @@
 import math
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from copy import copy
 
 import numpy as np
 from petsc4py import PETSc
 
-from fpcloak.arrays import Array
-from fpcloak.fem.linear import Solver, solver_of
+from fpcloak.arrays import Array, Counts
+from fpcloak.fem.basins import LOSS_IN_A_BASIN, BasinSolver, basin_pins, rounding_loss
+from fpcloak.fem.linear import Solver, require_room_to_factorise, solver_of
 from fpcloak.fem.medium import NO_POCKET
 from fpcloak.fem.operators import Operators
 from fpcloak.fem.radial.sizing import earliest_time
@@ -17,6 +19,10 @@ from fpcloak.model.scaled import ScaledCase
 
 # Two poles span this many decades of rates with a few dozen directions. A wider range takes more.
 _DECADES_OF_TWO_POLES, _DECADES_BETWEEN_POLES = 4.6, 2.0
+# Basins are pinned if rounding may otherwise use up this share of the tolerance.
+_SHARE_OF_ROUNDING = 0.01
+# Where there are basins, time is cut into windows of at most this many decades.
+_DECADES_OF_A_WINDOW = 4.3
 # Later directions of a Krylov space differ too much from one degree to the next to be of help.
 _REUSED_DIRECTIONS = 20
 
@@ -45,6 +51,9 @@ class Resolvents:
     ) -> None:
         self.operators, self.shift, self._steady, self._early = operators, shift, steady, early
         self.between: list[Solver] = []  # of the poles between σ and 0
+        self.floor, self._slowest = 0.0, steady  # the pole that is nearest to 0
+        self.longest_stay = 0.0  # in a basin
+        self.rounding = 0.0  # the mass that may be lost in basins that have no pins
         self.slack = 0.0  # the relative error in energy that a solve may leave
         self._leaving = _absorbing_rows(operators)
         self._unpinned, self._rest = operators.free * (1 - pins), np.zeros_like(pins)
@@ -104,6 +113,14 @@ class Resolvents:
         right = self.moving(load) * self.operators.free
         return self.between[pole - 1].solve(right, slack=self.slack)
 
+    def slowest(self, load: Array) -> Array:
+        """(K + floor·M)⁻¹ load, where the floor is not 0."""
+        return self.without_rest(self._slowest.solve(self.moving(load) * self.operators.free))
+
+    def windows(self) -> Iterator["Resolvents"]:
+        """The poles for each span of time, from the earliest. Here one span covers all."""
+        yield self
+
     def backward(self, source: Array, early: bool = False) -> Array:
         """The same for the transposed matrices. In a pocket it is known up to a constant."""
         if early:
@@ -124,8 +141,55 @@ class Resolvents:
     def unused_options(self) -> frozenset[str]:
         return self._steady.unused_options() & self._early.unused_options()
 
+    @property
+    def keeps_small_shares(self) -> bool:
+        """Across a barrier. Iterations would leave the same error in every entry."""
+        return self.operators.medium.has_barrier and self._steady.is_direct
+
+    @property
+    def has_factorised(self) -> bool:
+        return any(solver.is_direct for solver in (self._steady, self._early, *self.between))
+
     def close(self) -> None:
         self._leaving.destroy()
+
+
+class BasinResolvents(Resolvents):
+    """The slowest rate is too far below the fastest for one projection to hold both."""
+
+    def __init__(
+        self,
+        operators: Operators,
+        steady: BasinSolver,
+        early: BasinSolver,
+        shift: float,
+        pins: Array,
+        basins: Counts,
+    ) -> None:
+        super().__init__(operators, steady, early, shift, pins)
+        self._basins, self.longest_stay = basins, steady.longest_stay()
+
+    def early(self, load: Array) -> Array:
+        return self.without_rest(super().early(load))
+
+    def windows(self) -> Iterator[Resolvents]:
+        """Each has the floor of the one before as its shift. Only two are factorised at a time."""
+        operators, window = self.operators, copy(self)
+        slowest = min(1 / max(self.longest_stay, 1e-300), slow_rate(operators))
+        count = math.ceil(math.log10(self.shift / slowest) / _DECADES_OF_A_WINDOW)
+        for floor in np.geomspace(self.shift, slowest, count, endpoint=False)[1:].tolist():
+            window.floor = floor
+            window._slowest = BasinSolver(operators, floor, self._basins)
+            yield window
+            self._close_unless_mine(window._early)
+            window.shift, window._early = floor, window._slowest
+        window.floor = 0.0
+        yield window
+        self._close_unless_mine(window._early)
+
+    def _close_unless_mine(self, solver: Solver) -> None:
+        if solver is not self._early:
+            solver.close()
 
 
 def _absorbing_rows(operators: Operators) -> PETSc.Mat:
@@ -150,17 +214,40 @@ def is_sealed_radial_box(operators: Operators) -> bool:
 @contextmanager
 def resolvents(operators: Operators) -> Iterator[Resolvents]:
     pins, (shift, *between) = _pins(operators), shifts_of(operators.domain.scaled).tolist()
-    with (
-        solver_of(operators.shifted(shift), operators) as early,
-        solver_of(_steady_matrix(operators, pins), operators, like=early) as steady,
-        ExitStack() as stack,
-    ):
-        both = Resolvents(operators, steady, early, shift, pins)
-        for pole in between:
-            solver = solver_of(operators.shifted(pole), operators, like=early)
-            both.between.append(stack.enter_context(solver))
+    with ExitStack() as stack:
+        early = stack.enter_context(solver_of(operators.shifted(shift), operators))
+        matrix = _steady_matrix(operators, pins)
+        steady = stack.enter_context(solver_of(matrix, operators, like=early))
+        case, basins = operators.domain.scaled.case, None
+        loss = 0.0 if case.is_radial else rounding_loss(operators, steady, pins)
+        if loss > max(_SHARE_OF_ROUNDING * (case.fem.tolerance or 0), LOSS_IN_A_BASIN):
+            if not steady.is_direct:
+                require_room_to_factorise(operators)
+            basins = basin_pins(operators)
+        if basins is not None and len(basins):
+            stack.close()
+            both: Resolvents = _with_basins(operators, shift, basins, stack)
+        else:
+            both = Resolvents(operators, steady, early, shift, pins)
+            both.rounding = min(loss, 1.0) if loss > LOSS_IN_A_BASIN else 0.0
+            for pole in between:
+                solver = solver_of(operators.shifted(pole), operators, like=early)
+                both.between.append(stack.enter_context(solver))
         yield both
     both.close()
+
+
+def _with_basins(
+    operators: Operators, shift: float, basins: Counts, stack: ExitStack
+) -> BasinResolvents:
+    """A pocket is a basin too. Its first pin holds the steady problem."""
+    pockets = operators.space.pick(basins, operators.pockets.astype(float))
+    holds = np.isin(np.arange(len(basins)), np.unique(pockets, return_index=True)[1])
+    holds &= pockets != NO_POCKET
+    pins = operators.space.spread(basins, holds.astype(float))
+    early = stack.enter_context(BasinSolver(operators, shift, basins).closing())
+    steady = stack.enter_context(BasinSolver(operators, 0.0, basins[~holds], pins).closing())
+    return BasinResolvents(operators, steady, early, shift, pins, basins)
 
 
 def _steady_matrix(operators: Operators, pins: Array) -> PETSc.Mat:

@@ -124,6 +124,12 @@ class Sinks:
         ghosted = np.zeros(0) if self._reaction is None else tested @ self._reaction
         return tested @ self._share, self.space.accumulate(np.arange(len(ghosted)), ghosted)
 
+    @cached_property
+    def reaction_rates(self) -> Array:
+        """Its product with u is what all reactive edges take. Collective."""
+        ghosted = np.zeros(0) if self._reaction is None else self._reaction.sum(axis=0)
+        return self.space.accumulate(np.arange(len(ghosted)), ghosted)
+
     def totals(self, flux: Array) -> Array:
         """What each sink takes, […][sink]."""
         return flux @ self._integrals.T

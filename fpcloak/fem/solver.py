@@ -24,6 +24,7 @@ from fpcloak.fem.radial.sizing import earliest_time
 from fpcloak.fem.radial.small_fractions import with_small_fractions
 from fpcloak.fem.readout import ROUNDING, solution_of
 from fpcloak.fem.resolvents import resolvents
+from fpcloak.fem.solver_choice import wants_iterations
 from fpcloak.fem.space import Domain, Space
 from fpcloak.model.case import Case
 from fpcloak.model.scaled import ScaledCase
@@ -240,6 +241,12 @@ def _caveats(fields: Fields) -> list[str]:
         caveats.append(
             f"PETSc did not use {', '.join(sorted(unused))} of fem.petsc_options. "
             "Check the spelling, and that each belongs to the solver in use."
+        )
+    settings = fields.medium.scaled.case.fem
+    if wants_iterations(settings) and fields.evolution.has_factorised:
+        caveats.append(
+            "The iterative solver stalls on this medium, so the matrices were factorised instead. "
+            'Use fem.solver = "auto", without fem.petsc_options.'
         )
     if fields.medium.cloak.well:
         caveats.append(

@@ -9,8 +9,8 @@ from fpcloak.model.fem_settings import FemSettings
 
 # Beyond these many unknowns a factorisation costs more time or memory than it saves.
 DIRECT_LIMIT = {2: 5_000_000, 3: 5_000}
-# Up to these many, "auto" factorises after all once a solve has taken so many iterations.
-_FALLBACK_LIMIT, _PATIENCE = 300_000, 200
+# Up to these many, it is factorised after all once a solve has taken so many iterations.
+_FALLBACK_LIMIT, _PATIENCE = {2: DIRECT_LIMIT[2], 3: 300_000}, {2: 50, 3: 200}
 # Below these, PETSc's own factorisation has less overhead than MUMPS.
 _SMALL = {2: 30_000, 3: 3_000}
 # The preconditioners that solve a system by themselves. Any other needs iterations around it.
@@ -27,6 +27,11 @@ def is_direct(settings: FemSettings, dimension: int, unknowns: float) -> bool:
         return settings.solver == "direct"
     tunes_factorisation = any(key.startswith(("pc_factor_", "mat_mumps_")) for key in given)
     return tunes_factorisation or unknowns <= DIRECT_LIMIT[dimension]
+
+
+def wants_iterations(settings: FemSettings) -> bool:
+    """Whether the case asks for them, however small it is."""
+    return not is_direct(settings, dimension=2, unknowns=0)
 
 
 def bytes_needed(medium: MeshedMedium, degree: int, unknowns: float, direct: bool) -> float:
@@ -70,8 +75,12 @@ class SolverChoice:
 
     @property
     def has_fallback(self) -> bool:
-        is_ours = self.operators.domain.scaled.case.fem.solver == "auto" and not self.given
-        return is_ours and not self.direct and self.operators.space.unknowns <= _FALLBACK_LIMIT
+        fits = self.operators.space.unknowns <= _FALLBACK_LIMIT[self._dimension]
+        return fits and not (self.direct or self.given)
+
+    @property
+    def _dimension(self) -> int:
+        return self.operators.domain.scaled.dimension
 
     def factorising(self) -> "SolverChoice":
         return replace(self, direct=True)
@@ -89,11 +98,11 @@ class SolverChoice:
         options: Options = {
             "ksp_type": "cg" if symmetric else "gmres",
             "ksp_rtol": 1e-11,
-            "ksp_max_it": _PATIENCE if self.has_fallback else 2000,
+            "ksp_max_it": _PATIENCE[self._dimension] if self.has_fallback else 2000,
             "ksp_gmres_restart": 100,
         }
         if self.has_two_levels:
-            vertices = space.unknowns / space.degree**space.domain.scaled.dimension
+            vertices = space.unknowns / space.degree**self._dimension
             options |= {f"mg_coarse_{k}": v for k, v in self._factorisation(vertices).items()}
             if symmetric and "ksp_type" not in self.given:
                 options["ksp_norm_type"] = "natural"  # which is close to the error in energy

@@ -147,7 +147,7 @@ def test_the_transposed_solve_of_a_drift():
 def test_auto_factorises_where_iterations_are_slow(monkeypatch):
     direct = attempt("ito", solver="direct")
     assert difference(attempt("ito"), direct) > 1e-10  # so it had iterated
-    monkeypatch.setattr(solver_choice, "_PATIENCE", 2)
+    monkeypatch.setattr(solver_choice, "_PATIENCE", {3: 2})
     assert difference(attempt("ito"), direct) < 1e-11
 
 
@@ -230,3 +230,26 @@ def test_the_display_says_when_a_form_compiles(tmp_path, monkeypatch, capsys):
         with progress_bar("elements", True):
             forms.__wrapped__(2, 1)
         assert ("compiling" in capsys.readouterr().err) == expected
+
+
+def test_iterations_give_way_to_a_factorisation_across_a_great_contrast():
+    regions = [
+        fp.Rectangle([0, -0.2], [1, 0.1], diffusivity=1e-6),
+        fp.Disc([0, 0.2], 0.15, diffusivity=1e5),
+    ]
+    fem = fp.solve(
+        fp.Case(form="fick", regions=regions, fem=fp.FemSettings(solver="iterative"))
+    ).fem
+    (warning,) = fem.warnings
+    assert "factorised instead" in warning
+    # All that lies above the middle of the slab drains through its resistance.
+    assert fem.mean_arrival_time == pytest.approx(0.7 * 0.1 / 1e-6, rel=1e-4)
+
+
+def test_iterations_that_stall_give_way_and_say_so(monkeypatch):
+    iterative = fp.Case(fem=fp.FemSettings(solver="iterative"))
+    assert not fp.solve(iterative).warnings
+    monkeypatch.setattr(solver_choice, "_PATIENCE", {2: 2})
+    fem = fp.solve(iterative).fem
+    assert "factorised instead" in fem.warnings[0]
+    assert largest(fem.arrival - fp.solve().fem.arrival) < 1e-10

@@ -11,6 +11,7 @@ import numpy as np
 from fpcloak.arrays import Array
 from fpcloak.fem.forms import lagrange_element
 from fpcloak.fem.operators import Operators
+from fpcloak.fem.readout import NO_SHARE_ACROSS_A_BARRIER
 from fpcloak.fem.resolvents import Resolvents
 
 _GOALS = 2
@@ -32,28 +33,40 @@ def indicators(resolvents: Resolvents) -> Indicators:
     energies, missed, unmatched = _Energies(operators), 0.0, 0.0
     for early, weight in ((False, 1.0), (True, _EARLY_WEIGHT)):
         u = resolvents.early(operators.load) if early else resolvents.steady(operators.load)
-        rate = resolvents.shift / 3 if early else _mean_rate(operators, u)
+        rate = resolvents.shift / 3 if early else _mean_rate(resolvents, u)
         u = u + resolvents.resting(operators.load) * (not early)
         rough = energies.of(operators.space.cell_values(u) * operators.scales)[0]
-        influences = [_influence(resolvents, early, rate, seed) for seed in range(_GOALS)]
+        worth = _worth_of_sinks(resolvents) if resolvents.keeps_small_shares and not early else 1.0
+        influences = [_influence(resolvents, early, rate, worth, seed) for seed in range(_GOALS)]
         parts = np.array([energies.of(operators.space.cell_values(z)) for z in influences])
         missed += weight * np.sqrt(rough * parts[:, 0].mean(axis=0))
         unmatched += weight * np.sqrt(rough * parts[:, 1].mean(axis=0))
     return Indicators(np.asarray(missed), np.asarray(unmatched))
 
 
-def _mean_rate(operators: Operators, lingering: Array) -> float:
-    """One over the mean arrival time, whose relative error counts, but at least D/L²."""
+def _mean_rate(resolvents: Resolvents, lingering: Array) -> float:
+    """One over the mean arrival time, whose relative error counts, but at least the slowest."""
+    operators = resolvents.operators
     mean_time = float(operators.domain.total(operators.capacities[:1] @ lingering)[0])
     unit = operators.domain.scaled.diffusion_time
-    return 1 / (unit if operators.pocket_count else min(max(mean_time, 1e-9 * unit), unit))
+    longest = max(unit, resolvents.longest_stay)
+    return 1 / (longest if operators.pocket_count else min(max(mean_time, 1e-9 * unit), longest))
 
 
-def _influence(resolvents: Resolvents, early: bool, rate: float, seed: int) -> Array:
+def _worth_of_sinks(resolvents: Resolvents) -> Array:
+    """The relative error of a small share counts, if a tenth as much as the absolute one."""
+    operators = resolvents.operators
+    shares = operators.sinks.totals(resolvents.eventual_outflow(operators.load)[0][:-1])
+    return 0.1 / np.where(shares > NO_SHARE_ACROSS_A_BARRIER, np.minimum(shares, 0.1), 0.1)
+
+
+def _influence(
+    resolvents: Resolvents, early: bool, rate: float, worth: Array | float, seed: int
+) -> Array:
     operators, random = resolvents.operators, np.random.default_rng(seed)
     sinks, bins = operators.sinks, operators.sinks.case.bins
     of_sinks, of_bins = (np.sign(random.random(size) - 0.5) for size in (len(sinks.names), bins))
-    on_sinks, source = sinks.adjoint(sinks.combination(of_sinks, of_bins / 2))
+    on_sinks, source = sinks.adjoint(sinks.combination(worth * of_sinks, of_bins / 2))
     # The masses in the box and in the core, at about the time that this pole stands for.
     source += rate * operators.capacities.sum(axis=0)
     z = operators.space.spread(sinks.dofs, on_sinks)

@@ -7,6 +7,7 @@ import numpy as np
 
 from fpcloak.arrays import Array, Counts, Flags
 from fpcloak.fem.general.cells import NONE, GeneralCells
+from fpcloak.fem.general.landscape import landscape_of
 from fpcloak.fem.general.scales import FacetPoints, log_scales
 from fpcloak.fem.general.triangles import FACETS
 from fpcloak.fem.medium import EdgeTerms, FacetTerm, MeshedMedium, PulledBack
@@ -19,20 +20,13 @@ from fpcloak.model.general.zones import Hole, Material
 from fpcloak.model.media.tensors import adjugates, congruent, determinants
 from fpcloak.model.scaled import ScaledCase
 
-# The weight takes up at most this range [kT] of a potential, and the rest is a drift. With more,
-# u would span too many decades while a front runs down it.
-_WEIGHTED_RANGE = 8.0
-
 
 class MeshedGeneralMedium(MeshedMedium):
     def __init__(self, scaled: ScaledCase) -> None:
         super().__init__(scaled)
         self.medium = medium = scaled.case.general
-        varying = {n: m for n, m in medium.materials.items() if m.energy.constant is None}
-        samples = [material.potential(medium.probes(n)[0]) for n, material in varying.items()]
-        levels = np.concatenate(samples) if samples else np.zeros(1)
-        self._lowest = levels.min()
-        self._left_out = 1 - _WEIGHTED_RANGE / max(np.ptp(levels), _WEIGHTED_RANGE)
+        self._landscape = landscape = landscape_of(medium)
+        self.is_steep, self.has_barrier = landscape.is_steep, landscape.has_barrier
         # The weight is a power of D/D0. Its median is made 1, so that u does not depend on D0.
         self._level = 0.0 if self.cloak.medium.shells else scaled.median(_log_weight_of_tensor)
         pairs = medium.edges.sides[medium.edges.acts] if scaled.dimension == 2 else np.empty((0, 2))
@@ -43,7 +37,7 @@ class MeshedGeneralMedium(MeshedMedium):
             and carries_current(medium.materials[left], medium.materials[right])
         ]
         balanced = all(material.balanced for material in medium.materials.values())
-        self.self_adjoint = balanced and not self._anisotropic and not self._left_out
+        self.self_adjoint = balanced and not self._anisotropic and not landscape.leaves_a_drift
 
     def _by_zone(self, cells: GeneralCells) -> Iterator[tuple[Material, Counts]]:
         order = np.argsort(cells.zone, kind="stable")
@@ -56,15 +50,13 @@ class MeshedGeneralMedium(MeshedMedium):
         return np.clip(positions.reshape(-1, len(half)) + self.scaled.centre, -half, half)
 
     def _weight(self, material: Material, places: Array) -> Array:
-        log_weight = material.log_weight(places) + self._lowest - self._level
-        if self._left_out:
-            log_weight += self._left_out * (material.potential(places) - self._lowest)
-        return np.exp(log_weight)
+        log_weight = material.log_weight(places) + self._landscape.left_out(material, places)
+        return np.exp(log_weight - self._level)
 
     def _velocity(self, material: Material, places: Array) -> Array:
         velocity = material.transport(places)
-        if self._left_out:
-            velocity += self._left_out * (material.forced_drift(places) - material.velocity(places))
+        if self._landscape.leaves_a_drift:
+            velocity += self._landscape.left_drift(material, places)
         return velocity
 
     def pulled_back(self, cells: GeneralCells, points: Array) -> PulledBack:
@@ -94,7 +86,7 @@ class MeshedGeneralMedium(MeshedMedium):
         conductivity = congruent(adjugate, tensor)
         conductivity *= (weight / np.abs(determinant))[..., None, None]
         carried = np.zeros(1)
-        if not material.balanced or self._left_out:
+        if not material.balanced or self._landscape.leaves_a_drift:
             velocity = self._velocity(material, places).reshape(offsets.shape)
             carried = np.einsum(
                 "cpij,cpj,cp->cpi", adjugate, velocity, weight * np.sign(determinant)

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from fpcloak.arrays import Array
+from fpcloak.fem.general.landscape import landscape_of
 from fpcloak.fem.radial.sizing import Sizing
 from fpcloak.model.general.medium import GeneralMedium
 from fpcloak.model.general.patches import Patches, extended, fitted
@@ -16,6 +17,8 @@ from fpcloak.model.scaled import ScaledCase
 _ACCURACY, _PATCHES_PER_CELL = 0.02, 2.5
 # The Péclet number of a cell.
 _PECLET = 12.0
+# Where there is a barrier, the weight's potential rises by about this much [kT] across a cell.
+_RISE = 5.0
 _GROWTH = 0.7
 
 
@@ -25,11 +28,16 @@ class Sizes:
     def __init__(self, sizing: Sizing, most_cells: int) -> None:
         medium, self._sizing = sizing.scaled.case.general, sizing
         places, sizes = [np.empty((0, sizing.scaled.dimension))], [np.empty(0)]
+        landscape = landscape_of(medium)
         for zone, material in medium.materials.items():
             if not material.uniform and not material.radial:
                 patches = _resolved(sizing.scaled, zone, most_cells)
                 places.append(patches.centres[patches.used])
                 sizes.append(_PATCHES_PER_CELL * patches.sides[patches.used].max(axis=1))
+            if landscape.has_barrier and medium.box.dimension == 2:  # in 3D they would not fit
+                places.append(probes := medium.probes(zone)[0][::4])
+                slopes = np.linalg.norm(landscape.weighted_slope(material, probes), axis=1)
+                sizes.append(_RISE / np.maximum(slopes, 1.0))
         if not medium.starts_evenly and not medium.starts_in_pixels:
             places.append(medium.density_patches.centres)
             sizes.append(2 * _PATCHES_PER_CELL * medium.density_patches.sides.max(axis=1))

@@ -1,0 +1,144 @@
+"""How much of a potential the weight w takes up. The rest of its force is left as a drift.
+
+With all of it in w, equilibrium is exact, and a rate of escape needs only the top of the barrier
+resolved. But u = P/w then spans many decades while a front runs down a slope. So w takes up the
+potential as far as the rim of the highest barrier, and little of it where there is no barrier.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+from scipy.spatial import KDTree
+from scipy.special import expit
+
+from fpcloak.arrays import Array, Counts, Flags
+from fpcloak.fem.general.drift_potential import DriftPotential, drift_potential
+from fpcloak.model.general.medium import GeneralMedium
+from fpcloak.model.general.zones import Material
+from fpcloak.model.media.quantities import spread_points
+
+# All in kT. Without a barrier, the weight takes up at most this range.
+_WEIGHTED_RANGE = 8.0
+_LOWEST_BARRIER = 6.0
+# The weight levels off this far above the rim, and this gradually.
+_ABOVE_THE_RIM, _ROUNDING_OFF = 12.0, 5.0
+_SAMPLES, _NEIGHBOURS = 8192, 12
+
+
+class Landscape:
+    """The *energy* is the potential, with that of a drift that is a force and forms a barrier."""
+
+    def __init__(self, medium: GeneralMedium) -> None:
+        self._medium, self._of_drift = medium, _of_drift(medium)
+        levels = self._levels()
+        is_smooth = any(material.energy.constant is None for material in medium.materials.values())
+        rim = self._rim() if np.ptp(levels) > _WEIGHTED_RANGE else None
+        if rim is None and self._of_drift:
+            self._of_drift = None
+            levels = self._levels()
+        self.has_barrier, self._lowest, span = rim is not None, levels.min(), np.ptp(levels)
+        self._share, self._ceiling = 1.0, np.inf
+        if rim is None and is_smooth:
+            self._share = _WEIGHTED_RANGE / max(span, _WEIGHTED_RANGE)
+        elif rim is not None and (is_smooth or self._of_drift):
+            ceiling = rim + _ABOVE_THE_RIM
+            self._ceiling = ceiling if levels.max() > ceiling + _ROUNDING_OFF else np.inf
+        self.is_steep = self.has_barrier or bool(self._share == 1 and span > _WEIGHTED_RANGE)
+        self.leaves_a_drift = bool(self._of_drift or self._share < 1 or self._ceiling < np.inf)
+
+    def left_out(self, material: Material, points: Array) -> Array | float:
+        """The potential less what the weight takes up."""
+        if not self.leaves_a_drift:
+            return self._lowest
+        energy = self._energy(material, points)
+        if self._ceiling < np.inf:
+            excess = (energy - self._ceiling) / _ROUNDING_OFF
+            energy = energy - _ROUNDING_OFF * np.logaddexp(0, excess)
+        return material.potential(points) - self._share * (energy - self._lowest)
+
+    def left_drift(self, material: Material, points: Array) -> Array:
+        """−D∇ of that."""
+        slope = self.weighted_slope(material, points) - _slope(material, points)
+        return np.einsum("pij,pj->pi", material.diffusivity(points), slope)
+
+    def weighted_slope(self, material: Material, points: Array) -> Array:
+        """The gradient of what the weight takes up."""
+        slope = _slope(material, points)
+        if self._of_drift:
+            slope = slope + self._of_drift.gradient(points)
+        if self._ceiling < np.inf:
+            below = (self._ceiling - self._energy(material, points)) / _ROUNDING_OFF
+            slope = slope * expit(below)[:, None]
+        return self._share * slope
+
+    def _energy(self, material: Material, points: Array) -> Array:
+        return material.potential(points) + (self._of_drift(points) if self._of_drift else 0)
+
+    def _levels(self) -> Array:
+        medium, levels = self._medium, []
+        for zone, material in medium.materials.items():
+            if material.energy.constant is None or self._of_drift:
+                points = medium.probes(zone)[0][:: 8 if self._of_drift else 1]
+                levels.append(self._energy(material, points))
+            else:
+                levels.append(np.array([material.energy.constant]))
+        return np.concatenate(levels)
+
+    def _rim(self) -> float | None:
+        """The highest pass on the way out of a deep basin, to a sink or to the lowest point."""
+        medium = self._medium
+        points = spread_points(np.outer([-1, 1], medium.half_sides), _SAMPLES)
+        zones, energy = medium.zone_at(points), np.full(len(points), np.nan)
+        for zone in medium.materials.keys() & set(zones.tolist()):
+            energy[zones == zone] = self._energy(medium.materials[zone], points[zones == zone])
+        points, energy = points[np.isfinite(energy)], energy[np.isfinite(energy)]
+        if len(points) <= _NEIGHBOURS:
+            return None
+        tree = KDTree(points)
+        neighbours, rims = tree.query(points, _NEIGHBOURS + 1)[1].T.copy(), []
+        for outlets in (_beside_sinks(medium, tree), energy == energy.min()):
+            level = _flooded(energy, neighbours, outlets)
+            rims += level[np.isfinite(level) & (level > energy + _LOWEST_BARRIER)].tolist()
+        return max(rims, default=None)
+
+
+@lru_cache(maxsize=1)
+def landscape_of(medium: GeneralMedium) -> Landscape:
+    return Landscape(medium)
+
+
+def _slope(material: Material, points: Array) -> Array:
+    if material.energy.constant is not None:
+        return np.zeros_like(points)
+    length = material.box.length_scale
+    return material.energy.gradient(points * length) * length
+
+
+def _of_drift(medium: GeneralMedium) -> DriftPotential | None:
+    """Not with a radial cloak or a potential of pixels, whose weights must stay as they are."""
+    materials = medium.materials.values()
+    if not any(material.flows for material in materials):
+        return None
+    if any(m.radial for m in materials) or len({m.energy.constant for m in materials}) > 1:
+        return None
+    return drift_potential(medium)
+
+
+def _beside_sinks(medium: GeneralMedium, tree: KDTree) -> Flags:
+    spacing, walls = _SAMPLES ** (-1 / medium.box.dimension), len(medium.box.walls)
+    beside = np.zeros(tree.n, dtype=bool)
+    for zone in np.flatnonzero(medium.reactivities > 0).tolist():
+        if zone < walls:
+            axis, end = divmod(zone, 2)
+            beside |= (2 * end - 1) * tree.data[:, axis] > medium.half_sides[axis] - spacing
+        else:
+            beside[tree.query(medium.outline_points(zone, spacing))[1]] = True
+    return beside
+
+
+def _flooded(energy: Array, neighbours: Counts, outlets: Flags) -> Array:
+    """The highest energy on the easiest path from each point to an outlet."""
+    level, before = np.where(outlets, energy, np.inf), None
+    while before is None or (level < before).any():
+        before, level = level, np.maximum(energy, level[neighbours].min(axis=0))
+    return level
