@@ -121,7 +121,7 @@ def test_gaps_matter_only_outside_holes(layout, radius):
 def test_a_map_with_gaps_under_a_hole_gives_the_answer_of_the_whole_field():
     hole = [fp.Disc([0, 0], 0.4, boundary="reflecting")]
     found = mean_time(hole, diffusivity=exported("grid", 0.4))
-    assert found == pytest.approx(mean_time(hole, diffusivity="1 + y"), rel=2e-3)
+    assert found == pytest.approx(mean_time(hole, diffusivity="1 + y"), rel=1e-5)
 
 
 def test_what_else_may_cover_a_gap():

@@ -11,6 +11,7 @@ from fpcloak.errors import InputError
 from fpcloak.inputs.formula import AXES
 from fpcloak.inputs.samples import Samples
 from fpcloak.model.box import Box
+from fpcloak.model.media.bridging import harmonic_values, nearest_values
 from fpcloak.model.media.fields import place
 
 _MISSING = (
@@ -66,16 +67,15 @@ class Grid:
                 + _COVER
             )
 
-    def bridged(self, name: str, avoiding: Flags | bool = False) -> "Grid":
-        """Each gap with the nearest value, other than those that it is ``avoiding``."""
-        from scipy.ndimage import distance_transform_edt
-
+    def bridged(self, name: str, smoothly: bool, avoiding: Flags | bool = False) -> "Grid":
+        """Without gaps. Unless ``smoothly``, each takes the nearest value that is not avoided."""
         if not (missing := np.isnan(self.values)).any():
             return self
         if (unfit := missing | avoiding).all():
             self.refuse_gaps(name)
-        nearest = distance_transform_edt(unfit, self.pixel, False, return_indices=True)
-        return replace(self, values=np.where(missing, self.values[tuple(nearest)], self.values))
+        if smoothly:
+            return replace(self, values=harmonic_values(self.values, self.nodes, self.pixel))
+        return replace(self, values=nearest_values(self.values, self.pixel, unfit)[0])
 
     def pixels_from_a_value(self, points: Array) -> Array:
         """How far the pixel of each point is from one that is not missing."""

@@ -180,9 +180,9 @@ class Map:
             grid.require_positive(name, _NOT_POSITIVE)
         is_hole = GAP in self.holes and gaps.any()
         if self.interpolation == "smooth":
-            smooth = SmoothField(grid.bridged(name), box, positive)
+            smooth = SmoothField(grid.bridged(name, smoothly=True), box, positive)
             return MaskedField(grid, smooth, self.holes[GAP]) if is_hole else smooth
-        grid = grid if is_hole else grid.bridged(name)
+        grid = grid if is_hole else grid.bridged(name, smoothly=False)
         levels, classes = np.unique(grid.values, return_inverse=True)  # NaN comes last
         holes = {len(levels) - 1: self.holes[GAP]} if is_hole else {}
         return PixelField(grid, classes, levels, holes)
@@ -198,7 +198,7 @@ class Map:
         )
         if GAP not in self.labels:  # a gap that took the label of a hole would cover itself
             in_holes = np.isin(grid.values, list(map(value_of, self.holes)))
-            grid = grid.bridged(name, avoiding=in_holes)
+            grid = grid.bridged(name, smoothly=False, avoiding=in_holes)
         found, classes = np.unique(grid.values, return_inverse=True)
         keys = [pixels.get(value, GAP) for value in found.tolist()]
         levels = self.scale * np.array([self.labels[key].value for key in keys], dtype=float)
