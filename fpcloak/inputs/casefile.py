@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from fpcloak.errors import InputError
-from fpcloak.inputs.text import GUESSED_ENCODING, looks_garbled, read_text
+from fpcloak.inputs.text import GUESSED_ENCODING, Text, looks_garbled, read_text
 
 PATH_KEYS = ("file", "mesh")
 
@@ -22,15 +22,23 @@ def read_tables(path: str | PathLike[str] | None) -> dict[str, Any]:
     try:
         tables = tomllib.loads(text.content)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(
-            f"{file} is not valid TOML: {error}. 'fpcloak init' writes an example."
-        ) from error
+        raise InputError(f"{file} is not valid TOML: {error}. {_remedy(text)}") from error
     if not tables:
         warnings.warn(f"The case file {file} is empty, so this is the paper's case.", stacklevel=3)
     if text.guessed:
         _check_names(file, tables)
     _anchor_paths(tables, file.absolute().parent)
     return tables
+
+
+def _remedy(text: Text) -> str:
+    """An editor shows neither of the first two causes."""
+    if text.guessed:
+        return f"It {GUESSED_ENCODING}: save it as UTF-8."
+    if "\xa0" in text.content:
+        line = text.content.partition("\xa0")[0].count("\n") + 1
+        return f"Line {line} has a no-break space, which is no space in TOML. Type it again."
+    return "'fpcloak init' writes an example."
 
 
 def _check_names(file: Path, tables: dict[str, Any]) -> None:

@@ -24,7 +24,7 @@ _CODE_PAGES = (
 )
 # What other alphabets turn into under Windows-1252: long runs of accents, or signs inside words.
 _GARBLED = re.compile(r"[^\0-\x7f]{4}|^[^\0-\x7f]{3}$|\ufffd|[ƒ¤¦¨¯¸]|[a-z][¹³¿¾¥£†‡ˆ‰][a-z]")
-GUESSED_ENCODING = "is not in UTF-8, and was read as Windows-1252"
+GUESSED_ENCODING = "is not valid UTF-8, so its code page was guessed"
 
 
 @dataclass(frozen=True)
@@ -77,5 +77,9 @@ def _decode(data: bytes, expected: Sequence[str]) -> tuple[str, bool]:
             with suppress(UnicodeError):
                 if name.encode(page) in data:
                     return data.decode(page), False
+    lenient = data.decode(errors="replace")
+    strays = lenient.count("\ufffd")
+    if len(lenient) - len(lenient.encode("ascii", "ignore")) > 2 * strays:  # UTF-8, but for a few
+        return lenient, True
     # Numbers and keys are ASCII, so a wrong guess touches only names and comments.
     return data.decode("cp1252", errors="replace"), True

@@ -354,10 +354,24 @@ REGION = '[[region]]\nname = "{}"\nshape = "disc"\ncentre = [0, 0]\nradius = 0.1
 
 def test_western_names_are_read_with_a_warning_and_may_hold_any_space():
     Path("case.toml").write_text(REGION.format("größe\xa01"), "cp1252")
-    with pytest.warns(UserWarning, match="Windows-1252"):
+    with pytest.warns(UserWarning, match="code page was guessed"):
         assert fp.Case.from_file("case.toml").sinks[-1] == "größe\xa01"
     with pytest.raises(fp.InputError, match=r"invisible character U\+200B"):
         fp.Disc([0, 0], 0.1, name="gel\u200b", boundary=1.0)
+
+
+def test_what_an_editor_hides_is_named():
+    Path("case.toml").write_bytes(REGION.format("größe süß").encode() + b" # \xb5m")
+    with pytest.warns(UserWarning, match="größe süß"):
+        fp.Case.from_file("case.toml")
+    mistakes = {
+        "Line 2 has a no-break space": REGION.replace("name ", "name\xa0").encode(),
+        "save it as UTF-8": REGION.format("表").encode("cp932"),  # its second byte is a backslash
+    }
+    for message, content in mistakes.items():
+        Path("case.toml").write_bytes(content)
+        with pytest.raises(fp.InputError, match=message):
+            fp.Case.from_file("case.toml")
 
 
 def rewrite_the_sheet(pattern, replacement):
