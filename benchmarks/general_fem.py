@@ -23,8 +23,9 @@ from threadpoolctl import threadpool_limits
 import fpcloak as fp
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from random_media import largest_difference, random_case, solved_twice
+from random_media import harsh_case, largest_difference, random_case, solved_twice
 from support import GENERAL, general_case, imbalance, largest
+from true_errors import errors_over_estimates
 
 
 def error_of(name, arrival):
@@ -180,6 +181,33 @@ def random():
     print(f"{warned} warned")
 
 
+def harsh():
+    """Each error over its own estimate, from a solve with a hundredth of the tolerance."""
+    rows, warned = [], 0
+    for seed in range(40):
+        case = harsh_case(seed)
+        fem, fine = solved_twice(case)
+        ratios = errors_over_estimates(fem, fine, case.times)
+        rows += [] if fem.warnings else [ratios]
+        warned += bool(fem.warnings)
+        print(
+            f"{seed:2}",
+            *(f"{kind} {ratio:.2f} " for kind, ratio in ratios.items()),
+            f"estimates {fem.error_estimate:.0e} and {fine.error_estimate:.0e},",
+            f"{fem.unknowns:6,} unknowns",
+            *fem.warnings,
+            flush=True,
+        )
+    for kind in rows[0]:
+        column = [row[kind] for row in rows]
+        print(
+            f"{kind:10} error/estimate: largest {max(column):.2f}, median {np.median(column):.2f}"
+        )
+    print(f"{warned} warned")
+    if max(max(row.values()) for row in rows) > 2:
+        raise SystemExit("An error is more than twice its estimate.")
+
+
 def scattered(count):
     """Tensor discs, slow ellipses, reflecting squares and reactive discs, on a 10 × 10 lattice."""
     kinds = [
@@ -216,7 +244,7 @@ def regions():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (peers, profile, references, random, regions)}
+    parts = {part.__name__: part for part in (peers, profile, references, random, harsh, regions)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     with threadpool_limits(1):

@@ -15,8 +15,8 @@ from fpcloak.fem.readout import NO_SHARE_ACROSS_A_BARRIER, ROUNDING
 from fpcloak.model.passage import Curves, Passage
 from fpcloak.model.solutions import FemSolution
 
-# The Krylov space holds u this many times less strictly than the fractions.
-_KRYLOV_IN_DENSITY = 10.0
+# What the Krylov space misses of P is about what its last few directions carry.
+_LAST_DIRECTIONS = 4
 # What is allowed, in tolerances. The moments of a share s may be 1/√s times further off.
 _MAP, _MEAN, _VARIANCE = 10.0, 10.0, 30.0
 # And in the density, in square roots of the tolerance, by dimension.
@@ -48,6 +48,26 @@ class Attempt:
     def own_errors(self) -> dict[str, float]:
         """Those that no mesh removes, by their cause."""
         return self.read_errors | {"the curves against time": self.curves[1]}
+
+    @cached_property
+    def krylov_density_error(self) -> Array:
+        """∫|ΔP| at each output time. A change of degree may not show it. Collective."""
+        fields, evolution = self.fields, self.fields.evolution
+        table, masses = self.table(fields), []
+        for coordinates in evolution.motion.at(fields.medium.scaled.times):
+            last = np.flatnonzero(coordinates)[-_LAST_DIRECTIONS:]
+            u = fields.space.cell_values(coordinates[last] @ evolution.basis[last]) * fields.scales
+            masses.append(self.absolute_masses(u @ table).sum())
+        # With no error, the space holds the whole solution.
+        return fields.space.domain.total(np.array(masses)) * (evolution.error > 0)
+
+    def table(self, fields: Fields) -> Array:
+        """The basis of any degree at this solve's points, [function][point]."""
+        return fields.space.basis(self.rule.points).T
+
+    def absolute_masses(self, u: Array) -> Array:
+        """∫|w u| in each of this rank's cells, from u [cell][point]."""
+        return (self.capacity * np.abs(u)) @ self.rule.weights
 
 
 class Errors(NamedTuple):
@@ -127,12 +147,12 @@ def _moment_changes(a: Passage, b: Passage) -> tuple[float, float]:
 
 def _density_changes(latest: Attempt, other: Attempt) -> tuple[Array, Array]:
     """∫|ΔP| at each output time, and its largest in each cell."""
-    pair, masses = (latest.fields, other.fields), latest.capacity * latest.rule.weights
-    tables = [fields.space.basis(latest.rule.points).T for fields in pair]
-    by_time, by_cell = [], np.zeros(len(masses))
+    pair = latest.fields, other.fields
+    tables = [latest.table(fields) for fields in pair]
+    by_time, by_cell = [], np.zeros(len(latest.capacity))
     for time in latest.fields.medium.scaled.times[:, None]:
         ours, theirs = (f._cell_values(time) @ table for f, table in zip(pair, tables, strict=True))
-        change = (masses * np.abs(ours - theirs)).sum(axis=1)
+        change = latest.absolute_masses(ours - theirs)
         by_time.append(change.sum())
         by_cell = np.maximum(by_cell, change)
     return latest.fields.space.domain.total(np.array(by_time)), by_cell
@@ -147,7 +167,8 @@ def with_own_errors(mesh: Errors, attempt: Attempt, at_corners: float) -> Errors
     trapping = fields.evolution.outflow_rate(fields.medium.scaled.times)[:, -1]
     in_transit = fields.medium.cloak.trap_delay * np.abs(trapping)
     shares = np.array([entry.share or 0.0 for entry in solution.passage.values()])
-    in_moments, in_shares = values + ROUNDING / np.maximum(shares, ROUNDING), mesh.shares + unseen
+    in_shares, in_fractions = mesh.shares + unseen, mesh.shares.max(initial=0) + unseen
+    in_moments = in_fractions + ROUNDING / np.maximum(shares, ROUNDING)
     if fields.evolution.keeps_small_shares:
         in_moments = np.where(shares > NO_SHARE_ACROSS_A_BARRIER, values, in_moments)
         relative = np.minimum(in_shares, shares * (mesh.means + values))
@@ -155,7 +176,7 @@ def with_own_errors(mesh: Errors, attempt: Attempt, at_corners: float) -> Errors
     return Errors(
         values=values,
         arrival_map=np.maximum(mesh.arrival_map + unseen, values),
-        density=mesh.density + values + _KRYLOV_IN_DENSITY * fields.evolution.error + in_transit,
+        density=mesh.density + attempt.krylov_density_error + in_fractions + in_transit,
         fractions=mesh.fractions + unseen,
         shares=in_shares,
         means=mesh.means + in_moments,

@@ -1,9 +1,12 @@
 """The adaptive mesh of general media, and the honesty of its estimate."""
 
+import json
+
 import numpy as np
 import pytest
-from random_media import largest_difference, random_case, solved_twice
-from support import imbalance
+from random_media import harsh_case, largest_difference, random_case, solved_twice
+from support import imbalance, launch
+from true_errors import errors_over_estimates
 
 import fpcloak as fp
 
@@ -31,6 +34,30 @@ def test_the_estimate_covers_the_error_in_random_media(seed):
     coarse, fine = solved_twice(random_case(seed), tighter=30)
     assert not coarse.warnings
     assert 0 < largest_difference(coarse, fine) < 2 * coarse.error_estimate
+
+
+@pytest.mark.parametrize("seed", [0, 16, 18, 19, 37])
+def test_each_quantity_is_within_twice_its_own_estimate_in_harsh_media(seed):
+    case = harsh_case(seed)
+    coarse, fine = solved_twice(case, tighter=20)
+    ratios = errors_over_estimates(coarse, fine, case.times)
+    assert not coarse.warnings
+    assert max(ratios.values()) < 2, ratios
+    assert min(ratios["curves"], ratios["density"]) > 0.02, "the estimates are too gloomy to use"
+    assert sum(entry.share for entry in coarse.passage.values()) == pytest.approx(1, abs=1e-8)
+
+
+def test_ranks_agree_on_the_estimates_and_on_when_the_curves_begin():
+    code = """
+import fpcloak as fp
+block = fp.Rectangle([0.2, -0.45], [0.2, 0.2], diffusivity=3)
+source, loose = fp.Source("point", position=[0, -0.48]), fp.FemSettings(tolerance=1e-3)
+fem = fp.solve(fp.Case(regions=[block], source=source, form="fick", fem=loose)).fem
+found = [fem.curves.times[0], fem.error_estimate, fem.passage["bottom"].variance_error]
+fp.is_root() and print([float(value) for value in (*found, *fem.density_error)])
+"""
+    serial, parallel = (json.loads(launch("-c", code, ranks=ranks).stdout) for ranks in (1, 2))
+    assert serial[0] < 0.001 and parallel == pytest.approx(serial, rel=0.02)
 
 
 def test_a_disc_that_nearly_touches_either_periodic_wall():
