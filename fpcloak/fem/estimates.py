@@ -15,8 +15,6 @@ from fpcloak.fem.readout import NO_SHARE_ACROSS_A_BARRIER, ROUNDING
 from fpcloak.model.passage import Curves, Passage
 from fpcloak.model.solutions import FemSolution
 
-# What the Krylov space misses of P is about what its last few directions carry.
-_LAST_DIRECTIONS = 4
 # What is allowed, in tolerances. The moments of a share s may be 1/√s times further off.
 _MAP, _MEAN, _VARIANCE = 10.0, 10.0, 30.0
 # And in the density, in square roots of the tolerance, by dimension.
@@ -51,15 +49,16 @@ class Attempt:
 
     @cached_property
     def krylov_density_error(self) -> Array:
-        """∫|ΔP| at each output time. A change of degree may not show it. Collective."""
+        """∫|ΔP| from the last Krylov directions, at each output time. Collective.
+
+        Two degrees may share this error, so their difference need not show it.
+        """
         fields, evolution = self.fields, self.fields.evolution
-        table, masses = self.table(fields), []
-        for coordinates in evolution.motion.at(fields.medium.scaled.times):
-            last = np.flatnonzero(coordinates)[-_LAST_DIRECTIONS:]
-            u = fields.space.cell_values(coordinates[last] @ evolution.basis[last]) * fields.scales
+        times, table, masses = fields.medium.scaled.times, self.table(fields), []
+        for step in evolution.motion.at(times) - evolution.earlier.at(times):
+            u = fields.space.cell_values(step @ evolution.basis) * fields.scales
             masses.append(self.absolute_masses(u @ table).sum())
-        # With no error, the space holds the whole solution.
-        return fields.space.domain.total(np.array(masses)) * (evolution.error > 0)
+        return fields.space.domain.total(np.array(masses))
 
     def table(self, fields: Fields) -> Array:
         """The basis of any degree at this solve's points, [function][point]."""

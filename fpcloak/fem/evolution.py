@@ -29,6 +29,7 @@ class Evolution:
     """
 
     motion: Motion
+    earlier: Motion  # before the last few directions
     basis: Array  # [direction][unknown of this rank]
     resting: Array  # the u that stays for ever, in pockets
     pending_outflow: Array  # [direction][entry]: what it has yet to deliver
@@ -69,6 +70,7 @@ def evolve(resolvents: Resolvents, tolerance: float, size: int | None) -> Evolut
     capacities = operators.domain.total(operators.capacities @ resting)
     return Evolution(
         Relay([span.motion for span in spans], sizes, ends) if len(ends) else spans[0].motion,
+        Relay([span.earlier for span in spans], sizes, ends),
         np.vstack([span.basis for span in spans]),
         resting,
         np.vstack([span.pending for span in spans]),
@@ -89,6 +91,7 @@ class _Span(NamedTuple):
 
     start: float
     motion: Motion
+    earlier: Motion
     basis: Array
     pending: Array
     capacities: Array
@@ -96,9 +99,9 @@ class _Span(NamedTuple):
 
     @classmethod
     def of(cls, space: KrylovSpace, error: float) -> "_Span":
-        start, n = 3 / space.resolvents.shift, space.size
+        start, n, motion = 3 / space.resolvents.shift, space.size, space.motion()
         parts = space.basis[:n], space.pending[:n], space.capacities[:n]
-        return cls(start, space.motion(), *parts, error)
+        return cls(start, motion, space.earlier or motion, *parts, error)
 
 
 def _grown(
@@ -136,6 +139,7 @@ def _grow(
     """Alternate between the two poles, and return the last change."""
     resolvents = space.resolvents
     latest, previous, error, unchecked = slack.extend(first), None, 1.0, 0
+    motion = None
     while latest is not None and space.size < room:
         weighted, lingering = latest
         latest = slack.extend(lingering) if space.size % 2 else None
@@ -144,11 +148,14 @@ def _grow(
         # A space that has had to grow large converges slowly, so compare over a longer stretch.
         due = unchecked >= space.size // 8 or space.size == room
         if (room - space.size) % _CHECK_EVERY == 0 and due:
-            history, unchecked = space.motion().at(checked_times), 0
+            space.earlier, motion = motion, space.motion()
+            history, unchecked = motion.at(checked_times), 0
             if previous is not None and (error := _change(space, history, previous)) < tolerance:
                 break
             previous = history
-    return 0.0 if latest is None else error  # with none, the space holds the whole solution
+    if latest is None:  # the space holds the whole solution
+        space.earlier, error = None, 0.0
+    return error
 
 
 def _change(space: KrylovSpace, history: Array, previous: Array) -> float:

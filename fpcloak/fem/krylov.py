@@ -62,7 +62,8 @@ class Relay(Motion):
         parts = [np.zeros((len(times), size)) for size in self.sizes]
         for part, motion, share in zip(parts, self.motions, shares, strict=True):
             if (due := share > 0).any():
-                part[due] = share[due, None] * motion.at(times[due], derivative)
+                found = motion.at(times[due], derivative)  # an earlier motion has fewer directions
+                part[due, : found.shape[1]] = share[due, None] * found
         return np.hstack(parts)
 
 
@@ -78,6 +79,7 @@ class KrylovSpace(ABC):
         self.mass = np.zeros((room, room))  # of which u·mass·u is the square of a norm
         self.capacities = np.zeros((room, 2))
         self.pending = np.zeros((room, self.operators.sinks.size + 1))
+        self.earlier: Motion | None = None  # before the last few directions, unless it is complete
 
     @abstractmethod
     def _dual(self, vector: Array, weighted: Array) -> Array:

@@ -179,6 +179,7 @@ def _best_attempt(ladder: Ladder, progress: Progress) -> _Checked:
         if checked.lacks_only_density:
             # A front along a wall or an edge that is this far from resolved stays out of reach.
             if checked.errors.density.max() > _UNRESOLVED and ladder.scaled.source_position is None:
+                ladder.limit = "a front too thin for any mesh. Later output.times would avoid it"
                 break
             spare = ladder.spare_unknowns(latest.solution.unknowns)
             ladder.most_unknowns = min(ladder.most_unknowns, spare)
