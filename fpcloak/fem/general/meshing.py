@@ -92,12 +92,12 @@ def _triangulated(points: Array, lines: Counts, half: Array, size: float) -> tup
         for tag, (start, end) in enumerate((lines + 1).tolist(), 1):
             geo.addLine(start, end, tag)
             geo.mesh.setTransfiniteCurve(tag, 2)
-        loop = geo.addCurveLoop(np.where(backwards[walls], -walls - 1, walls + 1).tolist())
-        surface = geo.addPlaneSurface([loop])
-        geo.synchronize()
-        mesh.embed(1, (np.flatnonzero(~on_wall) + 1).tolist(), 2, surface)
-        _grow_from_lines(mesh.field, points, lines, size)
         try:
+            loop = geo.addCurveLoop(np.where(backwards[walls], -walls - 1, walls + 1).tolist())
+            surface = geo.addPlaneSurface([loop])
+            geo.synchronize()
+            mesh.embed(1, (np.flatnonzero(~on_wall) + 1).tolist(), 2, surface)
+            _grow_from_lines(mesh.field, points, lines, size)
             mesh.generate(2)
         except Exception as error:  # gmsh raises nothing more specific
             raise UnfitMesh(f"gmsh failed ({error})") from error

@@ -21,6 +21,8 @@ _ON_THE_BOTTOM = 0.04
 _TURN = 0.55
 # Across a thin gap, a straight segment is at most this many gaps long, or this long [L].
 _ASPECT, _SLENDER = 5.0, 0.01
+# A gap that opens at more than this angle is at a tip, and has no slender cells.
+_TIP, _ROUND_TIP = 0.02, 0.45
 # Round edges that meet at less than this angle are cut alike, towards the corner.
 _NARROW = 0.3
 
@@ -59,7 +61,7 @@ def segments_of(medium: GeneralMedium, size: float, scale: float, unfit: Array) 
         high = np.r_[high, high[split]]
         high[np.flatnonzero(split)] = half
     where = place(middles[split][0] * medium.box.length_scale)
-    raise UnfitMesh(f"outlines run too close together near {where}. Make them meet, or part them")
+    raise UnfitMesh(f"outlines run too close together near {where}")
 
 
 def _first_cuts(medium: GeneralMedium, counts: Counts) -> tuple[Counts, Array, Array, Flags]:
@@ -108,13 +110,15 @@ def _crowded_on_either_wall(medium: GeneralMedium, edge: Counts, points: Array) 
     seam = medium.edges.seam[edge]
     copied = np.flatnonzero(seam != NO_SEAM)
     copies = points[:, copied] + np.diag(medium.edges.periods)[seam[copied]]
-    crowded, of_copies = np.split(_crowded(*np.hstack([points, copies])), [len(edge)])
+    crowded = _crowded(medium, np.r_[edge, edge[copied]], np.hstack([points, copies]))
+    crowded, of_copies = np.split(crowded, [len(edge)])
     crowded[copied] |= of_copies
     return crowded
 
 
-def _crowded(start: Array, middles: Array, end: Array) -> Flags:
+def _crowded(medium: GeneralMedium, edge: Counts, points: Array) -> Flags:
     """Segments that are long, or sag much, for the gap to one that they do not touch."""
+    start, middles, end = points
     lengths = np.linalg.norm(end - start, axis=1)
     sags = np.linalg.norm(middles - (start + end) / 2, axis=1)
     lines = shapely.linestrings(np.stack([start, middles, end], axis=1))
@@ -124,7 +128,17 @@ def _crowded(start: Array, middles: Array, end: Array) -> Flags:
     ends = np.stack([start, end], axis=1)
     touching = (np.abs(ends[one, :, None] - ends[other, None]) < 1e-14).all(axis=3).any(axis=(1, 2))
     sagging = 3 * sags[one] > np.maximum(gaps, 1e-12)
-    slender = lengths[one] > np.maximum(
-        _ASPECT * gaps, np.minimum(_SLENDER, _ASPECT * lengths[other])
-    )
+    slant = np.abs(cross(unit(end - start)[one], unit(end - start)[other]))
+    is_tip = slant > np.where(sags[one] + sags[other] > 1e-14, _ROUND_TIP, _TIP)
+    is_tip &= _may_form_a_neck(medium, edge[one], edge[other])
+    along_channel = np.where(is_tip, 0, np.minimum(_SLENDER, _ASPECT * lengths[other]))
+    slender = lengths[one] > np.maximum(_ASPECT * gaps, along_channel)
     return np.bincount(one[~touching & (sagging | slender)], minlength=len(lengths)) > 0
+
+
+def _may_form_a_neck(medium: GeneralMedium, one: Counts, other: Counts) -> Flags:
+    """No current squeezes between two edges that meet, or past one that absorbs."""
+    vertices = medium.edges.vertices
+    absorbs = (medium.reactivities[medium.edges.sides] == np.inf).any(axis=1)
+    meet = (vertices[one, :, None] == vertices[other, None]).any(axis=(1, 2))
+    return ~(meet | absorbs[one] | absorbs[other])

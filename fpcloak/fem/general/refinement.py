@@ -61,7 +61,10 @@ class Refinement:
         try:
             mesh = self._unfolded(min(sizes.largest, 0.3))
         except UnfitMesh as error:
-            raise ComputationError(f"The case could not be meshed: {error}.") from error
+            raise ComputationError(
+                f"The case could not be meshed: {error}. Where outlines all but touch, make them "
+                "meet exactly, or part them by at least 1e-5 of the box."
+            ) from error
         while len(mesh) < most_cells:
             lengths, corners = mesh.lengths, mesh.corners
             points = np.concatenate([corners, corners.mean(axis=1, keepdims=True)], axis=1)

@@ -1,5 +1,6 @@
 """Cutting outlines where they meet, so that each piece has one zone on either side."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from itertools import pairwise
 
@@ -14,6 +15,11 @@ from fpcloak.model.media.curves import FULL_TURN, Curves, cross, heading
 
 # Outlines that come nearer than this touch.
 SNAP = 1e-7
+# Ends this near a wall are put on it, and no outline is moved further. It is no round number, so
+# that no input lies just on the limit.
+REACH = 4.3 * SNAP
+# Outlines that are nearer than this were meant to touch.
+ROUNDING = 2e-13
 NO_VERTEX = -1
 
 
@@ -31,9 +37,8 @@ def arranged(curves: Curves, half_sides: Array, periodic: list[int]) -> tuple[Cu
     The box is a torus along its periodic axes: of two such walls only the low one has pieces, and
     opposite points are one vertex. An ellipse that nothing meets has ``NO_VERTEX``.
     """
-    corners = half_sides * np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]])
-    walls = Curves.segments(corners, np.roll(corners, -1, axis=0))
-    curves = Curves.joined([walls, _without_repeated_ellipses(curves)])
+    curves = _without_repeated_ellipses(_ends_on_walls(curves, half_sides))
+    curves = Curves.joined([_walls(half_sides), curves])
     tree = shapely.STRtree(curves.polylines())
     slack = 2 * (curves.polyline_error() + SNAP)
     straight = ~curves.curved
@@ -56,6 +61,51 @@ def arranged(curves: Curves, half_sides: Array, periodic: list[int]) -> tuple[Cu
     return pieces[first], np.where(ends[first] == NO_VERTEX, NO_VERTEX, numbers[ends[first]])
 
 
+def near_misses(curves: Curves, half_sides: Array) -> Array:
+    """Pairs of points, on two curves or walls, within ``REACH`` but apart, [2][pair][axis]."""
+    curves = Curves.joined([_walls(half_sides), curves])
+    tree, slack = shapely.STRtree(curves.polylines()), 2 * (curves.polyline_error() + REACH)
+    pairs = _near_pairs(tree.geometries, tree, slack)
+    pairs = np.unique(np.hstack([pairs, pairs[::-1]]), axis=1)
+    one, other = pairs[:, pairs[0] != pairs[1]]
+    straight, arcs = ~curves.curved[one], curves.curved[other]
+    segments, ellipses = curves[one[straight & arcs]], curves[other[straight & arcs]]
+    # A short segment's own two ends are no contact.
+    long = straight & (np.linalg.norm(curves.end - curves.start, axis=1)[one] > REACH)
+    points = [curves.start[one[long]], curves.end[one[long]]]
+    points.append(segments.at(np.clip(_nearest_approach(segments, ellipses)[0], 0, 1)))
+    targets = [other[long], other[long], other[straight & arcs]]
+    for a, b in zip(one[~straight & arcs], other[~straight & arcs], strict=True):
+        angles = _turning_angles(_excess(curves[[a]], curves[[b]]))
+        points.append(
+            curves.centre[a] + heading(angles if len(angles) else np.ones(1)) @ curves.axes[a].T
+        )
+        targets.append(np.full(len(points[-1]), b))
+    here, reached = np.vstack(points), curves[np.concatenate(targets)]
+    parameter, distance = reached.foot(here)
+    near = (
+        (distance > ROUNDING) & (distance < REACH) & (np.abs(here) < half_sides + REACH).all(axis=1)
+    )
+    return np.unique(np.stack([here[near], reached[near].at(parameter[near])]), axis=1)
+
+
+def _walls(half_sides: Array) -> Curves:
+    corners = half_sides * np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]])
+    return Curves.segments(corners, np.roll(corners, -1, axis=0))
+
+
+def _ends_on_walls(curves: Curves, half_sides: Array) -> Curves:
+    start, end = (
+        np.where(
+            (np.abs(np.abs(points) - half_sides) < REACH) & ~curves.curved[:, None],
+            np.sign(points) * half_sides,
+            points,
+        )
+        for points in (curves.start, curves.end)
+    )
+    return replace(curves, start=start, end=end)[curves.curved | (start != end).any(axis=1)]
+
+
 def _without_repeated_ellipses(curves: Curves) -> Curves:
     arcs = np.flatnonzero(curves.curved)
     if not len(arcs):
@@ -63,7 +113,7 @@ def _without_repeated_ellipses(curves: Curves) -> Curves:
     left, lengths, _ = np.linalg.svd(curves.axes[arcs])
     symmetric = (left * lengths[:, None]) @ left.transpose(0, 2, 1)
     names = np.hstack([curves.centre[arcs], symmetric.reshape(-1, 4)])
-    repeats = arcs[KDTree(names).query_pairs(SNAP, output_type="ndarray")[:, 1]]
+    repeats = arcs[KDTree(names).query_pairs(0.7 * REACH, output_type="ndarray")[:, 1]]
     return curves[np.setdiff1d(np.arange(len(curves)), repeats)]
 
 
@@ -100,12 +150,17 @@ def _segments_meet(one: Curves, other: Curves) -> Array:
     return one[crossing].at(before / (before - after))
 
 
-def _segment_meets_ellipse(segment: Curves, ellipse: Curves) -> Array:
+def _nearest_approach(segment: Curves, ellipse: Curves) -> tuple[Array, Array, Array]:
+    """Where the ellipse is the unit circle: that parameter, the distance, and the line's length."""
     start = ellipse.on_unit_circle(segment.start)
     chord = ellipse.on_unit_circle(segment.end) - start
     length = np.linalg.norm(chord, axis=1)
     nearest = -(start * chord).sum(axis=1) / length**2
-    miss = np.linalg.norm(start + nearest[:, None] * chord, axis=1)
+    return nearest, np.linalg.norm(start + nearest[:, None] * chord, axis=1), length
+
+
+def _segment_meets_ellipse(segment: Curves, ellipse: Curves) -> Array:
+    nearest, miss, length = _nearest_approach(segment, ellipse)
     radius = np.linalg.norm(segment.at(nearest) - ellipse.centre, axis=1) / np.maximum(miss, 0.5)
     touching = (miss > 0.5) & (np.abs(miss - 1) * radius < SNAP)
     half = np.where(touching, 0.0, np.sqrt(np.maximum(1 - miss**2, 0)) / length)
@@ -116,21 +171,30 @@ def _segment_meets_ellipse(segment: Curves, ellipse: Curves) -> Array:
     return np.vstack(found)
 
 
-def _ellipses_meet(one: Curves, other: Curves) -> Array:
+def _excess(one: Curves, other: Curves) -> Callable[[Array], Array]:
     """Along one ellipse, the other's equation is a trigonometric polynomial of degree two."""
-    from scipy.optimize import brentq
-
     offset = other.on_unit_circle(one.centre)[0]
     stretch = np.linalg.solve(other.axes[0], one.axes[0])
 
     def excess(angle: Array) -> Array:
         return ((offset + heading(angle) @ stretch.T) ** 2).sum(axis=-1) - 1
 
+    return excess
+
+
+def _turning_angles(excess: Callable[[Array], Array]) -> Array:
     series = np.fft.fft(excess(np.arange(5) * FULL_TURN / 5))[[2, 1, 0, -1, -2]]
     slope = series * np.array([2, 1, 0, -1, -2])
     slope[np.abs(slope) < 1e-13 * np.abs(series).max()] = 0
     roots = np.roots(slope)
-    turning = np.sort(np.angle(roots[np.abs(np.abs(roots) - 1) < 1e-5]))
+    return np.sort(np.angle(roots[np.abs(np.abs(roots) - 1) < 1e-5]))
+
+
+def _ellipses_meet(one: Curves, other: Curves) -> Array:
+    from scipy.optimize import brentq
+
+    excess = _excess(one, other)
+    turning = _turning_angles(excess)
     values = excess(turning)
     values[np.abs(values) * np.linalg.norm(other.axes[0], axis=0).max() < 2 * SNAP] = 0
     angles = list(turning[values == 0])

@@ -4,10 +4,12 @@ from dataclasses import dataclass
 from itertools import combinations, product
 
 import numpy as np
+import shapely
 
 from fpcloak.arrays import Array, Counts, Flags
 from fpcloak.errors import InputError
 from fpcloak.model.general.arrangement import SNAP, arranged
+from fpcloak.model.general.contacts import Contacts
 from fpcloak.model.general.zones import Material
 from fpcloak.model.general.zoning import Zoning
 from fpcloak.model.media.curves import Curves
@@ -34,6 +36,7 @@ class Edges:
     seam: Counts  # its periodic axis
     acts: Flags
     periods: Array  # 0 along an axis that is not periodic
+    closed_gaps: Array  # [gap][axis]: channels between holes that were too narrow to be kept
 
     def __len__(self) -> int:
         return len(self.seam)
@@ -59,8 +62,11 @@ def edges_of(zoning: Zoning) -> Edges:
     curves, vertices = arranged(outlines, half, periodic)
     _check_count(len(curves))
     # Off the middle, where a symmetric outline is most likely to come close to another.
-    middles, aside = curves.at(0.47), 5 * SNAP * curves.normal(0.47)
+    middles, contacts = curves.at(0.47), Contacts.of(zoning, outlines)
+    periods = 2 * half * np.isin(np.arange(2), periodic)
+    aside = _room(curves, middles, periods)[:, None] * curves.normal(0.47)
     sides = zoning.zone_at(np.vstack([middles + aside, middles - aside])).reshape(2, -1).T
+    sides = contacts.with_films(curves, sides)
     seam = np.full(len(curves), NO_SEAM)
     for axis in periodic:
         seam[~curves.curved & (middles[:, axis] == -half[axis])] = axis
@@ -68,14 +74,30 @@ def edges_of(zoning: Zoning) -> Edges:
     filled = np.array([isinstance(zone, Material) for zone in zoning.zones])[sides].any(axis=1)
     acts = filled & (sides[:, 0] != sides[:, 1])
     kept = acts | on_wall
-    periods = 2 * half * np.isin(np.arange(2), periodic)
-    edges = Edges(curves[kept], sides[kept], vertices[kept], seam[kept], acts[kept], periods)
+    closed = contacts.closed_gaps(curves[acts], sides[acts])
+    edges = Edges(
+        curves[kept], sides[kept], vertices[kept], seam[kept], acts[kept], periods, closed
+    )
     for edge in np.flatnonzero(filled[kept] & ~edges.acts):
         along = np.full(65, edge)
         points = edges.curves[along].at(np.linspace(0, 1, 65))
         faces = (edges.on_side(along, side, points) for side in range(2))
         edges.acts[edge] = jumps_across(zoning.zones[edges.sides[edge, 0]], *faces)
     return edges
+
+
+def _room(curves: Curves, middles: Array, periods: Array) -> Array:
+    """How far aside to look: beyond what was snapped, but not across the next curve."""
+    room, slack = np.full(len(curves), 5 * SNAP), curves.polyline_error() + 10 * SNAP
+    across = middles - np.sign(middles) * periods * (np.abs(middles) > periods / 2 - 10 * SNAP)
+    points = np.vstack([middles, across])
+    tree = shapely.STRtree(shapely.points(points))
+    other, point = tree.query(curves.polylines(), "dwithin", slack)
+    parameter, distance = curves[other].foot(points[point])
+    edge = point % len(curves)
+    beside = (other != edge) & (distance > SNAP / 4) & (parameter > 0) & (parameter < 1)
+    np.minimum.at(room, edge[beside], distance[beside] / 2)
+    return room
 
 
 def _check_count(count: int) -> None:

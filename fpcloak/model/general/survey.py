@@ -8,9 +8,12 @@ import shapely
 
 from fpcloak.arrays import Array
 from fpcloak.errors import InputError
+from fpcloak.model.general.arrangement import REACH
+from fpcloak.model.general.contacts import too_close
 from fpcloak.model.general.edges import jumps_across
 from fpcloak.model.general.jumps import carries_current
 from fpcloak.model.general.medium import GeneralMedium
+from fpcloak.model.general.pockets import Pockets
 from fpcloak.model.general.zones import Material
 from fpcloak.model.media.fields import place
 from fpcloak.model.media.map_fields import SmoothField
@@ -44,6 +47,8 @@ def survey(medium: GeneralMedium) -> None:
             _check_continuous(medium, zone, bounds, "medium.potential", _potential)
     if medium.box.dimension == 3:
         _check_solid(medium)
+    else:
+        _check_closed_gaps(medium)
     _check_source(medium)
 
 
@@ -178,6 +183,16 @@ def _check_radial_cloak(medium: GeneralMedium, cloak: Material) -> None:
                     f"{part.key} touches the radial cloak, which cannot be computed. Move it "
                     "beyond cloak.outer_radius, or give the cloak as a [[region]] with a formula."
                 )
+
+
+def _check_closed_gaps(medium: GeneralMedium) -> None:
+    """However narrow, a gap may be the only way out, or hold a part of a line source."""
+    gaps = medium.edges.closed_gaps
+    if len(gaps) and (medium.reactivities > 0).any() and Pockets(medium).sealed.any():
+        raise too_close(medium.zoning, gaps[0])
+    on_top = gaps[gaps[:, 1] > medium.half_sides[1] - REACH]
+    if len(on_top) and medium.source.kind == "line":
+        raise too_close(medium.zoning, on_top[0])
 
 
 def _check_solid(medium: GeneralMedium) -> None:

@@ -1,5 +1,6 @@
 """Which zone a point is in."""
 
+from copy import copy
 from dataclasses import replace
 from itertools import product
 
@@ -109,6 +110,12 @@ class Zoning:
                 numbers = [self._number(owner, tuple(row)) for row in distinct.tolist()]
                 zones[mine] = np.array(numbers)[same]
         return zones
+
+    def peek(self, points: Array) -> list[Zone]:
+        """The zone at each point. One that is found only here is not kept in ``zones``."""
+        scout = copy(self)
+        scout.zones, scout._numbers = self.zones.copy(), self._numbers.copy()
+        return [scout.zones[number] for number in scout.zone_at(points)]
 
     def _owners(self, points: Array) -> Counts:
         """The uppermost part at each point, or −1 − wall behind a wall."""
