@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, TypedDict, Unpack
 from fpcloak.baselines import bare_obstacle, by_elements, free_of, with_leak
 from fpcloak.comparison.histogram import particle_solution
 from fpcloak.comparison.quality import quality
+from fpcloak.comparison.quantities import DENSITY
 from fpcloak.comparison.verdict import Agreement, judge
 from fpcloak.design import with_numeric_gain
 from fpcloak.errors import InputError
@@ -125,8 +126,9 @@ def run(
             free = replace(free, warnings=(*reading_warnings(case), *free.warnings))
             result = _assembled(case, free, fem, particles, obstacle, stored, origin)
             if fem and particles and case.mass == 0:
-                agreement, doubts = on_root(comm, lambda: _verdict(case, fem, particles))
-                result = replace(result, agreement=agreement).with_warnings(doubts)
+                agreement = on_root(comm, lambda: _verdict(case, fem, particles))
+                result = replace(result, agreement=agreement)
+            result = result.with_warnings(_outdated(result))
             with together(comm):
                 if directory and comm.rank == 0:
                     directory.save(result, keep_report=stored is not None)
@@ -173,19 +175,29 @@ def _by_particles(
     return particle_solution(counted, case.times)
 
 
-def _verdict(
-    case: Case, fem: FemSolution, particles: ParticleSolution
-) -> tuple[Agreement, list[str]]:
-    """With a warning if particles that an earlier release ran may be the cause of a difference."""
+def _verdict(case: Case, fem: FemSolution, particles: ParticleSolution) -> Agreement:
+    """Snapshots that are known to be biased say nothing against the finite elements."""
     agreement = judge(case, fem, particles)
-    if agreement.verdict != "disagree" or particles.revision == REVISION:
-        return agreement, []
-    warning = (
-        "An earlier fpcloak ran these particles, and its snapshots were biased beside edges, so "
-        "the verdict leaves the density out. It could also be off near small sinks. To run them "
-        "again, pass --overwrite (in Python, overwrite=True)."
-    )
-    return judge(case, fem, replace(particles, tracks=None)), [warning]
+    if agreement.verdict == "disagree" and particles.revision != REVISION:
+        return judge(case, fem, replace(particles, tracks=None))
+    return agreement
+
+
+def _outdated(result: Result) -> list[str]:
+    """Warnings about what was taken up from an earlier release, in so far as it may differ now."""
+    warnings, fem, particles = [], result.fem, result.particles
+    compared = result.agreement and result.agreement.compared
+    in_doubt = not result.case.is_radial or bool(compared and DENSITY not in compared)
+    if particles and particles.revision != REVISION and in_doubt:
+        warnings.append(
+            "An earlier fpcloak ran these particles. Its snapshots were biased beside edges, and "
+            "are left out of the verdict if they disagree. It could also be off near small sinks, "
+            "and between the values of a coarse map. To run them again, pass --overwrite (in "
+            "Python, overwrite=True)."
+        )
+    if fem and fem.density_error is None and result.verdict == "disagree":
+        warnings.append("An earlier fpcloak solved the finite elements. Run compare to renew them.")
+    return warnings
 
 
 def _assembled(

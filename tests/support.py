@@ -2,6 +2,8 @@
 
 import json
 import os
+import re
+import shlex
 import shutil
 import subprocess
 import sys
@@ -9,6 +11,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+from matplotlib import pyplot
 
 from fpcloak import Case
 from fpcloak.model.keys import with_changes
@@ -78,3 +81,26 @@ def wait_for(condition, seconds=90):
     while not condition():
         assert time.monotonic() < deadline, "timed out"
         time.sleep(0.05)
+
+
+def code_blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+def run_programs(page, capsys):
+    """A comment after ``print`` that starts with → is what the line must print."""
+    code = "\n".join(code_blocks(page, "python"))
+    exec(code, {"__name__": __name__})
+    pyplot.close("all")
+    promised = re.findall(r"# → (.*)", code)
+    assert promised and capsys.readouterr().out.splitlines() == promised
+
+
+def follow_tutorial(page, table, cli):
+    """Save its table and its case, and run its commands. Gives what each one said."""
+    Path(table).write_text(code_blocks(page, "csv")[0])
+    Path("case.toml").write_text(code_blocks(page, "toml")[0])
+    commands = "".join(code_blocks(page, "sh")).splitlines()
+    statuses, said = zip(*(cli(*shlex.split(command)[1:]) for command in commands), strict=True)
+    assert not any(statuses), said
+    return said

@@ -1,13 +1,12 @@
 """What the first release's manual shows still runs, and what that release stored still opens."""
 
 import re
-import shlex
 import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
-from support import ROOT
+from support import ROOT, follow_tutorial, run_programs
 
 import fpcloak as fp
 
@@ -15,27 +14,15 @@ SAMPLES = ROOT / "tests/data/format-1"
 SMALL = fp.Case.from_file(SAMPLES / "case.toml", {"particles.count": 300})
 
 
-def blocks(page, language):
-    text = (SAMPLES / "manual" / page).read_text()
-    return re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL)
-
-
 @pytest.mark.parametrize("page", ["README.txt", "python.txt", "architecture.txt"])
 def test_its_programs_print_what_they_promised(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    code = "\n".join(blocks(page, "python"))
-    exec(code, {"__name__": __name__})
-    promised = re.findall(r"# → (.*)", code)
-    assert promised and capsys.readouterr().out.splitlines() == promised
+    run_programs(SAMPLES / "manual" / page, capsys)
 
 
 def test_its_tutorial_leads_to_a_verdict(cli):
-    Path("profile.csv").write_text(blocks("tutorial.txt", "csv")[0])
-    Path("case.toml").write_text(blocks("tutorial.txt", "toml")[0])
-    commands = "".join(blocks("tutorial.txt", "sh")).splitlines()
-    runs = [cli(*shlex.split(command)[1:]) for command in commands]
-    assert [status for status, _ in runs] == [0] * len(commands)
-    assert "Verdict: agree" in runs[0][1]
+    said = follow_tutorial(SAMPLES / "manual/tutorial.txt", "profile.csv", cli)
+    assert "Verdict: agree" in said[0]
 
 
 @pytest.fixture

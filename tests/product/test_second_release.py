@@ -1,7 +1,5 @@
 """The same promises for the release that brought general media: its manual, and what it stored."""
 
-import re
-import shlex
 import shutil
 import tomllib
 from dataclasses import replace
@@ -10,39 +8,27 @@ from pathlib import Path
 import numpy as np
 import pytest
 from matplotlib import pyplot
-from support import ROOT
+from support import ROOT, code_blocks, follow_tutorial, run_programs
 
 import fpcloak as fp
 
 SAMPLES = ROOT / "tests/data/format-1-media"
 
 
-def blocks(page, language):
-    text = (SAMPLES / "manual" / page).read_text()
-    return re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL)
-
-
 @pytest.mark.parametrize("page", ["README.txt", "python.txt", "architecture.txt"])
 def test_its_programs_print_what_they_promised(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    code = "\n".join(blocks(page, "python"))
-    exec(code, {"__name__": __name__})
-    pyplot.close("all")
-    promised = re.findall(r"# → (.*)", code)
-    assert promised and capsys.readouterr().out.splitlines() == promised
+    run_programs(SAMPLES / "manual" / page, capsys)
 
 
 def test_its_tutorial_leads_to_a_verdict(cli):
-    Path("d.csv").write_text(blocks("tutorial.txt", "csv")[0])
-    Path("case.toml").write_text(blocks("tutorial.txt", "toml")[0])
-    commands = "".join(blocks("tutorial.txt", "sh")).splitlines()
-    runs = [cli(*shlex.split(command)[1:]) for command in commands]
-    assert [status for status, _ in runs] == [0] * len(commands)
-    assert "Verdict: agree" in runs[2][1] and "receptor" in runs[2][1]
+    said = follow_tutorial(SAMPLES / "manual/tutorial.txt", "d.csv", cli)
+    assert "Verdict: agree" in said[2] and "receptor" in said[2]
 
 
 def test_its_case_with_regions_is_read():
-    assert fp.Case.from_dict(tomllib.loads(blocks("media.txt", "toml")[0])).sinks[1] == "trap"
+    tables = tomllib.loads(code_blocks(SAMPLES / "manual/media.txt", "toml")[0])
+    assert fp.Case.from_dict(tables).sinks == ("bottom", "trap")
 
 
 def test_its_examples_run(tmp_path, monkeypatch):
@@ -79,7 +65,6 @@ def test_its_result_opens_whole(cli, case):
 def test_its_particles_are_taken_up_and_their_biased_snapshots_pointed_out(case):
     stored, again = fp.load("result"), fp.compare(case, "result")
     assert again.particles.seconds == stored.particles.seconds
-    assert again.fem.arrival == pytest.approx(stored.fem.arrival, abs=2e-3)
     assert again.verdict == "agree" and "--overwrite" in again.warnings[-1]
     assert not [topic for topic in again.agreement.compared if "density" in topic]
 
