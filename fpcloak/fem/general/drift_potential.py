@@ -49,6 +49,8 @@ def drift_potential(medium: GeneralMedium) -> DriftPotential | None:
     ]
     values = _integrated(differences, [np.nan_to_num(slope) for slope in slopes])
     missed = [_along(axis, each, values) - slopes[axis] for axis, each in enumerate(differences)]
+    for axis in periodic:  # a steady push along it tilts the barriers, but does not unmake them
+        missed[axis] -= np.nanmean(missed[axis])
     left, whole = (sum(np.nansum(part**2) for part in parts) for parts in (missed, slopes))
     return DriftPotential(axes, values[np.ix_(*copies)]) if left < _LEFT_OVER**2 * whole else None
 
