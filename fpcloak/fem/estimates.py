@@ -15,8 +15,11 @@ from fpcloak.fem.readout import NO_SHARE_ACROSS_A_BARRIER, ROUNDING
 from fpcloak.model.passage import Curves, Passage
 from fpcloak.model.solutions import FemSolution
 
+# A variance may be that of a small, slow share, which the corners' indicators hardly weigh. Its
+# error there falls only as a power of the degree, and can exceed the last change.
+_SLOW_AT_CORNERS = 2.0
 # What is allowed, in tolerances. The moments of a share s may be 1/√s times further off.
-_MAP, _MEAN, _VARIANCE = 10.0, 10.0, 30.0
+_MAP, _MEAN, _VARIANCE = 10.0, 10.0, 50.0
 # And in the density, in square roots of the tolerance, by dimension.
 _DENSITY = {2: 0.3, 3: 1.0}
 # The moments of a smaller share, in tolerances, have their estimates but refine nothing.
@@ -179,7 +182,7 @@ def with_own_errors(mesh: Errors, attempt: Attempt, at_corners: float) -> Errors
         fractions=mesh.fractions + unseen,
         shares=in_shares,
         means=mesh.means + in_moments,
-        variances=mesh.variances + 2 * in_moments,
+        variances=mesh.variances * (_SLOW_AT_CORNERS if at_corners else 1) + 2 * in_moments,
     )
 
 
