@@ -108,7 +108,7 @@ class BasinSolver(Solver):
         self._shapes, self._rows = np.zeros((2, len(pins), len(kept)))
         for k, pin in enumerate(pins.tolist()):
             unit = _unit(operators, pin)
-            self._shapes[k] = unit - super().solve(self._product(unit) * self._inner)
+            self._shapes[k] = unit - self._drained(self._product(unit))
             self._rows[k] = self._product(unit, transposed=True)
         # The sum of each column over the kept rows, as what leaves instead of as a difference.
         losses = operators.sinks.reaction_rates + shift * operators.capacities[0]
@@ -123,8 +123,8 @@ class BasinSolver(Solver):
             amounts = self._between_pins(self._total(self._shapes @ right), transposed)
             at_pins = self._operators.space.spread(self._pins, amounts)
             left = right - amounts @ self._rows
-            return at_pins + super().solve(left * self._inner, transposed)
-        drained = super().solve(right * self._inner)
+            return at_pins + self._drained(left, transposed)
+        drained = self._drained(right)
         caught = self._operators.space.pick(self._pins, right) - self._total(self._rows @ drained)
         return drained + self._between_pins(caught) @ self._shapes
 
@@ -132,6 +132,12 @@ class BasinSolver(Solver):
         """About the largest mean time for which a start at a pin stays in the basins."""
         masses = self._total(self._shapes @ self._operators.capacities[0])
         return float(np.abs(self._between_pins(masses, True)).max()) if len(masses) else 0.0
+
+    def _drained(self, right: Array, transposed: bool = False) -> Array:
+        """With u = 0 at the pins. The squares of a deep well's times would overflow unscaled."""
+        right = right * self._inner
+        size = _largest(self._operators, right)[0] or 1.0
+        return size * super().solve(right / size, transposed)
 
     def _between_pins(self, right: Array, transposed: bool = False) -> Array:
         return lu_solve((self._factors, np.arange(len(right))), right, trans=int(transposed))

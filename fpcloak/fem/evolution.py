@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fpcloak.arrays import Array
+from fpcloak.errors import ComputationError
 from fpcloak.fem.krylov import ArnoldiSpace, KrylovSpace, Motion, Relay, SymmetricSpace
 from fpcloak.fem.medium import NO_POCKET
 from fpcloak.fem.resolvents import Resolvents, is_sealed_radial_box, slow_rate
@@ -124,7 +125,13 @@ def _grown(
     last = 6 / resolvents.floor if resolvents.floor else last
     times = np.geomspace(3 / resolvents.shift, last, 40)
     slack = Slack(space, times, share)
-    error = _grow(space, first, room, tolerance if size is None else 0.0, times, slack)
+    try:
+        error = _grow(space, first, room, tolerance if size is None else 0.0, times, slack)
+    except np.linalg.LinAlgError as reason:  # every rank holds the same projection
+        raise ComputationError(
+            "The mesh is too coarse for this medium's forces. Raise fem.max_unknowns, or weaken "
+            "medium.potential or medium.drift."
+        ) from reason
     return space, error, slack.error()
 
 
