@@ -21,7 +21,7 @@ import fpcloak as fp
 from fpcloak.model.keys import with_changes
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from random_media import random_case
+from random_media import harsh_case, random_case
 from support import CORES, GENERAL
 
 
@@ -67,6 +67,50 @@ def random():
             for seed in map(int, flags.names or range(24))
         }
     )
+
+
+def affordable(case):
+    """The case with as many particles, up to --count, as take about --seconds on one core."""
+    fp.simulate(case.updated({"particles.count": 1}))  # compiles
+    count, seconds = 4, 0.0
+    while seconds < min(flags.seconds / 10, 1) and count < flags.count:
+        count *= 4
+        pilot = case.updated({"particles.count": count})
+        seconds = timed(fp.simulate, pilot, threads=1)[1]
+    return case.updated({"particles.count": int(min(flags.count, count * flags.seconds / seconds))})
+
+
+def harsh():
+    """The largest error in any sink's fraction at any time, in tolerances.
+
+    A seed is over if that exceeds 2 by more than 3 standard errors, and nothing warned. So the
+    run can show a bias of about 2 + 3·noise, and no less.
+    """
+    print("seed  tolerance  particles    steps  error  noise  verdict")
+    over, noises = [], []
+    for seed, tolerance in product(map(int, flags.names or range(40)), flags.tolerance):
+        changes = {"particles.tolerance": tolerance, "fem.tolerance": tolerance / 20}
+        case = affordable(harsh_case(seed).updated(changes | {"particles.seed": seed}))
+        result = fp.compare(case, threads=flags.threads)
+        run, agreement = result.particles, result.agreement
+        found, solved = (
+            np.ravel([each.absorbed_by_wall[sink] for sink in case.sinks])
+            for each in (run, result.fem)
+        )
+        errors = (found - solved) / tolerance
+        noise = np.sqrt(np.abs(solved * (1 - solved)) / run.count + run.count**-2) / tolerance
+        worst = np.abs(errors).argmax()
+        noises.append(noise.max())
+        if (np.abs(errors) - 3 * noise).max() > 2 and not result.warnings:
+            over.append(seed)
+        print(
+            f"{seed:4}{tolerance:11.0e}{run.count:11}{run.steps / run.count:9.0f}"
+            f"{errors[worst]:+7.1f}{noise[worst]:7.1f}  {agreement.verdict}, "
+            f"p = {agreement.p_value:.2g} in {agreement.worst_quantity}",
+            *result.warnings,
+            flush=True,
+        )
+    print(f"Over: {over}. The noise: median {np.median(noises):.1f}, largest {max(noises):.1f}.")
 
 
 def convex():
@@ -213,13 +257,15 @@ def maps():
 
 
 parts = {
-    part.__name__: part for part in (bias, random, convex, whole, euler, scaling, regions, maps)
+    part.__name__: part
+    for part in (bias, random, harsh, convex, whole, euler, scaling, regions, maps)
 }
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("part", choices=parts)
 parser.add_argument("names", nargs="*", help="of cases or maps, or seeds; all by default")
 parser.add_argument("--count", type=float, default=1e6, help="particles in each run")
 parser.add_argument("--tolerance", type=float, nargs="+", default=[fp.ParticleSettings.tolerance])
+parser.add_argument("--seconds", type=float, default=60, help="for the particles of a harsh medium")
 parser.add_argument("--threads", type=int)
 flags = parser.parse_intermixed_args()
 parts[flags.part]()

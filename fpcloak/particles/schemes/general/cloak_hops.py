@@ -9,6 +9,7 @@ import shapely
 from fpcloak.arrays import Array
 from fpcloak.model.scaled import ScaledCase
 from fpcloak.particles.jit import inlined, larger, smaller
+from fpcloak.particles.schemes.general.spots import Spots, step_on_circle
 from fpcloak.particles.schemes.general.strides import Strides
 from fpcloak.particles.schemes.radial.hops import hop, pace
 from fpcloak.particles.schemes.radial.nested_spheres import NestedSpheres, drifting_spheres
@@ -27,7 +28,7 @@ class Cloak(NamedTuple):
     outside: int  # the zone around it
 
 
-def cloak_of(scaled: ScaledCase, strides: Strides) -> Cloak | None:
+def cloak_of(scaled: ScaledCase, strides: Strides, spots: Spots) -> Cloak | None:
     medium, radial = scaled.case.general, scaled.radial
     zone = next((number for number, each in medium.materials.items() if each.radial), None)
     if zone is None:
@@ -37,7 +38,9 @@ def cloak_of(scaled: ScaledCase, strides: Strides) -> Cloak | None:
     others = edges.curves[edge[~is_rim]].shifted(shift[~is_rim]).polylines(0.01)
     clearance = shapely.distance(others, shapely.Point(scaled.centre)).min() - radial.outer_radius
     speed = np.linalg.norm(medium.materials[zone].velocity(medium.probes(zone)[0]), axis=1).max()
-    spheres, responses = drifting_spheres(scaled, clearance, 0.3 * strides.field / max(speed, 1e-9))
+    longest = 0.3 * strides.field / max(speed, 1e-9)
+    at_rim = step_on_circle(spots, scaled.centre, radial.outer_radius)
+    spheres, responses = drifting_spheres(scaled, clearance, longest, at_rim)
     centre, outside = (
         (scaled.centre[0], scaled.centre[1], 0.0),
         int(edges.sides[edge[is_rim][0], 1]),

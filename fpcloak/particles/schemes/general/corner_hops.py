@@ -39,6 +39,7 @@ class Corners(NamedTuple):
     """Corners that are alike share a *law*, in units of the rim's radius."""
 
     law: NDArray[np.int64]  # [corner]
+    clearances: Array  # [corner]: the distance to any edge but its spokes, or to their ends
     rims: Array  # [corner]
     triggers: Array  # [corner]: the distance within which a particle hops
     at_core: NDArray[np.bool_]  # [corner]
@@ -85,11 +86,17 @@ def corners_of(medium: GeneralMedium, strides: Strides, tolerance: float) -> Cor
     law_of = np.array(by_corner, dtype=np.int64)
     rims = np.minimum(np.array(reaches)[law_of], 0.5 * clearances)
     at_core = [any(each.in_core for each in corner.materials) for corner in medium.corners]
-    return _packed(law_of, rims, np.array(at_core, dtype=bool), laws, exits, holes)
+    return _packed(law_of, clearances, rims, np.array(at_core, dtype=bool), laws, exits, holes)
+
+
+def leading_exponents(corners: Corners) -> Array:
+    """The real part of each corner's first μ, or 0 where none is known."""
+    return corners.exponents[corners.law, 0, 0]
 
 
 def _packed(
     law_of: Counts,
+    clearances: Array,
     rims: Array,
     at_core: NDArray[np.bool_],
     laws: list[_Law],
@@ -115,6 +122,7 @@ def _packed(
     ]
     return Corners(
         law_of,
+        clearances,
         rims,
         rims * np.array([law.trigger for law in laws])[law_of],
         at_core,

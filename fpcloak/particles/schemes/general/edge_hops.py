@@ -15,6 +15,7 @@ from fpcloak.particles.schemes.general.metric import (
     across,
     applied,
     determinant,
+    inverse,
     length,
     normalised,
     vector_at,
@@ -53,6 +54,19 @@ def _scatter(word: np.uint32) -> float:
 
 
 @inlined
+def lengthening(push: float, height: float, back: float) -> float:
+    """The factor on a step's time that makes it exact under a reduced drift away from the edge."""
+    second_order = (6 * (height + back) * back + height * height) / 12
+    return 1 + push * ((2 * back + height) / 3 + push * second_order)
+
+
+@inlined
+def push_of(root: Matrix, drift: Vector, inward: Vector) -> float:
+    """The reduced drift away from an edge."""
+    return dot(inward, applied(inverse(root), drift)) if dot(drift, drift) > 0 else 0.0
+
+
+@inlined
 def inward_and_height(
     terrain: Terrain, edge: int, zone: int, point: Vector, root: Matrix, dimension: int
 ) -> tuple[Vector, float]:
@@ -69,19 +83,21 @@ def inward_and_height(
 def approach(
     terrain: Terrain,
     edge: int,
-    zone: int,
     point: Vector,
+    inward: Vector,
+    height: float,
     root: Matrix,
     drift: Vector,
+    steepness: float,
     back: float,
     words: Key,
     dimension: int,
 ) -> tuple[Vector, float, bool]:
     """Along the conormal, onto a near edge or else ``back`` from it; and aside, for that long.
 
-    It gives the new point, the time taken and whether it landed.
+    It gives the new point, the time taken and whether it landed. Where D_nn varies, the time is
+    that for its value at the mean height of the paths.
     """
-    inward, height = inward_and_height(terrain, edge, zone, point, root, dimension)
     conormal, (first, second) = applied(root, inward), across(inward, dimension)
     if height <= 0:  # a drift or a curved edge has left it just beyond
         return moved(point, -height, conormal), 0.0, True
@@ -91,14 +107,16 @@ def approach(
     landing_variance = height * (height + 2 * back) / 3
     shifted = moved(point, math.sqrt(landing_variance), aside)
     height = larger(-along_ray(terrain, edge, shifted, conormal, dimension), 0.0)
-    scatter = _scatter(words[1]) / 6
+    by_drift = lengthening(push_of(root, drift, inward), height, back)
+    longer = by_drift * (1 - steepness * (back - height) / 3)
+    scatter = longer * _scatter(words[1]) / 6
     if uniform(words[0]) * (back + height) <= back:
         return moved(shifted, -height, conormal), scatter * height * (height + 2 * back), True
     span = back * (back + height)
-    missing_variance = larger(span - landing_variance * (back + height) / height, 0.0)
+    missing_variance = larger(by_drift * span - landing_variance * (back + height) / height, 0.0)
     further = applied(root, either_way(first, second, words[1], 2))
     point = moved(moved(shifted, back, conormal), math.sqrt(missing_variance), further)
-    return moved(point, span / 2, drift), scatter * back * (back + 2 * height), False
+    return moved(point, longer * span / 2, drift), scatter * back * (back + 2 * height), False
 
 
 @inlined
@@ -155,6 +173,7 @@ def departure(
     normal: Vector,
     slant: float,
     curvature: float,
+    steepness: float,
     longest: float,
     words: Key,
     dimension: int,
@@ -174,8 +193,9 @@ def departure(
     sideways = math.copysign(1.0, slant) * (tangent if short else -1 / tangent)
     mean = longest * math.sqrt((1 - lean) / dimension)
     bend = curvature * mean * cosine * cosine
-    wider = math.sqrt(larger(1 + 2 * (dimension + 1) / 3 * bend, 0.0))
-    longer = 1 + 2 * (dimension - 1) / 3 * bend
+    by_drift = lengthening(push_of(root, drift, inward), 0.0, mean)
+    wider = math.sqrt(larger(by_drift + 2 * (dimension + 1) / 3 * bend, 0.0))
+    longer = (by_drift + 2 * (dimension - 1) / 3 * bend) * (1 - steepness * mean / 3)
     aside = moved(times(sideways, across(ahead, dimension)[0]), _sign(words[0], 0), second)
     step, duration = times(mean, moved(ahead, wider, aside)), longer * mean * mean / 2
     return moved(applied(root, step), duration, drift), duration * _scatter(words[0])

@@ -9,15 +9,20 @@ import math
 from typing import NamedTuple
 
 from fpcloak.particles.jit import inlined, larger, smaller
-from fpcloak.particles.schemes.general.edge_hops import either_way, inward_and_height
+from fpcloak.particles.schemes.general.edge_hops import (
+    either_way,
+    inward_and_height,
+    lengthening,
+    push_of,
+)
 from fpcloak.particles.schemes.general.lattice import NO_ZONE, Lattice
 from fpcloak.particles.schemes.general.lookup import medium_at
-from fpcloak.particles.schemes.general.metric import across, applied, inverse, squared
+from fpcloak.particles.schemes.general.metric import across, applied, squared
 from fpcloak.particles.schemes.general.ranging import NO_EDGE, along_ray, curvature, in_box
 from fpcloak.particles.schemes.general.terrain import ZONE
 from fpcloak.particles.schemes.general.view import World
 from fpcloak.particles.streams import DETAIL, Key, random_words, uniform
-from fpcloak.particles.vectors import Vector, dot, moved
+from fpcloak.particles.vectors import Vector, moved
 
 
 class Layer(NamedTuple):
@@ -26,12 +31,14 @@ class Layer(NamedTuple):
     edge: int
     start: Vector  # on the step's side of the edge
     back: float  # the reduced distance from the start to the layer's far side
-    slant: float  # of a departure
+    steepness: float  # of ln D_nn
+    slant: float
+    departs: bool  # or else it approaches
 
 
 @inlined
 def no_layer(point: Vector) -> Layer:
-    return Layer(NO_EDGE, point, 0.0, 0.0)
+    return Layer(NO_EDGE, point, 0.0, 0.0, 0.0, False)
 
 
 @inlined
@@ -58,24 +65,26 @@ def place_in_layer(
     """The place at the time ``age`` into the step, and the draws used up.
 
     Across the layer the Green's function is a hat, tilted by the drift away from the edge. To the
-    height above a convex edge, its curvature is such a drift too.
+    height above a convex edge, its curvature is such a drift too. Paths linger where D is low.
     """
     terrain, edge, start = world.terrain, layer.edge, layer.start
     root, drift, _ = medium_at(world.atlas, zone, in_box(terrain, start, dimension), dimension)
     inward, height = inward_and_height(terrain, edge, zone, start, root, dimension)
     bend = (dimension - 1) * curvature(terrain, edge, start, squared(root), dimension)
     bend *= 1 if terrain.integers[edge, ZONE + 1] == zone else -1
-    push = bend + dot(inward, applied(inverse(root), drift))
+    push = push_of(root, drift, inward)
 
     choice, signs = random_words(key, draws, DETAIL)
     height, back = larger(height, 0.0), _leaning(layer.back, layer.slant, uniform(choice))
-    top = height + back * (1 + smaller(larger(push * (back + height) / 2, -0.5), 0.5))
-    tilt = smaller(larger(push * top / 2, -0.5), 0.5)
+    carried = push * lengthening(push, height, back) * (back + height) / 2
+    curved = bend * (back / 2 if layer.departs else (back + 2 * height) / 6)
+    top = height + back * larger(1 + carried + curved, 0.5)
+    tilt = smaller(larger(((push + bend) / 2 - layer.steepness) * top, -1.0), 1.0)
     while True:
         draws += 1
         where, chance = random_words(key, draws, DETAIL)
         level = _under_a_hat(height, top, uniform(where))
-        if uniform(chance) * (1 + abs(tilt)) < 1 + tilt * level / top:
+        if uniform(chance) < math.exp(tilt * level / top - larger(tilt, 0.0)):
             break
 
     first, second = across(inward, dimension)

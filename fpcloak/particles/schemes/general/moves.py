@@ -1,7 +1,8 @@
 """One step of ``adaptive`` in any medium.
 
 Away from edges, it is the exact exit from the largest ellipse that the local tensor makes round,
-as far as the medium stays nearly the same. Near an edge or a corner, it is one of their hops.
+as far as the medium stays nearly the same. In a uniform medium, a flat reflecting edge just folds
+it back. Near any other edge or a corner, it is one of their hops.
 """
 
 import math
@@ -13,6 +14,7 @@ from fpcloak.particles.schemes.general.edge_hops import (
     approach,
     current_at,
     departure,
+    inward_and_height,
     pace_along,
     share_ratio,
 )
@@ -20,6 +22,7 @@ from fpcloak.particles.schemes.general.forecast import words_of_step
 from fpcloak.particles.schemes.general.meanwhile import Layer, no_layer
 from fpcloak.particles.schemes.general.metric import (
     applied,
+    inverse,
     length,
     squared,
     vector_at,
@@ -39,7 +42,13 @@ from fpcloak.particles.schemes.general.terrain import (
     START,
     ZONE,
 )
-from fpcloak.particles.schemes.general.view import LONGEST_STAY, View, World, view_from
+from fpcloak.particles.schemes.general.view import (
+    LONGEST_STAY,
+    View,
+    World,
+    steepness_at,
+    view_from,
+)
 from fpcloak.particles.spheres import surviving_position
 from fpcloak.particles.streams import (
     BRIDGE,
@@ -124,11 +133,27 @@ def _leave_edge(
             zone, view, longest, inward, slant = other, beyond, across, times(-1.0, inward), -slant
     bend = curvature(terrain, edge, point, squared(view.root), dimension)
     bend *= 1 if terrain.integers[edge, ZONE + 1] == zone else -1
+    start, back = moved(point, _OFF_THE_EDGE, inward), longest / math.sqrt(dimension)
+    steepness = steepness_at(world, zone, start, view.root, inward, back, dimension)
     step, duration = departure(
-        view.root, view.drift, inward, slant, bend, longest, spare, dimension
+        view.root, view.drift, inward, slant, bend, steepness, longest, spare, dimension
     )
-    layer = Layer(edge, moved(point, _OFF_THE_EDGE, inward), longest / math.sqrt(dimension), slant)
-    return moved(point, 1.0, step), zone, duration, layer
+    return moved(point, 1.0, step), zone, duration, Layer(edge, start, back, steepness, slant, True)
+
+
+@inlined
+def _go_to_edge(
+    world: World, view: View, zone: int, point: Vector, back: float, words: Key, dimension: int
+) -> tuple[Vector, float, bool, Layer]:
+    """The new point, the time taken, whether it landed, and the layer crossed."""
+    terrain, edge, root = world.terrain, view.edge, view.root
+    inward, height = inward_and_height(terrain, edge, zone, point, root, dimension)
+    normal = applied(inverse(root), inward)
+    steepness = steepness_at(world, zone, point, root, normal, back, dimension)
+    end, duration, landed = approach(
+        terrain, edge, point, inward, height, root, view.drift, steepness, back, words, dimension
+    )
+    return end, duration, landed, Layer(edge, point, back, steepness, 0.0, False)
 
 
 @inlined
@@ -187,12 +212,18 @@ def any_step(
             point = moved(vertex, 1.0, offset)
             return point, zone, NO_EDGE, time + duration, draws, no_layer(point), False
     back = view.at_edge / math.sqrt(dimension)
-    if view.distance < back and is_over(world.terrain, view.edge, point, view.root, dimension):
-        words, layer = words_of_step(key, steps), Layer(view.edge, point, back, 0.0)
-        point, duration, landed = approach(
-            world.terrain, view.edge, zone, point, view.root, view.drift, back, words, dimension
+    is_near = view.distance < back and not view.mirrors
+    if is_near and is_over(world.terrain, view.edge, point, view.root, dimension):
+        words = words_of_step(key, steps)
+        point, duration, landed, layer = _go_to_edge(
+            world, view, zone, point, back, words, dimension
         )
         return point, zone, view.edge if landed else NO_EDGE, time + duration, draws, layer, False
     point, duration, draws = _ball_step(world, view, point, left, free_exit, key, draws, dimension)
+    if view.mirrors:
+        inward, height = inward_and_height(
+            world.terrain, view.edge, zone, point, view.root, dimension
+        )
+        point = moved(point, -2 * smaller(height, 0.0), applied(view.root, inward))
     time = time + duration if duration < left else world.times[stage]
     return point, zone, NO_EDGE, time, draws, no_layer(point), view.in_open_field

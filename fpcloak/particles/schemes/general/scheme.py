@@ -15,6 +15,7 @@ from fpcloak.particles.schemes.general.atlas import atlas_of
 from fpcloak.particles.schemes.general.cloak_hops import cloak_of
 from fpcloak.particles.schemes.general.corner_hops import corners_of
 from fpcloak.particles.schemes.general.lattice import lattice_of
+from fpcloak.particles.schemes.general.spots import spots_of
 from fpcloak.particles.schemes.general.stepping import Course, stepping_kernel
 from fpcloak.particles.schemes.general.strides import Strides
 from fpcloak.particles.schemes.general.terrain import terrain_of
@@ -34,8 +35,9 @@ def walking(scaled: ScaledCase) -> Prepared:
     )
     corners = corners_of(medium, strides, tolerance)
     terrain, ball = terrain_of(medium, case.sinks), unit_ball(scaled.dimension)
-    world = World(atlas, terrain, corners, ball, strides, scaled.times)
-    cloak, lattice = cloak_of(scaled, strides), lattice_of(medium, strides, tolerance)
+    spots = spots_of(medium, terrain, corners, strides)
+    world = World(atlas, terrain, corners, spots, ball, strides, scaled.times)
+    cloak, lattice = cloak_of(scaled, strides, spots), lattice_of(medium, strides, tolerance)
     kernel = walk_kernel(scaled.dimension, cloak is not None, lattice is not None)
     return kernel, (world, cloak, lattice), _too_rough(rough)
 

@@ -25,6 +25,7 @@ class Strides(NamedTuple):
     corner: float  # share of the reduced distance to the edge's nearer end
     curve: float  # share of the reduced radius of curvature
     sink: float  # share of the reduced distance to the bottom, or to a corner of a sink
+    spot: float  # share of the distance to a small feature
     lattice: float  # share of the distance to an edge, among pixels
     earliest: float  # the time that ``age`` counts from
 
@@ -41,9 +42,10 @@ class Strides(NamedTuple):
             min(corner, 2 * 0.4 * scale, MOST_OF_A_GAP),
             min(0.22 * scale, 0.6),
             min(0.15 * scale, 0.5),
+            min(0.12 * scale, 0.5),
             min(0.25 * scale, 0.5),
             # Many targets take the particles early, whatever times are asked for.
-            min(scaled.times[0], 0.2 / max(len(scaled.case.sinks), 1)),
+            min(scaled.times[0], 0.2 * scaled.diffusion_time / max(len(scaled.case.sinks), 1)),
         )
 
 

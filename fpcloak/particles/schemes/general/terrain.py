@@ -62,9 +62,7 @@ def terrain_of(medium: GeneralMedium, sinks: tuple[str, ...]) -> Terrain:
         currents = np.zeros(0)
     density = np.clip(3 * len(reals) ** (1 / dimension), *{2: (32, 300), 3: (16, 24)}[dimension])
     counts = np.ceil(2 * half * max(density / np.prod(2 * half) ** (1 / dimension), 4))
-    axes = [((np.arange(n) + 0.5) / n * 2 - 1) * h for n, h in zip(counts, half, strict=True)]
-    centres = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, dimension)
-    radius = float(np.linalg.norm(half / counts))
+    centres, radius = cell_centres(half, tuple(counts))
     if dimension == 2:
         cell, edge, distance, horizons = _listing_in_2d(centres, radius, lines, slack)
     else:
@@ -92,6 +90,13 @@ def terrain_of(medium: GeneralMedium, sinks: tuple[str, ...]) -> Terrain:
         np.array([z.energy.constant or 0.0 if isinstance(z, Material) else 0.0 for z in zones]),
         (0.0, -0.5 * (medium.form == "transformed")) if alpha is None else (alpha - 1, 0.0),
     )
+
+
+def cell_centres(half: Array, counts: tuple[int, ...]) -> tuple[Array, float]:
+    """Of the grid, and the distance from each to its cell's corners."""
+    axes = [((np.arange(n) + 0.5) / n * 2 - 1) * h for n, h in zip(counts, half, strict=False)]
+    centres = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(half))
+    return centres, float(np.linalg.norm(half / counts[: len(half)]))
 
 
 def is_loop(edges: Edges) -> np.ndarray:

@@ -17,24 +17,28 @@ from fpcloak.particles.schemes.general.metric import (
     applied,
     inverse,
     largest_eigenvalue,
+    normalised,
     squared,
 )
 from fpcloak.particles.schemes.general.ranging import (
     NO_EDGE,
     cell_of,
     curvature_radius,
+    in_box,
     ranged,
     to_ends,
 )
+from fpcloak.particles.schemes.general.spots import Spots, step_among
 from fpcloak.particles.schemes.general.strides import MOST_OF_A_GAP, UNIFORM_AGE, Strides
 from fpcloak.particles.schemes.general.terrain import (
     ABSORBING,
     AT_SINK,
+    ROUND,
     ZONE,
     Terrain,
 )
 from fpcloak.particles.spheres import Ball
-from fpcloak.particles.vectors import Vector, dot
+from fpcloak.particles.vectors import Vector, dot, moved
 
 # No reduced step is shorter, so that rounding cannot hold a particle still.
 _SHORTEST = 1e-11
@@ -49,6 +53,7 @@ class World(NamedTuple):
     atlas: Atlas
     terrain: Terrain
     corners: Corners
+    spots: Spots
     ball: Ball
     strides: Strides
     times: Array
@@ -62,7 +67,8 @@ class View(NamedTuple):
     edge: int  # the nearest
     distance: float
     at_edge: float  # the longest step at that edge
-    in_bulk: float  # the longest step that keeps clear of all edges
+    in_bulk: float  # the longest step that keeps clear of all edges, but for a mirror
+    mirrors: bool  # whether that step may cross the nearest edge, and is folded back
     in_open_field: bool  # whether the medium varies, and no edge is near enough to matter
 
 
@@ -81,7 +87,7 @@ def view_from(world: World, zone: int, point: Vector, time: float, dimension: in
         # The same rule as in the lanes: there, a step may be held for what its numbers came to.
         shortened, is_clear = cleared(terrain, cell, offset, in_bulk, fastest, drift)
         if is_clear:
-            return View(root, drift, NO_EDGE, at_edge, at_edge, shortened, True)
+            return View(root, drift, NO_EDGE, at_edge, at_edge, shortened, False, True)
     tensor, carried = squared(root), _bound_on(drift) > 0
     metric = inverse(tensor)
     speed = math.sqrt(dot(drift, applied(metric, drift))) if carried else 0.0
@@ -95,7 +101,19 @@ def view_from(world: World, zone: int, point: Vector, time: float, dimension: in
     if carried:  # the ellipse moves with the drift, and must keep clear of the edges meanwhile
         at_edge = smaller(at_edge, strides.field / speed)
         room /= 0.5 + math.sqrt(0.25 + LONGEST_STAY * speed * room)
-    if first < at_edge:
+    mirrors = False
+    if stride >= UNLIMITED and not carried and _is_mirror(terrain, edge):
+        interest = furthest, furthest
+        beyond = ranged(
+            terrain, zone, cell, offset, point, tensor, metric, fastest, interest, dimension
+        )[2]
+        ends = to_ends(terrain, edge, point, metric) if dimension == 2 else (known, known)
+        clear = smaller(smaller(beyond, known), smaller(ends[0], ends[1]))
+        # The two are equal where the edge's nearest point is its end, and no image is wanted.
+        mirrors = _ROUNDING_ASIDE * clear > first
+        room = clear if mirrors else room
+    if first < at_edge and not mirrors:
+        at_edge = smaller(at_edge, step_among(world.spots, cell, point, dimension) / fastest)
         at_edge = _near_edge(world, edge, point, tensor, metric, at_edge, fastest, dimension)
     return View(
         root,
@@ -104,8 +122,37 @@ def view_from(world: World, zone: int, point: Vector, time: float, dimension: in
         first,
         larger(at_edge, _SHORTEST),
         larger(smaller(in_bulk, room), _SHORTEST),
+        mirrors,
         False,
     )
+
+
+@inlined
+def _is_mirror(terrain: Terrain, edge: int) -> bool:
+    """A flat reflecting edge, beyond which a uniform medium at rest has its exact image."""
+    if edge == NO_EDGE:
+        return False
+    return terrain.edge_reactivity[edge] == 0 and not terrain.integers[edge, ROUND]
+
+
+@inlined
+def steepness_at(
+    world: World,
+    zone: int,
+    point: Vector,
+    root: Matrix,
+    normal: Vector,
+    back: float,
+    dimension: int,
+) -> float:
+    """The rise of ln D_nn per reduced length, from a point to the side that ``normal`` faces."""
+    if world.atlas.roots[zone, 0] < 0:
+        return 0.0
+    here, probe = applied(root, normal), back / 3
+    further = in_box(world.terrain, moved(point, probe, applied(root, normalised(here))), dimension)
+    there = applied(medium_at(world.atlas, zone, further, dimension)[0], normal)
+    change = 1 - dot(here, here) / dot(there, there)
+    return smaller(larger(change, -0.3), 0.3) / probe
 
 
 @inlined

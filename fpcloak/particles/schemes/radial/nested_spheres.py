@@ -62,31 +62,35 @@ class _Spacing:
     fineness: float  # of the grid under the laws
     source_radius: float  # of the nearest start
     shortest: float
+    at_rim: float  # for the sake of small features outside
 
     @classmethod
-    def of(cls, scaled: ScaledCase, longest: float) -> "_Spacing":
+    def of(cls, scaled: ScaledCase, longest: float, at_rim: float) -> "_Spacing":
         tolerance, uniform = scaled.case.particles.tolerance, scaled.case.source.kind == "uniform"
         length = min(0.05 * (tolerance / 5e-4) ** (1 / 3), longest)
         radius = scaled.radial.outer_radius if uniform else scaled.source_radius
         # Next to the start, even the first output time should see several hops.
         shortest = 6 * length * math.sqrt(max(scaled.times[0], 1e-12))
-        return cls(length, length / 0.35, min(0.05, math.sqrt(tolerance) / 2), radius, shortest)
+        fineness = min(0.05, math.sqrt(tolerance) / 2)
+        return cls(length, length / 0.35, fineness, radius, shortest, at_rim)
 
-    def at(self, from_source: Array | float) -> Array:
-        return np.minimum(self.length, np.maximum(self.shortest, 5 * self.length * from_source))
+    def at(self, from_source: Array, from_rim: Array) -> Array:
+        growth = 5 * self.length
+        by_source = np.maximum(self.shortest, growth * from_source)
+        return np.minimum(self.length, np.minimum(by_source, self.at_rim + growth * from_rim))
 
 
 def nested_spheres(scaled: ScaledCase) -> NestedSpheres:
     if scaled.radial.outer_radius == 0:
         return _no_spheres(scaled.dimension)
-    return _spheres(scaled, _Spacing.of(scaled, math.inf), math.inf)[0]
+    return _spheres(scaled, _Spacing.of(scaled, math.inf, math.inf), math.inf)[0]
 
 
 def drifting_spheres(
-    scaled: ScaledCase, clearance: float, longest: float
+    scaled: ScaledCase, clearance: float, longest: float, at_rim: float
 ) -> tuple[NestedSpheres, Array]:
-    """For a cloak this far from any edge, with hops of at most this length: each row's response."""
-    spheres, grid, rows = _spheres(scaled, _Spacing.of(scaled, longest), clearance)
+    """For a cloak this far from any edge, with hops no longer than these: each row's response."""
+    spheres, grid, rows = _spheres(scaled, _Spacing.of(scaled, longest, at_rim), clearance)
     return spheres, np.array([drift_response(grid, *row) for row in rows])
 
 
@@ -98,7 +102,7 @@ def _spheres(
     distance = np.r_[0, np.cumsum(cloak[1] / np.sqrt(cloak[2]))]
     source = int(np.abs(np.r_[cloak[0], outer] - min(spacing.source_radius, outer)).argmin())
     from_source = np.abs(distance - distance[source]) + max(spacing.source_radius - outer, 0)
-    longest = spacing.at(from_source)
+    longest = spacing.at(from_source, distance[-1] - distance)
     clearance = min(clearance, (scaled.half_sides - np.abs(scaled.centre)).min() - outer)
     band = float(min(longest[-1], spacing.angle * outer, clearance / 2.5))
     cells = np.hstack([cloak, _plain_cells(outer, band, dimension)])

@@ -1,0 +1,75 @@
+"""Small sinks beside other edges, and narrow windows. The mean times are the finite elements'."""
+
+import numba
+import pytest
+
+import fpcloak as fp
+from fpcloak.model.scaled import ScaledCase
+from fpcloak.particles.schemes.general import scheme
+from fpcloak.particles.schemes.general.ranging import cell_of
+from fpcloak.particles.schemes.general.spots import step_among
+from fpcloak.particles.schemes.general.strides import Strides
+
+COUNT = 30_000
+# Not uniform to the kernel, which therefore steps onto the walls and off them.
+ALMOST_ONE = fp.Medium(diffusivity="1 + 1e-9*y")
+
+
+def search(*regions, **keys):
+    box, source = fp.Box(bottom="reflecting"), fp.Source("uniform")
+    return fp.Case(box=box, source=source, regions=regions, times=[1, 100], **keys)
+
+
+def trap(x, y):
+    return fp.Disc([x, y], 1e-3, boundary="absorbing")
+
+
+def window(**keys):
+    wall = fp.Rectangle([0.125, -0.04], [0.242, 0.01], boundary="reflecting")
+    return fp.Case(box=fp.Box(size=[0.25, 0.2]), regions=[wall], times=[100], **keys)
+
+
+def error_in_sigmas(case, mean_time, count=COUNT):
+    run = fp.simulate(case.updated({"particles.count": count, "particles.keep": 0})).particles
+    (passage,) = run.passage.values()
+    return (passage.mean_time - mean_time) / passage.mean_time_stderr
+
+
+BESIDE_AN_INTERFACE = search(fp.Rectangle([0, -0.25], [2, 0.5], diffusivity=1.0), trap(0, 0.003))
+
+
+@pytest.mark.parametrize(
+    ("case", "mean_time", "count"),
+    [
+        (search(trap(0, -0.497)), 1.6576, 10 * COUNT),
+        (search(trap(0, -0.497), medium=ALMOST_ONE), 1.6576, COUNT // 3),
+        (BESIDE_AN_INTERFACE, 0.8908, COUNT),
+        (search(fp.Rectangle([0, -0.5], [2e-3, 2e-4], boundary="absorbing")), 2.1122, 4 * COUNT),
+    ],
+    ids=["a wall", "a wall in a field", "an interface", "a patch on a wall"],
+)
+def test_a_tiny_sink_is_found_in_time_beside(case, mean_time, count):
+    assert abs(error_in_sigmas(case, mean_time, count)) < 3.5
+
+
+def test_with_steps_that_span_most_of_the_way_to_it_it_is_not(monkeypatch):
+    usual = Strides.of
+    monkeypatch.setattr(Strides, "of", lambda scaled: usual(scaled)._replace(spot=2.0))
+    assert error_in_sigmas(BESIDE_AN_INTERFACE, 0.8908) > 5
+
+
+def test_a_narrow_window_is_passed_in_time():
+    assert abs(error_in_sigmas(window(), fp.solve(window()).fem.mean_arrival_time, 60_000)) < 3.5
+
+
+@numba.njit
+def compiled_step(spots, terrain, point):
+    return step_among(spots, cell_of(terrain, point, 2)[0], point, 2)
+
+
+def test_steps_shrink_towards_a_sink_and_its_periodic_image():
+    world = scheme.walking(ScaledCase.of(search(trap(0.495, 0.1))))[1][0]
+    for x in (0.49, 0.47, 0.3, -0.499, -0.48, -0.3):
+        point, distance = (x, 0.1, 0.0), min(abs(x - 0.495), abs(x + 0.505))
+        step = compiled_step(world.spots, world.terrain, point)
+        assert step == pytest.approx(world.strides.spot * distance, rel=0.2)
