@@ -15,6 +15,7 @@ from scipy.special import erf
 from fpcloak.arrays import Array
 from fpcloak.errors import InputError
 from fpcloak.inputs import checks
+from fpcloak.inputs.intervals import Enclosure, Interval, exactly
 
 MAX_CHARACTERS = 4000
 MAX_DEPTH = 250
@@ -89,6 +90,24 @@ class Formula:
         with np.errstate(all="ignore"):
             slopes = _value_and_gradient(self._term, points)[1]
         return np.broadcast_to(np.where(np.isnan(slopes), 0.0, slopes), points.T.shape).T
+
+    def enclosure(self, centres: Array, half_sides: Array) -> Enclosure:
+        """Bounds on it throughout each of these boxes, [box][axis]."""
+        with np.errstate(all="ignore"):
+            return _enclosure(self._term, centres.T.copy(), half_sides.T.copy())
+
+
+def _enclosure(term: _Term, centres: Array, half_sides: Array) -> Enclosure:
+    if isinstance(term, _Operation):
+        operands = [_enclosure(operand, centres, half_sides) for operand in term.operands]
+        centre = _OPERATIONS[term.name](*(operand.centre for operand in operands))
+        return Enclosure.of(term.name, centre, operands)
+    if not isinstance(term, str):
+        return Enclosure(term, 0.0, 0.0, exactly(term))
+    axis = AXES.index(term)
+    centre, half = centres[axis], half_sides[axis]
+    rises = np.eye(len(centres))[axis, :, None] * half
+    return Enclosure(centre, rises, 0 * half, Interval(centre - half, centre + half))
 
 
 def _value(term: _Term, points: Array) -> Any:

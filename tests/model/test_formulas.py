@@ -36,6 +36,30 @@ def test_every_operation_has_its_derivative(name):
     np.testing.assert_allclose(parsed.gradient(POINTS), expected, rtol=1e-6, atol=1e-8)
 
 
+@pytest.mark.parametrize(
+    "template",
+    [f"{name}({{}})" for name, call in formula._FUNCTIONS.items() if call.nin == 1]
+    + ["hypot({}, {})", "min({}, {})", "max({}, {})", "cos(3*atan2({}, {}))", "2^{}", "abs({})^{}"]
+    + [f"{{}} {sign} {{}}" for sign in "+-*/"]
+    + [f"{{}}^{power}" for power in (-3, -2, -1, -0.5, 1, 1.5, 2, 3)],
+)
+def test_every_operation_is_bounded_and_closely(template):
+    parsed = Formula("D", template.format("(3*x*y + z)", "(y - x^2 + 0.5)"))
+    random = np.random.default_rng(0)
+    centres, halves = random.uniform(-1, 1, (2000, 3)), 10 ** random.uniform(-3, 0, (2000, 3))
+    bounds = parsed.enclosure(centres, halves)
+    for offsets in np.clip(random.uniform(-2, 2, (10, 2000, 3)), -1, 1):
+        values = parsed(centres + offsets * halves)
+        plane, slack = bounds.centre + (bounds.rises * offsets.T).sum(0), 1e-9 * (1 + abs(values))
+        assert not (abs(values - plane) > bounds.remainder + slack).any()
+        assert not (
+            (values < bounds.range.low - slack) | (values > bounds.range.high + slack)
+        ).any()
+    defined = centres[np.isfinite(bounds.centre)]
+    wide, small = (parsed.enclosure(defined, 0 * defined + h).remainder for h in (1e-3, 1e-4))
+    assert np.median(wide / small) == pytest.approx(100, rel=0.1)
+
+
 def test_powers_of_negative_numbers_and_the_tip_of_a_cone():
     points = np.array([[-2.0, 0.0], [0.0, 0.0]])
     assert Formula("D", "x^3 + y^2").gradient(points).tolist() == [[12, 0], [0, 0]]

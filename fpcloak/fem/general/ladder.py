@@ -10,6 +10,7 @@ from mpi4py import MPI
 
 from fpcloak.arrays import Array, Flags
 from fpcloak.fem.general.cells import NONE, GeneralMesh
+from fpcloak.fem.general.coarseness import unresolved_features
 from fpcloak.fem.general.indicators import indicators
 from fpcloak.fem.general.refinement import Refinement
 from fpcloak.fem.general.solid import solid_mesh
@@ -28,7 +29,12 @@ _COMFORTABLE = 120_000
 _TIP_FACTOR, _UNMATCHED_FACTOR = 1.3, 0.01
 
 
-class SolidLadder(Ladder):
+class _GeneralLadder(Ladder):
+    def caveats(self, domain: Domain) -> list[str]:
+        return unresolved_features(domain)
+
+
+class SolidLadder(_GeneralLadder):
     """In 3D there are no corners, and the whole mesh is refined."""
 
     def _mesh(self, sizing: Sizing) -> GeneralMesh:
@@ -44,7 +50,7 @@ class _Errors:
     at_tips: Array
 
 
-class AdaptiveLadder(Ladder):
+class AdaptiveLadder(_GeneralLadder):
     """After each solve it deepens the corners, refines some cells or raises the degree."""
 
     def __init__(self, medium: MeshedMedium, sizing: Sizing, comm: MPI.Intracomm) -> None:

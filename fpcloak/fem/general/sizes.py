@@ -15,6 +15,8 @@ from fpcloak.model.scaled import ScaledCase
 
 # A quadratic follows the medium to this accuracy on a patch, and a cell spans this many patches.
 _ACCURACY, _PATCHES_PER_CELL = 0.02, 2.5
+# On a narrow feature of a formula.
+_WIDTHS_PER_CELL = 1.5
 # The Péclet number of a cell.
 _PECLET = 12.0
 # Where there is a barrier, the weight's potential rises by about this much [kT] across a cell.
@@ -41,6 +43,9 @@ class Sizes:
         if not medium.starts_evenly and not medium.starts_in_pixels:
             places.append(medium.density_patches.centres)
             sizes.append(2 * _PATCHES_PER_CELL * medium.density_patches.sides.max(axis=1))
+        for feature in medium.features:
+            places.append(feature.peaks.points)
+            sizes.append(_WIDTHS_PER_CELL * feature.peaks.widths)
         self.largest = sizing.scale * min(0.25, max(_drift_length(medium), 0.04))
         wanted, points = sizing.scale * np.concatenate(sizes), np.vstack(places)
         octaves = np.floor(np.log2(wanted))

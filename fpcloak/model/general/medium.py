@@ -13,6 +13,7 @@ from fpcloak.model.general.corners import Corner, corners_of
 from fpcloak.model.general.edges import Ball, Edges, balls_of, edges_of
 from fpcloak.model.general.parts import parts_of
 from fpcloak.model.general.patches import Patches, extended, fitted
+from fpcloak.model.general.search import Feature
 from fpcloak.model.general.wedge import Wedge
 from fpcloak.model.general.zones import Hole, Material
 from fpcloak.model.general.zoning import Zoning
@@ -24,12 +25,15 @@ from fpcloak.model.source import Source
 
 # How densely [points per Lᵈ] a zone's fields are looked at, and the most points in one zone.
 _PROBES, _MOST_PROBES = 2**16, 2**18
+# A source's scale is at most this many times its mean.
+_MOST_PEAKED = 1000
 
 
 class GeneralMedium:
-    """``edges`` are for 2D, and ``balls`` for 3D."""
+    """``edges`` are for 2D, and ``balls`` for 3D. The survey finds the ``features``."""
 
     edges: Edges
+    features: Sequence[Feature] = ()
 
     def __init__(
         self,
@@ -124,19 +128,44 @@ class GeneralMedium:
         return np.maximum(density, 0) if isinstance(self.density, SmoothField) else density
 
     @cached_property
+    def start_probes(self) -> Array:
+        even = (self.probes(zone)[0] for zone in self.start_zones)
+        return np.vstack([*even, *(f.points for f in self.features if f.key == "source.density")])
+
+    @cached_property
+    def density_scale(self) -> float:
+        """The source's peak, unless that is so narrow that what lies far below it matters too."""
+        even = np.vstack([self.probes(zone)[0] for zone in self.start_zones])
+        mean = self.start_density(even).mean()
+        for peaks in (f.peaks for f in self.features if f.key == "source.density"):
+            masses = self.start_density(peaks.points) * peaks.widths**self.box.dimension
+            mean = max(mean, masses.sum() / np.prod(2 * self.half_sides))
+        return float(min(self.start_density(self.start_probes).max(), _MOST_PEAKED * mean))
+
+    @cached_property
     def density_patches(self) -> Patches:
-        """The source's density, on boxes that resolve it to a thousandth of its peak."""
-        probes = np.vstack([self.probes(zone)[0] for zone in self.start_zones])
+        """The source's density, on boxes that resolve it to a thousandth of its scale or value."""
+        probes, scale = self.start_probes, self.density_scale
         density = extended(lambda points: self.start_density(points)[:, None], probes)
         peak, bounds = density(probes).max(), np.array([-self.half_sides, self.half_sides])
 
         def misfit(exact: Array, errors: Array, size: float) -> Array:
-            return np.abs(errors[:, 0]) / (1e-3 * peak) * min(1.0, 500 * size)
+            level = np.clip(exact[:, 0], scale, peak)
+            # A small patch may be less exact, unless it holds much of the mass.
+            share = _MOST_PEAKED * level / scale * size**self.box.dimension * (scale < peak)
+            weight = np.minimum(np.maximum(500 * size, 30 * share), 1)
+            return np.abs(errors[:, 0]) / (1e-3 * level) * weight
 
         def contains(points: Array) -> Flags:
             return np.isin(self.zone_at(points), self.start_zones)
 
         return fitted(density, misfit, contains, probes, bounds, 0.25, 100_000)
+
+    def feature_points(self, zone: int) -> Array:
+        """Points on the narrow features of a zone's own fields, which its probes may miss."""
+        found = (feature.points for feature in self.features if feature.key != "source.density")
+        points = np.vstack([np.empty((0, self.box.dimension)), *found])
+        return points[self.zone_at(points) == zone]
 
     def outline_points(self, zone: int, spacing: float) -> Array:
         """Points along the edges of a zone, on its own side of any seam."""

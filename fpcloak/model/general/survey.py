@@ -11,6 +11,7 @@ from fpcloak.errors import InputError
 from fpcloak.model.general.arrangement import REACH
 from fpcloak.model.general.contacts import too_close
 from fpcloak.model.general.edges import jumps_across
+from fpcloak.model.general.features import narrow_features
 from fpcloak.model.general.jumps import carries_current
 from fpcloak.model.general.medium import GeneralMedium
 from fpcloak.model.general.pockets import Pockets
@@ -49,10 +50,13 @@ def survey(medium: GeneralMedium) -> None:
         _check_solid(medium)
     else:
         _check_closed_gaps(medium)
+    medium.features = narrow_features(medium)
+    for zone, material in medium.materials.items() if medium.features else ():
+        _check_values(material, medium.feature_points(zone), most_peclet=np.inf)
     _check_source(medium)
 
 
-def _check_values(material: Material, points: Array) -> None:
+def _check_values(material: Material, points: Array, most_peclet: float = MAX_PECLET) -> None:
     def refuse(key: str, good: np.ndarray, values: Array, wanted: str) -> None:
         if not good.all():
             first = good.argmin()
@@ -79,7 +83,7 @@ def _check_values(material: Material, points: Array) -> None:
         f"It must be finite, with a Péclet number vL/D0 below {MAX_PECLET:.0e}. Check the units."
     )
     in_case_units = velocity * box.diffusivity / box.length_scale
-    refuse("medium.drift", np.abs(velocity).max(axis=1) < MAX_PECLET, in_case_units, wanted)
+    refuse("medium.drift", np.abs(velocity).max(axis=1) < most_peclet, in_case_units, wanted)
     potential = material.potential(points)
     wanted = f"It must be finite, and within ±{MAX_POTENTIAL:g} kT. For a hard wall, use a region."
     refuse("medium.potential", np.abs(potential) <= MAX_POTENTIAL, potential, wanted)
@@ -247,7 +251,7 @@ def _check_source(medium: GeneralMedium) -> None:
 def _check_density(medium: GeneralMedium) -> None:
     if isinstance(given := medium.density, SmoothField):
         given.grid.require("source.density", given.grid.values >= 0, "It must not be negative.")
-    points = np.vstack([medium.probes(zone)[0] for zone in medium.start_zones])
+    points = medium.start_probes
     density = medium.start_density(points)
     if not (good := np.isfinite(density) & (density >= 0)).all():
         where = place(points[good.argmin()] * medium.box.length_scale)

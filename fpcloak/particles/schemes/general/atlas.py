@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from fpcloak.arrays import Array
+from fpcloak.model.forms import alpha_of
 from fpcloak.model.general.medium import GeneralMedium
 from fpcloak.model.general.patches import Function, Patches, extended, fitted
 from fpcloak.model.general.zones import Material
@@ -68,6 +69,8 @@ def atlas_of(
         values.append(np.pad(patches.values.astype(f32), ((0, 0), (0, 0), padding)))
         strides.append(np.minimum(limits, longest / _fastest(patches.values.mean(axis=1))))
         rough += [] if patches.resolved else [material.key]
+    if alpha_of(medium.form) != 0:  # only Itô's drift has no gradient of the diffusivity
+        rough += [f.key.removesuffix(".diffusivity") for f in medium.features if f.overlooked]
     tree, limits = np.concatenate(trees).astype(np.int32), np.concatenate(strides)
     return Atlas(reals, roots, tree, np.concatenate(values), limits.astype(np.float32)), rough
 
@@ -114,6 +117,8 @@ def _charted(
 
     dimension = medium.box.dimension
     probes, bounds = medium.probes(zone)
+    if len(narrow := medium.feature_points(zone)):
+        probes = np.vstack([probes, narrow])
     function = extended(function, probes)
     first_size = min(_FIRST_SIZE[dimension], np.ptp(bounds, axis=0).max() / 2)
     first_size = max(first_size, (np.ptp(bounds, axis=0).prod() / 4096) ** (1 / dimension))

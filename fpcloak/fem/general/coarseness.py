@@ -1,0 +1,31 @@
+"""A mesh that is given, or limited in size, may pass over a narrow feature without any sign."""
+
+import numpy as np
+
+from fpcloak.fem.locate import locate
+from fpcloak.fem.space import Domain
+from fpcloak.model.media.fields import place
+
+# The quadrature points of a longer cell may all miss the feature.
+_MOST_WIDTHS_PER_CELL = 12.0
+
+
+def unresolved_features(domain: Domain) -> list[str]:
+    """A warning for each formula with a feature that is far narrower than its cell. Collective."""
+    case, warnings = domain.scaled.case, []
+    for feature in case.general.features:
+        if not len(peaks := feature.peaks):
+            continue
+        mine, cell, _ = locate(domain, peaks.points)
+        spans = np.zeros(len(peaks))
+        spans[mine] = np.ptp(domain.cells.corners[cell], axis=1).max(axis=1) / peaks.widths[mine]
+        spans = domain.total(spans)
+        if spans.max() > _MOST_WIDTHS_PER_CELL:
+            worst, length = spans.argmax(), case.box.length_scale
+            warnings.append(
+                f"The mesh is too coarse for a feature of {feature.key} at "
+                f"{place(peaks.points[worst] * length)}, about {peaks.widths[worst] * length:.0e} "
+                "wide, so the error may far exceed its estimate. Raise fem.max_unknowns, and "
+                "remove or refine fem.mesh and fem.mesh_size."
+            )
+    return warnings
