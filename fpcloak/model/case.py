@@ -45,6 +45,8 @@ PAPER_TIMES = (0.01, 0.1, 0.5, 2.0)
 PAPER_DT = 1e-5
 
 TIME_RANGE = (1e-12, 1e9)
+# A force can hold particles for that long. Without one, such a time is a slip of the units.
+LATEST_WITH_A_FORCE = 1e20
 MAX_TIMES = 1000
 MAX_BINS = 2000
 MAX_CELLS = 2_000_000
@@ -149,11 +151,14 @@ class Case:
             raise InputError(f"output.times must hold 1 to {MAX_TIMES} times, not {len(given)}.")
         times = tuple(sorted({checks.positive("output.times", time) for time in given}))
         checks.settle(self, times=times)
-        earliest, latest = (bound * self.box.time_scale for bound in TIME_RANGE)
+        low, high = TIME_RANGE
+        if self.medium.potential is not None or self.medium.drift is not None:
+            high = LATEST_WITH_A_FORCE
+        earliest, latest = low * self.box.time_scale, high * self.box.time_scale
         if times[0] < earliest or times[-1] > latest:
             raise InputError(
-                f"output.times must lie from {earliest:g} to {latest:g}, which is 1e-12 to 1e9 "
-                "L²/D0. Check their units against box.size and box.diffusivity."
+                f"output.times must lie from {earliest:g} to {latest:g}, which is {low:g} to "
+                f"{high:g} L²/D0. Check their units against box.size and box.diffusivity."
             )
         if len(times) * self.bins ** (self.box.dimension - 1) > MAX_CELLS:
             raise InputError(

@@ -42,6 +42,12 @@ def check(fem, mean, variance, sink="bottom"):
     assert abs(found.variance - variance) < found.variance_error < 3e-3 * variance
 
 
+def test_output_times_may_be_as_late_as_the_escape():
+    times = np.array([1e15, 1e16])
+    fem = solved(medium={"potential": "-40*exp(-y^2/0.02)"}, output={"times": times})
+    assert fem.absorbed == pytest.approx(-np.expm1(-times / 1.98726e15), abs=1e-4)
+
+
 @pytest.mark.parametrize(("height", "mean"), [(-40, 1.98726e15), (25, 8.36568e8)])
 def test_a_deep_well_and_a_high_barrier(height, mean):
     fem = solved({}, medium={"potential": f"{height}*exp(-y^2/0.02)"})
