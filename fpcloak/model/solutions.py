@@ -120,7 +120,8 @@ class FemSolution(Passages):
 
     ``remaining`` is ∫P over the box, so absorbed + trapped + remaining = 1 checks conservation.
     ``ever_absorbed`` and ``mean_arrival_time`` cover all time and all absorbing walls.
-    ``error_estimate`` is the estimated largest error of ``arrival``. ``field`` is on rank 0 only.
+    ``field`` is on rank 0 only.
+    ``error_estimate`` is the estimated largest error of ``arrival``, the fractions and the curves.
     ``arrival_map_error`` is that of ``arrival_map``, and ``density_error`` [time] that of the
     density, as ∫|ΔP|. Older stored results lack both. ``entered_core`` is the fraction ever in
     the core of a planar cloak, which ``compare`` finds by a solve in which that core absorbs.
