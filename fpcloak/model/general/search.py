@@ -122,7 +122,9 @@ def _by_urgency(family: Counts, effects: Array) -> Counts:
     return order[np.argsort(ranks, kind="stable")]
 
 
-def _measured(gauge: Gauge, domain: Domain, points: Array, sizes: Array) -> tuple[Array, ...]:
+def _measured(
+    gauge: Gauge, domain: Domain, points: Array, sizes: Array
+) -> tuple[Array, Array, Flags]:
     """Widths, heights and steps, from the bends over ever shorter distances.
 
     Halving the distance quarters a smooth bend, but leaves that of a narrower feature.
