@@ -78,6 +78,7 @@ ON_LEVEL, AT_POINT = r"\(\S+, 0\.123\d*[,)]", r"\(0\.123\d*, -0\.377"
 REFUSED = {
     "wall": (2, "medium_diffusivity", "1/(1+39894.2*exp(-(y-0.1234)^2/2e-10))", ON_LEVEL),
     "wall in 3D": (3, "medium_diffusivity", f"1/(1+1e3*{bell(LEVEL, 4e-4)})", ON_LEVEL),
+    "thick wall in 3D": (3, "medium_diffusivity", f"1/(1+66*{bell(LEVEL, 6e-3)})", ""),
     "channel": (2, "medium_diffusivity", f"2+x+1e6*{bell(ASLANT, 1e-7)}", ""),
     "skin": (2, "medium_diffusivity", "1/(1+1e5*exp(-(y+0.5)/1e-5))", r"\(\S+, -0\.(5|4999)"),
     "ring": (2, "medium_potential", "9/(1+((hypot(x, y)-0.2)/1e-6)^2)", ""),
@@ -127,6 +128,7 @@ def test_ordinary_formulas_have_no_features(dimension):
         {"medium_diffusivity": "2 + tanh((0.6*x + 0.8*y)/1e-4)"},
         {"medium_diffusivity": "2 + sin(9*x)/(9*x)"},
         {"medium_drift": ["-y/(x^2 + y^2)^0.5", "cos(3*atan2(y, x))"]},
+        {"dimension": 3, "medium_potential": "3*tanh(y/0.015)"},
         {"source_density": "1/hypot(x, y)"},
     ],
 )

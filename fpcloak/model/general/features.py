@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -22,7 +21,7 @@ SOURCE, DRIFT, POTENTIAL = "source.density", "medium.drift", "medium.potential"
 _NARROWEST, _MOST_CELLS = 1e-6, {2: 12_000, 3: 2500}
 # The effect on a result that may go unresolved.
 _TOLERABLE = {2: 1e-4, 3: 5e-4}
-_THICK = 0.005
+_THICK, _MILD = 0.005, 0.02
 _REMEDIES = {
     SOURCE: "Widen it, or use a point or a region as the source.",
     DRIFT: "Widen it, and lower it in proportion.",
@@ -42,9 +41,8 @@ def narrow_features(medium: GeneralMedium) -> list[Feature]:
 
 
 def _judged(medium: GeneralMedium, key: str, gauge: Gauge, spots: Spots, invalid: Array) -> Feature:
-    if key == POTENTIAL:  # its step is a peak of the force
-        spots = replace(spots, on_step=np.zeros(len(spots), dtype=bool))
-    peaks = spots[~spots.on_step].thinned(1)
+    # A step of the potential is a peak of the force.
+    peaks = spots[~spots.on_step | (key == POTENTIAL)].thinned(1)
     lost = _unresolvable(peaks, medium.box.dimension)
     if lost.any() and not len(invalid):  # those are refused by their values
         _require_harmless(medium, key, gauge, peaks[lost])
@@ -67,8 +65,8 @@ def _require_harmless(medium: GeneralMedium, key: str, gauge: Gauge, peaks: Spot
         effects = gauge.strength(peaks.points, peaks.heights) * (2 * peaks.widths) ** directions
     if key == POTENTIAL:  # a step changes the density on all of one side
         effects = np.maximum(effects, peaks.heights * (directions == 1) * ~peaks.traced)
-    # A sheet this thick is met by the points of any cell, and so by the estimate of the error.
-    effects[(directions == 1) & (peaks.widths > _THICK)] = 0
+    # The points of any cell meet a thick sheet, so the estimate covers a step or a mild one.
+    effects[(peaks.widths > _THICK) & (peaks.on_step | (effects < _MILD))] = 0
     if effects.max() > _TOLERABLE[medium.box.dimension]:
         length, worst = medium.box.length_scale, effects.argmax()
         raise InputError(
