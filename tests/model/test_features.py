@@ -56,6 +56,12 @@ def test_a_narrow_well_delays_by_the_mass_that_it_holds(dimension, width, depth)
     assert delay == pytest.approx(held * (0.5 - 0.3777), rel=0.01)
 
 
+def test_particles_refuse_a_narrow_well_that_would_take_them_days():
+    well = medium(medium_potential=f"-14*{bell(POINT[2], 3e-4)}")
+    with pytest.raises(fp.InputError, match=r"steps in the narrow feature .* at \(0\.12"):
+        fp.simulate(well)
+
+
 def test_particles_feel_a_narrow_slow_spot():
     keys = {"source_kind": "point", "source_position": [0.1234, -0.498], "output_times": [4e-6]}
     slow = f"1/(1+100*{bell('(x-0.1234)^2+(y+0.498)^2', 1e-4)})"

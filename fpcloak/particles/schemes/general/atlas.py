@@ -7,12 +7,15 @@ import numpy as np
 from numpy import float32 as f32
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
+from scipy.special import softmax
 
 from fpcloak.arrays import Array
+from fpcloak.errors import InputError
 from fpcloak.model.forms import alpha_of
 from fpcloak.model.general.medium import GeneralMedium
 from fpcloak.model.general.patches import Function, Patches, extended, fitted
 from fpcloak.model.general.zones import Material
+from fpcloak.model.media.fields import place
 from fpcloak.model.media.tensors import determinants, inverses, square_roots
 from fpcloak.particles.schemes.general.metric import COLUMNS, ROWS
 
@@ -38,12 +41,18 @@ class Atlas(NamedTuple):
 
 
 def atlas_of(
-    medium: GeneralMedium, drift: Drift, tolerance: float, change: float, longest: float
+    medium: GeneralMedium,
+    drift: Drift,
+    tolerance: float,
+    change: float,
+    longest: float,
+    most_steps: float = np.inf,
 ) -> tuple[Atlas, list[str]]:
     """The atlas, and the keys of the zones that were too rough for it.
 
     ``tolerance`` is on the tabulated values, and ``change`` is how much may vary over a step.
-    No step is longer than ``longest`` [L], but in a zone that is uniform.
+    No step is longer than ``longest`` [L], but in a zone that is uniform. A narrow feature
+    that would take over ``most_steps`` for each unit of time is refused.
     """
     dimension = medium.box.dimension
     entries = 3 * (dimension - 1)
@@ -60,6 +69,8 @@ def atlas_of(
             reals[zone, STRIDE] = UNLIMITED
             continue
         patches, limits = _charted(medium, zone, function, tolerance, change)
+        if len(medium.feature_points(zone)):
+            _require_few_enough_steps(material, patches, limits, most_steps)
         nodes, leaves = sum(map(len, trees)), sum(map(len, values))
         reals[zone, LOW:][:dimension] = patches.bounds[0]
         reals[zone, DENSITY:][:dimension] = patches.counts / np.ptp(patches.bounds, axis=0)
@@ -73,6 +84,23 @@ def atlas_of(
         rough += [f.key.removesuffix(".diffusivity") for f in medium.features if f.overlooked]
     tree, limits = np.concatenate(trees).astype(np.int32), np.concatenate(strides)
     return Atlas(reals, roots, tree, np.concatenate(values), limits.astype(np.float32)), rough
+
+
+def _require_few_enough_steps(
+    material: Material, patches: Patches, limits: Array, most_steps: float
+) -> None:
+    """Particles spend their time in each patch about as they would at rest."""
+    centres, limits = patches.centres[patches.used], limits[patches.used]
+    volumes = patches.sides[patches.used].prod(axis=1)
+    shares = softmax(material.log_weight(centres) + np.log(volumes))
+    steps = shares * 2 * centres.shape[1] / limits**2
+    if steps.sum() > most_steps:
+        where = place(centres[steps.argmax()] * material.box.length_scale)
+        raise InputError(
+            f"In a time of L²/D0 each particle would take about {steps.sum():.0e} steps in the "
+            f"narrow feature of the fields of {material.key} at {where}. Use solve, which follows "
+            "it, or lower particles.count, or widen it, or give it as a [[region]]."
+        )
 
 
 def _tabulated(material: Material, drift: Drift) -> Function:

@@ -23,6 +23,9 @@ from fpcloak.particles.schemes.general.view import World
 from fpcloak.particles.schemes.general.walk import walk_kernel
 from fpcloak.particles.spheres import unit_ball
 
+# A run beyond both of these would take many hours, through no choice of its user's.
+_MOST_STEPS_OF_ONE, _MOST_STEPS_OF_ALL = 1e7, 1e12
+
 # A kernel, its tables, and what limits it.
 type Prepared = tuple[Kernel, tuple[Any, ...], list[str]]
 
@@ -30,8 +33,10 @@ type Prepared = tuple[Kernel, tuple[Any, ...], list[str]]
 def walking(scaled: ScaledCase) -> Prepared:
     case, strides = scaled.case, Strides.of(scaled)
     medium, tolerance = case.general, case.particles.tolerance
+    accuracy, lifetime = min(tolerance / 2, 0.01), min(scaled.times[-1], scaled.diffusion_time)
+    most_steps = max(_MOST_STEPS_OF_ONE, _MOST_STEPS_OF_ALL / case.particles.count) / lifetime
     atlas, rough = atlas_of(
-        medium, Material.ito_drift, min(tolerance / 2, 0.01), strides.field, strides.longest
+        medium, Material.ito_drift, accuracy, strides.field, strides.longest, most_steps
     )
     corners = corners_of(medium, strides, tolerance)
     terrain, ball = terrain_of(medium, case.sinks), unit_ball(scaled.dimension)
