@@ -6,7 +6,7 @@ import numpy as np
 
 from fpcloak.arrays import Array
 from fpcloak.fem.fields import Fields
-from fpcloak.fem.radial.sizing import earliest_time
+from fpcloak.fem.mesh.sizing import earliest_time
 from fpcloak.model.passage import Curves
 
 _TIMES_PER_DECADE, _MOST_FIRST_TIMES, _MOST_TIMES = 32, 320, 4000
@@ -48,7 +48,7 @@ def curves_of(fields: Fields) -> tuple[Curves, float]:
         unchecked = np.union1d(added - 1, added)
     unit, names = scaled.case.box.time_scale, fields.sinks.names
     by_sink = (dict(zip(names, values.T, strict=True)) for values in (absorbed, rates / unit))
-    error += _still_to_come(fields, last).sum() if not fields.medium.cloak.well else 0.0
+    error += _still_to_come(fields, last).sum() if not fields.medium.trap.is_well else 0.0
     return Curves(times * unit, next(by_sink), next(by_sink), settled), float(error)
 
 
@@ -75,7 +75,7 @@ def _end(fields: Fields, negligible: float) -> tuple[float, bool]:
     """The last time of the curves, and whether they have settled by then."""
     scaled = fields.medium.scaled
     last = max(float(scaled.times[-1]), scaled.diffusion_time)
-    if fields.medium.cloak.well:
+    if fields.medium.trap.is_well:
         return last, False
     _, first, second = np.abs(fields.sinks.totals(fields.evolution.moments[:, :-1]))
     # By Markov's inequality, less than the mean time over t is still to come at t.

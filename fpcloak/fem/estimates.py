@@ -167,7 +167,7 @@ def with_own_errors(mesh: Errors, attempt: Attempt, at_corners: float) -> Errors
     values = mesh.values + unseen
     # The density lacks what is on its way through the frozen zone of a trap.
     trapping = fields.evolution.outflow_rate(fields.medium.scaled.times)[:, -1]
-    in_transit = fields.medium.cloak.trap_delay * np.abs(trapping)
+    in_transit = fields.medium.trap.delay * np.abs(trapping)
     shares = np.array([entry.share or 0.0 for entry in solution.passage.values()])
     in_shares, in_fractions = mesh.shares + unseen, mesh.shares.max(initial=0) + unseen
     in_moments = in_fractions + ROUNDING / np.maximum(shares, ROUNDING)

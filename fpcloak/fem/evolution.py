@@ -190,6 +190,6 @@ def _moments(resolvents: Resolvents) -> Array:
 def _exit_times(resolvents: Resolvents) -> Array:
     """The backward equation  Kᵀτ = Mᵀ1."""
     operators = resolvents.operators
-    endless = operators.medium.cloak.well or is_sealed_radial_box(operators)
+    endless = operators.medium.trap.is_well or is_sealed_radial_box(operators)
     leaves = (operators.pockets == NO_POCKET) & (not endless)
     return np.where(leaves, resolvents.backward(operators.capacities[0] * leaves), np.nan)

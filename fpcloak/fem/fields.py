@@ -14,8 +14,8 @@ from fpcloak.errors import InputError
 from fpcloak.fem.evolution import Evolution
 from fpcloak.fem.locate import locate
 from fpcloak.fem.medium import MeshedMedium
+from fpcloak.fem.mesh.sizing import earliest_time
 from fpcloak.fem.point_masses import Density, point_masses
-from fpcloak.fem.radial.sizing import earliest_time
 from fpcloak.fem.sinks import Sinks
 from fpcloak.fem.space import Space
 from fpcloak.fem.to_dolfinx import density_function

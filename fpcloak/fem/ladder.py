@@ -13,7 +13,7 @@ from mpi4py import MPI
 from fpcloak.arrays import Array
 from fpcloak.errors import InputError
 from fpcloak.fem.medium import MeshedMedium
-from fpcloak.fem.radial.sizing import BULK_SIZE, Sizing
+from fpcloak.fem.mesh.sizing import BULK_SIZE, Sizing
 from fpcloak.fem.resolvents import Resolvents
 from fpcloak.fem.solver_choice import bytes_needed, is_direct
 from fpcloak.fem.space import Domain

@@ -1,9 +1,10 @@
 """Finding the cells that hold given points."""
 
+from typing import Any
+
 import numpy as np
 
 from fpcloak.arrays import Array, Counts
-from fpcloak.fem.radial.geometry import Cells
 from fpcloak.fem.space import Domain
 
 _SLACK = 1e-7
@@ -30,7 +31,7 @@ def locate(domain: Domain, points: Array) -> tuple[Counts, Counts, Array]:
     return point[best], cell[best], reference[best]
 
 
-def _candidates(cells: Cells, points: Array) -> tuple[Counts, Counts]:
+def _candidates(cells: Any, points: Array) -> tuple[Counts, Counts]:
     """Pairs of a cell and a point within its bounding ball."""
     from scipy.spatial import KDTree
 

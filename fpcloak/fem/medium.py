@@ -7,8 +7,6 @@ from typing import Any
 import numpy as np
 
 from fpcloak.arrays import Array, Counts, Flags
-from fpcloak.fem.radial.coefficients import Coefficients
-from fpcloak.fem.radial.geometry import Cells
 from fpcloak.fem.space import Space
 from fpcloak.model.scaled import ScaledCase
 
@@ -41,15 +39,27 @@ class EdgeTerms:
     scales: Array | None = None
 
 
+@dataclass(frozen=True)
+class Trap:
+    """A place that takes mass without being a sink, such as a singular ring for α > ½."""
+
+    exists: bool = False
+    delay: float = 0.0  # the mean time from where the mesh ends to where the mass is caught
+    is_well: bool = False  # it returns its catch in the end, but later than can be computed
+    core_share: float = 0.0  # of a well's catch
+
+
 class MeshedMedium(ABC):
-    """``cloak`` has the coefficients of a radial cloak, and is empty if there is none."""
+    """``coefficient_error`` estimates what capping extreme coefficients does to Π."""
 
     self_adjoint = True
+    trap = Trap()
+    coefficient_error = 0.0
     is_steep = False  # whether a potential makes w span many decades
     has_barrier = False  # whether a potential or a force parts it into basins
 
     def __init__(self, scaled: ScaledCase) -> None:
-        self.scaled, self.cloak = scaled, Coefficients(scaled)
+        self.scaled = scaled
 
     @abstractmethod
     def pulled_back(self, cells: Any, points: Array) -> PulledBack: ...
@@ -70,9 +80,9 @@ class MeshedMedium(ABC):
         """Those of a sink on which P is 0. Holes that share a name may differ in this."""
         return self.facets_on(cells, name)
 
-    @abstractmethod
-    def polar(self, cells: Any) -> Cells:
-        """The cells as a radial cloak sees them."""
+    def trap_dofs(self, space: Space) -> Counts:
+        """The global numbers of the unknowns that the trap holds at 0. Collective."""
+        return np.empty(0, dtype=np.int64)
 
     @abstractmethod
     def in_core(self, cells: Any) -> Flags: ...

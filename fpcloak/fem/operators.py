@@ -8,7 +8,6 @@ from fpcloak.errors import ComputationError
 from fpcloak.fem.assembly import assembled, integration
 from fpcloak.fem.locate import locate
 from fpcloak.fem.medium import NO_POCKET, MeshedMedium
-from fpcloak.fem.mesh.simplices import OUTSIDE
 from fpcloak.fem.sinks import Sinks
 from fpcloak.fem.space import Space
 from fpcloak.fem.walls import Wall
@@ -28,8 +27,8 @@ class Operators:
         self.scales = 1.0 if edges.scales is None else edges.scales
         self.stiffness, self.mass = assembled(space, self.forms, self.values, edges)
         self._in, self._out = self.mass.createVecs()
-        self.sinks, self.ring = Sinks(space, medium, edges), self._ring_dofs()
-        self.fixed = np.concatenate([self.sinks.dofs, self.ring])
+        self.sinks, self.trap_dofs = Sinks(space, medium, edges), medium.trap_dofs(space)
+        self.fixed = np.concatenate([self.sinks.dofs, self.trap_dofs])
         self.free = 1 - space.spread(self.fixed, np.ones(len(self.fixed)))
         # Their products with u are the mass in the box and in the core.
         parts = self.values.capacity, self.values.capacity * medium.in_core(cells)[:, None]
@@ -41,19 +40,6 @@ class Operators:
         """∫ density·v, from the density at the quadrature points."""
         by_cell = (density * self.forms.weights) @ self.space.basis(self.forms.points)
         return self.space.accumulate(self.space.cell_dofs, by_cell * scales)
-
-    def _ring_dofs(self) -> Counts:
-        cloak, space = self.medium.cloak, self.space
-        if not cloak.traps:
-            return np.empty(0, dtype=np.int64)
-        cells = self.medium.polar(self.domain.cells)
-        touching = (cells.depths == 0) & (cells.shell == cloak.cut_shell)[:, None]
-        chosen = touching.sum(axis=1) == cloak.medium.dimension
-        functions = space.facet_dofs(touching[chosen].argmin(axis=1))
-        on_ring = np.take_along_axis(space.cell_dofs[chosen], functions, axis=1)
-        behind = space.cell_dofs[(cells.shell != OUTSIDE) & (cells.shell < cloak.cut_shell)]
-        mine = space.global_numbers(np.union1d(on_ring, behind))
-        return np.unique(np.concatenate(self.domain.comm.allgather(mine)))
 
     def _pockets(self) -> tuple[Counts, int]:
         """The pocket of each unknown, and the number of pockets."""
@@ -105,9 +91,9 @@ class Operators:
         return self._out.array.copy()
 
     def outflow(self, residual: Array, u: Array) -> Array:
-        """The flux into the sinks, as ``Sinks`` holds it, followed by the total into the ring."""
-        at_sinks, at_ring = np.split(self.space.pick(self.fixed, residual), [len(self.sinks.dofs)])
-        return np.append(self.sinks.flux(at_sinks, u), at_ring.sum())
+        """The flux into the sinks, as ``Sinks`` holds it, followed by the total into the trap."""
+        at_sinks, at_trap = np.split(self.space.pick(self.fixed, residual), [len(self.sinks.dofs)])
+        return np.append(self.sinks.flux(at_sinks, u), at_trap.sum())
 
     def close(self) -> None:
         """Free the matrices now: in parallel, PETSc cannot do so when Python collects them."""

@@ -19,28 +19,28 @@ NO_SHARE_ACROSS_A_BARRIER = 1e-22
 
 def solution_of(fields: Fields) -> tuple[FemSolution, dict[str, float]]:
     """The solution, whose error estimate lacks the mesh's part, and its parts by their cause."""
-    evolution, sinks, cloak = fields.evolution, fields.sinks, fields.medium.cloak
+    evolution, sinks, trap = fields.evolution, fields.sinks, fields.medium.trap
     scaled, case = fields.medium.scaled, fields.medium.scaled.case
     outflow, rates = evolution.outflow(scaled.times), evolution.outflow_rate(scaled.times)
     totals = sinks.totals(outflow[:, :-1])
     in_box, in_core = evolution.masses(scaled.times).T
     imbalance = np.abs(totals.sum(axis=1) + outflow[:, -1] + in_box - 1).max()
     imbalance = max(imbalance, _final_imbalance(fields))
-    in_transit = cloak.trap_delay * rates[:, -1]
+    in_transit = trap.delay * rates[:, -1]
     trapped, in_box = outflow[:, -1] - in_transit, in_box + in_transit
     moments = sinks.totals(evolution.moments[:, :-1])
     least = NO_SHARE_ACROSS_A_BARRIER if evolution.keeps_small_shares else _NO_SHARE
     overall = _passage(moments.sum(axis=1), least, case.box.time_scale)
     passage = [_passage(column, least, case.box.time_scale) for column in moments.T]
-    if cloak.well:  # it returns its catch in the end, but later than can be computed
-        in_box, in_core = in_box + trapped, in_core + cloak.core_share * trapped
+    if trap.is_well:
+        in_box, in_core = in_box + trapped, in_core + trap.core_share * trapped
         trapped, overall = np.zeros_like(trapped), Passage(float(sinks.drain), None, None)
         passage = [overall if len(passage) == 1 else Passage(None, None, None)] * len(passage)
     krylov = "the Krylov space, which has not converged"
     balance = f"the balance of mass, which is off by {imbalance:.0e}"
     errors = {
         "fem.krylov_size" if case.fem.krylov_size else krylov: evolution.error,
-        "the zone next to the ring, where the medium is frozen": cloak.error,
+        "the zone next to the ring, where the medium is frozen": fields.medium.coefficient_error,
         "rounding" if imbalance < _ROUNDED_BALANCE else balance: imbalance + ROUNDING,
         "rounding, in too many wells that hold particles for long": evolution.rounding,
     }
@@ -69,7 +69,7 @@ def solution_of(fields: Fields) -> tuple[FemSolution, dict[str, float]]:
 def _final_imbalance(fields: Fields) -> float:
     """How far the final shares, what is trapped and what stays for ever are from adding up to 1."""
     evolution, sinks = fields.evolution, fields.sinks
-    if not (sinks.drain or fields.medium.cloak.traps):
+    if not (sinks.drain or fields.medium.trap.exists):
         return 0.0
     final, resting = evolution.moments[0], evolution.capacities[-1, 0]
     return float(abs(sinks.totals(final[:-1]).sum() + final[-1] + resting - 1))

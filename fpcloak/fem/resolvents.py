@@ -12,8 +12,8 @@ from fpcloak.arrays import Array, Counts
 from fpcloak.fem.basins import LOSS_IN_A_BASIN, BasinSolver, basin_pins, rounding_loss
 from fpcloak.fem.linear import Solver, require_room_to_factorise, solver_of
 from fpcloak.fem.medium import NO_POCKET
+from fpcloak.fem.mesh.sizing import earliest_time
 from fpcloak.fem.operators import Operators
-from fpcloak.fem.radial.sizing import earliest_time
 from fpcloak.fem.space import Space
 from fpcloak.model.scaled import ScaledCase
 
@@ -208,7 +208,7 @@ def _absorbing_rows(operators: Operators) -> PETSc.Mat:
 
 def is_sealed_radial_box(operators: Operators) -> bool:
     """Then K is singular, and a small shift stands in for it: there is no outflow to get right."""
-    return not (operators.sinks.drain or len(operators.ring) or operators.pocket_count)
+    return not (operators.sinks.drain or len(operators.trap_dofs) or operators.pocket_count)
 
 
 @contextmanager

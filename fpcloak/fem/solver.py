@@ -17,10 +17,10 @@ from fpcloak.fem.evolution import evolve
 from fpcloak.fem.fields import Fields
 from fpcloak.fem.forms import CompilationClock
 from fpcloak.fem.ladder import Ladder, first_degree, first_sizing
+from fpcloak.fem.mesh.sizing import earliest_time
 from fpcloak.fem.operators import Operators
 from fpcloak.fem.radial.ladder import RadialLadder
 from fpcloak.fem.radial.medium import MeshedRadialMedium
-from fpcloak.fem.radial.sizing import earliest_time
 from fpcloak.fem.radial.small_fractions import with_small_fractions
 from fpcloak.fem.readout import ROUNDING, solution_of
 from fpcloak.fem.resolvents import resolvents
@@ -249,7 +249,7 @@ def _caveats(fields: Fields) -> list[str]:
             "The iterative solver stalls on this medium, so the matrices were factorised instead. "
             'Use fem.solver = "auto", without fem.petsc_options.'
         )
-    if fields.medium.cloak.well:
+    if fields.medium.trap.is_well:
         caveats.append(
             "The core holds what enters it for longer than can be computed, "
             "so there is no mean arrival time."

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import cpp, fem, la, mesh
+from dolfinx import fem, la, mesh
 from dolfinx.common import IndexMap
 from mpi4py import MPI
 
 from fpcloak.arrays import Array, Counts
+from fpcloak.fem.dolfinx_internals import mesh_of
 from fpcloak.fem.forms import coordinate_element, lagrange_element
 from fpcloak.model.scaled import ScaledCase
 
@@ -47,8 +48,8 @@ class Domain:
             corners,
             numbers + comm.rank * len(numbers),
         )
-        joined = cpp.mesh.Mesh_float64(comm, connected.topology._cpp_object, geometry._cpp_object)
-        return cls(scaled, comm, mesh.Mesh(joined, ufl.Mesh(element)), cells, len(glued))
+        joined = mesh_of(comm, connected.topology, geometry, ufl.Mesh(element))
+        return cls(scaled, comm, joined, cells, len(glued))
 
     def total(self, local: Array) -> Array:
         """The sum over ranks. Collective."""

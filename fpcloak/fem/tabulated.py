@@ -6,10 +6,10 @@ do, and nothing needs compiling.
 """
 
 import numpy as np
-from dolfinx import cpp
 from petsc4py import PETSc
 
 from fpcloak.arrays import Array, Counts
+from fpcloak.fem.dolfinx_internals import empty_matrix
 from fpcloak.fem.forms import Quadrature
 from fpcloak.fem.medium import EdgeTerms, PulledBack
 from fpcloak.fem.space import Space
@@ -20,8 +20,9 @@ _ENTRIES_IN_CACHE = 150_000
 def tabulated(
     space: Space, rule: Quadrature, values: PulledBack, edges: EdgeTerms
 ) -> tuple[PETSc.Mat, PETSc.Mat]:
-    """∫ (wD ∇u − wc u)·∇v and ∫ w u v. Collective."""
-    tables, stiffness = _Tables(space, rule), _empty_matrix(space)
+    """K and M of ``weak_form``. Collective."""
+    tables = _Tables(space, rule)
+    stiffness = empty_matrix(space.domain.comm, space.index_map, space.cell_dofs)
 
     def add(matrix: PETSc.Mat, cells: Counts, blocks: Array) -> None:
         if edges.scales is not None:
@@ -43,15 +44,6 @@ def tabulated(
         add(mass, cells, tables.mass(values.capacity[cells]))
     mass.assemble()
     return stiffness, mass
-
-
-def _empty_matrix(space: Space) -> PETSc.Mat:
-    comm = space.domain.comm
-    pattern = cpp.la.SparsityPattern(comm, [space.index_map] * 2, [1, 1])
-    for dofs in space.cell_dofs:
-        pattern.insert(dofs, dofs)
-    pattern.finalize()
-    return cpp.la.petsc.create_matrix(comm, pattern, None)
 
 
 class _Tables:

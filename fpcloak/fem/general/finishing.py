@@ -8,10 +8,10 @@ from fpcloak.arrays import Array, Counts
 from fpcloak.fem.general.cells import NONE, GeneralCells, GeneralMesh
 from fpcloak.fem.general.scales import log_scales, log_scales_at_corners
 from fpcloak.fem.general.triangles import FACETS, Triangles, fans
+from fpcloak.fem.mesh.sizing import Sizing
 from fpcloak.fem.radial.coefficients import Coefficients
 from fpcloak.fem.radial.geometry import curved_cells
 from fpcloak.fem.radial.meshing import layered
-from fpcloak.fem.radial.sizing import Sizing
 from fpcloak.model.general.arrangement import groups
 from fpcloak.model.general.medium import GeneralMedium
 from fpcloak.model.scaled import ScaledCase

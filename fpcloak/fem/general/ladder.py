@@ -16,7 +16,7 @@ from fpcloak.fem.general.refinement import Refinement
 from fpcloak.fem.general.solid import solid_mesh
 from fpcloak.fem.ladder import Ladder
 from fpcloak.fem.medium import MeshedMedium
-from fpcloak.fem.radial.sizing import Sizing
+from fpcloak.fem.mesh.sizing import Sizing
 from fpcloak.fem.resolvents import Resolvents
 from fpcloak.fem.space import Domain
 from fpcloak.model.fem_settings import MAX_DEGREE

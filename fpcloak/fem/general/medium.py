@@ -10,9 +10,10 @@ from fpcloak.fem.general.cells import NONE, GeneralCells
 from fpcloak.fem.general.landscape import landscape_of
 from fpcloak.fem.general.scales import FacetPoints, log_scales
 from fpcloak.fem.general.triangles import FACETS
-from fpcloak.fem.medium import EdgeTerms, FacetTerm, MeshedMedium, PulledBack
+from fpcloak.fem.medium import EdgeTerms, FacetTerm, PulledBack
 from fpcloak.fem.mesh.simplices import facets_on_wall
 from fpcloak.fem.radial.geometry import Cells
+from fpcloak.fem.radial.medium import MediumWithShells
 from fpcloak.fem.radial.pullback import pulled_back, weights_at
 from fpcloak.fem.space import Space
 from fpcloak.model.general.jumps import carries_current, current
@@ -21,7 +22,7 @@ from fpcloak.model.media.tensors import adjugates, congruent, determinants
 from fpcloak.model.scaled import ScaledCase
 
 
-class MeshedGeneralMedium(MeshedMedium):
+class MeshedGeneralMedium(MediumWithShells):
     def __init__(self, scaled: ScaledCase) -> None:
         super().__init__(scaled)
         self.medium = medium = scaled.case.general

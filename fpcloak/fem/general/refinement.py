@@ -13,7 +13,7 @@ from fpcloak.fem.general.finishing import finished, shaped
 from fpcloak.fem.general.sizes import Sizes
 from fpcloak.fem.general.triangles import FACETS, LAYER_RATIO, Triangles
 from fpcloak.fem.medium import MeshedMedium
-from fpcloak.fem.radial.sizing import Sizing
+from fpcloak.fem.mesh.sizing import Sizing
 from fpcloak.model.general.corners import Corner
 from fpcloak.model.general.wedge import Wedge
 from fpcloak.model.media.fields import place

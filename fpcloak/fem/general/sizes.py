@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 
 from fpcloak.arrays import Array
 from fpcloak.fem.general.landscape import landscape_of
-from fpcloak.fem.radial.sizing import Sizing
+from fpcloak.fem.mesh.sizing import Sizing
 from fpcloak.model.general.medium import GeneralMedium
 from fpcloak.model.general.patches import Patches, extended, fitted
 from fpcloak.model.general.zones import Material

@@ -12,7 +12,7 @@ from fpcloak.fem.general.finishing import with_pockets
 from fpcloak.fem.general.sizes import Sizes
 from fpcloak.fem.mesh.periodic import tie_periodic_walls
 from fpcloak.fem.mesh.simplices import SimplexMesh, facets_on_wall, glued_cells
-from fpcloak.fem.radial.sizing import Sizing
+from fpcloak.fem.mesh.sizing import Sizing
 from fpcloak.model.general.medium import GeneralMedium
 from fpcloak.runtime.gmsh_session import gmsh_model, node_table
 

@@ -8,14 +8,17 @@ import numpy as np
 
 from fpcloak.arrays import Array
 from fpcloak.fem.ladder import Ladder
+from fpcloak.fem.mesh.sizing import Sizing
 from fpcloak.fem.radial.geometry import CurvedMesh
+from fpcloak.fem.radial.medium import MediumWithShells
 from fpcloak.fem.radial.meshing import generate
 from fpcloak.fem.radial.msh_reader import read_mesh
-from fpcloak.fem.radial.sizing import Sizing
 from fpcloak.fem.space import Domain
 
 
 class RadialLadder(Ladder):
+    medium: MediumWithShells
+
     def _mesh(self, sizing: Sizing) -> CurvedMesh:
         if self.settings.mesh is None:
             return generate(self.medium.cloak, sizing)

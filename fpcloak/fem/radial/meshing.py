@@ -9,9 +9,10 @@ from fpcloak.arrays import Array, Counts
 from fpcloak.errors import ComputationError, UnfitMesh
 from fpcloak.fem.mesh.periodic import tie_periodic_walls
 from fpcloak.fem.mesh.simplices import OUTSIDE, SimplexMesh, facets_of, on_any_wall
+from fpcloak.fem.mesh.sizing import Sizing
 from fpcloak.fem.radial.coefficients import Coefficients
 from fpcloak.fem.radial.geometry import CurvedMesh, curved_mesh
-from fpcloak.fem.radial.sizing import Sizing, layer_depths
+from fpcloak.fem.radial.sizing import layer_depths
 from fpcloak.model.scaled import ScaledCase
 from fpcloak.runtime.gmsh_session import gmsh_model, node_table
 

@@ -1,148 +1,16 @@
-"""How large the cells should be: around the cloak, and across its layers."""
+"""How thick the layers of cells in a cloak should be."""
 
 import math
-from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from fpcloak.arrays import Array
+from fpcloak.fem.mesh.sizing import BULK_SIZE, Sizing
 from fpcloak.fem.radial.coefficients import Coefficients
 from fpcloak.model.radial.shells import Shell
-from fpcloak.model.scaled import ScaledCase
 
-# At refinement 1: the largest cell [L], and the angle that a cell spans on the cloak.
-BULK_SIZE = 0.25
-_ANGLE = {2: 0.4, 3: 0.5}
-_GROWTH = 0.7
-# The smallest first cells [L], by dimension. Round a point they are few, however small they are.
-_ALONG_A_FRONT, _AT_A_POINT = {2: 0.002, 3: 0.06}, {2: 2e-5, 3: 0.002}
-# The cloud from a point source ends at this many times √(Dt).
-_CLOUD = 4.0
 # Layers follow the rows of a table only if it has this few.
 _FOLLOWED_KNOTS = 24
-
-# A place that needs small cells: the coordinates that it fixes, and the size there.
-type Focus = tuple[dict[int, float], float]
-
-
-def earliest_time(scaled: ScaledCase) -> float:
-    """From when on [L²/D0] the solution is resolved."""
-    unit = scaled.diffusion_time
-    return float(np.clip(min(scaled.times[0], scaled.onset), 1e-9 * unit, 0.01 * unit))
-
-
-@dataclass(frozen=True)
-class Sizing:
-    """Cell sizes outside the cloak. All are proportional to ``scale``.
-
-    ``clearance`` below 1 shrinks the cells between the cloak and a wall that it nearly touches.
-    ``focus`` below 1 shrinks those that the cloud from a point source fills at the output times.
-    """
-
-    scaled: ScaledCase
-    scale: float
-    clearance: float = 1.0
-    focus: float = 1.0
-
-    @property
-    def angle(self) -> float:
-        return _ANGLE[self.scaled.dimension]
-
-    def front_size(
-        self, diffusivity: float = 1.0, smallest: dict[int, float] = _ALONG_A_FRONT
-    ) -> float:
-        """What resolves a front that has spread since the earliest time."""
-        spread = math.sqrt(diffusivity * earliest_time(self.scaled))
-        return min(BULK_SIZE, max(2.5 * spread, smallest[self.scaled.dimension]))
-
-    @cached_property
-    def _foci(self) -> list[Focus]:
-        scaled = self.scaled
-        if scaled.dimension == 2 or not scaled.radial.outer_radius:
-            return self._source_foci()
-        # In 3D a higher degree is dear, and finer cells where the shadow falls are cheap.
-        below = dict(enumerate(scaled.radial.centre)) | dict([scaled.plane("bottom")])
-        gap = scaled.centre[1] + scaled.half_sides[1] - scaled.radial.outer_radius
-        return [*self._source_foci(), (below, max(gap / 2, 0.06))]
-
-    def _source_foci(self) -> list[Focus]:
-        scaled, box = self.scaled, self.scaled.case.box
-        sinks = [scaled.plane(wall) for wall in box.absorbing_walls]
-        if scaled.source_position is not None:
-            source = dict(enumerate(scaled.source_position.tolist()))
-            gaps = [abs(source[axis] - level) for axis, level in sinks]
-            # The flux sees the source's singularity, so the wall's cells must be small beside it.
-            feet = [(source | dict([sink]), gap / 3) for sink, gap in zip(sinks, gaps, strict=True)]
-            front = self.front_size(scaled.source_diffusivity, _AT_A_POINT)
-            return [(source, min([front / 2, *(gap / 5 for gap in gaps)])), *feet]
-        if scaled.case.source.kind == "line":
-            starts = [dict([scaled.plane("top")])]
-            sinks = [sink for sink in sinks if sink[0] != 1]
-        else:
-            starts = [dict([sink]) for sink in sinks]
-        # Where the source touches an absorbing wall, the flux is singular in the corner.
-        corner_size = 0.004 if scaled.dimension == 2 else 0.1
-        corners = [start | dict([sink]) for start in starts for sink in sinks]
-        return [(start, self.front_size(scaled.source_diffusivity)) for start in starts] + [
-            (corner, corner_size) for corner in corners if len(corner) == 2
-        ]
-
-    def size_near_source(self, point: list[float]) -> float:
-        if self.focus < 1:
-            return float(self.sizes_near_source(np.array([point]))[0])
-        size = BULK_SIZE
-        for fixed, smallest in self._foci:
-            distance = math.hypot(*(self._apart(axis, point[axis], x) for axis, x in fixed.items()))
-            size = min(size, smallest + _GROWTH * distance)
-        return self.scale * size
-
-    def sizes_near_source(self, points: Array) -> Array:
-        """The same for many points [point][axis]."""
-        sizes = np.full(len(points), BULK_SIZE)
-        for fixed, smallest in self._foci:
-            sizes = np.minimum(sizes, smallest + _GROWTH * self._distances(points, fixed))
-        if self.focus < 1:
-            sizes = np.minimum(sizes, self._sizes_in_cloud(points))
-        return self.scale * sizes
-
-    def _sizes_in_cloud(self, points: Array) -> Array:
-        scaled = self.scaled
-        assert scaled.source_position is not None
-        distances = self._distances(points, dict(enumerate(scaled.source_position.tolist())))
-        reach = _CLOUD * math.sqrt(scaled.source_diffusivity * scaled.times[-1])
-        front = self.front_size(scaled.source_diffusivity, _AT_A_POINT)
-        beyond = np.maximum(distances - reach, 0)
-        return self.focus * np.maximum(front, _GROWTH * distances) + _GROWTH * beyond
-
-    def _distances(self, points: Array, fixed: dict[int, float]) -> Array:
-        apart = np.abs(points[:, list(fixed)] - list(fixed.values()))
-        halves, periodic = np.transpose([self._axes[axis] for axis in fixed])
-        apart = np.where(periodic, np.minimum(apart, 2 * halves - apart), apart)
-        return np.linalg.norm(apart, axis=1)
-
-    def size_at(self, point: list[float]) -> float:
-        size, medium = self.size_near_source(point), self.scaled.radial
-        radius = medium.outer_radius
-        if radius == 0:
-            return size
-        offsets = [self._apart(axis, x, medium.centre[axis]) for axis, x in enumerate(point)]
-        distance = abs(math.hypot(*offsets) - radius)
-        size = min(size, self.scale * (self.angle * radius + _GROWTH * distance))
-        # A cell's curved side must not bulge through the gap to the nearest wall.
-        to_wall = min(half - abs(x) for (half, _), x in zip(self._axes, point, strict=True))
-        neck = self.clearance * math.sqrt(radius * max(distance + to_wall, 1e-12)) + distance
-        return min(size, neck * min(1.0, 1.5 * self.scale))
-
-    @cached_property
-    def _axes(self) -> list[tuple[float, bool]]:
-        """Half side and periodicity, as plain numbers: gmsh asks for thousands of sizes."""
-        halves = self.scaled.half_sides.tolist()
-        return [(half, axis in self.scaled.periodic_axes) for axis, half in enumerate(halves)]
-
-    def _apart(self, axis: int, a: float, b: float) -> float:
-        half, periodic = self._axes[axis]
-        return min(abs(a - b), 2 * half - abs(a - b)) if periodic else abs(a - b)
 
 
 def chart_offset(shell: Shell) -> float:

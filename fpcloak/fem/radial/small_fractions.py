@@ -17,9 +17,9 @@ from fpcloak.arrays import Array
 from fpcloak.fem.ladder import first_sizing
 from fpcloak.fem.linear import Solver, solver_of
 from fpcloak.fem.medium import MeshedMedium
+from fpcloak.fem.mesh.sizing import BULK_SIZE
 from fpcloak.fem.operators import Operators
 from fpcloak.fem.radial.ladder import RadialLadder
-from fpcloak.fem.radial.sizing import BULK_SIZE
 from fpcloak.fem.space import Space
 from fpcloak.model.scaled import ScaledCase
 from fpcloak.model.solutions import FemSolution
