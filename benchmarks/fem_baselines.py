@@ -32,12 +32,12 @@ def on_our_mesh(degree, dts):
     """On fpcloak's own mesh and matrices, so that only the treatment of time differs."""
     from mpi4py import MPI
 
-    from fpcloak.fem.ladder import first_sizing
-    from fpcloak.fem.linear import Solver
-    from fpcloak.fem.operators import Operators
-    from fpcloak.fem.radial.medium import MeshedRadialMedium
-    from fpcloak.fem.radial.meshing import generate
-    from fpcloak.fem.space import Domain, Space
+    from fpcloak.fem.algebra.linear_solvers import Solver
+    from fpcloak.fem.discretisation.operators import Operators
+    from fpcloak.fem.discretisation.space import Domain, Space
+    from fpcloak.fem.meshes.refinement import first_sizing
+    from fpcloak.fem.radial.layered_mesh import generate
+    from fpcloak.fem.radial.radial_medium import MeshedRadialMedium
     from fpcloak.model.scaled import ScaledCase
 
     scaled = ScaledCase.of(fp.Case(times=TIMES))

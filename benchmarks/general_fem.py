@@ -120,13 +120,13 @@ def peers():
 def profile():
     """Where the time goes at the settings that ``peers`` finds best."""
     stages = {
-        "Surveying the medium": ("sizes.py", "__init__"),
-        "That, and meshing": ("ladder.py", "_mesh"),
+        "Surveying the medium": ("feature_sizes.py", "__init__"),
+        "That, and meshing": ("adaptive_refinement.py", "_mesh"),
         "Operators, at two degrees": ("operators.py", "__init__"),
         "Krylov spaces": ("evolution.py", "evolve"),
-        "Indicators": ("ladder.py", "inspect"),
+        "Indicators": ("adaptive_refinement.py", "inspect"),
         "The free solution": ("baselines.py", "free_of"),
-        "PETSc's factorisations and solves alone": ("linear.py", "_apply_inverse"),
+        "PETSc's factorisations and solves alone": ("linear_solvers.py", "_apply_inverse"),
     }
     best = {"scalar-field-ito": (1e-2, 3), "tensor-square-ito": (3e-4, 5)}
     for name, (tolerance, degree) in best.items():

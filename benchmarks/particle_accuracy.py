@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 import fpcloak as fp
-from fpcloak.model.cloaks import CLOCKS
+from fpcloak.model.cloaks.radial import CLOCKS
 from fpcloak.validation.reference import references
 
 parser = argparse.ArgumentParser(description=__doc__)

@@ -22,7 +22,7 @@ def one_core():
     from particle_baselines import diffrax_stepper, scalar_loop
 
     import fpcloak as fp
-    from fpcloak.particles.schemes.choice import scheme_for
+    from fpcloak.particles.scheme_choice import scheme_for
 
     paper, go = fp.Case().updated({"particles.scheme": "paper"}), np.zeros(1, dtype=np.uint8)
     schemes = {

@@ -9,7 +9,11 @@ from fpcloak.design import matched_gain
 from fpcloak.errors import ComputationError, FpcloakError, InputError, InstallationError
 from fpcloak.model.box import Box
 from fpcloak.model.case import Case
-from fpcloak.model.cloaks import (
+from fpcloak.model.cloaks.convex import ConvexCloak
+from fpcloak.model.cloaks.diamond import DiamondCloak
+from fpcloak.model.cloaks.from_functions import MapCloak, ProfileCloak
+from fpcloak.model.cloaks.from_table import TableCloak
+from fpcloak.model.cloaks.radial import (
     LayeredCloak,
     LinearCloak,
     NoCloak,
@@ -19,18 +23,14 @@ from fpcloak.model.cloaks import (
     hiding_epsilon,
 )
 from fpcloak.model.fem_settings import FemSettings
-from fpcloak.model.media.convex import ConvexCloak
-from fpcloak.model.media.diamond import DiamondCloak
-from fpcloak.model.media.function_cloaks import MapCloak, ProfileCloak
-from fpcloak.model.media.mesh_groups import MeshGroup
-from fpcloak.model.media.regions import Disc, Ellipse, Polygon, Rectangle
-from fpcloak.model.media.table_cloak import TableCloak
+from fpcloak.model.geometry.mesh_groups import MeshGroup
+from fpcloak.model.geometry.regions import Disc, Ellipse, Polygon, Rectangle
 from fpcloak.model.medium import Medium
 from fpcloak.model.particle_settings import ParticleSettings
 from fpcloak.model.source import Source
-from fpcloak.result import Result, case_as_html, load
 from fpcloak.runtime.mpi import is_root
 from fpcloak.sweeps import sweep
+from fpcloak.user_result import Result, case_as_html, load
 from fpcloak.version import __version__
 
 Case._as_html = case_as_html

@@ -15,11 +15,10 @@ from fpcloak.comparison.verdict import Agreement, judge
 from fpcloak.design import with_numeric_gain
 from fpcloak.errors import InputError
 from fpcloak.inputs import checks
+from fpcloak.model.answers.solutions import REVISION, FemSolution, FreeSolution, ParticleSolution
 from fpcloak.model.case import Case
 from fpcloak.model.identity import mesh_digest
-from fpcloak.model.solutions import REVISION, FemSolution, FreeSolution, ParticleSolution
 from fpcloak.report.map_wording import reading_warnings
-from fpcloak.result import Result
 from fpcloak.results.directory import REPORT, ResultDirectory, locked
 from fpcloak.results.outcome import Outcome
 from fpcloak.results.portable import PortableEvaluator
@@ -27,11 +26,12 @@ from fpcloak.runtime.mpi import all_or_none, on_root, together, world
 from fpcloak.runtime.progress import progress_bar
 from fpcloak.runtime.provenance import provenance
 from fpcloak.runtime.resources import layout, threads_per_rank
+from fpcloak.user_result import Result
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
-    from fpcloak.report.draft import Draft
+    from fpcloak.report.background_report import BackgroundReport
 
 
 class Options(TypedDict, total=False):
@@ -58,9 +58,9 @@ def simulate(case: Case | None = None, output: Output = None, **options: Unpack[
 
 def compare(case: Case | None = None, output: Output = None, **options: Unpack[Options]) -> Result:
     """Run both methods and test whether they agree. ``output`` also gets ``report.html``."""
-    from fpcloak.report.draft import Draft
+    from fpcloak.report.background_report import BackgroundReport
 
-    return run("compare", case, output, report=Draft(), **options)
+    return run("compare", case, output, report=BackgroundReport(), **options)
 
 
 def check_method(method: str, case: Case) -> None:
@@ -81,7 +81,7 @@ def run(
     case: Case | None,
     output: Output,
     *,
-    report: "Draft | None" = None,
+    report: "BackgroundReport | None" = None,
     awaits_particles: bool = True,
     overwrite: bool = False,
     progress: bool = False,

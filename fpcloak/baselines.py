@@ -9,16 +9,16 @@ import numpy as np
 from fpcloak.arrays import Array
 from fpcloak.comparison.free import free_solution
 from fpcloak.errors import InputError, InstallationError
+from fpcloak.model.answers.solutions import FemSolution, FreeSolution
 from fpcloak.model.case import Case
-from fpcloak.model.cloaks import NoCloak, Obstacle
+from fpcloak.model.cloaks.planar import Block, PlanarCloak
+from fpcloak.model.cloaks.radial import NoCloak, Obstacle
 from fpcloak.model.fem_settings import FemSettings
+from fpcloak.model.fields.tensors import Tensor
 from fpcloak.model.general.parts import region_name
-from fpcloak.model.media.planar_cloaks import Block, PlanarCloak
-from fpcloak.model.media.regions import Disc, Polygon, Region
-from fpcloak.model.media.shapes import Faceted
-from fpcloak.model.media.tensors import Tensor
+from fpcloak.model.geometry.regions import Disc, Polygon, Region
+from fpcloak.model.geometry.shapes import Faceted
 from fpcloak.model.medium import Medium
-from fpcloak.model.solutions import FemSolution, FreeSolution
 from fpcloak.runtime.mpi import together
 from fpcloak.runtime.progress import Progress, silent
 

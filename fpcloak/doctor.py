@@ -53,7 +53,8 @@ PROBES = (
         "C compiler",
         "import os, tempfile\nwith tempfile.TemporaryDirectory() as cache:\n"
         "    os.environ['FPCLOAK_CACHE'] = cache\n"
-        "    from fpcloak.fem.forms import forms\n    forms(2, 1)\nprint('compiles a form')",
+        "    from fpcloak.fem.discretisation.elements import forms\n"
+        "    forms(2, 1)\nprint('compiles a form')",
         "Install one with Python's headers ('apt install gcc python3-dev'), or set CC.",
     ),
     Probe(

@@ -28,14 +28,14 @@ from fpcloak.model.identity import (
     require_same,
 )
 from fpcloak.model.keys import with_changes
-from fpcloak.result import Result, load
 from fpcloak.results.directory import SUMMARY, doubts, locked, stored_identity
 from fpcloak.results.exports import write_csv
 from fpcloak.runtime.files import atomic
+from fpcloak.runtime.library_lock import one_thread_at_a_time
 from fpcloak.runtime.mpi import all_or_none, on_root, together, world
 from fpcloak.runtime.progress import progress_bar
 from fpcloak.runtime.resources import threads_per_rank
-from fpcloak.runtime.turns import one_thread_at_a_time
+from fpcloak.user_result import Result, load
 
 METHODS = ("solve", "simulate", "compare")
 MAX_CASES = 100_000

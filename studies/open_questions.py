@@ -6,13 +6,13 @@ import fpcloak as fp
 from fpcloak.report.terminal import aligned
 from fpcloak.validation.designs import Bench
 from fpcloak.validation.figures import designs_figure
-from fpcloak.validation.lab import SIZES, Lab
 from fpcloak.validation.open_questions import examine
+from fpcloak.validation.runner import SIZES, Runner
 
 study = Study("open_questions", __doc__)
 # `fpcloak validate` has the same section, so the cases and the rules are in the package.
-lab = Lab(study.output, SIZES[study.size], {})
-survey, pictured = examine(lab), Bench(lab).pictured()
+runner = Runner(study.output, SIZES[study.size], {})
+survey, pictured = examine(runner), Bench(runner).pictured()
 
 if fp.is_root():
     for heading, rows in survey.tables():

@@ -14,10 +14,10 @@ from fpcloak.inputs.casefile import parse_setting, parse_value, parse_values, re
 from fpcloak.model.case import Case
 from fpcloak.model.keys import with_changes
 from fpcloak.report.terminal import case_text
-from fpcloak.result import load
 from fpcloak.results.directory import REPORT
 from fpcloak.runtime.files import atomic
 from fpcloak.runtime.mpi import is_root, on_root, world
+from fpcloak.user_result import load
 
 _UNCONFIRMED = {
     "disagree": "the methods disagree.",
@@ -68,10 +68,10 @@ def run_case(options: Namespace) -> int:
 
 
 def compare(options: Namespace) -> int:
-    from fpcloak.report.draft import Draft
+    from fpcloak.report.background_report import BackgroundReport
 
-    draft = Draft(options.assistant)
-    result = api.run("compare", _case(options), options.output, report=draft, **_running(options))
+    report = BackgroundReport(options.assistant)
+    result = api.run("compare", _case(options), options.output, report=report, **_running(options))
     _say(f"{result}\n\nWrote {options.output / REPORT}")
     return int(result.verdict in _UNCONFIRMED)
 

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from fpcloak.arrays import Array
-from fpcloak.model.passage import Curves, Passage
-from fpcloak.model.solutions import FemSolution
+from fpcloak.model.answers.passage import Curves, Passage
+from fpcloak.model.answers.solutions import FemSolution
 
 # The part of a share that may arrive before the curves begin, and be left out of its moments.
 _EARLY = 1e-5

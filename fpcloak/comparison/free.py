@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from fpcloak.model.answers.empty_box import free_mean_arrival_time, free_wall_fractions
+from fpcloak.model.answers.solutions import FreeSolution
 from fpcloak.model.case import Case
-from fpcloak.model.free import free_mean_arrival_time, free_wall_fractions
-from fpcloak.model.solutions import FreeSolution
 
 
 def free_solution(case: Case) -> FreeSolution:

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from fpcloak.arrays import Array, Counts
-from fpcloak.model.passage import Curves, Passage
-from fpcloak.model.solutions import Ensemble, ParticleSolution, TimeCounts
+from fpcloak.model.answers.passage import Curves, Passage
+from fpcloak.model.answers.solutions import Ensemble, ParticleSolution, TimeCounts
 
 
 def particle_solution(ensemble: Ensemble, times: Sequence[float]) -> ParticleSolution:

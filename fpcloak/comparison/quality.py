@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fpcloak.model.solutions import Arrivals, FemSolution, FreeSolution, ParticleSolution
+from fpcloak.model.answers.solutions import Arrivals, FemSolution, FreeSolution, ParticleSolution
 
 _DRAWN_COUNTS = 200_000
 

@@ -11,11 +11,11 @@ from fpcloak.arrays import Array
 from fpcloak.comparison.censoring import passage_until, spread_until
 from fpcloak.comparison.statistics import Averaged, Comparison, Counted, by_row
 from fpcloak.errors import InputError
+from fpcloak.model.answers.occupancy import Occupancy
+from fpcloak.model.answers.passage import Curves
+from fpcloak.model.answers.solutions import Arrivals, FemSolution, ParticleSolution
 from fpcloak.model.box import WALLS
 from fpcloak.model.case import Case
-from fpcloak.model.occupancy import Occupancy
-from fpcloak.model.passage import Curves
-from fpcloak.model.solutions import Arrivals, FemSolution, ParticleSolution
 
 FRACTIONS, ARRIVAL = "the fractions", "Π"
 CURVES, MOMENTS = "the arrival curves", "each sink's mean time and variance"

@@ -17,8 +17,8 @@ from fpcloak.arrays import Array
 from fpcloak.comparison.quantities import ARRIVAL, DENSITY, FRACTIONS, Pair, comparisons
 from fpcloak.comparison.statistics import Comparison, Counted
 from fpcloak.errors import InputError
+from fpcloak.model.answers.solutions import FemSolution, ParticleSolution
 from fpcloak.model.case import Case
-from fpcloak.model.solutions import FemSolution, ParticleSolution
 
 FALSE_ALARM_RATE = 1e-3
 POWER = 0.9

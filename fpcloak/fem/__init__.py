@@ -1,4 +1,8 @@
-"""The Fokker–Planck equation by finite elements: mesh → operators → evolution → flux."""
+"""The Fokker–Planck equation by finite elements. ``weak_form`` states it. Start at ``solver``.
+
+Every case takes one path: ``meshes`` → ``discretisation`` → ``algebra`` → ``readout``. The solver
+hands it the cells and coefficients of ``radial`` or of ``general``, and it imports neither.
+"""
 
 from contextlib import suppress
 

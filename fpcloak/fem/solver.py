@@ -11,29 +11,35 @@ from threadpoolctl import ThreadpoolController
 
 from fpcloak.arrays import Array
 from fpcloak.errors import ComputationError, InputError
-from fpcloak.fem.curves import earlier_onset
-from fpcloak.fem.estimates import Attempt, Errors, changes_between, with_estimates, with_own_errors
-from fpcloak.fem.evolution import evolve
-from fpcloak.fem.fields import Fields
-from fpcloak.fem.forms import CompilationClock
-from fpcloak.fem.ladder import Ladder, first_degree, first_sizing
-from fpcloak.fem.mesh.sizing import earliest_time
-from fpcloak.fem.operators import Operators
-from fpcloak.fem.radial.ladder import RadialLadder
-from fpcloak.fem.radial.medium import MeshedRadialMedium
+from fpcloak.fem.algebra.evolution import evolve
+from fpcloak.fem.algebra.resolvents import resolvents
+from fpcloak.fem.algebra.solver_choice import wants_iterations
+from fpcloak.fem.discretisation.elements import CompilationClock
+from fpcloak.fem.discretisation.operators import Operators
+from fpcloak.fem.discretisation.space import Domain, Space
+from fpcloak.fem.meshes.refinement import Refinement, first_degree, first_sizing
+from fpcloak.fem.meshes.sizing import earliest_time
+from fpcloak.fem.radial.radial_medium import MeshedRadialMedium
 from fpcloak.fem.radial.small_fractions import with_small_fractions
-from fpcloak.fem.readout import ROUNDING, solution_of
-from fpcloak.fem.resolvents import resolvents
-from fpcloak.fem.solver_choice import wants_iterations
-from fpcloak.fem.space import Domain, Space
+from fpcloak.fem.radial.uniform_refinement import RadialRefinement
+from fpcloak.fem.readout.arrival_curves import earlier_onset
+from fpcloak.fem.readout.error_estimates import (
+    Attempt,
+    Errors,
+    changes_between,
+    with_estimates,
+    with_own_errors,
+)
+from fpcloak.fem.readout.fractions import ROUNDING, solution_of
+from fpcloak.fem.readout.solution_fields import Fields
+from fpcloak.model.answers.solutions import FemSolution
 from fpcloak.model.case import Case
 from fpcloak.model.scaled import ScaledCase
-from fpcloak.model.solutions import FemSolution
 from fpcloak.runtime.gmsh_session import load_gmsh
+from fpcloak.runtime.library_lock import one_thread_at_a_time
 from fpcloak.runtime.mpi import together
 from fpcloak.runtime.progress import Progress, silent
 from fpcloak.runtime.resources import threads_per_rank
-from fpcloak.runtime.turns import one_thread_at_a_time
 
 _libraries = cache(ThreadpoolController)
 
@@ -83,29 +89,31 @@ def solve(
     with one_thread_at_a_time(), _libraries().limit(limits=threads):
         start = time.perf_counter() - CompilationClock.seconds
         with together(comm):
-            ladder = ladder_for(ScaledCase.of(case), comm)
-        solution = _solve_to_tolerance(ladder, progress)
+            refinement = refinement_for(ScaledCase.of(case), comm)
+        solution = _solve_to_tolerance(refinement, progress)
         seconds = comm.bcast(time.perf_counter() - CompilationClock.seconds - start)
     return replace(solution, seconds=seconds)
 
 
-def ladder_for(scaled: ScaledCase, comm: MPI.Intracomm) -> Ladder:
+def refinement_for(scaled: ScaledCase, comm: MPI.Intracomm) -> Refinement:
     """Radial media have cells of their own, which follow the cloak exactly."""
     if scaled.case.is_radial:
-        return RadialLadder(MeshedRadialMedium(scaled), first_sizing(scaled), comm)
-    from fpcloak.fem.general.ladder import AdaptiveLadder, SolidLadder
-    from fpcloak.fem.general.medium import MeshedGeneralMedium
+        return RadialRefinement(MeshedRadialMedium(scaled), first_sizing(scaled), comm)
+    from fpcloak.fem.general.adaptive_refinement import AdaptiveRefinement, SolidRefinement
+    from fpcloak.fem.general.general_medium import MeshedGeneralMedium
 
-    kind = AdaptiveLadder if scaled.dimension == 2 else SolidLadder
+    kind = AdaptiveRefinement if scaled.dimension == 2 else SolidRefinement
     return kind(MeshedGeneralMedium(scaled), first_sizing(scaled), comm)
 
 
-def _solve_to_tolerance(ladder: Ladder, progress: Progress) -> FemSolution:
-    ladder, best = _with_first_arrivals(ladder, _best_attempt(ladder, progress), progress)
-    scaled, attempt, fields = ladder.scaled, best.attempt, best.attempt.fields
-    warnings = _caveats(fields) + ladder.caveats(fields.space.domain)
+def _solve_to_tolerance(refinement: Refinement, progress: Progress) -> FemSolution:
+    refinement, best = _with_first_arrivals(
+        refinement, _best_attempt(refinement, progress), progress
+    )
+    scaled, attempt, fields = refinement.scaled, best.attempt, best.attempt.fields
+    warnings = _caveats(fields) + refinement.caveats(fields.space.domain)
     if best.excess > 1:
-        warnings.append(_missed_tolerance(best, ladder))
+        warnings.append(_missed_tolerance(best, refinement))
     solution = replace(
         with_estimates(attempt.solution, best.errors),
         warnings=tuple(warnings),
@@ -115,25 +123,27 @@ def _solve_to_tolerance(ladder: Ladder, progress: Progress) -> FemSolution:
     )
     if not scaled.case.is_radial:
         return _without_negatives(solution)
-    return with_small_fractions(solution, best.errors.fractions, ladder.medium, scaled, ladder.comm)
+    return with_small_fractions(
+        solution, best.errors.fractions, refinement.medium, scaled, refinement.comm
+    )
 
 
 def _with_first_arrivals(
-    ladder: Ladder, best: _Checked, progress: Progress
-) -> tuple[Ladder, _Checked]:
+    refinement: Refinement, best: _Checked, progress: Progress
+) -> tuple[Refinement, _Checked]:
     """Start again from an earlier time while most arrive before the curves begin.
 
     A strong drift, a source beside a sink or many sinks beat diffusion across the box. The
     earlier solve is kept only if it is as good, within the unknowns that can be spared.
     """
     needed = best.attempt.solution.unknowns
-    room = ladder.spare_unknowns(needed)
+    room = refinement.spare_unknowns(needed)
     while best.excesses["values"] <= 1 and room > 2 * needed:
-        scaled = replace(ladder.scaled, onset=earlier_onset(best.attempt.fields))
-        if earliest_time(scaled) >= earliest_time(ladder.scaled):
+        scaled = replace(refinement.scaled, onset=earlier_onset(best.attempt.fields))
+        if earliest_time(scaled) >= earliest_time(refinement.scaled):
             break
-        with together(ladder.comm):
-            earlier = ladder_for(scaled, ladder.comm)
+        with together(refinement.comm):
+            earlier = refinement_for(scaled, refinement.comm)
         earlier.most_unknowns = room
         try:
             found = _best_attempt(earlier, progress)
@@ -141,67 +151,74 @@ def _with_first_arrivals(
             break
         if found.excesses["values"] > 1 or found.excess > 1 >= best.excess:
             break
-        ladder, best = earlier, found
-    return ladder, best
+        refinement, best = earlier, found
+    return refinement, best
 
 
-def _missed_tolerance(best: _Checked, ladder: Ladder) -> str:
+def _missed_tolerance(best: _Checked, refinement: Refinement) -> str:
     own = best.attempt.own_errors
-    limit = max(own, key=own.__getitem__) if best.is_limited_by_itself else ladder.limit
+    limit = max(own, key=own.__getitem__) if best.is_limited_by_itself else refinement.limit
     missed = [
         f"{_NAMES[kind]} {np.max(getattr(best.errors, kind)):.1e}"
         for kind, excess in best.excesses.items()
         if excess > 1
     ]
     return (
-        f"fem.tolerance = {ladder.settings.tolerance:g} was not met: {'; '.join(missed)}. "
+        f"fem.tolerance = {refinement.settings.tolerance:g} was not met: {'; '.join(missed)}. "
         f"This is the best result within the limit set by {limit}."
     )
 
 
-def _best_attempt(ladder: Ladder, progress: Progress) -> _Checked:
-    """Climb until the tolerance is met. Each solve is checked against the degree below."""
+def _best_attempt(refinement: Refinement, progress: Progress) -> _Checked:
+    """Refine until the tolerance is met. Each solve is checked against the degree below."""
     latest, best, stalls, least = None, None, 0, math.inf
     changes: list[Errors] = []
-    rungs = ladder.climb(first_degree(ladder.scaled.dimension, ladder.settings.tolerance or 0.0))
-    for step, (domain, degree) in enumerate(rungs):
+    levels = refinement.levels(
+        first_degree(refinement.scaled.dimension, refinement.settings.tolerance or 0.0)
+    )
+    for step, (domain, degree) in enumerate(levels):
         if latest is None or latest.fields.space.domain is not domain:
-            latest, changes = _attempt(ladder, domain, degree - 1 or 2), []
+            latest, changes = _attempt(refinement, domain, degree - 1 or 2), []
         progress(step + 1, step + 2)
-        other, latest = latest, _attempt(ladder, domain, degree, before=latest)
+        other, latest = latest, _attempt(refinement, domain, degree, before=latest)
         change, density_by_cell = changes_between(latest, other)
         changes.append(change)
-        checked = _checked(ladder, latest, changes, density_by_cell)
+        checked = _checked(refinement, latest, changes, density_by_cell)
         stalls = 0 if checked.excess < 0.8 * least else stalls + 1
         least = min(least, checked.excess)
         if best is None or checked.rank < best.rank:
             best = checked
         if checked.lacks_only_density:
             # A front along a wall or an edge that is this far from resolved stays out of reach.
-            if checked.errors.density.max() > _UNRESOLVED and ladder.scaled.source_position is None:
-                ladder.limit = "a front too thin for any mesh. Later output.times would avoid it"
+            if (
+                checked.errors.density.max() > _UNRESOLVED
+                and refinement.scaled.source_position is None
+            ):
+                refinement.limit = (
+                    "a front too thin for any mesh. Later output.times would avoid it"
+                )
                 break
-            spare = ladder.spare_unknowns(latest.solution.unknowns)
-            ladder.most_unknowns = min(ladder.most_unknowns, spare)
+            spare = refinement.spare_unknowns(latest.solution.unknowns)
+            refinement.most_unknowns = min(refinement.most_unknowns, spare)
         if checked.excess <= 1 or (stalls >= 2 and checked.is_limited_by_itself):
             break
         if stalls >= 4:
-            ladder.limit = "the medium, which refinement no longer resolves"
+            refinement.limit = "the medium, which refinement no longer resolves"
             break
     assert best is not None
     return best
 
 
 def _checked(
-    ladder: Ladder, attempt: Attempt, changes: list[Errors], density_by_cell: Array
+    refinement: Refinement, attempt: Attempt, changes: list[Errors], density_by_cell: Array
 ) -> _Checked:
-    """From the changes with each degree on this mesh. It tells the ladder what is missing."""
-    tolerance, degree = ladder.settings.tolerance or 0.0, attempt.fields.space.degree
-    mesh = Errors(*(ladder.mesh_error(kind, degree) for kind in zip(*changes, strict=True)))
-    errors = with_own_errors(mesh, attempt, ladder.corner_error)
+    """From the changes with each degree on this mesh. It tells the refinement what is missing."""
+    tolerance, degree = refinement.settings.tolerance or 0.0, attempt.fields.space.degree
+    mesh = Errors(*(refinement.mesh_error(kind, degree) for kind in zip(*changes, strict=True)))
+    errors = with_own_errors(mesh, attempt, refinement.corner_error)
     if not all(np.isfinite(kind).all() for kind in errors):
         raise ComputationError("The finite-element solution is not finite. Try a milder medium.")
-    ladder.aim(mesh.excesses(attempt, tolerance), density_by_cell)
+    refinement.aim(mesh.excesses(attempt, tolerance), density_by_cell)
     own = with_own_errors(Errors(*(0 * kind for kind in mesh)), attempt, 0.0)
     excesses, floors = errors.excesses(attempt, tolerance), own.excesses(attempt, tolerance)
     worst = max(excesses, key=excesses.__getitem__)
@@ -209,9 +226,11 @@ def _checked(
     return _Checked(attempt, errors, excesses, is_limited)
 
 
-def _attempt(ladder: Ladder, domain: Domain, degree: int, before: Attempt | None = None) -> Attempt:
+def _attempt(
+    refinement: Refinement, domain: Domain, degree: int, before: Attempt | None = None
+) -> Attempt:
     """One that will be checked against an attempt ``before`` it starts from that one's work."""
-    operators, settings = Operators(Space(domain, degree), ladder.medium), ladder.settings
+    operators, settings = Operators(Space(domain, degree), refinement.medium), refinement.settings
     with resolvents(operators) as solvers:
         if before:
             known = before.fields.evolution
@@ -220,9 +239,11 @@ def _attempt(ladder: Ladder, domain: Domain, degree: int, before: Attempt | None
             solvers, max((settings.tolerance or 0) / 10, 1e-11), settings.krylov_size
         )
         if before:
-            ladder.inspect(solvers)
+            refinement.inspect(solvers)
     operators.close()
-    fields = Fields(operators.space, ladder.medium, operators.sinks, evolution, operators.scales)
+    fields = Fields(
+        operators.space, refinement.medium, operators.sinks, evolution, operators.scales
+    )
     return Attempt(fields, *solution_of(fields), operators.forms, operators.values.capacity)
 
 

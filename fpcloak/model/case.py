@@ -15,8 +15,13 @@ from fpcloak.errors import InputError
 from fpcloak.inputs import checks
 from fpcloak.inputs.casefile import read_tables
 from fpcloak.model.box import WALLS, Box
-from fpcloak.model.cloaks import PAPER_RADII, Cloak, NoCloak, NonlinearCloak
+from fpcloak.model.case_tables import arguments_from, tables_of, updated_arguments
+from fpcloak.model.cloaks.planar import PlanarCloak
+from fpcloak.model.cloaks.radial import PAPER_RADII, Cloak, NoCloak, NonlinearCloak
+from fpcloak.model.cloaks.recorded import RecordedCloak
+from fpcloak.model.cloaks.shells import RadialMedium
 from fpcloak.model.fem_settings import FEM_DEFAULTS, FemSettings
+from fpcloak.model.fields.coefficients import is_recorded
 from fpcloak.model.forms import Form, alpha_of, checked_form, has_variable_friction
 from fpcloak.model.general.building import (
     check_drift_at_ring,
@@ -25,20 +30,15 @@ from fpcloak.model.general.building import (
     general_medium,
     sink_names,
 )
+from fpcloak.model.geometry.mesh_groups import with_outlines
+from fpcloak.model.geometry.regions import Region
 from fpcloak.model.keys import with_changes
-from fpcloak.model.media.mesh_groups import with_outlines
-from fpcloak.model.media.planar_cloaks import PlanarCloak
-from fpcloak.model.media.quantities import is_recorded
-from fpcloak.model.media.recorded_cloak import RecordedCloak
-from fpcloak.model.media.regions import Region
 from fpcloak.model.medium import Medium
 from fpcloak.model.particle_settings import ParticleSettings
-from fpcloak.model.radial.shells import RadialMedium
 from fpcloak.model.source import Source
-from fpcloak.model.tables import arguments_from, tables_of, updated_arguments
 
 if TYPE_CHECKING:
-    from fpcloak.model.general.medium import GeneralMedium
+    from fpcloak.model.general.zoned_medium import GeneralMedium
 
 # The paper's values, in units of L²/D0.
 PAPER_TIMES = (0.01, 0.1, 0.5, 2.0)

@@ -9,8 +9,8 @@ from typing import Any
 
 from fpcloak.errors import InputError
 from fpcloak.model.case import Case
-from fpcloak.model.media.map_sources import READING_KEYS
-from fpcloak.model.media.maps import NOTES
+from fpcloak.model.maps.map import NOTES
+from fpcloak.model.maps.sources import READING_KEYS
 
 METHODS = ("fem", "particles")
 MESH = "fem.mesh"

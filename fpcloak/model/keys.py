@@ -7,7 +7,10 @@ from typing import Any
 from fpcloak.errors import InputError
 from fpcloak.inputs import checks
 from fpcloak.model.box import Box
-from fpcloak.model.cloaks import (
+from fpcloak.model.cloaks.convex import ConvexCloak
+from fpcloak.model.cloaks.diamond import DiamondCloak
+from fpcloak.model.cloaks.from_table import TableCloak, forget_rows
+from fpcloak.model.cloaks.radial import (
     Cloak,
     LayeredCloak,
     LinearCloak,
@@ -17,14 +20,11 @@ from fpcloak.model.cloaks import (
     VolumeCloak,
 )
 from fpcloak.model.fem_settings import FemSettings
-from fpcloak.model.media.convex import ConvexCloak
-from fpcloak.model.media.diamond import DiamondCloak
-from fpcloak.model.media.labels import is_colour
-from fpcloak.model.media.map_sources import READING_KEYS
-from fpcloak.model.media.maps import NOTES, Map
-from fpcloak.model.media.mesh_groups import MeshGroup
-from fpcloak.model.media.regions import Disc, Ellipse, Polygon, Rectangle, Region
-from fpcloak.model.media.table_cloak import TableCloak, forget_rows
+from fpcloak.model.geometry.mesh_groups import MeshGroup
+from fpcloak.model.geometry.regions import Disc, Ellipse, Polygon, Rectangle, Region
+from fpcloak.model.maps.labels import is_colour
+from fpcloak.model.maps.map import NOTES, Map
+from fpcloak.model.maps.sources import READING_KEYS
 from fpcloak.model.medium import Medium
 from fpcloak.model.particle_settings import ParticleSettings
 from fpcloak.model.source import Source

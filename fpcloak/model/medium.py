@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from fpcloak.inputs import checks
-from fpcloak.model.media.quantities import checked_scalar, checked_tensor, checked_vector
-from fpcloak.model.radial.shells import Shell
+from fpcloak.model.cloaks.shells import Shell
+from fpcloak.model.fields.coefficients import checked_scalar, checked_tensor, checked_vector
 
 __all__ = ["Medium", "Shell"]  # the manual imports Shell from here
 

@@ -13,10 +13,10 @@ import numpy as np
 from fpcloak.arrays import Array
 from fpcloak.model.box import WALLS
 from fpcloak.model.case import Case
+from fpcloak.model.cloaks.shells import RadialMedium
+from fpcloak.model.fields.coefficients import spread_points
+from fpcloak.model.fields.tensors import determinants
 from fpcloak.model.general.zones import Material
-from fpcloak.model.media.quantities import spread_points
-from fpcloak.model.media.tensors import determinants
-from fpcloak.model.radial.shells import RadialMedium
 
 _SAMPLES = 512
 

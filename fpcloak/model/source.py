@@ -5,7 +5,7 @@ from typing import Any
 
 from fpcloak.errors import InputError
 from fpcloak.inputs import checks
-from fpcloak.model.media.quantities import checked_scalar
+from fpcloak.model.fields.coefficients import checked_scalar
 
 _FROM_THE_KEYS: Any = None
 # The key that each kind needs, and an example of it.

@@ -11,10 +11,10 @@ from pathlib import Path
 import numpy as np
 from mpi4py import MPI
 
+from fpcloak.model.answers.solutions import Ensemble
 from fpcloak.model.case import Case
-from fpcloak.model.solutions import Ensemble
-from fpcloak.particles.jit import Kernel
-from fpcloak.particles.schemes.choice import scheme_for, scheme_warnings
+from fpcloak.particles.numerics.jit import Kernel
+from fpcloak.particles.scheme_choice import scheme_for, scheme_warnings
 from fpcloak.particles.tally import Tally
 from fpcloak.particles.workers import Workers
 from fpcloak.runtime.mpi import meet, together

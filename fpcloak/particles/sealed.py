@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from fpcloak.arrays import Array, Counts
-from fpcloak.particles.arena import Log
+from fpcloak.particles.box_table import Log
 
 # What is left of the start after this many relaxation times is e⁻¹⁴, or 10⁻⁶.
 _RELAXATIONS = 14

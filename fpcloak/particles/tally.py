@@ -9,12 +9,19 @@ import numpy as np
 
 from fpcloak.arrays import Counts
 from fpcloak.errors import InputError
+from fpcloak.model.answers.solutions import (
+    REVISION,
+    TRAPPED,
+    Ensemble,
+    TimeCounts,
+    Tracks,
+    fates_of,
+)
 from fpcloak.model.box import WALLS
 from fpcloak.model.case import Case
 from fpcloak.model.identity import differences, identity
-from fpcloak.model.solutions import REVISION, TRAPPED, Ensemble, TimeCounts, Tracks, fates_of
-from fpcloak.particles.arena import Log
-from fpcloak.particles.timing import time_counts, time_edges, timed, with_early_bins
+from fpcloak.particles.box_table import Log
+from fpcloak.particles.time_bins import time_counts, time_edges, timed, with_early_bins
 from fpcloak.runtime.archive import read_arrays, write_arrays
 
 CHECKPOINT_FORMAT = 1

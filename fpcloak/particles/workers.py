@@ -8,7 +8,7 @@ from threading import Lock
 import numpy as np
 from mpi4py import MPI
 
-from fpcloak.particles.schemes.choice import Scheme
+from fpcloak.particles.scheme_choice import Scheme
 from fpcloak.particles.tally import Chunk, kept_particles
 
 

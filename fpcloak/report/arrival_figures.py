@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from fpcloak.model.solutions import Arrivals
+from fpcloak.model.answers.solutions import Arrivals
 from fpcloak.report import style
 from fpcloak.report.case_wording import has_cloak
-from fpcloak.report.plates import Panel, Plate
+from fpcloak.report.plots import Panel, Plot
 from fpcloak.report.wording import label, spread
 from fpcloak.results.outcome import Outcome
 
@@ -32,12 +32,12 @@ def _along_the_wall(axes: Axes, result: Outcome, moment: int, quantity: str) -> 
     style.title(axes, f"t = {result.times[moment]:g}")
 
 
-def arrival_plate(result: Outcome) -> Plate | None:
+def arrival_plot(result: Outcome) -> Plot | None:
     caption = "Π(x; t): bin means of the cumulative arrival density on the bottom wall"
     caption += ", averaged over z." if result.case.box.dimension == 3 else "."
     caption += " Bars are one standard error." if result.particles else ""
     panels = [Panel(partial(_draw_arrival, result, moment)) for moment in arrival_moments(result)]
-    return Plate("Where they arrive", panels, caption) if panels else None
+    return Plot("Where they arrive", panels, caption) if panels else None
 
 
 def _draw_arrival(result: Outcome, moment: int, axes: Axes) -> None:
@@ -60,7 +60,7 @@ def _draw_arrival(result: Outcome, moment: int, axes: Axes) -> None:
     _along_the_wall(axes, result, moment, "Π")
 
 
-def residual_plate(result: Outcome) -> Plate | None:
+def residual_plot(result: Outcome) -> Plot | None:
     """Particles minus finite elements, in the standard errors that the latter predict."""
     moments, bins = arrival_moments(result), result.case.bins
     if not (result.agreement and result.fem and result.particles and moments):
@@ -81,10 +81,10 @@ def residual_plate(result: Outcome) -> Plate | None:
         "Particles minus finite elements, in Π. If the methods agree, about 19 points in 20 lie "
         "in the grey band. Later times contain the earlier arrivals, so the panels are alike."
     )
-    return Plate("Residuals", [Panel(partial(draw, m), (2.3, 1.3)) for m in moments], caption)
+    return Plot("Residuals", [Panel(partial(draw, m), (2.3, 1.3)) for m in moments], caption)
 
 
-def arrival_map_plate(result: Outcome) -> Plate | None:
+def arrival_map_plot(result: Outcome) -> Plot | None:
     """Π(x, z; t) by each method, on one colour scale. Behind a cloak it is less Π_free."""
     moments, relative = arrival_moments(result)[-2:], has_cloak(result.case)
     if result.case.box.dimension == 2 or not moments:
@@ -112,10 +112,10 @@ def arrival_map_plate(result: Outcome) -> Plate | None:
         noise = result.case.bins * (particles.arrival[-1].mean() / particles.count) ** 0.5
         caption += f" The particles' noise reaches {noise:.2g} in each cell."
     panels = [Panel(partial(draw, *each), (2.15, 2.15), each == shown[-1]) for each in shown]
-    return Plate("Arrival on the wall", panels, caption)
+    return Plot("Arrival on the wall", panels, caption)
 
 
-def overlay_plate(results: Sequence[Outcome], names: Sequence[str]) -> Plate:
+def overlay_plot(results: Sequence[Outcome], names: Sequence[str]) -> Plot:
     """If all have a cloak, what matters is how each departs from its own free solution."""
     relative = all(has_cloak(result.case) for result in results)
 
@@ -142,4 +142,4 @@ def overlay_plate(results: Sequence[Outcome], names: Sequence[str]) -> Plate:
     drawings = [draw_arrival] * any(map(arrival_moments, results)) + [draw_absorbed]
     caption = "Each result" + " less its own free solution" * relative
     caption += ", by finite elements where it has them."
-    return Plate("Side by side", [Panel(draw, (3.8, 2.5)) for draw in drawings], caption)
+    return Plot("Side by side", [Panel(draw, (3.8, 2.5)) for draw in drawings], caption)

@@ -7,9 +7,9 @@ from typing import Any
 
 from fpcloak.model.case import Case
 from fpcloak.model.forms import form_label
+from fpcloak.model.geometry.mesh_groups import EXTERIOR
 from fpcloak.model.identity import named_tables
-from fpcloak.model.media.maps import NOTES, Map
-from fpcloak.model.media.mesh_groups import EXTERIOR
+from fpcloak.model.maps.map import NOTES, Map
 
 _BULKY = ("values", "points", "outline", NOTES)
 _LONGEST_LIST, _LONGEST_VALUE = 8, 300

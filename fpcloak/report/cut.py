@@ -11,14 +11,14 @@ import numpy as np
 from fpcloak.arrays import Array, Counts, Flags
 from fpcloak.model.box import WALLS
 from fpcloak.model.case import Case
-from fpcloak.model.cloaks import NoCloak
+from fpcloak.model.cloaks.planar import PlanarCloak
+from fpcloak.model.cloaks.radial import NoCloak
+from fpcloak.model.cloaks.recorded import RecordedCloak
+from fpcloak.model.fields.coefficients import is_recorded
 from fpcloak.model.general.edges import Ball
 from fpcloak.model.general.parts import region_key
 from fpcloak.model.general.zones import Hole, Material
-from fpcloak.model.media.curves import FULL_TURN, heading
-from fpcloak.model.media.planar_cloaks import PlanarCloak
-from fpcloak.model.media.quantities import is_recorded
-from fpcloak.model.media.recorded_cloak import RecordedCloak
+from fpcloak.model.geometry.curves import FULL_TURN, heading
 from fpcloak.model.medium import Medium
 from fpcloak.model.source import Source
 

@@ -9,11 +9,11 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.tri import Triangulation
 
 from fpcloak.arrays import Array
-from fpcloak.model.solutions import DensityField
+from fpcloak.model.answers.solutions import DensityField
 from fpcloak.report import style
 from fpcloak.report.cut import Cut
 from fpcloak.report.medium_figures import box_size, frame
-from fpcloak.report.plates import Panel, Plate
+from fpcloak.report.plots import Panel, Plot
 from fpcloak.report.wording import spread
 from fpcloak.results.outcome import Outcome
 
@@ -74,7 +74,7 @@ def _where(cut: Cut) -> str:
     return "" if cut.z is None else f" in the plane z = {cut.z:.4g}"
 
 
-def exit_time_plate(flat: FlatField) -> Plate | None:
+def exit_time_plot(flat: FlatField) -> Plot | None:
     times = flat.field.exit_time
     if times is None or not np.isfinite(times).any():
         return None
@@ -90,10 +90,10 @@ def exit_time_plate(flat: FlatField) -> Plate | None:
     )
     if flat.cut.has_holes or np.isnan(times).any():
         caption += " Grey has no medium, or no way out."
-    return Plate("Mean exit time", [Panel(draw, box_size(flat.cut, _LARGE), bar=True)], caption)
+    return Plot("Mean exit time", [Panel(draw, box_size(flat.cut, _LARGE), bar=True)], caption)
 
 
-def density_plate(flat: FlatField, remaining: Array) -> Plate | None:
+def density_plot(flat: FlatField, remaining: Array) -> Plot | None:
     """P over its mean in the box, so that all times share a scale."""
     times, volume = flat.cut.case.times, np.prod(flat.cut.box.sides)
     moments = _some_of(np.flatnonzero(remaining > _NOTHING_LEFT))
@@ -111,10 +111,10 @@ def density_plate(flat: FlatField, remaining: Array) -> Plate | None:
     size = box_size(flat.cut, _SMALL)
     panels = [Panel(partial(draw, moment), size, moment == moments[-1]) for moment in moments]
     caption = f"The finite-element density{_where(flat.cut)}, over its mean in the box."
-    return Plate("Density", panels, caption) if panels else None
+    return Plot("Density", panels, caption) if panels else None
 
 
-def snapshot_plate(result: Outcome, cut: Cut) -> Plate | None:
+def snapshot_plot(result: Outcome, cut: Cut) -> Plot | None:
     if not (result.particles and result.particles.tracks):
         return None
     snapshots = result.particles.tracks.snapshots
@@ -134,7 +134,7 @@ def snapshot_plate(result: Outcome, cut: Cut) -> Plate | None:
     panels = [Panel(partial(draw, moment), box_size(cut, _SMALL)) for moment in moments]
     slab = "" if cut.z is None else f" within {_SLAB * cut.box.sides[2]:.3g} of z = {cut.z:.4g}"
     caption = f"A sample of the particles that are still diffusing{slab}."
-    return Plate("Particles", panels, caption) if panels else None
+    return Plot("Particles", panels, caption) if panels else None
 
 
 def _some_of(moments: np.ndarray) -> list[int]:

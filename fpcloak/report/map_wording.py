@@ -7,13 +7,13 @@ import numpy as np
 
 from fpcloak.arrays import Array
 from fpcloak.inputs.formula import AXES
-from fpcloak.inputs.samples import DOUBTS
+from fpcloak.inputs.maps.samples import DOUBTS
 from fpcloak.model.case import Case
+from fpcloak.model.cloaks.from_table import TableCloak
 from fpcloak.model.general.given_maps import GivenMap, given_maps
-from fpcloak.model.media.gridding import Grid
-from fpcloak.model.media.labels import GAP, short_name, value_of
-from fpcloak.model.media.maps import Map
-from fpcloak.model.media.table_cloak import TableCloak
+from fpcloak.model.maps.gridding import Grid
+from fpcloak.model.maps.labels import GAP, short_name, value_of
+from fpcloak.model.maps.map import Map
 from fpcloak.report.case_wording import counted
 
 # Pixels whose sides differ by less than this factor count as square.

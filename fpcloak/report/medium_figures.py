@@ -15,7 +15,7 @@ from fpcloak.report import style
 from fpcloak.report.case_wording import source_sentence, walls_sentence
 from fpcloak.report.cut import Cut
 from fpcloak.report.map_wording import reading_lines
-from fpcloak.report.plates import Panel, Plate
+from fpcloak.report.plots import Panel, Plot
 
 _LINES: dict[str, dict[str, Any]] = {
     "interface": {"color": "#333333", "linewidth": 0.6},
@@ -53,7 +53,7 @@ def frame(axes: Axes, cut: Cut, title: str, weight: float = 0.6, named: bool = F
     style.title(axes, title)
 
 
-def medium_plate(cut: Cut) -> Plate:
+def medium_plot(cut: Cut) -> Plot:
     case = cut.case
     drawings = {
         "": _draw_diffusivity,
@@ -69,7 +69,7 @@ def medium_plate(cut: Cut) -> Plate:
     sentences = [] if cut.z is None else [f"The cut at z = {cut.z:.4g}."]
     sentences += [walls_sentence(case), source_sentence(case), *_reading_aids(cut)]
     sentences += [f"Read {line}" for line in reading_lines(case)]
-    return Plate("The medium", panels, " ".join(sentences))
+    return Plot("The medium", panels, " ".join(sentences))
 
 
 def _reading_aids(cut: Cut) -> Iterator[str]:

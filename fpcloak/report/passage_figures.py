@@ -8,9 +8,9 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from fpcloak.arrays import Array
-from fpcloak.model.solutions import ParticleSolution, Passages
+from fpcloak.model.answers.solutions import ParticleSolution, Passages
 from fpcloak.report import style
-from fpcloak.report.plates import Panel, Plate
+from fpcloak.report.plots import Panel, Plot
 from fpcloak.report.wording import label, sinks_by_share
 from fpcloak.results.outcome import Outcome
 
@@ -36,7 +36,7 @@ class _Group:
         return np.sum([by_sink[sink] for sink in self.sinks], axis=0)
 
 
-def passage_plate(result: Outcome) -> Plate | None:
+def passage_plot(result: Outcome) -> Plot | None:
     solutions: list[Passages] = [
         solution for solution in (result.fem, result.particles) if solution
     ]
@@ -47,7 +47,7 @@ def passage_plate(result: Outcome) -> Plate | None:
     panels = [Panel(partial(_draw_cumulative, result, groups, span), _SIZE)]
     if any(solution.curves for solution in solutions):
         panels.insert(0, Panel(partial(_draw_rate, result, groups, span), _SIZE))
-    return Plate("When they arrive", panels, _caption(result, solutions))
+    return Plot("When they arrive", panels, _caption(result, solutions))
 
 
 def _caption(result: Outcome, solutions: list[Passages]) -> str:

@@ -5,8 +5,8 @@ import math
 from fpcloak.comparison.censoring import passage_until
 from fpcloak.comparison.quality import noise_floor
 from fpcloak.comparison.verdict import Agreement
+from fpcloak.model.answers.passage import Passage
 from fpcloak.model.forms import form_label
-from fpcloak.model.passage import Passage
 from fpcloak.report.case_wording import counted, has_cloak
 from fpcloak.report.case_wording import title as title
 from fpcloak.results.outcome import Outcome

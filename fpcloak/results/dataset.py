@@ -8,7 +8,7 @@ import numpy as np
 
 from fpcloak.arrays import Array
 from fpcloak.errors import InstallationError
-from fpcloak.model.passage import Passage
+from fpcloak.model.answers.passage import Passage
 from fpcloak.results.outcome import Outcome
 
 if TYPE_CHECKING:

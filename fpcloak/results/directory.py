@@ -17,11 +17,11 @@ from typing import Any
 import numpy as np
 
 from fpcloak.errors import InputError
+from fpcloak.model.answers.occupancy import Occupancy
+from fpcloak.model.answers.solutions import DensityField, Tracks
 from fpcloak.model.case import Case
+from fpcloak.model.cloaks.recorded import jumps_beyond_fingerprint
 from fpcloak.model.identity import MESH, METHODS, identity, lacks_digest, require_same
-from fpcloak.model.media.recorded_cloak import jumps_beyond_fingerprint
-from fpcloak.model.occupancy import Occupancy
-from fpcloak.model.solutions import DensityField, Tracks
 from fpcloak.results import exports
 from fpcloak.results.outcome import Outcome
 from fpcloak.results.summary import FORMAT, result_of, summary_of

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fpcloak.model.solutions import DensityField
+from fpcloak.model.answers.solutions import DensityField
 from fpcloak.results.outcome import Outcome
 
 _VTK_TYPES = {"<f4": "Float32", "<f8": "Float64", "<i8": "Int64", "|u1": "UInt8"}

@@ -7,8 +7,8 @@ from typing import Any, Self
 from fpcloak.arrays import Array
 from fpcloak.comparison.quality import Quality
 from fpcloak.comparison.verdict import Agreement
+from fpcloak.model.answers.solutions import Arrivals, FemSolution, FreeSolution, ParticleSolution
 from fpcloak.model.case import Case
-from fpcloak.model.solutions import Arrivals, FemSolution, FreeSolution, ParticleSolution
 from fpcloak.results.portable import can_be_pickled
 
 

@@ -5,10 +5,10 @@ from typing import Any, Self
 
 from fpcloak.arrays import Array
 from fpcloak.errors import InputError
+from fpcloak.model.answers.occupancy import Occupancy
+from fpcloak.model.answers.solutions import Evaluator
 from fpcloak.model.case import Case
-from fpcloak.model.occupancy import Occupancy
-from fpcloak.model.solutions import Evaluator
-from fpcloak.runtime.turns import one_thread_at_a_time
+from fpcloak.runtime.library_lock import one_thread_at_a_time
 
 
 def can_be_pickled(case: Case) -> bool:

@@ -7,9 +7,9 @@ import numpy as np
 
 from fpcloak.comparison.quality import Quality
 from fpcloak.comparison.verdict import Agreement
+from fpcloak.model.answers.passage import Curves, Passage
+from fpcloak.model.answers.solutions import Arrivals, FemSolution, FreeSolution, ParticleSolution
 from fpcloak.model.case import Case
-from fpcloak.model.passage import Curves, Passage
-from fpcloak.model.solutions import Arrivals, FemSolution, FreeSolution, ParticleSolution
 from fpcloak.results.outcome import Outcome
 
 FORMAT = 1

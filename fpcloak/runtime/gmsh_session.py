@@ -11,7 +11,7 @@ import numpy as np
 
 from fpcloak.arrays import Array, Counts
 from fpcloak.errors import InstallationError
-from fpcloak.runtime.turns import one_thread_at_a_time
+from fpcloak.runtime.library_lock import one_thread_at_a_time
 
 # Silent, repeatable, and raising its errors.
 _ALWAYS = {"General.Terminal": 0, "General.NumThreads": 1, "General.AbortOnError": 2}

@@ -10,8 +10,8 @@ from functools import partial
 import numpy as np
 
 from fpcloak.validation.evidence import Finding, Measured, all_of, any_of, exceeds, negated
-from fpcloak.validation.lab import Changes
-from fpcloak.validation.observers import Published
+from fpcloak.validation.runner import Changes
+from fpcloak.validation.subjects import Published
 
 SEALED = 1e-3
 INERTIA = {"dynamics.mass": 1e-3}
@@ -26,34 +26,34 @@ class Claim:
     examine: Callable[[Published], Finding]
 
 
-def _seals(observer: Published) -> Finding:
-    leaks = observer.sealing()
+def _seals(subject: Published) -> Finding:
+    leaks = subject.sealing()
     return Finding(all_of(*(negated(exceeds(leak, SEALED)) for leak in leaks.values())), leaks)
 
 
-def _near_perfect(setting: Changes, observer: Published) -> Finding:
+def _near_perfect(setting: Changes, subject: Published) -> Finding:
     cloaked, bare = (
-        observer.mismatch(setting),
-        observer.mismatch(setting | {"cloak.kind": "obstacle"}),
+        subject.mismatch(setting),
+        subject.mismatch(setting | {"cloak.kind": "obstacle"}),
     )
     return Finding(exceeds(bare * 0.5, cloaked), {"mismatch": cloaked, "bare obstacle": bare})
 
 
-def _small_lag(observer: Published) -> Finding:
-    shortfall, free = observer.shortfall({}), observer.result({}).free.absorbed[-1]
+def _small_lag(subject: Published) -> Finding:
+    shortfall, free = subject.shortfall({}), subject.result({}).free.absorbed[-1]
     holds = all_of(exceeds(shortfall, 0), negated(exceeds(shortfall, 0.1 * free)))
     return Finding(holds, {"A free − A": shortfall, "A free": Measured(float(free))})
 
 
-def _halo(observer: Published) -> Finding:
-    ratio = observer.halo()
+def _halo(subject: Published) -> Finding:
+    ratio = subject.halo()
     return Finding(exceeds(ratio, 1.2), {"density ratio": ratio})
 
 
-def _worse(form: str, observer: Published) -> Finding:
+def _worse(form: str, subject: Published) -> Finding:
     other = {"dynamics.form": form}
-    mismatch, ito_mismatch = observer.mismatch(other), observer.mismatch({})
-    (label, leak), (_, ito_leak) = observer.cloak_leak(other), observer.cloak_leak({})
+    mismatch, ito_mismatch = subject.mismatch(other), subject.mismatch({})
+    (label, leak), (_, ito_leak) = subject.cloak_leak(other), subject.cloak_leak({})
     return Finding(
         any_of(exceeds(mismatch, ito_mismatch), exceeds(leak - ito_leak, SEALED)),
         {
@@ -65,29 +65,29 @@ def _worse(form: str, observer: Published) -> Finding:
     )
 
 
-def _improves(setting: Changes, observer: Published) -> Finding:
-    before, after = observer.mismatch({}), observer.mismatch(setting)
+def _improves(setting: Changes, subject: Published) -> Finding:
+    before, after = subject.mismatch({}), subject.mismatch(setting)
     return Finding(exceeds(before, after), {"mismatch with it": after, "without": before})
 
 
-def _lets_in(setting: Changes, observer: Published) -> Finding:
-    leak = observer.leak(setting)
+def _lets_in(setting: Changes, subject: Published) -> Finding:
+    leak = subject.leak(setting)
     return Finding(exceeds(leak, SEALED), {"leak": leak})
 
 
-def _variable_friction(observer: Published) -> Finding:
-    variable = observer.mismatch(INERTIA | {"dynamics.form": "anti-ito"})
-    constant = observer.mismatch(INERTIA)
+def _variable_friction(subject: Published) -> Finding:
+    variable = subject.mismatch(INERTIA | {"dynamics.form": "anti-ito"})
+    constant = subject.mismatch(INERTIA)
     return Finding(
         exceeds(variable, constant), {"mismatch": variable, "constant friction": constant}
     )
 
 
-def _uneven_determinant(observer: Published) -> Finding:
+def _uneven_determinant(subject: Published) -> Finding:
     spreads = {}
     for kind, name in (("nonlinear", "the paper's map"), ("volume", "the cube-root map")):
         changes = SPHERE | {"cloak.kind": kind, "dynamics.form": "transformed"}
-        medium = observer.lab.case(changes).radial
+        medium = subject.runner.case(changes).radial
         determinant = np.exp(
             medium.at(np.linspace(medium.core_radius, medium.outer_radius, 101)[1:])[2]
         )

@@ -9,12 +9,12 @@ import numpy as np
 from fpcloak.comparison.quality import noise_floor
 from fpcloak.comparison.verdict import Agreement, judge
 from fpcloak.design import matched_gain
-from fpcloak.model.cloaks import PAPER_RADII
-from fpcloak.model.solutions import FemSolution, ParticleSolution
-from fpcloak.result import Result
+from fpcloak.model.answers.solutions import FemSolution, ParticleSolution
+from fpcloak.model.cloaks.radial import PAPER_RADII
+from fpcloak.user_result import Result
 from fpcloak.validation.evidence import Measured
-from fpcloak.validation.lab import Changes, Lab
-from fpcloak.validation.observers import Published, counted
+from fpcloak.validation.runner import Changes, Runner
+from fpcloak.validation.subjects import Published, counted
 
 PUBLISHED, MATCHED, ALIGNED, TRACE = "published", "matched gain", "aligned clock", "trace clock"
 BLOCKS, CONVEX = "diamond of blocks", "convex diamond"
@@ -73,16 +73,16 @@ class Reading:
 class Bench:
     """Every method is collective."""
 
-    def __init__(self, lab: Lab) -> None:
-        self.lab = lab
+    def __init__(self, runner: Runner) -> None:
+        self.runner = runner
 
     @cached_property
     def _matched_gain(self) -> float:
         """That cloak is built for the line source, whatever it then meets."""
-        return matched_gain(self.lab.case({}), comm=self.lab.comm)
+        return matched_gain(self.runner.case({}), comm=self.runner.comm)
 
     def _sized(self, changes: Changes) -> Changes:
-        sizes = self.lab.sizes.designs
+        sizes = self.runner.sizes.designs
         sized: Changes = {"output.times": TIMES, "particles.keep": 0}
         sized["fem.tolerance"] = sizes.fem_tolerance
         if changes.get("cloak.gain") == "matched":
@@ -97,10 +97,10 @@ class Bench:
         return sized | changes
 
     def solved(self, changes: Changes) -> Result:
-        return self.lab.run("solve", self._sized(changes))
+        return self.runner.run("solve", self._sized(changes))
 
     def simulated(self, changes: Changes) -> Result:
-        return self.lab.run("simulate", self._sized(changes))
+        return self.runner.run("simulate", self._sized(changes))
 
     def particles(self, changes: Changes) -> ParticleSolution:
         particles = self.simulated(changes).particles
@@ -134,7 +134,7 @@ class Bench:
         return replace(reading, leak=Measured(leak, fem.entered_core_error))
 
     def _fem_with_leak(self, changes: Changes) -> FemSolution:
-        return self.lab.fem_with_leak(self._sized(changes))
+        return self.runner.fem_with_leak(self._sized(changes))
 
     def by_particles(self, changes: Changes) -> Reading:
         """Fixed steps are set against free particles run the same way, which share their bias."""
@@ -143,7 +143,7 @@ class Bench:
         free_time = Measured(free.mean_arrival_time or math.nan)
         if stepping := {key: changes[key] for key in changes.keys() & _STEPPING}:
             # Every row shares this run, and without inertia its steps merge and cost little.
-            count = self.lab.sizes.designs.fixed_step_count * (
+            count = self.runner.sizes.designs.fixed_step_count * (
                 1 if "dynamics.mass" in changes else 10
             )
             empty = self.particles(

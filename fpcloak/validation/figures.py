@@ -10,10 +10,10 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle, Polygon
 from matplotlib.ticker import NullFormatter, ScalarFormatter
 
-from fpcloak.model.media.planar_cloaks import PlanarCloak
-from fpcloak.model.solutions import ParticleSolution
+from fpcloak.model.answers.solutions import ParticleSolution
+from fpcloak.model.cloaks.planar import PlanarCloak
 from fpcloak.report import style
-from fpcloak.result import Result
+from fpcloak.user_result import Result
 
 # The output time of the designs that is pictured, and the excess density that saturates it.
 _MOMENT, _LARGEST_EXCESS = 2, 0.1

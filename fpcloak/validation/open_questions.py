@@ -9,7 +9,6 @@ from typing import Any
 
 from fpcloak.comparison.verdict import FALSE_ALARM_RATE
 from fpcloak.report.terminal import aligned
-from fpcloak.validation.checks import Check, agreement_check
 from fpcloak.validation.claims import INERTIA, SEALED
 from fpcloak.validation.designs import (
     ALIGNED,
@@ -26,7 +25,8 @@ from fpcloak.validation.designs import (
     turned,
 )
 from fpcloak.validation.evidence import Finding, Measured, Truth, all_of, exceeds, negated
-from fpcloak.validation.lab import Changes, Lab
+from fpcloak.validation.runner import Changes, Runner
+from fpcloak.validation.solver_checks import Check, agreement_check
 
 ELEMENTS, PARTICLES, PAPER = "elements", "particles", "paper's scheme"
 POINT, ALONG, ACROSS = "point source", "drift along y", "drift along x"
@@ -101,9 +101,9 @@ def _cells(reading: Reading) -> list[str]:
     return ["" if measured is None else str(measured) for measured in vars(reading).values()]
 
 
-def examine(lab: Lab) -> Survey:
+def examine(runner: Runner) -> Survey:
     """Collective."""
-    bench, sizes = Bench(lab), lab.sizes.designs
+    bench, sizes = Bench(runner), runner.sizes.designs
     schemes = {PARTICLES: {}, PAPER: PAPER_SCHEME}
     costed = {name: DESIGNS[name] for name in sizes.costed or DESIGNS if name != BLOCKS}
     bounded = {bound: DESIGNS[CONVEX] | {"cloak.anisotropy": bound} for bound in sizes.anisotropies}
@@ -137,9 +137,9 @@ def examine(lab: Lab) -> Survey:
     )
 
 
-def design_checks(lab: Lab) -> Iterator[Check]:
+def design_checks(runner: Runner) -> Iterator[Check]:
     """Neither solver is told that these answers are the free one, so they test both."""
-    bench, tolerance = Bench(lab), lab.sizes.designs.fem_tolerance
+    bench, tolerance = Bench(runner), runner.sizes.designs.fem_tolerance
     exact = {f"The {name}": DESIGNS[name] for name in (ALIGNED, CONVEX)}
     for name, design in (exact | {"The aligned clock, written as formulas,": turned(0)}).items():
         error = bench.by_elements(design).mismatch.value

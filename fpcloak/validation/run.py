@@ -18,11 +18,12 @@ from fpcloak.runtime.files import atomic
 from fpcloak.runtime.mpi import on_root
 from fpcloak.runtime.progress import progress_bar
 from fpcloak.runtime.provenance import provenance
-from fpcloak.validation import checks, designs, figures, open_questions
+from fpcloak.validation import designs, figures, open_questions
+from fpcloak.validation import solver_checks as checks
 from fpcloak.validation.claims import CLAIMS, REGULARISED, Claim
 from fpcloak.validation.evidence import SIGMAS, Finding
-from fpcloak.validation.lab import SIZES, Changes, Lab
-from fpcloak.validation.observers import TIMES, Equation, Published
+from fpcloak.validation.runner import SIZES, Changes, Runner
+from fpcloak.validation.subjects import TIMES, Equation, Published
 
 FORMAT = 1
 RECORD = "validation.json"
@@ -74,8 +75,8 @@ class Validation:
 
 def validate(output: Path, size: str = "quick", **options: Unpack[api.Options]) -> Validation:
     """Collective."""
-    start, lab = time.perf_counter(), Lab(output, SIZES[size], options)
-    observers = (Equation(lab), Published(lab))
+    start, runner = time.perf_counter(), Runner(output, SIZES[size], options)
+    subjects = (Equation(runner), Published(runner))
     groups = (*checks.GROUPS, open_questions.design_checks)
     total = len(CLAIMS) + len(groups) + 1
     claims: list[tuple[Claim, dict[str, Finding]]] = []
@@ -85,22 +86,22 @@ def validate(output: Path, size: str = "quick", **options: Unpack[api.Options]) 
         def claim_directory() -> None:
             stack.enter_context(locked(output))
             _refuse_other_results(output, size, options.get("overwrite", False))
-            lab.begin()
+            runner.begin()
 
-        on_root(lab.comm, claim_directory)
+        on_root(runner.comm, claim_directory)
         with progress_bar(
-            "validation", options.get("progress", False) and lab.comm.rank == 0
+            "validation", options.get("progress", False) and runner.comm.rank == 0
         ) as tell:
             for claim in CLAIMS:
-                claims.append((claim, {each.name: claim.examine(each) for each in observers}))
+                claims.append((claim, {each.name: claim.examine(each) for each in subjects}))
                 tell(len(claims), total)
             for done, group in enumerate(groups, len(CLAIMS) + 1):
-                results += group(lab)
+                results += group(runner)
                 tell(done, total)
-            survey = open_questions.examine(lab)
+            survey = open_questions.examine(runner)
             tell(total, total)
-        pictured = designs.Bench(lab).pictured()
-        ito = lab.run("compare", TIMES)
+        pictured = designs.Bench(runner).pictured()
+        ito = runner.run("compare", TIMES)
         shown: dict[str, Changes] = {
             "Itô": {},
             "Stratonovich": {"dynamics.form": "stratonovich"},
@@ -108,12 +109,12 @@ def validate(output: Path, size: str = "quick", **options: Unpack[api.Options]) 
             "Itô, ε = 0.2": REGULARISED,
         }
         schemes = {
-            name: (lab.run("solve", TIMES | case), *(each.result(case) for each in observers))
+            name: (runner.run("solve", TIMES | case), *(each.result(case) for each in subjects))
             for name, case in shown.items()
         }
-        errors = {degree: checks.mesh_errors(lab, degree) for degree in checks.DEGREES}
-        origin = provenance(lab.comm.size) | {
-            "code": lab.code,
+        errors = {degree: checks.mesh_errors(runner, degree) for degree in checks.DEGREES}
+        origin = provenance(runner.comm.size) | {
+            "code": runner.code,
             "threads": ito.provenance["threads"],
             "seeds": "0, and 1 for the free runs",
             "seconds": round(time.perf_counter() - start),
@@ -127,7 +128,7 @@ def validate(output: Path, size: str = "quick", **options: Unpack[api.Options]) 
                 output / REPORT,
                 "validation.html",
                 validation=validation,
-                sizes=lab.sizes,
+                sizes=runner.sizes,
                 sigmas=SIGMAS,
                 schemes=embedded(figures.schemes_figure(schemes)),
                 convergence=embedded(figures.convergence_figure(checks.MESH_SIZES, errors)),
@@ -135,9 +136,9 @@ def validate(output: Path, size: str = "quick", **options: Unpack[api.Options]) 
                 ito=figures_of(ito),
                 provenance=provenance_rows(origin),
             )
-            lab.finish()
+            runner.finish()
 
-        on_root(lab.comm, write)
+        on_root(runner.comm, write)
     return validation
 
 

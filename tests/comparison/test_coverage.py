@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import fpcloak as fp
-from fpcloak.model.solutions import FemSolution, ParticleSolution
+from fpcloak.model.answers.solutions import FemSolution, ParticleSolution
 
 # Shared names that describe a run or a grid, and not the physics.
 NOT_QUANTITIES = {"seconds", "warnings", "times", "settled", "unfinished"}

@@ -3,7 +3,7 @@ import pytest
 from support import case, fitted_order, imbalance, largest
 
 import fpcloak as fp
-from fpcloak.fem.forms import forms
+from fpcloak.fem.discretisation.elements import forms
 from fpcloak.validation.reference import references
 
 

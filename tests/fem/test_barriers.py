@@ -8,7 +8,7 @@ from scipy.integrate import cumulative_simpson
 from support import launch
 
 import fpcloak as fp
-from fpcloak.fem import basins
+from fpcloak.fem.algebra import basins
 
 Y = np.linspace(-0.5, 0.5, 40_001)
 BUMP = np.exp(-(Y**2) / 0.02)

@@ -6,9 +6,9 @@ import pyvista
 from support import case, imbalance, largest
 
 import fpcloak as fp
-from fpcloak.fem import linear
+from fpcloak.fem.algebra import linear_solvers
+from fpcloak.fem.algebra.resolvents import Resolvents
 from fpcloak.fem.radial import small_fractions
-from fpcloak.fem.resolvents import Resolvents
 
 
 def point(y, time, **changes):
@@ -50,9 +50,9 @@ def test_a_misspelt_petsc_option_is_named():
 
 
 def test_lost_mass_is_named_and_counted(monkeypatch):
-    solve = linear.Solver.solve
+    solve = linear_solvers.Solver.solve
     monkeypatch.setattr(
-        linear.Solver, "solve", lambda *arguments, **how: 0.99 * solve(*arguments, **how)
+        linear_solvers.Solver, "solve", lambda *arguments, **how: 0.99 * solve(*arguments, **how)
     )
     fem = fp.solve().fem
     assert "balance of mass" in fem.warnings[0]

@@ -7,12 +7,13 @@ from mpi4py import MPI
 from support import imbalance, largest, launch
 
 import fpcloak as fp
-from fpcloak.fem import evolution, linear, solver, solver_choice
-from fpcloak.fem.forms import Forms, forms
-from fpcloak.fem.operators import Operators
-from fpcloak.fem.resolvents import resolvents
-from fpcloak.fem.space import Domain, Space
-from fpcloak.fem.tabulated import tabulated
+from fpcloak.fem import solver
+from fpcloak.fem.algebra import evolution, linear_solvers, solver_choice
+from fpcloak.fem.algebra.resolvents import resolvents
+from fpcloak.fem.discretisation.dense_assembly import dense_assembly
+from fpcloak.fem.discretisation.elements import Forms, forms
+from fpcloak.fem.discretisation.operators import Operators
+from fpcloak.fem.discretisation.space import Domain, Space
 from fpcloak.model.scaled import ScaledCase
 from fpcloak.runtime.gmsh_session import load_gmsh
 from fpcloak.runtime.progress import progress_bar
@@ -41,8 +42,10 @@ def solid(name, **fem):
 
 def meshed(case):
     load_gmsh()
-    ladder = solver.ladder_for(ScaledCase.of(case), MPI.COMM_SELF)
-    return ladder, Domain.distribute(ladder._mesh(ladder.sizing), ladder.scaled, MPI.COMM_SELF)
+    refinement = solver.refinement_for(ScaledCase.of(case), MPI.COMM_SELF)
+    return refinement, Domain.distribute(
+        refinement._mesh(refinement.sizing), refinement.scaled, MPI.COMM_SELF
+    )
 
 
 def attempt(name, degree=3, **fem):
@@ -62,9 +65,9 @@ def difference(one, other):
 
 def iterations(name, degree, mesh_size):
     """Of one steady solve from nothing, to full accuracy, and the unknowns."""
-    ladder, domain = meshed(solid(name, mesh_size=mesh_size, solver="iterative"))
-    operators = Operators(Space(domain, degree), ladder.medium)
-    with linear.solver_of(operators.shifted(0.0), operators) as steady:
+    refinement, domain = meshed(solid(name, mesh_size=mesh_size, solver="iterative"))
+    operators = Operators(Space(domain, degree), refinement.medium)
+    with linear_solvers.solver_of(operators.shifted(0.0), operators) as steady:
         steady.solve(operators.capacities[0] * operators.free)
     return steady.iterations, operators.space.unknowns
 
@@ -97,11 +100,11 @@ def test_a_tighter_tolerance_tightens_the_solves():
 
 
 def test_slack_saves_iterations_and_loses_no_mass():
-    ladder, domain = meshed(solid("fick"))
-    operators, counts = Operators(Space(domain, 3), ladder.medium), []
-    for slack in (0.0, 1e-2):
+    refinement, domain = meshed(solid("fick"))
+    operators, counts = Operators(Space(domain, 3), refinement.medium), []
+    for allowed_error in (0.0, 1e-2):
         with resolvents(operators) as solvers:
-            solvers.slack = slack
+            solvers.allowed_error = allowed_error
             outflow, _ = solvers.eventual_outflow(operators.load)
             counts.append(solvers._steady.iterations)
         assert operators.sinks.totals(outflow[:-1]).sum() == pytest.approx(1, abs=1e-10)
@@ -109,8 +112,8 @@ def test_slack_saves_iterations_and_loses_no_mass():
 
 
 def test_the_steady_solve_after_a_shifted_one_is_almost_free():
-    ladder, domain = meshed(solid("drift", solver="iterative"))
-    operators = Operators(Space(domain, 3), ladder.medium)
+    refinement, domain = meshed(solid("drift", solver="iterative"))
+    operators = Operators(Space(domain, 3), refinement.medium)
     with resolvents(operators) as solvers:
         solvers.steady(operators.load)
         first = solvers._steady.iterations
@@ -126,18 +129,20 @@ def test_iterations_do_not_grow_with_the_mesh(name):
 
 
 def test_the_degree_below_saves_iterations_and_changes_nothing(monkeypatch):
-    counts, close = [], linear.Solver.close
-    monkeypatch.setattr(linear.Solver, "close", lambda s: (counts.append(s.iterations), close(s)))
-    ladder, domain = meshed(solid("fick", solver="iterative"))
-    below = solver._attempt(ladder, domain, 2)
-    alone, helped = (solver._attempt(ladder, domain, 3, before) for before in (None, below))
+    counts, close = [], linear_solvers.Solver.close
+    monkeypatch.setattr(
+        linear_solvers.Solver, "close", lambda s: (counts.append(s.iterations), close(s))
+    )
+    refinement, domain = meshed(solid("fick", solver="iterative"))
+    below = solver._attempt(refinement, domain, 2)
+    alone, helped = (solver._attempt(refinement, domain, 3, before) for before in (None, below))
     assert sum(counts[4:]) < 0.9 * sum(counts[2:4])
     assert difference(alone, helped) < 1e-5
 
 
 def test_the_transposed_solve_of_a_drift():
-    ladder, domain = meshed(solid("drift", solver="iterative"))
-    operators = Operators(Space(domain, 3), ladder.medium)
+    refinement, domain = meshed(solid("drift", solver="iterative"))
+    operators = Operators(Space(domain, 3), refinement.medium)
     source = operators.capacities[0] * operators.free
     with resolvents(operators) as solvers:
         forward = source @ solvers.steady(operators.load)
@@ -167,11 +172,13 @@ def test_petsc_options_in_3d(options):
 
 
 def test_the_tables_give_the_matrices_of_the_compiled_forms():
-    ladder, domain = meshed(fp.Case())
+    refinement, domain = meshed(fp.Case())
     space = Space(domain, 3)
-    compiled = Operators(space, ladder.medium)
+    compiled = Operators(space, refinement.medium)
     assert isinstance(compiled.forms, Forms)
-    ours = tabulated(space, compiled.forms, compiled.values, ladder.medium.edge_terms(space))
+    ours = dense_assembly(
+        space, compiled.forms, compiled.values, refinement.medium.edge_terms(space)
+    )
     for matrix, expected in zip(ours, (compiled.stiffness, compiled.mass), strict=True):
         assert (matrix - expected).norm() < 1e-13 * expected.norm()
 
@@ -180,17 +187,17 @@ ON_RANKS = """
 import json, sys
 import fpcloak as fp
 from fpcloak.fem import solver
-from fpcloak.fem.operators import Operators
-from fpcloak.fem.resolvents import resolvents
-from fpcloak.fem.space import Domain, Space
+from fpcloak.fem.discretisation.operators import Operators
+from fpcloak.fem.algebra.resolvents import resolvents
+from fpcloak.fem.discretisation.space import Domain, Space
 from fpcloak.model.scaled import ScaledCase
 from mpi4py import MPI
 solver.load_gmsh()
 found, comm = [], MPI.COMM_WORLD
 for tables in json.loads(sys.argv[1]):
-    ladder = solver.ladder_for(ScaledCase.of(fp.Case.from_dict(tables)), comm)
-    domain, degree = next(ladder.climb(3))
-    operators = Operators(Space(domain, degree), ladder.medium)
+    refinement = solver.refinement_for(ScaledCase.of(fp.Case.from_dict(tables)), comm)
+    domain, degree = next(refinement.levels(3))
+    operators = Operators(Space(domain, degree), refinement.medium)
     with resolvents(operators) as solvers:
         outflow, _ = solvers.eventual_outflow(operators.load)
         mean_time = domain.total(solvers.backward(operators.capacities[0]) @ operators.load)
@@ -225,7 +232,7 @@ def test_two_ranks_agree_when_the_solves_have_slack():
 
 
 def test_the_display_says_when_a_form_compiles(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr("fpcloak.fem.forms.cache_directory", lambda _: tmp_path)
+    monkeypatch.setattr("fpcloak.fem.discretisation.elements.cache_directory", lambda _: tmp_path)
     for expected in (True, False):
         with progress_bar("elements", True):
             forms.__wrapped__(2, 1)

@@ -13,10 +13,10 @@ from scipy import sparse
 
 import fpcloak as fp
 from fpcloak.fem import weak_form
-from fpcloak.fem.forms import CELLS
-from fpcloak.fem.operators import Operators
-from fpcloak.fem.solver import ladder_for
-from fpcloak.fem.space import Space
+from fpcloak.fem.discretisation.elements import CELLS
+from fpcloak.fem.discretisation.operators import Operators
+from fpcloak.fem.discretisation.space import Space
+from fpcloak.fem.solver import refinement_for
 from fpcloak.model.scaled import ScaledCase
 
 DEGREE = 2
@@ -26,9 +26,9 @@ class CellsApart:
     def __init__(self, case, geometry_degree):
         from dolfinx import fem, mesh
 
-        ladder = ladder_for(ScaledCase.of(case), MPI.COMM_SELF)
-        domain, _ = next(ladder.climb(DEGREE))
-        self.ours = Operators(Space(domain, DEGREE), ladder.medium)
+        refinement = refinement_for(ScaledCase.of(case), MPI.COMM_SELF)
+        domain, _ = next(refinement.levels(DEGREE))
+        self.ours = Operators(Space(domain, DEGREE), refinement.medium)
         self.cells, self.medium, dimension = domain.cells, case.general, case.box.dimension
         shape, gll = CELLS[dimension], basix.LagrangeVariant.gll_warped
         geometry = basix.ufl.element("Lagrange", shape, geometry_degree, gll, shape=(dimension,))

@@ -6,7 +6,7 @@ from support import case, largest
 
 import fpcloak as fp
 from fpcloak.model.scaled import ScaledCase
-from fpcloak.particles.schemes.general.starts import Starts
+from fpcloak.particles.tables.starts import Starts
 
 
 def bell(squared, width):

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import fpcloak as fp
-from fpcloak.model.media.functions import CheckedFunction
-from fpcloak.model.media.quantities import spread_points, tensor_field
+from fpcloak.model.fields.coefficients import spread_points, tensor_field
+from fpcloak.model.fields.functions import CheckedFunction
 
 
 def test_a_drift_whose_norm_would_run_over_all_points():

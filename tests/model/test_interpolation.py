@@ -6,9 +6,9 @@ from scipy import ndimage
 from support import fitted_order, largest
 
 import fpcloak as fp
-from fpcloak.model.media.fields import differences
-from fpcloak.model.media.maps import Map
-from fpcloak.model.media.quantities import spread_points
+from fpcloak.model.fields.coefficients import spread_points
+from fpcloak.model.fields.scalars import differences
+from fpcloak.model.maps.map import Map
 
 BOX = fp.Box([3, 2], 0.5)
 

@@ -6,10 +6,10 @@ from support import case
 
 import fpcloak as fp
 from fpcloak.model.scaled import ScaledCase
-from fpcloak.particles.schemes.fixed_step.noise_matrix import Roots, roots_at
-from fpcloak.particles.schemes.radial.hops import hop
-from fpcloak.particles.schemes.radial.nested_spheres import IN_BAND, nested_spheres
-from fpcloak.particles.streams import STEP, random_words, stream_key
+from fpcloak.particles.fixed_step.noise_matrix import Roots, roots_at
+from fpcloak.particles.numerics.random_streams import STEP, random_words, stream_key
+from fpcloak.particles.radial.nested_spheres import IN_BAND, nested_spheres
+from fpcloak.particles.radial.sphere_hops import hop
 
 POINT = {"source_kind": "point", "source_position": [0.1, 0.27], "fem_small_fractions": False}
 

@@ -5,7 +5,7 @@ import pytest
 from support import case, sampled_rows
 
 import fpcloak as fp
-from fpcloak.particles.schemes.choice import scheme_for
+from fpcloak.particles.scheme_choice import scheme_for
 
 
 def paper(count=40_000, **changes):

@@ -11,14 +11,21 @@ from support import case
 
 import fpcloak as fp
 from fpcloak.model.scaled import ScaledCase
-from fpcloak.particles.jit import Kernel
-from fpcloak.particles.packs import WIDTH, four_at, last_lane, load, one_at, store
-from fpcloak.particles.schemes.choice import scheme_for
-from fpcloak.particles.schemes.radial.hops import diffused
-from fpcloak.particles.schemes.radial.law_table import ball_line, read_line
-from fpcloak.particles.schemes.radial.nested_spheres import nested_spheres
-from fpcloak.particles.spheres import surviving_position, unit_ball
-from fpcloak.particles.streams import STEP, exponential, random_words, stream_key
+from fpcloak.particles.numerics.ball_exits import surviving_position, unit_ball
+from fpcloak.particles.numerics.jit import Kernel
+from fpcloak.particles.numerics.numba_internals import (
+    WIDTH,
+    four_at,
+    last_lane,
+    load,
+    one_at,
+    store,
+)
+from fpcloak.particles.numerics.random_streams import STEP, exponential, random_words, stream_key
+from fpcloak.particles.radial.law_table import ball_line, read_line
+from fpcloak.particles.radial.nested_spheres import nested_spheres
+from fpcloak.particles.radial.sphere_hops import diffused
+from fpcloak.particles.scheme_choice import scheme_for
 from fpcloak.runtime.progress import compiling, progress_bar
 
 GO = np.zeros(1, dtype=np.uint8)
@@ -134,7 +141,7 @@ def test_compilation_is_shown_and_loading_is_not(capsys, tmp_path, monkeypatch):
     def one():
         return 1
 
-    monkeypatch.setattr("fpcloak.particles.jit._directory", lambda: tmp_path)
+    monkeypatch.setattr("fpcloak.particles.numerics.jit._directory", lambda: tmp_path)
     for expected in (True, False):
         with progress_bar("particles", True):
             assert Kernel(one, "one")() == 1

@@ -7,9 +7,9 @@ from scipy.sparse.linalg import spsolve
 
 import fpcloak as fp
 from fpcloak.model.scaled import ScaledCase
-from fpcloak.particles.schemes.general import resistors
-from fpcloak.particles.schemes.general.lattice import END, lattice_of
-from fpcloak.particles.schemes.general.strides import Strides
+from fpcloak.particles.tables import resistors
+from fpcloak.particles.tables.lattice import END, lattice_of
+from fpcloak.particles.tables.step_limits import Strides
 
 NOISE = ndimage.gaussian_filter(np.random.default_rng(1).standard_normal((32, 32)), 2, mode="wrap")
 PHASES = np.digitize(NOISE / NOISE.std(), [-1.2, 0.3])

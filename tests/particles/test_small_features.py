@@ -5,10 +5,10 @@ import pytest
 
 import fpcloak as fp
 from fpcloak.model.scaled import ScaledCase
-from fpcloak.particles.schemes.general import scheme
-from fpcloak.particles.schemes.general.ranging import cell_of
-from fpcloak.particles.schemes.general.spots import step_among
-from fpcloak.particles.schemes.general.strides import Strides
+from fpcloak.particles.general import setup as scheme
+from fpcloak.particles.tables.distance_query import cell_of
+from fpcloak.particles.tables.small_features import step_among
+from fpcloak.particles.tables.step_limits import Strides
 
 COUNT = 30_000
 # Not uniform to the kernel, which therefore steps onto the walls and off them.

@@ -5,7 +5,7 @@ import pytest
 from scipy import ndimage, stats
 
 import fpcloak as fp
-from fpcloak.model.strips import Strips
+from fpcloak.model.answers.strips import Strips
 
 TOLERANCE = 2e-3
 CLOSED = {"bottom": "reflecting", "left": "reflecting", "right": "reflecting"}

@@ -3,7 +3,13 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from fpcloak.particles.streams import exponential, normal_pair, on_circle, random_words, stream_key
+from fpcloak.particles.numerics.random_streams import (
+    exponential,
+    normal_pair,
+    on_circle,
+    random_words,
+    stream_key,
+)
 
 
 @numba.njit

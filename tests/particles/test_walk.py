@@ -7,7 +7,7 @@ import pytest
 from support import GENERAL, ROOT, general_case, launch
 
 import fpcloak as fp
-from fpcloak.particles.schemes.choice import scheme_for
+from fpcloak.particles.scheme_choice import scheme_for
 from fpcloak.report.wording import verdict_lines
 
 TENSOR = [2.0, 0.9, 0.6]
@@ -79,7 +79,7 @@ def test_the_verdict_needs_the_right_alpha_and_the_interface_current(monkeypatch
 
     assert verdict(case) == "agree"
     assert verdict(case.updated({"dynamics.form": 0.5})) == "disagree"
-    monkeypatch.setattr("fpcloak.model.general.jumps.carries_current", lambda *sides: False)
+    monkeypatch.setattr("fpcloak.model.general.jump_law.carries_current", lambda *sides: False)
     assert verdict(quick("tensor-square-ito")) == "disagree"
 
 

@@ -12,7 +12,7 @@ from matplotlib import pyplot
 from support import ROOT
 
 import fpcloak as fp
-from fpcloak.report.case_report import plates_of, write_report
+from fpcloak.report.case_report import plots_of, write_report
 from fpcloak.report.case_wording import key_rows
 from fpcloak.report.cut import Cut
 from fpcloak.report.field_figures import FlatField
@@ -137,7 +137,7 @@ def test_a_hundred_sinks_and_a_bottom_that_takes_nothing(tmp_path):
 
 def test_a_box_in_which_nothing_absorbs(tmp_path):
     result = fp.solve(fp.Case(box=CLOSED, cloak=fp.NoCloak()))
-    assert [name for name, plate in plates_of(result).items() if plate] == ["medium", "density"]
+    assert [name for name, plot in plots_of(result).items() if plot] == ["medium", "density"]
     assert "No wall or region absorbs" in page_of(result, tmp_path)
     assert result.to_xarray().sizes["sink"] == 0
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from fpcloak.fem.locate import locate
-from fpcloak.fem.space import Domain
-from fpcloak.model.media.fields import place
+from fpcloak.fem.discretisation.locate import locate
+from fpcloak.fem.discretisation.space import Domain
+from fpcloak.model.fields.scalars import place
 
 # The quadrature points of a longer cell may all miss the feature.
 _MOST_WIDTHS_PER_CELL = 12.0

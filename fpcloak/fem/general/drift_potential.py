@@ -6,7 +6,7 @@ import numpy as np
 from scipy.interpolate import NdBSpline, make_interp_spline
 
 from fpcloak.arrays import Array
-from fpcloak.model.general.medium import GeneralMedium
+from fpcloak.model.general.zoned_medium import GeneralMedium
 
 _STEPS, _DEGREE = {2: 128, 3: 32}, 5
 # A drift is a force if the fit leaves less than this share of it.

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from fpcloak.arrays import Array
-from fpcloak.fem.forms import lagrange_element
-from fpcloak.fem.operators import Operators
-from fpcloak.fem.readout import NO_SHARE_ACROSS_A_BARRIER
-from fpcloak.fem.resolvents import Resolvents
+from fpcloak.fem.algebra.resolvents import Resolvents
+from fpcloak.fem.discretisation.elements import lagrange_element
+from fpcloak.fem.discretisation.operators import Operators
+from fpcloak.fem.readout.fractions import NO_SHARE_ACROSS_A_BARRIER
 
 _GOALS = 2
 # A value at the time t is about this many times its Laplace transform at s = 3/t.

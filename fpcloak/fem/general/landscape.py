@@ -13,9 +13,9 @@ from scipy.special import expit
 
 from fpcloak.arrays import Array, Counts, Flags
 from fpcloak.fem.general.drift_potential import DriftPotential, drift_potential
-from fpcloak.model.general.medium import GeneralMedium
+from fpcloak.model.fields.coefficients import spread_points
+from fpcloak.model.general.zoned_medium import GeneralMedium
 from fpcloak.model.general.zones import Material
-from fpcloak.model.media.quantities import spread_points
 
 # All in kT. Without a barrier, the weight takes up at most this range.
 _WEIGHTED_RANGE = 8.0

@@ -1,1 +1,4 @@
-"""The exact geometry of radial media: polar cells and the ring."""
+"""Radial cloaks: cells that follow their circles exactly, down to a singular ring.
+
+Start at ``radial_medium`` for the coefficients, and at ``layered_mesh`` for the cells.
+"""

@@ -9,14 +9,14 @@ import numpy as np
 
 from fpcloak.arrays import Array, Counts
 from fpcloak.errors import InputError, UnfitMesh
-from fpcloak.fem.mesh.simplices import (
+from fpcloak.fem.meshes.simplices import (
     OUTSIDE,
     SimplexMesh,
     facets_of,
     on_any_wall,
     on_wall,
 )
-from fpcloak.fem.radial.geometry import CurvedMesh, curved_mesh
+from fpcloak.fem.radial.polar_cells import CurvedMesh, curved_mesh
 from fpcloak.inputs.msh_file import MeshFile, chosen_groups, count_shared, read_mesh_file
 from fpcloak.model.scaled import ScaledCase
 

@@ -8,13 +8,13 @@ import numpy as np
 
 from fpcloak.arrays import Array, Counts
 from fpcloak.errors import InputError
-from fpcloak.fem.ladder import first_sizing
-from fpcloak.fem.mesh.simplices import OUTSIDE, facets_of, on_wall
-from fpcloak.fem.mesh.sizing import BULK_SIZE
-from fpcloak.fem.radial.coefficients import Coefficients
-from fpcloak.fem.radial.geometry import CurvedMesh
-from fpcloak.fem.radial.meshing import generate
+from fpcloak.fem.meshes.refinement import first_sizing
+from fpcloak.fem.meshes.simplices import OUTSIDE, facets_of, on_wall
+from fpcloak.fem.meshes.sizing import BULK_SIZE
+from fpcloak.fem.radial.layered_mesh import generate
 from fpcloak.fem.radial.msh_reader import REGIONS
+from fpcloak.fem.radial.polar_cells import CurvedMesh
+from fpcloak.fem.radial.shell_coefficients import Coefficients
 from fpcloak.model.case import Case
 from fpcloak.model.scaled import ScaledCase
 from fpcloak.runtime.files import atomic

@@ -3,9 +3,9 @@
 import numpy as np
 
 from fpcloak.arrays import Array
-from fpcloak.fem.mesh.simplices import OUTSIDE
-from fpcloak.fem.radial.coefficients import Coefficients
-from fpcloak.fem.radial.geometry import Cells
+from fpcloak.fem.meshes.simplices import OUTSIDE
+from fpcloak.fem.radial.polar_cells import Cells
+from fpcloak.fem.radial.shell_coefficients import Coefficients
 
 _POINTS_PER_BLOCK = 100_000
 

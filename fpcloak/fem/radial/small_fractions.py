@@ -14,15 +14,15 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from fpcloak.arrays import Array
-from fpcloak.fem.ladder import first_sizing
-from fpcloak.fem.linear import Solver, solver_of
-from fpcloak.fem.medium import MeshedMedium
-from fpcloak.fem.mesh.sizing import BULK_SIZE
-from fpcloak.fem.operators import Operators
-from fpcloak.fem.radial.ladder import RadialLadder
-from fpcloak.fem.space import Space
+from fpcloak.fem.algebra.linear_solvers import Solver, solver_of
+from fpcloak.fem.discretisation.meshed_medium import MeshedMedium
+from fpcloak.fem.discretisation.operators import Operators
+from fpcloak.fem.discretisation.space import Space
+from fpcloak.fem.meshes.refinement import first_sizing
+from fpcloak.fem.meshes.sizing import BULK_SIZE
+from fpcloak.fem.radial.uniform_refinement import RadialRefinement
+from fpcloak.model.answers.solutions import FemSolution
 from fpcloak.model.scaled import ScaledCase
-from fpcloak.model.solutions import FemSolution
 
 # Smaller fractions are reported as 0.
 SMALLEST = 1e-30
@@ -126,9 +126,9 @@ class _Inversion:
         # A fraction that the first mesh could tell from 0 needs little more than that mesh.
         if case.fem.mesh_size is None and at_least <= 0:
             sizing = replace(sizing, scale=min(1.0, 7 / (root * BULK_SIZE)))
-        ladder = RadialLadder(self.medium, sizing, self.comm, strict=False)
+        refinement = RadialRefinement(self.medium, sizing, self.comm, strict=False)
         operators, error = None, math.inf
-        for domain, degree in ladder.climb(7 if self.scaled.dimension == 2 else 4):
+        for domain, degree in refinement.levels(7 if self.scaled.dimension == 2 else 4):
             if operators is not None:
                 operators.close()
             operators = Operators(Space(domain, degree), self.medium)
@@ -143,7 +143,7 @@ class _Inversion:
             coarser.close()
             if error < self.target:
                 break
-        self.limit = ladder.limit
+        self.limit = refinement.limit
         if operators is None:
             return nothing, math.inf
         found, quadrature_error = self._invert(operators, wall, time, root)

@@ -1,4 +1,5 @@
-"""Any medium, as both solvers see it: zones, the edges between them, and the laws there.
+"""Any medium, as both solvers see it. Start at ``zoned_medium``, which ``building`` makes.
 
-Everything here is in units of L and L²/D0.
+The ``parts`` of a case cut the box into ``zones``, which meet at ``edges`` and ``corners``.
+``jump_law`` and ``wedge`` give the physics there, and ``validity`` refuses what cannot be computed.
 """

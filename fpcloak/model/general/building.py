@@ -10,18 +10,18 @@ import numpy as np
 from fpcloak.errors import InputError
 from fpcloak.inputs import checks
 from fpcloak.model.box import Box
-from fpcloak.model.cloaks import Cloak
+from fpcloak.model.cloaks.radial import Cloak
+from fpcloak.model.cloaks.shells import RadialMedium
 from fpcloak.model.forms import Form, alpha_of
 from fpcloak.model.general.given_maps import check_gaps, given_maps
 from fpcloak.model.general.parts import region_key, region_name
-from fpcloak.model.media.maps import Map
-from fpcloak.model.media.regions import MAX_REGIONS, MAX_VERTICES, Region
+from fpcloak.model.geometry.regions import MAX_REGIONS, MAX_VERTICES, Region
+from fpcloak.model.maps.map import Map
 from fpcloak.model.medium import Medium
-from fpcloak.model.radial.shells import RadialMedium
 from fpcloak.model.source import Source
 
 if TYPE_CHECKING:
-    from fpcloak.model.general.medium import GeneralMedium
+    from fpcloak.model.general.zoned_medium import GeneralMedium
 
 # A ring is nearly singular where D_φ/D_r exceeds this.
 _SHARP_RING = 5e4
@@ -118,8 +118,8 @@ def _built(
     box: Box, form: Form, medium: Medium, regions: Sequence[Region], cloak: Cloak, source: Source
 ) -> "GeneralMedium":
     # They load much of SciPy, which a radial case never needs.
-    from fpcloak.model.general.medium import GeneralMedium
-    from fpcloak.model.general.survey import survey
+    from fpcloak.model.general.validity import survey
+    from fpcloak.model.general.zoned_medium import GeneralMedium
 
     general = GeneralMedium(box, form, medium, regions, cloak, source)
     for given in given_maps(box, medium, regions, source):

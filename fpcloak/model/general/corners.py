@@ -8,11 +8,11 @@ import numpy as np
 
 from fpcloak.arrays import Array, Counts
 from fpcloak.errors import InputError
-from fpcloak.model.general.arrangement import NO_VERTEX
+from fpcloak.model.fields.scalars import place
 from fpcloak.model.general.edges import Edges
 from fpcloak.model.general.zones import Hole, Material, Zone
-from fpcloak.model.media.curves import FULL_TURN, angle_of
-from fpcloak.model.media.fields import place
+from fpcloak.model.geometry.arrangement import NO_VERTEX
+from fpcloak.model.geometry.curves import FULL_TURN, angle_of
 
 # A sector narrower than this [radians] lies between curves that touch.
 CUSP = 5e-3

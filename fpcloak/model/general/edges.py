@@ -8,13 +8,13 @@ import shapely
 
 from fpcloak.arrays import Array, Counts, Flags
 from fpcloak.errors import InputError
-from fpcloak.model.general.arrangement import SNAP, arranged
-from fpcloak.model.general.contacts import Contacts
+from fpcloak.model.fields.scalars import place
 from fpcloak.model.general.zones import Material
 from fpcloak.model.general.zoning import Zoning
-from fpcloak.model.media.curves import Curves
-from fpcloak.model.media.fields import place
-from fpcloak.model.media.shapes import Oval
+from fpcloak.model.geometry.arrangement import SNAP, arranged
+from fpcloak.model.geometry.contacts import Contacts
+from fpcloak.model.geometry.curves import Curves
+from fpcloak.model.geometry.shapes import Oval
 
 MAX_EDGES = 30_000
 NO_SEAM = -1
@@ -88,11 +88,11 @@ def edges_of(zoning: Zoning) -> Edges:
 
 def _room(curves: Curves, middles: Array, periods: Array) -> Array:
     """How far aside to look: beyond what was snapped, but not across the next curve."""
-    room, slack = np.full(len(curves), 5 * SNAP), curves.polyline_error() + 10 * SNAP
+    room, leeway = np.full(len(curves), 5 * SNAP), curves.polyline_error() + 10 * SNAP
     across = middles - np.sign(middles) * periods * (np.abs(middles) > periods / 2 - 10 * SNAP)
     points = np.vstack([middles, across])
     tree = shapely.STRtree(shapely.points(points))
-    other, point = tree.query(curves.polylines(), "dwithin", slack)
+    other, point = tree.query(curves.polylines(), "dwithin", leeway)
     parameter, distance = curves[other].foot(points[point])
     edge = point % len(curves)
     beside = (other != edge) & (distance > SNAP / 4) & (parameter > 0) & (parameter < 1)
@@ -142,8 +142,8 @@ def balls_of(zoning: Zoning) -> list[Ball]:
         if (zoning.half_sides - np.abs(centre)).min() < 1.001 * radius:
             raise InputError(f"In 3D a ball may not meet a wall, and {key} does. Move it.")
     for (key, centre, radius), (other, middle, reach) in combinations(rounds, 2):
-        apart, slack = np.linalg.norm(centre - middle), 1e-3 * min(radius, reach)
-        if abs(radius - reach) - slack < apart < radius + reach + slack:
+        apart, leeway = np.linalg.norm(centre - middle), 1e-3 * min(radius, reach)
+        if abs(radius - reach) - leeway < apart < radius + reach + leeway:
             raise InputError(f"In 3D balls may not meet, and {key} and {other} do. Move one.")
     zoning.zone_at(np.zeros((1, 3)))
     balls = []

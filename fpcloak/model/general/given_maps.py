@@ -10,17 +10,17 @@ import numpy as np
 from fpcloak.arrays import Array, Flags
 from fpcloak.errors import InputError
 from fpcloak.model.box import Box
+from fpcloak.model.fields.coefficients import spread_points
 from fpcloak.model.general.parts import needed_bounds, region_key
-from fpcloak.model.media.gridding import Grid
-from fpcloak.model.media.labels import GAP
-from fpcloak.model.media.maps import Map
-from fpcloak.model.media.quantities import spread_points
-from fpcloak.model.media.regions import Region
+from fpcloak.model.geometry.regions import Region
+from fpcloak.model.maps.gridding import Grid
+from fpcloak.model.maps.labels import GAP
+from fpcloak.model.maps.map import Map
 from fpcloak.model.medium import Medium
 from fpcloak.model.source import Source
 
 if TYPE_CHECKING:
-    from fpcloak.model.general.medium import GeneralMedium
+    from fpcloak.model.general.zoned_medium import GeneralMedium
 
 # A node this near the edge of a hole [pixels] may lie on either side of it by rounding.
 _ON_THE_EDGE = 0.02

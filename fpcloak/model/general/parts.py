@@ -8,13 +8,13 @@ import numpy as np
 from fpcloak.arrays import Array
 from fpcloak.errors import InputError
 from fpcloak.model.box import Boundary, Box
-from fpcloak.model.cloaks import Cloak
-from fpcloak.model.media.mesh_groups import MeshGroup
-from fpcloak.model.media.planar_cloaks import PlanarCloak
-from fpcloak.model.media.quantities import tensor_field
-from fpcloak.model.media.regions import Region
-from fpcloak.model.media.shapes import Oval, Shape
-from fpcloak.model.media.tensors import Tensor
+from fpcloak.model.cloaks.planar import PlanarCloak
+from fpcloak.model.cloaks.radial import Cloak
+from fpcloak.model.fields.coefficients import tensor_field
+from fpcloak.model.fields.tensors import Tensor
+from fpcloak.model.geometry.mesh_groups import MeshGroup
+from fpcloak.model.geometry.regions import Region
+from fpcloak.model.geometry.shapes import Oval, Shape
 from fpcloak.model.medium import Medium
 
 # The sizes that a region may have, in units of the box.

@@ -8,8 +8,8 @@ import numpy as np
 
 from fpcloak.arrays import Array, Counts, Flags
 from fpcloak.model.general.edges import NO_SEAM
-from fpcloak.model.general.medium import GeneralMedium
-from fpcloak.model.media.curves import to_the_left, unit
+from fpcloak.model.general.zoned_medium import GeneralMedium
+from fpcloak.model.geometry.curves import to_the_left, unit
 
 # Arcs become chords of this angle, and ends that differ by rounding are put on one grid [L].
 _ANGLE, _GRID, _ASIDE = 0.01, 1e-10, 1e-8

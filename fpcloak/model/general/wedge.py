@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 
 from fpcloak.arrays import Array
 from fpcloak.model.general.corners import Corner
-from fpcloak.model.general.jumps import current, log_share
-from fpcloak.model.media.curves import angle_of, heading, to_the_left
+from fpcloak.model.general.jump_law import current, log_share
+from fpcloak.model.geometry.curves import angle_of, heading, to_the_left
 
 type Complex = NDArray[np.complex128]
 

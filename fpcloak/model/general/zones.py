@@ -11,15 +11,15 @@ import numpy as np
 
 from fpcloak.arrays import Array
 from fpcloak.model.box import Box
-from fpcloak.model.forms import Form, alpha_of
-from fpcloak.model.media.fields import Field
-from fpcloak.model.media.tensors import (
+from fpcloak.model.fields.scalars import Field
+from fpcloak.model.fields.tensors import (
     Tensor,
     adjugates,
     determinants,
     is_positive,
     noise_and_its_change,
 )
+from fpcloak.model.forms import Form, alpha_of
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,15 +9,15 @@ import numpy as np
 from fpcloak.arrays import Array, Counts
 from fpcloak.errors import InputError
 from fpcloak.model.box import Box
+from fpcloak.model.fields.scalars import Constant, Field
+from fpcloak.model.fields.tensors import ComponentTensor, Tensor
 from fpcloak.model.forms import Form
 from fpcloak.model.general.parts import Part
 from fpcloak.model.general.zones import Hole, Material, Zone
-from fpcloak.model.media.curves import Curves
-from fpcloak.model.media.fields import Constant, Field
-from fpcloak.model.media.map_fields import PixelField
-from fpcloak.model.media.masked_field import MaskedField
-from fpcloak.model.media.shapes import Rim, Shape
-from fpcloak.model.media.tensors import ComponentTensor, Tensor
+from fpcloak.model.geometry.curves import Curves
+from fpcloak.model.geometry.shapes import Rim, Shape
+from fpcloak.model.maps.interpolation import PixelField
+from fpcloak.model.maps.masked_field import MaskedField
 
 MAX_ZONES = 5000
 

@@ -1,0 +1,165 @@
+"""Solving without cancellation where particles are held for long: in wells, or behind barriers.
+
+The rate of escape from such a *basin* can be far below the rounding of K's entries, so that a
+factorisation of K loses it. With one unknown of each basin pinned, all that is left drains
+quickly and is factorised safely. The pins then exchange mass at rates that are small fluxes, not
+differences of large ones, and conservation gives the rest.
+"""
+
+from contextlib import suppress
+
+import numpy as np
+from petsc4py import PETSc
+from scipy.linalg import lu_solve
+
+from fpcloak.arrays import Array, Counts
+from fpcloak.errors import ComputationError
+from fpcloak.fem.algebra.linear_solvers import Solver, solver_of
+from fpcloak.fem.discretisation.operators import Operators
+
+# K is the generator of a walk between unknowns, and rounding loses a little mass at each of its
+# jumps. A basin holds a walker for more jumps than this.
+_MOST_JUMPS = 1e9
+_LOSS_IN_A_JUMP = float(np.finfo(float).eps)
+LOSS_IN_A_BASIN = _MOST_JUMPS * _LOSS_IN_A_JUMP
+# In the search for basins a walker dies after this many, which keeps that matrix regular.
+_LIFE = 1e3 * _MOST_JUMPS
+# Each basin costs a few solves and vectors.
+MOST_BASINS = 200
+
+
+def rounding_loss(operators: Operators, steady: Solver, held: Array) -> float:
+    """About the mass that rounding loses in a steady solve, from the worst start. Collective."""
+    with suppress(ComputationError):  # K may be singular to rounding
+        jumps = steady.solve(
+            _jump_rates(operators) * (1 - held), transposed=True, allowed_error=1e-2
+        )
+        return _LOSS_IN_A_JUMP * _largest(operators, jumps)[0]
+    return np.inf
+
+
+def basin_pins(operators: Operators) -> Counts | None:
+    """The global number of the busiest unknown in each basin, or None for too many. Collective.
+
+    A pin is one more sink, which changes each solution by a multiple of its Green's function.
+    """
+    rates, matrix = _jump_rates(operators), operators.shifted(0.0)
+    diagonal = matrix.getDiagonal()
+    diagonal.array[:] += rates / _LIFE
+    matrix.setDiagonal(diagonal)
+    diagonal.destroy()
+    pins: list[int] = []
+    from_pins: list[Array] = []
+    to_pins: list[Array] = []
+
+    def pinned(solution: Array, greens: list[Array]) -> Array:
+        for pin, green in zip(pins, greens, strict=False):
+            here, at_source = (operators.space.pick(np.array([pin]), v) for v in (solution, green))
+            solution = solution - here / at_source * green
+        return solution
+
+    with solver_of(matrix, operators, factorise=True) as solver:
+        jumps = solver.solve(rates, transposed=True)
+        while len(pins) <= MOST_BASINS:
+            most, start = _largest(operators, pinned(jumps, to_pins))
+            if most < _MOST_JUMPS / 10:
+                break
+            visits = rates * pinned(solver.solve(_unit(operators, start)), from_pins)
+            pin = _largest(operators, visits)[1]
+            for greens, transposed in ((from_pins, False), (to_pins, True)):
+                greens.append(pinned(solver.solve(_unit(operators, pin), transposed), greens))
+            pins.append(pin)
+    return np.array(pins, dtype=np.int64) if len(pins) <= MOST_BASINS else None
+
+
+def _jump_rates(operators: Operators) -> Array:
+    diagonal = operators.stiffness.getDiagonal()
+    rates = np.abs(diagonal.array) * operators.free
+    diagonal.destroy()
+    return rates
+
+
+def _unit(operators: Operators, number: int) -> Array:
+    return operators.space.spread(np.array([number]), np.ones(1))
+
+
+def _largest(operators: Operators, vector: Array) -> tuple[float, int]:
+    """The largest size of an entry, and its global number."""
+    sizes = np.r_[np.nan_to_num(np.abs(vector), nan=np.inf), -1]
+    mine = float(sizes.max()), int(sizes.argmax()) + operators.space.start
+    return max(operators.domain.comm.allgather(mine))
+
+
+class BasinSolver(Solver):
+    """Solves with K + shift·M, where u is 0 on the sinks and at the unknowns that are ``held``.
+
+    Every method is collective.
+    """
+
+    def __init__(
+        self, operators: Operators, shift: float, pins: Counts, held: Array | float = 0.0
+    ) -> None:
+        self._shift, self._pins = shift, pins
+        kept = operators.free * (1 - held)
+        self._inner = kept - operators.space.spread(pins, np.ones(len(pins)))
+        matrix = operators.shifted(shift)
+        rows = np.flatnonzero(operators.free != self._inner) + operators.space.start
+        matrix.zeroRowsColumns(rows.astype(PETSc.IntType))
+        super().__init__(matrix, operators, factorise=True)
+        # The u that is 1 at one pin and 0 at the others, and the pin's row of the matrix.
+        self._shapes, self._rows = np.zeros((2, len(pins), len(kept)))
+        for k, pin in enumerate(pins.tolist()):
+            unit = _unit(operators, pin)
+            self._shapes[k] = unit - self._drained(self._product(unit))
+            self._rows[k] = self._product(unit, transposed=True)
+        # The sum of each column over the kept rows, as what leaves instead of as a difference.
+        losses = operators.sinks.reaction_rates + shift * operators.capacities[0]
+        losses -= self._product(1 - kept, transposed=True)
+        exchange = self._total(self._rows @ self._shapes.T)
+        self._factors = _conserving_lu(exchange, self._total(self._shapes @ losses))
+
+    def solve(self, right: Array, transposed: bool = False, allowed_error: float = 0.0) -> Array:
+        if not len(self._pins):
+            return super().solve(right, transposed)
+        if transposed:
+            amounts = self._between_pins(self._total(self._shapes @ right), transposed)
+            at_pins = self._operators.space.spread(self._pins, amounts)
+            left = right - amounts @ self._rows
+            return at_pins + self._drained(left, transposed)
+        drained = self._drained(right)
+        caught = self._operators.space.pick(self._pins, right) - self._total(self._rows @ drained)
+        return drained + self._between_pins(caught) @ self._shapes
+
+    def longest_stay(self) -> float:
+        """About the largest mean time for which a start at a pin stays in the basins."""
+        masses = self._total(self._shapes @ self._operators.capacities[0])
+        return float(np.abs(self._between_pins(masses, True)).max()) if len(masses) else 0.0
+
+    def _drained(self, right: Array, transposed: bool = False) -> Array:
+        """With u = 0 at the pins. The squares of a deep well's times would overflow unscaled."""
+        right = right * self._inner
+        size = _largest(self._operators, right)[0] or 1.0
+        return size * super().solve(right / size, transposed)
+
+    def _between_pins(self, right: Array, transposed: bool = False) -> Array:
+        return lu_solve((self._factors, np.arange(len(right))), right, trans=int(transposed))
+
+    def _product(self, vector: Array, transposed: bool = False) -> Array:
+        operators = self._operators
+        product = operators.apply(operators.stiffness, vector, transposed)
+        return product + self._shift * operators.apply(operators.mass, vector, transposed)
+
+
+def _conserving_lu(exchange: Array, losses: Array) -> Array:
+    """The factors of the matrix with these off-diagonal entries whose columns sum to ``losses``.
+
+    This is the elimination of Grassmann, Taksar and Heyman, which never subtracts.
+    """
+    factors, losses = exchange.copy(), losses.copy()
+    for k in range(len(losses)):
+        later = slice(k + 1, None)
+        factors[k, k] = losses[k] - factors[later, k].sum()
+        factors[later, k] /= factors[k, k]
+        factors[later, later] -= np.outer(factors[later, k], factors[k, later])
+        losses[later] -= losses[k] / factors[k, k] * factors[k, later]
+    return factors

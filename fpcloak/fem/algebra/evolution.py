@@ -1,0 +1,195 @@
+"""All times at once, by projecting the problem on a rational Krylov space.
+
+Its poles are 0, which gives the late times and the exact totals, and one shift for the earliest.
+Where particles are held for long, each window of time has a space of its own.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from fpcloak.arrays import Array
+from fpcloak.errors import ComputationError
+from fpcloak.fem.algebra.inexact_solves import InexactSolves
+from fpcloak.fem.algebra.krylov import ArnoldiSpace, KrylovSpace, Motion, Relay, SymmetricSpace
+from fpcloak.fem.algebra.resolvents import Resolvents, is_sealed_radial_box, slow_rate
+from fpcloak.fem.discretisation.meshed_medium import NO_POCKET
+
+_LARGEST_SPACE = 240
+_CHECK_EVERY = 4
+# The share of the space's tolerance that one iterative solve may use up.
+_SHARE_OF_A_SOLVE = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Evolution:
+    """u(t), and the quantities that are linear in it.
+
+    An *outflow* is the cumulative flux into the sinks, followed by the trapped mass.
+    """
+
+    motion: Motion
+    earlier: Motion  # before the last few directions
+    basis: Array  # [direction][unknown of this rank]
+    resting: Array  # the u that stays for ever, in pockets
+    pending_outflow: Array  # [direction][entry]: what it has yet to deliver
+    capacities: Array  # [direction and then the resting u][in the box, in the core]
+    moments: Array  # [0, 1, 2][entry]: ∫ tᵏ d(outflow)
+    exit_times: Array  # the mean from each unknown, or NaN where it never leaves
+    error: float
+    unused_options: frozenset[str]  # of fem.petsc_options
+    rounding: float  # the mass that may have been lost in basins
+    poles: int
+    has_factorised: bool
+    keeps_small_shares: bool  # then what crosses a barrier has a relative accuracy
+
+    def u(self, time: Array) -> Array:
+        return self.motion.at(time)[0] @ self.basis + self.resting
+
+    def masses(self, times: Array) -> Array:
+        return self.motion.at(times) @ self.capacities[:-1] + self.capacities[-1]
+
+    def outflow(self, times: Array) -> Array:
+        return self.moments[0] - self.motion.at(times) @ self.pending_outflow
+
+    def outflow_rate(self, times: Array) -> Array:
+        return -self.motion.at(times, derivative=1) @ self.pending_outflow
+
+
+def evolve(resolvents: Resolvents, tolerance: float, size: int | None) -> Evolution:
+    """Grow the space to ``size``, or until it changes by less than ``tolerance``. Collective."""
+    operators, spans = resolvents.operators, []
+    for window in resolvents.windows():
+        space, error, looseness = _grown(window, tolerance, size, may_relax=size is None)
+        if looseness > tolerance / 3:  # the directions cancel each other, so each must be exact
+            space, error, looseness = _grown(window, tolerance, size, may_relax=False)
+        resolvents.allowed_error = min(looseness, _SHARE_OF_A_SOLVE * tolerance)
+        spans.append(_Span.of(space, error + looseness))
+    resting = resolvents.resting(operators.load)
+    sizes, ends = [len(span.basis) for span in spans], np.array([s.start for s in spans[1:]])
+    capacities = operators.domain.total(operators.capacities @ resting)
+    return Evolution(
+        Relay([span.motion for span in spans], sizes, ends) if len(ends) else spans[0].motion,
+        Relay([span.earlier for span in spans], sizes, ends),
+        np.vstack([span.basis for span in spans]),
+        resting,
+        np.vstack([span.pending for span in spans]),
+        np.vstack([*(span.capacities for span in spans), capacities]),
+        _moments(resolvents),
+        _exit_times(resolvents),
+        max(span.error for span in spans),
+        resolvents.unused_options,
+        resolvents.rounding,
+        len(spans) + len(resolvents.between) + 1,
+        resolvents.has_factorised,
+        resolvents.keeps_small_shares,
+    )
+
+
+class _Span(NamedTuple):
+    """What is kept of the space for one window of time."""
+
+    start: float
+    motion: Motion
+    earlier: Motion
+    basis: Array
+    pending: Array
+    capacities: Array
+    error: float
+
+    @classmethod
+    def of(cls, space: KrylovSpace, error: float) -> "_Span":
+        start, n, motion = 3 / space.resolvents.shift, space.size, space.motion()
+        parts = space.basis[:n], space.pending[:n], space.capacities[:n]
+        return cls(start, motion, space.earlier or motion, *parts, error)
+
+
+def _grown(
+    resolvents: Resolvents, tolerance: float, size: int | None, may_relax: bool
+) -> tuple[KrylovSpace, float, float]:
+    """The space, its last change, and the error from its inexact solves."""
+    operators, room = resolvents.operators, size or _LARGEST_SPACE
+    scaled, symmetric = operators.domain.scaled, operators.medium.self_adjoint
+    symmetric = symmetric and not (operators.pocket_count or operators.medium.is_steep)
+    symmetric = symmetric and not resolvents.longest_stay
+    relaxes = may_relax and symmetric and resolvents.can_relax and scaled.dimension == 3
+    resolvents.allowed_error = share = _SHARE_OF_A_SOLVE * tolerance * relaxes
+    first = resolvents.early(operators.load)
+    space: KrylovSpace
+    if symmetric:
+        space = SymmetricSpace(resolvents, room + 1)
+    else:
+        space = ArnoldiSpace(resolvents, room + 1, first)
+    last = max(scaled.times[-1], 3 / slow_rate(operators), 3 * resolvents.longest_stay)
+    last = 6 / resolvents.floor if resolvents.floor else last
+    times = np.geomspace(3 / resolvents.shift, last, 40)
+    allowed_error = InexactSolves(space, times, share)
+    try:
+        error = _grow(space, first, room, tolerance if size is None else 0.0, times, allowed_error)
+    except np.linalg.LinAlgError as reason:  # every rank holds the same projection
+        raise ComputationError(
+            "The mesh is too coarse for this medium's forces. Raise fem.max_unknowns, or weaken "
+            "medium.potential or medium.drift."
+        ) from reason
+    return space, error, allowed_error.error()
+
+
+def _grow(
+    space: KrylovSpace,
+    first: Array,
+    room: int,
+    tolerance: float,
+    checked_times: Array,
+    allowed_error: InexactSolves,
+) -> float:
+    """Alternate between the two poles, and return the last change."""
+    resolvents = space.resolvents
+    latest, previous, error, unchecked = allowed_error.extend(first), None, 1.0, 0
+    motion = None
+    while latest is not None and space.size < room:
+        weighted, lingering = latest
+        latest = allowed_error.extend(lingering) if space.size % 2 else None
+        latest = latest or allowed_error.extend(resolvents.shifted(weighted, turn=space.size // 2))
+        unchecked += 1
+        # A space that has had to grow large converges slowly, so compare over a longer stretch.
+        due = unchecked >= space.size // 8 or space.size == room
+        if (room - space.size) % _CHECK_EVERY == 0 and due:
+            space.earlier, motion = motion, space.motion()
+            history, unchecked = motion.at(checked_times), 0
+            if previous is not None and (error := _change(space, history, previous)) < tolerance:
+                break
+            previous = history
+    if latest is None:  # the space holds the whole solution
+        space.earlier, error = None, 0.0
+    return error
+
+
+def _change(space: KrylovSpace, history: Array, previous: Array) -> float:
+    """How far the last few directions moved the flux, the masses and (less strictly) u."""
+    n, sinks = space.size, space.operators.sinks
+    step = history.copy()
+    step[:, : previous.shape[1]] -= previous
+    outflow = step @ space.pending[:n]
+    changes = [sinks.arrival(outflow[:, :-1]), sinks.totals(outflow[:, :-1]), outflow[:, -1]]
+    norms = [((v @ space.mass[:n, :n]) * v).sum(axis=1) for v in (step, history)]
+    changes += [step @ space.capacities[:n], 0.03 * np.sqrt(np.abs(norms[0]) / (1 + norms[1]))]
+    return max(float(np.abs(change).max(initial=0)) for change in changes)
+
+
+def _moments(resolvents: Resolvents) -> Array:
+    operators, moments = resolvents.operators, []
+    load = operators.load
+    for order in range(3):
+        outflow, lingering = resolvents.eventual_outflow(load)
+        moments.append(outflow)
+        load = (order + 1) * operators.apply(operators.mass, lingering)
+    return np.array(moments)
+
+
+def _exit_times(resolvents: Resolvents) -> Array:
+    """The backward equation  Kᵀτ = Mᵀ1."""
+    operators = resolvents.operators
+    endless = operators.medium.trap.is_well or is_sealed_radial_box(operators)
+    leaves = (operators.pockets == NO_POCKET) & (not endless)
+    return np.where(leaves, resolvents.backward(operators.capacities[0] * leaves), np.nan)

@@ -1,0 +1,45 @@
+"""How loosely each direction of the Krylov space may be solved for.
+
+The outflow is Σ c_j(t)·outflow(K⁻¹M v_j), and the c_j fall fast with j. So the error that a solve
+leaves counts for less and less, and the last ones need only a digit or two.
+"""
+
+import numpy as np
+
+from fpcloak.arrays import Array
+from fpcloak.fem.algebra.krylov import KrylovSpace
+
+_LOOSEST = 1e-2
+
+
+class InexactSolves:
+    """Loosens a space's resolvents, so that each solve adds about ``share`` of error."""
+
+    def __init__(self, space: KrylovSpace, times: Array, share: float) -> None:
+        self._space, self._times, self._share = space, times, share
+        # Of each direction's K⁻¹M·v, in energy.
+        self._sizes, self._errors = np.zeros((2, len(space.basis)))
+
+    def extend(self, vector: Array) -> tuple[Array, Array] | None:
+        """Extend the space, and set the allowed error of the next solves. Collective."""
+        added = self._space.extend(vector)
+        if added is not None and self._share:
+            self._loosen(*added)
+        return added
+
+    def _loosen(self, weighted: Array, lingering: Array) -> None:
+        space, n = self._space, self._space.size
+        self._sizes[n - 1] = np.sqrt(abs(space.operators.domain.total(weighted @ lingering)))
+        self._errors[n - 1] = space.resolvents.allowed_error * self._sizes[n - 1]
+        influence = np.abs(space.motion().at(self._times)).max(axis=0) * self._sizes[:n]
+        # Two directions, since the poles take turns.
+        space.resolvents.allowed_error = self._share / max(
+            influence[-2:].max(), self._share / _LOOSEST
+        )
+
+    def error(self) -> float:
+        """Σ |c_j|·(the error of K⁻¹M v_j), at the time when it is largest."""
+        if not self._share:
+            return 0.0
+        coordinates = np.abs(self._space.motion().at(self._times))
+        return float((coordinates @ self._errors[: self._space.size]).max()) + self._share

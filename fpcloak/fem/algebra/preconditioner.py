@@ -1,0 +1,167 @@
+"""An approximate inverse whose quality depends neither on the mesh's size nor much on its shape.
+
+Linear elements, solved exactly, take the smooth part of an error. An incomplete factorisation
+takes the rest, and follows the anisotropy of thin layers as a pointwise smoother cannot.
+"""
+
+import numpy as np
+from petsc4py import PETSc
+from scipy import sparse
+
+from fpcloak.arrays import Array, Counts
+from fpcloak.fem.discretisation.space import Space
+
+# Added to a unit diagonal, in turn, until every pivot of the incomplete factorisation is positive.
+_SHIFTS = (0.002, 0.02, 0.1, 0.5, 2.0, 10.0, 1000.0)
+
+
+class TwoLevels:
+    """Q + (1 − QA) S (1 − AQ), with the smoother S and Q = P (PᵀAP)⁻¹ Pᵀ, as a PETSc shell.
+
+    AP is kept, and is far sparser than A, so that no product with A is needed. Collective.
+    """
+
+    def __init__(self, matrix: PETSc.Mat, space: Space, free: Array, smoother: "Smoother") -> None:
+        self.smoother, symmetric = smoother, smoother.symmetric
+        smoother.users += 1
+        self._hats = _hat_functions(space, free)
+        self._pushed = _detached(matrix.matMult(self._hats))
+        self._pulled = self._pushed if symmetric else _detached(matrix.transposeMatMult(self._hats))
+        linear = _detached(self._hats.transposeMatMult(self._pushed))
+        diagonal = linear.getDiagonal()
+        diagonal.array[diagonal.array == 0] = 1  # the vertices that absorb
+        linear.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+        linear.setDiagonal(diagonal)
+        linear.setOption(PETSc.Mat.Option.SPD, symmetric)
+        self.coarse = PETSc.KSP().create(matrix.comm)
+        self.coarse.setOperators(linear)
+        self._load, self._weights, self._left = diagonal, diagonal.copy(), matrix.createVecLeft()
+        linear.destroy()
+
+    def apply(self, _: PETSc.PC, right: PETSc.Vec, result: PETSc.Vec) -> None:
+        self._cycle(right, result, transposed=False)
+
+    def applyTranspose(self, _: PETSc.PC, right: PETSc.Vec, result: PETSc.Vec) -> None:
+        self._cycle(right, result, transposed=True)
+
+    def _cycle(self, right: PETSc.Vec, result: PETSc.Vec, transposed: bool) -> None:
+        before, after = (self._pulled, self._pushed) if transposed else (self._pushed, self._pulled)
+        solve = self.coarse.solveTranspose if transposed else self.coarse.solve
+        load, weights, left = self._load, self._weights, self._left
+        self._hats.multTranspose(right, load)
+        solve(load, weights)
+        before.mult(weights, left)
+        left.aypx(-1, right)
+        self.smoother.apply(left, result, transposed)
+        after.multTranspose(result, weights)
+        load.axpy(-1, weights)
+        solve(load, weights)
+        self._hats.multAdd(weights, result, result)
+
+    def close(self) -> None:
+        self.smoother.close()
+        matrices = (self._hats, self._pushed, self._pulled)
+        for handle in (self.coarse, *matrices, self._load, self._weights, self._left):
+            handle.destroy()
+
+
+def _detached(product: PETSc.Mat) -> PETSc.Mat:
+    """PETSc's product keeps its factors and workspace alive. A copy does not."""
+    copy = product.copy()
+    product.destroy()
+    return copy
+
+
+def _hat_functions(space: Space, free: Array) -> PETSc.Mat:
+    """P: the linear element's functions in this space, but for those on what absorbs."""
+    linear, owned = Space(space.domain, 1), len(free)
+    place = np.empty(space.index_map.size_local + space.index_map.num_ghosts, dtype=np.int64)
+    place[space.cell_dofs.ravel()] = np.arange(space.cell_dofs.size)
+    cell, function = np.divmod(place[:owned], space.element.dim)
+    values = linear.basis(space.element.basix_element.points)[function] * free[:, None]
+    values *= space.cell_values(free)[cell, : linear.element.dim]  # the vertices come first
+    columns = linear.global_numbers(linear.cell_dofs)[cell]
+    kept = values > 1e-9
+    hats = sparse.csr_array(
+        (values[kept], (np.nonzero(kept)[0], columns[kept])), (owned, linear.unknowns)
+    )
+    sizes = (owned, None), (linear.stop - linear.start, None)
+    entries = hats.indptr.astype(PETSc.IntType), hats.indices.astype(PETSc.IntType), hats.data
+    return PETSc.Mat().createAIJ(sizes, csr=entries, comm=space.domain.comm)
+
+
+class Smoother:
+    """Each rank factorises its unknowns and their neighbours without fill, and keeps its own part.
+
+    The unknowns inside cells are eliminated first, which is exact: it is static condensation.
+    Faces, edges and vertices follow. That order halves the iterations.
+    """
+
+    def __init__(self, matrix: PETSc.Mat, space: Space, symmetric: bool) -> None:
+        self.symmetric, self.users = symmetric, 0
+        numbers = _elimination_order(matrix, space)
+        chosen = PETSc.IS().createGeneral(numbers, comm=PETSc.COMM_SELF)
+        (block,) = matrix.createSubMatrices([chosen])
+        self._right, self._solution = block.createVecs()
+        self._scale = block.getDiagonal()
+        self._scale.array[:] = np.maximum(np.abs(self._scale.array), np.finfo(float).tiny) ** -0.5
+        block.diagonalScale(self._scale, self._scale)
+        self._factor = _incomplete_factor(block, symmetric)
+        whole = matrix.createVecLeft()
+        self._gather = PETSc.Scatter().create(whole, chosen, self._right, None)
+        self._own = np.argsort(numbers)[np.count_nonzero(numbers < space.start) :][
+            : whole.local_size
+        ]
+        for handle in (chosen, block, whole):
+            handle.destroy()
+
+    def apply(self, right: PETSc.Vec, result: PETSc.Vec, transposed: bool) -> None:
+        self._gather.scatter(right, self._right)
+        self._right.pointwiseMult(self._right, self._scale)
+        solve = self._factor.solveTranspose if transposed else self._factor.solve
+        solve(self._right, self._solution)
+        self._solution.pointwiseMult(self._solution, self._scale)
+        result.array[:] = self._solution.array_r[self._own]
+
+    def close(self) -> None:
+        self.users -= 1
+        if not self.users:
+            for handle in (self._factor, self._gather, self._right, self._solution, self._scale):
+                handle.destroy()
+
+
+def _elimination_order(matrix: PETSc.Mat, space: Space) -> Counts:
+    """The global numbers of this rank's unknowns and their neighbours, from cells to vertices."""
+    dimensions = np.zeros(space.index_map.size_local + space.index_map.num_ghosts)
+    for dimension, entities in enumerate(space.element.entity_dofs):
+        dimensions[space.cell_dofs[:, np.array(entities, dtype=int).ravel()]] = dimension
+    near = PETSc.IS().createStride(space.stop - space.start, space.start, 1, comm=PETSc.COMM_SELF)
+    if space.domain.comm.size > 1:
+        matrix.increaseOverlap(near)
+    numbers, whole = np.sort(near.getIndices()), matrix.createVecLeft()
+    whole.array[:] = dimensions[: whole.local_size]
+    chosen = PETSc.IS().createGeneral(numbers, comm=PETSc.COMM_SELF)
+    part = PETSc.Vec().createSeq(len(numbers), comm=PETSc.COMM_SELF)
+    gather = PETSc.Scatter().create(whole, chosen, part, None)
+    gather.scatter(whole, part)
+    order = np.argsort(-part.array_r, kind="stable")
+    for handle in (near, whole, chosen, part, gather):
+        handle.destroy()
+    return numbers[order]
+
+
+def _incomplete_factor(block: PETSc.Mat, symmetric: bool) -> PETSc.Mat:
+    """Of a matrix with a unit diagonal, which is changed."""
+    block.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
+    for step in np.diff(_SHIFTS, prepend=0):
+        block.shift(step)
+        pc = PETSc.PC().create(PETSc.COMM_SELF)
+        pc.setType("icc" if symmetric else "ilu")
+        pc.setFactorShift(PETSc.Mat.FactorShiftType.NONE)
+        pc.setOperators(block)
+        pc.setUp()
+        factor, failed = pc.getFactorMatrix(), pc.getFailedReason()
+        pc.destroy()
+        if not (failed or (symmetric and factor.getInertia()[0])):
+            break
+    return factor

@@ -1,0 +1,126 @@
+"""Whether to factorise or to iterate, with which of PETSc's options, and in how much memory."""
+
+from dataclasses import dataclass, replace
+
+from fpcloak.errors import InputError
+from fpcloak.fem.discretisation.meshed_medium import MeshedMedium
+from fpcloak.fem.discretisation.operators import Operators
+from fpcloak.model.fem_settings import FemSettings
+
+# Beyond these many unknowns a factorisation costs more time or memory than it saves.
+DIRECT_LIMIT = {2: 5_000_000, 3: 5_000}
+# Up to these many, it is factorised after all once a solve has taken so many iterations.
+_FALLBACK_LIMIT, _PATIENCE = {2: DIRECT_LIMIT[2], 3: 300_000}, {2: 50, 3: 200}
+# Below these, PETSc's own factorisation has less overhead than MUMPS.
+_SMALL = {2: 30_000, 3: 3_000}
+# The preconditioners that solve a system by themselves. Any other needs iterations around it.
+_FACTORISATIONS = ("cholesky", "lu")
+
+type Options = dict[str, object]
+
+
+def is_direct(settings: FemSettings, dimension: int, unknowns: float) -> bool:
+    given = _given(settings)
+    if "pc_type" in given:
+        return given["pc_type"] in _FACTORISATIONS
+    if settings.solver != "auto":
+        return settings.solver == "direct"
+    tunes_factorisation = any(key.startswith(("pc_factor_", "mat_mumps_")) for key in given)
+    return tunes_factorisation or unknowns <= DIRECT_LIMIT[dimension]
+
+
+def wants_iterations(settings: FemSettings) -> bool:
+    """Whether the case asks for them, however small it is."""
+    return not is_direct(settings, dimension=2, unknowns=0)
+
+
+def bytes_needed(medium: MeshedMedium, degree: int, unknowns: float, direct: bool) -> float:
+    """The peak memory of a solve, over all ranks. The factors are fitted to measurements."""
+    if medium.scaled.dimension == 2:
+        return 6e3 * unknowns
+    factorised = unknowns if direct else unknowns / degree**3
+    # The vectors, the rows of the matrices, and the cells with their coefficients.
+    each = 2500 + 160 * (degree + 1) ** 2 + 40_000 / degree**3
+    needed = each * unknowns + 300 * factorised ** (4 / 3)
+    return needed * (1 if medium.self_adjoint else 1.4)
+
+
+def _given(settings: FemSettings) -> Options:
+    return {key.lstrip("-").lower(): value for key, value in settings.petsc_options.items()}
+
+
+@dataclass(frozen=True, eq=False)
+class SolverChoice:
+    operators: Operators
+    direct: bool
+    given: Options  # fem.petsc_options, where they apply
+
+    @classmethod
+    def of(cls, operators: Operators, factorise: bool) -> "SolverChoice":
+        if factorise:
+            return cls(operators, True, {})
+        scaled = operators.domain.scaled
+        given = _given(scaled.case.fem)
+        if given.get("pc_type") == "cholesky" and not operators.medium.self_adjoint:
+            raise InputError(
+                "This medium's matrices are not symmetric. In fem.petsc_options, "
+                'use pc_type = "lu".'
+            )
+        direct = is_direct(scaled.case.fem, scaled.dimension, operators.space.unknowns)
+        return cls(operators, direct, given)
+
+    @property
+    def has_two_levels(self) -> bool:
+        return not self.direct and "pc_type" not in self.given
+
+    @property
+    def has_fallback(self) -> bool:
+        fits = self.operators.space.unknowns <= _FALLBACK_LIMIT[self._dimension]
+        return fits and not (self.direct or self.given)
+
+    @property
+    def _dimension(self) -> int:
+        return self.operators.domain.scaled.dimension
+
+    def factorising(self) -> "SolverChoice":
+        return replace(self, direct=True)
+
+    @property
+    def bytes_for_each_rank(self) -> float:
+        space, domain = self.operators.space, self.operators.domain
+        needed = bytes_needed(self.operators.medium, space.degree, space.unknowns, self.direct)
+        return needed / domain.comm.size
+
+    def options(self) -> Options:
+        if self.direct:
+            return self._factorisation(self.operators.space.unknowns) | self.given
+        symmetric, space = self.operators.medium.self_adjoint, self.operators.space
+        options: Options = {
+            "ksp_type": "cg" if symmetric else "gmres",
+            "ksp_rtol": 1e-11,
+            "ksp_max_it": _PATIENCE[self._dimension] if self.has_fallback else 2000,
+            "ksp_gmres_restart": 100,
+        }
+        if self.has_two_levels:
+            vertices = space.unknowns / space.degree**self._dimension
+            options |= {f"mg_coarse_{k}": v for k, v in self._factorisation(vertices).items()}
+            if symmetric and "ksp_type" not in self.given:
+                options["ksp_norm_type"] = "natural"  # which is close to the error in energy
+                # Where ranks meet, the smoother is not quite symmetric.
+                if space.domain.comm.size > 1:
+                    options |= {"ksp_type": "fcg", "ksp_fcg_mmax": 1}
+        return options | self.given
+
+    def _factorisation(self, unknowns: float) -> Options:
+        domain = self.operators.domain
+        small = domain.comm.size == 1 and unknowns < _SMALL[domain.scaled.dimension]
+        options: Options = {
+            "ksp_type": "preonly",
+            "pc_type": "cholesky" if self.operators.medium.self_adjoint else "lu",
+            "pc_factor_mat_solver_type": "petsc" if small else "mumps",
+            "mat_mumps_icntl_14": 100,  # its estimate of the workspace is often too low
+            "mat_mumps_icntl_20": 0,  # its distributed right-hand side is much slower
+        }
+        if small:
+            options |= {"pc_factor_mat_ordering_type": "qmd", "pc_factor_zeropivot": 0}
+        return options

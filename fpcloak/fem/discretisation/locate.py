@@ -1,0 +1,42 @@
+"""Finding the cells that hold given points."""
+
+from typing import Any
+
+import numpy as np
+
+from fpcloak.arrays import Array, Counts
+from fpcloak.fem.discretisation.space import Domain
+
+_MARGIN = 1e-7
+
+
+def locate(domain: Domain, points: Array) -> tuple[Counts, Counts, Array]:
+    """Which of the points are in this rank's cells, in which, and where in them. Collective.
+
+    A point belongs to one rank only, or to none if it is in a hole.
+    """
+    relative = points - domain.scaled.centre
+    cell, point = _candidates(domain.cells, relative)
+    reference = np.empty((len(cell), points.shape[1]))
+    for start in range(0, len(cell), 50_000):
+        block = slice(start, start + 50_000)
+        reference[block] = domain.cells[cell[block]].reference_of(relative[point[block]])
+    inside = np.minimum(reference.min(axis=1), 1 - reference.sum(axis=1))
+    order = np.lexsort([-inside, point])
+    best = order[np.unique(point[order], return_index=True)[1]]
+    scores = np.full(len(points), -np.inf)
+    scores[point[best]] = inside[best]
+    owner = np.argmax(domain.comm.allgather(scores), axis=0)
+    best = best[(owner[point[best]] == domain.comm.rank) & (inside[best] > -_MARGIN)]
+    return point[best], cell[best], reference[best]
+
+
+def _candidates(cells: Any, points: Array) -> tuple[Counts, Counts]:
+    """Pairs of a cell and a point within its bounding ball."""
+    from scipy.spatial import KDTree
+
+    middles = cells.corners.mean(axis=1)
+    reach = 1.5 * np.linalg.norm(cells.corners - middles[:, None], axis=2).max(axis=1)
+    near = KDTree(points).query_ball_point(middles, reach)
+    cell = np.repeat(np.arange(len(cells)), [len(found) for found in near])
+    return cell, np.concatenate([[], *near]).astype(np.int64)

@@ -1,0 +1,95 @@
+"""What the operators ask of a medium. Radial and general media each answer for their own cells."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from fpcloak.arrays import Array, Counts, Flags
+from fpcloak.fem.discretisation.space import Space
+from fpcloak.model.scaled import ScaledCase
+
+NO_POCKET = -1
+
+
+@dataclass(frozen=True, eq=False)
+class PulledBack:
+    """The equation on the reference cell, at [cell][point]. J is the Jacobian of the cell's map."""
+
+    conductivity: Array  # J⁻¹ wD J⁻ᵀ |det J|
+    capacity: Array  # w |det J|
+    transport: Array | None = None  # J⁻¹ wc |det J|
+
+
+@dataclass(frozen=True, eq=False)
+class FacetTerm:
+    """An integral over one facet of some cells, as [cell][test function][trial function]."""
+
+    cells: Counts
+    blocks: Array
+    sink: str | None = None  # that takes it, if it is a reaction
+
+
+@dataclass(frozen=True, eq=False)
+class EdgeTerms:
+    """``scales`` [cell][function] turn the shared unknowns into each cell's own u."""
+
+    facets: list[FacetTerm] = field(default_factory=list)
+    scales: Array | None = None
+
+
+@dataclass(frozen=True)
+class Trap:
+    """A place that takes mass without being a sink, such as a singular ring for α > ½."""
+
+    exists: bool = False
+    delay: float = 0.0  # the mean time from where the mesh ends to where the mass is caught
+    is_well: bool = False  # it returns its catch in the end, but later than can be computed
+    core_share: float = 0.0  # of a well's catch
+
+
+class MeshedMedium(ABC):
+    """``coefficient_error`` estimates what capping extreme coefficients does to Π."""
+
+    self_adjoint = True
+    trap = Trap()
+    coefficient_error = 0.0
+    is_steep = False  # whether a potential makes w span many decades
+    has_barrier = False  # whether a potential or a force parts it into basins
+
+    def __init__(self, scaled: ScaledCase) -> None:
+        self.scaled = scaled
+
+    @abstractmethod
+    def pulled_back(self, cells: Any, points: Array) -> PulledBack: ...
+
+    @abstractmethod
+    def weights(self, cells: Any, reference: Array) -> Array:
+        """w, and the density of unit mass at rest in a well."""
+
+    @abstractmethod
+    def start_density(self, cells: Any, points: Array, capacity: Array) -> Array:
+        """Of a source that fills an area, times |det J| and up to a factor."""
+
+    @abstractmethod
+    def facets_on(self, cells: Any, name: str) -> tuple[Counts, Counts]:
+        """The cells that border a wall or a sink, and the corner of each that is opposite it."""
+
+    def absorbing_facets_on(self, cells: Any, name: str) -> tuple[Counts, Counts]:
+        """Those of a sink on which P is 0. Holes that share a name may differ in this."""
+        return self.facets_on(cells, name)
+
+    def trap_dofs(self, space: Space) -> Counts:
+        """The global numbers of the unknowns that the trap holds at 0. Collective."""
+        return np.empty(0, dtype=np.int64)
+
+    @abstractmethod
+    def in_core(self, cells: Any) -> Flags: ...
+
+    def pockets(self, cells: Any) -> Counts:
+        """The number of each cell's part of the medium, where nothing leaves that part."""
+        return np.full(len(cells), NO_POCKET)
+
+    def edge_terms(self, space: Space) -> EdgeTerms:
+        return EdgeTerms()

@@ -1,0 +1,101 @@
+"""The discrete problem  M du/dt + K u = 0,  M u(0) = load,  with u = 0 on what absorbs."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from fpcloak.arrays import Array, Counts
+from fpcloak.errors import ComputationError
+from fpcloak.fem.discretisation.assembly import assembled, integration
+from fpcloak.fem.discretisation.locate import locate
+from fpcloak.fem.discretisation.meshed_medium import NO_POCKET, MeshedMedium
+from fpcloak.fem.discretisation.sinks import Sinks
+from fpcloak.fem.discretisation.space import Space
+from fpcloak.fem.discretisation.wall_traces import Wall
+from fpcloak.runtime.mpi import together
+
+
+class Operators:
+    """Building it, and every method, is collective."""
+
+    def __init__(self, space: Space, medium: MeshedMedium) -> None:
+        self.space, self.medium, self.domain = space, medium, space.domain
+        cells = self.domain.cells
+        with together(self.domain.comm):
+            self.forms = integration(medium.scaled.case, space.degree)
+            self.values = medium.pulled_back(cells, self.forms.points)
+            edges = medium.edge_terms(space)
+        self.scales = 1.0 if edges.scales is None else edges.scales
+        self.stiffness, self.mass = assembled(space, self.forms, self.values, edges)
+        self._in, self._out = self.mass.createVecs()
+        self.sinks, self.trap_dofs = Sinks(space, medium, edges), medium.trap_dofs(space)
+        self.fixed = np.concatenate([self.sinks.dofs, self.trap_dofs])
+        self.free = 1 - space.spread(self.fixed, np.ones(len(self.fixed)))
+        # Their products with u are the mass in the box and in the core.
+        parts = self.values.capacity, self.values.capacity * medium.in_core(cells)[:, None]
+        self.capacities = np.array([self._moments(part, self.scales) for part in parts])
+        self.pockets, self.pocket_count = self._pockets()
+        self.load = self._load()
+
+    def _moments(self, density: Array, scales: Array | float = 1.0) -> Array:
+        """∫ density·v, from the density at the quadrature points."""
+        by_cell = (density * self.forms.weights) @ self.space.basis(self.forms.points)
+        return self.space.accumulate(self.space.cell_dofs, by_cell * scales)
+
+    def _pockets(self) -> tuple[Counts, int]:
+        """The pocket of each unknown, and the number of pockets."""
+        by_cell, dofs = self.medium.pockets(self.domain.cells), self.space.cell_dofs
+        count = 1 + max(self.domain.comm.allgather(int(by_cell.max(initial=NO_POCKET))))
+        if not count:
+            return np.full(len(self.free), NO_POCKET), 0
+        sums = self.space.accumulate(dofs, by_cell[:, None] + np.zeros(dofs.shape))
+        return np.rint(sums / self.space.accumulate(dofs, np.ones(dofs.shape))).astype(int), count
+
+    def _load(self) -> Array:
+        space, scaled, cells = self.space, self.domain.scaled, self.domain.cells
+        if scaled.source_position is not None:
+            _, cell, reference = locate(self.domain, scaled.source_position[None])
+            load = space.accumulate(space.cell_dofs[cell], space.basis(reference))
+        elif scaled.case.source.kind == "line":
+            top = Wall(space, "top", self.medium.facets_on(cells, "top"))
+            load = space.spread(top.dofs, top.integrals())
+        else:
+            points, capacity = self.forms.points, self.values.capacity
+            load = self._moments(self.medium.start_density(cells, points, capacity))
+        total = self.domain.total(load.sum(keepdims=True))
+        if not total[0] > 0:
+            raise ComputationError("The mesh has no cell at the source. Move the source a little.")
+        return load / total
+
+    def norm_weights(self) -> Array | float:
+        """The w of each unknown if it spans many decades, which makes ∫ w u² a norm of P."""
+        if not self.medium.is_steep:
+            return 1.0
+        space, dofs = self.space, self.space.cell_dofs
+        weights = self.medium.weights(self.domain.cells, space.element.basix_element.points)[0]
+        return space.accumulate(dofs, weights) / space.accumulate(dofs, np.ones(dofs.shape))
+
+    def shifted(self, shift: float) -> PETSc.Mat:
+        """K + shift·M, with the identity in the rows and columns of what absorbs."""
+        matrix = self.stiffness.copy()
+        matrix.axpy(shift, self.mass, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        matrix.zeroRowsColumns(self.own_fixed)
+        return matrix
+
+    @property
+    def own_fixed(self) -> Counts:
+        return (np.flatnonzero(self.free == 0) + self.space.start).astype(PETSc.IntType)
+
+    def apply(self, matrix: PETSc.Mat, vector: Array, transposed: bool = False) -> Array:
+        self._in.array[:] = vector
+        (matrix.multTranspose if transposed else matrix.mult)(self._in, self._out)
+        return self._out.array.copy()
+
+    def outflow(self, residual: Array, u: Array) -> Array:
+        """The flux into the sinks, as ``Sinks`` holds it, followed by the total into the trap."""
+        at_sinks, at_trap = np.split(self.space.pick(self.fixed, residual), [len(self.sinks.dofs)])
+        return np.append(self.sinks.flux(at_sinks, u), at_trap.sum())
+
+    def close(self) -> None:
+        """Free the matrices now: in parallel, PETSc cannot do so when Python collects them."""
+        for handle in (self.stiffness, self.mass, self._in, self._out):
+            handle.destroy()

@@ -1,0 +1,172 @@
+"""The flux into each sink.
+
+The residual of the weak form at an absorbing unknown is ∫ flux·v ds, and at a reactive edge that
+is ∫ κP v ds. Solving for the flux with the wall's mass matrix conserves mass exactly, and
+converges much faster than ∇u does.
+"""
+
+from collections.abc import Iterable
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from fpcloak.arrays import Array, Counts
+from fpcloak.fem.discretisation.meshed_medium import EdgeTerms, MeshedMedium
+from fpcloak.fem.discretisation.space import Space
+from fpcloak.fem.discretisation.wall_traces import Wall
+
+
+class Sinks:
+    """A *flux* has ``size`` entries: its density at each wall's unknowns, and each hole's total.
+
+    In 2D each wall has its own, so that a large one cannot spill into a tiny one; a corner's
+    residual is all but 0 and is split evenly. In 3D that would be too rough along an edge, so one
+    continuous flux covers all absorbing walls. It can, because it vanishes on both sides.
+    """
+
+    def __init__(self, space: Space, medium: MeshedMedium, edges: EdgeTerms) -> None:
+        """Collective."""
+        self.space, self.case = space, space.domain.scaled.case
+        self.names, self.walls = self.case.sinks, {}
+        touched: dict[str, Counts] = {}
+        for name in self.names:
+            facets = medium.facets_on(space.domain.cells, name)
+            if name in self.case.box.walls and len((wall := Wall(space, name, facets)).dofs):
+                self.walls[name], touched[name] = wall, wall.dofs
+            else:
+                touched[name] = self._dofs_on(*facets)
+        absorbing = {
+            name: self._dofs_on(*medium.absorbing_facets_on(space.domain.cells, name))
+            for name in self.names
+        }
+        listed = _joined(absorbing.values())
+        self.dofs, position, sharers = np.unique(listed, return_inverse=True, return_counts=True)
+        self._slots, self.size = self._numbered(touched, absorbing)
+        slots = _joined(
+            self._slots[name][np.searchsorted(touched[name], dofs)]
+            for name, dofs in absorbing.items()
+        )
+        shape = (self.size, len(self.dofs))
+        self._share = sparse.csr_array((1 / sharers[position], (slots, position)), shape)
+        reacting = any(space.domain.comm.allgather(any(term.sink for term in edges.facets)))
+        self._reaction = self._reaction_matrix(edges, touched) if reacting else None
+        self._weigh()
+
+    @property
+    def drain(self) -> bool:
+        return bool(len(self.dofs)) or self._reaction is not None
+
+    def _dofs_on(self, cells: Counts, opposite: Counts) -> Counts:
+        space = self.space
+        mine = np.take_along_axis(space.cell_dofs[cells], space.facet_dofs(opposite), axis=1)
+        return np.unique(np.concatenate(space.domain.comm.allgather(space.global_numbers(mine))))
+
+    def _numbered(
+        self, touched: dict[str, Counts], absorbing: dict[str, Counts]
+    ) -> tuple[dict[str, Counts], int]:
+        """The entry of the flux that each unknown of each sink feeds, and the number of entries."""
+        solid = self.case.box.dimension == 3
+        joined = [name for name in self.walls if solid and len(absorbing[name])]
+        shared = np.unique(_joined(touched[name] for name in joined))
+        slots, size = {name: np.searchsorted(shared, touched[name]) for name in joined}, len(shared)
+        for name in (name for name in self.names if name not in joined):
+            count, is_wall = len(touched[name]), name in self.walls
+            slots[name] = size + np.arange(count) * is_wall
+            size += count if is_wall else min(count, 1)
+        return slots, size
+
+    def _reaction_matrix(self, edges: EdgeTerms, touched: dict[str, Counts]) -> sparse.csr_array:
+        """From this rank's unknowns and ghosts to its part of ∫ κP v ds."""
+        space, parts = self.space, [np.empty((3, 0))]
+        for term in edges.facets:
+            if term.sink is None:
+                continue
+            local, dofs = space.cell_dofs[term.cells], touched[term.sink]
+            # Functions that are not on the facet have rows of 0, so any entry will do for them.
+            found = np.searchsorted(dofs, space.global_numbers(local)).clip(max=len(dofs) - 1)
+            entries = term.blocks * (1 if edges.scales is None else edges.scales[term.cells, None])
+            rows = self._slots[term.sink][found]
+            parts.append(
+                np.reshape(np.broadcast_arrays(entries, rows[..., None], local[:, None]), (3, -1))
+            )
+        entries, *indices = np.hstack(parts)
+        shape = (self.size, space.index_map.size_local + space.index_map.num_ghosts)
+        return sparse.csr_array((entries, np.array(indices, dtype=np.int64)), shape)
+
+    def _weigh(self) -> None:
+        self._integrals, entries = np.zeros((len(self.names), self.size)), []
+        for row, name in enumerate(self.names):
+            slots = self._slots[name]
+            if name in self.walls:
+                self._integrals[row, slots] = self.walls[name].integrals()
+                values, rows, columns = self.walls[name].mass_entries()
+                entries.append((values, slots[rows], slots[columns]))
+            else:  # a hole has one entry, which is its total
+                self._integrals[row, slots] = 1
+                entries.append((np.ones(len(slots[:1])), slots[:1], slots[:1]))
+        self._mass = None
+        if self.size:
+            values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+            self._mass = splu(sparse.csc_array((values, (rows, columns)), (self.size, self.size)))
+
+    def flux(self, residual: Array, u: Array) -> Array:
+        """From the residual at ``dofs``, and the solution that it belongs to. Collective."""
+        tested = self._share @ residual
+        if self._reaction is not None:
+            tested += self.space.domain.total(self._reaction @ self.space.with_ghosts(u))
+        return self._mass.solve(tested) if self._mass else tested
+
+    def adjoint(self, goal: Array) -> tuple[Array, Array]:
+        """The z at ``dofs`` and the vector r with  goal·flux = z·residual + r·u. Collective."""
+        tested = self._mass.solve(goal) if self._mass else goal
+        ghosted = np.zeros(0) if self._reaction is None else tested @ self._reaction
+        return tested @ self._share, self.space.accumulate(np.arange(len(ghosted)), ghosted)
+
+    @cached_property
+    def reaction_rates(self) -> Array:
+        """Its product with u is what all reactive edges take. Collective."""
+        ghosted = np.zeros(0) if self._reaction is None else self._reaction.sum(axis=0)
+        return self.space.accumulate(np.arange(len(ghosted)), ghosted)
+
+    def totals(self, flux: Array) -> Array:
+        """What each sink takes, […][sink]."""
+        return flux @ self._integrals.T
+
+    @cached_property
+    def _bin_means(self) -> sparse.csr_array:
+        bottom, bins = self.walls["bottom"], self.case.bins
+        values, rows, columns = bottom.bin_entries(bins)
+        shape = (bins ** len(bottom.along), self.size)
+        return sparse.csr_array(
+            (bottom.area * values, (rows, self._slots["bottom"][columns])), shape
+        )
+
+    def arrival(self, flux: Array) -> Array:
+        """The bin means of Π, [time][bin]. In 3D the bins run over x and then z."""
+        if "bottom" not in self.walls:
+            return np.zeros((len(flux), self.case.bins ** (self.case.box.dimension - 1)))
+        means = (self._bin_means @ flux.T).T
+        if self.case.box.dimension == 2:
+            return means
+        # In 3D the bins' quadrature ignores the facets, so give them the wall's exact total.
+        total = self.totals(flux)[:, self.names.index("bottom")]
+        return means + (total - means.mean(axis=1))[:, None]
+
+    def combination(self, of_sinks: Array, of_bins: Array) -> Array:
+        """The goal that sums the sinks' totals and the bins of Π with these weights."""
+        return of_sinks @ self._integrals + (
+            of_bins @ self._bin_means if "bottom" in self.walls else 0
+        )
+
+    def arrival_at(self, flux: Array, points: Array) -> Array:
+        if "bottom" not in self.walls or not len(points):
+            return np.zeros(len(points))
+        bottom = self.walls["bottom"]
+        values, columns = bottom.basis_at(points)
+        return bottom.area * (values * flux[self._slots["bottom"][columns]]).sum(axis=1)
+
+
+def _joined(parts: Iterable[Counts]) -> Counts:
+    return np.concatenate([np.empty(0, np.int64), *parts])

@@ -1,0 +1,134 @@
+"""Lagrange elements on a mesh that is distributed over the ranks."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem, la, mesh
+from dolfinx.common import IndexMap
+from mpi4py import MPI
+
+from fpcloak.arrays import Array, Counts
+from fpcloak.fem.discretisation.dolfinx_internals import mesh_of
+from fpcloak.fem.discretisation.elements import coordinate_element, lagrange_element
+from fpcloak.model.scaled import ScaledCase
+
+
+@dataclass(frozen=True, eq=False)
+class Domain:
+    """This rank's cells. DOLFINx holds their periodic topology, and ``cells`` their geometry.
+
+    Cells of any kind have ``corners``, ``positions`` and ``reference_of``, from the cloak's centre.
+    """
+
+    scaled: ScaledCase
+    comm: MPI.Intracomm
+    mesh: Any
+    cells: Any
+    cell_count: int
+
+    @classmethod
+    def distribute(cls, curved: Any, scaled: ScaledCase, comm: MPI.Intracomm) -> "Domain":
+        """Collective."""
+        dimension, glued = scaled.dimension, curved.glued
+        mine = glued if comm.rank == 0 else glued[:0]
+        anywhere = np.zeros((glued.max() + 1 if comm.rank == 0 else 0, dimension))
+        element = coordinate_element(dimension)
+        connected = mesh.create_mesh(comm, mine, ufl.Mesh(element), anywhere)
+        cells = curved.cells[connected.topology.original_cell_index]
+        # DOLFINx sees every cell as the reference cell, since the coefficients carry the map.
+        corners = np.vstack([np.zeros(dimension), np.eye(dimension)])
+        numbers = np.arange(dimension + 1)
+        geometry = mesh.create_geometry(
+            IndexMap(comm, dimension + 1),
+            np.tile(numbers.astype(np.int32), (len(cells), 1)),
+            connected.geometry.cmaps[0],
+            corners,
+            numbers + comm.rank * len(numbers),
+        )
+        joined = mesh_of(comm, connected.topology, geometry, ufl.Mesh(element))
+        return cls(scaled, comm, joined, cells, len(glued))
+
+    def total(self, local: Array) -> Array:
+        """The sum over ranks. Collective."""
+        if self.comm.size == 1:
+            return local
+        summed = np.array(local, dtype=float, order="C")
+        self.comm.Allreduce(MPI.IN_PLACE, summed)
+        return summed
+
+
+class Space:
+    """Continuous polynomials of one degree. A vector is the array of this rank's own unknowns."""
+
+    def __init__(self, domain: Domain, degree: int) -> None:
+        self.domain, self.degree = domain, degree
+        self.element = lagrange_element(domain.scaled.dimension, degree)
+        self.functions = fem.functionspace(domain.mesh, self.element)
+        self.index_map = self.functions.dofmap.index_map
+        self.start, self.stop = self.index_map.local_range
+        self.unknowns = self.index_map.size_global
+
+    @cached_property
+    def cell_dofs(self) -> Counts:
+        """[cell][basis function], in local numbers, ghosts included."""
+        return self.functions.dofmap.list
+
+    def global_numbers(self, local: Counts) -> Counts:
+        flat = np.ascontiguousarray(local, dtype=np.int32).ravel()
+        return self.index_map.local_to_global(flat).reshape(local.shape)
+
+    def basis(self, reference: Array) -> Array:
+        """[point][basis function]."""
+        if not len(reference):
+            return np.empty((0, self.element.dim))
+        return self.element.tabulate(0, np.ascontiguousarray(reference))[0]
+
+    def with_ghosts(self, vector: Array) -> Array:
+        """Followed by the other ranks' unknowns that this one's cells have. Collective."""
+        if self.domain.comm.size == 1:
+            return vector
+        ghosted = la.vector(self.index_map)
+        ghosted.array[: len(vector)] = vector
+        ghosted.scatter_forward()
+        return ghosted.array.copy()
+
+    def cell_values(self, vector: Array) -> Array:
+        """[cell][basis function]. Collective."""
+        return self.with_ghosts(vector)[self.cell_dofs]
+
+    def interpolated(self, other: "Space", vectors: Array) -> Array:
+        """The ``other`` degree's [vector][unknown], on the same mesh, in this one. Collective."""
+        table = other.basis(self.element.basix_element.points).T
+        ghosted = np.empty((len(vectors), self.index_map.size_local + self.index_map.num_ghosts))
+        for row, vector in zip(ghosted, vectors, strict=True):
+            row[self.cell_dofs] = other.cell_values(vector) @ table
+        return ghosted[:, : self.stop - self.start]
+
+    def accumulate(self, dofs: Counts, values: Array) -> Array:
+        """The vector that sums ``values`` into these local unknowns. Collective."""
+        ghosted = la.vector(self.index_map)
+        ghosted.array[:] = np.bincount(dofs.ravel(), values.ravel(), len(ghosted.array))
+        ghosted.scatter_reverse(la.InsertMode.add)
+        return ghosted.array[: self.stop - self.start].copy()
+
+    def spread(self, numbers: Counts, values: Array) -> Array:
+        """The vector with ``values`` at these distinct global numbers, which all ranks know."""
+        vector = np.zeros(self.stop - self.start)
+        mine = (numbers >= self.start) & (numbers < self.stop)
+        vector[numbers[mine] - self.start] = values[mine]
+        return vector
+
+    def pick(self, numbers: Counts, vector: Array) -> Array:
+        """The entries at these global numbers, on all ranks. Collective."""
+        values = np.zeros(len(numbers))
+        mine = (numbers >= self.start) & (numbers < self.stop)
+        values[mine] = vector[numbers[mine] - self.start]
+        return self.domain.total(values)
+
+    def facet_dofs(self, opposite_corner: Counts) -> Counts:
+        """The basis functions that do not vanish on the facet opposite each corner."""
+        facets = self.element.entity_closure_dofs[self.domain.scaled.dimension - 1]
+        return np.array(facets)[opposite_corner]

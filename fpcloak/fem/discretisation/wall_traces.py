@@ -1,0 +1,120 @@
+"""The traces of the elements on a wall, which is small enough for every rank to hold."""
+
+from functools import cache, cached_property
+
+import basix
+import numpy as np
+
+from fpcloak.arrays import Array, Counts
+from fpcloak.fem.discretisation.space import Space
+
+# Of a sparse matrix: values, rows and columns. Those in the same place add up.
+type Entries = tuple[Array, Counts, Counts]
+
+_gauss_legendre = cache(np.polynomial.legendre.leggauss)
+
+
+class Wall:
+    """The facets of one wall. Matrices have a column for each of ``dofs``, its global unknowns."""
+
+    def __init__(self, space: Space, name: str, facets: tuple[Counts, Counts]) -> None:
+        """``facets`` are this rank's cells on the wall, and the corner opposite it. Collective."""
+        domain, scaled = space.domain, space.domain.scaled
+        self.space, (cells, opposite) = space, facets
+        self.along = np.delete(np.arange(scaled.dimension), scaled.plane(name)[0])
+        self.half_sides = scaled.half_sides[self.along]
+        corners = domain.cells[cells].corners + scaled.centre
+        mine = (corners, opposite, space.global_numbers(space.cell_dofs[cells]))
+        corners, opposite, dofs = map(
+            np.concatenate, zip(*domain.comm.allgather(mine), strict=True)
+        )
+        touching = np.arange(scaled.dimension + 1) != opposite[:, None]
+        # Which corners of its cell a facet has, and where they are on the wall.
+        self._corner_numbers = np.nonzero(touching)[1].reshape(len(dofs), scaled.dimension)
+        self._corners = corners[touching][:, self.along].reshape(
+            -1, scaled.dimension, len(self.along)
+        )
+        self._functions = space.facet_dofs(opposite)
+        on_facets = np.take_along_axis(dofs, self._functions, axis=1)
+        self.dofs, self._columns = np.unique(on_facets, return_inverse=True)
+
+    @property
+    def area(self) -> float:
+        return float(np.prod(2 * self.half_sides))
+
+    def _traces(self, facets: Counts, reference: Array) -> Array:
+        """Each facet's own functions at coordinates in it, [point][function]."""
+        on_facet = np.column_stack([1 - reference.sum(axis=1), reference])
+        in_cell = np.zeros((len(facets), on_facet.shape[1] + 1))
+        np.put_along_axis(in_cell, self._corner_numbers[facets], on_facet, axis=1)
+        return np.take_along_axis(self.space.basis(in_cell[:, 1:]), self._functions[facets], 1)
+
+    @cached_property
+    def _quadrature(self) -> tuple[Array, Array]:
+        """The traces [facet][point][function], and the same times the points' weights."""
+        facet = basix.CellType.interval if len(self.along) == 1 else basix.CellType.triangle
+        points, weights = basix.make_quadrature(facet, 2 * self.space.degree)
+        sizes = np.abs(np.linalg.det(self._corners[:, 1:] - self._corners[:, :1]))
+        facets = np.repeat(np.arange(len(sizes)), len(points))
+        traces = self._traces(facets, np.tile(points, (len(sizes), 1)))
+        traces = traces.reshape(len(sizes), len(points), self._functions.shape[1])
+        return traces, traces * np.outer(sizes, weights)[..., None]
+
+    def integrals(self) -> Array:
+        """∫ v ds."""
+        by_facet = self._quadrature[1].sum(axis=1)
+        return np.bincount(self._columns.ravel(), by_facet.ravel(), len(self.dofs))
+
+    def mass_entries(self) -> Entries:
+        """∫ u v ds."""
+        traces, weighted = self._quadrature
+        blocks = weighted.transpose(0, 2, 1) @ traces
+        return _flat(blocks, self._columns[:, :, None], self._columns[:, None])
+
+    def basis_at(self, points: Array) -> tuple[Array, Counts]:
+        """The functions that reach each point [point][axis along the wall], and their columns.
+
+        They are 0 where there is a hole.
+        """
+        origins = self._corners[:, 0]
+        inverses = np.linalg.inv(self._corners[:, 1:] - origins[:, None])
+        shifts = np.einsum("fi,fij->fj", origins, inverses)
+        facets = []
+        for block in np.array_split(points, len(points) * len(origins) // 2_000_000 + 1):
+            reference = np.tensordot(inverses, block, (1, 1)) - shifts[..., None]
+            inside = np.minimum(reference.min(axis=1), 1 - reference.sum(axis=1))
+            facets.append(inside.argmax(axis=0))
+        found = np.concatenate(facets)
+        reference = np.einsum("pi,pij->pj", points - origins[found], inverses[found])
+        covered = np.minimum(reference.min(axis=1), 1 - reference.sum(axis=1)) < -1e-4
+        reference[covered] = 0
+        return self._traces(found, reference) * ~covered[:, None], self._columns[found]
+
+    def bin_entries(self, bins: int) -> Entries:
+        """The mean of the basis over equal bins, which are the rows. It is exact on a line."""
+        rules = [self._rule_for_bins(half, bins) for half in self.half_sides]
+        points, shares, owners = (
+            np.stack(np.meshgrid(*part, indexing="ij"), axis=-1).reshape(-1, len(rules))
+            for part in zip(*rules, strict=True)
+        )
+        rows = owners @ bins ** np.arange(len(rules))[::-1]
+        values, columns = self.basis_at(points)
+        return _flat(values * shares.prod(axis=1, keepdims=True), rows[:, None], columns)
+
+    def _rule_for_bins(self, half: float, bins: int) -> tuple[Array, Array, Counts]:
+        """Gauss points along one axis, each with its share of its bin, and that bin."""
+        flat = len(self.along) == 1
+        order = self.space.degree // 2 + 1 if flat else 3 if bins <= 100 else 1
+        nodes, weights = _gauss_legendre(order)
+        edges = np.linspace(-half, half, bins + 1)
+        breaks = self._corners.ravel() if flat else np.linspace(-half, half, 41)
+        panels = np.union1d(edges, np.clip(breaks, -half, half))
+        widths = np.diff(panels)[:, None]
+        x = (panels[:-1, None] + widths * (nodes + 1) / 2).ravel()
+        owners = np.clip(np.searchsorted(edges, x) - 1, 0, bins - 1)
+        return x, (widths * weights * bins / (4 * half)).ravel(), owners
+
+
+def _flat(values: Array, rows: Counts, columns: Counts) -> Entries:
+    values, rows, columns = np.broadcast_arrays(values, rows, columns)
+    return values.ravel(), rows.ravel(), columns.ravel()

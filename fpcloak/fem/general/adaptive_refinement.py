@@ -1,0 +1,167 @@
+"""The meshes and degrees on which a general medium is solved in turn."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from mpi4py import MPI
+
+from fpcloak.arrays import Array, Flags
+from fpcloak.fem.algebra.resolvents import Resolvents
+from fpcloak.fem.discretisation.space import Domain
+from fpcloak.fem.general.coarseness import unresolved_features
+from fpcloak.fem.general.curved_cells import NONE, GeneralMesh
+from fpcloak.fem.general.indicators import indicators
+from fpcloak.fem.general.meshing.adaptive_mesh import AdaptiveMesh
+from fpcloak.fem.general.meshing.solid_mesh import solid_mesh
+from fpcloak.fem.meshes.refinement import Refinement
+from fpcloak.fem.meshes.sizing import Sizing
+from fpcloak.fem.radial.radial_medium import MediumWithShells
+from fpcloak.model.fem_settings import MAX_DEGREE
+from fpcloak.runtime.mpi import on_root
+
+# A first solve with more unknowns than this takes a lower degree, down to 2.
+_COMFORTABLE = 120_000
+# The error of cutting off a corner, over each of its tip's indicators. They were measured by
+# adding layers. ``benchmarks/general_fem.py random`` checks the estimate that results.
+_TIP_FACTOR, _UNMATCHED_FACTOR = 1.3, 0.01
+
+
+class _GeneralLadder(Refinement):
+    def caveats(self, domain: Domain) -> list[str]:
+        return unresolved_features(domain)
+
+
+class SolidRefinement(_GeneralLadder):
+    """In 3D there are no corners, and the whole mesh is refined."""
+
+    def _mesh(self, sizing: Sizing) -> GeneralMesh:
+        return solid_mesh(sizing, self.most_unknowns)
+
+
+@dataclass(frozen=True, eq=False)
+class _Errors:
+    """Indicators, summed for each cell before grading, or for each corner."""
+
+    in_bulk: Array
+    in_layers: Array
+    at_tips: Array
+
+
+class AdaptiveRefinement(_GeneralLadder):
+    """After each solve it deepens the corners, refines some cells or raises the degree."""
+
+    medium: MediumWithShells
+
+    def __init__(self, medium: MediumWithShells, sizing: Sizing, comm: MPI.Intracomm) -> None:
+        super().__init__(medium, sizing, comm)
+        self._tolerance = self.settings.tolerance or 0.0
+        self._errors: _Errors | None = None
+
+    def _mesh(self, sizing: Sizing) -> GeneralMesh:
+        self._adaptive_mesh = AdaptiveMesh(self.medium, sizing, max(self.most_unknowns // 6, 2000))
+        return self._adaptive_mesh.finished()
+
+    def levels(self, degree: int) -> Iterator[tuple[Domain, int]]:
+        if self.settings.mesh is None:
+            bulk = 2 * math.prod(2 * self.scaled.half_sides) / (0.25 * self.sizing.scale) ** 2
+            self._require_room(bulk, self.settings.degree or 2)
+        first = on_root(self.comm, lambda: self._mesh(self.sizing))
+        degree = min(max(degree, int(0.6 * -math.log10(self._tolerance) + 2.7)), 7)
+        cells, room = len(first.cells), min(self.most_unknowns, _COMFORTABLE)
+        affordable = max(math.isqrt(2 * room // cells), 3 if self._fits(cells, 3) else 2)
+        degree = self.settings.degree or min(degree, affordable)
+        self._require_room(cells, degree)
+        domain = Domain.distribute(first, self.scaled, self.comm)
+        while True:
+            yield domain, degree
+            mesh, higher, self.limit = on_root(self.comm, partial(self._next, degree))
+            if mesh is None and not higher:
+                return
+            degree += higher
+            if not self._fits(len(mesh.cells) if mesh else domain.cell_count, degree):
+                self.limit = "fem.max_unknowns"
+                return
+            if mesh is not None:
+                domain = Domain.distribute(mesh, self.scaled, self.comm)
+
+    def inspect(self, resolvents: Resolvents) -> None:
+        found, cells = indicators(resolvents), resolvents.operators.domain.cells
+        parts = self.comm.gather(
+            (found.missed, found.unmatched, cells.parent, cells.corner, cells.tip)
+        )
+        if parts is not None:
+            missed, unmatched, parent, corner, tip = map(np.concatenate, zip(*parts, strict=True))
+            self._errors = self._summed(missed, unmatched, parent, corner, tip)
+            self._parent, self._layered = parent, corner != NONE
+        self.corner_error = self.comm.bcast(self._errors and float(self._errors.at_tips.sum()))
+
+    def _summed(
+        self,
+        missed: Array,
+        unmatched: Array,
+        parent: np.ndarray,
+        corner: np.ndarray,
+        tip: np.ndarray,
+    ) -> _Errors:
+        refinement = self._adaptive_mesh
+        # Where the solution is smooth, the change from the degree below covers a tip too.
+        tip = np.where(np.r_[refinement.singular, False][tip], tip, NONE)
+        cell, which = np.nonzero(tip != NONE)
+        sizes = _TIP_FACTOR * missed[cell]
+        sizes += _UNMATCHED_FACTOR * unmatched[cell] * refinement.unmatched[tip[cell, which]]
+        at_tips = np.bincount(tip[cell, which], sizes, len(refinement.layers))
+        at_tips = at_tips * np.maximum(1, 0.5 / refinement.orders)  # the degree hardly helps these
+        layered, count = corner != NONE, len(refinement.mesh)
+        in_layers = np.bincount(parent, missed * (layered & (tip == NONE).all(axis=1)), count)
+        return _Errors(np.bincount(parent, missed * ~layered, count), in_layers, at_tips)
+
+    def aim(self, excesses: dict[str, float], density_by_cell: Array) -> None:
+        super().aim(excesses, density_by_cell)
+        if parts := self.comm.gather(density_by_cell):
+            changes, count = np.concatenate(parts), len(self._adaptive_mesh.mesh)
+            self._density = np.array(
+                [
+                    np.bincount(self._parent, changes * mask, count)
+                    for mask in (~self._layered, self._layered)
+                ]
+            )
+
+    def _next(self, degree: int) -> tuple[GeneralMesh | None, bool, str]:
+        """A new mesh or None, whether to raise the degree, and what would stop both."""
+        errors, refinement, settings = self._errors, self._adaptive_mesh, self.settings
+        assert errors is not None
+        given = [f"fem.{key}" for key in ("mesh", "mesh_size", "degree") if getattr(settings, key)]
+        limit = " and ".join(given) or "the corners of the medium"
+        deepened = self.corner_error > self._tolerance / 3
+        deepened = deepened and refinement.deepen(errors.at_tips, self._tolerance / 6)
+        # The tips are part of the change from the degree below, and deeper layers mend that part.
+        left = self._excess - deepened * self.corner_error / self._tolerance
+        needs = [(np.array([errors.in_bulk, errors.in_layers]), self._excess)] * (left >= 0.6)
+        needs += [(self._density, self._density_excess)] * (self._density_excess >= 0.6)
+        if not needs:
+            return refinement.finished() if deepened else None, False, limit
+        marked = np.any([_largest(parts.sum(axis=0), 0.25 / excess) for parts, excess in needs], 0)
+        (in_bulk, in_layers), excess = max(needs, key=lambda need: need[1])
+        may_refine = settings.mesh is None and settings.mesh_size is None
+        may_raise = settings.degree is None and degree < MAX_DEGREE
+        fans = marked & (in_layers > 0)
+        widespread = bool(marked.mean() > 0.4 or in_layers.sum() > in_bulk.sum())
+        higher = may_raise and (
+            widespread or not may_refine or bool(self.medium.cloak.medium.shells)
+        )
+        if may_refine and (excess > 8 or not higher):
+            refinement.refine(marked & ~fans | fans & (not higher), fans)
+        elif not deepened:
+            return None, higher, limit
+        return refinement.finished(), higher, limit
+
+
+def _largest(errors: Array, share_left: float) -> Flags:
+    """The cells with the largest errors, which leave at most this share of their sum."""
+    ordered = np.sort(errors)
+    threshold = ordered[np.searchsorted(np.cumsum(ordered), max(share_left, 2e-3) * ordered.sum())]
+    # A round threshold, so that rounding on other ranks marks the same cells.
+    return errors > 2 ** (np.floor(2 * np.log2(threshold + 1e-300)) / 2)

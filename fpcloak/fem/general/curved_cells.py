@@ -1,0 +1,162 @@
+"""Cells whose sides lie exactly on the circles, ellipses and spheres of a general medium."""
+
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+
+from fpcloak.arrays import Array, Counts, Flags
+from fpcloak.fem.meshes.simplices import OUTSIDE
+from fpcloak.fem.radial.polar_cells import Cells
+from fpcloak.model.fields.tensors import adjugates, determinants
+
+NONE = -1
+
+
+def swelling(sag: Array) -> Array:
+    """On a chord of the unit sphere |x|² = 1 − sag, so x·(1 + swelling) is on the sphere."""
+    return np.expm1(-0.5 * np.log1p(-sag))
+
+
+@dataclass(frozen=True, eq=False)
+class GeneralCells:
+    """A straight simplex, inflated about the centre of each round edge that it has a side on.
+
+    Offsets from an anchor keep the digits of the tiny cells at a corner. Facet k is the one
+    opposite corner k. The cells of a radial cloak are given by ``radial`` instead.
+    """
+
+    anchor: Array  # [cell][axis], from the cloak's centre
+    offsets: Array  # [cell][corner][axis]
+    centres: Array  # [cell][round edge][axis], from the anchor
+    bends: Array  # [cell][round edge][corner][corner]: squared chords of the unit sphere
+    zone: Counts
+    beyond: Counts  # [cell][facet]: the zone across an edge, or NONE
+    edge: Counts  # [cell][facet]: in 2D, that edge
+    side: Counts  # [cell][facet]: the side of it that the cell is on
+    corner_scales: Array  # [cell][corner]: ln(P/wu) there
+    pocket: Counts  # its number if no sink can be reached from the cell, or NONE
+    parent: Counts  # the cell of the mesh before grading
+    corner: Counts  # the corner that it is a layer of, or NONE
+    tip: Counts  # [cell][corner]: the corner of the medium there, or NONE
+    radial: Cells
+
+    def __len__(self) -> int:
+        return len(self.zone)
+
+    def __getitem__(self, which: Any) -> "GeneralCells":
+        return GeneralCells(*(getattr(self, field.name)[which] for field in fields(self)))
+
+    @classmethod
+    def straight(cls, corners: Array, zone: Counts) -> "GeneralCells":
+        """Cells with no round side and no edge, to be filled in with ``replace``."""
+        count, size, dimension = corners.shape
+        none, zeros = np.full((count, size), NONE), np.zeros((count, size))
+        outside = Cells(
+            corners,
+            np.full(count, OUTSIDE),
+            zeros[:, 0],
+            zeros,
+            zeros[:, 0],
+            np.zeros((count, size, size)),
+        )
+        slots = 3 if dimension == 2 else 2
+        return cls(
+            corners[:, 0],
+            corners - corners[:, :1],
+            np.zeros((count, slots, dimension)),
+            np.zeros((count, slots, size, size)),
+            zone,
+            none,
+            none,
+            none,
+            zeros,
+            none[:, 0],
+            np.arange(count),
+            none[:, 0],
+            none,
+            outside,
+        )
+
+    def joined(self, other: "GeneralCells") -> "GeneralCells":
+        def both(a: Any, b: Any) -> Any:
+            if isinstance(a, np.ndarray):
+                return np.concatenate([a, b])
+            return replace(
+                a, **{f.name: both(getattr(a, f.name), getattr(b, f.name)) for f in fields(a)}
+            )
+
+        return both(self, other)
+
+    @property
+    def corners(self) -> Array:
+        return self.anchor[:, None] + self.offsets
+
+    @property
+    def in_shells(self) -> Flags:
+        return self.radial.shell != OUTSIDE
+
+    def mapped(self, reference: Array) -> tuple[Array, Array]:
+        """Offsets from the anchor and Jacobians, at points [point][axis] or [cell][point][axis]."""
+        weights = np.concatenate([1 - reference.sum(-1, keepdims=True), reference], axis=-1)
+        straight = weights @ self.offsets
+        weights = np.broadcast_to(weights, (*straight.shape[:2], weights.shape[-1]))
+        spans = (self.offsets[:, 1:] - self.offsets[:, :1]).transpose(0, 2, 1)[:, None]
+        offsets, jacobians = straight.copy(), np.repeat(spans, straight.shape[1], axis=1)
+        for slot in range(self.bends.shape[1]):
+            bent = np.flatnonzero(self.bends[:, slot].any(axis=(1, 2)))
+            pull = weights[bent] @ self.bends[bent, slot]
+            swell = swelling((pull * weights[bent]).sum(axis=-1, keepdims=True) / 2)
+            growth = (pull[..., 1:] - pull[..., :1]) * (1 + swell) ** 3 / 2
+            radius = straight[bent] - self.centres[bent, slot, None]
+            offsets[bent] += swell * radius
+            jacobians[bent] += (
+                swell[..., None] * spans[bent] + radius[..., None] * growth[..., None, :]
+            )
+        return offsets, jacobians
+
+    def positions(self, reference: Array) -> Array:
+        """[cell][point][axis], from the cloak's centre."""
+        positions, polar = self.anchor[:, None] + self.mapped(reference)[0], self.in_shells
+        if polar.any():
+            positions[polar] = self.radial[polar].positions(
+                reference[polar] if reference.ndim == 3 else reference
+            )
+        return positions
+
+    def volume_factors(self, reference: Array) -> Array:
+        """|det J|, [cell][point]."""
+        factors, polar = np.abs(determinants(self.mapped(reference)[1])), self.in_shells
+        if polar.any():
+            factors[polar] = self.radial[polar].volume_factors(reference)
+        return factors
+
+    def reference_of(self, points: Array) -> Array:
+        """The reference coordinates of one point for each cell. They may lie outside it."""
+        reference = np.full((len(self), 1, points.shape[1]), 1 / (points.shape[1] + 1))
+        with np.errstate(all="ignore"):
+            for _ in range(10 if self.bends.any() else 2):
+                offsets, jacobians = self.mapped(reference)
+                miss = (points - self.anchor)[:, None] - offsets
+                step = (adjugates(jacobians) @ miss[..., None])[..., 0]
+                step /= determinants(jacobians)[..., None]
+                reference = np.clip(reference + step, -0.5, 1.5)
+        found = np.where(np.abs(step).max(axis=2) < 1e-6, reference[:, 0], -9.0)
+        if (polar := self.in_shells).any():
+            found[polar] = self.radial[polar].reference_of(points[polar])
+        return found
+
+    def folded(self) -> Flags:
+        """Which cells the curving turns inside out. Between curves that touch, they taper to 0."""
+        dimension = self.offsets.shape[2]
+        corners = np.vstack([np.zeros(dimension), np.eye(dimension)])
+        middles = (corners[:, None] + corners)[np.triu_indices(dimension + 1)] / 2
+        curved = determinants(self.mapped(0.94 * middles + 0.06 * corners.mean(axis=0))[1])
+        upright = curved * np.sign(curved.sum(axis=1, keepdims=True)) if dimension == 3 else curved
+        return ~(upright.min(axis=1) > 0.01 * upright.max(axis=1)) & ~self.in_shells
+
+
+@dataclass(frozen=True, eq=False)
+class GeneralMesh:
+    cells: GeneralCells
+    glued: Counts  # each cell's vertices, with periodic images identified

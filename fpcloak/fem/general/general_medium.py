@@ -1,0 +1,232 @@
+"""A general medium on its cells."""
+
+from collections.abc import Iterator
+
+import basix
+import numpy as np
+
+from fpcloak.arrays import Array, Counts, Flags
+from fpcloak.fem.discretisation.meshed_medium import EdgeTerms, FacetTerm, PulledBack
+from fpcloak.fem.discretisation.space import Space
+from fpcloak.fem.general.curved_cells import NONE, GeneralCells
+from fpcloak.fem.general.jump_scales import FacetPoints, log_scales
+from fpcloak.fem.general.landscape import landscape_of
+from fpcloak.fem.general.meshing.triangles import FACETS
+from fpcloak.fem.meshes.simplices import facets_on_wall
+from fpcloak.fem.radial.polar_cells import Cells
+from fpcloak.fem.radial.pullback import pulled_back, weights_at
+from fpcloak.fem.radial.radial_medium import MediumWithShells
+from fpcloak.model.fields.tensors import adjugates, congruent, determinants
+from fpcloak.model.general.jump_law import carries_current, current
+from fpcloak.model.general.zones import Hole, Material
+from fpcloak.model.scaled import ScaledCase
+
+
+class MeshedGeneralMedium(MediumWithShells):
+    def __init__(self, scaled: ScaledCase) -> None:
+        super().__init__(scaled)
+        self.medium = medium = scaled.case.general
+        self._landscape = landscape = landscape_of(medium)
+        self.is_steep, self.has_barrier = landscape.is_steep, landscape.has_barrier
+        # The weight is a power of D/D0. Its median is made 1, so that u does not depend on D0.
+        self._level = 0.0 if self.cloak.medium.shells else scaled.median(_log_weight_of_tensor)
+        pairs = medium.edges.sides[medium.edges.acts] if scaled.dimension == 2 else np.empty((0, 2))
+        self._anisotropic = [
+            (left, right)
+            for left, right in np.unique(pairs, axis=0).tolist()
+            if {left, right} <= medium.materials.keys()
+            and carries_current(medium.materials[left], medium.materials[right])
+        ]
+        balanced = all(material.balanced for material in medium.materials.values())
+        self.self_adjoint = balanced and not self._anisotropic and not landscape.leaves_a_drift
+
+    def _by_zone(self, cells: GeneralCells) -> Iterator[tuple[Material, Counts]]:
+        order = np.argsort(cells.zone, kind="stable")
+        zones, starts = np.unique(cells.zone[order], return_index=True)
+        for zone, chosen in zip(zones.tolist(), np.split(order, starts[1:]), strict=False):
+            yield self.medium.materials[zone], chosen
+
+    def _places(self, positions: Array) -> Array:
+        half = self.scaled.half_sides
+        return np.clip(positions.reshape(-1, len(half)) + self.scaled.centre, -half, half)
+
+    def _weight(self, material: Material, places: Array) -> Array:
+        log_weight = material.log_weight(places) + self._landscape.left_out(material, places)
+        return np.exp(log_weight - self._level)
+
+    def _velocity(self, material: Material, places: Array) -> Array:
+        velocity = material.transport(places)
+        if self._landscape.leaves_a_drift:
+            velocity += self._landscape.left_drift(material, places)
+        return velocity
+
+    def pulled_back(self, cells: GeneralCells, points: Array) -> PulledBack:
+        shape, dimension = (len(cells), len(points)), points.shape[1]
+        conductivity, capacity = np.empty((*shape, dimension, dimension)), np.empty(shape)
+        transport = None if self.self_adjoint else np.zeros((*shape, dimension))
+        for material, chosen in self._by_zone(cells):
+            part = cells[chosen]
+            if material.radial:
+                conductivity[chosen], capacity[chosen], carried = self._in_shells(
+                    material, part, points
+                )
+            else:
+                conductivity[chosen], capacity[chosen], carried = self._in_zone(
+                    material, part, points
+                )
+            if transport is not None:
+                transport[chosen] = carried
+        return PulledBack(conductivity, capacity, transport)
+
+    def _in_zone(self, material: Material, cells: GeneralCells, points: Array) -> tuple[Array, ...]:
+        offsets, jacobians = cells.mapped(points)
+        places = self._places(cells.anchor[:, None] + offsets)
+        adjugate, determinant = adjugates(jacobians), determinants(jacobians)
+        weight = self._weight(material, places).reshape(determinant.shape)
+        tensor = material.diffusivity(places).reshape(adjugate.shape)
+        conductivity = congruent(adjugate, tensor)
+        conductivity *= (weight / np.abs(determinant))[..., None, None]
+        carried = np.zeros(1)
+        if not material.balanced or self._landscape.leaves_a_drift:
+            velocity = self._velocity(material, places).reshape(offsets.shape)
+            carried = np.einsum(
+                "cpij,cpj,cp->cpi", adjugate, velocity, weight * np.sign(determinant)
+            )
+        return conductivity, weight * np.abs(determinant), carried
+
+    def _in_shells(
+        self, material: Material, cells: GeneralCells, points: Array
+    ) -> tuple[Array, ...]:
+        level = self._weight(material, np.zeros((1, 2)))[0]
+        conductivity, capacity = (
+            level * part for part in pulled_back(cells.radial, self.cloak, points)
+        )
+        frame = cells.radial.frame(points)
+        velocity = material.velocity(self._places(cells.positions(points))).T.reshape(
+            frame.direction.shape
+        )
+        outward = frame.direction * (velocity * frame.direction).sum(axis=0)
+        unstretched = (
+            outward / frame.radial_stretch + (velocity - outward) / frame.tangential_stretch
+        )
+        adjugate, determinant = frame.adjugate()
+        carried = (adjugate * unstretched).sum(axis=1) * capacity / determinant
+        return conductivity, capacity, np.moveaxis(carried, 0, -1)
+
+    def weights(self, cells: GeneralCells, reference: Array) -> Array:
+        positions = cells.positions(reference)
+        weights = np.zeros((2, *positions.shape[:2]))
+        for material, chosen in self._by_zone(cells):
+            with np.errstate(all="ignore"):
+                found = self._weight(material, self._places(positions[chosen]))
+            weights[0, chosen] = found.reshape(len(chosen), -1)
+            if material.radial:
+                mine = reference[chosen] if reference.ndim == 3 else reference
+                own, weights[1, chosen] = weights_at(cells.radial[chosen], self.cloak, mine)
+                weights[0, chosen] *= own
+        return weights
+
+    def start_density(self, cells: GeneralCells, points: Array, capacity: Array) -> Array:
+        density, chosen = np.zeros_like(capacity), np.isin(cells.zone, self.medium.start_zones)
+        offsets, jacobians = cells[chosen].mapped(points)
+        values = self.medium.start_density(self._places(cells.anchor[chosen, None] + offsets))
+        density[chosen] = values.reshape(offsets.shape[:2]) * np.abs(determinants(jacobians))
+        return density
+
+    def facets_on(self, cells: GeneralCells, name: str) -> tuple[Counts, Counts]:
+        if self.medium.box.walls.get(name) == "periodic":
+            return facets_on_wall(self.scaled, name, cells.corners + self.scaled.centre)
+        holes = [isinstance(zone, Hole) and zone.name == name for zone in self.medium.zones]
+        cell, facet = np.nonzero(np.array([*holes, False])[cells.beyond])
+        return cell, facet
+
+    def absorbing_facets_on(self, cells: GeneralCells, name: str) -> tuple[Counts, Counts]:
+        cell, facet = self.facets_on(cells, name)
+        absorbs = self.medium.reactivities[cells.beyond[cell, facet]] == np.inf
+        return cell[absorbs], facet[absorbs]
+
+    def polar(self, cells: GeneralCells) -> Cells:
+        return cells.radial
+
+    def in_core(self, cells: GeneralCells) -> Flags:
+        cores = [zone for zone, material in self.medium.materials.items() if material.in_core]
+        return np.isin(cells.zone, cores) | cells.radial.within(self.cloak.medium.core_radius)
+
+    def pockets(self, cells: GeneralCells) -> Counts:
+        return cells.pocket
+
+    def edge_terms(self, space: Space) -> EdgeTerms:
+        dimension = self.scaled.dimension
+        terms: list[FacetTerm] = []
+        shape = basix.CellType.interval if dimension == 2 else basix.CellType.triangle
+        on_facet, weights = basix.make_quadrature(shape, 2 * space.degree + 3)
+        corners = np.vstack([np.zeros(dimension), np.eye(dimension)])
+        for facet in range(dimension + 1):
+            first, *others = np.delete(corners, facet, axis=0)
+            reference = first + on_facet @ (np.array(others) - first)
+            terms += self._reactions(space, facet, reference, weights)
+            terms += self._currents(space, facet, reference, weights)
+        return EdgeTerms(terms, self._scales(space) if self._anisotropic else None)
+
+    def _reactions(
+        self, space: Space, facet: int, reference: Array, weights: Array
+    ) -> Iterator[FacetTerm]:
+        """∫ κ P v ds."""
+        cells, basis = space.domain.cells, space.basis(reference)
+        for zone in np.unique(cells.beyond[:, facet]).tolist():
+            hole = self.medium.zones[zone]
+            if zone != NONE and isinstance(hole, Hole) and 0 < hole.reactivity < np.inf:
+                chosen = np.flatnonzero(cells.beyond[:, facet] == zone)
+                areas = FacetPoints.of(cells[chosen], facet, reference, self.scaled).areas
+                density = (
+                    hole.reactivity * weights * areas * self.weights(cells[chosen], reference)[0]
+                )
+                yield FacetTerm(chosen, basis.T * density[:, None] @ basis, hole.name)
+
+    def _currents(
+        self, space: Space, facet: int, reference: Array, weights: Array
+    ) -> Iterator[FacetTerm]:
+        """−∫ j·∇v ds, in the cells on the right of each edge."""
+        cells, values = space.domain.cells, space.element.tabulate(1, reference)
+        on_right = np.flatnonzero((cells.edge[:, facet] != NONE) & (cells.side[:, facet] == 1))
+        for left, right in self._anisotropic:
+            chosen = on_right[
+                (cells.zone[on_right] == right) & (cells.beyond[on_right, facet] == left)
+            ]
+            if not len(chosen):
+                continue
+            at = FacetPoints.of(cells[chosen], facet, reference, self.scaled)
+            edge, here = (
+                np.repeat(cells.edge[chosen, facet], len(reference)),
+                at.positions.reshape(-1, 2),
+            )
+            edges, sides = (
+                self.medium.edges,
+                (self.medium.materials[right], self.medium.materials[left]),
+            )
+            there = here + edges.on_side(edge, 0, 0 * here) - edges.on_side(edge, 1, 0 * here)
+            along = current(sides, (here, there), at.normals.reshape(-1, 2)).reshape(
+                at.normals.shape
+            )
+            # j lies along the facet, so j·∇v ds is its size times the change of v along the facet.
+            first, last = np.vstack([np.zeros(2), np.eye(2)])[FACETS[facet]]
+            tangents = at.jacobians @ (last - first)
+            size = (along * tangents).sum(axis=-1) / np.linalg.norm(tangents, axis=-1)
+            density = weights * size * self.weights(cells[chosen], reference)[0]
+            slopes = np.tensordot(last - first, values[1:], 1)
+            yield FacetTerm(chosen, -slopes.T * density[:, None] @ values[0])
+
+    def _scales(self, space: Space) -> Array:
+        cells, element = space.domain.cells, space.element
+        logs = np.zeros((len(cells), element.dim))
+        logs[:, :3] = cells.corner_scales
+        for facet, functions in enumerate(element.entity_dofs[1]):
+            if functions:
+                nodes = element.basix_element.points[functions]
+                chosen, values = log_scales(cells, facet, nodes, self.scaled)
+                logs[chosen[:, None], functions] = values
+        return np.exp(logs)
+
+
+def _log_weight_of_tensor(material: Material, points: Array) -> Array:
+    return material.log_weight(points) + material.potential(points)

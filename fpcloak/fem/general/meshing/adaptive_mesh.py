@@ -1,0 +1,213 @@
+"""A 2D mesh that adapts: finer cells where the solution is rough, and deeper layers at corners."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from fpcloak.arrays import Array, Counts, Flags
+from fpcloak.errors import ComputationError, InputError, UnfitMesh
+from fpcloak.fem.general.curved_cells import NONE, GeneralMesh
+from fpcloak.fem.general.meshing import first_mesh
+from fpcloak.fem.general.meshing.feature_sizes import Sizes
+from fpcloak.fem.general.meshing.mesh_to_cells import finished, shaped
+from fpcloak.fem.general.meshing.triangles import FACETS, LAYER_RATIO, Triangles
+from fpcloak.fem.meshes.sizing import Sizing
+from fpcloak.fem.radial.radial_medium import MediumWithShells
+from fpcloak.model.fields.scalars import place
+from fpcloak.model.fields.tensors import adjugates
+from fpcloak.model.general.corners import Corner
+from fpcloak.model.general.wedge import Wedge
+from fpcloak.model.geometry.mesh_groups import all_cells, read_own_mesh
+
+# Layers go down to this size [L]. On a wall they stop sooner, since it holds plain coordinates.
+_DEEPEST, _DEEPEST_ON_WALL = 1e-24, 1e-8
+# The widest angle [radians] of a cell at a corner with layers, as its tensor sees it.
+_WIDEST = 1.35
+# At a step in Π, a tip spans this many tolerances of a bin, or this part of the way to the next.
+_STEP_IN_TOLERANCES, _TIPS_TO_A_BIN = 5.0, 30.0
+
+
+class AdaptiveMesh:
+    """It lives on rank 0. ``layers`` counts those at each corner."""
+
+    def __init__(self, medium: MediumWithShells, sizing: Sizing, most_cells: int) -> None:
+        self._scaled, self._sizing = sizing.scaled, sizing
+        self._medium, self._cloak = self._scaled.case.general, medium.cloak
+        self._curves = self._medium.edges.curves
+        self.mesh = self._first_mesh(most_cells)
+        corners, wedges = self._medium.corners, self._medium.wedges
+        self.orders, strengths = np.reshape([_singularity(w) for w in wedges], (-1, 2)).T
+        self.unmatched = np.array([bool(w and _is_unmatched(w)) for w in wedges], dtype=bool)
+        self.singular = (strengths > 0) | np.array([not w for w in wedges], dtype=bool)
+        self._floors = np.array([self._floor(corner) for corner in corners])
+        self.layers = np.zeros(len(corners), dtype=np.int64)
+        self.layers += self._layers_down_to(np.array([self._step_size(c) for c in corners]))
+        budget = (self._scaled.case.fem.tolerance or 0) / 5
+        self.deepen(strengths * self._tip_sizes() ** self.orders, budget)
+
+    def _first_mesh(self, most_cells: int) -> Triangles:
+        settings = self._scaled.case.fem
+        if settings.mesh is not None:
+            own, length = (
+                read_own_mesh(settings.mesh, self._medium.box),
+                self._medium.box.length_scale,
+            )
+            try:
+                return first_mesh.adopted(self._medium, own.points / length, all_cells(own))
+            except UnfitMesh as error:
+                raise InputError(f"fem.mesh {settings.mesh}: {error}.") from error
+        sizes = Sizes(self._sizing, most_cells // 4)
+        try:
+            mesh = self._unfolded(min(sizes.largest, 0.3))
+        except UnfitMesh as error:
+            raise ComputationError(
+                f"The case could not be meshed: {error}. Where outlines all but touch, make them "
+                "meet exactly, or part them by at least 1e-5 of the box."
+            ) from error
+        while len(mesh) < most_cells:
+            lengths, corners = mesh.lengths, mesh.corners
+            points = np.concatenate([corners, corners.mean(axis=1, keepdims=True)], axis=1)
+            wanted = sizes(points.reshape(-1, 2)).reshape(-1, 4)
+            long = lengths.max(axis=1) > 1.5 * np.minimum(wanted[:, 3], 1.5 * wanted.min(axis=1))
+            if not long.any():
+                break
+            mesh = mesh.split(
+                self._curves, long[:, None] & (lengths == lengths.max(axis=1)[:, None])
+            )
+        return mesh
+
+    def _unfolded(self, size: float) -> Triangles:
+        """gmsh sees only chords, so a facet of a flat cell may pass through the arc beside it.
+
+        That facet is flipped, or else the arc is halved and gmsh starts again.
+        """
+        unfit = np.empty((0, 2))
+        for _ in range(6):
+            mesh = first_mesh.generated(self._medium, size, self._sizing.scale, unfit)
+            if (folded := shaped(mesh, self._scaled).folded()).any():
+                mesh = mesh.flipped(folded)
+                folded = shaped(mesh, self._scaled).folded()
+            if not folded.any():
+                break
+            middles = mesh.corners[:, FACETS].mean(axis=2)
+            unfit = np.vstack([unfit, middles[folded[:, None] & self._round_sides(mesh)]])
+        return mesh
+
+    def _round_sides(self, mesh: Triangles) -> Flags:
+        return (mesh.edge != NONE) & self._curves.curved[mesh.edge]
+
+    def _floor(self, corner: Corner) -> float:
+        """The smallest that its tip may be. Layers would fold in a cusp."""
+        on_wall = (np.abs(corner.points[0]) >= self._scaled.half_sides).any()
+        return math.inf if corner.has_cusp else _DEEPEST_ON_WALL if on_wall else _DEEPEST
+
+    def _step_size(self, corner: Corner) -> float:
+        """The tip that keeps a step in Π, where two zones meet on the bottom, out of other bins.
+
+        The flux is continuous, so it rings round a step. No indicator of energy shows that.
+        """
+        case, (x, y), half = self._scaled.case, corner.points[0], self._scaled.half_sides
+        if y > -half[1] or not corner.absorbs:
+            return math.inf
+        sides = [(corner.materials[k], corner.points[k][None]) for k in (0, -1)]
+        logs = np.array([material.log_weight(point)[0] for material, point in sides])
+        if case.box.bottom == "absorbing":
+            logs += np.log([material.diffusivity(point)[0, 1, 1] for material, point in sides])
+        step, width = math.tanh(np.ptp(logs) / 2), 2 * half[0] / case.bins
+        to_bin = abs(math.remainder(x + half[0], width))
+        allowed = _STEP_IN_TOLERANCES * (case.fem.tolerance or 0) * width
+        return max(allowed / step, to_bin / _TIPS_TO_A_BIN) if step else math.inf
+
+    def _layers_down_to(self, sizes: Array) -> Counts:
+        """How many more each corner can take before its tip is smaller than that, or too small."""
+        ratios = self._tip_sizes() / np.maximum(sizes, self._floors)
+        return np.floor(np.log(np.maximum(ratios, 1)) / -math.log(LAYER_RATIO)).astype(np.int64)
+
+    def _tip_sizes(self) -> Array:
+        sizes, (cell, corner) = np.zeros(len(self.layers)), np.nonzero(self.mesh.tip != NONE)
+        np.maximum.at(sizes, self.mesh.tip[cell, corner], self.mesh.lengths[cell].max(axis=1))
+        return sizes * LAYER_RATIO**self.layers
+
+    def deepen(self, errors: Array, budget: float) -> bool:
+        """Add the layers that bring the corners' errors within a budget. False if none could be."""
+        if not errors.sum() > budget:
+            return False
+        # Corners that are within an even share keep their errors, and the rest share what is left.
+        ordered = np.sort(errors)
+        shares = (budget - np.r_[0, np.cumsum(ordered)[:-1]]) / np.arange(len(errors), 0, -1)
+        share = shares[np.argmax(ordered > shares)]
+        step = -math.log(LAYER_RATIO)
+        wanted = np.ceil(np.log(np.maximum(errors / share, 1)) / (self.orders * step) - 1e-3)
+        added = np.minimum(wanted, self._layers_down_to(self._floors)).astype(np.int64)
+        self.layers += added
+        return bool(added.any())
+
+    def refine(self, cells: Flags, fans: Flags) -> None:
+        """Quarter these cells, and halve the angle that those of ``fans`` have at their corner."""
+        across = self._at_layers() & fans[:, None]
+        if not (across & ~cells[:, None]).any():
+            self.mesh = self.mesh.split(self._curves, np.repeat(cells[:, None], 3, axis=1))
+            return
+        marked = replace(self.mesh, parent=cells.astype(np.int64))
+        marked = marked.split(self._curves, across & ~cells[:, None], keep_shapes=False)
+        self.mesh = marked.split(self._curves, np.repeat(marked.parent[:, None] == 1, 3, axis=1))
+
+    def _at_layers(self) -> Flags:
+        return np.r_[self.layers, 0][self.mesh.tip] > 0
+
+    def finished(self) -> GeneralMesh:
+        """With its layers, and refined where a cell is unfit for them or folds."""
+        for _ in range(12):
+            self._prepare_corners()
+            graded = self.mesh.graded(self._curves, self.layers)
+            folded = shaped(graded, self._scaled).folded()
+            if not folded.any():
+                return finished(
+                    graded, self._sizing, self._cloak if self._cloak.medium.shells else None
+                )
+            unfit = np.bincount(graded.parent[folded], minlength=len(self.mesh)) > 0
+            self.mesh = self.mesh.split(self._curves, unfit[:, None] & self._round_sides(self.mesh))
+        where = place(graded.corners[folded][0, 0] * self._scaled.case.box.length_scale)
+        raise ComputationError(
+            f"The case could not be meshed near {where}. Part the outlines there."
+        )
+
+    def _prepare_corners(self) -> None:
+        """Give each cell at most one corner with layers, and a narrow angle there."""
+        while (between := self._at_layers()[:, FACETS].all(axis=2)).any():
+            self.mesh = self.mesh.split(self._curves, between)
+        for _ in range(3):
+            cell, corner = np.nonzero(self._at_layers())
+            wide = np.zeros(self.mesh.tip.shape, dtype=bool)
+            wide[cell, corner] = self._seen_angles(self.mesh[cell].turned(corner)) > _WIDEST
+            if not wide.any():
+                break
+            self.mesh = self.mesh.split(self._curves, wide, keep_shapes=False)
+
+    def _seen_angles(self, tips: Triangles) -> Array:
+        spokes, metric = tips.offsets[:, 1:] - tips.offsets[:, :1], np.empty((len(tips), 2, 2))
+        for zone in np.unique(tips.zone).tolist():
+            tensor = self._medium.materials[zone].diffusivity(tips.corners[tips.zone == zone, 0])
+            metric[tips.zone == zone] = adjugates(tensor)
+        gram = spokes @ metric @ spokes.transpose(0, 2, 1)
+        return np.arccos(np.clip(gram[:, 0, 1] / np.sqrt(gram[:, 0, 0] * gram[:, 1, 1]), -1, 1))
+
+
+def _is_unmatched(wedge: Wedge) -> bool:
+    """Whether P has no limit at the corner, in some sector."""
+    return not any(wedge.absorbing) and wedge.mismatch > 1e-6
+
+
+def _singularity(wedge: Wedge | None) -> tuple[float, float]:
+    """γ and a, such that cutting the corner off at the distance δ costs about a·δ^γ."""
+    if wedge is None or not len(exponents := wedge.modes[0]):
+        return 2.0, 0.0
+    roughness = np.minimum(np.abs(exponents - np.maximum(np.round(exponents.real), 1)), 0.5)
+    if _is_unmatched(wedge):
+        strength = max(abs(wedge.attraction), wedge.mismatch / 2, roughness[0] ** 2)
+        return max(exponents[0].real + wedge.attraction, 0.1), 0.1 * min(strength, 0.3)
+    rough = np.flatnonzero((roughness > 3e-3) & (exponents.real < 2.5))
+    if not len(rough):
+        return 2.0, 0.0
+    return max(2 * exponents[rough[0]].real, 0.1), 0.02 * roughness[rough[0]] ** 2

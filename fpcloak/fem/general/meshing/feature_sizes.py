@@ -1,0 +1,115 @@
+"""How large the first cells may be, so that none overlooks a feature of the medium."""
+
+from functools import partial
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from fpcloak.arrays import Array
+from fpcloak.fem.general.landscape import landscape_of
+from fpcloak.fem.meshes.sizing import Sizing
+from fpcloak.model.fields.patches import Patches, extended, fitted
+from fpcloak.model.general.zoned_medium import GeneralMedium
+from fpcloak.model.general.zones import Material
+from fpcloak.model.scaled import ScaledCase
+
+# A quadratic follows the medium to this accuracy on a patch, and a cell spans this many patches.
+_ACCURACY, _PATCHES_PER_CELL = 0.02, 2.5
+# On a narrow feature of a formula.
+_WIDTHS_PER_CELL = 1.5
+# The Péclet number of a cell.
+_PECLET = 12.0
+# Where there is a barrier, the weight's potential rises by about this much [kT] across a cell.
+_RISE = 5.0
+_GROWTH = 0.7
+
+
+class Sizes:
+    """A function of points, which is the least of the sizes that some places ask for."""
+
+    def __init__(self, sizing: Sizing, most_cells: int) -> None:
+        medium, self._sizing = sizing.scaled.case.general, sizing
+        places, sizes = [np.empty((0, sizing.scaled.dimension))], [np.empty(0)]
+        landscape = landscape_of(medium)
+        for zone, material in medium.materials.items():
+            if not material.uniform and not material.radial:
+                patches = _resolved(sizing.scaled, zone, most_cells)
+                places.append(patches.centres[patches.used])
+                sizes.append(_PATCHES_PER_CELL * patches.sides[patches.used].max(axis=1))
+            if landscape.has_barrier and medium.box.dimension == 2:  # in 3D they would not fit
+                places.append(probes := medium.probes(zone)[0][::4])
+                slopes = np.linalg.norm(landscape.weighted_slope(material, probes), axis=1)
+                sizes.append(_RISE / np.maximum(slopes, 1.0))
+        if not medium.starts_evenly and not medium.starts_in_pixels:
+            places.append(medium.density_patches.centres)
+            sizes.append(2 * _PATCHES_PER_CELL * medium.density_patches.sides.max(axis=1))
+        for feature in medium.features:
+            places.append(feature.peaks.points)
+            sizes.append(_WIDTHS_PER_CELL * feature.peaks.widths)
+        self.largest = sizing.scale * min(0.25, max(_drift_length(medium), 0.04))
+        wanted, points = sizing.scale * np.concatenate(sizes), np.vstack(places)
+        octaves = np.floor(np.log2(wanted))
+        self._levels = [
+            (wanted[octaves == octave].max(), KDTree(points[octaves == octave]))
+            for octave in np.unique(octaves[wanted < self.largest])
+        ]
+
+    @property
+    def varies(self) -> bool:
+        return bool(self._levels)
+
+    def __call__(self, points: Array) -> Array:
+        sizes = np.minimum(self._sizing.sizes_near_source(points), self.largest)
+        for size, tree in self._levels:
+            sizes = np.minimum(
+                sizes, size + _GROWTH * np.maximum(tree.query(points)[0] - size / 2, 0)
+            )
+        return sizes
+
+
+def _drift_length(medium: GeneralMedium) -> float:
+    """The length over which a typical drift has the Péclet number of a cell."""
+    rates = [0.0]
+    for zone, material in medium.materials.items():
+        if material.flows or material.energy.constant is None:
+            points = medium.probes(zone)[0][::16]
+            drift = np.linalg.solve(
+                material.diffusivity(points), material.forced_drift(points)[..., None]
+            )
+            rates.append(float(np.median(np.linalg.norm(drift, axis=1))))
+    return _PECLET / max(*rates, 1.0)
+
+
+def _coefficients(material: Material, diffusivity: float, points: Array) -> Array:
+    """Whatever varies in a zone, on scales on which a change of 1 is large, [point][quantity]."""
+    tensor, upper = material.diffusivity(points), np.triu_indices(points.shape[1])
+    if (weight := material.known_weight(points)) is not None:
+        quantities = list(weight * tensor[:, *upper].T / 10)
+    elif material.tensor.isotropic:
+        quantities = [np.log(tensor[:, 0, 0])]
+    else:
+        trace = np.trace(tensor, axis1=1, axis2=2)
+        quantities = [np.log(trace), *(tensor[:, *upper].T[:-1] / trace)]
+    if material.energy.constant is None:
+        quantities.append(material.potential(points) / 4)
+    if material.flows:
+        quantities.extend(np.arcsinh(material.velocity(points).T / (10 * diffusivity)))
+    return np.array(quantities).T
+
+
+def _resolved(scaled: ScaledCase, zone: int, most_cells: int) -> Patches:
+    def misfit(exact: Array, errors: Array, size: float) -> Array:
+        # What is small and weak changes little, and is left to the estimate of the error.
+        return np.abs(errors).max(axis=1) / (_ACCURACY * max(1.0, 0.02 / size))
+
+    medium = scaled.case.general
+    probes, bounds = medium.probes(zone)
+    return fitted(
+        extended(partial(_coefficients, medium.materials[zone], scaled.diffusivity), probes),
+        misfit,
+        lambda points: medium.zone_at(points) == zone,
+        probes,
+        bounds,
+        0.125 if medium.box.dimension == 2 else 0.25,
+        max(most_cells, 100),
+    )

@@ -1,0 +1,100 @@
+"""From a graded triangulation to the cells that the operators take."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fpcloak.arrays import Array, Counts
+from fpcloak.fem.general.curved_cells import NONE, GeneralCells, GeneralMesh
+from fpcloak.fem.general.jump_scales import log_scales, log_scales_at_corners
+from fpcloak.fem.general.meshing.triangles import FACETS, Triangles, fans
+from fpcloak.fem.meshes.sizing import Sizing
+from fpcloak.fem.radial.layered_mesh import layered
+from fpcloak.fem.radial.polar_cells import curved_cells
+from fpcloak.fem.radial.shell_coefficients import Coefficients
+from fpcloak.model.general.zoned_medium import GeneralMedium
+from fpcloak.model.geometry.arrangement import groups
+from fpcloak.model.scaled import ScaledCase
+
+
+def shaped(mesh: Triangles, scaled: ScaledCase) -> GeneralCells:
+    """The cells with their round sides and their edges."""
+    edges = scaled.case.general.edges
+    cells = GeneralCells.straight(mesh.corners - scaled.centre, mesh.zone)
+    for facet, (first, second) in enumerate(FACETS):
+        cells.centres[:, facet], bends = mesh.chords(edges.curves, facet)
+        cells.bends[:, facet, first, second] = cells.bends[:, facet, second, first] = bends
+    edge = np.where(edges.acts[mesh.edge], mesh.edge, NONE)
+    return replace(
+        cells,
+        anchor=mesh.anchor - scaled.centre,
+        offsets=mesh.offsets,
+        beyond=np.where(edge == NONE, NONE, edges.sides[edge, np.clip(1 - mesh.side, 0, 1)]),
+        edge=edge,
+        side=mesh.side,
+        parent=mesh.parent,
+        corner=mesh.corner,
+        tip=mesh.tip,
+    )
+
+
+def finished(mesh: Triangles, sizing: Sizing, cloak: Coefficients | None) -> GeneralMesh:
+    medium = sizing.scaled.case.general
+    cells, vertices = shaped(mesh, sizing.scaled), mesh.vertices
+    cells = replace(cells, corner_scales=_corner_scales(cells, vertices, sizing.scaled))
+    if cloak:
+        cells, vertices = _with_shells(cells, vertices, sizing, cloak)
+    return with_pockets(cells, vertices, medium, traps=bool(cloak and cloak.traps))
+
+
+def with_pockets(
+    cells: GeneralCells, vertices: Counts, medium: GeneralMedium, traps: bool = False
+) -> GeneralMesh:
+    """With a number for each connected part of the medium from which nothing leaves."""
+    vertices = np.unique(vertices, return_inverse=True)[1]
+    links = np.stack([vertices[:, 1:], vertices[:, :-1]], axis=-1)
+    part = groups(int(vertices.max()) + 1, links)[vertices[:, 0]]
+    draining = (np.r_[medium.reactivities, 0][cells.beyond] > 0).any(axis=1)
+    closed = np.bincount(part, draining | (traps & cells.in_shells)) == 0
+    pocket = np.where(closed, np.cumsum(closed) - 1, NONE)[part]
+    return GeneralMesh(replace(cells, pocket=pocket), vertices)
+
+
+def _corner_scales(cells: GeneralCells, vertices: Counts, scaled: ScaledCase) -> Array:
+    """At a vertex, all cells of one sector have one scale."""
+    medium = scaled.case.general
+    if all(material.tensor.isotropic for material in medium.materials.values()):
+        return cells.corner_scales
+    sectors, reference = fans(vertices, cells.edge == NONE), np.array([[0.0, 0], [1, 0], [0, 1]])
+    scales = np.zeros(sectors.max() + 1)
+    for facet, ends in enumerate(FACETS):
+        chosen, values = log_scales(cells, facet, reference[ends], scaled)
+        scales[sectors[chosen][:, ends]] = values
+    cell, facet = np.nonzero(cells.edge != NONE)
+    first = FACETS[facet, 0]
+    found = log_scales_at_corners(medium)[cells.edge[cell, facet], cells.side[cell, facet]]
+    at_corner = (cells.tip[cell, first] != NONE) & np.isfinite(found)
+    scales[sectors[cell, first][at_corner]] = found[at_corner]
+    return scales[sectors]
+
+
+def _with_shells(
+    cells: GeneralCells, vertices: Counts, sizing: Sizing, cloak: Coefficients
+) -> tuple[GeneralCells, Counts]:
+    """The cloak's disc replaced by its layers, around a shrunken copy of itself."""
+    medium = sizing.scaled.case.general
+    zone = next(number for number, material in medium.materials.items() if material.radial)
+    inside = cells.zone == zone
+    disc, numbers = cells[inside], vertices[inside]
+    points = np.zeros((vertices.max() + 1, 2))
+    points[numbers] = disc.corners + sizing.scaled.centre
+    cell, facet = np.nonzero(disc.edge != NONE)
+    rim = np.sort(np.take_along_axis(numbers[cell], FACETS[facet], axis=1), axis=1)
+    shells = layered(points, rim, numbers, cloak, sizing)
+    # A layer's cell answers to the disc's cell on the same stretch of the rim.
+    in_ball = len(disc) * (cloak.medium.core == "open")
+    parent = np.r_[np.resize(disc.parent[cell], len(shells.cells) - in_ball), disc.parent[:in_ball]]
+    polar = curved_cells(shells, sizing.scaled)
+    added = GeneralCells.straight(polar.corners, np.full(len(polar), zone))
+    joined = cells[~inside].joined(replace(added, radial=polar, parent=parent))
+    return joined, np.vstack([vertices[~inside], shells.cells])

@@ -1,0 +1,136 @@
+"""The mesh of a box with balls in it."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from fpcloak.arrays import Array, Counts
+from fpcloak.errors import ComputationError, UnfitMesh
+from fpcloak.fem.general.curved_cells import NONE, GeneralCells, GeneralMesh
+from fpcloak.fem.general.meshing.feature_sizes import Sizes
+from fpcloak.fem.general.meshing.mesh_to_cells import with_pockets
+from fpcloak.fem.meshes.periodic import tie_periodic_walls
+from fpcloak.fem.meshes.simplices import SimplexMesh, facets_on_wall, glued_cells
+from fpcloak.fem.meshes.sizing import Sizing
+from fpcloak.model.general.zoned_medium import GeneralMedium
+from fpcloak.runtime.gmsh_session import gmsh_model, node_table
+
+_OPTIONS = {
+    "Mesh.MeshSizeExtendFromBoundary": 0,
+    "Mesh.MeshSizeFromPoints": 0,
+    "Mesh.LcIntegrationPrecision": 1e-3,
+    "Mesh.OptimizeThreshold": 0.4,
+}
+# At scale 1: the angle that a cell spans on a ball, and its growth with the distance from it.
+_ANGLE, _GROWTH = 0.6, 0.6
+
+
+def solid_mesh(sizing: Sizing, most_unknowns: int) -> GeneralMesh:
+    """A mesh of the given sizes, or a little finer where curving would fold a cell."""
+    sizes, medium = Sizes(sizing, most_unknowns // 100), sizing.scaled.case.general
+    for attempt in range(5):
+        try:
+            points, cells = _tetrahedra(sizing, sizes, 0.85**attempt)
+            return _curved(points, cells, sizing, medium)
+        except UnfitMesh as error:
+            reason = error
+    raise ComputationError(f"The case could not be meshed: {reason}.")
+
+
+def _tetrahedra(sizing: Sizing, sizes: Sizes, closeness: float) -> tuple[Array, Counts]:
+    scaled, balls = sizing.scaled, sizing.scaled.case.general.balls
+    half, periodic = scaled.half_sides, np.isin(np.arange(3), scaled.periodic_axes)
+    centres, radii = (
+        np.reshape([b.centre for b in balls], (-1, 3)),
+        np.array([b.radius for b in balls]),
+    )
+
+    def size(dim: int, tag: int, x: float, y: float, z: float, _: float) -> float:
+        point = np.array([x, y, z])
+        wanted = sizes(point[None])[0] if sizes.varies else sizing.size_near_source([x, y, z])
+        wanted = min(wanted, sizes.largest, 0.3)
+        if not balls:
+            return wanted
+        apart = np.abs(point - centres)
+        gaps = np.abs(
+            np.linalg.norm(np.where(periodic, np.minimum(apart, 2 * half - apart), apart), axis=1)
+            - radii
+        )
+        wanted = min(wanted, closeness * sizing.scale * (_ANGLE * radii + _GROWTH * gaps).min())
+        # A cell's round side must not bulge through the gap to the next ball or wall.
+        nearest, second = np.sort(np.r_[gaps, half - np.abs(point)])[:2]
+        neck = closeness * np.sqrt(radii[gaps.argmin()] * (nearest + second + 1e-9)) + gaps.min()
+        return float(min(wanted, neck))
+
+    with gmsh_model(_OPTIONS) as gmsh:
+        _add_geometry(gmsh.model.occ, half, centres, radii)
+        tie_periodic_walls(gmsh, scaled)
+        gmsh.model.mesh.setSizeCallback(size)
+        try:
+            gmsh.model.mesh.generate(3)
+        except Exception as error:  # gmsh raises nothing more specific
+            raise UnfitMesh(f"gmsh failed ({error})") from error
+        tags, points = node_table(gmsh, 3)
+        cells = np.searchsorted(tags, gmsh.model.mesh.getElementsByType(4)[1].astype(np.int64))
+    return points, cells.reshape(-1, 4)
+
+
+def _add_geometry(occ: Any, half: Array, centres: Array, radii: Array) -> None:
+    box = occ.addBox(*-half, *(2 * half))
+    balls = [
+        (3, occ.addSphere(*centre, radius)) for centre, radius in zip(centres, radii, strict=True)
+    ]
+    if balls:
+        occ.fragment([(3, box)], balls)
+    occ.synchronize()
+
+
+def _curved(points: Array, cells: Counts, sizing: Sizing, medium: GeneralMedium) -> GeneralMesh:
+    scaled, corners = sizing.scaled, points[cells]
+    zone = np.full(len(cells), medium.zone_at(scaled.half_sides[None] * (1 - 1e-9))[0])
+    # Each ball, from the largest: which corners of each cell are on it, and which cells are in it.
+    surfaces = []
+    for ball in sorted(medium.balls, key=lambda ball: -ball.radius):
+        levels = np.linalg.norm(points - ball.centre, axis=1)[cells] / ball.radius - 1
+        inside = (levels < 1e-7).all(axis=1)
+        zone[inside] = ball.sides[0]
+        surfaces.append((ball, np.abs(levels) < 1e-7, inside))
+    shapes = GeneralCells.straight(corners - scaled.centre, zone)
+    beyond, used = np.full(cells.shape, NONE), np.zeros(len(cells), dtype=np.int64)
+    for ball, on_ball, inside in surfaces:
+        if on_ball.all(axis=1).any():  # curving would flatten it along the edge between two sides
+            raise UnfitMesh("a cell has all its corners on a ball")
+        cell, facet = _surface_facets(cells, on_ball, inside)
+        beyond[cell, facet] = np.where(inside[cell], ball.sides[1], ball.sides[0])
+        triangles = cells[cell][np.arange(4) != facet[:, None]].reshape(-1, 3)
+        near = np.flatnonzero(on_ball.sum(axis=1) > 1)
+        bent = np.isin(_pairs(cells[near], len(points)), _pairs(triangles, len(points)))
+        chords = ((corners[near, :, None] - corners[near, None]) ** 2).sum(axis=3) / ball.radius**2
+        shapes.bends[near, used[near]] = bent * chords
+        shapes.centres[near, used[near]] = ball.centre - corners[near, 0]
+        used[near] += 1
+    for wall, (name, kind) in enumerate(scaled.case.box.walls.items()):
+        if kind != "periodic":
+            beyond[facets_on_wall(scaled, name, corners)] = wall
+    kept = np.isnan(medium.reactivities)[zone]
+    shapes = replace(shapes, beyond=beyond)[kept]
+    if shapes.folded().any():
+        raise UnfitMesh("a cell folds when its side is curved onto a ball")
+    glued = glued_cells(SimplexMesh(points, cells[kept], zone[kept], np.zeros(0)), scaled)
+    return with_pockets(shapes, glued, medium)
+
+
+def _pairs(simplices: Counts, count: int) -> Counts:
+    return simplices[:, :, None] * count + simplices[:, None]
+
+
+def _surface_facets(
+    cells: Counts, on_ball: np.ndarray, inside: np.ndarray
+) -> tuple[Counts, Counts]:
+    """The facets between a cell in the ball and one outside it, from both sides."""
+    cell, facet = np.nonzero(on_ball.sum(axis=1, keepdims=True) - on_ball == 3)
+    triangles = np.sort(cells[cell][np.arange(4) != facet[:, None]].reshape(-1, 3), axis=1)
+    same = np.unique(triangles, axis=0, return_inverse=True)[1]
+    between = np.bincount(same, inside[cell])[same] == 1
+    return cell[between], facet[between]

@@ -1,1 +1,0 @@
-"""Meshes as plain arrays, and gmsh."""

@@ -1,0 +1,156 @@
+"""Ever higher degrees and finer meshes, which the solver tries until it meets the tolerance."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from fpcloak.arrays import Array
+from fpcloak.errors import InputError
+from fpcloak.fem.algebra.resolvents import Resolvents
+from fpcloak.fem.algebra.solver_choice import bytes_needed, is_direct
+from fpcloak.fem.discretisation.meshed_medium import MeshedMedium
+from fpcloak.fem.discretisation.space import Domain
+from fpcloak.fem.meshes.sizing import BULK_SIZE, Sizing
+from fpcloak.model.fem_settings import MAX_DEGREE
+from fpcloak.model.scaled import ScaledCase
+from fpcloak.runtime.mpi import on_root
+from fpcloak.runtime.resources import require_memory
+
+_HIGHEST_DEGREE = {2: MAX_DEGREE, 3: 5}
+_REFINEMENT, _GAIN_OF_A_DEGREE = 0.6, 3.0
+# Thin fronts can use up any number of unknowns. They get this part of fem.max_unknowns, or this
+# many times what the other results need.
+_SPARE_PART, _SPARE_FACTOR = {2: 10, 3: 2}, 3
+# Far less than the loaded libraries take, so not worth a look at the limits.
+_NEGLIGIBLE_BYTES = 5e7
+
+
+def first_degree(dimension: int, tolerance: float) -> int:
+    """The degree that usually meets a tolerance on the first mesh."""
+    digits = -math.log10(tolerance)
+    wanted = 0.75 * digits + 1.6 if dimension == 2 else digits + 1.4
+    return max(3, min(int(wanted), _HIGHEST_DEGREE[dimension]))
+
+
+def first_sizing(scaled: ScaledCase) -> Sizing:
+    size = scaled.case.fem.mesh_size
+    return Sizing(scaled, 1.0 if size is None else size / scaled.case.box.length_scale / BULK_SIZE)
+
+
+class Refinement(ABC):
+    """Meshes with the degrees to try on each. Iterating is collective.
+
+    It ends when the case fixes what is left to refine, or at ``fem.max_unknowns``. If even
+    the first level is beyond that limit, it refuses the case if ``strict``, and is else empty.
+    """
+
+    def __init__(
+        self, medium: MeshedMedium, sizing: Sizing, comm: MPI.Intracomm, strict: bool = True
+    ) -> None:
+        self.strict = strict
+        self.medium, self.sizing, self.comm = medium, sizing, comm
+        self.scaled, self.settings = sizing.scaled, sizing.scaled.case.fem
+        self.most_unknowns = self.settings.max_unknowns or 0
+        self.limit = "fem.max_unknowns"
+        self.corner_error = 0.0  # of the latest solve, which a change of degree does not show
+        # The mesh's errors over what is allowed: of the density, and the largest of the others.
+        self._density_excess = self._excess = math.inf
+
+    def levels(self, degree: int) -> Iterator[tuple[Domain, int]]:
+        settings, dimension = self.settings, self.scaled.dimension
+        degree = settings.degree or degree
+        highest = settings.degree or _HIGHEST_DEGREE[dimension]
+        sizing, started = self.sizing, not self.strict
+        if settings.mesh is None:
+            bulk = math.prod(2 * self.scaled.half_sides) / (BULK_SIZE * sizing.scale) ** dimension
+            cells = math.factorial(dimension) * bulk
+            if self.strict:
+                self._require_room(cells, settings.degree or 2)
+            elif not self._fits(cells, degree):
+                return
+        while True:
+            curved = on_root(self.comm, partial(self._mesh, sizing))
+            cells = len(curved.cells)
+            if not started:
+                while settings.degree is None and degree > 2 and not self._fits(cells, degree):
+                    degree -= 1
+                self._require_room(cells, degree)
+            domain = Domain.distribute(curved, self.scaled, self.comm)
+            for trial in range(degree, highest + 1):
+                if started and not self._fits(cells, trial):
+                    return
+                started = True
+                yield domain, trial
+                if focuses := self._focuses(sizing):
+                    break
+            if focuses:
+                sizing, degree = replace(sizing, focus=sizing.focus * _REFINEMENT), trial
+                continue
+            if settings.mesh is not None or settings.mesh_size is not None:
+                self.limit = "fem.mesh" if settings.mesh else "fem.mesh_size"
+                return
+            degree = settings.degree or highest - 1
+            if not self._fits(cells / _REFINEMENT**dimension, degree):
+                return
+            sizing = replace(sizing, scale=sizing.scale * _REFINEMENT)
+
+    def _focuses(self, sizing: Sizing) -> bool:
+        """Whether to refine round a point source, because nothing but the density is far off."""
+        is_free = self.settings.mesh is None and self.settings.mesh_size is None
+        is_point = self.scaled.source_position is not None
+        far_off = self._density_excess > _GAIN_OF_A_DEGREE and self._excess <= 1
+        return is_free and is_point and far_off and sizing.focus > _REFINEMENT**1.5
+
+    @abstractmethod
+    def _mesh(self, sizing: Sizing) -> Any:
+        """The ``cells`` and their ``glued`` vertices. It is called on rank 0 alone."""
+
+    def inspect(self, resolvents: Resolvents) -> None:  # noqa: B027 (not all adapt)
+        """Learn where the error of the latest solve lies. Collective."""
+
+    def mesh_error(self, changes: Sequence[Array], degree: int) -> Array:
+        """The change from the degree below bounds the error as long as each degree halves it."""
+        if degree == 1:
+            return 2 * changes[-1]
+        # A change that drops too suddenly is a coincidence.
+        return np.maximum(changes[-1], changes[-2] / 20 if len(changes) > 1 else 0)
+
+    def aim(self, excesses: dict[str, float], density_by_cell: Array) -> None:
+        """Learn each error of the mesh over what is allowed, and where P changed. Collective."""
+        self._density_excess = excesses["density"]
+        self._excess = max(excess for kind, excess in excesses.items() if kind != "density")
+
+    def spare_unknowns(self, needed: int) -> int:
+        """What the density or the first arrivals may use, if all else ``needed`` so many."""
+        most = self.settings.max_unknowns or 0
+        return min(most, max(most // _SPARE_PART[self.scaled.dimension], _SPARE_FACTOR * needed))
+
+    def caveats(self, domain: Domain) -> list[str]:
+        """What the error estimate cannot see. Collective."""
+        return []
+
+    def _unknowns(self, cells: float, degree: int) -> float:
+        return cells * degree**self.scaled.dimension / math.factorial(self.scaled.dimension)
+
+    def _fits(self, cells: float, degree: int) -> bool:
+        return self._unknowns(cells, degree) <= self.most_unknowns
+
+    def _require_room(self, cells: float, degree: int) -> None:
+        unknowns, dimension = self._unknowns(cells, degree), self.scaled.dimension
+        remedy = "Raise fem.mesh_size, or lower fem.degree."
+        # The coarsest mesh is always tried, so that a small limit still gives a result.
+        if unknowns > max(self.most_unknowns, 20_000):
+            raise InputError(
+                f"The mesh would have at least {unknowns:.2g} unknowns, and fem.max_unknowns is "
+                f"{self.most_unknowns:,}. {remedy} Or raise that limit."
+            )
+        direct = is_direct(self.settings, dimension, unknowns)
+        for_each_rank = bytes_needed(self.medium, degree, unknowns, direct) / self.comm.size
+        if for_each_rank > _NEGLIGIBLE_BYTES:
+            require_memory(for_each_rank, f"{unknowns:.2g} unknowns", remedy, self.comm)

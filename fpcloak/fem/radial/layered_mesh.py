@@ -1,0 +1,156 @@
+"""The built-in mesh. gmsh fills the box and a ball; the ball's surface is extruded into layers."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from fpcloak.arrays import Array, Counts
+from fpcloak.errors import ComputationError, UnfitMesh
+from fpcloak.fem.meshes.periodic import tie_periodic_walls
+from fpcloak.fem.meshes.simplices import OUTSIDE, SimplexMesh, facets_of, on_any_wall
+from fpcloak.fem.meshes.sizing import Sizing
+from fpcloak.fem.radial.layer_sizes import layer_depths
+from fpcloak.fem.radial.polar_cells import CurvedMesh, curved_mesh
+from fpcloak.fem.radial.shell_coefficients import Coefficients
+from fpcloak.model.scaled import ScaledCase
+from fpcloak.runtime.gmsh_session import gmsh_model, node_table
+
+_OPTIONS = {
+    "Mesh.MeshSizeExtendFromBoundary": 0,
+    "Mesh.MeshSizeFromPoints": 0,
+    "Mesh.LcIntegrationPrecision": 1e-3,
+    "Mesh.MinimumCirclePoints": 8,
+    "Mesh.OptimizeThreshold": 0.4,
+}
+_SIMPLEX_TYPE = {2: 2, 3: 4}
+# Layers are drawn at least this far apart [L], so that their straight cells have an orientation.
+_THINNEST = 1e-11
+
+
+def generate(coefficients: Coefficients, sizing: Sizing) -> CurvedMesh:
+    """A mesh of the given sizes, or a little finer where curving would fold a cell."""
+    for _ in range(6):
+        try:
+            return curved_mesh(_layered_mesh(coefficients, sizing), sizing.scaled)
+        except UnfitMesh as error:
+            reason = error
+        sizing = replace(sizing, scale=0.9 * sizing.scale, clearance=0.7 * sizing.clearance)
+    raise ComputationError(f"The case could not be meshed: {reason}.")
+
+
+def _layered_mesh(coefficients: Coefficients, sizing: Sizing) -> SimplexMesh:
+    medium = coefficients.medium
+    ball_radius = layer_depths(coefficients, sizing, 0)[0] if medium.core == "open" else 0.0
+    points, outside, ball = _box_and_ball(sizing, ball_radius)
+    parts: list[Any] = [(outside, OUTSIDE, np.zeros(outside.shape))]
+    if medium.shells:
+        facets, _, neighbour = facets_of(outside)
+        surface = facets[(neighbour < 0) & ~on_any_wall(sizing.scaled, points[facets])]
+        cloak = layered(points, surface, ball, coefficients, sizing)
+        points, parts = cloak.points, [*parts, (cloak.cells, cloak.shell, cloak.depths)]
+    return _assembled(points, parts)
+
+
+def layered(
+    points: Array, surface: Counts, ball: Counts, coefficients: Coefficients, sizing: Sizing
+) -> SimplexMesh:
+    """The cloak's cells: layers under its ``surface``, and then ``ball`` if the core is a medium.
+
+    The ball is meshed at the cloak's outer radius, so that the two surfaces match.
+    """
+    centre, medium = sizing.scaled.centre, coefficients.medium
+    depths = [layer_depths(coefficients, sizing, index) for index in range(len(medium.shells))]
+    vertices, surface = np.unique(surface, return_inverse=True)
+    directions = (points[vertices] - centre) / medium.outer_radius
+    blocks, above, radius, parts = [points], vertices, medium.outer_radius, []
+    for index, shell in reversed(list(enumerate(medium.shells))):
+        for top, bottom in zip(depths[index][:0:-1], depths[index][-2::-1], strict=True):
+            radius = min(shell.inner + bottom, radius - _THINNEST)
+            below = sum(map(len, blocks)) + np.arange(len(vertices))
+            blocks.append(centre + radius * directions)
+            parts += _split_prisms(below[surface], above[surface], index, bottom, top)
+            above = below
+    points = np.concatenate(blocks)
+    if medium.core == "open":
+        inner, ball_radius = np.setdiff1d(ball, vertices), depths[0][0]
+        points[inner] = centre + ball_radius / medium.outer_radius * (points[inner] - centre)
+        renumbered = np.arange(len(points))
+        renumbered[vertices] = above
+        ball = renumbered[ball]
+        radii = np.linalg.norm(points[ball] - centre, axis=2)
+        parts.append((ball, 0, np.where(np.isin(ball, above), ball_radius, radii)))
+    return _assembled(points, parts)
+
+
+def _assembled(points: Array, parts: list[Any]) -> SimplexMesh:
+    return SimplexMesh(
+        points,
+        np.concatenate([cells for cells, _, _ in parts]),
+        np.concatenate([np.full(len(cells), shell) for cells, shell, _ in parts]),
+        np.concatenate([depth for _, _, depth in parts]),
+    )
+
+
+def _split_prisms(
+    below: Counts, above: Counts, shell: int, bottom: float, top: float
+) -> list[tuple[Counts, int, Array]]:
+    """Cut prisms into simplices. Facets list their vertices in order, so neighbours agree."""
+    dimension = below.shape[1]
+    parts = []
+    for step in range(dimension):
+        cells = np.hstack([below[:, : step + 1], above[:, step:]])
+        depths = np.where(np.arange(dimension + 1) <= step, bottom, top)
+        parts.append((cells, shell, np.broadcast_to(depths, cells.shape)))
+    return parts
+
+
+def _box_and_ball(sizing: Sizing, ball_radius: float) -> tuple[Array, Counts, Counts]:
+    """Points, the cells outside the cloak and, if ``ball_radius`` is not 0, those inside it."""
+    scaled = sizing.scaled
+    dimension, radius = scaled.dimension, scaled.radial.outer_radius
+    with gmsh_model(_OPTIONS) as gmsh:
+        regions = _add_geometry(gmsh, scaled, with_ball=ball_radius > 0)
+
+        def size(dim: int, tag: int, x: float, y: float, z: float, _: float) -> float:
+            point = [x, y, z][:dimension]
+            if dim < dimension or tag == regions[0]:
+                return sizing.size_at(point)
+            shrink = ball_radius / radius
+            shrunk = scaled.centre + shrink * (np.array(point) - scaled.centre)
+            return min(sizing.size_at(point), sizing.size_near_source(shrunk.tolist()) / shrink)
+
+        gmsh.model.mesh.setSizeCallback(size)
+        try:
+            gmsh.model.mesh.generate(dimension)
+        except Exception as error:  # gmsh raises nothing more specific
+            raise UnfitMesh(f"gmsh failed ({error})") from error
+        tags, points = node_table(gmsh, dimension)
+        nodes = [gmsh.model.mesh.getElementsByType(_SIMPLEX_TYPE[dimension], r)[1] for r in regions]
+    cells = [np.searchsorted(tags, n.astype(np.int64)).reshape(-1, dimension + 1) for n in nodes]
+    return points, cells[0], cells[-1]
+
+
+def _add_geometry(gmsh: Any, scaled: ScaledCase, with_ball: bool) -> list[int]:
+    """The box with a hole, and perhaps the ball that fills it. Returns their tags."""
+    dimension, occ, radius = scaled.dimension, gmsh.model.occ, scaled.radial.outer_radius
+    half, centre = (np.r_[vector, 0.0][:3] for vector in (scaled.half_sides, scaled.centre))
+    if dimension == 2:
+        regions = [occ.addRectangle(*-half, *(2 * half[:2]))]
+    else:
+        regions = [occ.addBox(*-half, *(2 * half))]
+    if radius > 0:
+        ball = (
+            occ.addDisk(*centre, radius, radius)
+            if dimension == 2
+            else occ.addSphere(*centre, radius)
+        )
+        _, (_, [(_, ball)]) = occ.fragment([(dimension, regions[0])], [(dimension, ball)])
+        regions = [tag for _, tag in occ.getEntities(dimension) if tag != ball]
+        if with_ball:
+            regions.append(ball)
+        else:
+            occ.remove([(dimension, ball)])
+    occ.synchronize()
+    tie_periodic_walls(gmsh, scaled)
+    return regions

@@ -1,0 +1,247 @@
+"""Exactly curved cells. Interfaces are true circles and spheres at every element degree.
+
+A *polar* cell is straight in the direction from the centre and in s = ln(1 + depth/offset). Its
+polynomials therefore follow the tensor's axes, and resolve the power laws at a singular ring.
+Any other cell is a straight one, inflated about the centre until its sides lie on the interface.
+"""
+
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fpcloak.arrays import Array, Counts
+from fpcloak.errors import UnfitMesh
+from fpcloak.fem.meshes.simplices import (
+    OUTSIDE,
+    SimplexMesh,
+    facets_of,
+    glued_cells,
+    on_any_wall,
+)
+from fpcloak.fem.radial.layer_sizes import chart_offset
+from fpcloak.model.scaled import ScaledCase
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """The map at some points of some cells. Arrays are [component…][cell][point].
+
+    Its Jacobian is ``shape`` stretched by ``radial_stretch`` along ``direction`` and by
+    ``tangential_stretch`` across it. Keeping them apart avoids cancellation in thin layers.
+    """
+
+    direction: Array
+    radius: Array
+    depth: Array
+    shape: Array
+    radial_stretch: Array
+    tangential_stretch: Array
+
+    def adjugate(self) -> tuple[Array, Array]:
+        """The adjugate and the determinant of ``shape``."""
+        j = self.shape
+        if len(j) == 2:
+            rows = np.array([[j[1, 1], -j[0, 1]], [-j[1, 0], j[0, 0]]])
+        else:
+            rows = np.array([np.cross(j[:, k - 2], j[:, k - 1], axis=0) for k in range(3)])
+        return rows, (rows[0] * j[:, 0]).sum(axis=0)
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """What defines the map of each cell from the reference simplex."""
+
+    corners: Array  # [cell][corner][axis], from the cloak's centre
+    shell: Counts
+    inner: Array  # the shell's inner radius
+    depths: Array  # [cell][corner]
+    offset: Array  # 0 unless the cell is polar
+    bends: Array  # [cell][corner][corner]: (length/radius)² of each edge on an interface
+
+    def __len__(self) -> int:
+        return len(self.shell)
+
+    def __getitem__(self, which: Counts | NDArray[np.bool_] | slice) -> "Cells":
+        return Cells(*(getattr(self, field.name)[which] for field in fields(self)))
+
+    def within(self, radius: float) -> NDArray[np.bool_]:
+        """Which cells are in a shell that starts inside this radius."""
+        return (self.shell != OUTSIDE) & (self.inner < radius)
+
+    def frame(self, reference: Array) -> Frame:
+        """The map at reference points [point][axis], or [cell][point][axis]."""
+        weights = np.concatenate([1 - reference.sum(-1, keepdims=True), reference], axis=-1)
+        weights = np.broadcast_to(weights, (len(self), *weights.shape[-2:]))
+        dimension, points = reference.shape[-1], weights.shape[:2]
+        shapes = [(dimension,), (), (), (dimension, dimension), (), ()]
+        arrays = [np.empty(shape + points) for shape in shapes]
+        polar = self.offset > 0
+        for chosen, method in ((polar, Cells._polar), (~polar, Cells._inflated)):
+            for array, part in zip(arrays, method(self[chosen], weights[chosen]), strict=True):
+                array[..., chosen, :] = part
+        return Frame(*arrays)
+
+    def positions(self, reference: Array) -> Array:
+        """[cell][point][axis], from the cloak's centre."""
+        frame = self.frame(reference)
+        return np.moveaxis(frame.radius * frame.direction, 0, -1)
+
+    def volume_factors(self, reference: Array) -> Array:
+        """|det J|, [cell][point]."""
+        frame = self.frame(reference)
+        stretch = frame.radial_stretch * frame.tangential_stretch ** (reference.shape[-1] - 1)
+        return stretch * np.abs(frame.adjugate()[1])
+
+    @property
+    def _units(self) -> Array:
+        return self.corners / np.linalg.norm(self.corners, axis=2, keepdims=True)
+
+    @property
+    def _levels(self) -> Array:
+        return np.log1p(self.depths / self.offset[:, None])
+
+    def _polar(self, weights: Array) -> tuple[Array, ...]:
+        units, levels, offset = self._units, self._levels, self.offset[:, None]
+        chord = np.moveaxis(weights @ units, -1, 0)
+        length = np.sqrt((chord**2).sum(axis=0))
+        direction = chord / length
+        depth = offset * np.expm1((weights @ levels[..., None])[..., 0])
+        turn = _edge_vectors(units) / length
+        rise = (levels[:, 1:] - levels[:, :1]).T[..., None]
+        shape = turn + direction[:, None] * (rise - (direction[:, None] * turn).sum(axis=0))
+        radius = self.inner[:, None] + depth
+        return direction, radius, depth, shape, depth + offset, radius
+
+    def _inflated(self, weights: Array) -> tuple[Array, ...]:
+        # On a chord facet |x|² = R²·(1 − sag), so dividing by √(1 − sag) lands on the sphere.
+        straight = np.moveaxis(weights @ self.corners, -1, 0)
+        pull = weights @ self.bends
+        inflation = (1 - (pull * weights).sum(axis=-1) / 2) ** -0.5
+        growth = np.moveaxis(pull[..., 1:] - pull[..., :1], -1, 0) * inflation**3 / 2
+        shape = inflation * _edge_vectors(self.corners) + straight[:, None] * growth
+        length = np.sqrt((straight**2).sum(axis=0))
+        radius, one = length * inflation, np.ones_like(length)
+        direction = straight / np.maximum(length, 1e-300)
+        return direction, radius, radius - self.inner[:, None], shape, one, one
+
+    def reference_of(self, points: Array) -> Array:
+        """The reference coordinates of one point for each cell. They may lie outside it."""
+        reference = np.empty_like(points)
+        polar = self.offset > 0
+        with np.errstate(all="ignore"):
+            reference[polar] = self[polar]._invert_polar(points[polar])
+            reference[~polar] = self[~polar]._invert_inflated(points[~polar])
+        return np.nan_to_num(reference, nan=-9.0, posinf=-9.0, neginf=-9.0)
+
+    def _invert_polar(self, points: Array) -> Array:
+        # Σλ·unit = c·direction, Σλ·level = level and Σλ = 1 are linear in λ and c.
+        dimension, radius = points.shape[1], np.linalg.norm(points, axis=1)
+        system = np.zeros((len(self), dimension + 2, dimension + 2))
+        system[:, :dimension, :-1] = self._units.transpose(0, 2, 1)
+        system[:, :dimension, -1] = -points / np.maximum(radius, 1e-300)[:, None]
+        system[:, -2, :-1], system[:, -1, :-1] = self._levels, 1
+        level = np.log1p(np.maximum(radius - self.inner, 0) / self.offset)
+        wanted = np.column_stack([np.zeros_like(points), level, np.ones_like(level)])
+        solvable = (np.abs(np.linalg.det(system)) > 1e-14) & (radius > self.inner - 1e-9)
+        system[~solvable] = np.eye(dimension + 2)
+        solution = np.linalg.solve(system, wanted[..., None])[..., 0]
+        return np.where(solution[:, -1:] > 0, solution[:, 1:-1], np.nan) / solvable[:, None]
+
+    def _invert_inflated(self, points: Array) -> Array:
+        dimension = points.shape[1]
+        reference = np.full((len(self), 1, dimension), 1 / (dimension + 1))
+        for _ in range(8):
+            frame = self.frame(reference)
+            adjugate, determinant = frame.adjugate()
+            miss = points.T[..., None] - frame.radius * frame.direction
+            step = np.moveaxis((adjugate * miss).sum(axis=1) / determinant, 0, -1)
+            reference = np.clip(reference + step, -0.5, 1.5)
+        return np.where(np.abs(step).max(axis=2) < 1e-6, reference[:, 0], np.nan)
+
+    def folded(self) -> NDArray[np.bool_]:
+        """Which cells the curving turns inside out, or flattens."""
+        dimension = self.corners.shape[2]
+        corners = np.vstack([np.zeros(dimension), np.eye(dimension)])
+        middles = (corners[:, None] + corners)[np.triu_indices(dimension + 1)] / 2
+        with np.errstate(all="ignore"):
+            _, curved = self.frame(0.94 * middles + 0.06 * corners.mean(axis=0)).adjugate()
+        straight = np.linalg.det(self.corners[:, 1:] - self.corners[:, :1])
+        upright = curved * np.sign(straight)[:, None]
+        return ~(upright.min(axis=1) > 0.02 * upright.max(axis=1))
+
+
+def _edge_vectors(corners: Array) -> Array:
+    """[axis][edge from corner 0][cell][1]."""
+    return (corners[:, 1:] - corners[:, :1]).T[..., None]
+
+
+@dataclass(frozen=True, eq=False)
+class CurvedMesh:
+    simplices: SimplexMesh
+    cells: Cells
+    glued: Counts  # each cell's vertices, with periodic images identified
+
+
+def curved_mesh(mesh: SimplexMesh, scaled: ScaledCase) -> CurvedMesh:
+    return CurvedMesh(mesh, curved_cells(mesh, scaled), glued_cells(mesh, scaled))
+
+
+def curved_cells(mesh: SimplexMesh, scaled: ScaledCase) -> Cells:
+    inner = np.where(mesh.shell == OUTSIDE, 0.0, scaled.radial.edges[mesh.shell])
+    corners = mesh.points[mesh.cells] - scaled.centre
+    flat = np.zeros(mesh.cells.shape + mesh.cells.shape[1:])
+    cells = Cells(corners, mesh.shell, inner, mesh.depths, np.zeros(len(inner)), flat)
+    cells = replace(cells, offset=_offsets(cells, scaled))
+    cells = replace(cells, bends=_bends(mesh, cells, scaled))
+    if (folded := cells.folded()).any():
+        place = (corners[folded][0].mean(axis=0) + scaled.centre) * scaled.case.box.length_scale
+        raise UnfitMesh(
+            f"a cell near {np.array2string(place, precision=3)} is flat, or folds when its side "
+            "is curved onto the interface. Refine it there"
+        )
+    return cells
+
+
+def _offsets(cells: Cells, scaled: ScaledCase) -> Array:
+    """Make each shell polar, with the strongest grading that folds none of its cells."""
+    medium, offset = scaled.radial, np.zeros(len(cells))
+    for index, shell in enumerate(medium.shells):
+        chosen = cells.shell == index
+        if shell.inner == 0:
+            chosen &= cells.depths.min(axis=1) >= _innermost_sphere(cells.depths[chosen])
+        if not chosen.any():
+            continue
+        part = cells[chosen]
+        shallowest = part.depths[part.depths > 0].min()
+        unbounded = shell.inner == 0 or (index == 0 and medium.singular)
+        natural = 0.0 if unbounded else chart_offset(shell)
+        for candidate in (natural if shallowest < 10 * natural else shallowest, shell.outer):
+            if not replace(part, offset=np.full(len(part), candidate)).folded().any():
+                offset[chosen] = candidate
+                break
+    return offset
+
+
+def _innermost_sphere(radii: Array) -> float:
+    """Just inside the smallest sphere about the centre that cuts through no cell."""
+    low, high = radii.min(axis=1), radii.max(axis=1)
+    order = np.argsort(low)
+    reached = np.maximum.accumulate(high[order])[:-1] * (1 - 1e-9)
+    clear = low[order][1:] >= reached
+    return float(reached[clear][0]) if clear.any() else np.inf
+
+
+def _bends(mesh: SimplexMesh, cells: Cells, scaled: ScaledCase) -> Array:
+    facets, first, second = facets_of(mesh.cells)
+    zone = 2 * cells.shell + (cells.offset > 0)
+    off_walls = ~on_any_wall(scaled, mesh.points[facets])
+    curved = facets[np.where(second < 0, off_walls, zone[first] != zone[second])]
+
+    def edge_numbers(simplices: Counts) -> Counts:
+        return simplices[:, :, None] * len(mesh.points) + simplices[:, None, :]
+
+    on_interface = np.isin(edge_numbers(mesh.cells), edge_numbers(curved))
+    lengths = ((cells.corners[:, :, None] - cells.corners[:, None]) ** 2).sum(axis=3)
+    radii = np.maximum((cells.corners**2).sum(axis=2), 1e-300)
+    return np.where(on_interface, lengths, 0.0) / radii[:, :, None]

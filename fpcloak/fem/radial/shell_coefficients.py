@@ -1,0 +1,252 @@
+"""The coefficients wD and w, kept within what double precision can solve with.
+
+Next to a singular or nearly singular ring, w spans hundreds of orders of magnitude. The two
+lowest angular modes of the radial problem show how much of the solution's energy lies inside
+each radius. Inside the *cut*, where that is far below the tolerance, wD is frozen.
+
+For α > ½ and a small ε the core is a *well*: its capacity is so large that it returns nothing
+in time. It is solved as a trap whose catch is spread in proportion to w.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import exprel
+
+from fpcloak.arrays import Array
+from fpcloak.errors import InputError
+from fpcloak.model.cloaks.shells import RadialMedium
+from fpcloak.model.scaled import ScaledCase
+
+# A typical decay rate [D0/L²] of the modes that carry Π.
+_RATE = 30.0
+_LOG_RANGE = 200.0
+# Below this ln w, the spike of u at a point source leaves the Krylov space no digits for the rest.
+_FAINTEST_SOURCE = -45.0
+# Makes the frozen zone of a trap part of its absorbing ring.
+_TRAP_BOOST = 1e3
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """The medium on a fine radial grid through all shells, one entry for each interval."""
+
+    shell: Array
+    depth: Array
+    width: Array
+    radius: Array
+    radial: Array
+    tangential: Array
+    log_weight: Array
+
+    @classmethod
+    def of(cls, medium: RadialMedium) -> "Sampling":
+        parts = []
+        for index, shell in enumerate(medium.shells):
+            if shell.uniform:
+                ends = np.linspace(0, shell.thickness, 9)[1:]
+            else:
+                ends = shell.graded_depths(shell.thickness * (1e-26 if shell.inner else 1e-8))
+            width = np.diff(ends, prepend=0.0)
+            depth = ends - width / 2
+            values = (*shell.eigenvalues(depth), medium.log_weight(index, depth))
+            parts.append([np.full(len(depth), index), depth, width, shell.inner + depth, *values])
+        return cls(*np.concatenate(parts, axis=1))
+
+
+class Coefficients:
+    """wD_r, wD_φ and w in each shell, and how much each radius matters."""
+
+    def __init__(self, scaled: ScaledCase) -> None:
+        self.medium, self._last_time = scaled.radial, max(1.0, scaled.times[-1])
+        self._source_radius = scaled.source_radius
+        self._tolerance = scaled.case.fem.tolerance or 0.0
+        self.negligible = max(1e-3 * self._tolerance, 1e-13)
+        # Rounding in the stiffness matrix grows with D, and the cost of a cap falls as 1/D.
+        self._fastest = float(np.clip(3 / self._tolerance, 1e4, 1e7))
+        self.cut_shell, self.cut_depth = -1, 0.0
+        self.well = False
+        self.trap_delay = self.core_share = 0.0
+        self.error = 0.0  # an estimate of what these changes do to Π
+        if self.medium.shells:
+            self.sampling = Sampling.of(self.medium)
+            self._survey()
+
+    @property
+    def traps(self) -> bool:
+        return self.well or self.medium.core == "trap"
+
+    def within(self, shell: int, depth: Array) -> Array:
+        """Depths that rounding put on or past an edge, moved inside the shell."""
+        thickness = self.medium.shells[shell].thickness
+        return np.clip(depth, 1e-28 * thickness, thickness)
+
+    def conductivity(self, shell: int, depth: Array, cosine: Array) -> tuple[Array, Array]:
+        """wD_r and wD_φ, in directions that make this cosine with the y axis."""
+        radial, tangential = self._radial_conductivity(shell, depth)
+        if not self.medium.pace_power:
+            return radial, tangential
+        if shell == self.cut_shell:
+            depth = np.maximum(depth, self.cut_depth)
+        factor = self._pace(shell, depth, cosine) ** -self.medium.pace_power
+        return factor * radial, factor * tangential
+
+    def _pace(self, shell: int, depth: Array, cosine: Array) -> Array:
+        return self.medium.shells[shell].pace(depth, cosine, self.medium.dimension)
+
+    def _weight_factor(self, shell: int, depth: Array, cosine: Array) -> Array | float:
+        if not self.medium.aligned:
+            return 1.0
+        return self._pace(shell, depth, cosine) ** (1 - self.medium.pace_power)
+
+    def _radial_conductivity(self, shell: int, depth: Array) -> tuple[Array, Array]:
+        radial, tangential = self._true_conductivity(shell, depth)
+        if shell > self.cut_shell:
+            return radial, tangential
+        frozen = self._true_conductivity(self.cut_shell, np.array(self.cut_depth))
+        deep = self._is_deep(shell, depth)
+        if self.traps:
+            boosted = _TRAP_BOOST * frozen[0]
+            return np.where(deep, boosted, radial), np.where(deep, boosted, tangential)
+        # Freezing only ever raises wD_r: a deep zone may matter because it conducts well.
+        raised = deep & (radial < 1.001 * frozen[0])
+        around = frozen[1] if shell == self.cut_shell else frozen[0]
+        return np.where(raised, frozen[0], radial), np.where(raised, around, tangential)
+
+    def _true_conductivity(self, shell: int, depth: Array) -> tuple[Array, Array]:
+        weight = np.exp(np.clip(self.medium.log_weight(shell, depth), -_LOG_RANGE, _LOG_RANGE))
+        radial, tangential = self.medium.shells[shell].eigenvalues(depth)
+        if self.medium.shells[shell].uniform:
+            radial = tangential = np.minimum(radial, self._fastest)
+        return weight * radial, weight * tangential
+
+    def weight(self, shell: int, depth: Array, cosine: Array) -> Array:
+        """w. The frozen zone of a trap holds no mass: ``trap_delay`` accounts for it."""
+        weight = np.exp(np.minimum(self.medium.log_weight(shell, depth), _LOG_RANGE))
+        weight *= self._weight_factor(shell, depth, cosine)
+        return np.where(self.traps & self._is_deep(shell, depth), 0.0, weight)
+
+    def resting_density(self, shell: int, depth: Array, cosine: Array) -> Array:
+        """P for unit mass in the well."""
+        if not self.well:
+            return np.zeros_like(depth)
+        radial = np.exp(np.minimum(self.medium.log_weight(shell, depth) - self._log_capacity, 50))
+        return radial * self._weight_factor(shell, depth, cosine)
+
+    def _is_deep(self, shell: int, depth: Array) -> NDArray[np.bool_]:
+        return (shell < self.cut_shell) | ((shell == self.cut_shell) & (depth < self.cut_depth))
+
+    def _survey(self) -> None:
+        grid, medium = self.sampling, self.medium
+        weight = np.exp(np.clip(grid.log_weight, -_LOG_RANGE, _LOG_RANGE))
+        self.energy_inside, amplitude = _radial_modes(grid, weight, medium)
+        uniform = np.array([shell.uniform for shell in medium.shells])[grid.shell.astype(int)]
+        if grid.radial[uniform].max(initial=0) > self._fastest:
+            self.error += 0.3 / self._fastest
+        volume = 2 * np.pi * (medium.dimension - 1) * grid.radius ** (medium.dimension - 1)
+        volume *= grid.width
+        self.mass_share = weight * volume * amplitude
+        allowed = ~uniform & (medium.edges[grid.shell.astype(int)] > 0)
+        if medium.core != "trap":
+            self._count_from_the_source()
+        candidates = np.flatnonzero(allowed & (self.energy_inside < self.negligible))
+        if not len(candidates) and not medium.singular:
+            return
+        cut = int(candidates.max(initial=0))
+        cut = min(cut, np.flatnonzero(grid.shell == grid.shell[cut])[-9])
+        self.cut_shell, self.cut_depth = int(grid.shell[cut]), float(grid.depth[cut])
+        self.error += 3 * self.negligible
+        if medium.core == "open":
+            self._look_for_well(weight, volume)
+        if self.traps:
+            self.mass_share[:cut] = 0
+            self._settle_delay()
+
+    def _count_from_the_source(self) -> None:
+        """All that lies outside a point source matters in full, however little w is there."""
+        grid = self.sampling
+        if self._source_radius >= self.medium.outer_radius:
+            return
+        here = np.abs(grid.radius - self._source_radius).argmin()
+        if grid.log_weight[here] > 0:
+            return
+        if grid.log_weight[here] < _FAINTEST_SOURCE:
+            nearest = grid.radius[grid.log_weight > _FAINTEST_SOURCE][0] / self.medium.outer_radius
+            raise InputError(
+                "source.position is where the weight w is too small for finite elements. Move it "
+                f"beyond {nearest:.4g} R2 from the cloak's centre, or use simulate."
+            )
+        self.energy_inside = np.minimum(self.energy_inside / self.energy_inside[here], 1)
+
+    def _look_for_well(self, weight: Array, volume: Array) -> None:
+        grid = self.sampling
+        peak = grid.log_weight.max()
+        capacity = np.exp(grid.log_weight - peak) * volume
+        behind = grid.shell < self.cut_shell
+        self._log_capacity = peak + math.log(capacity.sum())
+        filling = self._last_time / (weight * volume)[behind].sum()
+        resistance = 1 / (weight * grid.radial)[behind].min()
+        if filling + resistance < self._tolerance / 10:
+            self.well = True
+            self.error += 2 * (filling + resistance)
+            in_core = self.medium.edges[grid.shell.astype(int)] < self.medium.core_radius
+            self.core_share = capacity[in_core].sum() / capacity.sum()
+
+    def _settle_delay(self) -> None:
+        """The time from the cut to the ring, and what one mean delay leaves in ``trapped``."""
+        self.trap_delay = self._passage_time(self.medium.pace_power)
+        # A delay is applied to first order. The factors are fitted to solves with deeper cuts.
+        lag = _RATE * self._passage_time(0.0)
+        self.error += lag**2 / 3
+        if self.medium.aligned:  # the delay depends on the direction
+            self.error += lag / 10
+        elif self.well:  # the cut need not lie between layers
+            self.error += lag / 30
+
+    def _passage_time(self, power: float) -> float:
+        """∫ m/D_r from the ring to the cut, where m(r) is ∫w dV beyond r, over w dV/dr at r."""
+        shell = self.medium.shells[self.cut_shell]
+        # Deeper than the first of these lies a negligible share of the time.
+        depth = self.cut_depth * np.exp(np.arange(-3000, 400) / 200)
+        depth = depth[depth <= shell.thickness]
+        level = self.medium.log_weight(self.cut_shell, depth)
+        level += (self.medium.dimension - 1) * np.log(shell.inner + depth)
+        # ln(w dV/dr) is taken as straight in each interval, over which it may fall by far.
+        fall = np.maximum(-np.diff(level), -1.0)
+        own, kept = np.diff(depth) * exprel(-fall), np.exp(-fall)
+        beyond = np.zeros_like(depth)
+        for index in reversed(range(len(fall))):
+            beyond[index] = own[index] + kept[index] * beyond[index + 1]
+        slowness = beyond / shell.eigenvalues(depth)[0]
+        if power:  # as if u were the same in all directions
+            weight, conductance = (
+                shell.mean_pace(depth, each, self.medium.dimension) for each in (1 - power, -power)
+            )
+            slowness *= weight / conductance
+        deep = depth <= self.cut_depth
+        return float(np.trapezoid(slowness[deep], depth[deep]))
+
+
+def _radial_modes(grid: Sampling, weight: Array, medium: RadialMedium) -> tuple[Array, Array]:
+    """The gradient energy inside each radius, and the amplitude of the round mode, for u(R2) = 1.
+
+    Each mode is a ladder of conductances, solved by its admittance from the inside out.
+    """
+    area = weight * grid.radius ** (medium.dimension - 1)
+    series = area * grid.radial / grid.width
+    around = (medium.dimension - 1) * area * grid.tangential * grid.width / grid.radius**2
+    energy, amplitudes = np.zeros(len(series)), []
+    for tangential in (0 * around, around):
+        shunts = tangential + _RATE * area * grid.width
+        admittance = 1e200 if medium.core == "trap" else 0.0
+        inside = []
+        for conductance, shunt in zip(series.tolist(), shunts.tolist(), strict=True):
+            inside.append(admittance + shunt)
+            admittance = conductance / (1 + conductance / inside[-1])
+        passed = series / (series + inside)
+        amplitude = np.exp(np.cumsum(np.log(np.maximum(passed, 1e-300))[::-1])[::-1])
+        energy += (amplitude * inside) ** 2 / series + tangential * amplitude**2
+        amplitudes.append(amplitude)
+    return np.cumsum(energy) / max(1.0, energy.sum()), amplitudes[0]

@@ -1,0 +1,3 @@
+"""From the solved problem to what a user reads. Start at ``fractions``, which has Π and the passage
+times. ``solution_fields`` evaluates P anywhere, and ``error_estimates`` compares two solves.
+"""

@@ -1,0 +1,223 @@
+"""The error of everything that a solve reports, and how much of it the tolerance allows."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from fpcloak.arrays import Array
+from fpcloak.fem.discretisation.elements import Quadrature
+from fpcloak.fem.readout.arrival_curves import absorbed_by, curves_of
+from fpcloak.fem.readout.fractions import NO_SHARE_ACROSS_A_BARRIER, ROUNDING
+from fpcloak.fem.readout.solution_fields import Fields
+from fpcloak.model.answers.passage import Curves, Passage
+from fpcloak.model.answers.solutions import FemSolution
+
+# A variance may be that of a small, slow share, which the corners' indicators hardly weigh. Its
+# error there falls only as a power of the degree, and can exceed the last change.
+_SLOW_AT_CORNERS = 2.0
+# What is allowed, in tolerances. The moments of a share s may be 1/√s times further off.
+_MAP, _MEAN, _VARIANCE = 10.0, 10.0, 50.0
+# And in the density, in square roots of the tolerance, by dimension.
+_DENSITY = {2: 0.3, 3: 1.0}
+# The moments of a smaller share, in tolerances, have their estimates but refine nothing.
+_LEAST_SHARE = 10.0
+
+
+def allowed_in_density(tolerance: float, dimension: int) -> float:
+    """The error of a field falls as the square root of the error of its integrals."""
+    return max(10 * tolerance, _DENSITY[dimension] * math.sqrt(tolerance))
+
+
+@dataclass(frozen=True, eq=False)
+class Attempt:
+    """One solve. Its solution has neither curves nor the mesh's part of the error."""
+
+    fields: Fields
+    solution: FemSolution
+    read_errors: dict[str, float]
+    rule: Quadrature
+    capacity: Array  # w |det J| at the rule's points, [cell][point]
+
+    @cached_property
+    def curves(self) -> tuple[Curves, float]:
+        return curves_of(self.fields)
+
+    @property
+    def own_errors(self) -> dict[str, float]:
+        """Those that no mesh removes, by their cause."""
+        return self.read_errors | {"the curves against time": self.curves[1]}
+
+    @cached_property
+    def krylov_density_error(self) -> Array:
+        """∫|ΔP| from the last Krylov directions, at each output time. Collective.
+
+        Two degrees may share this error, so their difference need not show it.
+        """
+        fields, evolution = self.fields, self.fields.evolution
+        times, table, masses = fields.medium.scaled.times, self.table(fields), []
+        for step in evolution.motion.at(times) - evolution.earlier.at(times):
+            u = fields.space.cell_values(step @ evolution.basis) * fields.scales
+            masses.append(self.absolute_masses(u @ table).sum())
+        return fields.space.domain.total(np.array(masses))
+
+    def table(self, fields: Fields) -> Array:
+        """The basis of any degree at this solve's points, [function][point]."""
+        return fields.space.basis(self.rule.points).T
+
+    def absolute_masses(self, u: Array) -> Array:
+        """∫|w u| in each of this rank's cells, from u [cell][point]."""
+        return (self.capacity * np.abs(u)) @ self.rule.weights
+
+
+class Errors(NamedTuple):
+    """Of each kind of result. They are estimates, or the changes between two degrees."""
+
+    values: Array  # the largest in Π, in the fractions and in the curves
+    arrival_map: Array
+    density: Array  # ∫|ΔP|, [time]
+    fractions: Array  # [sink][time]
+    shares: Array  # [sink]
+    means: Array  # relative, [sink]
+    variances: Array  # relative, [sink]
+
+    def excesses(self, attempt: Attempt, tolerance: float) -> dict[str, float]:
+        """Each error that a tolerance bounds, over what it allows. ``values`` comes first."""
+        shares = np.array([entry.share or 0.0 for entry in attempt.solution.passage.values()])
+        weights = np.sqrt(shares) * (shares > _LEAST_SHARE * tolerance) / tolerance
+        dimension = attempt.fields.medium.scaled.dimension
+        if attempt.fields.evolution.keeps_small_shares:
+            weights = (shares > NO_SHARE_ACROSS_A_BARRIER) / tolerance
+        return {
+            "values": float(self.values) / tolerance,
+            "arrival_map": float(self.arrival_map) / (_MAP * tolerance),
+            "density": float(self.density.max()) / allowed_in_density(tolerance, dimension),
+            "means": float((weights * self.means).max(initial=0)) / _MEAN,
+            "variances": float((weights * self.variances).max(initial=0)) / _VARIANCE,
+        }
+
+
+def changes_between(latest: Attempt, other: Attempt) -> tuple[Errors, Array]:
+    """Of two degrees on one mesh, and the ∫|ΔP| of each of this rank's cells. Collective."""
+    a, b, case = latest.solution, other.solution, latest.fields.medium.scaled.case
+    curves, names = latest.curves[0], list(a.passage)
+    fractions = np.reshape(
+        [a.absorbed_by_wall[name] - b.absorbed_by_wall[name] for name in names],
+        (-1, len(case.times)),
+    )
+    on_curves = np.reshape([curves.absorbed[name] for name in names], (-1, len(curves.times)))
+    on_curves = on_curves - absorbed_by(other.fields, curves.times / case.box.time_scale).T
+    parts = [a.arrival - b.arrival, a.trapped - b.trapped, a.in_core - b.in_core]
+    parts += [fractions, fractions.sum(axis=0), on_curves, on_curves.sum(axis=0)]
+    # Among many sinks, most particles may have arrived before the curves begin.
+    if a.mean_arrival_time and b.mean_arrival_time and not case.is_radial:
+        parts.append(np.array(a.ever_absorbed * (1 - b.mean_arrival_time / a.mean_arrival_time)))
+    parts.append(np.array(max(_impossible_part(a), 0)))
+    moments = np.reshape([_moment_changes(a.passage[n], b.passage[n]) for n in names], (-1, 2))
+    if latest.fields.evolution.keeps_small_shares:
+        of_shares = [_share_change(a.passage[name], b.passage[name]) for name in names]
+        moments = np.maximum(moments, np.reshape(of_shares, (-1, 1)))
+    density, by_cell = _density_changes(latest, other)
+    changes = Errors(
+        values=np.max([np.abs(part).max(initial=0) for part in parts]),
+        arrival_map=np.abs(a.arrival_map - b.arrival_map).max(),
+        density=density,
+        fractions=np.abs(fractions),
+        shares=np.abs(on_curves).max(axis=1),  # the last alone might agree by chance
+        means=moments[:, 0],
+        variances=moments[:, 1],
+    )
+    return changes, by_cell
+
+
+def _share_change(a: Passage, b: Passage) -> float:
+    return abs(1 - (b.share or 0.0) / a.share) if a.share and a.mean_time else 0.0
+
+
+def _moment_changes(a: Passage, b: Passage) -> tuple[float, float]:
+    """Relative, of the mean and the variance. Each guards the other against agreeing by chance."""
+    if a.mean_time is None or a.variance is None:
+        return 0.0, 0.0
+    if b.mean_time is None or b.variance is None:
+        return 1.0, 1.0
+    square, other_square = a.variance + a.mean_time**2, b.variance + b.mean_time**2
+    mean = max(abs(1 - b.mean_time / a.mean_time), abs(1 - other_square / square) / 2)
+    return mean, max(abs(a.variance - b.variance) / max(a.variance, ROUNDING * square), 2 * mean)
+
+
+def _density_changes(latest: Attempt, other: Attempt) -> tuple[Array, Array]:
+    """∫|ΔP| at each output time, and its largest in each cell."""
+    pair = latest.fields, other.fields
+    tables = [latest.table(fields) for fields in pair]
+    by_time, by_cell = [], np.zeros(len(latest.capacity))
+    for time in latest.fields.medium.scaled.times[:, None]:
+        ours, theirs = (f._cell_values(time) @ table for f, table in zip(pair, tables, strict=True))
+        change = latest.absolute_masses(ours - theirs)
+        by_time.append(change.sum())
+        by_cell = np.maximum(by_cell, change)
+    return latest.fields.space.domain.total(np.array(by_time)), by_cell
+
+
+def with_own_errors(mesh: Errors, attempt: Attempt, at_corners: float) -> Errors:
+    """The mesh's errors, and those that a change of degree does not show."""
+    fields, solution = attempt.fields, attempt.solution
+    unseen = sum(attempt.own_errors.values()) + at_corners
+    values = mesh.values + unseen
+    # The density lacks what is on its way through the frozen zone of a trap.
+    trapping = fields.evolution.outflow_rate(fields.medium.scaled.times)[:, -1]
+    in_transit = fields.medium.trap.delay * np.abs(trapping)
+    shares = np.array([entry.share or 0.0 for entry in solution.passage.values()])
+    in_shares, in_fractions = mesh.shares + unseen, mesh.shares.max(initial=0) + unseen
+    in_moments = in_fractions + ROUNDING / np.maximum(shares, ROUNDING)
+    if fields.evolution.keeps_small_shares:
+        in_moments = np.where(shares > NO_SHARE_ACROSS_A_BARRIER, values, in_moments)
+        relative = np.minimum(in_shares, shares * (mesh.means + values))
+        in_shares = np.where(shares > NO_SHARE_ACROSS_A_BARRIER, relative, in_shares)
+    return Errors(
+        values=values,
+        arrival_map=np.maximum(mesh.arrival_map + unseen, values),
+        density=mesh.density + attempt.krylov_density_error + in_fractions + in_transit,
+        fractions=mesh.fractions + unseen,
+        shares=in_shares,
+        means=mesh.means + in_moments,
+        variances=mesh.variances * (_SLOW_AT_CORNERS if at_corners else 1) + 2 * in_moments,
+    )
+
+
+def _impossible_part(solution: FemSolution) -> float:
+    """How far a value is below 0 or a fraction above 1. The error is at least that."""
+    fractions = np.array([solution.absorbed, solution.trapped, solution.in_core])
+    return float(max(-solution.arrival.min(), -fractions.min(), fractions.max() - 1))
+
+
+def with_estimates(solution: FemSolution, errors: Errors) -> FemSolution:
+    """The solution with every estimate filled in."""
+    each = zip(
+        errors.shares.tolist(), errors.means.tolist(), errors.variances.tolist(), strict=True
+    )
+    passage = {
+        name: replace(
+            entry,
+            share_error=None if entry.share is None else share,
+            mean_time_error=entry.mean_time and mean * entry.mean_time,
+            variance_error=_variance_error(entry, variance),
+        )
+        for (name, entry), (share, mean, variance) in zip(
+            solution.passage.items(), each, strict=True
+        )
+    }
+    return replace(
+        solution,
+        passage=passage,
+        error_estimate=float(errors.values),
+        arrival_map_error=float(errors.arrival_map),
+        density_error=errors.density,
+    )
+
+
+def _variance_error(entry: Passage, relative: float) -> float | None:
+    if entry.mean_time is None or entry.variance is None:
+        return None
+    return relative * max(entry.variance, ROUNDING * entry.mean_time**2)

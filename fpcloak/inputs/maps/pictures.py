@@ -1,0 +1,135 @@
+"""The values that a picture's pixels stand for: stored numbers, greys, or colours."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fpcloak.arrays import Array, Counts, Flags
+from fpcloak.errors import InputError
+from fpcloak.inputs.maps.samples import Request, Samples
+
+_MOST_COLOURS_NAMED = 6
+
+
+def colour_name(colour: float) -> str:
+    return f"#{int(colour):06x}"
+
+
+@dataclass(frozen=True, eq=False)
+class Picture:
+    """``pixels`` [row][column][channel] as they are stored, with one channel or with three.
+
+    ``palette`` [entry][red, green, blue] is what a screen shows for each stored number, from 0 to
+    255. If it is ``for_display``, those numbers are the data. Otherwise it may only serve to make
+    the file smaller, and their order means nothing.
+    """
+
+    pixels: Any
+    white: float
+    transparent: Flags | bool = False
+    palette: Counts | None = None
+    for_display: bool = False
+    notes: tuple[str, ...] = ()
+
+    @classmethod
+    def of_channels(cls, channels: Any, white: float) -> "Picture":
+        """A second or a fourth channel is the opacity."""
+        if channels.shape[-1] in (1, 3):
+            return cls(channels, white)
+        opacity = channels[..., -1]
+        varies = len(np.unique(opacity[opacity != 0])) > 1
+        notes = ("partial transparency is ignored",) * varies
+        return cls(channels[..., :-1], white, opacity == 0, notes=notes)
+
+    def samples(self, name: str, request: Request) -> Samples:
+        """What is transparent is missing."""
+        if request.palette and self.palette is None:
+            raise InputError(f"{name} has no palette. Remove the map's palette.")
+        transparent, notes = self.transparent, self.notes
+        if request.by_colour:
+            values = self._colours(name)
+        elif self.palette is None:
+            values = self._greys(name, self.pixels)
+        else:
+            values, note = self._through_palette(name, self.palette, request)
+            notes = (*notes, note) if note else notes
+            transparent = transparent & ~np.isin(values, list(request.labelled))
+        return Samples(np.where(transparent, np.nan, values.astype(float)), notes=notes)
+
+    def _colours(self, name: str) -> Array:
+        """As the numbers 0xRRGGBB."""
+        if self.palette is not None:
+            return _packed(self.palette)[self.pixels[..., 0]]
+        if not ((self.pixels >= 0) & (self.pixels <= self.white)).all():
+            raise InputError(f"{name} holds numbers that are no colours. Label them by number.")
+        colours = _packed(np.rint(self.pixels * (255 / self.white)) * np.ones(3))
+        if self.white > 255:
+            distinct = np.unique(_packed(self.pixels * np.ones(3), self.white + 1))
+            if len(np.unique(colours)) < len(distinct):
+                raise InputError(
+                    f"{name} has colours that #rrggbb cannot tell apart. Save it with 8 bits for "
+                    "each channel, or in grey and label it by number."
+                )
+        return colours
+
+    def _greys(self, name: str, shown: Any) -> Array:
+        if (coloured := is_coloured(shown) & ~np.asarray(self.transparent)).any():
+            row, column = np.argwhere(coloured)[0][-2:] + 1
+            remedies = ["Save it with one grey channel, whose values are those of the field."]
+            if self.palette is not None:
+                remedies.append('If its palette\'s indices are those, set palette = "indices".')
+            white = self.white if self.palette is None else 255
+            colours = np.unique(_packed(np.rint(np.nan_to_num(shown) * (255 / white))))
+            if len(colours) <= _MOST_COLOURS_NAMED:
+                remedies.append(f"It has the colours {', '.join(map(colour_name, colours))}.")
+            remedies.append('Label a mask by colour, as in labels = {"#ff0000" = "reflecting"}.')
+            raise InputError(
+                f"{name} is a colour image, from row {row}, column {column} on. "
+                + " ".join(remedies)
+            )
+        return shown[..., 0]
+
+    def _through_palette(self, name: str, palette: Counts, request: Request) -> tuple[Array, str]:
+        indices = self.pixels[..., 0]
+        used = np.unique(indices)
+        if (palette[used] == used[:, None]).all():
+            return indices, ""
+        if (request.palette or self._reading(name, palette, used, request.labelled)) == "indices":
+            return indices, "the stored numbers, not the shades that a screen shows"
+        return self._greys(name, palette[indices]), "the greys that a screen shows"
+
+    def _reading(self, name: str, palette: Counts, used: Counts, labelled: frozenset[float]) -> str:
+        """Whether the ``indices`` or the ``greys`` are the data."""
+        if is_coloured(palette[used]).any():
+            return "indices" if labelled or self.for_display else "greys"
+        indices_fit, greys_fit = (labelled >= set(x.tolist()) for x in (used, palette[used, 0]))
+        if indices_fit != greys_fit:
+            return "indices" if indices_fit else "greys"
+        if len(used) >= 255 and not self.for_display:
+            raise InputError(
+                f"{name} has a palette of all greys in another order, so its values could be "
+                'either. Set palette = "indices" or "greys".'
+            )
+        return "indices" if self.for_display else "greys"
+
+
+def is_coloured(shown: Any) -> Flags:
+    return (shown[..., 1:] != shown[..., :1]).any(axis=-1)
+
+
+def only_compacts(palette: Counts, indices: Any) -> bool:
+    """Whether it lists just the greys that occur, and black to fill it up."""
+    unused = np.delete(palette, np.unique(indices), axis=0)
+    return not is_coloured(palette).any() and not unused.any()
+
+
+def is_ramp(palette: Counts) -> bool:
+    """Whether it runs through all 256 entries in order, as a viewer's look-up table does."""
+    steps = np.diff(palette, axis=0)
+    in_order = (steps >= 0).all() or (steps <= 0).all()
+    return len(palette) == 256 and bool(in_order or np.abs(steps).max() <= 32)
+
+
+def _packed(channels: Any, base: float = 256) -> Array:
+    return channels @ np.array([base**2, base, 1], dtype=float)

@@ -1,0 +1,1 @@
+"""What the two methods give back, as plain arrays. Start at ``solutions``."""

@@ -1,0 +1,193 @@
+"""The arguments of a case, to and from the tables of a case file."""
+
+import inspect
+from collections.abc import Mapping
+from dataclasses import fields, replace
+from typing import Any
+
+from fpcloak.errors import InputError
+from fpcloak.inputs import checks
+from fpcloak.model.box import Box
+from fpcloak.model.cloaks.planar import PlanarCloak
+from fpcloak.model.cloaks.radial import (
+    PAPER_RADII,
+    Cloak,
+    NoCloak,
+    hiding_epsilon,
+)
+from fpcloak.model.cloaks.recorded import RecordedCloak
+from fpcloak.model.fem_settings import FEM_DEFAULTS
+from fpcloak.model.fields.coefficients import stored
+from fpcloak.model.general.parts import needed_bounds, region_key
+from fpcloak.model.geometry.regions import MAX_REGIONS, Region
+from fpcloak.model.keys import (
+    CLOAKS,
+    KEYS,
+    OWN_KEYS,
+    PARTS,
+    REGIONS,
+    Tables,
+    check_name,
+    copied,
+    keys_of,
+    with_changes,
+)
+
+type Arguments = Mapping[str, Any]
+
+# A kind that has no use for one of these keys tolerates it, at this value or (None) at any,
+# so that changing the kind alone turns a case into its control.
+_HARMLESS = {
+    "inner_radius": None,
+    "outer_radius": None,
+    "centre": None,
+    "epsilon": 0,
+    "gain": 1,
+    "clock": "none",
+}
+
+
+def arguments_from(tables: Mapping[str, Any], cloak: Cloak | None = None) -> Arguments:
+    """The arguments of ``Case``. ``cloak`` stands in for a table that could not describe it."""
+    given = copied(tables)
+    if cloak is None and given.get("cloak", {}).get("kind") == RecordedCloak.kind:
+        cloak = RecordedCloak.from_table(given["cloak"])
+    if cloak is not None:
+        given["cloak"] = {}
+    regions = given.pop("region", [])
+    for name, table in given.items():
+        for key in table:
+            check_name(name, key)
+    parts: dict[str, Any] = {name: part(**given.get(name, {})) for name, part in PARTS.items()}
+    if len(regions) > MAX_REGIONS:
+        raise InputError(f"There are {len(regions):,} regions, over the limit of {MAX_REGIONS:,}.")
+    parts["regions"] = [_region_from_table(*numbered) for numbered in enumerate(regions, 1)]
+    if "cloak" not in given and (regions or "medium" in given):
+        cloak = NoCloak()
+    cloak = cloak or _cloak_from_table(given.get("cloak", {}), parts["box"])
+    return {"cloak": cloak, **parts, **given.get("dynamics", {}), **given.get("output", {})}
+
+
+def _region_from_table(number: int, table: dict[str, Any]) -> Region:
+    try:
+        for key in table:
+            check_name("region", key)
+        if "name" in table and table.keys() <= set(keys_of(REGIONS["mesh"])):
+            table["shape"] = "mesh"
+        if "shape" not in table:
+            raise InputError(f"region.shape is missing. Give one of {', '.join(REGIONS)}.")
+        shape = checks.choice("region.shape", table.pop("shape"), REGIONS)
+        parameters = inspect.signature(REGIONS[shape]).parameters
+        for key in table.keys() - parameters.keys():
+            raise InputError(f'region.{key} has no meaning for shape = "{shape}". Remove it.')
+        for key, parameter in parameters.items():
+            if key not in table and parameter.default is parameter.empty:
+                raise InputError(f'shape = "{shape}" needs region.{key}. Add it.')
+        return REGIONS[shape](**table)
+    except InputError as error:
+        name = f" ({table['name']})" if isinstance(table.get("name"), str) else ""
+        raise InputError(f"In [[region]] number {number}{name}: {error}") from error
+
+
+def _cloak_from_table(table: dict[str, Any], box: Box) -> Cloak:
+    kind = checks.choice("cloak.kind", table.pop("kind", "nonlinear"), CLOAKS)
+    keys = keys_of(CLOAKS[kind])
+    if kind != "table":
+        inner, outer = (radius * box.length_scale for radius in PAPER_RADII)
+        table = {"inner_radius": inner, "outer_radius": outer} | table
+    if kind == "convex" and "vertices" not in table:
+        raise InputError('kind = "convex" needs cloak.vertices, the corners of its core.')
+    if "epsilon" in keys and "core_diffusivity" in table:
+        _hide_core(table, box)
+    for key in table.keys() - keys:
+        if key not in _HARMLESS or _HARMLESS[key] not in (None, table[key]):
+            raise InputError(f'cloak.{key} has no meaning for kind = "{kind}". Remove it.')
+        if key.endswith("radius"):
+            checks.positive(f"cloak.{key}", table[key])
+    return CLOAKS[kind](**{key: value for key, value in table.items() if key in keys})
+
+
+def _hide_core(table: dict[str, Any], box: Box) -> None:
+    if table.get("epsilon"):
+        raise InputError("cloak.core_diffusivity decides cloak.epsilon. Give only one of them.")
+    core = table.pop("core_diffusivity")
+    table["epsilon"] = hiding_epsilon(core, table["inner_radius"], box.diffusivity)
+    outer = checks.positive("cloak.outer_radius", table["outer_radius"])
+    if table["epsilon"] >= outer:
+        slowest = core * (table["epsilon"] / outer) ** 2
+        wanted = f"above D0 R1²/R2² = {slowest:g} for this cloak to hide it"
+        raise checks.refuse("cloak.core_diffusivity", core, wanted)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items() if item is not None}
+    return [_plain(item) for item in value] if isinstance(value, tuple) else value
+
+
+def _from_file(cloak: Cloak) -> bool:
+    return type(cloak) in CLOAKS.values()
+
+
+def tables_of(case: Arguments) -> Tables:
+    """Plain data, in which a function is a digest of its values."""
+    tables, box = _tables_with_functions(case), case["box"]
+    holders = [(name, tables.get(name, {}), box.bounds) for name in ("medium", "source")]
+    for index, region in enumerate(case["regions"]):
+        holders.append(
+            (region_key(index, region), tables["region"][index], needed_bounds(region, box))
+        )
+    for name, table, bounds in holders:
+        for key in table.keys() & {"diffusivity", "drift", "potential", "density"}:
+            table[key] = stored(f"{name}.{key}", table[key], box, bounds)
+    return tables
+
+
+def _table_of(part: Any) -> dict[str, Any]:
+    return {field.name: getattr(part, field.name) for field in fields(part)}
+
+
+def _tables_with_functions(case: Arguments) -> Tables:
+    tables: Tables = {name: _table_of(case[name]) for name in PARTS}
+    tables |= {name: {key: case[key] for key in keys} for name, keys in OWN_KEYS.items()}
+    tables["region"] = tuple({"shape": each.shape} | _table_of(each) for each in case["regions"])
+    cloak = case["cloak"]
+    if not _from_file(cloak):
+        cloak = RecordedCloak.of(cloak, case["box"])
+    tables["cloak"] = {"kind": cloak.kind} | {
+        key: getattr(cloak, key) for key in keys_of(type(cloak))
+    }
+    # Left out where it can be, so that cases stored without the key keep their identity.
+    if cloak.clock == "none" and not isinstance(cloak, PlanarCloak):
+        tables["cloak"].pop("clock", None)
+    if "centre" in tables["cloak"]:
+        tables["cloak"]["centre"] = cloak.centre or (0.0,) * case["box"].dimension
+    if case["box"].dimension == 2:
+        del tables["box"]["back"], tables["box"]["front"]
+    plain = {name: _plain(tables[name]) for name in KEYS}
+    return {name: table for name, table in plain.items() if table}
+
+
+def updated_arguments(case: Arguments, changes: Mapping[str, Any]) -> Arguments:
+    tables = _tables_with_functions(case)
+    if not case["cloak"].centre:
+        tables["cloak"].pop("centre", None)  # so that the middle stays the middle in 3D
+    if "box.dimension" in changes:
+        defaults = FEM_DEFAULTS[case["box"].dimension]
+        tables["fem"] = {key: v for key, v in tables["fem"].items() if v != defaults.get(key)}
+    if "cloak.file" in changes:
+        stated = getattr(case["cloak"], "stated_radii", ())
+        changes = {f"cloak.{key}": tables["cloak"][key] for key in stated} | dict(changes)
+    if "cloak.core_diffusivity" in changes:
+        tables["cloak"].pop("epsilon", None)
+    if "cloak.kind" in changes:
+        kind = checks.choice("cloak.kind", changes["cloak.kind"], CLOAKS)
+        keys = keys_of(CLOAKS[kind])
+        tables["cloak"] = {key: value for key, value in tables["cloak"].items() if key in keys}
+    tables = with_changes(tables, changes)
+    if _from_file(case["cloak"]) or "cloak.kind" in changes:
+        return arguments_from(tables)
+    own = {path[6:]: value for path, value in changes.items() if path.startswith("cloak.")}
+    if unknown := own.keys() - keys_of(type(case["cloak"])):
+        raise InputError(f"cloak.{unknown.pop()} has no meaning for this cloak. Remove it.")
+    return arguments_from(tables, replace(case["cloak"], **own) if own else case["cloak"])

@@ -1,0 +1,227 @@
+"""What a user gives for a diffusivity, a drift or a potential: checked, resolved and stored.
+
+A *scalar* is a number, a formula, a function or a map. A tensor or a vector is a list of scalars,
+or one function that returns a list.
+"""
+
+import inspect
+import os
+import re
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from fpcloak.arrays import Array
+from fpcloak.errors import InputError
+from fpcloak.inputs import checks
+from fpcloak.inputs.formula import AXES, Formula
+from fpcloak.inputs.maps.named_axes import names_x_and_y
+from fpcloak.model.box import Box
+from fpcloak.model.fields.functions import CheckedFunction
+from fpcloak.model.fields.scalars import (
+    Constant,
+    Field,
+    FormulaField,
+    FunctionField,
+    RecordedFunction,
+)
+from fpcloak.model.fields.tensors import ComponentTensor
+from fpcloak.model.maps.map import Map
+
+type Scalar = float | str | Callable[..., Any] | Map | RecordedFunction
+type Quantity = Scalar | tuple[Scalar, ...]
+
+_COMPONENTS = {2: "xx, xy, yy", 3: "xx, xy, xz, yy, yz, zz"}
+_DIGEST_POINTS = 2**16
+
+
+def checked_scalar(key: str, value: Any) -> Scalar:
+    if isinstance(value, Map | RecordedFunction) or callable(value):
+        return value
+    if isinstance(value, os.PathLike):
+        return Map.from_table(key, {"file": value})
+    if isinstance(value, str):
+        if re.search(r"\w\.(csv|tsv|txt|dat|npy|tiff?|png|bmp|pgm|xlsx)$", value, re.IGNORECASE):
+            raise InputError(f'{key} is read as a formula. For a map, write {{file = "{value}"}}.')
+        Formula(key, value)
+        return value
+    if isinstance(value, Mapping):
+        if value.keys() == {"python"}:
+            return RecordedFunction(str(value["python"]))
+        return Map.from_table(key, value)
+    if _depth(value) >= 2 or names_x_and_y(value):
+        return Map.from_array(key, value)
+    if checks.is_list(value):
+        raise checks.refuse(key, value, "a number, a formula, a function or a map")
+    return checks.number(key, value)
+
+
+def _depth(value: Any) -> int:
+    if isinstance(value, list | tuple):
+        return 1 + (_depth(value[0]) if value else 0)
+    return 0 if isinstance(value, str | Mapping | Map) or callable(value) else np.ndim(value)
+
+
+def _is_components(value: Any) -> bool:
+    """Whether it lists scalars, which may themselves be arrays, or is one map's rows."""
+    if isinstance(value, list | tuple):
+        return not value or any(_depth(entry) != 1 for entry in value)
+    return _depth(value) == 1 and not names_x_and_y(value)
+
+
+def checked_vector(key: str, value: Any) -> Quantity:
+    if _is_components(value) or (_depth(value) > 2 and len(value) <= len(AXES)):
+        return tuple(checked_scalar(f"{key}[{n}]", entry) for n, entry in enumerate(value))
+    if callable(value) or isinstance(value, RecordedFunction):
+        return value
+    if isinstance(value, Mapping) and value.keys() == {"python"}:
+        return checked_scalar(key, value)
+    raise checks.refuse(key, value, "a list with one entry for each axis")
+
+
+def checked_tensor(key: str, value: Any) -> Quantity:
+    """A 2 × 2 or 3 × 3 matrix is a tensor. As a map it would be given as ``{"values": …}``."""
+    if names_x_and_y(value):
+        return checked_scalar(key, value)
+    if _depth(value) == 2 and len(value) in _COMPONENTS and not _is_components(value):
+        value = value.to_numpy() if hasattr(value, "iloc") else value
+        size = len(value)
+        if all(len(row) == size for row in value):
+            value = _upper_triangle(key, value, size)
+    if _is_components(value):
+        return tuple(checked_scalar(f"{key}[{n}]", entry) for n, entry in enumerate(value))
+    scalar = checked_scalar(key, value)
+    return checks.positive(key, scalar) if isinstance(scalar, float) else scalar
+
+
+def _upper_triangle(key: str, matrix: Any, size: int) -> list[Any]:
+    entries = []
+    for row, column in zip(*np.triu_indices(size), strict=True):
+        above, below = matrix[row][column], matrix[column][row]
+        if above != below and not _is_symmetric(matrix):
+            raise InputError(
+                f"{key} is a matrix that is not symmetric. Give a tensor as [{_COMPONENTS[size]}], "
+                'or a map of this size as {"values": …}.'
+            )
+        entries.append(above)
+    return entries
+
+
+def _is_symmetric(matrix: Any) -> bool:
+    """Whether it is a matrix of numbers that is symmetric but for rounding."""
+    values = np.asarray(matrix)
+    if values.dtype.kind not in "fiu" or values.shape != values.T.shape:
+        return False
+    return bool(np.abs(values - values.T).max() <= 1e-12 * np.abs(values).max())
+
+
+def scalar_field(key: str, value: Scalar, box: Box, bounds: Array, positive: bool = False) -> Field:
+    """``bounds`` [lowest, highest][axis] is what a map must cover. Its gaps are checked later."""
+    if isinstance(value, RecordedFunction):
+        raise InputError(
+            f"{key} was a Python function, and results store no code. "
+            "Run the script that defined it."
+        )
+    if isinstance(value, Map):
+        return value.field(key, box, bounds, positive, bridge_gaps=True)
+    if isinstance(value, str):
+        return FormulaField(Formula(key, value, box.dimension))
+    if callable(value):
+        if _result_shape(key, value, bounds):
+            raise InputError(f"{key} must be a function that returns one number.")
+        return FunctionField(CheckedFunction(key, value), box.length_scale)
+    return Constant(value)
+
+
+def vector_field(key: str, value: Quantity, box: Box, bounds: Array) -> tuple[Field, ...]:
+    fields = _components(key, value, box, bounds, [False] * box.dimension)
+    if len(fields) != box.dimension:
+        raise InputError(
+            f"{key} needs {box.dimension} entries, one for each axis, not {len(fields)}."
+        )
+    return tuple(fields)
+
+
+def tensor_field(key: str, value: Quantity, box: Box, bounds: Array) -> ComponentTensor:
+    rows, columns = np.triu_indices(box.dimension)
+    fields = _components(key, value, box, bounds, (rows == columns).tolist())
+    if len(fields) != len(rows) and (isinstance(value, tuple) or len(fields) != 1):
+        raise InputError(
+            f"{key} has {len(fields)} entries. Give one value, or [{_COMPONENTS[box.dimension]}]."
+        )
+    tensor = ComponentTensor(fields)
+    return ComponentTensor.constant(tensor(bounds)[0]) if tensor.uniform else tensor
+
+
+def _components(
+    key: str, value: Quantity, box: Box, bounds: Array, positive: list[bool]
+) -> list[Field]:
+    if isinstance(value, tuple):
+        return [
+            scalar_field(f"{key}[{n}]", entry, box, bounds, n < len(positive) and positive[n])
+            for n, entry in enumerate(value)
+        ]
+    if callable(value):
+        return _function_entries(key, value, box, bounds)
+    return [scalar_field(key, value, box, bounds, positive[0])]
+
+
+def _function_entries(
+    key: str, function: Callable[..., Any], box: Box, bounds: Array
+) -> list[Field]:
+    shape = _result_shape(key, function, bounds)
+    entries = [index for index in np.ndindex(shape) if list(index) == sorted(index)]
+    checked = CheckedFunction(key, function, entries)
+    return [FunctionField(checked, box.length_scale, entry) for entry in range(len(entries))]
+
+
+def _result_shape(key: str, function: Callable[..., Any], bounds: Array) -> tuple[int, ...]:
+    """What the function returns at the first point where it is defined."""
+    names = ", ".join(AXES[: bounds.shape[1]])
+    try:
+        inspect.signature(function).bind(*bounds[0])
+    except TypeError as error:
+        raise InputError(f"{key} must be a function of ({names}): {error}.") from error
+    except ValueError:  # a built-in may have no signature
+        pass
+    failure: Exception | None = None
+    for point in spread_points(bounds, 64):
+        try:
+            with np.errstate(all="ignore"):
+                result = np.asarray(function(*point), dtype=float)
+        except (ArithmeticError, IndexError, TypeError, ValueError) as error:
+            failure = error
+            continue
+        if result.ndim == 2 and np.isfinite(result).all() and not _is_symmetric(result):
+            raise InputError(
+                f"{key} returns a matrix that is not symmetric. A diffusivity must be."
+            )
+        return result.shape
+    raise InputError(f"{key}({names}) fails: {failure}. It must give numbers.") from failure
+
+
+def spread_points(bounds: Array, count: int) -> Array:
+    """Points that fill a box evenly and lie on no grid, so that thin features are met too."""
+    dimension = bounds.shape[1]
+    ratio = {2: 1.324717957244746, 3: 1.2207440846057596}[dimension]  # xᵈ⁺¹ = x + 1
+    steps = 0.5 + np.outer(ratio ** -np.arange(1.0, dimension + 1), np.arange(1, count + 1))
+    # Each axis lies together in memory, where NumPy is several times faster on it.
+    return bounds[0] + (steps - np.floor(steps)).T * (bounds[1] - bounds[0])
+
+
+def is_recorded(value: Quantity | None) -> bool:
+    entries = value if isinstance(value, tuple) else (value,)
+    return any(isinstance(entry, RecordedFunction) for entry in entries)
+
+
+def stored(key: str, value: Quantity, box: Box, bounds: Array) -> Any:
+    """As plain data: a map with its values, and a function as a digest of it within ``bounds``."""
+    if isinstance(value, list | tuple):
+        return [stored(key, entry, box, bounds) for entry in value]
+    if callable(value):
+        fields = _function_entries(key, value, box, bounds)
+        value = RecordedFunction.of(fields, spread_points(bounds, _DIGEST_POINTS))
+    if isinstance(value, RecordedFunction):
+        return {"python": value.python}
+    return value.simplest_in(box).to_table() if isinstance(value, Map) else value

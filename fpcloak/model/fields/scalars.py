@@ -1,0 +1,95 @@
+"""Scalar fields: a number, a formula, a Python function or a map, behind one small interface."""
+
+import hashlib
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from fpcloak.arrays import Array
+from fpcloak.inputs.formula import Formula
+from fpcloak.model.fields.functions import CheckedFunction
+
+
+def place(point: Array) -> str:
+    """A position as messages show it."""
+    rounded = np.where(np.abs(point) < 1e-6 * np.abs(point).max(), 0.0, point)
+    return "(" + ", ".join(f"{x + 0.0:.5g}" for x in rounded) + ")"
+
+
+class Field(ABC):
+    """A function of points [point][axis], in the case's units. ``constant`` is its one value."""
+
+    constant: float | None = None
+
+    @abstractmethod
+    def __call__(self, points: Array) -> Array: ...
+
+    @abstractmethod
+    def gradient(self, points: Array) -> Array:
+        """[point][axis]."""
+
+
+class Constant(Field):
+    def __init__(self, value: float) -> None:
+        self.constant = value
+
+    def __call__(self, points: Array) -> Array:
+        return np.full(len(points), self.constant, dtype=float)
+
+    def gradient(self, points: Array) -> Array:
+        return np.zeros_like(points)
+
+
+class FormulaField(Field):
+    def __init__(self, formula: Formula) -> None:
+        self.formula, self.constant = formula, formula.constant
+
+    def __call__(self, points: Array) -> Array:
+        return self.formula(points)
+
+    def gradient(self, points: Array) -> Array:
+        return self.formula.gradient(points)
+
+
+def differences(function: Callable[[Array], Array], points: Array, step: float) -> Array:
+    """The gradient by central differences, or by one-sided ones at the edge of a domain.
+
+    The axis of the derivative comes last.
+    """
+    slopes, here = [], function(points)
+    for shift in step * np.eye(points.shape[1]):
+        ahead, behind = function(points + shift) - here, here - function(points - shift)
+        ahead = np.where(np.isfinite(ahead), ahead, behind)
+        behind = np.where(np.isfinite(behind), behind, ahead)
+        slopes.append((ahead + behind) / (2 * step))
+    return np.stack(slopes, axis=-1)
+
+
+class FunctionField(Field):
+    """``function(x, y)``, or one entry of the list that it returns."""
+
+    def __init__(self, function: CheckedFunction, length: float, entry: int = 0) -> None:
+        self._function, self._entry, self._step = function, entry, 2e-6 * length
+
+    def __call__(self, points: Array) -> Array:
+        return self._function(points, self._entry)
+
+    def gradient(self, points: Array) -> Array:
+        return differences(self, points, self._step)
+
+
+@dataclass(frozen=True)
+class RecordedFunction:
+    """What a stored result keeps of a Python function: a digest of its values, never its code."""
+
+    python: str
+
+    @classmethod
+    def of(cls, fields: list[Field], points: Array) -> "RecordedFunction":
+        values = np.array([field(points) for field in fields])
+        # Eight digits, so that another processor's rounding rarely shows.
+        mantissas, exponents = np.frexp(np.nan_to_num(values))
+        rounded = np.ldexp(np.round(mantissas * 2.0**27), exponents) + 0.0
+        return cls(hashlib.sha256(rounded.tobytes()).hexdigest()[:16])

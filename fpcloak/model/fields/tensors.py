@@ -1,0 +1,126 @@
+"""Fields of symmetric tensors."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import numpy as np
+
+from fpcloak.arrays import Array, Flags
+from fpcloak.model.fields.scalars import Constant, Field
+
+
+class Tensor(ABC):
+    """A diffusivity [length²/time] at points [point][axis], in the case's units."""
+
+    uniform = False
+    isotropic = False
+
+    @abstractmethod
+    def __call__(self, points: Array) -> Array:
+        """D_ij, [point][i][j]."""
+
+    @abstractmethod
+    def gradient(self, points: Array) -> Array:
+        """∂_k D_ij, [point][i][j][k]."""
+
+    def ito_weight(self, points: Array) -> Array | None:
+        """A w that makes wD free of divergence, if the tensor knows one."""
+        return None
+
+
+class ComponentTensor(Tensor):
+    """One field for an isotropic tensor, or else its upper triangle, row by row."""
+
+    def __init__(self, components: Sequence[Field]) -> None:
+        self.components = tuple(components)
+        self.uniform = all(field.constant is not None for field in components)
+        self.isotropic = len(components) == 1
+
+    @classmethod
+    def constant(cls, matrix: Array) -> "ComponentTensor":
+        if np.array_equal(matrix, matrix[0, 0] * np.eye(len(matrix))):
+            return cls([Constant(float(matrix[0, 0]))])
+        return cls([Constant(float(entry)) for entry in matrix[np.triu_indices(len(matrix))]])
+
+    def __call__(self, points: Array) -> Array:
+        return self._assembled([field(points) for field in self.components], points.shape[1])
+
+    def gradient(self, points: Array) -> Array:
+        slopes = [field.gradient(points) for field in self.components]
+        return self._assembled(slopes, points.shape[1])
+
+    def _assembled(self, entries: list[Array], dimension: int) -> Array:
+        count, *rest = entries[0].shape
+        matrix = np.zeros((count, dimension, dimension, *rest))
+        if self.isotropic:
+            for axis in range(dimension):
+                matrix[:, axis, axis] = entries[0]
+            return matrix
+        for row, column, entry in zip(*np.triu_indices(dimension), entries, strict=True):
+            matrix[:, row, column] = matrix[:, column, row] = entry
+        return matrix
+
+
+def determinants(matrices: Array) -> Array:
+    if matrices.shape[-1] == 2:
+        return matrices[..., 0, 0] * matrices[..., 1, 1] - matrices[..., 0, 1] * matrices[..., 1, 0]
+    first, second, third = np.moveaxis(matrices, -2, 0)
+    return (first * np.cross(second, third)).sum(axis=-1)
+
+
+def adjugates(matrices: Array) -> Array:
+    """det M · M⁻¹. LAPACK is slow on many small matrices."""
+    if matrices.shape[-1] == 2:
+        (a, b), (c, d) = np.moveaxis(matrices, (-2, -1), (0, 1))
+        return np.stack([d, -b, -c, a], axis=-1).reshape(matrices.shape)
+    rows = np.moveaxis(matrices, -2, 0)
+    return np.stack([np.cross(rows[k - 2], rows[k - 1]) for k in range(3)], axis=-1)
+
+
+def congruent(outer: Array, symmetric: Array) -> Array:
+    """A S Aᵀ. NumPy's own product is slow on many 2 × 2 matrices."""
+    if outer.shape[-1] != 2:
+        return outer @ symmetric @ outer.swapaxes(-1, -2)
+    (a, b), (c, d) = np.moveaxis(outer, (-2, -1), (0, 1))
+    (xx, xy), (_, yy) = np.moveaxis(symmetric, (-2, -1), (0, 1))
+    first, second = a * xx + b * xy, a * xy + b * yy
+    mixed, last = first * c + second * d, (c * xx + d * xy) * c + (c * xy + d * yy) * d
+    return np.stack([first * a + second * b, mixed, mixed, last], axis=-1).reshape(outer.shape)
+
+
+def is_positive(matrices: Array) -> Flags:
+    """Whether each symmetric matrix is finite and positive definite, by Sylvester's criterion."""
+    with np.errstate(all="ignore"):
+        minors = [matrices[:, 0, 0], determinants(matrices[:, :2, :2]), determinants(matrices)]
+    return np.isfinite(matrices).all(axis=(1, 2)) & (np.min(minors, axis=0) > 0)
+
+
+def noise_and_its_change(tensor: Array, change: Array) -> tuple[Array, Array]:
+    """g = √(2D), and dg for changes dD [point][i][j][change], from  g dg + dg g = 2 dD."""
+    eigenvalues, axes = np.linalg.eigh(2 * tensor)
+    roots, transposed = np.sqrt(eigenvalues), axes.transpose(0, 2, 1)
+    in_axes = transposed[:, None] @ np.moveaxis(2 * change, -1, 1) @ axes[:, None]
+    in_axes /= (roots[:, :, None] + roots[:, None, :])[:, None]
+    noise_change = axes[:, None] @ in_axes @ transposed[:, None]
+    return (axes * roots[:, None, :]) @ transposed, np.moveaxis(noise_change, 1, -1)
+
+
+def square_roots(tensors: Array) -> Array:
+    """The symmetric root of each, or NaN where it is not positive."""
+    dimension, good = tensors.shape[1], is_positive(tensors)
+    tensors = np.where(good[:, None, None], tensors, np.eye(dimension))
+    if dimension == 2:
+        root = np.sqrt(determinants(tensors))[:, None, None]
+        roots = (tensors + root * np.eye(2)) / np.sqrt(
+            tensors[:, :1, :1] + tensors[:, 1:, 1:] + 2 * root
+        )
+    elif not tensors[:, *np.triu_indices(3, 1)].any():
+        roots = np.sqrt(tensors)
+    else:
+        eigenvalues, axes = np.linalg.eigh(tensors)
+        roots = (axes * np.sqrt(eigenvalues)[:, None]) @ axes.transpose(0, 2, 1)
+    return np.where(good[:, None, None], roots, np.nan)
+
+
+def inverses(matrices: Array) -> Array:
+    return adjugates(matrices) / determinants(matrices)[..., None, None]

@@ -1,0 +1,148 @@
+"""The narrow features of a medium's formulas: those to follow, and those to refuse."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from functools import cache
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from fpcloak.arrays import Array, Flags
+from fpcloak.errors import InputError
+from fpcloak.model.fields.coefficients import spread_points
+from fpcloak.model.fields.scalars import Field, FormulaField, place
+from fpcloak.model.fields.tensors import ComponentTensor
+from fpcloak.model.general.narrow_features.search import Domain, Feature, Spots, searched
+from fpcloak.model.general.narrow_features.sensitivity import (
+    Amount,
+    Correlation,
+    Energy,
+    Gauge,
+    Logarithm,
+)
+from fpcloak.model.general.zoned_medium import GeneralMedium
+
+SOURCE, DRIFT, POTENTIAL = "source.density", "medium.drift", "medium.potential"
+# What both solvers can follow: the least width [L], and the most cells as wide as their feature.
+_NARROWEST, _MOST_CELLS = 1e-6, {2: 12_000, 3: 2500}
+# The effect on a result that may go unresolved.
+_TOLERABLE = {2: 1e-4, 3: 5e-4}
+_THICK, _MILD = 0.005, 0.02
+_REMEDIES = {
+    SOURCE: "Widen it, or use a point or a region as the source.",
+    DRIFT: "Widen it, and lower it in proportion.",
+    POTENTIAL: 'Widen it, or use a [[region]] for a wall, or a map of "pixels" for a step.',
+}
+_REMEDY = "Widen it, or give it as a [[region]] with a diffusivity of its own."
+
+
+def narrow_features(medium: GeneralMedium) -> list[Feature]:
+    """Refuses those that matter and cannot be resolved."""
+    features = []
+    for key, gauge, zones in _gauges(medium):
+        spots, invalid = searched(gauge, _domain(medium, zones))
+        if len(spots) or len(invalid):
+            features.append(_judged(medium, key, gauge, spots, invalid))
+    return features
+
+
+def _judged(medium: GeneralMedium, key: str, gauge: Gauge, spots: Spots, invalid: Array) -> Feature:
+    # A step of the potential is a peak of the force.
+    peaks = spots[~spots.on_step | (key == POTENTIAL)].thinned(1)
+    lost = _unresolvable(peaks, medium.box.dimension)
+    if lost.any() and not len(invalid):  # those are refused by their values
+        _require_harmless(medium, key, gauge, peaks[lost])
+    steps = spots[spots.on_step]
+    overlooked = key.endswith("diffusivity") and not steps.traced.all()
+    points = np.vstack([invalid, spots[spots.widths >= _NARROWEST].points])
+    return Feature(key, points, peaks[~lost], overlooked)
+
+
+def _unresolvable(peaks: Spots, dimension: int) -> Flags:
+    """Too narrow, or the finest of more than a mesh can hold."""
+    _, of_width, counts = np.unique(-peaks.widths, return_inverse=True, return_counts=True)
+    too_many = (np.cumsum(counts) > _MOST_CELLS[dimension])[of_width]
+    return too_many | ~peaks.traced | (peaks.widths < _NARROWEST)
+
+
+def _require_harmless(medium: GeneralMedium, key: str, gauge: Gauge, peaks: Spots) -> None:
+    with np.errstate(all="ignore"):
+        directions = gauge.narrow_directions(peaks.points, peaks.widths)
+        effects = gauge.strength(peaks.points, peaks.heights) * (2 * peaks.widths) ** directions
+    if key == POTENTIAL:  # a step changes the density on all of one side
+        effects = np.maximum(effects, peaks.heights * (directions == 1) * ~peaks.traced)
+    # The points of any cell meet a thick sheet, so the estimate covers a step or a mild one.
+    effects[(peaks.widths > _THICK) & (peaks.on_step | (effects < _MILD))] = 0
+    if effects.max() > _TOLERABLE[medium.box.dimension]:
+        length, worst = medium.box.length_scale, effects.argmax()
+        raise InputError(
+            f"{key} has a feature at {place(peaks.points[worst] * length)} that is only about "
+            f"{peaks.widths[worst] * length:.0e} wide, which is too narrow for the solvers to "
+            f"follow. {_REMEDIES.get(key, _REMEDY)}"
+        )
+
+
+def _gauges(medium: GeneralMedium) -> Iterator[tuple[str, Gauge, list[int]]]:
+    """Each formula once, with its key and the zones in which it acts."""
+    length = medium.box.length_scale
+    uses: dict[FormulaField, list[int]] = defaultdict(list)
+    keys: dict[FormulaField, str] = {}
+    diagonals: dict[FormulaField, list[Field]] = {}
+    for zone, material in medium.materials.items():
+        entries = material.tensor.components if isinstance(material.tensor, ComponentTensor) else ()
+        named = [(f"{material.key}.diffusivity", entry) for entry in entries]
+        named += [(POTENTIAL, material.energy), *((DRIFT, each) for each in material.drift)]
+        named += [(SOURCE, medium.density)] * (zone in medium.start_zones)
+        for key, field in named:
+            if isinstance(field, FormulaField) and field.constant is None:
+                uses[field].append(zone)
+                keys.setdefault(field, key)
+        matrix = dict(
+            zip(zip(*np.triu_indices(medium.box.dimension), strict=True), entries, strict=False)
+        )
+        for (row, column), entry in matrix.items():
+            if row != column and isinstance(entry, FormulaField):
+                diagonals[entry] = [matrix[row, row], matrix[column, column]]
+    for field, zones in uses.items():
+        gauge: Gauge = Logarithm(field.formula, length)
+        if field in diagonals:
+            gauge = Correlation(field.formula, length, diagonals[field])
+        elif keys[field] == POTENTIAL:
+            gauge = Energy(field.formula, length)
+        elif keys[field] in (SOURCE, DRIFT):
+            gauge = _amount(medium, field, zones, keys[field] == DRIFT)
+        yield keys[field], gauge, zones
+
+
+def _amount(medium: GeneralMedium, field: FormulaField, zones: list[int], is_drift: bool) -> Amount:
+    box = medium.box
+    points = spread_points(box.bounds, 4096)
+    values = np.abs(field(points)) * np.isin(medium.zone_at(points / box.length_scale), zones)
+    typical = float(np.nan_to_num(values, posinf=0).mean())
+    if is_drift:  # it competes with diffusion across the box
+        tensors = (medium.materials[n].diffusivity(medium.outline_points(n, 0.1)) for n in zones)
+        slowest = min(np.einsum("pii->pi", tensor).min() for tensor in tensors)
+        typical += slowest * box.diffusivity / box.length_scale
+    return Amount(field.formula, box.length_scale, typical, float(np.prod(2 * medium.half_sides)))
+
+
+def _domain(medium: GeneralMedium, zones: list[int]) -> Domain:
+    half, spacing = medium.half_sides, 1 / 512
+    outline = np.vstack([medium.outline_points(zone, 1 / 64) for zone in zones])
+    margin = 0.01 + 0.1 * np.ptp(outline, axis=0)
+    bounds = np.clip([outline.min(axis=0) - margin, outline.max(axis=0) + margin], -half, half)
+
+    @cache
+    def edges() -> KDTree:
+        return KDTree(np.vstack([medium.outline_points(zone, spacing) for zone in zones]))
+
+    def contains(points: Array) -> Flags:
+        return np.isin(medium.zone_at(points), zones) & (np.abs(points) <= half).all(axis=1)
+
+    def near_edges(points: Array, distance: float) -> Flags:
+        if medium.box.dimension == 2:
+            return edges().query(points, distance_upper_bound=distance + spacing)[0] < np.inf
+        gaps = [np.linalg.norm(points - ball.centre, axis=1) - ball.radius for ball in medium.balls]
+        return (np.abs(gaps) < distance).any(axis=0)
+
+    return Domain(bounds, contains, near_edges)

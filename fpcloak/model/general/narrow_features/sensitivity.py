@@ -1,0 +1,106 @@
+"""How much a change of each kind of field matters. Points are in units of the box.
+
+A *height* is a change in a gauge's units. Its *strength*, times the share of the box that it
+fills, is about the relative change of a result.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import numpy as np
+
+from fpcloak.arrays import Array, Counts, Flags
+from fpcloak.inputs.formula import Formula
+from fpcloak.inputs.intervals import Enclosure
+from fpcloak.model.fields.scalars import Field
+
+
+class Gauge(ABC):
+    """By default a height acts as an exponent, so one of 1 is ``large`` beside any greater one."""
+
+    large = 1.0
+
+    def __init__(self, formula: Formula, length: float) -> None:
+        self._formula, self._length = formula, length
+
+    def levels(self, points: Array) -> Array:
+        """The values whose differences are heights, once divided by ``units``."""
+        return self._formula(points * self._length)
+
+    def units(self, points: Array, levels: Array) -> Array:
+        return np.ones(len(points))
+
+    def strength(self, points: Array, heights: Array) -> Array:
+        return np.expm1(heights)
+
+    def narrow_directions(self, points: Array, widths: Array) -> Counts:
+        """1 on a sheet, and up to the dimension at a point: the rank of the gradients around."""
+        axes = np.eye(points.shape[1])
+        around = points[:, None] + widths[:, None, None] * np.vstack([axes, -axes]) / 2
+        slopes = self._formula.gradient(around.reshape(-1, len(axes)) * self._length)
+        normals = np.nan_to_num(slopes / np.abs(slopes).max(axis=1, keepdims=True))
+        sizes = np.linalg.svd(normals.reshape(around.shape), compute_uv=False)
+        return np.maximum((sizes > 0.1 * sizes[:, :1]).sum(axis=1), 1)
+
+    def hidden_heights(self, centres: Array, sides: Array, inside: Flags) -> Array:
+        """The most by which the formula may leave a plane in each box."""
+        bounds = self._formula.enclosure(centres * self._length, sides * self._length / 2)
+        return self._heights(bounds, centres, sides.prod(axis=1) * inside)
+
+    @abstractmethod
+    def _heights(self, bounds: Enclosure, centres: Array, volumes: Array) -> Array: ...
+
+
+class Energy(Gauge):
+    def _heights(self, bounds: Enclosure, centres: Array, volumes: Array) -> Array:
+        return bounds.remainder
+
+
+class Logarithm(Gauge):
+    """Of a diffusivity, or an entry on a tensor's diagonal."""
+
+    def levels(self, points: Array) -> Array:
+        return np.log(super().levels(points))
+
+    def _heights(self, bounds: Enclosure, centres: Array, volumes: Array) -> Array:
+        heights = np.log1p(bounds.remainder / np.maximum(bounds.range.low, 0))
+        return np.where(bounds.range.high > 0, heights, 0)
+
+
+class Correlation(Gauge):
+    """Of an entry off the diagonal, beside the two on the ``diagonal`` that limit it."""
+
+    def __init__(self, formula: Formula, length: float, diagonal: Sequence[Field]) -> None:
+        super().__init__(formula, length)
+        self._diagonal = diagonal
+
+    def units(self, points: Array, levels: Array) -> Array:
+        first, second = (field(points * self._length) for field in self._diagonal)
+        return np.sqrt(first * second) / 2
+
+    def _heights(self, bounds: Enclosure, centres: Array, volumes: Array) -> Array:
+        return bounds.remainder / self.units(centres, bounds.centre)
+
+
+class Amount(Gauge):
+    """Of a drift or a source, which acts in proportion to its size over the ``typical`` one.
+
+    That rises when a search finds more than the samples had.
+    """
+
+    large = np.inf
+
+    def __init__(self, formula: Formula, length: float, typical: float, volume: float) -> None:
+        super().__init__(formula, length)
+        self._typical, self._volume = max(typical, 1e-290), volume
+
+    def units(self, points: Array, levels: Array) -> Array:
+        return self._typical + np.nan_to_num(np.abs(levels), posinf=0)
+
+    def strength(self, points: Array, heights: Array) -> Array:
+        return heights * self.units(points, self.levels(points)) / self._typical
+
+    def _heights(self, bounds: Enclosure, centres: Array, volumes: Array) -> Array:
+        least = np.nan_to_num(abs(bounds.range).low, posinf=0) @ volumes
+        self._typical = max(self._typical, least / self._volume)
+        return bounds.remainder / self.units(centres, bounds.centre)

@@ -1,0 +1,266 @@
+"""Refusing a general medium that cannot be computed, with the place where it fails."""
+
+from collections.abc import Callable
+from itertools import product
+
+import numpy as np
+import shapely
+
+from fpcloak.arrays import Array
+from fpcloak.errors import InputError
+from fpcloak.model.fields.coefficients import spread_points
+from fpcloak.model.fields.scalars import place
+from fpcloak.model.fields.tensors import ComponentTensor, determinants, is_positive
+from fpcloak.model.general.edges import jumps_across
+from fpcloak.model.general.jump_law import carries_current
+from fpcloak.model.general.narrow_features.resolution import narrow_features
+from fpcloak.model.general.pockets import Pockets
+from fpcloak.model.general.zoned_medium import GeneralMedium
+from fpcloak.model.general.zones import Material
+from fpcloak.model.geometry.arrangement import REACH
+from fpcloak.model.geometry.contacts import too_close
+from fpcloak.model.geometry.shapes import Oval
+from fpcloak.model.maps.interpolation import SmoothField
+
+# The eigenvalues of D/D0 stay within this factor of 1, and of each other.
+MAX_CONTRAST = 1e8
+MAX_PECLET = 1e4
+MAX_POTENTIAL = 300.0
+# What is left of a change when it is magnified 10⁹ times is a jump.
+_JUMP = 1e-4
+
+
+def survey(medium: GeneralMedium) -> None:
+    if not medium.materials:
+        raise InputError("The holes leave no medium in the box. Shrink them, or raise box.size.")
+    for zone, material in medium.materials.items():
+        if material.radial:
+            _check_radial_cloak(medium, material)
+        if material.uniform:
+            _check_values(material, medium.outline_points(zone, 1.0)[:1])
+            continue
+        points, bounds = medium.probes(zone)
+        _check_values(material, points)
+        if isinstance(material.tensor, ComponentTensor) and not material.tensor.uniform:
+            _check_values(material, _towards_the_slowest(medium, zone, points))
+            _check_continuous(medium, zone, bounds, f"{material.key}.diffusivity", _log_entries)
+        if material.energy.constant is None:
+            _check_continuous(medium, zone, bounds, "medium.potential", _potential)
+    if medium.box.dimension == 3:
+        _check_solid(medium)
+    else:
+        _check_closed_gaps(medium)
+    medium.features = narrow_features(medium)
+    for zone, material in medium.materials.items() if medium.features else ():
+        _check_values(material, medium.feature_points(zone), most_peclet=np.inf)
+    _check_source(medium)
+
+
+def _check_values(material: Material, points: Array, most_peclet: float = MAX_PECLET) -> None:
+    def refuse(key: str, good: np.ndarray, values: Array, wanted: str) -> None:
+        if not good.all():
+            first = good.argmin()
+            shown = ", ".join(f"{value:.4g}" for value in np.ravel(values[first]))
+            shown = f"[{shown}]" if values[first].size > 1 else shown
+            where = place(points[first] * material.box.length_scale)
+            raise InputError(f"{key} is {shown} at {where}. {wanted}")
+
+    box, tensor = material.box, material.diffusivity(points)
+    rows, columns = np.triu_indices(1 if material.tensor.isotropic else box.dimension)
+    key, entries = f"{material.key}.diffusivity", tensor[:, rows, columns] * box.diffusivity
+    wanted = "It must be finite and positive" + " definite" * (len(rows) > 1) + " everywhere."
+    refuse(key, is_positive(tensor), entries, wanted)
+    largest = np.trace(tensor, axis1=1, axis2=2)
+    moderate = (largest < box.dimension * MAX_CONTRAST) & (_slowest(tensor) > 1 / MAX_CONTRAST)
+    moderate &= largest < MAX_CONTRAST * _slowest(tensor)
+    wanted = (
+        f"It must stay positive, with eigenvalues within a factor of {MAX_CONTRAST:.0e} of each "
+        f"other and of box.diffusivity = {box.diffusivity:g}. Check the units."
+    )
+    refuse(key, moderate, entries, wanted)
+    velocity = material.velocity(points)
+    wanted = (
+        f"It must be finite, with a Péclet number vL/D0 below {MAX_PECLET:.0e}. Check the units."
+    )
+    in_case_units = velocity * box.diffusivity / box.length_scale
+    refuse("medium.drift", np.abs(velocity).max(axis=1) < most_peclet, in_case_units, wanted)
+    potential = material.potential(points)
+    wanted = f"It must be finite, and within ±{MAX_POTENTIAL:g} kT. For a hard wall, use a region."
+    refuse("medium.potential", np.abs(potential) <= MAX_POTENTIAL, potential, wanted)
+
+
+def _slowest(tensor: Array) -> Array:
+    """The smallest eigenvalue, to within a factor of the dimension."""
+    if tensor.shape[1] == 2:
+        return 2 * determinants(tensor) / np.trace(tensor, axis1=1, axis2=2)
+    squares = np.trace(tensor, axis1=1, axis2=2) ** 2 - (tensor**2).sum(axis=(1, 2))
+    return 6 * determinants(tensor) / squares
+
+
+def _towards_the_slowest(medium: GeneralMedium, zone: int, points: Array) -> Array:
+    """A descent from the slowest probe, which finds a zero that lies between the probes."""
+    material, path = medium.materials[zone], []
+    moves = np.array(list(product((0, -1, 1), repeat=points.shape[1])))
+    for step in 0.02 * 0.6 ** np.arange(36):
+        with np.errstate(all="ignore"):
+            path.append(
+                points[np.nan_to_num(_slowest(material.diffusivity(points)), nan=-1).argmin()]
+            )
+        points = np.clip(path[-1] + step * moves, -medium.half_sides, medium.half_sides)
+        points = points[(medium.zone_at(points) == zone) | ~moves.any(axis=1)]
+    return np.array(path[::-1])
+
+
+def _log_entries(material: Material, points: Array) -> Array:
+    tensor = material.diffusivity(points)
+    diagonal = np.einsum("pii->pi", tensor)
+    correlations = tensor / np.sqrt(diagonal[:, :, None] * diagonal[:, None])
+    return np.hstack([np.log(diagonal), correlations[:, *np.triu_indices(points.shape[1], 1)]])
+
+
+def _potential(material: Material, points: Array) -> Array:
+    return material.potential(points)[:, None]
+
+
+def _check_continuous(
+    medium: GeneralMedium,
+    zone: int,
+    bounds: Array,
+    key: str,
+    quantity: Callable[[Material, Array], Array],
+) -> None:
+    """Find the roughest step along each of many lines, and magnify it. A jump does not shrink."""
+    material, dimension = medium.materials[zone], bounds.shape[1]
+    starts, ends = np.tile(spread_points(bounds, 48), (2, dimension, 1, 1))
+    for axis in range(dimension):
+        starts[axis, :, axis], ends[axis, :, axis] = bounds[:, axis]
+    starts, ends = starts.reshape(-1, dimension), ends.reshape(-1, dimension)
+    lines = np.arange(len(starts))
+    for steps in (301, *[9] * 7):
+        points = np.linspace(starts, ends, steps + 1, axis=1)
+        flat = points.reshape(-1, dimension)
+        with np.errstate(all="ignore"):
+            values = np.where(
+                (medium.zone_at(flat) == zone)[:, None], quantity(material, flat), np.nan
+            )
+            changes = np.diff(values.reshape(len(lines), steps + 1, -1), axis=1)
+        beside = np.pad(changes, ((0, 0), (1, 1), (0, 0)), mode="reflect")
+        roughness = np.abs(changes - (beside[:, :-2] + beside[:, 2:]) / 2).max(axis=2)
+        roughest = np.nan_to_num(roughness).argmax(axis=1)
+        starts, ends = points[lines, roughest], points[lines, roughest + 1]
+    left = np.nan_to_num(np.abs(changes[lines, roughest])).max(axis=1)
+    if left.max() > _JUMP:
+        where = place(starts[left.argmax()] * medium.box.length_scale)
+        raise InputError(
+            f"{key} jumps or is singular at {where}. "
+            "It must be continuous: give each side of a jump as a [[region]], or smooth it."
+        )
+
+
+def _check_radial_cloak(medium: GeneralMedium, cloak: Material) -> None:
+    parts = medium.zoning.parts
+    if medium.box.dimension == 3:
+        raise InputError(
+            "In 3D a cloak cannot be combined with [medium], [[region]], reactive walls, or a "
+            'source that is a region or a density. Remove them, or set cloak.kind = "none".'
+        )
+    plain = np.allclose(cloak.diffusivity(np.zeros((1, 2))), np.eye(2), rtol=1e-12, atol=0)
+    for key, allowed in (
+        ("medium.diffusivity", cloak.tensor.uniform and plain),
+        ("medium.potential", cloak.energy.constant is not None),
+        ("a map of pixels", not medium.zoning.pixels[-1]),
+    ):
+        if not allowed:
+            raise InputError(
+                f"A radial cloak cannot be combined with {key}. Remove it, or give the cloak as a "
+                "[[region]] with a formula."
+            )
+    disc = parts[-1].shape
+    assert isinstance(disc, Oval)
+    for part in parts[1:-1]:
+        assert part.shape
+        outline = part.shape.outline()
+        for centre in disc.centre - medium.zoning.shifts(part.shape):
+            gap = shapely.distance(outline.polylines(0.005), shapely.Point(centre)).min()
+            if gap < 1.001 * disc.axes[0, 0] or part.shape.contains(centre[None])[0]:
+                raise InputError(
+                    f"{part.key} touches the radial cloak, which cannot be computed. Move it "
+                    "beyond cloak.outer_radius, or give the cloak as a [[region]] with a formula."
+                )
+
+
+def _check_closed_gaps(medium: GeneralMedium) -> None:
+    """However narrow, a gap may be the only way out, or hold a part of a line source."""
+    gaps = medium.edges.closed_gaps
+    if len(gaps) and (medium.reactivities > 0).any() and Pockets(medium).sealed.any():
+        raise too_close(medium.zoning, gaps[0])
+    on_top = gaps[gaps[:, 1] > medium.half_sides[1] - REACH]
+    if len(on_top) and medium.source.kind == "line":
+        raise too_close(medium.zoning, on_top[0])
+
+
+def _check_solid(medium: GeneralMedium) -> None:
+    for ball in medium.balls:
+        inside, outside = (medium.zones[side] for side in ball.sides)
+        if isinstance(inside, Material) and isinstance(outside, Material):
+            if not inside.tensor.isotropic:
+                raise InputError(f"In 3D, {inside.key}.diffusivity must be isotropic: one value.")
+            if carries_current(inside, outside):
+                raise InputError(
+                    f"In 3D, {inside.key} cannot lie in an anisotropic medium under a noise "
+                    'convention. Make medium.diffusivity one value, or use form = "fick".'
+                )
+    half = medium.half_sides
+    background = medium.materials[int(medium.zone_at(half[None] * (1 - 1e-9))[0])]
+    for axis in medium.box.periodic_axes:
+        low, high = np.tile(spread_points(np.array([-half, half]), 2000), (2, 1, 1))
+        low[:, axis], high[:, axis] = -half[axis], half[axis]
+        if jumps_across(background, low, high):
+            raise InputError(
+                f"medium.diffusivity differs across the periodic walls in {'xyz'[axis]}, which "
+                'cannot be computed in 3D. Make it periodic, or set those walls to "reflecting".'
+            )
+
+
+def _check_source(medium: GeneralMedium) -> None:
+    source, length = medium.source, medium.box.length_scale
+    if source.position is not None:
+        # A point on the edge of a hole that does not absorb is in the medium.
+        around = np.array(list(product((0, -1e-9, 1e-9), repeat=len(source.position))))
+        near = medium.zone_at(np.array(source.position) / length + around)
+        holes = [medium.zones[zone] for zone in near if zone not in medium.materials]
+        if len(holes) == len(near) or (medium.reactivities[near] == np.inf).any():
+            raise InputError(
+                f"source.position = {list(source.position)} is in or on '{holes[-1].name}', where "
+                "there is no medium. Move it."
+            )
+    elif source.kind == "line":
+        below_top = spread_points(np.outer([-1, 1], medium.half_sides), 10_000)
+        below_top[:, 1] = medium.half_sides[1] - 1e-9
+        if not np.isin(medium.zone_at(below_top), list(medium.materials)).any():
+            raise InputError(
+                "A line source lies on the top wall, and no medium reaches it. "
+                "Choose another source.kind."
+            )
+    elif not medium.start_zones:
+        raise InputError(f"The {source.kind} source has no medium to start in. Uncover it.")
+    elif source.kind == "density":
+        _check_density(medium)
+
+
+def _check_density(medium: GeneralMedium) -> None:
+    if isinstance(given := medium.density, SmoothField):
+        given.grid.require("source.density", given.grid.values >= 0, "It must not be negative.")
+    points = medium.start_probes
+    density = medium.start_density(points)
+    if not (good := np.isfinite(density) & (density >= 0)).all():
+        where = place(points[good.argmin()] * medium.box.length_scale)
+        raise InputError(
+            f"source.density is {density[good.argmin()]:.4g} at {where}. "
+            "It must be finite and not negative."
+        )
+    if (density > 0.1 * density.max()).sum() < 4:
+        raise InputError(
+            "source.density is 0 in the medium, or too narrow to be found. Widen it, or use a "
+            "point or a region as the source."
+        )

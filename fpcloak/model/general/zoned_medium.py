@@ -1,0 +1,197 @@
+"""A case's medium as zones and edges."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from fpcloak.arrays import Array, Counts, Flags
+from fpcloak.model.box import Box
+from fpcloak.model.cloaks.radial import Cloak
+from fpcloak.model.fields.coefficients import scalar_field, spread_points, vector_field
+from fpcloak.model.fields.patches import Patches, extended, fitted
+from fpcloak.model.forms import Form
+from fpcloak.model.general.corners import Corner, corners_of
+from fpcloak.model.general.edges import Ball, Edges, balls_of, edges_of
+from fpcloak.model.general.narrow_features.search import Feature
+from fpcloak.model.general.parts import parts_of
+from fpcloak.model.general.wedge import Wedge
+from fpcloak.model.general.zones import Hole, Material
+from fpcloak.model.general.zoning import Zoning
+from fpcloak.model.geometry.regions import Region
+from fpcloak.model.maps.interpolation import PixelField, SmoothField
+from fpcloak.model.medium import Medium
+from fpcloak.model.source import Source
+
+# How densely [points per Lᵈ] a zone's fields are looked at, and the most points in one zone.
+_PROBES, _MOST_PROBES = 2**16, 2**18
+# A source's scale is at most this many times its mean.
+_MOST_PEAKED = 1000
+
+
+class GeneralMedium:
+    """``edges`` are for 2D, and ``balls`` for 3D. The survey finds the ``features``."""
+
+    edges: Edges
+    features: Sequence[Feature] = ()
+
+    def __init__(
+        self,
+        box: Box,
+        form: Form,
+        medium: Medium,
+        regions: Sequence[Region],
+        cloak: Cloak,
+        source: Source,
+    ) -> None:
+        drift = (0.0,) * box.dimension if medium.drift is None else medium.drift
+        potential = 0.0 if medium.potential is None else medium.potential
+        density = 1.0 if source.density is None else source.density
+        self.source = source
+        self.density = scalar_field("source.density", density, box, box.bounds)
+        self.zoning = Zoning(
+            box,
+            form,
+            parts_of(box, medium, regions, cloak),
+            vector_field("medium.drift", drift, box, box.bounds),
+            scalar_field("medium.potential", potential, box, box.bounds),
+            self.density,
+        )
+        self.box, self.form, self.half_sides = box, form, self.zoning.half_sides
+        self.balls: list[Ball] = []
+        if box.dimension == 2:
+            self.edges = edges_of(self.zoning)
+        else:
+            self.balls = balls_of(self.zoning)
+            self.zoning.zone_at(self.half_sides[None] * (1 - 1e-9))
+        self.zones = list(self.zoning.zones)
+
+    def zone_at(self, points: Array) -> Counts:
+        """A sliver too thin to have edges counts as what is behind the first wall."""
+        zones = self.zoning.zone_at(points)
+        return np.where(zones < len(self.zones), zones, 0)
+
+    @cached_property
+    def materials(self) -> dict[int, Material]:
+        return {n: zone for n, zone in enumerate(self.zones) if isinstance(zone, Material)}
+
+    @cached_property
+    def reactivities(self) -> Array:
+        """Of each zone, and NaN for those with a medium."""
+        return np.array([z.reactivity if isinstance(z, Hole) else np.nan for z in self.zones])
+
+    @cached_property
+    def corners(self) -> list[Corner]:
+        return corners_of(self.edges, self.zones) if self.box.dimension == 2 else []
+
+    @cached_property
+    def wedges(self) -> list[Wedge | None]:
+        """One for each corner that has no cusp."""
+        known: dict[tuple, Wedge] = {}
+        for corner in self.corners:
+            if not corner.has_cusp and corner.likeness not in known:
+                known[corner.likeness] = Wedge.of(corner)
+        return [known.get(corner.likeness) for corner in self.corners]
+
+    @cached_property
+    def start_zones(self) -> list[int]:
+        """Where a source that is spread over an area has its mass."""
+        kind, zones = self.source.kind, self.materials.items()
+        if kind == "region":
+            named = [(n, zone) for n, zone in zones if zone.name == self.source.region]
+            return [n for n, zone in named if zone.key.startswith("region.")]
+        return [n for n, zone in zones if not (zone.in_cloak if kind == "uniform" else zone.radial)]
+
+    @property
+    def starts_evenly(self) -> bool:
+        return self.density.constant is not None
+
+    @property
+    def starts_in_pixels(self) -> bool:
+        """Then the density is constant in each zone."""
+        return isinstance(self.density, PixelField)
+
+    def pixel_boxes(self) -> Array:
+        """The pixels of the source's map, cut to the box, [pixel][lowest, highest][axis]."""
+        assert isinstance(self.density, PixelField)
+        x, y = (
+            np.r_[-half, np.clip(borders[1:-1] / self.box.length_scale, -half, half), half]
+            for borders, half in zip(self.density.grid.borders, self.half_sides, strict=True)
+        )
+        corners = np.stack(np.meshgrid(x, y), axis=-1)
+        boxes = np.stack([corners[:-1, :-1], corners[1:, 1:]], axis=2).reshape(-1, 2, 2)
+        return boxes[np.ptp(boxes, axis=1).all(axis=1)]
+
+    def start_density(self, points: Array) -> Array:
+        """Up to a factor, in ``start_zones``. A spline through zeros may dip below them."""
+        density = self.density(points * self.box.length_scale)
+        return np.maximum(density, 0) if isinstance(self.density, SmoothField) else density
+
+    @cached_property
+    def start_probes(self) -> Array:
+        even = (self.probes(zone)[0] for zone in self.start_zones)
+        return np.vstack([*even, *(f.points for f in self.features if f.key == "source.density")])
+
+    @cached_property
+    def density_scale(self) -> float:
+        """The source's peak, unless that is so narrow that what lies far below it matters too."""
+        even = np.vstack([self.probes(zone)[0] for zone in self.start_zones])
+        mean = self.start_density(even).mean()
+        for peaks in (f.peaks for f in self.features if f.key == "source.density"):
+            masses = self.start_density(peaks.points) * peaks.widths**self.box.dimension
+            mean = max(mean, masses.sum() / np.prod(2 * self.half_sides))
+        return float(min(self.start_density(self.start_probes).max(), _MOST_PEAKED * mean))
+
+    @cached_property
+    def density_patches(self) -> Patches:
+        """The source's density, on boxes that resolve it to a thousandth of its scale or value."""
+        probes, scale = self.start_probes, self.density_scale
+        density = extended(lambda points: self.start_density(points)[:, None], probes)
+        peak, bounds = density(probes).max(), np.array([-self.half_sides, self.half_sides])
+
+        def misfit(exact: Array, errors: Array, size: float) -> Array:
+            level = np.clip(exact[:, 0], scale, peak)
+            # A small patch may be less exact, unless it holds much of the mass.
+            share = _MOST_PEAKED * level / scale * size**self.box.dimension * (scale < peak)
+            weight = np.minimum(np.maximum(500 * size, 30 * share), 1)
+            return np.abs(errors[:, 0]) / (1e-3 * level) * weight
+
+        def contains(points: Array) -> Flags:
+            return np.isin(self.zone_at(points), self.start_zones)
+
+        return fitted(density, misfit, contains, probes, bounds, 0.25, 100_000)
+
+    def feature_points(self, zone: int) -> Array:
+        """Points on the narrow features of a zone's own fields, which its probes may miss."""
+        found = (feature.points for feature in self.features if feature.key != "source.density")
+        points = np.vstack([np.empty((0, self.box.dimension)), *found])
+        return points[self.zone_at(points) == zone]
+
+    def outline_points(self, zone: int, spacing: float) -> Array:
+        """Points along the edges of a zone, on its own side of any seam."""
+        if self.box.dimension == 3:
+            return self._surface_points(zone, spacing)
+        edges, sides = np.nonzero(self.edges.sides == zone)
+        curves = self.edges.curves[edges]
+        curve, low, high = curves.pieces(np.ceil(curves.length / spacing).astype(np.int64) + 1)
+        points = curves[curve].at(np.where(high == 1, high, low))
+        return self.edges.on_side(edges[curve], sides[curve], points)
+
+    def _surface_points(self, zone: int, spacing: float) -> Array:
+        cube = spread_points(np.outer([-1, 1], np.ones(3)), int(min(0.2 / spacing**2, 5000)) + 50)
+        on_sphere = cube / np.linalg.norm(cube, axis=1, keepdims=True)
+        parts = [ball.centre + ball.radius * on_sphere for ball in self.balls if zone in ball.sides]
+        if self.zone_at(self.half_sides[None] * (1 - 1e-9))[0] == zone:
+            parts.append(self.half_sides * cube / np.abs(cube).max(axis=1, keepdims=True))
+        return np.vstack([np.empty((0, 3)), *parts])
+
+    def probes(self, zone: int) -> tuple[Array, Array]:
+        """Points that fill a zone and line its edges, and bounds [lowest, highest][axis] on it."""
+        spacing = _PROBES ** (-1 / self.box.dimension)
+        outline = self.outline_points(zone, spacing)
+        bounds = np.array([outline.min(axis=0) - spacing, outline.max(axis=0) + spacing])
+        bounds = np.clip(bounds, -self.half_sides, self.half_sides)
+        count = int(np.clip(_PROBES * np.ptp(bounds, axis=0).prod(), 1000, _MOST_PROBES))
+        inside = spread_points(bounds, count)
+        inside = inside.T.compress(self.zone_at(inside) == zone, axis=1)
+        return np.hstack([outline.T.copy(), inside]).T, bounds

@@ -1,0 +1,166 @@
+"""Regions: shapes with a diffusivity of their own, or holes with a boundary."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+import shapely
+
+from fpcloak.errors import InputError
+from fpcloak.inputs import checks
+from fpcloak.model.box import checked_boundary, checked_name
+from fpcloak.model.fields.coefficients import checked_tensor
+from fpcloak.model.geometry.shapes import Faceted, Oval, Shape
+
+MAX_REGIONS = 1000
+MAX_VERTICES = 10_000
+
+
+@dataclass(frozen=True)
+class Region(ABC):
+    """A shape [length] with a ``diffusivity`` as in ``Medium``, or else a hole.
+
+    A hole's ``boundary`` is ``"reflecting"``, ``"absorbing"`` or a reactivity [length/time].
+    What it absorbs is reported under its ``name``.
+    """
+
+    shape: ClassVar[str]
+    diffusivity: Any = field(default=None, kw_only=True)
+    boundary: str | float | None = field(default=None, kw_only=True)
+    name: str | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if self.name is not None:
+            checks.settle(self, name=checked_name("region.name", self.name))
+        if self.boundary is not None and self.diffusivity is not None:
+            raise InputError(
+                "region.boundary makes a hole, which has no region.diffusivity. Give one of them."
+            )
+        if self.boundary is not None:
+            checks.settle(self, boundary=checked_boundary("region.boundary", self.boundary))
+        if self.diffusivity is not None:
+            checks.settle(self, diffusivity=checked_tensor("region.diffusivity", self.diffusivity))
+
+    @abstractmethod
+    def geometry(self) -> Shape: ...
+
+
+def _pair(key: str, value: object) -> tuple[float, ...]:
+    values = checks.vector(key, value)
+    if len(values) != 2:
+        raise checks.refuse(key, value, "a list of 2 numbers")
+    return values
+
+
+def _lengths(key: str, value: object) -> tuple[float, ...]:
+    return tuple(checks.positive(key, length) for length in _pair(key, value))
+
+
+def _checked_angle(value: object) -> float:
+    angle = checks.number("region.angle", value)
+    if abs(angle) > 2 * math.pi * (1 + 1e-3):
+        raise InputError(
+            f"region.angle = {angle:g} is more than a turn. Angles are in radians: "
+            f"{angle:g}° is {math.radians(angle):.6g}."
+        )
+    return angle
+
+
+def _rotation(angle: float) -> np.ndarray:
+    return np.array([[math.cos(angle), -math.sin(angle)], [math.sin(angle), math.cos(angle)]])
+
+
+@dataclass(frozen=True)
+class Disc(Region):
+    """A disc, or in 3D a ball."""
+
+    shape = "disc"
+    centre: Any
+    radius: float
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        centre = checks.vector("region.centre", self.centre)
+        checks.settle(self, centre=centre, radius=checks.positive("region.radius", self.radius))
+
+    def geometry(self) -> Shape:
+        return Oval.round(self.centre, self.radius)
+
+
+@dataclass(frozen=True)
+class Ellipse(Region):
+    """``radii`` are its semi-axes, and ``angle`` [radians] turns the first one from x towards y."""
+
+    shape = "ellipse"
+    centre: Any
+    radii: Any
+    angle: float = 0.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.settle(
+            self,
+            centre=_pair("region.centre", self.centre),
+            radii=_lengths("region.radii", self.radii),
+            angle=_checked_angle(self.angle),
+        )
+
+    def geometry(self) -> Shape:
+        return Oval(np.array(self.centre), _rotation(self.angle) * self.radii)
+
+
+@dataclass(frozen=True)
+class Rectangle(Region):
+    """``size`` is its width and height, or one side. ``angle`` [radians] turns it."""
+
+    shape = "rectangle"
+    centre: Any
+    size: Any
+    angle: float = 0.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        size = self.size if checks.is_list(self.size) else [self.size] * 2
+        checks.settle(
+            self,
+            centre=_pair("region.centre", self.centre),
+            size=_lengths("region.size", size),
+            angle=_checked_angle(self.angle),
+        )
+
+    def geometry(self) -> Shape:
+        corners = np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]]) * self.size / 2
+        return Faceted.through(self.centre + corners @ _rotation(self.angle).T)
+
+
+@dataclass(frozen=True)
+class Polygon(Region):
+    """``vertices`` go round it in either direction. Its sides may not cross."""
+
+    shape = "polygon"
+    vertices: Any
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.settle(self, vertices=checked_polygon("region.vertices", self.vertices))
+
+    def geometry(self) -> Shape:
+        return Faceted.through(self.vertices)
+
+
+def checked_polygon(key: str, value: Any) -> tuple[tuple[float, ...], ...]:
+    if not isinstance(value, list | tuple | np.ndarray) or len(value) < 3:
+        raise checks.refuse(key, value, "a list of at least 3 points [x, y]")
+    if len(value) > MAX_VERTICES:
+        raise InputError(f"{key} is over the limit of {MAX_VERTICES:,} vertices. Simplify it.")
+    vertices = tuple(_pair(key, vertex) for vertex in value)
+    polygon = shapely.Polygon(vertices) if len(set(vertices)) > 2 else None
+    if polygon is None or not polygon.is_valid:
+        reason = shapely.is_valid_reason(polygon) or "Too few distinct points"
+        raise InputError(
+            f"{key} is not a simple polygon ({reason}). List the vertices in order round an "
+            "outline that does not cross itself."
+        )
+    return vertices

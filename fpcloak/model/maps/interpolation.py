@@ -1,0 +1,108 @@
+"""The two ways to fill in between a map's values."""
+
+import numpy as np
+
+from fpcloak.arrays import Array, Counts
+from fpcloak.model.box import Boundary, Box
+from fpcloak.model.fields.scalars import Field
+from fpcloak.model.geometry.curves import Curves
+from fpcloak.model.maps.gridding import Grid
+from fpcloak.model.maps.periodicity import closed, is_periodic
+from fpcloak.model.maps.splines import closed_spline, open_spline
+
+
+class SmoothField(Field):
+    """A limited cubic spline through the values, or their logarithm if it must stay ``positive``.
+
+    Between periodic walls it closes up, if the values do.
+    """
+
+    def __init__(self, grid: Grid, box: Box, positive: bool) -> None:
+        from scipy.interpolate import NdBSpline
+
+        self.grid, self._logarithmic = grid, positive
+        data = np.log(grid.values) if positive else grid.values
+        self._periods: dict[int, tuple[float, float]] = {}
+        self._ends: dict[int, Array] = {}
+        coefficients, knots = data, []
+        for axis, (nodes, borders) in enumerate(zip(grid.nodes, grid.borders, strict=True)):
+            values, side = np.moveaxis(coefficients, axis, 0), box.sides[axis]
+            wraps = axis in box.periodic_axes and len(nodes) > 1 and np.ptp(borders) > 0.999 * side
+            # Scattered points were blended with their periodic images in the outermost columns.
+            blended = wraps and grid.resampled is not None and len(nodes) >= 8
+            own = slice(2, -2) if blended else slice(None)
+            if wraps and is_periodic(nodes[own], np.moveaxis(data, axis, 0)[own], side):
+                nodes, values = closed(nodes, values, side)
+                along, points = closed_spline(nodes, values)
+                self._periods[axis] = (nodes[0], side)
+            else:
+                ends = borders[[0, -1]] + 0.05 * (borders[[0, -1]] - borders[[1, -2]])
+                along, points = open_spline(nodes[own], values[own], ends)
+                self._ends[axis] = ends
+            coefficients = np.moveaxis(points, 0, axis)
+            knots.append(along)
+        self._spline = NdBSpline(tuple(knots), coefficients, 3)
+        if np.ptp(grid.values) == 0:
+            self.constant = float(grid.values.flat[0])
+
+    def _on_the_map(self, points: Array) -> Array:
+        points = points.copy()
+        for axis, (start, period) in self._periods.items():
+            points[:, axis] = start + (points[:, axis] - start) % period
+        for axis, ends in self._ends.items():
+            points[:, axis] = np.clip(points[:, axis], *ends)
+        return points
+
+    def __call__(self, points: Array) -> Array:
+        values = self._spline(self._on_the_map(points))
+        return np.exp(values) if self._logarithmic else values
+
+    def gradient(self, points: Array) -> Array:
+        places, orders = self._on_the_map(points), np.eye(points.shape[1], dtype=int)
+        slopes = np.column_stack([self._spline(places, nu=order) for order in orders])
+        return slopes * self(points)[:, None] if self._logarithmic else slopes
+
+
+class PixelField(Field):
+    """Constant in each pixel. Pixels of one *class* have the same level, or are the same hole."""
+
+    def __init__(
+        self, grid: Grid, classes: Counts, levels: Array, holes: dict[int, tuple[str, Boundary]]
+    ) -> None:
+        self.grid, self._classes, self.levels, self.holes = grid, classes, levels, holes
+
+    def classes(self, points: Array) -> Counts:
+        inner = (borders[1:-1] for borders in self.grid.borders)
+        return self._classes[tuple(map(np.searchsorted, inner, points.T))]
+
+    def __call__(self, points: Array) -> Array:
+        return self.levels[self.classes(points)]
+
+    def gradient(self, points: Array) -> Array:
+        return np.zeros_like(points)
+
+    def crossings(self, bounds: Array) -> int:
+        """How many corners of pixels within ``bounds`` have a change of class on all four sides."""
+        along_x, along_y = (np.diff(self._classes, axis=axis) != 0 for axis in range(2))
+        crossed = along_x[:, 1:] & along_x[:, :-1] & along_y[1:] & along_y[:-1]
+        within = (
+            (low < borders[1:-1]) & (borders[1:-1] < high)
+            for borders, low, high in zip(self.grid.borders, *bounds, strict=True)
+        )
+        return int(crossed[np.ix_(*within)].sum())
+
+    def outline(self, length: float) -> Curves:
+        """Where the class changes, in straight runs and in units of ``length``."""
+        starts: list[Array] = []
+        ends: list[Array] = []
+        for axis in range(2):
+            across, along = self.grid.borders[axis], self.grid.borders[1 - axis].copy()
+            along[[0, -1]] += 0.6 * (
+                along[[0, -1]] - along[[1, -2]]
+            )  # to be sure to meet the walls
+            changes = np.diff(np.moveaxis(self._classes, axis, 0), axis=0) != 0
+            steps = np.diff(np.pad(changes, ((0, 0), (1, 1))).astype(np.int8), axis=1)
+            for points, step in ((starts, 1), (ends, -1)):
+                line, border = np.nonzero(steps == step)
+                points.append(np.roll(np.column_stack([across[line + 1], along[border]]), axis, 1))
+        return Curves.segments(np.vstack(starts) / length, np.vstack(ends) / length)

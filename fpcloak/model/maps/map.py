@@ -1,0 +1,215 @@
+"""A map: measured values of a field, and how to lay them on the box."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+
+from fpcloak.arrays import Array
+from fpcloak.errors import InputError
+from fpcloak.inputs import checks
+from fpcloak.inputs.maps.pictures import colour_name
+from fpcloak.inputs.maps.samples import Samples, encoded
+from fpcloak.model.box import Boundary, Box
+from fpcloak.model.fields.scalars import Field
+from fpcloak.model.maps import sources
+from fpcloak.model.maps.gridding import Grid, grid_of
+from fpcloak.model.maps.interpolation import PixelField, SmoothField
+from fpcloak.model.maps.labels import (
+    GAP,
+    Label,
+    Labels,
+    checked_labels,
+    is_colour,
+    short_name,
+    value_of,
+)
+from fpcloak.model.maps.masked_field import MaskedField
+
+MAP_KEYS = (
+    *sources.READING_KEYS,
+    *("values", "points", "interpolation", "extent", "origin", "scale", "labels"),
+)
+# A stored map says under this key how its values were read.
+NOTES = "read"
+_ORIGINS = {"upper": "upper", "top": "upper", "lower": "lower", "bottom": "lower"}
+_AS_A_HOLE = (
+    'For an obstacle, give its pixels a boundary, as in labels = {0 = "reflecting", 1 = 1.0}.'
+)
+_NOT_POSITIVE = f"A diffusivity must be above 0: raise such values to a floor. {_AS_A_HOLE}"
+
+
+@dataclass(frozen=True, eq=False)
+class Map:
+    """It holds its values, so the keys in ``reading`` only say where they came from.
+
+    ``matrix`` is the same samples without their coordinates, if an array had both.
+    """
+
+    samples: Samples
+    reading: dict[str, Any]
+    interpolation: str
+    extent: tuple[float, ...] | None
+    origin: str
+    scale: float
+    labels: Labels
+    matrix: Array | None = None
+
+    @classmethod
+    def from_table(cls, key: str, table: Mapping[str, Any]) -> "Map":
+        for name in table.keys() - {*MAP_KEYS, NOTES}:
+            raise InputError(f"Unknown key {key}.{name}. {checks.suggestion(str(name), MAP_KEYS)}")
+        reading = sources.reading_keys(key, table)
+        labels = checked_labels(f"{key}.labels", table.get("labels", {}))
+        segmented = bool(labels.keys() - {GAP})
+        interpolation = table.get("interpolation", "pixels" if segmented else "smooth")
+        interpolation = checks.choice(f"{key}.interpolation", interpolation, ("smooth", "pixels"))
+        if segmented and interpolation == "smooth":
+            raise InputError(f'{key}.labels needs interpolation = "pixels".')
+        extent, origin = table.get("extent"), table.get("origin")
+        if extent is not None:
+            extent = checks.vector(f"{key}.extent", extent)
+        if origin is not None:
+            origin = _ORIGINS[checks.choice(f"{key}.origin", origin, _ORIGINS)]
+        scale = checks.number(f"{key}.scale", table.get("scale", 1.0))
+        request = sources.request_of(reading, labels)
+        samples, matrix = sources.samples_of(key, table, request, extent, origin)
+        samples = sources.checked_samples(key, samples)
+        return cls(
+            samples, reading, interpolation, extent, origin or "upper", scale, labels, matrix
+        )
+
+    @classmethod
+    def from_array(cls, key: str, array: Any) -> "Map":
+        samples = sources.checked_samples(key, sources.samples_of_array(key, array))
+        return cls(samples, {}, "smooth", None, "upper", 1.0, {})
+
+    def to_table(self) -> dict[str, Any]:
+        labels = {
+            pixel: {key: value for key, value in vars(meaning).items() if value is not None}
+            for pixel, meaning in self.labels.items()
+        }
+        table = {
+            **self.reading,
+            "interpolation": self.interpolation,
+            "extent": self.extent and list(self.extent),
+            "origin": self.origin,
+            "scale": self.scale,
+            "labels": labels or None,
+            NOTES: list(self.samples.notes) or None,
+            **self._encoded,
+        }
+        return {key: value for key, value in table.items() if value is not None}
+
+    def simplest_in(self, box: Box) -> "Map":
+        """Without its coordinates, if they are just the centres of pixels that fill the box."""
+        points, matrix = self.samples.points, self.matrix
+        if points is None or matrix is None or self.extent or matrix.ndim != box.dimension:
+            return self
+        half_pixels = np.array(box.sides) / matrix.shape[::-1] / 2
+        ends = np.array([points.min(axis=0) - half_pixels, points.max(axis=0) + half_pixels])
+        if (np.abs(ends - box.bounds) > 1e-4 * half_pixels).any():
+            return self
+        return replace(self, samples=Samples(matrix, notes=self.samples.notes), matrix=None)
+
+    @cached_property
+    def _encoded(self) -> dict[str, str]:
+        arrays = {"values": self.samples.values, "points": self.samples.points}
+        return {name: encoded(array) for name, array in arrays.items() if array is not None}
+
+    def __eq__(self, other: object) -> bool:
+        unnoted = {NOTES: None}
+        return isinstance(other, Map) and self.to_table() | unnoted == other.to_table() | unnoted
+
+    def __hash__(self) -> int:
+        return hash(self._encoded["values"])
+
+    def __repr__(self) -> str:
+        size = " × ".join(map(str, self.samples.values.shape))
+        return f"{self.interpolation} map of {size} values" + f" from {self.file}" * bool(self.file)
+
+    @property
+    def file(self) -> str | None:
+        return self.reading.get("file")
+
+    @property
+    def segmented(self) -> bool:
+        """Whether its values only say which label a pixel has."""
+        return bool(self.labels.keys() - {GAP})
+
+    @property
+    def holes(self) -> dict[str, tuple[str, Boundary]]:
+        """The name and the boundary of each label that has one."""
+        return {
+            pixel: (meaning.name or f"label-{short_name(pixel).lstrip('#')}", meaning.boundary)
+            for pixel, meaning in self.labels.items()
+            if meaning.boundary is not None
+        }
+
+    def name(self, key: str) -> str:
+        return f"{key} ({self.file})" if self.file else key
+
+    def grid(self, key: str, box: Box, bounds: Array) -> Grid:
+        """Its values as they were read, laid on the box so that they cover ``bounds``."""
+        return _laid(self, self.name(key), box, tuple(map(tuple, bounds.tolist())))
+
+    def field(
+        self, key: str, box: Box, bounds: Array, positive: bool, bridge_gaps: bool = False
+    ) -> Field:
+        """The map within ``bounds``. A ``positive`` field stays so between its values.
+
+        Whoever asks to ``bridge_gaps`` has to check that none lies in the medium.
+        """
+        name, grid = self.name(key), self.grid(key, box, bounds)
+        if grid.resampled and (self.interpolation == "pixels" or self.labels):
+            raise InputError(
+                f'{name} has scattered points, which are no pixels. Use interpolation = "smooth", '
+                "and no labels."
+            )
+        if GAP not in self.labels and not bridge_gaps:
+            grid.refuse_gaps(name)
+        if self.segmented:
+            return self._labelled(name, grid, positive)
+        gaps, filling = np.isnan(grid.values), self.labels.get(GAP, Label()).value
+        if filling is not None:
+            grid = replace(grid, values=np.where(gaps, filling, grid.values))
+        grid = grid.scaled(self.scale)
+        if positive:
+            grid.require_positive(name, _NOT_POSITIVE)
+        is_hole = GAP in self.holes and gaps.any()
+        if self.interpolation == "smooth":
+            smooth = SmoothField(grid.bridged(name, smoothly=True), box, positive)
+            return MaskedField(grid, smooth, self.holes[GAP]) if is_hole else smooth
+        grid = grid if is_hole else grid.bridged(name, smoothly=False)
+        levels, classes = np.unique(grid.values, return_inverse=True)  # NaN comes last
+        holes = {len(levels) - 1: self.holes[GAP]} if is_hole else {}
+        return PixelField(grid, classes, levels, holes)
+
+    def _labelled(self, name: str, grid: Grid, positive: bool) -> PixelField:
+        pixels = {value_of(pixel): pixel for pixel in self.labels if pixel != GAP}
+        known = ", ".join(map(short_name, self.labels))
+        grid.require(
+            name,
+            np.isin(grid.values, list(pixels)) | np.isnan(grid.values),
+            f"That is none of its labels ({known}). Add it to them.",
+            colour_name if any(map(is_colour, self.labels)) else None,
+        )
+        if GAP not in self.labels:  # a gap that took the label of a hole would cover itself
+            in_holes = np.isin(grid.values, list(map(value_of, self.holes)))
+            grid = grid.bridged(name, smoothly=False, avoiding=in_holes)
+        found, classes = np.unique(grid.values, return_inverse=True)
+        keys = [pixels.get(value, GAP) for value in found.tolist()]
+        levels = self.scale * np.array([self.labels[key].value for key in keys], dtype=float)
+        if positive and (levels <= 0).any():
+            raise InputError(f"{name} has a label whose value is not above 0. {_AS_A_HOLE}")
+        holes = self.holes
+        return PixelField(
+            grid, classes, levels, {n: holes[key] for n, key in enumerate(keys) if key in holes}
+        )
+
+
+@lru_cache(maxsize=8)  # the field, its checks and its description all ask for it
+def _laid(given: Map, name: str, box: Box, bounds: tuple[tuple[float, ...], ...]) -> Grid:
+    return grid_of(name, given.samples, given.extent, given.origin, box, np.array(bounds))

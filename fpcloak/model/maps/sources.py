@@ -1,0 +1,173 @@
+"""A map's samples, from its file, from an array, or from a stored case."""
+
+import os
+import zlib
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fpcloak.arrays import Array
+from fpcloak.errors import InputError
+from fpcloak.inputs import checks
+from fpcloak.inputs.maps.map_columns import matrix_or_columns
+from fpcloak.inputs.maps.map_file import read_map
+from fpcloak.inputs.maps.named_axes import NamedAxes, from_named_axes
+from fpcloak.inputs.maps.pictures import Picture
+from fpcloak.inputs.maps.samples import MAX_VALUES, ColumnKey, Request, Samples, decoded
+from fpcloak.model.maps.labels import GAP, Labels, is_colour, value_of
+
+# They say how the values are read, and then have done their work.
+READING_KEYS = ("file", "column", "coordinates", "header", "index", "palette")
+
+
+def reading_keys(key: str, table: Mapping[str, Any]) -> dict[str, Any]:
+    """Those that are given, as plain data."""
+
+    def path(name: str, value: Any) -> str:
+        if not isinstance(value, str | os.PathLike):
+            raise checks.refuse(name, value, "a path")
+        return os.fspath(value)
+
+    def palette(name: str, value: Any) -> str:
+        return checks.choice(name, value, ("indices", "greys"))
+
+    checkers: tuple[Callable[[str, Any], Any], ...] = (
+        path,
+        _checked_column,
+        _checked_coordinates,
+        checks.flag,
+        checks.flag,
+        palette,
+    )
+    return {
+        name: check(f"{key}.{name}", table[name])
+        for name, check in zip(READING_KEYS, checkers, strict=True)
+        if table.get(name) is not None
+    }
+
+
+def _checked_column(key: str, column: Any, lowest: int = 1) -> ColumnKey:
+    if isinstance(column, str):
+        return column
+    if isinstance(column, bool) or not isinstance(column, int | np.integer) or column == 0:
+        raise checks.refuse(key, column, "the name of a column, or its number from 1")
+    return checks.whole(key, column, lowest, MAX_VALUES)
+
+
+def _checked_coordinates(key: str, given: Any) -> list[ColumnKey] | bool:
+    if given is False:
+        return given
+    if checks.is_list(given):
+        columns = [_checked_column(key, each, -MAX_VALUES) for each in given]
+        distinct = {str(column).removeprefix("-") for column in columns}
+        if len(distinct) == len(columns) in (2, 3) and len(set(map(type, columns))) == 1:
+            return columns
+    raise checks.refuse(
+        key, given, 'two or three columns, as in ["col", "row"] or [1, 2], or false'
+    )
+
+
+def request_of(reading: Mapping[str, Any], labels: Labels) -> Request:
+    coordinates = reading.get("coordinates")
+    return Request(
+        coordinates=None if coordinates is None else tuple(coordinates or ()),
+        labelled=frozenset(value_of(pixel) for pixel in labels if pixel != GAP),
+        by_colour=any(map(is_colour, labels)),
+        gaps_labelled=GAP in labels,
+        **{name: reading.get(name) for name in ("column", "header", "index", "palette")},
+    )
+
+
+def samples_of_array(key: str, array: Any) -> Samples:
+    """An array that is given with no keys may be a matrix, or columns of coordinates and values."""
+    named = from_named_axes(key, array, Request())
+    if isinstance(named, NamedAxes) and not named.has_coordinates:
+        return Samples(named.matrix("upper"), notes=named.notes)
+    if isinstance(named, NamedAxes):
+        return named.columns(key)
+    return named or matrix_or_columns(key, _array(key, array), Request())
+
+
+def samples_of(
+    key: str,
+    table: Mapping[str, Any],
+    request: Request,
+    extent: tuple[float, ...] | None,
+    origin: str | None,
+) -> tuple[Samples, Array | None]:
+    """The samples. If they are the even grid of an array with coordinates, also as a matrix."""
+    values, points = table.get("values"), table.get("points")
+    if values is None and table.get("file") is None:
+        raise InputError(f'{key} is a map, and needs a file, as in {{file = "d.csv"}}.')
+    if values is None:
+        return read_map(Path(table["file"]), request), None
+    if isinstance(values, str) or points is not None:
+        notes = table.get("read", ()) if isinstance(values, str) else ()
+        if not isinstance(notes, list | tuple):
+            raise checks.refuse(f"{key}.read", notes, "a list of notes")
+        arrays = _array(f"{key}.values", values), _array(f"{key}.points", points)
+        return Samples(*arrays, tuple(map(str, notes))), None
+    named = None if request.by_colour else from_named_axes(key, values, request)
+    if isinstance(named, NamedAxes):
+        return _laid_by_coordinates(key, named, request, extent, origin)
+    return named or _plain_samples(f"{key}.values", values, request), None
+
+
+def _laid_by_coordinates(
+    key: str,
+    named: NamedAxes,
+    request: Request,
+    extent: tuple[float, ...] | None,
+    origin: str | None,
+) -> tuple[Samples, Array | None]:
+    if not named.has_coordinates or (named.counts_pixels and not request.coordinates):
+        if origin is None and named.nodes[1] is not None:
+            raise InputError(
+                f"The coordinates of {key} only count its pixels, so its first row may be the top "
+                'or the bottom. Set origin = "upper" or "lower".'
+            )
+        return Samples(named.values.T, notes=named.notes), None
+    if origin and named.origin not in (origin, None):
+        raise InputError(
+            f'{key} has origin = "{origin}", and its own coordinates say otherwise. Remove origin.'
+        )
+    matrix = named.matrix(origin or "upper") if named.evenly_spaced else None
+    if extent and matrix is not None and not named.ends_at(extent):
+        return Samples(matrix, notes=named.notes), None
+    return named.columns(key), matrix
+
+
+def _plain_samples(key: str, values: Any, request: Request) -> Samples:
+    array = _array(key, values)
+    if request.by_colour and array.ndim == 3 and array.shape[-1] in (3, 4):
+        in_fractions = np.asarray(values).dtype.kind == "f" and array.max() <= 1
+        return Picture.of_channels(array, 1 if in_fractions else 255).samples(key, request)
+    return matrix_or_columns(key, array, request) if request.coordinates else Samples(array)
+
+
+def checked_samples(key: str, samples: Samples) -> Samples:
+    values, points = samples.values, samples.points
+    if values.size > MAX_VALUES:
+        raise InputError(f"{key} is over the limit of {MAX_VALUES:,} values. Coarsen it.")
+    if not (values.size and values.ndim) or (
+        points is not None and points.shape[:-1] != values.shape
+    ):
+        raise InputError(f"{key} needs a matrix of values, or one value for each of its points.")
+    if points is None:
+        return samples
+    return Samples(values.ravel(), points.reshape(values.size, -1), samples.notes)
+
+
+def _array(key: str, value: Any) -> Any:
+    if value is None:
+        return None
+    try:
+        if isinstance(value, str):
+            return decoded(value)
+        if np.iscomplexobj(value):
+            raise TypeError("it is complex")
+        return np.ma.array(value, dtype=float, copy=True).filled(np.nan)
+    except (EOFError, TypeError, ValueError, zlib.error) as error:
+        raise InputError(f"{key} is not an array of real numbers: {error}.") from error

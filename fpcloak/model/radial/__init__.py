@@ -1,1 +1,0 @@
-"""Radial media: concentric shells and their weight."""

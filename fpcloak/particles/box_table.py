@@ -1,0 +1,192 @@
+"""The box as the kernels see it: its walls, the source, and what is recorded."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fpcloak.model.answers.solutions import DIFFUSING
+from fpcloak.model.box import WALL_KINDS, WALLS
+from fpcloak.model.scaled import ScaledCase
+from fpcloak.particles.numerics.jit import inlined, larger, smaller
+from fpcloak.particles.numerics.random_streams import START, Key, random_words, uniform
+from fpcloak.particles.numerics.vectors import Vector, dot, minus
+
+PERIODIC, REFLECTING, ABSORBING = range(3)  # in the order of WALL_KINDS
+_FAR = 1e15
+
+
+class Arena(NamedTuple):
+    """``walls`` comes last, so that a kernel can replace it by a constant and lose its branches."""
+
+    half_sides: Vector
+    period: Vector  # of the unfolded box: one side if periodic, and otherwise two
+    frequency: Vector
+    start_low: Vector
+    start_span: Vector
+    centre: Vector
+    core_radius: Any
+    outer_radius: Any
+    forbidden_radius: Any  # no particle starts inside it
+    walls: tuple[int, ...]
+
+    @classmethod
+    def of(cls, scaled: ScaledCase, real: type) -> "Arena":
+        def vector(values: Any) -> Any:
+            return tuple(real(value) for value in np.r_[values, 0.0][:3])
+
+        half, source = scaled.half_sides, scaled.case.source.kind
+        walls = tuple(WALL_KINDS.index(getattr(scaled.case.box, wall)) for wall in WALLS)
+        period = half * [2 if walls[2 * axis] == PERIODIC else 4 for axis in range(len(half))]
+        start, span = -half, 2 * half
+        if scaled.source_position is not None:
+            start, span = scaled.source_position, 0 * half
+        elif source == "line":
+            start[1], span[1] = half[1], 0
+        return cls(
+            vector(half),
+            vector(period),
+            vector(1 / period),
+            vector(start),
+            vector(span),
+            vector(scaled.centre),
+            real(scaled.radial.core_radius),
+            real(scaled.radial.outer_radius),
+            real(scaled.radial.outer_radius if source == "uniform" else 0),
+            walls,
+        )
+
+
+@inlined
+def wrapped(arena: Arena, x: Any, axis: int) -> Any:
+    if arena.walls[2 * axis] == ABSORBING or arena.walls[2 * axis + 1] == ABSORBING:
+        return x
+    return x - arena.period[axis] * np.rint(x * arena.frequency[axis])
+
+
+@inlined
+def _folded(arena: Arena, x: Any, axis: int) -> Any:
+    side = arena.half_sides[axis] + arena.half_sides[axis]
+    x = wrapped(arena, x, axis)
+    if arena.walls[2 * axis + 1] == REFLECTING:
+        x = smaller(x, side - x)
+    if arena.walls[2 * axis] == REFLECTING:
+        x = larger(x, -side - x)
+    return x
+
+
+@inlined
+def folded(arena: Arena, point: Vector, dimension: int) -> Vector:
+    """The point brought back through periodic and reflecting walls."""
+    z = _folded(arena, point[2], 2) if dimension == 3 else point[2]
+    return _folded(arena, point[0], 0), _folded(arena, point[1], 1), z
+
+
+@inlined
+def _nearer_sink(arena: Arena, x: Any, axis: int, gap: Any) -> Any:
+    if arena.walls[2 * axis] == ABSORBING:
+        gap = smaller(arena.half_sides[axis] + x, gap)
+    if arena.walls[2 * axis + 1] == ABSORBING:
+        gap = smaller(arena.half_sides[axis] - x, gap)
+    return gap
+
+
+@inlined
+def sink_gap(arena: Arena, point: Vector, dimension: int) -> Any:
+    """The distance to the nearest absorbing wall, negative beyond it."""
+    gap = _nearer_sink(arena, point[1], 1, _nearer_sink(arena, point[0], 0, np.float32(_FAR)))
+    return _nearer_sink(arena, point[2], 2, gap) if dimension == 3 else gap
+
+
+@inlined
+def from_nearest_cloak(arena: Arena, point: Vector, dimension: int) -> Vector:
+    """The offset from the nearest periodic image of the cloak. A mirror image is never nearer."""
+    x, y, z = minus(point, arena.centre, dimension)
+    return wrapped(arena, x, 0), wrapped(arena, y, 1), wrapped(arena, z, 2) if dimension == 3 else z
+
+
+@inlined
+def start_point(arena: Arena, key: Key, dimension: int) -> Vector:
+    low, span, attempt = arena.start_low, arena.start_span, 0
+    while True:
+        x, y = random_words(key, 2 * attempt, START)
+        z, _ = random_words(key, 2 * attempt + 1, START)
+        point = (
+            low[0] + span[0] * uniform(x),
+            low[1] + span[1] * uniform(y),
+            low[2] + span[2] * uniform(z) if dimension == 3 else 0.0,
+        )
+        offset = minus(point, arena.centre, dimension)
+        if dot(offset, offset) >= arena.forbidden_radius**2:
+            return point
+        attempt += 1
+
+
+class Log(NamedTuple):
+    """What a kernel writes for a chunk of particles. A *stage* is the index of an output time."""
+
+    fate: NDArray[np.int8]
+    exit_stage: NDArray[np.int32]
+    exit_time: NDArray[np.float32]
+    exit_position: NDArray[np.float32]
+    entry_stage: NDArray[np.int32]  # −1 if it never entered the core
+    core_entry_time: NDArray[np.float32]
+    snapshots: NDArray[np.float32]  # for the first particles of the chunk, or none
+    in_core: NDArray[np.int64]  # [stage]
+    steps: NDArray[np.int64]  # all, and the unstable ones
+    sealed: NDArray[np.int64]  # one number: how many start where no sink can be reached
+
+    @classmethod
+    def blank(cls, count: int, kept: int, stages: int, dimension: int, sinks: int = 0) -> "Log":
+        def missing(*shape: int) -> NDArray[np.float32]:
+            return np.full(shape, np.nan, dtype=np.float32)
+
+        return cls(
+            np.full(count, DIFFUSING, dtype=np.int8 if sinks <= 120 else np.int16),
+            np.full(count, -1, dtype=np.int32),
+            missing(count),
+            missing(count, dimension),
+            np.full(count, -1, dtype=np.int32),
+            missing(count),
+            missing(stages, kept, dimension),
+            np.zeros(stages, dtype=np.int64),
+            np.zeros(2, dtype=np.int64),
+            np.zeros(1, dtype=np.int64),
+        )
+
+
+@inlined
+def log_end(log: Log, particle: int, fate: int, stage: int, time: float, point: Vector) -> None:
+    log.fate[particle], log.exit_stage[particle], log.exit_time[particle] = fate, stage, time
+    for axis in range(log.exit_position.shape[1]):
+        log.exit_position[particle, axis] = point[axis]
+
+
+@inlined
+def log_absorption(
+    log: Log, arena: Arena, particle: int, stage: int, time: float, point: Vector
+) -> None:
+    """The nearest absorbing wall takes the particle, at the foot of its position."""
+    nearest, smallest = 0, math.inf
+    for wall in range(2 * log.exit_position.shape[1]):
+        gap = arena.half_sides[wall // 2] - (2 * (wall % 2) - 1) * point[wall // 2]
+        if arena.walls[wall] == ABSORBING and gap < smallest:
+            nearest, smallest = wall, gap
+    log_end(log, particle, nearest, stage, time, point)
+    axis = nearest // 2
+    log.exit_position[particle, axis] = (2 * (nearest % 2) - 1) * arena.half_sides[axis]
+
+
+@inlined
+def log_entry(log: Log, particle: int, stage: int, time: float) -> None:
+    if log.entry_stage[particle] < 0:
+        log.entry_stage[particle], log.core_entry_time[particle] = stage, time
+
+
+@inlined
+def log_snapshot(log: Log, particle: int, stage: int, point: Vector, in_core: bool) -> None:
+    log.in_core[stage] += in_core
+    if particle < log.snapshots.shape[1]:
+        for axis in range(log.snapshots.shape[2]):
+            log.snapshots[stage, particle, axis] = point[axis]

@@ -1,0 +1,297 @@
+"""The kernel of the schemes with a fixed dt.
+
+Particles advance side by side in lanes, through loops without branches that LLVM vectorises.
+The rare lane that needs attention raises a flag, and a lane whose particle ends takes the next.
+"""
+
+import math
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy import float32 as f32
+from numpy.typing import NDArray
+
+from fpcloak.arrays import Array
+from fpcloak.particles.box_table import (
+    Arena,
+    Log,
+    folded,
+    from_nearest_cloak,
+    log_absorption,
+    log_entry,
+    log_snapshot,
+    sink_gap,
+    start_point,
+)
+from fpcloak.particles.fixed_step.noise_matrix import Roots
+from fpcloak.particles.fixed_step.updates import (
+    Dynamics,
+    auxiliary_step,
+    mirrored_velocity,
+    off_the_disc,
+    published_velocity,
+    relaxed_velocity,
+)
+from fpcloak.particles.numerics.jit import Kernel, inlined, is_raised, larger, smaller, stack_array
+from fpcloak.particles.numerics.random_streams import (
+    BRIDGE,
+    STEP,
+    normal_radius,
+    on_circle,
+    random_words,
+    stream_key,
+    uniform,
+)
+from fpcloak.particles.numerics.vectors import Vector, dot, minus, moved
+
+ITO, AUXILIARY, PUBLISHED, RELAXED = range(4)
+
+_LANES, _VECTOR = 256, 32
+# Rows of the lanes' real numbers. Position and velocity take three each, and the normals four.
+_POSITION, _VELOCITY, _NORMAL = 0, 3, 6
+_VARIANCE, _MERGEABLE, _DT, _RATE, _GAP, _BRIDGE_EXPONENT, _UNENTERED, _REALS = range(10, 18)
+# Rows of their integers.
+_KEY0, _KEY1, _WORD0, _WORD1, _DRAWS, _LEFT = range(6)
+_ATTENTION, _UNSTABLE, _PARTICLE, _STAGE, _INTEGERS = range(6, 11)
+# A bridge between two points touches a wall with probability exp(−gap·gap′/dt).
+_BRIDGE_REACH = 20.0
+
+
+class Schedule(NamedTuple):
+    """Each interval between output times, cut into equal steps."""
+
+    times: Array
+    counts: NDArray[np.int32]
+    dts: Array
+
+
+@inlined
+def _get(reals: Any, row: int, lane: int, dimension: int) -> Vector:
+    return (
+        reals[row, lane],
+        reals[row + 1, lane],
+        reals[row + 2, lane] if dimension == 3 else f32(0),
+    )
+
+
+@inlined
+def _put(reals: Any, row: int, lane: int, vector: Vector, dimension: int) -> None:
+    reals[row, lane], reals[row + 1, lane] = vector[0], vector[1]
+    if dimension == 3:
+        reals[row + 2, lane] = vector[2]
+
+
+@inlined
+def _key(integers: Any, lane: int) -> Any:
+    return np.uint32(integers[_KEY0, lane]), np.uint32(integers[_KEY1, lane])
+
+
+@inlined
+def _draw_normals(reals: Any, integers: Any, width: int, dimension: int, merging: bool) -> None:
+    """Standard normals or, when ``merging``, the sums of the kicks of each lane's steps."""
+    if merging:
+        for lane in range(width):
+            steps = min(np.int32(reals[_MERGEABLE, lane]), integers[_LEFT, lane])
+            integers[_LEFT, lane] -= steps
+            reals[_VARIANCE, lane] = f32(2) * reals[_DT, lane] * f32(steps)
+    # Short loops let the processor overlap the lanes' long chains of dependent instructions.
+    for pair in range(dimension - 1):
+        for lane in range(width):
+            words = random_words(_key(integers, lane), integers[_DRAWS, lane], STEP + pair)
+            integers[_WORD0, lane], integers[_WORD1, lane] = words
+        for lane in range(width):
+            variance = reals[_VARIANCE, lane] if merging else f32(1)
+            radius = normal_radius(np.uint32(integers[_WORD0, lane]), variance)
+            x, y = on_circle(np.uint32(integers[_WORD1, lane]))
+            reals[_NORMAL + 2 * pair, lane] = radius * x
+            reals[_NORMAL + 2 * pair + 1, lane] = radius * y
+
+
+@inlined
+def _survey(
+    reals: Any, integers: Any, width: int, arena: Arena, dynamics: Dynamics, dimension: int
+) -> bool:
+    """Flag the lanes that need attention, and count the steps that cannot reach cloak or sink."""
+    radius = arena.outer_radius if arena.outer_radius > 0 else f32(-1)
+    reach, flagged = f32(_BRIDGE_REACH if dynamics.bridge else 0), np.int32(0)
+    for lane in range(width):
+        point = _get(reals, _POSITION, lane, dimension)
+        offset, gap = from_nearest_cloak(arena, point, dimension), sink_gap(arena, point, dimension)
+        squared, exponent = dot(offset, offset), gap * reals[_GAP, lane] * reals[_RATE, lane]
+        reals[_GAP, lane], reals[_BRIDGE_EXPONENT, lane] = gap, exponent
+        room = smaller(larger(np.sqrt(squared) - radius, f32(0)), gap)
+        steps = dynamics.merging * reals[_RATE, lane] * room * room
+        reals[_MERGEABLE, lane] = smaller(larger(steps, f32(1)), f32(1e9))
+        ended = (exponent <= reach) | (integers[_LEFT, lane] == 0)
+        integers[_ATTENTION, lane] = ended | (squared < reals[_UNENTERED, lane])
+        flagged = np.int32(flagged + integers[_ATTENTION, lane])
+    return flagged != 0
+
+
+@inlined
+def _enter_stage(reals: Any, integers: Any, lane: int, schedule: Schedule, stage: int) -> None:
+    integers[_STAGE, lane], integers[_LEFT, lane] = stage, schedule.counts[stage]
+    reals[_MERGEABLE, lane] = 1
+    reals[_DT, lane], reals[_RATE, lane] = schedule.dts[stage], 1 / schedule.dts[stage]
+
+
+@inlined
+def _begin(
+    reals: Any,
+    integers: Any,
+    lane: int,
+    particle: int,
+    key: Any,
+    arena: Arena,
+    schedule: Schedule,
+    log: Log,
+    dimension: int,
+) -> None:
+    x, y, z = start_point(arena, key, dimension)
+    point = (f32(x), f32(y), f32(z))
+    offset = minus(point, arena.centre, dimension)
+    if dot(offset, offset) < arena.core_radius**2:
+        log_entry(log, particle, 0, 0.0)
+    _put(reals, _POSITION, lane, point, 3)
+    _put(reals, _VELOCITY, lane, (f32(0), f32(0), f32(0)), 3)
+    reals[_GAP, lane] = sink_gap(arena, point, dimension)
+    reals[_UNENTERED, lane] = arena.core_radius**2
+    _enter_stage(reals, integers, lane, schedule, 0)
+    integers[_KEY0, lane], integers[_KEY1, lane] = key
+    integers[_PARTICLE, lane] = particle
+    integers[_DRAWS, lane] = integers[_UNSTABLE, lane] = 0
+
+
+@inlined
+def _attend(
+    reals: Any,
+    integers: Any,
+    lane: int,
+    arena: Arena,
+    bridge: bool,
+    schedule: Schedule,
+    log: Log,
+    dimension: int,
+) -> bool:
+    """Record what happened in a lane, and say whether its particle has ended."""
+    particle, stage, left = integers[_PARTICLE, lane], integers[_STAGE, lane], integers[_LEFT, lane]
+    point, time = _get(reals, _POSITION, lane, dimension), schedule.times[stage]
+    time -= left * schedule.dts[stage]
+    absorbed = reals[_GAP, lane] <= 0
+    if bridge and not absorbed:
+        chance, _ = random_words(_key(integers, lane), integers[_DRAWS, lane], BRIDGE)
+        absorbed = uniform(chance) < math.exp(-reals[_BRIDGE_EXPONENT, lane])
+    if absorbed:
+        log_absorption(log, arena, particle, stage, time, point)
+        return True
+    offset = minus(point, arena.centre, dimension)
+    in_core = dot(offset, offset) < arena.core_radius**2
+    if in_core:
+        log_entry(log, particle, stage, time)
+        reals[_UNENTERED, lane] = 0
+    if left == 0:
+        log_snapshot(log, particle, stage, point, in_core)
+        if stage + 1 == len(schedule.times):
+            return True
+        _enter_stage(reals, integers, lane, schedule, stage + 1)
+    return False
+
+
+@inlined
+def _copy_lane(reals: Any, integers: Any, source: int, target: int) -> None:
+    for row in range(_REALS):
+        reals[row, target] = reals[row, source]
+    for row in range(_INTEGERS):
+        integers[row, target] = integers[row, source]
+
+
+@cache
+def lane_kernel(
+    dimension: int, update: int, recipe: int, with_disc: bool, walls: tuple[int, ...]
+) -> Kernel:
+    """The arguments are constants of the kernel, so that it holds only the code that it needs."""
+
+    def run(
+        box: Arena,
+        roots: Roots,
+        dynamics: Dynamics,
+        schedule: Schedule,
+        seed: int,
+        first: int,
+        log: Log,
+        stop: Any,
+    ) -> None:
+        arena = Arena(*(box[:-1] + (walls,)))  # noqa: RUF005 (Numba cannot unpack a slice)
+        reals = stack_array(_REALS, _LANES, f32)
+        integers = stack_array(_INTEGERS, _LANES, np.int32)
+        count = len(log.fate)
+        active = launched = min(count, _LANES)
+        for lane in range(_LANES):
+            particle = min(lane, active - 1)
+            key = stream_key(seed, first + particle)
+            _begin(reals, integers, lane, particle, key, arena, schedule, log, dimension)
+        while active > 0 and not is_raised(stop):
+            # Idle lanes up to a whole vector run along, unheeded.
+            width = min((active + _VECTOR - 1) // _VECTOR * _VECTOR, _LANES)
+            _draw_normals(reals, integers, width, dimension, update <= AUXILIARY)
+            for lane in range(width):
+                point, dt = _get(reals, _POSITION, lane, dimension), reals[_DT, lane]
+                normal, velocity = _get(reals, _NORMAL, lane, dimension), (f32(0), f32(0), f32(0))
+                if update <= AUXILIARY:
+                    shape = (dimension, recipe, update == AUXILIARY)
+                    point = auxiliary_step(arena, roots, point, normal, dynamics.alpha, shape)
+                elif update == PUBLISHED:
+                    offset = minus(point, arena.centre, dimension)
+                    velocity = _get(reals, _VELOCITY, lane, dimension)
+                    velocity, unstable = published_velocity(
+                        roots, dynamics, offset, velocity, normal, dt, recipe
+                    )
+                    integers[_UNSTABLE, lane] += unstable
+                    point = moved(point, dt, velocity)
+                else:
+                    # Half a flight, the velocity step, half a flight: this keeps the Maxwell
+                    # distribution and an even density exactly, however the friction varies.
+                    velocity = _get(reals, _VELOCITY, lane, dimension)
+                    point = moved(point, f32(0.5) * dt, velocity)
+                    if with_disc:
+                        point, velocity = off_the_disc(
+                            arena, dynamics.wall_radius, point, velocity, dimension
+                        )
+                    offset = minus(point, arena.centre, dimension)
+                    velocity = relaxed_velocity(
+                        roots, dynamics, offset, velocity, normal, dt, recipe
+                    )
+                    point = moved(point, f32(0.5) * dt, velocity)
+                    velocity = mirrored_velocity(arena, point, velocity, dimension)
+                point = folded(arena, point, dimension)
+                if with_disc:
+                    point, turned = off_the_disc(
+                        arena, dynamics.wall_radius, point, velocity, dimension
+                    )
+                    velocity = turned if update == RELAXED else velocity
+                _put(reals, _POSITION, lane, point, dimension)
+                if update >= PUBLISHED:
+                    _put(reals, _VELOCITY, lane, velocity, dimension)
+                    integers[_LEFT, lane] -= 1
+                integers[_DRAWS, lane] += 1
+            if not _survey(reals, integers, width, arena, dynamics, dimension):
+                continue
+            for lane in range(active - 1, -1, -1):
+                if not integers[_ATTENTION, lane]:
+                    continue
+                if _attend(reals, integers, lane, arena, dynamics.bridge, schedule, log, dimension):
+                    log.steps[0] += integers[_DRAWS, lane]
+                    log.steps[1] += integers[_UNSTABLE, lane]
+                    if launched < count:
+                        key = stream_key(seed, first + launched)
+                        _begin(
+                            reals, integers, lane, launched, key, arena, schedule, log, dimension
+                        )
+                        launched += 1
+                    else:
+                        active -= 1
+                        _copy_lane(reals, integers, active, lane)
+
+    variant = "".join(f"{option:d}" for option in (dimension, update, recipe, with_disc, *walls))
+    return Kernel(run, f"lanes_{variant}")

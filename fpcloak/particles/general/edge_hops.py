@@ -1,0 +1,201 @@
+"""Steps onto an edge and off it.
+
+None crosses an edge. Each has the mean and the covariance that make it exact for every backward
+solution that is quadratic on each side, whatever the edge's curvature. That fixes the skew and
+the push at a jump, the conormal reflection at a wall, and the chance to react there.
+"""
+
+import math
+
+import numpy as np
+
+from fpcloak.particles.numerics.jit import inlined, larger, smaller
+from fpcloak.particles.numerics.matrices import (
+    Matrix,
+    across,
+    applied,
+    determinant,
+    inverse,
+    length,
+    normalised,
+    vector_at,
+)
+from fpcloak.particles.numerics.random_streams import Key, exponential, uniform
+from fpcloak.particles.numerics.vectors import Vector, dot, minus, moved, times
+from fpcloak.particles.tables.distance_query import along_ray, normal_at, shrunk
+from fpcloak.particles.tables.edge_table import (
+    CENTRE,
+    CURRENTS,
+    END,
+    MIDDLE,
+    ROUND,
+    SAMPLES,
+    START,
+    SWEEP,
+    ZONE,
+    Terrain,
+)
+
+
+@inlined
+def _sign(word: int, bit: int) -> float:
+    return 1.0 if word >> bit & 1 else -1.0
+
+
+@inlined
+def either_way(first: Vector, second: Vector, word: int, bit: int) -> Vector:
+    return moved(times(_sign(word, bit), first), _sign(word, bit + 1), second)
+
+
+@inlined
+def _scatter(word: np.uint32) -> float:
+    """A factor of mean 1 that gives a time about the spread of an exit time from a strip."""
+    return 0.25 + 0.75 * exponential(word)
+
+
+@inlined
+def lengthening(push: float, height: float, back: float) -> float:
+    """The factor on a step's time that makes it exact under a reduced drift away from the edge."""
+    second_order = (6 * (height + back) * back + height * height) / 12
+    return 1 + push * ((2 * back + height) / 3 + push * second_order)
+
+
+@inlined
+def push_of(root: Matrix, drift: Vector, inward: Vector) -> float:
+    """The reduced drift away from an edge."""
+    return dot(inward, applied(inverse(root), drift)) if dot(drift, drift) > 0 else 0.0
+
+
+@inlined
+def inward_and_height(
+    terrain: Terrain, edge: int, zone: int, point: Vector, root: Matrix, dimension: int
+) -> tuple[Vector, float]:
+    """The reduced normal of an edge into a zone, and how far along it a point is."""
+    inward = normalised(applied(root, normal_at(terrain, edge, point, dimension)))
+    height = -along_ray(terrain, edge, point, applied(root, inward), dimension)
+    left, right = terrain.integers[edge, ZONE], terrain.integers[edge, ZONE + 1]
+    if left != zone or (left == right and height < 0):
+        return times(-1.0, inward), -height
+    return inward, height
+
+
+@inlined
+def approach(
+    terrain: Terrain,
+    edge: int,
+    point: Vector,
+    inward: Vector,
+    height: float,
+    root: Matrix,
+    drift: Vector,
+    steepness: float,
+    back: float,
+    words: Key,
+    dimension: int,
+) -> tuple[Vector, float, bool]:
+    """Along the conormal, onto a near edge or else ``back`` from it; and aside, for that long.
+
+    It gives the new point, the time taken and whether it landed. Where D_nn varies, the time is
+    that for its value at the mean height of the paths.
+    """
+    conormal, (first, second) = applied(root, inward), across(inward, dimension)
+    if height <= 0:  # a drift or a curved edge has left it just beyond
+        return moved(point, -height, conormal), 0.0, True
+    # It moves aside first, and the height there decides the chances. So the mean is exact, however
+    # the edge curves or tilts below it.
+    aside = applied(root, either_way(first, second, words[1], 0))
+    landing_variance = height * (height + 2 * back) / 3
+    shifted = moved(point, math.sqrt(landing_variance), aside)
+    height = larger(-along_ray(terrain, edge, shifted, conormal, dimension), 0.0)
+    by_drift = lengthening(push_of(root, drift, inward), height, back)
+    longer = by_drift * (1 - steepness * (back - height) / 3)
+    scatter = longer * _scatter(words[1]) / 6
+    if uniform(words[0]) * (back + height) <= back:
+        return moved(shifted, -height, conormal), scatter * height * (height + 2 * back), True
+    span = back * (back + height)
+    missing_variance = larger(by_drift * span - landing_variance * (back + height) / height, 0.0)
+    further = applied(root, either_way(first, second, words[1], 2))
+    point = moved(moved(shifted, back, conormal), math.sqrt(missing_variance), further)
+    return moved(point, longer * span / 2, drift), scatter * back * (back + 2 * height), False
+
+
+@inlined
+def share_ratio(
+    terrain: Terrain, zones: tuple[int, int], roots: tuple[Matrix, Matrix], speeds: float
+) -> float:
+    """P on one side of a jump over P on the other. ``speeds`` is the same ratio of √D_nn."""
+    normal_power, determinant_power = terrain.powers
+    ratio = 1 / (speeds * speeds) if normal_power == -1 else 1.0
+    if -1 < normal_power < 0:
+        ratio = speeds ** (2 * normal_power)
+    if determinant_power:
+        ratio = (determinant(roots[0]) / determinant(roots[1])) ** (2 * determinant_power)
+    rise = terrain.potential[zones[1]] - terrain.potential[zones[0]]
+    return ratio * math.exp(rise) if rise else ratio
+
+
+@inlined
+def current_at(terrain: Terrain, edge: int, point: Vector) -> float:
+    """Along the edge's own direction, in units of the share on side 1."""
+    first, samples = terrain.integers[edge, CURRENTS], terrain.integers[edge, SAMPLES]
+    if samples == 0:
+        return 0.0
+    row = terrain.reals[edge]
+    if terrain.integers[edge, ROUND]:
+        u = shrunk(row, minus(point, vector_at(row, CENTRE, 2), 2))
+        middle = vector_at(row, MIDDLE, 2)
+        along = 0.5 + math.atan2(middle[0] * u[1] - middle[1] * u[0], dot(middle, u)) / row[SWEEP]
+    else:
+        start = vector_at(row, START, 2)
+        chord = minus(vector_at(row, END, 2), start, 2)
+        along = dot(minus(point, start, 2), chord) / dot(chord, chord)
+        along = 3 * along % 1 if row[SWEEP] else along
+    place = smaller(larger(along, 0.0), 1 - 1e-12) * (samples - 1)
+    below, above = terrain.currents[first + int(place)], terrain.currents[first + int(place) + 1]
+    return below + (place - int(place)) * (above - below)
+
+
+@inlined
+def pace_along(root: Matrix, normal: Vector, dimension: int) -> float:
+    """The length along an edge of a reduced unit step."""
+    across_edge = length(applied(root, normal))
+    return (
+        determinant(root) / across_edge
+        if dimension == 2
+        else math.sqrt(determinant(root) / across_edge)
+    )
+
+
+@inlined
+def departure(
+    root: Matrix,
+    drift: Vector,
+    normal: Vector,
+    slant: float,
+    curvature: float,
+    steepness: float,
+    longest: float,
+    words: Key,
+    dimension: int,
+) -> tuple[Vector, float]:
+    """A step off an edge into the side that ``normal`` points to, and the time that it takes.
+
+    Its reduced mean leans from the conormal by the angle whose tangent is ``slant``, anticlockwise.
+    It goes to one of two points, at right angles as seen from the start, which makes its second
+    moment isotropic. Each point has half of the angle that is left between the mean and the edge.
+    Where the edge curves away, the time and the spread grow, which cancels its term of third order.
+    """
+    inward, cosine = normalised(applied(root, normal)), 1 / math.sqrt(1 + slant * slant)
+    first, second = across(inward, dimension)
+    ahead, lean = times(cosine, moved(inward, slant, first)), abs(slant) * cosine
+    tangent = cosine / (1 + lean)
+    short = uniform(words[1]) * (1 + tangent * tangent) < 1
+    sideways = math.copysign(1.0, slant) * (tangent if short else -1 / tangent)
+    mean = longest * math.sqrt((1 - lean) / dimension)
+    bend = curvature * mean * cosine * cosine
+    by_drift = lengthening(push_of(root, drift, inward), 0.0, mean)
+    wider = math.sqrt(larger(by_drift + 2 * (dimension + 1) / 3 * bend, 0.0))
+    longer = (by_drift + 2 * (dimension - 1) / 3 * bend) * (1 - steepness * mean / 3)
+    aside = moved(times(sideways, across(ahead, dimension)[0]), _sign(words[0], 0), second)
+    step, duration = times(mean, moved(ahead, wider, aside)), longer * mean * mean / 2
+    return moved(applied(root, step), duration, drift), duration * _scatter(words[0])

@@ -1,0 +1,88 @@
+"""Onto the lattice of a map of pixels, along it, and off it."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fpcloak.particles.general.exit_buffer import words_of_step
+from fpcloak.particles.numerics.jit import inlined
+from fpcloak.particles.numerics.random_streams import Key, uniform
+from fpcloak.particles.numerics.vectors import Vector
+from fpcloak.particles.tables.lattice import BUCKET_BITS, END, NO_ZONE, UNSETTLED, Lattice
+
+NO_NODE = -1
+WORDS = 64  # that are drawn together, in vector lanes
+# After so many steps a walk returns, so that it can be stopped.
+_LONGEST_WALK = 2**16
+# A walk ends this share of a cell off its node, so that it is in one zone.
+_NUDGE = 1e-5
+
+
+@inlined
+def nearby_node(lattice: Lattice, point: Vector, key: Key, steps: int) -> tuple[int, float]:
+    """A corner of the point's cell, with the point as its mean, and the time to get there."""
+    width, height = lattice.zones.shape
+    x = (point[0] - lattice.origin[0]) / lattice.spacing
+    y = (point[1] - lattice.origin[1]) / lattice.spacing
+    if not (0 <= x < width - 1 and 0 <= y < height - 1):
+        return NO_NODE, 0.0
+    i, j = int(x), int(y)
+    node, zone, x, y = i * height + j, lattice.zones[i, j], x - i, y - j
+    for corner in (node, node + 1, node + height, node + height + 1):
+        if zone == NO_ZONE or lattice.kinds[corner] == END:
+            return NO_NODE, 0.0
+    words = words_of_step(key, steps)
+    variance = (x * (1 - x) + y * (1 - y)) * lattice.spacing**2
+    node += height * (uniform(words[0]) < x) + (uniform(words[1]) < y)
+    return node, variance / (4 * lattice.diffusivities[zone])
+
+
+@inlined
+def _move(lattice: Lattice, kind: np.uint64, word: np.uint32) -> int:
+    # Unsigned indices spare the test for negative ones, on which every step would wait.
+    bucket = (kind << np.uint64(BUCKET_BITS)) + np.uint64(word >> (32 - BUCKET_BITS))
+    move = int(lattice.buckets[bucket])
+    if move == UNSETTLED:
+        limits = lattice.thresholds[kind]
+        way = int(word >= limits[0]) + int(word >= limits[1]) + int(word >= limits[2])
+        move = lattice.moves[kind, way]
+    return move
+
+
+@inlined
+def walk_from(
+    lattice: Lattice,
+    node: int,
+    time: float,
+    until: float,
+    key: Key,
+    steps: int,
+    words: NDArray[np.uint32],
+) -> tuple[int, int, float, int]:
+    """To the lattice's end or a time: the node, the last move, the time and the count of steps.
+
+    ``words`` is room for random words.
+    """
+    last, move = steps + _LONGEST_WALK, 0
+    while lattice.kinds[node] != END and time < until and steps < last:
+        for pair in range(WORDS // 2):
+            words[pair], words[WORDS // 2 + pair] = words_of_step(key, steps + pair)
+        for turn in range(WORDS):
+            kind = np.uint64(lattice.kinds[np.uint64(node)])
+            move = _move(lattice, kind, words[turn])
+            node, time = node + move, time + lattice.waits[kind]
+            if time >= until:
+                break
+        steps += WORDS
+    return node, move, time, steps
+
+
+@inlined
+def beside(lattice: Lattice, node: int) -> tuple[Vector, int]:
+    """A point just off a node, in a cell that has a medium, and its zone."""
+    i, j = divmod(node, lattice.zones.shape[1])
+    right = lattice.zones[i, j] != NO_ZONE or lattice.zones[i, j - 1] != NO_ZONE
+    column = i if right else i - 1
+    above = lattice.zones[column, j] != NO_ZONE
+    x = lattice.origin[0] + lattice.spacing * (i + (_NUDGE if right else -_NUDGE))
+    y = lattice.origin[1] + lattice.spacing * (j + (_NUDGE if above else -_NUDGE))
+    return (x, y, 0.0), lattice.zones[column, j if above else j - 1]

@@ -1,0 +1,107 @@
+"""The kernel and the tables for a case with a general medium."""
+
+from typing import Any
+
+import numpy as np
+
+from fpcloak.model.box import WALLS
+from fpcloak.model.forms import has_variable_friction
+from fpcloak.model.general.zones import Material
+from fpcloak.model.scaled import ScaledCase
+from fpcloak.particles.fixed_step.general_kernel import Course, stepping_kernel
+from fpcloak.particles.fixed_step.noise_matrix import Roots
+from fpcloak.particles.fixed_step.radial_kernel import AUXILIARY, ITO, PUBLISHED, RELAXED, Schedule
+from fpcloak.particles.general.cloak_hops import cloak_of
+from fpcloak.particles.general.corner_hops import corners_of
+from fpcloak.particles.general.surroundings import World
+from fpcloak.particles.general.walk_kernel import walk_kernel
+from fpcloak.particles.numerics.ball_exits import unit_ball
+from fpcloak.particles.numerics.jit import Kernel
+from fpcloak.particles.tables.coefficient_table import atlas_of
+from fpcloak.particles.tables.edge_table import terrain_of
+from fpcloak.particles.tables.lattice import lattice_of
+from fpcloak.particles.tables.small_features import spots_of
+from fpcloak.particles.tables.step_limits import Strides
+
+# A run beyond both of these would take many hours, through no choice of its user's.
+_MOST_STEPS_OF_ONE, _MOST_STEPS_OF_ALL = 1e7, 1e12
+
+# A kernel, its tables, and what limits it.
+type Prepared = tuple[Kernel, tuple[Any, ...], list[str]]
+
+
+def walking(scaled: ScaledCase) -> Prepared:
+    case, strides = scaled.case, Strides.of(scaled)
+    medium, tolerance = case.general, case.particles.tolerance
+    accuracy, lifetime = min(tolerance / 2, 0.01), min(scaled.times[-1], scaled.diffusion_time)
+    most_steps = max(_MOST_STEPS_OF_ONE, _MOST_STEPS_OF_ALL / case.particles.count) / lifetime
+    atlas, rough = atlas_of(
+        medium, Material.ito_drift, accuracy, strides.field, strides.longest, most_steps
+    )
+    corners = corners_of(medium, strides, tolerance)
+    terrain, ball = terrain_of(medium, case.sinks), unit_ball(scaled.dimension)
+    spots = spots_of(medium, terrain, corners, strides)
+    world = World(atlas, terrain, corners, spots, ball, strides, scaled.times)
+    cloak, lattice = cloak_of(scaled, strides, spots), lattice_of(medium, strides, tolerance)
+    kernel = walk_kernel(scaled.dimension, cloak is not None, lattice is not None)
+    return kernel, (world, cloak, lattice), _too_rough(rough)
+
+
+def stepping(scaled: ScaledCase, schedule: Schedule, merging: float) -> Prepared:
+    case, medium = scaled.case, scaled.case.general
+    variable_friction = has_variable_friction(case.mass, case.form)
+    atlas, rough = atlas_of(medium, Material.forced_drift, 3e-4, 1.0, 1.0)
+    course = Course(
+        atlas,
+        terrain_of(medium, case.sinks),
+        schedule,
+        case.alpha or 0.0,
+        case.mass / case.box.time_scale,
+        variable_friction,
+        case.particles.bridge and case.mass == 0,
+        merging,
+        next((zone for zone, material in medium.materials.items() if material.radial), -1),
+        (scaled.centre[0], scaled.centre[1], 0.0),
+        Roots.of(scaled.radial),
+    )
+    update = AUXILIARY if case.alpha else ITO
+    if case.mass > 0:
+        update = PUBLISHED if case.particles.scheme == "paper" else RELAXED
+    warnings = _too_rough(rough)
+    if update == AUXILIARY and _has_jumps(scaled):
+        warnings.append(
+            "The paper scheme need not converge here: for α above 0 its auxiliary step has its "
+            'own law at a jump of the medium. Use particles.scheme = "adaptive" to check the '
+            "equation."
+        )
+    if update == PUBLISHED and _has_rebounds(scaled):
+        warnings.append(
+            "As published, a reflection mirrors the position but not the velocity, so particles "
+            "stick to holes and reactive walls, and react too often. The default scheme "
+            "mirrors both."
+        )
+    return stepping_kernel(scaled.dimension, update), (course,), warnings
+
+
+def _has_jumps(scaled: ScaledCase) -> bool:
+    medium = scaled.case.general
+    if scaled.dimension == 3:
+        sides = [ball.sides for ball in medium.balls]
+    else:
+        sides = medium.edges.sides[medium.edges.acts].tolist()
+    return any(set(pair) <= medium.materials.keys() for pair in sides)
+
+
+def _has_rebounds(scaled: ScaledCase) -> bool:
+    """Whether a reactive wall or a hole can turn a particle back."""
+    reactivities = scaled.case.general.reactivities
+    walls, holes = reactivities[: len(WALLS)], reactivities[len(WALLS) :]
+    return bool(np.isfinite(holes).any() or (np.isfinite(walls) & (walls > 0)).any())
+
+
+def _too_rough(keys: list[str]) -> list[str]:
+    return [
+        f"The fields of {key} are too rough for the particles' tables, so the bias may exceed "
+        "particles.tolerance. Smooth or coarsen them, or raise that tolerance."
+        for key in dict.fromkeys(keys)
+    ]

@@ -1,0 +1,132 @@
+"""Where a particle is at an output time that falls within a step at an edge, or on a lattice.
+
+Such steps begin and end on a few lines and nodes, where a real path spends no time. So the place is
+drawn from the step's Green's function, which says where the paths that it stands for spend theirs.
+The walk itself goes on as it was.
+"""
+
+import math
+from typing import NamedTuple
+
+from fpcloak.particles.general.edge_hops import (
+    either_way,
+    inward_and_height,
+    lengthening,
+    push_of,
+)
+from fpcloak.particles.general.surroundings import World
+from fpcloak.particles.numerics.jit import inlined, larger, smaller
+from fpcloak.particles.numerics.matrices import across, applied, squared
+from fpcloak.particles.numerics.random_streams import DETAIL, Key, random_words, uniform
+from fpcloak.particles.numerics.vectors import Vector, moved
+from fpcloak.particles.tables.coefficient_lookup import medium_at
+from fpcloak.particles.tables.distance_query import NO_EDGE, along_ray, curvature, in_box
+from fpcloak.particles.tables.edge_table import ZONE
+from fpcloak.particles.tables.lattice import NO_ZONE, Lattice
+
+
+class Layer(NamedTuple):
+    """The layer along an edge that a step is the exit from."""
+
+    edge: int
+    start: Vector  # on the step's side of the edge
+    back: float  # the reduced distance from the start to the layer's far side
+    steepness: float  # of ln D_nn
+    slant: float
+    departs: bool  # or else it approaches
+
+
+@inlined
+def no_layer(point: Vector) -> Layer:
+    return Layer(NO_EDGE, point, 0.0, 0.0, 0.0, False)
+
+
+@inlined
+def _under_a_hat(peak: float, top: float, chance: float) -> float:
+    """A height whose density rises linearly from 0 to ``peak``, and falls to nothing at ``top``."""
+    if chance * top < peak:
+        return math.sqrt(chance * top * peak)
+    return top - math.sqrt((1 - chance) * top * (top - peak))
+
+
+@inlined
+def _leaning(back: float, slant: float, chance: float) -> float:
+    """A slanted departure ends at one of two heights, and each counts by its square."""
+    lean = abs(slant) / math.sqrt(1 + slant * slant)
+    if 2 * chance < 1 + lean:
+        return back * math.sqrt(1 + lean)
+    return back * (1 - lean) / math.sqrt(1 + lean)
+
+
+@inlined
+def place_in_layer(
+    world: World, layer: Layer, zone: int, age: float, key: Key, draws: int, dimension: int
+) -> tuple[Vector, int]:
+    """The place at the time ``age`` into the step, and the draws used up.
+
+    Across the layer the Green's function is a hat, tilted by the drift away from the edge. To the
+    height above a convex edge, its curvature is such a drift too. Paths linger where D is low.
+    """
+    terrain, edge, start = world.terrain, layer.edge, layer.start
+    root, drift, _ = medium_at(world.atlas, zone, in_box(terrain, start, dimension), dimension)
+    inward, height = inward_and_height(terrain, edge, zone, start, root, dimension)
+    bend = (dimension - 1) * curvature(terrain, edge, start, squared(root), dimension)
+    bend *= 1 if terrain.integers[edge, ZONE + 1] == zone else -1
+    push = push_of(root, drift, inward)
+
+    choice, signs = random_words(key, draws, DETAIL)
+    height, back = larger(height, 0.0), _leaning(layer.back, layer.slant, uniform(choice))
+    carried = push * lengthening(push, height, back) * (back + height) / 2
+    curved = bend * (back / 2 if layer.departs else (back + 2 * height) / 6)
+    top = height + back * larger(1 + carried + curved, 0.5)
+    tilt = smaller(larger(((push + bend) / 2 - layer.steepness) * top, -1.0), 1.0)
+    while True:
+        draws += 1
+        where, chance = random_words(key, draws, DETAIL)
+        level = _under_a_hat(height, top, uniform(where))
+        if uniform(chance) < math.exp(tilt * level / top - larger(tilt, 0.0)):
+            break
+
+    first, second = across(inward, dimension)
+    aside = applied(root, either_way(first, second, signs, 0))
+    shifted = moved(start, smaller(math.sqrt(2 * age), layer.back), aside)
+    conormal = applied(root, inward)
+    to_edge = along_ray(terrain, edge, shifted, conormal, dimension)
+    return moved(shifted, to_edge + level, conormal), draws + 1
+
+
+@inlined
+def _mass_of_cell(lattice: Lattice, i: int, j: int) -> float:
+    zone = lattice.zones[i, j]
+    return 0.0 if zone == NO_ZONE else lattice.shares[zone]
+
+
+@inlined
+def place_on_lattice(
+    lattice: Lattice, node: int, move: int, key: Key, draws: int
+) -> tuple[Vector, int]:
+    """The place during a move from a node, and the draws used up.
+
+    A move over several cells spends its time at the nodes of its line, under a hat. A node's time
+    is spread over its four cells by their masses, and in each under the node's bilinear hat.
+    """
+    height = lattice.zones.shape[1]
+    along = height if abs(move) >= height else 1
+    cells = abs(move) // along
+    ahead, behind = random_words(key, draws, DETAIL)
+    node += along * (int(cells * uniform(ahead)) - int(cells * uniform(behind)))
+    i, j = divmod(node, height)
+
+    sideways, upwards = random_words(key, draws + 1, DETAIL)
+    on_left = _mass_of_cell(lattice, i - 1, j) + _mass_of_cell(lattice, i - 1, j - 1)
+    on_right = _mass_of_cell(lattice, i, j) + _mass_of_cell(lattice, i, j - 1)
+    is_left = uniform(sideways) * (on_left + on_right) < on_left
+    column = i - int(is_left)
+    below, above = _mass_of_cell(lattice, column, j - 1), _mass_of_cell(lattice, column, j)
+    is_below = uniform(upwards) * (below + above) < below
+
+    in_x, in_y = random_words(key, draws + 2, DETAIL)
+    x = i + (-1 if is_left else 1) * _under_a_hat(0.0, 1.0, uniform(in_x))
+    y = j + (-1 if is_below else 1) * _under_a_hat(0.0, 1.0, uniform(in_y))
+    origin, spacing = lattice.origin, lattice.spacing
+    return (origin[0] + spacing * x, origin[1] + spacing * y, 0.0), draws + 3

@@ -1,0 +1,205 @@
+"""Particles in a field that are clear of all edges, stepping side by side in packs.
+
+A particle that needs anything but the exit from an ellipse is *held*, and goes on alone.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy import float32 as f32
+
+from fpcloak.particles.general.exit_buffer import drawn_exit, purpose_of_step
+from fpcloak.particles.general.surroundings import LONGEST_STAY, World, cleared, step_in_field
+from fpcloak.particles.numerics.jit import inlined
+from fpcloak.particles.numerics.matrices import Matrix, applied, largest_eigenvalue
+from fpcloak.particles.numerics.numba_internals import WIDTH, cast, last_lane, load, store, where
+from fpcloak.particles.numerics.random_streams import Key
+from fpcloak.particles.numerics.vectors import Vector, either, moved, times
+from fpcloak.particles.tables.coefficient_lookup import (
+    Chart,
+    chart_of,
+    interpolated,
+    lagrange,
+    patch_at,
+)
+from fpcloak.particles.tables.coefficient_table import Atlas
+from fpcloak.particles.tables.distance_query import cell_of, wrapped
+
+LANES = 64
+
+# Rows of reals: where and when a particle is, its next output time, and its zone's chart.
+_POINT, _NOW, _DEADLINE, _NODE, _LOW, _DENSITY, _COUNTS, REALS = 0, 3, 4, 5, 6, 9, 12, 15
+# Rows of singles: the weights along each axis, and what they make of the atlas.
+_ALONG_X, _ALONG_Y, _ALONG_Z, _ROOT, _DRIFT, _STRIDE, SINGLES = 0, 3, 6, 9, 15, 18, 19
+# Rows of words. COUNTER and PURPOSE pick the next random numbers.
+_KEY0, _KEY1, _COUNTER, _PURPOSE, _PATCH, _HELD, WORDS = range(7)
+# Rows of integers, as they were when the particle joined.
+_PARTICLE, _ZONE, _STAGE, _STEPS, _DRAWS, INTEGERS = range(6)
+
+
+class Walker(NamedTuple):
+    """One particle on its way. ``draws`` counts the random numbers that went into snapshots."""
+
+    particle: int
+    key: Key
+    zone: int
+    point: Vector
+    time: float
+    stage: int
+    steps: int
+    draws: int
+
+
+class Lanes(NamedTuple):
+    """Arrays of [row][lane]."""
+
+    reals: Any
+    singles: Any
+    words: Any
+    integers: Any
+
+
+@inlined
+def _three(rows: Any, row: int, lane: int) -> Vector:
+    return rows[row, lane], rows[row + 1, lane], rows[row + 2, lane]
+
+
+@inlined
+def _put(rows: Any, row: int, lane: int, vector: Vector) -> None:
+    rows[row, lane], rows[row + 1, lane], rows[row + 2, lane] = vector
+
+
+@inlined
+def _load_three(rows: Any, row: int, lane: int, dimension: int) -> Vector:
+    z = load(rows, row + 2, lane) if dimension == 3 else 0.0
+    return load(rows, row, lane), load(rows, row + 1, lane), z
+
+
+@inlined
+def _store_three(rows: Any, row: int, lane: int, packs: Vector) -> None:
+    store(rows, row, lane, packs[0])
+    store(rows, row + 1, lane, packs[1])
+    store(rows, row + 2, lane, packs[2])
+
+
+@inlined
+def walker_in(lanes: Lanes, lane: int, dimension: int) -> Walker:
+    particle, zone, stage = _three(lanes.integers, _PARTICLE, lane)
+    key = lanes.words[_KEY0, lane], lanes.words[_KEY1, lane]
+    (x, y, z), time = _three(lanes.reals, _POINT, lane), lanes.reals[_NOW, lane]
+    steps, draws = lanes.integers[_STEPS, lane], lanes.integers[_DRAWS, lane]
+    steps += np.uint32(lanes.words[_COUNTER, lane] - steps)
+    return Walker(
+        particle, key, zone, (x, y, z if dimension == 3 else 0.0), time, stage, steps, draws
+    )
+
+
+@inlined
+def put_walker(world: World, lanes: Lanes, lane: int, walker: Walker, dimension: int) -> None:
+    reals, words, chart = lanes.reals, lanes.words, chart_of(world.atlas, walker.zone, dimension)
+    _put(lanes.integers, _PARTICLE, lane, (walker.particle, walker.zone, walker.stage))
+    lanes.integers[_STEPS, lane], lanes.integers[_DRAWS, lane] = walker.steps, walker.draws
+    words[_KEY0, lane], words[_KEY1, lane] = walker.key
+    words[_COUNTER, lane], words[_PURPOSE, lane] = walker.steps, purpose_of_step(walker.steps)
+    _put(reals, _POINT, lane, walker.point)
+    reals[_NOW, lane], reals[_DEADLINE, lane] = walker.time, world.times[walker.stage]
+    reals[_NODE, lane] = chart.node
+    _put(reals, _LOW, lane, chart.low)
+    _put(reals, _DENSITY, lane, chart.density)
+    _put(reals, _COUNTS, lane, chart.counts)
+
+
+@inlined
+def last_held(lanes: Lanes, count: int) -> int:
+    """Among the first ``count`` lanes, or −1."""
+    for first in range((count - 1) // WIDTH * WIDTH, -1, -WIDTH):
+        lane = last_lane(load(lanes.words, _HELD, first) > 0, count - first)
+        if lane >= 0:
+            return first + lane
+    return -1
+
+
+@inlined
+def _locate(atlas: Atlas, lanes: Lanes, first: int, dimension: int) -> None:
+    """Each particle's patch, and its weights there."""
+    reals = lanes.reals
+    chart = Chart(
+        load(reals, _NODE, first),
+        _load_three(reals, _LOW, first, dimension),
+        _load_three(reals, _DENSITY, first, dimension),
+        _load_three(reals, _COUNTS, first, dimension),
+    )
+    patch, (x, y, z) = patch_at(
+        atlas, chart, _load_three(reals, _POINT, first, dimension), dimension
+    )
+    store(lanes.words, _PATCH, first, patch)
+    _store_three(lanes.singles, _ALONG_X, first, lagrange(x))
+    _store_three(lanes.singles, _ALONG_Y, first, lagrange(y))
+    if dimension == 3:
+        _store_three(lanes.singles, _ALONG_Z, first, lagrange(z))
+
+
+@inlined
+def _interpolate(atlas: Atlas, lanes: Lanes, lane: int, dimension: int) -> None:
+    """For one lane: here a vector holds the components of the medium."""
+    singles, patch = lanes.singles, lanes.words[_PATCH, lane]
+    x, y = _three(singles, _ALONG_X, lane), _three(singles, _ALONG_Y, lane)
+    weights = x, y, _three(singles, _ALONG_Z, lane)
+    root, drift = interpolated(atlas.values, patch, weights, dimension)
+    _put(singles, _ROOT, lane, root[:3])
+    singles[_DRIFT, lane], singles[_DRIFT + 1, lane] = drift[:2]
+    if dimension == 3:
+        _put(singles, _ROOT + 3, lane, root[3:])
+        singles[_DRIFT + 2, lane] = drift[2]
+    singles[_STRIDE, lane] = atlas.strides[patch]
+
+
+@inlined
+def _load_root(singles: Any, first: int, dimension: int) -> Matrix:
+    third = _load_three(singles, _ROOT + 3, first, 3)
+    if dimension == 2:
+        third = (0.0, 0.0, 1.0)
+    return _load_three(singles, _ROOT, first, 3) + third
+
+
+@inlined
+def _step_or_hold(world: World, lanes: Lanes, first: int, dimension: int) -> None:
+    """Places and times are doubles, and the step itself is in single precision."""
+    reals, singles, words, terrain = lanes.reals, lanes.singles, lanes.words, world.terrain
+    point, time = _load_three(reals, _POINT, first, dimension), load(reals, _NOW, first)
+    root, drift = (
+        _load_root(singles, first, dimension),
+        _load_three(singles, _DRIFT, first, dimension),
+    )
+    stride = load(singles, _STRIDE, first)
+    reach = step_in_field(world, stride, cast(point[1], f32), cast(time, f32))
+    cell, offset = cell_of(terrain, point, dimension)
+    fastest = largest_eigenvalue(root, dimension)
+    reach, is_clear = cleared(terrain, cell, cast(offset, f32), reach, fastest, drift)
+
+    key = load(words, _KEY0, first), load(words, _KEY1, first)
+    counter, purpose = load(words, _COUNTER, first), load(words, _PURPOSE, first)
+    stay, direction = drawn_exit(world.ball, key, counter, purpose, dimension)
+    duration = stay * reach * reach
+    step, later = moved(applied(root, times(reach, direction)), duration, drift), time + duration
+
+    goes = is_clear & (stay < LONGEST_STAY) & (later < load(reals, _DEADLINE, first))
+    ahead = wrapped(terrain, moved(point, 1.0, step), dimension)
+    _store_three(reals, _POINT, first, either(goes, ahead, point))
+    store(reals, _NOW, first, where(goes, later, time))
+    store(words, _COUNTER, first, counter + cast(goes, np.uint32))
+    store(words, _HELD, first, cast(~goes, np.uint32))
+
+
+@inlined
+def step_together(world: World, lanes: Lanes, count: int, dimension: int) -> None:
+    """The first ``count`` lanes each exit from their ellipse, or else are held where they are."""
+    # The rest of the last pack goes through the motions, and must not look outside the tables.
+    for lane in range(count, count + -count % WIDTH):
+        put_walker(world, lanes, lane, walker_in(lanes, 0, dimension), dimension)
+    for first in range(0, count, WIDTH):
+        _locate(world.atlas, lanes, first, dimension)
+    for lane in range(count + -count % WIDTH):
+        _interpolate(world.atlas, lanes, lane, dimension)
+    for first in range(0, count, WIDTH):
+        _step_or_hold(world, lanes, first, dimension)

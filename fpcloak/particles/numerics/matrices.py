@@ -1,0 +1,85 @@
+"""Symmetric matrices as tuples (xx, xy, yy, xz, yz, zz). In 2D the last three are 0, 0 and 1."""
+
+from typing import Any
+
+import numpy as np
+
+from fpcloak.particles.numerics.jit import inlined, larger
+from fpcloak.particles.numerics.vectors import Vector, dot, times
+
+type Matrix = tuple[Any, Any, Any, Any, Any, Any]
+
+ROWS, COLUMNS = (0, 0, 1, 0, 1, 2), (0, 1, 1, 2, 2, 2)
+
+
+@inlined
+def applied(m: Matrix, v: Vector) -> Vector:
+    xx, xy, yy, xz, yz, zz = m
+    return dot((xx, xy, xz), v), dot((xy, yy, yz), v), dot((xz, yz, zz), v)
+
+
+@inlined
+def squared(m: Matrix) -> Matrix:
+    x, y, z = (m[0], m[1], m[3]), (m[1], m[2], m[4]), (m[3], m[4], m[5])
+    return dot(x, x), dot(x, y), dot(y, y), dot(x, z), dot(y, z), dot(z, z)
+
+
+@inlined
+def determinant(m: Matrix) -> float:
+    xx, xy, yy, xz, yz, zz = m
+    return xx * (yy * zz - yz * yz) + xy * (xz * yz - xy * zz) + xz * (xy * yz - xz * yy)
+
+
+@inlined
+def inverse(m: Matrix) -> Matrix:
+    xx, xy, yy, xz, yz, zz = m
+    scale = 1 / determinant(m)
+    return (
+        scale * (yy * zz - yz * yz),
+        scale * (xz * yz - xy * zz),
+        scale * (xx * zz - xz * xz),
+        scale * (xy * yz - xz * yy),
+        scale * (xy * xz - xx * yz),
+        scale * (xx * yy - xy * xy),
+    )
+
+
+@inlined
+def largest_eigenvalue(m: Matrix, dimension: int) -> float:
+    """Exact in 2D, and Gershgorin's bound in 3D."""
+    xx, xy, yy, xz, yz, zz = m
+    if dimension == 2:
+        return (xx + yy) / 2 + np.sqrt((xx - yy) * (xx - yy) * 0.25 + xy * xy)
+    return larger(larger(xx + abs(xy) + abs(xz), yy + abs(xy) + abs(yz)), zz + abs(xz) + abs(yz))
+
+
+@inlined
+def length(v: Vector) -> float:
+    return np.sqrt(dot(v, v))
+
+
+@inlined
+def normalised(v: Vector) -> Vector:
+    return times(1 / length(v), v)
+
+
+@inlined
+def across(v: Vector, dimension: int) -> tuple[Vector, Vector]:
+    """Unit vectors at right angles to a unit vector and to each other. In 2D the second is 0."""
+    x, y, z = v
+    if dimension == 2:
+        return (-y, x, 0.0), (0.0, 0.0, 0.0)
+    sign = 1.0 if z >= 0 else -1.0
+    k = -1 / (sign + z)
+    return (1 + sign * x * x * k, sign * x * y * k, -sign * x), (x * y * k, sign + y * y * k, -y)
+
+
+@inlined
+def vector_at(row: Any, first: int, dimension: int) -> Vector:
+    return 1.0 * row[first], 1.0 * row[first + 1], 1.0 * row[first + 2] if dimension == 3 else 0.0
+
+
+@inlined
+def matrix_at(row: Any, first: int, dimension: int) -> Matrix:
+    third = vector_at(row, first + 3, 3) if dimension == 3 else (0.0, 0.0, 1.0)
+    return vector_at(row, first, 3) + third

@@ -1,0 +1,173 @@
+"""The rare things in the life of a particle of ``adaptive``, seen to one lane at a time.
+
+Each comes between the proposal of a step and its taking, and may put another step in its place.
+"""
+
+import math
+
+from fpcloak.arrays import Array
+from fpcloak.model.answers.solutions import TRAPPED
+from fpcloak.particles.box_table import (
+    Arena,
+    Log,
+    folded,
+    from_nearest_cloak,
+    log_absorption,
+    log_end,
+    log_entry,
+    log_snapshot,
+    start_point,
+)
+from fpcloak.particles.numerics.ball_exits import Ball, surviving_position
+from fpcloak.particles.numerics.jit import inlined
+from fpcloak.particles.numerics.random_streams import Key
+from fpcloak.particles.numerics.vectors import Vector, dot, moved, times
+from fpcloak.particles.radial.lane_state import (
+    AT_SINK,
+    CLOCK,
+    DEADLINE,
+    DRAWS,
+    DURATION,
+    HEADING,
+    KEY0,
+    KEY1,
+    LAPS,
+    NOW,
+    PARTICLE,
+    PLACE,
+    REACH,
+    ROW,
+    STAGE,
+    STEPS,
+    TARGET,
+    UNENTERED,
+    Lanes,
+    key_in,
+    put_vector,
+    vector_in,
+)
+from fpcloak.particles.radial.nested_spheres import AT_TRAP, FREE, NestedSpheres
+from fpcloak.particles.radial.sphere_hops import place_meanwhile
+
+
+@inlined
+def _direction_of(offset: Vector) -> Vector:
+    radius = math.sqrt(dot(offset, offset))
+    return times(1 / radius, offset) if radius > 0 else (1.0, 0.0, 0.0)
+
+
+@inlined
+def begin(
+    lanes: Lanes,
+    lane: int,
+    particle: int,
+    key: Key,
+    arena: Arena,
+    spheres: NestedSpheres,
+    output_times: Array,
+    log: Log,
+    dimension: int,
+) -> None:
+    """Put a particle in a lane, with a step of no length and no duration to its start."""
+    lengths, moments, singles, integers = lanes
+    point = start_point(arena, key, dimension)
+    put_vector(lanes, PLACE, lane, point)
+    direction = _direction_of(from_nearest_cloak(arena, point, dimension))
+    put_vector(lanes, HEADING, lane, direction)
+    lengths[REACH, lane] = moments[NOW, lane] = singles[DURATION, lane] = 0.0
+    moments[DEADLINE, lane] = output_times[0]
+    integers[KEY0, lane], integers[KEY1, lane] = key
+    integers[ROW, lane] = integers[TARGET, lane] = spheres.first
+    integers[PARTICLE, lane], integers[STAGE, lane] = particle, 0
+    integers[UNENTERED, lane] = spheres.core_sphere
+    integers[STEPS, lane] = integers[LAPS, lane] = integers[DRAWS, lane] = 0
+    if spheres.first >= 0 and spheres.in_core[spheres.first, 0]:
+        log_entry(log, particle, 0, 0.0)
+
+
+@inlined
+def _next_stage(lanes: Lanes, lane: int, output_times: Array) -> bool:
+    """Move the deadline on, and say whether there was another."""
+    stage = lanes.integers[STAGE, lane] + 1
+    if stage == len(output_times):
+        return False
+    lanes.integers[STAGE, lane], lanes.moments[DEADLINE, lane] = stage, output_times[stage]
+    return True
+
+
+@inlined
+def _stop_in_the_ball(
+    lanes: Lanes, lane: int, arena: Arena, ball: Ball, log: Log, dimension: int
+) -> None:
+    """Cut a free step short at the output time, where a path that has not yet left is then."""
+    lengths, moments, singles, integers = lanes
+    reach, left = lengths[REACH, lane], moments[DEADLINE, lane] - moments[NOW, lane]
+    step, integers[DRAWS, lane] = surviving_position(
+        ball, left / reach**2, key_in(lanes, lane), integers[DRAWS, lane], dimension
+    )
+    put_vector(lanes, HEADING, lane, step)
+    moments[NOW, lane], singles[DURATION, lane] = moments[DEADLINE, lane], 0.0
+    point = folded(arena, moved(vector_in(lanes, PLACE, lane), reach, step), dimension)
+    log_snapshot(log, integers[PARTICLE, lane], integers[STAGE, lane], point, False)
+
+
+@inlined
+def _watch_the_hop(
+    lanes: Lanes,
+    lane: int,
+    arena: Arena,
+    spheres: NestedSpheres,
+    output_times: Array,
+    log: Log,
+    dimension: int,
+) -> bool:
+    """Take a snapshot at each output time within a hop, and say whether any time is left."""
+    lengths, moments, singles, integers = lanes
+    direction, time = vector_in(lanes, PLACE, lane), moments[NOW, lane]
+    row, height, duration = integers[ROW, lane], lengths[REACH, lane], singles[DURATION, lane]
+    while moments[NOW, lane] + duration > moments[DEADLINE, lane]:
+        clock = singles[CLOCK, lane] * (moments[DEADLINE, lane] - time) / duration
+        key, draws = key_in(lanes, lane), integers[DRAWS, lane]
+        offset, in_core, integers[DRAWS, lane] = place_meanwhile(
+            spheres, arena.outer_radius, row, height, direction, clock, key, draws, dimension
+        )
+        point = moved(arena.centre, 1.0, offset)
+        log_snapshot(log, integers[PARTICLE, lane], integers[STAGE, lane], point, in_core)
+        direction, time = _direction_of(offset), moments[DEADLINE, lane]
+        if not _next_stage(lanes, lane, output_times):
+            return False
+    return True
+
+
+@inlined
+def attend(
+    lanes: Lanes,
+    lane: int,
+    arena: Arena,
+    ball: Ball,
+    spheres: NestedSpheres,
+    output_times: Array,
+    log: Log,
+    dimension: int,
+) -> bool:
+    """Record what happens in a lane's step, and say whether its particle ends there."""
+    _, moments, singles, integers = lanes
+    particle, row = integers[PARTICLE, lane], integers[ROW, lane]
+    if row == AT_SINK:
+        point = vector_in(lanes, PLACE, lane)
+        log_absorption(log, arena, particle, integers[STAGE, lane], moments[NOW, lane], point)
+        return True
+    if row == FREE:
+        _stop_in_the_ball(lanes, lane, arena, ball, log, dimension)
+        return not _next_stage(lanes, lane, output_times)
+    if not _watch_the_hop(lanes, lane, arena, spheres, output_times, log, dimension):
+        return True
+    stage, arrival = integers[STAGE, lane], moments[NOW, lane] + singles[DURATION, lane]
+    if integers[TARGET, lane] == AT_TRAP:
+        point = moved(arena.centre, arena.core_radius, vector_in(lanes, HEADING, lane))
+        log_end(log, particle, TRAPPED, stage, arrival, point)
+        return True
+    if integers[TARGET, lane] == integers[UNENTERED, lane]:
+        log_entry(log, particle, stage, arrival)
+        integers[UNENTERED, lane] = FREE
+    return False

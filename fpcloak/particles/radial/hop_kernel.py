@@ -1,0 +1,95 @@
+"""The ``adaptive`` kernel: each step runs to the first exit from a region, however long it takes.
+
+Outside the cloak the region is the largest ball that is free of it and of absorbing walls. Next to
+it and inside it, it is the gap between two concentric spheres. Jumps, drifts and singular rings
+are all within the laws of those exits, so no step can skip over one.
+
+Particles advance side by side in lanes, and a lane whose particle ends takes the next.
+"""
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from fpcloak.arrays import Array
+from fpcloak.particles.box_table import Arena, Log
+from fpcloak.particles.numerics.ball_exits import Ball
+from fpcloak.particles.numerics.jit import Kernel, inlined, is_raised, stack_array
+from fpcloak.particles.numerics.numba_internals import WIDTH, last_lane, load
+from fpcloak.particles.numerics.random_streams import stream_key
+from fpcloak.particles.radial.events import attend, begin
+from fpcloak.particles.radial.lane_state import (
+    ATTENTION,
+    INTEGERS,
+    LANES,
+    LENGTHS,
+    MOMENTS,
+    SINGLES,
+    Lanes,
+    copy_lane,
+    steps_in,
+)
+from fpcloak.particles.radial.lane_step import stride
+from fpcloak.particles.radial.law_table import LawTable
+from fpcloak.particles.radial.nested_spheres import NestedSpheres
+
+
+@inlined
+def _next_flagged(lanes: Lanes, below: int) -> int:
+    """The last lane below this one that needs attention, or −1."""
+    for pack in range((below - 1) // WIDTH * WIDTH, -1, -WIDTH):
+        lane = last_lane(load(lanes.integers, ATTENTION, pack) > 0, below - pack)
+        if lane >= 0:
+            return pack + lane
+    return -1
+
+
+@cache
+def adaptive_kernel(dimension: int, real: type) -> Kernel:
+    """``real`` is the precision of lengths, and that of the arena."""
+
+    def run(
+        arena: Arena,
+        ball: Ball,
+        spheres: NestedSpheres,
+        table: LawTable,
+        output_times: Array,
+        skin: float,
+        seed: int,
+        first: int,
+        log: Log,
+        stop: Any,
+    ) -> None:
+        lanes = Lanes(
+            stack_array(LENGTHS, LANES, real),
+            stack_array(MOMENTS, LANES, np.float64),
+            stack_array(SINGLES, LANES, np.float32),
+            stack_array(INTEGERS, LANES, np.int32),
+        )
+        count = len(log.fate)
+        active = launched = min(count, LANES)
+        for lane in range(LANES):
+            particle = min(lane, active - 1)
+            key = stream_key(seed, first + particle)
+            begin(lanes, lane, particle, key, arena, spheres, output_times, log, dimension)
+        while active > 0 and not is_raised(stop):
+            stride(lanes, active, arena, spheres, table, skin, dimension)
+            # Downwards, so that the last lane has been seen to when it fills a gap.
+            lane = active
+            while True:
+                lane = _next_flagged(lanes, lane)
+                if lane < 0:
+                    break
+                if not attend(lanes, lane, arena, ball, spheres, output_times, log, dimension):
+                    continue
+                log.steps[0] += steps_in(lanes, lane)
+                if launched < count:
+                    key = stream_key(seed, first + launched)
+                    begin(lanes, lane, launched, key, arena, spheres, output_times, log, dimension)
+                    launched += 1
+                else:
+                    active -= 1
+                    copy_lane(lanes, active, lane)
+
+    return Kernel(run, f"adaptive_{dimension}d_{real.__name__}")

@@ -1,0 +1,209 @@
+"""One step of ``adaptive`` in all lanes, a pack at a time.
+
+Every lane works out both a hop and a free step, from the same two words, and keeps one of them.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy import float32 as f32
+
+from fpcloak.particles.box_table import Arena, folded, from_nearest_cloak, sink_gap
+from fpcloak.particles.numerics.jit import inlined, larger, smaller
+from fpcloak.particles.numerics.numba_internals import WIDTH, cast, load, store, where
+from fpcloak.particles.numerics.random_streams import STEP, exponential, random_words
+from fpcloak.particles.numerics.vectors import Vector, dot, either, moved, times
+from fpcloak.particles.radial.angular_diffusion import (
+    rotated,
+    turn_variates,
+    turning_angle,
+    upper_half,
+)
+from fpcloak.particles.radial.lane_state import (
+    ALIGNMENT,
+    ANGLE,
+    AT_SINK,
+    ATTENTION,
+    CLOCK,
+    COSINE,
+    DEADLINE,
+    DURATION,
+    HEADING,
+    KEY0,
+    KEY1,
+    LAPS,
+    LINE,
+    NOW,
+    PLACE,
+    REACH,
+    ROW,
+    SINE,
+    STEPS,
+    TARGET,
+    UNENTERED,
+    WAIT,
+    WORD0,
+    WORD1,
+    Lanes,
+    load_vectors,
+    store_vectors,
+)
+from fpcloak.particles.radial.law_table import LawTable, ball_line, choose_side, read_line
+from fpcloak.particles.radial.nested_spheres import AT_TRAP, FREE, IN_BAND, NestedSpheres
+from fpcloak.particles.radial.sphere_hops import law_row, pace
+
+# No free step is longer than this [L], so that folding it back keeps its digits.
+LONGEST_STEP = 1e3
+
+
+@inlined
+def stride(
+    lanes: Lanes,
+    active: int,
+    arena: Arena,
+    spheres: NestedSpheres,
+    table: LawTable,
+    skin: float,
+    dimension: int,
+) -> None:
+    """Take the steps that were proposed, and propose the next.
+
+    Short loops let the processor overlap the packs' long chains of dependent instructions. Idle
+    lanes up to a whole pack run along, unheeded.
+    """
+    packs = range(0, active, WIDTH)
+    for lane in packs:
+        _advance(lanes, lane, arena, spheres.band, dimension)
+    for lane in packs:
+        _survey(lanes, lane, arena, spheres.band, skin, dimension)
+    for lane in packs:
+        _draw(lanes, lane)
+    for lane in packs:
+        _choose_line(lanes, lane, spheres, table)
+    for lane in packs:
+        _wait(lanes, lane, table)
+    for lane in packs:
+        _read_law(lanes, lane, table)
+    for lane in packs:
+        _turn(lanes, lane, spheres, dimension)
+    for lane in packs:
+        _propose(lanes, lane, dimension)
+
+
+@inlined
+def _words(lanes: Lanes, row: int, lane: int) -> Any:
+    return cast(load(lanes.integers, row, lane), np.uint32)
+
+
+@inlined
+def _advance(lanes: Lanes, lane: int, arena: Arena, band: float, dimension: int) -> None:
+    """Take the steps. A hop that leaves the band makes its lane free."""
+    lengths, moments, singles, integers = lanes
+    row, target = load(integers, ROW, lane), load(integers, TARGET, lane)
+    place, reach = load_vectors(lanes, PLACE, lane, dimension), load(lengths, REACH, lane)
+    heading = load_vectors(lanes, HEADING, lane, dimension)
+    hopping, to_band = row >= IN_BAND, target == IN_BAND
+    height = where(row == IN_BAND, reach + reach, band)
+    stays = hopping & ~(to_band & (height > band))
+    origin = either(hopping, arena.centre, place)
+    length = where(hopping, arena.outer_radius + height, reach)
+    point = folded(arena, moved(origin, length, heading), dimension)
+    store_vectors(lanes, PLACE, lane, either(stays, heading, point), dimension)
+    store(lengths, REACH, lane, where(to_band, height, 1.0))
+    store(moments, NOW, lane, load(moments, NOW, lane) + load(singles, DURATION, lane))
+    store(integers, ROW, lane, where(stays, target, FREE))
+
+
+@inlined
+def _survey(
+    lanes: Lanes, lane: int, arena: Arena, band: float, skin: float, dimension: int
+) -> None:
+    """The largest ball about each free lane, unless it has come to a sink or into the band."""
+    lengths, _, _, integers = lanes
+    row, place = load(integers, ROW, lane), load_vectors(lanes, PLACE, lane, dimension)
+    gap, offset = sink_gap(arena, place, dimension), from_nearest_cloak(arena, place, dimension)
+    radius = np.sqrt(larger(dot(offset, offset), 1e-30))
+    height = radius - arena.outer_radius if band > 0 else LONGEST_STEP
+    free, absorbed, near = row == FREE, gap < skin, height <= band
+    enters = free & near & ~absorbed
+    store_vectors(lanes, PLACE, lane, either(enters, times(1 / radius, offset), place), dimension)
+    reach = larger(where(near, height, smaller(height, gap)), 0.0)
+    store(lengths, REACH, lane, where(free, reach, load(lengths, REACH, lane)))
+    found = where(absorbed, np.int32(AT_SINK), where(near, np.int32(IN_BAND), FREE))
+    store(integers, ROW, lane, where(free, found, row))
+
+
+@inlined
+def _draw(lanes: Lanes, lane: int) -> None:
+    integers, key = lanes.integers, (_words(lanes, KEY0, lane), _words(lanes, KEY1, lane))
+    steps, laps = load(integers, STEPS, lane), load(integers, LAPS, lane)
+    words = random_words(key, steps, STEP + (laps << 8))
+    store(integers, WORD0, lane, words[0])
+    store(integers, WORD1, lane, words[1])
+    store(integers, STEPS, lane, steps + 1)
+    store(integers, LAPS, lane, where(steps == -1, laps + 1, laps))
+
+
+@inlined
+def _choose_line(lanes: Lanes, lane: int, spheres: NestedSpheres, table: LawTable) -> None:
+    lengths, _, _, integers = lanes
+    row, word = load(integers, ROW, lane), _words(lanes, WORD0, lane)
+    law = law_row(spheres, row, load(lengths, REACH, lane), word)
+    line, word = choose_side(table, law, word, row >= IN_BAND)
+    store(integers, LINE, lane, line)
+    store(integers, WORD0, lane, word)
+
+
+@inlined
+def _wait(lanes: Lanes, lane: int, table: LawTable) -> None:
+    """The exponential variate of each step, which picks the line of a free one."""
+    _, _, singles, integers = lanes
+    hopping, wait = load(integers, ROW, lane) >= IN_BAND, exponential(_words(lanes, WORD0, lane))
+    store(integers, LINE, lane, where(hopping, load(integers, LINE, lane), ball_line(table, wait)))
+    store(singles, WAIT, lane, wait)
+
+
+@inlined
+def _read_law(lanes: Lanes, lane: int, table: LawTable) -> None:
+    lengths, _, singles, integers = lanes
+    line, wait = load(integers, LINE, lane), load(singles, WAIT, lane)
+    time, clock, alignment, target = read_line(table, line, wait)
+    reach = cast(load(lengths, REACH, lane), f32)
+    store(singles, DURATION, lane, reach * reach * time)
+    store(singles, CLOCK, lane, reach * reach * clock)
+    store(singles, ALIGNMENT, lane, alignment)
+    store(integers, TARGET, lane, target)
+
+
+@inlined
+def _turn(lanes: Lanes, lane: int, spheres: NestedSpheres, dimension: int) -> None:
+    singles, clock = lanes.singles, load(lanes.singles, CLOCK, lane)
+    spread, (cosine, sine) = turn_variates(_words(lanes, WORD1, lane))
+    store(singles, ANGLE, lane, turning_angle(spheres.turns, clock, spread, cosine, dimension))
+    store(singles, COSINE, lane, cosine)
+    store(singles, SINE, lane, sine)
+
+
+@inlined
+def _any_direction(azimuth: tuple[f32, f32], word: np.uint32, dimension: int) -> Vector:
+    z = upper_half(word) * f32(2**-15) - f32(1) if dimension == 3 else f32(0)
+    across = np.sqrt(f32(1) - z * z)
+    return across * azimuth[0], across * azimuth[1], z
+
+
+@inlined
+def _propose(lanes: Lanes, lane: int, dimension: int) -> None:
+    """Each step's heading and duration, and whether it needs attention before it is taken."""
+    _, moments, singles, integers = lanes
+    row, target = load(integers, ROW, lane), load(integers, TARGET, lane)
+    start, hopping = load_vectors(lanes, PLACE, lane, dimension), row >= IN_BAND
+    azimuth = load(singles, COSINE, lane), load(singles, SINE, lane)
+    end = rotated(start, load(singles, ANGLE, lane), azimuth, dimension)
+    anywhere = _any_direction(azimuth, _words(lanes, WORD1, lane), dimension)
+    store_vectors(lanes, HEADING, lane, either(hopping, end, anywhere), dimension)
+    alignment = load(singles, ALIGNMENT, lane)  # 0 for a free step
+    duration = load(singles, DURATION, lane) * pace(alignment, start, end, dimension)
+    store(singles, DURATION, lane, duration)
+    arrives = hopping & ((target == AT_TRAP) | (target == load(integers, UNENTERED, lane)))
+    overdue = load(moments, NOW, lane) + duration > load(moments, DEADLINE, lane)
+    store(integers, ATTENTION, lane, arrives | overdue | (row == AT_SINK))

@@ -1,0 +1,188 @@
+"""Choosing the kernel for a case, and saying where it cannot be trusted."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy import float32 as f32
+from numpy.typing import NDArray
+
+from fpcloak.arrays import Array
+from fpcloak.model.case import Case
+from fpcloak.model.forms import has_variable_friction
+from fpcloak.model.general.pockets import Pockets
+from fpcloak.model.scaled import ScaledCase
+from fpcloak.particles.box_table import Arena, Log
+from fpcloak.particles.fixed_step import radial_kernel
+from fpcloak.particles.fixed_step.noise_matrix import Roots
+from fpcloak.particles.fixed_step.updates import Dynamics
+from fpcloak.particles.numerics.ball_exits import unit_ball
+from fpcloak.particles.numerics.jit import Kernel
+from fpcloak.particles.radial.hop_kernel import adaptive_kernel
+from fpcloak.particles.radial.lane_step import LONGEST_STEP
+from fpcloak.particles.radial.nested_spheres import nested_spheres
+from fpcloak.particles.sealed import groups_by_times, merge
+from fpcloak.particles.tables.starts import Starts
+
+# Merged steps keep this many standard deviations from the cloak and the sinks. The chance that
+# the steps left out would have reached either is below 4e-8.
+_MERGING_MARGIN = 5.5
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """A kernel with its tables. Particles run in chunks that depend on the case alone."""
+
+    scaled: ScaledCase
+    kernel: Kernel
+    tables: tuple[Any, ...]
+    chunk_size: int
+    starts: Starts | None = None  # if the kernel does not draw them itself
+    warnings: tuple[str, ...] = ()
+    pockets: Pockets | None = None
+    # The tables for other output times, if the kernel can run to any.
+    retimed: Callable[[Array], tuple[Any, ...]] | None = None
+
+    def run(self, first: int, count: int, kept: int, stop: NDArray[np.uint8]) -> Log:
+        """Particles ``first`` onwards, with snapshots of ``kept`` of them."""
+        log, seed = self._blank(count, kept), self.scaled.case.particles.seed
+        if not (self.starts and self.pockets):
+            self.kernel(*self.tables, seed, first, log, stop)
+            return log
+        points, zones = self.starts(first, count)
+        faces = self.pockets.face_at(points, zones)
+        log.sealed[0] = self.pockets.sealed[faces].sum()
+        relaxation = (
+            self.pockets.relaxation_times[faces] if self.retimed else np.full(count, np.inf)
+        )
+        for members, times in groups_by_times(relaxation, self.scaled.times):
+            tables = self.retimed(times) if self.retimed else self.tables
+            part = self._blank(len(members), int((members < kept).sum()))
+            self.kernel(*tables, points[members], zones[members], seed, first, part, stop)
+            merge(log, members, part)
+            first += len(members)  # each particle keeps a stream of its own
+        return log
+
+    def _blank(self, count: int, kept: int) -> Log:
+        case = self.scaled.case
+        return Log.blank(count, kept, len(case.times), case.box.dimension, len(case.sinks))
+
+    def compile(self) -> None:
+        self.run(0, 1, 0, np.ones(1, dtype=np.uint8))
+
+
+def scheme_for(case: Case, merge_steps: bool = True) -> Scheme:
+    case.check_scheme()
+    scaled = ScaledCase.of(case)
+    adaptive = case.mass == 0 and case.particles.scheme == "adaptive"
+    merging = merge_steps / (2 * _MERGING_MARGIN**2)
+    if case.is_radial:
+        return _adaptive(scaled) if adaptive else _fixed_step(scaled, merging)
+    from fpcloak.particles.general import setup as general
+
+    starts, pockets = Starts(scaled), Pockets(case.general)
+    if not adaptive:
+        kernel, tables, warnings = general.stepping(scaled, _schedule(scaled), merging)
+        return Scheme(scaled, kernel, tables, 256, starts, tuple(warnings), pockets)
+    kernel, tables, warnings = general.walking(scaled)
+
+    def retimed(times: Array) -> tuple[Any, ...]:
+        world, *others = tables
+        return world._replace(times=times), *others
+
+    return Scheme(scaled, kernel, tables, 2048, starts, tuple(warnings), pockets, retimed)
+
+
+def _adaptive(scaled: ScaledCase) -> Scheme:
+    case, distance = scaled.case, 0.0
+    if case.source.kind == "line" and case.box.absorbing_walls == ("bottom",):
+        distance = 1.0
+    # Absorbing within the skin moves a wall in, which matters most to a young front beside it.
+    skin = case.particles.tolerance / 10 * min(1.0, max(math.sqrt(scaled.times[0]), distance))
+    ball, spheres = unit_ball(scaled.dimension), nested_spheres(scaled)
+    real = _precision(scaled, skin, spheres.band)
+    tables = (Arena.of(scaled, real), ball, spheres, spheres.table.with_ball(ball))
+    kernel = adaptive_kernel(scaled.dimension, real)
+    return Scheme(scaled, kernel, (*tables, scaled.times, max(skin, 1e-12)), 8192)
+
+
+def _precision(scaled: ScaledCase, skin: float, band: float) -> type:
+    """Single precision, which is faster, if its rounding is far below every length that matters."""
+    unbounded = not (band or scaled.case.box.absorbing_walls)
+    rounding = np.finfo(f32).eps * (LONGEST_STEP if unbounded else scaled.half_sides.max())
+    finest = min(band or math.inf, math.sqrt(scaled.times[0]))
+    return f32 if skin > 30 * rounding and finest > 1e4 * rounding else np.float64
+
+
+def _schedule(scaled: ScaledCase) -> radial_kernel.Schedule:
+    case, intervals = scaled.case, np.diff(scaled.times, prepend=0.0)
+    counts = np.maximum(np.ceil(intervals * case.box.time_scale / case.fixed_step - 1e-6), 1)
+    return radial_kernel.Schedule(scaled.times, counts.astype(np.int32), intervals / counts)
+
+
+def _fixed_step(scaled: ScaledCase, merging: float) -> Scheme:
+    case, medium = scaled.case, scaled.radial
+    if case.mass == 0:
+        update = radial_kernel.AUXILIARY if case.alpha and medium.shells else radial_kernel.ITO
+    else:
+        update = (
+            radial_kernel.PUBLISHED if case.particles.scheme == "paper" else radial_kernel.RELAXED
+        )
+    variable_friction = has_variable_friction(case.mass, case.form)
+    # Friction that is not integrable at the ring stops any velocity, but a finite step could
+    # cross it, so the default scheme reflects there.
+    sealed = update == radial_kernel.RELAXED and variable_friction and medium.singular
+    with_disc = medium.core == "wall" or sealed
+    dynamics = Dynamics(
+        alpha=f32(case.alpha or 0),
+        mass=f32(case.mass / case.box.time_scale),
+        variable_friction=variable_friction,
+        wall_radius=f32(medium.core_radius * with_disc),
+        bridge=case.particles.bridge and case.mass == 0,
+        merging=f32(merging),
+    )
+    roots = Roots.of(medium)
+    arena = Arena.of(scaled, f32)
+    kernel = radial_kernel.lane_kernel(
+        scaled.dimension, update, roots.recipe, with_disc, arena.walls
+    )
+    return Scheme(scaled, kernel, (arena, roots, dynamics, _schedule(scaled)), 4096)
+
+
+def scheme_warnings(case: Case, unstable_steps: int, entered_core: int) -> list[str]:
+    if case.particles.scheme != "paper":
+        return []
+    warnings, medium, alpha = [], case.radial, case.alpha or 0.0
+    if case.mass > 0:
+        if "reflecting" in case.box.walls.values():
+            warnings.append(
+                "As published, a reflecting wall mirrors the position but not the velocity, so "
+                "particles stick to it and arrive late."
+            )
+        if unstable_steps:
+            warnings.append(
+                f"{unstable_steps:,} velocity updates were unstable: the published explicit step "
+                "amplifies the velocity where dt > 2m/γ. The default scheme is stable there."
+            )
+        return warnings
+    if alpha >= 0.5 and medium.singular:
+        truth = "stops them there" if alpha > 0.5 else "never lets them reach it"
+        warnings.append(
+            "The paper scheme cannot converge here: for α ≥ ½ its finite steps jump the singular "
+            f"ring into the core at any dt, while the equation {truth}. "
+            'Use particles.scheme = "adaptive" to check the equation.'
+        )
+    elif entered_core and medium.singular:
+        warnings.append(
+            f"{entered_core:,} particles stepped across the singular ring into a core that the "
+            "equation keeps sealed. Fewer do as particles.dt is lowered."
+        )
+    if not case.particles.bridge and case.box.absorbing_walls:
+        shift = 0.5826 * math.sqrt(2 * case.box.diffusivity * case.fixed_step)
+        warnings.append(
+            f"Without the bridge test, absorbing walls act as if {shift:.2g} further out, "
+            "so particles arrive late."
+        )
+    return warnings

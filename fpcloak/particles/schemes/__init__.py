@@ -1,1 +1,0 @@
-"""The ways to advance a particle. ``choice`` picks one for a case."""

@@ -1,1 +1,0 @@
-"""``paper`` and the underdamped schemes, which take steps of a fixed dt."""

@@ -1,1 +1,0 @@
-"""``adaptive`` for radial media: exact exits from balls and between concentric spheres."""

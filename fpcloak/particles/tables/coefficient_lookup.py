@@ -1,0 +1,134 @@
+"""Reading the atlas at a point: find the first box, descend to the patch, and interpolate."""
+
+from itertools import batched
+from typing import Any, NamedTuple
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+from numpy import float32 as f32
+from numpy import int32 as i32
+
+from fpcloak.arrays import Array
+from fpcloak.particles.numerics.jit import inlined, larger, smaller
+from fpcloak.particles.numerics.matrices import Matrix, matrix_at, vector_at
+from fpcloak.particles.numerics.numba_internals import anywhere, cast, one_at, where
+from fpcloak.particles.numerics.vectors import Vector, either
+from fpcloak.particles.tables.coefficient_table import (
+    DENSITY,
+    DRIFT,
+    LOW,
+    ROOT,
+    STRIDE,
+    WIDTH,
+    Atlas,
+)
+
+
+class Chart(NamedTuple):
+    """The first boxes of a zone that is not uniform."""
+
+    node: float
+    low: Vector
+    density: Vector
+    counts: Vector
+
+
+@inlined
+def chart_of(atlas: Atlas, zone: int, dimension: int) -> Chart:
+    reals, roots = atlas.reals[zone], atlas.roots[zone]
+    low, density = vector_at(reals, LOW, dimension), vector_at(reals, DENSITY, dimension)
+    return Chart(1.0 * roots[0], low, density, vector_at(roots, 1, dimension))
+
+
+@inlined
+def _box_along(chart: Chart, x: float, axis: int) -> tuple[float, float]:
+    place = (x - chart.low[axis]) * chart.density[axis]
+    place = smaller(larger(place, 0.0), chart.counts[axis] - 1e-9)
+    return np.floor(place), place - np.floor(place)
+
+
+@inlined
+def _halved(child: int, t: float) -> tuple[int, float]:
+    upper = t >= 0.5
+    return 2 * child + cast(upper, i32), 2 * t - where(upper, 1.0, 0.0)
+
+
+@inlined
+def patch_at(atlas: Atlas, chart: Chart, point: Vector, dimension: int) -> tuple[int, Vector]:
+    """The patch that holds a point, and where in that patch it is."""
+    (i, x), (j, y) = _box_along(chart, point[0], 0), _box_along(chart, point[1], 1)
+    box, z = i * chart.counts[1] + j, 0.0
+    if dimension == 3:
+        k, z = _box_along(chart, point[2], 2)
+        box = box * chart.counts[2] + k
+    entry, local = one_at(atlas.tree, cast(chart.node + box, i32)), (x, y, z)
+    while anywhere(entry >= 0):
+        child, x = _halved(0, local[0])
+        child, y = _halved(child, local[1])
+        if dimension == 3:
+            child, z = _halved(child, local[2])
+        is_parent = entry >= 0
+        below = one_at(atlas.tree, where(is_parent, entry + child, 0))
+        entry, local = where(is_parent, below, entry), either(is_parent, (x, y, z), local)
+    return -1 - entry, local
+
+
+@inlined
+def lagrange(place: float) -> Vector:
+    t, rest = cast(place, f32), cast(1 - place, f32)
+    return rest * (rest - t), f32(4) * t * rest, t * (t - rest)
+
+
+@intrinsic
+def _contracted(_: Any, values: Any, patch: Any, weights: Any) -> Any:
+    """A patch's values summed with three weights for each axis, all components at once."""
+    axes = len(weights)
+    vector, index = ir.VectorType(ir.FloatType(), WIDTH[axes]), ir.IntType(32)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        def weighted(term: Any, axis: int, node: int) -> Any:
+            weight = builder.extract_value(arguments[2], [axis, node])
+            weight = builder.insert_element(vector(None), weight, index(0))
+            everywhere = ir.VectorType(index, vector.count)(None)
+            return builder.fmul(term, builder.shuffle_vector(weight, weight, everywhere))
+
+        data = context.make_array(values)(context, builder, arguments[0]).data
+        first = builder.mul(arguments[1], arguments[1].type(3**axes))
+        rows = builder.gep(builder.bitcast(data, vector.as_pointer()), [first])
+        places = [builder.gep(rows, [index(point)]) for point in range(3**axes)]
+        terms = [builder.load(place, align=4, typ=vector) for place in places]
+        for axis in reversed(range(axes)):
+            parts = [weighted(term, axis, number % 3) for number, term in enumerate(terms)]
+            terms = [builder.fadd(builder.fadd(a, b), c) for a, b, c in batched(parts, 3)]
+        entries = [builder.extract_element(terms[0], index(k)) for k in range(vector.count)]
+        return context.make_tuple(builder, signature.return_type, entries)
+
+    return types.UniTuple(types.float32, vector.count)(values, types.int64, weights), generate
+
+
+@inlined
+def interpolated(
+    values: Array, patch: int, weights: tuple[Vector, Vector, Vector], dimension: int
+) -> tuple[Matrix, Vector]:
+    """√D and the drift, in single precision."""
+    if dimension == 2:
+        xx, xy, yy, x, y = _contracted(values, patch, weights[:2])[:5]
+        return (xx, xy, yy, f32(0), f32(0), f32(1)), (x, y, f32(0))
+    found = _contracted(values, patch, weights)
+    return found[:6], found[6:9]
+
+
+@inlined
+def medium_at(
+    atlas: Atlas, zone: int, point: Vector, dimension: int
+) -> tuple[Matrix, Vector, float]:
+    """√D, the drift and the longest reduced step."""
+    if atlas.roots[zone, 0] < 0:
+        row = atlas.reals[zone]
+        return matrix_at(row, ROOT, dimension), vector_at(row, DRIFT, dimension), row[STRIDE]
+    patch, (x, y, z) = patch_at(atlas, chart_of(atlas, zone, dimension), point, dimension)
+    weights = lagrange(x), lagrange(y), lagrange(z)
+    root, drift = interpolated(atlas.values, patch, weights, dimension)
+    return matrix_at(root, 0, dimension), vector_at(drift, 0, dimension), 1.0 * atlas.strides[patch]

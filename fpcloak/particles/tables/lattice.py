@@ -1,0 +1,157 @@
+"""A random walk on the nodes of a fine grid, for the staircases of a map of pixels.
+
+Among thousands of corners every step is about a pixel long, so it must be cheap. Each pixel is cut
+into cells, and a particle moves between their corners as current does through a network of
+resistors. Where the network would be wrong the walk ends, and the ordinary steps take over.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from fpcloak.arrays import Array, Counts, Flags
+from fpcloak.model.general.jump_law import log_share
+from fpcloak.model.general.zoned_medium import GeneralMedium
+from fpcloak.particles.tables.resistors import (
+    at_hard_corners,
+    cells_around,
+    corrected_links,
+)
+from fpcloak.particles.tables.step_limits import Strides
+
+# With fewer corners the ordinary steps are faster.
+_FEWEST_CORNERS = 100
+_MOST_NODES, _MOST_KINDS = 5_000_000, 2**16
+# The kind of the nodes at which a walk ends, and the zone of the cells in which none can.
+END, NO_ZONE = 0, -1
+# The leading bits of a random word pick a bucket, which mostly settles the move.
+BUCKET_BITS, UNSETTLED = 6, 2**31 - 1
+
+
+class Lattice(NamedTuple):
+    """Node i·height + j is the lower left corner of cell (i, j). A move is a change of node."""
+
+    origin: tuple[float, float]
+    spacing: float
+    zones: NDArray[np.int16]  # [i][j]
+    diffusivities: Array  # [zone]
+    shares: Array  # [zone]: P/q
+    kinds: NDArray[np.uint16]  # [node]
+    # For each kind.
+    waits: Array  # the mean time of a step
+    moves: Counts  # [kind][right, left, up, down]
+    thresholds: Counts  # [kind][3]: the random words at which each move gives way to the next
+    buckets: NDArray[np.int32]  # [kind and bucket]: the move, or UNSETTLED
+
+
+def lattice_of(medium: GeneralMedium, strides: Strides, tolerance: float) -> Lattice | None:
+    pixels = _square_pixels(medium)
+    if pixels is None or len(medium.corners) < _FEWEST_CORNERS:
+        return None
+    origin, side, shape = pixels
+    # The bias is about 0.7·side/cuts² for a high contrast near percolation, and less otherwise.
+    cuts = max(math.ceil(math.sqrt(0.7 * side / tolerance)), 2)
+    if math.prod(shape) * cuts**2 > _MOST_NODES:
+        return None
+    centres = origin + side * (np.indices(shape).reshape(2, -1).T + 0.5)
+    zones = medium.zone_at(centres).reshape(shape)
+    diffusivities, shares = _zone_values(medium)
+    conductances = (diffusivities * shares)[zones]
+    unfit = np.isnan(conductances) | _cut_pixels(medium, origin, side, shape)
+    unfit |= at_hard_corners(conductances)
+    if unfit.mean() > 0.9:
+        return None
+
+    def in_cells(values: NDArray) -> NDArray:
+        return values.repeat(cuts, axis=0).repeat(cuts, axis=1)
+
+    spacing, zones = side / cuts, in_cells(np.where(unfit, NO_ZONE, zones))
+    links = corrected_links(in_cells(np.where(unfit, 0.0, conductances)), cuts)
+    hops = _hops(zones, np.sqrt(np.nan_to_num(diffusivities)) / spacing, strides)
+    laws = _laws(zones, links, hops, np.nan_to_num(shares)[zones] * spacing**2)
+    # Nodes that end a walk have a law of zeros, which sorts first.
+    _, firsts, kinds = np.unique(laws.view("V40").ravel(), return_index=True, return_inverse=True)
+    if len(firsts) > _MOST_KINDS:
+        return None
+    zones[diffusivities[zones] == 0] = NO_ZONE
+    return Lattice(
+        (origin[0], origin[1]),
+        spacing,
+        zones.astype(np.int16),
+        diffusivities,
+        shares,
+        kinds.astype(np.uint16),
+        *_tables(laws[firsts], zones.shape[1]),
+    )
+
+
+def _laws(zones: Counts, links: tuple[Array, ...], hops: Counts, masses: Array) -> Array:
+    """[node][the mean time of its step, its length in cells, then the three thresholds]."""
+    running = np.cumsum(links, axis=0)
+    active = (np.min(cells_around(zones), axis=0) != NO_ZONE) & (running[-1] > 0)
+    total, laws = running[-1][active], np.zeros((*zones.shape, 5))
+    waits = np.mean(cells_around(masses), axis=0)[active] * hops[active] ** 2 / total
+    thresholds = np.round(2**32 * running[:-1, active] / total)
+    laws[active] = np.column_stack([waits, hops[active], *thresholds])
+    return laws.reshape(-1, 5)
+
+
+def _tables(laws: Array, height: int) -> tuple[Array, Counts, Counts, NDArray[np.int32]]:
+    moves = np.outer(laws[:, 1], [height, -height, 1, -1]).astype(np.int64)
+    thresholds, width = laws[:, 2:].astype(np.int64), 2 ** (32 - BUCKET_BITS)
+    lowest = width * np.arange(2**BUCKET_BITS)[:, None]
+    first, last = ((lowest + up >= thresholds[:, None]).sum(axis=2) for up in (0, width - 1))
+    buckets = np.where(first == last, np.take_along_axis(moves, first, axis=1), UNSETTLED)
+    return laws[:, 0].copy(), moves, thresholds, buckets.astype(np.int32).ravel()
+
+
+def _square_pixels(medium: GeneralMedium) -> tuple[Array, float, tuple[int, int]] | None:
+    """The lowest corner, the side and the numbers of a map's pixels that lie inside the box."""
+    if medium.box.dimension == 3 or not medium.zoning.pixel_fields:
+        return None
+    borders = [
+        each / medium.box.length_scale for each in medium.zoning.pixel_fields[0].grid.borders
+    ]
+    x, y = (b[np.abs(b) <= h + 1e-9] for b, h in zip(borders, medium.half_sides, strict=True))
+    sides = np.r_[np.diff(x), np.diff(y)]
+    if min(len(x), len(y)) < 4 or np.ptp(sides) > 1e-9 * sides.max():
+        return None
+    return np.array([x[0], y[0]]), float(sides.mean()), (len(x) - 1, len(y) - 1)
+
+
+def _zone_values(medium: GeneralMedium) -> tuple[Array, Array]:
+    """D and P/q. Both are 0 in a reflecting hole, and NaN in what a resistor cannot stand for."""
+    diffusivities = np.where(medium.reactivities == 0, 0.0, np.nan)
+    shares, anywhere, normal = diffusivities.copy(), np.zeros((1, 2)), np.array([[1.0, 0.0]])
+    for zone, each in medium.materials.items():
+        if each.uniform and each.tensor.isotropic and not (each.flows or each.in_cloak):
+            diffusivities[zone] = each.diffusivity(anywhere)[0, 0, 0]
+            shares[zone] = math.exp(log_share(each, anywhere, normal)[0])
+    return diffusivities, shares
+
+
+def _cut_pixels(medium: GeneralMedium, origin: Array, side: float, shape: tuple[int, int]) -> Flags:
+    """Those at the rim of the grid, and those near an edge that does not follow the pixels."""
+    curves = medium.edges.curves[medium.edges.acts]
+    start, end = ((points - origin) / side for points in (curves.start, curves.end))
+    on_line = (np.abs(start - end) < 1e-6) & (np.abs(start - start.round()) < 1e-6)
+    others = curves[curves.curved | ~on_line.any(axis=1)]
+    curve, low, _ = others.pieces(np.ceil(3 * others.length / side).astype(np.int64) + 1)
+    touched = np.floor((others[curve].at(low) - origin) / side).astype(np.int64)
+    cut = np.zeros(shape, dtype=bool)
+    cut[tuple(np.clip(touched, 0, np.subtract(shape, 1)).T)] = True
+    cut = ndimage.maximum_filter(cut, 3)
+    cut[[0, -1]] = cut[:, [0, -1]] = True
+    return cut
+
+
+def _hops(zones: Counts, speeds: Array, strides: Strides) -> Counts:
+    """Within one zone a step may span many cells. ``speeds`` are each zone's √D, in cells."""
+    inside = np.ptp(cells_around(zones), axis=0) == 0
+    clearance = ndimage.distance_transform_cdt(inside & (zones != NO_ZONE))
+    # Steps of one length are far from Gaussian, so they must be shorter than the ordinary ones.
+    youth = 0.5 * strides.age * math.sqrt(strides.earliest) * speeds[zones]
+    return np.maximum(np.minimum(strides.lattice * clearance, youth), 1).astype(np.int64)

@@ -1,0 +1,83 @@
+"""A report that an assistant draws while the solvers work, each plot as soon as it can be.
+
+The jobs import Matplotlib themselves, so that the solvers' process never has to.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+
+from fpcloak.model.answers.solutions import FemSolution
+from fpcloak.model.case import Case
+from fpcloak.report.pages import Printed, compile_templates, save_page
+from fpcloak.results.outcome import Outcome
+from fpcloak.runtime.assistant import Assistant, forked_assistant
+from fpcloak.runtime.library_lock import one_thread_at_a_time
+
+
+class BackgroundReport:
+    """Without an assistant, all is drawn at the end. The page is the same either way."""
+
+    def __init__(self, assistant: Assistant | None = None) -> None:
+        self._assistant = assistant
+        self._early: list[Callable[[], dict[str, Printed]]] = []
+        if assistant:
+            assistant.start(_get_ready)
+
+    def add_medium(self, case: Case) -> None:
+        if self._assistant:
+            self._early.append(self._assistant.start(_medium, case))
+
+    def add_fields(self, case: Case, fem: FemSolution) -> None:
+        if self._assistant:
+            self._early.append(self._assistant.start(_fields, case, replace(fem, evaluator=None)))
+
+    def write(self, result: Outcome, path: Path) -> None:
+        with one_thread_at_a_time():
+            if self._assistant:
+                drawn = {name: plot for part in self._early for name, plot in part().items()}
+                page = self._assistant.start(_page_on_two_cores, result, drawn)()
+            else:
+                page = _page(result, {})
+        save_page(path, page)
+
+
+def _get_ready() -> None:
+    from fpcloak.report import case_report
+
+    compile_templates(case_report.TEMPLATES)
+
+
+def _medium(case: Case) -> dict[str, Printed]:
+    from fpcloak.report.case_report import all_printed, plots_of_case
+
+    return all_printed(plots_of_case(case))
+
+
+def _fields(case: Case, fem: FemSolution) -> dict[str, Printed]:
+    from fpcloak.report.case_report import all_printed, plots_of_fields
+
+    return all_printed(plots_of_fields(case, fem))
+
+
+def _particles(result: Outcome) -> dict[str, Printed]:
+    from fpcloak.report.case_report import all_printed, plots_of_particles
+
+    return all_printed(plots_of_particles(result))
+
+
+def _page_on_two_cores(result: Outcome, drawn: dict[str, Printed]) -> str:
+    """The solvers have left their core by now, and a fork has Matplotlib loaded already."""
+    from fpcloak.report.case_report import all_printed, plots_of_arrivals
+
+    with forked_assistant() as second:
+        if second:
+            particles = second.start(_particles, result)
+            drawn = drawn | all_printed(plots_of_arrivals(result)) | particles()
+    return _page(result, drawn)
+
+
+def _page(result: Outcome, drawn: dict[str, Printed]) -> str:
+    from fpcloak.report.case_report import report_page
+
+    return report_page(result, drawn)

@@ -1,0 +1,112 @@
+"""Runs each case of a validation once, and keeps the particle runs so that it can resume."""
+
+import shutil
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from fpcloak import api
+from fpcloak.baselines import with_leak
+from fpcloak.model.answers.solutions import FemSolution
+from fpcloak.model.case import Case
+from fpcloak.model.identity import fingerprint
+from fpcloak.model.keys import with_changes
+from fpcloak.runtime.mpi import on_root, world
+from fpcloak.runtime.provenance import code_digest
+from fpcloak.user_result import Result
+
+type Changes = dict[str, Any]
+
+_FINISHED = "finished"
+
+
+@dataclass(frozen=True)
+class DesignSizes:
+    """For the open questions. A particle in a planar cloak costs as much as hundreds elsewhere."""
+
+    fixed_step_count: int
+    planar_count: int
+    planar_fixed_step_count: int
+    planar_tolerance: float
+    fem_tolerance: float = 1e-4
+    leak_tolerance: float = 1e-3
+    angles: tuple[int, ...] = (0, 15, 45, 90)
+    anisotropies: tuple[int, ...] = (10, 100, 1000)
+    costed: tuple[str, ...] = ()  # the designs whose costs are measured, if not all
+
+
+@dataclass(frozen=True)
+class Sizes:
+    adaptive_count: int
+    fixed_step_count: int
+    dt: float
+    reference_tolerance: float
+    sphere: Changes
+    designs: DesignSizes
+
+
+_TINY = DesignSizes(
+    1_000,
+    400,
+    100,
+    5e-3,
+    fem_tolerance=1e-3,
+    leak_tolerance=0.03,
+    angles=(0, 90),
+    anisotropies=(10, 1000),
+    costed=("published", "aligned clock"),
+)
+_QUICK = DesignSizes(20_000, 10_000, 1_000, 2e-3)
+_FULL = DesignSizes(250_000, 100_000, 15_000, 5e-4, leak_tolerance=3e-4)
+SIZES = {
+    "tiny": Sizes(20_000, 2_000, 1e-4, 1e-4, {"fem.tolerance": 0.1}, _TINY),
+    "quick": Sizes(400_000, 100_000, 1e-5, 1e-7, {}, _QUICK),
+    "full": Sizes(1_000_000, 1_000_000, 1e-5, 1e-7, {}, _FULL),
+}
+
+
+class Runner:
+    """Cases are given as changes to the paper's. Every method that runs one is collective."""
+
+    def __init__(self, directory: Path, sizes: Sizes, options: api.Options) -> None:
+        self.sizes = sizes
+        self.comm = options.get("comm") or world()
+        self.code = on_root(self.comm, code_digest)
+        self._runs = directory / "runs" / f"code-{self.code}"
+        self._options: api.Options = {**options, "progress": False}
+        self._results: dict[tuple[str, str], Result] = {}
+        self._with_leaks: dict[str, FemSolution] = {}
+
+    def begin(self) -> None:
+        """Only this code's unfinished runs are taken up: a new report rests on new evidence."""
+        if (self._runs / _FINISHED).exists():
+            shutil.rmtree(self._runs)
+
+    def finish(self) -> None:
+        (self._runs / _FINISHED).touch()
+
+    def case(self, changes: Changes) -> Case:
+        fixed_step = changes.get("particles.scheme") == "paper" or changes.get("dynamics.mass")
+        count = self.sizes.fixed_step_count if fixed_step else self.sizes.adaptive_count
+        sizes = {"particles.count": count, "particles.dt": self.sizes.dt, "particles.keep": 100_000}
+        sphere = self.sizes.sphere if changes.get("box.dimension") == 3 else {}
+        return Case.from_dict(with_changes({}, sizes | sphere | changes))
+
+    def run(self, method: str, changes: Changes) -> Result:
+        case = self.case(changes)
+        key = (method, fingerprint(case))
+        if key not in self._results:
+            output = None if method == "solve" else self._runs / key[1]
+            self._results[key] = api.run(method, case, output, **self._options)
+        return self._results[key]
+
+    def fem(self, changes: Changes) -> FemSolution:
+        solution = self.run("solve", changes).fem
+        assert solution is not None
+        return solution
+
+    def fem_with_leak(self, changes: Changes) -> FemSolution:
+        case, tolerance = self.case(changes), self.sizes.designs.leak_tolerance
+        if (key := fingerprint(case)) not in self._with_leaks:
+            self._with_leaks[key] = with_leak(self.fem(changes), case, self.comm, None, tolerance)
+        return self._with_leaks[key]
