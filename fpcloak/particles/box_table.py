@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 from fpcloak.model.answers.solutions import DIFFUSING
 from fpcloak.model.box import WALL_KINDS, WALLS
 from fpcloak.model.scaled import ScaledCase
-from fpcloak.particles.numerics.jit import inlined, larger, smaller
+from fpcloak.particles.numerics.jit import inlined
+from fpcloak.particles.numerics.numba_internals import larger, smaller
 from fpcloak.particles.numerics.random_streams import START, Key, random_words, uniform
 from fpcloak.particles.numerics.vectors import Vector, dot, minus
 

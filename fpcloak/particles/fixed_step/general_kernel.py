@@ -15,7 +15,7 @@ from fpcloak.particles.box_table import Log, log_end, log_entry, log_snapshot
 from fpcloak.particles.fixed_step.noise_matrix import Roots, roots_at
 from fpcloak.particles.fixed_step.radial_kernel import AUXILIARY, PUBLISHED, Schedule
 from fpcloak.particles.fixed_step.tracing import traced
-from fpcloak.particles.numerics.jit import Kernel, inlined, is_raised, larger, smaller
+from fpcloak.particles.numerics.jit import Kernel, inlined
 from fpcloak.particles.numerics.matrices import (
     Matrix,
     applied,
@@ -25,6 +25,7 @@ from fpcloak.particles.numerics.matrices import (
     squared,
     vector_at,
 )
+from fpcloak.particles.numerics.numba_internals import is_raised, larger, smaller
 from fpcloak.particles.numerics.random_streams import (
     BRIDGE,
     STEP,

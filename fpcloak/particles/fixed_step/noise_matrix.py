@@ -7,7 +7,8 @@ from numpy import float32 as f32
 from numpy.typing import NDArray
 
 from fpcloak.model.cloaks.shells import RadialMedium
-from fpcloak.particles.numerics.jit import inlined, larger
+from fpcloak.particles.numerics.jit import inlined
+from fpcloak.particles.numerics.numba_internals import larger
 from fpcloak.particles.numerics.vectors import Vector, dot, moved, times
 
 _BUCKETS = 4096

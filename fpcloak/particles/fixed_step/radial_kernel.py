@@ -33,7 +33,8 @@ from fpcloak.particles.fixed_step.updates import (
     published_velocity,
     relaxed_velocity,
 )
-from fpcloak.particles.numerics.jit import Kernel, inlined, is_raised, larger, smaller, stack_array
+from fpcloak.particles.numerics.jit import Kernel, inlined
+from fpcloak.particles.numerics.numba_internals import is_raised, larger, smaller, stack_array
 from fpcloak.particles.numerics.random_streams import (
     BRIDGE,
     STEP,

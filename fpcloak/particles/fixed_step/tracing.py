@@ -2,8 +2,9 @@
 
 import math
 
-from fpcloak.particles.numerics.jit import inlined, larger, smaller
+from fpcloak.particles.numerics.jit import inlined
 from fpcloak.particles.numerics.matrices import Matrix, applied, length, vector_at
+from fpcloak.particles.numerics.numba_internals import larger, smaller
 from fpcloak.particles.numerics.vectors import Vector, dot, minus, moved, times
 from fpcloak.particles.tables.distance_query import (
     NO_EDGE,
@@ -14,15 +15,7 @@ from fpcloak.particles.tables.distance_query import (
     shrunk,
     within_arc,
 )
-from fpcloak.particles.tables.edge_table import (
-    CENTRE,
-    END,
-    NORMAL,
-    ROUND,
-    START,
-    ZONE,
-    Terrain,
-)
+from fpcloak.particles.tables.edge_table import CENTRE, END, NORMAL, ROUND, START, ZONE, Terrain
 
 NEVER = 1e30
 _MOST_LEGS = 64

@@ -7,7 +7,8 @@ from numpy import float32 as f32
 
 from fpcloak.particles.box_table import PERIODIC, Arena, wrapped
 from fpcloak.particles.fixed_step.noise_matrix import Roots, roots_at, stretched
-from fpcloak.particles.numerics.jit import inlined, larger, smaller
+from fpcloak.particles.numerics.jit import inlined
+from fpcloak.particles.numerics.numba_internals import larger, smaller
 from fpcloak.particles.numerics.vectors import Vector, dot, minus, moved, times
 
 # An unstable velocity is held to this many box sides a step, which keeps it finite.

@@ -8,7 +8,8 @@ import shapely
 
 from fpcloak.arrays import Array
 from fpcloak.model.scaled import ScaledCase
-from fpcloak.particles.numerics.jit import inlined, larger, smaller
+from fpcloak.particles.numerics.jit import inlined
+from fpcloak.particles.numerics.numba_internals import larger, smaller
 from fpcloak.particles.numerics.random_streams import Key, uniform
 from fpcloak.particles.numerics.vectors import Vector, dot
 from fpcloak.particles.radial.exit_laws import ALIGNMENT, CHANCE

@@ -20,7 +20,8 @@ from fpcloak.model.general.jump_law import log_share
 from fpcloak.model.general.wedge import Wedge
 from fpcloak.model.general.zoned_medium import GeneralMedium
 from fpcloak.model.geometry.curves import FULL_TURN, angle_of, heading, to_the_left
-from fpcloak.particles.numerics.jit import inlined, larger, smaller
+from fpcloak.particles.numerics.jit import inlined
+from fpcloak.particles.numerics.numba_internals import larger, smaller
 from fpcloak.particles.numerics.vectors import Vector
 from fpcloak.particles.tables.step_limits import UNIFORM_AGE, Strides
 
@@ -165,11 +166,7 @@ def _clearances(medium: GeneralMedium) -> tuple[Array, Array]:
 
 
 def _longest_hop(
-    corner: Corner,
-    matched: bool,
-    bend: float,
-    strides: Strides,
-    tolerance: float,
+    corner: Corner, matched: bool, bend: float, strides: Strides, tolerance: float
 ) -> float:
     """The rim's radius [L]: small enough that all that the hop leaves out does not show."""
     if corner.absorbs:

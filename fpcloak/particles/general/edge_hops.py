@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from fpcloak.particles.numerics.jit import inlined, larger, smaller
+from fpcloak.particles.numerics.jit import inlined
 from fpcloak.particles.numerics.matrices import (
     Matrix,
     across,
@@ -20,6 +20,7 @@ from fpcloak.particles.numerics.matrices import (
     normalised,
     vector_at,
 )
+from fpcloak.particles.numerics.numba_internals import larger, smaller
 from fpcloak.particles.numerics.random_streams import Key, exponential, uniform
 from fpcloak.particles.numerics.vectors import Vector, dot, minus, moved, times
 from fpcloak.particles.tables.distance_query import along_ray, normal_at, shrunk

@@ -12,8 +12,9 @@ from fpcloak.particles.general.snapshots import no_layer, place_in_layer, place_
 from fpcloak.particles.general.step import any_step
 from fpcloak.particles.general.surroundings import World
 from fpcloak.particles.general.vector_walk import Walker
-from fpcloak.particles.numerics.jit import inlined, is_raised
+from fpcloak.particles.numerics.jit import inlined
 from fpcloak.particles.numerics.matrices import length, normalised
+from fpcloak.particles.numerics.numba_internals import is_raised
 from fpcloak.particles.numerics.random_streams import Key
 from fpcloak.particles.numerics.vectors import Vector, minus, moved
 from fpcloak.particles.radial.nested_spheres import AT_TRAP

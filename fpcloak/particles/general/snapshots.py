@@ -8,15 +8,11 @@ The walk itself goes on as it was.
 import math
 from typing import NamedTuple
 
-from fpcloak.particles.general.edge_hops import (
-    either_way,
-    inward_and_height,
-    lengthening,
-    push_of,
-)
+from fpcloak.particles.general.edge_hops import either_way, inward_and_height, lengthening, push_of
 from fpcloak.particles.general.surroundings import World
-from fpcloak.particles.numerics.jit import inlined, larger, smaller
+from fpcloak.particles.numerics.jit import inlined
 from fpcloak.particles.numerics.matrices import across, applied, squared
+from fpcloak.particles.numerics.numba_internals import larger, smaller
 from fpcloak.particles.numerics.random_streams import DETAIL, Key, random_words, uniform
 from fpcloak.particles.numerics.vectors import Vector, moved
 from fpcloak.particles.tables.coefficient_lookup import medium_at

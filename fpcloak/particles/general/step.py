@@ -27,36 +27,13 @@ from fpcloak.particles.general.surroundings import (
     view_from,
 )
 from fpcloak.particles.numerics.ball_exits import surviving_position
-from fpcloak.particles.numerics.jit import inlined, larger, smaller
-from fpcloak.particles.numerics.matrices import (
-    applied,
-    inverse,
-    length,
-    squared,
-    vector_at,
-)
-from fpcloak.particles.numerics.random_streams import (
-    BRIDGE,
-    Key,
-    random_words,
-    uniform,
-)
+from fpcloak.particles.numerics.jit import inlined
+from fpcloak.particles.numerics.matrices import applied, inverse, length, squared, vector_at
+from fpcloak.particles.numerics.numba_internals import larger, smaller
+from fpcloak.particles.numerics.random_streams import BRIDGE, Key, random_words, uniform
 from fpcloak.particles.numerics.vectors import Vector, dot, minus, moved, times
-from fpcloak.particles.tables.distance_query import (
-    NO_EDGE,
-    curvature,
-    in_box,
-    is_over,
-    normal_at,
-)
-from fpcloak.particles.tables.edge_table import (
-    ABSORBING,
-    CORNER,
-    END,
-    NO_CORNER,
-    START,
-    ZONE,
-)
+from fpcloak.particles.tables.distance_query import NO_EDGE, curvature, in_box, is_over, normal_at
+from fpcloak.particles.tables.edge_table import ABSORBING, CORNER, END, NO_CORNER, START, ZONE
 
 # Matching the two sides of an edge shortens neither step by more than this factor.
 _MOST_EVENING = 2.5

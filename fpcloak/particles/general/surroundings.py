@@ -9,7 +9,7 @@ from fpcloak.arrays import Array
 from fpcloak.model.box import WALLS
 from fpcloak.particles.general.corner_hops import Corners
 from fpcloak.particles.numerics.ball_exits import Ball
-from fpcloak.particles.numerics.jit import inlined, larger, smaller
+from fpcloak.particles.numerics.jit import inlined
 from fpcloak.particles.numerics.matrices import (
     Matrix,
     applied,
@@ -18,7 +18,7 @@ from fpcloak.particles.numerics.matrices import (
     normalised,
     squared,
 )
-from fpcloak.particles.numerics.numba_internals import one_at
+from fpcloak.particles.numerics.numba_internals import larger, one_at, smaller
 from fpcloak.particles.numerics.vectors import Vector, dot, moved
 from fpcloak.particles.tables.coefficient_lookup import medium_at
 from fpcloak.particles.tables.coefficient_table import UNLIMITED, Atlas
@@ -30,13 +30,7 @@ from fpcloak.particles.tables.distance_query import (
     ranged,
     to_ends,
 )
-from fpcloak.particles.tables.edge_table import (
-    ABSORBING,
-    AT_SINK,
-    ROUND,
-    ZONE,
-    Terrain,
-)
+from fpcloak.particles.tables.edge_table import ABSORBING, AT_SINK, ROUND, ZONE, Terrain
 from fpcloak.particles.tables.small_features import Spots, step_among
 from fpcloak.particles.tables.step_limits import MOST_OF_A_GAP, UNIFORM_AGE, Strides
 

@@ -26,9 +26,9 @@ from fpcloak.particles.general.vector_walk import (
     step_together,
     walker_in,
 )
-from fpcloak.particles.numerics.jit import Kernel, is_raised, stack_array
+from fpcloak.particles.numerics.jit import Kernel
 from fpcloak.particles.numerics.matrices import vector_at
-from fpcloak.particles.numerics.numba_internals import WIDTH
+from fpcloak.particles.numerics.numba_internals import WIDTH, is_raised, stack_array
 from fpcloak.particles.numerics.random_streams import stream_key
 from fpcloak.particles.tables.lattice import Lattice
 

@@ -1,4 +1,4 @@
-"""How kernels are compiled and cached, and the few things that Numba has no word for."""
+"""How kernels are compiled and cached."""
 
 import hashlib
 import sys
@@ -10,12 +10,8 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from llvmlite import binding, ir
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
 
-from fpcloak.particles.numerics.numba_internals import common_type
+from fpcloak.particles.numerics.numba_internals import host_processor
 from fpcloak.runtime.files import cache_directory, compilation_lock
 from fpcloak.runtime.progress import compiling
 
@@ -59,7 +55,7 @@ class Kernel:
 
     def _prepare(self, signature: tuple[Any, ...]) -> None:
         """Load it if a mark says that it is cached, or else compile it, one process at a time."""
-        processor = binding.get_host_cpu_name(), numba.config.CPU_NAME, numba.config.CPU_FEATURES
+        processor = host_processor(), numba.config.CPU_NAME, numba.config.CPU_FEATURES
         variant = hashlib.sha256(repr((processor, signature, sys.version)).encode()).hexdigest()
         mark, start = _directory() / f"{self._name}-{variant[:12]}.compiled", time.perf_counter()
         if mark.exists():
@@ -70,56 +66,3 @@ class Kernel:
                 with suppress(OSError):
                     mark.touch()
         Kernel.preparation_seconds += time.perf_counter() - start
-
-
-@intrinsic(prefer_literal=True)
-def stack_array(_: Any, rows: Any, columns: Any, kind: Any) -> Any:
-    """An array that LLVM knows nothing else points to, which spares it all checks for overlap."""
-    if not all(isinstance(size, types.IntegerLiteral) for size in (rows, columns)):
-        return None
-    array_type = types.Array(kind.instance_type, 2, "C")
-    height, width = rows.literal_value, columns.literal_value
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        item = context.get_data_type(kind.instance_type)
-        size = context.get_abi_sizeof(item)
-        memory = cgutils.alloca_once(builder, item, size=height * width)
-        memory.align = 64
-        array = context.make_array(array_type)(context, builder)
-        shape, strides = (
-            [cgutils.intp_t(n) for n in pair] for pair in ((height, width), (width * size, size))
-        )
-        context.populate_array(
-            array, data=memory, shape=shape, strides=strides, itemsize=size, meminfo=None
-        )
-        return array._getvalue()
-
-    return array_type(rows, columns, kind), generate
-
-
-@intrinsic
-def is_raised(_: Any, flag: Any) -> Any:
-    """Read a one-byte flag that another thread may set."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        data = context.make_array(flag)(context, builder, arguments[0]).data
-        value = builder.load_atomic(data, "monotonic", 1, typ=ir.IntType(8))
-        return builder.icmp_unsigned("!=", value, value.type(0))
-
-    return types.boolean(flag), generate
-
-
-def _selector(predicate: str) -> Any:
-    @intrinsic
-    def select(_: Any, a: Any, b: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            return builder.select(builder.fcmp_ordered(predicate, *arguments), *arguments)
-
-        kind = common_type(a, b)
-        return kind(kind, kind), generate
-
-    return select
-
-
-# One instruction each, in the type of a pack or else of the first. The built-ins also look for NaN.
-smaller, larger = _selector("<"), _selector(">")

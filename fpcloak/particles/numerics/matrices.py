@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from fpcloak.particles.numerics.jit import inlined, larger
+from fpcloak.particles.numerics.jit import inlined
+from fpcloak.particles.numerics.numba_internals import larger
 from fpcloak.particles.numerics.vectors import Vector, dot, times
 
 type Matrix = tuple[Any, Any, Any, Any, Any, Any]

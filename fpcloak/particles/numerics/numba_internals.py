@@ -1,5 +1,6 @@
-"""Packs: one number for each of several lanes, as a Numba type that LLVM keeps in vector registers.
+"""What the kernels need and Numba lacks, written in LLVM. Only this module uses Numba's internals.
 
+Most of it is the *pack*: one number for each of several SIMD lanes, kept in vector registers.
 Arithmetic, comparisons, rounding, ``np.sqrt`` and ``abs`` act lane by lane, and a plain number
 takes the type of the pack that it meets. The functions here take plain numbers as well, so one
 helper serves a single particle and a pack of them.
@@ -7,23 +8,24 @@ helper serves a single particle and a pack of them.
 
 import operator
 from collections.abc import Callable
+from itertools import batched
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
 from numba.core.typing.templates import AbstractTemplate, infer_global
-from numba.extending import (
-    intrinsic,
-    lower_builtin,
-    lower_cast,
-    models,
-    register_model,
-)
+from numba.extending import intrinsic, lower_builtin, lower_cast, models, register_model
 
 WIDTH = 16
+# The values at a point of a patch are padded to fill a vector register, in 2D and in 3D.
+PATCH_ENTRIES = {2: 8, 3: 16}
 _INDEX = ir.IntType(32)
+# Of Threefry.
+_ROUNDS = 13
+_ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
+_PARITY = 0x1BD11BDA
 
 
 class Pack(types.Type):
@@ -45,12 +47,12 @@ def _kind(value: Any) -> Any:
     return value.kind if isinstance(value, Pack) else types.unliteral(value)
 
 
-def shaped_like(value: Any, kind: Any) -> Any:
+def _shaped_like(value: Any, kind: Any) -> Any:
     """The type ``kind``, in a pack if ``value`` is one."""
     return Pack(kind) if isinstance(value, Pack) else kind
 
 
-def common_type(*values: Any) -> Any:
+def _common_type(*values: Any) -> Any:
     """That of the widest pack, or without one, that of the first number."""
     packs = [value for value in values if isinstance(value, Pack)]
     if not packs:
@@ -95,7 +97,7 @@ def _define(function: Any, emit: Callable[..., Any], arity: int = 2, test: bool 
                 isinstance(o, Pack | types.Number) for o in operands
             ):
                 return None
-            pack = common_type(*operands)
+            pack = _common_type(*operands)
             result = Pack(types.boolean) if test else pack
             return result(*[pack] * arity) if isinstance(pack, Pack) else None
 
@@ -158,14 +160,14 @@ _define(abs, _llvm_function("fabs"), arity=1)
 @intrinsic
 def cast(_: Any, value: Any, kind: Any) -> Any:
     """``kind(value)``, such as ``np.float32(value)``, for a number or a pack."""
-    result = shaped_like(value, kind.instance_type)
+    result = _shaped_like(value, kind.instance_type)
     return result(result, kind), lambda _, __, ___, arguments: arguments[0]
 
 
 @intrinsic
 def viewed(_: Any, value: Any, kind: Any) -> Any:
     """The same bits, read as another kind of number."""
-    result = shaped_like(value, kind.instance_type)
+    result = _shaped_like(value, kind.instance_type)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.bitcast(arguments[0], context.get_value_type(result))
@@ -175,8 +177,8 @@ def viewed(_: Any, value: Any, kind: Any) -> Any:
 
 @intrinsic
 def where(_: Any, condition: Any, a: Any, b: Any) -> Any:
-    """a if the condition holds and otherwise b, with no branch. See ``common_type``."""
-    result = shaped_like(condition, _kind(common_type(a, b)))
+    """a if the condition holds and otherwise b, with no branch. See ``_common_type``."""
+    result = _shaped_like(condition, _kind(_common_type(a, b)))
     return result(condition, result, result), lambda _, builder, __, args: builder.select(*args)
 
 
@@ -251,7 +253,7 @@ def _entries(context: Any, builder: Any, signature: Any, arguments: Any, count: 
 @intrinsic
 def one_at(_: Any, table: Any, index: Any) -> Any:
     """``table.flat[index]``."""
-    result = shaped_like(index, table.dtype)
+    result = _shaped_like(index, table.dtype)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         entries = _entries(context, builder, signature, arguments, 1)
@@ -262,13 +264,13 @@ def one_at(_: Any, table: Any, index: Any) -> Any:
             pack = builder.insert_element(pack, entry, _INDEX(lane))
         return pack
 
-    return result(table, shaped_like(index, types.int32)), generate
+    return result(table, _shaped_like(index, types.int32)), generate
 
 
 @intrinsic
 def four_at(_: Any, table: Any, index: Any, skip: Any) -> Any:
     """The four entries from ``table.flat[index + skip]`` on, for about the price of one."""
-    result = types.UniTuple(shaped_like(index, table.dtype), 4)
+    result = types.UniTuple(_shaped_like(index, table.dtype), 4)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         entries = _entries(context, builder, signature, arguments, 4)
@@ -278,7 +280,7 @@ def four_at(_: Any, table: Any, index: Any, skip: Any) -> Any:
             columns = [builder.extract_element(entries[0], _INDEX(k)) for k in range(4)]
         return context.make_tuple(builder, result, columns)
 
-    return result(table, shaped_like(index, types.int32), types.intp), generate
+    return result(table, _shaped_like(index, types.int32), types.intp), generate
 
 
 def _transposed(builder: Any, entries: list[Any]) -> list[Any]:
@@ -299,3 +301,111 @@ def _transposed(builder: Any, entries: list[Any]) -> list[Any]:
     upper, lower = (woven(rows[k], rows[k + 1], (0, WIDTH, 1, WIDTH + 1)) for k in (0, 2))
     pairs = zip(upper, lower, strict=True)
     return [column for a, b in pairs for column in woven(a, b, (0, 1, WIDTH, WIDTH + 1))]
+
+
+def _selector(predicate: str) -> Any:
+    @intrinsic
+    def select(_: Any, a: Any, b: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return builder.select(builder.fcmp_ordered(predicate, *arguments), *arguments)
+
+        kind = _common_type(a, b)
+        return kind(kind, kind), generate
+
+    return select
+
+
+# One instruction each, in the type of a pack or else of the first. The built-ins also look for NaN.
+smaller, larger = _selector("<"), _selector(">")
+
+
+@intrinsic(prefer_literal=True)
+def stack_array(_: Any, rows: Any, columns: Any, kind: Any) -> Any:
+    """An array that LLVM knows nothing else points to, which spares it all checks for overlap."""
+    if not all(isinstance(size, types.IntegerLiteral) for size in (rows, columns)):
+        return None
+    array_type = types.Array(kind.instance_type, 2, "C")
+    height, width = rows.literal_value, columns.literal_value
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        item = context.get_data_type(kind.instance_type)
+        size = context.get_abi_sizeof(item)
+        memory = cgutils.alloca_once(builder, item, size=height * width)
+        memory.align = 64
+        array = context.make_array(array_type)(context, builder)
+        shape, strides = (
+            [cgutils.intp_t(n) for n in pair] for pair in ((height, width), (width * size, size))
+        )
+        context.populate_array(
+            array, data=memory, shape=shape, strides=strides, itemsize=size, meminfo=None
+        )
+        return array._getvalue()
+
+    return array_type(rows, columns, kind), generate
+
+
+@intrinsic
+def is_raised(_: Any, flag: Any) -> Any:
+    """Read a one-byte flag that another thread may set."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(flag)(context, builder, arguments[0]).data
+        value = builder.load_atomic(data, "monotonic", 1, typ=ir.IntType(8))
+        return builder.icmp_unsigned("!=", value, value.type(0))
+
+    return types.boolean(flag), generate
+
+
+@intrinsic
+def threefry(_: Any, key0: Any, key1: Any, counter0: Any, counter1: Any) -> Any:
+    """Threefry-2x32, in LLVM because Numba widens all integer arithmetic to 64 bits."""
+    kind = _shaped_like(_common_type(key0, counter0), types.uint32)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        def word(number: int) -> Any:
+            return context.cast(builder, ir.IntType(32)(number), types.uint32, kind)
+
+        keys = [*arguments[:2], builder.xor(builder.xor(*arguments[:2]), word(_PARITY))]
+        low, high = builder.add(arguments[2], keys[0]), builder.add(arguments[3], keys[1])
+        for turn in range(_ROUNDS):
+            low, shift = builder.add(low, high), _ROTATIONS[turn % 8]
+            high = builder.or_(builder.shl(high, word(shift)), builder.lshr(high, word(32 - shift)))
+            high = builder.xor(high, low)
+            if turn % 4 == 3:
+                injection = turn // 4 + 1
+                low = builder.add(low, keys[injection % 3])
+                high = builder.add(high, builder.add(keys[(injection + 1) % 3], word(injection)))
+        return context.make_tuple(builder, signature.return_type, (low, high))
+
+    return types.UniTuple(kind, 2)(*[kind] * 4), generate
+
+
+@intrinsic
+def contracted(_: Any, values: Any, patch: Any, weights: Any) -> Any:
+    """A patch's values summed with three weights for each axis, all components at once."""
+    axes = len(weights)
+    vector = ir.VectorType(ir.FloatType(), PATCH_ENTRIES[axes])
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        def weighted(term: Any, axis: int, node: int) -> Any:
+            weight = builder.extract_value(arguments[2], [axis, node])
+            weight = builder.insert_element(vector(None), weight, _INDEX(0))
+            everywhere = ir.VectorType(_INDEX, vector.count)(None)
+            return builder.fmul(term, builder.shuffle_vector(weight, weight, everywhere))
+
+        data = context.make_array(values)(context, builder, arguments[0]).data
+        first = builder.mul(arguments[1], arguments[1].type(3**axes))
+        rows = builder.gep(builder.bitcast(data, vector.as_pointer()), [first])
+        places = [builder.gep(rows, [_INDEX(point)]) for point in range(3**axes)]
+        terms = [builder.load(place, align=4, typ=vector) for place in places]
+        for axis in reversed(range(axes)):
+            parts = [weighted(term, axis, number % 3) for number, term in enumerate(terms)]
+            terms = [builder.fadd(builder.fadd(a, b), c) for a, b, c in batched(parts, 3)]
+        entries = [builder.extract_element(terms[0], _INDEX(k)) for k in range(vector.count)]
+        return context.make_tuple(builder, signature.return_type, entries)
+
+    return types.UniTuple(types.float32, vector.count)(values, types.int64, weights), generate
+
+
+def host_processor() -> str:
+    return binding.get_host_cpu_name()

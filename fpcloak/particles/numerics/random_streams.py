@@ -5,50 +5,18 @@ The generator is Threefry-2x32 with 13 rounds (Salmon, Moraes, Dror and Shaw, 20
 """
 
 import math
-from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
 from numpy import float32 as f32
 from numpy import int32 as i32
 
 from fpcloak.particles.numerics.jit import inlined
-from fpcloak.particles.numerics.numba_internals import cast, common_type, shaped_like, viewed, where
+from fpcloak.particles.numerics.numba_internals import cast, threefry, viewed, where
 
 type Key = tuple[np.uint32, np.uint32]
 
 # The second word of the counter says what a number is for.
 STEP, THIRD_AXIS, START, BRIDGE, DETAIL = range(5)
-
-_ROUNDS = 13
-_ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
-_PARITY = 0x1BD11BDA
-
-
-@intrinsic
-def _threefry(_: Any, key0: Any, key1: Any, counter0: Any, counter1: Any) -> Any:
-    # Written as LLVM instructions because Numba widens all integer arithmetic to 64 bits.
-    kind = shaped_like(common_type(key0, counter0), types.uint32)
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        def word(number: int) -> Any:
-            return context.cast(builder, ir.IntType(32)(number), types.uint32, kind)
-
-        keys = [*arguments[:2], builder.xor(builder.xor(*arguments[:2]), word(_PARITY))]
-        low, high = builder.add(arguments[2], keys[0]), builder.add(arguments[3], keys[1])
-        for turn in range(_ROUNDS):
-            low, shift = builder.add(low, high), _ROTATIONS[turn % 8]
-            high = builder.or_(builder.shl(high, word(shift)), builder.lshr(high, word(32 - shift)))
-            high = builder.xor(high, low)
-            if turn % 4 == 3:
-                injection = turn // 4 + 1
-                low = builder.add(low, keys[injection % 3])
-                high = builder.add(high, builder.add(keys[(injection + 1) % 3], word(injection)))
-        return context.make_tuple(builder, signature.return_type, (low, high))
-
-    return types.UniTuple(kind, 2)(*[kind] * 4), generate
 
 
 @inlined
@@ -69,7 +37,7 @@ def stream_key(seed: int, particle: int) -> Key:
 
 @inlined
 def random_words(key: Key, counter: int, purpose: int) -> Key:
-    return _threefry(key[0], key[1], counter, purpose)
+    return threefry(key[0], key[1], counter, purpose)
 
 
 @inlined

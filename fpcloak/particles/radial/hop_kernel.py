@@ -15,8 +15,14 @@ import numpy as np
 from fpcloak.arrays import Array
 from fpcloak.particles.box_table import Arena, Log
 from fpcloak.particles.numerics.ball_exits import Ball
-from fpcloak.particles.numerics.jit import Kernel, inlined, is_raised, stack_array
-from fpcloak.particles.numerics.numba_internals import WIDTH, last_lane, load
+from fpcloak.particles.numerics.jit import Kernel, inlined
+from fpcloak.particles.numerics.numba_internals import (
+    WIDTH,
+    is_raised,
+    last_lane,
+    load,
+    stack_array,
+)
 from fpcloak.particles.numerics.random_streams import stream_key
 from fpcloak.particles.radial.events import attend, begin
 from fpcloak.particles.radial.lane_state import (

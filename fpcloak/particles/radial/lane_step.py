@@ -9,8 +9,16 @@ import numpy as np
 from numpy import float32 as f32
 
 from fpcloak.particles.box_table import Arena, folded, from_nearest_cloak, sink_gap
-from fpcloak.particles.numerics.jit import inlined, larger, smaller
-from fpcloak.particles.numerics.numba_internals import WIDTH, cast, load, store, where
+from fpcloak.particles.numerics.jit import inlined
+from fpcloak.particles.numerics.numba_internals import (
+    WIDTH,
+    cast,
+    larger,
+    load,
+    smaller,
+    store,
+    where,
+)
 from fpcloak.particles.numerics.random_streams import STEP, exponential, random_words
 from fpcloak.particles.numerics.vectors import Vector, dot, either, moved, times
 from fpcloak.particles.radial.angular_diffusion import (

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from fpcloak.arrays import Array, Counts
 from fpcloak.particles.numerics.ball_exits import LAST_ROOT, Ball
-from fpcloak.particles.numerics.jit import inlined, larger
-from fpcloak.particles.numerics.numba_internals import cast, four_at, one_at, viewed, where
+from fpcloak.particles.numerics.jit import inlined
+from fpcloak.particles.numerics.numba_internals import cast, four_at, larger, one_at, viewed, where
 from fpcloak.particles.radial.exit_laws import CHANCE, THRESHOLD
 
 _ENTRIES = 8

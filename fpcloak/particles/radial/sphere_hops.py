@@ -4,8 +4,8 @@ import numpy as np
 from numpy import float32 as f32
 from numpy import int32 as i32
 
-from fpcloak.particles.numerics.jit import inlined, larger, smaller
-from fpcloak.particles.numerics.numba_internals import cast, where
+from fpcloak.particles.numerics.jit import inlined
+from fpcloak.particles.numerics.numba_internals import cast, larger, smaller, where
 from fpcloak.particles.numerics.random_streams import (
     DETAIL,
     Key,
@@ -51,12 +51,7 @@ def pace(alignment: float, start: Vector, end: Vector, dimension: int) -> float:
 
 @inlined
 def hop(
-    spheres: NestedSpheres,
-    row: int,
-    height: float,
-    direction: Vector,
-    words: Key,
-    dimension: int,
+    spheres: NestedSpheres, row: int, height: float, direction: Vector, words: Key, dimension: int
 ) -> tuple[int, float, float, Vector]:
     """A whole hop from sphere ``row``, or from ``height`` if the row is IN_BAND.
 

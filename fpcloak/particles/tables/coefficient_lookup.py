@@ -1,29 +1,25 @@
 """Reading the atlas at a point: find the first box, descend to the patch, and interpolate."""
 
-from itertools import batched
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
 from numpy import float32 as f32
 from numpy import int32 as i32
 
 from fpcloak.arrays import Array
-from fpcloak.particles.numerics.jit import inlined, larger, smaller
+from fpcloak.particles.numerics.jit import inlined
 from fpcloak.particles.numerics.matrices import Matrix, matrix_at, vector_at
-from fpcloak.particles.numerics.numba_internals import anywhere, cast, one_at, where
-from fpcloak.particles.numerics.vectors import Vector, either
-from fpcloak.particles.tables.coefficient_table import (
-    DENSITY,
-    DRIFT,
-    LOW,
-    ROOT,
-    STRIDE,
-    WIDTH,
-    Atlas,
+from fpcloak.particles.numerics.numba_internals import (
+    anywhere,
+    cast,
+    contracted,
+    larger,
+    one_at,
+    smaller,
+    where,
 )
+from fpcloak.particles.numerics.vectors import Vector, either
+from fpcloak.particles.tables.coefficient_table import DENSITY, DRIFT, LOW, ROOT, STRIDE, Atlas
 
 
 class Chart(NamedTuple):
@@ -81,42 +77,15 @@ def lagrange(place: float) -> Vector:
     return rest * (rest - t), f32(4) * t * rest, t * (t - rest)
 
 
-@intrinsic
-def _contracted(_: Any, values: Any, patch: Any, weights: Any) -> Any:
-    """A patch's values summed with three weights for each axis, all components at once."""
-    axes = len(weights)
-    vector, index = ir.VectorType(ir.FloatType(), WIDTH[axes]), ir.IntType(32)
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        def weighted(term: Any, axis: int, node: int) -> Any:
-            weight = builder.extract_value(arguments[2], [axis, node])
-            weight = builder.insert_element(vector(None), weight, index(0))
-            everywhere = ir.VectorType(index, vector.count)(None)
-            return builder.fmul(term, builder.shuffle_vector(weight, weight, everywhere))
-
-        data = context.make_array(values)(context, builder, arguments[0]).data
-        first = builder.mul(arguments[1], arguments[1].type(3**axes))
-        rows = builder.gep(builder.bitcast(data, vector.as_pointer()), [first])
-        places = [builder.gep(rows, [index(point)]) for point in range(3**axes)]
-        terms = [builder.load(place, align=4, typ=vector) for place in places]
-        for axis in reversed(range(axes)):
-            parts = [weighted(term, axis, number % 3) for number, term in enumerate(terms)]
-            terms = [builder.fadd(builder.fadd(a, b), c) for a, b, c in batched(parts, 3)]
-        entries = [builder.extract_element(terms[0], index(k)) for k in range(vector.count)]
-        return context.make_tuple(builder, signature.return_type, entries)
-
-    return types.UniTuple(types.float32, vector.count)(values, types.int64, weights), generate
-
-
 @inlined
 def interpolated(
     values: Array, patch: int, weights: tuple[Vector, Vector, Vector], dimension: int
 ) -> tuple[Matrix, Vector]:
     """√D and the drift, in single precision."""
     if dimension == 2:
-        xx, xy, yy, x, y = _contracted(values, patch, weights[:2])[:5]
+        xx, xy, yy, x, y = contracted(values, patch, weights[:2])[:5]
         return (xx, xy, yy, f32(0), f32(0), f32(1)), (x, y, f32(0))
-    found = _contracted(values, patch, weights)
+    found = contracted(values, patch, weights)
     return found[:6], found[6:9]
 
 

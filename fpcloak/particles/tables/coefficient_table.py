@@ -18,14 +18,13 @@ from fpcloak.model.forms import alpha_of
 from fpcloak.model.general.zoned_medium import GeneralMedium
 from fpcloak.model.general.zones import Material
 from fpcloak.particles.numerics.matrices import COLUMNS, ROWS
+from fpcloak.particles.numerics.numba_internals import PATCH_ENTRIES
 
 type Drift = Callable[[Material, Array], Array]
 
 UNLIMITED = 1e30
 # Columns of a zone's row of reals.
 ROOT, DRIFT, STRIDE, LOW, DENSITY, _REALS = 0, 6, 9, 10, 13, 16
-# A point's values are padded to fill a vector register.
-WIDTH = {2: 8, 3: 16}
 _FIRST_SIZE = {2: 1 / 16, 3: 1 / 6}
 _MOST_PATCHES = {2: 400_000, 3: 60_000}
 
@@ -58,7 +57,7 @@ def atlas_of(
     entries = 3 * (dimension - 1)
     reals, roots = np.zeros((len(medium.zones), _REALS)), np.full((len(medium.zones), 4), -1)
     trees, strides, rough = [np.empty(0)], [np.empty(0)], []
-    values = [np.empty((0, 3**dimension, WIDTH[dimension]), dtype=np.float32)]
+    values = [np.empty((0, 3**dimension, PATCH_ENTRIES[dimension]), dtype=np.float32)]
     for zone, material in medium.materials.items():
         function = _tabulated(material, drift)
         if material.uniform:
@@ -76,7 +75,7 @@ def atlas_of(
         reals[zone, DENSITY:][:dimension] = patches.counts / np.ptp(patches.bounds, axis=0)
         roots[zone, : dimension + 1] = nodes, *patches.counts
         trees.append(np.where(patches.tree < 0, patches.tree - leaves, patches.tree + nodes))
-        padding = (0, WIDTH[dimension] - entries - dimension)
+        padding = (0, PATCH_ENTRIES[dimension] - entries - dimension)
         values.append(np.pad(patches.values.astype(f32), ((0, 0), (0, 0), padding)))
         strides.append(np.minimum(limits, longest / _fastest(patches.values.mean(axis=1))))
         rough += [] if patches.resolved else [material.key]

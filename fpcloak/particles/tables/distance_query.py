@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fpcloak.particles.numerics.jit import inlined, larger, smaller
+from fpcloak.particles.numerics.jit import inlined
 from fpcloak.particles.numerics.matrices import (
     Matrix,
     applied,
@@ -14,7 +14,7 @@ from fpcloak.particles.numerics.matrices import (
     length,
     vector_at,
 )
-from fpcloak.particles.numerics.numba_internals import cast
+from fpcloak.particles.numerics.numba_internals import cast, larger, smaller
 from fpcloak.particles.numerics.vectors import Vector, dot, minus, moved, times
 from fpcloak.particles.tables.edge_table import (
     CENTRE,

@@ -15,11 +15,7 @@ from scipy import ndimage
 from fpcloak.arrays import Array, Counts, Flags
 from fpcloak.model.general.jump_law import log_share
 from fpcloak.model.general.zoned_medium import GeneralMedium
-from fpcloak.particles.tables.resistors import (
-    at_hard_corners,
-    cells_around,
-    corrected_links,
-)
+from fpcloak.particles.tables.resistors import at_hard_corners, cells_around, corrected_links
 from fpcloak.particles.tables.step_limits import Strides
 
 # With fewer corners the ordinary steps are faster.

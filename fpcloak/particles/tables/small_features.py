@@ -15,17 +15,11 @@ from scipy.spatial import KDTree
 from fpcloak.arrays import Array
 from fpcloak.model.general.zoned_medium import GeneralMedium
 from fpcloak.particles.general.corner_hops import Corners, leading_exponents
-from fpcloak.particles.numerics.jit import inlined, larger, smaller
+from fpcloak.particles.numerics.jit import inlined
 from fpcloak.particles.numerics.matrices import length, vector_at
+from fpcloak.particles.numerics.numba_internals import larger, smaller
 from fpcloak.particles.numerics.vectors import Vector, minus
-from fpcloak.particles.tables.edge_table import (
-    CENTRE,
-    MIDDLE,
-    ROUND,
-    SHRINK,
-    Terrain,
-    cell_centres,
-)
+from fpcloak.particles.tables.edge_table import CENTRE, MIDDLE, ROUND, SHRINK, Terrain, cell_centres
 from fpcloak.particles.tables.step_limits import Strides
 
 # A larger feature [L] is resolved by the ordinary steps, unless it is a sink.
