@@ -18,7 +18,7 @@ PERIODIC, REFLECTING, ABSORBING = range(3)  # in the order of WALL_KINDS
 _FAR = 1e15
 
 
-class Arena(NamedTuple):
+class BoxTable(NamedTuple):
     """``walls`` comes last, so that a kernel can replace it by a constant and lose its branches."""
 
     half_sides: Vector
@@ -33,7 +33,7 @@ class Arena(NamedTuple):
     walls: tuple[int, ...]
 
     @classmethod
-    def of(cls, scaled: ScaledCase, real: type) -> "Arena":
+    def of(cls, scaled: ScaledCase, real: type) -> "BoxTable":
         def vector(values: Any) -> Any:
             return tuple(real(value) for value in np.r_[values, 0.0][:3])
 
@@ -60,56 +60,56 @@ class Arena(NamedTuple):
 
 
 @inlined
-def wrapped(arena: Arena, x: Any, axis: int) -> Any:
-    if arena.walls[2 * axis] == ABSORBING or arena.walls[2 * axis + 1] == ABSORBING:
+def wrapped(box: BoxTable, x: Any, axis: int) -> Any:
+    if box.walls[2 * axis] == ABSORBING or box.walls[2 * axis + 1] == ABSORBING:
         return x
-    return x - arena.period[axis] * np.rint(x * arena.frequency[axis])
+    return x - box.period[axis] * np.rint(x * box.frequency[axis])
 
 
 @inlined
-def _folded(arena: Arena, x: Any, axis: int) -> Any:
-    side = arena.half_sides[axis] + arena.half_sides[axis]
-    x = wrapped(arena, x, axis)
-    if arena.walls[2 * axis + 1] == REFLECTING:
+def _folded(box: BoxTable, x: Any, axis: int) -> Any:
+    side = box.half_sides[axis] + box.half_sides[axis]
+    x = wrapped(box, x, axis)
+    if box.walls[2 * axis + 1] == REFLECTING:
         x = smaller(x, side - x)
-    if arena.walls[2 * axis] == REFLECTING:
+    if box.walls[2 * axis] == REFLECTING:
         x = larger(x, -side - x)
     return x
 
 
 @inlined
-def folded(arena: Arena, point: Vector, dimension: int) -> Vector:
+def folded(box: BoxTable, point: Vector, dimension: int) -> Vector:
     """The point brought back through periodic and reflecting walls."""
-    z = _folded(arena, point[2], 2) if dimension == 3 else point[2]
-    return _folded(arena, point[0], 0), _folded(arena, point[1], 1), z
+    z = _folded(box, point[2], 2) if dimension == 3 else point[2]
+    return _folded(box, point[0], 0), _folded(box, point[1], 1), z
 
 
 @inlined
-def _nearer_sink(arena: Arena, x: Any, axis: int, gap: Any) -> Any:
-    if arena.walls[2 * axis] == ABSORBING:
-        gap = smaller(arena.half_sides[axis] + x, gap)
-    if arena.walls[2 * axis + 1] == ABSORBING:
-        gap = smaller(arena.half_sides[axis] - x, gap)
+def _nearer_sink(box: BoxTable, x: Any, axis: int, gap: Any) -> Any:
+    if box.walls[2 * axis] == ABSORBING:
+        gap = smaller(box.half_sides[axis] + x, gap)
+    if box.walls[2 * axis + 1] == ABSORBING:
+        gap = smaller(box.half_sides[axis] - x, gap)
     return gap
 
 
 @inlined
-def sink_gap(arena: Arena, point: Vector, dimension: int) -> Any:
+def sink_gap(box: BoxTable, point: Vector, dimension: int) -> Any:
     """The distance to the nearest absorbing wall, negative beyond it."""
-    gap = _nearer_sink(arena, point[1], 1, _nearer_sink(arena, point[0], 0, np.float32(_FAR)))
-    return _nearer_sink(arena, point[2], 2, gap) if dimension == 3 else gap
+    gap = _nearer_sink(box, point[1], 1, _nearer_sink(box, point[0], 0, np.float32(_FAR)))
+    return _nearer_sink(box, point[2], 2, gap) if dimension == 3 else gap
 
 
 @inlined
-def from_nearest_cloak(arena: Arena, point: Vector, dimension: int) -> Vector:
+def from_nearest_cloak(box: BoxTable, point: Vector, dimension: int) -> Vector:
     """The offset from the nearest periodic image of the cloak. A mirror image is never nearer."""
-    x, y, z = minus(point, arena.centre, dimension)
-    return wrapped(arena, x, 0), wrapped(arena, y, 1), wrapped(arena, z, 2) if dimension == 3 else z
+    x, y, z = minus(point, box.centre, dimension)
+    return wrapped(box, x, 0), wrapped(box, y, 1), wrapped(box, z, 2) if dimension == 3 else z
 
 
 @inlined
-def start_point(arena: Arena, key: Key, dimension: int) -> Vector:
-    low, span, attempt = arena.start_low, arena.start_span, 0
+def start_point(box: BoxTable, key: Key, dimension: int) -> Vector:
+    low, span, attempt = box.start_low, box.start_span, 0
     while True:
         x, y = random_words(key, 2 * attempt, START)
         z, _ = random_words(key, 2 * attempt + 1, START)
@@ -118,8 +118,8 @@ def start_point(arena: Arena, key: Key, dimension: int) -> Vector:
             low[1] + span[1] * uniform(y),
             low[2] + span[2] * uniform(z) if dimension == 3 else 0.0,
         )
-        offset = minus(point, arena.centre, dimension)
-        if dot(offset, offset) >= arena.forbidden_radius**2:
+        offset = minus(point, box.centre, dimension)
+        if dot(offset, offset) >= box.forbidden_radius**2:
             return point
         attempt += 1
 
@@ -166,17 +166,17 @@ def log_end(log: Log, particle: int, fate: int, stage: int, time: float, point: 
 
 @inlined
 def log_absorption(
-    log: Log, arena: Arena, particle: int, stage: int, time: float, point: Vector
+    log: Log, box: BoxTable, particle: int, stage: int, time: float, point: Vector
 ) -> None:
     """The nearest absorbing wall takes the particle, at the foot of its position."""
     nearest, smallest = 0, math.inf
     for wall in range(2 * log.exit_position.shape[1]):
-        gap = arena.half_sides[wall // 2] - (2 * (wall % 2) - 1) * point[wall // 2]
-        if arena.walls[wall] == ABSORBING and gap < smallest:
+        gap = box.half_sides[wall // 2] - (2 * (wall % 2) - 1) * point[wall // 2]
+        if box.walls[wall] == ABSORBING and gap < smallest:
             nearest, smallest = wall, gap
     log_end(log, particle, nearest, stage, time, point)
     axis = nearest // 2
-    log.exit_position[particle, axis] = (2 * (nearest % 2) - 1) * arena.half_sides[axis]
+    log.exit_position[particle, axis] = (2 * (nearest % 2) - 1) * box.half_sides[axis]
 
 
 @inlined

@@ -14,9 +14,9 @@ from fpcloak.model.case import Case
 from fpcloak.model.forms import has_variable_friction
 from fpcloak.model.general.pockets import Pockets
 from fpcloak.model.scaled import ScaledCase
-from fpcloak.particles.box_table import Arena, Log
+from fpcloak.particles.box_table import BoxTable, Log
 from fpcloak.particles.fixed_step import radial_kernel
-from fpcloak.particles.fixed_step.noise_matrix import Roots
+from fpcloak.particles.fixed_step.noise_matrix import NoiseMatrix
 from fpcloak.particles.fixed_step.updates import Dynamics
 from fpcloak.particles.numerics.ball_exits import unit_ball
 from fpcloak.particles.numerics.jit import Kernel
@@ -84,13 +84,13 @@ def scheme_for(case: Case, merge_steps: bool = True) -> Scheme:
 
     starts, pockets = Starts(scaled), Pockets(case.general)
     if not adaptive:
-        kernel, tables, warnings = general.stepping(scaled, _schedule(scaled), merging)
+        kernel, tables, warnings = general.prepare_fixed_step(scaled, _schedule(scaled), merging)
         return Scheme(scaled, kernel, tables, 256, starts, tuple(warnings), pockets)
-    kernel, tables, warnings = general.walking(scaled)
+    kernel, tables, warnings = general.prepare_adaptive(scaled)
 
     def retimed(times: Array) -> tuple[Any, ...]:
-        world, *others = tables
-        return world._replace(times=times), *others
+        walk_tables, *others = tables
+        return walk_tables._replace(times=times), *others
 
     return Scheme(scaled, kernel, tables, 2048, starts, tuple(warnings), pockets, retimed)
 
@@ -103,7 +103,7 @@ def _adaptive(scaled: ScaledCase) -> Scheme:
     skin = case.particles.tolerance / 10 * min(1.0, max(math.sqrt(scaled.times[0]), distance))
     ball, spheres = unit_ball(scaled.dimension), nested_spheres(scaled)
     real = _precision(scaled, skin, spheres.band)
-    tables = (Arena.of(scaled, real), ball, spheres, spheres.table.with_ball(ball))
+    tables = (BoxTable.of(scaled, real), ball, spheres, spheres.table.with_ball(ball))
     kernel = adaptive_kernel(scaled.dimension, real)
     return Scheme(scaled, kernel, (*tables, scaled.times, max(skin, 1e-12)), 8192)
 
@@ -143,12 +143,10 @@ def _fixed_step(scaled: ScaledCase, merging: float) -> Scheme:
         bridge=case.particles.bridge and case.mass == 0,
         merging=f32(merging),
     )
-    roots = Roots.of(medium)
-    arena = Arena.of(scaled, f32)
-    kernel = radial_kernel.lane_kernel(
-        scaled.dimension, update, roots.recipe, with_disc, arena.walls
-    )
-    return Scheme(scaled, kernel, (arena, roots, dynamics, _schedule(scaled)), 4096)
+    noise = NoiseMatrix.of(medium)
+    box = BoxTable.of(scaled, f32)
+    kernel = radial_kernel.lane_kernel(scaled.dimension, update, noise.recipe, with_disc, box.walls)
+    return Scheme(scaled, kernel, (box, noise, dynamics, _schedule(scaled)), 4096)
 
 
 def scheme_warnings(case: Case, unstable_steps: int, entered_core: int) -> list[str]:

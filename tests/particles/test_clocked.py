@@ -6,7 +6,7 @@ from support import case
 
 import fpcloak as fp
 from fpcloak.model.scaled import ScaledCase
-from fpcloak.particles.fixed_step.noise_matrix import Roots, roots_at
+from fpcloak.particles.fixed_step.noise_matrix import NoiseMatrix, noise_eigenvalues
 from fpcloak.particles.numerics.random_streams import STEP, random_words, stream_key
 from fpcloak.particles.radial.nested_spheres import IN_BAND, nested_spheres
 from fpcloak.particles.radial.sphere_hops import hop
@@ -82,7 +82,7 @@ def test_over_a_hop_y_spreads_as_if_there_were_no_cloak(in_band):
     row, height = (IN_BAND, 0.71 * spheres.band) if in_band else (spheres.outermost - 2, 0.0)
     radii = 0.35 + np.array([0, height, 2 * height])
     if not in_band:
-        radii = spheres.whereabouts[row - 1 : row + 2, 0, -1]
+        radii = spheres.radius_quantiles[row - 1 : row + 2, 0, -1]
     for cosine in (0.3, 1.0):
         direction = (np.sqrt(1 - cosine**2), cosine, 0.0)
         side, duration, end = hops_from(spheres, row, height, direction, 200_000)
@@ -95,7 +95,7 @@ def test_over_a_hop_y_spreads_as_if_there_were_no_cloak(in_band):
 @pytest.mark.parametrize("clock", ["aligned", "trace"])
 def test_fixed_steps_see_the_divided_tensor(kind, dimension, clock):
     keys = {"cloak_kind": kind, "cloak_epsilon": 0.05, "box_dimension": dimension}
-    roots = Roots.of(case(cloak_clock=clock, cloak_gain=2, **keys).radial)
+    roots = NoiseMatrix.of(case(cloak_clock=clock, cloak_gain=2, **keys).radial)
     for r, cosine in [(0.1, 0.3), (0.26, 1), (0.27, 0.5), (0.34, 0), (0.4, 0.7)]:
         radial, tangential, _ = np.ravel(case(**keys).radial.at([r]))
         share = cosine**2 if clock == "aligned" else 1 / dimension
@@ -107,7 +107,7 @@ def test_fixed_steps_see_the_divided_tensor(kind, dimension, clock):
 
 @numba.njit
 def roots_of(roots, offset):
-    return roots_at(roots, offset, roots.recipe)
+    return noise_eigenvalues(roots, offset, roots.recipe)
 
 
 def test_the_paper_scheme_confirms_the_weight_of_an_aligned_convention():

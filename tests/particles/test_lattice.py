@@ -9,7 +9,7 @@ import fpcloak as fp
 from fpcloak.model.scaled import ScaledCase
 from fpcloak.particles.tables import resistors
 from fpcloak.particles.tables.lattice import END, lattice_of
-from fpcloak.particles.tables.step_limits import Strides
+from fpcloak.particles.tables.step_limits import StepLimits
 
 NOISE = ndimage.gaussian_filter(np.random.default_rng(1).standard_normal((32, 32)), 2, mode="wrap")
 PHASES = np.digitize(NOISE / NOISE.std(), [-1.2, 0.3])
@@ -24,7 +24,7 @@ def picture(labels, form="fick", **tables):
 
 def lattice_at(case, tolerance):
     scaled = ScaledCase.of(case.updated({"particles.tolerance": tolerance}))
-    return lattice_of(case.general, Strides.of(scaled), tolerance)
+    return lattice_of(case.general, StepLimits.of(scaled), tolerance)
 
 
 def error_of_the_mean_time(case, fem, tolerance):
@@ -37,15 +37,18 @@ def error_of_the_mean_time(case, fem, tolerance):
     chances = np.diff(lattice.thresholds, prepend=0, append=2**32)[kinds] / 2**32
     targets = nodes[:, None] + lattice.moves[kinds]
     chain = sparse.csr_array((chances.ravel(), (nodes.repeat(4), targets.ravel())))
-    walking = kinds != END
+    prepare_adaptive = kinds != END
     points = lattice.origin + lattice.spacing * np.indices(lattice.zones.shape).reshape(2, -1).T
-    exact, reached = np.zeros(len(nodes)), np.unique(targets[walking][chances[walking] > 0])
-    known = np.r_[reached[~walking[reached]], nodes[walking][::17]]
+    exact, reached = (
+        np.zeros(len(nodes)),
+        np.unique(targets[prepare_adaptive][chances[prepare_adaptive] > 0]),
+    )
+    known = np.r_[reached[~prepare_adaptive[reached]], nodes[prepare_adaptive][::17]]
     exact[known] = fem.exit_time_at(points[known])
-    from_ends = lattice.waits[kinds] + chain @ np.where(walking, 0, exact)
-    system = sparse.eye_array(walking.sum()) - chain[walking][:, walking]
-    found = spsolve(system.tocsc(), from_ends[walking])
-    return found[::17].mean() / exact[walking][::17].mean() - 1
+    from_ends = lattice.waits[kinds] + chain @ np.where(prepare_adaptive, 0, exact)
+    system = sparse.eye_array(prepare_adaptive.sum()) - chain[prepare_adaptive][:, prepare_adaptive]
+    found = spsolve(system.tocsc(), from_ends[prepare_adaptive])
+    return found[::17].mean() / exact[prepare_adaptive][::17].mean() - 1
 
 
 @pytest.mark.parametrize(

@@ -7,8 +7,8 @@ import fpcloak as fp
 from fpcloak.model.scaled import ScaledCase
 from fpcloak.particles.general import setup as scheme
 from fpcloak.particles.tables.distance_query import cell_of
-from fpcloak.particles.tables.small_features import step_among
-from fpcloak.particles.tables.step_limits import Strides
+from fpcloak.particles.tables.small_features import step_near_features
+from fpcloak.particles.tables.step_limits import StepLimits
 
 COUNT = 30_000
 # Not uniform to the kernel, which therefore steps onto the walls and off them.
@@ -53,8 +53,8 @@ def test_a_tiny_sink_is_found_in_time_beside(case, mean_time, count):
 
 
 def test_with_steps_that_span_most_of_the_way_to_it_it_is_not(monkeypatch):
-    usual = Strides.of
-    monkeypatch.setattr(Strides, "of", lambda scaled: usual(scaled)._replace(spot=2.0))
+    usual = StepLimits.of
+    monkeypatch.setattr(StepLimits, "of", lambda scaled: usual(scaled)._replace(feature=2.0))
     assert error_in_sigmas(BESIDE_AN_INTERFACE, 0.8908) > 5
 
 
@@ -63,13 +63,13 @@ def test_a_narrow_window_is_passed_in_time():
 
 
 @numba.njit
-def compiled_step(spots, terrain, point):
-    return step_among(spots, cell_of(terrain, point, 2)[0], point, 2)
+def compiled_step(features, geometry, point):
+    return step_near_features(features, cell_of(geometry, point, 2)[0], point, 2)
 
 
 def test_steps_shrink_towards_a_sink_and_its_periodic_image():
-    world = scheme.walking(ScaledCase.of(search(trap(0.495, 0.1))))[1][0]
+    tables = scheme.prepare_adaptive(ScaledCase.of(search(trap(0.495, 0.1))))[1][0]
     for x in (0.49, 0.47, 0.3, -0.499, -0.48, -0.3):
         point, distance = (x, 0.1, 0.0), min(abs(x - 0.495), abs(x + 0.505))
-        step = compiled_step(world.spots, world.terrain, point)
-        assert step == pytest.approx(world.strides.spot * distance, rel=0.2)
+        step = compiled_step(tables.features, tables.geometry, point)
+        assert step == pytest.approx(tables.limits.feature * distance, rel=0.2)

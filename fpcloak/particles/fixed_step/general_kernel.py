@@ -1,6 +1,6 @@
 """``paper`` and the underdamped schemes in any medium, one particle at a time.
 
-They are the steps of ``fixed_step``, with the drift v − D∇U added.
+They are the steps of ``updates``, with the drift v − D∇U added.
 """
 
 import math
@@ -12,9 +12,9 @@ from numpy import float32 as f32
 
 from fpcloak.arrays import Array, Counts
 from fpcloak.particles.box_table import Log, log_end, log_entry, log_snapshot
-from fpcloak.particles.fixed_step.noise_matrix import Roots, roots_at
+from fpcloak.particles.fixed_step.noise_matrix import NoiseMatrix, noise_eigenvalues
 from fpcloak.particles.fixed_step.radial_kernel import AUXILIARY, PUBLISHED, Schedule
-from fpcloak.particles.fixed_step.tracing import traced
+from fpcloak.particles.fixed_step.tracing import trace_step
 from fpcloak.particles.numerics.jit import Kernel, inlined
 from fpcloak.particles.numerics.matrices import (
     Matrix,
@@ -38,16 +38,16 @@ from fpcloak.particles.numerics.random_streams import (
 )
 from fpcloak.particles.numerics.vectors import Vector, minus, moved, times
 from fpcloak.particles.tables.coefficient_lookup import medium_at
-from fpcloak.particles.tables.coefficient_table import Atlas
+from fpcloak.particles.tables.coefficient_table import CoefficientTable
 from fpcloak.particles.tables.distance_query import (
     NO_EDGE,
     along_ray,
     cell_of,
     in_box,
+    nearest_edges,
     normal_at,
-    ranged,
 )
-from fpcloak.particles.tables.edge_table import ABSORBING, ZONE, Terrain
+from fpcloak.particles.tables.edge_table import ABSORBING, ZONE, EdgeTable
 
 _IDENTITY = (1.0, 0.0, 1.0, 0.0, 0.0, 1.0)
 _AT_REST = (0.0, 0.0, 0.0)
@@ -55,9 +55,9 @@ _AT_REST = (0.0, 0.0, 0.0)
 _RUNAWAY = 1.0
 
 
-class Course(NamedTuple):
-    atlas: Atlas
-    terrain: Terrain
+class FixedStepTables(NamedTuple):
+    coefficients: CoefficientTable
+    geometry: EdgeTable
     schedule: Schedule
     alpha: float
     mass: float
@@ -67,22 +67,24 @@ class Course(NamedTuple):
     # A radial cloak, or a zone of −1.
     cloak_zone: int
     centre: Vector
-    roots: Roots
+    noise: NoiseMatrix
 
 
 @inlined
-def _local(course: Course, zone: int, point: Vector, dimension: int) -> tuple[Matrix, Vector, bool]:
+def _local(
+    tables: FixedStepTables, zone: int, point: Vector, dimension: int
+) -> tuple[Matrix, Vector, bool]:
     """√D, the drift, and whether the point is in a core."""
-    root, drift, _ = medium_at(course.atlas, zone, point, dimension)
-    if dimension == 3 or zone != course.cloak_zone:
-        return root, drift, course.terrain.in_core[zone]
-    x, y, _ = minus(point, course.centre, 2)
-    radial, tangential, inverse_square = roots_at(
-        course.roots, (f32(x), f32(y), f32(0)), course.roots.recipe
+    root, drift, _ = medium_at(tables.coefficients, zone, point, dimension)
+    if dimension == 3 or zone != tables.cloak_zone:
+        return root, drift, tables.geometry.in_core[zone]
+    x, y, _ = minus(point, tables.centre, 2)
+    radial, tangential, inverse_square = noise_eigenvalues(
+        tables.noise, (f32(x), f32(y), f32(0)), tables.noise.recipe
     )
     extra = np.float64((radial - tangential) * inverse_square)
     root = (tangential + extra * x * x, extra * x * y, tangential + extra * y * y, 0.0, 0.0, 1.0)
-    return root, drift, x * x + y * y < course.roots.core_squared
+    return root, drift, x * x + y * y < tables.noise.core_squared
 
 
 @inlined
@@ -94,11 +96,16 @@ def _normals(key: Key, steps: int, dimension: int) -> Vector:
 
 @inlined
 def _relaxed(
-    course: Course, root: Matrix, velocity: Vector, normals: Vector, dt: float, dimension: int
+    tables: FixedStepTables,
+    root: Matrix,
+    velocity: Vector,
+    normals: Vector,
+    dt: float,
+    dimension: int,
 ) -> Vector:
     """The exact Ornstein–Uhlenbeck update of the velocity relative to the drift."""
-    rate, thermal = dt / course.mass, 1 / math.sqrt(course.mass)
-    if not course.variable_friction:
+    rate, thermal = dt / tables.mass, 1 / math.sqrt(tables.mass)
+    if not tables.variable_friction:
         spread = thermal * math.sqrt(-math.expm1(-2 * rate))
         return moved(times(math.exp(-rate), velocity), spread, applied(root, normals))
     # The friction is 1/D. Split each vector between the root's largest and smallest eigenvalue.
@@ -116,19 +123,24 @@ def _relaxed(
 
 @inlined
 def _published(
-    course: Course, root: Matrix, velocity: Vector, normals: Vector, dt: float, dimension: int
+    tables: FixedStepTables,
+    root: Matrix,
+    velocity: Vector,
+    normals: Vector,
+    dt: float,
+    dimension: int,
 ) -> tuple[Vector, bool]:
     """The paper's explicit update of the same, and whether it amplifies the velocity."""
-    friction = inverse(squared(root)) if course.variable_friction else _IDENTITY
+    friction = inverse(squared(root)) if tables.variable_friction else _IDENTITY
     push = moved(times(math.sqrt(2 * dt), applied(root, normals)), -dt, velocity)
-    velocity = moved(velocity, 1 / course.mass, applied(friction, push))
+    velocity = moved(velocity, 1 / tables.mass, applied(friction, push))
     bounded = times(smaller(1.0, _RUNAWAY / (dt * length(velocity) + 1e-300)), velocity)
-    return bounded, dt * largest_eigenvalue(friction, dimension) > 2 * course.mass
+    return bounded, dt * largest_eigenvalue(friction, dimension) > 2 * tables.mass
 
 
 @inlined
 def _moved_by(
-    course: Course,
+    tables: FixedStepTables,
     zone: int,
     point: Vector,
     step: Vector,
@@ -142,47 +154,55 @@ def _moved_by(
 ) -> tuple[Vector, int, Vector]:
     """``room`` is the reduced distance within which there is no edge."""
     if length(applied(inverse(root), step)) < room:
-        return in_box(course.terrain, moved(point, 1.0, step), dimension), zone, velocity
-    spread = _IDENTITY if course.variable_friction else squared(root)
+        return in_box(tables.geometry, moved(point, 1.0, step), dimension), zone, velocity
+    spread = _IDENTITY if tables.variable_friction else squared(root)
     chance = uniform(random_words(key, counter, BRIDGE)[1]) if reaction else 3.0
-    return traced(course.terrain, zone, point, step, velocity, spread, reaction, chance, dimension)
+    return trace_step(
+        tables.geometry, zone, point, step, velocity, spread, reaction, chance, dimension
+    )
 
 
 @inlined
-def _absorbing_side(terrain: Terrain, edge: int) -> int:
+def _absorbing_side(geometry: EdgeTable, edge: int) -> int:
     for side in range(2 * (edge != NO_EDGE)):
-        if terrain.reactivity[terrain.integers[edge, ZONE + side]] >= ABSORBING:
-            return terrain.integers[edge, ZONE + side]
+        if geometry.reactivity[geometry.integers[edge, ZONE + side]] >= ABSORBING:
+            return geometry.integers[edge, ZONE + side]
     return -1
 
 
 @inlined
-def _foot(terrain: Terrain, edge: int, point: Vector, tensor: Matrix, dimension: int) -> Vector:
+def _foot(geometry: EdgeTable, edge: int, point: Vector, tensor: Matrix, dimension: int) -> Vector:
     """Where a path that ends at this point most likely touched the edge: along the conormal."""
-    conormal = applied(tensor, normal_at(terrain, edge, point, dimension))
-    foot = moved(point, along_ray(terrain, edge, point, conormal, dimension), conormal)
-    return in_box(terrain, foot, dimension)
+    conormal = applied(tensor, normal_at(geometry, edge, point, dimension))
+    foot = moved(point, along_ray(geometry, edge, point, conormal, dimension), conormal)
+    return in_box(geometry, foot, dimension)
 
 
 @inlined
 def _mergeable(
-    course: Course, zone: int, root: Matrix, drift: Vector, room: float, dt: float
+    tables: FixedStepTables, zone: int, root: Matrix, drift: Vector, room: float, dt: float
 ) -> int:
     """How many steps cannot reach an edge. In a uniform zone, their sum is one Gaussian."""
-    if course.atlas.roots[zone, 0] >= 0 or zone == course.cloak_zone:
+    if tables.coefficients.roots[zone, 0] >= 0 or zone == tables.cloak_zone:
         return 1
     carried = 0.05 * room / (length(applied(inverse(root), drift)) + 1e-300)
-    return int(smaller(larger(smaller(course.merging * room * room, carried) / dt, 1.0), 1e9))
+    return int(smaller(larger(smaller(tables.merging * room * room, carried) / dt, 1.0), 1e9))
 
 
 @cache
 def stepping_kernel(dimension: int, update: int) -> Kernel:
-    """``update`` is one of those of ``fixed_step.lanes``."""
+    """``update`` is one of those of ``radial_kernel``."""
 
     def run(
-        course: Course, starts: Array, zones: Counts, seed: int, first: int, log: Log, stop: Any
+        tables: FixedStepTables,
+        starts: Array,
+        zones: Counts,
+        seed: int,
+        first: int,
+        log: Log,
+        stop: Any,
     ) -> None:
-        terrain, schedule = course.terrain, course.schedule
+        geometry, schedule = tables.geometry, tables.schedule
         for particle in range(len(log.fate)):
             key, zone = stream_key(seed, first + particle), zones[particle]
             point, velocity = vector_at(starts[particle], 0, dimension), _AT_REST
@@ -191,16 +211,16 @@ def stepping_kernel(dimension: int, update: int) -> Kernel:
             while not is_raised(stop):
                 dt = schedule.dts[stage]
                 time = schedule.times[stage] - left * dt
-                if terrain.reactivity[zone] >= 0:
-                    log_end(log, particle, terrain.fate[zone], stage, time, point)
+                if geometry.reactivity[zone] >= 0:
+                    log_end(log, particle, geometry.fate[zone], stage, time, point)
                     break
-                root, drift, in_core = _local(course, zone, point, dimension)
+                root, drift, in_core = _local(tables, zone, point, dimension)
                 tensor, fastest = squared(root), largest_eigenvalue(root, dimension)
-                uniform_zone = course.atlas.roots[zone, 0] < 0 and update <= AUXILIARY
-                interest = 1 / fastest if uniform_zone else 10 * math.sqrt(dt)
-                cell, offset = cell_of(terrain, point, dimension)
-                edge, distance, _ = ranged(
-                    terrain,
+                uniform_zone = tables.coefficients.roots[zone, 0] < 0 and update <= AUXILIARY
+                cutoff = 1 / fastest if uniform_zone else 10 * math.sqrt(dt)
+                cell, offset = cell_of(geometry, point, dimension)
+                edge, distance, _ = nearest_edges(
+                    geometry,
                     zone,
                     cell,
                     offset,
@@ -208,15 +228,15 @@ def stepping_kernel(dimension: int, update: int) -> Kernel:
                     tensor,
                     inverse(tensor),
                     fastest,
-                    (interest, 0.0),
+                    (cutoff, 0.0),
                     dimension,
                 )
-                known = (terrain.horizons[cell] - offset) / fastest
-                room, sink = smaller(distance, known), _absorbing_side(terrain, edge)
-                if course.bridge and sink >= 0 and sink == _absorbing_side(terrain, last_edge):
+                known = (geometry.search_radii[cell] - offset) / fastest
+                room, sink = smaller(distance, known), _absorbing_side(geometry, edge)
+                if tables.bridge and sink >= 0 and sink == _absorbing_side(geometry, last_edge):
                     chance = uniform(random_words(key, steps, BRIDGE)[0])
                     if chance < math.exp(-distance * last_distance / dt):
-                        zone, point = sink, _foot(terrain, edge, point, tensor, dimension)
+                        zone, point = sink, _foot(geometry, edge, point, tensor, dimension)
                         continue
                 last_edge, last_distance = edge, distance
                 if in_core:
@@ -230,12 +250,12 @@ def stepping_kernel(dimension: int, update: int) -> Kernel:
                 normals, count = _normals(key, steps, dimension), 1
                 steps += 1
                 if update <= AUXILIARY:
-                    count = min(_mergeable(course, zone, root, drift, room, dt), left)
+                    count = min(_mergeable(tables, zone, root, drift, room, dt), left)
                     kick, there = times(math.sqrt(2 * dt * count), normals), root
                     if update == AUXILIARY:
-                        trial = times(course.alpha, applied(root, kick))
+                        trial = times(tables.alpha, applied(root, kick))
                         ahead, its_zone, _ = _moved_by(
-                            course,
+                            tables,
                             zone,
                             point,
                             trial,
@@ -247,23 +267,23 @@ def stepping_kernel(dimension: int, update: int) -> Kernel:
                             steps,
                             dimension,
                         )
-                        there = _local(course, its_zone, ahead, dimension)[0]
+                        there = _local(tables, its_zone, ahead, dimension)[0]
                     step = moved(applied(there, kick), dt * count, drift)
                     reaction = math.sqrt(math.pi * dt)
                 else:
                     relative = moved(velocity, -1.0, drift)
-                    reaction = math.sqrt(2 * math.pi * course.mass)
+                    reaction = math.sqrt(2 * math.pi * tables.mass)
                     if update == PUBLISHED:
                         relative, unstable = _published(
-                            course, root, relative, normals, dt, dimension
+                            tables, root, relative, normals, dt, dimension
                         )
                         log.steps[1] += unstable
                     else:
-                        relative = _relaxed(course, root, relative, normals, dt, dimension)
+                        relative = _relaxed(tables, root, relative, normals, dt, dimension)
                     velocity = moved(relative, 1.0, drift)
                     step = times(dt, velocity)
                 point, zone, turned = _moved_by(
-                    course, zone, point, step, velocity, root, room, reaction, key, steps, dimension
+                    tables, zone, point, step, velocity, root, room, reaction, key, steps, dimension
                 )
                 velocity = velocity if update == PUBLISHED else turned
                 left -= count

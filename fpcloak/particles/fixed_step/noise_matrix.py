@@ -17,7 +17,7 @@ _BUCKETS = 4096
 _FORMULA, _OVER_TRACE, _OVER_PACE = 1, 2, 4
 
 
-class Roots(NamedTuple):
+class NoiseMatrix(NamedTuple):
     """√(D_r/D0) and √(D_φ/D0), by a formula or from a table. A singular core has D0.
 
     The formula is D_r = β·(1 − λ/r²) and D_r·D_φ = β², around a uniform core. It needs no table
@@ -36,7 +36,7 @@ class Roots(NamedTuple):
     buckets: NDArray[np.int32]  # the last row below each of equal steps in radius
 
     @classmethod
-    def of(cls, medium: RadialMedium) -> "Roots":
+    def of(cls, medium: RadialMedium) -> "NoiseMatrix":
         rows = [[0.0, 1, 1], [medium.edges[0], 1, 1]]
         for shell in medium.shells:
             ends = [1e-7 * shell.thickness, shell.thickness]
@@ -84,38 +84,38 @@ def _fit_formula(medium: RadialMedium) -> tuple[int, float, float, float] | None
 
 
 @inlined
-def roots_at(roots: Roots, offset: Vector, recipe: int) -> tuple[f32, f32, f32]:
+def noise_eigenvalues(noise: NoiseMatrix, offset: Vector, recipe: int) -> tuple[f32, f32, f32]:
     """The radial and tangential roots at an offset from the centre, and 1/r²."""
     squared = larger(dot(offset, offset), f32(1e-18))
     if recipe & _FORMULA:
-        radial, tangential, inverse_square = _by_formula(roots, squared, recipe)
+        radial, tangential, inverse_square = _by_formula(noise, squared, recipe)
     else:
-        radial, tangential, inverse_square = _from_table(roots, squared)
+        radial, tangential, inverse_square = _from_table(noise, squared)
     if recipe & _OVER_PACE:
         x, y, z = offset
         along_y = (radial * y) ** 2 + tangential**2 * (x * x + z * z + f32(1e-18))
-        mean = _mean_square(roots, radial, tangential)
+        mean = _mean_square(noise, radial, tangential)
         factor = np.sqrt(mean * (dot(offset, offset) + f32(1e-18)) / along_y)
         return factor * radial, factor * tangential, inverse_square
     return radial, tangential, inverse_square
 
 
 @inlined
-def _mean_square(roots: Roots, radial: f32, tangential: f32) -> f32:
+def _mean_square(noise: NoiseMatrix, radial: f32, tangential: f32) -> f32:
     """tr D/(d D0)."""
-    return roots.radial_share * radial**2 + (f32(1) - roots.radial_share) * tangential**2
+    return noise.radial_share * radial**2 + (f32(1) - noise.radial_share) * tangential**2
 
 
 @inlined
-def _by_formula(roots: Roots, squared: f32, recipe: int) -> tuple[f32, f32, f32]:
-    excess = larger(squared - roots.lambda_, f32(1e-8) * squared)
+def _by_formula(noise: NoiseMatrix, squared: f32, recipe: int) -> tuple[f32, f32, f32]:
+    excess = larger(squared - noise.lambda_, f32(1e-8) * squared)
     inverse = f32(1) / np.sqrt(excess * squared)
-    scale = roots.root_beta * inverse
+    scale = noise.root_beta * inverse
     if recipe & _OVER_TRACE:
-        scale = roots.root_beta / np.sqrt(_mean_square(roots, excess, squared))
-    inside = squared < roots.outer_squared
-    in_annulus = inside & (squared > roots.core_squared)
-    uniform = roots.in_core if inside else f32(1)
+        scale = noise.root_beta / np.sqrt(_mean_square(noise, excess, squared))
+    inside = squared < noise.outer_squared
+    in_annulus = inside & (squared > noise.core_squared)
+    uniform = noise.in_core if inside else f32(1)
     return (
         scale * excess if in_annulus else uniform,
         scale * squared if in_annulus else uniform,
@@ -124,15 +124,15 @@ def _by_formula(roots: Roots, squared: f32, recipe: int) -> tuple[f32, f32, f32]
 
 
 @inlined
-def _from_table(roots: Roots, squared: f32) -> tuple[f32, f32, f32]:
-    if squared >= roots.outer_squared:
+def _from_table(noise: NoiseMatrix, squared: f32) -> tuple[f32, f32, f32]:
+    if squared >= noise.outer_squared:
         return f32(1), f32(1), f32(1) / squared
     radius = np.sqrt(squared)
-    row = roots.buckets[int(np.sqrt(squared / roots.outer_squared) * _BUCKETS)]
-    while roots.radii[row + 1] < radius:
+    row = noise.buckets[int(np.sqrt(squared / noise.outer_squared) * _BUCKETS)]
+    while noise.radii[row + 1] < radius:
         row += 1
-    share = (radius - roots.radii[row]) / (roots.radii[row + 1] - roots.radii[row])
-    values = roots.values
+    share = (radius - noise.radii[row]) / (noise.radii[row + 1] - noise.radii[row])
+    values = noise.values
     return (
         values[row, 0] + share * (values[row + 1, 0] - values[row, 0]),
         values[row, 1] + share * (values[row + 1, 1] - values[row, 1]),

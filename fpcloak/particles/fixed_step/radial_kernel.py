@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from fpcloak.arrays import Array
 from fpcloak.particles.box_table import (
-    Arena,
+    BoxTable,
     Log,
     folded,
     from_nearest_cloak,
@@ -24,7 +24,7 @@ from fpcloak.particles.box_table import (
     sink_gap,
     start_point,
 )
-from fpcloak.particles.fixed_step.noise_matrix import Roots
+from fpcloak.particles.fixed_step.noise_matrix import NoiseMatrix
 from fpcloak.particles.fixed_step.updates import (
     Dynamics,
     auxiliary_step,
@@ -110,15 +110,15 @@ def _draw_normals(reals: Any, integers: Any, width: int, dimension: int, merging
 
 
 @inlined
-def _survey(
-    reals: Any, integers: Any, width: int, arena: Arena, dynamics: Dynamics, dimension: int
+def _flag_events(
+    reals: Any, integers: Any, width: int, box: BoxTable, dynamics: Dynamics, dimension: int
 ) -> bool:
     """Flag the lanes that need attention, and count the steps that cannot reach cloak or sink."""
-    radius = arena.outer_radius if arena.outer_radius > 0 else f32(-1)
+    radius = box.outer_radius if box.outer_radius > 0 else f32(-1)
     reach, flagged = f32(_BRIDGE_REACH if dynamics.bridge else 0), np.int32(0)
     for lane in range(width):
         point = _get(reals, _POSITION, lane, dimension)
-        offset, gap = from_nearest_cloak(arena, point, dimension), sink_gap(arena, point, dimension)
+        offset, gap = from_nearest_cloak(box, point, dimension), sink_gap(box, point, dimension)
         squared, exponent = dot(offset, offset), gap * reals[_GAP, lane] * reals[_RATE, lane]
         reals[_GAP, lane], reals[_BRIDGE_EXPONENT, lane] = gap, exponent
         room = smaller(larger(np.sqrt(squared) - radius, f32(0)), gap)
@@ -138,26 +138,26 @@ def _enter_stage(reals: Any, integers: Any, lane: int, schedule: Schedule, stage
 
 
 @inlined
-def _begin(
+def _launch(
     reals: Any,
     integers: Any,
     lane: int,
     particle: int,
     key: Any,
-    arena: Arena,
+    box: BoxTable,
     schedule: Schedule,
     log: Log,
     dimension: int,
 ) -> None:
-    x, y, z = start_point(arena, key, dimension)
+    x, y, z = start_point(box, key, dimension)
     point = (f32(x), f32(y), f32(z))
-    offset = minus(point, arena.centre, dimension)
-    if dot(offset, offset) < arena.core_radius**2:
+    offset = minus(point, box.centre, dimension)
+    if dot(offset, offset) < box.core_radius**2:
         log_entry(log, particle, 0, 0.0)
     _put(reals, _POSITION, lane, point, 3)
     _put(reals, _VELOCITY, lane, (f32(0), f32(0), f32(0)), 3)
-    reals[_GAP, lane] = sink_gap(arena, point, dimension)
-    reals[_UNENTERED, lane] = arena.core_radius**2
+    reals[_GAP, lane] = sink_gap(box, point, dimension)
+    reals[_UNENTERED, lane] = box.core_radius**2
     _enter_stage(reals, integers, lane, schedule, 0)
     integers[_KEY0, lane], integers[_KEY1, lane] = key
     integers[_PARTICLE, lane] = particle
@@ -165,11 +165,11 @@ def _begin(
 
 
 @inlined
-def _attend(
+def _handle_events(
     reals: Any,
     integers: Any,
     lane: int,
-    arena: Arena,
+    box: BoxTable,
     bridge: bool,
     schedule: Schedule,
     log: Log,
@@ -184,10 +184,10 @@ def _attend(
         chance, _ = random_words(_key(integers, lane), integers[_DRAWS, lane], BRIDGE)
         absorbed = uniform(chance) < math.exp(-reals[_BRIDGE_EXPONENT, lane])
     if absorbed:
-        log_absorption(log, arena, particle, stage, time, point)
+        log_absorption(log, box, particle, stage, time, point)
         return True
-    offset = minus(point, arena.centre, dimension)
-    in_core = dot(offset, offset) < arena.core_radius**2
+    offset = minus(point, box.centre, dimension)
+    in_core = dot(offset, offset) < box.core_radius**2
     if in_core:
         log_entry(log, particle, stage, time)
         reals[_UNENTERED, lane] = 0
@@ -214,8 +214,8 @@ def lane_kernel(
     """The arguments are constants of the kernel, so that it holds only the code that it needs."""
 
     def run(
-        box: Arena,
-        roots: Roots,
+        given_box: BoxTable,
+        noise: NoiseMatrix,
         dynamics: Dynamics,
         schedule: Schedule,
         seed: int,
@@ -223,7 +223,7 @@ def lane_kernel(
         log: Log,
         stop: Any,
     ) -> None:
-        arena = Arena(*(box[:-1] + (walls,)))  # noqa: RUF005 (Numba cannot unpack a slice)
+        box = BoxTable(*(given_box[:-1] + (walls,)))  # noqa: RUF005 (Numba cannot unpack a slice)
         reals = stack_array(_REALS, _LANES, f32)
         integers = stack_array(_INTEGERS, _LANES, np.int32)
         count = len(log.fate)
@@ -231,7 +231,7 @@ def lane_kernel(
         for lane in range(_LANES):
             particle = min(lane, active - 1)
             key = stream_key(seed, first + particle)
-            _begin(reals, integers, lane, particle, key, arena, schedule, log, dimension)
+            _launch(reals, integers, lane, particle, key, box, schedule, log, dimension)
         while active > 0 and not is_raised(stop):
             # Idle lanes up to a whole vector run along, unheeded.
             width = min((active + _VECTOR - 1) // _VECTOR * _VECTOR, _LANES)
@@ -241,12 +241,12 @@ def lane_kernel(
                 normal, velocity = _get(reals, _NORMAL, lane, dimension), (f32(0), f32(0), f32(0))
                 if update <= AUXILIARY:
                     shape = (dimension, recipe, update == AUXILIARY)
-                    point = auxiliary_step(arena, roots, point, normal, dynamics.alpha, shape)
+                    point = auxiliary_step(box, noise, point, normal, dynamics.alpha, shape)
                 elif update == PUBLISHED:
-                    offset = minus(point, arena.centre, dimension)
+                    offset = minus(point, box.centre, dimension)
                     velocity = _get(reals, _VELOCITY, lane, dimension)
                     velocity, unstable = published_velocity(
-                        roots, dynamics, offset, velocity, normal, dt, recipe
+                        noise, dynamics, offset, velocity, normal, dt, recipe
                     )
                     integers[_UNSTABLE, lane] += unstable
                     point = moved(point, dt, velocity)
@@ -257,18 +257,18 @@ def lane_kernel(
                     point = moved(point, f32(0.5) * dt, velocity)
                     if with_disc:
                         point, velocity = off_the_disc(
-                            arena, dynamics.wall_radius, point, velocity, dimension
+                            box, dynamics.wall_radius, point, velocity, dimension
                         )
-                    offset = minus(point, arena.centre, dimension)
+                    offset = minus(point, box.centre, dimension)
                     velocity = relaxed_velocity(
-                        roots, dynamics, offset, velocity, normal, dt, recipe
+                        noise, dynamics, offset, velocity, normal, dt, recipe
                     )
                     point = moved(point, f32(0.5) * dt, velocity)
-                    velocity = mirrored_velocity(arena, point, velocity, dimension)
-                point = folded(arena, point, dimension)
+                    velocity = mirrored_velocity(box, point, velocity, dimension)
+                point = folded(box, point, dimension)
                 if with_disc:
                     point, turned = off_the_disc(
-                        arena, dynamics.wall_radius, point, velocity, dimension
+                        box, dynamics.wall_radius, point, velocity, dimension
                     )
                     velocity = turned if update == RELAXED else velocity
                 _put(reals, _POSITION, lane, point, dimension)
@@ -276,19 +276,19 @@ def lane_kernel(
                     _put(reals, _VELOCITY, lane, velocity, dimension)
                     integers[_LEFT, lane] -= 1
                 integers[_DRAWS, lane] += 1
-            if not _survey(reals, integers, width, arena, dynamics, dimension):
+            if not _flag_events(reals, integers, width, box, dynamics, dimension):
                 continue
             for lane in range(active - 1, -1, -1):
                 if not integers[_ATTENTION, lane]:
                     continue
-                if _attend(reals, integers, lane, arena, dynamics.bridge, schedule, log, dimension):
+                if _handle_events(
+                    reals, integers, lane, box, dynamics.bridge, schedule, log, dimension
+                ):
                     log.steps[0] += integers[_DRAWS, lane]
                     log.steps[1] += integers[_UNSTABLE, lane]
                     if launched < count:
                         key = stream_key(seed, first + launched)
-                        _begin(
-                            reals, integers, lane, launched, key, arena, schedule, log, dimension
-                        )
+                        _launch(reals, integers, lane, launched, key, box, schedule, log, dimension)
                         launched += 1
                     else:
                         active -= 1

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy import float32 as f32
 
-from fpcloak.particles.box_table import PERIODIC, Arena, wrapped
-from fpcloak.particles.fixed_step.noise_matrix import Roots, roots_at, stretched
+from fpcloak.particles.box_table import PERIODIC, BoxTable, wrapped
+from fpcloak.particles.fixed_step.noise_matrix import NoiseMatrix, noise_eigenvalues, stretched
 from fpcloak.particles.numerics.jit import inlined
 from fpcloak.particles.numerics.numba_internals import larger, smaller
 from fpcloak.particles.numerics.vectors import Vector, dot, minus, moved, times
@@ -26,23 +26,23 @@ class Dynamics(NamedTuple):
 
 @inlined
 def auxiliary_step(
-    arena: Arena, roots: Roots, point: Vector, kick: Vector, alpha: f32, shape: tuple
+    box: BoxTable, noise: NoiseMatrix, point: Vector, kick: Vector, alpha: f32, shape: tuple
 ) -> Vector:
     """The paper's step: g is taken a fraction α of the way along a trial Itô step."""
     dimension, recipe, anticipating = shape
-    offset = minus(point, arena.centre, dimension)
-    radial, tangential, inverse_square = roots_at(roots, offset, recipe)
+    offset = minus(point, box.centre, dimension)
+    radial, tangential, inverse_square = noise_eigenvalues(noise, offset, recipe)
     step = stretched(kick, offset, radial, tangential, inverse_square)
     if anticipating:
         offset = moved(offset, alpha, step)
-        radial, tangential, inverse_square = roots_at(roots, offset, recipe)
+        radial, tangential, inverse_square = noise_eigenvalues(noise, offset, recipe)
         step = stretched(kick, offset, radial, tangential, inverse_square)
     return moved(point, f32(1), step)
 
 
 @inlined
 def published_velocity(
-    roots: Roots,
+    noise: NoiseMatrix,
     dynamics: Dynamics,
     offset: Vector,
     velocity: Vector,
@@ -51,7 +51,7 @@ def published_velocity(
     recipe: int,
 ) -> tuple[Vector, bool]:
     """The paper's explicit update, and whether it amplifies the velocity."""
-    radial, tangential, inverse_square = roots_at(roots, offset, recipe)
+    radial, tangential, inverse_square = noise_eigenvalues(noise, offset, recipe)
     drag_r, drag_t = _frictions(dynamics, radial, tangential)
     rate, spread = dt / dynamics.mass, np.sqrt(dt + dt) / dynamics.mass
     kept = stretched(
@@ -66,7 +66,7 @@ def published_velocity(
 
 @inlined
 def relaxed_velocity(
-    roots: Roots,
+    noise: NoiseMatrix,
     dynamics: Dynamics,
     offset: Vector,
     velocity: Vector,
@@ -75,7 +75,7 @@ def relaxed_velocity(
     recipe: int,
 ) -> Vector:
     """The exact Ornstein–Uhlenbeck update at a fixed position, stable for any friction."""
-    radial, tangential, inverse_square = roots_at(roots, offset, recipe)
+    radial, tangential, inverse_square = noise_eigenvalues(noise, offset, recipe)
     drag_r, drag_t = _frictions(dynamics, radial, tangential)
     rate = dt / dynamics.mass
     lost_r, lost_t = _relaxation(rate * drag_r), _relaxation(rate * drag_t)
@@ -109,28 +109,28 @@ def _within(value: f32, limit: f32) -> f32:
 
 
 @inlined
-def _mirrored(arena: Arena, x: f32, velocity: f32, axis: int) -> f32:
-    if arena.walls[2 * axis] == PERIODIC:
+def _mirrored(box: BoxTable, x: f32, velocity: f32, axis: int) -> f32:
+    if box.walls[2 * axis] == PERIODIC:
         return velocity
-    return -velocity if abs(wrapped(arena, x, axis)) > arena.half_sides[axis] else velocity
+    return -velocity if abs(wrapped(box, x, axis)) > box.half_sides[axis] else velocity
 
 
 @inlined
-def mirrored_velocity(arena: Arena, point: Vector, velocity: Vector, dimension: int) -> Vector:
+def mirrored_velocity(box: BoxTable, point: Vector, velocity: Vector, dimension: int) -> Vector:
     """The velocity once a point that may be beyond a reflecting wall is folded back."""
     return (
-        _mirrored(arena, point[0], velocity[0], 0),
-        _mirrored(arena, point[1], velocity[1], 1),
-        _mirrored(arena, point[2], velocity[2], 2) if dimension == 3 else velocity[2],
+        _mirrored(box, point[0], velocity[0], 0),
+        _mirrored(box, point[1], velocity[1], 1),
+        _mirrored(box, point[2], velocity[2], 2) if dimension == 3 else velocity[2],
     )
 
 
 @inlined
 def off_the_disc(
-    arena: Arena, radius: f32, point: Vector, velocity: Vector, dimension: int
+    box: BoxTable, radius: f32, point: Vector, velocity: Vector, dimension: int
 ) -> tuple[Vector, Vector]:
     """Position and velocity after a mirror reflection in the disc, if the point is inside it."""
-    offset = minus(point, arena.centre, dimension)
+    offset = minus(point, box.centre, dimension)
     distance = np.sqrt(larger(dot(offset, offset), f32(1e-18)))
     normal = times(f32(1) / distance, offset)
     # Twice the depth, and a rounding error more, so that the point is really outside.

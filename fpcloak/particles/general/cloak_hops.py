@@ -15,8 +15,8 @@ from fpcloak.particles.numerics.vectors import Vector, dot
 from fpcloak.particles.radial.exit_laws import ALIGNMENT, CHANCE
 from fpcloak.particles.radial.nested_spheres import NestedSpheres, drifting_spheres
 from fpcloak.particles.radial.sphere_hops import hop, pace
-from fpcloak.particles.tables.small_features import Spots, step_on_circle
-from fpcloak.particles.tables.step_limits import Strides
+from fpcloak.particles.tables.small_features import SmallFeatures, step_on_circle
+from fpcloak.particles.tables.step_limits import StepLimits
 
 
 class Cloak(NamedTuple):
@@ -29,7 +29,7 @@ class Cloak(NamedTuple):
     outside: int  # the zone around it
 
 
-def cloak_of(scaled: ScaledCase, strides: Strides, spots: Spots) -> Cloak | None:
+def cloak_of(scaled: ScaledCase, limits: StepLimits, features: SmallFeatures) -> Cloak | None:
     medium, radial = scaled.case.general, scaled.radial
     zone = next((number for number, each in medium.materials.items() if each.radial), None)
     if zone is None:
@@ -39,8 +39,8 @@ def cloak_of(scaled: ScaledCase, strides: Strides, spots: Spots) -> Cloak | None
     others = edges.curves[edge[~is_rim]].shifted(shift[~is_rim]).polylines(0.01)
     clearance = shapely.distance(others, shapely.Point(scaled.centre)).min() - radial.outer_radius
     speed = np.linalg.norm(medium.materials[zone].velocity(medium.probes(zone)[0]), axis=1).max()
-    longest = 0.3 * strides.field / max(speed, 1e-9)
-    at_rim = step_on_circle(spots, scaled.centre, radial.outer_radius)
+    longest = 0.3 * limits.field / max(speed, 1e-9)
+    at_rim = step_on_circle(features, scaled.centre, radial.outer_radius)
     spheres, responses = drifting_spheres(scaled, clearance, longest, at_rim)
     centre, outside = (
         (scaled.centre[0], scaled.centre[1], 0.0),
@@ -51,7 +51,7 @@ def cloak_of(scaled: ScaledCase, strides: Strides, spots: Spots) -> Cloak | None
 
 @inlined
 def sphere_radius(cloak: Cloak, row: int) -> float:
-    return cloak.spheres.whereabouts[row, 1, 0]
+    return cloak.spheres.radius_quantiles[row, 1, 0]
 
 
 @inlined

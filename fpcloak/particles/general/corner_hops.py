@@ -23,7 +23,7 @@ from fpcloak.model.geometry.curves import FULL_TURN, angle_of, heading, to_the_l
 from fpcloak.particles.numerics.jit import inlined
 from fpcloak.particles.numerics.numba_internals import larger, smaller
 from fpcloak.particles.numerics.vectors import Vector
-from fpcloak.particles.tables.step_limits import UNIFORM_AGE, Strides
+from fpcloak.particles.tables.step_limits import UNIFORM_AGE, StepLimits
 
 # Just off 2, which is often an exponent of the wedge itself.
 _TIME_EXPONENT = 2.001
@@ -36,7 +36,7 @@ _SHARE_OF_TIME_LEFT, _LEAST_SCALE = 0.25, 1 / 64
 _FIRST_ANGLE, _ANGLES, _FIRST_EXIT, _EXITS, _MODES, _HOLE = range(6)
 
 
-class Corners(NamedTuple):
+class CornerTable(NamedTuple):
     """Corners that are alike share a *law*, in units of the rim's radius."""
 
     law: NDArray[np.int64]  # [corner]
@@ -67,7 +67,7 @@ class _Law:
     chances: Array
 
 
-def corners_of(medium: GeneralMedium, strides: Strides, tolerance: float) -> Corners:
+def tabulate_corners(medium: GeneralMedium, limits: StepLimits, tolerance: float) -> CornerTable:
     numbers: dict[Any, int] = {}
     laws: list[_Law] = []
     exits, holes, reaches, by_corner = [], [], [], []
@@ -77,7 +77,7 @@ def corners_of(medium: GeneralMedium, strides: Strides, tolerance: float) -> Cor
         if key not in numbers:
             numbers[key] = len(laws)
             law = _matched_law(wedge) if wedge and not corner.absorbs else None
-            reach = _longest_hop(corner, law is not None, bends[index], strides, tolerance)
+            reach = _longest_hop(corner, law is not None, bends[index], limits, tolerance)
             laws.append(law or _crude_law(corner))
             reaches.append(reach)
             exits.append(_exits(medium, corner, laws[-1], min(reach, 0.5 * clearances[index])))
@@ -90,7 +90,7 @@ def corners_of(medium: GeneralMedium, strides: Strides, tolerance: float) -> Cor
     return _packed(law_of, clearances, rims, np.array(at_core, dtype=bool), laws, exits, holes)
 
 
-def leading_exponents(corners: Corners) -> Array:
+def leading_exponents(corners: CornerTable) -> Array:
     """The real part of each corner's first μ, or 0 where none is known."""
     return corners.exponents[corners.law, 0, 0]
 
@@ -103,7 +103,7 @@ def _packed(
     laws: list[_Law],
     exits: list[tuple[Array, Counts]],
     holes: list[int],
-) -> Corners:
+) -> CornerTable:
     def padded(arrays: list[Any], width: int) -> Any:
         rows = [np.pad(each, ((0, 0), (0, width - each.shape[1]))) for each in arrays]
         return np.vstack([np.zeros((0, width)), *rows])
@@ -121,7 +121,7 @@ def _packed(
         modes,
         holes,
     ]
-    return Corners(
+    return CornerTable(
         law_of,
         clearances,
         rims,
@@ -166,18 +166,18 @@ def _clearances(medium: GeneralMedium) -> tuple[Array, Array]:
 
 
 def _longest_hop(
-    corner: Corner, matched: bool, bend: float, strides: Strides, tolerance: float
+    corner: Corner, matched: bool, bend: float, limits: StepLimits, tolerance: float
 ) -> float:
     """The rim's radius [L]: small enough that all that the hop leaves out does not show."""
     if corner.absorbs:
         return 2 * _ABSORBED_WITHIN
     if corner.has_cusp:
         return 0.5 * math.sqrt(tolerance) / max(bend, 1.0)
-    reach = 0.6 * strides.longest if matched else 0.02 * tolerance
+    reach = 0.6 * limits.longest if matched else 0.02 * tolerance
     for material, point in zip(corner.materials, corner.points[:, None], strict=True):
         tensor = material.diffusivity(point)[0]
         slowest = np.linalg.eigvalsh(tensor)[0]
-        reach = min(reach, UNIFORM_AGE * strides.age * math.sqrt(slowest * strides.earliest))
+        reach = min(reach, UNIFORM_AGE * limits.age * math.sqrt(slowest * limits.earliest))
         # The wedge has no drift, curvature or gradient, which costs the square of the radius.
         rate = bend + np.linalg.norm(material.ito_drift(point)) / slowest
         if not material.tensor.uniform:
@@ -288,7 +288,7 @@ def _mode(shapes: Array, row: int, blend: float, mode: int, power: Any, log_radi
 
 
 @inlined
-def rim_within(corners: Corners, corner: int, left: float) -> tuple[float, float]:
+def rim_within(corners: CornerTable, corner: int, left: float) -> tuple[float, float]:
     """The rim and the trigger of a hop that ends well before the time ``left`` is up.
 
     Where a hop is meanwhile is not known, but its law holds at any smaller scale.
@@ -301,7 +301,7 @@ def rim_within(corners: Corners, corner: int, left: float) -> tuple[float, float
 
 @inlined
 def corner_hop(
-    corners: Corners, corner: int, rim: float, offset: Vector, chance: float, values: Array
+    corners: CornerTable, corner: int, rim: float, offset: Vector, chance: float, values: Array
 ) -> tuple[Vector, int, float]:
     """From an offset from the corner: the new offset, its zone and the time taken.
 

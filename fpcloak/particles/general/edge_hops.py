@@ -23,7 +23,7 @@ from fpcloak.particles.numerics.matrices import (
 from fpcloak.particles.numerics.numba_internals import larger, smaller
 from fpcloak.particles.numerics.random_streams import Key, exponential, uniform
 from fpcloak.particles.numerics.vectors import Vector, dot, minus, moved, times
-from fpcloak.particles.tables.distance_query import along_ray, normal_at, shrunk
+from fpcloak.particles.tables.distance_query import along_ray, normal_at, to_unit_sphere
 from fpcloak.particles.tables.edge_table import (
     CENTRE,
     CURRENTS,
@@ -34,7 +34,7 @@ from fpcloak.particles.tables.edge_table import (
     START,
     SWEEP,
     ZONE,
-    Terrain,
+    EdgeTable,
 )
 
 
@@ -55,26 +55,26 @@ def _scatter(word: np.uint32) -> float:
 
 
 @inlined
-def lengthening(push: float, height: float, back: float) -> float:
+def drift_time_factor(push: float, height: float, back: float) -> float:
     """The factor on a step's time that makes it exact under a reduced drift away from the edge."""
     second_order = (6 * (height + back) * back + height * height) / 12
     return 1 + push * ((2 * back + height) / 3 + push * second_order)
 
 
 @inlined
-def push_of(root: Matrix, drift: Vector, inward: Vector) -> float:
+def normal_drift(root: Matrix, drift: Vector, inward: Vector) -> float:
     """The reduced drift away from an edge."""
     return dot(inward, applied(inverse(root), drift)) if dot(drift, drift) > 0 else 0.0
 
 
 @inlined
 def inward_and_height(
-    terrain: Terrain, edge: int, zone: int, point: Vector, root: Matrix, dimension: int
+    geometry: EdgeTable, edge: int, zone: int, point: Vector, root: Matrix, dimension: int
 ) -> tuple[Vector, float]:
     """The reduced normal of an edge into a zone, and how far along it a point is."""
-    inward = normalised(applied(root, normal_at(terrain, edge, point, dimension)))
-    height = -along_ray(terrain, edge, point, applied(root, inward), dimension)
-    left, right = terrain.integers[edge, ZONE], terrain.integers[edge, ZONE + 1]
+    inward = normalised(applied(root, normal_at(geometry, edge, point, dimension)))
+    height = -along_ray(geometry, edge, point, applied(root, inward), dimension)
+    left, right = geometry.integers[edge, ZONE], geometry.integers[edge, ZONE + 1]
     if left != zone or (left == right and height < 0):
         return times(-1.0, inward), -height
     return inward, height
@@ -82,7 +82,7 @@ def inward_and_height(
 
 @inlined
 def approach(
-    terrain: Terrain,
+    geometry: EdgeTable,
     edge: int,
     point: Vector,
     inward: Vector,
@@ -107,8 +107,8 @@ def approach(
     aside = applied(root, either_way(first, second, words[1], 0))
     landing_variance = height * (height + 2 * back) / 3
     shifted = moved(point, math.sqrt(landing_variance), aside)
-    height = larger(-along_ray(terrain, edge, shifted, conormal, dimension), 0.0)
-    by_drift = lengthening(push_of(root, drift, inward), height, back)
+    height = larger(-along_ray(geometry, edge, shifted, conormal, dimension), 0.0)
+    by_drift = drift_time_factor(normal_drift(root, drift, inward), height, back)
     longer = by_drift * (1 - steepness * (back - height) / 3)
     scatter = longer * _scatter(words[1]) / 6
     if uniform(words[0]) * (back + height) <= back:
@@ -122,28 +122,28 @@ def approach(
 
 @inlined
 def share_ratio(
-    terrain: Terrain, zones: tuple[int, int], roots: tuple[Matrix, Matrix], speeds: float
+    geometry: EdgeTable, zones: tuple[int, int], roots: tuple[Matrix, Matrix], speeds: float
 ) -> float:
     """P on one side of a jump over P on the other. ``speeds`` is the same ratio of √D_nn."""
-    normal_power, determinant_power = terrain.powers
+    normal_power, determinant_power = geometry.powers
     ratio = 1 / (speeds * speeds) if normal_power == -1 else 1.0
     if -1 < normal_power < 0:
         ratio = speeds ** (2 * normal_power)
     if determinant_power:
         ratio = (determinant(roots[0]) / determinant(roots[1])) ** (2 * determinant_power)
-    rise = terrain.potential[zones[1]] - terrain.potential[zones[0]]
+    rise = geometry.potential[zones[1]] - geometry.potential[zones[0]]
     return ratio * math.exp(rise) if rise else ratio
 
 
 @inlined
-def current_at(terrain: Terrain, edge: int, point: Vector) -> float:
+def current_at(geometry: EdgeTable, edge: int, point: Vector) -> float:
     """Along the edge's own direction, in units of the share on side 1."""
-    first, samples = terrain.integers[edge, CURRENTS], terrain.integers[edge, SAMPLES]
+    first, samples = geometry.integers[edge, CURRENTS], geometry.integers[edge, SAMPLES]
     if samples == 0:
         return 0.0
-    row = terrain.reals[edge]
-    if terrain.integers[edge, ROUND]:
-        u = shrunk(row, minus(point, vector_at(row, CENTRE, 2), 2))
+    row = geometry.reals[edge]
+    if geometry.integers[edge, ROUND]:
+        u = to_unit_sphere(row, minus(point, vector_at(row, CENTRE, 2), 2))
         middle = vector_at(row, MIDDLE, 2)
         along = 0.5 + math.atan2(middle[0] * u[1] - middle[1] * u[0], dot(middle, u)) / row[SWEEP]
     else:
@@ -152,12 +152,12 @@ def current_at(terrain: Terrain, edge: int, point: Vector) -> float:
         along = dot(minus(point, start, 2), chord) / dot(chord, chord)
         along = 3 * along % 1 if row[SWEEP] else along
     place = smaller(larger(along, 0.0), 1 - 1e-12) * (samples - 1)
-    below, above = terrain.currents[first + int(place)], terrain.currents[first + int(place) + 1]
+    below, above = geometry.currents[first + int(place)], geometry.currents[first + int(place) + 1]
     return below + (place - int(place)) * (above - below)
 
 
 @inlined
-def pace_along(root: Matrix, normal: Vector, dimension: int) -> float:
+def tangential_scale(root: Matrix, normal: Vector, dimension: int) -> float:
     """The length along an edge of a reduced unit step."""
     across_edge = length(applied(root, normal))
     return (
@@ -194,7 +194,7 @@ def departure(
     sideways = math.copysign(1.0, slant) * (tangent if short else -1 / tangent)
     mean = longest * math.sqrt((1 - lean) / dimension)
     bend = curvature * mean * cosine * cosine
-    by_drift = lengthening(push_of(root, drift, inward), 0.0, mean)
+    by_drift = drift_time_factor(normal_drift(root, drift, inward), 0.0, mean)
     wider = math.sqrt(larger(by_drift + 2 * (dimension + 1) / 3 * bend, 0.0))
     longer = (by_drift + 2 * (dimension - 1) / 3 * bend) * (1 - steepness * mean / 3)
     aside = moved(times(sideways, across(ahead, dimension)[0]), _sign(words[0], 0), second)

@@ -13,7 +13,7 @@ from fpcloak.particles.numerics.numba_internals import WIDTH, load, store
 from fpcloak.particles.numerics.random_streams import STEP, THIRD_AXIS, Key, random_words
 from fpcloak.particles.numerics.vectors import Vector
 
-# A forecast is [the time, then each axis of the direction][step], for one pack of steps.
+# The buffer is [the time, then each axis of the direction][step], for one pack of steps.
 ROWS = 4
 _IN_ORDER = np.arange(WIDTH, dtype=np.uint32)[None]
 
@@ -40,19 +40,19 @@ def drawn_exit(
 
 
 @inlined
-def fill(forecast: Array, ball: Ball, key: Key, step: int, dimension: int) -> int:
+def fill_exit_buffer(exit_buffer: Array, ball: Ball, key: Key, step: int, dimension: int) -> int:
     """Draw from this step on, and return the first step after those."""
     counters = step + load(_IN_ORDER, 0, 0)
     time, (x, y, z) = drawn_exit(ball, key, counters, purpose_of_step(step), dimension)
-    store(forecast, 0, 0, time)
-    store(forecast, 1, 0, x)
-    store(forecast, 2, 0, y)
-    store(forecast, 3, 0, z)
+    store(exit_buffer, 0, 0, time)
+    store(exit_buffer, 1, 0, x)
+    store(exit_buffer, 2, 0, y)
+    store(exit_buffer, 3, 0, z)
     return step + WIDTH
 
 
 @inlined
-def exit_of(forecast: Array, steps_left: int, dimension: int) -> tuple[float, Vector]:
-    """The time and the direction, when the forecast holds this many more."""
-    column = forecast[:, WIDTH - steps_left]
+def buffered_exit(exit_buffer: Array, steps_left: int, dimension: int) -> tuple[float, Vector]:
+    """The time and the direction, when the buffer holds this many more."""
+    column = exit_buffer[:, WIDTH - steps_left]
     return 1.0 * column[0], vector_at(column, 1, dimension)

@@ -8,20 +8,20 @@ from fpcloak.model.box import WALLS
 from fpcloak.model.forms import has_variable_friction
 from fpcloak.model.general.zones import Material
 from fpcloak.model.scaled import ScaledCase
-from fpcloak.particles.fixed_step.general_kernel import Course, stepping_kernel
-from fpcloak.particles.fixed_step.noise_matrix import Roots
+from fpcloak.particles.fixed_step.general_kernel import FixedStepTables, stepping_kernel
+from fpcloak.particles.fixed_step.noise_matrix import NoiseMatrix
 from fpcloak.particles.fixed_step.radial_kernel import AUXILIARY, ITO, PUBLISHED, RELAXED, Schedule
 from fpcloak.particles.general.cloak_hops import cloak_of
-from fpcloak.particles.general.corner_hops import corners_of
-from fpcloak.particles.general.surroundings import World
+from fpcloak.particles.general.corner_hops import tabulate_corners
+from fpcloak.particles.general.surroundings import WalkTables
 from fpcloak.particles.general.walk_kernel import walk_kernel
 from fpcloak.particles.numerics.ball_exits import unit_ball
 from fpcloak.particles.numerics.jit import Kernel
-from fpcloak.particles.tables.coefficient_table import atlas_of
-from fpcloak.particles.tables.edge_table import terrain_of
+from fpcloak.particles.tables.coefficient_table import tabulate_coefficients
+from fpcloak.particles.tables.edge_table import tabulate_edges
 from fpcloak.particles.tables.lattice import lattice_of
-from fpcloak.particles.tables.small_features import spots_of
-from fpcloak.particles.tables.step_limits import Strides
+from fpcloak.particles.tables.small_features import find_small_features
+from fpcloak.particles.tables.step_limits import StepLimits
 
 # A run beyond both of these would take many hours, through no choice of its user's.
 _MOST_STEPS_OF_ONE, _MOST_STEPS_OF_ALL = 1e7, 1e12
@@ -30,30 +30,30 @@ _MOST_STEPS_OF_ONE, _MOST_STEPS_OF_ALL = 1e7, 1e12
 type Prepared = tuple[Kernel, tuple[Any, ...], list[str]]
 
 
-def walking(scaled: ScaledCase) -> Prepared:
-    case, strides = scaled.case, Strides.of(scaled)
+def prepare_adaptive(scaled: ScaledCase) -> Prepared:
+    case, limits = scaled.case, StepLimits.of(scaled)
     medium, tolerance = case.general, case.particles.tolerance
     accuracy, lifetime = min(tolerance / 2, 0.01), min(scaled.times[-1], scaled.diffusion_time)
     most_steps = max(_MOST_STEPS_OF_ONE, _MOST_STEPS_OF_ALL / case.particles.count) / lifetime
-    atlas, rough = atlas_of(
-        medium, Material.ito_drift, accuracy, strides.field, strides.longest, most_steps
+    coefficients, rough = tabulate_coefficients(
+        medium, Material.ito_drift, accuracy, limits.field, limits.longest, most_steps
     )
-    corners = corners_of(medium, strides, tolerance)
-    terrain, ball = terrain_of(medium, case.sinks), unit_ball(scaled.dimension)
-    spots = spots_of(medium, terrain, corners, strides)
-    world = World(atlas, terrain, corners, spots, ball, strides, scaled.times)
-    cloak, lattice = cloak_of(scaled, strides, spots), lattice_of(medium, strides, tolerance)
+    corners = tabulate_corners(medium, limits, tolerance)
+    geometry, ball = tabulate_edges(medium, case.sinks), unit_ball(scaled.dimension)
+    features = find_small_features(medium, geometry, corners, limits)
+    tables = WalkTables(coefficients, geometry, corners, features, ball, limits, scaled.times)
+    cloak, lattice = cloak_of(scaled, limits, features), lattice_of(medium, limits, tolerance)
     kernel = walk_kernel(scaled.dimension, cloak is not None, lattice is not None)
-    return kernel, (world, cloak, lattice), _too_rough(rough)
+    return kernel, (tables, cloak, lattice), _too_rough(rough)
 
 
-def stepping(scaled: ScaledCase, schedule: Schedule, merging: float) -> Prepared:
+def prepare_fixed_step(scaled: ScaledCase, schedule: Schedule, merging: float) -> Prepared:
     case, medium = scaled.case, scaled.case.general
     variable_friction = has_variable_friction(case.mass, case.form)
-    atlas, rough = atlas_of(medium, Material.forced_drift, 3e-4, 1.0, 1.0)
-    course = Course(
-        atlas,
-        terrain_of(medium, case.sinks),
+    coefficients, rough = tabulate_coefficients(medium, Material.forced_drift, 3e-4, 1.0, 1.0)
+    tables = FixedStepTables(
+        coefficients,
+        tabulate_edges(medium, case.sinks),
         schedule,
         case.alpha or 0.0,
         case.mass / case.box.time_scale,
@@ -62,7 +62,7 @@ def stepping(scaled: ScaledCase, schedule: Schedule, merging: float) -> Prepared
         merging,
         next((zone for zone, material in medium.materials.items() if material.radial), -1),
         (scaled.centre[0], scaled.centre[1], 0.0),
-        Roots.of(scaled.radial),
+        NoiseMatrix.of(scaled.radial),
     )
     update = AUXILIARY if case.alpha else ITO
     if case.mass > 0:
@@ -80,7 +80,7 @@ def stepping(scaled: ScaledCase, schedule: Schedule, merging: float) -> Prepared
             "stick to holes and reactive walls, and react too often. The default scheme "
             "mirrors both."
         )
-    return stepping_kernel(scaled.dimension, update), (course,), warnings
+    return stepping_kernel(scaled.dimension, update), (tables,), warnings
 
 
 def _has_jumps(scaled: ScaledCase) -> bool:

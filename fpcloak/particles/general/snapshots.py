@@ -8,8 +8,13 @@ The walk itself goes on as it was.
 import math
 from typing import NamedTuple
 
-from fpcloak.particles.general.edge_hops import either_way, inward_and_height, lengthening, push_of
-from fpcloak.particles.general.surroundings import World
+from fpcloak.particles.general.edge_hops import (
+    drift_time_factor,
+    either_way,
+    inward_and_height,
+    normal_drift,
+)
+from fpcloak.particles.general.surroundings import WalkTables
 from fpcloak.particles.numerics.jit import inlined
 from fpcloak.particles.numerics.matrices import across, applied, squared
 from fpcloak.particles.numerics.numba_internals import larger, smaller
@@ -38,7 +43,7 @@ def no_layer(point: Vector) -> Layer:
 
 
 @inlined
-def _under_a_hat(peak: float, top: float, chance: float) -> float:
+def _triangular(peak: float, top: float, chance: float) -> float:
     """A height whose density rises linearly from 0 to ``peak``, and falls to nothing at ``top``."""
     if chance * top < peak:
         return math.sqrt(chance * top * peak)
@@ -55,31 +60,33 @@ def _leaning(back: float, slant: float, chance: float) -> float:
 
 
 @inlined
-def place_in_layer(
-    world: World, layer: Layer, zone: int, age: float, key: Key, draws: int, dimension: int
+def position_in_layer(
+    tables: WalkTables, layer: Layer, zone: int, age: float, key: Key, draws: int, dimension: int
 ) -> tuple[Vector, int]:
     """The place at the time ``age`` into the step, and the draws used up.
 
     Across the layer the Green's function is a hat, tilted by the drift away from the edge. To the
     height above a convex edge, its curvature is such a drift too. Paths linger where D is low.
     """
-    terrain, edge, start = world.terrain, layer.edge, layer.start
-    root, drift, _ = medium_at(world.atlas, zone, in_box(terrain, start, dimension), dimension)
-    inward, height = inward_and_height(terrain, edge, zone, start, root, dimension)
-    bend = (dimension - 1) * curvature(terrain, edge, start, squared(root), dimension)
-    bend *= 1 if terrain.integers[edge, ZONE + 1] == zone else -1
-    push = push_of(root, drift, inward)
+    geometry, edge, start = tables.geometry, layer.edge, layer.start
+    root, drift, _ = medium_at(
+        tables.coefficients, zone, in_box(geometry, start, dimension), dimension
+    )
+    inward, height = inward_and_height(geometry, edge, zone, start, root, dimension)
+    bend = (dimension - 1) * curvature(geometry, edge, start, squared(root), dimension)
+    bend *= 1 if geometry.integers[edge, ZONE + 1] == zone else -1
+    push = normal_drift(root, drift, inward)
 
     choice, signs = random_words(key, draws, DETAIL)
     height, back = larger(height, 0.0), _leaning(layer.back, layer.slant, uniform(choice))
-    carried = push * lengthening(push, height, back) * (back + height) / 2
+    carried = push * drift_time_factor(push, height, back) * (back + height) / 2
     curved = bend * (back / 2 if layer.departs else (back + 2 * height) / 6)
     top = height + back * larger(1 + carried + curved, 0.5)
     tilt = smaller(larger(((push + bend) / 2 - layer.steepness) * top, -1.0), 1.0)
     while True:
         draws += 1
         where, chance = random_words(key, draws, DETAIL)
-        level = _under_a_hat(height, top, uniform(where))
+        level = _triangular(height, top, uniform(where))
         if uniform(chance) < math.exp(tilt * level / top - larger(tilt, 0.0)):
             break
 
@@ -87,7 +94,7 @@ def place_in_layer(
     aside = applied(root, either_way(first, second, signs, 0))
     shifted = moved(start, smaller(math.sqrt(2 * age), layer.back), aside)
     conormal = applied(root, inward)
-    to_edge = along_ray(terrain, edge, shifted, conormal, dimension)
+    to_edge = along_ray(geometry, edge, shifted, conormal, dimension)
     return moved(shifted, to_edge + level, conormal), draws + 1
 
 
@@ -98,7 +105,7 @@ def _mass_of_cell(lattice: Lattice, i: int, j: int) -> float:
 
 
 @inlined
-def place_on_lattice(
+def position_on_lattice(
     lattice: Lattice, node: int, move: int, key: Key, draws: int
 ) -> tuple[Vector, int]:
     """The place during a move from a node, and the draws used up.
@@ -122,7 +129,7 @@ def place_on_lattice(
     is_below = uniform(upwards) * (below + above) < below
 
     in_x, in_y = random_words(key, draws + 2, DETAIL)
-    x = i + (-1 if is_left else 1) * _under_a_hat(0.0, 1.0, uniform(in_x))
-    y = j + (-1 if is_below else 1) * _under_a_hat(0.0, 1.0, uniform(in_y))
+    x = i + (-1 if is_left else 1) * _triangular(0.0, 1.0, uniform(in_x))
+    y = j + (-1 if is_below else 1) * _triangular(0.0, 1.0, uniform(in_y))
     origin, spacing = lattice.origin, lattice.spacing
     return (origin[0] + spacing * x, origin[1] + spacing * y, 0.0), draws + 3

@@ -14,17 +14,17 @@ from fpcloak.particles.general.edge_hops import (
     current_at,
     departure,
     inward_and_height,
-    pace_along,
     share_ratio,
+    tangential_scale,
 )
 from fpcloak.particles.general.exit_buffer import words_of_step
 from fpcloak.particles.general.snapshots import Layer, no_layer
 from fpcloak.particles.general.surroundings import (
     LONGEST_STAY,
-    View,
-    World,
+    Surroundings,
+    WalkTables,
     steepness_at,
-    view_from,
+    surroundings_at,
 )
 from fpcloak.particles.numerics.ball_exits import surviving_position
 from fpcloak.particles.numerics.jit import inlined
@@ -36,24 +36,24 @@ from fpcloak.particles.tables.distance_query import NO_EDGE, curvature, in_box, 
 from fpcloak.particles.tables.edge_table import ABSORBING, CORNER, END, NO_CORNER, START, ZONE
 
 # Matching the two sides of an edge shortens neither step by more than this factor.
-_MOST_EVENING = 2.5
+_MOST_SHORTENING = 2.5
 _OFF_THE_EDGE = 1e-12
 
 
 @inlined
 def _corner_beside(
-    world: World, edge: int, zone: int, point: Vector, left: float
+    tables: WalkTables, edge: int, zone: int, point: Vector, left: float
 ) -> tuple[int, Vector, float]:
     """A corner at an end of the edge that is near enough to hop from, its place and its rim."""
-    integers = world.terrain.integers[edge]
+    integers = tables.geometry.integers[edge]
     side = int(integers[ZONE] != zone)
     for end in range(2):
         corner = int(integers[CORNER + 2 * end + side])
         if corner != NO_CORNER:
-            vertex = vector_at(world.terrain.reals[edge], END if end else START, 2)
+            vertex = vector_at(tables.geometry.reals[edge], END if end else START, 2)
             offset = minus(point, vertex, 2)
-            if dot(offset, offset) < world.corners.triggers[corner] ** 2:
-                rim, trigger = rim_within(world.corners, corner, left)
+            if dot(offset, offset) < tables.corners.triggers[corner] ** 2:
+                rim, trigger = rim_within(tables.corners, corner, left)
                 if dot(offset, offset) < trigger * trigger:
                     return corner, vertex, rim
     return NO_CORNER, point, 0.0
@@ -61,82 +61,96 @@ def _corner_beside(
 
 @inlined
 def _side_of(
-    world: World, zone: int, point: Vector, inward: Vector, time: float, dimension: int
-) -> View:
+    tables: WalkTables, zone: int, point: Vector, inward: Vector, time: float, dimension: int
+) -> Surroundings:
     # Just off the edge, which on a periodic wall is the far side of the box.
-    beside = in_box(world.terrain, moved(point, _OFF_THE_EDGE, inward), dimension)
-    return view_from(world, zone, beside, time, dimension)
+    beside = in_box(tables.geometry, moved(point, _OFF_THE_EDGE, inward), dimension)
+    return surroundings_at(tables, zone, beside, time, dimension)
 
 
 @inlined
 def _leave_edge(
-    world: World, edge: int, point: Vector, time: float, words: Key, spare: Key, dimension: int
+    tables: WalkTables,
+    edge: int,
+    point: Vector,
+    time: float,
+    words: Key,
+    spare: Key,
+    dimension: int,
 ) -> tuple[Vector, int, float, Layer]:
     """From a point on an edge: the new point, its zone, the time taken and the layer crossed.
 
     The zone is a hole if that takes the particle. Each side is chosen in proportion to its
     conductance: share·√D_nn over the mean length of its step, or a hole's κ.
     """
-    terrain = world.terrain
-    zone, other = terrain.integers[edge, ZONE], terrain.integers[edge, ZONE + 1]
-    inward = normal_at(terrain, edge, point, dimension)
-    if terrain.reactivity[zone] >= 0:
+    geometry = tables.geometry
+    zone, other = geometry.integers[edge, ZONE], geometry.integers[edge, ZONE + 1]
+    inward = normal_at(geometry, edge, point, dimension)
+    if geometry.reactivity[zone] >= 0:
         zone, other, inward = other, zone, times(-1.0, inward)
-    if terrain.reactivity[other] >= ABSORBING:
+    if geometry.reactivity[other] >= ABSORBING:
         return point, other, 0.0, no_layer(point)
-    view = _side_of(world, zone, point, inward, time, dimension)
-    speed = length(applied(view.root, inward))
-    slant, longest = 0.0, view.at_edge
-    if terrain.reactivity[other] >= 0:
+    local = _side_of(tables, zone, point, inward, time, dimension)
+    speed = length(applied(local.root, inward))
+    slant, longest = 0.0, local.at_edge
+    if geometry.reactivity[other] >= 0:
         leaving = speed * math.sqrt(dimension) / longest
-        if uniform(words[0]) * (leaving + terrain.reactivity[other]) >= leaving:
+        if uniform(words[0]) * (leaving + geometry.reactivity[other]) >= leaving:
             return point, other, 0.0, no_layer(point)
     else:
-        beyond = _side_of(world, other, point, times(-1.0, inward), time, dimension)
+        beyond = _side_of(tables, other, point, times(-1.0, inward), time, dimension)
         there = length(applied(beyond.root, inward))
-        here = speed * share_ratio(terrain, (zone, other), (view.root, beyond.root), speed / there)
-        own_pace, other_pace = (
-            pace_along(view.root, inward, dimension),
-            pace_along(beyond.root, inward, dimension),
+        here = speed * share_ratio(
+            geometry, (zone, other), (local.root, beyond.root), speed / there
+        )
+        own_scale, other_scale = (
+            tangential_scale(local.root, inward, dimension),
+            tangential_scale(beyond.root, inward, dimension),
         )
         if dimension == 2:  # the two sides share the push so that they lean by the same angle
-            slant = -current_at(terrain, edge, point) / (here * own_pace + there * other_pace)
+            slant = -current_at(geometry, edge, point) / (here * own_scale + there * other_scale)
         # Errors of third order cancel between the sides if both reach equally far along the edge.
-        reach = smaller(longest * own_pace, beyond.at_edge * other_pace)
-        longest = larger(reach / own_pace, longest / _MOST_EVENING)
-        across = larger(reach / other_pace, beyond.at_edge / _MOST_EVENING)
+        reach = smaller(longest * own_scale, beyond.at_edge * other_scale)
+        longest = larger(reach / own_scale, longest / _MOST_SHORTENING)
+        across = larger(reach / other_scale, beyond.at_edge / _MOST_SHORTENING)
         here, there = here * across, there * longest
         if uniform(words[0]) * (here + there) >= here:
-            zone, view, longest, inward, slant = other, beyond, across, times(-1.0, inward), -slant
-    bend = curvature(terrain, edge, point, squared(view.root), dimension)
-    bend *= 1 if terrain.integers[edge, ZONE + 1] == zone else -1
+            zone, local, longest, inward, slant = other, beyond, across, times(-1.0, inward), -slant
+    bend = curvature(geometry, edge, point, squared(local.root), dimension)
+    bend *= 1 if geometry.integers[edge, ZONE + 1] == zone else -1
     start, back = moved(point, _OFF_THE_EDGE, inward), longest / math.sqrt(dimension)
-    steepness = steepness_at(world, zone, start, view.root, inward, back, dimension)
+    steepness = steepness_at(tables, zone, start, local.root, inward, back, dimension)
     step, duration = departure(
-        view.root, view.drift, inward, slant, bend, steepness, longest, spare, dimension
+        local.root, local.drift, inward, slant, bend, steepness, longest, spare, dimension
     )
     return moved(point, 1.0, step), zone, duration, Layer(edge, start, back, steepness, slant, True)
 
 
 @inlined
 def _go_to_edge(
-    world: World, view: View, zone: int, point: Vector, back: float, words: Key, dimension: int
+    tables: WalkTables,
+    local: Surroundings,
+    zone: int,
+    point: Vector,
+    back: float,
+    words: Key,
+    dimension: int,
 ) -> tuple[Vector, float, bool, Layer]:
     """The new point, the time taken, whether it landed, and the layer crossed."""
-    terrain, edge, root = world.terrain, view.edge, view.root
-    inward, height = inward_and_height(terrain, edge, zone, point, root, dimension)
+    geometry, edge, root = tables.geometry, local.edge, local.root
+    inward, height = inward_and_height(geometry, edge, zone, point, root, dimension)
     normal = applied(inverse(root), inward)
-    steepness = steepness_at(world, zone, point, root, normal, back, dimension)
+    steepness = steepness_at(tables, zone, point, root, normal, back, dimension)
     end, duration, landed = approach(
-        terrain, edge, point, inward, height, root, view.drift, steepness, back, words, dimension
+        geometry, edge, point, inward, height, root, local.drift, steepness, back, words, dimension
     )
     return end, duration, landed, Layer(edge, point, back, steepness, 0.0, False)
 
 
 @inlined
 def _ball_step(
-    world: World,
-    view: View,
+    tables: WalkTables,
+    local: Surroundings,
     point: Vector,
     left: float,
     free_exit: tuple[float, Vector],
@@ -145,19 +159,19 @@ def _ball_step(
     dimension: int,
 ) -> tuple[Vector, float, int]:
     """To the ellipse's surface, or to where it is after the time ``left`` if that is sooner."""
-    area = view.in_bulk * view.in_bulk
+    area = local.in_bulk * local.in_bulk
     duration, (x, y, z) = area * free_exit[0], free_exit[1]
     left = smaller(left, LONGEST_STAY * area)
     if duration >= left:
-        (x, y, z), draws = surviving_position(world.ball, left / area, key, draws, dimension)
+        (x, y, z), draws = surviving_position(tables.ball, left / area, key, draws, dimension)
         duration = left
-    step = applied(view.root, (view.in_bulk * x, view.in_bulk * y, view.in_bulk * z))
-    return moved(moved(point, 1.0, step), duration, view.drift), duration, draws
+    step = applied(local.root, (local.in_bulk * x, local.in_bulk * y, local.in_bulk * z))
+    return moved(moved(point, 1.0, step), duration, local.drift), duration, draws
 
 
 @inlined
-def any_step(
-    world: World,
+def take_step(
+    tables: WalkTables,
     zone: int,
     point: Vector,
     landed_on: int,
@@ -176,31 +190,33 @@ def any_step(
     if landed_on != NO_EDGE:
         words, spare = words_of_step(key, steps), random_words(key, steps, BRIDGE)
         point, zone, duration, layer = _leave_edge(
-            world, landed_on, point, time, words, spare, dimension
+            tables, landed_on, point, time, words, spare, dimension
         )
         return point, zone, NO_EDGE, time + duration, draws, layer, False
-    view, left = view_from(world, zone, point, time, dimension), world.times[stage] - time
-    if dimension == 2 and view.edge != NO_EDGE:
-        corner, vertex, rim = _corner_beside(world, view.edge, zone, point, left)
+    local, left = surroundings_at(tables, zone, point, time, dimension), tables.times[stage] - time
+    if dimension == 2 and local.edge != NO_EDGE:
+        corner, vertex, rim = _corner_beside(tables, local.edge, zone, point, left)
         # A hop would hide a first touch of the core, which at its corner is only a few steps away.
-        if corner != NO_CORNER and (has_entered or not world.corners.at_core[corner]):
+        if corner != NO_CORNER and (has_entered or not tables.corners.at_core[corner]):
             offset, chance = minus(point, vertex, 2), uniform(words_of_step(key, steps)[0])
-            offset, zone, duration = corner_hop(world.corners, corner, rim, offset, chance, modes)
+            offset, zone, duration = corner_hop(tables.corners, corner, rim, offset, chance, modes)
             point = moved(vertex, 1.0, offset)
             return point, zone, NO_EDGE, time + duration, draws, no_layer(point), False
-    back = view.at_edge / math.sqrt(dimension)
-    is_near = view.distance < back and not view.mirrors
-    if is_near and is_over(world.terrain, view.edge, point, view.root, dimension):
+    back = local.at_edge / math.sqrt(dimension)
+    is_near = local.distance < back and not local.mirrors
+    if is_near and is_over(tables.geometry, local.edge, point, local.root, dimension):
         words = words_of_step(key, steps)
         point, duration, landed, layer = _go_to_edge(
-            world, view, zone, point, back, words, dimension
+            tables, local, zone, point, back, words, dimension
         )
-        return point, zone, view.edge if landed else NO_EDGE, time + duration, draws, layer, False
-    point, duration, draws = _ball_step(world, view, point, left, free_exit, key, draws, dimension)
-    if view.mirrors:
+        return point, zone, local.edge if landed else NO_EDGE, time + duration, draws, layer, False
+    point, duration, draws = _ball_step(
+        tables, local, point, left, free_exit, key, draws, dimension
+    )
+    if local.mirrors:
         inward, height = inward_and_height(
-            world.terrain, view.edge, zone, point, view.root, dimension
+            tables.geometry, local.edge, zone, point, local.root, dimension
         )
-        point = moved(point, -2 * smaller(height, 0.0), applied(view.root, inward))
-    time = time + duration if duration < left else world.times[stage]
-    return point, zone, NO_EDGE, time, draws, no_layer(point), view.in_open_field
+        point = moved(point, -2 * smaller(height, 0.0), applied(local.root, inward))
+    time = time + duration if duration < left else tables.times[stage]
+    return point, zone, NO_EDGE, time, draws, no_layer(point), local.in_free_field

@@ -1,4 +1,7 @@
-"""What a particle sees around it, and how long a step that allows."""
+"""The coefficients and the nearest edge at a particle, and how long a step they allow.
+
+A *reduced* length is one in the metric of D⁻¹, in which the particle diffuses with D = 1.
+"""
 
 import math
 from typing import NamedTuple
@@ -7,7 +10,7 @@ import numpy as np
 
 from fpcloak.arrays import Array
 from fpcloak.model.box import WALLS
-from fpcloak.particles.general.corner_hops import Corners
+from fpcloak.particles.general.corner_hops import CornerTable
 from fpcloak.particles.numerics.ball_exits import Ball
 from fpcloak.particles.numerics.jit import inlined
 from fpcloak.particles.numerics.matrices import (
@@ -21,18 +24,18 @@ from fpcloak.particles.numerics.matrices import (
 from fpcloak.particles.numerics.numba_internals import larger, one_at, smaller
 from fpcloak.particles.numerics.vectors import Vector, dot, moved
 from fpcloak.particles.tables.coefficient_lookup import medium_at
-from fpcloak.particles.tables.coefficient_table import UNLIMITED, Atlas
+from fpcloak.particles.tables.coefficient_table import UNLIMITED, CoefficientTable
 from fpcloak.particles.tables.distance_query import (
     NO_EDGE,
     cell_of,
     curvature_radius,
     in_box,
-    ranged,
+    nearest_edges,
     to_ends,
 )
-from fpcloak.particles.tables.edge_table import ABSORBING, AT_SINK, ROUND, ZONE, Terrain
-from fpcloak.particles.tables.small_features import Spots, step_among
-from fpcloak.particles.tables.step_limits import MOST_OF_A_GAP, UNIFORM_AGE, Strides
+from fpcloak.particles.tables.edge_table import ABSORBING, AT_SINK, ROUND, ZONE, EdgeTable
+from fpcloak.particles.tables.small_features import SmallFeatures, step_near_features
+from fpcloak.particles.tables.step_limits import MOST_OF_A_GAP, UNIFORM_AGE, StepLimits
 
 # No reduced step is shorter, so that rounding cannot hold a particle still.
 _SHORTEST = 1e-11
@@ -43,18 +46,20 @@ _LEAST_SHARE, _ROUNDING_ASIDE = 0.7, 0.999
 _BOTTOM, _UP, _FINEST_BIN = WALLS.index("bottom"), (0.0, 1.0, 0.0), 0.01
 
 
-class World(NamedTuple):
-    atlas: Atlas
-    terrain: Terrain
-    corners: Corners
-    spots: Spots
+class WalkTables(NamedTuple):
+    """All that ``adaptive`` knows of a general medium."""
+
+    coefficients: CoefficientTable
+    geometry: EdgeTable
+    corners: CornerTable
+    features: SmallFeatures
     ball: Ball
-    strides: Strides
+    limits: StepLimits
     times: Array
 
 
-class View(NamedTuple):
-    """What a particle sees. Lengths are reduced."""
+class Surroundings(NamedTuple):
+    """At one particle. Lengths are reduced."""
 
     root: Matrix
     drift: Vector
@@ -63,53 +68,57 @@ class View(NamedTuple):
     at_edge: float  # the longest step at that edge
     in_bulk: float  # the longest step that keeps clear of all edges, but for a mirror
     mirrors: bool  # whether that step may cross the nearest edge, and is folded back
-    in_open_field: bool  # whether the medium varies, and no edge is near enough to matter
+    in_free_field: bool  # whether the medium varies, and no edge is near enough to matter
 
 
 @inlined
-def view_from(world: World, zone: int, point: Vector, time: float, dimension: int) -> View:
-    strides, terrain = world.strides, world.terrain
-    root, drift, stride = medium_at(world.atlas, zone, point, dimension)
+def surroundings_at(
+    tables: WalkTables, zone: int, point: Vector, time: float, dimension: int
+) -> Surroundings:
+    limits, geometry = tables.limits, tables.geometry
+    root, drift, step_limit = medium_at(tables.coefficients, zone, point, dimension)
     fastest = largest_eigenvalue(root, dimension)
-    if stride >= UNLIMITED:  # then the exit from an ellipse of any size is exact
-        at_edge = smaller(UNIFORM_AGE * _youth(strides, time), strides.longest / fastest)
+    if step_limit >= UNLIMITED:  # then the exit from an ellipse of any size is exact
+        at_edge = smaller(UNIFORM_AGE * _limit_by_age(limits, time), limits.longest / fastest)
         in_bulk = 1 / fastest
     else:
-        at_edge = in_bulk = step_in_field(world, stride, point[1], time)
-    cell, offset = cell_of(terrain, point, dimension)
-    if stride < UNLIMITED:
+        at_edge = in_bulk = step_in_field(tables, step_limit, point[1], time)
+    cell, offset = cell_of(geometry, point, dimension)
+    if step_limit < UNLIMITED:
         # The same rule as in the lanes: there, a step may be held for what its numbers came to.
-        shortened, is_clear = cleared(terrain, cell, offset, in_bulk, fastest, drift)
+        shortened, is_clear = clear_of_edges(geometry, cell, offset, in_bulk, fastest, drift)
         if is_clear:
-            return View(root, drift, NO_EDGE, at_edge, at_edge, shortened, False, True)
+            return Surroundings(root, drift, NO_EDGE, at_edge, at_edge, shortened, False, True)
     tensor, carried = squared(root), _bound_on(drift) > 0
     metric = inverse(tensor)
     speed = math.sqrt(dot(drift, applied(metric, drift))) if carried else 0.0
     furthest = in_bulk * (1.3 + LONGEST_STAY * speed * in_bulk)
-    interest = furthest, smaller(furthest, at_edge / MOST_OF_A_GAP)
-    edge, first, second = ranged(
-        terrain, zone, cell, offset, point, tensor, metric, fastest, interest, dimension
+    cutoffs = furthest, smaller(furthest, at_edge / MOST_OF_A_GAP)
+    edge, first, second = nearest_edges(
+        geometry, zone, cell, offset, point, tensor, metric, fastest, cutoffs, dimension
     )
-    known = (terrain.horizons[cell] - offset) / fastest
+    known = (geometry.search_radii[cell] - offset) / fastest
     at_edge, room = smaller(at_edge, MOST_OF_A_GAP * smaller(second, known)), smaller(first, known)
     if carried:  # the ellipse moves with the drift, and must keep clear of the edges meanwhile
-        at_edge = smaller(at_edge, strides.field / speed)
+        at_edge = smaller(at_edge, limits.field / speed)
         room /= 0.5 + math.sqrt(0.25 + LONGEST_STAY * speed * room)
     mirrors = False
-    if stride >= UNLIMITED and not carried and _is_mirror(terrain, edge):
-        interest = furthest, furthest
-        beyond = ranged(
-            terrain, zone, cell, offset, point, tensor, metric, fastest, interest, dimension
+    if step_limit >= UNLIMITED and not carried and _is_mirror(geometry, edge):
+        cutoffs = furthest, furthest
+        beyond = nearest_edges(
+            geometry, zone, cell, offset, point, tensor, metric, fastest, cutoffs, dimension
         )[2]
-        ends = to_ends(terrain, edge, point, metric) if dimension == 2 else (known, known)
+        ends = to_ends(geometry, edge, point, metric) if dimension == 2 else (known, known)
         clear = smaller(smaller(beyond, known), smaller(ends[0], ends[1]))
         # The two are equal where the edge's nearest point is its end, and no image is wanted.
         mirrors = _ROUNDING_ASIDE * clear > first
         room = clear if mirrors else room
     if first < at_edge and not mirrors:
-        at_edge = smaller(at_edge, step_among(world.spots, cell, point, dimension) / fastest)
-        at_edge = _near_edge(world, edge, point, tensor, metric, at_edge, fastest, dimension)
-    return View(
+        at_edge = smaller(
+            at_edge, step_near_features(tables.features, cell, point, dimension) / fastest
+        )
+        at_edge = _limit_at_edge(tables, edge, point, tensor, metric, at_edge, fastest, dimension)
+    return Surroundings(
         root,
         drift,
         edge,
@@ -122,16 +131,16 @@ def view_from(world: World, zone: int, point: Vector, time: float, dimension: in
 
 
 @inlined
-def _is_mirror(terrain: Terrain, edge: int) -> bool:
+def _is_mirror(geometry: EdgeTable, edge: int) -> bool:
     """A flat reflecting edge, beyond which a uniform medium at rest has its exact image."""
     if edge == NO_EDGE:
         return False
-    return terrain.edge_reactivity[edge] == 0 and not terrain.integers[edge, ROUND]
+    return geometry.edge_reactivity[edge] == 0 and not geometry.integers[edge, ROUND]
 
 
 @inlined
 def steepness_at(
-    world: World,
+    tables: WalkTables,
     zone: int,
     point: Vector,
     root: Matrix,
@@ -140,26 +149,30 @@ def steepness_at(
     dimension: int,
 ) -> float:
     """The rise of ln D_nn per reduced length, from a point to the side that ``normal`` faces."""
-    if world.atlas.roots[zone, 0] < 0:
+    if tables.coefficients.roots[zone, 0] < 0:
         return 0.0
     here, probe = applied(root, normal), back / 3
-    further = in_box(world.terrain, moved(point, probe, applied(root, normalised(here))), dimension)
-    there = applied(medium_at(world.atlas, zone, further, dimension)[0], normal)
+    further = in_box(
+        tables.geometry, moved(point, probe, applied(root, normalised(here))), dimension
+    )
+    there = applied(medium_at(tables.coefficients, zone, further, dimension)[0], normal)
     change = 1 - dot(here, here) / dot(there, there)
     return smaller(larger(change, -0.3), 0.3) / probe
 
 
 @inlined
-def _youth(strides: Strides, time: float) -> float:
-    return strides.age * np.sqrt(larger(time, strides.earliest))
+def _limit_by_age(limits: StepLimits, time: float) -> float:
+    return limits.age * np.sqrt(larger(time, limits.earliest))
 
 
 @inlined
-def step_in_field(world: World, stride: float, y: float, time: float) -> float:
-    """The atlas's stride, shortened while the front is young and where steps decide the bin."""
-    height = y + world.terrain.half_sides[1]
-    least_care = 0.25 if world.terrain.reactivity[_BOTTOM] > 0 else 1.0
-    return smaller(stride * smaller(least_care + 1.5 * height, 1.0), _youth(world.strides, time))
+def step_in_field(tables: WalkTables, step_limit: float, y: float, time: float) -> float:
+    """The tabulated step limit, shortened at early times and where steps decide the bin."""
+    height = y + tables.geometry.half_sides[1]
+    at_bottom = 0.25 if tables.geometry.reactivity[_BOTTOM] > 0 else 1.0
+    return smaller(
+        step_limit * smaller(at_bottom + 1.5 * height, 1.0), _limit_by_age(tables.limits, time)
+    )
 
 
 @inlined
@@ -168,18 +181,18 @@ def _bound_on(drift: Vector) -> float:
 
 
 @inlined
-def cleared(
-    terrain: Terrain, cell: int, offset: float, step: float, fastest: float, drift: Vector
+def clear_of_edges(
+    geometry: EdgeTable, cell: int, offset: float, step: float, fastest: float, drift: Vector
 ) -> tuple[float, bool]:
     """A reduced step, cut so that the grid shows it to meet no edge; and whether enough is left."""
     reach = step * (fastest + step * LONGEST_STAY * _bound_on(drift))
-    share = _ROUNDING_ASIDE * (one_at(terrain.clearances, cell) - offset) / reach
+    share = _ROUNDING_ASIDE * (one_at(geometry.clearances, cell) - offset) / reach
     return step * smaller(share, 1.0), share > _LEAST_SHARE
 
 
 @inlined
-def _near_edge(
-    world: World,
+def _limit_at_edge(
+    tables: WalkTables,
     edge: int,
     point: Vector,
     tensor: Matrix,
@@ -189,18 +202,18 @@ def _near_edge(
     dimension: int,
 ) -> float:
     """A step, shortened for the edge's curvature, its corners and its reactivity."""
-    strides, terrain = world.strides, world.terrain
-    step = smaller(step, strides.curve * curvature_radius(terrain, edge, point, tensor, dimension))
-    reactivity, integers = terrain.edge_reactivity[edge], terrain.integers[edge]
+    limits, geometry = tables.limits, tables.geometry
+    step = smaller(step, limits.curve * curvature_radius(geometry, edge, point, tensor, dimension))
+    reactivity, integers = geometry.edge_reactivity[edge], geometry.integers[edge]
     if dimension == 2:
-        ends = to_ends(terrain, edge, point, metric)
+        ends = to_ends(geometry, edge, point, metric)
         for end in range(2):
             beside_sink = reactivity < ABSORBING and integers[AT_SINK + end] > 0
-            step = smaller(step, (2 * strides.sink if beside_sink else strides.corner) * ends[end])
+            step = smaller(step, (2 * limits.sink if beside_sink else limits.corner) * ends[end])
     # Where a particle ends must be right for bins of any width, and not only on average.
-    if terrain.reactivity[_BOTTOM] > 0 and _BOTTOM not in (integers[ZONE], integers[ZONE + 1]):
-        height = point[1] + terrain.half_sides[1] + _FINEST_BIN
-        step = smaller(step, strides.sink * height / math.sqrt(applied(tensor, _UP)[1]))
+    if geometry.reactivity[_BOTTOM] > 0 and _BOTTOM not in (integers[ZONE], integers[ZONE + 1]):
+        height = point[1] + geometry.half_sides[1] + _FINEST_BIN
+        step = smaller(step, limits.sink * height / math.sqrt(applied(tensor, _UP)[1]))
     return (
         step * larger(0.6 / (1 + 8 * reactivity * step / fastest), 0.1) if reactivity > 0 else step
     )

@@ -1,6 +1,6 @@
 """Particles in a field that are clear of all edges, stepping side by side in packs.
 
-A particle that needs anything but the exit from an ellipse is *held*, and goes on alone.
+A particle that needs anything but the exit from an ellipse is *held* for ``scalar_walk``.
 """
 
 from typing import Any, NamedTuple
@@ -9,28 +9,33 @@ import numpy as np
 from numpy import float32 as f32
 
 from fpcloak.particles.general.exit_buffer import drawn_exit, purpose_of_step
-from fpcloak.particles.general.surroundings import LONGEST_STAY, World, cleared, step_in_field
+from fpcloak.particles.general.surroundings import (
+    LONGEST_STAY,
+    WalkTables,
+    clear_of_edges,
+    step_in_field,
+)
 from fpcloak.particles.numerics.jit import inlined
 from fpcloak.particles.numerics.matrices import Matrix, applied, largest_eigenvalue
 from fpcloak.particles.numerics.numba_internals import WIDTH, cast, last_lane, load, store, where
 from fpcloak.particles.numerics.random_streams import Key
 from fpcloak.particles.numerics.vectors import Vector, either, moved, times
 from fpcloak.particles.tables.coefficient_lookup import (
-    Chart,
-    chart_of,
+    PatchGrid,
     interpolated,
     lagrange,
     patch_at,
+    patch_grid,
 )
-from fpcloak.particles.tables.coefficient_table import Atlas
+from fpcloak.particles.tables.coefficient_table import CoefficientTable
 from fpcloak.particles.tables.distance_query import cell_of, wrapped
 
 LANES = 64
 
-# Rows of reals: where and when a particle is, its next output time, and its zone's chart.
+# Rows of reals: where and when a particle is, its next output time, and its zone's patch grid.
 _POINT, _NOW, _DEADLINE, _NODE, _LOW, _DENSITY, _COUNTS, REALS = 0, 3, 4, 5, 6, 9, 12, 15
-# Rows of singles: the weights along each axis, and what they make of the atlas.
-_ALONG_X, _ALONG_Y, _ALONG_Z, _ROOT, _DRIFT, _STRIDE, SINGLES = 0, 3, 6, 9, 15, 18, 19
+# Rows of singles: the weights along each axis, and what they make of the coefficient table.
+_ALONG_X, _ALONG_Y, _ALONG_Z, _ROOT, _DRIFT, _STEP_LIMIT, SINGLES = 0, 3, 6, 9, 15, 18, 19
 # Rows of words. COUNTER and PURPOSE pick the next random numbers.
 _KEY0, _KEY1, _COUNTER, _PURPOSE, _PATCH, _HELD, WORDS = range(7)
 # Rows of integers, as they were when the particle joined.
@@ -95,18 +100,22 @@ def walker_in(lanes: Lanes, lane: int, dimension: int) -> Walker:
 
 
 @inlined
-def put_walker(world: World, lanes: Lanes, lane: int, walker: Walker, dimension: int) -> None:
-    reals, words, chart = lanes.reals, lanes.words, chart_of(world.atlas, walker.zone, dimension)
+def put_walker(tables: WalkTables, lanes: Lanes, lane: int, walker: Walker, dimension: int) -> None:
+    reals, words, grid = (
+        lanes.reals,
+        lanes.words,
+        patch_grid(tables.coefficients, walker.zone, dimension),
+    )
     _put(lanes.integers, _PARTICLE, lane, (walker.particle, walker.zone, walker.stage))
     lanes.integers[_STEPS, lane], lanes.integers[_DRAWS, lane] = walker.steps, walker.draws
     words[_KEY0, lane], words[_KEY1, lane] = walker.key
     words[_COUNTER, lane], words[_PURPOSE, lane] = walker.steps, purpose_of_step(walker.steps)
     _put(reals, _POINT, lane, walker.point)
-    reals[_NOW, lane], reals[_DEADLINE, lane] = walker.time, world.times[walker.stage]
-    reals[_NODE, lane] = chart.node
-    _put(reals, _LOW, lane, chart.low)
-    _put(reals, _DENSITY, lane, chart.density)
-    _put(reals, _COUNTS, lane, chart.counts)
+    reals[_NOW, lane], reals[_DEADLINE, lane] = walker.time, tables.times[walker.stage]
+    reals[_NODE, lane] = grid.node
+    _put(reals, _LOW, lane, grid.low)
+    _put(reals, _DENSITY, lane, grid.density)
+    _put(reals, _COUNTS, lane, grid.counts)
 
 
 @inlined
@@ -120,17 +129,17 @@ def last_held(lanes: Lanes, count: int) -> int:
 
 
 @inlined
-def _locate(atlas: Atlas, lanes: Lanes, first: int, dimension: int) -> None:
+def _locate(coefficients: CoefficientTable, lanes: Lanes, first: int, dimension: int) -> None:
     """Each particle's patch, and its weights there."""
     reals = lanes.reals
-    chart = Chart(
+    grid = PatchGrid(
         load(reals, _NODE, first),
         _load_three(reals, _LOW, first, dimension),
         _load_three(reals, _DENSITY, first, dimension),
         _load_three(reals, _COUNTS, first, dimension),
     )
     patch, (x, y, z) = patch_at(
-        atlas, chart, _load_three(reals, _POINT, first, dimension), dimension
+        coefficients, grid, _load_three(reals, _POINT, first, dimension), dimension
     )
     store(lanes.words, _PATCH, first, patch)
     _store_three(lanes.singles, _ALONG_X, first, lagrange(x))
@@ -140,18 +149,18 @@ def _locate(atlas: Atlas, lanes: Lanes, first: int, dimension: int) -> None:
 
 
 @inlined
-def _interpolate(atlas: Atlas, lanes: Lanes, lane: int, dimension: int) -> None:
+def _interpolate(coefficients: CoefficientTable, lanes: Lanes, lane: int, dimension: int) -> None:
     """For one lane: here a vector holds the components of the medium."""
     singles, patch = lanes.singles, lanes.words[_PATCH, lane]
     x, y = _three(singles, _ALONG_X, lane), _three(singles, _ALONG_Y, lane)
     weights = x, y, _three(singles, _ALONG_Z, lane)
-    root, drift = interpolated(atlas.values, patch, weights, dimension)
+    root, drift = interpolated(coefficients.values, patch, weights, dimension)
     _put(singles, _ROOT, lane, root[:3])
     singles[_DRIFT, lane], singles[_DRIFT + 1, lane] = drift[:2]
     if dimension == 3:
         _put(singles, _ROOT + 3, lane, root[3:])
         singles[_DRIFT + 2, lane] = drift[2]
-    singles[_STRIDE, lane] = atlas.strides[patch]
+    singles[_STEP_LIMIT, lane] = coefficients.step_limits[patch]
 
 
 @inlined
@@ -163,28 +172,28 @@ def _load_root(singles: Any, first: int, dimension: int) -> Matrix:
 
 
 @inlined
-def _step_or_hold(world: World, lanes: Lanes, first: int, dimension: int) -> None:
+def _step_or_hold(tables: WalkTables, lanes: Lanes, first: int, dimension: int) -> None:
     """Places and times are doubles, and the step itself is in single precision."""
-    reals, singles, words, terrain = lanes.reals, lanes.singles, lanes.words, world.terrain
+    reals, singles, words, geometry = lanes.reals, lanes.singles, lanes.words, tables.geometry
     point, time = _load_three(reals, _POINT, first, dimension), load(reals, _NOW, first)
     root, drift = (
         _load_root(singles, first, dimension),
         _load_three(singles, _DRIFT, first, dimension),
     )
-    stride = load(singles, _STRIDE, first)
-    reach = step_in_field(world, stride, cast(point[1], f32), cast(time, f32))
-    cell, offset = cell_of(terrain, point, dimension)
+    step_limit = load(singles, _STEP_LIMIT, first)
+    reach = step_in_field(tables, step_limit, cast(point[1], f32), cast(time, f32))
+    cell, offset = cell_of(geometry, point, dimension)
     fastest = largest_eigenvalue(root, dimension)
-    reach, is_clear = cleared(terrain, cell, cast(offset, f32), reach, fastest, drift)
+    reach, is_clear = clear_of_edges(geometry, cell, cast(offset, f32), reach, fastest, drift)
 
     key = load(words, _KEY0, first), load(words, _KEY1, first)
     counter, purpose = load(words, _COUNTER, first), load(words, _PURPOSE, first)
-    stay, direction = drawn_exit(world.ball, key, counter, purpose, dimension)
+    stay, direction = drawn_exit(tables.ball, key, counter, purpose, dimension)
     duration = stay * reach * reach
     step, later = moved(applied(root, times(reach, direction)), duration, drift), time + duration
 
     goes = is_clear & (stay < LONGEST_STAY) & (later < load(reals, _DEADLINE, first))
-    ahead = wrapped(terrain, moved(point, 1.0, step), dimension)
+    ahead = wrapped(geometry, moved(point, 1.0, step), dimension)
     _store_three(reals, _POINT, first, either(goes, ahead, point))
     store(reals, _NOW, first, where(goes, later, time))
     store(words, _COUNTER, first, counter + cast(goes, np.uint32))
@@ -192,14 +201,14 @@ def _step_or_hold(world: World, lanes: Lanes, first: int, dimension: int) -> Non
 
 
 @inlined
-def step_together(world: World, lanes: Lanes, count: int, dimension: int) -> None:
+def vector_step(tables: WalkTables, lanes: Lanes, count: int, dimension: int) -> None:
     """The first ``count`` lanes each exit from their ellipse, or else are held where they are."""
     # The rest of the last pack goes through the motions, and must not look outside the tables.
     for lane in range(count, count + -count % WIDTH):
-        put_walker(world, lanes, lane, walker_in(lanes, 0, dimension), dimension)
+        put_walker(tables, lanes, lane, walker_in(lanes, 0, dimension), dimension)
     for first in range(0, count, WIDTH):
-        _locate(world.atlas, lanes, first, dimension)
+        _locate(tables.coefficients, lanes, first, dimension)
     for lane in range(count + -count % WIDTH):
-        _interpolate(world.atlas, lanes, lane, dimension)
+        _interpolate(tables.coefficients, lanes, lane, dimension)
     for first in range(0, count, WIDTH):
-        _step_or_hold(world, lanes, first, dimension)
+        _step_or_hold(tables, lanes, first, dimension)

@@ -11,8 +11,8 @@ from fpcloak.particles.general.cloak_hops import Cloak
 from fpcloak.particles.general.corner_hops import MOST_MODES
 from fpcloak.particles.general.exit_buffer import ROWS
 from fpcloak.particles.general.lattice_hops import WORDS as LATTICE_WORDS
-from fpcloak.particles.general.scalar_walk import walk_alone
-from fpcloak.particles.general.surroundings import World
+from fpcloak.particles.general.scalar_walk import scalar_walk
+from fpcloak.particles.general.surroundings import WalkTables
 from fpcloak.particles.general.vector_walk import (
     INTEGERS,
     LANES,
@@ -23,7 +23,7 @@ from fpcloak.particles.general.vector_walk import (
     Walker,
     last_held,
     put_walker,
-    step_together,
+    vector_step,
     walker_in,
 )
 from fpcloak.particles.numerics.jit import Kernel
@@ -38,7 +38,7 @@ _TERMS = MOST_MODES + 1
 @cache
 def walk_kernel(dimension: int, with_cloak: bool, with_lattice: bool) -> Kernel:
     def run(
-        world: World,
+        tables: WalkTables,
         cloak: Cloak | None,
         lattice: Lattice | None,
         starts: Array,
@@ -67,19 +67,21 @@ def walk_kernel(dimension: int, with_cloak: bool, with_lattice: bool) -> Kernel:
             if held >= 0:
                 walker, busy = walker_in(lanes, held, dimension), busy - 1
                 # The last lane fills the gap.
-                put_walker(world, lanes, held, walker_in(lanes, busy, dimension), dimension)
+                put_walker(tables, lanes, held, walker_in(lanes, busy, dimension), dimension)
             elif busy < LANES and started < len(log.fate):
                 key = stream_key(seed, first + started)
                 point = vector_at(starts[started], 0, dimension)
                 walker = Walker(started, key, zones[started], point, 0.0, 0, 0, 0)
                 started += 1
             else:
-                step_together(world, lanes, busy, dimension)
+                vector_step(tables, lanes, busy, dimension)
                 unchecked = busy
                 continue
-            walker, joins = walk_alone(world, cloak, lattice, walker, scratch, log, stop, dimension)
+            walker, joins = scalar_walk(
+                tables, cloak, lattice, walker, scratch, log, stop, dimension
+            )
             if joins:
-                put_walker(world, lanes, busy, walker, dimension)
+                put_walker(tables, lanes, busy, walker, dimension)
                 busy += 1
 
     return Kernel(run, f"walk_{dimension}d_{with_cloak:d}{with_lattice:d}")

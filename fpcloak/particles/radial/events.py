@@ -8,7 +8,7 @@ import math
 from fpcloak.arrays import Array
 from fpcloak.model.answers.solutions import TRAPPED
 from fpcloak.particles.box_table import (
-    Arena,
+    BoxTable,
     Log,
     folded,
     from_nearest_cloak,
@@ -31,7 +31,6 @@ from fpcloak.particles.radial.lane_state import (
     HEADING,
     KEY0,
     KEY1,
-    LAPS,
     NOW,
     PARTICLE,
     PLACE,
@@ -39,6 +38,7 @@ from fpcloak.particles.radial.lane_state import (
     ROW,
     STAGE,
     STEPS,
+    STEPS_HIGH,
     TARGET,
     UNENTERED,
     Lanes,
@@ -47,7 +47,7 @@ from fpcloak.particles.radial.lane_state import (
     vector_in,
 )
 from fpcloak.particles.radial.nested_spheres import AT_TRAP, FREE, NestedSpheres
-from fpcloak.particles.radial.sphere_hops import place_meanwhile
+from fpcloak.particles.radial.sphere_hops import position_during_hop
 
 
 @inlined
@@ -57,30 +57,30 @@ def _direction_of(offset: Vector) -> Vector:
 
 
 @inlined
-def begin(
+def launch(
     lanes: Lanes,
     lane: int,
     particle: int,
     key: Key,
-    arena: Arena,
+    box: BoxTable,
     spheres: NestedSpheres,
     output_times: Array,
     log: Log,
     dimension: int,
 ) -> None:
     """Put a particle in a lane, with a step of no length and no duration to its start."""
-    lengths, moments, singles, integers = lanes
-    point = start_point(arena, key, dimension)
+    lengths, instants, singles, integers = lanes
+    point = start_point(box, key, dimension)
     put_vector(lanes, PLACE, lane, point)
-    direction = _direction_of(from_nearest_cloak(arena, point, dimension))
+    direction = _direction_of(from_nearest_cloak(box, point, dimension))
     put_vector(lanes, HEADING, lane, direction)
-    lengths[REACH, lane] = moments[NOW, lane] = singles[DURATION, lane] = 0.0
-    moments[DEADLINE, lane] = output_times[0]
+    lengths[REACH, lane] = instants[NOW, lane] = singles[DURATION, lane] = 0.0
+    instants[DEADLINE, lane] = output_times[0]
     integers[KEY0, lane], integers[KEY1, lane] = key
     integers[ROW, lane] = integers[TARGET, lane] = spheres.first
     integers[PARTICLE, lane], integers[STAGE, lane] = particle, 0
     integers[UNENTERED, lane] = spheres.core_sphere
-    integers[STEPS, lane] = integers[LAPS, lane] = integers[DRAWS, lane] = 0
+    integers[STEPS, lane] = integers[STEPS_HIGH, lane] = integers[DRAWS, lane] = 0
     if spheres.first >= 0 and spheres.in_core[spheres.first, 0]:
         log_entry(log, particle, 0, 0.0)
 
@@ -91,59 +91,59 @@ def _next_stage(lanes: Lanes, lane: int, output_times: Array) -> bool:
     stage = lanes.integers[STAGE, lane] + 1
     if stage == len(output_times):
         return False
-    lanes.integers[STAGE, lane], lanes.moments[DEADLINE, lane] = stage, output_times[stage]
+    lanes.integers[STAGE, lane], lanes.instants[DEADLINE, lane] = stage, output_times[stage]
     return True
 
 
 @inlined
 def _stop_in_the_ball(
-    lanes: Lanes, lane: int, arena: Arena, ball: Ball, log: Log, dimension: int
+    lanes: Lanes, lane: int, box: BoxTable, ball: Ball, log: Log, dimension: int
 ) -> None:
     """Cut a free step short at the output time, where a path that has not yet left is then."""
-    lengths, moments, singles, integers = lanes
-    reach, left = lengths[REACH, lane], moments[DEADLINE, lane] - moments[NOW, lane]
+    lengths, instants, singles, integers = lanes
+    reach, left = lengths[REACH, lane], instants[DEADLINE, lane] - instants[NOW, lane]
     step, integers[DRAWS, lane] = surviving_position(
         ball, left / reach**2, key_in(lanes, lane), integers[DRAWS, lane], dimension
     )
     put_vector(lanes, HEADING, lane, step)
-    moments[NOW, lane], singles[DURATION, lane] = moments[DEADLINE, lane], 0.0
-    point = folded(arena, moved(vector_in(lanes, PLACE, lane), reach, step), dimension)
+    instants[NOW, lane], singles[DURATION, lane] = instants[DEADLINE, lane], 0.0
+    point = folded(box, moved(vector_in(lanes, PLACE, lane), reach, step), dimension)
     log_snapshot(log, integers[PARTICLE, lane], integers[STAGE, lane], point, False)
 
 
 @inlined
-def _watch_the_hop(
+def _snapshots_in_hop(
     lanes: Lanes,
     lane: int,
-    arena: Arena,
+    box: BoxTable,
     spheres: NestedSpheres,
     output_times: Array,
     log: Log,
     dimension: int,
 ) -> bool:
     """Take a snapshot at each output time within a hop, and say whether any time is left."""
-    lengths, moments, singles, integers = lanes
-    direction, time = vector_in(lanes, PLACE, lane), moments[NOW, lane]
+    lengths, instants, singles, integers = lanes
+    direction, time = vector_in(lanes, PLACE, lane), instants[NOW, lane]
     row, height, duration = integers[ROW, lane], lengths[REACH, lane], singles[DURATION, lane]
-    while moments[NOW, lane] + duration > moments[DEADLINE, lane]:
-        clock = singles[CLOCK, lane] * (moments[DEADLINE, lane] - time) / duration
+    while instants[NOW, lane] + duration > instants[DEADLINE, lane]:
+        clock = singles[CLOCK, lane] * (instants[DEADLINE, lane] - time) / duration
         key, draws = key_in(lanes, lane), integers[DRAWS, lane]
-        offset, in_core, integers[DRAWS, lane] = place_meanwhile(
-            spheres, arena.outer_radius, row, height, direction, clock, key, draws, dimension
+        offset, in_core, integers[DRAWS, lane] = position_during_hop(
+            spheres, box.outer_radius, row, height, direction, clock, key, draws, dimension
         )
-        point = moved(arena.centre, 1.0, offset)
+        point = moved(box.centre, 1.0, offset)
         log_snapshot(log, integers[PARTICLE, lane], integers[STAGE, lane], point, in_core)
-        direction, time = _direction_of(offset), moments[DEADLINE, lane]
+        direction, time = _direction_of(offset), instants[DEADLINE, lane]
         if not _next_stage(lanes, lane, output_times):
             return False
     return True
 
 
 @inlined
-def attend(
+def handle_events(
     lanes: Lanes,
     lane: int,
-    arena: Arena,
+    box: BoxTable,
     ball: Ball,
     spheres: NestedSpheres,
     output_times: Array,
@@ -151,20 +151,20 @@ def attend(
     dimension: int,
 ) -> bool:
     """Record what happens in a lane's step, and say whether its particle ends there."""
-    _, moments, singles, integers = lanes
+    _, instants, singles, integers = lanes
     particle, row = integers[PARTICLE, lane], integers[ROW, lane]
     if row == AT_SINK:
         point = vector_in(lanes, PLACE, lane)
-        log_absorption(log, arena, particle, integers[STAGE, lane], moments[NOW, lane], point)
+        log_absorption(log, box, particle, integers[STAGE, lane], instants[NOW, lane], point)
         return True
     if row == FREE:
-        _stop_in_the_ball(lanes, lane, arena, ball, log, dimension)
+        _stop_in_the_ball(lanes, lane, box, ball, log, dimension)
         return not _next_stage(lanes, lane, output_times)
-    if not _watch_the_hop(lanes, lane, arena, spheres, output_times, log, dimension):
+    if not _snapshots_in_hop(lanes, lane, box, spheres, output_times, log, dimension):
         return True
-    stage, arrival = integers[STAGE, lane], moments[NOW, lane] + singles[DURATION, lane]
+    stage, arrival = integers[STAGE, lane], instants[NOW, lane] + singles[DURATION, lane]
     if integers[TARGET, lane] == AT_TRAP:
-        point = moved(arena.centre, arena.core_radius, vector_in(lanes, HEADING, lane))
+        point = moved(box.centre, box.core_radius, vector_in(lanes, HEADING, lane))
         log_end(log, particle, TRAPPED, stage, arrival, point)
         return True
     if integers[TARGET, lane] == integers[UNENTERED, lane]:

@@ -101,13 +101,15 @@ def _backward_kernel() -> Kernel:
     return Kernel(_backward, "backward", error_model="numpy")
 
 
-def sojourn(grid: RadialGrid, low: int, start: int, high: int) -> tuple[Array, Array, float]:
+def exit_statistics(
+    grid: RadialGrid, low: int, start: int, high: int
+) -> tuple[Array, Array, float]:
     """From vertex ``start`` until vertex ``low`` or ``high``. ``low`` = −1 is no exit.
 
     It gives the laws [inner, outer][column], and where the path is meanwhile: quantiles of its
     radius [inner, outer][quantile], and the share of its time on the inner side of ``start``.
     """
-    return _laws(grid, low, start, high), *_whereabouts(grid, low, start, high)
+    return _laws(grid, low, start, high), *_occupation(grid, low, start, high)
 
 
 def _laws(grid: RadialGrid, low: int, start: int, high: int) -> Array:
@@ -152,7 +154,7 @@ def drift_response(grid: RadialGrid, low: int, start: int, high: int) -> tuple[f
     return float(change / max(inner[here] * outer[here], 1e-300)), float(turn)
 
 
-def _whereabouts(grid: RadialGrid, low: int, start: int, high: int) -> tuple[Array, float]:
+def _occupation(grid: RadialGrid, low: int, start: int, high: int) -> tuple[Array, float]:
     solve, inside, here = _backward_kernel(), slice(low + 1, high), start - low - 1
     outward, inward, none = grid.outward[inside], grid.inward[inside], np.zeros(high - low - 1)
     # The time at each vertex follows from the same elimination, run in from either end.

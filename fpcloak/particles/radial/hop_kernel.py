@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from fpcloak.arrays import Array
-from fpcloak.particles.box_table import Arena, Log
+from fpcloak.particles.box_table import BoxTable, Log
 from fpcloak.particles.numerics.ball_exits import Ball
 from fpcloak.particles.numerics.jit import Kernel, inlined
 from fpcloak.particles.numerics.numba_internals import (
@@ -24,19 +24,19 @@ from fpcloak.particles.numerics.numba_internals import (
     stack_array,
 )
 from fpcloak.particles.numerics.random_streams import stream_key
-from fpcloak.particles.radial.events import attend, begin
+from fpcloak.particles.radial.events import handle_events, launch
 from fpcloak.particles.radial.lane_state import (
     ATTENTION,
+    INSTANTS,
     INTEGERS,
     LANES,
     LENGTHS,
-    MOMENTS,
     SINGLES,
     Lanes,
     copy_lane,
     steps_in,
 )
-from fpcloak.particles.radial.lane_step import stride
+from fpcloak.particles.radial.lane_step import step_all_lanes
 from fpcloak.particles.radial.law_table import LawTable
 from fpcloak.particles.radial.nested_spheres import NestedSpheres
 
@@ -53,10 +53,10 @@ def _next_flagged(lanes: Lanes, below: int) -> int:
 
 @cache
 def adaptive_kernel(dimension: int, real: type) -> Kernel:
-    """``real`` is the precision of lengths, and that of the arena."""
+    """``real`` is the precision of lengths, and that of the box table."""
 
     def run(
-        arena: Arena,
+        box: BoxTable,
         ball: Ball,
         spheres: NestedSpheres,
         table: LawTable,
@@ -69,7 +69,7 @@ def adaptive_kernel(dimension: int, real: type) -> Kernel:
     ) -> None:
         lanes = Lanes(
             stack_array(LENGTHS, LANES, real),
-            stack_array(MOMENTS, LANES, np.float64),
+            stack_array(INSTANTS, LANES, np.float64),
             stack_array(SINGLES, LANES, np.float32),
             stack_array(INTEGERS, LANES, np.int32),
         )
@@ -78,21 +78,21 @@ def adaptive_kernel(dimension: int, real: type) -> Kernel:
         for lane in range(LANES):
             particle = min(lane, active - 1)
             key = stream_key(seed, first + particle)
-            begin(lanes, lane, particle, key, arena, spheres, output_times, log, dimension)
+            launch(lanes, lane, particle, key, box, spheres, output_times, log, dimension)
         while active > 0 and not is_raised(stop):
-            stride(lanes, active, arena, spheres, table, skin, dimension)
+            step_all_lanes(lanes, active, box, spheres, table, skin, dimension)
             # Downwards, so that the last lane has been seen to when it fills a gap.
             lane = active
             while True:
                 lane = _next_flagged(lanes, lane)
                 if lane < 0:
                     break
-                if not attend(lanes, lane, arena, ball, spheres, output_times, log, dimension):
+                if not handle_events(lanes, lane, box, ball, spheres, output_times, log, dimension):
                     continue
                 log.steps[0] += steps_in(lanes, lane)
                 if launched < count:
                     key = stream_key(seed, first + launched)
-                    begin(lanes, lane, launched, key, arena, spheres, output_times, log, dimension)
+                    launch(lanes, lane, launched, key, box, spheres, output_times, log, dimension)
                     launched += 1
                 else:
                     active -= 1

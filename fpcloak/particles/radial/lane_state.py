@@ -18,21 +18,21 @@ AT_SINK = -4
 # has a direction there, and HEADING is the direction after the hop; in the band, REACH is its
 # height, and on a sphere it is 1. The laws of a step hold times and clocks over REACH².
 PLACE, HEADING, REACH, LENGTHS = 0, 3, 6, 7
-# Rows of moments. DEADLINE is the next output time.
-NOW, DEADLINE, MOMENTS = range(3)
+# Rows of instants. DEADLINE is the next output time.
+NOW, DEADLINE, INSTANTS = range(3)
 # Rows of singles: a step's variates, and what its law makes of them.
 WAIT, COSINE, SINE, DURATION, CLOCK, ALIGNMENT, ANGLE, SINGLES = range(8)
-# Rows of integers. UNENTERED is the core's sphere until the particle gets there. STEPS and LAPS
-# count steps in 64 bits, and DRAWS counts the random numbers that went into snapshots.
-KEY0, KEY1, WORD0, WORD1, STEPS, LAPS, DRAWS = range(7)
+# Rows of integers. UNENTERED is the core's sphere until the particle gets there. STEPS and
+# STEPS_HIGH count steps in 64 bits, and DRAWS counts the random numbers that went into snapshots.
+KEY0, KEY1, WORD0, WORD1, STEPS, STEPS_HIGH, DRAWS = range(7)
 ROW, LINE, TARGET, UNENTERED, ATTENTION, PARTICLE, STAGE, INTEGERS = range(7, 15)
 
 
 class Lanes(NamedTuple):
-    """Arrays of [row][lane]. Moments are doubles, and lengths are too if a case needs that."""
+    """Arrays of [row][lane]. Instants are doubles, and lengths are too if a case needs that."""
 
     lengths: Any
-    moments: Any
+    instants: Any
     singles: Any
     integers: Any
 
@@ -70,15 +70,17 @@ def key_in(lanes: Lanes, lane: int) -> Key:
 
 @inlined
 def steps_in(lanes: Lanes, lane: int) -> int:
-    return (np.int64(lanes.integers[LAPS, lane]) << 32) + np.uint32(lanes.integers[STEPS, lane])
+    return (np.int64(lanes.integers[STEPS_HIGH, lane]) << 32) + np.uint32(
+        lanes.integers[STEPS, lane]
+    )
 
 
 @inlined
 def copy_lane(lanes: Lanes, source: int, target: int) -> None:
     for row in range(LENGTHS):
         lanes.lengths[row, target] = lanes.lengths[row, source]
-    for row in range(MOMENTS):
-        lanes.moments[row, target] = lanes.moments[row, source]
+    for row in range(INSTANTS):
+        lanes.instants[row, target] = lanes.instants[row, source]
     for row in range(SINGLES):
         lanes.singles[row, target] = lanes.singles[row, source]
     for row in range(INTEGERS):

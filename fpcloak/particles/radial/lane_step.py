@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy import float32 as f32
 
-from fpcloak.particles.box_table import Arena, folded, from_nearest_cloak, sink_gap
+from fpcloak.particles.box_table import BoxTable, folded, from_nearest_cloak, sink_gap
 from fpcloak.particles.numerics.jit import inlined
 from fpcloak.particles.numerics.numba_internals import (
     WIDTH,
@@ -39,7 +39,6 @@ from fpcloak.particles.radial.lane_state import (
     HEADING,
     KEY0,
     KEY1,
-    LAPS,
     LINE,
     NOW,
     PLACE,
@@ -47,6 +46,7 @@ from fpcloak.particles.radial.lane_state import (
     ROW,
     SINE,
     STEPS,
+    STEPS_HIGH,
     TARGET,
     UNENTERED,
     WAIT,
@@ -65,10 +65,10 @@ LONGEST_STEP = 1e3
 
 
 @inlined
-def stride(
+def step_all_lanes(
     lanes: Lanes,
     active: int,
-    arena: Arena,
+    box: BoxTable,
     spheres: NestedSpheres,
     table: LawTable,
     skin: float,
@@ -81,9 +81,9 @@ def stride(
     """
     packs = range(0, active, WIDTH)
     for lane in packs:
-        _advance(lanes, lane, arena, spheres.band, dimension)
+        _advance(lanes, lane, box, spheres.band, dimension)
     for lane in packs:
-        _survey(lanes, lane, arena, spheres.band, skin, dimension)
+        _find_balls(lanes, lane, box, spheres.band, skin, dimension)
     for lane in packs:
         _draw(lanes, lane)
     for lane in packs:
@@ -104,34 +104,34 @@ def _words(lanes: Lanes, row: int, lane: int) -> Any:
 
 
 @inlined
-def _advance(lanes: Lanes, lane: int, arena: Arena, band: float, dimension: int) -> None:
+def _advance(lanes: Lanes, lane: int, box: BoxTable, band: float, dimension: int) -> None:
     """Take the steps. A hop that leaves the band makes its lane free."""
-    lengths, moments, singles, integers = lanes
+    lengths, instants, singles, integers = lanes
     row, target = load(integers, ROW, lane), load(integers, TARGET, lane)
     place, reach = load_vectors(lanes, PLACE, lane, dimension), load(lengths, REACH, lane)
     heading = load_vectors(lanes, HEADING, lane, dimension)
     hopping, to_band = row >= IN_BAND, target == IN_BAND
     height = where(row == IN_BAND, reach + reach, band)
     stays = hopping & ~(to_band & (height > band))
-    origin = either(hopping, arena.centre, place)
-    length = where(hopping, arena.outer_radius + height, reach)
-    point = folded(arena, moved(origin, length, heading), dimension)
+    origin = either(hopping, box.centre, place)
+    length = where(hopping, box.outer_radius + height, reach)
+    point = folded(box, moved(origin, length, heading), dimension)
     store_vectors(lanes, PLACE, lane, either(stays, heading, point), dimension)
     store(lengths, REACH, lane, where(to_band, height, 1.0))
-    store(moments, NOW, lane, load(moments, NOW, lane) + load(singles, DURATION, lane))
+    store(instants, NOW, lane, load(instants, NOW, lane) + load(singles, DURATION, lane))
     store(integers, ROW, lane, where(stays, target, FREE))
 
 
 @inlined
-def _survey(
-    lanes: Lanes, lane: int, arena: Arena, band: float, skin: float, dimension: int
+def _find_balls(
+    lanes: Lanes, lane: int, box: BoxTable, band: float, skin: float, dimension: int
 ) -> None:
     """The largest ball about each free lane, unless it has come to a sink or into the band."""
     lengths, _, _, integers = lanes
     row, place = load(integers, ROW, lane), load_vectors(lanes, PLACE, lane, dimension)
-    gap, offset = sink_gap(arena, place, dimension), from_nearest_cloak(arena, place, dimension)
+    gap, offset = sink_gap(box, place, dimension), from_nearest_cloak(box, place, dimension)
     radius = np.sqrt(larger(dot(offset, offset), 1e-30))
-    height = radius - arena.outer_radius if band > 0 else LONGEST_STEP
+    height = radius - box.outer_radius if band > 0 else LONGEST_STEP
     free, absorbed, near = row == FREE, gap < skin, height <= band
     enters = free & near & ~absorbed
     store_vectors(lanes, PLACE, lane, either(enters, times(1 / radius, offset), place), dimension)
@@ -144,12 +144,12 @@ def _survey(
 @inlined
 def _draw(lanes: Lanes, lane: int) -> None:
     integers, key = lanes.integers, (_words(lanes, KEY0, lane), _words(lanes, KEY1, lane))
-    steps, laps = load(integers, STEPS, lane), load(integers, LAPS, lane)
-    words = random_words(key, steps, STEP + (laps << 8))
+    steps, high = load(integers, STEPS, lane), load(integers, STEPS_HIGH, lane)
+    words = random_words(key, steps, STEP + (high << 8))
     store(integers, WORD0, lane, words[0])
     store(integers, WORD1, lane, words[1])
     store(integers, STEPS, lane, steps + 1)
-    store(integers, LAPS, lane, where(steps == -1, laps + 1, laps))
+    store(integers, STEPS_HIGH, lane, where(steps == -1, high + 1, high))
 
 
 @inlined
@@ -202,7 +202,7 @@ def _any_direction(azimuth: tuple[f32, f32], word: np.uint32, dimension: int) ->
 @inlined
 def _propose(lanes: Lanes, lane: int, dimension: int) -> None:
     """Each step's heading and duration, and whether it needs attention before it is taken."""
-    _, moments, singles, integers = lanes
+    _, instants, singles, integers = lanes
     row, target = load(integers, ROW, lane), load(integers, TARGET, lane)
     start, hopping = load_vectors(lanes, PLACE, lane, dimension), row >= IN_BAND
     azimuth = load(singles, COSINE, lane), load(singles, SINE, lane)
@@ -213,5 +213,5 @@ def _propose(lanes: Lanes, lane: int, dimension: int) -> None:
     duration = load(singles, DURATION, lane) * pace(alignment, start, end, dimension)
     store(singles, DURATION, lane, duration)
     arrives = hopping & ((target == AT_TRAP) | (target == load(integers, UNENTERED, lane)))
-    overdue = load(moments, NOW, lane) + duration > load(moments, DEADLINE, lane)
+    overdue = load(instants, NOW, lane) + duration > load(instants, DEADLINE, lane)
     store(integers, ATTENTION, lane, arrives | overdue | (row == AT_SINK))

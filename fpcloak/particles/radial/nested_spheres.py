@@ -20,7 +20,7 @@ from fpcloak.particles.radial.exit_laws import (
     TIME,
     RadialGrid,
     drift_response,
-    sojourn,
+    exit_statistics,
 )
 from fpcloak.particles.radial.law_table import LawTable
 
@@ -40,7 +40,7 @@ class NestedSpheres(NamedTuple):
 
     laws: Array  # [row][inner, outer][column]
     targets: Counts  # [row][inner, outer]
-    whereabouts: Array  # [row][inner, outer][quantile of the radius]
+    radius_quantiles: Array  # [row][inner, outer][quantile of the radius]
     anisotropy: Array  # [row][inner, outer][between quantiles]: A of an aligned clock
     inner_share: Array  # [row]
     in_core: NDArray[np.bool_]  # [row][inner, outer]
@@ -122,17 +122,17 @@ def _spheres(
         if first == len(rows):
             rows.append((bounds[k], source, bounds[k + 1]))
             targets.append((ends[k], ends[k + 1]))
-    sojourns = [sojourn(grid, *row) for row in rows]
-    laws, whereabouts, inner_share = map(np.array, zip(*sojourns, strict=True))
+    statistics = [exit_statistics(grid, *row) for row in rows]
+    laws, radius_quantiles, inner_share = map(np.array, zip(*statistics, strict=True))
     laws = np.concatenate([laws, _band_laws(outer, band, dimension)])
     laws[..., CLOCK:ALIGNMENT] /= dimension - 1
     targets += [(len(spheres) - 1, IN_BAND)] * (len(laws) - len(rows))
-    middles = (whereabouts[..., 1:] + whereabouts[..., :-1]) / 2
+    middles = (radius_quantiles[..., 1:] + radius_quantiles[..., :-1]) / 2
     is_open, starts = medium.core == "open", np.array(rows)[:, 1]
     nested = NestedSpheres(
         laws,
         np.array(targets, dtype=np.int64),
-        whereabouts,
+        radius_quantiles,
         np.interp(middles, grid.radius, grid.anisotropy),
         inner_share,
         np.column_stack([starts <= core, starts < core]) & is_open,
@@ -217,7 +217,7 @@ def _band_laws(outer: float, band: float, dimension: int) -> Array:
     rows = []
     for height in band * np.maximum(np.linspace(0, 1 + 1 / BAND_ROWS, BAND_ROWS + 2), 1e-3):
         grid = RadialGrid.from_cells(_plain_cells(outer, 2 * height, dimension), dimension)
-        laws, _, _ = sojourn(grid, 0, 64, 128)
+        laws, _, _ = exit_statistics(grid, 0, 64, 128)
         laws[:, TIME:ALIGNMENT] /= height**2
         rows.append(laws)
     return np.array(rows)

@@ -77,7 +77,7 @@ def diffused(
 
 
 @inlined
-def place_meanwhile(
+def position_during_hop(
     spheres: NestedSpheres,
     outer_radius: float,
     row: int,
@@ -124,8 +124,8 @@ def _radius_between_spheres(
     place = quantile_at(uniform(words[1]))
     quantile = int(place)
     low, high = (
-        spheres.whereabouts[row, side, quantile],
-        spheres.whereabouts[row, side, quantile + 1],
+        spheres.radius_quantiles[row, side, quantile],
+        spheres.radius_quantiles[row, side, quantile + 1],
     )
     radius = low + (place - quantile) * (high - low)
     return radius, spheres.in_core[row, side], spheres.anisotropy[row, side, quantile]

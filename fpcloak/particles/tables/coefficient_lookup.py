@@ -1,4 +1,4 @@
-"""Reading the atlas at a point: find the first box, descend to the patch, and interpolate."""
+"""The coefficients at a point: find its box in the grid, descend to its patch, interpolate."""
 
 from typing import NamedTuple
 
@@ -19,11 +19,18 @@ from fpcloak.particles.numerics.numba_internals import (
     where,
 )
 from fpcloak.particles.numerics.vectors import Vector, either
-from fpcloak.particles.tables.coefficient_table import DENSITY, DRIFT, LOW, ROOT, STRIDE, Atlas
+from fpcloak.particles.tables.coefficient_table import (
+    DENSITY,
+    DRIFT,
+    LOW,
+    ROOT,
+    STEP_LIMIT,
+    CoefficientTable,
+)
 
 
-class Chart(NamedTuple):
-    """The first boxes of a zone that is not uniform."""
+class PatchGrid(NamedTuple):
+    """The coarsest boxes of a zone that is not uniform. Each is the top of a tree of patches."""
 
     node: float
     low: Vector
@@ -32,16 +39,16 @@ class Chart(NamedTuple):
 
 
 @inlined
-def chart_of(atlas: Atlas, zone: int, dimension: int) -> Chart:
-    reals, roots = atlas.reals[zone], atlas.roots[zone]
+def patch_grid(coefficients: CoefficientTable, zone: int, dimension: int) -> PatchGrid:
+    reals, roots = coefficients.reals[zone], coefficients.roots[zone]
     low, density = vector_at(reals, LOW, dimension), vector_at(reals, DENSITY, dimension)
-    return Chart(1.0 * roots[0], low, density, vector_at(roots, 1, dimension))
+    return PatchGrid(1.0 * roots[0], low, density, vector_at(roots, 1, dimension))
 
 
 @inlined
-def _box_along(chart: Chart, x: float, axis: int) -> tuple[float, float]:
-    place = (x - chart.low[axis]) * chart.density[axis]
-    place = smaller(larger(place, 0.0), chart.counts[axis] - 1e-9)
+def _box_along(grid: PatchGrid, x: float, axis: int) -> tuple[float, float]:
+    place = (x - grid.low[axis]) * grid.density[axis]
+    place = smaller(larger(place, 0.0), grid.counts[axis] - 1e-9)
     return np.floor(place), place - np.floor(place)
 
 
@@ -52,21 +59,23 @@ def _halved(child: int, t: float) -> tuple[int, float]:
 
 
 @inlined
-def patch_at(atlas: Atlas, chart: Chart, point: Vector, dimension: int) -> tuple[int, Vector]:
+def patch_at(
+    coefficients: CoefficientTable, grid: PatchGrid, point: Vector, dimension: int
+) -> tuple[int, Vector]:
     """The patch that holds a point, and where in that patch it is."""
-    (i, x), (j, y) = _box_along(chart, point[0], 0), _box_along(chart, point[1], 1)
-    box, z = i * chart.counts[1] + j, 0.0
+    (i, x), (j, y) = _box_along(grid, point[0], 0), _box_along(grid, point[1], 1)
+    box, z = i * grid.counts[1] + j, 0.0
     if dimension == 3:
-        k, z = _box_along(chart, point[2], 2)
-        box = box * chart.counts[2] + k
-    entry, local = one_at(atlas.tree, cast(chart.node + box, i32)), (x, y, z)
+        k, z = _box_along(grid, point[2], 2)
+        box = box * grid.counts[2] + k
+    entry, local = one_at(coefficients.tree, cast(grid.node + box, i32)), (x, y, z)
     while anywhere(entry >= 0):
         child, x = _halved(0, local[0])
         child, y = _halved(child, local[1])
         if dimension == 3:
             child, z = _halved(child, local[2])
         is_parent = entry >= 0
-        below = one_at(atlas.tree, where(is_parent, entry + child, 0))
+        below = one_at(coefficients.tree, where(is_parent, entry + child, 0))
         entry, local = where(is_parent, below, entry), either(is_parent, (x, y, z), local)
     return -1 - entry, local
 
@@ -91,13 +100,19 @@ def interpolated(
 
 @inlined
 def medium_at(
-    atlas: Atlas, zone: int, point: Vector, dimension: int
+    coefficients: CoefficientTable, zone: int, point: Vector, dimension: int
 ) -> tuple[Matrix, Vector, float]:
     """√D, the drift and the longest reduced step."""
-    if atlas.roots[zone, 0] < 0:
-        row = atlas.reals[zone]
-        return matrix_at(row, ROOT, dimension), vector_at(row, DRIFT, dimension), row[STRIDE]
-    patch, (x, y, z) = patch_at(atlas, chart_of(atlas, zone, dimension), point, dimension)
+    if coefficients.roots[zone, 0] < 0:
+        row = coefficients.reals[zone]
+        return matrix_at(row, ROOT, dimension), vector_at(row, DRIFT, dimension), row[STEP_LIMIT]
+    patch, (x, y, z) = patch_at(
+        coefficients, patch_grid(coefficients, zone, dimension), point, dimension
+    )
     weights = lagrange(x), lagrange(y), lagrange(z)
-    root, drift = interpolated(atlas.values, patch, weights, dimension)
-    return matrix_at(root, 0, dimension), vector_at(drift, 0, dimension), 1.0 * atlas.strides[patch]
+    root, drift = interpolated(coefficients.values, patch, weights, dimension)
+    return (
+        matrix_at(root, 0, dimension),
+        vector_at(drift, 0, dimension),
+        1.0 * coefficients.step_limits[patch],
+    )

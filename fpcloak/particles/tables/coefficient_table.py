@@ -24,30 +24,30 @@ type Drift = Callable[[Material, Array], Array]
 
 UNLIMITED = 1e30
 # Columns of a zone's row of reals.
-ROOT, DRIFT, STRIDE, LOW, DENSITY, _REALS = 0, 6, 9, 10, 13, 16
+ROOT, DRIFT, STEP_LIMIT, LOW, DENSITY, _REALS = 0, 6, 9, 10, 13, 16
 _FIRST_SIZE = {2: 1 / 16, 3: 1 / 6}
 _MOST_PATCHES = {2: 400_000, 3: 60_000}
 
 
-class Atlas(NamedTuple):
+class CoefficientTable(NamedTuple):
     """A uniform zone has its values in ``reals``, and any other a tree of quadratic patches."""
 
     reals: Array  # [zone][column]
     roots: NDArray[np.int64]  # [zone][its first node or −1, boxes along each axis]
     tree: NDArray[np.int32]
     values: NDArray[np.float32]  # [patch][point][entries of the root, then of the drift]
-    strides: NDArray[np.float32]  # [patch]
+    step_limits: NDArray[np.float32]  # [patch]
 
 
-def atlas_of(
+def tabulate_coefficients(
     medium: GeneralMedium,
     drift: Drift,
     tolerance: float,
     change: float,
     longest: float,
     most_steps: float = np.inf,
-) -> tuple[Atlas, list[str]]:
-    """The atlas, and the keys of the zones that were too rough for it.
+) -> tuple[CoefficientTable, list[str]]:
+    """The table, and the keys of the zones that were too rough for it.
 
     ``tolerance`` is on the tabulated values, and ``change`` is how much may vary over a step.
     No step is longer than ``longest`` [L], but in a zone that is uniform. A narrow feature
@@ -56,7 +56,7 @@ def atlas_of(
     dimension = medium.box.dimension
     entries = 3 * (dimension - 1)
     reals, roots = np.zeros((len(medium.zones), _REALS)), np.full((len(medium.zones), 4), -1)
-    trees, strides, rough = [np.empty(0)], [np.empty(0)], []
+    trees, step_limits, rough = [np.empty(0)], [np.empty(0)], []
     values = [np.empty((0, 3**dimension, PATCH_ENTRIES[dimension]), dtype=np.float32)]
     for zone, material in medium.materials.items():
         function = _tabulated(material, drift)
@@ -65,9 +65,9 @@ def atlas_of(
             reals[zone, ROOT:][:entries], reals[zone, DRIFT:][:dimension] = np.split(
                 constant[0], [entries]
             )
-            reals[zone, STRIDE] = UNLIMITED
+            reals[zone, STEP_LIMIT] = UNLIMITED
             continue
-        patches, limits = _charted(medium, zone, function, tolerance, change)
+        patches, limits = _fit_patches(medium, zone, function, tolerance, change)
         if len(medium.feature_points(zone)):
             _require_few_enough_steps(material, patches, limits, most_steps)
         nodes, leaves = sum(map(len, trees)), sum(map(len, values))
@@ -77,12 +77,14 @@ def atlas_of(
         trees.append(np.where(patches.tree < 0, patches.tree - leaves, patches.tree + nodes))
         padding = (0, PATCH_ENTRIES[dimension] - entries - dimension)
         values.append(np.pad(patches.values.astype(f32), ((0, 0), (0, 0), padding)))
-        strides.append(np.minimum(limits, longest / _fastest(patches.values.mean(axis=1))))
+        step_limits.append(np.minimum(limits, longest / _fastest(patches.values.mean(axis=1))))
         rough += [] if patches.resolved else [material.key]
     if alpha_of(medium.form) != 0:  # only Itô's drift has no gradient of the diffusivity
         rough += [f.key.removesuffix(".diffusivity") for f in medium.features if f.overlooked]
-    tree, limits = np.concatenate(trees).astype(np.int32), np.concatenate(strides)
-    return Atlas(reals, roots, tree, np.concatenate(values), limits.astype(np.float32)), rough
+    tree, limits = np.concatenate(trees).astype(np.int32), np.concatenate(step_limits)
+    return CoefficientTable(
+        reals, roots, tree, np.concatenate(values), limits.astype(np.float32)
+    ), rough
 
 
 def _require_few_enough_steps(
@@ -127,7 +129,7 @@ def _reduced_drift(values: Array) -> Array:
     return np.einsum("pij,pj->pi", inverses(root), drift)
 
 
-def _charted(
+def _fit_patches(
     medium: GeneralMedium, zone: int, function: Function, tolerance: float, change: float
 ) -> tuple[Patches, Array]:
     def misfit(exact: Array, errors: Array, size: float) -> Array:
@@ -176,10 +178,12 @@ def _longest_steps(function: Function, patches: Patches, change: float) -> Array
         )
         typical = times @ rates / max(times.sum(), 1)
         rates /= np.clip(np.sqrt(rates / (2 * typical + 1e-30)), 1, max(1, min(4, 0.9 / change)))
-    strides = change / (rates + change * np.linalg.norm(_reduced_drift(here), axis=1) / 4 + 1e-15)
+    step_limits = change / (
+        rates + change * np.linalg.norm(_reduced_drift(here), axis=1) / 4 + 1e-15
+    )
     # A patch that is centred outside the zone may see wild values, but was found smooth inside.
-    strides = np.where(patches.used, np.maximum(strides, 0.05 * change * probe), probe)
-    return np.minimum(strides, _room_to_finer(patches, strides * fastest) / fastest)
+    step_limits = np.where(patches.used, np.maximum(step_limits, 0.05 * change * probe), probe)
+    return np.minimum(step_limits, _room_to_finer(patches, step_limits * fastest) / fastest)
 
 
 def _rates_of_change(function: Function, centres: Array, probe: Array) -> Array:

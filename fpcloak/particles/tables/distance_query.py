@@ -28,7 +28,7 @@ from fpcloak.particles.tables.edge_table import (
     SPREAD,
     START,
     ZONE,
-    Terrain,
+    EdgeTable,
 )
 
 NO_EDGE = -1
@@ -36,62 +36,62 @@ _FLAT = 1e30
 
 
 @inlined
-def _in_box(terrain: Terrain, x: float, axis: int) -> float:
-    half = terrain.half_sides[axis]
+def _in_box(geometry: EdgeTable, x: float, axis: int) -> float:
+    half = geometry.half_sides[axis]
     if abs(x) <= half:
         return x
     return (
         x - 2 * half * math.floor(x / (2 * half) + 0.5)
-        if terrain.periodic[axis]
+        if geometry.periodic[axis]
         else math.copysign(half, x)
     )
 
 
 @inlined
-def in_box(terrain: Terrain, point: Vector, dimension: int) -> Vector:
+def in_box(geometry: EdgeTable, point: Vector, dimension: int) -> Vector:
     """The point brought back through periodic walls. Only rounding takes it through another."""
-    z = _in_box(terrain, point[2], 2) if dimension == 3 else 0.0
-    return _in_box(terrain, point[0], 0), _in_box(terrain, point[1], 1), z
+    z = _in_box(geometry, point[2], 2) if dimension == 3 else 0.0
+    return _in_box(geometry, point[0], 0), _in_box(geometry, point[1], 1), z
 
 
 @inlined
-def _wrapped(terrain: Terrain, x: float, axis: int) -> float:
-    side = 2 * terrain.half_sides[axis]
+def _wrapped(geometry: EdgeTable, x: float, axis: int) -> float:
+    side = 2 * geometry.half_sides[axis]
     return x - side * np.rint(x * (1 / side))
 
 
 @inlined
-def wrapped(terrain: Terrain, point: Vector, dimension: int) -> Vector:
+def wrapped(geometry: EdgeTable, point: Vector, dimension: int) -> Vector:
     """The same without a branch, for a point that is clear of all other walls."""
-    z = _wrapped(terrain, point[2], 2) if dimension == 3 else 0.0
-    return _wrapped(terrain, point[0], 0), _wrapped(terrain, point[1], 1), z
+    z = _wrapped(geometry, point[2], 2) if dimension == 3 else 0.0
+    return _wrapped(geometry, point[0], 0), _wrapped(geometry, point[1], 1), z
 
 
 @inlined
-def _cell_along(terrain: Terrain, x: float, axis: int) -> tuple[float, float]:
-    half, count = terrain.half_sides[axis], terrain.counts[axis]
+def _cell_along(geometry: EdgeTable, x: float, axis: int) -> tuple[float, float]:
+    half, count = geometry.half_sides[axis], geometry.counts[axis]
     cell = np.floor(larger(smaller((x + half) * (count / (2 * half)), count - 1.0), 0.0))
     return cell, x + half - (cell + 0.5) * (2 * half / count)
 
 
 @inlined
-def cell_of(terrain: Terrain, point: Vector, dimension: int) -> tuple[int, float]:
+def cell_of(geometry: EdgeTable, point: Vector, dimension: int) -> tuple[int, float]:
     """The cell of the grid, and the distance from its centre."""
-    (i, x), (j, y) = _cell_along(terrain, point[0], 0), _cell_along(terrain, point[1], 1)
-    k, z = _cell_along(terrain, point[2], 2) if dimension == 3 else (0.0, 0.0)
-    cell = (i * terrain.counts[1] + j) * terrain.counts[2] + k
+    (i, x), (j, y) = _cell_along(geometry, point[0], 0), _cell_along(geometry, point[1], 1)
+    k, z = _cell_along(geometry, point[2], 2) if dimension == 3 else (0.0, 0.0)
+    cell = (i * geometry.counts[1] + j) * geometry.counts[2] + k
     return cast(cell, np.int32), length((x, y, z))
 
 
 @inlined
-def shrunk(row: Any, v: Vector) -> Vector:
+def to_unit_sphere(row: Any, v: Vector) -> Vector:
     """A vector in the coordinates in which a round edge is the unit sphere."""
     a, b, c, d = row[SHRINK], row[SHRINK + 1], row[SHRINK + 2], row[SHRINK + 3]
     return a * v[0] + b * v[1], c * v[0] + d * v[1], a * v[2]
 
 
 @inlined
-def outward(row: Any, u: Vector) -> Vector:
+def _outward(row: Any, u: Vector) -> Vector:
     """The gradient of |u|²/2 with respect to x."""
     a, b, c, d = row[SHRINK], row[SHRINK + 1], row[SHRINK + 2], row[SHRINK + 3]
     return a * u[0] + c * u[1], b * u[0] + d * u[1], a * u[2]
@@ -115,8 +115,8 @@ def within_arc(row: Any, u: Vector, dimension: int) -> bool:
 @inlined
 def _to_round(row: Any, point: Vector, tensor: Matrix, dimension: int) -> float:
     """A lower bound, which is tight close to the edge."""
-    u = shrunk(row, minus(point, vector_at(row, CENTRE, dimension), dimension))
-    radius, gradient = length(u) + 1e-300, outward(row, u)
+    u = to_unit_sphere(row, minus(point, vector_at(row, CENTRE, dimension), dimension))
+    radius, gradient = length(u) + 1e-300, _outward(row, u)
     speed = math.sqrt(dot(gradient, applied(tensor, gradient)))  # radius × its reduced rate
     if radius >= 1 and within_arc(row, u, dimension):
         return (radius - 1) * radius / speed
@@ -127,8 +127,8 @@ def _to_round(row: Any, point: Vector, tensor: Matrix, dimension: int) -> float:
         distance = room / (speed + math.sqrt(speed * speed + fastest * room))
     if within_arc(row, u, dimension):
         return distance
-    to_start = shrunk(row, minus(point, vector_at(row, START, 2), 2))
-    to_end = shrunk(row, minus(point, vector_at(row, END, 2), 2))
+    to_start = to_unit_sphere(row, minus(point, vector_at(row, START, 2), 2))
+    to_end = to_unit_sphere(row, minus(point, vector_at(row, END, 2), 2))
     return larger(
         distance, math.sqrt(smaller(dot(to_start, to_start), dot(to_end, to_end)) / fastest)
     )
@@ -148,19 +148,19 @@ def _to_flat(row: Any, point: Vector, tensor: Matrix, metric: Matrix, dimension:
 
 
 @inlined
-def _faces(terrain: Terrain, edge: int, zone: int, point: Vector, dimension: int) -> bool:
+def _faces(geometry: EdgeTable, edge: int, zone: int, point: Vector, dimension: int) -> bool:
     """False for the far side of a thin region, which no step can reach before the near side."""
-    left, right = terrain.integers[edge, ZONE], terrain.integers[edge, ZONE + 1]
-    if dimension == 3 or terrain.integers[edge, ROUND] or left == right:
+    left, right = geometry.integers[edge, ZONE], geometry.integers[edge, ZONE + 1]
+    if dimension == 3 or geometry.integers[edge, ROUND] or left == right:
         return True
-    row = terrain.reals[edge]
+    row = geometry.reals[edge]
     height = dot(minus(point, vector_at(row, START, 2), 2), vector_at(row, NORMAL, 2))
     return (height if left == zone else -height) > -1e-9
 
 
 @inlined
-def ranged(
-    terrain: Terrain,
+def nearest_edges(
+    geometry: EdgeTable,
     zone: int,
     cell: int,
     offset: float,
@@ -168,59 +168,59 @@ def ranged(
     tensor: Matrix,
     metric: Matrix,
     fastest: float,
-    interest: tuple[float, float],
+    cutoffs: tuple[float, float],
     dimension: int,
 ) -> tuple[int, float, float]:
     """The nearest edge of a zone that a cell lists, its reduced distance, and that of the next.
 
     ``metric`` is the tensor's inverse and ``fastest`` the root of its largest eigenvalue. Each
-    of the two distances is sought only as far as its ``interest``.
+    of the two distances is sought only as far as its ``cutoffs``.
     """
-    nearest, (first, second) = NO_EDGE, interest
-    for entry in range(terrain.firsts[cell], terrain.firsts[cell + 1]):
-        if terrain.distances[entry] - offset > larger(first, second) * fastest:
+    nearest, (first, second) = NO_EDGE, cutoffs
+    for entry in range(geometry.firsts[cell], geometry.firsts[cell + 1]):
+        if geometry.distances[entry] - offset > larger(first, second) * fastest:
             break
-        edge = terrain.listed[entry]
-        if terrain.integers[edge, ZONE] != zone and terrain.integers[edge, ZONE + 1] != zone:
+        edge = geometry.listed[entry]
+        if geometry.integers[edge, ZONE] != zone and geometry.integers[edge, ZONE + 1] != zone:
             continue
-        if terrain.integers[edge, ROUND]:
-            distance = _to_round(terrain.reals[edge], point, tensor, dimension)
+        if geometry.integers[edge, ROUND]:
+            distance = _to_round(geometry.reals[edge], point, tensor, dimension)
         else:
-            distance = _to_flat(terrain.reals[edge], point, tensor, metric, dimension)
+            distance = _to_flat(geometry.reals[edge], point, tensor, metric, dimension)
         if distance < first:
             nearest, first, edge, distance = edge, distance, nearest, first
-        if edge != NO_EDGE and distance < second and _faces(terrain, edge, zone, point, dimension):
+        if edge != NO_EDGE and distance < second and _faces(geometry, edge, zone, point, dimension):
             second = distance
     return nearest, first, second
 
 
 @inlined
-def to_ends(terrain: Terrain, edge: int, point: Vector, metric: Matrix) -> tuple[float, float]:
+def to_ends(geometry: EdgeTable, edge: int, point: Vector, metric: Matrix) -> tuple[float, float]:
     """The reduced distances to the corners at this edge's start and end."""
-    integers = terrain.integers[edge]
+    integers = geometry.integers[edge]
     if integers[CORNER] == NO_CORNER and integers[CORNER + 1] == NO_CORNER:
         return _FLAT, _FLAT
-    start = minus(point, vector_at(terrain.reals[edge], START, 2), 2)
-    end = minus(point, vector_at(terrain.reals[edge], END, 2), 2)
+    start = minus(point, vector_at(geometry.reals[edge], START, 2), 2)
+    end = minus(point, vector_at(geometry.reals[edge], END, 2), 2)
     return math.sqrt(dot(start, applied(metric, start))), math.sqrt(dot(end, applied(metric, end)))
 
 
 @inlined
-def normal_at(terrain: Terrain, edge: int, point: Vector, dimension: int) -> Vector:
+def normal_at(geometry: EdgeTable, edge: int, point: Vector, dimension: int) -> Vector:
     """The unit normal into side 0."""
-    row = terrain.reals[edge]
-    if not terrain.integers[edge, ROUND]:
+    row = geometry.reals[edge]
+    if not geometry.integers[edge, ROUND]:
         return vector_at(row, NORMAL, dimension)
-    u = shrunk(row, minus(point, vector_at(row, CENTRE, dimension), dimension))
-    gradient = outward(row, u)
+    u = to_unit_sphere(row, minus(point, vector_at(row, CENTRE, dimension), dimension))
+    gradient = _outward(row, u)
     return times(-1 / (length(gradient) + 1e-300), gradient)
 
 
 @inlined
-def _steepness(row: Any, point: Vector, tensor: Matrix, dimension: int) -> float:
+def _inverse_support_squared(row: Any, point: Vector, tensor: Matrix, dimension: int) -> float:
     """One over the square of the reduced distance from a round edge's centre to its tangent."""
-    u = shrunk(row, minus(point, vector_at(row, CENTRE, dimension), dimension))
-    gradient = outward(row, u)
+    u = to_unit_sphere(row, minus(point, vector_at(row, CENTRE, dimension), dimension))
+    gradient = _outward(row, u)
     return dot(gradient, applied(tensor, gradient)) / (dot(u, u) + 1e-300)
 
 
@@ -232,54 +232,61 @@ def _product_of_axes(row: Any, tensor: Matrix) -> float:
 
 
 @inlined
-def curvature(terrain: Terrain, edge: int, point: Vector, tensor: Matrix, dimension: int) -> float:
+def curvature(
+    geometry: EdgeTable, edge: int, point: Vector, tensor: Matrix, dimension: int
+) -> float:
     """In reduced lengths. In 3D it is the largest."""
-    if not terrain.integers[edge, ROUND]:
+    if not geometry.integers[edge, ROUND]:
         return 0.0
-    row = terrain.reals[edge]
-    steepness = _steepness(row, point, tensor, dimension)
+    row = geometry.reals[edge]
+    inverse_square = _inverse_support_squared(row, point, tensor, dimension)
     if dimension == 3:
-        return _fastest_on_sphere(row, tensor, 3) / math.sqrt(steepness)
-    return 1 / (_product_of_axes(row, tensor) ** 2 * steepness * math.sqrt(steepness))
+        return _fastest_on_sphere(row, tensor, 3) / math.sqrt(inverse_square)
+    return 1 / (_product_of_axes(row, tensor) ** 2 * inverse_square * math.sqrt(inverse_square))
 
 
 @inlined
 def curvature_radius(
-    terrain: Terrain, edge: int, point: Vector, tensor: Matrix, dimension: int
+    geometry: EdgeTable, edge: int, point: Vector, tensor: Matrix, dimension: int
 ) -> float:
     """A reduced length within which the edge is all but flat, and keeps its direction."""
-    if not terrain.integers[edge, ROUND]:
+    if not geometry.integers[edge, ROUND]:
         return _FLAT
-    row = terrain.reals[edge]
+    row = geometry.reals[edge]
     minor_axis = 1 / math.sqrt(_fastest_on_sphere(row, tensor, dimension))
     if dimension == 3:
-        return smaller(1.5 * minor_axis, 1 / curvature(terrain, edge, point, tensor, 3))
+        return smaller(1.5 * minor_axis, 1 / curvature(geometry, edge, point, tensor, 3))
     # Beside the tip of a thin ellipse the edge is flat, but not for long. This is the radius of
     # curvature at the tip, and elsewhere about twice the distance to the tip.
-    near_tip = minor_axis * _product_of_axes(row, tensor) * _steepness(row, point, tensor, 2)
+    near_tip = (
+        minor_axis * _product_of_axes(row, tensor) * _inverse_support_squared(row, point, tensor, 2)
+    )
     return smaller(1.5 * minor_axis, near_tip)
 
 
 @inlined
-def along_ray(terrain: Terrain, edge: int, point: Vector, ray: Vector, dimension: int) -> float:
+def along_ray(geometry: EdgeTable, edge: int, point: Vector, ray: Vector, dimension: int) -> float:
     """The t nearest to 0 at which point + t·ray is on the line or the ellipse of a near edge."""
-    row = terrain.reals[edge]
-    if not terrain.integers[edge, ROUND]:
+    row = geometry.reals[edge]
+    if not geometry.integers[edge, ROUND]:
         normal = vector_at(row, NORMAL, dimension)
         origin = vector_at(row, CENTRE, 3) if dimension == 3 else vector_at(row, START, 2)
         return dot(minus(origin, point, dimension), normal) / dot(ray, normal)
-    u, v = shrunk(row, minus(point, vector_at(row, CENTRE, dimension), dimension)), shrunk(row, ray)
+    u, v = (
+        to_unit_sphere(row, minus(point, vector_at(row, CENTRE, dimension), dimension)),
+        to_unit_sphere(row, ray),
+    )
     excess, slope = dot(u, u) - 1, dot(u, v)
     root = math.sqrt(larger(slope * slope - dot(v, v) * excess, 0.0))
     return -excess / (slope + math.copysign(root, slope))
 
 
 @inlined
-def is_over(terrain: Terrain, edge: int, point: Vector, root: Matrix, dimension: int) -> bool:
+def is_over(geometry: EdgeTable, edge: int, point: Vector, root: Matrix, dimension: int) -> bool:
     """Whether the conormal through a point meets an arc, and not the rest of its ellipse."""
-    row = terrain.reals[edge]
-    if dimension == 3 or not terrain.integers[edge, ROUND] or row[SPREAD] < -1:
+    row = geometry.reals[edge]
+    if dimension == 3 or not geometry.integers[edge, ROUND] or row[SPREAD] < -1:
         return True
-    conormal = applied(root, applied(root, normal_at(terrain, edge, point, 2)))
-    foot = moved(point, along_ray(terrain, edge, point, conormal, 2), conormal)
-    return within_arc(row, shrunk(row, minus(foot, vector_at(row, CENTRE, 2), 2)), 2)
+    conormal = applied(root, applied(root, normal_at(geometry, edge, point, 2)))
+    foot = moved(point, along_ray(geometry, edge, point, conormal, 2), conormal)
+    return within_arc(row, to_unit_sphere(row, minus(foot, vector_at(row, CENTRE, 2), 2)), 2)

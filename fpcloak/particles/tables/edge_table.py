@@ -30,17 +30,17 @@ ABSORBING = 1e200  # as a reactivity
 _LISTED, _FAR = 4, 0.6
 
 
-class Terrain(NamedTuple):
+class EdgeTable(NamedTuple):
     reals: Array  # [edge][column]
     integers: NDArray[np.int32]  # [edge][column]
     edge_reactivity: Array  # of the hole on one side, or −1
     currents: Array  # along each edge, in units of the share on side 1
-    # The grid: each cell lists edges by their distance from its centre, out to ``horizons``.
+    # The grid: each cell lists edges by their distance from its centre, out to ``search_radii``.
     counts: tuple[int, int, int]
     firsts: NDArray[np.int32]
     listed: NDArray[np.int32]
     distances: NDArray[np.float32]
-    horizons: NDArray[np.float32]
+    search_radii: NDArray[np.float32]
     clearances: NDArray[np.float32]  # the least of those distances
     half_sides: tuple[float, float, float]
     periodic: tuple[bool, bool, bool]
@@ -53,10 +53,10 @@ class Terrain(NamedTuple):
     powers: tuple[float, float]
 
 
-def terrain_of(medium: GeneralMedium, sinks: tuple[str, ...]) -> Terrain:
+def tabulate_edges(medium: GeneralMedium, sinks: tuple[str, ...]) -> EdgeTable:
     dimension, half = medium.box.dimension, medium.half_sides
     if dimension == 2:
-        reals, integers, currents, lines, slack = _edges_in_2d(medium)
+        reals, integers, currents, lines, chord_errors = _edges_in_2d(medium)
     else:
         reals, integers = _surfaces_in_3d(medium)
         currents = np.zeros(0)
@@ -64,14 +64,14 @@ def terrain_of(medium: GeneralMedium, sinks: tuple[str, ...]) -> Terrain:
     counts = np.ceil(2 * half * max(density / np.prod(2 * half) ** (1 / dimension), 4))
     centres, radius = cell_centres(half, tuple(counts))
     if dimension == 2:
-        cell, edge, distance, horizons = _listing_in_2d(centres, radius, lines, slack)
+        cell, edge, distance, search_radii = _listing_in_2d(centres, radius, lines, chord_errors)
     else:
-        cell, edge, distance, horizons = _listing_in_3d(centres, radius, reals, integers)
+        cell, edge, distance, search_radii = _listing_in_3d(centres, radius, reals, integers)
     order, fates, alpha = np.lexsort([distance, cell]), fates_of(sinks), alpha_of(medium.form)
-    zones, clearances = medium.zones, horizons.copy()
+    zones, clearances = medium.zones, search_radii.copy()
     reactivity = np.nan_to_num(medium.reactivities, nan=-1.0, posinf=ABSORBING)
     np.minimum.at(clearances, cell, distance)
-    return Terrain(
+    return EdgeTable(
         reals,
         integers.astype(np.int32),
         reactivity[integers[:, ZONE : ZONE + 2]].max(axis=1),
@@ -80,7 +80,7 @@ def terrain_of(medium: GeneralMedium, sinks: tuple[str, ...]) -> Terrain:
         np.searchsorted(cell[order], np.arange(len(centres) + 1)).astype(np.int32),
         edge[order].astype(np.int32),
         (distance[order] - 1e-6).astype(np.float32),
-        horizons.astype(np.float32),
+        search_radii.astype(np.float32),
         (clearances - 1e-6).astype(np.float32),
         tuple(float(h) for h in np.r_[half, 1][:3]),  # type: ignore[arg-type]
         tuple(axis in medium.box.periodic_axes for axis in range(3)),  # type: ignore[arg-type]
@@ -167,7 +167,7 @@ def _currents(medium: GeneralMedium) -> tuple[Array, Counts, Counts]:
 
 
 def _listing_in_2d(
-    centres: Array, radius: float, lines: np.ndarray, slack: Array
+    centres: Array, radius: float, lines: np.ndarray, chord_errors: Array
 ) -> tuple[Counts, Counts, Array, Array]:
     if not len(lines):
         return (
@@ -178,14 +178,19 @@ def _listing_in_2d(
         )
     tree, points = shapely.STRtree(lines), shapely.points(centres)
     nearest = tree.query_nearest(points, return_distance=True, all_matches=False)[1]
-    horizons = np.minimum(nearest + 3 * radius, _FAR + radius)
+    search_radii = np.minimum(nearest + 3 * radius, _FAR + radius)
     sparse = np.arange(len(points))
-    while len(sparse := sparse[horizons[sparse] < _FAR]):
-        found = tree.query(points[sparse], predicate="dwithin", distance=horizons[sparse])[0]
+    while len(sparse := sparse[search_radii[sparse] < _FAR]):
+        found = tree.query(points[sparse], predicate="dwithin", distance=search_radii[sparse])[0]
         sparse = sparse[np.bincount(found, minlength=len(sparse)) < _LISTED]
-        horizons[sparse] = np.minimum(1.5 * horizons[sparse], _FAR)
-    cell, edge = tree.query(points, predicate="dwithin", distance=horizons + slack.max())
-    return cell, edge, shapely.distance(points[cell], lines[edge]) - slack[edge], horizons
+        search_radii[sparse] = np.minimum(1.5 * search_radii[sparse], _FAR)
+    cell, edge = tree.query(points, predicate="dwithin", distance=search_radii + chord_errors.max())
+    return (
+        cell,
+        edge,
+        shapely.distance(points[cell], lines[edge]) - chord_errors[edge],
+        search_radii,
+    )
 
 
 def _surfaces_in_3d(medium: GeneralMedium) -> tuple[Array, Counts]:
@@ -219,8 +224,8 @@ def _listing_in_3d(
         to_wall = (offsets * reals[:, NORMAL:CENTRE]).sum(axis=2)
         apart = np.where(integers[:, ROUND], to_ball, to_wall)
         nearest = np.sort(np.pad(apart, ((0, 0), (0, _LISTED + 1)), constant_values=_FAR), axis=1)
-        horizons = np.minimum(np.maximum(nearest[:, 0] + 3 * radius, nearest[:, _LISTED]), _FAR)
-        cell, edge = np.nonzero(apart < horizons[:, None])
-        parts.append((block[cell], edge, apart[cell, edge], horizons))
-    cell, edge, distance, horizons = map(np.concatenate, zip(*parts, strict=True))
-    return cell, edge, distance, horizons
+        search_radii = np.minimum(np.maximum(nearest[:, 0] + 3 * radius, nearest[:, _LISTED]), _FAR)
+        cell, edge = np.nonzero(apart < search_radii[:, None])
+        parts.append((block[cell], edge, apart[cell, edge], search_radii))
+    cell, edge, distance, search_radii = map(np.concatenate, zip(*parts, strict=True))
+    return cell, edge, distance, search_radii

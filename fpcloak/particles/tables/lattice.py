@@ -16,7 +16,7 @@ from fpcloak.arrays import Array, Counts, Flags
 from fpcloak.model.general.jump_law import log_share
 from fpcloak.model.general.zoned_medium import GeneralMedium
 from fpcloak.particles.tables.resistors import at_hard_corners, cells_around, corrected_links
-from fpcloak.particles.tables.step_limits import Strides
+from fpcloak.particles.tables.step_limits import StepLimits
 
 # With fewer corners the ordinary steps are faster.
 _FEWEST_CORNERS = 100
@@ -43,7 +43,7 @@ class Lattice(NamedTuple):
     buckets: NDArray[np.int32]  # [kind and bucket]: the move, or UNSETTLED
 
 
-def lattice_of(medium: GeneralMedium, strides: Strides, tolerance: float) -> Lattice | None:
+def lattice_of(medium: GeneralMedium, limits: StepLimits, tolerance: float) -> Lattice | None:
     pixels = _square_pixels(medium)
     if pixels is None or len(medium.corners) < _FEWEST_CORNERS:
         return None
@@ -66,7 +66,7 @@ def lattice_of(medium: GeneralMedium, strides: Strides, tolerance: float) -> Lat
 
     spacing, zones = side / cuts, in_cells(np.where(unfit, NO_ZONE, zones))
     links = corrected_links(in_cells(np.where(unfit, 0.0, conductances)), cuts)
-    hops = _hops(zones, np.sqrt(np.nan_to_num(diffusivities)) / spacing, strides)
+    hops = _hops(zones, np.sqrt(np.nan_to_num(diffusivities)) / spacing, limits)
     laws = _laws(zones, links, hops, np.nan_to_num(shares)[zones] * spacing**2)
     # Nodes that end a walk have a law of zeros, which sorts first.
     _, firsts, kinds = np.unique(laws.view("V40").ravel(), return_index=True, return_inverse=True)
@@ -144,10 +144,10 @@ def _cut_pixels(medium: GeneralMedium, origin: Array, side: float, shape: tuple[
     return cut
 
 
-def _hops(zones: Counts, speeds: Array, strides: Strides) -> Counts:
+def _hops(zones: Counts, speeds: Array, limits: StepLimits) -> Counts:
     """Within one zone a step may span many cells. ``speeds`` are each zone's √D, in cells."""
     inside = np.ptp(cells_around(zones), axis=0) == 0
     clearance = ndimage.distance_transform_cdt(inside & (zones != NO_ZONE))
     # Steps of one length are far from Gaussian, so they must be shorter than the ordinary ones.
-    youth = 0.5 * strides.age * math.sqrt(strides.earliest) * speeds[zones]
-    return np.maximum(np.minimum(strides.lattice * clearance, youth), 1).astype(np.int64)
+    by_age = 0.5 * limits.age * math.sqrt(limits.earliest) * speeds[zones]
+    return np.maximum(np.minimum(limits.lattice * clearance, by_age), 1).astype(np.int64)

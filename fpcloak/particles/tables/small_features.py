@@ -14,13 +14,20 @@ from scipy.spatial import KDTree
 
 from fpcloak.arrays import Array
 from fpcloak.model.general.zoned_medium import GeneralMedium
-from fpcloak.particles.general.corner_hops import Corners, leading_exponents
+from fpcloak.particles.general.corner_hops import CornerTable, leading_exponents
 from fpcloak.particles.numerics.jit import inlined
 from fpcloak.particles.numerics.matrices import length, vector_at
 from fpcloak.particles.numerics.numba_internals import larger, smaller
 from fpcloak.particles.numerics.vectors import Vector, minus
-from fpcloak.particles.tables.edge_table import CENTRE, MIDDLE, ROUND, SHRINK, Terrain, cell_centres
-from fpcloak.particles.tables.step_limits import Strides
+from fpcloak.particles.tables.edge_table import (
+    CENTRE,
+    MIDDLE,
+    ROUND,
+    SHRINK,
+    EdgeTable,
+    cell_centres,
+)
+from fpcloak.particles.tables.step_limits import StepLimits
 
 # A larger feature [L] is resolved by the ordinary steps, unless it is a sink.
 _SMALL = 0.06
@@ -28,50 +35,54 @@ _SMALL = 0.06
 _BLUNT = 0.9
 # More sharp corners than this are the roughness of outlines, and each carries little of the flux.
 _MOST_NECKS = 100
-# A cell lists the spots within this many of its radii, and has one limit for all the others.
+# A cell lists the features within this many of its radii, and has one limit for all the others.
 _LISTED_WITHIN = 4
 
 
-class Spots(NamedTuple):
-    """A step [L] is at most ``share`` of the distance to a spot, or else that spot's floor."""
+class SmallFeatures(NamedTuple):
+    """A step [L] is at most ``share`` of the distance to a feature, or else its floor."""
 
     share: float
-    points: Array  # [spot][axis]
+    points: Array  # [feature][axis]
     floors: Array
-    # For the cells of the terrain's grid.
+    # For the cells of the edge table's grid.
     firsts: NDArray[np.int32]
     listed: NDArray[np.int32]
-    limits: NDArray[np.float32]
+    cell_limits: NDArray[np.float32]
 
 
-def spots_of(medium: GeneralMedium, terrain: Terrain, corners: Corners, strides: Strides) -> Spots:
-    found = _foci(terrain, medium.box.dimension, strides), _sharp_corners(medium, corners, strides)
+def find_small_features(
+    medium: GeneralMedium, geometry: EdgeTable, corners: CornerTable, limits: StepLimits
+) -> SmallFeatures:
+    found = _foci(geometry, medium.box.dimension, limits), _sharp_corners(medium, corners, limits)
     points, floors = (np.concatenate(parts) for parts in zip(*found, strict=True))
-    points, floors = points[floors < strides.longest], floors[floors < strides.longest]
-    centres, radius = cell_centres(medium.half_sides, terrain.counts)
-    reach, limits = _LISTED_WITHIN * radius, np.ones(len(centres))
+    points, floors = points[floors < limits.longest], floors[floors < limits.longest]
+    centres, radius = cell_centres(medium.half_sides, geometry.counts)
+    reach, cell_limits = _LISTED_WITHIN * radius, np.ones(len(centres))
     octaves = np.floor(np.log2(floors))
     for alike in (octaves == octave for octave in np.unique(octaves)):
         distances, nearest = KDTree(points[alike]).query(centres)
-        allowed = np.maximum(strides.spot * np.maximum(distances, reach), floors[alike][nearest])
-        limits = np.minimum(limits, allowed)
+        allowed = np.maximum(limits.feature * np.maximum(distances, reach), floors[alike][nearest])
+        cell_limits = np.minimum(cell_limits, allowed)
     near = KDTree(centres).sparse_distance_matrix(KDTree(points), reach, output_type="ndarray")
-    near = np.sort(near[floors[near["j"]] < limits[near["i"]]], order=["i", "j"])
+    near = np.sort(near[floors[near["j"]] < cell_limits[near["i"]]], order=["i", "j"])
     firsts = np.searchsorted(near["i"], np.arange(len(centres) + 1)).astype(np.int32)
     listed = near["j"].astype(np.int32)
-    return Spots(strides.spot, points, floors, firsts, listed, limits.astype(np.float32))
+    return SmallFeatures(
+        limits.feature, points, floors, firsts, listed, cell_limits.astype(np.float32)
+    )
 
 
-def _foci(terrain: Terrain, dimension: int, strides: Strides) -> tuple[Array, Array]:
+def _foci(geometry: EdgeTable, dimension: int, limits: StepLimits) -> tuple[Array, Array]:
     """Of the round edges, with their floors. Those of a circle or a ball are its centre."""
-    is_round = terrain.integers[:, ROUND] > 0
-    rows, is_sink = terrain.reals[is_round], terrain.edge_reactivity[is_round] > 0
+    is_round = geometry.integers[:, ROUND] > 0
+    rows, is_sink = geometry.reals[is_round], geometry.edge_reactivity[is_round] > 0
     _, inverse_axes, directions = np.linalg.svd(rows[:, SHRINK:MIDDLE].reshape(-1, 2, 2))
     minor, major = 1 / inverse_axes.T
     offsets = np.zeros((len(rows), dimension))
     offsets[:, :2] = np.sqrt(major**2 - minor**2)[:, None] * directions[:, 1]
     sizes = minor**2 / major
-    floors = np.where(is_sink, strides.spot, strides.curve) * sizes
+    floors = np.where(is_sink, limits.feature, limits.curve) * sizes
     centres, kept = rows[:, CENTRE : CENTRE + dimension], is_sink | (sizes < _SMALL)
     foci = [np.column_stack([centres + sign * offsets, floors])[kept] for sign in (-1, 1)]
     distinct = np.unique(np.vstack(foci), axis=0)
@@ -79,7 +90,7 @@ def _foci(terrain: Terrain, dimension: int, strides: Strides) -> tuple[Array, Ar
 
 
 def _sharp_corners(
-    medium: GeneralMedium, corners: Corners, strides: Strides
+    medium: GeneralMedium, corners: CornerTable, limits: StepLimits
 ) -> tuple[Array, Array]:
     """With their periodic images and their floors. A corner's size is its clearance."""
     half, sizes = medium.half_sides, corners.clearances
@@ -89,7 +100,7 @@ def _sharp_corners(
     kept = np.where(is_sink, ~_in_corner_of_box(points, half), is_sharp & (sizes < _SMALL))
     # The finer floor is met where the corner's own hop takes over.
     is_rough = (kept & ~is_sink).sum() > _MOST_NECKS
-    floors = np.where(is_rough & ~is_sink, strides.curve, strides.spot / 4) * sizes
+    floors = np.where(is_rough & ~is_sink, limits.curve, limits.feature / 4) * sizes
     periodic = medium.box.periodic_axes
     steps = list(product(*([0, -1, 1] if axis in periodic else [0] for axis in range(len(half)))))
     images = points[kept] + 2 * half * np.array(steps)[:, None]
@@ -100,18 +111,22 @@ def _in_corner_of_box(points: Array, half: Array) -> NDArray[np.bool_]:
     return (np.abs(points) > half - 1e-9).all(axis=1)
 
 
-def step_on_circle(spots: Spots, centre: Array, radius: float) -> float:
-    """The longest step [L] that the spots outside a circle allow all round it."""
-    distances = np.linalg.norm(spots.points - centre, axis=1) - radius
-    return float(np.maximum(spots.share * distances, spots.floors)[distances > 0].min(initial=1))
+def step_on_circle(features: SmallFeatures, centre: Array, radius: float) -> float:
+    """The longest step [L] that the features outside a circle allow all round it."""
+    distances = np.linalg.norm(features.points - centre, axis=1) - radius
+    return float(
+        np.maximum(features.share * distances, features.floors)[distances > 0].min(initial=1)
+    )
 
 
 @inlined
-def step_among(spots: Spots, cell: int, point: Vector, dimension: int) -> float:
+def step_near_features(features: SmallFeatures, cell: int, point: Vector, dimension: int) -> float:
     """The longest step [L] that they allow at a point."""
-    step = 1.0 * spots.limits[cell]
-    for entry in range(spots.firsts[cell], spots.firsts[cell + 1]):
-        spot = spots.listed[entry]
-        distance = length(minus(point, vector_at(spots.points[spot], 0, dimension), dimension))
-        step = smaller(step, larger(spots.share * distance, spots.floors[spot]))
+    step = 1.0 * features.cell_limits[cell]
+    for entry in range(features.firsts[cell], features.firsts[cell + 1]):
+        feature = features.listed[entry]
+        distance = length(
+            minus(point, vector_at(features.points[feature], 0, dimension), dimension)
+        )
+        step = smaller(step, larger(features.share * distance, features.floors[feature]))
     return step

@@ -33,8 +33,8 @@ class Starts:
             self._boxes = patches.centres[:, None] + patches.sides[:, None] * [[-0.5], [0.5]]
             values = patches.values[..., 0]
             peaked = medium.density_scale < medium.start_density(medium.start_probes).max()
-            slack = 1e-3 * (medium.density_scale if peaked else values.max())
-            self._ceilings = values.max(axis=1) + np.ptp(values, axis=1) + slack
+            margin = 1e-3 * (medium.density_scale if peaked else values.max())
+            self._ceilings = values.max(axis=1) + np.ptp(values, axis=1) + margin
         sides = np.ptp(self._boxes, axis=1)
         weights = self._ceilings * np.where(sides > 0, sides, 1).prod(axis=1)
         self._cumulative = np.cumsum(weights / weights.sum())

@@ -18,19 +18,19 @@ MOST_OF_A_GAP = 0.8
 UNIFORM_AGE = 1.5
 
 
-class Strides(NamedTuple):
+class StepLimits(NamedTuple):
     field: float  # the relative change of the medium over a step, or its Péclet number at an edge
     longest: float  # [L], at an edge and wherever the medium varies or drifts
     age: float  # reduced length over the root of the time
     corner: float  # share of the reduced distance to the edge's nearer end
     curve: float  # share of the reduced radius of curvature
     sink: float  # share of the reduced distance to the bottom, or to a corner of a sink
-    spot: float  # share of the distance to a small feature
+    feature: float  # share of the distance to a small feature
     lattice: float  # share of the distance to an edge, among pixels
     earliest: float  # the time that ``age`` counts from
 
     @classmethod
-    def of(cls, scaled: ScaledCase) -> "Strides":
+    def of(cls, scaled: ScaledCase) -> "StepLimits":
         scale = math.sqrt(scaled.case.particles.tolerance / 5e-4)
         corner = 0.4 * scale / math.sqrt(max(_crowded_area(scaled), 0.02) / 0.3)
         # Any other sink bends the solution sharply, and may be close to the source.
