@@ -15,12 +15,13 @@ from fpcloak.model.forms import has_variable_friction
 from fpcloak.model.general.pockets import Pockets
 from fpcloak.model.scaled import ScaledCase
 from fpcloak.particles.box_table import BoxTable, Log
-from fpcloak.particles.fixed_step import radial_kernel
 from fpcloak.particles.fixed_step.noise_matrix import NoiseMatrix
-from fpcloak.particles.fixed_step.updates import Dynamics
+from fpcloak.particles.fixed_step.radial_kernel import LaneTables, Schedule, lane_kernel
+from fpcloak.particles.fixed_step.updates import RELAXED, Dynamics, update_for
 from fpcloak.particles.numerics.ball_exits import unit_ball
 from fpcloak.particles.numerics.jit import Kernel
 from fpcloak.particles.radial.hop_kernel import adaptive_kernel
+from fpcloak.particles.radial.lane_state import HopTables
 from fpcloak.particles.radial.lane_step import LONGEST_STEP
 from fpcloak.particles.radial.nested_spheres import nested_spheres
 from fpcloak.particles.sealed import groups_by_times, merge
@@ -103,9 +104,10 @@ def _adaptive(scaled: ScaledCase) -> Scheme:
     skin = case.particles.tolerance / 10 * min(1.0, max(math.sqrt(scaled.times[0]), distance))
     ball, spheres = unit_ball(scaled.dimension), nested_spheres(scaled)
     real = _precision(scaled, skin, spheres.band)
-    tables = (BoxTable.of(scaled, real), ball, spheres, spheres.table.with_ball(ball))
+    box, laws = BoxTable.of(scaled, real), spheres.table.with_ball(ball)
+    tables = HopTables(box, ball, spheres, laws, scaled.times, max(skin, 1e-12))
     kernel = adaptive_kernel(scaled.dimension, real)
-    return Scheme(scaled, kernel, (*tables, scaled.times, max(skin, 1e-12)), 8192)
+    return Scheme(scaled, kernel, (tables,), 8192)
 
 
 def _precision(scaled: ScaledCase, skin: float, band: float) -> type:
@@ -116,24 +118,19 @@ def _precision(scaled: ScaledCase, skin: float, band: float) -> type:
     return f32 if skin > 30 * rounding and finest > 1e4 * rounding else np.float64
 
 
-def _schedule(scaled: ScaledCase) -> radial_kernel.Schedule:
+def _schedule(scaled: ScaledCase) -> Schedule:
     case, intervals = scaled.case, np.diff(scaled.times, prepend=0.0)
     counts = np.maximum(np.ceil(intervals * case.box.time_scale / case.fixed_step - 1e-6), 1)
-    return radial_kernel.Schedule(scaled.times, counts.astype(np.int32), intervals / counts)
+    return Schedule(scaled.times, counts.astype(np.int32), intervals / counts)
 
 
 def _fixed_step(scaled: ScaledCase, merging: float) -> Scheme:
     case, medium = scaled.case, scaled.radial
-    if case.mass == 0:
-        update = radial_kernel.AUXILIARY if case.alpha and medium.shells else radial_kernel.ITO
-    else:
-        update = (
-            radial_kernel.PUBLISHED if case.particles.scheme == "paper" else radial_kernel.RELAXED
-        )
+    update = update_for(case, is_uniform=not medium.shells)
     variable_friction = has_variable_friction(case.mass, case.form)
     # Friction that is not integrable at the ring stops any velocity, but a finite step could
     # cross it, so the default scheme reflects there.
-    sealed = update == radial_kernel.RELAXED and variable_friction and medium.singular
+    sealed = update == RELAXED and variable_friction and medium.singular
     with_disc = medium.core == "wall" or sealed
     dynamics = Dynamics(
         alpha=f32(case.alpha or 0),
@@ -143,10 +140,9 @@ def _fixed_step(scaled: ScaledCase, merging: float) -> Scheme:
         bridge=case.particles.bridge and case.mass == 0,
         merging=f32(merging),
     )
-    noise = NoiseMatrix.of(medium)
-    box = BoxTable.of(scaled, f32)
-    kernel = radial_kernel.lane_kernel(scaled.dimension, update, noise.recipe, with_disc, box.walls)
-    return Scheme(scaled, kernel, (box, noise, dynamics, _schedule(scaled)), 4096)
+    noise, box = NoiseMatrix.of(medium), BoxTable.of(scaled, f32)
+    kernel = lane_kernel(scaled.dimension, update, noise.recipe, with_disc, box.walls)
+    return Scheme(scaled, kernel, (LaneTables(box, noise, dynamics, _schedule(scaled)),), 4096)
 
 
 def scheme_warnings(case: Case, unstable_steps: int, entered_core: int) -> list[str]:

@@ -67,7 +67,7 @@ def test_a_path_does_not_depend_on_its_lane_or_its_neighbours(dimension):
 
 def test_double_precision_serves_where_single_would_not_resolve_the_case():
     def precision(each):
-        return type(scheme_for(each).tables[0].outer_radius)
+        return type(scheme_for(each).tables[0].box.outer_radius)
 
     assert precision(case()) is np.float32
     assert precision(case(particles_tolerance=1e-5)) is np.float64
@@ -112,7 +112,7 @@ def exit_times(table, waits):
 
 @pytest.mark.parametrize("dimension", [2, 3])
 def test_the_lines_of_the_ball_have_the_moments_of_its_exit_time(dimension):
-    table = scheme_for(case(box_dimension=dimension)).tables[3]
+    table = scheme_for(case(box_dimension=dimension)).tables[0].laws
     waits = np.linspace(0, 22.9**0.25, 200_000) ** 4
     times, d = exit_times(table, waits.astype(np.float32)), dimension
     mean, square = (np.trapezoid(times**n * np.exp(-waits), waits) for n in (1, 2))

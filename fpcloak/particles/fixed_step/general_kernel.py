@@ -13,17 +13,16 @@ from numpy import float32 as f32
 from fpcloak.arrays import Array, Counts
 from fpcloak.particles.box_table import Log, log_end, log_entry, log_snapshot
 from fpcloak.particles.fixed_step.noise_matrix import NoiseMatrix, noise_eigenvalues
-from fpcloak.particles.fixed_step.radial_kernel import AUXILIARY, PUBLISHED, Schedule
-from fpcloak.particles.fixed_step.tracing import trace_step
+from fpcloak.particles.fixed_step.radial_kernel import Schedule
+from fpcloak.particles.fixed_step.tracing import Particle, trace_step
+from fpcloak.particles.fixed_step.updates import AUXILIARY, PUBLISHED
 from fpcloak.particles.numerics.jit import Kernel, inlined
 from fpcloak.particles.numerics.matrices import (
     Matrix,
     applied,
     inverse,
     largest_eigenvalue,
-    length,
     squared,
-    vector_at,
 )
 from fpcloak.particles.numerics.numba_internals import is_raised, larger, smaller
 from fpcloak.particles.numerics.random_streams import (
@@ -36,18 +35,20 @@ from fpcloak.particles.numerics.random_streams import (
     stream_key,
     uniform,
 )
-from fpcloak.particles.numerics.vectors import Vector, minus, moved, times
+from fpcloak.particles.numerics.vectors import Vector, as_vector, length, minus, moved, times
 from fpcloak.particles.tables.coefficient_lookup import medium_at
 from fpcloak.particles.tables.coefficient_table import CoefficientTable
 from fpcloak.particles.tables.distance_query import (
     NO_EDGE,
+    Query,
     along_ray,
     cell_of,
     in_box,
     nearest_edges,
     normal_at,
+    searched_distance,
 )
-from fpcloak.particles.tables.edge_table import ABSORBING, ZONE, EdgeTable
+from fpcloak.particles.tables.edge_table import ABSORBING, EdgeTable
 
 _IDENTITY = (1.0, 0.0, 1.0, 0.0, 0.0, 1.0)
 _AT_REST = (0.0, 0.0, 0.0)
@@ -77,7 +78,7 @@ def _local(
     """√D, the drift, and whether the point is in a core."""
     root, drift, _ = medium_at(tables.coefficients, zone, point, dimension)
     if dimension == 3 or zone != tables.cloak_zone:
-        return root, drift, tables.geometry.in_core[zone]
+        return root, drift, tables.geometry.zones[zone].in_core
     x, y, _ = minus(point, tables.centre, 2)
     radial, tangential, inverse_square = noise_eigenvalues(
         tables.noise, (f32(x), f32(y), f32(0)), tables.noise.recipe
@@ -141,40 +142,36 @@ def _published(
 @inlined
 def _moved_by(
     tables: FixedStepTables,
-    zone: int,
-    point: Vector,
+    particle: Particle,
     step: Vector,
-    velocity: Vector,
     root: Matrix,
     room: float,
     reaction: float,
-    key: Key,
-    counter: int,
     dimension: int,
 ) -> tuple[Vector, int, Vector]:
-    """``room`` is the reduced distance within which there is no edge."""
+    """As ``trace_step``. ``room`` is the reduced distance within which there is no edge."""
     if length(applied(inverse(root), step)) < room:
-        return in_box(tables.geometry, moved(point, 1.0, step), dimension), zone, velocity
+        point = in_box(tables.geometry, moved(particle.point, 1.0, step), dimension)
+        return point, particle.zone, particle.velocity
     spread = _IDENTITY if tables.variable_friction else squared(root)
-    chance = uniform(random_words(key, counter, BRIDGE)[1]) if reaction else 3.0
-    return trace_step(
-        tables.geometry, zone, point, step, velocity, spread, reaction, chance, dimension
-    )
+    return trace_step(tables.geometry, particle, step, spread, reaction, dimension)
 
 
 @inlined
-def _absorbing_side(geometry: EdgeTable, edge: int) -> int:
-    for side in range(2 * (edge != NO_EDGE)):
-        if geometry.reactivity[geometry.integers[edge, ZONE + side]] >= ABSORBING:
-            return geometry.integers[edge, ZONE + side]
+def _absorbing_side(geometry: EdgeTable, index: int) -> int:
+    for side in range(2 * (index != NO_EDGE)):
+        zone = geometry.edges[index].zones[side]
+        if geometry.zones[zone].reactivity >= ABSORBING:
+            return zone
     return -1
 
 
 @inlined
-def _foot(geometry: EdgeTable, edge: int, point: Vector, tensor: Matrix, dimension: int) -> Vector:
+def _foot(geometry: EdgeTable, index: int, point: Vector, tensor: Matrix, dimension: int) -> Vector:
     """Where a path that ends at this point most likely touched the edge: along the conormal."""
-    conormal = applied(tensor, normal_at(geometry, edge, point, dimension))
-    foot = moved(point, along_ray(geometry, edge, point, conormal, dimension), conormal)
+    edge = geometry.edges[index]
+    conormal = applied(tensor, normal_at(edge, point, dimension))
+    foot = moved(point, along_ray(edge, point, conormal, dimension), conormal)
     return in_box(geometry, foot, dimension)
 
 
@@ -183,7 +180,7 @@ def _mergeable(
     tables: FixedStepTables, zone: int, root: Matrix, drift: Vector, room: float, dt: float
 ) -> int:
     """How many steps cannot reach an edge. In a uniform zone, their sum is one Gaussian."""
-    if tables.coefficients.roots[zone, 0] >= 0 or zone == tables.cloak_zone:
+    if not tables.coefficients.zones[zone].is_uniform or zone == tables.cloak_zone:
         return 1
     carried = 0.05 * room / (length(applied(inverse(root), drift)) + 1e-300)
     return int(smaller(larger(smaller(tables.merging * room * room, carried) / dt, 1.0), 1e9))
@@ -191,7 +188,7 @@ def _mergeable(
 
 @cache
 def stepping_kernel(dimension: int, update: int) -> Kernel:
-    """``update`` is one of those of ``radial_kernel``."""
+    """``update`` is one of those of ``updates``."""
 
     def run(
         tables: FixedStepTables,
@@ -205,33 +202,23 @@ def stepping_kernel(dimension: int, update: int) -> Kernel:
         geometry, schedule = tables.geometry, tables.schedule
         for particle in range(len(log.fate)):
             key, zone = stream_key(seed, first + particle), zones[particle]
-            point, velocity = vector_at(starts[particle], 0, dimension), _AT_REST
+            point, velocity = as_vector(starts[particle], dimension), _AT_REST
             stage, left, steps = 0, int(schedule.counts[0]), 0
             last_edge, last_distance = NO_EDGE, 0.0
             while not is_raised(stop):
                 dt = schedule.dts[stage]
                 time = schedule.times[stage] - left * dt
-                if geometry.reactivity[zone] >= 0:
-                    log_end(log, particle, geometry.fate[zone], stage, time, point)
+                if geometry.zones[zone].reactivity >= 0:
+                    log_end(log, particle, geometry.zones[zone].fate, stage, time, point)
                     break
                 root, drift, in_core = _local(tables, zone, point, dimension)
                 tensor, fastest = squared(root), largest_eigenvalue(root, dimension)
-                uniform_zone = tables.coefficients.roots[zone, 0] < 0 and update <= AUXILIARY
+                uniform_zone = tables.coefficients.zones[zone].is_uniform and update <= AUXILIARY
                 cutoff = 1 / fastest if uniform_zone else 10 * math.sqrt(dt)
                 cell, offset = cell_of(geometry, point, dimension)
-                edge, distance, _ = nearest_edges(
-                    geometry,
-                    zone,
-                    cell,
-                    offset,
-                    point,
-                    tensor,
-                    inverse(tensor),
-                    fastest,
-                    (cutoff, 0.0),
-                    dimension,
-                )
-                known = (geometry.search_radii[cell] - offset) / fastest
+                query = Query(zone, point, cell, offset, tensor, inverse(tensor), fastest)
+                edge, distance, _ = nearest_edges(geometry, query, (cutoff, 0.0), dimension)
+                known = searched_distance(geometry, query)
                 room, sink = smaller(distance, known), _absorbing_side(geometry, edge)
                 if tables.bridge and sink >= 0 and sink == _absorbing_side(geometry, last_edge):
                     chance = uniform(random_words(key, steps, BRIDGE)[0])
@@ -254,18 +241,9 @@ def stepping_kernel(dimension: int, update: int) -> Kernel:
                     kick, there = times(math.sqrt(2 * dt * count), normals), root
                     if update == AUXILIARY:
                         trial = times(tables.alpha, applied(root, kick))
+                        now = Particle(point, zone, velocity, key, steps)
                         ahead, its_zone, _ = _moved_by(
-                            tables,
-                            zone,
-                            point,
-                            trial,
-                            velocity,
-                            root,
-                            room,
-                            0.0,
-                            key,
-                            steps,
-                            dimension,
+                            tables, now, trial, root, room, 0.0, dimension
                         )
                         there = _local(tables, its_zone, ahead, dimension)[0]
                     step = moved(applied(there, kick), dt * count, drift)
@@ -282,9 +260,8 @@ def stepping_kernel(dimension: int, update: int) -> Kernel:
                         relative = _relaxed(tables, root, relative, normals, dt, dimension)
                     velocity = moved(relative, 1.0, drift)
                     step = times(dt, velocity)
-                point, zone, turned = _moved_by(
-                    tables, zone, point, step, velocity, root, room, reaction, key, steps, dimension
-                )
+                now = Particle(point, zone, velocity, key, steps)
+                point, zone, turned = _moved_by(tables, now, step, root, room, reaction, dimension)
                 velocity = velocity if update == PUBLISHED else turned
                 left -= count
             log.steps[0] += steps

@@ -26,6 +26,9 @@ from fpcloak.particles.box_table import (
 )
 from fpcloak.particles.fixed_step.noise_matrix import NoiseMatrix
 from fpcloak.particles.fixed_step.updates import (
+    AUXILIARY,
+    PUBLISHED,
+    RELAXED,
     Dynamics,
     auxiliary_step,
     mirrored_velocity,
@@ -34,10 +37,12 @@ from fpcloak.particles.fixed_step.updates import (
     relaxed_velocity,
 )
 from fpcloak.particles.numerics.jit import Kernel, inlined
+from fpcloak.particles.numerics.lanes import copy_lane
 from fpcloak.particles.numerics.numba_internals import is_raised, larger, smaller, stack_array
 from fpcloak.particles.numerics.random_streams import (
     BRIDGE,
     STEP,
+    Key,
     normal_radius,
     on_circle,
     random_words,
@@ -45,8 +50,6 @@ from fpcloak.particles.numerics.random_streams import (
     uniform,
 )
 from fpcloak.particles.numerics.vectors import Vector, dot, minus, moved
-
-ITO, AUXILIARY, PUBLISHED, RELAXED = range(4)
 
 _LANES, _VECTOR = 256, 32
 # Rows of the lanes' real numbers. Position and velocity take three each, and the normals four.
@@ -65,6 +68,22 @@ class Schedule(NamedTuple):
     times: Array
     counts: NDArray[np.int32]
     dts: Array
+
+
+class LaneTables(NamedTuple):
+    """All that these schemes know of a radial case."""
+
+    box: BoxTable
+    noise: NoiseMatrix
+    dynamics: Dynamics
+    schedule: Schedule
+
+
+class _Lanes(NamedTuple):
+    """Arrays of [row][lane]."""
+
+    reals: Any
+    integers: Any
 
 
 @inlined
@@ -89,8 +108,9 @@ def _key(integers: Any, lane: int) -> Any:
 
 
 @inlined
-def _draw_normals(reals: Any, integers: Any, width: int, dimension: int, merging: bool) -> None:
+def _draw_normals(lanes: _Lanes, width: int, dimension: int, merging: bool) -> None:
     """Standard normals or, when ``merging``, the sums of the kicks of each lane's steps."""
+    reals, integers = lanes
     if merging:
         for lane in range(width):
             steps = min(np.int32(reals[_MERGEABLE, lane]), integers[_LEFT, lane])
@@ -110,10 +130,9 @@ def _draw_normals(reals: Any, integers: Any, width: int, dimension: int, merging
 
 
 @inlined
-def _flag_events(
-    reals: Any, integers: Any, width: int, box: BoxTable, dynamics: Dynamics, dimension: int
-) -> bool:
+def _flag_events(lanes: _Lanes, width: int, tables: LaneTables, dimension: int) -> bool:
     """Flag the lanes that need attention, and count the steps that cannot reach cloak or sink."""
+    (reals, integers), box, dynamics = lanes, tables.box, tables.dynamics
     radius = box.outer_radius if box.outer_radius > 0 else f32(-1)
     reach, flagged = f32(_BRIDGE_REACH if dynamics.bridge else 0), np.int32(0)
     for lane in range(width):
@@ -131,7 +150,8 @@ def _flag_events(
 
 
 @inlined
-def _enter_stage(reals: Any, integers: Any, lane: int, schedule: Schedule, stage: int) -> None:
+def _enter_stage(lanes: _Lanes, lane: int, schedule: Schedule, stage: int) -> None:
+    reals, integers = lanes
     integers[_STAGE, lane], integers[_LEFT, lane] = stage, schedule.counts[stage]
     reals[_MERGEABLE, lane] = 1
     reals[_DT, lane], reals[_RATE, lane] = schedule.dts[stage], 1 / schedule.dts[stage]
@@ -139,16 +159,9 @@ def _enter_stage(reals: Any, integers: Any, lane: int, schedule: Schedule, stage
 
 @inlined
 def _launch(
-    reals: Any,
-    integers: Any,
-    lane: int,
-    particle: int,
-    key: Any,
-    box: BoxTable,
-    schedule: Schedule,
-    log: Log,
-    dimension: int,
+    lanes: _Lanes, lane: int, particle: int, key: Key, tables: LaneTables, log: Log, dimension: int
 ) -> None:
+    (reals, integers), box = lanes, tables.box
     x, y, z = start_point(box, key, dimension)
     point = (f32(x), f32(y), f32(z))
     offset = minus(point, box.centre, dimension)
@@ -158,29 +171,21 @@ def _launch(
     _put(reals, _VELOCITY, lane, (f32(0), f32(0), f32(0)), 3)
     reals[_GAP, lane] = sink_gap(box, point, dimension)
     reals[_UNENTERED, lane] = box.core_radius**2
-    _enter_stage(reals, integers, lane, schedule, 0)
+    _enter_stage(lanes, lane, tables.schedule, 0)
     integers[_KEY0, lane], integers[_KEY1, lane] = key
     integers[_PARTICLE, lane] = particle
     integers[_DRAWS, lane] = integers[_UNSTABLE, lane] = 0
 
 
 @inlined
-def _handle_events(
-    reals: Any,
-    integers: Any,
-    lane: int,
-    box: BoxTable,
-    bridge: bool,
-    schedule: Schedule,
-    log: Log,
-    dimension: int,
-) -> bool:
+def _handle_events(lanes: _Lanes, lane: int, tables: LaneTables, log: Log, dimension: int) -> bool:
     """Record what happened in a lane, and say whether its particle has ended."""
+    (reals, integers), box, schedule = lanes, tables.box, tables.schedule
     particle, stage, left = integers[_PARTICLE, lane], integers[_STAGE, lane], integers[_LEFT, lane]
     point, time = _get(reals, _POSITION, lane, dimension), schedule.times[stage]
     time -= left * schedule.dts[stage]
     absorbed = reals[_GAP, lane] <= 0
-    if bridge and not absorbed:
+    if tables.dynamics.bridge and not absorbed:
         chance, _ = random_words(_key(integers, lane), integers[_DRAWS, lane], BRIDGE)
         absorbed = uniform(chance) < math.exp(-reals[_BRIDGE_EXPONENT, lane])
     if absorbed:
@@ -195,16 +200,8 @@ def _handle_events(
         log_snapshot(log, particle, stage, point, in_core)
         if stage + 1 == len(schedule.times):
             return True
-        _enter_stage(reals, integers, lane, schedule, stage + 1)
+        _enter_stage(lanes, lane, schedule, stage + 1)
     return False
-
-
-@inlined
-def _copy_lane(reals: Any, integers: Any, source: int, target: int) -> None:
-    for row in range(_REALS):
-        reals[row, target] = reals[row, source]
-    for row in range(_INTEGERS):
-        integers[row, target] = integers[row, source]
 
 
 @cache
@@ -213,29 +210,22 @@ def lane_kernel(
 ) -> Kernel:
     """The arguments are constants of the kernel, so that it holds only the code that it needs."""
 
-    def run(
-        given_box: BoxTable,
-        noise: NoiseMatrix,
-        dynamics: Dynamics,
-        schedule: Schedule,
-        seed: int,
-        first: int,
-        log: Log,
-        stop: Any,
-    ) -> None:
-        box = BoxTable(*(given_box[:-1] + (walls,)))  # noqa: RUF005 (Numba cannot unpack a slice)
+    def run(given: LaneTables, seed: int, first: int, log: Log, stop: Any) -> None:
+        noise, dynamics = given.noise, given.dynamics
+        box = BoxTable(*(given.box[:-1] + (walls,)))  # noqa: RUF005 (Numba cannot unpack a slice)
+        tables = LaneTables(box, noise, dynamics, given.schedule)
         reals = stack_array(_REALS, _LANES, f32)
         integers = stack_array(_INTEGERS, _LANES, np.int32)
-        count = len(log.fate)
+        lanes, count = _Lanes(reals, integers), len(log.fate)
         active = launched = min(count, _LANES)
         for lane in range(_LANES):
             particle = min(lane, active - 1)
             key = stream_key(seed, first + particle)
-            _launch(reals, integers, lane, particle, key, box, schedule, log, dimension)
+            _launch(lanes, lane, particle, key, tables, log, dimension)
         while active > 0 and not is_raised(stop):
             # Idle lanes up to a whole vector run along, unheeded.
             width = min((active + _VECTOR - 1) // _VECTOR * _VECTOR, _LANES)
-            _draw_normals(reals, integers, width, dimension, update <= AUXILIARY)
+            _draw_normals(lanes, width, dimension, update <= AUXILIARY)
             for lane in range(width):
                 point, dt = _get(reals, _POSITION, lane, dimension), reals[_DT, lane]
                 normal, velocity = _get(reals, _NORMAL, lane, dimension), (f32(0), f32(0), f32(0))
@@ -276,23 +266,22 @@ def lane_kernel(
                     _put(reals, _VELOCITY, lane, velocity, dimension)
                     integers[_LEFT, lane] -= 1
                 integers[_DRAWS, lane] += 1
-            if not _flag_events(reals, integers, width, box, dynamics, dimension):
+            if not _flag_events(lanes, width, tables, dimension):
                 continue
             for lane in range(active - 1, -1, -1):
                 if not integers[_ATTENTION, lane]:
                     continue
-                if _handle_events(
-                    reals, integers, lane, box, dynamics.bridge, schedule, log, dimension
-                ):
+                if _handle_events(lanes, lane, tables, log, dimension):
                     log.steps[0] += integers[_DRAWS, lane]
                     log.steps[1] += integers[_UNSTABLE, lane]
                     if launched < count:
                         key = stream_key(seed, first + launched)
-                        _launch(reals, integers, lane, launched, key, box, schedule, log, dimension)
+                        _launch(lanes, lane, launched, key, tables, log, dimension)
                         launched += 1
                     else:
                         active -= 1
-                        _copy_lane(reals, integers, active, lane)
+                        copy_lane(reals, active, lane)
+                        copy_lane(integers, active, lane)
 
     variant = "".join(f"{option:d}" for option in (dimension, update, recipe, with_disc, *walls))
     return Kernel(run, f"lanes_{variant}")

@@ -5,12 +5,16 @@ from typing import NamedTuple
 import numpy as np
 from numpy import float32 as f32
 
+from fpcloak.model.case import Case
 from fpcloak.particles.box_table import PERIODIC, BoxTable, wrapped
 from fpcloak.particles.fixed_step.noise_matrix import NoiseMatrix, noise_eigenvalues, stretched
 from fpcloak.particles.numerics.jit import inlined
 from fpcloak.particles.numerics.numba_internals import larger, smaller
 from fpcloak.particles.numerics.vectors import Vector, dot, minus, moved, times
 
+# The updates: overdamped without and with the paper's auxiliary step, and underdamped with the
+# paper's explicit step of the velocity and with the exact Ornstein–Uhlenbeck one.
+ITO, AUXILIARY, PUBLISHED, RELAXED = range(4)
 # An unstable velocity is held to this many box sides a step, which keeps it finite.
 _RUNAWAY = 100.0
 
@@ -22,6 +26,12 @@ class Dynamics(NamedTuple):
     wall_radius: f32  # of a reflecting disc, or 0
     bridge: bool
     merging: f32  # merged steps span at most this times distance²
+
+
+def update_for(case: Case, is_uniform: bool = False) -> int:
+    if case.mass > 0:
+        return PUBLISHED if case.particles.scheme == "paper" else RELAXED
+    return AUXILIARY if case.alpha and not is_uniform else ITO
 
 
 @inlined

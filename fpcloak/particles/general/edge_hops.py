@@ -6,36 +6,49 @@ the push at a jump, the conormal reflection at a wall, and the chance to react t
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
+from fpcloak.particles.general.surroundings import Surroundings
 from fpcloak.particles.numerics.jit import inlined
-from fpcloak.particles.numerics.matrices import (
-    Matrix,
-    across,
-    applied,
-    determinant,
-    inverse,
-    length,
-    normalised,
-    vector_at,
-)
+from fpcloak.particles.numerics.matrices import Matrix, applied, determinant, inverse
 from fpcloak.particles.numerics.numba_internals import larger, smaller
 from fpcloak.particles.numerics.random_streams import Key, exponential, uniform
-from fpcloak.particles.numerics.vectors import Vector, dot, minus, moved, times
-from fpcloak.particles.tables.distance_query import along_ray, normal_at, to_unit_sphere
-from fpcloak.particles.tables.edge_table import (
-    CENTRE,
-    CURRENTS,
-    END,
-    MIDDLE,
-    ROUND,
-    SAMPLES,
-    START,
-    SWEEP,
-    ZONE,
-    EdgeTable,
+from fpcloak.particles.numerics.vectors import (
+    Vector,
+    across,
+    as_vector,
+    dot,
+    length,
+    moved,
+    normalised,
+    times,
 )
+from fpcloak.particles.tables.distance_query import (
+    NO_EDGE,
+    along_ray,
+    normal_at,
+    share_along,
+    unit_position,
+)
+from fpcloak.particles.tables.edge_table import Edge, EdgeTable
+
+
+class Layer(NamedTuple):
+    """The layer along an edge that a step is the exit from."""
+
+    edge_index: int
+    start: Vector  # on the step's side of the edge
+    back: float  # the reduced distance from the start to the layer's far side
+    steepness: float  # of ln D_nn
+    slant: float  # the tangent of the angle by which a departure leans from the conormal
+    departs: bool  # or else it approaches
+
+
+@inlined
+def no_layer(point: Vector) -> Layer:
+    return Layer(NO_EDGE, point, 0.0, 0.0, 0.0, False)
 
 
 @inlined
@@ -69,12 +82,12 @@ def normal_drift(root: Matrix, drift: Vector, inward: Vector) -> float:
 
 @inlined
 def inward_and_height(
-    geometry: EdgeTable, edge: int, zone: int, point: Vector, root: Matrix, dimension: int
+    edge: Edge, zone: int, point: Vector, root: Matrix, dimension: int
 ) -> tuple[Vector, float]:
     """The reduced normal of an edge into a zone, and how far along it a point is."""
-    inward = normalised(applied(root, normal_at(geometry, edge, point, dimension)))
-    height = -along_ray(geometry, edge, point, applied(root, inward), dimension)
-    left, right = geometry.integers[edge, ZONE], geometry.integers[edge, ZONE + 1]
+    inward = normalised(applied(root, normal_at(edge, point, dimension)))
+    height = -along_ray(edge, point, applied(root, inward), dimension)
+    left, right = edge.zones[0], edge.zones[1]
     if left != zone or (left == right and height < 0):
         return times(-1.0, inward), -height
     return inward, height
@@ -82,23 +95,20 @@ def inward_and_height(
 
 @inlined
 def approach(
-    geometry: EdgeTable,
-    edge: int,
-    point: Vector,
+    edge: Edge,
+    layer: Layer,
+    local: Surroundings,
     inward: Vector,
     height: float,
-    root: Matrix,
-    drift: Vector,
-    steepness: float,
-    back: float,
     words: Key,
     dimension: int,
 ) -> tuple[Vector, float, bool]:
-    """Along the conormal, onto a near edge or else ``back`` from it; and aside, for that long.
+    """Along the conormal, onto a near edge or else to the layer's far side; and aside meanwhile.
 
     It gives the new point, the time taken and whether it landed. Where D_nn varies, the time is
     that for its value at the mean height of the paths.
     """
+    point, back, root, drift = layer.start, layer.back, local.root, local.drift
     conormal, (first, second) = applied(root, inward), across(inward, dimension)
     if height <= 0:  # a drift or a curved edge has left it just beyond
         return moved(point, -height, conormal), 0.0, True
@@ -107,9 +117,9 @@ def approach(
     aside = applied(root, either_way(first, second, words[1], 0))
     landing_variance = height * (height + 2 * back) / 3
     shifted = moved(point, math.sqrt(landing_variance), aside)
-    height = larger(-along_ray(geometry, edge, shifted, conormal, dimension), 0.0)
+    height = larger(-along_ray(edge, shifted, conormal, dimension), 0.0)
     by_drift = drift_time_factor(normal_drift(root, drift, inward), height, back)
-    longer = by_drift * (1 - steepness * (back - height) / 3)
+    longer = by_drift * (1 - layer.steepness * (back - height) / 3)
     scatter = longer * _scatter(words[1]) / 6
     if uniform(words[0]) * (back + height) <= back:
         return moved(shifted, -height, conormal), scatter * height * (height + 2 * back), True
@@ -131,28 +141,24 @@ def share_ratio(
         ratio = speeds ** (2 * normal_power)
     if determinant_power:
         ratio = (determinant(roots[0]) / determinant(roots[1])) ** (2 * determinant_power)
-    rise = geometry.potential[zones[1]] - geometry.potential[zones[0]]
+    rise = geometry.zones[zones[1]].potential - geometry.zones[zones[0]].potential
     return ratio * math.exp(rise) if rise else ratio
 
 
 @inlined
-def current_at(geometry: EdgeTable, edge: int, point: Vector) -> float:
+def current_at(geometry: EdgeTable, edge: Edge, point: Vector) -> float:
     """Along the edge's own direction, in units of the share on side 1."""
-    first, samples = geometry.integers[edge, CURRENTS], geometry.integers[edge, SAMPLES]
-    if samples == 0:
+    if edge.current_count == 0:
         return 0.0
-    row = geometry.reals[edge]
-    if geometry.integers[edge, ROUND]:
-        u = to_unit_sphere(row, minus(point, vector_at(row, CENTRE, 2), 2))
-        middle = vector_at(row, MIDDLE, 2)
-        along = 0.5 + math.atan2(middle[0] * u[1] - middle[1] * u[0], dot(middle, u)) / row[SWEEP]
+    if edge.is_round:
+        u, middle = unit_position(edge, point, 2), as_vector(edge.middle, 2)
+        along = 0.5 + math.atan2(middle[0] * u[1] - middle[1] * u[0], dot(middle, u)) / edge.sweep
     else:
-        start = vector_at(row, START, 2)
-        chord = minus(vector_at(row, END, 2), start, 2)
-        along = dot(minus(point, start, 2), chord) / dot(chord, chord)
-        along = 3 * along % 1 if row[SWEEP] else along
-    place = smaller(larger(along, 0.0), 1 - 1e-12) * (samples - 1)
-    below, above = geometry.currents[first + int(place)], geometry.currents[first + int(place) + 1]
+        along = share_along(edge, point)
+        along = 3 * along % 1 if edge.is_loop else along
+    place = smaller(larger(along, 0.0), 1 - 1e-12) * (edge.current_count - 1)
+    sample = edge.first_current + int(place)
+    below, above = geometry.currents[sample], geometry.currents[sample + 1]
     return below + (place - int(place)) * (above - below)
 
 
@@ -169,23 +175,22 @@ def tangential_scale(root: Matrix, normal: Vector, dimension: int) -> float:
 
 @inlined
 def departure(
-    root: Matrix,
-    drift: Vector,
+    layer: Layer,
+    local: Surroundings,
     normal: Vector,
-    slant: float,
     curvature: float,
-    steepness: float,
     longest: float,
     words: Key,
     dimension: int,
 ) -> tuple[Vector, float]:
     """A step off an edge into the side that ``normal`` points to, and the time that it takes.
 
-    Its reduced mean leans from the conormal by the angle whose tangent is ``slant``, anticlockwise.
+    Its reduced mean leans from the conormal by the layer's ``slant``, anticlockwise.
     It goes to one of two points, at right angles as seen from the start, which makes its second
     moment isotropic. Each point has half of the angle that is left between the mean and the edge.
     Where the edge curves away, the time and the spread grow, which cancels its term of third order.
     """
+    root, drift, slant = local.root, local.drift, layer.slant
     inward, cosine = normalised(applied(root, normal)), 1 / math.sqrt(1 + slant * slant)
     first, second = across(inward, dimension)
     ahead, lean = times(cosine, moved(inward, slant, first)), abs(slant) * cosine
@@ -196,7 +201,7 @@ def departure(
     bend = curvature * mean * cosine * cosine
     by_drift = drift_time_factor(normal_drift(root, drift, inward), 0.0, mean)
     wider = math.sqrt(larger(by_drift + 2 * (dimension + 1) / 3 * bend, 0.0))
-    longer = (by_drift + 2 * (dimension - 1) / 3 * bend) * (1 - steepness * mean / 3)
+    longer = (by_drift + 2 * (dimension - 1) / 3 * bend) * (1 - layer.steepness * mean / 3)
     aside = moved(times(sideways, across(ahead, dimension)[0]), _sign(words[0], 0), second)
     step, duration = times(mean, moved(ahead, wider, aside)), longer * mean * mean / 2
     return moved(applied(root, step), duration, drift), duration * _scatter(words[0])

@@ -3,19 +3,25 @@
 They do not depend on where it is. Drawn ahead, in vector lanes, they keep no step waiting.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from fpcloak.arrays import Array
 from fpcloak.particles.numerics.ball_exits import Ball, any_direction, exit_time
 from fpcloak.particles.numerics.jit import inlined
-from fpcloak.particles.numerics.matrices import vector_at
 from fpcloak.particles.numerics.numba_internals import WIDTH, load, store
 from fpcloak.particles.numerics.random_streams import STEP, THIRD_AXIS, Key, random_words
-from fpcloak.particles.numerics.vectors import Vector
+from fpcloak.particles.numerics.vectors import Vector, as_vector
 
 # The buffer is [the time, then each axis of the direction][step], for one pack of steps.
 ROWS = 4
 _IN_ORDER = np.arange(WIDTH, dtype=np.uint32)[None]
+
+
+class BallExit(NamedTuple):
+    time: float
+    direction: Vector
 
 
 @inlined
@@ -30,13 +36,10 @@ def words_of_step(key: Key, step: int) -> Key:
 
 
 @inlined
-def drawn_exit(
-    ball: Ball, key: Key, counter: int, purpose: int, dimension: int
-) -> tuple[float, Vector]:
-    """The time and the direction."""
+def drawn_exit(ball: Ball, key: Key, counter: int, purpose: int, dimension: int) -> BallExit:
     words = random_words(key, counter, purpose)
     spare = random_words(key, counter, THIRD_AXIS)[0] if dimension == 3 else words[0]
-    return exit_time(ball, words[0]), any_direction(words[1], spare, dimension)
+    return BallExit(exit_time(ball, words[0]), any_direction(words[1], spare, dimension))
 
 
 @inlined
@@ -52,7 +55,7 @@ def fill_exit_buffer(exit_buffer: Array, ball: Ball, key: Key, step: int, dimens
 
 
 @inlined
-def buffered_exit(exit_buffer: Array, steps_left: int, dimension: int) -> tuple[float, Vector]:
-    """The time and the direction, when the buffer holds this many more."""
+def buffered_exit(exit_buffer: Array, steps_left: int, dimension: int) -> BallExit:
+    """The next one, when the buffer holds this many more."""
     column = exit_buffer[:, WIDTH - steps_left]
-    return 1.0 * column[0], vector_at(column, 1, dimension)
+    return BallExit(1.0 * column[0], as_vector(column[1:], dimension))

@@ -10,14 +10,15 @@ from fpcloak.model.general.zones import Material
 from fpcloak.model.scaled import ScaledCase
 from fpcloak.particles.fixed_step.general_kernel import FixedStepTables, stepping_kernel
 from fpcloak.particles.fixed_step.noise_matrix import NoiseMatrix
-from fpcloak.particles.fixed_step.radial_kernel import AUXILIARY, ITO, PUBLISHED, RELAXED, Schedule
+from fpcloak.particles.fixed_step.radial_kernel import Schedule
+from fpcloak.particles.fixed_step.updates import AUXILIARY, PUBLISHED, update_for
 from fpcloak.particles.general.cloak_hops import cloak_of
-from fpcloak.particles.general.corner_hops import tabulate_corners
 from fpcloak.particles.general.surroundings import WalkTables
 from fpcloak.particles.general.walk_kernel import walk_kernel
 from fpcloak.particles.numerics.ball_exits import unit_ball
 from fpcloak.particles.numerics.jit import Kernel
 from fpcloak.particles.tables.coefficient_table import tabulate_coefficients
+from fpcloak.particles.tables.corner_table import tabulate_corners
 from fpcloak.particles.tables.edge_table import tabulate_edges
 from fpcloak.particles.tables.lattice import lattice_of
 from fpcloak.particles.tables.small_features import find_small_features
@@ -64,10 +65,7 @@ def prepare_fixed_step(scaled: ScaledCase, schedule: Schedule, merging: float) -
         (scaled.centre[0], scaled.centre[1], 0.0),
         NoiseMatrix.of(scaled.radial),
     )
-    update = AUXILIARY if case.alpha else ITO
-    if case.mass > 0:
-        update = PUBLISHED if case.particles.scheme == "paper" else RELAXED
-    warnings = _too_rough(rough)
+    update, warnings = update_for(case), _too_rough(rough)
     if update == AUXILIARY and _has_jumps(scaled):
         warnings.append(
             "The paper scheme need not converge here: for α above 0 its auxiliary step has its "

@@ -6,9 +6,9 @@ The walk itself goes on as it was.
 """
 
 import math
-from typing import NamedTuple
 
 from fpcloak.particles.general.edge_hops import (
+    Layer,
     drift_time_factor,
     either_way,
     inward_and_height,
@@ -16,30 +16,13 @@ from fpcloak.particles.general.edge_hops import (
 )
 from fpcloak.particles.general.surroundings import WalkTables
 from fpcloak.particles.numerics.jit import inlined
-from fpcloak.particles.numerics.matrices import across, applied, squared
+from fpcloak.particles.numerics.matrices import applied, squared
 from fpcloak.particles.numerics.numba_internals import larger, smaller
 from fpcloak.particles.numerics.random_streams import DETAIL, Key, random_words, uniform
-from fpcloak.particles.numerics.vectors import Vector, moved
+from fpcloak.particles.numerics.vectors import Vector, across, moved
 from fpcloak.particles.tables.coefficient_lookup import medium_at
-from fpcloak.particles.tables.distance_query import NO_EDGE, along_ray, curvature, in_box
-from fpcloak.particles.tables.edge_table import ZONE
+from fpcloak.particles.tables.distance_query import along_ray, curvature, in_box
 from fpcloak.particles.tables.lattice import NO_ZONE, Lattice
-
-
-class Layer(NamedTuple):
-    """The layer along an edge that a step is the exit from."""
-
-    edge: int
-    start: Vector  # on the step's side of the edge
-    back: float  # the reduced distance from the start to the layer's far side
-    steepness: float  # of ln D_nn
-    slant: float
-    departs: bool  # or else it approaches
-
-
-@inlined
-def no_layer(point: Vector) -> Layer:
-    return Layer(NO_EDGE, point, 0.0, 0.0, 0.0, False)
 
 
 @inlined
@@ -68,13 +51,14 @@ def position_in_layer(
     Across the layer the Green's function is a hat, tilted by the drift away from the edge. To the
     height above a convex edge, its curvature is such a drift too. Paths linger where D is low.
     """
-    geometry, edge, start = tables.geometry, layer.edge, layer.start
+    geometry, start = tables.geometry, layer.start
+    edge = geometry.edges[layer.edge_index]
     root, drift, _ = medium_at(
         tables.coefficients, zone, in_box(geometry, start, dimension), dimension
     )
-    inward, height = inward_and_height(geometry, edge, zone, start, root, dimension)
-    bend = (dimension - 1) * curvature(geometry, edge, start, squared(root), dimension)
-    bend *= 1 if geometry.integers[edge, ZONE + 1] == zone else -1
+    inward, height = inward_and_height(edge, zone, start, root, dimension)
+    bend = (dimension - 1) * curvature(edge, start, squared(root), dimension)
+    bend *= 1 if edge.zones[1] == zone else -1
     push = normal_drift(root, drift, inward)
 
     choice, signs = random_words(key, draws, DETAIL)
@@ -94,7 +78,7 @@ def position_in_layer(
     aside = applied(root, either_way(first, second, signs, 0))
     shifted = moved(start, smaller(math.sqrt(2 * age), layer.back), aside)
     conormal = applied(root, inward)
-    to_edge = along_ray(geometry, edge, shifted, conormal, dimension)
+    to_edge = along_ray(edge, shifted, conormal, dimension)
     return moved(shifted, to_edge + level, conormal), draws + 1
 
 

@@ -10,7 +10,6 @@ import numpy as np
 
 from fpcloak.arrays import Array
 from fpcloak.model.box import WALLS
-from fpcloak.particles.general.corner_hops import CornerTable
 from fpcloak.particles.numerics.ball_exits import Ball
 from fpcloak.particles.numerics.jit import inlined
 from fpcloak.particles.numerics.matrices import (
@@ -18,22 +17,25 @@ from fpcloak.particles.numerics.matrices import (
     applied,
     inverse,
     largest_eigenvalue,
-    normalised,
     squared,
 )
 from fpcloak.particles.numerics.numba_internals import larger, one_at, smaller
-from fpcloak.particles.numerics.vectors import Vector, dot, moved
+from fpcloak.particles.numerics.vectors import Vector, dot, moved, normalised
 from fpcloak.particles.tables.coefficient_lookup import medium_at
 from fpcloak.particles.tables.coefficient_table import UNLIMITED, CoefficientTable
+from fpcloak.particles.tables.corner_table import CornerTable
 from fpcloak.particles.tables.distance_query import (
     NO_EDGE,
+    Query,
+    borders,
     cell_of,
     curvature_radius,
     in_box,
     nearest_edges,
+    searched_distance,
     to_ends,
 )
-from fpcloak.particles.tables.edge_table import ABSORBING, AT_SINK, ROUND, ZONE, EdgeTable
+from fpcloak.particles.tables.edge_table import ABSORBING, Edge, EdgeTable
 from fpcloak.particles.tables.small_features import SmallFeatures, step_near_features
 from fpcloak.particles.tables.step_limits import MOST_OF_A_GAP, UNIFORM_AGE, StepLimits
 
@@ -63,7 +65,7 @@ class Surroundings(NamedTuple):
 
     root: Matrix
     drift: Vector
-    edge: int  # the nearest
+    edge_index: int  # of the nearest
     distance: float
     at_edge: float  # the longest step at that edge
     in_bulk: float  # the longest step that keeps clear of all edges, but for a mirror
@@ -90,52 +92,38 @@ def surroundings_at(
         if is_clear:
             return Surroundings(root, drift, NO_EDGE, at_edge, at_edge, shortened, False, True)
     tensor, carried = squared(root), _bound_on(drift) > 0
-    metric = inverse(tensor)
-    speed = math.sqrt(dot(drift, applied(metric, drift))) if carried else 0.0
+    query = Query(zone, point, cell, offset, tensor, inverse(tensor), fastest)
+    speed = math.sqrt(dot(drift, applied(query.metric, drift))) if carried else 0.0
     furthest = in_bulk * (1.3 + LONGEST_STAY * speed * in_bulk)
     cutoffs = furthest, smaller(furthest, at_edge / MOST_OF_A_GAP)
-    edge, first, second = nearest_edges(
-        geometry, zone, cell, offset, point, tensor, metric, fastest, cutoffs, dimension
-    )
-    known = (geometry.search_radii[cell] - offset) / fastest
+    index, first, second = nearest_edges(geometry, query, cutoffs, dimension)
+    known = searched_distance(geometry, query)
     at_edge, room = smaller(at_edge, MOST_OF_A_GAP * smaller(second, known)), smaller(first, known)
     if carried:  # the ellipse moves with the drift, and must keep clear of the edges meanwhile
         at_edge = smaller(at_edge, limits.field / speed)
         room /= 0.5 + math.sqrt(0.25 + LONGEST_STAY * speed * room)
     mirrors = False
-    if step_limit >= UNLIMITED and not carried and _is_mirror(geometry, edge):
-        cutoffs = furthest, furthest
-        beyond = nearest_edges(
-            geometry, zone, cell, offset, point, tensor, metric, fastest, cutoffs, dimension
-        )[2]
-        ends = to_ends(geometry, edge, point, metric) if dimension == 2 else (known, known)
+    if step_limit >= UNLIMITED and not carried and _is_mirror(geometry, index):
+        beyond = nearest_edges(geometry, query, (furthest, furthest), dimension)[2]
+        ends = to_ends(geometry.edges[index], query) if dimension == 2 else (known, known)
         clear = smaller(smaller(beyond, known), smaller(ends[0], ends[1]))
         # The two are equal where the edge's nearest point is its end, and no image is wanted.
         mirrors = _ROUNDING_ASIDE * clear > first
         room = clear if mirrors else room
     if first < at_edge and not mirrors:
-        at_edge = smaller(
-            at_edge, step_near_features(tables.features, cell, point, dimension) / fastest
-        )
-        at_edge = _limit_at_edge(tables, edge, point, tensor, metric, at_edge, fastest, dimension)
-    return Surroundings(
-        root,
-        drift,
-        edge,
-        first,
-        larger(at_edge, _SHORTEST),
-        larger(smaller(in_bulk, room), _SHORTEST),
-        mirrors,
-        False,
-    )
+        by_features = step_near_features(tables.features, cell, point, dimension) / fastest
+        at_edge = smaller(at_edge, by_features)
+        at_edge = _limit_at_edge(tables, geometry.edges[index], query, at_edge, dimension)
+    at_edge, in_bulk = larger(at_edge, _SHORTEST), larger(smaller(in_bulk, room), _SHORTEST)
+    return Surroundings(root, drift, index, first, at_edge, in_bulk, mirrors, False)
 
 
 @inlined
-def _is_mirror(geometry: EdgeTable, edge: int) -> bool:
+def _is_mirror(geometry: EdgeTable, index: int) -> bool:
     """A flat reflecting edge, beyond which a uniform medium at rest has its exact image."""
-    if edge == NO_EDGE:
+    if index == NO_EDGE:
         return False
-    return geometry.edge_reactivity[edge] == 0 and not geometry.integers[edge, ROUND]
+    return geometry.edges[index].reactivity == 0 and not geometry.edges[index].is_round
 
 
 @inlined
@@ -149,7 +137,7 @@ def steepness_at(
     dimension: int,
 ) -> float:
     """The rise of ln D_nn per reduced length, from a point to the side that ``normal`` faces."""
-    if tables.coefficients.roots[zone, 0] < 0:
+    if tables.coefficients.zones[zone].is_uniform:
         return 0.0
     here, probe = applied(root, normal), back / 3
     further = in_box(
@@ -169,7 +157,7 @@ def _limit_by_age(limits: StepLimits, time: float) -> float:
 def step_in_field(tables: WalkTables, step_limit: float, y: float, time: float) -> float:
     """The tabulated step limit, shortened at early times and where steps decide the bin."""
     height = y + tables.geometry.half_sides[1]
-    at_bottom = 0.25 if tables.geometry.reactivity[_BOTTOM] > 0 else 1.0
+    at_bottom = 0.25 if tables.geometry.zones[_BOTTOM].reactivity > 0 else 1.0
     return smaller(
         step_limit * smaller(at_bottom + 1.5 * height, 1.0), _limit_by_age(tables.limits, time)
     )
@@ -192,28 +180,21 @@ def clear_of_edges(
 
 @inlined
 def _limit_at_edge(
-    tables: WalkTables,
-    edge: int,
-    point: Vector,
-    tensor: Matrix,
-    metric: Matrix,
-    step: float,
-    fastest: float,
-    dimension: int,
+    tables: WalkTables, edge: Edge, query: Query, step: float, dimension: int
 ) -> float:
     """A step, shortened for the edge's curvature, its corners and its reactivity."""
     limits, geometry = tables.limits, tables.geometry
-    step = smaller(step, limits.curve * curvature_radius(geometry, edge, point, tensor, dimension))
-    reactivity, integers = geometry.edge_reactivity[edge], geometry.integers[edge]
+    radius = curvature_radius(edge, query.point, query.tensor, dimension)
+    step = smaller(step, limits.curve * radius)
     if dimension == 2:
-        ends = to_ends(geometry, edge, point, metric)
+        ends = to_ends(edge, query)
         for end in range(2):
-            beside_sink = reactivity < ABSORBING and integers[AT_SINK + end] > 0
+            beside_sink = edge.reactivity < ABSORBING and edge.ends_on_sink[end] > 0
             step = smaller(step, (2 * limits.sink if beside_sink else limits.corner) * ends[end])
     # Where a particle ends must be right for bins of any width, and not only on average.
-    if geometry.reactivity[_BOTTOM] > 0 and _BOTTOM not in (integers[ZONE], integers[ZONE + 1]):
-        height = point[1] + geometry.half_sides[1] + _FINEST_BIN
-        step = smaller(step, limits.sink * height / math.sqrt(applied(tensor, _UP)[1]))
-    return (
-        step * larger(0.6 / (1 + 8 * reactivity * step / fastest), 0.1) if reactivity > 0 else step
-    )
+    if geometry.zones[_BOTTOM].reactivity > 0 and not borders(edge, _BOTTOM):
+        height = query.point[1] + geometry.half_sides[1] + _FINEST_BIN
+        step = smaller(step, limits.sink * height / math.sqrt(applied(query.tensor, _UP)[1]))
+    if edge.reactivity > 0:
+        step *= larger(0.6 / (1 + 8 * edge.reactivity * step / query.fastest), 0.1)
+    return step

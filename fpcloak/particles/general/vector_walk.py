@@ -9,6 +9,7 @@ import numpy as np
 from numpy import float32 as f32
 
 from fpcloak.particles.general.exit_buffer import drawn_exit, purpose_of_step
+from fpcloak.particles.general.step import Walker
 from fpcloak.particles.general.surroundings import (
     LONGEST_STAY,
     WalkTables,
@@ -16,10 +17,10 @@ from fpcloak.particles.general.surroundings import (
     step_in_field,
 )
 from fpcloak.particles.numerics.jit import inlined
+from fpcloak.particles.numerics.lanes import get_vector, load_vectors, put_vector, store_vectors
 from fpcloak.particles.numerics.matrices import Matrix, applied, largest_eigenvalue
-from fpcloak.particles.numerics.numba_internals import WIDTH, cast, last_lane, load, store, where
-from fpcloak.particles.numerics.random_streams import Key
-from fpcloak.particles.numerics.vectors import Vector, either, moved, times
+from fpcloak.particles.numerics.numba_internals import WIDTH, cast, load, store, where
+from fpcloak.particles.numerics.vectors import either, moved, times
 from fpcloak.particles.tables.coefficient_lookup import (
     PatchGrid,
     interpolated,
@@ -34,25 +35,12 @@ LANES = 64
 
 # Rows of reals: where and when a particle is, its next output time, and its zone's patch grid.
 _POINT, _NOW, _DEADLINE, _NODE, _LOW, _DENSITY, _COUNTS, REALS = 0, 3, 4, 5, 6, 9, 12, 15
-# Rows of singles: the weights along each axis, and what they make of the coefficient table.
+# Rows in single precision: the weights along each axis, and the coefficients that they give.
 _ALONG_X, _ALONG_Y, _ALONG_Z, _ROOT, _DRIFT, _STEP_LIMIT, SINGLES = 0, 3, 6, 9, 15, 18, 19
 # Rows of words. COUNTER and PURPOSE pick the next random numbers.
-_KEY0, _KEY1, _COUNTER, _PURPOSE, _PATCH, _HELD, WORDS = range(7)
+_KEY0, _KEY1, _COUNTER, _PURPOSE, _PATCH, HELD, WORDS = range(7)
 # Rows of integers, as they were when the particle joined.
 _PARTICLE, _ZONE, _STAGE, _STEPS, _DRAWS, INTEGERS = range(6)
-
-
-class Walker(NamedTuple):
-    """One particle on its way. ``draws`` counts the random numbers that went into snapshots."""
-
-    particle: int
-    key: Key
-    zone: int
-    point: Vector
-    time: float
-    stage: int
-    steps: int
-    draws: int
 
 
 class Lanes(NamedTuple):
@@ -65,33 +53,10 @@ class Lanes(NamedTuple):
 
 
 @inlined
-def _three(rows: Any, row: int, lane: int) -> Vector:
-    return rows[row, lane], rows[row + 1, lane], rows[row + 2, lane]
-
-
-@inlined
-def _put(rows: Any, row: int, lane: int, vector: Vector) -> None:
-    rows[row, lane], rows[row + 1, lane], rows[row + 2, lane] = vector
-
-
-@inlined
-def _load_three(rows: Any, row: int, lane: int, dimension: int) -> Vector:
-    z = load(rows, row + 2, lane) if dimension == 3 else 0.0
-    return load(rows, row, lane), load(rows, row + 1, lane), z
-
-
-@inlined
-def _store_three(rows: Any, row: int, lane: int, packs: Vector) -> None:
-    store(rows, row, lane, packs[0])
-    store(rows, row + 1, lane, packs[1])
-    store(rows, row + 2, lane, packs[2])
-
-
-@inlined
 def walker_in(lanes: Lanes, lane: int, dimension: int) -> Walker:
-    particle, zone, stage = _three(lanes.integers, _PARTICLE, lane)
+    particle, zone, stage = get_vector(lanes.integers, _PARTICLE, lane)
     key = lanes.words[_KEY0, lane], lanes.words[_KEY1, lane]
-    (x, y, z), time = _three(lanes.reals, _POINT, lane), lanes.reals[_NOW, lane]
+    (x, y, z), time = get_vector(lanes.reals, _POINT, lane), lanes.reals[_NOW, lane]
     steps, draws = lanes.integers[_STEPS, lane], lanes.integers[_DRAWS, lane]
     steps += np.uint32(lanes.words[_COUNTER, lane] - steps)
     return Walker(
@@ -106,26 +71,16 @@ def put_walker(tables: WalkTables, lanes: Lanes, lane: int, walker: Walker, dime
         lanes.words,
         patch_grid(tables.coefficients, walker.zone, dimension),
     )
-    _put(lanes.integers, _PARTICLE, lane, (walker.particle, walker.zone, walker.stage))
+    put_vector(lanes.integers, _PARTICLE, lane, (walker.particle, walker.zone, walker.stage))
     lanes.integers[_STEPS, lane], lanes.integers[_DRAWS, lane] = walker.steps, walker.draws
     words[_KEY0, lane], words[_KEY1, lane] = walker.key
     words[_COUNTER, lane], words[_PURPOSE, lane] = walker.steps, purpose_of_step(walker.steps)
-    _put(reals, _POINT, lane, walker.point)
+    put_vector(reals, _POINT, lane, walker.point)
     reals[_NOW, lane], reals[_DEADLINE, lane] = walker.time, tables.times[walker.stage]
-    reals[_NODE, lane] = grid.node
-    _put(reals, _LOW, lane, grid.low)
-    _put(reals, _DENSITY, lane, grid.density)
-    _put(reals, _COUNTS, lane, grid.counts)
-
-
-@inlined
-def last_held(lanes: Lanes, count: int) -> int:
-    """Among the first ``count`` lanes, or −1."""
-    for first in range((count - 1) // WIDTH * WIDTH, -1, -WIDTH):
-        lane = last_lane(load(lanes.words, _HELD, first) > 0, count - first)
-        if lane >= 0:
-            return first + lane
-    return -1
+    reals[_NODE, lane] = grid.first_node
+    put_vector(reals, _LOW, lane, grid.low)
+    put_vector(reals, _DENSITY, lane, grid.density)
+    put_vector(reals, _COUNTS, lane, grid.counts)
 
 
 @inlined
@@ -134,52 +89,50 @@ def _locate(coefficients: CoefficientTable, lanes: Lanes, first: int, dimension:
     reals = lanes.reals
     grid = PatchGrid(
         load(reals, _NODE, first),
-        _load_three(reals, _LOW, first, dimension),
-        _load_three(reals, _DENSITY, first, dimension),
-        _load_three(reals, _COUNTS, first, dimension),
+        load_vectors(reals, _LOW, first, dimension),
+        load_vectors(reals, _DENSITY, first, dimension),
+        load_vectors(reals, _COUNTS, first, dimension),
     )
     patch, (x, y, z) = patch_at(
-        coefficients, grid, _load_three(reals, _POINT, first, dimension), dimension
+        coefficients, grid, load_vectors(reals, _POINT, first, dimension), dimension
     )
     store(lanes.words, _PATCH, first, patch)
-    _store_three(lanes.singles, _ALONG_X, first, lagrange(x))
-    _store_three(lanes.singles, _ALONG_Y, first, lagrange(y))
+    store_vectors(lanes.singles, _ALONG_X, first, lagrange(x), 3)
+    store_vectors(lanes.singles, _ALONG_Y, first, lagrange(y), 3)
     if dimension == 3:
-        _store_three(lanes.singles, _ALONG_Z, first, lagrange(z))
+        store_vectors(lanes.singles, _ALONG_Z, first, lagrange(z), 3)
 
 
 @inlined
 def _interpolate(coefficients: CoefficientTable, lanes: Lanes, lane: int, dimension: int) -> None:
     """For one lane: here a vector holds the components of the medium."""
     singles, patch = lanes.singles, lanes.words[_PATCH, lane]
-    x, y = _three(singles, _ALONG_X, lane), _three(singles, _ALONG_Y, lane)
-    weights = x, y, _three(singles, _ALONG_Z, lane)
+    x, y = get_vector(singles, _ALONG_X, lane), get_vector(singles, _ALONG_Y, lane)
+    weights = x, y, get_vector(singles, _ALONG_Z, lane)
     root, drift = interpolated(coefficients.values, patch, weights, dimension)
-    _put(singles, _ROOT, lane, root[:3])
+    put_vector(singles, _ROOT, lane, root[:3])
     singles[_DRIFT, lane], singles[_DRIFT + 1, lane] = drift[:2]
     if dimension == 3:
-        _put(singles, _ROOT + 3, lane, root[3:])
+        put_vector(singles, _ROOT + 3, lane, root[3:])
         singles[_DRIFT + 2, lane] = drift[2]
     singles[_STEP_LIMIT, lane] = coefficients.step_limits[patch]
 
 
 @inlined
 def _load_root(singles: Any, first: int, dimension: int) -> Matrix:
-    third = _load_three(singles, _ROOT + 3, first, 3)
+    third = load_vectors(singles, _ROOT + 3, first, 3)
     if dimension == 2:
         third = (0.0, 0.0, 1.0)
-    return _load_three(singles, _ROOT, first, 3) + third
+    return load_vectors(singles, _ROOT, first, 3) + third
 
 
 @inlined
 def _step_or_hold(tables: WalkTables, lanes: Lanes, first: int, dimension: int) -> None:
     """Places and times are doubles, and the step itself is in single precision."""
     reals, singles, words, geometry = lanes.reals, lanes.singles, lanes.words, tables.geometry
-    point, time = _load_three(reals, _POINT, first, dimension), load(reals, _NOW, first)
-    root, drift = (
-        _load_root(singles, first, dimension),
-        _load_three(singles, _DRIFT, first, dimension),
-    )
+    point, time = load_vectors(reals, _POINT, first, dimension), load(reals, _NOW, first)
+    root = _load_root(singles, first, dimension)
+    drift = load_vectors(singles, _DRIFT, first, dimension)
     step_limit = load(singles, _STEP_LIMIT, first)
     reach = step_in_field(tables, step_limit, cast(point[1], f32), cast(time, f32))
     cell, offset = cell_of(geometry, point, dimension)
@@ -194,10 +147,10 @@ def _step_or_hold(tables: WalkTables, lanes: Lanes, first: int, dimension: int) 
 
     goes = is_clear & (stay < LONGEST_STAY) & (later < load(reals, _DEADLINE, first))
     ahead = wrapped(geometry, moved(point, 1.0, step), dimension)
-    _store_three(reals, _POINT, first, either(goes, ahead, point))
+    store_vectors(reals, _POINT, first, either(goes, ahead, point), dimension)
     store(reals, _NOW, first, where(goes, later, time))
     store(words, _COUNTER, first, counter + cast(goes, np.uint32))
-    store(words, _HELD, first, cast(~goes, np.uint32))
+    store(words, HELD, first, cast(~goes, np.uint32))
 
 
 @inlined

@@ -1,3 +1,3 @@
-"""What every kernel is made of: compilation, random numbers, small vectors and matrices, and the
-exit from a ball. Nothing here knows a medium.
+"""What every kernel is made of: compilation, random numbers, small vectors and matrices, SIMD
+lanes, and the exit from a ball. Nothing here knows a medium.
 """

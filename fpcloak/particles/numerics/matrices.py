@@ -6,7 +6,7 @@ import numpy as np
 
 from fpcloak.particles.numerics.jit import inlined
 from fpcloak.particles.numerics.numba_internals import larger
-from fpcloak.particles.numerics.vectors import Vector, dot, times
+from fpcloak.particles.numerics.vectors import Vector, as_vector, dot
 
 type Matrix = tuple[Any, Any, Any, Any, Any, Any]
 
@@ -55,32 +55,7 @@ def largest_eigenvalue(m: Matrix, dimension: int) -> float:
 
 
 @inlined
-def length(v: Vector) -> float:
-    return np.sqrt(dot(v, v))
-
-
-@inlined
-def normalised(v: Vector) -> Vector:
-    return times(1 / length(v), v)
-
-
-@inlined
-def across(v: Vector, dimension: int) -> tuple[Vector, Vector]:
-    """Unit vectors at right angles to a unit vector and to each other. In 2D the second is 0."""
-    x, y, z = v
-    if dimension == 2:
-        return (-y, x, 0.0), (0.0, 0.0, 0.0)
-    sign = 1.0 if z >= 0 else -1.0
-    k = -1 / (sign + z)
-    return (1 + sign * x * x * k, sign * x * y * k, -sign * x), (x * y * k, sign + y * y * k, -y)
-
-
-@inlined
-def vector_at(row: Any, first: int, dimension: int) -> Vector:
-    return 1.0 * row[first], 1.0 * row[first + 1], 1.0 * row[first + 2] if dimension == 3 else 0.0
-
-
-@inlined
-def matrix_at(row: Any, first: int, dimension: int) -> Matrix:
-    third = vector_at(row, first + 3, 3) if dimension == 3 else (0.0, 0.0, 1.0)
-    return vector_at(row, first, 3) + third
+def as_matrix(entries: Any, dimension: int) -> Matrix:
+    """The entries of an array or a tuple, in double precision."""
+    third = as_vector(entries[3:], 3) if dimension == 3 else (0.0, 0.0, 1.0)
+    return as_vector(entries, 3) + third

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from fpcloak.particles.numerics.jit import inlined
 from fpcloak.particles.numerics.numba_internals import where
 
@@ -33,3 +35,36 @@ def minus(a: Vector, b: Vector, dimension: int) -> Vector:
 def either(condition: bool, a: Vector, b: Vector) -> Vector:
     """a if the condition holds and otherwise b, with no branch."""
     return where(condition, a[0], b[0]), where(condition, a[1], b[1]), where(condition, a[2], b[2])
+
+
+@inlined
+def length(v: Vector) -> float:
+    return np.sqrt(dot(v, v))
+
+
+@inlined
+def normalised(v: Vector) -> Vector:
+    return times(1 / length(v), v)
+
+
+@inlined
+def direction_of(v: Vector) -> Vector:
+    """The same, and the x axis for a vector of no length."""
+    return normalised(v) if length(v) > 0 else (1.0, 0.0, 0.0)
+
+
+@inlined
+def across(v: Vector, dimension: int) -> tuple[Vector, Vector]:
+    """Unit vectors at right angles to a unit vector and to each other. In 2D the second is 0."""
+    x, y, z = v
+    if dimension == 2:
+        return (-y, x, 0.0), (0.0, 0.0, 0.0)
+    sign = 1.0 if z >= 0 else -1.0
+    k = -1 / (sign + z)
+    return (1 + sign * x * x * k, sign * x * y * k, -sign * x), (x * y * k, sign + y * y * k, -y)
+
+
+@inlined
+def as_vector(entries: Any, dimension: int) -> Vector:
+    """The first entries of an array or a tuple, in double precision."""
+    return 1.0 * entries[0], 1.0 * entries[1], 1.0 * entries[2] if dimension == 3 else 0.0

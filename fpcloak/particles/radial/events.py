@@ -1,14 +1,11 @@
-"""The rare things in the life of a particle of ``adaptive``, seen to one lane at a time.
+"""The rare events of ``adaptive``, one lane at a time: starts, snapshots, entries, ends.
 
 Each comes between the proposal of a step and its taking, and may put another step in its place.
 """
 
-import math
-
 from fpcloak.arrays import Array
 from fpcloak.model.answers.solutions import TRAPPED
 from fpcloak.particles.box_table import (
-    BoxTable,
     Log,
     folded,
     from_nearest_cloak,
@@ -18,10 +15,11 @@ from fpcloak.particles.box_table import (
     log_snapshot,
     start_point,
 )
-from fpcloak.particles.numerics.ball_exits import Ball, surviving_position
+from fpcloak.particles.numerics.ball_exits import surviving_position
 from fpcloak.particles.numerics.jit import inlined
+from fpcloak.particles.numerics.lanes import get_vector, put_vector
 from fpcloak.particles.numerics.random_streams import Key
-from fpcloak.particles.numerics.vectors import Vector, dot, moved, times
+from fpcloak.particles.numerics.vectors import as_vector, direction_of, moved
 from fpcloak.particles.radial.lane_state import (
     AT_SINK,
     CLOCK,
@@ -41,41 +39,27 @@ from fpcloak.particles.radial.lane_state import (
     STEPS_HIGH,
     TARGET,
     UNENTERED,
+    HopTables,
     Lanes,
     key_in,
-    put_vector,
-    vector_in,
 )
-from fpcloak.particles.radial.nested_spheres import AT_TRAP, FREE, NestedSpheres
-from fpcloak.particles.radial.sphere_hops import position_during_hop
-
-
-@inlined
-def _direction_of(offset: Vector) -> Vector:
-    radius = math.sqrt(dot(offset, offset))
-    return times(1 / radius, offset) if radius > 0 else (1.0, 0.0, 0.0)
+from fpcloak.particles.radial.nested_spheres import AT_TRAP, FREE
+from fpcloak.particles.radial.sphere_hops import HopStart, position_during_hop
 
 
 @inlined
 def launch(
-    lanes: Lanes,
-    lane: int,
-    particle: int,
-    key: Key,
-    box: BoxTable,
-    spheres: NestedSpheres,
-    output_times: Array,
-    log: Log,
-    dimension: int,
+    lanes: Lanes, lane: int, particle: int, key: Key, tables: HopTables, log: Log, dimension: int
 ) -> None:
     """Put a particle in a lane, with a step of no length and no duration to its start."""
     lengths, instants, singles, integers = lanes
+    box, spheres = tables.box, tables.spheres
     point = start_point(box, key, dimension)
-    put_vector(lanes, PLACE, lane, point)
-    direction = _direction_of(from_nearest_cloak(box, point, dimension))
-    put_vector(lanes, HEADING, lane, direction)
+    put_vector(lengths, PLACE, lane, point)
+    direction = direction_of(from_nearest_cloak(box, point, dimension))
+    put_vector(lengths, HEADING, lane, direction)
     lengths[REACH, lane] = instants[NOW, lane] = singles[DURATION, lane] = 0.0
-    instants[DEADLINE, lane] = output_times[0]
+    instants[DEADLINE, lane] = tables.times[0]
     integers[KEY0, lane], integers[KEY1, lane] = key
     integers[ROW, lane] = integers[TARGET, lane] = spheres.first
     integers[PARTICLE, lane], integers[STAGE, lane] = particle, 0
@@ -96,75 +80,57 @@ def _next_stage(lanes: Lanes, lane: int, output_times: Array) -> bool:
 
 
 @inlined
-def _stop_in_the_ball(
-    lanes: Lanes, lane: int, box: BoxTable, ball: Ball, log: Log, dimension: int
-) -> None:
+def _stop_in_the_ball(lanes: Lanes, lane: int, tables: HopTables, log: Log, dimension: int) -> None:
     """Cut a free step short at the output time, where a path that has not yet left is then."""
     lengths, instants, singles, integers = lanes
     reach, left = lengths[REACH, lane], instants[DEADLINE, lane] - instants[NOW, lane]
     step, integers[DRAWS, lane] = surviving_position(
-        ball, left / reach**2, key_in(lanes, lane), integers[DRAWS, lane], dimension
+        tables.ball, left / reach**2, key_in(lanes, lane), integers[DRAWS, lane], dimension
     )
-    put_vector(lanes, HEADING, lane, step)
+    put_vector(lengths, HEADING, lane, step)
     instants[NOW, lane], singles[DURATION, lane] = instants[DEADLINE, lane], 0.0
-    point = folded(box, moved(vector_in(lanes, PLACE, lane), reach, step), dimension)
+    point = folded(tables.box, moved(get_vector(lengths, PLACE, lane), reach, step), dimension)
     log_snapshot(log, integers[PARTICLE, lane], integers[STAGE, lane], point, False)
 
 
 @inlined
-def _snapshots_in_hop(
-    lanes: Lanes,
-    lane: int,
-    box: BoxTable,
-    spheres: NestedSpheres,
-    output_times: Array,
-    log: Log,
-    dimension: int,
-) -> bool:
+def _snapshots_in_hop(lanes: Lanes, lane: int, tables: HopTables, log: Log, dimension: int) -> bool:
     """Take a snapshot at each output time within a hop, and say whether any time is left."""
     lengths, instants, singles, integers = lanes
-    direction, time = vector_in(lanes, PLACE, lane), instants[NOW, lane]
+    direction, time = as_vector(get_vector(lengths, PLACE, lane), 3), instants[NOW, lane]
     row, height, duration = integers[ROW, lane], lengths[REACH, lane], singles[DURATION, lane]
     while instants[NOW, lane] + duration > instants[DEADLINE, lane]:
         clock = singles[CLOCK, lane] * (instants[DEADLINE, lane] - time) / duration
         key, draws = key_in(lanes, lane), integers[DRAWS, lane]
+        start = HopStart(row, height, direction)
         offset, in_core, integers[DRAWS, lane] = position_during_hop(
-            spheres, box.outer_radius, row, height, direction, clock, key, draws, dimension
+            tables.spheres, tables.box.outer_radius, start, clock, key, draws, dimension
         )
-        point = moved(box.centre, 1.0, offset)
+        point = moved(tables.box.centre, 1.0, offset)
         log_snapshot(log, integers[PARTICLE, lane], integers[STAGE, lane], point, in_core)
-        direction, time = _direction_of(offset), instants[DEADLINE, lane]
-        if not _next_stage(lanes, lane, output_times):
+        direction, time = direction_of(offset), instants[DEADLINE, lane]
+        if not _next_stage(lanes, lane, tables.times):
             return False
     return True
 
 
 @inlined
-def handle_events(
-    lanes: Lanes,
-    lane: int,
-    box: BoxTable,
-    ball: Ball,
-    spheres: NestedSpheres,
-    output_times: Array,
-    log: Log,
-    dimension: int,
-) -> bool:
+def handle_events(lanes: Lanes, lane: int, tables: HopTables, log: Log, dimension: int) -> bool:
     """Record what happens in a lane's step, and say whether its particle ends there."""
-    _, instants, singles, integers = lanes
-    particle, row = integers[PARTICLE, lane], integers[ROW, lane]
+    lengths, instants, singles, integers = lanes
+    box, particle, row = tables.box, integers[PARTICLE, lane], integers[ROW, lane]
     if row == AT_SINK:
-        point = vector_in(lanes, PLACE, lane)
+        point = get_vector(lengths, PLACE, lane)
         log_absorption(log, box, particle, integers[STAGE, lane], instants[NOW, lane], point)
         return True
     if row == FREE:
-        _stop_in_the_ball(lanes, lane, box, ball, log, dimension)
-        return not _next_stage(lanes, lane, output_times)
-    if not _snapshots_in_hop(lanes, lane, box, spheres, output_times, log, dimension):
+        _stop_in_the_ball(lanes, lane, tables, log, dimension)
+        return not _next_stage(lanes, lane, tables.times)
+    if not _snapshots_in_hop(lanes, lane, tables, log, dimension):
         return True
     stage, arrival = integers[STAGE, lane], instants[NOW, lane] + singles[DURATION, lane]
     if integers[TARGET, lane] == AT_TRAP:
-        point = moved(box.centre, box.core_radius, vector_in(lanes, HEADING, lane))
+        point = moved(box.centre, box.core_radius, get_vector(lengths, HEADING, lane))
         log_end(log, particle, TRAPPED, stage, arrival, point)
         return True
     if integers[TARGET, lane] == integers[UNENTERED, lane]:

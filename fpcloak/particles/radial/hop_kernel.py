@@ -12,17 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from fpcloak.arrays import Array
-from fpcloak.particles.box_table import BoxTable, Log
-from fpcloak.particles.numerics.ball_exits import Ball
-from fpcloak.particles.numerics.jit import Kernel, inlined
-from fpcloak.particles.numerics.numba_internals import (
-    WIDTH,
-    is_raised,
-    last_lane,
-    load,
-    stack_array,
-)
+from fpcloak.particles.box_table import Log
+from fpcloak.particles.numerics.jit import Kernel
+from fpcloak.particles.numerics.lanes import last_flagged
+from fpcloak.particles.numerics.numba_internals import is_raised, stack_array
 from fpcloak.particles.numerics.random_streams import stream_key
 from fpcloak.particles.radial.events import handle_events, launch
 from fpcloak.particles.radial.lane_state import (
@@ -32,41 +25,19 @@ from fpcloak.particles.radial.lane_state import (
     LANES,
     LENGTHS,
     SINGLES,
+    HopTables,
     Lanes,
-    copy_lane,
+    move_particle,
     steps_in,
 )
 from fpcloak.particles.radial.lane_step import step_all_lanes
-from fpcloak.particles.radial.law_table import LawTable
-from fpcloak.particles.radial.nested_spheres import NestedSpheres
-
-
-@inlined
-def _next_flagged(lanes: Lanes, below: int) -> int:
-    """The last lane below this one that needs attention, or −1."""
-    for pack in range((below - 1) // WIDTH * WIDTH, -1, -WIDTH):
-        lane = last_lane(load(lanes.integers, ATTENTION, pack) > 0, below - pack)
-        if lane >= 0:
-            return pack + lane
-    return -1
 
 
 @cache
 def adaptive_kernel(dimension: int, real: type) -> Kernel:
     """``real`` is the precision of lengths, and that of the box table."""
 
-    def run(
-        box: BoxTable,
-        ball: Ball,
-        spheres: NestedSpheres,
-        table: LawTable,
-        output_times: Array,
-        skin: float,
-        seed: int,
-        first: int,
-        log: Log,
-        stop: Any,
-    ) -> None:
+    def run(tables: HopTables, seed: int, first: int, log: Log, stop: Any) -> None:
         lanes = Lanes(
             stack_array(LENGTHS, LANES, real),
             stack_array(INSTANTS, LANES, np.float64),
@@ -78,24 +49,24 @@ def adaptive_kernel(dimension: int, real: type) -> Kernel:
         for lane in range(LANES):
             particle = min(lane, active - 1)
             key = stream_key(seed, first + particle)
-            launch(lanes, lane, particle, key, box, spheres, output_times, log, dimension)
+            launch(lanes, lane, particle, key, tables, log, dimension)
         while active > 0 and not is_raised(stop):
-            step_all_lanes(lanes, active, box, spheres, table, skin, dimension)
+            step_all_lanes(lanes, active, tables, dimension)
             # Downwards, so that the last lane has been seen to when it fills a gap.
             lane = active
             while True:
-                lane = _next_flagged(lanes, lane)
+                lane = last_flagged(lanes.integers, ATTENTION, lane)
                 if lane < 0:
                     break
-                if not handle_events(lanes, lane, box, ball, spheres, output_times, log, dimension):
+                if not handle_events(lanes, lane, tables, log, dimension):
                     continue
                 log.steps[0] += steps_in(lanes, lane)
                 if launched < count:
                     key = stream_key(seed, first + launched)
-                    launch(lanes, lane, launched, key, box, spheres, output_times, log, dimension)
+                    launch(lanes, lane, launched, key, tables, log, dimension)
                     launched += 1
                 else:
                     active -= 1
-                    copy_lane(lanes, active, lane)
+                    move_particle(lanes, active, lane)
 
     return Kernel(run, f"adaptive_{dimension}d_{real.__name__}")

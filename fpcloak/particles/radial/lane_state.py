@@ -1,13 +1,17 @@
-"""What ``adaptive`` holds for each of the particles that it advances side by side."""
+"""What ``adaptive`` holds: its tables, and the particles that it advances side by side."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from fpcloak.arrays import Array
+from fpcloak.particles.box_table import BoxTable
+from fpcloak.particles.numerics.ball_exits import Ball
 from fpcloak.particles.numerics.jit import inlined
-from fpcloak.particles.numerics.numba_internals import load, store
+from fpcloak.particles.numerics.lanes import copy_lane
 from fpcloak.particles.numerics.random_streams import Key
-from fpcloak.particles.numerics.vectors import Vector
+from fpcloak.particles.radial.law_table import LawTable
+from fpcloak.particles.radial.nested_spheres import NestedSpheres
 
 # Few enough for all rows to stay in the first cache.
 LANES = 128
@@ -20,12 +24,23 @@ AT_SINK = -4
 PLACE, HEADING, REACH, LENGTHS = 0, 3, 6, 7
 # Rows of instants. DEADLINE is the next output time.
 NOW, DEADLINE, INSTANTS = range(3)
-# Rows of singles: a step's variates, and what its law makes of them.
+# Rows in single precision: a step's variates, and what its law makes of them.
 WAIT, COSINE, SINE, DURATION, CLOCK, ALIGNMENT, ANGLE, SINGLES = range(8)
 # Rows of integers. UNENTERED is the core's sphere until the particle gets there. STEPS and
 # STEPS_HIGH count steps in 64 bits, and DRAWS counts the random numbers that went into snapshots.
 KEY0, KEY1, WORD0, WORD1, STEPS, STEPS_HIGH, DRAWS = range(7)
 ROW, LINE, TARGET, UNENTERED, ATTENTION, PARTICLE, STAGE, INTEGERS = range(7, 15)
+
+
+class HopTables(NamedTuple):
+    """All that ``adaptive`` knows of a radial case."""
+
+    box: BoxTable
+    ball: Ball
+    spheres: NestedSpheres
+    laws: LawTable  # those of the spheres, and of the ball
+    times: Array  # of output
+    skin: float  # a particle this near to an absorbing wall is absorbed
 
 
 class Lanes(NamedTuple):
@@ -35,32 +50,6 @@ class Lanes(NamedTuple):
     instants: Any
     singles: Any
     integers: Any
-
-
-@inlined
-def vector_in(lanes: Lanes, row: int, lane: int) -> Vector:
-    return lanes.lengths[row, lane], lanes.lengths[row + 1, lane], lanes.lengths[row + 2, lane]
-
-
-@inlined
-def put_vector(lanes: Lanes, row: int, lane: int, vector: Vector) -> None:
-    for axis in range(3):
-        lanes.lengths[row + axis, lane] = vector[axis]
-
-
-@inlined
-def load_vectors(lanes: Lanes, row: int, lane: int, dimension: int) -> Vector:
-    """The vectors of a pack of lanes."""
-    x, y = load(lanes.lengths, row, lane), load(lanes.lengths, row + 1, lane)
-    return x, y, load(lanes.lengths, row + 2, lane) if dimension == 3 else 0.0
-
-
-@inlined
-def store_vectors(lanes: Lanes, row: int, lane: int, vectors: Vector, dimension: int) -> None:
-    store(lanes.lengths, row, lane, vectors[0])
-    store(lanes.lengths, row + 1, lane, vectors[1])
-    if dimension == 3:
-        store(lanes.lengths, row + 2, lane, vectors[2])
 
 
 @inlined
@@ -76,12 +65,8 @@ def steps_in(lanes: Lanes, lane: int) -> int:
 
 
 @inlined
-def copy_lane(lanes: Lanes, source: int, target: int) -> None:
-    for row in range(LENGTHS):
-        lanes.lengths[row, target] = lanes.lengths[row, source]
-    for row in range(INSTANTS):
-        lanes.instants[row, target] = lanes.instants[row, source]
-    for row in range(SINGLES):
-        lanes.singles[row, target] = lanes.singles[row, source]
-    for row in range(INTEGERS):
-        lanes.integers[row, target] = lanes.integers[row, source]
+def move_particle(lanes: Lanes, source: int, target: int) -> None:
+    copy_lane(lanes.lengths, source, target)
+    copy_lane(lanes.instants, source, target)
+    copy_lane(lanes.singles, source, target)
+    copy_lane(lanes.integers, source, target)

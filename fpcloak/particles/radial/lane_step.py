@@ -10,6 +10,7 @@ from numpy import float32 as f32
 
 from fpcloak.particles.box_table import BoxTable, folded, from_nearest_cloak, sink_gap
 from fpcloak.particles.numerics.jit import inlined
+from fpcloak.particles.numerics.lanes import load_vectors, store_vectors
 from fpcloak.particles.numerics.numba_internals import (
     WIDTH,
     cast,
@@ -52,9 +53,8 @@ from fpcloak.particles.radial.lane_state import (
     WAIT,
     WORD0,
     WORD1,
+    HopTables,
     Lanes,
-    load_vectors,
-    store_vectors,
 )
 from fpcloak.particles.radial.law_table import LawTable, ball_line, choose_side, read_line
 from fpcloak.particles.radial.nested_spheres import AT_TRAP, FREE, IN_BAND, NestedSpheres
@@ -65,25 +65,18 @@ LONGEST_STEP = 1e3
 
 
 @inlined
-def step_all_lanes(
-    lanes: Lanes,
-    active: int,
-    box: BoxTable,
-    spheres: NestedSpheres,
-    table: LawTable,
-    skin: float,
-    dimension: int,
-) -> None:
+def step_all_lanes(lanes: Lanes, active: int, tables: HopTables, dimension: int) -> None:
     """Take the steps that were proposed, and propose the next.
 
     Short loops let the processor overlap the packs' long chains of dependent instructions. Idle
     lanes up to a whole pack run along, unheeded.
     """
+    box, spheres, table = tables.box, tables.spheres, tables.laws
     packs = range(0, active, WIDTH)
     for lane in packs:
         _advance(lanes, lane, box, spheres.band, dimension)
     for lane in packs:
-        _find_balls(lanes, lane, box, spheres.band, skin, dimension)
+        _find_balls(lanes, lane, box, spheres.band, tables.skin, dimension)
     for lane in packs:
         _draw(lanes, lane)
     for lane in packs:
@@ -108,15 +101,15 @@ def _advance(lanes: Lanes, lane: int, box: BoxTable, band: float, dimension: int
     """Take the steps. A hop that leaves the band makes its lane free."""
     lengths, instants, singles, integers = lanes
     row, target = load(integers, ROW, lane), load(integers, TARGET, lane)
-    place, reach = load_vectors(lanes, PLACE, lane, dimension), load(lengths, REACH, lane)
-    heading = load_vectors(lanes, HEADING, lane, dimension)
+    place, reach = load_vectors(lengths, PLACE, lane, dimension), load(lengths, REACH, lane)
+    heading = load_vectors(lengths, HEADING, lane, dimension)
     hopping, to_band = row >= IN_BAND, target == IN_BAND
     height = where(row == IN_BAND, reach + reach, band)
     stays = hopping & ~(to_band & (height > band))
     origin = either(hopping, box.centre, place)
     length = where(hopping, box.outer_radius + height, reach)
     point = folded(box, moved(origin, length, heading), dimension)
-    store_vectors(lanes, PLACE, lane, either(stays, heading, point), dimension)
+    store_vectors(lengths, PLACE, lane, either(stays, heading, point), dimension)
     store(lengths, REACH, lane, where(to_band, height, 1.0))
     store(instants, NOW, lane, load(instants, NOW, lane) + load(singles, DURATION, lane))
     store(integers, ROW, lane, where(stays, target, FREE))
@@ -128,13 +121,13 @@ def _find_balls(
 ) -> None:
     """The largest ball about each free lane, unless it has come to a sink or into the band."""
     lengths, _, _, integers = lanes
-    row, place = load(integers, ROW, lane), load_vectors(lanes, PLACE, lane, dimension)
+    row, place = load(integers, ROW, lane), load_vectors(lengths, PLACE, lane, dimension)
     gap, offset = sink_gap(box, place, dimension), from_nearest_cloak(box, place, dimension)
     radius = np.sqrt(larger(dot(offset, offset), 1e-30))
     height = radius - box.outer_radius if band > 0 else LONGEST_STEP
     free, absorbed, near = row == FREE, gap < skin, height <= band
     enters = free & near & ~absorbed
-    store_vectors(lanes, PLACE, lane, either(enters, times(1 / radius, offset), place), dimension)
+    store_vectors(lengths, PLACE, lane, either(enters, times(1 / radius, offset), place), dimension)
     reach = larger(where(near, height, smaller(height, gap)), 0.0)
     store(lengths, REACH, lane, where(free, reach, load(lengths, REACH, lane)))
     found = where(absorbed, np.int32(AT_SINK), where(near, np.int32(IN_BAND), FREE))
@@ -202,13 +195,13 @@ def _any_direction(azimuth: tuple[f32, f32], word: np.uint32, dimension: int) ->
 @inlined
 def _propose(lanes: Lanes, lane: int, dimension: int) -> None:
     """Each step's heading and duration, and whether it needs attention before it is taken."""
-    _, instants, singles, integers = lanes
+    lengths, instants, singles, integers = lanes
     row, target = load(integers, ROW, lane), load(integers, TARGET, lane)
-    start, hopping = load_vectors(lanes, PLACE, lane, dimension), row >= IN_BAND
+    start, hopping = load_vectors(lengths, PLACE, lane, dimension), row >= IN_BAND
     azimuth = load(singles, COSINE, lane), load(singles, SINE, lane)
     end = rotated(start, load(singles, ANGLE, lane), azimuth, dimension)
     anywhere = _any_direction(azimuth, _words(lanes, WORD1, lane), dimension)
-    store_vectors(lanes, HEADING, lane, either(hopping, end, anywhere), dimension)
+    store_vectors(lengths, HEADING, lane, either(hopping, end, anywhere), dimension)
     alignment = load(singles, ALIGNMENT, lane)  # 0 for a free step
     duration = load(singles, DURATION, lane) * pace(alignment, start, end, dimension)
     store(singles, DURATION, lane, duration)

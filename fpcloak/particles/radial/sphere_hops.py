@@ -1,5 +1,7 @@
 """One hop between concentric spheres, for one particle or for a pack of them."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy import float32 as f32
 from numpy import int32 as i32
@@ -21,6 +23,12 @@ from fpcloak.particles.radial.nested_spheres import BAND_ROWS, IN_BAND, NestedSp
 
 # A place in mid-hop is drawn again at most so often, where an aligned clock nearly stands still.
 _MOST_TRIES = 200
+
+
+class HopStart(NamedTuple):
+    row: int  # a sphere, or IN_BAND
+    height: float  # above the cloak, in the band
+    direction: Vector
 
 
 @inlined
@@ -80,9 +88,7 @@ def diffused(
 def position_during_hop(
     spheres: NestedSpheres,
     outer_radius: float,
-    row: int,
-    height: float,
-    direction: Vector,
+    start: HopStart,
     clock: float,
     key: Key,
     draws: int,
@@ -93,6 +99,7 @@ def position_during_hop(
     The radius is drawn from where such hops spend their time. An aligned clock weights each place
     by its pace, which is at most d.
     """
+    row, height, direction = start
     for _ in range(_MOST_TRIES):
         words = random_words(key, draws, DETAIL)
         turn, chance = random_words(key, draws + 1, DETAIL)

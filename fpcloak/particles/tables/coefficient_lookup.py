@@ -8,7 +8,7 @@ from numpy import int32 as i32
 
 from fpcloak.arrays import Array
 from fpcloak.particles.numerics.jit import inlined
-from fpcloak.particles.numerics.matrices import Matrix, matrix_at, vector_at
+from fpcloak.particles.numerics.matrices import Matrix, as_matrix
 from fpcloak.particles.numerics.numba_internals import (
     anywhere,
     cast,
@@ -18,21 +18,14 @@ from fpcloak.particles.numerics.numba_internals import (
     smaller,
     where,
 )
-from fpcloak.particles.numerics.vectors import Vector, either
-from fpcloak.particles.tables.coefficient_table import (
-    DENSITY,
-    DRIFT,
-    LOW,
-    ROOT,
-    STEP_LIMIT,
-    CoefficientTable,
-)
+from fpcloak.particles.numerics.vectors import Vector, as_vector, either
+from fpcloak.particles.tables.coefficient_table import UNLIMITED, CoefficientTable
 
 
 class PatchGrid(NamedTuple):
     """The coarsest boxes of a zone that is not uniform. Each is the top of a tree of patches."""
 
-    node: float
+    first_node: float
     low: Vector
     density: Vector
     counts: Vector
@@ -40,9 +33,9 @@ class PatchGrid(NamedTuple):
 
 @inlined
 def patch_grid(coefficients: CoefficientTable, zone: int, dimension: int) -> PatchGrid:
-    reals, roots = coefficients.reals[zone], coefficients.roots[zone]
-    low, density = vector_at(reals, LOW, dimension), vector_at(reals, DENSITY, dimension)
-    return PatchGrid(1.0 * roots[0], low, density, vector_at(roots, 1, dimension))
+    row = coefficients.zones[zone]
+    low, density = as_vector(row.low, dimension), as_vector(row.density, dimension)
+    return PatchGrid(row.first_node, low, density, as_vector(row.counts, dimension))
 
 
 @inlined
@@ -68,7 +61,7 @@ def patch_at(
     if dimension == 3:
         k, z = _box_along(grid, point[2], 2)
         box = box * grid.counts[2] + k
-    entry, local = one_at(coefficients.tree, cast(grid.node + box, i32)), (x, y, z)
+    entry, local = one_at(coefficients.tree, cast(grid.first_node + box, i32)), (x, y, z)
     while anywhere(entry >= 0):
         child, x = _halved(0, local[0])
         child, y = _halved(child, local[1])
@@ -82,6 +75,7 @@ def patch_at(
 
 @inlined
 def lagrange(place: float) -> Vector:
+    """The weights of the nodes 0, ½ and 1 in quadratic interpolation."""
     t, rest = cast(place, f32), cast(1 - place, f32)
     return rest * (rest - t), f32(4) * t * rest, t * (t - rest)
 
@@ -103,16 +97,16 @@ def medium_at(
     coefficients: CoefficientTable, zone: int, point: Vector, dimension: int
 ) -> tuple[Matrix, Vector, float]:
     """√D, the drift and the longest reduced step."""
-    if coefficients.roots[zone, 0] < 0:
-        row = coefficients.reals[zone]
-        return matrix_at(row, ROOT, dimension), vector_at(row, DRIFT, dimension), row[STEP_LIMIT]
+    row = coefficients.zones[zone]
+    if row.is_uniform:
+        return as_matrix(row.root, dimension), as_vector(row.drift, dimension), UNLIMITED
     patch, (x, y, z) = patch_at(
         coefficients, patch_grid(coefficients, zone, dimension), point, dimension
     )
     weights = lagrange(x), lagrange(y), lagrange(z)
     root, drift = interpolated(coefficients.values, patch, weights, dimension)
     return (
-        matrix_at(root, 0, dimension),
-        vector_at(drift, 0, dimension),
+        as_matrix(root, dimension),
+        as_vector(drift, dimension),
         1.0 * coefficients.step_limits[patch],
     )

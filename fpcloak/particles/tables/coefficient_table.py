@@ -1,7 +1,7 @@
-"""The root of the tensor, the drift and the longest step, tabulated for each zone."""
+"""√D (the *root* of the tensor), the drift and the longest step, tabulated for each zone."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy import float32 as f32
@@ -23,18 +23,29 @@ from fpcloak.particles.numerics.numba_internals import PATCH_ENTRIES
 type Drift = Callable[[Material, Array], Array]
 
 UNLIMITED = 1e30
-# Columns of a zone's row of reals.
-ROOT, DRIFT, STEP_LIMIT, LOW, DENSITY, _REALS = 0, 6, 9, 10, 13, 16
+ZONE_COEFFICIENTS = np.dtype(
+    [
+        ("is_uniform", bool),
+        # Of a uniform zone.
+        ("root", float, 6),  # √D, in the order of ``matrices``
+        ("drift", float, 3),
+        # Of any other: its grid of boxes, each of which is the top of a tree of patches.
+        ("first_node", float),
+        ("low", float, 3),
+        ("density", float, 3),  # boxes per length
+        ("counts", float, 3),
+    ],
+    align=True,
+)
 _FIRST_SIZE = {2: 1 / 16, 3: 1 / 6}
 _MOST_PATCHES = {2: 400_000, 3: 60_000}
 
 
 class CoefficientTable(NamedTuple):
-    """A uniform zone has its values in ``reals``, and any other a tree of quadratic patches."""
+    """A uniform zone has its values in ``zones``, and any other a tree of quadratic patches."""
 
-    reals: Array  # [zone][column]
-    roots: NDArray[np.int64]  # [zone][its first node or −1, boxes along each axis]
-    tree: NDArray[np.int32]
+    zones: NDArray[Any]  # of ZONE_COEFFICIENTS
+    tree: NDArray[np.int32]  # [node]: its first child, or −1 − its patch
     values: NDArray[np.float32]  # [patch][point][entries of the root, then of the drift]
     step_limits: NDArray[np.float32]  # [patch]
 
@@ -55,25 +66,23 @@ def tabulate_coefficients(
     """
     dimension = medium.box.dimension
     entries = 3 * (dimension - 1)
-    reals, roots = np.zeros((len(medium.zones), _REALS)), np.full((len(medium.zones), 4), -1)
+    rows = np.zeros(len(medium.zones), ZONE_COEFFICIENTS)
+    rows["is_uniform"] = True
     trees, step_limits, rough = [np.empty(0)], [np.empty(0)], []
     values = [np.empty((0, 3**dimension, PATCH_ENTRIES[dimension]), dtype=np.float32)]
     for zone, material in medium.materials.items():
-        function = _tabulated(material, drift)
+        row, function = rows[zone], _tabulated(material, drift)
         if material.uniform:
             constant = function(np.zeros((1, dimension)))
-            reals[zone, ROOT:][:entries], reals[zone, DRIFT:][:dimension] = np.split(
-                constant[0], [entries]
-            )
-            reals[zone, STEP_LIMIT] = UNLIMITED
+            row["root"][:entries], row["drift"][:dimension] = np.split(constant[0], [entries])
             continue
         patches, limits = _fit_patches(medium, zone, function, tolerance, change)
         if len(medium.feature_points(zone)):
             _require_few_enough_steps(material, patches, limits, most_steps)
         nodes, leaves = sum(map(len, trees)), sum(map(len, values))
-        reals[zone, LOW:][:dimension] = patches.bounds[0]
-        reals[zone, DENSITY:][:dimension] = patches.counts / np.ptp(patches.bounds, axis=0)
-        roots[zone, : dimension + 1] = nodes, *patches.counts
+        row["is_uniform"], row["first_node"] = False, nodes
+        row["low"][:dimension], row["counts"][:dimension] = patches.bounds[0], patches.counts
+        row["density"][:dimension] = patches.counts / np.ptp(patches.bounds, axis=0)
         trees.append(np.where(patches.tree < 0, patches.tree - leaves, patches.tree + nodes))
         padding = (0, PATCH_ENTRIES[dimension] - entries - dimension)
         values.append(np.pad(patches.values.astype(f32), ((0, 0), (0, 0), padding)))
@@ -82,9 +91,7 @@ def tabulate_coefficients(
     if alpha_of(medium.form) != 0:  # only Itô's drift has no gradient of the diffusivity
         rough += [f.key.removesuffix(".diffusivity") for f in medium.features if f.overlooked]
     tree, limits = np.concatenate(trees).astype(np.int32), np.concatenate(step_limits)
-    return CoefficientTable(
-        reals, roots, tree, np.concatenate(values), limits.astype(np.float32)
-    ), rough
+    return CoefficientTable(rows, tree, np.concatenate(values), limits.astype(np.float32)), rough
 
 
 def _require_few_enough_steps(

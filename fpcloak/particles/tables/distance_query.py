@@ -1,38 +1,30 @@
-"""How far the edges are from a particle, in its own metric."""
+"""How far the edges are from a particle, in *reduced* lengths: those in the metric of D⁻¹."""
 
 import math
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from fpcloak.particles.numerics.jit import inlined
-from fpcloak.particles.numerics.matrices import (
-    Matrix,
-    applied,
-    determinant,
-    largest_eigenvalue,
-    length,
-    vector_at,
-)
+from fpcloak.particles.numerics.matrices import Matrix, applied, determinant, largest_eigenvalue
 from fpcloak.particles.numerics.numba_internals import cast, larger, smaller
-from fpcloak.particles.numerics.vectors import Vector, dot, minus, moved, times
-from fpcloak.particles.tables.edge_table import (
-    CENTRE,
-    CORNER,
-    END,
-    MIDDLE,
-    NO_CORNER,
-    NORMAL,
-    ROUND,
-    SHRINK,
-    SPREAD,
-    START,
-    ZONE,
-    EdgeTable,
-)
+from fpcloak.particles.numerics.vectors import Vector, as_vector, dot, length, minus, moved, times
+from fpcloak.particles.tables.edge_table import NO_CORNER, Edge, EdgeTable
 
 NO_EDGE = -1
 _FLAT = 1e30
+
+
+class Query(NamedTuple):
+    """A particle, its place in the edge table's grid, and the tensor there."""
+
+    zone: int
+    point: Vector
+    cell: int
+    offset: float  # the distance from the cell's centre
+    tensor: Matrix
+    metric: Matrix  # the tensor's inverse
+    fastest: float  # the root of its largest eigenvalue
 
 
 @inlined
@@ -84,209 +76,211 @@ def cell_of(geometry: EdgeTable, point: Vector, dimension: int) -> tuple[int, fl
 
 
 @inlined
-def to_unit_sphere(row: Any, v: Vector) -> Vector:
+def in_unit_axes(edge: Edge, v: Vector) -> Vector:
     """A vector in the coordinates in which a round edge is the unit sphere."""
-    a, b, c, d = row[SHRINK], row[SHRINK + 1], row[SHRINK + 2], row[SHRINK + 3]
-    return a * v[0] + b * v[1], c * v[0] + d * v[1], a * v[2]
+    m = edge.inverse_axes
+    return m[0, 0] * v[0] + m[0, 1] * v[1], m[1, 0] * v[0] + m[1, 1] * v[1], m[0, 0] * v[2]
 
 
 @inlined
-def _outward(row: Any, u: Vector) -> Vector:
+def unit_position(edge: Edge, point: Vector, dimension: int) -> Vector:
+    """A point u in those coordinates."""
+    return in_unit_axes(edge, minus(point, as_vector(edge.centre, dimension), dimension))
+
+
+@inlined
+def _outward(edge: Edge, u: Vector) -> Vector:
     """The gradient of |u|²/2 with respect to x."""
-    a, b, c, d = row[SHRINK], row[SHRINK + 1], row[SHRINK + 2], row[SHRINK + 3]
-    return a * u[0] + c * u[1], b * u[0] + d * u[1], a * u[2]
+    m = edge.inverse_axes
+    return m[0, 0] * u[0] + m[1, 0] * u[1], m[0, 1] * u[0] + m[1, 1] * u[1], m[0, 0] * u[2]
 
 
 @inlined
-def _fastest_on_sphere(row: Any, tensor: Matrix, dimension: int) -> float:
+def _fastest_on_sphere(edge: Edge, tensor: Matrix, dimension: int) -> float:
     """The largest eigenvalue of the tensor in those coordinates."""
     if dimension == 3:
-        return largest_eigenvalue(tensor, 3) * row[SHRINK] ** 2
-    first, second = vector_at(row, SHRINK, 2), vector_at(row, SHRINK + 2, 2)
+        return largest_eigenvalue(tensor, 3) * edge.inverse_axes[0, 0] ** 2
+    first, second = as_vector(edge.inverse_axes[0], 2), as_vector(edge.inverse_axes[1], 2)
     xx, xy = dot(first, applied(tensor, first)), dot(first, applied(tensor, second))
     return largest_eigenvalue((xx, xy, dot(second, applied(tensor, second)), 0.0, 0.0, 1.0), 2)
 
 
 @inlined
-def within_arc(row: Any, u: Vector, dimension: int) -> bool:
-    return dimension == 3 or dot(u, vector_at(row, MIDDLE, 2)) >= row[SPREAD] * length(u)
+def within_arc(edge: Edge, u: Vector, dimension: int) -> bool:
+    return dimension == 3 or dot(u, as_vector(edge.middle, 2)) >= edge.cos_half_sweep * length(u)
 
 
 @inlined
-def _to_round(row: Any, point: Vector, tensor: Matrix, dimension: int) -> float:
+def share_along(edge: Edge, point: Vector) -> float:
+    """Where a point lies along a flat edge in 2D: 0 at its start, and 1 at its end."""
+    start = as_vector(edge.start, 2)
+    chord = minus(as_vector(edge.end, 2), start, 2)
+    return dot(minus(point, start, 2), chord) / dot(chord, chord)
+
+
+@inlined
+def _to_round(edge: Edge, point: Vector, tensor: Matrix, dimension: int) -> float:
     """A lower bound, which is tight close to the edge."""
-    u = to_unit_sphere(row, minus(point, vector_at(row, CENTRE, dimension), dimension))
-    radius, gradient = length(u) + 1e-300, _outward(row, u)
+    u = unit_position(edge, point, dimension)
+    radius, gradient = length(u) + 1e-300, _outward(edge, u)
     speed = math.sqrt(dot(gradient, applied(tensor, gradient)))  # radius × its reduced rate
-    if radius >= 1 and within_arc(row, u, dimension):
+    if radius >= 1 and within_arc(edge, u, dimension):
         return (radius - 1) * radius / speed
-    fastest, room = _fastest_on_sphere(row, tensor, dimension), 1 - radius * radius
+    fastest, room = _fastest_on_sphere(edge, tensor, dimension), 1 - radius * radius
     if radius >= 1:
         distance = (radius - 1) * radius / speed
     else:
         distance = room / (speed + math.sqrt(speed * speed + fastest * room))
-    if within_arc(row, u, dimension):
+    if within_arc(edge, u, dimension):
         return distance
-    to_start = to_unit_sphere(row, minus(point, vector_at(row, START, 2), 2))
-    to_end = to_unit_sphere(row, minus(point, vector_at(row, END, 2), 2))
+    to_start = in_unit_axes(edge, minus(point, as_vector(edge.start, 2), 2))
+    to_end = in_unit_axes(edge, minus(point, as_vector(edge.end, 2), 2))
     return larger(
         distance, math.sqrt(smaller(dot(to_start, to_start), dot(to_end, to_end)) / fastest)
     )
 
 
 @inlined
-def _to_flat(row: Any, point: Vector, tensor: Matrix, metric: Matrix, dimension: int) -> float:
+def _to_flat(edge: Edge, query: Query, dimension: int) -> float:
     if dimension == 3:
-        normal = vector_at(row, NORMAL, 3)
-        height = dot(minus(point, vector_at(row, CENTRE, 3), 3), normal)
-        return abs(height) / math.sqrt(dot(normal, applied(tensor, normal)))
-    start = vector_at(row, START, 2)
-    chord, offset = minus(vector_at(row, END, 2), start, 2), minus(point, start, 2)
-    dual = applied(metric, chord)
+        normal = as_vector(edge.normal, 3)
+        height = dot(minus(query.point, as_vector(edge.centre, 3), 3), normal)
+        return abs(height) / math.sqrt(dot(normal, applied(query.tensor, normal)))
+    start = as_vector(edge.start, 2)
+    chord, offset = minus(as_vector(edge.end, 2), start, 2), minus(query.point, start, 2)
+    dual = applied(query.metric, chord)
     offset = moved(offset, -smaller(larger(dot(offset, dual) / dot(chord, dual), 0.0), 1.0), chord)
-    return math.sqrt(larger(dot(offset, applied(metric, offset)), 0.0))
+    return math.sqrt(larger(dot(offset, applied(query.metric, offset)), 0.0))
 
 
 @inlined
-def _faces(geometry: EdgeTable, edge: int, zone: int, point: Vector, dimension: int) -> bool:
+def _faces(edge: Edge, query: Query, dimension: int) -> bool:
     """False for the far side of a thin region, which no step can reach before the near side."""
-    left, right = geometry.integers[edge, ZONE], geometry.integers[edge, ZONE + 1]
-    if dimension == 3 or geometry.integers[edge, ROUND] or left == right:
+    if dimension == 3 or edge.is_round or edge.zones[0] == edge.zones[1]:
         return True
-    row = geometry.reals[edge]
-    height = dot(minus(point, vector_at(row, START, 2), 2), vector_at(row, NORMAL, 2))
-    return (height if left == zone else -height) > -1e-9
+    height = dot(minus(query.point, as_vector(edge.start, 2), 2), as_vector(edge.normal, 2))
+    return (height if edge.zones[0] == query.zone else -height) > -1e-9
+
+
+@inlined
+def borders(edge: Edge, zone: int) -> bool:
+    return edge.zones[0] == zone or edge.zones[1] == zone
 
 
 @inlined
 def nearest_edges(
-    geometry: EdgeTable,
-    zone: int,
-    cell: int,
-    offset: float,
-    point: Vector,
-    tensor: Matrix,
-    metric: Matrix,
-    fastest: float,
-    cutoffs: tuple[float, float],
-    dimension: int,
+    geometry: EdgeTable, query: Query, cutoffs: tuple[float, float], dimension: int
 ) -> tuple[int, float, float]:
-    """The nearest edge of a zone that a cell lists, its reduced distance, and that of the next.
+    """The index of the zone's nearest edge, its reduced distance, and that of the next.
 
-    ``metric`` is the tensor's inverse and ``fastest`` the root of its largest eigenvalue. Each
-    of the two distances is sought only as far as its ``cutoffs``.
+    Each of the two distances is sought only as far as its cutoff, among the cell's edges.
     """
     nearest, (first, second) = NO_EDGE, cutoffs
-    for entry in range(geometry.firsts[cell], geometry.firsts[cell + 1]):
-        if geometry.distances[entry] - offset > larger(first, second) * fastest:
+    for entry in range(geometry.firsts[query.cell], geometry.firsts[query.cell + 1]):
+        if geometry.distances[entry] - query.offset > larger(first, second) * query.fastest:
             break
-        edge = geometry.listed[entry]
-        if geometry.integers[edge, ZONE] != zone and geometry.integers[edge, ZONE + 1] != zone:
+        index = geometry.listed[entry]
+        edge = geometry.edges[index]
+        if not borders(edge, query.zone):
             continue
-        if geometry.integers[edge, ROUND]:
-            distance = _to_round(geometry.reals[edge], point, tensor, dimension)
+        if edge.is_round:
+            distance = _to_round(edge, query.point, query.tensor, dimension)
         else:
-            distance = _to_flat(geometry.reals[edge], point, tensor, metric, dimension)
+            distance = _to_flat(edge, query, dimension)
         if distance < first:
-            nearest, first, edge, distance = edge, distance, nearest, first
-        if edge != NO_EDGE and distance < second and _faces(geometry, edge, zone, point, dimension):
+            nearest, first, index, distance = index, distance, nearest, first
+        if (
+            index != NO_EDGE
+            and distance < second
+            and _faces(geometry.edges[index], query, dimension)
+        ):
             second = distance
     return nearest, first, second
 
 
 @inlined
-def to_ends(geometry: EdgeTable, edge: int, point: Vector, metric: Matrix) -> tuple[float, float]:
+def searched_distance(geometry: EdgeTable, query: Query) -> float:
+    """The reduced distance beyond which there may be edges that the cell does not list."""
+    return (geometry.search_radii[query.cell] - query.offset) / query.fastest
+
+
+@inlined
+def to_ends(edge: Edge, query: Query) -> tuple[float, float]:
     """The reduced distances to the corners at this edge's start and end."""
-    integers = geometry.integers[edge]
-    if integers[CORNER] == NO_CORNER and integers[CORNER + 1] == NO_CORNER:
+    if edge.corners[0, 0] == NO_CORNER and edge.corners[0, 1] == NO_CORNER:
         return _FLAT, _FLAT
-    start = minus(point, vector_at(geometry.reals[edge], START, 2), 2)
-    end = minus(point, vector_at(geometry.reals[edge], END, 2), 2)
+    start = minus(query.point, as_vector(edge.start, 2), 2)
+    end, metric = minus(query.point, as_vector(edge.end, 2), 2), query.metric
     return math.sqrt(dot(start, applied(metric, start))), math.sqrt(dot(end, applied(metric, end)))
 
 
 @inlined
-def normal_at(geometry: EdgeTable, edge: int, point: Vector, dimension: int) -> Vector:
+def normal_at(edge: Edge, point: Vector, dimension: int) -> Vector:
     """The unit normal into side 0."""
-    row = geometry.reals[edge]
-    if not geometry.integers[edge, ROUND]:
-        return vector_at(row, NORMAL, dimension)
-    u = to_unit_sphere(row, minus(point, vector_at(row, CENTRE, dimension), dimension))
-    gradient = _outward(row, u)
+    if not edge.is_round:
+        return as_vector(edge.normal, dimension)
+    gradient = _outward(edge, unit_position(edge, point, dimension))
     return times(-1 / (length(gradient) + 1e-300), gradient)
 
 
 @inlined
-def _inverse_support_squared(row: Any, point: Vector, tensor: Matrix, dimension: int) -> float:
+def _inverse_support_squared(edge: Edge, point: Vector, tensor: Matrix, dimension: int) -> float:
     """One over the square of the reduced distance from a round edge's centre to its tangent."""
-    u = to_unit_sphere(row, minus(point, vector_at(row, CENTRE, dimension), dimension))
-    gradient = _outward(row, u)
+    u = unit_position(edge, point, dimension)
+    gradient = _outward(edge, u)
     return dot(gradient, applied(tensor, gradient)) / (dot(u, u) + 1e-300)
 
 
 @inlined
-def _product_of_axes(row: Any, tensor: Matrix) -> float:
+def _product_of_axes(edge: Edge, tensor: Matrix) -> float:
     """Of an ellipse, in reduced lengths."""
-    shrinkage = row[SHRINK] * row[SHRINK + 3] - row[SHRINK + 1] * row[SHRINK + 2]
-    return 1 / (abs(shrinkage) * math.sqrt(determinant(tensor)))
+    m = edge.inverse_axes
+    return 1 / (abs(m[0, 0] * m[1, 1] - m[0, 1] * m[1, 0]) * math.sqrt(determinant(tensor)))
 
 
 @inlined
-def curvature(
-    geometry: EdgeTable, edge: int, point: Vector, tensor: Matrix, dimension: int
-) -> float:
+def curvature(edge: Edge, point: Vector, tensor: Matrix, dimension: int) -> float:
     """In reduced lengths. In 3D it is the largest."""
-    if not geometry.integers[edge, ROUND]:
+    if not edge.is_round:
         return 0.0
-    row = geometry.reals[edge]
-    inverse_square = _inverse_support_squared(row, point, tensor, dimension)
+    inverse_square = _inverse_support_squared(edge, point, tensor, dimension)
     if dimension == 3:
-        return _fastest_on_sphere(row, tensor, 3) / math.sqrt(inverse_square)
-    return 1 / (_product_of_axes(row, tensor) ** 2 * inverse_square * math.sqrt(inverse_square))
+        return _fastest_on_sphere(edge, tensor, 3) / math.sqrt(inverse_square)
+    return 1 / (_product_of_axes(edge, tensor) ** 2 * inverse_square * math.sqrt(inverse_square))
 
 
 @inlined
-def curvature_radius(
-    geometry: EdgeTable, edge: int, point: Vector, tensor: Matrix, dimension: int
-) -> float:
+def curvature_radius(edge: Edge, point: Vector, tensor: Matrix, dimension: int) -> float:
     """A reduced length within which the edge is all but flat, and keeps its direction."""
-    if not geometry.integers[edge, ROUND]:
+    if not edge.is_round:
         return _FLAT
-    row = geometry.reals[edge]
-    minor_axis = 1 / math.sqrt(_fastest_on_sphere(row, tensor, dimension))
+    minor_axis = 1 / math.sqrt(_fastest_on_sphere(edge, tensor, dimension))
     if dimension == 3:
-        return smaller(1.5 * minor_axis, 1 / curvature(geometry, edge, point, tensor, 3))
+        return smaller(1.5 * minor_axis, 1 / curvature(edge, point, tensor, 3))
     # Beside the tip of a thin ellipse the edge is flat, but not for long. This is the radius of
     # curvature at the tip, and elsewhere about twice the distance to the tip.
-    near_tip = (
-        minor_axis * _product_of_axes(row, tensor) * _inverse_support_squared(row, point, tensor, 2)
-    )
-    return smaller(1.5 * minor_axis, near_tip)
+    inverse_square = _inverse_support_squared(edge, point, tensor, 2)
+    return smaller(1.5 * minor_axis, minor_axis * _product_of_axes(edge, tensor) * inverse_square)
 
 
 @inlined
-def along_ray(geometry: EdgeTable, edge: int, point: Vector, ray: Vector, dimension: int) -> float:
+def along_ray(edge: Edge, point: Vector, ray: Vector, dimension: int) -> float:
     """The t nearest to 0 at which point + t·ray is on the line or the ellipse of a near edge."""
-    row = geometry.reals[edge]
-    if not geometry.integers[edge, ROUND]:
-        normal = vector_at(row, NORMAL, dimension)
-        origin = vector_at(row, CENTRE, 3) if dimension == 3 else vector_at(row, START, 2)
+    if not edge.is_round:
+        normal = as_vector(edge.normal, dimension)
+        origin = as_vector(edge.centre, 3) if dimension == 3 else as_vector(edge.start, 2)
         return dot(minus(origin, point, dimension), normal) / dot(ray, normal)
-    u, v = (
-        to_unit_sphere(row, minus(point, vector_at(row, CENTRE, dimension), dimension)),
-        to_unit_sphere(row, ray),
-    )
+    u, v = unit_position(edge, point, dimension), in_unit_axes(edge, ray)
     excess, slope = dot(u, u) - 1, dot(u, v)
     root = math.sqrt(larger(slope * slope - dot(v, v) * excess, 0.0))
     return -excess / (slope + math.copysign(root, slope))
 
 
 @inlined
-def is_over(geometry: EdgeTable, edge: int, point: Vector, root: Matrix, dimension: int) -> bool:
+def is_over(edge: Edge, point: Vector, root: Matrix, dimension: int) -> bool:
     """Whether the conormal through a point meets an arc, and not the rest of its ellipse."""
-    row = geometry.reals[edge]
-    if dimension == 3 or not geometry.integers[edge, ROUND] or row[SPREAD] < -1:
+    if dimension == 3 or not edge.is_round or edge.cos_half_sweep < -1:
         return True
-    conormal = applied(root, applied(root, normal_at(geometry, edge, point, 2)))
-    foot = moved(point, along_ray(geometry, edge, point, conormal, 2), conormal)
-    return within_arc(row, to_unit_sphere(row, minus(foot, vector_at(row, CENTRE, 2), 2)), 2)
+    conormal = applied(root, applied(root, normal_at(edge, point, 2)))
+    foot = moved(point, along_ray(edge, point, conormal, 2), conormal)
+    return within_arc(edge, unit_position(edge, foot, 2), 2)

@@ -1,7 +1,7 @@
 """The edges and walls as tables, with a grid that lists those near each place."""
 
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import shapely
@@ -14,16 +14,45 @@ from fpcloak.model.forms import alpha_of
 from fpcloak.model.general.edges import Edges
 from fpcloak.model.general.jump_law import carries_current, current
 from fpcloak.model.general.zoned_medium import GeneralMedium
-from fpcloak.model.general.zones import Hole, Material
+from fpcloak.model.general.zones import Hole
 from fpcloak.model.geometry.curves import heading, to_the_left
 
-# Columns of an edge's reals. A flat one has START, END and NORMAL. A round one is the unit
-# sphere in the coordinates SHRINK·(x − CENTRE), within the angle of cosine SPREAD from MIDDLE.
-START, END, NORMAL, CENTRE, SHRINK, MIDDLE, SPREAD, SWEEP, _REALS = 0, 2, 4, 7, 10, 14, 16, 17, 18
-# Columns of its integers. Side 0 is its left, or the inside of a round one. ZONE has a column for
-# each side, CORNER one for each side of its start and then of its end, and AT_SINK one for each
-# end, which is 1 where the edge ends on a sink.
-ROUND, ZONE, CORNER, CURRENTS, SAMPLES, AT_SINK, _INTEGERS = 0, 1, 3, 7, 8, 9, 11
+# One row of EDGE, as a kernel sees it: ``edge.zones[1]``.
+type Edge = Any
+
+# An edge is flat or round. Its side 0 is its left, or the inside of a round one.
+EDGE = np.dtype(
+    [
+        ("is_round", bool),
+        ("is_loop", bool),  # flat, round the periodic box, and listed three times as long
+        ("ends_on_sink", np.uint8, 2),  # [start, end]: 0 or 1, as Numba has no nested booleans
+        ("zones", np.int32, 2),  # [side]
+        ("corners", np.int32, (2, 2)),  # [start, end][side]
+        ("first_current", np.int32),  # its samples in ``currents``
+        ("current_count", np.int32),
+        ("reactivity", float),  # of the hole on one side, or −1
+        ("start", float, 2),
+        ("end", float, 2),
+        ("normal", float, 3),  # of a flat one, into side 0
+        # A round one is the unit sphere in the coordinates inverse_axes·(x − centre). In 2D it is
+        # the arc of the angle ``sweep`` about the direction ``middle``.
+        ("centre", float, 3),
+        ("inverse_axes", float, (2, 2)),
+        ("middle", float, 2),
+        ("cos_half_sweep", float),
+        ("sweep", float),
+    ],
+    align=True,
+)
+ZONE = np.dtype(
+    [
+        ("reactivity", float),  # κ of a hole, and −1 in a medium
+        ("potential", float),  # where it is uniform; any other is continuous
+        ("fate", np.int32),  # of a particle that a hole takes
+        ("in_core", bool),
+    ],
+    align=True,
+)
 NO_CORNER = -1
 ABSORBING = 1e200  # as a reactivity
 # A cell lists at least this many edges, if there are any within the distance.
@@ -31,65 +60,70 @@ _LISTED, _FAR = 4, 0.6
 
 
 class EdgeTable(NamedTuple):
-    reals: Array  # [edge][column]
-    integers: NDArray[np.int32]  # [edge][column]
-    edge_reactivity: Array  # of the hole on one side, or −1
+    """The *geometry*: the edges, the zones between them, and a grid to find the near ones."""
+
+    edges: NDArray[Any]  # of EDGE
+    zones: NDArray[Any]  # of ZONE
     currents: Array  # along each edge, in units of the share on side 1
-    # The grid: each cell lists edges by their distance from its centre, out to ``search_radii``.
-    counts: tuple[int, int, int]
-    firsts: NDArray[np.int32]
-    listed: NDArray[np.int32]
-    distances: NDArray[np.float32]
-    search_radii: NDArray[np.float32]
-    clearances: NDArray[np.float32]  # the least of those distances
-    half_sides: tuple[float, float, float]
-    periodic: tuple[bool, bool, bool]
-    # For each zone.
-    reactivity: Array  # −1 in a medium
-    fate: NDArray[np.int32]
-    in_core: NDArray[np.bool_]
-    potential: Array  # where it is uniform; any other is continuous
     # The share of a side is D_nn and det D to these powers, times e^(−U).
     powers: tuple[float, float]
+    half_sides: tuple[float, ...]
+    periodic: tuple[bool, ...]
+    # Each cell of the grid lists edges by their distance from its centre, out to its search radius.
+    counts: tuple[int, ...]  # of cells along each axis
+    firsts: NDArray[np.int32]  # [cell]: its first entry
+    listed: NDArray[np.int32]  # [entry]: an edge
+    distances: NDArray[np.float32]  # [entry]
+    search_radii: NDArray[np.float32]  # [cell]
+    clearances: NDArray[np.float32]  # [cell]: the least of its distances
 
 
 def tabulate_edges(medium: GeneralMedium, sinks: tuple[str, ...]) -> EdgeTable:
     dimension, half = medium.box.dimension, medium.half_sides
     if dimension == 2:
-        reals, integers, currents, lines, chord_errors = _edges_in_2d(medium)
+        edges, currents, lines, chord_errors = _edges_in_2d(medium)
     else:
-        reals, integers = _surfaces_in_3d(medium)
-        currents = np.zeros(0)
-    density = np.clip(3 * len(reals) ** (1 / dimension), *{2: (32, 300), 3: (16, 24)}[dimension])
+        edges, currents = _surfaces_in_3d(medium), np.zeros(0)
+    zones = _zones(medium, sinks)
+    edges["reactivity"] = zones["reactivity"][edges["zones"]].max(axis=1)
+
+    density = np.clip(3 * len(edges) ** (1 / dimension), *{2: (32, 300), 3: (16, 24)}[dimension])
     counts = np.ceil(2 * half * max(density / np.prod(2 * half) ** (1 / dimension), 4))
     centres, radius = cell_centres(half, tuple(counts))
     if dimension == 2:
         cell, edge, distance, search_radii = _listing_in_2d(centres, radius, lines, chord_errors)
     else:
-        cell, edge, distance, search_radii = _listing_in_3d(centres, radius, reals, integers)
-    order, fates, alpha = np.lexsort([distance, cell]), fates_of(sinks), alpha_of(medium.form)
-    zones, clearances = medium.zones, search_radii.copy()
-    reactivity = np.nan_to_num(medium.reactivities, nan=-1.0, posinf=ABSORBING)
+        cell, edge, distance, search_radii = _listing_in_3d(centres, radius, edges)
+    order, clearances = np.lexsort([distance, cell]), search_radii.copy()
     np.minimum.at(clearances, cell, distance)
+
+    alpha = alpha_of(medium.form)
     return EdgeTable(
-        reals,
-        integers.astype(np.int32),
-        reactivity[integers[:, ZONE : ZONE + 2]].max(axis=1),
-        currents,
-        tuple(int(n) for n in np.r_[counts, 1][:3]),  # type: ignore[arg-type]
-        np.searchsorted(cell[order], np.arange(len(centres) + 1)).astype(np.int32),
-        edge[order].astype(np.int32),
-        (distance[order] - 1e-6).astype(np.float32),
-        search_radii.astype(np.float32),
-        (clearances - 1e-6).astype(np.float32),
-        tuple(float(h) for h in np.r_[half, 1][:3]),  # type: ignore[arg-type]
-        tuple(axis in medium.box.periodic_axes for axis in range(3)),  # type: ignore[arg-type]
-        reactivity,
-        np.array([fates.get(z.name, -1) if isinstance(z, Hole) else -1 for z in zones], np.int32),
-        np.array([isinstance(z, Material) and z.in_core for z in zones]),
-        np.array([z.energy.constant or 0.0 if isinstance(z, Material) else 0.0 for z in zones]),
-        (0.0, -0.5 * (medium.form == "transformed")) if alpha is None else (alpha - 1, 0.0),
+        edges=edges,
+        zones=zones,
+        currents=currents,
+        powers=(0.0, -0.5 * (medium.form == "transformed")) if alpha is None else (alpha - 1, 0.0),
+        half_sides=tuple(float(h) for h in np.r_[half, 1][:3]),
+        periodic=tuple(axis in medium.box.periodic_axes for axis in range(3)),
+        counts=tuple(int(n) for n in np.r_[counts, 1][:3]),
+        firsts=np.searchsorted(cell[order], np.arange(len(centres) + 1)).astype(np.int32),
+        listed=edge[order].astype(np.int32),
+        distances=(distance[order] - 1e-6).astype(np.float32),
+        search_radii=search_radii.astype(np.float32),
+        clearances=(clearances - 1e-6).astype(np.float32),
     )
+
+
+def _zones(medium: GeneralMedium, sinks: tuple[str, ...]) -> NDArray[Any]:
+    rows, fates = np.zeros(len(medium.zones), ZONE), fates_of(sinks)
+    rows["reactivity"] = np.nan_to_num(medium.reactivities, nan=-1.0, posinf=ABSORBING)
+    for row, zone in zip(rows, medium.zones, strict=True):
+        if isinstance(zone, Hole):
+            row["fate"] = fates.get(zone.name, -1)
+        else:
+            row["fate"], row["in_core"] = -1, zone.in_core
+            row["potential"] = zone.energy.constant or 0.0
+    return rows
 
 
 def cell_centres(half: Array, counts: tuple[int, ...]) -> tuple[Array, float]:
@@ -99,7 +133,7 @@ def cell_centres(half: Array, counts: tuple[int, ...]) -> tuple[Array, float]:
     return centres, float(np.linalg.norm(half / counts[: len(half)]))
 
 
-def is_loop(edges: Edges) -> np.ndarray:
+def _is_loop(edges: Edges) -> np.ndarray:
     """Straight edges that go round the periodic box and meet nothing else."""
     meeting = np.bincount(
         edges.vertices[edges.acts].ravel() + 1, minlength=edges.vertices.max() + 2
@@ -108,36 +142,39 @@ def is_loop(edges: Edges) -> np.ndarray:
     return ~edges.curves.curved & (first == last) & (meeting[first + 1] == 2)
 
 
-def _edges_in_2d(medium: GeneralMedium) -> tuple[Array, Counts, Array, np.ndarray, Array]:
-    edges, loops = medium.edges, is_loop(medium.edges)
-    integers = np.full((len(edges), _INTEGERS), NO_CORNER)
-    integers[:, ROUND], integers[:, ZONE : ZONE + 2] = edges.curves.curved, edges.sides
+def _edges_in_2d(medium: GeneralMedium) -> tuple[NDArray[Any], Array, np.ndarray, Array]:
+    """The rows of the edges and their near images, the currents, and polylines with their error."""
+    edges, loops = medium.edges, _is_loop(medium.edges)
+    rows = np.zeros(len(edges), EDGE)
+    rows["is_round"], rows["is_loop"], rows["zones"] = edges.curves.curved, loops, edges.sides
+    rows["corners"] = NO_CORNER
     for number, corner in enumerate(medium.corners):
         # A sector lies to the left of a spoke that starts at the corner, and before the next one.
-        integers[corner.edges[:-1], CORNER + 3 * corner.ends[:-1]] = number
-        integers[corner.edges[1:], CORNER + 1 + corner.ends[1:]] = number
+        spokes, ends = corner.edges, corner.ends
+        rows["corners"][spokes[:-1], ends[:-1], ends[:-1]] = number
+        rows["corners"][spokes[1:], ends[1:], 1 - ends[1:]] = number
         if any(hole.reactivity for hole in corner.holes):
-            integers[corner.edges, AT_SINK + corner.ends] = 1
-    integers[loops, CORNER : CORNER + 4] = NO_CORNER
-    currents, integers[:, CURRENTS], integers[:, SAMPLES] = _currents(medium)
+            rows["ends_on_sink"][spokes, ends] = True
+    rows["corners"][loops] = NO_CORNER
+    currents, rows["first_current"], rows["current_count"] = _currents(medium)
+
     edge, shift = edges.images()
     chords = edges.curves.end - edges.curves.start
     # A loop is listed once, three times as long, so that it has no ends to be careful of.
     repeated = loops[edge] & ((shift * chords[edge]).sum(axis=1) != 0)
     edge, shift = edge[~repeated], shift[~repeated]
-    curves = edges.curves[edge].shifted(shift)
+    rows, curves = rows[edge], edges.curves[edge].shifted(shift)
     curves.start[loops[edge]] -= chords[edge][loops[edge]]
     curves.end[loops[edge]] += chords[edge][loops[edge]]
+    rows["start"], rows["end"] = curves.start, curves.end
+    rows["normal"][:, :2], rows["centre"][:, :2] = curves.normal(0.5), curves.centre
+    rows["inverse_axes"] = np.linalg.inv(curves.axes)
+    rows["middle"] = heading(curves.first_angle + curves.sweep / 2)
+    rows["cos_half_sweep"], rows["sweep"] = np.cos(curves.sweep / 2) - 1e-12, curves.sweep
+
     lines, half = curves.polylines(), medium.half_sides
     near = shapely.dwithin(lines, shapely.box(*-half, *half), _FAR)
-    reals = np.zeros((len(edge), _REALS))
-    reals[:, START:NORMAL] = np.hstack([curves.start, curves.end])
-    reals[:, NORMAL : NORMAL + 2], reals[:, CENTRE : CENTRE + 2] = curves.normal(0.5), curves.centre
-    reals[:, SHRINK:MIDDLE] = np.linalg.inv(curves.axes).reshape(-1, 4)
-    reals[:, MIDDLE:SPREAD] = heading(curves.first_angle + curves.sweep / 2)
-    reals[:, SPREAD], reals[:, SWEEP] = np.cos(curves.sweep / 2) - 1e-12, curves.sweep
-    reals[loops[edge], SWEEP] = 1  # of a flat edge: how many times it is repeated on either side
-    return reals[near], integers[edge[near]], currents, lines[near], curves.polyline_error()[near]
+    return rows[near], currents, lines[near], curves.polyline_error()[near]
 
 
 def _currents(medium: GeneralMedium) -> tuple[Array, Counts, Counts]:
@@ -193,36 +230,34 @@ def _listing_in_2d(
     )
 
 
-def _surfaces_in_3d(medium: GeneralMedium) -> tuple[Array, Counts]:
-    """A wall is a plane through its CENTRE, with the medium on side 0."""
+def _surfaces_in_3d(medium: GeneralMedium) -> NDArray[Any]:
+    """A wall is a plane through its centre, with the medium on side 0."""
     half, periodic = medium.half_sides, medium.box.periodic_axes
     background = medium.zone_at(half[None] * (1 - 1e-9))[0]
     steps = product(*([0, -1, 1] if axis in periodic else [0] for axis in range(3)))
     balls = list(product(np.array(list(steps)) * 2 * half, medium.balls))
     walls = [wall for wall in range(len(WALLS)) if wall // 2 not in periodic]
-    reals = np.zeros((len(walls) + len(balls), _REALS))
-    integers = np.full((len(reals), _INTEGERS), NO_CORNER)
-    for row, wall in enumerate(walls):
+    rows = np.zeros(len(walls) + len(balls), EDGE)
+    rows["corners"] = NO_CORNER
+    for row, wall in zip(rows, walls, strict=False):
         axis, inward = wall // 2, 1 - 2 * (wall % 2)
-        reals[row, NORMAL + axis], reals[row, CENTRE + axis] = inward, -inward * half[axis]
-        integers[row, :CORNER] = False, background, wall
-    for row, (shift, ball) in enumerate(balls, len(walls)):
-        reals[row, CENTRE:SHRINK] = ball.centre + shift
-        reals[row, SHRINK:MIDDLE] = np.eye(2).ravel() / ball.radius
-        integers[row, :CORNER] = True, *ball.sides
-    integers[:, SAMPLES] = 0
-    return reals, integers
+        row["normal"][axis], row["centre"][axis] = inward, -inward * half[axis]
+        row["zones"] = background, wall
+    for row, (shift, ball) in zip(rows[len(walls) :], balls, strict=True):
+        row["is_round"], row["zones"] = True, ball.sides
+        row["centre"], row["inverse_axes"] = ball.centre + shift, np.eye(2) / ball.radius
+    return rows
 
 
 def _listing_in_3d(
-    centres: Array, radius: float, reals: Array, integers: Counts
+    centres: Array, radius: float, edges: NDArray[Any]
 ) -> tuple[Counts, Counts, Array, Array]:
-    parts = []
-    for block in np.array_split(np.arange(len(centres)), len(centres) * len(reals) // 10**6 + 1):
-        offsets = centres[block, None] - reals[:, CENTRE:SHRINK]
-        to_ball = np.abs(np.linalg.norm(offsets, axis=2) - 1 / np.maximum(reals[:, SHRINK], 1e-30))
-        to_wall = (offsets * reals[:, NORMAL:CENTRE]).sum(axis=2)
-        apart = np.where(integers[:, ROUND], to_ball, to_wall)
+    parts, radii = [], 1 / np.maximum(edges["inverse_axes"][:, 0, 0], 1e-30)
+    for block in np.array_split(np.arange(len(centres)), len(centres) * len(edges) // 10**6 + 1):
+        offsets = centres[block, None] - edges["centre"]
+        to_ball = np.abs(np.linalg.norm(offsets, axis=2) - radii)
+        to_wall = (offsets * edges["normal"]).sum(axis=2)
+        apart = np.where(edges["is_round"], to_ball, to_wall)
         nearest = np.sort(np.pad(apart, ((0, 0), (0, _LISTED + 1)), constant_values=_FAR), axis=1)
         search_radii = np.minimum(np.maximum(nearest[:, 0] + 3 * radius, nearest[:, _LISTED]), _FAR)
         cell, edge = np.nonzero(apart < search_radii[:, None])

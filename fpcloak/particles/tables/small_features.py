@@ -14,19 +14,11 @@ from scipy.spatial import KDTree
 
 from fpcloak.arrays import Array
 from fpcloak.model.general.zoned_medium import GeneralMedium
-from fpcloak.particles.general.corner_hops import CornerTable, leading_exponents
 from fpcloak.particles.numerics.jit import inlined
-from fpcloak.particles.numerics.matrices import length, vector_at
 from fpcloak.particles.numerics.numba_internals import larger, smaller
-from fpcloak.particles.numerics.vectors import Vector, minus
-from fpcloak.particles.tables.edge_table import (
-    CENTRE,
-    MIDDLE,
-    ROUND,
-    SHRINK,
-    EdgeTable,
-    cell_centres,
-)
+from fpcloak.particles.numerics.vectors import Vector, as_vector, length, minus
+from fpcloak.particles.tables.corner_table import CornerTable, leading_exponents
+from fpcloak.particles.tables.edge_table import EdgeTable, cell_centres
 from fpcloak.particles.tables.step_limits import StepLimits
 
 # A larger feature [L] is resolved by the ordinary steps, unless it is a sink.
@@ -75,15 +67,15 @@ def find_small_features(
 
 def _foci(geometry: EdgeTable, dimension: int, limits: StepLimits) -> tuple[Array, Array]:
     """Of the round edges, with their floors. Those of a circle or a ball are its centre."""
-    is_round = geometry.integers[:, ROUND] > 0
-    rows, is_sink = geometry.reals[is_round], geometry.edge_reactivity[is_round] > 0
-    _, inverse_axes, directions = np.linalg.svd(rows[:, SHRINK:MIDDLE].reshape(-1, 2, 2))
+    rows = geometry.edges[geometry.edges["is_round"]]
+    is_sink = rows["reactivity"] > 0
+    _, inverse_axes, directions = np.linalg.svd(rows["inverse_axes"])
     minor, major = 1 / inverse_axes.T
     offsets = np.zeros((len(rows), dimension))
     offsets[:, :2] = np.sqrt(major**2 - minor**2)[:, None] * directions[:, 1]
     sizes = minor**2 / major
     floors = np.where(is_sink, limits.feature, limits.curve) * sizes
-    centres, kept = rows[:, CENTRE : CENTRE + dimension], is_sink | (sizes < _SMALL)
+    centres, kept = rows["centre"][:, :dimension], is_sink | (sizes < _SMALL)
     foci = [np.column_stack([centres + sign * offsets, floors])[kept] for sign in (-1, 1)]
     distinct = np.unique(np.vstack(foci), axis=0)
     return distinct[:, :-1], distinct[:, -1]
@@ -93,7 +85,7 @@ def _sharp_corners(
     medium: GeneralMedium, corners: CornerTable, limits: StepLimits
 ) -> tuple[Array, Array]:
     """With their periodic images and their floors. A corner's size is its clearance."""
-    half, sizes = medium.half_sides, corners.clearances
+    half, sizes = medium.half_sides, corners.discs["clearance"]
     points = np.reshape([corner.points[0] for corner in medium.corners], (-1, len(half)))
     is_sink = np.array([any(h.reactivity for h in c.holes) for c in medium.corners], dtype=bool)
     is_sharp = leading_exponents(corners) < _BLUNT
@@ -125,8 +117,6 @@ def step_near_features(features: SmallFeatures, cell: int, point: Vector, dimens
     step = 1.0 * features.cell_limits[cell]
     for entry in range(features.firsts[cell], features.firsts[cell + 1]):
         feature = features.listed[entry]
-        distance = length(
-            minus(point, vector_at(features.points[feature], 0, dimension), dimension)
-        )
+        distance = length(minus(point, as_vector(features.points[feature], dimension), dimension))
         step = smaller(step, larger(features.share * distance, features.floors[feature]))
     return step
