@@ -73,3 +73,11 @@ def test_steps_shrink_towards_a_sink_and_its_periodic_image():
         point, distance = (x, 0.1, 0.0), min(abs(x - 0.495), abs(x + 0.505))
         step = compiled_step(tables.features, tables.geometry, point)
         assert step == pytest.approx(tables.limits.feature * distance, rel=0.2)
+
+
+def test_a_slow_disc_that_gathers_the_particles_lets_them_go_on_time():
+    """Under Itô, P jumps a hundredfold into it. Steps that ignored that were 4 tolerances early."""
+    tolerance, slow = 4e-3, fp.Disc([0, 0], 0.136, diffusivity=0.01)
+    settings = fp.ParticleSettings(100_000, tolerance=tolerance)
+    result = fp.compare(fp.Case(regions=[slow], times=[0.05, 0.7, 1.2], particles=settings))
+    assert np.abs(result.particles.absorbed - result.fem.absorbed).max() < 2 * tolerance

@@ -29,6 +29,8 @@ _LEVELS = np.maximum(np.sin(np.linspace(0, np.pi / 2, QUANTILES + 1)) ** 2, 1e-6
 _HUGE = 1e100
 # A longer mean time [L²/D0] is for ever.
 _FOREVER = 1e20
+# After the first of these clocks a direction is forgotten, and the second fits single precision.
+_FORGOTTEN, _LONGEST_CLOCK = 50.0, 1e30
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,7 +111,17 @@ def exit_statistics(
     It gives the laws [inner, outer][column], and where the path is meanwhile: quantiles of its
     radius [inner, outer][quantile], and the share of its time on the inner side of ``start``.
     """
-    return _laws(grid, low, start, high), *_occupation(grid, low, start, high)
+    laws, (quantiles, inner_share) = (
+        _laws(grid, low, start, high),
+        _occupation(grid, low, start, high),
+    )
+    # Any long clock gives a hop that forgets its direction the right end. But a snapshot takes
+    # a part of the clock, which must then have run at about its true rate.
+    usual_radius = quantiles[int(inner_share < 0.5), QUANTILES // 2]
+    rate, forgets = np.interp(usual_radius, grid.radius, grid.turning), laws[:, CLOCK] >= _FORGOTTEN
+    true_clocks = np.minimum(rate * laws[forgets, TIME:CLOCK], _LONGEST_CLOCK)
+    laws[forgets, CLOCK:ALIGNMENT] = np.maximum(true_clocks, [_FORGOTTEN, 0])
+    return laws, quantiles, inner_share
 
 
 def _laws(grid: RadialGrid, low: int, start: int, high: int) -> Array:
@@ -203,7 +215,7 @@ def _fitted_law(
     shortest = max(mean - share * slope, 0.0)
     remembered = min(memory / chance, 1.0)
     if remembered < 1e-12:
-        return [chance, -math.log(share), shortest, slope, 50.0, 0.0]
+        return [chance, -math.log(share), shortest, slope, _FORGOTTEN, 0.0]
     # With y = 1/(1 + clock slope), X has the mean share·y²/(1 − share + share·y) under e^(−clock).
     extra = max(memory_time / memory - shortest, 0.0) / slope
     y = (extra + math.sqrt(extra**2 + 4 * extra * (1 - share) / share)) / 2

@@ -35,18 +35,41 @@ class StepLimits(NamedTuple):
         corner = 0.4 * scale / math.sqrt(max(_crowded_area(scaled), 0.02) / 0.3)
         # Any other sink bends the solution sharply, and may be close to the source.
         field, age = (0.2, 0.2) if set(scaled.case.sinks) <= {"bottom"} else (0.15, 0.12)
+        # Where P jumps up by much, a thin layer of the dense side holds all that crosses.
+        at_jumps = scale * float(np.clip((3 / _largest_jump(scaled)) ** 0.25, 0.42, 1))
         return cls(
             min(field * scale, 0.8),
             min(0.07 * scale, 0.3),
-            min(age * scale, 1.0),
+            min(age * at_jumps, 1.0),
             min(corner, 2 * 0.4 * scale, MOST_OF_A_GAP),
-            min(0.22 * scale, 0.6),
+            min(0.22 * at_jumps, 0.6),
             min(0.15 * scale, 0.5),
             min(0.12 * scale, 0.5),
             min(0.25 * scale, 0.5),
             # Many targets take the particles early, whatever times are asked for.
             min(scaled.times[0], 0.2 * scaled.diffusion_time / max(len(scaled.case.sinks), 1)),
         )
+
+
+def _largest_jump(scaled: ScaledCase) -> float:
+    """The largest ratio of the weight across an interface, other than a cloak's."""
+    medium = scaled.case.general
+    if scaled.dimension == 3:
+        pairs = [
+            (ball.sides, [ball.centre + np.eye(3)[0] * ball.radius] * 2) for ball in medium.balls
+        ]
+    else:
+        edges, acting = medium.edges, np.flatnonzero(medium.edges.acts)
+        chosen = acting[np.unique(edges.sides[acting], axis=0, return_index=True)[1]]
+        points = [edges.on_side(chosen, side, edges.curves[chosen].at(0.5)) for side in (0, 1)]
+        pairs = list(zip(edges.sides[chosen].tolist(), np.stack(points, axis=1), strict=True))
+    materials = {zone: each for zone, each in medium.materials.items() if not each.in_cloak}
+    jumps = [
+        materials[one].log_weight(here[None]) - materials[other].log_weight(there[None])
+        for (one, other), (here, there) in pairs
+        if one in materials and other in materials
+    ]
+    return math.exp(min(np.abs(jumps).max(initial=0), 100))
 
 
 def _crowded_area(scaled: ScaledCase) -> float:
