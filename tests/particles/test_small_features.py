@@ -1,6 +1,7 @@
 """Small sinks beside other edges, and narrow windows. The mean times are the finite elements'."""
 
 import numba
+import numpy as np
 import pytest
 
 import fpcloak as fp
