@@ -1,4 +1,4 @@
-"""The adaptive scheme's bias on the reference cases, and the verdict's rate of false alarms."""
+"""The adaptive scheme's bias on the reference cases, and its agreement with the elements."""
 
 import argparse
 from dataclasses import replace
@@ -10,7 +10,7 @@ from fpcloak.model.cloaks.radial import CLOCKS
 from fpcloak.validation.reference import references
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("part", choices=["bias", "clocks", "agreement", "alarms", "published"])
+parser.add_argument("part", choices=["bias", "clocks", "agreement", "published"])
 parser.add_argument("--count", type=float, default=1.5e7, help="particles for each bias")
 flags = parser.parse_args()
 
@@ -48,15 +48,6 @@ def agreement():
         print(f"{name:24}{result.verdict:10}p = {result.agreement.p_value:.2g}", flush=True)
 
 
-def alarms():
-    case = fp.Case(particles=fp.ParticleSettings(20_000, keep=0))
-    fem = fp.solve(case).fem
-    runs = [fp.simulate(case.updated({"particles.seed": seed})).particles for seed in range(200)]
-    p_values = np.array([fp.judge(case, fem, run).p_value for run in runs])
-    for rate in (0.001, 0.05, 0.5):
-        print(f"stated at most {rate}: {(p_values < rate).sum()} false alarms in {len(runs)}")
-
-
 def published():
     paper = fp.Case(times=[0.5], particles=fp.ParticleSettings(200_000, scheme="paper", keep=0))
     heavy = {"dynamics.mass": 1e-3}
@@ -73,5 +64,5 @@ def published():
         )
 
 
-parts = (bias, clocks, agreement, alarms, published)
+parts = (bias, clocks, agreement, published)
 {part.__name__: part for part in parts}[flags.part]()

@@ -29,7 +29,9 @@ def measures(results, method):
     return {
         "A(0.5)": [solution.absorbed[0] for solution in solutions],
         "max |Π − Π free|": [result.cloaking[method].distance for result in results],
-        "ever in the core": [getattr(s, "entered_core", s.in_core)[0] for s in solutions],
+        "ever in the core": [
+            (s.in_core if method == "fem" else s.entered_core)[0] for s in solutions
+        ],
         "trapped on the ring": [solution.trapped[0] for solution in solutions],
     }
 

@@ -21,7 +21,7 @@ from fpcloak.user_result import load
 
 _UNCONFIRMED = {
     "disagree": "the methods disagree.",
-    "undecided": "the verdict is undecided, since the finite elements are too coarse.",
+    "undecided": "the verdict is undecided. Its report says why.",
 }
 
 

@@ -76,7 +76,8 @@ def test_double_precision_serves_where_single_would_not_resolve_the_case():
     particles = fp.simulate(early).particles
     assert precision(early) is np.float64
     later = replace(early, times=[0.01, 0.5])  # nothing has arrived by either first time
-    assert fp.judge(later, fp.solve(later).fem, particles).verdict == "agree"
+    arrivals = replace(particles, tracks=None)
+    assert fp.judge(later, fp.solve(later).fem, arrivals).verdict == "agree"
     assert np.mean((0.5 - particles.tracks.snapshots[0, :, 1]) ** 2) == pytest.approx(
         2e-12, rel=0.03, abs=0
     )

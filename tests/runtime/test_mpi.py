@@ -88,8 +88,8 @@ def test_more_ranks_than_cells_or_particles(tmp_path):
     changes = {"cloak_kind": "none", "box_left": "reflecting", "box_right": "reflecting"}
     changes |= {"fem_mesh": tmp_path / "square.msh", "fem_degree": 6, "particles_count": 2}
     done = command("compare", tmp_path / "out", changes, ranks=3)
-    assert done.returncode == 0, done.stderr
     result = fp.load(tmp_path / "out")
+    assert (done.returncode, result.verdict) == (1, "undecided")  # two particles confirm nothing
     assert result.fem.absorbed[2:] == pytest.approx(result.free.absorbed[2:], abs=1e-4)
 
 
