@@ -24,7 +24,7 @@ from fpcloak.model.cloaks.radial import (
 )
 from fpcloak.model.fem_settings import FemSettings
 from fpcloak.model.geometry.mesh_groups import MeshGroup
-from fpcloak.model.geometry.regions import Disc, Ellipse, Polygon, Rectangle
+from fpcloak.model.geometry.regions import Disc, Ellipse, Interval, Polygon, Rectangle
 from fpcloak.model.medium import Medium
 from fpcloak.model.particle_settings import ParticleSettings
 from fpcloak.model.source import Source
@@ -47,6 +47,7 @@ __all__ = [
     "FpcloakError",
     "InputError",
     "InstallationError",
+    "Interval",
     "LayeredCloak",
     "LinearCloak",
     "MapCloak",

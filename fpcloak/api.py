@@ -179,7 +179,7 @@ def _verdict(case: Case, fem: FemSolution, particles: ParticleSolution) -> Agree
     """Snapshots that are known to be biased say nothing against the finite elements."""
     agreement = judge(case, fem, particles)
     if agreement.verdict == "disagree" and particles.revision != REVISION:
-        return judge(case, fem, replace(particles, tracks=None))
+        return judge(case, fem, replace(particles, tracks=None, visits=None))
     return agreement
 
 

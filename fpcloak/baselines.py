@@ -16,8 +16,11 @@ from fpcloak.model.cloaks.radial import NoCloak, Obstacle
 from fpcloak.model.fem_settings import FemSettings
 from fpcloak.model.fields.tensors import Tensor
 from fpcloak.model.general.parts import region_name
-from fpcloak.model.geometry.regions import Disc, Polygon, Region
+from fpcloak.model.geometry.mesh_groups import EXTERIOR
+from fpcloak.model.geometry.regions import CONTENTS, Disc, Polygon, Region
 from fpcloak.model.geometry.shapes import Faceted
+from fpcloak.model.maps.labels import Label
+from fpcloak.model.maps.map import Map
 from fpcloak.model.medium import Medium
 from fpcloak.runtime.mpi import together
 from fpcloak.runtime.progress import Progress, silent
@@ -47,7 +50,7 @@ def free_of(case: Case, comm: "Intracomm", threads: int | None = None) -> FreeSo
     """The case without its cloak, or the plain box if it has none. Collective."""
     has_cloak = case.cloak.kind != "none"
     plain = not has_cloak or (case.medium.plain and not case.regions)
-    if plain and case.source.kind not in ("region", "density"):
+    if plain and case.source.kind not in ("region", "density") and not case.source.curve:
         return free_solution(case)
     settings = FemSettings(case.fem.tolerance, max_unknowns=case.fem.max_unknowns)
     free = (
@@ -62,13 +65,32 @@ def free_of(case: Case, comm: "Intracomm", threads: int | None = None) -> FreeSo
 
 
 def _plain_box(case: Case, settings: FemSettings) -> Case:
-    """It keeps the outline of a region that is the source."""
-    starts = [
-        replace(region, diffusivity=None, name=case.source.region)
-        for index, region in enumerate(case.regions)
-        if region_name(index, region) == case.source.region
-    ]
-    return replace(case.overdamped(), medium=Medium(), regions=starts, fem=settings)
+    """It keeps the outline of a region that is the source, or of a hole that the source is on."""
+    source, medium, emptied = case.source, Medium(), dict.fromkeys(CONTENTS)
+    named = {region_name(*numbered): numbered[1] for numbered in enumerate(case.regions)}
+    kept = [replace(named[source.region], **emptied, name=source.region)] if source.region else []
+    if source.curve in named:
+        outlines = [name for name in named if name in (source.curve, EXTERIOR)]
+        kept = [replace(named[name], boundary="reflecting", name=name) for name in outlines]
+    elif source.curve:  # it is a label of a map
+        kept = [
+            replace(each, **emptied | _only_label(each, case))
+            for each in case.regions
+            if _only_label(each, case)
+        ]
+        medium = Medium(**_only_label(case.medium, case))
+    return replace(case.overdamped(), medium=medium, regions=kept, fem=settings)
+
+
+def _only_label(holder: Medium | Region, case: Case) -> dict[str, Any]:
+    """Its map with nothing but the hole that the source lies on, if it has that."""
+    given, name = holder.diffusivity, case.source.curve
+    holes = given.holes if isinstance(given, Map) else {}
+    if not (pixels := [pixel for pixel, hole in holes.items() if hole[0] == name]):
+        return {}
+    plain, wall = Label(case.box.diffusivity), Label(boundary="reflecting", name=name)
+    labels = {pixel: wall if pixel in pixels else plain for pixel in given.labels}
+    return {"diffusivity": replace(given, labels=labels, scale=1.0) if given.segmented else given}
 
 
 def bare_obstacle(case: Case, comm: "Intracomm", threads: int | None) -> FemSolution | None:

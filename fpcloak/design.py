@@ -30,7 +30,7 @@ def matched_gain(case: Case, *, comm: "Intracomm | None" = None) -> float:
     if target is None or case.cloak.kind in ("none", "obstacle"):
         raise InputError('cloak.gain = "matched" needs a cloak and an absorbing wall. Remove it.')
     # The steady solution is then u = y, which no radial Itô medium disturbs.
-    uniform_flow = case.source.kind == "line" and box.absorbing_walls == ("bottom",)
+    uniform_flow = case.source_wall == "top" and box.absorbing_walls == ("bottom",)
     if case.alpha == 0 and uniform_flow and case.is_radial:
         return medium.capacity / medium.volume
     return _search(case, target, comm)

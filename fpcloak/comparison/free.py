@@ -8,9 +8,11 @@ from fpcloak.model.case import Case
 
 
 def free_solution(case: Case) -> FreeSolution:
-    stages, cells = len(case.times), case.bins ** (case.box.dimension - 1)
+    stages, arrival = len(case.times), np.zeros((len(case.times), *case.arrival_shape))
+    if "bottom" in case.box.sinks:
+        arrival = arrival[0].size * free_wall_fractions(case, "bottom", case.bins)
     return FreeSolution(
-        arrival_map=cells * free_wall_fractions(case, "bottom", case.bins),
+        arrival_map=arrival,
         absorbed_by_wall={wall: free_wall_fractions(case, wall).ravel() for wall in case.box.sinks},
         trapped=np.zeros(stages),
         in_core=np.zeros(stages),

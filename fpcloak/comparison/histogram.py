@@ -36,6 +36,7 @@ def particle_solution(ensemble: Ensemble, times: Sequence[float]) -> ParticleSol
         seconds=ensemble.seconds,
         warnings=ensemble.warnings,
         tracks=ensemble.tracks,
+        visits=ensemble.visits,
     )
 
 

@@ -11,7 +11,7 @@ from fpcloak.arrays import Array
 from fpcloak.comparison.censoring import passage_until, spread_until
 from fpcloak.comparison.statistics import Averaged, Comparison, Counted, by_row
 from fpcloak.errors import InputError
-from fpcloak.model.answers.occupancy import Occupancy
+from fpcloak.model.answers.occupancy import Occupancy, box_name
 from fpcloak.model.answers.passage import Curves
 from fpcloak.model.answers.solutions import Arrivals, FemSolution, ParticleSolution
 from fpcloak.model.box import WALLS
@@ -20,12 +20,15 @@ from fpcloak.model.case import Case
 FRACTIONS, ARRIVAL = "the fractions", "Π"
 CURVES, MOMENTS = "the arrival curves", "each sink's mean time and variance"
 DENSITY, LEAK = "the density in the box and along its edges", "the leak into the core"
+RESIDENCE = "the time spent in each part of the box"
 
 # Steps are sized for Π and not for a first touch. Its bias grows with the leak, to this many more.
 _BIASES_OF_A_LEAK = 10
 # A bias b in A(t) moves an average over the arrivals by about e·b of their standard deviations.
 _BIASES_OF_AN_AVERAGE = 3
 _QUADRATURE_SIGMAS = 3
+# The error of the rule in time by which visits are counted. Too few give no normal mean.
+_RULE_OF_VISITS, _FEWEST_VISITORS = 1e-3, 256
 # Rates are also averaged over several intervals, since the allowance may hide any single one.
 _RATE_STRIDES = (1, 8)
 
@@ -59,7 +62,7 @@ class Pair:
 
 
 def comparisons(pair: Pair) -> list[Comparison]:
-    sources = (_fractions, _shares, _arrival, _curves, _moments, _density, _leak)
+    sources = (_fractions, _shares, _arrival, _curves, _moments, _density, _residence, _leak)
     return [comparison for source in sources for comparison in source(pair) if comparison.fem.size]
 
 
@@ -229,7 +232,7 @@ def _density(pair: Pair) -> Iterator[Comparison]:
     counts, present = [], []
     for row, stage in enumerate(cells.stages):
         positions = tracks.snapshots[stage][~np.isnan(tracks.snapshots[stage, :, 0])]
-        counts.append(cells.counts(row, positions.astype(float)))
+        counts.append(cells.counts(row, pair.case.box.to_scaled(positions.astype(float))))
         present.append(len(positions))
     errors = np.full(len(fem.trapped), 2 * fem.error_estimate)
     errors = errors if fem.density_error is None else np.maximum(errors, fem.density_error)
@@ -237,13 +240,38 @@ def _density(pair: Pair) -> Iterator[Comparison]:
     totals = np.maximum(cells.totals, 1e-300)
     yield Counted(
         DENSITY,
-        lambda cell, row: f"the mass {cells.cell_name(row, cell)}",
+        lambda cell, row: f"the mass {cells.cell_name(row, cell, pair.case.box)}",
         np.array(pair.case.times)[cells.stages],
         cells.masses.T,
         np.transpose(counts) * totals / np.maximum(present, 1),
         allowance,
         np.array(present),
         1 / totals,
+    )
+
+
+def _residence(pair: Pair) -> Iterator[Comparison]:
+    """The steady state, less what comes after the last output time."""
+    fem, visits, box = pair.fem, pair.particles.visits, pair.case.box
+    if visits is None or (cells := _occupancy(fem)) is None or cells.residence is None:
+        return
+    solved, count = cells.residence, int(visits.count)
+    if count < _FEWEST_VISITORS:
+        return
+    places, durations = box.to_scaled(visits.position), visits.duration / box.time_scale
+    each = solved.of_particles(visits.particle, places, durations)
+    means = each.sum(axis=0) / count
+    variances = np.maximum((each**2).sum(axis=0) / count - means**2, solved.least_variance)
+    errors = [fem.steady_error or 0.0, *(() if fem.density_error is None else fem.density_error)]
+    share = _BIASES_OF_AN_AVERAGE * pair.bias + max(errors) + _RULE_OF_VISITS
+    allowance = share * solved.durations[0] + _QUADRATURE_SIGMAS * solved.quadrature_stderr
+    columns = np.array([solved.durations, means, allowance, np.sqrt(variances / count)])
+    yield Averaged(
+        RESIDENCE,
+        lambda node, _: f"the time spent {box_name(solved.cuts, node + 1, box)}",
+        np.array(pair.case.times[-1:]),
+        *(columns * box.time_scale)[..., None],
+        np.full((len(means), 1), count),
     )
 
 

@@ -2,8 +2,10 @@
 
 import math
 import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 from mpi4py import MPI
@@ -17,6 +19,7 @@ from fpcloak.fem.algebra.solver_choice import wants_iterations
 from fpcloak.fem.discretisation.elements import CompilationClock
 from fpcloak.fem.discretisation.operators import Operators
 from fpcloak.fem.discretisation.space import Domain, Space
+from fpcloak.fem.general.indicators import indicators
 from fpcloak.fem.meshes.refinement import Refinement, first_degree, first_sizing
 from fpcloak.fem.meshes.sizing import earliest_time
 from fpcloak.fem.radial.radial_medium import MeshedRadialMedium
@@ -83,27 +86,40 @@ def solve(
     case: Case, comm: MPI.Intracomm, progress: Progress = silent, threads: int | None = None
 ) -> FemSolution:
     """Solve the Fokker–Planck equation of an overdamped case. Collective."""
-    with together(comm):
-        load_gmsh()
-    threads = threads_per_rank(comm, threads) if case.box.dimension == 3 else 1
+    with timed_work(case, comm, threads) as (team, seconds):
+        with together(team):
+            refinement = refinement_for(ScaledCase.of(case), team)
+        solution = _solve_to_tolerance(refinement, progress)
+        return replace(solution, seconds=comm.bcast(seconds()))
+
+
+@contextmanager
+def timed_work(
+    case: Case, comm: MPI.Intracomm, threads: int | None
+) -> Iterator[tuple[MPI.Intracomm, Callable[[], float]]]:
+    """The ranks that share a mesh, and a clock that leaves out compilation. Collective.
+
+    In 1D it is fastest for each rank to solve all by itself.
+    """
+    dimension = case.box.dimension
+    if dimension > 1:
+        with together(comm):
+            load_gmsh()
+    threads = threads_per_rank(comm, threads) if dimension == 3 else 1
     with one_thread_at_a_time(), _libraries().limit(limits=threads):
         start = time.perf_counter() - CompilationClock.seconds
-        with together(comm):
-            refinement = refinement_for(ScaledCase.of(case), comm)
-        solution = _solve_to_tolerance(refinement, progress)
-        seconds = comm.bcast(time.perf_counter() - CompilationClock.seconds - start)
-    return replace(solution, seconds=seconds)
+        team = MPI.COMM_SELF if dimension == 1 else comm
+        yield team, lambda: time.perf_counter() - CompilationClock.seconds - start
 
 
 def refinement_for(scaled: ScaledCase, comm: MPI.Intracomm) -> Refinement:
     """Radial media have cells of their own, which follow the cloak exactly."""
     if scaled.case.is_radial:
         return RadialRefinement(MeshedRadialMedium(scaled), first_sizing(scaled), comm)
-    from fpcloak.fem.general.adaptive_refinement import AdaptiveRefinement, SolidRefinement
+    from fpcloak.fem.general.adaptive_refinement import general_refinement
     from fpcloak.fem.general.general_medium import MeshedGeneralMedium
 
-    kind = AdaptiveRefinement if scaled.dimension == 2 else SolidRefinement
-    return kind(MeshedGeneralMedium(scaled), first_sizing(scaled), comm)
+    return general_refinement(MeshedGeneralMedium(scaled), comm)
 
 
 def _solve_to_tolerance(refinement: Refinement, progress: Progress) -> FemSolution:
@@ -239,7 +255,7 @@ def _attempt(
             solvers, max((settings.tolerance or 0) / 10, 1e-11), settings.krylov_size
         )
         if before:
-            refinement.inspect(solvers)
+            refinement.inspect(partial(indicators, solvers), domain)
     operators.close()
     fields = Fields(
         operators.space, refinement.medium, operators.sinks, evolution, operators.scales

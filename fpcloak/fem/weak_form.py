@@ -3,18 +3,19 @@
 In each zone the density is P = w u. The weight w takes up what it can of the drift, and c is the
 velocity that is left, so the Fokker–Planck equation is
 
-    w ∂u/∂t + ∇·J = 0,    J = −wD ∇u + wc u.
+    w ∂u/∂t + ∇·J = −k w u,    J = −wD ∇u + wc u.
 
 Testing with a continuous v gives  M du/dt + K u = 0.  M is ``capacity``, and K is the sum of the
 other forms. Reflecting and periodic walls add no term, and u = 0 on what absorbs. Since v is
 continuous, v = 1 conserves mass on any mesh. The trial function u is continuous too, except that
 beside an anisotropic interface each side scales it to its own P (``general.jump_scales``).
+The mesh is cut along membranes, so there both u and v jump.
 
 A radial medium in 2D compiles these forms. Other media get the same matrices, faster, from
 ``dense_assembly`` and ``MeshedMedium.edge_terms``. ``tests/fem/test_weak_form.py`` checks that.
 """
 
-from ufl import Argument, Form, Measure, dot, grad
+from ufl import Argument, Form, Measure, dot, grad, jump
 from ufl.core.expr import Expr
 
 
@@ -30,6 +31,16 @@ def advection(u: Argument, v: Argument, wc: Expr, dx: Measure) -> Form:
     return -u * dot(wc, grad(v)) * dx
 
 
+def decay(u: Argument, v: Argument, w: Expr, rate: Expr, dx: Measure) -> Form:
+    return rate * w * u * v * dx
+
+
+def membrane(u: Argument, v: Argument, w: Expr, share: Expr, resistance: Expr, dS: Measure) -> Form:
+    """P/share falls across it by the flux times its resistance, as ``model.general.membranes`` says."""
+    in_series = (resistance / share)("+") + (resistance / share)("-")
+    return jump(w * u / share) / in_series * jump(v) * dS
+
+
 def reaction(u: Argument, v: Argument, w: Expr, reactivity: Expr, ds: Measure) -> Form:
     """A reactive wall or hole takes J·n = κP."""
     return reactivity * w * u * v * ds
@@ -38,6 +49,6 @@ def reaction(u: Argument, v: Argument, w: Expr, reactivity: Expr, ds: Measure) -
 def interface_current(u: Argument, v: Argument, w: Expr, velocity: Expr, ds: Measure) -> Form:
     """Under a noise convention, a jump of a tensor carries P·velocity along itself.
 
-    ``ds`` covers one side of the interface, and ``model.general.jumps.current`` is the velocity.
+    ``ds`` covers one side of the interface, and ``jump_law.current`` is the velocity.
     """
     return -w * u * dot(velocity, grad(v)) * ds

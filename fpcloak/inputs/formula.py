@@ -4,7 +4,7 @@ import ast
 import math
 import re
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -54,6 +54,30 @@ _OPERATIONS: dict[str, Any] = _FUNCTIONS | {
 }
 _RESPELT = {"^": "**", "π": "pi", "−": "-", "×": "*", "·": "*", "\n": " ", "\r": " ", "\t": " "}
 _ALLOWED = re.compile(r"[A-Za-z0-9_.+\-*/(), ]+")
+RESERVED = frozenset({*AXES, *_CONSTANTS, *_FUNCTIONS, *_SYNONYMS, "π"})
+# A name that is not called, and is not the exponent of a number.
+_VARIABLE = re.compile(r"(?<![\w.])[^\W\d]\w*+(?!\s*\()")
+
+
+def parameters_in(text: str) -> list[str]:
+    return [name for name in _VARIABLE.findall(text) if name not in RESERVED]
+
+
+def with_values(key: str, text: str, values: Mapping[str, float]) -> str:
+    """The formula with a number in the place of each parameter."""
+    if not values:
+        return text
+    for name in parameters_in(text):
+        if name not in values:
+            advice = checks.suggestion(name, [*values, *AXES, *_CONSTANTS])
+            raise InputError(f"In {key}, '{name}' is unknown. {advice}")
+    return _VARIABLE.sub(lambda m: f"({values[m[0]]!r})" if m[0] in values else m[0], text)
+
+
+def check_syntax(key: str, text: str) -> None:
+    """All that can be checked before the case's parameters are known."""
+    blanked = _VARIABLE.sub(lambda m: m[0] if m[0] in RESERVED else "x".ljust(len(m[0])), text)
+    _Parser(key, blanked, AXES, shown=text).parse()
 
 
 @dataclass(frozen=True)
@@ -70,10 +94,6 @@ class Formula:
     """A function of position. ``key`` names it in errors."""
 
     def __init__(self, key: str, text: str, dimension: int = 3) -> None:
-        if len(text) > MAX_CHARACTERS:
-            raise InputError(
-                f"{key} is over the limit of {MAX_CHARACTERS:,} characters. Use a map instead."
-            )
         self._term = _Parser(key, text, AXES[:dimension]).parse()
 
     @property
@@ -167,8 +187,12 @@ def _partial_derivatives(name: str) -> list[Callable[..., Any]]:
 class _Parser:
     """Python's grammar gives the tree, and only the nodes of arithmetic are accepted from it."""
 
-    def __init__(self, key: str, text: str, axes: str) -> None:
-        self.key, self.text, self.axes = key, text, axes
+    def __init__(self, key: str, text: str, axes: str, shown: str | None = None) -> None:
+        if len(text) > MAX_CHARACTERS:
+            raise InputError(
+                f"{key} is over the limit of {MAX_CHARACTERS:,} characters. Use a map instead."
+            )
+        self.key, self.text, self.axes = key, shown or text, axes
         first = len(text) - len(text.lstrip())
         pieces = [
             (place, _RESPELT.get(text[place], text[place])) for place in range(first, len(text))
@@ -213,6 +237,7 @@ class _Parser:
                 return name
             case ast.Name(id=name):
                 advice = checks.suggestion(name, [*self.axes, *_CONSTANTS])
+                advice += " A number of your own goes in [parameters]." * (name not in RESERVED)
                 raise self._mistake(node.col_offset, f"'{name}' is unknown. {advice}")
             case ast.UnaryOp(op=ast.UAdd() | ast.USub() as sign, operand=operand):
                 factor = -1.0 if isinstance(sign, ast.USub) else 1.0

@@ -3,7 +3,8 @@
 import math
 import numbers
 import unicodedata
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -15,9 +16,32 @@ from fpcloak.inputs import checks
 WALLS = ("left", "right", "bottom", "top", "back", "front")
 WALL_KINDS = ("periodic", "reflecting", "absorbing")
 MAX_ASPECT_RATIO = 1000
+_FARTHEST = 1e5
 
 # A kind of wall, or a reactivity κ [length/time]: J·n = κP.
 type Boundary = str | float
+type Ends = tuple[tuple[float, ...], ...]
+
+
+def default_walls(dimension: int) -> tuple[str, ...]:
+    """Particles go from the top to the bottom, or in 1D from left to right."""
+    if dimension == 1:
+        return ("reflecting", "absorbing", *["periodic"] * 4)
+    return ("periodic", "periodic", "absorbing", "reflecting", "periodic", "periodic")
+
+
+def checked_interval(key: str, value: object) -> tuple[float, ...]:
+    ends = checks.vector(key, value)
+    if len(ends) != 2 or ends[0] >= ends[1]:
+        raise checks.refuse(key, value, "[low, high], with low below high")
+    return ends
+
+
+def _checked_ends(bounds: Any) -> Ends:
+    if not checks.is_list(bounds) or not 1 <= len(bounds) <= 3:
+        raise checks.refuse("box.bounds", bounds, "[low, high] for each axis, as in [[0, 2]]")
+    pairs = bounds if checks.is_list(bounds[0]) else [bounds]
+    return tuple(checked_interval("Each axis of box.bounds", pair) for pair in pairs)
 
 
 def checked_boundary(key: str, value: object, kinds: tuple[str, ...] = WALL_KINDS[1:]) -> Boundary:
@@ -42,52 +66,97 @@ def checked_name(key: str, name: object) -> str:
     return name
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False)
 class Box:
-    """A box centred on the origin, filled with a medium of diffusivity D0 [length²/time].
+    """A box filled with a medium of diffusivity D0 [length²/time].
 
-    ``size`` is one side, or one for each axis. ``back`` and ``front`` bound z in 3D.
+    ``size`` is one side, or one for each axis, of a box that is centred on the origin. In its
+    place, ``bounds`` has [low, high] for each axis. ``back`` and ``front`` bound z in 3D.
     A wall that is a number is reactive, with that reactivity [length/time].
     """
 
-    size: float | tuple[float, ...] = 1.0
-    diffusivity: float = 1.0
-    dimension: int = 2
-    _: KW_ONLY
-    left: Boundary = "periodic"
-    right: Boundary = "periodic"
-    bottom: Boundary = "absorbing"
-    top: Boundary = "reflecting"
-    back: Boundary = "periodic"
-    front: Boundary = "periodic"
+    size: float | tuple[float, ...]
+    diffusivity: float
+    dimension: int
+    left: Boundary
+    right: Boundary
+    bottom: Boundary
+    top: Boundary
+    back: Boundary
+    front: Boundary
+    _ends: Ends | None  # the bounds as they were given
 
-    def __post_init__(self) -> None:
+    def __init__(
+        self,
+        size: Any = None,
+        diffusivity: float = 1.0,
+        dimension: int | None = None,
+        *,
+        bounds: Any = None,
+        left: Boundary | None = None,
+        right: Boundary | None = None,
+        bottom: Boundary | None = None,
+        top: Boundary | None = None,
+        back: Boundary | None = None,
+        front: Boundary | None = None,
+        _ends: Ends | None = None,
+    ) -> None:
+        ends = _ends if bounds is None else _checked_ends(bounds)
+        if dimension is None:
+            dimension = len(ends) if ends else 2
         checks.settle(
             self,
-            dimension=checks.whole("box.dimension", self.dimension, 2, 3),
-            diffusivity=checks.positive("box.diffusivity", self.diffusivity),
-            **{w: checked_boundary(f"box.{w}", getattr(self, w), WALL_KINDS) for w in WALLS},
+            dimension=checks.whole("box.dimension", dimension, 1, 3),
+            diffusivity=checks.positive("box.diffusivity", diffusivity),
+            _ends=ends,
         )
-        self._settle_size()
-        if self.dimension == 2 and {self.back, self.front} != {"periodic"}:
-            raise InputError("box.back and box.front exist only in 3D. Set box.dimension = 3.")
-        for low, high in zip(WALLS[::2], WALLS[1::2], strict=True):
-            if (getattr(self, low) == "periodic") != (getattr(self, high) == "periodic"):
+        self._settle_size(size)
+        self._settle_walls([left, right, bottom, top, back, front])
+
+    def _settle_size(self, size: Any) -> None:
+        key = "box.size"
+        if self._ends:
+            key, spans = "box.bounds", tuple(high - low for low, high in self._ends)
+            if len(spans) != self.dimension:
+                raise checks.refuse(key, self._ends, f"[low, high] for {self.dimension} axes")
+            if size is not None and not np.array_equal(size, spans):
+                raise InputError("box.bounds takes the place of box.size. Give only one of them.")
+            size = spans
+        if not checks.is_list(size):
+            checks.settle(self, size=checks.positive(key, 1.0 if size is None else size))
+            return
+        sides = tuple(checks.positive(key, side) for side in checks.vector(key, size))
+        if len(sides) != self.dimension:
+            raise checks.refuse(key, size, f"one number or a list of {self.dimension}")
+        if max(sides) > MAX_ASPECT_RATIO * min(sides):
+            raise checks.refuse(key, sides, f"within a ratio of {MAX_ASPECT_RATIO} to 1")
+        checks.settle(self, size=sides)
+        if np.abs(self.middle).max() > _FARTHEST * min(sides):
+            raise InputError(
+                f"box.bounds lies over {_FARTHEST:.0e} of its shortest side from the origin, so "
+                "its coordinates would lose too many digits. Subtract an offset from them."
+            )
+
+    def _settle_walls(self, given: list[Boundary | None]) -> None:
+        for wall, kind, default in zip(WALLS, given, default_walls(self.dimension), strict=True):
+            kind = checked_boundary(f"box.{wall}", default if kind is None else kind, WALL_KINDS)
+            checks.settle(self, **{wall: kind})
+        for axis, (low, high) in enumerate(zip(WALLS[::2], WALLS[1::2], strict=True)):
+            kinds = getattr(self, low), getattr(self, high)
+            if axis >= self.dimension and set(kinds) != {"periodic"}:
                 raise InputError(
-                    f"box.{low} is {getattr(self, low)} but box.{high} is {getattr(self, high)}. "
+                    f"box.{low} and box.{high} exist only in {'2D and ' * (axis == 1)}3D. "
+                    f"Set box.dimension = {axis + 1}."
+                )
+            if kinds.count("periodic") == 1:
+                raise InputError(
+                    f"box.{low} is {kinds[0]} but box.{high} is {kinds[1]}. "
                     "Periodic walls come in pairs: make both periodic, or neither."
                 )
 
-    def _settle_size(self) -> None:
-        if not checks.is_list(self.size):
-            checks.settle(self, size=checks.positive("box.size", self.size))
-            return
-        sides = tuple(checks.positive("box.size", s) for s in checks.vector("box.size", self.size))
-        if len(sides) != self.dimension:
-            raise checks.refuse("box.size", self.size, f"one number or a list of {self.dimension}")
-        if max(sides) > MAX_ASPECT_RATIO * min(sides):
-            raise checks.refuse("box.size", sides, f"within a ratio of {MAX_ASPECT_RATIO} to 1")
-        checks.settle(self, size=sides)
+    def to_table(self) -> dict[str, Any]:
+        extent = {"bounds": self._ends} if self._ends else {"size": self.size}
+        return extent | {"diffusivity": self.diffusivity, "dimension": self.dimension} | self.walls
 
     @property
     def sides(self) -> tuple[float, ...]:
@@ -124,7 +193,33 @@ class Box:
     @property
     def bounds(self) -> Array:
         """[lowest, highest][axis]."""
-        return np.outer([-0.5, 0.5], self.sides)
+        return np.transpose(self._ends) if self._ends else np.outer([-0.5, 0.5], self.sides)
+
+    @property
+    def middle(self) -> Array:
+        return np.mean(self._ends, axis=1) if self._ends else np.zeros(self.dimension)
+
+    @property
+    def half_sides(self) -> Array:
+        """In units of L."""
+        return np.array(self.sides) / (2 * self.length_scale)
+
+    @property
+    def extent_text(self) -> str:
+        """For messages on what lies outside it."""
+        if not self._ends:
+            return "is centred on the origin"
+        spans = zip("xyz", self._ends, strict=False)
+        return "has " + " and ".join(f"{x} from {low:g} to {high:g}" for x, (low, high) in spans)
+
+    def to_scaled(self, points: Array) -> Array:
+        """The solvers measure from the box's middle, in units of L."""
+        return (points - self.middle if self._ends else points) / self.length_scale
+
+    def to_case(self, points: Array) -> Array:
+        """From the solvers' coordinates to the case's."""
+        stretched = points * self.length_scale
+        return stretched + self.middle if self._ends else stretched
 
     def reactivity(self, boundary: Boundary) -> float:
         """κ in units of D0/L: 0 if it reflects, and infinite if it absorbs."""

@@ -15,25 +15,29 @@ from fpcloak.errors import InputError
 from fpcloak.inputs import checks
 from fpcloak.inputs.casefile import read_tables
 from fpcloak.model.box import WALLS, Box
-from fpcloak.model.case_tables import arguments_from, tables_of, updated_arguments
+from fpcloak.model.case_tables import arguments_from, formulas_of, tables_of, updated_arguments
 from fpcloak.model.cloaks.planar import PlanarCloak
 from fpcloak.model.cloaks.radial import PAPER_RADII, Cloak, NoCloak, NonlinearCloak
 from fpcloak.model.cloaks.recorded import RecordedCloak
 from fpcloak.model.cloaks.shells import RadialMedium
 from fpcloak.model.fem_settings import FEM_DEFAULTS, FemSettings
-from fpcloak.model.fields.coefficients import is_recorded
+from fpcloak.model.fields.coefficients import fields_of, holder_with_parameters, is_recorded
 from fpcloak.model.forms import Form, alpha_of, checked_form, has_variable_friction
 from fpcloak.model.general.building import (
+    DECAY,
     check_drift_at_ring,
     check_fixed_steps,
     check_regions,
     general_medium,
+    label_fields,
     sink_names,
 )
-from fpcloak.model.geometry.mesh_groups import with_outlines
+from fpcloak.model.general.parts import region_key, region_name
+from fpcloak.model.geometry.mesh_groups import MeshGroup, with_outlines
 from fpcloak.model.geometry.regions import Region
 from fpcloak.model.keys import with_changes
 from fpcloak.model.medium import Medium
+from fpcloak.model.parameters import Formulas, checked_parameters, parameter_values
 from fpcloak.model.particle_settings import ParticleSettings
 from fpcloak.model.source import Source
 
@@ -45,7 +49,7 @@ PAPER_TIMES = (0.01, 0.1, 0.5, 2.0)
 PAPER_DT = 1e-5
 
 TIME_RANGE = (1e-12, 1e9)
-# A force can hold particles for that long. Without one, such a time is a slip of the units.
+# A force or a membrane can hold particles for that long. Otherwise such a time is a slip of the units.
 LATEST_WITH_A_FORCE = 1e20
 MAX_TIMES = 1000
 MAX_BINS = 2000
@@ -60,7 +64,8 @@ _FROM_THE_BOX: Any = object()
 class Case:
     """One question. Left alone, it is the paper's Itô cloak, scaled to the box.
 
-    Given a ``medium`` or ``regions``, it has a cloak only if one is given too.
+    Given a ``medium`` or ``regions``, it has a cloak only if one is given too. Formulas may use
+    the names of ``parameters``.
 
     ``mass`` [time] is the velocity's relaxation time m/γ outside the cloak; above 0 the particles
     are underdamped. ``times`` [time] and ``bins`` say where Π is reported.
@@ -77,6 +82,8 @@ class Case:
     bins: int = 20
     fem: FemSettings = field(default_factory=FemSettings)
     particles: ParticleSettings = field(default_factory=ParticleSettings)
+    parameters: Mapping[str, float | str] = field(default_factory=dict, hash=False)
+    _formulas: Formulas = field(default_factory=Formulas, repr=False, compare=False)
 
     # The top of the package fills this in, because the model cannot import what draws it.
     _as_html: ClassVar[Callable[["Case"], str]]
@@ -103,6 +110,8 @@ class Case:
         return Case(**updated_arguments(vars(self), changes))
 
     def __post_init__(self) -> None:
+        checks.settle(self, parameters=checked_parameters(self.parameters))
+        self._formulas.check_current(self.parameter_values)
         self._fill_defaults()
         checks.settle(
             self,
@@ -120,6 +129,7 @@ class Case:
             )
         if not self.is_radial and not self.is_record:
             self._check_general()
+        checks.settle(self, _formulas=formulas_of(vars(self)))
 
     def _fill_defaults(self) -> None:
         box = self.box
@@ -127,7 +137,9 @@ class Case:
             raise checks.refuse("box", box, "a Box")
         checks.settle(self, regions=check_regions(self.regions, self.source))
         checks.settle(self, medium=Medium() if self.medium is None else self.medium)
-        if self.cloak is _FROM_THE_BOX and (self.regions or self.medium != Medium()):
+        self._add_source_curve()
+        is_papers = not self.regions and self.medium == Medium() and box.dimension > 1
+        if self.cloak is _FROM_THE_BOX and not is_papers:
             checks.settle(self, cloak=NoCloak())
         if self.cloak is _FROM_THE_BOX:
             inner, outer = (radius * box.length_scale for radius in PAPER_RADII)
@@ -138,12 +150,21 @@ class Case:
         for name, kind in (parts | {"particles": ParticleSettings}).items():
             if not isinstance(getattr(self, name), kind):
                 raise checks.refuse(name, getattr(self, name), f"a {kind.__name__}")
+        if isinstance(self.cloak, PlanarCloak) and not self.cloak.centre and box.middle.any():
+            checks.settle(self, cloak=replace(self.cloak, centre=self.centre))
         for key, value in FEM_DEFAULTS[box.dimension].items():
             if getattr(self.fem, key) is None:
                 checks.settle(self, fem=replace(self.fem, **{key: value}))
         checks.settle(self, regions=with_outlines(self.regions, self.fem.mesh, box))
         if self.particles.dt is None:
             checks.settle(self, particles=replace(self.particles, dt=PAPER_DT * box.time_scale))
+
+    def _add_source_curve(self) -> None:
+        """A curve of the mesh that is only named by the source reflects."""
+        curve = getattr(self.source, "curve", None)
+        names = [region_name(*numbered) for numbered in enumerate(self.regions)]
+        if curve and curve not in names and getattr(self.fem, "mesh", None):
+            checks.settle(self, regions=(*self.regions, MeshGroup(curve, boundary="reflecting")))
 
     def _settle_times(self) -> None:
         given = self.times if checks.is_list(self.times) else [self.times]
@@ -152,7 +173,7 @@ class Case:
         times = tuple(sorted({checks.positive("output.times", time) for time in given}))
         checks.settle(self, times=times)
         low, high = TIME_RANGE
-        if self.medium.potential is not None or self.medium.drift is not None:
+        if self.has("potential") or self.has("drift") or self.has("decay") or self.has("membrane"):
             high = LATEST_WITH_A_FORCE
         earliest, latest = low * self.box.time_scale, high * self.box.time_scale
         if times[0] < earliest or times[-1] > latest:
@@ -168,38 +189,47 @@ class Case:
 
     def _check_cloak(self) -> None:
         dimension, centre = self.box.dimension, self.centre
+        if dimension == 1 and self.cloak.kind != "none":
+            raise InputError('In 1D nothing can go round a core. Set cloak.kind = "none".')
         if isinstance(self.cloak, PlanarCloak) and dimension == 3:
             raise InputError(f'cloak.kind = "{self.cloak.kind}" is for 2D. In 3D use a radial one.')
         if len(centre) != dimension:
             raise checks.refuse("cloak.centre", centre, f"a list of {dimension} numbers")
         radius = self.cloak.outer_radius
         key = "inner_radius" if radius == self.cloak.inner_radius else "outer_radius"
-        for axis, side in enumerate(self.box.sides):
-            if abs(centre[axis]) + radius >= side / 2 * (1 - 1e-9):
-                wall = WALLS[2 * axis + (centre[axis] > 0)]
+        for axis, offset in enumerate((centre - self.box.middle).tolist()):
+            if abs(offset) + radius >= self.box.sides[axis] / 2 * (1 - 1e-9):
+                wall = WALLS[2 * axis + (offset > 0)]
                 raise InputError(
                     f"The cloak touches the {wall} wall: cloak.{key} = {radius:g} around "
                     f"cloak.centre = {list(centre)}. Shrink or move it, or raise box.size."
                 )
 
     def _check_source(self) -> None:
-        if self.source.kind == "line" and self.box.top == "absorbing":
+        if (curve := self.source.curve) and self.is_radial:
             raise InputError(
-                'A line source lies on the top wall, so box.top = "absorbing" would take it at '
-                'once. Set source.kind to "point" or "uniform".'
+                f"source.wall = '{curve}' is unknown. {checks.suggestion(curve, WALLS)}"
+            )
+        wall = self.source_wall
+        if wall and wall not in self.box.walls:
+            raise checks.refuse("source.wall", wall, f"one of {', '.join(self.box.walls)}")
+        if wall in self.box.absorbing_walls:
+            raise InputError(
+                f'A line source lies on the {wall} wall, so box.{wall} = "absorbing" would take it '
+                'at once. Set source.kind to "point" or "uniform", or choose another source.wall.'
             )
         position = self.source.position
         if position is None:
             return
         if len(position) != self.box.dimension:
             raise checks.refuse("source.position", position, f"{self.box.dimension} numbers")
-        for axis, side in enumerate(self.box.sides):
-            wall = WALLS[2 * axis + (position[axis] > 0)]
-            gap = side / 2 - abs(position[axis])
+        for axis, (low, high) in enumerate(self.box.bounds.T.tolist()):
+            wall = WALLS[2 * axis + (2 * position[axis] > low + high)]
+            gap = min(position[axis] - low, high - position[axis])
             if gap < 0 or (gap == 0 and wall in self.box.absorbing_walls):
                 raise InputError(
                     f"source.position = {list(position)} is {'on' if gap == 0 else 'beyond'} the "
-                    f"{wall} wall. Move it inside the box, which is centred on the origin."
+                    f"{wall} wall. Move it inside the box, which {self.box.extent_text}."
                 )
         in_core = math.dist(position, self.centre) <= self.cloak.inner_radius
         if in_core and self.cloak.has_hole(self.box):
@@ -210,12 +240,16 @@ class Case:
 
     def _check_general(self) -> None:
         medium = self.general
+        if self.sinks.count(DECAY) > 1:
+            raise InputError(
+                f"A hole is named '{DECAY}', which is the sink of what decays. Rename the hole."
+            )
         check_drift_at_ring(medium, self._radial(1.0), self.cloak)
         if self.fem.small_fractions:
             raise InputError(
                 "fem.small_fractions = true is for a radial cloak in a plain box. Remove it."
             )
-        if self.fem.mesh and (self.box.dimension == 3 or medium.edges.curves.curved.any()):
+        if self.fem.mesh and (self.box.dimension != 2 or medium.edges.curves.curved.any()):
             raise InputError(
                 "In a general medium, fem.mesh must be 2D, and cannot follow a radial cloak or a "
                 "round region. Remove it, or give each region as one of its physical groups."
@@ -232,38 +266,63 @@ class Case:
 
     @property
     def centre(self) -> tuple[float, ...]:
-        return self.cloak.centre or (0.0,) * self.box.dimension
+        return self.cloak.centre or tuple(self.box.middle.tolist())
 
     @property
     def bin_edges(self) -> Array:
         """Edges of the bins along x. In 3D, z has as many."""
-        return np.linspace(-0.5, 0.5, self.bins + 1) * self.box.sides[0]
+        return np.linspace(-0.5, 0.5, self.bins + 1) * self.box.sides[0] + self.box.middle[0]
 
     @property
+    def arrival_shape(self) -> tuple[int, ...]:
+        """The bins of Π. In 1D there is no bottom wall, and they stay empty."""
+        return (self.bins,) * max(self.box.dimension - 1, 1)
+
+    @cached_property
+    def parameter_values(self) -> dict[str, float]:
+        return parameter_values(self.parameters)
+
+    @property
+    def source_wall(self) -> str | None:
+        return self.source.wall_in(self.box)
+
+    def has(self, key: str) -> bool:
+        """Whether the medium, a region or a label gives a field or a ``membrane``."""
+        holders = (self.medium, *self.regions)
+        own = any(getattr(holder, key, None) is not None for holder in holders)
+        return own or key in label_fields(self.medium, self.regions)
+
+    @cached_property
     def sinks(self) -> tuple[str, ...]:
-        """The names of all that absorbs: walls, then holes."""
-        return (*self.box.sinks, *sink_names(self.medium, self.regions))
+        """The names of all that absorbs: walls, then holes, then decay."""
+        holes = sink_names(self.medium, self.regions)
+        return (*self.box.sinks, *holes, *[DECAY] * self.has("decay"))
 
     @property
     def is_radial(self) -> bool:
         """Whether it is at most one radial cloak in a plain box, which has faster solvers."""
         plain_box = self.box.sinks == self.box.absorbing_walls and self.source.kind != "density"
-        plain_medium = self.medium.plain and not self.regions
+        plain_medium = self.medium.plain and not self.regions and self.box.dimension > 1
         return plain_box and plain_medium and not isinstance(self.cloak, PlanarCloak)
 
     @property
     def is_record(self) -> bool:
         """Whether it was loaded from a result that left out its Python functions."""
         given = [*vars(self.medium).values(), self.source.density]
-        given += [region.diffusivity for region in self.regions]
+        given += [value for region in self.regions for value in fields_of(region).values()]
         return isinstance(self.cloak, RecordedCloak) or any(map(is_recorded, given))
 
     @cached_property
     def general(self) -> "GeneralMedium":
         """The medium as zones and edges."""
-        return general_medium(
-            self.box, self.form, self.medium, self.regions, self.cloak, self.source
-        )
+        values = self.parameter_values
+        medium = holder_with_parameters("medium", self.medium, values)
+        source = holder_with_parameters("source", self.source, values)
+        regions = [
+            holder_with_parameters(region_key(index, region), region, values)
+            for index, region in enumerate(self.regions)
+        ]
+        return general_medium(self.box, self.form, medium, regions, self.cloak, source)
 
     @cached_property
     def radial(self) -> RadialMedium:
@@ -276,7 +335,8 @@ class Case:
     def _radial(self, gain: float) -> RadialMedium:
         shells = self.cloak.shells(self.box)
         core = 0.0 if isinstance(self.cloak, PlanarCloak) else self.cloak.inner_radius
-        medium = RadialMedium(self.box.dimension, self.form, self.centre, core, shells)
+        from_middle = tuple((self.centre - self.box.middle).tolist())
+        medium = RadialMedium(self.box.dimension, self.form, from_middle, core, shells)
         return medium.paced(self.cloak.clock, gain)
 
     def overdamped(self) -> "Case":
@@ -327,6 +387,11 @@ class Case:
             raise InputError(
                 f"Steps of {self.fixed_step:g} to t = {self.times[-1]:g} are more than "
                 f"{MAX_STEPS:.0e}. Raise particles.dt or dynamics.mass, or shorten output.times."
+            )
+        for key in filter(self.has, ("decay", "membrane")):
+            raise InputError(
+                f"Steps of a fixed dt cannot follow a {key}. Use overdamped particles with "
+                'particles.scheme = "adaptive", or the finite elements alone (solve).'
             )
         if self.is_radial or self.is_record:
             return

@@ -7,7 +7,7 @@ from typing import Any
 
 from fpcloak.errors import InputError
 from fpcloak.inputs import checks
-from fpcloak.model.box import Box
+from fpcloak.model.box import WALLS, Box, default_walls
 from fpcloak.model.cloaks.planar import PlanarCloak
 from fpcloak.model.cloaks.radial import (
     PAPER_RADII,
@@ -17,7 +17,7 @@ from fpcloak.model.cloaks.radial import (
 )
 from fpcloak.model.cloaks.recorded import RecordedCloak
 from fpcloak.model.fem_settings import FEM_DEFAULTS
-from fpcloak.model.fields.coefficients import stored
+from fpcloak.model.fields.coefficients import FIELDS, stored
 from fpcloak.model.general.parts import needed_bounds, region_key
 from fpcloak.model.geometry.regions import MAX_REGIONS, Region
 from fpcloak.model.keys import (
@@ -32,6 +32,7 @@ from fpcloak.model.keys import (
     keys_of,
     with_changes,
 )
+from fpcloak.model.parameters import Formulas, evaluated
 
 type Arguments = Mapping[str, Any]
 
@@ -49,7 +50,7 @@ _HARMLESS = {
 
 def arguments_from(tables: Mapping[str, Any], cloak: Cloak | None = None) -> Arguments:
     """The arguments of ``Case``. ``cloak`` stands in for a table that could not describe it."""
-    given = copied(tables)
+    given, formulas = evaluated(copied(tables))
     if cloak is None and given.get("cloak", {}).get("kind") == RecordedCloak.kind:
         cloak = RecordedCloak.from_table(given["cloak"])
     if cloak is not None:
@@ -64,8 +65,10 @@ def arguments_from(tables: Mapping[str, Any], cloak: Cloak | None = None) -> Arg
     parts["regions"] = [_region_from_table(*numbered) for numbered in enumerate(regions, 1)]
     if "cloak" not in given and (regions or "medium" in given):
         cloak = NoCloak()
-    cloak = cloak or _cloak_from_table(given.get("cloak", {}), parts["box"])
-    return {"cloak": cloak, **parts, **given.get("dynamics", {}), **given.get("output", {})}
+    if cloak or "cloak" in given:
+        parts["cloak"] = cloak or _cloak_from_table(given["cloak"], parts["box"])
+    parts |= {"parameters": given.get("parameters", {}), "_formulas": formulas}
+    return parts | given.get("dynamics", {}) | given.get("output", {})
 
 
 def _region_from_table(number: int, table: dict[str, Any]) -> Region:
@@ -138,9 +141,15 @@ def tables_of(case: Arguments) -> Tables:
             (region_key(index, region), tables["region"][index], needed_bounds(region, box))
         )
     for name, table, bounds in holders:
-        for key in table.keys() & {"diffusivity", "drift", "potential", "density"}:
+        for key in table.keys() & {*FIELDS, "density"}:
             table[key] = stored(f"{name}.{key}", table[key], box, bounds)
-    return tables
+    return case["_formulas"].restored(tables)
+
+
+def formulas_of(case: Arguments) -> Formulas:
+    """Those of a case that was just built, with the numbers that they came to."""
+    formulas = case["_formulas"]
+    return formulas.settled(_tables_with_functions(case)) if formulas.pending else formulas
 
 
 def _table_of(part: Any) -> dict[str, Any]:
@@ -149,6 +158,7 @@ def _table_of(part: Any) -> dict[str, Any]:
 
 def _tables_with_functions(case: Arguments) -> Tables:
     tables: Tables = {name: _table_of(case[name]) for name in PARTS}
+    tables |= {"box": case["box"].to_table(), "parameters": case["parameters"]}
     tables |= {name: {key: case[key] for key in keys} for name, keys in OWN_KEYS.items()}
     tables["region"] = tuple({"shape": each.shape} | _table_of(each) for each in case["regions"])
     cloak = case["cloak"]
@@ -161,20 +171,20 @@ def _tables_with_functions(case: Arguments) -> Tables:
     if cloak.clock == "none" and not isinstance(cloak, PlanarCloak):
         tables["cloak"].pop("clock", None)
     if "centre" in tables["cloak"]:
-        tables["cloak"]["centre"] = cloak.centre or (0.0,) * case["box"].dimension
-    if case["box"].dimension == 2:
-        del tables["box"]["back"], tables["box"]["front"]
+        tables["cloak"]["centre"] = cloak.centre or tuple(case["box"].middle.tolist())
     plain = {name: _plain(tables[name]) for name in KEYS}
     return {name: table for name, table in plain.items() if table}
 
 
 def updated_arguments(case: Arguments, changes: Mapping[str, Any]) -> Arguments:
-    tables = _tables_with_functions(case)
+    tables = case["_formulas"].restored(_tables_with_functions(case))
     if not case["cloak"].centre:
         tables["cloak"].pop("centre", None)  # so that the middle stays the middle in 3D
     if "box.dimension" in changes:
         defaults = FEM_DEFAULTS[case["box"].dimension]
         tables["fem"] = {key: v for key, v in tables["fem"].items() if v != defaults.get(key)}
+        usual = dict(zip(WALLS, default_walls(case["box"].dimension), strict=True))
+        tables["box"] = {key: v for key, v in tables["box"].items() if v != usual.get(key)}
     if "cloak.file" in changes:
         stated = getattr(case["cloak"], "stated_radii", ())
         changes = {f"cloak.{key}": tables["cloak"][key] for key in stated} | dict(changes)

@@ -11,6 +11,7 @@ MAX_DEGREE = 8
 MAX_UNKNOWNS = 200_000_000
 # What a case fills in, by dimension.
 FEM_DEFAULTS: dict[int, dict[str, Any]] = {
+    1: {"tolerance": 1e-4, "max_unknowns": 100_000},
     2: {"tolerance": 1e-4, "max_unknowns": 500_000},
     3: {"tolerance": 1e-3, "max_unknowns": 150_000},
 }

@@ -11,6 +11,7 @@ from fpcloak.errors import InputError
 from fpcloak.model.case import Case
 from fpcloak.model.maps.map import NOTES
 from fpcloak.model.maps.sources import READING_KEYS
+from fpcloak.model.source import Source
 
 METHODS = ("fem", "particles")
 MESH = "fem.mesh"
@@ -28,12 +29,17 @@ def identity(tables: Mapping[str, Any], *methods: str) -> dict[str, Any]:
     case = Case.from_dict(tables)
     resolved = case.to_dict()
     resolved["box"]["size"] = list(case.box.sides)
+    if not case.box.middle.any():
+        resolved["box"].pop("bounds", None)
+    if case.source.wall == Source().wall_in(case.box):
+        del resolved["source"]["wall"]
     resolved["dynamics"]["form"] = case.form if case.alpha is None else case.alpha
     if "fem" in methods and case.fem.mesh is not None:
         resolved["fem"]["mesh"] = mesh_digest(case)
+    parameters = {"parameters": case.parameter_values}  # which may have any names
     return {
         f"{name}.{key}": value
-        for name, table in named_tables(_without_labels(resolved))
+        for name, table in named_tables(_without_labels(resolved) | parameters)
         if name in methods or name not in METHODS
         for key, value in table.items()
     }

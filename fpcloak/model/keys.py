@@ -21,11 +21,12 @@ from fpcloak.model.cloaks.radial import (
 )
 from fpcloak.model.fem_settings import FemSettings
 from fpcloak.model.geometry.mesh_groups import MeshGroup
-from fpcloak.model.geometry.regions import Disc, Ellipse, Polygon, Rectangle, Region
+from fpcloak.model.geometry.regions import Disc, Ellipse, Interval, Polygon, Rectangle, Region
 from fpcloak.model.maps.labels import is_colour
 from fpcloak.model.maps.map import NOTES, Map
 from fpcloak.model.maps.sources import READING_KEYS
 from fpcloak.model.medium import Medium
+from fpcloak.model.parameters import check_new_parameters
 from fpcloak.model.particle_settings import ParticleSettings
 from fpcloak.model.source import Source
 
@@ -47,7 +48,7 @@ CLOAKS: dict[str, type[Cloak]] = {
     )
 }
 REGIONS: dict[str, type[Region]] = {
-    region.shape: region for region in (Disc, Ellipse, Rectangle, Polygon, MeshGroup)
+    region.shape: region for region in (Disc, Ellipse, Rectangle, Polygon, Interval, MeshGroup)
 } | {"ball": Disc}
 PARTS = {
     "box": Box,
@@ -57,12 +58,12 @@ PARTS = {
     "particles": ParticleSettings,
 }
 # What the outlines of a mesh's groups depend on.
-_LAYOUT = {"fem.mesh", "box.size", "box.left", "box.bottom"}
+_LAYOUT = {"fem.mesh", "box.size", "box.bounds", "box.left", "box.bottom"}
 OWN_KEYS = {"dynamics": ("form", "mass"), "output": ("times", "bins")}
 
 
 def keys_of(kind: type) -> list[str]:
-    return list(inspect.signature(kind).parameters)
+    return [key for key in inspect.signature(kind).parameters if not key.startswith("_")]
 
 
 def _keys_of_all(kinds: Iterable[type]) -> list[str]:
@@ -70,6 +71,7 @@ def _keys_of_all(kinds: Iterable[type]) -> list[str]:
 
 
 KEYS: dict[str, Collection[str]] = {
+    "parameters": (),  # the user names them
     **{name: keys_of(PARTS[name]) for name in ("box", "source", "medium")},
     "region": ["shape", *_keys_of_all(REGIONS.values())],
     "cloak": ["kind", *_keys_of_all(CLOAKS.values())],
@@ -86,7 +88,7 @@ def check_name(table: str, key: str | None = None) -> None:
         advice = checks.suggestion(str(table), KEYS)
         advice = f"{move} {advice}" if move and key is None else advice
         raise InputError(f"Unknown table or key '{table}'. {advice}")
-    if key is not None and key not in KEYS[table]:
+    if key is not None and key not in KEYS[table] and table != "parameters":
         advice = move or checks.suggestion(str(key), KEYS[table])
         raise InputError(f"Unknown key {table}.{key}. {advice}")
 
@@ -119,6 +121,8 @@ def with_changes(tables: Mapping[str, Any], changes: Mapping[str, Any]) -> Table
     if changes.get("fem.mesh", changed.get("fem", {}).get("mesh")) and changes.keys() & _LAYOUT:
         for region in changed.get("region", []):
             region.pop("outline", None)  # so that the mesh is read again
+    if changes.get("box.bounds") is not None:
+        changed.get("box", {}).pop("size", None)
     for path, value in changes.items():
         name, _, keys = path.partition(".")
         check_name(name)
@@ -130,7 +134,9 @@ def with_changes(tables: Mapping[str, Any], changes: Mapping[str, Any]) -> Table
         else:
             table = changed.get(name, {})
         if not keys:
-            raise InputError(f"'{path}' is a table. Name one of its keys: {', '.join(KEYS[name])}.")
+            raise InputError(
+                f"'{path}' is a table. Name one of its keys: {', '.join(KEYS[name] or table)}."
+            )
         key, _, inner_key = keys.partition(".")
         check_name(name, key)
         if inner_key and isinstance(table.get(key), list | tuple):
@@ -142,6 +148,7 @@ def with_changes(tables: Mapping[str, Any], changes: Mapping[str, Any]) -> Table
         else:
             table[key] = value
             changed.setdefault(name, table)
+    check_new_parameters(tables.get("parameters", {}), changed)
     return changed
 
 
@@ -164,12 +171,24 @@ def _with_entry(table: Any, key: str, value: Any) -> dict[str, Any]:
     entries = table.to_table() if isinstance(table, Map) else table
     entries = dict(entries) if isinstance(entries, Mapping) else {}
     if key.startswith("labels."):
-        key, value = "labels", _with_entry(entries.get("labels"), key.partition(".")[2], value)
+        key, value = "labels", _with_label(entries.get("labels"), key.partition(".")[2], value)
     recoloured = key == "labels" and _has_colours(entries.get(key)) != _has_colours(value)
     if key in READING_KEYS or (recoloured and "file" in entries):  # then it has to be read again
         stale = ("values", "points", NOTES)
         entries = {name: item for name, item in entries.items() if name not in stale}
     return {name: item for name, item in (entries | {key: value}).items() if item is not None}
+
+
+def _with_label(labels: Any, keys: str, value: Any) -> dict[str, Any]:
+    """``keys`` is a pixel, which one of its label's own keys may follow."""
+    pixel, _, own_key = keys.rpartition(".")
+    if not (pixel and own_key.isalpha()):
+        return _with_entry(labels, keys, value)
+    label = labels.get(pixel, {}) if isinstance(labels, Mapping) else {}
+    label = dict(label) if isinstance(label, Mapping) else {"value": label}
+    if own_key in ("value", "diffusivity"):  # two names for one key
+        label = {key: item for key, item in label.items() if key not in ("value", "diffusivity")}
+    return _with_entry(labels, pixel, _with_entry(label, own_key, value))
 
 
 def _has_colours(labels: Any) -> bool:

@@ -35,14 +35,14 @@ class ScaledCase:
 
     @classmethod
     def of(cls, case: Case) -> "ScaledCase":
-        length, position = case.box.length_scale, case.source.position
+        box, position = case.box, case.source.position
         return cls(
             case,
-            case.radial.in_units_of(length),
-            np.array(case.box.sides) / (2 * length),
-            np.array(case.centre) / length,
-            np.array(case.times) / case.box.time_scale,
-            None if position is None else np.array(position) / length,
+            case.radial.in_units_of(box.length_scale),
+            box.half_sides,
+            box.to_scaled(np.array(case.centre)),
+            np.array(case.times) / box.time_scale,
+            None if position is None else box.to_scaled(np.array(position)),
         )
 
     @property
@@ -82,20 +82,24 @@ class ScaledCase:
             return math.sqrt(radial[0] * tangential[0])
         if self.case.is_radial or self.case.source.kind not in ("point", "line"):
             return self.diffusivity
+        if self.case.source.curve:
+            points = self.case.general.curve_points(_SAMPLES)
+            return self.median(_mean_diffusivity, points)
         if self.source_position is None:
-            middle, reach = self.half_sides * np.eye(self.dimension)[1], self.half_sides.copy()
-            reach[1] = 0
+            axis, level = self.plane(self.case.source_wall or "")
+            middle, reach = level * np.eye(self.dimension)[axis], self.half_sides.copy()
+            reach[axis] = 0
         else:  # it may be on the edge of a hole
             middle, reach = self.source_position, np.full(self.dimension, 1e-8)
         inside = self.half_sides - 1e-9
-        return self.median(
-            _mean_diffusivity, np.clip([middle - reach, middle + reach], -inside, inside)
-        )
+        bounds = np.clip([middle - reach, middle + reach], -inside, inside)
+        return self.median(_mean_diffusivity, spread_points(bounds, _SAMPLES))
 
-    def median(self, quantity: Quantity, bounds: Array | None = None) -> float:
-        """Over a general medium, or its part within bounds [lowest, highest][axis]."""
-        medium, whole = self.case.general, np.array([-self.half_sides, self.half_sides])
-        points = spread_points(whole if bounds is None else bounds, _SAMPLES)
+    def median(self, quantity: Quantity, points: Array | None = None) -> float:
+        """Over a general medium, or over those of some points that lie in it."""
+        medium = self.case.general
+        if points is None:
+            points = spread_points(np.array([-self.half_sides, self.half_sides]), _SAMPLES)
         zones = medium.zone_at(points)
         found = sorted(medium.materials.keys() & set(zones.tolist()))
         samples = {zone: points[zones == zone] for zone in found} or {

@@ -5,6 +5,7 @@ from typing import Any
 
 from fpcloak.errors import InputError
 from fpcloak.inputs import checks
+from fpcloak.model.box import WALLS, Box
 from fpcloak.model.fields.coefficients import checked_scalar
 
 _FROM_THE_KEYS: Any = None
@@ -20,7 +21,8 @@ _NEEDS = {
 class Source:
     """Where unit mass starts.
 
-    ``line``: evenly on the top wall. ``point``: at ``position``. ``uniform``: evenly over the
+    ``line``: evenly on a ``wall``, which is the top one, or in 1D the left one, unless it names
+    another, a hole or a curve of the mesh. ``point``: at ``position``. ``uniform``: evenly over the
     medium outside the cloak. ``region``: evenly over the region of that name. ``density``: in
     proportion to a formula, a function or a map. The last two follow from their keys.
     """
@@ -30,6 +32,7 @@ class Source:
     _: KW_ONLY
     region: str | None = None
     density: Any = None
+    wall: str | None = None
 
     def __post_init__(self) -> None:
         implied = [kind for kind in ("region", "density") if getattr(self, kind) is not None]
@@ -44,9 +47,31 @@ class Source:
                     f'source.{key} means nothing for a {kind} source. Set source.kind = "{owner}", '
                     "or remove it."
                 )
+        if self.wall is not None:
+            self._settle_wall()
         if kind == "point":
             checks.settle(self, position=checks.vector("source.position", self.position))
         elif kind == "density":
             checks.settle(self, density=checked_scalar("source.density", self.density))
         elif kind == "region" and not isinstance(self.region, str):
             raise checks.refuse("source.region", self.region, "the name of a [[region]]")
+
+    def _settle_wall(self) -> None:
+        if self.kind != "line":
+            raise InputError(
+                f'source.wall means nothing for a {self.kind} source. Set source.kind = "line", '
+                "or remove it."
+            )
+        if not isinstance(self.wall, str):
+            raise checks.refuse("source.wall", self.wall, "the name of a wall, a hole or a curve")
+
+    def wall_in(self, box: Box) -> str | None:
+        """The wall of the box that it lies on, if any."""
+        if self.kind != "line" or self.curve:
+            return None
+        return self.wall or ("left" if box.dimension == 1 else "top")
+
+    @property
+    def curve(self) -> str | None:
+        """The hole or the curve of a mesh that it lies on, if any."""
+        return None if self.wall in WALLS else self.wall

@@ -43,8 +43,9 @@ class BoxTable(NamedTuple):
         start, span = -half, 2 * half
         if scaled.source_position is not None:
             start, span = scaled.source_position, 0 * half
-        elif source == "line":
-            start[1], span[1] = half[1], 0
+        elif wall := scaled.case.source_wall:
+            axis, level = scaled.plane(wall)
+            start[axis], span[axis] = level, 0
         return cls(
             vector(half),
             vector(period),
@@ -137,6 +138,7 @@ class Log(NamedTuple):
     in_core: NDArray[np.int64]  # [stage]
     steps: NDArray[np.int64]  # all, and the unstable ones
     sealed: NDArray[np.int64]  # one number: how many start where no sink can be reached
+    laps: NDArray[np.int32]  # [particle][axis]: through periodic walls, if they are counted
 
     @classmethod
     def blank(cls, count: int, kept: int, stages: int, dimension: int, sinks: int = 0) -> "Log":
@@ -154,6 +156,7 @@ class Log(NamedTuple):
             np.zeros(stages, dtype=np.int64),
             np.zeros(2, dtype=np.int64),
             np.zeros(1, dtype=np.int64),
+            np.zeros((count, dimension), dtype=np.int32),
         )
 
 

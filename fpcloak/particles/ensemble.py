@@ -16,7 +16,8 @@ from fpcloak.model.case import Case
 from fpcloak.particles.numerics.jit import Kernel
 from fpcloak.particles.scheme_choice import scheme_for, scheme_warnings
 from fpcloak.particles.tally import Tally
-from fpcloak.particles.workers import Workers
+from fpcloak.particles.visits import visit_batches, visits_of
+from fpcloak.particles.workers import Workers, run_all
 from fpcloak.runtime.mpi import meet, together
 from fpcloak.runtime.progress import Progress, silent
 
@@ -49,7 +50,7 @@ def simulate(
     progress(int(done.sum()), len(done))
     with (
         _caught_signals() as signalled,
-        Workers(replace(scheme, chunk_size=chunk_size), comm, threads) as workers,
+        Workers(case, replace(scheme, chunk_size=chunk_size), comm, threads) as workers,
     ):
         workers.deal(np.flatnonzero(~done).tolist())
         finished = False
@@ -76,10 +77,21 @@ def simulate(
             if interrupted:
                 raise KeyboardInterrupt
 
-    ensemble = comm.bcast(tally and tally.ensemble(threads))
+        ensemble = comm.bcast(tally and tally.ensemble(threads))
+        try:
+            batches = run_all(
+                visit_batches(case, scheme, ensemble), comm, threads, signalled.is_set
+            )
+        except KeyboardInterrupt:
+            if tally and checkpoint:
+                tally.save(checkpoint)
+            raise
+    seconds = comm.bcast(earlier_seconds + time.perf_counter() - start)
     warnings = scheme_warnings(case, ensemble.unstable_steps, int(ensemble.entered_core[-1]))
-    tracks = tally.tracks() if tally else None
-    return replace(ensemble, warnings=(*scheme.warnings, *warnings), tracks=tracks)
+    ensemble = replace(ensemble, seconds=seconds, warnings=(*scheme.warnings, *warnings))
+    if not tally:
+        return ensemble
+    return replace(ensemble, tracks=tally.tracks(), visits=visits_of(case, batches))
 
 
 @contextmanager

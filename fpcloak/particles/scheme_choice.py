@@ -1,15 +1,14 @@
 """Choosing the kernel for a case, and saying where it cannot be trusted."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy import float32 as f32
 from numpy.typing import NDArray
 
-from fpcloak.arrays import Array
+from fpcloak.arrays import Array, Counts
 from fpcloak.model.case import Case
 from fpcloak.model.forms import has_variable_friction
 from fpcloak.model.general.pockets import Pockets
@@ -25,6 +24,7 @@ from fpcloak.particles.radial.lane_state import HopTables
 from fpcloak.particles.radial.lane_step import LONGEST_STEP
 from fpcloak.particles.radial.nested_spheres import nested_spheres
 from fpcloak.particles.sealed import groups_by_times, merge
+from fpcloak.particles.strip import walked
 from fpcloak.particles.tables.starts import Starts
 
 # Merged steps keep this many standard deviations from the cloak and the sinks. The chance that
@@ -43,8 +43,13 @@ class Scheme:
     starts: Starts | None = None  # if the kernel does not draw them itself
     warnings: tuple[str, ...] = ()
     pockets: Pockets | None = None
-    # The tables for other output times, if the kernel can run to any.
-    retimed: Callable[[Array], tuple[Any, ...]] | None = None
+    cuts_waits: bool = False  # of particles that are sealed in
+
+    def until(self, times: Array) -> "Scheme":
+        """With other output times [L²/D0], and the same steps."""
+        scaled, (own, *others) = replace(self.scaled, times=times), self.tables
+        changes = {"schedule": _schedule(scaled)} if hasattr(own, "schedule") else {"times": times}
+        return replace(self, scaled=scaled, tables=(own._replace(**changes), *others))
 
     def run(self, first: int, count: int, kept: int, stop: NDArray[np.uint8]) -> Log:
         """Particles ``first`` onwards, with snapshots of ``kept`` of them."""
@@ -55,11 +60,11 @@ class Scheme:
         points, zones = self.starts(first, count)
         faces = self.pockets.face_at(points, zones)
         log.sealed[0] = self.pockets.sealed[faces].sum()
-        relaxation = (
-            self.pockets.relaxation_times[faces] if self.retimed else np.full(count, np.inf)
-        )
+        relaxation = np.full(count, np.inf)
+        if self.cuts_waits:
+            relaxation = self.pockets.relaxation_times[faces]
         for members, times in groups_by_times(relaxation, self.scaled.times):
-            tables = self.retimed(times) if self.retimed else self.tables
+            tables = self.until(times).tables
             part = self._blank(len(members), int((members < kept).sum()))
             self.kernel(*tables, points[members], zones[members], seed, first, part, stop)
             merge(log, members, part)
@@ -67,8 +72,15 @@ class Scheme:
         return log
 
     def _blank(self, count: int, kept: int) -> Log:
-        case = self.scaled.case
-        return Log.blank(count, kept, len(case.times), case.box.dimension, len(case.sinks))
+        scaled = self.scaled
+        return Log.blank(count, kept, len(scaled.times), scaled.dimension, len(scaled.case.sinks))
+
+    def run_from(self, points: Array, zones: Counts, first: int, stop: NDArray[np.uint8]) -> Log:
+        """Particles that start at these points [L] of a general medium, with all snapshots."""
+        log, seed = self._blank(len(points), len(points)), self.scaled.case.particles.seed
+        padded = np.ascontiguousarray(np.pad(points, ((0, 0), (0, 3 - points.shape[1]))))
+        self.kernel(*self.tables, padded, zones, seed, first, log, stop)
+        return log
 
     def compile(self) -> None:
         self.run(0, 1, 0, np.ones(1, dtype=np.uint8))
@@ -76,7 +88,7 @@ class Scheme:
 
 def scheme_for(case: Case, merge_steps: bool = True) -> Scheme:
     case.check_scheme()
-    scaled = ScaledCase.of(case)
+    scaled = ScaledCase.of(case := walked(case))
     adaptive = case.mass == 0 and case.particles.scheme == "adaptive"
     merging = merge_steps / (2 * _MERGING_MARGIN**2)
     if case.is_radial:
@@ -88,17 +100,12 @@ def scheme_for(case: Case, merge_steps: bool = True) -> Scheme:
         kernel, tables, warnings = general.prepare_fixed_step(scaled, _schedule(scaled), merging)
         return Scheme(scaled, kernel, tables, 256, starts, tuple(warnings), pockets)
     kernel, tables, warnings = general.prepare_adaptive(scaled)
-
-    def retimed(times: Array) -> tuple[Any, ...]:
-        walk_tables, *others = tables
-        return walk_tables._replace(times=times), *others
-
-    return Scheme(scaled, kernel, tables, 2048, starts, tuple(warnings), pockets, retimed)
+    return Scheme(scaled, kernel, tables, 2048, starts, tuple(warnings), pockets, cuts_waits=True)
 
 
 def _adaptive(scaled: ScaledCase) -> Scheme:
     case, distance = scaled.case, 0.0
-    if case.source.kind == "line" and case.box.absorbing_walls == ("bottom",):
+    if case.source_wall == "top" and case.box.absorbing_walls == ("bottom",):
         distance = 1.0
     # Absorbing within the skin moves a wall in, which matters most to a young front beside it.
     skin = case.particles.tolerance / 10 * min(1.0, max(math.sqrt(scaled.times[0]), distance))

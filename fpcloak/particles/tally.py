@@ -17,7 +17,7 @@ from fpcloak.model.answers.solutions import (
     Tracks,
     fates_of,
 )
-from fpcloak.model.box import WALLS
+from fpcloak.model.box import WALLS, Box
 from fpcloak.model.case import Case
 from fpcloak.model.identity import differences, identity
 from fpcloak.particles.box_table import Log
@@ -65,21 +65,32 @@ class Chunk:
         }
         arrived = log.fate == WALLS.index("bottom")
         cell = log.exit_stage[arrived].astype(np.int64)
-        for axis in range(0, box.dimension, 2):
+        for axis in range(0, box.dimension, 2):  # in 1D none has arrived
             place = log.exit_position[arrived, axis] * (box.length_scale / box.sides[axis]) + 0.5
             cell = cell * case.bins + np.clip(
                 (place * case.bins).astype(np.int64), 0, case.bins - 1
             )
-        length, time = np.float32(box.length_scale), np.float32(box.time_scale)
+        time = np.float32(box.time_scale)
         tracks = {
             "fate": log.fate[:kept],
             "exit_time": log.exit_time[:kept] * time,
-            "exit_position": log.exit_position[:kept] * length,
+            "exit_position": _in_case(box, log.exit_position[:kept]),
             "core_entry_time": log.core_entry_time[:kept] * time,
-            "snapshots": log.snapshots * length,
+            "snapshots": _in_case(box, log.snapshots),
         }
         by_time = timed(time_edges(case), fate, log.exit_time[absorbed])
         return cls(index, counts, np.unique(cell, return_counts=True), by_time, tracks)
+
+
+def _precision(box: Box) -> type:
+    """Far from the origin, single precision would not resolve the box."""
+    return np.float32 if np.abs(box.middle).max() <= 2 * box.length_scale else np.float64
+
+
+def _in_case(box: Box, points: np.ndarray) -> np.ndarray:
+    real = _precision(box)
+    stretched = points[..., : box.dimension].astype(real) * real(box.length_scale)
+    return stretched + box.middle.astype(real)
 
 
 class Tally:
@@ -93,12 +104,14 @@ class Tally:
         self.seconds, self.revision = 0.0, REVISION
         self.arrays: dict[str, Any] = {
             "done": np.zeros(-(-case.particles.count // chunk_size), dtype=bool),
-            "bottom": np.zeros((stages, *[case.bins] * (dimension - 1)), dtype=np.int64),
+            "bottom": np.zeros((stages, *case.arrival_shape), dtype=np.int64),
             "by_wall": np.zeros((fates, stages), dtype=np.int64),
             "by_time": np.zeros((3, fates, len(time_edges(case)) - 1), dtype=np.int64),
             **{name: np.zeros(stages, dtype=np.int64) for name in ("trapped", "entered_core")},
             **{name: getattr(blank, name) for name in ("in_core", "sealed", "steps", *_TRACKS)},
         }
+        for name in ("exit_position", "snapshots"):
+            self.arrays[name] = self.arrays[name].astype(_precision(case.box), copy=False)
 
     def add(self, chunk: Chunk) -> None:
         arrays, first = self.arrays, chunk.index * self.chunk_size

@@ -1,21 +1,26 @@
 """The threads of one rank, and the fair division of chunks between ranks."""
 
 from collections import deque
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from queue import SimpleQueue
 from threading import Lock
 
 import numpy as np
 from mpi4py import MPI
+from numpy.typing import NDArray
 
+from fpcloak.model.case import Case
 from fpcloak.particles.scheme_choice import Scheme
 from fpcloak.particles.tally import Chunk, kept_particles
+from fpcloak.runtime.mpi import meet, together
 
 
 class Workers:
     """Threads that work through this rank's chunks while the main thread talks to other ranks."""
 
-    def __init__(self, scheme: Scheme, comm: MPI.Intracomm, threads: int) -> None:
+    def __init__(self, case: Case, scheme: Scheme, comm: MPI.Intracomm, threads: int) -> None:
+        self._case = case
         self._scheme, self._comm, self._threads = scheme, comm, threads
         self._stop = np.zeros(1, dtype=np.uint8)
         self._turn = Lock()
@@ -45,7 +50,7 @@ class Workers:
             self.deal(sorted(index for part in self._comm.allgather(returned) for index in part))
 
     def _work(self) -> None:
-        case, size = self._scheme.scaled.case, self._scheme.chunk_size
+        case, size = self._case, self._scheme.chunk_size
         while True:
             with self._turn:
                 if not self._waiting:
@@ -67,3 +72,26 @@ class Workers:
             self._jobs.remove(job)
             job.result()  # raises what the thread raised
         return [self._finished.get() for _ in range(self._finished.qsize())]
+
+
+def run_all[T](
+    jobs: Sequence[Callable[[NDArray[np.uint8]], T]],
+    comm: MPI.Intracomm,
+    threads: int,
+    is_interrupted: Callable[[], bool] = bool,
+) -> list[T]:
+    """Every job's value, in order and on all ranks. Each takes the flag that stops it. Collective."""
+    stop = np.zeros(1, dtype=np.uint8)
+    with together(comm), ThreadPoolExecutor(threads) as pool:
+        try:
+            futures = [pool.submit(job, stop) for job in jobs[comm.rank :: comm.size]]
+            while wait(futures, 0.2).not_done and not is_interrupted():
+                pass
+        finally:
+            stop[0] = 1
+        mine = [future.result() for future in futures]
+    meet(comm)
+    if any(comm.allgather(is_interrupted())):
+        raise KeyboardInterrupt
+    parts = comm.allgather(mine)
+    return [parts[index % comm.size][index // comm.size] for index in range(len(jobs))]

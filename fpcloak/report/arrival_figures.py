@@ -87,7 +87,7 @@ def residual_plot(result: Outcome) -> Plot | None:
 def arrival_map_plot(result: Outcome) -> Plot | None:
     """Π(x, z; t) by each method, on one colour scale. Behind a cloak it is less Π_free."""
     moments, relative = arrival_moments(result)[-2:], has_cloak(result.case)
-    if result.case.box.dimension == 2 or not moments:
+    if result.case.box.dimension < 3 or not moments:
         return None
     names = [name for name in result.solutions if name != "free"]
     maps = {n: result.solutions[n].arrival_map - relative * result.free.arrival_map for n in names}
@@ -96,11 +96,10 @@ def arrival_map_plot(result: Outcome) -> Plot | None:
     if relative:
         reach = max(float(np.abs(values).max()), 1e-3)
         colouring = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
-    width, _, depth = result.case.box.sides
     shown = [(name, moment) for moment in moments for name in names]
 
     def draw(name: str, moment: int, axes: Axes) -> None:
-        extent = (-width / 2, width / 2, -depth / 2, depth / 2)
+        extent = tuple(result.case.box.bounds[:, [0, 2]].T.ravel())
         image = axes.imshow(maps[name][moment].T, origin="lower", extent=extent, **colouring)
         axes.set(xlabel="x", ylabel="z")
         style.title(axes, f"{label(result, name)}, t = {result.times[moment]:g}")

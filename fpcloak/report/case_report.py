@@ -6,10 +6,17 @@ from typing import Any
 
 from fpcloak.model.answers.solutions import FemSolution
 from fpcloak.model.case import Case
-from fpcloak.report import arrival_figures, case_wording, field_figures, style, wording
+from fpcloak.report import (
+    arrival_figures,
+    case_wording,
+    field_figures,
+    line_figures,
+    medium_figures,
+    style,
+    wording,
+)
 from fpcloak.report.cut import Cut
 from fpcloak.report.map_wording import reading_warnings
-from fpcloak.report.medium_figures import medium_plot
 from fpcloak.report.pages import Printed, filled, provenance_rows, write_page
 from fpcloak.report.passage_figures import passage_plot
 from fpcloak.report.plots import Plot, printed, sheet
@@ -24,17 +31,29 @@ _IN_A_CELL = ("medium", "passage", "arrival")
 type Plots = dict[str, Plot | None]
 
 
+def medium_plot(case: Case) -> Plot:
+    return (line_figures if case.box.dimension == 1 else medium_figures).medium_plot(Cut(case))
+
+
 def plots_of_case(case: Case) -> Plots:
-    return {"medium": medium_plot(Cut(case))}
+    return {"medium": medium_plot(case)}
 
 
 def plots_of_fields(case: Case, fem: FemSolution | None) -> Plots:
     if not (fem and fem.field):
-        return {"exit_time": None, "density": None}
-    flat = field_figures.FlatField(fem.field, Cut(case))
+        return dict.fromkeys(("exit_time", "density", "steady"))
+    cut, steady = Cut(case), wording.steady_caption(fem)
+    if case.box.dimension == 1:
+        return {
+            "exit_time": line_figures.exit_time_plot(cut, fem.field),
+            "density": line_figures.density_plot(cut, fem),
+            "steady": line_figures.steady_plot(cut, fem.field, steady),
+        }
+    flat = field_figures.FlatField(fem.field, cut)
     return {
         "exit_time": field_figures.exit_time_plot(flat),
         "density": field_figures.density_plot(flat, fem.remaining),
+        "steady": field_figures.steady_plot(flat, steady),
     }
 
 
@@ -48,7 +67,14 @@ def plots_of_arrivals(result: Outcome) -> Plots:
 
 
 def plots_of_particles(result: Outcome) -> Plots:
-    return {"particles": field_figures.snapshot_plot(result, Cut(result.case))}
+    figures, cut = (
+        line_figures if result.case.box.dimension == 1 else field_figures,
+        Cut(result.case),
+    )
+    return {
+        "particles": figures.snapshot_plot(result, cut),
+        "time_spent": figures.visits_plot(result, cut, wording.visits_caption(result)),
+    }
 
 
 def plots_of(result: Outcome) -> Plots:
@@ -97,7 +123,7 @@ def write_medium(case: Case, path: Path) -> None:
         write_page(path, "medium.html", s=_unsolved_section(case))
         return
     with atomic(path) as scratch:
-        sheet(medium_plot(Cut(case)).panels).savefig(scratch, format=kind[1:], dpi=style.DPI)
+        sheet(medium_plot(case).panels).savefig(scratch, format=kind[1:], dpi=style.DPI)
 
 
 def _about(case: Case) -> dict[str, Any]:

@@ -55,9 +55,9 @@ def _medium_words(case: Case) -> list[str]:
         else:
             uniform = all(isinstance(entry, float) for entry in entries)
             words.append("uniform D" if uniform else "field of D")
-    words += [name for name in ("drift", "potential") if getattr(case.medium, name) is not None]
+    words += [name for name in ("drift", "potential", "decay", "membrane") if case.has(name)]
     regions = [region for region in case.regions if region.name != EXTERIOR]
-    targets = len(case.sinks) - len(case.box.sinks)
+    targets = len(case.sinks) - len(case.box.sinks) - case.has("decay")
     others = sum(region.boundary in (None, "reflecting") for region in regions)
     return words + [counted(n, noun) for n, noun in ((targets, "target"), (others, "region")) if n]
 
@@ -71,9 +71,9 @@ def walls_sentence(case: Case) -> str:
 
 
 def source_sentence(case: Case) -> str:
-    source = case.source
+    source, on = case.source, "evenly on" if case.box.dimension > 1 else "at"
     places = {
-        "line": "evenly on the top wall",
+        "line": f"{on} '{source.curve}'" if source.curve else f"{on} the {case.source_wall} wall",
         "point": f"at ({', '.join(f'{x:g}' for x in source.position or ())})",
         "uniform": "evenly throughout the medium" + " outside the cloak" * has_cloak(case),
         "region": f"evenly in the region '{source.region}'",

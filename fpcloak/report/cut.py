@@ -1,10 +1,10 @@
-"""A case's medium in the plane that is drawn, in the case's units. In 2D that is all of it."""
+"""A case's medium in the plane that is drawn, in the case's units. Only in 3D is it a part."""
 
 import math
 from collections import defaultdict
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,20 +14,22 @@ from fpcloak.model.case import Case
 from fpcloak.model.cloaks.planar import PlanarCloak
 from fpcloak.model.cloaks.radial import NoCloak
 from fpcloak.model.cloaks.recorded import RecordedCloak
-from fpcloak.model.fields.coefficients import is_recorded
+from fpcloak.model.fields.coefficients import fields_of, is_recorded
 from fpcloak.model.general.edges import Ball
 from fpcloak.model.general.parts import region_key
 from fpcloak.model.general.zones import Hole, Material
 from fpcloak.model.geometry.curves import FULL_TURN, heading
-from fpcloak.model.medium import Medium
 from fpcloak.model.source import Source
 
-_POINTS_PER_TURN = 96
+if TYPE_CHECKING:
+    from fpcloak.model.general.zoned_medium import GeneralMedium
+
+_POINTS_PER_TURN, _MARKS = 96, 12
 _BREAK = np.full((1, 2), np.nan)
 
 
 class Cut:
-    """Methods take points [point][x, y], and give NaN where there is no medium or it is unknown.
+    """Methods take points [point][axis but z], and give NaN where there is no known medium.
 
     It is unknown where a stored result had a Python function. ``lost`` names those.
     """
@@ -43,7 +45,7 @@ class Cut:
         sides = np.array(self.box.sides[:2])
         cells = np.maximum(np.rint(count * sides / sides.max()), count // 8).astype(int)
         along = (((np.arange(n) + 0.5) / n - 0.5) * s for n, s in zip(cells, sides, strict=True))
-        return np.stack(np.meshgrid(*along), axis=-1)
+        return np.stack(np.meshgrid(*along), axis=-1) + self.box.middle[:2]
 
     def diffusivity(self, points: Array) -> Array:
         """[point][i][j], with all three axes in 3D."""
@@ -70,6 +72,9 @@ class Cut:
     def potential(self, points: Array) -> Array:
         return self._by_zone(points, "potential", ())
 
+    def decay(self, points: Array) -> Array:
+        return self._by_zone(points, "decay_rate", ()) / self.box.time_scale
+
     def source(self, points: Array) -> Array:
         """The density of a source that is a region or a field, up to a factor."""
         general, zones = self._known.general, self._zones(points)
@@ -88,6 +93,41 @@ class Cut:
         return {kind: np.vstack(parts) for kind, parts in lines.items()}
 
     @cached_property
+    def junctions(self) -> dict[str, Array]:
+        """In 1D, the x of the walls and the outlines of each kind."""
+        general = self._known.general
+        kinds, x = _kinds(general), self.box.to_case(general.junctions.x)
+        if self.box.periodic_axes and kinds[0] == "interface":
+            kinds[[0, -1]] = "periodic"
+        shown = np.isnan(general.reactivities)[general.sides].any(axis=1)
+        return {kind: x[shown & (kinds == kind)] for kind in np.unique(kinds[shown]).tolist()}
+
+    @cached_property
+    def holes_on_line(self) -> list[tuple[str, Array]]:
+        """In 1D, the name and the two ends of each."""
+        general = self._known.general
+        holes = [(n, zone.name) for n, zone in enumerate(general.zones) if isinstance(zone, Hole)]
+        return [
+            (name, self.box.to_case(ends)) for n, name in holes for ends in general.stretches(n)
+        ]
+
+    @property
+    def source_marks(self) -> Array:
+        """A few points [point][axis but z] of a source that is a point or lies on a line."""
+        case, (low, high) = self.case, self.box.bounds[:, :2]
+        if case.source.position:
+            return np.array([case.source.position[:2]])
+        if case.source.curve and self.z is None:
+            return self.box.to_case(self._known.general.curve_points(_MARKS))
+        if case.source_wall not in WALLS[:4]:
+            return np.empty((0, len(low)))
+        axis, end = divmod(WALLS.index(case.source_wall), 2)
+        shares = np.tile((np.arange(_MARKS)[:, None] + 0.5) / _MARKS, len(low))
+        shares[:, axis] = abs(end - 1e-5)
+        points = low + shares * (high - low)
+        return points[self.is_filled(points)]
+
+    @cached_property
     def sink_places(self) -> dict[str, Array]:
         """The highest point of each hole that absorbs or reacts, if the plane meets it."""
         if self._known.is_radial:
@@ -97,7 +137,7 @@ class Cut:
             if zone.name in WALLS or not general.reactivities[number] > 0:
                 continue
             if self.box.dimension == 2:
-                outline = general.outline_points(number, 0.01) * self.box.length_scale
+                outline = self.box.to_case(general.outline_points(number, 0.01))
             else:
                 balls = [self._ball_outline(b) for b in general.balls if number in b.sides]
                 outline = np.vstack([np.empty((0, 2)), *balls])
@@ -118,7 +158,7 @@ class Cut:
         return points if self.z is None else np.column_stack([points, np.full(len(points), self.z)])
 
     def _scaled(self, points: Array) -> Array:
-        return self._places(points) / self.box.length_scale
+        return self.box.to_scaled(self._places(points))
 
     def _zones(self, points: Array) -> Counts:
         return self._known.general.zone_at(self._scaled(points))
@@ -148,15 +188,16 @@ class Cut:
 
     def _edges(self) -> list[tuple[str, Array]]:
         general, lines = self._known.general, []
-        edges, length = general.edges, self.box.length_scale
+        edges = general.edges
         radial = [n for n, zone in general.materials.items() if zone.radial]
-        kinds = _kinds(np.fmax(*general.reactivities[edges.sides].T))
-        shown = edges.acts & (edges.seam < 0) & ~np.isin(edges.sides, radial).any(axis=1)
+        kinds = _kinds(general)
+        shown = edges.acts & ((edges.seam < 0) | edges.is_membrane)
+        shown &= ~np.isin(edges.sides, radial).any(axis=1)
         for kind in np.unique(kinds[shown]).tolist():
             for curved, count in ((False, 2), (True, _POINTS_PER_TURN)):
                 curves = edges.curves[shown & (kinds == kind) & (edges.curves.curved == curved)]
                 points = [curves.at(along) for along in (*np.linspace(0, 1, count), np.nan)]
-                lines.append((kind, np.stack(points, axis=1).reshape(-1, 2) * length))
+                lines.append((kind, self.box.to_case(np.stack(points, axis=1).reshape(-1, 2))))
         return lines + [(kind, line) for kind, line in self._walls() if kind == "periodic"]
 
     def _walls(self) -> list[tuple[str, Array]]:
@@ -171,14 +212,16 @@ class Cut:
 
     def _walls_and_balls(self) -> list[tuple[str, Array]]:
         lines = self._walls()
-        for ball in () if self._known.is_radial else self._known.general.balls:
-            reactivity = np.fmax(*self._known.general.reactivities[list(ball.sides)])
-            if len(outline := self._ball_outline(ball)):
-                lines.append((str(_kinds(reactivity)), outline))
-        return lines
+        if self._known.is_radial:
+            return lines
+        general = self._known.general
+        outlines = zip(
+            _kinds(general).tolist(), map(self._ball_outline, general.balls), strict=True
+        )
+        return lines + [(kind, outline) for kind, outline in outlines if len(outline)]
 
     def _ball_outline(self, ball: Ball) -> Array:
-        centre, radius = ball.centre * self.box.length_scale, ball.radius * self.box.length_scale
+        centre, radius = self.box.to_case(ball.centre), ball.radius * self.box.length_scale
         square = radius**2 - (centre[2] - self.z) ** 2
         return _circle(centre, math.sqrt(square)) if square > 0 else np.empty((0, 2))
 
@@ -197,9 +240,16 @@ def _wall_kind(boundary: str | float) -> str:
     return boundary if isinstance(boundary, str) else "reactive"
 
 
-def _kinds(reactivities: Array) -> np.ndarray:
-    tests = [np.isnan(reactivities), reactivities == 0, np.isinf(reactivities)]
-    return np.select(tests, ["interface", "reflecting", "absorbing"], "reactive")
+def _kinds(general: "GeneralMedium") -> np.ndarray:
+    """Of each edge, junction or ball."""
+    reactivities = np.fmax(*general.reactivities[general.sides].T)
+    tests = [
+        general.resistances.any(axis=1),
+        np.isnan(reactivities),
+        reactivities == 0,
+        np.isinf(reactivities),
+    ]
+    return np.select(tests, ["membrane", "interface", "reflecting", "absorbing"], "reactive")
 
 
 def _circle(centre: Any, radius: float) -> Array:
@@ -208,21 +258,24 @@ def _circle(centre: Any, radius: float) -> Array:
 
 def _plane_of(case: Case) -> float | None:
     """Through the cloak. Without one, through the most balls, and as near the middle as that is."""
-    if case.box.dimension == 2:
+    if case.box.dimension < 3:
         return None
     if case.cloak.kind != "none" or not case.regions:
         return case.centre[2]
     low, high = np.array([region.geometry().bounds[:, 2] for region in case.regions]).T
-    heights = sorted(((low + high) / 2).round(12).tolist(), key=abs)
+    heights = sorted(
+        ((low + high) / 2).round(12).tolist(), key=lambda z: abs(z - case.box.middle[2])
+    )
     return max(heights, key=lambda z: np.count_nonzero((low < z) & (z < high)))
 
 
 def _lost_keys(case: Case) -> list[str]:
     given = {f"medium.{name}": value for name, value in vars(case.medium).items()}
-    given |= {f"{region_key(n, r)}.diffusivity": r.diffusivity for n, r in enumerate(case.regions)}
+    for index, region in enumerate(case.regions):
+        given |= {f"{region_key(index, region)}.{k}": v for k, v in fields_of(region).items()}
     given |= {"source.density": case.source.density}
     lost = [key for key, value in given.items() if is_recorded(value)]
-    if "medium.diffusivity" in lost:  # a region that is only a source has the same medium
+    if "medium.diffusivity" in lost:  # a region without one of its own has the same
         bare = [(n, r) for n, r in enumerate(case.regions) if r.diffusivity is r.boundary is None]
         lost += [f"{region_key(*numbered)}.diffusivity" for numbered in bare]
     return lost + ["cloak"] * isinstance(case.cloak, RecordedCloak)
@@ -234,14 +287,17 @@ def _without_records(case: Case) -> Case:
         case = case.updated({"cloak.gain": 1.0})
     if not case.is_record:
         return case
-    kept = {name: value for name, value in vars(case.medium).items() if not is_recorded(value)}
+    box = case.box
+    plain = {"diffusivity": box.diffusivity, "drift": (0.0,) * box.dimension}
+
+    def known(holder: Any) -> Any:
+        lost = [name for name, value in fields_of(holder).items() if is_recorded(value)]
+        return replace(holder, **{name: plain.get(name, 0.0) for name in lost})
+
     return replace(
         case,
-        medium=Medium(**kept | {"diffusivity": kept.get("diffusivity") or case.box.diffusivity}),
-        regions=[
-            replace(r, diffusivity=case.box.diffusivity) if is_recorded(r.diffusivity) else r
-            for r in case.regions
-        ],
+        medium=known(replace(case.medium, diffusivity=case.medium.diffusivity or box.diffusivity)),
+        regions=[known(region) for region in case.regions],
         source=Source("uniform") if is_recorded(case.source.density) else case.source,
         cloak=NoCloak() if isinstance(case.cloak, RecordedCloak) else case.cloak,
         fem=replace(case.fem, small_fractions=False, mesh=None),

@@ -1,4 +1,4 @@
-"""Pictures of the answer in the box: the mean exit time, the density, and the particles."""
+"""Pictures of the answer in the box: the exit time, the densities, and the particles."""
 
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -35,8 +35,10 @@ class FlatField:
     @cached_property
     def _flat(self) -> tuple[Triangulation, Array]:
         field, z = self.field, self.cut.z
-        exit_time = 0 * field.density[0] if field.exit_time is None else field.exit_time
-        values = np.vstack([field.density, exit_time])
+        timeless = [
+            field.timeless.get(name, 0 * field.density[0]) for name in ("steady", "exit_time")
+        ]
+        values = np.vstack([field.density, *timeless])
         if z is None:
             return Triangulation(field.points[:, 0], field.points[:, 1], field.cells), values
         import pyvista
@@ -62,6 +64,10 @@ class FlatField:
     @property
     def exit_time(self) -> Array:
         return self._flat[1][-1]
+
+    @property
+    def steady(self) -> Array:
+        return self._flat[1][-2]
 
     def paint(self, axes: Axes, values: Array, top: float, colours: str) -> ScalarMappable:
         mesh = self.mesh
@@ -91,6 +97,39 @@ def exit_time_plot(flat: FlatField) -> Plot | None:
     if flat.cut.has_holes or np.isnan(times).any():
         caption += " Grey has no medium, or no way out."
     return Plot("Mean exit time", [Panel(draw, box_size(flat.cut, _LARGE), bar=True)], caption)
+
+
+def steady_plot(flat: FlatField, caption: str) -> Plot | None:
+    if flat.field.steady is None or not np.isfinite(flat.field.steady).all():
+        return None
+
+    def draw(axes: Axes) -> None:
+        # It has no bound at a point source, where the mesh has many of its points.
+        top = float(flat.steady.max())
+        if position := flat.cut.case.source.position:
+            gaps = np.hypot(flat.mesh.x - position[0], flat.mesh.y - position[1])
+            top = float(flat.steady[gaps > 0.02 * flat.cut.box.length_scale].max())
+        colours = flat.paint(axes, flat.steady, top or 1.0, style.COLOUR_MAP)
+        style.colour_bar(axes, colours, extend="max" if position else "neither")
+        frame(axes, flat.cut, "steady density" + _where(flat.cut), weight=1)
+
+    return Plot("Steady state", [Panel(draw, box_size(flat.cut, _LARGE), bar=True)], caption)
+
+
+def visits_plot(result: Outcome, cut: Cut, caption: str) -> Plot | None:
+    """In a slab of a 3D box there would be too few."""
+    if not (visits := result.particles and result.particles.visits) or cut.z is not None:
+        return None
+
+    def draw(axes: Axes) -> None:
+        bins = cut.grid(int(np.clip(np.sqrt(len(visits.duration)) / 8, 4, 40))).shape[1::-1]
+        weights = visits.duration / visits.count * np.prod(bins) / np.prod(cut.box.sides)
+        span, (x, y) = cut.box.bounds.T.tolist(), visits.position.T
+        image = axes.hist2d(x, y, bins, span, weights=weights, cmap=style.COLOUR_MAP, vmin=0)[3]
+        style.colour_bar(axes, image)
+        frame(axes, cut, "time spent per area", weight=1)
+
+    return Plot("Time spent", [Panel(draw, box_size(cut, _LARGE), bar=True)], caption)
 
 
 def density_plot(flat: FlatField, remaining: Array) -> Plot | None:

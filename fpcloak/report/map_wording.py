@@ -71,7 +71,13 @@ def _matrix_shape(grid: Grid) -> str:
 
 def _map_line(given: GivenMap) -> str:
     read, grid = given.map, given.grid
-    if read.samples.points is None:
+    if grid.values.ndim == 1:
+        has_x = read.samples.points is not None or read.samples.values.size > grid.values.size
+        layout = f"{len(grid.values):,} values" + (
+            " with their x" if has_x else ", the first on the left"
+        )
+        places = grid.nodes if has_x else grid.borders
+    elif read.samples.points is None:
         side = "top" if read.origin == "upper" else "bottom"
         layout = f"{_matrix_shape(grid)}, the first row at the {side}"
         layout += " and the first plane at the back" * (grid.values.ndim == 3)

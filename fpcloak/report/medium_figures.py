@@ -17,8 +17,9 @@ from fpcloak.report.cut import Cut
 from fpcloak.report.map_wording import reading_lines
 from fpcloak.report.plots import Panel, Plot
 
-_LINES: dict[str, dict[str, Any]] = {
+LINES: dict[str, dict[str, Any]] = {
     "interface": {"color": "#333333", "linewidth": 0.6},
+    "membrane": {"color": style.PURPLE, "linewidth": 1.8, "linestyle": (0, (3, 1))},
     "singular ring": {"color": style.PURPLE, "linewidth": 1.6},
     "periodic": {"color": style.GREY, "linewidth": 1.6, "linestyle": (0, (2, 2))},
     "reflecting": {"color": style.BLACK, "linewidth": 1.8},
@@ -41,39 +42,47 @@ def box_size(cut: Cut, side: float) -> tuple[float, float]:
 
 def frame(axes: Axes, cut: Cut, title: str, weight: float = 0.6, named: bool = False) -> None:
     """The x–y plane with the walls, holes and interfaces. ``named`` puts them in the legend."""
-    for kind, look in _LINES.items():
+    for kind, look in LINES.items():
         if (line := cut.outlines.get(kind)) is not None:
             thinning = weight / 2 if len(line) > _CROWDED else weight
             look = look | {"linewidth": look["linewidth"] * thinning}
             axes.plot(*line.T, clip_on=False, zorder=3, label=kind if named else None, **look)
     (left, bottom), (right, top) = cut.box.bounds[:, :2]
+    ratio = (right - left) / (top - bottom)
     axes.set(xlim=(left, right), ylim=(bottom, top), xlabel="x", ylabel="y")
-    axes.set(facecolor=style.NO_MEDIUM, aspect="equal" if 1 / 4 <= right / top <= 4 else "auto")
+    axes.set(facecolor=style.NO_MEDIUM, aspect="equal" if 1 / 4 <= ratio <= 4 else "auto")
     axes.spines[:].set_visible(False)
     style.title(axes, title)
 
 
+def shown_fields(cut: Cut) -> list[str]:
+    """Those that the case has, unless a stored result has lost them."""
+    given = [name for name in ("drift", "potential", "decay") if cut.case.has(name)]
+    given += ["density"] * (cut.case.source.kind in ("region", "density"))
+    return ["diffusivity", *(name for name in given if not any(k.endswith(name) for k in cut.lost))]
+
+
 def medium_plot(cut: Cut) -> Plot:
-    case = cut.case
     drawings = {
-        "": _draw_diffusivity,
-        "medium.drift": case.medium.drift is not None and _draw_drift,
-        "medium.potential": case.medium.potential is not None and _draw_potential,
-        "source.density": case.source.kind in ("region", "density") and _draw_source,
+        "diffusivity": _draw_diffusivity,
+        "drift": _draw_drift,
+        "potential": partial(_draw_scalar, cut.potential, "potential in kT"),
+        "decay": partial(_draw_scalar, cut.decay, "rate of decay"),
+        "density": _draw_source,
     }
-    panels = [
-        Panel(partial(draw, cut), box_size(cut, _SIDE), bar=True)
-        for key, draw in drawings.items()
-        if draw and key not in cut.lost
-    ]
+    size = box_size(cut, _SIDE)
+    panels = [Panel(partial(drawings[name], cut), size, bar=True) for name in shown_fields(cut)]
+    return Plot("The medium", panels, medium_caption(cut))
+
+
+def medium_caption(cut: Cut) -> str:
     sentences = [] if cut.z is None else [f"The cut at z = {cut.z:.4g}."]
-    sentences += [walls_sentence(case), source_sentence(case), *_reading_aids(cut)]
-    sentences += [f"Read {line}" for line in reading_lines(case)]
-    return Plot("The medium", panels, " ".join(sentences))
+    sentences += [walls_sentence(cut.case), source_sentence(cut.case), *_reading_aids(cut)]
+    return " ".join([*sentences, *(f"Read {line}" for line in reading_lines(cut.case))])
 
 
 def _reading_aids(cut: Cut) -> Iterator[str]:
-    if len(_anisotropy(cut)[0]):
+    if cut.box.dimension > 1 and len(_anisotropy(cut)[0]):
         yield (
             "The colour is the mean of the tensor's eigenvalues, and an ellipse is the shape into "
             "which a drop would spread."
@@ -156,22 +165,22 @@ def _draw_ellipses(cut: Cut, axes: Axes) -> bool:
 
 
 def _mark_source(cut: Cut, axes: Axes) -> None:
-    source, (right, top) = cut.case.source, cut.box.bounds[1, :2]
     look: dict[str, Any] = {"color": style.GREEN, "linestyle": "", "zorder": 4, "label": "source"}
-    look |= {"markeredgecolor": "white", "markeredgewidth": 0.6}
-    if source.kind == "line":
-        along = np.linspace(-right, right, 25)[1::2]
-        points = np.column_stack([along, np.full(len(along), top * (1 - 1e-5))])
-        axes.plot(*points[cut.is_filled(points)].T, marker="v", markersize=7, clip_on=False, **look)
-    elif source.position:
-        axes.plot(*source.position[:2], marker="*", markersize=13, clip_on=False, **look)
+    look |= {"markeredgecolor": "white", "markeredgewidth": 0.6, "clip_on": False}
+    if cut.case.source.position:
+        look |= {"marker": "*", "markersize": 13}
+    else:
+        inwards = {"left": ">", "right": "<", "bottom": "^", "top": "v"}
+        look |= {"marker": inwards.get(cut.case.source_wall or "", "o"), "markersize": 7}
+    if len(cut.source_marks):
+        axes.plot(*cut.source_marks.T, **look)
 
 
 def _name_sinks(cut: Cut, axes: Axes) -> None:
     if len(cut.case.sinks) > _MOST_NAMES:
         return
     for name, (x, y) in cut.sink_places.items():
-        across, up = np.array([x, y]) / cut.box.bounds[1, :2]
+        across, up = 2 * ([x, y] - cut.box.middle[:2]) / cut.box.sides[:2]
         axes.annotate(
             style.literal(name, 20),
             (x, y),
@@ -195,9 +204,14 @@ def _draw_drift(cut: Cut, axes: Axes) -> None:
     frame(axes, cut, "drift and its speed")
 
 
-def _draw_potential(cut: Cut, axes: Axes) -> None:
-    style.colour_bar(axes, _paint(axes, cut, _sampled(cut, cut.potential), cmap=_BLUES))
-    frame(axes, cut, "potential in kT")
+def _draw_scalar(field: Callable[[Array], Array], title: str, cut: Cut, axes: Axes) -> None:
+    values = _sampled(cut, field)
+    if np.nanmax(values) == np.nanmin(values):
+        _paint(axes, cut, 0 * values, cmap=_BLUES, vmin=0, vmax=1)
+        title += f": {np.nanmax(values):.4g}"
+    else:
+        style.colour_bar(axes, _paint(axes, cut, values, cmap=_BLUES))
+    frame(axes, cut, title)
 
 
 def _draw_source(cut: Cut, axes: Axes) -> None:

@@ -2,10 +2,13 @@
 
 import math
 
+import numpy as np
+
 from fpcloak.comparison.censoring import passage_until
 from fpcloak.comparison.quality import noise_floor
 from fpcloak.comparison.verdict import Agreement
 from fpcloak.model.answers.passage import Passage
+from fpcloak.model.answers.solutions import FemSolution
 from fpcloak.model.forms import form_label
 from fpcloak.report.case_wording import counted, has_cloak
 from fpcloak.report.case_wording import title as title
@@ -144,6 +147,26 @@ def _unfinished_note(result: Outcome) -> str:
         f"At t = {result.times[-1]:g}, {100 * left:.3g}% ({still}) had not arrived. A final share "
         "may be that much higher, and the particles' mean and variance leave out those late "
         "arrivals. For the final values by particles, add a later time to output.times."
+    )
+
+
+def steady_caption(fem: FemSolution) -> str:
+    supplied = "the density that the source keeps up by supplying one particle in each unit of time"
+    if fem.ever_absorbed + fem.trapped[-1] == 0:
+        return "Nothing leaves, and this is the density that remains in the end."
+    times = fem.field.exit_time if fem.field else None
+    has_pockets = times is not None and bool(np.isnan(times).any())
+    return (
+        f"By finite elements, {supplied}."
+        + " Where nothing leaves, it is the density that remains in the end." * has_pockets
+    )
+
+
+def visits_caption(result: Outcome) -> str:
+    visits = result.particles.visits if result.particles else None
+    return (
+        f"Where {counted(int(visits.count) if visits else 0, 'further particle')} spent their time "
+        f"until t = {result.times[-1]:g}, on average. Once all have left, this is the steady state."
     )
 
 

@@ -34,6 +34,7 @@ def dataset_of(result: Outcome) -> "Dataset":
     }
     if result.fem:
         attributes["error_estimate"] = result.fem.error_estimate
+    attributes |= {f"parameter_{k}": value for k, value in result.case.parameter_values.items()}
     dataset = xarray.Dataset(variables, _coordinates(result), attributes)
     return dataset.set_coords([name for name in variables if name.startswith("point_")])
 
@@ -44,11 +45,13 @@ def _coordinates(result: Outcome) -> dict[str, Any]:
         "solution": list(result.solutions),
         "sink": np.array(result.case.sinks, dtype=str),
         "time": list(result.times),
-        "x": result.bin_centres,
     }
-    if result.case.box.dimension == 3:
-        width, _, depth = result.case.box.sides
-        coordinates["z"] = result.bin_centres * depth / width
+    box = result.case.box
+    if box.dimension > 1:
+        coordinates["x"] = result.bin_centres
+    if box.dimension == 3:
+        shares = (np.arange(result.case.bins) + 0.5) / result.case.bins - 0.5
+        coordinates["z"] = box.middle[2] + shares * box.sides[2]
     return coordinates
 
 
@@ -79,6 +82,8 @@ def _at_output_times(result: Outcome) -> Variables:
         variables["arrival_stderr"] = (("time", "x"), particles.arrival_stderr)
         variables["absorbed_stderr"] = ("time", particles.stderr(particles.absorbed))
         variables["absorbed_by_sink_stderr"] = (("sink", "time"), particles.stderr(taken))
+    if result.case.box.dimension == 1:  # there is no bottom wall
+        variables = {name: each for name, each in variables.items() if "x" not in each[0]}
     return variables
 
 
@@ -112,6 +117,4 @@ def _field(result: Outcome) -> Variables:
     axes = zip("xyz", field.points.T.copy(), strict=False)
     variables: Variables = {f"point_{axis}": ("point", values) for axis, values in axes}
     variables["density"] = (("time", "point"), field.density.copy())
-    if field.exit_time is not None:
-        variables["exit_time"] = ("point", field.exit_time.copy())
-    return variables
+    return variables | {name: ("point", values.copy()) for name, values in field.timeless.items()}

@@ -18,7 +18,7 @@ import numpy as np
 
 from fpcloak.errors import InputError
 from fpcloak.model.answers.occupancy import Occupancy
-from fpcloak.model.answers.solutions import DensityField, Tracks
+from fpcloak.model.answers.solutions import DensityField, Tracks, Visits
 from fpcloak.model.case import Case
 from fpcloak.model.cloaks.recorded import jumps_beyond_fingerprint
 from fpcloak.model.identity import MESH, METHODS, identity, lacks_digest, require_same
@@ -31,7 +31,7 @@ from fpcloak.runtime.locks import Busy, sole_use
 
 SUMMARY, REPORT, CHECKPOINT = "summary.json", "report.html", "checkpoint.npz"
 _OURS = re.compile(
-    r"summary\.json|report\.html|(arrival|first_passage)\.csv|(density|occupancy|particles)\.npz"
+    r"summary\.json|report\.html|(arrival|first_passage)\.csv|(density|occupancy|particles|visits)\.npz"
     r"|density(\.pvd|_\d+\.vtu)"
 )
 _ADVICE = "Choose another directory, or pass --overwrite (in Python, overwrite=True)."
@@ -95,6 +95,9 @@ def _with_arrays(result: Outcome, path: Path) -> Outcome:
     if result.particles and tracks.exists():
         kept = Tracks(**read_arrays(tracks))
         result = replace(result, particles=replace(result.particles, tracks=kept))
+    if result.particles and (file := _current(path, "visits.npz")).exists():
+        visits = Visits(**read_arrays(file))
+        result = replace(result, particles=replace(result.particles, visits=visits))
     return result
 
 
@@ -199,7 +202,8 @@ class ResultDirectory:
 
 def _write_files(result: Outcome, directory: Path) -> None:
     (directory / SUMMARY).write_text(json.dumps(summary_of(result), indent=1, allow_nan=False))
-    exports.write_arrival(directory / "arrival.csv", result)
+    if result.case.box.dimension > 1:
+        exports.write_arrival(directory / "arrival.csv", result)
     exports.write_curves(directory / "first_passage.csv", result)
     if result.fem and result.fem.field:
         arrays = {name: part for name, part in vars(result.fem.field).items() if part is not None}
@@ -210,3 +214,5 @@ def _write_files(result: Outcome, directory: Path) -> None:
         np.savez(directory / "occupancy.npz", **result.fem.occupancy.to_arrays())
     if result.particles and result.particles.tracks:
         np.savez(directory / "particles.npz", **vars(result.particles.tracks))
+    if result.particles and result.particles.visits:
+        np.savez(directory / "visits.npz", **vars(result.particles.visits))

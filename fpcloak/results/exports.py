@@ -12,7 +12,7 @@ from fpcloak.model.answers.solutions import DensityField
 from fpcloak.results.outcome import Outcome
 
 _VTK_TYPES = {"<f4": "Float32", "<f8": "Float64", "<i8": "Int64", "|u1": "UInt8"}
-_VTK_SIMPLEX = {3: 5, 4: 10}
+_VTK_SIMPLEX = {2: 3, 3: 5, 4: 10}
 
 
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> None:
@@ -86,11 +86,11 @@ def write_density(directory: Path, field: DensityField, times: Sequence[float]) 
         + _data_array("types", np.full(cells, _VTK_SIMPLEX[corners], dtype=np.uint8))
         + "</Cells>\n"
     )
-    exit_time = "" if field.exit_time is None else _data_array("exit_time", field.exit_time)
+    timeless = "".join(_data_array(name, values) for name, values in field.timeless.items())
     steps = []
     for index, (time, density) in enumerate(zip(times, field.density, strict=True)):
         (directory / f"density_{index}.vtu").write_text(
-            f'{grid}<PointData Scalars="P">{_data_array("P", density)}{exit_time}</PointData>\n'
+            f'{grid}<PointData Scalars="P">{_data_array("P", density)}{timeless}</PointData>\n'
             "</Piece>\n</UnstructuredGrid>\n</VTKFile>\n"
         )
         steps.append(f'<DataSet timestep="{time!r}" part="0" file="density_{index}.vtu"/>\n')

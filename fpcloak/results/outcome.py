@@ -81,5 +81,7 @@ class Outcome:
         """A light copy, with no density field, tracks or evaluator."""
         fem = self.fem and replace(self.fem, field=None, evaluator=None)
         return replace(
-            self, fem=fem, particles=self.particles and replace(self.particles, tracks=None)
+            self,
+            fem=fem,
+            particles=self.particles and replace(self.particles, tracks=None, visits=None),
         )

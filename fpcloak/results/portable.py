@@ -27,6 +27,10 @@ class PortableEvaluator:
         self._case, self._live = case, live
         self._occupancy: Occupancy | None = None
 
+    @property
+    def dimension(self) -> int:
+        return self._case.box.dimension if self._case else self._solved().dimension
+
     def arrival(self, points: Array, time: float) -> Array:
         with one_thread_at_a_time():
             return self._solved().arrival(points, time)
@@ -34,6 +38,10 @@ class PortableEvaluator:
     def density(self, points: Array, time: float) -> Array:
         with one_thread_at_a_time():
             return self._solved().density(points, time)
+
+    def steady(self, points: Array) -> Array:
+        with one_thread_at_a_time():
+            return self._solved().steady(points)
 
     def exit_time(self, points: Array) -> Array:
         with one_thread_at_a_time():

@@ -20,7 +20,7 @@ _KINDS = {
     "particles": ParticleSolution,
     "obstacle": FemSolution,
 }
-_ELSEWHERE = ("field", "evaluator", "occupancy", "tracks")
+_ELSEWHERE = ("field", "evaluator", "occupancy", "tracks", "visits")
 
 
 def summary_of(result: Outcome) -> dict[str, Any]:
@@ -76,8 +76,7 @@ def _solution(kind: type, table: dict[str, Any], case: Case) -> Arrivals:
         return np.array(values, dtype=float).reshape(len(case.times), *shape)
 
     values = {field.name: table[field.name] for field in fields(kind) if field.name in table}
-    bins = [case.bins] * (case.box.dimension - 1)
-    values["arrival_map"] = series(table.get("arrival_map", table["arrival"]), *bins)
+    values["arrival_map"] = series(table.get("arrival_map", table["arrival"]), *case.arrival_shape)
     for name in values.keys() & {"absorbed_by_wall", "rate_by_wall"}:
         values[name] = {sink: series(listed) for sink, listed in table[name].items()}
     if "passage" in values:

@@ -33,6 +33,8 @@ class Evolution:
     earlier: Motion  # before the last few directions
     basis: Array  # [direction][unknown of this rank]
     resting: Array  # the u that stays for ever, in pockets
+    lingering: Array  # ∫ (u − resting) dt
+    stationary: Array  # the u that stays for ever, also where the motion holds it
     pending_outflow: Array  # [direction][entry]: what it has yet to deliver
     capacities: Array  # [direction and then the resting u][in the box, in the core]
     moments: Array  # [0, 1, 2][entry]: ∫ tᵏ d(outflow)
@@ -46,6 +48,10 @@ class Evolution:
 
     def u(self, time: Array) -> Array:
         return self.motion.at(time)[0] @ self.basis + self.resting
+
+    def steady(self, time_scale: float) -> Array:
+        """∫u dt where particles leave, and the u that stays where they do not."""
+        return np.where(np.isnan(self.exit_times), self.stationary, self.lingering * time_scale)
 
     def masses(self, times: Array) -> Array:
         return self.motion.at(times) @ self.capacities[:-1] + self.capacities[-1]
@@ -69,14 +75,19 @@ def evolve(resolvents: Resolvents, tolerance: float, size: int | None) -> Evolut
     resting = resolvents.resting(operators.load)
     sizes, ends = [len(span.basis) for span in spans], np.array([s.start for s in spans[1:]])
     capacities = operators.domain.total(operators.capacities @ resting)
+    (moments, lingering), is_sealed = _moments(resolvents), is_sealed_radial_box(operators)
     return Evolution(
         Relay([span.motion for span in spans], sizes, ends) if len(ends) else spans[0].motion,
         Relay([span.earlier for span in spans], sizes, ends),
         np.vstack([span.basis for span in spans]),
         resting,
+        lingering * (not is_sealed),
+        operators.free / operators.domain.total(operators.capacities.sum(axis=1))[0]
+        if is_sealed
+        else resting,
         np.vstack([span.pending for span in spans]),
         np.vstack([*(span.capacities for span in spans), capacities]),
-        _moments(resolvents),
+        moments,
         _exit_times(resolvents),
         max(span.error for span in spans),
         resolvents.unused_options,
@@ -177,14 +188,14 @@ def _change(space: KrylovSpace, history: Array, previous: Array) -> float:
     return max(float(np.abs(change).max(initial=0)) for change in changes)
 
 
-def _moments(resolvents: Resolvents) -> Array:
-    operators, moments = resolvents.operators, []
+def _moments(resolvents: Resolvents) -> tuple[Array, Array]:
+    """And the ∫u dt of the source."""
+    operators, found = resolvents.operators, []
     load = operators.load
     for order in range(3):
-        outflow, lingering = resolvents.eventual_outflow(load)
-        moments.append(outflow)
-        load = (order + 1) * operators.apply(operators.mass, lingering)
-    return np.array(moments)
+        found.append(resolvents.eventual_outflow(load))
+        load = (order + 1) * operators.apply(operators.mass, found[-1][1])
+    return np.array([outflow for outflow, _ in found]), found[0][1]
 
 
 def _exit_times(resolvents: Resolvents) -> Array:

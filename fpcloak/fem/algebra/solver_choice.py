@@ -8,11 +8,11 @@ from fpcloak.fem.discretisation.operators import Operators
 from fpcloak.model.fem_settings import FemSettings
 
 # Beyond these many unknowns a factorisation costs more time or memory than it saves.
-DIRECT_LIMIT = {2: 5_000_000, 3: 5_000}
+DIRECT_LIMIT = {1: 10**9, 2: 5_000_000, 3: 5_000}
 # Up to these many, it is factorised after all once a solve has taken so many iterations.
-_FALLBACK_LIMIT, _PATIENCE = {2: DIRECT_LIMIT[2], 3: 300_000}, {2: 50, 3: 200}
+_FALLBACK_LIMIT, _PATIENCE = DIRECT_LIMIT | {3: 300_000}, {1: 50, 2: 50, 3: 200}
 # Below these, PETSc's own factorisation has less overhead than MUMPS.
-_SMALL = {2: 30_000, 3: 3_000}
+_SMALL = {1: 10**9, 2: 30_000, 3: 3_000}
 # The preconditioners that solve a system by themselves. Any other needs iterations around it.
 _FACTORISATIONS = ("cholesky", "lu")
 
@@ -36,7 +36,7 @@ def wants_iterations(settings: FemSettings) -> bool:
 
 def bytes_needed(medium: MeshedMedium, degree: int, unknowns: float, direct: bool) -> float:
     """The peak memory of a solve, over all ranks. The factors are fitted to measurements."""
-    if medium.scaled.dimension == 2:
+    if medium.scaled.dimension < 3:
         return 6e3 * unknowns
     factorised = unknowns if direct else unknowns / degree**3
     # The vectors, the rows of the matrices, and the cells with their coefficients.

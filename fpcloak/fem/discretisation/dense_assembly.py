@@ -34,7 +34,10 @@ def dense_assembly(
     batches = [np.arange(start, min(start + step, count)) for start in range(0, count, step)]
     for cells in batches:
         transport = None if values.transport is None else values.transport[cells]
-        add(stiffness, cells, tables.stiffness(values.conductivity[cells], transport))
+        blocks = tables.stiffness(values.conductivity[cells], transport)
+        if values.decay is not None:
+            blocks += tables.mass(values.decay[cells])
+        add(stiffness, cells, blocks)
     for term in edges.facets:
         if len(term.cells):
             add(stiffness, term.cells, term.blocks)

@@ -13,17 +13,18 @@ from typing import Any
 import basix
 import basix.ufl
 import ffcx
+import numpy as np
 import ufl
 from dolfinx import fem
 from mpi4py import MPI
 
-from fpcloak.arrays import Array
+from fpcloak.arrays import Array, Counts
 from fpcloak.errors import InstallationError
 from fpcloak.fem import weak_form
 from fpcloak.runtime.files import cache_directory, compilation_lock
 from fpcloak.runtime.progress import compiling
 
-CELLS = {2: "triangle", 3: "tetrahedron"}
+CELLS = {1: "interval", 2: "triangle", 3: "tetrahedron"}
 
 
 @dataclass(frozen=True)
@@ -46,10 +47,12 @@ class CompilationClock:
     seconds = 0.0
 
 
+@cache
 def coordinate_element(dimension: int) -> Any:
     return basix.ufl.element("Lagrange", CELLS[dimension], 1, shape=(dimension,))
 
 
+@cache
 def lagrange_element(dimension: int, degree: int) -> Any:
     variant = basix.LagrangeVariant.gll_warped
     return basix.ufl.element("Lagrange", CELLS[dimension], degree, variant)
@@ -63,6 +66,16 @@ def _exactness(degree: int) -> int:
 def quadrature(dimension: int, degree: int) -> Quadrature:
     cell = basix.CellType[CELLS[dimension]]
     return Quadrature(*basix.make_quadrature(cell, _exactness(degree)))
+
+
+def facet_quadrature(corners: Counts, degree: int) -> tuple[Array, Array]:
+    """Points of the reference cell on the facet with these corners, and their weights."""
+    dimension = len(corners)
+    first, *others = np.vstack([np.zeros(dimension), np.eye(dimension)])[corners]
+    if not others:
+        return first[None], np.ones(1)
+    points, weights = basix.make_quadrature(basix.CellType[CELLS[dimension - 1]], 2 * degree + 3)
+    return first + points @ (np.array(others) - first), weights
 
 
 @cache

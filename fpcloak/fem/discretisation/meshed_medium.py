@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from fpcloak.arrays import Array, Counts, Flags
+from fpcloak.fem.discretisation.membrane_terms import MembraneTerms
 from fpcloak.fem.discretisation.space import Space
 from fpcloak.model.scaled import ScaledCase
 
@@ -20,6 +21,7 @@ class PulledBack:
     conductivity: Array  # J⁻¹ wD J⁻ᵀ |det J|
     capacity: Array  # w |det J|
     transport: Array | None = None  # J⁻¹ wc |det J|
+    decay: Array | None = None  # k w |det J|
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,3 +95,11 @@ class MeshedMedium(ABC):
 
     def edge_terms(self, space: Space) -> EdgeTerms:
         return EdgeTerms()
+
+    def membrane_terms(self, space: Space, scales: Array | None) -> MembraneTerms | None:
+        """Collective."""
+        return None
+
+    def curve_load(self, space: Space, name: str) -> Array:
+        """∫ v ds along the outline of a hole, or at a wall in 1D. Collective."""
+        raise NotImplementedError("a radial medium has neither")

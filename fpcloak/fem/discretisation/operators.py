@@ -24,10 +24,14 @@ class Operators:
             self.forms = integration(medium.scaled.case, space.degree)
             self.values = medium.pulled_back(cells, self.forms.points)
             edges = medium.edge_terms(space)
+        self.edges, self.membranes = edges, medium.membrane_terms(space, edges.scales)
         self.scales = 1.0 if edges.scales is None else edges.scales
         self.stiffness, self.mass = assembled(space, self.forms, self.values, edges)
+        if self.membranes:
+            self._add_coupling(self.membranes.matrix(space))
         self._in, self._out = self.mass.createVecs()
-        self.sinks, self.trap_dofs = Sinks(space, medium, edges), medium.trap_dofs(space)
+        decay = None if self.values.decay is None else self._by_cell(self.values.decay, self.scales)
+        self.sinks, self.trap_dofs = Sinks(space, medium, edges, decay), medium.trap_dofs(space)
         self.fixed = np.concatenate([self.sinks.dofs, self.trap_dofs])
         self.free = 1 - space.spread(self.fixed, np.ones(len(self.fixed)))
         # Their products with u are the mass in the box and in the core.
@@ -36,10 +40,19 @@ class Operators:
         self.pockets, self.pocket_count = self._pockets()
         self.load = self._load()
 
+    def _add_coupling(self, coupling: PETSc.Mat) -> None:
+        """M gets the same entries as zeros, so that it can be added to K in place."""
+        self.stiffness.axpy(1, coupling, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        coupling.zeroEntries()
+        self.mass.axpy(1, coupling, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        coupling.destroy()
+
+    def _by_cell(self, density: Array, scales: Array | float = 1.0) -> Array:
+        """∫ density·v [cell][function], from the density at the quadrature points."""
+        return (density * self.forms.weights) @ self.space.basis(self.forms.points) * scales
+
     def _moments(self, density: Array, scales: Array | float = 1.0) -> Array:
-        """∫ density·v, from the density at the quadrature points."""
-        by_cell = (density * self.forms.weights) @ self.space.basis(self.forms.points)
-        return self.space.accumulate(self.space.cell_dofs, by_cell * scales)
+        return self.space.accumulate(self.space.cell_dofs, self._by_cell(density, scales))
 
     def _pockets(self) -> tuple[Counts, int]:
         """The pocket of each unknown, and the number of pockets."""
@@ -55,9 +68,11 @@ class Operators:
         if scaled.source_position is not None:
             _, cell, reference = locate(self.domain, scaled.source_position[None])
             load = space.accumulate(space.cell_dofs[cell], space.basis(reference))
-        elif scaled.case.source.kind == "line":
-            top = Wall(space, "top", self.medium.facets_on(cells, "top"))
-            load = space.spread(top.dofs, top.integrals())
+        elif (name := scaled.case.source_wall) and scaled.dimension > 1:
+            wall = Wall(space, name, self.medium.facets_on(cells, name))
+            load = space.spread(wall.dofs, wall.integrals())
+        elif name := name or scaled.case.source.curve:
+            load = self.medium.curve_load(space, name)
         else:
             points, capacity = self.forms.points, self.values.capacity
             load = self._moments(self.medium.start_density(cells, points, capacity))

@@ -5,6 +5,7 @@ is ∫ κP v ds. Solving for the flux with the wall's mass matrix conserves mass
 converges much faster than ∇u does.
 """
 
+import math
 from collections.abc import Iterable
 from functools import cached_property
 
@@ -16,31 +17,36 @@ from fpcloak.arrays import Array, Counts
 from fpcloak.fem.discretisation.meshed_medium import EdgeTerms, MeshedMedium
 from fpcloak.fem.discretisation.space import Space
 from fpcloak.fem.discretisation.wall_traces import Wall
+from fpcloak.model.general.building import DECAY
 
 
 class Sinks:
-    """A *flux* has ``size`` entries: its density at each wall's unknowns, and each hole's total.
+    """A *flux* has ``size`` entries: its density at each wall's unknowns, and each other sink's total.
 
     In 2D each wall has its own, so that a large one cannot spill into a tiny one; a corner's
     residual is all but 0 and is split evenly. In 3D that would be too rough along an edge, so one
     continuous flux covers all absorbing walls. It can, because it vanishes on both sides.
     """
 
-    def __init__(self, space: Space, medium: MeshedMedium, edges: EdgeTerms) -> None:
-        """Collective."""
+    def __init__(
+        self, space: Space, medium: MeshedMedium, edges: EdgeTerms, decay: Array | None
+    ) -> None:
+        """``decay`` is ∫ k P of each function, [cell][function]. Collective."""
         self.space, self.case = space, space.domain.scaled.case
         self.names, self.walls = self.case.sinks, {}
+        cells, has_decay = space.domain.cells, self.case.has("decay")
+        boundaries = self.names[: len(self.names) - has_decay]
         touched: dict[str, Counts] = {}
-        for name in self.names:
-            facets = medium.facets_on(space.domain.cells, name)
-            if name in self.case.box.walls and len((wall := Wall(space, name, facets)).dofs):
+        for name in boundaries:
+            facets = medium.facets_on(cells, name)
+            is_extended = name in self.case.box.walls and self.case.box.dimension > 1
+            if is_extended and len((wall := Wall(space, name, facets)).dofs):
                 self.walls[name], touched[name] = wall, wall.dofs
             else:
                 touched[name] = self._dofs_on(*facets)
-        absorbing = {
-            name: self._dofs_on(*medium.absorbing_facets_on(space.domain.cells, name))
-            for name in self.names
-        }
+        if has_decay:  # it needs one entry, as a hole does
+            touched[DECAY] = np.zeros(1, dtype=np.int64)
+        absorbing = {n: self._dofs_on(*medium.absorbing_facets_on(cells, n)) for n in boundaries}
         listed = _joined(absorbing.values())
         self.dofs, position, sharers = np.unique(listed, return_inverse=True, return_counts=True)
         self._slots, self.size = self._numbered(touched, absorbing)
@@ -51,7 +57,8 @@ class Sinks:
         shape = (self.size, len(self.dofs))
         self._share = sparse.csr_array((1 / sharers[position], (slots, position)), shape)
         reacting = any(space.domain.comm.allgather(any(term.sink for term in edges.facets)))
-        self._reaction = self._reaction_matrix(edges, touched) if reacting else None
+        reacting |= decay is not None
+        self._reaction = self._reaction_matrix(edges, touched, decay) if reacting else None
         self._weigh()
 
     @property
@@ -77,9 +84,14 @@ class Sinks:
             size += count if is_wall else min(count, 1)
         return slots, size
 
-    def _reaction_matrix(self, edges: EdgeTerms, touched: dict[str, Counts]) -> sparse.csr_array:
-        """From this rank's unknowns and ghosts to its part of ∫ κP v ds."""
+    def _reaction_matrix(
+        self, edges: EdgeTerms, touched: dict[str, Counts], decay: Array | None
+    ) -> sparse.csr_array:
+        """From this rank's unknowns and ghosts to its part of ∫ κP v ds, and of ∫ kP."""
         space, parts = self.space, [np.empty((3, 0))]
+        if decay is not None:
+            in_one_row = np.broadcast_arrays(decay, self._slots[DECAY][0], space.cell_dofs)
+            parts.append(np.reshape(in_one_row, (3, -1)))
         for term in edges.facets:
             if term.sink is None:
                 continue
@@ -126,7 +138,7 @@ class Sinks:
 
     @cached_property
     def reaction_rates(self) -> Array:
-        """Its product with u is what all reactive edges take. Collective."""
+        """Its product with u is what decays, and what all reactive edges take. Collective."""
         ghosted = np.zeros(0) if self._reaction is None else self._reaction.sum(axis=0)
         return self.space.accumulate(np.arange(len(ghosted)), ghosted)
 
@@ -146,7 +158,7 @@ class Sinks:
     def arrival(self, flux: Array) -> Array:
         """The bin means of Π, [time][bin]. In 3D the bins run over x and then z."""
         if "bottom" not in self.walls:
-            return np.zeros((len(flux), self.case.bins ** (self.case.box.dimension - 1)))
+            return np.zeros((len(flux), math.prod(self.case.arrival_shape)))
         means = (self._bin_means @ flux.T).T
         if self.case.box.dimension == 2:
             return means

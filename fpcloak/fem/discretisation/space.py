@@ -130,5 +130,6 @@ class Space:
 
     def facet_dofs(self, opposite_corner: Counts) -> Counts:
         """The basis functions that do not vanish on the facet opposite each corner."""
-        facets = self.element.entity_closure_dofs[self.domain.scaled.dimension - 1]
-        return np.array(facets)[opposite_corner]
+        dimension = self.domain.scaled.dimension
+        facets = np.array(self.element.entity_closure_dofs[dimension - 1])
+        return facets[1 - opposite_corner if dimension == 1 else opposite_corner]

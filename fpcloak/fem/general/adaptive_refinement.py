@@ -1,7 +1,7 @@
 """The meshes and degrees on which a general medium is solved in turn."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -9,14 +9,14 @@ import numpy as np
 from mpi4py import MPI
 
 from fpcloak.arrays import Array, Flags
-from fpcloak.fem.algebra.resolvents import Resolvents
 from fpcloak.fem.discretisation.space import Domain
 from fpcloak.fem.general.coarseness import unresolved_features
 from fpcloak.fem.general.curved_cells import NONE, GeneralMesh
-from fpcloak.fem.general.indicators import indicators
+from fpcloak.fem.general.indicators import Indicators
 from fpcloak.fem.general.meshing.adaptive_mesh import AdaptiveMesh
+from fpcloak.fem.general.meshing.line_mesh import line_mesh
 from fpcloak.fem.general.meshing.solid_mesh import solid_mesh
-from fpcloak.fem.meshes.refinement import Refinement
+from fpcloak.fem.meshes.refinement import Refinement, first_sizing
 from fpcloak.fem.meshes.sizing import Sizing
 from fpcloak.fem.radial.radial_medium import MediumWithShells
 from fpcloak.model.fem_settings import MAX_DEGREE
@@ -29,12 +29,19 @@ _COMFORTABLE = 120_000
 _TIP_FACTOR, _UNMATCHED_FACTOR = 1.3, 0.01
 
 
-class _GeneralLadder(Refinement):
+class GeneralRefinement(Refinement):
     def caveats(self, domain: Domain) -> list[str]:
         return unresolved_features(domain)
 
 
-class SolidRefinement(_GeneralLadder):
+class LineRefinement(GeneralRefinement):
+    """In 1D cells are cheap, so the first mesh is generous and is refined as a whole."""
+
+    def _mesh(self, sizing: Sizing) -> GeneralMesh:
+        return line_mesh(sizing, self.most_unknowns // (2 * MAX_DEGREE))
+
+
+class SolidRefinement(GeneralRefinement):
     """In 3D there are no corners, and the whole mesh is refined."""
 
     def _mesh(self, sizing: Sizing) -> GeneralMesh:
@@ -50,7 +57,7 @@ class _Errors:
     at_tips: Array
 
 
-class AdaptiveRefinement(_GeneralLadder):
+class AdaptiveRefinement(GeneralRefinement):
     """After each solve it deepens the corners, refines some cells or raises the degree."""
 
     medium: MediumWithShells
@@ -87,8 +94,8 @@ class AdaptiveRefinement(_GeneralLadder):
             if mesh is not None:
                 domain = Domain.distribute(mesh, self.scaled, self.comm)
 
-    def inspect(self, resolvents: Resolvents) -> None:
-        found, cells = indicators(resolvents), resolvents.operators.domain.cells
+    def inspect(self, indicators: Callable[[], Indicators], domain: Domain) -> None:
+        found, cells = indicators(), domain.cells
         parts = self.comm.gather(
             (found.missed, found.unmatched, cells.parent, cells.corner, cells.tip)
         )
@@ -165,3 +172,8 @@ def _largest(errors: Array, share_left: float) -> Flags:
     threshold = ordered[np.searchsorted(np.cumsum(ordered), max(share_left, 2e-3) * ordered.sum())]
     # A round threshold, so that rounding on other ranks marks the same cells.
     return errors > 2 ** (np.floor(2 * np.log2(threshold + 1e-300)) / 2)
+
+
+def general_refinement(medium: MediumWithShells, comm: MPI.Intracomm) -> Refinement:
+    kind = (LineRefinement, AdaptiveRefinement, SolidRefinement)[medium.scaled.dimension - 1]
+    return kind(medium, first_sizing(medium.scaled), comm)

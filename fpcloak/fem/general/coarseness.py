@@ -24,7 +24,7 @@ def unresolved_features(domain: Domain) -> list[str]:
             worst, length = spans.argmax(), case.box.length_scale
             warnings.append(
                 f"The mesh is too coarse for a feature of {feature.key} at "
-                f"{place(peaks.points[worst] * length)}, about {peaks.widths[worst] * length:.0e} "
+                f"{place(case.box.to_case(peaks.points[worst]))}, about {peaks.widths[worst] * length:.0e} "
                 "wide, so the error may far exceed its estimate. Raise fem.max_unknowns, and "
                 "remove or refine fem.mesh and fem.mesh_size."
             )

@@ -34,6 +34,8 @@ class GeneralCells:
     beyond: Counts  # [cell][facet]: the zone across an edge, or NONE
     edge: Counts  # [cell][facet]: in 2D, that edge
     side: Counts  # [cell][facet]: the side of it that the cell is on
+    resistance: Array  # [cell][facet]: that side's of a membrane, or NaN
+    uncut: Counts  # [cell][corner]: its vertex, which both sides of a membrane share
     corner_scales: Array  # [cell][corner]: ln(P/wu) there
     pocket: Counts  # its number if no sink can be reached from the cell, or NONE
     parent: Counts  # the cell of the mesh before grading
@@ -60,7 +62,7 @@ class GeneralCells:
             zeros[:, 0],
             np.zeros((count, size, size)),
         )
-        slots = 3 if dimension == 2 else 2
+        slots = (0, 3, 2)[dimension - 1]
         return cls(
             corners[:, 0],
             corners - corners[:, :1],
@@ -69,6 +71,8 @@ class GeneralCells:
             zone,
             none,
             none,
+            none,
+            zeros + np.nan,
             none,
             zeros,
             none[:, 0],

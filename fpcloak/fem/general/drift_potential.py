@@ -8,7 +8,7 @@ from scipy.interpolate import NdBSpline, make_interp_spline
 from fpcloak.arrays import Array
 from fpcloak.model.general.zoned_medium import GeneralMedium
 
-_STEPS, _DEGREE = {2: 128, 3: 32}, 5
+_STEPS, _DEGREE = {1: 128, 2: 128, 3: 32}, 5
 # A drift is a force if the fit leaves less than this share of it.
 _LEFT_OVER = 0.2
 

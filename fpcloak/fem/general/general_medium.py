@@ -2,15 +2,19 @@
 
 from collections.abc import Iterator
 
-import basix
 import numpy as np
 
 from fpcloak.arrays import Array, Counts, Flags
+from fpcloak.errors import InputError
+from fpcloak.fem.discretisation.elements import facet_quadrature
+from fpcloak.fem.discretisation.membrane_terms import MembraneTerms
 from fpcloak.fem.discretisation.meshed_medium import EdgeTerms, FacetTerm, PulledBack
 from fpcloak.fem.discretisation.space import Space
 from fpcloak.fem.general.curved_cells import NONE, GeneralCells
 from fpcloak.fem.general.jump_scales import FacetPoints, log_scales
 from fpcloak.fem.general.landscape import landscape_of
+from fpcloak.fem.general.membrane_facets import membrane_terms
+from fpcloak.fem.general.meshing.connectivity import facet_corners
 from fpcloak.fem.general.meshing.triangles import FACETS
 from fpcloak.fem.meshes.simplices import facets_on_wall
 from fpcloak.fem.radial.polar_cells import Cells
@@ -23,10 +27,16 @@ from fpcloak.model.scaled import ScaledCase
 
 
 class MeshedGeneralMedium(MediumWithShells):
-    def __init__(self, scaled: ScaledCase) -> None:
+    def __init__(self, scaled: ScaledCase, whole_potential: bool = False) -> None:
+        """With ``whole_potential`` the weight takes up all of it, so that u is 1 at equilibrium."""
         super().__init__(scaled)
         self.medium = medium = scaled.case.general
-        self._landscape = landscape = landscape_of(medium)
+        if medium.decays and self.trap.is_well:
+            raise InputError(
+                "medium.decay cannot be computed in a core that holds particles for so long. "
+                "Raise cloak.epsilon."
+            )
+        self._landscape = landscape = landscape_of(medium, whole_potential)
         self.is_steep, self.has_barrier = landscape.is_steep, landscape.has_barrier
         # The weight is a power of D/D0. Its median is made 1, so that u does not depend on D0.
         self._level = 0.0 if self.cloak.medium.shells else scaled.median(_log_weight_of_tensor)
@@ -76,7 +86,16 @@ class MeshedGeneralMedium(MediumWithShells):
                 )
             if transport is not None:
                 transport[chosen] = carried
-        return PulledBack(conductivity, capacity, transport)
+        decay = capacity * self._decay_rates(cells, points) if self.medium.decays else None
+        return PulledBack(conductivity, capacity, transport, decay)
+
+    def _decay_rates(self, cells: GeneralCells, points: Array) -> Array:
+        rates = np.zeros((len(cells), len(points)))
+        for material, chosen in self._by_zone(cells):
+            if material.decays:
+                places = self._places(cells[chosen].positions(points))
+                rates[chosen] = material.decay_rate(places).reshape(len(chosen), -1)
+        return np.where(cells.pocket[:, None] == NONE, rates, 0.0)
 
     def _in_zone(self, material: Material, cells: GeneralCells, points: Array) -> tuple[Array, ...]:
         offsets, jacobians = cells.mapped(points)
@@ -156,17 +175,28 @@ class MeshedGeneralMedium(MediumWithShells):
         return cells.pocket
 
     def edge_terms(self, space: Space) -> EdgeTerms:
-        dimension = self.scaled.dimension
         terms: list[FacetTerm] = []
-        shape = basix.CellType.interval if dimension == 2 else basix.CellType.triangle
-        on_facet, weights = basix.make_quadrature(shape, 2 * space.degree + 3)
-        corners = np.vstack([np.zeros(dimension), np.eye(dimension)])
-        for facet in range(dimension + 1):
-            first, *others = np.delete(corners, facet, axis=0)
-            reference = first + on_facet @ (np.array(others) - first)
+        for facet, corners in enumerate(facet_corners(self.scaled.dimension + 1)):
+            reference, weights = facet_quadrature(corners, space.degree)
             terms += self._reactions(space, facet, reference, weights)
-            terms += self._currents(space, facet, reference, weights)
+            terms += self._currents(space, facet, reference, weights) if self._anisotropic else []
         return EdgeTerms(terms, self._scales(space) if self._anisotropic else None)
+
+    def membrane_terms(self, space: Space, scales: Array | None) -> MembraneTerms | None:
+        if not self.medium.resistances.any():
+            return None
+        return membrane_terms(space, lambda *where: self.weights(*where)[0], scales)
+
+    def curve_load(self, space: Space, name: str) -> Array:
+        cells = space.domain.cells
+        cell, opposite = self.facets_on(cells, name)
+        integrals = np.zeros((len(cell), space.element.dim))
+        for facet, corners in enumerate(facet_corners(self.scaled.dimension + 1)):
+            if (mine := opposite == facet).any():
+                reference, weights = facet_quadrature(corners, space.degree)
+                areas = FacetPoints.of(cells[cell[mine]], facet, reference, self.scaled).areas
+                integrals[mine] = (areas * weights) @ space.basis(reference)
+        return space.accumulate(space.cell_dofs[cell], integrals)
 
     def _reactions(
         self, space: Space, facet: int, reference: Array, weights: Array

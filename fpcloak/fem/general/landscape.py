@@ -5,6 +5,7 @@ resolved. But u = P/w then spans many decades while a front runs down a slope. S
 potential as far as the rim of the highest barrier, and little of it where there is no barrier.
 """
 
+from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
@@ -22,39 +23,43 @@ _WEIGHTED_RANGE = 8.0
 _LOWEST_BARRIER = 6.0
 # The weight levels off this far above the rim, and this gradually.
 _ABOVE_THE_RIM, _ROUNDING_OFF = 12.0, 5.0
-_SAMPLES, _NEIGHBOURS = 8192, 12
+_SAMPLES, _ON_A_LINE, _NEIGHBOURS = 8192, 2048, 12
 
 
 class Landscape:
     """The *energy* is the potential, with that of a drift that is a force and forms a barrier."""
 
-    def __init__(self, medium: GeneralMedium) -> None:
-        self._medium, self._of_drift = medium, _of_drift(medium)
-        levels = self._levels()
+    def __init__(self, medium: GeneralMedium, whole: bool = False) -> None:
+        """With ``whole``, the weight takes up all the potential and none of the drift."""
+        self._medium, self._of_drift = medium, None if whole else _of_drift(medium)
+        levels = self._levels(self._energy)
         is_smooth = any(material.energy.constant is None for material in medium.materials.values())
         rim = self._rim() if np.ptp(levels) > _WEIGHTED_RANGE else None
         if rim is None and self._of_drift:
             self._of_drift = None
-            levels = self._levels()
+            levels = self._levels(self._energy)
         self.has_barrier, self._lowest, span = rim is not None, levels.min(), np.ptp(levels)
-        self._share, self._ceiling = 1.0, np.inf
-        if rim is None and is_smooth:
-            self._share = _WEIGHTED_RANGE / max(span, _WEIGHTED_RANGE)
-        elif rim is not None and (is_smooth or self._of_drift):
+        self._share, self._ceiling, has_steps = 1.0, np.inf, medium.has_potential_steps
+        if rim is None and is_smooth and not whole:
+            shared = self._levels(self._shared_energy) if has_steps else levels
+            self._share = _WEIGHTED_RANGE / max(np.ptp(shared), _WEIGHTED_RANGE)
+        elif rim is not None and (is_smooth or self._of_drift) and not (has_steps or whole):
             ceiling = rim + _ABOVE_THE_RIM
             self._ceiling = ceiling if levels.max() > ceiling + _ROUNDING_OFF else np.inf
-        self.is_steep = self.has_barrier or bool(self._share == 1 and span > _WEIGHTED_RANGE)
+        is_wide = span > _WEIGHTED_RANGE and (self._share == 1 or has_steps)
+        self.is_steep = self.has_barrier or bool(is_wide)
         self.leaves_a_drift = bool(self._of_drift or self._share < 1 or self._ceiling < np.inf)
 
     def left_out(self, material: Material, points: Array) -> Array | float:
         """The potential less what the weight takes up."""
         if not self.leaves_a_drift:
             return self._lowest
-        energy = self._energy(material, points)
+        energy = self._shared_energy(material, points)
         if self._ceiling < np.inf:
             excess = (energy - self._ceiling) / _ROUNDING_OFF
             energy = energy - _ROUNDING_OFF * np.logaddexp(0, excess)
-        return material.potential(points) - self._share * (energy - self._lowest)
+        shared = material.potential(points) - self._steps(material, points)
+        return shared - self._share * (energy - self._lowest)
 
     def left_drift(self, material: Material, points: Array) -> Array:
         """−D∇ of that."""
@@ -69,25 +74,35 @@ class Landscape:
         if self._ceiling < np.inf:
             below = (self._ceiling - self._energy(material, points)) / _ROUNDING_OFF
             slope = slope * expit(below)[:, None]
+        if self._medium.has_potential_steps:
+            return self._share * slope + (1 - self._share) * _slope(material, points, of_steps=True)
         return self._share * slope
+
+    def _steps(self, material: Material, points: Array) -> Array | float:
+        """The weight must take up all of what jumps, so that u does not."""
+        return material.step_potential(points) if self._medium.has_potential_steps else 0.0
+
+    def _shared_energy(self, material: Material, points: Array) -> Array:
+        return self._energy(material, points) - self._steps(material, points)
 
     def _energy(self, material: Material, points: Array) -> Array:
         return material.potential(points) + (self._of_drift(points) if self._of_drift else 0)
 
-    def _levels(self) -> Array:
+    def _levels(self, energy: Callable[[Material, Array], Array]) -> Array:
         medium, levels = self._medium, []
         for zone, material in medium.materials.items():
             if material.energy.constant is None or self._of_drift:
                 points = medium.probes(zone)[0][:: 8 if self._of_drift else 1]
-                levels.append(self._energy(material, points))
+                levels.append(energy(material, points))
             else:
-                levels.append(np.array([material.energy.constant]))
+                levels.append(energy(material, np.zeros((1, medium.box.dimension))))
         return np.concatenate(levels)
 
     def _rim(self) -> float | None:
         """The highest pass on the way out of a deep basin, to a sink or to the lowest point."""
         medium = self._medium
-        points = spread_points(np.outer([-1, 1], medium.half_sides), _SAMPLES)
+        is_line, bounds = medium.box.dimension == 1, np.outer([-1, 1], medium.half_sides)
+        points = np.linspace(*bounds, _ON_A_LINE) if is_line else spread_points(bounds, _SAMPLES)
         zones, energy = medium.zone_at(points), np.full(len(points), np.nan)
         for zone in medium.materials.keys() & set(zones.tolist()):
             energy[zones == zone] = self._energy(medium.materials[zone], points[zones == zone])
@@ -95,31 +110,38 @@ class Landscape:
         if len(points) <= _NEIGHBOURS:
             return None
         tree = KDTree(points)
-        neighbours, rims = tree.query(points, _NEIGHBOURS + 1)[1].T.copy(), []
+        neighbours, rims = None if is_line else tree.query(points, _NEIGHBOURS + 1)[1].T.copy(), []
         for outlets in (_beside_sinks(medium, tree), energy == energy.min()):
-            level = _flooded(energy, neighbours, outlets)
+            if neighbours is None:
+                level = np.minimum(
+                    _from_left(energy, outlets), _from_left(energy[::-1], outlets[::-1])[::-1]
+                )
+            else:
+                level = _flooded(energy, neighbours, outlets)
             rims += level[np.isfinite(level) & (level > energy + _LOWEST_BARRIER)].tolist()
         return max(rims, default=None)
 
 
-@lru_cache(maxsize=1)
-def landscape_of(medium: GeneralMedium) -> Landscape:
-    return Landscape(medium)
+def landscape_of(medium: GeneralMedium, whole: bool = False) -> Landscape:
+    return _latest_landscape(medium, whole)
 
 
-def _slope(material: Material, points: Array) -> Array:
-    if material.energy.constant is not None:
+_latest_landscape = lru_cache(maxsize=2)(Landscape)
+
+
+def _slope(material: Material, points: Array, of_steps: bool = False) -> Array:
+    energy = material.step_energy if of_steps else material.energy
+    if energy.constant is not None:
         return np.zeros_like(points)
-    length = material.box.length_scale
-    return material.energy.gradient(points * length) * length
+    return energy.gradient(material.box.to_case(points)) * material.box.length_scale
 
 
 def _of_drift(medium: GeneralMedium) -> DriftPotential | None:
-    """Not with a radial cloak or a potential of pixels, whose weights must stay as they are."""
+    """Not with a radial cloak or a potential with steps, whose weights must stay as they are."""
     materials = medium.materials.values()
     if not any(material.flows for material in materials):
         return None
-    if any(m.radial for m in materials) or len({m.energy.constant for m in materials}) > 1:
+    if any(m.radial for m in materials) or medium.has_potential_steps:
         return None
     return drift_potential(medium)
 
@@ -134,6 +156,12 @@ def _beside_sinks(medium: GeneralMedium, tree: KDTree) -> Flags:
         else:
             beside[tree.query(medium.outline_points(zone, spacing))[1]] = True
     return beside
+
+
+def _from_left(energy: Array, outlets: Flags) -> Array:
+    """In 1D, the highest energy between each point and the nearest outlet on its left."""
+    lift = np.cumsum(outlets) * (np.ptp(energy) + 1)
+    return np.where(lift > 0, np.maximum.accumulate(energy + lift) - lift, np.inf)
 
 
 def _flooded(energy: Array, neighbours: Counts, outlets: Flags) -> Array:

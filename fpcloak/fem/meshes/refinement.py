@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -12,7 +12,6 @@ from mpi4py import MPI
 
 from fpcloak.arrays import Array
 from fpcloak.errors import InputError
-from fpcloak.fem.algebra.resolvents import Resolvents
 from fpcloak.fem.algebra.solver_choice import bytes_needed, is_direct
 from fpcloak.fem.discretisation.meshed_medium import MeshedMedium
 from fpcloak.fem.discretisation.space import Domain
@@ -22,11 +21,11 @@ from fpcloak.model.scaled import ScaledCase
 from fpcloak.runtime.mpi import on_root
 from fpcloak.runtime.resources import require_memory
 
-_HIGHEST_DEGREE = {2: MAX_DEGREE, 3: 5}
+_HIGHEST_DEGREE = {1: MAX_DEGREE, 2: MAX_DEGREE, 3: 5}
 _REFINEMENT, _GAIN_OF_A_DEGREE = 0.6, 3.0
 # Thin fronts can use up any number of unknowns. They get this part of fem.max_unknowns, or this
 # many times what the other results need.
-_SPARE_PART, _SPARE_FACTOR = {2: 10, 3: 2}, 3
+_SPARE_PART, _SPARE_FACTOR = {1: 2, 2: 10, 3: 2}, 3
 # Far less than the loaded libraries take, so not worth a look at the limits.
 _NEGLIGIBLE_BYTES = 5e7
 
@@ -34,7 +33,7 @@ _NEGLIGIBLE_BYTES = 5e7
 def first_degree(dimension: int, tolerance: float) -> int:
     """The degree that usually meets a tolerance on the first mesh."""
     digits = -math.log10(tolerance)
-    wanted = 0.75 * digits + 1.6 if dimension == 2 else digits + 1.4
+    wanted = (0.5 * digits + 4, 0.75 * digits + 1.6, digits + 1.4)[dimension - 1]
     return max(3, min(int(wanted), _HIGHEST_DEGREE[dimension]))
 
 
@@ -111,8 +110,8 @@ class Refinement(ABC):
     def _mesh(self, sizing: Sizing) -> Any:
         """The ``cells`` and their ``glued`` vertices. It is called on rank 0 alone."""
 
-    def inspect(self, resolvents: Resolvents) -> None:  # noqa: B027 (not all adapt)
-        """Learn where the error of the latest solve lies. Collective."""
+    def inspect(self, indicators: Callable[[], Any], domain: Domain) -> None:  # noqa: B027
+        """Learn where the error of the latest solve lies, if the mesh adapts. Collective."""
 
     def mesh_error(self, changes: Sequence[Array], degree: int) -> Array:
         """The change from the degree below bounds the error as long as each degree halves it."""

@@ -72,9 +72,11 @@ class Sizing:
             feet = [(source | dict([sink]), gap / 3) for sink, gap in zip(sinks, gaps, strict=True)]
             front = self.front_size(scaled.source_diffusivity, _AT_A_POINT)
             return [(source, min([front / 2, *(gap / 5 for gap in gaps)])), *feet]
-        if scaled.case.source.kind == "line":
-            starts = [dict([scaled.plane("top")])]
-            sinks = [sink for sink in sinks if sink[0] != 1]
+        if wall := scaled.case.source_wall:
+            starts = [dict([scaled.plane(wall)])]
+            sinks = [sink for sink in sinks if sink[0] not in starts[0]]
+        elif scaled.case.source.curve:
+            return []
         else:
             starts = [dict([sink]) for sink in sinks]
         # Where the source touches an absorbing wall, the flux is singular in the corner.

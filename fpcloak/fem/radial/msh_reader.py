@@ -34,7 +34,7 @@ def read_mesh(path: Path, scaled: ScaledCase) -> CurvedMesh:
 
 
 def _fitted(file: MeshFile, scaled: ScaledCase) -> SimplexMesh:
-    points = file.points / scaled.case.box.length_scale
+    points = scaled.case.box.to_scaled(file.points)
     regions = chosen_groups(file.regions, list(REGIONS))
     walls = chosen_groups(file.facets, list(scaled.case.box.walls))
     medium = scaled.radial

@@ -43,7 +43,7 @@ def write_mesh(case: Case, path: Path) -> int:
         )
         cell_nodes, facet_nodes = np.split(numbers.ravel() + 1, [len(keys[0])])
         points = curved.cells.positions(reference).reshape(-1, dimension)[first] + scaled.centre
-        points = np.pad(points * case.box.length_scale, ((0, 0), (0, 3 - dimension)))
+        points = np.pad(case.box.to_case(points), ((0, 0), (0, 3 - dimension)))
 
         core = curved.cells.inner < scaled.radial.core_radius
         region = np.where(curved.cells.shell == OUTSIDE, 0, 1 + core)

@@ -195,7 +195,7 @@ def curved_cells(mesh: SimplexMesh, scaled: ScaledCase) -> Cells:
     cells = replace(cells, offset=_offsets(cells, scaled))
     cells = replace(cells, bends=_bends(mesh, cells, scaled))
     if (folded := cells.folded()).any():
-        place = (corners[folded][0].mean(axis=0) + scaled.centre) * scaled.case.box.length_scale
+        place = scaled.case.box.to_case(corners[folded][0].mean(axis=0) + scaled.centre)
         raise UnfitMesh(
             f"a cell near {np.array2string(place, precision=3)} is flat, or folds when its side "
             "is curved onto the interface. Refine it there"

@@ -163,8 +163,8 @@ class _Inversion:
         start = level
         if scaled.source_position is not None:
             start = scaled.source_position[axis]
-        elif scaled.case.source.kind == "line" and axis == 1:
-            start = scaled.half_sides[1]
+        elif (source := scaled.case.source_wall) and scaled.plane(source)[0] == axis:
+            start = scaled.plane(source)[1]
         low, high = sorted((start, level))
         middle, radius = scaled.centre[axis], scaled.radial.outer_radius
         beside_cloak = max(0.0, min(high, middle + radius) - max(low, middle - radius))

@@ -21,7 +21,7 @@ _SLOW_AT_CORNERS = 2.0
 # What is allowed, in tolerances. The moments of a share s may be 1/√s times further off.
 _MAP, _MEAN, _VARIANCE = 10.0, 10.0, 50.0
 # And in the density, in square roots of the tolerance, by dimension.
-_DENSITY = {2: 0.3, 3: 1.0}
+_DENSITY = {1: 0.3, 2: 0.3, 3: 1.0}
 # The moments of a smaller share, in tolerances, have their estimates but refine nothing.
 _LEAST_SHARE = 10.0
 
@@ -78,6 +78,7 @@ class Errors(NamedTuple):
     values: Array  # the largest in Π, in the fractions and in the curves
     arrival_map: Array
     density: Array  # ∫|ΔP|, [time]
+    steady: Array  # ∫|ΔP| over ∫P
     fractions: Array  # [sink][time]
     shares: Array  # [sink]
     means: Array  # relative, [sink]
@@ -124,6 +125,7 @@ def changes_between(latest: Attempt, other: Attempt) -> tuple[Errors, Array]:
         values=np.max([np.abs(part).max(initial=0) for part in parts]),
         arrival_map=np.abs(a.arrival_map - b.arrival_map).max(),
         density=density,
+        steady=_steady_change(latest, other),
         fractions=np.abs(fractions),
         shares=np.abs(on_curves).max(axis=1),  # the last alone might agree by chance
         means=moments[:, 0],
@@ -160,6 +162,17 @@ def _density_changes(latest: Attempt, other: Attempt) -> tuple[Array, Array]:
     return latest.fields.space.domain.total(np.array(by_time)), by_cell
 
 
+def _steady_change(latest: Attempt, other: Attempt) -> Array:
+    """In units of L²/D0, so that it does not depend on the case's."""
+    ours, theirs = (
+        f.space.cell_values(f.evolution.steady(1.0)) * f.scales @ latest.table(f)
+        for f in (latest.fields, other.fields)
+    )
+    masses = [latest.absolute_masses(u).sum() for u in (ours - theirs, ours)]
+    change, whole = latest.fields.space.domain.total(np.array(masses))
+    return np.array(change / whole if whole else 0.0)
+
+
 def with_own_errors(mesh: Errors, attempt: Attempt, at_corners: float) -> Errors:
     """The mesh's errors, and those that a change of degree does not show."""
     fields, solution = attempt.fields, attempt.solution
@@ -179,6 +192,7 @@ def with_own_errors(mesh: Errors, attempt: Attempt, at_corners: float) -> Errors
         values=values,
         arrival_map=np.maximum(mesh.arrival_map + unseen, values),
         density=mesh.density + attempt.krylov_density_error + in_fractions + in_transit,
+        steady=mesh.steady + in_fractions,
         fractions=mesh.fractions + unseen,
         shares=in_shares,
         means=mesh.means + in_moments,
@@ -214,6 +228,7 @@ def with_estimates(solution: FemSolution, errors: Errors) -> FemSolution:
         error_estimate=float(errors.values),
         arrival_map_error=float(errors.arrival_map),
         density_error=errors.density,
+        steady_error=float(errors.steady),
     )
 
 

@@ -45,9 +45,7 @@ def solution_of(fields: Fields) -> tuple[FemSolution, dict[str, float]]:
         "rounding, in too many wells that hold particles for long": evolution.rounding,
     }
     solution = FemSolution(
-        arrival_map=sinks.arrival(outflow[:, :-1]).reshape(
-            -1, *[case.bins] * (scaled.dimension - 1)
-        ),
+        arrival_map=sinks.arrival(outflow[:, :-1]).reshape(-1, *case.arrival_shape),
         absorbed_by_wall=_by_sink(fields, outflow),
         rate_by_wall=_by_sink(fields, rates / case.box.time_scale),
         passage=dict(zip(sinks.names, passage, strict=True)),

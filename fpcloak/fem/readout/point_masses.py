@@ -15,7 +15,7 @@ from fpcloak.model.answers.occupancy import PointMasses
 from fpcloak.model.fields.coefficients import spread_points
 
 _REPLICATES = 8
-_POINTS = {2: 16_000, 3: 40_000}  # of one replicate
+_POINTS = {1: 4000, 2: 16_000, 3: 40_000}  # of one replicate
 _POINTS_PER_BLOCK = 200_000
 
 # The indices of some cells and reference points [point][axis] → P [time][cell][point].

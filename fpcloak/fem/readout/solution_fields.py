@@ -1,7 +1,6 @@
 """The solution at any point and time, and sampled for drawing."""
 
 import warnings
-from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cache
 from itertools import permutations, product
@@ -18,6 +17,7 @@ from fpcloak.fem.discretisation.sinks import Sinks
 from fpcloak.fem.discretisation.space import Space
 from fpcloak.fem.meshes.sizing import earliest_time
 from fpcloak.fem.readout.point_masses import Density, point_masses
+from fpcloak.fem.readout.time_integrals import time_integrals
 from fpcloak.fem.readout.to_dolfinx import density_function
 from fpcloak.inputs import checks
 from fpcloak.model.answers.occupancy import Occupancy, compared_stages
@@ -38,30 +38,42 @@ class Fields:
     evolution: Evolution
     scales: Array | float  # from the unknowns to each cell's own u
 
+    @property
+    def dimension(self) -> int:
+        return self.space.domain.scaled.dimension
+
     def arrival(self, points: Array, time: float) -> Array:
-        half_sides = np.delete(self.space.domain.scaled.half_sides, 1)
         flux = self.evolution.outflow(self._scaled_time(time))[0, :-1]
-        return self.sinks.arrival_at(flux, self._scaled_points(points, half_sides))
+        on_bottom = np.insert(points, 1, self.space.domain.scaled.case.box.bounds[0, 1], axis=1)
+        return self.sinks.arrival_at(flux, np.delete(self._scaled_points(on_bottom), 1, axis=1))
 
     def density(self, points: Array, time: float) -> Array:
-        domain = self.space.domain
         moment = self._scaled_time(time)
-        places = self._scaled_points(points, domain.scaled.half_sides)
-        point, cell, reference = locate(domain, places)
-        values = np.zeros(len(points))
+        return self._density_at(points, self._cell_values(moment), self._in_well(moment))
+
+    def steady(self, points: Array) -> Array:
+        return self._density_at(points, self._steady_values(), 0.0)
+
+    def _density_at(self, points: Array, cell_values: Array, in_well: float) -> Array:
+        domain, values = self.space.domain, np.zeros(len(points))
+        point, cell, reference = locate(domain, self._scaled_points(points))
         weights = self.medium.weights(domain.cells[cell], reference[:, None])[..., 0]
-        u = (self._cell_values(moment)[cell] * self.space.basis(reference)).sum(axis=1)
-        values[point] = self._density(weights, u, moment)
+        u = (cell_values[cell] * self.space.basis(reference)).sum(axis=1)
+        values[point] = self._density(weights, u, in_well)
         return domain.total(values)
 
     def exit_time(self, points: Array) -> Array:
         domain = self.space.domain
-        places = self._scaled_points(points, domain.scaled.half_sides)
-        point, cell, reference = locate(domain, places)
+        point, cell, reference = locate(domain, self._scaled_points(points))
         values, found = np.zeros((2, len(points)))
         values[point] = (self._exit_times()[cell] * self.space.basis(reference)).sum(axis=1)
         found[point] = 1
         return np.where(domain.total(found) > 0, domain.total(values), np.nan)
+
+    def _steady_values(self) -> Array:
+        """NaN if a core holds particles for longer than can be computed."""
+        u = self.evolution.steady(self.space.domain.scaled.case.box.time_scale)
+        return self.space.cell_values(u) * (np.nan if self.medium.trap.is_well else self.scales)
 
     def _exit_times(self) -> Array:
         time_scale = self.space.domain.scaled.case.box.time_scale
@@ -71,41 +83,42 @@ class Fields:
         """P at the output times on a subdivision of every cell, gathered on rank 0."""
         domain, scaled = self.space.domain, self.space.domain.scaled
         room = _DRAWN_VALUES / (domain.cell_count * max(len(scaled.times), 4))
-        finest = 6 if scaled.dimension == 2 else 2
+        finest = (12, 6, 2)[scaled.dimension - 1]
         divisions = int(np.clip(room ** (1 / scaled.dimension), 1, finest))
         reference, pieces = _subdivision(scaled.dimension, divisions)
         basis, weights = self.space.basis(reference), self.medium.weights(domain.cells, reference)
-        density = [
-            self._density(weights, self._cell_values(time) @ basis.T, time)
-            .ravel()
-            .astype(np.float32)
-            for time in scaled.times[:, None]
-        ]
+        states = [(self._cell_values(t), self._in_well(t)) for t in scaled.times[:, None]]
+        states.append((self._steady_values(), 0.0))
+        rows = [self._density(weights, u @ basis.T, well) for u, well in states]
+        rows.append(self._exit_times() @ basis.T)
+        with np.errstate(over="ignore"):
+            values = np.array([row.ravel() for row in rows], dtype=np.float32)
         points = (domain.cells.positions(reference) + scaled.centre).reshape(-1, scaled.dimension)
-        exit_time = (self._exit_times() @ basis.T).ravel().astype(np.float32)
-        parts = domain.comm.gather(
-            (points * scaled.case.box.length_scale, np.array([*density, exit_time]))
-        )
+        parts = domain.comm.gather((scaled.case.box.to_case(points), values))
         if parts is None:
             return None
         first_points = np.arange(domain.cell_count)[:, None, None] * len(reference)
         points = np.concatenate([part[0] for part in parts])
         cells = _upright(points, (first_points + pieces).reshape(-1, scaled.dimension + 1))
         values = np.concatenate([part[1] for part in parts], axis=1)
-        return DensityField(points, cells, values[:-1], values[-1], scaled.case.times)
+        return DensityField(points, cells, values[:-2], values[-1], scaled.case.times, values[-2])
 
     def occupancy(self) -> Occupancy:
         domain, case = self.space.domain, self.space.domain.scaled.case
         times = domain.scaled.times[compared_stages(case), None]
-        masses = point_masses(self.space, self._density_in_cells(times))
-        return on_root(domain.comm, lambda: Occupancy.of(case, masses))
+        states = [(self._cell_values(t), self._in_well(t)) for t in times]
+        integrals, totals = time_integrals(self.evolution, self.medium)
+        states += [(self.space.cell_values(u) * self.scales, 0.0) for u in integrals]
+        masses = point_masses(self.space, self._density_in_cells(states))
+        return on_root(domain.comm, lambda: Occupancy.of(case, masses, totals))
 
     def to_dolfinx(self, time: float) -> Any:
-        return density_function(self.space, self._density_in_cells([self._scaled_time(time)]))
+        moment = self._scaled_time(time)
+        state = self._cell_values(moment), self._in_well(moment)
+        return density_function(self.space, self._density_in_cells([state]))
 
-    def _density_in_cells(self, times: Iterable[Array]) -> Density:
-        """In units of L. The function that it returns is not collective."""
-        states = [(self._cell_values(t), self.evolution.outflow(t)[0, -1]) for t in times]
+    def _density_in_cells(self, states: list[tuple[Array, float]]) -> Density:
+        """From each u [cell][function] and the mass in a well, in units of L. Not collective."""
 
         def density(cells: Counts, reference: Array) -> Array:
             basis = self.space.basis(reference).T
@@ -117,9 +130,11 @@ class Fields:
     def _cell_values(self, time: Array) -> Array:
         return self.space.cell_values(self.evolution.u(time)) * self.scales
 
-    def _density(self, weights: Array, u: Array, time: Array) -> Array:
+    def _in_well(self, time: Array) -> float:
+        return float(self.evolution.outflow(time)[0, -1])
+
+    def _density(self, weights: Array, u: Array, in_well: float) -> Array:
         box = self.space.domain.scaled.case.box
-        in_well = self.evolution.outflow(time)[0, -1]
         return (weights[0] * u + weights[1] * in_well) / box.length_scale**box.dimension
 
     def _scaled_time(self, time: float) -> Array:
@@ -133,12 +148,13 @@ class Fields:
             )
         return np.array([moment])
 
-    def _scaled_points(self, points: Array, half_sides: Array) -> Array:
-        scaled = points / self.space.domain.scaled.case.box.length_scale
-        outside = ~(np.abs(scaled) <= half_sides * (1 + 1e-9)).all(axis=1)
+    def _scaled_points(self, points: Array) -> Array:
+        box = self.space.domain.scaled.case.box
+        scaled = box.to_scaled(points)
+        outside = ~(np.abs(scaled) <= box.half_sides * (1 + 1e-9)).all(axis=1)
         if outside.any():
             raise InputError(
-                f"The point {points[outside][0]} is not in the box, which is centred on the origin."
+                f"The point {points[outside][0]} is not in the box, which {box.extent_text}."
             )
         return scaled
 

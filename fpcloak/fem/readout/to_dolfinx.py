@@ -42,10 +42,10 @@ def density_function(space: Space, density: Density) -> Any:
     parts = domain.comm.allgather((labels[kept], nodes[kept], values[kept]))
     labels, nodes, values = (np.concatenate(column) for column in zip(*parts, strict=True))
 
-    length = domain.scaled.case.box.length_scale
-    true_mesh = _distributed(domain.comm, labels, nodes * length, geometry)
+    box = domain.scaled.case.box
+    true_mesh = _distributed(domain.comm, labels, box.to_case(nodes), geometry)
     function = fem.Function(fem.functionspace(true_mesh, element), name="P")
-    own_values = values[true_mesh.topology.original_cell_index] / length**dimension
+    own_values = values[true_mesh.topology.original_cell_index] / box.length_scale**dimension
     function.x.array[function.function_space.dofmap.list] = own_values
     return function
 

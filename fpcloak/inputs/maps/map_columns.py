@@ -31,10 +31,18 @@ def _named(name: str, names: Sequence[str], key: ColumnKey) -> str:
     return key if isinstance(key, str) else names[key - 1]
 
 
+def is_along_x(names: Sequence[str]) -> bool:
+    """Whether the columns are x and the values, as those of a map in 1D are."""
+    x, y, _ = COORDINATES
+    return sum(map(bool, names)) == 2 and bool(places_of(names, x)) and not places_of(names, y)
+
+
 def wanted_columns(name: str, names: Sequence[str], request: Request) -> list[Column]:
     """The coordinates, and then the values."""
     x, y, z = COORDINATES
     axes: list[Column] = [x, y, z] if places_of(names, z) else [x, y]
+    if is_along_x(names):
+        axes = [x]
     if request.coordinates:
         axes = [_named(name, names, unsigned(key)) for key in request.coordinates]
     spellings = {bare_name(each) for axis in axes if not isinstance(axis, str) for each in axis}

@@ -1,5 +1,6 @@
 """A map from a text table: columns, a matrix, or a matrix with coordinates along its edges."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,7 @@ from fpcloak.errors import InputError
 from fpcloak.inputs.maps.map_columns import (
     COORDINATES,
     from_columns,
+    is_along_x,
     matrix_or_columns,
     quoted,
     unknown_columns,
@@ -31,6 +33,10 @@ def read_text_map(path: Path, request: Request) -> Samples:
         names = table.names(*axes) if axes else []
     if names:
         return _named_columns(table, names, request)
+    if request.coordinates is None and is_along_x(table.heading):
+        return _named_columns(table, table.heading, request)
+    if len(table.heading) == 1 and request.coordinates is None and request.header is None:
+        request = replace(request, header=True, column=None)  # one column, with its name
     if table.heading and (axes or (column and not request.coordinates)):
         raise unknown_columns(str(path), table.heading, table.encoding_advice)
     if table.heading and request.coordinates:

@@ -140,9 +140,9 @@ def _axes(case: Case) -> list[_Axis]:
     for axis, side in enumerate(case.box.sides):
         start: float | None
         if position is not None:
-            start = position[axis] / side + 0.5
+            start = (position[axis] - case.box.middle[axis]) / side + 0.5
         else:
-            start = 1.0 if case.source.kind == "line" and axis == 1 else None
+            start = {WALLS[2 * axis]: 0.0, WALLS[2 * axis + 1]: 1.0}.get(case.source_wall or "")
         walls = (kinds[2 * axis], kinds[2 * axis + 1])
         rate = case.box.diffusivity / side**2
         if all(isinstance(wall, str) for wall in walls):
@@ -179,7 +179,7 @@ def free_wall_fractions(case: Case, wall: str, bins: int = 1) -> Array:
         flux = weights * normal.outflow(nodes, end)
         if flux.any():
             masses = [axis.masses(nodes, bins) for axis in along]
-            product = "t,ti->i" if len(along) == 1 else "t,ti,tj->ij"
+            product = ("t->", "t,ti->i", "t,ti,tj->ij")[len(along)]
             taken[stage] += np.einsum(product, flux, *masses)
     return np.cumsum(taken, axis=0)
 

@@ -7,12 +7,14 @@ import numpy as np
 
 from fpcloak.arrays import Array, Counts
 from fpcloak.model.answers.strips import Strips
+from fpcloak.model.box import Box
 from fpcloak.model.case import Case
 
 # The box is halved this often by mass, along each axis in turn.
 HALVINGS = 5
 _EQUAL_CELLS = 2**HALVINGS
 _MOST_TIMES = 16
+_ARRAYS = ("stages", "cuts", "masses", "quadrature_stderr")
 
 
 def compared_stages(case: Case) -> Counts:
@@ -31,62 +33,111 @@ class PointMasses:
 
 
 @dataclass(frozen=True, eq=False)
+class Residence:
+    """The mean time [L²/D0] that a particle spends in each box until the last output time.
+
+    The boxes are the nodes of a tree: the whole, its halves by time, their halves, and so on.
+    """
+
+    cuts: Array  # [node]
+    durations: Array  # [box]
+    quadrature_stderr: Array
+    # That of one particle's time, if all of it came from the few particles that stay longest.
+    least_variance: Array
+
+    @classmethod
+    def of(cls, density: PointMasses, totals: Array) -> "Residence":
+        """From ∫P dt and ∫t P dt, which are the last two rows over their ``totals``."""
+        rows, first = density.masses[-2:] * totals[:, None], density.replicate == 0
+        cuts = _median_cuts(density.points[first], np.maximum(rows[0, first], 0))
+        durations, moments = (
+            _in_all_boxes(density.replicate, _leaves(density.points, cuts), row) for row in rows
+        )
+        moment, replicates = np.maximum(moments.mean(axis=0), 0), len(durations)
+        stderr = durations.std(axis=0, ddof=1) / np.sqrt(replicates)
+        squares = 2 * moment**2 / max(moment[0], 1e-300)
+        means = durations.mean(axis=0)
+        return cls(cuts, means, stderr, np.maximum(squares - means**2, 0))
+
+    def of_particles(self, particle: Counts, points: Array, durations: Array) -> Array:
+        """[particle][box], from visits at points [L]."""
+        return _in_all_boxes(particle, _leaves(points, self.cuts), durations)
+
+
+def _in_all_boxes(group: Counts, leaf: Counts, weights: Array) -> Array:
+    """[group][box]."""
+    groups = group.max(initial=-1) + 1
+    sums = np.bincount(group * _EQUAL_CELLS + leaf, weights, groups * _EQUAL_CELLS)
+    levels = [
+        sums.reshape(groups, 2**k, _EQUAL_CELLS >> k).sum(axis=2) for k in range(HALVINGS + 1)
+    ]
+    return np.hstack(levels)
+
+
+@dataclass(frozen=True, eq=False)
 class Occupancy:
     """The cells are boxes of about equal mass, followed by the ``strips``."""
 
     stages: Counts  # indices of the output times
-    length: Array  # L, one number
     cuts: Array  # [time][node of a binary tree whose root is 1]
     masses: Array  # [time][cell]
     quadrature_stderr: Array  # [time][cell]
     strips: Strips
+    residence: Residence | None = None
 
     @classmethod
-    def of(cls, case: Case, density: PointMasses) -> "Occupancy":
+    def of(cls, case: Case, density: PointMasses, integrals: Array) -> "Occupancy":
+        """The rows of ``density`` are its times, and then any of which these are the ``integrals``."""
         strips, first = Strips.of(case), density.replicate == 0
         in_strips, replicates = strips.members(density.points), density.replicate.max() + 1
         cell_count = _EQUAL_CELLS + len(strips.names)
         cuts, estimates = [], []
-        for masses in density.masses:
+        for masses in density.masses[: len(density.masses) - len(integrals)]:
             cuts.append(_median_cuts(density.points[first], np.maximum(masses[first], 0)))
             point, cell = _members(density.points, cuts[-1], in_strips)
             slot = density.replicate[point] * cell_count + cell
             summed = np.bincount(slot, masses[point], replicates * cell_count)
             estimates.append(summed.reshape(replicates, cell_count))
         stderr = np.std(estimates, axis=1, ddof=1) / np.sqrt(replicates)
-        length, means = np.array(case.box.length_scale), np.mean(estimates, axis=1)
-        return cls(compared_stages(case), length, np.array(cuts), means, stderr, strips)
+        residence = Residence.of(density, integrals) if len(integrals) else None
+        means = np.mean(estimates, axis=1)
+        return cls(compared_stages(case), np.array(cuts), means, stderr, strips, residence)
 
     @property
     def totals(self) -> Array:
         """The mass in the box, [time]."""
         return self.masses[:, :_EQUAL_CELLS].sum(axis=1)
 
-    def counts(self, row: int, positions: Array) -> Counts:
-        """How many of these positions, in the case's units, are in each cell at one time."""
-        points = positions / self.length
+    def counts(self, row: int, points: Array) -> Counts:
+        """How many of these points [L] are in each cell at one time."""
         _, cell = _members(points, self.cuts[row], self.strips.members(points))
         return np.bincount(cell, minlength=self.masses.shape[1])
 
-    def cell_name(self, row: int, cell: int) -> str:
+    def cell_name(self, row: int, cell: int, box: Box) -> str:
         if cell >= _EQUAL_CELLS:
             return self.strips.names[cell - _EQUAL_CELLS]
-        bounds = np.outer(self.strips.half_sides, [-1, 1])
-        for level in range(HALVINGS):
-            node, is_above = divmod((_EQUAL_CELLS + cell) >> (HALVINGS - 1 - level), 2)
-            bounds[_axis(level, len(bounds)), 1 - is_above] = self.cuts[row, node]
-        spans = zip("xyz", bounds * self.length, strict=False)
-        return "in " + " and ".join(f"{low:.3g} < {x} < {high:.3g}" for x, (low, high) in spans)
+        return box_name(self.cuts[row], _EQUAL_CELLS + cell, box)
 
     def to_arrays(self) -> dict[str, Any]:
-        own = {name: value for name, value in vars(self).items() if name != "strips"}
-        return own | vars(self.strips)
+        own = {name: vars(self)[name] for name in _ARRAYS}
+        residence = vars(self.residence) if self.residence else {}
+        return own | vars(self.strips) | {f"residence_{k}": v for k, v in residence.items()}
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, Any]) -> "Occupancy":
         strips = Strips(*(arrays[field.name] for field in fields(Strips)))
-        own = {field.name: arrays[field.name] for field in fields(cls) if field.name != "strips"}
-        return cls(**own, strips=strips)
+        parts = [arrays.get(f"residence_{field.name}") for field in fields(Residence)]
+        residence = None if parts[0] is None else Residence(*parts)  # type: ignore[arg-type]
+        return cls(**{name: arrays[name] for name in _ARRAYS}, strips=strips, residence=residence)
+
+
+def box_name(cuts: Array, node: int, box: Box) -> str:
+    bounds, depth = np.outer([-1, 1], box.half_sides), node.bit_length() - 1
+    for level in range(depth):
+        parent, is_above = divmod(node >> (depth - 1 - level), 2)
+        bounds[1 - is_above, _axis(level, box.dimension)] = cuts[parent]
+    spans = zip("xyz", box.to_case(bounds).T, strict=False)
+    return "in " + " and ".join(f"{low:.4g} < {x} < {high:.4g}" for x, (low, high) in spans)
 
 
 def _axis(level: int, dimension: int) -> int:
@@ -106,10 +157,14 @@ def _median_cuts(points: Array, masses: Array) -> Array:
     return cuts
 
 
-def _members(points: Array, cuts: Array, in_strips: tuple[Counts, Counts]) -> tuple[Counts, Counts]:
-    """Each pair of a point and a cell that holds it."""
+def _leaves(points: Array, cuts: Array) -> Counts:
     node = np.ones(len(points), dtype=np.int64)
     for level in range(HALVINGS):
         node = 2 * node + (points[:, _axis(level, points.shape[1])] > cuts[node])
+    return node - _EQUAL_CELLS
+
+
+def _members(points: Array, cuts: Array, in_strips: tuple[Counts, Counts]) -> tuple[Counts, Counts]:
+    """Each pair of a point and a cell that holds it."""
     point, strip = in_strips
-    return np.r_[np.arange(len(points)), point], np.r_[node - _EQUAL_CELLS, strip + _EQUAL_CELLS]
+    return np.r_[np.arange(len(points)), point], np.r_[_leaves(points, cuts), strip + _EQUAL_CELLS]

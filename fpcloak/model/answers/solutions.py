@@ -83,7 +83,7 @@ class FreeSolution(Arrivals):
 
 @dataclass(frozen=True, eq=False)
 class DensityField:
-    """P [1/length^d] for drawing, on straight triangles or tetrahedra.
+    """P [1/length^d] for drawing, on straight segments, triangles or tetrahedra.
 
     Points on an interface appear once for each side, which keeps the jump.
     """
@@ -93,16 +93,29 @@ class DensityField:
     density: NDArray[np.float32]  # [time][point]
     exit_time: NDArray[np.float32] | None = None  # [point]: the mean, or NaN if it never leaves
     times: Sequence[float] = ()
+    steady: NDArray[np.float32] | None = None  # [point], as ``steady_at`` gives it
+
+    @property
+    def timeless(self) -> dict[str, NDArray[np.float32]]:
+        """Those of the fields without a time that it has."""
+        fields = {"exit_time": self.exit_time, "steady": self.steady}
+        return {name: values for name, values in fields.items() if values is not None}
 
 
 class Evaluator(Protocol):
     """The finite-element solution between the output times and bins. Calls are collective."""
+
+    @property
+    def dimension(self) -> int: ...
 
     def arrival(self, points: Array, time: float) -> Array:
         """Π at points [n][d − 1] of the bottom wall."""
 
     def density(self, points: Array, time: float) -> Array:
         """P at points [n][d] of the box."""
+
+    def steady(self, points: Array) -> Array:
+        """The steady P there."""
 
     def exit_time(self, points: Array) -> Array:
         """The mean time until a particle that starts at each point [n][d] leaves the medium."""
@@ -123,7 +136,8 @@ class FemSolution(Passages):
     ``field`` is on rank 0 only.
     ``error_estimate`` is the estimated largest error of ``arrival``, the fractions and the curves.
     ``arrival_map_error`` is that of ``arrival_map``, and ``density_error`` [time] that of the
-    density, as ∫|ΔP|. Older stored results lack both. ``entered_core`` is the fraction ever in
+    density, as ∫|ΔP|. ``steady_error`` is the steady state's, as ∫|ΔP|/∫P. Older stored results
+    lack these. ``entered_core`` is the fraction ever in
     the core of a planar cloak, which ``compare`` finds by a solve in which that core absorbs.
     """
 
@@ -138,6 +152,7 @@ class FemSolution(Passages):
     seconds: float
     arrival_map_error: float | None = None
     density_error: Array | None = None
+    steady_error: float | None = None
     entered_core: Array | None = None
     entered_core_error: float | None = None
     warnings: tuple[str, ...] = ()
@@ -147,22 +162,28 @@ class FemSolution(Passages):
 
     def arrival_at(self, x: ArrayLike, time: float) -> Array:
         """Π at any time and any x, or any (x, z) pairs in 3D. Collective."""
-        along = np.asarray(x, dtype=float)
-        points = along[..., None] if self.arrival_map.ndim == 2 else along
-        flat = self._flat(points, self.arrival_map.ndim - 1)
-        return self._live().arrival(flat, time).reshape(points.shape[:-1])
+        if (dimension := self._live().dimension) == 1:
+            raise InputError("In 1D there is no bottom wall, and so no Π. Use absorbed_at.")
+        places, shape = _flat(np.asarray(x)[..., None] if dimension == 2 else x, dimension - 1)
+        return self._live().arrival(places, time).reshape(shape)
 
     def density_at(self, points: ArrayLike, time: float) -> Array:
         """P at any time and any points, whose last axis is (x, y) or (x, y, z). Collective."""
-        places = np.asarray(points, dtype=float)
-        flat = self._flat(places, self.arrival_map.ndim)
-        return self._live().density(flat, time).reshape(places.shape[:-1])
+        places, shape = _flat(points, self._live().dimension)
+        return self._live().density(places, time).reshape(shape)
+
+    def steady_at(self, points: ArrayLike) -> Array:
+        """The density that the source keeps up by supplying unit mass in unit time. Collective.
+
+        That is ∫P dt. Where nothing leaves it is the limit of P instead, for unit mass in all.
+        """
+        places, shape = _flat(points, self._live().dimension)
+        return self._live().steady(places).reshape(shape)
 
     def exit_time_at(self, points: ArrayLike) -> Array:
         """The mean exit time from any points. It is NaN where nothing leaves. Collective."""
-        places = np.asarray(points, dtype=float)
-        flat = self._flat(places, self.arrival_map.ndim)
-        return self._live().exit_time(flat).reshape(places.shape[:-1])
+        places, shape = _flat(points, self._live().dimension)
+        return self._live().exit_time(places).reshape(shape)
 
     def to_dolfinx(self, time: float) -> Any:
         """P at any time, as a discontinuous ``dolfinx.fem.Function``. Collective.
@@ -172,7 +193,7 @@ class FemSolution(Passages):
         return self._live().to_dolfinx(time)
 
     def to_pyvista(self) -> Any:
-        """``field`` as a ``pyvista.UnstructuredGrid``, with ``exit_time`` and each ``P(t=…)``."""
+        """``field`` as a ``pyvista.UnstructuredGrid``, with ``exit_time``, ``steady`` and each P."""
         import pyvista
 
         if (field := self.field) is None:
@@ -181,20 +202,14 @@ class FemSolution(Passages):
                 "its density.npz. Use fpcloak.is_root(), or fpcloak.solve(result.case)."
             )
         dimension = field.points.shape[1]
-        kind = pyvista.CellType.TRIANGLE if dimension == 2 else pyvista.CellType.TETRA
+        kind = pyvista.CellType[("LINE", "TRIANGLE", "TETRA")[dimension - 1]]
         points = np.pad(field.points, ((0, 0), (0, 3 - dimension)))
         grid = pyvista.UnstructuredGrid({kind: field.cells}, points)
         for time, density in zip(field.times, field.density, strict=True):
             grid.point_data[f"P(t={time:.12g})"] = density.copy()
-        if field.exit_time is not None:
-            grid.point_data["exit_time"] = field.exit_time.copy()
+        for name, values in field.timeless.items():
+            grid.point_data[name] = values.copy()
         return grid
-
-    @staticmethod
-    def _flat(points: Array, coordinates: int) -> Array:
-        if points.shape[-1:] != (coordinates,):
-            raise InputError(f"Each point needs {coordinates} coordinates; got {points.shape}.")
-        return points.reshape(-1, coordinates)
 
     def _live(self) -> Evaluator:
         if self.evaluator is None:
@@ -203,6 +218,29 @@ class FemSolution(Passages):
                 "use fpcloak.solve(result.case)."
             )
         return self.evaluator
+
+
+def _flat(points: ArrayLike, coordinates: int) -> tuple[Array, tuple[int, ...]]:
+    """[point][axis], and the shape of the answer. On a line, a point may be a bare number."""
+    places = np.asarray(points, dtype=float)
+    if coordinates == 1 and (places.ndim < 2 or places.shape[-1] != 1):
+        places = places[..., None]
+    if places.shape[-1:] != (coordinates,):
+        raise InputError(f"Each point needs {coordinates} coordinates; got {places.shape}.")
+    return places.reshape(-1, coordinates), places.shape[:-1]
+
+
+@dataclass(frozen=True, eq=False)
+class Visits:
+    """Where some further particles spent their time until the last output time.
+
+    Each was looked at several times, and each look stands for a ``duration`` [time].
+    """
+
+    count: Counts  # of those particles, one number
+    particle: Counts  # [visit]
+    position: Array  # [visit][axis]
+    duration: Array  # [visit]
 
 
 @dataclass(frozen=True, eq=False)
@@ -249,6 +287,7 @@ class Ensemble:
     seconds: float
     warnings: tuple[str, ...] = ()
     tracks: Tracks | None = None
+    visits: Visits | None = None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -269,6 +308,7 @@ class ParticleSolution(Passages):
     revision: int = 1
     warnings: tuple[str, ...] = ()
     tracks: Tracks | None = None
+    visits: Visits | None = None
 
     def stderr(self, fraction: Array) -> Array:
         """The binomial standard error of a fraction of the particles, such as ``absorbed``."""

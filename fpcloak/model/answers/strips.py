@@ -40,9 +40,11 @@ class Strips:
 
     @classmethod
     def of(cls, case: Case) -> "Strips":
-        length, dimension = case.box.length_scale, case.box.dimension
+        dimension = case.box.dimension
         outlines, spacing, corners = _rings(case), _SPACING * (dimension - 1), []
-        if not case.is_radial and dimension == 3:
+        if dimension == 1:
+            outlines.append(_junctions(case))
+        elif not case.is_radial and dimension == 3:
             outlines += _balls(case, spacing)
         elif not case.is_radial:
             spacing = max(spacing, case.general.edges.curves.length.sum() / _MOST_POINTS)
@@ -51,7 +53,7 @@ class Strips:
         none = np.empty((0, dimension))
         names, sides = _numbered([pair for outline in outlines for pair in outline[2]])
         return cls(
-            case.box.bounds[1] / length,
+            case.box.half_sides,
             np.vstack([none, *(outline[0] for outline in outlines)]),
             np.vstack([none, *(outline[1] for outline in outlines)]),
             np.array(spacing),
@@ -146,6 +148,12 @@ def _rings(case: Case) -> list[Outline]:
         sides = ("inside the core" if medium.core == "open" else outside, outside)
         rings.append(_sphere(centre, medium.core_radius, spacing, sides))
     return rings
+
+
+def _junctions(case: Case) -> Outline:
+    junctions, zones = case.general.junctions, case.general.zones
+    points, pairs = junctions.x[1:-1, None], junctions.sides[1:-1].tolist()
+    return points, np.ones_like(points), [_side_names(zones, *pair) for pair in pairs]
 
 
 def _balls(case: Case, spacing: float) -> list[Outline]:

@@ -1,4 +1,4 @@
-"""What a user gives for a diffusivity, a drift or a potential: checked, resolved and stored.
+"""What a user gives for a field such as the diffusivity: checked, resolved and stored.
 
 A *scalar* is a number, a formula, a function or a map. A tensor or a vector is a list of scalars,
 or one function that returns a list.
@@ -8,6 +8,7 @@ import inspect
 import os
 import re
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ import numpy as np
 from fpcloak.arrays import Array
 from fpcloak.errors import InputError
 from fpcloak.inputs import checks
-from fpcloak.inputs.formula import AXES, Formula
+from fpcloak.inputs.formula import AXES, Formula, check_syntax, with_values
 from fpcloak.inputs.maps.named_axes import names_x_and_y
 from fpcloak.model.box import Box
 from fpcloak.model.fields.functions import CheckedFunction
@@ -32,25 +33,27 @@ from fpcloak.model.maps.map import Map
 type Scalar = float | str | Callable[..., Any] | Map | RecordedFunction
 type Quantity = Scalar | tuple[Scalar, ...]
 
-_COMPONENTS = {2: "xx, xy, yy", 3: "xx, xy, xz, yy, yz, zz"}
+_COMPONENTS = {1: "xx", 2: "xx, xy, yy", 3: "xx, xy, xz, yy, yz, zz"}
 _DIGEST_POINTS = 2**16
+# A longer array of numbers is no tensor or vector, but a map in 1D.
+_MOST_COMPONENTS = 6
 
 
 def checked_scalar(key: str, value: Any) -> Scalar:
     if isinstance(value, Map | RecordedFunction) or callable(value):
         return value
     if isinstance(value, os.PathLike):
-        return Map.from_table(key, {"file": value})
+        return Map.from_table(key, {"file": value}, checked_fields)
     if isinstance(value, str):
         if re.search(r"\w\.(csv|tsv|txt|dat|npy|tiff?|png|bmp|pgm|xlsx)$", value, re.IGNORECASE):
             raise InputError(f'{key} is read as a formula. For a map, write {{file = "{value}"}}.')
-        Formula(key, value)
+        check_syntax(key, value)
         return value
     if isinstance(value, Mapping):
         if value.keys() == {"python"}:
             return RecordedFunction(str(value["python"]))
-        return Map.from_table(key, value)
-    if _depth(value) >= 2 or names_x_and_y(value):
+        return Map.from_table(key, value, checked_fields)
+    if _depth(value) >= 2 or names_x_and_y(value) or _is_column(value):
         return Map.from_array(key, value)
     if checks.is_list(value):
         raise checks.refuse(key, value, "a number, a formula, a function or a map")
@@ -67,7 +70,12 @@ def _is_components(value: Any) -> bool:
     """Whether it lists scalars, which may themselves be arrays, or is one map's rows."""
     if isinstance(value, list | tuple):
         return not value or any(_depth(entry) != 1 for entry in value)
-    return _depth(value) == 1 and not names_x_and_y(value)
+    return _depth(value) == 1 and not names_x_and_y(value) and not _is_column(value)
+
+
+def _is_column(value: Any) -> bool:
+    is_array = not isinstance(value, list | tuple) and _depth(value) == 1
+    return is_array and len(value) > _MOST_COMPONENTS
 
 
 def checked_vector(key: str, value: Any) -> Quantity:
@@ -77,14 +85,14 @@ def checked_vector(key: str, value: Any) -> Quantity:
         return value
     if isinstance(value, Mapping) and value.keys() == {"python"}:
         return checked_scalar(key, value)
-    raise checks.refuse(key, value, "a list with one entry for each axis")
+    return (checked_scalar(key, value),)  # which is enough in 1D
 
 
 def checked_tensor(key: str, value: Any) -> Quantity:
     """A 2 × 2 or 3 × 3 matrix is a tensor. As a map it would be given as ``{"values": …}``."""
     if names_x_and_y(value):
         return checked_scalar(key, value)
-    if _depth(value) == 2 and len(value) in _COMPONENTS and not _is_components(value):
+    if _depth(value) == 2 and len(value) in (2, 3) and not _is_components(value):
         value = value.to_numpy() if hasattr(value, "iloc") else value
         size = len(value)
         if all(len(row) == size for row in value):
@@ -93,6 +101,53 @@ def checked_tensor(key: str, value: Any) -> Quantity:
         return tuple(checked_scalar(f"{key}[{n}]", entry) for n, entry in enumerate(value))
     scalar = checked_scalar(key, value)
     return checks.positive(key, scalar) if isinstance(scalar, float) else scalar
+
+
+def checked_rate(key: str, value: Any) -> Scalar:
+    scalar = checked_scalar(key, value)
+    return checks.number(key, scalar, low=0) if isinstance(scalar, float) else scalar
+
+
+# The fields that the medium, a region and the label of an image may each have.
+FIELDS = {
+    "diffusivity": checked_tensor,
+    "drift": checked_vector,
+    "potential": checked_scalar,
+    "decay": checked_rate,
+}
+
+
+def checked_fields(owner: str, table: Mapping[str, Any]) -> dict[str, Quantity]:
+    """Those of the ``FIELDS`` that are given."""
+    given = (name for name in FIELDS if table.get(name) is not None)
+    return {name: FIELDS[name](f"{owner}.{name}", table[name]) for name in given}
+
+
+def fields_of(holder: Any) -> dict[str, Any]:
+    """Those that a medium or a region has."""
+    return {name: value for name in FIELDS if (value := getattr(holder, name)) is not None}
+
+
+def with_parameters(key: str, value: Any, parameters: Mapping[str, float]) -> Any:
+    """A field with numbers for the parameters in its formulas."""
+    if isinstance(value, tuple):
+        return tuple(with_parameters(key, entry, parameters) for entry in value)
+    if isinstance(value, Map):
+        return value.with_label_fields(lambda own: with_parameters(key, own, parameters))
+    return with_values(key, value, parameters) if isinstance(value, str) else value
+
+
+def holder_with_parameters[T](owner: str, holder: T, parameters: Mapping[str, float]) -> T:
+    """The same for all the fields of a medium, a region or a source."""
+    if not parameters:
+        return holder
+    given = {name: getattr(holder, name, None) for name in (*FIELDS, "density")}
+    filled = {
+        name: with_parameters(f"{owner}.{name}", value, parameters)
+        for name, value in given.items()
+        if value is not None
+    }
+    return replace(holder, **filled)  # type: ignore[type-var]
 
 
 def _upper_triangle(key: str, matrix: Any, size: int) -> list[Any]:
@@ -138,7 +193,8 @@ def vector_field(key: str, value: Quantity, box: Box, bounds: Array) -> tuple[Fi
     fields = _components(key, value, box, bounds, [False] * box.dimension)
     if len(fields) != box.dimension:
         raise InputError(
-            f"{key} needs {box.dimension} entries, one for each axis, not {len(fields)}."
+            f"{key} needs {box.dimension} entries, not {len(fields)}. Give a list with one entry "
+            "for each axis."
         )
     return tuple(fields)
 
@@ -146,6 +202,8 @@ def vector_field(key: str, value: Quantity, box: Box, bounds: Array) -> tuple[Fi
 def tensor_field(key: str, value: Quantity, box: Box, bounds: Array) -> ComponentTensor:
     rows, columns = np.triu_indices(box.dimension)
     fields = _components(key, value, box, bounds, (rows == columns).tolist())
+    if box.dimension == 1 and len(fields) > 1:
+        raise InputError(f"{key} has {len(fields)} entries. In 1D give one, or {{values = […]}}.")
     if len(fields) != len(rows) and (isinstance(value, tuple) or len(fields) != 1):
         raise InputError(
             f"{key} has {len(fields)} entries. Give one value, or [{_COMPONENTS[box.dimension]}]."
@@ -204,7 +262,9 @@ def _result_shape(key: str, function: Callable[..., Any], bounds: Array) -> tupl
 def spread_points(bounds: Array, count: int) -> Array:
     """Points that fill a box evenly and lie on no grid, so that thin features are met too."""
     dimension = bounds.shape[1]
-    ratio = {2: 1.324717957244746, 3: 1.2207440846057596}[dimension]  # xᵈ⁺¹ = x + 1
+    ratio = (1.618033988749895, 1.324717957244746, 1.2207440846057596)[
+        dimension - 1
+    ]  # xᵈ⁺¹ = x + 1
     steps = 0.5 + np.outer(ratio ** -np.arange(1.0, dimension + 1), np.arange(1, count + 1))
     # Each axis lies together in memory, where NumPy is several times faster on it.
     return bounds[0] + (steps - np.floor(steps)).T * (bounds[1] - bounds[0])

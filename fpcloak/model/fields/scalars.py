@@ -2,7 +2,7 @@
 
 import hashlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -40,6 +40,24 @@ class Constant(Field):
 
     def gradient(self, points: Array) -> Array:
         return np.zeros_like(points)
+
+
+class Sum(Field):
+    def __init__(self, terms: Sequence[Field]) -> None:
+        self._terms = terms
+
+    def __call__(self, points: Array) -> Array:
+        return np.sum([term(points) for term in self._terms], axis=0)
+
+    def gradient(self, points: Array) -> Array:
+        return np.sum([term.gradient(points) for term in self._terms], axis=0)
+
+
+def summed(terms: Sequence[Field]) -> Field:
+    constants = [term.constant for term in terms if term.constant is not None]
+    if len(constants) == len(terms):
+        return Constant(float(sum(constants)))
+    return terms[0] if len(terms) == 1 else Sum(terms)
 
 
 class FormulaField(Field):

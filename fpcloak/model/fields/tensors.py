@@ -62,6 +62,8 @@ class ComponentTensor(Tensor):
 
 
 def determinants(matrices: Array) -> Array:
+    if matrices.shape[-1] == 1:
+        return matrices[..., 0, 0].copy()
     if matrices.shape[-1] == 2:
         return matrices[..., 0, 0] * matrices[..., 1, 1] - matrices[..., 0, 1] * matrices[..., 1, 0]
     first, second, third = np.moveaxis(matrices, -2, 0)
@@ -70,6 +72,8 @@ def determinants(matrices: Array) -> Array:
 
 def adjugates(matrices: Array) -> Array:
     """det M · M⁻¹. LAPACK is slow on many small matrices."""
+    if matrices.shape[-1] == 1:
+        return np.ones_like(matrices)
     if matrices.shape[-1] == 2:
         (a, b), (c, d) = np.moveaxis(matrices, (-2, -1), (0, 1))
         return np.stack([d, -b, -c, a], axis=-1).reshape(matrices.shape)

@@ -1,7 +1,7 @@
 """From the parts of a case to a general medium that has passed its checks."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +12,7 @@ from fpcloak.inputs import checks
 from fpcloak.model.box import Box
 from fpcloak.model.cloaks.radial import Cloak
 from fpcloak.model.cloaks.shells import RadialMedium
+from fpcloak.model.fields.coefficients import fields_of
 from fpcloak.model.forms import Form, alpha_of
 from fpcloak.model.general.given_maps import check_gaps, given_maps
 from fpcloak.model.general.parts import region_key, region_name
@@ -23,13 +24,16 @@ from fpcloak.model.source import Source
 if TYPE_CHECKING:
     from fpcloak.model.general.zoned_medium import GeneralMedium
 
+DECAY = "decay"  # the name of that sink
 # A ring is nearly singular where D_φ/D_r exceeds this.
 _SHARP_RING = 5e4
 
 
 def check_regions(regions: Any, source: Source) -> tuple[Region, ...]:
     if not isinstance(regions, list | tuple) or not all(isinstance(r, Region) for r in regions):
-        raise checks.refuse("regions", regions, "a list of Disc, Ellipse, Rectangle or Polygon")
+        raise checks.refuse(
+            "regions", regions, "a list of Disc, Ellipse, Rectangle, Polygon or Interval"
+        )
     if len(regions) > MAX_REGIONS:
         raise InputError(f"There are {len(regions):,} regions, over the limit of {MAX_REGIONS:,}.")
     if sum(len(getattr(region, "vertices", ())) for region in regions) > MAX_VERTICES:
@@ -42,22 +46,30 @@ def check_regions(regions: Any, source: Source) -> tuple[Region, ...]:
     if start is not None and start not in names:
         raise InputError(f"source.region = '{start}' is unknown. {checks.suggestion(start, names)}")
     for index, region in enumerate(regions):
-        if region.diffusivity is None and region.boundary is None and names[index] != start:
+        if not region.contents and region.boundary is None and names[index] != start:
             raise InputError(
-                f"{region_key(index, region)} needs a diffusivity, or a boundary to be a hole."
+                f"{region_key(index, region)} needs a diffusivity, or a boundary to be a hole. "
+                "It may also have a potential, a drift, a decay or a membrane of its own."
             )
     return tuple(regions)
 
 
+def _labelled_maps(medium: Medium, regions: Sequence[Region]) -> Iterator[Map]:
+    diffusivities = [medium.diffusivity, *(region.diffusivity for region in regions)]
+    return (given for given in diffusivities if isinstance(given, Map))
+
+
+def label_fields(medium: Medium, regions: Sequence[Region]) -> set[str]:
+    """Which keys of a region the labels of maps have."""
+    labels = [label for each in _labelled_maps(medium, regions) for label in each.labels.values()]
+    membranes = {"membrane" for label in labels if label.membrane is not None}
+    return membranes.union(*(label.fields for label in labels))
+
+
 def sink_names(medium: Medium, regions: Sequence[Region]) -> tuple[str, ...]:
     """The holes that absorb or react: the labels of maps, and then regions."""
-    diffusivities = [medium.diffusivity, *(region.diffusivity for region in regions)]
-    holes: list[tuple[str, Any]] = [
-        (name, boundary)
-        for given in diffusivities
-        if isinstance(given, Map)
-        for name, boundary in given.holes.values()
-    ]
+    maps = _labelled_maps(medium, regions)
+    holes: list[tuple[str, Any]] = [hole for given in maps for hole in given.holes.values()]
     holes += [(region_name(n, region), region.boundary) for n, region in enumerate(regions)]
     return tuple(dict.fromkeys(name for name, kind in holes if kind not in (None, "reflecting")))
 
@@ -89,10 +101,11 @@ def check_drift_at_ring(medium: "GeneralMedium", radial: RadialMedium, cloak: Cl
 
 def check_fixed_steps(medium: "GeneralMedium", variable_friction: bool) -> None:
     materials = medium.materials.values()
-    if len({material.energy.constant for material in materials}) > 1:
+    if medium.has_potential_steps:
         raise InputError(
-            "Steps of a fixed dt feel no force at the jumps of a medium.potential of pixels. Use "
-            'interpolation = "smooth", or overdamped particles with particles.scheme = "adaptive".'
+            "Steps of a fixed dt feel no force at the jumps of a region's potential, or of a "
+            'medium.potential of pixels. Use a formula or interpolation = "smooth", or overdamped '
+            'particles with particles.scheme = "adaptive".'
         )
     anisotropic = not all(material.tensor.isotropic for material in materials)
     if variable_friction and anisotropic and medium.box.dimension == 3:
@@ -105,7 +118,8 @@ def check_fixed_steps(medium: "GeneralMedium", variable_friction: bool) -> None:
 def general_medium(
     box: Box, form: Form, medium: Medium, regions: Sequence[Region], cloak: Cloak, source: Source
 ) -> "GeneralMedium":
-    given = [*vars(medium).values(), source.density, *(region.diffusivity for region in regions)]
+    given = [*vars(medium).values(), source.density]
+    given += [value for region in regions for value in fields_of(region).values()]
     scalars = [one for each in given for one in (each if isinstance(each, tuple) else [each])]
     # A case is rebuilt several times in a run, but a function may have changed meanwhile.
     changeable = any(map(callable, scalars)) or not type(cloak).__module__.startswith("fpcloak.")

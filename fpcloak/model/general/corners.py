@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from fpcloak.model.geometry.curves import FULL_TURN, angle_of
 
 # A sector narrower than this [radians] lies between curves that touch.
 CUSP = 5e-3
+_MEMBRANE = ""  # no hole can have that name
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +25,7 @@ class Corner:
 
     Sector k lies between spokes k and k + 1. Either they go all round, and the last spoke is the
     first again, or they end at two holes. Holes that touch make a corner for each gap.
+    From close by a membrane reflects, so it ends a fan as a reactive hole does.
     """
 
     edges: Counts  # [spoke]
@@ -46,6 +48,14 @@ class Corner:
         return any(hole.absorbs for hole in self.holes)
 
     @property
+    def on_sink(self) -> bool:
+        return any(hole.reactivity for hole in self.holes if hole.name != _MEMBRANE)
+
+    @property
+    def on_membrane(self) -> bool:
+        return any(hole.name == _MEMBRANE for hole in self.holes)
+
+    @property
     def has_cusp(self) -> bool:
         return bool(np.diff(self.angles).min() < CUSP)
 
@@ -60,17 +70,21 @@ def corners_of(edges: Edges, zones: list[Zone]) -> list[Corner]:
     # An edge that starts here has its left side anticlockwise of it.
     ahead, behind = edges.sides[edge, end], edges.sides[edge, 1 - end]
     points = edges.on_side(edge, end, np.where(end[:, None], curves.end, curves.start))
-    spokes_at = defaultdict(list)
+    resistances, spokes_at = edges.resistances[edge].sum(axis=1), defaultdict(list)
     for spoke in np.argsort(order).tolist():
         spokes_at[edges.vertices[edge[spoke], end[spoke]]].append(spoke)
     corners = []
     for spokes in spokes_at.values():
         spokes = _consistent(spokes, angles, ahead, behind, zones, points)
-        for fan in _fans(spokes, [isinstance(zones[ahead[spoke]], Hole) for spoke in spokes]):
+        hole_ahead = [isinstance(zones[ahead[spoke]], Hole) for spoke in spokes]
+        for fan in _fans(spokes, hole_ahead, (resistances[spokes] > 0).tolist()):
             turns = (np.diff(angles[fan]) + CUSP) % FULL_TURN - CUSP
             if len(spokes) == 2:  # at the tip of a horn, one of its two sectors goes all round
                 turns += FULL_TURN * (turns < CUSP) * (np.diff(order[fan]) % FULL_TURN > np.pi)
-            outside = (zones[behind[fan[0]]], zones[ahead[fan[-1]]])
+            outside = [
+                _membrane(float(resistances[spoke])) if resistances[spoke] else zones[zone]
+                for spoke, zone in ((fan[0], behind[fan[0]]), (fan[-1], ahead[fan[-1]]))
+            ]
             inside = [zones[zone] for zone in ahead[fan[:-1]]]
             corners.append(
                 Corner(
@@ -115,19 +129,25 @@ def _consistent(
     if len(spokes) < 2 or misfits(spokes):
         box = next(zone.box for zone in zones if isinstance(zone, Material))
         raise InputError(
-            f"Outlines all but coincide near {place(points[spokes[0]] * box.length_scale)}. Make "
+            f"Outlines all but coincide near {place(box.to_case(points[spokes[0]]))}. Make "
             "them meet exactly, or leave a gap of at least 1e-5 of the box."
         )
     return spokes
 
 
-def _fans(spokes: list[int], hole_ahead: list[bool]) -> list[list[int]]:
-    if not any(hole_ahead):
+@cache
+def _membrane(resistance: float) -> Hole:
+    return Hole(_MEMBRANE, 1 / resistance)
+
+
+def _fans(spokes: list[int], hole_ahead: list[bool], is_membrane: list[bool]) -> list[list[int]]:
+    ends_fan = [hole or membrane for hole, membrane in zip(hole_ahead, is_membrane, strict=True)]
+    if not any(ends_fan):
         return [[*spokes, spokes[0]]]
     fans: list[list[int]] = [[]]
-    first = hole_ahead.index(True) + 1
-    for k in range(first, first + len(spokes)):
-        fans[-1].append(spokes[k % len(spokes)])
-        if hole_ahead[k % len(spokes)]:
-            fans.append([])
+    first = ends_fan.index(True)
+    for k in (turn % len(spokes) for turn in range(first, first + len(spokes) + 1)):
+        fans[-1].append(spokes[k])
+        if ends_fan[k]:
+            fans.append([] if hole_ahead[k] else [spokes[k]])
     return [fan for fan in fans if len(fan) > 1]

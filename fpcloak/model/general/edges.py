@@ -1,4 +1,4 @@
-"""The edges between zones in 2D, and the balls that take their place in 3D."""
+"""The edges between zones in 2D, and the junctions and balls that take their place in 1D and 3D."""
 
 from dataclasses import dataclass
 from itertools import combinations, product
@@ -9,7 +9,8 @@ import shapely
 from fpcloak.arrays import Array, Counts, Flags
 from fpcloak.errors import InputError
 from fpcloak.model.fields.scalars import place
-from fpcloak.model.general.zones import Material
+from fpcloak.model.general.membranes import membrane_resistances
+from fpcloak.model.general.zones import Material, Zone
 from fpcloak.model.general.zoning import Zoning
 from fpcloak.model.geometry.arrangement import SNAP, arranged
 from fpcloak.model.geometry.contacts import Contacts
@@ -35,11 +36,16 @@ class Edges:
     vertices: Counts  # [edge][start, end]
     seam: Counts  # its periodic axis
     acts: Flags
+    resistances: Array  # [edge][side]: see ``membranes``
     periods: Array  # 0 along an axis that is not periodic
     closed_gaps: Array  # [gap][axis]: channels between holes that were too narrow to be kept
 
     def __len__(self) -> int:
         return len(self.seam)
+
+    @property
+    def is_membrane(self) -> Flags:
+        return self.resistances.any(axis=1)
 
     def on_side(self, edges: Counts, side: int | Counts, points: Array) -> Array:
         """Points of these edges, where the medium on that side has them."""
@@ -65,7 +71,8 @@ def edges_of(zoning: Zoning) -> Edges:
     middles, contacts = curves.at(0.47), Contacts.of(zoning, outlines)
     periods = 2 * half * np.isin(np.arange(2), periodic)
     aside = _room(curves, middles, periods)[:, None] * curves.normal(0.47)
-    sides = zoning.zone_at(np.vstack([middles + aside, middles - aside])).reshape(2, -1).T
+    beside = np.array([middles + aside, middles - aside])
+    sides = zoning.zone_at(beside.reshape(-1, 2)).reshape(2, -1).T
     sides = contacts.with_films(curves, sides)
     seam = np.full(len(curves), NO_SEAM)
     for axis in periodic:
@@ -75,14 +82,22 @@ def edges_of(zoning: Zoning) -> Edges:
     acts = filled & (sides[:, 0] != sides[:, 1])
     kept = acts | on_wall
     closed = contacts.closed_gaps(curves[acts], sides[acts])
+    resistances = membrane_resistances(zoning, beside, sides)
     edges = Edges(
-        curves[kept], sides[kept], vertices[kept], seam[kept], acts[kept], periods, closed
+        curves[kept],
+        sides[kept],
+        vertices[kept],
+        seam[kept],
+        acts[kept],
+        resistances[kept],
+        periods,
+        closed,
     )
-    for edge in np.flatnonzero(filled[kept] & ~edges.acts):
+    for edge in np.flatnonzero(filled[kept] & (edges.seam != NO_SEAM)):
         along = np.full(65, edge)
         points = edges.curves[along].at(np.linspace(0, 1, 65))
         faces = (edges.on_side(along, side, points) for side in range(2))
-        edges.acts[edge] = jumps_across(zoning.zones[edges.sides[edge, 0]], *faces)
+        edges.acts[edge] |= jumps_across([zoning.zones[n] for n in edges.sides[edge]], *faces)
     return edges
 
 
@@ -109,17 +124,56 @@ def _check_count(count: int) -> None:
         )
 
 
-def jumps_across(material: Material, one: Array, other: Array) -> bool:
+def jumps_across(zones: list[Zone], one: Array, other: Array) -> bool:
     """Whether D differs at opposite points of periodic walls. A potential that does is refused."""
-    rise = np.abs(material.potential(one) - material.potential(other))
-    if rise.max() > _JUMP:
+    first, second = zones
+    if not (isinstance(first, Material) and isinstance(second, Material)):
+        return True
+    rise = first.potential(one) - second.potential(other)
+    if first is not second:  # the step of a region may lie there
+        rise -= first.step_potential(one) - second.step_potential(other)
+    if (rise := np.abs(rise)).max() > _JUMP:
+        key = first.key_of("potential") if first is second else "medium.potential"
         raise InputError(
-            f"medium.potential differs by {rise.max():.3g} across the periodic walls, at "
-            f"{place(one[rise.argmax()] * material.box.length_scale)}. Make it periodic, give a "
+            f"{key} differs by {rise.max():.3g} across the periodic walls, at "
+            f"{place(first.box.to_case(one[rise.argmax()]))}. Make it periodic, give a "
             'steady force as medium.drift, or set those walls to "reflecting".'
         )
-    here, there = material.diffusivity(one), material.diffusivity(other)
+    here, there = first.diffusivity(one), second.diffusivity(other)
     return bool((np.abs(here - there).max(axis=(1, 2)) > _JUMP * here.max(axis=(1, 2))).any())
+
+
+@dataclass(frozen=True, eq=False)
+class Junctions:
+    """The ends of the stretches that have one zone, from the left wall to the right one.
+
+    If those walls are periodic, the first junction and the last are the same.
+    """
+
+    x: Array
+    sides: Counts  # [junction][left, right]
+    resistances: Array  # [junction][side]
+
+    @property
+    def zones(self) -> Counts:
+        """Of each stretch."""
+        return self.sides[:-1, 1]
+
+
+def junctions_of(zoning: Zoning) -> Junctions:
+    half, steps = zoning.half_sides[0], zoning.steps()
+    x = np.r_[-half, np.sort(steps[np.abs(steps) < half - SNAP]), half]
+    _check_count(len(x))
+    x = x[np.r_[True, np.diff(x) > SNAP]]
+    middles = (x[1:] + x[:-1]) / 2
+    beyond = middles[[-1, 0]] if zoning.box.periodic_axes else x[[0, -1]] * 2
+    places = np.r_[beyond[0], middles, beyond[1]][:, None]
+    zones, beside = zoning.zone_at(places), np.array([places[:-1], places[1:]])
+    sides = np.column_stack([zones[:-1], zones[1:]])
+    if zoning.box.periodic_axes:
+        jumps_across([zoning.zones[zone] for zone in sides[0]], x[-1:, None], x[:1, None])
+    kept = (sides[:, 0] != sides[:, 1]) | (np.abs(x) == half)
+    return Junctions(x[kept], sides[kept], membrane_resistances(zoning, beside, sides)[kept])
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,6 +181,7 @@ class Ball:
     centre: Array
     radius: float
     sides: tuple[int, int]  # the zones inside and outside
+    resistances: Array  # [inside, outside]
 
 
 def balls_of(zoning: Zoning) -> list[Ball]:
@@ -146,10 +201,14 @@ def balls_of(zoning: Zoning) -> list[Ball]:
         if abs(radius - reach) - leeway < apart < radius + reach + leeway:
             raise InputError(f"In 3D balls may not meet, and {key} and {other} do. Move one.")
     zoning.zone_at(np.zeros((1, 3)))
-    balls = []
+    shown, beside = [], []
     for _, centre, radius in rounds:
-        inside, outside = zoning.zone_at(centre + np.outer([0.9999, 1.0001], [radius, 0, 0]))
+        points = centre + np.outer([0.9999, 1.0001], [radius, 0, 0])
+        inside, outside = zoning.zone_at(points).tolist()
         filled = any(isinstance(zoning.zones[zone], Material) for zone in (inside, outside))
         if filled and inside != outside:
-            balls.append(Ball(centre, float(radius), (int(inside), int(outside))))
-    return balls
+            shown.append((centre, float(radius), (inside, outside)))
+            beside.append(points)
+    sides = np.array([ball[2] for ball in shown], dtype=np.int64).reshape(-1, 2)
+    resistances = membrane_resistances(zoning, np.reshape(beside, (-1, 2, 3)).swapaxes(0, 1), sides)
+    return [Ball(*ball, own) for ball, own in zip(shown, resistances, strict=True)]

@@ -1,6 +1,6 @@
 """The maps of a case, and the check that none has a gap where it is needed."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
 from typing import TYPE_CHECKING, Any
@@ -10,11 +10,12 @@ import numpy as np
 from fpcloak.arrays import Array, Flags
 from fpcloak.errors import InputError
 from fpcloak.model.box import Box
-from fpcloak.model.fields.coefficients import spread_points
+from fpcloak.model.fields.coefficients import fields_of, spread_points
 from fpcloak.model.general.parts import needed_bounds, region_key
+from fpcloak.model.general.zones import Material
 from fpcloak.model.geometry.regions import Region
 from fpcloak.model.maps.gridding import Grid
-from fpcloak.model.maps.labels import GAP
+from fpcloak.model.maps.labels import GAP, short_name
 from fpcloak.model.maps.map import Map
 from fpcloak.model.medium import Medium
 from fpcloak.model.source import Source
@@ -47,21 +48,27 @@ class GivenMap:
 def given_maps(
     box: Box, medium: Medium, regions: Sequence[Region], source: Source
 ) -> Iterator[GivenMap]:
-    quantities: dict[str, Any] = {f"medium.{name}": value for name, value in vars(medium).items()}
-    for key, value in (quantities | {"source.density": source.density}).items():
-        yield from (GivenMap(*found, box, box.bounds) for found in _maps_in(key, value))
-    for index, region in enumerate(regions):
-        for found in _maps_in(f"{region_key(index, region)}.diffusivity", region.diffusivity):
-            yield GivenMap(*found, box, needed_bounds(region, box))
+    holders = [("medium", fields_of(medium), box.bounds)]
+    holders += [("source", {"density": source.density}, box.bounds)]
+    holders += [
+        (region_key(index, region), fields_of(region), needed_bounds(region, box))
+        for index, region in enumerate(regions)
+        if region.contents
+    ]
+    for owner, fields, bounds in holders:
+        yield from (GivenMap(*found, box, bounds) for found in _maps_in(owner, fields))
 
 
-def _maps_in(key: str, value: Any) -> list[tuple[str, Map]]:
-    entries = (
-        {f"{key}[{n}]": x for n, x in enumerate(value)}
-        if isinstance(value, tuple)
-        else {key: value}
-    )
-    return [(name, entry) for name, entry in entries.items() if isinstance(entry, Map)]
+def _maps_in(owner: str, fields: Mapping[str, Any]) -> Iterator[tuple[str, Map]]:
+    for name, value in fields.items():
+        key = f"{owner}.{name}"
+        is_list = isinstance(value, tuple)
+        entries = {f"{key}[{n}]": x for n, x in enumerate(value)} if is_list else {key: value}
+        for path, entry in entries.items():
+            if isinstance(entry, Map):
+                yield path, entry
+                for pixel, label in entry.labels.items():
+                    yield from _maps_in(f"{path}.labels.{short_name(pixel)}", label.fields)
 
 
 def check_gaps(medium: "GeneralMedium", given: GivenMap) -> None:
@@ -69,12 +76,12 @@ def check_gaps(medium: "GeneralMedium", given: GivenMap) -> None:
     grid, box = given.grid, medium.box
     if GAP in given.map.labels or not len(gaps := grid.gaps):
         return
-    zones, walls = _zones_that_use(medium, given.key), box.bounds * (1 - 1e-8)
+    zones, walls = _zones_that_use(medium, given.key), box.half_sides * (1 - 1e-8)
 
     def is_used(points: Array) -> Flags:
-        return np.isin(medium.zone_at(np.clip(points, *walls) / box.length_scale), zones)
+        return np.isin(medium.zone_at(np.clip(box.to_scaled(points), -walls, walls)), zones)
 
-    harmful = (np.abs(gaps) < box.bounds[1] + 0.99 * grid.pixel).all(axis=1)
+    harmful = (np.abs(gaps - box.middle) < np.array(box.sides) / 2 + 0.99 * grid.pixel).all(axis=1)
     for nudge in product((0, -_ON_THE_EDGE, _ON_THE_EDGE), repeat=box.dimension):
         harmful[harmful] = is_used(gaps[harmful] + grid.pixel * nudge)
     grid.refuse_gaps(given.name, harmful)
@@ -88,12 +95,12 @@ def check_gaps(medium: "GeneralMedium", given: GivenMap) -> None:
 
 
 def _zones_that_use(medium: "GeneralMedium", key: str) -> list[int]:
-    owner, _, quantity = key.rpartition(".")
-    if owner == "source":
+    if key.startswith("source."):
         return medium.start_zones
-    if not quantity.startswith("diffusivity"):
-        return list(medium.materials)
-    parts = medium.zoning.parts
-    tensor = next(part.content for part in parts if part.key == owner)
-    users = {part.key for part in parts if part.content is tensor}
-    return [number for number, zone in medium.materials.items() if zone.key in users]
+    whole = key.removesuffix("]").rpartition("[")[0] if key.endswith("]") else key
+    return [number for number, zone in medium.materials.items() if _uses(zone, whole)]
+
+
+def _uses(material: Material, key: str) -> bool:
+    """A mask is also needed where a label has put a diffusivity of its own in its place."""
+    return any(own == key or own.startswith(f"{key}.labels.") for own in material.origins)

@@ -1,7 +1,8 @@
 """What a case puts in the box, from the bottom up: the background, its regions and its cloak."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +11,8 @@ from fpcloak.errors import InputError
 from fpcloak.model.box import Boundary, Box
 from fpcloak.model.cloaks.planar import PlanarCloak
 from fpcloak.model.cloaks.radial import Cloak
-from fpcloak.model.fields.coefficients import tensor_field
+from fpcloak.model.fields.coefficients import fields_of, scalar_field, tensor_field, vector_field
+from fpcloak.model.fields.scalars import Field
 from fpcloak.model.fields.tensors import Tensor
 from fpcloak.model.geometry.mesh_groups import MeshGroup
 from fpcloak.model.geometry.regions import Region
@@ -22,13 +24,38 @@ SMALLEST, LARGEST = 1e-5, 20
 
 
 @dataclass(frozen=True, eq=False)
+class Filling:
+    """The fields that the medium, a region or a label gives within ``bounds``, if it does."""
+
+    key: str
+    bounds: Array
+    diffusivity: Tensor | None = None
+    drift: tuple[Field, ...] | None = None
+    potential: Field | None = None
+    decay: Field | None = None
+
+    @classmethod
+    def of(cls, key: str, given: Mapping[str, Any], box: Box, bounds: Array) -> "Filling":
+        kinds: dict[str, Any] = {"diffusivity": tensor_field, "drift": vector_field}
+        fields = {
+            name: kinds.get(name, scalar_field)(f"{key}.{name}", value, box, bounds)
+            for name, value in given.items()
+        }
+        return cls(key, bounds, **fields)
+
+
+@dataclass(frozen=True, eq=False)
 class Part:
-    """A shape [L] that holds a tensor, or a hole with a boundary. The background has no shape."""
+    """A shape [L] that is a hole with a boundary, or has the medium's filling and then its own.
+
+    The background has no shape.
+    """
 
     name: str
     key: str
     shape: Shape | None
-    content: Tensor | Boundary
+    content: tuple[Filling, ...] | Boundary
+    membrane: float | None = None
     in_cloak: bool = False
     in_core: bool = False
     radial: bool = False
@@ -47,24 +74,22 @@ def needed_bounds(region: Region, box: Box) -> Array:
     """The part of the box that a region's fields must cover."""
     bounds = region.geometry().bounds.copy()
     for axis in box.periodic_axes:
-        if np.abs(bounds[:, axis]).max() > box.bounds[1, axis]:
+        if bounds[0, axis] < box.bounds[0, axis] or bounds[1, axis] > box.bounds[1, axis]:
             bounds[:, axis] = box.bounds[:, axis]
     return np.clip(bounds, *box.bounds)
 
 
 def parts_of(box: Box, medium: Medium, regions: Sequence[Region], cloak: Cloak) -> list[Part]:
-    given = box.diffusivity if medium.diffusivity is None else medium.diffusivity
-    background = tensor_field("medium.diffusivity", given, box, box.bounds)
-    parts = [Part("medium", "medium", None, background)]
+    plain = {"diffusivity": box.diffusivity, "drift": (0.0,) * box.dimension, "decay": 0.0}
+    background = Filling.of("medium", plain | fields_of(medium), box, box.bounds)
+    parts = [Part("medium", "medium", None, (background,))]
     for index, region in enumerate(regions):
         key = region_key(index, region)
         _check_in_box(key, region, box)
-        content: Tensor | Boundary = background if region.boundary is None else region.boundary
-        if region.diffusivity is not None:
-            bounds = needed_bounds(region, box)
-            content = tensor_field(f"{key}.diffusivity", region.diffusivity, box, bounds)
-        shape = region.geometry().in_units_of(box.length_scale)
-        parts.append(Part(region_name(index, region), key, shape, content))
+        own = Filling.of(key, fields_of(region), box, needed_bounds(region, box))
+        content = (background, own) if region.boundary is None else region.boundary
+        shape = region.geometry().scaled_to(box)
+        parts.append(Part(region_name(index, region), key, shape, content, region.membrane))
     return parts + _cloak_parts(box, cloak, background)
 
 
@@ -72,6 +97,11 @@ def _check_in_box(key: str, region: Region, box: Box) -> None:
     if isinstance(region, MeshGroup):
         return
     bounds = region.geometry().bounds
+    if (box.dimension == 1) != (region.shape == "interval"):
+        raise InputError(
+            f'{key} has shape = "{region.shape}", and box.dimension is {box.dimension}. Regions '
+            'have shape = "interval" in 1D, and only there.'
+        )
     if box.dimension == 3 and region.shape != "disc":
         raise InputError(
             f'{key} has shape = "{region.shape}", and in 3D a region can only be a ball: '
@@ -81,8 +111,7 @@ def _check_in_box(key: str, region: Region, box: Box) -> None:
         raise InputError(f"{key}.centre must be a list of {box.dimension} numbers.")
     if (bounds[0] >= box.bounds[1]).any() or (bounds[1] <= box.bounds[0]).any():
         raise InputError(
-            f"{key} lies outside the box, which is centred on the origin. Move it, or raise "
-            "box.size."
+            f"{key} lies outside the box, which {box.extent_text}. Move it, or raise box.size."
         )
     extents = np.ptp(bounds, axis=0) / box.length_scale
     if (
@@ -95,17 +124,22 @@ def _check_in_box(key: str, region: Region, box: Box) -> None:
         )
 
 
-def _cloak_parts(box: Box, cloak: Cloak, background: Tensor) -> list[Part]:
-    length = box.length_scale
+def _cloak_parts(box: Box, cloak: Cloak, background: Filling) -> list[Part]:
     if isinstance(cloak, PlanarCloak):
         return [
-            Part("cloak", "cloak", block.shape.in_units_of(length), block.tensor, True, block.core)
+            Part(
+                "cloak",
+                "cloak",
+                block.shape.scaled_to(box),
+                (background, Filling("cloak", box.bounds, block.tensor)),
+                in_cloak=True,
+                in_core=block.core,
+            )
             for block in cloak.blocks(box)
         ]
     if cloak.outer_radius == 0:
         return []
-    centre = cloak.centre or (0.0,) * box.dimension
-    disc = Oval.round(centre, cloak.outer_radius).in_units_of(length)
+    disc = Oval.round(cloak.centre or box.middle, cloak.outer_radius).scaled_to(box)
     if not cloak.shells(box):
         return [Part("obstacle", "cloak", disc, "reflecting", in_cloak=True)]
-    return [Part("cloak", "cloak", disc, background, in_cloak=True, radial=True)]
+    return [Part("cloak", "cloak", disc, (background,), in_cloak=True, radial=True)]

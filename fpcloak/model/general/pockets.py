@@ -16,7 +16,7 @@ _ANGLE, _GRID, _ASIDE = 0.01, 1e-10, 1e-8
 
 
 class Pockets:
-    """The medium is cut into *faces* at its holes and walls. In 3D each zone is one face.
+    """The medium is cut into *faces* at its holes, walls and membranes. In 3D each zone is one face.
 
     ``sealed`` and ``relaxation_times`` [L²/D0] have an entry for each face, and a last one for
     points in none. A relaxation time is an upper bound, and infinite where none is known.
@@ -31,21 +31,27 @@ class Pockets:
         if medium.box.dimension == 2:
             self._faces = _faces_of(medium)
             zones, faces = medium.edges.sides, self._faces_beside_edges()
+            resistances = medium.resistances.sum(axis=1)
         else:
             walls = [(wall, self._zone_at_walls()) for wall in range(len(medium.box.walls))]
             zones = faces = np.array([*walls, *(ball.sides for ball in medium.balls)])
+            resistances = np.r_[np.zeros(len(walls)), medium.resistances.sum(axis=1)]
         count = len(medium.zones) if self._faces is None else len(self._faces)
         filled = np.isnan(medium.reactivities)[zones]
         faces = np.where(filled, faces, count)
-        links = faces[(faces < count).all(axis=1)].T
+        self.faces_beside: Counts = faces  # [edge][side]. In 3D the walls come first
+        self.passable: Flags = (faces < count).all(axis=1) & (resistances < np.inf)
+        links = faces[self.passable].T
         graph = coo_array((np.ones(links.shape[1]), links), shape=(count + 1, count + 1))
         part = connected_components(graph, directed=False)[1]
-        drained = faces[medium.reactivities[zones[:, ::-1]] > 0]
+        drained = np.r_[faces[medium.reactivities[zones[:, ::-1]] > 0], self._decaying_faces()]
         self.sealed: Flags = ~np.isin(part, [*part[drained], part[count]])
         self.sealed &= np.isin(np.arange(count + 1), faces)
         self.relaxation_times = np.full(count + 1, math.inf)
         contrasts: dict[int, Array] = {}
-        for face in np.flatnonzero(self.sealed & (np.bincount(part)[part] == 1)).tolist():
+        is_simple = np.bincount(part)[part] == 1
+        is_simple[faces[(resistances > 0) & (faces[:, 0] == faces[:, 1]), 0]] = False
+        for face in np.flatnonzero(self.sealed & is_simple).tolist():
             inside = np.unique(zones[faces == face]).tolist()
             contrasts |= {zone: self._extremes(zone) for zone in inside if zone not in contrasts}
             if len(inside) == 1 or all(medium.materials[z].tensor.isotropic for z in inside):
@@ -57,6 +63,29 @@ class Pockets:
         if self._faces is None:
             return zones
         return self._faces_at(points[:, :2], np.flatnonzero(self.sealed))
+
+    def _decaying_faces(self) -> Counts:
+        faces = [np.empty(0, dtype=np.int64)]
+        for zone, material in self._medium.materials.items():
+            if material.decays:
+                points = np.vstack(
+                    [self._medium.probes(zone)[0], self._medium.feature_points(zone)]
+                )
+                points = points[
+                    (material.decay_rate(points) > 0) & (self._medium.zone_at(points) == zone)
+                ]
+                faces.append(self._clear_faces(zone, points))
+        return np.concatenate(faces)
+
+    def _clear_faces(self, zone: int, points: Array) -> Counts:
+        """The faces that hold these points of a zone. One on its outline may stray into others."""
+        if self._faces is None:
+            return np.full(min(len(points), 1), zone)
+        own = np.unique(self.faces_beside[self._medium.sides == zone])
+        own = own[own < len(self._faces)]
+        if self._medium.materials[zone].decay.constant:
+            return own
+        return np.intersect1d(self._faces_at(points, own), own)
 
     def _faces_at(self, points: Array, candidates: Counts) -> Counts:
         import shapely
@@ -129,7 +158,7 @@ def _faces_of(medium: GeneralMedium) -> Any:
 
     edges = medium.edges
     is_hole, on_seam = ~np.isnan(medium.reactivities)[edges.sides], edges.seam != NO_SEAM
-    borders = edges.curves[is_hole.any(axis=1) & ~on_seam].polylines(_ANGLE)
+    borders = edges.curves[(is_hole.any(axis=1) | edges.is_membrane) & ~on_seam].polylines(_ANGLE)
     outline = shapely.box(*-medium.half_sides, *medium.half_sides).exterior
     noded = shapely.union_all([outline, *borders], grid_size=_GRID)
     return shapely.get_parts(shapely.polygonize(shapely.get_parts(noded)))

@@ -8,13 +8,15 @@ import shapely
 
 from fpcloak.arrays import Array
 from fpcloak.errors import InputError
+from fpcloak.model.box import WALLS
 from fpcloak.model.fields.coefficients import spread_points
 from fpcloak.model.fields.scalars import place
 from fpcloak.model.fields.tensors import ComponentTensor, determinants, is_positive
 from fpcloak.model.general.edges import jumps_across
-from fpcloak.model.general.jump_law import carries_current
+from fpcloak.model.general.jump_law import carries_current, current
 from fpcloak.model.general.narrow_features.resolution import narrow_features
 from fpcloak.model.general.pockets import Pockets
+from fpcloak.model.general.source_curve import check_source_curve
 from fpcloak.model.general.zoned_medium import GeneralMedium
 from fpcloak.model.general.zones import Material
 from fpcloak.model.geometry.arrangement import REACH
@@ -26,6 +28,8 @@ from fpcloak.model.maps.interpolation import SmoothField
 MAX_CONTRAST = 1e8
 MAX_PECLET = 1e4
 MAX_POTENTIAL = 300.0
+# As kL²/D0.
+MAX_DECAY = 1e10
 # What is left of a change when it is magnified 10⁹ times is a jump.
 _JUMP = 1e-4
 
@@ -43,13 +47,14 @@ def survey(medium: GeneralMedium) -> None:
         _check_values(material, points)
         if isinstance(material.tensor, ComponentTensor) and not material.tensor.uniform:
             _check_values(material, _towards_the_slowest(medium, zone, points))
-            _check_continuous(medium, zone, bounds, f"{material.key}.diffusivity", _log_entries)
+            _check_continuous(medium, zone, bounds, material.key_of("diffusivity"), _log_entries)
         if material.energy.constant is None:
-            _check_continuous(medium, zone, bounds, "medium.potential", _potential)
+            _check_continuous(medium, zone, bounds, material.key_of("potential"), _potential)
     if medium.box.dimension == 3:
         _check_solid(medium)
-    else:
+    elif medium.box.dimension == 2:
         _check_closed_gaps(medium)
+        _check_membranes(medium)
     medium.features = narrow_features(medium)
     for zone, material in medium.materials.items() if medium.features else ():
         _check_values(material, medium.feature_points(zone), most_peclet=np.inf)
@@ -62,12 +67,12 @@ def _check_values(material: Material, points: Array, most_peclet: float = MAX_PE
             first = good.argmin()
             shown = ", ".join(f"{value:.4g}" for value in np.ravel(values[first]))
             shown = f"[{shown}]" if values[first].size > 1 else shown
-            where = place(points[first] * material.box.length_scale)
+            where = place(material.box.to_case(points[first]))
             raise InputError(f"{key} is {shown} at {where}. {wanted}")
 
     box, tensor = material.box, material.diffusivity(points)
     rows, columns = np.triu_indices(1 if material.tensor.isotropic else box.dimension)
-    key, entries = f"{material.key}.diffusivity", tensor[:, rows, columns] * box.diffusivity
+    key, entries = material.key_of("diffusivity"), tensor[:, rows, columns] * box.diffusivity
     wanted = "It must be finite and positive" + " definite" * (len(rows) > 1) + " everywhere."
     refuse(key, is_positive(tensor), entries, wanted)
     largest = np.trace(tensor, axis1=1, axis2=2)
@@ -83,14 +88,26 @@ def _check_values(material: Material, points: Array, most_peclet: float = MAX_PE
         f"It must be finite, with a Péclet number vL/D0 below {MAX_PECLET:.0e}. Check the units."
     )
     in_case_units = velocity * box.diffusivity / box.length_scale
-    refuse("medium.drift", np.abs(velocity).max(axis=1) < most_peclet, in_case_units, wanted)
+    refuse(
+        material.key_of("drift"), np.abs(velocity).max(axis=1) < most_peclet, in_case_units, wanted
+    )
     potential = material.potential(points)
     wanted = f"It must be finite, and within ±{MAX_POTENTIAL:g} kT. For a hard wall, use a region."
-    refuse("medium.potential", np.abs(potential) <= MAX_POTENTIAL, potential, wanted)
+    refuse(material.key_of("potential"), np.abs(potential) <= MAX_POTENTIAL, potential, wanted)
+    if material.decays:
+        rate, most = material.decay(box.to_case(points)), MAX_DECAY / box.time_scale
+        wanted = f"It must lie from 0 to {most:g}, which is {MAX_DECAY:.0e} D0/L². Check the units."
+        if isinstance(material.decay, SmoothField):  # between zeros it may dip a little
+            grid = material.decay.grid
+            grid.require(material.key_of("decay"), grid.values >= 0, "It must not be negative.")
+            rate = np.maximum(rate, 0)
+        refuse(material.key_of("decay"), (rate >= 0) & (rate <= most), rate, wanted)
 
 
 def _slowest(tensor: Array) -> Array:
     """The smallest eigenvalue, to within a factor of the dimension."""
+    if tensor.shape[1] == 1:
+        return tensor[:, 0, 0]
     if tensor.shape[1] == 2:
         return 2 * determinants(tensor) / np.trace(tensor, axis1=1, axis2=2)
     squares = np.trace(tensor, axis1=1, axis2=2) ** 2 - (tensor**2).sum(axis=(1, 2))
@@ -150,7 +167,7 @@ def _check_continuous(
         starts, ends = points[lines, roughest], points[lines, roughest + 1]
     left = np.nan_to_num(np.abs(changes[lines, roughest])).max(axis=1)
     if left.max() > _JUMP:
-        where = place(starts[left.argmax()] * medium.box.length_scale)
+        where = place(medium.box.to_case(starts[left.argmax()]))
         raise InputError(
             f"{key} jumps or is singular at {where}. "
             "It must be continuous: give each side of a jump as a [[region]], or smooth it."
@@ -168,6 +185,7 @@ def _check_radial_cloak(medium: GeneralMedium, cloak: Material) -> None:
     for key, allowed in (
         ("medium.diffusivity", cloak.tensor.uniform and plain),
         ("medium.potential", cloak.energy.constant is not None),
+        ("a medium.decay that varies", cloak.decay.constant is not None),
         ("a map of pixels", not medium.zoning.pixels[-1]),
     ):
         if not allowed:
@@ -192,11 +210,36 @@ def _check_radial_cloak(medium: GeneralMedium, cloak: Material) -> None:
 def _check_closed_gaps(medium: GeneralMedium) -> None:
     """However narrow, a gap may be the only way out, or hold a part of a line source."""
     gaps = medium.edges.closed_gaps
-    if len(gaps) and (medium.reactivities > 0).any() and Pockets(medium).sealed.any():
+    if (
+        len(gaps)
+        and ((medium.reactivities > 0).any() or medium.decays)
+        and Pockets(medium).sealed.any()
+    ):
         raise too_close(medium.zoning, gaps[0])
-    on_top = gaps[gaps[:, 1] > medium.half_sides[1] - REACH]
-    if len(on_top) and medium.source.kind == "line":
-        raise too_close(medium.zoning, on_top[0])
+    if wall := medium.source.wall_in(medium.box):
+        axis, end = divmod(WALLS.index(wall), 2)
+        if len(on_wall := gaps[(2 * end - 1) * gaps[:, axis] > medium.half_sides[axis] - REACH]):
+            raise too_close(medium.zoning, on_wall[0])
+
+
+def _check_membranes(medium: GeneralMedium) -> None:
+    """How a membrane would share a current between its two sides is not defined."""
+    edges, along = medium.edges, np.linspace(0.03, 0.97, 7)
+    for edge in np.flatnonzero(edges.is_membrane):
+        left, right = (medium.materials[zone] for zone in edges.sides[edge])
+        if not carries_current(left, right):
+            continue
+        chosen = np.full(len(along), edge)
+        points, normals = edges.curves[chosen].at(along), edges.curves[chosen].normal(along)
+        faces = edges.on_side(chosen, 1, points), edges.on_side(chosen, 0, points)
+        sizes = np.abs(current((right, left), faces, normals)).max(axis=1)
+        if sizes.max() > 1e-9 * right.diffusivity(faces[0]).max():
+            raise InputError(
+                f"The membrane between {left.key} and {right.key} lies where a current runs along "
+                f"the interface, at {place(medium.box.to_case(points[sizes.argmax()]))}, since a "
+                "tensor is oblique to it. Make both sides isotropic, or use dynamics.form = "
+                '"fick".'
+            )
 
 
 def _check_solid(medium: GeneralMedium) -> None:
@@ -215,7 +258,7 @@ def _check_solid(medium: GeneralMedium) -> None:
     for axis in medium.box.periodic_axes:
         low, high = np.tile(spread_points(np.array([-half, half]), 2000), (2, 1, 1))
         low[:, axis], high[:, axis] = -half[axis], half[axis]
-        if jumps_across(background, low, high):
+        if jumps_across([background] * 2, low, high):
             raise InputError(
                 f"medium.diffusivity differs across the periodic walls in {'xyz'[axis]}, which "
                 'cannot be computed in 3D. Make it periodic, or set those walls to "reflecting".'
@@ -223,23 +266,28 @@ def _check_solid(medium: GeneralMedium) -> None:
 
 
 def _check_source(medium: GeneralMedium) -> None:
-    source, length = medium.source, medium.box.length_scale
+    source, box = medium.source, medium.box
     if source.position is not None:
         # A point on the edge of a hole that does not absorb is in the medium.
         around = np.array(list(product((0, -1e-9, 1e-9), repeat=len(source.position))))
-        near = medium.zone_at(np.array(source.position) / length + around)
+        near = medium.zone_at(box.to_scaled(np.array(source.position)) + around)
         holes = [medium.zones[zone] for zone in near if zone not in medium.materials]
         if len(holes) == len(near) or (medium.reactivities[near] == np.inf).any():
             raise InputError(
                 f"source.position = {list(source.position)} is in or on '{holes[-1].name}', where "
                 "there is no medium. Move it."
             )
-    elif source.kind == "line":
-        below_top = spread_points(np.outer([-1, 1], medium.half_sides), 10_000)
-        below_top[:, 1] = medium.half_sides[1] - 1e-9
-        if not np.isin(medium.zone_at(below_top), list(medium.materials)).any():
+        if medium.resistances.any():
+            _check_off_membranes(medium, near)
+    elif source.curve:
+        check_source_curve(medium)
+    elif wall := source.wall_in(box):
+        axis, end = divmod(WALLS.index(wall), 2)
+        beside = spread_points(np.outer([-1, 1], medium.half_sides), 100 ** min(box.dimension, 2))
+        beside[:, axis] = (2 * end - 1) * (medium.half_sides[axis] - 1e-9)
+        if not np.isin(medium.zone_at(beside), list(medium.materials)).any():
             raise InputError(
-                "A line source lies on the top wall, and no medium reaches it. "
+                f"A line source lies on the {wall} wall, and no medium reaches it. "
                 "Choose another source.kind."
             )
     elif not medium.start_zones:
@@ -248,13 +296,22 @@ def _check_source(medium: GeneralMedium) -> None:
         _check_density(medium)
 
 
+def _check_off_membranes(medium: GeneralMedium, zones_around: np.ndarray) -> None:
+    between = np.isin(medium.sides, zones_around).all(axis=1)
+    if medium.resistances[between].any():
+        raise InputError(
+            f"source.position = {list(medium.source.position or ())} is on a membrane. Move it to "
+            "the side on which the particles start."
+        )
+
+
 def _check_density(medium: GeneralMedium) -> None:
     if isinstance(given := medium.density, SmoothField):
         given.grid.require("source.density", given.grid.values >= 0, "It must not be negative.")
     points = medium.start_probes
     density = medium.start_density(points)
     if not (good := np.isfinite(density) & (density >= 0)).all():
-        where = place(points[good.argmin()] * medium.box.length_scale)
+        where = place(medium.box.to_case(points[good.argmin()]))
         raise InputError(
             f"source.density is {density[good.argmin()]:.4g} at {where}. "
             "It must be finite and not negative."

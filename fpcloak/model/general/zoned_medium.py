@@ -8,13 +8,14 @@ import numpy as np
 from fpcloak.arrays import Array, Counts, Flags
 from fpcloak.model.box import Box
 from fpcloak.model.cloaks.radial import Cloak
-from fpcloak.model.fields.coefficients import scalar_field, spread_points, vector_field
+from fpcloak.model.fields.coefficients import scalar_field, spread_points
 from fpcloak.model.fields.patches import Patches, extended, fitted
 from fpcloak.model.forms import Form
 from fpcloak.model.general.corners import Corner, corners_of
-from fpcloak.model.general.edges import Ball, Edges, balls_of, edges_of
+from fpcloak.model.general.edges import Ball, Edges, Junctions, balls_of, edges_of, junctions_of
 from fpcloak.model.general.narrow_features.search import Feature
 from fpcloak.model.general.parts import parts_of
+from fpcloak.model.general.source_curve import points_on_curve
 from fpcloak.model.general.wedge import Wedge
 from fpcloak.model.general.zones import Hole, Material
 from fpcloak.model.general.zoning import Zoning
@@ -24,14 +25,19 @@ from fpcloak.model.medium import Medium
 from fpcloak.model.source import Source
 
 # How densely [points per Lᵈ] a zone's fields are looked at, and the most points in one zone.
-_PROBES, _MOST_PROBES = 2**16, 2**18
+_PROBES, _PROBES_IN_1D, _MOST_PROBES = 2**16, 2**11, 2**18
 # A source's scale is at most this many times its mean.
 _MOST_PEAKED = 1000
 
 
 class GeneralMedium:
-    """``edges`` are for 2D, and ``balls`` for 3D. The survey finds the ``features``."""
+    """``junctions`` are for 1D, ``edges`` for 2D and ``balls`` for 3D.
 
+    ``sides`` [edge][side] and ``resistances`` are those of whichever it has. The survey finds the
+    ``features``.
+    """
+
+    junctions: Junctions
     edges: Edges
     features: Sequence[Feature] = ()
 
@@ -44,25 +50,22 @@ class GeneralMedium:
         cloak: Cloak,
         source: Source,
     ) -> None:
-        drift = (0.0,) * box.dimension if medium.drift is None else medium.drift
-        potential = 0.0 if medium.potential is None else medium.potential
         density = 1.0 if source.density is None else source.density
         self.source = source
         self.density = scalar_field("source.density", density, box, box.bounds)
-        self.zoning = Zoning(
-            box,
-            form,
-            parts_of(box, medium, regions, cloak),
-            vector_field("medium.drift", drift, box, box.bounds),
-            scalar_field("medium.potential", potential, box, box.bounds),
-            self.density,
-        )
+        self.zoning = Zoning(box, form, parts_of(box, medium, regions, cloak), self.density)
         self.box, self.form, self.half_sides = box, form, self.zoning.half_sides
         self.balls: list[Ball] = []
-        if box.dimension == 2:
+        if box.dimension == 1:
+            self.junctions = junctions_of(self.zoning)
+            self.sides, self.resistances = self.junctions.sides, self.junctions.resistances
+        elif box.dimension == 2:
             self.edges = edges_of(self.zoning)
+            self.sides, self.resistances = self.edges.sides, self.edges.resistances
         else:
             self.balls = balls_of(self.zoning)
+            self.sides = np.array([ball.sides for ball in self.balls], np.int64).reshape(-1, 2)
+            self.resistances = np.reshape([ball.resistances for ball in self.balls], (-1, 2))
             self.zoning.zone_at(self.half_sides[None] * (1 - 1e-9))
         self.zones = list(self.zoning.zones)
 
@@ -79,6 +82,19 @@ class GeneralMedium:
     def reactivities(self) -> Array:
         """Of each zone, and NaN for those with a medium."""
         return np.array([z.reactivity if isinstance(z, Hole) else np.nan for z in self.zones])
+
+    @cached_property
+    def decays(self) -> bool:
+        return any(material.decays for material in self.materials.values())
+
+    @cached_property
+    def has_potential_steps(self) -> bool:
+        steps = {material.step_energy.constant for material in self.materials.values()}
+        return len(self.materials) > 1 and (len(steps) > 1 or None in steps)
+
+    def curve_points(self, count: int) -> Array:
+        """Spread evenly over the curve that the source lies on."""
+        return points_on_curve(self, spread_points(np.outer([0, 1], np.ones(3)), count))
 
     @cached_property
     def corners(self) -> list[Corner]:
@@ -114,17 +130,19 @@ class GeneralMedium:
     def pixel_boxes(self) -> Array:
         """The pixels of the source's map, cut to the box, [pixel][lowest, highest][axis]."""
         assert isinstance(self.density, PixelField)
-        x, y = (
-            np.r_[-half, np.clip(borders[1:-1] / self.box.length_scale, -half, half), half]
-            for borders, half in zip(self.density.grid.borders, self.half_sides, strict=True)
-        )
+        axes = zip(self.pixel_borders(self.density), self.half_sides, strict=True)
+        x, y = (np.r_[-half, np.clip(borders[1:-1], -half, half), half] for borders, half in axes)
         corners = np.stack(np.meshgrid(x, y), axis=-1)
         boxes = np.stack([corners[:-1, :-1], corners[1:, 1:]], axis=2).reshape(-1, 2, 2)
         return boxes[np.ptp(boxes, axis=1).all(axis=1)]
 
+    def pixel_borders(self, field: PixelField) -> list[Array]:
+        axes = zip(field.grid.borders, self.box.middle, strict=True)
+        return [(borders - middle) / self.box.length_scale for borders, middle in axes]
+
     def start_density(self, points: Array) -> Array:
         """Up to a factor, in ``start_zones``. A spline through zeros may dip below them."""
-        density = self.density(points * self.box.length_scale)
+        density = self.density(self.box.to_case(points))
         return np.maximum(density, 0) if isinstance(self.density, SmoothField) else density
 
     @cached_property
@@ -169,6 +187,8 @@ class GeneralMedium:
 
     def outline_points(self, zone: int, spacing: float) -> Array:
         """Points along the edges of a zone, on its own side of any seam."""
+        if self.box.dimension == 1:
+            return self.stretches(zone).reshape(-1, 1)
         if self.box.dimension == 3:
             return self._surface_points(zone, spacing)
         edges, sides = np.nonzero(self.edges.sides == zone)
@@ -176,6 +196,11 @@ class GeneralMedium:
         curve, low, high = curves.pieces(np.ceil(curves.length / spacing).astype(np.int64) + 1)
         points = curves[curve].at(np.where(high == 1, high, low))
         return self.edges.on_side(edges[curve], sides[curve], points)
+
+    def stretches(self, zone: int) -> Array:
+        """[stretch][low, high] of a zone in 1D."""
+        x = self.junctions.x
+        return np.column_stack([x[:-1], x[1:]])[self.junctions.zones == zone]
 
     def _surface_points(self, zone: int, spacing: float) -> Array:
         cube = spread_points(np.outer([-1, 1], np.ones(3)), int(min(0.2 / spacing**2, 5000)) + 50)
@@ -187,6 +212,13 @@ class GeneralMedium:
 
     def probes(self, zone: int) -> tuple[Array, Array]:
         """Points that fill a zone and line its edges, and bounds [lowest, highest][axis] on it."""
+        if self.box.dimension == 1:
+            ends = self.stretches(zone)
+            counts = np.ceil(_PROBES_IN_1D * np.ptp(ends, axis=1)).astype(int) + 16
+            points = np.concatenate(
+                [np.linspace(*each) for each in zip(*ends.T, counts, strict=True)]
+            )
+            return points[:, None], points[[0, -1], None]
         spacing = _PROBES ** (-1 / self.box.dimension)
         outline = self.outline_points(zone, spacing)
         bounds = np.array([outline.min(axis=0) - spacing, outline.max(axis=0) + spacing])

@@ -1,6 +1,6 @@
 """A zone: a part of the box in which the medium is continuous, or a hole, or what is behind a wall.
 
-In a zone  ∂P/∂t = −∇·J  with  J = −∇·(D P) + b P.  Writing P = w u makes that
+In a zone  ∂P/∂t = −∇·J − kP  with  J = −∇·(D P) + b P.  Writing P = w u makes that
 J = −wD ∇u + c P,  where the velocity c is 0 whenever the equation is self-adjoint.
 """
 
@@ -36,7 +36,11 @@ class Hole:
 
 @dataclass(frozen=True, eq=False)
 class Material:
-    """A zone with a medium. Its methods take points [point][axis]; ``key`` names it in errors."""
+    """A zone with a medium. Its methods take points [point][axis]; ``key`` names it in errors.
+
+    ``step_energy`` is the part of the ``energy`` that it does not share with the zones around it.
+    ``origins`` has the key and the components of each field that it was given.
+    """
 
     name: str
     key: str
@@ -45,35 +49,54 @@ class Material:
     tensor: Tensor
     drift: tuple[Field, ...]
     energy: Field
+    step_energy: Field
+    decay: Field
+    origins: dict[str, tuple[Field, ...]]
     in_cloak: bool = False
     in_core: bool = False
     radial: bool = False  # it stands for a radial cloak, whose shells give the tensor
 
     @property
     def uniform(self) -> bool:
-        fields = (*self.drift, self.energy)
+        fields = (*self.drift, self.energy, self.decay)
         return self.tensor.uniform and all(field.constant is not None for field in fields)
 
     @property
     def flows(self) -> bool:
         return any(field.constant != 0 for field in self.drift)
 
+    @property
+    def decays(self) -> bool:
+        return self.decay.constant != 0
+
+    def key_of(self, quantity: str) -> str:
+        """Of the uppermost part that gives it this field."""
+        keys = [key for key in self.origins if key.endswith(quantity)]
+        return keys[-1] if keys else f"medium.{quantity}"
+
     def diffusivity(self, points: Array) -> Array:
-        return self.tensor(points * self.box.length_scale) / self.box.diffusivity
+        return self.tensor(self.box.to_case(points)) / self.box.diffusivity
 
     def potential(self, points: Array) -> Array:
-        return self.energy(points * self.box.length_scale)
+        return self.energy(self.box.to_case(points))
+
+    def step_potential(self, points: Array) -> Array:
+        return self.step_energy(self.box.to_case(points))
+
+    def decay_rate(self, points: Array) -> Array:
+        """k. A spline through zeros may dip below them."""
+        return np.maximum(self.decay(self.box.to_case(points)), 0) * self.box.time_scale
 
     def velocity(self, points: Array) -> Array:
-        length = self.box.length_scale
-        components = [field(points * length) for field in self.drift]
-        return np.stack(components, axis=-1) * (length / self.box.diffusivity)
+        places = self.box.to_case(points)
+        components = [field(places) for field in self.drift]
+        return np.stack(components, axis=-1) * (self.box.length_scale / self.box.diffusivity)
 
     def forced_drift(self, points: Array) -> Array:
         """v − D∇U."""
         drift = self.velocity(points)
         if self.energy.constant is None:
-            force = -self.energy.gradient(points * self.box.length_scale) * self.box.length_scale
+            force = -self.energy.gradient(self.box.to_case(points)) * self.box.length_scale
             drift += _times(self.diffusivity(points), force)
         return drift
 
@@ -118,7 +141,7 @@ class Material:
     def known_weight(self, points: Array) -> Array | None:
         if alpha_of(self.form) != 0:
             return None
-        return self.tensor.ito_weight(points * self.box.length_scale)
+        return self.tensor.ito_weight(self.box.to_case(points))
 
     @property
     def _power(self) -> float:
@@ -129,7 +152,7 @@ class Material:
 
     def gradient(self, points: Array) -> Array:
         length = self.box.length_scale
-        return self.tensor.gradient(points * length) * (length / self.box.diffusivity)
+        return self.tensor.gradient(self.box.to_case(points)) * (length / self.box.diffusivity)
 
     def _adjoint_drift(self, tensor: Array, gradient: Array) -> Array:
         """∇·D + D ∇ln(w e^U), the drift with which the equation would be self-adjoint."""

@@ -3,20 +3,22 @@
 from copy import copy
 from dataclasses import replace
 from itertools import product
+from typing import Any
 
 import numpy as np
 
-from fpcloak.arrays import Array, Counts
+from fpcloak.arrays import Array, Counts, Flags
 from fpcloak.errors import InputError
 from fpcloak.model.box import Box
-from fpcloak.model.fields.scalars import Constant, Field
-from fpcloak.model.fields.tensors import ComponentTensor, Tensor
+from fpcloak.model.fields.scalars import Constant, Field, summed
+from fpcloak.model.fields.tensors import ComponentTensor
 from fpcloak.model.forms import Form
-from fpcloak.model.general.parts import Part
+from fpcloak.model.general.parts import Filling, Part
 from fpcloak.model.general.zones import Hole, Material, Zone
 from fpcloak.model.geometry.curves import Curves
 from fpcloak.model.geometry.shapes import Rim, Shape
 from fpcloak.model.maps.interpolation import PixelField
+from fpcloak.model.maps.labels import short_name
 from fpcloak.model.maps.masked_field import MaskedField
 
 MAX_ZONES = 5000
@@ -29,21 +31,11 @@ class Zoning:
     points are found in them.
     """
 
-    def __init__(
-        self,
-        box: Box,
-        form: Form,
-        parts: list[Part],
-        drift: tuple[Field, ...],
-        energy: Field,
-        density: Field,
-    ) -> None:
-        self.box, self.parts = box, parts
-        self.half_sides = box.bounds[1] / box.length_scale
+    def __init__(self, box: Box, form: Form, parts: list[Part], density: Field) -> None:
+        self.box, self.form, self.parts, self.half_sides = box, form, parts, box.half_sides
         self.zones: list[Zone] = [
             Hole(wall, box.reactivity(kind)) for wall, kind in box.walls.items()
         ]
-        self._template = Material("", "", box, form, ComponentTensor([]), drift, energy)
         self._density = density
         self.pixels = [self._pixel_fields(part) for part in parts]
         shapes = [(index, part.shape) for index, part in enumerate(parts) if part.shape]
@@ -54,13 +46,17 @@ class Zoning:
         self._numbers: dict[tuple[int, ...], int] = {}
 
     def _pixel_fields(self, part: Part) -> list[PixelField]:
-        if not isinstance(part.content, Tensor):
+        if not isinstance(part.content, tuple):
             return []
-        own = part.content.components if isinstance(part.content, ComponentTensor) else ()
-        fields = (*own, *self._template.drift, self._template.energy, self._density)
+        origins = _origins(part.content)
+        own = next(fields for key, fields in origins.items() if key.endswith("diffusivity"))
+        fields = (*(field for each in origins.values() for field in each), self._density)
         pixels = [field for field in fields if isinstance(field, PixelField)]
-        if any(field.holes and own != (field,) for field in pixels):
-            raise InputError("Only the labels of a scalar diffusivity may have a boundary.")
+        if any((field.holes or field.regions) and own != (field,) for field in pixels):
+            raise InputError(
+                "Only the labels of a scalar diffusivity may have a boundary, a membrane or fields "
+                "of their own."
+            )
         return pixels
 
     @property
@@ -81,9 +77,37 @@ class Zoning:
     def outlines(self) -> Curves:
         """Every curve at which the zone may change, in 2D."""
         curves = [Curves.segments(np.empty((0, 2)), np.empty((0, 2)))]
-        curves += [field.outline(self.box.length_scale) for field in self.pixel_fields]
+        curves += [field.outline(self.box) for field in self.pixel_fields]
         curves += [shape.outline().shifted(shift) for _, shape, shift in self._images]
         return Curves.joined(curves)
+
+    def steps(self) -> Array:
+        """Every x at which the zone may change, in 1D."""
+        steps = [field.steps(self.box) for field in self.pixel_fields]
+        return np.concatenate([self._bounds.ravel(), *steps])
+
+    def contains(self, part: Part, points: Array) -> Flags:
+        """Whether they are within its shape, even if another part covers it there."""
+        assert part.shape
+        points = self.wrapped(points)
+        return np.any([part.shape.contains(points - s) for s in self.shifts(part.shape)], axis=0)
+
+    def labelled_membranes(self, points: Array, others: Array) -> Array:
+        """The permeability of the label at each point, if it ends on the way to the other point.
+
+        It is infinite where there is none.
+        """
+        points, others = self.wrapped(points), self.wrapped(others)
+        owners, found = self._owners(points), np.full(len(points), np.inf)
+        for owner in np.unique(owners[owners >= 0]).tolist():
+            for field in (field for field in self.pixels[owner] if field.regions):
+                here, there = (field.classes(self.box.to_case(at)) for at in (points, others))
+                for number, (_, label) in field.regions.items():
+                    if label.membrane is not None:
+                        found[(owners == owner) & (here == number) & (there != number)] = (
+                            label.membrane
+                        )
+        return found
 
     def wrapped(self, points: Array) -> Array:
         """The points brought back through the periodic walls."""
@@ -104,7 +128,7 @@ class Zoning:
             elif not self.pixels[owner]:
                 zones[mine] = self._number(owner, ())
             else:
-                places = points[mine] * self.box.length_scale
+                places = self.box.to_case(points[mine])
                 classes = np.column_stack([field.classes(places) for field in self.pixels[owner]])
                 distinct, same = np.unique(classes, axis=0, return_inverse=True)
                 numbers = [self._number(owner, tuple(row)) for row in distinct.tolist()]
@@ -146,7 +170,7 @@ class Zoning:
         return self._numbers[owner, *classes]
 
     def _zone(self, part: Part, pixels: list[PixelField], classes: tuple[int, ...]) -> Zone:
-        if not isinstance(part.content, Tensor):
+        if not isinstance(part.content, tuple):
             return Hole(part.name, self.box.reactivity(part.content))
         if pixels and classes[0] in pixels[0].holes:
             name, boundary = pixels[0].holes[classes[0]]
@@ -158,17 +182,63 @@ class Zoning:
                 return field.smooth
             return Constant(float(levels[id(field)])) if id(field) in levels else field
 
-        tensor = part.content
+        fillings = part.content
+        if pixels and classes[0] in pixels[0].regions:
+            fillings = self._with_label(fillings, pixels[0], classes[0])
+        tensor, origins = _uppermost(fillings, "diffusivity").diffusivity, _origins(fillings)
+        assert tensor
         if pixels and isinstance(tensor, ComponentTensor):
             tensor = ComponentTensor([here(field) for field in tensor.components])
-        return replace(
-            self._template,
-            name=part.name,
-            key=part.key,
-            tensor=tensor,
-            drift=tuple(map(here, self._template.drift)),
-            energy=here(self._template.energy),
+        potentials = [each.potential for each in fillings if each.potential]
+        # The medium's own is the same on both sides of every edge, unless it has pixels.
+        shared = fillings[0].potential
+        steps = [each for each in potentials if each is not shared or isinstance(each, PixelField)]
+        return Material(
+            part.name,
+            part.key,
+            self.box,
+            self.form,
+            tensor,
+            drift=tuple(map(here, _uppermost(fillings, "drift").drift or ())),
+            energy=summed([here(field) for field in potentials]),
+            step_energy=summed([here(field) for field in steps]),
+            decay=here(_uppermost(fillings, "decay").decay or Constant(0.0)),
+            origins=origins,
             in_cloak=part.in_cloak,
             in_core=part.in_core,
             radial=part.radial,
         )
+
+    def _with_label(
+        self, fillings: tuple[Filling, ...], field: PixelField, number: int
+    ) -> tuple[Filling, ...]:
+        """A label's filling lies on that of the part whose map has it."""
+        owner, (pixel, label) = _uppermost(fillings, "diffusivity"), field.regions[number]
+        key, given = f"{owner.key}.diffusivity.labels.{short_name(pixel)}", dict(label.fields)
+        lacks_diffusivity = label.value is None and "diffusivity" not in given
+        if lacks_diffusivity and owner is fillings[0]:
+            given["diffusivity"] = self.box.diffusivity
+        own = Filling.of(key, given, self.box, owner.bounds)
+        if lacks_diffusivity and owner is not fillings[0]:
+            if self.pixels[0] and self.pixels[0][0] in _components(fillings[0].diffusivity):
+                raise InputError(f"{key} lies on another map of pixels. Give it a diffusivity.")
+            own = replace(own, diffusivity=fillings[0].diffusivity)
+        above = fillings.index(owner) + 1
+        return *fillings[:above], own, *fillings[above:]
+
+
+def _uppermost(fillings: tuple[Filling, ...], quantity: str) -> Filling:
+    return next(each for each in reversed(fillings) if getattr(each, quantity) is not None)
+
+
+def _components(field: Any) -> tuple[Field, ...]:
+    if isinstance(field, Field):
+        return (field,)
+    return field if isinstance(field, tuple) else getattr(field, "components", ())
+
+
+def _origins(fillings: tuple[Filling, ...]) -> dict[str, tuple[Field, ...]]:
+    """The fields that act, by their keys. Potentials add up, and others replace those below."""
+    owners = [(_uppermost(fillings, name), name) for name in ("diffusivity", "drift", "decay")]
+    owners += [(each, "potential") for each in fillings if each.potential]
+    return {f"{each.key}.{name}": _components(getattr(each, name)) for each, name in owners}

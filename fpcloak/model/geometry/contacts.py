@@ -122,13 +122,13 @@ def _hole_matters(hole: Hole, around: list[Zone]) -> bool:
 def _conductance(zone: Zone, point: Array) -> float:
     if isinstance(zone, Hole):
         return np.inf if zone.absorbs else 0.0
-    half = zone.box.bounds[1] / zone.box.length_scale
+    half = zone.box.half_sides
     return float(np.trace(zone.diffusivity(np.clip(point, -half, half)[None])[0]))
 
 
 def too_close(zoning: Zoning, point: Array) -> InputError:
     return InputError(
-        f"Outlines all but touch near {place(point * zoning.box.length_scale)}, and the result "
+        f"Outlines all but touch near {place(zoning.box.to_case(point))}, and the result "
         "depends on whether they do. Move that [[region]] so that they meet exactly, or overlap "
         "or part by at least 1e-5 of the box."
     )

@@ -56,7 +56,7 @@ def with_outlines(regions: Sequence[Region], path: str | None, box: Box) -> tupl
     unread = [r for r in regions if isinstance(r, MeshGroup) and r.outline is None]
     if not unread:
         return tuple(regions)
-    if path is None or box.dimension == 3:
+    if path is None or box.dimension != 2:
         raise InputError(
             f"region.{unread[0].name} has no shape, so it must be a physical group of fem.mesh, "
             "in 2D. Give region.shape, or that mesh."
@@ -81,15 +81,15 @@ def read_own_mesh(path: str, box: Box) -> MeshFile:
         mesh = read_mesh_file(Path(path), 2)
     except UnfitMesh as error:
         raise InputError(f"fem.mesh {path}: {error}.") from error
-    half, used = box.bounds[1], mesh.points[np.unique(all_cells(mesh))]
-    if (np.abs(used) > half + _ROUNDED * box.length_scale).any():
-        low, high = (np.array2string(end, precision=6) for end in (used.min(0), used.max(0)))
+    used, leeway = mesh.points[np.unique(all_cells(mesh))], _ROUNDED * box.length_scale
+    (low, high), reach = box.bounds, np.column_stack([used.min(axis=0), used.max(axis=0)])
+    if (used < low - leeway).any() or (used > high + leeway).any():
         raise InputError(
-            f"fem.mesh {path} reaches from {low} to {high}, beyond the box, which is centred on "
-            f"the origin. Translate it, or set box.size = {(2 * np.abs(used).max(0)).tolist()}."
+            f"fem.mesh {path} reaches beyond the box, which {box.extent_text}. Translate it, or "
+            f"set box.bounds = {reach.tolist()} in place of box.size."
         )
-    on_wall = np.abs(mesh.points) > half - _ROUNDED * box.length_scale
-    return replace(mesh, points=np.where(on_wall, np.sign(mesh.points) * half, mesh.points))
+    points = np.where(mesh.points < low + leeway, low, mesh.points)
+    return replace(mesh, points=np.where(points > high - leeway, high, points))
 
 
 def all_cells(mesh: MeshFile) -> Counts:
@@ -122,7 +122,7 @@ def _group(mesh: MeshFile, domain: Any, region: Region, box: Box, path: str) -> 
             "edge. To make a hole, give the boundary to a group of cells."
         )
     for axis in box.periodic_axes:
-        if (np.abs(ends[..., axis]) == box.bounds[1, axis]).all(axis=1).any():
+        if np.isin(ends[..., axis], box.bounds[:, axis]).all(axis=1).any():
             walls = " and ".join(f"box.{wall}" for wall in list(box.walls)[2 * axis :][:2])
             raise InputError(
                 f"'{region.name}' lies on a periodic wall. Set {walls} to \"reflecting\"."

@@ -1,4 +1,4 @@
-"""Regions: shapes with a diffusivity of their own, or holes with a boundary."""
+"""Regions: shapes with a medium of their own, or holes with a boundary."""
 
 import math
 from abc import ABC, abstractmethod
@@ -10,18 +10,21 @@ import shapely
 
 from fpcloak.errors import InputError
 from fpcloak.inputs import checks
-from fpcloak.model.box import checked_boundary, checked_name
-from fpcloak.model.fields.coefficients import checked_tensor
+from fpcloak.model.box import checked_boundary, checked_interval, checked_name
+from fpcloak.model.fields.coefficients import FIELDS, checked_fields
 from fpcloak.model.geometry.shapes import Faceted, Oval, Shape
 
 MAX_REGIONS = 1000
 MAX_VERTICES = 10_000
+CONTENTS = (*FIELDS, "membrane")
 
 
 @dataclass(frozen=True)
 class Region(ABC):
-    """A shape [length] with a ``diffusivity`` as in ``Medium``, or else a hole.
+    """A shape [length] with fields as in ``Medium``, or else a hole.
 
+    Its ``potential`` is added to the medium's, and its other fields replace the medium's.
+    ``membrane`` is the permeability [length/time] of its outline.
     A hole's ``boundary`` is ``"reflecting"``, ``"absorbing"`` or a reactivity [length/time].
     What it absorbs is reported under its ``name``.
     """
@@ -30,18 +33,29 @@ class Region(ABC):
     diffusivity: Any = field(default=None, kw_only=True)
     boundary: str | float | None = field(default=None, kw_only=True)
     name: str | None = field(default=None, kw_only=True)
+    drift: Any = field(default=None, kw_only=True)
+    potential: Any = field(default=None, kw_only=True)
+    decay: Any = field(default=None, kw_only=True)
+    membrane: float | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         if self.name is not None:
             checks.settle(self, name=checked_name("region.name", self.name))
-        if self.boundary is not None and self.diffusivity is not None:
+        if self.boundary is not None and self.contents:
             raise InputError(
-                "region.boundary makes a hole, which has no region.diffusivity. Give one of them."
+                f"region.boundary makes a hole, which has no region.{self.contents[0]}. "
+                "Give one of them."
             )
         if self.boundary is not None:
             checks.settle(self, boundary=checked_boundary("region.boundary", self.boundary))
-        if self.diffusivity is not None:
-            checks.settle(self, diffusivity=checked_tensor("region.diffusivity", self.diffusivity))
+        if self.membrane is not None:
+            checks.settle(self, membrane=checks.number("region.membrane", self.membrane, low=0))
+        checks.settle(self, **checked_fields("region", vars(self)))
+
+    @property
+    def contents(self) -> list[str]:
+        """The keys that set it apart from the medium around it."""
+        return [key for key in CONTENTS if getattr(self, key) is not None]
 
     @abstractmethod
     def geometry(self) -> Shape: ...
@@ -70,6 +84,22 @@ def _checked_angle(value: object) -> float:
 
 def _rotation(angle: float) -> np.ndarray:
     return np.array([[math.cos(angle), -math.sin(angle)], [math.sin(angle), math.cos(angle)]])
+
+
+@dataclass(frozen=True)
+class Interval(Region):
+    """The part of a line between ``bounds`` [low, high]."""
+
+    shape = "interval"
+    bounds: Any
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.settle(self, bounds=checked_interval("region.bounds", self.bounds))
+
+    def geometry(self) -> Shape:
+        low, high = self.bounds
+        return Oval.round([(low + high) / 2], (high - low) / 2)
 
 
 @dataclass(frozen=True)

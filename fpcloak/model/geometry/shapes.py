@@ -9,6 +9,7 @@ import numpy as np
 import shapely
 
 from fpcloak.arrays import Array, Flags
+from fpcloak.model.box import Box
 from fpcloak.model.geometry.curves import Curves, cross
 
 # How thick [L] a rim is.
@@ -24,7 +25,8 @@ class Shape(ABC):
         """In 2D only."""
 
     @abstractmethod
-    def in_units_of(self, length: float) -> "Shape": ...
+    def scaled_to(self, box: Box) -> "Shape":
+        """In the coordinates of the solvers."""
 
     @property
     @abstractmethod
@@ -34,7 +36,7 @@ class Shape(ABC):
 
 @dataclass(frozen=True, eq=False)
 class Oval(Shape):
-    """The image of the unit disc or ball under x = centre + axes·u."""
+    """The image of the unit interval, disc or ball under x = centre + axes·u."""
 
     centre: Array
     axes: Array
@@ -49,8 +51,8 @@ class Oval(Shape):
     def outline(self) -> Curves:
         return Curves.ellipse(self.centre, self.axes)
 
-    def in_units_of(self, length: float) -> "Oval":
-        return Oval(self.centre / length, self.axes / length)
+    def scaled_to(self, box: Box) -> "Oval":
+        return Oval(box.to_scaled(self.centre), self.axes / box.length_scale)
 
     @property
     def bounds(self) -> Array:
@@ -81,8 +83,8 @@ class Faceted(Shape):
         joined = (ring[1:] == ring[:-1]) & (points[1:] != points[:-1]).any(axis=1)
         return Curves.segments(points[:-1][joined], points[1:][joined])
 
-    def in_units_of(self, length: float) -> "Faceted":
-        return Faceted(shapely.transform(self.area, lambda points: points / length))
+    def scaled_to(self, box: Box) -> "Faceted":
+        return Faceted(shapely.transform(self.area, box.to_scaled))
 
     @property
     def bounds(self) -> Array:
@@ -109,8 +111,8 @@ class Rim(Shape):
             *shapely.get_coordinates(self.lines).reshape(-1, 2, 2).swapaxes(0, 1)
         )
 
-    def in_units_of(self, length: float) -> "Rim":
-        return Rim(shapely.transform(self.lines, lambda points: points / length))
+    def scaled_to(self, box: Box) -> "Rim":
+        return Rim(shapely.transform(self.lines, box.to_scaled))
 
     @property
     def bounds(self) -> Array:

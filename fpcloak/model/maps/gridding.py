@@ -19,6 +19,8 @@ _MISSING = (
     'labels = {nan = "reflecting"} makes it one.'
 )
 _INFINITE = "Give a finite value."
+_AS_A_COLUMN = "Give one column of values, or two columns with an ascending x and the values."
+_AS_A_PLANE = "Give one plane or a whole stack, and convert a colour image to one grey channel."
 _MOST_NODES = {2: 512, 3: 64}
 
 
@@ -122,17 +124,19 @@ def grid_of(
     extent: tuple[float, ...] | None,
     origin: str,
     box: Box,
-    bounds: Array,
+    bounds: Array | None,
 ) -> Grid:
-    """The grid, checked to cover ``bounds`` [lowest, highest][axis]."""
+    """The grid, checked to cover any ``bounds`` [lowest, highest][axis]."""
     values, points = samples.values, samples.points
     if points is None:
         values = _without_single_planes(values, box.dimension)
+    if box.dimension == 1 and points is None and _is_x_and_values(values):
+        points, values = values[:, :1], values[:, 1]
     dimension = values.ndim if points is None else points.shape[1]
     if dimension != box.dimension:
         raise InputError(
             f"{name} is a map in {dimension}D, and box.dimension is {box.dimension}. "
-            "Give one plane or a whole stack, and convert a colour image to one grey channel."
+            + (_AS_A_COLUMN if box.dimension == 1 else _AS_A_PLANE)
         )
     span = box.bounds if extent is None else _checked_extent(name, extent, dimension)
     if points is None:
@@ -149,10 +153,19 @@ def grid_of(
             raise InputError(f"{name} has all its points on one line. It must cover the box.")
         if extent is not None:
             points = span[0] + (points - points.min(0)) / np.ptp(points, axis=0) * np.ptp(span, 0)
-        grid = _from_lattice(name, points, values) or _resampled(points, values, box, bounds)
-    _check_coverage(name, grid, box, bounds)
+        grid = _from_lattice(name, points, values) or _resampled(
+            points, values, box, box.bounds if bounds is None else bounds
+        )
+    if bounds is not None:
+        _check_coverage(name, grid, box, bounds)
     grid.require(name, ~np.isinf(grid.values), _INFINITE)
     return grid
+
+
+def _is_x_and_values(values: Array) -> bool:
+    return (
+        values.ndim == 2 and values.shape[1] == 2 < len(values) and np.diff(values[:, 0]).min() > 0
+    )
 
 
 def _without_single_planes(values: Array, dimension: int) -> Array:
@@ -171,7 +184,7 @@ def _checked_extent(name: str, extent: tuple[float, ...], dimension: int) -> Arr
 
 def _from_matrix(matrix: Array, span: Array, origin: str) -> Grid:
     """Its axes are those of an image: [row][column], or [z][row][column]."""
-    values = np.flip(matrix.T, 1) if origin == "upper" else matrix.T
+    values = np.flip(matrix.T, 1) if origin == "upper" and matrix.ndim > 1 else matrix.T
     borders = tuple(np.linspace(a, b, n + 1) for a, b, n in zip(*span, values.shape, strict=True))
     return Grid(tuple((edges[1:] + edges[:-1]) / 2 for edges in borders), borders, values)
 
@@ -232,18 +245,16 @@ def _with_periodic_images(
     points: Array, values: Array, box: Box, margin: float
 ) -> tuple[Array, Array]:
     steps = [(-1, 0, 1) if axis in box.periodic_axes else (0,) for axis in range(box.dimension)]
-    within = (np.abs(points) < box.bounds[1])[:, box.periodic_axes].all(axis=1)
+    half_sides = np.array(box.sides) / 2
+    within = (np.abs(points - box.middle) < half_sides)[:, box.periodic_axes].all(axis=1)
     if not within.all():  # they reach the periodic walls by themselves
         return points, values
     images = np.vstack([points + np.multiply(step, box.sides) for step in product(*steps)])
-    near = (np.abs(images) < box.bounds[1] + margin)[:, box.periodic_axes].all(axis=1)
+    near = (np.abs(images - box.middle) < half_sides + margin)[:, box.periodic_axes].all(axis=1)
     return images[near], np.resize(values, len(images))[near]
 
 
-_COVER = (
-    "The box is centred on the origin. Set the map's extent = [x_min, x_max, y_min, y_max], "
-    "or change box.size."
-)
+_COVER = "Set the map's extent = [x_min, x_max, y_min, y_max], or change box.size or box.bounds."
 
 
 def _check_coverage(name: str, grid: Grid, box: Box, bounds: Array) -> None:
@@ -257,5 +268,6 @@ def _check_coverage(name: str, grid: Grid, box: Box, bounds: Array) -> None:
             first, last = np.where(np.abs(borders) < 1e-9 * pixel, 0.0, borders)[[0, -1]]
             raise InputError(
                 f"{name} does not cover the box: it spans {AXES[axis]} = {first:.5g} to "
-                f"{last:.5g}, and is needed from {low:.5g} to {high:.5g}. {_COVER}"
+                f"{last:.5g}, and is needed from {low:.5g} to {high:.5g}. The box {box.extent_text}. "
+                + _COVER
             )

@@ -7,6 +7,7 @@ from fpcloak.model.box import Boundary, Box
 from fpcloak.model.fields.scalars import Field
 from fpcloak.model.geometry.curves import Curves
 from fpcloak.model.maps.gridding import Grid
+from fpcloak.model.maps.labels import Label
 from fpcloak.model.maps.periodicity import closed, is_periodic
 from fpcloak.model.maps.splines import closed_spline, open_spline
 
@@ -64,12 +65,21 @@ class SmoothField(Field):
 
 
 class PixelField(Field):
-    """Constant in each pixel. Pixels of one *class* have the same level, or are the same hole."""
+    """Constant in each pixel. Pixels of one *class* have the same level, or are the same hole.
+
+    ``regions`` has the pixel and the label of each class that has fields or a membrane of its own.
+    """
 
     def __init__(
-        self, grid: Grid, classes: Counts, levels: Array, holes: dict[int, tuple[str, Boundary]]
+        self,
+        grid: Grid,
+        classes: Counts,
+        levels: Array,
+        holes: dict[int, tuple[str, Boundary]],
+        regions: dict[int, tuple[str, Label]] | None = None,
     ) -> None:
-        self.grid, self._classes, self.levels, self.holes = grid, classes, levels, holes
+        self.grid, self._classes, self.levels = grid, classes, levels
+        self.holes, self.regions = holes, regions or {}
 
     def classes(self, points: Array) -> Counts:
         inner = (borders[1:-1] for borders in self.grid.borders)
@@ -91,8 +101,12 @@ class PixelField(Field):
         )
         return int(crossed[np.ix_(*within)].sum())
 
-    def outline(self, length: float) -> Curves:
-        """Where the class changes, in straight runs and in units of ``length``."""
+    def steps(self, box: Box) -> Array:
+        """Where the class changes in 1D, in the solvers' coordinates."""
+        return box.to_scaled(self.grid.borders[0][1:-1][np.diff(self._classes) != 0])
+
+    def outline(self, box: Box) -> Curves:
+        """The same in 2D, in straight runs."""
         starts: list[Array] = []
         ends: list[Array] = []
         for axis in range(2):
@@ -105,4 +119,4 @@ class PixelField(Field):
             for points, step in ((starts, 1), (ends, -1)):
                 line, border = np.nonzero(steps == step)
                 points.append(np.roll(np.column_stack([across[line + 1], along[border]]), axis, 1))
-        return Curves.segments(np.vstack(starts) / length, np.vstack(ends) / length)
+        return Curves.segments(box.to_scaled(np.vstack(starts)), box.to_scaled(np.vstack(ends)))

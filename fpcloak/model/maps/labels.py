@@ -1,28 +1,40 @@
 """What the pixels of one value or colour stand for."""
 
+import difflib
 import math
 import re
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from typing import Any
+
+import numpy as np
 
 from fpcloak.errors import InputError
 from fpcloak.inputs import checks
-from fpcloak.model.box import Boundary, checked_boundary, checked_name
+from fpcloak.model.box import WALL_KINDS, Boundary, checked_boundary, checked_name
 
 # Each is keyed by its pixel in one spelling: a number, a colour as "#ff0000", or GAP.
 type Labels = dict[str, "Label"]
+# Checks the fields in a table, given the key of their owner. A field may itself be a map.
+type FieldCheck = Callable[[str, Mapping[str, Any]], dict[str, Any]]
 
 GAP = "nan"
+_KEYS = ("value", "diffusivity", "drift", "potential", "decay", "membrane", "boundary", "name")
 
 
 @dataclass(frozen=True)
 class Label:
-    """A value of the field, or a hole."""
+    """A value of the field, or a hole. In a diffusivity it may have all the keys of a region."""
 
     value: float | None = None
     boundary: Boundary | None = None
     name: str | None = None
+    membrane: float | None = None
+    fields: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def is_region(self) -> bool:
+        return bool(self.fields) or self.membrane is not None
 
 
 def is_colour(pixel: object) -> bool:
@@ -38,12 +50,12 @@ def short_name(pixel: str) -> str:
     return pixel if is_colour(pixel) else f"{float(pixel):g}"
 
 
-def checked_labels(key: str, labels: Any) -> Labels:
+def checked_labels(key: str, labels: Any, check_fields: FieldCheck) -> Labels:
     """In ascending order, with the gap last."""
     if not isinstance(labels, Mapping):
         raise checks.refuse(key, labels, 'a table such as {0 = "reflecting", 255 = 1.0}')
     checked = {
-        _checked_pixel(key, pixel): _checked_label(f"{key}.{pixel}", meaning)
+        checked_pixel(key, pixel): _checked_label(f"{key}.{pixel}", meaning, check_fields)
         for pixel, meaning in labels.items()
     }
     if len({is_colour(pixel) for pixel in checked if pixel != GAP}) > 1:
@@ -52,7 +64,7 @@ def checked_labels(key: str, labels: Any) -> Labels:
     return {pixel: checked[pixel] for pixel in order}
 
 
-def _checked_pixel(key: str, pixel: Any) -> str:
+def checked_pixel(key: str, pixel: Any) -> str:
     text = str(pixel).strip().lower()
     if re.fullmatch("#[0-9a-f]{3}", text):
         return "#" + "".join(2 * digit for digit in text[1:])
@@ -65,13 +77,26 @@ def _checked_pixel(key: str, pixel: Any) -> str:
         raise checks.refuse(f"Each key of {key}", pixel, wanted) from error
 
 
-def _checked_label(key: str, meaning: Any) -> Label:
+def _checked_label(key: str, meaning: Any, check_fields: FieldCheck) -> Label:
     if not isinstance(meaning, Mapping):
-        meaning = {"boundary" if isinstance(meaning, str) else "value": meaning}
-    given = {"value" if name == "diffusivity" else name: item for name, item in meaning.items()}
-    if given.keys() == {"value"}:
-        return Label(value=checks.number(key, given["value"]))
-    if given.keys() - {"name"} != {"boundary"}:
+        meaning = {"boundary" if _looks_like_a_boundary(meaning) else "value": meaning}
+    for unknown in meaning.keys() - set(_KEYS):
+        raise InputError(f"Unknown key {key}.{unknown}. {checks.suggestion(str(unknown), _KEYS)}")
+    given = {"diffusivity" if name == "value" else name: item for name, item in meaning.items()}
+    name = checked_name(f"{key}.name", given.pop("name")) if "name" in given else None
+    if given.keys() == {"boundary"}:
+        return Label(boundary=checked_boundary(key, given["boundary"]), name=name)
+    if not given or "boundary" in given or {"value", "diffusivity"} <= meaning.keys():
         raise checks.refuse(key, meaning, 'a value, a boundary, or {boundary = 2.0, name = "cell"}')
-    name = checked_name(f"{key}.name", given["name"]) if "name" in given else None
-    return Label(boundary=checked_boundary(key, given["boundary"]), name=name)
+    value = membrane = None
+    if np.isscalar(given.get("diffusivity")) and not isinstance(given["diffusivity"], str):
+        value = checks.number(key, given.pop("diffusivity"))
+    if "membrane" in given:
+        membrane = checks.number(f"{key}.membrane", given["membrane"], low=0)
+    return Label(value, None, name, membrane, check_fields(key, given))
+
+
+def _looks_like_a_boundary(meaning: Any) -> bool:
+    """Any other text is a formula."""
+    is_text = isinstance(meaning, str)
+    return is_text and bool(difflib.get_close_matches(checks.plain(meaning), WALL_KINDS, 1, 0.7))

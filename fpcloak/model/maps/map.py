@@ -1,6 +1,6 @@
 """A map: measured values of a field, and how to lay them on the box."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any
@@ -19,6 +19,7 @@ from fpcloak.model.maps.gridding import Grid, grid_of
 from fpcloak.model.maps.interpolation import PixelField, SmoothField
 from fpcloak.model.maps.labels import (
     GAP,
+    FieldCheck,
     Label,
     Labels,
     checked_labels,
@@ -58,11 +59,11 @@ class Map:
     matrix: Array | None = None
 
     @classmethod
-    def from_table(cls, key: str, table: Mapping[str, Any]) -> "Map":
+    def from_table(cls, key: str, table: Mapping[str, Any], check_fields: FieldCheck) -> "Map":
         for name in table.keys() - {*MAP_KEYS, NOTES}:
             raise InputError(f"Unknown key {key}.{name}. {checks.suggestion(str(name), MAP_KEYS)}")
         reading = sources.reading_keys(key, table)
-        labels = checked_labels(f"{key}.labels", table.get("labels", {}))
+        labels = checked_labels(f"{key}.labels", table.get("labels", {}), check_fields)
         segmented = bool(labels.keys() - {GAP})
         interpolation = table.get("interpolation", "pixels" if segmented else "smooth")
         interpolation = checks.choice(f"{key}.interpolation", interpolation, ("smooth", "pixels"))
@@ -74,6 +75,8 @@ class Map:
         if origin is not None:
             origin = _ORIGINS[checks.choice(f"{key}.origin", origin, _ORIGINS)]
         scale = checks.number(f"{key}.scale", table.get("scale", 1.0))
+        for pixel, label in labels.items():
+            _check_own_fields(f"{key}.labels.{short_name(pixel)}", label, segmented, scale)
         request = sources.request_of(reading, labels)
         samples, matrix = sources.samples_of(key, table, request, extent, origin)
         samples = sources.checked_samples(key, samples)
@@ -87,10 +90,7 @@ class Map:
         return cls(samples, {}, "smooth", None, "upper", 1.0, {})
 
     def to_table(self) -> dict[str, Any]:
-        labels = {
-            pixel: {key: value for key, value in vars(meaning).items() if value is not None}
-            for pixel, meaning in self.labels.items()
-        }
+        labels = {pixel: _table_of(label) for pixel, label in self.labels.items()}
         table = {
             **self.reading,
             "interpolation": self.interpolation,
@@ -102,6 +102,16 @@ class Map:
             **self._encoded,
         }
         return {key: value for key, value in table.items() if value is not None}
+
+    def with_label_fields(self, changed: Callable[[Any], Any]) -> "Map":
+        """With a change to each field that a label has of its own."""
+        if not any(label.fields for label in self.labels.values()):
+            return self
+        labels = {
+            pixel: replace(label, fields={n: changed(own) for n, own in label.fields.items()})
+            for pixel, label in self.labels.items()
+        }
+        return replace(self, labels=labels)
 
     def simplest_in(self, box: Box) -> "Map":
         """Without its coordinates, if they are just the centres of pixels that fill the box."""
@@ -151,9 +161,10 @@ class Map:
     def name(self, key: str) -> str:
         return f"{key} ({self.file})" if self.file else key
 
-    def grid(self, key: str, box: Box, bounds: Array) -> Grid:
-        """Its values as they were read, laid on the box so that they cover ``bounds``."""
-        return _laid(self, self.name(key), box, tuple(map(tuple, bounds.tolist())))
+    def grid(self, key: str, box: Box, bounds: Array | None) -> Grid:
+        """Its values as they were read, laid on the box so that they cover any ``bounds``."""
+        needed = None if bounds is None else tuple(map(tuple, bounds.tolist()))
+        return _laid(self, self.name(key), box, needed)
 
     def field(
         self, key: str, box: Box, bounds: Array, positive: bool, bridge_gaps: bool = False
@@ -204,12 +215,39 @@ class Map:
         levels = self.scale * np.array([self.labels[key].value for key in keys], dtype=float)
         if positive and (levels <= 0).any():
             raise InputError(f"{name} has a label whose value is not above 0. {_AS_A_HOLE}")
-        holes = self.holes
-        return PixelField(
-            grid, classes, levels, {n: holes[key] for n, key in enumerate(keys) if key in holes}
+        holes = {n: self.holes[key] for n, key in enumerate(keys) if key in self.holes}
+        labels = {n: (key, self.labels[key]) for n, key in enumerate(keys)}
+        regions = {n: entry for n, entry in labels.items() if entry[1].is_region}
+        return PixelField(grid, classes, levels, holes, regions)
+
+
+def _check_own_fields(key: str, label: Label, segmented: bool, scale: float) -> None:
+    if label.is_region and not segmented:
+        raise InputError(
+            f"{key} can only be a number or a boundary, unless all pixels have labels."
         )
+    if "diffusivity" in label.fields and scale != 1:
+        raise InputError(f"The map's scale would not apply to {key}. Put it in each label instead.")
+    for name, value in label.fields.items():
+        for entry in value if isinstance(value, tuple) else (value,):
+            is_smooth_map = isinstance(entry, Map) and entry.interpolation == "smooth"
+            if not isinstance(entry, float | str) and not (is_smooth_map and not entry.labels):
+                raise InputError(
+                    f"{key}.{name} must be a number, a formula, or a smooth map without labels."
+                )
+
+
+def _table_of(label: Label) -> dict[str, Any]:
+    def plain(value: Any) -> Any:
+        if isinstance(value, tuple):
+            return [plain(entry) for entry in value]
+        return value.to_table() if isinstance(value, Map) else value
+
+    table = {key: value for key, value in vars(label).items() if key != "fields"} | {**label.fields}
+    return {key: plain(value) for key, value in table.items() if value is not None}
 
 
 @lru_cache(maxsize=8)  # the field, its checks and its description all ask for it
-def _laid(given: Map, name: str, box: Box, bounds: tuple[tuple[float, ...], ...]) -> Grid:
-    return grid_of(name, given.samples, given.extent, given.origin, box, np.array(bounds))
+def _laid(given: Map, name: str, box: Box, bounds: tuple[tuple[float, ...], ...] | None) -> Grid:
+    needed = None if bounds is None else np.array(bounds)
+    return grid_of(name, given.samples, given.extent, given.origin, box, needed)

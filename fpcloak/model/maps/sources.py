@@ -62,10 +62,10 @@ def _checked_coordinates(key: str, given: Any) -> list[ColumnKey] | bool:
     if checks.is_list(given):
         columns = [_checked_column(key, each, -MAX_VALUES) for each in given]
         distinct = {str(column).removeprefix("-") for column in columns}
-        if len(distinct) == len(columns) in (2, 3) and len(set(map(type, columns))) == 1:
+        if len(distinct) == len(columns) in (1, 2, 3) and len(set(map(type, columns))) == 1:
             return columns
     raise checks.refuse(
-        key, given, 'two or three columns, as in ["col", "row"] or [1, 2], or false'
+        key, given, 'a column for each axis, as in ["col", "row"] or [1, 2], or false'
     )
 
 

@@ -3,9 +3,10 @@
 from typing import Any, NamedTuple
 
 from fpcloak.arrays import Array
-from fpcloak.model.answers.solutions import TRAPPED
+from fpcloak.model.answers.solutions import DIFFUSING, TRAPPED
 from fpcloak.particles.box_table import Log, log_end, log_entry, log_snapshot
 from fpcloak.particles.general.cloak_hops import Cloak, drifting_hop, sphere_radius
+from fpcloak.particles.general.decay import time_of_decay
 from fpcloak.particles.general.edge_hops import no_layer
 from fpcloak.particles.general.exit_buffer import buffered_exit, fill_exit_buffer, words_of_step
 from fpcloak.particles.general.lattice_hops import NO_NODE, beside, nearby_node, walk_from
@@ -13,8 +14,8 @@ from fpcloak.particles.general.snapshots import position_in_layer, position_on_l
 from fpcloak.particles.general.step import Walker, take_step
 from fpcloak.particles.general.surroundings import WalkTables
 from fpcloak.particles.numerics.jit import inlined
-from fpcloak.particles.numerics.numba_internals import is_raised
-from fpcloak.particles.numerics.vectors import direction_of, minus, moved
+from fpcloak.particles.numerics.numba_internals import is_raised, smaller
+from fpcloak.particles.numerics.vectors import Vector, direction_of, minus, moved
 from fpcloak.particles.radial.nested_spheres import AT_TRAP
 from fpcloak.particles.radial.sphere_hops import HopStart, position_during_hop
 from fpcloak.particles.tables.coefficient_lookup import medium_at
@@ -34,10 +35,10 @@ class Scratch(NamedTuple):
 @inlined
 def _cross_cloak(
     tables: WalkTables, cloak: Cloak, row: int, walker: Walker, log: Log
-) -> tuple[Walker, bool]:
-    """Hop from sphere ``row`` until the particle is outside, or time is up, or it is trapped."""
+) -> tuple[Walker, int]:
+    """Hop from sphere ``row`` until the particle is outside, or time is up, or it meets its fate."""
     particle, key, _, point, time, stage, steps, draws = walker
-    spheres = cloak.spheres
+    spheres, death = cloak.spheres, time_of_decay(tables, walker, cloak.zone, point, 2)
     direction = direction_of(minus(in_box(tables.geometry, point, 2), cloak.centre, 2))
     while row >= 0 and stage < len(tables.times):
         if row == spheres.core_sphere or spheres.in_core[row, 1]:
@@ -46,17 +47,21 @@ def _cross_cloak(
         on_sphere = moved(cloak.centre, sphere_radius(cloak, row), direction)
         drift = medium_at(tables.coefficients, cloak.zone, on_sphere, 2)[1]
         side, duration, clock, turned = drifting_hop(cloak, row, direction, drift, words)
-        while stage < len(tables.times) and time + duration > tables.times[stage]:
+        while stage < len(tables.times) and smaller(time + duration, death) > tables.times[stage]:
             part = clock * (tables.times[stage] - time) / duration
             offset, in_core, draws = position_during_hop(
                 spheres, cloak.outer_radius, HopStart(row, 0.0, direction), part, key, draws, 2
             )
             log_snapshot(log, particle, stage, moved(cloak.centre, 1.0, offset), in_core)
             stage += 1
+        if time + duration > death:
+            decayed = Walker(particle, key, cloak.outside, on_sphere, death, stage, steps, draws)
+            return decayed, tables.geometry.decay_fate
         time, direction, row = time + duration, turned, spheres.targets[row, side]
     radius = cloak.core_radius if row == AT_TRAP else cloak.outer_radius + spheres.band
     point = moved(cloak.centre, radius, direction)
-    return Walker(particle, key, cloak.outside, point, time, stage, steps, draws), row == AT_TRAP
+    beyond = Walker(particle, key, cloak.outside, point, time, stage, steps, draws)
+    return beyond, TRAPPED if row == AT_TRAP else DIFFUSING
 
 
 @inlined
@@ -66,6 +71,18 @@ def _touches_core(geometry: EdgeTable, index: int) -> bool:
         return False
     sides = geometry.edges[index].zones
     return geometry.zones[sides[0]].in_core or geometry.zones[sides[1]].in_core
+
+
+@inlined
+def _add_laps(geometry: EdgeTable, log: Log, particle: int, shift: Vector) -> None:
+    for axis in range(log.laps.shape[1]):
+        log.laps[particle, axis] += round(shift[axis] / (2 * geometry.half_sides[axis]))
+
+
+@inlined
+def _with_laps(geometry: EdgeTable, log: Log, particle: int, point: Vector) -> Vector:
+    laps, (x, y, z) = log.laps[particle], geometry.half_sides
+    return moved(point, 2.0, (x * laps[0], y * laps[1], z * laps[2] if len(laps) == 3 else 0.0))
 
 
 @inlined
@@ -82,8 +99,8 @@ def scalar_walk(
     """Until its end, which is logged, or until it can join the lanes, which gives True."""
     particle, key, zone, point, time, stage, steps, draws = walker
     geometry, stages = tables.geometry, len(tables.times)
-    landed_on, buffered_until, trapped, in_free_field = NO_EDGE, 0, False, False
-    while stage < stages and geometry.zones[zone].reactivity < 0 and not trapped:
+    landed_on, buffered_until, fate, in_free_field = NO_EDGE, 0, DIFFUSING, False
+    while stage < stages and geometry.zones[zone].reactivity < 0 and fate == DIFFUSING:
         if is_raised(stop):
             return walker, False
         now = Walker(particle, key, zone, point, time, stage, steps, draws)
@@ -93,17 +110,19 @@ def scalar_walk(
             on_rim = landed_on != NO_EDGE and geometry.edges[landed_on].zones[0] == cloak.zone
             if on_rim or zone == cloak.zone:
                 row = cloak.spheres.outermost if on_rim else cloak.spheres.first
-                beyond, trapped = _cross_cloak(tables, cloak, row, now, log)
+                beyond, fate = _cross_cloak(tables, cloak, row, now, log)
                 _, _, zone, point, time, stage, steps, draws = beyond
                 landed_on = NO_EDGE
                 continue
         if geometry.zones[zone].in_core or _touches_core(geometry, landed_on):
             log_entry(log, particle, stage, time)
         node, move, layer = NO_NODE, 0, no_layer(point)
+        death = time_of_decay(tables, now, zone, point, dimension)
+        until = smaller(tables.times[stage], death)
         if lattice is not None:
             node, delay = nearby_node(lattice, point, key, steps)
             if node != NO_NODE:
-                landed_on, until = NO_EDGE, tables.times[stage]
+                landed_on = NO_EDGE
                 node, move, time, steps = walk_from(
                     lattice, node, time + delay, until, key, steps + 1, scratch.lattice_words
                 )
@@ -116,11 +135,24 @@ def scalar_walk(
             ball_exit = buffered_exit(scratch.exit_buffer, buffered_until - steps, dimension)
             has_entered = log.entry_stage[particle] >= 0
             point, zone, time, draws, landed_on, layer, in_free_field = take_step(
-                tables, now, landed_on, has_entered, ball_exit, scratch.corner_modes, dimension
+                tables,
+                now,
+                landed_on,
+                has_entered,
+                ball_exit,
+                until,
+                scratch.corner_modes,
+                dimension,
             )
             steps += 1
+            if layer.departs and zone != now.zone:
+                death = time_of_decay(tables, now, zone, layer.start, dimension)
+        if time >= death:
+            time, fate = death, geometry.decay_fate
         if landed_on == NO_EDGE:  # an edge's own copy may lie beyond a periodic wall
-            point = in_box(geometry, point, dimension)
+            unwrapped, point = point, in_box(geometry, point, dimension)
+            if tables.counts_laps:
+                _add_laps(geometry, log, particle, minus(unwrapped, point, dimension))
         while stage < stages and time >= tables.times[stage]:
             inside = geometry.zones[
                 zone if geometry.zones[zone].reactivity < 0 else now.zone
@@ -134,11 +166,13 @@ def scalar_walk(
                 place = layer.start
                 if move:
                     place, draws = position_on_lattice(lattice, node - move, move, key, draws)
-            log_snapshot(log, particle, stage, in_box(geometry, place, dimension), inside)
+            place = in_box(geometry, place, dimension)
+            if tables.counts_laps:
+                place = _with_laps(geometry, log, particle, point)
+            log_snapshot(log, particle, stage, place, inside)
             stage += 1
     if stage < stages:
-        log_end(
-            log, particle, TRAPPED if trapped else geometry.zones[zone].fate, stage, time, point
-        )
+        fate = geometry.zones[zone].fate if fate == DIFFUSING else fate
+        log_end(log, particle, fate, stage, time, point)
     log.steps[0] += steps
     return walker, False

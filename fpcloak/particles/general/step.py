@@ -36,6 +36,7 @@ from fpcloak.particles.numerics.matrices import applied, inverse, squared
 from fpcloak.particles.numerics.numba_internals import larger, smaller
 from fpcloak.particles.numerics.random_streams import BRIDGE, Key, random_words, uniform
 from fpcloak.particles.numerics.vectors import Vector, as_vector, dot, length, minus, moved, times
+from fpcloak.particles.tables.coefficient_lookup import scalars_at
 from fpcloak.particles.tables.distance_query import NO_EDGE, curvature, in_box, is_over, normal_at
 from fpcloak.particles.tables.edge_table import ABSORBING, NO_CORNER, Edge
 
@@ -84,16 +85,26 @@ def _side_of(
 
 
 @inlined
+def _potential_beside(
+    tables: WalkTables, zone: int, point: Vector, inward: Vector, dimension: int
+) -> float:
+    beside = in_box(tables.geometry, moved(point, _OFF_THE_EDGE, inward), dimension)
+    return scalars_at(tables.coefficients, zone, beside, dimension)[1]
+
+
+@inlined
 def _leave_edge(tables: WalkTables, index: int, walker: Walker, dimension: int) -> Step:
     """From a point on an edge into one of its sides, which may be a hole.
 
     Each side is chosen in proportion to its conductance: share·√D_nn over the mean length of its
-    step, or a hole's κ.
+    step, or a hole's κ. A membrane is a resistance in series with the side beyond it.
     """
     geometry, point, time = tables.geometry, walker.point, walker.time
     edge, chance = geometry.edges[index], uniform(words_of_step(walker.key, walker.steps)[0])
     zone, other, inward = edge.zones[0], edge.zones[1], normal_at(edge, point, dimension)
-    if geometry.zones[zone].reactivity >= 0:
+    near, far = edge.resistances[0], edge.resistances[1]
+    if geometry.zones[zone].reactivity >= 0 or (near + far > 0 and zone != walker.zone):
+        near, far = far, near
         zone, other, inward = other, zone, times(-1.0, inward)
     reactivity = geometry.zones[other].reactivity
     if reactivity >= ABSORBING:
@@ -108,9 +119,13 @@ def _leave_edge(tables: WalkTables, index: int, walker: Walker, dimension: int) 
     else:  # an interface
         beyond = _side_of(tables, other, point, times(-1.0, inward), time, dimension)
         there = length(applied(beyond.root, inward))
-        here = speed * share_ratio(
-            geometry, (zone, other), (local.root, beyond.root), speed / there
-        )
+        ratio = share_ratio(geometry, (zone, other), (local.root, beyond.root), speed / there)
+        if tables.coefficients.has_scalars:
+            ratio *= math.exp(
+                _potential_beside(tables, other, point, times(-1.0, inward), dimension)
+                - _potential_beside(tables, zone, point, inward, dimension)
+            )
+        here = speed * ratio
         own_scale = tangential_scale(local.root, inward, dimension)
         other_scale = tangential_scale(beyond.root, inward, dimension)
         if dimension == 2:  # the two sides share the push so that they lean by the same angle
@@ -119,7 +134,8 @@ def _leave_edge(tables: WalkTables, index: int, walker: Walker, dimension: int) 
         reach = smaller(longest * own_scale, beyond.at_edge * other_scale)
         longest = larger(reach / own_scale, longest / _MOST_SHORTENING)
         across = larger(reach / other_scale, beyond.at_edge / _MOST_SHORTENING)
-        here, there = here * across, there * longest
+        membrane = (near / ratio + far) * there * math.sqrt(dimension)
+        here, there = here * (across + membrane), there * longest
         if chance * (here + there) >= here:
             zone, local, longest, inward, slant = other, beyond, across, times(-1.0, inward), -slant
     bend = curvature(edge, point, squared(local.root), dimension)
@@ -167,10 +183,15 @@ def _go_to_edge(
 
 @inlined
 def _exit_ellipse(
-    tables: WalkTables, local: Surroundings, walker: Walker, ball_exit: BallExit, dimension: int
+    tables: WalkTables,
+    local: Surroundings,
+    walker: Walker,
+    ball_exit: BallExit,
+    until: float,
+    dimension: int,
 ) -> Step:
-    """To the ellipse's surface, or to where it is at the next output time if that is sooner."""
-    radius, left, draws = local.in_bulk, tables.times[walker.stage] - walker.time, walker.draws
+    """To the ellipse's surface, or to where it is at the time ``until`` if that is sooner."""
+    radius, left, draws = local.in_bulk, until - walker.time, walker.draws
     area = radius * radius
     duration, (x, y, z) = area * ball_exit.time, ball_exit.direction
     longest = smaller(left, LONGEST_STAY * area)
@@ -185,7 +206,7 @@ def _exit_ellipse(
         edge = tables.geometry.edges[local.edge_index]
         inward, height = inward_and_height(edge, walker.zone, point, local.root, dimension)
         point = moved(point, -2 * smaller(height, 0.0), applied(local.root, inward))
-    time = walker.time + duration if duration < left else tables.times[walker.stage]
+    time = walker.time + duration if duration < left else until
     zone = np.int64(walker.zone)
     return Step(point, zone, time, draws, NO_EDGE, no_layer(point), local.in_free_field)
 
@@ -197,12 +218,13 @@ def take_step(
     landed_on: int,
     has_entered_core: bool,
     ball_exit: BallExit,
+    until: float,
     modes: Array,
     dimension: int,
 ) -> Step:
     """Off an edge, out of a corner, onto an edge, or else by ``ball_exit`` out of an ellipse.
 
-    ``modes`` is room for those of a corner.
+    That last step ends by ``until``. ``modes`` is room for those of a corner.
     """
     if landed_on != NO_EDGE:
         return _leave_edge(tables, landed_on, walker, dimension)
@@ -221,4 +243,4 @@ def take_step(
     is_near = local.distance < back and not local.mirrors
     if is_near and is_over(edges[local.edge_index], walker.point, local.root, dimension):
         return _go_to_edge(tables, local, walker, back, dimension)
-    return _exit_ellipse(tables, local, walker, ball_exit, dimension)
+    return _exit_ellipse(tables, local, walker, ball_exit, until, dimension)

@@ -21,7 +21,7 @@ from fpcloak.particles.numerics.matrices import (
 )
 from fpcloak.particles.numerics.numba_internals import larger, one_at, smaller
 from fpcloak.particles.numerics.vectors import Vector, dot, moved, normalised
-from fpcloak.particles.tables.coefficient_lookup import medium_at
+from fpcloak.particles.tables.coefficient_lookup import medium_at, scalars_at
 from fpcloak.particles.tables.coefficient_table import UNLIMITED, CoefficientTable
 from fpcloak.particles.tables.corner_table import CornerTable
 from fpcloak.particles.tables.distance_query import (
@@ -35,7 +35,7 @@ from fpcloak.particles.tables.distance_query import (
     searched_distance,
     to_ends,
 )
-from fpcloak.particles.tables.edge_table import ABSORBING, Edge, EdgeTable
+from fpcloak.particles.tables.edge_table import ABSORBING, NO_DECAY, Edge, EdgeTable
 from fpcloak.particles.tables.small_features import SmallFeatures, step_near_features
 from fpcloak.particles.tables.step_limits import MOST_OF_A_GAP, UNIFORM_AGE, StepLimits
 
@@ -45,6 +45,7 @@ _SHORTEST = 1e-11
 LONGEST_STAY = 1.3
 # A step in a field is cut to no less than this share before the edges get a closer look.
 _LEAST_SHARE, _ROUNDING_ASIDE = 0.7, 0.999
+_OF_A_DECAY_LENGTH, _AT_A_MEMBRANE = 1.0, 0.7
 _BOTTOM, _UP, _FINEST_BIN = WALLS.index("bottom"), (0.0, 1.0, 0.0), 0.01
 
 
@@ -58,6 +59,7 @@ class WalkTables(NamedTuple):
     ball: Ball
     limits: StepLimits
     times: Array
+    counts_laps: bool = False  # then snapshots are not brought back through periodic walls
 
 
 class Surroundings(NamedTuple):
@@ -182,7 +184,7 @@ def clear_of_edges(
 def _limit_at_edge(
     tables: WalkTables, edge: Edge, query: Query, step: float, dimension: int
 ) -> float:
-    """A step, shortened for the edge's curvature, its corners and its reactivity."""
+    """A step, shortened for the edge's curvature, its corners, a decay and its reactivity."""
     limits, geometry = tables.limits, tables.geometry
     radius = curvature_radius(edge, query.point, query.tensor, dimension)
     step = smaller(step, limits.curve * radius)
@@ -195,6 +197,11 @@ def _limit_at_edge(
     if geometry.zones[_BOTTOM].reactivity > 0 and not borders(edge, _BOTTOM):
         height = query.point[1] + geometry.half_sides[1] + _FINEST_BIN
         step = smaller(step, limits.sink * height / math.sqrt(applied(query.tensor, _UP)[1]))
+    if geometry.decay_fate != NO_DECAY:  # the step's time is right only on average
+        rate = scalars_at(tables.coefficients, query.zone, query.point, dimension)[0]
+        step = smaller(step, _OF_A_DECAY_LENGTH * limits.field / math.sqrt(rate + 1e-30))
+    if edge.resistances[0] + edge.resistances[1] > 0:  # the errors of its sides do not cancel
+        step *= _AT_A_MEMBRANE
     if edge.reactivity > 0:
         step *= larger(0.6 / (1 + 8 * edge.reactivity * step / query.fastest), 0.1)
     return step

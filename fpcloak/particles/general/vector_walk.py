@@ -20,7 +20,8 @@ from fpcloak.particles.numerics.jit import inlined
 from fpcloak.particles.numerics.lanes import get_vector, load_vectors, put_vector, store_vectors
 from fpcloak.particles.numerics.matrices import Matrix, applied, largest_eigenvalue
 from fpcloak.particles.numerics.numba_internals import WIDTH, cast, load, store, where
-from fpcloak.particles.numerics.vectors import either, moved, times
+from fpcloak.particles.numerics.random_streams import LIFE, random_words
+from fpcloak.particles.numerics.vectors import dot, either, minus, moved, times
 from fpcloak.particles.tables.coefficient_lookup import (
     PatchGrid,
     interpolated,
@@ -30,13 +31,23 @@ from fpcloak.particles.tables.coefficient_lookup import (
 )
 from fpcloak.particles.tables.coefficient_table import CoefficientTable
 from fpcloak.particles.tables.distance_query import cell_of, wrapped
+from fpcloak.particles.tables.edge_table import NO_DECAY
 
 LANES = 64
 
 # Rows of reals: where and when a particle is, its next output time, and its zone's patch grid.
 _POINT, _NOW, _DEADLINE, _NODE, _LOW, _DENSITY, _COUNTS, REALS = 0, 3, 4, 5, 6, 9, 12, 15
 # Rows in single precision: the weights along each axis, and the coefficients that they give.
-_ALONG_X, _ALONG_Y, _ALONG_Z, _ROOT, _DRIFT, _STEP_LIMIT, SINGLES = 0, 3, 6, 9, 15, 18, 19
+_ALONG_X, _ALONG_Y, _ALONG_Z, _ROOT, _DRIFT, _STEP_LIMIT, _DECAY, SINGLES = (
+    0,
+    3,
+    6,
+    9,
+    15,
+    18,
+    19,
+    20,
+)
 # Rows of words. COUNTER and PURPOSE pick the next random numbers.
 _KEY0, _KEY1, _COUNTER, _PURPOSE, _PATCH, HELD, WORDS = range(7)
 # Rows of integers, as they were when the particle joined.
@@ -109,13 +120,14 @@ def _interpolate(coefficients: CoefficientTable, lanes: Lanes, lane: int, dimens
     singles, patch = lanes.singles, lanes.words[_PATCH, lane]
     x, y = get_vector(singles, _ALONG_X, lane), get_vector(singles, _ALONG_Y, lane)
     weights = x, y, get_vector(singles, _ALONG_Z, lane)
-    root, drift = interpolated(coefficients.values, patch, weights, dimension)
+    root, drift, scalars = interpolated(coefficients.values, patch, weights, dimension)
     put_vector(singles, _ROOT, lane, root[:3])
     singles[_DRIFT, lane], singles[_DRIFT + 1, lane] = drift[:2]
     if dimension == 3:
         put_vector(singles, _ROOT + 3, lane, root[3:])
         singles[_DRIFT + 2, lane] = drift[2]
     singles[_STEP_LIMIT, lane] = coefficients.step_limits[patch]
+    singles[_DECAY, lane] = scalars[0]
 
 
 @inlined
@@ -146,7 +158,16 @@ def _step_or_hold(tables: WalkTables, lanes: Lanes, first: int, dimension: int) 
     step, later = moved(applied(root, times(reach, direction)), duration, drift), time + duration
 
     goes = is_clear & (stay < LONGEST_STAY) & (later < load(reals, _DEADLINE, first))
-    ahead = wrapped(geometry, moved(point, 1.0, step), dimension)
+    unwrapped = moved(point, 1.0, step)
+    ahead = wrapped(geometry, unwrapped, dimension)
+    if geometry.decay_fate != NO_DECAY:  # whatever decays has a smaller number than k·duration
+        chance = (cast(random_words(key, counter, purpose + LIFE)[0], f32) + f32(0.5)) * f32(
+            2.0**-32
+        )
+        goes = goes & (chance > load(singles, _DECAY, first) * duration)
+    if tables.counts_laps:
+        lap = minus(unwrapped, ahead, dimension)
+        goes = goes & (dot(lap, lap) < 0.25)
     store_vectors(reals, _POINT, first, either(goes, ahead, point), dimension)
     store(reals, _NOW, first, where(goes, later, time))
     store(words, _COUNTER, first, counter + cast(goes, np.uint32))

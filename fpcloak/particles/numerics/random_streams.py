@@ -16,7 +16,7 @@ from fpcloak.particles.numerics.numba_internals import cast, threefry, viewed, w
 type Key = tuple[np.uint32, np.uint32]
 
 # The second word of the counter says what a number is for.
-STEP, THIRD_AXIS, START, BRIDGE, DETAIL = range(5)
+STEP, THIRD_AXIS, START, BRIDGE, DETAIL, LIFE = range(6)
 
 
 @inlined

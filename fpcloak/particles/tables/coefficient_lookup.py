@@ -83,13 +83,29 @@ def lagrange(place: float) -> Vector:
 @inlined
 def interpolated(
     values: Array, patch: int, weights: tuple[Vector, Vector, Vector], dimension: int
-) -> tuple[Matrix, Vector]:
-    """√D and the drift, in single precision."""
+) -> tuple[Matrix, Vector, tuple[float, float]]:
+    """√D, the drift and the scalars, in single precision."""
     if dimension == 2:
-        xx, xy, yy, x, y = contracted(values, patch, weights[:2])[:5]
-        return (xx, xy, yy, f32(0), f32(0), f32(1)), (x, y, f32(0))
+        xx, xy, yy, x, y, decay, potential = contracted(values, patch, weights[:2])[:7]
+        return (xx, xy, yy, f32(0), f32(0), f32(1)), (x, y, f32(0)), (decay, potential)
     found = contracted(values, patch, weights)
-    return found[:6], found[6:9]
+    return found[:6], found[6:9], found[9:11]
+
+
+@inlined
+def scalars_at(
+    coefficients: CoefficientTable, zone: int, point: Vector, dimension: int
+) -> tuple[float, float]:
+    """The decay, and the part of the step potential that varies."""
+    row = coefficients.zones[zone]
+    if row.is_uniform:
+        return row.decay, 0.0
+    patch, (x, y, z) = patch_at(
+        coefficients, patch_grid(coefficients, zone, dimension), point, dimension
+    )
+    weights = lagrange(x), lagrange(y), lagrange(z)
+    decay, potential = interpolated(coefficients.values, patch, weights, dimension)[2]
+    return larger(np.float64(decay), 0.0), np.float64(potential)
 
 
 @inlined
@@ -104,7 +120,7 @@ def medium_at(
         coefficients, patch_grid(coefficients, zone, dimension), point, dimension
     )
     weights = lagrange(x), lagrange(y), lagrange(z)
-    root, drift = interpolated(coefficients.values, patch, weights, dimension)
+    root, drift, _ = interpolated(coefficients.values, patch, weights, dimension)
     return (
         as_matrix(root, dimension),
         as_vector(drift, dimension),

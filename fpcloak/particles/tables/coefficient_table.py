@@ -1,4 +1,7 @@
-"""√D (the *root* of the tensor), the drift and the longest step, tabulated for each zone."""
+"""√D (the *root* of the tensor), the drift and the longest step, tabulated for each zone.
+
+If the medium needs them, two *scalars* follow: the decay, and a step potential that varies.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -29,6 +32,7 @@ ZONE_COEFFICIENTS = np.dtype(
         # Of a uniform zone.
         ("root", float, 6),  # √D, in the order of ``matrices``
         ("drift", float, 3),
+        ("decay", float),
         # Of any other: its grid of boxes, each of which is the top of a tree of patches.
         ("first_node", float),
         ("low", float, 3),
@@ -46,8 +50,9 @@ class CoefficientTable(NamedTuple):
 
     zones: NDArray[Any]  # of ZONE_COEFFICIENTS
     tree: NDArray[np.int32]  # [node]: its first child, or −1 − its patch
-    values: NDArray[np.float32]  # [patch][point][entries of the root, then of the drift]
+    values: NDArray[np.float32]  # [patch][point][the root, the drift, the scalars]
     step_limits: NDArray[np.float32]  # [patch]
+    has_scalars: bool
 
 
 def tabulate_coefficients(
@@ -70,11 +75,18 @@ def tabulate_coefficients(
     rows["is_uniform"] = True
     trees, step_limits, rough = [np.empty(0)], [np.empty(0)], []
     values = [np.empty((0, 3**dimension, PATCH_ENTRIES[dimension]), dtype=np.float32)]
+    has_scalars = medium.decays or any(
+        material.step_energy.constant is None for material in medium.materials.values()
+    )
     for zone, material in medium.materials.items():
-        row, function = rows[zone], _tabulated(material, drift)
+        row, function = rows[zone], _tabulated(material, drift, has_scalars)
         if material.uniform:
             constant = function(np.zeros((1, dimension)))
-            row["root"][:entries], row["drift"][:dimension] = np.split(constant[0], [entries])
+            row["root"][:entries], row["drift"][:dimension] = (
+                constant[0, :entries],
+                _unpacked(constant)[1][0],
+            )
+            row["decay"] = material.decay_rate(np.zeros((1, dimension)))[0]
             continue
         patches, limits = _fit_patches(medium, zone, function, tolerance, change)
         if len(medium.feature_points(zone)):
@@ -84,14 +96,16 @@ def tabulate_coefficients(
         row["low"][:dimension], row["counts"][:dimension] = patches.bounds[0], patches.counts
         row["density"][:dimension] = patches.counts / np.ptp(patches.bounds, axis=0)
         trees.append(np.where(patches.tree < 0, patches.tree - leaves, patches.tree + nodes))
-        padding = (0, PATCH_ENTRIES[dimension] - entries - dimension)
+        padding = (0, PATCH_ENTRIES[dimension] - patches.values.shape[2])
         values.append(np.pad(patches.values.astype(f32), ((0, 0), (0, 0), padding)))
         step_limits.append(np.minimum(limits, longest / _fastest(patches.values.mean(axis=1))))
         rough += [] if patches.resolved else [material.key]
     if alpha_of(medium.form) != 0:  # only Itô's drift has no gradient of the diffusivity
         rough += [f.key.removesuffix(".diffusivity") for f in medium.features if f.overlooked]
     tree, limits = np.concatenate(trees).astype(np.int32), np.concatenate(step_limits)
-    return CoefficientTable(rows, tree, np.concatenate(values), limits.astype(np.float32)), rough
+    return CoefficientTable(
+        rows, tree, np.concatenate(values), limits.astype(np.float32), has_scalars
+    ), rough
 
 
 def _require_few_enough_steps(
@@ -103,7 +117,7 @@ def _require_few_enough_steps(
     shares = softmax(material.log_weight(centres) + np.log(volumes))
     steps = shares * 2 * centres.shape[1] / limits**2
     if steps.sum() > most_steps:
-        where = place(centres[steps.argmax()] * material.box.length_scale)
+        where = place(material.box.to_case(centres[steps.argmax()]))
         raise InputError(
             f"In a time of L²/D0 each particle would take about {steps.sum():.0e} steps in the "
             f"narrow feature of the fields of {material.key} at {where}. Use solve, which follows "
@@ -111,19 +125,29 @@ def _require_few_enough_steps(
         )
 
 
-def _tabulated(material: Material, drift: Drift) -> Function:
+def _tabulated(material: Material, drift: Drift, has_scalars: bool) -> Function:
     def function(points: Array) -> Array:
         entries = 3 * (points.shape[1] - 1)
         root = square_roots(material.diffusivity(points))
-        return np.hstack([root[:, ROWS[:entries], COLUMNS[:entries]], drift(material, points)])
+        columns = [root[:, ROWS[:entries], COLUMNS[:entries]], drift(material, points)]
+        if has_scalars:  # a constant step is in the edge table
+            varies = material.step_energy.constant is None
+            columns += [material.decay_rate(points), varies * material.step_potential(points)]
+        return np.column_stack(columns)
 
     return function
 
 
 def _unpacked(values: Array) -> tuple[Array, Array]:
     """The root and the drift."""
-    order = [[0, 1], [1, 2]] if values.shape[1] == 5 else [[0, 1, 3], [1, 2, 4], [3, 4, 5]]
-    return values[:, order], values[:, -len(order) :]
+    if values.shape[1] < 9:
+        return values[:, [[0, 1], [1, 2]]], values[:, 3:5]
+    return values[:, [[0, 1, 3], [1, 2, 4], [3, 4, 5]]], values[:, 6:9]
+
+
+def _scalars(values: Array) -> Array:
+    """[point][decay, step potential], which are 0 if they are not tabulated."""
+    return values[:, -2:] if values.shape[1] in (7, 11) else np.zeros((len(values), 2))
 
 
 def _fastest(values: Array) -> Array:
@@ -148,14 +172,17 @@ def _fit_patches(
             np.abs(reduce @ reduce @ v[..., None]).max(axis=(1, 2)) for v in (drift, drift_error)
         )
         peclet = wrong / (10 + speed)
+        decay, potential = np.abs(_scalars(errors)).T
+        worst = np.max([shape, peclet, decay / (_scalars(exact)[:, 0] + usual_decay), potential], 0)
         # Errors in small patches touch few paths, and alternate in sign.
-        return np.maximum(shape, peclet) / (tolerance * np.clip(0.03 / size, 1, 100))
+        return worst / (tolerance * np.clip(0.03 / size, 1, 100))
 
     dimension = medium.box.dimension
     probes, bounds = medium.probes(zone)
     if len(narrow := medium.feature_points(zone)):
         probes = np.vstack([probes, narrow])
     function = extended(function, probes)
+    usual_decay = _usual_decay(medium.materials[zone], probes)
     first_size = min(_FIRST_SIZE[dimension], np.ptp(bounds, axis=0).max() / 2)
     first_size = max(first_size, (np.ptp(bounds, axis=0).prod() / 4096) ** (1 / dimension))
     patches = fitted(
@@ -167,10 +194,18 @@ def _fit_patches(
         first_size,
         _MOST_PATCHES[dimension],
     )
-    return patches, _longest_steps(function, patches, change)
+    return patches, _longest_steps(function, patches, change, usual_decay)
 
 
-def _longest_steps(function: Function, patches: Patches, change: float) -> Array:
+def _usual_decay(material: Material, probes: Array) -> float:
+    """A change of k counts beside this. A rate above D0/L² is not needed to set the scale."""
+    mean = material.decay_rate(probes).mean() if material.decays else 0.0
+    return float(np.clip(mean, 1e-30, 10.0))
+
+
+def _longest_steps(
+    function: Function, patches: Patches, change: float, usual_decay: float
+) -> Array:
     """The reduced step over which the tensor and the drift vary by ``change``, in each patch."""
     here = function(patches.centres)
     fastest, (root, drift) = _fastest(here), _unpacked(here)
@@ -185,6 +220,8 @@ def _longest_steps(function: Function, patches: Patches, change: float) -> Array
         )
         typical = times @ rates / max(times.sum(), 1)
         rates /= np.clip(np.sqrt(rates / (2 * typical + 1e-30)), 1, max(1, min(4, 0.9 / change)))
+    if _scalars(here)[:, 0].any():
+        rates = np.hypot(rates, _rates_of_decay(function, patches.centres, probe, usual_decay))
     step_limits = change / (
         rates + change * np.linalg.norm(_reduced_drift(here), axis=1) / 4 + 1e-15
     )
@@ -216,6 +253,20 @@ def _rates_of_change(function: Function, centres: Array, probe: Array) -> Array:
         turning += speeds[:, axis, None] * (drifts[1] - drifts[0]) / 2
     # A drift that changes along itself acts like a diffusivity, on waves as long as the box.
     return np.sqrt(squared + np.linalg.norm(turning, axis=1) / (2 * np.pi * _fastest(here)))
+
+
+def _rates_of_decay(function: Function, centres: Array, probe: Array, usual: float) -> Array:
+    """The same for k, which a step takes at its start."""
+    here = function(centres)
+    decay, squared = _scalars(here)[:, 0], np.zeros(len(centres))
+    for axis in range(centres.shape[1]):
+        shift = probe[:, None] * _unpacked(here)[0][:, axis]
+        behind, ahead = (_scalars(function(centres + s * shift))[:, 0] - decay for s in (-1, 1))
+        level = np.max([decay, decay + behind, decay + ahead], axis=0) + usual
+        squared += (
+            np.abs(ahead + behind) / level + 0.1 * ((ahead - behind) / level) ** 2
+        ) / probe**2
+    return np.sqrt(squared)
 
 
 def _room_to_finer(patches: Patches, reaches: Array) -> Array:

@@ -11,6 +11,7 @@ from fpcloak.arrays import Array, Counts
 from fpcloak.model.answers.solutions import fates_of
 from fpcloak.model.box import WALLS
 from fpcloak.model.forms import alpha_of
+from fpcloak.model.general.building import DECAY
 from fpcloak.model.general.edges import Edges
 from fpcloak.model.general.jump_law import carries_current, current
 from fpcloak.model.general.zoned_medium import GeneralMedium
@@ -31,6 +32,7 @@ EDGE = np.dtype(
         ("first_current", np.int32),  # its samples in ``currents``
         ("current_count", np.int32),
         ("reactivity", float),  # of the hole on one side, or −1
+        ("resistances", float, 2),  # [side], of a membrane
         ("start", float, 2),
         ("end", float, 2),
         ("normal", float, 3),  # of a flat one, into side 0
@@ -47,14 +49,15 @@ EDGE = np.dtype(
 ZONE = np.dtype(
     [
         ("reactivity", float),  # κ of a hole, and −1 in a medium
-        ("potential", float),  # where it is uniform; any other is continuous
+        ("potential", float),  # its step potential, if that is uniform
         ("fate", np.int32),  # of a particle that a hole takes
         ("in_core", bool),
     ],
     align=True,
 )
-NO_CORNER = -1
+NO_CORNER = NO_DECAY = -1
 ABSORBING = 1e200  # as a reactivity
+_SEALED = 1e100  # as a resistance
 # A cell lists at least this many edges, if there are any within the distance.
 _LISTED, _FAR = 4, 0.6
 
@@ -64,6 +67,7 @@ class EdgeTable(NamedTuple):
 
     edges: NDArray[Any]  # of EDGE
     zones: NDArray[Any]  # of ZONE
+    decay_fate: int  # or NO_DECAY
     currents: Array  # along each edge, in units of the share on side 1
     # The share of a side is D_nn and det D to these powers, times e^(−U).
     powers: tuple[float, float]
@@ -101,6 +105,7 @@ def tabulate_edges(medium: GeneralMedium, sinks: tuple[str, ...]) -> EdgeTable:
     return EdgeTable(
         edges=edges,
         zones=zones,
+        decay_fate=fates_of(sinks)[DECAY] if medium.decays else NO_DECAY,
         currents=currents,
         powers=(0.0, -0.5 * (medium.form == "transformed")) if alpha is None else (alpha - 1, 0.0),
         half_sides=tuple(float(h) for h in np.r_[half, 1][:3]),
@@ -122,7 +127,7 @@ def _zones(medium: GeneralMedium, sinks: tuple[str, ...]) -> NDArray[Any]:
             row["fate"] = fates.get(zone.name, -1)
         else:
             row["fate"], row["in_core"] = -1, zone.in_core
-            row["potential"] = zone.energy.constant or 0.0
+            row["potential"] = zone.step_energy.constant or 0.0
     return rows
 
 
@@ -147,13 +152,13 @@ def _edges_in_2d(medium: GeneralMedium) -> tuple[NDArray[Any], Array, np.ndarray
     edges, loops = medium.edges, _is_loop(medium.edges)
     rows = np.zeros(len(edges), EDGE)
     rows["is_round"], rows["is_loop"], rows["zones"] = edges.curves.curved, loops, edges.sides
-    rows["corners"] = NO_CORNER
+    rows["corners"], rows["resistances"] = NO_CORNER, np.minimum(edges.resistances, _SEALED)
     for number, corner in enumerate(medium.corners):
         # A sector lies to the left of a spoke that starts at the corner, and before the next one.
         spokes, ends = corner.edges, corner.ends
         rows["corners"][spokes[:-1], ends[:-1], ends[:-1]] = number
         rows["corners"][spokes[1:], ends[1:], 1 - ends[1:]] = number
-        if any(hole.reactivity for hole in corner.holes):
+        if corner.on_sink:
             rows["ends_on_sink"][spokes, ends] = True
     rows["corners"][loops] = NO_CORNER
     currents, rows["first_current"], rows["current_count"] = _currents(medium)
@@ -245,6 +250,7 @@ def _surfaces_in_3d(medium: GeneralMedium) -> NDArray[Any]:
         row["zones"] = background, wall
     for row, (shift, ball) in zip(rows[len(walls) :], balls, strict=True):
         row["is_round"], row["zones"] = True, ball.sides
+        row["resistances"] = np.minimum(ball.resistances, _SEALED)
         row["centre"], row["inverse_axes"] = ball.centre + shift, np.eye(2) / ball.radius
     return rows
 

@@ -108,9 +108,7 @@ def _square_pixels(medium: GeneralMedium) -> tuple[Array, float, tuple[int, int]
     """The lowest corner, the side and the numbers of a map's pixels that lie inside the box."""
     if medium.box.dimension == 3 or not medium.zoning.pixel_fields:
         return None
-    borders = [
-        each / medium.box.length_scale for each in medium.zoning.pixel_fields[0].grid.borders
-    ]
+    borders = medium.pixel_borders(medium.zoning.pixel_fields[0])
     x, y = (b[np.abs(b) <= h + 1e-9] for b, h in zip(borders, medium.half_sides, strict=True))
     sides = np.r_[np.diff(x), np.diff(y)]
     if min(len(x), len(y)) < 4 or np.ptp(sides) > 1e-9 * sides.max():
@@ -122,19 +120,24 @@ def _zone_values(medium: GeneralMedium) -> tuple[Array, Array]:
     """D and P/q. Both are 0 in a reflecting hole, and NaN in what a resistor cannot stand for."""
     diffusivities = np.where(medium.reactivities == 0, 0.0, np.nan)
     shares, anywhere, normal = diffusivities.copy(), np.zeros((1, 2)), np.array([[1.0, 0.0]])
+    # A walk crosses zones, so all of them must have the same decay.
+    rates = {each.decay.constant for each in medium.materials.values()}
     for zone, each in medium.materials.items():
-        if each.uniform and each.tensor.isotropic and not (each.flows or each.in_cloak):
+        is_special = each.flows or each.in_cloak or (each.decays and len(rates) > 1)
+        if each.uniform and each.tensor.isotropic and not is_special:
             diffusivities[zone] = each.diffusivity(anywhere)[0, 0, 0]
             shares[zone] = math.exp(log_share(each, anywhere, normal)[0])
     return diffusivities, shares
 
 
 def _cut_pixels(medium: GeneralMedium, origin: Array, side: float, shape: tuple[int, int]) -> Flags:
-    """Those at the rim of the grid, and those near an edge that does not follow the pixels."""
+    """Those at the rim of the grid, and those near a membrane or an edge that cuts pixels."""
     curves = medium.edges.curves[medium.edges.acts]
     start, end = ((points - origin) / side for points in (curves.start, curves.end))
     on_line = (np.abs(start - end) < 1e-6) & (np.abs(start - start.round()) < 1e-6)
-    others = curves[curves.curved | ~on_line.any(axis=1)]
+    others = curves[
+        curves.curved | ~on_line.any(axis=1) | medium.edges.is_membrane[medium.edges.acts]
+    ]
     curve, low, _ = others.pieces(np.ceil(3 * others.length / side).astype(np.int64) + 1)
     touched = np.floor((others[curve].at(low) - origin) / side).astype(np.int64)
     cut = np.zeros(shape, dtype=bool)

@@ -87,7 +87,7 @@ def _sharp_corners(
     """With their periodic images and their floors. A corner's size is its clearance."""
     half, sizes = medium.half_sides, corners.discs["clearance"]
     points = np.reshape([corner.points[0] for corner in medium.corners], (-1, len(half)))
-    is_sink = np.array([any(h.reactivity for h in c.holes) for c in medium.corners], dtype=bool)
+    is_sink = np.array([c.on_sink for c in medium.corners], dtype=bool)
     is_sharp = leading_exponents(corners) < _BLUNT
     kept = np.where(is_sink, ~_in_corner_of_box(points, half), is_sharp & (sizes < _SMALL))
     # The finer floor is met where the corner's own hop takes over.

@@ -5,6 +5,7 @@ from itertools import product
 import numpy as np
 
 from fpcloak.arrays import Array, Counts
+from fpcloak.model.general.source_curve import points_on_curve
 from fpcloak.model.scaled import ScaledCase
 
 
@@ -20,7 +21,9 @@ class Starts:
             self._boxes = np.tile(self._inside(scaled.source_position), (1, 2, 1))
         elif medium.source.kind == "line":
             self._boxes = np.array([[-half, half]])
-            self._boxes[0, :, 1] = half[1] * (1 - 1e-12)
+            if wall := scaled.case.source_wall:
+                axis, level = scaled.plane(wall)
+                self._boxes[0, :, axis] = level * (1 - 1e-12)
         elif medium.starts_evenly:
             self._zones = medium.start_zones
             bounds = np.array([medium.probes(zone)[1] for zone in self._zones])
@@ -52,6 +55,8 @@ class Starts:
             box = np.searchsorted(self._cumulative[:-1], random.random(max(count, 1024)))
             low, high = self._boxes[box].transpose(1, 0, 2)
             drawn = medium.zoning.wrapped(low + random.random(low.shape) * (high - low))
+            if medium.source.curve:
+                drawn = points_on_curve(medium, random.random((len(box), 3)))
             found = medium.zone_at(drawn)
             kept = np.isin(found, self._zones)
             if not medium.starts_evenly:

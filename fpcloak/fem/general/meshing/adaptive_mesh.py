@@ -37,7 +37,7 @@ class AdaptiveMesh:
         self._curves = self._medium.edges.curves
         self.mesh = self._first_mesh(most_cells)
         corners, wedges = self._medium.corners, self._medium.wedges
-        self.orders, strengths = np.reshape([_singularity(w) for w in wedges], (-1, 2)).T
+        self.orders, strengths = np.reshape(list(map(_singularity, corners, wedges)), (-1, 2)).T
         self.unmatched = np.array([bool(w and _is_unmatched(w)) for w in wedges], dtype=bool)
         self.singular = (strengths > 0) | np.array([not w for w in wedges], dtype=bool)
         self._floors = np.array([self._floor(corner) for corner in corners])
@@ -49,12 +49,10 @@ class AdaptiveMesh:
     def _first_mesh(self, most_cells: int) -> Triangles:
         settings = self._scaled.case.fem
         if settings.mesh is not None:
-            own, length = (
-                read_own_mesh(settings.mesh, self._medium.box),
-                self._medium.box.length_scale,
-            )
+            own = read_own_mesh(settings.mesh, self._medium.box)
+            points = self._medium.box.to_scaled(own.points)
             try:
-                return first_mesh.adopted(self._medium, own.points / length, all_cells(own))
+                return first_mesh.adopted(self._medium, points, all_cells(own))
             except UnfitMesh as error:
                 raise InputError(f"fem.mesh {settings.mesh}: {error}.") from error
         sizes = Sizes(self._sizing, most_cells // 4)
@@ -168,14 +166,14 @@ class AdaptiveMesh:
                 )
             unfit = np.bincount(graded.parent[folded], minlength=len(self.mesh)) > 0
             self.mesh = self.mesh.split(self._curves, unfit[:, None] & self._round_sides(self.mesh))
-        where = place(graded.corners[folded][0, 0] * self._scaled.case.box.length_scale)
+        where = place(self._medium.box.to_case(graded.corners[folded][0, 0]))
         raise ComputationError(
             f"The case could not be meshed near {where}. Part the outlines there."
         )
 
     def _prepare_corners(self) -> None:
         """Give each cell at most one corner with layers, and a narrow angle there."""
-        while (between := self._at_layers()[:, FACETS].all(axis=2)).any():
+        while (between := self._at_layers()[:, FACETS].all(axis=2) | self._uncuttable()).any():
             self.mesh = self.mesh.split(self._curves, between)
         for _ in range(3):
             cell, corner = np.nonzero(self._at_layers())
@@ -184,6 +182,11 @@ class AdaptiveMesh:
             if not wide.any():
                 break
             self.mesh = self.mesh.split(self._curves, wide, keep_shapes=False)
+
+    def _uncuttable(self) -> Flags:
+        """Facets of a membrane between two of its corners, at which the cut may end."""
+        on_membrane = (self.mesh.edge != NONE) & self._medium.edges.is_membrane[self.mesh.edge]
+        return on_membrane & (self.mesh.tip != NONE)[:, FACETS].all(axis=2)
 
     def _seen_angles(self, tips: Triangles) -> Array:
         spokes, metric = tips.offsets[:, 1:] - tips.offsets[:, :1], np.empty((len(tips), 2, 2))
@@ -199,8 +202,10 @@ def _is_unmatched(wedge: Wedge) -> bool:
     return not any(wedge.absorbing) and wedge.mismatch > 1e-6
 
 
-def _singularity(wedge: Wedge | None) -> tuple[float, float]:
+def _singularity(corner: Corner, wedge: Wedge | None) -> tuple[float, float]:
     """γ and a, such that cutting the corner off at the distance δ costs about a·δ^γ."""
+    if corner.on_membrane and wedge:  # the sides share their layers, and see a jump from afar
+        return 1.0, 1e-3
     if wedge is None or not len(exponents := wedge.modes[0]):
         return 2.0, 0.0
     roughness = np.minimum(np.abs(exponents - np.maximum(np.round(exponents.real), 1)), 0.5)

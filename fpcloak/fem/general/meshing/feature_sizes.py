@@ -1,5 +1,6 @@
 """How large the first cells may be, so that none overlooks a feature of the medium."""
 
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
@@ -22,6 +23,7 @@ _PECLET = 12.0
 # Where there is a barrier, the weight's potential rises by about this much [kT] across a cell.
 _RISE = 5.0
 _GROWTH = 0.7
+_DEPTHS_PER_CELL, _THINNEST_LAYER = 5.0, {2: 0.004, 3: 0.05}
 
 
 class Sizes:
@@ -36,6 +38,9 @@ class Sizes:
                 patches = _resolved(sizing.scaled, zone, most_cells)
                 places.append(patches.centres[patches.used])
                 sizes.append(_PATCHES_PER_CELL * patches.sides[patches.used].max(axis=1))
+            for points, size in _layers_of_decay(medium, zone):
+                places.append(points)
+                sizes.append(np.full(len(points), size))
             if landscape.has_barrier and medium.box.dimension == 2:  # in 3D they would not fit
                 places.append(probes := medium.probes(zone)[0][::4])
                 slopes = np.linalg.norm(landscape.weighted_slope(material, probes), axis=1)
@@ -43,6 +48,9 @@ class Sizes:
         if not medium.starts_evenly and not medium.starts_in_pixels:
             places.append(medium.density_patches.centres)
             sizes.append(2 * _PATCHES_PER_CELL * medium.density_patches.sides.max(axis=1))
+        if medium.source.curve:
+            places.append(medium.curve_points(2048))
+            sizes.append(np.full(2048, sizing.front_size(sizing.scaled.source_diffusivity)))
         for feature in medium.features:
             places.append(feature.peaks.points)
             sizes.append(_WIDTHS_PER_CELL * feature.peaks.widths)
@@ -65,6 +73,17 @@ class Sizes:
                 sizes, size + _GROWTH * np.maximum(tree.query(points)[0] - size / 2, 0)
             )
         return sizes
+
+
+def _layers_of_decay(medium: GeneralMedium, zone: int) -> Iterator[tuple[Array, float]]:
+    """What enters a zone in which it decays quickly gets only √(D/k) deep."""
+    material, dimension = medium.materials[zone], medium.box.dimension
+    if material.decays and len(medium.materials) > 1:
+        points = medium.outline_points(zone, 0.05)
+        rates = material.decay_rate(points) / material.diffusivity(points)[:, 0, 0]
+        size = max(_DEPTHS_PER_CELL / np.sqrt(max(rates.max(), 1.0)), _THINNEST_LAYER[dimension])
+        points = medium.outline_points(zone, size / 2)
+        yield points[(np.abs(points) < medium.half_sides).all(axis=1)], size
 
 
 def _drift_length(medium: GeneralMedium) -> float:
@@ -94,6 +113,8 @@ def _coefficients(material: Material, diffusivity: float, points: Array) -> Arra
         quantities.append(material.potential(points) / 4)
     if material.flows:
         quantities.extend(np.arcsinh(material.velocity(points).T / (10 * diffusivity)))
+    if material.decay.constant is None:
+        quantities.append(np.log1p(material.decay_rate(points) / (10 * diffusivity)))
     return np.array(quantities).T
 
 

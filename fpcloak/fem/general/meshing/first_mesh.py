@@ -57,7 +57,7 @@ def adopted(medium: GeneralMedium, points: Array, cells: Counts) -> Triangles:
     filled = np.isnan(medium.reactivities)[sides]
     missed &= np.where(medium.edges.seam[lines.edge] == NO_SEAM, filled.any(1), filled.all(1))
     if missed.any():
-        where = place((lines.start + lines.end)[missed][0] / 2 * medium.box.length_scale)
+        where = place(medium.box.to_case((lines.start + lines.end)[missed][0] / 2))
         raise UnfitMesh(
             f"its cells do not follow the wall or the outline at {where}. If it is not meant to "
             "fill the box, name one of its groups in a [[region]]"

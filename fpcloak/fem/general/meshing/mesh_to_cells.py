@@ -7,13 +7,12 @@ import numpy as np
 from fpcloak.arrays import Array, Counts
 from fpcloak.fem.general.curved_cells import NONE, GeneralCells, GeneralMesh
 from fpcloak.fem.general.jump_scales import log_scales, log_scales_at_corners
+from fpcloak.fem.general.meshing.connectivity import connected
 from fpcloak.fem.general.meshing.triangles import FACETS, Triangles, fans
 from fpcloak.fem.meshes.sizing import Sizing
 from fpcloak.fem.radial.layered_mesh import layered
 from fpcloak.fem.radial.polar_cells import curved_cells
 from fpcloak.fem.radial.shell_coefficients import Coefficients
-from fpcloak.model.general.zoned_medium import GeneralMedium
-from fpcloak.model.geometry.arrangement import groups
 from fpcloak.model.scaled import ScaledCase
 
 
@@ -25,6 +24,7 @@ def shaped(mesh: Triangles, scaled: ScaledCase) -> GeneralCells:
         cells.centres[:, facet], bends = mesh.chords(edges.curves, facet)
         cells.bends[:, facet, first, second] = cells.bends[:, facet, second, first] = bends
     edge = np.where(edges.acts[mesh.edge], mesh.edge, NONE)
+    on_membrane = (edge != NONE) & edges.is_membrane[edge]
     return replace(
         cells,
         anchor=mesh.anchor - scaled.centre,
@@ -32,6 +32,7 @@ def shaped(mesh: Triangles, scaled: ScaledCase) -> GeneralCells:
         beyond=np.where(edge == NONE, NONE, edges.sides[edge, np.clip(1 - mesh.side, 0, 1)]),
         edge=edge,
         side=mesh.side,
+        resistance=np.where(on_membrane, edges.resistances[edge, mesh.side], np.nan),
         parent=mesh.parent,
         corner=mesh.corner,
         tip=mesh.tip,
@@ -39,25 +40,11 @@ def shaped(mesh: Triangles, scaled: ScaledCase) -> GeneralCells:
 
 
 def finished(mesh: Triangles, sizing: Sizing, cloak: Coefficients | None) -> GeneralMesh:
-    medium = sizing.scaled.case.general
     cells, vertices = shaped(mesh, sizing.scaled), mesh.vertices
     cells = replace(cells, corner_scales=_corner_scales(cells, vertices, sizing.scaled))
     if cloak:
         cells, vertices = _with_shells(cells, vertices, sizing, cloak)
-    return with_pockets(cells, vertices, medium, traps=bool(cloak and cloak.traps))
-
-
-def with_pockets(
-    cells: GeneralCells, vertices: Counts, medium: GeneralMedium, traps: bool = False
-) -> GeneralMesh:
-    """With a number for each connected part of the medium from which nothing leaves."""
-    vertices = np.unique(vertices, return_inverse=True)[1]
-    links = np.stack([vertices[:, 1:], vertices[:, :-1]], axis=-1)
-    part = groups(int(vertices.max()) + 1, links)[vertices[:, 0]]
-    draining = (np.r_[medium.reactivities, 0][cells.beyond] > 0).any(axis=1)
-    closed = np.bincount(part, draining | (traps & cells.in_shells)) == 0
-    pocket = np.where(closed, np.cumsum(closed) - 1, NONE)[part]
-    return GeneralMesh(replace(cells, pocket=pocket), vertices)
+    return connected(cells, vertices, sizing.scaled, traps=bool(cloak and cloak.traps))
 
 
 def _corner_scales(cells: GeneralCells, vertices: Counts, scaled: ScaledCase) -> Array:

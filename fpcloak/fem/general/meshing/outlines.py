@@ -60,7 +60,7 @@ def segments_of(medium: GeneralMedium, size: float, scale: float, unfit: Array) 
         edge, low, graded = np.r_[edge, edge[split]], np.r_[low, half], np.r_[graded, graded[split]]
         high = np.r_[high, high[split]]
         high[np.flatnonzero(split)] = half
-    where = place(middles[split][0] * medium.box.length_scale)
+    where = place(medium.box.to_case(middles[split][0]))
     raise UnfitMesh(f"outlines run too close together near {where}")
 
 

@@ -8,8 +8,8 @@ import numpy as np
 from fpcloak.arrays import Array, Counts
 from fpcloak.errors import ComputationError, UnfitMesh
 from fpcloak.fem.general.curved_cells import NONE, GeneralCells, GeneralMesh
+from fpcloak.fem.general.meshing.connectivity import connected
 from fpcloak.fem.general.meshing.feature_sizes import Sizes
-from fpcloak.fem.general.meshing.mesh_to_cells import with_pockets
 from fpcloak.fem.meshes.periodic import tie_periodic_walls
 from fpcloak.fem.meshes.simplices import SimplexMesh, facets_on_wall, glued_cells
 from fpcloak.fem.meshes.sizing import Sizing
@@ -103,6 +103,8 @@ def _curved(points: Array, cells: Counts, sizing: Sizing, medium: GeneralMedium)
             raise UnfitMesh("a cell has all its corners on a ball")
         cell, facet = _surface_facets(cells, on_ball, inside)
         beyond[cell, facet] = np.where(inside[cell], ball.sides[1], ball.sides[0])
+        if ball.resistances.any():
+            shapes.resistance[cell, facet] = np.where(inside[cell], *ball.resistances)
         triangles = cells[cell][np.arange(4) != facet[:, None]].reshape(-1, 3)
         near = np.flatnonzero(on_ball.sum(axis=1) > 1)
         bent = np.isin(_pairs(cells[near], len(points)), _pairs(triangles, len(points)))
@@ -118,7 +120,7 @@ def _curved(points: Array, cells: Counts, sizing: Sizing, medium: GeneralMedium)
     if shapes.folded().any():
         raise UnfitMesh("a cell folds when its side is curved onto a ball")
     glued = glued_cells(SimplexMesh(points, cells[kept], zone[kept], np.zeros(0)), scaled)
-    return with_pockets(shapes, glued, medium)
+    return connected(shapes, glued, scaled)
 
 
 def _pairs(simplices: Counts, count: int) -> Counts:

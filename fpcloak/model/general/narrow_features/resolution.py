@@ -22,15 +22,17 @@ from fpcloak.model.general.narrow_features.sensitivity import (
 )
 from fpcloak.model.general.zoned_medium import GeneralMedium
 
-SOURCE, DRIFT, POTENTIAL = "source.density", "medium.drift", "medium.potential"
+# The last word of a key.
+SOURCE, DRIFT, POTENTIAL, DECAY = "density", "drift", "potential", "decay"
 # What both solvers can follow: the least width [L], and the most cells as wide as their feature.
-_NARROWEST, _MOST_CELLS = 1e-6, {2: 12_000, 3: 2500}
+_NARROWEST, _MOST_CELLS = 1e-6, {1: 5000, 2: 12_000, 3: 2500}
 # The effect on a result that may go unresolved.
-_TOLERABLE = {2: 1e-4, 3: 5e-4}
+_TOLERABLE = {1: 1e-4, 2: 1e-4, 3: 5e-4}
 _THICK, _MILD = 0.005, 0.02
 _REMEDIES = {
     SOURCE: "Widen it, or use a point or a region as the source.",
     DRIFT: "Widen it, and lower it in proportion.",
+    DECAY: "Widen it, or give it as a [[region]] with a decay of its own.",
     POTENTIAL: 'Widen it, or use a [[region]] for a wall, or a map of "pixels" for a step.',
 }
 _REMEDY = "Widen it, or give it as a [[region]] with a diffusivity of its own."
@@ -48,7 +50,7 @@ def narrow_features(medium: GeneralMedium) -> list[Feature]:
 
 def _judged(medium: GeneralMedium, key: str, gauge: Gauge, spots: Spots, invalid: Array) -> Feature:
     # A step of the potential is a peak of the force.
-    peaks = spots[~spots.on_step | (key == POTENTIAL)].thinned(1)
+    peaks = spots[~spots.on_step | key.endswith(POTENTIAL)].thinned(1)
     lost = _unresolvable(peaks, medium.box.dimension)
     if lost.any() and not len(invalid):  # those are refused by their values
         _require_harmless(medium, key, gauge, peaks[lost])
@@ -69,30 +71,29 @@ def _require_harmless(medium: GeneralMedium, key: str, gauge: Gauge, peaks: Spot
     with np.errstate(all="ignore"):
         directions = gauge.narrow_directions(peaks.points, peaks.widths)
         effects = gauge.strength(peaks.points, peaks.heights) * (2 * peaks.widths) ** directions
-    if key == POTENTIAL:  # a step changes the density on all of one side
+    if key.endswith(POTENTIAL):  # a step changes the density on all of one side
         effects = np.maximum(effects, peaks.heights * (directions == 1) * ~peaks.traced)
     # The points of any cell meet a thick sheet, so the estimate covers a step or a mild one.
     effects[(peaks.widths > _THICK) & (peaks.on_step | (effects < _MILD))] = 0
     if effects.max() > _TOLERABLE[medium.box.dimension]:
         length, worst = medium.box.length_scale, effects.argmax()
         raise InputError(
-            f"{key} has a feature at {place(peaks.points[worst] * length)} that is only about "
+            f"{key} has a feature at {place(medium.box.to_case(peaks.points[worst]))} that is only about "
             f"{peaks.widths[worst] * length:.0e} wide, which is too narrow for the solvers to "
-            f"follow. {_REMEDIES.get(key, _REMEDY)}"
+            f"follow. {_REMEDIES.get(key.rpartition('.')[2], _REMEDY)}"
         )
 
 
 def _gauges(medium: GeneralMedium) -> Iterator[tuple[str, Gauge, list[int]]]:
     """Each formula once, with its key and the zones in which it acts."""
-    length = medium.box.length_scale
+    box = medium.box
     uses: dict[FormulaField, list[int]] = defaultdict(list)
     keys: dict[FormulaField, str] = {}
     diagonals: dict[FormulaField, list[Field]] = {}
     for zone, material in medium.materials.items():
         entries = material.tensor.components if isinstance(material.tensor, ComponentTensor) else ()
-        named = [(f"{material.key}.diffusivity", entry) for entry in entries]
-        named += [(POTENTIAL, material.energy), *((DRIFT, each) for each in material.drift)]
-        named += [(SOURCE, medium.density)] * (zone in medium.start_zones)
+        named = [(key, field) for key, fields in material.origins.items() for field in fields]
+        named += [("source.density", medium.density)] * (zone in medium.start_zones)
         for key, field in named:
             if isinstance(field, FormulaField) and field.constant is None:
                 uses[field].append(zone)
@@ -104,26 +105,26 @@ def _gauges(medium: GeneralMedium) -> Iterator[tuple[str, Gauge, list[int]]]:
             if row != column and isinstance(entry, FormulaField):
                 diagonals[entry] = [matrix[row, row], matrix[column, column]]
     for field, zones in uses.items():
-        gauge: Gauge = Logarithm(field.formula, length)
+        gauge: Gauge = Logarithm(field.formula, box)
         if field in diagonals:
-            gauge = Correlation(field.formula, length, diagonals[field])
-        elif keys[field] == POTENTIAL:
-            gauge = Energy(field.formula, length)
-        elif keys[field] in (SOURCE, DRIFT):
-            gauge = _amount(medium, field, zones, keys[field] == DRIFT)
+            gauge = Correlation(field.formula, box, diagonals[field])
+        elif keys[field].endswith(POTENTIAL):
+            gauge = Energy(field.formula, box)
+        elif keys[field].endswith((SOURCE, DRIFT, DECAY)):
+            gauge = _amount(medium, field, zones, keys[field].endswith(DRIFT))
         yield keys[field], gauge, zones
 
 
 def _amount(medium: GeneralMedium, field: FormulaField, zones: list[int], is_drift: bool) -> Amount:
     box = medium.box
     points = spread_points(box.bounds, 4096)
-    values = np.abs(field(points)) * np.isin(medium.zone_at(points / box.length_scale), zones)
+    values = np.abs(field(points)) * np.isin(medium.zone_at(box.to_scaled(points)), zones)
     typical = float(np.nan_to_num(values, posinf=0).mean())
     if is_drift:  # it competes with diffusion across the box
         tensors = (medium.materials[n].diffusivity(medium.outline_points(n, 0.1)) for n in zones)
         slowest = min(np.einsum("pii->pi", tensor).min() for tensor in tensors)
         typical += slowest * box.diffusivity / box.length_scale
-    return Amount(field.formula, box.length_scale, typical, float(np.prod(2 * medium.half_sides)))
+    return Amount(field.formula, box, typical, float(np.prod(2 * medium.half_sides)))
 
 
 def _domain(medium: GeneralMedium, zones: list[int]) -> Domain:
@@ -140,7 +141,7 @@ def _domain(medium: GeneralMedium, zones: list[int]) -> Domain:
         return np.isin(medium.zone_at(points), zones) & (np.abs(points) <= half).all(axis=1)
 
     def near_edges(points: Array, distance: float) -> Flags:
-        if medium.box.dimension == 2:
+        if medium.box.dimension < 3:
             return edges().query(points, distance_upper_bound=distance + spacing)[0] < np.inf
         gaps = [np.linalg.norm(points - ball.centre, axis=1) - ball.radius for ball in medium.balls]
         return (np.abs(gaps) < distance).any(axis=0)

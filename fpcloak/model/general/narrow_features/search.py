@@ -14,9 +14,9 @@ from fpcloak.arrays import Array, Counts, Flags
 from fpcloak.model.general.narrow_features.sensitivity import Gauge
 
 # Wider features than this [L] are met by the probes of a zone.
-REACH = {2: 2.0**-6, 3: 2.0**-4}
+REACH = {1: 2.0**-6, 2: 2.0**-6, 3: 2.0**-4}
 # The least height, in a gauge's units, and the least effect on a result that is looked for.
-_FAINT, _NEGLIGIBLE = {2: 0.05, 3: 0.15}, 1e-5
+_FAINT, _NEGLIGIBLE = {1: 0.05, 2: 0.05, 3: 0.15}, 1e-5
 _FIRST_BOXES, _SMALLEST_BOX = 8, 1e-13
 # The most boxes of one size: at first, and once too many have had to be dropped.
 _MOST_BOXES, _FEWEST_BOXES = 2**16, 2**11

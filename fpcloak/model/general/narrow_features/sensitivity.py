@@ -12,6 +12,7 @@ import numpy as np
 from fpcloak.arrays import Array, Counts, Flags
 from fpcloak.inputs.formula import Formula
 from fpcloak.inputs.intervals import Enclosure
+from fpcloak.model.box import Box
 from fpcloak.model.fields.scalars import Field
 
 
@@ -20,12 +21,12 @@ class Gauge(ABC):
 
     large = 1.0
 
-    def __init__(self, formula: Formula, length: float) -> None:
-        self._formula, self._length = formula, length
+    def __init__(self, formula: Formula, box: Box) -> None:
+        self._formula, self._box = formula, box
 
     def levels(self, points: Array) -> Array:
         """The values whose differences are heights, once divided by ``units``."""
-        return self._formula(points * self._length)
+        return self._formula(self._box.to_case(points))
 
     def units(self, points: Array, levels: Array) -> Array:
         return np.ones(len(points))
@@ -37,14 +38,16 @@ class Gauge(ABC):
         """1 on a sheet, and up to the dimension at a point: the rank of the gradients around."""
         axes = np.eye(points.shape[1])
         around = points[:, None] + widths[:, None, None] * np.vstack([axes, -axes]) / 2
-        slopes = self._formula.gradient(around.reshape(-1, len(axes)) * self._length)
+        slopes = self._formula.gradient(self._box.to_case(around.reshape(-1, len(axes))))
         normals = np.nan_to_num(slopes / np.abs(slopes).max(axis=1, keepdims=True))
         sizes = np.linalg.svd(normals.reshape(around.shape), compute_uv=False)
         return np.maximum((sizes > 0.1 * sizes[:, :1]).sum(axis=1), 1)
 
     def hidden_heights(self, centres: Array, sides: Array, inside: Flags) -> Array:
         """The most by which the formula may leave a plane in each box."""
-        bounds = self._formula.enclosure(centres * self._length, sides * self._length / 2)
+        bounds = self._formula.enclosure(
+            self._box.to_case(centres), sides * self._box.length_scale / 2
+        )
         return self._heights(bounds, centres, sides.prod(axis=1) * inside)
 
     @abstractmethod
@@ -70,12 +73,12 @@ class Logarithm(Gauge):
 class Correlation(Gauge):
     """Of an entry off the diagonal, beside the two on the ``diagonal`` that limit it."""
 
-    def __init__(self, formula: Formula, length: float, diagonal: Sequence[Field]) -> None:
-        super().__init__(formula, length)
+    def __init__(self, formula: Formula, box: Box, diagonal: Sequence[Field]) -> None:
+        super().__init__(formula, box)
         self._diagonal = diagonal
 
     def units(self, points: Array, levels: Array) -> Array:
-        first, second = (field(points * self._length) for field in self._diagonal)
+        first, second = (field(self._box.to_case(points)) for field in self._diagonal)
         return np.sqrt(first * second) / 2
 
     def _heights(self, bounds: Enclosure, centres: Array, volumes: Array) -> Array:
@@ -83,15 +86,15 @@ class Correlation(Gauge):
 
 
 class Amount(Gauge):
-    """Of a drift or a source, which acts in proportion to its size over the ``typical`` one.
+    """Of a drift, a decay or a source, which acts in proportion to its size over the ``typical`` one.
 
     That rises when a search finds more than the samples had.
     """
 
     large = np.inf
 
-    def __init__(self, formula: Formula, length: float, typical: float, volume: float) -> None:
-        super().__init__(formula, length)
+    def __init__(self, formula: Formula, box: Box, typical: float, volume: float) -> None:
+        super().__init__(formula, box)
         self._typical, self._volume = max(typical, 1e-290), volume
 
     def units(self, points: Array, levels: Array) -> Array:

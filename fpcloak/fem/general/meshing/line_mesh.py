@@ -1,0 +1,101 @@
+"""The mesh of a medium in 1D: its stretches, halved until each cell is small enough."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from fpcloak.arrays import Array
+from fpcloak.fem.general.curved_cells import NONE, GeneralCells, GeneralMesh
+from fpcloak.fem.general.meshing.connectivity import connected
+from fpcloak.fem.meshes.sizing import Sizing, earliest_time
+from fpcloak.model.general.zones import Material
+
+# At scale 1: the largest cell [L], and its growth with the distance from a small one.
+_LARGEST, _GROWTH, _SMALLEST = 0.25, 0.7, 1e-8
+# The most of each length that a cell may span. The first is that over which ln D changes by 1, or
+# the potential by 4 kT. The second is D/v, and the last that of a layer or a front.
+_OF_A_CHANGE, _PECLET, _OF_A_LAYER = 1.0, 8.0, 2.0
+
+# Places, and the size that each asks for.
+type Wishes = tuple[Array, Array]
+
+
+def line_mesh(sizing: Sizing, most_cells: int) -> GeneralMesh:
+    scaled, medium = sizing.scaled, sizing.scaled.case.general
+    junctions, x = medium.junctions, medium.junctions.x
+    if scaled.source_position is not None and np.abs(x - scaled.source_position).min() > _SMALLEST:
+        x = np.sort(np.r_[x, scaled.source_position])  # the steady density has a kink there
+    places, sizes = (np.concatenate(column) for column in zip(*_wishes(sizing), strict=True))
+    x = _halved(x, places, sizing.scale * np.maximum(sizes, _SMALLEST), most_cells)
+
+    stretch = np.searchsorted(junctions.x, x[:-1], side="right") - 1
+    ends = np.column_stack([x[:-1], x[1:]])
+    # Facet 0 is a cell's right end, of which it is on side 0. Facet 1 is its left end.
+    junction, side = stretch[:, None] + [1, 0], np.array([0, 1])
+    beyond = junctions.sides[junction, 1 - side]
+    at_edge = (junctions.x[junction] == ends[:, ::-1]) & (beyond != junctions.zones[stretch, None])
+    at_membrane = at_edge & junctions.resistances.any(axis=1)[junction]
+    cells = replace(
+        GeneralCells.straight(ends[..., None] - scaled.centre, junctions.zones[stretch]),
+        beyond=np.where(at_edge, beyond, NONE),
+        resistance=np.where(at_membrane, junctions.resistances[junction, side], np.nan),
+    )
+    vertices = np.arange(len(ends))[:, None] + [0, 1]
+    if scaled.periodic_axes:
+        vertices %= len(ends)
+    filled = np.isnan(medium.reactivities)[cells.zone]
+    return connected(cells[filled], vertices[filled], scaled)
+
+
+def _halved(x: Array, places: Array, sizes: Array, most_cells: int) -> Array:
+    order = np.argsort(places)
+    places, sizes = places[order], sizes[order]
+    # The size at any x is the least of two lines, from the wishes on its left and on its right.
+    from_left = np.r_[np.inf, np.minimum.accumulate(sizes - _GROWTH * places)]
+    from_right = np.r_[np.minimum.accumulate((sizes + _GROWTH * places)[::-1])[::-1], np.inf]
+    while len(x) < max(most_cells, 8):
+        middles = (x[1:] + x[:-1]) / 2
+        index = np.searchsorted(places, middles)
+        wanted = np.minimum(
+            from_left[index] + _GROWTH * middles, from_right[index] - _GROWTH * middles
+        )
+        if not (long := np.diff(x) > wanted * (1 + 1e-9)).any():
+            break
+        x = np.sort(np.r_[x, middles[long]])
+    return x
+
+
+def _wishes(sizing: Sizing) -> Iterator[Wishes]:
+    scaled, medium = sizing.scaled, sizing.scaled.case.general
+    everywhere = np.linspace(-0.5, 0.5, int(8 / sizing.scale) + 1)
+    yield everywhere, np.full(len(everywhere), _LARGEST / 2)
+    earliest = earliest_time(scaled)
+    for zone, material in medium.materials.items():
+        ends = medium.outline_points(zone, 1.0)
+        # A layer forms where the medium changes, and is thinnest at the earliest time.
+        rates = 1 / earliest + material.decay_rate(ends)
+        yield ends[:, 0], _OF_A_LAYER * np.sqrt(material.diffusivity(ends)[:, 0, 0] / rates)
+        if material.flows or not material.uniform:
+            yield _for_the_fields(material, medium.probes(zone)[0])
+    if scaled.source_position is not None:
+        front = np.sqrt([scaled.source_diffusivity * earliest])
+        yield scaled.source_position, _OF_A_LAYER / 2 * front * sizing.focus
+    if not medium.starts_evenly and not medium.starts_in_pixels:
+        patches = medium.density_patches
+        yield patches.centres[:, 0], 4 * patches.sides[:, 0]
+    for feature in medium.features:
+        yield feature.peaks.points[:, 0], feature.peaks.widths
+
+
+def _for_the_fields(material: Material, points: Array) -> Wishes:
+    x, diffusivity = points[:, 0], material.diffusivity(points)[:, 0, 0]
+    rates = np.abs(material.forced_drift(points)[:, 0]) / (_PECLET * diffusivity)
+    levels = [np.log(diffusivity), material.potential(points) / 4]
+    levels += [np.arcsinh(material.velocity(points)[:, 0] / (10 * diffusivity))]
+    levels += [np.log1p(material.decay_rate(points) / (10 * diffusivity))]
+    steps = np.maximum(np.diff(x), _SMALLEST)
+    slopes = np.diff(levels) / steps
+    bends = np.abs(np.diff(slopes)).max(axis=0) / np.maximum(steps[1:], steps[:-1])
+    rates[1:-1] += (np.abs(slopes[:, 1:]).max(axis=0) + 2 * np.sqrt(bends)) / _OF_A_CHANGE
+    return x, 1 / np.maximum(rates, 1.0)

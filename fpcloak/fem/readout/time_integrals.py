@@ -1,0 +1,47 @@
+"""Where particles spend their time until the last output time, which is what they can count."""
+
+import math
+
+import numpy as np
+
+from fpcloak.arrays import Array
+from fpcloak.fem.algebra.evolution import Evolution
+from fpcloak.fem.algebra.krylov import Relay
+from fpcloak.fem.discretisation.meshed_medium import MeshedMedium
+from fpcloak.fem.meshes.sizing import earliest_time
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
+_PANEL_RATIO = 3.0
+# If more than this share of the steady state comes later, taking that away loses digits.
+_MOST_LATE = 0.9
+
+
+def time_integrals(evolution: Evolution, medium: MeshedMedium) -> tuple[list[Array], Array]:
+    """∫u dt and ∫t u dt, each scaled to unit mass, and their masses. None beside a well.
+
+    The first is the steady state less what comes later, so that particles check that too.
+    """
+    if medium.trap.is_well:
+        return [], np.empty(0)
+    end = float(medium.scaled.times[-1])
+    times, weights = _quadrature(min(earliest_time(medium.scaled), end), end)
+    coordinates = np.array([weights, weights * times]) @ evolution.motion.at(times)
+    at_rest = np.array([end, end**2 / 2])
+    integrals = coordinates @ evolution.basis + np.outer(at_rest, evolution.resting)
+    masses = coordinates @ evolution.capacities[:-1, 0] + at_rest * evolution.capacities[-1, 0]
+    if evolution.moments[0].any() and not isinstance(evolution.motion, Relay):
+        later = -evolution.motion.at(np.array([end]), derivative=-1)[0]
+        late_mass = later @ evolution.capacities[:-1, 0]
+        if abs(late_mass) < _MOST_LATE * (masses[0] + late_mass):
+            integrals[0] = evolution.lingering - later @ evolution.basis + end * evolution.resting
+    masses = np.maximum(np.abs(masses), 1e-300)
+    return list(integrals / masses[:, None]), masses
+
+
+def _quadrature(first: float, last: float) -> tuple[Array, Array]:
+    """Gauss's rule on panels that grow with the time. The first time stands for all before it."""
+    count = math.ceil(math.log(last / first) / math.log(_PANEL_RATIO))
+    edges = np.geomspace(first, last, count + 1)
+    widths = np.diff(edges)[:, None]
+    times = edges[:-1, None] + widths * (_NODES + 1) / 2
+    return np.r_[first, times.ravel()], np.r_[first, (widths * _WEIGHTS / 2).ravel()]

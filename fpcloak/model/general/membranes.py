@@ -1,0 +1,52 @@
+"""Membranes: outlines that resist a flux, and hold nothing themselves.
+
+With n into the region,  J·n = κ (P_outside − P_inside/K),  where K is the ratio that the jump would
+have without the membrane. In the terms of ``jump_law``, P = share·q and so
+
+    J·n = (q₀ − q₁) / (r₀/share₀ + r₁/share₁)
+
+from side 0 to side 1. The *resistance* r of a side is 1/κ if that side is the outside of a
+membrane. So membranes that coincide act in series, and κ = 0 reflects.
+"""
+
+import numpy as np
+
+from fpcloak.arrays import Array, Counts
+from fpcloak.errors import InputError
+from fpcloak.model.general.zones import Material
+from fpcloak.model.general.zoning import Zoning
+
+# A membrane that resists less than this length [L] of the medium is lost in rounding.
+_NEGLIGIBLE = 1e-9
+
+
+def membrane_resistances(zoning: Zoning, beside: Array, sides: Counts) -> Array:
+    """[edge][side], in units of L/D0, from points [side][edge][axis] on either side of each edge."""
+    filled = np.array([isinstance(zone, Material) for zone in zoning.zones])
+    is_interface = filled[sides].all(axis=1) & (sides[:, 0] != sides[:, 1])
+    resistances, unit = np.zeros(sides.shape), zoning.box.diffusivity / zoning.box.length_scale
+    for part in (part for part in zoning.parts if part.membrane is not None):
+        inside = np.column_stack([zoning.contains(part, points) for points in beside])
+        is_outside = inside[:, ::-1] & ~inside & is_interface[:, None]
+        if not is_outside.any():
+            raise InputError(
+                f"{part.key}.membrane would do nothing, since no part of that outline has a "
+                "medium on both sides. Move the region. A wall takes a reactivity instead."
+            )
+        resistances[is_outside] += unit / part.membrane if part.membrane else np.inf
+    if any(field.regions for field in zoning.pixel_fields):
+        for side in range(2):
+            with np.errstate(divide="ignore"):
+                own = unit / zoning.labelled_membranes(beside[1 - side], beside[side])
+            resistances[is_interface, side] += own[is_interface]
+    resistances[np.isinf(resistances).any(axis=1)] = np.inf
+    for edge in np.flatnonzero(resistances.any(axis=1) & (resistances.max(axis=1, initial=0) < 1)):
+        slower = min(_diffusivity(zoning, sides[edge, k], beside[k, edge]) for k in range(2))
+        resistances[edge] *= resistances[edge].sum() * slower > _NEGLIGIBLE
+    return resistances
+
+
+def _diffusivity(zoning: Zoning, zone: int, point: Array) -> float:
+    material = zoning.zones[zone]
+    assert isinstance(material, Material)
+    return float(np.trace(material.diffusivity(zoning.wrapped(point[None]))[0]))

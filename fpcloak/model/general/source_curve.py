@@ -1,0 +1,64 @@
+"""A source that lies on the outline of a hole, or on a named curve of the mesh."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fpcloak.arrays import Array, Flags
+from fpcloak.errors import InputError
+from fpcloak.inputs import checks
+from fpcloak.model.general.zones import Hole
+
+if TYPE_CHECKING:
+    from fpcloak.model.general.zoned_medium import GeneralMedium
+
+# Points lie this far [L] into the medium.
+_ASIDE = 1e-9
+_PIECES_PER_RADIAN = 200
+
+
+def check_source_curve(medium: "GeneralMedium") -> None:
+    name, holes = medium.source.curve or "", [z for z in medium.zones if isinstance(z, Hole)]
+    if not _on_curve(medium).any():
+        advice = checks.suggestion(name, list(dict.fromkeys(hole.name for hole in holes)))
+        raise InputError(
+            f"source.wall = '{name}' is no wall, and no hole or curve that borders on the medium. "
+            + advice
+        )
+    if any(hole.absorbs for hole in holes if hole.name == name):
+        raise InputError(
+            f"The source lies on '{name}', which would absorb it at once. Make that boundary "
+            "reflecting or reactive."
+        )
+
+
+def _on_curve(medium: "GeneralMedium") -> Flags:
+    """[edge][side]: whether that side is a medium that faces the curve."""
+    named = np.array([isinstance(z, Hole) and z.name == medium.source.curve for z in medium.zones])
+    return np.isnan(medium.reactivities)[medium.sides] & named[medium.sides[:, ::-1]]
+
+
+def points_on_curve(medium: "GeneralMedium", fractions: Array) -> Array:
+    """Fractions [point][3] that fill the unit cube evenly give points that cover it evenly."""
+    edge, side = np.nonzero(_on_curve(medium))
+    aside = _ASIDE * (2 * side - 1)[:, None]
+    if medium.box.dimension == 1:
+        chosen = _chosen(np.ones(len(edge)), fractions[:, 0])
+        return medium.zoning.wrapped((medium.junctions.x[edge, None] + aside)[chosen])
+    if medium.box.dimension == 3:
+        centres = np.array([medium.balls[ball].centre for ball in edge])
+        radii = np.array([[medium.balls[ball].radius] for ball in edge]) + aside
+        chosen, height = _chosen(radii[:, 0] ** 2, fractions[:, 0]), 2 * fractions[:, 1] - 1
+        turn, across = 2 * np.pi * fractions[:, 2], np.sqrt(1 - height**2)
+        outward = np.column_stack([across * np.cos(turn), across * np.sin(turn), height])
+        return centres[chosen] + radii[chosen] * outward
+    curves = medium.edges.curves[edge]
+    curve, low, high = curves.pieces(np.ceil(_PIECES_PER_RADIAN * curves.sweep + 1e-9).astype(int))
+    lengths = np.linalg.norm(curves[curve].velocity((low + high) / 2), axis=1) * (high - low)
+    chosen = _chosen(lengths, fractions[:, 0])
+    pieces, along = curves[curve[chosen]], low[chosen] + (high - low)[chosen] * fractions[:, 1]
+    return medium.zoning.wrapped(pieces.at(along) - aside[curve[chosen]] * pieces.normal(along))
+
+
+def _chosen(sizes: Array, fractions: Array) -> np.ndarray:
+    return np.searchsorted(np.cumsum(sizes)[:-1] / sizes.sum(), fractions)

@@ -1,0 +1,188 @@
+"""The named numbers of a case, and the other numbers that are formulas of them.
+
+Such a number is worked out as the tables are read. Its formula is kept, so that it follows a later
+change of a parameter. Fields keep their own formulas, and get the values when they are resolved.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from fpcloak.errors import InputError
+from fpcloak.inputs import checks
+from fpcloak.inputs.formula import RESERVED, Formula, parameters_in, with_values
+from fpcloak.model.box import WALL_KINDS, WALLS
+from fpcloak.model.fields.coefficients import FIELDS
+from fpcloak.model.forms import NAMES
+from fpcloak.model.maps.labels import checked_pixel
+from fpcloak.model.maps.map import NOTES, Map
+from fpcloak.model.maps.sources import READING_KEYS
+
+# From the top of the tables to one key.
+type Path = tuple[str | int, ...]
+
+# The words that some keys take in place of a number, and those keys.
+_WORDS = {*WALL_KINDS, *NAMES, "matched"}
+_TAKE_WORDS = {*WALLS, "boundary", "form", "gain"}
+# Their text is never a number.
+_TEXTS = {
+    *("parameters", "name", "shape", "kind", "wall", "mesh", "outline", "clock", "solver"),
+    *("scheme", "petsc_options", "python", "values", "points", "interpolation", "origin"),
+    *("fingerprint", "digest", NOTES, *READING_KEYS),
+}
+_FIELDS = {*FIELDS, "density", "value"}
+
+
+def checked_parameters(given: Any) -> dict[str, float | str]:
+    if not isinstance(given, Mapping):
+        raise checks.refuse("parameters", given, "a table of names and numbers")
+    for name in given:
+        if not isinstance(name, str) or not name.isidentifier():
+            raise checks.refuse("The name of a parameter", name, "one word, such as rate or k_1")
+        if name in RESERVED or checks.plain(name) in _WORDS:
+            raise InputError(f"parameters.{name} has a name with a meaning of its own. Rename it.")
+    return {
+        name: value if isinstance(value, str) else checks.number(f"parameters.{name}", value)
+        for name, value in given.items()
+    }
+
+
+def parameter_values(parameters: Mapping[str, float | str]) -> dict[str, float]:
+    """A parameter may be a formula of the others, in any order."""
+    values = {name: value for name, value in parameters.items() if not isinstance(value, str)}
+    waiting = {name: text for name, text in parameters.items() if isinstance(text, str)}
+    while waiting:
+        ready = [name for name in waiting if not waiting.keys() & parameters_in(waiting[name])]
+        if not ready:
+            raise InputError(
+                f"The parameters {', '.join(waiting)} depend on each other in a circle. "
+                "Give one of them a number."
+            )
+        for name in ready:
+            values[name] = _number(f"parameters.{name}", waiting.pop(name), values)
+    return values
+
+
+def _number(key: str, text: str, values: Mapping[str, float]) -> float:
+    constant = Formula(key, with_values(key, text, values)).constant
+    if constant is None:
+        raise InputError(f"{key} is one number, so its formula cannot have x, y or z. Remove it.")
+    return constant
+
+
+def check_new_parameters(before: Any, tables: Mapping[str, Any]) -> None:
+    """To set a parameter that is new and that nothing uses is a slip of its name."""
+    known = before if isinstance(before, Mapping) else {}
+    for name in tables.get("parameters", {}).keys() - known.keys():
+        if not any(name in parameters_in(text) for text in _texts_in(tables)):
+            advice = checks.suggestion(name, known) if known else "Use it in a formula."
+            raise InputError(f"This case has no parameter '{name}'. {advice}")
+
+
+def _texts_in(value: Any) -> Iterator[str]:
+    if isinstance(value, Map):
+        value = [label.fields for label in value.labels.values()]
+    if isinstance(value, Mapping):
+        value = [item for key, item in value.items() if key not in ("values", "points")]
+    if isinstance(value, str):
+        yield value
+    for item in value if isinstance(value, list | tuple) else ():
+        yield from _texts_in(item)
+
+
+@dataclass(frozen=True)
+class Formulas:
+    """The keys whose numbers were written as formulas: as ``written``, and what they ``came_to``."""
+
+    written: dict[Path, Any] = field(default_factory=dict)
+    parameters: dict[str, float] = field(default_factory=dict)
+    came_to: dict[Path, Any] | None = None
+
+    @property
+    def pending(self) -> bool:
+        return bool(self.written) and self.came_to is None
+
+    def settled(self, tables: Mapping[str, Any]) -> "Formulas":
+        return replace(self, came_to={path: _entry(tables, path) for path in self.written})
+
+    def check_current(self, values: Mapping[str, float]) -> None:
+        if self.written and values != self.parameters:
+            raise InputError(
+                "Some numbers of this case are formulas of its parameters, and would not follow "
+                'them. Use case.updated({"parameters.NAME": value}).'
+            )
+
+    def restored(self, tables: dict[str, Any]) -> dict[str, Any]:
+        """The tables with each formula in its place, unless that key has been replaced since."""
+        for path, value in (self.came_to or {}).items():
+            if _entry(tables, path) == value:
+                tables = _with(tables, path, self.written[path])
+                if path == ("cloak", "core_diffusivity") and value is None:
+                    tables["cloak"].pop("epsilon", None)  # which that key decides
+        return tables
+
+
+def evaluated(tables: dict[str, Any]) -> tuple[dict[str, Any], Formulas]:
+    """The tables with a number for each formula that stands for one."""
+    values = parameter_values(checked_parameters(tables.get("parameters", {})))
+    written: dict[Path, Any] = {}
+
+    def numbers(path: Path, value: Any) -> Any:
+        if isinstance(value, list | tuple):
+            return [numbers(path, entry) for entry in value]
+        if not isinstance(value, str) or checks.plain(value) in _WORDS:
+            return value
+        if path[-1] in _TAKE_WORDS and not values.keys() & parameters_in(value):
+            return value  # its own check lists the words
+        return _number(_key(path), value, values)
+
+    def visited(path: Path, value: Any) -> Any:
+        if isinstance(value, Mapping):
+            if path and path[-1] == "labels":
+                value = {checked_pixel(_key(path), pixel): own for pixel, own in value.items()}
+            return {
+                key: visited((*path, key), own) if key not in _TEXTS else own
+                for key, own in value.items()
+            }
+        if isinstance(value, list | tuple) and any(isinstance(own, Mapping) for own in value):
+            return [visited((*path, index), own) for index, own in enumerate(value)]
+        if _holds_no_number(path) or not any(_texts_in(value)):
+            return value
+        found = numbers(path, value)
+        if not np.array_equal(list(_texts_in(found)), list(_texts_in(value))):
+            written[path] = value
+        return found
+
+    return (visited((), tables) if values else tables), Formulas(written, values)
+
+
+def _holds_no_number(path: Path) -> bool:
+    """The text of a field, and of a label, is a formula in x, y and z too."""
+    *_, above, key = ("", *(step for step in path if isinstance(step, str)))
+    if path == ("box", "diffusivity"):
+        return False
+    return key in _FIELDS or above == "labels" or path == ("source", "region")
+
+
+def _key(path: Path) -> str:
+    return ".".join(str(step + 1) if isinstance(step, int) else step for step in path)
+
+
+def _entry(tables: Any, path: Path) -> Any:
+    for step in path:
+        tables = tables.to_table() if isinstance(tables, Map) else tables
+        try:
+            tables = tables[step]
+        except (LookupError, TypeError):
+            return None
+    return tables
+
+
+def _with(tables: Any, path: Path, value: Any) -> Any:
+    if not path:
+        return value
+    copy = tables.to_table() if isinstance(tables, Map) else tables.copy()
+    copy[path[0]] = _with(_entry(copy, path[:1]), path[1:], value)
+    return copy

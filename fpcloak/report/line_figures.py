@@ -1,0 +1,177 @@
+"""The pictures of a case in 1D, which are curves against x."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from fpcloak.arrays import Array
+from fpcloak.model.answers.solutions import DensityField, FemSolution
+from fpcloak.report import style
+from fpcloak.report.cut import Cut
+from fpcloak.report.medium_figures import LINES, medium_caption, shown_fields
+from fpcloak.report.plots import Panel, Plot
+from fpcloak.report.wording import spread
+from fpcloak.results.outcome import Outcome
+
+_SIZE, _SMALL = (3.6, 2.1), (2.4, 1.8)
+_POINTS, _BINS, _MOST_NAMES, _CROWDED = 1500, 40, 8, 40
+_NOTHING_LEFT = 1e-8
+
+
+def _frame(axes: Axes, cut: Cut, title: str, named: bool = False) -> None:
+    """With a line at each wall and outline, and grey where there is no medium."""
+    for kind, places in cut.junctions.items():
+        look = LINES[kind] | {"label": kind if named else None, "zorder": 1, "clip_on": False}
+        if len(places) < _CROWDED or kind != "interface":
+            axes.vlines(places, 0, 1, transform=axes.get_xaxis_transform(), **look)
+    for _, (low, high) in cut.holes_on_line:
+        axes.axvspan(low, high, color=style.NO_MEDIUM, zorder=0)
+    axes.set(xlim=cut.box.bounds[:, 0], xlabel="x")
+    style.title(axes, title)
+
+
+def medium_plot(cut: Cut) -> Plot:
+    curves: dict[str, tuple[str, Callable[[Array], Array]]] = {
+        "diffusivity": ("diffusivity", lambda x: cut.diffusivity(x)[:, 0, 0]),
+        "drift": ("drift", lambda x: cut.drift(x)[:, 0]),
+        "potential": ("potential in kT", cut.potential),
+        "decay": ("rate of decay", cut.decay),
+        "density": ("source", cut.source),
+    }
+    panels = [Panel(partial(_draw_field, cut, *curves[name]), _SIZE) for name in shown_fields(cut)]
+    return Plot("The medium", panels, medium_caption(cut))
+
+
+def _draw_field(cut: Cut, title: str, field: Callable[[Array], Array], axes: Axes) -> None:
+    low, high = cut.box.bounds[:, 0]
+    steps = np.concatenate([np.empty(0), *cut.junctions.values()])
+    beside = np.add.outer(steps, np.array([-1e-8, 1e-8]) * (high - low)).ravel()
+    x = np.sort(
+        np.r_[np.linspace(low, high, _POINTS)[1:-1], beside[(beside > low) & (beside < high)]]
+    )
+    values, is_first = field(x[:, None]), title == "diffusivity"
+    axes.plot(x, values, **style.STYLES["fem"])
+    known = values[np.isfinite(values)]
+    if is_first and known.size and known.max() > 30 * known.min():
+        axes.set_yscale("log")
+        style.logarithmic(axes.yaxis, known.min(), known.max())
+    elif known.size and known.min() >= 0:
+        axes.set_ylim(0, 1.1 * known.max() or 1)
+    _frame(axes, cut, title, named=is_first)
+    if is_first:
+        _mark_source_and_sinks(cut, axes)
+
+
+def _mark_source_and_sinks(cut: Cut, axes: Axes) -> None:
+    along_axis = axes.get_xaxis_transform()
+    if len(starts := np.unique(cut.source_marks.round(12))):
+        look = {"color": style.GREEN, "markeredgecolor": "white", "clip_on": False, "zorder": 4}
+        axes.plot(
+            starts, 0 * starts, "*", markersize=14, transform=along_axis, label="source", **look
+        )
+    named = [(name, ends) for name, ends in cut.holes_on_line if name in cut.case.sinks]
+    for name, ends in named if len(named) <= _MOST_NAMES else ():
+        text = style.literal(name, 16)
+        axes.text(
+            ends.mean(), 0.5, text, transform=along_axis, rotation=90, ha="center", va="center"
+        )
+
+
+def _curve(field: DensityField, values: Array) -> tuple[Array, Array]:
+    """From left to right, with a break at each hole."""
+    ends = field.cells[np.argsort(field.points[field.cells, 0].mean(axis=1))]
+    x, y = field.points[ends, 0], values[ends].astype(float)
+    apart = np.flatnonzero(x[1:, 0] - x[:-1, 1] > 1e-9 * np.ptp(x)) + 1
+    return tuple(np.insert(z, apart, np.nan, axis=0).ravel() for z in (x, y))  # type: ignore[return-value]
+
+
+def _draw_curve(cut: Cut, field: DensityField, values: Array, title: str, axes: Axes) -> None:
+    axes.plot(*_curve(field, values), **style.STYLES["fem"])
+    axes.set_ylim(bottom=0)
+    _frame(axes, cut, title)
+
+
+def exit_time_plot(cut: Cut, field: DensityField) -> Plot | None:
+    if (times := field.exit_time) is None or not np.isfinite(times).any():
+        return None
+    caption = "How long a particle that starts at each point stays on average, by finite elements."
+    panel = Panel(partial(_draw_curve, cut, field, times, "mean exit time"), _SIZE)
+    return Plot("Mean exit time", [panel], caption)
+
+
+def steady_plot(cut: Cut, field: DensityField, caption: str) -> Plot | None:
+    if field.steady is None or not np.isfinite(field.steady).all():
+        return None
+    panel = Panel(partial(_draw_curve, cut, field, field.steady, "steady density"), _SIZE)
+    return Plot("Steady state", [panel], caption)
+
+
+def density_plot(cut: Cut, fem: FemSolution) -> Plot | None:
+    field, times = fem.field, cut.case.times
+    assert field
+    panels = [
+        Panel(partial(_draw_curve, cut, field, field.density[k], f"t = {times[k]:g}"), _SMALL)
+        for k in _some_of(fem.remaining > _NOTHING_LEFT)
+    ]
+    return Plot("Density", panels, "The finite-element density P(x; t).") if panels else None
+
+
+def _some_of(is_worth_showing: np.ndarray) -> list[int]:
+    moments = np.flatnonzero(is_worth_showing)
+    return moments[spread(len(moments), style.MOST_PANELS)].tolist()
+
+
+def _bin_edges(cut: Cut) -> Array:
+    """No bin straddles a jump, unless there are too many of those."""
+    even = np.linspace(*cut.box.bounds[:, 0], _BINS + 1)
+    steps = np.concatenate([even[[0, -1]], *cut.junctions.values()])
+    if len(steps) > _CROWDED:
+        return even
+    apart = np.abs(even[:, None] - steps).min(axis=1) > 0.4 * (even[1] - even[0])
+    return np.unique(np.r_[even[apart], steps])
+
+
+def _draw_histogram(cut: Cut, x: Array, weights: Array, axes: Axes, with_errors: bool) -> None:
+    edges = _bin_edges(cut)
+    masses, squares = (np.histogram(x, edges, weights=w)[0] for w in (weights, weights**2))
+    middles, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
+    filled = cut.is_filled(middles[:, None])
+    errors = (np.sqrt(squares) / widths)[filled] if with_errors else None
+    look = style.STYLES["particles"]
+    axes.errorbar(middles[filled], (masses / widths)[filled], errors, label="particles", **look)
+
+
+def snapshot_plot(result: Outcome, cut: Cut) -> Plot | None:
+    if not (result.particles and result.particles.tracks):
+        return None
+    snapshots, field = result.particles.tracks.snapshots[..., 0], result.fem and result.fem.field
+
+    def draw(moment: int, axes: Axes) -> None:
+        x = snapshots[moment, np.isfinite(snapshots[moment])].astype(float)
+        _draw_histogram(cut, x, np.full(len(x), 1 / snapshots.shape[1]), axes, with_errors=True)
+        if field:
+            axes.plot(
+                *_curve(field, field.density[moment]),
+                label="finite elements",
+                **style.STYLES["fem"],
+            )
+        axes.set_ylim(bottom=0)
+        _frame(axes, cut, f"t = {result.times[moment]:g}")
+
+    panels = [Panel(partial(draw, k), _SMALL) for k in _some_of(np.isfinite(snapshots).any(axis=1))]
+    caption = "The density of the particles that are still diffusing. Bars are one standard error."
+    return Plot("Particles", panels, caption) if panels else None
+
+
+def visits_plot(result: Outcome, cut: Cut, caption: str) -> Plot | None:
+    if not (visits := result.particles and result.particles.visits):
+        return None
+
+    def draw(axes: Axes) -> None:
+        _draw_histogram(cut, visits.position[:, 0], visits.duration / visits.count, axes, False)
+        axes.set_ylim(bottom=0)
+        _frame(axes, cut, "time spent per length")
+
+    return Plot("Time spent", [Panel(draw, _SIZE)], caption)
