@@ -7,6 +7,7 @@ from fpcloak.api import compare, simulate, solve, write_mesh
 from fpcloak.comparison.verdict import judge
 from fpcloak.design import matched_gain
 from fpcloak.errors import ComputationError, FpcloakError, InputError, InstallationError
+from fpcloak.long_time import transport
 from fpcloak.model.box import Box
 from fpcloak.model.case import Case
 from fpcloak.model.cloaks.convex import ConvexCloak
@@ -74,5 +75,6 @@ __all__ = [
     "simulate",
     "solve",
     "sweep",
+    "transport",
     "write_mesh",
 ]

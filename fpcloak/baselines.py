@@ -2,6 +2,7 @@
 
 from dataclasses import fields, replace
 from functools import partial
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -35,15 +36,22 @@ _LEAK_TOLERANCE = 1e-3
 def by_elements(
     case: Case, comm: "Intracomm", threads: int | None = None, progress: Progress = silent
 ) -> FemSolution:
+    """Collective."""
+    load_elements(comm)
+    from fpcloak.fem import solver
+
+    return solver.solve(case, comm, progress, threads)
+
+
+def load_elements(comm: "Intracomm") -> None:
     """DOLFINx is loaded only here, so that particles can run without it. Collective."""
     with together(comm):
         try:
-            from fpcloak.fem import solver
+            import_module("fpcloak.fem.solver")
         except ImportError as error:
             raise InstallationError(
                 f"DOLFINx does not load: {error}. 'fpcloak doctor' names the remedy."
             ) from error
-    return solver.solve(case, comm, progress, threads)
 
 
 def free_of(case: Case, comm: "Intracomm", threads: int | None = None) -> FreeSolution:

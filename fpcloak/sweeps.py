@@ -11,7 +11,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, Unpack
 
-from fpcloak import api
+from fpcloak import api, long_time
 from fpcloak.comparison.verdict import judge
 from fpcloak.errors import FpcloakError, InputError
 from fpcloak.inputs import checks
@@ -30,14 +30,16 @@ from fpcloak.model.identity import (
 from fpcloak.model.keys import with_changes
 from fpcloak.results.directory import SUMMARY, doubts, locked, stored_identity
 from fpcloak.results.exports import write_csv
+from fpcloak.results.transport import holds_transport
 from fpcloak.runtime.files import atomic
 from fpcloak.runtime.library_lock import one_thread_at_a_time
 from fpcloak.runtime.mpi import all_or_none, on_root, together, world
 from fpcloak.runtime.progress import progress_bar
 from fpcloak.runtime.resources import threads_per_rank
-from fpcloak.user_result import Result, load
+from fpcloak.user_result import Result, Transport, load
 
 METHODS = ("solve", "simulate", "compare")
+_TRANSPORTS = ("periodic", "x", "y", "z")
 MAX_CASES = 100_000
 SWEEP_FORMAT = 1
 
@@ -47,7 +49,7 @@ class Sweep:
     """The varied values of each case, and its result without fields or tracks."""
 
     points: list[dict[str, Any]]
-    results: list[Result]
+    results: list[Any]  # each a Result, or the answer of ``transport``
     directories: list[Path]
     computed: int  # the rest were stored already
 
@@ -57,8 +59,15 @@ class Sweep:
         return [
             point | row | {"directory": f"cases/{directory.name}"}
             for point, result, directory in cases
-            for row in _rows(result)
+            for row in (_transport_rows if isinstance(result, Transport) else _rows)(result)
         ]
+
+
+def _transport_rows(result: Transport) -> Iterator[dict[str, Any]]:
+    for method, solution in result.solutions.items():
+        errors = {f"{name}_stderr": x for name, x in result.entries(method, "_stderr").items()}
+        errors["error_estimate"] = getattr(solution, "error_estimate", None)  # type: ignore[assignment]
+        yield {"method": method, **result.entries(method), **errors, "verdict": result.verdict}
 
 
 def _rows(result: Result) -> Iterator[dict[str, Any]]:
@@ -82,33 +91,70 @@ def _rows(result: Result) -> Iterator[dict[str, Any]]:
             } | {f"absorbed_by_{sink}": solution.absorbed_by_wall[sink][moment] for sink in sinks}
 
 
+@dataclass(frozen=True)
+class _Task:
+    """What is done with each case."""
+
+    method: str
+    transport: str | None
+
+    @property
+    def across(self) -> str | None:
+        return None if self.transport == "periodic" else self.transport
+
+    def check(self, case: Case) -> None:
+        if self.transport:
+            long_time.checked_question(case, self.across, self.method)
+        else:
+            api.check_method(self.method, case)
+
+    def is_done(self, directory: Path, case: Case) -> bool:
+        if not self.transport:
+            return _is_done(directory, case, self.method)
+        return holds_transport(directory) and bool(
+            load(directory).verdict or self.method == "solve"
+        )
+
+    def run(self, case: Case, directory: Path, options: api.Options) -> None:
+        if self.transport:
+            long_time.transport(case, directory, self.across, self.method, **options)
+        else:  # preparing for a verdict would double the time of a quick solve
+            api.run(self.method, case, directory, awaits_particles=False, **options)
+
+
 def sweep(
     case: Case | Mapping[str, Any] | str | PathLike[str],
     vary: Mapping[str, Iterable[Any]],
     output: str | PathLike[str],
     method: str = "solve",
+    *,
+    transport: str | None = None,
     **options: Unpack[api.Options],
 ) -> Sweep:
     """Run every combination of ``vary``, such as ``{"cloak.epsilon": [0.1, 0.2]}``. Collective.
 
     ``output`` gets ``sweep.csv``, ``sweep.png`` and a directory for each case; cases that are
     there already are skipped. Given a case file or its tables, defaults follow a varied box.
+    With ``transport="periodic"`` or an axis, each case goes to ``transport`` instead.
     """
     comm, path = options.get("comm") or world(), Path(output)
     overwrite = options.get("overwrite", False)
     with all_or_none(comm), ExitStack() as stack:
         method = checks.choice("method", method, METHODS)
-        points, cases = _cases(case, vary, method)
+        task = _Task(method, transport and checks.choice("transport", transport, _TRANSPORTS))
+        points, cases = _cases(case, vary)
+        for each in cases:
+            task.check(each)
         directories = on_root(comm, lambda: _directories(path / "cases", cases))
         distinct = dict(zip(directories, cases, strict=True))
 
         def pending() -> list[Path]:
             stack.enter_context(locked(path))
-            _claim(path, cases, overwrite)
-            return [d for d, each in distinct.items() if overwrite or not _is_done(d, each, method)]
+            _claim(path, cases, task, overwrite)
+            return [d for d, each in distinct.items() if overwrite or not task.is_done(d, each)]
 
         waiting = on_root(comm, pending)
-        _run_all({d: distinct[d] for d in waiting}, method, options)
+        _run_all({d: distinct[d] for d in waiting}, task, options)
         results = on_root(comm, lambda: [load(d, arrays=False) for d in directories])
         done = Sweep(points, results, directories, len(waiting))
         on_root(comm, lambda: _write(done, path))
@@ -118,7 +164,6 @@ def sweep(
 def _cases(
     base: Case | Mapping[str, Any] | str | PathLike[str],
     vary: Mapping[str, Iterable[Any]],
-    method: str,
 ) -> tuple[list[dict[str, Any]], list[Case]]:
     if not vary:
         raise InputError("A sweep needs a key to vary, as in --vary cloak.epsilon=0.1,0.2.")
@@ -135,8 +180,6 @@ def _cases(
     else:
         tables = base if isinstance(base, Mapping) else read_tables(base)
         cases = [Case.from_dict(with_changes(tables, point)) for point in points]
-    for each in cases:
-        api.check_method(method, each)
     return points, cases
 
 
@@ -161,21 +204,28 @@ def _directories(parent: Path, cases: list[Case]) -> list[Path]:
     return [directory(name) for name in names]
 
 
-def _claim(path: Path, cases: list[Case], overwrite: bool) -> None:
+def _claim(path: Path, cases: list[Case], task: _Task, overwrite: bool) -> None:
     """A sweep may gain or lose values, but what was fixed in both runs must not change."""
     keys = [identity(each.to_dict(), "fem", "particles") for each in cases]
     fixed = {key: value for key, value in keys[0].items() if all(k.get(key) == value for k in keys)}
     fixed.pop(MESH, None)  # a refined mesh gives new cases, beside the old ones
+    asked = {"transport": task.transport}
     record = path / "sweep.json"
     if not overwrite and (record.exists() or (path / "sweep.csv").exists()):
         try:
             held = json.loads(record.read_text())["fixed"]
-            require_same(fixed | held, held | fixed, f"{path} holds a sweep")
+            held = {"transport": None} | held
+            require_same(fixed | held, held | fixed | asked, f"{path} holds a sweep")
         except (OSError, KeyError, TypeError, ValueError) as error:
             reason = error if isinstance(error, InputError) else f"{path} holds another sweep.csv."
             raise InputError(f"{reason} Choose another directory, or pass --overwrite.") from error
     with atomic(record) as scratch:
-        scratch.write_text(json.dumps({"format": SWEEP_FORMAT, "fixed": fixed}, indent=1))
+        scratch.write_text(
+            json.dumps(
+                {"format": SWEEP_FORMAT, "fixed": fixed | (asked if task.transport else {})},
+                indent=1,
+            )
+        )
 
 
 def _is_done(directory: Path, case: Case, method: str) -> bool:
@@ -193,7 +243,7 @@ def _is_done(directory: Path, case: Case, method: str) -> bool:
     return bool(whole) and not doubts(stored_identity(stored), case)
 
 
-def _run_all(cases: dict[Path, Case], method: str, options: api.Options) -> None:
+def _run_all(cases: dict[Path, Case], task: _Task, options: api.Options) -> None:
     from mpi4py import MPI
 
     comm, overwrite = options.get("comm") or world(), options.get("overwrite", False)
@@ -208,8 +258,7 @@ def _run_all(cases: dict[Path, Case], method: str, options: api.Options) -> None
             directory, case = job
             own: api.Options = {"overwrite": overwrite, "threads": threads, "comm": team}
             try:
-                # Preparing for a verdict would double the time of a quick solve.
-                api.run(method, case, directory, awaits_particles=False, **own)
+                task.run(case, directory, own)
             except FpcloakError as error:
                 raise type(error)(f"In {directory}: {error}") from error
 

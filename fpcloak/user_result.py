@@ -4,15 +4,18 @@ Matplotlib and xarray are loaded only when they are needed.
 """
 
 from os import PathLike
-from typing import TYPE_CHECKING
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from fpcloak.errors import InputError
 from fpcloak.inputs import checks
 from fpcloak.model.case import Case
+from fpcloak.report import transport_report
 from fpcloak.report.terminal import summary_text
 from fpcloak.results.dataset import dataset_of
 from fpcloak.results.directory import read_outcome
 from fpcloak.results.outcome import Outcome
+from fpcloak.results.transport import TransportOutcome, holds_transport, read_transport
 from fpcloak.runtime.library_lock import one_thread_at_a_time
 
 if TYPE_CHECKING:
@@ -27,8 +30,8 @@ class Result(Outcome):
         """Pictures of the report on a new pyplot figure, such as ``plot("medium", "passage")``.
 
         The others are ``arrival``, ``residuals``, ``wall``, ``exit_time``, ``density``,
-        ``particles``, ``steady`` and ``time_spent``. By default it is Π(x;t), or else ``passage``, or
-        else ``medium``.
+        ``particles``, ``steady`` and ``time_spent``. By default it is Π(x;t), or else ``passage``,
+        or else ``medium``.
         """
         from matplotlib import pyplot
 
@@ -61,6 +64,13 @@ class Result(Outcome):
             return result_cell(self)
 
 
+class Transport(TransportOutcome):
+    """The long-time transport of a case, by finite elements and perhaps by particles."""
+
+    def __repr__(self) -> str:
+        return transport_report.summary_text(self)
+
+
 def case_as_html(case: Case) -> str:
     from fpcloak.report.case_report import case_cell
 
@@ -68,6 +78,11 @@ def case_as_html(case: Case) -> str:
         return case_cell(case)
 
 
-def load(directory: str | PathLike[str], *, arrays: bool = True) -> Result:
-    """Read a stored result. With ``arrays=False``, without its density field and tracks."""
+def load(directory: str | PathLike[str], *, arrays: bool = True) -> Any:
+    """Read a stored ``Result``, or what ``transport`` stored.
+
+    With ``arrays=False``, a result comes without its density field and tracks.
+    """
+    if holds_transport(Path(directory)):
+        return Transport(**vars(read_transport(Path(directory))))
     return Result(**vars(read_outcome(directory, arrays)))

@@ -6,18 +6,20 @@ from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
-from fpcloak import api, sweeps
+from fpcloak import api, long_time, sweeps
 from fpcloak.cli.parser import PICTURE
 from fpcloak.doctor import examine
 from fpcloak.errors import InputError, InstallationError
 from fpcloak.inputs.casefile import parse_setting, parse_value, parse_values, read_tables
 from fpcloak.model.case import Case
 from fpcloak.model.keys import with_changes
+from fpcloak.report import transport_report
+from fpcloak.report.pages import save_page
 from fpcloak.report.terminal import case_text
 from fpcloak.results.directory import REPORT
 from fpcloak.runtime.files import atomic
 from fpcloak.runtime.mpi import is_root, on_root, world
-from fpcloak.user_result import load
+from fpcloak.user_result import Transport, load
 
 _UNCONFIRMED = {
     "disagree": "the methods disagree.",
@@ -76,9 +78,32 @@ def compare(options: Namespace) -> int:
     return int(result.verdict in _UNCONFIRMED)
 
 
+def transport(options: Namespace) -> int:
+    tables = _without_source(_tables(options))
+    case = on_root(world(), lambda: Case.from_dict(tables))
+    result = long_time.transport(
+        case, options.output, options.across, options.method, **_running(options)
+    )
+    _say(f"{result}\n\nWrote {options.output / REPORT}")
+    return int(result.verdict in _UNCONFIRMED)
+
+
+def _without_source(tables: dict[str, Any]) -> dict[str, Any]:
+    """Transport has no source, so the default one must not get a case refused."""
+    return {"source": {"kind": "uniform"}} | tables
+
+
 def sweep(options: Namespace) -> int:
     vary = {key: parse_values(text) for key, text in map(parse_setting, options.vary)}
-    done = sweeps.sweep(_tables(options), vary, options.output, options.method, **_running(options))
+    tables = _without_source(_tables(options)) if options.transport else _tables(options)
+    done = sweeps.sweep(
+        tables,
+        vary,
+        options.output,
+        options.method,
+        transport=options.transport,
+        **_running(options),
+    )
     for point, result in zip(done.points, done.results, strict=True):
         verdict = [_UNCONFIRMED[result.verdict]] if result.verdict in _UNCONFIRMED else []
         for note in (*result.warnings, *verdict):
@@ -106,6 +131,11 @@ def report(options: Namespace) -> int:
     def write() -> None:
         results = [load(directory) for directory in options.directories]
         _make_room(path, overwrite=True)
+        if any(isinstance(result, Transport) for result in results):
+            if len(results) > 1:
+                raise InputError("A report of transport shows one result. Give one directory.")
+            save_page(path, transport_report.page(results[0]))
+            return
         write_report(results, path, [directory.resolve().name for directory in options.directories])
 
     on_root(world(), write)

@@ -40,6 +40,18 @@ def parser() -> argparse.ArgumentParser:
         _case(sub)
         _running(sub, "fpcloak-results")
 
+    sub = command("transport", "the long-time velocity and diffusivity, or the tortuosity")
+    _case(sub)
+    sub.add_argument(
+        "--across",
+        metavar="AXIS",
+        help="x, y or z, between two reservoirs; default: a periodic medium",
+    )
+    sub.add_argument(
+        "--method", choices=["solve", "compare"], default="compare", help="default: compare"
+    )
+    _running(sub, "fpcloak-transport")
+
     sub = command("sweep", "run every combination of some keys' values")
     _case(sub)
     sub.add_argument(
@@ -50,6 +62,11 @@ def parser() -> argparse.ArgumentParser:
         help="a key and its values, as in cloak.epsilon=0.1,0.2; may be repeated",
     )
     sub.add_argument("--method", choices=list(_RUNS), default="solve", help="default: solve")
+    sub.add_argument(
+        "--transport",
+        choices=["periodic", "x", "y", "z"],
+        help="sweep the transport in a periodic medium, or across that axis",
+    )
     _running(sub, "fpcloak-sweep")
 
     sub = command("validate", "test the paper's claims and the solvers, and write a report")

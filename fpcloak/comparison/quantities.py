@@ -270,8 +270,7 @@ def _residence(pair: Pair) -> Iterator[Comparison]:
         RESIDENCE,
         lambda node, _: f"the time spent {box_name(solved.cuts, node + 1, box)}",
         np.array(pair.case.times[-1:]),
-        *(columns * box.time_scale)[..., None],
-        np.full((len(means), 1), count),
+        *np.vstack([columns * box.time_scale, np.full(len(means), count)])[..., None],
     )
 
 

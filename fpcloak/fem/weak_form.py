@@ -36,7 +36,7 @@ def decay(u: Argument, v: Argument, w: Expr, rate: Expr, dx: Measure) -> Form:
 
 
 def membrane(u: Argument, v: Argument, w: Expr, share: Expr, resistance: Expr, dS: Measure) -> Form:
-    """P/share falls across it by the flux times its resistance, as ``model.general.membranes`` says."""
+    """P/share falls across it by the flux times its resistance: see ``general.membranes``."""
     in_series = (resistance / share)("+") + (resistance / share)("-")
     return jump(w * u / share) / in_series * jump(v) * dS
 

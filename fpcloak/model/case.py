@@ -49,7 +49,7 @@ PAPER_TIMES = (0.01, 0.1, 0.5, 2.0)
 PAPER_DT = 1e-5
 
 TIME_RANGE = (1e-12, 1e9)
-# A force or a membrane can hold particles for that long. Otherwise such a time is a slip of the units.
+# A force or a membrane can hold particles for that long. Otherwise it is a slip of the units.
 LATEST_WITH_A_FORCE = 1e20
 MAX_TIMES = 1000
 MAX_BINS = 2000

@@ -94,7 +94,7 @@ def _texts_in(value: Any) -> Iterator[str]:
 
 @dataclass(frozen=True)
 class Formulas:
-    """The keys whose numbers were written as formulas: as ``written``, and what they ``came_to``."""
+    """The keys whose numbers are formulas: as they were ``written``, and what they ``came_to``."""
 
     written: dict[Path, Any] = field(default_factory=dict)
     parameters: dict[str, float] = field(default_factory=dict)
@@ -183,6 +183,6 @@ def _entry(tables: Any, path: Path) -> Any:
 def _with(tables: Any, path: Path, value: Any) -> Any:
     if not path:
         return value
-    copy = tables.to_table() if isinstance(tables, Map) else tables.copy()
+    copy: Any = tables.to_table() if isinstance(tables, Map) else tables.copy()
     copy[path[0]] = _with(_entry(copy, path[:1]), path[1:], value)
     return copy

@@ -14,6 +14,7 @@ from fpcloak.model.case import Case
 from fpcloak.particles.scheme_choice import Scheme
 from fpcloak.particles.tally import Chunk, kept_particles
 from fpcloak.runtime.mpi import meet, together
+from fpcloak.runtime.progress import Progress, silent
 
 
 class Workers:
@@ -79,14 +80,15 @@ def run_all[T](
     comm: MPI.Intracomm,
     threads: int,
     is_interrupted: Callable[[], bool] = bool,
+    progress: Progress = silent,
 ) -> list[T]:
-    """Every job's value, in order and on all ranks. Each takes the flag that stops it. Collective."""
+    """Each job's value, in order and on all ranks. It takes the flag that stops it. Collective."""
     stop = np.zeros(1, dtype=np.uint8)
     with together(comm), ThreadPoolExecutor(threads) as pool:
         try:
             futures = [pool.submit(job, stop) for job in jobs[comm.rank :: comm.size]]
-            while wait(futures, 0.2).not_done and not is_interrupted():
-                pass
+            while (waiting := wait(futures, 0.2).not_done) and not is_interrupted():
+                progress(len(futures) - len(waiting), len(futures))
         finally:
             stop[0] = 1
         mine = [future.result() for future in futures]

@@ -99,7 +99,8 @@ def arrival_map_plot(result: Outcome) -> Plot | None:
     shown = [(name, moment) for moment in moments for name in names]
 
     def draw(name: str, moment: int, axes: Axes) -> None:
-        extent = tuple(result.case.box.bounds[:, [0, 2]].T.ravel())
+        (left, _, back), (right, _, front) = result.case.box.bounds
+        extent = (left, right, back, front)
         image = axes.imshow(maps[name][moment].T, origin="lower", extent=extent, **colouring)
         axes.set(xlabel="x", ylabel="z")
         style.title(axes, f"{label(result, name)}, t = {result.times[moment]:g}")

@@ -125,7 +125,9 @@ def visits_plot(result: Outcome, cut: Cut, caption: str) -> Plot | None:
         bins = cut.grid(int(np.clip(np.sqrt(len(visits.duration)) / 8, 4, 40))).shape[1::-1]
         weights = visits.duration / visits.count * np.prod(bins) / np.prod(cut.box.sides)
         span, (x, y) = cut.box.bounds.T.tolist(), visits.position.T
-        image = axes.hist2d(x, y, bins, span, weights=weights, cmap=style.COLOUR_MAP, vmin=0)[3]
+        image = axes.hist2d(
+            x, y, bins=bins, range=span, weights=weights, cmap=style.COLOUR_MAP, vmin=0
+        )[3]
         style.colour_bar(axes, image)
         frame(axes, cut, "time spent per area", weight=1)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -23,7 +24,11 @@ _NOTHING_LEFT = 1e-8
 def _frame(axes: Axes, cut: Cut, title: str, named: bool = False) -> None:
     """With a line at each wall and outline, and grey where there is no medium."""
     for kind, places in cut.junctions.items():
-        look = LINES[kind] | {"label": kind if named else None, "zorder": 1, "clip_on": False}
+        look: dict[str, Any] = LINES[kind] | {
+            "label": kind if named else None,
+            "zorder": 1,
+            "clip_on": False,
+        }
         if len(places) < _CROWDED or kind != "interface":
             axes.vlines(places, 0, 1, transform=axes.get_xaxis_transform(), **look)
     for _, (low, high) in cut.holes_on_line:
@@ -67,7 +72,12 @@ def _draw_field(cut: Cut, title: str, field: Callable[[Array], Array], axes: Axe
 def _mark_source_and_sinks(cut: Cut, axes: Axes) -> None:
     along_axis = axes.get_xaxis_transform()
     if len(starts := np.unique(cut.source_marks.round(12))):
-        look = {"color": style.GREEN, "markeredgecolor": "white", "clip_on": False, "zorder": 4}
+        look: dict[str, Any] = {
+            "color": style.GREEN,
+            "markeredgecolor": "white",
+            "clip_on": False,
+            "zorder": 4,
+        }
         axes.plot(
             starts, 0 * starts, "*", markersize=14, transform=along_axis, label="source", **look
         )
@@ -79,15 +89,16 @@ def _mark_source_and_sinks(cut: Cut, axes: Axes) -> None:
         )
 
 
-def _curve(field: DensityField, values: Array) -> tuple[Array, Array]:
+def _curve(field: DensityField, values: np.ndarray) -> tuple[Array, Array]:
     """From left to right, with a break at each hole."""
     ends = field.cells[np.argsort(field.points[field.cells, 0].mean(axis=1))]
     x, y = field.points[ends, 0], values[ends].astype(float)
     apart = np.flatnonzero(x[1:, 0] - x[:-1, 1] > 1e-9 * np.ptp(x)) + 1
-    return tuple(np.insert(z, apart, np.nan, axis=0).ravel() for z in (x, y))  # type: ignore[return-value]
+    x, y = (np.insert(z, apart, np.nan, axis=0).ravel() for z in (x, y))
+    return x, y
 
 
-def _draw_curve(cut: Cut, field: DensityField, values: Array, title: str, axes: Axes) -> None:
+def _draw_curve(cut: Cut, field: DensityField, values: np.ndarray, title: str, axes: Axes) -> None:
     axes.plot(*_curve(field, values), **style.STYLES["fem"])
     axes.set_ylim(bottom=0)
     _frame(axes, cut, title)
@@ -125,7 +136,7 @@ def _some_of(is_worth_showing: np.ndarray) -> list[int]:
 
 def _bin_edges(cut: Cut) -> Array:
     """No bin straddles a jump, unless there are too many of those."""
-    even = np.linspace(*cut.box.bounds[:, 0], _BINS + 1)
+    even = np.linspace(cut.box.bounds[0, 0], cut.box.bounds[1, 0], _BINS + 1)
     steps = np.concatenate([even[[0, -1]], *cut.junctions.values()])
     if len(steps) > _CROWDED:
         return even
@@ -168,9 +179,12 @@ def snapshot_plot(result: Outcome, cut: Cut) -> Plot | None:
 def visits_plot(result: Outcome, cut: Cut, caption: str) -> Plot | None:
     if not (visits := result.particles and result.particles.visits):
         return None
+    has_left = bool(result.fem and result.fem.remaining[-1] < 0.01)
 
     def draw(axes: Axes) -> None:
         _draw_histogram(cut, visits.position[:, 0], visits.duration / visits.count, axes, False)
+        if (field := result.fem and result.fem.field) and field.steady is not None and has_left:
+            axes.plot(*_curve(field, field.steady), label="steady state", **style.STYLES["fem"])
         axes.set_ylim(bottom=0)
         _frame(axes, cut, "time spent per length")
 

@@ -63,7 +63,7 @@ def shown_fields(cut: Cut) -> list[str]:
 
 
 def medium_plot(cut: Cut) -> Plot:
-    drawings = {
+    drawings: dict[str, Callable[[Cut, Axes], None]] = {
         "diffusivity": _draw_diffusivity,
         "drift": _draw_drift,
         "potential": partial(_draw_scalar, cut.potential, "potential in kT"),

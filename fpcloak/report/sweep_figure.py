@@ -14,20 +14,20 @@ from fpcloak.report import style
 from fpcloak.report.case_wording import has_cloak
 from fpcloak.report.wording import LABELS, sinks_by_share
 from fpcloak.results.outcome import Outcome
+from fpcloak.results.transport import TransportOutcome
 
 _MOST_LABELS = 12
 
 # The label of a panel → its value, from a result and a method.
-type Quantities = dict[str, Callable[[Outcome, str], float]]
+type Quantities = dict[str, Callable[[Any, str], float]]
 
 
-def sweep_figure(points: list[dict[str, Any]], results: Sequence[Outcome]) -> Figure:
+def sweep_figure(points: list[dict[str, Any]], results: Sequence[Any]) -> Figure:
     """Against the first varied key, with a line for each method and value of the others."""
     key, *others = points[0]
     values = [point[key] for point in points]
     numeric = all(isinstance(value, Real) for value in values)
-    cloaked = any(has_cloak(result.case) for result in results)
-    quantities = _CLOAKING if cloaked else _passage_quantities(results[0])
+    quantities = _quantities(results)
     lines = defaultdict(list)
     for point, result in zip(points, results, strict=True):
         x = point[key] if numeric else style.literal(point[key])
@@ -56,6 +56,20 @@ def sweep_figure(points: list[dict[str, Any]], results: Sequence[Outcome]) -> Fi
     if len(lines) <= _MOST_LABELS:
         style.legend(figure, row[0], columns=2)
     return figure
+
+
+def _quantities(results: Sequence[Any]) -> Quantities:
+    if isinstance(first := results[0], TransportOutcome):
+        axes = "xyz"[: first.case.box.dimension]
+        names = [*(f"diffusivity_{x}{x}" for x in axes), "velocity_x"][:3]
+        names = ["conductance", "tortuosity"] if first.across else names
+        return {name.replace("_", " "): partial(_coefficient, name) for name in names}
+    cloaked = any(has_cloak(result.case) for result in results)
+    return _CLOAKING if cloaked else _passage_quantities(first)
+
+
+def _coefficient(name: str, result: TransportOutcome, method: str) -> float:
+    return result.entries(method).get(name, math.nan)
 
 
 def _absorbed(result: Outcome, method: str) -> float:

@@ -15,21 +15,21 @@ def aligned(rows: list[list[str]]) -> str:
     return "\n".join("  " + "   ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
-def _wrapped(*lines: str) -> str:
+def wrapped(*lines: str) -> str:
     return "\n".join(textwrap.fill(line, 100, subsequent_indent="  ") for line in lines if line)
 
 
 def _table(heading: str, rows: list[list[str]], note: str = "") -> str:
-    return "\n".join(filter(None, [heading if rows else "", aligned(rows), _wrapped(note)]))
+    return "\n".join(filter(None, [heading if rows else "", aligned(rows), wrapped(note)]))
 
 
 def reading_text(case: Case) -> str:
-    return _wrapped(*(f"Read {line}" for line in reading_lines(case)))
+    return wrapped(*(f"Read {line}" for line in reading_lines(case)))
 
 
 def case_text(case: Case) -> str:
     """What there is to say before it is solved."""
-    warnings = _wrapped(*(f"Warning: {warning}" for warning in reading_warnings(case)))
+    warnings = wrapped(*(f"Warning: {warning}" for warning in reading_warnings(case)))
     return "\n".join(filter(None, [wording.title(case), reading_text(case), warnings]))
 
 
@@ -39,8 +39,8 @@ def summary_text(result: Outcome) -> str:
         heading += f", for the {_MOST_SINKS} largest of {len(sinks):,} sinks"
         sinks = wording.sinks_by_share(result)[:_MOST_SINKS]
     blocks = [
-        _wrapped(wording.title(result.case), *wording.verdict_lines(result)),
-        _wrapped(*(f"Warning: {warning}" for warning in result.warnings)),
+        wrapped(wording.title(result.case), *wording.verdict_lines(result)),
+        wrapped(*(f"Warning: {warning}" for warning in result.warnings)),
         reading_text(result.case),
         _table(heading, wording.passage_table(result, sinks), wording.passage_note(result)),
         _table("Absorbed fraction A(t)", wording.absorbed_table(result)),

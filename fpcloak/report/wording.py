@@ -48,16 +48,18 @@ def _fraction(value: float) -> str:
     return f"{value:.6f}" if abs(value) >= 1e-4 or value == 0 else f"{value:.1e}"
 
 
-def _measured(value: float | None, stderr: float | None = None) -> str:
+def measured(value: float | None, stderr: float | None = None) -> str:
     """To the second digit of its standard error."""
     if value is None:
         return "–"
-    if not stderr:
+    if not stderr or math.isinf(value):
         return f"{value:.6g}"
     if stderr >= 9.95 and value < 1e6:
         places = 1 - math.floor(math.log10(stderr))
         return f"{round(value, places):.0f} ± {round(stderr, places):.0f}"
-    digits = max(math.floor(math.log10(value or stderr)) - math.floor(math.log10(stderr)) + 2, 1)
+    digits = max(
+        math.floor(math.log10(abs(value) or stderr)) - math.floor(math.log10(stderr)) + 2, 1
+    )
     return f"{value:#.{digits}g} ± {stderr:#.2g}"
 
 
@@ -80,9 +82,9 @@ def passage_table(result: Outcome, sinks: list[str]) -> Table:
     rows = [["sink", "method", "share", "mean time", "variance"]]
     for sink in sinks:
         for index, (method, passage) in enumerate(_passages(result, sink).items()):
-            share = _measured(passage.share, passage.share_stderr)
-            mean = _measured(passage.mean_time, passage.mean_time_stderr)
-            variance = _measured(passage.variance, passage.variance_stderr)
+            share = measured(passage.share, passage.share_stderr)
+            mean = measured(passage.mean_time, passage.mean_time_stderr)
+            variance = measured(passage.variance, passage.variance_stderr)
             rows.append(["" if index else sink, method, share, mean, variance])
     return rows if sinks else []
 

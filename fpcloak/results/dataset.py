@@ -18,13 +18,17 @@ if TYPE_CHECKING:
 type Variables = dict[str, tuple[Any, Any]]
 
 
-def dataset_of(result: Outcome) -> "Dataset":
+def load_xarray() -> Any:
     try:
         import xarray
     except ImportError as error:
         raise InstallationError(
             f"to_xarray() needs xarray, which does not load: {error}. Run 'pip install xarray'."
         ) from error
+    return xarray
+
+
+def dataset_of(result: Outcome) -> "Dataset":
     variables = _at_output_times(result) | _passages(result) | _curves(result) | _field(result)
     attributes: dict[str, Any] = {
         "verdict": result.verdict or "none",
@@ -35,7 +39,7 @@ def dataset_of(result: Outcome) -> "Dataset":
     if result.fem:
         attributes["error_estimate"] = result.fem.error_estimate
     attributes |= {f"parameter_{k}": value for k, value in result.case.parameter_values.items()}
-    dataset = xarray.Dataset(variables, _coordinates(result), attributes)
+    dataset = load_xarray().Dataset(variables, _coordinates(result), attributes)
     return dataset.set_coords([name for name in variables if name.startswith("point_")])
 
 

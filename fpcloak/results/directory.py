@@ -7,7 +7,7 @@ only then do they replace the old ones. Readers and later runs finish what a kil
 import json
 import re
 import shutil
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from os import PathLike
@@ -30,11 +30,13 @@ from fpcloak.runtime.files import flush, write_failure
 from fpcloak.runtime.locks import Busy, sole_use
 
 SUMMARY, REPORT, CHECKPOINT = "summary.json", "report.html", "checkpoint.npz"
+TRANSPORT = "transport.json"
 _OURS = re.compile(
-    r"summary\.json|report\.html|(arrival|first_passage)\.csv|(density|occupancy|particles|visits)\.npz"
+    r"(summary|transport)\.json|report\.html|(arrival|first_passage)\.csv"
+    r"|(density|occupancy|particles|visits)\.npz"
     r"|density(\.pvd|_\d+\.vtu)"
 )
-_ADVICE = "Choose another directory, or pass --overwrite (in Python, overwrite=True)."
+ADVICE = "Choose another directory, or pass --overwrite (in Python, overwrite=True)."
 
 
 @contextmanager
@@ -54,14 +56,14 @@ def locked(path: Path) -> Iterator[None]:
         yield
 
 
-def _current(path: Path, name: str) -> Path:
+def current(path: Path, name: str) -> Path:
     return path / ".ready" / name if (path / ".ready" / name).exists() else path / name
 
 
 def read_outcome(directory: str | PathLike[str], arrays: bool = True) -> Outcome:
     """Read a stored result. With ``arrays=False``, without its density field and tracks."""
     path = Path(directory)
-    file = _current(path, SUMMARY)
+    file = current(path, SUMMARY)
     try:
         summary = json.loads(file.read_text(encoding="utf-8-sig"))
         if summary["format"] != FORMAT:
@@ -85,17 +87,17 @@ def read_outcome(directory: str | PathLike[str], arrays: bool = True) -> Outcome
 
 
 def _with_arrays(result: Outcome, path: Path) -> Outcome:
-    density, tracks = _current(path, "density.npz"), _current(path, "particles.npz")
+    density, tracks = current(path, "density.npz"), current(path, "particles.npz")
     if result.fem and density.exists():
         field = DensityField(**read_arrays(density), times=result.case.times)
         result = replace(result, fem=replace(result.fem, field=field))
-    if result.fem and (cells := _current(path, "occupancy.npz")).exists():
+    if result.fem and (cells := current(path, "occupancy.npz")).exists():
         occupancy = Occupancy.from_arrays(read_arrays(cells))
         result = replace(result, fem=replace(result.fem, occupancy=occupancy))
     if result.particles and tracks.exists():
         kept = Tracks(**read_arrays(tracks))
         result = replace(result, particles=replace(result.particles, tracks=kept))
-    if result.particles and (file := _current(path, "visits.npz")).exists():
+    if result.particles and (file := current(path, "visits.npz")).exists():
         visits = Visits(**read_arrays(file))
         result = replace(result, particles=replace(result.particles, visits=visits))
     return result
@@ -133,9 +135,7 @@ class ResultDirectory:
 
         A run that is ``solving`` replaces the finite elements, so its mesh may have been edited.
         """
-        self._finish_commit()
-        for partial in self.path.glob(".*.partial*"):
-            partial.unlink()
+        strays = self.tidied()
         wanted, stored = identity(case.to_dict(), *METHODS), None
         try:
             if (self.path / SUMMARY).exists() and not overwrite:
@@ -145,7 +145,7 @@ class ResultDirectory:
                     held[MESH] = wanted[MESH]
                 require_same(held, wanted, f"{self.path} holds results")
                 stored = stored.with_warnings(doubts(held, case))
-            elif not overwrite and (strays := self._files()):
+            elif not overwrite and strays:
                 raise InputError(f"{strays[0]} exists, and is not part of a stored result.")
             if self.checkpoint.exists():
                 held = identity(self._checkpointed_case(), "particles")
@@ -154,9 +154,16 @@ class ResultDirectory:
                 self.checkpoint_doubts = doubts(held, case)
         except InputError as error:
             if not overwrite:
-                raise InputError(f"{error} {_ADVICE}") from error
+                raise InputError(f"{error} {ADVICE}") from error
             self.checkpoint.unlink()
         return stored
+
+    def tidied(self) -> list[Path]:
+        """Our files, once what a kill cut short is finished or gone."""
+        self._finish_commit()
+        for partial in self.path.glob(".*.partial*"):
+            partial.unlink()
+        return self._files()
 
     def _checkpointed_case(self) -> dict[str, Any]:
         try:
@@ -168,13 +175,22 @@ class ResultDirectory:
         return sorted(file for file in self.path.iterdir() if _OURS.fullmatch(file.name))
 
     def save(self, result: Outcome, keep_report: bool) -> None:
+        def write(staging: Path) -> None:
+            _write_files(result, staging)
+            if keep_report and (self.path / REPORT).exists():
+                shutil.copy(self.path / REPORT, staging)
+
+        self.commit(write)
+        if result.particles is not None:
+            self.checkpoint.unlink(missing_ok=True)
+
+    def commit(self, write: Callable[[Path], None]) -> None:
+        """Replace all our files at once, by those that ``write`` puts in an empty directory."""
         staging = self.path / ".staging"
         try:
             shutil.rmtree(staging, ignore_errors=True)
             staging.mkdir()
-            _write_files(result, staging)
-            if keep_report and (self.path / REPORT).exists():
-                shutil.copy(self.path / REPORT, staging)
+            write(staging)
             (staging / ".manifest").write_text("\n".join(file.name for file in staging.iterdir()))
             for file in staging.iterdir():
                 flush(file)
@@ -183,8 +199,6 @@ class ResultDirectory:
             shutil.rmtree(staging, ignore_errors=True)
             raise write_failure(self.path, error) from error
         self._finish_commit()
-        if result.particles is not None:
-            self.checkpoint.unlink(missing_ok=True)
 
     def _finish_commit(self) -> None:
         ready = self.path / ".ready"

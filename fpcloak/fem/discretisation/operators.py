@@ -30,7 +30,7 @@ class Operators:
         if self.membranes:
             self._add_coupling(self.membranes.matrix(space))
         self._in, self._out = self.mass.createVecs()
-        decay = None if self.values.decay is None else self._by_cell(self.values.decay, self.scales)
+        decay = None if self.values.decay is None else self.by_cell(self.values.decay, self.scales)
         self.sinks, self.trap_dofs = Sinks(space, medium, edges, decay), medium.trap_dofs(space)
         self.fixed = np.concatenate([self.sinks.dofs, self.trap_dofs])
         self.free = 1 - space.spread(self.fixed, np.ones(len(self.fixed)))
@@ -47,12 +47,12 @@ class Operators:
         self.mass.axpy(1, coupling, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
         coupling.destroy()
 
-    def _by_cell(self, density: Array, scales: Array | float = 1.0) -> Array:
+    def by_cell(self, density: Array, scales: Array | float = 1.0) -> Array:
         """∫ density·v [cell][function], from the density at the quadrature points."""
         return (density * self.forms.weights) @ self.space.basis(self.forms.points) * scales
 
     def _moments(self, density: Array, scales: Array | float = 1.0) -> Array:
-        return self.space.accumulate(self.space.cell_dofs, self._by_cell(density, scales))
+        return self.space.accumulate(self.space.cell_dofs, self.by_cell(density, scales))
 
     def _pockets(self) -> tuple[Counts, int]:
         """The pocket of each unknown, and the number of pockets."""

@@ -21,7 +21,7 @@ from fpcloak.model.general.building import DECAY
 
 
 class Sinks:
-    """A *flux* has ``size`` entries: its density at each wall's unknowns, and each other sink's total.
+    """A *flux* has ``size`` entries: its density at each wall's unknowns, or else a total.
 
     In 2D each wall has its own, so that a large one cannot spill into a tiny one; a corner's
     residual is all but 0 and is split evenly. In 3D that would be too rough along an edge, so one

@@ -22,9 +22,10 @@ def unresolved_features(domain: Domain) -> list[str]:
         spans = domain.total(spans)
         if spans.max() > _MOST_WIDTHS_PER_CELL:
             worst, length = spans.argmax(), case.box.length_scale
+            where = place(case.box.to_case(peaks.points[worst]))
             warnings.append(
                 f"The mesh is too coarse for a feature of {feature.key} at "
-                f"{place(case.box.to_case(peaks.points[worst]))}, about {peaks.widths[worst] * length:.0e} "
+                f"{where}, about {peaks.widths[worst] * length:.0e} "
                 "wide, so the error may far exceed its estimate. Raise fem.max_unknowns, and "
                 "remove or refine fem.mesh and fem.mesh_size."
             )

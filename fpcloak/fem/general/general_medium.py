@@ -50,6 +50,11 @@ class MeshedGeneralMedium(MediumWithShells):
         balanced = all(material.balanced for material in medium.materials.values())
         self.self_adjoint = balanced and not self._anisotropic and not landscape.leaves_a_drift
 
+    @property
+    def weight_unit(self) -> float:
+        """The true w over the one that is used, if that takes up the whole potential."""
+        return float(np.exp(self._level - self._landscape.lowest))
+
     def _by_zone(self, cells: GeneralCells) -> Iterator[tuple[Material, Counts]]:
         order = np.argsort(cells.zone, kind="stable")
         zones, starts = np.unique(cells.zone[order], return_index=True)

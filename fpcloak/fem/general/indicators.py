@@ -30,7 +30,7 @@ class Indicators:
 def indicators(resolvents: Resolvents) -> Indicators:
     """Collective."""
     operators = resolvents.operators
-    energies, missed, unmatched = _Energies(operators), 0.0, 0.0
+    energies, missed, unmatched = CellEnergies(operators), 0.0, 0.0
     for early, weight in ((False, 1.0), (True, _EARLY_WEIGHT)):
         u = resolvents.early(operators.load) if early else resolvents.steady(operators.load)
         rate = resolvents.shift / 3 if early else _mean_rate(resolvents, u)
@@ -78,7 +78,7 @@ def _influence(
     return z + resolvents.backward(source, early)
 
 
-class _Energies:
+class CellEnergies:
     def __init__(self, operators: Operators) -> None:
         space, forms = operators.space, operators.forms
         element = space.element.basix_element

@@ -38,7 +38,7 @@ class Landscape:
         if rim is None and self._of_drift:
             self._of_drift = None
             levels = self._levels(self._energy)
-        self.has_barrier, self._lowest, span = rim is not None, levels.min(), np.ptp(levels)
+        self.has_barrier, self.lowest, span = rim is not None, levels.min(), np.ptp(levels)
         self._share, self._ceiling, has_steps = 1.0, np.inf, medium.has_potential_steps
         if rim is None and is_smooth and not whole:
             shared = self._levels(self._shared_energy) if has_steps else levels
@@ -53,13 +53,13 @@ class Landscape:
     def left_out(self, material: Material, points: Array) -> Array | float:
         """The potential less what the weight takes up."""
         if not self.leaves_a_drift:
-            return self._lowest
+            return self.lowest
         energy = self._shared_energy(material, points)
         if self._ceiling < np.inf:
             excess = (energy - self._ceiling) / _ROUNDING_OFF
             energy = energy - _ROUNDING_OFF * np.logaddexp(0, excess)
         shared = material.potential(points) - self._steps(material, points)
-        return shared - self._share * (energy - self._lowest)
+        return shared - self._share * (energy - self.lowest)
 
     def left_drift(self, material: Material, points: Array) -> Array:
         """−D∇ of that."""
@@ -102,7 +102,11 @@ class Landscape:
         """The highest pass on the way out of a deep basin, to a sink or to the lowest point."""
         medium = self._medium
         is_line, bounds = medium.box.dimension == 1, np.outer([-1, 1], medium.half_sides)
-        points = np.linspace(*bounds, _ON_A_LINE) if is_line else spread_points(bounds, _SAMPLES)
+        points = (
+            np.linspace(bounds[0], bounds[1], _ON_A_LINE)
+            if is_line
+            else spread_points(bounds, _SAMPLES)
+        )
         zones, energy = medium.zone_at(points), np.full(len(points), np.nan)
         for zone in medium.materials.keys() & set(zones.tolist()):
             energy[zones == zone] = self._energy(medium.materials[zone], points[zones == zone])

@@ -87,7 +87,7 @@ class Occupancy:
 
     @classmethod
     def of(cls, case: Case, density: PointMasses, integrals: Array) -> "Occupancy":
-        """The rows of ``density`` are its times, and then any of which these are the ``integrals``."""
+        """``density`` has a row for each time, and then one for each of the ``integrals``."""
         strips, first = Strips.of(case), density.replicate == 0
         in_strips, replicates = strips.members(density.points), density.replicate.max() + 1
         cell_count = _EQUAL_CELLS + len(strips.names)

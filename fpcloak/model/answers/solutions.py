@@ -137,8 +137,8 @@ class FemSolution(Passages):
     ``error_estimate`` is the estimated largest error of ``arrival``, the fractions and the curves.
     ``arrival_map_error`` is that of ``arrival_map``, and ``density_error`` [time] that of the
     density, as ∫|ΔP|. ``steady_error`` is the steady state's, as ∫|ΔP|/∫P. Older stored results
-    lack these. ``entered_core`` is the fraction ever in
-    the core of a planar cloak, which ``compare`` finds by a solve in which that core absorbs.
+    lack these. ``entered_core`` is the fraction ever in the core of a planar cloak, which
+    ``compare`` finds by a solve in which that core absorbs.
     """
 
     remaining: Array
@@ -193,7 +193,7 @@ class FemSolution(Passages):
         return self._live().to_dolfinx(time)
 
     def to_pyvista(self) -> Any:
-        """``field`` as a ``pyvista.UnstructuredGrid``, with ``exit_time``, ``steady`` and each P."""
+        """``field`` as a ``pyvista.UnstructuredGrid``: ``exit_time``, ``steady`` and each P."""
         import pyvista
 
         if (field := self.field) is None:

@@ -21,7 +21,7 @@ _NEGLIGIBLE = 1e-9
 
 
 def membrane_resistances(zoning: Zoning, beside: Array, sides: Counts) -> Array:
-    """[edge][side], in units of L/D0, from points [side][edge][axis] on either side of each edge."""
+    """[edge][side], in units of L/D0, from points [side][edge][axis] just beside the edges."""
     filled = np.array([isinstance(zone, Material) for zone in zoning.zones])
     is_interface = filled[sides].all(axis=1) & (sides[:, 0] != sides[:, 1])
     resistances, unit = np.zeros(sides.shape), zoning.box.diffusivity / zoning.box.length_scale

@@ -8,6 +8,7 @@ import numpy as np
 
 from fpcloak.arrays import Array, Counts, Flags
 from fpcloak.model.general.edges import NO_SEAM
+from fpcloak.model.general.percolation import winding_parts
 from fpcloak.model.general.zoned_medium import GeneralMedium
 from fpcloak.model.geometry.curves import to_the_left, unit
 
@@ -16,7 +17,7 @@ _ANGLE, _GRID, _ASIDE = 0.01, 1e-10, 1e-8
 
 
 class Pockets:
-    """The medium is cut into *faces* at its holes, walls and membranes. In 3D each zone is one face.
+    """The medium is cut into *faces* at holes, walls and membranes. In 3D each zone is a face.
 
     ``sealed`` and ``relaxation_times`` [L²/D0] have an entry for each face, and a last one for
     points in none. A relaxation time is an upper bound, and infinite where none is known.
@@ -39,9 +40,9 @@ class Pockets:
         count = len(medium.zones) if self._faces is None else len(self._faces)
         filled = np.isnan(medium.reactivities)[zones]
         faces = np.where(filled, faces, count)
-        self.faces_beside: Counts = faces  # [edge][side]. In 3D the walls come first
-        self.passable: Flags = (faces < count).all(axis=1) & (resistances < np.inf)
-        links = faces[self.passable].T
+        self._beside: Counts = faces  # [edge][side]. In 3D the walls come first
+        self._passable: Flags = (faces < count).all(axis=1) & (resistances < np.inf)
+        links = faces[self._passable].T
         graph = coo_array((np.ones(links.shape[1]), links), shape=(count + 1, count + 1))
         part = connected_components(graph, directed=False)[1]
         drained = np.r_[faces[medium.reactivities[zones[:, ::-1]] > 0], self._decaying_faces()]
@@ -64,6 +65,27 @@ class Pockets:
             return zones
         return self._faces_at(points[:, :2], np.flatnonzero(self.sealed))
 
+    def parts(self) -> tuple[Counts, Flags, Flags]:
+        """The connected part of each face. For each part, the axes it winds round and its walls."""
+        medium, faces, passable = self._medium, self._beside, self._passable
+        dimension, walls = medium.box.dimension, np.arange(len(medium.box.walls))
+        if dimension == 2:
+            edges, middles = medium.edges, np.zeros((len(medium.edges), 2))
+            ends = [edges.on_side(np.arange(len(edges)), side, middles) for side in range(2)]
+            laps, zones = np.sign(ends[0] - ends[1]).astype(np.int64), medium.sides
+        else:  # each wall lists the background beside it, which goes on through a periodic one
+            periodic = np.isin(walls // 2, medium.box.periodic_axes)
+            laps = np.zeros((len(faces), 3), dtype=np.int64)
+            laps[walls[periodic], walls[periodic] // 2] = 1
+            zones = np.vstack([np.c_[walls, faces[walls, 1]], medium.sides])
+            faces, passable = faces.copy(), passable | laps.any(axis=1)
+            faces[walls[periodic], 0] = faces[walls[periodic], 1]
+        part, winds = winding_parts(len(self.sealed), faces[passable], laps[passable])
+        touches = np.zeros((len(winds), len(walls)), dtype=bool)
+        edge, side = np.nonzero((zones[:, ::-1] < len(walls)) & (faces < len(self.sealed) - 1))
+        touches[part[faces[edge, side]], zones[edge, 1 - side]] = True
+        return part, winds, touches
+
     def _decaying_faces(self) -> Counts:
         faces = [np.empty(0, dtype=np.int64)]
         for zone, material in self._medium.materials.items():
@@ -81,7 +103,7 @@ class Pockets:
         """The faces that hold these points of a zone. One on its outline may stray into others."""
         if self._faces is None:
             return np.full(min(len(points), 1), zone)
-        own = np.unique(self.faces_beside[self._medium.sides == zone])
+        own = np.unique(self._beside[self._medium.sides == zone])
         own = own[own < len(self._faces)]
         if self._medium.materials[zone].decay.constant:
             return own

@@ -163,9 +163,8 @@ def grid_of(
 
 
 def _is_x_and_values(values: Array) -> bool:
-    return (
-        values.ndim == 2 and values.shape[1] == 2 < len(values) and np.diff(values[:, 0]).min() > 0
-    )
+    is_two_columns = values.ndim == 2 and values.shape[1] == 2 < len(values)
+    return is_two_columns and bool(np.diff(values[:, 0]).min() > 0)
 
 
 def _without_single_planes(values: Array, dimension: int) -> Array:
@@ -268,6 +267,6 @@ def _check_coverage(name: str, grid: Grid, box: Box, bounds: Array) -> None:
             first, last = np.where(np.abs(borders) < 1e-9 * pixel, 0.0, borders)[[0, -1]]
             raise InputError(
                 f"{name} does not cover the box: it spans {AXES[axis]} = {first:.5g} to "
-                f"{last:.5g}, and is needed from {low:.5g} to {high:.5g}. The box {box.extent_text}. "
-                + _COVER
+                f"{last:.5g}, and is needed from {low:.5g} to {high:.5g}. "
+                f"The box {box.extent_text}. {_COVER}"
             )

@@ -36,7 +36,7 @@ class Scratch(NamedTuple):
 def _cross_cloak(
     tables: WalkTables, cloak: Cloak, row: int, walker: Walker, log: Log
 ) -> tuple[Walker, int]:
-    """Hop from sphere ``row`` until the particle is outside, or time is up, or it meets its fate."""
+    """Hop from sphere ``row`` until the particle is outside, time is up, or it meets its fate."""
     particle, key, _, point, time, stage, steps, draws = walker
     spheres, death = cloak.spheres, time_of_decay(tables, walker, cloak.zone, point, 2)
     direction = direction_of(minus(in_box(tables.geometry, point, 2), cloak.centre, 2))

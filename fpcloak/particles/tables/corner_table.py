@@ -177,7 +177,7 @@ def _longest_hop(
         tensor = material.diffusivity(point)[0]
         slowest = np.linalg.eigvalsh(tensor)[0]
         reach = min(reach, UNIFORM_AGE * limits.age * math.sqrt(slowest * limits.earliest))
-        # The wedge has no drift, decay, curvature or gradient, which costs the square of the radius.
+        # The wedge has no drift, decay, curvature or gradient. That costs the radius squared.
         rate = bend + np.linalg.norm(material.ito_drift(point)) / slowest
         rate += math.sqrt(material.decay_rate(point)[0] / slowest)
         if not material.tensor.uniform:

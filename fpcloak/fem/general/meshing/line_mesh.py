@@ -32,7 +32,7 @@ def line_mesh(sizing: Sizing, most_cells: int) -> GeneralMesh:
     stretch = np.searchsorted(junctions.x, x[:-1], side="right") - 1
     ends = np.column_stack([x[:-1], x[1:]])
     # Facet 0 is a cell's right end, of which it is on side 0. Facet 1 is its left end.
-    junction, side = stretch[:, None] + [1, 0], np.array([0, 1])
+    junction, side = np.column_stack([stretch + 1, stretch]), np.array([0, 1])
     beyond = junctions.sides[junction, 1 - side]
     at_edge = (junctions.x[junction] == ends[:, ::-1]) & (beyond != junctions.zones[stretch, None])
     at_membrane = at_edge & junctions.resistances.any(axis=1)[junction]
@@ -41,7 +41,7 @@ def line_mesh(sizing: Sizing, most_cells: int) -> GeneralMesh:
         beyond=np.where(at_edge, beyond, NONE),
         resistance=np.where(at_membrane, junctions.resistances[junction, side], np.nan),
     )
-    vertices = np.arange(len(ends))[:, None] + [0, 1]
+    vertices = np.column_stack([np.arange(len(ends)), 1 + np.arange(len(ends))])
     if scaled.periodic_axes:
         vertices %= len(ends)
     filled = np.isnan(medium.reactivities)[cells.zone]

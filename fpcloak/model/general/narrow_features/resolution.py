@@ -77,8 +77,9 @@ def _require_harmless(medium: GeneralMedium, key: str, gauge: Gauge, peaks: Spot
     effects[(peaks.widths > _THICK) & (peaks.on_step | (effects < _MILD))] = 0
     if effects.max() > _TOLERABLE[medium.box.dimension]:
         length, worst = medium.box.length_scale, effects.argmax()
+        where = place(medium.box.to_case(peaks.points[worst]))
         raise InputError(
-            f"{key} has a feature at {place(medium.box.to_case(peaks.points[worst]))} that is only about "
+            f"{key} has a feature at {where} that is only about "
             f"{peaks.widths[worst] * length:.0e} wide, which is too narrow for the solvers to "
             f"follow. {_REMEDIES.get(key.rpartition('.')[2], _REMEDY)}"
         )

@@ -86,7 +86,7 @@ class Correlation(Gauge):
 
 
 class Amount(Gauge):
-    """Of a drift, a decay or a source, which acts in proportion to its size over the ``typical`` one.
+    """Of a drift, a decay or a source, which acts by its size over the ``typical`` one.
 
     That rises when a search finds more than the samples had.
     """

@@ -1,0 +1,187 @@
+"""Long-time transport on one mesh and degree.
+
+In a periodic medium with the stationary density P, the function f = x + χ with a periodic χ rises
+on average at the steady velocity V:  Kᵀf = −V M1.  So f − Vt is a martingale, and it spreads at
+
+    D* = ∫ P ∇f·D∇f,
+
+to which each jump of f across a membrane adds half its square. Between two reservoirs, f is the
+steady solution that is 1 on one face and 0 on the other, and the same integral is the flux.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fpcloak.arrays import Array, Counts, Flags
+from fpcloak.fem.algebra.resolvents import Resolvents
+from fpcloak.fem.discretisation.operators import Operators
+from fpcloak.fem.discretisation.space import Domain
+from fpcloak.fem.general.indicators import CellEnergies, Indicators
+from fpcloak.fem.general.meshing.connectivity import facet_corners, facing_pairs
+from fpcloak.model.general.percolation import winding_parts
+
+
+@dataclass(frozen=True, eq=False)
+class Parts:
+    """The connected parts of the medium."""
+
+    of_cell: Counts  # for this rank's cells
+    winds: Flags  # [part][axis]
+    touches: Flags  # [part][wall]
+
+    @classmethod
+    def of(cls, domain: Domain) -> "Parts":
+        """Collective."""
+        cells, half = domain.cells, domain.scaled.half_sides
+        middles = cells.corners[:, facet_corners(len(half) + 1)].mean(axis=2)
+        mine = cells.uncut, middles, cells.resistance, cells.beyond
+        ranks = domain.comm.allgather(mine)
+        vertices, middles, resistance, beyond = map(np.concatenate, zip(*ranks, strict=True))
+        cell, facet = facing_pairs(vertices)
+        passable = ~np.isinf(resistance[cell[:, 0], facet[:, 0]])
+        laps = np.rint(-np.diff(middles[cell, facet], axis=1)[:, 0] / (2 * half)).astype(np.int64)
+        part, winds = winding_parts(len(vertices), cell[passable], laps[passable])
+        on_walls = [
+            np.bincount(part, (beyond == wall).any(axis=1)) for wall in range(2 * len(half))
+        ]
+        first = sum(len(rank[0]) for rank in ranks[: domain.comm.rank])
+        return cls(part[first : first + len(cells)], winds, np.transpose(on_walls) > 0)
+
+    def totals(self, domain: Domain, by_cell: Array) -> Array:
+        """Collective."""
+        return domain.total(np.bincount(self.of_cell, by_cell, len(self.winds)).astype(float))
+
+
+@dataclass(frozen=True, eq=False)
+class CellSolution:
+    """In the solvers' units. Between reservoirs, ``spreading`` is the flux as a 1 × 1 matrix."""
+
+    spreading: Array
+    velocities: Array  # [part that travels][axis]
+    velocity: Array
+    volume: float
+    connected_volume: float
+    density: Array  # u, [cell][function]
+    functions: Array  # each f, [axis][cell][function]
+
+
+def periodic_solution(solvers: Resolvents, parts: Parts) -> CellSolution:
+    """Parts that are not connected count by their volumes. Collective."""
+    operators = solvers.operators
+    space, domain, travels = operators.space, operators.domain, parts.winds.any(axis=1)
+    volumes = parts.totals(domain, _volumes(operators))
+    shares = volumes * travels / max(volumes[travels].sum(), 1e-300)
+    masses = operators.by_cell(operators.values.capacity, operators.scales)
+    resting = solvers.resting(operators.capacities[0])
+    rest_masses = parts.totals(domain, (masses * space.cell_values(resting)).sum(axis=1))
+    velocities, correctors = np.zeros(parts.winds.shape), []
+    # The cells' own coordinates jump by a period across periodic walls, as x must.
+    nodes = np.moveaxis(domain.cells.positions(space.element.basix_element.points), 2, 0)
+    for axis, x in enumerate(nodes):
+        tested, winds = _tested_with(operators, x), parts.winds[:, axis]
+        rates = -parts.totals(domain, (tested * space.cell_values(resting)).sum(axis=1))
+        velocities[:, axis] = winds * rates / rest_masses
+        source = -tested - (rates / rest_masses)[parts.of_cell, None] * masses
+        correctors.append(solvers.backward(space.accumulate(space.cell_dofs, source)))
+    resting = resting * _at_unknowns(operators, (shares / rest_masses)[parts.of_cell])
+    functions = nodes + np.array([space.cell_values(corrector) for corrector in correctors])
+    is_free = parts.winds.any(axis=0)
+    return CellSolution(
+        _spreading(operators, resting, functions, correctors) * np.outer(is_free, is_free),
+        velocities[travels],
+        shares @ velocities,
+        float(volumes.sum()),
+        float(volumes[travels].sum()),
+        space.cell_values(resting) * operators.scales,
+        functions[is_free],
+    )
+
+
+def solution_across(solvers: Resolvents, parts: Parts, axis: int) -> CellSolution:
+    """Both faces absorb, and the low one is lifted to 1. Collective."""
+    operators = solvers.operators
+    space, domain = operators.space, operators.domain
+    joins = parts.touches[:, 2 * axis] & parts.touches[:, 2 * axis + 1]
+    cell, facet = np.nonzero(domain.cells.beyond == 2 * axis)
+    on_face = np.take_along_axis(space.cell_dofs[cell], space.facet_dofs(facet), axis=1)
+    lift = np.minimum(space.accumulate(on_face, np.ones(on_face.shape)), 1)
+    steady = lift - solvers.steady(operators.apply(operators.stiffness, lift))
+    volumes, functions = parts.totals(domain, _volumes(operators)), space.cell_values(steady)[None]
+    density = _at_unknowns(operators, joins[parts.of_cell].astype(float))
+    return CellSolution(
+        _spreading(operators, density, functions, [steady]),
+        np.zeros((0, 1)),
+        np.zeros(1),
+        float(volumes.sum()),
+        float(volumes[joins].sum()),
+        space.cell_values(density),
+        functions,
+    )
+
+
+def _volumes(operators: Operators) -> Array:
+    return operators.domain.cells.volume_factors(operators.forms.points) @ operators.forms.weights
+
+
+def _at_unknowns(operators: Operators, by_cell: Array) -> Array:
+    """Of what is the same in all cells that share an unknown."""
+    space, ones = operators.space, np.ones(operators.space.cell_dofs.shape)
+    return space.accumulate(space.cell_dofs, by_cell[:, None] * ones) / space.accumulate(
+        space.cell_dofs, ones
+    )
+
+
+def _slopes(operators: Operators) -> Array:
+    """[axis][point][function], on the reference cell."""
+    return operators.space.element.tabulate(1, operators.forms.points)[1:]
+
+
+def _tested_with(operators: Operators, test: Array) -> Array:
+    """Each cell's part of Kᵀv, for a v [cell][function] that does not jump at membranes."""
+    values, weights, slopes = operators.values, operators.forms.weights, _slopes(operators)
+    gradient = (
+        np.einsum("apf,cf->cpa", slopes, test - test[:, :1], optimize=True) * weights[:, None]
+    )
+    flux = np.einsum("cpab,cpb->cpa", values.conductivity, gradient)
+    tested = np.einsum("cpa,apf->cf", flux, slopes, optimize=True)
+    if values.transport is not None:
+        carried = (values.transport * gradient).sum(axis=2)
+        tested -= carried @ operators.space.basis(operators.forms.points)
+    for term in operators.edges.facets:
+        tested[term.cells] += np.einsum("ct,ctf->cf", test[term.cells], term.blocks)
+    return tested * operators.scales
+
+
+def _spreading(
+    operators: Operators, density: Array, functions: Array, jumping: list[Array]
+) -> Array:
+    """∫ P ∇f·D∇f. ``jumping`` are the unknowns of the part of each f that jumps at membranes."""
+    space, rule = operators.space, operators.forms
+    u = space.cell_values(density) * operators.scales @ space.basis(rule.points).T
+    relative = functions - functions[..., :1]
+    gradients = np.einsum("apf,icf->icpa", _slopes(operators), relative, optimize=True)
+    fluxes = np.einsum(
+        "cpab,icpb,cp->icpa", operators.values.conductivity, gradients, u * rule.weights
+    )
+    total = operators.domain.total(np.einsum("icpa,jcpa->ij", gradients, fluxes))
+    if membranes := operators.membranes:
+        crossings = (membranes.rates * membranes.at_points(space, density, is_trial=True)).sum(
+            axis=0
+        )
+        jumps = np.array([np.diff(membranes.at_points(space, f), axis=0)[0] for f in jumping])
+        total = total + np.einsum("ifp,jfp,fp->ij", jumps, jumps, crossings) / 2
+    return (total + total.T) / 2
+
+
+def indicators_of(operators: Operators, solution: CellSolution) -> Indicators:
+    """Of the relative error, from what the elements miss of each f and of the density."""
+    energies, level = CellEnergies(operators), np.abs(solution.density).mean(axis=1)
+    rough_density = energies.of(solution.density)[0] / np.maximum(level, 1e-300)
+    missed, unmatched = np.full((2, len(level)), 1e-300)
+    spreading = np.diag(solution.spreading)
+    for function, total in zip(solution.functions, spreading[spreading > 0], strict=False):
+        rough, whole = energies.of(function - function[:, :1]) * level / total
+        missed += rough + np.sqrt(rough * rough_density / total)
+        unmatched += np.sqrt(whole * rough_density / total)
+    return Indicators(missed, unmatched)

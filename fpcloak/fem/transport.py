@@ -1,0 +1,133 @@
+"""From a question of transport to coefficients with a stated error."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from mpi4py import MPI
+
+from fpcloak.arrays import Array
+from fpcloak.errors import ComputationError, InputError
+from fpcloak.fem.algebra.resolvents import resolvents
+from fpcloak.fem.cell_problem import (
+    CellSolution,
+    Parts,
+    indicators_of,
+    periodic_solution,
+    solution_across,
+)
+from fpcloak.fem.discretisation.operators import Operators
+from fpcloak.fem.discretisation.space import Domain, Space
+from fpcloak.fem.general.adaptive_refinement import general_refinement
+from fpcloak.fem.general.general_medium import MeshedGeneralMedium
+from fpcloak.fem.meshes.refinement import Refinement, first_degree
+from fpcloak.fem.solver import timed_work
+from fpcloak.model.answers.transport import FemTransport
+from fpcloak.model.scaled import ScaledCase
+from fpcloak.model.transport_question import Question
+from fpcloak.runtime.mpi import together
+
+_ROUNDING, _MOST_STALLS = 1e-11, 4
+
+
+@dataclass(frozen=True, eq=False)
+class _Attempt:
+    solution: CellSolution
+    space: Space
+    rounding: float
+    error: float = math.inf
+
+
+def solve_transport(question: Question, comm: MPI.Intracomm, threads: int | None) -> FemTransport:
+    """Collective."""
+    case = question.with_faces("absorbing", "absorbing")
+    with timed_work(case, comm, threads) as (team, seconds):
+        with together(team):
+            medium = MeshedGeneralMedium(ScaledCase.of(case), whole_potential=bool(question.across))
+            refinement = general_refinement(medium, team)
+        best = _best_attempt(question, refinement)
+        warnings = refinement.caveats(best.space.domain)
+        if best.error > (tolerance := case.fem.tolerance or 0.0):
+            warnings.append(
+                f"fem.tolerance = {tolerance:g} was not met: the estimated relative error is "
+                f"{best.error:.1e}. This is the best result within the limit set by "
+                f"{refinement.limit}."
+            )
+        found = _in_units(question, best, medium.weight_unit)
+        return replace(found, warnings=tuple(warnings), seconds=comm.bcast(seconds()))
+
+
+def _best_attempt(question: Question, refinement: Refinement) -> _Attempt:
+    """As for arrivals, each solve is checked against the degree below."""
+    tolerance, latest, best, stalls = refinement.settings.tolerance or 0.0, None, None, 0
+    changes: list[Array] = []
+    for domain, degree in refinement.levels(first_degree(refinement.scaled.dimension, tolerance)):
+        if latest is None or latest.space.domain is not domain:
+            parts, changes = Parts.of(domain), []
+            latest = _attempt(question, refinement, domain, parts, degree - 1 or 2)
+        other, latest = latest, _attempt(question, refinement, domain, parts, degree)
+        changes.append(_relative_change(latest.solution, other.solution))
+        of_mesh = float(refinement.mesh_error(changes, degree))
+        if not math.isfinite(of_mesh):
+            raise ComputationError(
+                "The cell problem's solution is not finite. Try a milder medium."
+            )
+        refinement.aim({"values": of_mesh / tolerance, "density": 0.0}, np.zeros(len(domain.cells)))
+        latest = replace(latest, error=of_mesh + refinement.corner_error + latest.rounding)
+        stalls = stalls + 1 if best and latest.error > 0.8 * best.error else 0
+        best = latest if best is None or latest.error < best.error else best
+        if stalls >= _MOST_STALLS:
+            refinement.limit = "the medium, which refinement no longer resolves"
+        if best.error <= tolerance or stalls >= _MOST_STALLS:
+            break
+    assert best is not None
+    return best
+
+
+def _attempt(
+    question: Question, refinement: Refinement, domain: Domain, parts: Parts, degree: int
+) -> _Attempt:
+    operators = Operators(Space(domain, degree), refinement.medium)
+    with resolvents(operators) as solvers:
+        if question.across:
+            solution = solution_across(solvers, parts, question.axis)
+        else:
+            solution = periodic_solution(solvers, parts)
+        refinement.inspect(partial(indicators_of, operators, solution), domain)
+    operators.close()
+    return _Attempt(solution, operators.space, solvers.rounding + _ROUNDING)
+
+
+def _velocity_scale(solution: CellSolution) -> float:
+    return max(np.abs(solution.velocity).max(), solution.spreading.max(), 1e-300)
+
+
+def _relative_change(latest: CellSolution, other: CellSolution) -> Array:
+    sizes = np.sqrt(np.maximum(np.diag(latest.spreading), 1e-300))
+    of_spreading = np.abs(latest.spreading - other.spreading) / sizes / sizes[:, None]
+    of_velocity = np.abs(latest.velocity - other.velocity).max() / _velocity_scale(latest)
+    return np.array(max(of_spreading.max(), of_velocity, abs(1 - other.volume / latest.volume)))
+
+
+def _in_units(question: Question, best: _Attempt, weight_unit: float) -> FemTransport:
+    box, solution = question.case.box, best.solution
+    found = FemTransport(
+        porosity=min(solution.volume / float(np.prod(2 * box.half_sides)), 1.0),
+        connected=solution.connected_volume / solution.volume,
+        error_estimate=best.error,
+        unknowns=best.space.unknowns,
+        degree=best.space.degree,
+    )
+    if question.across:
+        conductance = question.conductance(solution.spreading[0, 0] * weight_unit)
+        tortuosity = question.tortuosity(found.porosity, conductance)
+        return replace(found, conductance=conductance, tortuosity=tortuosity)
+    apart = np.abs(solution.velocities - solution.velocity).max(initial=0)
+    if apart > max(10 * best.error, 1e-6) * _velocity_scale(solution):
+        raise InputError(
+            "This medium has separate channels with different velocities, so particles spread as "
+            "t² and have no diffusivity. Join the channels, or give one at a time."
+        )
+    velocity = solution.velocity * box.diffusivity / box.length_scale + 0.0
+    return replace(found, velocity=velocity, diffusivity=solution.spreading * box.diffusivity + 0.0)

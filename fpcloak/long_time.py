@@ -1,0 +1,99 @@
+"""Long-time transport: how a periodic medium carries and spreads, or what a sample lets through."""
+
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Unpack
+
+from fpcloak.api import Options, Output
+from fpcloak.baselines import load_elements
+from fpcloak.comparison.transport import judge_transport
+from fpcloak.design import with_numeric_gain
+from fpcloak.errors import InputError
+from fpcloak.inputs import checks
+from fpcloak.model.answers.transport import ParticleTransport
+from fpcloak.model.case import Case
+from fpcloak.model.transport_question import Question
+from fpcloak.report import transport_report
+from fpcloak.report.map_wording import reading_warnings
+from fpcloak.report.pages import save_page
+from fpcloak.results.directory import REPORT, TRANSPORT, ResultDirectory, locked
+from fpcloak.results.transport import claim_for_transport, transport_text
+from fpcloak.runtime.library_lock import one_thread_at_a_time
+from fpcloak.runtime.mpi import all_or_none, on_root, world
+from fpcloak.runtime.progress import progress_bar
+from fpcloak.runtime.provenance import provenance
+from fpcloak.runtime.resources import layout, threads_per_rank
+from fpcloak.user_result import Transport
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Intracomm
+
+METHODS = ("solve", "compare")
+
+
+def transport(
+    case: Case,
+    output: Output = None,
+    across: str | None = None,
+    method: str = "compare",
+    **options: Unpack[Options],
+) -> Transport:
+    """The velocity and the diffusivity of a periodic medium at long times. Collective.
+
+    With ``across="x"``, ``"y"`` or ``"z"``, the conductance and the tortuosity between reservoirs
+    on that axis. With ``method="solve"`` there are no particles.
+    """
+    comm, threads = options.get("comm") or world(), options.get("threads")
+    directory = None if output is None else ResultDirectory(Path(output))
+    with all_or_none(comm), ExitStack() as stack:
+        question = checked_question(case, across, method)
+        question = replace(question, case=with_numeric_gain(case, comm))
+
+        def claim() -> ParticleTransport | None:
+            assert directory
+            stack.enter_context(locked(directory.path))
+            overwrite = options.get("overwrite", False)
+            held = claim_for_transport(directory, question.case, question.across, overwrite)
+            return held.particles if held else None
+
+        stored = on_root(comm, claim) if directory else None
+        load_elements(comm)
+        from fpcloak.fem.transport import solve_transport
+
+        fem = solve_transport(question, comm, threads)
+        fem = replace(fem, warnings=(*reading_warnings(case), *fem.warnings))
+        particles = stored
+        if method == "compare" and not stored:
+            particles = _by_particles(question, comm, threads, options.get("progress", False))
+        agreement = judge_transport(case, fem, particles) if particles else None
+        origin = provenance(comm.size) | {"seed": case.particles.seed}
+        result = Transport(question.case, question.across, fem, particles, agreement, origin)
+        if directory:
+            on_root(comm, lambda: directory.commit(lambda staging: _write(result, staging)))
+    return result
+
+
+def checked_question(case: Case, across: str | None, method: str) -> Question:
+    """Refuse at once what the methods would refuse later."""
+    question = Question(case, across)
+    if checks.choice("method", method, METHODS) == "compare" and case.particles.scheme == "paper":
+        raise InputError('transport needs particles.scheme = "adaptive". Use that, or solve alone.')
+    return question
+
+
+def _by_particles(
+    question: Question, comm: "Intracomm", threads: int | None, shown: bool
+) -> ParticleTransport:
+    from fpcloak.particles.transport.measure import measure_transport
+
+    threads = threads_per_rank(comm, threads)
+    title = f"particles, {layout(threads, comm.size)}"
+    with progress_bar(title, shown and comm.rank == 0) as progress:
+        return measure_transport(question, comm, threads, progress)
+
+
+def _write(result: Transport, directory: Path) -> None:
+    (directory / TRANSPORT).write_text(transport_text(result), encoding="utf-8")
+    with one_thread_at_a_time():
+        save_page(directory / REPORT, transport_report.page(result))

@@ -1,0 +1,138 @@
+"""The velocity and the diffusivity of a periodic medium, from the displacements of long paths.
+
+Once a path has forgotten its start, Cov X = 2D*t + C. So the moves d over intervals τ give
+
+    D* = (⟨dₖ dₖ⟩ + 2 ⟨dₖ dₖ₊₁⟩) / 2τ,
+
+from which the constant has dropped out. Short trial runs find a τ that is long enough.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fpcloak.arrays import Array, Counts
+from fpcloak.model.case import Case
+from fpcloak.particles.scheme_choice import Scheme
+from fpcloak.particles.transport.paths import Paths, require_few_enough
+from fpcloak.runtime.progress import Progress, silent
+
+# Of each path, after one in which it settles. There is a path for every so many of particles.count.
+_INTERVALS, _ONE_IN, _FEWEST_PATHS = 10, 20, 64
+_RELAXATIONS, _MOST_STEPS_OF_AN_INTERVAL = 5.0, 2e5
+# A correlation of places below the first gives the time of relaxation. The second is noise.
+_FORGOTTEN, _NOISE = 0.4, 0.12
+# Rattling in place must not swamp the moves: their correlation stays below this.
+_RATTLING = 0.15
+_CELLS, _MOST_ZONES = {1: 16, 2: 6, 3: 3}, 8
+
+
+def by_displacement(case: Case, scheme: Scheme, paths: Paths, progress: Progress) -> dict[str, Any]:
+    """The fields of a ``ParticleTransport``. Collective."""
+    own, *others = scheme.tables
+    scheme = replace(scheme, tables=(own._replace(counts_laps=True), *others))
+    count = max(case.particles.count // _ONE_IN, _FEWEST_PATHS)
+    interval = _long_enough(scheme, paths, _RELAXATIONS * _relaxation_time(scheme, paths))
+    moves, warnings = _moves(scheme, paths, count, interval, progress)[0], []
+    of_paths = {
+        "velocity": moves.mean(axis=1) / interval / case.box.length_scale,
+        "diffusivity": (_products(moves, 0) + 2 * _products(moves, 1)) / (2 * interval),
+    }
+    memory = np.einsum("pii->p", _products(moves, 2))
+    if abs(memory.mean()) > 4 * memory.std() / math.sqrt(count):
+        warnings.append(
+            "The paths remember their past for longer than the trial runs showed, so the "
+            "particles' diffusivity may be off by more than its standard error."
+        )
+    found: dict[str, Any] = {"count": count, "warnings": tuple(warnings)}
+    for name, values in of_paths.items():
+        found[name] = values.mean(axis=0) * case.box.diffusivity
+        found[f"{name}_stderr"] = values.std(axis=0, ddof=1) * case.box.diffusivity / count**0.5
+    return found | {"duration": (_INTERVALS + 1) * interval * case.box.time_scale}
+
+
+def _walk(
+    scheme: Scheme, points: Array, zones: Counts, first: int, stop: NDArray[np.uint8]
+) -> tuple[Array, int]:
+    log = scheme.run_from(points, zones, first, stop)
+    return log.snapshots.swapaxes(0, 1).astype(float), int(log.steps[0])
+
+
+def _places(
+    scheme: Scheme, paths: Paths, chosen: Counts, interval: float, progress: Progress
+) -> tuple[Array, float]:
+    """[path][time][axis], and the steps of one interval."""
+    walk = partial(_walk, scheme.until(np.full(_INTERVALS + 1, interval).cumsum()))
+    places, steps = paths.run(walk, chosen, progress)
+    return places, steps / (_INTERVALS + 1)
+
+
+def _moves(
+    scheme: Scheme, paths: Paths, count: int, interval: float, progress: Progress = silent
+) -> tuple[Array, float]:
+    """[path][interval][axis]. Along an axis that is closed they come to nothing in the end."""
+    chosen, is_free = paths.pores.chosen(count, paths.seed, by_volume=True), paths.pores.is_free
+    places, steps = _places(scheme, paths, chosen, interval, progress)
+    return np.diff(places[..., : len(is_free)], axis=1) * is_free, steps
+
+
+def _products(moves: Array, lag: int) -> Array:
+    """Each path's mean of dₖ dₖ₊ₗ, about the mean move and made symmetric, [path][i][j]."""
+    moves = moves - moves.mean(axis=(0, 1))
+    products = np.einsum("pki,pkj->pij", moves[:, : _INTERVALS - lag], moves[:, lag:])
+    return (products + products.swapaxes(1, 2)) / (2 * (_INTERVALS - lag))
+
+
+def _doubling(interval: float) -> Iterator[float]:
+    while True:
+        yield interval
+        interval *= 2
+
+
+def _relaxation_time(scheme: Scheme, paths: Paths) -> float:
+    """That of the slowest pattern of places in the box."""
+    chosen = paths.pores.chosen(1536, paths.seed, by_volume=True)
+    for interval in _doubling(scheme.scaled.diffusion_time / 1024):
+        places, steps = _places(scheme, paths, chosen, interval, silent)
+        if (correlation := _slowest_correlation(scheme, paths, chosen, places)) < _FORGOTTEN:
+            break
+        most = _MOST_STEPS_OF_AN_INTERVAL
+        require_few_enough(_RELAXATIONS * steps, most, "to forget its place in the cell")
+    return interval / -math.log(max(correlation, _NOISE))
+
+
+def _slowest_correlation(scheme: Scheme, paths: Paths, chosen: Counts, places: Array) -> float:
+    """The largest canonical correlation between the cell and the zone at one time and the next."""
+    medium, dimension = scheme.scaled.case.general, len(paths.pores.is_free)
+    points, cells = medium.zoning.wrapped(places.reshape(-1, places.shape[2])), _CELLS[dimension]
+    along = np.clip((points / medium.half_sides + 1) / 2 * cells, 0, cells - 1).astype(np.int64)
+    cell = along[:, :dimension] @ cells ** np.arange(dimension)
+    zone = medium.zone_at(points)
+    commonest = np.argsort(-np.bincount(zone))[:_MOST_ZONES]
+    features = np.c_[cell[:, None] == np.arange(cells**dimension), zone[:, None] == commonest]
+    # Too few visits would show a correlation by chance.
+    features = features[:, features.mean(axis=0) > 0.002].reshape(*places.shape[:2], -1) * 1.0
+    for part in np.unique(parts := paths.pores.parts[chosen]):  # no path leaves its own
+        features[parts == part] -= features[parts == part].mean(axis=(0, 1))
+    flat = features.reshape(len(points), -1)
+    sizes, axes = np.linalg.eigh(flat.T @ flat / len(flat))
+    whitened = features @ (axes[:, sizes > 1e-3] / np.sqrt(sizes[sizes > 1e-3]))
+    lagged = np.tensordot(whitened[:, :-1], whitened[:, 1:], ([0, 1], [0, 1]))
+    return float(
+        np.linalg.svd(lagged / (len(places) * _INTERVALS), compute_uv=False).max(initial=0)
+    )
+
+
+def _long_enough(scheme: Scheme, paths: Paths, shortest: float) -> float:
+    for interval in _doubling(shortest):
+        moves, steps = _moves(scheme, paths, 512, interval)
+        own, next_one = (np.einsum("pii->i", _products(moves, lag)) for lag in (0, 1))
+        if (np.abs(next_one) <= _RATTLING * own).all():
+            break
+        require_few_enough(2 * steps, _MOST_STEPS_OF_AN_INTERVAL, "to get on by one cell")
+    return interval

@@ -1,0 +1,50 @@
+"""From a question of transport to the particles' answer."""
+
+import time
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from fpcloak.model.answers.transport import ParticleTransport
+from fpcloak.model.transport_question import Question
+from fpcloak.particles.numerics.jit import Kernel
+from fpcloak.particles.scheme_choice import scheme_for
+from fpcloak.particles.transport.crossings import by_crossing
+from fpcloak.particles.transport.displacements import by_displacement
+from fpcloak.particles.transport.paths import Paths
+from fpcloak.particles.transport.pore_space import PoreSpace
+from fpcloak.runtime.mpi import together
+from fpcloak.runtime.progress import Progress
+
+
+def measure_transport(
+    question: Question, comm: MPI.Intracomm, threads: int, progress: Progress
+) -> ParticleTransport:
+    """Collective."""
+    case, start = question.case, time.perf_counter() - Kernel.preparation_seconds
+    with together(comm):
+        scheme, pores = (
+            scheme_for(question.with_faces("absorbing", "absorbing")),
+            PoreSpace.of(question),
+        )
+        scheme.compile()
+    paths = Paths(pores, case.particles.seed, comm, threads)
+    if not len(pores.points):
+        found = _nothing_moves(question)
+    elif question.across:
+        found = by_crossing(question, scheme, paths, progress)
+    else:
+        found = by_displacement(case, scheme, paths, progress)
+    found["warnings"] = (*scheme.warnings, *found.get("warnings", ()))
+    seconds = comm.bcast(time.perf_counter() - Kernel.preparation_seconds - start)
+    return ParticleTransport(**found, **pores.shares(), steps=paths.steps, seconds=seconds)  # type: ignore[arg-type]
+
+
+def _nothing_moves(question: Question) -> dict[str, Any]:
+    dimension = question.case.box.dimension
+    found: dict[str, Any] = {"conductance": 0.0, "tortuosity": np.inf}
+    if not question.across:
+        found = {"velocity": np.zeros(dimension), "diffusivity": np.zeros((dimension,) * 2)}
+    errors = {f"{name}_stderr": np.zeros_like(value)[()] for name, value in found.items()}
+    return found | errors | {"count": 0, "duration": 0.0}

@@ -1,0 +1,51 @@
+"""Long paths, in batches that are spread over the threads and the ranks."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+from fpcloak.arrays import Array, Counts
+from fpcloak.errors import InputError
+from fpcloak.particles.transport.pore_space import PoreSpace
+from fpcloak.particles.workers import run_all
+from fpcloak.runtime.progress import Progress, silent
+
+_BATCH, _STREAMS_OF_A_BATCH = 256, 2**24
+
+# Points, their zones, the first of the batch's own random streams, and the flag that stops it →
+# values [path]…, and the number of steps.
+type Walk = Callable[[Array, Counts, int, NDArray[np.uint8]], tuple[Array, int]]
+
+
+@dataclass(eq=False)
+class Paths:
+    """No two batches share a random stream, and none depends on who runs it."""
+
+    pores: PoreSpace
+    seed: int
+    comm: MPI.Intracomm
+    threads: int
+    steps: int = 0
+    batches: int = 0
+
+    def run(self, walk: Walk, chosen: Counts, progress: Progress = silent) -> tuple[Array, float]:
+        """From these points of the pore space. It also gives the steps of a path. Collective."""
+        jobs = []
+        for part in np.array_split(chosen, -(-len(chosen) // _BATCH)):
+            first, self.batches = self.batches * _STREAMS_OF_A_BATCH, self.batches + 1
+            jobs.append(partial(walk, self.pores.points[part], self.pores.zones[part], first))
+        values, steps = zip(*run_all(jobs, self.comm, self.threads, progress=progress), strict=True)
+        self.steps += sum(steps)
+        return np.concatenate(values), sum(steps) / len(chosen)
+
+
+def require_few_enough(steps: float, most: float, purpose: str) -> None:
+    if steps > most:
+        raise InputError(
+            f"A particle would need over {most:.0e} steps {purpose}, so the paths would take many "
+            'hours. Use --method solve (in Python, method="solve"), or raise particles.tolerance.'
+        )

@@ -1,0 +1,79 @@
+"""The medium as seeded random points: how much of it is connected, and where paths start."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from fpcloak.arrays import Array, Counts, Flags
+from fpcloak.model.general.pockets import Pockets
+from fpcloak.model.general.zoned_medium import GeneralMedium
+from fpcloak.model.transport_question import Question
+from fpcloak.particles.strip import walked
+
+_POINTS = 2**19
+
+
+@dataclass(frozen=True, eq=False)
+class PoreSpace:
+    """The points [L] in the connected part of the medium, of so many ``drawn`` in the whole box."""
+
+    drawn: int
+    in_medium: int
+    points: Array
+    zones: Counts
+    parts: Counts
+    log_weights: Array
+    is_free: Flags  # [axis]: whether some part winds round it
+
+    @classmethod
+    def of(cls, question: Question) -> "PoreSpace":
+        medium, dimension = walked(question.closed).general, question.case.box.dimension
+        random = np.random.default_rng([question.case.particles.seed, 1])
+        points = random.uniform(-1, 1, (_POINTS, len(medium.half_sides))) * medium.half_sides
+        zones = medium.zone_at(points)
+        filled = np.isnan(medium.reactivities)[zones]
+        points, zones, pockets = points[filled], zones[filled], Pockets(medium)
+        part, winds, touches = pockets.parts()
+        winds[:, dimension:] = False  # a strip's second axis is not the case's
+        is_connected = winds.any(axis=1)
+        if question.across:
+            is_connected = touches[:, 2 * question.axis] & touches[:, 2 * question.axis + 1]
+        parts = part[pockets.face_at(points, zones)]
+        kept = is_connected[parts]
+        points, zones, is_free = points[kept], zones[kept], winds.any(axis=0)[:dimension]
+        log_weights = _log_weights(medium, points, zones)
+        return cls(_POINTS, len(parts), points, zones, parts[kept], log_weights, is_free)
+
+    def shares(self) -> dict[str, float]:
+        """The porosity and the connected share, with their standard errors."""
+        counts = {"porosity": (self.in_medium, self.drawn)}
+        counts["connected"] = len(self.points), max(self.in_medium, 1)
+        found = {}
+        for name, (hits, trials) in counts.items():
+            found[name] = share = hits / trials
+            found[f"{name}_stderr"] = math.sqrt(share * (1 - share) / trials)
+        return found
+
+    def capacity(self) -> tuple[float, float]:
+        """The mean of w over the box, where it is connected, and its relative standard error."""
+        weights = np.exp(self.log_weights)
+        mean, square = weights.sum() / self.drawn, (weights**2).sum() / self.drawn
+        return float(mean), math.sqrt(max(square / mean**2 - 1, 0) / self.drawn)
+
+    def chosen(self, count: int, seed: int, by_volume: bool = False) -> Counts:
+        """Points at equilibrium. With ``by_volume``, each part has its share by volume instead."""
+        weights = np.exp(self.log_weights - self.log_weights.max()) + 1e-300
+        if by_volume:
+            sums, sizes = np.bincount(self.parts, weights), np.bincount(self.parts)
+            weights *= sizes[self.parts] / sums[self.parts]
+        return np.random.default_rng([seed, 2]).choice(
+            len(weights), count, p=weights / weights.sum()
+        )
+
+
+def _log_weights(medium: GeneralMedium, points: Array, zones: Counts) -> Array:
+    log_weights = np.empty(len(points))
+    for zone in np.unique(zones).tolist():
+        log_weights[zones == zone] = medium.materials[zone].log_weight(points[zones == zone])
+    return log_weights

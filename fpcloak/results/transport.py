@@ -1,0 +1,158 @@
+"""The answer to a question of transport, and ``transport.json``, which stores it."""
+
+import json
+import math
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fpcloak.comparison.transport import TransportAgreement
+from fpcloak.errors import InputError
+from fpcloak.inputs.formula import AXES
+from fpcloak.model.answers.transport import (
+    QUANTITIES,
+    Coefficients,
+    FemTransport,
+    ParticleTransport,
+)
+from fpcloak.model.case import Case
+from fpcloak.model.identity import METHODS, identity, require_same
+from fpcloak.results.dataset import load_xarray
+from fpcloak.results.directory import ADVICE, TRANSPORT, ResultDirectory, current
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+FORMAT = 1
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TransportOutcome:
+    """``particles`` and ``agreement`` are None if only the finite elements ran."""
+
+    case: Case
+    across: str | None
+    fem: FemTransport
+    particles: ParticleTransport | None
+    agreement: TransportAgreement | None
+    provenance: dict[str, Any]
+
+    @property
+    def verdict(self) -> str | None:
+        return self.agreement.verdict if self.agreement else None
+
+    @property
+    def solutions(self) -> dict[str, Coefficients]:
+        return {"fem": self.fem} | ({"particles": self.particles} if self.particles else {})
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return tuple(text for solution in self.solutions.values() for text in solution.warnings)
+
+    def entries(self, method: str, suffix: str = "") -> dict[str, float]:
+        """Each number of one method by a name such as ``diffusivity_xy``, or its ``_stderr``."""
+        entries = {}
+        for name in QUANTITIES:
+            if (value := getattr(self.solutions[method], name + suffix, None)) is not None:
+                for index in np.ndindex(np.shape(value)):
+                    axes = "".join(AXES[axis] for axis in sorted(index))
+                    entries[f"{name}_{axes}".rstrip("_")] = float(np.asarray(value)[index])
+        return entries
+
+    def to_xarray(self) -> "Dataset":
+        """All the numbers, by method and axis. It needs the extra ``xarray``."""
+        axes, variables = list(AXES[: self.case.box.dimension]), {}
+        for name in (name for name in QUANTITIES if getattr(self.fem, name) is not None):
+            values = np.array([getattr(solution, name) for solution in self.solutions.values()])
+            dimensions = ("solution", "i", "j")[: values.ndim]
+            variables[name] = dimensions, values
+            if self.particles:
+                variables[f"{name}_stderr"] = (
+                    dimensions[1:],
+                    getattr(self.particles, f"{name}_stderr"),
+                )
+        coordinates = {"solution": list(self.solutions)} | (
+            {} if self.across else {"i": axes, "j": axes}
+        )
+        attributes = {
+            "verdict": self.verdict or "none",
+            "across": self.across or "none",
+            "error_estimate": self.fem.error_estimate,
+            "warnings": "\n".join(self.warnings),
+            "case": json.dumps(self.case.to_dict()),
+        }
+        return load_xarray().Dataset(variables, coordinates, attributes)
+
+
+def transport_text(result: TransportOutcome) -> str:
+    """JSON has no infinity, so a tortuosity may be the text "inf"."""
+
+    def plain(value: Any) -> Any:
+        is_infinite = isinstance(value, float) and math.isinf(value)
+        return "inf" if is_infinite else np.asarray(value).tolist()
+
+    summary = {
+        "format": FORMAT,
+        "across": result.across,
+        "verdict": result.verdict,
+        "agreement": result.agreement and asdict(result.agreement),
+        **{n: {k: plain(v) for k, v in vars(s).items()} for n, s in result.solutions.items()},
+        "case": result.case.to_dict(),
+        "provenance": result.provenance,
+    }
+    return json.dumps(summary, indent=1, allow_nan=False)
+
+
+def holds_transport(directory: Path) -> bool:
+    return current(directory, TRANSPORT).exists()
+
+
+def read_transport(directory: Path) -> TransportOutcome:
+    def restored(table: dict[str, Any]) -> dict[str, Any]:
+        arrays = {k: np.array(v) for k, v in table.items() if isinstance(v, list)}
+        infinite = {key: math.inf for key, value in table.items() if value == "inf"}
+        return table | arrays | infinite | {"warnings": tuple(table["warnings"])}
+
+    file = current(directory, TRANSPORT)
+    try:
+        summary = json.loads(file.read_text(encoding="utf-8-sig"))
+        if summary["format"] != FORMAT:
+            raise InputError(f"it has format {summary['format']}. Upgrade fpcloak.")
+        return TransportOutcome(
+            Case.from_dict(summary["case"]),
+            summary["across"],
+            FemTransport(**restored(summary["fem"])),
+            ParticleTransport(**restored(summary["particles"])) if "particles" in summary else None,
+            summary["agreement"] and TransportAgreement(**summary["agreement"]),
+            summary["provenance"],
+        )
+    except InputError as error:
+        raise InputError(f"Cannot use {file}: {error}") from error
+    except (OSError, AttributeError, KeyError, TypeError, ValueError) as error:
+        raise InputError(
+            f"{file} is damaged or not fpcloak's ({type(error).__name__}: {error}). "
+            "Restore it, or run the case again."
+        ) from error
+
+
+def claim_for_transport(
+    directory: ResultDirectory, case: Case, across: str | None, overwrite: bool
+) -> TransportOutcome | None:
+    """Make sure that the answer may be written there. Returns what is stored of it already."""
+    files = directory.tidied()
+    if overwrite or not files:
+        return None
+    try:
+        if not holds_transport(directory.path):
+            raise InputError(f"{files[0]} exists, and is not part of a result of transport.")
+        stored = read_transport(directory.path)
+        held, wanted = (
+            identity(each.to_dict(), *METHODS) | {"across": axis}
+            for each, axis in ((stored.case, stored.across), (case, across))
+        )
+        require_same(held, wanted, f"{directory.path} holds the transport")
+    except InputError as error:
+        raise InputError(f"{error} {ADVICE}") from error
+    return stored
