@@ -1,4 +1,4 @@
-"""Seeded 2D media with overlapping regions, holes, tensor fields and drift, in every form."""
+"""Seeded media with overlapping regions, holes, tensor fields and drift, in every form."""
 
 from dataclasses import replace
 
@@ -62,6 +62,76 @@ def random_case(seed):
         times=[0.05, 0.3, 2],
         bins=20,
         fem=fp.FemSettings(tolerance=1e-3 if seed % 2 else 1e-4),
+    )
+
+
+def _own_terms(random, wave, dimension):
+    """Each of a region's own terms, with a chance of a half."""
+    rate = _log_uniform(random, 0.3, 100)
+    terms = {
+        "potential": round(random.uniform(-2, 2), 2) if random.random() < 0.6 else f"{wave} - 0.5",
+        "drift": random.uniform(-6, 6, dimension).round(2).tolist(),
+        "decay": rate if random.random() < 0.5 else f"rate*{rate}*(1.1 + {wave})",
+        "membrane": _log_uniform(random, 0.1, 300),
+    }
+    return {key: value for key, value in terms.items() if random.random() < 0.5}
+
+
+def whole_case(seed):
+    """A random case with decay, membranes, fields of a region's own, and a source on any wall."""
+    case, random = random_case(seed), np.random.default_rng([2, seed])
+    fillings = [case.medium, *case.regions]
+    has_tensor = any(isinstance(each.diffusivity, tuple) for each in fillings)
+    regions = []
+    for region in case.regions:
+        terms = {} if region.boundary else _own_terms(random, _wave(random), 2)
+        if has_tensor and case.alpha is not None:  # a current may run along its outline
+            terms.pop("membrane", None)
+        regions.append(replace(region, **terms))
+    decay = f"rate*exp({_wave(random)})" if random.random() < 0.4 else None
+    wall = str(random.choice(["top", "top", "left"]))
+    return replace(
+        case,
+        medium=replace(case.medium, decay=decay),
+        regions=regions,
+        source=fp.Source(wall=wall),
+        parameters={"rate": round(random.uniform(0.3, 2), 2)},
+    )
+
+
+def line_case(seed):
+    """The same in 1D, in other units and away from the origin."""
+    random = np.random.default_rng([3, seed])
+    low, length, level = (
+        random.uniform(-30, 30),
+        _log_uniform(random, 0.1, 10),
+        _log_uniform(random, 0.01, 100),
+    )
+    wave = f"sin({random.uniform(2, 12) / length:.4f}*x)"
+    speed, rate = level / length, level / length**2
+    units = {"drift": np.array([speed]), "decay": rate, "membrane": speed}
+    regions = []
+    for _ in range(random.integers(1, 5)):
+        terms = _own_terms(random, wave, 1)
+        for key in terms.keys() & units.keys():
+            is_formula = isinstance(terms[key], str)
+            terms[key] = f"{units[key]}*{terms[key]}" if is_formula else terms[key] * units[key]
+        start = random.uniform(0.05, 0.8)
+        bounds = low + length * np.array([start, start + _log_uniform(random, 2e-3, 0.15)])
+        regions.append(
+            fp.Interval(bounds, diffusivity=level * _log_uniform(random, 0.03, 30), **terms)
+        )
+    left = ("reflecting", "absorbing", 2 * speed)[random.integers(3)]
+    return fp.Case(
+        box=fp.Box(diffusivity=level, bounds=[[low, low + length]], left=left),
+        source=fp.Source("point", [low + 0.03 * length]) if left == "absorbing" else fp.Source(),
+        medium=fp.Medium(
+            f"{level}*exp(0.7*{wave})", random.uniform(-4, 10) * speed, f"1.5*{wave}^2"
+        ),
+        regions=regions,
+        form=FORMS[seed % len(FORMS)],
+        times=[time / rate for time in (0.02, 0.2, 1.5)],
+        parameters={"rate": 1.0},
     )
 
 

@@ -19,6 +19,8 @@ from fpcloak.model.keys import with_changes
 ROOT = Path(__file__).parent.parent
 # Media without symmetry, solved by another program. benchmarks/ remakes the file.
 GENERAL = json.loads((ROOT / "tests/data/general.json").read_text())
+# Discs with membranes, potentials and decay, from Bessel series. The slab is for ``layered``.
+LAYERS = json.loads((ROOT / "tests/data/layers.json").read_text())
 # Of convex cloaks.
 CORES = {
     "diamond": [[0.2, 0], [0, 0.2], [-0.2, 0], [0, -0.2]],
@@ -56,6 +58,11 @@ def case(**changes):
 def general_case(name, **changes):
     keys = {key.replace("_", ".", 1): value for key, value in changes.items()}
     return Case.from_dict(with_changes(GENERAL[name]["case"], keys))
+
+
+def layers_case(name, **changes):
+    keys = {key.replace("_", ".", 1): value for key, value in changes.items()}
+    return Case.from_dict(with_changes(LAYERS[name]["case"], keys))
 
 
 def largest(difference):

@@ -96,8 +96,11 @@ class ScaledCase:
         return self.median(_mean_diffusivity, spread_points(bounds, _SAMPLES))
 
     def median(self, quantity: Quantity, points: Array | None = None) -> float:
-        """Over a general medium, or over those of some points that lie in it."""
+        """Of what the tensor decides, over a general medium or those points that lie in it."""
         medium = self.case.general
+        first, *others = medium.materials.values()
+        if first.tensor.uniform and all(each.tensor is first.tensor for each in others):
+            return float(quantity(first, np.zeros((1, self.dimension)))[0])
         if points is None:
             points = spread_points(np.array([-self.half_sides, self.half_sides]), _SAMPLES)
         zones = medium.zone_at(points)

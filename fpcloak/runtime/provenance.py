@@ -5,6 +5,7 @@ import platform
 import sys
 from contextlib import suppress
 from datetime import UTC, datetime
+from functools import cache
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ from fpcloak.version import __version__
 _LIBRARIES = ("numpy", "scipy", "mpi4py", "dolfinx", "petsc4py", "gmsh", "numba")
 
 
+@cache
 def processor() -> str:
     with suppress(OSError):
         for line in Path("/proc/cpuinfo").read_text().splitlines():

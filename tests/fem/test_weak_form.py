@@ -90,11 +90,11 @@ def mismatch(ours, theirs):
 
 
 @pytest.mark.parametrize("dimension", [2, 3])
-def test_a_field_with_a_drift_a_potential_and_reactive_edges(dimension):
+def test_a_field_with_a_drift_a_potential_a_decay_and_reactive_edges(dimension):
     case = fp.Case(
         box=fp.Box(dimension=dimension, top=0.7),
         source=fp.Source("uniform"),
-        medium=fp.Medium("1+0.3*sin(2*pi*x)", ["y", "-2", 0][:dimension], "y^2"),
+        medium=fp.Medium("1+0.3*sin(2*pi*x)", ["y", "-2", 0][:dimension], "y^2", "2+x"),
         regions=[fp.Disc([0.1, 0, 0][:dimension], 0.2, boundary=3.0, name="target")],
         form=0.25,
         fem=fp.FemSettings(degree=DEGREE, mesh_size=0.25),
@@ -106,6 +106,7 @@ def test_a_field_with_a_drift_a_potential_and_reactive_edges(dimension):
     w *= apart.level(w)
     c = ufl.as_vector([x[1], -2, 0][:dimension])
     in_cells = weak_form.diffusion(u, v, w * D, dx) + weak_form.advection(u, v, w * c, dx)
+    in_cells += weak_form.decay(u, v, w, 2 + x[0], dx)
     on_top = weak_form.reaction(u, v, w, 0.7, apart.ds(apart.beside("top")))
     on_target = weak_form.reaction(u, v, w, 3.0, apart.ds(apart.beside("target")))
 
@@ -142,3 +143,37 @@ def test_the_current_along_an_anisotropic_interface():
     assert mismatch(apart.ours.mass, apart.assembled(weak_form.capacity(u, v, w, dx))) < 1e-10
     assert mismatch(apart.ours.stiffness, apart.assembled(diffusion, current)) < 1e-10
     assert mismatch(apart.ours.stiffness, apart.assembled(diffusion)) > 0.02
+
+
+def test_a_membrane_couples_its_two_sides():
+    """On two squares that DOLFINx keeps joined, for a u and a v that are 0 on one side."""
+    from dolfinx import fem, mesh
+
+    block = fp.Rectangle([0.25, 0], [0.5, 1], diffusivity=0.25, potential=0.4, membrane=3.0)
+    box = fp.Box(left="reflecting", right="reflecting")
+    refinement = refinement_for(ScaledCase.of(fp.Case(box=box, regions=[block])), MPI.COMM_SELF)
+    space = Space(next(refinement.levels(DEGREE))[0], DEGREE)
+    ours, cells = Operators(space, refinement.medium), space.domain.cells
+    height = cells.positions(space.element.basix_element.points)[..., 1]
+    is_inside = cells.corners[..., 0].mean(axis=1, keepdims=True) > 0
+    inside, outside = np.zeros((2, space.unknowns))
+    inside[space.cell_dofs], outside[space.cell_dofs] = (
+        is_inside * height**2,
+        ~is_inside * (1 + height),
+    )
+    level = (ours.values.capacity @ ours.forms.weights)[~is_inside[:, 0]].sum() / 0.5
+
+    squares = mesh.create_rectangle(MPI.COMM_SELF, [[-0.5, -0.5], [0.5, 0.5]], [2, 1])
+    x, y = ufl.SpatialCoordinate(squares)
+    marker = fem.Function(fem.functionspace(squares, ("DG", 0)))
+    marker.interpolate(lambda points: 1.0 * (points[0] > 0))
+    share = 1 + marker * (np.exp(-0.4) / 0.25 - 1)
+    dS = ufl.conditional(abs(x("+")) < 1e-9, 1, 0), ufl.Measure("dS", squares)
+    resistance = (1 - marker) / 3.0 + marker * 1e-300
+    trial, test = marker * y**2, (1 - marker) * (1 + y)
+    form = weak_form.membrane(trial, test, level * share, share, resistance, dS[1])
+    on_membrane = ufl.Form(
+        [i.reconstruct(integrand=dS[0] * i.integrand()) for i in form.integrals()]
+    )
+    expected = fem.assemble_scalar(fem.form(on_membrane))
+    assert outside @ ours.apply(ours.stiffness, inside) == pytest.approx(expected, rel=1e-10)

@@ -14,8 +14,8 @@ import tifffile
 from PIL import Image
 
 import fpcloak as fp
+from fpcloak.model.fields.coefficients import checked_scalar
 from fpcloak.model.identity import fingerprint
-from fpcloak.model.maps.map import Map
 from fpcloak.report.terminal import case_text
 
 BOX = fp.Box(size=[1.2, 1])
@@ -46,7 +46,7 @@ def text(rows, header="", separator=",", number="%.12g"):
 
 
 def field_of(file, box=BOX, **keys):
-    return Map.from_table("D", {"file": file, **keys}).field("D", box, box.bounds, positive=True)
+    return checked_scalar("D", {"file": file, **keys}).field("D", box, box.bounds, positive=True)
 
 
 def assert_is_the_matrix(file, **keys):
@@ -275,7 +275,7 @@ def test_an_array_of_columns_is_not_taken_for_a_matrix():
 
 
 def values_of(file, **keys):
-    return Map.from_table("D", {"file": file, **keys}).samples.values.tolist()
+    return checked_scalar("D", {"file": file, **keys}).samples.values.tolist()
 
 
 @pytest.mark.parametrize(

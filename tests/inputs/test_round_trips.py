@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from PIL import Image
 
 import fpcloak as fp
-from fpcloak.model.maps.map import Map
+from fpcloak.model.fields.coefficients import checked_scalar
 
 SIDES = st.integers(2, 9)
 SEEDS = st.integers(0, 2**32 - 1)
@@ -48,7 +48,7 @@ def random_array(seed, shape, kind):
 
 
 def read(file, **keys):
-    return Map.from_table("D", {"file": file, **keys}).samples
+    return checked_scalar("D", {"file": file, **keys}).samples
 
 
 def assert_reads_back(file, array, **keys):

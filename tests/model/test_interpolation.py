@@ -6,9 +6,8 @@ from scipy import ndimage
 from support import fitted_order, largest
 
 import fpcloak as fp
-from fpcloak.model.fields.coefficients import spread_points
+from fpcloak.model.fields.coefficients import checked_scalar, spread_points
 from fpcloak.model.fields.scalars import differences
-from fpcloak.model.maps.map import Map
 
 BOX = fp.Box([3, 2], 0.5)
 
@@ -19,7 +18,7 @@ def on_grid(function, *axes):
 
 
 def field_of(table, box=BOX, positive=False):
-    return Map.from_table("D", table).field("D", box, box.bounds, positive)
+    return checked_scalar("D", table).field("D", box, box.bounds, positive)
 
 
 def centres(count, side):

@@ -7,8 +7,7 @@ from support import fitted_order, imbalance, largest
 
 import fpcloak as fp
 from fpcloak.inputs.formula import Formula
-from fpcloak.model.fields.coefficients import spread_points
-from fpcloak.model.maps.map import Map
+from fpcloak.model.fields.coefficients import checked_scalar, spread_points
 
 BOX = fp.Box(size=[3, 2], diffusivity=0.5)
 SMOOTH = "0.5*exp(0.6*sin(2*pi*x/3 + 1)*cos(2*y) + 0.3*y)"
@@ -43,7 +42,7 @@ def arrival(*arguments, **keys):
 
 
 def field_of(box=BOX, **table):
-    return Map.from_table("D", table).field("D", box, box.bounds, positive=True)
+    return checked_scalar("D", table).field("D", box, box.bounds, positive=True)
 
 
 def test_a_sampled_formula_converges_to_the_formula():

@@ -119,7 +119,7 @@ class Sinks:
                 self._integrals[row, slots] = 1
                 entries.append((np.ones(len(slots[:1])), slots[:1], slots[:1]))
         self._mass = None
-        if self.size:
+        if self.walls:  # otherwise it is the identity
             values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
             self._mass = splu(sparse.csc_array((values, (rows, columns)), (self.size, self.size)))
 

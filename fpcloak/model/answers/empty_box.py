@@ -8,7 +8,7 @@ the time integral is by Gauss–Legendre.
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import reduce
+from functools import lru_cache, reduce
 from itertools import batched
 from typing import Any
 
@@ -134,13 +134,13 @@ def _ramp(z: Array) -> Array:
     return z * ndtr(z) + _bell(z)
 
 
-def _axes(case: Case) -> list[_Axis]:
+def _axes(case: Case) -> tuple[_Axis, ...]:
     kinds, position = list(case.box.walls.values()), case.source.position
     axes: list[_Axis] = []
     for axis, side in enumerate(case.box.sides):
         start: float | None
         if position is not None:
-            start = (position[axis] - case.box.middle[axis]) / side + 0.5
+            start = float(position[axis] - case.box.middle[axis]) / side + 0.5
         else:
             start = {WALLS[2 * axis]: 0.0, WALLS[2 * axis + 1]: 1.0}.get(case.source_wall or "")
         walls = (kinds[2 * axis], kinds[2 * axis + 1])
@@ -150,10 +150,10 @@ def _axes(case: Case) -> list[_Axis]:
         else:
             own = tuple(case.box.reactivity(wall) * side / case.box.length_scale for wall in walls)
             axes.append(_ReactiveAxis(side, rate, walls, start, own))
-    return axes
+    return tuple(axes)
 
 
-def _panels(axes: list[_Axis], times: list[float]) -> Iterator[tuple[int, Array, Array]]:
+def _panels(axes: tuple[_Axis, ...], times: list[float]) -> Iterator[tuple[int, Array, Array]]:
     """Nodes and weights in time until the box is empty, and which of ``times`` comes next."""
     last = min(times[-1], *(axis.lifetime for axis in axes))
     edges = np.union1d(last * 0.25 ** np.arange(42), [0.0] + [t for t in times if t < last])
@@ -169,13 +169,19 @@ def _panels(axes: list[_Axis], times: list[float]) -> Iterator[tuple[int, Array,
 
 def free_wall_fractions(case: Case, wall: str, bins: int = 1) -> Array:
     """The fraction of all mass that each bin of ``wall`` has taken, [time][bin], or [bin] twice."""
-    axes = _axes(case)
+    if wall not in case.box.sinks:
+        return np.zeros((len(case.times),) + (bins,) * (case.box.dimension - 1))
+    return _wall_fractions(_axes(case), tuple(case.times), wall, bins).copy()
+
+
+@lru_cache(maxsize=16)  # the cases of a sweep or a fit mostly share their plain box
+def _wall_fractions(
+    axes: tuple[_Axis, ...], times: tuple[float, ...], wall: str, bins: int
+) -> Array:
     across, end = divmod(WALLS.index(wall), 2)
     normal, along = axes[across], axes[:across] + axes[across + 1 :]
-    taken = np.zeros((len(case.times),) + (bins,) * len(along))
-    if wall not in case.box.sinks:
-        return taken
-    for stage, nodes, weights in _panels(axes, list(case.times)):
+    taken = np.zeros((len(times),) + (bins,) * len(along))
+    for stage, nodes, weights in _panels(axes, list(times)):
         flux = weights * normal.outflow(nodes, end)
         if flux.any():
             masses = [axis.masses(nodes, bins) for axis in along]
@@ -186,9 +192,11 @@ def free_wall_fractions(case: Case, wall: str, bins: int = 1) -> Array:
 
 def free_mean_arrival_time(case: Case) -> float | None:
     """The time integral of the surviving mass, or None if no wall absorbs."""
-    if not case.box.sinks:
-        return None
-    axes = _axes(case)
+    return _mean_arrival_time(_axes(case)) if case.box.sinks else None
+
+
+@lru_cache(maxsize=16)
+def _mean_arrival_time(axes: tuple[_Axis, ...]) -> float:
     return sum(
         float(weights @ reduce(np.multiply, (axis.masses(nodes, 1)[:, 0] for axis in axes)))
         for _, nodes, weights in _panels(axes, [math.inf])
