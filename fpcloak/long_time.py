@@ -59,7 +59,7 @@ def transport(
 
         stored = on_root(comm, claim) if directory else None
         load_elements(comm)
-        from fpcloak.fem.transport import solve_transport
+        from fpcloak.fem.general.transport import solve_transport
 
         fem = solve_transport(question, comm, threads)
         fem = replace(fem, warnings=(*reading_warnings(case), *fem.warnings))

@@ -3,6 +3,10 @@
 import numpy as np
 from scipy.linalg import expm
 
+_CELL = {"width": 0.5, "diffusivity": 0.2, "potential": -1.0, "decay": 0.5, "membrane": 3.0}
+# The case slab-fick. Its source lies after the first of these.
+SLAB = [each | {"drift": 1.0} for each in ({"width": 0.5}, {"width": 0.3}, _CELL, {"width": 0.7})]
+
 
 def absorbed(layers, start, times, alpha=1.0):
     """The fractions [left, right][time], from a start that many layers from the left.

@@ -19,6 +19,7 @@ LAYERS = [
     {"report", "baselines"},
     {"design", "doctor", "user_result"},
     {"api"},
+    {"long_time"},
     {"sweeps", "validation"},
     {"cli"},
     {"__init__", "__main__"},
@@ -64,7 +65,8 @@ def importers_of(*prefixes):
 def test_only_the_solver_chooses_between_radial_and_general_elements():
     branches = ("fpcloak.fem.radial", "fpcloak.fem.general")
     outside = {m for m in importers_of(*branches) if not m.startswith(branches)}
-    assert outside == {"fpcloak.fem.solver", "fpcloak.api"}  # which writes a radial mesh
+    for_one_branch = ("fpcloak.api", "fpcloak.long_time")  # a radial mesh, and transport
+    assert outside == {"fpcloak.fem.solver", *for_one_branch}
 
 
 @pytest.mark.parametrize(

@@ -197,7 +197,7 @@ class Box:
 
     @property
     def middle(self) -> Array:
-        return np.mean(self._ends, axis=1) if self._ends else np.zeros(self.dimension)
+        return np.array([(low + high) / 2 for low, high in self._ends or [(0, 0)] * self.dimension])
 
     @property
     def half_sides(self) -> Array:

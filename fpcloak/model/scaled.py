@@ -83,7 +83,9 @@ class ScaledCase:
         if self.case.is_radial or self.case.source.kind not in ("point", "line"):
             return self.diffusivity
         if self.case.source.curve:
-            points = self.case.general.curve_points(_SAMPLES)
+            from fpcloak.model.general.source_curve import spread_on_curve
+
+            points = spread_on_curve(self.case.general, _SAMPLES)
             return self.median(_mean_diffusivity, points)
         if self.source_position is None:
             axis, level = self.plane(self.case.source_wall or "")

@@ -118,7 +118,9 @@ class Cut:
         if case.source.position:
             return np.array([case.source.position[:2]])
         if case.source.curve and self.z is None:
-            return self.box.to_case(self._known.general.curve_points(_MARKS))
+            from fpcloak.model.general.source_curve import spread_on_curve
+
+            return self.box.to_case(spread_on_curve(self._known.general, _MARKS))
         if case.source_wall not in WALLS[:4]:
             return np.empty((0, len(low)))
         axis, end = divmod(WALLS.index(case.source_wall), 2)

@@ -37,7 +37,7 @@ def test_compare_writes_a_self_contained_report(cli):
     assert status == 0
     assert "Verdict: agree" in said and "bare obstacle" in said and "100%" in said
     page = Page("fpcloak-results/report.html")
-    assert page.tags.count("figure") == 7
+    assert page.tags.count("figure") == 9
     assert all(link.startswith("data:") for link in page.links)
 
 

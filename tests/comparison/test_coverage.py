@@ -61,7 +61,7 @@ def test_the_case_has_every_shared_quantity(result):
 
 
 def test_a_difference_in_any_shared_quantity_is_a_disagreement(result):
-    assert result.verdict == "agree" and len(result.agreement.compared) == 6
+    assert result.verdict == "agree" and len(result.agreement.compared) == 7
     paths = shared_paths(result.fem, result.particles)
     assert ("passage", "trap", "variance") in paths and ("curves", "rate", "bottom") in paths
     unseen = [

@@ -18,9 +18,9 @@ CLOSED = fp.Case(
 )
 
 
-def masses_by_name(fem, row=0):
-    cells = fem.evaluator.occupancy()
-    names = [cells.cell_name(row, cell) for cell in range(cells.masses.shape[1])]
+def masses_by_name(result, row=0):
+    cells, box = result.fem.evaluator.occupancy(), result.case.box
+    names = [cells.cell_name(row, cell, box) for cell in range(cells.masses.shape[1])]
     return dict(zip(names, cells.masses[row], strict=True))
 
 
@@ -35,7 +35,7 @@ def test_the_mass_in_cells_and_strips_of_an_even_density_is_their_size(dimension
         times=[1e-3],
         fem=fp.FemSettings(tolerance=1e-2),
     )
-    masses = masses_by_name(fp.solve(even).fem)
+    masses = masses_by_name(fp.solve(even))
     shell = np.pi * (1, 4 / 3)[dimension - 2] * np.diff([radius**dimension, 0.23**dimension])[0]
     around = [mass for name, mass in masses.items() if "from 'gel'" in name]
     assert sum(around) == pytest.approx(shell, abs=1e-3)
@@ -44,9 +44,9 @@ def test_the_mass_in_cells_and_strips_of_an_even_density_is_their_size(dimension
 
 
 def test_the_mass_beside_the_source_is_that_of_its_image():
-    fem = fp.solve(fp.Case(cloak=fp.NoCloak(), times=[0.01])).fem
+    result = fp.solve(fp.Case(cloak=fp.NoCloak(), times=[0.01]))
     exact = np.diff(erf(np.array([0, 0.002, 0.008, 0.03]) / 0.2))
-    found = [mass for name, mass in masses_by_name(fem).items() if "top wall" in name]
+    found = [mass for name, mass in masses_by_name(result).items() if "top wall" in name]
     assert found == pytest.approx(exact, abs=1e-3)
 
 
@@ -60,7 +60,10 @@ def closed(tmp_path_factory):
 def test_in_a_closed_box_the_densities_decide(closed):
     result, _ = closed
     assert result.verdict == "agree"
-    assert result.agreement.compared == ("the density in the box and along its edges",)
+    assert result.agreement.compared == (
+        "the density in the box and along its edges",
+        "the time spent in each part of the box",
+    )
     for form in ("stratonovich", "fick"):
         wrong = fp.solve(replace(CLOSED, form=form)).fem
         assert fp.judge(CLOSED, wrong, result.particles).verdict == "disagree"

@@ -13,10 +13,6 @@ from support import LAYERS, fitted_order, imbalance, largest, launch, layers_cas
 import fpcloak as fp
 
 FORMS = {"ito": 0, "stratonovich": 0.5, "anti-ito": 1, "fick": 1, "transformed": 0.5, 0.25: 0.25}
-SLAB = {"width": 0.5, "diffusivity": 0.2, "potential": -1.0, "decay": 0.5, "membrane": 3.0}
-SLAB_LAYERS = [
-    each | {"drift": 1.0} for each in ({"width": 0.5}, {"width": 0.3}, SLAB, {"width": 0.7})
-]
 CLOSED = fp.Box(bottom="reflecting")
 
 
@@ -32,14 +28,14 @@ def test_the_reference_cases(name, tolerance):
     if "arrival" in LAYERS[name]:
         error = largest(fem.arrival - LAYERS[name]["arrival"])
     else:
-        error = largest(fractions(fem) - layered.absorbed(SLAB_LAYERS, 1, case.times))
+        error = largest(fractions(fem) - layered.absorbed(layered.SLAB, 1, case.times))
     assert error < min(tolerance or 1e-4, 2 * fem.error_estimate + 1e-8) and imbalance(fem) < 1e-9
 
 
 @pytest.mark.parametrize("form", FORMS)
 def test_a_slab_under_each_form_in_other_units(form):
     case = layers_case("slab-fick", dynamics_form=form, fem_tolerance=1e-7)
-    expected = layered.absorbed(SLAB_LAYERS, 1, case.times, FORMS[form])
+    expected = layered.absorbed(layered.SLAB, 1, case.times, FORMS[form])
     length, time = 3e-6, 40.0
     speed, diffusivity = length / time, length**2 / time
     own = {"diffusivity": 0.2 * diffusivity, "decay": 0.5 / time, "membrane": 3 * speed}
@@ -55,8 +51,11 @@ def test_a_slab_under_each_form_in_other_units(form):
 
 
 def test_in_1d_the_error_falls_at_twice_the_degree():
-    case, sizes = layers_case("slab-fick", fem_degree=2, fem_tolerance=1e-9), [0.4, 0.2, 0.1]
-    expected = layered.absorbed(SLAB_LAYERS, 1, case.times)[:, 1]
+    case, sizes = (
+        layers_case("slab-fick", fem_degree=2, fem_tolerance=1e-9),
+        [0.4, 0.2, 0.1, 0.05, 0.025],
+    )
+    expected = layered.absorbed(layered.SLAB, 1, case.times)[:, 1]
     found = [fractions(fp.solve(case.updated({"fem.mesh_size": h})).fem)[:, 1] for h in sizes]
     assert fitted_order(sizes, [largest(each - expected) for each in found]) > 3.5
 

@@ -311,8 +311,8 @@ def test_coordinates_are_chosen_by_name_or_number_and_may_be_reversed():
         ({"coordinates": ["x-Centre", "y-Centre"]}, "Set column to one of id, mobility"),
         ({"coordinates": [2, 3], "column": 3}, "y-Centre as a coordinate"),
         ({"coordinates": [2, 9], "column": 3}, "no column 9"),
-        ({"coordinates": ["id", "id"]}, "two or three columns"),
-        ({"coordinates": "x"}, "two or three columns"),
+        ({"coordinates": ["id", "id"]}, "a column for each axis"),
+        ({"coordinates": "x"}, "a column for each axis"),
         ({"palette": "greys"}, "is a table, and has no palette"),
     ]
     for keys, message in mistakes:

@@ -72,7 +72,7 @@ def test_they_reach_cloaks_maps_and_labels():
 
 def test_set_and_vary_address_them(cli, tmp_path):
     (tmp_path / "case.toml").write_text(
-        '[parameters]\nrate = 3.0\n[box]\ndimension = 1\nright = "reflecting"\n[medium]\ndecay = "2*rate"\n'
+        'parameters.rate = 3\nbox = {dimension = 1, right = 0}\nmedium.decay = "2*rate"\n'
     )
     assert cli("solve", "case.toml", "--set", "parameters.rate=5", "-o", "one")[0] == 0
     assert fp.load("one").fem.mean_arrival_time == pytest.approx(0.1)

@@ -137,7 +137,11 @@ def test_a_hundred_sinks_and_a_bottom_that_takes_nothing(tmp_path):
 
 def test_a_box_in_which_nothing_absorbs(tmp_path):
     result = fp.solve(fp.Case(box=CLOSED, cloak=fp.NoCloak()))
-    assert [name for name, plot in plots_of(result).items() if plot] == ["medium", "density"]
+    assert [name for name, plot in plots_of(result).items() if plot] == [
+        "medium",
+        "density",
+        "steady",
+    ]
     assert "No wall or region absorbs" in page_of(result, tmp_path)
     assert result.to_xarray().sizes["sink"] == 0
 

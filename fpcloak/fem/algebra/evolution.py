@@ -17,7 +17,8 @@ from fpcloak.fem.algebra.resolvents import Resolvents, is_sealed_radial_box, slo
 from fpcloak.fem.discretisation.meshed_medium import NO_POCKET
 
 _LARGEST_SPACE = 240
-_CHECK_EVERY = 4
+# In 1D a check costs more than the directions that it might save.
+_CHECK_EVERY, _FIRST_CHECK = 4, {1: 12, 2: 0, 3: 0}
 # The share of the space's tolerance that one iterative solve may use up.
 _SHARE_OF_A_SOLVE = 1e-3
 
@@ -165,6 +166,9 @@ def _grow(
         unchecked += 1
         # A space that has had to grow large converges slowly, so compare over a longer stretch.
         due = unchecked >= space.size // 8 or space.size == room
+        due &= space.size >= min(
+            _FIRST_CHECK[space.operators.domain.scaled.dimension], room - _CHECK_EVERY
+        )
         if (room - space.size) % _CHECK_EVERY == 0 and due:
             space.earlier, motion = motion, space.motion()
             history, unchecked = motion.at(checked_times), 0

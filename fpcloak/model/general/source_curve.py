@@ -1,23 +1,20 @@
 """A source that lies on the outline of a hole, or on a named curve of the mesh."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from fpcloak.arrays import Array, Flags
 from fpcloak.errors import InputError
 from fpcloak.inputs import checks
+from fpcloak.model.fields.coefficients import spread_points
+from fpcloak.model.general.zoned_medium import GeneralMedium
 from fpcloak.model.general.zones import Hole
-
-if TYPE_CHECKING:
-    from fpcloak.model.general.zoned_medium import GeneralMedium
 
 # Points lie this far [L] into the medium.
 _ASIDE = 1e-9
 _PIECES_PER_RADIAN = 200
 
 
-def check_source_curve(medium: "GeneralMedium") -> None:
+def check_source_curve(medium: GeneralMedium) -> None:
     name, holes = medium.source.curve or "", [z for z in medium.zones if isinstance(z, Hole)]
     if not _on_curve(medium).any():
         advice = checks.suggestion(name, list(dict.fromkeys(hole.name for hole in holes)))
@@ -32,13 +29,17 @@ def check_source_curve(medium: "GeneralMedium") -> None:
         )
 
 
-def _on_curve(medium: "GeneralMedium") -> Flags:
+def _on_curve(medium: GeneralMedium) -> Flags:
     """[edge][side]: whether that side is a medium that faces the curve."""
     named = np.array([isinstance(z, Hole) and z.name == medium.source.curve for z in medium.zones])
     return np.isnan(medium.reactivities)[medium.sides] & named[medium.sides[:, ::-1]]
 
 
-def points_on_curve(medium: "GeneralMedium", fractions: Array) -> Array:
+def spread_on_curve(medium: GeneralMedium, count: int) -> Array:
+    return points_on_curve(medium, spread_points(np.outer([0, 1], np.ones(3)), count))
+
+
+def points_on_curve(medium: GeneralMedium, fractions: Array) -> Array:
     """Fractions [point][3] that fill the unit cube evenly give points that cover it evenly."""
     edge, side = np.nonzero(_on_curve(medium))
     aside = _ASIDE * (2 * side - 1)[:, None]

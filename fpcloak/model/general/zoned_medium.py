@@ -15,7 +15,6 @@ from fpcloak.model.general.corners import Corner, corners_of
 from fpcloak.model.general.edges import Ball, Edges, Junctions, balls_of, edges_of, junctions_of
 from fpcloak.model.general.narrow_features.search import Feature
 from fpcloak.model.general.parts import parts_of
-from fpcloak.model.general.source_curve import points_on_curve
 from fpcloak.model.general.wedge import Wedge
 from fpcloak.model.general.zones import Hole, Material
 from fpcloak.model.general.zoning import Zoning
@@ -91,10 +90,6 @@ class GeneralMedium:
     def has_potential_steps(self) -> bool:
         steps = {material.step_energy.constant for material in self.materials.values()}
         return len(self.materials) > 1 and (len(steps) > 1 or None in steps)
-
-    def curve_points(self, count: int) -> Array:
-        """Spread evenly over the curve that the source lies on."""
-        return points_on_curve(self, spread_points(np.outer([0, 1], np.ones(3)), count))
 
     @cached_property
     def corners(self) -> list[Corner]:

@@ -32,8 +32,10 @@ class SmoothField(Field):
             # Scattered points were blended with their periodic images in the outermost columns.
             blended = wraps and grid.resampled is not None and len(nodes) >= 8
             own = slice(2, -2) if blended else slice(None)
-            if wraps and is_periodic(nodes[own], np.moveaxis(data, axis, 0)[own], side):
-                nodes, values = closed(nodes, values, side)
+            middle = box.middle[axis]
+            if wraps and is_periodic(nodes[own] - middle, np.moveaxis(data, axis, 0)[own], side):
+                nodes, values = closed(nodes - middle, values, side)
+                nodes = nodes + middle
                 along, points = closed_spline(nodes, values)
                 self._periods[axis] = (nodes[0], side)
             else:

@@ -1,4 +1,7 @@
-"""Whether a map's values join up across periodic walls, and how. Values are [node][…]."""
+"""Whether a map's values join up across periodic walls, and how.
+
+Nodes are measured from the middle of the box, and values are [node][…].
+"""
 
 import numpy as np
 

@@ -10,6 +10,7 @@ from fpcloak.arrays import Array
 from fpcloak.fem.general.landscape import landscape_of
 from fpcloak.fem.meshes.sizing import Sizing
 from fpcloak.model.fields.patches import Patches, extended, fitted
+from fpcloak.model.general.source_curve import spread_on_curve
 from fpcloak.model.general.zoned_medium import GeneralMedium
 from fpcloak.model.general.zones import Material
 from fpcloak.model.scaled import ScaledCase
@@ -22,7 +23,7 @@ _WIDTHS_PER_CELL = 1.5
 _PECLET = 12.0
 # Where there is a barrier, the weight's potential rises by about this much [kT] across a cell.
 _RISE = 5.0
-_GROWTH = 0.7
+_GROWTH, _ON_A_CURVE = 0.7, 2048
 _DEPTHS_PER_CELL, _THINNEST_LAYER = 5.0, {2: 0.004, 3: 0.05}
 
 
@@ -49,8 +50,8 @@ class Sizes:
             places.append(medium.density_patches.centres)
             sizes.append(2 * _PATCHES_PER_CELL * medium.density_patches.sides.max(axis=1))
         if medium.source.curve:
-            places.append(medium.curve_points(2048))
-            sizes.append(np.full(2048, sizing.front_size(sizing.scaled.source_diffusivity)))
+            places.append(spread_on_curve(medium, _ON_A_CURVE))
+            sizes.append(np.full(_ON_A_CURVE, sizing.front_size(sizing.scaled.source_diffusivity)))
         for feature in medium.features:
             places.append(feature.peaks.points)
             sizes.append(_WIDTHS_PER_CELL * feature.peaks.widths)

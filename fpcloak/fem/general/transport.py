@@ -10,16 +10,16 @@ from mpi4py import MPI
 from fpcloak.arrays import Array
 from fpcloak.errors import ComputationError, InputError
 from fpcloak.fem.algebra.resolvents import resolvents
-from fpcloak.fem.cell_problem import (
+from fpcloak.fem.discretisation.operators import Operators
+from fpcloak.fem.discretisation.space import Domain, Space
+from fpcloak.fem.general.adaptive_refinement import general_refinement
+from fpcloak.fem.general.cell_problem import (
     CellSolution,
     Parts,
     indicators_of,
     periodic_solution,
     solution_across,
 )
-from fpcloak.fem.discretisation.operators import Operators
-from fpcloak.fem.discretisation.space import Domain, Space
-from fpcloak.fem.general.adaptive_refinement import general_refinement
 from fpcloak.fem.general.general_medium import MeshedGeneralMedium
 from fpcloak.fem.meshes.refinement import Refinement, first_degree
 from fpcloak.fem.solver import timed_work
