@@ -1,5 +1,5 @@
 # DOLFINx from conda-forge, its developers' own route. A test keeps this in step with
-# pyproject.toml. It has not been solved: conda-forge was out of reach where it was written.
+# pyproject.toml.
 name: fpcloak
 channels:
   - conda-forge
@@ -13,7 +13,6 @@ dependencies:
   - fenics-dolfinx>=0.11,<0.12
   - filelock>=3.16
   - python-gmsh>=4.13
-  - imagecodecs>=2024.6.1
   - jinja2>=3.1
   - matplotlib-base>=3.9
   - mpi4py>=4.1
@@ -35,3 +34,6 @@ dependencies:
   - pyyaml
   - ruff
   - xarray
+  - pip:
+      # conda-forge's builds of it and of DOLFINx can ask for different versions of c-blosc2.
+      - imagecodecs>=2024.6.1

@@ -11,6 +11,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+import pytest
 from matplotlib import pyplot
 
 from fpcloak import Case
@@ -27,6 +28,11 @@ CORES = {
     "square": [[0.15, 0.15], [0.15, -0.15], [-0.15, -0.15], [-0.15, 0.15]],
     "lopsided": [[0.24, -0.03], [0.08, 0.17], [-0.13, 0.12], [-0.17, -0.1], [0.02, -0.15]],
 }
+
+
+def slow_but(values, *quick):
+    """Parameters, of which only those named are in the quick run."""
+    return [pytest.param(each, marks=[] if each in quick else pytest.mark.slow) for each in values]
 
 
 def launch(*arguments, ranks=1, timeout=180, env=None, cwd=None):

@@ -23,6 +23,7 @@ def test_python_examples_run(page, tmp_path, monkeypatch, capsys):
     run_programs(page, capsys)
 
 
+@pytest.mark.slow
 def test_the_tutorial_leads_from_a_csv_to_a_verdict(cli):
     said = follow_tutorial(ROOT / "docs/tutorial.md", "d.csv", cli)
     assert "Verdict: agree" in said[2] and "receptor" in said[2]
@@ -32,7 +33,8 @@ def test_toml_examples_parse_and_links_lead_somewhere():
     for page in PAGES:
         for block in code_blocks(page, "toml"):
             for name, table in named_tables(tomllib.loads(block)):
-                assert set(table) <= set(KEYS[name.partition(".")[0]]), page
+                is_free = name == "parameters"
+                assert is_free or set(table) <= set(KEYS[name.partition(".")[0]]), page
         for target in re.findall(r"\]\(([^)#]+)", page.read_text()):
             assert (page.parent / target).exists(), (page, target)
 

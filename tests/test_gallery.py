@@ -6,6 +6,7 @@ import runpy
 import pytest
 from matplotlib import pyplot
 from scipy.integrate import dblquad
+from scipy.special import iv, kv
 from support import ROOT
 
 
@@ -26,6 +27,19 @@ def escape_time():
     ]
 
 
+def escaping_share(inner, outer, depth):
+    """Of a flux into a ring with decay. The nucleus only delays it, since nothing decays there."""
+    a, b = inner / depth, outer / depth
+    return 1 / (a * (kv(1, a) * iv(0, b) + iv(1, a) * kv(0, b)))
+
+
+def crossing_time(alpha):
+    """∫ D^(−α)(x) ∫ D^(α−1)(z) dz dx, with z below x and D = e^(−2x)."""
+    return dblquad(
+        lambda z, x: math.exp(2 * alpha * x + 2 * (1 - alpha) * z), 0, 1, 0, lambda x: x
+    )[0]
+
+
 # The value and the relative tolerance.
 EXPECTED = {
     "paper_cloak": (0.547968, 1e-5),  # (1 + C − V)/2, with the capacity C by quadrature
@@ -33,6 +47,9 @@ EXPECTED = {
     "sedimentation": (settling_time(100, 2.0, 0.1, 0.05), 1e-5),
     "barrier": (escape_time(), 1e-5),
     "other_tools": (1 / 4 - 1 / (2 * math.tanh(2)), 1e-5),  # Boltzmann's distribution
+    "cell_membrane": (escaping_share(4, 10, 40**0.5), 1e-5),
+    "conventions_1d": ([crossing_time(alpha) for alpha in (0, 0.5, 1)], 1e-5),
+    "tortuosity": (0.75 * 3**0.5, 1e-4),  # Obnosov's array of squares
     # Periodic arrays of small discs and balls, to the order a² and a³.
     "narrow_capture": ((math.log(1 / 0.005) - 1.310533) / (2 * math.pi), 5e-4),
     "ball": ((1 - 2.837297 * 0.05) / (4 * math.pi * 0.05), 3e-3),

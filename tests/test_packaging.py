@@ -23,6 +23,7 @@ ON_CONDA = {
 
 def test_the_conda_environment_has_the_same_requirements():
     listed = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]
+    listed += listed.pop()["pip"]
     conda = dict(re.match(r"([\w-]+)(.*)", line).groups() for line in listed)
     assert conda.pop("python") == PROJECT["requires-python"]
     for requirement in REQUIRED + [Requirement(n) for n in PROJECT["optional-dependencies"]["dev"]]:

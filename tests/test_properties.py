@@ -35,6 +35,7 @@ def cases(draw):
     return build
 
 
+@pytest.mark.slow
 @settings(max_examples=20)
 @given(cases(), st.floats(-6, 3), st.floats(-13, 3))
 def test_mass_is_conserved_arrivals_accumulate_and_units_do_not_matter(build, log_length, log_d):

@@ -19,6 +19,7 @@ for pool in (multiprocessing.Pool, concurrent.futures.ThreadPoolExecutor, multip
 """
 
 
+@pytest.mark.slow
 def test_pools_of_threads_and_of_processes():
     done = launch("-c", POOLS)
     assert done.returncode == 0, done.stderr

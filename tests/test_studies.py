@@ -1,7 +1,7 @@
 import json
 
 import pytest
-from support import ROOT, launch
+from support import ROOT, launch, slow_but
 
 # For each study: its ranks, the way to one of its numbers, and what that must be.
 STUDIES = {
@@ -22,7 +22,7 @@ def test_every_study_is_listed():
     assert {path.stem for path in (ROOT / "studies").glob("*.py")} == {*STUDIES, "study"}
 
 
-@pytest.mark.parametrize("name", STUDIES)
+@pytest.mark.parametrize("name", slow_but(STUDIES, "convergence"))
 def test_a_study_runs_at_tiny_size(tmp_path, name):
     ranks, keys, expected = STUDIES[name]
     done = launch(ROOT / f"studies/{name}.py", "--tiny", "-o", tmp_path, ranks=ranks)

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy.special import i0
-from support import launch
+from support import launch, slow_but
 
 import fpcloak as fp
 from fpcloak.comparison.transport import judge_transport
@@ -133,7 +133,7 @@ def test_a_wall_across_the_sample_lets_nothing_through(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n == "cellular flow")) for n in PERIODIC]
+    "name", slow_but(PERIODIC, "a cosine potential", "a disc under Itô", "membranes")
 )
 def test_particles_agree(name):
     result = fp.transport(replace(PERIODIC[name][0], particles=FEW))
@@ -206,6 +206,7 @@ def test_the_command_its_files_and_a_sweep(cli, tmp_path):
     assert cli("sweep", "case.toml", "--vary", "parameters.side=0.2,0.5")[0] == 2
 
 
+@pytest.mark.slow
 def test_ranks_change_nothing(tmp_path):
     cell = fp.Disc([0.4, 0], 0.3, diffusivity=0.3, membrane=4)
     case = fp.Case(box=TORUS, regions=[cell], particles=replace(FEW, count=5000))

@@ -80,13 +80,19 @@ class ScaledCase:
         if self.source_radius < self.radial.outer_radius:
             radial, tangential, _ = self.radial.at(np.array([self.source_radius]))
             return math.sqrt(radial[0] * tangential[0])
-        if self.case.is_radial or self.case.source.kind not in ("point", "line"):
+        if self.case.is_radial or self.source_points is None:
             return self.diffusivity
+        return self.median(_mean_diffusivity, self.source_points)
+
+    @cached_property
+    def source_points(self) -> Array | None:
+        """Samples of a point or a line source, and None for one that is spread over the medium."""
+        if self.case.source.kind not in ("point", "line"):
+            return None
         if self.case.source.curve:
             from fpcloak.model.general.source_curve import spread_on_curve
 
-            points = spread_on_curve(self.case.general, _SAMPLES)
-            return self.median(_mean_diffusivity, points)
+            return spread_on_curve(self.case.general, _SAMPLES)
         if self.source_position is None:
             axis, level = self.plane(self.case.source_wall or "")
             middle, reach = level * np.eye(self.dimension)[axis], self.half_sides.copy()
@@ -94,8 +100,7 @@ class ScaledCase:
         else:  # it may be on the edge of a hole
             middle, reach = self.source_position, np.full(self.dimension, 1e-8)
         inside = self.half_sides - 1e-9
-        bounds = np.clip([middle - reach, middle + reach], -inside, inside)
-        return self.median(_mean_diffusivity, spread_points(bounds, _SAMPLES))
+        return spread_points(np.clip([middle - reach, middle + reach], -inside, inside), _SAMPLES)
 
     def median(self, quantity: Quantity, points: Array | None = None) -> float:
         """Of what the tensor decides, over a general medium or those points that lie in it."""

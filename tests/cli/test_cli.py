@@ -48,6 +48,7 @@ def test_disagreement_is_exit_status_1_with_its_reason(cli):
     assert "cannot converge" in said and "cannot converge" in Page("out/report.html").text
 
 
+@pytest.mark.slow
 def test_report_computes_nothing_and_keeps_text_as_text(cli, monkeypatch):
     name = "<script>$x_$"
     with Path(f"{name}.csv").open("w") as file:
@@ -126,6 +127,7 @@ def test_a_result_plots_itself():
     assert curves["finite elements"] == pytest.approx(result.fem.arrival[0])
 
 
+@pytest.mark.slow
 def test_doctor_names_each_fault_with_its_remedy(cli, tmp_path, monkeypatch):
     status, said = cli("doctor")
     assert status == 0 and "FAILED" not in said

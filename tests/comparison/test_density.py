@@ -99,6 +99,7 @@ if fp.is_root():
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_ranks_compare_the_same_densities(closed, ranks):
     done = launch("-c", ON_RANKS, ranks=ranks)

@@ -86,6 +86,7 @@ def random_case(seed):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 def test_random_media_walls_and_sources_agree(seed):
     assert fp.compare(random_case(seed)).verdict == "agree"

@@ -53,6 +53,7 @@ def test_stratonovich_equals_free_in_hard_cases(changes):
     assert largest(result.fem.arrival - result.free.arrival) <= result.fem.error_estimate <= 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes",
     [
@@ -117,6 +118,7 @@ def test_a_matched_gain_restores_the_free_mean_time(form):
     assert result.case.cloak.gain != 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("diffusivity", [300, 1 / 300, 1 / 5000])
 def test_the_matched_gain_of_a_uniform_disc_undoes_it(diffusivity):
     disc = fp.TableCloak(rows=[[radius, diffusivity, diffusivity] for radius in (0, 0.3)])
@@ -132,6 +134,7 @@ def test_layers_tend_to_the_cloak_under_fick_but_leak_under_ito():
     assert fp.solve(case(cloak_kind="layered")).fem.in_core.max() > 0.01
 
 
+@pytest.mark.slow
 def test_a_wall_that_takes_very_little_has_relative_accuracy():
     walls = {f"box_{wall}": "absorbing" for wall in ("left", "right", "top")}
     source = {"source_kind": "point", "source_position": [3, 0.2]}
@@ -144,6 +147,7 @@ def test_a_wall_that_takes_very_little_has_relative_accuracy():
     assert imbalance(result.fem) < 1e-9
 
 
+@pytest.mark.slow
 def test_the_first_arrivals_behind_an_exact_cloak_have_relative_accuracy_on_request():
     result = fp.solve(case(dynamics_form=0.5, output_times=[0.015], fem_small_fractions=True))
     assert result.free.absorbed[0] < 1e-7

@@ -94,6 +94,7 @@ def test_a_round_well():
 TWO_WELLS = {"potential": "-36*exp(-(y-0.2)^2/0.005)-35*exp(-(y+0.2)^2/0.005)"}
 
 
+@pytest.mark.slow
 def test_two_wells_on_one_and_two_ranks():
     energy = -36 * np.exp(-((Y - 0.2) ** 2) / 0.005) - 35 * np.exp(-((Y + 0.2) ** 2) / 0.005)
     fem = solved(medium=TWO_WELLS)

@@ -170,6 +170,7 @@ def test_small_targets_approach_the_narrow_capture_times():
     assert flat[1] < min(5e-4, flat[0] / 20) and solid[1] < min(3e-3, solid[0] / 10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("ranks", "name"), [(2, "targets-stratonovich"), (3, "tensor-square-ito")])
 def test_ranks_agree(ranks, name):
     code = (

@@ -73,6 +73,7 @@ def test_shares_that_do_not_add_up_are_named_although_nothing_has_arrived_yet(mo
     assert fem.passage["bottom"].share_error >= 1 - fem.passage["bottom"].share > 0.09
 
 
+@pytest.mark.slow
 def test_a_fast_medium_reaches_the_wall_early():
     disc = fp.TableCloak(rows=[[0, 1000, 1000], [0.47, 1000, 1000]])
     source = fp.Source("point", position=[0, 0])
@@ -95,11 +96,13 @@ def test_a_refinement_that_contradicts_the_first_value_widens_the_estimate(monke
     assert fem.error_estimate > 0.003 and "Laplace" in fem.warnings[-1]
 
 
+@pytest.mark.slow
 def test_tiny_fractions_survive_the_iterative_solver():
     result = fp.solve(point(0.4, 0.004, cloak_kind="none", fem_solver="iterative"))
     assert result.fem.absorbed[0] == pytest.approx(8.1077e-24, rel=1e-3, abs=0)
 
 
+@pytest.mark.slow
 def test_vtk_integrates_the_density_in_3d(tmp_path):
     fem = fp.solve(case(box_dimension=3, output_times=[0.1], fem_degree=3), tmp_path).fem
     grid = pyvista.get_reader(tmp_path / "density.pvd").read()[0]

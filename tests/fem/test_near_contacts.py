@@ -42,6 +42,7 @@ def test_a_film_on_a_solid_takes_as_much_as_a_thin_layer():
     assert thinnest.share == pytest.approx(thin.share, abs=2e-3) and thin.share > 0.6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", [window, film])
 def test_the_particles_see_the_film_too(case):
     result = fp.compare(case(1e-7, particles=fp.ParticleSettings(4000, seed=1)), threads=1)

@@ -34,6 +34,7 @@ def test_a_convex_cloak_is_exact_at_the_defaults(core):
     assert mismatch(solved(core)) < 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("core", CORES)
 def test_particles_agree_and_keep_out_of_a_convex_core(core):
     run = fp.simulate(convex(core, particles_count=2000))
@@ -43,6 +44,7 @@ def test_particles_agree_and_keep_out_of_a_convex_core(core):
     assert fp.judge(run.case, under_fick, run.particles).verdict == "disagree"
 
 
+@pytest.mark.slow
 def test_more_particles_enter_under_a_lower_bound_on_the_anisotropy():
     loose = convex("diamond", cloak_anisotropy=10, particles_count=2000, particles_tolerance=2e-3)
     result = fp.compare(loose)
@@ -50,6 +52,7 @@ def test_more_particles_enter_under_a_lower_bound_on_the_anisotropy():
     assert result.particles.entered_core[-1] > 0.1
 
 
+@pytest.mark.slow
 def test_particles_count_a_touch_of_the_core_as_an_absorbing_core_would():
     blocks = case(cloak_kind="diamond", cloak_inner_radius=0.2, cloak_outer_radius=0.4)
     result = fp.compare(blocks.updated({"particles.count": 40_000}))
@@ -58,6 +61,7 @@ def test_particles_count_a_touch_of_the_core_as_an_absorbing_core_would():
     assert result.verdict == "agree" and "the leak into the core" in result.agreement.compared
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", [{"cloak_clock": "none"}, {"dynamics_form": "fick"}])
 def test_without_its_clock_or_its_form_it_is_not_exact(change):
     assert mismatch(solved("diamond", **change)) > 0.03

@@ -23,6 +23,7 @@ def test_a_facet_through_an_arc_is_flipped_away():
     assert fem.ever_absorbed == pytest.approx(1) and imbalance(fem) < 1e-9 and not fem.warnings
 
 
+@pytest.mark.slow
 def test_the_estimate_covers_a_mean_time_far_before_the_first_output():
     coarse, fine = solved_twice(lattice(0.01, rows=4), tighter=30)
     assert fine.mean_arrival_time < 0.003
@@ -36,6 +37,7 @@ def test_the_estimate_covers_the_error_in_random_media(seed):
     assert 0 < largest_difference(coarse, fine) < 2 * coarse.error_estimate
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 16, 18, 19, 37])
 def test_each_quantity_is_within_twice_its_own_estimate_in_harsh_media(seed):
     case = harsh_case(seed)
@@ -47,6 +49,7 @@ def test_each_quantity_is_within_twice_its_own_estimate_in_harsh_media(seed):
     assert sum(entry.share for entry in coarse.passage.values()) == pytest.approx(1, abs=1e-8)
 
 
+@pytest.mark.slow
 def test_ranks_agree_on_the_estimates_and_on_when_the_curves_begin():
     code = """
 import fpcloak as fp

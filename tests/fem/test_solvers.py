@@ -72,6 +72,7 @@ def iterations(name, degree, mesh_size):
     return steady.iterations, operators.space.unknowns
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MEDIA)
 def test_iterations_equal_the_factorisation_within_what_they_add_to_the_estimate(name):
     iterative, direct = (attempt(name, solver=kind) for kind in ("iterative", "direct"))
@@ -121,6 +122,7 @@ def test_the_steady_solve_after_a_shifted_one_is_almost_free():
         assert solvers._steady.iterations - first < first / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["ito", "fick", "drift"])
 def test_iterations_do_not_grow_with_the_mesh(name):
     (coarse, few), (fine, many) = (iterations(name, 3, size) for size in (0.25, 0.13))
@@ -161,6 +163,7 @@ def test_solves_that_are_too_loose_are_done_again(monkeypatch):
     assert difference(attempt("ito"), attempt("ito", solver="direct")) < 1e-9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [{"ksp_rtol": 1e-4}, {"ksp_type": "gmres"}, {"pc_type": "gamg"}, {"mat_mumps_icntl_7": 0}],
@@ -208,6 +211,7 @@ if fp.is_root():
 """
 
 
+@pytest.mark.slow
 def test_ranks_agree_and_take_as_many_iterations():
     cases = [solid(name, solver="iterative").to_dict() for name in ("fick", "drift")]
     runs = [launch("-c", ON_RANKS, json.dumps(cases), ranks=ranks) for ranks in (1, 2, 3)]
@@ -219,6 +223,7 @@ def test_ranks_agree_and_take_as_many_iterations():
             assert count < 1.25 * expected_count
 
 
+@pytest.mark.slow
 def test_two_ranks_agree_when_the_solves_have_slack():
     script = (
         "import fpcloak as fp, json, sys\n"

@@ -16,6 +16,7 @@ def test_stratonovich_equals_free():
     assert result.fem.density_at([0.45, 0.5, 0.4], 2) == pytest.approx(0.014384, rel=1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "time"), [("nonlinear", 0.5118145), ("volume", 0.5086284)])
 def test_the_ito_lag_is_the_spare_capacity_and_particles_agree(kind, time):
     sphere = case(cloak_kind=kind, particles_count=100_000, **FIRST_RUNG)

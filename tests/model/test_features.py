@@ -46,6 +46,7 @@ def test_particles_start_in_a_narrow_source(dimension, width):
     assert offsets[in_spike].std(axis=0) == pytest.approx(1, abs=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dimension", "width", "depth"), [(2, 3e-4, 14), (3, 2e-3, 18)])
 def test_a_narrow_well_delays_by_the_mass_that_it_holds(dimension, width, depth):
     r = np.linspace(0, 10 * width, 10_001)

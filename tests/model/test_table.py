@@ -98,6 +98,7 @@ def test_the_path_is_relative_to_the_case_file(tmp_path):
     assert fp.Case.from_file(tmp_path / "case.toml").cloak.rows == ROWS
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["regularised-alpha-0.0", "regularised-alpha-1.0"])
 def test_a_sampled_cloak_converges_to_the_cloak(name):
     reference, counts = references()[name], np.array([4, 8, 16, 32])

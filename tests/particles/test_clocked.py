@@ -18,6 +18,7 @@ def verdict(judged, particles):
     return fp.judge(judged, fp.solve(judged).fem, particles).verdict
 
 
+@pytest.mark.slow
 def test_a_million_particles_find_the_aligned_cloak_exact_and_sealed():
     aligned = case(cloak_clock="aligned", particles_count=1_000_000, particles_keep=0)
     particles = fp.simulate(aligned).particles
@@ -110,6 +111,7 @@ def roots_of(roots, offset):
     return noise_eigenvalues(roots, offset, roots.recipe)
 
 
+@pytest.mark.slow
 def test_the_paper_scheme_confirms_the_weight_of_an_aligned_convention():
     """It knows only the tensor. The trace clock differs by the factor h^(1−α) alone."""
     keys = {"dynamics_form": 0.5, "cloak_epsilon": 0.15, "output_times": [0.05, 0.2], **POINT}
@@ -119,6 +121,7 @@ def test_the_paper_scheme_confirms_the_weight_of_an_aligned_convention():
     assert verdict(aligned.updated({"cloak.clock": "trace"}), particles) == "disagree"
 
 
+@pytest.mark.slow
 def test_light_particles_are_late_by_their_inertia_alone():
     def absorbed(**cloak):
         keys = {

@@ -17,6 +17,7 @@ def within_errors(run, expected, error):
     return abs(run.absorbed[0] - expected) < 3 * np.hypot(error, run.stderr(run.absorbed)[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("alpha", "dt", "absorbed", "error", "entered"),
     [
@@ -74,6 +75,7 @@ def test_other_walls_units_and_an_obstacle():
     assert not result.particles.entered_core.any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("changes", "absorbed"),
     [
@@ -91,6 +93,7 @@ def test_underdamped_runs(changes, absorbed):
         assert run.entered_core[0] == pytest.approx(0.079, abs=0.008)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["ito", "anti-ito"])
 def test_light_particles_tend_to_the_overdamped_limit(form):
     """The wall's kinetic layer makes the difference go as √m, so extrapolate in that."""
@@ -103,6 +106,7 @@ def test_light_particles_tend_to_the_overdamped_limit(form):
     assert 2 * light - heavy == pytest.approx(overdamped, abs=0.015)
 
 
+@pytest.mark.slow
 def test_variable_friction_spreads_particles_evenly_and_constant_friction_does_not():
     def in_annulus(form):
         keys = {"particles_scheme": "adaptive", "box_bottom": "reflecting", "output_times": [1]}

@@ -37,6 +37,7 @@ def within_errors(samples, expected):
     return abs(samples.mean() - expected) < SIGMAS * samples.std() / np.sqrt(len(samples))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "other"),
     [
@@ -74,6 +75,7 @@ def test_a_radial_cloak_with_drift():
     assert judge(cloaked, fp.solve(bare).fem, run).verdict == "disagree"
 
 
+@pytest.mark.slow
 def test_a_reactive_wall_in_3d_and_other_units():
     """From the far wall, T = L²/2D + L/κ. Reflections along the conormal leave y alone."""
     box = fp.Box(dimension=3, size=2, diffusivity=0.5, bottom=1.5)

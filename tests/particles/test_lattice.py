@@ -51,6 +51,7 @@ def error_of_the_mean_time(case, fem, tolerance):
     return found[::17].mean() / exact[prepare_adaptive][::17].mean() - 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("labels", "form"),
     [((0.1, 1, 0.1), "ito"), ((0.2, 1, 1), "stratonovich"), ((1, 1, "reflecting"), "fick")],
@@ -70,6 +71,7 @@ def test_right_angles_need_their_correction(monkeypatch):
     assert abs(error_of_the_mean_time(case, fem, 1e-3)) > 3 * abs(corrected)
 
 
+@pytest.mark.slow
 def test_the_ordinary_steps_take_over_at_sinks_and_at_other_regions():
     barrier = {"shape": "rectangle", "centre": [0, 0.21], "size": [0.6, 0.01]}
     case = picture(

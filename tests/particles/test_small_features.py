@@ -3,6 +3,7 @@
 import numba
 import numpy as np
 import pytest
+from random_media import line_case
 
 import fpcloak as fp
 from fpcloak.model.scaled import ScaledCase
@@ -39,6 +40,7 @@ def error_in_sigmas(case, mean_time, count=COUNT):
 BESIDE_AN_INTERFACE = search(fp.Rectangle([0, -0.25], [2, 0.5], diffusivity=1.0), trap(0, 0.003))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "mean_time", "count"),
     [
@@ -82,3 +84,19 @@ def test_a_slow_disc_that_gathers_the_particles_lets_them_go_on_time():
     settings = fp.ParticleSettings(100_000, tolerance=tolerance)
     result = fp.compare(fp.Case(regions=[slow], times=[0.05, 0.7, 1.2], particles=settings))
     assert np.abs(result.particles.absorbed - result.fem.absorbed).max() < 2 * tolerance
+
+
+@pytest.mark.parametrize("sink", ["a wall", "a hole across the seam", "a ball"])
+def test_steps_are_sized_for_the_first_arrivals_from_a_source_beside(sink):
+    box, region, position = {
+        "a wall": (fp.Box(size=2, diffusivity=3), [], [0.3, -0.98]),
+        "a hole across the seam": (fp.Box(), [fp.Disc([0.4, 0], 0.095, boundary=1e9)], [-0.495, 0]),
+        "a ball": (fp.Box(dimension=3), [fp.Disc([0, 0, 0], 0.1, boundary=200)], [0.105, 0, 0]),
+    }[sink]
+    case = fp.Case(box=box, regions=region, source=fp.Source("point", position))
+    assert StepLimits.of(ScaledCase.of(case)).earliest == pytest.approx(4 * 0.01**2, rel=0.02)
+
+
+def test_the_early_arrivals_from_a_source_beside_a_sink_are_within_a_coarse_tolerance():
+    case = line_case(1).updated({"particles.count": 100_000, "particles.tolerance": 4e-3})
+    assert fp.compare(case).verdict == "agree"

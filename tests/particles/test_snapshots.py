@@ -59,6 +59,7 @@ def unevenness(case):
     return (np.abs(found - even) - 4 * stderr).max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EVEN)
 def test_an_even_density_stays_even_beside_edges_and_corners(name):
     assert unevenness(closed_case(EVEN[name], np.arange(3, 11) / 100, 20_000)) < TOLERANCE / 2

@@ -65,6 +65,7 @@ def test_reference_cases_agree(name):
     assert fp.compare(quick(name)).verdict == "agree"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MEDIA)
 def test_awkward_media_agree(name):
     assert fp.compare(fp.Case.from_dict(MEDIA[name] | {"particles": QUICK})).verdict == "agree"
@@ -133,6 +134,7 @@ def test_a_path_in_a_field_does_not_depend_on_its_lane_or_its_neighbours(dimensi
     assert len(np.unique(whole.exit_time)) > 150
 
 
+@pytest.mark.slow
 def test_ranks_and_threads_change_nothing():
     call = "fp.simulate(support.general_case('targets-stratonovich', particles_count=9000))"
     code = (

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from random_media import line_case, whole_case
-from support import LAYERS, layers_case
+from support import LAYERS, layers_case, slow_but
 
 import fpcloak as fp
 from fpcloak.comparison.quantities import RESIDENCE
@@ -18,7 +18,7 @@ def few(case):
     return replace(case, particles=FEW)
 
 
-@pytest.mark.parametrize("name", LAYERS)
+@pytest.mark.parametrize("name", slow_but(LAYERS, "cell-fick", "membrane-ito", "slab-fick"))
 def test_the_reference_cases_agree(name):
     result = fp.compare(few(layers_case(name)))
     assert result.verdict == "agree" and RESIDENCE in result.agreement.compared
@@ -37,9 +37,7 @@ def test_a_wrong_term_disagrees(wrong):
 
 
 @pytest.mark.parametrize("make", [whole_case, line_case])
-@pytest.mark.parametrize(
-    "seed", [0, 1, *(pytest.param(n, marks=pytest.mark.slow) for n in range(2, 6))]
-)
+@pytest.mark.parametrize("seed", slow_but(range(6), 0))
 def test_random_media_agree(make, seed):
     assert fp.compare(few(make(seed))).verdict == "agree"
 
@@ -87,6 +85,7 @@ AWKWARD = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", AWKWARD)
 def test_awkward_cases_agree(name):
     result = fp.compare(few(AWKWARD[name]))

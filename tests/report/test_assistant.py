@@ -31,6 +31,7 @@ def test_its_death_loses_nothing_and_it_does_not_outlive_a_kill():
     assert done.stdout == "True done here 2\nraised\n", done.stderr
 
 
+@pytest.mark.slow
 def test_its_page_is_the_one_drawn_without_it(tmp_path, cli):
     code = "import sys, fpcloak.cli\nfpcloak.cli.main()\nprint('matplotlib' in sys.modules)"
     done = launch("-c", code, "compare", "--set", "particles.count=2000", "-o", tmp_path / "out")

@@ -122,6 +122,7 @@ def test_a_result_of_the_first_release_has_a_report_and_a_dataset(name, tmp_path
     )
 
 
+@pytest.mark.slow
 def test_a_hundred_sinks_and_a_bottom_that_takes_nothing(tmp_path):
     places = np.linspace(-0.45, 0.45, 10)
     regions = [fp.Disc([x, y], 0.01, boundary="absorbing") for x in places for y in places]

@@ -15,12 +15,14 @@ import fpcloak as fp
 SAMPLES = ROOT / "tests/data/format-1-media"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", ["README.txt", "python.txt", "architecture.txt"])
 def test_its_programs_print_what_they_promised(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     run_programs(SAMPLES / "manual" / page, capsys)
 
 
+@pytest.mark.slow
 def test_its_tutorial_leads_to_a_verdict(cli):
     said = follow_tutorial(SAMPLES / "manual/tutorial.txt", "d.csv", cli)
     assert "Verdict: agree" in said[2] and "receptor" in said[2]

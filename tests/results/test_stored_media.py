@@ -82,6 +82,7 @@ def test_a_case_is_whole_without_its_files(case):
     np.testing.assert_allclose(fp.solve(stored.case).fem.arrival, result.fem.arrival, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_every_input_counts_and_the_place_of_a_file_does_not(case):
     Path("other.csv").write_text("2,2,2,2\n1,3,1,1\n1,1,1,1\n1,1,1,2\n")
     changes = {

@@ -38,7 +38,10 @@ def uninterrupted():
     return fp.simulate(case(particles_count=9e5, particles_keep=2e4)).particles
 
 
-@pytest.mark.parametrize(("number", "ranks"), [(signal.SIGINT, 2), (signal.SIGKILL, 1)])
+@pytest.mark.parametrize(
+    ("number", "ranks"),
+    [pytest.param(signal.SIGINT, 2, marks=pytest.mark.slow), (signal.SIGKILL, 1)],
+)
 def test_a_stopped_run_resumes_to_the_identical_result(tmp_path, uninterrupted, number, ranks):
     with start(*LONG, "--threads", 1, "-o", tmp_path, program=("-c", SAVING_AT_ONCE)) as process:
         wait_for(lambda: share_done(tmp_path) > 0)
@@ -55,6 +58,7 @@ def test_a_stopped_run_resumes_to_the_identical_result(tmp_path, uninterrupted, 
     assert not (tmp_path / "checkpoint.npz").exists()
 
 
+@pytest.mark.slow
 def test_ctrl_c_stops_a_chunk_that_would_take_hours(tmp_path):
     slow = ("--set", "particles.dt=2e-9", "--set", "dynamics.mass=1e-3")
     with start("simulate", *slow, "-o", tmp_path) as process:
@@ -64,6 +68,7 @@ def test_ctrl_c_stops_a_chunk_that_would_take_hours(tmp_path):
         assert "resume" in process.stderr.read()
 
 
+@pytest.mark.slow
 def test_a_killed_compilation_and_a_race_on_a_cold_cache(tmp_path):
     cache = tmp_path / "cache"
     with start("solve", *COARSE, "-o", tmp_path / "killed", FPCLOAK_CACHE=str(cache)) as process:
@@ -80,6 +85,7 @@ def test_a_killed_compilation_and_a_race_on_a_cold_cache(tmp_path):
     assert list(cache.glob("kernels-*/**/*.nbc"))
 
 
+@pytest.mark.slow
 def test_an_unwritable_home(tmp_path):
     # Below a plain file, which not even root can write to.
     (tmp_path / "file").touch()

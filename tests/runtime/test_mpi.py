@@ -21,7 +21,9 @@ def command(name, output, changes, **options):
     return launch("-m", "fpcloak", name, "-q", "-o", output, *settings, **options)
 
 
-@pytest.mark.parametrize(("ranks", "scheme"), [(2, "adaptive"), (3, "paper")])
+@pytest.mark.parametrize(
+    ("ranks", "scheme"), [(2, "adaptive"), pytest.param(3, "paper", marks=pytest.mark.slow)]
+)
 def test_ranks_and_threads_change_nothing(tmp_path, ranks, scheme):
     changes = {"dynamics_form": 0.75, "cloak_centre": [0.1, 0.03], "particles_scheme": scheme}
     changes |= {"particles_count": 30_000, "particles_dt": 1e-3}
@@ -40,6 +42,7 @@ def test_ranks_and_threads_change_nothing(tmp_path, ranks, scheme):
         np.testing.assert_equal(vars(parallel.particles.tracks), vars(particles.tracks))
 
 
+@pytest.mark.slow
 def test_a_slow_rank_leaves_its_chunks_to_the_others():
     code = """
 import time
@@ -70,6 +73,7 @@ def test_a_particles_path_does_not_depend_on_the_count():
         np.testing.assert_array_equal(few.tracks.exit_time, many.tracks.exit_time[:7])
 
 
+@pytest.mark.slow
 def test_point_sources_small_fractions_and_evaluation_on_two_ranks():
     changes = {"source_kind": "point", "source_position": [0.3, 0], "output_times": [0.008]}
     code = (
@@ -83,6 +87,7 @@ def test_point_sources_small_fractions_and_evaluation_on_two_ranks():
     assert list(map(float, done.stdout.split())) == pytest.approx(expected, rel=1e-7), done.stderr
 
 
+@pytest.mark.slow
 def test_more_ranks_than_cells_or_particles(tmp_path):
     (tmp_path / "square.msh").write_text(SQUARE)
     changes = {"cloak_kind": "none", "box_left": "reflecting", "box_right": "reflecting"}
@@ -102,6 +107,7 @@ def test_a_bad_mesh_ends_all_ranks_with_one_message(tmp_path):
     assert done.stderr.count("truncated") == 1 and "Traceback" not in done.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "code",
     [

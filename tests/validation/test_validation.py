@@ -38,6 +38,7 @@ def test_an_answer_follows_its_measurements():
     assert verdict(2e-4, 0, 0) is verdict(0, 0.02, 0) is verdict(0, 0, 0.02) is False
 
 
+@pytest.mark.slow
 def test_validate_passes_and_then_fails_with_a_broken_solver(cli, monkeypatch):
     surveys, examine = [], open_questions.examine
 

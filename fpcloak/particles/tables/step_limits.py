@@ -6,10 +6,13 @@ lengths go as the root of ``particles.tolerance``. The factors were set by the b
 """
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from fpcloak.arrays import Array
+from fpcloak.model.box import WALLS
 from fpcloak.model.scaled import ScaledCase
 
 # No step takes more than this share of the way to an edge that it does not land on.
@@ -46,9 +49,45 @@ class StepLimits(NamedTuple):
             min(0.15 * scale, 0.5),
             min(0.12 * scale, 0.5),
             min(0.25 * scale, 0.5),
-            # Many targets take the particles early, whatever times are asked for.
-            min(scaled.times[0], 0.2 * scaled.diffusion_time / max(len(scaled.case.sinks), 1)),
+            min(scaled.times[0], _first_arrivals(scaled)),
         )
+
+
+def _first_arrivals(scaled: ScaledCase) -> float:
+    """Many sinks, or one by the source, take the particles early, whatever times are asked for."""
+    among_sinks = 0.2 * scaled.diffusion_time / max(len(scaled.case.sinks), 1)
+    if scaled.source_points is None:
+        return among_sinks
+    diffusivity, distance = scaled.source_diffusivity, np.inf
+    for zone, to_sink in _distances_to_sinks(scaled, scaled.source_points):
+        # A reactive edge acts as an absorbing one that lies D/κ further off.
+        distance = np.minimum(
+            distance, to_sink + diffusivity / scaled.case.general.reactivities[zone]
+        )
+    return min(among_sinks, 4 * max(float(np.median(distance)), 1e-4) ** 2 / diffusivity)
+
+
+def _distances_to_sinks(scaled: ScaledCase, points: Array) -> Iterator[tuple[int, Array]]:
+    """Each zone that absorbs or reacts, with the distance of each point from its edge."""
+    medium = scaled.case.general
+    sinks = np.flatnonzero(medium.reactivities > 0).tolist()
+    if scaled.dimension == 3:
+        for zone in set(sinks) & set(range(len(WALLS))):
+            axis, level = scaled.plane(WALLS[zone])
+            yield zone, np.abs(points[:, axis] - level)
+        for ball in medium.balls:
+            for zone in set(sinks) & set(ball.sides):
+                yield zone, np.abs(np.linalg.norm(points - ball.centre, axis=1) - ball.radius)
+        return
+    import shapely
+
+    edges, shifts = medium.edges.images()
+    for zone in sinks:
+        borders = (medium.edges.sides[edges] == zone).any(axis=1)
+        if borders.any():
+            lines = medium.edges.curves[edges[borders]].shifted(shifts[borders]).polylines()
+            nearest = lines[shapely.STRtree(lines).nearest(shapely.points(points))]
+            yield zone, shapely.distance(shapely.points(points), nearest)
 
 
 def _largest_jump(scaled: ScaledCase) -> float:
