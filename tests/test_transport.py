@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy.special import i0
-from support import launch, slow_but
+from support import ROOT, launch, slow_but
 
 import fpcloak as fp
 from fpcloak.comparison.transport import judge_transport
@@ -250,3 +250,13 @@ def test_ranks_change_nothing(tmp_path):
 def test_what_has_no_answer_is_refused(case, across, message):
     with pytest.raises(fp.InputError, match=message):
         solved(case, across)
+
+
+def test_stored_results_of_format_1_open_whole(cli):
+    stored = ROOT / "tests/data/format-1-transport"
+    periodic, across = fp.load(stored / "periodic"), fp.load(stored / "across")
+    assert periodic.fem.diffusivity == pytest.approx(np.eye(2) / (0.75 * 3**0.5), abs=1e-5)
+    assert periodic.particles.diffusivity_stderr[0, 0] == pytest.approx(0.0201807, rel=1e-5)
+    assert across.fem.conductance == pytest.approx(3**-0.5, rel=1e-5)
+    assert across.verdict == "agree" and across.case.parameters == {"side": 0.5}
+    assert cli("report", stored / "across", "-o", "report.html")[0] == 0

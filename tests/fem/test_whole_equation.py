@@ -240,3 +240,12 @@ def test_ranks_agree(ranks):
     ]
     expected = [[fem.mean_arrival_time for fem in serial], steady]
     assert np.array(json.loads(done.stdout)) == pytest.approx(np.array(expected), rel=1e-5)
+
+
+def test_a_source_on_a_label_of_an_image():
+    labels = {0: 2.0, 1: {"boundary": "reflecting", "name": "lid"}}
+    image = fp.Medium({"values": [[1, 1], [0, 0], [0, 0], [0, 0]], "labels": labels})
+    case = fp.Case(box=fp.Box(size=[0.5, 1]), medium=image, source=fp.Source(wall="lid"))
+    both = fp.compare(case.updated({"particles.count": 5000}))
+    assert both.fem.mean_arrival_time == pytest.approx(0.75**2 / (2 * 2), rel=1e-6)
+    assert both.verdict == "agree"

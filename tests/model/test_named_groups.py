@@ -188,3 +188,12 @@ def test_mistakes(channel):
     for message, mistake in mistakes.items():
         with pytest.raises(fp.InputError, match=message):
             mistake()
+
+
+def test_a_source_on_a_named_curve(tmp_path):
+    ends = {"outlet": ENDS["outlet"], "entry": turned([-0.8, -0.2], [-0.8, 0.2])}
+    mesh = write(tmp_path / "channel.msh", SLANTED, ends)
+    outlet = fp.MeshGroup("outlet", boundary="absorbing")
+    both = fp.compare(case_on(mesh, outlet, source=fp.Source(wall="entry")), threads=1)
+    assert both.fem.mean_arrival_time == pytest.approx(1.6**2 / (2 * 0.5), rel=1e-5)
+    assert both.verdict == "agree"
