@@ -1,4 +1,4 @@
-"""The ``fpcloak`` command."""
+"""The ``fpcloak`` command. ``parser`` has its flags, and ``commands`` what each one does."""
 
 import atexit
 import gc

@@ -1,4 +1,7 @@
-"""What people read: figures, pages and the terminal's table. Nothing here computes a result."""
+"""What people read: figures, pages and the terminal's table. Nothing here computes a result.
+
+Start at ``case_report``, which fills the ``templates``. ``plots`` names each figure.
+"""
 
 import os
 from importlib.util import find_spec
