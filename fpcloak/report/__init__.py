@@ -1,6 +1,6 @@
 """What people read: figures, pages and the terminal's table. Nothing here computes a result.
 
-Start at ``case_report``, which fills the ``templates``. ``plots`` names each figure.
+Start at ``case_report``, which fills the ``templates``.
 """
 
 import os

@@ -82,7 +82,7 @@ def test_the_commented_medium_of_the_template_is_a_case(cli):
     text = Path("case.toml").read_text()
     own = text[text.index("# [medium]") : text.index("\n[cloak]")]
     Path("own.toml").write_text("\n".join(line[2:] for line in own.splitlines()))
-    assert fp.Case.from_file("own.toml").sinks == ("bottom", "trap")
+    assert fp.Case.from_file("own.toml").sinks == ("bottom", "trap", "decay")
 
 
 @pytest.mark.parametrize(

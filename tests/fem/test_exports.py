@@ -77,7 +77,7 @@ def test_the_function_has_the_density_at_its_true_place(case):
 def test_the_grid_has_each_time_and_survives_storage(tmp_path):
     result = fp.solve(fp.Case(box=fp.Box(2.0), times=[0.5, 2]), tmp_path)
     for grid in (result.fem.to_pyvista(), fp.load(tmp_path).fem.to_pyvista()):
-        assert grid.array_names == ["P(t=0.5)", "P(t=2)", "exit_time"]
+        assert grid.array_names == ["P(t=0.5)", "P(t=2)", "exit_time", "steady"]
         assert grid.bounds[:4] == pytest.approx([-1, 1, -1, 1])
         totals = grid.integrate_data()
         masses = [totals[name][0] for name in grid.array_names[:2]]

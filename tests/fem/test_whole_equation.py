@@ -51,12 +51,9 @@ def test_a_slab_under_each_form_in_other_units(form):
 
 
 def test_in_1d_the_error_falls_at_twice_the_degree():
-    case, sizes = (
-        layers_case("slab-fick", fem_degree=2, fem_tolerance=1e-9),
-        [0.4, 0.2, 0.1, 0.05, 0.025],
-    )
-    expected = layered.absorbed(layered.SLAB, 1, case.times)[:, 1]
-    found = [fractions(fp.solve(case.updated({"fem.mesh_size": h})).fem)[:, 1] for h in sizes]
+    case = layers_case("slab-fick", fem_degree=2, fem_tolerance=1e-9)
+    sizes, expected = [0.4, 0.2, 0.1, 0.05, 0.025], layered.absorbed(layered.SLAB, 1, case.times)
+    found = [fractions(fp.solve(case.updated({"fem.mesh_size": h})).fem) for h in sizes]
     assert fitted_order(sizes, [largest(each - expected) for each in found]) > 3.5
 
 
