@@ -146,6 +146,7 @@ def test_particles_follow_the_current_along_an_oblique_tensor():
     assert fp.transport(case).verdict == "agree"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("across", [None, "x"])
 @pytest.mark.parametrize("wrong", [{"dynamics.form": 0.5}, {"region.1.membrane": 1.5}])
 def test_a_wrong_convention_or_permeability_disagrees(wrong, across):

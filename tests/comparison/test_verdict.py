@@ -92,6 +92,7 @@ def test_random_media_walls_and_sources_agree(seed):
     assert fp.compare(random_case(seed)).verdict == "agree"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes",
     [

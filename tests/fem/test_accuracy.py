@@ -36,6 +36,7 @@ def test_shifting_the_cloak_shifts_the_arrivals():
     assert largest(walled.fem.arrival - expected) > 1e-2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes",
     [

@@ -46,12 +46,14 @@ def test_smooth_media_on_request(name):
     assert error_of(fem, GENERAL[name]) < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["tensor-square-ito", "diamond-ito"])
 def test_the_estimate_covers_what_corners_cost(name):
     coarse, fine = (fp.solve(general_case(name, fem_tolerance=t)).fem for t in (3e-3, 2e-5))
     assert 0 < largest(coarse.arrival - fine.arrival) < coarse.error_estimate
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("peclet", [3, 100])
 def test_drift_between_two_absorbing_walls(peclet):
     length, diffusivity, height = 2.0, 0.5, 1.96
@@ -113,6 +115,7 @@ def test_a_manufactured_steady_state_with_a_tensor_and_a_circulating_flux():
     assert fem.density_at(points, 4.0) == pytest.approx(np.exp(points.prod(1)) / mass, abs=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alpha", [0, 0.5, 0.8])
 def test_a_radial_cloak_as_regions_with_formulas_gives_the_radial_answer(alpha):
     inner, outer, epsilon = 0.25, 0.35, 0.15
@@ -155,6 +158,7 @@ def test_holes_that_touch_seal_the_box():
     assert largest(fem.absorbed) < 1e-9 and imbalance(fem) < 1e-9
 
 
+@pytest.mark.slow
 def test_small_targets_approach_the_narrow_capture_times():
     def gap(dimension, radius, asymptote):
         fem = solved(

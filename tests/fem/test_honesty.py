@@ -83,6 +83,7 @@ def test_a_fast_medium_reaches_the_wall_early():
     assert fem.absorbed[0] == pytest.approx(4.549e-4, rel=5e-3)  # on a mesh 9 times as large
 
 
+@pytest.mark.slow
 def test_a_refinement_without_room_keeps_the_first_value():
     fem = fp.solve(point(0.45, 0.055, fem_max_unknowns=5000)).fem
     assert fem.absorbed[0] == pytest.approx(0.00335, abs=1e-5)

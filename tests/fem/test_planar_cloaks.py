@@ -100,6 +100,7 @@ def test_the_weighted_tensor_is_free_of_divergence_and_meets_the_medium(core):
     assert largest(tensor(rim) - np.eye(2)) < 1e-9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bound", [3, 30, 1000, 1e5])
 @pytest.mark.parametrize("room", [1.2, 1.75, 6])
 def test_the_anisotropy_keeps_within_its_bound(bound, room):
@@ -151,6 +152,7 @@ def test_under_ito_the_diamond_of_blocks_focuses_behind_its_tip():
     assert mismatch(fp.solve(case(dynamics_form="transformed", **BLOCKS))) < 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("clock", ["aligned", "trace"])
 def test_no_clock_mends_the_diamond_of_blocks(clock):
     """A clock leaves the places of arrival alone. The aligned one makes y Brownian all the same."""

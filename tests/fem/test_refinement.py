@@ -18,6 +18,7 @@ def lattice(radius, rows=10, tolerance=1e-2):
     return fp.Case(box=box, regions=holes, fem=fp.FemSettings(tolerance=tolerance))
 
 
+@pytest.mark.slow
 def test_a_facet_through_an_arc_is_flipped_away():
     fem = fp.solve(lattice(0.02)).fem
     assert fem.ever_absorbed == pytest.approx(1) and imbalance(fem) < 1e-9 and not fem.warnings

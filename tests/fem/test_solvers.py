@@ -84,6 +84,7 @@ def test_iterations_equal_the_factorisation_within_what_they_add_to_the_estimate
     assert ours.exit_times == pytest.approx(theirs.exit_times, rel=1e-5, abs=1e-6, nan_ok=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["heavy core", "balls", "sealed", "source in the cloak"])
 def test_whole_solves_agree_with_the_factorisation(name):
     iterative, direct = (

@@ -206,6 +206,7 @@ def test_a_source_on_a_hole_or_on_any_wall():
     assert result.fem.absorbed == pytest.approx(result.free.absorbed, abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [whole_case, line_case])
 @pytest.mark.parametrize("seed", range(4))
 def test_the_estimate_covers_the_error_in_random_media(make, seed):
@@ -224,7 +225,8 @@ if fp.is_root():
 """
 
 
-@pytest.mark.parametrize("ranks", [2, pytest.param(3, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("ranks", [2, 3])
 def test_ranks_agree(ranks):
     ball = {"shape": "ball", "centre": [0, 0, 0], "radius": 0.25, "membrane": 2, "decay": 3}
     tables = [LAYERS[name]["case"] for name in ("cell-fick", "slab-fick")]

@@ -63,6 +63,7 @@ def test_particles_refuse_a_narrow_well_that_would_take_them_days():
         fp.simulate(well)
 
 
+@pytest.mark.slow
 def test_particles_feel_a_narrow_slow_spot():
     keys = {"source_kind": "point", "source_position": [0.1234, -0.498], "output_times": [4e-6]}
     slow = f"1/(1+100*{bell('(x-0.1234)^2+(y+0.498)^2', 1e-4)})"
@@ -73,6 +74,7 @@ def test_particles_feel_a_narrow_slow_spot():
     assert largest((particles.absorbed - fp.solve(medium(**keys)).fem.absorbed) / error) > 7
 
 
+@pytest.mark.slow
 def test_a_thin_wall_adds_its_resistance_and_a_mesh_without_room_for_it_warns():
     wall = medium(medium_diffusivity=f"1/(1+199.471*{bell(LEVEL, 2e-3)})", fem_tolerance=1e-2)
     fem = fp.solve(wall).fem

@@ -59,6 +59,7 @@ def moved(shift):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", moved([0, 0]))
 def test_bounds_only_move_the_coordinates(name):
     shift, points = np.array([1000.0, -3.0]), np.array([[0.4, 0.1], [-0.3, -0.45]])

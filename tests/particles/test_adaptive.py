@@ -18,6 +18,7 @@ def test_the_reference_cases_agree(name):
         assert np.nanmin(radii) > 0.25 - 1e-7
 
 
+@pytest.mark.slow
 def test_the_bias_falls_in_proportion_to_the_tolerance():
     tolerances, exact = [0.5, 0.25, 0.125], references()["alpha-0.0"].absorbed[2]
     keys = {"output_times": [0.5], "particles_count": 1_000_000, "particles_keep": 0}

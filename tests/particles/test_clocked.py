@@ -76,6 +76,7 @@ def hops_from(spheres, row, height, direction, count):
     return ends.T
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("in_band", [False, True])
 def test_over_a_hop_y_spreads_as_if_there_were_no_cloak(in_band):
     """Under the aligned clock, y and y² − 2t are martingales."""

@@ -47,6 +47,7 @@ def test_the_bridge_removes_the_shift_of_the_wall():
     assert not within_errors(without, exact, 0)
 
 
+@pytest.mark.slow
 def test_merged_steps_save_work_and_change_nothing():
     shifted, count = (
         case(particles_scheme="paper", particles_dt=1e-4, cloak_centre=[0.14, 0]),

@@ -61,6 +61,7 @@ def test_holes_of_every_kind():
     assert np.linalg.norm(trapped - [-0.25, 0.1], axis=1) == pytest.approx(0.05, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_the_error_behind_a_diamond_falls_with_dt():
     coarse, fine = (misfit(stepped("diamond-ito", 8000, dt), "diamond-ito") for dt in (4e-3, 1e-4))
     assert fine < SIGMAS < coarse / 2

@@ -56,6 +56,7 @@ def test_a_sealed_pixel_is_quick_and_its_share_is_named():
     assert "reach no sink: 20%" in note and "later time" not in note
 
 
+@pytest.mark.slow
 def test_particles_in_a_pocket_are_where_they_would_be_without_the_short_cut():
     """Early on they have not spread, and later they follow the potential."""
     corners = np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]])

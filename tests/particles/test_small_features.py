@@ -55,12 +55,14 @@ def test_a_tiny_sink_is_found_in_time_beside(case, mean_time, count):
     assert abs(error_in_sigmas(case, mean_time, count)) < 3.5
 
 
+@pytest.mark.slow
 def test_with_steps_that_span_most_of_the_way_to_it_it_is_not(monkeypatch):
     usual = StepLimits.of
     monkeypatch.setattr(StepLimits, "of", lambda scaled: usual(scaled)._replace(feature=2.0))
     assert error_in_sigmas(BESIDE_AN_INTERFACE, 0.8908) > 5
 
 
+@pytest.mark.slow
 def test_a_narrow_window_is_passed_in_time():
     assert abs(error_in_sigmas(window(), fp.solve(window()).fem.mean_arrival_time, 60_000)) < 3.5
 
@@ -97,6 +99,7 @@ def test_steps_are_sized_for_the_first_arrivals_from_a_source_beside(sink):
     assert StepLimits.of(ScaledCase.of(case)).earliest == pytest.approx(4 * 0.01**2, rel=0.02)
 
 
+@pytest.mark.slow
 def test_the_early_arrivals_from_a_source_beside_a_sink_are_within_a_coarse_tolerance():
     case = line_case(1).updated({"particles.count": 100_000, "particles.tolerance": 4e-3})
     assert fp.compare(case).verdict == "agree"

@@ -75,6 +75,7 @@ def test_an_even_density_stays_even_in_a_radial_cloak():
     assert unevenness(case) < TOLERANCE / 2
 
 
+@pytest.mark.slow
 def test_a_sediment_is_barometric_down_to_the_wall():
     case = closed_case({"medium": {"drift": [0, -10]}}, np.linspace(0.3, 0.6, 7), 20_000)
     heights = snapshots(case)[..., 1].ravel() + 0.5

@@ -131,6 +131,7 @@ def test_forms_compile_with_no_locks_anywhere(tmp_path):
     assert done.stdout.strip() == "0.5", done.stderr
 
 
+@pytest.mark.slow
 def test_a_notebooks_backend_does_not_stop_a_report(tmp_path):
     notebook = {"MPLBACKEND": "module://matplotlib_inline.backend_inline"}
     stored = ROOT / "tests/data/format-1/result"

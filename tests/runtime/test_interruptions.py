@@ -38,9 +38,10 @@ def uninterrupted():
     return fp.simulate(case(particles_count=9e5, particles_keep=2e4)).particles
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("number", "ranks"),
-    [pytest.param(signal.SIGINT, 2, marks=pytest.mark.slow), (signal.SIGKILL, 1)],
+    [(signal.SIGINT, 2), (signal.SIGKILL, 1)],
 )
 def test_a_stopped_run_resumes_to_the_identical_result(tmp_path, uninterrupted, number, ranks):
     with start(*LONG, "--threads", 1, "-o", tmp_path, program=("-c", SAVING_AT_ONCE)) as process:

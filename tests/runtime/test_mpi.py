@@ -56,14 +56,15 @@ def slow_on_rank_1(scheme, first, count, kept, stop):
         time.sleep(world().rank)
     return run(scheme, first, count, kept, stop)
 Scheme.run = slow_on_rank_1
-steps = fp.simulate(fp.Case().updated({"particles.count": 200_000}), threads=1).particles.steps
+case = fp.Case(particles=fp.ParticleSettings(200_000, keep=0))  # no runs for the time spent
+steps = fp.simulate(case, threads=1).particles.steps
 shares = world().gather(len(firsts))
 fp.is_root() and print(steps, *shares)
 """
     done = launch("-c", code, ranks=2)
     assert done.returncode == 0, done.stderr
     steps, fast, slow = map(int, done.stdout.split())
-    assert steps == fp.simulate(case(particles_count=200_000)).particles.steps
+    assert steps == fp.simulate(case(particles_count=200_000, particles_keep=0)).particles.steps
     assert fast + slow == 25 and fast > 2 * slow
 
 

@@ -1,11 +1,13 @@
 import json
 
 import numpy as np
+import pytest
 from support import ROOT, launch
 
 from fpcloak.validation.reference import references
 
 
+@pytest.mark.slow
 def test_a_reference_case_can_be_remade(tmp_path):
     name, path = "regularised-alpha-0.0", tmp_path / "reference.json"
     done = launch(ROOT / "benchmarks/reference_values.py", name, "-o", path)
