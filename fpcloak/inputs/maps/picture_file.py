@@ -108,6 +108,7 @@ def _read_pgm(path: Path) -> Picture:
 @contextmanager
 def _refusing_lost_pages() -> Iterator[None]:
     """Of a stack that was cut short, tifffile gives what is left and only logs the loss."""
+    from tifffile import TiffFileError
 
     def refuse(record: logging.LogRecord) -> bool:
         if re.search("page offset|corrupted|failed to reshape", record.getMessage()):
@@ -118,6 +119,8 @@ def _refusing_lost_pages() -> Iterator[None]:
     logger.addFilter(refuse)
     try:
         yield
+    except TiffFileError as error:  # older releases do not derive it from ValueError
+        raise ValueError(error) from error
     finally:
         logger.removeFilter(refuse)
 
