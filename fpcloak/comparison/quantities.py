@@ -261,7 +261,11 @@ def _residence(pair: Pair) -> Iterator[Comparison]:
     places, durations = box.to_scaled(visits.position), visits.duration / box.time_scale
     each = solved.of_particles(visits.particle, places, durations)
     means = each.sum(axis=0) / count
-    variances = np.maximum((each**2).sum(axis=0) / count - means**2, solved.least_variance)
+    # A sample that lacks the rare long stays is low in both its mean and its variance. So the
+    # variance is that for as many visits as the elements expect.
+    shortfall = np.maximum(solved.durations / np.where(means > 0, means, np.inf), 1)
+    variances = shortfall * ((each**2).sum(axis=0) / count - means**2)
+    variances = np.maximum(variances, solved.least_variance)
     errors = [fem.steady_error or 0.0, *(() if fem.density_error is None else fem.density_error)]
     share = _BIASES_OF_AN_AVERAGE * pair.bias + max(errors) + _RULE_OF_VISITS
     allowance = share * solved.durations[0] + _QUADRATURE_SIGMAS * solved.quadrature_stderr

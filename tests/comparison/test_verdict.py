@@ -144,3 +144,15 @@ def test_an_undecided_comparison_fails_and_says_why(cli):
     assert "swamps" in fp.load("out").agreement.cause
     status, said = cli("sweep", "--method=compare", "--vary=output.bins=4", *settings)
     assert status == 1 and "undecided" in said
+
+
+@pytest.mark.parametrize("seed", [61, 86])
+def test_a_sample_without_the_long_stays_in_a_slow_region_raises_no_alarm(seed):
+    """With its own variance, each of these is over five standard errors short in one box."""
+    regions = [
+        fp.Rectangle([-0.2, 0.1], [0.3, 0.2], 0.4, diffusivity=[0.4, 0.1, 0.2]),
+        fp.Disc([0.2, 0], 0.1, boundary="reflecting"),
+        fp.Disc([0, -0.25], 0.03, boundary=0.5),
+    ]
+    case = fp.Case(regions=regions, particles=fp.ParticleSettings(300, seed=seed))
+    assert fp.compare(case).verdict == "agree"
