@@ -7,7 +7,7 @@ import pytest
 from matplotlib import pyplot
 from scipy.integrate import dblquad
 from scipy.special import iv, kv
-from support import ROOT
+from support import ROOT, slow_but
 
 
 def settling_time(depth, diffusivity, speed, reactivity):
@@ -61,7 +61,11 @@ EXPECTED = {
 }
 
 
-@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
+SCRIPTS = sorted(ROOT.glob("examples/*.py"))
+QUICK = [ROOT / f"examples/{name}.py" for name in ("cell_membrane", "other_tools")]
+
+
+@pytest.mark.parametrize("script", slow_but(SCRIPTS, *QUICK), ids=lambda path: path.stem)
 def test_an_example_gives_its_number_and_its_picture(script, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = runpy.run_path(str(script))

@@ -36,8 +36,9 @@ def test_a_wrong_term_disagrees(wrong):
     assert fp.judge(case, fp.solve(case.updated(wrong)).fem, particles).verdict == "disagree"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [whole_case, line_case])
-@pytest.mark.parametrize("seed", slow_but(range(6), 0))
+@pytest.mark.parametrize("seed", range(6))
 def test_random_media_agree(make, seed):
     assert fp.compare(few(make(seed))).verdict == "agree"
 
