@@ -35,6 +35,7 @@ def test_ito_particles_agree_with_ito_alone(fem, particles):
         assert fp.judge(CASE, wrong, particles).verdict == "disagree"
 
 
+@pytest.mark.slow
 def test_false_alarms_are_no_more_frequent_than_stated(fem, particles):
     rng, strict = np.random.default_rng(0), CASE.updated({"particles.tolerance": 1e-5})
     runs = (drawn(particles, fem.arrival, rng) for _ in range(1000))

@@ -7,6 +7,7 @@ from fpcloak.fem.discretisation.elements import forms
 from fpcloak.validation.reference import references
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tolerance", [1e-4, 1e-7])
 @pytest.mark.parametrize("name", references())
 def test_the_reference_cases_meet_the_tolerance(name, tolerance):

@@ -31,6 +31,7 @@ def test_the_estimate_covers_a_mean_time_far_before_the_first_output():
     assert largest_difference(coarse, fine) < coarse.error_estimate < 1e-2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [3, 9, 29])
 def test_the_estimate_covers_the_error_in_random_media(seed):
     coarse, fine = solved_twice(random_case(seed), tighter=30)

@@ -57,6 +57,7 @@ def test_in_1d_the_error_falls_at_twice_the_degree():
     assert fitted_order(sizes, [largest(each - expected) for each in found]) > 3.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 def test_a_membrane_tends_to_the_jump_and_to_a_reflecting_outline(form):
     def arrival(**own):

@@ -99,6 +99,7 @@ REFUSED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", REFUSED)
 def test_what_cannot_be_followed_is_refused_with_its_key_place_and_remedy(name):
     dimension, key, value, where = REFUSED[name]

@@ -74,6 +74,7 @@ FROM_FUNCTIONS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cloak", FROM_FUNCTIONS)
 @pytest.mark.parametrize("form", ["ito", "stratonovich", "anti-ito", "fick"])
 def test_functions_can_describe_the_singular_cloak(cloak, form):

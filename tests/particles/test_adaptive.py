@@ -7,6 +7,7 @@ import fpcloak as fp
 from fpcloak.validation.reference import references
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", references())
 def test_the_reference_cases_agree(name):
     reference = references()[name].case.updated({"particles.count": 100_000})

@@ -42,6 +42,7 @@ def test_the_generator_gives_the_published_answers():
     assert words(np.uint32(0xFFFFFFFF)) == (0xFD36D048, 0x2D17272C)
 
 
+@pytest.mark.slow
 def test_the_polynomials_are_accurate_to_the_ends_of_their_range():
     words = np.r_[0:1000, np.geomspace(1000, 2**32 - 1, 100_000)].astype(np.uint32)
     log, x, y = transforms(words).T

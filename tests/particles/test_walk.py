@@ -71,6 +71,7 @@ def test_awkward_media_agree(name):
     assert fp.compare(fp.Case.from_dict(MEDIA[name] | {"particles": QUICK})).verdict == "agree"
 
 
+@pytest.mark.slow
 def test_the_verdict_needs_the_right_alpha_and_the_interface_current(monkeypatch):
     case = quick("tensor-square-ito").updated({"particles.count": 40_000})
     particles = fp.simulate(case).particles

@@ -24,6 +24,7 @@ def test_the_reference_cases_agree(name):
     assert result.verdict == "agree" and RESIDENCE in result.agreement.compared
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "wrong", [{"region.1.membrane": 3.0}, {"region.1.decay": 3.6}, {"region.1.potential": -0.5}]
 )

@@ -84,6 +84,7 @@ SHAPES = {
 }
 
 
+@pytest.mark.slow
 @settings(max_examples=15)
 @given(st.fixed_dictionaries(SHAPES), st.fixed_dictionaries(SHAPES))
 def test_changing_a_function_anywhere_changes_the_identity(first, second):

@@ -99,6 +99,7 @@ def test_more_ranks_than_cells_or_particles(tmp_path):
     assert result.fem.absorbed[2:] == pytest.approx(result.free.absorbed[2:], abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_bad_mesh_ends_all_ranks_with_one_message(tmp_path):
     (tmp_path / "cut.msh").write_text(SQUARE[:-30])
     done = command(
