@@ -56,12 +56,11 @@ class Operators:
 
     def _pockets(self) -> tuple[Counts, int]:
         """The pocket of each unknown, and the number of pockets."""
-        by_cell, dofs = self.medium.pockets(self.domain.cells), self.space.cell_dofs
+        by_cell = self.medium.pockets(self.domain.cells)
         count = 1 + max(self.domain.comm.allgather(int(by_cell.max(initial=NO_POCKET))))
         if not count:
             return np.full(len(self.free), NO_POCKET), 0
-        sums = self.space.accumulate(dofs, by_cell[:, None] + np.zeros(dofs.shape))
-        return np.rint(sums / self.space.accumulate(dofs, np.ones(dofs.shape))).astype(int), count
+        return np.rint(self.space.averaged(by_cell[:, None])).astype(int), count
 
     def _load(self) -> Array:
         space, scaled, cells = self.space, self.domain.scaled, self.domain.cells
@@ -85,9 +84,9 @@ class Operators:
         """The w of each unknown if it spans many decades, which makes ∫ w u² a norm of P."""
         if not self.medium.is_steep:
             return 1.0
-        space, dofs = self.space, self.space.cell_dofs
+        space = self.space
         weights = self.medium.weights(self.domain.cells, space.element.basix_element.points)[0]
-        return space.accumulate(dofs, weights) / space.accumulate(dofs, np.ones(dofs.shape))
+        return space.averaged(weights)
 
     def shifted(self, shift: float) -> PETSc.Mat:
         """K + shift·M, with the identity in the rows and columns of what absorbs."""

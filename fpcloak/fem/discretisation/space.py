@@ -128,6 +128,12 @@ class Space:
         values[mine] = vector[numbers[mine] - self.start]
         return self.domain.total(values)
 
+    def averaged(self, by_cell: Array | Counts) -> Array:
+        """At each unknown, the mean over its cells of values [cell][function or 1]. Collective."""
+        ones = np.ones(self.cell_dofs.shape)
+        sums = self.accumulate(self.cell_dofs, by_cell * ones)
+        return sums / self.accumulate(self.cell_dofs, ones)
+
     def facet_dofs(self, opposite_corner: Counts) -> Counts:
         """The basis functions that do not vanish on the facet opposite each corner."""
         dimension = self.domain.scaled.dimension

@@ -84,7 +84,7 @@ def periodic_solution(solvers: Resolvents, parts: Parts) -> CellSolution:
         velocities[:, axis] = winds * rates / rest_masses
         source = -tested - (rates / rest_masses)[parts.of_cell, None] * masses
         correctors.append(solvers.backward(space.accumulate(space.cell_dofs, source)))
-    resting = resting * _at_unknowns(operators, (shares / rest_masses)[parts.of_cell])
+    resting = resting * space.averaged((shares / rest_masses)[parts.of_cell, None])
     functions = nodes + np.array([space.cell_values(corrector) for corrector in correctors])
     is_free = parts.winds.any(axis=0)
     return CellSolution(
@@ -108,7 +108,7 @@ def solution_across(solvers: Resolvents, parts: Parts, axis: int) -> CellSolutio
     lift = np.minimum(space.accumulate(on_face, np.ones(on_face.shape)), 1)
     steady = lift - solvers.steady(operators.apply(operators.stiffness, lift))
     volumes, functions = parts.totals(domain, _volumes(operators)), space.cell_values(steady)[None]
-    density = _at_unknowns(operators, joins[parts.of_cell].astype(float))
+    density = space.averaged(joins[parts.of_cell, None].astype(float))
     return CellSolution(
         _spreading(operators, density, functions, [steady]),
         np.zeros((0, 1)),
@@ -122,14 +122,6 @@ def solution_across(solvers: Resolvents, parts: Parts, axis: int) -> CellSolutio
 
 def _volumes(operators: Operators) -> Array:
     return operators.domain.cells.volume_factors(operators.forms.points) @ operators.forms.weights
-
-
-def _at_unknowns(operators: Operators, by_cell: Array) -> Array:
-    """Of what is the same in all cells that share an unknown."""
-    space, ones = operators.space, np.ones(operators.space.cell_dofs.shape)
-    return space.accumulate(space.cell_dofs, by_cell[:, None] * ones) / space.accumulate(
-        space.cell_dofs, ones
-    )
 
 
 def _slopes(operators: Operators) -> Array:
