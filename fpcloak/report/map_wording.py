@@ -96,7 +96,7 @@ def _map_line(given: GivenMap) -> str:
 
 def _contents(read: Map, grid: Grid) -> str:
     values = read.samples.values if grid.resampled else grid.values
-    gaps = np.isnan(values)
+    gaps = np.isnan(values) if values.dtype.kind == "f" else np.False_
     if read.segmented:
         counts = {
             pixel: np.count_nonzero(gaps if pixel == GAP else values == value_of(pixel))

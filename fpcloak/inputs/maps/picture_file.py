@@ -13,24 +13,25 @@ import numpy as np
 from fpcloak.arrays import Counts
 from fpcloak.errors import InputError
 from fpcloak.inputs.maps.pictures import Picture, is_coloured, is_ramp, only_compacts
-from fpcloak.inputs.maps.samples import NOT_CALIBRATED, check_size
+from fpcloak.inputs.maps.samples import MAX_BYTES, NOT_CALIBRATED, Request, check_size
 
+PICTURES = (".tif", ".tiff", ".png", ".bmp", ".pgm")
 _COMMENT = rb"#[^\r\n]*"
 _PGM_HEADER = re.compile(rb"P([2356])" + rb"(?:\s|%s)++(\d+)" % _COMMENT * 3 + rb"\s")
 _SIGNED_OFFSET = 2**15  # ImageJ adds it to signed 16-bit values
 
 
-def read_picture(path: Path, by_colour: bool) -> Picture:
+def read_picture(path: Path, request: Request) -> Picture:
     """The first bytes say which format it has, whatever its suffix."""
     with path.open("rb") as file:
         start = file.read(26)
     if start[:2] in (b"II", b"MM"):
-        return _read_tiff(path, by_colour)
+        return _read_tiff(path, request)
     if re.match(rb"P[2356]", start):
-        return _read_pgm(path)
+        return _read_pgm(path, request)
     if start.startswith(b"\x89PNG"):
-        return _read_png(path, bits=start[24], plain_grey=start[25] == 0)
-    return _read_bitmap(path)
+        return _read_png(path, request, bits=start[24], plain_grey=start[25] == 0)
+    return _read_bitmap(path, request)
 
 
 def _grey_ramp(white: int) -> Counts:
@@ -39,7 +40,7 @@ def _grey_ramp(white: int) -> Counts:
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[Any]:
+def _opened(path: Path, request: Request) -> Iterator[Any]:
     from PIL import Image
 
     try:
@@ -47,15 +48,15 @@ def _opened(path: Path) -> Iterator[Any]:
     except Image.DecompressionBombError as error:
         raise ValueError(error) from error
     with image:
-        check_size(path, image.size)
+        check_size(path, image.size, request)
         if getattr(image, "n_frames", 1) > 1:
             raise InputError(f"{path} has several frames. Save one, or a TIFF stack.")
         yield image
 
 
-def _read_bitmap(path: Path) -> Picture:
+def _read_bitmap(path: Path, request: Request) -> Picture:
     """Pillow is exact up to 8 bits for each channel, and it gives a palette's indices."""
-    with _opened(path) as image:
+    with _opened(path, request) as image:
         if image.mode == "P":
             indices, palette = np.array(image), np.reshape(image.getpalette(), (-1, 3))
             transparent = np.array(image.convert("RGBA"))[..., 3] == 0
@@ -69,28 +70,28 @@ def _read_bitmap(path: Path) -> Picture:
         return Picture.of_channels(np.array(image.convert("RGBA")), 255)
 
 
-def _read_png(path: Path, bits: int, plain_grey: bool) -> Picture:
+def _read_png(path: Path, request: Request, bits: int, plain_grey: bool) -> Picture:
     white = 2**bits - 1
     if bits == 16:
         from imagecodecs import png_decode
 
-        with _opened(path):
+        with _opened(path, request):
             channels = np.atleast_3d(png_decode(path.read_bytes()))
         return Picture.of_channels(channels[..., :1] if plain_grey else channels, white)
-    picture = _read_bitmap(path)
+    picture = _read_bitmap(path, request)
     if plain_grey and bits in (2, 4):  # Pillow stretches them to 255
         stored = picture.pixels // (255 // white)
         return Picture(stored, white, palette=_grey_ramp(white), for_display=True)
     return picture
 
 
-def _read_pgm(path: Path) -> Picture:
+def _read_pgm(path: Path, request: Request) -> Picture:
     """Image libraries stretch the values to their own white, so this reads them itself."""
     data = path.read_bytes()
     if not (header := _PGM_HEADER.match(data)):
         raise ValueError("its header is damaged")
     kind, width, height, white = map(int, header.groups())
-    check_size(path, (height, width))
+    check_size(path, (height, width), request)
     shape, body = (height, width, 3 if kind in (3, 6) else 1), data[header.end() :]
     count = height * width * shape[2]
     if kind in (2, 3):
@@ -125,27 +126,29 @@ def _refusing_lost_pages() -> Iterator[None]:
         logger.removeFilter(refuse)
 
 
-def _read_tiff(path: Path, by_colour: bool) -> Picture:
+def _read_tiff(path: Path, request: Request) -> Picture:
     import tifffile
 
     with _refusing_lost_pages(), tifffile.TiffFile(path) as tiff:
-        channels, page = _tiff_channels(path, tiff)
+        channels, page = _tiff_channels(path, tiff, request)
         if channels.dtype.kind == "c":
             raise InputError(f"{path} holds complex values. Save real numbers.")
-        picture = _tiff_picture(path, channels, page, tiff.is_shaped and not by_colour)
+        picture = _tiff_picture(path, channels, page, tiff.is_shaped and not request.by_colour)
         if (orientation := int(page.tags.valueof("Orientation", 1))) != 1:
             note = f"its orientation tag, {orientation}, is not applied"
             picture = replace(picture, notes=(*picture.notes, note))
         return _with_imagej_sign(picture, tiff.imagej_metadata or {})
 
 
-def _tiff_channels(path: Path, tiff: Any) -> tuple[Any, Any]:
+def _tiff_channels(path: Path, tiff: Any, request: Request) -> tuple[Any, Any]:
     """All planes, with the channels last, and a page that describes them."""
     series = [each for each in tiff.series if not _is_preview(each.keyframe)] or tiff.series[:1]
     page = series[0].keyframe
-    check_size(path, (sum(each.size for each in series) // page.samplesperpixel,))
+    check_size(path, (sum(each.size for each in series) // page.samplesperpixel,), request)
     if len(series) == 1:
-        values, axes = series[0].asarray(), series[0].axes
+        # Of a tomogram that is larger than the memory, only the crop is loaded.
+        stays_on_disk = request.crop is not None and series[0].nbytes > MAX_BYTES
+        values, axes = series[0].asarray(out="memmap" if stays_on_disk else None), series[0].axes
     else:
         # A series gathers the pages that were written alike, which need not be neighbours.
         pages = [each.aspage() for each in tiff.pages]

@@ -1,6 +1,6 @@
 """The values that a picture's pixels stand for: stored numbers, greys, or colours."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from fpcloak.arrays import Array, Counts, Flags
 from fpcloak.errors import InputError
 from fpcloak.inputs.maps.samples import Request, Samples
+from fpcloak.inputs.maps.selection import crop_slices
 
 _MOST_COLOURS_NAMED = 6
 
@@ -42,8 +43,20 @@ class Picture:
         notes = ("partial transparency is ignored",) * varies
         return cls(channels[..., :-1], white, opacity == 0, notes=notes)
 
+    @property
+    def channels(self) -> int:
+        return self.pixels.shape[-1]
+
+    def part(self, slices: tuple[slice, ...]) -> "Picture":
+        transparent = self.transparent
+        transparent = transparent if isinstance(transparent, bool) else transparent[slices]
+        return replace(self, pixels=np.array(self.pixels[slices]), transparent=transparent)
+
     def samples(self, name: str, request: Request) -> Samples:
         """What is transparent is missing."""
+        if request.crop is not None:
+            slices, note = crop_slices(name, self.pixels.shape[:-1], request.crop)
+            return self.part(slices).samples(name, replace(request, crop=None)).noting(note)
         if request.palette and self.palette is None:
             raise InputError(f"{name} has no palette. Remove the map's palette.")
         transparent, notes = self.transparent, self.notes
@@ -54,8 +67,10 @@ class Picture:
         else:
             values, note = self._through_palette(name, self.palette, request)
             notes = (*notes, note) if note else notes
-            transparent = transparent & ~np.isin(values, list(request.labelled))
-        return Samples(np.where(transparent, np.nan, values.astype(float)), notes=notes)
+            if np.any(transparent):
+                transparent = transparent & ~np.isin(values, list(request.labelled))
+        values = np.where(transparent, np.nan, values) if np.any(transparent) else values
+        return Samples(values, notes=notes)
 
     def _colours(self, name: str) -> Array:
         """As the numbers 0xRRGGBB."""
@@ -92,7 +107,7 @@ class Picture:
 
     def _through_palette(self, name: str, palette: Counts, request: Request) -> tuple[Array, str]:
         indices = self.pixels[..., 0]
-        used = np.unique(indices)
+        used = numbers_in(indices)
         if (palette[used] == used[:, None]).all():
             return indices, ""
         if (request.palette or self._reading(name, palette, used, request.labelled)) == "indices":
@@ -114,13 +129,21 @@ class Picture:
         return "indices" if self.for_display else "greys"
 
 
+def numbers_in(indices: Any) -> Counts:
+    """Those that occur, in ascending order. Sorting a whole stack would take seconds."""
+    occurs = np.zeros(int(indices.max()) + 1, dtype=bool)
+    for plane in indices if indices.ndim > 2 else [indices]:
+        occurs[plane] = True
+    return np.flatnonzero(occurs)
+
+
 def is_coloured(shown: Any) -> Flags:
     return (shown[..., 1:] != shown[..., :1]).any(axis=-1)
 
 
 def only_compacts(palette: Counts, indices: Any) -> bool:
     """Whether it lists just the greys that occur, and black to fill it up."""
-    unused = np.delete(palette, np.unique(indices), axis=0)
+    unused = np.delete(palette, numbers_in(indices), axis=0)
     return not is_coloured(palette).any() and not unused.any()
 
 

@@ -14,6 +14,8 @@ from fpcloak.errors import InputError
 
 MAX_VALUES = 2048**2
 MAX_BYTES = 200_000_000
+# Of a segmented image, and of any file that is cropped.
+MAX_VOXELS, MAX_BEFORE_A_CROP = 1024**3, 4096**3
 
 # Notes on a reading that may not be the one that was meant, so results warn of them.
 NOT_CALIBRATED = "ImageJ's calibration of the values is not applied"
@@ -22,6 +24,8 @@ DOUBTS = (NOT_CALIBRATED, EMPTY_LAST_COLUMN)
 
 # A column by its name, or by its number from 1.
 type ColumnKey = str | int
+# The first so many values along each axis, or [first, end] for each axis of the array.
+type Crop = int | list[list[int]]
 
 
 @dataclass(frozen=True)
@@ -36,16 +40,23 @@ class Request:
     header: bool | None = None
     index: bool | None = None
     palette: str | None = None
+    array: str | None = None
+    crop: Crop | None = None
     labelled: frozenset[float] = frozenset()  # the values that have a label
     by_colour: bool = False
     gaps_labelled: bool = False
+    segmented: bool = False
+
+    @property
+    def may_be_large(self) -> bool:
+        return self.segmented or self.crop is not None
 
 
 @dataclass(frozen=True, eq=False)
 class Samples:
     """A bare matrix of ``values``, or else one value for each of ``points`` [point][axis].
 
-    ``notes`` tell the user how they were read.
+    ``notes`` tell the user how they were read. A large image keeps its whole numbers as such.
     """
 
     values: Array
@@ -56,15 +67,18 @@ class Samples:
         return replace(self, notes=(*self.notes, *notes))
 
 
-def check_size(path: Path, shape: tuple[int, ...]) -> None:
-    if math.prod(shape) > MAX_VALUES:
-        raise InputError(f"The map {path} is over the limit of {MAX_VALUES:,} values. Coarsen it.")
+def check_size(path: Path, shape: tuple[int, ...], request: Request | None = None) -> None:
+    most, remedy = MAX_VALUES, "Coarsen it."
+    if request and request.may_be_large:
+        most, remedy = MAX_VOXELS if request.crop is None else MAX_BEFORE_A_CROP, "Crop it."
+    if math.prod(shape) > most:
+        raise InputError(f"The map {path} is over the limit of {most:,} values. {remedy}")
 
 
 def encoded(array: Array) -> str:
     """An array as text, for a stored case."""
-    buffer = io.BytesIO()
-    np.save(buffer, np.ascontiguousarray(array, dtype="<f8"), allow_pickle=False)
+    buffer, kind = io.BytesIO(), "<f8" if array.dtype.kind == "f" else array.dtype.newbyteorder("<")
+    np.save(buffer, np.ascontiguousarray(array, dtype=kind), allow_pickle=False)
     return base64.b64encode(zlib.compress(buffer.getvalue(), 1)).decode()
 
 

@@ -45,7 +45,7 @@ def checked_scalar(key: str, value: Any) -> Scalar:
     if isinstance(value, os.PathLike):
         return Map.from_table(key, {"file": value}, checked_fields)
     if isinstance(value, str):
-        if re.search(r"\w\.(csv|tsv|txt|dat|npy|tiff?|png|bmp|pgm|xlsx)$", value, re.IGNORECASE):
+        if re.search(r"\w\.(csv|tsv|txt|dat|np[yz]|tiff?|png|bmp|pgm|xlsx)$", value, re.IGNORECASE):
             raise InputError(f'{key} is read as a formula. For a map, write {{file = "{value}"}}.')
         check_syntax(key, value)
         return value

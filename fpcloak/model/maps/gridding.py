@@ -44,11 +44,17 @@ class Grid:
         return np.array([np.diff(borders).mean() for borders in self.borders])
 
     @property
+    def has_gaps(self) -> bool:
+        return self.values.dtype.kind == "f" and bool(np.isnan(self.values).any())
+
+    @property
     def gaps(self) -> Array:
         """The places [place][axis] where a value is missing."""
         source = self.resampled
         if source and source.points is not None and self.remote is not None:
             return np.vstack([source.points[np.isnan(source.values)], self.remote])
+        if not self.has_gaps:
+            return np.empty((0, self.values.ndim))
         indices = np.nonzero(np.isnan(self.values))
         return np.column_stack([x[k] for x, k in zip(self.nodes, indices, strict=True)])
 
@@ -158,7 +164,8 @@ def grid_of(
         )
     if bounds is not None:
         _check_coverage(name, grid, box, bounds)
-    grid.require(name, ~np.isinf(grid.values), _INFINITE)
+    if grid.values.dtype.kind == "f":
+        grid.require(name, ~np.isinf(grid.values), _INFINITE)
     return grid
 
 

@@ -80,12 +80,12 @@ class PixelField(Field):
         holes: dict[int, tuple[str, Boundary]],
         regions: dict[int, tuple[str, Label]] | None = None,
     ) -> None:
-        self.grid, self._classes, self.levels = grid, classes, levels
+        self.grid, self.by_pixel, self.levels = grid, classes, levels
         self.holes, self.regions = holes, regions or {}
 
     def classes(self, points: Array) -> Counts:
         inner = (borders[1:-1] for borders in self.grid.borders)
-        return self._classes[tuple(map(np.searchsorted, inner, points.T))]
+        return self.by_pixel[tuple(map(np.searchsorted, inner, points.T))].astype(np.int64)
 
     def __call__(self, points: Array) -> Array:
         return self.levels[self.classes(points)]
@@ -95,7 +95,7 @@ class PixelField(Field):
 
     def crossings(self, bounds: Array) -> int:
         """How many corners of pixels within ``bounds`` have a change of class on all four sides."""
-        along_x, along_y = (np.diff(self._classes, axis=axis) != 0 for axis in range(2))
+        along_x, along_y = (np.diff(self.by_pixel, axis=axis) != 0 for axis in range(2))
         crossed = along_x[:, 1:] & along_x[:, :-1] & along_y[1:] & along_y[:-1]
         within = (
             (low < borders[1:-1]) & (borders[1:-1] < high)
@@ -105,7 +105,7 @@ class PixelField(Field):
 
     def steps(self, box: Box) -> Array:
         """Where the class changes in 1D, in the solvers' coordinates."""
-        return box.to_scaled(self.grid.borders[0][1:-1][np.diff(self._classes) != 0])
+        return box.to_scaled(self.grid.borders[0][1:-1][np.diff(self.by_pixel) != 0])
 
     def outline(self, box: Box) -> Curves:
         """The same in 2D, in straight runs."""
@@ -116,7 +116,7 @@ class PixelField(Field):
             along[[0, -1]] += 0.6 * (
                 along[[0, -1]] - along[[1, -2]]
             )  # to be sure to meet the walls
-            changes = np.diff(np.moveaxis(self._classes, axis, 0), axis=0) != 0
+            changes = np.diff(np.moveaxis(self.by_pixel, axis, 0), axis=0) != 0
             steps = np.diff(np.pad(changes, ((0, 0), (1, 1))).astype(np.int8), axis=1)
             for points, step in ((starts, 1), (ends, -1)):
                 line, border = np.nonzero(steps == step)

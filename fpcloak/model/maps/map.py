@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from fpcloak.arrays import Array
+from fpcloak.arrays import Array, Counts
 from fpcloak.errors import InputError
 from fpcloak.inputs import checks
-from fpcloak.inputs.maps.pictures import colour_name
+from fpcloak.inputs.maps.pictures import colour_name, numbers_in
 from fpcloak.inputs.maps.samples import Samples, encoded
 from fpcloak.model.box import Boundary, Box
 from fpcloak.model.fields.scalars import Field
@@ -77,9 +77,9 @@ class Map:
         scale = checks.number(f"{key}.scale", table.get("scale", 1.0))
         for pixel, label in labels.items():
             _check_own_fields(f"{key}.labels.{short_name(pixel)}", label, segmented, scale)
-        request = sources.request_of(reading, labels)
+        request = sources.request_of(key, reading, labels)
         samples, matrix = sources.samples_of(key, table, request, extent, origin)
-        samples = sources.checked_samples(key, samples)
+        samples = sources.checked_samples(key, samples, segmented)
         return cls(
             samples, reading, interpolation, extent, origin or "upper", scale, labels, matrix
         )
@@ -201,16 +201,19 @@ class Map:
     def _labelled(self, name: str, grid: Grid, positive: bool) -> PixelField:
         pixels = {value_of(pixel): pixel for pixel in self.labels if pixel != GAP}
         known = ", ".join(map(short_name, self.labels))
-        grid.require(
-            name,
-            np.isin(grid.values, list(pixels)) | np.isnan(grid.values),
-            f"That is none of its labels ({known}). Add it to them.",
-            colour_name if any(map(is_colour, self.labels)) else None,
-        )
-        if GAP not in self.labels:  # a gap that took the label of a hole would cover itself
+        if not set(_distinct(grid.values).tolist()) <= pixels.keys():
+            grid.require(
+                name,
+                np.isin(grid.values, list(pixels)) | np.isnan(grid.values),
+                f"That is none of its labels ({known}). Add it to them.",
+                colour_name if any(map(is_colour, self.labels)) else None,
+            )
+        # A gap that took the label of a hole would cover itself.
+        if GAP not in self.labels and grid.has_gaps:
             in_holes = np.isin(grid.values, list(map(value_of, self.holes)))
             grid = grid.bridged(name, smoothly=False, avoiding=in_holes)
-        found, classes = np.unique(grid.values, return_inverse=True)
+        found = _distinct(grid.values)
+        classes = _positions(grid.values, found)
         keys = [pixels.get(value, GAP) for value in found.tolist()]
         levels = self.scale * np.array([self.labels[key].value for key in keys], dtype=float)
         if positive and (levels <= 0).any():
@@ -219,6 +222,22 @@ class Map:
         labels = {n: (key, self.labels[key]) for n, key in enumerate(keys)}
         regions = {n: entry for n, entry in labels.items() if entry[1].is_region}
         return PixelField(grid, classes, levels, holes, regions)
+
+
+def _is_compact(values: Array) -> bool:
+    return values.dtype.itemsize <= 2
+
+
+def _distinct(values: Array) -> Any:
+    """In ascending order, with NaN last."""
+    return numbers_in(values) if _is_compact(values) else np.unique(values)
+
+
+def _positions(values: Any, distinct: Array) -> Counts:
+    kind = np.min_scalar_type(len(distinct))
+    if _is_compact(values):
+        return np.searchsorted(distinct, np.arange(distinct[-1] + 1)).astype(kind)[values]
+    return np.searchsorted(distinct, values).astype(kind)
 
 
 def _check_own_fields(key: str, label: Label, segmented: bool, scale: float) -> None:

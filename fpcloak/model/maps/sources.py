@@ -3,6 +3,7 @@
 import os
 import zlib
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,15 +12,20 @@ import numpy as np
 from fpcloak.arrays import Array
 from fpcloak.errors import InputError
 from fpcloak.inputs import checks
+from fpcloak.inputs.maps import selection
 from fpcloak.inputs.maps.map_columns import matrix_or_columns
 from fpcloak.inputs.maps.map_file import read_map
 from fpcloak.inputs.maps.named_axes import NamedAxes, from_named_axes
 from fpcloak.inputs.maps.pictures import Picture
-from fpcloak.inputs.maps.samples import MAX_VALUES, ColumnKey, Request, Samples, decoded
+from fpcloak.inputs.maps.samples import MAX_VALUES, MAX_VOXELS, ColumnKey, Request, Samples, decoded
 from fpcloak.model.maps.labels import GAP, Labels, is_colour, value_of
 
 # They say how the values are read, and then have done their work.
-READING_KEYS = ("file", "column", "coordinates", "header", "index", "palette")
+READING_KEYS = (
+    *("file", "column", "coordinates", "header", "index", "palette"),
+    *("array", "crop", "threshold"),
+)
+_PASSED_ON = ("column", "header", "index", "palette", "array", "crop")
 
 
 def reading_keys(key: str, table: Mapping[str, Any]) -> dict[str, Any]:
@@ -33,6 +39,11 @@ def reading_keys(key: str, table: Mapping[str, Any]) -> dict[str, Any]:
     def palette(name: str, value: Any) -> str:
         return checks.choice(name, value, ("indices", "greys"))
 
+    def text(name: str, value: Any) -> str:
+        if not isinstance(value, str):
+            raise checks.refuse(name, value, "the name of an array in the .npz file")
+        return value
+
     checkers: tuple[Callable[[str, Any], Any], ...] = (
         path,
         _checked_column,
@@ -40,6 +51,9 @@ def reading_keys(key: str, table: Mapping[str, Any]) -> dict[str, Any]:
         checks.flag,
         checks.flag,
         palette,
+        text,
+        selection.checked_crop,
+        selection.checked_threshold,
     )
     return {
         name: check(f"{key}.{name}", table[name])
@@ -69,14 +83,21 @@ def _checked_coordinates(key: str, given: Any) -> list[ColumnKey] | bool:
     )
 
 
-def request_of(reading: Mapping[str, Any], labels: Labels) -> Request:
-    coordinates = reading.get("coordinates")
+def request_of(key: str, reading: Mapping[str, Any], labels: Labels) -> Request:
+    coordinates, pixels = reading.get("coordinates"), labels.keys() - {GAP}
+    is_sorted = "threshold" in reading
+    if is_sorted and (not pixels or any(map(is_colour, pixels))):
+        raise InputError(
+            f"{key}.threshold sorts the greys into 0 and 1. Say what those are, as in "
+            'labels = {0 = "reflecting", 1 = 1.0}.'
+        )
     return Request(
         coordinates=None if coordinates is None else tuple(coordinates or ()),
-        labelled=frozenset(value_of(pixel) for pixel in labels if pixel != GAP),
+        labelled=frozenset(() if is_sorted else map(value_of, pixels)),
         by_colour=any(map(is_colour, labels)),
         gaps_labelled=GAP in labels,
-        **{name: reading.get(name) for name in ("column", "header", "index", "palette")},
+        segmented=bool(pixels),
+        **{name: reading.get(name) for name in _PASSED_ON},
     )
 
 
@@ -101,18 +122,46 @@ def samples_of(
     values, points = table.get("values"), table.get("points")
     if values is None and table.get("file") is None:
         raise InputError(f'{key} is a map, and needs a file, as in {{file = "d.csv"}}.')
-    if values is None:
-        return read_map(Path(table["file"]), request), None
-    if isinstance(values, str) or points is not None:
-        notes = table.get("read", ()) if isinstance(values, str) else ()
+    if isinstance(values, str):
+        notes = table.get("read", ())
         if not isinstance(notes, list | tuple):
             raise checks.refuse(f"{key}.read", notes, "a list of notes")
         arrays = _array(f"{key}.values", values), _array(f"{key}.points", points)
         return Samples(*arrays, tuple(map(str, notes))), None
-    named = None if request.by_colour else from_named_axes(key, values, request)
+    if values is None:
+        samples, matrix = read_map(Path(table["file"]), request), None
+    elif points is None and request.by_colour:
+        samples, matrix = _coloured_samples(f"{key}.values", values, request), None
+    else:
+        samples, matrix = _from_python(key, values, points, request, extent, origin)
+        samples = selection.cropped(key, samples, request.crop)
+    if (threshold := table.get("threshold")) is None:
+        return samples, matrix
+    labels = replace(samples, values=selection.thresholded(samples.values, threshold))
+    matrix = None if matrix is None else selection.thresholded(matrix, threshold).astype(float)
+    return labels.noting(selection.threshold_note(threshold)), matrix
+
+
+def _from_python(
+    key: str,
+    values: Any,
+    points: Any,
+    request: Request,
+    extent: tuple[float, ...] | None,
+    origin: str | None,
+) -> tuple[Samples, Array | None]:
+    if points is not None:
+        return Samples(_array(f"{key}.values", values), _array(f"{key}.points", points)), None
+    named = from_named_axes(key, values, request)
     if isinstance(named, NamedAxes):
         return _laid_by_coordinates(key, named, request, extent, origin)
-    return named or _plain_samples(f"{key}.values", values, request), None
+    if named:
+        return named, None
+    if type(values) is np.ndarray and values.ndim == 3 and values.dtype.kind in "biu":
+        return Samples(values), None  # as floats, a stack would take eight times the memory
+    array = _array(f"{key}.values", values)
+    columns = request.coordinates and matrix_or_columns(f"{key}.values", array, request)
+    return columns or Samples(array), None
 
 
 def _laid_by_coordinates(
@@ -139,25 +188,38 @@ def _laid_by_coordinates(
     return named.columns(key), matrix
 
 
-def _plain_samples(key: str, values: Any, request: Request) -> Samples:
+def _coloured_samples(key: str, values: Any, request: Request) -> Samples:
     array = _array(key, values)
-    if request.by_colour and array.ndim == 3 and array.shape[-1] in (3, 4):
+    if array.ndim in (3, 4) and array.shape[-1] in (3, 4):
         in_fractions = np.asarray(values).dtype.kind == "f" and array.max() <= 1
         return Picture.of_channels(array, 1 if in_fractions else 255).samples(key, request)
-    return matrix_or_columns(key, array, request) if request.coordinates else Samples(array)
+    samples = matrix_or_columns(key, array, request) if request.coordinates else Samples(array)
+    return selection.cropped(key, samples, request.crop)
 
 
-def checked_samples(key: str, samples: Samples) -> Samples:
+def checked_samples(key: str, samples: Samples, segmented: bool = False) -> Samples:
+    """With values of their own, which nobody else can change."""
     values, points = samples.values, samples.points
-    if values.size > MAX_VALUES:
-        raise InputError(f"{key} is over the limit of {MAX_VALUES:,} values. Coarsen it.")
+    most, remedy = (MAX_VOXELS, "Crop it.") if segmented else (MAX_VALUES, "Coarsen it.")
+    if values.size > most:
+        raise InputError(f"{key} is over the limit of {most:,} values. {remedy}")
     if not (values.size and values.ndim) or (
         points is not None and points.shape[:-1] != values.shape
     ):
         raise InputError(f"{key} needs a matrix of values, or one value for each of its points.")
+    is_large = values.size > MAX_VALUES or (values.ndim == 3 and min(values.shape) > 1)
+    values = np.array(values, dtype=_compact_type(values) if segmented and is_large else float)
     if points is None:
-        return samples
+        return replace(samples, values=values)
     return Samples(values.ravel(), points.reshape(values.size, -1), samples.notes)
+
+
+def _compact_type(labels: Any) -> Any:
+    """The same for the same numbers, however they were stored."""
+    if labels.dtype.kind == "f" and not (np.isfinite(labels) & (labels == np.rint(labels))).all():
+        return float
+    low, high = int(labels.min()), int(labels.max())
+    return np.min_scalar_type(high) if 0 <= low <= high < 2**32 else float
 
 
 def _array(key: str, value: Any) -> Any:

@@ -1,0 +1,81 @@
+"""Taking a part of an image, and sorting its greys into labels."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from fpcloak.errors import InputError
+from fpcloak.inputs import checks
+from fpcloak.inputs.maps.samples import MAX_VOXELS, Crop, Samples
+
+_AXES = ("planes", "rows", "columns")
+_MOST_THRESHOLDS = 254
+
+
+def checked_crop(key: str, given: Any) -> int | list[list[int]]:
+    if not checks.is_list(given):
+        return checks.whole(key, given, 1, MAX_VOXELS)
+    if not 1 <= len(given) <= 3 or not all(checks.is_list(x) and len(x) == 2 for x in given):
+        wanted = "one number, or [first, end] for each axis, as in [[0, 64], [0, 64], [32, 96]]"
+        raise checks.refuse(key, given, wanted)
+    spans = [[checks.whole(key, index, 0, MAX_VOXELS) for index in span] for span in given]
+    if any(first >= end for first, end in spans):
+        raise checks.refuse(key, spans, "[first, end] with first below end, as in a Python slice")
+    return spans
+
+
+def checked_threshold(key: str, given: Any) -> float | list[float]:
+    if not checks.is_list(given):
+        return checks.number(key, given)
+    levels = list(checks.vector(key, given))
+    if not 1 <= len(levels) <= _MOST_THRESHOLDS or (np.diff(levels) <= 0).any():
+        raise checks.refuse(key, given, "a number, or a list of them in ascending order")
+    return levels
+
+
+def crop_slices(name: str, shape: tuple[int, ...], crop: Crop) -> tuple[tuple[slice, ...], str]:
+    """The part of an array that a crop takes, and a note that says so."""
+    spans = [(0, min(crop, size)) for size in shape] if isinstance(crop, int) else crop
+    size = " × ".join(map(str, shape))
+    if len(spans) != len(shape) or len(shape) > len(_AXES):
+        raise InputError(
+            f"{name} has {size} values, and its crop has {len(spans)} axes. Give [first, end] for "
+            "each of its planes, rows and columns."
+        )
+    axes = _AXES[-len(shape) :] if len(shape) > 1 else ("values",)
+    for axis, (_, end), count in zip(axes, spans, shape, strict=True):
+        if end > count:
+            raise InputError(
+                f"{name} has {count} {axis}, and its crop ends at {end}. Its axes are "
+                f"{', '.join(axes)}: {size}."
+            )
+    taken = (f"{axis} {first}:{end}" for axis, (first, end) in zip(axes, spans, strict=True))
+    return tuple(slice(*span) for span in spans), f"cropped from {size} to {', '.join(taken)}"
+
+
+def cropped(name: str, samples: Samples, crop: Crop | None) -> Samples:
+    if crop is None:
+        return samples
+    if samples.points is not None:
+        raise InputError(
+            f"{name} has coordinates, so it has no rows to crop. Remove the map's crop: only the "
+            "part within the box is used."
+        )
+    slices, note = crop_slices(name, samples.values.shape, crop)
+    return replace(samples, values=samples.values[slices]).noting(note)
+
+
+def thresholded(values: Any, threshold: float | list[float]) -> Any:
+    """How many of the thresholds each value reaches. A gap stays one."""
+    labels = np.zeros(values.shape, dtype=np.uint8)
+    for level in np.atleast_1d(threshold):
+        labels += values >= level
+    gaps = np.isnan(values) if values.dtype.kind == "f" else False
+    return np.where(gaps, np.nan, labels) if np.any(gaps) else labels
+
+
+def threshold_note(threshold: float | list[float]) -> str:
+    levels = np.atleast_1d(threshold)
+    steps = [f"{label} from {level:g}" for label, level in enumerate(levels, 1)]
+    return f"taken as 0 below {levels[0]:g}, and as {', '.join(steps)}"
