@@ -14,13 +14,14 @@ from fpcloak.arrays import Array
 from fpcloak.errors import InputError
 from fpcloak.inputs import checks
 from fpcloak.inputs.casefile import read_tables
+from fpcloak.model import defaults
 from fpcloak.model.box import WALLS, Box
 from fpcloak.model.case_tables import arguments_from, formulas_of, tables_of, updated_arguments
 from fpcloak.model.cloaks.planar import PlanarCloak
 from fpcloak.model.cloaks.radial import PAPER_RADII, Cloak, NoCloak, NonlinearCloak
 from fpcloak.model.cloaks.recorded import RecordedCloak
 from fpcloak.model.cloaks.shells import RadialMedium
-from fpcloak.model.fem_settings import FEM_DEFAULTS, FemSettings
+from fpcloak.model.fem_settings import FemSettings
 from fpcloak.model.fields.coefficients import fields_of, holder_with_parameters, is_recorded
 from fpcloak.model.forms import Form, alpha_of, checked_form, has_variable_friction
 from fpcloak.model.general.building import (
@@ -36,6 +37,7 @@ from fpcloak.model.general.parts import region_key, region_name
 from fpcloak.model.geometry.mesh_groups import MeshGroup, with_outlines
 from fpcloak.model.geometry.regions import Region
 from fpcloak.model.keys import with_changes
+from fpcloak.model.maps.map import Map
 from fpcloak.model.medium import Medium
 from fpcloak.model.parameters import Formulas, checked_parameters, parameter_values
 from fpcloak.model.particle_settings import ParticleSettings
@@ -43,6 +45,7 @@ from fpcloak.model.source import Source
 
 if TYPE_CHECKING:
     from fpcloak.model.general.zoned_medium import GeneralMedium
+    from fpcloak.model.voxels.voxel_medium import VoxelMedium
 
 # The paper's values, in units of L²/D0.
 PAPER_TIMES = (0.01, 0.1, 0.5, 2.0)
@@ -129,6 +132,7 @@ class Case:
             )
         if not self.is_radial and not self.is_record:
             self._check_general()
+        self._fill_tolerances()
         checks.settle(self, _formulas=formulas_of(vars(self)))
 
     def _fill_defaults(self) -> None:
@@ -152,12 +156,20 @@ class Case:
                 raise checks.refuse(name, getattr(self, name), f"a {kind.__name__}")
         if isinstance(self.cloak, PlanarCloak) and not self.cloak.centre and box.middle.any():
             checks.settle(self, cloak=replace(self.cloak, centre=self.centre))
-        for key, value in FEM_DEFAULTS[box.dimension].items():
-            if getattr(self.fem, key) is None:
-                checks.settle(self, fem=replace(self.fem, **{key: value}))
         checks.settle(self, regions=with_outlines(self.regions, self.fem.mesh, box))
         if self.particles.dt is None:
             checks.settle(self, particles=replace(self.particles, dt=PAPER_DT * box.time_scale))
+
+    def _fill_tolerances(self) -> None:
+        of_fem, of_particles = defaults.FEM_DEFAULTS, defaults.PARTICLE_TOLERANCE
+        if self.voxels:
+            of_fem = defaults.FEM_DEFAULTS_FOR_IMAGES
+            of_particles = defaults.PARTICLE_TOLERANCE_FOR_IMAGES
+        checks.settle(
+            self,
+            fem=defaults.filled(self.fem, of_fem[self.box.dimension]),
+            particles=defaults.filled(self.particles, {"tolerance": of_particles}),
+        )
 
     def _add_source_curve(self) -> None:
         """A curve of the mesh that is only named by the source reflects."""
@@ -239,17 +251,19 @@ class Case:
             )
 
     def _check_general(self) -> None:
-        medium = self.general
+        medium = self.zoned
         if self.sinks.count(DECAY) > 1:
             raise InputError(
                 f"A hole is named '{DECAY}', which is the sink of what decays. Rename the hole."
             )
-        check_drift_at_ring(medium, self._radial(1.0), self.cloak)
         if self.fem.small_fractions:
             raise InputError(
                 "fem.small_fractions = true is for a radial cloak in a plain box. Remove it."
             )
-        if self.fem.mesh and (self.box.dimension != 2 or medium.edges.curves.curved.any()):
+        if medium is self.voxels:
+            return
+        check_drift_at_ring(self.general, self._radial(1.0), self.cloak)
+        if self.fem.mesh and (self.box.dimension != 2 or self.general.edges.curves.curved.any()):
             raise InputError(
                 "In a general medium, fem.mesh must be 2D, and cannot follow a radial cloak or a "
                 "round region. Remove it, or give each region as one of its physical groups."
@@ -257,7 +271,8 @@ class Case:
 
     def __getstate__(self) -> dict[str, Any]:
         # The media hold closures, which MPI cannot send. They are rebuilt on demand.
-        return {key: value for key, value in vars(self).items() if key not in ("radial", "general")}
+        media = ("radial", "general", "voxels")
+        return {key: value for key, value in vars(self).items() if key not in media}
 
     @property
     def alpha(self) -> float | None:
@@ -323,6 +338,44 @@ class Case:
             for index, region in enumerate(self.regions)
         ]
         return general_medium(self.box, self.form, medium, regions, self.cloak, source)
+
+    @cached_property
+    def voxels(self) -> "VoxelMedium | None":
+        """The medium on its image's own grid, if it is solved there and not on a mesh."""
+        given, fem, values = self.medium.diffusivity, self.fem, self.parameter_values
+        is_image = isinstance(given, Map) and given.interpolation == "pixels"
+        if not is_image or self.box.dimension == 1 or self.is_record:
+            if fem.image_grid and not self.is_record:
+                raise InputError(
+                    "fem.image_grid = true needs an image in 2D or 3D as medium.diffusivity, with "
+                    'labels or interpolation = "pixels". Give one, or remove the key.'
+                )
+            return None
+        from fpcloak.model.voxels.route import voxel_medium  # it loads much of SciPy
+
+        mesh_only = {
+            "a [[region]]": self.regions,
+            "a cloak": self.cloak.kind != "none",
+            "dynamics.mass": self.mass > 0,
+            'particles.scheme = "paper"': self.particles.scheme == "paper",
+            "fem.mesh": fem.mesh,
+            "fem.degree above 1": (fem.degree or 1) > 1,
+            "fem.image_grid = false": fem.image_grid is False,
+        }
+        return voxel_medium(
+            self.box,
+            self.form,
+            holder_with_parameters("medium", self.medium, values),
+            holder_with_parameters("source", self.source, values),
+            asked=bool(fem.image_grid),
+            tolerance=fem.tolerance if defaults.is_given(fem.tolerance) else None,
+            needs_a_mesh=[key for key, is_there in mesh_only.items() if is_there],
+        )
+
+    @property
+    def zoned(self) -> "GeneralMedium | VoxelMedium":
+        """Whichever of the two the solvers use."""
+        return self.voxels or self.general
 
     @cached_property
     def radial(self) -> RadialMedium:

@@ -16,7 +16,7 @@ from fpcloak.model.cloaks.radial import (
     hiding_epsilon,
 )
 from fpcloak.model.cloaks.recorded import RecordedCloak
-from fpcloak.model.fem_settings import FEM_DEFAULTS
+from fpcloak.model.defaults import FEM_DEFAULTS, Default
 from fpcloak.model.fields.coefficients import FIELDS, stored
 from fpcloak.model.general.parts import needed_bounds, region_key
 from fpcloak.model.geometry.regions import MAX_REGIONS, Region
@@ -123,6 +123,8 @@ def _hide_core(table: dict[str, Any], box: Box) -> None:
 
 
 def _plain(value: Any) -> Any:
+    if isinstance(value, Default):
+        return value + 0  # type: ignore[operator]
     if isinstance(value, Mapping):
         return {key: _plain(item) for key, item in value.items() if item is not None}
     return [_plain(item) for item in value] if isinstance(value, tuple) else value
@@ -180,6 +182,10 @@ def updated_arguments(case: Arguments, changes: Mapping[str, Any]) -> Arguments:
     tables = case["_formulas"].restored(_tables_with_functions(case))
     if not case["cloak"].centre:
         tables["cloak"].pop("centre", None)  # so that the middle stays the middle in 3D
+    for name in ("fem", "particles"):
+        filled_in = (key for key, value in vars(case[name]).items() if isinstance(value, Default))
+        for key in filled_in:
+            tables[name].pop(key, None)
     if "box.dimension" in changes:
         defaults = FEM_DEFAULTS[case["box"].dimension]
         tables["fem"] = {key: v for key, v in tables["fem"].items() if v != defaults.get(key)}

@@ -3,18 +3,12 @@
 import os
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any
 
 from fpcloak.inputs import checks
+from fpcloak.model.defaults import is_given
 
 MAX_DEGREE = 8
 MAX_UNKNOWNS = 200_000_000
-# What a case fills in, by dimension.
-FEM_DEFAULTS: dict[int, dict[str, Any]] = {
-    1: {"tolerance": 1e-4, "max_unknowns": 100_000},
-    2: {"tolerance": 1e-4, "max_unknowns": 500_000},
-    3: {"tolerance": 1e-3, "max_unknowns": 150_000},
-}
 
 
 @dataclass(frozen=True)
@@ -24,7 +18,8 @@ class FemSettings:
     ``tolerance`` is on the bin means of Π. It picks
     whichever of ``degree``, ``mesh_size`` [length] and ``krylov_size`` are left out.
     ``small_fractions`` asks for relative accuracy where a wall takes very little; left out, it is
-    on in 2D if the source is a point or several walls absorb.
+    on in 2D if the source is a point or several walls absorb. ``image_grid`` says whether a 2D
+    image is solved on its own pixels, and not on a mesh; left out, it is if that is faster.
     """
 
     tolerance: float | None = None
@@ -35,6 +30,7 @@ class FemSettings:
     krylov_size: int | None = None
     small_fractions: bool | None = None
     max_unknowns: int | None = None
+    image_grid: bool | None = None
     solver: str = "auto"
     petsc_options: Mapping[str, str | float | bool] = field(default_factory=dict, hash=False)
 
@@ -43,13 +39,14 @@ class FemSettings:
             "tolerance": lambda key, value: checks.positive(key, value, high=1),
             "mesh": _path,
             "small_fractions": checks.flag,
+            "image_grid": checks.flag,
             "max_unknowns": lambda key, value: checks.whole(key, value, 100, MAX_UNKNOWNS),
             "degree": lambda key, value: checks.whole(key, value, 1, MAX_DEGREE),
             "mesh_size": checks.positive,
             "krylov_size": lambda key, value: checks.whole(key, value, 1, 500),
         }
         for name, check in optional.items():
-            if getattr(self, name) is not None:
+            if is_given(getattr(self, name)):
                 checks.settle(self, **{name: check(f"fem.{name}", getattr(self, name))})
         options = self.petsc_options
         if not isinstance(options, Mapping) or not all(

@@ -3,6 +3,7 @@
 from dataclasses import KW_ONLY, dataclass
 
 from fpcloak.inputs import checks
+from fpcloak.model.defaults import PARTICLE_TOLERANCE, Default
 
 MAX_PARTICLES = 10**11
 
@@ -19,7 +20,7 @@ class ParticleSettings:
     count: int = 200_000
     _: KW_ONLY
     scheme: str = "adaptive"
-    tolerance: float = 5e-4
+    tolerance: float = PARTICLE_TOLERANCE
     dt: float | None = None
     bridge: bool = True
     seed: int = 0
@@ -30,9 +31,11 @@ class ParticleSettings:
             self,
             count=checks.whole("particles.count", self.count, 1, MAX_PARTICLES),
             scheme=checks.choice("particles.scheme", self.scheme, ("adaptive", "paper")),
-            tolerance=checks.number("particles.tolerance", self.tolerance, 1e-5, 0.5),
             dt=None if self.dt is None else checks.positive("particles.dt", self.dt),
             bridge=checks.flag("particles.bridge", self.bridge),
             seed=checks.whole("particles.seed", self.seed, 0, 2**63 - 1),
             keep=checks.whole("particles.keep", self.keep, 0, MAX_PARTICLES),
         )
+        if not isinstance(self.tolerance, Default):
+            tolerance = checks.number("particles.tolerance", self.tolerance, 1e-5, 0.5)
+            checks.settle(self, tolerance=tolerance)

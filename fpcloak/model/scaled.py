@@ -62,6 +62,8 @@ class ScaledCase:
     @cached_property
     def diffusivity(self) -> float:
         """The median of D/D0 over the medium. Round a radial cloak it is 1."""
+        if self.case.voxels:
+            return self.case.voxels.typical_diffusivity
         return 1.0 if self.case.is_radial else self.median(_mean_diffusivity)
 
     @property

@@ -49,7 +49,7 @@ class Question:
                 'transport cannot follow a radial cloak. Set cloak.kind = "none", and give any '
                 "shell as a [[region]] with a formula."
             )
-        if self.across and not case.is_record:
+        if self.across and not case.is_record and not self.closed.voxels:
             self._check_equilibrium()
 
     def _check_equilibrium(self) -> None:
@@ -103,7 +103,7 @@ class Question:
     def reservoir_log_weight(self) -> float:
         """They hold the background's D and U where those are uniform, and otherwise D0 and 0."""
         box, form = self.case.box, self.case.form
-        background = self.closed.general.zoning.parts[0].content
+        background = self.closed.zoned.zoning.parts[0].content
         assert isinstance(background, tuple)
         tensor, potential = background[0].diffusivity, background[0].potential
         log_weight = -(potential.constant or 0.0) if potential else 0.0

@@ -102,6 +102,13 @@ def layout(threads: int, ranks: int) -> str:
     return f"{threads} thread{'s' * (threads > 1)} × {ranks} rank{'s' * (ranks > 1)}"
 
 
+def memory_per_rank(comm: "Intracomm") -> float:
+    """The bytes that each rank may use. Collective."""
+    limits = _memory_limits()
+    sharers = _sharers(comm, limits)
+    return min(comm.allgather(min(limits[name] / sharers[name] for name in limits)))
+
+
 def require_memory(
     needed: float, purpose: str, remedy: str, comm: "Intracomm | None" = None
 ) -> None:

@@ -40,13 +40,13 @@ class Strips:
 
     @classmethod
     def of(cls, case: Case) -> "Strips":
-        dimension = case.box.dimension
+        dimension, has_outlines = case.box.dimension, not case.is_radial and not case.voxels
         outlines, spacing, corners = _rings(case), _SPACING * (dimension - 1), []
         if dimension == 1:
             outlines.append(_junctions(case))
-        elif not case.is_radial and dimension == 3:
+        elif has_outlines and dimension == 3:
             outlines += _balls(case, spacing)
-        elif not case.is_radial:
+        elif has_outlines:
             spacing = max(spacing, case.general.edges.curves.length.sum() / _MOST_POINTS)
             outlines.append(_edges(case, spacing))
             corners = [corner.points[0] for corner in case.general.corners]

@@ -187,7 +187,10 @@ class Ball:
 def balls_of(zoning: Zoning) -> list[Ball]:
     """The surfaces that show. Balls may nest, but not meet each other or a wall."""
     if zoning.pixel_fields:
-        raise InputError('In 3D a map must have interpolation = "smooth".')
+        raise InputError(
+            'In 3D a map must have interpolation = "smooth", unless medium.diffusivity is an image '
+            "of the same voxels."
+        )
     rounds = [
         (p.key, p.shape.centre, p.shape.axes[0, 0])
         for p in zoning.parts

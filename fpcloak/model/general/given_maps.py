@@ -22,6 +22,7 @@ from fpcloak.model.source import Source
 
 if TYPE_CHECKING:
     from fpcloak.model.general.zoned_medium import GeneralMedium
+    from fpcloak.model.voxels.voxel_medium import VoxelMedium
 
 # A node this near the edge of a hole [pixels] may lie on either side of it by rounding.
 _ON_THE_EDGE = 0.02
@@ -71,7 +72,7 @@ def _maps_in(owner: str, fields: Mapping[str, Any]) -> Iterator[tuple[str, Map]]
                     yield from _maps_in(f"{path}.labels.{short_name(pixel)}", label.fields)
 
 
-def check_gaps(medium: "GeneralMedium", given: GivenMap) -> None:
+def check_gaps(medium: "GeneralMedium | VoxelMedium", given: GivenMap) -> None:
     """A gap does no harm in a hole, under another region, or well outside the box."""
     grid, box = given.grid, medium.box
     if GAP in given.map.labels or not len(gaps := grid.gaps):
@@ -94,7 +95,7 @@ def check_gaps(medium: "GeneralMedium", given: GivenMap) -> None:
         )
 
 
-def _zones_that_use(medium: "GeneralMedium", key: str) -> list[int]:
+def _zones_that_use(medium: "GeneralMedium | VoxelMedium", key: str) -> list[int]:
     if key.startswith("source."):
         return medium.start_zones
     whole = key.removesuffix("]").rpartition("[")[0] if key.endswith("]") else key

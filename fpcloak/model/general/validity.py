@@ -41,12 +41,12 @@ def survey(medium: GeneralMedium) -> None:
         if material.radial:
             _check_radial_cloak(medium, material)
         if material.uniform:
-            _check_values(material, medium.outline_points(zone, 1.0)[:1])
+            check_values(material, medium.outline_points(zone, 1.0)[:1])
             continue
         points, bounds = medium.probes(zone)
-        _check_values(material, points)
+        check_values(material, points)
         if isinstance(material.tensor, ComponentTensor) and not material.tensor.uniform:
-            _check_values(material, _towards_the_slowest(medium, zone, points))
+            check_values(material, _towards_the_slowest(medium, zone, points))
             _check_continuous(medium, zone, bounds, material.key_of("diffusivity"), _log_entries)
         if material.energy.constant is None:
             _check_continuous(medium, zone, bounds, material.key_of("potential"), _potential)
@@ -57,11 +57,11 @@ def survey(medium: GeneralMedium) -> None:
         _check_membranes(medium)
     medium.features = narrow_features(medium)
     for zone, material in medium.materials.items() if medium.features else ():
-        _check_values(material, medium.feature_points(zone), most_peclet=np.inf)
+        check_values(material, medium.feature_points(zone), most_peclet=np.inf)
     _check_source(medium)
 
 
-def _check_values(material: Material, points: Array, most_peclet: float = MAX_PECLET) -> None:
+def check_values(material: Material, points: Array, most_peclet: float = MAX_PECLET) -> None:
     def refuse(key: str, good: np.ndarray, values: Array, wanted: str) -> None:
         if not good.all():
             first = good.argmin()

@@ -126,12 +126,12 @@ class Zoning:
             if owner < 0:
                 zones[mine] = -1 - owner
             elif not self.pixels[owner]:
-                zones[mine] = self._number(owner, ())
+                zones[mine] = self.number(owner, ())
             else:
                 places = self.box.to_case(points[mine])
                 classes = np.column_stack([field.classes(places) for field in self.pixels[owner]])
                 distinct, same = np.unique(classes, axis=0, return_inverse=True)
-                numbers = [self._number(owner, tuple(row)) for row in distinct.tolist()]
+                numbers = [self.number(owner, tuple(row)) for row in distinct.tolist()]
                 zones[mine] = np.array(numbers)[same]
         return zones
 
@@ -158,7 +158,8 @@ class Zoning:
             owners[rim.contains(points)] = index
         return owners
 
-    def _number(self, owner: int, classes: tuple[int, ...]) -> int:
+    def number(self, owner: int, classes: tuple[int, ...]) -> int:
+        """Of the zone in a part that has these classes of its pixel maps."""
         if (owner, *classes) not in self._numbers:
             if len(self.zones) >= MAX_ZONES:
                 raise InputError(

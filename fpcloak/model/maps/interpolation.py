@@ -103,6 +103,11 @@ class PixelField(Field):
         )
         return int(crossed[np.ix_(*within)].sum())
 
+    def edge_count(self) -> int:
+        """How many straight runs its ``outline`` has."""
+        changes = (np.diff(np.moveaxis(self.by_pixel, axis, 0), axis=0) != 0 for axis in range(2))
+        return sum(int((each[:, 1:] > each[:, :-1]).sum() + each[:, 0].sum()) for each in changes)
+
     def steps(self, box: Box) -> Array:
         """Where the class changes in 1D, in the solvers' coordinates."""
         return box.to_scaled(self.grid.borders[0][1:-1][np.diff(self.by_pixel) != 0])

@@ -1,0 +1,96 @@
+"""The connected parts of an image. Voxels that share only an edge or a corner are apart."""
+
+from functools import cached_property, lru_cache
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from fpcloak.arrays import Array, Counts, Flags
+from fpcloak.model.general.percolation import winding_parts
+from fpcloak.model.voxels.voxel_medium import VoxelMedium
+
+
+class Pores:
+    """``part`` numbers each voxel of the grid. All holes together are part 0.
+
+    ``winds`` [part][axis] says whether a particle can travel without bound there.
+    """
+
+    def __init__(self, medium: VoxelMedium) -> None:
+        self.medium = medium
+        pieces, count = _pieces(medium)
+        part_of_piece, self.winds = winding_parts(count + 1, *_periodic_links(medium, pieces))
+        self.count = len(self.winds)
+        self.part = part_of_piece.astype(np.min_scalar_type(self.count))[pieces]
+
+    def totals(self, by_zone: Array) -> Array:
+        """[part]: the sum over its voxels of a value that each zone has."""
+        planes = zip(self.part, self.medium.grid, strict=True)
+        totals = np.zeros(self.count)
+        for parts, zones in planes:
+            totals += np.bincount(parts.ravel(), by_zone[zones.ravel()], self.count)
+        return totals
+
+    @cached_property
+    def voxels(self) -> Array:
+        return self.totals(self.medium.filled.astype(float))
+
+    def bordering(self, zones: Flags) -> Flags:
+        """[part]: whether it shares a face with one of these zones."""
+        marked, found = zones[self.medium.grid], np.zeros(self.count, dtype=bool)
+        for axis in range(marked.ndim):
+            for step in (-1, 1):
+                found[self.part[np.roll(marked, step, axis)]] = True
+        found[0] = False
+        return found
+
+    def touching(self, wall: int) -> Flags:
+        return self.bordering(np.arange(len(self.medium.zones)) == wall)
+
+    @cached_property
+    def drains(self) -> Flags:
+        """[part]: whether a particle in it ends at a sink."""
+        medium = self.medium
+        decays = self.totals(medium.decay) > 0 if medium.decay.any() else False
+        return self.bordering(medium.reactivities > 0) | decays
+
+    def connected(self, axis: int | None) -> Flags:
+        """[part]: whether it joins the two walls across an axis, or else winds round any."""
+        if axis is None:
+            return self.winds.any(axis=1)
+        return self.touching(2 * axis) & self.touching(2 * axis + 1)
+
+
+@lru_cache(maxsize=1)  # both solvers and the report ask for them
+def pores_of(medium: VoxelMedium) -> Pores:
+    return Pores(medium)
+
+
+def _compartments(medium: VoxelMedium) -> Counts:
+    """[zone]: a number that zones share if a particle can pass between them. 0 for holes."""
+    passable = np.isfinite(medium.face_resistance) & medium.filled
+    return np.where(medium.filled, passable.argmax(axis=1), 0)
+
+
+def _pieces(medium: VoxelMedium) -> tuple[NDArray[np.int32], int]:
+    """The parts as they would be without periodic walls, counted from 1."""
+    compartments = _compartments(medium)
+    pieces, total = np.zeros(medium.grid.shape, np.int32), 0
+    for compartment in np.unique(compartments[medium.filled]):
+        inside = (compartments == compartment)[medium.grid]
+        found, count = ndimage.label(inside)
+        np.add(found, total, out=pieces, where=inside)
+        total += count
+    return pieces, total
+
+
+def _periodic_links(medium: VoxelMedium, pieces: NDArray[np.int32]) -> tuple[Counts, Counts]:
+    links, laps = [np.empty((0, 2), np.int64)], [np.empty((0, medium.dimension), np.int64)]
+    compartments = _compartments(medium)
+    for axis in medium.box.periodic_axes:
+        high, low = (compartments[medium.grid.take(end, axis)] for end in (-1, 0))
+        joined = (high == low) & (low > 0)
+        links.append(np.column_stack([pieces.take(end, axis)[joined] for end in (-1, 0)]))
+        laps.append(np.tile(np.arange(medium.dimension) == axis, (len(links[-1]), 1)))
+    return np.vstack(links), np.vstack(laps)

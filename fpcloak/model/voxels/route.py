@@ -1,0 +1,182 @@
+"""Which cases are solved on their image's own grid, and how their medium is put on it."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from fpcloak.arrays import Array
+from fpcloak.errors import InputError
+from fpcloak.model.box import Box
+from fpcloak.model.cloaks.radial import NoCloak
+from fpcloak.model.fields.coefficients import scalar_field
+from fpcloak.model.fields.scalars import Field
+from fpcloak.model.forms import Form
+from fpcloak.model.general.edges import MAX_EDGES
+from fpcloak.model.general.given_maps import check_gaps, given_maps
+from fpcloak.model.general.parts import parts_of
+from fpcloak.model.general.validity import MAX_CONTRAST, check_values
+from fpcloak.model.general.zoning import Zoning
+from fpcloak.model.maps.interpolation import PixelField
+from fpcloak.model.maps.masked_field import MaskedField
+from fpcloak.model.medium import Medium
+from fpcloak.model.source import Source
+from fpcloak.model.voxels.voxel_medium import VoxelMedium, Zones
+from fpcloak.model.voxels.voxel_source import check_source
+
+# A 2D image with more straight edges than this is faster on its grid, unless the tolerance is
+# tighter than this.
+MANY_EDGES, TIGHTEST_BY_CHOICE = 500, 2e-3
+MAX_ZONES = 1000
+# A wall may miss the border of a voxel by this part of one, as when its size was rounded.
+_LEEWAY = 0.02
+
+
+class NotOnAGridError(InputError):
+    """The medium needs a mesh."""
+
+
+def voxel_medium(
+    box: Box,
+    form: Form,
+    medium: Medium,
+    source: Source,
+    *,
+    asked: bool,
+    tolerance: float | None,
+    needs_a_mesh: Sequence[str],
+) -> VoxelMedium | None:
+    """None if the case goes on a mesh. ``needs_a_mesh`` has its keys that only a mesh can follow.
+
+    ``asked`` is ``fem.image_grid``, and ``tolerance`` is None unless the user gave one.
+    """
+    required = asked or box.dimension == 3
+    try:
+        for key in needs_a_mesh:
+            raise NotOnAGridError(f"it cannot be combined with {key}. Remove that")
+        if required or _is_faster(box, medium, tolerance):
+            # A function is never one number in each voxel, and need not be hashable.
+            for name in (name for name, value in vars(medium).items() if callable(value)):
+                raise NotOnAGridError(f"medium.{name} cannot be a function. Give it by label")
+            return _built(box, form, medium, source)
+    except NotOnAGridError as error:
+        if required:
+            subject = "In 3D an image" if box.dimension == 3 else "With fem.image_grid, the image"
+            raise InputError(f"{subject} is solved on its own grid, and so {error}.") from None
+    return None
+
+
+def _is_faster(box: Box, medium: Medium, tolerance: float | None) -> bool:
+    field = scalar_field("medium.diffusivity", medium.diffusivity, box, box.bounds, positive=True)
+    assert isinstance(field, PixelField)
+    edges = field.edge_count()
+    is_loose = tolerance is None or tolerance >= TIGHTEST_BY_CHOICE
+    return edges > (MANY_EDGES if is_loose else MAX_EDGES)
+
+
+@lru_cache(maxsize=4)
+def _built(box: Box, form: Form, medium: Medium, source: Source) -> VoxelMedium:
+    given = 1.0 if source.density is None else source.density
+    density = scalar_field("source.density", given, box, box.bounds)
+    if density.constant is None and not isinstance(density, PixelField):
+        raise NotOnAGridError(
+            'source.density must be a map of the same voxels. Give it interpolation = "pixels"'
+        )
+    zoning = Zoning(box, form, parts_of(box, medium, (), NoCloak()), density)
+    image, classes = _zones_of_voxels(zoning)
+    membranes, densities = np.zeros((len(zoning.zones), 2)), np.zeros(len(zoning.zones))
+    for zone, own in classes.items():
+        membranes[zone] = _membrane(box, zoning.pixels[0][0], own[0])
+        densities[zone] = _level(density, own[-1])
+    voxels = VoxelMedium(zoning, image, membranes, densities, source)
+    voxels.densities *= voxels.filled
+    _check_materials(voxels)
+    for each in given_maps(box, medium, (), source):
+        check_gaps(voxels, each)
+    check_source(voxels)
+    return voxels
+
+
+def _level(density: Field, number: int) -> float:
+    return density.levels[number] if isinstance(density, PixelField) else density.constant or 0.0
+
+
+def _membrane(box: Box, field: PixelField, number: int) -> Array:
+    permeability = field.regions[number][1].membrane if number in field.regions else None
+    if permeability is None:
+        return np.zeros(2)
+    unit = box.diffusivity / box.length_scale
+    return np.array([number + 1, unit / permeability if permeability else np.inf])
+
+
+def _zones_of_voxels(zoning: Zoning) -> tuple[Zones, dict[int, tuple[int, ...]]]:
+    """With each zone's class in every map of pixels."""
+    first, *others = (_within(zoning.box, field) for field in zoning.pixels[0])
+    if any(other.shape != first.shape for other in others):
+        raise NotOnAGridError("all maps of pixels must have the same voxels. Resample them")
+    codes, sizes = first, [len(field.levels) for field in zoning.pixels[0]]
+    if np.prod(sizes, dtype=float) > 2**26:
+        raise _too_many(max(sizes))
+    for other, size in zip(others, sizes[1:], strict=True):
+        codes = codes.astype(np.int32) * size + other
+    occurs = np.zeros(np.prod(sizes), dtype=bool)
+    occurs[codes] = True
+    if (count := int(occurs.sum())) > MAX_ZONES:
+        raise _too_many(count)
+    found = np.flatnonzero(occurs)
+    rows = map(tuple, np.column_stack(np.unravel_index(found, sizes)).tolist())
+    classes = {zoning.number(0, row): row for row in rows}
+    zone_of_code = np.zeros(len(occurs), np.min_scalar_type(len(zoning.zones)))
+    zone_of_code[found] = list(classes)
+    return zone_of_code[codes], classes
+
+
+def _too_many(count: int) -> NotOnAGridError:
+    return NotOnAGridError(
+        f"its {count:,} different values are over the limit of {MAX_ZONES:,}. Segment it with a "
+        "threshold"
+    )
+
+
+def _within(box: Box, field: PixelField) -> Any:
+    """The classes of the pixels in the box."""
+    if isinstance(field, MaskedField):
+        raise NotOnAGridError('every map must have interpolation = "pixels". Set that')
+    window = []
+    for borders, ends, pixel in zip(
+        field.grid.borders, box.bounds.T, field.grid.pixel, strict=True
+    ):
+        first, last = np.abs(borders[:, None] - ends).argmin(axis=0)
+        even = np.linspace(ends[0], ends[1], max(last - first, 1) + 1)
+        if first == last or np.abs(borders[first : last + 1] - even).max() > _LEEWAY * pixel:
+            raise NotOnAGridError(
+                "its voxels must be equal, and the walls must lie between them. Change the map's "
+                "extent, or box.size"
+            )
+        window.append(slice(first, last))
+    return field.by_pixel[tuple(window)]
+
+
+def _check_materials(voxels: VoxelMedium) -> None:
+    if not voxels.materials:
+        raise InputError("The holes leave no medium in the box. Give one label a diffusivity.")
+    for zone, material in voxels.materials.items():
+        if material.flows:
+            raise NotOnAGridError(f"it cannot follow {material.key_of('drift')}. Remove that")
+        scalars = {"potential": material.energy, "decay": material.decay}
+        varying = [name for name, field in scalars.items() if field.constant is None]
+        varying += ["diffusivity"] * (not material.tensor.uniform or not material.tensor.isotropic)
+        for name in varying:
+            raise NotOnAGridError(
+                f"{material.key_of(name)} must be one number in each voxel. Give a number, or a "
+                'map of the same voxels with interpolation = "pixels"'
+            )
+        first = np.unravel_index((voxels.grid == zone).argmax(), voxels.grid.shape)
+        check_values(material, voxels.corner_of(np.array([first])) + voxels.spacing / 2)
+    for values in (voxels.weight[voxels.filled], voxels.conductivity[voxels.filled]):
+        if values.max() > 1.001 * MAX_CONTRAST * values.min():
+            raise NotOnAGridError(
+                f"its labels may differ by no more than {MAX_CONTRAST:.0e} in their equilibrium "
+                "density, or in that times D. Make the poorest of them a reflecting hole"
+            )
