@@ -61,11 +61,13 @@ def transport(
         load_elements(comm)
         from fpcloak.fem.general.transport import solve_transport
 
-        fem = solve_transport(question, comm, threads)
+        shown = options.get("progress", False) and comm.rank == 0
+        with progress_bar("finite elements", shown and bool(question.closed.voxels)) as progress:
+            fem = solve_transport(question, comm, threads, progress)
         fem = replace(fem, warnings=(*reading_warnings(case), *fem.warnings))
         particles = stored
         if method == "compare" and not stored:
-            particles = _by_particles(question, comm, threads, options.get("progress", False))
+            particles = _by_particles(question, comm, threads, shown)
         agreement = judge_transport(case, fem, particles) if particles else None
         origin = provenance(comm.size) | {"seed": case.particles.seed}
         result = Transport(question.case, question.across, fem, particles, agreement, origin)
@@ -89,7 +91,7 @@ def _by_particles(
 
     threads = threads_per_rank(comm, threads)
     title = f"particles, {layout(threads, comm.size)}"
-    with progress_bar(title, shown and comm.rank == 0) as progress:
+    with progress_bar(title, shown) as progress:
         return measure_transport(question, comm, threads, progress)
 
 

@@ -20,6 +20,7 @@ from fpcloak.fem.discretisation.elements import CompilationClock
 from fpcloak.fem.discretisation.operators import Operators
 from fpcloak.fem.discretisation.space import Domain, Space
 from fpcloak.fem.general.indicators import indicators
+from fpcloak.fem.image.first_passage import ImagePassage
 from fpcloak.fem.meshes.refinement import Refinement, first_degree, first_sizing
 from fpcloak.fem.meshes.sizing import earliest_time
 from fpcloak.fem.radial.radial_medium import MeshedRadialMedium
@@ -87,9 +88,12 @@ def solve(
 ) -> FemSolution:
     """Solve the Fokker–Planck equation of an overdamped case. Collective."""
     with timed_work(case, comm, threads) as (team, seconds):
-        with together(team):
-            refinement = refinement_for(ScaledCase.of(case), team)
-        solution = _solve_to_tolerance(refinement, progress)
+        if case.voxels:
+            solution = ImagePassage(ScaledCase.of(case), team, progress).solve()
+        else:
+            with together(team):
+                refinement = refinement_for(ScaledCase.of(case), team)
+            solution = _solve_to_tolerance(refinement, progress)
         return replace(solution, seconds=comm.bcast(seconds()))
 
 
@@ -102,10 +106,10 @@ def timed_work(
     In 1D it is fastest for each rank to solve all by itself.
     """
     dimension = case.box.dimension
-    if dimension > 1:
+    if dimension > 1 and not case.voxels:
         with together(comm):
             load_gmsh()
-    threads = threads_per_rank(comm, threads) if dimension == 3 else 1
+    threads = threads_per_rank(comm, threads) if dimension == 3 and not case.voxels else 1
     with one_thread_at_a_time(), _libraries().limit(limits=threads):
         start = time.perf_counter() - CompilationClock.seconds
         team = MPI.COMM_SELF if dimension == 1 else comm

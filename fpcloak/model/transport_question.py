@@ -113,11 +113,12 @@ class Question:
             log_weight += power * np.linalg.slogdet(matrix)[1]
         return float(log_weight)
 
-    def conductance(self, flux: float) -> float:
+    def conductance(self, flux: float, log_weight_unit: float = 0.0) -> float:
         """From the flux, in the solvers' units, that a unit difference of P/w drives."""
         sides = 2 * self.case.box.half_sides
         per_gradient = flux * sides[self.axis] ** 2 / sides.prod()
-        return float(per_gradient * np.exp(-self.reservoir_log_weight) * self.case.box.diffusivity)
+        weight = np.exp(log_weight_unit - self.reservoir_log_weight)
+        return float(per_gradient * weight * self.case.box.diffusivity)
 
     def tortuosity(self, porosity: float, conductance: float) -> float:
         return porosity * self.case.box.diffusivity / conductance if conductance else np.inf

@@ -1,5 +1,6 @@
 """Whether to factorise or to iterate, with which of PETSc's options, and in how much memory."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 from fpcloak.errors import InputError
@@ -19,14 +20,19 @@ _FACTORISATIONS = ("cholesky", "lu")
 type Options = dict[str, object]
 
 
-def is_direct(settings: FemSettings, dimension: int, unknowns: float) -> bool:
-    given = _given(settings)
+def is_direct(
+    settings: FemSettings,
+    dimension: int,
+    unknowns: float,
+    limits: Mapping[int, float] = DIRECT_LIMIT,
+) -> bool:
+    given = given_options(settings)
     if "pc_type" in given:
         return given["pc_type"] in _FACTORISATIONS
     if settings.solver != "auto":
         return settings.solver == "direct"
     tunes_factorisation = any(key.startswith(("pc_factor_", "mat_mumps_")) for key in given)
-    return tunes_factorisation or unknowns <= DIRECT_LIMIT[dimension]
+    return tunes_factorisation or unknowns <= limits[dimension]
 
 
 def wants_iterations(settings: FemSettings) -> bool:
@@ -45,7 +51,7 @@ def bytes_needed(medium: MeshedMedium, degree: int, unknowns: float, direct: boo
     return needed * (1 if medium.self_adjoint else 1.4)
 
 
-def _given(settings: FemSettings) -> Options:
+def given_options(settings: FemSettings) -> Options:
     return {key.lstrip("-").lower(): value for key, value in settings.petsc_options.items()}
 
 
@@ -60,7 +66,7 @@ class SolverChoice:
         if factorise:
             return cls(operators, True, {})
         scaled = operators.domain.scaled
-        given = _given(scaled.case.fem)
+        given = given_options(scaled.case.fem)
         if given.get("pc_type") == "cholesky" and not operators.medium.self_adjoint:
             raise InputError(
                 "This medium's matrices are not symmetric. In fem.petsc_options, "

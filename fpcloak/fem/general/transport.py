@@ -21,12 +21,14 @@ from fpcloak.fem.general.cell_problem import (
     solution_across,
 )
 from fpcloak.fem.general.general_medium import MeshedGeneralMedium
+from fpcloak.fem.image.transport import ImageTransport
 from fpcloak.fem.meshes.refinement import Refinement, first_degree
 from fpcloak.fem.solver import timed_work
 from fpcloak.model.answers.transport import FemTransport
 from fpcloak.model.scaled import ScaledCase
 from fpcloak.model.transport_question import Question
 from fpcloak.runtime.mpi import together
+from fpcloak.runtime.progress import Progress, silent
 
 _ROUNDING, _MOST_STALLS = 1e-11, 4
 
@@ -39,10 +41,15 @@ class _Attempt:
     error: float = math.inf
 
 
-def solve_transport(question: Question, comm: MPI.Intracomm, threads: int | None) -> FemTransport:
+def solve_transport(
+    question: Question, comm: MPI.Intracomm, threads: int | None, progress: Progress = silent
+) -> FemTransport:
     """Collective."""
     case = question.with_faces("absorbing", "absorbing")
     with timed_work(case, comm, threads) as (team, seconds):
+        if case.voxels:
+            found = ImageTransport(question, team, progress).solve()
+            return replace(found, seconds=comm.bcast(seconds()))
         with together(team):
             medium = MeshedGeneralMedium(ScaledCase.of(case), whole_potential=bool(question.across))
             refinement = general_refinement(medium, team)

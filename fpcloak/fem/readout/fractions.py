@@ -30,8 +30,8 @@ def solution_of(fields: Fields) -> tuple[FemSolution, dict[str, float]]:
     trapped, in_box = outflow[:, -1] - in_transit, in_box + in_transit
     moments = sinks.totals(evolution.moments[:, :-1])
     least = NO_SHARE_ACROSS_A_BARRIER if evolution.keeps_small_shares else _NO_SHARE
-    overall = _passage(moments.sum(axis=1), least, case.box.time_scale)
-    passage = [_passage(column, least, case.box.time_scale) for column in moments.T]
+    overall = passage_of(moments.sum(axis=1), least, case.box.time_scale)
+    passage = [passage_of(column, least, case.box.time_scale) for column in moments.T]
     if trap.is_well:
         in_box, in_core = in_box + trapped, in_core + trap.core_share * trapped
         trapped, overall = np.zeros_like(trapped), Passage(float(sinks.drain), None, None)
@@ -77,7 +77,7 @@ def _by_sink(fields: Fields, outflow: Array) -> dict[str, Array]:
     return dict(zip(fields.sinks.names, fields.sinks.totals(outflow[:, :-1]).T, strict=True))
 
 
-def _passage(moments: Array, least_share: float, time_scale: float) -> Passage:
+def passage_of(moments: Array, least_share: float, time_scale: float) -> Passage:
     share, first, second = moments.tolist()
     if not (share > least_share and first > 0):
         return Passage(max(share, 0.0), None, None)

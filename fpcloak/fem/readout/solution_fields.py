@@ -1,6 +1,5 @@
 """The solution at any point and time, and sampled for drawing."""
 
-import warnings
 from dataclasses import dataclass
 from functools import cache
 from itertools import permutations, product
@@ -9,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from fpcloak.arrays import Array, Counts
-from fpcloak.errors import InputError
 from fpcloak.fem.algebra.evolution import Evolution
 from fpcloak.fem.discretisation.locate import locate
 from fpcloak.fem.discretisation.meshed_medium import MeshedMedium
@@ -17,9 +15,9 @@ from fpcloak.fem.discretisation.sinks import Sinks
 from fpcloak.fem.discretisation.space import Space
 from fpcloak.fem.meshes.sizing import earliest_time
 from fpcloak.fem.readout.point_masses import Density, point_masses
+from fpcloak.fem.readout.queries import scaled_points, scaled_time
 from fpcloak.fem.readout.time_integrals import time_integrals
 from fpcloak.fem.readout.to_dolfinx import density_function
-from fpcloak.inputs import checks
 from fpcloak.model.answers.occupancy import Occupancy, compared_stages
 from fpcloak.model.answers.solutions import DensityField
 from fpcloak.model.fields.tensors import determinants
@@ -139,24 +137,10 @@ class Fields:
 
     def _scaled_time(self, time: float) -> Array:
         scaled = self.space.domain.scaled
-        moment = checks.positive("time", time) / scaled.case.box.time_scale
-        if moment < 0.99 * earliest_time(scaled):
-            warnings.warn(
-                f"t = {time:g} is before the first resolved time, so the error estimate does not "
-                "cover it. Add it to output.times.",
-                stacklevel=5,
-            )
-        return np.array([moment])
+        return scaled_time(scaled, time, earliest_time(scaled))
 
     def _scaled_points(self, points: Array) -> Array:
-        box = self.space.domain.scaled.case.box
-        scaled = box.to_scaled(points)
-        outside = ~(np.abs(scaled) <= box.half_sides * (1 + 1e-9)).all(axis=1)
-        if outside.any():
-            raise InputError(
-                f"The point {points[outside][0]} is not in the box, which {box.extent_text}."
-            )
-        return scaled
+        return scaled_points(self.space.domain.scaled.case.box, points)
 
 
 def _upright(points: Array, cells: Counts) -> Counts:

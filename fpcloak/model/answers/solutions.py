@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from fpcloak.arrays import Array, Counts
 from fpcloak.errors import InputError
+from fpcloak.model.answers.grid_field import GridField
 from fpcloak.model.answers.occupancy import Occupancy
 from fpcloak.model.answers.passage import Curves, Passage
 from fpcloak.model.box import WALLS
@@ -138,7 +139,8 @@ class FemSolution(Passages):
     ``arrival_map_error`` is that of ``arrival_map``, and ``density_error`` [time] that of the
     density, as ∫|ΔP|. ``steady_error`` is the steady state's, as ∫|ΔP|/∫P. Older stored results
     lack these. ``entered_core`` is the fraction ever in the core of a planar cloak, which
-    ``compare`` finds by a solve in which that core absorbs.
+    ``compare`` finds by a solve in which that core absorbs. On an image's own grid, each voxel was cut
+    into ``cuts`` cells along each axis.
     """
 
     remaining: Array
@@ -155,10 +157,11 @@ class FemSolution(Passages):
     steady_error: float | None = None
     entered_core: Array | None = None
     entered_core_error: float | None = None
+    cuts: Sequence[int] | None = None
     warnings: tuple[str, ...] = ()
     evaluator: Evaluator | None = field(default=None, repr=False)
     occupancy: Occupancy | None = field(default=None, repr=False)
-    field: DensityField | None = None
+    field: DensityField | GridField | None = None
 
     def arrival_at(self, x: ArrayLike, time: float) -> Array:
         """Π at any time and any x, or any (x, z) pairs in 3D. Collective."""

@@ -1,8 +1,11 @@
 """The long-time transport of a medium, by each method and in the case's units."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
-from fpcloak.arrays import Array
+import numpy as np
+from numpy.typing import NDArray
+
+from fpcloak.arrays import Array, Counts
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -28,11 +31,20 @@ class Coefficients:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class FemTransport(Coefficients):
-    """``error_estimate`` is relative. For a velocity it is of the larger of that and D*/L."""
+    """``error_estimate`` is relative. For a velocity it is of the larger of that and D*/L.
+
+    An image on its own grid has three more. Its voxels were cut into ``cuts`` cells along each axis.
+    ``bounds`` [lower, upper] enclose the conductance, or each entry of the diffusivity's diagonal.
+    ``flux`` [x][y][z][axis] is J over its mean, on rank 0, for a gradient across the sample or else
+    along the first axis on which particles can travel.
+    """
 
     error_estimate: float
     unknowns: int
     degree: int
+    cuts: Counts | None = None
+    bounds: Array | None = None
+    flux: NDArray[np.float32] | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -1,0 +1,84 @@
+"""Raviart and Thomas's mixed elements, whose vertex quadrature leaves one unknown in each cell.
+
+That is the usual finite-volume scheme. Its flux is conserved exactly and dissipates too much, so
+by Thomson's principle its conductance is a lower bound.
+"""
+
+from collections.abc import Iterator, Sequence
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from fpcloak.arrays import Array, Flags
+from fpcloak.fem.image.network import Network
+from fpcloak.fem.image.slab import Slab
+from fpcloak.model.voxels.voxel_source import Deposit
+
+
+class CellNetwork(Network):
+    def __init__(self, slab: Slab, sinks: Sequence[str]) -> None:
+        super().__init__(slab, sinks, slab.active)
+        self._numbers = np.where(slab.active, self._first_numbers, np.int32(-1))
+        self._add_volumes(self._numbers[slab.active], slab.zones[slab.active], slab.volume)
+        for axis, step in product(range(slab.dimension), (-1, 1)):
+            self._add_faces(axis, step)
+        self._finish()
+
+    def at_nodes(self, of_cells: Any) -> Any:
+        return of_cells[self.slab.active]
+
+    def _faces(self, axis: int, step: int) -> tuple[Array, Any]:
+        """The conductance from each cell's centre to the next one's, and that one's zone."""
+        slab, medium = self.slab, self.medium
+        half_cell = np.zeros(len(medium.zones))
+        half_cell[medium.filled] = slab.spacing[axis] / 2 / medium.conductivity[medium.filled]
+        resistance = half_cell[:, None] + medium.face_resistance + half_cell
+        beyond = slab.shifted(slab.zones, axis, step)
+        by_zones = slab.volume / slab.spacing[axis] / resistance
+        return by_zones[slab.zones, beyond] * slab.active, beyond
+
+    def _add_faces(self, axis: int, step: int) -> None:
+        conductances, beyond = self._faces(axis, step)
+        others, length = self.slab.shifted(self._numbers, axis, step), self.slab.spacing[axis]
+        linked, drained = (conductances > 0) & (others >= 0), (conductances > 0) & (others < 0)
+        numbers, linking = self._numbers[linked], conductances[linked]
+        self._add_links(numbers, others[linked], linking)
+        self._add_reach(numbers, linking, axis, step * length, share=0.5)
+        self._add_reach(self._numbers[drained], conductances[drained], axis, step * length / 2, 1)
+        self.outlets += self._to_holes(drained, beyond, conductances)
+
+    def _to_holes(self, marked: Flags, beyond: Any, values: Array) -> Any:
+        origin = (0,) * self.slab.dimension
+        return self._outflows(marked, origin, self._numbers[marked], beyond[marked], values[marked])
+
+    def load(self, deposit: Deposit) -> tuple[Array, Array]:
+        """Mass between two centres is shared out by the resistance on the way to each."""
+        slab, medium = self.slab, self.medium
+        masses, offset = slab.deposited(deposit)
+        shared_out, at_once = masses.copy(), np.zeros(self.outlets.shape[0])
+        for axis in np.flatnonzero(offset).tolist():
+            step = 1 if offset[axis] > 0 else -1
+            conductances, beyond = self._faces(axis, step)
+            resistivity = 1 / np.where(medium.filled, medium.conductivity, 1)
+            from_centre = abs(offset[axis]) * slab.spacing[axis] ** 2 / slab.volume * resistivity
+            passed = masses * conductances * from_centre[slab.zones]
+            shared_out += slab.shifted(passed, axis, -step) - passed
+            drained = (passed > 0) & ~medium.filled[beyond]
+            at_once += self._to_holes(drained, beyond, passed).sum(axis=1)
+        return shared_out[slab.active], at_once
+
+    def cell_means(self, u: Array) -> Array:
+        return self._at(self._numbers, u)
+
+    def fluxes(self, u: Array, driven_axis: int) -> Iterator[Array]:
+        """Each component of −J in the cells, if u rises at a unit rate along an axis besides."""
+        slab, means = self.slab, self.cell_means(u)
+        for axis, length in enumerate(slab.spacing):
+            flux = np.zeros(means.shape)
+            for step in (-1, 1):
+                conductances, beyond = self._faces(axis, step)
+                reach = np.where(self.medium.filled, length, length / 2)[beyond]
+                rise = step * (slab.shifted(means, axis, step) - means)
+                flux += conductances * (rise + reach * (axis == driven_axis))
+            yield flux * length / slab.volume / 2

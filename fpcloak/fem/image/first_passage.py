@@ -1,0 +1,79 @@
+"""Where and when particles arrive in an image, with the error of the grid."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from itertools import count
+
+import numpy as np
+from mpi4py import MPI
+
+from fpcloak.arrays import Array, Counts
+from fpcloak.fem.image.bracket import pinch_contrast
+from fpcloak.fem.image.cell_network import CellNetwork
+from fpcloak.fem.image.grid_fields import GridFields, Pair
+from fpcloak.fem.image.grid_solution import GridSolution
+from fpcloak.fem.image.modes import Modes, draining_modes, sealed_modes
+from fpcloak.fem.image.network import Network
+from fpcloak.fem.image.slab import Slab
+from fpcloak.fem.image.subdivision import Subdivision, missed_tolerance
+from fpcloak.fem.image.vertex_network import VertexNetwork
+from fpcloak.model.answers.solutions import FemSolution
+from fpcloak.model.scaled import ScaledCase
+from fpcloak.model.voxels.pores import pores_of
+from fpcloak.model.voxels.voxel_source import deposits_of
+from fpcloak.runtime.progress import Progress
+
+_BYTES_PER_UNKNOWN, _BYTES_PER_OUTPUT_TIME = 2200, 12
+# About as many solves as one subdivision takes.
+_SOLVES = 24
+
+
+class ImagePassage:
+    """Collective."""
+
+    def __init__(self, scaled: ScaledCase, comm: MPI.Intracomm, progress: Progress) -> None:
+        assert scaled.case.voxels
+        self.scaled, self.medium, self.comm = scaled, scaled.case.voxels, comm
+        self.pores, self.deposits = pores_of(self.medium), deposits_of(self.medium)
+        self.mass = sum(deposit.masses.sum() for deposit in self.deposits)
+        self.sealed = np.zeros(self.pores.count, dtype=bool)
+        for deposit in self.deposits:
+            self.sealed[self.pores.part[tuple(deposit.voxels.T)]] = True
+        self.sealed &= ~self.pores.drains
+        self._progress, self._solves = progress, count(1)
+        self._pinch = pinch_contrast(self.medium)
+
+    def solve(self) -> FemSolution:
+        case, voxels = self.scaled.case, self.pores.voxels[self.pores.drains | self.sealed].sum()
+        size = _BYTES_PER_UNKNOWN + _BYTES_PER_OUTPUT_TIME * len(case.times) * self.comm.size
+        subdivision = Subdivision(self.medium, case.fem, voxels, size, self.comm)
+        found, limit = subdivision.refined(self._attempt)
+        warnings = (missed_tolerance(case.fem, found.shortfall, limit),) if limit else ()
+        fields = found.fields
+        return replace(found.solution, warnings=warnings, evaluator=fields, field=fields.sampled())
+
+    def _step(self) -> None:
+        done = next(self._solves)
+        self._progress(done, (done // _SOLVES + 1) * _SOLVES)
+
+    def _attempt(self, cuts: Counts) -> tuple[GridSolution, float]:
+        parts, drains = self.pores.part, self.pores.drains
+        slab = Slab(self.medium, cuts, (drains | self.sealed)[parts], self.comm)
+        draining = self._by_both(slab.restricted(drains[parts]), draining_modes)
+        sealed = None
+        if self.sealed.any():
+            sealed = self._by_both(slab.restricted(self.sealed[parts]), sealed_modes)
+        found = GridSolution(GridFields(self.scaled, draining, sealed), self._pinch)
+        return found, found.excess
+
+    def _by_both(self, slab: Slab, evolve: Callable[..., Modes]) -> Pair:
+        evolved = partial(evolve, scaled=self.scaled, step=self._step)
+        networks = (kind(slab, self.scaled.case.sinks) for kind in (CellNetwork, VertexNetwork))
+        by_cells, by_vertices = (evolved(network, *self._load(network)) for network in networks)
+        return by_cells, by_vertices
+
+    def _load(self, network: Network) -> tuple[Array, Array]:
+        """The unit mass of the source at the nodes, and what of it the outlets take at once."""
+        load, at_once = map(sum, zip(*map(network.load, self.deposits), strict=True))
+        return load / self.mass, network.slab.total(at_once) / self.mass

@@ -1,0 +1,207 @@
+"""The mean of the two schemes' fields, at any point and time."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from fpcloak.arrays import Array, Counts
+from fpcloak.fem.image.grid_function import function_on_cells
+from fpcloak.fem.image.modes import Modes
+from fpcloak.fem.image.slab import Slab
+from fpcloak.fem.image.vertex_network import VertexNetwork, shape_function
+from fpcloak.fem.readout.queries import scaled_points, scaled_time
+from fpcloak.model.answers.grid_field import GridField
+from fpcloak.model.answers.occupancy import Occupancy, PointMasses, compared_stages
+from fpcloak.model.scaled import ScaledCase
+from fpcloak.runtime.mpi import on_root
+
+_REPLICATES, _POINTS = 8, 30_000
+
+# Picks one u from a network's evolution.
+type State = Callable[[Modes], Array]
+# The same pores by mixed elements, and by trilinear ones.
+type Pair = tuple[Modes, Modes]
+
+
+@dataclass(frozen=True, eq=False)
+class GridFields:
+    """Π and P in the case's units. Every method is collective.
+
+    ``sealed`` is for the pores without a sink that the source reaches, if there are any.
+    """
+
+    scaled: ScaledCase
+    draining: Pair
+    sealed: Pair | None
+
+    @property
+    def pairs(self) -> list[Pair]:
+        return [self.draining, *filter(None, [self.sealed])]
+
+    @property
+    def slab(self) -> Slab:
+        return self.draining[0].network.slab
+
+    @property
+    def dimension(self) -> int:
+        return self.scaled.dimension
+
+    @property
+    def earliest(self) -> float:
+        return max(modes.earliest for modes in self.draining)
+
+    def on_bottom(self, times: Array) -> Array:
+        """Π on the cells' faces, [scheme][time][x][z]."""
+        network = self.draining[0].network
+        faces, shape = slice(len(network.sinks), None), network.wall_shape
+        taken = np.array([modes.absorbed(times, faces) for modes in self.draining])
+        return taken.reshape(2, len(times), *shape) * np.prod(shape)
+
+    def arrival(self, points: Array, time: float) -> Array:
+        box, moment = self.scaled.case.box, scaled_time(self.scaled, time, self.earliest)
+        places = scaled_points(box, np.insert(points, 1, box.bounds[0, 1], axis=1))
+        faces = np.delete(self._cells_at(places), 1, axis=1)
+        return self.on_bottom(moment).mean(axis=0)[0][tuple(faces.T)]
+
+    def density(self, points: Array, time: float) -> Array:
+        moment = scaled_time(self.scaled, time, self.earliest)[0]
+        return self._at_points(points, lambda modes: modes.u(moment), self._density_units)
+
+    def steady(self, points: Array) -> Array:
+        return self._at_points(points, self.steady_state, self._density_units)
+
+    def exit_time(self, points: Array) -> Array:
+        found = self._at_points(points, self._exit_times, self._time_units)
+        draining = self._at_points(points, lambda m: 1.0 * np.isfinite(m.exit_times), 1.0)
+        return np.where(draining > 0.5, found, np.nan)
+
+    def steady_state(self, modes: Modes) -> Array:
+        if modes not in self.draining:
+            return modes.resting
+        return (self.scaled.case.box.time_scale / modes.rates) @ modes.shapes
+
+    @staticmethod
+    def _exit_times(modes: Modes) -> Array:
+        return np.nan_to_num(modes.exit_times)
+
+    @property
+    def weights(self) -> Array:
+        """P/u in each cell, in units of L."""
+        return self.slab.medium.weight[self.slab.zones]
+
+    @property
+    def _density_units(self) -> Array:
+        return self.weights / self.scaled.case.box.length_scale**self.dimension
+
+    @property
+    def _time_units(self) -> float:
+        return self.scaled.case.box.time_scale
+
+    def by_scheme(self, state: State) -> Array:
+        """The mean u in each cell, [scheme][x][y][z]."""
+        means = np.zeros((2, *self.slab.zones.shape))
+        for pair in self.pairs:
+            for total, modes in zip(means, pair, strict=True):
+                total += modes.network.cell_means(state(modes))
+        return means
+
+    def _at_corners(self, state: State, cells: tuple[Counts, ...]) -> Array:
+        """u [corner][cell]. The trilinear elements give its slopes, and both schemes its mean."""
+        values = np.zeros((2**self.dimension, len(cells[0])))
+        for by_cells, by_vertices in self.pairs:
+            network, u = by_vertices.network, state(by_vertices)
+            assert isinstance(network, VertexNetwork)
+            own = np.array([network.at_corner(u, corner)[cells] for corner in self.slab.corners])
+            centres = by_cells.network.cell_means(state(by_cells))[cells]
+            values += own + (centres - own.mean(axis=0)) / 2
+        return values
+
+    def _within_cells(self, state: State, cells: tuple[Counts, ...], offsets: Array) -> Array:
+        shapes = [shape_function(corner, offsets) for corner in self.slab.corners]
+        return (self._at_corners(state, cells) * shapes).sum(axis=0)
+
+    def _cells_at(self, points: Array) -> Counts:
+        """[point][axis] from the box's corner. A point on the edge of a hole is in the medium."""
+        slab, chosen = self.slab, points.copy()
+        for nudge in product((1e-9, -1e-9), repeat=self.dimension):
+            nudged = np.clip(points + nudge, *np.outer([-1, 1], self.scaled.half_sides - 1e-9))
+            is_filled = slab.medium.filled[slab.medium.zone_at(nudged)]
+            chosen[is_filled] = nudged[is_filled]
+        cells = np.floor((chosen + self.scaled.half_sides) / slab.spacing).astype(np.int64)
+        return np.clip(cells, 0, slab.counts - 1)
+
+    def _at_points(self, points: Array, state: State, units: Array | float) -> Array:
+        slab, places = self.slab, scaled_points(self.scaled.case.box, points)
+        cells = self._cells_at(places)
+        offsets = (places + self.scaled.half_sides) / slab.spacing - cells - 0.5
+        cells += slab.medium.padding - [layers[0] for layers in slab.layers]
+        mine = ((cells >= 0) & (cells < slab.zones.shape)).all(axis=1)
+        own, values = tuple(cells[mine].T), np.zeros(len(points))
+        factors = np.broadcast_to(units, slab.zones.shape)[own]
+        values[mine] = self._within_cells(state, own, offsets[mine]) * factors
+        return slab.total(values)
+
+    def sampled(self) -> GridField | None:
+        """The cells' means at the output times, gathered on rank 0."""
+        slab, case = self.slab, self.scaled.case
+        filled = slab.gathered(slab.medium.filled[slab.zones])
+
+        def means(state: State, units: Array | float) -> Any:
+            with np.errstate(over="ignore"):
+                values = (self.by_scheme(state).mean(axis=0) * units).astype(np.float32)
+            gathered = slab.gathered(values)
+            return None if gathered is None else gathered[filled]
+
+        density = [means(state, self._density_units) for state in self._at(self.scaled.times)]
+        steady = means(self.steady_state, self._density_units)
+        exit_time = means(self._exit_times, np.where(slab.active, self._time_units, np.nan))
+        if filled is None:
+            return None
+        return GridField(case.box.bounds, filled, np.array(density), exit_time, case.times, steady)
+
+    @staticmethod
+    def _at(times: Array) -> Iterator[State]:
+        return (lambda modes, time=time: modes.u(time) for time in times)  # type: ignore[misc]
+
+    def occupancy(self) -> Occupancy:
+        """From points that are drawn in proportion to the cells' masses."""
+        slab, scaled, end = self.slab, self.scaled, self.scaled.times[-1]
+        states = list(self._at(scaled.times[compared_stages(scaled.case)]))
+        states += [lambda modes: modes.integral(end, 0), lambda modes: modes.integral(end, 1)]
+        cell_volumes, shares, totals = self.weights * slab.volume, 0.0, []
+        for number, state in enumerate(states):
+            masses = self.by_scheme(state).mean(axis=0) * cell_volumes
+            totals.append(max(slab.total(masses.sum()), 1e-300))
+            least = 0.01 * (number < len(states) - 2)  # a density that is nearly gone hardly counts
+            shares = np.maximum(shares, np.abs(masses) / max(totals[-1], least))
+        cells, offsets, stands_for, replicate = _drawn(slab, np.asarray(shares))
+        rows = np.array([self._within_cells(state, cells, offsets) for state in states])
+        rows *= cell_volumes[cells] * stands_for
+        rows[-2:] /= np.array(totals[-2:])[:, None]
+        indices = np.column_stack([layers[k] for layers, k in zip(slab.layers, cells, strict=True)])
+        points = (indices - slab.medium.padding + 0.5 + offsets) * slab.spacing - scaled.half_sides
+        parts = slab.comm.gather((points, rows.T, replicate)) or [(points, rows.T, replicate)]
+        points, rows, replicate = map(np.concatenate, zip(*parts, strict=True))
+        density, integrals = PointMasses(points, rows.T, replicate), np.array(totals[-2:])
+        return on_root(slab.comm, lambda: Occupancy.of(scaled.case, density, integrals))
+
+    def to_dolfinx(self, time: float) -> Any:
+        moment, slab = scaled_time(self.scaled, time, self.earliest)[0], self.slab
+        filled = slab.medium.filled[slab.zones]
+        u = self._at_corners(lambda modes: modes.u(moment), np.nonzero(filled))
+        return function_on_cells(slab, slab.indices(filled), (u * self._density_units[filled]).T)
+
+
+def _drawn(slab: Slab, shares: Array) -> tuple[tuple[Counts, ...], Array, Array, Counts]:
+    """Cells, offsets in them, how many cells each point stands for, and its replicate."""
+    ends, random = np.cumsum(shares), np.random.default_rng(slab.comm.rank)
+    count = int(np.ceil(_POINTS * ends[-1] / max(slab.total(ends[-1]), 1e-300)))
+    evenly = (np.arange(count) + random.random((_REPLICATES, count))) / max(count, 1)
+    chosen = np.searchsorted(ends, evenly.ravel() * ends[-1])
+    offsets = random.random((len(chosen), slab.dimension)) - 0.5
+    stands_for = ends[-1] / (shares.flat[chosen] * count)
+    replicate = np.repeat(np.arange(_REPLICATES), count)
+    return np.unravel_index(chosen, shares.shape), offsets, stands_for, replicate

@@ -1,0 +1,238 @@
+"""What the two schemes report together: their means, and errors from the gaps between them."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from fpcloak.arrays import Array
+from fpcloak.errors import ComputationError
+from fpcloak.fem.image.bracket import share_of_gap, share_of_local_gap
+from fpcloak.fem.image.grid_fields import GridFields, State
+from fpcloak.fem.image.modes import Modes
+from fpcloak.fem.readout.fractions import passage_of
+from fpcloak.model.answers.passage import Curves, Passage
+from fpcloak.model.answers.solutions import FemSolution
+
+_TIMES_PER_DECADE, _LEFT_AT_THE_END = 32, 1e-9
+# A smaller share, in tolerances, is within the iterations' error and has no mean time.
+_LEAST_SHARE = 1e-4
+# An arrival by time t has crossed at most about this many lengths √(Dt).
+_MOST_LENGTHS = 5.0
+# What the penalty and interpolation between the curves' times may leave.
+_LEAST_ERROR = 1e-6
+
+
+class GridSolution:
+    """``solution`` lacks only its fields. It is collective to make one."""
+
+    def __init__(self, fields: GridFields, pinch: float) -> None:
+        self.fields, self.scaled, self.case = fields, fields.scaled, fields.scaled.case
+        self.draining, self._sinks = fields.draining, slice(len(self.case.sinks))
+        self._moments = np.array([modes.moments(self._sinks) for modes in self.draining])
+        self._gap = self._gap_in_exit_times()
+        self._share, self._local = (
+            share_of_gap(self._gap, pinch),
+            share_of_local_gap(self._gap, pinch),
+        )
+        self.solution = self._solution()
+        if not math.isfinite(self.solution.error_estimate):
+            raise ComputationError("The solution on the image is not finite. Try milder labels.")
+
+    @property
+    def _mean_time_error(self) -> float:
+        """The largest relative one. That of a share s may be 1/√s times larger."""
+        passages = [each for each in self.solution.passage.values() if each.mean_time]
+        errors = [
+            (p.mean_time_error or 0) / (p.mean_time or 1) * (p.share or 0) ** 0.5 for p in passages
+        ]
+        return max(errors, default=0.0)
+
+    @property
+    def excess(self) -> float:
+        """The error over what the tolerance allows."""
+        worst = max(self.solution.error_estimate, self._mean_time_error)
+        return worst / (self.case.fem.tolerance or 0.0)
+
+    @property
+    def shortfall(self) -> str:
+        return (
+            f"the estimated error is {self.solution.error_estimate:.1e}, and the relative one of a "
+            f"mean time is {self._mean_time_error:.1e}"
+        )
+
+    def _solution(self) -> FemSolution:
+        times, unit, sinks = self.scaled.times, self.case.box.time_scale, self.case.sinks
+        curves, curve_error = self._curves()
+        absorbed = np.maximum(self._absorbed(times).mean(axis=0), 0)
+        maps = self._binned(self.fields.on_bottom(times))
+        arrivals = maps if maps.ndim == 3 else maps.mean(axis=3)
+        overall = self._passage(self._moments.sum(axis=2))
+        everyone = [modes for pair in self.fields.pairs for modes in pair]
+        return FemSolution(
+            arrival_map=np.maximum(maps.mean(axis=0), 0),
+            absorbed_by_wall=dict(zip(sinks, absorbed.T, strict=True)),
+            rate_by_wall=dict(zip(sinks, self._rates(times).T / unit, strict=True)),
+            passage={sink: self._passage(self._moments[..., n]) for n, sink in enumerate(sinks)},
+            curves=curves,
+            trapped=np.zeros(len(times)),
+            in_core=np.zeros(len(times)),
+            remaining=self._remaining,
+            ever_absorbed=overall.share or 0.0,
+            mean_arrival_time=overall.mean_time,
+            error_estimate=max(curve_error, self._error_of_bins(arrivals)),
+            arrival_map_error=self._error_of_bins(maps),
+            density_error=np.array([self._density_error(time) for time in times]),
+            steady_error=self._steady_error(overall.mean_time),
+            unknowns=sum(modes.network.unknowns for modes in everyone),
+            degree=1,
+            krylov_size=max(len(modes.rates) for modes in everyone),
+            factorisations=sum(modes.poles for modes in everyone),
+            seconds=0.0,
+            cuts=tuple(self.fields.slab.cuts.tolist()),
+        )
+
+    def _absorbed(self, times: Array) -> Array:
+        """[scheme][time][sink]."""
+        return np.array([modes.absorbed(times, self._sinks) for modes in self.draining])
+
+    def _rates(self, times: Array) -> Array:
+        return np.mean([modes.rate(times, self._sinks) for modes in self.draining], axis=0)
+
+    @cached_property
+    def _remaining(self) -> Array:
+        masses = [modes.mass(self.scaled.times) for pair in self.fields.pairs for modes in pair]
+        return np.sum(masses, axis=0) / 2
+
+    @cached_property
+    def _solver_error(self) -> float:
+        """That of the Krylov spaces, and the mass that is missing at an output time."""
+        taken = self._absorbed(self.scaled.times).mean(axis=0).sum(axis=1)
+        missing = np.abs(taken + self._remaining - 1).max()
+        return float(max(modes.errors[0] for modes in self.draining) + missing + _LEAST_ERROR)
+
+    def _binned(self, faces: Array) -> Array:
+        """Means over the bins of the bottom wall."""
+        bin_edges = np.linspace(0, 1, self.case.bins + 1)
+        for axis in range(2, faces.ndim):
+            below = np.clip(
+                bin_edges[:, None] * faces.shape[axis] - np.arange(faces.shape[axis]), 0, 1
+            )
+            shares = np.diff(below, axis=0) * self.case.bins / faces.shape[axis]
+            faces = np.moveaxis(np.tensordot(shares, faces, (1, axis)), 0, axis)
+        return faces
+
+    def _curves(self) -> tuple[Curves, float]:
+        """With their largest error, which covers the fractions at the output times."""
+        first, unit = self.fields.earliest, self.case.box.time_scale
+        last = max(float(self.scaled.times[-1]), self.scaled.diffusion_time)
+        for modes in self.draining:
+            shares = np.abs(modes.outflows[:, self._sinks]).sum(axis=1) / modes.rates
+            last = (np.log(np.maximum(shares / _LEFT_AT_THE_END, 1)) / modes.rates).max(
+                initial=last
+            )
+        times = np.geomspace(first, last, math.ceil(_TIMES_PER_DECADE * math.log10(last / first)))
+        absorbed = self._absorbed(times)
+        gaps = np.diff(absorbed, axis=0)[0]
+        gaps = np.maximum(np.abs(gaps).max(axis=1, initial=0), np.abs(gaps.sum(axis=1)))
+        some = times[:: _TIMES_PER_DECADE // 4]
+        of_grid = self._local * gaps + np.interp(
+            times, some, [self._outflow_dispersion(t) for t in some]
+        )
+        mean, rates = np.maximum(absorbed.mean(axis=0), 0), self._rates(times) / unit
+        by_sink = (dict(zip(self.case.sinks, each.T, strict=True)) for each in (mean, rates))
+        curves = Curves(times * unit, next(by_sink), next(by_sink), settled=True)
+        return curves, float(of_grid.max()) + self._solver_error
+
+    def _error_of_bins(self, values: Array) -> float:
+        """From [scheme][time][bin…]."""
+        values = values.reshape(2, len(self.scaled.times), -1)
+        peaks = np.abs(values.mean(axis=0)).max(axis=1)
+        of_grid = self._local * np.abs(values[1] - values[0]).max(axis=1)
+        dispersion = np.array([self._dispersion(self.draining[1], t) for t in self.scaled.times])
+        of_grid += peaks * dispersion * np.where(peaks < 1 / _MOST_LENGTHS, _MOST_LENGTHS, 1)
+        return float(of_grid.max() + self._solver_error * max(peaks.max(), 1))
+
+    def _passage(self, moments: Array) -> Passage:
+        """From [scheme][k]. Times take the geometric mean, as conductances do."""
+        least, unit = _LEAST_SHARE * (self.case.fem.tolerance or 0), self.case.box.time_scale
+        one, other = (passage_of(each, least, unit) for each in moments)
+        shares = np.maximum(moments[:, 0], 0)
+        share, times = float(shares.mean()), (one.mean_time, other.mean_time)
+        mean = math.sqrt((times[0] or 0) * (times[1] or 0))
+        variance = math.sqrt((one.variance or 0) * (other.variance or 0))
+        missing = abs(self._moments[:, 0].sum() / 2 + self._sealed_mass - 1) + _LEAST_ERROR
+        share_error = self._local * np.ptp(shares) + missing + self._outflow_dispersion(np.inf)
+        if not variance:
+            return Passage(share, None, None, share_error=float(share_error))
+        # One sink's gap may vanish by chance, which that of the exit times cannot.
+        is_alone = share > 0.999 * self._moments[:, 0].sum() / 2
+        factor, rest = self._share if is_alone else self._local, missing / share
+        rest += self._dispersion(self.draining[1], mean / unit)
+        gaps = np.abs(
+            np.log(np.divide(*([each.mean_time, each.variance] for each in (one, other))))
+        )
+        errors = np.expm1(factor * np.maximum(gaps, self._gap * np.array([1, 2]))) + [
+            rest,
+            2 * rest,
+        ]
+        return Passage(
+            share,
+            mean,
+            variance,
+            share_error=float(share_error),
+            mean_time_error=float(errors[0] * mean),
+            variance_error=float(errors[1] * variance),
+        )
+
+    @cached_property
+    def _sealed_mass(self) -> float:
+        return (
+            float(self.fields.sealed[0].mass(np.array([np.inf]))[0]) if self.fields.sealed else 0.0
+        )
+
+    def _gap_in_exit_times(self) -> float:
+        """Of ∫w τ, which is an energy, and so lies between the two schemes' values."""
+        total = self.fields.slab.total
+        one, other = (total(each.network.capacity @ each.exit_times) for each in self.draining)
+        return abs(math.log(one / other)) if one > 0 < other else 0.0
+
+    def _dispersion(self, modes: Modes, time: float) -> float:
+        """The share of the mass that both schemes may misplace alike by about this time.
+
+        Under Laplace's transform at s = 1/t, a grid changes s + k by the factor (s + k)h²/12D.
+        Twice that is taken, for a source that lies between the nodes.
+        """
+        network, s = modes.network, 1 / time
+        masses = np.abs((1 / (modes.rates + s)) @ modes.shapes) * network.capacity
+        rates = s + network.decay / network.capacity
+        errors = np.minimum(rates * network.slab.spacing.max() ** 2 * network.slowness / 6, 1)
+        return float(network.slab.total((rates * masses) @ errors))
+
+    def _outflow_dispersion(self, time: float) -> float:
+        """Little can go wrong in the outflow while little has reached a boundary."""
+        modes, sinks = self.draining[1], self.case.sinks
+        boundaries = slice(len(sinks) - self.case.has("decay"))
+        arrived = (1 / (modes.rates + 1 / time)) @ modes.outflows[:, boundaries].sum(axis=1)
+        return self._dispersion(modes, time) * min(_MOST_LENGTHS * abs(arrived), 1)
+
+    def _gap_in_mass(self, state: State) -> tuple[float, float]:
+        """∫|ΔP| between the schemes, and ∫|P|."""
+        slab, masses = self.fields.slab, self.fields.by_scheme(state) * self.fields.weights
+        sums = [np.abs(masses[1] - masses[0]).sum(), np.abs(masses).sum() / 2]
+        gap, whole = slab.total(np.array(sums)) * slab.volume
+        return gap, whole
+
+    def _density_error(self, time: float) -> float:
+        gap, _ = self._gap_in_mass(lambda modes: modes.u(time))
+        own = (
+            pair[1].errors[1] + 2 * self._dispersion(pair[1], time) for pair in self.fields.pairs
+        )
+        return 0.5 * gap + sum(own)
+
+    def _steady_error(self, mean_time: float | None) -> float:
+        gap, whole = self._gap_in_mass(self.fields.steady_state)
+        time = mean_time / self.case.box.time_scale if mean_time else np.inf
+        return (
+            0.5 * gap / max(whole, 1e-300) + self._dispersion(self.draining[1], time) + _LEAST_ERROR
+        )

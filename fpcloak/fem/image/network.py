@@ -1,0 +1,110 @@
+"""What both schemes come to: nodes that hold mass, joined by conductances.
+
+With P = w u the equation is  M du/dt = −K u,  where M is diagonal.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from fpcloak.arrays import Array, Flags
+from fpcloak.fem.image.slab import Corner, Slab
+from fpcloak.model.box import WALLS
+from fpcloak.model.general.building import DECAY
+from fpcloak.model.voxels.voxel_source import Deposit
+
+_BOTTOM = WALLS.index("bottom")
+
+
+class Network(ABC):
+    """This rank's nodes, which are numbered from ``start``. Its methods are collective.
+
+    ``outlets`` [outlet][node] are the conductances to each sink, and then those to each cell's face
+    on the bottom wall. Under a unit gradient along an axis, ``inflow`` [axis][node] runs into the
+    nodes, and the links would dissipate ``dissipation`` [axis][node] if u did not adjust.
+    """
+
+    def __init__(self, slab: Slab, sinks: Sequence[str], counts: Any) -> None:
+        medium = slab.medium
+        self.slab, self.medium, self.sinks = slab, medium, tuple(sinks)
+        self._first_numbers, self.start, self.unknowns = slab.numbered(counts)
+        self.size = int(counts.sum(dtype=np.int64))
+        self.capacity, self.decay, self.slowness = np.zeros((3, self.size))
+        self.inflow, self.dissipation = np.zeros((2, slab.dimension, self.size))
+        self.wall_shape = tuple(np.delete(slab.counts, 1).tolist())
+        outlet_count = len(sinks) + int(np.prod(self.wall_shape))
+        self.outlets = sparse.csc_array((outlet_count, self.size))
+        self._links = sparse.csr_array((self.size, self.unknowns))
+        self._sink_of_zone = np.array(
+            [sinks.index(zone.name) if zone.name in sinks else -1 for zone in medium.zones]
+        )
+
+    @abstractmethod
+    def at_nodes(self, of_cells: Any) -> Any:
+        """Each node gets the value of one of its cells."""
+
+    @abstractmethod
+    def load(self, deposit: Deposit) -> tuple[Array, Array]:
+        """The mass that it gives each node, and what this rank's cells give each outlet at once."""
+
+    @abstractmethod
+    def cell_means(self, u: Array) -> Array:
+        """They are 0 in cells that are not active."""
+
+    def _at(self, numbers: Any, u: Array) -> Array:
+        """u at the nodes that have these numbers, and 0 where the number is −1."""
+        return np.append(u, 0.0)[np.maximum(numbers - self.start, -1)]
+
+    def _summed(self, numbers: Any, values: Array) -> Array:
+        return np.bincount(numbers - self.start, values, self.size)
+
+    def _add_volumes(self, numbers: Any, zones: Any, volume: float) -> None:
+        medium = self.medium
+        capacity = medium.weight * volume
+        self.capacity += self._summed(numbers, capacity[zones])
+        slowness = capacity / np.where(medium.filled, medium.diffusivity, 1)
+        self.slowness += self._summed(numbers, slowness[zones])
+        if medium.decay.any():
+            self.decay += self._summed(numbers, (capacity * medium.decay)[zones])
+
+    def _add_links(self, numbers: Any, others: Any, conductances: Array) -> None:
+        """From each node to the other one. The way back is added by whoever owns that."""
+        entries = conductances, (numbers - np.int32(self.start), others)
+        self._links += sparse.csr_array(entries, self._links.shape)
+
+    def _add_reach(
+        self, numbers: Any, conductances: Array, axis: int, length: float, share: float
+    ) -> None:
+        """These conductances reach so far along an axis, and the nodes own a ``share`` of them."""
+        summed = self._summed(numbers, conductances)
+        self.inflow[axis] += length * summed
+        self.dissipation[axis] += share * length**2 * summed
+
+    def _outflows(
+        self, marked: Flags, corner: Corner, numbers: Any, holes: Any, values: Array
+    ) -> sparse.csc_array:
+        """[outlet][node], from values on the faces that ``marked`` places have towards holes."""
+        cells = (self.slab.indices(marked) - corner) % self.slab.counts
+        on_bottom = holes == _BOTTOM
+        faces = np.ravel_multi_index(tuple(np.delete(cells[on_bottom], 1, 1).T), self.wall_shape)
+        outlets = np.r_[self._sink_of_zone[holes], len(self.sinks) + faces]
+        nodes = np.r_[numbers, numbers[on_bottom]] - self.start
+        entries = np.r_[values, values[on_bottom]], (outlets, nodes)
+        return sparse.csc_array(entries, self.outlets.shape)
+
+    def _finish(self) -> None:
+        self.slowness /= self.capacity  # the mean of 1/D
+        if self.decay.any():
+            where = np.full(self.size, self.sinks.index(DECAY)), np.arange(self.size)
+            self.outlets += sparse.csc_array((self.decay, where), self.outlets.shape)
+        del self._first_numbers
+
+    def stiffness(self, diagonal: Array | float = 0.0) -> sparse.csr_array:
+        """This rank's rows of K, with something added to its diagonal."""
+        leak = self.outlets[: len(self.sinks)].sum(axis=0)
+        rows = np.arange(self.size + 1, dtype=np.int32)
+        entries = self._links.sum(axis=1) + leak + diagonal, rows[:-1] + np.int32(self.start), rows
+        return sparse.csr_array(entries, self._links.shape) - self._links

@@ -1,0 +1,121 @@
+"""One rank's part of an image's grid, with each voxel cut into cells."""
+
+from collections.abc import Iterator
+from copy import copy
+from itertools import product
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from fpcloak.arrays import Array, Counts, Flags
+from fpcloak.model.voxels.voxel_medium import VoxelMedium
+from fpcloak.model.voxels.voxel_source import Deposit
+
+# Of a cell: 0 or 1 along each axis.
+type Corner = tuple[int, ...]
+
+
+class Slab:
+    """Whole layers of cells across the longest axis. Its methods are collective.
+
+    Only the ``kept`` voxels are ``active``. Each vertex has the index of the cell above it.
+    """
+
+    def __init__(self, medium: VoxelMedium, cuts: Counts, kept: Flags, comm: MPI.Intracomm) -> None:
+        self.medium, self.cuts, self.dimension = medium, cuts, medium.dimension
+        self.spacing, self.counts = medium.spacing / cuts, medium.counts * cuts
+        self.volume = float(self.spacing.prod())
+        self.shape = self.counts + 2 * medium.padding
+        self.axis = int(self.shape.argmax())
+        self.comm = comm if self.shape[self.axis] >= comm.size else MPI.COMM_SELF
+        self.layers = [np.arange(count) for count in self.shape]
+        self.layers[self.axis] = self._own_layers(kept)
+        self.zones, self.active = self.of_voxels(medium.grid), self.of_voxels(kept)
+
+    def _voxel_layers(self, axis: int) -> Counts:
+        padding = self.medium.padding[axis]
+        return (self.layers[axis] - padding) // self.cuts[axis] + padding
+
+    def _own_layers(self, kept: Flags) -> Counts:
+        """At least one, and with about as many active cells as every other rank."""
+        others = tuple(axis for axis in range(self.dimension) if axis != self.axis)
+        work = np.cumsum(kept.sum(axis=others)[self._voxel_layers(self.axis)] + 1)
+        ranks = np.arange(self.comm.size + 1)
+        even = np.searchsorted(work, work[-1] * ranks / self.comm.size, side="right")
+        ends = ranks + np.minimum(np.maximum.accumulate(even - ranks), len(work) - self.comm.size)
+        return np.arange(ends[self.comm.rank], ends[self.comm.rank + 1])
+
+    def restricted(self, kept: Flags) -> "Slab":
+        """The same layers, with other voxels active."""
+        slab = copy(self)
+        slab.active = self.of_voxels(kept)
+        return slab
+
+    def of_voxels(self, values: Any) -> Any:
+        """Each cell's value, from those of the whole grid's voxels."""
+        for axis in sorted(range(self.dimension), key=lambda axis: axis != self.axis):
+            values = values.take(self._voxel_layers(axis), axis)
+        return values
+
+    def shifted(self, values: Any, axis: int, step: int) -> Any:
+        """The values of the cells that lie one ``step`` further, which is 1 or −1."""
+        moved = np.roll(values, -step, axis)
+        if axis == self.axis and self.comm.size > 1:
+            last = np.moveaxis(moved, axis, 0)[-1 if step > 0 else 0]
+            before, after = ((self.comm.rank + n) % self.comm.size for n in (-step, step))
+            last[...] = self.comm.sendrecv(last.copy(), before, source=after)
+        return moved
+
+    @property
+    def corners(self) -> Iterator[Corner]:
+        return product((0, 1), repeat=self.dimension)
+
+    def at_vertices(self, of_cells: Any, corner: Corner) -> Any:
+        """Each vertex gets the value of the cell whose ``corner`` it is."""
+        for axis in np.flatnonzero(corner).tolist():
+            of_cells = self.shifted(of_cells, axis, -1)
+        return of_cells
+
+    def at_cells(self, of_vertices: Any, corner: Corner) -> Any:
+        """Each cell gets the value of the vertex at its ``corner``."""
+        for axis in np.flatnonzero(corner).tolist():
+            of_vertices = self.shifted(of_vertices, axis, 1)
+        return of_vertices
+
+    def numbered(self, counts: Any) -> tuple[Any, int, int]:
+        """For so many things at each place: the first one's number, this rank's first, and all."""
+        totals = self.comm.allgather(int(counts.sum(dtype=np.int64)))
+        start = sum(totals[: self.comm.rank])
+        ends = np.cumsum(counts, dtype=np.int32).reshape(counts.shape)
+        return ends - counts + np.int32(start), start, sum(totals)
+
+    def total(self, values: Any) -> Any:
+        return self.comm.allreduce(values) if self.comm.size > 1 else values
+
+    def indices(self, marked: Flags) -> Counts:
+        """[cell][axis], counted from the box's lowest corner. Not collective."""
+        found = zip(self.layers, np.nonzero(marked), strict=True)
+        return np.column_stack([layers[k] for layers, k in found]) - self.medium.padding
+
+    def deposited(self, deposit: Deposit) -> tuple[Array, Array]:
+        """The mass in each cell, and how far [cells] it lies from their centres."""
+        of_voxels = np.zeros(self.medium.grid.shape)
+        of_voxels[tuple(deposit.voxels.T)] = deposit.masses
+        masses, offset = self.of_voxels(of_voxels) * self.active, np.zeros(self.dimension)
+        for axis, (place, cuts) in enumerate(zip(deposit.place, self.cuts, strict=True)):
+            if np.isnan(place):
+                masses /= cuts
+                continue
+            cell = min(int(place * cuts), cuts - 1)
+            is_elsewhere = (self.layers[axis] - self.medium.padding[axis]) % cuts != cell
+            np.moveaxis(masses, axis, 0)[is_elsewhere] = 0
+            offset[axis] = place * cuts - cell - 0.5
+        return masses, offset
+
+    def gathered(self, values: Any) -> Any:
+        """The values of all cells within the box on rank 0, and None on the others."""
+        if (parts := self.comm.gather(values)) is None:
+            return None
+        padding = self.medium.padding
+        return np.concatenate(parts, self.axis)[tuple(map(slice, padding, padding + self.counts))]

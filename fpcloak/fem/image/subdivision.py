@@ -1,0 +1,114 @@
+"""Into how many cells each voxel is cut, and whether that fits in memory."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from mpi4py import MPI
+
+from fpcloak.arrays import Counts
+from fpcloak.errors import InputError
+from fpcloak.fem.image.network_solver import factorises
+from fpcloak.model.defaults import is_given
+from fpcloak.model.fem_settings import FemSettings
+from fpcloak.model.voxels.voxel_medium import VoxelMedium
+from fpcloak.runtime.resources import memory_per_rank
+
+# With fewer cells along the longest side, the gap between the schemes says little.
+_FEWEST_CELLS = 32
+# The error beside a re-entrant edge falls as this power of the cells' size.
+_ORDER = 4 / 3
+_AIM, _LEAST_GROWTH = 0.9, 1.5
+# Measured peaks: for each cell of the grid, and for each voxel on every rank.
+_BYTES_PER_CELL, _BYTES_PER_VOXEL = 130, 12
+_BYTES_OF_FACTORS = {2: 900, 3: 40}  # in 3D, times the cube root of the unknowns
+
+
+@dataclass(frozen=True, eq=False)
+class Subdivision:
+    """The work is on so many ``voxels``, and keeps ``bytes_per_unknown`` beside the grid."""
+
+    medium: VoxelMedium
+    settings: FemSettings
+    voxels: float
+    bytes_per_unknown: float
+    comm: MPI.Intracomm
+
+    def refined[T](self, attempt: Callable[[Counts], tuple[T, float]]) -> tuple[T, str | None]:
+        """The first answer that is good enough, or else the last, with what limited it.
+
+        An ``attempt`` returns its answer, and its error over what is allowed. Collective.
+        """
+        memory = memory_per_rank(self.comm)
+        if size := self.settings.mesh_size:
+            wanted = self.medium.spacing * self.medium.box.length_scale / size
+            cuts = np.ceil(wanted * (1 - 1e-9)).astype(np.int64)
+            self._require_room(cuts, memory, "Raise fem.mesh_size. ")
+            answer, excess = attempt(cuts)
+            return answer, "fem.mesh_size" if excess > 1 else None
+        self._require_room(np.ones_like(self.medium.counts), memory)
+        longest = 2 * self.medium.half_sides.max()
+        cuts, limit = self._affordable(min(*self.medium.spacing, longest / _FEWEST_CELLS), memory)
+        while True:
+            answer, excess = attempt(cuts)
+            if excess <= 1:
+                return answer, None
+            size = (self.medium.spacing / cuts).max() * (_AIM / excess) ** (1 / _ORDER)
+            size = min(size, (self.medium.spacing / cuts).max() / _LEAST_GROWTH**0.5)
+            finer, limit = self._affordable(size, memory)
+            if limit and finer.prod() < _LEAST_GROWTH * cuts.prod():
+                return answer, limit
+            cuts = finer
+            del answer  # to make room for the next
+
+    def _affordable(self, size: float, memory: float) -> tuple[Counts, str | None]:
+        """Cuts into cells of this size, or else the smallest that the limit named allows."""
+        limit, size = None, max(size, self.medium.spacing.max() / 2**14)
+        while True:
+            cuts = np.ceil(self.medium.spacing / size - 0.05).clip(min=1).astype(np.int64)
+            if cuts.max() == 1:
+                return cuts, limit
+            if self.voxels * cuts.prod() > (self.settings.max_unknowns or 0):
+                most = self.settings.max_unknowns
+                limit = "fem.max_unknowns" + f" = {most:,}" * (not is_given(most))
+            elif self._bytes(cuts) > 0.8 * memory:
+                limit = "the memory"
+            else:
+                return cuts, limit
+            size *= 1.02
+
+    def _bytes(self, cuts: Counts, scale: float = 1.0, ranks: int | None = None) -> float:
+        """For each rank, if the image had ``scale`` times as many voxels."""
+        dimension, grid = self.medium.dimension, scale * self.medium.grid.size
+        unknowns = scale * self.voxels * cuts.prod(dtype=float)
+        each = self.bytes_per_unknown
+        if factorises(self.settings, dimension, unknowns):
+            each += _BYTES_OF_FACTORS[dimension] * unknowns ** ((dimension - 2) / 3)
+        shared = unknowns * each + grid * cuts.prod(dtype=float) * _BYTES_PER_CELL
+        return shared / (ranks or self.comm.size) + grid * _BYTES_PER_VOXEL
+
+    def _require_room(self, cuts: Counts, memory: float, remedy: str = "") -> None:
+        if (needed := self._bytes(cuts)) <= memory:
+            return
+        counts = self.medium.counts
+        side = next(
+            side
+            for side in range(counts.max(), -1, -1)
+            if self._bytes(cuts, np.minimum(side / counts, 1).prod()) <= 0.8 * memory
+        )
+        enough = (n for n in range(1, 100_000) if self._bytes(cuts, ranks=n) <= 0.8 * memory)
+        ranks = next(enough, None)
+        raise InputError(
+            f"The image of {' × '.join(map(str, counts))} voxels would need about "
+            f"{needed / 1e9:.3g} GB on each rank, which has {memory / 1e9:.3g} GB. {remedy}"
+            f"Give medium.diffusivity crop = {side}"
+            + f", or use {ranks} ranks that each have that much" * bool(ranks)
+            + "."
+        )
+
+
+def missed_tolerance(settings: FemSettings, error: str, limit: str) -> str:
+    return (
+        f"fem.tolerance = {settings.tolerance:g} was not met: {error}. This is the best result "
+        f"within the limit set by {limit}."
+    )

@@ -1,0 +1,148 @@
+"""Trilinear elements with vertex quadrature, which links the vertices along the cells' edges.
+
+Its u is continuous and its energy too high, so by Dirichlet's principle its conductance is an
+upper bound. A vertex has one node for each group of the cells around it that are joined by faces.
+"""
+
+from collections.abc import Sequence
+from functools import cache
+from itertools import combinations, product
+from typing import Any
+
+import numpy as np
+
+from fpcloak.arrays import Array
+from fpcloak.fem.image.network import Network
+from fpcloak.fem.image.slab import Corner, Slab
+from fpcloak.model.voxels.voxel_source import Deposit
+
+# A face that absorbs keeps the resistance of this part of a cell, so that it has a flux.
+_PENALTY = 1e-7
+
+
+class VertexNetwork(Network):
+    """Its arrays on vertices are kept by the ``Corner`` that the vertex is of a cell."""
+
+    def __init__(self, slab: Slab, sinks: Sequence[str]) -> None:
+        counts, positions = _nodes_at_vertices(slab)
+        super().__init__(slab, sinks, counts)
+        self._numbers = {
+            corner: np.where(position < 0, np.int32(-1), self._first_numbers + position)
+            for corner, position in positions.items()
+        }
+        zones = {corner: slab.at_vertices(slab.zones, corner) for corner in slab.corners}
+        for corner, numbers in self._numbers.items():
+            active = numbers >= 0
+            self._add_volumes(numbers[active], zones[corner][active], slab.volume / len(zones))
+        for axis, end in product(range(slab.dimension), (0, 1)):
+            self._add_edges(zones, axis, end)
+            self._add_faces(zones, axis, end)
+        self._finish()
+
+    def at_nodes(self, of_cells: Any) -> Any:
+        values = np.zeros(self.size, of_cells.dtype)
+        for corner, numbers in self._numbers.items():
+            active = numbers >= 0
+            values[numbers[active] - self.start] = self.slab.at_vertices(of_cells, corner)[active]
+        return values
+
+    def _area(self, axis: int) -> float:
+        """A corner's part of a face."""
+        return self.slab.volume / self.slab.spacing[axis] / 2 ** (self.slab.dimension - 1)
+
+    def _add_edges(self, zones: dict[Corner, Any], axis: int, end: int) -> None:
+        """Those that run along an axis from the cells' low or high end."""
+        step, length, pieces = 1 - 2 * end, self.slab.spacing[axis], []
+        by_zone = self.medium.conductivity * self._area(axis) / length
+        for corner in (corner for corner in zones if corner[axis] == end):
+            others = self.slab.shifted(self._numbers[_across(corner, axis)], axis, step)
+            active = others >= 0
+            own = self._numbers[corner][active]
+            pieces.append((own, others[active], by_zone[zones[corner][active]]))
+        numbers, others, conductances = map(np.concatenate, zip(*pieces, strict=True))
+        self._add_links(numbers, others, conductances)
+        self._add_reach(numbers, conductances, axis, step * length, share=0.5)
+
+    def _add_faces(self, zones: dict[Corner, Any], axis: int, end: int) -> None:
+        """Those with a membrane or a sink."""
+        medium = self.medium
+        best = np.maximum.outer(medium.conductivity, medium.conductivity)
+        least = _PENALTY * self.slab.spacing[axis] / np.where(best > 0, best, 1)
+        by_zones = self._area(axis) / (medium.face_resistance + least)
+        acts = (by_zones > 0) & (medium.face_resistance + ~medium.filled > 0)
+        for corner in (corner for corner in zones if corner[axis] == end):
+            numbers, others = self._numbers[corner], self._numbers[_across(corner, axis)]
+            here, beyond = zones[corner], zones[_across(corner, axis)]
+            marked = (here != beyond) & (numbers >= 0)
+            marked[marked] = acts[here[marked], beyond[marked]]
+            if (linked := marked & (others >= 0)).any():
+                self._add_links(
+                    numbers[linked], others[linked], by_zones[here[linked], beyond[linked]]
+                )
+            if (drained := marked & (others < 0)).any():
+                holes = beyond[drained]
+                conductances = by_zones[here[drained], holes]
+                self.outlets += self._outflows(
+                    drained, corner, numbers[drained], holes, conductances
+                )
+
+    def load(self, deposit: Deposit) -> tuple[Array, Array]:
+        masses, offset = self.slab.deposited(deposit)
+        load = np.zeros(self.size)
+        for corner, numbers in self._numbers.items():
+            moved, active = self.slab.at_vertices(masses, corner), numbers >= 0
+            load += shape_function(corner, offset) * self._summed(numbers[active], moved[active])
+        return load, np.zeros(self.outlets.shape[0])
+
+    def at_corner(self, u: Array, corner: Corner) -> Array:
+        """In each cell."""
+        return self.slab.at_cells(self._at(self._numbers[corner], u), corner)
+
+    def cell_means(self, u: Array) -> Array:
+        return np.sum([self.at_corner(u, c) for c in self._numbers], axis=0) / len(self._numbers)
+
+
+def shape_function(corner: Corner, offsets: Array) -> Any:
+    """At ``offsets`` […][axis] from the centre of a unit cell."""
+    return np.prod(0.5 + (2 * np.array(corner) - 1) * offsets, axis=-1)
+
+
+def _across(corner: Corner, axis: int) -> Corner:
+    return tuple(end ^ (along == axis) for along, end in enumerate(corner))
+
+
+def _nodes_at_vertices(slab: Slab) -> tuple[Any, dict[Corner, Any]]:
+    """How many each vertex has, and which of them a cell's corner is, or −1."""
+    enclosures = (slab.medium.enclosure + 1).astype(np.uint16)[slab.zones] * slab.active
+    around = [slab.at_vertices(enclosures, corner) for corner in slab.corners]
+    joined = np.zeros(enclosures.shape, np.uint16)
+    for bit, (one, other) in enumerate(_faces_at_a_vertex(slab.dimension)):
+        joined |= (around[one] == around[other]).astype(np.uint16) << bit
+    firsts = [column[joined] for column in _first_of_each_group(slab.dimension)]
+    # One bit for each cell that is the first of its group.
+    groups = np.zeros(enclosures.shape, np.uint8)
+    for cell, first in enumerate(firsts):
+        groups |= ((first == cell) & (around[cell] > 0)).astype(np.uint8) << cell
+    positions = {}
+    for corner, first, enclosure in zip(slab.corners, firsts, around, strict=True):
+        before = np.bitwise_count(groups & ((np.uint8(1) << first) - np.uint8(1)))
+        positions[corner] = np.where(enclosure > 0, before.astype(np.int8), np.int8(-1))
+    return np.bitwise_count(groups), positions
+
+
+def _faces_at_a_vertex(dimension: int) -> list[tuple[int, int]]:
+    """The pairs of cells that share one."""
+    pairs = combinations(range(2**dimension), 2)
+    return [(one, other) for one, other in pairs if (one ^ other).bit_count() == 1]
+
+
+@cache
+def _first_of_each_group(dimension: int) -> Any:
+    """[cell][which faces join]: the first cell that it is joined to."""
+    faces = _faces_at_a_vertex(dimension)
+    patterns = np.arange(2 ** len(faces))
+    first = np.repeat(np.arange(2**dimension, dtype=np.uint8)[:, None], len(patterns), axis=1)
+    for _, (bit, (one, other)) in product(range(2**dimension), enumerate(faces)):
+        joins = (patterns >> bit) % 2 == 1
+        first[one, joins] = first[other, joins] = np.minimum(first[one], first[other])[joins]
+    return first

@@ -1,0 +1,33 @@
+"""The times and points at which a user evaluates a solution, checked and in the solvers' units."""
+
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+from fpcloak.arrays import Array
+from fpcloak.errors import InputError
+from fpcloak.inputs import checks
+from fpcloak.model.box import Box
+from fpcloak.model.scaled import ScaledCase
+
+
+def scaled_time(scaled: ScaledCase, time: float, earliest: float) -> Array:
+    moment = checks.positive("time", time) / scaled.case.box.time_scale
+    if moment < 0.99 * earliest:
+        warnings.warn(
+            f"t = {time:g} is before the first resolved time, so the error estimate does not "
+            "cover it. Add it to output.times.",
+            skip_file_prefixes=(str(Path(__file__).parents[2]),),
+        )
+    return np.array([moment])
+
+
+def scaled_points(box: Box, points: Array) -> Array:
+    scaled = box.to_scaled(points)
+    outside = ~(np.abs(scaled) <= box.half_sides * (1 + 1e-9)).all(axis=1)
+    if outside.any():
+        raise InputError(
+            f"The point {points[outside][0]} is not in the box, which {box.extent_text}."
+        )
+    return scaled
