@@ -19,7 +19,7 @@ from fpcloak.model.answers.solutions import REVISION, FemSolution, FreeSolution,
 from fpcloak.model.case import Case
 from fpcloak.model.identity import mesh_digest
 from fpcloak.report.map_wording import reading_warnings
-from fpcloak.results.directory import REPORT, ResultDirectory, locked
+from fpcloak.results.directory import REPORT, ResultDirectory, as_begun, locked
 from fpcloak.results.outcome import Outcome
 from fpcloak.results.portable import PortableEvaluator
 from fpcloak.runtime.mpi import all_or_none, on_root, together, world
@@ -95,7 +95,7 @@ def run(
         check_method(method, case)
         if threads is not None:
             checks.whole("threads", threads, 1, 100_000)
-        case = with_numeric_gain(case, comm)
+        case = taken_up(with_numeric_gain(case, comm), None if overwrite else output, comm)
         with _claimed(output, case, method, overwrite, comm) as (directory, stored):
             fem, obstacle, particles = (
                 (stored.fem, stored.obstacle, stored.particles) if stored else (None, None, None)
@@ -135,6 +135,14 @@ def run(
                     if report:
                         report.write(result, directory.path / REPORT)
     return result
+
+
+def taken_up(case: Case, output: Output, comm: "Intracomm") -> Case:
+    """The case with the defaults under which ``output`` holds it. Collective."""
+    if output is None or not case.voxels:
+        return case
+    is_meshed = on_root(comm, lambda: as_begun(case, Path(output)) is not case)
+    return case.with_mesh_defaults() if is_meshed else case
 
 
 @contextmanager

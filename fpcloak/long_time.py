@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Unpack
 
-from fpcloak.api import Options, Output
+from fpcloak.api import Options, Output, taken_up
 from fpcloak.baselines import load_elements
 from fpcloak.comparison.transport import judge_transport
 from fpcloak.design import with_numeric_gain
@@ -17,8 +17,8 @@ from fpcloak.model.transport_question import Question
 from fpcloak.report import transport_report
 from fpcloak.report.map_wording import reading_warnings
 from fpcloak.report.pages import save_page
-from fpcloak.results.directory import REPORT, TRANSPORT, ResultDirectory, locked
-from fpcloak.results.transport import claim_for_transport, transport_text
+from fpcloak.results.directory import REPORT, ResultDirectory, locked
+from fpcloak.results.transport import claim_for_transport, write_transport
 from fpcloak.runtime.library_lock import one_thread_at_a_time
 from fpcloak.runtime.mpi import all_or_none, on_root, world
 from fpcloak.runtime.progress import progress_bar
@@ -47,13 +47,13 @@ def transport(
     comm, threads = options.get("comm") or world(), options.get("threads")
     directory = None if output is None else ResultDirectory(Path(output))
     with all_or_none(comm), ExitStack() as stack:
-        question = checked_question(case, across, method)
+        overwrite, question = options.get("overwrite", False), checked_question(case, across, method)
+        case = taken_up(case, None if overwrite else output, comm)
         question = replace(question, case=with_numeric_gain(case, comm))
 
         def claim() -> ParticleTransport | None:
             assert directory
             stack.enter_context(locked(directory.path))
-            overwrite = options.get("overwrite", False)
             held = claim_for_transport(directory, question.case, question.across, overwrite)
             return held.particles if held else None
 
@@ -96,6 +96,6 @@ def _by_particles(
 
 
 def _write(result: Transport, directory: Path) -> None:
-    (directory / TRANSPORT).write_text(transport_text(result), encoding="utf-8")
+    write_transport(result, directory)
     with one_thread_at_a_time():
         save_page(directory / REPORT, transport_report.page(result))

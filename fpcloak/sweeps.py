@@ -145,6 +145,8 @@ def sweep(
         points, cases = _cases(case, vary)
         for each in cases:
             task.check(each)
+        if not overwrite and on_root(comm, lambda: _was_meshed(path / "cases", cases)):
+            cases = [each.with_mesh_defaults() for each in cases]
         directories = on_root(comm, lambda: _directories(path / "cases", cases))
         distinct = dict(zip(directories, cases, strict=True))
 
@@ -181,6 +183,12 @@ def _cases(
         tables = base if isinstance(base, Mapping) else read_tables(base)
         cases = [Case.from_dict(with_changes(tables, point)) for point in points]
     return points, cases
+
+
+def _was_meshed(parent: Path, cases: list[Case]) -> bool:
+    """Whether the sweep was begun by a release that gave 2D images the defaults of a mesh."""
+    meshed = (case.with_mesh_defaults() for case in cases if case.voxels)
+    return any((parent / fingerprint(case)).exists() for case in meshed)
 
 
 def _directories(parent: Path, cases: list[Case]) -> list[Path]:

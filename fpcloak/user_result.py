@@ -84,5 +84,5 @@ def load(directory: str | PathLike[str], *, arrays: bool = True) -> Any:
     With ``arrays=False``, a result comes without its density field and tracks.
     """
     if holds_transport(Path(directory)):
-        return Transport(**vars(read_transport(Path(directory))))
+        return Transport(**vars(read_transport(Path(directory), arrays)))
     return Result(**vars(read_outcome(directory, arrays)))

@@ -19,10 +19,12 @@ from fpcloak.comparison.statistics import Comparison, Counted
 from fpcloak.errors import InputError
 from fpcloak.model.answers.solutions import FemSolution, ParticleSolution
 from fpcloak.model.case import Case
+from fpcloak.model.defaults import FEM_DEFAULTS_FOR_IMAGES
 
 FALSE_ALARM_RATE = 1e-3
 POWER = 0.9
 # A finite-element error above this is too coarse to confirm anything, even if it was asked for.
+# An image's default tolerance is the limit instead, where that is higher.
 _COARSE = 1e-2
 
 
@@ -130,7 +132,10 @@ def _too_coarse(pair: Pair, sigmas: float) -> str | None:
     scatter = sigmas * math.sqrt((fractions * (1 - fractions)).max(initial=0) / particles.count)
     resolution = scatter + sigmas**2 / (3 * particles.count) + pair.bias
     tolerance = pair.case.fem.tolerance or 0.0
-    if 2 * error <= resolution or error <= min(tolerance, _COARSE):
+    coarse = _COARSE
+    if pair.fem.cuts:
+        coarse = max(coarse, FEM_DEFAULTS_FOR_IMAGES[pair.case.box.dimension]["tolerance"])
+    if 2 * error <= resolution or error <= min(tolerance, coarse):
         return None
     remedy = "Lower fem.tolerance."
     if not error <= tolerance:

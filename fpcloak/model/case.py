@@ -171,6 +171,15 @@ class Case:
             particles=defaults.filled(self.particles, {"tolerance": of_particles}),
         )
 
+    def with_mesh_defaults(self) -> "Case":
+        """A 2D image with the tolerances that it would have on a mesh. Any other case as it is."""
+        if not self.voxels or self.box.dimension == 3 or self.fem.image_grid:
+            return self
+        of_fem = {key: value.real for key, value in defaults.FEM_DEFAULTS[2].items()}
+        of_particles = {"tolerance": defaults.PARTICLE_TOLERANCE.real}
+        fem, particles = map(defaults.filled, (self.fem, self.particles), (of_fem, of_particles))
+        return replace(self, fem=fem, particles=particles)
+
     def _add_source_curve(self) -> None:
         """A curve of the mesh that is only named by the source reflects."""
         curve = getattr(self.source, "curve", None)

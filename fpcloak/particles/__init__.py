@@ -1,8 +1,9 @@
 """The Langevin equation by particles. Start at ``ensemble``, which runs them on ``workers`` and
-counts them in a ``tally``. ``scheme_choice`` picks one of three kinds of kernel:
+counts them in a ``tally``. ``scheme_choice`` picks one of four kinds of kernel:
 
 - ``radial``: exact exits from balls and shells, for a radial cloak in a plain box.
 - ``general``: exits from ellipses and hops at edges, for any medium.
+- ``image``: steps along the rows of an image's voxels.
 - ``fixed_step``: the paper's scheme, and underdamped particles.
 
 ``tables`` holds a general medium in a form that kernels can read. ``numerics`` has what all use.

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy import float32 as f32
@@ -27,6 +27,9 @@ from fpcloak.particles.sealed import groups_by_times, merge
 from fpcloak.particles.strip import walked
 from fpcloak.particles.tables.starts import Starts
 
+if TYPE_CHECKING:
+    from fpcloak.particles.image.voxel_starts import VoxelPockets, VoxelStarts
+
 # Merged steps keep this many standard deviations from the cloak and the sinks. The chance that
 # the steps left out would have reached either is below 4e-8.
 _MERGING_MARGIN = 5.5
@@ -40,9 +43,9 @@ class Scheme:
     kernel: Kernel
     tables: tuple[Any, ...]
     chunk_size: int
-    starts: Starts | None = None  # if the kernel does not draw them itself
+    starts: "Starts | VoxelStarts | None" = None  # if the kernel does not draw them itself
     warnings: tuple[str, ...] = ()
-    pockets: Pockets | None = None
+    pockets: "Pockets | VoxelPockets | None" = None
     cuts_waits: bool = False  # of particles that are sealed in
 
     def until(self, times: Array) -> "Scheme":
@@ -93,6 +96,8 @@ def scheme_for(case: Case, merge_steps: bool = True) -> Scheme:
     merging = merge_steps / (2 * _MERGING_MARGIN**2)
     if case.is_radial:
         return _adaptive(scaled) if adaptive else _fixed_step(scaled, merging)
+    if case.voxels:
+        return _in_voxels(scaled)
     from fpcloak.particles.general import setup as general
 
     starts, pockets = Starts(scaled), Pockets(case.general)
@@ -101,6 +106,18 @@ def scheme_for(case: Case, merge_steps: bool = True) -> Scheme:
         return Scheme(scaled, kernel, tables, 256, starts, tuple(warnings), pockets)
     kernel, tables, warnings = general.prepare_adaptive(scaled)
     return Scheme(scaled, kernel, tables, 2048, starts, tuple(warnings), pockets, cuts_waits=True)
+
+
+def _in_voxels(scaled: ScaledCase) -> Scheme:
+    from fpcloak.particles.image.voxel_kernel import voxel_kernel
+    from fpcloak.particles.image.voxel_starts import VoxelPockets, VoxelStarts
+    from fpcloak.particles.image.voxel_table import tabulate_voxels
+
+    medium = scaled.case.voxels
+    assert medium
+    kernel, tables = voxel_kernel(scaled.dimension), (tabulate_voxels(scaled, medium),)
+    starts, pockets = VoxelStarts(medium, scaled.case.particles.seed), VoxelPockets(medium)
+    return Scheme(scaled, kernel, tables, 256, starts, pockets=pockets, cuts_waits=True)
 
 
 def _adaptive(scaled: ScaledCase) -> Scheme:

@@ -17,11 +17,12 @@ from typing import Any
 import numpy as np
 
 from fpcloak.errors import InputError
+from fpcloak.model.answers.grid_field import GridField
 from fpcloak.model.answers.occupancy import Occupancy
 from fpcloak.model.answers.solutions import DensityField, Tracks, Visits
 from fpcloak.model.case import Case
 from fpcloak.model.cloaks.recorded import jumps_beyond_fingerprint
-from fpcloak.model.identity import MESH, METHODS, identity, lacks_digest, require_same
+from fpcloak.model.identity import MESH, METHODS, differences, identity, lacks_digest, require_same
 from fpcloak.results import exports
 from fpcloak.results.outcome import Outcome
 from fpcloak.results.summary import FORMAT, result_of, summary_of
@@ -30,11 +31,11 @@ from fpcloak.runtime.files import flush, write_failure
 from fpcloak.runtime.locks import Busy, sole_use
 
 SUMMARY, REPORT, CHECKPOINT = "summary.json", "report.html", "checkpoint.npz"
-TRANSPORT = "transport.json"
+TRANSPORT, FLUX = "transport.json", "flux.npz"
 _OURS = re.compile(
     r"(summary|transport)\.json|report\.html|(arrival|first_passage)\.csv"
-    r"|(density|occupancy|particles|visits)\.npz"
-    r"|density(\.pvd|_\d+\.vtu)"
+    r"|(density|flux|occupancy|particles|visits)\.npz"
+    r"|density(\.pvd|_\d+\.vt[iu])|flux\.vti"
 )
 ADVICE = "Choose another directory, or pass --overwrite (in Python, overwrite=True)."
 
@@ -89,7 +90,9 @@ def read_outcome(directory: str | PathLike[str], arrays: bool = True) -> Outcome
 def _with_arrays(result: Outcome, path: Path) -> Outcome:
     density, tracks = current(path, "density.npz"), current(path, "particles.npz")
     if result.fem and density.exists():
-        field = DensityField(**read_arrays(density), times=result.case.times)
+        arrays = read_arrays(density)
+        kind = GridField if "filled" in arrays else DensityField
+        field = kind(**arrays, times=result.case.times)
         result = replace(result, fem=replace(result.fem, field=field))
     if result.fem and (cells := current(path, "occupancy.npz")).exists():
         occupancy = Occupancy.from_arrays(read_arrays(cells))
@@ -117,6 +120,28 @@ def doubts(held: dict[str, Any], case: Case) -> list[str]:
         f"Unless that run too had its jump at r = {radius:g}, run again with --overwrite."
         for radius in jumps
     ]
+
+
+def as_begun(case: Case, path: Path) -> Case:
+    """The case, with the defaults of a mesh if the directory holds it with those.
+
+    Earlier releases meshed every 2D image, and their work there has to go on.
+    """
+    if (meshed := case.with_mesh_defaults()) is case:
+        return case
+    for name in (SUMMARY, TRANSPORT, CHECKPOINT):
+        methods = ("particles",) if name == CHECKPOINT else METHODS
+        with suppress(OSError, KeyError, TypeError, ValueError):  # a claim will report those
+            held = identity(_recorded_case(current(path, name)), *methods)
+            if not differences(held, identity(meshed.to_dict(), *methods)):
+                return meshed
+    return case
+
+
+def _recorded_case(file: Path) -> dict[str, Any]:
+    if file.name == CHECKPOINT:
+        return json.loads(str(read_arrays(file)["header"]))["case"]
+    return json.loads(file.read_text(encoding="utf-8-sig"))["case"]
 
 
 def _same_place(first: str | None, second: str | None) -> bool:
@@ -167,7 +192,7 @@ class ResultDirectory:
 
     def _checkpointed_case(self) -> dict[str, Any]:
         try:
-            return json.loads(str(read_arrays(self.checkpoint)["header"]))["case"]
+            return _recorded_case(self.checkpoint)
         except (KeyError, TypeError, json.JSONDecodeError) as error:
             raise InputError(f"{self.checkpoint} is not a whole checkpoint.") from error
 

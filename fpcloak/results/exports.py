@@ -2,12 +2,15 @@
 
 import base64
 import csv
-from collections.abc import Iterable, Mapping, Sequence
+import zlib
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from fpcloak.arrays import Array
+from fpcloak.model.answers.grid_field import GridField
 from fpcloak.model.answers.solutions import DensityField
 from fpcloak.results.outcome import Outcome
 
@@ -62,24 +65,43 @@ def write_curves(path: Path, result: Outcome) -> None:
         write_csv(path, ["method", "sink", "time", "absorbed", "rate", "rate_stderr"], rows)
 
 
-def _data_array(name: str, values: np.ndarray, components: int = 1) -> str:
+def _data_array(name: str, values: np.ndarray, components: int = 1, packed: bool = False) -> str:
     # VTK's own writers would add a second of start-up to every solve.
     data = np.ascontiguousarray(values).tobytes()
-    encoded = base64.b64encode(np.uint64(len(data)).tobytes() + data).decode()
+    parts = [np.uint64(len(data)).tobytes() + data]
+    if packed:  # as one block
+        block = zlib.compress(data, level=1)
+        parts = [np.array([1, len(data), 0, len(block)], np.uint64).tobytes(), block]
+    encoded = b"".join(map(base64.b64encode, parts)).decode()
     return (
         f'<DataArray type="{_VTK_TYPES[values.dtype.str]}" Name="{name}" '
         f'NumberOfComponents="{components}" format="binary">{encoded}</DataArray>\n'
     )
 
 
-def write_density(directory: Path, field: DensityField, times: Sequence[float]) -> None:
-    """``density.pvd``, a time series of ``density_N.vtu``."""
+def _vtk_file(kind: str, contents: str, options: str = "") -> str:
+    return (
+        f'<?xml version="1.0"?>\n<VTKFile type="{kind}" version="1.0" byte_order="LittleEndian" '
+        f'header_type="UInt64"{options}>\n{contents}</VTKFile>\n'
+    )
+
+
+def write_density(directory: Path, field: DensityField | GridField, times: Sequence[float]) -> None:
+    """``density.pvd``, a time series of ``density_N.vtu``, or of ``.vti`` for an image's grid."""
+    kind, texts = ("vti", _images(field)) if isinstance(field, GridField) else ("vtu", _meshes(field))
+    steps = []
+    for index, (time, text) in enumerate(zip(times, texts, strict=True)):
+        (directory / f"density_{index}.{kind}").write_text(text)
+        steps.append(f'<DataSet timestep="{time!r}" part="0" file="density_{index}.{kind}"/>\n')
+    collection = f"<Collection>\n{''.join(steps)}</Collection>\n"
+    (directory / "density.pvd").write_text(_vtk_file("Collection", collection))
+
+
+def _meshes(field: DensityField) -> Iterator[str]:
     cells, corners = field.cells.shape
     points = np.pad(field.points, ((0, 0), (0, 3 - field.points.shape[1])))
     grid = (
-        '<?xml version="1.0"?>\n<VTKFile type="UnstructuredGrid" version="1.0" '
-        'byte_order="LittleEndian" header_type="UInt64">\n<UnstructuredGrid>\n'
-        f'<Piece NumberOfPoints="{len(points)}" NumberOfCells="{cells}">\n'
+        f'<UnstructuredGrid>\n<Piece NumberOfPoints="{len(points)}" NumberOfCells="{cells}">\n'
         f"<Points>{_data_array('points', points, 3)}</Points>\n<Cells>"
         + _data_array("connectivity", field.cells)
         + _data_array("offsets", corners * np.arange(1, cells + 1))
@@ -87,14 +109,38 @@ def write_density(directory: Path, field: DensityField, times: Sequence[float]) 
         + "</Cells>\n"
     )
     timeless = "".join(_data_array(name, values) for name, values in field.timeless.items())
-    steps = []
-    for index, (time, density) in enumerate(zip(times, field.density, strict=True)):
-        (directory / f"density_{index}.vtu").write_text(
-            f'{grid}<PointData Scalars="P">{_data_array("P", density)}{timeless}</PointData>\n'
-            "</Piece>\n</UnstructuredGrid>\n</VTKFile>\n"
-        )
-        steps.append(f'<DataSet timestep="{time!r}" part="0" file="density_{index}.vtu"/>\n')
-    (directory / "density.pvd").write_text(
-        '<?xml version="1.0"?>\n<VTKFile type="Collection" version="1.0">\n'
-        f"<Collection>\n{''.join(steps)}</Collection>\n</VTKFile>\n"
+    for density in field.density:
+        data = f'<PointData Scalars="P">{_data_array("P", density)}{timeless}</PointData>\n'
+        yield _vtk_file("UnstructuredGrid", f"{grid}{data}</Piece>\n</UnstructuredGrid>\n")
+
+
+def _images(field: GridField) -> Iterator[str]:
+    def on_cells(name: str, values: np.ndarray) -> str:
+        return _data_array(name, field.on_grid(values).T, packed=True)
+
+    timeless = "".join(on_cells(name, values) for name, values in field.timeless.items())
+    timeless += _data_array("filled", field.filled.T.view(np.uint8), packed=True)
+    for density in field.density:
+        data = f'<CellData Scalars="P">{on_cells("P", density)}{timeless}</CellData>\n'
+        yield _image_file(field.bounds, field.filled.shape, data)
+
+
+def write_flux(path: Path, bounds: Array, flux: np.ndarray) -> None:
+    """A ``.vti`` file, from values [x][y][z][axis] in the voxels."""
+    dimension = flux.ndim - 1
+    vectors = np.pad(np.moveaxis(flux.T, 0, -1), [(0, 0)] * dimension + [(0, 3 - dimension)])
+    data = f'<CellData Vectors="flux">{_data_array("flux", vectors, 3, packed=True)}</CellData>\n'
+    path.write_text(_image_file(bounds, flux.shape[:-1], data))
+
+
+def _image_file(bounds: Array, counts: Sequence[int], data: str) -> str:
+    def three(values: Any, missing: float) -> str:
+        return " ".join(map(repr, [*values.tolist(), missing][:3]))
+
+    extent = " ".join(f"0 {count}" for count in [*counts, 0][:3])
+    origin, spacing = three(bounds[0], 0.0), three(np.ptp(bounds, axis=0) / counts, 1.0)
+    image = (
+        f'<ImageData WholeExtent="{extent}" Origin="{origin}" Spacing="{spacing}">\n'
+        f'<Piece Extent="{extent}">\n{data}</Piece>\n</ImageData>\n'
     )
+    return _vtk_file("ImageData", image, ' compressor="vtkZLibDataCompressor"')

@@ -91,8 +91,8 @@ def _solution(kind: type, table: dict[str, Any], case: Case) -> Arrivals:
         "density_error",
     }:
         values[name] = None if table[name] is None else series(table[name])
-    if "warnings" in values:
-        values["warnings"] = tuple(values["warnings"])
+    for name in values.keys() & {"warnings", "cuts"}:
+        values[name] = None if table[name] is None else tuple(table[name])
     return kind(**values)
 
 

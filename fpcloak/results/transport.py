@@ -20,7 +20,9 @@ from fpcloak.model.answers.transport import (
 from fpcloak.model.case import Case
 from fpcloak.model.identity import METHODS, identity, require_same
 from fpcloak.results.dataset import load_xarray
-from fpcloak.results.directory import ADVICE, TRANSPORT, ResultDirectory, current
+from fpcloak.results.directory import ADVICE, FLUX, TRANSPORT, ResultDirectory, current
+from fpcloak.results.exports import write_flux
+from fpcloak.runtime.archive import read_arrays
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -86,19 +88,29 @@ class TransportOutcome:
         return load_xarray().Dataset(variables, coordinates, attributes)
 
 
-def transport_text(result: TransportOutcome) -> str:
+def write_transport(result: TransportOutcome, directory: Path) -> None:
+    (directory / TRANSPORT).write_text(_text(result), encoding="utf-8")
+    if (flux := result.fem.flux) is not None:
+        np.savez(directory / FLUX, flux=flux)
+        write_flux(directory / "flux.vti", result.case.box.bounds, flux)
+
+
+def _text(result: TransportOutcome) -> str:
     """JSON has no infinity, so a tortuosity may be the text "inf"."""
 
     def plain(value: Any) -> Any:
         is_infinite = isinstance(value, float) and math.isinf(value)
         return "inf" if is_infinite else np.asarray(value).tolist()
 
+    def table(solution: Coefficients) -> dict[str, Any]:
+        return {key: plain(value) for key, value in vars(solution).items() if key != "flux"}
+
     summary = {
         "format": FORMAT,
         "across": result.across,
         "verdict": result.verdict,
         "agreement": result.agreement and asdict(result.agreement),
-        **{n: {k: plain(v) for k, v in vars(s).items()} for n, s in result.solutions.items()},
+        **{name: table(solution) for name, solution in result.solutions.items()},
         "case": result.case.to_dict(),
         "provenance": result.provenance,
     }
@@ -109,21 +121,22 @@ def holds_transport(directory: Path) -> bool:
     return current(directory, TRANSPORT).exists()
 
 
-def read_transport(directory: Path) -> TransportOutcome:
+def read_transport(directory: Path, arrays: bool = True) -> TransportOutcome:
     def restored(table: dict[str, Any]) -> dict[str, Any]:
-        arrays = {k: np.array(v) for k, v in table.items() if isinstance(v, list)}
+        listed = {k: np.array(v) for k, v in table.items() if isinstance(v, list)}
         infinite = {key: math.inf for key, value in table.items() if value == "inf"}
-        return table | arrays | infinite | {"warnings": tuple(table["warnings"])}
+        return table | listed | infinite | {"warnings": tuple(table["warnings"])}
 
-    file = current(directory, TRANSPORT)
+    file, flux = current(directory, TRANSPORT), current(directory, FLUX)
     try:
         summary = json.loads(file.read_text(encoding="utf-8-sig"))
         if summary["format"] != FORMAT:
             raise InputError(f"it has format {summary['format']}. Upgrade fpcloak.")
+        fields = read_arrays(flux) if arrays and flux.exists() else {}
         return TransportOutcome(
             Case.from_dict(summary["case"]),
             summary["across"],
-            FemTransport(**restored(summary["fem"])),
+            FemTransport(**restored(summary["fem"]), **fields),
             ParticleTransport(**restored(summary["particles"])) if "particles" in summary else None,
             summary["agreement"] and TransportAgreement(**summary["agreement"]),
             summary["provenance"],
@@ -147,7 +160,7 @@ def claim_for_transport(
     try:
         if not holds_transport(directory.path):
             raise InputError(f"{files[0]} exists, and is not part of a result of transport.")
-        stored = read_transport(directory.path)
+        stored = read_transport(directory.path, arrays=False)
         held, wanted = (
             identity(each.to_dict(), *METHODS) | {"across": axis}
             for each, axis in ((stored.case, stored.across), (case, across))

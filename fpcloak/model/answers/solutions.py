@@ -196,7 +196,10 @@ class FemSolution(Passages):
         return self._live().to_dolfinx(time)
 
     def to_pyvista(self) -> Any:
-        """``field`` as a ``pyvista.UnstructuredGrid``: ``exit_time``, ``steady`` and each P."""
+        """``field`` as a ``pyvista.UnstructuredGrid``: ``exit_time``, ``steady`` and each P.
+
+        On an image's grid it is a ``pyvista.ImageData``, whose cells hold them.
+        """
         import pyvista
 
         if (field := self.field) is None:
@@ -204,14 +207,21 @@ class FemSolution(Passages):
                 "This result has no fields. They are on rank 0 only, and a stored result needs "
                 "its density.npz. Use fpcloak.is_root(), or fpcloak.solve(result.case)."
             )
+        named = {f"P(t={t:.12g})": p for t, p in zip(field.times, field.density, strict=True)}
+        named |= field.timeless
+        if isinstance(field, GridField):
+            image = pyvista.ImageData(
+                dimensions=np.r_[field.filled.shape, 0][:3] + 1,
+                spacing=np.r_[field.spacing, 1][:3],
+                origin=np.r_[field.bounds[0], 0][:3],
+            )
+            image.cell_data.update({k: field.on_grid(v).ravel("F") for k, v in named.items()})
+            return image
         dimension = field.points.shape[1]
         kind = pyvista.CellType[("LINE", "TRIANGLE", "TETRA")[dimension - 1]]
         points = np.pad(field.points, ((0, 0), (0, 3 - dimension)))
         grid = pyvista.UnstructuredGrid({kind: field.cells}, points)
-        for time, density in zip(field.times, field.density, strict=True):
-            grid.point_data[f"P(t={time:.12g})"] = density.copy()
-        for name, values in field.timeless.items():
-            grid.point_data[name] = values.copy()
+        grid.point_data.update({name: values.copy() for name, values in named.items()})
         return grid
 
     def _live(self) -> Evaluator:

@@ -104,7 +104,7 @@ def _count_crossings(
 
 def _on_face(scheme: Scheme, exits: Array, axis: int, face: int) -> tuple[Array, Counts]:
     """Those points just within the medium of this scheme, and their zones."""
-    medium = scheme.scaled.case.general
+    medium = scheme.scaled.case.zoned
     exits[:, axis] = (2 * face - 1) * (medium.half_sides[axis] - 1e-9)
     points, zones = exits.copy(), medium.zone_at(exits)
     for aside, depth in product(_ROUNDED, (0.0, 1e-6)):

@@ -108,7 +108,7 @@ def _relaxation_time(scheme: Scheme, paths: Paths) -> float:
 
 def _slowest_correlation(scheme: Scheme, paths: Paths, chosen: Counts, places: Array) -> float:
     """The largest canonical correlation between the cell and the zone at one time and the next."""
-    medium, dimension = scheme.scaled.case.general, len(paths.pores.is_free)
+    medium, dimension = scheme.scaled.case.zoned, len(paths.pores.is_free)
     points, cells = medium.zoning.wrapped(places.reshape(-1, places.shape[2])), _CELLS[dimension]
     along = np.clip((points / medium.half_sides + 1) / 2 * cells, 0, cells - 1).astype(np.int64)
     cell = along[:, :dimension] @ cells ** np.arange(dimension)

@@ -9,6 +9,8 @@ from fpcloak.arrays import Array, Counts, Flags
 from fpcloak.model.general.pockets import Pockets
 from fpcloak.model.general.zoned_medium import GeneralMedium
 from fpcloak.model.transport_question import Question
+from fpcloak.model.voxels.voxel_medium import VoxelMedium
+from fpcloak.particles.image.voxel_starts import VoxelPockets
 from fpcloak.particles.strip import walked
 
 _POINTS = 2**19
@@ -28,12 +30,13 @@ class PoreSpace:
 
     @classmethod
     def of(cls, question: Question) -> "PoreSpace":
-        medium, dimension = walked(question.closed).general, question.case.box.dimension
+        medium, dimension = walked(question.closed).zoned, question.case.box.dimension
         random = np.random.default_rng([question.case.particles.seed, 1])
         points = random.uniform(-1, 1, (_POINTS, len(medium.half_sides))) * medium.half_sides
         zones = medium.zone_at(points)
         filled = np.isnan(medium.reactivities)[zones]
-        points, zones, pockets = points[filled], zones[filled], Pockets(medium)
+        points, zones = points[filled], zones[filled]
+        pockets = VoxelPockets(medium) if isinstance(medium, VoxelMedium) else Pockets(medium)
         part, winds, touches = pockets.parts()
         winds[:, dimension:] = False  # a strip's second axis is not the case's
         is_connected = winds.any(axis=1)
@@ -72,7 +75,7 @@ class PoreSpace:
         )
 
 
-def _log_weights(medium: GeneralMedium, points: Array, zones: Counts) -> Array:
+def _log_weights(medium: GeneralMedium | VoxelMedium, points: Array, zones: Counts) -> Array:
     log_weights = np.empty(len(points))
     for zone in np.unique(zones).tolist():
         log_weights[zones == zone] = medium.materials[zone].log_weight(points[zones == zone])

@@ -1,0 +1,55 @@
+"""Where in an image each particle starts, and whether that pore is sealed."""
+
+import numpy as np
+
+from fpcloak.arrays import Array, Counts, Flags
+from fpcloak.model.voxels.pores import pores_of
+from fpcloak.model.voxels.voxel_medium import VoxelMedium
+from fpcloak.model.voxels.voxel_source import deposits_of
+
+# A start on a face lies this far [voxels] within its own voxel.
+_INSIDE = 1e-9
+
+
+class VoxelStarts:
+    def __init__(self, medium: VoxelMedium, seed: int) -> None:
+        self._medium, self._seed, deposits = medium, seed, deposits_of(medium)
+        self._voxels = np.vstack([deposit.voxels for deposit in deposits])
+        self._cumulative = np.concatenate([deposit.masses for deposit in deposits]).cumsum()
+        self._ends = np.cumsum([len(deposit.masses) for deposit in deposits])
+        self._places = np.array([deposit.place for deposit in deposits])
+
+    def __call__(self, first: int, count: int) -> tuple[Array, Counts]:
+        """For the chunk that begins with particle ``first``. Points have three coordinates."""
+        medium, random = self._medium, np.random.default_rng([self._seed, first])
+        chosen = np.searchsorted(self._cumulative[:-1], random.random(count) * self._cumulative[-1])
+        places = self._places[np.searchsorted(self._ends, chosen, side="right")]
+        places = np.where(np.isnan(places), random.random(places.shape), places)
+        points = medium.corner_of(self._voxels[chosen] + places.clip(_INSIDE, 1 - _INSIDE))
+        return np.pad(points, ((0, 0), (0, 3 - medium.dimension))), medium.zone_at(points)
+
+
+class VoxelPockets:
+    """As ``Pockets``, with the connected pores for faces."""
+
+    def __init__(self, medium: VoxelMedium) -> None:
+        self._medium, self._pores = medium, pores_of(medium)
+        self.sealed: Flags = ~self._pores.drains
+        self.relaxation_times = np.where(self.sealed, self._as_a_channel(), np.inf)
+
+    def _as_a_channel(self) -> Array:
+        """No pore relaxes more slowly than its voxels would in one row, of its worst material."""
+        medium = self._medium
+        if medium.enclosure.any():  # a membrane may slow it without limit
+            return np.full(self._pores.count, np.inf)
+        lengths = np.maximum(self._pores.voxels, 1) * medium.spacing.max()
+        return (lengths / 2) ** 2 / medium.conductivity[medium.filled].min()
+
+    def face_at(self, points: Array, zones: Counts) -> Counts:
+        voxels = self._medium.voxel_at(points[:, : self._medium.dimension])
+        return self._pores.part[voxels].astype(np.int64)
+
+    def parts(self) -> tuple[Counts, Flags, Flags]:
+        pores, walls = self._pores, range(len(self._medium.box.walls))
+        touches = np.column_stack([pores.touching(wall) for wall in walls])
+        return np.arange(pores.count), pores.winds.copy(), touches
