@@ -117,7 +117,7 @@ def _in_voxels(scaled: ScaledCase) -> Scheme:
     assert medium
     kernel, tables = voxel_kernel(scaled.dimension), (tabulate_voxels(scaled, medium),)
     starts, pockets = VoxelStarts(medium, scaled.case.particles.seed), VoxelPockets(medium)
-    return Scheme(scaled, kernel, tables, 256, starts, pockets=pockets, cuts_waits=True)
+    return Scheme(scaled, kernel, tables, 512, starts, pockets=pockets, cuts_waits=True)
 
 
 def _adaptive(scaled: ScaledCase) -> Scheme:

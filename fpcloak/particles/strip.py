@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from fpcloak.errors import InputError
 from fpcloak.inputs.maps.samples import Samples
 from fpcloak.model.box import Box
 from fpcloak.model.case import Case
@@ -22,7 +23,9 @@ _ROWS = 4
 
 
 def walked(case: Case) -> Case:
-    """The case that the kernels run: itself, or in 1D its strip."""
+    """The case that the kernels run: itself, in 1D its strip, or an image within its outlines."""
+    if case.voxels and case.box.dimension == 2 and not case.fem.image_grid:
+        return _within_outlines(case)
     if case.box.dimension > 1:
         return case
     line, source = case.box, case.source
@@ -48,6 +51,15 @@ def walked(case: Case) -> Case:
         particles=case.particles,
         parameters=case.parameters,
     )
+
+
+def _within_outlines(case: Case) -> Case:
+    """If a 2D image has few enough, the general kernel is the faster and the more accurate."""
+    particles = replace(case.particles, tolerance=float(case.particles.tolerance))
+    try:
+        return replace(case, fem=replace(case.fem, image_grid=False), particles=particles)
+    except InputError:
+        return case
 
 
 def _band(interval: Any, box: Box) -> Region:

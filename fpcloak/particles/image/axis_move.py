@@ -1,75 +1,102 @@
-"""Diffusion along one row of voxels, for one step."""
+"""Diffusion along one row of voxels for one step, for a pack of particles."""
 
-import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy import float32 as f32
+from numpy import float64 as f64
+from numpy import int32 as i32
 
-from fpcloak.particles.image.voxel_table import VoxelTable
+from fpcloak.particles.image.voxel_table import (
+    CLEARANCE_SHIFT,
+    CLOSED,
+    SEAM_SHIFT,
+    ZONE,
+    VoxelTable,
+)
 from fpcloak.particles.numerics.jit import inlined
+from fpcloak.particles.numerics.numba_internals import (
+    anywhere,
+    cast,
+    larger,
+    one_at,
+    smaller,
+    where,
+)
 from fpcloak.particles.numerics.random_streams import (
     BRIDGE,
     Key,
     exponential,
+    minus_log,
     random_words,
-    uniform,
 )
 
+# Each face that a step meets has its own random numbers.
+_PURPOSES, _AXES = 8, 3
 
-class Move(NamedTuple):
-    """Where it ends. An absorbed particle has its hole's ``zone``, and is on that face."""
 
-    voxel: int
-    zone: int
-    place: float  # from 0 to 1 in the voxel
-    laps: int
-    draws: int  # of the particle's random numbers for faces, so far
+class Position(NamedTuple):
+    """An absorbed particle is on the face of its hole's voxel, where ``root`` is 0."""
+
+    voxel: Any
+    code: Any
+    root: Any  # √D
+    layer: Any  # of voxels along the axis, counted on through periodic walls
+    place: Any  # from 0 to 1 in that layer
 
 
 @inlined
 def moved_along(
-    table: VoxelTable, axis: int, start: Move, normal: float, deviation: float, key: Key
-) -> Move:
-    """The unit Brownian motion x/√D moves by ``normal`` times ``deviation``.
-
-    Lengths are in deviations. A face was reached if the Brownian bridge has local time there.
-    """
-    voxel, zone, place, laps, draws = start
-    width = table.spacing[axis] / (deviation * table.roots[zone])
-    end = place + normal / width
-    # If it crosses no face, it may still have touched the nearer one.
-    direction = 1 if (place + end > 1 if 0 <= end <= 1 else end > 1) else -1
-    before, after = (1 - place, 1 - end) if direction > 0 else (place, end)
-    crosses, left, way = after < 0, abs(after) * width, (before + abs(after)) * width
+    table: VoxelTable, axis: int, start: Position, normal: Any, deviation: Any, key: Key, step: Any
+) -> Position:
+    """The unit Brownian motion x/√D moves by ``normal`` times ``deviation``."""
+    voxel, code, root, layer, place = start
+    stride, spread = table.strides[axis], deviation * root * table.fineness[axis]
+    end = place + cast(normal * spread, f64)
+    # A path that ends in its own voxel may still have touched the nearer face.
+    upwards = place + end > 1
+    short_of_face = where(upwards, 1 - end, end)
+    direction, going = 2 * cast(upwards, i32) - 1, root > 0
+    crosses, left = short_of_face < 0, abs(short_of_face)
+    way = cast(where(upwards, 1 - place, place) + left, f32)
+    if anywhere(left > 1):
+        plain = smaller(np.floor(left), larger(cast(code >> CLEARANCE_SHIFT, f64) - 1, 0))
+        skipped = direction * cast(plain, i32)
+        voxel, layer, left = voxel + skipped * stride, layer + skipped, left - plain
+    purpose = BRIDGE + _PURPOSES * axis
     while True:
-        beyond, lap = _neighbour(table, axis, voxel, direction)
-        other = np.int64(table.zones[beyond])
-        passes = crosses and other == zone
-        if other != zone and table.rates[zone, other] > 0:
-            of_bridge, of_side = random_words(key, draws, BRIDGE)
-            local_time = deviation * (math.sqrt(normal**2 + 2 * exponential(of_bridge)) - way)
-            exchange = table.rates[zone, other] * local_time
-            passes = exchange > 0 and uniform(of_side) < table.shares[zone, other] * (
-                1.0 if exchange > 30 else -math.expm1(-exchange)
-            )
-            draws += 1
-        if passes and table.roots[other] == 0:
-            return Move(voxel, other, (1 + direction) / 2, laps, draws)
-        if passes:
-            voxel, zone, laps = beyond, other, laps + lap
-            width = table.spacing[axis] / (deviation * table.roots[zone])
-        else:
-            direction = -direction
-        if left <= width:
-            place = left / width if direction > 0 else 1 - left / width
-            return Move(voxel, zone, place, laps, draws)
-        crosses, left, way = True, left - width, abs(normal)
+        seam = code >> (SEAM_SHIFT + 2 * axis + cast(direction > 0, i32))
+        jump = direction * (stride - (seam & 1) * table.periods[axis])
+        beyond = voxel + where(going, jump, 0)
+        other = one_at(table.codes, beyond)
+        is_same = (other & ZONE) == (code & ZONE)
+        passes, acts = going & crosses & is_same, going & ~is_same & ((other & CLOSED) == 0)
+        if anywhere(acts):
+            detour = where(crosses, abs(normal), way / larger(spread, 1e-30))
+            pair = (code & ZONE) * len(table.roots) + (other & ZONE)
+            words = random_words(key, step, purpose)
+            passes = passes | (acts & _changes_side(table, pair, normal, detour, deviation, words))
+            root_beyond = where(passes, one_at(table.roots, other & ZONE), root)
+            left, root = left * cast(root_beyond / larger(root, 1e-30), f64), root_beyond
+        voxel, code = where(passes, beyond, voxel), where(passes, other, code)
+        layer, direction = layer + where(passes, direction, 0), where(passes, direction, -direction)
+        place = where(going, where(direction > 0, left, 1 - left), place)
+        crosses = going = going & (left > 1)
+        if not anywhere(going):
+            return Position(voxel, code, root, layer, place)
+        left, purpose = left - 1, purpose + _PURPOSES * _AXES
 
 
 @inlined
-def _neighbour(table: VoxelTable, axis: int, voxel: int, direction: int) -> tuple[int, int]:
-    """The next voxel, and the lap that the way to it makes through a periodic wall."""
-    stride, count, lap = table.strides[axis], table.shape[axis], 0
-    if not table.padding[axis] and not 0 <= voxel // stride % count + direction < count:
-        lap = direction
-    return voxel + (direction - lap * count) * stride, lap
+def _changes_side(
+    table: VoxelTable, pair: Any, normal: Any, detour: Any, deviation: Any, words: Key
+) -> Any:
+    """By the local time of the Brownian bridge at a face. The way by it is ``detour`` deviations."""
+    local_time = deviation * (np.sqrt(normal * normal + 2 * exponential(words[0])) - detour)
+    chance = (cast(words[1], f32) + 0.5) * 2.0**-32 / one_at(table.shares, pair)
+    needed = where(  # −ln(1 − chance), also where that is tiny
+        chance < 0.01,
+        chance * (1 + chance * (0.5 + chance / 3)),
+        minus_log(larger(1 - chance, 1e-30), 0),
+    )
+    return (chance < 1) & (needed < one_at(table.rates, pair) * local_time)

@@ -1,23 +1,37 @@
-"""The kernel that walks particles through an image."""
+"""The kernel that walks particles through an image, one in each SIMD lane."""
 
 import math
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy import float32 as f32
+from numpy import float64 as f64
 
 from fpcloak.arrays import Array, Counts
+from fpcloak.model.answers.solutions import DIFFUSING
 from fpcloak.particles.box_table import Log, log_end, log_snapshot
-from fpcloak.particles.image.axis_move import Move, moved_along
-from fpcloak.particles.image.plain_steps import plain_steps
-from fpcloak.particles.image.voxel_table import CLEARANCE_SHIFT, MARGIN, VoxelTable
+from fpcloak.particles.image.axis_move import Position, moved_along
+from fpcloak.particles.image.voxel_table import CLEARANCE_SHIFT, ZONE, VoxelTable
 from fpcloak.particles.numerics.jit import Kernel, inlined
-from fpcloak.particles.numerics.numba_internals import is_raised, stack_array
+from fpcloak.particles.numerics.numba_internals import (
+    WIDTH,
+    anywhere,
+    cast,
+    is_raised,
+    larger,
+    load,
+    one_at,
+    smaller,
+    stack_array,
+    store,
+    where,
+)
 from fpcloak.particles.numerics.random_streams import (
     DETAIL,
     LIFE,
     STEP,
-    Key,
+    THIRD_AXIS,
     normal_pair,
     random_words,
     stream_key,
@@ -25,8 +39,22 @@ from fpcloak.particles.numerics.random_streams import (
 )
 from fpcloak.particles.numerics.vectors import Vector
 
-# Normal numbers are drawn for so many steps at once.
-_HALF_BLOCK, _BLOCK = 32, 64
+# A longer step than that beside a face keeps this many deviations from any.
+_MARGIN = 4.0
+# The rows of the lanes. A particle decays once ∫k dt has used up its life.
+_PLACE, _NOW, _DEADLINE, _LIFE, _REALS = 0, 3, 4, 5, 6
+_ROOT, _LAST_STEP, _SINGLES = range(3)
+_LAYER, _VOXEL, _CODE, _PARTICLE, _STAGE, _INTEGERS = 0, 3, 4, 5, 6, 7
+_KEY0, _KEY1, _STEPS, _WORDS = range(4)
+# A lane that has run out of particles goes through the motions.
+_NOBODY = -1
+
+
+class Lanes(NamedTuple):
+    reals: Any
+    singles: Any
+    integers: Any
+    words: Any
 
 
 @cache
@@ -34,97 +62,133 @@ def voxel_kernel(dimension: int) -> Kernel:
     def run(
         table: VoxelTable, starts: Array, _: Counts, seed: int, first: int, log: Log, stop: Any
     ) -> None:
-        for particle in range(len(log.fate)):
-            key = stream_key(seed, first + particle)
-            _walk(table, starts[particle], key, particle, log, stop, dimension)
+        lanes = Lanes(
+            stack_array(_REALS, WIDTH, np.float64),
+            stack_array(_SINGLES, WIDTH, np.float32),
+            stack_array(_INTEGERS, WIDTH, np.int32),
+            stack_array(_WORDS, WIDTH, np.uint32),
+        )
+        count, started, busy = len(log.fate), 0, 0
+        while count:
+            for lane in range(WIDTH):
+                is_fresh = started < WIDTH
+                if not is_fresh and not _has_ended(table, lanes, lane, log, dimension):
+                    continue
+                busy -= not is_fresh and lanes.integers[_PARTICLE, lane] != _NOBODY
+                particle, key = started if started < count else _NOBODY, stream_key(seed, first + started)
+                _start(table, lanes, lane, particle, starts[particle], key, dimension)
+                started, busy = started + 1, busy + (particle != _NOBODY)
+            while busy and not is_raised(stop) and _step(table, lanes, dimension):
+                pass
+            if not busy or is_raised(stop):
+                return
 
     return Kernel(run, f"voxels_{dimension}d")
 
 
 @inlined
-def _walk(
-    table: VoxelTable, start: Array, key: Key, particle: int, log: Log, stop: Any, dimension: int
-) -> None:
-    normals = stack_array(3, _BLOCK, np.float32)
-    places, laps = stack_array(1, 3, np.float64)[0], stack_array(1, 3, np.int64)[0]
-    voxel = _locate(table, start, places, laps, dimension)
-    zone, time, stage, steps, draws = np.int64(table.zones[voxel]), 0.0, 0, 0, 0
-    life = -math.log(uniform(random_words(key, 0, LIFE)[0]))  # what ∫k dt must reach
-    while stage < len(table.times):
-        if steps % _BLOCK == 0:
-            if is_raised(stop):
-                break
-            _draw(normals, key, steps // _BLOCK, dimension)
-        if table.growth * time >= table.face_step:
-            # Most steps are plain ones, and need none of the tests below.
-            room = min(table.times[stage] - time, life / max(table.decay[zone], 1e-300))
-            most = int(min(room / table.face_step - 1, _BLOCK - 1 - steps % _BLOCK))
-            voxel, taken = plain_steps(table, voxel, places, normals, steps % _BLOCK, most, dimension)
-            steps, time = steps + taken, time + taken * table.face_step
-            life -= table.decay[zone] * taken * table.face_step
-        step = min(_longest_step(table, voxel, zone, places, dimension), table.growth * time)
-        step, rate = max(step, table.first_step), table.decay[zone]
-        lands = time + step >= table.times[stage]
-        if lands:
-            step = max(table.times[stage] - time, 1e-300)
-        decays = rate * step >= life
-        if decays:
-            step = life / rate
-        deviation, life = math.sqrt(2 * step), life - rate * step
-        for axis in range(dimension):
-            if table.roots[zone] > 0:
-                move = Move(voxel, zone, places[axis], laps[axis], draws)
-                move = moved_along(table, axis, move, normals[axis, steps % _BLOCK], deviation, key)
-                voxel, zone, places[axis], laps[axis], draws = move
-        time, steps = time + step, steps + 1
-        absorbed = table.roots[zone] == 0
-        if absorbed or decays:
-            time -= absorbed * step * uniform(random_words(key, 0, DETAIL)[0])
-            fate = table.fates[zone] if absorbed else table.decay_fate
-            log_end(log, particle, fate, stage, time, _point(table, voxel, places, laps, dimension))
-            break
-        if lands:
-            log_snapshot(log, particle, stage, _point(table, voxel, places, laps, dimension), False)
-            time, stage = table.times[stage], stage + 1
-    log.steps[0] += steps
+def _step(table: VoxelTable, lanes: Lanes, dimension: int) -> bool:
+    """False if some particle has ended, or has reached an output time."""
+    reals, singles, integers, words = lanes
+    voxel, code = load(integers, _VOXEL, 0), load(integers, _CODE, 0)
+    root, time, life = load(singles, _ROOT, 0), load(reals, _NOW, 0), load(reals, _LIFE, 0)
+    step = smaller(_longest_step(table, lanes, dimension), cast(time, f32) * table.growth)
+    deadline = load(reals, _DEADLINE, 0)
+    duration = smaller(cast(larger(step, table.first_step), f64), deadline - time)
+    later = where(duration < deadline - time, time + duration, deadline)
+    if table.decay_fate != DIFFUSING:
+        rate = one_at(table.decay, code & ZONE)
+        decays = rate * duration >= life
+        duration = where(decays, life / larger(rate, 1e-300), duration)
+        later, life = where(decays, time + duration, later), where(decays, 0, life - rate * duration)
 
-
-@inlined
-def _draw(normals: Any, key: Key, block: int, dimension: int) -> None:
+    key, steps = (load(words, _KEY0, 0), load(words, _KEY1, 0)), load(words, _STEPS, 0)
+    deviation, (x, y) = np.sqrt(2 * cast(duration, f32)), normal_pair(key, steps, STEP)
+    normals = x, y, normal_pair(key, steps, THIRD_AXIS)[0] if dimension == 3 else y
     for axis in range(dimension):
-        first = (block * dimension + axis) * _HALF_BLOCK
-        for n in range(_HALF_BLOCK):
-            normals[axis, n], normals[axis, _HALF_BLOCK + n] = normal_pair(key, first + n, STEP)
+        layer, place = load(integers, _LAYER + axis, 0), load(reals, _PLACE + axis, 0)
+        start = Position(voxel, code, root, layer, place)
+        voxel, code, root, layer, place = moved_along(
+            table, axis, start, normals[axis], deviation, key, steps
+        )
+        store(integers, _LAYER + axis, 0, layer)
+        store(reals, _PLACE + axis, 0, place)
+
+    store(integers, _VOXEL, 0, voxel)
+    store(integers, _CODE, 0, code)
+    store(singles, _ROOT, 0, root)
+    store(singles, _LAST_STEP, 0, cast(duration, f32))
+    store(reals, _NOW, 0, later)
+    store(reals, _LIFE, 0, life)
+    store(words, _STEPS, 0, steps + 1)
+    return not anywhere((root == 0) | (life == 0) | (later >= deadline))
 
 
 @inlined
-def _longest_step(table: VoxelTable, voxel: int, zone: int, places: Array, dimension: int) -> float:
+def _longest_step(table: VoxelTable, lanes: Lanes, dimension: int) -> Any:
     """Away from all faces a step of any length is exact."""
-    clear_voxels, gap = max((table.codes[voxel] >> CLEARANCE_SHIFT) - 1, 0), math.inf
+    clear = larger(cast(load(lanes.integers, _CODE, 0) >> CLEARANCE_SHIFT, f32) - 1, 0)
+    gap = (clear + 1) * table.spacing[0]
     for axis in range(dimension):
-        within = min(places[axis], 1 - places[axis])
-        gap = min(gap, (clear_voxels + within) * table.spacing[axis])
-    return max((gap / (MARGIN * table.roots[zone])) ** 2 / 2, table.face_step)
+        place = cast(load(lanes.reals, _PLACE + axis, 0), f32)
+        gap = smaller((clear + smaller(place, 1 - place)) * table.spacing[axis], gap)
+    deviation = gap / (_MARGIN * load(lanes.singles, _ROOT, 0))
+    return larger(deviation * deviation * 0.5, table.face_step)
 
 
 @inlined
-def _locate(table: VoxelTable, point: Array, places: Array, laps: Counts, dimension: int) -> int:
-    """The voxel of a point. It also sets the places within it."""
+def _start(
+    table: VoxelTable, lanes: Lanes, lane: int, particle: int, point: Array, key: Any, dimension: int
+) -> None:
+    reals, singles, integers, words = lanes
     voxel = 0
     for axis in range(dimension):
         along, padding = (point[axis] - table.origin[axis]) / table.spacing[axis], table.padding[axis]
-        index = min(max(int(along), padding), table.shape[axis] - 1 - padding)
-        places[axis], laps[axis] = min(max(along - index, 0.0), 1.0), 0
-        voxel += index * table.strides[axis]
-    return voxel
+        layer = min(max(int(along), padding), table.shape[axis] - 1 - padding)
+        integers[_LAYER + axis, lane] = layer
+        reals[_PLACE + axis, lane] = min(max(along - layer, 0.0), 1.0)
+        voxel += layer * table.strides[axis]
+    integers[_VOXEL, lane], integers[_CODE, lane] = voxel, table.codes[voxel]
+    integers[_PARTICLE, lane], integers[_STAGE, lane] = particle, 0
+    singles[_ROOT, lane] = table.roots[table.codes[voxel] & ZONE]
+    reals[_NOW, lane], reals[_DEADLINE, lane] = 0, table.times[0]
+    reals[_LIFE, lane] = -math.log(uniform(random_words(key, 0, LIFE)[0]))
+    words[_KEY0, lane], words[_KEY1, lane], words[_STEPS, lane] = key[0], key[1], 0
 
 
 @inlined
-def _point(table: VoxelTable, voxel: int, places: Array, laps: Counts, dimension: int) -> Vector:
+def _has_ended(table: VoxelTable, lanes: Lanes, lane: int, log: Log, dimension: int) -> bool:
+    """It logs whatever has happened to the particle in this lane."""
+    reals, singles, integers, words = lanes
+    particle, stage, time = integers[_PARTICLE, lane], integers[_STAGE, lane], reals[_NOW, lane]
+    absorbed, decayed = singles[_ROOT, lane] == 0, reals[_LIFE, lane] == 0
+    if not (absorbed or decayed or time >= reals[_DEADLINE, lane]):
+        return False
+    if particle == _NOBODY:
+        return True
+    point = _point(table, lanes, lane, dimension)
+    if absorbed:
+        word = random_words((words[_KEY0, lane], words[_KEY1, lane]), 0, DETAIL)[0]
+        time -= singles[_LAST_STEP, lane] * uniform(word)
+        log_end(log, particle, table.fates[integers[_CODE, lane] & ZONE], stage, time, point)
+    elif decayed:
+        log_end(log, particle, table.decay_fate, stage, time, point)
+    else:
+        log_snapshot(log, particle, stage, point, False)
+        if stage + 1 < len(table.times):
+            integers[_STAGE, lane], reals[_DEADLINE, lane] = stage + 1, table.times[stage + 1]
+            return False
+    log.steps[0] += words[_STEPS, lane]
+    return True
+
+
+@inlined
+def _point(table: VoxelTable, lanes: Lanes, lane: int, dimension: int) -> Vector:
     point = stack_array(1, 3, np.float64)[0]
     point[2] = 0
     for axis in range(dimension):
-        index = voxel // table.strides[axis] % table.shape[axis]
-        index += table.counts_laps * laps[axis] * table.shape[axis]
-        point[axis] = table.origin[axis] + (index + places[axis]) * table.spacing[axis]
+        layer = lanes.integers[_LAYER + axis, lane]
+        layer = layer if table.counts_laps else layer % table.shape[axis]
+        along = layer + lanes.reals[_PLACE + axis, lane]
+        point[axis] = table.origin[axis] + along * table.spacing[axis]
     return point[0], point[1], point[2]

@@ -1,5 +1,6 @@
 """An image as its kernel reads it, and how long the steps in it are."""
 
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -10,20 +11,17 @@ from fpcloak.arrays import Array, Counts
 from fpcloak.model.answers.solutions import DIFFUSING, fates_of
 from fpcloak.model.general.building import DECAY
 from fpcloak.model.scaled import ScaledCase
-from fpcloak.model.voxels.voxel_medium import VoxelMedium, Zones
+from fpcloak.model.voxels.voxel_medium import VoxelMedium
 
-# A voxel's code has these flags for each axis in turn. An active face has any other law than
-# reflection, or lies on a periodic wall. The bits above them hold the voxel's clearance.
-LOW_REFLECTS, HIGH_REFLECTS, ACTIVE = 1, 2, 4
-FLAGS_PER_AXIS, CLEARANCE_SHIFT, _MOST_CLEARANCE = 3, 9, 127
+# The bits of a voxel's code: its zone, whether that only reflects, for each face whether it lies on
+# a periodic wall, and the clearance. That is how many voxels away the next such face or zone is.
+ZONE, CLOSED, SEAM_SHIFT, CLEARANCE_SHIFT, _MOST_CLEARANCE = 2**11 - 1, 2**11, 12, 18, 2**12
 
 # Steps of this deviation [voxels] leave this bias, which goes as this power of it.
 _DEVIATION, _BIAS, _ORDER = 1 / 3, 5e-3, 4 / 3
 _WIDEST_DEVIATION = 0.5
 # A coarser image takes the steps of one with so many voxels along its longest side.
 _FEWEST_VOXELS = 32
-# A longer step than that beside a face keeps this many deviations from any.
-MARGIN = 4.0
 # The first step, over the shortest time that matters.
 _FIRST_STEP = 1e-4
 
@@ -36,18 +34,19 @@ class VoxelTable(NamedTuple):
     unit Brownian motion x/√D.
     """
 
-    zones: NDArray[np.uint16]  # [voxel]
-    codes: NDArray[np.uint16]
+    codes: NDArray[np.int32]  # [voxel]
     shape: Counts  # [axis]
     strides: Counts
+    periods: Counts
     padding: Counts
     spacing: Array
+    fineness: Array  # 1/spacing
     origin: Array
-    roots: Array  # [zone]: √D, and 0 for holes
+    roots: NDArray[np.float32]  # [zone]: √D, and 0 for holes
     decay: Array
     fates: Counts
-    shares: Array
-    rates: Array
+    shares: NDArray[np.float32]
+    rates: NDArray[np.float32]
     decay_fate: int
     first_step: float
     growth: float  # no step is longer than this part of the time so far
@@ -57,25 +56,27 @@ class VoxelTable(NamedTuple):
 
 
 def tabulate_voxels(scaled: ScaledCase, medium: VoxelMedium) -> VoxelTable:
-    fate_of, roots = fates_of(scaled.case.sinks), np.sqrt(medium.diffusivity)
+    fate_of = fates_of(scaled.case.sinks)
     fates = np.array([fate_of.get(zone.name, DIFFUSING) for zone in medium.zones])
     deviation = _DEVIATION * (scaled.case.particles.tolerance / _BIAS) ** (1 / _ORDER)
     deviation = min(deviation, _WIDEST_DEVIATION)
     step = _face_step(medium, deviation)
     shares, rates = _laws_of_faces(medium)
+    strides = np.array(medium.grid.strides) // medium.grid.itemsize
     return VoxelTable(
-        zones=medium.grid.astype(np.uint16).ravel(),
         codes=_codes(medium).ravel(),
         shape=np.array(medium.grid.shape),
-        strides=np.array(medium.grid.strides) // medium.grid.itemsize,
+        strides=strides,
+        periods=strides * medium.grid.shape,
         padding=medium.padding,
         spacing=medium.spacing,
+        fineness=1 / medium.spacing,
         origin=medium.corner_of(np.zeros(medium.dimension, np.int64)),
-        roots=roots,
+        roots=np.sqrt(medium.diffusivity).astype(np.float32),
         decay=medium.decay,
         fates=fates,
-        shares=shares,
-        rates=rates,
+        shares=shares.astype(np.float32),
+        rates=rates.astype(np.float32),
         decay_fate=fate_of.get(DECAY, DIFFUSING),
         first_step=_FIRST_STEP * min(step, scaled.times[0], 1 / max(medium.decay.max(), 1e-300)),
         growth=deviation**2 / 3,
@@ -97,24 +98,17 @@ def _laws_of_faces(medium: VoxelMedium) -> tuple[Array, Array]:
     with np.errstate(divide="ignore", invalid="ignore"):
         shares = 1 / (1 + effusivity[:, None] / effusivity)
         rates = (1 / effusivity[:, None] + 1 / effusivity) / medium.face_resistance
-    return np.nan_to_num(shares), np.nan_to_num(rates, posinf=1e100)
+    return np.nan_to_num(shares).clip(min=1e-30), np.nan_to_num(rates).clip(max=1e30)
 
 
-def _codes(medium: VoxelMedium) -> NDArray[np.uint16]:
-    grid, codes = medium.grid, np.zeros(medium.grid.shape, np.uint16)
-    for axis in range(medium.dimension):
-        flags = _flags(medium, np.roll(grid, 1, axis), LOW_REFLECTS)
-        flags |= _flags(medium, np.roll(grid, -1, axis), HIGH_REFLECTS)
+def _codes(medium: VoxelMedium) -> NDArray[np.int32]:
+    grid = medium.grid
+    by_zone = np.arange(len(medium.zones)) + CLOSED * (medium.reactivities == 0)
+    codes, is_plain = by_zone.astype(np.int32)[grid], np.ones(grid.shape, dtype=bool)
+    for axis, (end, step) in product(range(medium.dimension), enumerate((1, -1))):
+        is_plain &= np.roll(grid, step, axis) == grid
         if not medium.padding[axis]:
-            np.moveaxis(flags, axis, 0)[[0, -1]] |= ACTIVE
-        codes |= flags << (FLAGS_PER_AXIS * axis)
-    # The clearance is how many voxels away the nearest one with a flag is, along any axis.
-    clearance = ndimage.distance_transform_cdt(codes == 0, metric="chessboard")
-    return codes | np.minimum(clearance, _MOST_CLEARANCE).astype(np.uint16) << CLEARANCE_SHIFT
-
-
-def _flags(medium: VoxelMedium, beyond: Zones, reflects: int) -> NDArray[np.uint16]:
-    """Of the faces that all voxels have on one side."""
-    by_zones = np.where(np.isinf(medium.face_resistance), reflects, ACTIVE).astype(np.uint16)
-    by_zones[medium.start_zones, medium.start_zones] = 0
-    return by_zones[medium.grid, beyond]
+            np.moveaxis(codes, axis, 0)[-end] |= 1 << (SEAM_SHIFT + 2 * axis + end)
+            np.moveaxis(is_plain, axis, 0)[-end] = False
+    clearance = ndimage.distance_transform_cdt(is_plain, metric="chessboard")
+    return codes | np.minimum(clearance, _MOST_CLEARANCE) << CLEARANCE_SHIFT
