@@ -87,6 +87,10 @@ def _plain_box(case: Case, settings: FemSettings) -> Case:
             if _only_label(each, case)
         ]
         medium = Medium(**_only_label(case.medium, case))
+    elif case.voxels:  # its density is given by voxel
+        ones = np.ones(case.voxels.counts[::-1], np.uint8)
+        medium = Medium(diffusivity={"values": ones, "labels": {1: case.box.diffusivity}})
+    settings = replace(settings, image_grid=True) if case.voxels else settings
     return replace(case.overdamped(), medium=medium, regions=kept, fem=settings)
 
 

@@ -47,7 +47,10 @@ def transport(
     comm, threads = options.get("comm") or world(), options.get("threads")
     directory = None if output is None else ResultDirectory(Path(output))
     with all_or_none(comm), ExitStack() as stack:
-        overwrite, question = options.get("overwrite", False), checked_question(case, across, method)
+        overwrite, question = (
+            options.get("overwrite", False),
+            checked_question(case, across, method),
+        )
         case = taken_up(case, None if overwrite else output, comm)
         question = replace(question, case=with_numeric_gain(case, comm))
 

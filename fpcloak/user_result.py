@@ -29,7 +29,7 @@ class Result(Outcome):
     def plot(self, *names: str) -> "Figure":
         """Pictures of the report on a new pyplot figure, such as ``plot("medium", "passage")``.
 
-        The others are ``arrival``, ``residuals``, ``wall``, ``exit_time``, ``density``,
+        The others are ``pores``, ``arrival``, ``residuals``, ``wall``, ``exit_time``, ``density``,
         ``particles``, ``steady`` and ``time_spent``. By default it is Π(x;t), or else ``passage``,
         or else ``medium``.
         """

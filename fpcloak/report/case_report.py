@@ -4,12 +4,14 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from fpcloak.model.answers.grid_field import GridField
 from fpcloak.model.answers.solutions import FemSolution
 from fpcloak.model.case import Case
 from fpcloak.report import (
     arrival_figures,
     case_wording,
     field_figures,
+    image_figures,
     line_figures,
     medium_figures,
     style,
@@ -32,17 +34,26 @@ type Plots = dict[str, Plot | None]
 
 
 def medium_plot(case: Case) -> Plot:
+    if case.voxels:
+        return image_figures.medium_plot(case)
     return (line_figures if case.box.dimension == 1 else medium_figures).medium_plot(Cut(case))
 
 
 def plots_of_case(case: Case) -> Plots:
-    return {"medium": medium_plot(case)}
+    pores = image_figures.draining_plot(case) if case.voxels else None
+    return {"medium": medium_plot(case), "pores": pores}
 
 
 def plots_of_fields(case: Case, fem: FemSolution | None) -> Plots:
     if not (fem and fem.field):
         return dict.fromkeys(("exit_time", "density", "steady"))
     cut, steady = Cut(case), wording.steady_caption(fem)
+    if isinstance(fem.field, GridField):
+        return {
+            "exit_time": image_figures.exit_time_plot(case, fem.field),
+            "density": image_figures.density_plot(case, fem.field, fem.remaining),
+            "steady": image_figures.steady_plot(case, fem.field, steady),
+        }
     if case.box.dimension == 1:
         return {
             "exit_time": line_figures.exit_time_plot(cut, fem.field),

@@ -20,6 +20,7 @@ from fpcloak.model.general.parts import region_key
 from fpcloak.model.general.zones import Hole, Material
 from fpcloak.model.geometry.curves import FULL_TURN, heading
 from fpcloak.model.source import Source
+from fpcloak.report.slices import slices_of
 
 if TYPE_CHECKING:
     from fpcloak.model.general.zoned_medium import GeneralMedium
@@ -87,8 +88,12 @@ class Cut:
     def outlines(self) -> dict[str, Array]:
         """The lines of each kind, [point][x, y], with NaN between them."""
         lines: dict[str, list[Array]] = defaultdict(list)
-        flat = self.box.dimension == 2 and not self._known.is_radial
-        for kind, line in [*(self._edges() if flat else self._walls_and_balls()), *self._rings()]:
+        outlines = self._walls_and_balls
+        if self._known.voxels:
+            outlines = self._walls_and_faces
+        elif self.box.dimension == 2 and not self._known.is_radial:
+            outlines = self._edges
+        for kind, line in [*outlines(), *self._rings()]:
             lines[kind] += [line, _BREAK]
         return {kind: np.vstack(parts) for kind, parts in lines.items()}
 
@@ -149,7 +154,7 @@ class Cut:
 
     @property
     def has_holes(self) -> bool:
-        zones = [] if self._known.is_radial else self._known.general.zones[len(self.box.walls) :]
+        zones = [] if self._known.is_radial else self._known.zoned.zones[len(self.box.walls) :]
         return self.case.cloak.has_hole(self.box) or any(isinstance(z, Hole) for z in zones)
 
     @property
@@ -210,7 +215,12 @@ class Cut:
             "bottom": [(left, bottom), (right, bottom)],
             "top": [(left, top), (right, top)],
         }
-        return [(_wall_kind(self.box.walls[wall]), np.array(line)) for wall, line in ends.items()]
+        return [(wall_kind(self.box.walls[wall]), np.array(line)) for wall, line in ends.items()]
+
+    def _walls_and_faces(self) -> list[tuple[str, Array]]:
+        """In 3D the faces in one plane would say little of what lies beside it."""
+        plane = slices_of(self._known)[0]
+        return self._walls() + [("interface", plane.faces(plane.zones))] * (self.z is None)
 
     def _walls_and_balls(self) -> list[tuple[str, Array]]:
         lines = self._walls()
@@ -238,7 +248,7 @@ class Cut:
         return [(kind, _circle(centre, radius)) for kind, radius in radii]
 
 
-def _wall_kind(boundary: str | float) -> str:
+def wall_kind(boundary: str | float) -> str:
     return boundary if isinstance(boundary, str) else "reactive"
 
 

@@ -137,7 +137,7 @@ def visits_plot(result: Outcome, cut: Cut, caption: str) -> Plot | None:
 def density_plot(flat: FlatField, remaining: Array) -> Plot | None:
     """P over its mean in the box, so that all times share a scale."""
     times, volume = flat.cut.case.times, np.prod(flat.cut.box.sides)
-    moments = _some_of(np.flatnonzero(remaining > _NOTHING_LEFT))
+    moments = moments_to_show(remaining)
 
     def relative(moment: int) -> Array:
         return flat.density(moment) * volume / remaining[moment]
@@ -176,6 +176,10 @@ def snapshot_plot(result: Outcome, cut: Cut) -> Plot | None:
     slab = "" if cut.z is None else f" within {_SLAB * cut.box.sides[2]:.3g} of z = {cut.z:.4g}"
     caption = f"A sample of the particles that are still diffusing{slab}."
     return Plot("Particles", panels, caption) if panels else None
+
+
+def moments_to_show(remaining: Array) -> list[int]:
+    return _some_of(np.flatnonzero(remaining > _NOTHING_LEFT))
 
 
 def _some_of(moments: np.ndarray) -> list[int]:

@@ -26,8 +26,15 @@ LINES: dict[str, dict[str, Any]] = {
     "reactive": {"color": style.ORANGE, "linewidth": 2.6},
     "absorbing": {"color": style.VERMILION, "linewidth": 2.6},
 }
+SOURCE_MARK: dict[str, Any] = {
+    "color": style.GREEN,
+    "linestyle": "",
+    "zorder": 4,
+    "label": "source",
+}
+SOURCE_MARK |= {"markeredgecolor": "white", "markeredgewidth": 0.6, "clip_on": False}
 # Without the ends: lines have to show on the darkest, and holes beside the lightest.
-_BLUES = ListedColormap(colormaps["GnBu"](np.linspace(0.08, 0.85, 256)))
+BLUES = ListedColormap(colormaps["GnBu"](np.linspace(0.08, 0.85, 256)))
 _PIXELS, _ELLIPSES, _ARROWS = 300, 21, 13
 _MOST_NAMES = 12
 _CROWDED = 3000  # points of outline
@@ -35,8 +42,12 @@ _SIDE = 3.1  # inches
 
 
 def box_size(cut: Cut, side: float) -> tuple[float, float]:
-    """Axes of the box's shape, within reason, and of about the area of that square."""
-    ratio = float(np.clip(cut.box.sides[0] / cut.box.sides[1], 1 / 4, 4))
+    return size_for(cut.box.sides, side)
+
+
+def size_for(sides: Any, side: float) -> tuple[float, float]:
+    """Axes of the shape of these sides, within reason, and of about the area of that square."""
+    ratio = float(np.clip(sides[0] / sides[1], 1 / 4, 4))
     return side * min(ratio**0.5, 1.4), side * min(ratio**0.5, 1.4) / ratio
 
 
@@ -113,14 +124,14 @@ def _draw_diffusivity(cut: Cut, axes: Axes) -> None:
     if not known.size:
         title = "outlines"
     elif np.ptp(known) <= 1e-9 * known.max():
-        _paint(axes, cut, 0 * means, cmap=_BLUES, vmin=0, vmax=1)
+        _paint(axes, cut, 0 * means, cmap=BLUES, vmin=0, vmax=1)
         title = f"diffusivity {known[0]:.4g}"
     else:
         low, high = known.min(), known.max()
         if cut.case.cloak.has_hole(cut.box):  # D_φ has no bound at a singular ring
             high = max(np.percentile(known, 99), min(high, 2 * low))
         scale = LogNorm(low, high) if high > 8 * low else Normalize(low, high)
-        image = _paint(axes, cut, means, cmap=_BLUES, norm=scale)
+        image = _paint(axes, cut, means, cmap=BLUES, norm=scale)
         style.colour_bar(axes, image, extend="max" if high < known.max() else "neither")
     if _draw_ellipses(cut, axes):
         title = f"mean {title}"
@@ -165,8 +176,7 @@ def _draw_ellipses(cut: Cut, axes: Axes) -> bool:
 
 
 def _mark_source(cut: Cut, axes: Axes) -> None:
-    look: dict[str, Any] = {"color": style.GREEN, "linestyle": "", "zorder": 4, "label": "source"}
-    look |= {"markeredgecolor": "white", "markeredgewidth": 0.6, "clip_on": False}
+    look = dict(SOURCE_MARK)
     if cut.case.source.position:
         look |= {"marker": "*", "markersize": 13}
     else:
@@ -197,7 +207,7 @@ def _name_sinks(cut: Cut, axes: Axes) -> None:
 def _draw_drift(cut: Cut, axes: Axes) -> None:
     speeds = _sampled(cut, lambda points: np.linalg.norm(cut.drift(points), axis=1))
     fastest = np.nanmax(speeds, initial=0) or 1.0
-    style.colour_bar(axes, _paint(axes, cut, speeds, cmap=_BLUES, vmin=0, vmax=fastest))
+    style.colour_bar(axes, _paint(axes, cut, speeds, cmap=BLUES, vmin=0, vmax=fastest))
     points = cut.grid(_ARROWS).reshape(-1, 2)
     arrows = cut.drift(points)[:, :2] / fastest
     axes.quiver(*points.T, *arrows.T, pivot="middle", scale=1.1 * _ARROWS, width=0.005)
@@ -207,10 +217,10 @@ def _draw_drift(cut: Cut, axes: Axes) -> None:
 def _draw_scalar(field: Callable[[Array], Array], title: str, cut: Cut, axes: Axes) -> None:
     values = _sampled(cut, field)
     if np.nanmax(values) == np.nanmin(values):
-        _paint(axes, cut, 0 * values, cmap=_BLUES, vmin=0, vmax=1)
+        _paint(axes, cut, 0 * values, cmap=BLUES, vmin=0, vmax=1)
         title += f": {np.nanmax(values):.4g}"
     else:
-        style.colour_bar(axes, _paint(axes, cut, values, cmap=_BLUES))
+        style.colour_bar(axes, _paint(axes, cut, values, cmap=BLUES))
     frame(axes, cut, title)
 
 

@@ -4,6 +4,7 @@ import textwrap
 
 from fpcloak.model.case import Case
 from fpcloak.report import wording
+from fpcloak.report.image_wording import image_lines
 from fpcloak.report.map_wording import reading_lines, reading_warnings
 from fpcloak.results.outcome import Outcome
 
@@ -24,7 +25,7 @@ def _table(heading: str, rows: list[list[str]], note: str = "") -> str:
 
 
 def reading_text(case: Case) -> str:
-    return wrapped(*(f"Read {line}" for line in reading_lines(case)))
+    return wrapped(*(f"Read {line}" for line in reading_lines(case)), *image_lines(case))
 
 
 def case_text(case: Case) -> str:

@@ -1,9 +1,12 @@
 """Long-time transport in words, for the terminal and for its page."""
 
+from dataclasses import replace
+
 from fpcloak.model.transport_question import Question
 from fpcloak.report import case_wording
+from fpcloak.report.image_wording import grid_lines, image_lines
 from fpcloak.report.map_wording import reading_lines
-from fpcloak.report.pages import filled, provenance_rows
+from fpcloak.report.pages import Printed, filled, provenance_rows
 from fpcloak.report.terminal import aligned, reading_text, wrapped
 from fpcloak.report.wording import LABELS, Table, measured
 from fpcloak.results.transport import TransportOutcome
@@ -75,6 +78,10 @@ def method_lines(result: TransportOutcome) -> list[str]:
         f"Finite elements: degree {fem.degree}, {fem.unknowns:,} unknowns, estimated relative "
         f"error {fem.error_estimate:.1e}, {fem.seconds:.2f} s."
     ]
+    lines += grid_lines(result.case, None if fem.cuts is None else fem.cuts.tolist())
+    if fem.bounds is not None and result.across:
+        low, high = fem.bounds
+        lines.append(f"The conductance is certain to lie between {low:.5g} and {high:.5g}.")
     if particles and particles.count:
         lines.append(
             f"Particles: {particles.count:,} paths that each last for {particles.duration:.3g}, "
@@ -94,14 +101,26 @@ def summary_text(result: TransportOutcome) -> str:
     return "\n\n".join(block for block in blocks if block)
 
 
-def page(result: TransportOutcome) -> str:
-    from fpcloak.report.case_report import medium_plot
-    from fpcloak.report.plots import printed
+def _figures(result: TransportOutcome) -> dict[str, Printed]:
+    from fpcloak.report import image_figures
+    from fpcloak.report.case_report import Plots, all_printed, medium_plot
 
+    question = Question(result.case, result.across)
+    shown = question.with_faces("absorbing", "absorbing")
+    sentences = ["The reservoirs are drawn as walls that absorb."] * bool(result.across)
+    sentences += [*image_lines(shown), *(f"Read {line}" for line in reading_lines(result.case))]
+    plots: Plots = {"medium": replace(medium_plot(shown), caption=" ".join(sentences))}
+    if shown.voxels:
+        plots["pores"] = image_figures.connected_plot(
+            shown, question.axis if result.across else None
+        )
+    if result.fem.flux is not None:
+        plots["flux"] = image_figures.flux_plot(shown, result.fem.flux)
+    return all_printed(plots)
+
+
+def page(result: TransportOutcome) -> str:
     case = result.case
-    shown = Question(case, result.across).with_faces("absorbing", "absorbing")
-    heading, images, _ = printed(medium_plot(shown))
-    caption = ["The reservoirs are drawn as walls that absorb."] * bool(result.across)
     section = {
         "title": title(result),
         "verdict": result.verdict,
@@ -110,11 +129,7 @@ def page(result: TransportOutcome) -> str:
         "warnings": result.warnings,
         "table": table(result),
         "meaning": meaning(result),
-        "medium": (
-            heading,
-            images,
-            " ".join([*caption, *(f"Read {x}" for x in reading_lines(case))]),
-        ),
+        "figures": _figures(result),
         "case": case,
         "rows": case_wording.key_rows(case),
         "provenance": provenance_rows(result.provenance),

@@ -12,6 +12,7 @@ from fpcloak.model.answers.solutions import FemSolution
 from fpcloak.model.forms import form_label
 from fpcloak.report.case_wording import counted, has_cloak
 from fpcloak.report.case_wording import title as title
+from fpcloak.report.image_wording import grid_lines
 from fpcloak.results.outcome import Outcome
 from fpcloak.runtime.resources import layout
 
@@ -276,6 +277,7 @@ def method_lines(result: Outcome) -> list[str]:
             f"Finite elements: degree {fem.degree}, {fem.unknowns:,} unknowns, estimated error "
             f"{fem.error_estimate:.1e}{mean}, {fem.seconds:.2f} s."
         )
+        lines += grid_lines(result.case, fem.cuts)
     if particles:
         lines.append(
             f"Particles: {particles.count:,} by the {result.case.particles.scheme} scheme, "

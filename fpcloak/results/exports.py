@@ -88,7 +88,9 @@ def _vtk_file(kind: str, contents: str, options: str = "") -> str:
 
 def write_density(directory: Path, field: DensityField | GridField, times: Sequence[float]) -> None:
     """``density.pvd``, a time series of ``density_N.vtu``, or of ``.vti`` for an image's grid."""
-    kind, texts = ("vti", _images(field)) if isinstance(field, GridField) else ("vtu", _meshes(field))
+    kind, texts = (
+        ("vti", _images(field)) if isinstance(field, GridField) else ("vtu", _meshes(field))
+    )
     steps = []
     for index, (time, text) in enumerate(zip(times, texts, strict=True)):
         (directory / f"density_{index}.{kind}").write_text(text)

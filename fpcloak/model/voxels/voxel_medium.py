@@ -86,6 +86,10 @@ class VoxelMedium:
     def decay(self) -> Array:
         return self._by_zone("decay_rate")
 
+    @property
+    def potential(self) -> Array:
+        return self._by_zone("potential")
+
     @cached_property
     def log_weight_unit(self) -> float:
         """The largest ln w, of which ``weight`` is relative."""
@@ -138,6 +142,6 @@ class VoxelMedium:
     def zone_at(self, points: Array) -> Counts:
         return self.grid[self.voxel_at(points)].astype(np.int64)
 
-    def corner_of(self, voxels: Counts) -> Array:
+    def corner_of(self, voxels: Counts | Array) -> Array:
         """The lowest corner of each [voxel][axis] of ``grid``."""
         return (voxels - self.padding) * self.spacing - self.half_sides

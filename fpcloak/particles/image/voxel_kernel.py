@@ -75,7 +75,10 @@ def voxel_kernel(dimension: int) -> Kernel:
                 if not is_fresh and not _has_ended(table, lanes, lane, log, dimension):
                     continue
                 busy -= not is_fresh and lanes.integers[_PARTICLE, lane] != _NOBODY
-                particle, key = started if started < count else _NOBODY, stream_key(seed, first + started)
+                particle, key = (
+                    started if started < count else _NOBODY,
+                    stream_key(seed, first + started),
+                )
                 _start(table, lanes, lane, particle, starts[particle], key, dimension)
                 started, busy = started + 1, busy + (particle != _NOBODY)
             while busy and not is_raised(stop) and _step(table, lanes, dimension):
@@ -100,7 +103,10 @@ def _step(table: VoxelTable, lanes: Lanes, dimension: int) -> bool:
         rate = one_at(table.decay, code & ZONE)
         decays = rate * duration >= life
         duration = where(decays, life / larger(rate, 1e-300), duration)
-        later, life = where(decays, time + duration, later), where(decays, 0, life - rate * duration)
+        later, life = (
+            where(decays, time + duration, later),
+            where(decays, 0, life - rate * duration),
+        )
 
     key, steps = (load(words, _KEY0, 0), load(words, _KEY1, 0)), load(words, _STEPS, 0)
     deviation, (x, y) = np.sqrt(2 * cast(duration, f32)), normal_pair(key, steps, STEP)
@@ -138,12 +144,21 @@ def _longest_step(table: VoxelTable, lanes: Lanes, dimension: int) -> Any:
 
 @inlined
 def _start(
-    table: VoxelTable, lanes: Lanes, lane: int, particle: int, point: Array, key: Any, dimension: int
+    table: VoxelTable,
+    lanes: Lanes,
+    lane: int,
+    particle: int,
+    point: Array,
+    key: Any,
+    dimension: int,
 ) -> None:
     reals, singles, integers, words = lanes
     voxel = 0
     for axis in range(dimension):
-        along, padding = (point[axis] - table.origin[axis]) / table.spacing[axis], table.padding[axis]
+        along, padding = (
+            (point[axis] - table.origin[axis]) / table.spacing[axis],
+            table.padding[axis],
+        )
         layer = min(max(int(along), padding), table.shape[axis] - 1 - padding)
         integers[_LAYER + axis, lane] = layer
         reals[_PLACE + axis, lane] = min(max(along - layer, 0.0), 1.0)

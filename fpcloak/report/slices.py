@@ -1,0 +1,71 @@
+"""Planes through an image, on which its voxels and the fields on its grid are drawn."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fpcloak.arrays import Array
+from fpcloak.inputs.formula import AXES
+from fpcloak.model.case import Case
+
+if TYPE_CHECKING:
+    from fpcloak.model.voxels.voxel_medium import VoxelMedium
+
+# More faces than this would cover the picture.
+_MOST_FACES = 40_000
+
+
+@dataclass(frozen=True, eq=False)
+class Slice:
+    """The plane of two ``axes`` through a ``point`` in the case's units."""
+
+    medium: "VoxelMedium"
+    axes: tuple[int, int]
+    point: Array
+
+    @property
+    def bounds(self) -> Array:
+        """[lowest, highest][across, up]."""
+        return self.medium.box.bounds[:, self.axes]
+
+    @property
+    def where(self) -> str:
+        """Such as "z = 0.5", and nothing in 2D."""
+        return "".join(f"{AXES[axis]} = {self.point[axis]:.4g}" for axis in self._normals)
+
+    @property
+    def _normals(self) -> list[int]:
+        return [axis for axis in range(self.medium.dimension) if axis not in self.axes]
+
+    def of(self, values: Any) -> Any:
+        """[across][up], from values [x][y][z] on the voxels or on any finer grid."""
+        box = self.medium.box
+        for axis in self._normals:
+            share, count = (self.point - box.bounds[0])[axis] / box.sides[axis], values.shape[axis]
+            values = values.take(min(int(share * count), count - 1), axis)
+        return values if self.axes[0] < self.axes[1] else values.swapaxes(0, 1)
+
+    @property
+    def zones(self) -> Any:
+        return self.of(self.medium.image)
+
+    def faces(self, values: Any) -> Array:
+        """The lines between voxels whose values [across][up] differ, with NaN between them."""
+        lines = []
+        for axis, along in enumerate(np.eye(2)[::-1]):
+            starts = np.argwhere(np.diff(values.astype(int), axis=axis)) + along[::-1]
+            lines.append(np.stack([starts, starts + along, starts * np.nan], axis=1))
+        if len(every := np.vstack(lines)) > _MOST_FACES:
+            return np.empty((0, 2))
+        return self.bounds[0] + every.reshape(-1, 2) / values.shape * np.ptp(self.bounds, axis=0)
+
+
+def slices_of(case: Case) -> list[Slice]:
+    """Three in 3D, through a point source or else through the middle voxel. x–y comes first."""
+    medium = case.voxels
+    assert medium
+    middle = case.box.to_case(medium.corner_of(medium.padding + medium.counts // 2 + 0.5))
+    point = np.array(case.source.position or middle)
+    planes = [(0, 1), (2, 1), (0, 2)] if medium.dimension == 3 else [(0, 1)]
+    return [Slice(medium, axes, point) for axes in planes]
