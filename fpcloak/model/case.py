@@ -177,8 +177,8 @@ class Case:
             return self
         of_fem = {key: value.real for key, value in defaults.FEM_DEFAULTS[2].items()}
         of_particles = {"tolerance": defaults.PARTICLE_TOLERANCE.real}
-        fem, particles = map(defaults.filled, (self.fem, self.particles), (of_fem, of_particles))
-        return replace(self, fem=fem, particles=particles)
+        fem = defaults.filled(self.fem, of_fem)
+        return replace(self, fem=fem, particles=defaults.filled(self.particles, of_particles))
 
     def _add_source_curve(self) -> None:
         """A curve of the mesh that is only named by the source reflects."""

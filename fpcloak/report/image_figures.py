@@ -26,7 +26,7 @@ from fpcloak.report.slices import Slice, slices_of
 
 _ALONE, _IN_A_ROW = 3.6, 2.3  # inches
 # A scale ends at this percentile, since a field peaks at edges and sources.
-_PEAK = 99.5
+_PEAK = 99.0
 
 type Drawing = Callable[[Slice, Axes], Any]
 
@@ -62,8 +62,7 @@ def _by_zone(planes: list[Slice], title: str, values: Array, case: Case) -> list
         colours = _paint(plane, axes, shown, cmap=BLUES, norm=scale)
         _mark_boundaries(plane, axes)
         if case.source.position:
-            star = SOURCE_MARK | {"marker": "*", "markersize": 13}
-            axes.plot(*plane.point[list(plane.axes)], **star)
+            axes.plot(*plane.point[list(plane.axes)], marker="*", markersize=13, **SOURCE_MARK)
         return colours
 
     return _row(planes, draw, title, bar=None if low == high else "neither", named=True)
@@ -117,13 +116,13 @@ def _pore_plot(case: Case, connected: Flags, meaning: str) -> Plot | None:
 def exit_time_plot(case: Case, field: GridField) -> Plot | None:
     if not np.isfinite(field.exit_time).any():
         return None
-    longest = float(np.nanmax(field.exit_time))
-    draw = partial(_draw_field, field.on_grid(field.exit_time), longest, "cividis")
+    times = field.exit_time[np.isfinite(field.exit_time)]
+    draw = partial(_draw_field, field.on_grid(field.exit_time), _top(times), "cividis")
     caption = (
         "How long a particle that starts at each point stays on average, by finite elements. The "
-        f"longest time is {longest:.4g}. Grey has no medium, or no way out."
+        f"longest time is {times.max():.4g}. Grey has no medium, or no way out."
     )
-    return Plot("Mean exit time", _row(slices_of(case), draw, "exit time", "neither"), caption)
+    return Plot("Mean exit time", _row(slices_of(case), draw, "exit time", "max"), caption)
 
 
 def steady_plot(case: Case, field: GridField, caption: str) -> Plot | None:
@@ -196,7 +195,7 @@ def _row(
 
 
 def _paint(plane: Slice, axes: Axes, values: Any, **colouring: Any) -> Any:
-    extent = tuple(plane.bounds.T.ravel())
+    extent: Any = tuple(plane.bounds.T.ravel())
     return axes.imshow(
         values.T, origin="lower", extent=extent, interpolation="nearest", **colouring
     )

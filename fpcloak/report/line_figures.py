@@ -121,7 +121,7 @@ def steady_plot(cut: Cut, field: DensityField, caption: str) -> Plot | None:
 
 def density_plot(cut: Cut, fem: FemSolution) -> Plot | None:
     field, times = fem.field, cut.case.times
-    assert field
+    assert isinstance(field, DensityField)
     panels = [
         Panel(partial(_draw_curve, cut, field, field.density[k], f"t = {times[k]:g}"), _SMALL)
         for k in _some_of(fem.remaining > _NOTHING_LEFT)
@@ -162,7 +162,7 @@ def snapshot_plot(result: Outcome, cut: Cut) -> Plot | None:
     def draw(moment: int, axes: Axes) -> None:
         x = snapshots[moment, np.isfinite(snapshots[moment])].astype(float)
         _draw_histogram(cut, x, np.full(len(x), 1 / snapshots.shape[1]), axes, with_errors=True)
-        if field:
+        if isinstance(field, DensityField):
             axes.plot(
                 *_curve(field, field.density[moment]),
                 label="finite elements",
@@ -183,7 +183,8 @@ def visits_plot(result: Outcome, cut: Cut, caption: str) -> Plot | None:
 
     def draw(axes: Axes) -> None:
         _draw_histogram(cut, visits.position[:, 0], visits.duration / visits.count, axes, False)
-        if (field := result.fem and result.fem.field) and field.steady is not None and has_left:
+        field = result.fem and result.fem.field
+        if isinstance(field, DensityField) and field.steady is not None and has_left:
             axes.plot(*_curve(field, field.steady), label="steady state", **style.STYLES["fem"])
         axes.set_ylim(bottom=0)
         _frame(axes, cut, "time spent per length")

@@ -75,5 +75,6 @@ class ImagePassage:
 
     def _load(self, network: Network) -> tuple[Array, Array]:
         """The unit mass of the source at the nodes, and what of it the outlets take at once."""
-        load, at_once = map(sum, zip(*map(network.load, self.deposits), strict=True))
+        loads = zip(*map(network.load, self.deposits), strict=True)
+        load, at_once = (np.sum(parts, axis=0) for parts in loads)
         return load / self.mass, network.slab.total(at_once) / self.mass

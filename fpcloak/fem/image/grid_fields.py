@@ -164,20 +164,20 @@ class GridFields:
 
     @staticmethod
     def _at(times: Array) -> Iterator[State]:
-        return (lambda modes, time=time: modes.u(time) for time in times)  # type: ignore[misc]
+        return (lambda modes, time=time: modes.u(time) for time in times)
 
     def occupancy(self) -> Occupancy:
         """From points that are drawn in proportion to the cells' masses."""
         slab, scaled, end = self.slab, self.scaled, self.scaled.times[-1]
         states = list(self._at(scaled.times[compared_stages(scaled.case)]))
         states += [lambda modes: modes.integral(end, 0), lambda modes: modes.integral(end, 1)]
-        cell_volumes, shares, totals = self.weights * slab.volume, 0.0, []
+        cell_volumes, shares, totals = self.weights * slab.volume, np.zeros(slab.zones.shape), []
         for number, state in enumerate(states):
             masses = self.by_scheme(state).mean(axis=0) * cell_volumes
             totals.append(max(slab.total(masses.sum()), 1e-300))
             least = 0.01 * (number < len(states) - 2)  # a density that is nearly gone hardly counts
             shares = np.maximum(shares, np.abs(masses) / max(totals[-1], least))
-        cells, offsets, stands_for, replicate = _drawn(slab, np.asarray(shares))
+        cells, offsets, stands_for, replicate = _drawn(slab, shares)
         rows = np.array([self._within_cells(state, cells, offsets) for state in states])
         rows *= cell_volumes[cells] * stands_for
         rows[-2:] /= np.array(totals[-2:])[:, None]

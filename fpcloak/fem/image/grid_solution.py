@@ -169,13 +169,9 @@ class GridSolution:
         is_alone = share > 0.999 * self._moments[:, 0].sum() / 2
         factor, rest = self._share if is_alone else self._local, missing / share
         rest += self._dispersion(self.draining[1], mean / unit)
-        gaps = np.abs(
-            np.log(np.divide(*([each.mean_time, each.variance] for each in (one, other))))
-        )
-        errors = np.expm1(factor * np.maximum(gaps, self._gap * np.array([1, 2]))) + [
-            rest,
-            2 * rest,
-        ]
+        ends = np.array([[each.mean_time, each.variance] for each in (one, other)], dtype=float)
+        gaps, powers = np.abs(np.log(ends[0] / ends[1])), np.array([1, 2])
+        errors = np.expm1(factor * np.maximum(gaps, self._gap * powers)) + rest * powers
         return Passage(
             share,
             mean,
@@ -214,7 +210,7 @@ class GridSolution:
         modes, sinks = self.draining[1], self.case.sinks
         boundaries = slice(len(sinks) - self.case.has("decay"))
         arrived = (1 / (modes.rates + 1 / time)) @ modes.outflows[:, boundaries].sum(axis=1)
-        return self._dispersion(modes, time) * min(_MOST_LENGTHS * abs(arrived), 1)
+        return self._dispersion(modes, time) * min(_MOST_LENGTHS * abs(float(arrived)), 1.0)
 
     def _gap_in_mass(self, state: State) -> tuple[float, float]:
         """∫|ΔP| between the schemes, and ∫|P|."""

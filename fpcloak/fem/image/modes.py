@@ -1,4 +1,4 @@
-"""A network's evolution as a few decaying modes, by Galerkin's method in a rational Krylov space."""
+"""A network's evolution as decaying modes, by Galerkin's method in a rational Krylov space."""
 
 from collections.abc import Callable
 from contextlib import ExitStack

@@ -139,8 +139,8 @@ class FemSolution(Passages):
     ``arrival_map_error`` is that of ``arrival_map``, and ``density_error`` [time] that of the
     density, as ∫|ΔP|. ``steady_error`` is the steady state's, as ∫|ΔP|/∫P. Older stored results
     lack these. ``entered_core`` is the fraction ever in the core of a planar cloak, which
-    ``compare`` finds by a solve in which that core absorbs. On an image's own grid, each voxel was cut
-    into ``cuts`` cells along each axis.
+    ``compare`` finds by a solve in which that core absorbs. On an image's own grid, each voxel
+    was cut into ``cuts`` cells along each axis.
     """
 
     remaining: Array

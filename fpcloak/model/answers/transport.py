@@ -33,7 +33,7 @@ class Coefficients:
 class FemTransport(Coefficients):
     """``error_estimate`` is relative. For a velocity it is of the larger of that and D*/L.
 
-    An image on its own grid has three more. Its voxels were cut into ``cuts`` cells along each axis.
+    An image on its own grid has three more. Its voxels were cut into ``cuts`` cells by axis.
     ``bounds`` [lower, upper] enclose the conductance, or each entry of the diffusivity's diagonal.
     ``flux`` [x][y][z][axis] is J over its mean, on rank 0, for a gradient across the sample or else
     along the first axis on which particles can travel.

@@ -91,7 +91,7 @@ def moved_along(
 def _changes_side(
     table: VoxelTable, pair: Any, normal: Any, detour: Any, deviation: Any, words: Key
 ) -> Any:
-    """By the local time of the Brownian bridge at a face. The way by it is ``detour`` deviations."""
+    """By the Brownian bridge's local time at a face. The way by it is ``detour`` deviations."""
     local_time = deviation * (np.sqrt(normal * normal + 2 * exponential(words[0])) - detour)
     chance = (cast(words[1], f32) + 0.5) * 2.0**-32 / one_at(table.shares, pair)
     needed = where(  # −ln(1 − chance), also where that is tiny

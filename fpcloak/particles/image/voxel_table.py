@@ -17,8 +17,9 @@ from fpcloak.model.voxels.voxel_medium import VoxelMedium
 # a periodic wall, and the clearance. That is how many voxels away the next such face or zone is.
 ZONE, CLOSED, SEAM_SHIFT, CLEARANCE_SHIFT, _MOST_CLEARANCE = 2**11 - 1, 2**11, 12, 18, 2**12
 
-# Steps of this deviation [voxels] leave this bias, which goes as this power of it.
-_DEVIATION, _BIAS, _ORDER = 1 / 3, 5e-3, 4 / 3
+# Steps of this deviation [voxels] leave this bias in A(t), if there are so many faces for each voxel
+# of the medium. It grows with more faces, and at least as this power of the deviation.
+_DEVIATION, _BIAS, _FACES, _ORDER = 1 / 3, 5e-3, 0.7, 4 / 3
 _WIDEST_DEVIATION = 0.5
 # A coarser image takes the steps of one with so many voxels along its longest side.
 _FEWEST_VOXELS = 32
@@ -58,8 +59,7 @@ class VoxelTable(NamedTuple):
 def tabulate_voxels(scaled: ScaledCase, medium: VoxelMedium) -> VoxelTable:
     fate_of = fates_of(scaled.case.sinks)
     fates = np.array([fate_of.get(zone.name, DIFFUSING) for zone in medium.zones])
-    deviation = _DEVIATION * (scaled.case.particles.tolerance / _BIAS) ** (1 / _ORDER)
-    deviation = min(deviation, _WIDEST_DEVIATION)
+    deviation = _deviation(medium, scaled.case.particles.tolerance)
     step = _face_step(medium, deviation)
     shares, rates = _laws_of_faces(medium)
     strides = np.array(medium.grid.strides) // medium.grid.itemsize
@@ -85,6 +85,13 @@ def tabulate_voxels(scaled: ScaledCase, medium: VoxelMedium) -> VoxelTable:
     )
 
 
+def _deviation(medium: VoxelMedium, tolerance: float) -> float:
+    image, filled = medium.image, medium.porosity * medium.image.size
+    faces = sum(np.count_nonzero(np.diff(image, axis=axis)) for axis in range(image.ndim))
+    bias = _BIAS * max(faces / filled / _FACES, 1)
+    return min(_DEVIATION * (tolerance / bias) ** (1 / _ORDER), _WIDEST_DEVIATION)
+
+
 def _face_step(medium: VoxelMedium, deviation: float) -> float:
     """It resolves a voxel of the fastest zone, and the layer in which decay sets in."""
     size = min(*medium.spacing, 2 * medium.half_sides.max() / _FEWEST_VOXELS)
@@ -93,7 +100,7 @@ def _face_step(medium: VoxelMedium, deviation: float) -> float:
 
 
 def _laws_of_faces(medium: VoxelMedium) -> tuple[Array, Array]:
-    """The two sides of a face trade particles until they hold them as their w√D. A hole keeps all."""
+    """A face's two sides trade particles until they hold them as their w√D. A hole keeps all."""
     effusivity = np.where(medium.filled, medium.weight * np.sqrt(medium.diffusivity), np.inf)
     with np.errstate(divide="ignore", invalid="ignore"):
         shares = 1 / (1 + effusivity[:, None] / effusivity)

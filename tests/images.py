@@ -1,0 +1,43 @@
+"""Generated images, and cases made of them. Arrays are [z][row][column], as in a file."""
+
+import numpy as np
+from scipy import ndimage
+
+from fpcloak import Case
+from fpcloak.model.box import WALLS
+from fpcloak.model.keys import with_changes
+
+PORES = {0: "reflecting", 1: 1.0}
+
+
+def blobs(shape, width, porosity, seed=0):
+    """Smoothed noise, cut at the level that leaves this share at 1. It repeats."""
+    noise = np.random.default_rng(seed).normal(size=shape)
+    field = ndimage.gaussian_filter(noise, width, mode="wrap")
+    return (field < np.quantile(field, porosity)).astype(np.uint8)
+
+
+def with_inclusions(image, share, seed=1, width=1.0):
+    """Label 2 over that share of it."""
+    return np.where(blobs(image.shape, width, share, seed), 2, image)
+
+
+def ball(count, radius):
+    """0 within a ball at the centre of a unit cube."""
+    centres = (np.indices((count,) * 3) + 0.5) / count - 0.5
+    return ((centres**2).sum(axis=0) > radius**2).astype(np.uint8)
+
+
+def image_case(image, labels=PORES, walls="reflecting", **changes):
+    """Under Fick's law on its own grid, with cubic voxels. Keys are written as box_top=1.0."""
+    image = np.asarray(image)
+    size = [count / max(image.shape) for count in image.shape[::-1]]
+    tables = {
+        "box": {"dimension": image.ndim, "size": size}
+        | dict.fromkeys(WALLS[: 2 * image.ndim], walls),
+        "dynamics": {"form": "fick"},
+        "medium": {"diffusivity": {"values": image, "labels": labels}},
+        "fem": {"image_grid": True},
+    }
+    keys = {key.replace("_", ".", 1): value for key, value in changes.items()}
+    return Case.from_dict(with_changes(tables, keys))
