@@ -15,12 +15,12 @@ import fpcloak as fp
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from images import PORES, blobs, image_case, with_inclusions
 
-SIDE = 32
+SIDES = {2: 32, 3: 24}
 
 
 def media(dimension):
     """Name → image, labels and keys. They differ in how sharp their corners are."""
-    shape, open_share = (SIDE,) * dimension, 0.78 if dimension == 2 else 0.45
+    shape, open_share = (SIDES[dimension],) * dimension, 0.78 if dimension == 2 else 0.45
     pores, index = blobs(shape, 1.5, open_share), np.indices(shape)
     specks = (np.random.default_rng(1).random(shape) > 0.04).astype(np.uint8)
     plates = ~((index[-2] % 6 == 3) & ((index[-1] + index[-2]) % 12 < 9))
@@ -32,6 +32,8 @@ def media(dimension):
         "rough pores": (blobs(shape, 0.7, open_share, 3), PORES, {}),
         "flat voxels": (pores, PORES, flat),
         "specks": (specks, PORES, {}),
+        "flat specks": (specks, PORES, {"box_size": [0.4, 1.0, 0.4][:dimension]}),
+        "stairs": (((index[-2] - index[-1]) % 8 < 2).astype(np.uint8), PORES, {}),
         "plates": (plates.astype(np.uint8), PORES, {}),
         "contrast 10": (blobs(shape, 1.5, 0.5), {0: 0.1, 1: 1.0}, {}),
         "contrast 1000": (blobs(shape, 2, 0.7), {0: 1e-3, 1: 1.0}, {}),
@@ -43,7 +45,7 @@ def media(dimension):
 
 
 def sinks_and_sources():
-    pores = blobs((SIDE, SIDE), 1.5, 0.78)
+    pores = media(2)["pores"][0]
     targets, specks = with_inclusions(pores, 0.02), media(2)["specks"][0]
     point = {"source_kind": "point", "source_position": [0.11, -0.2]}
     return {
@@ -62,7 +64,9 @@ def passage():
         keys = {"box_bottom": "absorbing", "output_times": [0.01, 0.1, 0.5, 3]} | keys
         truth = fp.solve(image_case(image, labels, fem_image_grid=False, **keys)).fem
         for tolerance in (0.05, 3e-3):
-            case = image_case(image, labels, fem_tolerance=tolerance, **keys)
+            case = image_case(
+                image, labels, fem_tolerance=tolerance, fem_max_unknowns=10**5, **keys
+            )
             fem = fp.solve(case).fem
             ratios = "  ".join(f"{ratio:5.2f}" for ratio in passage_ratios(case, fem, truth))
             print(f"{name:18} {max(fem.cuts):4}  {fem.error_estimate:8.1e}  {'':11}{ratios}")
@@ -96,7 +100,7 @@ def conductance():
                 case = image_case(image, labels, **keys, **more)
                 return fp.transport(case, across="y", method="solve").fem
 
-            found = [solved(fem_mesh_size=1 / SIDE / cuts) for cuts in (1, 2, 3)]
+            found = [solved(fem_mesh_size=1 / len(image) / cuts) for cuts in (1, 2, 3)]
             if dimension == 2:
                 truth = solved(fem_image_grid=False).conductance
             else:
@@ -117,7 +121,9 @@ def particles():
     for name in ("smooth pores", "rough pores", "contrast 10"):
         image, labels, keys = media(3)[name]
         keys = keys | {"box_bottom": "absorbing", "output_times": [0.3, 0.6, 1, 2, 100]}
-        case = image_case(image, labels, fem_mesh_size=0.5 / SIDE, particles_count=200_000, **keys)
+        case = image_case(
+            image, labels, fem_mesh_size=0.5 / len(image), particles_count=200_000, **keys
+        )
         fem, counted = fp.solve(case).fem, fp.simulate(case).particles
         true, found = fem.passage["bottom"].mean_time, counted.passage["bottom"]
         print(

@@ -1,52 +1,34 @@
-"""How far the mean of the two schemes may be from the truth, as a part of the gap between them."""
+"""How far the mean of the two schemes may be from the truth, as a share of the gap between them.
 
-from itertools import combinations, product
-from typing import Any
+Beside a re-entrant edge their leading errors cancel. The shares here cover what is left on the
+media of benchmarks/image_accuracy.py.
+"""
 
-import numpy as np
-
+from fpcloak.arrays import Counts
+from fpcloak.model.voxels.texture import pinch_contrast, thin_shares
 from fpcloak.model.voxels.voxel_medium import VoxelMedium
 
 # At worst the truth is at one of the bounds.
 _CERTAIN = 0.5
-# On generated media it is never further from their mean than this. A wide gap is less telling.
-_USUAL, _WIDE_GAP = 0.11, 0.2
-_LOCAL = 0.2
+# The least share, and what is added for thin features, flat cells, and the square of a wide gap.
+_LEAST, _THIN, _FLAT, _WIDE = 0.1, 0.1, 0.3, 0.2
+# For answers that the schemes need not enclose.
+_OF_A_SINK, _OF_A_BIN = 0.2, 0.35
 
 
-def share_of_gap(gap: float, pinch: float) -> float:
-    """``gap`` is the logarithm of the two answers' ratio, and ``pinch`` is ``pinch_contrast``."""
-    at_a_pinch = (_CERTAIN - _USUAL) * max(1 - 1.5 / pinch**0.25, 0)
-    return min(_USUAL + max(_WIDE_GAP * gap**2, at_a_pinch), _CERTAIN)
+class Bracket:
+    def __init__(self, medium: VoxelMedium) -> None:
+        self._spacing, self._thin = medium.spacing, thin_shares(medium)
+        self._at_a_pinch = _CERTAIN * max(1 - 1.5 / pinch_contrast(medium) ** 0.25, 0)
 
+    def share(self, gap: float, cuts: Counts) -> float:
+        """``gap`` is the logarithm of the ratio between the two schemes' energies."""
+        cell = self._spacing / cuts
+        thin, flat = (self._thin**2 / cuts).max(), 1 - cell.min() / cell.max()
+        added = _THIN * thin + _FLAT * flat + max(_WIDE * gap**2, self._at_a_pinch)
+        return float(min(_LEAST + added, _CERTAIN))
 
-def share_of_local_gap(gap: float, pinch: float) -> float:
-    """The same for answers that the schemes need not enclose, such as Π in one bin."""
-    return max(share_of_gap(gap, pinch), _LOCAL)
-
-
-def pinch_contrast(medium: VoxelMedium) -> float:
-    """The highest ratio by which two voxels conduct better than the medium that parts them.
-
-    They touch at an edge or a corner. The trilinear elements join them there far too well, and
-    no subdivision mends that soon.
-    """
-    levels, rank_of_zone = np.unique(medium.conductivity, return_inverse=True)
-    if len(levels) == 2:  # that of holes, and one more
-        return 1.0
-    ranks, highest = rank_of_zone.astype(medium.grid.dtype)[medium.grid], 1.0
-    for size in range(2, medium.dimension + 1):
-        for axes in combinations(range(medium.dimension), size):
-            around = [np.roll(ranks, steps, axes) for steps in product((0, 1), repeat=size)]
-            for first in range(len(around) // 2):
-                highest = max(highest, _contrast(levels, around, first))
-    return highest
-
-
-def _contrast(levels: Any, around: list[Any], first: int) -> float:
-    """Of one voxel and its opposite, against the best of the others round an edge or a corner."""
-    opposite = len(around) - 1 - first
-    pair = np.minimum(around[first], around[opposite])
-    between = np.max([each for n, each in enumerate(around) if n not in (first, opposite)], axis=0)
-    pinched = (pair > between) & (between > 0)
-    return float((levels[pair[pinched]] / levels[between[pinched]]).max(initial=1.0))
+    def shares(self, gap: float, cuts: Counts) -> tuple[float, float, float]:
+        """For the whole medium, for one sink, and for Π in one bin."""
+        whole = self.share(gap, cuts)
+        return whole, max(whole, _OF_A_SINK), max(whole, _OF_A_BIN)

@@ -9,7 +9,7 @@ import numpy as np
 from mpi4py import MPI
 
 from fpcloak.arrays import Array, Counts
-from fpcloak.fem.image.bracket import pinch_contrast
+from fpcloak.fem.image.bracket import Bracket
 from fpcloak.fem.image.cell_network import CellNetwork
 from fpcloak.fem.image.grid_fields import GridFields, Pair
 from fpcloak.fem.image.grid_solution import GridSolution
@@ -42,7 +42,7 @@ class ImagePassage:
             self.sealed[self.pores.part[tuple(deposit.voxels.T)]] = True
         self.sealed &= ~self.pores.drains
         self._progress, self._solves = progress, count(1)
-        self._pinch = pinch_contrast(self.medium)
+        self._bracket = Bracket(self.medium)
 
     def solve(self) -> FemSolution:
         case, voxels = self.scaled.case, self.pores.voxels[self.pores.drains | self.sealed].sum()
@@ -64,7 +64,7 @@ class ImagePassage:
         sealed = None
         if self.sealed.any():
             sealed = self._by_both(slab.restricted(self.sealed[parts]), sealed_modes)
-        found = GridSolution(GridFields(self.scaled, draining, sealed), self._pinch)
+        found = GridSolution(GridFields(self.scaled, draining, sealed), self._bracket)
         return found, found.excess
 
     def _by_both(self, slab: Slab, evolve: Callable[..., Modes]) -> Pair:

@@ -7,7 +7,8 @@ import numpy as np
 
 from fpcloak.arrays import Array
 from fpcloak.errors import ComputationError
-from fpcloak.fem.image.bracket import share_of_gap, share_of_local_gap
+from fpcloak.fem.image.bins import binned, binning_error
+from fpcloak.fem.image.bracket import Bracket
 from fpcloak.fem.image.grid_fields import GridFields, State
 from fpcloak.fem.image.modes import Modes
 from fpcloak.fem.readout.fractions import passage_of
@@ -26,15 +27,12 @@ _LEAST_ERROR = 1e-6
 class GridSolution:
     """``solution`` lacks only its fields. It is collective to make one."""
 
-    def __init__(self, fields: GridFields, pinch: float) -> None:
+    def __init__(self, fields: GridFields, bracket: Bracket) -> None:
         self.fields, self.scaled, self.case = fields, fields.scaled, fields.scaled.case
         self.draining, self._sinks = fields.draining, slice(len(self.case.sinks))
         self._moments = np.array([modes.moments(self._sinks) for modes in self.draining])
         self._gap = self._gap_in_exit_times()
-        self._share, self._local = (
-            share_of_gap(self._gap, pinch),
-            share_of_local_gap(self._gap, pinch),
-        )
+        self._of_whole, self._of_sink, self._of_bin = bracket.shares(self._gap, fields.slab.cuts)
         self.solution = self._solution()
         if not math.isfinite(self.solution.error_estimate):
             raise ComputationError("The solution on the image is not finite. Try milder labels.")
@@ -65,12 +63,12 @@ class GridSolution:
         times, unit, sinks = self.scaled.times, self.case.box.time_scale, self.case.sinks
         curves, curve_error = self._curves()
         absorbed = np.maximum(self._absorbed(times).mean(axis=0), 0)
-        maps = self._binned(self.fields.on_bottom(times))
-        arrivals = maps if maps.ndim == 3 else maps.mean(axis=3)
+        faces = self.fields.on_bottom(times)
+        along_x = faces if faces.ndim == 3 else faces.mean(axis=3)
         overall = self._passage(self._moments.sum(axis=2))
         everyone = [modes for pair in self.fields.pairs for modes in pair]
         return FemSolution(
-            arrival_map=np.maximum(maps.mean(axis=0), 0),
+            arrival_map=np.maximum(binned(faces.mean(axis=0), self.case.bins), 0),
             absorbed_by_wall=dict(zip(sinks, absorbed.T, strict=True)),
             rate_by_wall=dict(zip(sinks, self._rates(times).T / unit, strict=True)),
             passage={sink: self._passage(self._moments[..., n]) for n, sink in enumerate(sinks)},
@@ -80,8 +78,8 @@ class GridSolution:
             remaining=self._remaining,
             ever_absorbed=overall.share or 0.0,
             mean_arrival_time=overall.mean_time,
-            error_estimate=max(curve_error, self._error_of_bins(arrivals)),
-            arrival_map_error=self._error_of_bins(maps),
+            error_estimate=max(curve_error, self._error_of_bins(along_x)),
+            arrival_map_error=self._error_of_bins(faces),
             density_error=np.array([self._density_error(time) for time in times]),
             steady_error=self._steady_error(overall.mean_time),
             unknowns=sum(modes.network.unknowns for modes in everyone),
@@ -111,17 +109,6 @@ class GridSolution:
         missing = np.abs(taken + self._remaining - 1).max()
         return float(max(modes.errors[0] for modes in self.draining) + missing + _LEAST_ERROR)
 
-    def _binned(self, faces: Array) -> Array:
-        """Means over the bins of the bottom wall."""
-        bin_edges = np.linspace(0, 1, self.case.bins + 1)
-        for axis in range(2, faces.ndim):
-            below = np.clip(
-                bin_edges[:, None] * faces.shape[axis] - np.arange(faces.shape[axis]), 0, 1
-            )
-            shares = np.diff(below, axis=0) * self.case.bins / faces.shape[axis]
-            faces = np.moveaxis(np.tensordot(shares, faces, (1, axis)), 0, axis)
-        return faces
-
     def _curves(self) -> tuple[Curves, float]:
         """With their largest error, which covers the fractions at the output times."""
         first, unit = self.fields.earliest, self.case.box.time_scale
@@ -136,7 +123,7 @@ class GridSolution:
         gaps = np.diff(absorbed, axis=0)[0]
         gaps = np.maximum(np.abs(gaps).max(axis=1, initial=0), np.abs(gaps.sum(axis=1)))
         some = times[:: _TIMES_PER_DECADE // 4]
-        of_grid = self._local * gaps + np.interp(
+        of_grid = self._of_sink * gaps + np.interp(
             times, some, [self._outflow_dispersion(t) for t in some]
         )
         mean, rates = np.maximum(absorbed.mean(axis=0), 0), self._rates(times) / unit
@@ -144,11 +131,13 @@ class GridSolution:
         curves = Curves(times * unit, next(by_sink), next(by_sink), settled=True)
         return curves, float(of_grid.max()) + self._solver_error
 
-    def _error_of_bins(self, values: Array) -> float:
-        """From [scheme][time][bin…]."""
-        values = values.reshape(2, len(self.scaled.times), -1)
+    def _error_of_bins(self, faces: Array) -> float:
+        """From Π on the cells' faces, [scheme][time][x][z]."""
+        bins, count = self.case.bins, len(self.scaled.times)
+        values = np.array([binned(each, bins).reshape(count, -1) for each in faces])
+        within_faces = binning_error(faces.mean(axis=0), bins).reshape(count, -1)
         peaks = np.abs(values.mean(axis=0)).max(axis=1)
-        of_grid = self._local * np.abs(values[1] - values[0]).max(axis=1)
+        of_grid = (self._of_bin * np.abs(values[1] - values[0]) + within_faces).max(axis=1)
         dispersion = np.array([self._dispersion(self.draining[1], t) for t in self.scaled.times])
         of_grid += peaks * dispersion * np.where(peaks < 1 / _MOST_LENGTHS, _MOST_LENGTHS, 1)
         return float(of_grid.max() + self._solver_error * max(peaks.max(), 1))
@@ -162,12 +151,12 @@ class GridSolution:
         mean = math.sqrt((times[0] or 0) * (times[1] or 0))
         variance = math.sqrt((one.variance or 0) * (other.variance or 0))
         missing = abs(self._moments[:, 0].sum() / 2 + self._sealed_mass - 1) + _LEAST_ERROR
-        share_error = self._local * np.ptp(shares) + missing + self._outflow_dispersion(np.inf)
+        share_error = self._of_sink * np.ptp(shares) + missing + self._outflow_dispersion(np.inf)
         if not variance:
             return Passage(share, None, None, share_error=float(share_error))
         # One sink's gap may vanish by chance, which that of the exit times cannot.
         is_alone = share > 0.999 * self._moments[:, 0].sum() / 2
-        factor, rest = self._share if is_alone else self._local, missing / share
+        factor, rest = self._of_whole if is_alone else self._of_sink, missing / share
         rest += self._dispersion(self.draining[1], mean / unit)
         ends = np.array([[each.mean_time, each.variance] for each in (one, other)], dtype=float)
         gaps, powers = np.abs(np.log(ends[0] / ends[1])), np.array([1, 2])

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from fpcloak.arrays import Array, Counts
 from fpcloak.errors import ComputationError
-from fpcloak.fem.image.bracket import pinch_contrast, share_of_gap
+from fpcloak.fem.image.bracket import Bracket
 from fpcloak.fem.image.cell_network import CellNetwork
 from fpcloak.fem.image.network import Network
 from fpcloak.fem.image.network_solver import NetworkSolver
@@ -40,7 +40,7 @@ class ImageTransport:
         self.connected = self.pores.connected(question.axis if question.across else None)
         free = np.flatnonzero(self.pores.winds.any(axis=0)).tolist()
         self.axes = [question.axis] if question.across else free
-        self._steps, self._pinch = count(1), pinch_contrast(self.medium)
+        self._steps, self._bracket = count(1), Bracket(self.medium)
 
     def solve(self) -> FemTransport:
         voxels, settings = self.pores.voxels[self.connected].sum(), self.case.fem
@@ -69,7 +69,7 @@ class ImageTransport:
                 "reflecting hole, or its tightest membrane 0."
             )
         gap = float(np.abs(np.log(ends[1] / ends[0])).max())
-        error = float(np.expm1(share_of_gap(gap, self._pinch) * gap)) + _LEAST_ERROR
+        error = float(np.expm1(self._bracket.share(gap, cuts) * gap)) + _LEAST_ERROR
         found = self._in_units(np.array([lower, upper]), error, unknowns + vertices.unknowns, cuts)
         if flux is not None:
             flux /= flux[..., self.axes[0]].mean(dtype=float)
@@ -107,10 +107,9 @@ class ImageTransport:
             return 0.0, 1.0
         slab, pores, ground = network.slab, self.pores, np.zeros(network.size)
         part, first = network.at_nodes(slab.of_voxels(pores.part)), np.full(pores.count, np.inf)
-        np.minimum.at(first, part, network.start + np.arange(network.size))
-        is_first = np.min(slab.comm.allgather(first), axis=0)[part] == network.start + np.arange(
-            network.size
-        )
+        numbers = network.start + np.arange(network.size)
+        np.minimum.at(first, part, numbers)
+        is_first = np.min(slab.comm.allgather(first), axis=0)[part] == numbers
         ground[is_first] = (network.capacity / network.slowness)[is_first] / slab.spacing.min() ** 2
         capacities = pores.totals(self.medium.weight) * self.medium.spacing.prod()
         return ground, pores.voxels[part] / capacities[part] / pores.voxels[self.connected].sum()

@@ -22,12 +22,15 @@ from fpcloak.model.maps.interpolation import PixelField
 from fpcloak.model.maps.masked_field import MaskedField
 from fpcloak.model.medium import Medium
 from fpcloak.model.source import Source
+from fpcloak.model.voxels.texture import pinch_contrast
 from fpcloak.model.voxels.voxel_medium import VoxelMedium, Zones
 from fpcloak.model.voxels.voxel_source import check_source
 
 # A 2D image with more straight edges than this is faster on its grid, unless the tolerance is
 # tighter than this.
 MANY_EDGES, TIGHTEST_BY_CHOICE = 500, 2e-3
+# Where voxels that barely touch conduct this much better than those around, a graded mesh is best.
+_MOST_PINCH = 30
 MAX_ZONES = 1000
 # A wall may miss the border of a voxel by this part of one, as when its size was rounded.
 _LEEWAY = 0.02
@@ -55,11 +58,15 @@ def voxel_medium(
     try:
         for key in needs_a_mesh:
             raise NotOnAGridError(f"it cannot be combined with {key}. Remove that")
-        if required or _is_faster(box, medium, tolerance):
-            # A function is never one number in each voxel, and need not be hashable.
-            for name in (name for name, value in vars(medium).items() if callable(value)):
-                raise NotOnAGridError(f"medium.{name} cannot be a function. Give it by label")
-            return _built(box, form, medium, source)
+        may_mesh = not required and (edges := _edge_count(box, medium)) <= MAX_EDGES
+        is_tight = tolerance is not None and tolerance < TIGHTEST_BY_CHOICE
+        if may_mesh and (edges <= MANY_EDGES or is_tight):
+            return None
+        # A function is never one number in each voxel, and need not be hashable.
+        for name in (name for name, value in vars(medium).items() if callable(value)):
+            raise NotOnAGridError(f"medium.{name} cannot be a function. Give it by label")
+        voxels = _built(box, form, medium, source)
+        return None if may_mesh and pinch_contrast(voxels) > _MOST_PINCH else voxels
     except NotOnAGridError as error:
         if required:
             subject = "In 3D an image" if box.dimension == 3 else "With fem.image_grid, the image"
@@ -67,12 +74,10 @@ def voxel_medium(
     return None
 
 
-def _is_faster(box: Box, medium: Medium, tolerance: float | None) -> bool:
+def _edge_count(box: Box, medium: Medium) -> int:
     field = scalar_field("medium.diffusivity", medium.diffusivity, box, box.bounds, positive=True)
     assert isinstance(field, PixelField)
-    edges = field.edge_count()
-    is_loose = tolerance is None or tolerance >= TIGHTEST_BY_CHOICE
-    return edges > (MANY_EDGES if is_loose else MAX_EDGES)
+    return field.edge_count()
 
 
 @lru_cache(maxsize=4)

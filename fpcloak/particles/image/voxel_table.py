@@ -17,8 +17,8 @@ from fpcloak.model.voxels.voxel_medium import VoxelMedium
 # a periodic wall, and the clearance. That is how many voxels away the next such face or zone is.
 ZONE, CLOSED, SEAM_SHIFT, CLEARANCE_SHIFT, _MOST_CLEARANCE = 2**11 - 1, 2**11, 12, 18, 2**12
 
-# Steps of this deviation [voxels] leave this bias in A(t), if there are so many faces for each voxel
-# of the medium. It grows with more faces, and at least as this power of the deviation.
+# Steps of this deviation [voxels] leave this bias in A(t), where each voxel of the medium has so
+# many faces. It grows with more faces, and at least as this power of the deviation.
 _DEVIATION, _BIAS, _FACES, _ORDER = 1 / 3, 5e-3, 0.7, 4 / 3
 _WIDEST_DEVIATION = 0.5
 # A coarser image takes the steps of one with so many voxels along its longest side.

@@ -1,0 +1,46 @@
+"""Features of an image that a grid resolves poorly: thin ones, and voxels that barely touch."""
+
+from itertools import combinations, product
+from typing import Any
+
+import numpy as np
+
+from fpcloak.arrays import Array
+from fpcloak.model.voxels.voxel_medium import VoxelMedium
+
+
+def thin_shares(medium: VoxelMedium) -> Array:
+    """By axis: the share of the faces between zones that bound a feature one voxel thick."""
+    shares = []
+    for axis in range(medium.dimension):
+        is_face = np.moveaxis(np.diff(medium.grid, axis=axis) != 0, axis, 0)
+        thin = np.count_nonzero(is_face[1:] & is_face[:-1])
+        within = is_face[1:-1] if medium.padding[axis] else is_face
+        shares.append(min(2 * thin / max(np.count_nonzero(within), 1), 1.0))
+    return np.array(shares)
+
+
+def pinch_contrast(medium: VoxelMedium) -> float:
+    """The highest ratio by which two voxels conduct better than the medium that parts them.
+
+    They touch at an edge or a corner, where the flux is so singular that no even grid resolves it.
+    """
+    levels, rank_of_zone = np.unique(medium.conductivity, return_inverse=True)
+    if len(levels) == 2:  # that of holes, and one more
+        return 1.0
+    ranks, highest = rank_of_zone.astype(medium.grid.dtype)[medium.grid], 1.0
+    for size in range(2, medium.dimension + 1):
+        for axes in combinations(range(medium.dimension), size):
+            around = [np.roll(ranks, steps, axes) for steps in product((0, 1), repeat=size)]
+            for first in range(len(around) // 2):
+                highest = max(highest, _contrast(levels, around, first))
+    return highest
+
+
+def _contrast(levels: Any, around: list[Any], first: int) -> float:
+    """Of one voxel and its opposite, against the best of the others round an edge or a corner."""
+    opposite = len(around) - 1 - first
+    pair = np.minimum(around[first], around[opposite])
+    between = np.max([each for n, each in enumerate(around) if n not in (first, opposite)], axis=0)
+    pinched = (pair > between) & (between > 0)
+    return float((levels[pair[pinched]] / levels[between[pinched]]).max(initial=1.0))
