@@ -27,6 +27,7 @@ from fpcloak.fem.radial.radial_medium import MeshedRadialMedium
 from fpcloak.fem.radial.small_fractions import with_small_fractions
 from fpcloak.fem.radial.uniform_refinement import RadialRefinement
 from fpcloak.fem.readout.arrival_curves import earlier_onset
+from fpcloak.fem.readout.caveats import missed_tolerance, unused_options
 from fpcloak.fem.readout.error_estimates import (
     Attempt,
     Errors,
@@ -183,10 +184,7 @@ def _missed_tolerance(best: _Checked, refinement: Refinement) -> str:
         for kind, excess in best.excesses.items()
         if excess > 1
     ]
-    return (
-        f"fem.tolerance = {refinement.settings.tolerance:g} was not met: {'; '.join(missed)}. "
-        f"This is the best result within the limit set by {limit}."
-    )
+    return missed_tolerance(refinement.settings, "; ".join(missed), limit)
 
 
 def _best_attempt(refinement: Refinement, progress: Progress) -> _Checked:
@@ -278,12 +276,7 @@ def _without_negatives(solution: FemSolution) -> FemSolution:
 
 def _caveats(fields: Fields) -> list[str]:
     """What the error estimate cannot see."""
-    caveats = []
-    if unused := fields.evolution.unused_options:
-        caveats.append(
-            f"PETSc did not use {', '.join(sorted(unused))} of fem.petsc_options. "
-            "Check the spelling, and that each belongs to the solver in use."
-        )
+    caveats = unused_options(fields.evolution.unused_options)
     settings = fields.medium.scaled.case.fem
     if wants_iterations(settings) and fields.evolution.has_factorised:
         caveats.append(

@@ -23,6 +23,7 @@ from fpcloak.fem.general.cell_problem import (
 from fpcloak.fem.general.general_medium import MeshedGeneralMedium
 from fpcloak.fem.image.transport import ImageTransport
 from fpcloak.fem.meshes.refinement import Refinement, first_degree
+from fpcloak.fem.readout.caveats import missed_tolerance
 from fpcloak.fem.solver import timed_work
 from fpcloak.model.answers.transport import FemTransport
 from fpcloak.model.scaled import ScaledCase
@@ -55,12 +56,9 @@ def solve_transport(
             refinement = general_refinement(medium, team)
         best = _best_attempt(question, refinement)
         warnings = refinement.caveats(best.space.domain)
-        if best.error > (tolerance := case.fem.tolerance or 0.0):
-            warnings.append(
-                f"fem.tolerance = {tolerance:g} was not met: the estimated relative error is "
-                f"{best.error:.1e}. This is the best result within the limit set by "
-                f"{refinement.limit}."
-            )
+        if best.error > (case.fem.tolerance or 0.0):
+            error = f"the estimated relative error is {best.error:.1e}"
+            warnings.append(missed_tolerance(case.fem, error, refinement.limit))
         found = _in_units(question, best, medium.weight_unit)
         return replace(found, warnings=tuple(warnings), seconds=comm.bcast(seconds()))
 

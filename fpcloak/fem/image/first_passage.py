@@ -16,8 +16,9 @@ from fpcloak.fem.image.grid_solution import GridSolution
 from fpcloak.fem.image.modes import Modes, draining_modes, sealed_modes
 from fpcloak.fem.image.network import Network
 from fpcloak.fem.image.slab import Slab
-from fpcloak.fem.image.subdivision import Subdivision, missed_tolerance
+from fpcloak.fem.image.subdivision import Subdivision
 from fpcloak.fem.image.vertex_network import VertexNetwork
+from fpcloak.fem.readout.caveats import missed_tolerance, unused_options
 from fpcloak.model.answers.solutions import FemSolution
 from fpcloak.model.scaled import ScaledCase
 from fpcloak.model.voxels.pores import pores_of
@@ -49,9 +50,12 @@ class ImagePassage:
         size = _BYTES_PER_UNKNOWN + _BYTES_PER_OUTPUT_TIME * len(case.times) * self.comm.size
         subdivision = Subdivision(self.medium, case.fem, voxels, size, self.comm)
         found, limit = subdivision.refined(self._attempt)
-        warnings = (missed_tolerance(case.fem, found.shortfall, limit),) if limit else ()
         fields = found.fields
-        return replace(found.solution, warnings=warnings, evaluator=fields, field=fields.sampled())
+        warnings = unused_options(fields.draining[1].unused_options)
+        if limit:
+            warnings.append(missed_tolerance(case.fem, found.shortfall, limit))
+        solution = replace(found.solution, warnings=tuple(warnings))
+        return replace(solution, evaluator=fields, field=fields.sampled())
 
     def _step(self) -> None:
         done = next(self._solves)

@@ -43,6 +43,7 @@ class Modes:
     earliest: float
     errors: Array
     poles: int = 0
+    unused_options: frozenset[str] = frozenset()
 
     def u(self, time: float) -> Array:
         return np.exp(-self.rates * time) @ self.shapes + self.resting
@@ -183,6 +184,7 @@ class _Space:
             masses=amplitudes @ self._masses[: self.size],
             errors=errors,
             poles=len(self.solvers),
+            unused_options=self.solvers[0].unused_options(),
         )
 
     def _extend(self, solver: NetworkSolver) -> bool:

@@ -4,11 +4,15 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import count
 
+import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
+from scipy import sparse
 
-from fpcloak.arrays import Array
+from fpcloak.arrays import Array, Counts
 from fpcloak.errors import ComputationError
 from fpcloak.fem.algebra.solver_choice import Options, given_options, is_direct
+from fpcloak.fem.image.aggregates import aggregates
 from fpcloak.fem.image.network import Network
 from fpcloak.model.fem_settings import FemSettings
 
@@ -26,11 +30,21 @@ _MULTIGRID: Options = {
     "ksp_type": "cg",
     "ksp_norm_type": "unpreconditioned",  # the residual is mass that is lost
     "ksp_max_it": 1000,
-    "pc_type": "gamg",
-    "pc_gamg_coarse_eq_limit": 1000,
+    # GAMG takes over below the aggregates. On the whole grid it is much slower to set up.
+    "pc_type": "mg",
+    "mg_levels_1_ksp_type": "chebyshev",
+    "mg_levels_1_ksp_max_it": 2,
+    "mg_levels_1_pc_type": "jacobi",
+    "mg_levels_1_ksp_chebyshev_eigenvalues": "0.4,2",  # none is above 2, by Gershgorin's theorem
+    "mg_coarse_ksp_type": "preonly",
+    "mg_coarse_pc_type": "gamg",
+    "mg_coarse_pc_gamg_coarse_eq_limit": 1000,
+    "mg_coarse_pc_gamg_graph_symmetrize": False,  # it is symmetric already
 }
 # Links that are this much weaker than their neighbours must not join an aggregate.
-_WEAK_LINKS: Options = {"pc_gamg_threshold": 0.01}
+_WEAK_LINKS: Options = {"mg_coarse_pc_gamg_threshold": 0.01}
+# A field that is constant on each aggregate has about twice the energy of a smooth one.
+_COARSE_SCALE = 0.6
 _serial_numbers = count()
 
 
@@ -38,30 +52,56 @@ def factorises(settings: FemSettings, dimension: int, unknowns: float) -> bool:
     return is_direct(settings, dimension, unknowns, _DIRECT_LIMIT)
 
 
+def _distributed(rows: sparse.csr_array, own_columns: int, comm: MPI.Intracomm) -> PETSc.Mat:
+    indices = (each.astype(PETSc.IntType, copy=False) for each in (rows.indptr, rows.indices))
+    sizes = (rows.shape[0], None), (own_columns, None)
+    return PETSc.Mat().createAIJ(sizes, csr=(*indices, rows.data), comm=comm)
+
+
 class NetworkSolver:
     """For K with something added to its ``diagonal``. Every method is collective."""
 
     def __init__(self, network: Network, diagonal: Array | float, settings: FemSettings) -> None:
         slab, rows = network.slab, network.stiffness(diagonal)
-        arrays = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
-        sizes = (network.size, network.unknowns)
-        self._matrix = PETSc.Mat().createAIJ((sizes, sizes), csr=arrays, comm=slab.comm)
+        self._matrix = _distributed(rows, network.size, slab.comm)
         self._matrix.setOption(PETSc.Mat.Option.SPD, True)
         self._solution, self._right = self._matrix.createVecs()
-        self._given = given_options(settings)
-        options = _MULTIGRID | (_WEAK_LINKS if len(slab.medium.materials) > 1 else {})
-        if factorises(settings, slab.dimension, network.unknowns):
-            options = _FACTORS
-        self._prefix, self._options = (
-            f"fpcloak_image{next(_serial_numbers)}_",
-            options | self._given,
-        )
-        for key, value in self._options.items():
-            PETSc.Options(self._prefix)[key] = value
         self._ksp = PETSc.KSP().create(slab.comm)
         self._ksp.setOperators(self._matrix)
+        self._given = given_options(settings)
+        if factorises(settings, slab.dimension, network.unknowns):
+            self._options = _FACTORS | self._given
+        else:
+            is_mixed = len(slab.medium.materials) > 1
+            self._options = _MULTIGRID | (_WEAK_LINKS if is_mixed else {}) | self._given
+        self._prefix = f"fpcloak_image{next(_serial_numbers)}_"
+        for key, value in self._options.items():
+            PETSc.Options(self._prefix)[key] = value
         self._ksp.setOptionsPrefix(self._prefix)
         self._matrix.setOptionsPrefix(self._prefix)
+        if self._options["pc_type"] == "mg":
+            self._add_coarse_level(*aggregates(network, rows), slab.comm)
+
+    def _add_coarse_level(self, own: int, of_nodes: Counts, comm: MPI.Intracomm) -> None:
+        counts, size = comm.allgather(own), len(of_nodes)
+        entries = np.ones(size), of_nodes + sum(counts[: comm.rank]), np.arange(size + 1)
+        spread = _distributed(sparse.csr_array(entries, (size, sum(counts))), own, comm)
+        coarse = self._matrix.ptap(spread)
+        coarse.scale(_COARSE_SCALE)
+        coarse.setOption(PETSc.Mat.Option.SPD, True)
+        levels = self._ksp.getPC()
+        levels.setType("mg")
+        levels.setMGLevels(2)
+        levels.setMGInterpolation(1, spread)
+        below = levels.getMGCoarseSolve()
+        below.setOperators(coarse)
+        # In parallel PETSc would keep all that these refer to, until it next collects its garbage.
+        for handle in (spread, coarse, below, levels):
+            handle.destroy()
+
+    def unused_options(self) -> frozenset[str]:
+        """Those of ``fem.petsc_options`` that PETSc has not read. Ask after a solve."""
+        return frozenset(key for key in self._given if not PETSc.Options().used(self._prefix + key))
 
     def multiply(self, u: Array) -> Array:
         self._solution.array[:] = u

@@ -105,10 +105,3 @@ class Subdivision:
             + f", or use {ranks} ranks that each have that much" * bool(ranks)
             + "."
         )
-
-
-def missed_tolerance(settings: FemSettings, error: str, limit: str) -> str:
-    return (
-        f"fem.tolerance = {settings.tolerance:g} was not met: {error}. This is the best result "
-        f"within the limit set by {limit}."
-    )

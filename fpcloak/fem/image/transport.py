@@ -15,8 +15,9 @@ from fpcloak.fem.image.cell_network import CellNetwork
 from fpcloak.fem.image.network import Network
 from fpcloak.fem.image.network_solver import NetworkSolver
 from fpcloak.fem.image.slab import Slab
-from fpcloak.fem.image.subdivision import Subdivision, missed_tolerance
+from fpcloak.fem.image.subdivision import Subdivision
 from fpcloak.fem.image.vertex_network import VertexNetwork
+from fpcloak.fem.readout.caveats import missed_tolerance, unused_options
 from fpcloak.model.answers.transport import FemTransport
 from fpcloak.model.transport_question import Question
 from fpcloak.model.voxels.pores import pores_of
@@ -41,6 +42,7 @@ class ImageTransport:
         free = np.flatnonzero(self.pores.winds.any(axis=0)).tolist()
         self.axes = [question.axis] if question.across else free
         self._steps, self._bracket = count(1), Bracket(self.medium)
+        self._unused_options: frozenset[str] = frozenset()
 
     def solve(self) -> FemTransport:
         voxels, settings = self.pores.voxels[self.connected].sum(), self.case.fem
@@ -49,10 +51,11 @@ class ImageTransport:
             return self._in_units(nothing, 0.0, 0, np.ones_like(self.medium.counts))
         subdivision = Subdivision(self.medium, settings, voxels, _BYTES_PER_UNKNOWN, self.comm)
         found, limit = subdivision.refined(self._attempt)
-        if limit is None:
-            return found
-        error = f"the estimated relative error is {found.error_estimate:.1e}"
-        return replace(found, warnings=(missed_tolerance(settings, error, limit),))
+        warnings = unused_options(self._unused_options)
+        if limit:
+            error = f"the estimated relative error is {found.error_estimate:.1e}"
+            warnings.append(missed_tolerance(settings, error, limit))
+        return replace(found, warnings=tuple(warnings))
 
     def _attempt(self, cuts: Counts) -> tuple[FemTransport, float]:
         slab = Slab(self.medium, cuts, self.connected[self.pores.part], self.comm)
@@ -93,6 +96,7 @@ class ImageTransport:
                 if left < 0.01:
                     u += solver.solve(residual, np.sqrt(max(left, 1e-14)))
             residuals = inflow - [solver.multiply(u) for u in corrections]
+            self._unused_options = solver.unused_options()
         saved = total((weights * corrections) @ (inflow + residuals).T)
         tensor = np.zeros((self.medium.dimension,) * 2)
         tensor[np.ix_(self.axes, self.axes)] = np.diag(unadjusted) - (saved + saved.T) / 2

@@ -11,9 +11,10 @@ from fpcloak.model.voxels.voxel_medium import VoxelMedium
 
 def thin_shares(medium: VoxelMedium) -> Array:
     """By axis: the share of the faces between zones that bound a feature one voxel thick."""
-    shares = []
+    all_holes_alike = np.arange(len(medium.zones), dtype=medium.grid.dtype) * medium.filled
+    zones, shares = all_holes_alike[medium.grid], []
     for axis in range(medium.dimension):
-        is_face = np.moveaxis(np.diff(medium.grid, axis=axis) != 0, axis, 0)
+        is_face = np.moveaxis(np.diff(zones, axis=axis) != 0, axis, 0)
         thin = np.count_nonzero(is_face[1:] & is_face[:-1])
         within = is_face[1:-1] if medium.padding[axis] else is_face
         shares.append(min(2 * thin / max(np.count_nonzero(within), 1), 1.0))
