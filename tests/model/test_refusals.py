@@ -109,7 +109,7 @@ REFUSED = {
         SOLID | {D: [1, 0, 0, 2, 0, 1], "region": [disc(ORIGIN, diffusivity=3)]},
         "anisotropic medium",
     ),
-    "3D pixels": (SOLID | {D: pixels(NOISE[:4, :4, None])}, "smooth"),
+    "3D pixels of U": (SOLID | {"medium.potential": pixels(NOISE[:4, :4, None])}, "smooth"),
     "3D seam": (SOLID | {D: "2 + z"}, "periodic walls in z"),
     "3D cloak": (SOLID | CLOAK | {"box.bottom": 2.0}, "In 3D a cloak"),
     "3D diamond": (SOLID | {"cloak.kind": "diamond"}, "is for 2D"),

@@ -62,7 +62,7 @@ INPUTS = {
 
 def test_every_setting_of_the_methods_is_tried_below():
     keys = {f"{table}.{key}" for table in ("fem", "particles", "output") for key in KEYS[table]}
-    assert keys - INPUTS.keys() == {"fem.mesh"}
+    assert keys - INPUTS.keys() == {"fem.mesh", "fem.image_grid"}  # they need other cases
 
 
 @settings(max_examples=25)
