@@ -173,7 +173,9 @@ def _with_entry(table: Any, key: str, value: Any) -> dict[str, Any]:
     if key.startswith("labels."):
         key, value = "labels", _with_label(entries.get("labels"), key.partition(".")[2], value)
     recoloured = key == "labels" and _has_colours(entries.get(key)) != _has_colours(value)
-    if key in READING_KEYS or (recoloured and "file" in entries):  # then it has to be read again
+    was_read = key == "file" or "file" in entries or isinstance(entries.get("values"), str)
+    # Then it has to be read again.
+    if (key in READING_KEYS and was_read) or (recoloured and "file" in entries):
         stale = ("values", "points", NOTES)
         entries = {name: item for name, item in entries.items() if name not in stale}
     return {name: item for name, item in (entries | {key: value}).items() if item is not None}

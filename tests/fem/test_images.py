@@ -97,7 +97,7 @@ def test_a_reactive_staircase_acts_with_all_its_faces_and_the_result_says_so():
     area = sum(np.count_nonzero(np.diff(image, axis=axis)) for axis in range(3)) / 16**2
     assert area / (4 * math.pi * 0.3**2) == pytest.approx(1.5, rel=0.1)
     assert result.fem.mean_arrival_time == pytest.approx(image.mean() / reactivity / area, rel=1e-3)
-    assert "staircase" in str(result)
+    assert "3/2 of the area" in " ".join(str(result).split())
 
 
 GEL = {"diffusivity": 0.2, "potential": -1.0, "decay": 0.5, "membrane": 3.0}

@@ -7,7 +7,7 @@ from images import PORES, blobs, image_case
 import fpcloak as fp
 
 PLANE, STACK = blobs((96, 96), 1.5, 0.7), blobs((8, 8, 8), 1, 0.7)
-SQUARES = (np.indices((32, 32)).sum(axis=0) % 2).astype(np.uint8)
+SPECKS = blobs((32, 32), 0.1, 0.5)
 
 
 @pytest.mark.parametrize(
@@ -15,14 +15,14 @@ SQUARES = (np.indices((32, 32)).sum(axis=0) % 2).astype(np.uint8)
     [
         (STACK, {}, 0.02),
         (PLANE, {}, 0.01),
-        (SQUARES, {"labels": {0: 0.5, 1: 1.0}}, 0.01),
+        (SPECKS, {"labels": {0: 0.5, 1: 1.0}}, 0.01),
         (blobs((600, 600), 1, 0.7), {"fem_tolerance": 1e-3}, 1e-3),
         (PLANE[:12, :12], {}, None),
         (PLANE[:48], {"fem_tolerance": 1e-4}, None),
         (PLANE[:48], {"fem_image_grid": False}, None),
         (PLANE[:48], {"medium_drift": [0, -1]}, None),
         (PLANE[:48], {"medium_potential": "y"}, None),
-        (SQUARES, {"labels": {0: 1e-3, 1: 1.0}}, None),
+        (SPECKS, {"labels": {0: 1e-3, 1: 1.0}}, None),
     ],
 )
 def test_the_grid_is_taken_where_it_is_faster(image, keys, tolerance):

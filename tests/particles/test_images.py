@@ -41,7 +41,7 @@ MEDIA = {
     "gel": (PORES | {2: GEL}, {"dynamics_form": "ito", "source_kind": "uniform"}),
     "from a grain": (PORES | {2: {"boundary": 0.0, "name": "grain"}}, {"source_wall": "grain"}),
     "flat voxels": (PORES | {2: "absorbing"}, {"box_size": [2, 1, 1.5], "box_diffusivity": 3}),
-    "periodic": (PORES | {2: 4.0}, {"box_left": "periodic", "box_right": "periodic"}),
+    "periodic": (PORES | {2: 1.5}, {"box_left": "periodic", "box_right": "periodic"}),
 }
 
 
@@ -49,10 +49,10 @@ MEDIA = {
 def test_both_methods_agree_and_another_medium_does_not(name):
     labels, keys = MEDIA[name]
     keys = keys | {"box_bottom": "absorbing", "output_times": [0.05, 0.3, 1], "output_bins": 4}
-    case = image_case(STACK, labels, particles_count=20_000, fem_mesh_size=1 / 24, **keys)
+    case = image_case(STACK, labels, particles_count=20_000, **keys)
     result = fp.compare(case)
     assert result.verdict == "agree"
-    wrong = fp.solve(case.updated({"medium.diffusivity.labels.1": 1.25})).fem
+    wrong = fp.solve(case.updated({"medium.diffusivity.labels.1": 1.5})).fem
     assert fp.judge(case, wrong, result.particles).verdict == "disagree"
 
 

@@ -19,6 +19,8 @@ _FEWEST_CELLS = 32
 # The error beside a re-entrant edge falls as this power of the cells' size.
 _ORDER = 4 / 3
 _AIM, _LEAST_GROWTH = 0.9, 1.5
+# From one attempt to the next. A longer leap would often overshoot.
+_SHRINKING = 1.25, 2.0
 # Measured peaks: for each cell of the grid, and for each voxel on every rank.
 _BYTES_PER_CELL, _BYTES_PER_VOXEL = 130, 12
 _BYTES_OF_FACTORS = {2: 900, 3: 40}  # in 3D, times the cube root of the unknowns
@@ -53,8 +55,8 @@ class Subdivision:
             answer, excess = attempt(cuts)
             if excess <= 1:
                 return answer, None
-            size = (self.medium.spacing / cuts).max() * (_AIM / excess) ** (1 / _ORDER)
-            size = min(size, (self.medium.spacing / cuts).max() / _LEAST_GROWTH**0.5)
+            shrinking = np.clip((excess / _AIM) ** (1 / _ORDER), *_SHRINKING)
+            size = (self.medium.spacing / cuts).max() / shrinking
             finer, limit = self._affordable(size, memory)
             if limit and finer.prod() < _LEAST_GROWTH * cuts.prod():
                 return answer, limit

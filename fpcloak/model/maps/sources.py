@@ -121,7 +121,11 @@ def samples_of(
     """The samples. If they are the even grid of an array with coordinates, also as a matrix."""
     values, points = table.get("values"), table.get("points")
     if values is None and table.get("file") is None:
-        raise InputError(f'{key} is a map, and needs a file, as in {{file = "d.csv"}}.')
+        again = " To change how an array is read, give its values again."
+        raise InputError(
+            f'{key} is a map, and needs a file, as in {{file = "d.csv"}}.'
+            + again * bool(table.keys() & READING_KEYS)
+        )
     if isinstance(values, str):
         notes = table.get("read", ())
         if not isinstance(notes, list | tuple):
