@@ -87,7 +87,7 @@ def passage_ratios(case, fem, truth):
     gaps = [fem.density_at(points, t) - truth.density_at(points, t) for t in case.times]
     density = np.abs(gaps).mean(axis=1) * np.prod(case.box.sides) / fem.density_error
     fractions, arrival = (np.abs(gap).max() for gap in (curves, fem.arrival - truth.arrival))
-    of_all = np.array([fractions, arrival]) / fem.error_estimate
+    of_all = fractions / fem.fraction_error, arrival / fem.error_estimate
     return *of_all, moment("mean_time"), moment("variance"), density.max()
 
 
@@ -128,7 +128,7 @@ def particles():
         true, found = fem.passage["bottom"].mean_time, counted.passage["bottom"]
         print(
             f"{name:18} {found.mean_time / true - 1:+12.2%} ± {found.mean_time_stderr / true:.2%}  "
-            f"{np.abs(counted.absorbed - fem.absorbed).max():16.4f}  {fem.error_estimate:19.4f}"
+            f"{np.abs(counted.absorbed - fem.absorbed).max():16.4f}  {fem.fraction_error:19.4f}"
         )
 
 

@@ -85,7 +85,7 @@ def peer(options, side, cuts=1, timeout=None):
 
 def crop(options):
     case = fp.Case.from_dict(tables(options, 48, lambda is_pore: not is_pore))
-    print(fp.transport(case, across="z"))
+    print(fp.transport(case, across="z"), flush=True)
 
 
 def subdivided(options):
@@ -131,15 +131,16 @@ def passage(options):
 def planes(options):
     small = np.array(Image.open(options.plane)) > 0 if options.plane else blobs((128,) * 2, 2, 0.7)
     fp.solve(image_case(blobs((32, 32), 2, 0.8), box_bottom="absorbing"))  # for the imports
-    for image in (small.astype(np.uint8), blobs((1024, 1024), 4, 0.7)):
+    for image, factor in ((small.astype(np.uint8), 1 / 4), (blobs((1024, 1024), 4, 0.7), 2)):
         start = time.perf_counter()
         fem = fp.solve(image_case(image, box_bottom="absorbing", fem_image_grid=None)).fem
-        seconds, size = time.perf_counter() - start, 1 / len(image) / max(fem.cuts)
-        finer = fp.solve(image_case(image, box_bottom="absorbing", fem_mesh_size=size / 2)).fem
+        seconds, size = time.perf_counter() - start, factor / len(image) / max(fem.cuts)
+        other = fp.solve(image_case(image, box_bottom="absorbing", fem_mesh_size=size)).fem
         print(
-            f"{len(image)}²: {seconds:.1f} s, estimate {fem.error_estimate:.1e}. Cells of half the "
-            f"size change Π by {np.abs(fem.arrival - finer.arrival).max():.1e}, and the mean time "
-            f"by {fem.mean_arrival_time / finer.mean_arrival_time - 1:+.2%}."
+            f"{len(image)}²: {seconds:.1f} s, estimate {fem.error_estimate:.1e}. Cells {factor} "
+            f"times as wide, whose estimate is {other.error_estimate:.1e}, change Π by "
+            f"{np.abs(fem.arrival - other.arrival).max():.1e} and the mean time by "
+            f"{other.mean_arrival_time / fem.mean_arrival_time - 1:+.2%}."
         )
 
 

@@ -25,7 +25,7 @@ def passage_until(fem: FemSolution, sink: str, end: float) -> Passage | None:
     curves, final, share = fem.curves, fem.passage[sink], float(fem.absorbed_by_wall[sink][-1])
     if curves is None:
         return None
-    if share <= fem.error_estimate:
+    if share <= (fem.fraction_error or fem.error_estimate):
         return Passage(max(share, 0.0), None, None)
     moments = None
     if abs(curves.absorbed[sink][0]) < _EARLY * share:

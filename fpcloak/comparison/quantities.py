@@ -49,9 +49,14 @@ class Pair:
         return self.case.particles.tolerance
 
     @property
+    def fraction_error(self) -> float:
+        """That of the elements."""
+        return self.fem.fraction_error or self.fem.error_estimate
+
+    @property
     def allowance(self) -> float:
         """In a fraction, for the errors of both methods."""
-        return 2 * self.fem.error_estimate + self.bias
+        return 2 * self.fraction_error + self.bias
 
     def counted(
         self, topic: str, names: list[str], times: Array, fem: Array, particles: Array

@@ -126,7 +126,7 @@ def _detectable(counted: list[Counted], topic: str, sigmas: float) -> float:
 
 def _too_coarse(pair: Pair, sigmas: float) -> str | None:
     """Passing means nothing if the elements' allowance hides what the particles would resolve."""
-    particles, error = pair.particles, pair.fem.error_estimate
+    particles, error = pair.particles, pair.fraction_error
     series = [*particles.absorbed_by_wall.values(), particles.absorbed]
     fractions = np.array([*series, particles.trapped, particles.in_core])
     scatter = sigmas * math.sqrt((fractions * (1 - fractions)).max(initial=0) / particles.count)

@@ -132,7 +132,7 @@ class Case:
             )
         if not self.is_radial and not self.is_record:
             self._check_general()
-        self._fill_tolerances()
+        self._fill_defaults()
         checks.settle(self, _formulas=formulas_of(vars(self)))
 
     def _fill_defaults(self) -> None:
@@ -160,23 +160,23 @@ class Case:
         if self.particles.dt is None:
             checks.settle(self, particles=replace(self.particles, dt=PAPER_DT * box.time_scale))
 
-    def _fill_tolerances(self) -> None:
-        of_fem, of_particles = defaults.FEM_DEFAULTS, defaults.PARTICLE_TOLERANCE
+    def _fill_defaults(self) -> None:
+        of_fem, of_particles = defaults.FEM_DEFAULTS, defaults.PARTICLE_DEFAULTS
         if self.voxels:
             of_fem = defaults.FEM_DEFAULTS_FOR_IMAGES
-            of_particles = defaults.PARTICLE_TOLERANCE_FOR_IMAGES
+            of_particles = defaults.PARTICLE_DEFAULTS_FOR_IMAGES
         checks.settle(
             self,
             fem=defaults.filled(self.fem, of_fem[self.box.dimension]),
-            particles=defaults.filled(self.particles, {"tolerance": of_particles}),
+            particles=defaults.filled(self.particles, of_particles),
         )
 
     def with_mesh_defaults(self) -> "Case":
-        """A 2D image with the tolerances that it would have on a mesh. Any other case as it is."""
+        """A 2D image with the defaults that it would have on a mesh. Any other case as it is."""
         if not self.voxels or self.box.dimension == 3 or self.fem.image_grid:
             return self
         of_fem = {key: value.real for key, value in defaults.FEM_DEFAULTS[2].items()}
-        of_particles = {"tolerance": defaults.PARTICLE_TOLERANCE.real}
+        of_particles = {key: value.real for key, value in defaults.PARTICLE_DEFAULTS.items()}
         fem = defaults.filled(self.fem, of_fem)
         return replace(self, fem=fem, particles=defaults.filled(self.particles, of_particles))
 

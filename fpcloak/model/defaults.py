@@ -27,7 +27,8 @@ FEM_DEFAULTS_FOR_IMAGES: dict[int, dict[str, Any]] = {
     2: {"tolerance": DefaultFloat(0.01), "max_unknowns": DefaultInt(3_000_000)},
     3: {"tolerance": DefaultFloat(0.02), "max_unknowns": DefaultInt(3_000_000)},
 }
-PARTICLE_TOLERANCE, PARTICLE_TOLERANCE_FOR_IMAGES = DefaultFloat(5e-4), DefaultFloat(5e-3)
+PARTICLE_DEFAULTS: dict[str, Any] = {"tolerance": DefaultFloat(5e-4), "count": DefaultInt(200_000)}
+PARTICLE_DEFAULTS_FOR_IMAGES = {"tolerance": DefaultFloat(5e-3), "count": DefaultInt(50_000)}
 
 
 def is_given(value: object) -> bool:

@@ -3,7 +3,7 @@
 from dataclasses import KW_ONLY, dataclass
 
 from fpcloak.inputs import checks
-from fpcloak.model.defaults import PARTICLE_TOLERANCE, Default
+from fpcloak.model.defaults import PARTICLE_DEFAULTS, Default
 
 MAX_PARTICLES = 10**11
 
@@ -17,10 +17,10 @@ class ParticleSettings:
     1e-5 L²/D0. Every particle is counted, and the first ``keep`` also leave exits and snapshots.
     """
 
-    count: int = 200_000
+    count: int = PARTICLE_DEFAULTS["count"]
     _: KW_ONLY
     scheme: str = "adaptive"
-    tolerance: float = PARTICLE_TOLERANCE
+    tolerance: float = PARTICLE_DEFAULTS["tolerance"]
     dt: float | None = None
     bridge: bool = True
     seed: int = 0
@@ -29,13 +29,14 @@ class ParticleSettings:
     def __post_init__(self) -> None:
         checks.settle(
             self,
-            count=checks.whole("particles.count", self.count, 1, MAX_PARTICLES),
             scheme=checks.choice("particles.scheme", self.scheme, ("adaptive", "paper")),
             dt=None if self.dt is None else checks.positive("particles.dt", self.dt),
             bridge=checks.flag("particles.bridge", self.bridge),
             seed=checks.whole("particles.seed", self.seed, 0, 2**63 - 1),
             keep=checks.whole("particles.keep", self.keep, 0, MAX_PARTICLES),
         )
+        if not isinstance(self.count, Default):
+            checks.settle(self, count=checks.whole("particles.count", self.count, 1, MAX_PARTICLES))
         if not isinstance(self.tolerance, Default):
             tolerance = checks.number("particles.tolerance", self.tolerance, 1e-5, 0.5)
             checks.settle(self, tolerance=tolerance)

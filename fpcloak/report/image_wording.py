@@ -24,7 +24,9 @@ def image_lines(case: Case) -> list[str]:
     ]
 
 
-def grid_lines(case: Case, cuts: Sequence[int] | None) -> list[str]:
+def grid_lines(
+    case: Case, cuts: Sequence[int] | None, of_fractions: float | None = None
+) -> list[str]:
     if cuts is None:
         return []
     cells = "whole" if max(cuts) == 1 else f"cut into {' × '.join(map(str, cuts))}"
@@ -32,4 +34,5 @@ def grid_lines(case: Case, cuts: Sequence[int] | None) -> list[str]:
     return [
         f"They lie on the image's grid, with each voxel {cells}. fem.tolerance is "
         f"{case.fem.tolerance:g}{origin}."
+        + (f" The fractions alone are within about {of_fractions:.1e}." if of_fractions else "")
     ]

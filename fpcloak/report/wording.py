@@ -135,7 +135,9 @@ def _sealed_note(result: Outcome) -> str:
     fem, particles, shares = result.fem, result.particles, []
     if result.case.is_radial:
         return ""
-    if fem and not fem.trapped.any() and 1 - fem.ever_absorbed > max(fem.error_estimate, 1e-9):
+    # An image's sealed pores are counted exactly, whatever its grid.
+    least = 1e-4 if not fem or fem.cuts else max(fem.error_estimate, 1e-9)
+    if fem and not fem.trapped.any() and 1 - fem.ever_absorbed > least:
         shares.append(f"{100 * (1 - fem.ever_absorbed):.3g}% by finite elements")
     if particles and particles.sealed:
         shares.append(f"{100 * particles.sealed:.3g}% of the particles")
@@ -277,7 +279,7 @@ def method_lines(result: Outcome) -> list[str]:
             f"Finite elements: degree {fem.degree}, {fem.unknowns:,} unknowns, estimated error "
             f"{fem.error_estimate:.1e}{mean}, {fem.seconds:.2f} s."
         )
-        lines += grid_lines(result.case, fem.cuts)
+        lines += grid_lines(result.case, fem.cuts, fem.fraction_error)
     if particles:
         lines.append(
             f"Particles: {particles.count:,} by the {result.case.particles.scheme} scheme, "

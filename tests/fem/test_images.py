@@ -120,7 +120,7 @@ def test_arrivals_through_a_gel_converge_at_second_order(alpha):
     for size in sizes:
         fem = fp.solve(slab_case(alpha, fem_mesh_size=size, fem_tolerance=1e-4)).fem
         errors.append(largest([fem.absorbed_by_wall[w] for w in ("left", "right")] - exact))
-        assert errors[-1] < fem.error_estimate and imbalance(fem) < 1e-6
+        assert errors[-1] < fem.fraction_error and imbalance(fem) < 1e-6
     assert errors[-1] < 2e-4 and fitted_order(sizes, errors) == pytest.approx(2, abs=0.3)
 
 

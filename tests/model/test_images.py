@@ -34,6 +34,7 @@ def test_defaults_follow_a_changed_route():
     case = image_case(PLANE[:48], fem_image_grid=None)
     meshed = case.updated({"medium.drift": [0, -1]})
     assert (case.fem.tolerance, meshed.fem.tolerance) == (0.01, 1e-4)
+    assert (case.particles.count, meshed.particles.count) == (50_000, 200_000)
 
 
 BALL = {"shape": "ball", "centre": [0, 0, 0], "radius": 0.1, "boundary": "absorbing"}

@@ -7,6 +7,7 @@ import pytest
 from support import ROOT
 
 import fpcloak as fp
+from fpcloak.model.identity import fingerprint
 
 SAMPLE = ROOT / "tests/data/format-1-image"
 
@@ -14,7 +15,8 @@ SAMPLE = ROOT / "tests/data/format-1-image"
 def test_a_stored_stack_opens_with_its_fields():
     stored, case = fp.load(SAMPLE / "stack"), fp.Case.from_file(SAMPLE / "stack.toml")
     fresh = fp.solve(case).fem
-    assert (stored.case, stored.verdict, stored.fem.cuts) == (case, "agree", (2, 2, 2))
+    assert fingerprint(stored.case) == fingerprint(case)
+    assert (stored.verdict, stored.fem.cuts) == ("agree", (2, 2, 2))
     np.testing.assert_allclose(stored.fem.arrival_map, fresh.arrival_map, atol=1e-3)
     np.testing.assert_allclose(stored.fem.field.density, fresh.field.density, atol=1e-3)
     across = fp.load(SAMPLE / "across").fem

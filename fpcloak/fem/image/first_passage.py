@@ -25,7 +25,7 @@ from fpcloak.model.voxels.pores import pores_of
 from fpcloak.model.voxels.voxel_source import deposits_of
 from fpcloak.runtime.progress import Progress
 
-_BYTES_PER_UNKNOWN, _BYTES_PER_OUTPUT_TIME = 2200, 12
+_BYTES_PER_UNKNOWN, _BYTES_PER_OUTPUT_TIME = {2: 1300, 3: 2200}, 12
 # About as many solves as one subdivision takes.
 _SOLVES = 24
 
@@ -47,7 +47,8 @@ class ImagePassage:
 
     def solve(self) -> FemSolution:
         case, voxels = self.scaled.case, self.pores.voxels[self.pores.drains | self.sealed].sum()
-        size = _BYTES_PER_UNKNOWN + _BYTES_PER_OUTPUT_TIME * len(case.times) * self.comm.size
+        size = _BYTES_PER_UNKNOWN[self.medium.dimension]
+        size += _BYTES_PER_OUTPUT_TIME * len(case.times) * self.comm.size
         subdivision = Subdivision(self.medium, case.fem, voxels, size, self.comm)
         found, limit = subdivision.refined(self._attempt)
         fields = found.fields

@@ -22,6 +22,8 @@ _LEAST_SHARE = 1e-4
 _MOST_LENGTHS = 5.0
 # What the penalty and interpolation between the curves' times may leave.
 _LEAST_ERROR = 1e-6
+# By dimension. One bin of Π rests on a few pores, and in 3D a finer grid is seldom within reach.
+_TOLERANCES_IN_A_BIN = {2: 1, 3: 3}
 
 
 class GridSolution:
@@ -49,7 +51,8 @@ class GridSolution:
     @property
     def excess(self) -> float:
         """The error over what the tolerance allows."""
-        worst = max(self.solution.error_estimate, self._mean_time_error)
+        of_bins = self.solution.error_estimate / _TOLERANCES_IN_A_BIN[self.scaled.dimension]
+        worst = max(of_bins, self.solution.fraction_error or 0.0, self._mean_time_error)
         return worst / (self.case.fem.tolerance or 0.0)
 
     @property
@@ -79,6 +82,7 @@ class GridSolution:
             ever_absorbed=overall.share or 0.0,
             mean_arrival_time=overall.mean_time,
             error_estimate=max(curve_error, self._error_of_bins(along_x)),
+            fraction_error=curve_error,
             arrival_map_error=self._error_of_bins(faces),
             density_error=np.array([self._density_error(time) for time in times]),
             steady_error=self._steady_error(overall.mean_time),

@@ -21,9 +21,9 @@ _ORDER = 4 / 3
 _AIM, _LEAST_GROWTH = 0.9, 1.5
 # From one attempt to the next. A longer leap would often overshoot.
 _SHRINKING = 1.25, 2.0
-# Measured peaks: for each cell of the grid, and for each voxel on every rank.
+# At the peak, with room to spare: for each cell of the grid, and for each voxel on every rank.
 _BYTES_PER_CELL, _BYTES_PER_VOXEL = 130, 12
-_BYTES_OF_FACTORS = {2: 900, 3: 40}  # in 3D, times the cube root of the unknowns
+_BYTES_OF_FACTORS = {2: 600, 3: 40}  # in 3D, times the cube root of the unknowns
 
 
 @dataclass(frozen=True, eq=False)

@@ -140,7 +140,7 @@ class FemSolution(Passages):
     density, as ∫|ΔP|. ``steady_error`` is the steady state's, as ∫|ΔP|/∫P. Older stored results
     lack these. ``entered_core`` is the fraction ever in the core of a planar cloak, which
     ``compare`` finds by a solve in which that core absorbs. On an image's own grid, each voxel
-    was cut into ``cuts`` cells along each axis.
+    was cut into ``cuts`` cells along each axis, and ``fraction_error`` leaves out ``arrival``.
     """
 
     remaining: Array
@@ -158,6 +158,7 @@ class FemSolution(Passages):
     entered_core: Array | None = None
     entered_core_error: float | None = None
     cuts: Sequence[int] | None = None
+    fraction_error: float | None = None
     warnings: tuple[str, ...] = ()
     evaluator: Evaluator | None = field(default=None, repr=False)
     occupancy: Occupancy | None = field(default=None, repr=False)
