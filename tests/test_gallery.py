@@ -58,8 +58,8 @@ EXPECTED = {
     "measured_map": (0.565498, 1e-4),
     # Converged with the same shapes as rectangles, at fem.tolerance = 1e-6.
     "segmented_image": (4.06795, 1e-4),
-    # The limit of finite volumes with each voxel cut into 3³ and 4³, within the stated error.
-    "tomogram": (0.0, 0.01),
+    # From TauFactor with each voxel cut into 2³ and 3³, and extrapolated.
+    "tomogram": (1.971, 0.01),
 }
 
 

@@ -132,7 +132,7 @@ class Case:
             )
         if not self.is_radial and not self.is_record:
             self._check_general()
-        self._fill_defaults()
+        self._fill_settings()
         checks.settle(self, _formulas=formulas_of(vars(self)))
 
     def _fill_defaults(self) -> None:
@@ -160,7 +160,7 @@ class Case:
         if self.particles.dt is None:
             checks.settle(self, particles=replace(self.particles, dt=PAPER_DT * box.time_scale))
 
-    def _fill_defaults(self) -> None:
+    def _fill_settings(self) -> None:
         of_fem, of_particles = defaults.FEM_DEFAULTS, defaults.PARTICLE_DEFAULTS
         if self.voxels:
             of_fem = defaults.FEM_DEFAULTS_FOR_IMAGES
