@@ -26,6 +26,7 @@ dependencies:
   - sympy>=1.13
   - threadpoolctl>=3.5
   - tifffile>=2024.6.18
+  - tomli-w>=1.0
   - tqdm>=4.66
   - hypothesis
   - mypy

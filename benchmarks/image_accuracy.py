@@ -121,9 +121,7 @@ def particles():
     for name in ("smooth pores", "rough pores", "contrast 10"):
         image, labels, keys = media(3)[name]
         keys = keys | {"box_bottom": "absorbing", "output_times": [0.3, 0.6, 1, 2, 100]}
-        case = image_case(
-            image, labels, fem_mesh_size=0.5 / len(image), particles_count=200_000, **keys
-        )
+        case = image_case(image, labels, fem_mesh_size=0.5 / len(image), **keys)
         fem, counted = fp.solve(case).fem, fp.simulate(case).particles
         true, found = fem.passage["bottom"].mean_time, counted.passage["bottom"]
         print(

@@ -30,6 +30,7 @@ from fpcloak.model.medium import Medium
 from fpcloak.model.particle_settings import ParticleSettings
 from fpcloak.model.source import Source
 from fpcloak.runtime.mpi import is_root
+from fpcloak.searches import fit, optimise, sensitivity
 from fpcloak.sweeps import sweep
 from fpcloak.user_result import Result, case_as_html, load
 from fpcloak.version import __version__
@@ -67,11 +68,14 @@ __all__ = [
     "VolumeCloak",
     "__version__",
     "compare",
+    "fit",
     "hiding_epsilon",
     "is_root",
     "judge",
     "load",
     "matched_gain",
+    "optimise",
+    "sensitivity",
     "simulate",
     "solve",
     "sweep",

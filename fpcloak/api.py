@@ -124,7 +124,7 @@ def run(
             free = free_of(case, comm, threads)
             # Every result has a free solution, so it carries what concerns no one method.
             free = replace(free, warnings=(*reading_warnings(case), *free.warnings))
-            result = _assembled(case, free, fem, particles, obstacle, stored, origin)
+            result = assembled(case, free, fem, particles, obstacle, stored, origin)
             if fem and particles and case.mass == 0:
                 agreement = on_root(comm, lambda: _verdict(case, fem, particles))
                 result = replace(result, agreement=agreement)
@@ -208,7 +208,7 @@ def _outdated(result: Result) -> list[str]:
     return warnings
 
 
-def _assembled(
+def assembled(
     case: Case,
     free: FreeSolution,
     fem: FemSolution | None,

@@ -6,20 +6,20 @@ from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
-from fpcloak import api, long_time, sweeps
+from fpcloak import api, long_time, searches, sweeps
 from fpcloak.cli.parser import PICTURE
 from fpcloak.doctor import examine
 from fpcloak.errors import InputError, InstallationError
 from fpcloak.inputs.casefile import parse_setting, parse_value, parse_values, read_tables
 from fpcloak.model.case import Case
 from fpcloak.model.keys import with_changes
-from fpcloak.report import transport_report
+from fpcloak.report import search_report, transport_report
 from fpcloak.report.pages import save_page
 from fpcloak.report.terminal import case_text
 from fpcloak.results.directory import REPORT
 from fpcloak.runtime.files import atomic
 from fpcloak.runtime.mpi import is_root, on_root, world
-from fpcloak.user_result import Transport, load
+from fpcloak.user_result import Result, Transport, load
 
 _UNCONFIRMED = {
     "disagree": "the methods disagree.",
@@ -113,6 +113,32 @@ def sweep(options: Namespace) -> int:
     return int(options.method == "compare" and any(r.verdict in _UNCONFIRMED for r in done.results))
 
 
+def _searching(options: Namespace) -> dict[str, Any]:
+    free: dict[str, Any] = {}
+    for key, text in map(parse_setting, options.free):
+        if key in free:
+            raise InputError(f"--free names {key} twice. Keep one.")
+        free[key] = parse_values(text)
+    shared = {name: getattr(options, name) for name in ("output", "starts", "method")}
+    return {"free": free, **shared, **_running(options)}
+
+
+def fit(options: Namespace) -> int:
+    forms = parse_values(options.forms) if options.forms else ()
+    settings = {"outliers": options.outliers, "delay": options.delay, "forms": forms}
+    done = searches.fit(_case(options), options.data, **settings, **_searching(options))
+    _say(f"{done}\n\nWrote {options.output / REPORT}")
+    return int(done.verdict in _UNCONFIRMED or done.test.passed is False or not done.converged)
+
+
+def optimise(options: Namespace) -> int:
+    names = ("objective", "maximise", "roughness", "steps")
+    settings = {name: value for name in names if (value := getattr(options, name)) is not None}
+    best = searches.optimise(_case(options), **settings, **_searching(options))
+    _say(f"{best}\n\nWrote {options.output / REPORT}")
+    return int(best.verdict in _UNCONFIRMED)
+
+
 def validate(options: Namespace) -> int:
     from fpcloak.validation.run import validate
 
@@ -131,10 +157,15 @@ def report(options: Namespace) -> int:
     def write() -> None:
         results = [load(directory) for directory in options.directories]
         _make_room(path, overwrite=True)
-        if any(isinstance(result, Transport) for result in results):
+        if not all(isinstance(result, Result) for result in results):
             if len(results) > 1:
-                raise InputError("A report of transport shows one result. Give one directory.")
-            save_page(path, transport_report.page(results[0]))
+                raise InputError(
+                    "A report of transport or of a search shows one result. Give one directory."
+                )
+            page = (
+                transport_report.page if isinstance(results[0], Transport) else search_report.page
+            )
+            save_page(path, page(results[0]))
             return
         write_report(results, path, [directory.resolve().name for directory in options.directories])
 
@@ -145,6 +176,7 @@ def report(options: Namespace) -> int:
 
 def show(options: Namespace) -> int:
     from fpcloak.report.case_report import PICTURE_KINDS, write_medium
+    from fpcloak.report.search_figures import sensitivity_plot
 
     case, path = _case(options), options.output
     path = path / PICTURE if path.is_dir() or not path.suffix else path
@@ -152,7 +184,10 @@ def show(options: Namespace) -> int:
         raise InputError(f"Cannot draw into {path}. End its name in {', '.join(PICTURE_KINDS)}.")
     # Any other name might be that of the user's own map.
     on_root(world(), lambda: _make_room(path, options.overwrite or path.name == PICTURE))
-    on_root(world(), lambda: write_medium(case, path))
+    more = []
+    if objective := options.sensitivity:
+        more.append(sensitivity_plot(case, searches.sensitivity(case, objective), objective))
+    on_root(world(), lambda: write_medium(case, path, *more))
     _say(f"{case_text(case)}\nWrote {path}")
     return 0
 

@@ -8,6 +8,7 @@ from fpcloak.errors import InputError
 from fpcloak.version import __version__
 
 PICTURE = "fpcloak-medium.png"
+_OBJECTIVES = "cloaking, share.SINK or mean_time.SINK"
 _RUNS = {
     "solve": "solve a case by finite elements",
     "simulate": "run a case's particles",
@@ -47,9 +48,7 @@ def parser() -> argparse.ArgumentParser:
         metavar="AXIS",
         help="x, y or z, between two reservoirs; default: a periodic medium",
     )
-    sub.add_argument(
-        "--method", choices=["solve", "compare"], default="compare", help="default: compare"
-    )
+    _method(sub)
     _running(sub, "fpcloak-transport")
 
     sub = command("sweep", "run every combination of some keys' values")
@@ -68,6 +67,22 @@ def parser() -> argparse.ArgumentParser:
         help="sweep the transport in a periodic medium, or across that axis",
     )
     _running(sub, "fpcloak-sweep")
+
+    sub = command("fit", "fit some keys of a case to measured arrivals")
+    _search(sub)
+    sub.add_argument("data", type=Path, metavar="DATA", help="a table with a column time")
+    sub.add_argument("--outliers", type=float, default=0.0, metavar="SHARE", help="default: 0")
+    sub.add_argument("--delay", type=float, default=0.0, metavar="TIME", help="default: 0")
+    sub.add_argument("--forms", metavar="A,B,…", help="rank these forms, as in ito,stratonovich")
+    _running(sub, "fpcloak-fit")
+
+    sub = command("optimise", "find the values of some keys that serve a goal best")
+    _search(sub)
+    sub.add_argument("--objective", default="cloaking", help=f"{_OBJECTIVES}; default: cloaking")
+    sub.add_argument("--maximise", action="store_true", help="a share or a mean time")
+    sub.add_argument("--roughness", type=float, metavar="WEIGHT", help="the penalty on a free map")
+    sub.add_argument("--steps", type=int, metavar="N", help="the most steps of a search")
+    _running(sub, "fpcloak-optimum")
 
     sub = command("validate", "test the paper's claims and the solvers, and write a report")
     sizes = sub.add_mutually_exclusive_group()
@@ -90,6 +105,9 @@ def parser() -> argparse.ArgumentParser:
         metavar="FILE",
         help=f".png, .pdf, .svg or .html; default: {PICTURE}",
     )
+    sub.add_argument(
+        "--sensitivity", metavar="OBJECTIVE", help=f"draw where it matters for {_OBJECTIVES}"
+    )
     _overwrite(sub)
 
     sub = command("init", "write a commented case file")
@@ -106,8 +124,28 @@ def parser() -> argparse.ArgumentParser:
     return top
 
 
-def _case(sub: argparse.ArgumentParser) -> None:
-    sub.add_argument("case", nargs="?", metavar="CASE", help="a TOML file; default: the paper's")
+def _search(sub: argparse.ArgumentParser) -> None:
+    _case(sub, required=True)
+    sub.add_argument(
+        "--free",
+        action="append",
+        required=True,
+        metavar="KEY=LOW,HIGH",
+        help="a key and its limits, as in medium.diffusivity=0.1,10; may be repeated",
+    )
+    sub.add_argument("--starts", type=int, default=1, metavar="N", help="default: 1")
+    _method(sub)
+
+
+def _method(sub: argparse.ArgumentParser) -> None:
+    sub.add_argument(
+        "--method", choices=["solve", "compare"], default="compare", help="default: compare"
+    )
+
+
+def _case(sub: argparse.ArgumentParser, required: bool = False) -> None:
+    purpose = "a TOML file" if required else "a TOML file; default: the paper's"
+    sub.add_argument("case", nargs=None if required else "?", metavar="CASE", help=purpose)
     sub.add_argument(
         "--set",
         action="append",

@@ -62,7 +62,7 @@ _NAMES = {
 
 
 @dataclass(frozen=True, eq=False)
-class _Checked:
+class Checked:
     """A solve with its errors, and each of them over what the tolerance allows."""
 
     attempt: Attempt
@@ -117,19 +117,21 @@ def timed_work(
         yield team, lambda: time.perf_counter() - CompilationClock.seconds - start
 
 
-def refinement_for(scaled: ScaledCase, comm: MPI.Intracomm) -> Refinement:
+def refinement_for(
+    scaled: ScaledCase, comm: MPI.Intracomm, whole_potential: bool = False
+) -> Refinement:
     """Radial media have cells of their own, which follow the cloak exactly."""
     if scaled.case.is_radial:
         return RadialRefinement(MeshedRadialMedium(scaled), first_sizing(scaled), comm)
     from fpcloak.fem.general.adaptive_refinement import general_refinement
     from fpcloak.fem.general.general_medium import MeshedGeneralMedium
 
-    return general_refinement(MeshedGeneralMedium(scaled), comm)
+    return general_refinement(MeshedGeneralMedium(scaled, whole_potential), comm)
 
 
 def _solve_to_tolerance(refinement: Refinement, progress: Progress) -> FemSolution:
     refinement, best = _with_first_arrivals(
-        refinement, _best_attempt(refinement, progress), progress
+        refinement, best_attempt(refinement, progress), progress
     )
     scaled, attempt, fields = refinement.scaled, best.attempt, best.attempt.fields
     warnings = _caveats(fields) + refinement.caveats(fields.space.domain)
@@ -150,8 +152,8 @@ def _solve_to_tolerance(refinement: Refinement, progress: Progress) -> FemSoluti
 
 
 def _with_first_arrivals(
-    refinement: Refinement, best: _Checked, progress: Progress
-) -> tuple[Refinement, _Checked]:
+    refinement: Refinement, best: Checked, progress: Progress
+) -> tuple[Refinement, Checked]:
     """Start again from an earlier time while most arrive before the curves begin.
 
     A strong drift, a source beside a sink or many sinks beat diffusion across the box. The
@@ -167,7 +169,7 @@ def _with_first_arrivals(
             earlier = refinement_for(scaled, refinement.comm)
         earlier.most_unknowns = room
         try:
-            found = _best_attempt(earlier, progress)
+            found = best_attempt(earlier, progress)
         except (InputError, ComputationError):  # even its first mesh is too much
             break
         if found.excesses["values"] > 1 or found.excess > 1 >= best.excess:
@@ -176,7 +178,7 @@ def _with_first_arrivals(
     return refinement, best
 
 
-def _missed_tolerance(best: _Checked, refinement: Refinement) -> str:
+def _missed_tolerance(best: Checked, refinement: Refinement) -> str:
     own = best.attempt.own_errors
     limit = max(own, key=own.__getitem__) if best.is_limited_by_itself else refinement.limit
     missed = [
@@ -187,7 +189,7 @@ def _missed_tolerance(best: _Checked, refinement: Refinement) -> str:
     return missed_tolerance(refinement.settings, "; ".join(missed), limit)
 
 
-def _best_attempt(refinement: Refinement, progress: Progress) -> _Checked:
+def best_attempt(refinement: Refinement, progress: Progress) -> Checked:
     """Refine until the tolerance is met. Each solve is checked against the degree below."""
     latest, best, stalls, least = None, None, 0, math.inf
     changes: list[Errors] = []
@@ -229,7 +231,7 @@ def _best_attempt(refinement: Refinement, progress: Progress) -> _Checked:
 
 def _checked(
     refinement: Refinement, attempt: Attempt, changes: list[Errors], density_by_cell: Array
-) -> _Checked:
+) -> Checked:
     """From the changes with each degree on this mesh. It tells the refinement what is missing."""
     tolerance, degree = refinement.settings.tolerance or 0.0, attempt.fields.space.degree
     mesh = Errors(*(refinement.mesh_error(kind, degree) for kind in zip(*changes, strict=True)))
@@ -241,7 +243,7 @@ def _checked(
     excesses, floors = errors.excesses(attempt, tolerance), own.excesses(attempt, tolerance)
     worst = max(excesses, key=excesses.__getitem__)
     is_limited = excesses[worst] < 3 * floors[worst] + 100 * ROUNDING / tolerance
-    return _Checked(attempt, errors, excesses, is_limited)
+    return Checked(attempt, errors, excesses, is_limited)
 
 
 def _attempt(

@@ -106,6 +106,10 @@ class TableFile:
         found = self._numbers(rows, places, len(header.names), gaps, header.names)
         return replace(found, names=[header.names[place] for place in places.values()])
 
+    def texts(self, place: int, lines: Counts) -> list[str]:
+        """The cells of one column as they are written, in some lines of its ``Numbers``."""
+        return ["".join(self._cells(line)[place : place + 1]) for line in lines.tolist()]
+
     def has_line(self, *texts: str) -> bool:
         """Whether one of these is a whole line near the top."""
         return any(line.strip() in texts for line in self._lines[:_HEADER_WITHIN])

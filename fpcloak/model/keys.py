@@ -130,7 +130,7 @@ def with_changes(tables: Mapping[str, Any], changes: Mapping[str, Any]) -> Table
             changed |= copied({name: value or []})
             continue
         if name == "region":
-            table, keys = _addressed_region(changed.get(name, []), keys)
+            table, keys = addressed_region(changed.get(name, []), keys)
         else:
             table = changed.get(name, {})
         if not keys:
@@ -152,7 +152,7 @@ def with_changes(tables: Mapping[str, Any], changes: Mapping[str, Any]) -> Table
     return changed
 
 
-def _addressed_region(regions: list[dict[str, Any]], keys: str) -> tuple[dict[str, Any], str]:
+def addressed_region(regions: list[dict[str, Any]], keys: str) -> tuple[dict[str, Any], str]:
     by_address = {str(number): region for number, region in enumerate(regions, 1)}
     by_address |= {
         region["name"]: region for region in regions if isinstance(region.get("name"), str)

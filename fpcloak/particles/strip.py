@@ -1,6 +1,7 @@
 """Particles in 1D walk in a periodic strip that is the same at every height.
 
 Their x is then exactly the process in 1D, so every scheme and step serves both dimensions.
+A 2D image whose outlines are few enough walks among those, which is faster than its voxels.
 """
 
 from collections.abc import Callable

@@ -127,11 +127,10 @@ def page(result: TransportOutcome) -> str:
         "verdict_lines": verdict_lines(result),
         "method_lines": method_lines(result),
         "warnings": result.warnings,
-        "table": table(result),
-        "meaning": meaning(result),
+        "tables": [("", table(result), meaning(result))],
         "figures": _figures(result),
         "case": case,
         "rows": case_wording.key_rows(case),
         "provenance": provenance_rows(result.provenance),
     }
-    return filled("transport.html", s=section)
+    return filled("findings.html", s=section)

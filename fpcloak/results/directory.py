@@ -33,7 +33,8 @@ from fpcloak.runtime.locks import Busy, sole_use
 SUMMARY, REPORT, CHECKPOINT = "summary.json", "report.html", "checkpoint.npz"
 TRANSPORT, FLUX = "transport.json", "flux.npz"
 _OURS = re.compile(
-    r"(summary|transport)\.json|report\.html|(arrival|first_passage)\.csv"
+    r"(summary|transport|fit|optimum)\.json|report\.html|best\.toml"
+    r"|(arrival|first_passage)\.csv"
     r"|(density|flux|occupancy|particles|visits)\.npz"
     r"|density(\.pvd|_\d+\.vt[iu])|flux\.vti"
 )

@@ -30,7 +30,10 @@ class FacetTerm:
 
     cells: Counts
     blocks: Array
-    sink: str | None = None  # that takes it, if it is a reaction
+    # Of a reaction: the sink that takes it, its reference points, and κw ds at them [cell][point].
+    sink: str | None = None
+    points: Array | None = None
+    density: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)

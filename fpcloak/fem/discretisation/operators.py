@@ -2,6 +2,7 @@
 
 import numpy as np
 from petsc4py import PETSc
+from scipy import sparse
 
 from fpcloak.arrays import Array, Counts
 from fpcloak.errors import ComputationError
@@ -94,6 +95,14 @@ class Operators:
         matrix.axpy(shift, self.mass, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         matrix.zeroRowsColumns(self.own_fixed)
         return matrix
+
+    def in_scipy(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """K and M, on one rank."""
+        stiffness, mass = (
+            sparse.csr_array(matrix.getValuesCSR()[::-1], matrix.size)
+            for matrix in (self.stiffness, self.mass)
+        )
+        return stiffness, mass
 
     @property
     def own_fixed(self) -> Counts:

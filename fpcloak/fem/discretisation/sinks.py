@@ -49,7 +49,7 @@ class Sinks:
         absorbing = {n: self._dofs_on(*medium.absorbing_facets_on(cells, n)) for n in boundaries}
         listed = _joined(absorbing.values())
         self.dofs, position, sharers = np.unique(listed, return_inverse=True, return_counts=True)
-        self._slots, self.size = self._numbered(touched, absorbing)
+        self._touched, (self._slots, self.size) = touched, self._numbered(touched, absorbing)
         slots = _joined(
             self._slots[name][np.searchsorted(touched[name], dofs)]
             for name, dofs in absorbing.items()
@@ -58,7 +58,7 @@ class Sinks:
         self._share = sparse.csr_array((1 / sharers[position], (slots, position)), shape)
         reacting = any(space.domain.comm.allgather(any(term.sink for term in edges.facets)))
         reacting |= decay is not None
-        self._reaction = self._reaction_matrix(edges, touched, decay) if reacting else None
+        self._reaction = self._reaction_matrix(edges, decay) if reacting else None
         self._weigh()
 
     @property
@@ -84,9 +84,16 @@ class Sinks:
             size += count if is_wall else min(count, 1)
         return slots, size
 
-    def _reaction_matrix(
-        self, edges: EdgeTerms, touched: dict[str, Counts], decay: Array | None
-    ) -> sparse.csr_array:
+    def _slots_of(self, name: str, cells: Counts | slice) -> Counts:
+        """[cell][function]. For a function that is not on the sink, any entry will do."""
+        dofs, numbers = self._touched[name], self.space.global_numbers(self.space.cell_dofs[cells])
+        return self._slots[name][np.searchsorted(dofs, numbers).clip(max=len(dofs) - 1)]
+
+    def worth(self, goal: Array, name: str, cells: Counts | slice) -> Array:
+        """What mass that a sink takes adds to goal·flux, as a field [cell][function]."""
+        return (self._mass.solve(goal) if self._mass else goal)[self._slots_of(name, cells)]
+
+    def _reaction_matrix(self, edges: EdgeTerms, decay: Array | None) -> sparse.csr_array:
         """From this rank's unknowns and ghosts to its part of ∫ κP v ds, and of ∫ kP."""
         space, parts = self.space, [np.empty((3, 0))]
         if decay is not None:
@@ -95,11 +102,8 @@ class Sinks:
         for term in edges.facets:
             if term.sink is None:
                 continue
-            local, dofs = space.cell_dofs[term.cells], touched[term.sink]
-            # Functions that are not on the facet have rows of 0, so any entry will do for them.
-            found = np.searchsorted(dofs, space.global_numbers(local)).clip(max=len(dofs) - 1)
+            local, rows = space.cell_dofs[term.cells], self._slots_of(term.sink, term.cells)
             entries = term.blocks * (1 if edges.scales is None else edges.scales[term.cells, None])
-            rows = self._slots[term.sink][found]
             parts.append(
                 np.reshape(np.broadcast_arrays(entries, rows[..., None], local[:, None]), (3, -1))
             )

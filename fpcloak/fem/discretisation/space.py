@@ -51,6 +51,11 @@ class Domain:
         joined = mesh_of(comm, connected.topology, geometry, ufl.Mesh(element))
         return cls(scaled, comm, joined, cells, len(glued))
 
+    @property
+    def order(self) -> Counts:
+        """The number that each cell had before it was distributed."""
+        return self.mesh.topology.original_cell_index
+
     def total(self, local: Array) -> Array:
         """The sum over ranks. Collective."""
         if self.comm.size == 1:

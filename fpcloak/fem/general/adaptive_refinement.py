@@ -14,12 +14,14 @@ from fpcloak.fem.general.coarseness import unresolved_features
 from fpcloak.fem.general.curved_cells import NONE, GeneralMesh
 from fpcloak.fem.general.indicators import Indicators
 from fpcloak.fem.general.meshing.adaptive_mesh import AdaptiveMesh
-from fpcloak.fem.general.meshing.line_mesh import line_mesh
+from fpcloak.fem.general.meshing.line_mesh import fixed_nodes, line_mesh, line_nodes
+from fpcloak.fem.general.meshing.moving import has_same_cells, moved_mesh
 from fpcloak.fem.general.meshing.solid_mesh import solid_mesh
 from fpcloak.fem.meshes.refinement import Refinement, first_sizing
 from fpcloak.fem.meshes.sizing import Sizing
 from fpcloak.fem.radial.radial_medium import MediumWithShells
 from fpcloak.model.fem_settings import MAX_DEGREE
+from fpcloak.model.scaled import ScaledCase
 from fpcloak.runtime.mpi import on_root
 
 # A first solve with more unknowns than this takes a lower degree, down to 2.
@@ -38,14 +40,25 @@ class LineRefinement(GeneralRefinement):
     """In 1D cells are cheap, so the first mesh is generous and is refined as a whole."""
 
     def _mesh(self, sizing: Sizing) -> GeneralMesh:
-        return line_mesh(sizing, self.most_unknowns // (2 * MAX_DEGREE))
+        self._nodes = line_nodes(sizing, self.most_unknowns // (2 * MAX_DEGREE))
+        return line_mesh(self._nodes, self.scaled)
+
+    def moved(self, scaled: ScaledCase) -> GeneralMesh | None:
+        before, after = fixed_nodes(self.scaled), fixed_nodes(scaled)
+        if len(before) != len(after):
+            return None
+        return line_mesh(np.interp(self._nodes, before, after), scaled)
 
 
 class SolidRefinement(GeneralRefinement):
     """In 3D there are no corners, and the whole mesh is refined."""
 
     def _mesh(self, sizing: Sizing) -> GeneralMesh:
-        return solid_mesh(sizing, self.most_unknowns)
+        self._latest = solid_mesh(sizing, self.most_unknowns)
+        return self._latest
+
+    def moved(self, scaled: ScaledCase) -> GeneralMesh | None:
+        return self._latest if has_same_cells(self.scaled, scaled) else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +82,18 @@ class AdaptiveRefinement(GeneralRefinement):
 
     def _mesh(self, sizing: Sizing) -> GeneralMesh:
         self._adaptive_mesh = AdaptiveMesh(self.medium, sizing, max(self.most_unknowns // 6, 2000))
+        self._latest: GeneralMesh | None = None
         return self._adaptive_mesh.finished()
+
+    def moved(self, scaled: ScaledCase) -> GeneralMesh | None:
+        mesh, layers = self._adaptive_mesh.mesh, self._adaptive_mesh.layers
+        if self.medium.cloak.medium.shells:
+            self._latest = self._latest or self._adaptive_mesh.finished()
+            return self._latest if has_same_cells(self.scaled, scaled) else None
+        if not has_same_cells(self.scaled, scaled):
+            return moved_mesh(mesh, layers, self.scaled, scaled)
+        self._latest = self._latest or moved_mesh(mesh, layers, self.scaled, self.scaled)
+        return self._latest
 
     def levels(self, degree: int) -> Iterator[tuple[Domain, int]]:
         if self.settings.mesh is None:

@@ -216,7 +216,8 @@ class MeshedGeneralMedium(MediumWithShells):
                 density = (
                     hole.reactivity * weights * areas * self.weights(cells[chosen], reference)[0]
                 )
-                yield FacetTerm(chosen, basis.T * density[:, None] @ basis, hole.name)
+                blocks = basis.T * density[:, None] @ basis
+                yield FacetTerm(chosen, blocks, hole.name, reference, density)
 
     def _currents(
         self, space: Space, facet: int, reference: Array, weights: Array

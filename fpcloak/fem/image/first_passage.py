@@ -63,14 +63,17 @@ class ImagePassage:
         self._progress(done, (done // _SOLVES + 1) * _SOLVES)
 
     def _attempt(self, cuts: Counts) -> tuple[GridSolution, float]:
+        found = self.with_cuts(cuts)
+        return found, found.excess
+
+    def with_cuts(self, cuts: Counts) -> GridSolution:
         parts, drains = self.pores.part, self.pores.drains
         slab = Slab(self.medium, cuts, (drains | self.sealed)[parts], self.comm)
         draining = self._by_both(slab.restricted(drains[parts]), draining_modes)
         sealed = None
         if self.sealed.any():
             sealed = self._by_both(slab.restricted(self.sealed[parts]), sealed_modes)
-        found = GridSolution(GridFields(self.scaled, draining, sealed), self._bracket)
-        return found, found.excess
+        return GridSolution(GridFields(self.scaled, draining, sealed), self._bracket)
 
     def _by_both(self, slab: Slab, evolve: Callable[..., Modes]) -> Pair:
         evolved = partial(evolve, scaled=self.scaled, step=self._step)

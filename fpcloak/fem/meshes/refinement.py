@@ -74,7 +74,7 @@ class Refinement(ABC):
             elif not self._fits(cells, degree):
                 return
         while True:
-            curved = on_root(self.comm, partial(self._mesh, sizing))
+            curved, self.sizing = on_root(self.comm, partial(self._mesh, sizing)), sizing
             cells = len(curved.cells)
             if not started:
                 while settings.degree is None and degree > 2 and not self._fits(cells, degree):
@@ -109,6 +109,14 @@ class Refinement(ABC):
     @abstractmethod
     def _mesh(self, sizing: Sizing) -> Any:
         """The ``cells`` and their ``glued`` vertices. It is called on rank 0 alone."""
+
+    def moved(self, scaled: ScaledCase) -> Any:
+        """The latest mesh, carried over to a similar case. None if it cannot be. On one rank."""
+        return None
+
+    def remeshed(self, other: "Refinement") -> Any:
+        """The first mesh of another case, with the sizes that this one has come to. On one rank."""
+        return other._mesh(replace(self.sizing, scaled=other.scaled))
 
     def inspect(self, indicators: Callable[[], Any], domain: Domain) -> None:  # noqa: B027
         """Learn where the error of the latest solve lies, if the mesh adapts. Collective."""

@@ -83,7 +83,7 @@ class Fields:
         room = _DRAWN_VALUES / (domain.cell_count * max(len(scaled.times), 4))
         finest = (12, 6, 2)[scaled.dimension - 1]
         divisions = int(np.clip(room ** (1 / scaled.dimension), 1, finest))
-        reference, pieces = _subdivision(scaled.dimension, divisions)
+        reference, pieces = subdivision(scaled.dimension, divisions)
         basis, weights = self.space.basis(reference), self.medium.weights(domain.cells, reference)
         states = [(self._cell_values(t), self._in_well(t)) for t in scaled.times[:, None]]
         states.append((self._steady_values(), 0.0))
@@ -152,7 +152,7 @@ def _upright(points: Array, cells: Counts) -> Counts:
 
 
 @cache
-def _subdivision(dimension: int, divisions: int) -> tuple[Array, Counts]:
+def subdivision(dimension: int, divisions: int) -> tuple[Array, Counts]:
     """Lattice points of the reference simplex, and the small simplices between them."""
     # The simplex is the part of a cube with descending coordinates, which Kuhn's simplices tile.
     lattice = [

@@ -150,6 +150,11 @@ class Material:
             return (alpha - 1) / self.box.dimension
         return -0.5 if self.form == "transformed" else 0.0
 
+    @property
+    def weight_power(self) -> float | None:
+        """Multiplying D by a field f multiplies w by this power of f. None if c changes too."""
+        return self._power * self.box.dimension if self._has_weight else None
+
     def gradient(self, points: Array) -> Array:
         length = self.box.length_scale
         return self.tensor.gradient(self.box.to_case(points)) * (length / self.box.diffusivity)

@@ -1,5 +1,8 @@
 """The two ways to fill in between a map's values."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from fpcloak.arrays import Array, Counts
@@ -9,7 +12,7 @@ from fpcloak.model.geometry.curves import Curves
 from fpcloak.model.maps.gridding import Grid
 from fpcloak.model.maps.labels import Label
 from fpcloak.model.maps.periodicity import closed, is_periodic
-from fpcloak.model.maps.splines import closed_spline, open_spline
+from fpcloak.model.maps.splines import Spline, closed_spline, open_spline
 
 
 class SmoothField(Field):
@@ -26,6 +29,7 @@ class SmoothField(Field):
         self._periods: dict[int, tuple[float, float]] = {}
         self._ends: dict[int, Array] = {}
         coefficients, knots = data, []
+        self._passes: list[tuple[Callable[[Array], Spline], Array]] = []
         for axis, (nodes, borders) in enumerate(zip(grid.nodes, grid.borders, strict=True)):
             values, side = np.moveaxis(coefficients, axis, 0), box.sides[axis]
             wraps = axis in box.periodic_axes and len(nodes) > 1 and np.ptp(borders) > 0.999 * side
@@ -34,14 +38,14 @@ class SmoothField(Field):
             own = slice(2, -2) if blended else slice(None)
             middle = box.middle[axis]
             if wraps and is_periodic(nodes[own] - middle, np.moveaxis(data, axis, 0)[own], side):
-                nodes, values = closed(nodes - middle, values, side)
-                nodes = nodes + middle
-                along, points = closed_spline(nodes, values)
-                self._periods[axis] = (nodes[0], side)
+                through = partial(_closed_through, nodes, middle, side)
+                self._periods[axis] = (closed(nodes - middle, values, side)[0][0] + middle, side)
             else:
                 ends = borders[[0, -1]] + 0.05 * (borders[[0, -1]] - borders[[1, -2]])
-                along, points = open_spline(nodes[own], values[own], ends)
+                through = partial(_open_through, nodes, own, ends)
                 self._ends[axis] = ends
+            along, points = through(values)
+            self._passes.append((through, values))
             coefficients = np.moveaxis(points, 0, axis)
             knots.append(along)
         self._spline = NdBSpline(tuple(knots), coefficients, 3)
@@ -64,6 +68,35 @@ class SmoothField(Field):
         places, orders = self._on_the_map(points), np.eye(points.shape[1], dtype=int)
         slopes = np.column_stack([self._spline(places, nu=order) for order in orders])
         return slopes * self(points)[:, None] if self._logarithmic else slopes
+
+    def by_values(self, points: Array, weights: Array) -> Array:
+        """The gradient of Σ weight·spline(point) in the values, or in their logarithms."""
+        spline, places = self._spline, self._on_the_map(points)
+        basis = type(spline).design_matrix(places, spline.t, 3).tocoo()
+        found = np.bincount(basis.col, basis.data * weights[basis.row], spline.c.size)
+        found = found.reshape(spline.c.shape)
+        for axis, (through, values) in reversed(list(enumerate(self._passes))):
+            change = _derivative(through, values)
+            found = np.einsum("c...,c...v->v...", np.moveaxis(found, axis, 0), change)
+            found = np.moveaxis(found, 0, axis)
+        return found
+
+
+def _closed_through(nodes: Array, middle: float, side: float, values: Array) -> Spline:
+    nodes, values = closed(nodes - middle, values, side)
+    return closed_spline(nodes + middle, values)
+
+
+def _open_through(nodes: Array, own: slice, ends: Array, values: Array) -> Spline:
+    return open_spline(nodes[own], values[own], ends)
+
+
+def _derivative(through: Callable[[Array], Spline], values: Array) -> Array:
+    """[coefficient][…][value]. A limited spline is piecewise linear, so differences are exact."""
+    step, count = 1e-7 * max(np.ptp(values), 1.0), len(values)
+    steps = step * np.eye(count).reshape(count, *[1] * (values.ndim - 1), count)
+    above, below = (through(values[..., None] + sign * steps)[1] for sign in (1, -1))
+    return (above - below) / (2 * step)
 
 
 class PixelField(Field):

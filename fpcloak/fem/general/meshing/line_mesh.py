@@ -10,6 +10,7 @@ from fpcloak.fem.general.curved_cells import NONE, GeneralCells, GeneralMesh
 from fpcloak.fem.general.meshing.connectivity import connected
 from fpcloak.fem.meshes.sizing import Sizing, earliest_time
 from fpcloak.model.general.zones import Material
+from fpcloak.model.scaled import ScaledCase
 
 # At scale 1: the largest cell [L], and its growth with the distance from a small one.
 _LARGEST, _GROWTH, _SMALLEST = 0.25, 0.7, 1e-8
@@ -21,14 +22,22 @@ _OF_A_CHANGE, _PECLET, _OF_A_LAYER = 1.0, 8.0, 2.0
 type Wishes = tuple[Array, Array]
 
 
-def line_mesh(sizing: Sizing, most_cells: int) -> GeneralMesh:
-    scaled, medium = sizing.scaled, sizing.scaled.case.general
-    junctions, x = medium.junctions, medium.junctions.x
+def fixed_nodes(scaled: ScaledCase) -> Array:
+    """Those that every mesh has."""
+    x = scaled.case.general.junctions.x
     if scaled.source_position is not None and np.abs(x - scaled.source_position).min() > _SMALLEST:
         x = np.sort(np.r_[x, scaled.source_position])  # the steady density has a kink there
-    places, sizes = (np.concatenate(column) for column in zip(*_wishes(sizing), strict=True))
-    x = _halved(x, places, sizing.scale * np.maximum(sizes, _SMALLEST), most_cells)
+    return x
 
+
+def line_nodes(sizing: Sizing, most_cells: int) -> Array:
+    places, sizes = (np.concatenate(column) for column in zip(*_wishes(sizing), strict=True))
+    sizes = sizing.scale * np.maximum(sizes, _SMALLEST)
+    return _halved(fixed_nodes(sizing.scaled), places, sizes, most_cells)
+
+
+def line_mesh(x: Array, scaled: ScaledCase) -> GeneralMesh:
+    medium, junctions = scaled.case.general, scaled.case.general.junctions
     stretch = np.searchsorted(junctions.x, x[:-1], side="right") - 1
     ends = np.column_stack([x[:-1], x[1:]])
     # Facet 0 is a cell's right end, of which it is on side 0. Facet 1 is its left end.

@@ -180,8 +180,11 @@ class Triangles:
             middles = np.vstack([np.where(kept, middles, NONE) for kept in ([0, 0, 1], [0, 1, 0])])
         return Triangles.joined(*done)
 
-    def graded(self, curves: Curves, layers: Counts) -> "Triangles":
-        """With this many geometric layers at each corner. No cell may touch two that have any."""
+    def graded(self, curves: Curves, layers: Counts, leaning: float = 1.0) -> "Triangles":
+        """With this many geometric layers at each corner. No cell may touch two that have any.
+
+        A ``leaning`` above 1 settles ties between diagonals, which a slight move would tip.
+        """
         mesh = replace(self, parent=np.arange(len(self)))
         depths = np.r_[layers, 0][mesh.tip]
         done, tips = [mesh[~depths.any(axis=1)]], mesh[depths.any(axis=1)]
@@ -200,9 +203,8 @@ class Triangles:
             one = (numbers[:, 0], tips.on_facet(curves, 2, LAYER_RATIO))
             other = (numbers[:, 1], tips.on_facet(curves, 1, 1 - LAYER_RATIO))
             # The shorter diagonal of each trapezoid.
-            first = np.linalg.norm(one[1] - tips.offsets[:, 2], axis=1) < np.linalg.norm(
-                other[1] - tips.offsets[:, 1], axis=1
-            )
+            diagonals = one[1] - tips.offsets[:, 2], other[1] - tips.offsets[:, 1]
+            first = np.less(*np.linalg.norm(diagonals, axis=2) * [[1], [leaning]])
             done += [
                 tips._child([one, 1, 2], [0, None, 2])[first],
                 tips._child([one, 2, other], [1, None, None])[first],

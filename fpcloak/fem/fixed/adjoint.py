@@ -1,0 +1,112 @@
+"""How an answer changes with D and U at every point, from one adjoint solve for each s."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fpcloak.arrays import Array, Counts
+from fpcloak.errors import InputError
+from fpcloak.fem.discretisation.operators import Operators
+from fpcloak.fem.fixed.resolvent import Resolvent
+from fpcloak.model.general.building import DECAY
+
+
+@dataclass(frozen=True, eq=False)
+class Influence:
+    """The change of an answer with ln D and with U at ``points`` [cell][point][axis] of a case."""
+
+    points: Array
+    cells: Counts
+    of_diffusivity: Array
+    of_potential: Array
+
+
+class Transforms:
+    """``fluxes`` [node][entry] are the Laplace transforms of the flux at some ``nodes`` s.
+
+    The weight w of the operators' medium must take up the whole potential.
+    """
+
+    def __init__(self, operators: Operators, nodes: Any) -> None:
+        self.operators, self.nodes, self._cells = operators, nodes, operators.domain.cells
+        self._power = _weight_power(operators)
+        stiffness, mass = operators.in_scipy()
+        self._resolvents = [Resolvent(operators, stiffness + s * mass) for s in nodes]
+        solved = [each.solve(operators.load) for each in self._resolvents]
+        self._u, self.fluxes = map(np.array, zip(*solved, strict=True))
+
+    def gradient(self, goals: Any) -> Iterator[Influence]:
+        """Of Re Σ goal·flux, at the points of quadrature in the cells and on reactive edges."""
+        rule, adjoints = self.operators.forms, self._adjoints(goals)
+        yield self._in_cells(goals, adjoints, rule.points, self.operators.values, rule.weights)
+        for term in self.operators.edges.facets:
+            assert term.sink and term.points is not None
+            basis, dofs = self.operators.space.basis(term.points).T, self._dofs[term.cells]
+            gains = self._worth(goals, term.sink, term.cells) - adjoints[:, dofs]
+            of_weight = ((gains @ basis) * (self._u[:, dofs] @ basis)).real.sum(axis=0)
+            yield self._influence(term.cells, term.points, 0.0, of_weight * term.density)
+
+    def density(self, goals: Any, reference: Array) -> Influence:
+        """The same for a unit volume of the case, at these points of every cell."""
+        case, values = self.operators.domain.scaled.case, self.operators.medium.pulled_back
+        volumes = self._cells.volume_factors(reference) * case.box.length_scale**case.box.dimension
+        adjoints, values = self._adjoints(goals), values(self._cells, reference)
+        return self._in_cells(goals, adjoints, reference, values, 1 / volumes)
+
+    @property
+    def _dofs(self) -> Counts:
+        return self.operators.space.cell_dofs
+
+    def _adjoints(self, goals: Any) -> Any:
+        return np.array([each.adjoint(g) for each, g in zip(self._resolvents, goals, strict=True)])
+
+    def _worth(self, goals: Any, sink: str, cells: Counts | slice) -> Any:
+        worth = self.operators.sinks.worth
+        return np.array(
+            [worth(g.real, sink, cells) + 1j * worth(g.imag, sink, cells) for g in goals]
+        )
+
+    def _in_cells(
+        self, goals: Any, adjoints: Any, reference: Array, values: Any, weights: Array
+    ) -> Influence:
+        """The terms of the weak form, with ψ as the test function."""
+        table = self.operators.space.element.tabulate(1, reference).transpose(0, 2, 1)
+        of_conductivity, of_weight = np.zeros((2, *values.capacity.shape))
+        decayed = np.zeros(len(goals))
+        if values.decay is not None:
+            decayed = self._worth(goals, DECAY, slice(1))[:, 0, 0]
+        for s, forward, backward, worth in zip(self.nodes, self._u, adjoints, decayed, strict=True):
+            u, psi = (each[self._dofs] @ table for each in (forward, backward))  # and their slopes
+            of_conductivity -= np.einsum(
+                "icp,cpij,jcp->cp", psi[1:], values.conductivity, u[1:]
+            ).real
+            tested = s * values.capacity * psi[0]
+            if values.decay is not None:
+                tested += values.decay * (psi[0] - worth)
+            if values.transport is not None:
+                tested -= np.einsum("icp,cpi->cp", psi[1:], values.transport)
+            of_weight -= (tested * u[0]).real
+        cells = np.arange(len(self._cells))
+        return self._influence(cells, reference, of_conductivity * weights, of_weight * weights)
+
+    def _influence(
+        self, cells: Counts, reference: Array, of_conductivity: Array | float, of_weight: Array
+    ) -> Influence:
+        """From the changes with ln wD, and with ln w at a fixed wD."""
+        scaled, of_both = self.operators.domain.scaled, of_conductivity + of_weight
+        points = scaled.case.box.to_case(self._cells[cells].positions(reference) + scaled.centre)
+        return Influence(points, cells, of_conductivity + self._power * of_both, -of_both)
+
+
+def _weight_power(operators: Operators) -> float:
+    case = operators.domain.scaled.case
+    powers = [material.weight_power for material in case.general.materials.values()]
+    has_currents = operators.edges.scales is not None
+    if None in powers or has_currents or operators.membranes or operators.medium.trap.exists:
+        raise InputError(
+            "There is no gradient in D and U at each point for a membrane, a singular ring that "
+            "traps, or a tensor that varies under a noise convention. Free single numbers instead."
+        )
+    return powers[0] or 0.0

@@ -1,0 +1,125 @@
+"""A mesh and a degree that are chosen for one case, and then kept for its neighbours."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from copy import copy
+from dataclasses import replace
+
+import numpy as np
+from mpi4py import MPI
+
+from fpcloak.fem import solver
+from fpcloak.fem.algebra.evolution import evolve
+from fpcloak.fem.algebra.resolvents import resolvents
+from fpcloak.fem.discretisation.operators import Operators
+from fpcloak.fem.discretisation.space import Domain, Space
+from fpcloak.fem.fixed.densities import density_on_a_grid, density_on_a_mesh
+from fpcloak.fem.image.first_passage import ImagePassage
+from fpcloak.fem.image.grid_fields import GridFields
+from fpcloak.fem.readout.arrival_curves import curves_of
+from fpcloak.fem.readout.fractions import solution_of
+from fpcloak.fem.readout.solution_fields import Fields
+from fpcloak.model.answers.arrival_density import ArrivalDensity
+from fpcloak.model.answers.solutions import FemSolution
+from fpcloak.model.case import Case
+from fpcloak.model.fem_settings import MAX_DEGREE
+from fpcloak.model.scaled import ScaledCase
+from fpcloak.runtime.progress import silent
+
+_ALONE = MPI.COMM_SELF
+# Of the Krylov space on a mesh, and of all iterations on a grid. Differences must stand above it.
+_KRYLOV_TOLERANCE, _GRID_TOLERANCE = 1e-9, 1e-5
+# In L. More cells cost next to nothing in 1D, and the early tail needs them.
+_CELL_ON_A_LINE = 0.06
+
+
+class FixedMesh:
+    """It meets the tolerance of ``case``, and is then ``finer`` by so many degrees."""
+
+    def __init__(self, case: Case, finer: int = 0, whole_potential: bool = False) -> None:
+        self._whole_potential, scaled = whole_potential, ScaledCase.of(case)
+        with solver.timed_work(case, _ALONE, 1):
+            self._refinement = solver.refinement_for(scaled, _ALONE, whole_potential)
+            if case.fem.degree and (case.fem.mesh_size or case.fem.mesh):
+                degree = next(self._refinement.levels(case.fem.degree))[1]
+            else:
+                degree = solver.best_attempt(self._refinement, silent).attempt.fields.space.degree
+        self.degree, self._space = min(degree + finer, MAX_DEGREE), None
+        self._glued = np.empty((0, 0))
+
+    def follows(self, case: Case) -> bool:
+        """Whether that case keeps the mesh. Otherwise its results are only as smooth as exact."""
+        scaled = ScaledCase.of(case)
+        is_alike = case.is_radial == self._refinement.scaled.case.is_radial
+        return is_alike and self._refinement.moved(scaled) is not None
+
+    @contextmanager
+    def operators(self, case: Case) -> Iterator[Operators]:
+        with solver.timed_work(case, _ALONE, 1):
+            scaled = ScaledCase.of(case)
+            own = solver.refinement_for(scaled, _ALONE, self._whole_potential)
+            mesh = self._refinement.moved(scaled) if type(own) is type(self._refinement) else None
+            mesh = mesh or self._refinement.remeshed(own)
+            if self._space is None or not np.array_equal(mesh.glued, self._glued):
+                self._space = Space(Domain.distribute(mesh, scaled, _ALONE), self.degree)
+                self._glued, self._order = mesh.glued, self._space.domain.order
+            space = copy(self._space)
+            space.domain = replace(space.domain, scaled=scaled, cells=mesh.cells[self._order])
+            operators = Operators(space, own.medium)
+            yield operators
+            operators.close()
+
+    def solution(self, case: Case, whole: bool = False) -> FemSolution:
+        """It has curves and fields only if it is ``whole``. Its estimate leaves out the mesh."""
+        with self.operators(case) as operators:
+            fields = _evolved(operators)
+            solution = solution_of(fields)[0]
+        if whole:
+            return replace(solution, curves=curves_of(fields)[0], evaluator=fields)
+        return solution
+
+    def density(self, case: Case, earliest: float, with_places: bool) -> ArrivalDensity:
+        """Up to the last output time, and with relative accuracy back to ``earliest``."""
+        with self.operators(case) as operators:
+            return density_on_a_mesh(operators, _evolved(operators), earliest, with_places)
+
+
+def _evolved(operators: Operators) -> Fields:
+    with resolvents(operators) as solvers:
+        evolution = evolve(solvers, _KRYLOV_TOLERANCE, None)
+    return Fields(operators.space, operators.medium, operators.sinks, evolution, operators.scales)
+
+
+class FixedGrid:
+    """The same for an image, whose voxels get ``finer`` more cuts."""
+
+    def __init__(self, case: Case, finer: int = 0) -> None:
+        cuts = np.array(solver.solve(case, _ALONE).cuts)
+        self._cuts = cuts + finer * np.ceil(cuts / 3).astype(np.int64)
+
+    def follows(self, case: Case) -> bool:
+        return True
+
+    def solution(self, case: Case, whole: bool = True) -> FemSolution:
+        tight = replace(case.fem, tolerance=_GRID_TOLERANCE, image_grid=True)
+        with solver.timed_work(case, _ALONE, 1):
+            scaled = ScaledCase.of(replace(case, fem=tight))
+            found = ImagePassage(scaled, _ALONE, silent).with_cuts(self._cuts)
+        return replace(found.solution, evaluator=found.fields)
+
+    def density(self, case: Case, earliest: float, with_places: bool) -> ArrivalDensity:
+        fields = self.solution(case).evaluator
+        assert isinstance(fields, GridFields)
+        return density_on_a_grid(fields, with_places)
+
+
+type Discretisation = FixedMesh | FixedGrid
+
+
+def discretised(case: Case, finer: int = 0) -> Discretisation:
+    if case.voxels:
+        return FixedGrid(case, finer)
+    if case.box.dimension == 1 and not case.fem.mesh_size:
+        size = _CELL_ON_A_LINE * case.box.length_scale / (1 + finer)
+        case = replace(case, fem=replace(case.fem, mesh_size=size))
+    return FixedMesh(case, finer)

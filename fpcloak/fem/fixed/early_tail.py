@@ -1,0 +1,82 @@
+"""The earliest arrivals, by Daniels' saddle-point approximation.
+
+The Laplace transform at a real s is a sum of positive terms, so it keeps its digits however small
+it is. Its first cumulants give the density at their mean. That is exact for diffusion with a drift
+across a gap, which every early tail comes to.
+"""
+
+from collections.abc import Iterator
+from itertools import islice
+
+import numpy as np
+from scipy.interpolate import CubicHermiteSpline
+
+from fpcloak.arrays import Array
+from fpcloak.fem.discretisation.operators import Operators
+from fpcloak.fem.fixed.resolvent import Resolvent
+from fpcloak.model.answers.arrival_density import LogCurve
+
+_MOST_SHIFTS, _RATIO_OF_SHIFTS = 12, 2.5
+# κ₁κ₃/κ₂² is 3 for diffusion across a gap. It is 2 without one, or where the mesh is too coarse.
+_RESOLVED = 2.6, 3.6
+
+
+def with_early_tails(
+    operators: Operators, rates: list[LogCurve], earliest: float
+) -> list[LogCurve]:
+    """Each continued back to ``earliest`` [time], as far as the mesh resolves it."""
+    late = [n for n, rate in enumerate(rates) if len(rate.times) and rate.times[0] > earliest]
+    late = [n for n in late if rates[n].first_power > 1]
+    if not late:
+        return rates
+    first_shift = min(rates[n].first_power / rates[n].times[0] for n in late) / 1.5
+    points: dict[int, list[Array]] = {n: [] for n in late}
+    for found in islice(_saddle_points(operators, first_shift), _MOST_SHIFTS):
+        for n in list(late):
+            time, *_, shape = found[:, n]
+            falls = not points[n] or time < points[n][-1][0]
+            if is_resolved := _RESOLVED[0] < shape < _RESOLVED[1] and falls:
+                points[n].append(found[:3, n])
+            if len(points[n]) > 1 and (time < earliest or not is_resolved):
+                late.remove(n)
+        if not late:
+            break
+    return [_joined(rate, points.get(n, [])) for n, rate in enumerate(rates)]
+
+
+def _saddle_points(operators: Operators, shift: float) -> Iterator[Array]:
+    """[t, ln f, d ln f/dt, κ₁κ₃/κ₂²][sink], in the case's units, for ever larger shifts."""
+    (stiffness, mass), unit = operators.in_scipy(), operators.domain.scaled.case.box.time_scale
+    while True:
+        resolvent = Resolvent(operators, stiffness + shift * unit * mass)
+        load, moments = operators.load, []
+        for order in range(1, 6):
+            u, flux = resolvent.solve(load)
+            moments.append(operators.sinks.totals(flux))
+            load = order * unit * (mass @ u)
+        with np.errstate(all="ignore"):
+            mean, second, third, fourth = np.array(moments[1:]) / moments[0]
+            variance = second - mean**2
+            skew = third - 3 * mean * variance - mean**3
+            excess = fourth - 4 * mean * skew - 3 * variance**2 - 6 * mean**2 * variance - mean**4
+            correction = excess / (8 * variance**2) - 5 * skew**2 / (24 * variance**3)
+            logs = np.log(moments[0] / np.sqrt(2 * np.pi * variance)) + shift * mean + correction
+            shapes = np.where(np.isfinite(logs) & (mean > 0), mean * skew / variance**2, np.nan)
+            found = np.array([mean, logs, shift - skew / (2 * variance**2), shapes])
+        yield found
+        shift *= _RATIO_OF_SHIFTS
+
+
+def _joined(rate: LogCurve, points: list[Array]) -> LogCurve:
+    if len(points) < 2 or points[-1][0] > rate.times[0] ** 2 / rate.times[1]:
+        return rate
+    times, logs, slopes = np.transpose(points[::-1])
+    # t·ln f is nearly linear.
+    spline = CubicHermiteSpline(times, times * logs, logs + times * slopes)
+    ratio = rate.times[0] / rate.times[1]
+    earlier = rate.times[0] * ratio ** np.arange(
+        int(np.log(times[0] / rate.times[0]) / np.log(ratio)) + 1
+    )
+    tail = spline(earlier) / earlier
+    tail += rate.logs[0] - tail[0]
+    return LogCurve(np.r_[earlier[:0:-1], rate.times], np.r_[tail[:0:-1], rate.logs])

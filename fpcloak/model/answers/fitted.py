@@ -1,0 +1,48 @@
+"""What a fit says of its data."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fpcloak.arrays import Array
+
+# A model fails the test of fit below this p-value.
+FAILS_BELOW = 0.001
+
+
+@dataclass(frozen=True, eq=False)
+class Histogram:
+    """The arrivals at one sink under one condition, in bins along the ``axis`` t or x.
+
+    ``heights`` is the predicted density in each bin, and ``curve`` [place, value] the same unbinned.
+    """
+
+    condition: str
+    sink: str
+    axis: str
+    edges: Array
+    observed: Array
+    expected: Array
+    heights: Array
+    curve: Array
+
+    @property
+    def residuals(self) -> Array:
+        """In standard deviations: the signed root of each bin's deviance."""
+        observed, expected = self.observed, np.maximum(self.expected, 1e-300)
+        log_ratios = np.log(np.maximum(observed, 1e-300)) - np.log(expected)
+        deviance = 2 * (observed * log_ratios - observed + expected)
+        return np.sign(observed - expected) * np.sqrt(np.maximum(deviance, 0))
+
+
+@dataclass(frozen=True)
+class FitTest:
+    """``p_value`` is None if there are no more bins than free keys."""
+
+    deviance: float
+    degrees_of_freedom: int
+    p_value: float | None
+
+    @property
+    def passed(self) -> bool | None:
+        return None if self.p_value is None else self.p_value >= FAILS_BELOW

@@ -1,0 +1,126 @@
+"""The pictures of a fit, and of where a medium matters."""
+
+from functools import partial
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from fpcloak.arrays import Array
+from fpcloak.errors import InputError
+from fpcloak.model.answers.fitted import Histogram
+from fpcloak.model.answers.sensitivity import SensitivityField
+from fpcloak.model.case import Case
+from fpcloak.report import style
+from fpcloak.report.cut import Cut
+from fpcloak.report.medium_figures import box_size, frame
+from fpcloak.report.plots import Panel, Plot
+
+_MOST_PANELS = 12
+
+
+def fit_plots(histograms: list[Histogram]) -> dict[str, Plot]:
+    groups: dict[tuple[str, str], list[Histogram]] = {}
+    for each in (each for each in histograms if each.observed.any()):
+        groups.setdefault((each.condition, each.axis), []).append(each)
+    shown = list(groups.values())[:_MOST_PANELS]
+    sinks = list(dict.fromkeys(each.sink for each in histograms))
+    more = f" These are the first {_MOST_PANELS} of {len(groups)}." * (len(groups) > _MOST_PANELS)
+    return {
+        "data": Plot(
+            "The data and the fit",
+            [Panel(partial(_draw_data, group, sinks)) for group in shown],
+            "Points are the data in bins, with one standard error, and lines the fitted densities. "
+            f"Bins in time hold about equal counts, and allow for censoring.{more}",
+        ),
+        "residuals": Plot(
+            "Residuals",
+            [Panel(partial(_draw_residuals, group, sinks), (2.3, 1.3)) for group in shown],
+            "Each bin's count less the expected one, in standard deviations. With the right model "
+            "they show no trend, and 95% lie in the band.",
+        ),
+    }
+
+
+def _look(histogram: Histogram, sinks: list[str]) -> dict:
+    number = sinks.index(histogram.sink) % len(style.COLOURS)
+    return {"color": style.COLOURS[number], "marker": style.MARKERS[number], "markersize": 3}
+
+
+def _centres(histogram: Histogram) -> Array:
+    """The middle of what is predicted in each bin, since the outer ones are wide."""
+    places, values = histogram.curve
+    so_far = np.cumsum(values * np.gradient(places))
+    ends = np.interp(histogram.edges, places, so_far)
+    return np.clip(
+        np.interp((ends[1:] + ends[:-1]) / 2, so_far, places),
+        *(histogram.edges[s] for s in np.s_[:-1, 1:]),
+    )
+
+
+def _frame(axes: Axes, group: list[Histogram]) -> None:
+    axes.set_xlabel(group[0].axis)
+    style.title(axes, style.literal(group[0].condition))
+    if group[0].axis == "t":
+        centres = np.concatenate([_centres(each) for each in group])
+        low, high = centres[centres > 0].min() / 2, max(each.edges[-1] for each in group)
+        axes.set(xscale="log", xlim=(low, high))
+        style.logarithmic(axes.xaxis, low, high)
+
+
+def _draw_data(group: list[Histogram], sinks: list[str], axes: Axes) -> None:
+    for each in group:
+        look, unit = _look(each, sinks), each.heights / np.maximum(each.expected, 1e-9)
+        axes.plot(*each.curve, color=look["color"], linewidth=1.2)
+        values, errors = unit * each.observed, unit * np.sqrt(each.observed)
+        axes.errorbar(
+            _centres(each), values, errors, linestyle="", label=style.literal(each.sink), **look
+        )
+    _frame(axes, group)
+    axes.set(ylabel="rate of arrival" if group[0].axis == "t" else "density of x", ylim=(0, None))
+
+
+def _draw_residuals(group: list[Histogram], sinks: list[str], axes: Axes) -> None:
+    axes.axhspan(-2, 2, color=style.NO_MEDIUM, alpha=0.5, linewidth=0)
+    for each in group:
+        look = _look(each, sinks)
+        axes.plot(
+            _centres(each), each.residuals, linewidth=0.5, label=style.literal(each.sink), **look
+        )
+    _frame(axes, group)
+    reach = max(4.0, *(1.1 * np.abs(each.residuals).max() for each in group))
+    axes.set(ylabel="residual", ylim=(-reach, reach))
+
+
+def sensitivity_plot(case: Case, field: SensitivityField, goal: str) -> Plot:
+    if case.box.dimension == 3:
+        raise InputError("A sensitivity is drawn in 1D and 2D. In 3D use its arrays.")
+    cut, fields = Cut(case), {"ln D": field.diffusivity, "U": field.potential}
+    size = (2.3, 1.9) if case.box.dimension == 1 else box_size(cut, 2.5)
+    panels = [
+        Panel(partial(_draw_change, cut, field, values, f"change with {name}"), size, bar=True)
+        for name, values in fields.items()
+    ]
+    subject = "the root mean square of Π − Π free" if goal == "cloaking" else goal
+    return Plot(
+        "Where the medium matters",
+        panels,
+        f"The change of {subject} with ln D and with U in a unit volume. Where it is positive, a "
+        "higher value raises it.",
+    )
+
+
+def _draw_change(cut: Cut, field: SensitivityField, values: Array, title: str, axes: Axes) -> None:
+    if field.points.shape[1] == 1:
+        axes.plot(*(each[field.cells].T for each in (field.points[:, 0], values)), color=style.BLUE)
+        axes.set(xlabel="x", ylabel=title)
+        return
+    # It is infinite at corners and at a point source, so the scale goes by area.
+    sides = field.points[field.cells[:, 1:]] - field.points[field.cells[:, :1]]
+    sizes, areas = np.abs(values[field.cells]).mean(axis=1), np.abs(np.linalg.det(sides))
+    top = float(np.quantile(sizes, 0.99, weights=areas, method="inverted_cdf")) or 1.0
+    axes.set_facecolor(style.NO_MEDIUM)
+    colours = axes.tripcolor(
+        *field.points.T, field.cells, values, shading="gouraud", cmap="RdBu_r", vmin=-top, vmax=top
+    )
+    frame(axes, cut, title)
+    style.colour_bar(axes, colours, extend="both")

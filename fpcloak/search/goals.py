@@ -1,0 +1,61 @@
+"""What a design aims at, as a vector of residuals."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fpcloak.arrays import Array
+from fpcloak.errors import ComputationError, InputError
+from fpcloak.inputs import checks
+from fpcloak.model.answers.solutions import FemSolution, FreeSolution
+from fpcloak.model.case import Case
+
+CLOAKING, SHARE, MEAN_TIME, FUNCTION = "cloaking", "share", "mean_time", "function"
+
+
+@dataclass(frozen=True)
+class Goal:
+    """``sign`` is −1 to maximise. A ``function`` takes a case and its two solutions."""
+
+    kind: str
+    sink: str = ""
+    sign: float = 1.0
+    function: Callable[[Case, FemSolution, FreeSolution], Any] | None = None
+
+    @classmethod
+    def named(cls, objective: Any, case: Case, maximise: bool = False) -> "Goal":
+        names = [f"{kind}.{sink}" for kind in (SHARE, MEAN_TIME) for sink in case.sinks]
+        names += [CLOAKING] * ("bottom" in case.sinks)
+        if not isinstance(objective, str) or objective not in names:
+            advice = checks.suggestion(str(objective), names) if names else "Add a sink."
+            raise InputError(f"This case has no objective {objective!r}. {advice}")
+        if objective == CLOAKING and maximise:
+            raise InputError('"cloaking" is a mismatch, which cannot be maximised. Remove that.')
+        kind, _, sink = objective.partition(".")
+        return cls(kind, sink, -1.0 if maximise else 1.0)
+
+    @property
+    def name(self) -> str:
+        return f"{self.kind}.{self.sink}" if self.sink else self.kind
+
+    @property
+    def needs_free(self) -> bool:
+        return self.kind in (CLOAKING, FUNCTION)
+
+    def residuals(self, case: Case, fem: FemSolution, free: Any) -> Array:
+        if self.function:
+            return np.array(
+                [checks.number("The objective's value", self.function(case, fem, free))]
+            )
+        if self.kind == CLOAKING:
+            return (fem.arrival - free.arrival).ravel()
+        if (value := getattr(fem.passage[self.sink], self.kind)) is None:
+            raise ComputationError(
+                f"Too little reaches '{self.sink}' for it to have a {self.kind}."
+            )
+        return np.array([value])
+
+    def value(self, residuals: Array) -> float:
+        return float(np.abs(residuals).max() if self.kind == CLOAKING else residuals[0])

@@ -1,0 +1,122 @@
+"""A goal and its gradient in D and U, by the adjoint."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from fpcloak.arrays import Array
+from fpcloak.baselines import by_elements
+from fpcloak.errors import InputError
+from fpcloak.fem.fixed.adjoint import Transforms
+from fpcloak.fem.fixed.contours import inversion_rule
+from fpcloak.fem.fixed.discretisation import FixedMesh
+from fpcloak.fem.readout.solution_fields import subdivision
+from fpcloak.model.answers.sensitivity import SensitivityField
+from fpcloak.model.case import Case
+from fpcloak.model.maps.interpolation import SmoothField
+from fpcloak.search.goals import CLOAKING, SHARE, Goal
+
+_INVERSION_ERROR = 1e-6
+# Without a drift the rates are real. With one they lie in a sector of about this angle.
+_SECTOR_OF_A_DRIFT = 0.7
+# Moments come from the transform at s = iε, where ε is this over the time that matters.
+_COMPLEX_STEP = 1e-6
+
+
+class Linearised:
+    """The ``residuals`` of a goal for one case, and the gradient of any weighted sum of them.
+
+    ``target`` is Π_free for cloaking, and otherwise the sink's mean time, roughly.
+    """
+
+    def __init__(self, operators: Any, goal: Goal, target: Any) -> None:
+        scaled, sinks = operators.domain.scaled, operators.sinks
+        self._operators, self._goal, unit = operators, goal, scaled.case.box.time_scale
+        if goal.kind == CLOAKING:
+            sector = 0.0 if operators.medium.self_adjoint else _SECTOR_OF_A_DRIFT
+            nodes, weights = inversion_rule(scaled.times, _INVERSION_ERROR, sector)
+            self._weights = weights / nodes  # for the integral of the flux
+            bins = sinks.arrival(np.eye(sinks.size))
+            self._reads = bins.reshape(sinks.size, scaled.case.bins, -1).mean(axis=2)
+        else:
+            nodes = np.array([1j * _COMPLEX_STEP * unit / target])
+            self._reads = sinks.totals(np.eye(sinks.size))[:, [sinks.names.index(goal.sink)]]
+        self._transforms = Transforms(operators, nodes)
+        read = self._transforms.fluxes @ self._reads
+        if goal.kind == CLOAKING:
+            self.residuals = ((self._weights @ read).real - target).ravel()
+            return
+        share, step = read.real.item(), nodes.imag.item() / unit
+        mean = -read.imag.item() / (step * share)
+        self._weights = np.array([[1.0 if goal.kind == SHARE else (1j / step - mean) / share]])
+        self.residuals = np.array([share if goal.kind == SHARE else mean])
+
+    def _goals(self, weights: Array) -> Any:
+        return self._weights.T @ weights.reshape(len(self._weights), -1) @ self._reads.T + 0j
+
+    def by_maps(self, weights: Array, keys: list[str]) -> list[Array | None]:
+        """In the values on the grid of each of these maps, or for a diffusivity their logarithms."""
+        domain = self._operators.domain
+        influences, materials = (
+            list(self._transforms.gradient(self._goals(weights))),
+            domain.scaled.case.general.materials,
+        )
+        gradients: list[Array | None] = []
+        for key in keys:
+            zones = [zone for zone, material in materials.items() if key in material.origins]
+            if not zones:
+                gradients.append(None)
+                continue
+            field, points, changes = materials[zones[0]].origins[key][0], [], []
+            assert isinstance(field, SmoothField)
+            for each in influences:
+                mine = np.isin(domain.cells.zone[each.cells], zones)
+                change = each.of_diffusivity if key.endswith("diffusivity") else each.of_potential
+                points.append(each.points[mine].reshape(-1, domain.scaled.dimension))
+                changes.append(change[mine].ravel())
+            gradients.append(field.by_values(np.vstack(points), np.concatenate(changes)))
+        return gradients
+
+    def field(self, weights: Array) -> SensitivityField:
+        dimension = self._operators.domain.scaled.dimension
+        reference, pieces = subdivision(dimension, (12, 4, 2)[dimension - 1])
+        # A little within each cell, since a medium may be singular on its border.
+        reference = 0.999 * reference + 0.001 / (dimension + 1)
+        found = self._transforms.density(self._goals(weights), reference)
+        cells = (found.cells[:, None, None] * len(reference) + pieces).reshape(-1, dimension + 1)
+        points = found.points.reshape(-1, dimension)
+        return SensitivityField(
+            points, cells, found.of_diffusivity.ravel(), found.of_potential.ravel()
+        )
+
+
+def target_of(goal: Goal, case: Case, free: Any) -> Any:
+    """What ``Linearised`` needs to know beforehand."""
+    if goal.kind == CLOAKING:
+        return free.arrival
+    mean_time = by_elements(case, MPI.COMM_SELF).passage[goal.sink].mean_time
+    if mean_time is None:
+        raise InputError(
+            f"Next to nothing reaches '{goal.sink}'. Start from a case where some does."
+        )
+    return mean_time
+
+
+@contextmanager
+def linearised(mesh: FixedMesh, case: Case, goal: Goal, target: Any) -> Iterator[Linearised]:
+    with mesh.operators(case) as operators:
+        yield Linearised(operators, goal, target)
+
+
+def sensitivity_field(case: Case, goal: Goal, free: Any) -> SensitivityField:
+    """For cloaking it is that of the root mean square, since the largest mismatch has kinks."""
+    if case.voxels:
+        raise InputError("There is no sensitivity on an image's grid. Set fem.image_grid = false.")
+    mesh = FixedMesh(case, whole_potential=True)
+    with linearised(mesh, case, goal, target_of(goal, case, free)) as found:
+        residuals = found.residuals
+        size = np.linalg.norm(residuals) * len(residuals) ** 0.5 or 1.0
+        return found.field(residuals / size if goal.kind == CLOAKING else np.ones(1))

@@ -1,0 +1,242 @@
+"""The keys that a search may change. It sees them as a point in the unit cube."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from fpcloak.arrays import Array, Counts
+from fpcloak.errors import InputError
+from fpcloak.inputs import checks
+from fpcloak.model.case import Case
+from fpcloak.model.general.parts import region_key
+from fpcloak.model.keys import addressed_region, check_name
+from fpcloak.model.maps.map import Map
+from fpcloak.model.parameters import evaluated
+
+MAX_MAP_VALUES = 32**2
+_NOT_PHYSICS = ("fem.", "particles.", "output.", "dynamics.mass")
+_AXES = {"x": 0, "y": 1, "z": 2}
+# Limits that are above 0, and further apart than this factor, are searched in the logarithm.
+_WIDE = 5.0
+# Of differences, relative to a value.
+_STEP = 1e-5
+
+
+@dataclass(frozen=True, eq=False)
+class Unknown:
+    """One number, or the values of a ``map``. ``entries`` says which of a list's it stands for."""
+
+    key: str
+    low: float
+    high: float
+    guess: Array
+    path: str = ""  # the key of the case, if it belongs to that
+    entries: list[int] | None = None
+    map: Map | None = None
+
+    @property
+    def is_logarithmic(self) -> bool:
+        if self.map:
+            return self.path.endswith("diffusivity")
+        return 0 < _WIDE * self.low < self.high
+
+    @property
+    def span(self) -> float:
+        return math.log(self.high / self.low) if self.is_logarithmic else self.high - self.low
+
+    def value(self, coordinates: Any) -> Any:
+        moved = np.clip(coordinates, 0, 1) * self.span
+        value = self.low * np.exp(moved) if self.is_logarithmic else self.low + moved
+        return np.minimum(value, self.high)
+
+    def coordinates(self, values: Any) -> Any:
+        values = np.clip(values, self.low, self.high)
+        return (np.log(values / self.low) if self.is_logarithmic else values - self.low) / self.span
+
+    def slope(self, coordinate: float) -> float:
+        """Of its value."""
+        return self.span * (float(self.value(coordinate)) if self.is_logarithmic else 1.0)
+
+    def step(self, coordinate: float) -> float:
+        size = abs(float(self.value(coordinate))) / self.slope(coordinate)
+        return _STEP * min(max(size, 0.01), 1.0)
+
+
+class Unknowns:
+    """``extra`` has the first guesses of keys that are not the case's, such as a fit's delay."""
+
+    def __init__(self, case: Case, free: Any, extra: Mapping[str, float] | None = None) -> None:
+        if not isinstance(free, Mapping) or not free:
+            example = '{"medium.diffusivity": (0.1, 10)}'
+            raise checks.refuse("free", free, f"keys with their limits, such as {example}")
+        self.case, self._extra = case, dict(extra or {})
+        self._tables = evaluated(case.to_dict())[0]
+        self.each = [self._unknown(str(key), limits) for key, limits in free.items()]
+        ends = np.cumsum([unknown.guess.size for unknown in self.each]).tolist()
+        self.slices = list(map(slice, [0, *ends], ends))
+        self.guess = np.concatenate([each.coordinates(each.guess).ravel() for each in self.each])
+        self._refuse_overlaps()
+        self.case_at(self.guess)
+
+    @property
+    def keys(self) -> list[str]:
+        return [unknown.key for unknown in self.each]
+
+    @property
+    def has_maps(self) -> bool:
+        return any(unknown.map for unknown in self.each)
+
+    def values(self, point: Array) -> dict[str, Any]:
+        values = {}
+        for unknown, part in zip(self.each, self.slices, strict=True):
+            value = unknown.value(point[part]).reshape(unknown.guess.shape)
+            values[unknown.key] = value if unknown.map else float(value)
+        return values
+
+    def changes(self, point: Array) -> dict[str, Any]:
+        changes: dict[str, Any] = {}
+        for unknown, value in zip(self.each, self.values(point).values(), strict=True):
+            if unknown.map:
+                laid = {"extent": unknown.map.extent, "origin": unknown.map.origin}
+                value = {"values": value} | {k: v for k, v in laid.items() if v is not None}
+            elif unknown.entries is not None:
+                whole = changes.get(unknown.path) or self._given(unknown.path)
+                value = [value if n in unknown.entries else own for n, own in enumerate(whole)]
+            if unknown.path:
+                changes[unknown.path] = value
+        return changes
+
+    def case_at(self, point: Array, more: Mapping[str, Any] | None = None) -> Case:
+        return self.case.updated(self.changes(point) | dict(more or {}))
+
+    def starts(self, count: int) -> list[Array]:
+        """The first guess, and then points that fill the middle of the limits evenly."""
+        if count == 1:
+            return [self.guess]
+        from scipy.stats import qmc
+
+        spread = 0.1 + 0.8 * qmc.Halton(len(self.each), seed=0).random(count - 1)
+        sizes = [unknown.guess.size for unknown in self.each]
+        return [self.guess, *np.repeat(spread, sizes, axis=1)]
+
+    def _unknown(self, key: str, limits: Any) -> Unknown:
+        name = f"The limits of {key}"
+        if not checks.is_list(limits) or len(limits) != 2:
+            raise checks.refuse(name, limits, "two numbers, the lowest and the highest")
+        low, high = checks.vector(name, limits)
+        if not low < high:
+            raise checks.refuse(name, limits, "in ascending order, and not equal")
+        if key in self._extra:
+            return Unknown(key, low, high, np.array(self._extra[key]))
+        if key.startswith(_NOT_PHYSICS):
+            raise InputError(f"{key} cannot be free, since it is no part of the equation.")
+        path, _, last = key.rpartition(".")
+        is_entry = "." in path and last in _AXES and isinstance(self._given(path), list)
+        path = self._usual_spelling(path if is_entry or last == "values" else key)
+        unknown = Unknown(key, low, high, np.array(np.nan), path)
+        given = self._given(path)
+        if isinstance(given, dict) and "values" in given:
+            return self._of_map(unknown, self._holder(path))
+        if isinstance(given, list):
+            unknown, given = _of_list(unknown, given, _AXES[last] if is_entry else None)
+        return replace(unknown, guess=np.array(self._first_guess(unknown, given)))
+
+    def _usual_spelling(self, path: str) -> str:
+        if not path.startswith("region."):
+            return path
+        index, rest = self._region_of(path)
+        return f"{region_key(index, self.case.regions[index])}.{rest}"
+
+    def _region_of(self, path: str) -> tuple[int, str]:
+        regions = self._tables.get("region", [])
+        table, rest = addressed_region(regions, path.removeprefix("region."))
+        return next(n for n, each in enumerate(regions) if each is table), rest
+
+    def _holder(self, path: str) -> Any:
+        table, _, rest = path.partition(".")
+        if table == "region":
+            index, rest = self._region_of(path)
+            return getattr(self.case.regions[index], rest, None)
+        return getattr(getattr(self.case, table), rest, None)
+
+    def _given(self, path: str) -> Any:
+        """What the case has under a key, or None."""
+        table, _, rest = path.partition(".")
+        check_name(table)
+        value = self._tables.get(table, {})
+        if table == "region":
+            index, rest = self._region_of(path)
+            value = value[index]
+        check_name(table, rest.partition(".")[0])
+        for step in rest.split("."):
+            if isinstance(value, dict):
+                value = value.get(step, value.get("value") if step == "diffusivity" else None)
+            elif step not in ("value", "diffusivity"):  # a label may be a bare number
+                value = None
+        return value
+
+    def _first_guess(self, unknown: Unknown, given: Any) -> float:
+        path = unknown.path
+        if path.startswith("parameters."):
+            given = self.case.parameter_values.get(path.partition(".")[2])
+        elif path == "dynamics.form":
+            given = 1.0 if self.case.alpha is None else self.case.alpha
+        elif given is None and path.endswith((".potential", ".drift")):
+            given = 0.0
+        elif given is None and path.endswith(".diffusivity"):
+            given = self.case.box.diffusivity
+        if given is None or given in ("reflecting", "absorbing", "matched"):
+            return float(unknown.value(0.5))
+        if isinstance(given, bool) or not isinstance(given, int | float):
+            raise InputError(
+                f"{unknown.key} is not one number in this case, so it cannot be free. Write it as "
+                'a formula of [parameters], and free those, as in "parameters.rate".'
+            )
+        return float(given)
+
+    def _of_map(self, unknown: Unknown, given: Any) -> Unknown:
+        is_field = unknown.path.endswith((".diffusivity", ".potential")) and isinstance(given, Map)
+        is_plain = is_field and given.interpolation == "smooth" and not given.labels
+        if not is_plain or given.samples.points is not None or np.isnan(given.samples.values).any():
+            raise InputError(
+                f"The values of {unknown.path} cannot be free. Only a diffusivity or a potential "
+                "that is a smooth matrix without gaps can. Free its scale, or one of its labels."
+            )
+        if (size := given.samples.values.size) > MAX_MAP_VALUES:
+            raise InputError(
+                f"{unknown.path} has {size:,} values, and at most {MAX_MAP_VALUES:,} can be free. "
+                "Coarsen it."
+            )
+        if unknown.path.endswith("diffusivity"):
+            checks.positive(f"The lower limit of {unknown.key}", unknown.low)
+        return replace(unknown, guess=given.samples.values * given.scale, map=given)
+
+    def _refuse_overlaps(self) -> None:
+        seen: dict[tuple[str, int | None], str] = {}
+        for unknown in (each for each in self.each if each.path):
+            for place in ((unknown.path, entry) for entry in unknown.entries or [None]):
+                if (other := seen.setdefault(place, unknown.key)) != unknown.key:
+                    raise InputError(f"{other} and {unknown.key} are the same. Free only one.")
+
+    def grid_order(self, unknown: Unknown) -> Counts:
+        """Which of a map's values lies at each node of its grid."""
+        assert unknown.map
+        numbers = np.arange(unknown.guess.size, dtype=float).reshape(unknown.guess.shape)
+        numbered = replace(unknown.map, samples=replace(unknown.map.samples, values=numbers))
+        return numbered.grid(unknown.path, self.case.box, None).values.astype(np.int64)
+
+
+def _of_list(unknown: Unknown, given: list[Any], entry: int | None) -> tuple[Unknown, Any]:
+    if entry is None and all(each == given[0] for each in given):
+        is_one_number = len(given) == 1 or unknown.path.endswith(".size")
+        if is_one_number:
+            return replace(unknown, entries=list(range(len(given)))), given[0]
+    if entry is None or entry >= len(given):
+        raise InputError(
+            f"{unknown.path} has {len(given)} entries. Free one at a time, as in "
+            f"{unknown.path}.x, or write them as formulas of [parameters]."
+        )
+    return replace(unknown, entries=[entry]), given[entry]
