@@ -57,7 +57,7 @@ def fit(
     method: str = "compare",
     **options: Unpack[api.Options],
 ) -> Fit:
-    """The values of the ``free`` keys under which the measured arrivals are most likely. Collective.
+    """The values of the ``free`` keys under which the arrivals are most likely. Collective.
 
     With ``forms``, each is fitted, and the best is returned with their ranking. With
     ``method="solve"`` no particles check the fitted case.
@@ -128,10 +128,8 @@ def optimise(
         case = _checked(case, starts, method, comm)
         from fpcloak.search.design_search import Problem
 
-        goal, unknowns = (
-            _goal(objective, case, checks.flag("maximise", maximise)),
-            Unknowns(case, free),
-        )
+        goal = _goal(objective, case, checks.flag("maximise", maximise))
+        unknowns = Unknowns(case, free)
         roughness = checks.number("roughness", roughness, low=0)
         problem = Problem(unknowns, goal, roughness, checks.whole("steps", steps, 1, 10**6))
         question = _question(unknowns) | {"objective": goal.name, "maximise": maximise}
@@ -163,7 +161,7 @@ def optimise(
 def sensitivity(
     case: Case, objective: str = CLOAKING, *, comm: "Intracomm | None" = None
 ) -> Sensitivity:
-    """Where the medium matters: the objective's gradient in ln D and U at each point. Collective."""
+    """Where the medium matters: the objective's gradient in ln D and U. Collective."""
     comm = comm or world()
     with all_or_none(comm):
         case = _checked(case, 1, "solve", comm)

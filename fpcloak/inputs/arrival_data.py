@@ -48,7 +48,7 @@ def read_data(data: Any, parameters: Collection[str]) -> DataColumns:
 
 
 def _places(where: str, names: list[str], wanted: tuple[str, ...]) -> dict[str, int]:
-    """Parameters such as k and K may differ in case alone, so a name as it is written goes first."""
+    """Parameters such as k and K may differ in case alone, so an exact name goes first."""
     places = {}
     for column in (*wanted, SINK):
         others = ["" if name != column and name in wanted else name for name in names]

@@ -127,14 +127,17 @@ def case_cell(case: Case) -> str:
     return filled("notebook.html", s=_unsolved_section(case), solved=False)
 
 
-def write_medium(case: Case, path: Path) -> None:
+def write_medium(case: Case, path: Path, *more: Plot) -> None:
     """A picture, or a page that also has the equation and the keys."""
     kind = path.suffix.lower()
     if kind == ".html":
-        write_page(path, "medium.html", s=_unsolved_section(case))
+        section = _unsolved_section(case)
+        section["figures"] |= all_printed({plot.heading: plot for plot in more})
+        write_page(path, "medium.html", s=section)
         return
+    panels = [panel for plot in (medium_plot(case), *more) for panel in plot.panels]
     with atomic(path) as scratch:
-        sheet(medium_plot(case).panels).savefig(scratch, format=kind[1:], dpi=style.DPI)
+        sheet(panels).savefig(scratch, format=kind[1:], dpi=style.DPI)
 
 
 def _about(case: Case) -> dict[str, Any]:

@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.tri import Triangulation
 
 from fpcloak.arrays import Array
 from fpcloak.errors import InputError
@@ -119,8 +120,7 @@ def _draw_change(cut: Cut, field: SensitivityField, values: Array, title: str, a
     sizes, areas = np.abs(values[field.cells]).mean(axis=1), np.abs(np.linalg.det(sides))
     top = float(np.quantile(sizes, 0.99, weights=areas, method="inverted_cdf")) or 1.0
     axes.set_facecolor(style.NO_MEDIUM)
-    colours = axes.tripcolor(
-        *field.points.T, field.cells, values, shading="gouraud", cmap="RdBu_r", vmin=-top, vmax=top
-    )
+    mesh = Triangulation(field.points[:, 0], field.points[:, 1], field.cells)
+    colours = axes.tripcolor(mesh, values, shading="gouraud", cmap="RdBu_r", vmin=-top, vmax=top)
     frame(axes, cut, title)
     style.colour_bar(axes, colours, extend="both")

@@ -81,7 +81,8 @@ def _design_sections(found: OptimumOutcome) -> list[Section]:
     def shown(value: Any) -> str:
         if np.ndim(value) == 0:
             return f"{value:.6g}"
-        return f"{' × '.join(map(str, value.shape))} values from {value.min():.4g} to {value.max():.4g}"
+        shape = " × ".join(map(str, value.shape))
+        return f"{shape} values from {value.min():.4g} to {value.max():.4g}"
 
     rows = [["key", "value"], *([key, shown(value)] for key, value in found.values.items())]
     note = f"The objective went from {found.first:.6g} to {found.objective:.6g}."

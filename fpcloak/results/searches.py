@@ -43,7 +43,7 @@ class SearchOutcome:
 class FitOutcome(SearchOutcome):
     """``intervals`` have 95%, and come from a profile for the keys that are ``profiled``.
 
-    ``correlations`` are in the order of ``values``. ``ranking`` has ln L of each form that was tried.
+    ``correlations`` are in the order of ``values``. ``ranking`` has ln L of each form.
     """
 
     stderr: dict[str, float]
@@ -60,7 +60,7 @@ class FitOutcome(SearchOutcome):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class OptimumOutcome(SearchOutcome):
-    """``objective`` is the value of the ``goal`` by an ordinary solve, and ``first`` at the start."""
+    """``objective`` is the ``goal``'s value by an ordinary solve, and ``first`` at the start."""
 
     goal: str
     objective: float

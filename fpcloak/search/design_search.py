@@ -27,7 +27,7 @@ type Note = Callable[[Array], None]
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """``searched`` is its objective on the search's mesh, and ``objective`` by an ordinary solve."""
+    """``searched`` is its objective on the search's mesh, and ``objective`` on its own."""
 
     point: Array
     searched: float
@@ -53,9 +53,8 @@ class Problem:
                 ("medium.",) if case.source.region or case.source.curve else ("medium.", "region.")
             )
         changes = self.unknowns.changes(point)
-        if (
-            key := repr([v for k, v in changes.items() if not k.startswith(others)])
-        ) not in self._free:
+        key = repr([value for path, value in changes.items() if not path.startswith(others)])
+        if key not in self._free:
             self._free = {key: free_of(case, MPI.COMM_SELF)}
         return self._free[key]
 
@@ -64,9 +63,8 @@ class Problem:
         case = self.unknowns.case_at(point)
         fem = by_elements(case, comm)
         value = self.goal.value(self.goal.residuals(case, fem, self.free(point, case)))
-        return value, fem.error_estimate * (
-            1 if self.goal.kind in (CLOAKING, SHARE) else abs(value)
-        )
+        unit = 1 if self.goal.kind in (CLOAKING, SHARE) else abs(value)
+        return value, fem.error_estimate * unit
 
     def search(self, start: Array, comm: "Intracomm", note: Note, method: Any) -> Design:
         """``method`` is ``by_differences`` or ``by_adjoint``. Collective."""
@@ -94,7 +92,7 @@ class Problem:
         for unknown, part in zip(self.unknowns.each, self.unknowns.slices, strict=True):
             if not unknown.map and (at := found.point[part.start]) in (0, 1):
                 side = "upper" if at else "lower"
-                yield f"{unknown.key} sits on its {side} limit. A wider one may allow a better design."
+                yield f"{unknown.key} sits on its {side} limit. A wider one may do better."
 
 
 def unless_impossible[T](task: Callable[[], T]) -> T | None:

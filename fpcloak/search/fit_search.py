@@ -84,10 +84,8 @@ class FitSearch:
     def _likelihood(self, near: Array, finer: int, comm: "Intracomm") -> Likelihood:
         key = near.tobytes(), finer, comm.size
         if self._latest is None or self._latest[0] != key:
-            self._latest = (
-                key,
-                Likelihood(self.unknowns, self.data, self.settings, near, finer, comm),
-            )
+            likelihood = Likelihood(self.unknowns, self.data, self.settings, near, finer, comm)
+            self._latest = key, likelihood
         return self._latest[1]
 
     def search(self, start: Array, comm: "Intracomm", note: Callable[[Array], None]) -> Confirmed:
@@ -97,10 +95,8 @@ class FitSearch:
         before = maximise(likelihood, start, note=note)
         for finer in range(1, _FINEST[self.unknowns.case.box.dimension] + 1):
             likelihood = self._likelihood(before.point, finer, comm)
-            there, best = (
-                likelihood.totals([before.point])[0],
-                maximise(likelihood, before.point, note=note),
-            )
+            there = likelihood.totals([before.point])[0]
+            best = maximise(likelihood, before.point, note=note)
             sigmas = math.sqrt(2 * max(best.log_likelihood - there, 0))
             found = Confirmed(best, before.point, finer, there - before.log_likelihood, sigmas)
             if found.is_settled:
@@ -159,8 +155,8 @@ class FitSearch:
         for number in spread.on_a_limit:
             yield (
                 f"{keys[number]} sits on its {'upper' if point[number] else 'lower'} limit, "
-                f"{values[keys[number]]:g}, so it has no standard error, and the others' take it as "
-                "known. Use the intervals, or widen its limits."
+                f"{values[keys[number]]:g}, so it has no standard error, and the others' take it "
+                "as known. Use the intervals, or widen its limits."
             )
         for group in dict.fromkeys(map(tuple, spread.undetermined)):
             names = " and ".join(keys[number] for number in group)
@@ -178,9 +174,9 @@ class FitSearch:
     def _of_the_data(self, predictions: list[Prediction], test: FitTest) -> Iterator[str]:
         if test.passed is False:
             yield (
-                f"The model fails the test of fit (p = {test.p_value:.1e}), so its values and errors "
-                "mean little. See the residuals. More starts, a delay, outliers, or rows for the "
-                "particles that never arrived may be missing."
+                f"The model fails the test of fit (p = {test.p_value:.1e}), so its values and "
+                "errors mean little. See the residuals. More starts, a delay, outliers, or rows "
+                "for the particles that never arrived may be missing."
             )
         strays = 0.0
         for rows, predicted in zip(self.data.conditions, predictions, strict=True):

@@ -58,12 +58,10 @@ class Linearised:
         return self._weights.T @ weights.reshape(len(self._weights), -1) @ self._reads.T + 0j
 
     def by_maps(self, weights: Array, keys: list[str]) -> list[Array | None]:
-        """In the values on the grid of each of these maps, or for a diffusivity their logarithms."""
+        """In the values on each map's grid, or for a diffusivity in their logarithms."""
         domain = self._operators.domain
-        influences, materials = (
-            list(self._transforms.gradient(self._goals(weights))),
-            domain.scaled.case.general.materials,
-        )
+        influences = list(self._transforms.gradient(self._goals(weights)))
+        materials = domain.scaled.case.general.materials
         gradients: list[Array | None] = []
         for key in keys:
             zones = [zone for zone, material in materials.items() if key in material.origins]

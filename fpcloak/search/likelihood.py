@@ -35,7 +35,7 @@ _IN_A_BIN, _BIN_WEIGHTS = (_NODES + 1) ** 2 / 4 - 0.5, _WEIGHTS * (_NODES + 1) /
 
 @dataclass(frozen=True, eq=False)
 class Prediction:
-    """What is seen under one condition: delayed arrivals, and outliers that are even up to ``end``."""
+    """What one condition shows: delayed arrivals, and outliers that are even up to ``end``."""
 
     density: ArrivalDensity
     delay: float

@@ -43,19 +43,12 @@ class Penalised:
         self.unit = scale_of(problem.goal.value(self.residuals(self._unknowns.guess)))
 
     def _resolving_pixels(self, case: Case, finer: int) -> Case:
-        grids = (
-            unknown.map.grid(unknown.path, case.box, None)
-            for unknown, *_ in self._maps
-            if unknown.map
-        )
-        size = min(
-            _PIXELS_IN_A_CELL * min(grid.pixel.min() for grid in grids),
-            _LARGEST_CELL * case.box.length_scale,
-        )
-        size = None if case.fem.mesh else case.fem.mesh_size or float(size)
-        return replace(
-            case, fem=replace(case.fem, mesh_size=size, degree=(case.fem.degree or _DEGREE) + finer)
-        )
+        maps = [(each.map, each.path) for each in self._unknowns.each if each.map]
+        pixel = min(map_.grid(path, case.box, None).pixel.min() for map_, path in maps)
+        largest = float(min(_PIXELS_IN_A_CELL * pixel, _LARGEST_CELL * case.box.length_scale))
+        size = None if case.fem.mesh else case.fem.mesh_size or largest
+        degree = (case.fem.degree or _DEGREE) + finer
+        return replace(case, fem=replace(case.fem, mesh_size=size, degree=degree))
 
     def _linearised(self, point: Array) -> Any:
         goal, case = self._problem.goal, self._unknowns.case_at(point)

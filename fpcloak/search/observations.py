@@ -126,8 +126,8 @@ def _sink_numbers(data: DataColumns, case: Case, has_place: np.ndarray) -> Count
         if (number := relaxed.get(name.strip(), relaxed.get(name.strip().lower()))) is None:
             said = f"= '{name}' is no sink of this case" if name.strip() else "is missing"
             raise InputError(
-                f"{data.row(row)}: {SINK} {said}. {checks.suggestion(name, numbers)} Write 'any' if "
-                "it is not known, and 'none' for a particle that was still diffusing."
+                f"{data.row(row)}: {SINK} {said}. {checks.suggestion(name, numbers)} Write 'any' "
+                "if it is not known, and 'none' for a particle that was still diffusing."
             )
         sinks[row] = number
     if has_place.any():

@@ -215,9 +215,9 @@ class Unknowns:
         return replace(unknown, guess=given.samples.values * given.scale, map=given)
 
     def _refuse_overlaps(self) -> None:
-        seen: dict[tuple[str, int | None], str] = {}
+        seen: dict[tuple[str, int], str] = {}
         for unknown in (each for each in self.each if each.path):
-            for place in ((unknown.path, entry) for entry in unknown.entries or [None]):
+            for place in ((unknown.path, entry) for entry in unknown.entries or [-1]):
                 if (other := seen.setdefault(place, unknown.key)) != unknown.key:
                     raise InputError(f"{other} and {unknown.key} are the same. Free only one.")
 

@@ -201,7 +201,8 @@ ends = {"box_bottom": "absorbing", "box_top": "reflecting", "source_kind": "unif
 fem = fp.solve(image_case(image, labels, "periodic", **keys, **ends)).fem
 across = fp.transport(image_case(image, labels, **keys), across="x", method="solve").fem
 cell = fp.transport(image_case(image, labels, "periodic", **keys), method="solve").fem
-thin = fp.transport(image_case(np.ones((1, 1, 2), int), fem_mesh_size=1), across="x", method="solve")
+pair = image_case(np.ones((1, 1, 2), int), fem_mesh_size=1)
+thin = fp.transport(pair, across="x", method="solve")
 at_points = fem.density_at(np.linspace(-0.25, 0.25, 15).reshape(5, 3), 0.1)
 if fp.is_root():
     parts = [fem.arrival_map, fem.mean_arrival_time, fem.field.density, np.nan_to_num(at_points)]

@@ -50,10 +50,10 @@ class Transforms:
 
     def density(self, goals: Any, reference: Array) -> Influence:
         """The same for a unit volume of the case, at these points of every cell."""
-        case, values = self.operators.domain.scaled.case, self.operators.medium.pulled_back
+        case = self.operators.domain.scaled.case
         volumes = self._cells.volume_factors(reference) * case.box.length_scale**case.box.dimension
-        adjoints, values = self._adjoints(goals), values(self._cells, reference)
-        return self._in_cells(goals, adjoints, reference, values, 1 / volumes)
+        values = self.operators.medium.pulled_back(self._cells, reference)
+        return self._in_cells(goals, self._adjoints(goals), reference, values, 1 / volumes)
 
     @property
     def _dofs(self) -> Counts:

@@ -80,7 +80,7 @@ def _believed(times: Array, rates: Array, least: float) -> LogCurve:
 
 
 def _with_places(density: ArrivalDensity, case: Case, times: Array, flux: Array) -> ArrivalDensity:
-    """``flux`` is in the bins of the bottom wall. In the tails the places stay as they last were."""
+    """``flux`` is in the bins of the bottom wall. In the tails the places do not change."""
     kept = np.isin(times, density.rates[case.sinks.index("bottom")].times)
     along_x = flux.reshape(len(times), case.bins, -1).mean(axis=2)
     if not kept.any():

@@ -44,7 +44,8 @@ class FixedMesh:
                 degree = next(self._refinement.levels(case.fem.degree))[1]
             else:
                 degree = solver.best_attempt(self._refinement, silent).attempt.fields.space.degree
-        self.degree, self._space = min(degree + finer, MAX_DEGREE), None
+        self.degree = min(degree + finer, MAX_DEGREE)
+        self._space: Space | None = None
         self._glued = np.empty((0, 0))
 
     def follows(self, case: Case) -> bool:

@@ -48,7 +48,7 @@ class LogCurve:
 
 @dataclass(frozen=True, eq=False)
 class ArrivalDensity:
-    """The rate [1/time] of arrival at each of a case's sinks, and the fraction that has not arrived.
+    """The rate [1/time] of arrival at each sink, and the fraction that has not arrived.
 
     ``places`` [time][bin] is the density of x [1/length] on the bottom wall at ``place_times``.
     """

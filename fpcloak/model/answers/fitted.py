@@ -14,7 +14,7 @@ FAILS_BELOW = 0.001
 class Histogram:
     """The arrivals at one sink under one condition, in bins along the ``axis`` t or x.
 
-    ``heights`` is the predicted density in each bin, and ``curve`` [place, value] the same unbinned.
+    ``heights`` is each bin's predicted density, and ``curve`` [place, value] the same unbinned.
     """
 
     condition: str

@@ -17,7 +17,7 @@ def thin_shares(medium: VoxelMedium) -> Array:
         is_face = np.moveaxis(np.diff(zones, axis=axis) != 0, axis, 0)
         thin = np.count_nonzero(is_face[1:] & is_face[:-1])
         within = is_face[1:-1] if medium.padding[axis] else is_face
-        shares.append(min(2 * thin / max(np.count_nonzero(within), 1), 1.0))
+        shares.append(min(2 * thin / max(int(np.count_nonzero(within)), 1), 1.0))
     return np.array(shares)
 
 

@@ -1,0 +1,84 @@
+"""Data for fits, drawn by the particles, and densities that owe nothing to either solver."""
+
+import numpy as np
+from scipy.linalg import eig
+
+import fpcloak as fp
+from fpcloak.model.answers.solutions import fates_of
+
+COHERENCES = 0.0, 0.032, 0.064, 0.128, 0.256, 0.512
+
+
+def decision(drift="rate*c", last=3.0, **parameters):
+    """A particle between two thresholds, as in a model of choices and their times."""
+    return fp.Case.from_dict(
+        {
+            "parameters": {"rate": 10.0, "c": 0.1} | parameters,
+            "box": {"dimension": 1, "size": 1.5, "diffusivity": 0.5},
+            "medium": {"drift": [drift]},
+            "source": {"position": [0.0]},
+            "output": {"times": [last]},
+        }
+    ).updated({"box.left": "absorbing", "box.right": "absorbing"})
+
+
+def reactive_floor(**changes):
+    """A slow disc above a wall that takes only some of what reaches it."""
+    disc = {"shape": "disc", "name": "disc", "centre": [0.1, -0.05], "radius": 0.25}
+    tables = {
+        "box": {"bottom": 4.0},
+        "region": [disc | {"diffusivity": 0.3}],
+        "dynamics": {"form": "stratonovich"},
+        "output": {"times": [3.0]},
+    }
+    return fp.Case.from_dict(tables).updated(changes)
+
+
+def drawn(case, count, seed, places=False):
+    """Columns of data. Particles that outlive the last output time are censored there."""
+    case = case.updated({"particles.count": count, "particles.seed": seed})
+    tracks = fp.simulate(case).particles.tracks
+    names = dict(enumerate(fates_of(case)))
+    sinks = np.array([names.get(fate, "none") for fate in tracks.fate.tolist()])
+    data = {"time": np.where(sinks == "none", case.times[-1], tracks.exit_time), "sink": sinks}
+    if places:
+        data["x"] = np.where(sinks == "bottom", tracks.exit_position[:, 0], np.nan)
+    return data
+
+
+def joined(*parts):
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def trials(case, each, seed, delay=0.0, outliers=0.0, coherences=COHERENCES):
+    """So many under ``each`` coherence. Those that end after the last output time are censored."""
+    random, last, parts = np.random.default_rng(seed), case.times[-1], []
+    for number, c in enumerate(coherences):
+        part = drawn(case.updated({"parameters.c": c}), each, 100 * seed + number)
+        strays = random.random(each) < outliers
+        times = np.where(strays, random.uniform(0, last, each), part["time"] + delay)
+        sinks = np.where(strays, random.choice(["left", "right"], each), part["sink"])
+        sinks[times >= last] = "none"
+        parts.append({"time": np.minimum(times, last), "sink": sinks, "c": np.full(each, c)})
+    return joined(*parts)
+
+
+def log_rate_between_walls(times, drift, diffusivity, size, distance):
+    """By images: at a wall that is ``distance`` from the start, with a ``drift`` towards it."""
+    images = distance + 2 * size * np.arange(-30, 31)[:, None]
+    nearest = distance**2 / (4 * diffusivity * times)
+    series = (images * np.exp(nearest - images**2 / (4 * diffusivity * times))).sum(axis=0)
+    tilt = drift * (distance - drift * times / 2) / (2 * diffusivity)
+    return np.log(series / np.sqrt(4 * np.pi * diffusivity * times**3)) - nearest + tilt
+
+
+def spectral_rates(times, drift, diffusivity, size, order=64):
+    """[left, right][time] from the middle, by Chebyshev collocation of the backward equation."""
+    x = -size / 2 * np.cos(np.pi * np.arange(order + 1) / order)
+    weights = (-1.0) ** np.arange(order + 1) * np.r_[2, np.ones(order - 1), 2]
+    slope = np.outer(weights, 1 / weights) / (x[:, None] - x + np.eye(order + 1))
+    slope -= np.diag(slope.sum(axis=1))
+    generator = diffusivity * slope @ slope + drift(x)[:, None] * slope
+    rates, modes = eig(generator[1:-1, 1:-1])
+    amplitudes = modes[order // 2 - 1] * np.linalg.solve(modes, generator[1:-1, [0, -1]]).T
+    return (amplitudes @ np.exp(np.outer(rates, times))).real
