@@ -7,6 +7,7 @@ import fpcloak as fp
 from fpcloak.model.answers.solutions import fates_of
 
 COHERENCES = 0.0, 0.032, 0.064, 0.128, 0.256, 0.512
+_THRESHOLDS = {"left": "absorbing", "right": "absorbing"}
 
 
 def decision(drift="rate*c", last=3.0, **parameters):
@@ -14,17 +15,17 @@ def decision(drift="rate*c", last=3.0, **parameters):
     return fp.Case.from_dict(
         {
             "parameters": {"rate": 10.0, "c": 0.1} | parameters,
-            "box": {"dimension": 1, "size": 1.5, "diffusivity": 0.5},
+            "box": {"dimension": 1, "size": 1.5, "diffusivity": 0.5} | _THRESHOLDS,
             "medium": {"drift": [drift]},
-            "source": {"position": [0.0]},
+            "source": {"kind": "point", "position": [0.0]},
             "output": {"times": [last]},
         }
-    ).updated({"box.left": "absorbing", "box.right": "absorbing"})
+    )
 
 
 def reactive_floor(**changes):
     """A slow disc above a wall that takes only some of what reaches it."""
-    disc = {"shape": "disc", "name": "disc", "centre": [0.1, -0.05], "radius": 0.25}
+    disc = {"shape": "disc", "name": "disc", "centre": [0.1, -0.22], "radius": 0.25}
     tables = {
         "box": {"bottom": 4.0},
         "region": [disc | {"diffusivity": 0.3}],
@@ -38,7 +39,7 @@ def drawn(case, count, seed, places=False):
     """Columns of data. Particles that outlive the last output time are censored there."""
     case = case.updated({"particles.count": count, "particles.seed": seed})
     tracks = fp.simulate(case).particles.tracks
-    names = dict(enumerate(fates_of(case)))
+    names = {fate: name for name, fate in fates_of(case.sinks).items()}
     sinks = np.array([names.get(fate, "none") for fate in tracks.fate.tolist()])
     data = {"time": np.where(sinks == "none", case.times[-1], tracks.exit_time), "sink": sinks}
     if places:

@@ -30,8 +30,8 @@ def fit_plots(histograms: list[Histogram]) -> dict[str, Plot]:
         "data": Plot(
             "The data and the fit",
             [Panel(partial(_draw_data, group, sinks)) for group in shown],
-            "Points are the data in bins, with one standard error, and lines the fitted densities. "
-            f"Bins in time hold about equal counts, and allow for censoring.{more}",
+            "Lines are the fitted densities. A point is to its line as a bin's count is to the "
+            f"expected one, with a bar of one standard error. That allows for censoring.{more}",
         ),
         "residuals": Plot(
             "Residuals",
@@ -70,11 +70,12 @@ def _frame(axes: Axes, group: list[Histogram]) -> None:
 
 def _draw_data(group: list[Histogram], sinks: list[str], axes: Axes) -> None:
     for each in group:
-        look, unit = _look(each, sinks), each.heights / np.maximum(each.expected, 1e-9)
+        look, centres = _look(each, sinks), _centres(each)
+        unit = np.interp(centres, *each.curve) / np.maximum(each.expected, 1e-9)
         axes.plot(*each.curve, color=look["color"], linewidth=1.2)
         values, errors = unit * each.observed, unit * np.sqrt(each.observed)
         axes.errorbar(
-            _centres(each), values, errors, linestyle="", label=style.literal(each.sink), **look
+            centres, values, errors, linestyle="", label=style.literal(each.sink), **look
         )
     _frame(axes, group)
     axes.set(ylabel="rate of arrival" if group[0].axis == "t" else "density of x", ylim=(0, None))

@@ -92,6 +92,9 @@ class FitSearch:
         likelihood = self._likelihood(start, 0, comm)
         if isinstance(failure := likelihood.predictions([start])[0], Exception):
             raise failure
+        # The delay and the outliers cost no solve, so they go first.
+        of_the_case = [n for n, unknown in enumerate(self.unknowns.each) if unknown.path]
+        start = maximise(likelihood, start, held=of_the_case).point
         before = maximise(likelihood, start, note=note)
         for finer in range(1, _FINEST[self.unknowns.case.box.dimension] + 1):
             likelihood = self._likelihood(before.point, finer, comm)

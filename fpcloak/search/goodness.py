@@ -35,8 +35,7 @@ def histograms_of(rows: Condition, predicted: Prediction, case: Case) -> Iterato
         observed = np.histogram(rows.times[mine], edges, weights=rows.counts[mine])[0]
         curve = np.array([middles, np.exp(log_rates)])[:, :: len(middles) // 200]
         name = "any sink" if sink == ANY else case.sinks[sink]
-        heights = _shares(edges, predicted, sink)
-        yield Histogram(rows.label, name, "t", edges, observed, np.diff(expected), heights, curve)
+        yield Histogram(rows.label, name, "t", edges, observed, np.diff(expected), curve)
     if rows.has_places:
         yield _of_places(rows, predicted, case)
 
@@ -71,12 +70,6 @@ def _time_edges(rows: Condition, mine: np.ndarray) -> Array:
     return np.unique(np.r_[0, between[chosen], last])
 
 
-def _shares(edges: Array, predicted: Prediction, sink: int) -> Array:
-    """The predicted mean rate in each bin."""
-    logs = predicted.within_bins((edges[1:] + edges[:-1]) / 2, np.diff(edges), sink, None)[1]
-    return np.exp(logsumexp(logs, axis=1)) / np.diff(edges)
-
-
 def _of_places(rows: Condition, predicted: Prediction, case: Case) -> Histogram:
     """Each arrival's place, given its time."""
     known, bottom = ~np.isnan(rows.x), case.sinks.index("bottom")
@@ -89,10 +82,8 @@ def _of_places(rows: Condition, predicted: Prediction, case: Case) -> Histogram:
     density = np.exp(logs - logsumexp(logs, axis=1, keepdims=True)).mean(axis=0)
     edges, expected = np.linspace(low, high, bins + 1), density.reshape(bins, -1).sum(axis=1)
     observed = np.histogram(np.clip(rows.x[known], low, high), edges, weights=counts)[0]
-    heights, curve = expected / np.diff(edges), np.array([fine, density / (fine[1] - fine[0])])
-    return Histogram(
-        rows.label, "bottom", "x", edges, observed, expected * counts.sum(), heights, curve
-    )
+    curve = np.array([fine, density / (fine[1] - fine[0])])
+    return Histogram(rows.label, "bottom", "x", edges, observed, expected * counts.sum(), curve)
 
 
 def fit_test(histograms: list[Histogram], fitted: int) -> FitTest:

@@ -190,8 +190,10 @@ class Likelihood:
         return [-math.inf if t is None else float(self.counts @ t) for t in self.terms(points)]
 
     def scores(self, point: Array, coordinates: list[int]) -> tuple[Array, Array]:
-        """The gradient of ln L, and the information as the sum of the rows' squared gradients."""
+        """The gradient of ln L, and the information from the spread of the rows' gradients."""
         steps = [self.unknowns.each[n].step(point[n]) for n in coordinates]
         differences = Differences(coordinates, steps, [self._remeshes[n] for n in coordinates])
         scores = differences.of(self.terms, point)
-        return self.counts @ scores, scores.T * self.counts @ scores
+        gradient = self.counts @ scores
+        centred = scores - gradient / self.counts.sum()
+        return gradient, centred.T * self.counts @ centred

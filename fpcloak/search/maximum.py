@@ -14,7 +14,7 @@ from fpcloak.search.likelihood import Likelihood
 _LEAST_GAIN = 1e-3
 # It still counts as converged if it stalls with this much left.
 _TOLERATED_GAIN = 0.02
-_MOST_ROUNDS, _STEPS_OF_A_ROUND = 15, 7
+_MOST_ROUNDS, _STEPS_OF_A_ROUND = 25, 4
 # The information that the limits themselves hold.
 OF_THE_LIMITS = 12.0
 _ON_A_LIMIT = 1e-7
@@ -25,6 +25,7 @@ class Maximum:
     point: Array
     log_likelihood: float
     converged: bool
+    gain: float  # that one more Newton step promises
 
 
 def maximise(
@@ -32,6 +33,7 @@ def maximise(
     start: Array,
     held: Sequence[int] = (),
     note: Callable[[Array], None] = lambda point: None,
+    least_gain: float = _LEAST_GAIN,
 ) -> Maximum:
     """Each round runs SLSQP in coordinates in which the information is 1. Collective."""
     free = [n for n in range(len(start)) if n not in held]
@@ -39,13 +41,13 @@ def maximise(
     for _ in range(_MOST_ROUNDS if free and math.isfinite(value) else 0):
         gradient, information = likelihood.scores(point, free)
         root = np.linalg.cholesky(_regular(information)).T
-        if (gain := _newton_gain(gradient, root, point[free])) < _LEAST_GAIN:
+        if (gain := _newton_gain(gradient, root, point[free])) < least_gain:
             break
-        before, (point, value) = value, _round(likelihood, point, value, free, root)
+        before, (point, value) = value, _round(likelihood, point, value, free, root, least_gain)
         note(point)
         if value - before < _LEAST_GAIN / 10:
             break
-    return Maximum(point, value, gain < _TOLERATED_GAIN and math.isfinite(value))
+    return Maximum(point, value, gain < _TOLERATED_GAIN and math.isfinite(value), gain)
 
 
 def _regular(information: Array) -> Array:
@@ -59,7 +61,7 @@ def _newton_gain(gradient: Array, root: Array, point: Array) -> float:
 
 
 def _round(
-    likelihood: Likelihood, start: Array, value: float, free: list[int], root: Array
+    likelihood: Likelihood, start: Array, value: float, free: list[int], root: Array, least_gain: float
 ) -> tuple[Array, float]:
     axes, seen = np.linalg.inv(root), [(value, start)]
 
@@ -79,7 +81,7 @@ def _round(
         return -likelihood.scores(at(whitened), free)[0] @ axes
 
     limits = LinearConstraint(axes, -start[free], 1 - start[free])
-    options = {"maxiter": _STEPS_OF_A_ROUND, "ftol": _LEAST_GAIN / 2}
+    options = {"maxiter": _STEPS_OF_A_ROUND, "ftol": least_gain / 2}
     minimize(
         loss, np.zeros(len(free)), jac=slope, method="SLSQP", constraints=limits, options=options
     )

@@ -17,6 +17,8 @@ _QUADRATIC = 0.05
 _FLAT, _IN_A_COMBINATION = 1e-7, 0.02
 # The curvature is taken over this many standard errors.
 _REACH, _MOST_PROFILE_STEPS = 0.1, 10
+# A profile takes the last of its gain on trust, and so many standard errors as a straight line.
+_TRUSTED_GAIN, _STRAIGHT = 0.1, 0.2
 
 
 @dataclass(eq=False)
@@ -101,16 +103,21 @@ def _end(
         is_inside = ((edge >= 0) & (edge <= 1)).all()
         if is_inside and abs(_sigmas(best, likelihood.totals([edge])[0]) / SIGMAS - 1) < _QUADRATIC:
             return float(edge[number])
-    found.profiled += [number] * (number not in found.profiled)
+    if number not in found.profiled:
+        found.profiled.append(number)
     room, inner, outer = abs(limit - centre), (0.0, 0.0), None
     distance, point = min(SIGMAS * stderr, room), best.point
     for _ in range(_MOST_PROFILE_STEPS):
         start = np.clip(point + (centre + side * distance - point[number]) * ridge, 0, 1)
-        profile = maximise(likelihood, start, held=[number])
+        profile = maximise(likelihood, start, held=[number], least_gain=_TRUSTED_GAIN)
         if profile.log_likelihood > (found.higher or best).log_likelihood + 0.05:
             found.higher = profile
-        sigmas = _sigmas(best, profile.log_likelihood)
-        if abs(sigmas - SIGMAS) < 0.02 or (sigmas < SIGMAS and distance == room):
+        sigmas = _sigmas(best, profile.log_likelihood + min(profile.gain, _TRUSTED_GAIN))
+        if sigmas < SIGMAS and distance == room:
+            break
+        is_nearly_straight = 0.8 < sigmas * stderr / distance < 1.25
+        if abs(sigmas - SIGMAS) < (_STRAIGHT if is_nearly_straight else _STRAIGHT / 10):
+            distance = min(distance * SIGMAS / sigmas, room)
             break
         if sigmas < SIGMAS:
             inner, point = (distance, sigmas), profile.point

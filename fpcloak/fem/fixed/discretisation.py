@@ -37,13 +37,15 @@ class FixedMesh:
     """It meets the tolerance of ``case``, and is then ``finer`` by so many degrees."""
 
     def __init__(self, case: Case, finer: int = 0, whole_potential: bool = False) -> None:
-        self._whole_potential, scaled = whole_potential, ScaledCase.of(case)
+        scaled = ScaledCase.of(case)
         with solver.timed_work(case, _ALONE, 1):
             self._refinement = solver.refinement_for(scaled, _ALONE, whole_potential)
             if case.fem.degree and (case.fem.mesh_size or case.fem.mesh):
                 degree = next(self._refinement.levels(case.fem.degree))[1]
             else:
                 degree = solver.best_attempt(self._refinement, silent).attempt.fields.space.degree
+        # Its neighbours then need not survey their landscapes.
+        self._whole_potential = getattr(self._refinement.medium, "weighs_whole_potential", False)
         self.degree = min(degree + finer, MAX_DEGREE)
         self._space: Space | None = None
         self._glued = np.empty((0, 0))

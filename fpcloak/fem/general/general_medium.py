@@ -38,6 +38,7 @@ class MeshedGeneralMedium(MediumWithShells):
             )
         self._landscape = landscape = landscape_of(medium, whole_potential)
         self.is_steep, self.has_barrier = landscape.is_steep, landscape.has_barrier
+        self.weighs_whole_potential = not landscape.leaves_a_drift
         # The weight is a power of D/D0. Its median is made 1, so that u does not depend on D0.
         self._level = 0.0 if self.cloak.medium.shells else scaled.median(_log_weight_of_tensor)
         pairs = medium.edges.sides[medium.edges.acts] if scaled.dimension == 2 else np.empty((0, 2))

@@ -14,7 +14,7 @@ FAILS_BELOW = 0.001
 class Histogram:
     """The arrivals at one sink under one condition, in bins along the ``axis`` t or x.
 
-    ``heights`` is each bin's predicted density, and ``curve`` [place, value] the same unbinned.
+    ``curve`` [place, value] is the predicted density.
     """
 
     condition: str
@@ -23,7 +23,6 @@ class Histogram:
     edges: Array
     observed: Array
     expected: Array
-    heights: Array
     curve: Array
 
     @property

@@ -1,0 +1,141 @@
+"""Fits: do their intervals cover the truth, and how fast are they beside PyDDM?"""
+
+import argparse
+import json
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+from scipy.stats import kstest
+
+import fpcloak as fp
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+from arrivals import decision, drawn, reactive_floor, spectral_rates, trials
+
+LAST, OUTLIERS = 3.0, 0.02
+FLOOR = {"box.bottom": (0.1, 100), "region.disc.diffusivity": (0.01, 10)}
+FLOOR_GUESS = {"box.bottom": 1.0, "region.disc.diffusivity": 1.0}
+FLOOR_TRUTH = {"box.bottom": 4.0, "region.disc.diffusivity": 0.3}
+
+# With PyDDM's own defaults for the grid and the search. Its bound is half of our size.
+_PEER = """
+import json, sys, time
+import numpy as np, pandas, pyddm
+data, leaks = json.load(sys.stdin)
+np.random.seed(0)
+table = pandas.DataFrame(data)
+sample = pyddm.Sample.from_pandas_dataframe(table, rt_column_name="time", choice_column_name="right")
+limits = {"rate": (0, 30), "bound": (0.3, 2), "delay": (0, 0.5)}
+limits |= {"leak": (-10, 10)} if leaks else {}
+drift = (lambda rate, c, leak, x: rate * c + leak * x) if leaks else (lambda rate, c: rate * c)
+model = pyddm.gddm(drift=drift, noise=1, bound="bound", nondecision="delay", mixture_coef=0.02,
+                   T_dur=3.0, parameters=limits, conditions=["c"])
+start = time.perf_counter()
+model.fit(sample, verbose=False)
+seconds = time.perf_counter() - start
+found = {name: float(value) for part in model.parameters().values() for name, value in part.items()}
+print(json.dumps([found, seconds]))
+"""
+
+
+def accurate_likelihood(data, rate, size, delay, leak=0.0):
+    total = 0.0
+    for c in np.unique(data["c"]):
+        times, is_right = (data[name][data["c"] == c] for name in ("time", "right"))
+        since = np.maximum(times - delay, 1e-3)  # before that nothing arrives, to 20 digits
+        rates = spectral_rates(since, lambda x, c=c: rate * c + leak * x, 0.5, size)
+        own = rates[is_right.astype(int), np.arange(len(times))].clip(0)
+        total += np.log((1 - OUTLIERS) * own + OUTLIERS / (2 * LAST)).sum()
+    return total
+
+
+def peer():
+    fp.solve(decision())  # both are timed with their libraries loaded
+    for drift, leak in (("rate*c", {}), ("rate*c + leak*x", {"leak": 1.0})):
+        data = trials(decision(drift, **leak), 434, seed=1, delay=0.3, outliers=OUTLIERS)
+        data = {name: column[data["sink"] != "none"] for name, column in data.items()}
+        free = {"parameters.rate": (0, 30), "box.size": (0.6, 4), "delay": (0, 0.5)}
+        free |= {"parameters.leak": (-10, 10)} if leak else {}
+        guess = decision(drift, rate=5.0, **dict.fromkeys(leak, 0.0)).updated({"box.size": 2.0})
+        start = time.perf_counter()
+        done = fp.fit(guess, data, free, outliers=OUTLIERS, method="solve")
+        seconds = time.perf_counter() - start
+        data["right"] = data.pop("sink") == "right"
+        columns = {name: column.tolist() for name, column in data.items()}
+        question = json.dumps([columns, bool(leak)])
+        command = [flags.peer, "-c", _PEER]
+        said = subprocess.check_output(command, input=question, text=True, stderr=subprocess.STDOUT)
+        found, theirs = json.loads(said.splitlines()[-1])
+        values = found["rate"], 2 * found["B"], found["nondectime"], found.get("leak", 0.0)
+        print(
+            f"{drift}, {len(data['c'])} trials: fpcloak {seconds:.1f} s, PyDDM {theirs:.1f} s, "
+            f"{theirs / seconds:.1f} times as long. ln L by the accurate density: "
+            f"{accurate_likelihood(data, *done.values.values()):.3f} and "
+            f"{accurate_likelihood(data, *values):.3f}. fpcloak's own is {done.log_likelihood:.3f}",
+            flush=True,
+        )
+
+
+def data_sets(case, count, size, places=False):
+    pool = drawn(case, count * size, seed=7, places=places)
+    return [{name: column[n::count] for name, column in pool.items()} for n in range(count)]
+
+
+def print_coverage(fits, truth):
+    for key, value in truth.items():
+        covered = sum(low <= value <= high for low, high in (each.intervals[key] for each in fits))
+        misses = np.array([(each.values[key] - value) / each.stderr[key] for each in fits])
+        print(
+            f"{key}: {covered} of {len(fits)} intervals cover it. In standard errors the misses "
+            f"have a mean of {misses.mean():+.2f} and a spread of {misses.std():.2f}"
+        )
+    p_values = np.array([each.test.p_value for each in fits])
+    print(
+        f"{sum(each.converged for each in fits)} converged. The test of fit has p < 0.05 for "
+        f"{(p_values < 0.05).sum()}, and fails {sum(not each.test.passed for each in fits)}. Its "
+        f"p is even with a Kolmogorov p of {kstest(p_values, 'uniform').pvalue:.2g}"
+    )
+
+
+def line():
+    truth, free = {"parameters.rate": 10.0}, {"parameters.rate": (-30, 30)}
+    sets = data_sets(decision(last=1.5), flags.sets or 200, 500)
+    guess = decision(rate=3.0, last=1.5)
+    print_coverage([fp.fit(guess, data, free, method="solve") for data in sets], truth)
+    wrong = data_sets(decision("rate*c + leak*x", 1.5, leak=3.0), 20, 500)
+    failed = sum(not fp.fit(guess, data, free, method="solve").test.passed for data in wrong)
+    print(f"With a drift in x that the model lacks, {failed} of {len(wrong)} fail the test of fit")
+
+
+def plane():
+    sets, guess = data_sets(reactive_floor(), flags.sets or 30, 2000, True), reactive_floor()
+    guess = guess.updated(FLOOR_GUESS)
+    print_coverage([fp.fit(guess, data, FLOOR, method="solve") for data in sets], FLOOR_TRUTH)
+
+
+def convention():
+    """Three keys and 10,000 arrivals."""
+    for alpha in (0.0, 0.5, 1.0):
+        data = drawn(reactive_floor(**{"dynamics.form": alpha}), 10_000, seed=3, places=True)
+        guess = reactive_floor(**FLOOR_GUESS | {"region.disc.diffusivity": 0.6})
+        start = time.perf_counter()
+        done = fp.fit(guess, data, FLOOR | {"dynamics.form": (0, 1)})
+        low, high = done.intervals["dynamics.form"]
+        print(
+            f"α = {alpha}: {done.values['dynamics.form']:.3f}, from {low:.3f} to {high:.3f}. The "
+            f"search took {done.seconds:.0f} s, and with the particles that {done.verdict} "
+            f"{time.perf_counter() - start:.0f} s",
+            flush=True,
+        )
+
+
+parts = {part.__name__: part for part in (peer, line, plane, convention)}
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("part", choices=parts)
+parser.add_argument("--peer", default=sys.executable, help="a Python that has pyddm")
+parser.add_argument("--sets", type=int)
+flags = parser.parse_args()
+parts[flags.part]()
