@@ -74,9 +74,7 @@ def _draw_data(group: list[Histogram], sinks: list[str], axes: Axes) -> None:
         unit = np.interp(centres, *each.curve) / np.maximum(each.expected, 1e-9)
         axes.plot(*each.curve, color=look["color"], linewidth=1.2)
         values, errors = unit * each.observed, unit * np.sqrt(each.observed)
-        axes.errorbar(
-            centres, values, errors, linestyle="", label=style.literal(each.sink), **look
-        )
+        axes.errorbar(centres, values, errors, linestyle="", label=style.literal(each.sink), **look)
     _frame(axes, group)
     axes.set(ylabel="rate of arrival" if group[0].axis == "t" else "density of x", ylim=(0, None))
 

@@ -61,7 +61,12 @@ def _newton_gain(gradient: Array, root: Array, point: Array) -> float:
 
 
 def _round(
-    likelihood: Likelihood, start: Array, value: float, free: list[int], root: Array, least_gain: float
+    likelihood: Likelihood,
+    start: Array,
+    value: float,
+    free: list[int],
+    root: Array,
+    least_gain: float,
 ) -> tuple[Array, float]:
     axes, seen = np.linalg.inv(root), [(value, start)]
 

@@ -1,4 +1,4 @@
-"""How an answer changes with D and U at every point, from one adjoint solve for each s."""
+"""How an answer changes with D and U at every point, by the adjoint in the Laplace domain."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -11,6 +11,8 @@ from fpcloak.errors import InputError
 from fpcloak.fem.discretisation.operators import Operators
 from fpcloak.fem.fixed.resolvent import Resolvent
 from fpcloak.model.general.building import DECAY
+
+_DECADES, _NEGLIGIBLE = 3.0, 1e-13
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,10 +34,17 @@ class Transforms:
     def __init__(self, operators: Operators, nodes: Any) -> None:
         self.operators, self.nodes, self._cells = operators, nodes, operators.domain.cells
         self._power = _weight_power(operators)
-        stiffness, mass = operators.in_scipy()
-        self._resolvents = [Resolvent(operators, stiffness + s * mass) for s in nodes]
-        solved = [each.solve(operators.load) for each in self._resolvents]
-        self._u, self.fluxes = map(np.array, zip(*solved, strict=True))
+        # Each set of factors serves the nodes of about its own size.
+        decades = np.log10(np.abs(nodes) / np.abs(nodes).min())
+        self._groups = [
+            np.flatnonzero(decades // _DECADES == n) for n in np.unique(decades // _DECADES)
+        ]
+        shifts = (np.sqrt(np.abs(nodes[g]).min() * np.abs(nodes[g]).max()) for g in self._groups)
+        self._resolvents = [Resolvent(operators, shift) for shift in shifts]
+        self._u = np.empty((len(nodes), len(operators.load)), complex)
+        self.fluxes = np.empty((len(nodes), operators.sinks.size), complex)
+        for group, resolvent in zip(self._groups, self._resolvents, strict=True):
+            self._u[group], self.fluxes[group] = resolvent.at(nodes[group])
 
     def gradient(self, goals: Any) -> Iterator[Influence]:
         """Of Re Σ goal·flux, at the points of quadrature in the cells and on reactive edges."""
@@ -60,7 +69,14 @@ class Transforms:
         return self.operators.space.cell_dofs
 
     def _adjoints(self, goals: Any) -> Any:
-        return np.array([each.adjoint(g) for each, g in zip(self._resolvents, goals, strict=True)])
+        """The goals are sums of a few real ones, which take one solve each."""
+        _, sizes, parts = np.linalg.svd(np.vstack([goals.real, goals.imag]), full_matrices=False)
+        adjoints = np.zeros_like(self._u)
+        for part in parts[sizes > _NEGLIGIBLE * sizes[0]]:
+            for group, resolvent in zip(self._groups, self._resolvents, strict=True):
+                own = resolvent.adjoint(part, self.nodes[group])
+                adjoints[group] += (goals[group] @ part)[:, None] * own
+        return adjoints
 
     def _worth(self, goals: Any, sink: str, cells: Counts | slice) -> Any:
         worth = self.operators.sinks.worth

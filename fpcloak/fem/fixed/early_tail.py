@@ -46,14 +46,14 @@ def with_early_tails(
 
 def _saddle_points(operators: Operators, shift: float) -> Iterator[Array]:
     """[t, ln f, d ln f/dt, κ₁κ₃/κ₂²][sink], in the case's units, for ever larger shifts."""
-    (stiffness, mass), unit = operators.in_scipy(), operators.domain.scaled.case.box.time_scale
+    unit = operators.domain.scaled.case.box.time_scale
     while True:
-        resolvent = Resolvent(operators, stiffness + shift * unit * mass)
+        resolvent = Resolvent(operators, shift * unit)
         load, moments = operators.load, []
         for order in range(1, 6):
             u, flux = resolvent.solve(load)
             moments.append(operators.sinks.totals(flux))
-            load = order * unit * (mass @ u)
+            load = order * unit * (resolvent.mass @ u)
         with np.errstate(all="ignore"):
             mean, second, third, fourth = np.array(moments[1:]) / moments[0]
             variance = second - mean**2

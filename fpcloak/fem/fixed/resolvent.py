@@ -1,37 +1,78 @@
-"""The Laplace transform of the solution at one real or complex s."""
+"""The Laplace transform of the solution: at one real s by factors, and at others by projection."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from fpcloak.arrays import Array
+from fpcloak.errors import ComputationError
 from fpcloak.fem.discretisation.operators import Operators
+
+_LARGEST_SPACE, _CHECK_EVERY, _TOLERANCE = 200, 4, 1e-9
 
 
 class Resolvent:
-    """The factors of K + sM. PETSc's numbers are real here, so they are SciPy's."""
+    """The factors of K + sM at the real ``shift`` s."""
 
-    def __init__(self, operators: Operators, matrix: sparse.csr_array) -> None:
-        self._operators, self._matrix, self._free = operators, matrix, operators.free > 0
-        inner = sparse.csc_array(matrix[self._free][:, self._free])
+    def __init__(self, operators: Operators, shift: float) -> None:
+        self._operators, self._shift, self._free = operators, shift, operators.free > 0
+        stiffness, self.mass = operators.in_scipy()
+        self._matrix = stiffness + shift * self.mass
+        inner = sparse.csc_array(self._matrix[self._free][:, self._free])
         self._factors = splu(inner, "MMD_AT_PLUS_A", 0.01, options={"SymmetricMode": True})
 
-    def solve(self, load: Any) -> tuple[Any, Any]:
-        """u, and its flux into the sinks."""
-        u = np.zeros(len(load), self._matrix.dtype)
-        u[self._free] = self._factors.solve(load[self._free].astype(u.dtype))
-        residual = load - self._matrix @ u
-        flux = self._operators.outflow(residual.real, u.real)[:-1]
-        if np.iscomplexobj(u):
-            flux = flux + 1j * self._operators.outflow(residual.imag, u.imag)[:-1]
-        return u, flux
+    def _inverse(self, load: Array, transpose: str = "N") -> Array:
+        u = np.zeros(len(load))
+        u[self._free] = self._factors.solve(load[self._free], transpose)
+        return u
 
-    def adjoint(self, goal: Any) -> Any:
+    def solve(self, load: Array) -> tuple[Array, Array]:
+        """u, and its flux into the sinks."""
+        u = self._inverse(load)
+        return u, self._operators.outflow(load - self._matrix @ u, u)[:-1]
+
+    def at(self, nodes: Any) -> tuple[Any, Any]:
+        """The same for the source at some complex s, as [node][entry]."""
+        load, outflow, offsets = self._operators.load, self._operators.outflow, nodes - self._shift
+        u = _shifted(self._inverse(load), lambda v: self._inverse(self.mass @ v), offsets)
+        residuals = load - (self._matrix @ u.T + offsets * (self.mass @ u.T)).T
+        fluxes = [
+            outflow(residual.real, own.real) + 1j * outflow(residual.imag, own.imag)
+            for residual, own in zip(residuals, u, strict=True)
+        ]
+        return u, np.array(fluxes)[:, :-1]
+
+    def adjoint(self, goal: Array, nodes: Any) -> Any:
         """The ψ with which goal·flux changes by −ψ·δ(K + sM) u, but for the sinks' own change."""
-        sinks, adjoint = self._operators.sinks, np.zeros(len(self._free), complex)
-        real, imaginary = (sinks.adjoint(part) for part in (goal.real, goal.imag))
-        adjoint[sinks.dofs], right = (a + 1j * b for a, b in zip(real, imaginary, strict=True))
-        right -= adjoint @ self._matrix
-        adjoint[self._free] = self._factors.solve(right[self._free], "T")
-        return adjoint
+        sinks, first, mass = self._operators.sinks, np.zeros(len(self._free)), self.mass.T
+        first[sinks.dofs], right = sinks.adjoint(goal)
+        first += self._inverse(right - first @ self._matrix, "T")
+        return _shifted(first, lambda v: self._inverse(mass @ v, "T"), nodes - self._shift)
+
+
+def _shifted(first: Array, apply: Callable[[Array], Array], offsets: Any) -> Any:
+    """(1 + offset·A)⁻¹ first for each offset, from one Arnoldi space of A."""
+    norm, basis = np.linalg.norm(first), np.empty((_LARGEST_SPACE + 1, len(first)))
+    basis[0], projected = first / (norm or 1), np.zeros((_LARGEST_SPACE + 1, _LARGEST_SPACE))
+    for size in range(1, _LARGEST_SPACE + 1):
+        new = apply(basis[size - 1])
+        for _ in range(2):  # once leaves rounding that grows
+            overlaps = basis[:size] @ new
+            new -= overlaps @ basis[:size]
+            projected[:size, size - 1] += overlaps
+        projected[size, size - 1] = rest = np.linalg.norm(new)
+        basis[size] = new / (rest or 1)
+        if size % _CHECK_EVERY == 0:
+            matrices = np.eye(size) + offsets[:, None, None] * projected[:size, :size]
+            amplitudes = np.linalg.solve(matrices, np.eye(size)[0])
+            if rest * np.abs(offsets * amplitudes[:, -1]).max() < _TOLERANCE:
+                real, imaginary = (
+                    part @ basis[:size] for part in (amplitudes.real, amplitudes.imag)
+                )
+                return norm * (real + 1j * imaginary)
+    raise ComputationError(
+        "The gradient did not converge. Bring output.times closer together, or weaken the drift."
+    )
