@@ -10,6 +10,11 @@ STUDIES = {
     "conventions": (2, ["adaptive", "A(0.5)", 2], pytest.approx(0.101, abs=0.015)),
     "convergence": (1, ["mesh size, degree 1", "rate"], pytest.approx(2, abs=0.4)),
     "beyond_the_paper": (1, ["gain", "matched gain"], pytest.approx(1.2492863, abs=1e-7)),
+    "buildable_cloak": (
+        2,
+        ["mismatches", "bare disc", "as designed", "value"],
+        pytest.approx(0.286, abs=1e-3),
+    ),
     "open_questions": (
         1,
         ["designs", "diamond of blocks", "elements", "mismatch", "value"],

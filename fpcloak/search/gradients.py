@@ -57,19 +57,18 @@ class Linearised:
     def _goals(self, weights: Array) -> Any:
         return self._weights.T @ weights.reshape(len(self._weights), -1) @ self._reads.T + 0j
 
-    def by_maps(self, weights: Array, keys: list[str]) -> list[Array | None]:
+    def by_maps(self, weights: Array, fields: dict[str, SmoothField]) -> list[Array | None]:
         """In the values on each map's grid, or for a diffusivity in their logarithms."""
         domain = self._operators.domain
         influences = list(self._transforms.gradient(self._goals(weights)))
         materials = domain.scaled.case.general.materials
         gradients: list[Array | None] = []
-        for key in keys:
+        for key, field in fields.items():
             zones = [zone for zone, material in materials.items() if key in material.origins]
             if not zones:
                 gradients.append(None)
                 continue
-            field, points, changes = materials[zones[0]].origins[key][0], [], []
-            assert isinstance(field, SmoothField)
+            points, changes = [], []
             for each in influences:
                 mine = np.isin(domain.cells.zone[each.cells], zones)
                 change = each.of_diffusivity if key.endswith("diffusivity") else each.of_potential

@@ -43,8 +43,7 @@ class Penalised:
         self.unit = scale_of(problem.goal.value(self.residuals(self._unknowns.guess)))
 
     def _resolving_pixels(self, case: Case, finer: int) -> Case:
-        maps = [(each.map, each.path) for each in self._unknowns.each if each.map]
-        pixel = min(map_.grid(path, case.box, None).pixel.min() for map_, path in maps)
+        pixel = min(self._unknowns.grid(each, each.guess).pixel.min() for each, *_ in self._maps)
         largest = float(min(_PIXELS_IN_A_CELL * pixel, _LARGEST_CELL * case.box.length_scale))
         size = None if case.fem.mesh else case.fem.mesh_size or largest
         degree = (case.fem.degree or _DEGREE) + finer
@@ -71,7 +70,7 @@ class Penalised:
         gradient = np.zeros(len(point))
         with self._linearised(point) as found:
             value, weights = self._measure(found.residuals)
-            by_maps = found.by_maps(weights, [unknown.path for unknown, *_ in self._maps])
+            by_maps = found.by_maps(weights, self._unknowns.fields_at(point))
         for (unknown, part, order), on_grid in zip(self._maps, by_maps, strict=True):
             if on_grid is None:
                 raise InputError(f"{unknown.path} acts nowhere, since later regions cover it.")

@@ -13,6 +13,8 @@ from fpcloak.inputs import checks
 from fpcloak.model.case import Case
 from fpcloak.model.general.parts import region_key
 from fpcloak.model.keys import addressed_region, check_name
+from fpcloak.model.maps.gridding import Grid
+from fpcloak.model.maps.interpolation import SmoothField
 from fpcloak.model.maps.map import Map
 from fpcloak.model.parameters import evaluated
 
@@ -223,10 +225,24 @@ class Unknowns:
 
     def grid_order(self, unknown: Unknown) -> Counts:
         """Which of a map's values lies at each node of its grid."""
-        assert unknown.map
         numbers = np.arange(unknown.guess.size, dtype=float).reshape(unknown.guess.shape)
-        numbered = replace(unknown.map, samples=replace(unknown.map.samples, values=numbers))
-        return numbered.grid(unknown.path, self.case.box, None).values.astype(np.int64)
+        return self.grid(unknown, numbers).values.astype(np.int64)
+
+    def grid(self, unknown: Unknown, values: Array) -> Grid:
+        assert unknown.map
+        changed = replace(unknown.map, samples=replace(unknown.map.samples, values=values), scale=1)
+        return changed.grid(unknown.path, self.case.box, None)
+
+    def fields_at(self, point: Array) -> dict[str, SmoothField]:
+        """Of the free maps, by their keys in the case."""
+        pairs = zip(self.each, self.values(point).values(), strict=True)
+        return {
+            unknown.path: SmoothField(
+                self.grid(unknown, values), self.case.box, unknown.is_logarithmic
+            )
+            for unknown, values in pairs
+            if unknown.map
+        }
 
 
 def _of_list(unknown: Unknown, given: list[Any], entry: int | None) -> tuple[Unknown, Any]:

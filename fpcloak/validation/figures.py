@@ -13,6 +13,7 @@ from matplotlib.ticker import NullFormatter, ScalarFormatter
 from fpcloak.model.answers.solutions import ParticleSolution
 from fpcloak.model.cloaks.planar import PlanarCloak
 from fpcloak.report import style
+from fpcloak.report.case_report import medium_plot
 from fpcloak.user_result import Result
 
 # The output time of the designs that is pictured, and the excess density that saturates it.
@@ -61,19 +62,36 @@ def designs_figure(designs: Mapping[str, tuple[Result, ParticleSolution]], empty
     for column, (name, (result, particles)) in enumerate(designs.items()):
         colours = _draw_excess(above[column], result, empty)
         above[column].set_title(name)
-        x, axes = result.bin_centres, below[column]
-        for key, label in (("fem", "finite elements"), ("free", "free")):
-            values = result.solutions[key].arrival[_MOMENT]
-            axes.plot(x, values, label=label, **style.STYLES[key])
-        values, errors = particles.arrival[_MOMENT], particles.arrival_stderr[_MOMENT]
-        axes.errorbar(x, values, errors, label="particles", zorder=1, **style.STYLES["particles"])
-        axes.set(xlabel="x", xticks=(-0.4, 0, 0.4))
+        _draw_arrivals(below[column], result, particles)
     time = empty.case.times[_MOMENT]
     above[0].set_ylabel("y")
     below[0].set_ylabel(f"Π(x; {time:g})")
     style.colour_bar(above[-1], colours, f"P − P free at t = {time:g}", "both")
     style.legend(figure, below[0])
     return figure
+
+
+def buildable_figure(designs: Mapping[str, Result]) -> Figure:
+    """The diffusivity and the potential of each design, and the arrivals below it."""
+    figure = Figure(figsize=(9.0, 2.3 * len(designs) + 0.3), layout="constrained")
+    rows = figure.subplots(len(designs), 3, squeeze=False)
+    for row, (name, result) in zip(rows, designs.items(), strict=True):
+        for axes, panel in zip(row, medium_plot(result.case).panels, strict=False):
+            panel.draw(axes)
+        assert result.particles
+        _draw_arrivals(row[-1], result, result.particles)
+        row[-1].set(title=name, ylabel=f"Π(x; {result.case.times[_MOMENT]:g})")
+    style.legend(figure, rows[0, -1])
+    return figure
+
+
+def _draw_arrivals(axes: Axes, result: Result, particles: ParticleSolution) -> None:
+    x = result.bin_centres
+    for key, label in (("fem", "finite elements"), ("free", "free")):
+        axes.plot(x, result.solutions[key].arrival[_MOMENT], label=label, **style.STYLES[key])
+    values, errors = particles.arrival[_MOMENT], particles.arrival_stderr[_MOMENT]
+    axes.errorbar(x, values, errors, label="particles", zorder=1, **style.STYLES["particles"])
+    axes.set(xlabel="x", xticks=(-0.4, 0, 0.4))
 
 
 def _draw_excess(axes: Axes, result: Result, empty: Result) -> ScalarMappable:

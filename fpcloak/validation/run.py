@@ -18,7 +18,7 @@ from fpcloak.runtime.files import atomic
 from fpcloak.runtime.mpi import on_root
 from fpcloak.runtime.progress import progress_bar
 from fpcloak.runtime.provenance import provenance
-from fpcloak.validation import designs, figures, open_questions
+from fpcloak.validation import buildable, designs, figures, open_questions
 from fpcloak.validation import solver_checks as checks
 from fpcloak.validation.claims import CLAIMS, REGULARISED, Claim
 from fpcloak.validation.evidence import SIGMAS, Finding
@@ -34,6 +34,7 @@ class Validation:
     size: str
     claims: list[tuple[Claim, dict[str, Finding]]]
     survey: open_questions.Survey
+    workshop: buildable.Workshop
     checks: list[checks.Check]
     provenance: dict[str, Any]
 
@@ -53,6 +54,7 @@ class Validation:
                 for claim, findings in self.claims
             ],
             "open_questions": self.survey.as_json(),
+            "buildable_cloaks": self.workshop.as_json(),
             "checks": [
                 {
                     key: getattr(check, key)
@@ -70,6 +72,7 @@ class Validation:
         lines = [f"FAILED: {c.name}: {c.quantity} = {c.value:.3g}, not {c.bounds}" for c in failed]
         tally = f"{len(self.checks) - len(failed)} of {len(self.checks)} solver checks pass."
         questions = ["Its open questions", str(self.survey), ""]
+        questions += ["Cloaks that can be built", aligned(self.workshop.tables()[0][1]), ""]
         return "\n".join(["The paper's claims", aligned(rows), "", *questions, *lines, tally])
 
 
@@ -78,7 +81,7 @@ def validate(output: Path, size: str = "quick", **options: Unpack[api.Options]) 
     start, runner = time.perf_counter(), Runner(output, SIZES[size], options)
     subjects = (Equation(runner), Published(runner))
     groups = (*checks.GROUPS, open_questions.design_checks)
-    total = len(CLAIMS) + len(groups) + 1
+    total = len(CLAIMS) + len(groups) + 2
     claims: list[tuple[Claim, dict[str, Finding]]] = []
     results: list[checks.Check] = []
     with ExitStack() as stack:
@@ -99,6 +102,10 @@ def validate(output: Path, size: str = "quick", **options: Unpack[api.Options]) 
                 results += group(runner)
                 tell(done, total)
             survey = open_questions.examine(runner)
+            tell(total - 1, total)
+            builder = buildable.Builder(runner)
+            workshop, built = builder.examine(), builder.compared()
+            results += builder.checks()
             tell(total, total)
         pictured = designs.Bench(runner).pictured()
         ito = runner.run("compare", TIMES)
@@ -119,7 +126,7 @@ def validate(output: Path, size: str = "quick", **options: Unpack[api.Options]) 
             "seeds": "0, and 1 for the free runs",
             "seconds": round(time.perf_counter() - start),
         }
-        validation = Validation(size, claims, survey, results, origin)
+        validation = Validation(size, claims, survey, workshop, results, origin)
 
         def write() -> None:
             with atomic(output / RECORD) as scratch:
@@ -133,6 +140,7 @@ def validate(output: Path, size: str = "quick", **options: Unpack[api.Options]) 
                 schemes=embedded(figures.schemes_figure(schemes)),
                 convergence=embedded(figures.convergence_figure(checks.MESH_SIZES, errors)),
                 designs=embedded(figures.designs_figure(*pictured)),
+                buildable=embedded(figures.buildable_figure(built)),
                 ito=figures_of(ito),
                 provenance=provenance_rows(origin),
             )

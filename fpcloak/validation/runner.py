@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from fpcloak import api
+from fpcloak import api, searches
 from fpcloak.baselines import with_leak
 from fpcloak.model.answers.solutions import FemSolution
 from fpcloak.model.case import Case
@@ -13,7 +13,7 @@ from fpcloak.model.identity import fingerprint
 from fpcloak.model.keys import with_changes
 from fpcloak.runtime.mpi import on_root, world
 from fpcloak.runtime.provenance import code_digest
-from fpcloak.user_result import Result
+from fpcloak.user_result import Optimum, Result
 
 type Changes = dict[str, Any]
 
@@ -33,6 +33,10 @@ class DesignSizes:
     angles: tuple[int, ...] = (0, 15, 45, 90)
     anisotropies: tuple[int, ...] = (10, 100, 1000)
     costed: tuple[str, ...] = ()  # the designs whose costs are measured, if not all
+    # Of the cloaks that can be built.
+    built_forms: tuple[str, ...] = ("fick", "ito")
+    map_side: int = 12
+    search_steps: int = 60
 
 
 @dataclass(frozen=True)
@@ -55,9 +59,12 @@ _TINY = DesignSizes(
     angles=(0, 90),
     anisotropies=(10, 1000),
     costed=("published", "aligned clock"),
+    built_forms=("fick",),
+    map_side=6,
+    search_steps=6,
 )
 _QUICK = DesignSizes(20_000, 10_000, 1_000, 2e-3)
-_FULL = DesignSizes(250_000, 100_000, 15_000, 5e-4, leak_tolerance=3e-4)
+_FULL = DesignSizes(250_000, 100_000, 15_000, 5e-4, leak_tolerance=3e-4, search_steps=200)
 SIZES = {
     "tiny": Sizes(20_000, 2_000, 1e-4, 1e-4, {"fem.tolerance": 0.1}, _TINY),
     "quick": Sizes(400_000, 100_000, 1e-5, 1e-7, {}, _QUICK),
@@ -99,6 +106,13 @@ class Runner:
             output = None if method == "solve" else self._runs / key[1]
             self._results[key] = api.run(method, case, output, **self._options)
         return self._results[key]
+
+    def optimised(self, changes: Changes, free: searches.Limits) -> Optimum:
+        case, steps = self.case(changes), self.sizes.designs.search_steps
+        output = self._runs / f"{fingerprint(case)}-{len(free)}-free"
+        return searches.optimise(
+            case, free, output=output, steps=steps, method="solve", **self._options
+        )
 
     def fem(self, changes: Changes) -> FemSolution:
         solution = self.run("solve", changes).fem
