@@ -1,19 +1,23 @@
-"""Fits: do their intervals cover the truth, and how fast are they beside PyDDM?"""
+"""Fits and gradients: are they right, and how fast are they?"""
 
 import argparse
 import json
 import subprocess
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
+from measure import best_times
 from scipy.stats import kstest
 
 import fpcloak as fp
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from arrivals import decision, drawn, reactive_floor, spectral_rates, trials
+from designs import PATCHES, gradient_error, patch, penalised
+from support import layers_case
 
 LAST, OUTLIERS = 3.0, 0.02
 FLOOR = {"box.bottom": (0.1, 100), "region.disc.diffusivity": (0.01, 10)}
@@ -63,6 +67,8 @@ def peer():
         start = time.perf_counter()
         done = fp.fit(guess, data, free, outliers=OUTLIERS, method="solve")
         seconds = time.perf_counter() - start
+        if not fp.is_root():
+            continue
         data["right"] = data.pop("sink") == "right"
         columns = {name: column.tolist() for name, column in data.items()}
         question = json.dumps([columns, bool(leak)])
@@ -111,7 +117,7 @@ def line():
 
 
 def plane():
-    sets, guess = data_sets(reactive_floor(), flags.sets or 30, 2000, True), reactive_floor()
+    sets, guess = data_sets(reactive_floor(), flags.sets or 60, 2000, True), reactive_floor()
     guess = guess.updated(FLOOR_GUESS)
     print_coverage([fp.fit(guess, data, FLOOR, method="solve") for data in sets], FLOOR_TRUTH)
 
@@ -132,7 +138,31 @@ def convention():
         )
 
 
-parts = {part.__name__: part for part in (peer, line, plane, convention)}
+def adjoint():
+    for name, (objective, changes) in PATCHES.items():
+        print(f"{name}: off by {gradient_error(*penalised(patch(8, **changes), objective)):.0e}")
+    for side in (4, 8, 16, 32):
+        case = patch(side, roughness=0.05)
+        function, point = penalised(case, "cloaking")
+        tasks = {
+            "gradient": partial(function, point),
+            "solve": partial(function.mesh.solution, case),
+        }
+        seconds = best_times(tasks)
+        print(
+            f"{len(point)} values: {seconds['gradient']:.2f} s with the objective, which is "
+            f"{seconds['gradient'] / seconds['solve']:.1f} solves on the same mesh"
+        )
+
+
+def shells():
+    neutral = {"diffusivity": 1.0, "potential": 0.0}
+    start = {f"region.{n}.{key}": value for n in (1, 2) for key, value in neutral.items()}
+    case = layers_case("two-shell-cloak", output_times=[0.1, 0.2, 0.5, 2.0]).updated(start)
+    print(fp.optimise(case, {key: (0.1, 10) if value else (-3, 3) for key, value in start.items()}))
+
+
+parts = {part.__name__: part for part in (peer, line, plane, convention, adjoint, shells)}
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("part", choices=parts)
 parser.add_argument("--peer", default=sys.executable, help="a Python that has pyddm")

@@ -19,10 +19,10 @@ PATCHES = {
 }
 
 
-def patch(size, length=1.0, diffusivity=1.0, **changes):
+def patch(size, length=1.0, diffusivity=1.0, roughness=0.3, **changes):
     """Random maps of ``size``² values in a disc, round a core that is off its centre."""
     random, extent = np.random.default_rng(1), [length * end for end in (-0.4, 0.4, -0.4, 0.4)]
-    noise = 0.3 * random.standard_normal((2, size, size))
+    noise = roughness * random.standard_normal((2, size, size))
     maps = {
         "diffusivity": {"values": (diffusivity * np.exp(noise[0])).tolist(), "extent": extent},
         "potential": {"values": noise[1].tolist(), "extent": extent},

@@ -32,18 +32,19 @@ def _along_the_wall(axes: Axes, result: Outcome, moment: int, quantity: str) -> 
     style.title(axes, f"t = {result.times[moment]:g}")
 
 
-def arrival_plot(result: Outcome) -> Plot | None:
+def arrival_plot(result: Outcome, as_a_cloak: bool = False) -> Plot | None:
     caption = "Π(x; t): bin means of the cumulative arrival density on the bottom wall"
     caption += ", averaged over z." if result.case.box.dimension == 3 else "."
     caption += " Bars are one standard error." if result.particles else ""
-    panels = [Panel(partial(_draw_arrival, result, moment)) for moment in arrival_moments(result)]
+    as_a_cloak = as_a_cloak or has_cloak(result.case) or result.case.is_radial
+    panels = [Panel(partial(_draw_arrival, result, as_a_cloak, m)) for m in arrival_moments(result)]
     return Plot("Where they arrive", panels, caption) if panels else None
 
 
-def _draw_arrival(result: Outcome, moment: int, axes: Axes) -> None:
+def _draw_arrival(result: Outcome, as_a_cloak: bool, moment: int, axes: Axes) -> None:
     x = result.bin_centres
     curves = {"free": result.free, "obstacle": result.obstacle, "fem": result.fem}
-    if not has_cloak(result.case) and not result.case.is_radial:
+    if not as_a_cloak:
         del curves["free"]  # a medium is not meant to look like the plain box
     for name, solution in curves.items():
         if solution:

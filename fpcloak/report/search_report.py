@@ -115,6 +115,7 @@ def summary_text(found: SearchOutcome) -> str:
 
 
 def plots(found: Any, sensitivity: SensitivityField | None = None) -> dict[str, Any]:
+    from fpcloak.report.arrival_figures import arrival_plot
     from fpcloak.report.case_report import medium_plot, plots_of
     from fpcloak.report.search_figures import fit_plots, sensitivity_plot
 
@@ -122,6 +123,8 @@ def plots(found: Any, sensitivity: SensitivityField | None = None) -> dict[str, 
         return fit_plots(found.histograms) | {"medium": medium_plot(found.case)}
     of_result = plots_of(found.result)
     shown = {name: of_result[name] for name in ("medium", "arrival", "passage")}
+    if found.goal == "cloaking":
+        shown["arrival"] = arrival_plot(found.result, as_a_cloak=True)
     return shown | {
         "sensitivity": sensitivity and sensitivity_plot(found.case, sensitivity, found.goal)
     }

@@ -38,7 +38,7 @@ class Penalised:
         ]
         self._numbers = [(unknown, part.start) for unknown, part in parts if not unknown.map]
         case = self._unknowns.case_at(start)
-        self._mesh = FixedMesh(self._resolving_pixels(case, finer), whole_potential=True)
+        self.mesh = FixedMesh(self._resolving_pixels(case, finer), whole_potential=True)
         self._target = target_of(problem.goal, case, problem.free(start, case))
         self.unit = scale_of(problem.goal.value(self.residuals(self._unknowns.guess)))
 
@@ -52,7 +52,7 @@ class Penalised:
     def _linearised(self, point: Array) -> Any:
         goal, case = self._problem.goal, self._unknowns.case_at(point)
         free = self._problem.free(point, case)
-        return linearised(self._mesh, case, goal, free.arrival if free else self._target)
+        return linearised(self.mesh, case, goal, free.arrival if free else self._target)
 
     def residuals(self, point: Array) -> Array:
         with self._linearised(point) as found:

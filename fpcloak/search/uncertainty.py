@@ -15,6 +15,8 @@ SIGMAS = 1.959964
 _QUADRATIC = 0.05
 # A combination of keys with less than this part of the information of each alone has none.
 _FLAT, _IN_A_COMBINATION = 1e-7, 0.02
+# With less, a standard error would be far wider than the limits.
+_NO_INFORMATION = 0.1
 # The curvature is taken over this many standard errors.
 _REACH, _MOST_PROFILE_STEPS = 0.1, 10
 # A profile takes the last of its gain on trust, and so many standard errors as a straight line.
@@ -41,7 +43,9 @@ class Uncertainty:
 def uncertainty_of(likelihood: Likelihood, best: Maximum) -> Uncertainty:
     """Collective."""
     size = len(best.point)
-    inside = [n for n in range(size) if 0 < best.point[n] < 1]
+    # A key that does nothing may have started on a limit, but the data did not push it there.
+    is_idle = likelihood.scores(best.point, list(range(size)))[1].diagonal() < _NO_INFORMATION
+    inside = [n for n in range(size) if 0 < best.point[n] < 1 or is_idle[n]]
     found = Uncertainty(np.full((size, size), np.nan), sorted({*range(size)} - {*inside}))
     if inside:
         _add_covariance(found, likelihood, best.point, inside)
@@ -58,8 +62,7 @@ def _add_covariance(
     scales = np.sqrt(information.diagonal() + OF_THE_LIMITS)
     shares, directions = np.linalg.eigh(information / np.outer(scales, scales))
     lengths = np.linalg.norm(directions / scales[:, None], axis=0)
-    # Otherwise its standard error would be far wider than the limits.
-    is_known = (shares > _FLAT) & (shares > 0.1 * lengths**2)
+    is_known = (shares > _FLAT) & (shares > _NO_INFORMATION * lengths**2)
     axes = directions[:, is_known] / scales[:, None] / np.sqrt(shares[is_known])
     curvature = np.empty((axes.shape[1],) * 2)
     for row, axis in zip(curvature, axes.T, strict=True):

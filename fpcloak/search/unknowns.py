@@ -178,7 +178,8 @@ class Unknowns:
                 value = value.get(step, value.get("value") if step == "diffusivity" else None)
             elif step not in ("value", "diffusivity"):  # a label may be a bare number
                 value = None
-        return value
+        is_bare_label = isinstance(value, dict) and len(value) == 1 and ".labels." in path
+        return value.get("diffusivity", value.get("value", value)) if is_bare_label else value
 
     def _first_guess(self, unknown: Unknown, given: Any) -> float:
         path = unknown.path

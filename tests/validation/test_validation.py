@@ -8,7 +8,8 @@ from support import ROOT
 import fpcloak as fp
 from fpcloak.fem.radial.shell_coefficients import Coefficients
 from fpcloak.particles import ensemble
-from fpcloak.validation import open_questions, run, runner
+from fpcloak.validation import buildable, open_questions, run, runner
+from fpcloak.validation.buildable import Builder
 from fpcloak.validation import solver_checks as checks
 from fpcloak.validation.designs import Reading
 from fpcloak.validation.evidence import Measured, all_of, any_of, exceeds
@@ -38,15 +39,22 @@ def test_an_answer_follows_its_measurements():
     assert verdict(2e-4, 0, 0) is verdict(0, 0.02, 0) is verdict(0, 0, 0.02) is False
 
 
+def once(function):
+    """It answers every later call as it did the first."""
+    answers = []
+
+    def remembered(*arguments):
+        answers.append(answers[0] if answers else function(*arguments))
+        return answers[0]
+
+    return remembered
+
+
 @pytest.mark.slow
 def test_validate_passes_and_then_fails_with_a_broken_solver(cli, monkeypatch):
-    surveys, examine = [], open_questions.examine
-
-    def kept(runner):
-        surveys.append(examine(runner))
-        return surveys[0]
-
-    monkeypatch.setattr(open_questions, "examine", kept)
+    monkeypatch.setattr(open_questions, "examine", once(open_questions.examine))
+    monkeypatch.setattr(buildable, "Builder", once(buildable.Builder))
+    monkeypatch.setattr(Builder, "examine", once(Builder.examine))
     earlier = shutil.copytree(ROOT / "tests/data/format-1/validation", "out")
     status, said = cli("validate", "--tiny", "-o", earlier)
     record = json.loads(Path("out/validation.json").read_text())
@@ -71,13 +79,17 @@ def test_validate_passes_and_then_fails_with_a_broken_solver(cli, monkeypatch):
     assert "convex diamond" in Path("out/report.html").read_text()
     leak = questions["designs"]["diamond of blocks"]["elements"]["leak"]
     assert leak["value"] == pytest.approx(0.796, abs=0.005)
+    built = record["buildable_cloaks"]["mismatches"]
+    bare, cloaked = (
+        built[name]["as designed"]["value"] for name in ("bare disc", "two shells, Fick")
+    )
+    assert cloaked < bare / 10 and "two shells, Fick" in said
 
     weight = Coefficients.weight
     monkeypatch.setattr(Coefficients, "weight", lambda *arguments: 1.01 * weight(*arguments))
     monkeypatch.setattr(checks, "GROUPS", (checks.reference_values,))
     monkeypatch.setattr(run, "CLAIMS", run.CLAIMS[:1])
     monkeypatch.setattr(open_questions, "design_checks", lambda runner: ())
-    monkeypatch.setattr(open_questions, "examine", lambda runner: surveys[0])
     status, said = cli("validate", "--tiny", "-o", "out")
     assert status == 1 and "FAILED: 13 cases match" in said
     assert "FAIL" in Path("out/report.html").read_text()
