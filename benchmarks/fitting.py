@@ -31,7 +31,7 @@ import numpy as np, pandas, pyddm
 data, leaks = json.load(sys.stdin)
 np.random.seed(0)
 table = pandas.DataFrame(data)
-sample = pyddm.Sample.from_pandas_dataframe(table, rt_column_name="time", choice_column_name="right")
+sample = pyddm.Sample.from_pandas_dataframe(table, "time", "right")
 limits = {"rate": (0, 30), "bound": (0.3, 2), "delay": (0, 0.5)}
 limits |= {"leak": (-10, 10)} if leaks else {}
 drift = (lambda rate, c, leak, x: rate * c + leak * x) if leaks else (lambda rate, c: rate * c)

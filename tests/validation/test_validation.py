@@ -9,8 +9,8 @@ import fpcloak as fp
 from fpcloak.fem.radial.shell_coefficients import Coefficients
 from fpcloak.particles import ensemble
 from fpcloak.validation import buildable, open_questions, run, runner
-from fpcloak.validation.buildable import Builder
 from fpcloak.validation import solver_checks as checks
+from fpcloak.validation.buildable import Builder
 from fpcloak.validation.designs import Reading
 from fpcloak.validation.evidence import Measured, all_of, any_of, exceeds
 
