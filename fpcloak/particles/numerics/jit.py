@@ -11,7 +11,7 @@ from typing import Any
 
 import numba
 
-from fpcloak.particles.numerics.numba_internals import host_processor
+from fpcloak.particles.numerics.numba_internals import HelperCompiler, host_processor
 from fpcloak.runtime.files import cache_directory, compilation_lock
 from fpcloak.runtime.progress import compiling
 
@@ -23,7 +23,9 @@ _OPTIONS = {"error_model": "numpy", "fastmath": {"contract", "nsz", "nnan"}, "_n
 def inlined(function: Callable[..., Any]) -> Any:
     """A helper that dissolves into its kernel, so that loops around it can be vectorised."""
     unwrapped = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return numba.njit(forceinline=True, **unwrapped, **_OPTIONS)(function)
+    return numba.njit(forceinline=True, pipeline_class=HelperCompiler, **unwrapped, **_OPTIONS)(
+        function
+    )
 
 
 @cache

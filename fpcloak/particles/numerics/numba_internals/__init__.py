@@ -1,0 +1,51 @@
+"""What the kernels need and Numba lacks, written in LLVM. Only this uses Numba's internals."""
+
+from fpcloak.particles.numerics.numba_internals.arrays import (
+    PATCH_ENTRIES,
+    contracted,
+    four_at,
+    is_raised,
+    load,
+    one_at,
+    stack_array,
+    store,
+)
+from fpcloak.particles.numerics.numba_internals.helpers import HelperCompiler, host_processor
+from fpcloak.particles.numerics.numba_internals.packs import (
+    WIDTH,
+    anywhere,
+    cast,
+    larger,
+    last_lane,
+    narrowed,
+    smaller,
+    threefry,
+    viewed,
+    where,
+)
+from fpcloak.particles.numerics.numba_internals.records import gathered, scatter
+
+__all__ = [
+    "PATCH_ENTRIES",
+    "WIDTH",
+    "HelperCompiler",
+    "anywhere",
+    "cast",
+    "contracted",
+    "four_at",
+    "gathered",
+    "host_processor",
+    "is_raised",
+    "larger",
+    "last_lane",
+    "load",
+    "narrowed",
+    "one_at",
+    "scatter",
+    "smaller",
+    "stack_array",
+    "store",
+    "threefry",
+    "viewed",
+    "where",
+]
