@@ -38,17 +38,9 @@ from fpcloak.particles.numerics.random_streams import (
 from fpcloak.particles.numerics.vectors import Vector, as_vector, length, minus, moved, times
 from fpcloak.particles.tables.coefficient_lookup import medium_at
 from fpcloak.particles.tables.coefficient_table import CoefficientTable
-from fpcloak.particles.tables.distance_query import (
-    NO_EDGE,
-    Query,
-    along_ray,
-    cell_of,
-    in_box,
-    nearest_edges,
-    normal_at,
-    searched_distance,
-)
+from fpcloak.particles.tables.distance_query import NO_EDGE, Reach, in_box, nearest_edges, query_at
 from fpcloak.particles.tables.edge_table import ABSORBING, EdgeTable
+from fpcloak.particles.tables.edge_view import NOWHERE, along_ray, normal_of, view_of
 
 _IDENTITY = (1.0, 0.0, 1.0, 0.0, 0.0, 1.0)
 _AT_REST = (0.0, 0.0, 0.0)
@@ -76,7 +68,8 @@ def _local(
     tables: FixedStepTables, zone: int, point: Vector, dimension: int
 ) -> tuple[Matrix, Vector, bool]:
     """√D, the drift, and whether the point is in a core."""
-    root, drift, _ = medium_at(tables.coefficients, zone, point, dimension)
+    medium = medium_at(tables.coefficients, zone, point, dimension)
+    root, drift = medium.root, medium.drift
     if dimension == 3 or zone != tables.cloak_zone:
         return root, drift, tables.geometry.zones[zone].in_core
     x, y, _ = minus(point, tables.centre, 2)
@@ -169,9 +162,9 @@ def _absorbing_side(geometry: EdgeTable, index: int) -> int:
 @inlined
 def _foot(geometry: EdgeTable, index: int, point: Vector, tensor: Matrix, dimension: int) -> Vector:
     """Where a path that ends at this point most likely touched the edge: along the conormal."""
-    edge = geometry.edges[index]
-    conormal = applied(tensor, normal_at(edge, point, dimension))
-    foot = moved(point, along_ray(edge, point, conormal, dimension), conormal)
+    view = view_of(geometry.edges[index], point, dimension)
+    conormal = applied(tensor, normal_of(view))
+    foot = moved(point, along_ray(view, NOWHERE, conormal), conormal)
     return in_box(geometry, foot, dimension)
 
 
@@ -180,7 +173,7 @@ def _mergeable(
     tables: FixedStepTables, zone: int, root: Matrix, drift: Vector, room: float, dt: float
 ) -> int:
     """How many steps cannot reach an edge. In a uniform zone, their sum is one Gaussian."""
-    if not tables.coefficients.zones[zone].is_uniform or zone == tables.cloak_zone:
+    if tables.coefficients.zones[zone].varies or zone == tables.cloak_zone:
         return 1
     carried = 0.05 * room / (length(applied(inverse(root), drift)) + 1e-300)
     return int(smaller(larger(smaller(tables.merging * room * room, carried) / dt, 1.0), 1e9))
@@ -212,14 +205,12 @@ def stepping_kernel(dimension: int, update: int) -> Kernel:
                     log_end(log, particle, geometry.zones[zone].fate, stage, time, point)
                     break
                 root, drift, in_core = _local(tables, zone, point, dimension)
-                tensor, fastest = squared(root), largest_eigenvalue(root, dimension)
-                uniform_zone = tables.coefficients.zones[zone].is_uniform and update <= AUXILIARY
-                cutoff = 1 / fastest if uniform_zone else 10 * math.sqrt(dt)
-                cell, offset = cell_of(geometry, point, dimension)
-                query = Query(zone, point, cell, offset, tensor, inverse(tensor), fastest)
-                edge, distance, _ = nearest_edges(geometry, query, (cutoff, 0.0), dimension)
-                known = searched_distance(geometry, query)
-                room, sink = smaller(distance, known), _absorbing_side(geometry, edge)
+                tensor, query = squared(root), query_at(geometry, zone, point, root, dimension)
+                uniform_zone = not tables.coefficients.zones[zone].varies and update <= AUXILIARY
+                cutoff = 1 / query.fastest if uniform_zone else 10 * math.sqrt(dt)
+                reach = Reach(cutoff, 0.0, 0.0, False)
+                edge, distance, _ = nearest_edges(geometry, query, reach, dimension)
+                room, sink = smaller(distance, query.searched), _absorbing_side(geometry, edge)
                 if tables.bridge and sink >= 0 and sink == _absorbing_side(geometry, last_edge):
                     chance = uniform(random_words(key, steps, BRIDGE)[0])
                     if chance < math.exp(-distance * last_distance / dt):

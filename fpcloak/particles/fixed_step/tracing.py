@@ -8,18 +8,18 @@ from fpcloak.particles.numerics.matrices import Matrix, applied
 from fpcloak.particles.numerics.numba_internals import larger, smaller
 from fpcloak.particles.numerics.random_streams import BRIDGE, Key, random_words, uniform
 from fpcloak.particles.numerics.vectors import Vector, as_vector, dot, length, moved, times
-from fpcloak.particles.tables.distance_query import (
-    NO_EDGE,
+from fpcloak.particles.tables.distance_query import NO_EDGE, cell_of, in_box, list_of
+from fpcloak.particles.tables.edge_table import Edge, EdgeTable
+from fpcloak.particles.tables.edge_view import (
+    NOWHERE,
     along_ray,
-    cell_of,
-    in_box,
     in_unit_axes,
-    normal_at,
+    normal_of,
     share_along,
     unit_position,
+    view_of,
     within_arc,
 )
-from fpcloak.particles.tables.edge_table import Edge, EdgeTable
 
 NEVER = 1e30
 _MOST_LEGS = 64
@@ -48,7 +48,7 @@ def _leaves_at(edge: Edge, side: int, point: Vector, step: Vector, dimension: in
     else:
         if (1 - 2 * side) * dot(step, as_vector(edge.normal, dimension)) >= 0:
             return NEVER
-        share, hits = along_ray(edge, point, step, dimension), True
+        share, hits = along_ray(view_of(edge, point, dimension), NOWHERE, step), True
         if dimension == 2:
             hits = -_OVERSHOOT <= share_along(edge, moved(point, share, step)) <= 1 + _OVERSHOOT
     return larger(share, 0.0) if hits and share * length(step) > -_OVERSHOOT else NEVER
@@ -60,17 +60,17 @@ def _first_crossing(
 ) -> tuple[int, float]:
     """The edge's index and the share of the step, or else how much of it is known to be clear."""
     cell, offset = cell_of(geometry, point, dimension)
-    span = length(step) + 1e-300
-    nearest, first = NO_EDGE, smaller(1.0, (geometry.search_radii[cell] - offset) / span)
-    for entry in range(geometry.firsts[cell], geometry.firsts[cell + 1]):
-        if geometry.distances[entry] - offset > first * span:
-            break
-        edge = geometry.edges[geometry.listed[entry]]
+    span, listed = length(step) + 1e-300, list_of(geometry, cell, zone)
+    nearest, first = NO_EDGE, smaller(1.0, (listed.search_radius - offset) / span)
+    number, distance = listed.first_entry, listed.distance
+    while distance - offset <= first * span:
+        entry = geometry.entries[number]
+        edge, number, distance = geometry.edges[entry.edge], entry.next_entry, entry.next_distance
         left, right = edge.zones[0], edge.zones[1]
         if (left == zone) != (right == zone):
             share = _leaves_at(edge, int(right == zone), point, step, dimension)
             if share < first:
-                nearest, first = geometry.listed[entry], share
+                nearest, first = entry.edge, share
     return nearest, first
 
 
@@ -109,7 +109,7 @@ def trace_step(
             if reactivity < 0:
                 zone = other
             else:
-                normal = normal_at(edge, point, dimension)
+                normal = normal_of(view_of(edge, point, dimension))
                 rate = reactivity * reaction / math.sqrt(dot(normal, applied(spread, normal)))
                 taken = rate / (1 + rate / 2)
                 if chance < taken:

@@ -27,6 +27,7 @@ class Cloak(NamedTuple):
     outer_radius: float
     zone: int
     outside: int  # the zone around it
+    decay: float
 
 
 def cloak_of(scaled: ScaledCase, limits: StepLimits, features: SmallFeatures) -> Cloak | None:
@@ -47,7 +48,16 @@ def cloak_of(scaled: ScaledCase, limits: StepLimits, features: SmallFeatures) ->
         (scaled.centre[0], scaled.centre[1], 0.0),
         int(edges.sides[edge[is_rim][0], 1]),
     )
-    return Cloak(spheres, responses, centre, radial.core_radius, radial.outer_radius, zone, outside)
+    return Cloak(
+        spheres,
+        responses,
+        centre,
+        radial.core_radius,
+        radial.outer_radius,
+        zone,
+        outside,
+        float(rate),
+    )
 
 
 @inlined

@@ -8,10 +8,12 @@ from typing import Any
 
 from fpcloak.arrays import Array
 from fpcloak.model.geometry.curves import FULL_TURN
+from fpcloak.particles.general.walker import Walker
 from fpcloak.particles.numerics.jit import inlined
 from fpcloak.particles.numerics.numba_internals import larger, smaller
-from fpcloak.particles.numerics.vectors import Vector
-from fpcloak.particles.tables.corner_table import TIME_EXPONENT, CornerTable
+from fpcloak.particles.numerics.vectors import Vector, as_vector, length, minus
+from fpcloak.particles.tables.corner_table import NO_CORNER, TIME_EXPONENT, CornerTable
+from fpcloak.particles.tables.edge_table import OF_CORE, Edge
 
 _SHARE_OF_TIME_LEFT, _LEAST_SCALE = 0.25, 1 / 64
 
@@ -30,7 +32,7 @@ def _mode(
 
 
 @inlined
-def rim_within(corners: CornerTable, corner: int, left: float) -> tuple[float, float]:
+def _rim_within(corners: CornerTable, corner: int, left: float) -> tuple[float, float]:
     """The rim and the trigger of a hop that ends well before the time ``left`` is up.
 
     Where a hop is meanwhile is not known, but its law holds at any smaller scale.
@@ -40,6 +42,21 @@ def rim_within(corners: CornerTable, corner: int, left: float) -> tuple[float, f
     scale = math.sqrt(_SHARE_OF_TIME_LEFT * left / abs(law.times[0])) / disc.rim
     scale = smaller(larger(scale, _LEAST_SCALE), 1.0) if law.mode_count else 1.0
     return scale * disc.rim, scale * disc.trigger
+
+
+@inlined
+def corner_beside(corners: CornerTable, edge: Edge, walker: Walker) -> tuple[int, Vector, float]:
+    """A corner at an end of the edge that is near enough to hop from, its place and its rim."""
+    side, point = int(edge.zones[0] != walker.zone), as_vector(walker.point, 2)
+    for end in range(2):
+        corner = edge.corners[2 * end + side]
+        # A hop would hide a first touch of the core, which at its corner is only a few steps away.
+        if corner != NO_CORNER and not (corners.discs[corner].at_core and walker.watches & OF_CORE):
+            vertex = as_vector(edge.end if end else edge.start, 2)
+            rim, trigger = _rim_within(corners, corner, walker.deadline - walker.time)
+            if length(minus(point, vertex, 2)) < trigger:
+                return corner, vertex, rim
+    return NO_CORNER, point, 0.0
 
 
 @inlined

@@ -2,29 +2,21 @@
 
 import math
 
-from fpcloak.particles.general.exit_buffer import purpose_of_step
-from fpcloak.particles.general.step import Walker
-from fpcloak.particles.general.surroundings import WalkTables
+from fpcloak.particles.general.walker import Walker, words_for
 from fpcloak.particles.numerics.jit import inlined
-from fpcloak.particles.numerics.random_streams import LIFE, random_words, uniform
-from fpcloak.particles.numerics.vectors import Vector
-from fpcloak.particles.tables.coefficient_lookup import scalars_at
-from fpcloak.particles.tables.distance_query import in_box
-from fpcloak.particles.tables.edge_table import NO_DECAY
+from fpcloak.particles.numerics.random_streams import LIFE, uniform
 
 NEVER = 1e300
 
 
 @inlined
-def time_of_decay(
-    tables: WalkTables, walker: Walker, zone: int, point: Vector, dimension: int
-) -> float:
-    """If the rate were to stay what it is at this point."""
-    if tables.geometry.decay_fate == NO_DECAY:
-        return NEVER
-    inside = in_box(tables.geometry, point, dimension)
-    rate = scalars_at(tables.coefficients, zone, inside, dimension)[0]
+def time_of_decay(walker: Walker, rate: float) -> float:
     if rate == 0:
         return NEVER
-    word = random_words(walker.key, walker.steps, purpose_of_step(walker.steps) + LIFE)[0]
-    return walker.time - math.log1p(-uniform(word)) / rate
+    return walker.time - math.log1p(-uniform(words_for(walker, LIFE)[0])) / rate
+
+
+@inlined
+def may_decay(walker: Walker, rate: float, duration: float) -> bool:
+    """For a pack. It is sure not to if this is false."""
+    return uniform(words_for(walker, LIFE)[0]) < 1.0001 * rate * duration

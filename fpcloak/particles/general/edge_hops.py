@@ -1,59 +1,37 @@
-"""Steps onto an edge and off it.
+"""Steps onto an edge and off it, as offsets from their start.
 
 None crosses an edge. Each has the mean and the covariance that make it exact for every backward
 solution that is quadratic on each side, whatever the edge's curvature. That fixes the skew and
 the push at a jump, the conormal reflection at a wall, and the chance to react there.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy import float32 as f32
 
-from fpcloak.particles.general.surroundings import Surroundings
 from fpcloak.particles.numerics.jit import inlined
-from fpcloak.particles.numerics.matrices import Matrix, applied, determinant, inverse
-from fpcloak.particles.numerics.numba_internals import larger, smaller
+from fpcloak.particles.numerics.matrices import Matrix, applied, inverse
+from fpcloak.particles.numerics.numba_internals import larger, narrowed, where
 from fpcloak.particles.numerics.random_streams import Key, exponential, uniform
-from fpcloak.particles.numerics.vectors import (
-    Vector,
-    across,
-    as_vector,
-    dot,
-    length,
-    moved,
-    normalised,
-    times,
-)
-from fpcloak.particles.tables.distance_query import (
-    NO_EDGE,
-    along_ray,
-    normal_at,
-    share_along,
-    unit_position,
-)
-from fpcloak.particles.tables.edge_table import Edge, EdgeTable
+from fpcloak.particles.numerics.vectors import Vector, across, dot, moved, normalised, times
+from fpcloak.particles.tables.coefficient_lookup import Medium
+from fpcloak.particles.tables.edge_table import Edge
+from fpcloak.particles.tables.edge_view import NOWHERE, TINY, View, along_ray
 
 
 class Layer(NamedTuple):
-    """The layer along an edge that a step is the exit from."""
+    """The layer along an edge that a step is the exit from. Lengths are reduced."""
 
-    edge_index: int
-    start: Vector  # on the step's side of the edge
-    back: float  # the reduced distance from the start to the layer's far side
+    inward: Vector  # the unit normal into it
+    height: float  # of the start
+    back: float  # from the start to its far side
     steepness: float  # of ln D_nn
-    slant: float  # the tangent of the angle by which a departure leans from the conormal
-    departs: bool  # or else it approaches
-
-
-@inlined
-def no_layer(point: Vector) -> Layer:
-    return Layer(NO_EDGE, point, 0.0, 0.0, 0.0, False)
 
 
 @inlined
 def _sign(word: int, bit: int) -> float:
-    return 1.0 if word >> bit & 1 else -1.0
+    return where((word >> bit) & 1 == 1, f32(1), f32(-1))
 
 
 @inlined
@@ -70,138 +48,81 @@ def _scatter(word: np.uint32) -> float:
 @inlined
 def drift_time_factor(push: float, height: float, back: float) -> float:
     """The factor on a step's time that makes it exact under a reduced drift away from the edge."""
-    second_order = (6 * (height + back) * back + height * height) / 12
-    return 1 + push * ((2 * back + height) / 3 + push * second_order)
+    second_order = (6 * (height + back) * back + height * height) * (1 / 12)
+    return 1 + push * ((2 * back + height) * (1 / 3) + push * second_order)
 
 
 @inlined
 def normal_drift(root: Matrix, drift: Vector, inward: Vector) -> float:
     """The reduced drift away from an edge."""
-    return dot(inward, applied(inverse(root), drift)) if dot(drift, drift) > 0 else 0.0
+    return dot(inward, applied(inverse(root), drift))
 
 
 @inlined
-def inward_and_height(
-    edge: Edge, zone: int, point: Vector, root: Matrix, dimension: int
-) -> tuple[Vector, float]:
-    """The reduced normal of an edge into a zone, and how far along it a point is."""
-    inward = normalised(applied(root, normal_at(edge, point, dimension)))
-    height = -along_ray(edge, point, applied(root, inward), dimension)
+def inward_and_height(edge: Edge, view: View, zone: int, root: Matrix) -> tuple[Vector, float]:
+    """The reduced normal of an edge into a zone, and how far along it the particle is."""
+    inward = normalised(applied(root, view.gradient))
+    height = -along_ray(view, NOWHERE, applied(root, inward))
     left, right = edge.zones[0], edge.zones[1]
-    if left != zone or (left == right and height < 0):
-        return times(-1.0, inward), -height
-    return inward, height
+    is_right = (left != zone) | ((left == right) & (height < 0))
+    return where(is_right, (times(-1.0, inward), -height), (inward, height))
 
 
 @inlined
 def approach(
-    edge: Edge,
-    layer: Layer,
-    local: Surroundings,
-    inward: Vector,
-    height: float,
-    words: Key,
-    dimension: int,
+    view: View, layer: Layer, medium: Medium, words: Key, dimension: int
 ) -> tuple[Vector, float, bool]:
     """Along the conormal, onto a near edge or else to the layer's far side; and aside meanwhile.
 
-    It gives the new point, the time taken and whether it landed. Where D_nn varies, the time is
-    that for its value at the mean height of the paths.
+    It gives the offset, the time taken and whether it landed. Where D_nn varies, the time is that
+    for its value at the mean height of the paths.
     """
-    point, back, root, drift = layer.start, layer.back, local.root, local.drift
-    conormal, (first, second) = applied(root, inward), across(inward, dimension)
-    if height <= 0:  # a drift or a curved edge has left it just beyond
-        return moved(point, -height, conormal), 0.0, True
+    back, root, drift = layer.back, medium.root, medium.drift
+    conormal, (first, second) = applied(root, layer.inward), across(layer.inward, dimension)
+    # A drift or a curved edge may have left it just beyond, and then it lands at once.
+    height = larger(layer.height, 0.0)
     # It moves aside first, and the height there decides the chances. So the mean is exact, however
     # the edge curves or tilts below it.
-    aside = applied(root, either_way(first, second, words[1], 0))
-    landing_variance = height * (height + 2 * back) / 3
-    shifted = moved(point, math.sqrt(landing_variance), aside)
-    height = larger(-along_ray(edge, shifted, conormal, dimension), 0.0)
-    by_drift = drift_time_factor(normal_drift(root, drift, inward), height, back)
-    longer = by_drift * (1 - layer.steepness * (back - height) / 3)
-    scatter = longer * _scatter(words[1]) / 6
-    if uniform(words[0]) * (back + height) <= back:
-        return moved(shifted, -height, conormal), scatter * height * (height + 2 * back), True
+    landing_variance = height * (height + 2 * back) * (1 / 3)
+    aside = times(np.sqrt(landing_variance), applied(root, either_way(first, second, words[1], 0)))
+    to_edge = along_ray(view, aside, conormal)
+    height = larger(-to_edge, 0.0)
+    by_drift = drift_time_factor(normal_drift(root, drift, layer.inward), height, back)
+    longer = by_drift * (1 - layer.steepness * (back - height) * (1 / 3))
+    lands = narrowed(uniform(words[0])) * (back + height) <= back
+
     span = back * (back + height)
-    missing_variance = larger(by_drift * span - landing_variance * (back + height) / height, 0.0)
+    missing_variance = by_drift * span - landing_variance * (back + height) / (height + TINY)
     further = applied(root, either_way(first, second, words[1], 2))
-    point = moved(moved(shifted, back, conormal), math.sqrt(missing_variance), further)
-    return moved(point, longer * span / 2, drift), scatter * back * (back + 2 * height), False
-
-
-@inlined
-def share_ratio(
-    geometry: EdgeTable, zones: tuple[int, int], roots: tuple[Matrix, Matrix], speeds: float
-) -> float:
-    """P on one side of a jump over P on the other. ``speeds`` is the same ratio of √D_nn."""
-    normal_power, determinant_power = geometry.powers
-    ratio = 1 / (speeds * speeds) if normal_power == -1 else 1.0
-    if -1 < normal_power < 0:
-        ratio = speeds ** (2 * normal_power)
-    if determinant_power:
-        ratio = (determinant(roots[0]) / determinant(roots[1])) ** (2 * determinant_power)
-    rise = geometry.zones[zones[1]].potential - geometry.zones[zones[0]].potential
-    return ratio * math.exp(rise) if rise else ratio
-
-
-@inlined
-def current_at(geometry: EdgeTable, edge: Edge, point: Vector) -> float:
-    """Along the edge's own direction, in units of the share on side 1."""
-    if edge.current_count == 0:
-        return 0.0
-    if edge.is_round:
-        u, middle = unit_position(edge, point, 2), as_vector(edge.middle, 2)
-        along = 0.5 + math.atan2(middle[0] * u[1] - middle[1] * u[0], dot(middle, u)) / edge.sweep
-    else:
-        along = share_along(edge, point)
-        along = 3 * along % 1 if edge.is_loop else along
-    place = smaller(larger(along, 0.0), 1 - 1e-12) * (edge.current_count - 1)
-    sample = edge.first_current + int(place)
-    below, above = geometry.currents[sample], geometry.currents[sample + 1]
-    return below + (place - int(place)) * (above - below)
-
-
-@inlined
-def tangential_scale(root: Matrix, normal: Vector, dimension: int) -> float:
-    """The length along an edge of a reduced unit step."""
-    across_edge = length(applied(root, normal))
-    return (
-        determinant(root) / across_edge
-        if dimension == 2
-        else math.sqrt(determinant(root) / across_edge)
-    )
+    away = moved(moved(aside, back, conormal), np.sqrt(larger(missing_variance, 0.0)), further)
+    offset = where(lands, moved(aside, to_edge, conormal), moved(away, 0.5 * longer * span, drift))
+    duration = where(lands, height * (height + 2 * back), back * (back + 2 * height)) * (1 / 6)
+    return offset, duration * longer * _scatter(words[1]), lands
 
 
 @inlined
 def departure(
-    layer: Layer,
-    local: Surroundings,
-    normal: Vector,
-    curvature: float,
-    longest: float,
-    words: Key,
-    dimension: int,
+    layer: Layer, medium: Medium, slant: float, curvature: float, words: Key, dimension: int
 ) -> tuple[Vector, float]:
-    """A step off an edge into the side that ``normal`` points to, and the time that it takes.
+    """A step off an edge, and the time that it takes.
 
-    Its reduced mean leans from the conormal by the layer's ``slant``, anticlockwise.
+    Its reduced mean leans from the conormal by an angle whose tangent is ``slant``, anticlockwise.
     It goes to one of two points, at right angles as seen from the start, which makes its second
     moment isotropic. Each point has half of the angle that is left between the mean and the edge.
     Where the edge curves away, the time and the spread grow, which cancels its term of third order.
     """
-    root, drift, slant = local.root, local.drift, layer.slant
-    inward, cosine = normalised(applied(root, normal)), 1 / math.sqrt(1 + slant * slant)
-    first, second = across(inward, dimension)
-    ahead, lean = times(cosine, moved(inward, slant, first)), abs(slant) * cosine
+    root, drift, cosine = medium.root, medium.drift, 1 / np.sqrt(1 + slant * slant)
+    first, second = across(layer.inward, dimension)
+    ahead, lean = times(cosine, moved(layer.inward, slant, first)), abs(slant) * cosine
     tangent = cosine / (1 + lean)
-    short = uniform(words[1]) * (1 + tangent * tangent) < 1
-    sideways = math.copysign(1.0, slant) * (tangent if short else -1 / tangent)
-    mean = longest * math.sqrt((1 - lean) / dimension)
+    is_short = narrowed(uniform(words[1])) * (1 + tangent * tangent) < 1
+    sideways = where(is_short, tangent, -1 / tangent)
+    mean = layer.back * np.sqrt(cosine * tangent)  # which is √(1 − lean), and cannot cancel
     bend = curvature * mean * cosine * cosine
-    by_drift = drift_time_factor(normal_drift(root, drift, inward), 0.0, mean)
-    wider = math.sqrt(larger(by_drift + 2 * (dimension + 1) / 3 * bend, 0.0))
-    longer = (by_drift + 2 * (dimension - 1) / 3 * bend) * (1 - layer.steepness * mean / 3)
-    aside = moved(times(sideways, across(ahead, dimension)[0]), _sign(words[0], 0), second)
-    step, duration = times(mean, moved(ahead, wider, aside)), longer * mean * mean / 2
+    by_drift = drift_time_factor(normal_drift(root, drift, layer.inward), 0.0, mean)
+    wider = np.sqrt(larger(by_drift + 2 * (dimension + 1) / 3 * bend, 0.0))
+    longer = (by_drift + 2 * (dimension - 1) / 3 * bend) * (1 - layer.steepness * mean * (1 / 3))
+    aside = times(where(slant < 0, -sideways, sideways), across(ahead, dimension)[0])
+    aside = moved(aside, _sign(words[0], 0), second)
+    step, duration = times(mean, moved(ahead, wider, aside)), 0.5 * longer * mean * mean
     return moved(applied(root, step), duration, drift), duration * _scatter(words[0])

@@ -3,9 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from fpcloak.particles.general.exit_buffer import words_of_step
 from fpcloak.particles.numerics.jit import inlined
-from fpcloak.particles.numerics.random_streams import Key, uniform
+from fpcloak.particles.numerics.random_streams import STEP, Key, random_words, uniform
 from fpcloak.particles.numerics.vectors import Vector
 from fpcloak.particles.tables.lattice import BUCKET_BITS, END, NO_ZONE, UNSETTLED, Lattice
 
@@ -18,7 +17,7 @@ _NUDGE = 1e-5
 
 
 @inlined
-def nearby_node(lattice: Lattice, point: Vector, key: Key, steps: int) -> tuple[int, float]:
+def nearby_node(lattice: Lattice, point: Vector, words: Key) -> tuple[int, float]:
     """A corner of the point's cell, with the point as its mean, and the time to get there."""
     width, height = lattice.zones.shape
     x = (point[0] - lattice.origin[0]) / lattice.spacing
@@ -30,7 +29,6 @@ def nearby_node(lattice: Lattice, point: Vector, key: Key, steps: int) -> tuple[
     for corner in (node, node + 1, node + height, node + height + 1):
         if zone == NO_ZONE or lattice.kinds[corner] == END:
             return NO_NODE, 0.0
-    words = words_of_step(key, steps)
     variance = (x * (1 - x) + y * (1 - y)) * lattice.spacing**2
     node += height * (uniform(words[0]) < x) + (uniform(words[1]) < y)
     return node, variance / (4 * lattice.diffusivities[zone])
@@ -65,7 +63,7 @@ def walk_from(
     last, move = steps + _LONGEST_WALK, 0
     while lattice.kinds[node] != END and time < until and steps < last:
         for pair in range(WORDS // 2):
-            words[pair], words[WORDS // 2 + pair] = words_of_step(key, steps + pair)
+            words[pair], words[WORDS // 2 + pair] = random_words(key, steps + pair, STEP)
         for turn in range(WORDS):
             kind = np.uint64(lattice.kinds[np.uint64(node)])
             move = _move(lattice, kind, words[turn])

@@ -1,4 +1,4 @@
-"""One particle by itself: among edges, in a cloak or on a lattice."""
+"""One particle by itself: at an output time or its end, by a corner, in a cloak or on a lattice."""
 
 from typing import Any, NamedTuple
 
@@ -6,77 +6,146 @@ from fpcloak.arrays import Array
 from fpcloak.model.answers.solutions import DIFFUSING, TRAPPED
 from fpcloak.particles.box_table import Log, log_end, log_entry, log_snapshot
 from fpcloak.particles.general.cloak_hops import Cloak, drifting_hop, sphere_radius
+from fpcloak.particles.general.corner_hops import corner_beside, corner_hop
 from fpcloak.particles.general.decay import time_of_decay
-from fpcloak.particles.general.edge_hops import no_layer
-from fpcloak.particles.general.exit_buffer import buffered_exit, fill_exit_buffer, words_of_step
 from fpcloak.particles.general.lattice_hops import NO_NODE, beside, nearby_node, walk_from
-from fpcloak.particles.general.snapshots import position_in_layer, position_on_lattice
-from fpcloak.particles.general.step import Walker, take_step
-from fpcloak.particles.general.surroundings import WalkTables
+from fpcloak.particles.general.snapshots import (
+    position_in_ellipse,
+    position_in_layer,
+    position_on_lattice,
+)
+from fpcloak.particles.general.surroundings import LONGEST_STAY, WalkTables
+from fpcloak.particles.general.walker import (
+    APPROACH,
+    DEPARTURE,
+    ELLIPSE,
+    HELD,
+    IDLE,
+    IN_FIELD,
+    IN_UNIFORM,
+    MIRRORED,
+    ON_INTERFACE,
+    ON_WALL,
+    OTHER,
+    Step,
+    Walker,
+    key_of,
+    place,
+    words_for,
+)
 from fpcloak.particles.numerics.jit import inlined
 from fpcloak.particles.numerics.numba_internals import is_raised, smaller
-from fpcloak.particles.numerics.vectors import Vector, direction_of, minus, moved
+from fpcloak.particles.numerics.random_streams import START, STEP, Key, uniform
+from fpcloak.particles.numerics.vectors import Vector, as_vector, direction_of, minus, moved
 from fpcloak.particles.radial.nested_spheres import AT_TRAP
 from fpcloak.particles.radial.sphere_hops import HopStart, position_during_hop
 from fpcloak.particles.tables.coefficient_lookup import medium_at
+from fpcloak.particles.tables.corner_table import NO_CORNER
 from fpcloak.particles.tables.distance_query import NO_EDGE, in_box
-from fpcloak.particles.tables.edge_table import EdgeTable
+from fpcloak.particles.tables.edge_table import OF_CLOAK, OF_CORE, EdgeTable
 from fpcloak.particles.tables.lattice import Lattice
+
+# After so many steps a particle gets a new stream of random numbers, before its counter runs over.
+MOST_STEPS = 2**30
 
 
 class Scratch(NamedTuple):
     """Memory for a walk to work in, since kernels allocate none."""
 
-    exit_buffer: Array
+    walkers: Any
+    steps: Any  # the one that each walker was held for
     corner_modes: Array
     lattice_words: Any
 
 
 @inlined
-def _cross_cloak(
-    tables: WalkTables, cloak: Cloak, row: int, walker: Walker, log: Log
-) -> tuple[Walker, int]:
+def begin(walker: Walker, particle: int, key: Key, zone: int, point: Vector) -> None:
+    place(walker, point)
+    walker.key[0], walker.key[1] = key
+    walker.particle, walker.zone, walker.edge, walker.queue = particle, zone, NO_EDGE, IDLE
+    walker.time, walker.stage, walker.steps, walker.draws = 0.0, 0, 0, 0
+    walker.watches = OF_CORE | OF_CLOAK
+
+
+@inlined
+def _enter_core(walker: Walker, time: float, log: Log) -> None:
+    log_entry(log, walker.particle, walker.stage, time)
+    walker.watches = OF_CLOAK
+
+
+@inlined
+def _cross_cloak(tables: WalkTables, cloak: Cloak, row: int, walker: Walker, log: Log) -> int:
     """Hop from sphere ``row`` until the particle is outside, time is up, or it meets its fate."""
-    particle, key, _, point, time, stage, steps, draws = walker
-    spheres, death = cloak.spheres, time_of_decay(tables, walker, cloak.zone, point, 2)
+    spheres, times, point = cloak.spheres, tables.times, as_vector(walker.point, 2)
     direction = direction_of(minus(in_box(tables.geometry, point, 2), cloak.centre, 2))
-    while row >= 0 and stage < len(tables.times):
+    death, walker.zone, walker.edge = time_of_decay(walker, cloak.decay), cloak.outside, NO_EDGE
+    while row >= 0 and walker.stage < len(times):
         if row == spheres.core_sphere or spheres.in_core[row, 1]:
-            log_entry(log, particle, stage, time)
-        words, steps = words_of_step(key, steps), steps + 1
+            _enter_core(walker, walker.time, log)
         on_sphere = moved(cloak.centre, sphere_radius(cloak, row), direction)
-        drift = medium_at(tables.coefficients, cloak.zone, on_sphere, 2)[1]
+        drift = medium_at(tables.coefficients, cloak.zone, on_sphere, 2).drift
+        words, time = words_for(walker, STEP), walker.time
         side, duration, clock, turned = drifting_hop(cloak, row, direction, drift, words)
-        while stage < len(tables.times) and smaller(time + duration, death) > tables.times[stage]:
-            part = clock * (tables.times[stage] - time) / duration
-            offset, in_core, draws = position_during_hop(
-                spheres, cloak.outer_radius, HopStart(row, 0.0, direction), part, key, draws, 2
+        walker.steps += 1
+        while walker.stage < len(times) and smaller(time + duration, death) > times[walker.stage]:
+            start, part = (
+                HopStart(row, 0.0, direction),
+                clock * (times[walker.stage] - time) / duration,
             )
-            log_snapshot(log, particle, stage, moved(cloak.centre, 1.0, offset), in_core)
-            stage += 1
+            offset, in_core, walker.draws = position_during_hop(
+                spheres, cloak.outer_radius, start, part, key_of(walker), 1 * walker.draws, 2
+            )
+            log_snapshot(
+                log, walker.particle, walker.stage, moved(cloak.centre, 1.0, offset), in_core
+            )
+            walker.stage += 1
         if time + duration > death:
-            decayed = Walker(particle, key, cloak.outside, on_sphere, death, stage, steps, draws)
-            return decayed, tables.geometry.decay_fate
-        time, direction, row = time + duration, turned, spheres.targets[row, side]
+            place(walker, on_sphere)
+            walker.time = death
+            return tables.geometry.decay_fate
+        walker.time, direction, row = time + duration, turned, spheres.targets[row, side]
     radius = cloak.core_radius if row == AT_TRAP else cloak.outer_radius + spheres.band
-    point = moved(cloak.centre, radius, direction)
-    beyond = Walker(particle, key, cloak.outside, point, time, stage, steps, draws)
-    return beyond, TRAPPED if row == AT_TRAP else DIFFUSING
+    place(walker, moved(cloak.centre, radius, direction))
+    return TRAPPED if row == AT_TRAP else DIFFUSING
 
 
 @inlined
-def _touches_core(geometry: EdgeTable, index: int) -> bool:
-    """A path that touches an interface is at once on both sides, whichever it then leaves to."""
-    if index == NO_EDGE:
-        return False
-    sides = geometry.edges[index].zones
-    return geometry.zones[sides[0]].in_core or geometry.zones[sides[1]].in_core
+def _take_held_step(
+    tables: WalkTables, walker: Walker, step: Step, until: float, modes: Array, dimension: int
+) -> None:
+    """Or a hop from a corner in its place. An exit from an ellipse ends by ``until``."""
+    end, time = as_vector(step.point, dimension), walker.time + step.duration
+    corner, vertex, rim = NO_CORNER, end, 0.0
+    if dimension == 2 and walker.edge == NO_EDGE and step.edge != NO_EDGE:
+        corner, vertex, rim = corner_beside(
+            tables.corners, tables.geometry.edges[step.edge], walker
+        )
+    if corner != NO_CORNER:
+        offset, chance = (
+            minus(as_vector(walker.point, 2), vertex, 2),
+            uniform(words_for(walker, STEP)[0]),
+        )
+        offset, step.zone, duration = corner_hop(tables.corners, corner, rim, offset, chance, modes)
+        end, time = moved(vertex, 1.0, offset), walker.time + duration
+        step.kind, step.landed_on = OTHER, NO_EDGE
+    elif step.kind == ELLIPSE or step.kind == MIRRORED:
+        longest = LONGEST_STAY * step.length * step.length
+        if time >= until or step.duration > longest:
+            age, time = smaller(until - walker.time, longest), smaller(until, walker.time + longest)
+            end = position_in_ellipse(tables, walker, step, age, dimension)
+    place(walker, end)
+    walker.time, walker.zone, walker.edge = time, step.zone, step.landed_on
+    walker.steps += 1
 
 
 @inlined
-def _add_laps(geometry: EdgeTable, log: Log, particle: int, shift: Vector) -> None:
-    for axis in range(log.laps.shape[1]):
-        log.laps[particle, axis] += round(shift[axis] / (2 * geometry.half_sides[axis]))
+def _wrap(tables: WalkTables, walker: Walker, log: Log, dimension: int) -> None:
+    unwrapped = as_vector(walker.point, dimension)
+    point = in_box(tables.geometry, unwrapped, dimension)
+    place(walker, point)
+    for axis in range(dimension if tables.counts_laps else 0):
+        side = 2 * tables.geometry.half_sides[axis]
+        log.laps[walker.particle, axis] += round((unwrapped[axis] - point[axis]) / side)
 
 
 @inlined
@@ -86,93 +155,110 @@ def _with_laps(geometry: EdgeTable, log: Log, particle: int, point: Vector) -> V
 
 
 @inlined
+def _marks(geometry: EdgeTable, walker: Walker) -> int:
+    return 0 if walker.edge == NO_EDGE else geometry.edges[walker.edge].marks
+
+
+@inlined
+def _rejoin(tables: WalkTables, walker: Walker) -> int:
+    """Its queue."""
+    walker.deadline = tables.times[walker.stage]
+    if walker.edge != NO_EDGE:
+        return ON_INTERFACE if tables.geometry.edges[walker.edge].reactivity < 0 else ON_WALL
+    return IN_FIELD if tables.coefficients.zones[walker.zone].varies else IN_UNIFORM
+
+
+@inlined
 def scalar_walk(
     tables: WalkTables,
     cloak: Cloak | None,
     lattice: Lattice | None,
-    walker: Walker,
     scratch: Scratch,
+    number: int,
     log: Log,
     stop: Any,
     dimension: int,
-) -> tuple[Walker, bool]:
-    """Until its end, which is logged, or until it can join the lanes, which gives True."""
-    particle, key, zone, point, time, stage, steps, draws = walker
-    geometry, stages = tables.geometry, len(tables.times)
-    landed_on, buffered_until, fate, in_free_field = NO_EDGE, 0, DIFFUSING, False
-    while stage < stages and geometry.zones[zone].reactivity < 0 and fate == DIFFUSING:
+) -> int:
+    """Until the packs can take its next step, or until its end. It gives the walker's queue."""
+    walker, step, geometry = scratch.walkers[number], scratch.steps[number], tables.geometry
+    stages, fate, is_held = len(tables.times), DIFFUSING, walker.queue == HELD
+    while (
+        walker.stage < stages and geometry.zones[walker.zone].reactivity < 0 and fate == DIFFUSING
+    ):
         if is_raised(stop):
-            return walker, False
-        now = Walker(particle, key, zone, point, time, stage, steps, draws)
-        if in_free_field and lattice is None:
-            return now, True
-        if cloak is not None:
-            on_rim = landed_on != NO_EDGE and geometry.edges[landed_on].zones[0] == cloak.zone
-            if on_rim or zone == cloak.zone:
-                row = cloak.spheres.outermost if on_rim else cloak.spheres.first
-                beyond, fate = _cross_cloak(tables, cloak, row, now, log)
-                _, _, zone, point, time, stage, steps, draws = beyond
-                landed_on = NO_EDGE
-                continue
-        if geometry.zones[zone].in_core or _touches_core(geometry, landed_on):
-            log_entry(log, particle, stage, time)
-        node, move, layer = NO_NODE, 0, no_layer(point)
-        death = time_of_decay(tables, now, zone, point, dimension)
-        until = smaller(tables.times[stage], death)
-        if lattice is not None:
-            node, delay = nearby_node(lattice, point, key, steps)
-            if node != NO_NODE:
-                landed_on = NO_EDGE
-                node, move, time, steps = walk_from(
-                    lattice, node, time + delay, until, key, steps + 1, scratch.lattice_words
-                )
-                point, zone = beside(lattice, node)
-        if node == NO_NODE:
-            if steps >= buffered_until:
-                buffered_until = fill_exit_buffer(
-                    scratch.exit_buffer, tables.ball, key, steps, dimension
-                )
-            ball_exit = buffered_exit(scratch.exit_buffer, buffered_until - steps, dimension)
-            has_entered = log.entry_stage[particle] >= 0
-            point, zone, time, draws, landed_on, layer, in_free_field = take_step(
-                tables,
-                now,
-                landed_on,
-                has_entered,
-                ball_exit,
-                until,
-                scratch.corner_modes,
-                dimension,
+            return IDLE
+        start, began, zone = as_vector(walker.point, dimension), walker.time, walker.zone
+        node, move, death = NO_NODE, 0, 0.0
+        if is_held:
+            death, is_held = time_of_decay(walker, step.decay), False
+            until = smaller(walker.deadline, death)
+            _take_held_step(tables, walker, step, until, scratch.corner_modes, dimension)
+        else:
+            if walker.steps >= MOST_STEPS:
+                log.steps[0] += walker.steps
+                (walker.key[0], walker.key[1]), walker.steps = words_for(walker, START), 0
+            if cloak is not None:
+                on_rim = _marks(geometry, walker) & OF_CLOAK
+                if on_rim or zone == cloak.zone:
+                    row = cloak.spheres.outermost if on_rim else cloak.spheres.first
+                    fate = _cross_cloak(tables, cloak, row, walker, log)
+                    continue
+            # A path that touches an interface is at once on both sides.
+            if geometry.zones[zone].in_core or _marks(geometry, walker) & OF_CORE:
+                _enter_core(walker, began, log)
+            if lattice is not None:
+                node, delay = nearby_node(lattice, start, words_for(walker, STEP))
+                if node != NO_NODE:
+                    death = time_of_decay(walker, tables.coefficients.zones[zone].decay)
+                    until = smaller(tables.times[walker.stage], death)
+                    node, move, walker.time, walker.steps = walk_from(
+                        lattice,
+                        node,
+                        began + delay,
+                        until,
+                        key_of(walker),
+                        walker.steps + 1,
+                        scratch.lattice_words,
+                    )
+                    (point, walker.zone), walker.edge = beside(lattice, node), NO_EDGE
+                    place(walker, point)
+            if node == NO_NODE:
+                return _rejoin(tables, walker)
+        if walker.time >= death:
+            walker.time, fate = death, geometry.decay_fate
+        if walker.edge == NO_EDGE:  # an edge's own copy may lie beyond a periodic wall
+            _wrap(tables, walker, log, dimension)
+        while walker.stage < stages and walker.time >= tables.times[walker.stage]:
+            is_taken, moment = (
+                geometry.zones[walker.zone].reactivity >= 0,
+                tables.times[walker.stage],
             )
-            steps += 1
-            if layer.departs and zone != now.zone:
-                death = time_of_decay(tables, now, zone, layer.start, dimension)
-        if time >= death:
-            time, fate = death, geometry.decay_fate
-        if landed_on == NO_EDGE:  # an edge's own copy may lie beyond a periodic wall
-            unwrapped, point = point, in_box(geometry, point, dimension)
-            if tables.counts_laps:
-                _add_laps(geometry, log, particle, minus(unwrapped, point, dimension))
-        while stage < stages and time >= tables.times[stage]:
-            inside = geometry.zones[
-                zone if geometry.zones[zone].reactivity < 0 else now.zone
-            ].in_core
+            inside = geometry.zones[zone if is_taken else walker.zone].in_core
             if inside:
-                log_entry(log, particle, stage, tables.times[stage])
-            place, age = point, tables.times[stage] - now.time
-            if layer.edge_index != NO_EDGE:
-                place, draws = position_in_layer(tables, layer, zone, age, key, draws, dimension)
-            if lattice is not None and node != NO_NODE:
-                place = layer.start
-                if move:
-                    place, draws = position_on_lattice(lattice, node - move, move, key, draws)
-            place = in_box(geometry, place, dimension)
+                _enter_core(walker, moment, log)
+            seen_at = as_vector(walker.point, dimension)
             if tables.counts_laps:
-                place = _with_laps(geometry, log, particle, point)
-            log_snapshot(log, particle, stage, place, inside)
-            stage += 1
-    if stage < stages:
-        fate = geometry.zones[zone].fate if fate == DIFFUSING else fate
-        log_end(log, particle, fate, stage, time, point)
-    log.steps[0] += steps
-    return walker, False
+                seen_at = _with_laps(geometry, log, walker.particle, seen_at)
+            elif node == NO_NODE and (step.kind == APPROACH or step.kind == DEPARTURE):
+                seen_at = position_in_layer(tables, walker, step, moment - began, dimension)
+            elif lattice is not None:  # noqa: SIM102, since Numba prunes only a bare test
+                if node != NO_NODE:
+                    seen_at = (
+                        position_on_lattice(lattice, walker, node - move, move) if move else start
+                    )
+            if not tables.counts_laps:
+                seen_at = in_box(geometry, seen_at, dimension)
+            log_snapshot(log, walker.particle, walker.stage, seen_at, inside)
+            walker.stage += 1
+    if walker.stage < stages:
+        fate = geometry.zones[walker.zone].fate if fate == DIFFUSING else fate
+        log_end(
+            log,
+            walker.particle,
+            fate,
+            walker.stage,
+            walker.time,
+            as_vector(walker.point, dimension),
+        )
+    log.steps[0] += walker.steps
+    return IDLE

@@ -37,10 +37,10 @@ def prepare_adaptive(scaled: ScaledCase) -> Prepared:
     accuracy, lifetime = min(tolerance / 2, 0.01), min(scaled.times[-1], scaled.diffusion_time)
     most_steps = max(_MOST_STEPS_OF_ONE, _MOST_STEPS_OF_ALL / case.particles.count) / lifetime
     coefficients, rough = tabulate_coefficients(
-        medium, Material.ito_drift, accuracy, limits.field, limits.longest, most_steps
+        medium, Material.ito_drift, accuracy, limits, most_steps
     )
     corners = tabulate_corners(medium, limits, tolerance)
-    geometry, ball = tabulate_edges(medium, case.sinks), unit_ball(scaled.dimension)
+    geometry, ball = tabulate_edges(medium, case.sinks, corners), unit_ball(scaled.dimension)
     features = find_small_features(medium, geometry, corners, limits)
     tables = WalkTables(coefficients, geometry, corners, features, ball, limits, scaled.times)
     cloak, lattice = cloak_of(scaled, limits, features), lattice_of(medium, limits, tolerance)
@@ -51,7 +51,7 @@ def prepare_adaptive(scaled: ScaledCase) -> Prepared:
 def prepare_fixed_step(scaled: ScaledCase, schedule: Schedule, merging: float) -> Prepared:
     case, medium = scaled.case, scaled.case.general
     variable_friction = has_variable_friction(case.mass, case.form)
-    coefficients, rough = tabulate_coefficients(medium, Material.forced_drift, 3e-4, 1.0, 1.0)
+    coefficients, rough = tabulate_coefficients(medium, Material.forced_drift, 3e-4)
     tables = FixedStepTables(
         coefficients,
         tabulate_edges(medium, case.sinks),

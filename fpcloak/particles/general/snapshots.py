@@ -1,27 +1,27 @@
-"""Where a particle is at an output time that falls within a step at an edge, or on a lattice.
+"""Where a particle is at an output time that falls within a step.
 
-Such steps begin and end on a few lines and nodes, where a real path spends no time. So the place is
-drawn from the step's Green's function, which says where the paths that it stands for spend theirs.
-The walk itself goes on as it was.
+An exit from an ellipse is cut short there. Steps at edges and on a lattice begin and end on a few
+lines and nodes, where a real path spends no time. So the place is drawn from the step's Green's
+function, which says where the paths that it stands for spend theirs. The walk goes on as it was.
 """
 
 import math
 
 from fpcloak.particles.general.edge_hops import (
-    Layer,
     drift_time_factor,
     either_way,
     inward_and_height,
     normal_drift,
 )
 from fpcloak.particles.general.surroundings import WalkTables
+from fpcloak.particles.general.walker import DEPARTURE, MIRRORED, Step, Walker, key_of
+from fpcloak.particles.numerics.ball_exits import surviving_position
 from fpcloak.particles.numerics.jit import inlined
-from fpcloak.particles.numerics.matrices import applied, squared
+from fpcloak.particles.numerics.matrices import applied, as_matrix
 from fpcloak.particles.numerics.numba_internals import larger, smaller
-from fpcloak.particles.numerics.random_streams import DETAIL, Key, random_words, uniform
-from fpcloak.particles.numerics.vectors import Vector, across, moved
-from fpcloak.particles.tables.coefficient_lookup import medium_at
-from fpcloak.particles.tables.distance_query import along_ray, curvature, in_box
+from fpcloak.particles.numerics.random_streams import DETAIL, random_words, uniform
+from fpcloak.particles.numerics.vectors import Vector, across, as_vector, moved, times
+from fpcloak.particles.tables.edge_view import along_ray, curvature, view_of
 from fpcloak.particles.tables.lattice import NO_ZONE, Lattice
 
 
@@ -43,30 +43,58 @@ def _leaning(back: float, slant: float, chance: float) -> float:
 
 
 @inlined
+def position_in_ellipse(
+    tables: WalkTables, walker: Walker, step: Step, age: float, dimension: int
+) -> Vector:
+    """Of a path that has not left it by the time ``age``."""
+    radius, root, start = (
+        1.0 * step.length,
+        as_matrix(step.root, dimension),
+        as_vector(step.start, dimension),
+    )
+    inside, walker.draws = surviving_position(
+        tables.ball, age / (radius * radius), key_of(walker), 1 * walker.draws, dimension
+    )
+    point = moved(
+        moved(start, radius, applied(root, inside)), age, as_vector(step.drift, dimension)
+    )
+    if step.kind == MIRRORED:
+        edge = tables.geometry.edges[step.edge]
+        inward, height = inward_and_height(edge, view_of(edge, point, dimension), step.zone, root)
+        point = moved(point, -2 * smaller(height, 0.0), applied(root, inward))
+    return point
+
+
+@inlined
 def position_in_layer(
-    tables: WalkTables, layer: Layer, zone: int, age: float, key: Key, draws: int, dimension: int
-) -> tuple[Vector, int]:
-    """The place at the time ``age`` into the step, and the draws used up.
+    tables: WalkTables, walker: Walker, step: Step, age: float, dimension: int
+) -> Vector:
+    """The place at the time ``age`` into a step at an edge.
 
     Across the layer the Green's function is a hat, tilted by the drift away from the edge. To the
     height above a convex edge, its curvature is such a drift too. Paths linger where D is low.
     """
-    geometry, start = tables.geometry, layer.start
-    edge = geometry.edges[layer.edge_index]
-    root, drift, _ = medium_at(
-        tables.coefficients, zone, in_box(geometry, start, dimension), dimension
+    edge, start, zone = (
+        tables.geometry.edges[step.edge],
+        as_vector(step.start, dimension),
+        step.zone,
     )
-    inward, height = inward_and_height(edge, zone, start, root, dimension)
-    bend = (dimension - 1) * curvature(edge, start, squared(root), dimension)
+    root, drift = as_matrix(step.root, dimension), as_vector(step.drift, dimension)
+    view, key, draws = view_of(edge, start, dimension), key_of(walker), 1 * walker.draws
+    inward, height = inward_and_height(edge, view, zone, root)
+    bend = (dimension - 1) * curvature(view, root, dimension)
     bend *= 1 if edge.zones[1] == zone else -1
     push = normal_drift(root, drift, inward)
 
     choice, signs = random_words(key, draws, DETAIL)
-    height, back = larger(height, 0.0), _leaning(layer.back, layer.slant, uniform(choice))
+    height, back = (
+        larger(height, 0.0),
+        _leaning(1.0 * step.length, 1.0 * step.slant, uniform(choice)),
+    )
     carried = push * drift_time_factor(push, height, back) * (back + height) / 2
-    curved = bend * (back / 2 if layer.departs else (back + 2 * height) / 6)
+    curved = bend * (back / 2 if step.kind == DEPARTURE else (back + 2 * height) / 6)
     top = height + back * larger(1 + carried + curved, 0.5)
-    tilt = smaller(larger(((push + bend) / 2 - layer.steepness) * top, -1.0), 1.0)
+    tilt = smaller(larger(((push + bend) / 2 - step.steepness) * top, -1.0), 1.0)
     while True:
         draws += 1
         where, chance = random_words(key, draws, DETAIL)
@@ -76,10 +104,9 @@ def position_in_layer(
 
     first, second = across(inward, dimension)
     aside = applied(root, either_way(first, second, signs, 0))
-    shifted = moved(start, smaller(math.sqrt(2 * age), layer.back), aside)
-    conormal = applied(root, inward)
-    to_edge = along_ray(edge, shifted, conormal, dimension)
-    return moved(shifted, to_edge + level, conormal), draws + 1
+    aside, conormal = times(smaller(math.sqrt(2 * age), step.length), aside), applied(root, inward)
+    walker.draws = draws + 1
+    return moved(moved(start, 1.0, aside), along_ray(view, aside, conormal) + level, conormal)
 
 
 @inlined
@@ -89,14 +116,14 @@ def _mass_of_cell(lattice: Lattice, i: int, j: int) -> float:
 
 
 @inlined
-def position_on_lattice(
-    lattice: Lattice, node: int, move: int, key: Key, draws: int
-) -> tuple[Vector, int]:
-    """The place during a move from a node, and the draws used up.
+def position_on_lattice(lattice: Lattice, walker: Walker, node: int, move: int) -> Vector:
+    """The place during a move from a node.
 
     A move over several cells spends its time at the nodes of its line, under a hat. A node's time
     is spread over its four cells by their masses, and in each under the node's bilinear hat.
     """
+    key, draws = key_of(walker), 1 * walker.draws
+    walker.draws += 3
     height = lattice.zones.shape[1]
     along = height if abs(move) >= height else 1
     cells = abs(move) // along
@@ -116,4 +143,4 @@ def position_on_lattice(
     x = i + (-1 if is_left else 1) * _triangular(0.0, 1.0, uniform(in_x))
     y = j + (-1 if is_below else 1) * _triangular(0.0, 1.0, uniform(in_y))
     origin, spacing = lattice.origin, lattice.spacing
-    return (origin[0] + spacing * x, origin[1] + spacing * y, 0.0), draws + 3
+    return origin[0] + spacing * x, origin[1] + spacing * y, 0.0

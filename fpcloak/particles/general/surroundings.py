@@ -1,52 +1,52 @@
-"""The coefficients and the nearest edge at a particle, and how long a step they allow.
+"""The medium and the nearest edge at each particle of a pack, and how long a step they allow.
 
-A *reduced* length is one in the metric of D⁻¹, in which the particle diffuses with D = 1.
+Lengths are reduced.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy import float32 as f32
 
 from fpcloak.arrays import Array
 from fpcloak.model.box import WALLS
 from fpcloak.particles.numerics.ball_exits import Ball
 from fpcloak.particles.numerics.jit import inlined
-from fpcloak.particles.numerics.matrices import (
-    Matrix,
-    applied,
-    inverse,
-    largest_eigenvalue,
-    squared,
+from fpcloak.particles.numerics.matrices import applied, inverse
+from fpcloak.particles.numerics.numba_internals import (
+    anywhere,
+    gathered,
+    larger,
+    narrowed,
+    smaller,
+    where,
 )
-from fpcloak.particles.numerics.numba_internals import larger, one_at, smaller
-from fpcloak.particles.numerics.vectors import Vector, dot, moved, normalised
-from fpcloak.particles.tables.coefficient_lookup import medium_at, scalars_at
-from fpcloak.particles.tables.coefficient_table import UNLIMITED, CoefficientTable
+from fpcloak.particles.numerics.vectors import Vector, dot, length, moved, normalised
+from fpcloak.particles.tables.coefficient_lookup import Medium, medium_at
+from fpcloak.particles.tables.coefficient_table import CoefficientTable
 from fpcloak.particles.tables.corner_table import CornerTable
 from fpcloak.particles.tables.distance_query import (
-    NO_EDGE,
     Query,
+    Reach,
     borders,
-    cell_of,
-    curvature_radius,
     in_box,
     nearest_edges,
-    searched_distance,
-    to_ends,
+    query_at,
 )
 from fpcloak.particles.tables.edge_table import ABSORBING, NO_DECAY, Edge, EdgeTable
+from fpcloak.particles.tables.edge_view import TINY, View, curvature_radius, to_ends
 from fpcloak.particles.tables.small_features import SmallFeatures, step_near_features
 from fpcloak.particles.tables.step_limits import MOST_OF_A_GAP, UNIFORM_AGE, StepLimits
 
-# No reduced step is shorter, so that rounding cannot hold a particle still.
-_SHORTEST = 1e-11
-# A stay in an ellipse is cut short at this many times its reduced radius squared.
+# No step is shorter, so that rounding cannot hold a particle still.
+SHORTEST = 1e-11
+# A stay in an ellipse is cut short at this many times its radius squared.
 LONGEST_STAY = 1.3
-# A step in a field is cut to no less than this share before the edges get a closer look.
-_LEAST_SHARE, _ROUNDING_ASIDE = 0.7, 0.999
+# A step that an output time cuts short is only of first order. So a longer one must have this
+# many times its radius squared to spare, which 1% outlast.
+_TIME_TO_SPARE = 0.9
 _OF_A_DECAY_LENGTH, _AT_A_MEMBRANE = 1.0, 0.7
-_BOTTOM, _UP, _FINEST_BIN = WALLS.index("bottom"), (0.0, 1.0, 0.0), 0.01
+_BOTTOM, _FINEST_BIN = WALLS.index("bottom"), 0.01
 
 
 class WalkTables(NamedTuple):
@@ -63,69 +63,106 @@ class WalkTables(NamedTuple):
 
 
 class Surroundings(NamedTuple):
-    """At one particle. Lengths are reduced."""
+    """With the longest steps at an edge and in the bulk, before the edges have their say."""
 
-    root: Matrix
-    drift: Vector
-    edge_index: int  # of the nearest
-    distance: float
-    at_edge: float  # the longest step at that edge
-    in_bulk: float  # the longest step that keeps clear of all edges, but for a mirror
-    mirrors: bool  # whether that step may cross the nearest edge, and is folded back
-    in_free_field: bool  # whether the medium varies, and no edge is near enough to matter
+    medium: Medium
+    query: Query
+    at_edge: float
+    in_bulk: float
+    speed: float  # of the drift
+    swell: float  # an exit from an ellipse of the radius r stays within r·(1 + swell·r)
 
 
 @inlined
 def surroundings_at(
-    tables: WalkTables, zone: int, point: Vector, time: float, dimension: int
+    tables: WalkTables, zone: int, point: Vector, time: float, deadline: float, dimension: int
 ) -> Surroundings:
     limits, geometry = tables.limits, tables.geometry
-    root, drift, step_limit = medium_at(tables.coefficients, zone, point, dimension)
-    fastest = largest_eigenvalue(root, dimension)
-    if step_limit >= UNLIMITED:  # then the exit from an ellipse of any size is exact
-        at_edge = smaller(UNIFORM_AGE * _limit_by_age(limits, time), limits.longest / fastest)
-        in_bulk = 1 / fastest
-    else:
-        at_edge = in_bulk = step_in_field(tables, step_limit, point[1], time)
-    cell, offset = cell_of(geometry, point, dimension)
-    if step_limit < UNLIMITED:
-        # The same rule as in the lanes: there, a step may be held for what its numbers came to.
-        shortened, is_clear = clear_of_edges(geometry, cell, offset, in_bulk, fastest, drift)
-        if is_clear:
-            return Surroundings(root, drift, NO_EDGE, at_edge, at_edge, shortened, False, True)
-    tensor, carried = squared(root), _bound_on(drift) > 0
-    query = Query(zone, point, cell, offset, tensor, inverse(tensor), fastest)
-    speed = math.sqrt(dot(drift, applied(query.metric, drift))) if carried else 0.0
-    furthest = in_bulk * (1.3 + LONGEST_STAY * speed * in_bulk)
-    cutoffs = furthest, smaller(furthest, at_edge / MOST_OF_A_GAP)
-    index, first, second = nearest_edges(geometry, query, cutoffs, dimension)
-    known = searched_distance(geometry, query)
-    at_edge, room = smaller(at_edge, MOST_OF_A_GAP * smaller(second, known)), smaller(first, known)
-    if carried:  # the ellipse moves with the drift, and must keep clear of the edges meanwhile
-        at_edge = smaller(at_edge, limits.field / speed)
-        room /= 0.5 + math.sqrt(0.25 + LONGEST_STAY * speed * room)
-    mirrors = False
-    if step_limit >= UNLIMITED and not carried and _is_mirror(geometry, index):
-        beyond = nearest_edges(geometry, query, (furthest, furthest), dimension)[2]
-        ends = to_ends(geometry.edges[index], query) if dimension == 2 else (known, known)
-        clear = smaller(smaller(beyond, known), smaller(ends[0], ends[1]))
-        # The two are equal where the edge's nearest point is its end, and no image is wanted.
-        mirrors = _ROUNDING_ASIDE * clear > first
-        room = clear if mirrors else room
-    if first < at_edge and not mirrors:
-        by_features = step_near_features(tables.features, cell, point, dimension) / fastest
-        at_edge = smaller(at_edge, by_features)
-        at_edge = _limit_at_edge(tables, geometry.edges[index], query, at_edge, dimension)
-    at_edge, in_bulk = larger(at_edge, _SHORTEST), larger(smaller(in_bulk, room), _SHORTEST)
-    return Surroundings(root, drift, index, first, at_edge, in_bulk, mirrors, False)
+    medium = medium_at(tables.coefficients, zone, point, dimension)
+    query = query_at(geometry, zone, point, medium.root, dimension)
+    by_age = limits.age * np.sqrt(larger(narrowed(time), limits.earliest))
+    # In a uniform medium the exit from an ellipse of any size is exact.
+    at_edge = smaller(UNIFORM_AGE * by_age, limits.longest / query.fastest)
+    in_bulk, speed = 1 / query.fastest, length(applied(inverse(medium.root), medium.drift))
+    swell = LONGEST_STAY * speed
+    if anywhere(medium.varies):
+        own = gathered(tables.coefficients.steps, medium.patch)
+        # Steps are shorter where they decide the bin.
+        at_bottom = 0.25 if geometry.zones[_BOTTOM].reactivity > 0 else 1.0
+        share = smaller(at_bottom + 1.5 * narrowed(point[1] + geometry.half_sides[1]), 1.0)
+        first_order = smaller(share * own.first_order, by_age)
+        second_order = smaller(share * own.second_order, limits.gain * by_age)
+        in_time = np.sqrt(narrowed(deadline - time) * (1 / _TIME_TO_SPARE))
+        in_field = first_order, larger(first_order, smaller(second_order, in_time))
+        at_edge, in_bulk = where(medium.varies, in_field, (at_edge, in_bulk))
+        swell += where(medium.varies, own.swell, f32(0))
+    at_edge = smaller(at_edge, limits.field / (speed + TINY))
+    return Surroundings(medium, query, at_edge, in_bulk, speed, swell)
 
 
 @inlined
-def _is_mirror(geometry: EdgeTable, index: int) -> bool:
-    """A flat reflecting edge, beyond which a uniform medium at rest has its exact image."""
-    if index == NO_EDGE:
-        return False
-    return geometry.edges[index].reactivity == 0 and not geometry.edges[index].is_round
+def radius_within(local: Surroundings, room: float) -> float:
+    """Of the largest ellipse whose exit keeps within that room."""
+    room = larger(room, 0.0)
+    return smaller(local.in_bulk, room / (0.5 + np.sqrt(0.25 + local.swell * room)))
+
+
+@inlined
+def edges_around(
+    tables: WalkTables, local: Surroundings, is_on_edge: bool, dimension: int
+) -> tuple[int, float, float, bool]:
+    """The nearest edge, the distances to it and to the next, and whether a mirror is exact."""
+    gap = local.at_edge / MOST_OF_A_GAP
+    furthest, may_mirror = gap, gap < 0
+    if not is_on_edge:
+        furthest = local.in_bulk * (1.3 + local.swell * local.in_bulk)
+        may_mirror = ~local.medium.varies & (local.speed == 0)
+    reach = Reach(furthest, local.at_edge, smaller(furthest, gap), may_mirror)
+    index, first, second = nearest_edges(tables.geometry, local.query, reach, dimension)
+    return index, first, smaller(second, local.query.searched), may_mirror
+
+
+@inlined
+def step_at_edge(
+    tables: WalkTables,
+    local: Surroundings,
+    edge: Edge,
+    view: View,
+    point: Vector,
+    gap: float,
+    dimension: int,
+) -> float:
+    """Shortened for the ``gap`` to the next edge, and for all that bends the solution here."""
+    limits, geometry, query, root = tables.limits, tables.geometry, local.query, local.medium.root
+    step = smaller(local.at_edge, MOST_OF_A_GAP * gap)
+    if len(tables.features.points):
+        by_features = step_near_features(tables.features, query.cell, query.point, dimension)
+        step = smaller(step, by_features / query.fastest)
+    if anywhere(edge.is_round):
+        by_curve = smaller(step, limits.curve * curvature_radius(view, root, dimension))
+        step = where(edge.is_round, by_curve, step)
+    if dimension == 2:
+        to_start, to_end = to_ends(edge, point, root)
+        step = smaller(step, _share_of_end(limits, edge, edge.ends_on_sink[0]) * to_start)
+        step = smaller(step, _share_of_end(limits, edge, edge.ends_on_sink[1]) * to_end)
+    # Where a particle ends must be right for bins of any width, and not only on average.
+    if geometry.zones[_BOTTOM].reactivity > 0:
+        height = narrowed(query.point[1] + geometry.half_sides[1] + _FINEST_BIN)
+        by_bins = limits.sink * height / length((root[1], root[2], root[4]))
+        step = where(borders(edge, _BOTTOM), step, smaller(step, by_bins))
+    if geometry.decay_fate != NO_DECAY:  # the step's time is right only on average
+        step = smaller(step, _OF_A_DECAY_LENGTH * limits.field / np.sqrt(local.medium.decay + TINY))
+    # The errors of a membrane's two sides do not cancel.
+    step = where(edge.is_membrane, _AT_A_MEMBRANE * step, step)
+    reactivity = narrowed(smaller(abs(edge.reactivity), 1e20))
+    by_reaction = step * larger(0.6 / (1 + 8 * reactivity * step / query.fastest), 0.1)
+    return larger(where(edge.reactivity > 0, by_reaction, step), SHORTEST)
+
+
+@inlined
+def _share_of_end(limits: StepLimits, edge: Edge, is_on_sink: int) -> float:
+    is_beside_sink = (edge.reactivity < ABSORBING) & (is_on_sink > 0)
+    return where(is_beside_sink, f32(2 * limits.sink), f32(limits.corner))
 
 
 @inlined
@@ -133,75 +170,18 @@ def steepness_at(
     tables: WalkTables,
     zone: int,
     point: Vector,
-    root: Matrix,
+    medium: Medium,
     normal: Vector,
     back: float,
     dimension: int,
 ) -> float:
     """The rise of ln D_nn per reduced length, from a point to the side that ``normal`` faces."""
-    if tables.coefficients.zones[zone].is_uniform:
-        return 0.0
-    here, probe = applied(root, normal), back / 3
-    further = in_box(
-        tables.geometry, moved(point, probe, applied(root, normalised(here))), dimension
-    )
-    there = applied(medium_at(tables.coefficients, zone, further, dimension)[0], normal)
-    change = 1 - dot(here, here) / dot(there, there)
+    if not anywhere(medium.varies):
+        return 0 * back
+    here, probe = applied(medium.root, normal), back / 3
+    further = moved(point, probe, applied(medium.root, normalised(here)))
+    root = medium_at(
+        tables.coefficients, zone, in_box(tables.geometry, further, dimension), dimension
+    ).root
+    change = 1 - dot(here, here) / dot(applied(root, normal), applied(root, normal))
     return smaller(larger(change, -0.3), 0.3) / probe
-
-
-@inlined
-def _limit_by_age(limits: StepLimits, time: float) -> float:
-    return limits.age * np.sqrt(larger(time, limits.earliest))
-
-
-@inlined
-def step_in_field(tables: WalkTables, step_limit: float, y: float, time: float) -> float:
-    """The tabulated step limit, shortened at early times and where steps decide the bin."""
-    height = y + tables.geometry.half_sides[1]
-    at_bottom = 0.25 if tables.geometry.zones[_BOTTOM].reactivity > 0 else 1.0
-    return smaller(
-        step_limit * smaller(at_bottom + 1.5 * height, 1.0), _limit_by_age(tables.limits, time)
-    )
-
-
-@inlined
-def _bound_on(drift: Vector) -> float:
-    return abs(drift[0]) + abs(drift[1]) + abs(drift[2])
-
-
-@inlined
-def clear_of_edges(
-    geometry: EdgeTable, cell: int, offset: float, step: float, fastest: float, drift: Vector
-) -> tuple[float, bool]:
-    """A reduced step, cut so that the grid shows it to meet no edge; and whether enough is left."""
-    reach = step * (fastest + step * LONGEST_STAY * _bound_on(drift))
-    share = _ROUNDING_ASIDE * (one_at(geometry.clearances, cell) - offset) / reach
-    return step * smaller(share, 1.0), share > _LEAST_SHARE
-
-
-@inlined
-def _limit_at_edge(
-    tables: WalkTables, edge: Edge, query: Query, step: float, dimension: int
-) -> float:
-    """A step, shortened for the edge's curvature, its corners, a decay and its reactivity."""
-    limits, geometry = tables.limits, tables.geometry
-    radius = curvature_radius(edge, query.point, query.tensor, dimension)
-    step = smaller(step, limits.curve * radius)
-    if dimension == 2:
-        ends = to_ends(edge, query)
-        for end in range(2):
-            beside_sink = edge.reactivity < ABSORBING and edge.ends_on_sink[end] > 0
-            step = smaller(step, (2 * limits.sink if beside_sink else limits.corner) * ends[end])
-    # Where a particle ends must be right for bins of any width, and not only on average.
-    if geometry.zones[_BOTTOM].reactivity > 0 and not borders(edge, _BOTTOM):
-        height = query.point[1] + geometry.half_sides[1] + _FINEST_BIN
-        step = smaller(step, limits.sink * height / math.sqrt(applied(query.tensor, _UP)[1]))
-    if geometry.decay_fate != NO_DECAY:  # the step's time is right only on average
-        rate = scalars_at(tables.coefficients, query.zone, query.point, dimension)[0]
-        step = smaller(step, _OF_A_DECAY_LENGTH * limits.field / math.sqrt(rate + 1e-30))
-    if edge.resistances[0] + edge.resistances[1] > 0:  # the errors of its sides do not cancel
-        step *= _AT_A_MEMBRANE
-    if edge.reactivity > 0:
-        step *= larger(0.6 / (1 + 8 * edge.reactivity * step / query.fastest), 0.1)
-    return step

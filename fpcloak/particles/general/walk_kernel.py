@@ -1,39 +1,125 @@
-"""The ``adaptive`` kernel for any medium, which passes particles to the lanes and back."""
+"""The ``adaptive`` kernel for any medium.
+
+Some hundreds of particles are under way, and wait in queues by the kind of their next step. The
+longest queue steps in packs. A step that meets anything rare is held, and finished by itself.
+"""
 
 from functools import cache
 from typing import Any
 
 import numpy as np
+from numpy import int32 as i32
 
 from fpcloak.arrays import Array, Counts
 from fpcloak.particles.box_table import Log
+from fpcloak.particles.general.bulk_steps import step_among_edges, step_in_free_field
 from fpcloak.particles.general.cloak_hops import Cloak
-from fpcloak.particles.general.exit_buffer import ROWS
-from fpcloak.particles.general.lattice_hops import WORDS as LATTICE_WORDS
-from fpcloak.particles.general.scalar_walk import Scratch, scalar_walk
-from fpcloak.particles.general.step import Walker
+from fpcloak.particles.general.decay import may_decay
+from fpcloak.particles.general.departures import step_off_edge
+from fpcloak.particles.general.lattice_hops import WORDS
+from fpcloak.particles.general.scalar_walk import MOST_STEPS, Scratch, begin, scalar_walk
 from fpcloak.particles.general.surroundings import WalkTables
-from fpcloak.particles.general.vector_walk import (
+from fpcloak.particles.general.walker import (
     HELD,
-    INTEGERS,
-    LANES,
-    REALS,
-    SINGLES,
-    WORDS,
-    Lanes,
-    put_walker,
-    vector_step,
-    walker_in,
+    IDLE,
+    IN_FREE_FIELD,
+    ON_WALL,
+    QUEUES,
+    STEP,
+    WALKER,
+    Progress,
+    Step,
+    Walker,
 )
-from fpcloak.particles.numerics.jit import Kernel
-from fpcloak.particles.numerics.lanes import last_flagged
-from fpcloak.particles.numerics.numba_internals import WIDTH, is_raised, stack_array
+from fpcloak.particles.numerics.jit import Kernel, inlined
+from fpcloak.particles.numerics.numba_internals import (
+    WIDTH,
+    anywhere,
+    gathered,
+    is_raised,
+    load,
+    scatter,
+    stack_array,
+    where,
+)
 from fpcloak.particles.numerics.random_streams import stream_key
-from fpcloak.particles.numerics.vectors import as_vector
+from fpcloak.particles.numerics.vectors import as_vector, dot, minus
 from fpcloak.particles.tables.corner_table import MOST_MODES
+from fpcloak.particles.tables.distance_query import NO_EDGE, in_box
+from fpcloak.particles.tables.edge_table import NO_DECAY
 from fpcloak.particles.tables.lattice import Lattice
 
-_TERMS = MOST_MODES + 1
+_UNDER_WAY, _TERMS = 256, MOST_MODES + 1
+
+
+@inlined
+def _progress(
+    tables: WalkTables, walker: Walker, step: Step, queue: int, is_held: bool, dimension: int
+) -> Progress:
+    time, point = walker.time + step.duration, as_vector(walker.point, dimension)
+    # An edge's own copy may lie beyond a periodic wall.
+    end = where(
+        step.landed_on == NO_EDGE, in_box(tables.geometry, step.point, dimension), step.point
+    )
+    is_held = is_held | (time >= walker.deadline) | (walker.steps >= MOST_STEPS)
+    if tables.geometry.decay_fate != NO_DECAY:
+        is_held = is_held | may_decay(walker, step.decay, step.duration)
+    if tables.counts_laps:
+        lap = minus(step.point, end, dimension)
+        is_held = is_held | (dot(lap, lap) > 1e-12)
+    return where(
+        is_held,
+        Progress(point, walker.time, walker.steps, walker.zone, walker.edge, i32(HELD)),
+        Progress(end, time, walker.steps + 1, step.zone, step.landed_on, queue),
+    )
+
+
+@inlined
+def _step_pack(
+    tables: WalkTables,
+    scratch: Scratch,
+    numbers: Any,
+    queue: int,
+    holds_all: bool,
+    dimension: int,
+) -> None:
+    walker = gathered(scratch.walkers, numbers)
+    if queue == IN_FREE_FIELD:
+        step, next_queue, is_held = step_in_free_field(tables, walker, dimension)
+    elif queue < ON_WALL:
+        step, next_queue, is_held = step_among_edges(tables, walker, dimension)
+    else:
+        step, next_queue, is_held = step_off_edge(tables, walker, dimension)
+    if holds_all:
+        is_held = numbers >= 0
+    progress = _progress(tables, walker, step, next_queue, is_held, dimension)
+    if anywhere(progress.queue == HELD):
+        scatter(scratch.steps, numbers, step)
+    scatter(scratch.walkers, numbers, progress)
+
+
+@inlined
+def _longest(lengths: Any) -> int:
+    longest = 0
+    for queue in range(1, HELD):
+        longest = queue if lengths[queue] > lengths[longest] else longest
+    return longest
+
+
+@inlined
+def _take_packs(queues: Any, lengths: Any, queue: int, batch: Any) -> int:
+    """Whole packs if there are any. Otherwise the last particle fills the spare lanes."""
+    count = lengths[queue] if lengths[queue] < WIDTH else lengths[queue] // WIDTH * WIDTH
+    lengths[queue] -= count
+    for lane in range(max(count, WIDTH)):
+        batch[0, lane] = queues[queue, lengths[queue] + min(lane, count - 1)]
+    return count
+
+
+@inlined
+def _line_up(queues: Any, lengths: Any, queue: int, number: int) -> None:
+    queues[queue, lengths[queue]] = number
+    lengths[queue] += 1
 
 
 @cache
@@ -50,39 +136,39 @@ def walk_kernel(dimension: int, with_cloak: bool, with_lattice: bool) -> Kernel:
         stop: Any,
     ) -> None:
         scratch = Scratch(
-            stack_array(ROWS, WIDTH, np.float32),
+            stack_array(1, _UNDER_WAY, WALKER)[0],
+            stack_array(1, _UNDER_WAY, STEP)[0],
             stack_array(1, _TERMS, np.float64)[0],
-            stack_array(1, LATTICE_WORDS, np.uint32)[0],
+            stack_array(1, WORDS, np.uint32)[0],
         )
-        lanes = Lanes(
-            stack_array(REALS, LANES, np.float64),
-            stack_array(SINGLES, LANES, np.float32),
-            stack_array(WORDS, LANES, np.uint32),
-            stack_array(INTEGERS, LANES, np.int64),
-        )
-        # The first ``busy`` lanes are in use, and the first ``unchecked`` of them may be held.
-        started, busy, unchecked = 0, 0, 0
-        while (busy or started < len(log.fate)) and not is_raised(stop):
-            held = last_flagged(lanes.words, HELD, unchecked)
-            unchecked = max(held, 0)
-            if held >= 0:
-                walker, busy = walker_in(lanes, held, dimension), busy - 1
-                # The last lane fills the gap.
-                put_walker(tables, lanes, held, walker_in(lanes, busy, dimension), dimension)
-            elif busy < LANES and started < len(log.fate):
-                key = stream_key(seed, first + started)
-                point = as_vector(starts[started], dimension)
-                walker = Walker(started, key, zones[started], point, 0.0, 0, 0, 0)
-                started += 1
-            else:
-                vector_step(tables, lanes, busy, dimension)
-                unchecked = busy
+        queues, batch = stack_array(QUEUES, _UNDER_WAY, i32), stack_array(1, _UNDER_WAY, i32)
+        lengths, started = stack_array(1, QUEUES, np.int64)[0], 0
+        for queue in range(QUEUES):
+            lengths[queue] = 0
+        for number in range(_UNDER_WAY):
+            _line_up(queues, lengths, IDLE, number)
+        while not is_raised(stop):
+            if lengths[HELD] or (lengths[IDLE] and started < len(log.fate)):
+                queue = HELD if lengths[HELD] else IDLE
+                lengths[queue] -= 1
+                number = queues[queue, lengths[queue]]
+                if queue == IDLE:
+                    key, point = (
+                        stream_key(seed, first + started),
+                        as_vector(starts[started], dimension),
+                    )
+                    begin(scratch.walkers[number], started, key, zones[started], point)
+                    started += 1
+                queue = scalar_walk(tables, cloak, lattice, scratch, number, log, stop, dimension)
+                _line_up(queues, lengths, queue, number)
                 continue
-            walker, joins = scalar_walk(
-                tables, cloak, lattice, walker, scratch, log, stop, dimension
-            )
-            if joins:
-                put_walker(tables, lanes, busy, walker, dimension)
-                busy += 1
+            queue = _longest(lengths)
+            if lengths[queue] == 0:
+                return
+            count = _take_packs(queues, lengths, queue, batch)
+            for lane in range(0, count, WIDTH):
+                _step_pack(tables, scratch, load(batch, 0, lane), queue, with_lattice, dimension)
+            for lane in range(count):
+                _line_up(queues, lengths, scratch.walkers[batch[0, lane]].queue, batch[0, lane])
 
     return Kernel(run, f"walk_{dimension}d_{with_cloak:d}{with_lattice:d}")

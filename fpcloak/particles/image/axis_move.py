@@ -14,6 +14,7 @@ from fpcloak.particles.image.voxel_table import (
     ZONE,
     VoxelTable,
 )
+from fpcloak.particles.numerics.elementary import minus_log
 from fpcloak.particles.numerics.jit import inlined
 from fpcloak.particles.numerics.numba_internals import (
     anywhere,
@@ -23,13 +24,7 @@ from fpcloak.particles.numerics.numba_internals import (
     smaller,
     where,
 )
-from fpcloak.particles.numerics.random_streams import (
-    BRIDGE,
-    Key,
-    exponential,
-    minus_log,
-    random_words,
-)
+from fpcloak.particles.numerics.random_streams import BRIDGE, Key, exponential, random_words
 
 # Each face that a step meets has its own random numbers.
 _PURPOSES, _AXES = 8, 3

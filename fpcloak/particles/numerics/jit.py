@@ -23,9 +23,8 @@ _OPTIONS = {"error_model": "numpy", "fastmath": {"contract", "nsz", "nnan"}, "_n
 def inlined(function: Callable[..., Any]) -> Any:
     """A helper that dissolves into its kernel, so that loops around it can be vectorised."""
     unwrapped = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return numba.njit(forceinline=True, pipeline_class=HelperCompiler, **unwrapped, **_OPTIONS)(
-        function
-    )
+    options = _OPTIONS | unwrapped | {"pipeline_class": HelperCompiler}
+    return numba.njit(forceinline=True, **options)(function)
 
 
 @cache

@@ -1,7 +1,7 @@
 """Random numbers as a pure function of seed, particle and counter.
 
 The generator is Threefry-2x32 with 13 rounds (Salmon, Moraes, Dror and Shaw, 2011). It needs only
-32-bit additions, rotations and exclusive ors, so it vectorises fully, as do the polynomials below.
+32-bit additions, rotations and exclusive ors, so it vectorises fully.
 """
 
 import math
@@ -10,8 +10,9 @@ import numpy as np
 from numpy import float32 as f32
 from numpy import int32 as i32
 
+from fpcloak.particles.numerics.elementary import doubled, minus_log, near_zero
 from fpcloak.particles.numerics.jit import inlined
-from fpcloak.particles.numerics.numba_internals import cast, threefry, viewed, where
+from fpcloak.particles.numerics.numba_internals import cast, threefry, where
 
 type Key = tuple[np.uint32, np.uint32]
 
@@ -43,7 +44,7 @@ def random_words(key: Key, counter: int, purpose: int) -> Key:
 @inlined
 def uniform(word: np.uint32) -> float:
     """In (0, 1)."""
-    return (word + 0.5) * 2.0**-32
+    return (cast(word, np.float64) + 0.5) * 2.0**-32
 
 
 @inlined
@@ -54,45 +55,11 @@ def exponential(word: np.uint32) -> f32:
 
 
 @inlined
-def minus_log(number: f32, bit_count: int) -> f32:
-    """−ln(number/2^bit_count)."""
-    bits = viewed(number, i32)
-    exponent = cast(cast(bits - 0x3F3504F3, i32) >> 23, i32)  # leaves a mantissa in [√½, √2)
-    mantissa = viewed(cast(bits - (exponent << 23), i32), f32)
-    z = (mantissa - f32(1)) / (mantissa + f32(1))
-    zz = z * z
-    artanh = z * (f32(2) + zz * (f32(2 / 3) + zz * (f32(2 / 5) + zz * f32(0.2965))))
-    return cast(cast(bit_count - exponent, i32), f32) * f32(math.log(2)) - artanh
-
-
-@inlined
-def _cosine_and_sine(angle: f32) -> tuple[f32, f32]:
-    """For angles within ±π/4."""
-    aa = angle * angle
-    sine = angle * (f32(1) + aa * (f32(-1 / 6) + aa * (f32(0.00833216) + aa * f32(-0.000195153))))
-    return f32(1) + aa * (f32(-0.49999896) + aa * (f32(0.0416563) + aa * f32(-0.00135979))), sine
-
-
-@inlined
-def _doubled(cosine: f32, sine: f32) -> tuple[f32, f32]:
-    return f32(1) - f32(2) * sine * sine, f32(2) * sine * cosine
-
-
-@inlined
-def cosine_and_sine(angle: f32) -> tuple[f32, f32]:
-    """Of any angle, to 1e-6."""
-    turns = angle * f32(0.5 / math.pi)
-    cosine, sine = _cosine_and_sine((turns - np.rint(turns)) * f32(math.pi / 2))
-    cosine, sine = _doubled(cosine, sine)
-    return _doubled(cosine, sine)
-
-
-@inlined
 def on_circle(word: np.uint32) -> tuple[f32, f32]:
     """A point spread evenly round the unit circle."""
-    cosine, sine = _cosine_and_sine(cast(cast(word << 1, i32), f32) * f32(math.pi * 2.0**-33))
+    cosine, sine = near_zero(cast(cast(word << 1, i32), f32) * f32(math.pi * 2.0**-33))
     # Doubling gives the right half of the circle, and the top bit picks the half.
-    x, y = _doubled(cosine, sine)
+    x, y = doubled(cosine, sine)
     return where(cast(word, i32) < 0, x, -x), y
 
 

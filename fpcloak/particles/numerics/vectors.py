@@ -32,12 +32,6 @@ def minus(a: Vector, b: Vector, dimension: int) -> Vector:
 
 
 @inlined
-def either(condition: bool, a: Vector, b: Vector) -> Vector:
-    """a if the condition holds and otherwise b, with no branch."""
-    return where(condition, a[0], b[0]), where(condition, a[1], b[1]), where(condition, a[2], b[2])
-
-
-@inlined
 def length(v: Vector) -> float:
     return np.sqrt(dot(v, v))
 
@@ -59,12 +53,13 @@ def across(v: Vector, dimension: int) -> tuple[Vector, Vector]:
     x, y, z = v
     if dimension == 2:
         return (-y, x, 0.0), (0.0, 0.0, 0.0)
-    sign = 1.0 if z >= 0 else -1.0
+    sign = where(z >= 0, np.float32(1), np.float32(-1))
     k = -1 / (sign + z)
     return (1 + sign * x * x * k, sign * x * y * k, -sign * x), (x * y * k, sign + y * y * k, -y)
 
 
 @inlined
 def as_vector(entries: Any, dimension: int) -> Vector:
-    """The first entries of an array or a tuple, in double precision."""
-    return 1.0 * entries[0], 1.0 * entries[1], 1.0 * entries[2] if dimension == 3 else 0.0
+    """The first entries of an array or a tuple. Plain numbers become doubles."""
+    z = 1.0 * entries[dimension - 1] if dimension == 3 else 0.0
+    return 1.0 * entries[0], 1.0 * entries[1], z

@@ -12,9 +12,10 @@ from numpy.polynomial import legendre
 from numpy.typing import NDArray
 
 from fpcloak.arrays import Array
+from fpcloak.particles.numerics.elementary import cosine_and_sine, minus_log
 from fpcloak.particles.numerics.jit import inlined
 from fpcloak.particles.numerics.numba_internals import cast, four_at, smaller, where
-from fpcloak.particles.numerics.random_streams import cosine_and_sine, minus_log, on_circle
+from fpcloak.particles.numerics.random_streams import on_circle
 from fpcloak.particles.numerics.vectors import Vector, dot, moved, times
 
 _CLOCKS, _QUANTILES, _MODES = 96, 128, 72

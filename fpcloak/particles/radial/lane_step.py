@@ -21,7 +21,7 @@ from fpcloak.particles.numerics.numba_internals import (
     where,
 )
 from fpcloak.particles.numerics.random_streams import STEP, exponential, random_words
-from fpcloak.particles.numerics.vectors import Vector, dot, either, moved, times
+from fpcloak.particles.numerics.vectors import Vector, dot, moved, times
 from fpcloak.particles.radial.angular_diffusion import (
     rotated,
     turn_variates,
@@ -106,10 +106,10 @@ def _advance(lanes: Lanes, lane: int, box: BoxTable, band: float, dimension: int
     hopping, to_band = row >= IN_BAND, target == IN_BAND
     height = where(row == IN_BAND, reach + reach, band)
     stays = hopping & ~(to_band & (height > band))
-    origin = either(hopping, box.centre, place)
+    origin = where(hopping, box.centre, place)
     length = where(hopping, box.outer_radius + height, reach)
     point = folded(box, moved(origin, length, heading), dimension)
-    store_vectors(lengths, PLACE, lane, either(stays, heading, point), dimension)
+    store_vectors(lengths, PLACE, lane, where(stays, heading, point), dimension)
     store(lengths, REACH, lane, where(to_band, height, 1.0))
     store(instants, NOW, lane, load(instants, NOW, lane) + load(singles, DURATION, lane))
     store(integers, ROW, lane, where(stays, target, FREE))
@@ -127,7 +127,7 @@ def _find_balls(
     height = radius - box.outer_radius if band > 0 else LONGEST_STEP
     free, absorbed, near = row == FREE, gap < skin, height <= band
     enters = free & near & ~absorbed
-    store_vectors(lengths, PLACE, lane, either(enters, times(1 / radius, offset), place), dimension)
+    store_vectors(lengths, PLACE, lane, where(enters, times(1 / radius, offset), place), dimension)
     reach = larger(where(near, height, smaller(height, gap)), 0.0)
     store(lengths, REACH, lane, where(free, reach, load(lengths, REACH, lane)))
     found = where(absorbed, np.int32(AT_SINK), where(near, np.int32(IN_BAND), FREE))
@@ -201,7 +201,7 @@ def _propose(lanes: Lanes, lane: int, dimension: int) -> None:
     azimuth = load(singles, COSINE, lane), load(singles, SINE, lane)
     end = rotated(start, load(singles, ANGLE, lane), azimuth, dimension)
     anywhere = _any_direction(azimuth, _words(lanes, WORD1, lane), dimension)
-    store_vectors(lengths, HEADING, lane, either(hopping, end, anywhere), dimension)
+    store_vectors(lengths, HEADING, lane, where(hopping, end, anywhere), dimension)
     alignment = load(singles, ALIGNMENT, lane)  # 0 for a free step
     duration = load(singles, DURATION, lane) * pace(alignment, start, end, dimension)
     store(singles, DURATION, lane, duration)

@@ -1,47 +1,44 @@
 """The coefficients at a point: find its box in the grid, descend to its patch, interpolate."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy import float32 as f32
 from numpy import int32 as i32
 
-from fpcloak.arrays import Array
 from fpcloak.particles.numerics.jit import inlined
 from fpcloak.particles.numerics.matrices import Matrix, as_matrix
 from fpcloak.particles.numerics.numba_internals import (
     anywhere,
     cast,
     contracted,
+    gathered,
     larger,
+    narrowed,
     one_at,
     smaller,
     where,
 )
-from fpcloak.particles.numerics.vectors import Vector, as_vector, either
-from fpcloak.particles.tables.coefficient_table import UNLIMITED, CoefficientTable
+from fpcloak.particles.numerics.vectors import Vector, as_vector
+from fpcloak.particles.tables.coefficient_table import CoefficientTable
 
 
-class PatchGrid(NamedTuple):
-    """The coarsest boxes of a zone that is not uniform. Each is the top of a tree of patches."""
+class Medium(NamedTuple):
+    """At one particle, or at each of a pack."""
 
-    first_node: float
-    low: Vector
-    density: Vector
-    counts: Vector
-
-
-@inlined
-def patch_grid(coefficients: CoefficientTable, zone: int, dimension: int) -> PatchGrid:
-    row = coefficients.zones[zone]
-    low, density = as_vector(row.low, dimension), as_vector(row.density, dimension)
-    return PatchGrid(row.first_node, low, density, as_vector(row.counts, dimension))
+    root: Matrix  # √D
+    drift: Vector
+    decay: float
+    potential: float  # the part that has steps
+    varies: bool
+    patch: int
 
 
 @inlined
-def _box_along(grid: PatchGrid, x: float, axis: int) -> tuple[float, float]:
-    place = (x - grid.low[axis]) * grid.density[axis]
-    place = smaller(larger(place, 0.0), grid.counts[axis] - 1e-9)
+def _box_along(row: Any, x: float, axis: int) -> tuple[float, float]:
+    """Among the coarsest boxes of a zone. Each is the top of a tree of patches."""
+    place = (x - row.low[axis]) * row.density[axis]
+    place = smaller(larger(place, 0.0), row.counts[axis] - 1e-9)
     return np.floor(place), place - np.floor(place)
 
 
@@ -52,8 +49,8 @@ def _halved(child: int, t: float) -> tuple[int, float]:
 
 
 @inlined
-def patch_at(
-    coefficients: CoefficientTable, grid: PatchGrid, point: Vector, dimension: int
+def _patch_at(
+    coefficients: CoefficientTable, grid: Any, point: Vector, dimension: int
 ) -> tuple[int, Vector]:
     """The patch that holds a point, and where in that patch it is."""
     (i, x), (j, y) = _box_along(grid, point[0], 0), _box_along(grid, point[1], 1)
@@ -62,6 +59,7 @@ def patch_at(
         k, z = _box_along(grid, point[2], 2)
         box = box * grid.counts[2] + k
     entry, local = one_at(coefficients.tree, cast(grid.first_node + box, i32)), (x, y, z)
+    entry = where(grid.varies, entry, -1)
     while anywhere(entry >= 0):
         child, x = _halved(0, local[0])
         child, y = _halved(child, local[1])
@@ -69,60 +67,32 @@ def patch_at(
             child, z = _halved(child, local[2])
         is_parent = entry >= 0
         below = one_at(coefficients.tree, where(is_parent, entry + child, 0))
-        entry, local = where(is_parent, below, entry), either(is_parent, (x, y, z), local)
+        entry, local = where(is_parent, below, entry), where(is_parent, (x, y, z), local)
     return -1 - entry, local
 
 
 @inlined
-def lagrange(place: float) -> Vector:
+def _lagrange(place: float) -> Vector:
     """The weights of the nodes 0, ½ and 1 in quadratic interpolation."""
     t, rest = cast(place, f32), cast(1 - place, f32)
     return rest * (rest - t), f32(4) * t * rest, t * (t - rest)
 
 
 @inlined
-def interpolated(
-    values: Array, patch: int, weights: tuple[Vector, Vector, Vector], dimension: int
-) -> tuple[Matrix, Vector, tuple[float, float]]:
-    """√D, the drift and the scalars, in single precision."""
-    if dimension == 2:
-        xx, xy, yy, x, y, decay, potential = contracted(values, patch, weights[:2])[:7]
-        return (xx, xy, yy, f32(0), f32(0), f32(1)), (x, y, f32(0)), (decay, potential)
-    found = contracted(values, patch, weights)
-    return found[:6], found[6:9], found[9:11]
-
-
-@inlined
-def scalars_at(
-    coefficients: CoefficientTable, zone: int, point: Vector, dimension: int
-) -> tuple[float, float]:
-    """The decay, and the part of the step potential that varies."""
-    row = coefficients.zones[zone]
-    if row.is_uniform:
-        return row.decay, 0.0
-    patch, (x, y, z) = patch_at(
-        coefficients, patch_grid(coefficients, zone, dimension), point, dimension
-    )
-    weights = lagrange(x), lagrange(y), lagrange(z)
-    decay, potential = interpolated(coefficients.values, patch, weights, dimension)[2]
-    return larger(np.float64(decay), 0.0), np.float64(potential)
-
-
-@inlined
-def medium_at(
-    coefficients: CoefficientTable, zone: int, point: Vector, dimension: int
-) -> tuple[Matrix, Vector, float]:
-    """√D, the drift and the longest reduced step."""
-    row = coefficients.zones[zone]
-    if row.is_uniform:
-        return as_matrix(row.root, dimension), as_vector(row.drift, dimension), UNLIMITED
-    patch, (x, y, z) = patch_at(
-        coefficients, patch_grid(coefficients, zone, dimension), point, dimension
-    )
-    weights = lagrange(x), lagrange(y), lagrange(z)
-    root, drift, _ = interpolated(coefficients.values, patch, weights, dimension)
-    return (
-        as_matrix(root, dimension),
-        as_vector(drift, dimension),
-        1.0 * coefficients.step_limits[patch],
-    )
+def medium_at(coefficients: CoefficientTable, zone: int, point: Vector, dimension: int) -> Medium:
+    row = gathered(coefficients.zones, zone)
+    root, drift = narrowed((as_matrix(row.root, dimension), as_vector(row.drift, dimension)))
+    decay, potential, patch = narrowed(row.decay), row.potential, cast(0 * zone, i32)
+    if anywhere(row.varies):
+        found, (x, y, z) = _patch_at(coefficients, row, point, dimension)
+        patch, weights = cast(found, i32), (_lagrange(x), _lagrange(y), _lagrange(z))
+        if dimension == 2:
+            values = contracted(coefficients.values, patch, weights[:2])
+            own = as_matrix(values, 2), as_vector(values[3:], 2), values[5], values[6]
+        else:
+            wider = contracted(coefficients.values, patch, weights)
+            own = as_matrix(wider, 3), as_vector(wider[6:], 3), wider[9], wider[10]
+        root, drift = where(row.varies, own[:2], (root, drift))
+        decay = where(row.varies, larger(1.0 * own[2], 0.0), decay)
+        potential = where(row.varies, potential + own[3], potential)
+    return Medium(root, drift, decay, potential, row.varies, patch)

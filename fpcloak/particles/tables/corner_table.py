@@ -24,7 +24,7 @@ from fpcloak.particles.tables.step_limits import UNIFORM_AGE, StepLimits
 
 # Just off 2, which is often an exponent of the wedge itself.
 TIME_EXPONENT = 2.001
-MOST_MODES = 12
+MOST_MODES, NO_CORNER = 12, -1
 _EXITS_PER_PANEL, _ANGLES_PER_PANEL = 5, 20
 # A particle this near [L] to a corner of an absorbing edge is absorbed.
 _ABSORBED_WITHIN = 1e-7

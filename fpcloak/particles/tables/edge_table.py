@@ -17,31 +17,38 @@ from fpcloak.model.general.jump_law import carries_current, current
 from fpcloak.model.general.zoned_medium import GeneralMedium
 from fpcloak.model.general.zones import Hole
 from fpcloak.model.geometry.curves import heading, to_the_left
+from fpcloak.particles.tables.corner_table import NO_CORNER, CornerTable
 
 # One row of EDGE, as a kernel sees it: ``edge.zones[1]``.
 type Edge = Any
 
-# An edge is flat or round. Its side 0 is its left, or the inside of a round one.
+# An edge is flat or round. Its side 0 is its left, or the inside of a round one. Fields that are
+# read together stand together.
 EDGE = np.dtype(
     [
-        ("is_round", bool),
-        ("is_loop", bool),  # flat, round the periodic box, and listed three times as long
-        ("ends_on_sink", np.uint8, 2),  # [start, end]: 0 or 1, as Numba has no nested booleans
         ("zones", np.int32, 2),  # [side]
-        ("corners", np.int32, (2, 2)),  # [start, end][side]
-        ("first_current", np.int32),  # its samples in ``currents``
-        ("current_count", np.int32),
-        ("reactivity", float),  # of the hole on one side, or −1
-        ("resistances", float, 2),  # [side], of a membrane
+        ("is_round", bool),
+        ("is_mirror", bool),  # flat and reflecting
+        ("is_membrane", bool),
+        ("has_corners", bool),
+        ("ends_on_sink", np.uint8, 2),  # [start, end]: 0 or 1, as Numba has no nested booleans
+        ("marks", np.uint8),
+        ("is_loop", bool),  # flat, round the periodic box, and listed three times as long
         ("start", float, 2),
         ("end", float, 2),
         ("normal", float, 3),  # of a flat one, into side 0
-        # A round one is the unit sphere in the coordinates inverse_axes·(x − centre). In 2D it is
-        # the arc of the angle ``sweep`` about the direction ``middle``.
+        ("reactivity", float),  # of the hole on one side, or −1
+        # A flat one goes through its centre. A round one is the unit sphere in the coordinates
+        # inverse_axes·(x − centre). In 2D it is the arc of the angle ``sweep`` about ``middle``.
         ("centre", float, 3),
-        ("inverse_axes", float, (2, 2)),
-        ("middle", float, 2),
         ("cos_half_sweep", float),
+        ("inverse_axes", float, 4),
+        ("middle", float, 2),
+        ("resistances", float, 2),  # [side], of a membrane
+        ("triggers", np.float32, 2),  # [start, end]: the squared distance within which to hop
+        ("first_current", np.int32),  # its samples in ``currents``
+        ("current_count", np.int32),
+        ("corners", np.int32, 4),  # [start, end][side]
         ("sweep", float),
     ],
     align=True,
@@ -49,15 +56,34 @@ EDGE = np.dtype(
 ZONE = np.dtype(
     [
         ("reactivity", float),  # κ of a hole, and −1 in a medium
-        ("potential", float),  # its step potential, if that is uniform
         ("fate", np.int32),  # of a particle that a hole takes
         ("in_core", bool),
     ],
     align=True,
 )
-NO_CORNER = NO_DECAY = -1
+# A list has the edges of a zone by their distance from a cell's centre, out to a search radius.
+LIST = np.dtype(
+    {
+        "names": ["first_entry", "distance", "search_radius"],
+        "formats": [np.int32, np.float32, np.float32],
+        "itemsize": 16,
+    },
+    align=True,
+)
+ENTRY = np.dtype(
+    {
+        "names": ["edge", "next_entry", "next_distance"],
+        "formats": [np.int32, np.int32, np.float32],
+        "itemsize": 16,
+    },
+    align=True,
+)
+# The marks of an edge that touches a core, and of a radial cloak's rim.
+OF_CORE, OF_CLOAK = 1, 2
+NO_DECAY = -1
 ABSORBING = 1e200  # as a reactivity
 _SEALED = 1e100  # as a resistance
+_END_OF_LIST, _MOST_LISTS = 1e30, 2**20
 # A cell lists at least this many edges, if there are any within the distance.
 _LISTED, _FAR = 4, 0.6
 
@@ -68,28 +94,30 @@ class EdgeTable(NamedTuple):
     edges: NDArray[Any]  # of EDGE
     zones: NDArray[Any]  # of ZONE
     decay_fate: int  # or NO_DECAY
-    currents: Array  # along each edge, in units of the share on side 1
+    currents: NDArray[np.float32]  # along each edge, in units of the share on side 1
     # The share of a side is D_nn and det D to these powers, times e^(−U).
     powers: tuple[float, float]
     half_sides: tuple[float, ...]
     periodic: tuple[bool, ...]
-    # Each cell of the grid lists edges by their distance from its centre, out to its search radius.
-    counts: tuple[int, ...]  # of cells along each axis
-    firsts: NDArray[np.int32]  # [cell]: its first entry
-    listed: NDArray[np.int32]  # [entry]: an edge
-    distances: NDArray[np.float32]  # [entry]
-    search_radii: NDArray[np.float32]  # [cell]
-    clearances: NDArray[np.float32]  # [cell]: the least of its distances
+    counts: tuple[int, ...]  # of the grid's cells along each axis
+    slots: int  # a power of two. Zones share a list if they are the same modulo this
+    lists: NDArray[Any]  # [cell][slot], of LIST
+    entries: NDArray[Any]  # of ENTRY
 
 
-def tabulate_edges(medium: GeneralMedium, sinks: tuple[str, ...]) -> EdgeTable:
+def tabulate_edges(
+    medium: GeneralMedium, sinks: tuple[str, ...], corners: CornerTable | None = None
+) -> EdgeTable:
     dimension, half = medium.box.dimension, medium.half_sides
     if dimension == 2:
         edges, currents, lines, chord_errors = _edges_in_2d(medium)
     else:
         edges, currents = _surfaces_in_3d(medium), np.zeros(0)
     zones = _zones(medium, sinks)
-    edges["reactivity"] = zones["reactivity"][edges["zones"]].max(axis=1)
+    _describe(edges, zones, medium)
+    if corners and len(corners.discs):
+        triggers = np.append(corners.discs["trigger"], 0)[edges["corners"]]
+        edges["triggers"] = 1.001 * triggers.reshape(-1, 2, 2).max(axis=2) ** 2
 
     density = np.clip(3 * len(edges) ** (1 / dimension), *{2: (32, 300), 3: (16, 24)}[dimension])
     counts = np.ceil(2 * half * max(density / np.prod(2 * half) ** (1 / dimension), 4))
@@ -98,25 +126,61 @@ def tabulate_edges(medium: GeneralMedium, sinks: tuple[str, ...]) -> EdgeTable:
         cell, edge, distance, search_radii = _listing_in_2d(centres, radius, lines, chord_errors)
     else:
         cell, edge, distance, search_radii = _listing_in_3d(centres, radius, edges)
-    order, clearances = np.lexsort([distance, cell]), search_radii.copy()
-    np.minimum.at(clearances, cell, distance)
+    slots = 2 ** int(np.log2(min(2 * len(zones) - 1, max(_MOST_LISTS // len(centres), 1))))
+    lists, entries = _linked(
+        cell[:, None] * slots + edges["zones"][edge] % slots, edge, distance, len(centres) * slots
+    )
+    lists["search_radius"] = np.repeat(search_radii, slots)
 
     alpha = alpha_of(medium.form)
     return EdgeTable(
-        edges=edges,
+        edges=edges if len(edges) else np.zeros(1, EDGE),  # for a pack to look at
         zones=zones,
         decay_fate=fates_of(sinks)[DECAY] if medium.decays else NO_DECAY,
-        currents=currents,
+        currents=currents.astype(np.float32),
         powers=(0.0, -0.5 * (medium.form == "transformed")) if alpha is None else (alpha - 1, 0.0),
         half_sides=tuple(float(h) for h in np.r_[half, 1][:3]),
         periodic=tuple(axis in medium.box.periodic_axes for axis in range(3)),
         counts=tuple(int(n) for n in np.r_[counts, 1][:3]),
-        firsts=np.searchsorted(cell[order], np.arange(len(centres) + 1)).astype(np.int32),
-        listed=edge[order].astype(np.int32),
-        distances=(distance[order] - 1e-6).astype(np.float32),
-        search_radii=search_radii.astype(np.float32),
-        clearances=(clearances - 1e-6).astype(np.float32),
+        slots=slots,
+        lists=lists,
+        entries=entries,
     )
+
+
+def _describe(edges: NDArray[Any], zones: NDArray[Any], medium: GeneralMedium) -> None:
+    """Fill in the fields that follow from the others."""
+    edges["reactivity"] = zones["reactivity"][edges["zones"]].max(axis=1)
+    edges["is_mirror"] = (edges["reactivity"] == 0) & ~edges["is_round"]
+    edges["is_membrane"] = edges["resistances"].sum(axis=1) > 0
+    edges["has_corners"] = (edges["corners"][:, :2] != NO_CORNER).any(axis=1)
+    cloaks = [zone for zone, material in medium.materials.items() if material.radial]
+    edges["marks"] = OF_CORE * zones["in_core"][edges["zones"]].any(axis=1)
+    edges["marks"][np.isin(edges["zones"][:, 0], cloaks)] |= OF_CLOAK
+
+
+def _linked(
+    homes: Counts, edges: Counts, distances: Array, count: int
+) -> tuple[NDArray[Any], NDArray[Any]]:
+    """So many lists and their entries, from the two lists [item][side] that each item goes in."""
+    differ = homes[:, 0] != homes[:, 1]
+    items = np.r_[np.arange(len(homes)), np.flatnonzero(differ)]
+    home = np.r_[homes[:, 0], homes[differ, 1]]
+    order = np.lexsort([distances[items], home])
+    home, items = home[order], items[order]
+    distances = np.r_[distances[items] - 1e-6, _END_OF_LIST]
+    lists, entries = np.zeros(count, LIST), np.zeros(len(items) + 1, ENTRY)
+    used, firsts = np.unique(home, return_index=True)
+    lists["first_entry"] = len(items)
+    lists["first_entry"][used] = firsts
+    following = np.arange(1, len(items) + 2)
+    following[np.r_[np.diff(home, append=-1) != 0, True]] = len(items)
+    entries["edge"][:-1], entries["next_entry"] = edges[items], following
+    lists["distance"], entries["next_distance"] = (
+        distances[lists["first_entry"]],
+        distances[following],
+    )
+    return lists, entries
 
 
 def _zones(medium: GeneralMedium, sinks: tuple[str, ...]) -> NDArray[Any]:
@@ -127,7 +191,6 @@ def _zones(medium: GeneralMedium, sinks: tuple[str, ...]) -> NDArray[Any]:
             row["fate"] = fates.get(zone.name, -1)
         else:
             row["fate"], row["in_core"] = -1, zone.in_core
-            row["potential"] = zone.step_energy.constant or 0.0
     return rows
 
 
@@ -156,8 +219,8 @@ def _edges_in_2d(medium: GeneralMedium) -> tuple[NDArray[Any], Array, np.ndarray
     for number, corner in enumerate(medium.corners):
         # A sector lies to the left of a spoke that starts at the corner, and before the next one.
         spokes, ends = corner.edges, corner.ends
-        rows["corners"][spokes[:-1], ends[:-1], ends[:-1]] = number
-        rows["corners"][spokes[1:], ends[1:], 1 - ends[1:]] = number
+        rows["corners"][spokes[:-1], 3 * ends[:-1]] = number
+        rows["corners"][spokes[1:], 1 + ends[1:]] = number
         if corner.on_sink:
             rows["ends_on_sink"][spokes, ends] = True
     rows["corners"][loops] = NO_CORNER
@@ -172,8 +235,10 @@ def _edges_in_2d(medium: GeneralMedium) -> tuple[NDArray[Any], Array, np.ndarray
     curves.start[loops[edge]] -= chords[edge][loops[edge]]
     curves.end[loops[edge]] += chords[edge][loops[edge]]
     rows["start"], rows["end"] = curves.start, curves.end
-    rows["normal"][:, :2], rows["centre"][:, :2] = curves.normal(0.5), curves.centre
-    rows["inverse_axes"] = np.linalg.inv(curves.axes)
+    is_round = rows["is_round"][:, None]
+    rows["normal"][:, :2] = np.where(is_round, 0, curves.normal(0.5))
+    rows["centre"][:, :2] = np.where(is_round, curves.centre, curves.start)
+    rows["inverse_axes"] = np.where(is_round, np.linalg.inv(curves.axes).reshape(-1, 4), 0)
     rows["middle"] = heading(curves.first_angle + curves.sweep / 2)
     rows["cos_half_sweep"], rows["sweep"] = np.cos(curves.sweep / 2) - 1e-12, curves.sweep
 
@@ -251,14 +316,14 @@ def _surfaces_in_3d(medium: GeneralMedium) -> NDArray[Any]:
     for row, (shift, ball) in zip(rows[len(walls) :], balls, strict=True):
         row["is_round"], row["zones"] = True, ball.sides
         row["resistances"] = np.minimum(ball.resistances, _SEALED)
-        row["centre"], row["inverse_axes"] = ball.centre + shift, np.eye(2) / ball.radius
+        row["centre"], row["inverse_axes"] = ball.centre + shift, np.eye(2).ravel() / ball.radius
     return rows
 
 
 def _listing_in_3d(
     centres: Array, radius: float, edges: NDArray[Any]
 ) -> tuple[Counts, Counts, Array, Array]:
-    parts, radii = [], 1 / np.maximum(edges["inverse_axes"][:, 0, 0], 1e-30)
+    parts, radii = [], 1 / np.maximum(edges["inverse_axes"][:, 0], 1e-30)
     for block in np.array_split(np.arange(len(centres)), len(centres) * len(edges) // 10**6 + 1):
         offsets = centres[block, None] - edges["centre"]
         to_ball = np.abs(np.linalg.norm(offsets, axis=2) - radii)

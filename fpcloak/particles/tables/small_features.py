@@ -6,7 +6,7 @@ edge nearby, in whatever zone, and not only at the feature's own.
 """
 
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,7 +15,16 @@ from scipy.spatial import KDTree
 from fpcloak.arrays import Array
 from fpcloak.model.general.zoned_medium import GeneralMedium
 from fpcloak.particles.numerics.jit import inlined
-from fpcloak.particles.numerics.numba_internals import larger, smaller
+from fpcloak.particles.numerics.numba_internals import (
+    anywhere,
+    cast,
+    gathered,
+    larger,
+    narrowed,
+    one_at,
+    smaller,
+    where,
+)
 from fpcloak.particles.numerics.vectors import Vector, as_vector, length, minus
 from fpcloak.particles.tables.corner_table import CornerTable, leading_exponents
 from fpcloak.particles.tables.edge_table import EdgeTable, cell_centres
@@ -29,6 +38,7 @@ _BLUNT = 0.9
 _MOST_NECKS = 100
 # A cell lists the features within this many of its radii, and has one limit for all the others.
 _LISTED_WITHIN = 4
+FEATURE = np.dtype([("point", float, 3), ("floor", float)], align=True)
 
 
 class SmallFeatures(NamedTuple):
@@ -39,7 +49,7 @@ class SmallFeatures(NamedTuple):
     floors: Array
     # For the cells of the edge table's grid.
     firsts: NDArray[np.int32]
-    listed: NDArray[np.int32]
+    listed: NDArray[Any]  # of FEATURE
     cell_limits: NDArray[np.float32]
 
 
@@ -59,7 +69,8 @@ def find_small_features(
     near = KDTree(centres).sparse_distance_matrix(KDTree(points), reach, output_type="ndarray")
     near = np.sort(near[floors[near["j"]] < cell_limits[near["i"]]], order=["i", "j"])
     firsts = np.searchsorted(near["i"], np.arange(len(centres) + 1)).astype(np.int32)
-    listed = near["j"].astype(np.int32)
+    listed = np.zeros(len(near), FEATURE)
+    listed["point"][:, : points.shape[1]], listed["floor"] = points[near["j"]], floors[near["j"]]
     return SmallFeatures(
         limits.feature, points, floors, firsts, listed, cell_limits.astype(np.float32)
     )
@@ -69,7 +80,7 @@ def _foci(geometry: EdgeTable, dimension: int, limits: StepLimits) -> tuple[Arra
     """Of the round edges, with their floors. Those of a circle or a ball are its centre."""
     rows = geometry.edges[geometry.edges["is_round"]]
     is_sink = rows["reactivity"] > 0
-    _, inverse_axes, directions = np.linalg.svd(rows["inverse_axes"])
+    _, inverse_axes, directions = np.linalg.svd(rows["inverse_axes"].reshape(-1, 2, 2))
     minor, major = 1 / inverse_axes.T
     offsets = np.zeros((len(rows), dimension))
     offsets[:, :2] = np.sqrt(major**2 - minor**2)[:, None] * directions[:, 1]
@@ -113,10 +124,12 @@ def step_on_circle(features: SmallFeatures, centre: Array, radius: float) -> flo
 
 @inlined
 def step_near_features(features: SmallFeatures, cell: int, point: Vector, dimension: int) -> float:
-    """The longest step [L] that they allow at a point."""
-    step = 1.0 * features.cell_limits[cell]
-    for entry in range(features.firsts[cell], features.firsts[cell + 1]):
-        feature = features.listed[entry]
-        distance = length(minus(point, as_vector(features.points[feature], dimension), dimension))
-        step = smaller(step, larger(features.share * distance, features.floors[feature]))
+    """The longest step [L] that they allow at a point, or at each of a pack."""
+    step = 1.0 * one_at(features.cell_limits, cell)
+    entry, end = one_at(features.firsts, cell), one_at(features.firsts, cast(cell + 1, np.int32))
+    while anywhere(entry < end):
+        feature = gathered(features.listed, where(entry < end, entry, 0))
+        distance = length(narrowed(minus(point, as_vector(feature.point, dimension), dimension)))
+        allowed = larger(features.share * distance, narrowed(feature.floor))
+        step, entry = where(entry < end, smaller(step, allowed), step), cast(entry + 1, np.int32)
     return step

@@ -30,6 +30,7 @@ class StepLimits(NamedTuple):
     sink: float  # share of the reduced distance to the bottom, or to a corner of a sink
     feature: float  # share of the distance to a small feature
     lattice: float  # share of the distance to an edge, among pixels
+    gain: float  # by which a step of order two in a field is longer
     earliest: float  # the time that ``age`` counts from
 
     @classmethod
@@ -49,6 +50,9 @@ class StepLimits(NamedTuple):
             min(0.15 * scale, 0.5),
             min(0.12 * scale, 0.5),
             min(0.25 * scale, 0.5),
+            max(float(__import__("os").environ.get("GAIN", 2.0)) / math.sqrt(scale), 1.0)
+            if scaled.dimension == 2
+            else 1.0,
             min(scaled.times[0], _first_arrivals(scaled)),
         )
 

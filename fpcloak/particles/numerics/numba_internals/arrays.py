@@ -125,11 +125,12 @@ def stack_array(_: Any, rows: Any, columns: Any, kind: Any) -> Any:
     """An array that LLVM knows nothing else points to, which spares it all checks for overlap."""
     if not all(isinstance(size, types.IntegerLiteral) for size in (rows, columns)):
         return None
-    array_type = types.Array(kind.instance_type, 2, "C")
+    item_type = kind.dtype if isinstance(kind, types.DType) else kind.instance_type
+    array_type = types.Array(item_type, 2, "C")
     height, width = rows.literal_value, columns.literal_value
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        item = context.get_data_type(kind.instance_type)
+        item = context.get_data_type(item_type)
         size = context.get_abi_sizeof(item)
         memory = cgutils.alloca_once(builder, item, size=height * width)
         memory.align = 64

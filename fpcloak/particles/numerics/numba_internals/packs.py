@@ -136,6 +136,8 @@ for _function, *_instructions in (
     (operator.add, "fadd", "add"),
     (operator.sub, "fsub", "sub"),
     (operator.mul, "fmul", "mul"),
+    (operator.iadd, "fadd", "add"),
+    (operator.isub, "fsub", "sub"),
     (operator.truediv, "fdiv", ""),
     (operator.and_, "", "and_"),
     (operator.or_, "", "or_"),
