@@ -105,7 +105,7 @@ def scheme_for(case: Case, merge_steps: bool = True) -> Scheme:
         kernel, tables, warnings = general.prepare_fixed_step(scaled, _schedule(scaled), merging)
         return Scheme(scaled, kernel, tables, 256, starts, tuple(warnings), pockets)
     kernel, tables, warnings = general.prepare_adaptive(scaled)
-    return Scheme(scaled, kernel, tables, 2048, starts, tuple(warnings), pockets, cuts_waits=True)
+    return Scheme(scaled, kernel, tables, 4096, starts, tuple(warnings), pockets, cuts_waits=True)
 
 
 def _in_voxels(scaled: ScaledCase) -> Scheme:

@@ -49,7 +49,7 @@ from fpcloak.particles.tables.distance_query import NO_EDGE, in_box
 from fpcloak.particles.tables.edge_table import NO_DECAY
 from fpcloak.particles.tables.lattice import Lattice
 
-_UNDER_WAY, _TERMS = 256, MOST_MODES + 1
+_UNDER_WAY, _LENGTH_BITS, _TERMS = 256, 9, MOST_MODES + 1
 
 
 @inlined
@@ -122,6 +122,20 @@ def _line_up(queues: Any, lengths: Any, queue: int, number: int) -> None:
     lengths[queue] += 1
 
 
+@inlined
+def _line_up_all(queues: Any, lengths: Any, walkers: Any, numbers: Any) -> None:
+    """One word holds all the lengths meanwhile, so that no particle waits for the one before."""
+    packed, mask = 0, 2**_LENGTH_BITS - 1
+    for queue in range(IDLE):
+        packed += lengths[queue] << _LENGTH_BITS * queue
+    for number in numbers:
+        queue = np.uint8(walkers[np.uint32(number)].queue)
+        queues[queue, (packed >> _LENGTH_BITS * queue) & mask] = number
+        packed += 1 << _LENGTH_BITS * queue
+    for queue in range(IDLE):
+        lengths[queue] = (packed >> _LENGTH_BITS * queue) & mask
+
+
 @cache
 def walk_kernel(dimension: int, with_cloak: bool, with_lattice: bool) -> Kernel:
     def run(
@@ -168,7 +182,6 @@ def walk_kernel(dimension: int, with_cloak: bool, with_lattice: bool) -> Kernel:
             count = _take_packs(queues, lengths, queue, batch)
             for lane in range(0, count, WIDTH):
                 _step_pack(tables, scratch, load(batch, 0, lane), queue, with_lattice, dimension)
-            for lane in range(count):
-                _line_up(queues, lengths, scratch.walkers[batch[0, lane]].queue, batch[0, lane])
+            _line_up_all(queues, lengths, scratch.walkers, batch[0, :count])
 
     return Kernel(run, f"walk_{dimension}d_{with_cloak:d}{with_lattice:d}")

@@ -14,7 +14,6 @@ from fpcloak.particles.numerics.numba_internals import (
     contracted,
     gathered,
     larger,
-    narrowed,
     one_at,
     smaller,
     where,
@@ -38,7 +37,7 @@ class Medium(NamedTuple):
 def _box_along(row: Any, x: float, axis: int) -> tuple[float, float]:
     """Among the coarsest boxes of a zone. Each is the top of a tree of patches."""
     place = (x - row.low[axis]) * row.density[axis]
-    place = smaller(larger(place, 0.0), row.counts[axis] - 1e-9)
+    place = smaller(larger(place, 0.0), cast(row.counts[axis], np.float64) - 1e-9)
     return np.floor(place), place - np.floor(place)
 
 
@@ -58,7 +57,7 @@ def _patch_at(
     if dimension == 3:
         k, z = _box_along(grid, point[2], 2)
         box = box * grid.counts[2] + k
-    entry, local = one_at(coefficients.tree, cast(grid.first_node + box, i32)), (x, y, z)
+    entry, local = one_at(coefficients.tree, cast(grid.first_node + cast(box, i32), i32)), (x, y, z)
     entry = where(grid.varies, entry, -1)
     while anywhere(entry >= 0):
         child, x = _halved(0, local[0])
@@ -81,8 +80,8 @@ def _lagrange(place: float) -> Vector:
 @inlined
 def medium_at(coefficients: CoefficientTable, zone: int, point: Vector, dimension: int) -> Medium:
     row = gathered(coefficients.zones, zone)
-    root, drift = narrowed((as_matrix(row.root, dimension), as_vector(row.drift, dimension)))
-    decay, potential, patch = narrowed(row.decay), row.potential, cast(0 * zone, i32)
+    root, drift = as_matrix(row.root, dimension), as_vector(row.drift, dimension)
+    decay, potential, patch = 1.0 * row.decay, row.potential, cast(0 * zone, i32)
     if anywhere(row.varies):
         found, (x, y, z) = _patch_at(coefficients, row, point, dimension)
         patch, weights = cast(found, i32), (_lagrange(x), _lagrange(y), _lagrange(z))

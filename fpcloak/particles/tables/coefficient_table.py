@@ -29,16 +29,17 @@ type Drift = Callable[[Material, Array], Array]
 ZONE_COEFFICIENTS = np.dtype(
     [
         ("varies", bool),
-        ("potential", float),  # its step potential, if that is uniform
         # Of a uniform zone.
-        ("root", float, 6),  # √D, in the order of ``matrices``
-        ("drift", float, 3),
-        ("decay", float),
+        ("root", f32, 6),  # √D, in the order of ``matrices``
+        ("padding", f32),  # packs read four words at a time
+        ("drift", f32, 3),
+        ("decay", f32),
         # Of any other: its grid of boxes, each of which is the top of a tree of patches.
-        ("first_node", float),
+        ("first_node", np.int32),
+        ("counts", f32, 3),
         ("low", float, 3),
+        ("potential", float),  # the step potential of either kind, if that is uniform
         ("density", float, 3),  # boxes per length
-        ("counts", float, 3),
     ],
     align=True,
 )

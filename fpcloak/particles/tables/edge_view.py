@@ -67,7 +67,8 @@ def unit_position(edge: Edge, point: Vector, dimension: int) -> Vector:
 @inlined
 def view_of(edge: Edge, point: Vector, dimension: int) -> View:
     normal = as_vector(edge.normal, dimension)
-    level = dot(minus(point, as_vector(edge.centre, dimension), dimension), normal)
+    origin = as_vector(edge.start, 2) if dimension == 2 else as_vector(edge.centre, 3)
+    level = dot(minus(point, origin, dimension), normal)
     gradient, radius = narrowed(normal), 0 * narrowed(level)
     axes = radius, radius, radius, radius
     if anywhere(edge.is_round):
