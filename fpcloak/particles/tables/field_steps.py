@@ -37,6 +37,8 @@ PATCH_STEP = np.dtype(
 )
 # The terms of order two change a step by no more than this share.
 _MOST_SWELLING = 0.35
+# Where only the size of the box limits a step, it gains less.
+_OF_THE_WIDEST = 0.8
 
 
 def unpacked(values: Array) -> tuple[Array, Array]:
@@ -86,7 +88,8 @@ def steps_in(
         # A patch that is centred outside the zone may see wild values, but was found smooth inside.
         steps = np.where(patches.used, np.maximum(steps, 0.05 * change * probe), probe)
         steps = np.minimum(steps, _room_to_finer(patches, steps * fastest) / fastest)
-        return np.minimum(steps, gain * limits.longest / _fastest(patches.values.mean(axis=1)))
+        widest = max(_OF_THE_WIDEST * gain, 1) * limits.longest
+        return np.minimum(steps, widest / _fastest(patches.values.mean(axis=1)))
 
     rows = np.zeros(len(here), PATCH_STEP)
     rows["first_order"] = rows["second_order"] = longest(1.0)

@@ -1,7 +1,8 @@
 """How long the steps of ``adaptive`` may be.
 
 Every step has the right mean and covariance, so its bias is of second order in its length, and
-lengths go as the root of ``particles.tolerance``. The factors were set by the bias that
+lengths go as the root of ``particles.tolerance``. Steps of order two go as its fourth root.
+The factors were set by the bias that
 ``benchmarks/general_particles.py`` measures.
 """
 
@@ -50,9 +51,7 @@ class StepLimits(NamedTuple):
             min(0.15 * scale, 0.5),
             min(0.12 * scale, 0.5),
             min(0.25 * scale, 0.5),
-            max(float(__import__("os").environ.get("GAIN", 2.0)) / math.sqrt(scale), 1.0)
-            if scaled.dimension == 2
-            else 1.0,
+            max(3 / math.sqrt(scale), 1.0) if scaled.dimension == 2 else 1.0,
             min(scaled.times[0], _first_arrivals(scaled)),
         )
 

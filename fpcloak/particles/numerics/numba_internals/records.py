@@ -105,7 +105,7 @@ def gathered(_: Any, records: Any, index: Any) -> Any:
 
 @intrinsic
 def scatter(_: Any, records: Any, index: Any, values: Any) -> Any:
-    """Set the fields that a named tuple of packs has. Others in their groups of four words become 0."""
+    """Set the fields that a named tuple of packs has. The rest of their four words becomes 0."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         numbers = [each for name in values.fields for each in _numbers(records.dtype, name)]
@@ -119,7 +119,9 @@ def scatter(_: Any, records: Any, index: Any, values: Any) -> Any:
                 words[offset // 4 + part] = shuffled(builder, bits, bits, order)
         places = _places(context, builder, records, arguments)
         for first in sorted({word // 4 * 4 for word in words}):
-            rows = transposed_in_fours(builder, [words.get(first + k, _WORDS(None)) for k in range(4)])
+            rows = transposed_in_fours(
+                builder, [words.get(first + k, _WORDS(None)) for k in range(4)]
+            )
             for lane, place in enumerate(places):
                 row, own = rows[lane % 4], list(range(lane // 4 * 4, lane // 4 * 4 + 4))
                 target = _four_words(builder, place, first)
