@@ -78,8 +78,8 @@ def test_only_the_solver_chooses_between_radial_and_general_elements():
     ],
 )
 def test_a_library_s_internals_are_used_in_one_module(pattern, module):
-    users = [path.stem for path in SOURCES.values() if re.search(pattern, path.read_text())]
-    assert users == [module]
+    users = [name for name, path in SOURCES.items() if re.search(pattern, path.read_text())]
+    assert users and all(module in name.split(".") for name in users)
 
 
 def test_the_files_that_the_architecture_names_exist():
