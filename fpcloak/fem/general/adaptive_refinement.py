@@ -100,7 +100,9 @@ class AdaptiveRefinement(GeneralRefinement):
             bulk = 2 * math.prod(2 * self.scaled.half_sides) / (0.25 * self.sizing.scale) ** 2
             self._require_room(bulk, self.settings.degree or 2)
         first = on_root(self.comm, lambda: self._mesh(self.sizing))
-        degree = min(max(degree, int(0.6 * -math.log10(self._tolerance) + 2.7)), 7)
+        # Layers at corners need a higher degree, and a second mesh would cost more than that.
+        extra = 3.05 if (first.cells.corner != NONE).any() else 2.7
+        degree = min(max(degree, int(0.6 * -math.log10(self._tolerance) + extra)), 7)
         cells, room = len(first.cells), min(self.most_unknowns, _COMFORTABLE)
         affordable = max(math.isqrt(2 * room // cells), 3 if self._fits(cells, 3) else 2)
         degree = self.settings.degree or min(degree, affordable)
