@@ -1,5 +1,5 @@
-"""The ``adaptive`` scheme in any medium. Start at ``step``, which looks at the ``surroundings`` and
-takes an exit from an ellipse or one of the ``…_hops``.
+"""The ``adaptive`` scheme in any medium. Start at ``walk_kernel``.
 
-``walk_kernel`` repeats it: by ``vector_walk`` away from edges, and by ``scalar_walk`` near them.
+Packs of particles look at their ``surroundings``, and take ``bulk_steps`` or ``departures`` from
+edges. ``scalar_walk`` has all that is rare.
 """

@@ -27,7 +27,6 @@ from fpcloak.particles.general.walker import (
     ON_INTERFACE,
     ON_WALL,
     OTHER,
-    Step,
     Walker,
     key_of,
     place,
@@ -111,7 +110,7 @@ def _cross_cloak(tables: WalkTables, cloak: Cloak, row: int, walker: Walker, log
 
 @inlined
 def _take_held_step(
-    tables: WalkTables, walker: Walker, step: Step, until: float, modes: Array, dimension: int
+    tables: WalkTables, walker: Walker, step: Any, until: float, modes: Array, dimension: int
 ) -> None:
     """Or a hop from a corner in its place. An exit from an ellipse ends by ``until``."""
     end, time = as_vector(step.point, dimension), walker.time + step.duration

@@ -3,7 +3,7 @@
 Lengths are reduced.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy import float32 as f32
@@ -112,11 +112,11 @@ def edges_around(
     tables: WalkTables, local: Surroundings, is_on_edge: bool, dimension: int
 ) -> tuple[int, float, float, bool]:
     """The nearest edge, the distances to it and to the next, and whether a mirror is exact."""
-    gap = local.at_edge / MOST_OF_A_GAP
+    gap: Any = local.at_edge / MOST_OF_A_GAP
     furthest, may_mirror = gap, gap < 0
     if not is_on_edge:
         furthest = local.in_bulk * (1.3 + local.swell * local.in_bulk)
-        may_mirror = ~local.medium.varies & (local.speed == 0)
+        may_mirror = (local.speed == 0) & ~local.medium.varies
     reach = Reach(furthest, local.at_edge, smaller(furthest, gap), may_mirror)
     index, first, second = nearest_edges(tables.geometry, local.query, reach, dimension)
     return index, first, smaller(second, local.query.searched), may_mirror

@@ -129,9 +129,9 @@ def _line_up_all(queues: Any, lengths: Any, walkers: Any, numbers: Any) -> None:
     for queue in range(IDLE):
         packed += lengths[queue] << _LENGTH_BITS * queue
     for number in numbers:
-        queue = np.uint8(walkers[np.uint32(number)].queue)
-        queues[queue, (packed >> _LENGTH_BITS * queue) & mask] = number
-        packed += 1 << _LENGTH_BITS * queue
+        own: Any = np.uint8(walkers[np.uint32(number)].queue)
+        queues[own, (packed >> _LENGTH_BITS * own) & mask] = number
+        packed += 1 << _LENGTH_BITS * own
     for queue in range(IDLE):
         lengths[queue] = (packed >> _LENGTH_BITS * queue) & mask
 

@@ -42,7 +42,7 @@ class Progress(NamedTuple):
     steps: int
     zone: int
     edge: int
-    queue: int
+    queue: Any
 
 
 # The kinds of step.

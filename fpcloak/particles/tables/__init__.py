@@ -1,5 +1,5 @@
 """A general medium as arrays. Python builds them once, and kernels read them at each step.
 
-``coefficient_lookup`` reads the ``coefficient_table``, and ``distance_query`` the ``edge_table``.
-The rows of those and of the ``corner_table`` have named fields: ``edges[index].zones[1]``.
+``coefficient_lookup`` reads the ``coefficient_table``, and ``distance_query`` the ``edge_table``
+through an ``edge_view``. Rows have named fields, for one particle or a pack: ``edge.zones[1]``.
 """

@@ -50,10 +50,7 @@ def _places(context: Any, builder: Any, records: Any, arguments: Any) -> list[An
     data = context.make_array(records)(context, builder, arguments[0]).data
     data = builder.bitcast(data, ir.IntType(8).as_pointer())
     offsets = builder.mul(arguments[1], _WORDS([records.dtype.size] * WIDTH))
-    # Through memory, which is faster than taking a register apart. An atomic load stays a load.
-    spilled = builder.bitcast(cgutils.alloca_once_value(builder, offsets), INDEX.as_pointer())
-    places = (builder.gep(spilled, [INDEX(lane)]) for lane in range(WIDTH))
-    lanes = (builder.load_atomic(place, "monotonic", 4, typ=INDEX) for place in places)
+    lanes = (builder.extract_element(offsets, INDEX(lane)) for lane in range(WIDTH))
     return [builder.gep(data, [builder.zext(lane, cgutils.intp_t)]) for lane in lanes]
 
 
