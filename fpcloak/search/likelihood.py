@@ -24,7 +24,7 @@ DELAY, OUTLIERS = "delay", "outliers"
 _PLACE_BINS = {2: 128, 3: 32}
 # With this share of outliers, no row's likelihood depends on the far tail.
 _ENOUGH_OUTLIERS = 1e-3
-# The elements resolve all from a third of the time by which this share has arrived.
+# The elements resolve all from well before the time by which this share has arrived.
 _EARLY = 0.05
 _KEPT_SOLVES = 2000
 
@@ -112,7 +112,7 @@ class Likelihood:
         self._settings, self._near, self._finer = settings, near, finer
         self._delay = self.setting(near, DELAY)
         # A first guess of the delay may be well short, and leave less time than it seems to.
-        self._margin = 8 if DELAY in unknowns.keys and not finer else 3
+        self._margin = 16 if DELAY in unknowns.keys and not finer else 3 + finer
         self._meshes: dict[int, Discretisation] = {}
         self._densities: dict[Any, ArrivalDensity | Exception] = {}
         moves = [0.002 if each < 0.5 else -0.002 for each in near] * np.eye(len(near))
