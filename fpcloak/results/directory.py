@@ -26,7 +26,7 @@ from fpcloak.model.identity import MESH, METHODS, differences, identity, lacks_d
 from fpcloak.results import exports
 from fpcloak.results.outcome import Outcome
 from fpcloak.results.summary import FORMAT, result_of, summary_of
-from fpcloak.runtime.archive import read_arrays
+from fpcloak.runtime.archive import read_arrays, stored_record
 from fpcloak.runtime.files import flush, write_failure
 from fpcloak.runtime.locks import Busy, sole_use
 
@@ -65,27 +65,9 @@ def current(path: Path, name: str) -> Path:
 def read_outcome(directory: str | PathLike[str], arrays: bool = True) -> Outcome:
     """Read a stored result. With ``arrays=False``, without its density field and tracks."""
     path = Path(directory)
-    file = current(path, SUMMARY)
-    try:
-        summary = json.loads(file.read_text(encoding="utf-8-sig"))
-        if summary["format"] != FORMAT:
-            raise InputError(
-                f"it has format {summary['format']}, and this fpcloak reads format {FORMAT}. "
-                "Upgrade fpcloak."
-            )
+    with stored_record(current(path, SUMMARY), FORMAT) as summary:
         result = result_of(summary)
         return _with_arrays(result, path) if arrays else result
-    except OSError as error:
-        raise InputError(
-            f"Cannot read {file}: {error.strerror}. Give a directory that fpcloak wrote with -o."
-        ) from error
-    except InputError as error:
-        raise InputError(f"Cannot use {file}: {error}") from error
-    except (AttributeError, KeyError, TypeError, ValueError) as error:
-        raise InputError(
-            f"{file} is damaged or not fpcloak's ({type(error).__name__}: {error}). "
-            "Restore it, or run the case again."
-        ) from error
 
 
 def _with_arrays(result: Outcome, path: Path) -> Outcome:

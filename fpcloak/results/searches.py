@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from fpcloak.arrays import Array
-from fpcloak.errors import InputError
 from fpcloak.model.answers.fitted import FitTest, Histogram
 from fpcloak.model.case import Case
 from fpcloak.results.directory import current
 from fpcloak.results.outcome import Outcome
+from fpcloak.runtime.archive import stored_record
 
 FORMAT = 1
 FIT, OPTIMUM, BEST = "fit.json", "optimum.json", "best.toml"
@@ -107,22 +107,12 @@ def stored_search(directory: Path) -> Path | None:
 
 def read_search(file: Path) -> dict[str, Any]:
     """The fields of its outcome, with the number of its ``checks``."""
-    try:
-        record = json.loads(file.read_text(encoding="utf-8-sig"))
-        if (found := record.pop("format")) != FORMAT:
-            raise InputError(f"it has format {found}. Upgrade fpcloak.")
+    with stored_record(file, FORMAT) as record:
         del record["verdict"]
         values = {k: np.array(v) if isinstance(v, list) else v for k, v in record["values"].items()}
         record |= {"case": Case.from_dict(record["case"]), "values": values}
         record["warnings"] = tuple(record["warnings"])
         return record | (_restored_fit(record) if file.name == FIT else {})
-    except InputError as error:
-        raise InputError(f"Cannot use {file}: {error}") from error
-    except (OSError, AttributeError, KeyError, TypeError, ValueError) as error:
-        raise InputError(
-            f"{file} is damaged or not fpcloak's ({type(error).__name__}: {error}). "
-            "Restore it, or search again."
-        ) from error
 
 
 def _restored_fit(record: dict[str, Any]) -> dict[str, Any]:

@@ -22,7 +22,7 @@ from fpcloak.model.identity import METHODS, identity, require_same
 from fpcloak.results.dataset import load_xarray
 from fpcloak.results.directory import ADVICE, FLUX, TRANSPORT, ResultDirectory, current
 from fpcloak.results.exports import write_flux
-from fpcloak.runtime.archive import read_arrays
+from fpcloak.runtime.archive import read_arrays, stored_record
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -127,11 +127,8 @@ def read_transport(directory: Path, arrays: bool = True) -> TransportOutcome:
         infinite = {key: math.inf for key, value in table.items() if value == "inf"}
         return table | listed | infinite | {"warnings": tuple(table["warnings"])}
 
-    file, flux = current(directory, TRANSPORT), current(directory, FLUX)
-    try:
-        summary = json.loads(file.read_text(encoding="utf-8-sig"))
-        if summary["format"] != FORMAT:
-            raise InputError(f"it has format {summary['format']}. Upgrade fpcloak.")
+    flux = current(directory, FLUX)
+    with stored_record(current(directory, TRANSPORT), FORMAT) as summary:
         fields = read_arrays(flux) if arrays and flux.exists() else {}
         return TransportOutcome(
             Case.from_dict(summary["case"]),
@@ -141,13 +138,6 @@ def read_transport(directory: Path, arrays: bool = True) -> TransportOutcome:
             summary["agreement"] and TransportAgreement(**summary["agreement"]),
             summary["provenance"],
         )
-    except InputError as error:
-        raise InputError(f"Cannot use {file}: {error}") from error
-    except (OSError, AttributeError, KeyError, TypeError, ValueError) as error:
-        raise InputError(
-            f"{file} is damaged or not fpcloak's ({type(error).__name__}: {error}). "
-            "Restore it, or run the case again."
-        ) from error
 
 
 def claim_for_transport(
