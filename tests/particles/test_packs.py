@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numba
 import numpy as np
 import pytest
-from support import fitted_order
+from support import fitted_order, launch
 
 from fpcloak.model.fields.tensors import square_roots
 from fpcloak.particles.numerics.elementary import angle_of, exp
@@ -100,3 +100,21 @@ def test_a_step_in_a_field_misses_by_the_sixth_power_of_its_radius(share, order)
         after = np.mean([backward_solution(ends + t * drift, t) for t in times])
         misses.append(after - backward_solution(start, 0.0)[0])
     assert fitted_order(radii, misses) == pytest.approx(order, abs=0.1)
+
+
+RENEWING = """
+import fpcloak as fp
+from fpcloak.particles.general import scalar_walk, walk_kernel
+scalar_walk.MOST_STEPS = walk_kernel.MOST_STEPS = 8
+disc = fp.Disc([0.1, 0], 0.2, diffusivity=0.3)
+case = fp.Case(medium=fp.Medium(decay=1.0), regions=[disc]).updated({"particles.count": 20_000})
+result = fp.compare(case)
+wrong = fp.judge(case, fp.solve(case.updated({"medium.decay": 1.2})).fem, result.particles)
+print(result.verdict, wrong.verdict, result.particles.steps > 100 * result.particles.count)
+"""
+
+
+@pytest.mark.slow
+def test_a_particle_whose_counter_runs_out_goes_on_with_a_new_stream(tmp_path):
+    done = launch("-c", RENEWING, env={"FPCLOAK_CACHE": str(tmp_path)})
+    assert done.stdout.split() == ["agree", "disagree", "True"], done.stderr
