@@ -8,6 +8,7 @@ import pytest
 from support import fitted_order, launch
 
 from fpcloak.model.fields.tensors import square_roots
+from fpcloak.particles.general.edge_hops import drift_time_factor
 from fpcloak.particles.numerics.elementary import angle_of, exp
 from fpcloak.particles.numerics.numba_internals import WIDTH, gathered, load, scatter, store, where
 from fpcloak.particles.tables.field_steps import _missing_terms
@@ -59,6 +60,21 @@ def test_the_polynomials_are_the_functions():
     elementary(rows)
     np.testing.assert_allclose(rows[0], expected[0], rtol=1e-5)
     np.testing.assert_allclose(rows[1], expected[1], atol=2e-5)
+
+
+@numba.njit
+def time_factor(push, height, back):
+    return drift_time_factor(push, height, back)
+
+
+@pytest.mark.parametrize("push", [-0.28, -0.1, 0.1, 0.28])
+@pytest.mark.parametrize("height", [1e-9, 0.5, 1.0])
+def test_a_step_at_an_edge_takes_the_time_of_an_exit_under_the_drift(push, height):
+    # The far side is where the scale function gives the step's chance of landing.
+    far_side = -np.log1p(np.expm1(-push * height) * (height + 1) / height) / push
+    exact = 2 * (far_side - height - 1) / (push * (height + 1))
+    two_terms = 1 + push * (2 + height) / 3 + push**2 * (6 + 6 * height + height**2) / 12
+    assert abs(time_factor(push, height, 1.0) - exact) < abs(two_terms - exact) / 4
 
 
 RATE, WAVE = 0.7, np.array([0.9, 1.3])

@@ -47,9 +47,13 @@ def _scatter(word: np.uint32) -> float:
 
 @inlined
 def drift_time_factor(push: float, height: float, back: float) -> float:
-    """The factor on a step's time that makes it exact under a reduced drift away from the edge."""
-    second_order = (6 * (height + back) * back + height * height) * (1 / 12)
-    return 1 + push * ((2 * back + height) * (1 / 3) + push * second_order)
+    """The factor on a step's time that makes it exact under a reduced drift away from the edge.
+
+    Its series in the drift is nearly geometric, so two terms give the sum of the rest.
+    """
+    first = (2 * back + height) * (1 / 3)
+    second = (6 * (height + back) * back + height * height) * (1 / 12)
+    return 1 + push * first / larger(1 - push * second / (first + TINY), 0.25)
 
 
 @inlined
