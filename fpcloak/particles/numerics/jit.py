@@ -1,10 +1,11 @@
 """How kernels are compiled and cached."""
 
+import gc
 import hashlib
 import sys
 import time
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -36,6 +37,17 @@ def _directory() -> Path:
     return cache_directory(f"kernels-{digest.hexdigest()[:12]}")
 
 
+@contextmanager
+def _collecting_garbage_rarely() -> Iterator[None]:
+    """Searching the compiler's many small objects would take a tenth of its time."""
+    thresholds = gc.get_threshold()
+    gc.set_threshold(50_000)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*thresholds)
+
+
 class Kernel:
     """A cached function that releases the GIL. Variants of one function need distinct names."""
 
@@ -62,7 +74,7 @@ class Kernel:
         if mark.exists():
             self.dispatcher.compile(signature)
         else:
-            with compiling(), compilation_lock(_directory()):
+            with compiling(), compilation_lock(_directory()), _collecting_garbage_rarely():
                 self.dispatcher.compile(signature)
                 with suppress(OSError):
                     mark.touch()
