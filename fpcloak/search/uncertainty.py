@@ -7,7 +7,7 @@ import numpy as np
 
 from fpcloak.arrays import Array
 from fpcloak.search.likelihood import Likelihood
-from fpcloak.search.maximum import OF_THE_LIMITS, Maximum, maximise
+from fpcloak.search.maximum import OF_THE_LIMITS, Maximum, profile_at
 
 # A 95% interval reaches this many standard errors.
 SIGMAS = 1.959964
@@ -19,8 +19,8 @@ _FLAT, _IN_A_COMBINATION = 1e-7, 0.02
 _NO_INFORMATION = 0.1
 # The curvature is taken over this many standard errors.
 _REACH, _MOST_PROFILE_STEPS = 0.1, 10
-# A profile takes the last of its gain on trust, and so many standard errors as a straight line.
-_TRUSTED_GAIN, _STRAIGHT = 0.1, 0.2
+# A profile must come this many standard errors near its end, unless it bends by under this part.
+_NEAR, _NEARLY_STRAIGHT = 0.02, 0.2
 
 
 @dataclass(eq=False)
@@ -49,9 +49,7 @@ def uncertainty_of(likelihood: Likelihood, best: Maximum) -> Uncertainty:
     found = Uncertainty(np.full((size, size), np.nan), sorted({*range(size)} - {*inside}))
     if inside:
         _add_covariance(found, likelihood, best.point, inside)
-    for number in range(size):
-        ends = [_end(found, likelihood, best, number, side) for side in (-1, 1)]
-        found.intervals.append((ends[0], ends[1]))
+    found.intervals = [_interval(found, likelihood, best, number) for number in range(size)]
     return found
 
 
@@ -64,6 +62,10 @@ def _add_covariance(
     lengths = np.linalg.norm(directions / scales[:, None], axis=0)
     is_known = (shares > _FLAT) & (shares > _NO_INFORMATION * lengths**2)
     axes = directions[:, is_known] / scales[:, None] / np.sqrt(shares[is_known])
+    # They are turned so that the last ones move only the delay and the outliers, and need no solve.
+    of_the_case = [bool(likelihood.unknowns.each[n].path) for n in inside]
+    axes = axes @ np.linalg.qr(axes[of_the_case].T, "complete")[0]
+    axes[of_the_case, sum(of_the_case) :] = 0
     curvature = np.empty((axes.shape[1],) * 2)
     for row, axis in zip(curvature, axes.T, strict=True):
         reach, moved = _room(point[inside], axis), point.copy()
@@ -90,37 +92,55 @@ def _room(point: Array, axis: Array) -> float:
     return min(_REACH, ahead / 2) if ahead >= behind else -min(_REACH, behind / 2)
 
 
-def _end(
+def _interval(
+    found: Uncertainty, likelihood: Likelihood, best: Maximum, number: int
+) -> tuple[float, float]:
+    """From the curvature if that holds at both ends. At one alone, two errors may cancel."""
+    stderr = found.stderr[number]
+    if math.isinf(stderr):
+        return 0.0, 1.0
+    if not math.isnan(stderr):
+        ends = [_on_ridge(found, best.point, number, side * SIGMAS * stderr) for side in (-1, 1)]
+        if np.min(ends) >= 0 and np.max(ends) <= 1:
+            sigmas = np.array([_sigmas(best, total) for total in likelihood.totals(ends)])
+            if np.abs(sigmas / SIGMAS - 1).max() < _QUADRATIC:
+                return float(ends[0][number]), float(ends[1][number])
+    found.profiled.append(number)
+    low, high = (_profile_end(found, likelihood, best, number, side) for side in (-1, 1))
+    return low, high
+
+
+def _on_ridge(found: Uncertainty, point: Array, number: int, move: float) -> Array:
+    """The other coordinates follow this one as the covariance says."""
+    ridge = np.eye(len(point))[number]
+    if not math.isnan(found.stderr[number]):
+        ridge = np.nan_to_num(found.covariance[number]) / found.covariance[number, number]
+    return point + move * ridge
+
+
+def _profile_end(
     found: Uncertainty, likelihood: Likelihood, best: Maximum, number: int, side: int
 ) -> float:
     """Where the profile has dropped as far as a 95% interval goes, or else the limit."""
     centre, stderr, limit = best.point[number], found.stderr[number], (side + 1) / 2
-    if centre == limit or math.isinf(stderr):
+    if centre == limit:
         return limit
-    ridge = np.eye(len(best.point))[number]
-    if math.isnan(stderr):
+    if is_on_a_limit := math.isnan(stderr):
         stderr = (likelihood.scores(best.point, [number])[1].item() + OF_THE_LIMITS) ** -0.5
-    else:
-        ridge = np.nan_to_num(found.covariance[number]) / stderr**2
-        edge = best.point + side * SIGMAS * stderr * ridge
-        is_inside = ((edge >= 0) & (edge <= 1)).all()
-        if is_inside and abs(_sigmas(best, likelihood.totals([edge])[0]) / SIGMAS - 1) < _QUADRATIC:
-            return float(edge[number])
-    if number not in found.profiled:
-        found.profiled.append(number)
     room, inner, outer = abs(limit - centre), (0.0, 0.0), None
     distance, point = min(SIGMAS * stderr, room), best.point
     for _ in range(_MOST_PROFILE_STEPS):
-        start = np.clip(point + (centre + side * distance - point[number]) * ridge, 0, 1)
-        profile = maximise(likelihood, start, held=[number], least_gain=_TRUSTED_GAIN)
+        start = _on_ridge(found, point, number, side * distance - (point[number] - centre))
+        profile = profile_at(likelihood, np.clip(start, 0, 1), number)
         if profile.log_likelihood > (found.higher or best).log_likelihood + 0.05:
             found.higher = profile
-        sigmas = _sigmas(best, profile.log_likelihood + min(profile.gain, _TRUSTED_GAIN))
-        if sigmas < SIGMAS and distance == room:
+        sigmas = _sigmas(best, profile.log_likelihood)
+        if (sigmas < SIGMAS and distance == room) or abs(sigmas - SIGMAS) < _NEAR:
             break
-        is_nearly_straight = 0.8 < sigmas * stderr / distance < 1.25
-        if abs(sigmas - SIGMAS) < (_STRAIGHT if is_nearly_straight else _STRAIGHT / 10):
-            distance = min(distance * SIGMAS / sigmas, room)
+        bend = distance - sigmas * stderr
+        is_straight = not is_on_a_limit and abs(bend) < _NEARLY_STRAIGHT * distance
+        if is_straight and abs(sigmas / SIGMAS - 1) < _NEARLY_STRAIGHT:  # it ends as a parabola
+            distance = min(SIGMAS * stderr + bend * (SIGMAS / sigmas) ** 2, room)
             break
         if sigmas < SIGMAS:
             inner, point = (distance, sigmas), profile.point

@@ -87,8 +87,7 @@ def test_it_says_what_the_data_cannot_tell(monkeypatch):
     assert product.stderr["parameters.c"] == np.inf
     idle = fitted(decision(), data, {"dynamics.form": (0, 1)})
     assert any("say nothing about dynamics.form" in warning for warning in idle.warnings)
-    monkeypatch.setattr(maximum, "_MOST_ROUNDS", 1)
-    monkeypatch.setattr(maximum, "_STEPS_OF_A_ROUND", 0)
+    monkeypatch.setattr(maximum, "_round", lambda likelihood, start, value, *_: (start, value))
     stopped = fitted(decision(rate=-20.0), data, RATE)
     assert not stopped.converged and "did not converge" in stopped.warnings[0]
 
