@@ -112,7 +112,8 @@ class Likelihood:
         self._settings, self._near, self._finer = settings, near, finer
         self._delay = self.setting(near, DELAY)
         # A first guess of the delay may be well short, and leave less time than it seems to.
-        self._margin = 16 if DELAY in unknowns.keys and not finer else 3 + finer
+        margin = 16 if DELAY in unknowns.keys and not finer else 3 + finer
+        self._first = [rows.quantile(_EARLY, self._delay) / margin for rows in data.conditions]
         self._meshes: dict[int, Discretisation] = {}
         self._densities: dict[Any, ArrivalDensity | Exception] = {}
         moves = [0.002 if each < 0.5 else -0.002 for each in near] * np.eye(len(near))
@@ -122,8 +123,7 @@ class Likelihood:
         return self.unknowns.values(point).get(key, self._settings[key])
 
     def _case(self, point: Array, number: int, to_mesh: bool = False) -> Case:
-        rows, case = self.data.conditions[number], self.unknowns.case
-        first = rows.quantile(_EARLY, self._delay) / self._margin
+        rows, case, first = self.data.conditions[number], self.unknowns.case, self._first[number]
         last = rows.quantile(0.5, self._delay) if to_mesh else float(rows.ends.max())
         changes: dict[str, Any] = {"output.times": [first, last], "fem.small_fractions": False}
         if rows.has_places and not to_mesh:

@@ -33,10 +33,13 @@ def locate(domain: Domain, points: Array) -> tuple[Counts, Counts, Array]:
 
 def _candidates(cells: Any, points: Array) -> tuple[Counts, Counts]:
     """Pairs of a cell and a point within its bounding ball."""
-    from scipy.spatial import KDTree
-
     middles = cells.corners.mean(axis=1)
     reach = 1.5 * np.linalg.norm(cells.corners - middles[:, None], axis=2).max(axis=1)
+    if len(points) == 1:  # a point source, which is not worth a tree
+        cell = np.flatnonzero(np.linalg.norm(middles - points, axis=1) <= reach)
+        return cell, np.zeros_like(cell)
+    from scipy.spatial import KDTree
+
     near = KDTree(points).query_ball_point(middles, reach)
     cell = np.repeat(np.arange(len(cells)), [len(found) for found in near])
     return cell, np.concatenate([[], *near]).astype(np.int64)

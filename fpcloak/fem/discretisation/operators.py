@@ -115,8 +115,8 @@ class Operators:
 
     def outflow(self, residual: Array, u: Array) -> Array:
         """The flux into the sinks, as ``Sinks`` holds it, followed by the total into the trap."""
-        at_sinks, at_trap = np.split(self.space.pick(self.fixed, residual), [len(self.sinks.dofs)])
-        return np.append(self.sinks.flux(at_sinks, u), at_trap.sum())
+        leaving, count = self.space.pick(self.fixed, residual), len(self.sinks.dofs)
+        return np.concatenate([self.sinks.flux(leaving[:count], u), [leaving[count:].sum()]])
 
     def close(self) -> None:
         """Free the matrices now: in parallel, PETSc cannot do so when Python collects them."""

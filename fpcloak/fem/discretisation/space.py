@@ -128,6 +128,8 @@ class Space:
 
     def pick(self, numbers: Counts, vector: Array) -> Array:
         """The entries at these global numbers, on all ranks. Collective."""
+        if self.domain.comm.size == 1:
+            return vector[numbers]
         values = np.zeros(len(numbers))
         mine = (numbers >= self.start) & (numbers < self.stop)
         values[mine] = vector[numbers[mine] - self.start]

@@ -29,17 +29,21 @@ class LogCurve:
 
         return CubicSpline(np.log(self.times), self.logs)
 
+    @cached_property
+    def _end_powers(self) -> list[float]:
+        return self._spline(np.log(self.times[[0, -1]]), 1).tolist()
+
     @property
     def first_power(self) -> float:
         """d ln f/d ln t at the first time."""
-        return float(self._spline(np.log(self.times[0]), 1))
+        return self._end_powers[0]
 
     def __call__(self, times: Array) -> Array:
         if not len(self.times):
             return np.full(times.shape, IMPOSSIBLE)
         first, last = self.times[[0, -1]]
         logs = self._spline(np.log(np.clip(times, first, last)))
-        logs += min(self._spline(np.log(last), 1), 0) * np.maximum(times / last - 1, 0)
+        logs += min(self._end_powers[1], 0) * np.maximum(times / last - 1, 0)
         early = np.clip(times / first, 1e-30, 1)
         power = self.first_power if self.first_power < 1 else -1.5
         logs += power * np.log(early) - (self.first_power - power) * (1 / early - 1)
