@@ -1,13 +1,9 @@
 """``adaptive`` in media without symmetry: its bias, its verdicts, its cost and its scaling."""
 
 import argparse
-import json
 import math
 import resource
-import subprocess
 import sys
-import tempfile
-import time
 from functools import partial
 from itertools import product
 from pathlib import Path
@@ -127,33 +123,6 @@ def convex():
         )
 
 
-def as_toml(tables):
-    """The reference cases hold only values that JSON and TOML write alike."""
-    lines = []
-    for name, content in tables.items():
-        for table in content if name == "region" else [content]:
-            lines.append("[[region]]" if name == "region" else f"[{name}]")
-            lines += [f"{key} = {json.dumps(value)}" for key, value in table.items()]
-    return "\n".join(lines)
-
-
-def whole():
-    """The default ``fpcloak compare`` as a whole process, with its report."""
-
-    def seconds_of(tables):
-        with tempfile.TemporaryDirectory() as scratch:
-            Path(scratch, "case.toml").write_text(as_toml(tables))
-            command = [sys.executable, "-m", "fpcloak", "compare", "case.toml", "-q"]
-            start = time.perf_counter()
-            subprocess.run(command, cwd=scratch, check=True, stdout=subprocess.DEVNULL)
-            return time.perf_counter() - start
-
-    seconds_of(GENERAL["targets-stratonovich"]["case"])  # compiles
-    for name in flags.names or GENERAL:
-        print(f"{name:26}{seconds_of(GENERAL[name]['case']):6.1f} s", flush=True)
-    print(f"Largest peak: {resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1e6:.2f} GB")
-
-
 def largest_errors(name, arrival):
     """In the fraction that the bottom has taken, at any time: in any stretch of it, and in all."""
     errors = (arrival - GENERAL[name]["arrival"]) / arrival.shape[1]
@@ -257,8 +226,7 @@ def maps():
 
 
 parts = {
-    part.__name__: part
-    for part in (bias, random, harsh, convex, whole, euler, scaling, regions, maps)
+    part.__name__: part for part in (bias, random, harsh, convex, euler, scaling, regions, maps)
 }
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("part", choices=parts)
