@@ -35,6 +35,7 @@ from fpcloak.particles.numerics.jit import Kernel, inlined
 from fpcloak.particles.numerics.numba_internals import (
     WIDTH,
     anywhere,
+    by_reference,
     gathered,
     is_raised,
     load,
@@ -139,21 +140,26 @@ def _line_up_all(queues: Any, lengths: Any, walkers: Any, numbers: Any) -> None:
 @cache
 def walk_kernel(dimension: int, with_cloak: bool, with_lattice: bool) -> Kernel:
     def run(
-        tables: WalkTables,
+        given_tables: WalkTables,
         cloak: Cloak | None,
         lattice: Lattice | None,
         starts: Array,
         zones: Counts,
         seed: int,
         first: int,
-        log: Log,
+        given_log: Log,
         stop: Any,
     ) -> None:
-        scratch = Scratch(
+        memory = Scratch(
             stack_array(1, _UNDER_WAY, WALKER)[0],
             stack_array(1, _UNDER_WAY, STEP)[0],
             stack_array(1, _TERMS, np.float64)[0],
             stack_array(1, WORDS, np.uint32)[0],
+        )
+        tables, log, scratch = (
+            by_reference(given_tables),
+            by_reference(given_log),
+            by_reference(memory),
         )
         queues, batch = stack_array(QUEUES, _UNDER_WAY, i32), stack_array(1, _UNDER_WAY, i32)
         lengths, started = stack_array(1, QUEUES, np.int64)[0], 0

@@ -41,7 +41,7 @@ def _directory() -> Path:
 def _collecting_garbage_rarely() -> Iterator[None]:
     """Searching the compiler's many small objects would take a tenth of its time."""
     thresholds = gc.get_threshold()
-    gc.set_threshold(50_000)
+    gc.set_threshold(500_000)
     try:
         yield
     finally:

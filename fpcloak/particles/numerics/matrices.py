@@ -57,5 +57,7 @@ def largest_eigenvalue(m: Matrix, dimension: int) -> float:
 @inlined
 def as_matrix(entries: Any, dimension: int) -> Matrix:
     """The entries of an array or a tuple, in double precision."""
-    third = as_vector(entries[3:], 3) if dimension == 3 else (0.0, 0.0, 1.0)
-    return as_vector(entries, 3) + third
+    xx, xy, yy = as_vector(entries, 3)
+    if dimension == 2:
+        return xx, xy, yy, 0.0 * xx, 0.0 * xx, 0.0 * xx + 1
+    return xx, xy, yy, 1.0 * entries[3], 1.0 * entries[4], 1.0 * entries[5]

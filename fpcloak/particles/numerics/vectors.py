@@ -1,4 +1,4 @@
-"""Three-vectors as tuples. In 2D the third entry is a constant 0, which the compiler drops."""
+"""Three-vectors as tuples. In 2D the third entry is a 0 like the others, which compiles away."""
 
 from typing import Any
 
@@ -52,7 +52,7 @@ def across(v: Vector, dimension: int) -> tuple[Vector, Vector]:
     """Unit vectors at right angles to a unit vector and to each other. In 2D the second is 0."""
     x, y, z = v
     if dimension == 2:
-        return (-y, x, 0.0), (0.0, 0.0, 0.0)
+        return (-y, x, 0.0 * x), (0.0 * x, 0.0 * x, 0.0 * x)
     sign = where(z >= 0, np.float32(1), np.float32(-1))
     k = -1 / (sign + z)
     return (1 + sign * x * x * k, sign * x * y * k, -sign * x), (x * y * k, sign + y * y * k, -y)
@@ -61,5 +61,5 @@ def across(v: Vector, dimension: int) -> tuple[Vector, Vector]:
 @inlined
 def as_vector(entries: Any, dimension: int) -> Vector:
     """The first entries of an array or a tuple. Plain numbers become doubles."""
-    z = 1.0 * entries[dimension - 1] if dimension == 3 else 0.0
+    z = 1.0 * entries[2] if dimension == 3 else 0.0 * entries[0]
     return 1.0 * entries[0], 1.0 * entries[1], z

@@ -59,7 +59,7 @@ def _in_box(geometry: EdgeTable, x: float, axis: int) -> float:
 @inlined
 def in_box(geometry: EdgeTable, point: Vector, dimension: int) -> Vector:
     """The point brought back through periodic walls. Only rounding takes it through another."""
-    z = _in_box(geometry, point[2], 2) if dimension == 3 else 0.0
+    z = _in_box(geometry, point[2], 2) if dimension == 3 else 0.0 * point[0]
     return _in_box(geometry, point[0], 0), _in_box(geometry, point[1], 1), z
 
 

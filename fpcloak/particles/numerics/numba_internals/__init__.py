@@ -24,12 +24,14 @@ from fpcloak.particles.numerics.numba_internals.packs import (
     where,
 )
 from fpcloak.particles.numerics.numba_internals.records import gathered, scatter
+from fpcloak.particles.numerics.numba_internals.references import by_reference
 
 __all__ = [
     "PATCH_ENTRIES",
     "WIDTH",
     "HelperCompiler",
     "anywhere",
+    "by_reference",
     "cast",
     "contracted",
     "four_at",

@@ -7,8 +7,22 @@ from types import SimpleNamespace
 from typing import Any
 
 from llvmlite import binding
+from numba import types
+from numba.core import ir
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
+from numba.core.compiler_machinery import FunctionPass, register_pass
+from numba.core.ir_utils import build_definitions
+from numba.core.untyped_passes import IRProcessing
+
+# Numba's passes for language that no helper uses: with, closures, and expressions of whole arrays.
+_NEEDLESS_PASSES = {
+    "with_lifting",
+    "inline_closure_likes",
+    "make_function_op_code_to_jit_function",
+    "inline_inlinables",
+    "nopython_rewrites",
+}
 
 
 class _Unoptimised(JITCodeLibrary):
@@ -29,7 +43,36 @@ class _Unoptimised(JITCodeLibrary):
         return 0
 
 
+@register_pass(mutates_CFG=False, analysis_only=False)
+class _KnownArguments(FunctionPass):
+    """An argument such as ``dimension`` becomes a constant, so that Numba drops dead branches."""
+
+    _name = "known_arguments"
+
+    def __init__(self) -> None:
+        super().__init__()
+
+    def run_pass(self, state: Any) -> bool:
+        function = state.func_ir
+        for statement in function.blocks[min(function.blocks)].find_insts(ir.Assign):
+            if isinstance(argument := statement.value, ir.Arg):
+                kind = state.args[argument.index]
+                if isinstance(kind, types.IntegerLiteral | types.BooleanLiteral):
+                    statement.value = ir.Const(kind.literal_value, argument.loc)
+        function._definitions = build_definitions(function.blocks)
+        return True
+
+
 class HelperCompiler(Compiler):
+    def define_pipelines(self) -> Any:
+        (pipeline,) = super().define_pipelines()
+        pipeline.passes = [
+            each for each in pipeline.passes if each[0]._name not in _NEEDLESS_PASSES
+        ]
+        pipeline.add_pass_after(_KnownArguments, IRProcessing)
+        pipeline.finalize()
+        return [pipeline]
+
     def compile_extra(self, function: Any) -> Any:
         self.state.library = _Unoptimised(self.state.targetctx.codegen(), function.__qualname__)
         return super().compile_extra(function)
