@@ -23,7 +23,6 @@ dependencies:
   - pyvista>=0.45
   - scipy>=1.14
   - shapely>=2.0.6
-  - sympy>=1.13
   - threadpoolctl>=3.5
   - tifffile>=2024.6.18
   - tomli-w>=1.0

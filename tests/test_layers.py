@@ -54,7 +54,7 @@ def test_no_files_import_each_other_in_a_circle():
 
 
 def test_importing_the_package_loads_no_solver_library():
-    heavy = "{'dolfinx', 'matplotlib', 'mpi4py', 'numba', 'sympy', 'vtkmodules'}"
+    heavy = "{'dolfinx', 'matplotlib', 'mpi4py', 'numba', 'vtkmodules'}"
     done = launch("-c", f"import sys, fpcloak; print(sorted({heavy} & sys.modules.keys()))")
     assert done.stdout.strip() == "[]", done.stderr
 

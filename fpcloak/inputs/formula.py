@@ -6,7 +6,6 @@ import re
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -51,6 +50,33 @@ _OPERATIONS: dict[str, Any] = _FUNCTIONS | {
     "*": np.multiply,
     "/": np.divide,
     "^": np.power,
+}
+# With respect to each operand.
+_PARTIAL_DERIVATIVES: dict[str, Callable[..., list[Any]]] = {
+    "+": lambda a, b: [1.0, 1.0],
+    "-": lambda a, b: [1.0, -1.0],
+    "*": lambda a, b: [b, a],
+    "/": lambda a, b: [1 / b, -a / b**2],
+    "^": lambda a, b: [b * a ** (b - 1), a**b * np.log(a)],
+    "abs": lambda a: [np.sign(a)],
+    "sqrt": lambda a: [0.5 / np.sqrt(a)],
+    "exp": lambda a: [np.exp(a)],
+    "log": lambda a: [1 / a],
+    "log10": lambda a: [1 / (a * math.log(10))],
+    "sin": lambda a: [np.cos(a)],
+    "cos": lambda a: [-np.sin(a)],
+    "tan": lambda a: [1 + np.tan(a) ** 2],
+    "asin": lambda a: [1 / np.sqrt(1 - a**2)],
+    "acos": lambda a: [-1 / np.sqrt(1 - a**2)],
+    "atan": lambda a: [1 / (1 + a**2)],
+    "atan2": lambda a, b: [b / (a**2 + b**2), -a / (a**2 + b**2)],
+    "sinh": lambda a: [np.cosh(a)],
+    "cosh": lambda a: [np.sinh(a)],
+    "tanh": lambda a: [1 - np.tanh(a) ** 2],
+    "erf": lambda a: [2 / math.sqrt(math.pi) * np.exp(-(a**2))],
+    "hypot": lambda a, b: [a / np.hypot(a, b), b / np.hypot(a, b)],
+    "min": lambda a, b: [(1 - np.sign(a - b)) / 2, (1 + np.sign(a - b)) / 2],
+    "max": lambda a, b: [(1 + np.sign(a - b)) / 2, (1 - np.sign(a - b)) / 2],
 }
 _RESPELT = {"^": "**", "π": "pi", "−": "-", "×": "*", "·": "*", "\n": " ", "\r": " ", "\t": " "}
 _ALLOWED = re.compile(r"[A-Za-z0-9_.+\-*/(), ]+")
@@ -144,9 +170,10 @@ def _value_and_gradient(term: _Term, points: Array) -> tuple[Any, Any]:
     if not isinstance(term, _Operation):
         return term, 0.0
     values, gradients = zip(*(_value_and_gradient(o, points) for o in term.operands), strict=True)
-    parts = zip(term.operands, _partial_derivatives(term.name), gradients, strict=True)
+    partials = _PARTIAL_DERIVATIVES[term.name](*map(np.asarray, values))
+    parts = zip(term.operands, partials, gradients, strict=True)
     gradient = sum(
-        _chained(partial(*values), inner)
+        _chained(partial, inner)
         for operand, partial, inner in parts
         if not isinstance(operand, float)
     )
@@ -156,32 +183,6 @@ def _value_and_gradient(term: _Term, points: Array) -> tuple[Any, Any]:
 def _chained(outer: Any, inner: Any) -> Any:
     """Their product, which is 0 where either is, as on the flat part of sqrt(max(x, 0))."""
     return np.where((outer == 0) | (inner == 0), 0.0, outer * inner)
-
-
-@cache
-def _partial_derivatives(name: str) -> list[Callable[..., Any]]:
-    """The derivative of one operation with respect to each operand. No user's text gets here."""
-    import sympy
-
-    a, b = sympy.symbols("a b", real=True)
-    spelt_out = {
-        "+": a + b,
-        "-": a - b,
-        "*": a * b,
-        "/": a / b,
-        "^": a**b,
-        "abs": abs(a),
-        "log10": sympy.log(a, 10),
-        "hypot": sympy.sqrt(a**2 + b**2),
-        "min": (a + b - abs(a - b)) / 2,
-        "max": (a + b + abs(a - b)) / 2,
-    }
-    operands = (a, b)[: _OPERATIONS[name].nin]
-    expression = spelt_out[name] if name in spelt_out else getattr(sympy, name)(*operands)
-    return [
-        sympy.lambdify(operands, sympy.powsimp(expression.diff(operand)), "numpy")
-        for operand in operands
-    ]
 
 
 class _Parser:

@@ -3,7 +3,6 @@
 from functools import reduce
 
 import numpy as np
-from scipy.interpolate import NdBSpline, make_interp_spline
 
 from fpcloak.arrays import Array
 from fpcloak.model.general.zoned_medium import GeneralMedium
@@ -17,6 +16,8 @@ class DriftPotential:
     """A smooth V [kT] with −D∇V ≈ v. It only guides the weight, so it need not be exact."""
 
     def __init__(self, axes: list[Array], values: Array) -> None:
+        from scipy.interpolate import NdBSpline, make_interp_spline  # slow to load, and seldom met
+
         knots = []
         for axis, nodes in enumerate(axes):
             spline = make_interp_spline(nodes, values, _DEGREE, axis=axis)

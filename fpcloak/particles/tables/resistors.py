@@ -5,7 +5,6 @@ from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import optimize
 
 from fpcloak.arrays import Array, Flags
 
@@ -77,4 +76,6 @@ def _loss(contrast: float, cuts: int) -> float:
         power = links[0].sum() - current @ np.linalg.solve(network, current)
         return float(power / cells.size - exact)
 
-    return float(optimize.brentq(excess, 0, 0.9, xtol=1e-6))
+    from scipy.optimize import brentq  # slow to load, and only a lattice needs it
+
+    return float(brentq(excess, 0, 0.9, xtol=1e-6))
