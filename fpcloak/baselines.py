@@ -1,13 +1,11 @@
 """What a case is set against: itself without its cloak, and its core as an obstacle or a sink."""
 
 from dataclasses import fields, replace
-from functools import partial
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fpcloak.arrays import Array
 from fpcloak.comparison.free import free_solution
 from fpcloak.errors import InputError, InstallationError
 from fpcloak.model.answers.solutions import FemSolution, FreeSolution
@@ -15,7 +13,6 @@ from fpcloak.model.case import Case
 from fpcloak.model.cloaks.planar import Block, PlanarCloak
 from fpcloak.model.cloaks.radial import NoCloak, Obstacle
 from fpcloak.model.fem_settings import FemSettings
-from fpcloak.model.fields.tensors import Tensor
 from fpcloak.model.general.parts import region_name
 from fpcloak.model.geometry.mesh_groups import EXTERIOR
 from fpcloak.model.geometry.regions import CONTENTS, Disc, Polygon, Region
@@ -147,13 +144,6 @@ def with_leak(
 
 
 def _as_region(block: Block, case: Case) -> Region:
-    entries: list[Any] = [partial(_entry, block.tensor, i, j) for i, j in ((0, 0), (0, 1), (1, 1))]
-    if block.tensor.uniform:
-        entries = [float(entry(0.0, 0.0)) for entry in entries]
     if isinstance(block.shape, Faceted):
-        return Polygon(block.shape.area.exterior.coords[:-1], diffusivity=entries)
-    return Disc(case.centre, case.cloak.outer_radius, diffusivity=entries)
-
-
-def _entry(tensor: Tensor, i: int, j: int, x: Array, y: Array) -> Array:
-    return tensor(np.column_stack([np.ravel(x), np.ravel(y)]))[:, i, j].reshape(np.shape(x))
+        return Polygon(block.shape.area.exterior.coords[:-1], diffusivity=block.tensor)
+    return Disc(case.centre, case.cloak.outer_radius, diffusivity=block.tensor)

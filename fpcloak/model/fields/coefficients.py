@@ -27,7 +27,7 @@ from fpcloak.model.fields.scalars import (
     FunctionField,
     RecordedFunction,
 )
-from fpcloak.model.fields.tensors import ComponentTensor
+from fpcloak.model.fields.tensors import ComponentTensor, Tensor
 from fpcloak.model.maps.map import Map
 
 type Scalar = float | str | Callable[..., Any] | Map | RecordedFunction
@@ -90,6 +90,8 @@ def checked_vector(key: str, value: Any) -> Quantity:
 
 def checked_tensor(key: str, value: Any) -> Quantity:
     """A 2 × 2 or 3 × 3 matrix is a tensor. As a map it would be given as ``{"values": …}``."""
+    if isinstance(value, Tensor):  # of a cloak's block
+        return value
     if names_x_and_y(value):
         return checked_scalar(key, value)
     if _depth(value) == 2 and len(value) in (2, 3) and not _is_components(value):
@@ -199,7 +201,9 @@ def vector_field(key: str, value: Quantity, box: Box, bounds: Array) -> tuple[Fi
     return tuple(fields)
 
 
-def tensor_field(key: str, value: Quantity, box: Box, bounds: Array) -> ComponentTensor:
+def tensor_field(key: str, value: Quantity, box: Box, bounds: Array) -> Tensor:
+    if isinstance(value, Tensor):
+        return value
     rows, columns = np.triu_indices(box.dimension)
     fields = _components(key, value, box, bounds, (rows == columns).tolist())
     if box.dimension == 1 and len(fields) > 1:
