@@ -85,10 +85,10 @@ def _add_covariance(
 
 def _room(point: Array, axis: Array) -> float:
     """A step along an axis, to whichever side has more room within the limits."""
-    with np.errstate(divide="ignore"):
-        ahead, behind = (
-            (np.where(axis * s > 0, 1 - point, point) / np.abs(axis)).min() for s in (1, -1)
-        )
+    point, axis = point[axis != 0], axis[axis != 0]
+    ahead, behind = (
+        (np.where(axis * side > 0, 1 - point, point) / np.abs(axis)).min() for side in (1, -1)
+    )
     return min(_REACH, ahead / 2) if ahead >= behind else -min(_REACH, behind / 2)
 
 

@@ -54,6 +54,15 @@ def test_conditions_a_delay_and_outliers():
     assert fitted(decision(), data, RATE, outliers=0.05).test.passed is False
 
 
+@pytest.mark.filterwarnings("error")
+def test_an_idle_key_on_its_limit_leaves_the_other_errors_alone():
+    data, free = choices(), RATE | {"delay": (-0.1, 0.1)}
+    alone, beside = (
+        fitted(decision(), data, free | more) for more in ({}, {"dynamics.form": (0, 1)})
+    )
+    assert beside.stderr == pytest.approx(alone.stderr | {"dynamics.form": np.inf}, rel=0.02)
+
+
 def test_censored_particles_count():
     data, guess = choices(), decision(rate=1.0, last=1.0)
     done = fitted(guess, data, RATE | {"box.size": (0.5, 4)})
