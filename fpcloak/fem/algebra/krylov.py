@@ -80,6 +80,7 @@ class KrylovSpace(ABC):
         self.capacities = np.zeros((room, 2))
         self.pending = np.zeros((room, self.operators.sinks.size + 1))
         self.earlier: Motion | None = None  # before the last few directions, unless it is complete
+        self._motion: Motion | None = None
 
     @abstractmethod
     def _dual(self, vector: Array, weighted: Array) -> Array:
@@ -90,7 +91,12 @@ class KrylovSpace(ABC):
         """Project the operators on the direction that was just added."""
 
     @abstractmethod
-    def motion(self) -> Motion: ...
+    def _solved(self) -> Motion:
+        """The projected problem's solution."""
+
+    def motion(self) -> Motion:
+        self._motion = self._motion or self._solved()
+        return self._motion
 
     def extend(self, vector: Array) -> tuple[Array, Array] | None:
         """Add a direction v, and return M·v and K⁻¹M·v. None if the space holds it already."""
@@ -113,7 +119,7 @@ class KrylovSpace(ABC):
         if self.resolvents.floor:
             lingering = self.resolvents.slowest(weighted)
         self._record(weighted, lingering)
-        self.size += 1
+        self.size, self._motion = n + 1, None
         return weighted, lingering
 
 
@@ -134,7 +140,7 @@ class SymmetricSpace(KrylovSpace):
         self.mass[n, : n + 1] = self.mass[: n + 1, n] = total(self.basis[: n + 1] @ weighted)
         self._load[n] = total(self.operators.load @ self.basis[n])
 
-    def motion(self) -> Motion:
+    def _solved(self) -> Motion:
         inverse_rates, shapes = np.linalg.eigh(self.mass[: self.size, : self.size])
         lasting = inverse_rates > 1e-15 * inverse_rates.max(initial=0)
         inverse_rates, shapes = inverse_rates[lasting], shapes.T[lasting]
@@ -158,18 +164,17 @@ class ArnoldiSpace(KrylovSpace):
         diagonal.destroy()
         self._images, self._projection = np.empty_like(self.basis), np.zeros((room, room))
         self._first_norm = np.sqrt(self.operators.domain.total(first @ (self._weights * first)))
-        self.mass = np.eye(room)
 
     def _dual(self, vector: Array, weighted: Array) -> Array:
         return self._weights * vector
 
     def _record(self, weighted: Array, lingering: Array) -> None:
         n, total = self.size, self.operators.domain.total
-        self._images[n] = self._weights * lingering
+        self._images[n], self.mass[n, n] = self._weights * lingering, 1.0
         self._projection[: n + 1, n] = total(self.basis[: n + 1] @ self._images[n])
         self._projection[n, :n] = total(self._images[:n] @ self.basis[n])
 
-    def motion(self) -> Motion:
+    def _solved(self) -> Motion:
         projection, shift = self._projection[: self.size, : self.size], self._shift
         first = self._first_norm * np.eye(self.size, 1).ravel()
         if not self.size:

@@ -29,6 +29,8 @@ from fpcloak.runtime.progress import silent
 _ALONE = MPI.COMM_SELF
 # Of the Krylov space on a mesh, and of all iterations on a grid. Differences must stand above it.
 _KRYLOV_TOLERANCE, _GRID_TOLERANCE = 1e-9, 1e-5
+# It is enough for densities whose tails do not count.
+_KRYLOV_TOLERANCE_WITHOUT_TAILS = 1e-7
 # In L. More cells cost next to nothing in 1D, and the early tail needs them.
 _CELL_ON_A_LINE = 0.06
 
@@ -83,13 +85,15 @@ class FixedMesh:
 
     def density(self, case: Case, earliest: float, with_places: bool) -> ArrivalDensity:
         """Up to the last output time, and with relative accuracy back to ``earliest``."""
+        tolerance = _KRYLOV_TOLERANCE if earliest < np.inf else _KRYLOV_TOLERANCE_WITHOUT_TAILS
         with self.operators(case) as operators:
-            return density_on_a_mesh(operators, _evolved(operators), earliest, with_places)
+            fields = _evolved(operators, tolerance)
+            return density_on_a_mesh(operators, fields, earliest, with_places)
 
 
-def _evolved(operators: Operators) -> Fields:
+def _evolved(operators: Operators, tolerance: float = _KRYLOV_TOLERANCE) -> Fields:
     with resolvents(operators) as solvers:
-        evolution = evolve(solvers, _KRYLOV_TOLERANCE, None)
+        evolution = evolve(solvers, tolerance, None)
     return Fields(operators.space, operators.medium, operators.sinks, evolution, operators.scales)
 
 
