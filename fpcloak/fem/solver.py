@@ -235,6 +235,8 @@ def _checked(
     """From the changes with each degree on this mesh. It tells the refinement what is missing."""
     tolerance, degree = refinement.settings.tolerance or 0.0, attempt.fields.space.degree
     mesh = Errors(*(refinement.mesh_error(kind, degree) for kind in zip(*changes, strict=True)))
+    factor = refinement.error_per_change(float(mesh.values), degree)
+    mesh = mesh._replace(values=factor * mesh.values, arrival_map=factor * mesh.arrival_map)
     errors = with_own_errors(mesh, attempt, refinement.corner_error)
     if not all(np.isfinite(kind).all() for kind in errors):
         raise ComputationError("The finite-element solution is not finite. Try a milder medium.")

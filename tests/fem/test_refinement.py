@@ -4,8 +4,8 @@ import json
 
 import numpy as np
 import pytest
-from random_media import harsh_case, largest_difference, random_case, solved_twice
-from support import imbalance, launch
+from random_media import harsh_case, largest_difference, random_case, solved_twice, whole_case
+from support import general_case, imbalance, launch
 from true_errors import errors_over_estimates
 
 import fpcloak as fp
@@ -29,6 +29,17 @@ def test_the_estimate_covers_a_mean_time_far_before_the_first_output():
     coarse, fine = solved_twice(lattice(0.01, rows=4), tighter=30)
     assert fine.mean_arrival_time < 0.003
     assert largest_difference(coarse, fine) < coarse.error_estimate < 1e-2
+
+
+@pytest.mark.slow
+def test_the_estimate_covers_the_bin_where_a_source_meets_the_bottom():
+    coarse, fine = solved_twice(whole_case(6), tighter=30)
+    assert 0.5 < largest_difference(coarse, fine) / coarse.error_estimate < 1.3
+
+
+def test_a_smooth_error_is_not_overstated_tenfold():
+    coarse, fine = solved_twice(general_case("tensor-square-ito", fem_tolerance=1e-5), tighter=30)
+    assert 0.1 < largest_difference(coarse, fine) / coarse.error_estimate < 1
 
 
 @pytest.mark.slow

@@ -29,6 +29,8 @@ _COMFORTABLE = 120_000
 # The error of cutting off a corner, over each of its tip's indicators. They were measured by
 # adding layers. ``benchmarks/general_fem.py random`` checks the estimate that results.
 _TIP_FACTOR, _UNMATCHED_FACTOR = 1.3, 0.01
+# The next degree may change a result by this many times what the indicators foretell.
+_SAFETY, _LEAST_ERROR_PER_CHANGE = 4.0, 0.5
 
 
 class GeneralRefinement(Refinement):
@@ -79,6 +81,7 @@ class AdaptiveRefinement(GeneralRefinement):
         super().__init__(medium, sizing, comm)
         self._tolerance = self.settings.tolerance or 0.0
         self._errors: _Errors | None = None
+        self._contraction = 1.0  # of the indicators, from the degree below
 
     def _mesh(self, sizing: Sizing) -> GeneralMesh:
         self._adaptive_mesh = AdaptiveMesh(self.medium, sizing, max(self.most_unknowns // 6, 2000))
@@ -100,9 +103,7 @@ class AdaptiveRefinement(GeneralRefinement):
             bulk = 2 * math.prod(2 * self.scaled.half_sides) / (0.25 * self.sizing.scale) ** 2
             self._require_room(bulk, self.settings.degree or 2)
         first = on_root(self.comm, lambda: self._mesh(self.sizing))
-        # Layers at corners need a higher degree, and a second mesh would cost more than that.
-        extra = 3.05 if (first.cells.corner != NONE).any() else 2.7
-        degree = min(max(degree, int(0.6 * -math.log10(self._tolerance) + extra)), 7)
+        degree = min(max(degree, int(0.6 * -math.log10(self._tolerance) + 2.7)), 7)
         cells, room = len(first.cells), min(self.most_unknowns, _COMFORTABLE)
         affordable = max(math.isqrt(2 * room // cells), 3 if self._fits(cells, 3) else 2)
         degree = self.settings.degree or min(degree, affordable)
@@ -130,6 +131,19 @@ class AdaptiveRefinement(GeneralRefinement):
             self._errors = self._summed(missed, unmatched, parent, corner, tip)
             self._parent, self._layered = parent, corner != NONE
         self.corner_error = self.comm.bcast(self._errors and float(self._errors.at_tips.sum()))
+        now, below = domain.total(np.array([found.missed.sum(), np.sum(found.missed_below)]))
+        self._contraction = float(now / below) if below else 1.0
+
+    def error_per_change(self, change: float, degree: int) -> float:
+        """It is below 1 where a degree gains much, and the corners add little."""
+        case = self.scaled.case
+        if case.source_wall in ("left", "right") and case.box.bottom == "absorbing":
+            # Π is singular where they meet, and its error falls only as 1/degree².
+            return max((degree - 1) ** 2 / (2 * degree - 1), 1.0)
+        if self.medium.cloak.medium.shells or case.source.curve or not change:
+            return 1.0
+        of_cells = max(_SAFETY * self._contraction, _LEAST_ERROR_PER_CHANGE)
+        return min(of_cells + _SAFETY * self.corner_error / change, 1.0)
 
     def _summed(
         self,

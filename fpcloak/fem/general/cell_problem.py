@@ -173,7 +173,7 @@ def indicators_of(operators: Operators, solution: CellSolution) -> Indicators:
     missed, unmatched = np.full((2, len(level)), 1e-300)
     spreading = np.diag(solution.spreading)
     for function, total in zip(solution.functions, spreading[spreading > 0], strict=False):
-        rough, whole = energies.of(function - function[:, :1]) * level / total
+        rough, whole, _ = energies.of(function - function[:, :1]) * level / total
         missed += rough + np.sqrt(rough * rough_density / total)
         unmatched += np.sqrt(whole * rough_density / total)
     return Indicators(missed, unmatched)

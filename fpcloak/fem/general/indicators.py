@@ -12,6 +12,7 @@ from fpcloak.arrays import Array
 from fpcloak.fem.algebra.resolvents import Resolvents
 from fpcloak.fem.discretisation.elements import lagrange_element
 from fpcloak.fem.discretisation.operators import Operators
+from fpcloak.fem.discretisation.space import Space
 from fpcloak.fem.readout.fractions import NO_SHARE_ACROSS_A_BARRIER
 
 _GOALS = 2
@@ -25,23 +26,23 @@ class Indicators:
 
     missed: Array  # ‖u′‖‖z′‖
     unmatched: Array  # ‖u′‖‖z‖, which counts where the elements cannot follow the jump of P
+    missed_below: Array | float = 0.0  # ``missed`` for the degree below, if that is known
 
 
 def indicators(resolvents: Resolvents) -> Indicators:
     """Collective."""
     operators = resolvents.operators
-    energies, missed, unmatched = CellEnergies(operators), 0.0, 0.0
+    energies, sums = CellEnergies(operators), 0.0
     for early, weight in ((False, 1.0), (True, _EARLY_WEIGHT)):
         u = resolvents.early(operators.load) if early else resolvents.steady(operators.load)
         rate = resolvents.shift / 3 if early else _mean_rate(resolvents, u)
         u = u + resolvents.resting(operators.load) * (not early)
-        rough = energies.of(operators.space.cell_values(u) * operators.scales)[0]
+        rough, _, rough_below = energies.of(operators.space.cell_values(u) * operators.scales)
         worth = _worth_of_sinks(resolvents) if resolvents.keeps_small_shares and not early else 1.0
         influences = [_influence(resolvents, early, rate, worth, seed) for seed in range(_GOALS)]
-        parts = np.array([energies.of(operators.space.cell_values(z)) for z in influences])
-        missed += weight * np.sqrt(rough * parts[:, 0].mean(axis=0))
-        unmatched += weight * np.sqrt(rough * parts[:, 1].mean(axis=0))
-    return Indicators(np.asarray(missed), np.asarray(unmatched))
+        parts = np.mean([energies.of(operators.space.cell_values(z)) for z in influences], axis=0)
+        sums += weight * np.sqrt(parts * [rough, rough, rough_below])
+    return Indicators(*np.asarray(sums))
 
 
 def _mean_rate(resolvents: Resolvents, lingering: Array) -> float:
@@ -78,22 +79,27 @@ def _influence(
     return z + resolvents.backward(source, early)
 
 
+def _part_above(space: Space, degree: int) -> Array:
+    """The matrix that takes from a cell's function its interpolant of that degree."""
+    element = space.element.basix_element
+    if degree < 1:
+        return np.eye(element.dim) - 1 / element.dim
+    lower = lagrange_element(2, degree).basix_element
+    interpolant = lower.tabulate(0, element.points)[0, ..., 0] @ space.basis(lower.points)
+    return np.eye(element.dim) - interpolant
+
+
 class CellEnergies:
     def __init__(self, operators: Operators) -> None:
         space, forms = operators.space, operators.forms
-        element = space.element.basix_element
-        if space.degree > 1:
-            lower = lagrange_element(2, space.degree - 1).basix_element
-            smoothed = lower.tabulate(0, element.points)[0, ..., 0] @ space.basis(lower.points)
-        else:
-            smoothed = np.full((3, 3), 1 / 3)
-        slopes = element.tabulate(1, forms.points)[1:, ..., 0]
-        self._slopes = np.array([slopes @ (np.eye(len(smoothed)) - smoothed), slopes])
+        slopes = space.element.basix_element.tabulate(1, forms.points)[1:, ..., 0]
+        highest, two_highest = (slopes @ _part_above(space, space.degree - n) for n in (1, 2))
+        self._slopes = np.array([highest, slopes, two_highest])
         tensor = operators.values.conductivity * forms.weights[:, None, None]
         self._tensor = np.ascontiguousarray(tensor.transpose(2, 3, 1, 0))
 
     def of(self, values: Array) -> Array:
-        """∫ wD ∇v·∇v in each cell: of the part of the highest degree, and of the whole."""
+        """∫ wD ∇v·∇v in each cell: of its highest degree, of the whole, and of its two highest."""
         x, y = np.moveaxis(self._slopes @ values.T, 1, 0)
         (xx, xy), (_, yy) = self._tensor
         return np.maximum((xx * x * x + 2 * xy * x * y + yy * y * y).sum(axis=1), 0)

@@ -128,6 +128,10 @@ class Refinement(ABC):
         # A change that drops too suddenly is a coincidence.
         return np.maximum(changes[-1], changes[-2] / 20 if len(changes) > 1 else 0)
 
+    def error_per_change(self, change: float, degree: int) -> float:
+        """The error of Π and the fractions, over their change from the degree below."""
+        return 1.0
+
     def aim(self, excesses: dict[str, float], density_by_cell: Array) -> None:
         """Learn each error of the mesh over what is allowed, and where P changed. Collective."""
         self._density_excess = excesses["density"]
