@@ -106,12 +106,12 @@ def run(
             if method != "simulate":
                 mesh = mesh_digest(case)
                 fem = _by_elements(case.overdamped(), comm, threads, shown)
+                if report:
+                    report.add_fields(case, fem)
                 # By the time of a verdict the mesh may be gone, or the other ranks elsewhere.
                 may_be_judged = method == "compare" or particles or awaits_particles
                 if fem.evaluator and may_be_judged and (directory or comm.size > 1):
                     fem = replace(fem, occupancy=fem.evaluator.occupancy())
-            if report and fem:
-                report.add_fields(case, fem)
             if method == "compare" and fem:
                 obstacle = bare_obstacle(case, comm, threads)
                 fem = with_leak(fem, case.overdamped(), comm, threads)
@@ -125,6 +125,8 @@ def run(
             # Every result has a free solution, so it carries what concerns no one method.
             free = replace(free, warnings=(*reading_warnings(case), *free.warnings))
             result = assembled(case, free, fem, particles, obstacle, stored, origin)
+            if report:
+                report.add_particles(result)
             if fem and particles and case.mass == 0:
                 agreement = on_root(comm, lambda: _verdict(case, fem, particles))
                 result = replace(result, agreement=agreement)

@@ -20,7 +20,6 @@ from fpcloak.fem.discretisation.elements import CompilationClock
 from fpcloak.fem.discretisation.operators import Operators
 from fpcloak.fem.discretisation.space import Domain, Space
 from fpcloak.fem.general.indicators import indicators
-from fpcloak.fem.image.first_passage import ImagePassage
 from fpcloak.fem.meshes.refinement import Refinement, first_degree, first_sizing
 from fpcloak.fem.meshes.sizing import earliest_time
 from fpcloak.fem.radial.radial_medium import MeshedRadialMedium
@@ -90,6 +89,8 @@ def solve(
     """Solve the Fokker–Planck equation of an overdamped case. Collective."""
     with timed_work(case, comm, threads) as (team, seconds):
         if case.voxels:
+            from fpcloak.fem.image.first_passage import ImagePassage
+
             solution = ImagePassage(ScaledCase.of(case), team, progress).solve()
         else:
             with together(team):

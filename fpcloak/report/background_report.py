@@ -32,6 +32,11 @@ class BackgroundReport:
         if self._assistant:
             self._early.append(self._assistant.start(_fields, case, replace(fem, evaluator=None)))
 
+    def add_particles(self, result: Outcome) -> None:
+        """It need not have its verdict yet."""
+        if self._assistant:
+            self._early.append(self._assistant.start(_particles, result))
+
     def write(self, result: Outcome, path: Path) -> None:
         with one_thread_at_a_time():
             if self._assistant:
@@ -66,14 +71,19 @@ def _particles(result: Outcome) -> dict[str, Printed]:
     return all_printed(plots_of_particles(result))
 
 
-def _page_on_two_cores(result: Outcome, drawn: dict[str, Printed]) -> str:
-    """The solvers have left their core by now, and a fork has Matplotlib loaded already."""
+def _arrivals(result: Outcome, names: tuple[str, ...]) -> dict[str, Printed]:
     from fpcloak.report.case_report import all_printed, plots_of_arrivals
 
+    plots = plots_of_arrivals(result)
+    return all_printed({name: plots[name] for name in names})
+
+
+def _page_on_two_cores(result: Outcome, drawn: dict[str, Printed]) -> str:
+    """The solvers have left their core by now, and a fork has Matplotlib loaded already."""
     with forked_assistant() as second:
         if second:
-            particles = second.start(_particles, result)
-            drawn = drawn | all_printed(plots_of_arrivals(result)) | particles()
+            theirs = second.start(_arrivals, result, ("arrival", "wall"))
+            drawn = drawn | _arrivals(result, ("passage", "residuals")) | theirs()
     return _page(result, drawn)
 
 

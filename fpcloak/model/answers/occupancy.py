@@ -145,10 +145,12 @@ def _axis(level: int, dimension: int) -> int:
 
 
 def _median_cuts(points: Array, masses: Array) -> Array:
-    cuts, node = np.zeros(_EQUAL_CELLS), np.ones(len(points), dtype=np.int64)
+    cuts, node = np.zeros(_EQUAL_CELLS), np.ones(len(points), dtype=np.uint8)
+    orders = [np.argsort(coordinate) for coordinate in points.T]
     for level in range(HALVINGS):
-        coordinate = points[:, _axis(level, points.shape[1])]
-        order = np.lexsort([coordinate, node])
+        axis = _axis(level, points.shape[1])
+        coordinate, order = points[:, axis], orders[axis]
+        order = order[np.argsort(node[order], kind="stable")]
         nodes, starts = np.unique(node[order], return_index=True)
         for parent, members in zip(nodes, np.split(order, starts[1:]), strict=True):
             below = masses[members].cumsum()

@@ -48,8 +48,6 @@ class Curves:
     rate_stderr: dict[str, Array] | None = None
 
     def at(self, time: ArrayLike, sink: str | None, derivative: bool) -> Array:
-        from scipy.interpolate import CubicHermiteSpline
-
         if sink is not None and sink not in self.absorbed:
             raise InputError(f"'{sink}' is not a sink. {checks.suggestion(sink, self.absorbed)}")
         wanted = self._checked(np.asarray(time, dtype=float))
@@ -62,11 +60,10 @@ class Curves:
             found = np.interp(within, np.r_[0, self.times], np.r_[0, absorbed])
             found = rate[np.searchsorted(self.times, within)] if derivative else found
         else:
-            spline = CubicHermiteSpline(self.times, absorbed, rate)
             found = np.where(
                 within < self.times[0],
                 _onset(within, self.times[0], absorbed[0], rate[0], derivative),
-                spline(within, int(derivative)),
+                _hermite(within, self.times, absorbed, rate, derivative),
             )
         return found * (wanted <= self.times[-1]) if derivative else found
 
@@ -86,6 +83,18 @@ class Curves:
                 stacklevel=4,
             )
         return np.where(np.isclose(times, self.times[-1], 1e-12, 0), self.times[-1], times)
+
+
+def _hermite(wanted: Array, times: Array, values: Array, slopes: Array, derivative: bool) -> Array:
+    """The cubic through values and slopes. SciPy's takes as long to load as a verdict does."""
+    left = np.clip(np.searchsorted(times, wanted) - 1, 0, len(times) - 2)
+    width = times[left + 1] - times[left]
+    t, secant = (wanted - times[left]) / width, (values[left + 1] - values[left]) / width
+    first, last = slopes[left], slopes[left + 1]
+    square, cube = 3 * secant - 2 * first - last, first + last - 2 * secant
+    if derivative:
+        return first + t * (2 * square + 3 * t * cube)
+    return values[left] + width * t * (first + t * (square + t * cube))
 
 
 def _onset(times: Array, first: float, absorbed: float, rate: float, derivative: bool) -> Array:

@@ -3,8 +3,8 @@
 from functools import cached_property, lru_cache
 
 import numpy as np
+import scipy  # which loads ndimage on first use
 from numpy.typing import NDArray
-from scipy import ndimage
 
 from fpcloak.arrays import Array, Counts, Flags
 from fpcloak.model.general.percolation import winding_parts
@@ -79,7 +79,7 @@ def _pieces(medium: VoxelMedium) -> tuple[NDArray[np.int32], int]:
     pieces, total = np.zeros(medium.grid.shape, np.int32), 0
     for compartment in np.unique(compartments[medium.filled]):
         inside = (compartments == compartment)[medium.grid]
-        found, count = ndimage.label(inside)
+        found, count = scipy.ndimage.label(inside)
         np.add(found, total, out=pieces, where=inside)
         total += count
     return pieces, total

@@ -9,8 +9,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # which loads ndimage on first use
 from numpy.typing import NDArray
-from scipy import ndimage
 
 from fpcloak.arrays import Array, Counts, Flags
 from fpcloak.model.general.jump_law import log_share
@@ -142,7 +142,7 @@ def _cut_pixels(medium: GeneralMedium, origin: Array, side: float, shape: tuple[
     touched = np.floor((others[curve].at(low) - origin) / side).astype(np.int64)
     cut = np.zeros(shape, dtype=bool)
     cut[tuple(np.clip(touched, 0, np.subtract(shape, 1)).T)] = True
-    cut = ndimage.maximum_filter(cut, 3)
+    cut = scipy.ndimage.maximum_filter(cut, 3)
     cut[[0, -1]] = cut[:, [0, -1]] = True
     return cut
 
@@ -150,7 +150,7 @@ def _cut_pixels(medium: GeneralMedium, origin: Array, side: float, shape: tuple[
 def _hops(zones: Counts, speeds: Array, limits: StepLimits) -> Counts:
     """Within one zone a step may span many cells. ``speeds`` are each zone's √D, in cells."""
     inside = np.ptp(cells_around(zones), axis=0) == 0
-    clearance = ndimage.distance_transform_cdt(inside & (zones != NO_ZONE))
+    clearance = scipy.ndimage.distance_transform_cdt(inside & (zones != NO_ZONE))
     # Steps of one length are far from Gaussian, so they must be shorter than the ordinary ones.
     by_age = 0.5 * limits.age * math.sqrt(limits.earliest) * speeds[zones]
     return np.maximum(np.minimum(limits.lattice * clearance, by_age), 1).astype(np.int64)
