@@ -65,6 +65,15 @@ def random():
     )
 
 
+def checkerboard():
+    """All of its flux goes through corners, where the steps have most bias."""
+    centres = [[(i - 1.5) / 4, (j - 1.5) / 4] for i, j in np.ndindex(4, 4) if (i + j) % 2]
+    squares = [fp.Rectangle(centre, 0.25, diffusivity=6.0) for centre in centres]
+    particles = fp.ParticleSettings(count=int(flags.count), seed=11)
+    case = fp.Case(regions=squares, form="fick", times=[0.05, 0.15, 0.4], particles=particles)
+    print_biases({"checkerboard": case})
+
+
 def affordable(case):
     """The case with as many particles, up to --count, as take about --seconds on one core."""
     fp.simulate(case.updated({"particles.count": 1}))  # compiles
@@ -226,7 +235,8 @@ def maps():
 
 
 parts = {
-    part.__name__: part for part in (bias, random, harsh, convex, euler, scaling, regions, maps)
+    part.__name__: part
+    for part in (bias, random, checkerboard, harsh, convex, euler, scaling, regions, maps)
 }
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("part", choices=parts)
