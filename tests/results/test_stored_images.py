@@ -24,12 +24,17 @@ def test_a_stored_stack_opens_with_its_fields():
     assert across.flux.shape == (5, 4, 3, 3) and across.flux[..., 0].mean() == pytest.approx(1)
 
 
-def test_an_image_that_was_meshed_is_not_solved_again(tmp_path):
+@pytest.mark.slow
+def test_an_image_that_was_meshed_is_solved_on_a_mesh_again(tmp_path):
     shutil.copytree(SAMPLE / "meshed", out := tmp_path / "out")
     case = fp.Case.from_file(SAMPLE / "grains.toml")
     taken_up, fresh = fp.solve(case, out), fp.solve(case).fem
     assert (taken_up.fem.cuts, taken_up.case.fem.tolerance) == (None, 1e-4)
-    assert taken_up.fem.mean_arrival_time == fp.load(SAMPLE / "meshed").fem.mean_arrival_time
+    stored = fp.load(SAMPLE / "meshed").fem
+    assert np.abs(taken_up.fem.arrival - stored.arrival).max() < stored.error_estimate
+    assert taken_up.fem.mean_arrival_time == pytest.approx(
+        stored.mean_arrival_time, rel=stored.error_estimate
+    )
     assert fresh.cuts
     error = fresh.mean_arrival_time - taken_up.fem.mean_arrival_time
     assert abs(error) < fresh.passage["bottom"].mean_time_error
