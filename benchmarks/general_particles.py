@@ -176,7 +176,8 @@ def euler():
         biases = {measure: max(error / coarser, tolerance) for measure, error in errors.items()}
         few = case.updated({"particles.count": 100_000})
         ours = timed(fp.simulate, few, threads=1)[1] / few.particles.count
-        print(f"{name}: a bias of {errors['Π'] / coarser:.1e} in {1e6 * ours:.0f} µs a particle")
+        own = ", ".join(f"{error / coarser:.1e} in {measure}" for measure, error in errors.items())
+        print(f"{name}: {1e6 * ours:.0f} µs a particle, for a bias of {own}")
         for bridge in (False, True):
             race_loop(name, bridge, biases, ours)
 

@@ -76,7 +76,7 @@ def test_particles_feel_a_narrow_slow_spot():
 
 @pytest.mark.slow
 def test_a_thin_wall_adds_its_resistance_and_a_mesh_without_room_for_it_warns():
-    wall = medium(medium_diffusivity=f"1/(1+199.471*{bell(LEVEL, 2e-3)})", fem_tolerance=1e-2)
+    wall = medium(medium_diffusivity=f"1/(1+199.471*{bell(LEVEL, 2e-3)})", fem_tolerance=1e-3)
     fem = fp.solve(wall).fem
     assert fem.mean_arrival_time == pytest.approx(0.8766, rel=1e-3) and not fem.warnings
     coarse = fp.solve(wall.updated({"fem.max_unknowns": 300, "fem.mesh_size": 2.0})).fem
