@@ -11,7 +11,7 @@ STUDIES = {
     "convergence": (1, ["mesh size, degree 1", "rate"], pytest.approx(2, abs=0.4)),
     "beyond_the_paper": (1, ["gain", "matched gain"], pytest.approx(1.2492863, abs=1e-7)),
     "buildable_cloak": (
-        2,
+        1,
         ["mismatches", "bare disc", "as designed", "value"],
         pytest.approx(0.286, abs=1e-3),
     ),
