@@ -128,7 +128,7 @@ def profile():
         "The free solution": ("baselines.py", "free_of"),
         "PETSc's factorisations and solves alone": ("linear_solvers.py", "_apply_inverse"),
     }
-    best = {"scalar-field-ito": (1e-2, 3), "tensor-square-ito": (3e-4, 5)}
+    best = {"scalar-field-ito": (1e-2, 3), "tensor-square-ito": (3e-4, 4)}
     for name, (tolerance, degree) in best.items():
         case = partial(general_case, name, fem_tolerance=tolerance, fem_degree=degree)
         fp.solve(case())
