@@ -1,6 +1,7 @@
 """Data for fits, drawn by the particles, and densities that owe nothing to either solver."""
 
 import numpy as np
+from mpi4py import MPI
 from scipy.linalg import eig
 
 import fpcloak as fp
@@ -38,7 +39,7 @@ def reactive_floor(**changes):
 def drawn(case, count, seed, places=False):
     """Columns of data. Particles that outlive the last output time are censored there."""
     case = case.updated({"particles.count": count, "particles.seed": seed})
-    tracks = fp.simulate(case).particles.tracks
+    tracks = fp.simulate(case, comm=MPI.COMM_SELF).particles.tracks  # every rank needs them
     names = {fate: name for name, fate in fates_of(case.sinks).items()}
     sinks = np.array([names.get(fate, "none") for fate in tracks.fate.tolist()])
     data = {"time": np.where(sinks == "none", case.times[-1], tracks.exit_time), "sink": sinks}
