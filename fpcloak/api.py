@@ -18,7 +18,7 @@ from fpcloak.inputs import checks
 from fpcloak.model.answers.solutions import REVISION, FemSolution, FreeSolution, ParticleSolution
 from fpcloak.model.case import Case
 from fpcloak.model.identity import mesh_digest
-from fpcloak.report.map_wording import reading_warnings
+from fpcloak.report.case_warnings import case_warnings
 from fpcloak.results.directory import REPORT, ResultDirectory, as_begun, locked
 from fpcloak.results.outcome import Outcome
 from fpcloak.results.portable import PortableEvaluator
@@ -123,7 +123,7 @@ def run(
             origin = provenance(comm.size) | ({"mesh": mesh} if mesh else {})
             free = free_of(case, comm, threads)
             # Every result has a free solution, so it carries what concerns no one method.
-            free = replace(free, warnings=(*reading_warnings(case), *free.warnings))
+            free = replace(free, warnings=(*case_warnings(case), *free.warnings))
             result = assembled(case, free, fem, particles, obstacle, stored, origin)
             if report:
                 report.add_particles(result)

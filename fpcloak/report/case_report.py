@@ -17,8 +17,8 @@ from fpcloak.report import (
     style,
     wording,
 )
+from fpcloak.report.case_warnings import case_warnings
 from fpcloak.report.cut import Cut
-from fpcloak.report.map_wording import reading_warnings
 from fpcloak.report.pages import Printed, filled, provenance_rows, write_page
 from fpcloak.report.passage_figures import passage_plot
 from fpcloak.report.plots import Plot, printed, sheet
@@ -147,7 +147,7 @@ def _about(case: Case) -> dict[str, Any]:
 def _unsolved_section(case: Case) -> dict[str, Any]:
     return _about(case) | {
         "figures": all_printed(plots_of_case(case)),
-        "warnings": reading_warnings(case),
+        "warnings": case_warnings(case),
     }
 
 

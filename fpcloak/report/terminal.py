@@ -4,8 +4,9 @@ import textwrap
 
 from fpcloak.model.case import Case
 from fpcloak.report import wording
+from fpcloak.report.case_warnings import case_warnings
 from fpcloak.report.image_wording import image_lines
-from fpcloak.report.map_wording import reading_lines, reading_warnings
+from fpcloak.report.map_wording import reading_lines
 from fpcloak.results.outcome import Outcome
 
 _MOST_SINKS = 6
@@ -30,7 +31,7 @@ def reading_text(case: Case) -> str:
 
 def case_text(case: Case) -> str:
     """What there is to say before it is solved."""
-    warnings = wrapped(*(f"Warning: {warning}" for warning in reading_warnings(case)))
+    warnings = wrapped(*(f"Warning: {warning}" for warning in case_warnings(case)))
     return "\n".join(filter(None, [wording.title(case), reading_text(case), warnings]))
 
 

@@ -1,7 +1,5 @@
 """The sentences and tables that the terminal and the page share."""
 
-import math
-
 import numpy as np
 
 from fpcloak.comparison.censoring import passage_until
@@ -12,6 +10,7 @@ from fpcloak.model.answers.solutions import FemSolution
 from fpcloak.model.forms import form_label
 from fpcloak.report.case_wording import counted, has_cloak
 from fpcloak.report.case_wording import title as title
+from fpcloak.report.digits import measured as measured
 from fpcloak.report.image_wording import grid_lines
 from fpcloak.results.outcome import Outcome
 from fpcloak.runtime.resources import layout
@@ -47,21 +46,6 @@ def sinks_by_share(result: Outcome) -> list[str]:
 
 def _fraction(value: float) -> str:
     return f"{value:.6f}" if abs(value) >= 1e-4 or value == 0 else f"{value:.1e}"
-
-
-def measured(value: float | None, stderr: float | None = None) -> str:
-    """To the second digit of its standard error."""
-    if value is None:
-        return "–"
-    if not stderr or math.isinf(value):
-        return f"{value:.6g}"
-    if stderr >= 9.95 and value < 1e6:
-        places = 1 - math.floor(math.log10(stderr))
-        return f"{round(value, places):.0f} ± {round(stderr, places):.0f}"
-    digits = max(
-        math.floor(math.log10(abs(value) or stderr)) - math.floor(math.log10(stderr)) + 2, 1
-    )
-    return f"{value:#.{digits}g} ± {stderr:#.2g}"
 
 
 def absorbed_table(result: Outcome) -> Table:
