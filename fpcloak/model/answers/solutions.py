@@ -137,8 +137,10 @@ class FemSolution(Passages):
     ``field`` is on rank 0 only.
     ``error_estimate`` is the estimated largest error of ``arrival``, the fractions and the curves.
     ``arrival_map_error`` is that of ``arrival_map``, and ``density_error`` [time] that of the
-    density, as ∫|ΔP|. ``steady_error`` is the steady state's, as ∫|ΔP|/∫P. Older stored results
-    lack these. ``entered_core`` is the fraction ever in the core of a planar cloak, which
+    density, as ∫|ΔP|. ``steady_error`` is the steady state's, as ∫|ΔP|/∫P.
+    ``exit_time_error`` [time] is the estimated largest error of the mean exit time at any point,
+    and None if nothing leaves. Older stored results lack these.
+    ``entered_core`` is the fraction ever in the core of a planar cloak, which
     ``compare`` finds by a solve in which that core absorbs. On an image's own grid, each voxel
     was cut into ``cuts`` cells along each axis, and ``fraction_error`` leaves out ``arrival``.
     """
@@ -155,6 +157,7 @@ class FemSolution(Passages):
     arrival_map_error: float | None = None
     density_error: Array | None = None
     steady_error: float | None = None
+    exit_time_error: float | None = None
     entered_core: Array | None = None
     entered_core_error: float | None = None
     cuts: Sequence[int] | None = None
