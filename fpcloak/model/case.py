@@ -39,7 +39,7 @@ from fpcloak.model.geometry.regions import Region
 from fpcloak.model.keys import with_changes
 from fpcloak.model.maps.map import Map
 from fpcloak.model.medium import Medium
-from fpcloak.model.parameters import Formulas, checked_parameters, parameter_values
+from fpcloak.model.parameters import Formulas, checked_parameters, parameter_values, parameters_used
 from fpcloak.model.particle_settings import ParticleSettings
 from fpcloak.model.source import Source
 
@@ -50,6 +50,7 @@ if TYPE_CHECKING:
 # The paper's values, in units of L²/D0.
 PAPER_TIMES = (0.01, 0.1, 0.5, 2.0)
 PAPER_DT = 1e-5
+PAPER_FORM = defaults.DefaultText("ito")
 
 TIME_RANGE = (1e-12, 1e9)
 # A force or a membrane can hold particles for that long. Otherwise it is a slip of the units.
@@ -79,7 +80,7 @@ class Case:
     medium: Medium = field(default_factory=Medium)
     regions: Sequence[Region] = ()
     cloak: Cloak = _FROM_THE_BOX
-    form: Form = "ito"
+    form: Form = PAPER_FORM
     mass: float = 0.0
     times: Sequence[float] = _FROM_THE_BOX
     bins: int = 20
@@ -87,6 +88,8 @@ class Case:
     particles: ParticleSettings = field(default_factory=ParticleSettings)
     parameters: Mapping[str, float | str] = field(default_factory=dict, hash=False)
     _formulas: Formulas = field(default_factory=Formulas, repr=False, compare=False)
+    # The very object that was filled in, so that an equal cloak in its place counts as stated.
+    _default_cloak: Cloak | None = field(default=None, repr=False, compare=False)
 
     # The top of the package fills this in, because the model cannot import what draws it.
     _as_html: ClassVar[Callable[["Case"], str]]
@@ -112,13 +115,24 @@ class Case:
         """A copy with keys such as ``"cloak.epsilon"`` changed. Other values stay as they are."""
         return Case(**updated_arguments(vars(self), changes))
 
+    def is_stated(self, key: str) -> bool:
+        """Return whether the user gave this key, which is one of those below, or the case did."""
+        if key == "cloak.kind":
+            return self.cloak is not self._default_cloak
+        values = {
+            "dynamics.form": self.form,
+            "output.times": self.times,
+            "particles.dt": self.particles.dt,
+        }
+        return defaults.is_given(values[key])
+
     def __post_init__(self) -> None:
         checks.settle(self, parameters=checked_parameters(self.parameters))
         self._formulas.check_current(self.parameter_values)
         self._fill_defaults()
         checks.settle(
             self,
-            form=checked_form(self.form),
+            form=checked_form(self.form) if defaults.is_given(self.form) else self.form,
             mass=checks.number("dynamics.mass", self.mass, low=0),
             bins=checks.whole("output.bins", self.bins, 1, MAX_BINS),
         )
@@ -147,9 +161,11 @@ class Case:
             checks.settle(self, cloak=NoCloak())
         if self.cloak is _FROM_THE_BOX:
             inner, outer = (radius * box.length_scale for radius in PAPER_RADII)
-            checks.settle(self, cloak=NonlinearCloak(inner, outer))
+            papers = NonlinearCloak(inner, outer)
+            checks.settle(self, cloak=papers, _default_cloak=papers)
         if self.times is _FROM_THE_BOX:
-            checks.settle(self, times=[time * box.time_scale for time in PAPER_TIMES])
+            times = defaults.DefaultTimes(time * box.time_scale for time in PAPER_TIMES)
+            checks.settle(self, times=times)
         parts = {"source": Source, "medium": Medium, "cloak": Cloak, "fem": FemSettings}
         for name, kind in (parts | {"particles": ParticleSettings}).items():
             if not isinstance(getattr(self, name), kind):
@@ -158,7 +174,8 @@ class Case:
             checks.settle(self, cloak=replace(self.cloak, centre=self.centre))
         checks.settle(self, regions=with_outlines(self.regions, self.fem.mesh, box))
         if self.particles.dt is None:
-            checks.settle(self, particles=replace(self.particles, dt=PAPER_DT * box.time_scale))
+            dt = defaults.DefaultFloat(PAPER_DT * box.time_scale)
+            checks.settle(self, particles=replace(self.particles, dt=dt))
 
     def _fill_settings(self) -> None:
         of_fem, of_particles = defaults.FEM_DEFAULTS, defaults.PARTICLE_DEFAULTS
@@ -192,7 +209,8 @@ class Case:
         if not 1 <= len(given) <= MAX_TIMES:
             raise InputError(f"output.times must hold 1 to {MAX_TIMES} times, not {len(given)}.")
         times = tuple(sorted({checks.positive("output.times", time) for time in given}))
-        checks.settle(self, times=times)
+        if defaults.is_given(self.times):
+            checks.settle(self, times=times)
         low, high = TIME_RANGE
         if self.has("potential") or self.has("drift") or self.has("decay") or self.has("membrane"):
             high = LATEST_WITH_A_FORCE
@@ -305,6 +323,13 @@ class Case:
     @cached_property
     def parameter_values(self) -> dict[str, float]:
         return parameter_values(self.parameters)
+
+    @property
+    def used_parameters(self) -> set[str]:
+        """Return the parameters that some field or number uses, directly or through others."""
+        fields = [fields_of(holder) for holder in (self.medium, *self.regions)]
+        numbers = list(self._formulas.written.values())
+        return parameters_used(self.parameters, [fields, self.source.density, numbers])
 
     @property
     def source_wall(self) -> str | None:

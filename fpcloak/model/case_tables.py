@@ -16,7 +16,7 @@ from fpcloak.model.cloaks.radial import (
     hiding_epsilon,
 )
 from fpcloak.model.cloaks.recorded import RecordedCloak
-from fpcloak.model.defaults import FEM_DEFAULTS, Default
+from fpcloak.model.defaults import FEM_DEFAULTS, Default, DefaultFloat, is_given, unmarked
 from fpcloak.model.fields.coefficients import FIELDS, stored
 from fpcloak.model.general.parts import needed_bounds, region_key
 from fpcloak.model.geometry.regions import MAX_REGIONS, Region
@@ -60,13 +60,18 @@ def arguments_from(tables: Mapping[str, Any], cloak: Cloak | None = None) -> Arg
         for key in table:
             check_name(name, key)
     parts: dict[str, Any] = {name: part(**given.get(name, {})) for name, part in PARTS.items()}
+    if all(given.get("particles", {}).get(key) is not None for key in KEYS["particles"]):
+        # A stored case lists every setting, so nobody has asked for its dt to be used.
+        parts["particles"] = replace(parts["particles"], dt=DefaultFloat(parts["particles"].dt))
     if len(regions) > MAX_REGIONS:
         raise InputError(f"There are {len(regions):,} regions, over the limit of {MAX_REGIONS:,}.")
     parts["regions"] = [_region_from_table(*numbered) for numbered in enumerate(regions, 1)]
     if "cloak" not in given and (regions or "medium" in given):
         cloak = NoCloak()
     if cloak or "cloak" in given:
+        is_stated = bool(cloak or given["cloak"])
         parts["cloak"] = cloak or _cloak_from_table(given["cloak"], parts["box"])
+        parts["_default_cloak"] = None if is_stated else parts["cloak"]
     parts |= {"parameters": given.get("parameters", {}), "_formulas": formulas}
     return parts | given.get("dynamics", {}) | given.get("output", {})
 
@@ -124,7 +129,7 @@ def _hide_core(table: dict[str, Any], box: Box) -> None:
 
 def _plain(value: Any) -> Any:
     if isinstance(value, Default):
-        return value + 0  # type: ignore[operator]
+        value = unmarked(value)
     if isinstance(value, Mapping):
         return {key: _plain(item) for key, item in value.items() if item is not None}
     return [_plain(item) for item in value] if isinstance(value, tuple) else value
@@ -179,12 +184,27 @@ def _tables_with_functions(case: Arguments) -> Tables:
 
 
 def updated_arguments(case: Arguments, changes: Mapping[str, Any]) -> Arguments:
+    """Return the arguments with these keys changed. What was not stated stays so, and as it is."""
+    arguments = dict(_changed_arguments(case, changes))
+    for name, path in {"form": "dynamics.form", "times": "output.times"}.items():
+        if isinstance(case[name], Default) and path not in changes:
+            arguments[name] = case[name]
+    if (dt := arguments["particles"].dt) is not None:
+        is_stated = "particles.dt" in changes or is_given(case["particles"].dt)
+        dt = float(dt) if is_stated else DefaultFloat(dt)
+        arguments["particles"] = replace(arguments["particles"], dt=dt)
+    if case["cloak"] is case["_default_cloak"] and not any(p.startswith("cloak.") for p in changes):
+        arguments["_default_cloak"] = arguments["cloak"]
+    return arguments
+
+
+def _changed_arguments(case: Arguments, changes: Mapping[str, Any]) -> Arguments:
     tables = case["_formulas"].restored(_tables_with_functions(case))
     if not case["cloak"].centre:
         tables["cloak"].pop("centre", None)  # so that the middle stays the middle in 3D
     for name in ("fem", "particles"):
-        filled_in = (key for key, value in vars(case[name]).items() if isinstance(value, Default))
-        for key in filled_in:
+        filled_in = {key for key, value in vars(case[name]).items() if isinstance(value, Default)}
+        for key in filled_in - {"dt"}:  # they follow the dimension and the route
             tables[name].pop(key, None)
     if "box.dimension" in changes:
         defaults = FEM_DEFAULTS[case["box"].dimension]

@@ -1,4 +1,4 @@
-"""The settings that a case fills in. They are marked, so that a changed case fills them anew."""
+"""The values that a case fills in. They are marked, so that it knows them from stated ones."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -6,7 +6,7 @@ from typing import Any
 
 
 class Default:
-    """A number that the user did not give."""
+    """A value that the user did not give. It equals the plain value, and is stored as that."""
 
 
 class DefaultFloat(float, Default):
@@ -14,6 +14,14 @@ class DefaultFloat(float, Default):
 
 
 class DefaultInt(int, Default):
+    pass
+
+
+class DefaultText(str, Default):
+    pass
+
+
+class DefaultTimes(tuple[float, ...], Default):
     pass
 
 
@@ -33,6 +41,11 @@ PARTICLE_DEFAULTS_FOR_IMAGES = {"tolerance": DefaultFloat(5e-3), "count": Defaul
 
 def is_given(value: object) -> bool:
     return value is not None and not isinstance(value, Default)
+
+
+def unmarked(value: Any) -> Any:
+    """Return a default as the plain number, text or tuple that it equals."""
+    return next(kind(value) for kind in (float, int, str, tuple) if isinstance(value, kind))
 
 
 def filled[T](settings: T, defaults: Mapping[str, Any]) -> T:

@@ -81,6 +81,17 @@ def check_new_parameters(before: Any, tables: Mapping[str, Any]) -> None:
             raise InputError(f"This case has no parameter '{name}'. {advice}")
 
 
+def parameters_used(parameters: Mapping[str, float | str], values: Any) -> set[str]:
+    """Return the parameters that the formulas in ``values`` use, directly or through others."""
+    used: set[str] = set()
+    waiting = list(_texts_in(values))
+    while waiting:
+        for name in (parameters.keys() & parameters_in(waiting.pop())) - used:
+            used.add(name)
+            waiting += _texts_in(parameters[name])
+    return used
+
+
 def _texts_in(value: Any) -> Iterator[str]:
     if isinstance(value, Map):
         value = [label.fields for label in value.labels.values()]

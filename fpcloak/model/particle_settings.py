@@ -3,7 +3,7 @@
 from dataclasses import KW_ONLY, dataclass
 
 from fpcloak.inputs import checks
-from fpcloak.model.defaults import PARTICLE_DEFAULTS, Default
+from fpcloak.model.defaults import PARTICLE_DEFAULTS, Default, is_given
 
 MAX_PARTICLES = 10**11
 
@@ -30,11 +30,12 @@ class ParticleSettings:
         checks.settle(
             self,
             scheme=checks.choice("particles.scheme", self.scheme, ("adaptive", "paper")),
-            dt=None if self.dt is None else checks.positive("particles.dt", self.dt),
             bridge=checks.flag("particles.bridge", self.bridge),
             seed=checks.whole("particles.seed", self.seed, 0, 2**63 - 1),
             keep=checks.whole("particles.keep", self.keep, 0, MAX_PARTICLES),
         )
+        if is_given(self.dt):
+            checks.settle(self, dt=checks.positive("particles.dt", self.dt))
         if not isinstance(self.count, Default):
             checks.settle(self, count=checks.whole("particles.count", self.count, 1, MAX_PARTICLES))
         if not isinstance(self.tolerance, Default):
