@@ -67,6 +67,7 @@ def check_method(method: str, case: Case) -> None:
     """Refuse at once what the method would refuse later."""
     if not isinstance(case, Case):
         raise checks.refuse("case", case, "a Case, such as Case.from_file(path)")
+    case.check_source()
     if method == "solve" and case.mass > 0:
         raise InputError(
             "There is no finite-element solver for dynamics.mass above 0. Use simulate, or "

@@ -91,6 +91,9 @@ class Case:
     # The very object that was filled in, so that an equal cloak in its place counts as stated.
     _default_cloak: Cloak | None = field(default=None, repr=False, compare=False)
 
+    # Why no particle can start from the source, if none can. ``transport`` needs no source.
+    _source_fault: str | None = field(default=None, init=False, repr=False, compare=False)
+
     # The top of the package fills this in, because the model cannot import what draws it.
     _as_html: ClassVar[Callable[["Case"], str]]
 
@@ -145,7 +148,7 @@ class Case:
                 '"ito" for constant friction, or "anti-ito" for variable friction.'
             )
         if not self.is_radial and not self.is_record:
-            self._check_general()
+            self._check_general_and_source()
         self._fill_settings()
         checks.settle(self, _formulas=formulas_of(vars(self)))
 
@@ -253,7 +256,7 @@ class Case:
         if wall and wall not in self.box.walls:
             raise checks.refuse("source.wall", wall, f"one of {', '.join(self.box.walls)}")
         if wall in self.box.absorbing_walls:
-            raise InputError(
+            self._note_source_fault(
                 f'A line source lies on the {wall} wall, so box.{wall} = "absorbing" would take it '
                 'at once. Set source.kind to "point" or "uniform", or choose another source.wall.'
             )
@@ -276,6 +279,38 @@ class Case:
                 f"source.position = {list(position)} is in the core, where this cloak has no "
                 "medium. Move it beyond cloak.inner_radius."
             )
+
+    def _note_source_fault(self, message: str) -> None:
+        """Keep a refusal for ``check_source``, or raise it now if ``transport`` is ruled out."""
+        if self.mass > 0 or self.has_radial_cloak:
+            raise InputError(message)
+        checks.settle(self, _source_fault=message)
+
+    def check_source(self) -> None:
+        """Refuse a source from which no particle can start, before a run that needs it."""
+        if self._source_fault:
+            raise InputError(self._source_fault)
+
+    @property
+    def usable_source(self) -> Source:
+        """The source, or a uniform one in place of one that ``check_source`` refuses."""
+        return Source("uniform") if self._source_fault else self.source
+
+    @property
+    def has_radial_cloak(self) -> bool:
+        """Whether the cloak has radial shells, which a bare obstacle has not."""
+        is_planar = isinstance(self.cloak, PlanarCloak)
+        return not is_planar and self.cloak.kind not in ("none", "obstacle")
+
+    def _check_general_and_source(self) -> None:
+        """Check the medium. A fault that goes away with a uniform source is the source's."""
+        try:
+            self._check_general()
+        except InputError as error:
+            if self.usable_source == Source("uniform"):
+                raise
+            self._note_source_fault(str(error))
+            self._check_general()
 
     def _check_general(self) -> None:
         medium = self.zoned
@@ -366,7 +401,7 @@ class Case:
         """The medium as zones and edges."""
         values = self.parameter_values
         medium = holder_with_parameters("medium", self.medium, values)
-        source = holder_with_parameters("source", self.source, values)
+        source = holder_with_parameters("source", self.usable_source, values)
         regions = [
             holder_with_parameters(region_key(index, region), region, values)
             for index, region in enumerate(self.regions)
@@ -400,7 +435,7 @@ class Case:
             self.box,
             self.form,
             holder_with_parameters("medium", self.medium, values),
-            holder_with_parameters("source", self.source, values),
+            holder_with_parameters("source", self.usable_source, values),
             asked=bool(fem.image_grid),
             tolerance=fem.tolerance if defaults.is_given(fem.tolerance) else None,
             needs_a_mesh=[key for key, is_there in mesh_only.items() if is_there],
