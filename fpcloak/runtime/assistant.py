@@ -51,12 +51,20 @@ def forked_assistant() -> Iterator[Assistant | None]:
         ours.close()  # so that it ends when this process does, even by a kill
         _serve(theirs)
     theirs.close()
-    with ours, ThreadPoolExecutor(1) as courier:
+    with ours, ThreadPoolExecutor(1, initializer=_survive_a_broken_pipe) as courier:
         try:
             yield Assistant(ours, courier) if child else None
         finally:
             if child:
                 _dismiss(child)
+
+
+def _survive_a_broken_pipe() -> None:
+    """Make this thread's write to a dead assistant an error, and not a signal that ends the run.
+
+    Python ignores SIGPIPE, but gmsh and PETSc change that for the whole process as they start.
+    """
+    signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGPIPE})
 
 
 def _dismiss(child: int) -> None:
