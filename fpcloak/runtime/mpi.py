@@ -14,12 +14,8 @@ from fpcloak.errors import ComputationError, FpcloakError, InstallationError
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
-_LAUNCHER_SIZES = (
-    "OMPI_COMM_WORLD_SIZE",
-    "PMI_SIZE",
-    "MV2_COMM_WORLD_SIZE",
-    "SLURM_STEP_NUM_TASKS",
-)
+_LAUNCHER_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE")
+_SLURM_SIZE = "SLURM_STEP_NUM_TASKS"
 # How long [s] a failed rank waits to hear that the others have failed too.
 _PATIENCE = 5.0
 _FAILED = 32_001
@@ -27,7 +23,19 @@ _FAILED = 32_001
 
 def launcher_variable() -> str | None:
     """The variable that holds the number of ranks, if a launcher started this process."""
-    return next((name for name in _LAUNCHER_SIZES if os.environ.get(name, "").isdigit()), None)
+    names = [*_LAUNCHER_SIZES, _SLURM_SIZE] if _is_one_of_slurm_s_tasks() else _LAUNCHER_SIZES
+    return next((name for name in names if os.environ.get(name, "").isdigit()), None)
+
+
+def _is_one_of_slurm_s_tasks() -> bool:
+    """Return whether srun started copies of this process, and not just the shell that it runs in.
+
+    An interactive shell is task 0 of its step, and hands on the step's size to every command.
+    """
+    if os.environ.get("SLURM_PROCID", "0") != "0":
+        return True
+    has_a_rank = "PMIX_RANK" in os.environ or "PMI_RANK" in os.environ
+    return has_a_rank and "SLURM_PTY_PORT" not in os.environ
 
 
 @cache
