@@ -15,12 +15,14 @@ from fpcloak.comparison.verdict import Agreement, judge
 from fpcloak.design import with_numeric_gain
 from fpcloak.errors import InputError
 from fpcloak.inputs import checks
-from fpcloak.model.answers.solutions import REVISION, FemSolution, FreeSolution, ParticleSolution
+from fpcloak.model.answers.solutions import FemSolution, FreeSolution, ParticleSolution
 from fpcloak.model.case import Case
 from fpcloak.model.identity import mesh_digest
+from fpcloak.model.revisions import FIRST_WITH_TRUE_SNAPSHOTS, REVISION
 from fpcloak.report.case_warnings import case_warnings
 from fpcloak.results.directory import REPORT, ResultDirectory, as_begun, locked
 from fpcloak.results.outcome import Outcome
+from fpcloak.results.outdated import outdated_warnings
 from fpcloak.results.portable import PortableEvaluator
 from fpcloak.runtime.mpi import all_or_none, on_root, together, world
 from fpcloak.runtime.progress import progress_bar
@@ -101,7 +103,7 @@ def run(
             fem, obstacle, particles = (
                 (stored.fem, stored.obstacle, stored.particles) if stored else (None, None, None)
             )
-            mesh = stored and stored.provenance.get("mesh")
+            mesh = stored and fem and stored.provenance.get("mesh")
             if report:
                 report.add_medium(case)
             if method != "simulate":
@@ -124,14 +126,15 @@ def run(
             origin = provenance(comm.size) | ({"mesh": mesh} if mesh else {})
             free = free_of(case, comm, threads)
             # Every result has a free solution, so it carries what concerns no one method.
-            free = replace(free, warnings=(*case_warnings(case), *free.warnings))
+            set_aside = outdated_warnings(directory.outdated, method) if directory else []
+            free = replace(free, warnings=(*case_warnings(case), *set_aside, *free.warnings))
             result = assembled(case, free, fem, particles, obstacle, stored, origin)
             if report:
                 report.add_particles(result)
             if fem and particles and case.mass == 0:
                 agreement = on_root(comm, lambda: _verdict(case, fem, particles))
                 result = replace(result, agreement=agreement)
-            result = result.with_warnings(_outdated(result))
+            result = result.with_warnings(_taken_up_warnings(result))
             with together(comm):
                 if directory and comm.rank == 0:
                     directory.save(result, keep_report=stored is not None)
@@ -163,7 +166,7 @@ def _claimed(
                 stack.enter_context(locked(directory.path))
                 stored = directory.claim(case, overwrite, solving=method != "simulate")
         light = stored and stored.without_arrays()
-        shared, directory.checkpoint_doubts = comm.bcast((light, directory.checkpoint_doubts))
+        shared, directory = comm.bcast((light, directory))
         yield directory, stored or shared
 
 
@@ -189,22 +192,21 @@ def _by_particles(
 def _verdict(case: Case, fem: FemSolution, particles: ParticleSolution) -> Agreement:
     """Snapshots that are known to be biased say nothing against the finite elements."""
     agreement = judge(case, fem, particles)
-    if agreement.verdict == "disagree" and particles.revision != REVISION:
+    if agreement.verdict == "disagree" and particles.revision < FIRST_WITH_TRUE_SNAPSHOTS:
         return judge(case, fem, replace(particles, tracks=None, visits=None))
     return agreement
 
 
-def _outdated(result: Result) -> list[str]:
-    """Warnings about what was taken up from an earlier release, in so far as it may differ now."""
+def _taken_up_warnings(result: Result) -> list[str]:
+    """Return what is known to be less exact in the work taken up from an earlier release."""
     warnings, fem, particles = [], result.fem, result.particles
     compared = result.agreement and result.agreement.compared
     in_doubt = not result.case.is_radial or bool(compared and DENSITY not in compared)
-    if particles and particles.revision != REVISION and in_doubt:
+    if particles and particles.revision < FIRST_WITH_TRUE_SNAPSHOTS and in_doubt:
         warnings.append(
             "An earlier fpcloak ran these particles. Its snapshots were biased beside edges, and "
-            "are left out of the verdict if they disagree. It could also be off near small sinks, "
-            "and between the values of a coarse map. To run them again, pass --overwrite (in "
-            "Python, overwrite=True)."
+            "are left out of the verdict if they disagree. It could also be off near small sinks. "
+            "To run them again, pass --overwrite (in Python, overwrite=True)."
         )
     if fem and fem.density_error is None and result.verdict == "disagree":
         warnings.append("An earlier fpcloak solved the finite elements. Run compare to renew them.")
@@ -224,6 +226,7 @@ def assembled(
     if stored:
         origin["versions"] = stored.provenance["versions"] | origin["versions"]
     origin |= {"threads": particles.threads if particles else 1, "seed": case.particles.seed}
+    origin["revision"] = REVISION  # whatever was taken up is still valid in it
     return Result(
         case=case,
         free=free,

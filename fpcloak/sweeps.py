@@ -5,7 +5,7 @@ import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from os import PathLike
 from pathlib import Path
@@ -28,9 +28,11 @@ from fpcloak.model.identity import (
     require_same,
 )
 from fpcloak.model.keys import with_changes
+from fpcloak.report.case_warnings import renewed
 from fpcloak.results.directory import SUMMARY, doubts, locked, stored_identity
 from fpcloak.results.exports import write_csv
-from fpcloak.results.transport import holds_transport
+from fpcloak.results.outdated import outdated_parts
+from fpcloak.results.transport import holds_transport, outdated_transport
 from fpcloak.runtime.files import atomic
 from fpcloak.runtime.library_lock import one_thread_at_a_time
 from fpcloak.runtime.mpi import all_or_none, on_root, together, world
@@ -111,9 +113,19 @@ class _Task:
     def is_done(self, directory: Path, case: Case) -> bool:
         if not self.transport:
             return _is_done(directory, case, self.method)
-        return holds_transport(directory) and bool(
-            load(directory).verdict or self.method == "solve"
-        )
+        if not holds_transport(directory):
+            return False
+        stored = load(directory, arrays=False)
+        is_whole = bool(stored.verdict or self.method == "solve")
+        return is_whole and not outdated_transport(stored, case)
+
+    def loaded(self, directory: Path, case: Case) -> Result | Transport:
+        """Return the stored result, with the warnings of the case as it is stated now."""
+        stored = load(directory, arrays=False)
+        carrier = "fem" if self.transport else "free"
+        solution = getattr(stored, carrier)
+        warnings = renewed(solution.warnings, case, has_reservoirs=bool(self.across))
+        return replace(stored, **{carrier: replace(solution, warnings=warnings)})
 
     def run(self, case: Case, directory: Path, options: api.Options) -> None:
         if self.transport:
@@ -157,7 +169,7 @@ def sweep(
 
         waiting = on_root(comm, pending)
         _run_all({d: distinct[d] for d in waiting}, task, options)
-        results = on_root(comm, lambda: [load(d, arrays=False) for d in directories])
+        results = on_root(comm, lambda: list(map(task.loaded, directories, cases)))
         done = Sweep(points, results, directories, len(waiting))
         on_root(comm, lambda: _write(done, path))
     return done
@@ -248,7 +260,8 @@ def _is_done(directory: Path, case: Case, method: str) -> bool:
             return False
     solved = stored.fem and stored.provenance.get("mesh") == mesh_digest(case)
     whole = (solved or method == "simulate") and (stored.particles or method == "solve")
-    return bool(whole) and not doubts(stored_identity(stored), case)
+    is_in_doubt = doubts(stored_identity(stored), case) or outdated_parts(stored, case)
+    return bool(whole) and not is_in_doubt
 
 
 def _run_all(cases: dict[Path, Case], task: _Task, options: api.Options) -> None:

@@ -10,7 +10,6 @@ import numpy as np
 from fpcloak.arrays import Counts
 from fpcloak.errors import InputError
 from fpcloak.model.answers.solutions import (
-    REVISION,
     TRAPPED,
     Ensemble,
     TimeCounts,
@@ -20,6 +19,7 @@ from fpcloak.model.answers.solutions import (
 from fpcloak.model.box import WALLS, Box
 from fpcloak.model.case import Case
 from fpcloak.model.identity import differences, identity
+from fpcloak.model.revisions import FIRST_WITH_TRUE_SNAPSHOTS, REVISION, correction_since
 from fpcloak.particles.box_table import Log
 from fpcloak.particles.time_bins import time_counts, time_edges, timed, with_early_bins
 from fpcloak.runtime.archive import read_arrays, write_arrays
@@ -126,7 +126,7 @@ class Tally:
 
     def ensemble(self, threads: int) -> Ensemble:
         arrays, fates = self.arrays, fates_of(self.case.sinks)
-        counts_sealed = self.revision == REVISION and not self.case.is_radial
+        counts_sealed = self.revision >= FIRST_WITH_TRUE_SNAPSHOTS and not self.case.is_radial
         return Ensemble(
             count=self.case.particles.count,
             bottom=arrays["bottom"].cumsum(axis=0),
@@ -163,6 +163,7 @@ class Tally:
         write_arrays(path, self.arrays | {"header": np.array(json.dumps(header))})
 
     def restore(self, path: Path) -> None:
+        """Take up a checkpoint's counts, unless a later correction may have changed them."""
         arrays = read_arrays(path)
         try:
             header = json.loads(str(arrays.pop("header")))
@@ -171,8 +172,10 @@ class Tally:
             held = identity(header["case"], "particles")
             if differences(held, identity(self.case.to_dict(), "particles")):
                 raise InputError(f"{path} is of another case. Delete it, or use another directory.")
+            if correction_since(revision := header.get("revision", 1), "particles", self.case):
+                return
             self.chunk_size, self.seconds = header["chunk_size"], header["seconds"]
-            self.revision = header.get("revision", 1)
+            self.revision = revision
             for name in ("by_time", "sealed"):  # older checkpoints lack them
                 arrays.setdefault(name, self.arrays[name])
             if len(arrays["by_time"]) == 2:

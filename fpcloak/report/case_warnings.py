@@ -28,4 +28,4 @@ def case_warnings(
 def renewed(stored: Sequence[str], case: Case, has_reservoirs: bool = False) -> tuple[str, ...]:
     """Return a stored result's warnings for an equal case, which may state more keys or fewer."""
     lasting = (text for text in stored if not is_about_a_default(text))
-    return tuple(dict.fromkeys([*case_warnings(case, has_reservoirs=has_reservoirs), *lasting]))
+    return (*unstated_warnings(case, has_reservoirs), *lasting)

@@ -23,8 +23,10 @@ from fpcloak.model.answers.solutions import DensityField, Tracks, Visits
 from fpcloak.model.case import Case
 from fpcloak.model.cloaks.recorded import jumps_beyond_fingerprint
 from fpcloak.model.identity import MESH, METHODS, differences, identity, lacks_digest, require_same
+from fpcloak.model.revisions import correction_since
 from fpcloak.results import exports
 from fpcloak.results.outcome import Outcome
+from fpcloak.results.outdated import outdated_parts, without
 from fpcloak.results.summary import FORMAT, result_of, summary_of
 from fpcloak.runtime.archive import read_arrays, stored_record
 from fpcloak.runtime.files import flush, write_failure
@@ -115,16 +117,16 @@ def as_begun(case: Case, path: Path) -> Case:
     for name in (SUMMARY, TRANSPORT, CHECKPOINT):
         methods = ("particles",) if name == CHECKPOINT else METHODS
         with suppress(OSError, KeyError, TypeError, ValueError):  # a claim will report those
-            held = identity(_recorded_case(current(path, name)), *methods)
+            held = identity(_record(current(path, name))["case"], *methods)
             if not differences(held, identity(meshed.to_dict(), *methods)):
                 return meshed
     return case
 
 
-def _recorded_case(file: Path) -> dict[str, Any]:
+def _record(file: Path) -> dict[str, Any]:
     if file.name == CHECKPOINT:
-        return json.loads(str(read_arrays(file)["header"]))["case"]
-    return json.loads(file.read_text(encoding="utf-8-sig"))["case"]
+        return json.loads(str(read_arrays(file)["header"]))
+    return json.loads(file.read_text(encoding="utf-8-sig"))
 
 
 def _same_place(first: str | None, second: str | None) -> bool:
@@ -137,11 +139,13 @@ class ResultDirectory:
     def __init__(self, path: Path) -> None:
         self.path, self.checkpoint = path, path / CHECKPOINT
         self.checkpoint_doubts: list[str] = []
+        self.outdated: dict[str, str] = {}  # what a claim has set aside, and why
 
     def claim(self, case: Case, overwrite: bool, solving: bool = False) -> Outcome | None:
         """Make sure that the case may be written here. Returns what is stored of it already.
 
-        A run that is ``solving`` replaces the finite elements, so its mesh may have been edited.
+        That is without what is ``outdated``. A run that is ``solving`` replaces the finite
+        elements, so its mesh may have been edited.
         """
         strays = self.tidied()
         wanted, stored = identity(case.to_dict(), *METHODS), None
@@ -152,14 +156,12 @@ class ResultDirectory:
                 if solving and _same_place(stored.case.fem.mesh, case.fem.mesh):
                     held[MESH] = wanted[MESH]
                 require_same(held, wanted, f"{self.path} holds results")
-                stored = stored.with_warnings(doubts(held, case))
+                self.outdated = outdated_parts(stored, case)
+                stored = without(stored, self.outdated).with_warnings(doubts(held, case))
             elif not overwrite and strays:
                 raise InputError(f"{strays[0]} exists, and is not part of a stored result.")
             if self.checkpoint.exists():
-                held = identity(self._checkpointed_case(), "particles")
-                wanted = identity(case.to_dict(), "particles")
-                require_same(held, wanted, f"{self.path} holds a checkpoint")
-                self.checkpoint_doubts = doubts(held, case)
+                self._claim_checkpoint(case)
         except InputError as error:
             if not overwrite:
                 raise InputError(f"{error} {ADVICE}") from error
@@ -173,11 +175,18 @@ class ResultDirectory:
             partial.unlink()
         return self._files()
 
-    def _checkpointed_case(self) -> dict[str, Any]:
+    def _claim_checkpoint(self, case: Case) -> None:
         try:
-            return _recorded_case(self.checkpoint)
+            header = _record(self.checkpoint)
+            tables, revision = header["case"], int(header.get("revision", 1))
         except (KeyError, TypeError, json.JSONDecodeError) as error:
             raise InputError(f"{self.checkpoint} is not a whole checkpoint.") from error
+        held, wanted = identity(tables, "particles"), identity(case.to_dict(), "particles")
+        require_same(held, wanted, f"{self.path} holds a checkpoint")
+        if correction := correction_since(revision, "particles", case):
+            self.outdated["checkpoint"] = correction
+        else:
+            self.checkpoint_doubts = doubts(held, case)
 
     def _files(self) -> list[Path]:
         return sorted(file for file in self.path.iterdir() if _OURS.fullmatch(file.name))
@@ -185,7 +194,8 @@ class ResultDirectory:
     def save(self, result: Outcome, keep_report: bool) -> None:
         def write(staging: Path) -> None:
             _write_files(result, staging)
-            if keep_report and (self.path / REPORT).exists():
+            shows_outdated = self.outdated.keys() - {"checkpoint"}
+            if keep_report and not shows_outdated and (self.path / REPORT).exists():
                 shutil.copy(self.path / REPORT, staging)
 
         self.commit(write)

@@ -2,7 +2,7 @@
 
 import json
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -19,6 +19,7 @@ from fpcloak.model.answers.transport import (
 )
 from fpcloak.model.case import Case
 from fpcloak.model.identity import METHODS, identity, require_same
+from fpcloak.model.revisions import correction_since
 from fpcloak.results.dataset import load_xarray
 from fpcloak.results.directory import ADVICE, FLUX, TRANSPORT, ResultDirectory, current
 from fpcloak.results.exports import write_flux
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
     from xarray import Dataset
 
 FORMAT = 1
+_FIRST_REVISION = 2  # that had transport, and did not record itself
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -143,7 +145,10 @@ def read_transport(directory: Path, arrays: bool = True) -> TransportOutcome:
 def claim_for_transport(
     directory: ResultDirectory, case: Case, across: str | None, overwrite: bool
 ) -> TransportOutcome | None:
-    """Make sure that the answer may be written there. Returns what is stored of it already."""
+    """Make sure that the answer may be written there, and return what is stored of it already.
+
+    That is without its particles if they are out of date, as ``directory.outdated`` then says.
+    """
     files = directory.tidied()
     if overwrite or not files:
         return None
@@ -158,4 +163,12 @@ def claim_for_transport(
         require_same(held, wanted, f"{directory.path} holds the transport")
     except InputError as error:
         raise InputError(f"{error} {ADVICE}") from error
-    return stored
+    directory.outdated = outdated_transport(stored, case)
+    return replace(stored, particles=None) if "particles" in directory.outdated else stored
+
+
+def outdated_transport(stored: TransportOutcome, case: Case) -> dict[str, str]:
+    """Return which of ``fem`` and ``particles`` may no longer be those of the case, and why."""
+    revision, across = stored.provenance.get("revision", _FIRST_REVISION), stored.across
+    found = {part: correction_since(revision, part, case, across) for part in stored.solutions}
+    return {part: correction for part, correction in found.items() if correction}
