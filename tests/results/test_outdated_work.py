@@ -17,6 +17,7 @@ WRAPS = DISC | {"centre": [0.5, 0]}
 SQUARE = {"shape": "rectangle", "size": [0.2, 0.2], "diffusivity": 30}
 SMOOTH = {"medium": {"diffusivity": {"values": [[1, 2], [0.5, 1]]}}}
 COVER = DISC | {"radius": 0.1, "diffusivity": 2}
+FIXED = {"particles": {"scheme": "paper"}}
 BOTH, PARTICLES = {"fem", "particles"}, {"particles"}
 
 
@@ -30,7 +31,7 @@ BOTH, PARTICLES = {"fem", "particles"}, {"particles"}
         ({"region": [WRAPS | {"decay": "1 + x"}]}, 2, None, BOTH),
         ({"region": [WRAPS | {"decay": "1 + x"}]}, REVISION, None, set()),
         ({"region": [DISC | {"decay": "1 + x"}]}, 2, None, set()),
-        ({"region": [WRAPS | {"decay": "2*k"}], "parameters": {"k": 1}}, 2, None, set()),
+        ({"region": [WRAPS | {"decay": "2*k"}], "parameters": {"k": 1}} | FIXED, 2, None, set()),
         ({"region": [WRAPS | {"boundary": "reflecting"}]}, 2, "x", BOTH),
         ({"region": [WRAPS | {"boundary": "reflecting"}]}, 2, "y", set()),
         ({"region": [DISC | {"membrane": 1}, COVER | {"centre": [0.2, 0]}]}, 2, None, BOTH),
