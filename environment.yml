@@ -16,10 +16,12 @@ dependencies:
   - jinja2>=3.1
   - matplotlib-base>=3.9
   - mpi4py>=4.1
-  - numba>=0.61.2
+  - mrcfile>=1.5.3
+  - numba>=0.61.2,<0.69
   - numpy>=2.2
   - openpyxl>=3.1
   - pillow>=10.4
+  - pynrrd>=1.1.1
   - pyvista>=0.45
   - scipy>=1.14
   - shapely>=2.0.6
@@ -27,8 +29,10 @@ dependencies:
   - tifffile>=2024.6.18
   - tomli-w>=1.0
   - tqdm>=4.66
+  - h5py
   - hypothesis
   - mypy
+  - nibabel
   - pytest
   - pytest-xdist
   - pyyaml

@@ -11,6 +11,7 @@ from packaging.requirements import Requirement
 from support import ROOT
 
 import fpcloak as fp
+from fpcloak.doctor import PROBES
 
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 REQUIRED = [Requirement(line) for line in PROJECT["dependencies"]]
@@ -34,7 +35,24 @@ def test_the_conda_environment_has_the_same_requirements():
 def test_every_requirement_is_pinned_within_its_range():
     lines = (ROOT / "constraints.txt").read_text().lower().splitlines()
     pins = dict(line.split("==") for line in lines if not line.startswith("#"))
-    assert all(pins[requirement.name] in requirement.specifier for requirement in REQUIRED)
+    extras = PROJECT["optional-dependencies"]
+    tested = [Requirement(line) for line in extras["volumes"] + extras["xarray"]]
+    assert {requirement.name for requirement in tested} <= set(extras["dev"])
+    assert all(pins[requirement.name] in requirement.specifier for requirement in REQUIRED + tested)
+
+
+def test_numba_has_an_upper_bound_which_the_doctor_names():
+    (numba,) = (line for line in PROJECT["dependencies"] if line.startswith("numba"))
+    (probe,) = (probe for probe in PROBES if probe.name == "Numba")
+    assert "<" in numba and numba in probe.remedy
+
+
+def test_the_check_of_conda_says_when_it_is_skipped(tmp_path):
+    for tool in ("bash", "dirname"):
+        (tmp_path / tool).symlink_to(shutil.which(tool))
+    command = [ROOT / ".ci/conda", tmp_path / "work"]
+    done = subprocess.run(command, env={"PATH": str(tmp_path)}, capture_output=True, text=True)
+    assert done.returncode == 0 and "skipped" in done.stdout
 
 
 def test_the_citation_has_the_current_version():
