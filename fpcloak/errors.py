@@ -13,6 +13,12 @@ class InputError(FpcloakError, ValueError):
     exit_status = 2
 
 
+class NotPeriodicError(InputError):
+    """The medium does not join up across the periodic walls of one ``axis``."""
+
+    axis: int
+
+
 class InstallationError(FpcloakError, RuntimeError):
     """A library, the compiler or the MPI launcher is missing or does not fit."""
 
