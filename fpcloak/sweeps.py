@@ -55,6 +55,19 @@ class Sweep:
     directories: list[Path]
     computed: int  # the rest were stored already
 
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Those that all cases share, once, and then the others, each after its case's values."""
+        first, *others = (result.warnings for result in self.results)
+        shared = [text for text in first if all(text in each for each in others)]
+        own = (
+            f"{', '.join(f'{key} = {value}' for key, value in point.items())}: {text}"
+            for point, result in zip(self.points, self.results, strict=True)
+            for text in result.warnings
+            if text not in shared
+        )
+        return (*shared, *own)
+
     def rows(self) -> list[dict[str, Any]]:
         """One row for each case, method and time."""
         cases = zip(self.points, self.results, self.directories, strict=True)

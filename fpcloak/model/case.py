@@ -52,6 +52,9 @@ PAPER_TIMES = (0.01, 0.1, 0.5, 2.0)
 PAPER_DT = 1e-5
 PAPER_FORM = defaults.DefaultText("ito")
 
+# Fractions above this are known well enough from the tolerance on Π.
+SMALL_FRACTION = 1e-2
+
 TIME_RANGE = (1e-12, 1e9)
 # A force or a membrane can hold particles for that long. Otherwise it is a slip of the units.
 LATEST_WITH_A_FORCE = 1e20
@@ -388,6 +391,19 @@ class Case:
         plain_box = self.box.sinks == self.box.absorbing_walls and self.source.kind != "density"
         plain_medium = self.medium.plain and not self.regions and self.box.dimension > 1
         return plain_box and plain_medium and not isinstance(self.cloak, PlanarCloak)
+
+    @property
+    def has_small_fractions(self) -> bool:
+        """Whether a wall's fraction under ``SMALL_FRACTION`` is solved to a relative accuracy."""
+        if self.fem.small_fractions is not None:
+            return self.fem.small_fractions
+        is_telling = len(self.box.absorbing_walls) > 1 or self.source.kind == "point"
+        return self.is_radial and self.box.dimension == 2 and is_telling
+
+    @property
+    def small_fraction_tolerance(self) -> float:
+        """That relative accuracy."""
+        return float(np.clip(self.fem.tolerance or 0, 1e-6, 1e-3))
 
     @property
     def is_record(self) -> bool:

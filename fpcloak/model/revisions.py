@@ -9,6 +9,8 @@ from dataclasses import dataclass
 from itertools import combinations
 from typing import Any
 
+import numpy as np
+
 from fpcloak.inputs.formula import AXES, Formula
 from fpcloak.model.case import Case
 from fpcloak.model.fields.coefficients import fields_of, with_parameters
@@ -100,8 +102,12 @@ def _has_corners(case: Case, _: str | None) -> bool:
     return not case.voxels and any(len(set(each.zones)) > 1 for each in case.general.corners)
 
 
-def _has_sinks_in_voxels(case: Case, _: str | None) -> bool:
-    return bool(case.voxels)
+def _has_sharp_voxels(case: Case, _: str | None) -> bool:
+    """Return whether an image has sinks of its own, or phases that may touch at corners."""
+    if not (image := case.voxels):
+        return False
+    has_sinks = (image.reactivities[len(case.box.walls) :] > 0).any()
+    return bool(has_sinks or np.ptp(image.conductivity[image.filled]) > 0)
 
 
 _CORRECTIONS = (
@@ -109,6 +115,6 @@ _CORRECTIONS = (
     _Correction(3, "the fields of a region that wraps through a periodic wall", _wraps_a_field),
     _Correction(3, "the medium at a periodic wall that faces a reservoir", _opens_a_periodic_wall),
     _Correction(3, "a membrane that another region covers", _may_cover_a_membrane),
-    _Correction(3, "the particles' steps in an image", _has_sinks_in_voxels, True),
+    _Correction(3, "the particles' steps at the edges of voxels", _has_sharp_voxels, True),
     _Correction(3, "the particles' steps at corners", _has_corners, True),
 )

@@ -1,11 +1,13 @@
 """Numbers as text, with their errors and no more digits than those support."""
 
 import math
-from decimal import ROUND_HALF_EVEN, ROUND_UP, Context, Decimal
+from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, ROUND_UP, Context, Decimal
 
 # A double holds no more significant digits than this.
 _MOST_DIGITS = 15
 _DIGITS_WITHOUT_ERROR = 6
+# An estimate below this part of its value is rounding, and more digits would only crowd a table.
+FINEST_ESTIMATE = 1e-7
 # Between these powers of ten, a number is written without an exponent.
 _PLAIN_POWERS = range(-4, 6)
 
@@ -48,6 +50,37 @@ def measured(value: float | None, error: float | None = None, *, is_estimate: bo
     is_plain = max(abs(shown_value), shown_error).adjusted() in _PLAIN_POWERS
     is_error_plain = is_plain and shown_error.adjusted() >= _PLAIN_POWERS.start - 1
     return f"{_text(shown_value, is_plain)} ± {_text(shown_error, is_error_plain)}"
+
+
+def estimated(value: float | None, error: float | None) -> str:
+    """Return a result of the finite elements with its estimated error, if it has one."""
+    if value is None or not error:
+        return measured(value)
+    return measured(value, max(error, FINEST_ESTIMATE * abs(value)), is_estimate=True)
+
+
+def counted_fraction(fraction: float, count: int) -> str:
+    """Return a fraction of so many particles, with its binomial error or else that of one."""
+    if fraction <= 0 or fraction >= 1:
+        return f"{fraction:g} ± {1 / count:.1g}"
+    return measured(fraction, math.sqrt(fraction * (1 - fraction) / count))
+
+
+def told_apart(first: float, second: float) -> tuple[str, str]:
+    """Return two values to the second digit of their difference."""
+    one, other = (measured(value, first - second).partition(" ±")[0] for value in (first, second))
+    return one, other
+
+
+def enclosing(low: float, high: float) -> tuple[str, str]:
+    """Return two bounds to the second digit of their gap, rounded outwards so that they hold."""
+    if not 0 < (gap := max(high - low, FINEST_ESTIMATE * abs(high))) < math.inf:
+        return measured(low), measured(high)
+    last_place = Decimal(1).scaleb(Decimal(gap).adjusted() - 1)
+    lower = Decimal(low).quantize(last_place, ROUND_FLOOR)
+    upper = Decimal(high).quantize(last_place, ROUND_CEILING)
+    is_plain = upper.adjusted() in _PLAIN_POWERS
+    return _text(lower, is_plain), _text(upper, is_plain)
 
 
 def _text(number: Decimal, is_plain: bool) -> str:

@@ -1,14 +1,17 @@
 """Long-time transport in words, for the terminal and for its page."""
 
+import math
 from dataclasses import replace
 
+from fpcloak.inputs.formula import AXES
 from fpcloak.model.transport_question import Question
 from fpcloak.report import case_wording
+from fpcloak.report.digits import FINEST_ESTIMATE, enclosing, estimated, measured, told_apart
 from fpcloak.report.image_wording import grid_lines, image_lines
 from fpcloak.report.map_wording import reading_lines
 from fpcloak.report.pages import Printed, filled, provenance_rows
-from fpcloak.report.terminal import aligned, reading_text, wrapped
-from fpcloak.report.wording import LABELS, Table, measured
+from fpcloak.report.terminal import aligned, opening, reading_text, wrapped
+from fpcloak.report.wording import LABELS, Table
 from fpcloak.results.transport import TransportOutcome
 
 
@@ -22,21 +25,27 @@ def table(result: TransportOutcome) -> Table:
     found, stderr = (
         result.entries("particles", s) if result.particles else {} for s in ("", "_stderr")
     )
-    # What lies below the estimated error is rounding.
-    solved = result.entries("fem")
-    for name, value in solved.items():
-        peers = [abs(v) for key, v in solved.items() if key.startswith(name.partition("_")[0])]
-        if name.startswith("velocity") and result.fem.diffusivity is not None:
-            peers.append(result.fem.diffusivity.max() / result.case.box.length_scale)
-        is_cross_term = name.startswith("velocity") or name.endswith(("xy", "xz", "yz"))
-        is_nothing = is_cross_term and abs(value) < result.fem.error_estimate * max(peers)
-        row = [name.replace("_", " "), f"{0 if is_nothing else value:.7g}"]
+    for name, value in result.entries("fem").items():
+        row = [name.replace("_", " "), estimated(value, _estimated_error(result, name, value))]
         rows.append([*row, measured(found[name], stderr[name])] if found else row)
     return rows
 
 
+def _estimated_error(result: TransportOutcome, name: str, value: float) -> float | None:
+    """Return the elements' error in an entry such as ``velocity_x``, or None if it is exact."""
+    fem, (quantity, _, axes) = result.fem, name.partition("_")
+    if quantity in ("porosity", "connected") and fem.cuts is not None:  # voxels are counted
+        return None
+    scale = abs(value)
+    if fem.diffusivity is not None and quantity == "diffusivity":
+        scale = math.prod(math.sqrt(abs(fem.diffusivity.diagonal()[AXES.index(x)])) for x in axes)
+    elif fem.diffusivity is not None and fem.velocity is not None and quantity == "velocity":
+        scale = max(*abs(fem.velocity), fem.diffusivity.max() / result.case.box.length_scale)
+    return max(fem.error_estimate, FINEST_ESTIMATE) * scale
+
+
 def meaning(result: TransportOutcome) -> str:
-    connected = f"{100 * result.fem.connected:.4g}% of the pore space"
+    connected = f"{100 * result.fem.connected:.3g}% of the pore space"
     if result.across:
         low, high = Question(result.case, result.across).faces
         return (
@@ -54,10 +63,11 @@ def verdict_lines(result: TransportOutcome) -> list[str]:
     if (agreement := result.agreement) is None:
         return []
     if agreement.verdict == "disagree":
+        by_particles, by_elements = told_apart(agreement.worst_particles, agreement.worst_fem)
         return [
             "Verdict: disagree. Finite elements and particles give different answers.",
             f"The clearest difference is in {agreement.worst_quantity}: "
-            f"{agreement.worst_particles:.5g} by particles, and {agreement.worst_fem:.5g} by "
+            f"{by_particles} by particles, and {by_elements} by "
             "finite elements. Do not rely on either until you know why. If the particles' bias is "
             "the cause, a lower particles.tolerance lessens the difference.",
         ]
@@ -80,8 +90,8 @@ def method_lines(result: TransportOutcome) -> list[str]:
     ]
     lines += grid_lines(result.case, None if fem.cuts is None else fem.cuts.tolist())
     if fem.bounds is not None and result.across:
-        low, high = fem.bounds
-        lines.append(f"The conductance is certain to lie between {low:.5g} and {high:.5g}.")
+        low, high = enclosing(*fem.bounds)
+        lines.append(f"The conductance is certain to lie between {low} and {high}.")
     if particles and particles.count:
         lines.append(
             f"Particles: {particles.count:,} paths that each last for {particles.duration:.3g}, "
@@ -92,11 +102,10 @@ def method_lines(result: TransportOutcome) -> list[str]:
 
 def summary_text(result: TransportOutcome) -> str:
     blocks = [
-        wrapped(title(result), *verdict_lines(result)),
-        wrapped(*(f"Warning: {warning}" for warning in result.warnings)),
+        opening(title(result), verdict_lines(result), result.warnings),
         reading_text(result.case),
         f"{aligned(table(result))}\n{wrapped(meaning(result))}",
-        "\n".join(method_lines(result)),
+        wrapped(*method_lines(result)),
     ]
     return "\n\n".join(block for block in blocks if block)
 

@@ -22,12 +22,11 @@ from fpcloak.fem.meshes.refinement import first_sizing
 from fpcloak.fem.meshes.sizing import BULK_SIZE
 from fpcloak.fem.radial.uniform_refinement import RadialRefinement
 from fpcloak.model.answers.solutions import FemSolution
+from fpcloak.model.case import SMALL_FRACTION
 from fpcloak.model.scaled import ScaledCase
 
 # Smaller fractions are reported as 0.
 SMALLEST = 1e-30
-# Fractions above this are known well enough from the tolerance on Π.
-_SMALL = 1e-2
 
 
 def with_small_fractions(
@@ -39,16 +38,12 @@ def with_small_fractions(
 ) -> FemSolution:
     """Recompute the walls' fractions whose ``uncertainty`` [wall][time] is too large for them."""
     case = scaled.case
-    wanted = case.fem.small_fractions
-    if wanted is None:
-        several = len(case.box.absorbing_walls) > 1
-        wanted = scaled.dimension == 2 and (several or case.source.kind == "point")
     if not solution.absorbed_by_wall:
         return solution
     fractions = np.array(list(solution.absorbed_by_wall.values()))
     before, arrival = fractions.sum(axis=0), solution.arrival_map.copy()
-    target = float(np.clip(case.fem.tolerance or 0, 1e-6, 1e-3))
-    unsure = (uncertainty > target * fractions) & (fractions < _SMALL) & wanted
+    target, wanted = case.small_fraction_tolerance, case.has_small_fractions
+    unsure = (uncertainty > target * fractions) & (fractions < SMALL_FRACTION) & wanted
     warnings = list(solution.warnings)
     inversion = _Inversion(medium, scaled, comm, target)
     estimate = solution.error_estimate
