@@ -69,6 +69,7 @@ def check_method(method: str, case: Case) -> None:
     """Refuse at once what the method would refuse later."""
     if not isinstance(case, Case):
         raise checks.refuse("case", case, "a Case, such as Case.from_file(path)")
+    case.check_walls()
     case.check_source()
     if method == "solve" and case.mass > 0:
         raise InputError(

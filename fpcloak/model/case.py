@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 
 from fpcloak.arrays import Array
-from fpcloak.errors import InputError
+from fpcloak.errors import InputError, NotPeriodicError
 from fpcloak.inputs import checks
 from fpcloak.inputs.casefile import read_tables
 from fpcloak.model import defaults
@@ -94,8 +94,10 @@ class Case:
     # The very object that was filled in, so that an equal cloak in its place counts as stated.
     _default_cloak: Cloak | None = field(default=None, repr=False, compare=False)
 
-    # Why no particle can start from the source, if none can. ``transport`` needs no source.
+    # ``transport`` needs no source, and replaces the walls of one axis. So a fault of either is
+    # kept for ``check_source`` or ``check_walls``, and the medium is built without it.
     _source_fault: str | None = field(default=None, init=False, repr=False, compare=False)
+    _unjoined: NotPeriodicError | None = field(default=None, init=False, repr=False, compare=False)
 
     # The top of the package fills this in, because the model cannot import what draws it.
     _as_html: ClassVar[Callable[["Case"], str]]
@@ -285,14 +287,23 @@ class Case:
 
     def _note_source_fault(self, message: str) -> None:
         """Keep a refusal for ``check_source``, or raise it now if ``transport`` is ruled out."""
-        if self.mass > 0 or self.has_radial_cloak:
+        if not self._allows_transport:
             raise InputError(message)
         checks.settle(self, _source_fault=message)
+
+    @property
+    def _allows_transport(self) -> bool:
+        return self.mass == 0 and not self.has_radial_cloak
 
     def check_source(self) -> None:
         """Refuse a source from which no particle can start, before a run that needs it."""
         if self._source_fault:
             raise InputError(self._source_fault)
+
+    def check_walls(self) -> None:
+        """Refuse periodic walls at which the medium does not join, before a run that keeps them."""
+        if self._unjoined:
+            raise InputError(str(self._unjoined))
 
     @property
     def usable_source(self) -> Source:
@@ -309,6 +320,11 @@ class Case:
         """Check the medium. A fault that goes away with a uniform source is the source's."""
         try:
             self._check_general()
+        except NotPeriodicError as error:
+            if self._unjoined or not self._allows_transport:
+                raise
+            checks.settle(self, _unjoined=error.with_traceback(None))
+            self._check_general_and_source()
         except InputError as error:
             if self.usable_source == Source("uniform"):
                 raise
@@ -422,7 +438,10 @@ class Case:
             holder_with_parameters(region_key(index, region), region, values)
             for index, region in enumerate(self.regions)
         ]
-        return general_medium(self.box, self.form, medium, regions, self.cloak, source)
+        box = self.box
+        if self._unjoined:
+            box = box.with_walls(dict.fromkeys(WALLS[2 * self._unjoined.axis :][:2], "reflecting"))
+        return general_medium(box, self.form, medium, regions, self.cloak, source)
 
     @cached_property
     def voxels(self) -> "VoxelMedium | None":

@@ -18,7 +18,7 @@ from fpcloak.report import (
     style,
     wording,
 )
-from fpcloak.report.case_warnings import case_warnings
+from fpcloak.report.case_warnings import warnings_before_a_run
 from fpcloak.report.cut import Cut
 from fpcloak.report.pages import Printed, filled, provenance_rows, write_page
 from fpcloak.report.passage_figures import passage_plot
@@ -148,7 +148,7 @@ def _about(case: Case) -> dict[str, Any]:
 def _unsolved_section(case: Case) -> dict[str, Any]:
     return _about(case) | {
         "figures": all_printed(plots_of_case(case)),
-        "warnings": case_warnings(case),
+        "warnings": warnings_before_a_run(case),
     }
 
 

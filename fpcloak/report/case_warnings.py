@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Sequence
 
+from fpcloak.errors import InputError
 from fpcloak.model.case import Case
 from fpcloak.report.function_names import function_warnings
 from fpcloak.report.idle_keys import idle_warnings
@@ -23,6 +24,16 @@ def case_warnings(
         *function_warnings(case),
         *idle_warnings(case, used_elsewhere),
     ]
+
+
+def warnings_before_a_run(case: Case) -> list[str]:
+    """Return them for a case that is only shown, with what a solve would refuse in it."""
+    try:
+        case.check_walls()
+        case.check_source()
+    except InputError as error:
+        return [f"Only transport can run this case. {error}", *case_warnings(case)]
+    return case_warnings(case)
 
 
 def renewed(stored: Sequence[str], case: Case, has_reservoirs: bool = False) -> tuple[str, ...]:

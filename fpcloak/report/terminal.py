@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from fpcloak.model.case import Case
 from fpcloak.report import wording
-from fpcloak.report.case_warnings import case_warnings
+from fpcloak.report.case_warnings import warnings_before_a_run
 from fpcloak.report.image_wording import image_lines
 from fpcloak.report.map_wording import reading_lines
 from fpcloak.report.result_tables import (
@@ -49,7 +49,7 @@ def reading_text(case: Case) -> str:
 
 def case_text(case: Case) -> str:
     """What there is to say before it is solved."""
-    warnings = wrapped(*(f"Warning: {warning}" for warning in case_warnings(case)))
+    warnings = wrapped(*(f"Warning: {warning}" for warning in warnings_before_a_run(case)))
     return "\n".join(filter(None, [wording.title(case), reading_text(case), warnings]))
 
 

@@ -12,6 +12,7 @@ import pytest
 import fpcloak as fp
 from fpcloak.model.identity import fingerprint
 from fpcloak.report.case_warnings import case_warnings
+from fpcloak.report.terminal import case_text
 
 NO_CLOAK, FICK = 'cloak.kind = "none"', '"fick"'
 LINE = {"dimension": 1}
@@ -137,6 +138,11 @@ def test_the_template_is_silent_and_states_neither_default(cli):
     assert NO_CLOAK in said(fp.Case.from_file("case.toml", {"box.size": 10}))
     graded = {"cloak.kind": "none", "medium.diffusivity": "2 + y"}
     assert FICK in said(fp.Case.from_file("case.toml", graded))
+
+
+def test_a_case_that_is_only_shown_says_what_a_solve_would_refuse():
+    case = fp.Case.from_dict({"box": {"top": "absorbing"}, "cloak": {"kind": "none"}})
+    assert "Only transport can run" in case_text(case) and not said(case)
 
 
 def in_time(x, y, t=0.0):
