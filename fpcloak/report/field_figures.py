@@ -92,7 +92,7 @@ def exit_time_plot(flat: FlatField) -> Plot | None:
 
     caption = (
         f"How long a particle that starts at each point{_where(flat.cut)} stays on average, by "
-        f"finite elements. The longest time is {np.nanmax(times):.4g}."
+        f"finite elements. The longest time is about {np.nanmax(times):.2g}."
     )
     if flat.cut.has_holes or np.isnan(times).any():
         caption += " Grey has no medium, or no way out."

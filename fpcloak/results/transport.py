@@ -156,15 +156,18 @@ def claim_for_transport(
         if not holds_transport(directory.path):
             raise InputError(f"{files[0]} exists, and is not part of a result of transport.")
         stored = read_transport(directory.path, arrays=False)
-        held, wanted = (
-            identity(each.to_dict(), *METHODS) | {"across": axis}
-            for each, axis in ((stored.case, stored.across), (case, across))
-        )
+        held, wanted = _identity(stored.case, stored.across), _identity(case, across)
         require_same(held, wanted, f"{directory.path} holds the transport")
     except InputError as error:
         raise InputError(f"{error} {ADVICE}") from error
     directory.outdated = outdated_transport(stored, case)
     return replace(stored, particles=None) if "particles" in directory.outdated else stored
+
+
+def _identity(case: Case, across: str | None) -> dict[str, Any]:
+    """Return what decides a transport, which the source and the output do not."""
+    keys = identity(case.to_dict(), *METHODS) | {"across": across}
+    return {key: value for key, value in keys.items() if not key.startswith(("source.", "output."))}
 
 
 def outdated_transport(stored: TransportOutcome, case: Case) -> dict[str, str]:

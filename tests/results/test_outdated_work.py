@@ -106,6 +106,17 @@ def test_a_sweep_says_what_is_unstated_in_the_cases_that_it_skips(tmp_path):
     assert again.computed == 0 and '"fick"' in again.results[0].warnings[0]
 
 
+def test_a_transport_is_the_same_whatever_the_source(tmp_path):
+    ring = {"box": {"dimension": 1, "left": "periodic", "right": "periodic"}}
+    case = fp.Case.from_dict(ring | {"source": {"kind": "uniform"}})
+    fp.transport(case, tmp_path, method="solve")
+    fp.transport(
+        case.updated({"source.kind": "point", "source.position": [0]}), tmp_path, method="solve"
+    )
+    with pytest.raises(fp.InputError, match=r"box\.diffusivity"):
+        fp.transport(case.updated({"box.diffusivity": 2}), tmp_path, method="solve")
+
+
 def as_of_revision_2(directory):
     record = json.loads((directory / "transport.json").read_text())
     del record["provenance"]["revision"]
