@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from copy import copy
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -83,12 +84,12 @@ class FixedMesh:
             return replace(solution, curves=curves_of(fields)[0], evaluator=fields)
         return solution
 
-    def density(self, case: Case, earliest: float, with_places: bool) -> ArrivalDensity:
+    def density(self, case: Case, earliest: float, places: Any) -> ArrivalDensity:
         """Up to the last output time, and with relative accuracy back to ``earliest``."""
         tolerance = _KRYLOV_TOLERANCE if earliest < np.inf else _KRYLOV_TOLERANCE_WITHOUT_TAILS
         with self.operators(case) as operators:
             fields = _evolved(operators, tolerance)
-            return density_on_a_mesh(operators, fields, earliest, with_places)
+            return density_on_a_mesh(operators, fields, earliest, places)
 
 
 def _evolved(operators: Operators, tolerance: float = _KRYLOV_TOLERANCE) -> Fields:
@@ -114,10 +115,10 @@ class FixedGrid:
             found = ImagePassage(scaled, _ALONE, silent).with_cuts(self._cuts)
         return replace(found.solution, evaluator=found.fields)
 
-    def density(self, case: Case, earliest: float, with_places: bool) -> ArrivalDensity:
+    def density(self, case: Case, earliest: float, places: Any) -> ArrivalDensity:
         fields = self.solution(case).evaluator
         assert isinstance(fields, GridFields)
-        return density_on_a_grid(fields, with_places)
+        return density_on_a_grid(fields, places)
 
 
 type Discretisation = FixedMesh | FixedGrid
