@@ -18,11 +18,11 @@ from fpcloak.report.terminal import summary_text
 from fpcloak.results.dataset import dataset_of
 from fpcloak.results.directory import read_outcome
 from fpcloak.results.outcome import Outcome
+from fpcloak.results.search_directory import stored_check
 from fpcloak.results.searches import (
     FIT,
     FitOutcome,
     OptimumOutcome,
-    check_directory,
     read_search,
     stored_search,
 )
@@ -130,7 +130,7 @@ def load(directory: str | PathLike[str], *, arrays: bool = True) -> Any:
     """
     if file := stored_search(Path(directory)):
         record = read_search(file)
-        places = (check_directory(Path(directory), n) for n in range(record["checks"]))
+        places = (stored_check(Path(directory), n) for n in range(record["checks"]))
         record["checks"] = tuple(load(place, arrays=arrays) for place in places)
         return (Fit if file.name == FIT else Optimum)(**record)
     if holds_transport(Path(directory)):
