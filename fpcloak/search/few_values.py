@@ -1,118 +1,228 @@
-"""A search over a few numbers, with derivatives by differences."""
+"""A descent over a few numbers, with scales from probes and derivatives by differences."""
 
 from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.optimize import least_squares, minimize
 
-from fpcloak.arrays import Array
+from fpcloak.arrays import Array, Flags
+from fpcloak.errors import ComputationError
 from fpcloak.fem.fixed.discretisation import discretised
-from fpcloak.search.design_search import Note, Problem, scale_of, snapped, unless_impossible
+from fpcloak.model.answers.solutions import FemSolution
+from fpcloak.runtime.mpi import on_root, together
+from fpcloak.search.design_search import Descent, Ending, Note, Problem, Round, unless_impossible
 from fpcloak.search.goals import CLOAKING
-from fpcloak.search.team import Differences, spread
+from fpcloak.search.probes import Trial
+from fpcloak.search.survey import Survey, Trials, differences
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
-_TOLERANCE = 1e-4
-# What stands for the residuals of a case that is refused, in units of the first ones.
-_REFUSED = 1e3
+# What stands for the residuals of an impossible case, and caps all others, in the descent's units.
+_REFUSED = 1e6
+# A descent ends at this part of the change that a large step of the weakest key makes.
+_TOLERANCE = 1e-12
+# The largest mismatch is lowered until it gains less than this part of itself, or of its error.
+_OF_A_MISMATCH, _OF_ITS_ERROR = 1e-3, 0.1
+# A descent keeps within this many large steps, since its scales do not hold further away.
+_FURTHEST = 100.0
+_ITERATION_LIMIT = 9  # SLSQP's status
 
 
-class _Residuals:
-    """In units of the objective at the start. It remembers the best point. It is collective."""
+class _OnOneMesh:
+    """The trials of one round, with the ``path`` of ever better ones. It is collective."""
 
-    def __init__(
-        self, problem: Problem, start: Array, finer: int, comm: "Intracomm", note: Note
-    ) -> None:
-        self._problem, self._comm, self._note = problem, comm, note
-        unknowns = problem.unknowns
-        self._mesh = discretised(unknowns.case_at(start), finer)
-        first = self._solved(start)
-        self._known: dict[bytes, Array | None] = {start.tobytes(): first}
-        self.best, self.value, self.size = start, problem.goal.value(first), len(first)
-        self.unit = scale_of(self.value)
-        moves = np.where(start < 0.5, 0.002, -0.002) * np.eye(len(start))
-        self._remeshes = [not self._mesh.follows(unknowns.case_at(start + move)) for move in moves]
+    def __init__(self, problem: Problem, task: Round, comm: "Intracomm", note: Note) -> None:
+        self._problem, self._task, self._note, start = problem, task, note, task.start.point
+        with together(comm):
+            self._mesh = discretised(problem.unknowns.case_at(start), task.finer)
+        self.trials = Trials(lambda point: unless_impossible(lambda: self._solved(point)), comm)
+        self.path = [on_root(comm, lambda: self._solved(start))]
+        self.trials.remember(self.path)
+        moves = np.diag(np.where(start < 0.5, 0.002, -0.002) * problem.sizes(start))
+        self._remeshes = on_root(comm, lambda: np.array([*map(self._remeshes_at, start + moves)]))
 
-    def _solved(self, point: Array) -> Array:
+    def _remeshes_at(self, point: Array) -> bool:
+        case_at = self._problem.unknowns.case_at
+        return unless_impossible(lambda: self._mesh.follows(case_at(point))) is False
+
+    def _solved(self, point: Array) -> Trial:
         problem, case = self._problem, self._problem.unknowns.case_at(point)
         fem = self._mesh.solution(case, whole=bool(problem.goal.function))
-        return problem.goal.residuals(case, fem, problem.free(point, case))
+        if not fem.error_estimate <= problem.worst_estimate:
+            raise ComputationError("The search's mesh cannot carry this case. Lower fem.mesh_size.")
+        residuals = problem.residuals(point, case, fem)
+        return Trial(point, residuals, problem.merit(point, residuals), _outputs(fem))
 
-    def _many(self, points: list[Array]) -> list[Array | None]:
-        new = {point.tobytes(): point for point in points if point.tobytes() not in self._known}
-        found = spread(
-            self._comm, lambda at: unless_impossible(lambda: self._solved(at)), [*new.values()]
-        )
-        self._known |= zip(new, found, strict=True)
-        return [self._known[point.tobytes()] for point in points]
+    def survey(self) -> Survey:
+        """Return the survey of the best point so far."""
+        best = self.path[-1]
+        coordinates = list(range(len(best.point)))
+        return Survey(self._problem, self._task, self.trials, best, coordinates, self._remeshes)
 
-    def __call__(self, point: Array) -> Array:
-        goal, point = self._problem.goal, snapped(point)
-        if (residuals := self._many([point])[0]) is None:
-            return np.full(self.size, _REFUSED)
-        if goal.sign * goal.value(residuals) < goal.sign * self.value:
-            self.best, self.value = point, goal.value(residuals)
-            self._note(point)
-        return goal.sign * residuals / self.unit
-
-    def jacobian(self, point: Array) -> Array:
-        point, each = snapped(point), self._problem.unknowns.each
-        if self._many([point])[0] is None:
-            return np.zeros((self.size, len(point)))
-        steps = [unknown.step(at) for unknown, at in zip(each, point, strict=True)]
-        found = Differences(list(range(len(point))), steps, self._remeshes).of(self._many, point)
-        return self._problem.goal.sign * found / self.unit
+    def keep_if_better(self, trial: Trial) -> None:
+        if trial.merit < self.path[-1].merit:
+            self.path.append(trial)
+            self._note(trial.point)
 
 
-def by_differences(
-    problem: Problem, start: Array, finer: int, comm: "Intracomm", note: Note
-) -> tuple[Array, float, bool]:
-    """The best point, its objective, and whether the search converged."""
-    residuals, limits = _Residuals(problem, start, finer, comm, note), [(0.0, 1.0)] * len(start)
-    if problem.goal.kind != CLOAKING:
-        found = minimize(
-            lambda point: residuals(point)[0],
-            start,
-            jac=lambda point: residuals.jacobian(point)[0],
-            method="SLSQP",
-            bounds=limits,
-            options={"maxiter": problem.steps, "ftol": _TOLERANCE**2},
-        )
-        return residuals.best, residuals.value, bool(found.success)
-    # The sum of squares is smooth, and leads to where the largest mismatch is small.
-    if not finer:
-        least_squares(
-            residuals, start, residuals.jacobian, (0, 1), ftol=1e-2, max_nfev=problem.steps
-        )
-    converged = _lower_the_largest(residuals, limits, problem.steps)
-    return residuals.best, residuals.value, converged
+def _outputs(fem: FemSolution) -> Array:
+    shares = [passage.share or 0.0 for passage in fem.passage.values()]
+    log_time = np.log(fem.mean_arrival_time or np.nan)
+    return np.hstack([shares, log_time, fem.arrival.ravel(), *fem.absorbed_by_wall.values()])
 
 
-def _lower_the_largest(
-    residuals: _Residuals, limits: list[tuple[float, float]], steps: int
-) -> bool:
+class _Scaled:
+    """The residuals as SciPy sees them: in ``unit``s, and of moves that are counted in ``sizes``.
+
+    Only the coordinates that are ``chosen`` move, from the centre of the survey.
+    """
+
+    def __init__(
+        self, mesh: _OnOneMesh, survey: Survey, chosen: Flags, limits: tuple[Array, Array]
+    ) -> None:
+        self._mesh, self._centre, self._chosen = mesh, survey.centre, np.flatnonzero(chosen)
+        self._steps, self.both_sides = survey.steps[chosen], survey.remeshes[chosen]
+        self._low, self._high = (ends[chosen] for ends in limits)
+        self.large_steps = survey.large_steps[chosen]
+        self.sizes, self.unit, self.offset = self.large_steps, 1.0, 0.0
+        self.start = np.zeros(len(self._chosen))
+
+    @property
+    def bounds(self) -> Array:
+        """The lowest and the highest move, [coordinate][2]."""
+        furthest, start = _FURTHEST * self.large_steps, self._centre.point[self._chosen]
+        ends = np.clip([self._low - start, self._high - start], -furthest, furthest)
+        return (ends / self.sizes).T
+
+    def _trial(self, moves: Array) -> Trial | None:
+        point, near = self._centre.point.copy(), self._steps / 100
+        moved = point[self._chosen] + moves * self.sizes
+        if moves.any():  # what all but touches a limit lies on it
+            moved = np.where(moved < self._low + near, self._low, moved)
+            moved = np.where(moved > self._high - near, self._high, moved)
+        point[self._chosen] = moved
+        return self._mesh.trials.together([point])[0] if np.isfinite(point).all() else None
+
+    def __call__(self, moves: Array) -> Array:
+        if (trial := self._trial(moves)) is None:
+            return np.full(len(self._centre.residuals), np.copysign(_REFUSED, self.unit))
+        self._mesh.keep_if_better(trial)
+        return np.clip((trial.residuals - self.offset) / self.unit, -_REFUSED, _REFUSED)
+
+    def derivatives(self, moves: Array) -> tuple[Array, Array]:
+        """Return the first and second ones in the unit cube, as [coordinate][residual]."""
+        if (trial := self._trial(moves)) is None:
+            nothing = np.zeros((len(moves), len(self._centre.residuals)))
+            return nothing, nothing
+        coordinates = self._chosen.tolist()
+        return differences(self._mesh.trials, trial, coordinates, self._steps, self.both_sides)
+
+    def jacobian(self, moves: Array) -> Array:
+        return self.derivatives(moves)[0].T * self.sizes / self.unit
+
+
+def by_differences(problem: Problem, task: Round, comm: "Intracomm", note: Note) -> Descent:
+    """Return what one round over single numbers finds. Collective."""
+    mesh, goal = _OnOneMesh(problem, task, comm, note), problem.goal
+    if goal.kind == CLOAKING and task.is_first:
+        _lower_the_squares(mesh, task)
+    survey = mesh.survey()
+    for trial in survey.better_trials():
+        mesh.keep_if_better(trial)
+    steps, is_cut_short = 0, False
+    if (chosen := ~survey.is_idle).any():
+        nearby = survey if mesh.path[-1] is survey.centre else mesh.survey()
+        scaled = _Scaled(mesh, nearby, chosen, survey.limits)
+        if goal.kind == CLOAKING:
+            found = _lower_the_largest(scaled, nearby, task.steps)
+        else:
+            found = _lower_the_value(scaled, nearby, goal.sign, task.steps)
+        steps, is_cut_short = found.get("nit", 0), found.get("status") == _ITERATION_LIMIT
+    start, *path = mesh.path
+    least_gain = survey.least_gain
+    if goal.kind == CLOAKING:
+        least_gain = max(_OF_A_MISMATCH * start.merit, _OF_ITS_ERROR * task.start.error)
+    has_gained = start.merit - mesh.path[-1].merit > least_gain
+    keys = np.array(problem.unknowns.keys)
+    return Descent(
+        at_start=goal.value(start.residuals),
+        path=[(trial.point, goal.value(trial.residuals)) for trial in path if has_gained],
+        steps=steps,
+        ending=Ending.OUT_OF_STEPS if is_cut_short else Ending.SETTLED,
+        uncertainty=survey.uncertainty if goal.function else 0.0,
+        idle=keys[survey.is_idle].tolist(),
+        blocked=keys[survey.is_blocked].tolist(),
+    )
+
+
+def _lower_the_value(scaled: _Scaled, survey: Survey, sign: float, steps: int) -> dict:
+    """Minimise by SLSQP, scaled so that its first step is Newton's, or else a large one."""
+    scaled.both_sides = np.ones(len(scaled.start), dtype=bool)
+    slopes, bends = (np.abs(each[:, 0]) for each in scaled.derivatives(scaled.start))
+    changes = np.maximum(slopes * scaled.large_steps, bends * scaled.large_steps**2)
+    if not changes.any():
+        return {}
+    changes = np.where(changes > 0, changes, changes.max())
+    unit = np.exp(np.log(changes).mean())
+    scaled.sizes = scaled.large_steps * np.sqrt(unit / changes)
+    scaled.unit, scaled.offset = sign * unit, survey.centre.residuals[0]
+    return minimize(
+        lambda moves: scaled(moves)[0],
+        scaled.start,
+        jac=lambda moves: scaled.jacobian(moves)[0],
+        method="SLSQP",
+        bounds=scaled.bounds,
+        options={"maxiter": steps, "ftol": max(_TOLERANCE * changes.min(), survey.noise) / unit},
+    )
+
+
+def _lower_the_squares(mesh: _OnOneMesh, task: Round) -> None:
+    """Minimise the sum of squares, which is smooth and leads to a small largest mismatch."""
+    survey = mesh.survey()
+    if not (chosen := survey.acts_nearby).any():
+        return
+    scaled = _Scaled(mesh, survey, chosen, task.limits)
+    scaled.unit = survey.centre.merit or 1.0
+    scaled.sizes = _sizes_for_mismatches(scaled, 1.0)
+    # Its first radius is the length of the start, which it moves a little off a bound.
+    low, high = scaled.bounds.T + 1
+    least_squares(
+        lambda shifted: scaled(shifted - 1),
+        scaled.start + 1,
+        lambda shifted: scaled.jacobian(shifted - 1),
+        (low, high),
+        ftol=1e-2,
+        max_nfev=task.steps,
+    )
+
+
+def _sizes_for_mismatches(scaled: _Scaled, change: float) -> Array:
+    """Return the moves that change the mismatches by so many units, within the limits."""
+    slopes = np.abs(scaled.derivatives(scaled.start)[0]).max(axis=1) / scaled.unit
+    return 1 / np.maximum(slopes / change, 1)
+
+
+def _lower_the_largest(scaled: _Scaled, survey: Survey, steps: int) -> dict:
     """Minimise a further unknown, which must lie above every residual on either side."""
-    start, residuals.unit = residuals.best, scale_of(residuals.value)
-    sizes = 1 / np.maximum(np.abs(residuals.jacobian(start)).max(axis=0) / 10, 1)
+    scaled.unit = survey.centre.merit or 1.0
+    scaled.sizes = _sizes_for_mismatches(scaled, 10.0)
 
     def room(unknowns: Array) -> Array:
-        found = residuals(start + sizes * unknowns[:-1])
+        found = scaled(unknowns[:-1])
         return unknowns[-1] + np.r_[found, -found]
 
     def slopes(unknowns: Array) -> Array:
-        found = residuals.jacobian(start + sizes * unknowns[:-1]) * sizes
+        found = scaled.jacobian(unknowns[:-1])
         return np.column_stack([np.vstack([found, -found]), np.ones(2 * len(found))])
 
-    last = np.eye(len(start) + 1)[-1]
-    found = minimize(
+    last = np.eye(len(scaled.start) + 1)[-1]
+    return minimize(
         lambda unknowns: unknowns[-1],
         last,
         jac=lambda _: last,
         method="SLSQP",
-        bounds=[*((np.array(limits) - start[:, None]) / sizes[:, None]), (0, None)],
+        bounds=[*scaled.bounds, (0, None)],
         constraints={"type": "ineq", "fun": room, "jac": slopes},
-        options={"maxiter": steps, "ftol": 10 * _TOLERANCE},
+        options={"maxiter": steps, "ftol": _OF_A_MISMATCH},
     )
-    return bool(found.success)

@@ -46,9 +46,8 @@ class Goal:
 
     def residuals(self, case: Case, fem: FemSolution, free: Any) -> Array:
         if self.function:
-            return np.array(
-                [checks.number("The objective's value", self.function(case, fem, free))]
-            )
+            value = self.function(case, fem, free)
+            return np.array([checks.number("The objective's value", value, -np.inf, np.inf)])
         if self.kind == CLOAKING:
             return (fem.arrival - free.arrival).ravel()
         if (value := getattr(fem.passage[self.sink], self.kind)) is None:
@@ -59,3 +58,21 @@ class Goal:
 
     def value(self, residuals: Array) -> float:
         return float(np.abs(residuals).max() if self.kind == CLOAKING else residuals[0])
+
+    def error(self, fem: FemSolution) -> float:
+        """Return about the error of the objective. That of a function is only a guess, so 0."""
+        if self.function:
+            return 0.0
+        if self.kind == CLOAKING:
+            return fem.error_estimate
+        return getattr(fem.passage[self.sink], f"{self.kind}_error") or 0.0
+
+    def smooth_value(self, residuals: Array, norm: int) -> tuple[float, Array]:
+        """Return what a search over maps lowers, and its derivatives in the residuals.
+
+        The largest mismatch has kinks, so a ``norm`` of the mismatches stands for it.
+        """
+        if self.kind != CLOAKING:
+            return self.sign * residuals[0], np.array([self.sign])
+        size = np.mean(residuals**norm) ** (1 / norm) + 1e-300
+        return size, (residuals / size) ** (norm - 1) / len(residuals)

@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 from fpcloak.arrays import Array
 from fpcloak.baselines import by_elements
-from fpcloak.errors import InputError
+from fpcloak.errors import ComputationError, InputError
 from fpcloak.fem.fixed.adjoint import Transforms
 from fpcloak.fem.fixed.contours import inversion_rule
 from fpcloak.fem.fixed.discretisation import FixedMesh
@@ -24,6 +24,12 @@ _INVERSION_ERROR = 1e-6
 _SECTOR_OF_A_DRIFT = 0.7
 # Moments come from the transform at s = iε, where ε is this over the time that matters.
 _COMPLEX_STEP = 1e-6
+# A mean time this many times longer than the one that ε was chosen for needs a new ε.
+_MUCH_LONGER = 100.0
+_UNRESOLVED = (
+    "The gradient cannot be computed, since the potential or the diffusivity varies too much for "
+    "its mesh. Lower fem.mesh_size, or take a milder medium."
+)
 
 
 class Linearised:
@@ -50,7 +56,9 @@ class Linearised:
             self.residuals = ((self._weights @ read).real - target).ravel()
             return
         share, step = read.real.item(), nodes.imag.item() / unit
-        mean = -read.imag.item() / (step * share)
+        if not (0 < share < 1 + _INVERSION_ERROR and read.imag.item() < 0):
+            raise ComputationError(_UNRESOLVED)
+        self.mean_time = mean = -read.imag.item() / (step * share)
         self._weights = np.array([[1.0 if goal.kind == SHARE else (1j / step - mean) / share]])
         self.residuals = np.array([share if goal.kind == SHARE else mean])
 
@@ -104,8 +112,15 @@ def target_of(goal: Goal, case: Case, free: Any) -> Any:
 
 @contextmanager
 def linearised(mesh: FixedMesh, case: Case, goal: Goal, target: Any) -> Iterator[Linearised]:
-    with mesh.operators(case) as operators:
-        yield Linearised(operators, goal, target)
+    """Yield the goal of a case on a fixed mesh. A failure of the algebra is a ComputationError."""
+    with mesh.operators(case) as operators, np.errstate(over="raise", invalid="raise"):
+        try:
+            found = Linearised(operators, goal, target)
+            if goal.kind != CLOAKING and found.mean_time > _MUCH_LONGER * target:
+                found = Linearised(operators, goal, found.mean_time)
+            yield found
+        except (np.linalg.LinAlgError, FloatingPointError) as error:
+            raise ComputationError(_UNRESOLVED) from error
 
 
 def sensitivity_field(case: Case, goal: Goal, free: Any) -> SensitivityField:

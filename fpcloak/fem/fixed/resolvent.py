@@ -22,7 +22,12 @@ class Resolvent:
         stiffness, self.mass = operators.in_scipy()
         self._matrix = stiffness + shift * self.mass
         inner = sparse.csc_array(self._matrix[self._free][:, self._free])
-        self._factors = splu(inner, "MMD_AT_PLUS_A", 0.01, options={"SymmetricMode": True})
+        try:
+            self._factors = splu(inner, "MMD_AT_PLUS_A", 0.01, options={"SymmetricMode": True})
+        except RuntimeError as error:
+            raise ComputationError(
+                "The matrix of this medium is singular to rounding. Take a milder potential."
+            ) from error
 
     def _inverse(self, load: Array, transpose: str = "N") -> Array:
         u = np.zeros(len(load))
