@@ -8,7 +8,7 @@ import numpy as np
 from fpcloak.arrays import Array, Flags
 
 # Gaps are solved for from their rims inwards, up to this many nodes.
-_MOST_UNKNOWNS = {2: 100_000, 3: 20_000}
+_MOST_UNKNOWNS = {1: 1_000_000, 2: 100_000, 3: 20_000}
 
 
 def nearest_values(values: Array, pixel: Array, unfit: Flags) -> tuple[Array, Array]:
