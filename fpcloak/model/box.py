@@ -3,7 +3,8 @@
 import math
 import numbers
 import unicodedata
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,10 @@ _FARTHEST = 1e5
 # A kind of wall, or a reactivity κ [length/time]: J·n = κP.
 type Boundary = str | float
 type Ends = tuple[tuple[float, ...], ...]
+
+
+class UnstatedWall(str):
+    """The kind of a wall that the user left at its default."""
 
 
 def default_walls(dimension: int) -> tuple[str, ...]:
@@ -85,6 +90,7 @@ class Box:
     back: Boundary
     front: Boundary
     _ends: Ends | None  # the bounds as they were given
+    _cut_axes: tuple[int, ...]  # they were periodic, until ``with_walls`` replaced their walls
 
     def __init__(
         self,
@@ -100,6 +106,7 @@ class Box:
         back: Boundary | None = None,
         front: Boundary | None = None,
         _ends: Ends | None = None,
+        _cut_axes: tuple[int, ...] = (),
     ) -> None:
         ends = _ends if bounds is None else _checked_ends(bounds)
         if dimension is None:
@@ -109,6 +116,7 @@ class Box:
             dimension=checks.whole("box.dimension", dimension, 1, 3),
             diffusivity=checks.positive("box.diffusivity", diffusivity),
             _ends=ends,
+            _cut_axes=_cut_axes,
         )
         self._settle_size(size)
         self._settle_walls([left, right, bottom, top, back, front])
@@ -139,7 +147,10 @@ class Box:
 
     def _settle_walls(self, given: list[Boundary | None]) -> None:
         for wall, kind, default in zip(WALLS, given, default_walls(self.dimension), strict=True):
-            kind = checked_boundary(f"box.{wall}", default if kind is None else kind, WALL_KINDS)
+            if kind is None:
+                kind = UnstatedWall(default)
+            if not isinstance(kind, UnstatedWall):
+                kind = checked_boundary(f"box.{wall}", kind, WALL_KINDS)
             checks.settle(self, **{wall: kind})
         for axis, (low, high) in enumerate(zip(WALLS[::2], WALLS[1::2], strict=True)):
             kinds = getattr(self, low), getattr(self, high)
@@ -153,6 +164,15 @@ class Box:
                     f"box.{low} is {kinds[0]} but box.{high} is {kinds[1]}. "
                     "Periodic walls come in pairs: make both periodic, or neither."
                 )
+
+    def with_walls(self, walls: Mapping[str, Boundary]) -> "Box":
+        """Return the box with other walls round the same medium.
+
+        What wrapped through a periodic wall is still there when that wall has been replaced.
+        """
+        replaced = {WALLS.index(wall) // 2 for wall in walls}
+        cut_axes = replaced.intersection(self.periodic_axes).union(self._cut_axes)
+        return replace(self, **walls, _cut_axes=tuple(sorted(cut_axes)))  # type: ignore[arg-type]
 
     def to_table(self) -> dict[str, Any]:
         extent = {"bounds": self._ends} if self._ends else {"size": self.size}
@@ -189,6 +209,11 @@ class Box:
     @property
     def periodic_axes(self) -> list[int]:
         return [axis for axis in range(self.dimension) if self.walls[WALLS[2 * axis]] == "periodic"]
+
+    @property
+    def repeating_axes(self) -> list[int]:
+        """The axes along which regions and maps repeat, whether or not particles can follow."""
+        return sorted({*self.periodic_axes, *self._cut_axes})
 
     @property
     def bounds(self) -> Array:

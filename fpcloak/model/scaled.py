@@ -35,6 +35,8 @@ class ScaledCase:
 
     @classmethod
     def of(cls, case: Case) -> "ScaledCase":
+        case.check_walls()
+        case.check_source()
         box, position = case.box, case.source.position
         return cls(
             case,

@@ -30,9 +30,8 @@ def walked(case: Case) -> Case:
     if case.box.dimension > 1:
         return case
     line, source = case.box, case.source
-    walls = line.walls | {"bottom": "periodic", "top": "periodic"}
     bounds = [line.bounds[:, 0].tolist(), [-line.sides[0] / 2, line.sides[0] / 2]]
-    box = Box(diffusivity=line.diffusivity, bounds=bounds, **walls)  # type: ignore[arg-type]
+    box = replace(line, dimension=2, size=None, _ends=tuple(map(tuple, bounds)))
     return Case(
         box=box,
         source=replace(
@@ -58,9 +57,11 @@ def _within_outlines(case: Case) -> Case:
     """If a 2D image has few enough, the general kernel is the faster and the more accurate."""
     particles = replace(case.particles, tolerance=float(case.particles.tolerance))
     try:
-        return replace(case, fem=replace(case.fem, image_grid=False), particles=particles)
+        outlined = replace(case, fem=replace(case.fem, image_grid=False), particles=particles)
+        outlined.check_source()
     except InputError:
         return case
+    return outlined
 
 
 def _band(interval: Any, box: Box) -> Region:
@@ -95,7 +96,7 @@ def _widened_function(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _widened_map(given: Map, box: Box) -> Map:
-    line = Box(bounds=[box.bounds[:, 0].tolist()], left=box.left, right=box.right)
+    line = replace(box, dimension=1, size=None, _ends=(tuple(box.bounds[:, 0].tolist()),))
     grid = given.grid("the map", line, None)
     (x,), (borders,), heights = grid.nodes, grid.borders, box.bounds[:, 1]
     values = np.tile(grid.values, (_ROWS, 1))

@@ -143,9 +143,9 @@ def test_scattered_values_join_up_if_they_are_periodic():
 def test_a_tilted_map_is_treated_as_its_formula_is():
     ramp = np.tile(centres(16, 1), (16, 1))
     with pytest.raises(fp.InputError, match=r"differs by 10 across the periodic walls"):
-        fp.Case(medium=fp.Medium(potential=10 * ramp))
+        fp.solve(fp.Case(medium=fp.Medium(potential=10 * ramp)))
     with pytest.raises(fp.InputError, match="periodic walls in x"):
-        fp.Case(box=fp.Box(dimension=3), medium=fp.Medium(2 + np.tile(ramp, (4, 1, 1))))
+        fp.solve(fp.Case(box=fp.Box(dimension=3), medium=fp.Medium(2 + np.tile(ramp, (4, 1, 1)))))
     mapped, exact = (
         fp.solve(fp.Case(medium=fp.Medium(given), fem=fp.FemSettings(1e-3))).fem.arrival
         for given in (np.exp(2 * ramp), "exp(2*x)")

@@ -138,7 +138,7 @@ MASK = np.eye(3).tolist()
             {"region": [DISC | {"membrane": 1}], "source": {"kind": "point", "position": [0.2, 0]}},
             "on a membrane",
         ),
-        ({"region": [DISC | {"centre": [0.5, 0], "potential": "x"}]}, "region.1.potential differs"),
+        ({"region": [DISC | {"radius": 0.6, "potential": "x"}]}, "region.1.potential differs"),
         (
             {"medium": {"potential": {"values": MASK, "labels": {0: 0, 1: {"membrane": 1}}}}},
             "Only the labels of",
@@ -151,7 +151,7 @@ MASK = np.eye(3).tolist()
 )
 def test_what_cannot_be_computed_is_refused_by_name(tables, message):
     with pytest.raises(fp.InputError, match=message):
-        fp.Case.from_dict(tables)
+        fp.solve(fp.Case.from_dict(tables))
 
 
 @pytest.mark.parametrize("term", ["decay", "membrane", "potential"])

@@ -179,7 +179,7 @@ def test_mistakes(channel):
         "is a curve": lambda: case_on(channel, fp.MeshGroup("outlet", diffusivity=1)),
         "through the inside": lambda: case_on(channel, fp.MeshGroup("joint", boundary=1.0)),
         r"beyond the box.*box\.size": lambda: case_on(channel, outlet, box=fp.Box()),
-        "no medium reaches it": lambda: case_on(channel, outlet, source=fp.Source()),
+        "no medium reaches it": lambda: fp.solve(case_on(channel, outlet, source=fp.Source())),
         "Write it as 'Top'": lambda: fp.MeshGroup("top", boundary=1.0),
         "name one of its groups": lambda: fp.solve(
             case_on(channel, fp.Rectangle([0, 0], 4, diffusivity=1))

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import fpcloak as fp
+from fpcloak.api import check_method
 from fpcloak.model.keys import with_changes
 
 
@@ -131,7 +132,7 @@ ACCEPTED = {
 def test_refused(name):
     changes, message = REFUSED[name]
     with pytest.raises(fp.InputError, match=message):
-        fp.Case.from_dict(with_changes({}, changes))
+        check_method("solve", fp.Case.from_dict(with_changes({}, changes)))
 
 
 @pytest.mark.parametrize("name", ACCEPTED)

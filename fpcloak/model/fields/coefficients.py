@@ -28,6 +28,7 @@ from fpcloak.model.fields.scalars import (
     RecordedFunction,
 )
 from fpcloak.model.fields.tensors import ComponentTensor, Tensor
+from fpcloak.model.maps.frame import frame_of
 from fpcloak.model.maps.map import Map
 
 type Scalar = float | str | Callable[..., Any] | Map | RecordedFunction
@@ -181,7 +182,10 @@ def scalar_field(key: str, value: Scalar, box: Box, bounds: Array, positive: boo
             "Run the script that defined it."
         )
     if isinstance(value, Map):
-        return value.field(key, box, bounds, positive, bridge_gaps=True)
+        frame = frame_of(value, key, box, bounds)
+        field = value.field(key, frame.box, frame.bounds, positive, bridge_gaps=True)
+        field.carried = frame.carried
+        return field
     if isinstance(value, str):
         return FormulaField(Formula(key, value, box.dimension))
     if callable(value):

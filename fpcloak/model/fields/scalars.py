@@ -3,12 +3,15 @@
 import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
-from fpcloak.arrays import Array
+from fpcloak.arrays import Array, Flags
 from fpcloak.inputs.formula import Formula
+from fpcloak.inputs.intervals import Enclosure
 from fpcloak.model.fields.functions import CheckedFunction
 
 
@@ -19,9 +22,15 @@ def place(point: Array) -> str:
 
 
 class Field(ABC):
-    """A function of points [point][axis], in the case's units. ``constant`` is its one value."""
+    """A function of points [point][axis], in the case's units. ``constant`` is its one value.
+
+    A region carries its fields through a periodic wall, along the axes that are ``carried``.
+    ``shift`` is how far this one has been moved from where it was given.
+    """
 
     constant: float | None = None
+    carried: Flags | bool = True
+    shift: Array | float = 0.0
 
     @abstractmethod
     def __call__(self, points: Array) -> Array: ...
@@ -29,6 +38,18 @@ class Field(ABC):
     @abstractmethod
     def gradient(self, points: Array) -> Array:
         """[point][axis]."""
+
+    def moved(self, shift: Array) -> Self:
+        """Return the field carried along by ``shift``, or this one if that changes nothing."""
+        shift = shift * self.carried
+        if self.constant is not None or not shift.any():
+            return self
+        moved = copy(self)
+        moved._move(shift)
+        return moved
+
+    def _move(self, shift: Array) -> None:
+        self.shift = self.shift + shift
 
 
 class Constant(Field):
@@ -65,10 +86,14 @@ class FormulaField(Field):
         self.formula, self.constant = formula, formula.constant
 
     def __call__(self, points: Array) -> Array:
-        return self.formula(points)
+        return self.formula(points - self.shift)
 
     def gradient(self, points: Array) -> Array:
-        return self.formula.gradient(points)
+        return self.formula.gradient(points - self.shift)
+
+    def enclosure(self, centres: Array, half_sides: Array) -> Enclosure:
+        """Return bounds on the formula within each of these boxes."""
+        return self.formula.enclosure(centres - self.shift, half_sides)
 
 
 def differences(function: Callable[[Array], Array], points: Array, step: float) -> Array:
@@ -92,7 +117,7 @@ class FunctionField(Field):
         self._function, self._entry, self._step = function, entry, 2e-6 * length
 
     def __call__(self, points: Array) -> Array:
-        return self._function(points, self._entry)
+        return self._function(points - self.shift, self._entry)
 
     def gradient(self, points: Array) -> Array:
         return differences(self, points, self._step)

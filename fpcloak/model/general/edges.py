@@ -7,7 +7,7 @@ import numpy as np
 import shapely
 
 from fpcloak.arrays import Array, Counts, Flags
-from fpcloak.errors import InputError
+from fpcloak.errors import InputError, NotPeriodicError
 from fpcloak.model.fields.scalars import place
 from fpcloak.model.general.membranes import membrane_resistances
 from fpcloak.model.general.zones import Material, Zone
@@ -124,6 +124,13 @@ def _check_count(count: int) -> None:
         )
 
 
+def not_periodic(axis: int, message: str) -> NotPeriodicError:
+    """Return the refusal of a medium that does not join up along an axis."""
+    error = NotPeriodicError(message)
+    error.axis = axis
+    return error
+
+
 def jumps_across(zones: list[Zone], one: Array, other: Array) -> bool:
     """Whether D differs at opposite points of periodic walls. A potential that does is refused."""
     first, second = zones
@@ -134,10 +141,11 @@ def jumps_across(zones: list[Zone], one: Array, other: Array) -> bool:
         rise -= first.step_potential(one) - second.step_potential(other)
     if (rise := np.abs(rise)).max() > _JUMP:
         key = first.key_of("potential") if first is second else "medium.potential"
-        raise InputError(
+        raise not_periodic(
+            int(np.abs(one - other)[0].argmax()),
             f"{key} differs by {rise.max():.3g} across the periodic walls, at "
             f"{place(first.box.to_case(one[rise.argmax()]))}. Make it periodic, give a "
-            'steady force as medium.drift, or set those walls to "reflecting".'
+            'steady force as medium.drift, or set those walls to "reflecting".',
         )
     here, there = first.diffusivity(one), second.diffusivity(other)
     return bool((np.abs(here - there).max(axis=(1, 2)) > _JUMP * here.max(axis=(1, 2))).any())

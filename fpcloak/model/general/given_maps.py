@@ -11,9 +11,10 @@ from fpcloak.arrays import Array, Flags
 from fpcloak.errors import InputError
 from fpcloak.model.box import Box
 from fpcloak.model.fields.coefficients import fields_of, spread_points
-from fpcloak.model.general.parts import needed_bounds, region_key
+from fpcloak.model.general.parts import own_bounds, region_key
 from fpcloak.model.general.zones import Material
 from fpcloak.model.geometry.regions import Region
+from fpcloak.model.maps.frame import Frame, frame_of
 from fpcloak.model.maps.gridding import Grid
 from fpcloak.model.maps.labels import GAP, short_name
 from fpcloak.model.maps.map import Map
@@ -30,12 +31,11 @@ _ON_THE_EDGE = 0.02
 
 @dataclass(frozen=True, eq=False)
 class GivenMap:
-    """``bounds`` [lowest, highest][axis] is the part of the box that it has to cover."""
+    """A map with its key in the case, and the frame on which it is laid."""
 
     key: str
     map: Map
-    box: Box
-    bounds: Array
+    frame: Frame
 
     @property
     def name(self) -> str:
@@ -43,7 +43,7 @@ class GivenMap:
 
     @property
     def grid(self) -> Grid:
-        return self.map.grid(self.key, self.box, self.bounds)
+        return self.map.grid(self.key, self.frame.box, self.frame.bounds)
 
 
 def given_maps(
@@ -52,12 +52,13 @@ def given_maps(
     holders = [("medium", fields_of(medium), box.bounds)]
     holders += [("source", {"density": source.density}, box.bounds)]
     holders += [
-        (region_key(index, region), fields_of(region), needed_bounds(region, box))
+        (region_key(index, region), fields_of(region), own_bounds(region, box))
         for index, region in enumerate(regions)
         if region.contents
     ]
     for owner, fields, bounds in holders:
-        yield from (GivenMap(*found, box, bounds) for found in _maps_in(owner, fields))
+        for key, found in _maps_in(owner, fields):
+            yield GivenMap(key, found, frame_of(found, key, box, bounds))
 
 
 def _maps_in(owner: str, fields: Mapping[str, Any]) -> Iterator[tuple[str, Map]]:
@@ -74,19 +75,21 @@ def _maps_in(owner: str, fields: Mapping[str, Any]) -> Iterator[tuple[str, Map]]
 
 def check_gaps(medium: "GeneralMedium | VoxelMedium", given: GivenMap) -> None:
     """A gap does no harm in a hole, under another region, or well outside the box."""
-    grid, box = given.grid, medium.box
+    grid, box = given.grid, given.frame.box
     if GAP in given.map.labels or not len(gaps := grid.gaps):
         return
     zones, walls = _zones_that_use(medium, given.key), box.half_sides * (1 - 1e-8)
 
     def is_used(points: Array) -> Flags:
-        return np.isin(medium.zone_at(np.clip(box.to_scaled(points), -walls, walls)), zones)
+        in_frame = box.to_case(np.clip(box.to_scaled(points), -walls, walls))
+        places, period = medium.box.to_scaled(in_frame), 2 * medium.half_sides
+        return np.isin(medium.zone_at(places - period * np.round(places / period)), zones)
 
     harmful = (np.abs(gaps - box.middle) < np.array(box.sides) / 2 + 0.99 * grid.pixel).all(axis=1)
     for nudge in product((0, -_ON_THE_EDGE, _ON_THE_EDGE), repeat=box.dimension):
         harmful[harmful] = is_used(gaps[harmful] + grid.pixel * nudge)
     grid.refuse_gaps(given.name, harmful)
-    probes = spread_points(given.bounds, 4096)
+    probes = spread_points(given.frame.bounds, 4096)
     probes = probes[is_used(probes)]
     if len(probes) and np.median(grid.pixels_from_a_value(probes)) > 1:
         raise InputError(

@@ -25,13 +25,17 @@ def membrane_resistances(zoning: Zoning, beside: Array, sides: Counts) -> Array:
     filled = np.array([isinstance(zone, Material) for zone in zoning.zones])
     is_interface = filled[sides].all(axis=1) & (sides[:, 0] != sides[:, 1])
     resistances, unit = np.zeros(sides.shape), zoning.box.diffusivity / zoning.box.length_scale
-    for part in (part for part in zoning.parts if part.membrane is not None):
+    enclosed = [(n, part) for n, part in enumerate(zoning.parts) if part.membrane is not None]
+    uppermost = [zoning.uppermost_parts(points) for points in beside] if enclosed else []
+    for index, part in enclosed:
         inside = np.column_stack([zoning.contains(part, points) for points in beside])
-        is_outside = inside[:, ::-1] & ~inside & is_interface[:, None]
+        is_covered = np.min(uppermost, axis=0) > index
+        is_outside = inside[:, ::-1] & ~inside & (is_interface & ~is_covered)[:, None]
         if not is_outside.any():
             raise InputError(
                 f"{part.key}.membrane would do nothing, since no part of that outline has a "
-                "medium on both sides. Move the region. A wall takes a reactivity instead."
+                "medium on both sides and lies clear of later regions. Move the region, or list "
+                "it later. A wall takes a reactivity instead."
             )
         resistances[is_outside] += unit / part.membrane if part.membrane else np.inf
     if any(field.regions for field in zoning.pixel_fields):

@@ -1,7 +1,7 @@
 """What a case puts in the box, from the bottom up: the background, its regions and its cloak."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,19 +13,25 @@ from fpcloak.model.cloaks.planar import PlanarCloak
 from fpcloak.model.cloaks.radial import Cloak
 from fpcloak.model.fields.coefficients import fields_of, scalar_field, tensor_field, vector_field
 from fpcloak.model.fields.scalars import Field
-from fpcloak.model.fields.tensors import Tensor
+from fpcloak.model.fields.tensors import ComponentTensor, Tensor
 from fpcloak.model.geometry.mesh_groups import MeshGroup
 from fpcloak.model.geometry.regions import Region
 from fpcloak.model.geometry.shapes import Oval, Shape
+from fpcloak.model.maps.interpolation import PixelField
 from fpcloak.model.medium import Medium
 
 # The sizes that a region may have, in units of the box.
 SMALLEST, LARGEST = 1e-5, 20
+# A region that reaches no further [L] past a periodic wall only touches it.
+_TOUCHING = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
 class Filling:
-    """The fields that the medium, a region or a label gives within ``bounds``, if it does."""
+    """The fields that the medium, a region or a label gives within ``bounds``, if it does.
+
+    ``shift`` [length] is how far they have been carried through periodic walls.
+    """
 
     key: str
     bounds: Array
@@ -33,6 +39,7 @@ class Filling:
     drift: tuple[Field, ...] | None = None
     potential: Field | None = None
     decay: Field | None = None
+    shift: Array | None = None
 
     @classmethod
     def of(cls, key: str, given: Mapping[str, Any], box: Box, bounds: Array) -> "Filling":
@@ -42,6 +49,32 @@ class Filling:
             for name, value in given.items()
         }
         return cls(key, bounds, **fields)
+
+    def moved(self, shift: Array) -> "Filling":
+        """Return the filling carried along by ``shift``, or this one if that changes nothing."""
+        tensor = self.diffusivity
+        entries = tensor.components if isinstance(tensor, ComponentTensor) else ()
+        given = [*entries, *(self.drift or ()), self.potential, self.decay]
+        moved = {field: field.moved(shift) for field in given if field}
+        changes = any(new is not old for old, new in moved.items())
+        if not shift.any() or not (changes or any(map(_labels_vary, entries))):
+            return self
+        return replace(
+            self,
+            diffusivity=ComponentTensor([moved[each] for each in entries]) if entries else tensor,
+            drift=self.drift and tuple(moved[each] for each in self.drift),
+            potential=self.potential and moved[self.potential],
+            decay=self.decay and moved[self.decay],
+            shift=shift,
+        )
+
+
+def _labels_vary(field: Field) -> bool:
+    """Return whether a label of this field has a formula or a map of its own."""
+    labels = [label for _, label in field.regions.values()] if isinstance(field, PixelField) else []
+    values = [value for label in labels for value in label.fields.values()]
+    entries = [one for each in values for one in (each if isinstance(each, tuple) else [each])]
+    return not all(isinstance(entry, float) for entry in entries)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,13 +103,20 @@ def region_key(index: int, region: Region) -> str:
     return f"region.{region.name or index + 1}"
 
 
+def own_bounds(region: Region, box: Box) -> Array:
+    """Return the bounds of a region as it was given. Only periodic walls do not cut them."""
+    bounds = region.geometry().bounds
+    clipped = np.clip(bounds, *box.bounds)
+    repeats = np.isin(np.arange(box.dimension), box.repeating_axes)
+    crosses = repeats & (np.abs(bounds - clipped) > _TOUCHING * box.length_scale)
+    return np.where(crosses, bounds, clipped)
+
+
 def needed_bounds(region: Region, box: Box) -> Array:
-    """The part of the box that a region's fields must cover."""
-    bounds = region.geometry().bounds.copy()
-    for axis in box.periodic_axes:
-        if bounds[0, axis] < box.bounds[0, axis] or bounds[1, axis] > box.bounds[1, axis]:
-            bounds[:, axis] = box.bounds[:, axis]
-    return np.clip(bounds, *box.bounds)
+    """Return the bounds within which a region's functions are sampled, to tell them apart."""
+    bounds = own_bounds(region, box)
+    spans_the_box = (bounds[0] <= box.bounds[0]) & (bounds[1] >= box.bounds[1])
+    return np.where(spans_the_box, box.bounds, bounds)
 
 
 def parts_of(box: Box, medium: Medium, regions: Sequence[Region], cloak: Cloak) -> list[Part]:
@@ -86,7 +126,7 @@ def parts_of(box: Box, medium: Medium, regions: Sequence[Region], cloak: Cloak) 
     for index, region in enumerate(regions):
         key = region_key(index, region)
         _check_in_box(key, region, box)
-        own = Filling.of(key, fields_of(region), box, needed_bounds(region, box))
+        own = Filling.of(key, fields_of(region), box, own_bounds(region, box))
         content = (background, own) if region.boundary is None else region.boundary
         shape = region.geometry().scaled_to(box)
         parts.append(Part(region_name(index, region), key, shape, content, region.membrane))

@@ -12,7 +12,7 @@ from fpcloak.model.box import WALLS
 from fpcloak.model.fields.coefficients import spread_points
 from fpcloak.model.fields.scalars import place
 from fpcloak.model.fields.tensors import ComponentTensor, determinants, is_positive
-from fpcloak.model.general.edges import jumps_across
+from fpcloak.model.general.edges import jumps_across, not_periodic
 from fpcloak.model.general.jump_law import carries_current, current
 from fpcloak.model.general.narrow_features.resolution import narrow_features
 from fpcloak.model.general.pockets import Pockets
@@ -186,7 +186,7 @@ def _check_radial_cloak(medium: GeneralMedium, cloak: Material) -> None:
         ("medium.diffusivity", cloak.tensor.uniform and plain),
         ("medium.potential", cloak.energy.constant is not None),
         ("a medium.decay that varies", cloak.decay.constant is not None),
-        ("a map of pixels", not medium.zoning.pixels[-1]),
+        ("a map of pixels", not medium.zoning.pixels[len(parts) - 1]),
     ):
         if not allowed:
             raise InputError(
@@ -259,9 +259,10 @@ def _check_solid(medium: GeneralMedium) -> None:
         low, high = np.tile(spread_points(np.array([-half, half]), 2000), (2, 1, 1))
         low[:, axis], high[:, axis] = -half[axis], half[axis]
         if jumps_across([background] * 2, low, high):
-            raise InputError(
+            raise not_periodic(
+                axis,
                 f"medium.diffusivity differs across the periodic walls in {'xyz'[axis]}, which "
-                'cannot be computed in 3D. Make it periodic, or set those walls to "reflecting".'
+                'cannot be computed in 3D. Make it periodic, or set those walls to "reflecting".',
             )
 
 

@@ -25,7 +25,10 @@ MAX_ZONES = 5000
 
 
 class Zoning:
-    """A zone is a part with one class of each pixel map that acts in it.
+    """A zone is a piece with one class of each pixel map that acts in it.
+
+    The *pieces* are the parts, and then a copy of a region for each periodic image of it that has
+    its fields elsewhere. ``pixels`` has the pixel maps of each piece.
 
     ``zones`` starts with what is behind each wall, in the order of ``WALLS``. Others are added as
     points are found in them.
@@ -37,13 +40,35 @@ class Zoning:
             Hole(wall, box.reactivity(kind)) for wall, kind in box.walls.items()
         ]
         self._density = density
-        self.pixels = [self._pixel_fields(part) for part in parts]
+        self._pieces, self._part_of_piece = list(parts), list(range(len(parts)))
+        self._moved_pieces: dict[tuple[float, ...], int] = {}
         shapes = [(index, part.shape) for index, part in enumerate(parts) if part.shape]
-        self._images = [(n, shape, shift) for n, shape in shapes for shift in self.shifts(shape)]
+        self._images = [
+            (self._piece_for(index, shift), shape, shift)
+            for index, shape in shapes
+            for shift in self.shifts(shape)
+        ]
+        self.pixels = [self._pixel_fields(piece) for piece in self._pieces]
         self._rims = [(index, shape) for index, shape in shapes if isinstance(shape, Rim)]
         bounds = [shape.bounds + shift for _, shape, shift in self._images]
         self._bounds = np.reshape(bounds, (-1, 2, box.dimension))
         self._numbers: dict[tuple[int, ...], int] = {}
+
+    def _piece_for(self, index: int, shift: Array) -> int:
+        """Return the piece that fills a periodic image of a part, and add it if it is new."""
+        part = self.parts[index]
+        if not isinstance(part.content, tuple) or len(part.content) == 1:
+            return index
+        background, own = part.content
+        crosses = (own.bounds[0] < self.box.bounds[0]) | (own.bounds[1] > self.box.bounds[1])
+        moved = own.moved(crosses * shift * self.box.length_scale)
+        if moved is own:
+            return index
+        if (name := (index, *(crosses * shift).tolist())) not in self._moved_pieces:
+            self._moved_pieces[name] = len(self._pieces)
+            self._pieces.append(replace(part, content=(background, moved)))
+            self._part_of_piece.append(index)
+        return self._moved_pieces[name]
 
     def _pixel_fields(self, part: Part) -> list[PixelField]:
         if not isinstance(part.content, tuple):
@@ -64,15 +89,21 @@ class Zoning:
         return list({id(field): field for fields in self.pixels for field in fields}.values())
 
     def shifts(self, shape: Shape) -> Array:
-        """The periodic images of a shape that reach the box."""
+        """Return the shifts of the periodic images of a shape that reach the box.
+
+        The nearest come last, so that they lie uppermost where a long shape overlaps itself.
+        """
         (low, high), period = shape.bounds, 2 * self.half_sides
-        first = np.ceil((-self.half_sides - high) / period - 1e-9)
-        last = np.floor((self.half_sides - low) / period + 1e-9)
+        # An image that only touches a wall counts if particles can pass through that wall.
+        leeway = np.where(np.isin(np.arange(len(period)), self.box.periodic_axes), 1e-9, -1e-9)
+        first = np.ceil((-self.half_sides - high) / period - leeway)
+        last = np.floor((self.half_sides - low) / period + leeway)
         steps = [
-            np.arange(first[axis], last[axis] + 1) if axis in self.box.periodic_axes else [0]
+            np.arange(first[axis], last[axis] + 1) if axis in self.box.repeating_axes else [0]
             for axis in range(len(period))
         ]
-        return np.array(list(product(*steps))) * period
+        laps = sorted(product(*steps), key=lambda lap: -np.abs(lap).sum())
+        return np.reshape(laps, (-1, len(period))) * period
 
     def outlines(self) -> Curves:
         """Every curve at which the zone may change, in 2D."""
@@ -92,21 +123,31 @@ class Zoning:
         points = self.wrapped(points)
         return np.any([part.shape.contains(points - s) for s in self.shifts(part.shape)], axis=0)
 
+    def uppermost_parts(self, points: Array) -> Counts:
+        """Return the index of the part that shows at each point, or −1 behind a wall."""
+        owners = self._owners(self.wrapped(points))
+        return np.where(owners < 0, -1, np.take(self._part_of_piece, np.maximum(owners, 0)))
+
     def labelled_membranes(self, points: Array, others: Array) -> Array:
         """The permeability of the label at each point, if it ends on the way to the other point.
 
         It is infinite where there is none.
         """
         points, others = self.wrapped(points), self.wrapped(others)
-        owners, found = self._owners(points), np.full(len(points), np.inf)
-        for owner in np.unique(owners[owners >= 0]).tolist():
-            for field in (field for field in self.pixels[owner] if field.regions):
-                here, there = (field.classes(self.box.to_case(at)) for at in (points, others))
-                for number, (_, label) in field.regions.items():
-                    if label.membrane is not None:
-                        found[(owners == owner) & (here == number) & (there != number)] = (
-                            label.membrane
-                        )
+        owners = np.column_stack([self._owners(points), self._owners(others)])
+        found = np.full(len(points), np.inf)
+        for owner, other in np.unique(owners[(owners >= 0).all(axis=1)], axis=0).tolist():
+            if not (self.pixels[owner] and self.pixels[owner][0].regions):
+                continue
+            # Across a periodic wall, the same map may go on in another piece.
+            is_same_part = self._part_of_piece[owner] == self._part_of_piece[other]
+            field, onward = self.pixels[owner][0], self.pixels[other if is_same_part else owner][0]
+            chosen = np.flatnonzero((owners == [owner, other]).all(axis=1))
+            here = field.classes(self.box.to_case(points[chosen]))
+            there = onward.classes(self.box.to_case(others[chosen]))
+            for number, (_, label) in field.regions.items():
+                if label.membrane is not None:
+                    found[chosen[(here == number) & (there != number)]] = label.membrane
         return found
 
     def wrapped(self, points: Array) -> Array:
@@ -142,7 +183,7 @@ class Zoning:
         return [scout.zones[number] for number in scout.zone_at(points)]
 
     def _owners(self, points: Array) -> Counts:
-        """The uppermost part at each point, or −1 − wall behind a wall."""
+        """Return the uppermost piece at each point, or −1 − wall behind a wall."""
         owners = np.zeros(len(points), dtype=np.int64)
         lowest, highest = points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)
         overlap = ((self._bounds[:, 0] <= highest) & (self._bounds[:, 1] >= lowest)).all(axis=1)
@@ -159,7 +200,7 @@ class Zoning:
         return owners
 
     def number(self, owner: int, classes: tuple[int, ...]) -> int:
-        """Of the zone in a part that has these classes of its pixel maps."""
+        """Return the number of the zone in a piece that has these classes of its pixel maps."""
         if (owner, *classes) not in self._numbers:
             if len(self.zones) >= MAX_ZONES:
                 raise InputError(
@@ -167,7 +208,7 @@ class Zoning:
                     'own. Segment a pixel map into fewer, or use interpolation = "smooth".'
                 )
             self._numbers[owner, *classes] = len(self.zones)
-            self.zones.append(self._zone(self.parts[owner], self.pixels[owner], classes))
+            self.zones.append(self._zone(self._pieces[owner], self.pixels[owner], classes))
         return self._numbers[owner, *classes]
 
     def _zone(self, part: Part, pixels: list[PixelField], classes: tuple[int, ...]) -> Zone:
@@ -220,6 +261,8 @@ class Zoning:
         if lacks_diffusivity and owner is fillings[0]:
             given["diffusivity"] = self.box.diffusivity
         own = Filling.of(key, given, self.box, owner.bounds)
+        if owner.shift is not None:
+            own = own.moved(owner.shift)
         if lacks_diffusivity and owner is not fillings[0]:
             if self.pixels[0] and self.pixels[0][0] in _components(fillings[0].diffusivity):
                 raise InputError(f"{key} lies on another map of pixels. Give it a diffusivity.")

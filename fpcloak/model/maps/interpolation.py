@@ -1,6 +1,7 @@
 """The two ways to fill in between a map's values."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -32,7 +33,7 @@ class SmoothField(Field):
         self._passes: list[tuple[Callable[[Array], Spline], Array]] = []
         for axis, (nodes, borders) in enumerate(zip(grid.nodes, grid.borders, strict=True)):
             values, side = np.moveaxis(coefficients, axis, 0), box.sides[axis]
-            wraps = axis in box.periodic_axes and len(nodes) > 1 and np.ptp(borders) > 0.999 * side
+            wraps = axis in box.repeating_axes and len(nodes) > 1 and np.ptp(borders) > 0.999 * side
             # Scattered points were blended with their periodic images in the outermost columns.
             blended = wraps and grid.resampled is not None and len(nodes) >= 8
             own = slice(2, -2) if blended else slice(None)
@@ -53,7 +54,7 @@ class SmoothField(Field):
             self.constant = float(grid.values.flat[0])
 
     def _on_the_map(self, points: Array) -> Array:
-        points = points.copy()
+        points = points - self.shift
         for axis, (start, period) in self._periods.items():
             points[:, axis] = start + (points[:, axis] - start) % period
         for axis, ends in self._ends.items():
@@ -115,6 +116,13 @@ class PixelField(Field):
     ) -> None:
         self.grid, self.by_pixel, self.levels = grid, classes, levels
         self.holes, self.regions = holes, regions or {}
+
+    def _move(self, shift: Array) -> None:
+        nodes, borders = (
+            tuple(x + step for x, step in zip(lines, shift, strict=True))
+            for lines in (self.grid.nodes, self.grid.borders)
+        )
+        self.grid = replace(self.grid, nodes=nodes, borders=borders)
 
     def classes(self, points: Array) -> Counts:
         inner = (borders[1:-1] for borders in self.grid.borders)

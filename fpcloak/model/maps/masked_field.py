@@ -17,6 +17,10 @@ class MaskedField(PixelField):
         super().__init__(grid, classes, np.full(2, np.nan), {1: hole})
         self.smooth = smooth
 
+    def _move(self, shift: Array) -> None:
+        super()._move(shift)
+        self.smooth = self.smooth.moved(shift)
+
     def __call__(self, points: Array) -> Array:
         return np.where(self.classes(points), np.nan, self.smooth(points))
 

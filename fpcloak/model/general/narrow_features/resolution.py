@@ -106,26 +106,35 @@ def _gauges(medium: GeneralMedium) -> Iterator[tuple[str, Gauge, list[int]]]:
             if row != column and isinstance(entry, FormulaField):
                 diagonals[entry] = [matrix[row, row], matrix[column, column]]
     for field, zones in uses.items():
-        gauge: Gauge = Logarithm(field.formula, box)
+        gauge: Gauge = Logarithm(field, box)
         if field in diagonals:
-            gauge = Correlation(field.formula, box, diagonals[field])
+            gauge = Correlation(field, box, diagonals[field])
         elif keys[field].endswith(POTENTIAL):
-            gauge = Energy(field.formula, box)
+            gauge = Energy(field, box)
         elif keys[field].endswith((SOURCE, DRIFT, DECAY)):
-            gauge = _amount(medium, field, zones, keys[field].endswith(DRIFT))
+            # A region that wraps through a periodic wall has a copy of it on either side.
+            copies = {each: uses[each] for each in uses if each.formula is field.formula}
+            gauge = _amount(medium, field, copies, keys[field].endswith(DRIFT))
         yield keys[field], gauge, zones
 
 
-def _amount(medium: GeneralMedium, field: FormulaField, zones: list[int], is_drift: bool) -> Amount:
-    box = medium.box
+def _amount(
+    medium: GeneralMedium,
+    field: FormulaField,
+    copies: dict[FormulaField, list[int]],
+    is_drift: bool,
+) -> Amount:
+    box, zones, typical = medium.box, copies[field], 0.0
     points = spread_points(box.bounds, 4096)
-    values = np.abs(field(points)) * np.isin(medium.zone_at(box.to_scaled(points)), zones)
-    typical = float(np.nan_to_num(values, posinf=0).mean())
+    found = medium.zone_at(box.to_scaled(points))
+    for each, own_zones in copies.items():
+        values = np.abs(each(points)) * np.isin(found, own_zones)
+        typical += float(np.nan_to_num(values, posinf=0).mean())
     if is_drift:  # it competes with diffusion across the box
         tensors = (medium.materials[n].diffusivity(medium.outline_points(n, 0.1)) for n in zones)
         slowest = min(np.einsum("pii->pi", tensor).min() for tensor in tensors)
         typical += slowest * box.diffusivity / box.length_scale
-    return Amount(field.formula, box, typical, float(np.prod(2 * medium.half_sides)))
+    return Amount(field, box, typical, float(np.prod(2 * medium.half_sides)))
 
 
 def _domain(medium: GeneralMedium, zones: list[int]) -> Domain:

@@ -10,10 +10,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from fpcloak.arrays import Array, Counts, Flags
-from fpcloak.inputs.formula import Formula
 from fpcloak.inputs.intervals import Enclosure
 from fpcloak.model.box import Box
-from fpcloak.model.fields.scalars import Field
+from fpcloak.model.fields.scalars import Field, FormulaField
 
 
 class Gauge(ABC):
@@ -21,7 +20,7 @@ class Gauge(ABC):
 
     large = 1.0
 
-    def __init__(self, formula: Formula, box: Box) -> None:
+    def __init__(self, formula: FormulaField, box: Box) -> None:
         self._formula, self._box = formula, box
 
     def levels(self, points: Array) -> Array:
@@ -73,7 +72,7 @@ class Logarithm(Gauge):
 class Correlation(Gauge):
     """Of an entry off the diagonal, beside the two on the ``diagonal`` that limit it."""
 
-    def __init__(self, formula: Formula, box: Box, diagonal: Sequence[Field]) -> None:
+    def __init__(self, formula: FormulaField, box: Box, diagonal: Sequence[Field]) -> None:
         super().__init__(formula, box)
         self._diagonal = diagonal
 
@@ -93,7 +92,7 @@ class Amount(Gauge):
 
     large = np.inf
 
-    def __init__(self, formula: Formula, box: Box, typical: float, volume: float) -> None:
+    def __init__(self, formula: FormulaField, box: Box, typical: float, volume: float) -> None:
         super().__init__(formula, box)
         self._typical, self._volume = max(typical, 1e-290), volume
 
