@@ -13,11 +13,13 @@ from fpcloak.errors import InputError
 from fpcloak.inputs import checks
 from fpcloak.model.answers.transport import ParticleTransport
 from fpcloak.model.case import Case
+from fpcloak.model.revisions import REVISION
 from fpcloak.model.transport_question import Question
 from fpcloak.report import transport_report
-from fpcloak.report.map_wording import reading_warnings
+from fpcloak.report.case_warnings import case_warnings
 from fpcloak.report.pages import save_page
 from fpcloak.results.directory import REPORT, ResultDirectory, locked
+from fpcloak.results.outdated import outdated_warnings
 from fpcloak.results.transport import claim_for_transport, write_transport
 from fpcloak.runtime.library_lock import one_thread_at_a_time
 from fpcloak.runtime.mpi import all_or_none, on_root, world
@@ -47,32 +49,32 @@ def transport(
     comm, threads = options.get("comm") or world(), options.get("threads")
     directory = None if output is None else ResultDirectory(Path(output))
     with all_or_none(comm), ExitStack() as stack:
-        overwrite, question = (
-            options.get("overwrite", False),
-            checked_question(case, across, method),
-        )
+        overwrite = options.get("overwrite", False)
+        across = checked_question(case, across, method).across
         case = taken_up(case, None if overwrite else output, comm)
-        question = replace(question, case=with_numeric_gain(case, comm))
+        question = Question(with_numeric_gain(case, comm), across)
 
-        def claim() -> ParticleTransport | None:
+        def claim() -> tuple[ParticleTransport | None, list[str]]:
             assert directory
             stack.enter_context(locked(directory.path))
             held = claim_for_transport(directory, question.case, question.across, overwrite)
-            return held.particles if held else None
+            return held.particles if held else None, outdated_warnings(directory.outdated, method)
 
-        stored = on_root(comm, claim) if directory else None
+        stored, set_aside = on_root(comm, claim) if directory else (None, [])
         load_elements(comm)
         from fpcloak.fem.general.transport import solve_transport
 
         shown = options.get("progress", False) and comm.rank == 0
         with progress_bar("finite elements", shown and bool(question.closed.voxels)) as progress:
             fem = solve_transport(question, comm, threads, progress)
-        fem = replace(fem, warnings=(*reading_warnings(case), *fem.warnings))
+        about_the_case = case_warnings(case, has_reservoirs=bool(across))
+        warnings = (*about_the_case, *set_aside, *question.warnings, *fem.warnings)
+        fem = replace(fem, warnings=warnings)
         particles = stored
         if method == "compare" and not stored:
             particles = _by_particles(question, comm, threads, shown)
         agreement = judge_transport(case, fem, particles) if particles else None
-        origin = provenance(comm.size) | {"seed": case.particles.seed}
+        origin = provenance(comm.size) | {"seed": case.particles.seed, "revision": REVISION}
         result = Transport(question.case, question.across, fem, particles, agreement, origin)
         if directory:
             on_root(comm, lambda: directory.commit(lambda staging: _write(result, staging)))

@@ -1,30 +1,37 @@
 """What ``transport`` asks of a case. Its source and its output times play no part."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 
 from fpcloak.errors import InputError
 from fpcloak.inputs import checks
 from fpcloak.inputs.formula import AXES
-from fpcloak.model.box import WALLS
-from fpcloak.model.case import Case
-from fpcloak.model.cloaks.planar import PlanarCloak
+from fpcloak.model.box import WALLS, UnstatedWall
+from fpcloak.model.case import PAPER_TIMES, Case
 from fpcloak.model.forms import alpha_of
+from fpcloak.model.general.building import DECAY
 from fpcloak.model.general.jump_law import carries_current
+from fpcloak.model.general.zones import Hole
 from fpcloak.model.source import Source
 
 
 @dataclass(frozen=True, eq=False)
 class Question:
-    """The medium repeats, or it lies between two reservoirs on the axis ``across``."""
+    """The medium repeats, or it lies between two reservoirs on the axis ``across``.
 
-    case: Case
+    ``case`` is the ``given`` one, except that a side of a sample reflects unless it was stated.
+    """
+
+    given: Case
     across: str | None
+    case: Case = field(init=False)
 
     def __post_init__(self) -> None:
-        case = self.case
+        case = self.given
+        checks.settle(self, case=case)
         if not isinstance(case, Case):
             raise checks.refuse("case", case, "a Case, such as Case.from_file(path)")
         if self.across is not None:
@@ -35,22 +42,58 @@ class Question:
                 'No wall of this box is periodic. Set a pair of them to "periodic", or put the box '
                 'between two reservoirs with --across x (in Python, across="x").'
             )
-        for sink in (sink for sink in case.sinks if sink not in self.faces):
-            remedy = (
-                f'Set box.{sink} to "reflecting" or "periodic".'
-                if sink in case.box.sinks
-                else "Remove it, or make it reflect."
-            )
-            raise InputError(f"In transport nothing may absorb, and '{sink}' does. {remedy}")
         if case.mass > 0:
             raise InputError("transport is for overdamped particles. Remove dynamics.mass.")
-        if not isinstance(case.cloak, PlanarCloak) and case.cloak.kind not in ("none", "obstacle"):
+        if case.has_radial_cloak:
             raise InputError(
                 'transport cannot follow a radial cloak. Set cloak.kind = "none", and give any '
                 "shell as a [[region]] with a formula."
             )
-        if self.across and not case.is_record and not self.closed.voxels:
+        if case.is_record:
+            return
+        for wall in self._absorbing_by_default:
+            box = replace(case.box, **{wall: "reflecting"})  # type: ignore[arg-type]
+            checks.settle(self, case=replace(case, box=box))
+        self.closed.check_walls()
+        self._check_sinks()
+        if self.across and not self.closed.voxels:
             self._check_equilibrium()
+
+    @property
+    def _absorbing_by_default(self) -> list[str]:
+        """The sides of a sample between reservoirs that absorb only because nothing was said."""
+        box = self.given.box
+        sides = [wall for wall in box.sinks if self.across and wall not in self.faces]
+        return [wall for wall in sides if isinstance(box.walls[wall], UnstatedWall)]
+
+    @property
+    def _other_sinks(self) -> list[str]:
+        return [sink for sink in self.case.sinks if sink not in self.faces]
+
+    def _is_reached(self, name: str) -> bool:
+        """Return whether any of the medium borders on the wall or hole of this name, or decays."""
+        medium = self.closed.zoned
+        if name == DECAY and self.case.has("decay"):
+            return any(material.decays for material in medium.materials.values())
+        is_named = np.array([isinstance(zone, Hole) and zone.name == name for zone in medium.zones])
+        is_filled = np.isnan(medium.reactivities)
+        if voxels := self.closed.voxels:
+            named, filled = is_named[voxels.grid], is_filled[voxels.grid]
+            moves = product((-1, 1), range(voxels.dimension))
+            return any((filled & np.roll(named, step, axis)).any() for step, axis in moves)
+        if medium.box.dimension == 3 and name in WALLS:  # no ball reaches a wall
+            return True
+        sides = self.closed.general.sides
+        return bool((is_filled[sides] & is_named[sides[:, ::-1]]).any())
+
+    def _check_sinks(self) -> None:
+        for sink in self._other_sinks:
+            if not self._is_reached(sink):
+                continue
+            remedy = "Remove it, or make it reflect."
+            if sink in self.case.box.sinks:
+                remedy = f'Set box.{sink} to "reflecting" or "periodic".'
+            raise InputError(f"In transport nothing may absorb, and '{sink}' does. {remedy}")
 
     def _check_equilibrium(self) -> None:
         """Otherwise a flux would run between equal reservoirs, and it would have no conductance."""
@@ -69,6 +112,41 @@ class Question:
             )
 
     @property
+    def warnings(self) -> list[str]:
+        """Name what the case states to no effect here, and a wall whose default does not hold."""
+        case, warnings = self.case, []
+        for wall in filter(self._is_reached, self._absorbing_by_default):
+            warnings.append(
+                f"box.{wall} was not given. It absorbs by default, but here it reflects, since a "
+                f'sample must not leak. Set it to "reflecting" or "periodic".'
+            )
+        for wall in self.faces:
+            if not isinstance(case.box.walls[wall], str):
+                warnings.append(
+                    f"The reactivity of box.{wall} plays no part, since a reservoir takes that "
+                    "wall's place. Give a resistance there as a region with a membrane."
+                )
+        if self._has_membrane_on_a_face():
+            warnings.append(
+                f"A membrane lies on the {' and '.join(self.faces)} walls, where it plays no "
+                "part, since the reservoirs take their place. Move the regions off those walls."
+            )
+        for sink in self._other_sinks:
+            if not isinstance(case.box.walls.get(sink), UnstatedWall):
+                warnings.append(f"The sink '{sink}' plays no part, since it takes no particle.")
+        if unused := _keys_for_arrivals(case):
+            warnings.append(f"transport has no use for {' or '.join(unused)}.")
+        return warnings
+
+    def _has_membrane_on_a_face(self) -> bool:
+        case = self.case
+        is_cut = self.across and self.axis in case.box.periodic_axes and case.box.dimension < 3
+        if not is_cut or all(region.membrane is None for region in case.regions):
+            return False
+        on_wall = 0 if case.box.dimension == 1 else case.general.edges.seam == self.axis
+        return bool(case.general.resistances[on_wall].any())
+
+    @property
     def axis(self) -> int:
         return AXES.index(self.across or "")
 
@@ -82,7 +160,7 @@ class Question:
         case, walls = self.case, dict(zip(self.faces, kinds, strict=False))
         return replace(
             case,
-            box=replace(case.box, **walls),  # type: ignore[arg-type]
+            box=case.box.with_walls(walls),
             source=Source("uniform"),
             medium=replace(case.medium, diffusivity=case.box.diffusivity)
             if case.medium.plain
@@ -122,3 +200,17 @@ class Question:
 
     def tortuosity(self, porosity: float, conductance: float) -> float:
         return porosity * self.case.box.diffusivity / conductance if conductance else np.inf
+
+
+def _keys_for_arrivals(case: Case) -> list[str]:
+    """Return the keys about arrivals that the case has changed from their defaults."""
+    # The default times keep their values when a copy of the case gets another box.
+    has_default_times = len(case.times) == len(PAPER_TIMES) and np.allclose(
+        np.divide(case.times, case.times[-1]), np.divide(PAPER_TIMES, PAPER_TIMES[-1])
+    )
+    is_default = {
+        "the source": case.source in (Source(), Source(wall=Source().wall_in(case.box))),
+        "output.times": has_default_times,
+        "output.bins": case.bins == Case.bins,
+    }
+    return [key for key, unchanged in is_default.items() if not unchanged]

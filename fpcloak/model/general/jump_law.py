@@ -16,6 +16,9 @@ from fpcloak.model.forms import alpha_of
 from fpcloak.model.general.zones import Material
 from fpcloak.model.geometry.curves import to_the_left
 
+# Tensors of unit trace that differ by less than this differ only by rounding.
+_SAME_SHAPE = 1e-14
+
 
 def log_share(material: Material, points: Array, normals: Array) -> Array:
     """ln(P/q) on one side: D_nn^(α−1) e^(−U) for a noise convention, and otherwise w."""
@@ -27,8 +30,14 @@ def log_share(material: Material, points: Array, normals: Array) -> Array:
 
 
 def carries_current(first: Material, second: Material) -> bool:
-    isotropic = first.tensor.isotropic and second.tensor.isotropic
-    return alpha_of(first.form) is not None and not isotropic
+    """Return whether a current may run between two materials. It takes tensors of unlike shape."""
+    if alpha_of(first.form) is None or (first.tensor.isotropic and second.tensor.isotropic):
+        return False
+    if not (first.tensor.uniform and second.tensor.uniform):
+        return True
+    anywhere = np.zeros((1, first.box.dimension))
+    one, other = (side.diffusivity(anywhere)[0] for side in (first, second))
+    return bool(np.abs(one / np.trace(one) - other / np.trace(other)).max() > _SAME_SHAPE)
 
 
 def current(sides: tuple[Material, Material], points: tuple[Array, Array], normals: Array) -> Array:
