@@ -20,7 +20,7 @@ class CellNetwork(Network):
     def __init__(self, slab: Slab, sinks: Sequence[str]) -> None:
         super().__init__(slab, sinks, slab.active)
         self._numbers = np.where(slab.active, self._first_numbers, np.int32(-1))
-        self._add_volumes(self._numbers[slab.active], slab.zones[slab.active], slab.volume)
+        self._add_volumes(self._numbers[slab.active], slab.phases[slab.active], slab.volume)
         for axis, step in product(range(slab.dimension), (-1, 1)):
             self._add_faces(axis, step)
         self._finish()
@@ -29,14 +29,17 @@ class CellNetwork(Network):
         return of_cells[self.slab.active]
 
     def _faces(self, axis: int, step: int) -> tuple[Array, Any]:
-        """The conductance from each cell's centre to the next one's, and that one's zone."""
+        """The conductance from each cell's centre to the next one's, and that one's phase."""
         slab, medium = self.slab, self.medium
-        half_cell = np.zeros(len(medium.zones))
+        half_cell = np.zeros(medium.phase_count)
         half_cell[medium.filled] = slab.spacing[axis] / 2 / medium.conductivity[medium.filled]
-        resistance = half_cell[:, None] + medium.face_resistance + half_cell
-        beyond = slab.shifted(slab.zones, axis, step)
-        by_zones = slab.volume / slab.spacing[axis] / resistance
-        return by_zones[slab.zones, beyond] * slab.active, beyond
+
+        def conductance(here: Any, beyond: Any) -> Array:
+            resistance = half_cell[here] + medium.face_resistance(here, beyond) + half_cell[beyond]
+            return slab.volume / slab.spacing[axis] / resistance
+
+        beyond = slab.shifted(slab.phases, axis, step)
+        return medium.tabulated(conductance)(slab.phases, beyond) * slab.active, beyond
 
     def _add_faces(self, axis: int, step: int) -> None:
         conductances, beyond = self._faces(axis, step)
@@ -62,7 +65,7 @@ class CellNetwork(Network):
             conductances, beyond = self._faces(axis, step)
             resistivity = 1 / np.where(medium.filled, medium.conductivity, 1)
             from_centre = abs(offset[axis]) * slab.spacing[axis] ** 2 / slab.volume * resistivity
-            passed = masses * conductances * from_centre[slab.zones]
+            passed = masses * conductances * from_centre[slab.phases]
             shared_out += slab.shifted(passed, axis, -step) - passed
             drained = (passed > 0) & ~medium.filled[beyond]
             at_once += self._to_holes(drained, beyond, passed).sum(axis=1)

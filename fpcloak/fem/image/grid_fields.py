@@ -90,7 +90,7 @@ class GridFields:
     @property
     def weights(self) -> Array:
         """P/u in each cell, in units of L."""
-        return self.slab.medium.weight[self.slab.zones]
+        return self.slab.medium.weight[self.slab.phases]
 
     @property
     def _density_units(self) -> Array:
@@ -102,7 +102,7 @@ class GridFields:
 
     def by_scheme(self, state: State) -> Array:
         """The mean u in each cell, [scheme][x][y][z]."""
-        means = np.zeros((2, *self.slab.zones.shape))
+        means = np.zeros((2, *self.slab.phases.shape))
         for pair in self.pairs:
             for total, modes in zip(means, pair, strict=True):
                 total += modes.network.cell_means(state(modes))
@@ -138,16 +138,16 @@ class GridFields:
         cells = self._cells_at(places)
         offsets = (places + self.scaled.half_sides) / slab.spacing - cells - 0.5
         cells += slab.medium.padding - [layers[0] for layers in slab.layers]
-        mine = ((cells >= 0) & (cells < slab.zones.shape)).all(axis=1)
+        mine = ((cells >= 0) & (cells < slab.phases.shape)).all(axis=1)
         own, values = tuple(cells[mine].T), np.zeros(len(points))
-        factors = np.broadcast_to(units, slab.zones.shape)[own]
+        factors = np.broadcast_to(units, slab.phases.shape)[own]
         values[mine] = self._within_cells(state, own, offsets[mine]) * factors
         return slab.total(values)
 
     def sampled(self) -> GridField | None:
         """The cells' means at the output times, gathered on rank 0."""
         slab, case = self.slab, self.scaled.case
-        filled = slab.gathered(slab.medium.filled[slab.zones])
+        filled = slab.gathered(slab.medium.filled[slab.phases])
 
         def means(state: State, units: Array | float) -> Any:
             with np.errstate(over="ignore"):
@@ -171,7 +171,7 @@ class GridFields:
         slab, scaled, end = self.slab, self.scaled, self.scaled.times[-1]
         states = list(self._at(scaled.times[compared_stages(scaled.case)]))
         states += [lambda modes: modes.integral(end, 0), lambda modes: modes.integral(end, 1)]
-        cell_volumes, shares, totals = self.weights * slab.volume, np.zeros(slab.zones.shape), []
+        cell_volumes, shares, totals = self.weights * slab.volume, np.zeros(slab.phases.shape), []
         for number, state in enumerate(states):
             masses = self.by_scheme(state).mean(axis=0) * cell_volumes
             totals.append(max(slab.total(masses.sum()), 1e-300))
@@ -190,7 +190,7 @@ class GridFields:
 
     def to_dolfinx(self, time: float) -> Any:
         moment, slab = scaled_time(self.scaled, time, self.earliest)[0], self.slab
-        filled = slab.medium.filled[slab.zones]
+        filled = slab.medium.filled[slab.phases]
         u = self._at_corners(lambda modes: modes.u(moment), np.nonzero(filled))
         return function_on_cells(slab, slab.indices(filled), (u * self._density_units[filled]).T)
 

@@ -61,14 +61,14 @@ class Network(ABC):
     def _summed(self, numbers: Any, values: Array) -> Array:
         return np.bincount(numbers - self.start, values, self.size)
 
-    def _add_volumes(self, numbers: Any, zones: Any, volume: float) -> None:
+    def _add_volumes(self, numbers: Any, phases: Any, volume: float) -> None:
         medium = self.medium
         capacity = medium.weight * volume
-        self.capacity += self._summed(numbers, capacity[zones])
+        self.capacity += self._summed(numbers, capacity[phases])
         slowness = capacity / np.where(medium.filled, medium.diffusivity, 1)
-        self.slowness += self._summed(numbers, slowness[zones])
+        self.slowness += self._summed(numbers, slowness[phases])
         if medium.decay.any():
-            self.decay += self._summed(numbers, (capacity * medium.decay)[zones])
+            self.decay += self._summed(numbers, (capacity * medium.decay)[phases])
 
     def _add_links(self, numbers: Any, others: Any, conductances: Array) -> None:
         """From each node to the other one. The way back is added by whoever owns that."""
@@ -90,7 +90,7 @@ class Network(ABC):
         cells = (self.slab.indices(marked) - corner) % self.slab.counts
         on_bottom = holes == _BOTTOM
         faces = np.ravel_multi_index(tuple(np.delete(cells[on_bottom], 1, 1).T), self.wall_shape)
-        outlets = np.r_[self._sink_of_zone[holes], len(self.sinks) + faces]
+        outlets = np.r_[self._sink_of_zone[self.medium.zone_of[holes]], len(self.sinks) + faces]
         nodes = np.r_[numbers, numbers[on_bottom]] - self.start
         entries = np.r_[values, values[on_bottom]], (outlets, nodes)
         return sparse.csc_array(entries, self.outlets.shape)

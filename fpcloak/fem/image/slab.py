@@ -31,7 +31,7 @@ class Slab:
         self.comm = comm if self.shape[self.axis] >= comm.size else MPI.COMM_SELF
         self.layers = [np.arange(count) for count in self.shape]
         self.layers[self.axis] = self._own_layers(kept)
-        self.zones, self.active = self.of_voxels(medium.grid), self.of_voxels(kept)
+        self.phases, self.active = self.of_voxels(medium.grid), self.of_voxels(kept)
 
     def _voxel_layers(self, axis: int) -> Counts:
         padding = self.medium.padding[axis]

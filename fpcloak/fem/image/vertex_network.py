@@ -30,13 +30,13 @@ class VertexNetwork(Network):
             corner: np.where(position < 0, np.int32(-1), self._first_numbers + position)
             for corner, position in positions.items()
         }
-        zones = {corner: slab.at_vertices(slab.zones, corner) for corner in slab.corners}
+        phases = {corner: slab.at_vertices(slab.phases, corner) for corner in slab.corners}
         for corner, numbers in self._numbers.items():
             active = numbers >= 0
-            self._add_volumes(numbers[active], zones[corner][active], slab.volume / len(zones))
+            self._add_volumes(numbers[active], phases[corner][active], slab.volume / len(phases))
         for axis, end in product(range(slab.dimension), (0, 1)):
-            self._add_edges(zones, axis, end)
-            self._add_faces(zones, axis, end)
+            self._add_edges(phases, axis, end)
+            self._add_faces(phases, axis, end)
         self._finish()
 
     def at_nodes(self, of_cells: Any) -> Any:
@@ -50,38 +50,42 @@ class VertexNetwork(Network):
         """A corner's part of a face."""
         return self.slab.volume / self.slab.spacing[axis] / 2 ** (self.slab.dimension - 1)
 
-    def _add_edges(self, zones: dict[Corner, Any], axis: int, end: int) -> None:
+    def _add_edges(self, phases: dict[Corner, Any], axis: int, end: int) -> None:
         """Those that run along an axis from the cells' low or high end."""
         step, length, pieces = 1 - 2 * end, self.slab.spacing[axis], []
-        by_zone = self.medium.conductivity * self._area(axis) / length
-        for corner in (corner for corner in zones if corner[axis] == end):
+        by_phase = self.medium.conductivity * self._area(axis) / length
+        for corner in (corner for corner in phases if corner[axis] == end):
             others = self.slab.shifted(self._numbers[_across(corner, axis)], axis, step)
             active = others >= 0
             own = self._numbers[corner][active]
-            pieces.append((own, others[active], by_zone[zones[corner][active]]))
+            pieces.append((own, others[active], by_phase[phases[corner][active]]))
         numbers, others, conductances = map(np.concatenate, zip(*pieces, strict=True))
         self._add_links(numbers, others, conductances)
         self._add_reach(numbers, conductances, axis, step * length, share=0.5)
 
-    def _add_faces(self, zones: dict[Corner, Any], axis: int, end: int) -> None:
+    def _add_faces(self, phases: dict[Corner, Any], axis: int, end: int) -> None:
         """Those with a membrane or a sink."""
         medium = self.medium
-        best = np.maximum.outer(medium.conductivity, medium.conductivity)
-        least = _PENALTY * self.slab.spacing[axis] / np.where(best > 0, best, 1)
-        by_zones = self._area(axis) / (medium.face_resistance + least)
-        acts = (by_zones > 0) & (medium.face_resistance + ~medium.filled > 0)
-        for corner in (corner for corner in zones if corner[axis] == end):
+
+        def conductance(here: Any, beyond: Any) -> Array:
+            """Return 0 where nothing passes, and where nothing resists, so that nodes are one."""
+            resistance = medium.face_resistance(here, beyond)
+            best = np.maximum(medium.conductivity[here], medium.conductivity[beyond])
+            least = _PENALTY * self.slab.spacing[axis] / np.where(best > 0, best, 1)
+            resists = (resistance > 0) | ~medium.filled[beyond]
+            return self._area(axis) / (resistance + least) * resists
+
+        law = medium.tabulated(conductance)
+        for corner in (corner for corner in phases if corner[axis] == end):
             numbers, others = self._numbers[corner], self._numbers[_across(corner, axis)]
-            here, beyond = zones[corner], zones[_across(corner, axis)]
+            here, beyond = phases[corner], phases[_across(corner, axis)]
             marked = (here != beyond) & (numbers >= 0)
-            marked[marked] = acts[here[marked], beyond[marked]]
+            marked[marked] = law(here[marked], beyond[marked]) > 0
             if (linked := marked & (others >= 0)).any():
-                self._add_links(
-                    numbers[linked], others[linked], by_zones[here[linked], beyond[linked]]
-                )
+                self._add_links(numbers[linked], others[linked], law(here[linked], beyond[linked]))
             if (drained := marked & (others < 0)).any():
                 holes = beyond[drained]
-                conductances = by_zones[here[drained], holes]
+                conductances = law(here[drained], holes)
                 self.outlets += self._outflows(
                     drained, corner, numbers[drained], holes, conductances
                 )
@@ -113,7 +117,7 @@ def _across(corner: Corner, axis: int) -> Corner:
 
 def _nodes_at_vertices(slab: Slab) -> tuple[Any, dict[Corner, Any]]:
     """How many each vertex has, and which of them a cell's corner is, or −1."""
-    enclosures = (slab.medium.enclosure + 1).astype(np.uint16)[slab.zones] * slab.active
+    enclosures = (slab.medium.enclosure + 1).astype(np.uint16)[slab.phases] * slab.active
     around = [slab.at_vertices(enclosures, corner) for corner in slab.corners]
     joined = np.zeros(enclosures.shape, np.uint16)
     for bit, (one, other) in enumerate(_faces_at_a_vertex(slab.dimension)):

@@ -24,21 +24,21 @@ class Pores:
         self.count = len(self.winds)
         self.part = part_of_piece.astype(np.min_scalar_type(self.count))[pieces]
 
-    def totals(self, by_zone: Array) -> Array:
-        """[part]: the sum over its voxels of a value that each zone has."""
+    def totals(self, by_phase: Array) -> Array:
+        """[part]: the sum over its voxels of a value that each phase has."""
         planes = zip(self.part, self.medium.grid, strict=True)
         totals = np.zeros(self.count)
-        for parts, zones in planes:
-            totals += np.bincount(parts.ravel(), by_zone[zones.ravel()], self.count)
+        for parts, phases in planes:
+            totals += np.bincount(parts.ravel(), by_phase[phases.ravel()], self.count)
         return totals
 
     @cached_property
     def voxels(self) -> Array:
         return self.totals(self.medium.filled.astype(float))
 
-    def bordering(self, zones: Flags) -> Flags:
-        """[part]: whether it shares a face with one of these zones."""
-        marked, found = zones[self.medium.grid], np.zeros(self.count, dtype=bool)
+    def bordering(self, phases: Flags) -> Flags:
+        """[part]: whether it shares a face with one of these phases."""
+        marked, found = phases[self.medium.grid], np.zeros(self.count, dtype=bool)
         for axis in range(marked.ndim):
             for step in (-1, 1):
                 found[self.part[np.roll(marked, step, axis)]] = True
@@ -46,7 +46,7 @@ class Pores:
         return found
 
     def touching(self, wall: int) -> Flags:
-        return self.bordering(np.arange(len(self.medium.zones)) == wall)
+        return self.bordering(np.arange(self.medium.phase_count) == wall)
 
     @cached_property
     def drains(self) -> Flags:
@@ -68,9 +68,9 @@ def pores_of(medium: VoxelMedium) -> Pores:
 
 
 def _compartments(medium: VoxelMedium) -> Counts:
-    """[zone]: a number that zones share if a particle can pass between them. 0 for holes."""
-    passable = np.isfinite(medium.face_resistance) & medium.filled
-    return np.where(medium.filled, passable.argmax(axis=1), 0)
+    """Return a number that phases share if a particle can pass between them. Holes have 0."""
+    is_impermeable = np.isinf(medium.membrane_resistance)
+    return (1 + medium.enclosure.astype(np.int64) * is_impermeable) * medium.filled
 
 
 def _pieces(medium: VoxelMedium) -> tuple[NDArray[np.int32], int]:

@@ -1,29 +1,29 @@
 """Which cases are solved on their image's own grid, and how their medium is put on it."""
 
+import math
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from fpcloak.arrays import Array
 from fpcloak.errors import InputError
 from fpcloak.model.box import Box
 from fpcloak.model.cloaks.radial import NoCloak
 from fpcloak.model.fields.coefficients import scalar_field
-from fpcloak.model.fields.scalars import Field
 from fpcloak.model.forms import Form
 from fpcloak.model.general.edges import MAX_EDGES
 from fpcloak.model.general.given_maps import check_gaps, given_maps
 from fpcloak.model.general.parts import parts_of
 from fpcloak.model.general.validity import MAX_CONTRAST, check_values
-from fpcloak.model.general.zoning import Zoning
+from fpcloak.model.general.zoning import MAX_ZONES, Zoning
 from fpcloak.model.maps.interpolation import PixelField
 from fpcloak.model.maps.masked_field import MaskedField
 from fpcloak.model.medium import Medium
 from fpcloak.model.source import Source
+from fpcloak.model.voxels.phases import phases_of
 from fpcloak.model.voxels.texture import pinch_contrast
-from fpcloak.model.voxels.voxel_medium import VoxelMedium, Zones
+from fpcloak.model.voxels.voxel_medium import VoxelMedium
 from fpcloak.model.voxels.voxel_source import check_source
 
 # A 2D image with more straight edges than this is faster on its grid, unless the tolerance is
@@ -31,7 +31,6 @@ from fpcloak.model.voxels.voxel_source import check_source
 MANY_EDGES, TIGHTEST_BY_CHOICE = 500, 2e-3
 # Where voxels that barely touch conduct this much better than those around, a graded mesh is best.
 _MOST_PINCH = 30
-MAX_ZONES = 1000
 # A wall may miss the border of a voxel by this part of one, as when its size was rounded.
 _LEEWAY = 0.02
 
@@ -58,7 +57,8 @@ def voxel_medium(
     try:
         for key in needs_a_mesh:
             raise NotOnAGridError(f"it cannot be combined with {key}. Remove that")
-        may_mesh = not required and (edges := _edge_count(box, medium)) <= MAX_EDGES
+        edges = math.inf if required else _edge_count(box, medium, source)
+        may_mesh = edges <= MAX_EDGES
         is_tight = tolerance is not None and tolerance < TIGHTEST_BY_CHOICE
         if may_mesh and (edges <= MANY_EDGES or is_tight):
             return None
@@ -74,10 +74,20 @@ def voxel_medium(
     return None
 
 
-def _edge_count(box: Box, medium: Medium) -> int:
-    field = scalar_field("medium.diffusivity", medium.diffusivity, box, box.bounds, positive=True)
-    assert isinstance(field, PixelField)
-    return field.edge_count()
+def _edge_count(box: Box, medium: Medium, source: Source) -> float:
+    """Return the straight edges of the busiest map, or infinity if no mesh can hold the maps."""
+    fields = [
+        each.map.field(each.key, box, box.bounds, each.key == "medium.diffusivity", True)
+        for each in given_maps(box, medium, (), source)
+        if each.map.interpolation == "pixels"
+    ]
+    pixels = [field for field in fields if isinstance(field, PixelField)]
+    for field in pixels:
+        if len(field.levels) + len(box.walls) > MAX_ZONES:
+            return math.inf
+        if 2 * field.crossings(box.bounds) > MAX_EDGES:
+            return math.inf
+    return max(field.edge_count() for field in pixels)
 
 
 @lru_cache(maxsize=4)
@@ -89,59 +99,15 @@ def _built(box: Box, form: Form, medium: Medium, source: Source) -> VoxelMedium:
             'source.density must be a map of the same voxels. Give it interpolation = "pixels"'
         )
     zoning = Zoning(box, form, parts_of(box, medium, (), NoCloak()), density)
-    image, classes = _zones_of_voxels(zoning)
-    membranes, densities = np.zeros((len(zoning.zones), 2)), np.zeros(len(zoning.zones))
-    for zone, own in classes.items():
-        membranes[zone] = _membrane(box, zoning.pixels[0][0], own[0])
-        densities[zone] = _level(density, own[-1])
-    voxels = VoxelMedium(zoning, image, membranes, densities, source)
-    voxels.densities *= voxels.filled
+    images = [_within(box, field) for field in zoning.pixels[0]]
+    if any(image.shape != images[0].shape for image in images):
+        raise NotOnAGridError("all maps of pixels must have the same voxels. Resample them")
+    voxels = VoxelMedium(zoning, *phases_of(zoning, images), density, source)
     _check_materials(voxels)
     for each in given_maps(box, medium, (), source):
         check_gaps(voxels, each)
     check_source(voxels)
     return voxels
-
-
-def _level(density: Field, number: int) -> float:
-    return density.levels[number] if isinstance(density, PixelField) else density.constant or 0.0
-
-
-def _membrane(box: Box, field: PixelField, number: int) -> Array:
-    permeability = field.regions[number][1].membrane if number in field.regions else None
-    if permeability is None:
-        return np.zeros(2)
-    unit = box.diffusivity / box.length_scale
-    return np.array([number + 1, unit / permeability if permeability else np.inf])
-
-
-def _zones_of_voxels(zoning: Zoning) -> tuple[Zones, dict[int, tuple[int, ...]]]:
-    """With each zone's class in every map of pixels."""
-    first, *others = (_within(zoning.box, field) for field in zoning.pixels[0])
-    if any(other.shape != first.shape for other in others):
-        raise NotOnAGridError("all maps of pixels must have the same voxels. Resample them")
-    codes, sizes = first, [len(field.levels) for field in zoning.pixels[0]]
-    if np.prod(sizes, dtype=float) > 2**26:
-        raise _too_many(max(sizes))
-    for other, size in zip(others, sizes[1:], strict=True):
-        codes = codes.astype(np.int32) * size + other
-    occurs = np.zeros(np.prod(sizes), dtype=bool)
-    occurs[codes] = True
-    if (count := int(occurs.sum())) > MAX_ZONES:
-        raise _too_many(count)
-    found = np.flatnonzero(occurs)
-    rows = map(tuple, np.column_stack(np.unravel_index(found, sizes)).tolist())
-    classes = {zoning.number(0, row): row for row in rows}
-    zone_of_code = np.zeros(len(occurs), np.min_scalar_type(len(zoning.zones)))
-    zone_of_code[found] = list(classes)
-    return zone_of_code[codes], classes
-
-
-def _too_many(count: int) -> NotOnAGridError:
-    return NotOnAGridError(
-        f"its {count:,} different values are over the limit of {MAX_ZONES:,}. Segment it with a "
-        "threshold"
-    )
 
 
 def _within(box: Box, field: PixelField) -> Any:
@@ -182,6 +148,6 @@ def _check_materials(voxels: VoxelMedium) -> None:
     for values in (voxels.weight[voxels.filled], voxels.conductivity[voxels.filled]):
         if values.max() > 1.001 * MAX_CONTRAST * values.min():
             raise NotOnAGridError(
-                f"its labels may differ by no more than {MAX_CONTRAST:.0e} in their equilibrium "
+                f"its voxels may differ by no more than {MAX_CONTRAST:.0e} in their equilibrium "
                 "density, or in that times D. Make the poorest of them a reflecting hole"
             )

@@ -1,20 +1,39 @@
-"""Features of an image that a grid resolves poorly: thin ones, and voxels that barely touch."""
+"""Features of an image that a grid resolves poorly: thin ones, edges, and contacts."""
 
+from collections.abc import Iterator
 from itertools import combinations, product
 from typing import Any
 
 import numpy as np
 
-from fpcloak.arrays import Array
+from fpcloak.arrays import Array, Counts, Flags
 from fpcloak.model.voxels.voxel_medium import VoxelMedium
+
+_VOXELS_AT_ONCE = 2**20
+
+
+def bent_edges(grid: Any, filled: Flags, plane: tuple[int, int]) -> Iterator[tuple[Counts, Any]]:
+    """Yield in batches the edges across a plane at which a face in the medium bends or ends.
+
+    Each is the flat index of the voxel whose lowest corner it is, with the four phases round it as
+    [quadrant][edge]. A voxel with holes on both sides is a corner by itself, and does not count.
+    """
+    back, left = (np.roll(grid, 1, axis) for axis in plane)
+    ring = [each.ravel() for each in (grid, back, np.roll(back, 1, plane[1]), left)]
+    for start in range(0, grid.size, _VOXELS_AT_ONCE):
+        a, b, c, d = batch = [each[start : start + _VOXELS_AT_ONCE] for each in ring]
+        bent = np.flatnonzero(((a != b) | (c != d)) & ((a != d) | (b != c)))
+        phases = np.array([each[bent] for each in batch])
+        is_joined = (filled[phases] & np.roll(filled[phases], 1, axis=0)).any(axis=0)
+        yield start + bent[is_joined], phases[:, is_joined]
 
 
 def thin_shares(medium: VoxelMedium) -> Array:
-    """By axis: the share of the faces between zones that bound a feature one voxel thick."""
-    all_holes_alike = np.arange(len(medium.zones), dtype=medium.grid.dtype) * medium.filled
-    zones, shares = all_holes_alike[medium.grid], []
+    """By axis: the share of the faces between phases that bound a feature one voxel thick."""
+    all_holes_alike = np.arange(medium.phase_count, dtype=medium.grid.dtype) * medium.filled
+    phases, shares = all_holes_alike[medium.grid], []
     for axis in range(medium.dimension):
-        is_face = np.moveaxis(np.diff(zones, axis=axis) != 0, axis, 0)
+        is_face = np.moveaxis(np.diff(phases, axis=axis) != 0, axis, 0)
         thin = np.count_nonzero(is_face[1:] & is_face[:-1])
         within = is_face[1:-1] if medium.padding[axis] else is_face
         shares.append(min(2 * thin / max(int(np.count_nonzero(within)), 1), 1.0))

@@ -1,34 +1,43 @@
-"""An image as one zone for each voxel, and the law at the faces between zones.
+"""An image as one phase for each voxel, and the law at the faces between phases.
 
 The grid repeats along every axis. Where the box does not, the grid has a layer of voxels behind
 each wall, so that a wall is a hole like any other.
 """
 
+from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fpcloak.arrays import Array, Counts, Flags
+from fpcloak.model.fields.scalars import Field
 from fpcloak.model.general.zones import Hole, Material
 from fpcloak.model.general.zoning import Zoning
+from fpcloak.model.maps.interpolation import PixelField
 from fpcloak.model.source import Source
+from fpcloak.model.voxels.phases import Numbers, Phases
 
-type Zones = NDArray[np.unsignedinteger]
+# From the phases on the two sides of some faces, to a value for each face.
+type FaceLaw = Callable[[Any, Any], Any]
+
+# With up to this many phases, a law is evaluated once for every pair of them.
+_FEW_PHASES = 64
 
 
 class VoxelMedium:
-    """Lengths are in units of L. The tables by zone are 0 for holes.
+    """Lengths are in units of L. Tables are by phase, and 0 for holes. They serve for zones too.
 
-    ``image`` [x][y][z] has the zones within the box. ``membranes`` [zone][label, resistance] says
-    which label's membrane surrounds a zone, counted from 1, and its 1/κ in units of L/D0.
+    ``image`` [x][y][z] has the phases within the box. ``enclosure`` says which label's membrane
+    surrounds a phase, counted from 1, and ``membrane_resistance`` is its 1/κ in units of L/D0.
     """
 
     def __init__(
-        self, zoning: Zoning, image: Zones, membranes: Array, densities: Array, source: Source
+        self, zoning: Zoning, phases: Phases, image: Numbers, density: Field, source: Source
     ) -> None:
         self.zoning, self.box, self.half_sides = zoning, zoning.box, zoning.half_sides
-        self.zones, self.source, self.densities = list(zoning.zones), source, densities
+        self.zones, self.source, self._phases = list(zoning.zones), source, phases
+        self.zone_of, self.phase_count = phases.zone, len(phases.zone)
         self.counts = np.array(image.shape)
         self.spacing = 2 * self.half_sides / self.counts
         self.padding = np.array([n not in self.box.periodic_axes for n in range(image.ndim)], int)
@@ -37,7 +46,19 @@ class VoxelMedium:
             widths = [(int(n == axis),) * 2 for n in range(image.ndim)]
             self.grid = np.pad(self.grid, widths, constant_values=(2 * axis, 2 * axis + 1))
         self.grid = np.ascontiguousarray(self.grid)
-        self.enclosure, self._resistance = membranes[:, 0].astype(np.int64), membranes[:, 1]
+        levels = phases.levels(density) if isinstance(density, PixelField) else density.constant
+        self.densities = np.where(self.filled, 0.0 if levels is None else levels, 0.0)
+        self.enclosure, self.membrane_resistance = self._membranes()
+
+    def _membranes(self) -> tuple[Numbers, Array]:
+        enclosure, resistance = np.zeros(len(self.zones), np.uint16), np.zeros(len(self.zones))
+        labels, unit = self._phases.maps[0].regions, self.box.diffusivity / self.box.length_scale
+        for zone in self.materials:
+            own = int(self._phases.classes[zone, 0])
+            if own in labels and (permeability := labels[own][1].membrane) is not None:
+                enclosure[zone] = own + 1
+                resistance[zone] = unit / permeability if permeability else np.inf
+        return enclosure[self.zone_of], resistance[self.zone_of]
 
     @property
     def dimension(self) -> int:
@@ -49,7 +70,7 @@ class VoxelMedium:
         return tuple(map(slice, self.padding, self.padding + self.counts))
 
     @property
-    def image(self) -> Zones:
+    def image(self) -> Numbers:
         return self.grid[self.inside]
 
     @cached_property
@@ -58,8 +79,9 @@ class VoxelMedium:
 
     @cached_property
     def reactivities(self) -> Array:
-        """Of each zone, and NaN for those with a medium."""
-        return np.array([z.reactivity if isinstance(z, Hole) else np.nan for z in self.zones])
+        """Return κ of each phase, which is NaN for those with a medium."""
+        by_zone = [zone.reactivity if isinstance(zone, Hole) else np.nan for zone in self.zones]
+        return np.array(by_zone)[self.zone_of]
 
     @cached_property
     def filled(self) -> Flags:
@@ -70,67 +92,102 @@ class VoxelMedium:
         return list(self.materials)
 
     @cached_property
-    def voxels_by_zone(self) -> Counts:
-        planes = (np.bincount(plane.ravel(), minlength=len(self.zones)) for plane in self.image)
-        return sum(planes, np.zeros(len(self.zones), np.int64))
+    def voxels_by_phase(self) -> Counts:
+        counts = np.zeros(self.phase_count, np.int64)
+        for plane in self.image:
+            np.add.at(counts, plane.ravel(), 1)
+        return counts
 
     @property
     def porosity(self) -> float:
-        return float(self.voxels_by_zone[self.filled].sum() / self.counts.prod())
+        return float(self.voxels_by_phase[self.filled].sum() / self.counts.prod())
 
     @cached_property
     def diffusivity(self) -> Array:
-        return self._by_zone("diffusivity")
+        return self._by_phase("diffusivity", "medium.diffusivity", 1 / self.box.diffusivity)
 
     @cached_property
     def decay(self) -> Array:
-        return self._by_zone("decay_rate")
+        return self._by_phase("decay_rate", "medium.decay", self.box.time_scale)
 
     @property
     def potential(self) -> Array:
-        return self._by_zone("potential")
+        """Return U. That of a label adds to that of a map."""
+        of_zones = self._of_zones("potential")
+        if field := self._map_of("medium.potential"):
+            levels = self._phases.levels(field)
+            return of_zones + (levels - levels[self.zone_of]) * self.filled
+        return of_zones
+
+    @property
+    def log_weight(self) -> Array:
+        """Return ln w, which is −∞ in holes. In every form, w is e^(−U) times a power of D."""
+        power = next(iter(self.materials.values())).weight_power or 0.0
+        logs = power * np.log(np.where(self.filled, self.diffusivity, 1)) - self.potential
+        return np.where(self.filled, logs, -np.inf)
 
     @cached_property
     def log_weight_unit(self) -> float:
         """The largest ln w, of which ``weight`` is relative."""
-        return float(self._by_zone("log_weight")[self.filled].max())
+        return float(self.log_weight.max())
 
     @cached_property
     def weight(self) -> Array:
         """w, where P = w u and u is continuous."""
-        logs = np.where(self.filled, self._by_zone("log_weight") - self.log_weight_unit, -np.inf)
-        return np.exp(logs)
+        return np.exp(self.log_weight - self.log_weight_unit)
 
-    @property
+    @cached_property
     def conductivity(self) -> Array:
         """wD, with which J = −wD ∇u."""
         return self.weight * self.diffusivity
 
-    def _by_zone(self, quantity: str) -> Array:
+    def _of_zones(self, quantity: str) -> Array:
+        """Return for each phase what its zone has of a quantity."""
         values, anywhere = np.zeros(len(self.zones)), np.zeros((1, self.dimension))
         for zone, material in self.materials.items():
             values[zone] = getattr(material, quantity)(anywhere).flat[0]
+        return values[self.zone_of]
+
+    def _map_of(self, key: str) -> PixelField | None:
+        """Return the map of pixels that was given under this key, if any zone uses one."""
+        fields = (each.origins[key][0] for each in self.materials.values() if key in each.origins)
+        return next((field for field in fields if isinstance(field, PixelField)), None)
+
+    def _by_phase(self, quantity: str, key: str, scale: float) -> Array:
+        """Return a quantity that a map gives to each phase whose label has none of its own."""
+        values = self._of_zones(quantity)
+        if field := self._map_of(key):
+            uses_map = [isinstance(zone, Material) and key in zone.origins for zone in self.zones]
+            values = np.where(
+                np.array(uses_map)[self.zone_of], self._phases.levels(field) * scale, values
+            )
         return values
 
-    @cached_property
-    def face_resistance(self) -> Array:
-        """[zone][zone]: the drop in u across a face over the flux through it.
+    def face_resistance(self, here: Any, beyond: Any) -> Array:
+        """Return the drop in u over the flux, at faces between these phases.
 
-        It is that of any membranes, or 1/κw towards a hole, where u counts as 0.
+        It is that of any membranes, or 1/κw towards a hole, where u counts as 0. From within a hole
+        it is infinite.
         """
+        membrane, weight = self.membrane_resistance, self.weight
         with np.errstate(divide="ignore", invalid="ignore"):
-            outside_of = self._resistance / self.weight[:, None]
-            of_membranes = outside_of + outside_of.T
-            of_holes = 1 / (self.reactivities * self.weight[:, None])
-        of_membranes[self.enclosure[:, None] == self.enclosure] = 0
-        from_medium = np.where(self.filled, of_membranes, of_holes)
-        from_medium[~self.filled] = np.inf
-        return np.where(self.filled[:, None], from_medium, from_medium.T)
+            of_membranes = membrane[here] / weight[beyond] + membrane[beyond] / weight[here]
+            of_holes = 1 / (self.reactivities[beyond] * weight[here])
+        of_membranes = np.where(self.enclosure[here] == self.enclosure[beyond], 0, of_membranes)
+        from_medium = np.where(self.filled[beyond], of_membranes, of_holes)
+        return np.where(self.filled[here], from_medium, np.inf)
+
+    def tabulated(self, law: FaceLaw) -> FaceLaw:
+        """Return the same law, as a look-up if there are few enough phases for a table."""
+        if self.phase_count > _FEW_PHASES:
+            return law
+        table = law(*np.indices((self.phase_count,) * 2))
+        return lambda here, beyond: table[here, beyond]
 
     @cached_property
     def typical_diffusivity(self) -> float:
         """The median of D/D0 over the medium."""
-        shares = self.voxels_by_zone * self.filled
+        shares = self.voxels_by_phase * self.filled
         return float(np.quantile(self.diffusivity, 0.5, weights=shares, method="inverted_cdf"))
 
     def voxel_at(self, points: Array) -> tuple[Counts, ...]:
@@ -140,7 +197,7 @@ class VoxelMedium:
         return tuple(np.where(self.padding, behind_walls, steps % self.counts).T)
 
     def zone_at(self, points: Array) -> Counts:
-        return self.grid[self.voxel_at(points)].astype(np.int64)
+        return self.zone_of[self.grid[self.voxel_at(points)]].astype(np.int64)
 
     def corner_of(self, voxels: Counts | Array) -> Array:
         """The lowest corner of each [voxel][axis] of ``grid``."""

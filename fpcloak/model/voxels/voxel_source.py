@@ -107,7 +107,8 @@ def _on_faces(medium: VoxelMedium, name: str) -> Iterator[Deposit]:
         voxels = np.insert(_indices(filled.take(layer, axis)), axis, layer, axis=1)
         yield Deposit(voxels, np.ones(len(voxels)), np.where(axes == axis, end, np.nan))
         return
-    named = np.array([isinstance(z, Hole) and z.name == name for z in medium.zones])[medium.grid]
+    is_named = np.array([isinstance(zone, Hole) and zone.name == name for zone in medium.zones])
+    named = is_named[medium.zone_of][medium.grid]
     for axis, end in product(axes.tolist(), (0, 1)):
         voxels = _indices(filled & np.roll(named, 1 - 2 * end, axis))
         areas = np.full(len(voxels), 1 / medium.spacing[axis])

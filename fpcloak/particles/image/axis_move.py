@@ -10,8 +10,9 @@ from numpy import int32 as i32
 from fpcloak.particles.image.voxel_table import (
     CLEARANCE_SHIFT,
     CLOSED,
+    PHASE,
     SEAM_SHIFT,
-    ZONE,
+    SIDE,
     VoxelTable,
 )
 from fpcloak.particles.numerics.elementary import minus_log
@@ -19,6 +20,7 @@ from fpcloak.particles.numerics.jit import inlined
 from fpcloak.particles.numerics.numba_internals import (
     anywhere,
     cast,
+    four_at,
     larger,
     one_at,
     smaller,
@@ -41,8 +43,21 @@ class Position(NamedTuple):
 
 
 @inlined
+def entry_of(table: VoxelTable, voxel: Any, code: Any, is_plain: bool) -> Any:
+    """Return where the table has the properties of this voxel."""
+    return voxel if not is_plain and table.by_voxel else code & PHASE
+
+
+@inlined
 def moved_along(
-    table: VoxelTable, axis: int, start: Position, normal: Any, deviation: Any, key: Key, step: Any
+    table: VoxelTable,
+    axis: int,
+    start: Position,
+    normal: Any,
+    deviation: Any,
+    key: Key,
+    step: Any,
+    is_plain: bool,
 ) -> Position:
     """The unit Brownian motion x/√D moves by ``normal`` times ``deviation``."""
     voxel, code, root, layer, place = start
@@ -64,14 +79,20 @@ def moved_along(
         jump = direction * (stride - (seam & 1) * table.periods[axis])
         beyond = voxel + where(going, jump, 0)
         other = one_at(table.codes, beyond)
-        is_same = (other & ZONE) == (code & ZONE)
+        here, there = (
+            entry_of(table, voxel, code, is_plain),
+            entry_of(table, beyond, other, is_plain),
+        )
+        is_same = here == there
         passes, acts = going & crosses & is_same, going & ~is_same & ((other & CLOSED) == 0)
         if anywhere(acts):
             detour = where(crosses, abs(normal), way / larger(spread, 1e-30))
-            pair = (code & ZONE) * len(table.roots) + (other & ZONE)
             words = random_words(key, step, purpose)
-            passes = passes | (acts & _changes_side(table, pair, normal, detour, deviation, words))
-            root_beyond = where(passes, one_at(table.roots, other & ZONE), root)
+            # That of the Brownian bridge, whose way by the face is ``detour`` deviations.
+            local_time = deviation * (np.sqrt(normal * normal + 2 * exponential(words[0])) - detour)
+            near, far = four_at(table.sides, SIDE * here, 0), four_at(table.sides, SIDE * there, 0)
+            passes = passes | (acts & _changes_side(near, far, local_time, words[1]))
+            root_beyond = where(passes, far[0], root)
             left, root = left * cast(root_beyond / larger(root, 1e-30), f64), root_beyond
         voxel, code = where(passes, beyond, voxel), where(passes, other, code)
         layer, direction = layer + where(passes, direction, 0), where(passes, direction, -direction)
@@ -83,15 +104,22 @@ def moved_along(
 
 
 @inlined
-def _changes_side(
-    table: VoxelTable, pair: Any, normal: Any, detour: Any, deviation: Any, words: Key
-) -> Any:
-    """By the Brownian bridge's local time at a face. The way by it is ``detour`` deviations."""
-    local_time = deviation * (np.sqrt(normal * normal + 2 * exponential(words[0])) - detour)
-    chance = (cast(words[1], f32) + 0.5) * 2.0**-32 / one_at(table.shares, pair)
+def _changes_side(near: Any, far: Any, local_time: Any, word: Any) -> Any:
+    """Return whether a particle ends up beyond a face, after the local time ℓ of x/√D there.
+
+    The two sides trade particles until they hold them as their w√D, and a hole keeps all. With Z
+    for 1/(w√D) and R for the face's resistance, the chance is Z/(Z + Z')·(1 − exp(−(Z + Z')ℓ/R)).
+    """
+    root, impedance, resistance, label = near
+    far_root, far_impedance, far_resistance, far_label = far
+    both = impedance + far_impedance
+    chance = (cast(word, f32) + 0.5) * 2.0**-32 * (both / larger(impedance, 1e-30))
+    # Each membrane's 1/κ is over the w of the side that is outside it.
+    of_face = resistance * (far_impedance * far_root) + far_resistance * (impedance * root)
+    of_face = where((label > 0) & (label == far_label), 0, of_face)
     needed = where(  # −ln(1 − chance), also where that is tiny
         chance < 0.01,
         chance * (1 + chance * (0.5 + chance / 3)),
         minus_log(larger(1 - chance, 1e-30), 0),
     )
-    return (chance < 1) & (needed < one_at(table.rates, pair) * local_time)
+    return (chance < 1) & (needed * of_face < both * local_time)

@@ -11,8 +11,9 @@ from numpy import float64 as f64
 from fpcloak.arrays import Array, Counts
 from fpcloak.model.answers.solutions import DIFFUSING
 from fpcloak.particles.box_table import Log, log_end, log_snapshot
-from fpcloak.particles.image.axis_move import Position, moved_along
-from fpcloak.particles.image.voxel_table import CLEARANCE_SHIFT, ZONE, VoxelTable
+from fpcloak.particles.image.axis_move import Position, entry_of, moved_along
+from fpcloak.particles.image.sharp_edges import EDGE_SHIFT, HALVINGS_SHIFT
+from fpcloak.particles.image.voxel_table import CLEARANCE_SHIFT, PHASE, SIDE, VoxelTable
 from fpcloak.particles.numerics.jit import Kernel, inlined
 from fpcloak.particles.numerics.numba_internals import (
     WIDTH,
@@ -41,6 +42,8 @@ from fpcloak.particles.numerics.vectors import Vector
 
 # A longer step than that beside a face keeps this many deviations from any.
 _MARGIN = 4.0
+# The squared distance from an edge that is not there.
+_FAR = 1e20
 # The rows of the lanes. A particle decays once ∫k dt has used up its life.
 _PLACE, _NOW, _DEADLINE, _LIFE, _REALS = 0, 3, 4, 5, 6
 _ROOT, _LAST_STEP, _SINGLES = range(3)
@@ -58,7 +61,9 @@ class Lanes(NamedTuple):
 
 
 @cache
-def voxel_kernel(dimension: int) -> Kernel:
+def voxel_kernel(dimension: int, is_plain: bool = False) -> Kernel:
+    """Return the kernel for any table, or a faster one for a table that ``is_plain``."""
+
     def run(
         table: VoxelTable, starts: Array, _: Counts, seed: int, first: int, log: Log, stop: Any
     ) -> None:
@@ -81,26 +86,27 @@ def voxel_kernel(dimension: int) -> Kernel:
                 )
                 _start(table, lanes, lane, particle, starts[particle], key, dimension)
                 started, busy = started + 1, busy + (particle != _NOBODY)
-            while busy and not is_raised(stop) and _step(table, lanes, dimension):
+            while busy and not is_raised(stop) and _step(table, lanes, dimension, is_plain):
                 pass
             if not busy or is_raised(stop):
                 return
 
-    return Kernel(run, f"voxels_{dimension}d")
+    return Kernel(run, f"voxels_{dimension}d" + "_plain" * is_plain)
 
 
 @inlined
-def _step(table: VoxelTable, lanes: Lanes, dimension: int) -> bool:
+def _step(table: VoxelTable, lanes: Lanes, dimension: int, is_plain: bool) -> bool:
     """False if some particle has ended, or has reached an output time."""
     reals, singles, integers, words = lanes
     voxel, code = load(integers, _VOXEL, 0), load(integers, _CODE, 0)
     root, time, life = load(singles, _ROOT, 0), load(reals, _NOW, 0), load(reals, _LIFE, 0)
-    step = smaller(_longest_step(table, lanes, dimension), cast(time, f32) * table.growth)
+    by_age = larger(cast(time, f32) * table.growth, table.first_step)
+    step = smaller(_longest_step(table, lanes, dimension, is_plain), by_age)
     deadline = load(reals, _DEADLINE, 0)
-    duration = smaller(cast(larger(step, table.first_step), f64), deadline - time)
+    duration = smaller(cast(step, f64), deadline - time)
     later = where(duration < deadline - time, time + duration, deadline)
     if table.decay_fate != DIFFUSING:
-        rate = one_at(table.decay, code & ZONE)
+        rate = one_at(table.decay, entry_of(table, voxel, code, is_plain))
         decays = rate * duration >= life
         duration = where(decays, life / larger(rate, 1e-300), duration)
         later, life = (
@@ -115,7 +121,7 @@ def _step(table: VoxelTable, lanes: Lanes, dimension: int) -> bool:
         layer, place = load(integers, _LAYER + axis, 0), load(reals, _PLACE + axis, 0)
         start = Position(voxel, code, root, layer, place)
         voxel, code, root, layer, place = moved_along(
-            table, axis, start, normals[axis], deviation, key, steps
+            table, axis, start, normals[axis], deviation, key, steps, is_plain
         )
         store(integers, _LAYER + axis, 0, layer)
         store(reals, _PLACE + axis, 0, place)
@@ -131,7 +137,7 @@ def _step(table: VoxelTable, lanes: Lanes, dimension: int) -> bool:
 
 
 @inlined
-def _longest_step(table: VoxelTable, lanes: Lanes, dimension: int) -> Any:
+def _longest_step(table: VoxelTable, lanes: Lanes, dimension: int, is_plain: bool) -> Any:
     """Away from all faces a step of any length is exact."""
     clear = larger(cast(load(lanes.integers, _CODE, 0) >> CLEARANCE_SHIFT, f32) - 1, 0)
     gap = (clear + 1) * table.spacing[0]
@@ -139,7 +145,45 @@ def _longest_step(table: VoxelTable, lanes: Lanes, dimension: int) -> Any:
         place = cast(load(lanes.reals, _PLACE + axis, 0), f32)
         gap = smaller((clear + smaller(place, 1 - place)) * table.spacing[axis], gap)
     deviation = gap / (_MARGIN * load(lanes.singles, _ROOT, 0))
-    return larger(deviation * deviation * 0.5, table.face_step)
+    exact = deviation * deviation * 0.5
+    if not is_plain and len(table.sharp_edges):
+        edges = one_at(table.sharp_edges, load(lanes.integers, _VOXEL, 0))
+        if anywhere(edges != 0):
+            by_distance = _squared_distance(table, lanes, edges, dimension) * table.step_by_distance
+            shortest = one_at(table.shortest_steps, edges >> HALVINGS_SHIFT)
+            return larger(exact, smaller(larger(by_distance, shortest), table.face_step))
+    return larger(exact, table.face_step)
+
+
+@inlined
+def _squared_distance(table: VoxelTable, lanes: Lanes, edges: Any, dimension: int) -> Any:
+    """Return that from the nearest of the voxel's vertices and edges that ``edges`` marks."""
+    x, y = _squares_to_faces(table, lanes, 0), _squares_to_faces(table, lanes, 1)
+    if dimension == 2:
+        return _nearest_of_four(edges, x, y)
+    z = _squares_to_faces(table, lanes, 2)
+    nearest = smaller(
+        _nearest_of_four(edges, x, y) + z[0], _nearest_of_four(edges >> 4, x, y) + z[1]
+    )
+    nearest = smaller(nearest, _nearest_of_four(edges >> EDGE_SHIFT, x, y))
+    nearest = smaller(nearest, _nearest_of_four(edges >> (EDGE_SHIFT + 4), x, z))
+    return smaller(nearest, _nearest_of_four(edges >> (EDGE_SHIFT + 8), y, z))
+
+
+@inlined
+def _squares_to_faces(table: VoxelTable, lanes: Lanes, axis: int) -> Any:
+    """Return the squared distances to the voxel's low and high face across an axis."""
+    place = load(lanes.reals, _PLACE + axis, 0)
+    low, high = cast(place, f32) * table.spacing[axis], cast(1 - place, f32) * table.spacing[axis]
+    return low * low, high * high
+
+
+@inlined
+def _nearest_of_four(bits: Any, first: Any, second: Any) -> Any:
+    """Return the least squared distance to those corners of a rectangle that four bits mark."""
+    low = smaller(where((bits & 1) != 0, first[0], _FAR), where((bits & 2) != 0, first[1], _FAR))
+    high = smaller(where((bits & 4) != 0, first[0], _FAR), where((bits & 8) != 0, first[1], _FAR))
+    return smaller(low + second[0], high + second[1])
 
 
 @inlined
@@ -165,7 +209,7 @@ def _start(
         voxel += layer * table.strides[axis]
     integers[_VOXEL, lane], integers[_CODE, lane] = voxel, table.codes[voxel]
     integers[_PARTICLE, lane], integers[_STAGE, lane] = particle, 0
-    singles[_ROOT, lane] = table.roots[table.codes[voxel] & ZONE]
+    singles[_ROOT, lane] = table.sides[SIDE * entry_of(table, voxel, table.codes[voxel], False)]
     reals[_NOW, lane], reals[_DEADLINE, lane] = 0, table.times[0]
     reals[_LIFE, lane] = -math.log(uniform(random_words(key, 0, LIFE)[0]))
     words[_KEY0, lane], words[_KEY1, lane], words[_STEPS, lane] = key[0], key[1], 0
@@ -185,7 +229,7 @@ def _has_ended(table: VoxelTable, lanes: Lanes, lane: int, log: Log, dimension: 
     if absorbed:
         word = random_words((words[_KEY0, lane], words[_KEY1, lane]), 0, DETAIL)[0]
         time -= singles[_LAST_STEP, lane] * uniform(word)
-        log_end(log, particle, table.fates[integers[_CODE, lane] & ZONE], stage, time, point)
+        log_end(log, particle, table.fates[integers[_CODE, lane] & PHASE], stage, time, point)
     elif decayed:
         log_end(log, particle, table.decay_fate, stage, time, point)
     else:

@@ -1,5 +1,6 @@
 """An image as its kernel reads it, and how long the steps in it are."""
 
+import math
 from itertools import product
 from typing import NamedTuple
 
@@ -8,14 +9,19 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from fpcloak.arrays import Array, Counts
+from fpcloak.errors import InputError
 from fpcloak.model.answers.solutions import DIFFUSING, fates_of
 from fpcloak.model.general.building import DECAY
 from fpcloak.model.scaled import ScaledCase
 from fpcloak.model.voxels.voxel_medium import VoxelMedium
+from fpcloak.particles.image.sharp_edges import MOST_HALVINGS, SharpEdges
 
-# The bits of a voxel's code: its zone, whether that only reflects, for each face whether it lies on
-# a periodic wall, and the clearance. That is how many voxels away the next such face or zone is.
-ZONE, CLOSED, SEAM_SHIFT, CLEARANCE_SHIFT, _MOST_CLEARANCE = 2**11 - 1, 2**11, 12, 18, 2**12
+# The bits of a voxel's code: its phase, whether that only reflects, for each face whether it lies
+# on a periodic wall, and the clearance. That is how many voxels away the next such face or phase
+# is. If there are too many phases for these bits, they hold the zone.
+PHASE, CLOSED, SEAM_SHIFT, CLEARANCE_SHIFT, _MOST_CLEARANCE = 2**13 - 1, 2**13, 14, 20, 2**11 - 1
+# How many properties an entry has in ``sides``, and the largest index of the kernel's integers.
+SIDE, _MOST_INDEX = 4, 2**31 - 1
 
 # Steps of this deviation [voxels] leave this bias in A(t), where each voxel of the medium has so
 # many faces. It grows with more faces, and at least as this power of the deviation.
@@ -25,14 +31,16 @@ _WIDEST_DEVIATION = 0.5
 _FEWEST_VOXELS = 32
 # The first step, over the shortest time that matters.
 _FIRST_STEP = 1e-4
+# It stands for an infinite one, and times any 1/w it still fits in single precision.
+_MOST_RESISTANCE = 1e25
 
 
 class VoxelTable(NamedTuple):
     """Voxels are numbered through the medium's whole grid. Times are in L²/D0.
 
-    On reaching a face, a particle changes to the zone beyond with the chance
-    ``shares``·(1 − exp(−``rates``·ℓ)), both [zone][zone beyond]. ℓ is the local time there of the
-    unit Brownian motion x/√D.
+    The properties of the medium are by *entry*: a voxel's phase, or if the table is ``by_voxel``,
+    its own number. ``sides`` has four for each: √D and 1/(w√D), which are 0 for holes, then 1/κ of
+    its membrane or of a hole's surface, and the number of its membrane's label.
     """
 
     codes: NDArray[np.int32]  # [voxel]
@@ -43,11 +51,14 @@ class VoxelTable(NamedTuple):
     spacing: Array
     fineness: Array  # 1/spacing
     origin: Array
-    roots: NDArray[np.float32]  # [zone]: √D, and 0 for holes
+    by_voxel: bool
+    sides: NDArray[np.float32]
     decay: Array
     fates: Counts
-    shares: NDArray[np.float32]
-    rates: NDArray[np.float32]
+    sharp_edges: NDArray[np.int32]  # [voxel], or empty if none needs shorter steps
+    shortest_steps: NDArray[np.float32]  # [halvings]
+    step_by_distance: float  # times the square of the distance from a sharp edge
+    unresolved: float  # as ``SharpEdges`` has it
     decay_fate: int
     first_step: float
     growth: float  # no step is longer than this part of the time so far
@@ -55,16 +66,30 @@ class VoxelTable(NamedTuple):
     times: Array
     counts_laps: bool = False
 
+    @property
+    def is_plain(self) -> bool:
+        """Return whether the faster kernel will do, which has no sharp edges and few phases."""
+        return not self.by_voxel and not len(self.sharp_edges)
+
 
 def tabulate_voxels(scaled: ScaledCase, medium: VoxelMedium) -> VoxelTable:
     fate_of = fates_of(scaled.case.sinks)
     fates = np.array([fate_of.get(zone.name, DIFFUSING) for zone in medium.zones])
-    deviation = _deviation(medium, scaled.case.particles.tolerance)
+    tolerance = scaled.case.particles.tolerance
+    deviation = _deviation(medium, tolerance)
     step = _face_step(medium, deviation)
-    shares, rates = _laws_of_faces(medium)
+    by_voxel = medium.phase_count > PHASE + 1
+    entries = medium.grid.ravel() if by_voxel else slice(None)
+    if medium.grid.size * (SIDE if by_voxel else 1) > _MOST_INDEX:
+        raise InputError(
+            f"The image's {medium.image.size:,} voxels are more than the particles can number. "
+            "Give its map a crop."
+        )
+    fastest = medium.diffusivity.max()
+    edges = SharpEdges(medium, tolerance, math.sqrt(2 * fastest * step))
     strides = np.array(medium.grid.strides) // medium.grid.itemsize
     return VoxelTable(
-        codes=_codes(medium).ravel(),
+        codes=_codes(medium, by_voxel).ravel(),
         shape=np.array(medium.grid.shape),
         strides=strides,
         periods=strides * medium.grid.shape,
@@ -72,11 +97,14 @@ def tabulate_voxels(scaled: ScaledCase, medium: VoxelMedium) -> VoxelTable:
         spacing=medium.spacing,
         fineness=1 / medium.spacing,
         origin=medium.corner_of(np.zeros(medium.dimension, np.int64)),
-        roots=np.sqrt(medium.diffusivity).astype(np.float32),
-        decay=medium.decay,
-        fates=fates,
-        shares=shares.astype(np.float32),
-        rates=rates.astype(np.float32),
+        by_voxel=by_voxel,
+        sides=_sides(medium)[entries].ravel(),
+        decay=medium.decay[entries],
+        fates=fates[medium.zone_of[: PHASE + 1]],
+        sharp_edges=edges.codes(),
+        shortest_steps=(step / 4.0 ** np.arange(MOST_HALVINGS + 1)).astype(np.float32),
+        step_by_distance=1 / (2 * fastest * edges.margin**2),
+        unresolved=edges.unresolved,
         decay_fate=fate_of.get(DECAY, DIFFUSING),
         first_step=_FIRST_STEP * min(step, scaled.times[0], 1 / max(medium.decay.max(), 1e-300)),
         growth=deviation**2 / 3,
@@ -93,25 +121,26 @@ def _deviation(medium: VoxelMedium, tolerance: float) -> float:
 
 
 def _face_step(medium: VoxelMedium, deviation: float) -> float:
-    """It resolves a voxel of the fastest zone, and the layer in which decay sets in."""
+    """It resolves a voxel of the fastest phase, and the layer in which decay sets in."""
     size = min(*medium.spacing, 2 * medium.half_sides.max() / _FEWEST_VOXELS)
     rate = max(medium.diffusivity.max() / size**2, np.ptp(medium.decay[medium.filled]))
     return float(deviation**2 / (2 * rate))
 
 
-def _laws_of_faces(medium: VoxelMedium) -> tuple[Array, Array]:
-    """A face's two sides trade particles until they hold them as their w√D. A hole keeps all."""
-    effusivity = np.where(medium.filled, medium.weight * np.sqrt(medium.diffusivity), np.inf)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        shares = 1 / (1 + effusivity[:, None] / effusivity)
-        rates = (1 / effusivity[:, None] + 1 / effusivity) / medium.face_resistance
-    return np.nan_to_num(shares).clip(min=1e-30), np.nan_to_num(rates).clip(max=1e30)
+def _sides(medium: VoxelMedium) -> NDArray[np.float32]:
+    """Return [phase][property]. Holes that reflect need no resistance, being ``CLOSED``."""
+    roots = np.sqrt(medium.diffusivity)
+    impedances = 1 / np.where(medium.filled, medium.weight * roots, np.inf)
+    of_holes = 1 / np.where(medium.reactivities > 0, medium.reactivities, np.inf)
+    resistances = np.minimum(medium.membrane_resistance + of_holes, _MOST_RESISTANCE)
+    return np.stack([roots, impedances, resistances, medium.enclosure], axis=1, dtype=np.float32)
 
 
-def _codes(medium: VoxelMedium) -> NDArray[np.int32]:
+def _codes(medium: VoxelMedium, by_voxel: bool) -> NDArray[np.int32]:
     grid = medium.grid
-    by_zone = np.arange(len(medium.zones)) + CLOSED * (medium.reactivities == 0)
-    codes, is_plain = by_zone.astype(np.int32)[grid], np.ones(grid.shape, dtype=bool)
+    numbers = medium.zone_of if by_voxel else np.arange(medium.phase_count)
+    by_phase = numbers + CLOSED * (medium.reactivities == 0)
+    codes, is_plain = by_phase.astype(np.int32)[grid], np.ones(grid.shape, dtype=bool)
     for axis, (end, step) in product(range(medium.dimension), enumerate((1, -1))):
         is_plain &= np.roll(grid, step, axis) == grid
         if not medium.padding[axis]:

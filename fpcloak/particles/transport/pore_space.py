@@ -76,6 +76,8 @@ class PoreSpace:
 
 
 def _log_weights(medium: GeneralMedium | VoxelMedium, points: Array, zones: Counts) -> Array:
+    if isinstance(medium, VoxelMedium):
+        return medium.log_weight[medium.grid[medium.voxel_at(points)]]
     log_weights = np.empty(len(points))
     for zone in np.unique(zones).tolist():
         log_weights[zones == zone] = medium.materials[zone].log_weight(points[zones == zone])
