@@ -45,7 +45,8 @@ def is_given(value: object) -> bool:
 
 def unmarked(value: Any) -> Any:
     """Return a default as the plain number, text or tuple that it equals."""
-    return next(kind(value) for kind in (float, int, str, tuple) if isinstance(value, kind))
+    kinds: tuple[Any, ...] = (float, int, str, tuple)
+    return next(kind(value) for kind in kinds if isinstance(value, kind))
 
 
 def filled[T](settings: T, defaults: Mapping[str, Any]) -> T:

@@ -83,8 +83,12 @@ def _with_errors(passage: Passage, fem: FemSolution, final: Passage | None) -> P
         of_final = last_error / last if last and last_error else 0.0
         return value and value * max(share_error / (passage.share or 1), of_final)
 
-    errors = {f"{name}_error": error_of(name) for name in ("mean_time", "variance")}
-    return replace(passage, share_error=share_error, **errors)
+    return replace(
+        passage,
+        share_error=share_error,
+        mean_time_error=error_of("mean_time"),
+        variance_error=error_of("variance"),
+    )
 
 
 def _passages(result: Outcome, sink: str) -> dict[str, Passage]:

@@ -84,7 +84,7 @@ def _points_in(case: Case, zone: int) -> Array:
 
 def _vary(tensors: Array) -> bool:
     tensors = tensors[np.isfinite(tensors).all(axis=(1, 2))]
-    return len(tensors) > 1 and np.ptp(tensors, axis=0).max() > _ROUNDING * tensors.max()
+    return len(tensors) > 1 and bool(np.ptp(tensors, axis=0).max() > _ROUNDING * tensors.max())
 
 
 def _is_free_of_divergence(case: Case) -> bool:
