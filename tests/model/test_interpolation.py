@@ -6,6 +6,7 @@ from scipy import ndimage
 from support import fitted_order, largest
 
 import fpcloak as fp
+from fpcloak.model.box import WALLS
 from fpcloak.model.fields.coefficients import checked_scalar, spread_points
 from fpcloak.model.fields.scalars import differences
 
@@ -151,3 +152,17 @@ def test_a_tilted_map_is_treated_as_its_formula_is():
         for given in (np.exp(2 * ramp), "exp(2*x)")
     )
     assert largest(mapped - exact) < 1e-6
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_a_rough_map_that_is_turned_gives_the_same_field_turned(dimension):
+    box = fp.Box(dimension=dimension, **dict.fromkeys(WALLS[: 2 * dimension], "reflecting"))
+    values = np.random.default_rng(3).uniform(1, 5, (5,) * dimension)
+    points = np.random.default_rng(4).uniform(-0.5, 0.5, (500, dimension))
+    given, turned = (
+        fp.Case(box=box, medium=fp.Medium({"values": each, "origin": "lower"})).general
+        for each in (values, np.flip(values.swapaxes(-1, -2), -1))
+    )
+    images = np.column_stack([-points[:, 1], points[:, 0], points[:, 2:]])
+    (one,), (other,) = given.materials.values(), turned.materials.values()
+    assert largest(one.diffusivity(points) - other.diffusivity(images)) < 1e-12

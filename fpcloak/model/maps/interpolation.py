@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -29,32 +30,58 @@ class SmoothField(Field):
         data = np.log(grid.values) if positive else grid.values
         self._periods: dict[int, tuple[float, float]] = {}
         self._ends: dict[int, Array] = {}
-        coefficients, knots = data, []
-        self._passes: list[tuple[Callable[[Array], Spline], Array]] = []
-        for axis, (nodes, borders) in enumerate(zip(grid.nodes, grid.borders, strict=True)):
-            values, side = np.moveaxis(coefficients, axis, 0), box.sides[axis]
-            wraps = axis in box.repeating_axes and len(nodes) > 1 and np.ptp(borders) > 0.999 * side
-            # Scattered points were blended with their periodic images in the outermost columns.
-            blended = wraps and grid.resampled is not None and len(nodes) >= 8
-            own = slice(2, -2) if blended else slice(None)
-            middle = box.middle[axis]
-            if wraps and is_periodic(nodes[own] - middle, np.moveaxis(data, axis, 0)[own], side):
-                through = partial(_closed_through, nodes, middle, side)
-                self._periods[axis] = (closed(nodes - middle, values, side)[0][0] + middle, side)
-            else:
-                ends = borders[[0, -1]] + 0.05 * (borders[[0, -1]] - borders[[1, -2]])
-                through = partial(_open_through, nodes, own, ends)
-                self._ends[axis] = ends
-            along, points = through(values)
-            self._passes.append((through, values))
-            coefficients = np.moveaxis(points, 0, axis)
-            knots.append(along)
-        self._spline = NdBSpline(tuple(knots), coefficients, 3)
+        self._data, self._along = data, [self._rule(data, box, axis) for axis in range(data.ndim)]
+        knots = [
+            through(np.zeros(len(nodes)))[0]
+            for through, nodes in zip(self._along, grid.nodes, strict=True)
+        ]
+        self._spline = NdBSpline(tuple(knots), self._coefficients(tuple(range(data.ndim))), 3)
         if np.ptp(grid.values) == 0:
             self.constant = float(grid.values.flat[0])
 
+    def _rule(self, data: Array, box: Box, axis: int) -> Callable[[Array], Spline]:
+        """Return the function that lays a closed or an open spline through values on this axis."""
+        nodes, borders = self.grid.nodes[axis], self.grid.borders[axis]
+        side, middle = box.sides[axis], box.middle[axis]
+        wraps = axis in box.repeating_axes and len(nodes) > 1 and np.ptp(borders) > 0.999 * side
+        # Scattered points were blended with their periodic images in the outermost columns.
+        blended = wraps and self.grid.resampled is not None and len(nodes) >= 8
+        own = slice(2, -2) if blended else slice(None)
+        if wraps and is_periodic(nodes[own] - middle, np.moveaxis(data, axis, 0)[own], side):
+            first = closed(nodes - middle, np.zeros(len(nodes)), side)[0][0] + middle
+            self._periods[axis] = (first, side)
+            return partial(_closed_through, nodes, middle, side)
+        self._ends[axis] = borders[[0, -1]] + 0.05 * (borders[[0, -1]] - borders[[1, -2]])
+        return partial(_open_through, nodes, own, self._ends[axis])
+
+    def _coefficients(self, axes: tuple[int, ...]) -> Array:
+        """Return the data with spline coefficients in place of values along these axes.
+
+        Limited splines depend on the order of the axes. The mean over all orders does not, so a
+        map that is turned gives the same field, turned.
+        """
+        if not axes:
+            return self._data
+        total: Any = 0.0
+        for last in axes:
+            values = np.moveaxis(self._coefficients(_without(axes, last)), last, 0)
+            total += np.moveaxis(self._along[last](values)[1], 0, last) / len(axes)
+        return total
+
+    def _pulled_back(self, axes: tuple[int, ...], weights: Array) -> Array:
+        """Return the gradient in the data of Σ weight·coefficient, for ``_coefficients(axes)``."""
+        if not axes:
+            return weights
+        total = np.zeros(self._data.shape)
+        for last in axes:
+            values = np.moveaxis(self._coefficients(_without(axes, last)), last, 0)
+            change = _derivative(self._along[last], values)
+            before = np.einsum("c...,c...v->v...", np.moveaxis(weights, last, 0), change)
+            total += self._pulled_back(_without(axes, last), np.moveaxis(before, 0, last))
+        return total / len(axes)
+
     def _on_the_map(self, points: Array) -> Array:
-        points = points - self.shift
+        points = np.ascontiguousarray(points - self.shift)
         for axis, (start, period) in self._periods.items():
             points[:, axis] = start + (points[:, axis] - start) % period
         for axis, ends in self._ends.items():
@@ -75,12 +102,11 @@ class SmoothField(Field):
         spline, places = self._spline, self._on_the_map(points)
         basis = type(spline).design_matrix(places, spline.t, 3).tocoo()
         found = np.bincount(basis.col, basis.data * weights[basis.row], spline.c.size)
-        found = found.reshape(spline.c.shape)
-        for axis, (through, values) in reversed(list(enumerate(self._passes))):
-            change = _derivative(through, values)
-            found = np.einsum("c...,c...v->v...", np.moveaxis(found, axis, 0), change)
-            found = np.moveaxis(found, 0, axis)
-        return found
+        return self._pulled_back(tuple(range(self._data.ndim)), found.reshape(spline.c.shape))
+
+
+def _without(axes: tuple[int, ...], axis: int) -> tuple[int, ...]:
+    return tuple(other for other in axes if other != axis)
 
 
 def _closed_through(nodes: Array, middle: float, side: float, values: Array) -> Spline:
