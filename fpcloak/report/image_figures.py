@@ -120,7 +120,7 @@ def exit_time_plot(case: Case, field: GridField) -> Plot | None:
     draw = partial(_draw_field, field.on_grid(field.exit_time), _top(times), "cividis")
     caption = (
         "How long a particle that starts at each point stays on average, by finite elements. The "
-        f"longest time is {times.max():.4g}. Grey has no medium, or no way out."
+        f"longest time is about {times.max():.2g}. Grey has no medium, or no way out."
     )
     return Plot("Mean exit time", _row(slices_of(case), draw, "exit time", "max"), caption)
 

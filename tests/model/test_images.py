@@ -58,7 +58,7 @@ REFUSED = {
 @pytest.mark.parametrize("message", REFUSED)
 def test_what_a_stack_cannot_have_is_named(message):
     with pytest.raises(fp.InputError, match=message):
-        image_case(STACK, **REFUSED[message])
+        image_case(STACK, **REFUSED[message]).check_source()
 
 
 def test_the_grid_needs_an_image():
