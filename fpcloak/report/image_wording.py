@@ -6,8 +6,10 @@ import numpy as np
 
 from fpcloak.model.case import Case
 from fpcloak.model.defaults import is_given
+from fpcloak.model.maps.map import Map
 
 _STAIRCASE = {2: "4/π", 3: "3/2"}
+_MOST_NAMES = 3
 
 
 def image_lines(case: Case) -> list[str]:
@@ -21,6 +23,30 @@ def image_lines(case: Case) -> list[str]:
         "A reactivity or a membrane acts on the faces of the voxels, which have about "
         f"{_STAIRCASE[medium.dimension]} of the area of a smooth shape that they stand for. If "
         "yours is that of the smooth shape, divide it by that factor."
+    ]
+
+
+def staircase_warnings(case: Case) -> list[str]:
+    """Return a warning if an image has sinks or necks that are only a few voxels wide."""
+    if case.is_record or case.box.dimension == 1 or not isinstance(case.medium.diffusivity, Map):
+        return []
+    from fpcloak.model.voxels.narrow_places import has_narrow_necks, narrow_sinks
+    from fpcloak.model.voxels.route import outline_of  # they load much of SciPy
+
+    if not (medium := case.voxels or outline_of(case.box, case.medium, case.usable_source)):
+        return []
+    sinks = [f"'{name}'" for name in narrow_sinks(medium)]
+    named = ", ".join(sinks[:_MOST_NAMES]) + " and others" * (len(sinks) > _MOST_NAMES)
+    places = [f"the sink{'s' * (len(sinks) > 1)} {named}"] * bool(sinks)
+    places += ["necks that the flux must pass"] * has_narrow_necks(medium)
+    if not places:
+        return []
+    unit = "voxel" if medium.dimension == 3 else "pixel"
+    return [
+        f"The image is only a few {unit}s wide at {', and at '.join(places)}. Every error here is "
+        f"for the medium of {unit}s, and leaves out the staircase: a smooth shape that they stand "
+        "for may give an answer that differs by 10% or more. To see how much, solve a finer image, "
+        "or one that is segmented with another threshold."
     ]
 
 

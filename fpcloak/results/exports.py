@@ -1,9 +1,9 @@
 """Files for other programs: CSV for spreadsheets, and VTK for ParaView."""
 
-import base64
 import csv
-import zlib
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+import errno
+from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +13,8 @@ from fpcloak.arrays import Array
 from fpcloak.model.answers.grid_field import GridField
 from fpcloak.model.answers.solutions import DensityField
 from fpcloak.results.outcome import Outcome
+from fpcloak.runtime.library_lock import one_thread_at_a_time
 
-_VTK_TYPES = {"<f4": "Float32", "<f8": "Float64", "<i8": "Int64", "|u1": "UInt8"}
 _VTK_SIMPLEX = {2: 3, 3: 5, 4: 10}
 
 
@@ -65,84 +65,92 @@ def write_curves(path: Path, result: Outcome) -> None:
         write_csv(path, ["method", "sink", "time", "absorbed", "rate", "rate_stderr"], rows)
 
 
-def _data_array(name: str, values: np.ndarray, components: int = 1, packed: bool = False) -> str:
-    # VTK's own writers would add a second of start-up to every solve.
-    data = np.ascontiguousarray(values).tobytes()
-    parts = [np.uint64(len(data)).tobytes() + data]
-    if packed:  # as one block
-        block = zlib.compress(data, level=1)
-        parts = [np.array([1, len(data), 0, len(block)], np.uint64).tobytes(), block]
-    encoded = b"".join(map(base64.b64encode, parts)).decode()
-    return (
-        f'<DataArray type="{_VTK_TYPES[values.dtype.str]}" Name="{name}" '
-        f'NumberOfComponents="{components}" format="binary">{encoded}</DataArray>\n'
-    )
-
-
-def _vtk_file(kind: str, contents: str, options: str = "") -> str:
-    return (
-        f'<?xml version="1.0"?>\n<VTKFile type="{kind}" version="1.0" byte_order="LittleEndian" '
-        f'header_type="UInt64"{options}>\n{contents}</VTKFile>\n'
-    )
-
-
 def write_density(directory: Path, field: DensityField | GridField, times: Sequence[float]) -> None:
-    """``density.pvd``, a time series of ``density_N.vtu``, or of ``.vti`` for an image's grid."""
-    kind, texts = (
-        ("vti", _images(field)) if isinstance(field, GridField) else ("vtu", _meshes(field))
-    )
+    """Write ``density.pvd``, a time series of ``density_N.vtu``, or of ``.vti`` for a grid."""
+    if isinstance(field, GridField):
+        kind, dataset = "vti", _image(field.bounds, field.filled.shape)
+        data, laid = dataset.GetCellData(), partial(_on_cells, field)
+        data.AddArray(_array("filled", field.filled.ravel("F").view(np.uint8)))
+    else:
+        kind, dataset = "vtu", _mesh(field)
+        data, laid = dataset.GetPointData(), partial(np.ravel)
+    for name, values in field.timeless.items():
+        data.AddArray(_array(name, laid(values)))
     steps = []
-    for index, (time, text) in enumerate(zip(times, texts, strict=True)):
-        (directory / f"density_{index}.{kind}").write_text(text)
+    for index, (time, density) in enumerate(zip(times, field.density, strict=True)):
+        data.SetScalars(_array("P", laid(density)))
+        _write(directory / f"density_{index}.{kind}", dataset)
+        data.RemoveArray("P")  # to make room for the next
         steps.append(f'<DataSet timestep="{time!r}" part="0" file="density_{index}.{kind}"/>\n')
-    collection = f"<Collection>\n{''.join(steps)}</Collection>\n"
-    (directory / "density.pvd").write_text(_vtk_file("Collection", collection))
-
-
-def _meshes(field: DensityField) -> Iterator[str]:
-    cells, corners = field.cells.shape
-    points = np.pad(field.points, ((0, 0), (0, 3 - field.points.shape[1])))
-    grid = (
-        f'<UnstructuredGrid>\n<Piece NumberOfPoints="{len(points)}" NumberOfCells="{cells}">\n'
-        f"<Points>{_data_array('points', points, 3)}</Points>\n<Cells>"
-        + _data_array("connectivity", field.cells)
-        + _data_array("offsets", corners * np.arange(1, cells + 1))
-        + _data_array("types", np.full(cells, _VTK_SIMPLEX[corners], dtype=np.uint8))
-        + "</Cells>\n"
+    # VTK itself has no writer for ParaView's list of files.
+    (directory / "density.pvd").write_text(
+        '<?xml version="1.0"?>\n<VTKFile type="Collection" version="1.0">\n'
+        f"<Collection>\n{''.join(steps)}</Collection>\n</VTKFile>\n"
     )
-    timeless = "".join(_data_array(name, values) for name, values in field.timeless.items())
-    for density in field.density:
-        data = f'<PointData Scalars="P">{_data_array("P", density)}{timeless}</PointData>\n'
-        yield _vtk_file("UnstructuredGrid", f"{grid}{data}</Piece>\n</UnstructuredGrid>\n")
-
-
-def _images(field: GridField) -> Iterator[str]:
-    def on_cells(name: str, values: np.ndarray) -> str:
-        return _data_array(name, field.on_grid(values).T, packed=True)
-
-    timeless = "".join(on_cells(name, values) for name, values in field.timeless.items())
-    timeless += _data_array("filled", field.filled.T.view(np.uint8), packed=True)
-    for density in field.density:
-        data = f'<CellData Scalars="P">{on_cells("P", density)}{timeless}</CellData>\n'
-        yield _image_file(field.bounds, field.filled.shape, data)
 
 
 def write_flux(path: Path, bounds: Array, flux: np.ndarray) -> None:
-    """A ``.vti`` file, from values [x][y][z][axis] in the voxels."""
-    dimension = flux.ndim - 1
-    vectors = np.pad(np.moveaxis(flux.T, 0, -1), [(0, 0)] * dimension + [(0, 3 - dimension)])
-    data = f'<CellData Vectors="flux">{_data_array("flux", vectors, 3, packed=True)}</CellData>\n'
-    path.write_text(_image_file(bounds, flux.shape[:-1], data))
+    """Write a ``.vti`` file, from values [x][y][z][axis] in the voxels."""
+    dimension, image = flux.ndim - 1, _image(bounds, flux.shape[:-1])
+    vectors = np.moveaxis(flux.T, 0, -1).reshape(-1, dimension)
+    if dimension == 2:
+        vectors = np.pad(vectors, ((0, 0), (0, 1)))
+    image.GetCellData().SetVectors(_array("flux", vectors))
+    _write(path, image)
 
 
-def _image_file(bounds: Array, counts: Sequence[int], data: str) -> str:
-    def three(values: Any, missing: float) -> str:
-        return " ".join(map(repr, [*values.tolist(), missing][:3]))
+def _on_cells(field: GridField, values: np.ndarray) -> np.ndarray:
+    return field.on_grid(values, order="F").ravel("F")
 
-    extent = " ".join(f"0 {count}" for count in [*counts, 0][:3])
-    origin, spacing = three(bounds[0], 0.0), three(np.ptp(bounds, axis=0) / counts, 1.0)
-    image = (
-        f'<ImageData WholeExtent="{extent}" Origin="{origin}" Spacing="{spacing}">\n'
-        f'<Piece Extent="{extent}">\n{data}</Piece>\n</ImageData>\n'
-    )
-    return _vtk_file("ImageData", image, ' compressor="vtkZLibDataCompressor"')
+
+def _array(name: str, values: np.ndarray) -> Any:
+    """Return a VTK array that shares the memory of these values."""
+    from vtkmodules.util.numpy_support import numpy_to_vtk
+
+    array = numpy_to_vtk(np.ascontiguousarray(values))
+    array.SetName(name)
+    return array
+
+
+def _image(bounds: Array, counts: Sequence[int]) -> Any:
+    from vtkmodules.vtkCommonDataModel import vtkImageData
+
+    image, missing = vtkImageData(), (0, 3 - len(counts))
+    image.SetDimensions(*(np.pad(counts, missing) + 1).tolist())
+    image.SetOrigin(*np.pad(bounds[0], missing))
+    image.SetSpacing(*np.pad(np.ptp(bounds, axis=0) / counts, missing, constant_values=1))
+    return image
+
+
+def _mesh(field: DensityField) -> Any:
+    from vtkmodules.util.numpy_support import numpy_to_vtkIdTypeArray
+    from vtkmodules.vtkCommonCore import vtkPoints
+    from vtkmodules.vtkCommonDataModel import vtkCellArray, vtkUnstructuredGrid
+
+    mesh, points, cells = vtkUnstructuredGrid(), vtkPoints(), vtkCellArray()
+    points.SetData(_array("points", np.pad(field.points, ((0, 0), (0, 3 - field.points.shape[1])))))
+    corners = field.cells.shape[1]
+    cells.SetData(corners, numpy_to_vtkIdTypeArray(field.cells.astype(np.int64).ravel(), deep=True))
+    mesh.SetPoints(points)
+    mesh.SetCells(_VTK_SIMPLEX[corners], cells)
+    return mesh
+
+
+def _write(path: Path, dataset: Any) -> None:
+    """Write it a block at a time. VTK only reports a failure, so this raises it."""
+    from vtkmodules.vtkCommonMisc import vtkErrorCode
+    from vtkmodules.vtkIOXML import vtkXMLImageDataWriter, vtkXMLUnstructuredGridWriter
+
+    is_image = path.suffix == ".vti"
+    writer = vtkXMLImageDataWriter() if is_image else vtkXMLUnstructuredGridWriter()
+    writer.SetFileName(str(path))
+    writer.SetInputData(dataset)
+    writer.SetHeaderTypeToUInt64()
+    writer.SetCompressionLevel(1)
+    if not is_image:  # a mesh hardly shrinks
+        writer.SetCompressorTypeToNone()
+    with one_thread_at_a_time():
+        is_written = writer.Write()
+    if not is_written or writer.GetErrorCode():
+        reason = vtkErrorCode.GetStringFromErrorCode(writer.GetErrorCode())
+        raise OSError(errno.EIO, f"VTK could not write it ({reason})", str(path))

@@ -17,8 +17,9 @@ from fpcloak.fem.image.modes import Modes, draining_modes, sealed_modes
 from fpcloak.fem.image.network import Network
 from fpcloak.fem.image.slab import Slab
 from fpcloak.fem.image.subdivision import Subdivision
-from fpcloak.fem.image.vertex_network import VertexNetwork
+from fpcloak.fem.image.vertex_network import VertexNetwork, require_vertex_indices
 from fpcloak.fem.readout.caveats import missed_tolerance, unused_options
+from fpcloak.fem.readout.error_estimates import allowed_in_density
 from fpcloak.model.answers.solutions import FemSolution
 from fpcloak.model.scaled import ScaledCase
 from fpcloak.model.voxels.pores import pores_of
@@ -28,6 +29,9 @@ from fpcloak.runtime.progress import Progress
 _BYTES_PER_UNKNOWN, _BYTES_PER_OUTPUT_TIME = {2: 1300, 3: 2200}, 12
 # About as many solves as one subdivision takes.
 _SOLVES = 24
+# The exit time at one point may be this many times further off than a density is on the whole. At
+# any tolerance, a field that is relatively further off than this warns.
+_EXIT_TIME, _WORST_FIELD = 10 / 3, 0.25
 
 
 class ImagePassage:
@@ -45,7 +49,8 @@ class ImagePassage:
         self._progress, self._solves = progress, count(1)
         self._bracket = Bracket(self.medium)
 
-    def solve(self) -> FemSolution:
+    def solve(self, arrivals_only: bool = False) -> FemSolution:
+        """Return the solution. With ``arrivals_only``, its timeless fields do not warn."""
         case, voxels = self.scaled.case, self.pores.voxels[self.pores.drains | self.sealed].sum()
         size = _BYTES_PER_UNKNOWN[self.medium.dimension]
         size += _BYTES_PER_OUTPUT_TIME * len(case.times) * self.comm.size
@@ -55,8 +60,29 @@ class ImagePassage:
         warnings = unused_options(fields.draining[1].unused_options)
         if limit:
             warnings.append(missed_tolerance(case.fem, found.shortfall, limit))
-        solution = replace(found.solution, warnings=tuple(warnings))
+        exit_time_error, longest = found.exit_time_error()
+        if not arrivals_only:
+            relative_error = (exit_time_error or 0.0) / (longest or 1.0)
+            warnings += self._field_warnings(found.solution.steady_error or 0.0, relative_error)
+        solution = replace(
+            found.solution, exit_time_error=exit_time_error, warnings=tuple(warnings)
+        )
         return replace(solution, evaluator=fields, field=fields.sampled())
+
+    def _field_warnings(self, of_steady: float, of_exit_time: float) -> list[str]:
+        """Return a warning for each field with too large a relative error. They cut no voxels."""
+        tolerance = self.scaled.case.fem.tolerance or 0.0
+        allowed = allowed_in_density(tolerance, self.medium.dimension)
+        missed = {
+            f"The estimated error of the steady state, as ∫|ΔP|/∫P, is {of_steady:.1e}": (
+                of_steady > min(allowed, _WORST_FIELD)
+            ),
+            f"The exit time's estimated relative error reaches {of_exit_time:.1e}": (
+                of_exit_time > min(_EXIT_TIME * allowed, _WORST_FIELD)
+            ),
+        }
+        remedy = "No other result uses it. Lower fem.mesh_size to cut the voxels finer."
+        return [f"{text}. {remedy}" for text, is_missed in missed.items() if is_missed]
 
     def _step(self) -> None:
         done = next(self._solves)
@@ -69,6 +95,7 @@ class ImagePassage:
     def with_cuts(self, cuts: Counts) -> GridSolution:
         parts, drains = self.pores.part, self.pores.drains
         slab = Slab(self.medium, cuts, (drains | self.sealed)[parts], self.comm)
+        require_vertex_indices(slab)
         draining = self._by_both(slab.restricted(drains[parts]), draining_modes)
         sealed = None
         if self.sealed.any():

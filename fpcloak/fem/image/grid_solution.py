@@ -24,6 +24,10 @@ _MOST_LENGTHS = 5.0
 _LEAST_ERROR = 1e-6
 # By dimension. One bin of Π rests on a few pores, and in 3D a finer grid is seldom within reach.
 _TOLERANCES_IN_A_BIN = {2: 1, 3: 3}
+# The error of the exit time at a point, in gaps between the schemes' means over its cell.
+_OF_A_POINT = 1.0
+# A chord misses a parabola by h²/8, and a cell's mean is not its middle.
+_BEND = 4.0
 
 
 class GridSolution:
@@ -204,6 +208,25 @@ class GridSolution:
         boundaries = slice(len(sinks) - self.case.has("decay"))
         arrived = (1 / (modes.rates + 1 / time)) @ modes.outflows[:, boundaries].sum(axis=1)
         return self._dispersion(modes, time) * min(_MOST_LENGTHS * abs(float(arrived)), 1.0)
+
+    def exit_time_error(self) -> tuple[float | None, float]:
+        """Return the largest error of the exit time at any point, and the longest exit time.
+
+        Both are in the case's units, and the error is None if nothing leaves. Collective.
+        """
+        slab, unit = self.fields.slab, self.case.box.time_scale
+        network = self.draining[0].network
+        if not network.unknowns:
+            return None, 0.0
+        medium, active = slab.medium, network.slab.active
+        one, other = (each.network.cell_means(each.exit_times)[active] for each in self.draining)
+        # Within a cell τ bends by 1/D, which neither scheme follows. Decay keeps it below 1/k.
+        phases = slab.phases[active]
+        bend = slab.spacing.max() ** 2 / (_BEND * medium.diffusivity[phases])
+        errors = _OF_A_POINT * np.abs(other - one) + bend / np.hypot(1, bend * medium.decay[phases])
+        own = [errors.max(initial=0), (one + other).max(initial=0) / 2]
+        error, longest = np.max(slab.comm.allgather(own), axis=0) * unit
+        return float(error + _LEAST_ERROR * longest), float(longest)
 
     def _gap_in_mass(self, state: State) -> tuple[float, float]:
         """∫|ΔP| between the schemes, and ∫|P|."""

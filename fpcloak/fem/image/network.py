@@ -72,7 +72,7 @@ class Network(ABC):
 
     def _add_links(self, numbers: Any, others: Any, conductances: Array) -> None:
         """From each node to the other one. The way back is added by whoever owns that."""
-        entries = conductances, (numbers - np.int32(self.start), others)
+        entries = conductances, (numbers - self.start, others)
         self._links += sparse.csr_array(entries, self._links.shape)
 
     def _add_reach(
@@ -105,6 +105,6 @@ class Network(ABC):
     def stiffness(self, diagonal: Array | float = 0.0) -> sparse.csr_array:
         """This rank's rows of K, with something added to its diagonal."""
         leak = self.outlets[: len(self.sinks)].sum(axis=0)
-        rows = np.arange(self.size + 1, dtype=np.int32)
-        entries = self._links.sum(axis=1) + leak + diagonal, rows[:-1] + np.int32(self.start), rows
+        rows = np.arange(self.size + 1, dtype=np.int32 if self.unknowns < 2**31 else np.int64)
+        entries = self._links.sum(axis=1) + leak + diagonal, rows[:-1] + self.start, rows
         return sparse.csr_array(entries, self._links.shape) - self._links

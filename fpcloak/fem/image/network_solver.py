@@ -13,6 +13,7 @@ from fpcloak.arrays import Array, Counts
 from fpcloak.errors import ComputationError
 from fpcloak.fem.algebra.solver_choice import Options, given_options, is_direct
 from fpcloak.fem.image.aggregates import aggregates
+from fpcloak.fem.image.index_limit import require_indices
 from fpcloak.fem.image.network import Network
 from fpcloak.model.fem_settings import FemSettings
 
@@ -63,6 +64,7 @@ class NetworkSolver:
 
     def __init__(self, network: Network, diagonal: Array | float, settings: FemSettings) -> None:
         slab, rows = network.slab, network.stiffness(diagonal)
+        require_indices(network.unknowns, slab.comm.allreduce(rows.nnz, MPI.MAX), slab.comm.size)
         self._matrix = _distributed(rows, network.size, slab.comm)
         self._matrix.setOption(PETSc.Mat.Option.SPD, True)
         self._solution, self._right = self._matrix.createVecs()

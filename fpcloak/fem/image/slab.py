@@ -9,6 +9,7 @@ import numpy as np
 from mpi4py import MPI
 
 from fpcloak.arrays import Array, Counts, Flags
+from fpcloak.fem.image.index_limit import require_indices
 from fpcloak.model.voxels.voxel_medium import VoxelMedium
 from fpcloak.model.voxels.voxel_source import Deposit
 
@@ -87,8 +88,10 @@ class Slab:
         """For so many things at each place: the first one's number, this rank's first, and all."""
         totals = self.comm.allgather(int(counts.sum(dtype=np.int64)))
         start = sum(totals[: self.comm.rank])
-        ends = np.cumsum(counts, dtype=np.int32).reshape(counts.shape)
-        return ends - counts + np.int32(start), start, sum(totals)
+        require_indices(sum(totals), max(totals) * (2 * self.dimension + 1), self.comm.size)
+        kind = np.int32 if sum(totals) < 2**31 else np.int64
+        ends = np.cumsum(counts, dtype=kind).reshape(counts.shape)
+        return ends - counts + kind(start), start, sum(totals)
 
     def total(self, values: Any) -> Any:
         return self.comm.allreduce(values) if self.comm.size > 1 else values

@@ -8,6 +8,7 @@ from mpi4py import MPI
 
 from fpcloak.arrays import Counts
 from fpcloak.errors import InputError
+from fpcloak.fem.image.index_limit import fits_indices, require_indices
 from fpcloak.fem.image.network_solver import factorises
 from fpcloak.model.defaults import is_given
 from fpcloak.model.fem_settings import FemSettings
@@ -23,6 +24,10 @@ _AIM, _LEAST_GROWTH = 0.9, 1.5
 _SHRINKING = 1.25, 2.0
 # At the peak, with room to spare: for each cell of the grid, and for each voxel on every rank.
 _BYTES_PER_CELL, _BYTES_PER_VOXEL = 130, 12
+# For each phase's tables on every rank, and for each cell that rank 0 gathers and writes.
+_BYTES_PER_PHASE, _BYTES_ON_RANK_0 = 120, 24
+# Where voxels are cut, the vertices have fewer nodes than this.
+_NODES_PER_CELL = 3.4
 _BYTES_OF_FACTORS = {2: 600, 3: 40}  # in 3D, times the cube root of the unknowns
 
 
@@ -75,9 +80,16 @@ class Subdivision:
                 limit = "fem.max_unknowns" + f" = {most:,}" * (not is_given(most))
             elif self._bytes(cuts) > 0.8 * memory:
                 limit = "the memory"
+            elif not fits_indices(*self._indices(cuts, _NODES_PER_CELL)):
+                limit = "PETSc's 32-bit indices"
             else:
                 return cuts, limit
             size *= 1.02
+
+    def _indices(self, cuts: Counts, nodes_per_cell: float = 1.0) -> tuple[float, float]:
+        """Return about how many unknowns there are in all, and nonzeros on each rank."""
+        unknowns = self.voxels * cuts.prod(dtype=float) * nodes_per_cell
+        return unknowns, unknowns * (2 * self.medium.dimension + 1) / self.comm.size
 
     def _bytes(self, cuts: Counts, scale: float = 1.0, ranks: int | None = None) -> float:
         """For each rank, if the image had ``scale`` times as many voxels."""
@@ -87,9 +99,12 @@ class Subdivision:
         if factorises(self.settings, dimension, unknowns):
             each += _BYTES_OF_FACTORS[dimension] * unknowns ** ((dimension - 2) / 3)
         shared = unknowns * each + grid * cuts.prod(dtype=float) * _BYTES_PER_CELL
-        return shared / (ranks or self.comm.size) + grid * _BYTES_PER_VOXEL
+        on_each = grid * _BYTES_PER_VOXEL + scale * self.medium.phase_count * _BYTES_PER_PHASE
+        written = grid * cuts.prod(dtype=float) * _BYTES_ON_RANK_0
+        return shared / (ranks or self.comm.size) + on_each + written
 
     def _require_room(self, cuts: Counts, memory: float, remedy: str = "") -> None:
+        require_indices(*self._indices(cuts), self.comm.size, remedy)
         if (needed := self._bytes(cuts)) <= memory:
             return
         counts = self.medium.counts

@@ -16,7 +16,7 @@ from fpcloak.fem.image.network import Network
 from fpcloak.fem.image.network_solver import NetworkSolver
 from fpcloak.fem.image.slab import Slab
 from fpcloak.fem.image.subdivision import Subdivision
-from fpcloak.fem.image.vertex_network import VertexNetwork
+from fpcloak.fem.image.vertex_network import VertexNetwork, require_vertex_indices
 from fpcloak.fem.readout.caveats import missed_tolerance, unused_options
 from fpcloak.model.answers.transport import FemTransport
 from fpcloak.model.transport_question import Question
@@ -59,6 +59,7 @@ class ImageTransport:
 
     def _attempt(self, cuts: Counts) -> tuple[FemTransport, float]:
         slab = Slab(self.medium, cuts, self.connected[self.pores.part], self.comm)
+        require_vertex_indices(slab)
         cells = CellNetwork(slab, self.case.sinks)
         lower, correction = self._least_dissipation(cells)
         flux, unknowns = _in_voxels(slab, cells.fluxes(correction, self.axes[0])), cells.unknowns
@@ -153,10 +154,13 @@ def _mean_tensor(tensors: Array) -> Array:
 
 
 def _in_voxels(slab: Slab, components: Iterator[Array]) -> NDArray[np.float32] | None:
-    """Their means [x][y][z][axis], on rank 0."""
-    gathered = [slab.gathered(component.astype(np.float32)) for component in components]
-    if gathered[0] is None:
-        return None
-    blocks = np.column_stack([slab.medium.counts, slab.cuts]).ravel()
-    within = tuple(range(1, len(blocks), 2))
-    return np.stack([each.reshape(blocks).mean(axis=within) for each in gathered], axis=-1)
+    """Return their means [x][y][z][axis] on rank 0. In memory x runs fastest, as VTK has it."""
+    counts, means = slab.medium.counts, None
+    blocks = np.column_stack([counts, slab.cuts]).ravel()
+    for axis, component in enumerate(components):
+        if (gathered := slab.gathered(component.astype(np.float32))) is None:
+            continue
+        if means is None:
+            means = np.moveaxis(np.empty((*counts[::-1], len(counts)), np.float32), -1, 0).T
+        means[..., axis] = gathered.reshape(blocks).mean(axis=tuple(range(1, len(blocks), 2)))
+    return means

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from fpcloak.arrays import Array
+from fpcloak.fem.image.index_limit import fits_indices
 from fpcloak.fem.image.network import Network
 from fpcloak.fem.image.slab import Corner, Slab
 from fpcloak.model.voxels.voxel_source import Deposit
@@ -104,6 +105,16 @@ class VertexNetwork(Network):
 
     def cell_means(self, u: Array) -> Array:
         return np.sum([self.at_corner(u, c) for c in self._numbers], axis=0) / len(self._numbers)
+
+
+def require_vertex_indices(slab: Slab) -> None:
+    """Refuse a slab whose vertices PETSc cannot number, before any solve. Collective.
+
+    They have more nodes than the cells have, and are counted only if they might be too many.
+    """
+    most = slab.total(int(np.count_nonzero(slab.active))) * 2**slab.dimension
+    if not fits_indices(most, most * (2 * slab.dimension + 1)):
+        slab.numbered(_nodes_at_vertices(slab)[0])
 
 
 def shape_function(corner: Corner, offsets: Array) -> Any:

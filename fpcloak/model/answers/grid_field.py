@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import permutations
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -49,8 +49,13 @@ class GridField:
         every = np.vstack(simplices)
         return every[(every >= 0).all(axis=1)]
 
-    def on_grid(self, values: Any, elsewhere: float = np.nan) -> Any:
-        """Values by point, such as ``exit_time``, as an array [x][y][z]."""
-        grid = np.full(self.filled.shape, elsewhere, values.dtype)
+    def on_grid(
+        self, values: Any, elsewhere: float = np.nan, order: Literal["C", "F"] = "C"
+    ) -> Any:
+        """Return values by point, such as ``exit_time``, as an array [x][y][z].
+
+        Holes get the value ``elsewhere``, and ``order`` is the layout in memory, as in NumPy.
+        """
+        grid = np.full(self.filled.shape, elsewhere, values.dtype, order)
         grid[self.filled] = values
         return grid

@@ -12,7 +12,7 @@ import scipy  # which loads ndimage on first use
 
 from fpcloak.arrays import Flags
 from fpcloak.model.voxels.pores import Pores, pores_of
-from fpcloak.model.voxels.texture import bent_edges
+from fpcloak.model.voxels.texture import bent_edges, pinch_contrast
 from fpcloak.model.voxels.voxel_medium import VoxelMedium
 
 # A neck is wide if a cube fits through it that reaches this far round its middle voxel.
@@ -25,6 +25,10 @@ _RIM = 4
 _MOST_THIN, _MOST_RIM = 1 / 4, 2 / 3
 # Necks matter if more than this share of the wide pores lies behind them.
 _MOST_CUT_OFF = 1 / 4
+# Edges are few if there are no more than this for each voxel of the medium.
+_SPARSE = 0.1
+# Up to this contrast, a contact is no more singular than the edge of one cube.
+_MILD_CONTACT = 3.0
 
 
 def narrow_sinks(medium: VoxelMedium) -> list[str]:
@@ -60,6 +64,20 @@ def has_narrow_necks(medium: VoxelMedium) -> bool:
     elif (_spans(pores) & ~_spans(wide)).any():
         return True
     return any(_is_cut_off(pores, wide, target) for target in targets)
+
+
+def has_lone_necks(medium: VoxelMedium) -> bool:
+    """Return whether it has narrow necks in a pore space that has few edges otherwise."""
+    is_sparse = edges_of_holes(medium) <= _SPARSE * medium.porosity * medium.image.size
+    return is_sparse and has_narrow_necks(medium)
+
+
+def has_sharp_edges(medium: VoxelMedium) -> bool:
+    """Return whether much of the flux may pass a sink's rim, a lone neck, or a contact."""
+    has_sinks = _within_box(medium, medium.reactivities > 0).any()
+    if has_sinks and edges_of_holes(medium):
+        return True
+    return pinch_contrast(medium) > _MILD_CONTACT or has_lone_necks(medium)
 
 
 @lru_cache(maxsize=1)

@@ -42,7 +42,7 @@ class Phases:
 def phases_of(zoning: Zoning, images: Sequence[Any]) -> tuple[Phases, Numbers]:
     """Return the phases and that of each voxel, from its class in each map of the zoning."""
     maps = zoning.pixels[0]
-    image, classes = _combinations(images, [len(field.levels) for field in maps])
+    image, classes = combinations_of(images, [len(field.levels) for field in maps])
     label = _label_of_each_class(maps[0])[classes[:, 0]]
     extremes = _extremes(maps, classes, label)
     zones = [zoning.number(0, tuple(row)) for row in classes[extremes].tolist()]
@@ -59,7 +59,7 @@ def phases_of(zoning: Zoning, images: Sequence[Any]) -> tuple[Phases, Numbers]:
     return Phases(maps, zone, in_order), number[image]
 
 
-def _combinations(images: Sequence[Any], sizes: Sequence[int]) -> tuple[Numbers, Numbers]:
+def combinations_of(images: Sequence[Any], sizes: Sequence[int]) -> tuple[Numbers, Numbers]:
     """Return the number of each voxel's combination of classes, and those as [number][map]."""
     found, image = _distinct(images[0], sizes[0])
     classes = found[:, None]

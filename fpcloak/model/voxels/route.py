@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
@@ -18,10 +19,12 @@ from fpcloak.model.general.parts import parts_of
 from fpcloak.model.general.validity import MAX_CONTRAST, check_values
 from fpcloak.model.general.zoning import MAX_ZONES, Zoning
 from fpcloak.model.maps.interpolation import PixelField
+from fpcloak.model.maps.labels import Label
+from fpcloak.model.maps.map import Map
 from fpcloak.model.maps.masked_field import MaskedField
 from fpcloak.model.medium import Medium
 from fpcloak.model.source import Source
-from fpcloak.model.voxels.phases import phases_of
+from fpcloak.model.voxels.phases import combinations_of, phases_of
 from fpcloak.model.voxels.texture import pinch_contrast
 from fpcloak.model.voxels.voxel_medium import VoxelMedium
 from fpcloak.model.voxels.voxel_source import check_source
@@ -31,6 +34,7 @@ from fpcloak.model.voxels.voxel_source import check_source
 MANY_EDGES, TIGHTEST_BY_CHOICE = 500, 2e-3
 # Where voxels that barely touch conduct this much better than those around, a graded mesh is best.
 _MOST_PINCH = 30
+_MANY_VALUES = 1000
 # A wall may miss the border of a voxel by this part of one, as when its size was rounded.
 _LEEWAY = 0.02
 
@@ -75,19 +79,37 @@ def voxel_medium(
 
 
 def _edge_count(box: Box, medium: Medium, source: Source) -> float:
-    """Return the straight edges of the busiest map, or infinity if no mesh can hold the maps."""
-    fields = [
-        each.map.field(each.key, box, box.bounds, each.key == "medium.diffusivity", True)
+    """Return how many straight edges a mesh would follow, or infinity if it cannot hold the maps.
+
+    Those of the diffusivity stand for all, unless the pixels have so many values that the lines
+    between them cross nearly everywhere.
+    """
+    pixels = _pixel_fields(box, medium, source)
+    runs = {key: field.edge_count() for key, field in pixels.items()}
+    pieces = max((2 * field.crossings(box.bounds) for field in pixels.values()), default=0)
+    edges, values = max(pieces, *runs.values(), 0), _value_count(list(pixels.values()))
+    if edges > MAX_EDGES or values + len(box.walls) > MAX_ZONES:
+        return math.inf
+    return edges if values > _MANY_VALUES else runs.get("medium.diffusivity", 0)
+
+
+def _pixel_fields(box: Box, medium: Medium, source: Source) -> dict[str, PixelField]:
+    fields = {
+        each.key: scalar_field(
+            each.key, each.map, box, box.bounds, each.key.endswith("diffusivity")
+        )
         for each in given_maps(box, medium, (), source)
         if each.map.interpolation == "pixels"
-    ]
-    pixels = [field for field in fields if isinstance(field, PixelField)]
-    for field in pixels:
-        if len(field.levels) + len(box.walls) > MAX_ZONES:
-            return math.inf
-        if 2 * field.crossings(box.bounds) > MAX_EDGES:
-            return math.inf
-    return max(field.edge_count() for field in pixels)
+    }
+    return {key: field for key, field in fields.items() if isinstance(field, PixelField)}
+
+
+def _value_count(fields: Sequence[PixelField]) -> int:
+    """Return how many combinations of values the maps have, or the most of one if they differ."""
+    sizes = [len(field.levels) for field in fields]
+    if len({field.by_pixel.shape for field in fields}) != 1:
+        return max(sizes, default=0)
+    return len(combinations_of([field.by_pixel for field in fields], sizes)[1])
 
 
 @lru_cache(maxsize=4)
@@ -108,6 +130,22 @@ def _built(box: Box, form: Form, medium: Medium, source: Source) -> VoxelMedium:
         check_gaps(voxels, each)
     check_source(voxels)
     return voxels
+
+
+def outline_of(box: Box, medium: Medium, source: Source) -> VoxelMedium | None:
+    """Return an image's holes in a plain medium, for one that is meshed. None if it has no grid."""
+    image = medium.diffusivity
+    if not isinstance(image, Map) or image.interpolation != "pixels" or not image.holes:
+        return None
+    labels = {
+        pixel: label if pixel in image.holes else Label(box.diffusivity / image.scale)
+        for pixel, label in image.labels.items()
+    }
+    start = source if source.position else Source("uniform")
+    try:
+        return _built(box, "fick", Medium(replace(image, labels=labels)), start)
+    except InputError:
+        return None
 
 
 def _within(box: Box, field: PixelField) -> Any:

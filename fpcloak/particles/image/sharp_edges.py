@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fpcloak.arrays import Array
-from fpcloak.model.voxels.narrow_places import edges_of_holes, has_narrow_necks
+from fpcloak.model.voxels.narrow_places import has_lone_necks
 from fpcloak.model.voxels.texture import bent_edges
 from fpcloak.model.voxels.voxel_medium import VoxelMedium
 
@@ -29,8 +29,6 @@ MOST_HALVINGS = 36
 _BIAS, _OF_TOLERANCE = 0.4, 0.5
 # Round a single voxel λ is at least this. It is lower where good conductors touch along an edge.
 _RE_ENTRANT = 2 / 3
-# The edges of walls that reflect are resolved if no more than this share of the medium has one.
-_SPARSE = 0.1
 # The conductivities that stand for holes.
 _NONE, _PERFECT = 1e-40, 1e40
 
@@ -43,8 +41,7 @@ class SharpEdges:
         self._deviation = deviation / medium.spacing.min()
         self.margin = math.sqrt(2 * math.log(1 / min(tolerance, 0.1)))
         self._lowest_exponent = 1.0
-        is_sparse = edges_of_holes(medium) <= _SPARSE * medium.porosity * medium.image.size
-        self._with_necks = is_sparse and has_narrow_necks(medium)
+        self._with_necks = has_lone_necks(medium)
         has_sinks = (medium.reactivities[len(medium.box.walls) :] > 0).any()
         is_mixed = np.ptp(medium.conductivity[medium.filled]) > 0
         self._planes = list(combinations(range(medium.dimension), 2))
