@@ -1,5 +1,6 @@
 """A goal and its gradient in D and U, by the adjoint."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from fpcloak.arrays import Array
+from fpcloak.arrays import Array, Counts
 from fpcloak.baselines import by_elements
 from fpcloak.errors import ComputationError, InputError
 from fpcloak.fem.fixed.adjoint import Transforms
@@ -15,6 +16,7 @@ from fpcloak.fem.fixed.contours import inversion_rule
 from fpcloak.fem.fixed.discretisation import FixedMesh
 from fpcloak.fem.readout.solution_fields import subdivision
 from fpcloak.model.answers.sensitivity import SensitivityField
+from fpcloak.model.answers.solutions import FemSolution
 from fpcloak.model.case import Case
 from fpcloak.model.maps.interpolation import SmoothField
 from fpcloak.search.goals import CLOAKING, SHARE, Goal
@@ -26,6 +28,8 @@ _SECTOR_OF_A_DRIFT = 0.7
 _COMPLEX_STEP = 1e-6
 # A mean time this many times longer than the one that ε was chosen for needs a new ε.
 _MUCH_LONGER = 100.0
+# An ordinary solve confirms a goal that is within this part of its own, and its error.
+_CONFIRMED = 0.01
 _UNRESOLVED = (
     "The gradient cannot be computed, since the potential or the diffusivity varies too much for "
     "its mesh. Lower fem.mesh_size, or take a milder medium."
@@ -86,23 +90,52 @@ class Linearised:
         return gradients
 
     def field(self, weights: Array) -> SensitivityField:
-        dimension = self._operators.domain.scaled.dimension
-        reference, pieces = subdivision(dimension, (12, 4, 2)[dimension - 1])
-        # A little within each cell, since a medium may be singular on its border.
-        reference = 0.999 * reference + 0.001 / (dimension + 1)
-        found = self._transforms.density(self._goals(weights), reference)
-        cells = (found.cells[:, None, None] * len(reference) + pieces).reshape(-1, dimension + 1)
-        points = found.points.reshape(-1, dimension)
-        return SensitivityField(
-            points, cells, found.of_diffusivity.ravel(), found.of_potential.ravel()
-        )
+        """Return the gradient for a unit volume, on small straight pieces of every cell."""
+        case = self._operators.domain.scaled.case
+        dimension = case.box.dimension
+        lattice, pieces = subdivision(dimension, (12, 4, 2)[dimension - 1])
+        # A little within each cell, since a medium may jump on its border, or a ring be singular.
+        inset = 1e-6 if case.cloak.kind == "none" else 1e-3
+        reference = (1 - inset) * lattice + inset / (dimension + 1)
+        goals = self._goals(weights)
+        found = self._transforms.density(goals, reference)
+        in_cells, *on_edges = self._transforms.gradient(goals)
+        volumes, fields = _point_volumes(found.points, pieces), []
+        for name in ("of_diffusivity", "of_potential"):
+            # Straight pieces miss a part of each cell's integral, and most near a singularity.
+            values = getattr(found, name)
+            missed = getattr(in_cells, name).sum(axis=1) - (values * volumes).sum(axis=1)
+            values += (missed / volumes.sum(axis=1))[:, None]
+            for edge in on_edges:  # each point on it takes its part, for the volume that it has
+                parts = getattr(edge, name) @ _interpolation(lattice, pieces, edge.reference)
+                values[edge.cells] += parts / volumes[edge.cells]
+            fields.append(values.ravel())
+        cells = (found.cells[:, None, None] * len(lattice) + pieces).reshape(-1, dimension + 1)
+        return SensitivityField(found.points.reshape(-1, dimension), cells, *fields)
 
 
-def target_of(goal: Goal, case: Case, free: Any) -> Any:
-    """What ``Linearised`` needs to know beforehand."""
+def _interpolation(lattice: Array, pieces: Counts, points: Array) -> Array:
+    """Return the weights [point][lattice point] of linear interpolation in the pieces."""
+    corners = np.pad(lattice, [(0, 0), (0, 1)], constant_values=1)[pieces]
+    within = np.pad(points, [(0, 0), (0, 1)], constant_values=1) @ np.linalg.inv(corners)
+    weights = np.zeros((len(points), len(lattice)))
+    for number, piece in enumerate(within.min(axis=2).argmax(axis=0)):
+        weights[number, pieces[piece]] = within[piece, number]
+    return weights
+
+
+def _point_volumes(points: Array, pieces: Counts) -> Array:
+    """Return the volume [cell][point] that a point stands for: its share of each of its pieces."""
+    sides = points[:, pieces[:, 1:]] - points[:, pieces[:, :1]]
+    shares = np.abs(np.linalg.det(sides)) / math.factorial(pieces.shape[1])
+    return shares @ (pieces[:, :, None] == np.arange(points.shape[1])).any(axis=1)
+
+
+def target_of(goal: Goal, case: Case, free: Any, fem: FemSolution | None = None) -> Any:
+    """Return what ``Linearised`` needs to know beforehand. ``fem`` saves it an ordinary solve."""
     if goal.kind == CLOAKING:
         return free.arrival
-    mean_time = by_elements(case, MPI.COMM_SELF).passage[goal.sink].mean_time
+    mean_time = (fem or by_elements(case, MPI.COMM_SELF)).passage[goal.sink].mean_time
     if mean_time is None:
         raise InputError(
             f"Next to nothing reaches '{goal.sink}'. Start from a case where some does."
@@ -124,11 +157,22 @@ def linearised(mesh: FixedMesh, case: Case, goal: Goal, target: Any) -> Iterator
 
 
 def sensitivity_field(case: Case, goal: Goal, free: Any) -> SensitivityField:
-    """For cloaking it is that of the root mean square, since the largest mismatch has kinks."""
+    """Return the goal's gradient in ln D and U, if an ordinary solve confirms the goal itself.
+
+    For cloaking it is that of the root mean square, since the largest mismatch has kinks.
+    """
     if case.voxels:
         raise InputError("There is no sensitivity on an image's grid. Set fem.image_grid = false.")
-    mesh = FixedMesh(case, whole_potential=True)
-    with linearised(mesh, case, goal, target_of(goal, case, free)) as found:
-        residuals = found.residuals
+    mesh, fem = FixedMesh(case, whole_potential=True), by_elements(case, MPI.COMM_SELF)
+    with linearised(mesh, case, goal, target_of(goal, case, free, fem)) as found:
+        residuals, ordinary = found.residuals, goal.residuals(case, fem, free)
+        allowed = _CONFIRMED * np.abs(ordinary).max() + 3 * goal.error(fem)
+        allowed += 10 * _INVERSION_ERROR if goal.kind == CLOAKING else 0.0
+        if np.abs(residuals - ordinary).max() > allowed:
+            raise ComputationError(
+                f"The gradient of {goal.name} cannot be trusted: its own solve gives "
+                f"{goal.value(residuals):.4g}, and an ordinary one {goal.value(ordinary):.4g}. "
+                "Take a lower barrier or a weaker drift, or vary single numbers with sweep."
+            )
         size = np.linalg.norm(residuals) * len(residuals) ** 0.5 or 1.0
         return found.field(residuals / size if goal.kind == CLOAKING else np.ones(1))

@@ -17,9 +17,13 @@ _DECADES, _NEGLIGIBLE = 3.0, 1e-13
 
 @dataclass(frozen=True, eq=False)
 class Influence:
-    """The change of an answer with ln D and with U at ``points`` [cell][point][axis] of a case."""
+    """The change of an answer with ln D and with U at ``points`` [cell][point][axis] of a case.
+
+    They are the images of the same ``reference`` points in each of the ``cells``.
+    """
 
     points: Array
+    reference: Array
     cells: Counts
     of_diffusivity: Array
     of_potential: Array
@@ -46,8 +50,21 @@ class Transforms:
         for group, resolvent in zip(self._groups, self._resolvents, strict=True):
             self._u[group], self.fluxes[group] = resolvent.at(nodes[group])
 
+    def density(self, goals: Any, reference: Array) -> Influence:
+        """Return the gradient for a unit volume of the case, at these points of every cell.
+
+        It leaves out what reactive edges add, since they have no volume.
+        """
+        case = self.operators.domain.scaled.case
+        volumes = self._cells.volume_factors(reference) * case.box.length_scale**case.box.dimension
+        values = self.operators.medium.pulled_back(self._cells, reference)
+        return self._in_cells(goals, self._adjoints(goals), reference, values, 1 / volumes)
+
     def gradient(self, goals: Any) -> Iterator[Influence]:
-        """Of Re Σ goal·flux, at the points of quadrature in the cells and on reactive edges."""
+        """Yield the gradient of Re Σ goal·flux, at the points of quadrature.
+
+        First come all cells. Then come the reactive edges, whose κ w u changes with the weight w.
+        """
         rule, adjoints = self.operators.forms, self._adjoints(goals)
         yield self._in_cells(goals, adjoints, rule.points, self.operators.values, rule.weights)
         for term in self.operators.edges.facets:
@@ -56,13 +73,6 @@ class Transforms:
             gains = self._worth(goals, term.sink, term.cells) - adjoints[:, dofs]
             of_weight = ((gains @ basis) * (self._u[:, dofs] @ basis)).real.sum(axis=0)
             yield self._influence(term.cells, term.points, 0.0, of_weight * term.density)
-
-    def density(self, goals: Any, reference: Array) -> Influence:
-        """The same for a unit volume of the case, at these points of every cell."""
-        case = self.operators.domain.scaled.case
-        volumes = self._cells.volume_factors(reference) * case.box.length_scale**case.box.dimension
-        values = self.operators.medium.pulled_back(self._cells, reference)
-        return self._in_cells(goals, self._adjoints(goals), reference, values, 1 / volumes)
 
     @property
     def _dofs(self) -> Counts:
@@ -113,7 +123,8 @@ class Transforms:
         """From the changes with ln wD, and with ln w at a fixed wD."""
         scaled, of_both = self.operators.domain.scaled, of_conductivity + of_weight
         points = scaled.case.box.to_case(self._cells[cells].positions(reference) + scaled.centre)
-        return Influence(points, cells, of_conductivity + self._power * of_both, -of_both)
+        of_diffusivity = of_conductivity + self._power * of_both
+        return Influence(points, reference, cells, of_diffusivity, -of_both)
 
 
 def _weight_power(operators: Operators) -> float:

@@ -9,7 +9,8 @@ from fpcloak.arrays import Array, Counts
 class SensitivityField:
     """The answer changes by ∫ (``diffusivity``·δ ln D + ``potential``·δU) over the box.
 
-    Both are given at the ``points`` [point][axis] of straight ``cells`` [cell][corner].
+    Both are given at the ``points`` [point][axis] of straight ``cells`` [cell][corner], and
+    are linear within those. A reactive edge adds a term on itself, which its points hold.
     """
 
     points: Array
