@@ -101,17 +101,22 @@ class Linearised:
         found = self._transforms.density(goals, reference)
         in_cells, *on_edges = self._transforms.gradient(goals)
         volumes, fields = _point_volumes(found.points, pieces), []
+        spreads = [_interpolation(lattice, pieces, edge.reference) for edge in on_edges]
+        is_on_edge = np.zeros(volumes.shape, dtype=bool)
+        for edge, spread in zip(on_edges, spreads, strict=True):
+            is_on_edge[edge.cells] |= spread.max(axis=0) > 1e-9
         for name in ("of_diffusivity", "of_potential"):
             # Straight pieces miss a part of each cell's integral, and most near a singularity.
             values = getattr(found, name)
             missed = getattr(in_cells, name).sum(axis=1) - (values * volumes).sum(axis=1)
             values += (missed / volumes.sum(axis=1))[:, None]
-            for edge in on_edges:  # each point on it takes its part, for the volume that it has
-                parts = getattr(edge, name) @ _interpolation(lattice, pieces, edge.reference)
-                values[edge.cells] += parts / volumes[edge.cells]
+            # Each point on a reactive edge takes its part, for the volume that it stands for.
+            for edge, spread in zip(on_edges, spreads, strict=True):
+                values[edge.cells] += getattr(edge, name) @ spread / volumes[edge.cells]
             fields.append(values.ravel())
         cells = (found.cells[:, None, None] * len(lattice) + pieces).reshape(-1, dimension + 1)
-        return SensitivityField(found.points.reshape(-1, dimension), cells, *fields)
+        points = found.points.reshape(-1, dimension)
+        return SensitivityField(points, cells, *fields, on_reactive_edge=is_on_edge.ravel())
 
 
 def _interpolation(lattice: Array, pieces: Counts, points: Array) -> Array:

@@ -1,8 +1,8 @@
 """Where a medium matters for an answer."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
-from fpcloak.arrays import Array, Counts
+from fpcloak.arrays import Array, Counts, Flags
 
 
 @dataclass(frozen=True, eq=False)
@@ -10,10 +10,12 @@ class SensitivityField:
     """The answer changes by ∫ (``diffusivity``·δ ln D + ``potential``·δU) over the box.
 
     Both are given at the ``points`` [point][axis] of straight ``cells`` [cell][corner], and
-    are linear within those. A reactive edge adds a term on itself, which its points hold.
+    are linear within those. A reactive edge adds a term that has no volume. It stands as a narrow
+    peak at the points that are ``on_reactive_edge``.
     """
 
     points: Array
     cells: Counts
     diffusivity: Array
     potential: Array
+    on_reactive_edge: Flags | None = field(default=None, kw_only=True)
