@@ -63,7 +63,7 @@ def _diffusivities(case: Case) -> Array:
     """Return D/D0 [sample][i][j] from every zone that has a medium, outside any cloak."""
     dimension = case.box.dimension
     if voxels := case.voxels:
-        return voxels.diffusivity[voxels.filled & (voxels.voxels_by_zone > 0), None, None]
+        return voxels.diffusivity[voxels.filled & (voxels.voxels_by_phase > 0), None, None]
     samples = [
         material.diffusivity(_points_in(case, zone))
         for zone, material in _outside_the_cloak(case).items()
