@@ -16,6 +16,7 @@ from fpcloak.model.box import Box
 from fpcloak.model.case import Case
 from fpcloak.model.cloaks.radial import NoCloak
 from fpcloak.model.fields.coefficients import fields_of
+from fpcloak.model.general.parts import SMALLEST, region_key
 from fpcloak.model.geometry.regions import Rectangle, Region
 from fpcloak.model.maps.map import Map
 from fpcloak.model.medium import Medium
@@ -29,6 +30,7 @@ def walked(case: Case) -> Case:
         return _within_outlines(case)
     if case.box.dimension > 1:
         return case
+    _check_widths(case)
     line, source = case.box, case.source
     bounds = [line.bounds[:, 0].tolist(), [-line.sides[0] / 2, line.sides[0] / 2]]
     box = replace(line, dimension=2, size=None, _ends=tuple(map(tuple, bounds)))
@@ -51,6 +53,17 @@ def walked(case: Case) -> Case:
         particles=case.particles,
         parameters=case.parameters,
     )
+
+
+def _check_widths(case: Case) -> None:
+    """Refuse an interval that is too thin to be a band of the strip."""
+    for index, region in enumerate(case.regions):
+        if np.ptp(region.geometry().bounds) < SMALLEST * case.box.length_scale:
+            raise InputError(
+                f"{region_key(index, region)} is thinner than {SMALLEST:g} of the box, which "
+                "particles cannot follow. Use the finite elements alone (solve), or give the "
+                "layer as a membrane or a reactive wall, of K·D over its thickness."
+            )
 
 
 def _within_outlines(case: Case) -> Case:

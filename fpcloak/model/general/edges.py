@@ -21,6 +21,8 @@ MAX_EDGES = 30_000
 NO_SEAM = -1
 # A relative difference across periodic walls that counts as a jump.
 _JUMP = 1e-7
+# In 1D, ends this close [L] are one. A wider gap is kept, since even a thin layer may resist.
+_SNAP_IN_1D = 1e-11
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,9 +172,9 @@ class Junctions:
 
 def junctions_of(zoning: Zoning) -> Junctions:
     half, steps = zoning.half_sides[0], zoning.steps()
-    x = np.r_[-half, np.sort(steps[np.abs(steps) < half - SNAP]), half]
+    x = np.r_[-half, np.sort(steps[np.abs(steps) < half - _SNAP_IN_1D]), half]
     _check_count(len(x))
-    x = x[np.r_[True, np.diff(x) > SNAP]]
+    x = x[np.r_[True, np.diff(x) > _SNAP_IN_1D]]
     middles = (x[1:] + x[:-1]) / 2
     beyond = middles[[-1, 0]] if zoning.box.periodic_axes else x[[0, -1]] * 2
     places = np.r_[beyond[0], middles, beyond[1]][:, None]
@@ -181,7 +183,8 @@ def junctions_of(zoning: Zoning) -> Junctions:
     if zoning.box.periodic_axes:
         jumps_across([zoning.zones[zone] for zone in sides[0]], x[-1:, None], x[:1, None])
     kept = (sides[:, 0] != sides[:, 1]) | (np.abs(x) == half)
-    return Junctions(x[kept], sides[kept], membrane_resistances(zoning, beside, sides)[kept])
+    resistances = membrane_resistances(zoning, beside, sides, np.diff(x[kept]).min())
+    return Junctions(x[kept], sides[kept], resistances[kept])
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,8 +20,13 @@ from fpcloak.model.general.zoning import Zoning
 _NEGLIGIBLE = 1e-9
 
 
-def membrane_resistances(zoning: Zoning, beside: Array, sides: Counts) -> Array:
-    """[edge][side], in units of L/D0, from points [side][edge][axis] just beside the edges."""
+def membrane_resistances(
+    zoning: Zoning, beside: Array, sides: Counts, thinnest: float = 1.0
+) -> Array:
+    """Return them in L/D0, [edge][side], from points [side][edge][axis] just beside the edges.
+
+    A membrane is dropped if it resists far less than the ``thinnest`` layer [L] of its medium.
+    """
     filled = np.array([isinstance(zone, Material) for zone in zoning.zones])
     is_interface = filled[sides].all(axis=1) & (sides[:, 0] != sides[:, 1])
     resistances, unit = np.zeros(sides.shape), zoning.box.diffusivity / zoning.box.length_scale
@@ -46,7 +51,7 @@ def membrane_resistances(zoning: Zoning, beside: Array, sides: Counts) -> Array:
     resistances[np.isinf(resistances).any(axis=1)] = np.inf
     for edge in np.flatnonzero(resistances.any(axis=1) & (resistances.max(axis=1, initial=0) < 1)):
         slower = min(_diffusivity(zoning, sides[edge, k], beside[k, edge]) for k in range(2))
-        resistances[edge] *= resistances[edge].sum() * slower > _NEGLIGIBLE
+        resistances[edge] *= resistances[edge].sum() * slower > _NEGLIGIBLE * thinnest
     return resistances
 
 

@@ -20,8 +20,8 @@ from fpcloak.model.geometry.shapes import Oval, Shape
 from fpcloak.model.maps.interpolation import PixelField
 from fpcloak.model.medium import Medium
 
-# The sizes that a region may have, in units of the box.
-SMALLEST, LARGEST = 1e-5, 20
+# The sizes that a region may have, in units of the box. In 1D there are no outlines to cut.
+SMALLEST, SMALLEST_IN_1D, LARGEST = 1e-5, 1e-8, 20
 # A region that reaches no further [L] past a periodic wall only touches it.
 _TOUCHING = 1e-9
 
@@ -154,12 +154,13 @@ def _check_in_box(key: str, region: Region, box: Box) -> None:
             f"{key} lies outside the box, which {box.extent_text}. Move it, or raise box.size."
         )
     extents = np.ptp(bounds, axis=0) / box.length_scale
+    smallest = SMALLEST_IN_1D if box.dimension == 1 else SMALLEST
     if (
-        extents.min() < SMALLEST
+        extents.min() < smallest * (1 - 1e-6)
         or (extents * box.length_scale > LARGEST * np.array(box.sides)).any()
     ):
         raise InputError(
-            f"{key} must measure from {SMALLEST:g} to {LARGEST} times the box. Check its units "
+            f"{key} must measure from {smallest:g} to {LARGEST} times the box. Check its units "
             "against box.size."
         )
 
