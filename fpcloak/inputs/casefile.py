@@ -1,5 +1,6 @@
 """Case files and ``table.key=value`` settings."""
 
+import re
 import tomllib
 import warnings
 from collections.abc import Iterator
@@ -11,6 +12,12 @@ from fpcloak.errors import InputError
 from fpcloak.inputs.text import GUESSED_ENCODING, Text, looks_garbled, read_text
 
 PATH_KEYS = ("file", "mesh")
+# A number with a point or a plus sign, or a colour, that stands bare where TOML wants a key.
+_BARE_LABEL = re.compile(
+    r"(?:^|[{,]|labels\.)[ \t]*"
+    r"([-+]?\d*\.\d*(?:e[-+]?\d+)?|\d+e\+\d+|(?<!^)#[\da-f]{3,8})(?:\.[a-z]+)?[ \t]*=",
+    re.IGNORECASE | re.MULTILINE,
+)
 
 
 def read_tables(path: str | PathLike[str] | None) -> dict[str, Any]:
@@ -38,7 +45,13 @@ def _remedy(text: Text) -> str:
     if "\xa0" in text.content:
         line = text.content.partition("\xa0")[0].count("\n") + 1
         return f"Line {line} has a no-break space, which is no space in TOML. Type it again."
-    return "'fpcloak init' writes an example."
+    return quoting_advice(text.content) or "'fpcloak init' writes an example."
+
+
+def quoting_advice(toml: str) -> str:
+    """Return the advice to quote a label that TOML cannot take as a key, if there is one."""
+    found = _BARE_LABEL.search(toml)
+    return f'In TOML, quote that label, as in labels = {{"{found[1]}" = 1.0}}.' if found else ""
 
 
 def _check_names(file: Path, tables: dict[str, Any]) -> None:

@@ -48,7 +48,8 @@ def identity(tables: Mapping[str, Any], *methods: str) -> dict[str, Any]:
 def _without_labels(value: Any) -> Any:
     """Some keys only say where the values, the rows or the digest beside them came from."""
     if isinstance(value, Mapping):
-        return {key: _without_labels(item) for key, item in value.items() if key not in _ORIGINS}
+        origins = _ORIGINS if "values" in value else _ORIGINS - {"shape"}  # a region's counts
+        return {key: _without_labels(item) for key, item in value.items() if key not in origins}
     return [_without_labels(item) for item in value] if isinstance(value, list) else value
 
 

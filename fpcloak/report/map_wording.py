@@ -11,7 +11,7 @@ from fpcloak.inputs.maps.samples import DOUBTS
 from fpcloak.model.case import Case
 from fpcloak.model.cloaks.from_table import TableCloak
 from fpcloak.model.general.given_maps import GivenMap, given_maps
-from fpcloak.model.maps.gridding import Grid
+from fpcloak.model.maps.gridding import Grid, laid_axes
 from fpcloak.model.maps.labels import GAP, short_name, value_of
 from fpcloak.model.maps.map import Map
 from fpcloak.report.case_wording import counted
@@ -39,20 +39,77 @@ def reading_lines(case: Case) -> list[str]:
 
 
 def reading_warnings(case: Case) -> list[str]:
+    """Return what may have been misread in each map, or is laid otherwise than its file says."""
     warnings = []
     for given in _maps_of(case):
-        subject, grid = _subject(given.key, given.map.file), given.grid
-        doubts = (note for note in given.map.samples.notes if note in DOUBTS)
+        subject, samples = _subject(given.key, given.map.file), given.map.samples
+        doubts = [*(note for note in samples.notes if note in DOUBTS), *samples.warnings]
         warnings += [f"In {subject}, {doubt}." for doubt in doubts]
-        fills_the_box = given.map.extent is None and given.map.samples.points is None
-        sides = grid.pixel[np.array(grid.values.shape) > 1]  # a single row has no shape to keep
-        if fills_the_box and len(sides) and sides.max() > _SQUARE * sides.min():
-            pixel = " × ".join(f"{side:.4g}" for side in grid.pixel)
-            warnings.append(
-                f"{subject} is stretched: its {_matrix_shape(grid)} fill the box with pixels of "
-                f"{pixel}. Give box.size its proportions, or if this is meant, give its extent."
-            )
+        if samples.points is None and (fault := _contradiction(given) or _stretch(given)):
+            warnings.append(f"{subject} {fault}")
     return warnings
+
+
+def _declared_sides(given: GivenMap) -> Array:
+    """Return the sides [x, y, z] of a voxel as the file declares them, and 0 where it does not."""
+    samples, dimension = given.map.samples, given.box.dimension
+    axes = laid_axes(samples.values.shape, dimension)
+    if samples.voxel is None or len(axes) != dimension:
+        return np.zeros(dimension)
+    return np.array(samples.voxel.sides)[axes[::-1]]
+
+
+def _differ(sides: Array) -> bool:
+    return len(sides) > 1 and sides.max() > _SQUARE * sides.min()
+
+
+def _product(sides: Array, unit: str = "") -> str:
+    return f"{' × '.join(f'{side:.4g}' if side else '?' for side in sides)} {unit}".strip()
+
+
+def _listed(numbers: Array) -> str:
+    return f"[{', '.join(f'{number:.6g}' for number in numbers)}]"
+
+
+def _contradiction(given: GivenMap) -> str:
+    """Say how to lay a map in the proportions that its file declares, if it is laid otherwise."""
+    grid, declared, voxel = given.grid, _declared_sides(given), given.map.samples.voxel
+    counts = np.array(grid.values.shape)
+    compared = (declared > 0) & (counts > 1)  # a single row has no shape to keep
+    if voxel is None or not _differ(grid.pixel[compared] / declared[compared]):
+        return ""
+    whole = counts * np.where(declared > 0, declared, declared[compared][0])
+    first = int(compared.argmax())
+    size = whole * (grid.pixel[first] / declared[first])
+    if given.map.extent is None:
+        remedy = f"box.size = {_listed(size)}"
+    else:
+        lows = np.array(given.map.extent[::2])
+        remedy = (
+            f"extent = {_listed(np.column_stack([lows, lows + size]).ravel())}, and a box to fit"
+        )
+    in_its_unit = f", or {_listed(whole)} in {voxel.unit}" if voxel.unit else ""
+    cells = "voxels" if len(counts) == 3 else "pixels"
+    return (
+        f"declares {cells} of {_product(declared, voxel.unit)}, and is stretched to {cells} of "
+        f"{_product(grid.pixel)}. Its own proportions need {remedy}{in_its_unit}."
+    )
+
+
+def _stretch(given: GivenMap) -> str:
+    """Say that the pixels of a map that fills the box are not square, unless its file says so."""
+    grid, declared = given.grid, _declared_sides(given)
+    has_shape = np.array(grid.values.shape) > 1
+    undeclared = grid.pixel[has_shape & (declared == 0)]
+    # A side that is not declared may be like any of those that are.
+    others = [np.r_[undeclared, side] for side in grid.pixel[has_shape & (declared > 0)]]
+    if given.map.extent is not None or not all(map(_differ, others or [undeclared])):
+        return ""
+    return (
+        f"is stretched: its {_matrix_shape(grid)} fill the box with pixels of "
+        f"{_product(grid.pixel)}. Give box.size its proportions, or if this is meant, give its "
+        "extent."
+    )
 
 
 def _subject(key: str, file: object) -> str:
@@ -90,7 +147,11 @@ def _map_line(given: GivenMap) -> str:
         places = grid.nodes
     rounded = (np.where(np.abs(x) < 1e-9 * np.ptp(x), 0, x) for x in places)
     laid = ", ".join(f"{axis} = {_span(x)}" for axis, x in zip(AXES, rounded, strict=False))
-    clauses = [layout, *read.samples.notes, _contents(read, grid), f"laid on {laid}"]
+    notes = list(read.samples.notes)
+    if (voxel := read.samples.voxel) and (sides := _declared_sides(given)).any():
+        cells = "voxels" if len(sides) == 3 else "pixels"
+        notes.append(f"declared {cells} of {_product(sides, voxel.unit)}")
+    clauses = [layout, *notes, _contents(read, grid), f"laid on {laid}"]
     return f"{_subject(given.key, read.file)}: {'; '.join(clauses)}."
 
 

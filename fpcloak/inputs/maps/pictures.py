@@ -7,7 +7,7 @@ import numpy as np
 
 from fpcloak.arrays import Array, Counts, Flags
 from fpcloak.errors import InputError
-from fpcloak.inputs.maps.samples import Request, Samples
+from fpcloak.inputs.maps.samples import Request, Samples, VoxelSize
 from fpcloak.inputs.maps.selection import crop_slices
 
 _MOST_COLOURS_NAMED = 6
@@ -32,6 +32,9 @@ class Picture:
     palette: Counts | None = None
     for_display: bool = False
     notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    voxel: VoxelSize | None = None
+    uncropped: tuple[int, ...] = ()  # the shape of the picture in its file
 
     @classmethod
     def of_channels(cls, channels: Any, white: float) -> "Picture":
@@ -46,6 +49,11 @@ class Picture:
     @property
     def channels(self) -> int:
         return self.pixels.shape[-1]
+
+    def described_by(self, read: Samples, uncropped: tuple[int, ...]) -> "Picture":
+        """Return the picture with what was found out while its pixels were ``read``."""
+        notes, warnings = (*self.notes, *read.notes), (*self.warnings, *read.warnings)
+        return replace(self, notes=notes, warnings=warnings, voxel=read.voxel, uncropped=uncropped)
 
     def part(self, slices: tuple[slice, ...]) -> "Picture":
         transparent = self.transparent
@@ -70,7 +78,7 @@ class Picture:
             if np.any(transparent):
                 transparent = transparent & ~np.isin(values, list(request.labelled))
         values = np.where(transparent, np.nan, values) if np.any(transparent) else values
-        return Samples(values, notes=notes)
+        return Samples(values, None, notes, self.warnings, self.voxel)
 
     def _colours(self, name: str) -> Array:
         """As the numbers 0xRRGGBB."""
@@ -141,10 +149,14 @@ def is_coloured(shown: Any) -> Flags:
     return (shown[..., 1:] != shown[..., :1]).any(axis=-1)
 
 
-def only_compacts(palette: Counts, indices: Any) -> bool:
-    """Whether it lists just the greys that occur, and black to fill it up."""
-    unused = np.delete(palette, numbers_in(indices), axis=0)
-    return not is_coloured(palette).any() and not unused.any()
+def only_compacts(palette: Counts, used: Counts) -> bool:
+    """Tell whether a palette lists just the greys that are ``used``, and black to fill it up."""
+    return not is_coloured(palette).any() and not np.delete(palette, used, axis=0).any()
+
+
+def grey_ramp(white: int) -> Counts:
+    """Return what a screen shows for the numbers 0 to ``white``."""
+    return np.rint(np.linspace([0] * 3, [255] * 3, white + 1)).astype(np.int64)
 
 
 def is_ramp(palette: Counts) -> bool:

@@ -42,6 +42,11 @@ class Request:
     palette: str | None = None
     array: str | None = None
     crop: Crop | None = None
+    shape: list[int] | None = None
+    dtype: str | None = None
+    axes: str | None = None
+    channel: int | str | None = None
+    frame: int | None = None
     labelled: frozenset[float] = frozenset()  # the values that have a label
     by_colour: bool = False
     gaps_labelled: bool = False
@@ -51,28 +56,55 @@ class Request:
     def may_be_large(self) -> bool:
         return self.segmented or self.crop is not None
 
+    @property
+    def picks_axes(self) -> bool:
+        """Whether it names the axes of an array, or takes one of its channels or frames."""
+        return any(key is not None for key in (self.axes, self.channel, self.frame))
+
+
+@dataclass(frozen=True)
+class VoxelSize:
+    """The sides of a voxel that a file declares, in the order of the values' axes.
+
+    A side that is not declared is 0. The ``unit`` is empty if the file names none.
+    """
+
+    sides: tuple[float, ...]
+    unit: str = ""
+
 
 @dataclass(frozen=True, eq=False)
 class Samples:
     """A bare matrix of ``values``, or else one value for each of ``points`` [point][axis].
 
-    ``notes`` tell the user how they were read. A large image keeps its whole numbers as such.
+    ``notes`` tell the user how they were read, and each of the ``warnings`` completes "In the
+    map, …". A large image keeps its whole numbers as such.
     """
 
     values: Array
     points: Array | None = None
     notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    voxel: VoxelSize | None = None
 
     def noting(self, *notes: str) -> "Samples":
         return replace(self, notes=(*self.notes, *notes))
 
+    def warning(self, *warnings: str) -> "Samples":
+        return replace(self, warnings=(*self.warnings, *warnings))
 
-def check_size(path: Path, shape: tuple[int, ...], request: Request | None = None) -> None:
+
+def check_size(path: Path | str, shape: tuple[int, ...], request: Request | None = None) -> None:
     most, remedy = MAX_VALUES, "Coarsen it."
     if request and request.may_be_large:
         most, remedy = MAX_VOXELS if request.crop is None else MAX_BEFORE_A_CROP, "Crop it."
     if math.prod(shape) > most:
         raise InputError(f"The map {path} is over the limit of {most:,} values. {remedy}")
+
+
+def check_real(path: Path | str, dtype: np.dtype) -> None:
+    if dtype.kind not in "biuf":
+        raise InputError(f"{path} holds values of type {dtype}. Save real numbers.")
 
 
 def encoded(array: Array) -> str:

@@ -9,6 +9,7 @@ from fpcloak.errors import InputError
 from fpcloak.inputs import checks
 from fpcloak.inputs.maps.samples import MAX_VOXELS, Crop, Samples
 
+CROPPED = "cropped from"
 _AXES = ("planes", "rows", "columns")
 _MOST_THRESHOLDS = 254
 
@@ -34,6 +35,26 @@ def checked_threshold(key: str, given: Any) -> float | list[float]:
     return levels
 
 
+def checked_axes(key: str, given: Any) -> str:
+    letters = given.lower() if isinstance(given, str) else ""
+    spatial = "".join(sorted(set(letters) - set("ct")))
+    if len(set(letters)) < len(letters) or spatial not in ("x", "xy", "xyz"):
+        wanted = 'a letter for each axis of the array, from x, y, z, c and t, as in "zyx" or "tyx"'
+        raise checks.refuse(key, given, wanted)
+    return letters
+
+
+def checked_position(key: str, given: Any) -> int:
+    """Return the number of a channel or a frame, which counts from 1."""
+    if checks.whole(key, given, 0, MAX_VOXELS) == 0:
+        raise checks.refuse(key, given, "counted from 1")
+    return int(given)
+
+
+def checked_channel(key: str, given: Any) -> int | str:
+    return given if isinstance(given, str) else checked_position(key, given)
+
+
 def crop_slices(name: str, shape: tuple[int, ...], crop: Crop) -> tuple[tuple[slice, ...], str]:
     """The part of an array that a crop takes, and a note that says so."""
     spans = [(0, min(crop, size)) for size in shape] if isinstance(crop, int) else crop
@@ -51,7 +72,7 @@ def crop_slices(name: str, shape: tuple[int, ...], crop: Crop) -> tuple[tuple[sl
                 f"{', '.join(axes)}: {size}."
             )
     taken = (f"{axis} {first}:{end}" for axis, (first, end) in zip(axes, spans, strict=True))
-    return tuple(slice(*span) for span in spans), f"cropped from {size} to {', '.join(taken)}"
+    return tuple(slice(*span) for span in spans), f"{CROPPED} {size} to {', '.join(taken)}"
 
 
 def cropped(name: str, samples: Samples, crop: Crop | None) -> Samples:

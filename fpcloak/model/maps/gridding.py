@@ -135,7 +135,7 @@ def grid_of(
     """The grid, checked to cover any ``bounds`` [lowest, highest][axis]."""
     values, points = samples.values, samples.points
     if points is None:
-        values = _without_single_planes(values, box.dimension)
+        values = values.reshape([values.shape[k] for k in laid_axes(values.shape, box.dimension)])
     if box.dimension == 1 and points is None and _is_x_and_values(values):
         points, values = values[:, :1], values[:, 1]
     dimension = values.ndim if points is None else points.shape[1]
@@ -143,6 +143,7 @@ def grid_of(
         raise InputError(
             f"{name} is a map in {dimension}D, and box.dimension is {box.dimension}. "
             + (_AS_A_COLUMN if box.dimension == 1 else _AS_A_PLANE)
+            + "".join(f" In it, {warning}." for warning in samples.warnings)
         )
     span = box.bounds if extent is None else _checked_extent(name, extent, dimension)
     if points is None:
@@ -174,11 +175,12 @@ def _is_x_and_values(values: Array) -> bool:
     return is_two_columns and bool(np.diff(values[:, 0]).min() > 0)
 
 
-def _without_single_planes(values: Array, dimension: int) -> Array:
-    """A stack of one plane is that plane, and so is a picture with one channel."""
-    while values.ndim > dimension and 1 in (values.shape[0], values.shape[-1]):
-        values = values[0] if len(values) == 1 else values[..., 0]
-    return values
+def laid_axes(shape: tuple[int, ...], dimension: int) -> list[int]:
+    """Return the axes of a matrix that are laid on the box: a stack of one plane is that plane."""
+    axes = list(range(len(shape)))
+    while len(axes) > dimension and 1 in (shape[axes[0]], shape[axes[-1]]):
+        axes.pop(0 if shape[axes[0]] == 1 else -1)
+    return axes
 
 
 def _checked_extent(name: str, extent: tuple[float, ...], dimension: int) -> Array:

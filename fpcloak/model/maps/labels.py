@@ -11,6 +11,7 @@ import numpy as np
 
 from fpcloak.errors import InputError
 from fpcloak.inputs import checks
+from fpcloak.inputs.casefile import quoting_advice
 from fpcloak.model.box import WALL_KINDS, Boundary, checked_boundary, checked_name
 
 # Each is keyed by its pixel in one spelling: a number, a colour as "#ff0000", or GAP.
@@ -53,7 +54,10 @@ def short_name(pixel: str) -> str:
 def checked_labels(key: str, labels: Any, check_fields: FieldCheck) -> Labels:
     """In ascending order, with the gap last."""
     if not isinstance(labels, Mapping):
-        raise checks.refuse(key, labels, 'a table such as {0 = "reflecting", 255 = 1.0}')
+        wanted = 'a table such as {0 = "reflecting", 255 = 1.0}'
+        raise InputError(
+            f"{checks.refuse(key, labels, wanted)} {quoting_advice(str(labels))}".strip()
+        )
     checked = {
         checked_pixel(key, pixel): _checked_label(f"{key}.{pixel}", meaning, check_fields)
         for pixel, meaning in labels.items()
@@ -81,6 +85,9 @@ def _checked_label(key: str, meaning: Any, check_fields: FieldCheck) -> Label:
     if not isinstance(meaning, Mapping):
         meaning = {"boundary" if _looks_like_a_boundary(meaning) else "value": meaning}
     for unknown in meaning.keys() - set(_KEYS):
+        # TOML reads the key 0.5 as the key 5 of a table 0.
+        if advice := quoting_advice(f"{key.rpartition('.')[2]}.{unknown} ="):
+            raise InputError(f"Unknown key {key}.{unknown}. {advice}")
         raise InputError(f"Unknown key {key}.{unknown}. {checks.suggestion(str(unknown), _KEYS)}")
     given = {"diffusivity" if name == "value" else name: item for name, item in meaning.items()}
     name = checked_name(f"{key}.name", given.pop("name")) if "name" in given else None

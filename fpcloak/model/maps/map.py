@@ -98,7 +98,7 @@ class Map:
             "origin": self.origin,
             "scale": self.scale,
             "labels": labels or None,
-            NOTES: list(self.samples.notes) or None,
+            NOTES: sources.record_of(self.samples) or None,
             **self._encoded,
         }
         return {key: value for key, value in table.items() if value is not None}

@@ -17,49 +17,30 @@ from fpcloak.inputs.maps.map_columns import matrix_or_columns
 from fpcloak.inputs.maps.map_file import read_map
 from fpcloak.inputs.maps.named_axes import NamedAxes, from_named_axes
 from fpcloak.inputs.maps.pictures import Picture
-from fpcloak.inputs.maps.samples import MAX_VALUES, MAX_VOXELS, ColumnKey, Request, Samples, decoded
+from fpcloak.inputs.maps.raw_file import checked_dtype, checked_shape
+from fpcloak.inputs.maps.samples import (
+    MAX_VALUES,
+    MAX_VOXELS,
+    ColumnKey,
+    Request,
+    Samples,
+    VoxelSize,
+    decoded,
+)
+from fpcloak.inputs.maps.volume import Volume
 from fpcloak.model.maps.labels import GAP, Labels, is_colour, value_of
 
-# They say how the values are read, and then have done their work.
-READING_KEYS = (
-    *("file", "column", "coordinates", "header", "index", "palette"),
-    *("array", "crop", "threshold"),
-)
-_PASSED_ON = ("column", "header", "index", "palette", "array", "crop")
+
+def _checked_path(key: str, value: Any) -> str:
+    if not isinstance(value, str | os.PathLike):
+        raise checks.refuse(key, value, "a path")
+    return os.fspath(value)
 
 
-def reading_keys(key: str, table: Mapping[str, Any]) -> dict[str, Any]:
-    """Those that are given, as plain data."""
-
-    def path(name: str, value: Any) -> str:
-        if not isinstance(value, str | os.PathLike):
-            raise checks.refuse(name, value, "a path")
-        return os.fspath(value)
-
-    def palette(name: str, value: Any) -> str:
-        return checks.choice(name, value, ("indices", "greys"))
-
-    def text(name: str, value: Any) -> str:
-        if not isinstance(value, str):
-            raise checks.refuse(name, value, "the name of an array in the .npz file")
-        return value
-
-    checkers: tuple[Callable[[str, Any], Any], ...] = (
-        path,
-        _checked_column,
-        _checked_coordinates,
-        checks.flag,
-        checks.flag,
-        palette,
-        text,
-        selection.checked_crop,
-        selection.checked_threshold,
-    )
-    return {
-        name: check(f"{key}.{name}", table[name])
-        for name, check in zip(READING_KEYS, checkers, strict=True)
-        if table.get(name) is not None
-    }
+def _checked_name(key: str, value: Any) -> str:
+    if not isinstance(value, str):
+        raise checks.refuse(key, value, "the name of an array in the file")
+    return value
 
 
 def _checked_column(key: str, column: Any, lowest: int = 1) -> ColumnKey:
@@ -81,6 +62,57 @@ def _checked_coordinates(key: str, given: Any) -> list[ColumnKey] | bool:
     raise checks.refuse(
         key, given, 'a column for each axis, as in ["col", "row"] or [1, 2], or false'
     )
+
+
+_CHECKS: dict[str, Callable[[str, Any], Any]] = {
+    "file": _checked_path,
+    "column": _checked_column,
+    "coordinates": _checked_coordinates,
+    "header": checks.flag,
+    "index": checks.flag,
+    "palette": lambda key, value: checks.choice(key, value, ("indices", "greys")),
+    "array": _checked_name,
+    "crop": selection.checked_crop,
+    "threshold": selection.checked_threshold,
+    "shape": checked_shape,
+    "dtype": checked_dtype,
+    "axes": selection.checked_axes,
+    "channel": selection.checked_channel,
+    "frame": selection.checked_position,
+}
+# They say how the values are read, and then have done their work.
+READING_KEYS = tuple(_CHECKS)
+_PASSED_ON = _CHECKS.keys() - {"file", "coordinates", "threshold"}
+
+
+def reading_keys(key: str, table: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the reading keys that a map's table gives, as plain data."""
+    return {
+        name: check(f"{key}.{name}", table[name])
+        for name, check in _CHECKS.items()
+        if table.get(name) is not None
+    }
+
+
+def record_of(samples: Samples) -> list[str] | dict[str, Any]:
+    """Return how samples were read, for a stored case. It is a list if there are only notes."""
+    if not samples.warnings and samples.voxel is None:
+        return list(samples.notes)
+    record: dict[str, Any] = {"notes": list(samples.notes), "warnings": list(samples.warnings)}
+    if samples.voxel is not None:
+        record |= {"voxel": list(samples.voxel.sides), "unit": samples.voxel.unit}
+    return record
+
+
+def _with_record(key: str, samples: Samples, given: Any) -> Samples:
+    record = given if isinstance(given, Mapping) else {"notes": given}
+    notes, warnings = record.get("notes", ()), record.get("warnings", ())
+    if not isinstance(notes, list | tuple) or not isinstance(warnings, list | tuple):
+        raise checks.refuse(key, given, "a list of notes")
+    sides = checks.vector(f"{key}.voxel", record.get("voxel", ()))
+    if len(sides) == samples.values.ndim:
+        samples = replace(samples, voxel=VoxelSize(sides, str(record.get("unit", ""))))
+    return samples.noting(*map(str, notes)).warning(*map(str, warnings))
 
 
 def request_of(key: str, reading: Mapping[str, Any], labels: Labels) -> Request:
@@ -127,13 +159,14 @@ def samples_of(
             + again * bool(table.keys() & READING_KEYS)
         )
     if isinstance(values, str):
-        notes = table.get("read", ())
-        if not isinstance(notes, list | tuple):
-            raise checks.refuse(f"{key}.read", notes, "a list of notes")
-        arrays = _array(f"{key}.values", values), _array(f"{key}.points", points)
-        return Samples(*arrays, tuple(map(str, notes))), None
+        stored = Samples(_array(f"{key}.values", values), _array(f"{key}.points", points))
+        return _with_record(f"{key}.read", stored, table.get("read", ())), None
     if values is None:
         samples, matrix = read_map(Path(table["file"]), request), None
+    elif request.shape or request.dtype:
+        raise InputError(f"{key} has values, and shape and dtype are for a raw file. Remove them.")
+    elif request.picks_axes:
+        samples, matrix = _picked_samples(key, values, points, request), None
     elif points is None and request.by_colour:
         samples, matrix = _coloured_samples(f"{key}.values", values, request), None
     else:
@@ -144,6 +177,13 @@ def samples_of(
     labels = replace(samples, values=selection.thresholded(samples.values, threshold))
     matrix = None if matrix is None else selection.thresholded(matrix, threshold).astype(float)
     return labels.noting(selection.threshold_note(threshold)), matrix
+
+
+def _picked_samples(key: str, values: Any, points: Any, request: Request) -> Samples:
+    if points is not None:
+        raise InputError(f"{key} has points, and so no axes, channel or frame. Remove that key.")
+    array = values if type(values) is np.ndarray else _array(f"{key}.values", values)
+    return Volume.unnamed(array).selected(key, request).load(key, request)
 
 
 def _from_python(
@@ -215,7 +255,7 @@ def checked_samples(key: str, samples: Samples, segmented: bool = False) -> Samp
     values = np.array(values, dtype=_compact_type(values) if segmented and is_large else float)
     if points is None:
         return replace(samples, values=values)
-    return Samples(values.ravel(), points.reshape(values.size, -1), samples.notes)
+    return replace(samples, values=values.ravel(), points=points.reshape(values.size, -1))
 
 
 def _compact_type(labels: Any) -> Any:

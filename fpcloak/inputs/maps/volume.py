@@ -1,0 +1,248 @@
+"""An array in a file, with what the file declares about it, and the part that a map takes of it.
+
+Every format's reader gives a ``Volume``. Channels, frames, the order and the direction of the axes,
+and the crop are dealt with here, before any value is loaded.
+"""
+
+import importlib
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from fpcloak.errors import InputError
+from fpcloak.inputs import checks
+from fpcloak.inputs.maps.samples import Request, Samples, VoxelSize, check_real, check_size
+from fpcloak.inputs.maps.selection import crop_slices
+
+# Beside x, y and z, an axis holds channels, frames, the colours of a pixel, or what is not known.
+CHANNELS, FRAMES, COLOURS, UNKNOWN = "c", "t", "s", "?"
+_KEYS = {CHANNELS: "channel", FRAMES: "frame"}
+_MOST_TILT = 1.0  # in degrees
+
+
+@dataclass(frozen=True, eq=False)
+class Volume:
+    """``array`` has a shape and a dtype, and loads the part that a slice for each axis takes.
+
+    ``axes`` has a letter for each of its axes, and ``sides`` the side of a voxel along each, or 0.
+    ``backwards`` lists those that are stored in reverse.
+    """
+
+    array: Any
+    axes: str
+    sides: Sequence[float] = ()
+    unit: str = ""
+    backwards: frozenset[int] = frozenset()
+    channel_names: Sequence[str] = ()
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    picked: Mapping[int, int] = field(default_factory=dict)  # axis → the one index that is taken
+
+    @classmethod
+    def unnamed(cls, array: Any) -> "Volume":
+        return cls(array, UNKNOWN * len(array.shape))
+
+    def noting(self, *notes: str) -> "Volume":
+        return replace(self, notes=(*self.notes, *notes))
+
+    def warning(self, *warnings: str) -> "Volume":
+        return replace(self, warnings=(*self.warnings, *warnings))
+
+    def turned(self, directions: Any, from_ras: bool = False) -> "Volume":
+        """Name x, y and z by the ``directions`` [axis][x, y, z] of the spatial axes, x first.
+
+        ``from_ras`` says that they are given towards the right, the front and the head. ITK's frame
+        differs from that by half a turn about z, which therefore turns nothing.
+        """
+        spatial = [self.axes.index(letter) for letter in "xyz" if letter in self.axes]
+        vectors = np.asarray(directions, dtype=float)[: len(spatial)]
+        lengths = np.linalg.norm(vectors, axis=1)
+        nearest = np.abs(vectors).argmax(axis=1)
+        if not (lengths > 0).all() or sorted(nearest) != list(range(len(spatial))):
+            return self.warning("the directions that it declares for its axes are not applied")
+        cosines = vectors[np.arange(len(spatial)), nearest] / lengths
+        letters = dict(zip(spatial, ("xyz"[k] for k in nearest), strict=True))
+        against = {letters[axis] for axis, cos in zip(spatial, cosines, strict=True) if cos < 0}
+        against -= {"x", "y"} if from_ras and against >= {"x", "y"} else set()
+        volume = replace(
+            self,
+            axes="".join(letters.get(axis, letter) for axis, letter in enumerate(self.axes)),
+            backwards=frozenset(axis for axis in spatial if letters[axis] in against),
+        )
+        if against:
+            volume = volume.noting(f"reversed along {' and '.join(sorted(against))}, as declared")
+        if (tilt := math.degrees(math.acos(min(np.abs(cosines).min(), 1)))) > _MOST_TILT:
+            return volume.warning(f"the tilt of {tilt:.0f}° that its axes declare is not applied")
+        return volume
+
+    def selected(self, name: str, request: Request) -> "Volume":
+        """Take the channel and the frame, and find which of the other axes are z, y and x."""
+        check_real(name, self.array.dtype)
+        volume = self._with_stated_axes(name, request.axes)
+        if request.channel is not None and volume._count(CHANNELS) == 1 < volume._count(COLOURS):
+            volume = volume._renamed(CHANNELS, UNKNOWN)._renamed(COLOURS, CHANNELS)
+        volume = volume._picking(name, CHANNELS, request.channel)
+        volume = volume._picking(name, FRAMES, request.frame)._with_spatial_axes(name)
+        for letter in _KEYS:
+            volume = volume._as_planes(name, letter)
+        is_plane_crop = isinstance(request.crop, list) and len(request.crop) == 2
+        if is_plane_crop and volume._count("z") == 1:
+            return volume._renamed("z", UNKNOWN)
+        return volume
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The numbers of planes, rows and columns."""
+        return tuple(self.array.shape[axis] for axis in self._order("zyx"))
+
+    def load(self, name: str, request: Request) -> Samples:
+        """Load the crop of a selected volume, as [z][row][column] and then any colours."""
+        check_size(name, self.shape, request)
+        spatial, notes = self._order("zyx"), self.notes
+        spans = tuple(slice(0, size) for size in self.shape)
+        if request.crop is not None:
+            spans, note = crop_slices(name, self.shape, request.crop)
+            check_size(
+                name,
+                tuple(s.stop - s.start for s in spans),
+                replace(request, crop=None, segmented=True),
+            )
+            notes = (*notes, note)
+        firsts = (self.picked.get(axis, 0) for axis in range(len(self.axes)))
+        window = [slice(first, first + 1) for first in firsts]
+        for axis, span, size in zip(spatial, spans, self.shape, strict=True):
+            mirrored = slice(size - span.stop, size - span.start)
+            window[axis] = mirrored if axis in self.backwards else span
+        kept = spatial + self._order(COLOURS)
+        for axis in self._order(COLOURS):
+            window[axis] = slice(0, self.array.shape[axis])
+        values = np.flip(self.array[tuple(window)], tuple(self.backwards))
+        values = np.moveaxis(values, kept, range(len(kept)))
+        values = values.reshape(values.shape[: len(kept)])
+        if spatial != sorted(spatial):
+            notes = (
+                *notes,
+                f"stored as [{']['.join(self.axes[axis] for axis in sorted(spatial))}]",
+            )
+        return Samples(values, None, notes, self.warnings, self._voxel())
+
+    def _voxel(self) -> VoxelSize | None:
+        declared = (abs(float(self.sides[axis])) for axis in self._order("zyx") if self.sides)
+        sides = tuple(side if math.isfinite(side) else 0.0 for side in declared)
+        # Formats that must hold a spacing hold 1 when nobody gave one.
+        is_placeholder = not self.unit and set(sides) <= {0, 1}
+        return VoxelSize(sides, self.unit) if any(sides) and not is_placeholder else None
+
+    def _order(self, letters: str) -> list[int]:
+        return [self.axes.index(letter) for letter in letters if letter in self.axes]
+
+    def _count(self, letter: str) -> int:
+        return self.array.shape[self.axes.index(letter)] if letter in self.axes else 1
+
+    def _renamed(self, old: str, new: str) -> "Volume":
+        return replace(self, axes=self.axes.replace(old, new))
+
+    def _is_open(self, axis: int) -> bool:
+        return self.array.shape[axis] > 1 and axis not in self.picked
+
+    def _with_stated_axes(self, name: str, stated: str | None) -> "Volume":
+        """``stated`` may leave out the axes of length 1, and leaves out a pixel's colours."""
+        if stated is None:
+            return self
+        every = [axis for axis, letter in enumerate(self.axes) if letter != COLOURS]
+        longer = [axis for axis in every if self._is_open(axis)]
+        for named in (each for each in (every, longer) if len(each) == len(stated)):
+            letters = dict.fromkeys(every, UNKNOWN) | dict(zip(named, stated, strict=True))
+            axes = "".join(letters.get(axis, COLOURS) for axis in range(len(self.axes)))
+            return replace(self, axes=axes)
+        size = " × ".join(str(self.array.shape[axis]) for axis in every)
+        raise InputError(
+            f'{name} has {size} values, and its axes = "{stated}" names {len(stated)} axes. Give '
+            "a letter for each."
+        )
+
+    def _picking(self, name: str, letter: str, wanted: int | str | None) -> "Volume":
+        if wanted is None:
+            return self
+        key, count = _KEYS[letter], self._count(letter)
+        if letter not in self.axes and wanted != 1:
+            raise InputError(
+                f"{name} declares no {key}s. Remove the map's {key}, or say which axis holds them, "
+                f'as in axes = "{letter}yx" or "{letter}zyx".'
+            )
+        names = list(self.channel_names[:count]) if letter == CHANNELS else []
+        number = names.index(wanted) + 1 if wanted in names else wanted
+        if isinstance(number, str) or number > count:
+            known = f", named {', '.join(names)}" if names else ""
+            raise InputError(
+                f"{name} has no {key} {wanted!r}. Its {key}s count from 1 to {count}{known}."
+            )
+        picked = {**self.picked, **dict.fromkeys(self._order(letter), number - 1)}
+        taken = replace(self, picked=picked)._renamed(letter, UNKNOWN)
+        return taken.noting(f"{key} {number} of {count}")
+
+    def _with_spatial_axes(self, name: str) -> "Volume":
+        """Unless the file names them all, they are z, y and x in the order of the array."""
+        axes = [k for k, x in enumerate(self.axes) if x in "zyx?" and k not in self.picked]
+        if "x" in self.axes and not any(self.axes[k] == UNKNOWN and self._is_open(k) for k in axes):
+            return self
+        while len(axes) > 3 and (singles := [k for k in axes if not self._is_open(k)]):
+            axes.remove(singles[-1] if singles[-1] == axes[-1] else singles[0])
+        if not 1 <= len(axes) <= 3:
+            raise InputError(
+                f"{name} has {' × '.join(map(str, self.array.shape)) or 'no row of'} values, and "
+                'does not say what its axes are. Name them, as in axes = "tzyx" or "zyxc", and '
+                "take one frame or channel."
+            )
+        letters = dict(zip(reversed(axes), "xyz", strict=False))
+        others = (UNKNOWN if letter in "zyx" else letter for letter in self.axes)
+        return replace(self, axes="".join(letters.get(k, x) for k, x in enumerate(others)))
+
+    def _as_planes(self, name: str, letter: str) -> "Volume":
+        """Many programs save planes as frames or channels, so those may stand in for them."""
+        key, count = _KEYS[letter], self._count(letter)
+        if count == 1:
+            return self
+        if self._count("z") > 1 or self._count(CHANNELS) > 1 < self._count(FRAMES):
+            keys = " and ".join(_KEYS[each] for each in _KEYS if self._count(each) > 1)
+            raise InputError(
+                f"{name} has {count} {key}s, and a map is one of them. Choose it with the map's "
+                f"{keys}, as in {key} = 1."
+            )
+        planes = self._renamed("z", UNKNOWN)._renamed(letter, "z")
+        stated = "".join(each for each in planes.axes if each in "zyx")
+        return planes.warning(
+            f"the {count} {key}s that the file declares are taken as planes along z. Choose one "
+            f'with {key} = 1, or if they are planes, set axes = "{stated}"'
+        )
+
+
+def library(module: str, name: str) -> Any:
+    """Import the library that reads the file ``name``, or say how to get it."""
+    try:
+        return importlib.import_module(module)
+    except ModuleNotFoundError as error:
+        raise InputError(
+            f"Reading {name} needs {module}. Install it with pip install 'fpcloak[volumes]'."
+        ) from error
+    except (ImportError, ValueError) as error:
+        advice = "Import h5py before DOLFINx." if module == "h5py" else "Install it again."
+        raise InputError(
+            f"Reading {name} needs {module}, which fails: {error}. {advice}"
+        ) from error
+
+
+def chosen_array(name: str, shapes: Mapping[str, tuple[int, ...]], wanted: str | None) -> str:
+    """Return the name of the ``wanted`` array of a file, or else that of its only image."""
+    images = [key for key, shape in shapes.items() if sum(size > 1 for size in shape) > 1]
+    images = images or list(shapes)
+    chosen = wanted.strip("/") if wanted else images[0] if len(images) == 1 else None
+    if chosen is None or chosen not in shapes:
+        raise InputError(
+            f"{name} holds the arrays {', '.join(shapes) or '(none)'}. Name one with the map's "
+            f"array. {checks.suggestion(chosen, shapes) if chosen else ''}".strip()
+        )
+    return chosen
