@@ -52,7 +52,7 @@ def reading_warnings(case: Case) -> list[str]:
 
 def _declared_sides(given: GivenMap) -> Array:
     """Return the sides [x, y, z] of a voxel as the file declares them, and 0 where it does not."""
-    samples, dimension = given.map.samples, given.box.dimension
+    samples, dimension = given.map.samples, given.grid.values.ndim
     axes = laid_axes(samples.values.shape, dimension)
     if samples.voxel is None or len(axes) != dimension:
         return np.zeros(dimension)
@@ -60,7 +60,7 @@ def _declared_sides(given: GivenMap) -> Array:
 
 
 def _differ(sides: Array) -> bool:
-    return len(sides) > 1 and sides.max() > _SQUARE * sides.min()
+    return len(sides) > 1 and bool(sides.max() > _SQUARE * sides.min())
 
 
 def _product(sides: Array, unit: str = "") -> str:

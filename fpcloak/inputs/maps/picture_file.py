@@ -50,7 +50,7 @@ def _opened(path: Path, start: bytes) -> Iterator[Any]:
     openers = {b"\x89P": PngImagePlugin.PngImageFile, b"BM": BmpImagePlugin.BmpImageFile}
     was_lenient, ImageFile.LOAD_TRUNCATED_IMAGES = ImageFile.LOAD_TRUNCATED_IMAGES, False
     try:
-        with openers.get(start[:2], Image.open)(path) as image:  # type: ignore[operator]
+        with openers.get(start[:2], Image.open)(path) as image:
             yield image
     except Image.DecompressionBombError as error:
         raise ValueError(error) from error

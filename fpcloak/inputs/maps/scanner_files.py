@@ -75,7 +75,7 @@ def read_nrrd(path: Path) -> Volume:
     if vectors is not None:
         sides = np.array([np.nan if row is None else np.linalg.norm(row) for row in vectors])
         units = header.get("space units", [""])[:1] * count
-        for axis in np.flatnonzero(np.isnan(sides)):
+        for axis in np.flatnonzero(np.isnan(sides)).tolist():
             letters[axis] = CHANNELS if letters[axis] == UNKNOWN else letters[axis]
     spatial = [axis for axis, letter in enumerate(letters) if letter == UNKNOWN]
     for axis, letter in zip(spatial, "xyz" + FRAMES, strict=False):
@@ -101,7 +101,7 @@ def _nrrd_array(path: Path, header: dict[str, Any], file: Any) -> Any:
         check_size(path, shape)
         return nrrd.read_data(header, file, str(path), index_order="C")
     # pynrrd has no public name for the dtype, so it reads one value.
-    one_value = {key: header[key] for key in ("type", "endian") if key in header}
+    one_value: Any = {key: header[key] for key in ("type", "endian") if key in header}
     one_value |= {"dimension": 1, "sizes": np.array([1]), "encoding": "raw"}
     dtype = nrrd.read_data(one_value, io.BytesIO(bytes(8))).dtype
     with source.open("rb") as data:
