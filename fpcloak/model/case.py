@@ -446,13 +446,15 @@ class Case:
     @cached_property
     def voxels(self) -> "VoxelMedium | None":
         """The medium on its image's own grid, if it is solved there and not on a mesh."""
-        given, fem, values = self.medium.diffusivity, self.fem, self.parameter_values
-        is_image = isinstance(given, Map) and given.interpolation == "pixels"
+        medium, fem, values = self.medium, self.fem, self.parameter_values
+        fields = (medium.diffusivity, medium.potential, medium.decay)
+        is_image = any(isinstance(each, Map) and each.interpolation == "pixels" for each in fields)
         if not is_image or self.box.dimension == 1 or self.is_record:
             if fem.image_grid and not self.is_record:
                 raise InputError(
-                    "fem.image_grid = true needs an image in 2D or 3D as medium.diffusivity, with "
-                    'labels or interpolation = "pixels". Give one, or remove the key.'
+                    "fem.image_grid = true needs an image in 2D or 3D as medium.diffusivity, "
+                    'potential or decay, with labels or interpolation = "pixels". Give one, or '
+                    "remove the key."
                 )
             return None
         from fpcloak.model.voxels.route import voxel_medium  # it loads much of SciPy

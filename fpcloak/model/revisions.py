@@ -9,8 +9,6 @@ from dataclasses import dataclass
 from itertools import combinations
 from typing import Any
 
-import numpy as np
-
 from fpcloak.inputs.formula import AXES, Formula
 from fpcloak.model.case import Case
 from fpcloak.model.fields.coefficients import fields_of, with_parameters
@@ -103,11 +101,9 @@ def _has_corners(case: Case, _: str | None) -> bool:
 
 
 def _has_sharp_voxels(case: Case, _: str | None) -> bool:
-    """Return whether an image has sinks of its own, or phases that may touch at corners."""
-    if not (image := case.voxels):
-        return False
-    has_sinks = (image.reactivities[len(case.box.walls) :] > 0).any()
-    return bool(has_sinks or np.ptp(image.conductivity[image.filled]) > 0)
+    from fpcloak.model.voxels.narrow_places import has_sharp_edges  # it loads much of SciPy
+
+    return case.voxels is not None and has_sharp_edges(case.voxels)
 
 
 _CORRECTIONS = (

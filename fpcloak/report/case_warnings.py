@@ -6,6 +6,7 @@ from fpcloak.errors import InputError
 from fpcloak.model.case import Case
 from fpcloak.report.function_names import function_warnings
 from fpcloak.report.idle_keys import idle_warnings
+from fpcloak.report.image_wording import staircase_warnings
 from fpcloak.report.map_wording import reading_warnings
 from fpcloak.report.unstated import is_about_a_default, unstated_warnings
 
@@ -21,6 +22,7 @@ def case_warnings(
     return [
         *unstated_warnings(case, has_reservoirs),
         *reading_warnings(case),
+        *staircase_warnings(case),
         *function_warnings(case),
         *idle_warnings(case, used_elsewhere),
     ]

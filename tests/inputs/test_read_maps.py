@@ -65,7 +65,7 @@ def test_a_stretched_picture_is_described_and_warned_of_everywhere(capsys):
     )
     warning = "is stretched: its 4 rows × 8 columns fill the box with pixels of 0.125 × 0.25"
     assert main(["show", "case.toml", "-o", "medium.html"]) == 0
-    case = fp.Case.from_file("case.toml", {"fem.tolerance": 1e-2})
+    case = fp.Case.from_file("case.toml", {"fem.tolerance": 1e-2, "dynamics.form": "ito"})
     result = fp.solve(case, "out")
     Path("d.png").unlink()
     assert main(["report", "out"]) == 0

@@ -91,7 +91,7 @@ AWKWARD = {
 @pytest.mark.parametrize("name", AWKWARD)
 def test_awkward_cases_agree(name):
     result = fp.compare(few(AWKWARD[name]))
-    assert result.verdict == "agree" and not result.warnings
+    assert result.verdict == "agree" and not result.fem.warnings and not result.particles.warnings
 
 
 @pytest.mark.slow
