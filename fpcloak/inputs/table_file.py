@@ -6,7 +6,7 @@ names the wanted columns, so titles, comments and rows of units need no rules of
 
 import math
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import dropwhile, islice, takewhile
@@ -17,7 +17,7 @@ import numpy as np
 from fpcloak.arrays import Array, Counts
 from fpcloak.errors import InputError
 from fpcloak.inputs import table_cells as cells
-from fpcloak.inputs.text import GUESSED_ENCODING, MAX_FILE_BYTES, read_text
+from fpcloak.inputs.text import GUESSED_ENCODING, MAX_FILE_BYTES, Text, read_text
 
 # A column's name as a user gave it, or its spellings with the best one first.
 type Column = str | Sequence[str]
@@ -31,6 +31,7 @@ class Numbers:
     values: Array  # [row][column]
     lines: Counts  # where each row stands in the file, from 1
     names: Sequence[str] = ()  # of the columns, as the file has them
+    skipped: Sequence[int] = ()  # the lines of text between the header and the first row
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,8 @@ class _Header:
 class TableFile:
     """A file of at most ``max_bytes``. ``role`` names it in errors.
 
-    ``expected`` names show which code page it has, if it is not in Unicode.
+    ``expected`` names show which code page it has, if it is not in Unicode. A ``content`` that is
+    given stands in for the file's, as a sheet of a workbook does.
 
     Cells that are empty or say NaN, NA or the like are refused, unless ``gaps`` makes them NaN.
     Infinite values are always refused.
@@ -62,8 +64,9 @@ class TableFile:
         role: str = "table",
         max_bytes: int = MAX_FILE_BYTES,
         expected: Sequence[str] = (),
+        content: str | None = None,
     ) -> None:
-        text = read_text(path, role, max_bytes, expected)
+        text = Text(content, False) if content else read_text(path, role, max_bytes, expected)
         self.path, self._guessed_encoding = path, text.guessed
         self._lines = ["", *cells.normal(text.content).split("\n")]  # so that they count from 1
         self._top_as_written = ["", *text.content.split("\n", _HEADER_WITHIN)[:_HEADER_WITHIN]]
@@ -83,8 +86,21 @@ class TableFile:
         header = self._header(known)
         return header.names if header else []
 
-    def columns(self, *wanted: Column, gaps: bool = False) -> Numbers:
-        """These columns, in this order. Case, punctuation and units in names are ignored."""
+    @property
+    def first_names(self) -> list[str]:
+        """The cells of the last line of text above the numbers, which is likely the header."""
+        return self._cells(([0, *takewhile(self._is_text, self._rows)])[-1])
+
+    def columns(
+        self,
+        *wanted: Column,
+        gaps: bool = False,
+        is_row: Callable[[list[str]], bool] = lambda row: False,
+    ) -> Numbers:
+        """Return these columns in this order, ignoring case, punctuation and units in names.
+
+        Lines of text below the header, such as units, are skipped unless ``is_row`` accepts them.
+        """
         header, labels = self._header(wanted), [_spellings(column)[0] for column in wanted]
         if header is None:
             raise InputError(
@@ -101,14 +117,16 @@ class TableFile:
         if header.commented:  # it may stand anywhere, so the rows above it count too
             above = self._rows[: len(self._rows) - len(rows)]
             rows = [*dropwhile(lambda n: not self._is_numbers(n), above), *rows]
-        rows = list(dropwhile(self._is_text, rows))  # units and the like
+        skipped = list(takewhile(lambda n: self._is_text(n) and not is_row(self._cells(n)), rows))
+        rows = rows[len(skipped) :]
         places = {label: place or 0 for label, place in zip(labels, header.places, strict=True)}
         found = self._numbers(rows, places, len(header.names), gaps, header.names)
-        return replace(found, names=[header.names[place] for place in places.values()])
+        names = [header.names[place] for place in places.values()]
+        return replace(found, names=names, skipped=[n for n in skipped if any(self._cells(n))])
 
-    def texts(self, place: int, lines: Counts) -> list[str]:
-        """The cells of one column as they are written, in some lines of its ``Numbers``."""
-        return ["".join(self._cells(line)[place : place + 1]) for line in lines.tolist()]
+    def rows(self, lines: Sequence[int]) -> list[list[str]]:
+        """Return the cells of these lines as they are written."""
+        return [self._cells(line) for line in lines]
 
     def has_line(self, *texts: str) -> bool:
         """Whether one of these is a whole line near the top."""
@@ -286,7 +304,9 @@ def _layout(last_to_first: Iterator[str]) -> tuple[str, list[list[str]]]:
         widths = [
             len(row)
             for row in (cells.split(line, separator) for line in lines)
-            if len(row) > 1 and not any(map(cells.is_run_together, row))
+            if len(row) > 1
+            and any(cells.number(cell) is not None for cell in row)
+            and not any(map(cells.is_run_together, row))
         ]
         return widths.count(commonest(widths))
 
