@@ -7,6 +7,7 @@ from fpcloak.api import compare, simulate, solve, write_mesh
 from fpcloak.comparison.verdict import judge
 from fpcloak.design import matched_gain
 from fpcloak.errors import ComputationError, FpcloakError, InputError, InstallationError
+from fpcloak.inputs.arrival_data import Arrivals
 from fpcloak.long_time import transport
 from fpcloak.model.box import Box
 from fpcloak.model.case import Case
@@ -38,6 +39,7 @@ from fpcloak.version import __version__
 Case._as_html = case_as_html
 
 __all__ = [
+    "Arrivals",
     "Box",
     "Case",
     "ComputationError",

@@ -10,25 +10,28 @@ from fpcloak import api
 from fpcloak.arrays import Array
 from fpcloak.baselines import free_of, load_elements
 from fpcloak.design import with_numeric_gain
-from fpcloak.errors import InputError
+from fpcloak.errors import ComputationError, InputError
 from fpcloak.inputs import checks
-from fpcloak.inputs.arrival_data import read_data
+from fpcloak.inputs.arrival_data import Arrivals
 from fpcloak.long_time import METHODS
 from fpcloak.model.answers.sensitivity import SensitivityField
 from fpcloak.model.case import Case
 from fpcloak.model.defaults import is_given
 from fpcloak.model.identity import identity
 from fpcloak.report import search_report
+from fpcloak.report.case_warnings import case_warnings
 from fpcloak.report.pages import save_page
-from fpcloak.results.directory import REPORT, ResultDirectory
+from fpcloak.results.directory import REPORT
 from fpcloak.results.search_directory import SearchDirectory, search_directory
 from fpcloak.results.searches import SearchOutcome, write_search
 from fpcloak.runtime.library_lock import one_thread_at_a_time
 from fpcloak.runtime.mpi import all_or_none, on_root, together, world
 from fpcloak.runtime.progress import progress_bar
 from fpcloak.runtime.provenance import provenance
+from fpcloak.search.fit_model import FitModel
 from fpcloak.search.goals import CLOAKING, FUNCTION, Goal
-from fpcloak.search.observations import observations_of
+from fpcloak.search.observations import Condition, observations_of
+from fpcloak.search.prediction import Delay
 from fpcloak.search.team import each_start
 from fpcloak.search.unknowns import Unknowns
 from fpcloak.user_result import Fit, Optimum, Result, Sensitivity
@@ -51,56 +54,92 @@ def fit(
     output: api.Output = None,
     *,
     outliers: float = 0.0,
-    delay: float = 0.0,
+    delay: float | str = 0.0,
     forms: Sequence[str | float] = (),
     starts: int = 1,
     method: str = "compare",
     **options: Unpack[api.Options],
 ) -> Fit:
-    """The values of the ``free`` keys under which the arrivals are most likely. Collective.
+    """Find the values of some keys under which measured arrivals are most likely.
 
-    With ``forms``, each is fitted, and the best is returned with their ranking. With
-    ``method="solve"`` no particles check the fitted case.
+    Under MPI, every rank calls it.
+
+    Parameters
+    ----------
+    case
+        The model. Its own values are the first guess.
+    data
+        ``Arrivals``, or a table whose columns have the usual names: a file, a DataFrame or a
+        dictionary.
+    free
+        The lowest and the highest value of each key to fit, as in ``{"medium.drift": (-9, 9)}``.
+        ``"delay"`` and ``"outliers"`` may be among them.
+    output
+        A directory for the result and its report. An interrupted search there goes on.
+    outliers
+        The share of the rows that are even over the sinks and over time. That time ends with the
+        last of ``output.times`` if those are stated, and otherwise with the data.
+    delay
+        The time that is added to every arrival: a number, or a formula of parameters and columns.
+    forms
+        Forms of the equation, each of which is fitted. The best is returned, with their ranking.
+    starts
+        The number of first guesses. Those after the case's own fill the limits.
+    method
+        ``"compare"`` has particles check the solver in the fitted case, and ``"solve"`` does not.
+    **options
+        ``overwrite``, ``progress``, ``threads`` and ``comm``, as for ``solve``.
+
+    Examples
+    --------
+    >>> import fpcloak as fp
+    >>> line = fp.Case(box=fp.Box(bounds=[[0, 1]]), source=fp.Source("uniform"))
+    >>> data = {"time": [0.02, 0.05, 0.11, 0.18, 0.3, 0.42, 0.7, 1.1]}
+    >>> done = fp.fit(line, data, {"box.diffusivity": (0.1, 10)}, method="solve")
+    >>> done.converged, round(done.values["box.diffusivity"], 1)
+    (True, 0.9)
     """
     comm, start = options.get("comm") or world(), time.perf_counter()
     with all_or_none(comm):
         case = _checked(case, starts, method, comm)
         from fpcloak.search.fit_search import FitSearch
 
-        settings = {
-            "delay": checks.number("delay", delay),
-            "outliers": checks.number("outliers", outliers, 0, 0.99),
-        }
-        seen = on_root(comm, lambda: observations_of(read_data(data, case.parameters), case))
+        arrivals = data if isinstance(data, Arrivals) else Arrivals(data)
+        lag, of_case = Delay(delay, case), case.used_parameters
+        outliers = checks.number("outliers", outliers, 0, 0.99)
+        seen = on_root(comm, lambda: observations_of(arrivals, case, of_case, lag.parameters))
         cases = _in_each_form(case, forms, free)
         with together(comm):
-            searches = {form: FitSearch(each, seen, free, settings) for form, each in cases.items()}
-        unknowns = next(iter(searches.values())).unknowns
-        jobs = list(product(searches, unknowns.starts(starts)))
-        question = (
-            _question(unknowns)
-            | settings
-            | {"data": seen.digest, "forms": list(cases), "starts": starts}
-        )
+            models = {
+                form: FitModel(each, seen, free, lag, outliers) for form, each in cases.items()
+            }
+        searches = {form: FitSearch(model, of_case) for form, model in models.items()}
+        model = next(iter(models.values()))
+        jobs = list(product(searches, model.unknowns.starts(starts)))
+        question = _question(model.unknowns) | {"delay": lag.given, "outliers": outliers}
+        question |= {"data": seen.digest, "forms": list(cases), "starts": starts}
         with search_directory(output, question, options.get("overwrite", False), comm) as directory:
             tasks = [(searches[form].search, point) for form, point in jobs]
-            found = _run_all(tasks, directory, comm, options)
-            order = sorted(range(len(jobs)), key=lambda n: -found[n].maximum.log_likelihood)
+            found, skipped = _run_all(tasks, model.unknowns, directory, comm, options)
+            order = sorted(found, key=lambda number: -found[number].maximum.log_likelihood)
             findings = searches[jobs[order[0]][0]].findings(found[order[0]], comm)
             ranking = {jobs[order[0]][0]: findings["log_likelihood"]}
             for number in order:
                 ranking.setdefault(jobs[number][0], found[number].maximum.log_likelihood)
+            conditions = _in_each_condition(findings["case"], seen.conditions)
+            warnings = [*seen.warnings, *findings["warnings"], *skipped, *model.unknowns.warnings]
+            for each in (conditions[0], conditions[-1]):
+                warnings += case_warnings(each, used_elsewhere=lag.parameters)
+            findings["warnings"] = tuple(dict.fromkeys(warnings))
             done = Fit(
                 **findings,
                 ranking=ranking if len(ranking) > 1 else {},
-                reading=seen.reading,
+                reading=" ".join([seen.reading, *model.assumptions]),
                 seconds=comm.bcast(time.perf_counter() - start),
                 provenance=provenance(comm.size),
             )
             if method == "compare":
-                shared = _with_shared_particles(done.case, len(seen.conditions))
-                checked = [shared.updated(rows.changes) for rows in seen.conditions]
-                done = replace(done, checks=_checks(checked, method, directory, options))
+                done = replace(done, checks=_checks(conditions, method, directory, options))
             _store(done, directory, comm)
     return done
 
@@ -127,6 +166,7 @@ def optimise(
     with all_or_none(comm):
         case = _checked(case, starts, method, comm)
         from fpcloak.search.design_search import Problem
+        from fpcloak.search.design_tasks import design_tasks
 
         goal = _goal(objective, case, checks.flag("maximise", maximise))
         unknowns = Unknowns(case, free)
@@ -135,21 +175,23 @@ def optimise(
         question = _question(unknowns) | {"objective": goal.name, "maximise": maximise}
         question |= {"roughness": roughness, "starts": starts}
         with search_directory(output, question, options.get("overwrite", False), comm) as directory:
-            search, first = _search_for(problem), problem.solved(unknowns.guess, comm)[0]
-            tasks = [(search, point) for point in unknowns.starts(starts)]
-            found = min(
-                _run_all(tasks, directory, comm, options),
-                key=lambda each: goal.sign * each.objective,
-            )
+            tasks = design_tasks(problem, starts, directory, comm)
+            ends, skipped = _run_all(tasks, unknowns, directory, comm, options)
+            found = min(ends.values(), key=lambda each: goal.sign * each.objective)
             seconds, best = comm.bcast(time.perf_counter() - start), unknowns.case_at(found.point)
             done = Optimum(
                 case=best,
                 values=unknowns.values(found.point),
                 goal=goal.name,
                 objective=found.objective,
-                first=first,
+                first=problem.first.objective,
                 converged=found.converged,
-                warnings=tuple(problem.warnings(found)),
+                warnings=(
+                    *problem.warnings(found),
+                    *skipped,
+                    *unknowns.warnings,
+                    *case_warnings(best),
+                ),
                 seconds=seconds,
                 provenance=provenance(comm.size),
                 checks=_checks([best], method, directory, options),
@@ -214,19 +256,6 @@ def _goal(objective: Any, case: Case, maximise: bool) -> Goal:
     return Goal(FUNCTION, sign=-1.0 if maximise else 1.0, function=of_solutions)
 
 
-def _search_for(problem: Any) -> Callable[..., Any]:
-    from fpcloak.search.few_values import by_differences
-    from fpcloak.search.many_values import by_adjoint
-
-    unknowns, goal = problem.unknowns, problem.goal
-    if unknowns.has_maps and goal.function:
-        raise InputError("A free map needs a named objective, whose gradient is known. Choose one.")
-    if unknowns.has_maps and unknowns.case.cloak.kind != "none":
-        raise InputError('A free map cannot be combined with a cloak. Set cloak.kind = "none".')
-    method = by_adjoint if unknowns.has_maps else by_differences
-    return lambda point, comm, note: problem.search(point, comm, note, method)
-
-
 def _question(unknowns: Unknowns) -> dict[str, Any]:
     """All that gives a stored point its meaning."""
     limits = [[each.key, each.low, each.high] for each in unknowns.each]
@@ -235,32 +264,55 @@ def _question(unknowns: Unknowns) -> dict[str, Any]:
 
 def _run_all(
     tasks: list[tuple[Callable[..., Any], Array]],
+    unknowns: Unknowns,
     directory: SearchDirectory,
     comm: "Intracomm",
     options: api.Options,
-) -> list[Any]:
-    """Each search from its start, or from where it stopped. Nobody knows the steps beforehand."""
+) -> tuple[dict[int, Any], list[str]]:
+    """Run each search from its start, or from where it stopped.
+
+    Return what they found by their numbers, and a warning for each that had to be skipped.
+    """
     with progress_bar("search", options.get("progress", False) and comm.rank == 0) as progress:
         steps = count(1)
 
         def run(number: int, team: "Intracomm") -> Any:
             def note(point: Array) -> None:
+                # Nobody knows the number of steps beforehand.
                 progress(done := next(steps), done + 5 * (len(tasks) - number))
                 if team.rank == 0:
                     directory.keep(number, point)
 
             search, point = tasks[number]
-            return search(directory.resumed(number, point), team, note)
+            try:
+                return search(directory.resumed(number, point), team, note)
+            except (InputError, ComputationError) as error:
+                return error
 
-        return each_start(comm, run, range(len(tasks)))
+        ends = dict(enumerate(each_start(comm, run, range(len(tasks)))))
+    failures = {number: end for number, end in ends.items() if isinstance(end, Exception)}
+    if len(failures) == len(ends):
+        raise failures[0]
+    skipped = [
+        f"The start at {unknowns.described(tasks[number][1])} was skipped: {error}"
+        for number, error in failures.items()
+    ]
+    return {number: end for number, end in ends.items() if number not in failures}, skipped
 
 
-def _with_shared_particles(case: Case, conditions: int) -> Case:
-    if is_given(case.particles.count):
-        return case
-    return case.updated(
-        {"particles.count": max(case.particles.count // conditions, _FEWEST_PARTICLES)}
-    )
+def _in_each_condition(case: Case, conditions: list[Condition]) -> list[Case]:
+    """Return the fitted case under each condition, for particles to check.
+
+    They share the default count of particles.
+    """
+    cases = []
+    count = max(case.particles.count // len(conditions), _FEWEST_PARTICLES)
+    for condition in conditions:
+        changes: dict[str, Any] = dict(condition.changes)
+        if not is_given(case.particles.count):
+            changes["particles.count"] = count
+        cases.append(case.updated(changes))
+    return cases
 
 
 def _checks(
@@ -268,7 +320,7 @@ def _checks(
 ) -> tuple[Result, ...]:
     own: api.Options = {**options, "overwrite": True}
     return tuple(
-        api.run(method, case, directory.of_check(n), **own) for n, case in enumerate(cases)
+        api.run(method, case, directory.new_check(n), **own) for n, case in enumerate(cases)
     )
 
 
@@ -284,5 +336,5 @@ def _store(
         with one_thread_at_a_time():
             save_page(staging / REPORT, search_report.page(found, field))
 
-    if path := directory.path:
-        on_root(comm, lambda: ResultDirectory(path).commit(write))
+    if directory.path:
+        on_root(comm, lambda: directory.commit(write, len(found.checks)))

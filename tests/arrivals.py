@@ -65,13 +65,55 @@ def trials(case, each, seed, delay=0.0, outliers=0.0, coherences=COHERENCES):
     return joined(*parts)
 
 
+def line(drift=0.0, diffusivity=1.0, length=1.0, **changes):
+    """Two absorbing walls with a source half way between them, and no stated times."""
+    box = {"bounds": [[0, length]], "diffusivity": diffusivity} | _THRESHOLDS
+    source = {"kind": "point", "position": [length / 2]}
+    case = fp.Case.from_dict({"box": box, "medium": {"drift": [drift]}, "source": source})
+    return case.updated(changes)
+
+
+def passages(count, seed, drift=2.0, diffusivity=0.7):
+    """Times and walls of ``line``, drawn from its density by images. No solver has a part in it."""
+    times, random = np.geomspace(2e-3, 2, 8000) / diffusivity, np.random.default_rng(seed)
+    shares = times * np.exp(log_rate_between_walls(times, drift, diffusivity, 1, 0.5))
+    taken = np.cumsum(np.nan_to_num(shares)) - np.nan_to_num(shares) / 2
+    is_right = random.random(count) < 1 / (1 + np.exp(-drift / (2 * diffusivity)))
+    drawn_times = np.interp(random.random(count) * taken[-1], taken, times)
+    return {"time": drawn_times, "sink": np.where(is_right, "right", "left")}
+
+
+def left_in_a_slab(times, diffusivity=1.0):
+    """What remains of an even start between absorbing walls that are 1 apart, by Crank's series."""
+    k = np.pi * np.arange(1, 4000, 2)[:, None]
+    return np.where(times > 0, (8 / k**2 * np.exp(-(k**2) * diffusivity * np.abs(times))).sum(0), 1)
+
+
+def slab_counts(count, seed, delay=0.12, width=0.05):
+    """Binned arrivals from that slab, with a delay that falls inside a bin."""
+    edges = np.arange(0, 1.51, width)
+    chances = -np.diff(left_in_a_slab(edges - delay))
+    counts = np.random.default_rng(seed).multinomial(count, chances / chances.sum())
+    return {"time": edges[1:] - width / 2, "width": width, "count": counts}
+
+
+def go_trials(count, seed, drift=1.0, deadline=0.6, delay=0.2):
+    """A go/no-go task: only an arrival on the right before the deadline is seen."""
+    made = passages(count, seed, drift)
+    pressed = (made["sink"] == "right") & (made["time"] + delay < deadline)
+    columns = {"rt": np.where(pressed, made["time"] + delay, np.nan), "pressed": pressed}
+    sinks = {True: "right", False: "left or none"}
+    return fp.Arrivals(columns, time="rt", sink="pressed", sinks=sinks, deadline=deadline)
+
+
 def log_rate_between_walls(times, drift, diffusivity, size, distance):
     """By images: at a wall that is ``distance`` from the start, with a ``drift`` towards it."""
     images = distance + 2 * size * np.arange(-30, 31)[:, None]
     nearest = distance**2 / (4 * diffusivity * times)
     series = (images * np.exp(nearest - images**2 / (4 * diffusivity * times))).sum(axis=0)
     tilt = drift * (distance - drift * times / 2) / (2 * diffusivity)
-    return np.log(series / np.sqrt(4 * np.pi * diffusivity * times**3)) - nearest + tilt
+    with np.errstate(invalid="ignore", divide="ignore"):  # at late times the images cancel
+        return np.log(series / np.sqrt(4 * np.pi * diffusivity * times**3)) - nearest + tilt
 
 
 def spectral_rates(times, drift, diffusivity, size, order=64):

@@ -10,6 +10,7 @@ from fpcloak import api, long_time, searches, sweeps
 from fpcloak.cli.parser import PICTURE
 from fpcloak.doctor import examine
 from fpcloak.errors import InputError, InstallationError
+from fpcloak.inputs.arrival_data import COLUMNS, Arrivals
 from fpcloak.inputs.casefile import parse_setting, parse_value, parse_values, read_tables
 from fpcloak.model.case import Case
 from fpcloak.model.keys import with_changes
@@ -104,29 +105,55 @@ def sweep(options: Namespace) -> int:
         transport=options.transport,
         **_running(options),
     )
+    for warning in done.warnings:
+        _say(f"Warning: {warning}")
     for point, result in zip(done.points, done.results, strict=True):
-        verdict = [_UNCONFIRMED[result.verdict]] if result.verdict in _UNCONFIRMED else []
-        for note in (*result.warnings, *verdict):
-            _say(f"{', '.join(f'{key} = {value}' for key, value in point.items())}: {note}")
+        if result.verdict in _UNCONFIRMED:
+            values = ", ".join(f"{key} = {value}" for key, value in point.items())
+            _say(f"{values}: {_UNCONFIRMED[result.verdict]}")
     skipped = len(done.results) - done.computed
     _say(f"{done.computed} computed, {skipped} skipped. Wrote {options.output / 'sweep.csv'}")
     return int(options.method == "compare" and any(r.verdict in _UNCONFIRMED for r in done.results))
 
 
+def _pairs(flag: str, given: list[str]) -> dict[str, str]:
+    """Return what a repeated flag gives as NAME=VALUE."""
+    pairs: dict[str, str] = {}
+    for name, equals, value in (text.partition("=") for text in given):
+        if not equals:
+            raise InputError(f"{flag} {name} has no '='. See 'fpcloak COMMAND --help'.")
+        if name.strip() in pairs:
+            raise InputError(f"{flag} names {name.strip()} twice. Keep one.")
+        pairs[name.strip()] = value.strip()
+    return pairs
+
+
+def _arrivals(options: Namespace) -> Arrivals:
+    columns: dict[str, Any] = _pairs("--column", options.column)
+    named = {role: columns.pop(role) for role in COLUMNS if role in columns}
+    if options.width is not None and named.setdefault("width", options.width) != options.width:
+        raise InputError("--width and --column width both give the widths. Keep one.")
+    window: Any = parse_values(options.window) if options.window else [None]
+    return Arrivals(
+        options.data,
+        **named,
+        sinks=_pairs("--sink", options.sink),
+        conditions=columns,
+        deadline=options.deadline,
+        window=window[0] if len(window) == 1 else window,
+    )
+
+
 def _searching(options: Namespace) -> dict[str, Any]:
-    free: dict[str, Any] = {}
-    for key, text in map(parse_setting, options.free):
-        if key in free:
-            raise InputError(f"--free names {key} twice. Keep one.")
-        free[key] = parse_values(text)
+    free = {key: parse_values(text) for key, text in _pairs("--free", options.free).items()}
     shared = {name: getattr(options, name) for name in ("output", "starts", "method")}
     return {"free": free, **shared, **_running(options)}
 
 
 def fit(options: Namespace) -> int:
     forms = parse_values(options.forms) if options.forms else ()
-    settings = {"outliers": options.outliers, "delay": options.delay, "forms": forms}
-    done = searches.fit(_case(options), options.data, **settings, **_searching(options))
+    settings = {"outliers": options.outliers, "delay": parse_value(options.delay), "forms": forms}
+    done = searches.fit(_case(options), _arrivals(options), **settings, **_searching(options))
     _say(f"{done}\n\nWrote {options.output / REPORT}")
     return int(done.verdict in _UNCONFIRMED or done.test.passed is False or not done.converged)
 

@@ -70,9 +70,26 @@ def parser() -> argparse.ArgumentParser:
 
     sub = command("fit", "fit some keys of a case to measured arrivals")
     _search(sub)
-    sub.add_argument("data", type=Path, metavar="DATA", help="a table with a column time")
+    sub.add_argument("data", type=Path, metavar="DATA", help="a table of arrivals, or a workbook")
+    sub.add_argument(
+        "--column",
+        action="append",
+        default=[],
+        metavar="ROLE=NAME",
+        help="the column of time, sink, x, count, width or a parameter, as in time=rt; repeatable",
+    )
+    sub.add_argument(
+        "--sink",
+        action="append",
+        default=[],
+        metavar="VALUE=SINK",
+        help="what a value in the column of sinks means, as in 0=left; repeatable",
+    )
+    sub.add_argument("--width", type=float, metavar="TIME", help="the width of every row's bin")
+    sub.add_argument("--deadline", type=float, metavar="TIME", help="of the rows without a time")
+    sub.add_argument("--window", metavar="[FIRST,]LAST", help="arrivals outside it were dropped")
     sub.add_argument("--outliers", type=float, default=0.0, metavar="SHARE", help="default: 0")
-    sub.add_argument("--delay", type=float, default=0.0, metavar="TIME", help="default: 0")
+    sub.add_argument("--delay", default="0", metavar="TIME", help="or a formula; default: 0")
     sub.add_argument("--forms", metavar="A,B,…", help="rank these forms, as in ito,stratonovich")
     _running(sub, "fpcloak-fit")
 

@@ -1,113 +1,147 @@
-"""Measured arrivals, from a file, a DataFrame or a dictionary of columns."""
+"""Measured arrivals, and how their table is to be read."""
 
-from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass
-from os import PathLike
-from pathlib import Path
+import math
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
-import numpy as np
-
-from fpcloak.arrays import Array
 from fpcloak.errors import InputError
 from fpcloak.inputs import checks
-from fpcloak.inputs.table_file import TableFile, only_place
+from fpcloak.inputs import table_cells as cells
+from fpcloak.inputs.data_table import DataTable, WantedColumns, read_table
 
 TIME, SINK, X, COUNT, WIDTH = COLUMNS = "time", "sink", "x", "count", "width"
+HOW_TO_MAP = (
+    'To say what a column is, write Arrivals(data, time="rt", sink="choice", '
+    'conditions={"c": "coh"}), or on the command line --column time=rt.'
+)
 
 
 @dataclass(frozen=True, eq=False)
-class DataColumns:
-    """``numbers`` has the time, and those of the other wanted columns that were there.
+class Arrivals:
+    """A table of measured arrivals for ``fit``, with the meaning of its columns and values.
 
-    ``row`` names a row in errors, and ``ignored`` has the names of the columns that were not read.
+    Parameters
+    ----------
+    data
+        A text file, an ``.xlsx`` workbook, a DataFrame or a dictionary of columns.
+    time
+        The column of the times, in the case's units. Durations are read in seconds.
+    sink
+        The column that says how each particle ended: at a sink of that name, at ``"any"`` sink,
+        at ``"none"`` by its time, or in one of several ways, as in ``"decay or none"``.
+    sinks
+        What the values of that column mean, as in ``{0: "left", 1: "right"}``. The key None
+        stands for an empty cell.
+    conditions
+        The column that sets each parameter, as in ``{"c": "coh"}``. A column with the name of a
+        parameter needs no entry.
+    x
+        The column of the places on the bottom wall [length].
+    count
+        The column that says how many particles a row stands for.
+    width
+        The column of the widths [time] of bins around the times, or one width for all rows.
+    deadline
+        The time of the rows that have none, because nothing was seen by then.
+    window
+        The last time at which an arrival was kept, or the first and the last. Those outside it
+        were dropped and not counted, and rows outside it are left out.
+
+    Examples
+    --------
+    >>> trials = {"rt": [0.41, 0.52, None], "pressed": [1, 1, 0]}
+    >>> go = Arrivals(trials, time="rt", sink="pressed", deadline=2.0,
+    ...               sinks={1: "right", 0: "left or none"})
+    >>> go.meaning_of("0.0")
+    'left or none'
     """
 
-    name: str
-    numbers: dict[str, Array]
-    sinks: list[str] | None
-    row: Callable[[int], str]
-    ignored: list[str]
+    data: Any = field(repr=False)
+    time: str = TIME
+    sink: str | None = None
+    sinks: Mapping[Any, str | Sequence[str]] = field(default_factory=dict)
+    conditions: Mapping[str, str] = field(default_factory=dict)
+    _: KW_ONLY
+    x: str | None = None
+    count: str | None = None
+    width: str | float | None = None
+    deadline: float | None = None
+    window: float | Sequence[float] | None = None
 
-    def require(self, column: str, is_good: Any, wanted: str) -> None:
-        for bad in np.flatnonzero(~is_good)[:1].tolist():
-            value = self.numbers[column][bad]
-            said = "is missing" if np.isnan(value) else f"= {value:g} is not possible"
-            raise InputError(f"{self.row(bad)}: {column} {said}. Give {wanted}.")
+    def __post_init__(self) -> None:
+        for key in ("sinks", "conditions"):
+            if not isinstance(getattr(self, key), Mapping):
+                raise checks.refuse(key, getattr(self, key), "a dictionary")
+        if not isinstance(self.width, str | None):
+            checks.settle(self, width=checks.positive("width", self.width))
+        named: dict[str, str] = {}
+        for key, column in (*self._named_columns.items(), *self.conditions.items()):
+            if not isinstance(column, str):
+                raise checks.refuse(key, column, "the name of a column")
+            if (other := named.setdefault(column, key)) != key and other in COLUMNS:
+                raise InputError(f"{other} and {key} both name the column {column}. Change one.")
+        if self.deadline is not None:
+            checks.settle(self, deadline=checks.positive("deadline", self.deadline))
+        checks.settle(self, window=_checked_window(self.window), _meanings=self._checked_meanings())
 
+    def _checked_meanings(self) -> dict[Any, str]:
+        meanings: dict[Any, str] = {}
+        for value, ends in self.sinks.items():
+            names = list(ends) if checks.is_list(ends) else [ends]
+            if not names or not all(isinstance(name, str) for name in names):
+                raise checks.refuse(f"sinks[{value!r}]", ends, "the name of a sink, or several")
+            meaning = " or ".join(names)
+            if meanings.setdefault(_cell_value(value), meaning) != meaning:
+                raise InputError(f"sinks gives the value {value!r} two meanings. Keep one.")
+        return meanings
 
-def read_data(data: Any, parameters: Collection[str]) -> DataColumns:
-    for name in (name for name in parameters if name in COLUMNS):
-        raise InputError(f"parameters.{name} has the name of a column of the data. Rename it.")
-    wanted = (TIME, X, COUNT, WIDTH, *parameters)
-    if isinstance(data, str | PathLike):
-        return _from_file(Path(data), wanted)
-    if not hasattr(data, "keys"):
-        raise checks.refuse("data", data, "a file, a DataFrame or a dictionary of columns")
-    return _from_columns(data, wanted)
+    @property
+    def _named_columns(self) -> dict[str, Any]:
+        """The columns that were named, and so must be there."""
+        given = {key: getattr(self, key) for key in COLUMNS}
+        given[SINK] = self.sink or (SINK if self.sinks else None)
+        given[WIDTH] = self.width if isinstance(self.width, str) else None
+        return {key: column for key, column in given.items() if column is not None}
 
+    def meaning_of(self, cell: str) -> str:
+        """Return what a ``cell`` of the column of sinks stands for, which may be its own text."""
+        return vars(self)["_meanings"].get(_cell_value(cell), cell)
 
-def _places(where: str, names: list[str], wanted: tuple[str, ...]) -> dict[str, int]:
-    """Parameters such as k and K may differ in case alone, so an exact name goes first."""
-    places = {}
-    for column in (*wanted, SINK):
-        others = ["" if name != column and name in wanted else name for name in names]
-        if (place := only_place(where, others, column)) is not None:
-            places[column] = place
-    if TIME not in places:
-        found = f"It has {', '.join(filter(None, names))}. " if any(names) else ""
-        raise InputError(f"{where} has no column named time. {found}Add or rename one.")
-    return places
-
-
-def _ignored(names: list[str], places: dict[str, int]) -> list[str]:
-    return [name for place, name in enumerate(names) if name and place not in places.values()]
-
-
-def _from_file(path: Path, wanted: tuple[str, ...]) -> DataColumns:
-    table = TableFile(path, "data", expected=wanted)
-    names = table.names(TIME)
-    places = _places(str(path), names, wanted)
-    numeric = [column for column in wanted if column in places]
-    found = table.columns(*(names[places[column]] for column in numeric), gaps=True)
-    return DataColumns(
-        str(path),
-        dict(zip(numeric, found.values.T, strict=True)),
-        table.texts(places[SINK], found.lines) if SINK in places else None,
-        lambda row: f"{path}, line {found.lines[row]}",
-        _ignored(names, places),
-    )
-
-
-def _from_columns(data: Mapping[Any, Any], wanted: tuple[str, ...]) -> DataColumns:
-    keys = list(data.keys())
-    names = [str(key) for key in keys]
-    places = _places("The data", names, wanted)
-    given = {column: np.asarray(data[keys[place]]) for column, place in places.items()}
-    length = given[TIME].size
-
-    def row(number: int) -> str:
-        return f"The data, row {number} (from 0)"
-
-    for column, values in given.items():
-        if values.shape not in ((length,), () if column != TIME else None):
-            raise InputError(
-                f"The data's column {column} has the shape {values.shape}. Give one value for each "
-                f"of the {length} times."
-            )
-        given[column] = np.broadcast_to(values, length)
-    sinks = given.pop(SINK, None)
-    numbers = {column: _as_numbers(column, values, row) for column, values in given.items()}
-    texts = None if sinks is None else ["" if sink is None else str(sink) for sink in sinks]
-    return DataColumns("the data", numbers, texts, row, _ignored(names, places))
+    def table(self, parameters: Collection[str], ends: Collection[str]) -> DataTable:
+        """Read the table, for a fit with these ``parameters`` and names of ``ends``."""
+        for name in parameters:
+            if name in COLUMNS:
+                raise InputError(f"parameters.{name} has the name of a column of data. Rename it.")
+        for name in self.conditions:
+            if name not in parameters:
+                advice = checks.suggestion(name, parameters) if parameters else "Add [parameters]."
+                raise InputError(f"conditions names '{name}', which is no parameter. {advice}")
+        named = self._named_columns | dict(self.conditions)
+        usual = [key for key in (*COLUMNS, *parameters) if key != WIDTH or self.width is None]
+        usual = [key for key in usual if key in named or key not in named.values()]
+        names = {key: key for key in usual} | named
+        words = [*ends, *(value for value in self.sinks if isinstance(value, str) and value)]
+        return read_table(self.data, WantedColumns(names, named, [SINK], words, HOW_TO_MAP))
 
 
-def _as_numbers(column: str, values: Any, row: Callable[[int], str]) -> Array:
-    if values.dtype.kind in "iuf":
-        return values.astype(float)
-    numbers = np.full(len(values), np.nan)
-    for number, value in enumerate(values):
-        is_missing = value is None or str(value) in ("nan", "<NA>")
-        if not is_missing:
-            numbers[number] = checks.number(f"{row(number)}: {column}", value)
-    return numbers
+def _cell_value(value: Any) -> Any:
+    """Return one form for the spellings of a value, such as 1, 1.0, "1" and "TRUE"."""
+    text = "" if value is None else str(value).strip()
+    if text.casefold() in ("true", "false"):
+        return float(text.casefold() == "true")
+    if (number := cells.number(text)) is not None:
+        return "" if math.isnan(number) else number
+    return "" if cells.is_gap(text) and text.casefold() != "none" else text
+
+
+def _checked_window(window: Any) -> tuple[float, float]:
+    given = window if checks.is_list(window) else (0, math.inf if window is None else window)
+    if len(given) != 2:
+        raise checks.refuse("window", window, "the last time, or the first and the last")
+    first = checks.number("The start of window", given[0], low=0)
+    is_open = given[1] is None or given[1] == math.inf
+    last = math.inf if is_open else checks.positive("The end of window", given[1])
+    if not first < last:
+        raise checks.refuse("window", window, "in ascending order")
+    return first, last

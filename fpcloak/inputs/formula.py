@@ -106,6 +106,21 @@ def check_syntax(key: str, text: str) -> None:
     _Parser(key, blanked, AXES, shown=text).parse()
 
 
+def value_for_each_row(key: str, text: str, values: Mapping[str, Any]) -> Any:
+    """Return the value of a formula of parameters, any of which may be an array."""
+    aliases = {name: f"p{number}" for number, name in enumerate(parameters_in(text))}
+    source = _VARIABLE.sub(lambda m: aliases.get(m[0], m[0]), text)
+    by_alias = {alias: values[name] for name, alias in aliases.items()}
+
+    def value(term: _Term) -> Any:
+        if isinstance(term, _Operation):
+            return _OPERATIONS[term.name](*map(value, term.operands))
+        return by_alias[term] if isinstance(term, str) else term
+
+    with np.errstate(all="ignore"):
+        return value(_Parser(key, source, list(by_alias)).parse())
+
+
 @dataclass(frozen=True)
 class _Operation:
     name: str
@@ -188,7 +203,7 @@ def _chained(outer: Any, inner: Any) -> Any:
 class _Parser:
     """Python's grammar gives the tree, and only the nodes of arithmetic are accepted from it."""
 
-    def __init__(self, key: str, text: str, axes: str, shown: str | None = None) -> None:
+    def __init__(self, key: str, text: str, axes: Sequence[str], shown: str | None = None) -> None:
         if len(text) > MAX_CHARACTERS:
             raise InputError(
                 f"{key} is over the limit of {MAX_CHARACTERS:,} characters. Use a map instead."

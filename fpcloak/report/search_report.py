@@ -7,9 +7,11 @@ import numpy as np
 
 from fpcloak.model.answers.sensitivity import SensitivityField
 from fpcloak.report import case_wording
+from fpcloak.report.digits import enclosing, estimated, measured
+from fpcloak.report.idle_keys import idle_warnings
 from fpcloak.report.pages import filled, provenance_rows
-from fpcloak.report.terminal import aligned, wrapped
-from fpcloak.report.wording import Table, measured, verdict_lines
+from fpcloak.report.terminal import aligned, opening, wrapped
+from fpcloak.report.wording import Table, verdict_lines
 from fpcloak.results.searches import FitOutcome, OptimumOutcome, SearchOutcome
 
 # A form whose ln L is lower by less than this is as good.
@@ -24,30 +26,66 @@ def title(found: SearchOutcome) -> str:
     return f"{what}: {case_wording.title(found.case)}"
 
 
-def _verdict_lines(found: SearchOutcome) -> list[str]:
+def _headline(found: SearchOutcome) -> tuple[bool, list[str]]:
+    """Return whether the search's own answer can be trusted, and that in words."""
+    search = "converged" if found.converged else "did not converge"
+    if not isinstance(found, FitOutcome):
+        return found.converged, [f"The search {search}."]
+    test = found.test
+    if test.p_value is None:
+        return False, [f"The fit {search}, but is untested: there are too few data for a test."]
+    is_good = found.converged and bool(test.passed)
+    joint = "and" if found.converged == test.passed else "but"
+    outcome = "passes" if test.passed else "fails"
+    return is_good, [
+        f"The fit {search}, {joint} the model {outcome} the test of fit.",
+        f"A deviance of {test.deviance:.1f} with {test.degrees_of_freedom} degrees of freedom has "
+        f"p = {test.p_value:.2g}.",
+    ]
+
+
+def _solver_check(found: SearchOutcome) -> list[str]:
+    """Return what the particles say of the best case, which is no verdict on the search."""
     worst = [check for check in found.checks if found.verdict and check.verdict == found.verdict]
     if not worst:
         return []
     lines = verdict_lines(worst[0])[:2]
     if len(found.checks) > 1:
-        return [lines[0], f"That holds for {len(worst)} of the {len(found.checks)} conditions."]
+        lines[1] = f"That holds for {len(worst)} of the {len(found.checks)} conditions."
+    if isinstance(found, FitOutcome):
+        return ["Particles check the solver in the fitted case, and not the fit itself.", *lines]
     return lines
 
 
+def _opening(found: SearchOutcome) -> list[str]:
+    """Return the headline, and beside it a check of the solver that must not be overlooked."""
+    is_told_later = isinstance(found, FitOutcome) and found.verdict == "agree"
+    return _headline(found)[1] + ([] if is_told_later else _solver_check(found))
+
+
 def warnings(found: SearchOutcome) -> list[str]:
-    of_checks = (f"In the best case: {text}" for check in found.checks for text in check.warnings)
+    """Return the search's warnings, and then those that only its checks have."""
+    of_checks = []
+    for check in found.checks:
+        # The search knows better which keys act, since a delay may use a parameter.
+        known = {*found.warnings, *idle_warnings(check.case, ())}
+        of_checks += [f"In the best case: {text}" for text in check.warnings if text not in known]
     return list(dict.fromkeys([*found.warnings, *of_checks]))
 
 
 def _fit_sections(found: FitOutcome) -> list[Section]:
-    rows = [["key", "value", "95% interval"]]
+    rows = [["key", "value", "95% interval", "sandwich error"]]
     for key, value in found.values.items():
-        stderr, (low, high) = found.stderr[key], found.intervals[key]
-        shown = measured(value, stderr if math.isfinite(stderr) else None)
-        rows.append(
-            [key, shown, f"{low:.5g} to {high:.5g}" + ", by profile" * (key in found.profiled)]
+        (low, high), sandwich = found.intervals[key], found.sandwich_stderr[key]
+        interval = " to ".join(enclosing(low, high)) + (
+            ", by profile" if key in found.profiled else ""
         )
-    sections = [("Fitted values", rows, f"ln L = {found.log_likelihood:.3f}. {_test_line(found)}")]
+        beside = f"{sandwich:#.2g}".rstrip(".") if math.isfinite(sandwich) else "–"
+        rows.append([key, measured(value, found.stderr[key]), interval, beside])
+    total = measured(
+        found.log_likelihood, max(abs(found.refinement_change), 0.01), is_estimate=True
+    )
+    sections = [("Fitted values", rows, f"ln L = {total}.")]
     if len(keys := list(found.values)) > 1:
         rows = [["", *(f"{number}" for number in range(1, len(keys) + 1))]]
         for number, (key, row) in enumerate(zip(keys, found.correlations, strict=True), 1):
@@ -56,21 +94,10 @@ def _fit_sections(found: FitOutcome) -> list[Section]:
     return sections + ([_ranking(found.ranking)] if found.ranking else [])
 
 
-def _test_line(found: FitOutcome) -> str:
-    test = found.test
-    if test.p_value is None:
-        return "There are too few data for a test of fit."
-    return (
-        f"The model {'passes' if test.passed else 'fails'} the test of fit: a deviance of "
-        f"{test.deviance:.1f} with {test.degrees_of_freedom} degrees of freedom has p = "
-        f"{test.p_value:.2g}."
-    )
-
-
 def _ranking(ranking: dict[str, float]) -> Section:
     best = max(ranking.values())
     rows = [["form", "ln L", "below the best"]]
-    rows += [[form, f"{value:.3f}", f"{best - value:.2f}"] for form, value in ranking.items()]
+    rows += [[form, f"{value:.2f}", f"{best - value:.2f}"] for form, value in ranking.items()]
     alike = [form for form, value in ranking.items() if best - value < _AS_GOOD]
     if len(alike) > 1:
         return "Forms", rows, f"These data cannot tell {' from '.join(alike)}."
@@ -80,12 +107,13 @@ def _ranking(ranking: dict[str, float]) -> Section:
 def _design_sections(found: OptimumOutcome) -> list[Section]:
     def shown(value: Any) -> str:
         if np.ndim(value) == 0:
-            return f"{value:.6g}"
+            return f"{value:.4g}"
         shape = " × ".join(map(str, value.shape))
         return f"{shape} values from {value.min():.4g} to {value.max():.4g}"
 
     rows = [["key", "value"], *([key, shown(value)] for key, value in found.values.items())]
-    note = f"The objective went from {found.first:.6g} to {found.objective:.6g}."
+    best = estimated(found.objective, found.objective_error)
+    note = f"The objective went from {found.first:.4g} to {best}."
     return [("Best values", rows, note)]
 
 
@@ -96,15 +124,15 @@ def _sections(found: Any) -> list[Section]:
 def _method_lines(found: SearchOutcome) -> list[str]:
     lines = [f"The search took {found.seconds:.1f} s."]
     if isinstance(found, FitOutcome):
-        change = f"Finer elements changed ln L by {found.refinement_change:.1e}."
-        return [found.reading, f"{lines[0]} {change}"]
+        change = f"A fresh start on finer elements changed ln L by {found.refinement_change:.0e}."
+        check = _solver_check(found) if found.verdict == "agree" else []
+        return [found.reading, f"{lines[0]} {change}", *check]
     return lines
 
 
 def summary_text(found: SearchOutcome) -> str:
     blocks = [
-        wrapped(title(found), *_verdict_lines(found)),
-        wrapped(*(f"Warning: {warning}" for warning in warnings(found))),
+        opening(title(found), _opening(found), warnings(found)),
         *(
             f"{name}\n{aligned(rows)}\n{wrapped(note)}".strip()
             for name, rows, note in _sections(found)
@@ -133,10 +161,11 @@ def plots(found: Any, sensitivity: SensitivityField | None = None) -> dict[str, 
 def page(found: SearchOutcome, sensitivity: SensitivityField | None = None) -> str:
     from fpcloak.report.case_report import all_printed
 
+    is_good = _headline(found)[0]  # it only colours the headline
     section = {
         "title": title(found),
-        "verdict": found.verdict,
-        "verdict_lines": _verdict_lines(found),
+        "verdict": "agree" if is_good and found.verdict in ("agree", None) else "undecided",
+        "verdict_lines": _opening(found),
         "method_lines": _method_lines(found),
         "warnings": warnings(found),
         "tables": _sections(found),

@@ -34,19 +34,22 @@ class SearchOutcome:
 
     @property
     def verdict(self) -> str | None:
-        """Whether particles agree with the elements in the best case."""
+        """Whether particles agree with the elements in the best case. It checks the solver."""
         verdicts = {check.verdict for check in self.checks}
         return next((verdict for verdict in _WORST_FIRST if verdict in verdicts), None)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class FitOutcome(SearchOutcome):
-    """``intervals`` have 95%, and come from a profile for the keys that are ``profiled``.
+    """The most likely values of some keys, with their errors and a test of fit.
 
-    ``correlations`` are in the order of ``values``. ``ranking`` has ln L of each form.
+    ``stderr`` comes from the curvature of ln L, and ``sandwich_stderr`` holds also for a model
+    that is not true. ``intervals`` have 95%, and come from a profile for the keys that are
+    ``profiled``. ``correlations`` are in the order of ``values``. ``ranking`` has each form's ln L.
     """
 
     stderr: dict[str, float]
+    sandwich_stderr: dict[str, float]
     intervals: dict[str, tuple[float, float]]
     profiled: list[str]
     correlations: Array
@@ -60,10 +63,14 @@ class FitOutcome(SearchOutcome):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class OptimumOutcome(SearchOutcome):
-    """``objective`` is the ``goal``'s value by an ordinary solve, and ``first`` at the start."""
+    """The best design, whose ``objective`` is the ``goal``'s value by an ordinary solve.
+
+    ``objective_error`` estimates its error, and ``first`` is its value at the start.
+    """
 
     goal: str
     objective: float
+    objective_error: float | None = None
     first: float
 
     @property
@@ -122,7 +129,9 @@ def _restored_fit(record: dict[str, Any]) -> dict[str, Any]:
         }
         return Histogram(**table | arrays)
 
+    sandwich = dict.fromkeys(record["stderr"], math.nan) | record.get("sandwich_stderr", {})
     return {
+        "sandwich_stderr": {key: float(value) for key, value in sandwich.items()},
         "stderr": {key: float(value) for key, value in record["stderr"].items()},
         "intervals": {key: tuple(ends) for key, ends in record["intervals"].items()},
         "correlations": np.array(record["correlations"], float),

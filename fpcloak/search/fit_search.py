@@ -1,24 +1,32 @@
-"""From a first guess to a fitted case: search on a fixed mesh, and confirm on a finer one."""
+"""From a first guess to a fitted case, by a search that checks itself.
+
+It climbs on a fixed mesh. Then it starts afresh from its answer, with new steps and a finer mesh
+that is chosen there, until that gains nothing. Last, the curvature must show a peak, and an
+ordinary solve must give the same arrivals.
+"""
 
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from itertools import combinations
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from mpi4py import MPI
+from scipy.optimize import brentq
 
 from fpcloak.arrays import Array
-from fpcloak.errors import InputError
-from fpcloak.model.answers.arrival_density import IMPOSSIBLE
-from fpcloak.model.answers.fitted import FitTest
-from fpcloak.model.case import Case
+from fpcloak.baselines import by_elements
+from fpcloak.errors import ComputationError
+from fpcloak.search import fit_warnings
+from fpcloak.search.curvature import Curvature, curvature_at
+from fpcloak.search.fit_model import FitModel
 from fpcloak.search.goodness import fit_test, histograms_of
-from fpcloak.search.likelihood import DELAY, OUTLIERS, Likelihood, Prediction
+from fpcloak.search.intervals import Intervals
+from fpcloak.search.likelihood import Likelihood
 from fpcloak.search.maximum import Maximum, maximise
-from fpcloak.search.observations import NONE, Observations
-from fpcloak.search.uncertainty import Uncertainty, uncertainty_of
-from fpcloak.search.unknowns import Unknowns
+from fpcloak.search.prediction import DELAY, Prediction
+from fpcloak.search.scores import Scores
+from fpcloak.search.team import spread
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
@@ -26,13 +34,21 @@ if TYPE_CHECKING:
 # A finer mesh confirms a fit if it changes ln L by less than this, and moves the maximum by less
 # than this many standard errors.
 _SAME_LIKELIHOOD, _SAME_PLACE = 0.1, 0.2
+# After a move of more standard errors, the mesh was in the wrong place rather than too coarse.
+_FAR, _MOST_MOVES = 5.0, 4
 _FINEST = {1: 4, 2: 3, 3: 1}
-_HARD_TO_TELL_APART = 0.99
+# The curvature is measured again after a step that gains more than this.
+_SAME_CURVATURE, _MOST_CURVATURES = 0.02, 6
+# An ordinary solve checks so many conditions, at the times by which these shares had arrived.
+_CHECKED_CONDITIONS, _CHECKED_SHARES = 3, (0.1, 0.5, 0.9)
 
 
 @dataclass(frozen=True, eq=False)
 class Confirmed:
-    """A maximum on meshes that are ``finer`` by so many steps, and what the last step changed."""
+    """A maximum on meshes that suit ``near`` and are ``finer`` by so many steps.
+
+    The last fresh start found ln L to ``change`` by so much, and moved by ``sigmas`` errors.
+    """
 
     maximum: Maximum
     near: Array
@@ -46,164 +62,166 @@ class Confirmed:
 
 
 class FitSearch:
-    """``settings`` has the delay and the share of outliers. Its methods are collective."""
+    """The search for one model, whose solves depend on the parameters ``of_case``. Collective."""
 
-    def __init__(
-        self, case: Case, data: Observations, free: Any, settings: dict[str, float]
-    ) -> None:
-        self.data, self.settings = data, dict(settings)
-        self.unknowns = Unknowns(case, free, settings)
-        if self.unknowns.has_maps:
-            raise InputError(
-                "A fit cannot free the values of a map. Free its scale, or write the field as a "
-                "formula of [parameters]."
-            )
-        for unknown in self.unknowns.each:
-            if unknown.path in data.conditions[0].changes:
-                raise InputError(f"{unknown.key} is set by a column of the data. Do not free it.")
-            if unknown.key == OUTLIERS and not 0 <= unknown.low < unknown.high < 1:
-                raise InputError("The limits of outliers must be from 0, and below 1.")
-        if OUTLIERS in free:
-            self.settings[OUTLIERS] = 0.0
-        elif not settings[OUTLIERS]:
-            self._keep_delay_before_arrivals(case, free)
+    def __init__(self, model: FitModel, of_case: Collection[str]) -> None:
+        self.model, self._of_case = model, of_case
         self._latest: tuple[Any, Likelihood] | None = None
-
-    def _keep_delay_before_arrivals(self, case: Case, free: Any) -> None:
-        first, delay = self.data.first_arrival, self.settings[DELAY]
-        low, high = free.get(DELAY, (delay, delay))
-        if low >= first:
-            raise InputError(
-                f"The first arrival, at {first:g}, is within the delay of {low:g}. Lower that, or "
-                "allow for outliers."
-            )
-        if DELAY in free:
-            guess = self.settings | {DELAY: delay if low < delay < first else max(first / 2, low)}
-            self.unknowns = Unknowns(case, {**free, DELAY: (low, min(high, first))}, guess)
 
     def _likelihood(self, near: Array, finer: int, comm: "Intracomm") -> Likelihood:
         key = near.tobytes(), finer, comm.size
         if self._latest is None or self._latest[0] != key:
-            likelihood = Likelihood(self.unknowns, self.data, self.settings, near, finer, comm)
-            self._latest = key, likelihood
+            self._latest = key, Likelihood(self.model, self._of_case, near, finer, comm)
         return self._latest[1]
 
     def search(self, start: Array, comm: "Intracomm", note: Callable[[Array], None]) -> Confirmed:
-        likelihood = self._likelihood(start, 0, comm)
-        if isinstance(failure := likelihood.predictions([start])[0], Exception):
-            raise failure
-        # The delay and the outliers cost no solve, so they go first.
-        of_the_case = [n for n, unknown in enumerate(self.unknowns.each) if unknown.path]
-        start = maximise(likelihood, start, held=of_the_case).point
-        before = maximise(likelihood, start, note=note)
-        for finer in range(1, _FINEST[self.unknowns.case.box.dimension] + 1):
-            likelihood = self._likelihood(before.point, finer, comm)
-            there = likelihood.totals([before.point])[0]
-            best = maximise(likelihood, before.point, note=note)
+        """Return the maximum from a ``start`` in the unit cube, where ``note`` gets its points."""
+        point = self.model.from_cube(start)
+        likelihood = self._likelihood(point, 0, comm)
+        likelihood.predictions(point)  # it raises why a start is not possible
+        scores = Scores(likelihood)
+
+        def noted(point: Array) -> None:
+            note(self.model.in_cube(point))
+
+        best = maximise(scores, point, note=noted)
+        if not math.isfinite(best.log_likelihood):
+            raise ComputationError("The likelihood is not finite at the first guess. Try another.")
+        return self._confirmed(best, 1, comm, noted)
+
+    def _confirmed(
+        self, before: Maximum, finer: int, comm: "Intracomm", note: Callable[[Array], None]
+    ) -> Confirmed:
+        """Start afresh from a maximum on ever finer meshes, until that changes nothing."""
+        moves = 0
+        while True:
+            scores = Scores(self._likelihood(before.point, finer, comm))
+            there = scores.totals([before.point])[0]
+            best = maximise(scores, before.point, note=note)
             sigmas = math.sqrt(2 * max(best.log_likelihood - there, 0))
             found = Confirmed(best, before.point, finer, there - before.log_likelihood, sigmas)
-            if found.is_settled:
-                break
+            if sigmas > _FAR and moves < _MOST_MOVES:
+                moves += 1
+            elif found.is_settled or finer >= _FINEST[self.model.case.box.dimension]:
+                return found
+            else:
+                finer += 1
             before = best
-        return found
+
+    def _examined(
+        self, found: Confirmed, comm: "Intracomm"
+    ) -> tuple[Confirmed, Curvature, Intervals, bool]:
+        """Return the maximum with its curvature and intervals, and whether no better was seen."""
+        for left in reversed(range(_MOST_CURVATURES)):
+            scores = Scores(self._likelihood(found.near, found.finer, comm))
+            shape = curvature_at(scores, found.maximum)
+            gain = shape.better.log_likelihood - found.maximum.log_likelihood
+            found, better = replace(found, maximum=shape.better), shape.better
+            if gain < _SAME_CURVATURE or not left:
+                intervals = Intervals(scores, better, shape, self._at_first_arrival(better.point))
+                if not intervals.higher or not left:
+                    break
+                better = intervals.higher
+            if better.log_likelihood - found.maximum.log_likelihood + gain > 0.5:
+                better = maximise(scores, better.point)
+                found = self._confirmed(better, found.finer, comm, lambda point: None)
+            else:
+                found = replace(found, maximum=better)
+        is_top = max(gain, shape.promised) < 2 * _SAME_CURVATURE and not intervals.higher
+        return found, shape, intervals, is_top and shape.is_a_peak
+
+    def _at_first_arrival(self, point: Array) -> list[int]:
+        """Return the coordinate of the delay, if that has run up to the first arrival."""
+        model = self.model
+        number = [model.keys.index(DELAY)] if model.delay_ends_at_first_arrival else []
+        return [n for n in number if point[n] == model.upper[n]]
 
     def findings(self, found: Confirmed, comm: "Intracomm") -> dict[str, Any]:
-        """The fields of a fit's outcome."""
-        likelihood, best = self._likelihood(found.near, found.finer, comm), found.maximum
-        spread = uncertainty_of(likelihood, best)
-        if spread.higher:
-            best = maximise(likelihood, spread.higher.point)
-            spread = uncertainty_of(likelihood, best)
-        predictions = likelihood.predictions([best.point])[0]
-        if isinstance(predictions, Exception):
-            raise predictions
-        case, each = self.unknowns.case_at(best.point), self.unknowns.each
+        """Return the fields of a fit's outcome."""
+        found, shape, intervals, is_top = self._examined(found, comm)
+        model, best, keys = self.model, found.maximum, self.model.keys
+        predictions = self._likelihood(found.near, found.finer, comm).predictions(best.point)
+        case, slopes = model.fitted_case(best.point), model.slopes(best.point)
         histograms = [
             histogram
-            for rows, predicted in zip(self.data.conditions, predictions, strict=True)
-            for histogram in histograms_of(rows, predicted, case)
+            for condition, own in zip(model.data.conditions, predictions, strict=True)
+            for histogram in histograms_of(condition, own, case)
         ]
-        test, keys = fit_test(histograms, len(each)), self.unknowns.keys
-        slopes = [unknown.slope(at) for unknown, at in zip(each, best.point, strict=True)]
+        test = fit_test(histograms, len(keys))
         with np.errstate(invalid="ignore"):
-            correlations = spread.covariance / np.outer(spread.stderr, spread.stderr)
-        converged = best.converged and spread.is_a_peak and not spread.higher
+            correlations = shape.covariance / np.outer(shape.stderr, shape.stderr)
+        stderr = dict(zip(keys, (shape.stderr * slopes).tolist(), strict=True))
+        lows, highs = (model.values(ends) for ends in intervals.ends.T)
+        ends = {key: (float(lows[key]), float(highs[key])) for key in keys}
+        if at_first_arrival := self._at_first_arrival(best.point):
+            stderr[DELAY], ends[DELAY] = self._before_first_arrival(predictions)
+        mismatch = self._against_an_ordinary_solve(best.point, predictions, comm)
         warnings = [
-            *self.data.warnings,
-            *_of_the_search(found, converged),
-            *self._of_the_keys(best.point, spread, correlations),
-            *self._of_the_data(predictions, test),
+            *fit_warnings.of_the_search(is_top, found.change, found.sigmas, found.is_settled),
+            *fit_warnings.of_an_ordinary_solve(mismatch),
+            *fit_warnings.of_the_keys(model, best.point, shape, correlations, at_first_arrival),
+            *fit_warnings.of_the_data(model, predictions, test),
+            *fit_warnings.of_the_errors(keys, shape, slopes, test),
         ]
-        intervals = (
-            tuple(map(float, u.value(np.array(ends))))
-            for u, ends in zip(each, spread.intervals, strict=True)
-        )
         return {
             "case": case,
-            "values": self.unknowns.values(best.point),
-            "stderr": dict(zip(keys, (spread.stderr * slopes).tolist(), strict=True)),
-            "intervals": dict(zip(keys, intervals, strict=True)),
-            "profiled": [keys[number] for number in spread.profiled],
+            "values": model.values(best.point),
+            "stderr": stderr,
+            "sandwich_stderr": dict(zip(keys, (shape.sandwich * slopes).tolist(), strict=True)),
+            "intervals": ends,
+            "profiled": [keys[number] for number in intervals.profiled],
             "correlations": correlations,
             "log_likelihood": best.log_likelihood,
             "refinement_change": found.change,
-            "converged": converged,
+            "converged": bool(is_top and found.sigmas < _SAME_PLACE and not mismatch),
             "test": test,
             "histograms": histograms,
             "warnings": tuple(warnings),
         }
 
-    def _of_the_keys(self, point: Array, spread: Uncertainty, correlations: Array) -> Iterator[str]:
-        keys, values = self.unknowns.keys, self.unknowns.values(point)
-        for number in spread.on_a_limit:
-            yield (
-                f"{keys[number]} sits on its {'upper' if point[number] else 'lower'} limit, "
-                f"{values[keys[number]]:g}, so it has no standard error, and the others' take it "
-                "as known. Use the intervals, or widen its limits."
-            )
-        for group in dict.fromkeys(map(tuple, spread.undetermined)):
-            names = " and ".join(keys[number] for number in group)
-            if len(group) == 1:
-                yield f"These data say nothing about {names}. Its value is arbitrary."
-            else:
-                yield f"These data cannot tell {names} apart. Fix one, or add other conditions."
-        for one, other in combinations(range(len(keys)), 2):
-            if abs(correlation := correlations[one, other]) > _HARD_TO_TELL_APART:
-                yield (
-                    f"These data can hardly tell {keys[one]} and {keys[other]} apart: their "
-                    f"correlation is {correlation:.4f}."
-                )
+    def _before_first_arrival(
+        self, predictions: list[list[Prediction]]
+    ) -> tuple[float, tuple[float, float]]:
+        """Return the error and the interval of a delay that has run up to the first arrival.
 
-    def _of_the_data(self, predictions: list[Prediction], test: FitTest) -> Iterator[str]:
-        if test.passed is False:
-            yield (
-                f"The model fails the test of fit (p = {test.p_value:.1e}), so its values and "
-                "errors mean little. See the residuals. More starts, a delay, outliers, or rows "
-                "for the particles that never arrived may be missing."
-            )
-        strays = 0.0
-        for rows, predicted in zip(self.data.conditions, predictions, strict=True):
-            terms = predicted.log_terms(rows)
-            is_exact = (rows.sinks != NONE) & (rows.widths == 0)
-            terms += is_exact * (np.log(rows.times) + ~np.isnan(rows.x) * math.log(predicted.wall))
-            strays += rows.counts[
-                terms < max(math.log(1e-5 / self.data.counts.sum()), IMPOSSIBLE)
-            ].sum()
-        if strays:
-            yield (
-                f"{strays:,.0f} of the particles are all but impossible in the fitted case. They "
-                "pull the fit, and lie where the densities may be extrapolated. Allow for outliers."
-            )
+        ln L has no peak there. But the wait for the first of all particles has a known law: the
+        number that are expected within it is exponential, with a mean of 1.
+        """
+        conditions, first = self.model.data.conditions, self.model.first_arrival
+        counts = [sum(rows.counts.sum() for rows in each.rows) for each in conditions]
+        room = first - self.model.lower[self.model.keys.index(DELAY)]
 
+        def wait_for(arrivals: float) -> float:
+            def excess(log_wait: float) -> float:
+                wait, laws = np.exp([log_wait]), (own[0] for own in predictions)
+                logs = [law.density.log_chance(0 * wait, wait, law.sinks)[0] for law in laws]
+                return float(np.exp(logs) @ counts - arrivals)
 
-def _of_the_search(found: Confirmed, converged: bool) -> Iterator[str]:
-    if not converged:
-        yield (
-            "The search did not converge, so these values are only the best that it saw. Try "
-            "more starts, a better first guess, or narrower limits."
-        )
-    if not found.is_settled:
-        yield (
-            f"The last refinement of the elements still changed ln L by {found.change:.2g}, and "
-            f"moved the fit by {found.sigmas:.2g} standard errors. Lower fem.tolerance."
-        )
+            top = math.log(room)
+            return math.exp(brentq(excess, top - 200, top)) if excess(top) > 0 else room
+
+        latest = self.model.values(self.model.upper)[DELAY]
+        return wait_for(1.0), (float(min(first - wait_for(math.log(20)), latest)), float(first))
+
+    def _against_an_ordinary_solve(
+        self, point: Array, predictions: list[list[Prediction]], comm: "Intracomm"
+    ) -> float:
+        """Return how far an ordinary solve's fractions are from the fit's, or 0 if they agree.
+
+        They agree within that solve's error, or within a tenth of what the data can resolve.
+        """
+        conditions = self.model.data.conditions
+
+        def mismatch(number: int) -> float:
+            condition, density = conditions[number], predictions[number][0].density
+            times = np.unique(self.model.quantiles(point, condition, _CHECKED_SHARES))
+            changes = {"output.times": times.tolist(), "fem.small_fractions": False}
+            case = self.model.case_at(point, condition.changes | changes)
+            fem = by_elements(case, MPI.COMM_SELF)
+            own = [np.exp(rate.log_integral(0 * times, times)) for rate in density.rates]
+            largest = np.abs(np.array([fem.absorbed_by_wall[s] for s in case.sinks]) - own).max()
+            count = sum(rows.counts.sum() for rows in condition.rows)
+            return float(largest) * (largest > 3 * fem.error_estimate + 0.05 / math.sqrt(count))
+
+        chosen = np.unique(np.linspace(0, len(conditions) - 1, _CHECKED_CONDITIONS).astype(int))
+        return max(spread(comm, mismatch, chosen.tolist()))

@@ -1,93 +1,187 @@
 """Does the fitted case explain the data? Counts in bins of time and place, against its own.
 
 A particle is expected in a bin as far as it was there to arrive in it: its hazard, summed over its
-life. That holds however the particles were censored.
+life. That holds however the particles were censored. A row that does not say just when or where
+its particle ended is shared out as predicted, which makes the test a little lenient.
 """
 
+import math
 from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import chdtrc, logsumexp
+from scipy.special import chdtrc, softmax
 
 from fpcloak.arrays import Array
 from fpcloak.model.answers.fitted import FitTest, Histogram
 from fpcloak.model.case import Case
-from fpcloak.search.likelihood import Prediction, groups_of
-from fpcloak.search.observations import ANY, NONE, Condition
+from fpcloak.search.observations import Condition, Rows
+from fpcloak.search.prediction import Prediction
 
 _MOST_BINS, _LEAST_IN_A_BIN, _FINE_STEPS = 30, 12, 1500
+# Rows with more delays than this are tested in so many groups, each as if it had its mean delay.
+_MOST_DELAYS = 8
+# A row that stands for a stretch of time is cut into so many parts, and all into about so many.
+_FEWEST_PARTS, _MOST_PARTS, _PARTS_IN_ALL = 4, 300, 100_000
 
 
-def histograms_of(rows: Condition, predicted: Prediction, case: Case) -> Iterator[Histogram]:
-    """One for each sink, or for all together if some rows do not say theirs. Then the places."""
-    lives, weights = _lives(rows, predicted)
-    steps = np.geomspace(lives.min() / 30, lives.max(), _FINE_STEPS)
-    steps = np.unique(np.r_[0, steps, np.quantile(lives, np.linspace(0, 1, _FINE_STEPS))])
-    middles = (steps[1:] + steps[:-1]) / 2
-    survival = predicted.log_survival(middles)
-    for sink in [ANY] if (rows.sinks == ANY).any() else range(len(case.sinks)):
-        mine = rows.sinks != NONE if sink == ANY else rows.sinks == sink
-        log_rates = predicted.log_rate(middles, sink)
-        hazard = np.r_[0, np.cumsum(np.exp(np.minimum(log_rates - survival, 200)) * np.diff(steps))]
-        edges = _time_edges(rows, mine)
-        exposure = np.interp(lives, steps, hazard)
-        expected = [weights @ np.minimum(exposure, h) for h in np.interp(edges, steps, hazard)]
-        observed = np.histogram(rows.times[mine], edges, weights=rows.counts[mine])[0]
-        curve = np.array([middles, np.exp(log_rates)])[:, :: len(middles) // 200]
-        name = "any sink" if sink == ANY else case.sinks[sink]
-        yield Histogram(rows.label, name, "t", edges, observed, np.diff(expected), curve)
-    if rows.has_places:
-        yield _of_places(rows, predicted, case)
+@dataclass(frozen=True, eq=False)
+class _Lives:
+    """When particles ended, and how many. They arrived at ``sinks``, or with none were censored."""
+
+    sinks: tuple[int, ...]
+    times: Array
+    counts: Array
 
 
-def _lives(rows: Condition, predicted: Prediction) -> tuple[Array, Array]:
-    """When particles ended, and how many. Those of a bin are spread over it as predicted."""
-    lives, weights = [], []
-    for sink, x, chosen in groups_of(rows):
-        times, shares = rows.times[chosen, None], np.zeros((len(chosen), 1))
-        if rows.widths[chosen].any():
-            times, shares = predicted.within_bins(times[:, 0], rows.widths[chosen], sink, x)
-        shares = np.exp(shares - logsumexp(shares, axis=1, keepdims=True))
-        lives.append(times.ravel())
-        weights.append((rows.counts[chosen, None] * shares).ravel())
-    return np.concatenate(lives), np.concatenate(weights)
+def histograms_of(
+    condition: Condition, predictions: list[Prediction], case: Case
+) -> Iterator[Histogram]:
+    """Yield a histogram of times for each sink that the rows tell apart, and then one of places."""
+    for label, rows, predicted in _with_one_delay(condition, predictions):
+        for sinks in _told_apart(rows, len(case.sinks)):
+            yield from _of_times(label, rows, predicted, sinks, case)
+        if with_places := [each for each in rows if each.x is not None]:
+            yield _of_places(label, with_places, predicted, case)
+
+
+def _with_one_delay(
+    condition: Condition, predictions: list[Prediction]
+) -> Iterator[tuple[str, list[Rows], Prediction]]:
+    delays = [p.delay + 0 * rows.times for p, rows in zip(predictions, condition.rows, strict=True)]
+    every, first, last = np.concatenate(delays), *predictions[0].window
+    levels = np.unique(every)
+    if len(levels) > _MOST_DELAYS:
+        groups = np.clip(len(every) // (10 * _LEAST_IN_A_BIN), 1, _MOST_DELAYS)
+        levels = np.unique(np.quantile(every, np.arange(groups) / groups, method="lower"))
+    for low, high in zip(levels, [*levels[1:], np.inf], strict=True):
+        mean, group = every[(low <= every) & (every < high)].mean() if np.ptp(every) else low, []
+        for rows, own in zip(condition.rows, delays, strict=True):
+            times = np.clip(rows.times + (mean - own), max(first, 1e-300), last)
+            if (is_mine := (low <= own) & (own < high)).any():
+                group.append(replace(rows, times=times).chosen(is_mine))
+        names = [condition.label, f"a delay of {mean:.3g}" if np.ptp(every) else ""]
+        yield ", ".join(filter(None, names)), group, predictions[0].with_delay(mean)
+
+
+def _told_apart(rows: list[Rows], count: int) -> list[tuple[int, ...]]:
+    """Return the groups of sinks between which every row with a time can tell."""
+    groups = [{sink} for sink in range(count)]
+    for sinks in (set(each.end.sinks) for each in rows if not each.end.is_open):
+        joined = sinks.union(*(group for group in groups if group & sinks))
+        groups = [group for group in groups if not group & sinks] + [joined]
+    return sorted(tuple(sorted(group)) for group in groups)
+
+
+def _of_times(
+    label: str, rows: list[Rows], predicted: Prediction, sinks: tuple[int, ...], case: Case
+) -> Iterator[Histogram]:
+    timed = [each for each in rows if not each.end.is_open and each.end.sinks[0] in sinks]
+    if not timed and set(sinks) <= set(predicted.unseen):
+        return
+    start, last = predicted.window[0], max(each.latest.max() for each in rows) * (1 + 1e-12)
+    edges = np.unique(np.r_[start, _inner_edges(timed), last])
+    lives = [part for each in rows for part in _lives(each, predicted, edges)]
+    times, counts = np.hstack([(each.times, each.counts) for each in lives])
+    steps = _fine_steps(times, predicted, edges)
+    log_chances = predicted.log_chance(steps[:-1], steps[1:], sinks)
+    middles, end = (steps[1:] + steps[:-1]) / 2, predicted.window[1]
+    if end < math.inf:
+        log_left = predicted.log_chance(middles, end * (1 + 2e-12), predicted.sinks)
+    else:
+        log_left = predicted.log_unseen(middles)
+    hazard = np.r_[0, np.cumsum(np.exp(np.minimum(log_chances - log_left, 200)))]
+    exposure = np.interp(times, steps, hazard)
+    expected = [counts @ np.minimum(exposure, h) for h in np.interp(edges, steps, hazard)]
+    observed = np.zeros(len(edges) - 1)
+    for each in (each for each in lives if each.sinks and each.sinks[0] in sinks):
+        observed += np.histogram(each.times, edges, weights=each.counts)[0]
+    rates = np.exp(log_chances - predicted.log_kept()) / np.diff(steps)
+    curve = np.array([middles, rates])[:, :: max(len(middles) // 200, 1)]
+    is_all = len(sinks) == len(case.sinks) > 1
+    name = "any sink" if is_all else " or ".join(case.sinks[sink] for sink in sinks)
+    yield Histogram(label, name, "t", edges, observed, np.diff(expected), curve)
+
+
+def _fine_steps(lives: Array, predicted: Prediction, edges: Array) -> Array:
+    """Return times between which the hazard changes little, even just after the delay."""
+    first, last, delay = edges[0], edges[-1], max(predicted.delay, 0)
+    shortest = (lives[lives > delay] - delay).min(initial=last)
+    steps = delay + np.geomspace(shortest / 30, last, _FINE_STEPS)
+    steps = np.r_[edges, delay, steps, np.quantile(lives, np.linspace(0, 1, _FINE_STEPS))]
+    steps = np.unique(steps.clip(first, last))
+    return steps[np.r_[True, np.diff(steps) > 1e-13 * steps[1:]]]
+
+
+def _lives(rows: Rows, predicted: Prediction, edges: Array) -> Iterator[_Lives]:
+    """Yield when the particles of some rows ended, in parts that no edge of a histogram cuts."""
+    if not rows.are_bins and not (rows.end.is_open and rows.end.sinks):
+        yield _Lives(rows.end.sinks, rows.times, rows.counts)
+        return
+    starts = 0 * rows.times if rows.end.is_open else rows.earliest
+    count = int(np.clip(_PARTS_IN_ALL / len(starts), _FEWEST_PARTS, _MOST_PARTS))
+    cuts = predicted.parts_of(starts, rows.latest, count)
+    cuts = np.sort(np.vstack([cuts, np.clip(edges[:, None], starts, rows.latest)]), axis=0)
+    is_part, logs = np.diff(cuts, axis=0) > 0, []
+    ends = [(sink,) for sink in rows.end.sinks] if rows.end.is_open else [rows.end.sinks]
+    for sinks in ends:
+        logs.append(np.full(is_part.shape, -np.inf))
+        logs[-1][is_part] = predicted.log_chance(cuts[:-1][is_part], cuts[1:][is_part], sinks)
+    if rows.end.is_open:
+        logs.append(predicted.log_unseen(rows.times)[None])
+    counts = rows.counts * softmax(np.vstack(logs), axis=0)
+    middles = ((cuts[1:] + cuts[:-1]) / 2)[is_part]
+    for number, sinks in enumerate(ends):
+        yield _Lives(sinks, middles, counts[number * len(is_part) :][: len(is_part)][is_part])
+    if rows.end.is_open:
+        yield _Lives((), rows.times, counts[-1])
 
 
 def _bin_count(arrivals: float) -> int:
     return int(np.clip(min(2 * arrivals**0.4, arrivals / _LEAST_IN_A_BIN), 1, _MOST_BINS))
 
 
-def _time_edges(rows: Condition, mine: np.ndarray) -> Array:
-    """With about as many arrivals between each two. None cuts a bin of the data, or a tie."""
-    last = rows.ends.max() * (1 + 1e-12)
-    times, first, place = np.unique(rows.times[mine], return_index=True, return_inverse=True)
-    if len(times) < 2:
-        return np.array([0, last])
-    counts, widths = np.bincount(place, rows.counts[mine]), rows.widths[mine][first]
-    between = np.where(widths[:-1] > 0, times[:-1] + widths[:-1] / 2, (times[1:] + times[:-1]) / 2)
-    wanted = np.linspace(0, counts.sum(), _bin_count(counts.sum()) + 1)[1:-1]
-    chosen = np.searchsorted(np.cumsum(counts)[:-1], wanted).clip(max=len(between) - 1)
-    return np.unique(np.r_[0, between[chosen], last])
+def _inner_edges(rows: list[Rows]) -> Array:
+    """Return edges in time that leave about as many arrivals between each two."""
+    columns = [(each.latest, each.widths, each.counts) for each in rows]
+    ends, widths, counts = np.hstack([np.empty((3, 0)), *columns])
+    return _even_edges(ends, counts, widths > 0)
 
 
-def _of_places(rows: Condition, predicted: Prediction, case: Case) -> Histogram:
-    """Each arrival's place, given its time."""
-    known, bottom = ~np.isnan(rows.x), case.sinks.index("bottom")
-    counts, (low, high) = rows.counts[known], case.box.bounds[:, 0]
-    bins = min(_bin_count(counts.sum()), len(np.unique(rows.x[known])))
-    fine = low + (high - low) * (np.arange(16 * bins) + 0.5) / (16 * bins)
+def _even_edges(values: Array, counts: Array, is_an_edge: Array) -> Array:
+    """Return edges that share out the counts evenly, each at the end of a bin or between values."""
+    distinct, first, place = np.unique(values, return_index=True, return_inverse=True)
+    if len(distinct) < 2:
+        return np.empty(0)
+    between = np.where(is_an_edge[first][:-1], distinct[:-1], (distinct[1:] + distinct[:-1]) / 2)
+    so_far = np.cumsum(np.bincount(place, counts))
+    wanted = np.linspace(0, so_far[-1], _bin_count(so_far[-1]) + 1)[1:-1]
+    edges = np.unique(between[np.searchsorted(so_far[:-1], wanted).clip(max=len(between) - 1)])
+    return edges[np.diff(edges, prepend=-np.inf) > 1e-9 * np.abs(edges)]
+
+
+def _of_places(label: str, rows: list[Rows], predicted: Prediction, case: Case) -> Histogram:
+    """Return the histogram of each arrival's place, given its time."""
+    x, times, counts = np.hstack([(each.x, each.times, each.counts) for each in rows])
+    (low, high), sinks = case.box.bounds[:, 0], rows[0].end.sinks
+    x = x.clip(low, high)
+    edges = np.unique(np.r_[low, _even_edges(x, counts, np.zeros(len(x), bool)), high])
+    assert predicted.density.places
+    steps = np.union1d(edges, predicted.density.places.x.clip(low, high))
+    steps = np.interp(np.arange(4 * len(steps) - 3) / 4, np.arange(len(steps)), steps)
     shares = (np.arange(200) + 0.5) / 200
-    times = np.quantile(rows.times[known], shares, weights=counts, method="inverted_cdf")[:, None]
-    logs = predicted.log_rate(times + 0 * fine, bottom, fine)
-    density = np.exp(logs - logsumexp(logs, axis=1, keepdims=True)).mean(axis=0)
-    edges, expected = np.linspace(low, high, bins + 1), density.reshape(bins, -1).sum(axis=1)
-    observed = np.histogram(np.clip(rows.x[known], low, high), edges, weights=counts)[0]
-    curve = np.array([fine, density / (fine[1] - fine[0])])
-    return Histogram(rows.label, "bottom", "x", edges, observed, expected * counts.sum(), curve)
+    typical = np.quantile(times, shares, weights=counts, method="inverted_cdf")[:, None]
+    middles, widths = (steps[1:] + steps[:-1]) / 2, np.diff(steps)
+    logs = predicted.log_rate(np.maximum(typical, 1.000001 * predicted.delay), sinks, middles)
+    chances = softmax(logs + np.log(widths), axis=1).mean(axis=0)
+    expected = np.histogram(middles, edges, weights=chances)[0] * counts.sum()
+    observed = np.histogram(x, edges, weights=counts)[0]
+    curve = np.array([middles, chances / widths])[:, ::4]
+    return Histogram(label, "bottom", "x", edges, observed, expected, curve)
 
 
 def fit_test(histograms: list[Histogram], fitted: int) -> FitTest:
-    """The deviance of all bins, after so many keys were ``fitted``."""
+    """Return the test of the deviance of all bins, after so many keys were ``fitted``."""
     bins = sum(int(((each.observed > 0) | (each.expected > 1)).sum()) for each in histograms)
     of_places = sum(each.axis == "x" for each in histograms)
     freedom = bins - of_places - fitted

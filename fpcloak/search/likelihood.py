@@ -1,201 +1,146 @@
 """The likelihood of each row of the data, on discretisations that stay fixed."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Collection
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy.special import logsumexp
 
-from fpcloak.arrays import Array, Counts
+from fpcloak.arrays import Array
 from fpcloak.errors import ComputationError, InputError
 from fpcloak.fem.fixed.discretisation import Discretisation, discretised
-from fpcloak.model.answers.arrival_density import IMPOSSIBLE, ArrivalDensity
+from fpcloak.model.answers.arrival_density import ArrivalDensity
 from fpcloak.model.case import Case
-from fpcloak.search.observations import ANY, NONE, Condition, Observations
-from fpcloak.search.team import Differences, spread
-from fpcloak.search.unknowns import Unknowns
+from fpcloak.search.fit_model import FitModel
+from fpcloak.search.prediction import Prediction
+from fpcloak.search.team import spread
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
-DELAY, OUTLIERS = "delay", "outliers"
-# The bins of the bottom wall between which places are interpolated, by dimension.
-_PLACE_BINS = {2: 128, 3: 32}
 # With this share of outliers, no row's likelihood depends on the far tail.
 _ENOUGH_OUTLIERS = 1e-3
 # The elements resolve all from well before the time by which this share has arrived.
 _EARLY = 0.05
-_KEPT_SOLVES = 2000
-
-# Gauss's rule in √t over a bin, which also serves a rate that starts as 1/√t.
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(48)
-_IN_A_BIN, _BIN_WEIGHTS = (_NODES + 1) ** 2 / 4 - 0.5, _WEIGHTS * (_NODES + 1) / 2
-
-
-@dataclass(frozen=True, eq=False)
-class Prediction:
-    """What one condition shows: delayed arrivals, and outliers that are even up to ``end``."""
-
-    density: ArrivalDensity
-    delay: float
-    outliers: float
-    end: float
-    wall: float  # the length of the bottom wall
-
-    def log_rate(self, times: Array, sink: int, x: Array | None = None) -> Array:
-        rates = self.density.rates if sink == ANY else [self.density.rates[sink]]
-        logs = np.logaddexp.reduce([rate(times - self.delay) for rate in rates])
-        even = (times <= self.end) * len(rates) / len(self.density.rates) / self.end
-        if x is not None:
-            logs, even = logs + self.density.log_place(times - self.delay, x), even / self.wall
-        return self._mixed(logs, even)
-
-    def log_survival(self, times: Array) -> Array:
-        logs = self.density.log_survival(times - self.delay)
-        return self._mixed(logs, np.maximum(1 - times / self.end, 0))
-
-    def _mixed(self, logs: Array, of_outliers: Array) -> Array:
-        with np.errstate(divide="ignore"):
-            return np.logaddexp(
-                logs + math.log1p(-self.outliers), np.log(self.outliers * of_outliers)
-            )
-
-    def within_bins(
-        self, times: Array, widths: Array, sink: int, x: Array | None
-    ) -> tuple[Array, Array]:
-        """Times [bin][node], and the logarithm of the chance that each stands for."""
-        nodes = times[:, None] + widths[:, None] * _IN_A_BIN
-        logs = self.log_rate(nodes, sink, None if x is None else x[:, None])
-        return nodes, logs + np.log(widths[:, None] * _BIN_WEIGHTS)
-
-    def log_terms(self, rows: Condition) -> Array:
-        """For one particle of each row."""
-        terms = np.empty(len(rows.times))
-        for sink, x, chosen in groups_of(rows):
-            times, widths = rows.times[chosen], rows.widths[chosen]
-            if sink == NONE:
-                terms[chosen] = self.log_survival(times)
-            elif widths.any():
-                terms[chosen] = logsumexp(self.within_bins(times, widths, sink, x)[1], axis=1)
-            else:
-                terms[chosen] = self.log_rate(times, sink, x)
-        return np.maximum(terms, IMPOSSIBLE)
-
-
-def groups_of(rows: Condition) -> list[tuple[int, Array | None, Counts]]:
-    """The rows of one sink that are alike in having a place or a width: the sink, x, and which."""
-    kinds = 4 * rows.sinks + 2 * np.isnan(rows.x) + (rows.widths > 0)
-    groups = [np.flatnonzero(kinds == kind) for kind in np.unique(kinds)]
-    return [
-        (int(rows.sinks[each[0]]), None if np.isnan(rows.x[each[0]]) else rows.x[each], each)
-        for each in groups
-    ]
+# The solves of so many points are kept.
+_KEPT_POINTS = 200
 
 
 class Likelihood:
-    """Its meshes suit the point ``near``, and are ``finer`` by so many steps. It is collective.
+    """The likelihood on meshes that suit the point ``near``, and are ``finer`` by so many steps.
 
-    ``settings`` has the delay and the share of outliers, where those are not free.
+    ``of_case`` names the parameters that a solve depends on. All its methods are collective.
     """
 
     def __init__(
-        self,
-        unknowns: Unknowns,
-        data: Observations,
-        settings: dict[str, float],
-        near: Array,
-        finer: int,
-        comm: "Intracomm",
+        self, model: FitModel, of_case: Collection[str], near: Array, finer: int, comm: "Intracomm"
     ) -> None:
-        self.unknowns, self.data, self.counts, self._comm = unknowns, data, data.counts, comm
-        self._settings, self._near, self._finer = settings, near, finer
-        self._delay = self.setting(near, DELAY)
+        self.model, self._conditions, self._comm = model, model.data.conditions, comm
+        self.counts, self.lower, self.upper = model.data.counts, model.lower, model.upper
+        self._near, self._finer = near, finer
+        self._unused = {f"parameters.{n}" for n in model.case.parameters if n not in of_case}
+        paths = [unknown.path for unknown in model.unknowns.each]
+        self.needs_a_solve = np.array([path not in ("", *self._unused) for path in paths])
         # A first guess of the delay may be well short, and leave less time than it seems to.
-        margin = 16 if DELAY in unknowns.keys and not finer else 3 + finer
-        self._first = [rows.quantile(_EARLY, self._delay) / margin for rows in data.conditions]
+        margin = 16 if not (self.needs_a_solve.all() or finer) else 3 + finer
+        self._first = [float(model.quantiles(near, c, _EARLY)) / margin for c in self._conditions]
         self._meshes: dict[int, Discretisation] = {}
         self._densities: dict[Any, ArrivalDensity | Exception] = {}
-        moves = [0.002 if each < 0.5 else -0.002 for each in near] * np.eye(len(near))
-        self._remeshes = spread(comm, self._needs_a_new_mesh, list(near + moves))
+        self.is_rough = np.array(spread(comm, self._needs_a_new_mesh, range(len(near))))
 
-    def setting(self, point: Array, key: str) -> float:
-        return self.unknowns.values(point).get(key, self._settings[key])
+    def sizes(self, point: Array) -> Array:
+        return self.model.sizes(point)
 
-    def _case(self, point: Array, number: int, to_mesh: bool = False) -> Case:
-        rows, case, first = self.data.conditions[number], self.unknowns.case, self._first[number]
-        last = rows.quantile(0.5, self._delay) if to_mesh else float(rows.ends.max())
-        changes: dict[str, Any] = {"output.times": [first, last], "fem.small_fractions": False}
-        if rows.has_places and not to_mesh:
-            changes["output.bins"] = _PLACE_BINS[case.box.dimension]
-        return self.unknowns.case_at(point, rows.changes | changes)
+    def _case(self, point: Array, number: int, last: float | None = None) -> Case:
+        condition, first = self._conditions[number], self._first[number]
+        # The densities go on to the data's last time, which a delay below 0 puts later.
+        least_delay = min(np.min(delay) for delay in self.model.delays(self._near, condition))
+        window_end = self.model.data.window[1]
+        end = window_end if window_end < math.inf else condition.last_time
+        times = [first, last or end - min(least_delay, 0)]
+        changes = {"output.times": times, "fem.small_fractions": False}
+        return self.model.case_at(point, condition.changes | changes)
 
     def _mesh(self, number: int) -> Discretisation:
         if number not in self._meshes:
-            self._meshes[number] = discretised(self._case(self._near, number, True), self._finer)
+            median = float(self.model.quantiles(self._near, self._conditions[number], 0.5))
+            self._meshes[number] = discretised(self._case(self._near, number, median), self._finer)
         return self._meshes[number]
 
-    def _needs_a_new_mesh(self, point: Array) -> bool:
-        if self.unknowns.changes(point) == self.unknowns.changes(self._near):
+    def _needs_a_new_mesh(self, coordinate: int) -> bool:
+        if not self.needs_a_solve[coordinate]:
             return False
-        return not self._mesh(0).follows(self._case(point, 0))
+        low, at, high = (each[coordinate] for each in (self.lower, self._near, self.upper))
+        size = max(self.sizes(self._near)[coordinate], self.model.case.box.length_scale)
+        moved, mesh = self._near.copy(), self._mesh(0)
+        moved[coordinate] += math.copysign(0.002 * min(size, high - low), low + high - 2 * at)
+        try:
+            return not mesh.follows(self._case(moved, 0))
+        except InputError:  # then the outlines have not merely moved
+            return False
 
     def _key(self, point: Array, number: int) -> tuple[Any, ...]:
-        """All that a solve depends on. Its last entry is how early the tail has to be right."""
-        rows, earliest = self.data.conditions[number], math.inf
-        arrivals = rows.ends[rows.sinks != NONE] - self.setting(point, DELAY)
-        if self._settings[OUTLIERS] < _ENOUGH_OUTLIERS and (arrivals > 0).any():
-            earliest = 2 ** (math.floor(4 * math.log2(arrivals[arrivals > 0].min())) / 4)
-        return repr(self.unknowns.changes(point)), number, earliest
+        """Return all that a solve depends on, and last how early its tail has to be right."""
+        earliest = math.inf
+        if self.model.least_outliers < _ENOUGH_OUTLIERS:
+            times = self.model.passage_times(point, self._conditions[number])[0]
+            if (times > 0).any():
+                earliest = 2 ** (math.floor(4 * math.log2(times[times > 0].min())) / 4)
+        return point[self.needs_a_solve].tobytes(), number, earliest
 
     def _solved(self, job: tuple[tuple[Any, ...], Array]) -> ArrivalDensity | Exception:
         (_, number, earliest), point = job
-        mesh, has_places = self._mesh(number), self.data.conditions[number].has_places
+        mesh, places = self._mesh(number), self._conditions[number].places
         try:
-            return mesh.density(self._case(point, number), earliest, has_places)
+            return mesh.density(
+                self._case(point, number), earliest, places if len(places) else None
+            )
         except (InputError, ComputationError) as error:  # the limits may reach too far
             return error
 
-    def predictions(self, points: list[Array]) -> list[list[Prediction] | Exception]:
-        numbers = range(len(self.data.conditions))
+    def densities(self, points: list[Array]) -> list[list[ArrivalDensity | Exception]]:
+        """Return the solve of each condition at each point, or why there is none."""
+        numbers = range(len(self._conditions))
         keys = [[self._key(point, number) for number in numbers] for point in points]
-        if len(self._densities) > _KEPT_SOLVES:
+        if len(self._densities) > _KEPT_POINTS * len(numbers):
             self._densities.clear()
         jobs = {key: point for point, own in zip(points, keys, strict=True) for key in own}
         jobs = {key: point for key, point in jobs.items() if key not in self._densities}
-        self._densities |= zip(
-            jobs, spread(self._comm, self._solved, list(jobs.items())), strict=True
-        )
-        return [self._predicted(point, own) for point, own in zip(points, keys, strict=True)]
+        found = spread(self._comm, self._solved, list(jobs.items()))
+        self._densities |= zip(jobs, found, strict=True)
+        return [[self._densities[key] for key in own] for own in keys]
 
-    def _predicted(self, point: Array, keys: list[Any]) -> list[Prediction] | Exception:
-        case, found = self.unknowns.case, []
-        settings = self.setting(point, DELAY), self.setting(point, OUTLIERS)
-        for density in map(self._densities.__getitem__, keys):
+    def predictions(self, point: Array) -> list[list[Prediction]]:
+        """Return the prediction for each group of rows of each condition, or raise why not."""
+        return self._predicted(point, self.densities([point])[0])
+
+    def _predicted(self, point: Array, densities: list[Any]) -> list[list[Prediction]]:
+        model, found = self.model, []
+        recording = model.outliers_at(point), model.outliers_end, model.data.window
+        for density, condition in zip(densities, self._conditions, strict=True):
             if isinstance(density, Exception):
-                return density
-            found.append(Prediction(density, *settings, case.times[-1], case.box.sides[0]))
+                raise density
+            delays = model.delays(point, condition)
+            found.append([Prediction(density, d, *recording, condition.unseen) for d in delays])
         return found
 
     def terms(self, points: list[Array]) -> list[Array | None]:
-        """ln L of one particle of each row. None where the case is not possible."""
-        distinct = {point.tobytes(): point for point in points}
-        found: dict[bytes, Array | None] = dict.fromkeys(distinct)
-        for key, each in zip(distinct, self.predictions(list(distinct.values())), strict=True):
-            if not isinstance(each, Exception):
-                found[key] = np.concatenate(
-                    list(map(Prediction.log_terms, each, self.data.conditions))
+        """Return ln L of one particle of each row, or None at a point that is not possible."""
+        possible = [point for point in points if self._has_a_delay(point)]
+        found = {}
+        for point, densities in zip(possible, self.densities(possible), strict=True):
+            if not any(isinstance(density, Exception) for density in densities):
+                predicted = [each for own in self._predicted(point, densities) for each in own]
+                terms = np.concatenate(
+                    [*map(Prediction.log_terms, predicted, self.model.data.rows)]
                 )
-        return [found[point.tobytes()] for point in points]
+                found[point.tobytes()] = terms if np.isfinite(terms).all() else None
+        return [found.get(point.tobytes()) for point in points]
 
-    def totals(self, points: list[Array]) -> list[float]:
-        return [-math.inf if t is None else float(self.counts @ t) for t in self.terms(points)]
-
-    def scores(self, point: Array, coordinates: list[int]) -> tuple[Array, Array]:
-        """The gradient of ln L, and the information from the spread of the rows' gradients."""
-        steps = [self.unknowns.each[n].step(point[n]) for n in coordinates]
-        differences = Differences(coordinates, steps, [self._remeshes[n] for n in coordinates])
-        scores = differences.of(self.terms, point)
-        gradient = self.counts @ scores
-        centred = scores - gradient / self.counts.sum()
-        return gradient, centred.T * self.counts @ centred
+    def _has_a_delay(self, point: Array) -> bool:
+        try:
+            for condition in self._conditions if self.model.delay.parameters else ():
+                self.model.delays(point, condition)
+        except InputError:
+            return False
+        return True

@@ -1,36 +1,80 @@
 """The data of a fit, checked against its case and sorted into conditions."""
 
 import hashlib
-from dataclasses import dataclass
+import math
+import re
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
 from difflib import get_close_matches
+from functools import cached_property
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from fpcloak.arrays import Array, Counts
 from fpcloak.errors import InputError
 from fpcloak.inputs import checks
-from fpcloak.inputs.arrival_data import COLUMNS, COUNT, SINK, TIME, WIDTH, DataColumns, X
+from fpcloak.inputs.arrival_data import COLUMNS, COUNT, HOW_TO_MAP, SINK, TIME, WIDTH, Arrivals, X
+from fpcloak.inputs.data_table import DataTable
 from fpcloak.model.case import Case
 
-# In place of a sink's number: it arrived at some sink, or it was still diffusing.
-ANY, NONE = -1, -2
-_WORDS = {"any": ANY, "none": NONE}
+ANY, NONE = "any", "none"
 MAX_CONDITIONS = 500
+_OR = re.compile(r"\s+or\s+|\s*\|\s*", re.I)
+
+
+class End(NamedTuple):
+    """How a particle ended: at one of some ``sinks``, given by their numbers.
+
+    If the end ``is_open``, the particle may instead be diffusing still at its row's time, and
+    when it reached such a sink is not known.
+    """
+
+    sinks: tuple[int, ...]
+    is_open: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Rows with one ``end`` that are alike in having places ``x``, and in being bins.
+
+    Each stands for ``counts`` particles within ``widths`` around its time. ``of_delay`` has their
+    values of the parameters that only the delay depends on.
+    """
+
+    end: End
+    times: Array
+    widths: Array
+    counts: Array
+    x: Array | None
+    of_delay: dict[str, Array]
+
+    @property
+    def are_bins(self) -> bool:
+        return bool(self.widths.any())
+
+    @property
+    def earliest(self) -> Array:
+        return np.maximum(self.times - self.widths / 2, 0)
+
+    @property
+    def latest(self) -> Array:
+        return self.times + self.widths / 2
+
+    def chosen(self, which: Any) -> "Rows":
+        """Return the rows that an index or a mask picks."""
+        x = None if self.x is None else self.x[which]
+        of_delay = {name: values[which] for name, values in self.of_delay.items()}
+        times, widths, counts = (each[which] for each in (self.times, self.widths, self.counts))
+        return Rows(self.end, times, widths, counts, x, of_delay)
 
 
 @dataclass(frozen=True, eq=False)
 class Condition:
-    """The rows that share these values of some ``parameters``.
-
-    Each stands for ``counts`` particles within ``widths`` around its time. ``x`` may be NaN.
-    """
+    """The rows that share these values of the case's ``parameters``, and so one solve."""
 
     parameters: dict[str, float]
-    times: Array
-    sinks: Counts
-    x: Array
-    counts: Array
-    widths: Array
+    rows: list[Rows]
 
     @property
     def changes(self) -> dict[str, float]:
@@ -40,133 +84,277 @@ class Condition:
     def label(self) -> str:
         return ", ".join(f"{name} = {value:g}" for name, value in self.parameters.items())
 
-    @property
-    def has_places(self) -> bool:
-        return not np.isnan(self.x).all()
+    @cached_property
+    def places(self) -> Array:
+        """The places of arrival that are known, in ascending order."""
+        return np.sort(np.concatenate([[], *(each.x for each in self.rows if each.x is not None)]))
 
-    @property
-    def ends(self) -> Array:
-        return self.times + self.widths / 2
+    @cached_property
+    def last_time(self) -> float:
+        return max(float(each.latest.max()) for each in self.rows)
 
-    def quantile(self, share: float, after: float) -> float:
-        """Of the times by which its particles had arrived, counted from ``after``."""
-        late = (self.ends > after) & (self.sinks != NONE)
-        if not late.any():
-            return float(self.ends.max())
-        weights = self.counts[late]
-        return (
-            float(np.quantile(self.ends[late], share, weights=weights, method="inverted_cdf"))
-            - after
-        )
+    @cached_property
+    def unseen(self) -> tuple[int, ...]:
+        """The sinks that an open end includes, at which nobody sees when a particle arrives."""
+        return tuple(sorted({n for each in self.rows if each.end.is_open for n in each.end.sinks}))
 
 
 @dataclass(frozen=True, eq=False)
 class Observations:
+    """All the data of a fit. ``window`` is the time in which arrivals were kept.
+
+    ``columns`` are the parameters that the data set, and ``digest`` names the data in a directory.
+    """
+
     conditions: list[Condition]
+    window: tuple[float, float]
+    columns: list[str]
+    digest: str
     reading: str
     warnings: list[str]
 
     @property
+    def rows(self) -> list[Rows]:
+        return [rows for condition in self.conditions for rows in condition.rows]
+
+    @property
     def counts(self) -> Array:
-        return np.concatenate([condition.counts for condition in self.conditions])
-
-    @property
-    def first_arrival(self) -> float:
-        return min(each.ends[each.sinks != NONE].min(initial=np.inf) for each in self.conditions)
-
-    @property
-    def digest(self) -> str:
-        parts = [value for each in self.conditions for value in vars(each).values()]
-        return hashlib.sha256(b"".join(map(_as_bytes, parts))).hexdigest()[:16]
+        return np.concatenate([rows.counts for rows in self.rows])
 
 
-def _as_bytes(part: object) -> bytes:
-    return part.tobytes() if isinstance(part, np.ndarray) else repr(part).encode()
+def observations_of(
+    arrivals: Arrivals, case: Case, of_case: Collection[str], of_delay: Collection[str]
+) -> Observations:
+    """Read and check the arrivals, given the parameters that the case and the delay depend on."""
+    parameters = list(dict.fromkeys([*case.parameters, *of_delay]))
+    table = _completed(arrivals.table(parameters, [*case.sinks, ANY, NONE]), arrivals)
+    ends, kinds = _ends(table, arrivals, case)
+    is_open = np.array([end.is_open for end in ends])[kinds]
+    names = [name for name in parameters if name in table.numbers]
+    _check_numbers(table, names, is_open)
+    window = cast(tuple[float, float], arrivals.window)
+    is_kept = _within(table, window, is_open) & (table.numbers[COUNT] > 0)
+    if not (is_kept & ~is_open).any():
+        raise InputError(f"There are no arrivals in {table.name}. A fit needs some.")
+    columns = {name: values[is_kept] for name, values in table.numbers.items()}
+    columns |= {SINK: kinds[is_kept], WIDTH: columns[WIDTH] * ~is_open[is_kept]}
+    acting = [name for name in names if name in of_case]
+    delaying = [name for name in names if name in of_delay and name not in of_case]
+    conditions = _conditions(columns, ends, acting, delaying, table.name)
+    warnings = [*table.warnings, *_of_unused_columns(table, parameters)]
+    warnings += _of_rounded_times(conditions)
+    warnings += [
+        f"The column '{table.headers[name]}' sets parameters.{name}, which nothing depends on."
+        for name in names
+        if name not in (*acting, *delaying)
+    ]
+    left_out = table.numbers[COUNT][~is_kept].sum()
+    reading = _reading(table, conditions, window, left_out)
+    digest = _digest(columns, ends, names, case, window)
+    return Observations(conditions, window, names, digest, reading, warnings)
 
 
-def observations_of(data: DataColumns, case: Case) -> Observations:
-    given, size = data.numbers, len(data.numbers[TIME])
-    times, x = given[TIME], given.get(X, np.full(size, np.nan))
-    counts, widths = given.get(COUNT, np.ones(size)), np.nan_to_num(given.get(WIDTH, 0 * times))
-    data.require(TIME, np.isfinite(times) & (times > 0), "a time above 0")
-    data.require(COUNT, np.isfinite(counts) & (counts >= 0), "a number of particles")
-    is_within = (widths >= 0) & (widths <= 2 * times * (1 + 1e-6))
-    data.require(WIDTH, is_within, "the width of a bin around its time, which starts from 0 on")
-    sinks = _sink_numbers(data, case, ~np.isnan(x))
-    if not counts[sinks != NONE].sum():
-        raise InputError(f"There are no arrivals in {data.name}. A fit needs some.")
-    names = [name for name in given if name not in COLUMNS]
-    for name in names:
-        data.require(name, np.isfinite(given[name]), "a number")
-    settings = np.column_stack([np.zeros(size), *(given[name] for name in names)])
-    distinct = np.unique(settings[counts > 0], axis=0)
-    if len(distinct) > MAX_CONDITIONS:
-        raise InputError(
-            f"The columns {', '.join(names)} of {data.name} make {len(distinct):,} conditions, and "
-            f"each needs its own solves. Round them to at most {MAX_CONDITIONS}."
+def _completed(table: DataTable, arrivals: Arrivals) -> DataTable:
+    """Return the table with its default columns, and the deadline where a time is missing."""
+    size = len(table.numbers[TIME])
+    width = arrivals.width if isinstance(arrivals.width, float) else 0.0
+    numbers = {X: np.full(size, np.nan), COUNT: np.ones(size), WIDTH: np.full(size, width)}
+    numbers |= table.numbers
+    numbers[WIDTH] = np.nan_to_num(numbers[WIDTH])
+    is_late = np.isnan(numbers[TIME]) & (arrivals.deadline is not None)
+    numbers[TIME] = np.where(is_late, arrivals.deadline or 0.0, numbers[TIME])
+    said = table.texts.get(SINK) or [ANY] * size
+    meanings = {cell: arrivals.meaning_of(cell).strip() for cell in set(said)}
+    ends = [meanings[cell] for cell in said]
+    for row in np.flatnonzero(is_late).tolist():
+        if SINK not in table.texts or not ends[row]:
+            ends[row] = NONE
+        elif NONE not in _OR.split(ends[row].casefold()):
+            raise InputError(
+                f"{table.row(row)}: it has no time, and yet it ended at '{ends[row]}'. Give the "
+                f"time, or write '{ends[row]} or none' for a particle that was not seen."
+            )
+    warnings = list(table.warnings)
+    if arrivals.deadline is not None and not is_late.any():
+        warnings.append(
+            "deadline does not act, since every row has a time. If later arrivals were dropped "
+            "and not counted, give it as window."
         )
-    columns, conditions = (times, sinks, x, counts, widths * (sinks != NONE)), []
-    for setting in distinct:
-        rows = (settings == setting).all(axis=1) & (counts > 0)
-        parameters = dict(zip(names, setting[1:].tolist(), strict=True))
-        conditions.append(Condition(parameters, *(column[rows] for column in columns)))
-    reading = _reading(data, counts, sinks, len(conditions))
-    return Observations(conditions, reading, _doubts(data, case, counts * (sinks != NONE), widths))
+    return replace(table, numbers=numbers, texts={SINK: ends}, warnings=warnings)
 
 
-def _sink_numbers(data: DataColumns, case: Case, has_place: np.ndarray) -> Counts:
+def _check_numbers(table: DataTable, parameters: list[str], is_open: Any) -> None:
+    times, counts, widths = (table.numbers[name] for name in (TIME, COUNT, WIDTH))
+    table.require(
+        TIME, ~np.isnan(times), "it, or a deadline for the rows in which nothing was seen"
+    )
+    table.require(TIME, np.isfinite(times) & (times > 0), "a time above 0")
+    table.require(COUNT, np.isfinite(counts) & (counts >= 0), "a number of particles")
+    is_within = (widths >= 0) & (is_open | (widths <= 2 * times * (1 + 1e-6)))
+    table.require(WIDTH, is_within, "the width of a bin around its time, which starts from 0 on")
+    for name in parameters:
+        table.require(name, np.isfinite(table.numbers[name]), "a number")
+
+
+def _within(table: DataTable, window: tuple[float, float], is_open: Any) -> Any:
+    """Return which rows lie in the window, after refusing those that contradict it."""
+    (first, last), times = window, table.numbers[TIME]
+    if last < math.inf and (is_counted := is_open & (table.numbers[COUNT] > 0)).any():
+        raise InputError(
+            f"{table.row(int(is_counted.argmax()))} counts a particle that was not seen to arrive, "
+            "while the end of window says that such were dropped. Remove one of the two."
+        )
+    half = table.numbers[WIDTH] * ~is_open / 2 * (1 - 1e-6)
+    is_inside = (np.maximum(times - half, 0) >= first) & (times + half <= last)
+    is_outside = (times + half <= first) | (times - half >= last)
+    table.require(TIME, is_inside | is_outside, "bins that do not cross an end of window")
+    return is_inside
+
+
+def _ends(table: DataTable, arrivals: Arrivals, case: Case) -> tuple[list[End], Counts]:
+    """Return the distinct ends, and the number of each row's among them."""
     if not case.sinks:
         raise InputError("Nothing absorbs in this case, so it has no arrivals to fit. Add a sink.")
-    for name in _WORDS.keys() & {sink.lower() for sink in case.sinks}:
+    for name in {ANY, NONE} & {sink.lower() for sink in case.sinks}:
         raise InputError(f"In the data, the sink '{name}' has a meaning of its own. Rename yours.")
-    numbers = {sink: number for number, sink in enumerate(case.sinks)} | _WORDS
-    relaxed = {name.lower(): number for name, number in numbers.items()} | numbers
-    sinks = np.full(len(has_place), ANY)
-    for row, name in enumerate(data.sinks or []):
-        if (number := relaxed.get(name.strip(), relaxed.get(name.strip().lower()))) is None:
-            said = f"= '{name}' is no sink of this case" if name.strip() else "is missing"
-            raise InputError(
-                f"{data.row(row)}: {SINK} {said}. {checks.suggestion(name, numbers)} Write 'any' "
-                "if it is not known, and 'none' for a particle that was still diffusing."
-            )
-        sinks[row] = number
+    for value in arrivals.sinks:
+        _end_named(arrivals.meaning_of(value), case.sinks, f"sinks[{value!r}]")
+    said, has_place = table.texts[SINK], ~np.isnan(table.numbers[X])
+    named = {}
+    for row, text in enumerate(said):
+        if text not in named:
+            named[text] = _end_named(text, case.sinks, f"{table.row(row)}: {SINK}")
+    of_rows = [named[text] for text in said]
     if has_place.any():
-        bottom, (low, high) = numbers.get("bottom", -9), case.box.bounds[:, 0]
-        x, slack = data.numbers[X], 1e-6 * (high - low)
-        sinks[has_place & (sinks == ANY)] = bottom
-        data.require(
-            X, ~has_place | (sinks == bottom) & (bottom >= 0), "it only on the bottom wall"
+        bottom = case.sinks.index("bottom") if "bottom" in case.sinks else -1
+        may_be_there = [bottom in end.sinks and not end.is_open for end in of_rows]
+        table.require(X, ~has_place | may_be_there, "it only on the bottom wall")
+        x, (low, high) = table.numbers[X], case.box.bounds[:, 0]
+        is_beyond = np.abs(x - np.clip(x, low, high)) > 1e-6 * (high - low)
+        table.require(X, ~is_beyond, f"one from {low:g} to {high:g}")
+        of_rows = [
+            End((bottom,)) if known else e for e, known in zip(of_rows, has_place, strict=True)
+        ]
+    numbers = {end: number for number, end in enumerate(sorted(set(of_rows)))}
+    return list(numbers), np.array([numbers[end] for end in of_rows])
+
+
+def _end_named(text: str, sinks: Sequence[str], where: str) -> End:
+    exact = {sink: End((number,)) for number, sink in enumerate(sinks)}
+    exact |= {ANY: End(tuple(range(len(sinks)))), NONE: End((), is_open=True)}
+    known = {name.lower(): end for name, end in exact.items()} | exact
+    parts = []
+    for name in [text] if text.lower() in known else _OR.split(text):
+        if (end := known.get(name, known.get(name.lower()))) is None:
+            said = f"= '{name}' is no sink of this case" if name else "is missing"
+            raise InputError(
+                f"{where} {said}. {checks.suggestion(name, exact)} Write 'any' if it is not known, "
+                "and 'none' for a particle that was still diffusing. To say what a value means, "
+                f'write Arrivals(data, sinks={{{name!r}: "{sinks[0]}"}}), or --sink.'
+            )
+        parts.append(end)
+    numbers = sorted({number for part in parts for number in part.sinks})
+    return End(tuple(numbers), any(part.is_open for part in parts))
+
+
+def _groups(columns: list[Array], size: int) -> list[Counts]:
+    """Return the rows that share each combination of values, in ascending order of those."""
+    group = np.unique(np.column_stack([np.zeros(size), *columns]), axis=0, return_inverse=True)[1]
+    order = np.argsort(group, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(group[order])) + 1)
+
+
+def _conditions(
+    columns: dict[str, Any], ends: list[End], acting: list[str], delaying: list[str], where: str
+) -> list[Condition]:
+    groups = _groups([columns[name] for name in acting], len(columns[TIME]))
+    if len(groups) > MAX_CONDITIONS:
+        raise InputError(
+            f"The columns {', '.join(acting)} of {where} make {len(groups):,} conditions, and "
+            f"each needs its own solves. Round them to at most {MAX_CONDITIONS}."
         )
-        data.require(
-            X, ~(np.abs(x - np.clip(x, low, high)) > slack), f"one from {low:g} to {high:g}"
+    conditions = []
+    for group in groups:
+        own = {name: values[group] for name, values in columns.items()}
+        alike = _groups([own[SINK], np.isnan(own[X]), own[WIDTH] > 0], len(group))
+        rows = [_merged({n: v[each] for n, v in own.items()}, ends, delaying) for each in alike]
+        conditions.append(Condition({name: float(own[name][0]) for name in acting}, rows))
+    return conditions
+
+
+def _merged(columns: dict[str, Any], ends: list[End], delaying: list[str]) -> Rows:
+    """Sort the rows and join equal ones, so that order cannot matter and ties cost nothing."""
+    has_places = not np.isnan(columns[X][0])
+    table = np.column_stack([columns[name] for name in (TIME, WIDTH, X, *delaying)])
+    distinct, place = np.unique(np.nan_to_num(table), axis=0, return_inverse=True)
+    times, widths, x, *of_delay = np.ascontiguousarray(distinct.T)
+    counts, end = np.bincount(place, columns[COUNT]), ends[columns[SINK][0]]
+    by_name = dict(zip(delaying, of_delay, strict=True))
+    return Rows(end, times, widths, counts, x if has_places else None, by_name)
+
+
+def _digest(
+    columns: dict[str, Any], ends: list[End], names: list[str], case: Case, window: Any
+) -> str:
+    """Return a short name for the data. Stored searches hold it, so its bytes must not change."""
+    codes = {End(tuple(range(len(case.sinks)))): -1, End((), is_open=True): -2}
+    codes |= {End((number,)): number for number in range(len(case.sinks))}
+    others = [end for end in ends if end not in codes]
+    codes |= {end: -3 - number for number, end in enumerate(others)}
+    coded = columns | {SINK: np.array([codes[end] for end in ends])[columns[SINK]]}
+    digest = hashlib.sha256()
+    for rows in _groups([columns[name] for name in names], len(columns[TIME])):
+        digest.update(repr({name: float(columns[name][rows[0]]) for name in names}).encode())
+        for name in COLUMNS:
+            digest.update(coded[name][rows].tobytes())
+    if others or window != (0, math.inf):
+        digest.update(repr((others, window)).encode())
+    return digest.hexdigest()[:16]
+
+
+def _reading(
+    table: DataTable, conditions: list[Condition], window: tuple[float, float], left_out: float
+) -> str:
+    all_rows = [rows for condition in conditions for rows in condition.rows]
+    arrived = sum(rows.counts.sum() for rows in all_rows if not rows.end.is_open)
+    parts = [f"{arrived:,.0f} arrivals in {len(table.numbers[TIME]):,} rows"]
+    if waiting := sum(rows.counts.sum() for rows in all_rows if rows.end.is_open):
+        is_plain = not any(condition.unseen for condition in conditions)
+        parts.append(f"{waiting:,.0f} {'still diffusing' if is_plain else 'not seen to end'}")
+    if len(conditions) > 1:
+        parts.append(f"{len(conditions)} conditions")
+    times = np.concatenate([rows.times for rows in all_rows])
+    parts.append(f"times {times.min():.4g} to {times.max():.4g}")
+    if window != (0, math.inf):
+        parts.append(f"a window from {window[0]:g} to {window[1]:g}, with {left_out:,.0f} left out")
+    read = (key if key == name else f"{name} as {key}" for key, name in table.headers.items())
+    return f"Read {table.name}: {'; '.join(parts)}; columns {', '.join(read)}."
+
+
+def _of_unused_columns(table: DataTable, parameters: list[str]) -> Iterator[str]:
+    if not table.unused:
+        return
+    names, is_one = ", ".join(f"'{name}'" for name in table.unused), len(table.unused) == 1
+    parts = [f"The column {names} was" if is_one else f"The columns {names} were", "not used."]
+    unread = [name for name in (*COLUMNS, *parameters) if name not in table.headers]
+    for name in table.unused:
+        longer = [meant for meant in unread if len(meant) > 2 and name.lower().startswith(meant)]
+        for meant in (longer or get_close_matches(name.lower(), unread, 1, 0.75))[:1]:
+            parts.append(f"Is '{name}' meant as '{meant}'?")
+    if SINK in unread and COUNT in unread and (np.diff(table.numbers[TIME]) > 0).all():
+        parts.append(
+            "Each row was taken as the arrival of one particle. If the table is a measured curve, "
+            "these values mean nothing: give each interval's arrivals as count, with its width."
         )
-    return sinks
+    yield " ".join([*parts, HOW_TO_MAP])
 
 
-def _reading(data: DataColumns, counts: Array, sinks: Counts, conditions: int) -> str:
-    read = [*data.numbers, *[SINK] * bool(data.sinks)]
-    times = data.numbers[TIME]
-    parts = [f"{counts[sinks != NONE].sum():,.0f} arrivals in {len(counts):,} rows"]
-    parts += (
-        [f"{censored:,.0f} still diffusing"] if (censored := counts[sinks == NONE].sum()) else []
-    )
-    parts += [f"{conditions} conditions"] * (conditions > 1)
-    parts += [f"times {times.min():.4g} to {times.max():.4g}", f"columns {', '.join(read)}"]
-    parts += [f"not used: {', '.join(data.ignored)}"] * bool(data.ignored)
-    return f"Read {data.name}: {'; '.join(parts)}."
-
-
-def _doubts(data: DataColumns, case: Case, arrivals: Array, widths: Array) -> list[str]:
-    doubts, unread = [], {*COLUMNS, *case.parameters} - data.numbers.keys()
-    for name in data.ignored:
-        for meant in get_close_matches(
-            name, sorted(unread - ({SINK} if data.sinks else set())), 1, 0.75
-        ):
-            doubts.append(f"The column '{name}' of the data was not used. Is it '{meant}'?")
-    distinct = len(np.unique(data.numbers[TIME][arrivals > 0]))
-    if not widths.any() and distinct < min(100, arrivals.sum() / 5):
-        doubts.append(
+def _of_rounded_times(conditions: list[Condition]) -> Iterator[str]:
+    arrivals = [rows for each in conditions for rows in each.rows if not rows.end.is_open]
+    distinct = len(np.unique(np.concatenate([rows.times for rows in arrivals])))
+    total = sum(rows.counts.sum() for rows in arrivals)
+    if not any(rows.are_bins for rows in arrivals) and distinct < min(100, total / 5):
+        yield (
             f"The arrivals have only {distinct} different times, which were taken as exact. If "
             "they are the middles of bins, add a column width."
         )
-    return doubts

@@ -10,6 +10,7 @@ import numpy as np
 from fpcloak.arrays import Array, Counts
 from fpcloak.errors import InputError
 from fpcloak.inputs import checks
+from fpcloak.inputs.formula import parameters_in
 from fpcloak.model.case import Case
 from fpcloak.model.general.parts import region_key
 from fpcloak.model.keys import addressed_region, check_name
@@ -23,8 +24,6 @@ _NOT_PHYSICS = ("fem.", "particles.", "output.", "dynamics.mass")
 _AXES = {"x": 0, "y": 1, "z": 2}
 # Limits that are above 0, and further apart than this factor, are searched in the logarithm.
 _WIDE = 5.0
-# Of differences, relative to a value.
-_STEP = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,10 +61,6 @@ class Unknown:
         """Of its value."""
         return self.span * (float(self.value(coordinate)) if self.is_logarithmic else 1.0)
 
-    def step(self, coordinate: float) -> float:
-        size = abs(float(self.value(coordinate))) / self.slope(coordinate)
-        return _STEP * min(max(size, 0.01), 1.0)
-
 
 class Unknowns:
     """``extra`` has the first guesses of keys that are not the case's, such as a fit's delay."""
@@ -75,7 +70,8 @@ class Unknowns:
             example = '{"medium.diffusivity": (0.1, 10)}'
             raise checks.refuse("free", free, f"keys with their limits, such as {example}")
         self.case, self._extra = case, dict(extra or {})
-        self._tables = evaluated(case.to_dict())[0]
+        self._written = case.to_dict()
+        self._tables = evaluated(self._written)[0]
         self.each = [self._unknown(str(key), limits) for key, limits in free.items()]
         ends = np.cumsum([unknown.guess.size for unknown in self.each]).tolist()
         self.slices = list(map(slice, [0, *ends], ends))
@@ -98,18 +94,48 @@ class Unknowns:
             values[unknown.key] = value if unknown.map else float(value)
         return values
 
+    def described(self, point: Array) -> str:
+        """Return the values at a point in words. A map is given by its mean."""
+        return ", ".join(f"{k} = {np.mean(value):.4g}" for k, value in self.values(point).items())
+
     def changes(self, point: Array) -> dict[str, Any]:
+        return self.changes_to(self.values(point))
+
+    def changes_to(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        """Return what ``Case.updated`` takes to give the keys these values."""
         changes: dict[str, Any] = {}
-        for unknown, value in zip(self.each, self.values(point).values(), strict=True):
+        for unknown, value in zip(self.each, values.values(), strict=True):
             if unknown.map:
                 laid = {"extent": unknown.map.extent, "origin": unknown.map.origin}
                 value = {"values": value} | {k: v for k, v in laid.items() if v is not None}
             elif unknown.entries is not None:
-                whole = changes.get(unknown.path) or self._given(unknown.path)
+                whole = changes.get(unknown.path) or self._as_written(unknown)
                 value = [value if n in unknown.entries else own for n, own in enumerate(whole)]
             if unknown.path:
                 changes[unknown.path] = value
         return changes
+
+    def _as_written(self, unknown: Unknown) -> Any:
+        """Return what the case has under an unknown's key, with its formulas."""
+        written, numbers = self._given(unknown.path, self._written), self._given(unknown.path)
+        is_one_for_all = isinstance(numbers, list) and not isinstance(written, list)
+        return [written] * len(numbers) if is_one_for_all else written
+
+    @property
+    def warnings(self) -> list[str]:
+        """A warning for each free key that takes the place of a formula of parameters."""
+        found = []
+        for unknown in self.each:
+            if not unknown.path or unknown.map:
+                continue
+            written = self._as_written(unknown)
+            own = [written[n] for n in unknown.entries] if unknown.entries else [written]
+            if isinstance(own[0], str) and {*parameters_in(own[0])} & {*self.case.parameters}:
+                found.append(
+                    f'{unknown.key} is free, so its formula "{own[0]}" does not act. To keep that, '
+                    "free its parameters instead."
+                )
+        return found
 
     def case_at(self, point: Array, more: Mapping[str, Any] | None = None) -> Case:
         return self.case.updated(self.changes(point) | dict(more or {}))
@@ -164,11 +190,11 @@ class Unknowns:
             return getattr(self.case.regions[index], rest, None)
         return getattr(getattr(self.case, table), rest, None)
 
-    def _given(self, path: str) -> Any:
-        """What the case has under a key, or None."""
+    def _given(self, path: str, tables: Mapping[str, Any] | None = None) -> Any:
+        """Return what the case has under a key, or None. By default its formulas are numbers."""
         table, _, rest = path.partition(".")
         check_name(table)
-        value = self._tables.get(table, {})
+        value = (tables or self._tables).get(table, {})
         if table == "region":
             index, rest = self._region_of(path)
             value = value[index]

@@ -1,14 +1,17 @@
 """What a likelihood is made of, against closed forms."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
-from arrivals import decision, log_rate_between_walls, spectral_rates
+from arrivals import decision, left_in_a_slab, line, log_rate_between_walls, spectral_rates
+from scipy.integrate import quad
 from support import largest
 
 import fpcloak as fp
 
 
-def density_of(case, first, earliest=np.inf, places=False):
+def density_of(case, first, earliest=np.inf, places=None):
     fp.solve(fp.Case())  # starts the libraries
     from fpcloak.fem.fixed.discretisation import discretised
 
@@ -36,12 +39,60 @@ def test_a_drift_that_depends_on_x():
 
 
 def test_places_and_survival_in_a_plain_box():
-    source = {"source.kind": "point", "source.position": [0.2, 0.0], "output.bins": 128}
+    source = {"source.kind": "point", "source.position": [0.2, 0.0]}
     case = fp.Case(cloak=fp.NoCloak()).updated(source)
-    density, x, t = density_of(case, 0.02, places=True), np.linspace(-0.49, 0.49, 30), 0.04
+    x, t = np.linspace(-0.49, 0.49, 30), 0.04
+    density = density_of(case, 0.02, places=x[::3])
     images = x[:, None] - 0.2 + np.arange(-5, 6)
     exact = np.exp(-(images**2) / (4 * t)).sum(axis=1) / np.sqrt(4 * np.pi * t)
-    assert largest(density.log_place(np.full(30, t), x) - np.log(exact)) < 3e-3
+    assert largest(density.places(np.full(30, t), x) - np.log(exact)) < 3e-3
     k, times = np.pi * (np.arange(200) + 0.5), np.array([0.02, 0.3, 2.0])
     survival = np.exp(-np.outer(times, k**2)) @ (2 * np.sin(k / 2) / k)
     assert largest(density.log_survival(times) - np.log(survival)) < 1e-4
+
+
+@pytest.mark.parametrize("start", ["point", "uniform"])
+def test_the_chance_of_any_bin_keeps_its_digits(start):
+    case = line(**{"output.times": [2.0]})
+    if start == "uniform":
+        case = case.updated({"source.kind": "uniform", "source.position": None})
+    edges = np.array([0, 1e-4, 0.004, 0.0041, 0.02, 0.02 + 1e-9, 0.3, 1.9, 2.5, 6])
+    found = density_of(case, 0.01, 1e-3).log_chance(edges[:-1], edges[1:], (0, 1))
+    if start == "uniform":
+        exact = np.log(-np.diff(left_in_a_slab(edges)))
+    else:
+        rate = lambda t: 2 * np.exp(log_rate_between_walls(np.array([t]), 0, 1, 1, 0.5))[0]  # noqa: E731
+        exact = np.log([quad(rate, *ends, epsabs=0)[0] for ends in pairwise(edges[1:-2])])
+        found = found[1:-2]
+    assert largest(found - exact) < 5e-3
+
+
+def test_a_slow_mode_counts_however_few_it_holds():
+    """Behind a membrane κ, a pocket of length a empties at κ/a, and gets κ·x₀ of those from x₀."""
+    box, cell = fp.Box(bounds=[[0, 1]], right="reflecting", left="absorbing"), [0.75, 1]
+    region, source = fp.Interval(cell, membrane=1e-5), fp.Source("point", [0.5])
+    case = fp.Case(box=box, source=source, regions=[region], times=[1e5])
+    times, rate = np.array([30, 3e3, 1e5]), 1e-5 / 0.25
+    found = density_of(case, 0.01).log_rate(times, [0])
+    assert largest(found - np.log(0.5e-5 * rate) + rate * times) < 2e-3
+
+
+def test_a_few_that_come_long_before_the_others_count():
+    """A share of 2·10⁻⁴ starts near the sink, and the rest behind a membrane."""
+    box = fp.Box(bounds=[[0, 1]], right="reflecting", left="absorbing")
+    source = fp.Source("density", density="exp(-((x-0.1)/0.01)^2)*2e-4 + exp(-((x-0.7)/0.01)^2)")
+    case = fp.Case(box=box, source=source, regions=[fp.Interval([0.2, 1], membrane=1e-7)])
+    density = density_of(case.updated({"output.times": [1e7]}), 2e-4)
+    early = np.exp(density.log_chance(np.zeros(1), np.full(1, 0.5), [0]))
+    assert early == pytest.approx(2e-4, rel=0.01)
+
+
+@pytest.mark.slow
+def test_in_3d_the_density_of_x_is_the_mean_over_z():
+    source = fp.Source("point", [0.2, -0.2, 0.3])
+    case = fp.Case(box=fp.Box(dimension=3), cloak=fp.NoCloak(), source=source, times=[0.2])
+    x, t = np.linspace(-0.5, 0.5, 21), 0.04
+    images = x[:, None] - 0.2 + np.arange(-5, 6)
+    exact = np.exp(-(images**2) / (4 * t)).sum(axis=1) / np.sqrt(4 * np.pi * t)
+    found = density_of(case, 0.03, places=x).places(np.full(21, t), x)
+    assert largest(found - np.log(exact)) < 5e-3

@@ -10,7 +10,7 @@ from scipy.optimize import brentq, minimize_scalar
 from support import ROOT, launch
 
 import fpcloak as fp
-from fpcloak.search import maximum
+from fpcloak.search import fit_search, maximum
 
 SAMPLE = ROOT / "tests/data/format-1-search"
 RATE = {"parameters.rate": (-30, 30)}
@@ -96,7 +96,8 @@ def test_it_says_what_the_data_cannot_tell(monkeypatch):
     assert product.stderr["parameters.c"] == np.inf
     idle = fitted(decision(), data, {"dynamics.form": (0, 1)})
     assert any("say nothing about dynamics.form" in warning for warning in idle.warnings)
-    monkeypatch.setattr(maximum, "_round", lambda likelihood, start, value, *_: (start, value))
+    monkeypatch.setattr(maximum, "_MOST_STEPS", 0)
+    monkeypatch.setattr(fit_search, "_MOST_CURVATURES", 1)
     stopped = fitted(decision(rate=-20.0), data, RATE)
     assert not stopped.converged and "did not converge" in stopped.warnings[0]
 

@@ -176,6 +176,15 @@ class Sinks:
             of_bins @ self._bin_means if "bottom" in self.walls else 0
         )
 
+    def arrival_along_x(self, flux: Array, x: Array) -> Array:
+        """Return Π [time][x] at these x, as its mean over z in 3D."""
+        if "bottom" not in self.walls:
+            return np.zeros((len(flux), len(x)))
+        bottom = self.walls["bottom"]
+        values, rows, columns = bottom.entries_along_x(x)
+        entries = bottom.area * values, (rows, self._slots["bottom"][columns])
+        return (sparse.csr_array(entries, (len(x), self.size)) @ flux.T).T
+
     def arrival_at(self, flux: Array, points: Array) -> Array:
         if "bottom" not in self.walls or not len(points):
             return np.zeros(len(points))

@@ -90,6 +90,32 @@ class Wall:
         reference[covered] = 0
         return self._traces(found, reference) * ~covered[:, None], self._columns[found]
 
+    def entries_along_x(self, x: Array) -> Entries:
+        """Return the basis at each x, which are the rows. In 3D it is the exact mean over z."""
+        if len(self.along) == 1:
+            values, columns = self.basis_at(x[:, None])
+            return _flat(values, np.arange(len(x))[:, None], columns)
+        x = np.clip(x, -self.half_sides[0] * (1 - 1e-9), self.half_sides[0] * (1 - 1e-9))
+        is_before = self._corners[None, :, :, 0] <= x[:, None, None]
+        rows, facets = np.nonzero(is_before.any(axis=2) & ~is_before.all(axis=2))
+        # The line at x crosses the two edges of the corner that is alone on its side.
+        sides = is_before[rows, facets]
+        alone = np.where(sides.sum(axis=1) == 1, sides.argmax(axis=1), sides.argmin(axis=1))
+        order = (alone[:, None] + np.arange(3)) % 3
+        corners, reference = self._corners[facets[:, None], order], np.eye(3)[order][..., 1:]
+        edges = corners[:, 1:] - corners[:, :1]
+        parts = (x[rows, None] - corners[:, :1, 0]) / edges[..., 0]
+        lengths = np.abs(np.diff(parts * edges[..., 1]))
+        ends = reference[:, :1] + parts[..., None] * (reference[:, 1:] - reference[:, :1])
+        values = sum(
+            weight
+            / 2
+            * self._traces(facets, ends.mean(axis=1) + node * np.diff(ends, axis=1)[:, 0] / 2)
+            for node, weight in zip(*_gauss_legendre(self.space.degree // 2 + 1), strict=True)
+        )
+        means = values * lengths / (2 * self.half_sides[1])
+        return _flat(means, rows[:, None], self._columns[facets])
+
     def bin_entries(self, bins: int) -> Entries:
         """The mean of the basis over equal bins, which are the rows. It is exact on a line."""
         rules = [self._rule_for_bins(half, bins) for half in self.half_sides]

@@ -1,0 +1,202 @@
+"""What a fit asks: its data, its free keys, and the coordinates in which it searches."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from fpcloak.arrays import Array
+from fpcloak.errors import InputError
+from fpcloak.inputs import checks
+from fpcloak.model.case import Case
+from fpcloak.search.observations import Condition, Observations
+from fpcloak.search.prediction import DELAY, OUTLIERS, Delay
+from fpcloak.search.unknowns import Unknowns
+
+# The first guess of a free share. From 0, ln L would rise as slowly as a logarithm.
+_SOME_OUTLIERS = 0.05
+
+
+class FitModel:
+    """A case with free keys, and how its arrivals were recorded.
+
+    A *point* holds the value of each free key, or its logarithm. So nothing but ``lower`` and
+    ``upper`` depends on how wide the limits are.
+    """
+
+    def __init__(
+        self, case: Case, data: Observations, free: Any, delay: Delay, outliers: float
+    ) -> None:
+        self.case, self.data, self.delay, self._outliers = case, data, delay, outliers
+        for name in delay.parameters:
+            if name not in (*case.parameters, *data.columns):
+                raise InputError(
+                    f"In delay, '{name}' is neither a parameter nor a column. Add it to "
+                    "[parameters], or to the data."
+                )
+        guesses = {
+            DELAY: 0.0 if isinstance(delay.given, str) else delay.given,
+            OUTLIERS: outliers or _SOME_OUTLIERS,
+        }
+        self.unknowns = Unknowns(case, free, guesses)
+        self._check_keys()
+        self.first_arrival = min(r.latest.min() for r in data.rows if not r.end.is_open)
+        self.delay_ends_at_first_arrival = False
+        if DELAY in free:
+            limits, guesses[DELAY] = self._delay_before_arrivals(*checks.vector(DELAY, free[DELAY]))
+            self.unknowns = Unknowns(case, {**free, DELAY: limits}, guesses)
+        each = self.unknowns.each
+        self.keys, self._is_log = self.unknowns.keys, np.array([u.is_logarithmic for u in each])
+        self.lower = self._point([unknown.low for unknown in each])
+        self.upper = self._point([unknown.high for unknown in each])
+        self.guess = self._point([np.clip(u.guess, u.low, u.high) for u in each])
+        self.outliers_end = self._outliers_end()
+        self._check_delay()
+
+    @property
+    def has_outliers(self) -> bool:
+        return self._outliers > 0 or OUTLIERS in self.unknowns.keys
+
+    @property
+    def least_outliers(self) -> float:
+        """The share of outliers that every point has."""
+        is_free = OUTLIERS in self.keys
+        return self.values(self.lower)[OUTLIERS] if is_free else self._outliers
+
+    def outliers_at(self, point: Array) -> float:
+        return self.values(point).get(OUTLIERS, self._outliers)
+
+    def values(self, point: Array) -> dict[str, float]:
+        """Return the value of each free key. On a limit it is exactly that."""
+        values = {}
+        for unknown, at, low, high in zip(
+            self.unknowns.each, point.tolist(), self.lower, self.upper, strict=True
+        ):
+            value = math.exp(at) if unknown.is_logarithmic else at
+            values[unknown.key] = (
+                unknown.low if at <= low else unknown.high if at >= high else value
+            )
+        return values
+
+    def slopes(self, point: Array) -> Array:
+        """Return the derivative of each value in its coordinate."""
+        return np.where(self._is_log, list(self.values(point).values()), 1.0)
+
+    def sizes(self, point: Array) -> Array:
+        """Return the change of each coordinate that is of the size of its value."""
+        return np.where(self._is_log, 1.0, np.abs(point))
+
+    def _point(self, values: Any) -> Array:
+        values = np.array(values, float)
+        return np.log(values, where=self._is_log, out=values)
+
+    def from_cube(self, place: Array) -> Array:
+        """Return the point at a ``place`` in the unit cube, where starts are drawn and stored."""
+        if np.array_equal(place, self.unknowns.guess):
+            return self.guess
+        return np.clip(self.lower + place * (self.upper - self.lower), self.lower, self.upper)
+
+    def in_cube(self, point: Array) -> Array:
+        return (point - self.lower) / (self.upper - self.lower)
+
+    def changes(self, point: Array) -> dict[str, Any]:
+        return self.unknowns.changes_to(self.values(point))
+
+    def delays(self, point: Array, condition: Condition) -> list[Any]:
+        """Return the delay of each of a condition's groups of rows."""
+        changes = self.values(point) | condition.changes
+        delays = [self.delay.of(rows, changes) for rows in condition.rows]
+        if not all(np.isfinite(each).all() for each in delays):
+            raise InputError(f'delay = "{self.delay.given}" is not finite at {changes}. Mend it.')
+        return delays
+
+    def passage_times(self, point: Array, condition: Condition) -> tuple[Array, Array]:
+        """Return the times after the delay by which a condition's rows had arrived, with counts."""
+        pairs = zip(condition.rows, self.delays(point, condition), strict=True)
+        arrived = [(r.latest - delay, r.counts) for r, delay in pairs if not r.end.is_open]
+        times, counts = np.hstack([np.empty((2, 0)), *arrived])
+        return times, counts
+
+    def quantiles(self, point: Array, condition: Condition, shares: Any) -> Array:
+        """Return the times after the delay by which these shares of its arrivals had come."""
+        times, counts = self.passage_times(point, condition)
+        if not (times > 0).any():
+            return np.full(np.shape(shares), condition.last_time)
+        late = times > 0
+        return np.quantile(times[late], shares, weights=counts[late], method="inverted_cdf")
+
+    def _check_keys(self) -> None:
+        if self.unknowns.has_maps:
+            raise InputError(
+                "A fit cannot free the values of a map. Free its scale, or write the field as a "
+                "formula of [parameters]."
+            )
+        for unknown in self.unknowns.each:
+            if unknown.path in (f"parameters.{name}" for name in self.data.columns):
+                raise InputError(f"{unknown.key} is set by a column of the data. Do not free it.")
+            if unknown.key == OUTLIERS and not 0 <= unknown.low < unknown.high < 1:
+                raise InputError("The limits of outliers must be from 0, and below 1.")
+            if unknown.key == DELAY and isinstance(self.delay.given, str):
+                raise InputError(
+                    "delay is a formula, so it cannot be free. Free its parameters, as in "
+                    '"parameters.t0".'
+                )
+
+    def _delay_before_arrivals(self, low: float, high: float) -> tuple[Any, float]:
+        """Return limits of a free delay that leave every arrival possible, and a first guess."""
+        rows = [each for each in self.data.rows if not each.end.is_open]
+        times, counts = np.hstack([(each.latest, each.counts) for each in rows])
+        shares = [0.1 + self._outliers / 2, 0.5] if self.has_outliers else [0, 0.5]
+        onset, median = np.quantile(times, shares, weights=counts, method="inverted_cdf")
+        spread = median - onset or onset
+        guess, given = (
+            max(onset - spread / 2, onset / 2 * (not self.has_outliers)),
+            self.delay.given,
+        )
+        if given and low <= float(given) < onset:
+            guess = float(given)
+        latest = self.first_arrival - max(1e-9 * spread, 1e-12 * self.first_arrival)
+        if not self.has_outliers and low < latest < high:
+            high, self.delay_ends_at_first_arrival = latest, True
+        return (low, high), guess
+
+    def _check_delay(self) -> None:
+        if self.has_outliers:
+            return
+        for condition in self.data.conditions:
+            if (least := self.passage_times(self.guess, condition)[0].min(initial=1)) <= 0:
+                where = f" with {condition.label}" if condition.label else ""
+                raise InputError(
+                    f"The first arrival{where} is within the delay, by {abs(least):g}. Lower the "
+                    "delay or its first guess, or allow for outliers."
+                )
+
+    def _outliers_end(self) -> float:
+        """Return the last output time if that was stated, and otherwise the end of the data."""
+        if self.case.is_stated("output.times"):
+            return self.case.times[-1]
+        if self.data.window[1] < math.inf:
+            return self.data.window[1]
+        return max(condition.last_time for condition in self.data.conditions)
+
+    @property
+    def assumptions(self) -> list[str]:
+        """Sentences on how the arrivals are taken to have been recorded."""
+        said = [f"The delay is {self.delay.given}."] if isinstance(self.delay.given, str) else []
+        if self.has_outliers:
+            is_stated = self.case.is_stated("output.times")
+            end = "the last of output.times" if is_stated else "where the data end"
+            said.append(f"Outliers are even from t = 0 to {self.outliers_end:g}, {end}.")
+        return said
+
+    def fitted_case(self, point: Array) -> Case:
+        """Return the case at a point. Times that were not stated follow its own box."""
+        case = self.case_at(point)
+        if case.is_stated("output.times"):
+            return case
+        stretch = case.box.time_scale / self.case.box.time_scale
+        return case.updated({"output.times": [time * stretch for time in case.times]})
+
+    def case_at(self, point: Array, more: Mapping[str, Any] | None = None) -> Case:
+        return self.case.updated(self.changes(point) | dict(more or {}))

@@ -1,0 +1,129 @@
+"""What a fit has to say of its search, its keys, its data and its errors."""
+
+import math
+from collections.abc import Iterator
+from itertools import combinations
+
+import numpy as np
+
+from fpcloak.arrays import Array
+from fpcloak.model.answers.arrival_density import IMPOSSIBLE
+from fpcloak.model.answers.fitted import FitTest
+from fpcloak.search.curvature import Curvature
+from fpcloak.search.fit_model import FitModel
+from fpcloak.search.prediction import Prediction
+
+_HARD_TO_TELL_APART = 0.99
+# Two estimates of an error differ if their ratio is beyond this, and beyond its own noise.
+_DIFFERENT_ERRORS, _SIGMAS_OF_NOISE = 1.2, 3.0
+# A row is all but impossible if fewer like it than this are expected among all the particles.
+_ALL_BUT_IMPOSSIBLE = 1e-5
+
+
+def of_the_search(is_top: bool, change: float, sigmas: float, is_settled: bool) -> Iterator[str]:
+    if not is_top:
+        yield (
+            "The search did not converge, so these values are only the best that it saw. Try "
+            "more starts, a better first guess, or narrower limits."
+        )
+    if not is_settled:
+        yield (
+            f"The last refinement of the elements still changed ln L by {change:.2g}, and "
+            f"moved the fit by {sigmas:.2g} standard errors. Lower fem.tolerance."
+        )
+
+
+def of_an_ordinary_solve(mismatch: float) -> Iterator[str]:
+    if mismatch:
+        yield (
+            f"An ordinary solve of the fitted case gives fractions that differ by {mismatch:.1e} "
+            "from those that the fit used, so its values may be off. Lower fem.tolerance."
+        )
+
+
+def of_the_keys(
+    model: FitModel, point: Array, shape: Curvature, correlations: Array, at_first: list[int]
+) -> Iterator[str]:
+    """Yield what the data cannot tell. ``at_first`` has a delay that reached the first arrival."""
+    keys, values = model.keys, model.values(point)
+    for number in shape.on_a_limit:
+        if number in at_first:
+            yield (
+                "The delay lies at the first arrival, because the rate does not start from 0. Its "
+                "error and its interval are those of the wait for that arrival."
+            )
+            continue
+        side = "upper" if point[number] == model.upper[number] else "lower"
+        yield (
+            f"{keys[number]} sits on its {side} limit, {values[keys[number]]:g}, so it has no "
+            "standard error, and the others' take it as known. Use the intervals, or widen its "
+            "limits."
+        )
+    for group in dict.fromkeys(map(tuple, shape.undetermined)):
+        names = " and ".join(keys[number] for number in group)
+        if len(group) == 1:
+            yield f"These data say nothing about {names}. Its value is arbitrary."
+        else:
+            yield f"These data cannot tell {names} apart. Fix one, or add other conditions."
+    for one, other in combinations(range(len(keys)), 2):
+        if abs(correlation := correlations[one, other]) > _HARD_TO_TELL_APART:
+            yield (
+                f"These data can hardly tell {keys[one]} and {keys[other]} apart: their "
+                f"correlation is {correlation:.4f}."
+            )
+
+
+def of_the_data(
+    model: FitModel, predictions: list[list[Prediction]], test: FitTest
+) -> Iterator[str]:
+    if test.passed is False:
+        yield (
+            f"The model fails the test of fit (p = {test.p_value:.1e}), so its values and errors "
+            "mean little. See the residuals. It may lack more starts, a delay, outliers, rows for "
+            "the particles that never arrived, or the window in which arrivals were kept."
+        )
+    strays, late = 0.0, 0.0
+    least = max(math.log(_ALL_BUT_IMPOSSIBLE / model.data.counts.sum()), IMPOSSIBLE)
+    each_prediction = (each for own in predictions for each in own)
+    for rows, predicted in zip(model.data.rows, each_prediction, strict=True):
+        terms = predicted.log_terms(rows)
+        if not rows.end.is_open:  # a density becomes the chance of a record that is roughly alike
+            terms += np.log(rows.latest / (rows.widths if rows.are_bins else 1))
+            late += rows.counts[rows.earliest > model.outliers_end].sum()
+        if rows.x is not None and predicted.density.places:
+            terms += math.log(predicted.density.places.length)
+        strays += rows.counts[terms < least].sum()
+    if strays:
+        yield (
+            f"{strays:,.0f} of the particles are all but impossible in the fitted case. They "
+            "pull the fit, and lie where the densities may be extrapolated. Allow for outliers."
+        )
+    if late and model.has_outliers:
+        yield (
+            f"{late:,.0f} arrivals come after the last of output.times, {model.outliers_end:g}, "
+            "where the outliers end. So none of them can be an outlier. Add a later time."
+        )
+
+
+def of_the_errors(keys: list[str], shape: Curvature, slopes: Array, test: FitTest) -> Iterator[str]:
+    """Yield where the sandwich error differs from the curvature's, as it does for a wrong model.
+
+    Rare rows carry much of the information, so a small sample's sandwich error is often too low
+    by chance. That alone is no cause for a warning.
+    """
+    differences = []
+    for number in np.flatnonzero(np.isfinite(shape.stderr) & (shape.sandwich > 0)):
+        stderr, sandwich = shape.stderr[number], shape.sandwich[number]
+        allowed = max(math.log(_DIFFERENT_ERRORS), _SIGMAS_OF_NOISE * shape.sandwich_noise[number])
+        excess = math.log(sandwich / stderr)
+        if excess > allowed or (-excess > allowed and test.passed is False):
+            own = slopes[number]
+            differences.append(
+                f"{sandwich * own:.2g} against {stderr * own:.2g} for {keys[number]}"
+            )
+    if differences:
+        yield (
+            f"The sandwich errors differ from those of the curvature: {'; '.join(differences)}. "
+            "They would agree if the model were true. The intervals assume that it is, so trust "
+            "the larger error."
+        )

@@ -1,0 +1,113 @@
+"""The derivatives of each row's ln L, by differences whose steps the data choose."""
+
+import math
+from collections.abc import Sequence
+from typing import Protocol
+
+import numpy as np
+
+from fpcloak.arrays import Array
+from fpcloak.errors import ComputationError
+
+# A step is to change a typical row's ln L by this much, to within this factor.
+_CHANGE, _NEAR_ENOUGH = 1e-5, 30.0
+# Across a change of mesh it is this many times as long, and goes to both sides.
+_LONG_STEP = 1000.0
+# No step is longer than this part of the limits, or grows by more than this factor at once.
+_LONGEST, _MOST_GROWTH, _MOST_TRIES = 0.02, 1e3, 10
+
+
+class RowLikelihood(Protocol):
+    """A ln L that is a sum over rows, each for ``counts`` particles, within limits.
+
+    A coordinate ``is_rough`` if each of its values gets a new mesh. ``sizes`` gives the change of
+    each coordinate that is as large as its value.
+    """
+
+    counts: Array
+    lower: Array
+    upper: Array
+    needs_a_solve: Array
+    is_rough: Array
+
+    def sizes(self, point: Array) -> Array: ...
+
+    def terms(self, points: list[Array]) -> list[Array | None]: ...
+
+
+class Scores:
+    """The values and the derivatives of a likelihood. All its methods are collective."""
+
+    def __init__(self, likelihood: RowLikelihood) -> None:
+        self.likelihood, self.counts = likelihood, likelihood.counts
+        self.lower, self.upper = likelihood.lower, likelihood.upper
+        self.spans, self._shares = self.upper - self.lower, self.counts / self.counts.sum()
+        self._steps = np.full(len(self.spans), np.nan)
+
+    def totals(self, points: list[Array]) -> list[float]:
+        """Return ln L at each point, and −∞ where the case is not possible."""
+        found = self.likelihood.terms(points)
+        return [-math.inf if terms is None else float(self.counts @ terms) for terms in found]
+
+    def at(self, point: Array, coordinates: Sequence[int]) -> tuple[Array, Array]:
+        """Return the gradient of ln L, and the information that the rows' gradients estimate."""
+        scores = self._of_rows(point, list(coordinates))
+        return self.counts @ scores, scores.T * self.counts @ scores
+
+    def _of_rows(self, point: Array, coordinates: list[int]) -> Array:
+        here = self.likelihood.terms([point])[0]
+        assert here is not None
+        spread = math.sqrt(self._shares @ (here - self._shares @ here) ** 2)
+        lengths = np.where(self.likelihood.is_rough, _LONG_STEP, 1.0)
+        wanted, longest = _CHANGE * max(spread, 1) * lengths, _LONGEST * self.spans
+        sizes = self.likelihood.sizes(point)
+        first = _CHANGE * lengths * np.where(sizes > 0, sizes, 1e-3 * np.minimum(self.spans, 1e3))
+        steps = np.minimum(np.where(np.isnan(self._steps), first, self._steps), longest)
+        columns, waiting = {}, list(coordinates)
+        for attempt in range(_MOST_TRIES):
+            for n, change in zip(
+                waiting[:], self._changes(point, here, waiting, steps), strict=True
+            ):
+                if change is None:  # the case is refused on both sides
+                    longest[n] = steps[n] = steps[n] / _MOST_GROWTH
+                    continue
+                columns[n], size = change / steps[n], math.sqrt(self._shares @ change**2)
+                growth = wanted[n] / max(size, wanted[n] / _MOST_GROWTH)
+                # Half way at last, since a change that goes as the step's square would overshoot.
+                better = min(steps[n] * growth ** (1 if attempt < 3 else 0.5), longest[n])
+                if abs(math.log(better / steps[n])) < math.log(_NEAR_ENOUGH):
+                    waiting.remove(n)
+                steps[n] = self._steps[n] = max(better, 1e-13 * abs(point[n]))
+            if not waiting:
+                break
+        if len(columns) < len(coordinates):
+            raise ComputationError(
+                "The case is refused on both sides of a free key's value. Start from another."
+            )
+        return np.column_stack([columns[n] for n in coordinates])
+
+    def _changes(
+        self, point: Array, here: Array, coordinates: list[int], steps: Array
+    ) -> list[Array | None]:
+        """Return the change of each row's ln L over one step in each coordinate."""
+        moves = np.diag(steps)
+
+        def beside(wanted: list[int], side: int) -> dict[int, Array]:
+            points = {n: point + side * moves[n] for n in wanted}
+            points = {n: p for n, p in points.items() if self.lower[n] <= p[n] <= self.upper[n]}
+            pairs = zip(points, self.likelihood.terms([*points.values()]), strict=True)
+            return {n: terms - here for n, terms in pairs if terms is not None}
+
+        above = beside(coordinates, 1)
+        below = beside(
+            [n for n in coordinates if self.likelihood.is_rough[n] or n not in above], -1
+        )
+        changes = {n: -_unbiased(change) for n, change in below.items()}
+        changes |= {n: _unbiased(change) for n, change in above.items()}
+        changes |= {n: (above[n] - below[n]) / 2 for n in above.keys() & below.keys()}
+        return [changes.get(n) for n in coordinates]
+
+
+def _unbiased(change: Array) -> Array:
+    """Return a one-sided change of ln L as that of L, whose curvature averages to 0."""
+    return change * (1 + np.clip(change, -0.01, 0.01) / 2)
