@@ -88,7 +88,11 @@ def _contradiction(given: GivenMap) -> str:
         remedy = (
             f"extent = {_listed(np.column_stack([lows, lows + size]).ravel())}, and a box to fit"
         )
-    in_its_unit = f", or {_listed(whole)} in {voxel.unit}" if voxel.unit else ""
+    in_its_unit = (
+        f", or {_listed(whole)} in {voxel.unit}"
+        if voxel.unit and _listed(whole) != _listed(size)
+        else ""
+    )
     cells = "voxels" if len(counts) == 3 else "pixels"
     return (
         f"declares {cells} of {_product(declared, voxel.unit)}, and is stretched to {cells} of "

@@ -199,6 +199,27 @@ def test_a_tiff_with_other_planes_than_it_declares(write, compression):
     assert len(longer.values) == 6 or "beyond those that it declares" in longer.warnings[0]
 
 
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"compression": "jpeg", "rowsperstrip": 8},
+        {"compression": "zlib", "tile": (16, 16, 16), "volumetric": True},
+        {"compression": "lzw", "planarconfig": "separate", "predictor": True},
+    ],
+)
+def test_a_crop_of_a_tiff_is_that_part_of_what_tifffile_decodes(options):
+    tifffile.imwrite("d.tif", (SAMPLE % 251).astype(np.uint8), photometric="minisblack", **options)
+    whole = tifffile.imread("d.tif")
+    np.testing.assert_array_equal(values_of("d.tif", crop=CROP), whole[1:4, 15:19, 10:34])
+
+
+@pytest.mark.parametrize("shape", [(1, 6, 20, 35), (6, 20, 35, 1), (120, 35, 1)])
+def test_axes_of_length_one_stay_part_of_the_identity(shape):
+    np.save("d.npy", SAMPLE.reshape(shape))
+    tifffile.imwrite("d.tif", SAMPLE.reshape(shape), photometric="minisblack")
+    assert values_of("d.npy").shape == values_of("d.tif").shape == shape
+
+
 def test_a_png_that_is_cut_is_refused_however_pillow_is_set(monkeypatch):
     monkeypatch.setattr(ImageFile, "LOAD_TRUNCATED_IMAGES", True)
     Image.fromarray(np.random.default_rng(0).integers(1, 255, (40, 40), np.uint8)).save("d.png")

@@ -150,6 +150,8 @@ def _read_hdf5(path: Path, file: Any, request: Request, from_matlab: bool) -> Vo
         **_beside(siblings, lambda key: group[key][()]),
         **dataset.attrs,
     }
+    if name.endswith("/VoxelData") and "Spacing" in facts:  # ITK lists x first
+        facts["Spacing"] = facts["Spacing"][::-1]
     if from_matlab:
         return _with_matlab_axes(_with_voxel(volume, facts), request)
     volume = replace(volume, axes=_hdf5_axes(dataset) or volume.axes)

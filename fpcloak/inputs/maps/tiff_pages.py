@@ -157,7 +157,8 @@ def _part_of_page(page: Any, window: tuple[slice, ...]) -> Any:
         for place in product(*map(range, first // size, -(-end // size))):
             index = int(np.ravel_multi_index(place, counts))
             file.seek(page.dataoffsets[index])
-            segment = layout.decode(file.read(page.databytecounts[index]), index, **tables)[0]
+            packed = file.read(page.databytecounts[index])  # before decode, which may seek
+            segment = layout.decode(packed, index, **tables)[0]
             corner = size * place
             low, high = np.maximum(first, corner), np.minimum(end, corner + size)
             taken = segment[None][tuple(map(slice, low - corner, high - corner))]

@@ -85,7 +85,8 @@ class Volume:
         if request.channel is not None and volume._count(CHANNELS) == 1 < volume._count(COLOURS):
             volume = volume._renamed(CHANNELS, UNKNOWN)._renamed(COLOURS, CHANNELS)
         volume = volume._picking(name, CHANNELS, request.channel)
-        volume = volume._picking(name, FRAMES, request.frame)._with_spatial_axes(name)
+        volume = volume._picking(name, FRAMES, request.frame)
+        volume = volume._with_spatial_axes(name, request.picks_axes)
         for letter in _KEYS:
             volume = volume._as_planes(name, letter)
         is_plane_crop = isinstance(request.crop, list) and len(request.crop) == 2
@@ -101,36 +102,36 @@ class Volume:
     def load(self, name: str, request: Request) -> Samples:
         """Load the crop of a selected volume, as [z][row][column] and then any colours."""
         check_size(name, self.shape, request)
-        spatial, notes = self._order("zyx"), self.notes
-        spans = tuple(slice(0, size) for size in self.shape)
+        spans, notes = tuple(slice(0, size) for size in self.shape), list(self.notes)
         if request.crop is not None:
             spans, note = crop_slices(name, self.shape, request.crop)
-            check_size(
-                name,
-                tuple(s.stop - s.start for s in spans),
-                replace(request, crop=None, segmented=True),
-            )
-            notes = (*notes, note)
-        firsts = (self.picked.get(axis, 0) for axis in range(len(self.axes)))
-        window = [slice(first, first + 1) for first in firsts]
-        for axis, span, size in zip(spatial, spans, self.shape, strict=True):
+            cropped_shape = tuple(span.stop - span.start for span in spans)
+            check_size(name, cropped_shape, Request(segmented=True))
+            notes.append(note)
+        kept = self._order("zyx")
+        if kept != sorted(kept):
+            notes.append("stored as " + "".join(f"[{self.axes[axis]}]" for axis in sorted(kept)))
+        elif request.crop is None and not request.picks_axes and "zyx" in self.axes:
+            # Axes of length 1 around the stack stay, since a stored case is known by its shape.
+            kept = sorted([*kept, *(k for k, x in enumerate(self.axes) if x == UNKNOWN)])
+        order = kept + self._order(COLOURS)
+        values = np.flip(self.array[self._window(spans)], tuple(self.backwards))
+        values = np.moveaxis(values, order, range(len(order)))
+        values = values.reshape(values.shape[: len(order)])
+        return Samples(values, None, tuple(notes), self.warnings, self._voxel(kept))
+
+    def _window(self, spans: tuple[slice, ...]) -> tuple[slice, ...]:
+        """Return the slices of the stored array that hold these planes, rows and columns."""
+        window = [slice(0, size) for size in self.array.shape]
+        for axis, index in self.picked.items():
+            window[axis] = slice(index, index + 1)
+        for axis, span, size in zip(self._order("zyx"), spans, self.shape, strict=True):
             mirrored = slice(size - span.stop, size - span.start)
             window[axis] = mirrored if axis in self.backwards else span
-        kept = spatial + self._order(COLOURS)
-        for axis in self._order(COLOURS):
-            window[axis] = slice(0, self.array.shape[axis])
-        values = np.flip(self.array[tuple(window)], tuple(self.backwards))
-        values = np.moveaxis(values, kept, range(len(kept)))
-        values = values.reshape(values.shape[: len(kept)])
-        if spatial != sorted(spatial):
-            notes = (
-                *notes,
-                f"stored as [{']['.join(self.axes[axis] for axis in sorted(spatial))}]",
-            )
-        return Samples(values, None, notes, self.warnings, self._voxel())
+        return tuple(window)
 
-    def _voxel(self) -> VoxelSize | None:
-        declared = (abs(float(self.sides[axis])) for axis in self._order("zyx") if self.sides)
+    def _voxel(self, axes: list[int]) -> VoxelSize | None:
+        declared = (abs(float(self.sides[axis])) for axis in axes if self.sides)
         sides = tuple(side if math.isfinite(side) else 0.0 for side in declared)
         # Formats that must hold a spacing hold 1 when nobody gave one.
         is_placeholder = not self.unit and set(sides) <= {0, 1}
@@ -184,10 +185,12 @@ class Volume:
         taken = replace(self, picked=picked)._renamed(letter, UNKNOWN)
         return taken.noting(f"{key} {number} of {count}")
 
-    def _with_spatial_axes(self, name: str) -> "Volume":
+    def _with_spatial_axes(self, name: str, are_stated: bool) -> "Volume":
         """Unless the file names them all, they are z, y and x in the order of the array."""
         axes = [k for k, x in enumerate(self.axes) if x in "zyx?" and k not in self.picked]
-        if "x" in self.axes and not any(self.axes[k] == UNKNOWN and self._is_open(k) for k in axes):
+        unknown = [axis for axis in axes if self.axes[axis] == UNKNOWN]
+        lacks_z = "z" not in self.axes and bool(unknown) and not are_stated
+        if "x" in self.axes and not lacks_z and not any(map(self._is_open, unknown)):
             return self
         while len(axes) > 3 and (singles := [k for k in axes if not self._is_open(k)]):
             axes.remove(singles[-1] if singles[-1] == axes[-1] else singles[0])
@@ -238,7 +241,8 @@ def library(module: str, name: str) -> Any:
 def chosen_array(name: str, shapes: Mapping[str, tuple[int, ...]], wanted: str | None) -> str:
     """Return the name of the ``wanted`` array of a file, or else that of its only image."""
     images = [key for key, shape in shapes.items() if sum(size > 1 for size in shape) > 1]
-    images = images or list(shapes)
+    # Beside a larger image, a small matrix only says how that lies.
+    images = [key for key in images if math.prod(shapes[key]) > 16] or images or list(shapes)
     chosen = wanted.strip("/") if wanted else images[0] if len(images) == 1 else None
     if chosen is None or chosen not in shapes:
         raise InputError(

@@ -252,13 +252,13 @@ def _resampled(points: Array, values: Array, box: Box, bounds: Array) -> Grid:
 def _with_periodic_images(
     points: Array, values: Array, box: Box, margin: float
 ) -> tuple[Array, Array]:
-    steps = [(-1, 0, 1) if axis in box.periodic_axes else (0,) for axis in range(box.dimension)]
+    steps = [(-1, 0, 1) if axis in box.repeating_axes else (0,) for axis in range(box.dimension)]
     half_sides = np.array(box.sides) / 2
-    within = (np.abs(points - box.middle) < half_sides)[:, box.periodic_axes].all(axis=1)
+    within = (np.abs(points - box.middle) < half_sides)[:, box.repeating_axes].all(axis=1)
     if not within.all():  # they reach the periodic walls by themselves
         return points, values
     images = np.vstack([points + np.multiply(step, box.sides) for step in product(*steps)])
-    near = (np.abs(images - box.middle) < half_sides + margin)[:, box.periodic_axes].all(axis=1)
+    near = (np.abs(images - box.middle) < half_sides + margin)[:, box.repeating_axes].all(axis=1)
     return images[near], np.resize(values, len(images))[near]
 
 
@@ -270,7 +270,7 @@ def _check_coverage(name: str, grid: Grid, box: Box, bounds: Array) -> None:
         pixel = max(borders[1] - borders[0], borders[-1] - borders[-2])
         leeway = 0.02 * min(pixel, high - low)
         # Across periodic walls a grid may start on one wall and stop a step short of the other.
-        if axis in box.periodic_axes and np.ptp(borders) > box.sides[axis] - leeway:
+        if axis in box.repeating_axes and np.ptp(borders) > box.sides[axis] - leeway:
             leeway += pixel / 2
         if borders[0] > low + leeway or borders[-1] < high - leeway:
             first, last = np.where(np.abs(borders) < 1e-9 * pixel, 0.0, borders)[[0, -1]]
