@@ -40,8 +40,8 @@ def read(file, labels=LABELS, **keys):
     voxels = fp.Case(box=fp.Box(dimension=3), medium=fp.Medium(diffusivity)).voxels
     x, y, z = ((np.arange(count) + 0.5) / count - 0.5 for count in voxels.counts)
     z, y, x = np.meshgrid(z, y[::-1], x, indexing="ij")
-    zones = voxels.zone_at(np.column_stack([x.ravel(), y.ravel(), z.ravel()]))
-    return voxels.diffusivity[zones].reshape(x.shape)
+    places = voxels.voxel_at(np.column_stack([x.ravel(), y.ravel(), z.ravel()]))
+    return voxels.diffusivity[voxels.grid[places]].reshape(x.shape)
 
 
 @pytest.mark.parametrize("name", WRITERS)
