@@ -116,7 +116,8 @@ class BasinSolver(Solver):
         losses = operators.sinks.reaction_rates + shift * operators.capacities[0]
         losses -= self._product(1 - kept, transposed=True)
         exchange = self._total(self._rows @ self._shapes.T)
-        self._factors = _conserving_lu(exchange, self._total(self._shapes @ losses))
+        with np.errstate(all="ignore"):  # a rate may underflow, which ``longest_stay`` shows
+            self._factors = _conserving_lu(exchange, self._total(self._shapes @ losses))
 
     def solve(self, right: Array, transposed: bool = False, allowed_error: float = 0.0) -> Array:
         if not len(self._pins):
@@ -142,7 +143,8 @@ class BasinSolver(Solver):
         return size * super().solve(right / size, transposed)
 
     def _between_pins(self, right: Array, transposed: bool = False) -> Array:
-        return lu_solve((self._factors, np.arange(len(right))), right, trans=int(transposed))
+        factors = self._factors, np.arange(len(right))
+        return lu_solve(factors, right, trans=int(transposed), check_finite=False)
 
     def _product(self, vector: Array, transposed: bool = False) -> Array:
         operators = self._operators

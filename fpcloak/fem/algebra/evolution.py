@@ -193,13 +193,14 @@ def _change(space: KrylovSpace, history: Array, previous: Array) -> float:
 
 
 def _moments(resolvents: Resolvents) -> tuple[Array, Array]:
-    """And the ∫u dt of the source."""
+    """Return ∫ tᵏ d(outflow) for k = 0, 1 and 2, and the ∫u dt of the source."""
     operators, found = resolvents.operators, []
-    load = operators.load
+    # The last solve gives the cube of a time, which could overflow in any smaller unit.
+    load, unit = operators.load, max(resolvents.longest_stay, 1.0)
     for order in range(3):
         found.append(resolvents.eventual_outflow(load))
-        load = (order + 1) * operators.apply(operators.mass, found[-1][1])
-    return np.array([outflow for outflow, _ in found]), found[0][1]
+        load = (order + 1) / unit * operators.apply(operators.mass, found[-1][1])
+    return np.array([outflow * unit**k for k, (outflow, _) in enumerate(found)]), found[0][1]
 
 
 def _exit_times(resolvents: Resolvents) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fpcloak.arrays import Array, Counts
+from fpcloak.errors import InputError
 from fpcloak.fem.algebra.basins import LOSS_IN_A_BASIN, BasinSolver, basin_pins, rounding_loss
 from fpcloak.fem.algebra.linear_solvers import Solver, require_room_to_factorise, solver_of
 from fpcloak.fem.discretisation.meshed_medium import NO_POCKET
@@ -23,6 +24,8 @@ _DECADES_OF_TWO_POLES, _DECADES_BETWEEN_POLES = 4.6, 2.0
 _SHARE_OF_ROUNDING = 0.01
 # Where there are basins, time is cut into windows of at most this many decades.
 _DECADES_OF_A_WINDOW = 4.3
+# A variance is the square of a time [L²/D0], and must stay within double precision.
+_LONGEST_STAY = 1e140
 # Later directions of a Krylov space differ too much from one degree to the next to be of help.
 _REUSED_DIRECTIONS = 20
 
@@ -178,6 +181,12 @@ class BasinResolvents(Resolvents):
 
     def windows(self) -> Iterator[Resolvents]:
         """Each has the floor of the one before as its shift. Only two are factorised at a time."""
+        if not self.longest_stay < _LONGEST_STAY:
+            raise InputError(
+                f"Some place holds particles for more than {_LONGEST_STAY:.0e} L²/D0, which is "
+                "longer than can be computed. Weaken medium.drift or medium.potential, or give "
+                "that place a decay or a sink."
+            )
         operators, window = self.operators, copy(self)
         slowest = min(1 / max(self.longest_stay, 1e-300), slow_rate(operators))
         count = math.ceil(math.log10(self.shift / slowest) / _DECADES_OF_A_WINDOW)

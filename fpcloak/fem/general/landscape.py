@@ -3,6 +3,7 @@
 With all of it in w, equilibrium is exact, and a rate of escape needs only the top of the barrier
 resolved. But u = P/w then spans many decades while a front runs down a slope. So w takes up the
 potential as far as the rim of the highest barrier, and little of it where there is no barrier.
+A barrier that is too high for anything to cross does not count, since e^(−height) would underflow.
 """
 
 from collections.abc import Callable
@@ -23,6 +24,10 @@ _WEIGHTED_RANGE = 8.0
 _LOWEST_BARRIER = 6.0
 # The weight levels off this far above the rim, and this gradually.
 _ABOVE_THE_RIM, _ROUNDING_OFF = 12.0, 5.0
+# Nothing crosses a barrier this high within any time that can be computed, or before it decays.
+_NEVER_CROSSED, _NOT_CROSSED_BEFORE_DECAY = 350.0, 100.0
+# The weight stays within double precision as far as a rim this far above the lowest point.
+_HIGHEST_RIM = 620.0
 _SAMPLES, _ON_A_LINE, _NEIGHBOURS = 8192, 2048, 12
 
 
@@ -34,7 +39,8 @@ class Landscape:
         self._medium, self._of_drift = medium, None if whole else _of_drift(medium)
         levels = self._levels(self._energy)
         is_smooth = any(material.energy.constant is None for material in medium.materials.values())
-        rim = self._rim() if np.ptp(levels) > _WEIGHTED_RANGE else None
+        is_free_to_level = (is_smooth or self._of_drift is not None) and not whole
+        rim = self._rim(is_free_to_level) if np.ptp(levels) > _WEIGHTED_RANGE else None
         if rim is None and self._of_drift:
             self._of_drift = None
             levels = self._levels(self._energy)
@@ -98,8 +104,11 @@ class Landscape:
                 levels.append(energy(material, np.zeros((1, medium.box.dimension))))
         return np.concatenate(levels)
 
-    def _rim(self) -> float | None:
-        """The highest pass on the way out of a deep basin, to a sink or to the lowest point."""
+    def _rim(self, only_crossed: bool) -> float | None:
+        """Return the highest pass on the way out of a deep basin, to a sink or the lowest point.
+
+        With ``only_crossed``, the passes that nothing crosses are left out.
+        """
         medium = self._medium
         is_line, bounds = medium.box.dimension == 1, np.outer([-1, 1], medium.half_sides)
         points = (
@@ -108,9 +117,13 @@ class Landscape:
             else spread_points(bounds, _SAMPLES)
         )
         zones, energy = medium.zone_at(points), np.full(len(points), np.nan)
+        decays = np.zeros(len(points), dtype=bool)
         for zone in medium.materials.keys() & set(zones.tolist()):
-            energy[zones == zone] = self._energy(medium.materials[zone], points[zones == zone])
-        points, energy = points[np.isfinite(energy)], energy[np.isfinite(energy)]
+            material, here = medium.materials[zone], zones == zone
+            energy[here] = self._energy(material, points[here])
+            decays[here] = material.decays and material.decay_rate(points[here]) > 0
+        points, decays, energy = (each[np.isfinite(energy)] for each in (points, decays, energy))
+        highest_crossed = np.where(decays, _NOT_CROSSED_BEFORE_DECAY, _NEVER_CROSSED)
         if len(points) <= _NEIGHBOURS:
             return None
         tree = KDTree(points)
@@ -122,7 +135,11 @@ class Landscape:
                 )
             else:
                 level = _flooded(energy, neighbours, outlets)
-            rims += level[np.isfinite(level) & (level > energy + _LOWEST_BARRIER)].tolist()
+            counts = np.isfinite(level) & (level > energy + _LOWEST_BARRIER)
+            if only_crossed:  # all points of one basin have the level of its pass
+                counts &= ~np.isin(level, level[level > energy + highest_crossed])
+                counts &= level < energy.min() + _HIGHEST_RIM
+            rims += level[counts].tolist()
         return max(rims, default=None)
 
 
