@@ -16,8 +16,6 @@ from fpcloak.model.box import WALLS
 
 # Fates of a particle, beside those of ``fates_of``.
 DIFFUSING, TRAPPED = -1, -2
-# Of the particles' kernels. Those of revision 1 left biased snapshots beside edges.
-REVISION = 2
 
 
 def fates_of(sinks: Sequence[str]) -> dict[str, int]:
@@ -76,10 +74,14 @@ class Passages(Arrivals):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class FreeSolution(Arrivals):
-    """The same case with no cloak, or else the plain box."""
+    """The same case with no cloak, or else the plain box.
+
+    ``error_estimate`` is None where it is a closed form.
+    """
 
     mean_arrival_time: float | None
     warnings: tuple[str, ...] = ()
+    error_estimate: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
