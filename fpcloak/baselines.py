@@ -31,13 +31,20 @@ _LEAK_TOLERANCE = 1e-3
 
 
 def by_elements(
-    case: Case, comm: "Intracomm", threads: int | None = None, progress: Progress = silent
+    case: Case,
+    comm: "Intracomm",
+    threads: int | None = None,
+    progress: Progress = silent,
+    arrivals_only: bool = False,
 ) -> FemSolution:
-    """Collective."""
+    """Solve a case by finite elements. Collective.
+
+    With ``arrivals_only``, the steady state and the exit time neither refine a mesh nor warn.
+    """
     load_elements(comm)
     from fpcloak.fem import solver
 
-    return solver.solve(case, comm, progress, threads)
+    return solver.solve(case, comm, progress, threads, arrivals_only)
 
 
 def load_elements(comm: "Intracomm") -> None:
@@ -63,7 +70,7 @@ def free_of(case: Case, comm: "Intracomm", threads: int | None = None) -> FreeSo
         if has_cloak
         else _plain_box(case, settings)
     )
-    solved = by_elements(free, comm, threads)
+    solved = by_elements(free, comm, threads, arrivals_only=True)
     values = {field.name: getattr(solved, field.name) for field in fields(FreeSolution)}
     warnings = tuple(f"For the free solution: {text}" for text in solved.warnings)
     return replace(FreeSolution(**values), warnings=warnings)
@@ -114,7 +121,8 @@ def bare_obstacle(case: Case, comm: "Intracomm", threads: int | None) -> FemSolu
         bare = replace(case.overdamped(), fem=FemSettings(small_fractions=False), **changes)
     except InputError:  # the source is in the core
         return None
-    return replace(by_elements(bare, comm, threads), field=None, evaluator=None, curves=None)
+    solved = by_elements(bare, comm, threads, arrivals_only=True)
+    return replace(solved, field=None, evaluator=None, curves=None)
 
 
 def with_leak(
@@ -138,7 +146,7 @@ def with_leak(
         )
     except InputError:  # the source is in the core
         return fem
-    solved = by_elements(absorbing, comm, threads)
+    solved = by_elements(absorbing, comm, threads, arrivals_only=True)
     taken = solved.absorbed_by_wall[_ABSORBING_CORE]
     return replace(fem, entered_core=taken, entered_core_error=solved.error_estimate)
 

@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import cache, partial
 
@@ -19,8 +19,9 @@ from fpcloak.fem.algebra.solver_choice import wants_iterations
 from fpcloak.fem.discretisation.elements import CompilationClock
 from fpcloak.fem.discretisation.operators import Operators
 from fpcloak.fem.discretisation.space import Domain, Space
+from fpcloak.fem.exit_time import refined_exit_times
 from fpcloak.fem.general.indicators import indicators
-from fpcloak.fem.meshes.refinement import Refinement, first_degree, first_sizing
+from fpcloak.fem.meshes.refinement import STALLED, Refinement, first_degree, first_sizing
 from fpcloak.fem.meshes.sizing import earliest_time
 from fpcloak.fem.radial.radial_medium import MeshedRadialMedium
 from fpcloak.fem.radial.small_fractions import with_small_fractions
@@ -30,10 +31,13 @@ from fpcloak.fem.readout.caveats import missed_tolerance, unused_options
 from fpcloak.fem.readout.error_estimates import (
     Attempt,
     Errors,
+    allowed_in_exit_time,
+    allowed_in_steady,
     changes_between,
     with_estimates,
     with_own_errors,
 )
+from fpcloak.fem.readout.exit_times import CheckedExitTimes, checked_exit_times
 from fpcloak.fem.readout.fractions import ROUNDING, solution_of
 from fpcloak.fem.readout.solution_fields import Fields
 from fpcloak.model.answers.solutions import FemSolution
@@ -49,6 +53,7 @@ _libraries = cache(ThreadpoolController)
 
 # Two degrees whose densities differ by this ∫|ΔP| have nothing in common.
 _UNRESOLVED = 0.5
+_MOST_STALLS = 4
 
 # What a warning calls each error.
 _NAMES = {
@@ -57,6 +62,7 @@ _NAMES = {
     "density": "the estimated error of the density, as ∫|ΔP|, is",
     "means": "the estimated relative error of a sink's mean time is",
     "variances": "the estimated relative error of a sink's variance is",
+    "steady": "the estimated error of the steady state, as ∫|ΔP|/∫P, is",
 }
 
 
@@ -68,6 +74,13 @@ class Checked:
     errors: Errors
     excesses: dict[str, float]
     is_limited_by_itself: bool  # no finer mesh would lower the worst of them
+    steady_by_cell: Array  # the part of each of this rank's cells in the steady state's error
+    exit_times: CheckedExitTimes
+
+    @property
+    def steady_excess(self) -> float:
+        """The steady state is refined last, so it is not among the other ``excesses``."""
+        return float(self.errors.steady) / allowed_in_steady(self.attempt.fields.medium.scaled)
 
     @property
     def excess(self) -> float:
@@ -83,10 +96,34 @@ class Checked:
         return max(self.excesses["values"], 1), self.excess
 
 
+class Solves:
+    """Ever finer solves, each checked against the degree below. Iterating is collective.
+
+    A second loop goes on where the first one stopped.
+    """
+
+    latest: Checked
+
+    def __init__(self, refinement: Refinement, progress: Progress) -> None:
+        self.refinement, self._checked = refinement, _checked_levels(refinement, progress)
+
+    def __iter__(self) -> Iterator[Checked]:
+        for checked in self._checked:
+            self.latest = checked
+            yield checked
+
+
 def solve(
-    case: Case, comm: MPI.Intracomm, progress: Progress = silent, threads: int | None = None
+    case: Case,
+    comm: MPI.Intracomm,
+    progress: Progress = silent,
+    threads: int | None = None,
+    arrivals_only: bool = False,
 ) -> FemSolution:
-    """Solve the Fokker–Planck equation of an overdamped case. Collective."""
+    """Solve the Fokker–Planck equation of an overdamped case. Collective.
+
+    With ``arrivals_only``, the steady state and the exit time neither refine a mesh nor warn.
+    """
     with timed_work(case, comm, threads) as (team, seconds):
         if case.voxels:
             from fpcloak.fem.image.first_passage import ImagePassage
@@ -95,7 +132,7 @@ def solve(
         else:
             with together(team):
                 refinement = refinement_for(ScaledCase.of(case), team)
-            solution = _solve_to_tolerance(refinement, progress)
+            solution = _solve_to_tolerance(refinement, progress, arrivals_only)
         return replace(solution, seconds=comm.bcast(seconds()))
 
 
@@ -130,16 +167,25 @@ def refinement_for(
     return general_refinement(MeshedGeneralMedium(scaled, whole_potential), comm)
 
 
-def _solve_to_tolerance(refinement: Refinement, progress: Progress) -> FemSolution:
-    refinement, best = _with_first_arrivals(
-        refinement, best_attempt(refinement, progress), progress
-    )
-    scaled, attempt, fields = refinement.scaled, best.attempt, best.attempt.fields
+def _solve_to_tolerance(
+    refinement: Refinement, progress: Progress, arrivals_only: bool
+) -> FemSolution:
+    solves = Solves(refinement, progress)
+    solves, best = _with_first_arrivals(solves, _best_of(solves), progress)
+    refinement, scaled = solves.refinement, solves.refinement.scaled
+    if not arrivals_only and best.excess <= 1:
+        best = _with_steady_state(solves, best)
+    attempt, fields, exit_times = best.attempt, best.attempt.fields, best.exit_times
     warnings = _caveats(fields) + refinement.caveats(fields.space.domain)
-    if best.excess > 1:
-        warnings.append(_missed_tolerance(best, refinement))
+    excesses = best.excesses | {"steady": 0.0 if arrivals_only else best.steady_excess}
+    if max(excesses.values()) > 1:
+        warnings.append(_missed_tolerance(best, excesses, refinement))
+    if not arrivals_only and exit_times.relative_error > allowed_in_exit_time(scaled):
+        exit_times, missed = _finer_exit_times(refinement, best)
+        fields, warnings = replace(fields, finer_exit_times=exit_times.times), warnings + missed
     solution = replace(
         with_estimates(attempt.solution, best.errors),
+        exit_time_error=_exit_time_error(exit_times, best) * scaled.case.box.time_scale or None,
         warnings=tuple(warnings),
         curves=attempt.curves[0],
         evaluator=fields,
@@ -153,58 +199,96 @@ def _solve_to_tolerance(refinement: Refinement, progress: Progress) -> FemSoluti
 
 
 def _with_first_arrivals(
-    refinement: Refinement, best: Checked, progress: Progress
-) -> tuple[Refinement, Checked]:
+    solves: Solves, best: Checked, progress: Progress
+) -> tuple[Solves, Checked]:
     """Start again from an earlier time while most arrive before the curves begin.
 
     A strong drift, a source beside a sink or many sinks beat diffusion across the box. The
     earlier solve is kept only if it is as good, within the unknowns that can be spared.
     """
     needed = best.attempt.solution.unknowns
-    room = refinement.spare_unknowns(needed)
+    room = solves.refinement.spare_unknowns(needed)
     while best.excesses["values"] <= 1 and room > 2 * needed:
+        refinement = solves.refinement
         scaled = replace(refinement.scaled, onset=earlier_onset(best.attempt.fields))
         if earliest_time(scaled) >= earliest_time(refinement.scaled):
             break
         with together(refinement.comm):
-            earlier = refinement_for(scaled, refinement.comm)
-        earlier.most_unknowns = room
+            earlier = Solves(refinement_for(scaled, refinement.comm), progress)
+        earlier.refinement.most_unknowns = room
         try:
-            found = best_attempt(earlier, progress)
+            found = _best_of(earlier)
         except (InputError, ComputationError):  # even its first mesh is too much
             break
         if found.excesses["values"] > 1 or found.excess > 1 >= best.excess:
             break
-        refinement, best = earlier, found
-    return refinement, best
+        solves, best = earlier, found
+    return solves, best
 
 
-def _missed_tolerance(best: Checked, refinement: Refinement) -> str:
+def _with_steady_state(solves: Solves, best: Checked) -> Checked:
+    """Refine further for the steady state, within the spare unknowns."""
+    refinement, stalls = solves.refinement, 0
+    spare = refinement.spare_unknowns(best.attempt.solution.unknowns)
+    refinement.most_unknowns = min(refinement.most_unknowns, spare)
+    while best.steady_excess > 1:
+        if stalls >= _MOST_STALLS:
+            refinement.limit = STALLED
+            break
+        latest = solves.latest
+        refinement.aim({"values": 0.0, "density": latest.steady_excess}, latest.steady_by_cell)
+        if (checked := next(iter(solves), None)) is None:
+            break
+        is_as_good = checked.excesses["values"] <= 1 and checked.excess <= max(best.excess, 1)
+        gain = best.steady_excess / checked.steady_excess if is_as_good else 0.0
+        stalls = 0 if gain > 1.25 else stalls + 1
+        best = checked if gain > 1 else best
+    return best
+
+
+def _finer_exit_times(refinement: Refinement, best: Checked) -> tuple[CheckedExitTimes, list[str]]:
+    """Return exit times from a mesh of their own, and a warning if they miss the tolerance."""
+    scaled, allowed = refinement.scaled, allowed_in_exit_time(refinement.scaled)
+    without_fronts = replace(scaled, times=np.array([scaled.diffusion_time]), onset=math.inf)
+    with together(refinement.comm):
+        own = refinement_for(without_fronts, refinement.comm)
+    own.most_unknowns = own.spare_unknowns(best.attempt.solution.unknowns)
+    found = best.exit_times
+    with suppress(InputError, ComputationError):  # a mesh may be too much, as the warning says
+        found = refined_exit_times(own, found, allowed)
+    if found.relative_error <= allowed:
+        return found, []
+    error = f"the exit time's estimated relative error reaches {found.relative_error:.1e}"
+    return found, [missed_tolerance(own.settings, error, own.limit) + " No other result uses it."]
+
+
+def _exit_time_error(exit_times: CheckedExitTimes, best: Checked) -> float:
+    """Return the largest error [L²/D0], with the part that no mesh removes."""
+    # What freezing a cloak's ring does to a field is the square root of what it does to Π.
+    frozen = math.sqrt(best.attempt.fields.medium.coefficient_error)
+    return exit_times.error + (frozen + sum(best.attempt.read_errors.values())) * exit_times.longest
+
+
+def _missed_tolerance(best: Checked, excesses: dict[str, float], refinement: Refinement) -> str:
     own = best.attempt.own_errors
-    limit = max(own, key=own.__getitem__) if best.is_limited_by_itself else refinement.limit
+    is_own = best.is_limited_by_itself and best.excess > 1
+    limit = max(own, key=own.__getitem__) if is_own else refinement.limit
     missed = [
         f"{_NAMES[kind]} {np.max(getattr(best.errors, kind)):.1e}"
-        for kind, excess in best.excesses.items()
+        for kind, excess in excesses.items()
         if excess > 1
     ]
     return missed_tolerance(refinement.settings, "; ".join(missed), limit)
 
 
 def best_attempt(refinement: Refinement, progress: Progress) -> Checked:
-    """Refine until the tolerance is met. Each solve is checked against the degree below."""
-    latest, best, stalls, least = None, None, 0, math.inf
-    changes: list[Errors] = []
-    levels = refinement.levels(
-        first_degree(refinement.scaled.dimension, refinement.settings.tolerance or 0.0)
-    )
-    for step, (domain, degree) in enumerate(levels):
-        if latest is None or latest.fields.space.domain is not domain:
-            latest, changes = _attempt(refinement, domain, degree - 1 or 2), []
-        progress(step + 1, step + 2)
-        other, latest = latest, _attempt(refinement, domain, degree, before=latest)
-        change, density_by_cell = changes_between(latest, other)
-        changes.append(change)
-        checked = _checked(refinement, latest, changes, density_by_cell)
+    """Refine until the arrivals and the density meet the tolerance, and return the best solve."""
+    return _best_of(Solves(refinement, progress))
+
+
+def _best_of(solves: Solves) -> Checked:
+    refinement, best, stalls, least = solves.refinement, None, 0, math.inf
+    for checked in solves:
         stalls = 0 if checked.excess < 0.8 * least else stalls + 1
         least = min(least, checked.excess)
         if best is None or checked.rank < best.rank:
@@ -219,21 +303,44 @@ def best_attempt(refinement: Refinement, progress: Progress) -> Checked:
                     "a front too thin for any mesh. Later output.times would avoid it"
                 )
                 break
-            spare = refinement.spare_unknowns(latest.solution.unknowns)
+            spare = refinement.spare_unknowns(checked.attempt.solution.unknowns)
             refinement.most_unknowns = min(refinement.most_unknowns, spare)
         if checked.excess <= 1 or (stalls >= 2 and checked.is_limited_by_itself):
             break
-        if stalls >= 4:
-            refinement.limit = "the medium, which refinement no longer resolves"
+        if stalls >= _MOST_STALLS:
+            refinement.limit = STALLED
             break
     assert best is not None
     return best
 
 
-def _checked(
+def _checked_levels(refinement: Refinement, progress: Progress) -> Iterator[Checked]:
+    latest: Attempt | None = None
+    changes: list[Errors] = []
+    levels = refinement.levels(
+        first_degree(refinement.scaled.dimension, refinement.settings.tolerance or 0.0)
+    )
+    for step, (domain, degree) in enumerate(levels):
+        if latest is None or latest.fields.space.domain is not domain:
+            latest, changes = _attempt(refinement, domain, degree - 1 or 2), []
+        progress(step + 1, step + 2)
+        other, latest = latest, _attempt(refinement, domain, degree, before=latest)
+        change, density_by_cell, steady_by_cell = changes_between(latest, other)
+        changes.append(change)
+        judged = _judged(refinement, latest, changes, density_by_cell)
+        exit_times = checked_exit_times(
+            latest.fields.exit_times, other.fields.exit_times, refinement.medium
+        )
+        yield Checked(latest, *judged, steady_by_cell, exit_times)
+
+
+def _judged(
     refinement: Refinement, attempt: Attempt, changes: list[Errors], density_by_cell: Array
-) -> Checked:
-    """From the changes with each degree on this mesh. It tells the refinement what is missing."""
+) -> tuple[Errors, dict[str, float], bool]:
+    """Return the errors, their excesses, and whether no finer mesh would lower the worst.
+
+    They come from the changes with each degree on this mesh. The refinement learns what is missing.
+    """
     tolerance, degree = refinement.settings.tolerance or 0.0, attempt.fields.space.degree
     mesh = Errors(*(refinement.mesh_error(kind, degree) for kind in zip(*changes, strict=True)))
     factor = refinement.error_per_change(float(mesh.values), degree)
@@ -246,7 +353,7 @@ def _checked(
     excesses, floors = errors.excesses(attempt, tolerance), own.excesses(attempt, tolerance)
     worst = max(excesses, key=excesses.__getitem__)
     is_limited = excesses[worst] < 3 * floors[worst] + 100 * ROUNDING / tolerance
-    return Checked(attempt, errors, excesses, is_limited)
+    return errors, excesses, is_limited
 
 
 def _attempt(

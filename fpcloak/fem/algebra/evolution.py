@@ -89,7 +89,7 @@ def evolve(resolvents: Resolvents, tolerance: float, size: int | None) -> Evolut
         np.vstack([span.pending for span in spans]),
         np.vstack([*(span.capacities for span in spans), capacities]),
         moments,
-        _exit_times(resolvents),
+        exit_times_of(resolvents),
         max(span.error for span in spans),
         resolvents.unused_options,
         resolvents.rounding,
@@ -203,8 +203,8 @@ def _moments(resolvents: Resolvents) -> tuple[Array, Array]:
     return np.array([outflow * unit**k for k, (outflow, _) in enumerate(found)]), found[0][1]
 
 
-def _exit_times(resolvents: Resolvents) -> Array:
-    """The backward equation  Kᵀτ = Mᵀ1."""
+def exit_times_of(resolvents: Resolvents) -> Array:
+    """Return the mean exit time from each unknown, by the backward equation  Kᵀτ = Mᵀ1."""
     operators = resolvents.operators
     endless = operators.medium.trap.is_well or is_sealed_radial_box(operators)
     leaves = (operators.pockets == NO_POCKET) & (not endless)

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -54,12 +54,22 @@ class Trap:
     core_share: float = 0.0  # of a well's catch
 
 
+class LocalScales(NamedTuple):
+    """Each array has an entry for each cell."""
+
+    emptying: Array  # the time in which the cell's coefficients would empty the box
+    layers: Array  # on an edge, its size over the thickness of the layer of a drift or a decay
+    at_corner: Flags
+
+
 class MeshedMedium(ABC):
     """``coefficient_error`` estimates what capping extreme coefficients does to Π."""
 
     self_adjoint = True
     trap = Trap()
     coefficient_error = 0.0
+    frozen_radius = 0.0  # [L] from a cloak's centre, within which capping spoils a field
+    rounding = 0.0  # the relative error in the width of its thinnest part
     is_steep = False  # whether a potential makes w span many decades
     has_barrier = False  # whether a potential or a force parts it into basins
 
@@ -68,6 +78,11 @@ class MeshedMedium(ABC):
 
     @abstractmethod
     def pulled_back(self, cells: Any, points: Array) -> PulledBack: ...
+
+    def local_scales(self, cells: Any) -> LocalScales:
+        """Return what each cell's own place and coefficients mean for a field at its points."""
+        count = len(cells)
+        return LocalScales(np.full(count, np.inf), np.zeros(count), np.zeros(count, dtype=bool))
 
     @abstractmethod
     def weights(self, cells: Any, reference: Array) -> Array:

@@ -31,6 +31,7 @@ _COMFORTABLE = 120_000
 _TIP_FACTOR, _UNMATCHED_FACTOR = 1.3, 0.01
 # The next degree may change a result by this many times what the indicators foretell.
 _SAFETY, _LEAST_ERROR_PER_CHANGE = 4.0, 0.5
+_CELLS_ACROSS_A_LAYER = 12
 
 
 class GeneralRefinement(Refinement):
@@ -137,13 +138,18 @@ class AdaptiveRefinement(GeneralRefinement):
     def error_per_change(self, change: float, degree: int) -> float:
         """It is below 1 where a degree gains much, and the corners add little."""
         case = self.scaled.case
-        if case.source_wall in ("left", "right") and case.box.bottom == "absorbing":
-            # Π is singular where they meet, and its error falls only as 1/degree².
+        if _source_meets_a_sink(self.scaled):
+            # The flux is singular where they meet, and its error falls only as 1/degree².
             return max((degree - 1) ** 2 / (2 * degree - 1), 1.0)
         if self.medium.cloak.medium.shells or case.source.curve or not change:
             return 1.0
         of_cells = max(_SAFETY * self._contraction, _LEAST_ERROR_PER_CHANGE)
         return min(of_cells + _SAFETY * self.corner_error / change, 1.0)
+
+    def can_resolve(self, layers: Array, domain: Domain, degree: int) -> bool:
+        """Here only the cells along a layer shrink, and a few more grade the mesh beside each."""
+        along = domain.total(layers.sum(keepdims=True))[0] / degree**2
+        return self._fits(domain.cell_count + _CELLS_ACROSS_A_LAYER * along, degree)
 
     def _summed(
         self,
@@ -204,6 +210,14 @@ class AdaptiveRefinement(GeneralRefinement):
         elif not deepened:
             return None, higher, limit
         return refinement.finished(), higher, limit
+
+
+def _source_meets_a_sink(scaled: ScaledCase) -> bool:
+    """Return whether the source lies along a wall that ends on an absorbing wall."""
+    if not (wall := scaled.case.source_wall):
+        return False
+    axis = scaled.plane(wall)[0]
+    return any(scaled.plane(sink)[0] != axis for sink in scaled.case.box.absorbing_walls)
 
 
 def _largest(errors: Array, share_left: float) -> Flags:

@@ -8,13 +8,14 @@ from fpcloak.arrays import Array, Counts, Flags
 from fpcloak.errors import InputError
 from fpcloak.fem.discretisation.elements import facet_quadrature
 from fpcloak.fem.discretisation.membrane_terms import MembraneTerms
-from fpcloak.fem.discretisation.meshed_medium import EdgeTerms, FacetTerm, PulledBack
+from fpcloak.fem.discretisation.meshed_medium import EdgeTerms, FacetTerm, LocalScales, PulledBack
 from fpcloak.fem.discretisation.space import Space
 from fpcloak.fem.general.curved_cells import NONE, GeneralCells
 from fpcloak.fem.general.jump_scales import FacetPoints, log_scales
 from fpcloak.fem.general.landscape import landscape_of
 from fpcloak.fem.general.membrane_facets import membrane_terms
 from fpcloak.fem.general.meshing.connectivity import facet_corners
+from fpcloak.fem.general.meshing.feature_sizes import slowest_diffusivity
 from fpcloak.fem.general.meshing.triangles import FACETS
 from fpcloak.fem.meshes.simplices import facets_on_wall
 from fpcloak.fem.radial.polar_cells import Cells
@@ -36,6 +37,8 @@ class MeshedGeneralMedium(MediumWithShells):
                 "medium.decay cannot be computed in a core that holds particles for so long. "
                 "Raise cloak.epsilon."
             )
+        if scaled.dimension == 1:
+            self.rounding = 2 * np.finfo(float).eps / np.diff(medium.junctions.x).min()
         self._landscape = landscape = landscape_of(medium, whole_potential)
         self.is_steep, self.has_barrier = landscape.is_steep, landscape.has_barrier
         self.weighs_whole_potential = not landscape.leaves_a_drift
@@ -150,6 +153,24 @@ class MeshedGeneralMedium(MediumWithShells):
                 own, weights[1, chosen] = weights_at(cells.radial[chosen], self.cloak, mine)
                 weights[0, chosen] *= own
         return weights
+
+    def local_scales(self, cells: GeneralCells) -> LocalScales:
+        times, layers, _ = super().local_scales(cells)
+        for material, chosen in self._by_zone(cells):
+            if material.radial:
+                continue
+            corners = cells.corners[chosen]
+            # Just inside each corner, since a formula may be singular on an edge.
+            places = self._places(corners + 1e-3 * (corners.mean(axis=1, keepdims=True) - corners))
+            slowest = slowest_diffusivity(material, places)
+            speed = np.linalg.norm(material.forced_drift(places), axis=1)
+            decay = material.decay_rate(places)
+            rates = np.array([slowest + speed + decay, speed / slowest + np.sqrt(decay / slowest)])
+            emptying, steepness = rates.reshape(2, len(chosen), -1).max(axis=2)
+            times[chosen] = 1 / emptying
+            layers[chosen] = steepness * np.ptp(corners, axis=1).max(axis=1)
+        on_edge, at_corner = ((each != NONE).any(axis=1) for each in (cells.beyond, cells.tip))
+        return LocalScales(times, layers * on_edge, at_corner)
 
     def start_density(self, cells: GeneralCells, points: Array, capacity: Array) -> Array:
         density, chosen = np.zeros_like(capacity), np.isin(cells.zone, self.medium.start_zones)

@@ -22,7 +22,7 @@ from fpcloak.fem.general.cell_problem import (
 )
 from fpcloak.fem.general.general_medium import MeshedGeneralMedium
 from fpcloak.fem.image.transport import ImageTransport
-from fpcloak.fem.meshes.refinement import Refinement, first_degree
+from fpcloak.fem.meshes.refinement import STALLED, Refinement, first_degree
 from fpcloak.fem.readout.caveats import missed_tolerance
 from fpcloak.fem.solver import timed_work
 from fpcloak.model.answers.transport import FemTransport
@@ -83,7 +83,7 @@ def _best_attempt(question: Question, refinement: Refinement) -> _Attempt:
         stalls = stalls + 1 if best and latest.error > 0.8 * best.error else 0
         best = latest if best is None or latest.error < best.error else best
         if stalls >= _MOST_STALLS:
-            refinement.limit = "the medium, which refinement no longer resolves"
+            refinement.limit = STALLED
         if best.error <= tolerance or stalls >= _MOST_STALLS:
             break
     assert best is not None
@@ -101,7 +101,9 @@ def _attempt(
             solution = periodic_solution(solvers, parts)
         refinement.inspect(partial(indicators_of, operators, solution), domain)
     operators.close()
-    return _Attempt(solution, operators.space, solvers.rounding + _ROUNDING)
+    return _Attempt(
+        solution, operators.space, solvers.rounding + refinement.medium.rounding + _ROUNDING
+    )
 
 
 def _velocity_scale(solution: CellSolution) -> float:

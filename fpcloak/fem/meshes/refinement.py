@@ -21,6 +21,7 @@ from fpcloak.model.scaled import ScaledCase
 from fpcloak.runtime.mpi import on_root
 from fpcloak.runtime.resources import require_memory
 
+STALLED = "the medium, which refinement no longer resolves"
 _HIGHEST_DEGREE = {1: MAX_DEGREE, 2: MAX_DEGREE, 3: 5}
 _REFINEMENT, _GAIN_OF_A_DEGREE = 0.6, 3.0
 # Thin fronts can use up any number of unknowns. They get this part of fem.max_unknowns, or this
@@ -141,6 +142,14 @@ class Refinement(ABC):
         """What the density or the first arrivals may use, if all else ``needed`` so many."""
         most = self.settings.max_unknowns or 0
         return min(most, max(most // _SPARE_PART[self.scaled.dimension], _SPARE_FACTOR * needed))
+
+    def can_resolve(self, layers: Array, domain: Domain, degree: int) -> bool:
+        """Return whether the unknowns suffice for layers that are so many times thinner than cells.
+
+        Here every cell would shrink alike. Collective.
+        """
+        cuts = max(self.comm.allgather(float(layers.max(initial=0)))) / degree**2
+        return self._fits(domain.cell_count * max(cuts, 1) ** self.scaled.dimension, degree)
 
     def caveats(self, domain: Domain) -> list[str]:
         """What the error estimate cannot see. Collective."""

@@ -14,6 +14,9 @@ from fpcloak.fem.radial.pullback import pulled_back, weights_at
 from fpcloak.fem.radial.shell_coefficients import Coefficients
 from fpcloak.model.scaled import ScaledCase
 
+# The exit time feels the frozen zone out to this many times its depth.
+_FELT_BEYOND_THE_CUT = 1.5
+
 
 class MediumWithShells(MeshedMedium):
     """A medium that may hold a radial cloak. ``cloak`` has its coefficients, or is empty."""
@@ -23,6 +26,9 @@ class MediumWithShells(MeshedMedium):
         self.cloak = cloak = Coefficients(scaled)
         self.trap = Trap(cloak.traps, cloak.trap_delay, cloak.well, cloak.core_share)
         self.coefficient_error = cloak.error
+        if cloak.cut_shell >= 0:
+            ring = cloak.medium.shells[cloak.cut_shell].inner
+            self.frozen_radius = ring + _FELT_BEYOND_THE_CUT * cloak.cut_depth
 
     @abstractmethod
     def polar(self, cells: Any) -> Cells:

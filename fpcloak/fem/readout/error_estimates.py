@@ -14,6 +14,7 @@ from fpcloak.fem.readout.fractions import NO_SHARE_ACROSS_A_BARRIER, ROUNDING
 from fpcloak.fem.readout.solution_fields import Fields
 from fpcloak.model.answers.passage import Curves, Passage
 from fpcloak.model.answers.solutions import FemSolution
+from fpcloak.model.scaled import ScaledCase
 
 # A variance may be that of a small, slow share, which the corners' indicators hardly weigh. Its
 # error there falls only as a power of the degree, and can exceed the last change.
@@ -22,6 +23,11 @@ _SLOW_AT_CORNERS = 2.0
 _MAP, _MEAN, _VARIANCE = 10.0, 10.0, 50.0
 # And in the density, in square roots of the tolerance, by dimension.
 _DENSITY = {1: 0.3, 2: 0.3, 3: 1.0}
+# In a radial medium a point source and a cloak's ring converge slowly, and only the whole mesh can
+# be refined. So a smaller tolerance asks no more of the steady state and the exit time there.
+_FINEST_IF_RADIAL = 1e-4
+# The largest relative error of the exit time may be this many times that of a density.
+_EXIT_TIME = 10 / 3
 # The moments of a smaller share, in tolerances, have their estimates but refine nothing.
 _LEAST_SHARE = 10.0
 
@@ -29,6 +35,18 @@ _LEAST_SHARE = 10.0
 def allowed_in_density(tolerance: float, dimension: int) -> float:
     """The error of a field falls as the square root of the error of its integrals."""
     return max(10 * tolerance, _DENSITY[dimension] * math.sqrt(tolerance))
+
+
+def allowed_in_steady(scaled: ScaledCase) -> float:
+    """Return the ∫|ΔP|/∫P that the tolerance allows in the steady state."""
+    is_radial = scaled.case.is_radial or scaled.radial.outer_radius > 0
+    tolerance = max(scaled.case.fem.tolerance or 0.0, _FINEST_IF_RADIAL * is_radial)
+    return allowed_in_density(tolerance, scaled.dimension)
+
+
+def allowed_in_exit_time(scaled: ScaledCase) -> float:
+    """Return the relative error that the tolerance allows in the exit time at any point."""
+    return _EXIT_TIME * allowed_in_steady(scaled)
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,8 +118,11 @@ class Errors(NamedTuple):
         }
 
 
-def changes_between(latest: Attempt, other: Attempt) -> tuple[Errors, Array]:
-    """Of two degrees on one mesh, and the ∫|ΔP| of each of this rank's cells. Collective."""
+def changes_between(latest: Attempt, other: Attempt) -> tuple[Errors, Array, Array]:
+    """Return the changes between two degrees on one mesh. Collective.
+
+    They are followed by the parts of this rank's cells in the density's and the steady state's.
+    """
     a, b, case = latest.solution, other.solution, latest.fields.medium.scaled.case
     curves, names = latest.curves[0], list(a.passage)
     fractions = np.reshape(
@@ -121,17 +142,18 @@ def changes_between(latest: Attempt, other: Attempt) -> tuple[Errors, Array]:
         of_shares = [_share_change(a.passage[name], b.passage[name]) for name in names]
         moments = np.maximum(moments, np.reshape(of_shares, (-1, 1)))
     density, by_cell = _density_changes(latest, other)
+    steady_by_cell = _steady_changes(latest, other)
     changes = Errors(
         values=np.max([np.abs(part).max(initial=0) for part in parts]),
         arrival_map=np.abs(a.arrival_map - b.arrival_map).max(),
         density=density,
-        steady=_steady_change(latest, other),
+        steady=latest.fields.space.domain.total(steady_by_cell.sum(keepdims=True))[0],
         fractions=np.abs(fractions),
         shares=np.abs(on_curves).max(axis=1),  # the last alone might agree by chance
         means=moments[:, 0],
         variances=moments[:, 1],
     )
-    return changes, by_cell
+    return changes, by_cell, steady_by_cell
 
 
 def _share_change(a: Passage, b: Passage) -> float:
@@ -162,15 +184,14 @@ def _density_changes(latest: Attempt, other: Attempt) -> tuple[Array, Array]:
     return latest.fields.space.domain.total(np.array(by_time)), by_cell
 
 
-def _steady_change(latest: Attempt, other: Attempt) -> Array:
-    """In units of L²/D0, so that it does not depend on the case's."""
+def _steady_changes(latest: Attempt, other: Attempt) -> Array:
+    """Return each cell's ∫|ΔP| over the whole ∫P, in units of L²/D0 whatever the case's are."""
     ours, theirs = (
         f.space.cell_values(f.evolution.steady(1.0)) * f.scales @ latest.table(f)
         for f in (latest.fields, other.fields)
     )
-    masses = [latest.absolute_masses(u).sum() for u in (ours - theirs, ours)]
-    change, whole = latest.fields.space.domain.total(np.array(masses))
-    return np.array(change / whole if whole else 0.0)
+    whole = latest.fields.space.domain.total(latest.absolute_masses(ours).sum(keepdims=True))[0]
+    return latest.absolute_masses(ours - theirs) / (whole or math.inf)
 
 
 def with_own_errors(mesh: Errors, attempt: Attempt, at_corners: float) -> Errors:

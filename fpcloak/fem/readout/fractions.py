@@ -42,6 +42,7 @@ def solution_of(fields: Fields) -> tuple[FemSolution, dict[str, float]]:
         "fem.krylov_size" if case.fem.krylov_size else krylov: evolution.error,
         "the zone next to the ring, where the medium is frozen": fields.medium.coefficient_error,
         "rounding" if imbalance < _ROUNDED_BALANCE else balance: imbalance + ROUNDING,
+        "rounding, in the width of the thinnest layer": fields.medium.rounding,
         "rounding, in too many wells that hold particles for long": evolution.rounding,
     }
     solution = FemSolution(

@@ -12,13 +12,17 @@ from fpcloak.model.box import Box
 from fpcloak.model.scaled import ScaledCase
 
 
+def warn_the_caller(message: str) -> None:
+    """Give a Python warning that points at the user's own line."""
+    warnings.warn(message, skip_file_prefixes=(str(Path(__file__).parents[2]),))
+
+
 def scaled_time(scaled: ScaledCase, time: float, earliest: float) -> Array:
     moment = checks.positive("time", time) / scaled.case.box.time_scale
     if moment < 0.99 * earliest:
-        warnings.warn(
+        warn_the_caller(
             f"t = {time:g} is before the first resolved time, so the error estimate does not "
-            "cover it. Add it to output.times.",
-            skip_file_prefixes=(str(Path(__file__).parents[2]),),
+            "cover it. Add it to output.times."
         )
     return np.array([moment])
 

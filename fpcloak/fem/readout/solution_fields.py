@@ -14,8 +14,9 @@ from fpcloak.fem.discretisation.meshed_medium import MeshedMedium
 from fpcloak.fem.discretisation.sinks import Sinks
 from fpcloak.fem.discretisation.space import Space
 from fpcloak.fem.meshes.sizing import earliest_time
+from fpcloak.fem.readout.exit_times import ExitTimes
 from fpcloak.fem.readout.point_masses import Density, point_masses
-from fpcloak.fem.readout.queries import scaled_points, scaled_time
+from fpcloak.fem.readout.queries import scaled_points, scaled_time, warn_the_caller
 from fpcloak.fem.readout.time_integrals import time_integrals
 from fpcloak.fem.readout.to_dolfinx import density_function
 from fpcloak.model.answers.occupancy import Occupancy, compared_stages
@@ -24,6 +25,8 @@ from fpcloak.model.fields.tensors import determinants
 from fpcloak.runtime.mpi import on_root
 
 _DRAWN_VALUES = 2_000_000
+# Drawn points move this far towards the middle of their cell, to stay on its side of a membrane.
+_INWARDS = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +38,7 @@ class Fields:
     sinks: Sinks
     evolution: Evolution
     scales: Array | float  # from the unknowns to each cell's own u
+    finer_exit_times: ExitTimes | None = None  # on a mesh of their own, if they needed one
 
     @property
     def dimension(self) -> int:
@@ -60,22 +64,39 @@ class Fields:
         values[point] = self._density(weights, u, in_well)
         return domain.total(values)
 
+    @property
+    def exit_times(self) -> ExitTimes:
+        return ExitTimes(self.space, self.evolution.exit_times)
+
     def exit_time(self, points: Array) -> Array:
-        domain = self.space.domain
-        point, cell, reference = locate(domain, self._scaled_points(points))
-        values, found = np.zeros((2, len(points)))
-        values[point] = (self._exit_times()[cell] * self.space.basis(reference)).sum(axis=1)
-        found[point] = 1
-        return np.where(domain.total(found) > 0, domain.total(values), np.nan)
+        scaled, places = self.space.domain.scaled, self._scaled_points(points)
+        times = (self.finer_exit_times or self.exit_times).at(places)
+        is_frozen = np.linalg.norm(places - scaled.centre, axis=1) < self.medium.frozen_radius
+        if np.isfinite(times[is_frozen]).any():
+            radius = self.medium.frozen_radius * scaled.case.box.length_scale
+            warn_the_caller(
+                f"Within {radius:.6g} of the cloak's centre the elements freeze the medium, so "
+                "exit_time_error does not cover those points. Take points further out, or lower "
+                "fem.tolerance."
+            )
+        return times * scaled.case.box.time_scale
 
     def _steady_values(self) -> Array:
         """NaN if a core holds particles for longer than can be computed."""
         u = self.evolution.steady(self.space.domain.scaled.case.box.time_scale)
         return self.space.cell_values(u) * (np.nan if self.medium.trap.is_well else self.scales)
 
-    def _exit_times(self) -> Array:
-        time_scale = self.space.domain.scaled.case.box.time_scale
-        return self.space.cell_values(self.evolution.exit_times) * time_scale
+    def _drawn_exit_times(self, reference: Array) -> Array:
+        """Return the best exit times [L²/D0] at these points of each cell, [cell][point]."""
+        own, domain = self.exit_times.in_cells(reference), self.space.domain
+        if self.finer_exit_times is None:
+            return own
+        inside = reference + _INWARDS * (reference.mean(axis=0) - reference)
+        mine = domain.cells.positions(inside).reshape(-1, self.dimension) + domain.scaled.centre
+        by_rank = [self.finer_exit_times.at(points) for points in domain.comm.allgather(mine)]
+        finer = by_rank[domain.comm.rank].reshape(own.shape)
+        # Coordinates cannot tell apart the smallest cells at a corner, so some points are lost.
+        return np.where(np.isnan(finer), own, finer)
 
     def sampled(self) -> DensityField | None:
         """P at the output times on a subdivision of every cell, gathered on rank 0."""
@@ -88,7 +109,7 @@ class Fields:
         states = [(self._cell_values(t), self._in_well(t)) for t in scaled.times[:, None]]
         states.append((self._steady_values(), 0.0))
         rows = [self._density(weights, u @ basis.T, well) for u, well in states]
-        rows.append(self._exit_times() @ basis.T)
+        rows.append(self._drawn_exit_times(reference) * scaled.case.box.time_scale)
         with np.errstate(over="ignore"):
             values = np.array([row.ravel() for row in rows], dtype=np.float32)
         points = (domain.cells.positions(reference) + scaled.centre).reshape(-1, scaled.dimension)

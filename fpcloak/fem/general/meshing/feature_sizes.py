@@ -76,12 +76,18 @@ class Sizes:
         return sizes
 
 
+def slowest_diffusivity(material: Material, points: Array) -> Array:
+    """Return the smallest eigenvalue of D at each point, which sets the thinnest layer there."""
+    tensors = material.diffusivity(points)
+    return tensors[:, 0, 0] if material.tensor.isotropic else np.linalg.eigvalsh(tensors)[:, 0]
+
+
 def _layers_of_decay(medium: GeneralMedium, zone: int) -> Iterator[tuple[Array, float]]:
     """What enters a zone in which it decays quickly gets only √(D/k) deep."""
     material, dimension = medium.materials[zone], medium.box.dimension
     if material.decays and len(medium.materials) > 1:
         points = medium.outline_points(zone, 0.05)
-        rates = material.decay_rate(points) / material.diffusivity(points)[:, 0, 0]
+        rates = material.decay_rate(points) / slowest_diffusivity(material, points)
         size = max(_DEPTHS_PER_CELL / np.sqrt(max(rates.max(), 1.0)), _THINNEST_LAYER[dimension])
         points = medium.outline_points(zone, size / 2)
         yield points[(np.abs(points) < medium.half_sides).all(axis=1)], size

@@ -106,5 +106,6 @@ def _for_the_fields(material: Material, points: Array) -> Wishes:
     steps = np.maximum(np.diff(x), _SMALLEST)
     slopes = np.diff(levels) / steps
     bends = np.abs(np.diff(slopes)).max(axis=0) / np.maximum(steps[1:], steps[:-1])
-    rates[1:-1] += (np.abs(slopes[:, 1:]).max(axis=0) + 2 * np.sqrt(bends)) / _OF_A_CHANGE
+    steepest = np.abs(slopes).max(axis=0)
+    rates[1:-1] += (np.maximum(steepest[1:], steepest[:-1]) + 2 * np.sqrt(bends)) / _OF_A_CHANGE
     return x, 1 / np.maximum(rates, 1.0)
