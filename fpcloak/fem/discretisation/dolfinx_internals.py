@@ -1,8 +1,11 @@
-"""The two things for which DOLFINx has no public call. Only this module imports ``dolfinx.cpp``."""
+"""The things for which DOLFINx has no public call. Only this module imports ``dolfinx.cpp``."""
 
+from pathlib import Path
 from typing import Any
 
-from dolfinx import cpp, mesh
+from dolfinx import cpp, fem, mesh
+from ffcx.codegeneration import jit
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from fpcloak.arrays import Counts
@@ -21,3 +24,25 @@ def empty_matrix(comm: Any, index_map: Any, cell_dofs: Counts) -> PETSc.Mat:
         pattern.insert(dofs, dofs)
     pattern.finalize()
     return cpp.la.petsc.create_matrix(comm, pattern, None)
+
+
+def form_if_cached(form: Any, options: dict[str, Any]) -> Any:
+    """Return the compiled form if FFCx's cache holds it whole, and otherwise None.
+
+    Only FFCx knows the name under which it would keep the form, so its own look-up is watched.
+    """
+    look_up = jit.get_cached_module
+
+    def look_up_if_ready(name: str, objects: Any, directory: Any, *others: Any) -> Any:
+        is_ours = Path(directory) == options["cache_dir"]
+        if is_ours and not Path(directory, f"{name}.c.cached").exists():
+            raise FileNotFoundError(name)
+        return look_up(name, objects, directory, *others)
+
+    jit.get_cached_module = look_up_if_ready  # type: ignore[assignment]
+    try:
+        return fem.compile_form(MPI.COMM_SELF, form, jit_options=options)
+    except (OSError, ImportError):
+        return None
+    finally:
+        jit.get_cached_module = look_up

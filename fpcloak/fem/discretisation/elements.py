@@ -5,14 +5,12 @@ compiles anything.
 """
 
 import time
-from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
 import basix
 import basix.ufl
-import ffcx
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -21,6 +19,7 @@ from mpi4py import MPI
 from fpcloak.arrays import Array, Counts
 from fpcloak.errors import InstallationError
 from fpcloak.fem import weak_form
+from fpcloak.fem.discretisation.dolfinx_internals import form_if_cached
 from fpcloak.runtime.files import cache_directory, compilation_lock
 from fpcloak.runtime.progress import compiling
 
@@ -96,12 +95,8 @@ def forms(dimension: int, degree: int) -> Forms:
 
     u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
     wD, w = coefficient(dimension, dimension), coefficient()
-    mark = cache_directory("forms") / f"{dimension}d-{degree}-{ffcx.__version__}.compiled"
-    with nullcontext() if mark.exists() else compiling():
-        stiffness = _compiled(weak_form.diffusion(u, v, wD, dx))
-        mass = _compiled(weak_form.capacity(u, v, w, dx))
-        with suppress(OSError):
-            mark.touch()
+    stiffness = _compiled(weak_form.diffusion(u, v, wD, dx))
+    mass = _compiled(weak_form.capacity(u, v, w, dx))
     rule = quadrature(dimension, degree)
     CompilationClock.seconds += time.perf_counter() - start
     return Forms(rule.points, rule.weights, stiffness, mass, wD, w)
@@ -110,7 +105,9 @@ def forms(dimension: int, degree: int) -> Forms:
 def _compiled(form: Any) -> Any:
     directory = cache_directory("forms")
     options = {"cache_dir": directory, "cffi_extra_compile_args": ["-O3", "-g0"]}
-    with compilation_lock(directory):
+    if cached := form_if_cached(form, options):
+        return cached
+    with compiling(), compilation_lock(directory):
         # FFCx waits for whoever left a source without its ready mark. We hold the lock, so that
         # process is dead.
         for source in directory.glob("*.c"):

@@ -2,17 +2,16 @@
 
 import gc
 import hashlib
-import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numba
 
-from fpcloak.particles.numerics.numba_internals import HelperCompiler, host_processor
+from fpcloak.particles.numerics.numba_internals import HelperCompiler, load_if_cached
 from fpcloak.runtime.files import cache_directory, compilation_lock
 from fpcloak.runtime.progress import compiling
 
@@ -67,15 +66,9 @@ class Kernel:
         return self.dispatcher(*arguments)
 
     def _prepare(self, signature: tuple[Any, ...]) -> None:
-        """Load it if a mark says that it is cached, or else compile it, one process at a time."""
-        processor = host_processor(), numba.config.CPU_NAME, numba.config.CPU_FEATURES
-        variant = hashlib.sha256(repr((processor, signature, sys.version)).encode()).hexdigest()
-        mark, start = _directory() / f"{self._name}-{variant[:12]}.compiled", time.perf_counter()
-        if mark.exists():
-            self.dispatcher.compile(signature)
-        else:
+        """Load the kernel from the cache, or else compile it, one process at a time."""
+        start = time.perf_counter()
+        if not load_if_cached(self.dispatcher, signature):
             with compiling(), compilation_lock(_directory()), _collecting_garbage_rarely():
-                self.dispatcher.compile(signature)
-                with suppress(OSError):
-                    mark.touch()
+                self.dispatcher.compile(signature)  # which loads it, if another came first
         Kernel.preparation_seconds += time.perf_counter() - start

@@ -10,7 +10,8 @@ from fpcloak.particles.numerics.numba_internals.arrays import (
     stack_array,
     store,
 )
-from fpcloak.particles.numerics.numba_internals.helpers import HelperCompiler, host_processor
+from fpcloak.particles.numerics.numba_internals.cached import load_if_cached
+from fpcloak.particles.numerics.numba_internals.helpers import HelperCompiler
 from fpcloak.particles.numerics.numba_internals.packs import (
     WIDTH,
     anywhere,
@@ -36,11 +37,11 @@ __all__ = [
     "contracted",
     "four_at",
     "gathered",
-    "host_processor",
     "is_raised",
     "larger",
     "last_lane",
     "load",
+    "load_if_cached",
     "narrowed",
     "one_at",
     "scatter",

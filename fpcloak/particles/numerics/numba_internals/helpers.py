@@ -6,7 +6,6 @@ Numba would optimise it and make machine code of it, and again within each helpe
 from types import SimpleNamespace
 from typing import Any
 
-from llvmlite import binding
 from numba import types
 from numba.core import ir
 from numba.core.codegen import JITCodeLibrary
@@ -76,7 +75,3 @@ class HelperCompiler(Compiler):
     def compile_extra(self, function: Any) -> Any:
         self.state.library = _Unoptimised(self.state.targetctx.codegen(), function.__qualname__)
         return super().compile_extra(function)
-
-
-def host_processor() -> str:
-    return binding.get_host_cpu_name()
