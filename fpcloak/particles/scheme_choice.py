@@ -109,21 +109,25 @@ def scheme_for(case: Case, merge_steps: bool = True) -> Scheme:
 
 
 def _in_voxels(scaled: ScaledCase) -> Scheme:
+    from fpcloak.particles.image.sharp_edges import contact_warnings
     from fpcloak.particles.image.voxel_kernel import voxel_kernel
     from fpcloak.particles.image.voxel_starts import VoxelPockets, VoxelStarts
     from fpcloak.particles.image.voxel_table import tabulate_voxels
 
     medium = scaled.case.voxels
     assert medium
-    kernel, tables = voxel_kernel(scaled.dimension), (tabulate_voxels(scaled, medium),)
+    table = tabulate_voxels(scaled, medium)
+    kernel = voxel_kernel(scaled.dimension, table.is_plain)
+    warnings = contact_warnings(table.unresolved, scaled.case.particles.tolerance)
     starts, pockets = VoxelStarts(medium, scaled.case.particles.seed), VoxelPockets(medium)
-    return Scheme(scaled, kernel, tables, 512, starts, pockets=pockets, cuts_waits=True)
+    return Scheme(scaled, kernel, (table,), 512, starts, warnings, pockets, cuts_waits=True)
 
 
 def _adaptive(scaled: ScaledCase) -> Scheme:
-    case, distance = scaled.case, 0.0
-    if case.source_wall == "top" and case.box.absorbing_walls == ("bottom",):
-        distance = 1.0
+    case, sinks = scaled.case, scaled.case.box.absorbing_walls
+    # No side is shorter than L, so that much lies between a wall and the one that faces it.
+    axes = {scaled.plane(wall)[0] for wall in (case.source_wall, *sinks) if wall}
+    distance = 1.0 if case.source_wall and sinks and len(axes) == 1 else 0.0
     # Absorbing within the skin moves a wall in, which matters most to a young front beside it.
     skin = case.particles.tolerance / 10 * min(1.0, max(math.sqrt(scaled.times[0]), distance))
     ball, spheres = unit_ball(scaled.dimension), nested_spheres(scaled)

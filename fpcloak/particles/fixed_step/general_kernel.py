@@ -15,7 +15,7 @@ from fpcloak.particles.box_table import Log, log_end, log_entry, log_snapshot
 from fpcloak.particles.fixed_step.noise_matrix import NoiseMatrix, noise_eigenvalues
 from fpcloak.particles.fixed_step.radial_kernel import Schedule
 from fpcloak.particles.fixed_step.tracing import Particle, trace_step
-from fpcloak.particles.fixed_step.updates import AUXILIARY, PUBLISHED
+from fpcloak.particles.fixed_step.updates import AUXILIARY, PUBLISHED, bounded
 from fpcloak.particles.numerics.jit import Kernel, inlined
 from fpcloak.particles.numerics.matrices import (
     Matrix,
@@ -44,8 +44,6 @@ from fpcloak.particles.tables.edge_view import NOWHERE, along_ray, normal_of, vi
 
 _IDENTITY = (1.0, 0.0, 1.0, 0.0, 0.0, 1.0)
 _AT_REST = (0.0, 0.0, 0.0)
-# An unstable velocity is held to this many box sides a step.
-_RUNAWAY = 1.0
 
 
 class FixedStepTables(NamedTuple):
@@ -128,8 +126,7 @@ def _published(
     friction = inverse(squared(root)) if tables.variable_friction else _IDENTITY
     push = moved(times(math.sqrt(2 * dt), applied(root, normals)), -dt, velocity)
     velocity = moved(velocity, 1 / tables.mass, applied(friction, push))
-    bounded = times(smaller(1.0, _RUNAWAY / (dt * length(velocity) + 1e-300)), velocity)
-    return bounded, dt * largest_eigenvalue(friction, dimension) > 2 * tables.mass
+    return bounded(velocity, dt), dt * largest_eigenvalue(friction, dimension) > 2 * tables.mass
 
 
 @inlined

@@ -68,10 +68,14 @@ def published_velocity(
         velocity, offset, f32(1) - rate * drag_r, f32(1) - rate * drag_t, inverse_square
     )
     kick = stretched(normal, offset, drag_r * radial, drag_t * tangential, inverse_square)
-    x, y, z = moved(kept, spread, kick)
-    limit = f32(_RUNAWAY) / dt
-    bounded = (_within(x, limit), _within(y, limit), _within(z, limit))
-    return bounded, rate * larger(drag_r, drag_t) > f32(2)
+    return bounded(moved(kept, spread, kick), dt), rate * larger(drag_r, drag_t) > f32(2)
+
+
+@inlined
+def bounded(velocity: Vector, dt: f32) -> Vector:
+    """Return the velocity, held back if an unstable update has made it run away."""
+    (x, y, z), limit = velocity, f32(_RUNAWAY) / dt
+    return _within(x, limit), _within(y, limit), _within(z, limit)
 
 
 @inlined
