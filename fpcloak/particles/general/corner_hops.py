@@ -1,6 +1,6 @@
 """One hop out of the disc about a corner, which bounds the work where corners gather particles.
 
-Its law is in the ``corner_table``.
+Its law is one of the ``corner_laws``.
 """
 
 import math
@@ -12,7 +12,8 @@ from fpcloak.particles.general.walker import Walker
 from fpcloak.particles.numerics.jit import inlined
 from fpcloak.particles.numerics.numba_internals import larger, smaller
 from fpcloak.particles.numerics.vectors import Vector, as_vector, length, minus
-from fpcloak.particles.tables.corner_table import NO_CORNER, TIME_EXPONENT, CornerTable
+from fpcloak.particles.tables.corner_laws import TIME_EXPONENT
+from fpcloak.particles.tables.corner_table import NO_CORNER, CornerTable
 from fpcloak.particles.tables.edge_table import OF_CORE, Edge
 
 _SHARE_OF_TIME_LEFT, _LEAST_SCALE = 0.25, 1 / 64
@@ -39,7 +40,7 @@ def _rim_within(corners: CornerTable, corner: int, left: float) -> tuple[float, 
     """
     disc = corners.discs[corner]
     law = corners.laws[disc.law]
-    scale = math.sqrt(_SHARE_OF_TIME_LEFT * left / abs(law.times[0])) / disc.rim
+    scale = math.sqrt(_SHARE_OF_TIME_LEFT * left / (abs(law.times[0]) + 1e-100)) / disc.rim
     scale = smaller(larger(scale, _LEAST_SCALE), 1.0) if law.mode_count else 1.0
     return scale * disc.rim, scale * disc.trigger
 
@@ -65,11 +66,9 @@ def corner_hop(
 ) -> tuple[Vector, int, float]:
     """From an offset from the corner: the new offset, its zone and the time taken.
 
-    ``values`` is room for the modes. At an absorbing corner the zone is that hole.
+    ``values`` is room for the modes. If a sink takes the particle, the zone is that hole.
     """
     law = corners.laws[corners.discs[corner].law]
-    if law.hole >= 0:
-        return (0.0, 0.0, 0.0), law.hole, 0.0
     low, high = law.first_angle, law.last_angle
     # From the middle of the fan, so that rounding cannot send it round to the other end.
     middle = (corners.angles[low] + corners.angles[high]) / 2

@@ -18,7 +18,7 @@ from fpcloak.particles.general.walk_kernel import walk_kernel
 from fpcloak.particles.numerics.ball_exits import unit_ball
 from fpcloak.particles.numerics.jit import Kernel
 from fpcloak.particles.tables.coefficient_table import tabulate_coefficients
-from fpcloak.particles.tables.corner_table import tabulate_corners
+from fpcloak.particles.tables.corner_table import neck_warnings, tabulate_corners
 from fpcloak.particles.tables.edge_table import tabulate_edges
 from fpcloak.particles.tables.lattice import lattice_of
 from fpcloak.particles.tables.small_features import find_small_features
@@ -40,12 +40,14 @@ def prepare_adaptive(scaled: ScaledCase) -> Prepared:
         medium, Material.ito_drift, accuracy, limits, most_steps
     )
     corners = tabulate_corners(medium, limits, tolerance)
-    geometry, ball = tabulate_edges(medium, case.sinks, corners), unit_ball(scaled.dimension)
+    geometry = tabulate_edges(medium, case.sinks, corners, limits)
+    ball = unit_ball(scaled.dimension)
     features = find_small_features(medium, geometry, corners, limits)
     tables = WalkTables(coefficients, geometry, corners, features, ball, limits, scaled.times)
     cloak, lattice = cloak_of(scaled, limits, features), lattice_of(medium, limits, tolerance)
     kernel = walk_kernel(scaled.dimension, cloak is not None, lattice is not None)
-    return kernel, (tables, cloak, lattice), _too_rough(rough)
+    warnings = _too_rough(rough) + neck_warnings(medium, corners, tolerance)
+    return kernel, (tables, cloak, lattice), warnings
 
 
 def prepare_fixed_step(scaled: ScaledCase, schedule: Schedule, merging: float) -> Prepared:

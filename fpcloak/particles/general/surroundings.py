@@ -9,10 +9,9 @@ import numpy as np
 from numpy import float32 as f32
 
 from fpcloak.arrays import Array
-from fpcloak.model.box import WALLS
 from fpcloak.particles.numerics.ball_exits import Ball
 from fpcloak.particles.numerics.jit import inlined
-from fpcloak.particles.numerics.matrices import applied, inverse
+from fpcloak.particles.numerics.matrices import Matrix, applied, inverse
 from fpcloak.particles.numerics.numba_internals import (
     anywhere,
     gathered,
@@ -33,7 +32,7 @@ from fpcloak.particles.tables.distance_query import (
     nearest_edges,
     query_at,
 )
-from fpcloak.particles.tables.edge_table import ABSORBING, NO_DECAY, Edge, EdgeTable
+from fpcloak.particles.tables.edge_table import NO_DECAY, Edge, EdgeTable
 from fpcloak.particles.tables.edge_view import TINY, View, curvature_radius, to_ends
 from fpcloak.particles.tables.small_features import SmallFeatures, step_near_features
 from fpcloak.particles.tables.step_limits import MOST_OF_A_GAP, UNIFORM_AGE, StepLimits
@@ -46,7 +45,7 @@ LONGEST_STAY = 1.3
 # many times its radius squared to spare, which 1% outlast.
 _TIME_TO_SPARE = 0.9
 _OF_A_DECAY_LENGTH, _AT_A_MEMBRANE = 1.0, 0.7
-_BOTTOM, _FINEST_BIN = WALLS.index("bottom"), 0.01
+_FINEST_BIN, _SHARE_AT_A_WALL = 0.01, 0.25
 
 
 class WalkTables(NamedTuple):
@@ -74,6 +73,33 @@ class Surroundings(NamedTuple):
 
 
 @inlined
+def _has_bins(tables: WalkTables, wall: int) -> bool:
+    return tables.limits.has_bins and tables.geometry.zones[wall].reactivity > 0
+
+
+@inlined
+def _across(vector: Vector, wall: int, dimension: int) -> float:
+    """Return the entry along the axis that crosses a wall."""
+    if dimension == 3 and wall >= 4:
+        return vector[2]
+    return vector[0] if wall < 2 else vector[1]
+
+
+@inlined
+def _height_above(geometry: EdgeTable, wall: int, point: Vector, dimension: int) -> float:
+    place, half = _across(point, wall, dimension), geometry.half_sides[wall // 2]
+    return half - place if wall % 2 else half + place
+
+
+@inlined
+def _speed_across(root: Matrix, wall: int, dimension: int) -> float:
+    """Return √D along the axis that crosses a wall."""
+    xx, xy, yy, xz, yz, zz = root
+    speeds = length((xx, xy, xz)), length((xy, yy, yz)), length((xz, yz, zz))
+    return _across(speeds, wall, dimension)
+
+
+@inlined
 def surroundings_at(
     tables: WalkTables, zone: int, point: Vector, time: float, deadline: float, dimension: int
 ) -> Surroundings:
@@ -88,8 +114,11 @@ def surroundings_at(
     if anywhere(medium.varies):
         own = gathered(tables.coefficients.steps, medium.patch)
         # Steps are shorter where they decide the bin.
-        at_bottom = 0.25 if geometry.zones[_BOTTOM].reactivity > 0 else 1.0
-        share = smaller(at_bottom + 1.5 * narrowed(point[1] + geometry.half_sides[1]), 1.0)
+        share = 0 * speed + 1
+        for wall in range(2 * dimension):
+            if _has_bins(tables, wall):
+                height = narrowed(_height_above(geometry, wall, point, dimension))
+                share = smaller(share, _SHARE_AT_A_WALL + 1.5 * height)
         first_order = smaller(share * own.first_order, by_age)
         second_order = smaller(share * own.second_order, limits.gain * by_age)
         in_time = np.sqrt(narrowed(deadline - time) * (1 / _TIME_TO_SPARE))
@@ -143,13 +172,13 @@ def step_at_edge(
         step = where(edge.is_round, by_curve, step)
     if dimension == 2:
         to_start, to_end = to_ends(edge, point, root)
-        step = smaller(step, _share_of_end(limits, edge, edge.ends_on_sink[0]) * to_start)
-        step = smaller(step, _share_of_end(limits, edge, edge.ends_on_sink[1]) * to_end)
+        step = smaller(step, smaller(edge.end_shares[0] * to_start, edge.end_shares[1] * to_end))
     # Where a particle ends must be right for bins of any width, and not only on average.
-    if geometry.zones[_BOTTOM].reactivity > 0:
-        height = narrowed(query.point[1] + geometry.half_sides[1] + _FINEST_BIN)
-        by_bins = limits.sink * height / length((root[1], root[2], root[4]))
-        step = where(borders(edge, _BOTTOM), step, smaller(step, by_bins))
+    for wall in range(2 * dimension):
+        if _has_bins(tables, wall):
+            height = narrowed(_height_above(geometry, wall, query.point, dimension) + _FINEST_BIN)
+            by_bins = limits.sink * height / _speed_across(root, wall, dimension)
+            step = where(borders(edge, wall), step, smaller(step, by_bins))
     if geometry.decay_fate != NO_DECAY:  # the step's time is right only on average
         step = smaller(step, _OF_A_DECAY_LENGTH * limits.field / np.sqrt(local.medium.decay + TINY))
     # The errors of a membrane's two sides do not cancel.
@@ -157,12 +186,6 @@ def step_at_edge(
     reactivity = narrowed(smaller(abs(edge.reactivity), 1e20))
     by_reaction = step * larger(0.6 / (1 + 8 * reactivity * step / query.fastest), 0.1)
     return larger(where(edge.reactivity > 0, by_reaction, step), SHORTEST)
-
-
-@inlined
-def _share_of_end(limits: StepLimits, edge: Edge, is_on_sink: int) -> float:
-    is_beside_sink = (edge.reactivity < ABSORBING) & (is_on_sink > 0)
-    return where(is_beside_sink, f32(2 * limits.sink), f32(limits.corner))
 
 
 @inlined

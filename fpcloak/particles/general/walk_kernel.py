@@ -45,7 +45,7 @@ from fpcloak.particles.numerics.numba_internals import (
 )
 from fpcloak.particles.numerics.random_streams import stream_key
 from fpcloak.particles.numerics.vectors import as_vector, dot, minus
-from fpcloak.particles.tables.corner_table import MOST_MODES
+from fpcloak.particles.tables.corner_laws import MOST_MODES
 from fpcloak.particles.tables.distance_query import NO_EDGE, in_box
 from fpcloak.particles.tables.edge_table import NO_DECAY
 from fpcloak.particles.tables.lattice import Lattice

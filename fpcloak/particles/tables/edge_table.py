@@ -18,6 +18,7 @@ from fpcloak.model.general.zoned_medium import GeneralMedium
 from fpcloak.model.general.zones import Hole
 from fpcloak.model.geometry.curves import heading, to_the_left
 from fpcloak.particles.tables.corner_table import NO_CORNER, CornerTable
+from fpcloak.particles.tables.step_limits import StepLimits
 
 # One row of EDGE, as a kernel sees it: ``edge.zones[1]``.
 type Edge = Any
@@ -31,7 +32,6 @@ EDGE = np.dtype(
         ("is_mirror", bool),  # flat and reflecting
         ("is_membrane", bool),
         ("has_corners", bool),
-        ("ends_on_sink", np.uint8, 2),  # [start, end]: 0 or 1, as Numba has no nested booleans
         ("marks", np.uint8),
         ("is_loop", bool),  # flat, round the periodic box, and listed three times as long
         ("start", float, 2),
@@ -46,6 +46,7 @@ EDGE = np.dtype(
         ("middle", float, 2),
         ("resistances", float, 2),  # [side], of a membrane
         ("triggers", np.float32, 2),  # [start, end]: the squared distance within which to hop
+        ("end_shares", np.float32, 2),  # [start, end]: of the way there that a step may span
         ("first_current", np.int32),  # its samples in ``currents``
         ("current_count", np.int32),
         ("corners", np.int32, 4),  # [start, end][side]
@@ -106,8 +107,12 @@ class EdgeTable(NamedTuple):
 
 
 def tabulate_edges(
-    medium: GeneralMedium, sinks: tuple[str, ...], corners: CornerTable | None = None
+    medium: GeneralMedium,
+    sinks: tuple[str, ...],
+    corners: CornerTable | None = None,
+    limits: StepLimits | None = None,
 ) -> EdgeTable:
+    """Return the table of the edges. Fixed steps need neither ``corners`` nor ``limits``."""
     dimension, half = medium.box.dimension, medium.half_sides
     if dimension == 2:
         edges, currents, lines, chord_errors = _edges_in_2d(medium)
@@ -118,6 +123,8 @@ def tabulate_edges(
     if corners and len(corners.discs):
         triggers = np.append(corners.discs["trigger"], 0)[edges["corners"]]
         edges["triggers"] = 1.001 * triggers.reshape(-1, 2, 2).max(axis=2) ** 2
+    if corners and limits and dimension == 2:
+        edges["end_shares"] = _end_shares(medium, edges, corners, limits)
 
     density = np.clip(3 * len(edges) ** (1 / dimension), *{2: (32, 300), 3: (16, 24)}[dimension])
     counts = np.ceil(2 * half * max(density / np.prod(2 * half) ** (1 / dimension), 4))
@@ -157,6 +164,17 @@ def _describe(edges: NDArray[Any], zones: NDArray[Any], medium: GeneralMedium) -
     cloaks = [zone for zone, material in medium.materials.items() if material.radial]
     edges["marks"] = OF_CORE * zones["in_core"][edges["zones"]].any(axis=1)
     edges["marks"][np.isin(edges["zones"][:, 0], cloaks)] |= OF_CLOAK
+
+
+def _end_shares(
+    medium: GeneralMedium, edges: NDArray[Any], corners: CornerTable, limits: StepLimits
+) -> Array:
+    """Return the share of the way to each end [edge][start, end] that a step at an edge spans."""
+    at_ends = edges["corners"].reshape(-1, 2, 2)  # NO_CORNER picks what is appended
+    on_sink = np.array([*(corner.on_sink for corner in medium.corners), False])[at_ends].any(axis=2)
+    is_beside_sink = on_sink & (edges["reactivity"] < ABSORBING)[:, None]
+    usual = np.where(is_beside_sink, 2 * limits.sink, limits.corner)
+    return np.minimum(usual, np.append(corners.discs["neck_share"], 1)[at_ends].min(axis=2))
 
 
 def _linked(
@@ -221,8 +239,6 @@ def _edges_in_2d(medium: GeneralMedium) -> tuple[NDArray[Any], Array, np.ndarray
         spokes, ends = corner.edges, corner.ends
         rows["corners"][spokes[:-1], 3 * ends[:-1]] = number
         rows["corners"][spokes[1:], 1 + ends[1:]] = number
-        if corner.on_sink:
-            rows["ends_on_sink"][spokes, ends] = True
     rows["corners"][loops] = NO_CORNER
     currents, rows["first_current"], rows["current_count"] = _currents(medium)
 

@@ -28,12 +28,11 @@ from fpcloak.particles.numerics.numba_internals import (
 from fpcloak.particles.numerics.vectors import Vector, as_vector, length, minus
 from fpcloak.particles.tables.corner_table import CornerTable, leading_exponents
 from fpcloak.particles.tables.edge_table import EdgeTable, cell_centres
+from fpcloak.particles.tables.necks import BLUNT
 from fpcloak.particles.tables.step_limits import StepLimits
 
 # A larger feature [L] is resolved by the ordinary steps, unless it is a sink.
 _SMALL = 0.06
-# With a larger first exponent, the gradient at a corner is hardly singular.
-_BLUNT = 0.9
 # More sharp corners than this are the roughness of outlines, and each carries little of the flux.
 _MOST_NECKS = 100
 # A cell lists the features within this many of its radii, and has one limit for all the others.
@@ -99,7 +98,7 @@ def _sharp_corners(
     half, sizes = medium.half_sides, corners.discs["clearance"]
     points = np.reshape([corner.points[0] for corner in medium.corners], (-1, len(half)))
     is_sink = np.array([c.on_sink for c in medium.corners], dtype=bool)
-    is_sharp = leading_exponents(corners) < _BLUNT
+    is_sharp = leading_exponents(corners) < BLUNT
     kept = np.where(is_sink, ~_in_corner_of_box(points, half), is_sharp & (sizes < _SMALL))
     # The finer floor is met where the corner's own hop takes over.
     is_rough = (kept & ~is_sink).sum() > _MOST_NECKS

@@ -28,18 +28,24 @@ class StepLimits(NamedTuple):
     age: float  # reduced length over the root of the time
     corner: float  # share of the reduced distance to the edge's nearer end
     curve: float  # share of the reduced radius of curvature
-    sink: float  # share of the reduced distance to the bottom, or to a corner of a sink
+    sink: float  # share of the reduced distance to a wall that is a sink, or to a sink's corner
     feature: float  # share of the distance to a small feature
     lattice: float  # share of the distance to an edge, among pixels
     gain: float  # by which a step of order two in a field is longer
     earliest: float  # the time that ``age`` counts from
+    has_bins: bool  # then steps shrink towards each wall that is a sink
 
     @classmethod
     def of(cls, scaled: ScaledCase) -> "StepLimits":
         scale = math.sqrt(scaled.case.particles.tolerance / 5e-4)
         corner = 0.4 * scale / math.sqrt(max(_crowded_area(scaled), 0.02) / 0.3)
-        # Any other sink bends the solution sharply, and may be close to the source.
-        field, age = (0.2, 0.2) if set(scaled.case.sinks) <= {"bottom"} else (0.15, 0.12)
+        # A sink bends the solution sharply, and may be close to the source. At a wall with bins
+        # steps shrink for that anyway. Only the bottom's are counted, but all walls are treated
+        # alike, so that a turned case has the same errors. In 1D there is only one bin.
+        sinks, has_bins = scaled.case.sinks, scaled.case.bins > 1
+        only_at_bins = all(has_bins and sink in WALLS for sink in sinks)
+        field = 0.2 if only_at_bins else 0.15
+        age = 0.2 if only_at_bins and len(sinks) <= 1 else 0.12
         # Where P jumps up by much, a thin layer of the dense side holds all that crosses.
         at_jumps = scale * float(np.clip((3 / _largest_jump(scaled)) ** 0.25, 0.42, 1))
         return cls(
@@ -53,6 +59,7 @@ class StepLimits(NamedTuple):
             min(0.25 * scale, 0.5),
             max(3 / math.sqrt(scale), 1.0) if scaled.dimension == 2 else 1.0,
             min(scaled.times[0], _first_arrivals(scaled)),
+            has_bins,
         )
 
 
