@@ -54,14 +54,16 @@ def _worse(form: str, subject: Published) -> Finding:
     other = {"dynamics.form": form}
     mismatch, ito_mismatch = subject.mismatch(other), subject.mismatch({})
     (label, leak), (_, ito_leak) = subject.cloak_leak(other), subject.cloak_leak({})
+    shows_more, leaks_more = exceeds(mismatch, ito_mismatch), exceeds(leak - ito_leak, SEALED)
     return Finding(
-        any_of(exceeds(mismatch, ito_mismatch), exceeds(leak - ito_leak, SEALED)),
+        any_of(shows_more, leaks_more),
         {
             "mismatch": mismatch,
             "Itô's mismatch": ito_mismatch,
             label: leak,
             f"Itô's {label}": ito_leak,
         },
+        f"only by its {label}" if leaks_more and not shows_more else None,
     )
 
 

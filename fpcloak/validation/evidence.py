@@ -22,7 +22,7 @@ class Measured:
         return Measured(self.value * factor, self.error * abs(factor))
 
     def __str__(self) -> str:
-        if self.error == 0:
+        if self.error == 0 or not math.isfinite(self.value + self.error):
             return f"{self.value:.4g}"
         if abs(self.value) < self.error / 2:
             return f"0 ± {self.error:.0e}"
@@ -49,12 +49,19 @@ def any_of(*truths: Truth) -> Truth:
 
 @dataclass(frozen=True)
 class Finding:
+    """Whether a statement holds. ``basis`` says on what, if only a part of its rule decided it."""
+
     holds: Truth
     measurements: dict[str, Measured]
+    basis: str | None = None
 
     @property
     def verdict(self) -> str:
         return {True: "holds", False: "does not hold", None: "undecided"}[self.holds]
 
+    def __str__(self) -> str:
+        return f"{self.verdict}, {self.basis}" if self.basis else self.verdict
+
     def as_json(self) -> dict[str, Any]:
-        return {"verdict": self.verdict, "measurements": asdict(self)["measurements"]}
+        measurements = asdict(self)["measurements"]
+        return {"verdict": self.verdict, "basis": self.basis, "measurements": measurements}

@@ -4,9 +4,10 @@
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
+from fpcloak.comparison.quantities import LEAK
 from fpcloak.comparison.verdict import FALSE_ALARM_RATE
 from fpcloak.report.terminal import aligned
 from fpcloak.validation.claims import INERTIA, SEALED
@@ -51,6 +52,7 @@ class Survey:
     anisotropy: dict[int, dict[str, Reading]]  # bound → method
     inertia: dict[str, Reading]  # design, by particles
     agreement: dict[str, dict[str, str]]  # design → scheme
+    leak_compared: dict[str, dict[str, bool]] = field(default_factory=dict)  # likewise
 
     @property
     def answers(self) -> list[tuple["Answer", Finding]]:
@@ -60,8 +62,10 @@ class Survey:
         side_by_side = [["Itô cloak", "Method", *_HEADINGS, "Against the elements"]]
         for name, methods in self.designs.items():
             for method, reading in methods.items():
-                label, verdict = name * (method == ELEMENTS), self.agreement[name].get(method, "")
-                side_by_side.append([label, method, *_cells(reading), verdict])
+                if method == ELEMENTS:
+                    side_by_side.append([name, method, *_cells(reading), ""])
+                else:
+                    side_by_side.append(["", method, *_cells(reading), self._verdict(name, method)])
         settings = [["Itô cloak", "Setting", *_HEADINGS[:2]]] + [
             [name * (setting == POINT), setting, *_cells(reading)[:2]]
             for name, readings in self.settings.items()
@@ -82,6 +86,11 @@ class Survey:
             ("The convex diamond against the bound on its anisotropy", bounds),
             (f"Inertia, m = {INERTIA['dynamics.mass']}, by particles", inertia),
         ]
+
+    def _verdict(self, design: str, scheme: str) -> str:
+        """Return the verdict that stands beside a leak, and say if that leak had no part in it."""
+        verdict = self.agreement[design][scheme]
+        return verdict if self.leak_compared[design][scheme] else f"{verdict} (leak not compared)"
 
     def as_json(self) -> dict[str, Any]:
         answers = [
@@ -107,6 +116,10 @@ def examine(runner: Runner) -> Survey:
     schemes = {PARTICLES: {}, PAPER: PAPER_SCHEME}
     costed = {name: DESIGNS[name] for name in sizes.costed or DESIGNS if name != BLOCKS}
     bounded = {bound: DESIGNS[CONVEX] | {"cloak.anisotropy": bound} for bound in sizes.anisotropies}
+    agreements = {
+        name: {method: bench.agreement(design | keys, design) for method, keys in schemes.items()}
+        for name, design in DESIGNS.items()
+    }
     return Survey(
         designs={
             name: {ELEMENTS: bench.with_leak(design)}
@@ -128,11 +141,12 @@ def examine(runner: Runner) -> Survey:
             if name in (PUBLISHED, ALIGNED, CONVEX)
         },
         agreement={
-            name: {
-                method: bench.agreement(design | keys, design).verdict
-                for method, keys in schemes.items()
-            }
-            for name, design in DESIGNS.items()
+            name: {method: agreement.verdict for method, agreement in by_scheme.items()}
+            for name, by_scheme in agreements.items()
+        },
+        leak_compared={
+            name: {method: LEAK in (each.compared or ()) for method, each in by_scheme.items()}
+            for name, by_scheme in agreements.items()
         },
     )
 

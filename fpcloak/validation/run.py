@@ -4,6 +4,7 @@ import json
 import time
 from contextlib import ExitStack
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 from typing import Any, Unpack
 
@@ -18,11 +19,13 @@ from fpcloak.runtime.files import atomic
 from fpcloak.runtime.mpi import on_root
 from fpcloak.runtime.progress import progress_bar
 from fpcloak.runtime.provenance import provenance
-from fpcloak.validation import buildable, designs, figures, open_questions
+from fpcloak.validation import buildable, closed_forms, designs, figures, open_questions
 from fpcloak.validation import solver_checks as checks
 from fpcloak.validation.claims import CLAIMS, REGULARISED, Claim
+from fpcloak.validation.closed_forms import ClosedForm
 from fpcloak.validation.evidence import SIGMAS, Finding
 from fpcloak.validation.runner import SIZES, Changes, Runner
+from fpcloak.validation.solver_checks import Check
 from fpcloak.validation.subjects import TIMES, Equation, Published
 
 FORMAT = 1
@@ -35,8 +38,15 @@ class Validation:
     claims: list[tuple[Claim, dict[str, Finding]]]
     survey: open_questions.Survey
     workshop: buildable.Workshop
-    checks: list[checks.Check]
+    closed_forms: dict[str, list[ClosedForm]]  # by topic
+    cloak_checks: list[Check]
     provenance: dict[str, Any]
+
+    @property
+    def checks(self) -> list[Check]:
+        """Return every check: those on cloaks, and then those against closed forms."""
+        forms = chain.from_iterable(self.closed_forms.values())
+        return self.cloak_checks + [check for form in forms for check in form.checks]
 
     @property
     def passed(self) -> bool:
@@ -55,6 +65,10 @@ class Validation:
             ],
             "open_questions": self.survey.as_json(),
             "buildable_cloaks": self.workshop.as_json(),
+            "closed_forms": {
+                topic: [form.as_json() for form in forms]
+                for topic, forms in self.closed_forms.items()
+            },
             "checks": [
                 {
                     key: getattr(check, key)
@@ -67,23 +81,32 @@ class Validation:
 
     def __str__(self) -> str:
         rows = [["", *self.claims[0][1]]]
-        rows += [[c.statement, *(f.verdict for f in found.values())] for c, found in self.claims]
+        rows += [[c.statement, *map(str, found.values())] for c, found in self.claims]
         failed = [check for check in self.checks if not check.passed]
         lines = [f"FAILED: {c.name}: {c.quantity} = {c.value:.3g}, not {c.bounds}" for c in failed]
         tally = f"{len(self.checks) - len(failed)} of {len(self.checks)} solver checks pass."
         questions = ["Its open questions", str(self.survey), ""]
         questions += ["Cloaks that can be built", aligned(self.workshop.tables()[0][1]), ""]
-        return "\n".join(["The paper's claims", aligned(rows), "", *questions, *lines, tally])
+        exact = ["Closed forms", aligned(self._tallies_by_topic()), ""]
+        claims = ["The paper's claims", aligned(rows), ""]
+        return "\n".join([*claims, *questions, *exact, *lines, tally])
+
+    def _tallies_by_topic(self) -> list[list[str]]:
+        rows = []
+        for topic, forms in self.closed_forms.items():
+            passed = [check.passed for form in forms for check in form.checks]
+            rows.append([topic, f"{sum(passed)} of {len(passed)} checks pass"])
+        return rows
 
 
 def validate(output: Path, size: str = "quick", **options: Unpack[api.Options]) -> Validation:
-    """Collective."""
+    """Run every claim and check, and write the page and its JSON in ``output``. Collective."""
     start, runner = time.perf_counter(), Runner(output, SIZES[size], options)
     subjects = (Equation(runner), Published(runner))
     groups = (*checks.GROUPS, open_questions.design_checks)
-    total = len(CLAIMS) + len(groups) + 2
+    total = len(CLAIMS) + len(groups) + 3
     claims: list[tuple[Claim, dict[str, Finding]]] = []
-    results: list[checks.Check] = []
+    results: list[Check] = []
     with ExitStack() as stack:
 
         def claim_directory() -> None:
@@ -101,6 +124,8 @@ def validate(output: Path, size: str = "quick", **options: Unpack[api.Options]) 
             for done, group in enumerate(groups, len(CLAIMS) + 1):
                 results += group(runner)
                 tell(done, total)
+            exact = {topic: list(forms(runner)) for topic, forms in closed_forms.TOPICS.items()}
+            tell(total - 2, total)
             survey = open_questions.examine(runner)
             tell(total - 1, total)
             builder = buildable.Builder(runner)
@@ -126,7 +151,7 @@ def validate(output: Path, size: str = "quick", **options: Unpack[api.Options]) 
             "seeds": "0, and 1 for the free runs",
             "seconds": round(time.perf_counter() - start),
         }
-        validation = Validation(size, claims, survey, workshop, results, origin)
+        validation = Validation(size, claims, survey, workshop, exact, results, origin)
 
         def write() -> None:
             with atomic(output / RECORD) as scratch:
@@ -137,6 +162,8 @@ def validate(output: Path, size: str = "quick", **options: Unpack[api.Options]) 
                 validation=validation,
                 sizes=runner.sizes,
                 sigmas=SIGMAS,
+                standard_errors=closed_forms.STANDARD_ERRORS,
+                fit_accuracy=closed_forms.FIT_ACCURACY,
                 schemes=embedded(figures.schemes_figure(schemes)),
                 convergence=embedded(figures.convergence_figure(checks.MESH_SIZES, errors)),
                 designs=embedded(figures.designs_figure(*pictured)),

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from fpcloak import api, searches
+from fpcloak import api, long_time, searches
+from fpcloak.arrays import Array
 from fpcloak.baselines import with_leak
 from fpcloak.model.answers.solutions import FemSolution
 from fpcloak.model.case import Case
@@ -13,7 +14,7 @@ from fpcloak.model.identity import fingerprint
 from fpcloak.model.keys import with_changes
 from fpcloak.runtime.mpi import on_root, world
 from fpcloak.runtime.provenance import code_digest
-from fpcloak.user_result import Optimum, Result
+from fpcloak.user_result import Fit, Optimum, Result, Transport
 
 type Changes = dict[str, Any]
 
@@ -95,7 +96,9 @@ class Runner:
     def case(self, changes: Changes) -> Case:
         fixed_step = changes.get("particles.scheme") == "paper" or changes.get("dynamics.mass")
         count = self.sizes.fixed_step_count if fixed_step else self.sizes.adaptive_count
-        sizes = {"particles.count": count, "particles.dt": self.sizes.dt, "particles.keep": 100_000}
+        sizes: Changes = {"particles.count": count, "particles.keep": 100_000}
+        if fixed_step:
+            sizes["particles.dt"] = self.sizes.dt
         sphere = self.sizes.sphere if changes.get("box.dimension") == 3 else {}
         return Case.from_dict(with_changes({}, sizes | sphere | changes))
 
@@ -113,6 +116,13 @@ class Runner:
         return searches.optimise(
             case, free, output=output, steps=steps, method="solve", **self._options
         )
+
+    def transport(self, changes: Changes, across: str | None) -> Transport:
+        return long_time.transport(self.case(changes), across=across, **self._options)
+
+    def fitted(self, changes: Changes, times: Array, free: searches.Limits) -> Fit:
+        data = {"time": times}
+        return searches.fit(self.case(changes), data, free, method="solve", **self._options)
 
     def fem(self, changes: Changes) -> FemSolution:
         solution = self.run("solve", changes).fem

@@ -51,7 +51,7 @@ def _largest(difference: Array) -> float:
     return float(np.abs(difference).max())
 
 
-def closed_forms(runner: Runner) -> Iterator[Check]:
+def exact_cloaks(runner: Runner) -> Iterator[Check]:
     for name, changes in (
         ("The empty box gives the free solution", {"cloak.kind": "none"}),
         ("A point source between four sinks gives the free solution", POINT_SOURCE),
@@ -136,7 +136,7 @@ def cross_checks(runner: Runner) -> Iterator[Check]:
 
 
 GROUPS: tuple[Callable[[Runner], Iterator[Check]], ...] = (
-    closed_forms,
+    exact_cloaks,
     reference_values,
     symmetries,
     rates,

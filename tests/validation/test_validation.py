@@ -1,4 +1,5 @@
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -8,7 +9,7 @@ from support import ROOT
 import fpcloak as fp
 from fpcloak.fem.radial.shell_coefficients import Coefficients
 from fpcloak.particles import ensemble
-from fpcloak.validation import buildable, open_questions, run, runner
+from fpcloak.validation import buildable, closed_forms, open_questions, run, runner
 from fpcloak.validation import solver_checks as checks
 from fpcloak.validation.buildable import Builder
 from fpcloak.validation.designs import Reading
@@ -67,6 +68,12 @@ def test_validate_passes_and_then_fails_with_a_broken_solver(cli, monkeypatch):
     assert measured["leak at ε = 0.05"] == pytest.approx(0.67, abs=0.015)
     assert measured["Itô's leak at ε = 0.05"] < 1e-3
     assert stratonovich["published_scheme"]["verdict"] == "holds"
+    assert re.search(
+        r"Stratonovich cloaks worse than Itô +holds, only by its leak at ε = 0.05", said
+    )
+    assert claims["Anti-Itô cloaks worse than Itô"]["equation"]["basis"] is None
+    assert list(record["closed_forms"]) == ["Membranes", "Decay", "Images", "Transport", "Fits"]
+    assert "Taylor and Aris" in Path("out/report.html").read_text()
     lag = claims["Itô arrivals lag a little"]["equation"]["measurements"]["A free − A"]
     assert lag["value"] == pytest.approx(0.042245, abs=1e-4)
     assert all(claim in Path("out/report.html").read_text() for claim in claims if "'" not in claim)
@@ -79,6 +86,9 @@ def test_validate_passes_and_then_fails_with_a_broken_solver(cli, monkeypatch):
     assert "convex diamond" in Path("out/report.html").read_text()
     leak = questions["designs"]["diamond of blocks"]["elements"]["leak"]
     assert leak["value"] == pytest.approx(0.796, abs=0.005)
+    compared = {name: by["particles"] for name, by in questions["leak_compared"].items()}
+    assert compared["diamond of blocks"] and not compared["published"]
+    assert "agree (leak not compared)" in Path("out/report.html").read_text()
     built = record["buildable_cloaks"]["mismatches"]
     bare, cloaked = (
         built[name]["as designed"]["value"] for name in ("bare disc", "two shells, Fick")
@@ -90,7 +100,12 @@ def test_validate_passes_and_then_fails_with_a_broken_solver(cli, monkeypatch):
     monkeypatch.setattr(checks, "GROUPS", (checks.reference_values,))
     monkeypatch.setattr(run, "CLAIMS", run.CLAIMS[:1])
     monkeypatch.setattr(open_questions, "design_checks", lambda runner: ())
+    wrong = closed_forms.ClosedForm(
+        "One", "1", 1, [closed_forms.Estimate("fingers", Measured(2), 0.5)]
+    )
+    monkeypatch.setattr(closed_forms, "TOPICS", {"Counting": lambda runner: [wrong]})
     status, said = cli("validate", "--tiny", "-o", "out")
+    assert "FAILED: One, by fingers" in said and "0 of 1 checks pass" in said
     assert status == 1 and "FAILED: 13 cases match" in said
     assert "FAIL" in Path("out/report.html").read_text()
 

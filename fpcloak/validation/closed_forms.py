@@ -1,0 +1,300 @@
+"""Membranes, decay, images, transport and fits, against formulas that no solver knows.
+
+The two methods read a case through the same code, so their agreement cannot show that it was
+misread. These checks can. None of their lengths or diffusivities is 1, so a wrong scale shows too.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import i0
+
+from fpcloak.validation.evidence import Measured
+from fpcloak.validation.runner import Changes, Runner
+from fpcloak.validation.solver_checks import Check
+
+ELEMENTS, PARTICLES = "elements", "particles"
+# Noise alone exceeds this in one of the particles' checks in fewer than 0.1% of validations.
+STANDARD_ERRORS = 4
+# A fit refines its elements until its values move by less than this many standard errors.
+FIT_ACCURACY = 0.2
+_ACCURACY_OF_A_FITTED_ERROR = 0.02
+# With more, their noise would be far below the bias that they are allowed.
+_MOST_PARTICLES_IN_AN_IMAGE = 50_000
+_CLOSED_BOX = {f"box.{wall}": "reflecting" for wall in ("left", "right", "bottom", "top")}
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """One method's value of a quantity, and how far from the exact one it is allowed to be."""
+
+    method: str
+    found: Measured
+    allowed: float
+
+
+@dataclass(frozen=True)
+class ClosedForm:
+    """A quantity whose exact value is known from ``formula``, with each method's estimate."""
+
+    quantity: str
+    formula: str
+    exact: float
+    estimates: list[Estimate]
+
+    @property
+    def checks(self) -> list[Check]:
+        """Return one check for each estimate, in their order."""
+        return [
+            Check(
+                f"{self.quantity}, by {estimate.method}",
+                "error",
+                abs(estimate.found.value - self.exact),
+                high=estimate.allowed,
+            )
+            for estimate in self.estimates
+        ]
+
+    def as_json(self) -> dict[str, Any]:
+        return asdict(self)
+
+
+def _measured(value: Any, error: Any) -> Measured:
+    """Return a value with its error. What a method left out is NaN, which fails any check."""
+    return Measured(*(math.nan if x is None else float(x) for x in (value, error)))
+
+
+def _by_both(
+    exact: float, fem: Measured, fem_tolerance: float, particles: Measured, bias: float
+) -> list[Estimate]:
+    """Return both methods' estimates. The tolerance and the bias are relative to ``exact``."""
+    return [
+        Estimate(ELEMENTS, fem, fem_tolerance * exact),
+        Estimate(PARTICLES, particles, STANDARD_ERRORS * particles.error + bias * exact),
+    ]
+
+
+def _passage(runner: Runner, changes: Changes, sink: str, key: str, exact: float) -> list[Estimate]:
+    """Return both methods' estimates of a sink's ``share`` or ``mean_time``."""
+    solved, simulated = runner.run("solve", changes), runner.run("simulate", changes)
+    assert solved.fem and simulated.particles
+    fem, particles = solved.fem.passage[sink], simulated.particles.passage[sink]
+    return _by_both(
+        exact,
+        _measured(getattr(fem, key), getattr(fem, f"{key}_error")),
+        solved.case.fem.tolerance or 0,
+        _measured(getattr(particles, key), getattr(particles, f"{key}_stderr")),
+        3 * (simulated.case.particles.tolerance or 0),
+    )
+
+
+def _transport(
+    runner: Runner, changes: Changes, across: str | None, exact: float
+) -> list[Estimate]:
+    """Return both methods' conductance ``across`` an axis, or else their D* along x."""
+    result = runner.transport(changes, across)
+    assert result.particles
+    key = "conductance" if across else "diffusivity"
+    fem, particles, stderr = (
+        np.ravel(entries)[0]
+        for entries in (
+            getattr(result.fem, key),
+            getattr(result.particles, key),
+            getattr(result.particles, f"{key}_stderr"),
+        )
+    )
+    return _by_both(
+        exact,
+        _measured(fem, fem * result.fem.error_estimate),
+        result.case.fem.tolerance or 0,
+        _measured(particles, stderr),
+        10 * (result.case.particles.tolerance or 0),  # as in the verdict on a transport
+    )
+
+
+def _round_chamber(radius: float, diffusivity: float, *inside: Changes) -> Changes:
+    """Return a case whose particles start at the centre of a disc, and end on its ``rim``."""
+    disc = {"shape": "disc", "centre": [0, 0]}
+    regions = [
+        {"shape": "rectangle", "centre": [0, 0], "size": 3 * radius}
+        | {"boundary": "absorbing", "name": "rim"},
+        disc | {"radius": radius, "diffusivity": diffusivity},
+        *(disc | region for region in inside),
+    ]
+    return _CLOSED_BOX | {
+        "box.size": 2.5 * radius,
+        "box.diffusivity": diffusivity,
+        "region": regions,
+        "source.kind": "point",
+        "source.position": [0, 0],
+        "dynamics.form": "fick",
+        "output.times": [50 * radius**2 / diffusivity],
+    }
+
+
+def membranes(runner: Runner) -> Iterator[ClosedForm]:
+    """Yield the mean time to leave a cell through its membrane, and then the disc around it."""
+    inner, outer, within, around, permeability, partition = 0.8, 2.0, 0.3, 0.7, 0.5, 1.5
+    cell = {"radius": inner, "diffusivity": within, "membrane": permeability}
+    changes = _round_chamber(outer, around, cell | {"potential": -math.log(partition)})
+    exact = (
+        inner**2 / (4 * within)
+        + partition * inner / (2 * permeability)
+        + (outer**2 - inner**2) / (4 * around)
+        + (partition - 1) * inner**2 * math.log(outer / inner) / (2 * around)
+    )
+    yield ClosedForm(
+        "The mean time from the centre of a cell, through its membrane, to a ring around it",
+        "a²/4D₁ + Ka/2κ + (b² − a²)/4D₂ + (K − 1) a² ln(b/a)/2D₂",
+        exact,
+        _passage(runner, changes, "rim", "mean_time", exact),
+    )
+
+
+def decay(runner: Runner) -> Iterator[ClosedForm]:
+    """Yield the share of decaying particles that get from the centre of a disc to its rim."""
+    radius, diffusivity, rate = 2.0, 0.7, 0.6
+    changes = _round_chamber(radius, diffusivity) | {"medium.decay": rate}
+    exact = float(1 / i0(radius * math.sqrt(rate / diffusivity)))
+    yield ClosedForm(
+        "The share that reaches the rim of a disc before it decays",
+        "1/I₀(b √(k/D))",
+        exact,
+        _passage(runner, changes, "rim", "share", exact),
+    )
+
+
+def images(runner: Runner) -> Iterator[ClosedForm]:
+    """Yield a mean time in a 3D stack and the conductance of a 2D image, each on its own grid."""
+    height, slow, fast = 3.0, 0.5, 2.0
+    count = min(runner.sizes.adaptive_count, _MOST_PARTICLES_IN_AN_IMAGE)
+    on_grid = _CLOSED_BOX | {
+        "dynamics.form": "fick",
+        "fem.image_grid": True,
+        "particles.count": count,
+    }
+    labels = {"0": slow, "1": fast}
+
+    stack = np.zeros((4, 8, 4), dtype=int)
+    stack[:, 4:] = 1  # the first row is the top, so the lower half is the fast one
+    changes = on_grid | {
+        "box.dimension": 3,
+        "box.size": [height / 2, height, height / 2],
+        "box.diffusivity": fast,
+        "box.bottom": "absorbing",
+        "medium.diffusivity": {"values": stack.tolist(), "labels": labels},
+        "output.times": [20 * height**2 / slow],
+        "fem.tolerance": 0.01,
+    }
+    exact = height**2 / 8 * (1 / slow + 3 / fast)
+    yield ClosedForm(
+        "The mean time down through a 3D stack of two layers",
+        "H² (1/D₁ + 3/D₂)/8",
+        exact,
+        _passage(runner, changes, "bottom", "mean_time", exact),
+    )
+
+    fast = 3 * slow
+    board = np.kron([[0, 1], [1, 0]], np.ones((4, 4), dtype=int))
+    image = {"values": board.tolist(), "labels": {"0": slow, "1": fast}}
+    changes = on_grid | {"box.size": height, "box.diffusivity": fast, "medium.diffusivity": image}
+    exact = math.sqrt(slow * fast)
+    yield ClosedForm(
+        "The conductance of a 2D image of a checkerboard",
+        "√(D₁D₂), after Keller and Dykhne",
+        exact,
+        _transport(runner, changes, "x", exact),
+    )
+
+
+def transport(runner: Runner) -> Iterator[ClosedForm]:
+    """Yield the long-time diffusivity in a periodic potential, and in a flow between two walls."""
+    size, diffusivity, depth, speed = 2.0, 0.7, 1.2, 6.0
+    box = {"box.size": size, "box.diffusivity": diffusivity}
+    periodic = {"box.left": "periodic", "box.right": "periodic"}
+
+    potential = {"box.dimension": 1, "medium.potential": f"{depth}*cos(2*pi*x/{size})"}
+    exact = float(diffusivity / i0(depth) ** 2)
+    yield ClosedForm(
+        "The long-time diffusivity in the potential U₀ cos(2πx/L)",
+        "D/I₀(U₀)², after Lifson and Jackson",
+        exact,
+        _transport(runner, box | periodic | potential, None, exact),
+    )
+
+    flow = {"medium.drift": [f"1.5*{speed}*(1 - (2*y/{size})^2)", 0]}
+    exact = diffusivity * (1 + (speed * size / diffusivity) ** 2 / 210)
+    yield ClosedForm(
+        "The dispersion in a parabolic flow between two walls",
+        "D (1 + Pe²/210), after Taylor and Aris",
+        exact,
+        _transport(runner, _CLOSED_BOX | box | periodic | flow, None, exact),
+    )
+
+
+def fits(runner: Runner) -> Iterator[ClosedForm]:
+    """Yield the drift and the diffusivity that are fitted to arrivals at a wall downstream.
+
+    Those times have the inverse Gaussian law, whose most likely values and their errors are known
+    for any sample. One sample is drawn from that law, and one is the particles' own.
+    """
+    distance, drift, diffusivity = 2.0, 1.5, 0.4
+    count = runner.sizes.adaptive_count // 20
+    changes: Changes = {
+        # The other wall is so far upstream that only e⁻¹⁸ of the particles meet it.
+        "box.bounds": [[-5.0, distance]],
+        "box.diffusivity": diffusivity,
+        "medium.drift": [drift],
+        "medium.diffusivity": diffusivity,
+        "source.kind": "point",
+        "source.position": [0.0],
+        "output.times": [30.0],
+        "particles.count": count,
+    }
+    guess = changes | {"medium.drift": [1.0], "medium.diffusivity": 0.7}
+    free = {"medium.drift": (0.3, 5.0), "medium.diffusivity": (0.1, 2.0)}
+
+    times = np.random.default_rng(0).wald(distance / drift, distance**2 / (2 * diffusivity), count)
+    best_drift = float(distance / times.mean())
+    best_diffusivity = float(distance**2 / 2 * np.mean(1 / times - 1 / times.mean()))
+    drift_stderr = math.sqrt(2 * best_diffusivity * best_drift / (distance * count))
+    diffusivity_stderr = best_diffusivity * math.sqrt(2 / count)
+    to_the_law = runner.fitted(guess, times, free)
+
+    particles = runner.run("simulate", changes).particles
+    assert particles
+    exit_times = runner.comm.bcast(particles.tracks and particles.tracks.exit_time)
+    to_particles = runner.fitted(guess, exit_times, free)
+
+    for name, truth, best, formula, stderr, stderr_formula in (
+        ("drift", drift, best_drift, "d/⟨t⟩", drift_stderr, "√(2Dv/Nd)"),
+        (
+            "diffusivity",
+            diffusivity,
+            best_diffusivity,
+            "d² (⟨1/t⟩ − 1/⟨t⟩)/2",
+            diffusivity_stderr,
+            "D √(2/N)",
+        ),
+    ):
+        key = f"medium.{name}"
+        found = Estimate(ELEMENTS, _measured(to_the_law.values[key], 0), FIT_ACCURACY * stderr)
+        yield ClosedForm(f"The {name} fitted to inverse Gaussian times", formula, best, [found])
+        error = _measured(to_the_law.stderr[key], 0)
+        found = Estimate(ELEMENTS, error, _ACCURACY_OF_A_FITTED_ERROR * stderr)
+        yield ClosedForm(f"The standard error of that {name}", stderr_formula, stderr, [found])
+        recovered = _measured(to_particles.values[key], to_particles.stderr[key])
+        found = Estimate("both", recovered, STANDARD_ERRORS * stderr)
+        yield ClosedForm(f"The {name} fitted to the particles' times", "as given", truth, [found])
+
+
+TOPICS: dict[str, Callable[[Runner], Iterator[ClosedForm]]] = {
+    "Membranes": membranes,
+    "Decay": decay,
+    "Images": images,
+    "Transport": transport,
+    "Fits": fits,
+}
