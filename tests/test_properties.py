@@ -1,4 +1,5 @@
-import contextlib
+import json
+from itertools import product
 
 import numpy as np
 import pytest
@@ -48,13 +49,34 @@ def test_mass_is_conserved_arrivals_accumulate_and_units_do_not_matter(build, lo
 
 scalars = st.floats() | st.integers() | st.booleans() | st.text(max_size=5)
 values = scalars | st.lists(scalars | st.lists(scalars, max_size=3), max_size=3) | st.just({})
-keys = st.sampled_from([f"{table}.{key}" for table, names in KEYS.items() for key in names])
+ALL_KEYS = [f"{table}.{key}" for table, names in KEYS.items() for key in names]
 kinds = st.sampled_from(["nonlinear", "layered", "table", "obstacle", "none"])
 
 
+def is_accepted(changes):
+    """Only the first reading may refuse. What it accepts must come back whole from storage."""
+    try:
+        case = fp.Case().updated(changes)
+    except fp.InputError:
+        return False
+    tables = case.to_dict()
+    assert fp.Case.from_dict(json.loads(json.dumps(tables))).to_dict() == tables, changes
+    return True
+
+
 @settings(max_examples=600)
-@given(kinds, st.dictionaries(keys, values, min_size=1, max_size=2))
+@given(kinds, st.dictionaries(st.sampled_from(ALL_KEYS), values, min_size=1, max_size=2))
 def test_any_value_is_accepted_whole_or_refused_cleanly(kind, changes):
-    with contextlib.suppress(fp.InputError):
-        tables = fp.Case().updated({"cloak.kind": kind} | changes).to_dict()
-        assert fp.Case.from_dict(tables).times == tuple(tables["output"]["times"])
+    is_accepted({"cloak.kind": kind} | changes)
+
+
+def test_plausible_values_are_accepted_whole():
+    """Nearly all random values are refused, so these make sure that the round trip is tried."""
+    plausible = [0.02, 0.3, 2, 5000, False, [0.02, 0.05], "reflecting", "uniform", "1 + x^2"]
+    taken = set()
+    for key, value in product(ALL_KEYS, plausible):
+        kind = "layered" if key.startswith("cloak") else "none"
+        if is_accepted({"cloak.kind": kind, key: value}):
+            taken.add(key)
+    assert {key.partition(".")[0] for key in taken} >= set(KEYS) - {"region", "parameters"}
+    assert len(taken) >= 30

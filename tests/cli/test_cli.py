@@ -38,7 +38,7 @@ def test_compare_writes_a_self_contained_report(cli):
     assert "Verdict: agree" in said and "bare obstacle" in said and "100%" in said
     page = Page("fpcloak-results/report.html")
     assert page.tags.count("figure") == 9
-    assert all(link.startswith("data:") for link in page.links)
+    assert page.links and all(link.startswith("data:") for link in page.links)
 
 
 def test_disagreement_is_exit_status_1_with_its_reason(cli):

@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
 
 import fpcloak as fp
 
@@ -19,8 +21,31 @@ def shares(boundaries, names, pixels=PIXELS):
     return {name: passage.share for name, passage in fem.passage.items()}
 
 
+def share_by_finite_volumes(cuts, reactivity):
+    """Return the bottom's share if label 1 absorbs and label 2 reacts, with no code of fpcloak.
+
+    The chance of ending on the bottom is harmonic. It is 1 there and 0 in the holes, and the share
+    is its mean along the top. Each pixel is cut into ``cuts``² cells, and the sides are periodic.
+    """
+    labels = np.kron(PIXELS, np.ones((cuts, cuts), int))
+    side, cells = len(labels), np.arange(labels.size).reshape(labels.shape)
+    # From a cell to what lies beyond its face: a whole cell, half a cell, or that and a reaction.
+    conductances = np.array([1, 2, 1 / (0.5 + side / reactivity)])
+    first = np.r_[cells.ravel(), cells[:-1].ravel()]
+    second = np.r_[np.roll(cells, 1, axis=1).ravel(), cells[1:].ravel()]
+    here, beyond = np.r_[first, second], np.r_[second, first]
+    links = sparse.csr_array((conductances[labels.flat[beyond]], (here, beyond)))
+    to_bottom = 2.0 * np.isin(cells, cells[-1]).ravel()
+    medium = np.flatnonzero(labels == 0)
+    matrix = sparse.diags_array(links.sum(axis=1) + to_bottom) - links
+    return spsolve(matrix.tocsr()[medium][:, medium], to_bottom[medium])[:side].mean()
+
+
 def test_an_absorbing_and_a_reactive_label_with_one_name():
-    assert shares(["absorbing", 2.0], "tt")["bottom"] == pytest.approx(0.0242, abs=1e-4)
+    coarse, fine = (share_by_finite_volumes(cuts, 2.0) for cuts in (24, 48))
+    expected = fine + (fine - coarse) / (2 ** (4 / 3) - 1)  # re-entrant corners give h^(4/3)
+    assert shares(["absorbing", 2.0], "tt")["bottom"] == pytest.approx(expected, abs=3e-5)
+    assert abs(share_by_finite_volumes(24, np.inf) - expected) > 3e-3  # as if both absorbed
 
 
 @pytest.mark.parametrize(
