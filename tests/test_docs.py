@@ -1,12 +1,15 @@
-"""The examples of the manual are run as a reader would run them."""
+"""The examples of the manual are run as a reader would run them. ``manual.py`` says how."""
 
 import re
 import tomllib
+from collections import Counter
 
 import pytest
-from support import ROOT, code_blocks, follow_tutorial, run_programs
+from manual import examples_of, follow
+from support import ROOT, code_blocks
 
 import fpcloak as fp
+from fpcloak.cli.parser import parser
 from fpcloak.model.identity import named_tables
 from fpcloak.model.keys import KEYS
 from fpcloak.model.maps.map import MAP_KEYS
@@ -15,18 +18,55 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("*/*.md"))]
 PAGES = [page for page in PAGES if not page.parent.name.startswith(".")]
 
 
+def as_parameter(page):
+    """Pages that have only Python are in the quick run."""
+    is_quick = {example.language for example in examples_of(page)} == {"python"}
+    marks = [] if is_quick else [pytest.mark.slow]
+    return pytest.param(page, marks=marks, id=str(page.relative_to(ROOT)))
+
+
+@pytest.mark.parametrize("page", [as_parameter(page) for page in PAGES if examples_of(page)])
+def test_every_example_runs(page, cli, capsys):
+    said = follow(page, cli, capsys)
+    if page.stem == "tutorial":
+        assert "Verdict: agree" in said[2] and "receptor" in said[2]
+
+
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if code_blocks(p, "python")], ids=lambda p: p.name
+    "example",
+    [
+        "```python\nprint(1)  # → 2\n```",
+        "- In a list:\n\n  ```python\n  print(1)\n  ```",
+        "~~~toml\n[box]\nsize = -1\n~~~",
+        '```toml\n[medium]\ndiffusivity = {file = "nobody-made.csv"}\n```',
+        "```sh\nfpcloak init\nfpcloak solve --tolerance 1\n```",
+        "```\nfpcloak init\n```",
+        "```csv\n1,2\n```",
+        "    ./run fpcloak solve missing.toml",
+        "    ./run python examples/missing.py",
+        "    make all",
+        "    print(1)  # → 2",
+        "Run `fpcloak show missing.toml`.",
+    ],
 )
-def test_python_examples_run(page, tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    run_programs(page, capsys)
+def test_an_example_that_is_wrong_or_cannot_be_run_fails(example, cli, capsys, tmp_path):
+    (page := tmp_path / "page.md").write_text(f"# A page\n\n{example}\n")
+    with pytest.raises((AssertionError, pytest.fail.Exception)):
+        follow(page, cli, capsys)
 
 
-@pytest.mark.slow
-def test_the_tutorial_leads_from_a_csv_to_a_verdict(cli):
-    said = follow_tutorial(ROOT / "docs/tutorial.md", "d.csv", cli)
-    assert "Verdict: agree" in said[2] and "receptor" in said[2]
+def test_the_commands_and_flags_in_the_text_exist(capsys):
+    mentions = {
+        mention
+        for page in PAGES
+        for mention in re.findall(r"`(?:\./run )?fpcloak ([a-z]+)([^`\n]*)`", page.read_text())
+    }
+    assert len(mentions) > 10
+    for command, rest in mentions:
+        with pytest.raises(SystemExit):
+            parser().parse_args([command, "--help"])
+        flags = set(re.findall(r"--[a-z-]+", capsys.readouterr().out))
+        assert set(re.findall(r"--[a-z-]+", rest)) <= flags, (command, rest)
 
 
 def test_toml_examples_parse_and_links_lead_somewhere():
@@ -37,6 +77,15 @@ def test_toml_examples_parse_and_links_lead_somewhere():
                 assert is_free or set(table) <= set(KEYS[name.partition(".")[0]]), page
         for target in re.findall(r"\]\(([^)#]+)", page.read_text()):
             assert (page.parent / target).exists(), (page, target)
+
+
+def test_the_examples_are_found():
+    """Otherwise the tests above would pass on nothing."""
+    languages = Counter(example.language for page in PAGES for example in examples_of(page))
+    assert min(languages[name] for name in ("python", "toml", "sh")) >= 8
+    for page in PAGES:
+        fences = re.findall(r"```(?!text)\w+", page.read_text())
+        assert len(examples_of(page)) >= len(fences), page
 
 
 def test_every_key_and_public_name_is_documented():

@@ -7,7 +7,7 @@ import pytest
 from matplotlib import pyplot
 from scipy.integrate import dblquad
 from scipy.special import iv, kv
-from support import ROOT, slow_but
+from support import ROOT
 
 
 def settling_time(depth, diffusivity, speed, reactivity):
@@ -64,16 +64,35 @@ EXPECTED = {
 
 
 SCRIPTS = sorted(ROOT.glob("examples/*.py"))
+RELEASED = sorted(ROOT.glob("tests/data/format-1*/manual/examples/*.txt"))
 QUICK = [ROOT / f"examples/{name}.py" for name in ("cell_membrane", "other_tools")]
 
 
-@pytest.mark.parametrize("script", slow_but(SCRIPTS, *QUICK), ids=lambda path: path.stem)
+def distinct_programs():
+    """Return today's scripts, and each released one that is no longer among them as it was."""
+    by_text = {}
+    for script in SCRIPTS + RELEASED:
+        name = script.stem if script in SCRIPTS else f"{script.stem}-of-{script.parents[2].name}"
+        marks = [] if script in QUICK else [pytest.mark.slow]
+        by_text.setdefault(script.read_text(), pytest.param(script, marks=marks, id=name))
+    return list(by_text.values())
+
+
+@pytest.mark.parametrize("script", distinct_programs())
 def test_an_example_gives_its_number_and_its_picture(script, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = runpy.run_path(str(script))
     pyplot.close("all")
     expected, tolerance = EXPECTED[script.stem]
     assert names["answer"] == pytest.approx(expected, rel=tolerance)
-    assert names["result"].verdict in ("agree", None) and not names["result"].warnings
+    assert names["result"].verdict in ("agree", None)
+    # A released script may leave unsaid what a warning now points out.
+    assert script in RELEASED or not names["result"].warnings
     assert (tmp_path / f"{script.stem}.png").exists()
-    assert f"](gallery/{script.stem}.png)" in (ROOT / "docs/gallery.md").read_text()
+
+
+def test_every_example_is_in_the_gallery_and_kept_as_it_was_released():
+    gallery = (ROOT / "docs/gallery.md").read_text()
+    assert {script.stem for script in SCRIPTS} == set(EXPECTED)
+    assert not [name for name in EXPECTED if f"](gallery/{name}.png)" not in gallery]
+    assert len(RELEASED) == 9 + 5  # of the second release, and those that the third added
