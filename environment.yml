@@ -21,7 +21,6 @@ dependencies:
   - numpy>=2.2
   - openpyxl>=3.1
   - pillow>=10.4
-  - pynrrd>=1.1.1
   - pyvista>=0.45
   - scipy>=1.14
   - shapely>=2.0.6
@@ -41,3 +40,5 @@ dependencies:
   - pip:
       # conda-forge's builds of it and of DOLFINx can ask for different versions of c-blosc2.
       - imagecodecs>=2024.6.1
+      # conda-forge's build of it asks for nptyping, which holds NumPy below 2.
+      - pynrrd>=1.1.1

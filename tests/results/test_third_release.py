@@ -130,7 +130,9 @@ def test_its_transport_opens_and_is_taken_up(directory, arguments, quantity, exa
     status, said = cli("transport", *arguments, "-o", directory)
     assert status == 0, said
     again = fp.load(directory)
-    assert again.verdict == "agree" and again.particles.seconds == stored.particles.seconds
+    assert again.verdict == "agree"
+    # The steps between two phases of an image have changed since, so those particles run again.
+    assert (again.particles.seconds == stored.particles.seconds) == (directory == "periodic")
     for result in (stored, again):
         assert getattr(result.fem, quantity) == pytest.approx(exact, rel=1e-5)
 
