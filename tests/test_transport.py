@@ -24,11 +24,11 @@ PERIODIC = {
         i0(1) ** -2,
     ),
     "a field under Itô": (
-        fp.Case(box=TORUS, medium=fp.Medium("1/(2+sin(2*pi*x)*cos(2*pi*y))")),
+        fp.Case(box=TORUS, medium=fp.Medium("1/(2+sin(2*pi*x)*cos(2*pi*y))"), form="ito"),
         0.5,
     ),
     "a disc under Itô": (
-        fp.Case(box=TORUS, regions=[fp.Disc([0.4, 0], 0.3, diffusivity=0.1)]),
+        fp.Case(box=TORUS, regions=[fp.Disc([0.4, 0], 0.3, diffusivity=0.1)], form="ito"),
         1 / (1 + 0.81 * np.pi),
     ),
     "cellular flow": (fp.Case(box=TORUS, medium=fp.Medium(drift=CELLS)), 3.4165745),

@@ -170,6 +170,7 @@ class Question:
                 r if r.contents or r.boundary else replace(r, potential=0.0) for r in case.regions
             ],
             times=[case.box.time_scale],
+            bins=1,
             fem=replace(case.fem, small_fractions=None),
         )
 

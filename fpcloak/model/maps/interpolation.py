@@ -68,6 +68,14 @@ class SmoothField(Field):
             total += np.moveaxis(self._along[last](values)[1], 0, last) / len(axes)
         return total
 
+    @property
+    def depends_on_the_order_of_axes(self) -> bool:
+        """Whether the mean over all orders differs from the spline along x, then y, then z."""
+        in_order = self._data
+        for axis, through in enumerate(self._along):
+            in_order = np.moveaxis(through(np.moveaxis(in_order, axis, 0))[1], 0, axis)
+        return bool(np.abs(in_order - self._spline.c).max() > 1e-9 * np.abs(self._data).max())
+
     def _pulled_back(self, axes: tuple[int, ...], weights: Array) -> Array:
         """Return the gradient in the data of Σ weight·coefficient, for ``_coefficients(axes)``."""
         if not axes:
