@@ -1,6 +1,7 @@
 """One sample in every format, from that format's own writer: its values, voxels and damage."""
 
 import gzip
+import json
 import logging
 import sys
 import tracemalloc
@@ -220,6 +221,14 @@ def test_axes_of_length_one_stay_part_of_the_identity(shape):
     assert values_of("d.npy").shape == values_of("d.tif").shape == shape
 
 
+@pytest.mark.usefixtures("_quiet_tifffile")
+def test_an_ome_file_that_lost_only_its_description_is_refused():
+    ome("d.ome.tif")
+    Path("d.ome.tif").write_bytes(Path("d.ome.tif").read_bytes()[:-100])
+    with pytest.raises(fp.InputError, match="cut short within its description"):
+        values_of("d.ome.tif")
+
+
 def test_a_png_that_is_cut_is_refused_however_pillow_is_set(monkeypatch):
     monkeypatch.setattr(ImageFile, "LOAD_TRUNCATED_IMAGES", True)
     Image.fromarray(np.random.default_rng(0).integers(1, 255, (40, 40), np.uint8)).save("d.png")
@@ -343,6 +352,12 @@ def test_a_raw_file_that_is_not_as_described_is_refused(file, keys, message):
         values_of(file, **keys)
 
 
+@pytest.mark.parametrize("file", ["berea_6^3_8bit.raw", "berea_6cubed_2d25um_u8.raw"])
+def test_a_raw_cube_may_name_its_side_once(file):
+    (cube := SAMPLE[:, :6, :6].astype(np.uint8)).tofile(file)
+    np.testing.assert_array_equal(values_of(file), cube)
+
+
 def test_likely_slips_about_a_raw_file_warn():
     greys = np.cumsum(np.random.default_rng(0).normal(0, 150, SAMPLE.size)) + 30_000
     for order, count in ((">", 1), ("<", 0)):
@@ -369,11 +384,12 @@ def test_a_missing_library_is_named_with_its_extra(monkeypatch):
 FILM = SAMPLE[None, :, None] + np.uint16([[0, 1], [10, 11], [20, 21]])[:, None, :, None, None]
 
 
-def labelled_hdf5(file):
+def labelled_hdf5(file, **attributes):
     with h5py.File(file, "w") as written:
         written["film"] = FILM
+        written["film"].attrs.update(attributes)
         for axis, letter in zip(written["film"].dims, "tzcyx", strict=True):
-            axis.label = letter
+            axis.label = "" if attributes else letter
 
 
 FILMS = {
@@ -384,6 +400,10 @@ FILMS = {
         file, FILM.transpose(2, 4, 3, 1, 0), {"kinds": ["list", *["domain"] * 3, "time"]}
     ),
     "a.h5": labelled_hdf5,
+    "ilastik.h5": lambda file: labelled_hdf5(
+        file, axistags=json.dumps({"axes": [{"key": letter} for letter in "tzcyx"]})
+    ),
+    "named.h5": lambda file: labelled_hdf5(file, axes="TZCYX"),
 }
 
 

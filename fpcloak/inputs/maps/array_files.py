@@ -45,18 +45,14 @@ def opened_arrays(path: Path, suffix: str, request: Request) -> Iterator[Volume]
         yield _with_matlab_axes(_read_matlab_5(path, request), request)
     else:
         with library("h5py", str(path)).File(path, "r") as file:
-            volume = _read_hdf5(path, file, request, from_matlab=_is_hdf5_inside(path))
-            yield volume
+            yield _read_hdf5(path, file, request, from_matlab=_is_hdf5_inside(path))
 
 
 def _npy_array(path: Path, file: IO[bytes], unpack: Any = None) -> Any:
-    first_version = np.lib.format.read_magic(file) == (1, 0)
-    header = (
-        np.lib.format.read_array_header_1_0
-        if first_version
-        else np.lib.format.read_array_header_2_0
-    )
-    shape, in_fortran_order, dtype = header(file)
+    if np.lib.format.read_magic(file) == (1, 0):
+        shape, in_fortran_order, dtype = np.lib.format.read_array_header_1_0(file)
+    else:
+        shape, in_fortran_order, dtype = np.lib.format.read_array_header_2_0(file)
     if dtype.hasobject and unpack is None:
         raise ValueError("it holds Python objects")
     stored = shape[::-1] if in_fortran_order else shape
@@ -122,18 +118,9 @@ def _with_matlab_axes(volume: Volume, request: Request) -> Volume:
 
 
 def _read_hdf5(path: Path, file: Any, request: Request, from_matlab: bool) -> Volume:
-    shapes: dict[str, tuple[int, ...]] = {}
-
-    def list_numbers(name: str, item: Any) -> None:
-        is_array = getattr(item, "shape", None) is not None and not name.startswith("#")
-        if (
-            is_array
-            and item.dtype.kind not in "OSU"
-            and _text(item.attrs.get("MATLAB_class")) != "char"
-        ):
-            shapes[name] = item.shape
-
-    file.visititems(list_numbers)
+    names: list[str] = []
+    file.visit(names.append)
+    shapes = _numeric_shapes(file, names)
     is_link = request.array and request.array in file and hasattr(file[request.array], "shape")
     name = request.array if is_link else chosen_array(str(path), shapes, request.array)
     dataset = file[name]
@@ -141,21 +128,26 @@ def _read_hdf5(path: Path, file: Any, request: Request, from_matlab: bool) -> Vo
     volume = Volume.unnamed(_Transposed(dataset) if from_matlab else dataset)
     volume = volume.noting(f"its array '{name}'").warning(*_unwritten_parts(path, dataset))
     group = dataset.parent
-    siblings = {
-        key: item.shape for key, item in group.items() if getattr(item, "shape", None) is not None
-    }
-    facts = {
-        **file.attrs,
-        **group.attrs,
-        **_beside(siblings, lambda key: group[key][()]),
-        **dataset.attrs,
-    }
+    beside = _beside(_numeric_shapes(group, list(group)), lambda key: group[key][()])
+    facts = {**file.attrs, **group.attrs, **beside, **dataset.attrs}
     if name.endswith("/VoxelData") and "Spacing" in facts:  # ITK lists x first
         facts["Spacing"] = facts["Spacing"][::-1]
     if from_matlab:
         return _with_matlab_axes(_with_voxel(volume, facts), request)
     volume = replace(volume, axes=_hdf5_axes(dataset) or volume.axes)
     return _with_voxel(_with_scales(volume, dataset), facts)
+
+
+def _numeric_shapes(group: Any, names: list[str]) -> dict[str, tuple[int, ...]]:
+    """Return the shapes of those ``names`` that are datasets, but for text and MATLAB's own."""
+    items = {name: group.get(name) for name in names if not name.startswith("#")}
+    return {
+        name: item.shape
+        for name, item in items.items()
+        if getattr(item, "shape", None) is not None
+        and item.dtype.kind not in "OSU"
+        and _text(item.attrs.get("MATLAB_class")) != "char"
+    }
 
 
 def _unwritten_parts(path: Path, dataset: Any) -> list[str]:

@@ -16,7 +16,7 @@ from fpcloak.inputs.maps.tiff_file import RGB, read_tiff
 from fpcloak.inputs.maps.units import from_resolution
 from fpcloak.inputs.maps.volume import COLOURS, Volume
 
-TIFFS = (".tif", ".tiff", ".btf", ".tf8", ".tf2", ".lsm")
+TIFFS = (".tif", ".tiff", ".btf", ".tf8", ".tf2")
 PICTURES = (*TIFFS, ".png", ".bmp", ".pgm")
 _COMMENT = rb"#[^\r\n]*"
 _PGM_HEADER = re.compile(rb"P([2356])" + rb"(?:\s|%s)++(\d+)" % _COMMENT * 3 + rb"\s")

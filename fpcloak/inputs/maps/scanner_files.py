@@ -190,21 +190,18 @@ def read_metaimage(path: Path) -> Volume:
     shape = (*sizes[::-1], int(entry("ElementNumberOfChannels") or 1))
     unpack = Inflated if is_set("CompressedData") else None
     array = PackedArray(source, shape, np.dtype(order + kind), max(start, skip), unpack)
-    spacing = [float(side) for side in entry("ElementSpacing", "ElementSize").split()]
-    volume = Volume(
-        _skipping(array, min(skip, 0)),
-        ("xyz" + FRAMES).ljust(len(sizes), UNKNOWN)[: len(sizes)][::-1] + CHANNELS,
-        [*(spacing + [0.0] * len(sizes))[: len(sizes)][::-1], 0],
-        unit_name(entry("DistanceUnits").strip("?")),
-    )
-    matrix = entry("TransformMatrix", "Rotation", "Orientation").split()
-    directions = np.array(matrix or np.eye(len(sizes)), dtype=float).reshape(len(sizes), -1)
-    if (
-        float(entry("ElementToIntensityFunctionSlope") or 1),
-        float(entry("ElementToIntensityFunctionOffset") or 0),
-    ) != (1, 0):
+    count = len(sizes)
+    spacing = np.array(entry("ElementSpacing", "ElementSize").split() or [0] * count, dtype=float)
+    matrix = entry("TransformMatrix", "Rotation", "Orientation").split() or np.eye(count)
+    directions = np.array(matrix, dtype=float).reshape(count, count)
+    directions[spacing < 0] *= -1
+    axes = CHANNELS + ("xyz" + FRAMES).ljust(count, UNKNOWN)[:count]
+    unit = unit_name(entry("DistanceUnits").strip("?"))
+    volume = Volume(_skipping(array, min(skip, 0)), axes[::-1], [*spacing[::-1], 0], unit)
+    slope, offset = (entry(f"ElementToIntensityFunction{key}") for key in ("Slope", "Offset"))
+    if float(slope or 1) != 1 or float(offset or 0) != 0:
         volume = volume.warning("the declared calibration of the values is not applied")
-    return volume.turned(directions * np.where(np.array(volume.sides[-2::-1]) < 0, -1, 1)[:, None])
+    return volume.turned(directions)
 
 
 def _metaimage_header(path: Path) -> tuple[dict[str, str], int]:

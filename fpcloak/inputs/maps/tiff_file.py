@@ -30,7 +30,7 @@ def read_tiff(path: Path, request: Request) -> Picture:
             volume, series = _stack_of(path, tiff, request)
             page = series.keyframe
             volume = _with_colours_as_planes(volume, page, request)
-            volume = _with_voxel(volume, tiff, series, request).selected(str(path), request)
+            volume = _with_metadata(volume, tiff, series).selected(str(path), request)
             read = volume.load(str(path), request)
             channels = read.values if COLOURS in volume.axes else read.values[..., None]
             if series.transform is not None:
@@ -99,52 +99,57 @@ def _with_colours_as_planes(volume: Volume, page: Any, request: Request) -> Volu
     return volume
 
 
-def _with_voxel(volume: Volume, tiff: Any, series: Any, request: Request) -> Volume:
+def _with_metadata(volume: Volume, tiff: Any, series: Any) -> Volume:
     """Take the voxel size from OME's description, or ImageJ's, or else the resolution."""
-    tags, imagej = series.keyframe.tags, tiff.imagej_metadata
-    ratios = (tags.valueof(f"{axis}Resolution", (0, 1)) for axis in "XY")
-    resolution = [
-        top / bottom if bottom else 0 for top, bottom in (np.r_[x, 1][:2] for x in ratios)
-    ]
-    tag_unit = _RESOLUTION_UNITS.get(int(tags.valueof("ResolutionUnit", 2)), "")
-    sides, unit = from_resolution(resolution, tag_unit)
-    sides = [*sides, 0.0]
+    tags = series.keyframe.tags
+    resolution = [_ratio(tags.valueof(f"{axis}Resolution", 0)) for axis in "XY"]
+    resolution_unit = _RESOLUTION_UNITS.get(int(tags.valueof("ResolutionUnit", 2)), "")
     if series.kind == "ome":
-        images = ElementTree.fromstring(tiff.ome_metadata).findall("{*}Image")
-        named = [image for image in images if image.get("Name") == series.name]
-        pixels = (named or images)[0].findall("{*}Pixels")[0]
-        declared = [float(pixels.get(f"PhysicalSize{axis}", 0)) for axis in "XYZ"]
-        if any(declared):
-            units = [pixels.get(f"PhysicalSize{axis}Unit", "µm") for axis in "XYZ"]
-            sides, unit = in_one_unit(declared, units)
+        pixels = _ome_pixels(tiff, series)
+        sides = [float(pixels.get(f"PhysicalSize{axis}", 0)) for axis in "XYZ"]
+        units = [pixels.get(f"PhysicalSize{axis}Unit", "µm") for axis in "XYZ"]
+        sides, unit = in_one_unit(sides, units)
         if any(names := [each.get("Name", "") for each in pixels.findall("{*}Channel")]):
             volume = replace(volume, channel_names=names)
-    elif described := imagej or (series.kind == "shaped" and _imagej_keys(tiff.shaped_metadata[0])):
-        widths = [1 / count if count else 1.0 for count in resolution]
-        near_one = 1 / _MOST_DEFAULT_ASPECT <= widths[0] <= _MOST_DEFAULT_ASPECT
-        has_default_depth = imagej and unit_name(described.get("unit")) and near_one
-        depth = float(described.get("spacing", 1.0 if has_default_depth else 0.0))
-        units = [
-            described.get(key, described.get("unit", tag_unit))
-            for key in ("unit", "yunit", "zunit")
-        ]
-        if "unit" in described or depth:
-            sides, unit = in_one_unit([*widths, depth], units)
-    elif tiff.is_lsm:
-        sides, unit = [1e6 * tiff.lsm_metadata[f"VoxelSize{axis}"] for axis in "XYZ"], "µm"
+    else:
+        sides, unit = _imagej_voxel(tiff, series, resolution, resolution_unit)
+        if tiff.is_ome:
+            volume = volume.warning(
+                "its OME description does not describe its pages, and is not applied"
+            )
+    if not any(sides):
+        widths, unit = from_resolution(resolution, resolution_unit)
+        sides = [*widths, 0.0]
     # Any axis but x and y may come to be the planes.
     by_letter = {"x": sides[0], "y": sides[1]}
     return replace(volume, sides=[by_letter.get(x, sides[2]) for x in volume.axes], unit=unit)
 
 
-def _imagej_keys(description: dict[str, Any]) -> dict[str, Any]:
-    """Return the calibration that tifffile's own description holds under ImageJ's names."""
-    kinds = {"unit": str, "spacing": int | float}
-    return {
-        key: description[key]
-        for key, kind in kinds.items()
-        if isinstance(description.get(key), kind)
-    }
+def _ratio(value: Any) -> float:
+    top, bottom = value if isinstance(value, tuple) else (value, 1)
+    return top / bottom if bottom else 0.0
+
+
+def _ome_pixels(tiff: Any, series: Any) -> Any:
+    images = ElementTree.fromstring(tiff.ome_metadata).findall("{*}Image")
+    named = [image for image in images if image.get("Name") == series.name]
+    return (named or images)[0].findall("{*}Pixels")[0]
+
+
+def _imagej_voxel(
+    tiff: Any, series: Any, resolution: list[float], resolution_unit: str
+) -> tuple[list[float], str]:
+    """Return the sides [x, y, z] by ImageJ's keys, which tifffile's own description may have too."""
+    described = tiff.shaped_metadata[0] if series.kind == "shaped" else tiff.imagej_metadata or {}
+    widths = [1 / count if count else 1.0 for count in resolution]
+    depth = described.get("spacing")
+    if not isinstance(depth, int | float):
+        if "unit" not in described:
+            return [0.0] * 3, ""
+        is_near_one = 1 / _MOST_DEFAULT_ASPECT <= widths[0] <= _MOST_DEFAULT_ASPECT
+        depth = 1.0 if tiff.is_imagej and unit_name(described["unit"]) and is_near_one else 0.0
+    unit = described.get("unit", resolution_unit)
+    return in_one_unit([*widths, depth], [unit, described.get("yunit"), described.get("zunit")])
 
 
 def _is_grey(page: Any) -> bool:

@@ -15,6 +15,7 @@ import numpy as np
 from fpcloak.inputs.maps.packed_array import PackedArray
 
 _VALUES_IN_A_BLOCK = 2**22
+_CALIBRATION_TAGS = {270, 282, 283}  # the description, and the resolution along x and y
 
 
 def is_preview(page: Any) -> bool:
@@ -31,6 +32,8 @@ def check_whole(tiff: Any) -> None:
         link = file.read(tiff.tiff.offsetsize)
         if len(link) < tiff.tiff.offsetsize or struct.unpack(tiff.tiff.offsetformat, link)[0]:
             raise ValueError(f"it is damaged or cut short after {len(tiff.pages):,} pages")
+    if (_listed_tags(tiff) & _CALIBRATION_TAGS) - {tag.code for tag in tiff.pages.first.tags}:
+        raise ValueError("it is cut short within its description")
     for series in tiff.series:
         if series.kind == "ome" and (missing := sum(page is None for page in series)):
             raise ValueError(f"it lacks {missing:,} of the {len(series):,} planes that it declares")
@@ -43,17 +46,22 @@ def check_whole(tiff: Any) -> None:
         )
 
 
+def _listed_tags(tiff: Any) -> set[int]:
+    """Return the codes of the first page's tags, with those that tifffile drops as unreadable."""
+    file, layout = tiff.filehandle, tiff.tiff
+    file.seek(tiff.pages.first.offset)
+    (count,) = struct.unpack(layout.tagnoformat, file.read(layout.tagnosize))
+    entries = (file.read(layout.tagsize) for _ in range(count))
+    return {struct.unpack_from(f"{tiff.byteorder}H", entry)[0] for entry in entries}
+
+
 def _declared_pages(tiff: Any) -> int:
     """Return how many pages the description asks for, or 0 if it is of other pages than these."""
     page = tiff.pages.first
     if imagej := tiff.imagej_metadata:
         planes = imagej.get("slices", 1) * imagej.get("frames", 1)
-        images = (
-            imagej.get("images", 1)
-            if page.samplesperpixel > 1
-            else max(imagej.get("images", 1), planes * imagej.get("channels", 1))
-        )
-        return max(planes, images // page.shaped[0])
+        channels = imagej.get("channels", 1) if page.samplesperpixel == 1 else 1
+        return max(planes * channels, imagej.get("images", 1) // page.shaped[0])
     shape: Sequence[int] = ()
     if tiff.is_ome:
         sizes = (re.search(rf'\bSize{axis}="(\d+)"', page.description) for axis in "TCZYX")
