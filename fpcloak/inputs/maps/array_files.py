@@ -122,7 +122,7 @@ def _read_hdf5(path: Path, file: Any, request: Request, from_matlab: bool) -> Vo
     file.visit(names.append)
     shapes = _numeric_shapes(file, names)
     is_link = request.array and request.array in file and hasattr(file[request.array], "shape")
-    name = request.array if is_link else chosen_array(str(path), shapes, request.array)
+    name = str(request.array) if is_link else chosen_array(str(path), shapes, request.array)
     dataset = file[name]
     check_real(path, dataset.dtype)
     volume = Volume.unnamed(_Transposed(dataset) if from_matlab else dataset)

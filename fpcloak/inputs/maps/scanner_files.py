@@ -191,7 +191,7 @@ def read_metaimage(path: Path) -> Volume:
     unpack = Inflated if is_set("CompressedData") else None
     array = PackedArray(source, shape, np.dtype(order + kind), max(start, skip), unpack)
     count = len(sizes)
-    spacing = np.array(entry("ElementSpacing", "ElementSize").split() or [0] * count, dtype=float)
+    spacing = np.array(entry("ElementSpacing", "ElementSize").split() or ["0"] * count, dtype=float)
     matrix = entry("TransformMatrix", "Rotation", "Orientation").split() or np.eye(count)
     directions = np.array(matrix, dtype=float).reshape(count, count)
     directions[spacing < 0] *= -1

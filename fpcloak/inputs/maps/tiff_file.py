@@ -139,7 +139,7 @@ def _ome_pixels(tiff: Any, series: Any) -> Any:
 def _imagej_voxel(
     tiff: Any, series: Any, resolution: list[float], resolution_unit: str
 ) -> tuple[list[float], str]:
-    """Return the sides [x, y, z] by ImageJ's keys, which tifffile's own description may have too."""
+    """Return the sides [x, y, z] by ImageJ's keys, which tifffile's description may have too."""
     described = tiff.shaped_metadata[0] if series.kind == "shaped" else tiff.imagej_metadata or {}
     widths = [1 / count if count else 1.0 for count in resolution]
     depth = described.get("spacing")
