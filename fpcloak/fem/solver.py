@@ -128,7 +128,7 @@ def solve(
         if case.voxels:
             from fpcloak.fem.image.first_passage import ImagePassage
 
-            solution = ImagePassage(ScaledCase.of(case), team, progress).solve()
+            solution = ImagePassage(ScaledCase.of(case), team, progress).solve(arrivals_only)
         else:
             with together(team):
                 refinement = refinement_for(ScaledCase.of(case), team)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from necks import squares
 
 import fpcloak as fp
 from fpcloak.fem.general.meshing.feature_sizes import Sizes
@@ -50,3 +51,14 @@ def test_a_mirrored_line_has_the_same_mesh_and_estimates():
     assert one.unknowns == other.unknowns
     for name in ("error_estimate", "steady_error", "exit_time_error"):
         assert getattr(one, name) == pytest.approx(getattr(other, name), rel=0.02)
+
+
+@pytest.mark.slow
+def test_a_neck_on_a_periodic_wall_gets_as_many_layers_as_one_inside():
+    def solved(shift):
+        regions = squares(2, shift, diffusivity=100.0)
+        return fp.solve(fp.Case(regions=regions, form="fick", times=[0.0548])).fem
+
+    on_the_wall, inside = solved(0.0), solved(0.2)
+    assert not on_the_wall.warnings and not inside.warnings
+    assert abs(on_the_wall.absorbed - inside.absorbed) < on_the_wall.error_estimate <= 1e-4

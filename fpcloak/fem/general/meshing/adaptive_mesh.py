@@ -97,7 +97,11 @@ class AdaptiveMesh:
 
     def _floor(self, corner: Corner) -> float:
         """The smallest that its tip may be. Layers would fold in a cusp."""
-        on_wall = (np.abs(corner.points[0]) >= self._scaled.half_sides).any()
+        scaled, source_wall = self._scaled, self._scaled.case.source_wall
+        on_walls = np.abs(corner.points[0]) >= scaled.half_sides
+        for axis in scaled.periodic_axes:  # such a wall is none, unless the source lies along it
+            on_walls[axis] &= source_wall is not None and scaled.plane(source_wall)[0] == axis
+        on_wall = on_walls.any()
         return math.inf if corner.has_cusp else _DEEPEST_ON_WALL if on_wall else _DEEPEST
 
     def _step_size(self, corner: Corner) -> float:
