@@ -94,6 +94,9 @@ class Case:
     # The very object that was filled in, so that an equal cloak in its place counts as stated.
     _default_cloak: Cloak | None = field(default=None, repr=False, compare=False)
 
+    # Why the medium of a result that an earlier release stored cannot be computed again.
+    _stored_fault: str | None = field(default=None, repr=False, compare=False)
+
     # ``transport`` needs no source, and replaces the walls of one axis. So a fault of either is
     # kept for ``check_source`` or ``check_walls``, and the medium is built without it.
     _source_fault: str | None = field(default=None, init=False, repr=False, compare=False)
@@ -114,6 +117,14 @@ class Case:
     def from_dict(tables: Mapping[str, Any]) -> "Case":
         """Build a case from the tables of a case file."""
         return Case(**arguments_from(tables))
+
+    @staticmethod
+    def _from_stored(tables: Mapping[str, Any]) -> "Case":
+        """Build a stored result's case. One whose medium is refused now opens as a record."""
+        try:
+            return Case.from_dict(tables)
+        except InputError as error:
+            return Case(**arguments_from(tables), _stored_fault=str(error))
 
     def to_dict(self) -> dict[str, Any]:
         """The tables of a case file, with every default filled in."""
@@ -302,8 +313,8 @@ class Case:
 
     def check_walls(self) -> None:
         """Refuse periodic walls at which the medium does not join, before a run that keeps them."""
-        if self._unjoined:
-            raise InputError(str(self._unjoined))
+        if fault := self._stored_fault or self._unjoined:
+            raise InputError(str(fault))
 
     @property
     def usable_source(self) -> Source:
@@ -423,7 +434,9 @@ class Case:
 
     @property
     def is_record(self) -> bool:
-        """Whether it was loaded from a result that left out its Python functions."""
+        """Whether it is of a result that left out Python functions, or has a refused medium."""
+        if self._stored_fault:
+            return True
         given = [*vars(self.medium).values(), self.source.density]
         given += [value for region in self.regions for value in fields_of(region).values()]
         return isinstance(self.cloak, RecordedCloak) or any(map(is_recorded, given))

@@ -9,11 +9,13 @@ from dataclasses import dataclass
 from itertools import combinations
 from typing import Any
 
+import numpy as np
+
+from fpcloak.arrays import Array
 from fpcloak.inputs.formula import AXES, Formula
 from fpcloak.model.case import Case
 from fpcloak.model.fields.coefficients import fields_of, with_parameters
 from fpcloak.model.general.given_maps import given_maps
-from fpcloak.model.general.parts import needed_bounds
 from fpcloak.model.geometry.regions import Region
 from fpcloak.model.maps.map import Map
 
@@ -54,6 +56,10 @@ def _has_smooth_map(case: Case, _: str | None = None) -> bool:
     return any(given.map.interpolation == "smooth" for given in maps)
 
 
+def _has_smooth_map_of_a_plane(case: Case, _: str | None) -> bool:
+    return case.box.dimension > 1 and _has_smooth_map(case)
+
+
 def _axes_wrapped(region: Region, case: Case) -> set[str]:
     """Return the axes along which the region goes through a periodic wall."""
     (low, high), box = region.geometry().bounds, case.box
@@ -84,12 +90,18 @@ def _opens_a_periodic_wall(case: Case, across: str | None) -> bool:
     return _has_smooth_map(case) or any(across in _axes_wrapped(r, case) for r in case.regions)
 
 
+def _reach(region: Region, case: Case) -> Array:
+    """Return a region's bounds, which are the box's along an axis through which it wraps."""
+    wraps = np.isin(list(AXES[: case.box.dimension]), list(_axes_wrapped(region, case)))
+    return np.where(wraps, case.box.bounds, region.geometry().bounds)
+
+
 def _may_cover_a_membrane(case: Case, _: str | None) -> bool:
     if not any(region.membrane is not None for region in case.regions):
         return False
     if case.cloak.kind != "none":
         return True
-    placed = [(region, needed_bounds(region, case.box)) for region in case.regions]
+    placed = [(region, _reach(region, case)) for region in case.regions]
     return any(
         region.membrane is not None and ((below[0] <= above[1]) & (above[0] <= below[1])).all()
         for (region, below), (_, above) in combinations(placed, 2)
@@ -108,6 +120,7 @@ def _has_sharp_voxels(case: Case, _: str | None) -> bool:
 
 _CORRECTIONS = (
     _Correction(2, "how a smooth map is interpolated", _has_smooth_map),
+    _Correction(3, "how a rough map is interpolated", _has_smooth_map_of_a_plane),
     _Correction(3, "the fields of a region that wraps through a periodic wall", _wraps_a_field),
     _Correction(3, "the medium at a periodic wall that faces a reservoir", _opens_a_periodic_wall),
     _Correction(3, "a membrane that another region covers", _may_cover_a_membrane),

@@ -57,7 +57,7 @@ def _listed(value: Any) -> Any:
 
 
 def result_of(summary: dict[str, Any]) -> Outcome:
-    case = Case.from_dict(summary["case"])
+    case = Case._from_stored(summary["case"])
     solutions: dict[str, Any] = {
         name: _solution(kind, summary[name], case) if name in summary or name == "free" else None
         for name, kind in _KINDS.items()

@@ -133,7 +133,7 @@ def read_transport(directory: Path, arrays: bool = True) -> TransportOutcome:
     with stored_record(current(directory, TRANSPORT), FORMAT) as summary:
         fields = read_arrays(flux) if arrays and flux.exists() else {}
         return TransportOutcome(
-            Case.from_dict(summary["case"]),
+            Case._from_stored(summary["case"]),
             summary["across"],
             FemTransport(**restored(summary["fem"]), **fields),
             ParticleTransport(**restored(summary["particles"])) if "particles" in summary else None,
