@@ -7,7 +7,7 @@ of some cases raises it, and adds a line to ``_CORRECTIONS`` that says which cas
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import combinations
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -18,6 +18,9 @@ from fpcloak.model.fields.coefficients import fields_of, with_parameters
 from fpcloak.model.general.given_maps import given_maps
 from fpcloak.model.geometry.regions import Region
 from fpcloak.model.maps.map import Map
+
+if TYPE_CHECKING:
+    from fpcloak.model.general.corners import Corner
 
 REVISION = 3
 # Earlier kernels left biased snapshots beside edges, and did not count sealed particles.
@@ -108,8 +111,15 @@ def _may_cover_a_membrane(case: Case, _: str | None) -> bool:
     )
 
 
-def _has_corners(case: Case, _: str | None) -> bool:
-    return not case.voxels and any(len(set(each.zones)) > 1 for each in case.general.corners)
+def _has_necks(case: Case, _: str | None) -> bool:
+    return not case.voxels and any(map(_may_be_a_neck, case.general.corners))
+
+
+def _may_be_a_neck(corner: "Corner") -> bool:
+    """Return whether fast parts or sinks may meet there. Tensors can make a neck of any corner."""
+    parts = len(corner.zones) + sum(hole.absorbs for hole in corner.holes)
+    has_tensors = not all(material.tensor.isotropic for material in corner.materials)
+    return len(set(corner.zones)) > 1 and (parts > 2 or has_tensors)
 
 
 def _has_sharp_voxels(case: Case, _: str | None) -> bool:
@@ -125,5 +135,5 @@ _CORRECTIONS = (
     _Correction(3, "the medium at a periodic wall that faces a reservoir", _opens_a_periodic_wall),
     _Correction(3, "a membrane that another region covers", _may_cover_a_membrane),
     _Correction(3, "the particles' steps at the edges of voxels", _has_sharp_voxels, True),
-    _Correction(3, "the particles' steps at corners", _has_corners, True),
+    _Correction(3, "the particles' steps where regions touch", _has_necks, True),
 )

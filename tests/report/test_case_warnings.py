@@ -101,8 +101,21 @@ def test_ito_in_a_medium_that_varies_names_fick_unless_it_was_stated(tables):
     assert FICK not in said(tables | {"dynamics": {"form": "ito"}})
 
 
+def test_two_phases_in_series_have_ito_s_tortuosity_and_a_warning():
+    """In series, Fick's law gives τ = (1/1 + 1/0.1)/2. Under Itô, DP is linear whatever D is."""
+    case = fp.Case.from_dict(image({1: 1.0, 2: 0.1}) | {"box": {"bottom": "reflecting"}})
+    unstated = fp.transport(case, across="x", method="solve")
+    assert unstated.fem.tortuosity == pytest.approx(1) and FICK in unstated.warnings[0]
+    fick = fp.transport(replace(case, form="fick"), across="x", method="solve")
+    assert fick.fem.tortuosity == pytest.approx(5.5) and not fick.warnings
+
+
 def test_the_partition_of_a_slow_region_is_mentioned():
-    assert "partition" in said({"region": [DISC | {"diffusivity": 0.01, "potential": -0.7}]})
+    """In a closed line P goes as e^(−U)/D under Itô, which is 2/0.01."""
+    slow = fp.Interval([0, 0.5], diffusivity=0.01, potential=-np.log(2))
+    result = fp.solve(fp.Case(box=fp.Box(dimension=1, right="reflecting"), regions=[slow]))
+    outside, inside = result.fem.steady_at([-0.25, 0.25])
+    assert inside / outside == pytest.approx(200) and "partition" in result.warnings[0]
 
 
 def test_pores_that_differ_from_the_reservoirs_name_fick():

@@ -17,8 +17,14 @@ WRAPS = DISC | {"centre": [0.5, 0]}
 SQUARE = {"shape": "rectangle", "size": [0.2, 0.2], "diffusivity": 30}
 SMOOTH = {"medium": {"diffusivity": {"values": [[1, 2], [0.5, 1]]}}}
 COVER = DISC | {"radius": 0.1, "diffusivity": 2}
-FIXED = {"particles": {"scheme": "paper"}}
+ROUGH = {"medium": {"diffusivity": {"values": np.random.default_rng(0).uniform(1, 9, (6, 6))}}}
+SINK = np.pad([[[1]]], 6)
 BOTH, PARTICLES = {"fem", "particles"}, {"particles"}
+
+
+def image(values, boundary):
+    labelled = {"values": values, "labels": {0: 1.0, 1: boundary}}
+    return {"box": {"dimension": 3}, "medium": {"diffusivity": labelled}}
 
 
 @pytest.mark.parametrize(
@@ -31,11 +37,15 @@ BOTH, PARTICLES = {"fem", "particles"}, {"particles"}
         ({"region": [WRAPS | {"decay": "1 + x"}]}, 2, None, BOTH),
         ({"region": [WRAPS | {"decay": "1 + x"}]}, REVISION, None, set()),
         ({"region": [DISC | {"decay": "1 + x"}]}, 2, None, set()),
-        ({"region": [WRAPS | {"decay": "2*k"}], "parameters": {"k": 1}} | FIXED, 2, None, set()),
+        ({"region": [WRAPS | {"decay": "2*k"}], "parameters": {"k": 1}}, 2, None, set()),
         ({"region": [WRAPS | {"boundary": "reflecting"}]}, 2, "x", BOTH),
         ({"region": [WRAPS | {"boundary": "reflecting"}]}, 2, "y", set()),
         ({"region": [DISC | {"membrane": 1}, COVER | {"centre": [0.2, 0]}]}, 2, None, BOTH),
         ({"region": [DISC | {"membrane": 1}, COVER | {"centre": [0.35, 0]}]}, 2, None, set()),
+        ({"region": [SQUARE | {"centre": [0, 0]}]}, 2, None, set()),
+        (image(SINK, "absorbing"), 2, None, PARTICLES),
+        (image(SINK, "reflecting"), 2, None, set()),
+        (ROUGH, 2, None, BOTH),
         ({"region": [SQUARE | {"centre": [x, x]} for x in (-0.1, 0.1)]}, 2, None, PARTICLES),
     ],
 )
