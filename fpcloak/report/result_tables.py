@@ -26,7 +26,7 @@ def _absorbed_text(result: Outcome, name: str, moment: int) -> str:
     if isinstance(solution, ParticleSolution):
         return counted_fraction(absorbed, solution.count)
     if not isinstance(solution, FemSolution):
-        return estimated(absorbed, getattr(result.free, "error_estimate", None))
+        return estimated(absorbed, result.free.error_estimate)
     error = fraction_error(solution)
     if case.has_small_fractions and 0 < absorbed < SMALL_FRACTION and not solution.warnings:
         error = min(error, case.small_fraction_tolerance * absorbed)
@@ -179,7 +179,7 @@ def _counted_quality(_: Outcome, particles: ParticleSolution, quality: Quality) 
 
 
 def _solved_quality(result: Outcome, fem: FemSolution, quality: Quality) -> list[str]:
-    of_free, entered = getattr(result.free, "error_estimate", None) or 0.0, fem.entered_core
+    of_free, entered = result.free.error_estimate or 0.0, fem.entered_core
     lag_error = arrival_time_error(fem) + of_free * (result.free.mean_arrival_time or 0.0)
     return [
         estimated(quality.distance, fem.error_estimate + of_free),
