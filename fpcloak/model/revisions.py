@@ -17,6 +17,7 @@ from fpcloak.model.case import Case
 from fpcloak.model.fields.coefficients import fields_of, with_parameters
 from fpcloak.model.general.given_maps import given_maps
 from fpcloak.model.geometry.regions import Region
+from fpcloak.model.maps.interpolation import SmoothField
 from fpcloak.model.maps.map import Map
 
 if TYPE_CHECKING:
@@ -59,8 +60,14 @@ def _has_smooth_map(case: Case, _: str | None = None) -> bool:
     return any(given.map.interpolation == "smooth" for given in maps)
 
 
-def _has_smooth_map_of_a_plane(case: Case, _: str | None) -> bool:
-    return case.box.dimension > 1 and _has_smooth_map(case)
+def _has_rough_map(case: Case, _: str | None) -> bool:
+    """Return whether a smooth map's field depends on the order in which its axes are taken."""
+    if case.voxels or not _has_smooth_map(case):
+        return False
+    origins = (material.origins.values() for material in case.general.materials.values())
+    fields = {field for each in origins for components in each for field in components}
+    unmasked = (getattr(field, "smooth", field) for field in (*fields, case.general.density))
+    return any(isinstance(f, SmoothField) and f.depends_on_the_order_of_axes for f in unmasked)
 
 
 def _axes_wrapped(region: Region, case: Case) -> set[str]:
@@ -130,7 +137,7 @@ def _has_sharp_voxels(case: Case, _: str | None) -> bool:
 
 _CORRECTIONS = (
     _Correction(2, "how a smooth map is interpolated", _has_smooth_map),
-    _Correction(3, "how a rough map is interpolated", _has_smooth_map_of_a_plane),
+    _Correction(3, "how a rough map is interpolated", _has_rough_map),
     _Correction(3, "the fields of a region that wraps through a periodic wall", _wraps_a_field),
     _Correction(3, "the medium at a periodic wall that faces a reservoir", _opens_a_periodic_wall),
     _Correction(3, "a membrane that another region covers", _may_cover_a_membrane),
