@@ -15,7 +15,8 @@ from scipy.stats import kstest
 import fpcloak as fp
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-from arrivals import decision, drawn, reactive_floor, spectral_rates, trials
+from arrivals import decision, drawn, go_trials, reactive_floor, slab_counts, spectral_rates, trials
+from arrivals import line as between_walls
 from designs import PATCHES, gradient_error, patch, penalised
 from support import layers_case
 
@@ -98,6 +99,7 @@ def print_coverage(fits, truth):
             f"{key}: {covered} of {len(fits)} intervals cover it. In standard errors the misses "
             f"have a mean of {misses.mean():+.2f} and a spread of {misses.std():.2f}"
         )
+    print(f"{sum(bool(each.warnings) for each in fits)} have a warning")
     p_values = np.array([each.test.p_value for each in fits])
     print(
         f"{sum(each.converged for each in fits)} converged. The test of fit has p < 0.05 for "
@@ -114,6 +116,23 @@ def line():
     wrong = data_sets(decision("rate*c + leak*x", 1.5, leak=3.0), 20, 500)
     failed = sum(not fp.fit(guess, data, free, method="solve").test.passed for data in wrong)
     print(f"With a drift in x that the model lacks, {failed} of {len(wrong)} fail the test of fit")
+
+
+def bins():
+    """Counts from Crank's series in bins of 0.05, with a delay of 0.12."""
+    slab = between_walls(0.0, 2.0, **{"source.kind": "uniform", "source.position": None})
+    free = {"box.diffusivity": (0.05, 20), "delay": (0, 0.3)}
+    sets = (slab_counts(5000, seed) for seed in range(flags.sets or 200))
+    fits = [fp.fit(slab, data, free, method="solve") for data in sets]
+    print_coverage(fits, {"box.diffusivity": 1.0, "delay": 0.12})
+
+
+def go():
+    """A go/no-go task of 1,000 trials, drawn from the density by images."""
+    free = {"medium.drift": (-20, 20), "box.diffusivity": (0.05, 20), "delay": (0, 0.5)}
+    sets = (go_trials(1000, seed) for seed in range(flags.sets or 200))
+    fits = [fp.fit(between_walls(), data, free, method="solve") for data in sets]
+    print_coverage(fits, {"medium.drift": 1.0, "box.diffusivity": 0.7, "delay": 0.2})
 
 
 def plane():
@@ -162,7 +181,7 @@ def shells():
     print(fp.optimise(case, {key: (0.1, 10) if value else (-3, 3) for key, value in start.items()}))
 
 
-parts = {part.__name__: part for part in (peer, line, plane, convention, adjoint, shells)}
+parts = {part.__name__: part for part in (peer, line, bins, go, plane, convention, adjoint, shells)}
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("part", choices=parts)
 parser.add_argument("--peer", default=sys.executable, help="a Python that has pyddm")

@@ -88,7 +88,7 @@ class Arrivals:
     def _checked_meanings(self) -> dict[Any, str]:
         meanings: dict[Any, str] = {}
         for value, ends in self.sinks.items():
-            names = list(ends) if checks.is_list(ends) else [ends]
+            names: list[Any] = list(ends) if checks.is_list(ends) else [ends]
             if not names or not all(isinstance(name, str) for name in names):
                 raise checks.refuse(f"sinks[{value!r}]", ends, "the name of a sink, or several")
             meaning = " or ".join(names)

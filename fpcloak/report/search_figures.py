@@ -105,19 +105,26 @@ def sensitivity_plot(case: Case, field: SensitivityField, goal: str) -> Plot:
         "Where the medium matters",
         panels,
         f"The change of {subject} with ln D and with U in a unit volume. Where it is positive, a "
-        "higher value raises it.",
+        "higher value raises it. A reactive edge adds a narrow peak, which is off the scale.",
     )
 
 
 def _draw_change(cut: Cut, field: SensitivityField, values: Array, title: str, axes: Axes) -> None:
+    # The peaks on reactive edges are as high as the mesh is fine, so they leave the scale.
+    inner, least = field.cells, 0.0
+    if field.on_reactive_edge is not None and field.on_reactive_edge.any():
+        inner = inner[~field.on_reactive_edge[inner].any(axis=1)]
+        least = 0.01 * np.abs(values[field.on_reactive_edge]).max()
     if field.points.shape[1] == 1:
+        if least:
+            axes.set_ylim(1.3 * max(np.abs(values[inner]).max(), least) * np.array([-1, 1]))
         axes.plot(*(each[field.cells].T for each in (field.points[:, 0], values)), color=style.BLUE)
         axes.set(xlabel="x", ylabel=title)
         return
     # It is infinite at corners and at a point source, so the scale goes by area.
-    sides = field.points[field.cells[:, 1:]] - field.points[field.cells[:, :1]]
-    sizes, areas = np.abs(values[field.cells]).mean(axis=1), np.abs(np.linalg.det(sides))
-    top = float(np.quantile(sizes, 0.99, weights=areas, method="inverted_cdf")) or 1.0
+    sides = field.points[inner[:, 1:]] - field.points[inner[:, :1]]
+    sizes, areas = np.abs(values[inner]).mean(axis=1), np.abs(np.linalg.det(sides))
+    top = max(float(np.quantile(sizes, 0.99, weights=areas, method="inverted_cdf")), least) or 1.0
     axes.set_facecolor(style.NO_MEDIUM)
     mesh = Triangulation(field.points[:, 0], field.points[:, 1], field.cells)
     colours = axes.tripcolor(mesh, values, shading="gouraud", cmap="RdBu_r", vmin=-top, vmax=top)

@@ -162,7 +162,7 @@ def _even_edges(values: Array, counts: Array, is_an_edge: Array) -> Array:
 
 def _of_places(label: str, rows: list[Rows], predicted: Prediction, case: Case) -> Histogram:
     """Return the histogram of each arrival's place, given its time."""
-    x, times, counts = np.hstack([(each.x, each.times, each.counts) for each in rows])
+    x, times, counts = np.hstack([np.array([each.x, each.times, each.counts]) for each in rows])
     (low, high), sinks = case.box.bounds[:, 0], rows[0].end.sinks
     x = x.clip(low, high)
     edges = np.unique(np.r_[low, _even_edges(x, counts, np.zeros(len(x), bool)), high])

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -27,8 +27,8 @@ class RowLikelihood(Protocol):
     counts: Array
     lower: Array
     upper: Array
-    needs_a_solve: Array
-    is_rough: Array
+    needs_a_solve: Any
+    is_rough: Any
 
     def sizes(self, point: Array) -> Array: ...
 

@@ -107,13 +107,10 @@ class Wall:
         parts = (x[rows, None] - corners[:, :1, 0]) / edges[..., 0]
         lengths = np.abs(np.diff(parts * edges[..., 1]))
         ends = reference[:, :1] + parts[..., None] * (reference[:, 1:] - reference[:, :1])
-        values = sum(
-            weight
-            / 2
-            * self._traces(facets, ends.mean(axis=1) + node * np.diff(ends, axis=1)[:, 0] / 2)
-            for node, weight in zip(*_gauss_legendre(self.space.degree // 2 + 1), strict=True)
-        )
-        means = values * lengths / (2 * self.half_sides[1])
+        middles, halves = ends.mean(axis=1), np.diff(ends, axis=1)[:, 0] / 2
+        nodes, weights = _gauss_legendre(self.space.degree // 2 + 1)
+        traces = [self._traces(facets, middles + node * halves) for node in nodes]
+        means = np.tensordot(weights / 2, traces, 1) * lengths / (2 * self.half_sides[1])
         return _flat(means, rows[:, None], self._columns[facets])
 
     def bin_entries(self, bins: int) -> Entries:
