@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -26,6 +26,14 @@ _EARLY = 0.05
 _KEPT_POINTS = 200
 
 
+class _Job(NamedTuple):
+    """One solve, whose densities are to be relatively right back to ``earliest``."""
+
+    point: Array
+    condition: int
+    earliest: float
+
+
 class Likelihood:
     """The likelihood on meshes that suit the point ``near``, and are ``finer`` by so many steps.
 
@@ -46,6 +54,7 @@ class Likelihood:
         self._first = [float(model.quantiles(near, c, _EARLY)) / margin for c in self._conditions]
         self._meshes: dict[int, Discretisation] = {}
         self._densities: dict[Any, ArrivalDensity | Exception] = {}
+        self._jobs: dict[Any, _Job] = {}
         self.is_rough = np.array(spread(comm, self._needs_a_new_mesh, range(len(near))))
 
     def sizes(self, point: Array) -> Array:
@@ -79,35 +88,36 @@ class Likelihood:
         except InputError:  # then the outlines have not merely moved
             return False
 
-    def _key(self, point: Array, number: int) -> tuple[Any, ...]:
-        """Return all that a solve depends on, and last how early its tail has to be right."""
-        earliest = math.inf
-        if self.model.least_outliers < _ENOUGH_OUTLIERS:
-            times = self.model.passage_times(point, self._conditions[number])[0]
-            if (times > 0).any():
-                earliest = 2 ** (math.floor(4 * math.log2(times[times > 0].min())) / 4)
-        return point[self.needs_a_solve].tobytes(), number, earliest
+    def _earliest(self, point: Array, number: int) -> float:
+        """Return the time back to which a condition's densities have to be relatively right."""
+        if self.model.least_outliers >= _ENOUGH_OUTLIERS:
+            return math.inf
+        times = self.model.passage_times(point, self._conditions[number])[0]
+        return float(times[times > 0].min(initial=math.inf))
 
-    def _solved(self, job: tuple[tuple[Any, ...], Array]) -> ArrivalDensity | Exception:
-        (_, number, earliest), point = job
-        mesh, places = self._mesh(number), self._conditions[number].places
+    def _solved(self, job: _Job) -> ArrivalDensity | Exception:
+        mesh, places = self._mesh(job.condition), self._conditions[job.condition].places
         try:
-            return mesh.density(
-                self._case(point, number), earliest, places if len(places) else None
-            )
+            case = self._case(job.point, job.condition)
+            return mesh.density(case, job.earliest, places if len(places) else None)
         except (InputError, ComputationError) as error:  # the limits may reach too far
             return error
 
     def densities(self, points: list[Array]) -> list[list[ArrivalDensity | Exception]]:
         """Return the solve of each condition at each point, or why there is none."""
         numbers = range(len(self._conditions))
-        keys = [[self._key(point, number) for number in numbers] for point in points]
         if len(self._densities) > _KEPT_POINTS * len(numbers):
             self._densities.clear()
-        jobs = {key: point for point, own in zip(points, keys, strict=True) for key in own}
-        jobs = {key: point for key, point in jobs.items() if key not in self._densities}
-        found = spread(self._comm, self._solved, list(jobs.items()))
-        self._densities |= zip(jobs, found, strict=True)
+            self._jobs.clear()
+        keys = [[(point[self.needs_a_solve].tobytes(), n) for n in numbers] for point in points]
+        new = {}
+        for point, own in zip(points, keys, strict=True):
+            for number, key in enumerate(own):
+                earliest = self._earliest(point, number)
+                if key not in self._jobs or earliest < self._jobs[key].earliest:
+                    # It reaches a little further back, so that it serves other delays too.
+                    new[key] = self._jobs[key] = _Job(point, number, 0.8 * earliest)
+        self._densities |= zip(new, spread(self._comm, self._solved, [*new.values()]), strict=True)
         return [[self._densities[key] for key in own] for own in keys]
 
     def predictions(self, point: Array) -> list[list[Prediction]]:
