@@ -23,7 +23,7 @@ from fpcloak.fem.readout.error_estimates import allowed_in_density
 from fpcloak.model.answers.solutions import FemSolution
 from fpcloak.model.scaled import ScaledCase
 from fpcloak.model.voxels.pores import pores_of
-from fpcloak.model.voxels.voxel_source import deposits_of
+from fpcloak.model.voxels.voxel_source import deposits_of, shared_by_cells
 from fpcloak.runtime.progress import Progress
 
 _BYTES_PER_UNKNOWN, _BYTES_PER_OUTPUT_TIME = {2: 1300, 3: 2200}, 12
@@ -110,6 +110,9 @@ class ImagePassage:
 
     def _load(self, network: Network) -> tuple[Array, Array]:
         """The unit mass of the source at the nodes, and what of it the outlets take at once."""
-        loads = zip(*map(network.load, self.deposits), strict=True)
+        deposits = self.deposits
+        if self.medium.source.position:
+            deposits = shared_by_cells(self.medium, deposits[0], network.slab.cuts)
+        loads = zip(*map(network.load, deposits), strict=True)
         load, at_once = (np.sum(parts, axis=0) for parts in loads)
         return load / self.mass, network.slab.total(at_once) / self.mass

@@ -33,9 +33,9 @@ def thin_shares(medium: VoxelMedium) -> Array:
     all_holes_alike = np.arange(medium.phase_count, dtype=medium.grid.dtype) * medium.filled
     phases, shares = all_holes_alike[medium.grid], []
     for axis in range(medium.dimension):
-        is_face = np.moveaxis(np.diff(phases, axis=axis) != 0, axis, 0)
-        thin = np.count_nonzero(is_face[1:] & is_face[:-1])
-        within = is_face[1:-1] if medium.padding[axis] else is_face
+        is_face = np.moveaxis(phases != np.roll(phases, 1, axis), axis, 0)
+        thin = np.count_nonzero(is_face & np.roll(is_face, 1, axis=0))
+        within = is_face[2:-1] if medium.padding[axis] else is_face
         shares.append(min(2 * thin / max(int(np.count_nonzero(within)), 1), 1.0))
     return np.array(shares)
 

@@ -14,6 +14,8 @@ from fpcloak.model.voxels.voxel_medium import VoxelMedium
 
 # A point this near a face [voxels] lies on it.
 _ON_A_FACE = 1e-7
+# A point's place in its voxel is rounded to this.
+_ROUNDING = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +39,20 @@ def deposits_of(medium: VoxelMedium) -> list[Deposit]:
     voxels = _indices((medium.densities > 0)[medium.grid])
     masses = medium.densities[medium.grid[tuple(voxels.T)]]
     return [Deposit(voxels, masses, np.full(medium.dimension, np.nan))]
+
+
+def shared_by_cells(medium: VoxelMedium, point: Deposit, cuts: Counts) -> list[Deposit]:
+    """Return a point source in equal parts, one for each cell of the cut voxels that it touches.
+
+    Otherwise the answer would depend on which of those cells counts as the first.
+    """
+    voxel, place = point.voxels[0], point.place
+    is_between = np.abs(place * cuts - np.round(place * cuts)) <= _ROUNDING * cuts
+    nudges = product(*((-2 * _ROUNDING, 2 * _ROUNDING) if each else (0,) for each in is_between))
+    steps, places = np.divmod(place + np.array(list(nudges)), 1)
+    voxels = (voxel + steps.astype(np.int64)) % medium.grid.shape
+    inside = np.flatnonzero(medium.filled[medium.grid[tuple(voxels.T)]])
+    return [Deposit(voxels[[n]], point.masses / len(inside), places[n]) for n in inside]
 
 
 def check_source(medium: VoxelMedium) -> None:
