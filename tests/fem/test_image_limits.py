@@ -38,7 +38,7 @@ def test_too_many_indices_are_refused_before_any_solve(monkeypatch, question, li
 
 def test_voxels_are_cut_no_further_than_the_indices_allow(monkeypatch):
     monkeypatch.setattr(index_limit, "MOST_INDEX", 20_000)
-    found = ASKED["transport"](image_case(STACK)).fem
+    found = ASKED["transport"](image_case(STACK, fem_tolerance=1e-3)).fem
     assert max(found.cuts) == 1 and "32-bit indices" in " ".join(found.warnings)
 
 
