@@ -1,11 +1,12 @@
 """True errors over estimated ones, on generated images and their own grids.
 
-    python benchmarks/image_accuracy.py [passage] [conductance] [particles]
+    python benchmarks/image_accuracy.py [passage] [conductance] [particles] [edges] [fields]
 
 In 2D the truth is the solution on a mesh. In 3D it is extrapolated from a finer grid.
 """
 
 import sys
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -18,9 +19,9 @@ from images import PORES, blobs, image_case, with_inclusions
 SIDES = {2: 32, 3: 24}
 
 
-def media(dimension):
+def media(dimension, side=None):
     """Name → image, labels and keys. They differ in how sharp their corners are."""
-    shape, open_share = (SIDES[dimension],) * dimension, 0.78 if dimension == 2 else 0.45
+    shape, open_share = (side or SIDES[dimension],) * dimension, 0.78 if dimension == 2 else 0.45
     pores, index = blobs(shape, 1.5, open_share), np.indices(shape)
     specks = (np.random.default_rng(1).random(shape) > 0.04).astype(np.uint8)
     plates = ~((index[-2] % 6 == 3) & ((index[-1] + index[-2]) % 12 < 9))
@@ -44,9 +45,9 @@ def media(dimension):
     }
 
 
-def sinks_and_sources():
-    pores = media(2)["pores"][0]
-    targets, specks = with_inclusions(pores, 0.02), media(2)["specks"][0]
+def sinks_and_sources(side=None):
+    pores = media(2, side)["pores"][0]
+    targets, specks = with_inclusions(pores, 0.02), media(2, side)["specks"][0]
     point = {"source_kind": "point", "source_position": [0.11, -0.2]}
     return {
         "targets": (targets, PORES | {2: "absorbing"}, {}),
@@ -130,7 +131,66 @@ def particles():
         )
 
 
+def edges():
+    """Print the particles' bias at features of one voxel, and in a checkerboard."""
+    print(f"{'particles':24} bias of the mean time")
+    for dimension, name in product((2, 3), ("speck", "line", "patch", "reactive patch", "neck")):
+        if (dimension, name) == (2, "line"):
+            continue
+        tile = np.ones((4,) * dimension, int)
+        tile[1] = name in ("speck", "line")
+        tile[(1,) * (2 if name == "line" else dimension)] = 1 if name == "neck" else 2
+        if name == "neck":  # the way to a layer that absorbs
+            tile = np.concatenate(
+                [np.ones_like(tile[:2]), tile[:3], 2 + 0 * tile[:1], 0 * tile[:2]]
+            )
+        size = [count / 32 for count in tile.shape[::-1]]
+        labels = PORES | {2: {"boundary": 320.0} if "reactive" in name else "absorbing"}
+        keys = {"source_kind": "uniform", "output_times": [1.0], "particles_count": 100_000}
+        finer = {"fem_image_grid": False} if dimension == 2 else {"fem_mesh_size": 1 / 32 / 12}
+        truth = fp.solve(image_case(tile, labels, "periodic", box_size=size, **keys | finer)).fem
+        image = np.tile(tile, [32 // count for count in tile.shape])
+        found = fp.simulate(image_case(image, labels, "periodic", **keys)).particles
+        true, passage = truth.mean_arrival_time, found.passage["label-2"]
+        print(
+            f"{dimension}D {name:21} {passage.mean_time / true - 1:+.2%} ± "
+            f"{passage.mean_time_stderr / true:.2%}",
+            flush=True,
+        )
+    print(f"{'checkerboard':14} A by a mesh      particles' bias    the grid's true/estimate")
+    for contrast in (6, 30, 100):
+        keys = {"box_left": "periodic", "box_right": "periodic", "box_bottom": "absorbing"}
+        keys |= {"output_times": [0.3 / contrast**0.5], "fem_max_unknowns": 20_000}
+        case = image_case([[0, 1], [1, 0]], {0: 1.0, 1: contrast}, **keys)
+        graded = {"fem.image_grid": False, "fem.tolerance": 1e-3, "fem.max_unknowns": 10**6}
+        truth, result = fp.solve(case.updated(graded)).fem, fp.compare(case)
+        (true,), (counted,) = truth.absorbed, result.particles.absorbed
+        print(
+            f"{contrast:<14} {true:.4f} ± {truth.error_estimate:.4f}  {counted - true:+.4f} ± "
+            f"{result.particles.stderr(true):.4f}   "
+            f"{abs(result.fem.absorbed[0] - true) / result.fem.fraction_error:.2f}",
+            flush=True,
+        )
+
+
+def fields():
+    """Print the true errors of the exit time and the steady state over their estimates."""
+    print(f"{'2D fields':18} true/estimate: exit time  steady state")
+    for name, (image, labels, keys) in (media(2, side=16) | sinks_and_sources(side=16)).items():
+        keys = {"box_bottom": "absorbing", "output_times": [0.5]} | keys
+        meshed = image_case(image, labels, fem_image_grid=False, fem_tolerance=1e-3, **keys)
+        truth = fp.solve(meshed).fem
+        fem = fp.solve(image_case(image, labels, fem_max_unknowns=20_000, **keys)).fem
+        points = np.random.default_rng(0).uniform(*meshed.box.bounds, (40_000, 2))
+        of_time = np.nanmax(np.abs(fem.exit_time_at(points) - truth.exit_time_at(points)))
+        steady = truth.steady_at(points)
+        of_steady = np.nansum(np.abs(fem.steady_at(points) - steady)) / np.nansum(steady)
+        print(
+            f"{name:33} {of_time / fem.exit_time_error:9.2f} {of_steady / fem.steady_error:13.2f}"
+        )
+
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (passage, conductance, particles)}
+    parts = {part.__name__: part for part in (passage, conductance, particles, edges, fields)}
     for name in sys.argv[1:] or parts:
         parts[name]()

@@ -99,10 +99,6 @@ class VoxelMedium:
         return counts
 
     @property
-    def voxels_by_zone(self) -> Counts:
-        return self.voxels_by_phase
-
-    @property
     def porosity(self) -> float:
         return float(self.voxels_by_phase[self.filled].sum() / self.counts.prod())
 
