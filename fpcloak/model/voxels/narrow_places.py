@@ -26,7 +26,7 @@ _MOST_THIN, _MOST_RIM = 1 / 4, 2 / 3
 # Necks matter if more than this share of the wide pores lies behind them.
 _MOST_CUT_OFF = 1 / 4
 # Edges are few if there are no more than this for each voxel of the medium.
-_SPARSE = 0.1
+_SPARSE = 0.25
 # Up to this contrast, a contact is no more singular than the edge of one cube.
 _MILD_CONTACT = 3.0
 
@@ -46,14 +46,14 @@ def narrow_sinks(medium: VoxelMedium) -> list[str]:
     return list(dict.fromkeys(medium.zones[zone].name for zone in narrow))
 
 
-@lru_cache(maxsize=1)  # the particles and the report both ask
-def has_narrow_necks(medium: VoxelMedium) -> bool:
+@lru_cache(maxsize=2)  # a run asks several times
+def has_narrow_necks(medium: VoxelMedium, reach: int = _NECK_REACH) -> bool:
     """Return whether the way to a sink, or else through the sample, is by narrow necks alone."""
     solids = _within_box(medium, medium.reactivities == 0)
     if not solids.any() or not edges_of_holes(medium):
         return False
     pores, shrunk = pores_of(medium), copy(medium)
-    lining = _near(medium, _reflecting_surface(medium), _NECK_REACH) & medium.filled[medium.grid]
+    lining = _near(medium, _reflecting_surface(medium), reach) & medium.filled[medium.grid]
     shrunk.grid = medium.grid.copy()
     shrunk.grid[lining] = solids.argmax()
     wide = Pores(shrunk)
@@ -67,9 +67,9 @@ def has_narrow_necks(medium: VoxelMedium) -> bool:
 
 
 def has_lone_necks(medium: VoxelMedium) -> bool:
-    """Return whether it has narrow necks in a pore space that has few edges otherwise."""
+    """Return whether the flux must pass necks of one or two voxels, in pores with few edges."""
     is_sparse = edges_of_holes(medium) <= _SPARSE * medium.porosity * medium.image.size
-    return is_sparse and has_narrow_necks(medium)
+    return is_sparse and has_narrow_necks(medium, reach=1)
 
 
 def has_sharp_edges(medium: VoxelMedium) -> bool:
