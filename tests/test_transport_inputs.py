@@ -45,7 +45,7 @@ def test_a_region_does_not_wrap_through_a_wall_that_was_never_periodic():
     assert across(case).fem.conductance == pytest.approx(1 / 1.25)
 
 
-@pytest.mark.parametrize("extent", [[-0.5, 0.5]])
+@pytest.mark.parametrize("extent", [[-0.5, 0.5], [-0.5625, 0.4375]])
 def test_a_map_that_closes_up_stays_closed(extent):
     values = {"values": np.exp(np.sin(2 * np.pi * np.arange(8) / 8 + 1)), "extent": extent}
     case = fp.Case(box=RING, medium=fp.Medium(values), form="fick")
@@ -62,6 +62,14 @@ def test_a_sample_in_a_casing_needs_no_source_and_no_bottom():
         for method in (fp.solve, fp.simulate):
             with pytest.raises(fp.InputError, match="top wall, and no medium reaches it"):
                 method(case)
+
+
+def test_the_command_needs_no_source_and_does_not_speak_of_one(cli, tmp_path):
+    (tmp_path / "case.toml").write_text("[box]\ndimension = 1\nleft = 'absorbing'\n")
+    status, said = cli("transport", "case.toml", "--across", "x", "--method", "solve")
+    assert status == 0 and "Warning" not in said
+    status, said = cli("solve", "case.toml")
+    assert status == 2 and "would take it" in said
 
 
 def test_the_bottom_of_a_sample_reflects_unless_it_is_stated(tmp_path):

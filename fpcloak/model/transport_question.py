@@ -209,8 +209,10 @@ def _keys_for_arrivals(case: Case) -> list[str]:
     has_default_times = len(case.times) == len(PAPER_TIMES) and np.allclose(
         np.divide(case.times, case.times[-1]), np.divide(PAPER_TIMES, PAPER_TIMES[-1])
     )
+    # Paths start evenly in any case, and the command stores that source where none is given.
+    usual_sources = Source(), Source(wall=Source().wall_in(case.box)), Source("uniform")
     is_default = {
-        "the source": case.source in (Source(), Source(wall=Source().wall_in(case.box))),
+        "the source": case.source in usual_sources,
         "output.times": has_default_times,
         "output.bins": case.bins == Case.bins,
     }

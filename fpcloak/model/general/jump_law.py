@@ -30,14 +30,19 @@ def log_share(material: Material, points: Array, normals: Array) -> Array:
 
 
 def carries_current(first: Material, second: Material) -> bool:
-    """Return whether a current may run between two materials. It takes tensors of unlike shape."""
-    if alpha_of(first.form) is None or (first.tensor.isotropic and second.tensor.isotropic):
-        return False
-    if not (first.tensor.uniform and second.tensor.uniform):
+    """Return whether a current may run between two materials, along their interface."""
+    return alpha_of(first.form) is not None and not have_one_shape(first, second)
+
+
+def have_one_shape(first: Material, second: Material) -> bool:
+    """Return whether both tensors are isotropic, or are uniform and multiples of each other."""
+    if first.tensor.isotropic and second.tensor.isotropic:
         return True
+    if not (first.tensor.uniform and second.tensor.uniform):
+        return False
     anywhere = np.zeros((1, first.box.dimension))
     one, other = (side.diffusivity(anywhere)[0] for side in (first, second))
-    return bool(np.abs(one / np.trace(one) - other / np.trace(other)).max() > _SAME_SHAPE)
+    return bool(np.abs(one / np.trace(one) - other / np.trace(other)).max() < _SAME_SHAPE)
 
 
 def current(sides: tuple[Material, Material], points: tuple[Array, Array], normals: Array) -> Array:

@@ -13,7 +13,7 @@ from fpcloak.model.fields.coefficients import spread_points
 from fpcloak.model.fields.scalars import place
 from fpcloak.model.fields.tensors import ComponentTensor, determinants, is_positive
 from fpcloak.model.general.edges import jumps_across, not_periodic
-from fpcloak.model.general.jump_law import carries_current, current
+from fpcloak.model.general.jump_law import carries_current, current, have_one_shape
 from fpcloak.model.general.narrow_features.resolution import narrow_features
 from fpcloak.model.general.pockets import Pockets
 from fpcloak.model.general.source_curve import check_source_curve
@@ -246,8 +246,11 @@ def _check_solid(medium: GeneralMedium) -> None:
     for ball in medium.balls:
         inside, outside = (medium.zones[side] for side in ball.sides)
         if isinstance(inside, Material) and isinstance(outside, Material):
-            if not inside.tensor.isotropic:
-                raise InputError(f"In 3D, {inside.key}.diffusivity must be isotropic: one value.")
+            if not inside.tensor.isotropic and not have_one_shape(inside, outside):
+                raise InputError(
+                    f"In 3D, {inside.key}.diffusivity must be isotropic, or a multiple of a "
+                    "uniform tensor around it. Give one value."
+                )
             if carries_current(inside, outside):
                 raise InputError(
                     f"In 3D, {inside.key} cannot lie in an anisotropic medium under a noise "
