@@ -197,6 +197,17 @@ class GeneralMedium:
         x = self.junctions.x
         return np.column_stack([x[:-1], x[1:]])[self.junctions.zones == zone]
 
+    def map_nodes(self, most: int) -> Array:
+        """Return the x at which smooth maps in 1D change their cubic, of those with few nodes."""
+        found = [np.empty(0)]
+        for zone, material in self.materials.items():
+            for field in (each for fields in material.origins.values() for each in fields):
+                if isinstance(field, SmoothField) and len(field.grid.nodes[0]) <= most:
+                    points = self.box.to_scaled(field.grid.nodes[0][:, None] + field.shift)
+                    inside = np.abs(points[:, 0]) < self.half_sides[0]
+                    found.append(points[inside & (self.zone_at(points) == zone), 0])
+        return np.unique(np.concatenate(found))
+
     def _surface_points(self, zone: int, spacing: float) -> Array:
         cube = spread_points(np.outer([-1, 1], np.ones(3)), int(min(0.2 / spacing**2, 5000)) + 50)
         on_sphere = cube / np.linalg.norm(cube, axis=1, keepdims=True)
