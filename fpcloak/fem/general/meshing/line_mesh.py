@@ -18,6 +18,9 @@ _LARGEST, _GROWTH, _SMALLEST = 0.25, 0.7, 1e-8
 # the potential by 4 kT. The second is D/v, and the last that of a layer or a front.
 _OF_A_CHANGE, _PECLET, _OF_A_LAYER = 1.0, 8.0, 2.0
 
+# A map with at most so many nodes is coarse. Its nodes are left out if nearer [L] to another.
+_COARSE_MAP, _APART = 32, 1e-3
+
 # Places, and the size that each asks for.
 type Wishes = tuple[Array, Array]
 
@@ -30,10 +33,19 @@ def fixed_nodes(scaled: ScaledCase) -> Array:
     return x
 
 
+def _first_nodes(scaled: ScaledCase, most_cells: int) -> Array:
+    """Return the fixed nodes and those of coarse maps, whose kinks no degree would resolve."""
+    x = fixed_nodes(scaled)
+    for node in scaled.case.general.map_nodes(min(_COARSE_MAP, most_cells // 4)):
+        if np.abs(x - node).min() > _APART:
+            x = np.append(x, node)
+    return np.sort(x)
+
+
 def line_nodes(sizing: Sizing, most_cells: int) -> Array:
     places, sizes = (np.concatenate(column) for column in zip(*_wishes(sizing), strict=True))
     sizes = sizing.scale * np.maximum(sizes, _SMALLEST)
-    return _halved(fixed_nodes(sizing.scaled), places, sizes, most_cells)
+    return _halved(_first_nodes(sizing.scaled, most_cells), places, sizes, most_cells)
 
 
 def line_mesh(x: Array, scaled: ScaledCase) -> GeneralMesh:
