@@ -4,16 +4,10 @@ It has layers where no particle need go, as beside a wall with a quick decay or 
 One steady solve gives it, so refining for it alone is far cheaper than refining for all times.
 """
 
-from functools import partial
-
-import numpy as np
-
-from fpcloak.arrays import Array
 from fpcloak.fem.algebra.evolution import exit_times_of
 from fpcloak.fem.algebra.resolvents import resolvents
 from fpcloak.fem.discretisation.operators import Operators
 from fpcloak.fem.discretisation.space import Domain, Space
-from fpcloak.fem.general.indicators import Indicators
 from fpcloak.fem.meshes.refinement import STALLED, Refinement, first_degree
 from fpcloak.fem.readout.exit_times import CheckedExitTimes, ExitTimes, checked_exit_times
 
@@ -46,7 +40,7 @@ def refined_exit_times(
         if stalls >= _MOST_STALLS:
             refinement.limit = STALLED
             break
-        _aim(refinement, domain, excesses, checked.relative_error / allowed)
+        refinement.aim_at_points(domain, excesses, checked.relative_error / allowed)
     return best
 
 
@@ -56,11 +50,3 @@ def _solved(refinement: Refinement, domain: Domain, degree: int) -> ExitTimes:
         values = exit_times_of(solvers)
     operators.close()
     return ExitTimes(operators.space, values)
-
-
-def _aim(refinement: Refinement, domain: Domain, excesses: Array, largest: float) -> None:
-    """Tell the refinement each cell's error over what is allowed, and the largest of them."""
-    # Indicators are energies, which at a corner fall as the square of the error at a point.
-    energies = excesses**2 * (refinement.settings.tolerance or 0.0)
-    refinement.inspect(partial(Indicators, energies, np.zeros_like(energies)), domain)
-    refinement.aim({"values": 0.0, "density": largest}, excesses)

@@ -182,6 +182,12 @@ class AdaptiveRefinement(GeneralRefinement):
                 ]
             )
 
+    def aim_at_points(self, domain: Domain, excesses: Array, largest: float) -> None:
+        # Indicators are energies, which at a corner fall as the square of the error at a point.
+        energies = excesses**2 * self._tolerance
+        self.inspect(partial(Indicators, energies, np.zeros_like(energies)), domain)
+        super().aim_at_points(domain, excesses, largest)
+
     def _next(self, degree: int) -> tuple[GeneralMesh | None, bool, str]:
         """A new mesh or None, whether to raise the degree, and what would stop both."""
         errors, refinement, settings = self._errors, self._adaptive_mesh, self.settings

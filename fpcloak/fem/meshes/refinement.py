@@ -138,6 +138,13 @@ class Refinement(ABC):
         self._density_excess = excesses["density"]
         self._excess = max(excess for kind, excess in excesses.items() if kind != "density")
 
+    def aim_at_points(self, domain: Domain, excesses: Array, largest: float) -> None:
+        """Learn each cell's worst error at a point over what is allowed, and the largest of all.
+
+        It takes the place of ``inspect`` and ``aim``. Collective.
+        """
+        self.aim({"values": 0.0, "density": largest}, excesses)
+
     def spare_unknowns(self, needed: int) -> int:
         """What the density or the first arrivals may use, if all else ``needed`` so many."""
         most = self.settings.max_unknowns or 0
