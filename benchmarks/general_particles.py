@@ -17,6 +17,7 @@ import fpcloak as fp
 from fpcloak.model.keys import with_changes
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
+from necks import excess_through, pixels, squares
 from random_media import harsh_case, random_case
 from support import CORES, GENERAL
 
@@ -66,12 +67,37 @@ def random():
 
 
 def checkerboard():
-    """All of its flux goes through corners, where the steps have most bias."""
-    centres = [[(i - 1.5) / 4, (j - 1.5) / 4] for i, j in np.ndindex(4, 4) if (i + j) % 2]
-    squares = [fp.Rectangle(centre, 0.25, diffusivity=6.0) for centre in centres]
-    particles = fp.ParticleSettings(count=int(flags.count), seed=11)
-    case = fp.Case(regions=squares, form="fick", times=[0.05, 0.15, 0.4], particles=particles)
-    print_biases({"checkerboard": case})
+    """All of the flux goes through corners. The names are contrasts, or other media with necks.
+
+    The boards are shifted, since the elements resolve a corner less well on a wall.
+    """
+
+    def board(contrast, times):
+        return {"regions": squares(2, 0.2, diffusivity=contrast), "times": times}
+
+    discs = [fp.Disc([0, y], 0.25, diffusivity=30.0) for y in (-0.35, 0.15)]
+    media = {
+        "6": board(6.0, [0.1, 0.2]),
+        "30": board(30.0, [0.03, 0.055]),
+        "100": board(100.0, [0.02, 0.03]),
+        "map": {"medium": pixels(4, 4, 30.0), "times": [0.05, 0.08]},
+        "stratonovich": board(100.0, [0.05]) | {"form": "stratonovich"},
+        "tensor": board([30.0, 10.0, 15.0], [0.05, 0.08]),
+        "discs": {"regions": discs, "times": [0.05, 0.1]},
+    }
+    particles = fp.ParticleSettings(count=int(flags.count), seed=11, keep=0)
+    shared = {"form": "fick", "particles": particles}
+    print_biases({name: fp.Case(**shared | media[name]) for name in flags.names or media})
+
+
+def necks():
+    """The error in the share that passes one neck, against an exact law that needs no elements."""
+    print("opening  contrast  tolerance     error    noise")
+    kinds = [(90, 6.0), (90, 30.0), (90, 100.0), (40, 100.0), (140, 100.0), (90, 1000.0, True)]
+    for (opening, contrast, *at_a_sink), tolerance in product(kinds, flags.tolerance):
+        error, noise, _ = excess_through(opening, contrast, int(flags.count), tolerance, *at_a_sink)
+        row = f"{opening:7}{contrast:10g}{tolerance:11.0e}{error:+10.1e}{noise:9.1e}"
+        print(row, "at a sink" * len(at_a_sink), flush=True)
 
 
 def affordable(case):
@@ -209,9 +235,9 @@ def regions():
 def maps():
     """A smooth random field with a correlation length of L/20, and such a field cut in two."""
 
-    def field(pixels):
-        noise = np.random.default_rng(0).standard_normal((pixels, pixels))
-        smooth = ndimage.gaussian_filter(noise, pixels / 20, mode="wrap")
+    def field(side):
+        noise = np.random.default_rng(0).standard_normal((side, side))
+        smooth = ndimage.gaussian_filter(noise, side / 20, mode="wrap")
         return smooth / smooth.std()
 
     media = {
@@ -237,7 +263,7 @@ def maps():
 
 parts = {
     part.__name__: part
-    for part in (bias, random, checkerboard, harsh, convex, euler, scaling, regions, maps)
+    for part in (bias, random, checkerboard, necks, harsh, convex, euler, scaling, regions, maps)
 }
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("part", choices=parts)

@@ -39,7 +39,7 @@ def form_if_cached(form: Any, options: dict[str, Any]) -> Any:
             raise FileNotFoundError(name)
         return look_up(name, objects, directory, *others)
 
-    jit.get_cached_module = look_up_if_ready  # type: ignore[assignment]
+    jit.get_cached_module = look_up_if_ready
     try:
         return fem.compile_form(MPI.COMM_SELF, form, jit_options=options)
     except (OSError, ImportError):

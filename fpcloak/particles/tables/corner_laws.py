@@ -52,13 +52,10 @@ def matched_law(wedge: Wedge) -> Law | None:
     # At a neck the modes differ little from 1, so only chances near the true ones stay positive.
     by_panel = (highs - lows) * wedge_conductances(wedge)[sectors.astype(int)]
     weights = np.outer(by_panel if is_neck(wedge) else np.ones(len(lows)), weights).ravel()
-    if sink_sides:
-        from_centre = np.zeros(len(weights))
-    else:
-        weights = from_centre = _balanced(on_rim, weights)
+    from_centre = np.zeros(len(weights)) if sink_sides else _balanced(on_rim, weights)
     if from_centre is None:
         return None
-    weighted = weights[:, None] * on_rim
+    weighted = (weights if sink_sides else from_centre)[:, None] * on_rim
     chances = np.column_stack([from_centre, weighted @ np.linalg.inv(on_rim.T @ weighted)])
     time_mode = wedge.time_mode(TIME_EXPONENT)
     times = (to_exits @ time_mode) @ chances
