@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 import fpcloak as fp
+from fpcloak.model.box import WALLS
 
 FORMS = ("ito", "stratonovich", "anti-ito", "fick", "transformed", 0.25)
 
@@ -204,4 +205,127 @@ def harsh_case(seed):
         regions=regions,
         form=FORMS[seed // len(arrangements) % len(FORMS)],
         times=[time / level for time in (0.05, 0.3, 2)],
+    )
+
+
+# A map that fills the box has this many pixels along each axis.
+PIXELS = 8
+
+
+def _own_field(random, region, level, swing, positive):
+    """A number, formula, function or map, which is smooth on the region and has no period."""
+    (low, high), kind = region.geometry().bounds, random.integers(5)
+    middle, slopes = (low + high) / 2, random.uniform(-2, 2, len(low)) * swing / (high - low)
+    terms = zip(slopes, "xyz", middle, strict=False)
+    ramp = " + ".join(f"{slope}*({name} - ({centre}))" for slope, name, centre in terms)
+
+    def function(*point):
+        wave = np.sin(sum(s * (x - c) for s, x, c in zip(slopes, point, middle, strict=True)))
+        return level * (np.exp(wave) if positive else 1 + wave)
+
+    if kind == 0:
+        return level
+    if kind == 1:
+        return function
+    if kind < 4 or len(low) == 3:
+        return f"{level}*exp(sin({ramp}))" if positive else f"{level}*(1 + sin({ramp}))"
+    values = level * np.exp(random.uniform(-swing, swing, (3,) * len(low)) / 2)
+    extent = np.transpose([low, high]).ravel().tolist()
+    interpolation = ("smooth", "pixels")[random.integers(2)]
+    return {"values": values, "extent": extent, "origin": "lower", "interpolation": interpolation}
+
+
+def _wrapping_region(random, box, is_passive, wraps):
+    """A region in the box, which a passive one neither drains nor drives."""
+    low, high = box.bounds
+    centre, length = random.uniform(low, high), box.length_scale
+    size, angle = random.uniform(0.08, 0.24, 2) * length, random.uniform(0, np.pi)
+    if wraps:
+        centre[0] = high[0] - random.uniform(0, 0.07) * length
+    shapes = [
+        fp.Disc(centre, size[0]) if box.dimension > 1 else None,
+        fp.Ellipse(centre, size, angle) if box.dimension == 2 else None,
+        fp.Rectangle(centre, 1.8 * size, angle) if box.dimension == 2 else None,
+        fp.Interval(centre[0] + size * [-1, 1]) if box.dimension == 1 else None,
+    ]
+    region = random.choice([shape for shape in shapes if shape])
+    if box.dimension == 3:  # a ball may not meet a wall
+        region = replace(region, centre=box.middle + (centre - box.middle) / 3)
+    speed = box.diffusivity / length
+    if box.dimension > 1 and random.random() < 0.25:
+        kinds = ["reflecting"] if is_passive else ["reflecting", "absorbing", 4 * speed]
+        return replace(region, boundary=kinds[random.integers(len(kinds))])
+    level = box.diffusivity * _log_uniform(random, 0.2, 5)
+    terms = {
+        "potential": _own_field(random, region, random.uniform(-1, 1), 1.0, False),
+        "membrane": speed * _log_uniform(random, 0.5, 50),
+    }
+    if not is_passive:
+        terms["decay"] = _own_field(random, region, 5 * speed / length, 1.0, True)
+        levels = speed * random.uniform(-4, 4, box.dimension)
+        terms["drift"] = [_own_field(random, region, each, 1.0, False) for each in levels]
+    terms = {key: value for key, value in terms.items() if random.random() < 0.5}
+    return replace(region, diffusivity=_own_field(random, region, level, 0.7, True), **terms)
+
+
+def _repeating_diffusivity(random, box, may_be_a_tensor, may_have_membranes):
+    """A background that repeats along every axis."""
+    level, kind = box.diffusivity, random.integers(5)
+    phases = zip("xyz", box.sides, strict=False)
+    wave = "sin(" + " + ".join(f"2*pi*{name}/{side}" for name, side in phases) + " + 1)"
+    if kind == 0 or box.dimension == 3:
+        return f"{level}*exp(0.5*{wave})"
+    if kind == 1 and may_be_a_tensor:
+        return [1.5 * level, random.uniform(-0.5, 0.5) * level, 0.7 * level]
+    pixels = np.indices((PIXELS,) * box.dimension)
+    ripple = np.sin(2 * np.pi * pixels.sum(axis=0) / PIXELS + random.uniform(0, 6))
+    if kind == 2:
+        return {"values": level * np.exp(0.5 * ripple), "origin": "lower"}
+    if kind == 3:
+        patch = (pixels < random.integers(2, 6)).all(axis=0).astype(int)
+        membrane = {"membrane": 9 * level / box.length_scale} if may_have_membranes else {}
+        labels = {0: level, 1: {"diffusivity": 2 * level} | membrane}
+        return {"values": patch, "origin": "lower", "labels": labels}
+    return None
+
+
+def wrapping_case(seed, dimension, question):
+    """A case in other units and off the origin, whose regions may wrap through periodic walls.
+
+    ``question`` is "solve", or for ``transport`` "periodic" or "across".
+    """
+    random = np.random.default_rng([4, seed, dimension])
+    length, level = _log_uniform(random, 0.1, 10), _log_uniform(random, 0.01, 100)
+    low, sides = random.uniform(-2, 2, dimension), random.uniform(1, 1.4, dimension)
+    walls = dict.fromkeys(WALLS[: 2 * dimension], "periodic")
+    if dimension > 1 and random.random() < 0.6:
+        sink = ("absorbing", 5 * level / length)[random.integers(2)]
+        walls |= {"bottom": sink if question == "solve" else "reflecting", "top": "reflecting"}
+    box = fp.Box(bounds=(length * np.c_[low, low + sides]).tolist(), diffusivity=level, **walls)
+    count = 1 if dimension == 3 else random.integers(1, 4)
+    regions = [_wrapping_region(random, box, question == "across", n == 0) for n in range(count)]
+    if question == "periodic":
+        regions = [replace(r, decay=None, boundary=r.boundary and "reflecting") for r in regions]
+    form = FORMS[seed % len(FORMS)]
+    has_membrane = any(region.membrane for region in regions)
+    # Under a noise convention a current runs along the outlines in a tensor.
+    allows_a_tensor = form in ("fick", "transformed") or not (has_membrane or question == "across")
+    # A shift may put a pixel's border where a reservoir is, and no membrane acts there.
+    allows_membranes = dimension > 1 or question != "across"
+    allows_a_tensor &= dimension == 2
+    background = {
+        "diffusivity": _repeating_diffusivity(random, box, allows_a_tensor, allows_membranes)
+    }
+    if question != "across" and random.random() < 0.5:
+        background["drift"] = (random.uniform(-3, 3, dimension) * level / length).tolist()
+    if question == "solve" and not box.sinks:
+        background["decay"] = 2 / box.time_scale
+    return fp.Case(
+        box=box,
+        medium=fp.Medium(**background),
+        regions=regions,
+        source=fp.Source(wall="top") if "top" in walls and box.sinks else fp.Source("uniform"),
+        form=form,
+        times=[time * box.time_scale for time in (0.05, 0.3)],
+        fem=fp.FemSettings(tolerance={1: 1e-6, 2: 1e-3, 3: 1e-2}[dimension]),
     )

@@ -3,7 +3,7 @@
 import math
 import numbers
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -173,6 +173,12 @@ class Box:
         replaced = {WALLS.index(wall) // 2 for wall in walls}
         cut_axes = replaced.intersection(self.periodic_axes).union(self._cut_axes)
         return replace(self, **walls, _cut_axes=tuple(sorted(cut_axes)))  # type: ignore[arg-type]
+
+    def with_bounds(self, bounds: Sequence[Sequence[float]]) -> "Box":
+        """Return a box with the same walls and D0, and [low, high] for each of its axes."""
+        ends = _checked_ends(bounds)
+        sides = tuple(high - low for low, high in ends)
+        return replace(self, size=sides, dimension=len(ends), _ends=ends)
 
     def to_table(self) -> dict[str, Any]:
         extent = {"bounds": self._ends} if self._ends else {"size": self.size}

@@ -33,7 +33,7 @@ def walked(case: Case) -> Case:
     _check_widths(case)
     line, source = case.box, case.source
     bounds = [line.bounds[:, 0].tolist(), [-line.sides[0] / 2, line.sides[0] / 2]]
-    box = replace(line, dimension=2, size=None, _ends=tuple(map(tuple, bounds)))
+    box = line.with_bounds(bounds)
     return Case(
         box=box,
         source=replace(
@@ -109,7 +109,7 @@ def _widened_function(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _widened_map(given: Map, box: Box) -> Map:
-    line = replace(box, dimension=1, size=None, _ends=(tuple(box.bounds[:, 0].tolist()),))
+    line = box.with_bounds([box.bounds[:, 0].tolist()])
     grid = given.grid("the map", line, None)
     (x,), (borders,), heights = grid.nodes, grid.borders, box.bounds[:, 1]
     values = np.tile(grid.values, (_ROWS, 1))

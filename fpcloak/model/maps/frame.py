@@ -1,6 +1,6 @@
 """Where a map is laid, when the region that it belongs to crosses a periodic wall."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -41,7 +41,7 @@ def frame_of(given: Map, key: str, box: Box, bounds: Array) -> Frame:
     sides = np.maximum(box.sides, np.ptp(bounds, axis=0))
     centred = bounds.mean(axis=0) + np.outer([-0.5, 0.5], sides)
     ends = np.where(carried, centred, box.bounds).T.tolist()
-    return Frame(replace(box, size=None, _ends=tuple(map(tuple, ends))), needed, carried)
+    return Frame(box.with_bounds(ends), needed, carried)
 
 
 def _belongs_to_region(given: Map, key: str, box: Box, bounds: Array) -> Flags:
