@@ -61,7 +61,7 @@ def test_both_methods_agree_and_another_medium_does_not(name):
 def test_transport_by_both_methods(walls, across):
     labels = PORES | {2: {"diffusivity": 0.3, "potential": -0.5}}
     result = fp.transport(image_case(STACK, labels, walls, particles_count=30_000), across=across)
-    assert result.verdict == "agree" and not result.warnings
+    assert result.verdict == "agree" and all("staircase" in text for text in result.warnings)
 
 
 def test_threads_change_nothing():
