@@ -13,7 +13,7 @@ from fpcloak.model.answers.solutions import DIFFUSING
 from fpcloak.particles.box_table import Log, log_end, log_snapshot
 from fpcloak.particles.image.axis_move import Position, entry_of, moved_along
 from fpcloak.particles.image.sharp_edges import EDGE_SHIFT, HALVINGS_SHIFT
-from fpcloak.particles.image.voxel_table import CLEARANCE_SHIFT, PHASE, SIDE, VoxelTable
+from fpcloak.particles.image.voxel_table import CLEARANCE_SHIFT, PHASE, SHARP, SIDE, VoxelTable
 from fpcloak.particles.numerics.jit import Kernel, inlined
 from fpcloak.particles.numerics.numba_internals import (
     WIDTH,
@@ -139,19 +139,19 @@ def _step(table: VoxelTable, lanes: Lanes, dimension: int, is_plain: bool) -> bo
 @inlined
 def _longest_step(table: VoxelTable, lanes: Lanes, dimension: int, is_plain: bool) -> Any:
     """Away from all faces a step of any length is exact."""
-    clear = larger(cast(load(lanes.integers, _CODE, 0) >> CLEARANCE_SHIFT, f32) - 1, 0)
+    code = load(lanes.integers, _CODE, 0)
+    clear = larger(cast(code >> CLEARANCE_SHIFT, f32) - 1, 0)
     gap = (clear + 1) * table.spacing[0]
     for axis in range(dimension):
         place = cast(load(lanes.reals, _PLACE + axis, 0), f32)
         gap = smaller((clear + smaller(place, 1 - place)) * table.spacing[axis], gap)
     deviation = gap / (_MARGIN * load(lanes.singles, _ROOT, 0))
     exact = deviation * deviation * 0.5
-    if not is_plain and len(table.sharp_edges):
+    if not is_plain and anywhere((code & SHARP) != 0):
         edges = one_at(table.sharp_edges, load(lanes.integers, _VOXEL, 0))
-        if anywhere(edges != 0):
-            by_distance = _squared_distance(table, lanes, edges, dimension) * table.step_by_distance
-            shortest = one_at(table.shortest_steps, edges >> HALVINGS_SHIFT)
-            return larger(exact, smaller(larger(by_distance, shortest), table.face_step))
+        by_distance = _squared_distance(table, lanes, edges, dimension) * table.step_by_distance
+        shortest = one_at(table.shortest_steps, edges >> HALVINGS_SHIFT)
+        return larger(exact, smaller(larger(by_distance, shortest), table.face_step))
     return larger(exact, table.face_step)
 
 

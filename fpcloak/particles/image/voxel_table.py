@@ -16,10 +16,11 @@ from fpcloak.model.scaled import ScaledCase
 from fpcloak.model.voxels.voxel_medium import VoxelMedium
 from fpcloak.particles.image.sharp_edges import MOST_HALVINGS, SharpEdges
 
-# The bits of a voxel's code: its phase, whether that only reflects, for each face whether it lies
-# on a periodic wall, and the clearance. That is how many voxels away the next such face or phase
-# is. If there are too many phases for these bits, they hold the zone.
-PHASE, CLOSED, SEAM_SHIFT, CLEARANCE_SHIFT, _MOST_CLEARANCE = 2**13 - 1, 2**13, 14, 20, 2**11 - 1
+# The bits of a voxel's code: its phase, whether that only reflects, whether it has a sharp edge,
+# for each face whether it lies on a periodic wall, and the clearance. That is how many voxels away
+# the next such face or phase is. Where phases are too many, their bits hold the zone.
+PHASE, CLOSED, SHARP = 2**13 - 1, 2**13, 2**14
+SEAM_SHIFT, CLEARANCE_SHIFT, _MOST_CLEARANCE = 15, 21, 2**10 - 1
 # How many properties an entry has in ``sides``, and the largest index of the kernel's integers.
 SIDE, _MOST_INDEX = 4, 2**31 - 1
 
@@ -88,8 +89,10 @@ def tabulate_voxels(scaled: ScaledCase, medium: VoxelMedium) -> VoxelTable:
     fastest = medium.diffusivity.max()
     edges = SharpEdges(medium, tolerance, math.sqrt(2 * fastest * step))
     strides = np.array(medium.grid.strides) // medium.grid.itemsize
+    codes, sharp_edges = _codes(medium, by_voxel).ravel(), edges.codes()
+    codes[np.flatnonzero(sharp_edges)] |= SHARP
     return VoxelTable(
-        codes=_codes(medium, by_voxel).ravel(),
+        codes=codes,
         shape=np.array(medium.grid.shape),
         strides=strides,
         periods=strides * medium.grid.shape,
@@ -101,7 +104,7 @@ def tabulate_voxels(scaled: ScaledCase, medium: VoxelMedium) -> VoxelTable:
         sides=_sides(medium)[entries].ravel(),
         decay=medium.decay[entries],
         fates=fates[medium.zone_of[: PHASE + 1]],
-        sharp_edges=edges.codes(),
+        sharp_edges=sharp_edges,
         shortest_steps=(step / 4.0 ** np.arange(MOST_HALVINGS + 1)).astype(np.float32),
         step_by_distance=1 / (2 * fastest * edges.margin**2),
         unresolved=edges.unresolved,
