@@ -214,6 +214,9 @@ class _MapDescent:
         unit = float(np.linalg.norm(self._free_to_move(first) * sizes))
         if not unit > 0:
             return start, Ending.SETTLED
+        is_mismatch = self._problem.goal.kind == CLOAKING
+        if is_mismatch:  # it cannot fall below 0, so a longer step would be too long
+            unit *= max(unit / first.value, 1)
         latest, values, is_settled, seen = first, [first.value], False, deque([first], _REMEMBERED)
 
         def scaled(moves: Array) -> tuple[float, Array]:
@@ -226,7 +229,11 @@ class _MapDescent:
             seen.append(found)
             latest = found if found.value < latest.value else latest
             self._keep_if_better(found.trial)
-            return (found.value - first.value) / unit, found.gradient * sizes / unit
+            rise, gradient = found.value - first.value, found.gradient * sizes
+            if is_mismatch:  # a norm is a cone, and its square suits a quadratic model better
+                ratio = found.value / first.value
+                rise, gradient = rise * (ratio + 1) / 2, gradient * ratio
+            return rise / unit, gradient / unit
 
         def stop_if_done(intermediate_result: OptimizeResult) -> None:
             nonlocal is_settled
