@@ -19,6 +19,17 @@ PATCHES = {
 }
 
 
+def between_walls(changes=None, length=1.0, diffusivity=1.0):
+    """A line with two absorbing walls, and a source half way."""
+    walls = {"left": "absorbing", "right": "absorbing"}
+    tables = {
+        "box": {"bounds": [[0, length]], "diffusivity": diffusivity} | walls,
+        "medium": {"drift": [0.0]},
+        "source": {"kind": "point", "position": [length / 2]},
+    }
+    return fp.Case.from_dict(tables).updated(changes or {})
+
+
 def patch(size, length=1.0, diffusivity=1.0, roughness=0.3, **changes):
     """Random maps of ``size``² values in a disc, round a core that is off its centre."""
     random, extent = np.random.default_rng(1), [length * end for end in (-0.4, 0.4, -0.4, 0.4)]
@@ -38,11 +49,11 @@ def patch(size, length=1.0, diffusivity=1.0, roughness=0.3, **changes):
     return fp.Case.from_dict(tables).updated(changes)
 
 
-def penalised(case, objective, free=FREE_MAPS):
+def penalised(case, objective, free=FREE_MAPS, roughness=1e-3):
     """The function that a search descends, and its first guess."""
     fp.solve(fp.Case())  # starts the libraries
     unknowns = Unknowns(case, free)
-    problem = Problem(unknowns, Goal.named(objective, case), roughness=1e-3, steps=1)
+    problem = Problem(unknowns, Goal.named(objective, case), roughness, steps=1)
     return Penalised(problem, unknowns.guess, 0), unknowns.guess
 
 

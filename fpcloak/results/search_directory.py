@@ -73,9 +73,6 @@ class SearchDirectory:
             with atomic(self.path / _POINTS / name) as scratch:
                 scratch.write_text(json.dumps(content))
 
-    def of_check(self, number: int) -> Path | None:
-        return self.path and check_directory(self.path, number)
-
     def new_check(self, number: int) -> Path | None:
         """Return the directory in which a check of the best case waits for ``commit``."""
         return self.path and check_directory(self.path / _NEW_CHECKS, number)

@@ -19,7 +19,6 @@ from fpcloak.baselines import by_elements, free_of
 from fpcloak.errors import ComputationError, InputError
 from fpcloak.model.answers.solutions import FemSolution, FreeSolution
 from fpcloak.model.case import Case
-from fpcloak.runtime.mpi import on_root
 from fpcloak.search.goals import Goal
 from fpcloak.search.roughness import Roughness
 from fpcloak.search.unknowns import Unknowns
@@ -66,9 +65,6 @@ class Solved:
     error: float
     estimate: float
 
-    def __getitem__(self, index: int) -> float:
-        return (self.objective, self.error)[index]
-
 
 @dataclass(frozen=True, eq=False)
 class Round:
@@ -105,14 +101,19 @@ class Descent:
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """``searched`` is its objective on the search's mesh, and ``objective`` on its own."""
+    """The end of a search. ``searched`` is the objective on its mesh, and ``objective`` on its own.
+
+    ``error`` is that of the latter, if known. ``failure`` says why no fixed mesh could go on.
+    """
 
     point: Array
     searched: float
     objective: float
+    error: float | None
     ending: Ending
     idle: list[str]
     blocked: list[str]
+    failure: str
 
     @property
     def converged(self) -> bool:
@@ -164,7 +165,8 @@ class Problem:
         """Solve the case at a point as ``solve`` would. Collective."""
         case = self.unknowns.case_at(point)
         fem = by_elements(case, comm)
-        residuals = on_root(comm, lambda: self.residuals(point, case, fem))
+        # Every rank calls a function, since what that reads of the result may be collective.
+        residuals = comm.bcast(self.residuals(point, case, fem))
         value, error = self.goal.value(residuals), self.goal.error(fem)
         return Solved(point, residuals, value, error, fem.error_estimate)
 
@@ -198,9 +200,6 @@ class Problem:
                 sizes[part] = size if size > _ZERO else _SIZE_OF_ZERO
         return np.minimum(sizes, 1)
 
-    def search(self, start: Array, comm: "Intracomm", note: Note, method: Method) -> Design:
-        return Search(self, method, comm, note).run(start, start)
-
     def warnings(self, found: Design) -> Iterator[str]:
         if not found.converged:
             yield self._why_not_converged(found)
@@ -233,8 +232,8 @@ class Problem:
             )
         if found.ending is Ending.UNSOLVABLE:
             return (
-                "The search stopped at a medium that is too extreme for its own mesh, so a better "
-                "design may exist. Narrow the limits."
+                "The search could not go on from its best design, so a better one may exist. "
+                f"{found.failure} Narrower limits may also help."
             )
         if found.ending is Ending.TOO_ROUGH:
             return (
@@ -249,42 +248,56 @@ class Problem:
 
 
 class Search:
-    """One search from one start. ``note`` is told each better point. Every method is collective."""
+    """One search from ``start``. ``note`` is told each better point. Every method is collective."""
 
-    def __init__(self, problem: Problem, method: Method, comm: "Intracomm", note: Note) -> None:
+    def __init__(
+        self, problem: Problem, method: Method, start: Array, comm: "Intracomm", note: Note
+    ) -> None:
         self._problem, self._method, self._comm, self._note = problem, method, comm, note
-
-    def run(self, start: Array, resumed: Array) -> Design:
-        """Return a design that is no worse than ``start``, going on from ``resumed`` if better."""
-        problem = self._problem
         is_guess = np.array_equal(start, problem.unknowns.guess)
-        self._origin = self._best = problem.first if is_guess else problem.solved(start, self._comm)
-        if not np.array_equal(resumed, start):
-            self._keep_if_better(self._solved(resumed))
+        self._origin = self._best = problem.first if is_guess else problem.solved(start, comm)
         self._reach = np.ones(len(start))
         for _, part, _ in problem.roughness.maps:
             self._reach[part] = problem.sizes(start)[part]
         self._finer, self._setbacks, self._steps_left = 0, 0, problem.steps
-        self._searched, self._latest = self._best.objective, None
-        rounds = (self._round(is_first=not number) for number in range(_MOST_ROUNDS))
-        ending = next((each for each in rounds if each), Ending.STALLED)
-        idle, blocked = (self._latest.idle, self._latest.blocked) if self._latest else ([], [])
-        return Design(self._best.point, self._searched, self._best.objective, ending, idle, blocked)
+        self._searched, self._failure = self._best.objective, ""
+        self._latest: Descent | None = None
+
+    def run(self, resumed: Array) -> Design:
+        """Return a design that is no worse than the start. It goes on from a better ``resumed``."""
+        if not np.array_equal(resumed, self._origin.point):
+            self._keep_if_better(self._solved(resumed))
+        ending = Ending.STALLED
+        for number in range(_MOST_ROUNDS):
+            if reason := self._round(is_first=number == 0):
+                ending = reason
+                break
+        best, latest = self._best, self._latest
+        return Design(
+            point=best.point,
+            searched=self._searched,
+            objective=best.objective,
+            error=None if self._problem.goal.function else best.error,
+            ending=ending,
+            idle=latest.idle if latest else [],
+            blocked=latest.blocked if latest else [],
+            failure=self._failure,
+        )
 
     def _round(self, is_first: bool) -> Ending | None:
         """Descend once from the best point. Return why the search ends, or None to go on."""
         problem, start = self._problem, self._best
         steps = max(self._steps_left, math.ceil(_SPARE_STEPS * problem.steps))
         task = Round(start, self._reach, self._finer, steps, is_first)
-
-        def descend() -> Descent:
-            return self._method(problem, task, self._comm, self._note)
-
-        # What fails at the start is the user's to mend. Later the best design so far stands.
-        descent = descend() if start is self._origin and is_first else unless_impossible(descend)
-        if descent is None:
-            is_last = self._finer == _FINEST
-            return Ending.UNSOLVABLE if is_last else self._after_setback(Ending.UNSOLVABLE)
+        try:
+            descent = self._method(problem, task, self._comm, self._note)
+        except (InputError, ComputationError) as error:
+            if isinstance(error, InputError) and is_first and start is self._origin:
+                raise  # the question itself is wrong
+            self._failure = str(error)
+            if self._finer == _FINEST:
+                return Ending.UNSOLVABLE
+            return self._after_setback(Ending.UNSOLVABLE)
         self._latest, self._searched = descent, descent.at_start
         self._steps_left -= max(descent.steps, 1)
         ending = self._follow(descent) if descent.path else descent.ending

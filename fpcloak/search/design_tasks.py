@@ -44,7 +44,7 @@ def design_tasks(
 
     def search(number: int, resumed: Array, team: "Intracomm", note: Note) -> Design:
         start = points[number] if number < starts else points[0]
-        found = Search(problem, method, team, note).run(start, resumed)
+        found = Search(problem, method, start, team, note).run(resumed)
         if keeps_samples and number < starts:
             samples = partial(_samples, problem, [found.point])
             on_root(team, lambda: directory.keep_samples(str(number), samples()))
