@@ -325,18 +325,19 @@ class Search:
 
         Return what it means if that finds no better point.
         """
-        start, index, missed = self._best, len(descent.path) - 1, None
-        while True:
+        start, missed = self._best, None
+        holds, fails = -1, len(descent.path)  # the indices between which the mesh gives way
+        index = fails - 1
+        while holds < index < fails:
             point, searched = descent.path[index]
             solved = self._solved(point)
             if self._keep_if_better(solved):
                 self._searched = searched
             if solved and _gains_alike(start, solved, descent, searched):
-                break
-            missed = point, searched
-            if index == 0:
-                break
-            index //= 2
+                holds = index
+            else:
+                fails, missed = index, (point, searched)
+            index = (holds + fails) // 2
         if missed:
             least = 0.01 * self._problem.sizes(self._best.point)
             moves = np.abs(missed[0] - start.point)

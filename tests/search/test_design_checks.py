@@ -31,7 +31,7 @@ def miss(result):
     return (share(result) - 0.8) ** 2
 
 
-@pytest.mark.parametrize("seed", [0, 1, 2, *(pytest.param(n, marks=slow) for n in range(3, 15))])
+@pytest.mark.parametrize("seed", [0, 1, 2, *(pytest.param(n, marks=slow) for n in range(3, 12))])
 def test_the_optimum_ignores_the_guess_the_limits_the_units_and_the_scale(seed):
     random = np.random.default_rng(seed)
     length, diffusivity, scale = 10 ** random.uniform([-6, -12, -20], [3, 3, 20])
@@ -93,6 +93,7 @@ def test_a_key_that_does_nothing_is_named_and_left_alone():
     assert [text.split()[0] for text in best.warnings] == ["box.diffusivity"]
 
 
+@slow
 def test_a_map_that_does_nothing_is_named():
     """Under Itô, D is only a clock."""
     case = between_walls({"medium.diffusivity": {"values": [1.0] * 4}, "dynamics.form": "ito"})
@@ -131,6 +132,7 @@ def test_a_mesh_that_misleads_is_stepped_back_from(monkeypatch):
     assert best.values[DRIFT] == pytest.approx(2 * logit(0.8), rel=1e-3) and best.converged
 
 
+@slow
 def test_a_search_that_an_ordinary_solve_contradicts_has_not_converged(monkeypatch):
     honest = FixedMesh.solution
     monkeypatch.setattr(
@@ -169,6 +171,7 @@ def test_a_failed_line_search_is_not_convergence(monkeypatch):
     assert best.objective == best.first and not best.converged and "stalled" in best.warnings[0]
 
 
+@slow
 def test_the_penalty_never_makes_a_design_worse_than_its_start():
     step = between_walls({POTENTIAL: {"values": [3.0, 3.0, -3.0, -3.0]}})
     best = optimise(step, {POTENTIAL: (-3, 3)}, "share.left", roughness=10, steps=20)

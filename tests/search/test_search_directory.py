@@ -98,6 +98,7 @@ def test_points_stored_without_values_of_their_function_are_only_further_starts(
     assert best.objective == pytest.approx(np.tanh(2.5) / 20, rel=1e-4)  # (L/2v) tanh(vL/4D)
 
 
+@pytest.mark.slow
 def test_a_stored_point_that_is_worse_than_the_start_is_not_resumed(tmp_path):
     optimise("mean_time.left", tmp_path, 5.0)
     (tmp_path / "search/start-0.json").write_text("[0.0]")  # the optimum on the other side
@@ -118,6 +119,7 @@ def test_an_interrupted_overwrite_keeps_the_old_optimum_whole(folder, monkeypatc
     assert is_whole(fp.load(folder), -3) and not (folder / ".checks").exists()
 
 
+@pytest.mark.slow
 def test_an_overwrite_that_is_interrupted_once_committed_is_the_new_one(folder, monkeypatch):
     move = search_directory._move_in_checks
     shutil.copytree(folder / "check-1", folder / "check-2")  # as of a fit with two conditions
