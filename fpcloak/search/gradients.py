@@ -18,6 +18,7 @@ from fpcloak.fem.readout.solution_fields import subdivision
 from fpcloak.model.answers.sensitivity import SensitivityField
 from fpcloak.model.answers.solutions import FemSolution
 from fpcloak.model.case import Case
+from fpcloak.model.general.given_maps import given_maps
 from fpcloak.model.maps.interpolation import SmoothField
 from fpcloak.search.goals import CLOAKING, SHARE, Goal
 
@@ -73,7 +74,10 @@ class Linearised:
         """In the values on each map's grid, or for a diffusivity in their logarithms."""
         domain = self._operators.domain
         influences = list(self._transforms.gradient(self._goals(weights)))
-        materials = domain.scaled.case.general.materials
+        case = domain.scaled.case
+        materials = case.general.materials
+        maps = given_maps(case.box, case.medium, case.regions, case.source)
+        frames = {given.key: given.frame for given in maps}
         gradients: list[Array | None] = []
         for key, field in fields.items():
             zones = [zone for zone, material in materials.items() if key in material.origins]
@@ -86,7 +90,11 @@ class Linearised:
                 change = each.of_diffusivity if key.endswith("diffusivity") else each.of_potential
                 points.append(each.points[mine].reshape(-1, domain.scaled.dimension))
                 changes.append(change[mine].ravel())
-            gradients.append(field.by_values(np.vstack(points), np.concatenate(changes)))
+            frame = frames[key]
+            if frame.carried.any():  # the map has gone through a periodic wall with its region
+                field = SmoothField(field.grid, frame.box, key.endswith("diffusivity"))
+            places = frame.nearest_images(np.vstack(points))
+            gradients.append(field.by_values(places, np.concatenate(changes)))
         return gradients
 
     def field(self, weights: Array) -> SensitivityField:
