@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 # The first probe, for the size of a value. Across a change of mesh it has to be further away.
 FIRST_PROBE, _ACROSS_MESHES = 1e-4, 1e-2
 # A first probe that changes the solution by more than this is brought closer, a few times.
-_LARGEST_SHIFT, _CLOSER = 0.03, 4
+_LARGEST_SHIFT, _CLOSER = 1e-3, 4
 # A change stands clear of the noise if it is this many times as large.
 _CLEAR = 300.0
 # What is negligible: of a function, of a named objective, and of the strongest first probe.
@@ -196,10 +196,11 @@ class Survey:
         for both, is_idle in zip(self._explored, self.is_idle, strict=True):
             for probes in () if is_idle else both:
                 gaining = [t for t in probes.trials if t.merit < self.centre.merit - self.noise]
-                # Where a descent levels off into rounding, its last probe is the optimum.
+                # Where a descent levels off, rounding must not choose among the level probes.
                 if gaining and (last := gaining[-1]).merit < self.centre.merit - self.negligible:
                     apart = [t for t in gaining if abs(t.merit - last.merit) > self.negligible]
-                    gaining = [*apart, last]
+                    level = [t for t in gaining if t not in apart]
+                    gaining = [*apart, level[:2][-1]]  # further ones only need a larger mesh
                 better += gaining
         return sorted(better, key=lambda trial: -trial.merit)
 
