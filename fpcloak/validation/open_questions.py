@@ -4,10 +4,9 @@
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass
 from typing import Any
 
-from fpcloak.comparison.quantities import LEAK
 from fpcloak.comparison.verdict import FALSE_ALARM_RATE
 from fpcloak.report.terminal import aligned
 from fpcloak.validation.claims import INERTIA, SEALED
@@ -52,7 +51,6 @@ class Survey:
     anisotropy: dict[int, dict[str, Reading]]  # bound → method
     inertia: dict[str, Reading]  # design, by particles
     agreement: dict[str, dict[str, str]]  # design → scheme
-    leak_compared: dict[str, dict[str, bool]] = field(default_factory=dict)  # likewise
 
     @property
     def answers(self) -> list[tuple["Answer", Finding]]:
@@ -90,7 +88,8 @@ class Survey:
     def _verdict(self, design: str, scheme: str) -> str:
         """Return the verdict that stands beside a leak, and say if that leak had no part in it."""
         verdict = self.agreement[design][scheme]
-        return verdict if self.leak_compared[design][scheme] else f"{verdict} (leak not compared)"
+        elements_have_a_leak = self.designs[design][ELEMENTS].leak is not None
+        return verdict if elements_have_a_leak else f"{verdict} (leak not compared)"
 
     def as_json(self) -> dict[str, Any]:
         answers = [
@@ -116,10 +115,6 @@ def examine(runner: Runner) -> Survey:
     schemes = {PARTICLES: {}, PAPER: PAPER_SCHEME}
     costed = {name: DESIGNS[name] for name in sizes.costed or DESIGNS if name != BLOCKS}
     bounded = {bound: DESIGNS[CONVEX] | {"cloak.anisotropy": bound} for bound in sizes.anisotropies}
-    agreements = {
-        name: {method: bench.agreement(design | keys, design) for method, keys in schemes.items()}
-        for name, design in DESIGNS.items()
-    }
     return Survey(
         designs={
             name: {ELEMENTS: bench.with_leak(design)}
@@ -141,12 +136,11 @@ def examine(runner: Runner) -> Survey:
             if name in (PUBLISHED, ALIGNED, CONVEX)
         },
         agreement={
-            name: {method: agreement.verdict for method, agreement in by_scheme.items()}
-            for name, by_scheme in agreements.items()
-        },
-        leak_compared={
-            name: {method: LEAK in (each.compared or ()) for method, each in by_scheme.items()}
-            for name, by_scheme in agreements.items()
+            name: {
+                method: bench.agreement(design | keys, design).verdict
+                for method, keys in schemes.items()
+            }
+            for name, design in DESIGNS.items()
         },
     )
 

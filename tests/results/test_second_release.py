@@ -37,6 +37,9 @@ def test_its_case_with_regions_is_read():
 
 @pytest.fixture
 def case(tmp_path, monkeypatch):
+    # It has a smooth map, whose interpolation has since been corrected, so its work would be done
+    # again. These tests are of how work in that release's format is taken up where nothing was.
+    monkeypatch.setattr("fpcloak.model.revisions._CORRECTIONS", ())
     monkeypatch.chdir(shutil.copytree(SAMPLES, tmp_path / "samples"))
     return fp.Case.from_file("case.toml")
 

@@ -40,6 +40,21 @@ def test_an_answer_follows_its_measurements():
     assert verdict(2e-4, 0, 0) is verdict(0, 0.02, 0) is verdict(0, 0, 0.02) is False
 
 
+def test_a_verdict_says_if_the_leak_beside_it_was_not_compared():
+    def verdict(leak_by_elements):
+        none = Measured(0, 1e-5)
+        readings = {
+            "elements": Reading(none, none, none, leak_by_elements),
+            "particles": Reading(none, none, none, Measured(0.1, 0.01)),
+        }
+        agreement = {"cloak": {"particles": "agree"}}
+        _, rows = open_questions.Survey({"cloak": readings}, {}, {}, {}, {}, agreement).tables()[0]
+        return rows[-1][-1]
+
+    assert verdict(Measured(0.1, 1e-3)) == "agree"
+    assert verdict(None) == "agree (leak not compared)"
+
+
 def once(function):
     """It answers every later call as it did the first."""
     answers = []
@@ -86,9 +101,8 @@ def test_validate_passes_and_then_fails_with_a_broken_solver(cli, monkeypatch):
     assert "convex diamond" in Path("out/report.html").read_text()
     leak = questions["designs"]["diamond of blocks"]["elements"]["leak"]
     assert leak["value"] == pytest.approx(0.796, abs=0.005)
-    compared = {name: by["particles"] for name, by in questions["leak_compared"].items()}
-    assert compared["diamond of blocks"] and not compared["published"]
-    assert "agree (leak not compared)" in Path("out/report.html").read_text()
+    # Four round cloaks, by two schemes each.
+    assert Path("out/report.html").read_text().count("(leak not compared)") == 8
     built = record["buildable_cloaks"]["mismatches"]
     bare, cloaked = (
         built[name]["as designed"]["value"] for name in ("bare disc", "two shells, Fick")
