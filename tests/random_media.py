@@ -289,6 +289,16 @@ def _repeating_diffusivity(random, box, may_be_a_tensor, may_have_membranes):
     return None
 
 
+def _without_a_covered_membrane(regions, box):
+    """The first region. A membrane is refused if later regions cover both its ends, in 1D."""
+    first, *later = regions
+    if box.dimension > 1 or not later:
+        return first
+    lows, highs = np.transpose([region.bounds for region in later])
+    covered = (np.subtract.outer(first.bounds, lows) % box.sides[0] < highs - lows).any(axis=1)
+    return replace(first, membrane=None) if covered.all() else first
+
+
 def wrapping_case(seed, dimension, question):
     """A case in other units and off the origin, whose regions may wrap through periodic walls.
 
@@ -306,6 +316,7 @@ def wrapping_case(seed, dimension, question):
     regions = [_wrapping_region(random, box, question == "across", n == 0) for n in range(count)]
     if question == "periodic":
         regions = [replace(r, decay=None, boundary=r.boundary and "reflecting") for r in regions]
+    regions = [_without_a_covered_membrane(regions[n:], box) for n in range(count)]
     form = FORMS[seed % len(FORMS)]
     has_membrane = any(region.membrane for region in regions)
     # Under a noise convention a current runs along the outlines in a tensor.

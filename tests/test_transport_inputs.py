@@ -147,3 +147,21 @@ def test_a_multiple_of_the_tensor_drives_no_current():
     plain = across(replace(case, regions=[]))  # under Itô, wD is the same in the disc
     assert result.fem.conductance == pytest.approx(plain.fem.conductance, rel=2e-4)
     assert result.verdict == "agree"
+
+
+@pytest.mark.slow
+def test_a_ball_may_share_the_uniform_tensor_around_it():
+    # With a potential of ln 2, wD in the ball is half of that around it, as with half the tensor.
+    tensor, box = [3, 0.8, 0, 1, 0.2, 0.5], fp.Box(dimension=3)
+    with_a_potential, with_half = (
+        fp.Case(
+            box=box, medium=fp.Medium(tensor), regions=[fp.Disc([0, 0, 0], 0.3, **own)], form=form
+        )
+        for own, form in (
+            ({"potential": np.log(2)}, "ito"),
+            ({"diffusivity": [entry / 2 for entry in tensor]}, "fick"),
+        )
+    )
+    one, other = (across(case, "y").fem for case in (with_a_potential, with_half))
+    assert one.conductance == pytest.approx(other.conductance, rel=2 * one.error_estimate)
+    assert one.conductance < 0.97 * across(replace(with_half, regions=[]), "y").fem.conductance
