@@ -300,7 +300,7 @@ class Search:
             return self._after_setback(Ending.UNSOLVABLE)
         self._latest, self._searched = descent, descent.at_start
         self._steps_left -= max(descent.steps, 1)
-        ending = self._follow(descent) if descent.path else descent.ending
+        ending: Ending | None = self._follow(descent) if descent.path else descent.ending
         self._note(self._best.point)
         if self._best is not start:
             self._setbacks = 0
