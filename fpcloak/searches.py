@@ -184,6 +184,7 @@ def optimise(
                 values=unknowns.values(found.point),
                 goal=goal.name,
                 objective=found.objective,
+                objective_error=found.error,
                 first=problem.first.objective,
                 converged=found.converged,
                 warnings=(
