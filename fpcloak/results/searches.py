@@ -117,7 +117,7 @@ def read_search(file: Path) -> dict[str, Any]:
     with stored_record(file, FORMAT) as record:
         del record["verdict"]
         values = {k: np.array(v) if isinstance(v, list) else v for k, v in record["values"].items()}
-        record |= {"case": Case.from_dict(record["case"]), "values": values}
+        record |= {"case": Case._from_stored(record["case"]), "values": values}
         record["warnings"] = tuple(record["warnings"])
         return record | (_restored_fit(record) if file.name == FIT else {})
 

@@ -164,7 +164,7 @@ class Problem:
     def solved(self, point: Array, comm: "Intracomm") -> Solved:
         """Solve the case at a point as ``solve`` would. Collective."""
         case = self.unknowns.case_at(point)
-        fem = by_elements(case, comm)
+        fem = by_elements(case, comm, arrivals_only=not self.goal.function)
         # Every rank calls a function, since what that reads of the result may be collective.
         residuals = comm.bcast(self.residuals(point, case, fem))
         value, error = self.goal.value(residuals), self.goal.error(fem)

@@ -217,7 +217,7 @@ class FitSearch:
             times = np.unique(self.model.quantiles(point, condition, _CHECKED_SHARES))
             changes = {"output.times": times.tolist(), "fem.small_fractions": False}
             case = self.model.case_at(point, condition.changes | changes)
-            fem = by_elements(case, MPI.COMM_SELF)
+            fem = by_elements(case, MPI.COMM_SELF, arrivals_only=True)
             own = [np.exp(rate.log_integral(0 * times, times)) for rate in density.rates]
             largest = np.abs(np.array([fem.absorbed_by_wall[s] for s in case.sinks]) - own).max()
             count = sum(rows.counts.sum() for rows in condition.rows)

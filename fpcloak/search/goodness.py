@@ -175,7 +175,7 @@ def _of_places(label: str, rows: list[Rows], predicted: Prediction, case: Case) 
     logs = predicted.log_rate(np.maximum(typical, 1.000001 * predicted.delay), sinks, middles)
     chances = softmax(logs + np.log(widths), axis=1).mean(axis=0)
     expected = np.histogram(middles, edges, weights=chances)[0] * counts.sum()
-    observed = np.histogram(x, edges, weights=counts)[0]
+    observed = np.histogram(x, edges, weights=counts)[0].astype(float)
     curve = np.array([middles, chances / widths])[:, ::4]
     return Histogram(label, "bottom", "x", edges, observed, expected, curve)
 
