@@ -38,6 +38,12 @@ def samples(cli):
     shutil.copytree(SAMPLES, ".", dirs_exist_ok=True)
 
 
+@pytest.fixture
+def uncorrected(monkeypatch):
+    """Work whose case a later correction touches is done again. This tests its format alone."""
+    monkeypatch.setattr("fpcloak.model.revisions._CORRECTIONS", ())
+
+
 def as_written(file):
     return json.loads((SAMPLES / file).read_text())
 
@@ -49,7 +55,7 @@ def test_each_kind_of_result_gives_a_report(name, cli):
     assert "agree" in Path("page.html").read_text()
 
 
-def test_its_result_opens_whole_and_its_particles_are_taken_up(samples):
+def test_its_result_opens_whole_and_its_particles_are_taken_up(samples, uncorrected):
     stored, written = fp.load("result"), as_written("result/summary.json")
     assert stored.case.sinks == ("bottom", "decay") and stored.case.regions[0].membrane == 2
     for method in ("fem", "particles"):
@@ -61,7 +67,7 @@ def test_its_result_opens_whole_and_its_particles_are_taken_up(samples):
     assert again.fem.absorbed == pytest.approx(stored.fem.absorbed, abs=stored.fem.error_estimate)
 
 
-def test_its_checkpoint_resumes(samples):
+def test_its_checkpoint_resumes(samples, uncorrected):
     """It holds the first 4096 of 6000 particles. Run anew, they would not have taken a day."""
     with np.load("checkpoint.npz") as file:
         arrays = dict(file)
@@ -71,6 +77,17 @@ def test_its_checkpoint_resumes(samples):
     resumed = fp.compare(fp.Case.from_file("cell.toml"), "resumed")
     assert resumed.particles.seconds > 86400 and resumed.particles.count == 6000
     assert resumed.verdict == "agree"
+
+
+@pytest.mark.parametrize("directory", ["result", "resumed"])
+def test_its_work_on_a_rough_map_is_done_again(directory, samples):
+    """Such maps are now interpolated otherwise, so the stored particles ran in another medium."""
+    Path("resumed").mkdir()
+    shutil.move("checkpoint.npz", "resumed")
+    case = fp.Case.from_file("cell.toml")
+    again, fresh = fp.compare(case, directory), fp.simulate(case)
+    assert again.verdict == "agree"
+    np.testing.assert_array_equal(again.particles.arrival, fresh.particles.arrival)
 
 
 def test_its_fit_opens_whole():
@@ -125,14 +142,14 @@ def test_its_search_for_an_optimum_goes_on(directory, samples, starts, cli):
         ("periodic", ["ring.toml"], "diffusivity", 0.5 / i0(1) ** 2),  # Lifson and Jackson
     ],
 )
-def test_its_transport_opens_and_is_taken_up(directory, arguments, quantity, exact, samples, cli):
+def test_its_transport_opens_and_is_taken_up(
+    directory, arguments, quantity, exact, samples, uncorrected, cli
+):
     stored = fp.load(directory)
     status, said = cli("transport", *arguments, "-o", directory)
     assert status == 0, said
     again = fp.load(directory)
-    assert again.verdict == "agree"
-    # The steps between two phases of an image have changed since, so those particles run again.
-    assert (again.particles.seconds == stored.particles.seconds) == (directory == "periodic")
+    assert again.verdict == "agree" and again.particles.seconds == stored.particles.seconds
     for result in (stored, again):
         assert getattr(result.fem, quantity) == pytest.approx(exact, rel=1e-5)
 
