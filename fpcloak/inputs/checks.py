@@ -29,6 +29,7 @@ def refuse(key: str, value: object, wanted: str) -> InputError:
 def number(key: str, value: object, low: float = -LARGEST, high: float = LARGEST) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise refuse(key, value, "a number")
+    value = value.item() if isinstance(value, np.generic) else value  # single precision overflows
     if not isinstance(value, numbers.Integral) and not math.isfinite(value):
         raise refuse(key, value, "a finite number")
     if value < low:
