@@ -27,6 +27,7 @@ def circle(count):
 
 
 D, U = "medium.diffusivity", "medium.potential"
+MESHED = {"fem.image_grid": False}
 SOLID, CLOAK, ORIGIN = {"box.dimension": 3}, {"cloak.kind": "nonlinear"}, (0, 0, 0)
 NOISE = 1 + np.random.default_rng(0).random((130, 130))
 POINT = {"source.kind": "point", "source.position": [0.0, 0.1]}
@@ -64,11 +65,11 @@ REFUSED = {
     "key of a map": ({D: {"values": [[1]], "interpolate": "pixels"}}, "mean 'interpolation'"),
     "file as a formula": ({D: "maps/d.csv"}, 'write {file = "maps/d.csv"}'),
     "number as a map": ({D: {"values": 3, "points": [1, 2]}}, "needs a matrix"),
-    "noise as pixels": ({D: pixels(np.tile(NOISE, (8, 8)))}, "limit of 30,000"),
+    "noise as pixels": (MESHED | {D: pixels(np.tile(NOISE, (8, 8)))}, "limit of 30,000"),
     "regions": ({"region": [disc()] * 1001}, "limit of 1,000"),
     "vertices": (shape("polygon", vertices=circle(10_001)), "limit of 10,000"),
-    "edges": ({D: pixels(np.indices((200, 200)).sum(0) % 2 + 1)}, "limit of 30,000"),
-    "zones": ({D: pixels(NOISE[:72, :72])}, "limit of 5,000"),
+    "edges": (MESHED | {D: pixels(np.indices((200, 200)).sum(0) % 2 + 1)}, "limit of 30,000"),
+    "zones": (MESHED | {D: pixels(NOISE[:72, :72])}, "limit of 5,000"),
     "faces": ({"cloak.kind": "convex", "cloak.vertices": circle(65)}, "limit of 64"),
     "tiny": ({"region": [disc(radius=1e-6)]}, "1e-05 to 20 times"),
     "huge": ({"region": [disc(radius=11)]}, "1e-05 to 20 times"),
@@ -110,7 +111,7 @@ REFUSED = {
         SOLID | {D: [1, 0, 0, 2, 0, 1], "region": [disc(ORIGIN, diffusivity=3)]},
         "anisotropic medium",
     ),
-    "3D pixels of U": (SOLID | {"medium.potential": pixels(NOISE[:4, :4, None])}, "smooth"),
+    "3D pixels of U": (SOLID | MESHED | {U: pixels(NOISE[:4, :4, None])}, "its own grid"),
     "3D seam": (SOLID | {D: "2 + z"}, "periodic walls in z"),
     "3D cloak": (SOLID | CLOAK | {"box.bottom": 2.0}, "In 3D a cloak"),
     "3D diamond": (SOLID | {"cloak.kind": "diamond"}, "is for 2D"),

@@ -6,7 +6,7 @@ from scipy.special import erfc
 
 import fpcloak as fp
 from fpcloak.model.general.pockets import Pockets
-from fpcloak.report.wording import passage_note
+from fpcloak.report.result_tables import passage_note
 
 WALLED = fp.Box(left="reflecting", right="reflecting")
 

@@ -31,7 +31,7 @@ def miss(result):
     return (share(result) - 0.8) ** 2
 
 
-@pytest.mark.parametrize("seed", [0, 1, 2, *(pytest.param(n, marks=slow) for n in range(3, 12))])
+@pytest.mark.parametrize("seed", [1, 2, *(pytest.param(n, marks=slow) for n in (0, *range(3, 12)))])
 def test_the_optimum_ignores_the_guess_the_limits_the_units_and_the_scale(seed):
     random = np.random.default_rng(seed)
     length, diffusivity, scale = 10 ** random.uniform([-6, -12, -20], [3, 3, 20])
