@@ -37,7 +37,7 @@ if TYPE_CHECKING:
 
 
 class Options(TypedDict, total=False):
-    """How a case is run. None of these changes the result."""
+    """The keywords that say how a case is run. None of them changes the result."""
 
     overwrite: bool  # replace what ``output`` holds, even of another case
     progress: bool  # draw progress bars
@@ -49,17 +49,103 @@ type Output = str | PathLike[str] | None
 
 
 def solve(case: Case | None = None, output: Output = None, **options: Unpack[Options]) -> Result:
-    """Solve the Fokker–Planck equation by finite elements, and store the result in ``output``."""
+    """Solve the Fokker–Planck equation of a case by finite elements.
+
+    Under MPI, every rank calls it.
+
+    Parameters
+    ----------
+    case
+        The box, the medium and the source. The default is ``Case()``, the paper's cloak.
+    output
+        A directory for the result, which ``load`` reads back. If it holds particles of the same
+        case, they are kept, and the result has a verdict. One that holds another case is refused.
+    **options
+        ``overwrite=True`` replaces what ``output`` holds, even if that is of another case.
+        ``progress=True`` draws progress bars. ``threads`` is the most threads for each rank, and
+        by default the ranks of a node share its cores. ``comm`` is the MPI communicator of the
+        ranks to use, which by default are all.
+
+    Returns
+    -------
+    Result
+        Its ``fem`` has the solution and its estimated errors, in the case's units.
+
+    Examples
+    --------
+    From the middle of an interval of length L, the mean time to either end is L²/8D.
+
+    >>> import fpcloak as fp
+    >>> box = fp.Box(dimension=1, left="absorbing", right="absorbing")
+    >>> result = fp.solve(fp.Case(box=box, source=fp.Source("point", position=[0])))
+    >>> print(round(result.fem.mean_arrival_time, 3), round(result.fem.passage["left"].share, 3))
+    0.125 0.5
+    """
     return run("solve", case, output, **options)
 
 
 def simulate(case: Case | None = None, output: Output = None, **options: Unpack[Options]) -> Result:
-    """Run the particles. With ``output``, a finished or interrupted run there is taken up again."""
+    """Follow the particles of a case until they are absorbed, or to the last output time.
+
+    Under MPI, every rank calls it.
+
+    Parameters
+    ----------
+    case
+        The box, the medium and the source. Its ``particles`` give the count and the seed. The
+        default is ``Case()``, the paper's cloak.
+    output
+        A directory for the result. An interrupted run of the same case there goes on from its
+        checkpoint, and a finished one is reused.
+    **options
+        ``overwrite``, ``progress``, ``threads`` and ``comm``, as for ``solve``.
+
+    Returns
+    -------
+    Result
+        Its ``particles`` have the counted fractions and their standard errors, in the case's units.
+
+    Examples
+    --------
+    >>> import fpcloak as fp
+    >>> box = fp.Box(dimension=1, left="absorbing", right="absorbing")
+    >>> start, few = fp.Source("point", position=[0]), fp.ParticleSettings(count=1000)
+    >>> left = fp.simulate(fp.Case(box=box, source=start, particles=few)).particles.passage["left"]
+    >>> print(abs(left.share - 0.5) < 4 * left.share_stderr)
+    True
+    """
     return run("simulate", case, output, **options)
 
 
 def compare(case: Case | None = None, output: Output = None, **options: Unpack[Options]) -> Result:
-    """Run both methods and test whether they agree. ``output`` also gets ``report.html``."""
+    """Answer a case by finite elements and by particles, and test whether the two agree.
+
+    Under MPI, every rank calls it.
+
+    Parameters
+    ----------
+    case
+        The box, the medium and the source. The default is ``Case()``, the paper's cloak.
+    output
+        A directory for the result and for ``report.html``. Particles of the same case that are
+        stored there are reused.
+    **options
+        ``overwrite``, ``progress``, ``threads`` and ``comm``, as for ``solve``.
+
+    Returns
+    -------
+    Result
+        It has ``fem``, ``particles`` and their ``verdict``. A case with a mass has no verdict,
+        since the elements then show its overdamped limit.
+
+    Examples
+    --------
+    >>> import fpcloak as fp
+    >>> box = fp.Box(dimension=1, left="absorbing", right="absorbing")
+    >>> start, few = fp.Source("point", position=[0]), fp.ParticleSettings(count=2000)
+    >>> fp.compare(fp.Case(box=box, source=start, particles=few)).verdict
+    'agree'
+    """
     from fpcloak.report.background_report import BackgroundReport
 
     return run("compare", case, output, report=BackgroundReport(), **options)
@@ -241,7 +327,28 @@ def assembled(
 
 
 def write_mesh(case: Case, path: str | PathLike[str]) -> int:
-    """Write the case's mesh as a curved .msh file, and return its number of cells. Collective."""
+    """Write the curved mesh of a radial cloak in a plain box as a gmsh file.
+
+    Under MPI, every rank calls it.
+
+    Parameters
+    ----------
+    case
+        The case to mesh. Its ``fem.mesh_size`` sets the size of the cells.
+    path
+        The file to write, whose name ends in ``.msh``. A case can name it as its ``fem.mesh``.
+
+    Returns
+    -------
+    int
+        The number of cells.
+
+    Examples
+    --------
+    >>> import fpcloak as fp
+    >>> fp.write_mesh(fp.Case(), "cloak.msh") > 100
+    True
+    """
     if not case.is_radial:
         raise InputError(
             "A mesh is written only for a radial cloak in a plain box, since other media are "

@@ -41,10 +41,41 @@ def transport(
     method: str = "compare",
     **options: Unpack[Options],
 ) -> Transport:
-    """The velocity and the diffusivity of a periodic medium at long times. Collective.
+    """Find how a periodic medium carries and spreads particles, or what a sample lets through.
 
-    With ``across="x"``, ``"y"`` or ``"z"``, the conductance and the tortuosity between reservoirs
-    on that axis. With ``method="solve"`` there are no particles.
+    Under MPI, every rank calls it.
+
+    Parameters
+    ----------
+    case
+        The medium and its box. Nothing in it may absorb, and its source and times play no part.
+    output
+        A directory for ``transport.json`` and ``report.html``. Particles of the same question that
+        are stored there are reused.
+    across
+        None asks for the ``velocity`` [length/time] and the tensor ``diffusivity`` [length²/time]
+        at long times, where the medium repeats across its periodic walls. ``"x"``, ``"y"`` or
+        ``"z"`` puts reservoirs on the two walls of that axis, and asks for the ``conductance``
+        [length²/time] and the ``tortuosity``, which has no unit.
+    method
+        ``"compare"`` has particles check the finite elements, and ``"solve"`` does not.
+    **options
+        ``overwrite``, ``progress``, ``threads`` and ``comm``, as for ``solve``.
+
+    Returns
+    -------
+    Transport
+        Its ``fem`` and ``particles`` have those quantities, and the ``porosity``.
+
+    Examples
+    --------
+    A periodic potential U slows diffusion by the factor ⟨exp U⟩⟨exp −U⟩, here I₀(1)².
+
+    >>> import fpcloak as fp
+    >>> ring = fp.Box(dimension=1, left="periodic", right="periodic")
+    >>> washboard = fp.Case(box=ring, medium=fp.Medium(potential="cos(2*pi*x)"))
+    >>> print(fp.transport(washboard, method="solve").fem.diffusivity.round(3))
+    [[0.624]]
     """
     comm, threads = options.get("comm") or world(), options.get("threads")
     directory = None if output is None else ResultDirectory(Path(output))

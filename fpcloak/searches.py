@@ -90,11 +90,16 @@ def fit(
     **options
         ``overwrite``, ``progress``, ``threads`` and ``comm``, as for ``solve``.
 
+    Returns
+    -------
+    Fit
+        It has the ``values``, their ``stderr`` and ``intervals``, and a ``test`` of fit.
+
     Examples
     --------
     >>> import fpcloak as fp
     >>> line = fp.Case(box=fp.Box(bounds=[[0, 1]]), source=fp.Source("uniform"))
-    >>> data = {"time": [0.02, 0.05, 0.11, 0.18, 0.3, 0.42, 0.7, 1.1]}
+    >>> data = {"time": [0.02, 0.05, 0.11, 0.18, 0.3, 0.42, 0.7, 1.3]}
     >>> done = fp.fit(line, data, {"box.diffusivity": (0.1, 10)}, method="solve")
     >>> done.converged, round(done.values["box.diffusivity"], 1)
     (True, 0.9)
@@ -157,10 +162,52 @@ def optimise(
     method: str = "compare",
     **options: Unpack[api.Options],
 ) -> Optimum:
-    """The values of the ``free`` keys that minimise an objective. Collective.
+    """Find the values of some keys that make an objective least, or greatest.
 
-    That is ``"cloaking"``, ``"share.SINK"``, ``"mean_time.SINK"``, or a function of a ``Result``.
-    The values of a free map pay for their ``roughness``.
+    Under MPI, every rank calls it.
+
+    Parameters
+    ----------
+    case
+        The design to start from. Its own values are the first guess.
+    free
+        The lowest and the highest value of each key to change, in that key's unit, as in
+        ``{"region.shell.diffusivity": (0.1, 10)}``. For a map the limits hold for each value.
+    objective
+        ``"cloaking"`` is the largest difference between the arrivals with and without the cloak.
+        ``"share.SINK"`` and ``"mean_time.SINK"`` are those of the sink with that name. A function
+        takes a ``Result`` by finite elements and returns a number.
+    output
+        A directory for the result and its report. An interrupted search there goes on.
+    maximise
+        Whether to seek the greatest value of the objective.
+    roughness
+        The weight of the penalty on a free map: ∫|∇ ln D|² or ∫|∇U|², with the map's longest side
+        as the unit of length. It is added to the objective over its first value.
+    steps
+        The most steps of each search.
+    starts
+        The number of first guesses. Those after the case's own fill the limits.
+    method
+        ``"compare"`` has particles check the solver in the best case, and ``"solve"`` does not.
+    **options
+        ``overwrite``, ``progress``, ``threads`` and ``comm``, as for ``solve``.
+
+    Returns
+    -------
+    Optimum
+        It has the best ``values``, the ``objective`` there, and the best ``case``.
+
+    Examples
+    --------
+    >>> import fpcloak as fp
+    >>> box = fp.Box(dimension=1, left="absorbing", right="absorbing")
+    >>> line = fp.Case(box=box, source=fp.Source("point", position=[0]))
+    >>> def miss(result):
+    ...     return (result.fem.passage["left"].share - 0.75) ** 2
+    >>> best = fp.optimise(line, {"source.position": (-0.4, 0.4)}, miss, method="solve")
+    >>> round(best.values["source.position"], 2)
+    -0.25
     """
     comm, start = options.get("comm") or world(), time.perf_counter()
     with all_or_none(comm):
@@ -204,7 +251,39 @@ def optimise(
 def sensitivity(
     case: Case, objective: str = CLOAKING, *, comm: "Intracomm | None" = None
 ) -> Sensitivity:
-    """Where the medium matters: the objective's gradient in ln D and U. Collective."""
+    """Find where the medium matters: the gradient of an objective in ln D and in U.
+
+    Under MPI, every rank calls it.
+
+    Parameters
+    ----------
+    case
+        The case whose medium is varied. Its reactivities, drift, decay and source are held fixed.
+    objective
+        ``"share.SINK"`` or ``"mean_time.SINK"`` for the sink with that name, or ``"cloaking"``
+        for the root mean square of the difference that the cloak makes to the arrivals.
+    comm
+        The MPI communicator of the ranks that call it, which by default are all.
+
+    Returns
+    -------
+    Sensitivity
+        Its ``diffusivity`` and ``potential`` are the changes of the objective with ln D and with
+        U [kT] in a unit volume, at each of its ``points``.
+
+    Examples
+    --------
+    The mean time is 0.125/D, so 1% more D everywhere takes 0.00125 from it.
+
+    >>> import numpy as np
+    >>> import fpcloak as fp
+    >>> box = fp.Box(dimension=1, left="absorbing", right="absorbing")
+    >>> line = fp.Case(box=box, source=fp.Source("point", position=[0]))
+    >>> found = fp.sensitivity(line, "mean_time.left")
+    >>> order = np.argsort(found.points[:, 0])
+    >>> print(round(np.trapezoid(found.diffusivity[order], found.points[order, 0]), 3))
+    -0.125
+    """
     comm = comm or world()
     with all_or_none(comm):
         case = _checked(case, 1, "solve", comm)

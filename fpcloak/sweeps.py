@@ -48,7 +48,29 @@ SWEEP_FORMAT = 1
 
 @dataclass(frozen=True, eq=False)
 class Sweep:
-    """The varied values of each case, and its result without fields or tracks."""
+    """The results of ``sweep``, one for each combination of the varied values.
+
+    Attributes
+    ----------
+    points
+        The varied keys and their values, for each case.
+    results
+        Each case's ``Result`` or ``Transport``, without its fields and tracks.
+    directories
+        Where each case is stored. ``load`` reads the whole result from there.
+    computed
+        How many cases this call has run. The others were stored already.
+
+    Examples
+    --------
+    >>> import fpcloak as fp
+    >>> line = fp.Case(box=fp.Box(dimension=1, right="absorbing"), times=[1])
+    >>> done = fp.sweep(line, {"box.diffusivity": [1, 2]}, "two-cases")
+    >>> done.points
+    [{'box.diffusivity': 1}, {'box.diffusivity': 2}]
+    >>> [(row["box.diffusivity"], row["method"], row["time"]) for row in done.rows()]
+    [(1, 'fem', 1.0), (2, 'fem', 1.0)]
+    """
 
     points: list[dict[str, Any]]
     results: list[Any]  # each a Result, or the answer of ``transport``
@@ -57,7 +79,7 @@ class Sweep:
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """Those that all cases share, once, and then the others, each after its case's values."""
+        """The warnings that all cases share come once, then the others after their values."""
         first, *others = (result.warnings for result in self.results)
         shared = [text for text in first if all(text in each for each in others)]
         own = (
@@ -69,7 +91,7 @@ class Sweep:
         return (*shared, *own)
 
     def rows(self) -> list[dict[str, Any]]:
-        """One row for each case, method and time."""
+        """Return the rows of ``sweep.csv``: one for each case, method and output time."""
         cases = zip(self.points, self.results, self.directories, strict=True)
         return [
             point | row | {"directory": f"cases/{directory.name}"}
@@ -156,11 +178,40 @@ def sweep(
     transport: str | None = None,
     **options: Unpack[api.Options],
 ) -> Sweep:
-    """Run every combination of ``vary``, such as ``{"cloak.epsilon": [0.1, 0.2]}``. Collective.
+    """Run a case with every combination of some keys' values, and store all the results.
 
-    ``output`` gets ``sweep.csv``, ``sweep.png`` and a directory for each case; cases that are
-    there already are skipped. Given a case file or its tables, defaults follow a varied box.
-    With ``transport="periodic"`` or an axis, each case goes to ``transport`` instead.
+    Under MPI, every rank calls it, and the ranks take whole cases in turn.
+
+    Parameters
+    ----------
+    case
+        A ``Case``, the path of a case file, or its tables. With a file or tables, the defaults of
+        the radii and the times follow a varied box.
+    vary
+        The values of each key, in that key's unit, as in ``{"cloak.epsilon": [0.1, 0.2]}``.
+    output
+        A directory, which gets ``sweep.csv``, ``sweep.png`` and a directory for each case. Cases
+        that are there already are not run again.
+    method
+        ``"solve"``, ``"simulate"`` or ``"compare"``: the function that answers each case.
+    transport
+        With ``"periodic"``, or an axis such as ``"x"``, each case goes to ``transport`` instead.
+    **options
+        ``overwrite``, ``progress``, ``threads`` and ``comm``, as for ``solve``.
+
+    Returns
+    -------
+    Sweep
+        It has the ``points`` and their ``results``. The last key of ``vary`` changes fastest.
+
+    Examples
+    --------
+    >>> import fpcloak as fp
+    >>> box = fp.Box(dimension=1, left="absorbing", right="absorbing")
+    >>> line = fp.Case(box=box, source=fp.Source("point", position=[0]))
+    >>> done = fp.sweep(line, {"box.diffusivity": [0.5, 1]}, "by-diffusivity")
+    >>> [round(result.fem.mean_arrival_time, 3) for result in done.results]
+    [0.25, 0.125]
     """
     comm, path = options.get("comm") or world(), Path(output)
     overwrite = options.get("overwrite", False)

@@ -14,10 +14,26 @@ from fpcloak.results.portable import can_be_pickled
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Outcome:
-    """``fem`` and ``particles`` are None for a method that was not run.
+    """The answer to a case, by finite elements, by particles or by both, in the case's units.
 
-    For an underdamped case, ``free`` and ``fem`` are the limit m → 0 and there is no verdict.
-    ``obstacle`` is the bare core by finite elements, and ``cloaking`` rates each against ``free``.
+    For a case with a mass, ``free`` and ``fem`` are the limit m → 0, and there is no verdict.
+
+    Attributes
+    ----------
+    case
+        The case that was answered, with a matched gain as a number.
+    free
+        The solution without the cloak, or in the plain box if the case has no cloak.
+    fem, particles
+        The solution by each method, or None if that was not run.
+    obstacle
+        The solution for the cloak's bare core by finite elements, or None. ``compare`` adds it.
+    agreement
+        The test of the two methods against each other, or None if there is nothing to test.
+    cloaking
+        How far each of ``"fem"``, ``"particles"`` and ``"obstacle"`` is from ``free``.
+    provenance
+        The versions, ranks, threads, seed, processor and date of the run.
     """
 
     case: Case
@@ -31,34 +47,38 @@ class Outcome:
 
     @property
     def verdict(self) -> str | None:
-        """``"agree"``, ``"disagree"``, ``"undecided"``, or None if there is nothing to test."""
+        """The verdict is "agree", "disagree" or "undecided", or None with nothing to test."""
         return self.agreement.verdict if self.agreement else None
 
     @property
     def times(self) -> tuple[float, ...]:
+        """The output times, in the case's unit of time."""
         return tuple(self.case.times)
 
     @property
     def bin_edges(self) -> Array:
+        """The x of the edges of the bins in which arrivals on the bottom wall are given."""
         return self.case.bin_edges
 
     @property
     def bin_centres(self) -> Array:
+        """The x of the middle of each bin on the bottom wall."""
         return (self.bin_edges[:-1] + self.bin_edges[1:]) / 2
 
     @property
     def solutions(self) -> dict[str, Arrivals]:
-        """Those of ``free``, ``fem`` and ``particles`` that were computed."""
+        """The solutions that were computed, by the names "free", "fem" and "particles"."""
         every = {"free": self.free, "fem": self.fem, "particles": self.particles}
         return {name: solution for name, solution in every.items() if solution is not None}
 
     @property
     def warnings(self) -> tuple[str, ...]:
+        """The sentences that say what limits this result, each of them once."""
         parts = (part for part in (self.fem, self.particles, self.free) if part is not None)
         return tuple(dict.fromkeys(warning for part in parts for warning in part.warnings))
 
     def __getstate__(self) -> dict[str, Any]:
-        """Functions that cannot be pickled leave their fingerprint, as in a stored result."""
+        """Return what is pickled. A function that cannot be leaves only its fingerprint."""
         case = self.case if can_be_pickled(self.case) else Case.from_dict(self.case.to_dict())
         return vars(self) | {"case": case}
 
@@ -69,7 +89,7 @@ class Outcome:
         return replace(self, **deepcopy(vars(self), memo))
 
     def with_warnings(self, warnings: list[str]) -> Self:
-        """A copy in which each method's solution has these warnings too."""
+        """Return a copy in which each method's solution has these ``warnings`` too."""
         solutions: dict[str, Any] = {
             name: replace(solution, warnings=(*solution.warnings, *warnings))
             for name in ("fem", "particles")
@@ -78,7 +98,7 @@ class Outcome:
         return replace(self, **solutions)
 
     def without_arrays(self) -> Self:
-        """A light copy, with no density field, tracks or evaluator."""
+        """Return a light copy, with no density field, tracks or evaluator."""
         fem = self.fem and replace(self.fem, field=None, evaluator=None)
         return replace(
             self,

@@ -22,7 +22,7 @@ _WORST_FIRST = ("disagree", "undecided", "agree")
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class SearchOutcome:
-    """``case`` has the best ``values`` of the free keys. ``checks`` are ordinary runs of it."""
+    """What a fit and a design both find: the best values of some keys, and their case."""
 
     case: Case
     values: dict[str, Any]
@@ -34,7 +34,7 @@ class SearchOutcome:
 
     @property
     def verdict(self) -> str | None:
-        """Whether particles agree with the elements in the best case. It checks the solver."""
+        """The worst verdict of the ``checks``, or None. It tests the solver, not the model."""
         verdicts = {check.verdict for check in self.checks}
         return next((verdict for verdict in _WORST_FIRST if verdict in verdicts), None)
 
@@ -43,9 +43,37 @@ class SearchOutcome:
 class FitOutcome(SearchOutcome):
     """The most likely values of some keys, with their errors and a test of fit.
 
-    ``stderr`` comes from the curvature of ln L, and ``sandwich_stderr`` holds also for a model
-    that is not true. ``intervals`` have 95%, and come from a profile for the keys that are
-    ``profiled``. ``correlations`` are in the order of ``values``. ``ranking`` has each form's ln L.
+    Attributes
+    ----------
+    case
+        The fitted case. The delay and the outliers are no part of it.
+    values
+        The most likely value of each free key, in that key's unit.
+    stderr
+        Each value's standard error, from the curvature of ln L. It is NaN for a key on its limit,
+        and infinite for keys that the data cannot tell apart.
+    sandwich_stderr
+        Standard errors that hold also if the model is not true.
+    intervals
+        The 95% confidence interval of each key.
+    profiled
+        The keys whose interval comes from a profile of ln L, since that is not quadratic.
+    correlations
+        The matrix of the values' correlations, in the order of ``values``.
+    log_likelihood, refinement_change
+        The greatest ln L, and its change with the last refinement of the finite elements.
+    test, histograms
+        The test of fit, and the observed and expected counts for each condition and sink.
+    ranking
+        The ln L of each form of the equation, best first. It is empty unless several were fitted.
+    reading
+        How the data were read and what was assumed of them, in words.
+    converged, warnings
+        Whether the search passed its own checks, and the sentences that say what limits it.
+    checks
+        The ``Result`` of the fitted case under each condition. With ``method="solve"`` it is empty.
+    seconds, provenance
+        How long the search took, and the versions, ranks, processor and date of the run.
     """
 
     stderr: dict[str, float]
@@ -54,7 +82,7 @@ class FitOutcome(SearchOutcome):
     profiled: list[str]
     correlations: Array
     log_likelihood: float
-    refinement_change: float  # of ln L, with the last refinement of the elements
+    refinement_change: float
     test: FitTest
     histograms: list[Histogram]
     ranking: dict[str, float]
@@ -63,9 +91,24 @@ class FitOutcome(SearchOutcome):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class OptimumOutcome(SearchOutcome):
-    """The best design, whose ``objective`` is the ``goal``'s value by an ordinary solve.
+    """The values of some keys that serve a goal best.
 
-    ``objective_error`` estimates its error, and ``first`` is its value at the start.
+    Attributes
+    ----------
+    case, values
+        The best case, and the value of each free key in it, in that key's unit.
+    goal
+        The name of the objective, such as ``"share.left"``, or ``"function"``.
+    objective, objective_error
+        The objective's value in the best case by an ordinary solve, and its estimated error.
+    first
+        The objective's value in the case from which the search started.
+    converged, warnings
+        Whether the search passed its own checks, and the sentences that say what limits it.
+    checks
+        One ``Result``: that of the best case, which ``result`` gives too.
+    seconds, provenance
+        How long the search took, and the versions, ranks, processor and date of the run.
     """
 
     goal: str
@@ -75,6 +118,7 @@ class OptimumOutcome(SearchOutcome):
 
     @property
     def result(self) -> Outcome:
+        """The ``Result`` of the best case, by an ordinary run."""
         return self.checks[0]
 
 

@@ -34,7 +34,25 @@ _FIRST_REVISION = 2  # that had transport, and did not record itself
 
 @dataclass(frozen=True, eq=False, repr=False)
 class TransportOutcome:
-    """``particles`` and ``agreement`` are None if only the finite elements ran."""
+    """The long-time transport of a medium, by finite elements and perhaps by particles.
+
+    Attributes
+    ----------
+    case
+        The case that was answered.
+    across
+        The axis on which the reservoirs lie, or None for a periodic medium.
+    fem
+        The answer by finite elements, with its relative ``error_estimate``. A periodic medium has
+        a ``velocity`` [length/time] and a ``diffusivity`` [length²/time]. A sample between
+        reservoirs has a ``conductance`` [length²/time] and a ``tortuosity``.
+    particles
+        The same quantities by particles, each with a ``…_stderr``, or None if they were not run.
+    agreement
+        The test of the two methods against each other, or None without particles.
+    provenance
+        The versions, ranks, seed, processor and date of the run.
+    """
 
     case: Case
     across: str | None
@@ -45,18 +63,25 @@ class TransportOutcome:
 
     @property
     def verdict(self) -> str | None:
+        """The verdict is "agree", "disagree" or "undecided", or None without particles."""
         return self.agreement.verdict if self.agreement else None
 
     @property
     def solutions(self) -> dict[str, Coefficients]:
+        """The answers that were computed, by the names "fem" and "particles"."""
         return {"fem": self.fem} | ({"particles": self.particles} if self.particles else {})
 
     @property
     def warnings(self) -> tuple[str, ...]:
+        """The sentences that say what limits this result."""
         return tuple(text for solution in self.solutions.values() for text in solution.warnings)
 
     def entries(self, method: str, suffix: str = "") -> dict[str, float]:
-        """Each number of one method by a name such as ``diffusivity_xy``, or its ``_stderr``."""
+        """Return each number of one method under a name such as ``diffusivity_xy``.
+
+        ``method`` is ``"fem"`` or ``"particles"``. With ``suffix="_stderr"``, the numbers are the
+        particles' standard errors.
+        """
         entries = {}
         for name in QUANTITIES:
             if (value := getattr(self.solutions[method], name + suffix, None)) is not None:
@@ -66,7 +91,7 @@ class TransportOutcome:
         return entries
 
     def to_xarray(self) -> "Dataset":
-        """All the numbers, by method and axis. It needs the extra ``xarray``."""
+        """Return all the numbers as a ``Dataset``, by method and axis. It needs xarray."""
         axes, variables = list(AXES[: self.case.box.dimension]), {}
         for name in (name for name in QUANTITIES if getattr(self.fem, name) is not None):
             values = np.array([getattr(solution, name) for solution in self.solutions.values()])

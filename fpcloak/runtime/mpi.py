@@ -69,7 +69,17 @@ def world() -> "Intracomm":
 
 
 def is_root() -> bool:
-    """Whether this is rank 0, the one that should print and draw."""
+    """Return whether this process is MPI's rank 0, the one that should print and draw.
+
+    Without ``mpirun`` there is one process, and it is rank 0.
+
+    Examples
+    --------
+    >>> import fpcloak as fp
+    >>> if fp.is_root():
+    ...     print("Said once, however many ranks there are.")
+    Said once, however many ranks there are.
+    """
     return world().rank == 0
 
 
