@@ -1,7 +1,8 @@
-"""The Fokker–Planck equation by finite elements. ``weak_form`` states it. Start at ``solver``.
+"""Solve the Fokker–Planck equation, which ``weak_form`` states, by finite elements.
 
-Every case takes one path: ``meshes`` → ``discretisation`` → ``algebra`` → ``readout``. The solver
-hands it the cells and coefficients of ``radial`` or of ``general``, and it imports neither.
+Start at ``solver``. A case on a mesh takes one path: ``meshes`` → ``discretisation`` → ``algebra``
+→ ``readout``. The solver hands that path the cells and coefficients of ``radial`` or of
+``general``, and the path imports neither.
 """
 
 from contextlib import suppress

@@ -1,4 +1,4 @@
-"""The mean exit time on a mesh of its own, where that of the arrivals does not resolve it.
+"""Find the mean exit time on a mesh of its own, where that of the arrivals does not resolve it.
 
 It has layers where no particle need go, as beside a wall with a quick decay or against a drift.
 One steady solve gives it, so refining for it alone is far cheaper than refining for all times.

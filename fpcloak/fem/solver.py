@@ -1,4 +1,4 @@
-"""From a case to a solution with a stated error."""
+"""Solve a case by finite elements, to a stated error."""
 
 import math
 import time
@@ -68,7 +68,7 @@ _NAMES = {
 
 @dataclass(frozen=True, eq=False)
 class Checked:
-    """A solve with its errors, and each of them over what the tolerance allows."""
+    """A checked solve has its errors, and their *excesses*: each over what the tolerance allows."""
 
     attempt: Attempt
     errors: Errors
@@ -79,7 +79,10 @@ class Checked:
 
     @property
     def steady_excess(self) -> float:
-        """The steady state is refined last, so it is not among the other ``excesses``."""
+        """Return the steady state's error over what is allowed.
+
+        It is refined last, so it is not among the other ``excesses``.
+        """
         return float(self.errors.steady) / allowed_in_steady(self.attempt.fields.medium.scaled)
 
     @property
@@ -92,14 +95,14 @@ class Checked:
 
     @property
     def rank(self) -> tuple[float, float]:
-        """The lower the better. Π and the fractions count first."""
+        """Return a key that sorts better solves first, by Π and the fractions above all."""
         return max(self.excesses["values"], 1), self.excess
 
 
 class Solves:
-    """Ever finer solves, each checked against the degree below. Iterating is collective.
+    """This yields ever finer solves, each checked against the degree below.
 
-    A second loop goes on where the first one stopped.
+    Iterating is collective. A second loop goes on where the first one stopped.
     """
 
     latest: Checked
@@ -140,9 +143,9 @@ def solve(
 def timed_work(
     case: Case, comm: MPI.Intracomm, threads: int | None
 ) -> Iterator[tuple[MPI.Intracomm, Callable[[], float]]]:
-    """The ranks that share a mesh, and a clock that leaves out compilation. Collective.
+    """Limit the threads, and give the ranks that share a mesh and a clock without compile time.
 
-    In 1D it is fastest for each rank to solve all by itself.
+    In 1D it is fastest for each rank to solve all by itself. Collective.
     """
     dimension = case.box.dimension
     if dimension > 1 and not case.voxels:
@@ -158,7 +161,7 @@ def timed_work(
 def refinement_for(
     scaled: ScaledCase, comm: MPI.Intracomm, whole_potential: bool = False
 ) -> Refinement:
-    """Radial media have cells of their own, which follow the cloak exactly."""
+    """Return the refinement for a case: with cells that follow a radial cloak, or general ones."""
     if scaled.case.is_radial:
         return RadialRefinement(MeshedRadialMedium(scaled), first_sizing(scaled), comm)
     from fpcloak.fem.general.adaptive_refinement import general_refinement
@@ -170,6 +173,7 @@ def refinement_for(
 def _solve_to_tolerance(
     refinement: Refinement, progress: Progress, arrivals_only: bool
 ) -> FemSolution:
+    """Refine for the arrivals, then the steady state and exit time, and return the solution."""
     solves = Solves(refinement, progress)
     solves, best = _with_first_arrivals(solves, _best_of(solves), progress)
     refinement, scaled = solves.refinement, solves.refinement.scaled
@@ -287,6 +291,7 @@ def best_attempt(refinement: Refinement, progress: Progress) -> Checked:
 
 
 def _best_of(solves: Solves) -> Checked:
+    """Return the best of the solves, once one meets the tolerance or refining stops helping."""
     refinement, best, stalls, least = solves.refinement, None, 0, math.inf
     for checked in solves:
         stalls = 0 if checked.excess < 0.8 * least else stalls + 1
@@ -315,6 +320,7 @@ def _best_of(solves: Solves) -> Checked:
 
 
 def _checked_levels(refinement: Refinement, progress: Progress) -> Iterator[Checked]:
+    """Yield a solve for each mesh and degree, with errors from the degree below."""
     latest: Attempt | None = None
     changes: list[Errors] = []
     levels = refinement.levels(
@@ -359,7 +365,10 @@ def _judged(
 def _attempt(
     refinement: Refinement, domain: Domain, degree: int, before: Attempt | None = None
 ) -> Attempt:
-    """One that will be checked against an attempt ``before`` it starts from that one's work."""
+    """Solve on one mesh at one degree.
+
+    Given the attempt ``before``, start from its work and show the refinement where the error lies.
+    """
     operators, settings = Operators(Space(domain, degree), refinement.medium), refinement.settings
     with resolvents(operators) as solvers:
         if before:
@@ -378,7 +387,10 @@ def _attempt(
 
 
 def _without_negatives(solution: FemSolution) -> FemSolution:
-    """A fraction below 0 is noise within the error estimate. The box makes up the mass."""
+    """Return the solution with fractions below 0, which are noise, raised to 0.
+
+    The mass in the box makes up the difference.
+    """
     fractions = {sink: np.maximum(taken, 0) for sink, taken in solution.absorbed_by_wall.items()}
     arrival = solution.arrival_map.copy()
     arrival[fractions.get("bottom", solution.trapped + 1) == 0] = 0
@@ -387,7 +399,7 @@ def _without_negatives(solution: FemSolution) -> FemSolution:
 
 
 def _caveats(fields: Fields) -> list[str]:
-    """What the error estimate cannot see."""
+    """Return warnings about unused options, a change of solver, and a core that is a well."""
     caveats = unused_options(fields.evolution.unused_options)
     settings = fields.medium.scaled.case.fem
     if wants_iterations(settings) and fields.evolution.has_factorised:

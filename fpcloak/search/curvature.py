@@ -1,4 +1,4 @@
-"""The curvature of a likelihood at a point, from central differences over a part of its errors.
+"""Measure the curvature of a likelihood, by central differences over a part of its errors.
 
 It owes nothing to the path of the search, or to its short one-sided steps. So it also checks that
 the point is a maximum.
@@ -33,12 +33,13 @@ _WRONG_SCALE, _MOST_TRIES = 4.0, 5
 
 @dataclass(eq=False)
 class Curvature:
-    """The shape of ln L round a point. A variance is NaN on a limit, and ∞ if the data say nothing.
+    """A curvature holds the shape of ln L round a point.
 
-    ``matrix`` is minus the Hessian where that is known. ``sandwich`` has the errors that hold for
-    a model that is not true, and ``sandwich_noise`` their relative uncertainty. ``undetermined``
-    has the groups of keys that trade off freely. ``better`` is the best point nearby, and a step
-    ``promised`` so much more ln L than the point's own.
+    A variance is NaN on a limit, and ∞ if the data say nothing. ``matrix`` is minus the Hessian
+    where that is known. ``sandwich`` has the errors that hold for a model that is not true, and
+    ``sandwich_noise`` their relative uncertainty. ``undetermined`` has the groups of keys that
+    trade off freely. ``better`` is the best point nearby, and a step ``promised`` so much more ln L
+    than the point's own.
     """
 
     matrix: Array
@@ -58,7 +59,7 @@ class Curvature:
 
 @dataclass(frozen=True, eq=False)
 class _Parabola:
-    """The gradient [axis] and the curvature of ln L along some ``axes`` [coordinate][axis]."""
+    """A parabola holds ln L's gradient and curvature along some ``axes`` [coordinate][axis]."""
 
     axes: Array
     gradient: Array
@@ -112,6 +113,7 @@ def _axes_of_errors(
 def _add_parabola(
     found: Curvature, scores: Scores, best: Maximum, axes: Array, inside: list[int]
 ) -> None:
+    """Fill in ``found`` from a parabola along these axes: its errors, and any better point."""
     parabola = _parabola_to_scale(scores, best.point, axes)
     if parabola is None:
         found.is_a_peak = False
@@ -170,6 +172,7 @@ def _saving_solves(scores: Scores, axes: Array) -> Array:
 
 
 def _parabola(scores: Scores, point: Array, axes: Array) -> _Parabola | None:
+    """Measure ln L's parabola by central differences, or return None if a point is impossible."""
     count, extents = axes.shape[1], 2 * np.abs(axes).max(axis=1)
     reach = _ROUGH_REACH if scores.likelihood.is_rough[extents > 0].any() else _REACH
     reach = min(reach, (scores.spans / np.maximum(4 * extents, 1e-300 * scores.spans)).min())

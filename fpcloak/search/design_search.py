@@ -1,4 +1,4 @@
-"""The best values for a goal: rounds of descent on a fixed mesh, each judged by ordinary solves.
+"""Find the best values for a goal, by rounds of descent on a fixed mesh that ordinary solves judge.
 
 Every round starts afresh from the best point, with a new mesh and new scales. A search has
 converged when such a round gains nothing, and its mesh agrees with an ordinary solve.
@@ -57,7 +57,10 @@ class Ending(Enum):
 
 @dataclass(frozen=True, eq=False)
 class Solved:
-    """An ordinary solve at a point. ``error`` is its objective's, and ``estimate`` its own."""
+    """This is an ordinary solve at a point.
+
+    ``error`` is that of its objective, and ``estimate`` is the solve's own error estimate.
+    """
 
     point: Array
     residuals: Array
@@ -68,7 +71,10 @@ class Solved:
 
 @dataclass(frozen=True, eq=False)
 class Round:
-    """A descent's task. Each coordinate may move by its ``reach``, on a mesh that is ``finer``."""
+    """A round is one descent's task, on a mesh that is ``finer`` by so many steps.
+
+    Each coordinate may move by its ``reach``.
+    """
 
     start: Solved
     reach: Array
@@ -84,7 +90,7 @@ class Round:
 
 @dataclass(frozen=True, eq=False)
 class Descent:
-    """What a round found on its fixed mesh, where the objective began as ``at_start``.
+    """A descent is what a round found on its fixed mesh, where the objective began as ``at_start``.
 
     ``path`` has ever better points with their objectives, and is empty if nothing was gained.
     ``uncertainty`` is what the error of a solve may do to an objective from Python.
@@ -101,8 +107,9 @@ class Descent:
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """The end of a search. ``searched`` is the objective on its mesh, and ``objective`` on its own.
+    """A design is where a search ended.
 
+    ``searched`` is the objective on the search's mesh, and ``objective`` that of an ordinary solve.
     ``error`` is that of the latter, if known. ``failure`` says why no fixed mesh could go on.
     """
 
@@ -121,7 +128,7 @@ class Design:
 
 
 class Problem:
-    """A goal with its free keys. ``steps`` limits each search."""
+    """A problem is a goal with its free keys. ``steps`` limits each search."""
 
     def __init__(self, unknowns: Unknowns, goal: Goal, roughness: float, steps: int) -> None:
         self.unknowns, self.goal, self.steps = unknowns, goal, steps
@@ -130,7 +137,7 @@ class Problem:
 
     @cached_property
     def first(self) -> Solved:
-        """The ordinary solve of the first guess."""
+        """Return the ordinary solve of the first guess."""
         return self.solved(self.unknowns.guess, MPI.COMM_SELF)
 
     def solve_first_guess(self, comm: "Intracomm") -> None:
@@ -172,17 +179,17 @@ class Problem:
 
     @property
     def worst_estimate(self) -> float:
-        """The error estimate above which a case counts as one that cannot be solved."""
+        """Return the error estimate above which a case counts as one that cannot be solved."""
         tolerance = self.unknowns.case.fem.tolerance or 0.0
         return max(_WORST_ESTIMATE, 3 * tolerance, 3 * self.first.estimate)
 
     @property
     def unit(self) -> float:
-        """The objective's first size, against which the roughness of maps is weighed."""
+        """Return the objective's first size, against which the roughness of maps is weighed."""
         return abs(self.first.objective) or 1.0
 
     def merit(self, point: Array, residuals: Array) -> float:
-        """Return what the search lowers."""
+        """Return what the search lowers: the signed objective, smoothed and penalised for maps."""
         if not self.unknowns.has_maps:
             return self.goal.sign * self.goal.value(residuals)
         value = self.goal.smooth_value(residuals, LAST_NORM)[0]
@@ -248,7 +255,10 @@ class Problem:
 
 
 class Search:
-    """One search from ``start``. ``note`` is told each better point. Every method is collective."""
+    """A search improves a design from one ``start``.
+
+    ``note`` is told each better point. Every method is collective.
+    """
 
     def __init__(
         self, problem: Problem, method: Method, start: Array, comm: "Intracomm", note: Note

@@ -1,4 +1,4 @@
-"""The searches of one design: their method, their starts, and what a directory adds to them."""
+"""Set up the searches of one design: their method, their starts, and what a directory adds."""
 
 from collections.abc import Callable
 from functools import partial

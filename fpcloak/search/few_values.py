@@ -1,4 +1,4 @@
-"""A descent over a few numbers, with scales from probes and derivatives by differences."""
+"""Descend over a few numbers, with scales from probes and derivatives by differences."""
 
 from typing import TYPE_CHECKING
 
@@ -30,7 +30,10 @@ _ITERATION_LIMIT = 9  # SLSQP's status
 
 
 class _OnOneMesh:
-    """The trials of one round, with the ``path`` of ever better ones. It is collective."""
+    """This holds the trials of one round, with the ``path`` of ever better ones.
+
+    It is collective.
+    """
 
     def __init__(self, problem: Problem, task: Round, comm: "Intracomm", note: Note) -> None:
         self._problem, self._task, self._note, start = problem, task, note, task.start.point
@@ -73,7 +76,7 @@ def _outputs(fem: FemSolution) -> Array:
 
 
 class _Scaled:
-    """The residuals as SciPy sees them: in ``unit``s, and of moves that are counted in ``sizes``.
+    """This gives SciPy the residuals in ``unit``s, for moves that are counted in ``sizes``.
 
     Only the coordinates that are ``chosen`` move, from the centre of the survey.
     """
@@ -90,7 +93,7 @@ class _Scaled:
 
     @property
     def bounds(self) -> Array:
-        """The lowest and the highest move, [coordinate][2]."""
+        """Return the lowest and the highest move, as [coordinate][2]."""
         furthest, start = _FURTHEST * self.large_steps, self._centre.point[self._chosen]
         ends = np.clip([self._low - start, self._high - start], -furthest, furthest)
         return (ends / self.sizes).T
@@ -111,7 +114,10 @@ class _Scaled:
         return np.clip((trial.residuals - self.offset) / self.unit, -_REFUSED, _REFUSED)
 
     def derivatives(self, moves: Array) -> tuple[Array, Array]:
-        """Return the first and second ones in the unit cube, as [coordinate][residual]."""
+        """Return the residuals' first and second derivatives, as [coordinate][residual].
+
+        They are in the coordinates of the unit cube.
+        """
         if (trial := self._trial(moves)) is None:
             nothing = np.zeros((len(moves), len(self._centre.residuals)))
             return nothing, nothing
@@ -204,7 +210,7 @@ def _sizes_for_mismatches(scaled: _Scaled, change: float) -> Array:
 
 
 def _lower_the_largest(scaled: _Scaled, survey: Survey, steps: int) -> dict:
-    """Minimise a further unknown, which must lie above every residual on either side."""
+    """Minimise the largest mismatch by SLSQP, as a further unknown that bounds every residual."""
     scaled.unit = survey.centre.merit or 1.0
     scaled.sizes = _sizes_for_mismatches(scaled, 10.0)
 

@@ -1,4 +1,4 @@
-"""What a fit asks: its data, its free keys, and the coordinates in which it searches."""
+"""Hold what a fit asks: its data, its free keys, and the coordinates in which it searches."""
 
 import math
 from collections.abc import Mapping
@@ -19,7 +19,7 @@ _SOME_OUTLIERS = 0.05
 
 
 class FitModel:
-    """A case with free keys, and how its arrivals were recorded.
+    """A fit's model is a case with free keys, and how its arrivals were recorded.
 
     A *point* holds the value of each free key, or its logarithm. So nothing but ``lower`` and
     ``upper`` depends on how wide the limits are.
@@ -60,7 +60,7 @@ class FitModel:
 
     @property
     def least_outliers(self) -> float:
-        """The share of outliers that every point has."""
+        """Return the least share of outliers that any point within the limits has."""
         is_free = OUTLIERS in self.keys
         return self.values(self.lower)[OUTLIERS] if is_free else self._outliers
 
@@ -182,7 +182,7 @@ class FitModel:
 
     @property
     def assumptions(self) -> list[str]:
-        """Sentences on how the arrivals are taken to have been recorded."""
+        """Return sentences on how the arrivals are taken to have been recorded."""
         said = [f"The delay is {self.delay.given}."] if isinstance(self.delay.given, str) else []
         if self.has_outliers:
             is_stated = self.case.is_stated("output.times")

@@ -1,4 +1,4 @@
-"""From a first guess to a fitted case, by a search that checks itself.
+"""Go from a first guess to a fitted case, by a search that checks itself.
 
 It climbs on a fixed mesh. Then it starts afresh from its answer, with new steps and a finer mesh
 that is chosen there, until that gains nothing. Last, the curvature must show a peak, and an
@@ -45,7 +45,7 @@ _CHECKED_CONDITIONS, _CHECKED_SHARES = 3, (0.1, 0.5, 0.9)
 
 @dataclass(frozen=True, eq=False)
 class Confirmed:
-    """A maximum on meshes that suit ``near`` and are ``finer`` by so many steps.
+    """This is a maximum on meshes that suit the point ``near``, and are ``finer`` by so many steps.
 
     The last fresh start found ln L to ``change`` by so much, and moved by ``sigmas`` errors.
     """
@@ -62,7 +62,10 @@ class Confirmed:
 
 
 class FitSearch:
-    """The search for one model, whose solves depend on the parameters ``of_case``. Collective."""
+    """This searches for one model's maximum likelihood. Every method is collective.
+
+    The solves depend on the parameters ``of_case``.
+    """
 
     def __init__(self, model: FitModel, of_case: Collection[str]) -> None:
         self.model, self._of_case = model, of_case

@@ -1,4 +1,4 @@
-"""What a fit has to say of its search, its keys, its data and its errors."""
+"""Word what a fit has to say of its search, its keys, its data and its errors."""
 
 import math
 from collections.abc import Iterator
@@ -21,6 +21,7 @@ _ALL_BUT_IMPOSSIBLE = 1e-5
 
 
 def of_the_search(is_top: bool, change: float, sigmas: float, is_settled: bool) -> Iterator[str]:
+    """Yield a warning if the search did not converge, or the last refinement still moved it."""
     if not is_top:
         yield (
             "The search did not converge, so these values are only the best that it saw. Try "
@@ -76,6 +77,7 @@ def of_the_keys(
 def of_the_data(
     model: FitModel, predictions: list[list[Prediction]], test: FitTest
 ) -> Iterator[str]:
+    """Yield warnings of a failed test of fit, and of rows that the model cannot explain."""
     if test.passed is False:
         yield (
             f"The model fails the test of fit (p = {test.p_value:.1e}), so its values and errors "

@@ -1,4 +1,4 @@
-"""What a design aims at, as a vector of residuals."""
+"""Define what a design aims at, as a vector of residuals."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -17,7 +17,10 @@ CLOAKING, SHARE, MEAN_TIME, FUNCTION = "cloaking", "share", "mean_time", "functi
 
 @dataclass(frozen=True)
 class Goal:
-    """``sign`` is −1 to maximise. A ``function`` takes a case and its two solutions."""
+    """A goal is the quantity that a design minimises, or maximises if ``sign`` is −1.
+
+    A ``function`` takes a case and its two solutions.
+    """
 
     kind: str
     sink: str = ""
@@ -45,6 +48,7 @@ class Goal:
         return self.kind in (CLOAKING, FUNCTION)
 
     def residuals(self, case: Case, fem: FemSolution, free: Any) -> Array:
+        """Return Π less the free Π for cloaking, and otherwise the objective as the one entry."""
         if self.function:
             value = self.function(case, fem, free)
             return np.array([checks.number("The objective's value", value, -np.inf, np.inf)])

@@ -1,4 +1,4 @@
-"""Does the fitted case explain the data? Counts in bins of time and place, against its own.
+"""Test whether the fitted case explains the data, by counts in bins of time and place.
 
 A particle is expected in a bin as far as it was there to arrive in it: its hazard, summed over its
 life. That holds however the particles were censored. A row that does not say just when or where
@@ -27,7 +27,10 @@ _FEWEST_PARTS, _MOST_PARTS, _PARTS_IN_ALL = 4, 300, 100_000
 
 @dataclass(frozen=True, eq=False)
 class _Lives:
-    """When particles ended, and how many. They arrived at ``sinks``, or with none were censored."""
+    """These are the times at which particles ended, with their counts.
+
+    They arrived at ``sinks``, or were censored if there are none.
+    """
 
     sinks: tuple[int, ...]
     times: Array
@@ -48,6 +51,7 @@ def histograms_of(
 def _with_one_delay(
     condition: Condition, predictions: list[Prediction]
 ) -> Iterator[tuple[str, list[Rows], Prediction]]:
+    """Yield a label, rows and a prediction for each group of rows with about one delay."""
     delays = [p.delay + 0 * rows.times for p, rows in zip(predictions, condition.rows, strict=True)]
     every, first, last = np.concatenate(delays), *predictions[0].window
     levels = np.unique(every)
@@ -76,6 +80,7 @@ def _told_apart(rows: list[Rows], count: int) -> list[tuple[int, ...]]:
 def _of_times(
     label: str, rows: list[Rows], predicted: Prediction, sinks: tuple[int, ...], case: Case
 ) -> Iterator[Histogram]:
+    """Yield the histogram of arrival times at these sinks, unless none can be seen there."""
     timed = [each for each in rows if not each.end.is_open and each.end.sinks[0] in sinks]
     if not timed and set(sinks) <= set(predicted.unseen):
         return

@@ -1,4 +1,4 @@
-"""A goal and its gradient in D and U, by the adjoint."""
+"""Evaluate a goal and its gradient in D and U, by the adjoint."""
 
 import math
 from collections.abc import Iterator
@@ -38,7 +38,7 @@ _UNRESOLVED = (
 
 
 class Linearised:
-    """The ``residuals`` of a goal for one case, and the gradient of any weighted sum of them.
+    """This holds the ``residuals`` of a goal for one case, and differentiates any weighted sum.
 
     ``target`` is Π_free for cloaking, and otherwise the sink's mean time, roughly.
     """
@@ -71,7 +71,10 @@ class Linearised:
         return self._weights.T @ weights.reshape(len(self._weights), -1) @ self._reads.T + 0j
 
     def by_maps(self, weights: Array, fields: dict[str, SmoothField]) -> list[Array | None]:
-        """In the values on each map's grid, or for a diffusivity in their logarithms."""
+        """Return the gradient of weights·residuals in the values on each map's grid.
+
+        For a diffusivity it is in their logarithms. It is None for a map that acts nowhere.
+        """
         domain = self._operators.domain
         influences = list(self._transforms.gradient(self._goals(weights)))
         case = domain.scaled.case

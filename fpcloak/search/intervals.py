@@ -1,4 +1,4 @@
-"""Intervals of 95%, from a likelihood's curvature where that holds, or else from its profile."""
+"""Find 95% intervals, from a likelihood's curvature where that holds, or else its profile."""
 
 import math
 from collections.abc import Collection
@@ -21,10 +21,10 @@ _TRUSTED_GAIN, _HIGHER = 0.1, 0.05
 
 
 class Intervals:
-    """The ``ends`` [coordinate][low, high] of the intervals of all but the ``skipped`` coordinates.
+    """This finds the 95% intervals of all but the ``skipped`` coordinates.
 
-    ``profiled`` lists those whose ends come from a profile, and ``higher`` is any better point
-    that a profile came upon. Building it is collective.
+    Their ``ends`` are [coordinate][low, high]. ``profiled`` lists those whose ends come from a
+    profile, and ``higher`` is any better point that a profile came upon. Building it is collective.
     """
 
     def __init__(
@@ -39,7 +39,10 @@ class Intervals:
                 self.ends[number] = self._interval(number, stderr)
 
     def _interval(self, number: int, stderr: float) -> list[float]:
-        """Use the curvature only if it holds at both ends, since at one two errors may cancel."""
+        """Return a coordinate's interval, from the curvature or else from the profile.
+
+        The curvature must hold at both ends, since at one two errors may cancel.
+        """
         scores = self._scores
         if not math.isnan(stderr):
             moves = (side * SIGMAS * stderr for side in (-1, 1))

@@ -1,4 +1,4 @@
-"""The likelihood of each row of the data, on discretisations that stay fixed."""
+"""Evaluate the likelihood of each row of the data, on discretisations that stay fixed."""
 
 import math
 from collections.abc import Collection
@@ -27,7 +27,7 @@ _KEPT_POINTS = 200
 
 
 class _Job(NamedTuple):
-    """One solve, whose densities are to be relatively right back to ``earliest``."""
+    """A job is one solve, whose densities are to be relatively right back to ``earliest``."""
 
     point: Array
     condition: int
@@ -35,7 +35,7 @@ class _Job(NamedTuple):
 
 
 class Likelihood:
-    """The likelihood on meshes that suit the point ``near``, and are ``finer`` by so many steps.
+    """This evaluates ln L on meshes that suit the point ``near``, made ``finer`` by some steps.
 
     ``of_case`` names the parameters that a solve depends on. All its methods are collective.
     """

@@ -1,4 +1,4 @@
-"""A descent over the values of maps, with adjoint gradients and a penalty on roughness."""
+"""Descend over the values of maps, with adjoint gradients and a penalty on roughness."""
 
 from collections import deque
 from collections.abc import Iterable
@@ -47,7 +47,10 @@ _OUT_OF_STEPS = 1  # L-BFGS-B's status
 
 @dataclass(frozen=True, eq=False)
 class _Slope:
-    """The penalised objective at a trial. ``of_objective`` is the gradient without the penalty."""
+    """A slope holds the penalised objective and its gradient at a trial.
+
+    ``of_objective`` is the gradient without the penalty.
+    """
 
     trial: Trial
     value: float
@@ -56,7 +59,7 @@ class _Slope:
 
 
 class Penalised:
-    """The objective over its first value, plus the penalty on roughness, on one fixed mesh.
+    """This evaluates the objective over its first value, plus the roughness, on one fixed mesh.
 
     ``norm`` stands for the largest mismatch. ``steps`` are those of the single ``numbers``.
     """

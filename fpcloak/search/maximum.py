@@ -1,4 +1,4 @@
-"""The maximum of a likelihood within limits, by a quasi-Newton method.
+"""Find the maximum of a likelihood within limits, by a quasi-Newton method.
 
 The rows' gradients estimate the curvature, as in the method of Berndt, Hall, Hall and Hausman, and
 the latest steps correct that by the BFGS update. No step depends on the units of a key.
@@ -27,7 +27,10 @@ _LONG_STEP = 0.3
 
 @dataclass(frozen=True, eq=False)
 class Maximum:
-    """The best point of a search. One more step ``promised`` to add so much to its ln L."""
+    """A maximum is the best point of a search.
+
+    One more step ``promised`` to add so much to ln L.
+    """
 
     point: Array
     log_likelihood: float

@@ -1,4 +1,4 @@
-"""The data of a fit, checked against its case and sorted into conditions."""
+"""Check the data of a fit against its case, and sort them into conditions."""
 
 import hashlib
 import math
@@ -24,7 +24,7 @@ _OR = re.compile(r"\s+or\s+|\s*\|\s*", re.I)
 
 
 class End(NamedTuple):
-    """How a particle ended: at one of some ``sinks``, given by their numbers.
+    """An end says how a particle ended: at one of some ``sinks``, given by their numbers.
 
     If the end ``is_open``, the particle may instead be diffusing still at its row's time, and
     when it reached such a sink is not known.
@@ -36,7 +36,7 @@ class End(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """Rows with one ``end`` that are alike in having places ``x``, and in being bins.
+    """These rows share one ``end``, and are alike in having places ``x`` and in being bins.
 
     Each stands for ``counts`` particles within ``widths`` around its time. ``of_delay`` has their
     values of the parameters that only the delay depends on.
@@ -71,7 +71,7 @@ class Rows:
 
 @dataclass(frozen=True, eq=False)
 class Condition:
-    """The rows that share these values of the case's ``parameters``, and so one solve."""
+    """A condition holds the rows that share the case's ``parameters``, and so one solve."""
 
     parameters: dict[str, float]
     rows: list[Rows]
@@ -86,7 +86,7 @@ class Condition:
 
     @cached_property
     def places(self) -> Array:
-        """The places of arrival that are known, in ascending order."""
+        """Return the places of arrival that are known, in ascending order."""
         return np.sort(np.concatenate([[], *(each.x for each in self.rows if each.x is not None)]))
 
     @cached_property
@@ -95,15 +95,16 @@ class Condition:
 
     @cached_property
     def unseen(self) -> tuple[int, ...]:
-        """The sinks that an open end includes, at which nobody sees when a particle arrives."""
+        """Return the sinks of the open ends, at which nobody sees when a particle arrives."""
         return tuple(sorted({n for each in self.rows if each.end.is_open for n in each.end.sinks}))
 
 
 @dataclass(frozen=True, eq=False)
 class Observations:
-    """All the data of a fit. ``window`` is the time in which arrivals were kept.
+    """The observations are all the data of a fit.
 
-    ``columns`` are the parameters that the data set, and ``digest`` names the data in a directory.
+    ``window`` is the time in which arrivals were kept. ``columns`` are the parameters that the data
+    set, and ``digest`` names the data in a directory.
     """
 
     conditions: list[Condition]
@@ -240,6 +241,7 @@ def _ends(table: DataTable, arrivals: Arrivals, case: Case) -> tuple[list[End], 
 
 
 def _end_named(text: str, sinks: Sequence[str], where: str) -> End:
+    """Return the end that a cell of the data names, such as "left or none", or refuse it."""
     exact = {sink: End((number,)) for number, sink in enumerate(sinks)}
     exact |= {ANY: End(tuple(range(len(sinks)))), NONE: End((), is_open=True)}
     known = {name.lower(): end for name, end in exact.items()} | exact
@@ -267,6 +269,7 @@ def _groups(columns: list[Array], size: int) -> list[Counts]:
 def _conditions(
     columns: dict[str, Any], ends: list[End], acting: list[str], delaying: list[str], where: str
 ) -> list[Condition]:
+    """Group the rows into conditions, by their values of the ``acting`` parameters."""
     groups = _groups([columns[name] for name in acting], len(columns[TIME]))
     if len(groups) > MAX_CONDITIONS:
         raise InputError(
@@ -315,6 +318,7 @@ def _digest(
 def _reading(
     table: DataTable, conditions: list[Condition], window: tuple[float, float], left_out: float
 ) -> str:
+    """Return a sentence that tells the user how the table was read."""
     all_rows = [rows for condition in conditions for rows in condition.rows]
     arrived = sum(rows.counts.sum() for rows in all_rows if not rows.end.is_open)
     parts = [f"{arrived:,.0f} arrivals in {len(table.numbers[TIME]):,} rows"]

@@ -1,4 +1,4 @@
-"""What an experiment records of a case's arrivals: with a delay, outliers and a window."""
+"""Predict what an experiment records of a case's arrivals: with a delay, outliers and a window."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -22,7 +22,7 @@ _PARTS_FOR_A_PLACE = 12
 
 
 class Delay:
-    """The time that is added to every arrival: a number, or a formula of parameters."""
+    """A delay is the time that is added to every arrival: a number, or a formula of parameters."""
 
     def __init__(self, given: Any, case: Case) -> None:
         self._known = dict(case.parameters)
@@ -55,7 +55,7 @@ class Delay:
 
 @dataclass(frozen=True, eq=False)
 class Prediction:
-    """The chance of each record, for rows whose arrivals come after a ``delay``.
+    """A prediction gives the chance of each record, for rows whose arrivals come after a ``delay``.
 
     A share of ``outliers`` is even over the sinks, and over the times up to ``end``. Of the
     arrivals that are seen, only those within the ``window`` are kept; the sinks ``unseen`` are

@@ -1,4 +1,4 @@
-"""Probes along one free number, at distances that grow tenfold.
+"""Probe the objective along one free number, at distances that grow tenfold.
 
 They give a descent its scales, cross the plateaus on which a gradient is blind, and show which
 keys do nothing. No threshold here depends on the limits, or on the objective's scale or offset.
@@ -21,7 +21,7 @@ _EVEN_PROBES = 3
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """A solve on a fixed mesh. ``outputs`` are its main results, free of units."""
+    """A trial is a solve on a fixed mesh. ``outputs`` are its main results, free of units."""
 
     point: Array
     residuals: Array
@@ -39,7 +39,7 @@ class Trial:
 
 @dataclass(frozen=True, eq=False)
 class Ray:
-    """The points from ``centre`` along one ``coordinate``, as far as its value ``end``."""
+    """A ray runs from ``centre`` along one ``coordinate``, as far as its value ``end``."""
 
     centre: Trial
     coordinate: int
@@ -121,7 +121,10 @@ class Ray:
 
 @dataclass(frozen=True, eq=False)
 class Probes:
-    """The trials along a ray. Unless the objective rose first, it may have met a refusal."""
+    """Probes are the trials along a ray.
+
+    Unless the objective rose first, they may meet a refusal.
+    """
 
     trials: list[Trial]
     refused_at: float | None = None

@@ -1,4 +1,4 @@
-"""The penalty on the roughness of free maps."""
+"""Penalise the roughness of free maps."""
 
 import numpy as np
 
@@ -7,7 +7,7 @@ from fpcloak.search.unknowns import Unknowns
 
 
 class Roughness:
-    """``weight`` times ∫|∇ ln D|² and ∫|∇U|², with each map's longest side as the unit length."""
+    """The penalty is ``weight`` times ∫|∇ ln D|² and ∫|∇U|², with each map's longest side as 1."""
 
     def __init__(self, unknowns: Unknowns, weight: float) -> None:
         self._weight = weight

@@ -1,4 +1,4 @@
-"""The derivatives of each row's ln L, by differences whose steps the data choose."""
+"""Differentiate each row's ln L, by differences whose steps the data choose."""
 
 import math
 from collections.abc import Sequence
@@ -18,7 +18,7 @@ _LONGEST, _MOST_GROWTH, _MOST_TRIES = 0.02, 1e3, 10
 
 
 class RowLikelihood(Protocol):
-    """A ln L that is a sum over rows, each for ``counts`` particles, within limits.
+    """This likelihood is a sum over rows, each for ``counts`` particles, within limits.
 
     A coordinate ``is_rough`` if each of its values gets a new mesh. ``sizes`` gives the change of
     each coordinate that is as large as its value.
@@ -36,7 +36,7 @@ class RowLikelihood(Protocol):
 
 
 class Scores:
-    """The values and the derivatives of a likelihood. All its methods are collective."""
+    """Scores give the values and the derivatives of a likelihood. All methods are collective."""
 
     def __init__(self, likelihood: RowLikelihood) -> None:
         self.likelihood, self.counts = likelihood, likelihood.counts
@@ -55,6 +55,7 @@ class Scores:
         return self.counts @ scores, scores.T * self.counts @ scores
 
     def _of_rows(self, point: Array, coordinates: list[int]) -> Array:
+        """Return each row's gradient of ln L as [row][coordinate], and adapt the steps."""
         here = self.likelihood.terms([point])[0]
         assert here is not None
         spread = math.sqrt(self._shares @ (here - self._shares @ here) ** 2)

@@ -1,4 +1,4 @@
-"""What probes along every free number tell about the surroundings of one point."""
+"""Probe along every free number, to learn about the surroundings of one point."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -25,7 +25,7 @@ _OF_A_FUNCTION, _OF_A_NAMED_GOAL, _OF_THE_STRONGEST = 1e-12, 1e-9, 1e-6
 
 
 class Trials:
-    """Solves on one fixed mesh. All ranks remember the same ones."""
+    """The trials are the solves on one fixed mesh. All ranks remember the same ones."""
 
     def __init__(self, solve: Callable[[Array], Trial | None], comm: "Intracomm") -> None:
         self._solve, self.comm = solve, comm
@@ -47,7 +47,7 @@ class Trials:
 
 
 class Survey:
-    """The probes round ``centre`` along some ``coordinates``. Everything in it is collective.
+    """A survey probes round ``centre`` along some ``coordinates``. Everything in it is collective.
 
     ``remeshes`` says which of them change the mesh. ``steps`` are those for differences, and
     ``large_steps`` change the objective by much.
@@ -129,14 +129,14 @@ class Survey:
 
     @property
     def acts_nearby(self) -> Flags:
-        """Which coordinates have a probe that changes the objective clearly."""
+        """Return which coordinates have a probe that changes the objective clearly."""
         return np.array(
             [any(p.trials and self._is_clear(p.trials) for p in both) for both in self._nearest]
         )
 
     @property
     def _first_changes(self) -> Array:
-        """How much the first probes change the objective, for each coordinate."""
+        """Return how much the first probes change the objective, for each coordinate."""
         return np.array(
             [
                 max((p.trials[0].change_from(self.centre) for p in both if p.trials), default=0.0)
@@ -146,7 +146,7 @@ class Survey:
 
     @cached_property
     def negligible(self) -> float:
-        """A change of the objective that rounding in the solves can explain."""
+        """Return the largest change of the objective that rounding in the solves can explain."""
         part = _OF_A_FUNCTION if self._problem.goal.function else _OF_A_NAMED_GOAL
         strongest = _OF_THE_STRONGEST * self._first_changes.max()
         return max(10 * self.noise, part * np.abs(self.centre.residuals).max(), strongest)
@@ -162,7 +162,7 @@ class Survey:
 
     @cached_property
     def is_idle(self) -> Flags:
-        """Which coordinates leave the objective as it is, as far as they can go."""
+        """Return which coordinates leave the objective as it is, as far as they can go."""
         start, idle = self._task.start, []
         for both in self._explored:
             trials = [trial for probes in both for trial in probes.trials]
@@ -175,13 +175,13 @@ class Survey:
 
     @property
     def is_blocked(self) -> Flags:
-        """Which coordinates act, and meet impossible cases before the objective rises."""
+        """Return which coordinates act, and meet impossible cases before the objective rises."""
         refused = [any(probes.refused_at for probes in both) for both in self._explored]
         return np.array(refused) & ~self.is_idle
 
     @property
     def limits(self) -> tuple[Array, Array]:
-        """Those of the round for each coordinate, but short of the impossible cases."""
+        """Return the round's lower and upper limits, drawn in to exclude impossible cases."""
         ends = np.array([[ray.end for ray in rays] for rays in self._rays])
         for number, coordinate in enumerate(self.coordinates):
             for side, probes in enumerate(self._explored[number]):
@@ -206,13 +206,13 @@ class Survey:
 
     @property
     def least_gain(self) -> float:
-        """What counts as a gain: more than the first probe of the weakest key changes."""
+        """Return the least change that counts as a gain: that of the weakest key's first probe."""
         acting = self._first_changes[~self.is_idle]
         return max(10 * self.noise, acting.min() if len(acting) else 0.0)
 
     @property
     def uncertainty(self) -> float:
-        """How much the objective changes before the solution has moved by its tolerance."""
+        """Return how much the objective changes before the solution has moved by its tolerance."""
         changes = [10 * self.noise]
         for probes in (probes for both in self._explored for probes in both):
             for trial in probes.trials:

@@ -1,4 +1,4 @@
-"""The ranks of a search. All follow the same path, and share out the solves on the way."""
+"""Share a search among ranks. All follow the same path, and share out the solves on the way."""
 
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
@@ -10,7 +10,7 @@ if TYPE_CHECKING:
 
 
 def spread[J, T](comm: "Intracomm", task: Callable[[J], T], jobs: Sequence[J]) -> list[T]:
-    """The results of all jobs, on every rank. Collective."""
+    """Share the jobs among the ranks, and return all their results on every rank. Collective."""
     with together(comm):
         mine = [task(job) for job in jobs[comm.rank :: comm.size]]
     parts = comm.allgather(mine) if comm.size > 1 else [mine]
@@ -20,7 +20,10 @@ def spread[J, T](comm: "Intracomm", task: Callable[[J], T], jobs: Sequence[J]) -
 def each_start[J, T](
     comm: "Intracomm", search: Callable[[J, "Intracomm"], T], starts: Sequence[J]
 ) -> list[T]:
-    """Ranks take whole searches in turn, and share those that are left over. Collective."""
+    """Search from each start, and return all the results on every rank. Collective.
+
+    Ranks take whole searches in turn, and share those that are left over.
+    """
     from mpi4py import MPI
 
     whole = len(starts) - len(starts) % comm.size

@@ -1,4 +1,4 @@
-"""The keys that a search may change. It sees them as a point in the unit cube."""
+"""Map the keys that a search may change to a point in the unit cube."""
 
 import math
 from collections.abc import Mapping
@@ -28,7 +28,10 @@ _WIDE = 5.0
 
 @dataclass(frozen=True, eq=False)
 class Unknown:
-    """One number, or the values of a ``map``. ``entries`` says which of a list's it stands for."""
+    """An unknown is one free number, or the values of a ``map``, with its limits.
+
+    If its key holds a list, ``entries`` says which of them it stands for.
+    """
 
     key: str
     low: float
@@ -58,12 +61,15 @@ class Unknown:
         return (np.log(values / self.low) if self.is_logarithmic else values - self.low) / self.span
 
     def slope(self, coordinate: float) -> float:
-        """Of its value."""
+        """Return the derivative of the unknown's value in its coordinate in the unit cube."""
         return self.span * (float(self.value(coordinate)) if self.is_logarithmic else 1.0)
 
 
 class Unknowns:
-    """``extra`` has the first guesses of keys that are not the case's, such as a fit's delay."""
+    """The unknowns are all the free keys of a search, as coordinates of the unit cube.
+
+    ``extra`` has the first guesses of keys that are not the case's, such as a fit's delay.
+    """
 
     def __init__(self, case: Case, free: Any, extra: Mapping[str, float] | None = None) -> None:
         if not isinstance(free, Mapping) or not free:
@@ -123,7 +129,7 @@ class Unknowns:
 
     @property
     def warnings(self) -> list[str]:
-        """A warning for each free key that takes the place of a formula of parameters."""
+        """Return a warning for each free key that takes the place of a formula of parameters."""
         found = []
         for unknown in self.each:
             if not unknown.path or unknown.map:
@@ -141,7 +147,7 @@ class Unknowns:
         return self.case.updated(self.changes(point) | dict(more or {}))
 
     def starts(self, count: int) -> list[Array]:
-        """The first guess, and then points that fill the middle of the limits evenly."""
+        """Return the first guess, and then points that fill the middle of the limits evenly."""
         if count == 1:
             return [self.guess]
         from scipy.stats import qmc
@@ -151,6 +157,7 @@ class Unknowns:
         return [self.guess, *np.repeat(spread, sizes, axis=1)]
 
     def _unknown(self, key: str, limits: Any) -> Unknown:
+        """Check a free key and its limits, and return it with its first guess from the case."""
         name = f"The limits of {key}"
         if not checks.is_list(limits) or len(limits) != 2:
             raise checks.refuse(name, limits, "two numbers, the lowest and the highest")
@@ -251,7 +258,7 @@ class Unknowns:
                     raise InputError(f"{other} and {unknown.key} are the same. Free only one.")
 
     def grid_order(self, unknown: Unknown) -> Counts:
-        """Which of a map's values lies at each node of its grid."""
+        """Return which of a map's values lies at each node of its grid."""
         numbers = np.arange(unknown.guess.size, dtype=float).reshape(unknown.guess.shape)
         return self.grid(unknown, numbers).values.astype(np.int64)
 
@@ -261,7 +268,7 @@ class Unknowns:
         return changed.grid(unknown.path, self.case.box, None)
 
     def fields_at(self, point: Array) -> dict[str, SmoothField]:
-        """Of the free maps, by their keys in the case."""
+        """Return the smooth field of each free map at a point, by its key in the case."""
         pairs = zip(self.each, self.values(point).values(), strict=True)
         return {
             unknown.path: SmoothField(

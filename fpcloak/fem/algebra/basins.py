@@ -1,4 +1,4 @@
-"""Solving without cancellation where particles are held for long: in wells, or behind barriers.
+"""Solve without cancellation where particles are held for long: in wells, or behind barriers.
 
 The rate of escape from such a *basin* can be far below the rounding of K's entries, so that a
 factorisation of K loses it. With one unknown of each basin pinned, all that is left drains
@@ -29,7 +29,7 @@ MOST_BASINS = 200
 
 
 def rounding_loss(operators: Operators, steady: Solver, held: Array) -> float:
-    """About the mass that rounding loses in a steady solve, from the worst start. Collective."""
+    """Estimate the mass that rounding loses in a steady solve, from the worst start. Collective."""
     with suppress(ComputationError):  # K may be singular to rounding
         jumps = steady.solve(
             _jump_rates(operators) * (1 - held), transposed=True, allowed_error=1e-2
@@ -39,9 +39,10 @@ def rounding_loss(operators: Operators, steady: Solver, held: Array) -> float:
 
 
 def basin_pins(operators: Operators) -> Counts | None:
-    """The global number of the busiest unknown in each basin, or None for too many. Collective.
+    """Return the global number of the most visited unknown of each basin, which is its *pin*.
 
-    A pin is one more sink, which changes each solution by a multiple of its Green's function.
+    Return None if there are more than ``MOST_BASINS``. A pin is one more sink, which changes each
+    solution by a multiple of its Green's function. Collective.
     """
     rates, matrix = _jump_rates(operators), operators.shifted(0.0)
     diagonal = matrix.getDiagonal()
@@ -73,6 +74,7 @@ def basin_pins(operators: Operators) -> Counts | None:
 
 
 def _jump_rates(operators: Operators) -> Array:
+    """Return |Kᵢᵢ|, the rate of jumps from each unknown, or 0 where it absorbs."""
     diagonal = operators.stiffness.getDiagonal()
     rates = np.abs(diagonal.array) * operators.free
     diagonal.destroy()
@@ -84,16 +86,17 @@ def _unit(operators: Operators, number: int) -> Array:
 
 
 def _largest(operators: Operators, vector: Array) -> tuple[float, int]:
-    """The largest size of an entry, and its global number."""
+    """Return the largest magnitude in a vector, and that entry's global number. Collective."""
     sizes = np.r_[np.nan_to_num(np.abs(vector), nan=np.inf), -1]
     mine = float(sizes.max()), int(sizes.argmax()) + operators.space.start
     return max(operators.domain.comm.allgather(mine))
 
 
 class BasinSolver(Solver):
-    """Solves with K + shift·M, where u is 0 on the sinks and at the unknowns that are ``held``.
+    """This solver inverts K + shift·M with the basins pinned, so slow escapes keep their digits.
 
-    Every method is collective.
+    The solution is 0 on the sinks and at the unknowns that are ``held``. Every method is
+    collective.
     """
 
     def __init__(
@@ -132,12 +135,15 @@ class BasinSolver(Solver):
         return drained + self._between_pins(caught) @ self._shapes
 
     def longest_stay(self) -> float:
-        """About the largest mean time for which a start at a pin stays in the basins."""
+        """Estimate the longest mean time that a particle starting at a pin spends in the basins."""
         masses = self._total(self._shapes @ self._operators.capacities[0])
         return float(np.abs(self._between_pins(masses, True)).max()) if len(masses) else 0.0
 
     def _drained(self, right: Array, transposed: bool = False) -> Array:
-        """With u = 0 at the pins. The squares of a deep well's times would overflow unscaled."""
+        """Solve with u = 0 at the pins.
+
+        The right side is scaled to size 1, since the squares of a deep well's times would overflow.
+        """
         right = right * self._inner
         size = _largest(self._operators, right)[0] or 1.0
         return size * super().solve(right / size, transposed)
@@ -153,9 +159,10 @@ class BasinSolver(Solver):
 
 
 def _conserving_lu(exchange: Array, losses: Array) -> Array:
-    """The factors of the matrix with these off-diagonal entries whose columns sum to ``losses``.
+    """Return the LU factors of a matrix that is given by its off-diagonal entries and column sums.
 
-    This is the elimination of Grassmann, Taksar and Heyman, which never subtracts.
+    The entries are those of ``exchange``, and the sums are ``losses``. This is the elimination of
+    Grassmann, Taksar and Heyman, which never subtracts.
     """
     factors, losses = exchange.copy(), losses.copy()
     for k in range(len(losses)):

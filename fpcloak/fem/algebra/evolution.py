@@ -1,4 +1,4 @@
-"""All times at once, by projecting the problem on a rational Krylov space.
+"""Solve for all times at once, by projecting the problem on a rational Krylov space.
 
 Its poles are 0, which gives the late times and the exact totals, and one shift for the earliest.
 Where particles are held for long, each window of time has a space of its own.
@@ -25,7 +25,7 @@ _SHARE_OF_A_SOLVE = 1e-3
 
 @dataclass(frozen=True, eq=False)
 class Evolution:
-    """u(t), and the quantities that are linear in it.
+    """An evolution holds the solution u(t), and the quantities that are linear in it.
 
     An *outflow* is the cumulative flux into the sinks, followed by the trapped mass.
     """
@@ -48,24 +48,32 @@ class Evolution:
     keeps_small_shares: bool  # then what crosses a barrier has a relative accuracy
 
     def u(self, time: Array) -> Array:
+        """Return the solution at this rank's unknowns, at the one time that the array holds."""
         return self.motion.at(time)[0] @ self.basis + self.resting
 
     def steady(self, time_scale: float) -> Array:
-        """∫u dt where particles leave, and the u that stays where they do not."""
+        """Return ∫u dt times ``time_scale`` where particles leave, and elsewhere the final u."""
         return np.where(np.isnan(self.exit_times), self.stationary, self.lingering * time_scale)
 
     def masses(self, times: Array) -> Array:
+        """Return the mass in the box and in the core, as [time][2]."""
         return self.motion.at(times) @ self.capacities[:-1] + self.capacities[-1]
 
     def outflow(self, times: Array) -> Array:
+        """Return the outflow up to each time, as [time][entry]."""
         return self.moments[0] - self.motion.at(times) @ self.pending_outflow
 
     def outflow_rate(self, times: Array) -> Array:
+        """Return the time derivative of the outflow, as [time][entry]."""
         return -self.motion.at(times, derivative=1) @ self.pending_outflow
 
 
 def evolve(resolvents: Resolvents, tolerance: float, size: int | None) -> Evolution:
-    """Grow the space to ``size``, or until it changes by less than ``tolerance``. Collective."""
+    """Solve for all times, on one Krylov space for each window of time.
+
+    Each space grows to ``size`` directions or, if that is None, until its results change by less
+    than ``tolerance``. Collective.
+    """
     operators, spans = resolvents.operators, []
     for window in resolvents.windows():
         space, error, looseness = _grown(window, tolerance, size, may_relax=size is None)
@@ -100,7 +108,7 @@ def evolve(resolvents: Resolvents, tolerance: float, size: int | None) -> Evolut
 
 
 class _Span(NamedTuple):
-    """What is kept of the space for one window of time."""
+    """A span holds what is kept of the Krylov space for one window of time."""
 
     start: float
     motion: Motion
@@ -120,7 +128,7 @@ class _Span(NamedTuple):
 def _grown(
     resolvents: Resolvents, tolerance: float, size: int | None, may_relax: bool
 ) -> tuple[KrylovSpace, float, float]:
-    """The space, its last change, and the error from its inexact solves."""
+    """Build a Krylov space, and return it with its last change and its inexact solves' error."""
     operators, room = resolvents.operators, size or _LARGEST_SPACE
     scaled, symmetric = operators.domain.scaled, operators.medium.self_adjoint
     symmetric = symmetric and not (operators.pocket_count or operators.medium.is_steep)
@@ -155,7 +163,10 @@ def _grow(
     checked_times: Array,
     allowed_error: InexactSolves,
 ) -> float:
-    """Alternate between the two poles, and return the last change."""
+    """Add directions from the poles in turn until the space converges or fills its ``room``.
+
+    Return the last change of its results.
+    """
     resolvents = space.resolvents
     latest, previous, error, unchecked = allowed_error.extend(first), None, 1.0, 0
     motion = None
@@ -181,7 +192,7 @@ def _grow(
 
 
 def _change(space: KrylovSpace, history: Array, previous: Array) -> float:
-    """How far the last few directions moved the flux, the masses and (less strictly) u."""
+    """Return how far the last few directions moved the flux, the masses and (less strictly) u."""
     n, sinks = space.size, space.operators.sinks
     step = history.copy()
     step[:, : previous.shape[1]] -= previous

@@ -1,4 +1,4 @@
-"""How loosely each direction of the Krylov space may be solved for.
+"""Decide how loosely each direction of the Krylov space may be solved for.
 
 The outflow is Σ c_j(t)·outflow(K⁻¹M v_j), and the c_j fall fast with j. So the error that a solve
 leaves counts for less and less, and the last ones need only a digit or two.
@@ -13,7 +13,7 @@ _LOOSEST = 1e-2
 
 
 class InexactSolves:
-    """Loosens a space's resolvents, so that each solve adds about ``share`` of error."""
+    """This loosens a Krylov space's solves, so that each adds about ``share`` of error."""
 
     def __init__(self, space: KrylovSpace, times: Array, share: float) -> None:
         self._space, self._times, self._share = space, times, share
@@ -38,7 +38,7 @@ class InexactSolves:
         )
 
     def error(self) -> float:
-        """Σ |c_j|·(the error of K⁻¹M v_j), at the time when it is largest."""
+        """Return the error of the inexact solves: the peak in time of Σ |c_j|·error(K⁻¹M v_j)."""
         if not self._share:
             return 0.0
         coordinates = np.abs(self._space.motion().at(self._times))

@@ -1,4 +1,4 @@
-"""First guesses for an iterative solver, from the solutions that it has seen."""
+"""Make first guesses for an iterative solver, from the solutions that it has seen."""
 
 from collections.abc import Callable
 
@@ -11,7 +11,7 @@ _ROOM = 72
 
 
 class Guesses:
-    """The combination of earlier vectors with the least error in energy. Collective.
+    """A guess is the combination of earlier vectors with the least error in energy. Collective.
 
     A matrix that is not symmetric has no energy, so the residual over ``scale`` is made least.
     """
@@ -29,10 +29,14 @@ class Guesses:
         self._tests = self._directions if symmetric else np.empty_like(self._directions)
 
     def of(self, right: Array) -> Array:
+        """Return the best guess at the solution for this right side."""
         return self._total(self._tests[: self._size] @ right) @ self._directions[: self._size]
 
     def start_from(self, vectors: Array) -> None:
-        """Forget all, and remember these [vector][unknown]. The matrix must be symmetric."""
+        """Replace all remembered vectors by these [vector][unknown].
+
+        The matrix must be symmetric.
+        """
         products = self._total(vectors @ np.array([self._multiply(vector) for vector in vectors]).T)
         norms = np.sqrt(np.maximum(products.diagonal(), np.finfo(float).tiny))
         sizes, axes = np.linalg.eigh(products / norms / norms[:, None])
@@ -42,11 +46,15 @@ class Guesses:
         np.matmul(mixing, vectors, out=self._directions[: self._size])
 
     def remember(self, vector: Array) -> None:
+        """Remember the part of a vector that the earlier ones do not span."""
         new = vector - self.of(self._multiply(vector))
         self.remember_correction(new, self._multiply(new))
 
     def remember_correction(self, vector: Array, image: Array) -> None:
-        """What a guess lacked, and A times that. It is nearly orthogonal to the others."""
+        """Remember the correction that a guess needed, given with its ``image`` under the matrix.
+
+        A correction is nearly orthogonal to the vectors that are already known.
+        """
         n = self._size = self._size % _ROOM
         overlaps = self._total(self._tests[:n] @ image)
         test = vector = vector - overlaps @ self._directions[:n]

@@ -1,4 +1,4 @@
-"""The problem projected on a few dozen directions, and its motion in time."""
+"""Project the problem on a few dozen directions, and solve the projection in time."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ _ILL_CONDITIONED = 1e6
 
 
 class Motion(ABC):
-    """The solution as coordinates [time][direction] of the space."""
+    """A projected solution gives its coordinates in a Krylov basis, as [time][direction]."""
 
     @abstractmethod
     def at(self, times: Array, derivative: int = 0) -> Array: ...
@@ -22,7 +22,7 @@ class Motion(ABC):
 
 @dataclass(frozen=True, eq=False)
 class Modes(Motion):
-    """Σ e^(−rate·t)·mode. Both may be complex."""
+    """This projected solution is Σ e^(−rate·t)·mode, where rates and modes may be complex."""
 
     rates: np.ndarray
     modes: np.ndarray
@@ -35,7 +35,10 @@ class Modes(Motion):
 
 @dataclass(frozen=True, eq=False)
 class Flow(Motion):
-    """axes·e^(−At)·start, for a drift so strong that A has no useful eigenvectors."""
+    """This projected solution is axes·e^(−At)·start, where A is the ``generator``.
+
+    It serves a drift so strong that A has no useful eigenvectors.
+    """
 
     generator: Array
     start: Array
@@ -50,7 +53,10 @@ class Flow(Motion):
 
 @dataclass(frozen=True, eq=False)
 class Relay(Motion):
-    """Motions in spaces of their own. Each hands over to the next between an end and twice that."""
+    """This projected solution joins several, each with its own basis and window of time.
+
+    Each is blended linearly into the next, between its entry of ``ends`` and twice that time.
+    """
 
     motions: list[Motion]
     sizes: list[int]
@@ -68,7 +74,7 @@ class Relay(Motion):
 
 
 class KrylovSpace(ABC):
-    """An orthonormal basis, with the projections of all that is needed. It is collective."""
+    """A Krylov space holds an orthonormal basis, and the problem's projection on it. Collective."""
 
     def __init__(self, resolvents: Resolvents, room: int) -> None:
         self.resolvents, self.operators, self.size = resolvents, resolvents.operators, 0
@@ -84,7 +90,10 @@ class KrylovSpace(ABC):
 
     @abstractmethod
     def _dual(self, vector: Array, weighted: Array) -> Array:
-        """What to multiply by for the inner product with a vector, given M·vector."""
+        """Return the vector d for which d·x is the inner product of x with ``vector``.
+
+        ``weighted`` is M·vector.
+        """
 
     @abstractmethod
     def _record(self, weighted: Array, lingering: Array) -> None:
@@ -92,14 +101,17 @@ class KrylovSpace(ABC):
 
     @abstractmethod
     def _solved(self) -> Motion:
-        """The projected problem's solution."""
+        """Solve the projected problem on the directions so far."""
 
     def motion(self) -> Motion:
         self._motion = self._motion or self._solved()
         return self._motion
 
     def extend(self, vector: Array) -> tuple[Array, Array] | None:
-        """Add a direction v, and return M·v and K⁻¹M·v. None if the space holds it already."""
+        """Orthonormalise a vector into a new direction v, and return M·v and K⁻¹M·v.
+
+        Return None if the space holds the vector already.
+        """
         operators, total, n = self.operators, self.operators.domain.total, self.size
         removed = 0.0
         for _ in range(2):  # the second pass removes the rounding of the first
@@ -124,7 +136,7 @@ class KrylovSpace(ABC):
 
 
 class SymmetricSpace(KrylovSpace):
-    """Orthonormal in K + floor·M. Galerkin's projection of M then gives real rates."""
+    """This space is orthonormal in K + floor·M, so Galerkin's projection of M gives real rates."""
 
     def __init__(self, resolvents: Resolvents, room: int) -> None:
         super().__init__(resolvents, room)
@@ -149,7 +161,7 @@ class SymmetricSpace(KrylovSpace):
 
 
 class ArnoldiSpace(KrylovSpace):
-    """Orthonormal in the diagonal of M, with the projection H of K⁻¹M. Then du/dt = −H⁻¹u.
+    """This space is orthonormal in M's diagonal, and projects K⁻¹M to H, so that du/dt = −H⁻¹u.
 
     Its first direction is (K + σM)⁻¹ load, so u(0) is H⁻¹ + σ times that. A projection of an
     operator that is not normal may have growing modes. They hold only its error, and are dropped.

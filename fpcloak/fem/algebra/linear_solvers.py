@@ -1,4 +1,4 @@
-"""Solving (K + σM) u = f with u = 0 on the sinks."""
+"""Solve (K + σM) u = f with u = 0 on the sinks."""
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
@@ -26,7 +26,7 @@ _serial_numbers = count()
 
 
 class Solver:
-    """A PETSc solver on arrays, which checks each solution. Every method is collective.
+    """A solver runs PETSc on NumPy arrays, and checks each solution. Every method is collective.
 
     ``fem.solver`` and ``fem.petsc_options`` override its settings, unless it must ``factorise``:
     iterations leave the same error in every entry, which would drown the tiny ones.
@@ -90,7 +90,7 @@ class Solver:
         return levels
 
     def _resembles(self, other: "Solver") -> bool:
-        """Whether the diagonals are within a fifth of each other, so that a shift hardly counts."""
+        """Return whether the two matrices' diagonals are within a fifth of each other."""
         unlike = np.abs((self._scale / other._scale) ** 2 - 1) > 0.2
         return not self._total(np.array([np.count_nonzero(unlike)]))[0]
 
@@ -100,26 +100,32 @@ class Solver:
 
     @property
     def can_relax(self) -> bool:
-        """Whether a solve with some ``allowed_error`` is cheaper."""
+        """Return whether a solve is cheaper when it has some ``allowed_error``."""
         return self._choice.has_two_levels and self._symmetric and not self._choice.given
 
     @property
     def gains_from_a_start(self) -> bool:
-        """Another degree's solutions are close in energy, but leave a large residual."""
+        """Return whether another degree's solutions would speed up the iterations.
+
+        They are close in energy but leave a large residual, so only a symmetric solver gains.
+        """
         return not self._choice.direct and self._symmetric
 
     def start_from(self, vectors: Array) -> None:
-        """The solutions will be close to combinations of these [vector][unknown]."""
+        """Let iterations start from combinations of these vectors, given as [vector][unknown]."""
         if self._guesses:
             self._guesses.start_from(vectors)
 
     def remember(self, vector: Array) -> None:
-        """Later solutions will have a part along this vector."""
+        """Add a vector to those from which the first guesses of later solves are combined."""
         if self._guesses:
             self._guesses.remember(vector)
 
     def solve(self, right: Array, transposed: bool = False, allowed_error: float = 0.0) -> Array:
-        """The solution. The ``allowed_error`` is relative and in energy, and loses no mass."""
+        """Solve for one right side, and factorise after all if iterations fail and that is allowed.
+
+        The ``allowed_error`` is relative and in energy, and loses no mass.
+        """
         try:
             return self._checked(
                 right, transposed and not self._symmetric, allowed_error * self.can_relax
@@ -136,7 +142,7 @@ class Solver:
         return self._checked(right, transposed and not self._symmetric, 0.0)
 
     def _checked(self, right: Array, transposed: bool, allowed_error: float) -> Array:
-        """The solution, corrected by its residual for as long as that is needed and helps."""
+        """Solve, correct by the residual for as long as that helps, and refuse a poor solution."""
         solution, residual = self._first_solution(right, transposed, allowed_error)
         error, previous = self._backward_error(residual, solution, right), np.inf
         while error > max(_WANTED, allowed_error) and error < previous / 2:
@@ -150,7 +156,7 @@ class Solver:
     def _first_solution(
         self, right: Array, transposed: bool, allowed_error: float
     ) -> tuple[Array, Array]:
-        """With its residual."""
+        """Solve once, from a guess if there is one, and return the solution and its residual."""
         relative = max(allowed_error, _EXACT if self._symmetric else _EXACT_WITHOUT_SYMMETRY)
         if transposed or not self._guesses:
             solution = self._apply_inverse(right, transposed, relative)
@@ -167,7 +173,7 @@ class Solver:
         return guess + correction, missed - image
 
     def _balanced(self, solution: Array, residual: Array) -> Array:
-        """Galerkin's correction along the constant, after which the residual sums to 0."""
+        """Add to a solution Galerkin's correction along the constant, so its residual sums to 0."""
         free = self._operators.free
         return solution + self._total(free @ residual) / self._energy_of_constant * free
 
@@ -182,7 +188,7 @@ class Solver:
         return self._right.array.copy()
 
     def _backward_error(self, residual: Array, solution: Array, right: Array) -> float:
-        """‖f − Au‖/(‖u‖ + ‖f‖) of the system that is scaled to a unit diagonal."""
+        """Return ‖f − Au‖/(‖u‖ + ‖f‖) for the system scaled to a unit diagonal."""
         scaled = (residual / self._scale, solution * self._scale, right / self._scale)
         left, *sizes = np.sqrt(self._total(np.array([part @ part for part in scaled])))
         return float(left / sum(sizes)) if left else 0.0
@@ -211,14 +217,14 @@ class Solver:
         return ComputationError(f"PETSc's linear solver failed ({reason}). {remedy}")
 
     def unused_options(self) -> frozenset[str]:
-        """Those of ``fem.petsc_options`` that PETSc has not read. Ask after a solve."""
+        """Return the keys of ``fem.petsc_options`` that PETSc has not read. Ask after a solve."""
         prefix = self._ksp.getOptionsPrefix()
         return frozenset(
             key for key in self._choice.given if not PETSc.Options().used(prefix + key)
         )
 
     def forget_options(self) -> None:
-        """Otherwise PETSc lists them as unused when the process ends."""
+        """Remove this solver's options from PETSc, which would list them as unused at exit."""
         for key in self._options:
             del self._database[key]
 
@@ -245,14 +251,17 @@ class Solver:
 
 
 def require_room_to_factorise(operators: Operators) -> None:
-    """Collective."""
+    """Raise an error unless there is the memory to factorise the operators. Collective."""
     needed = SolverChoice.of(operators, factorise=True).bytes_for_each_rank
     subject = "The factorisation of a medium on which iterations converge slowly"
     require_memory(needed, subject, "Lower fem.max_unknowns.", operators.domain.comm)
 
 
 def _converted(matrix: PETSc.Mat, layout: str) -> PETSc.Mat:
-    """Whole ("aij"), or its upper half ("sbaij"). The one given is destroyed. Collective."""
+    """Return a matrix stored whole ("aij") or as its upper half ("sbaij").
+
+    The matrix that is given is destroyed. Collective.
+    """
     converted = matrix.convert(layout, PETSc.Mat())
     matrix.destroy()
     return converted
@@ -265,4 +274,5 @@ def _reason(error: PETSc.Error) -> str:
 def solver_of(
     matrix: PETSc.Mat, operators: Operators, factorise: bool = False, like: Solver | None = None
 ) -> AbstractContextManager[Solver]:
+    """Return a context manager that gives a ``Solver`` of the matrix, and then closes it."""
     return Solver(matrix, operators, factorise=factorise, like=like).closing()

@@ -1,4 +1,4 @@
-"""An approximate inverse whose quality depends neither on the mesh's size nor much on its shape.
+"""Precondition so that the iterations depend neither on the mesh's size nor much on its shape.
 
 Linear elements, solved exactly, take the smooth part of an error. An incomplete factorisation
 takes the rest, and follows the anisotropy of thin layers as a pointwise smoother cannot.
@@ -16,7 +16,7 @@ _SHIFTS = (0.002, 0.02, 0.1, 0.5, 2.0, 10.0, 1000.0)
 
 
 class TwoLevels:
-    """Q + (1 − QA) S (1 − AQ), with the smoother S and Q = P (PᵀAP)⁻¹ Pᵀ, as a PETSc shell.
+    """This PETSc shell applies Q + (1 − QA) S (1 − AQ), with the smoother S and Q = P (PᵀAP)⁻¹ Pᵀ.
 
     AP is kept, and is far sparser than A, so that no product with A is needed. Collective.
     """
@@ -66,14 +66,14 @@ class TwoLevels:
 
 
 def _detached(product: PETSc.Mat) -> PETSc.Mat:
-    """PETSc's product keeps its factors and workspace alive. A copy does not."""
+    """Replace a matrix product by a copy, since PETSc's keeps its factors and workspace alive."""
     copy = product.copy()
     product.destroy()
     return copy
 
 
 def _hat_functions(space: Space, free: Array) -> PETSc.Mat:
-    """P: the linear element's functions in this space, but for those on what absorbs."""
+    """Return the prolongation P from linear elements to this space, without what absorbs."""
     linear, owned = Space(space.domain, 1), len(free)
     place = np.empty(space.index_map.size_local + space.index_map.num_ghosts, dtype=np.int64)
     place[space.cell_dofs.ravel()] = np.arange(space.cell_dofs.size)
@@ -91,10 +91,11 @@ def _hat_functions(space: Space, free: Array) -> PETSc.Mat:
 
 
 class Smoother:
-    """Each rank factorises its unknowns and their neighbours without fill, and keeps its own part.
+    """The smoother is an incomplete factorisation, without fill, on each rank.
 
-    The unknowns inside cells are eliminated first, which is exact: it is static condensation.
-    Faces, edges and vertices follow. That order halves the iterations.
+    A rank factorises its unknowns and their neighbours, and keeps its own part of the result. The
+    unknowns inside cells are eliminated first, which is exact: it is static condensation. Faces,
+    edges and vertices follow. That order halves the iterations.
     """
 
     def __init__(self, matrix: PETSc.Mat, space: Space, symmetric: bool) -> None:
@@ -131,7 +132,10 @@ class Smoother:
 
 
 def _elimination_order(matrix: PETSc.Mat, space: Space) -> Counts:
-    """The global numbers of this rank's unknowns and their neighbours, from cells to vertices."""
+    """Return the global numbers of this rank's unknowns and their neighbours, in pivot order.
+
+    Those inside cells come first, and those at vertices last.
+    """
     dimensions = np.zeros(space.index_map.size_local + space.index_map.num_ghosts)
     for dimension, entities in enumerate(space.element.entity_dofs):
         dimensions[space.cell_dofs[:, np.array(entities, dtype=int).ravel()]] = dimension
@@ -151,7 +155,10 @@ def _elimination_order(matrix: PETSc.Mat, space: Space) -> Counts:
 
 
 def _incomplete_factor(block: PETSc.Mat, symmetric: bool) -> PETSc.Mat:
-    """Of a matrix with a unit diagonal, which is changed."""
+    """Return the ICC or ILU factor of a matrix with a unit diagonal.
+
+    The matrix is shifted in place until the factorisation succeeds.
+    """
     block.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
     for step in np.diff(_SHIFTS, prepend=0):
         block.shift(step)

@@ -1,4 +1,4 @@
-"""The two factorisations that give all times: of K, and of K + σM for the earliest."""
+"""Solve with the two matrices that give all times: K, and K + σM for the earliest."""
 
 import math
 from collections.abc import Iterator
@@ -35,7 +35,7 @@ def slow_rate(operators: Operators) -> float:
 
 
 def shifts_of(scaled: ScaledCase) -> Array:
-    """The poles other than 0: one for the earliest time, and more if that is very early."""
+    """Return the poles other than 0: one for the earliest time, and more if that is very early."""
     fastest, slowest = 3 / earliest_time(scaled), scaled.slow_rate
     decades = math.log10(fastest / slowest)
     count = 1 if decades < _DECADES_OF_TWO_POLES else round(decades / _DECADES_BETWEEN_POLES)
@@ -43,10 +43,11 @@ def shifts_of(scaled: ScaledCase) -> Array:
 
 
 class Resolvents:
-    """K is singular in a *pocket*, from which nothing leaves.
+    """The resolvents apply K⁻¹ and (K + σM)⁻¹ to loads. Every method is collective.
 
-    One unknown of each is then pinned, the state of rest is set aside, and all else is solved for
-    with no mass in the pocket. Every method is collective.
+    K is singular in a *pocket*, a part of the medium from which nothing leaves. One unknown of each
+    pocket is then pinned, its stationary state is set aside, and all else is solved for with no
+    mass in the pocket.
     """
 
     def __init__(
@@ -75,35 +76,36 @@ class Resolvents:
             self._steady.start_from(vectors * self._unpinned)
 
     def _by_pocket(self, load: Array) -> Array:
-        """At each unknown, the sum over its pocket."""
+        """Return at each unknown the sum of a load over that unknown's pocket."""
         pockets = self.operators.pockets + 1
         sums = np.bincount(pockets, load, self.operators.pocket_count + 1)
         return self.operators.domain.total(sums)[pockets]
 
     def resting(self, load: Array) -> Array:
-        """The u at which a load comes to rest."""
+        """Return the part of a load's u that stays for ever in pockets, and 0 elsewhere."""
         return self._rest * self._by_pocket(load) if self.operators.pocket_count else self._rest
 
     def moving(self, load: Array) -> Array:
-        """The load less the part that comes to rest."""
+        """Return a load less the part of it that stays for ever in pockets."""
         if not self.operators.pocket_count:
             return load
         return load - self.operators.apply(self.operators.mass, self.resting(load))
 
     def mean_in_pockets(self, source: Array) -> Array:
-        """The part of a backward problem's source that is a constant in each pocket."""
+        """Return the part of a backward problem's source that is a constant in each pocket."""
         return self.operators.capacities[0] * self._by_pocket(source * self._rest)
 
     def without_rest(self, u: Array) -> Array:
+        """Return u less its stationary part, so that it has no mass in any pocket."""
         return u - self.resting(self.operators.capacities[0] * u)
 
     def steady(self, load: Array) -> Array:
-        """K⁻¹ load: ∫u dt."""
+        """Return K⁻¹ times the transient part of a load, which is the ∫u dt of that part."""
         right = self.moving(load) * self._unpinned
         return self.without_rest(self._steady.solve(right, allowed_error=self.allowed_error))
 
     def early(self, load: Array) -> Array:
-        """(K + σM)⁻¹ load."""
+        """Return (K + σM)⁻¹ times the transient part of a load, where σ is the largest shift."""
         u = self._early.solve(
             self.moving(load) * self.operators.free, allowed_error=self.allowed_error
         )
@@ -112,22 +114,25 @@ class Resolvents:
         return u
 
     def shifted(self, load: Array, turn: int) -> Array:
-        """The same, with each pole other than 0 in its turn."""
+        """Return (K + σM)⁻¹ times the transient part of a load, where ``turn`` picks the σ > 0."""
         if not (pole := turn % (len(self.between) + 1)):
             return self.early(load)
         right = self.moving(load) * self.operators.free
         return self.between[pole - 1].solve(right, allowed_error=self.allowed_error)
 
     def slowest(self, load: Array) -> Array:
-        """(K + floor·M)⁻¹ load, where the floor is not 0."""
+        """Return (K + floor·M)⁻¹ times the transient part of a load. The floor must not be 0."""
         return self.without_rest(self._slowest.solve(self.moving(load) * self.operators.free))
 
     def windows(self) -> Iterator["Resolvents"]:
-        """The poles for each span of time, from the earliest. Here one span covers all."""
+        """Yield the resolvents for each window of time, from the earliest. Here one covers all."""
         yield self
 
     def backward(self, source: Array, early: bool = False) -> Array:
-        """The same for the transposed matrices. In a pocket it is known up to a constant."""
+        """Solve with Kᵀ, or with (K + σM)ᵀ if ``early``.
+
+        In a pocket, the solution with Kᵀ is known only up to a constant.
+        """
         if early:
             return self._early.solve(source * self.operators.free, transposed=True)
         return self._steady.solve(
@@ -135,7 +140,7 @@ class Resolvents:
         )
 
     def eventual_outflow(self, load: Array) -> tuple[Array, Array]:
-        """Where a load leaves in the end, and its ∫u dt."""
+        """Return the total outflow of a load over all time, and its ∫u dt."""
         operators, lingering = self.operators, self.steady(load)
         residual = load - operators.apply(self._leaving, lingering)
         return operators.outflow(residual, lingering), lingering
@@ -150,7 +155,10 @@ class Resolvents:
 
     @property
     def keeps_small_shares(self) -> bool:
-        """Across a barrier. Iterations would leave the same error in every entry."""
+        """Return whether tiny shares that cross a barrier keep their relative accuracy.
+
+        That takes a factorisation, since iterations leave the same error in every entry.
+        """
         return self.operators.medium.has_barrier and self._steady.is_direct
 
     @property
@@ -162,7 +170,10 @@ class Resolvents:
 
 
 class BasinResolvents(Resolvents):
-    """The slowest rate is too far below the fastest for one projection to hold both."""
+    """These resolvents serve a medium with basins, by cutting time into windows.
+
+    Its slowest rate is too far below the fastest for one projection to hold both.
+    """
 
     def __init__(
         self,
@@ -180,7 +191,10 @@ class BasinResolvents(Resolvents):
         return self.without_rest(super().early(load))
 
     def windows(self) -> Iterator[Resolvents]:
-        """Each has the floor of the one before as its shift. Only two are factorised at a time."""
+        """Yield the resolvents for each window of time, from the earliest.
+
+        Each has the floor of the one before as its shift. Only two are factorised at a time.
+        """
         if not self.longest_stay < _LONGEST_STAY:
             raise InputError(
                 f"Some place holds particles for more than {_LONGEST_STAY:.0e} L²/D0, which is "
@@ -206,7 +220,7 @@ class BasinResolvents(Resolvents):
 
 
 def _absorbing_rows(operators: Operators) -> PETSc.Mat:
-    """K without the rows of the free unknowns, which no outflow reads."""
+    """Return K with only the rows of the absorbing unknowns, which are all an outflow reads."""
     stiffness, absorbs = operators.stiffness, operators.free == 0
     chosen = PETSc.IS().createGeneral(operators.own_fixed, comm=stiffness.comm)
     rows = stiffness.createSubMatrix(chosen)
@@ -220,12 +234,19 @@ def _absorbing_rows(operators: Operators) -> PETSc.Mat:
 
 
 def is_sealed_radial_box(operators: Operators) -> bool:
-    """Then K is singular, and a small shift stands in for it: there is no outflow to get right."""
+    """Return whether nothing leaves the box, and yet no pocket is marked, as in a radial case.
+
+    K is then singular, and a small shift stands in for it: there is no outflow to get right.
+    """
     return not (operators.sinks.drain or len(operators.trap_dofs) or operators.pocket_count)
 
 
 @contextmanager
 def resolvents(operators: Operators) -> Iterator[Resolvents]:
+    """Set up the solvers for all poles, with basins pinned if rounding calls for it.
+
+    They are closed when the context ends. Collective.
+    """
     pins, (shift, *between) = _pins(operators), shifts_of(operators.domain.scaled).tolist()
     with ExitStack() as stack:
         early = stack.enter_context(solver_of(operators.shifted(shift), operators))
@@ -253,7 +274,10 @@ def resolvents(operators: Operators) -> Iterator[Resolvents]:
 def _with_basins(
     operators: Operators, shift: float, basins: Counts, stack: ExitStack
 ) -> BasinResolvents:
-    """A pocket is a basin too. Its first pin holds the steady problem."""
+    """Return the resolvents in which the unknowns ``basins`` are pinned.
+
+    A pocket is a basin too. Its first pin is held at 0 in the steady problem.
+    """
     pockets = operators.space.pick(basins, operators.pockets.astype(float))
     holds = np.isin(np.arange(len(basins)), np.unique(pockets, return_index=True)[1])
     holds &= pockets != NO_POCKET
@@ -271,7 +295,7 @@ def _steady_matrix(operators: Operators, pins: Array) -> PETSc.Mat:
 
 
 def _pins(operators: Operators) -> Array:
-    """1 at the unknown of each pocket that has the most capacity."""
+    """Return a vector that is 1 at the unknown with the most capacity in each pocket, else 0."""
     pins, count = np.zeros(len(operators.free)), operators.pocket_count
     if not count:
         return pins

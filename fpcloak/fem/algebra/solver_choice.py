@@ -1,4 +1,4 @@
-"""Whether to factorise or to iterate, with which of PETSc's options, and in how much memory."""
+"""Choose whether to factorise or to iterate, with which PETSc options, and in how much memory."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -26,6 +26,7 @@ def is_direct(
     unknowns: float,
     limits: Mapping[int, float] = DIRECT_LIMIT,
 ) -> bool:
+    """Return whether to factorise: as the settings ask, or else if the system is small enough."""
     given = given_options(settings)
     if "pc_type" in given:
         return given["pc_type"] in _FACTORISATIONS
@@ -36,12 +37,12 @@ def is_direct(
 
 
 def wants_iterations(settings: FemSettings) -> bool:
-    """Whether the case asks for them, however small it is."""
+    """Return whether the settings ask for an iterative solver, however small the system is."""
     return not is_direct(settings, dimension=2, unknowns=0)
 
 
 def bytes_needed(medium: MeshedMedium, degree: int, unknowns: float, direct: bool) -> float:
-    """The peak memory of a solve, over all ranks. The factors are fitted to measurements."""
+    """Estimate the peak memory of a solve over all ranks, with factors fitted to measurements."""
     if medium.scaled.dimension < 3:
         return 6e3 * unknowns
     factorised = unknowns if direct else unknowns / degree**3

@@ -1,4 +1,4 @@
-"""The matrices K and M of a medium on a space."""
+"""Assemble the matrices K and M of a medium on a space."""
 
 from typing import Any
 
@@ -15,7 +15,7 @@ from fpcloak.model.case import Case
 
 
 def integration(case: Case, degree: int) -> Quadrature:
-    """What ``assembled`` integrates with: compiled forms if radial and 2D, or else a bare rule."""
+    """Return the quadrature rule for ``assembled``, with compiled forms for a radial 2D case."""
     dimension = case.box.dimension
     return forms(2, degree) if dimension == 2 and case.is_radial else quadrature(dimension, degree)
 
@@ -23,7 +23,7 @@ def integration(case: Case, degree: int) -> Quadrature:
 def assembled(
     space: Space, rule: Quadrature, values: PulledBack, edges: EdgeTerms
 ) -> tuple[PETSc.Mat, PETSc.Mat]:
-    """The stiffness and the mass. Collective."""
+    """Assemble and return the stiffness matrix K and the mass matrix M. Collective."""
     if not isinstance(rule, Forms):
         return dense_assembly(space, rule, values, edges)
     return (

@@ -1,4 +1,4 @@
-"""Assembly in 3D and in general media, as products of dense matrices.
+"""Assemble in 3D and in general media, by products of dense matrices.
 
 Every cell is the reference cell, so all cells share one table of the basis at the quadrature
 points. BLAS applies it to many cells at once, several times faster than a compiled form's loops
@@ -20,7 +20,7 @@ _ENTRIES_IN_CACHE = 150_000
 def dense_assembly(
     space: Space, rule: Quadrature, values: PulledBack, edges: EdgeTerms
 ) -> tuple[PETSc.Mat, PETSc.Mat]:
-    """K and M of ``weak_form``. Collective."""
+    """Assemble and return the matrices K and M of ``weak_form``, with NumPy. Collective."""
     tables = _Tables(space, rule)
     stiffness = empty_matrix(space.domain.comm, space.index_map, space.cell_dofs)
 
@@ -50,7 +50,7 @@ def dense_assembly(
 
 
 class _Tables:
-    """From coefficients [cell][point]… to matrices [cell][test function][trial function]."""
+    """These tables turn coefficients [cell][point]… into matrices [cell][test][trial function]."""
 
     def __init__(self, space: Space, rule: Quadrature) -> None:
         table = space.element.tabulate(1, rule.points)

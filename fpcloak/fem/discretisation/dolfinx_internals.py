@@ -1,4 +1,4 @@
-"""The things for which DOLFINx has no public call. Only this module imports ``dolfinx.cpp``."""
+"""Do the things for which DOLFINx has no public call. Only this module imports ``dolfinx.cpp``."""
 
 from pathlib import Path
 from typing import Any
@@ -12,13 +12,16 @@ from fpcloak.arrays import Counts
 
 
 def mesh_of(comm: Any, topology: Any, geometry: Any, ufl_domain: Any) -> Any:
-    """A mesh from a topology and a geometry that were made apart."""
+    """Return the DOLFINx mesh of a topology and a geometry that were made apart."""
     joined = cpp.mesh.Mesh_float64(comm, topology._cpp_object, geometry._cpp_object)
     return mesh.Mesh(joined, ufl_domain)
 
 
 def empty_matrix(comm: Any, index_map: Any, cell_dofs: Counts) -> PETSc.Mat:
-    """With room for every pair of unknowns in a cell. The public call needs a compiled form."""
+    """Return an empty matrix with room for every pair of unknowns that share a cell.
+
+    DOLFINx's public call for this needs a compiled form.
+    """
     pattern = cpp.la.SparsityPattern(comm, [index_map] * 2, [1, 1])
     for dofs in cell_dofs:
         pattern.insert(dofs, dofs)

@@ -1,4 +1,4 @@
-"""The two bilinear forms of a radial medium in 2D, compiled once for each degree.
+"""Give the elements and quadrature rules, and compile the two forms of a radial 2D medium.
 
 The medium and the curved geometry enter as values at quadrature points, so no change of case
 compiles anything.
@@ -41,7 +41,7 @@ class Forms(Quadrature):
 
 
 class CompilationClock:
-    """Seconds spent compiling, which the reported time of a solve leaves out."""
+    """This clock counts the seconds spent compiling, which a solve's reported time omits."""
 
     seconds = 0.0
 
@@ -68,7 +68,7 @@ def quadrature(dimension: int, degree: int) -> Quadrature:
 
 
 def facet_quadrature(corners: Counts, degree: int) -> tuple[Array, Array]:
-    """Points of the reference cell on the facet with these corners, and their weights."""
+    """Return quadrature points and weights on the reference facet with these corners."""
     dimension = len(corners)
     first, *others = np.vstack([np.zeros(dimension), np.eye(dimension)])[corners]
     if not others:
@@ -79,7 +79,7 @@ def facet_quadrature(corners: Counts, degree: int) -> tuple[Array, Array]:
 
 @cache
 def forms(dimension: int, degree: int) -> Forms:
-    """∫ wD ∇u·∇v and ∫ w u v.
+    """Compile and return the forms ∫ wD ∇u·∇v and ∫ w u v, once for each degree.
 
     Not collective: ranks take turns, and all but the first find the cache filled.
     """

@@ -1,4 +1,4 @@
-"""Finding the cells that hold given points."""
+"""Find the cells that hold given points."""
 
 from typing import Any
 
@@ -11,9 +11,9 @@ _MARGIN = 1e-7
 
 
 def locate(domain: Domain, points: Array) -> tuple[Counts, Counts, Array]:
-    """Which of the points are in this rank's cells, in which, and where in them. Collective.
+    """Return which points this rank's cells hold, those cells, and the reference coordinates.
 
-    A point belongs to one rank only, or to none if it is in a hole.
+    A point belongs to one rank only, or to none if it is in a hole. Collective.
     """
     relative = points - domain.scaled.centre
     cell, point = _candidates(domain.cells, relative)
@@ -32,7 +32,7 @@ def locate(domain: Domain, points: Array) -> tuple[Counts, Counts, Array]:
 
 
 def _candidates(cells: Any, points: Array) -> tuple[Counts, Counts]:
-    """Pairs of a cell and a point within its bounding ball."""
+    """Return cells and points, paired wherever the point is within the cell's bounding ball."""
     middles = cells.corners.mean(axis=1)
     reach = 1.5 * np.linalg.norm(cells.corners - middles[:, None], axis=2).max(axis=1)
     if len(points) == 1:  # a point source, which is not worth a tree

@@ -1,4 +1,4 @@
-"""The flux through membranes, which couples two cells that share no unknown.
+"""Assemble the flux through membranes, which couples two cells that share no unknown.
 
 The two may be on different ranks. Membranes are small enough for every rank to hold all of them.
 """
@@ -15,7 +15,10 @@ from fpcloak.fem.discretisation.space import Space
 
 @dataclass(frozen=True, eq=False)
 class MembraneTerms:
-    """From side 0 to side 1,  J·n ds = rates[0]·u₀ − rates[1]·u₁  at each quadrature point."""
+    """These terms give the flux through membranes at each quadrature point of their facets.
+
+    From side 0 to side 1 it is  J·n ds = rates[0]·u₀ − rates[1]·u₁.
+    """
 
     dofs: Counts  # [side][facet][function], in global numbers
     traces: Array  # [side][facet][point][function]
@@ -23,7 +26,7 @@ class MembraneTerms:
     rates: Array  # [side][facet][point]
 
     def matrix(self, space: Space) -> PETSc.Mat:
-        """That of ``weak_form.membrane``. Collective."""
+        """Assemble the matrix of ``weak_form.membrane``, which is added to K. Collective."""
         fluxes = self.rates[..., None] * self.traces * self.scales[:, :, None]
         tested = np.concatenate([self.traces[0], -self.traces[1]], axis=-1)
         blocks = tested.transpose(0, 2, 1) @ np.concatenate([fluxes[0], -fluxes[1]], axis=-1)
@@ -36,6 +39,9 @@ class MembraneTerms:
         return PETSc.Mat().createAIJ(((owned, None),) * 2, csr=entries, comm=space.domain.comm)
 
     def at_points(self, space: Space, vector: Array, is_trial: bool = False) -> Array:
-        """[side][facet][point]. Collective."""
+        """Return a vector's values on both sides of the membranes, as [side][facet][point].
+
+        With ``is_trial``, the unknowns are first scaled to each side's u. Collective.
+        """
         values = space.pick(self.dofs.ravel(), vector).reshape(self.dofs.shape)
         return np.einsum("sfpn,sfn->sfp", self.traces, values * (self.scales if is_trial else 1))

@@ -1,4 +1,4 @@
-"""What the operators ask of a medium. Radial and general media each answer for their own cells."""
+"""Define what the operators ask of a medium. Radial and general media each implement it."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
@@ -16,7 +16,10 @@ NO_POCKET = -1
 
 @dataclass(frozen=True, eq=False)
 class PulledBack:
-    """The equation on the reference cell, at [cell][point]. J is the Jacobian of the cell's map."""
+    """These are the equation's coefficients on the reference cell, at [cell][point].
+
+    J is the Jacobian of the cell's map.
+    """
 
     conductivity: Array  # J⁻¹ wD J⁻ᵀ |det J|
     capacity: Array  # w |det J|
@@ -26,7 +29,7 @@ class PulledBack:
 
 @dataclass(frozen=True, eq=False)
 class FacetTerm:
-    """An integral over one facet of some cells, as [cell][test function][trial function]."""
+    """A facet term is an integral over one facet of some cells, as [cell][test][trial function]."""
 
     cells: Counts
     blocks: Array
@@ -38,7 +41,10 @@ class FacetTerm:
 
 @dataclass(frozen=True, eq=False)
 class EdgeTerms:
-    """``scales`` [cell][function] turn the shared unknowns into each cell's own u."""
+    """Edge terms hold what the medium's edges add to the equation: facet integrals, and scales.
+
+    The ``scales`` [cell][function] turn the shared unknowns into each cell's own u.
+    """
 
     facets: list[FacetTerm] = field(default_factory=list)
     scales: Array | None = None
@@ -46,7 +52,7 @@ class EdgeTerms:
 
 @dataclass(frozen=True)
 class Trap:
-    """A place that takes mass without being a sink, such as a singular ring for α > ½."""
+    """A trap is a place that takes mass without being a sink, such as a singular ring for α > ½."""
 
     exists: bool = False
     delay: float = 0.0  # the mean time from where the mesh ends to where the mass is caught
@@ -55,7 +61,7 @@ class Trap:
 
 
 class LocalScales(NamedTuple):
-    """Each array has an entry for each cell."""
+    """Local scales tell how hard a field is to resolve in each cell, with one entry for each."""
 
     emptying: Array  # the time in which the cell's coefficients would empty the box
     layers: Array  # on an edge, its size over the thickness of the layer of a drift or a decay
@@ -63,7 +69,10 @@ class LocalScales(NamedTuple):
 
 
 class MeshedMedium(ABC):
-    """``coefficient_error`` estimates what capping extreme coefficients does to Π."""
+    """A meshed medium gives the operators its coefficients, sinks and edges on any cells.
+
+    ``coefficient_error`` estimates what capping extreme coefficients does to Π.
+    """
 
     self_adjoint = True
     trap = Trap()
@@ -86,38 +95,47 @@ class MeshedMedium(ABC):
 
     @abstractmethod
     def weights(self, cells: Any, reference: Array) -> Array:
-        """w, and the density of unit mass at rest in a well."""
+        """Return the weight w, and the equilibrium density of unit mass in a well, at these points.
+
+        The result is [2][cell][point].
+        """
 
     @abstractmethod
     def start_density(self, cells: Any, points: Array, capacity: Array) -> Array:
-        """Of a source that fills an area, times |det J| and up to a factor."""
+        """Return the density of a source that fills an area, times |det J| and up to a factor."""
 
     @abstractmethod
     def facets_on(self, cells: Any, name: str) -> tuple[Counts, Counts]:
-        """The cells that border a wall or a sink, and the corner of each that is opposite it."""
+        """Return the cells that border a wall or a sink, and the corner of each opposite it."""
 
     def absorbing_facets_on(self, cells: Any, name: str) -> tuple[Counts, Counts]:
-        """Those of a sink on which P is 0. Holes that share a name may differ in this."""
+        """Return the facets of a sink on which P is 0, in the form of ``facets_on``.
+
+        Holes that share a name need not all absorb.
+        """
         return self.facets_on(cells, name)
 
     def trap_dofs(self, space: Space) -> Counts:
-        """The global numbers of the unknowns that the trap holds at 0. Collective."""
+        """Return the global numbers of the unknowns that the trap holds at 0. Collective."""
         return np.empty(0, dtype=np.int64)
 
     @abstractmethod
     def in_core(self, cells: Any) -> Flags: ...
 
     def pockets(self, cells: Any) -> Counts:
-        """The number of each cell's part of the medium, where nothing leaves that part."""
+        """Return each cell's pocket, or ``NO_POCKET``. A pocket is a part that nothing leaves."""
         return np.full(len(cells), NO_POCKET)
 
     def edge_terms(self, space: Space) -> EdgeTerms:
         return EdgeTerms()
 
     def membrane_terms(self, space: Space, scales: Array | None) -> MembraneTerms | None:
-        """Collective."""
+        """Return the terms that couple the two sides of membranes, or None if none do.
+
+        Collective.
+        """
         return None
 
     def curve_load(self, space: Space, name: str) -> Array:
-        """∫ v ds along the outline of a hole, or at a wall in 1D. Collective."""
+        """Return the load ∫ v ds along the outline of a hole, or at a wall in 1D. Collective."""
         raise NotImplementedError("a radial medium has neither")

@@ -1,4 +1,4 @@
-"""The discrete problem  M du/dt + K u = 0,  M u(0) = load,  with u = 0 on what absorbs."""
+"""Build the discrete problem  M du/dt + K u = 0,  M u(0) = load,  with u = 0 on what absorbs."""
 
 import numpy as np
 from petsc4py import PETSc
@@ -16,7 +16,10 @@ from fpcloak.runtime.mpi import together
 
 
 class Operators:
-    """Building it, and every method, is collective."""
+    """The operators hold K, M, the load and the sinks of one medium on one space.
+
+    Building them is collective, and so is every method.
+    """
 
     def __init__(self, space: Space, medium: MeshedMedium) -> None:
         self.space, self.medium, self.domain = space, medium, space.domain
@@ -42,21 +45,24 @@ class Operators:
         self.load = self._load()
 
     def _add_coupling(self, coupling: PETSc.Mat) -> None:
-        """M gets the same entries as zeros, so that it can be added to K in place."""
+        """Add the membranes' coupling to K, and destroy it.
+
+        M gets the same entries as zeros, so that it can be added to K in place.
+        """
         self.stiffness.axpy(1, coupling, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
         coupling.zeroEntries()
         self.mass.axpy(1, coupling, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
         coupling.destroy()
 
     def by_cell(self, density: Array, scales: Array | float = 1.0) -> Array:
-        """∫ density·v [cell][function], from the density at the quadrature points."""
+        """Return ∫ density·v as [cell][function], from the density at the quadrature points."""
         return (density * self.forms.weights) @ self.space.basis(self.forms.points) * scales
 
     def _moments(self, density: Array, scales: Array | float = 1.0) -> Array:
         return self.space.accumulate(self.space.cell_dofs, self.by_cell(density, scales))
 
     def _pockets(self) -> tuple[Counts, int]:
-        """The pocket of each unknown, and the number of pockets."""
+        """Return the pocket of each unknown, and the number of pockets."""
         by_cell = self.medium.pockets(self.domain.cells)
         count = 1 + max(self.domain.comm.allgather(int(by_cell.max(initial=NO_POCKET))))
         if not count:
@@ -64,6 +70,7 @@ class Operators:
         return np.rint(self.space.averaged(by_cell[:, None])).astype(int), count
 
     def _load(self) -> Array:
+        """Return the source tested with each basis function, scaled to unit mass."""
         space, scaled, cells = self.space, self.domain.scaled, self.domain.cells
         if scaled.source_position is not None:
             _, cell, reference = locate(self.domain, scaled.source_position[None])
@@ -82,7 +89,7 @@ class Operators:
         return load / total
 
     def norm_weights(self) -> Array | float:
-        """The w of each unknown if it spans many decades, which makes ∫ w u² a norm of P."""
+        """Return w at each unknown if it spans many decades, else 1. Then ∫ w u² is a norm of P."""
         if not self.medium.is_steep:
             return 1.0
         space = self.space
@@ -90,14 +97,14 @@ class Operators:
         return space.averaged(weights)
 
     def shifted(self, shift: float) -> PETSc.Mat:
-        """K + shift·M, with the identity in the rows and columns of what absorbs."""
+        """Return K + shift·M, with the identity in the rows and columns of what absorbs."""
         matrix = self.stiffness.copy()
         matrix.axpy(shift, self.mass, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         matrix.zeroRowsColumns(self.own_fixed)
         return matrix
 
     def in_scipy(self) -> tuple[sparse.csr_array, sparse.csr_array]:
-        """K and M, on one rank."""
+        """Return K and M as SciPy arrays. This works on one rank only."""
         stiffness, mass = (
             sparse.csr_array(matrix.getValuesCSR()[::-1], matrix.size)
             for matrix in (self.stiffness, self.mass)
@@ -114,7 +121,7 @@ class Operators:
         return self._out.array.copy()
 
     def outflow(self, residual: Array, u: Array) -> Array:
-        """The flux into the sinks, as ``Sinks`` holds it, followed by the total into the trap."""
+        """Return the flux into the sinks, as ``Sinks`` holds it, and then the trap's total."""
         leaving, count = self.space.pick(self.fixed, residual), len(self.sinks.dofs)
         return np.concatenate([self.sinks.flux(leaving[:count], u), [leaving[count:].sum()]])
 

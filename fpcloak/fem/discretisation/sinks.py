@@ -1,4 +1,4 @@
-"""The flux into each sink.
+"""Read the flux into each sink from a solution.
 
 The residual of the weak form at an absorbing unknown is ∫ flux·v ds, and at a reactive edge that
 is ∫ κP v ds. Solving for the flux with the wall's mass matrix conserves mass exactly, and
@@ -21,17 +21,21 @@ from fpcloak.model.general.building import DECAY
 
 
 class Sinks:
-    """A *flux* has ``size`` entries: its density at each wall's unknowns, or else a total.
+    """The sinks turn residuals into a *flux*, and a flux into totals and the arrival density Π.
 
-    In 2D each wall has its own, so that a large one cannot spill into a tiny one; a corner's
-    residual is all but 0 and is split evenly. In 3D that would be too rough along an edge, so one
-    continuous flux covers all absorbing walls. It can, because it vanishes on both sides.
+    A flux has ``size`` entries: its density at each wall's unknowns, or else a sink's total. In 2D
+    each wall has its own, so that a large one cannot spill into a tiny one; a corner's residual is
+    all but 0 and is split evenly. In 3D that would be too rough along an edge, so one continuous
+    flux covers all absorbing walls. It can, because it vanishes on both sides.
     """
 
     def __init__(
         self, space: Space, medium: MeshedMedium, edges: EdgeTerms, decay: Array | None
     ) -> None:
-        """``decay`` is ∫ k P of each function, [cell][function]. Collective."""
+        """Find the unknowns of each sink, and number the flux's entries. Collective.
+
+        ``decay`` is ∫ kP for each basis function, as [cell][function].
+        """
         self.space, self.case = space, space.domain.scaled.case
         self.names, self.walls = self.case.sinks, {}
         cells, has_decay = space.domain.cells, self.case.has("decay")
@@ -73,7 +77,7 @@ class Sinks:
     def _numbered(
         self, touched: dict[str, Counts], absorbing: dict[str, Counts]
     ) -> tuple[dict[str, Counts], int]:
-        """The entry of the flux that each unknown of each sink feeds, and the number of entries."""
+        """Return the flux entry that each unknown of each sink feeds, and the number of entries."""
         solid = self.case.box.dimension == 3
         joined = [name for name in self.walls if solid and len(absorbing[name])]
         shared = np.unique(_joined(touched[name] for name in joined))
@@ -85,16 +89,19 @@ class Sinks:
         return slots, size
 
     def _slots_of(self, name: str, cells: Counts | slice) -> Counts:
-        """[cell][function]. For a function that is not on the sink, any entry will do."""
+        """Return the entry of a sink's flux that each basis function feeds, as [cell][function].
+
+        A function that is not on the sink gets an arbitrary entry.
+        """
         dofs, numbers = self._touched[name], self.space.global_numbers(self.space.cell_dofs[cells])
         return self._slots[name][np.searchsorted(dofs, numbers).clip(max=len(dofs) - 1)]
 
     def worth(self, goal: Array, name: str, cells: Counts | slice) -> Array:
-        """What mass that a sink takes adds to goal·flux, as a field [cell][function]."""
+        """Return what unit mass taken by a sink adds to goal·flux, as a field [cell][function]."""
         return (self._mass.solve(goal) if self._mass else goal)[self._slots_of(name, cells)]
 
     def _reaction_matrix(self, edges: EdgeTerms, decay: Array | None) -> sparse.csr_array:
-        """From this rank's unknowns and ghosts to its part of ∫ κP v ds, and of ∫ kP."""
+        """Return the matrix from the local unknowns and ghosts to ∫ κP v ds and ∫ kP here."""
         space, parts = self.space, [np.empty((3, 0))]
         if decay is not None:
             in_one_row = np.broadcast_arrays(decay, self._slots[DECAY][0], space.cell_dofs)
@@ -128,26 +135,35 @@ class Sinks:
             self._mass = splu(sparse.csc_array((values, (rows, columns)), (self.size, self.size)))
 
     def flux(self, residual: Array, u: Array) -> Array:
-        """From the residual at ``dofs``, and the solution that it belongs to. Collective."""
+        """Return the flux into the sinks, from a solution u and its residual at ``dofs``.
+
+        Collective.
+        """
         tested = self._share @ residual
         if self._reaction is not None:
             tested += self.space.domain.total(self._reaction @ self.space.with_ghosts(u))
         return self._mass.solve(tested) if self._mass else tested
 
     def adjoint(self, goal: Array) -> tuple[Array, Array]:
-        """The z at ``dofs`` and the vector r with  goal·flux = z·residual + r·u. Collective."""
+        """Return the z at ``dofs`` and the r for which  goal·flux = z·residual + r·u.
+
+        Collective.
+        """
         tested = self._mass.solve(goal) if self._mass else goal
         ghosted = np.zeros(0) if self._reaction is None else tested @ self._reaction
         return tested @ self._share, self.space.accumulate(np.arange(len(ghosted)), ghosted)
 
     @cached_property
     def reaction_rates(self) -> Array:
-        """Its product with u is what decays, and what all reactive edges take. Collective."""
+        """Return the vector r for which r·u is the rate of loss to decay and reactions.
+
+        Collective.
+        """
         ghosted = np.zeros(0) if self._reaction is None else self._reaction.sum(axis=0)
         return self.space.accumulate(np.arange(len(ghosted)), ghosted)
 
     def totals(self, flux: Array) -> Array:
-        """What each sink takes, […][sink]."""
+        """Return the total that each sink takes of a flux, as […][sink]."""
         return flux @ self._integrals.T
 
     @cached_property
@@ -160,7 +176,10 @@ class Sinks:
         )
 
     def arrival(self, flux: Array) -> Array:
-        """The bin means of Π, [time][bin]. In 3D the bins run over x and then z."""
+        """Return the bin means of Π for a flux, as [time][bin].
+
+        In 3D bins run over x and then z.
+        """
         if "bottom" not in self.walls:
             return np.zeros((len(flux), math.prod(self.case.arrival_shape)))
         means = (self._bin_means @ flux.T).T
@@ -171,7 +190,7 @@ class Sinks:
         return means + (total - means.mean(axis=1))[:, None]
 
     def combination(self, of_sinks: Array, of_bins: Array) -> Array:
-        """The goal that sums the sinks' totals and the bins of Π with these weights."""
+        """Return the goal for which goal·flux is this weighted sum of totals and Π's bins."""
         return of_sinks @ self._integrals + (
             of_bins @ self._bin_means if "bottom" in self.walls else 0
         )

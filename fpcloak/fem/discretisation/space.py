@@ -1,4 +1,4 @@
-"""Lagrange elements on a mesh that is distributed over the ranks."""
+"""Define Lagrange elements on a mesh that is distributed over the ranks."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,7 +18,7 @@ from fpcloak.model.scaled import ScaledCase
 
 @dataclass(frozen=True, eq=False)
 class Domain:
-    """This rank's cells. DOLFINx holds their periodic topology, and ``cells`` their geometry.
+    """A domain holds this rank's cells: their periodic topology in ``mesh``, and their geometry.
 
     Cells of any kind have ``corners``, ``positions`` and ``reference_of``, from the cloak's centre.
     """
@@ -31,7 +31,10 @@ class Domain:
 
     @classmethod
     def distribute(cls, curved: Any, scaled: ScaledCase, comm: MPI.Intracomm) -> "Domain":
-        """Collective."""
+        """Partition a mesh of curved cells over the ranks, and return this rank's part.
+
+        Collective.
+        """
         dimension, glued = scaled.dimension, curved.glued
         mine = glued if comm.rank == 0 else glued[:0]
         anywhere = np.zeros((glued.max() + 1 if comm.rank == 0 else 0, dimension))
@@ -53,11 +56,11 @@ class Domain:
 
     @property
     def order(self) -> Counts:
-        """The number that each cell had before it was distributed."""
+        """Return the number that each cell had before the mesh was distributed."""
         return self.mesh.topology.original_cell_index
 
     def total(self, local: Array) -> Array:
-        """The sum over ranks. Collective."""
+        """Return the sum of an array over all ranks. Collective."""
         if self.comm.size == 1:
             return local
         summed = np.array(local, dtype=float, order="C")
@@ -66,7 +69,10 @@ class Domain:
 
 
 class Space:
-    """Continuous polynomials of one degree. A vector is the array of this rank's own unknowns."""
+    """A space holds the continuous piecewise polynomials of one degree on a domain.
+
+    A *vector* in it is the array of this rank's own unknowns.
+    """
 
     def __init__(self, domain: Domain, degree: int) -> None:
         self.domain, self.degree = domain, degree
@@ -78,7 +84,7 @@ class Space:
 
     @cached_property
     def cell_dofs(self) -> Counts:
-        """[cell][basis function], in local numbers, ghosts included."""
+        """Return each cell's unknowns as [cell][function], in local numbers, ghosts included."""
         return self.functions.dofmap.list
 
     def global_numbers(self, local: Counts) -> Counts:
@@ -86,13 +92,16 @@ class Space:
         return self.index_map.local_to_global(flat).reshape(local.shape)
 
     def basis(self, reference: Array) -> Array:
-        """[point][basis function]."""
+        """Return the basis functions at points of the reference cell, as [point][function]."""
         if not len(reference):
             return np.empty((0, self.element.dim))
         return self.element.tabulate(0, np.ascontiguousarray(reference))[0]
 
     def with_ghosts(self, vector: Array) -> Array:
-        """Followed by the other ranks' unknowns that this one's cells have. Collective."""
+        """Return a vector followed by the other ranks' unknowns in this rank's cells.
+
+        Collective.
+        """
         if self.domain.comm.size == 1:
             return vector
         ghosted = la.vector(self.index_map)
@@ -101,11 +110,14 @@ class Space:
         return ghosted.array.copy()
 
     def cell_values(self, vector: Array) -> Array:
-        """[cell][basis function]. Collective."""
+        """Return a vector's entries in each cell, as [cell][function]. Collective."""
         return self.with_ghosts(vector)[self.cell_dofs]
 
     def interpolated(self, other: "Space", vectors: Array) -> Array:
-        """The ``other`` degree's [vector][unknown], on the same mesh, in this one. Collective."""
+        """Interpolate [vector][unknown] from another degree on this mesh into this space.
+
+        Collective.
+        """
         table = other.basis(self.element.basix_element.points).T
         ghosted = np.empty((len(vectors), self.index_map.size_local + self.index_map.num_ghosts))
         for row, vector in zip(ghosted, vectors, strict=True):
@@ -113,21 +125,24 @@ class Space:
         return ghosted[:, : self.stop - self.start]
 
     def accumulate(self, dofs: Counts, values: Array) -> Array:
-        """The vector that sums ``values`` into these local unknowns. Collective."""
+        """Return the vector that sums ``values`` into the local unknowns ``dofs``. Collective."""
         ghosted = la.vector(self.index_map)
         ghosted.array[:] = np.bincount(dofs.ravel(), values.ravel(), len(ghosted.array))
         ghosted.scatter_reverse(la.InsertMode.add)
         return ghosted.array[: self.stop - self.start].copy()
 
     def spread(self, numbers: Counts, values: Array) -> Array:
-        """The vector with ``values`` at these distinct global numbers, which all ranks know."""
+        """Return the vector that has ``values`` at distinct global ``numbers``, and 0 elsewhere.
+
+        All ranks must be given the same numbers and values.
+        """
         vector = np.zeros(self.stop - self.start)
         mine = (numbers >= self.start) & (numbers < self.stop)
         vector[numbers[mine] - self.start] = values[mine]
         return vector
 
     def pick(self, numbers: Counts, vector: Array) -> Array:
-        """The entries at these global numbers, on all ranks. Collective."""
+        """Return a vector's entries at these global numbers, on all ranks. Collective."""
         if self.domain.comm.size == 1:
             return vector[numbers]
         values = np.zeros(len(numbers))
@@ -136,13 +151,16 @@ class Space:
         return self.domain.total(values)
 
     def averaged(self, by_cell: Array | Counts) -> Array:
-        """At each unknown, the mean over its cells of values [cell][function or 1]. Collective."""
+        """Return at each unknown the mean over its cells of values [cell][function or 1].
+
+        Collective.
+        """
         ones = np.ones(self.cell_dofs.shape)
         sums = self.accumulate(self.cell_dofs, by_cell * ones)
         return sums / self.accumulate(self.cell_dofs, ones)
 
     def facet_dofs(self, opposite_corner: Counts) -> Counts:
-        """The basis functions that do not vanish on the facet opposite each corner."""
+        """Return the basis functions that do not vanish on the facet opposite each corner."""
         dimension = self.domain.scaled.dimension
         facets = np.array(self.element.entity_closure_dofs[dimension - 1])
         return facets[1 - opposite_corner if dimension == 1 else opposite_corner]

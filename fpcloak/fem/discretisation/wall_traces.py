@@ -1,4 +1,4 @@
-"""The traces of the elements on a wall, which is small enough for every rank to hold."""
+"""Evaluate the elements on a wall, which is small enough for every rank to hold."""
 
 from functools import cache, cached_property
 
@@ -15,10 +15,16 @@ _gauss_legendre = cache(np.polynomial.legendre.leggauss)
 
 
 class Wall:
-    """The facets of one wall. Matrices have a column for each of ``dofs``, its global unknowns."""
+    """A wall holds all its facets.
+
+    Its matrices have a column for each global unknown in ``dofs``.
+    """
 
     def __init__(self, space: Space, name: str, facets: tuple[Counts, Counts]) -> None:
-        """``facets`` are this rank's cells on the wall, and the corner opposite it. Collective."""
+        """Gather a wall's facets from all ranks. Collective.
+
+        ``facets`` are this rank's cells on the wall, and the corner of each that is opposite it.
+        """
         domain, scaled = space.domain, space.domain.scaled
         self.space, (cells, opposite) = space, facets
         self.along = np.delete(np.arange(scaled.dimension), scaled.plane(name)[0])
@@ -43,7 +49,7 @@ class Wall:
         return float(np.prod(2 * self.half_sides))
 
     def _traces(self, facets: Counts, reference: Array) -> Array:
-        """Each facet's own functions at coordinates in it, [point][function]."""
+        """Return each facet's basis functions at a reference point, as [point][function]."""
         on_facet = np.column_stack([1 - reference.sum(axis=1), reference])
         in_cell = np.zeros((len(facets), on_facet.shape[1] + 1))
         np.put_along_axis(in_cell, self._corner_numbers[facets], on_facet, axis=1)
@@ -51,7 +57,7 @@ class Wall:
 
     @cached_property
     def _quadrature(self) -> tuple[Array, Array]:
-        """The traces [facet][point][function], and the same times the points' weights."""
+        """Return the basis at quadrature points [facet][point][function], plain and weighted."""
         facet = basix.CellType.interval if len(self.along) == 1 else basix.CellType.triangle
         points, weights = basix.make_quadrature(facet, 2 * self.space.degree)
         sizes = np.abs(np.linalg.det(self._corners[:, 1:] - self._corners[:, :1]))
@@ -61,20 +67,20 @@ class Wall:
         return traces, traces * np.outer(sizes, weights)[..., None]
 
     def integrals(self) -> Array:
-        """∫ v ds."""
+        """Return ∫ v ds over the wall, for each basis function v."""
         by_facet = self._quadrature[1].sum(axis=1)
         return np.bincount(self._columns.ravel(), by_facet.ravel(), len(self.dofs))
 
     def mass_entries(self) -> Entries:
-        """∫ u v ds."""
+        """Return the entries of the wall's mass matrix, ∫ u v ds."""
         traces, weighted = self._quadrature
         blocks = weighted.transpose(0, 2, 1) @ traces
         return _flat(blocks, self._columns[:, :, None], self._columns[:, None])
 
     def basis_at(self, points: Array) -> tuple[Array, Counts]:
-        """The functions that reach each point [point][axis along the wall], and their columns.
+        """Return the values and columns of the basis functions that reach each point of the wall.
 
-        They are 0 where there is a hole.
+        The ``points`` are [point][axis along the wall]. The values are 0 where there is a hole.
         """
         origins = self._corners[:, 0]
         inverses = np.linalg.inv(self._corners[:, 1:] - origins[:, None])
@@ -114,7 +120,10 @@ class Wall:
         return _flat(means, rows[:, None], self._columns[facets])
 
     def bin_entries(self, bins: int) -> Entries:
-        """The mean of the basis over equal bins, which are the rows. It is exact on a line."""
+        """Return the matrix entries of the basis functions' means over equal bins, a row for each.
+
+        They are exact where the wall is a line.
+        """
         rules = [self._rule_for_bins(half, bins) for half in self.half_sides]
         points, shares, owners = (
             np.stack(np.meshgrid(*part, indexing="ij"), axis=-1).reshape(-1, len(rules))
@@ -125,7 +134,7 @@ class Wall:
         return _flat(values * shares.prod(axis=1, keepdims=True), rows[:, None], columns)
 
     def _rule_for_bins(self, half: float, bins: int) -> tuple[Array, Array, Counts]:
-        """Gauss points along one axis, each with its share of its bin, and that bin."""
+        """Return Gauss points along one axis, each one's share of its bin, and that bin."""
         flat = len(self.along) == 1
         order = self.space.degree // 2 + 1 if flat else 3 if bins <= 100 else 1
         nodes, weights = _gauss_legendre(order)

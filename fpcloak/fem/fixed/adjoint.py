@@ -1,4 +1,4 @@
-"""How an answer changes with D and U at every point, by the adjoint in the Laplace domain."""
+"""Find how an answer changes with D and U at every point, by the adjoint in the Laplace domain."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -17,9 +17,10 @@ _DECADES, _NEGLIGIBLE = 3.0, 1e-13
 
 @dataclass(frozen=True, eq=False)
 class Influence:
-    """The change of an answer with ln D and with U at ``points`` [cell][point][axis] of a case.
+    """An influence holds the derivatives of an answer by ln D and by U, at points of a case.
 
-    They are the images of the same ``reference`` points in each of the ``cells``.
+    The ``points`` are [cell][point][axis]. They are the images of the same ``reference`` points in
+    each of the ``cells``.
     """
 
     points: Array
@@ -30,9 +31,10 @@ class Influence:
 
 
 class Transforms:
-    """``fluxes`` [node][entry] are the Laplace transforms of the flux at some ``nodes`` s.
+    """The transforms hold the Laplace transform of the flux at some complex ``nodes`` s.
 
-    The weight w of the operators' medium must take up the whole potential.
+    They are in ``fluxes``, as [node][entry]. The weight w of the operators' medium must take up the
+    whole potential.
     """
 
     def __init__(self, operators: Operators, nodes: Any) -> None:
@@ -79,7 +81,10 @@ class Transforms:
         return self.operators.space.cell_dofs
 
     def _adjoints(self, goals: Any) -> Any:
-        """The goals are sums of a few real ones, which take one solve each."""
+        """Return the adjoint solution for each node's goal, as [node][unknown].
+
+        The goals are sums of a few real ones, which take one solve each.
+        """
         _, sizes, parts = np.linalg.svd(np.vstack([goals.real, goals.imag]), full_matrices=False)
         adjoints = np.zeros_like(self._u)
         for part in parts[sizes > _NEGLIGIBLE * sizes[0]]:
@@ -97,7 +102,7 @@ class Transforms:
     def _in_cells(
         self, goals: Any, adjoints: Any, reference: Array, values: Any, weights: Array
     ) -> Influence:
-        """The terms of the weak form, with ψ as the test function."""
+        """Return the influence within cells, from the weak form tested with the adjoint ψ."""
         table = self.operators.space.element.tabulate(1, reference).transpose(0, 2, 1)
         of_conductivity, of_weight = np.zeros((2, *values.capacity.shape))
         decayed = np.zeros(len(goals))
@@ -120,7 +125,7 @@ class Transforms:
     def _influence(
         self, cells: Counts, reference: Array, of_conductivity: Array | float, of_weight: Array
     ) -> Influence:
-        """From the changes with ln wD, and with ln w at a fixed wD."""
+        """Turn derivatives by ln wD, and by ln w at a fixed wD, into those by ln D and by U."""
         scaled, of_both = self.operators.domain.scaled, of_conductivity + of_weight
         points = scaled.case.box.to_case(self._cells[cells].positions(reference) + scaled.centre)
         of_diffusivity = of_conductivity + self._power * of_both

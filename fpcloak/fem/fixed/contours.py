@@ -1,4 +1,4 @@
-"""Rules that turn Laplace transforms into values in time.
+"""Give the quadrature rules that turn Laplace transforms into values in time.
 
 They lie on the hyperbolas of Weideman and Trefethen, Math. Comp. 76, 1341 (2007).
 """
@@ -15,7 +15,7 @@ _WIDEST_SPAN = 300.0
 
 
 def inversion_rule(times: Array, error: float, sector: float) -> tuple[Any, Any]:
-    """Nodes s, and weights [time][node] with which g(t) = Re Σ weight·ĝ(s).
+    """Return nodes s, and weights [time][node] with which g(t) = Re Σ weight·ĝ(s).
 
     The singularities of ĝ are within the angle ``sector`` of the negative real axis.
     """
@@ -30,7 +30,10 @@ def inversion_rule(times: Array, error: float, sector: float) -> tuple[Any, Any]
 
 
 def _hyperbola(first: float, last: float, error: float, sector: float) -> tuple[Any, Any]:
-    """The upper half of s = μ (1 + sin(iu − α)), with the α that needs the fewest nodes."""
+    """Return nodes and weights on the upper half of the hyperbola s = μ (1 + sin(iu − α)).
+
+    They serve the times from ``first`` to ``last``, and α is chosen for the fewest nodes.
+    """
     angles = np.linspace(np.pi / 4 - sector / 2, np.pi / 2 - sector, 200)[1:-1]
     above, below = np.pi - 2 * angles - 2 * sector, 4 * angles - np.pi + 2 * sector
     lengths = np.arccosh((above * last / first + below) / (below * np.sin(angles)))

@@ -1,4 +1,4 @@
-"""From a solve to the logarithms of its first-passage densities."""
+"""Turn a solve into the logarithms of its first-passage densities."""
 
 import math
 from dataclasses import replace

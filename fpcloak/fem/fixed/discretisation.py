@@ -1,4 +1,4 @@
-"""A mesh and a degree that are chosen for one case, and then kept for its neighbours."""
+"""Choose a mesh and a degree for one case, and keep them for the cases near it."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -37,7 +37,10 @@ _CELL_ON_A_LINE = 0.06
 
 
 class FixedMesh:
-    """It meets the tolerance of ``case``, and is then ``finer`` by so many degrees."""
+    """A fixed mesh is refined for one case and then reused, so that results vary smoothly.
+
+    It meets the tolerance of ``case``, and its degree is then raised by ``finer``.
+    """
 
     def __init__(self, case: Case, finer: int = 0, whole_potential: bool = False) -> None:
         scaled = ScaledCase.of(case)
@@ -54,13 +57,17 @@ class FixedMesh:
         self._glued = np.empty((0, 0))
 
     def follows(self, case: Case) -> bool:
-        """Whether that case keeps the mesh. Otherwise its results are only as smooth as exact."""
+        """Return whether the mesh can be moved to fit another case.
+
+        If not, that case is meshed afresh, and its results may jump by the mesh's error.
+        """
         scaled = ScaledCase.of(case)
         is_alike = case.is_radial == self._refinement.scaled.case.is_radial
         return is_alike and self._refinement.moved(scaled) is not None
 
     @contextmanager
     def operators(self, case: Case) -> Iterator[Operators]:
+        """Give the operators of a case on the moved mesh, or on a new one if it cannot move."""
         with solver.timed_work(case, _ALONE, 1):
             scaled = ScaledCase.of(case)
             own = solver.refinement_for(scaled, _ALONE, self._whole_potential)
@@ -76,7 +83,10 @@ class FixedMesh:
             operators.close()
 
     def solution(self, case: Case, whole: bool = False) -> FemSolution:
-        """It has curves and fields only if it is ``whole``. Its estimate leaves out the mesh."""
+        """Solve a case on this mesh, with curves and fields only if ``whole`` is set.
+
+        The solution's error estimate leaves out the mesh's error.
+        """
         with self.operators(case) as operators:
             fields = _evolved(operators)
             solution = solution_of(fields)[0]
@@ -85,7 +95,10 @@ class FixedMesh:
         return solution
 
     def density(self, case: Case, earliest: float, places: Any) -> ArrivalDensity:
-        """Up to the last output time, and with relative accuracy back to ``earliest``."""
+        """Return a case's first-passage densities up to its last output time.
+
+        They keep their relative accuracy back to the time ``earliest``.
+        """
         tolerance = _KRYLOV_TOLERANCE if earliest < np.inf else _KRYLOV_TOLERANCE_WITHOUT_TAILS
         with self.operators(case) as operators:
             fields = _evolved(operators, tolerance)
@@ -99,7 +112,10 @@ def _evolved(operators: Operators, tolerance: float = _KRYLOV_TOLERANCE) -> Fiel
 
 
 class FixedGrid:
-    """The same for an image, whose voxels get ``finer`` more cuts."""
+    """A fixed grid is an image's subdivision, which is chosen for one case and then reused.
+
+    Each step of ``finer`` cuts the voxels about a third more finely.
+    """
 
     def __init__(self, case: Case, finer: int = 0) -> None:
         cuts = np.array(solver.solve(case, _ALONE).cuts)
@@ -125,6 +141,7 @@ type Discretisation = FixedMesh | FixedGrid
 
 
 def discretised(case: Case, finer: int = 0) -> Discretisation:
+    """Return the fixed grid or mesh for a case, made ``finer`` by so many steps."""
     if case.voxels:
         return FixedGrid(case, finer)
     if case.box.dimension == 1 and not case.fem.mesh_size:

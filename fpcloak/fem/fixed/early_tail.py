@@ -1,4 +1,4 @@
-"""The earliest arrivals, by Daniels' saddle-point approximation.
+"""Find the density of the earliest arrivals, by Daniels' saddle-point approximation.
 
 The Laplace transform at a real s is a sum of positive terms, so it keeps its digits however small
 it is. Its first cumulants give the density at their mean. That is exact for diffusion with a drift
@@ -24,7 +24,7 @@ _RESOLVED = 2.6, 3.6
 def with_early_tails(
     operators: Operators, rates: list[LogCurve], earliest: float
 ) -> list[LogCurve]:
-    """Each continued back to ``earliest`` [time], as far as the mesh resolves it."""
+    """Continue each arrival rate back to the time ``earliest``, as far as the mesh resolves it."""
     late = [n for n, rate in enumerate(rates) if len(rate.times) and rate.times[0] > earliest]
     late = [n for n in late if rates[n].first_power > 1]
     if not late:
@@ -45,7 +45,7 @@ def with_early_tails(
 
 
 def _saddle_points(operators: Operators, shift: float) -> Iterator[Array]:
-    """[t, ln f, d ln f/dt, κ₁κ₃/κ₂²][sink], in the case's units, for ever larger shifts."""
+    """Yield [t, ln f, d ln f/dt, κ₁κ₃/κ₂²][sink] in the case's units, for ever larger shifts."""
     unit = operators.domain.scaled.case.box.time_scale
     while True:
         resolvent = Resolvent(operators, shift * unit)
@@ -68,6 +68,7 @@ def _saddle_points(operators: Operators, shift: float) -> Iterator[Array]:
 
 
 def _joined(rate: LogCurve, points: list[Array]) -> LogCurve:
+    """Return a rate with the saddle points interpolated before its first time, if they reach."""
     if len(points) < 2 or points[-1][0] > rate.times[0] ** 2 / rate.times[1]:
         return rate
     times, logs, slopes = np.transpose(points[::-1])

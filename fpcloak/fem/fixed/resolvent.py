@@ -1,4 +1,4 @@
-"""The Laplace transform of the solution: at one real s by factors, and at others by projection."""
+"""Find the solution's Laplace transform: at one real s by factors, and at others by projection."""
 
 from collections.abc import Callable
 from typing import Any
@@ -15,7 +15,7 @@ _LARGEST_SPACE, _CHECK_EVERY, _TOLERANCE = 200, 4, 1e-9
 
 
 class Resolvent:
-    """The factors of K + sM at the real ``shift`` s."""
+    """A resolvent holds the LU factors of K + sM, where s is the real ``shift``."""
 
     def __init__(self, operators: Operators, shift: float) -> None:
         self._operators, self._shift, self._free = operators, shift, operators.free > 0
@@ -35,12 +35,12 @@ class Resolvent:
         return u
 
     def solve(self, load: Array) -> tuple[Array, Array]:
-        """u, and its flux into the sinks."""
+        """Return u = (K + sM)⁻¹ load, and its flux into the sinks."""
         u = self._inverse(load)
         return u, self._operators.outflow(load - self._matrix @ u, u)[:-1]
 
     def at(self, nodes: Any) -> tuple[Any, Any]:
-        """The same for the source at some complex s, as [node][entry]."""
+        """Return the transforms of the source's u and flux at complex s, as [node][entry]."""
         load, outflow, offsets = self._operators.load, self._operators.outflow, nodes - self._shift
         u = _shifted(self._inverse(load), lambda v: self._inverse(self.mass @ v), offsets)
         residuals = load - (self._matrix @ u.T + offsets * (self.mass @ u.T)).T
@@ -51,7 +51,10 @@ class Resolvent:
         return u, np.array(fluxes)[:, :-1]
 
     def adjoint(self, goal: Array, nodes: Any) -> Any:
-        """The ψ with which goal·flux changes by −ψ·δ(K + sM) u, but for the sinks' own change."""
+        """Return the adjoint ψ at each node, with which goal·flux changes by −ψ·δ(K + sM) u.
+
+        That leaves out the change of the sinks themselves.
+        """
         sinks, first, mass = self._operators.sinks, np.zeros(len(self._free)), self.mass.T
         first[sinks.dofs], right = sinks.adjoint(goal)
         first += self._inverse(right - first @ self._matrix, "T")
@@ -59,7 +62,7 @@ class Resolvent:
 
 
 def _shifted(first: Array, apply: Callable[[Array], Array], offsets: Any) -> Any:
-    """(1 + offset·A)⁻¹ first for each offset, from one Arnoldi space of A."""
+    """Return (1 + offset·A)⁻¹ first for each offset, from one Arnoldi space of A = ``apply``."""
     norm, basis = np.linalg.norm(first), np.empty((_LARGEST_SPACE + 1, len(first)))
     basis[0], projected = first / (norm or 1), np.zeros((_LARGEST_SPACE + 1, _LARGEST_SPACE))
     for size in range(1, _LARGEST_SPACE + 1):

@@ -1,4 +1,4 @@
-"""The meshes and degrees on which a general medium is solved in turn."""
+"""Choose the meshes and degrees on which a general medium is solved in turn."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -40,7 +40,7 @@ class GeneralRefinement(Refinement):
 
 
 class LineRefinement(GeneralRefinement):
-    """In 1D cells are cheap, so the first mesh is generous and is refined as a whole."""
+    """This refinement serves 1D, where cells are cheap: it starts fine, and refines as a whole."""
 
     def _mesh(self, sizing: Sizing) -> GeneralMesh:
         self._nodes = line_nodes(sizing, self.most_unknowns // (2 * MAX_DEGREE))
@@ -54,7 +54,7 @@ class LineRefinement(GeneralRefinement):
 
 
 class SolidRefinement(GeneralRefinement):
-    """In 3D there are no corners, and the whole mesh is refined."""
+    """This refinement serves 3D, where there are no corners: it refines the mesh as a whole."""
 
     def _mesh(self, sizing: Sizing) -> GeneralMesh:
         self._latest = solid_mesh(sizing, self.most_unknowns)
@@ -66,7 +66,7 @@ class SolidRefinement(GeneralRefinement):
 
 @dataclass(frozen=True, eq=False)
 class _Errors:
-    """Indicators, summed for each cell before grading, or for each corner."""
+    """These are the error indicators, summed for each cell before grading, or for each corner."""
 
     in_bulk: Array
     in_layers: Array
@@ -74,7 +74,7 @@ class _Errors:
 
 
 class AdaptiveRefinement(GeneralRefinement):
-    """After each solve it deepens the corners, refines some cells or raises the degree."""
+    """This refinement serves 2D, by grading corners, splitting cells or raising the degree."""
 
     medium: MediumWithShells
 
@@ -136,7 +136,10 @@ class AdaptiveRefinement(GeneralRefinement):
         self._contraction = float(now / below) if below else 1.0
 
     def error_per_change(self, change: float, degree: int) -> float:
-        """It is below 1 where a degree gains much, and the corners add little."""
+        """Estimate the error that is left, as a multiple of the change from the degree below.
+
+        It is below 1 where a degree gains much, and the corners add little.
+        """
         case = self.scaled.case
         if _source_meets_a_sink(self.scaled):
             # The flux is singular where they meet, and its error falls only as 1/degree².
@@ -147,7 +150,10 @@ class AdaptiveRefinement(GeneralRefinement):
         return min(of_cells + _SAFETY * self.corner_error / change, 1.0)
 
     def can_resolve(self, layers: Array, domain: Domain, degree: int) -> bool:
-        """Here only the cells along a layer shrink, and a few more grade the mesh beside each."""
+        """Return whether the unknowns allow for resolving these boundary layers.
+
+        Only the cells along a layer shrink, and a few more grade the mesh beside each.
+        """
         along = domain.total(layers.sum(keepdims=True))[0] / degree**2
         return self._fits(domain.cell_count + _CELLS_ACROSS_A_LAYER * along, degree)
 
@@ -189,7 +195,7 @@ class AdaptiveRefinement(GeneralRefinement):
         super().aim_at_points(domain, excesses, largest)
 
     def _next(self, degree: int) -> tuple[GeneralMesh | None, bool, str]:
-        """A new mesh or None, whether to raise the degree, and what would stop both."""
+        """Return a new mesh or None, whether to raise the degree, and what would stop both."""
         errors, refinement, settings = self._errors, self._adaptive_mesh, self.settings
         assert errors is not None
         given = [f"fem.{key}" for key in ("mesh", "mesh_size", "degree") if getattr(settings, key)]
@@ -227,7 +233,7 @@ def _source_meets_a_sink(scaled: ScaledCase) -> bool:
 
 
 def _largest(errors: Array, share_left: float) -> Flags:
-    """The cells with the largest errors, which leave at most this share of their sum."""
+    """Mark the cells with the largest errors, leaving at most this share of their sum."""
     ordered = np.sort(errors)
     threshold = ordered[np.searchsorted(np.cumsum(ordered), max(share_left, 2e-3) * ordered.sum())]
     # A round threshold, so that rounding on other ranks marks the same cells.

@@ -1,4 +1,4 @@
-"""Long-time transport on one mesh and degree.
+"""Solve for long-time transport on one mesh and degree.
 
 In a periodic medium with the stationary density P, the function f = x + χ with a periodic χ rises
 on average at the steady velocity V:  Kᵀf = −V M1.  So f − Vt is a martingale, and it spreads at
@@ -24,7 +24,7 @@ from fpcloak.model.general.percolation import winding_parts
 
 @dataclass(frozen=True, eq=False)
 class Parts:
-    """The connected parts of the medium."""
+    """Parts are the medium's connected components, with what each winds round or touches."""
 
     of_cell: Counts  # for this rank's cells
     winds: Flags  # [part][axis]
@@ -32,7 +32,7 @@ class Parts:
 
     @classmethod
     def of(cls, domain: Domain) -> "Parts":
-        """Collective."""
+        """Find the connected parts of a domain, across periodic walls and membranes. Collective."""
         cells, half = domain.cells, domain.scaled.half_sides
         middles = cells.corners[:, facet_corners(len(half) + 1)].mean(axis=2)
         mine = cells.uncut, middles, cells.resistance, cells.beyond
@@ -49,13 +49,16 @@ class Parts:
         return cls(part[first : first + len(cells)], winds, np.transpose(on_walls) > 0)
 
     def totals(self, domain: Domain, by_cell: Array) -> Array:
-        """Collective."""
+        """Return the sum over each part of a value that is given for each cell. Collective."""
         return domain.total(np.bincount(self.of_cell, by_cell, len(self.winds)).astype(float))
 
 
 @dataclass(frozen=True, eq=False)
 class CellSolution:
-    """In the solvers' units. Between reservoirs, ``spreading`` is the flux as a 1 × 1 matrix."""
+    """A cell solution holds the long-time spreading and velocity, in the solvers' units.
+
+    Between reservoirs, ``spreading`` is the flux as a 1 × 1 matrix.
+    """
 
     spreading: Array
     velocities: Array  # [part that travels][axis]
@@ -67,7 +70,10 @@ class CellSolution:
 
 
 def periodic_solution(solvers: Resolvents, parts: Parts) -> CellSolution:
-    """Parts that are not connected count by their volumes. Collective."""
+    """Solve the periodic cell problem for the effective diffusivity and velocity.
+
+    Parts that are not connected to each other count by their volumes. Collective.
+    """
     operators = solvers.operators
     space, domain, travels = operators.space, operators.domain, parts.winds.any(axis=1)
     volumes = parts.totals(domain, _volumes(operators))
@@ -99,7 +105,10 @@ def periodic_solution(solvers: Resolvents, parts: Parts) -> CellSolution:
 
 
 def solution_across(solvers: Resolvents, parts: Parts, axis: int) -> CellSolution:
-    """Both faces absorb, and the low one is lifted to 1. Collective."""
+    """Solve for the steady flux along an axis, with u = 1 on the low face and 0 on the high one.
+
+    The operators must take both faces as absorbing. Collective.
+    """
     operators = solvers.operators
     space, domain = operators.space, operators.domain
     joins = parts.touches[:, 2 * axis] & parts.touches[:, 2 * axis + 1]
@@ -125,12 +134,12 @@ def _volumes(operators: Operators) -> Array:
 
 
 def _slopes(operators: Operators) -> Array:
-    """[axis][point][function], on the reference cell."""
+    """Return the reference basis's gradients at the quadrature points, [axis][point][function]."""
     return operators.space.element.tabulate(1, operators.forms.points)[1:]
 
 
 def _tested_with(operators: Operators, test: Array) -> Array:
-    """Each cell's part of Kᵀv, for a v [cell][function] that does not jump at membranes."""
+    """Return each cell's part of Kᵀv, for a v [cell][function] that does not jump at membranes."""
     values, weights, slopes = operators.values, operators.forms.weights, _slopes(operators)
     gradient = (
         np.einsum("apf,cf->cpa", slopes, test - test[:, :1], optimize=True) * weights[:, None]
@@ -148,7 +157,10 @@ def _tested_with(operators: Operators, test: Array) -> Array:
 def _spreading(
     operators: Operators, density: Array, functions: Array, jumping: list[Array]
 ) -> Array:
-    """∫ P ∇f·D∇f. ``jumping`` are the unknowns of the part of each f that jumps at membranes."""
+    """Return the matrix ∫ P ∇f·D∇f over the ``functions`` f, with what their jumps add.
+
+    ``jumping`` holds the unknowns of the part of each f that jumps at membranes.
+    """
     space, rule = operators.space, operators.forms
     u = space.cell_values(density) * operators.scales @ space.basis(rule.points).T
     relative = functions - functions[..., :1]
@@ -167,7 +179,7 @@ def _spreading(
 
 
 def indicators_of(operators: Operators, solution: CellSolution) -> Indicators:
-    """Of the relative error, from what the elements miss of each f and of the density."""
+    """Return indicators of the relative error, from what the elements miss of each f and of P."""
     energies, level = CellEnergies(operators), np.abs(solution.density).mean(axis=1)
     rough_density = energies.of(solution.density)[0] / np.maximum(level, 1e-300)
     missed, unmatched = np.full((2, len(level)), 1e-300)

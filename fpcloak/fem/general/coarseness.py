@@ -1,4 +1,4 @@
-"""A mesh that is given, or limited in size, may pass over a narrow feature without any sign."""
+"""Warn where a mesh that is given, or limited in size, may pass over a narrow feature."""
 
 import numpy as np
 
@@ -11,7 +11,7 @@ _MOST_WIDTHS_PER_CELL = 12.0
 
 
 def unresolved_features(domain: Domain) -> list[str]:
-    """A warning for each formula with a feature that is far narrower than its cell. Collective."""
+    """Return a warning for each formula with a feature far narrower than its cell. Collective."""
     case, warnings = domain.scaled.case, []
     for feature in case.general.features:
         if not len(peaks := feature.peaks):

@@ -1,4 +1,4 @@
-"""Cells whose sides lie exactly on the circles, ellipses and spheres of a general medium."""
+"""Define cells whose sides lie exactly on the circles, ellipses and spheres of a general medium."""
 
 from dataclasses import dataclass, fields, replace
 from typing import Any
@@ -14,13 +14,13 @@ NONE = -1
 
 
 def swelling(sag: Array) -> Array:
-    """On a chord of the unit sphere |x|² = 1 − sag, so x·(1 + swelling) is on the sphere."""
+    """Return the s for which x·(1 + s) is on the unit sphere, given that |x|² = 1 − sag."""
     return np.expm1(-0.5 * np.log1p(-sag))
 
 
 @dataclass(frozen=True, eq=False)
 class GeneralCells:
-    """A straight simplex, inflated about the centre of each round edge that it has a side on.
+    """Each cell is a simplex, inflated about the centre of each round edge that it has a side on.
 
     Offsets from an anchor keep the digits of the tiny cells at a corner. Facet k is the one
     opposite corner k. The cells of a radial cloak are given by ``radial`` instead.
@@ -51,7 +51,7 @@ class GeneralCells:
 
     @classmethod
     def straight(cls, corners: Array, zone: Counts) -> "GeneralCells":
-        """Cells with no round side and no edge, to be filled in with ``replace``."""
+        """Return cells with no round side and no edge, to be filled in with ``replace``."""
         count, size, dimension = corners.shape
         none, zeros = np.full((count, size), NONE), np.zeros((count, size))
         outside = Cells(
@@ -101,7 +101,10 @@ class GeneralCells:
         return self.radial.shell != OUTSIDE
 
     def mapped(self, reference: Array) -> tuple[Array, Array]:
-        """Offsets from the anchor and Jacobians, at points [point][axis] or [cell][point][axis]."""
+        """Return the offsets from the anchor, and the Jacobians, at reference points of each cell.
+
+        The points are [point][axis] or [cell][point][axis].
+        """
         weights = np.concatenate([1 - reference.sum(-1, keepdims=True), reference], axis=-1)
         straight = weights @ self.offsets
         weights = np.broadcast_to(weights, (*straight.shape[:2], weights.shape[-1]))
@@ -120,7 +123,7 @@ class GeneralCells:
         return offsets, jacobians
 
     def positions(self, reference: Array) -> Array:
-        """[cell][point][axis], from the cloak's centre."""
+        """Return reference points' positions from the cloak's centre, as [cell][point][axis]."""
         positions, polar = self.anchor[:, None] + self.mapped(reference)[0], self.in_shells
         if polar.any():
             positions[polar] = self.radial[polar].positions(
@@ -129,14 +132,14 @@ class GeneralCells:
         return positions
 
     def volume_factors(self, reference: Array) -> Array:
-        """|det J|, [cell][point]."""
+        """Return |det J| of each cell's map at reference points, as [cell][point]."""
         factors, polar = np.abs(determinants(self.mapped(reference)[1])), self.in_shells
         if polar.any():
             factors[polar] = self.radial[polar].volume_factors(reference)
         return factors
 
     def reference_of(self, points: Array) -> Array:
-        """The reference coordinates of one point for each cell. They may lie outside it."""
+        """Return the reference coordinates of one point for each cell. They may lie outside it."""
         reference = np.full((len(self), 1, points.shape[1]), 1 / (points.shape[1] + 1))
         with np.errstate(all="ignore"):
             for _ in range(10 if self.bends.any() else 2):
@@ -151,7 +154,10 @@ class GeneralCells:
         return found
 
     def folded(self) -> Flags:
-        """Which cells the curving turns inside out. Between curves that touch, they taper to 0."""
+        """Return which cells are turned inside out by their curving.
+
+        Cells between curves that touch taper to 0, and do not count.
+        """
         dimension = self.offsets.shape[2]
         corners = np.vstack([np.zeros(dimension), np.eye(dimension)])
         middles = (corners[:, None] + corners)[np.triu_indices(dimension + 1)] / 2

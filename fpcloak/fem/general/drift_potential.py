@@ -1,4 +1,4 @@
-"""The potential whose force is nearest to a given drift."""
+"""Fit the potential whose force is nearest to a given drift."""
 
 from functools import reduce
 
@@ -13,7 +13,10 @@ _LEFT_OVER = 0.2
 
 
 class DriftPotential:
-    """A smooth V [kT] with −D∇V ≈ v. It only guides the weight, so it need not be exact."""
+    """A drift potential is a smooth V [kT] with −D∇V ≈ v.
+
+    It only guides the weight, so it need not be exact.
+    """
 
     def __init__(self, axes: list[Array], values: Array) -> None:
         from scipy.interpolate import NdBSpline, make_interp_spline  # slow to load, and seldom met
@@ -34,7 +37,10 @@ class DriftPotential:
 
 
 def drift_potential(medium: GeneralMedium) -> DriftPotential | None:
-    """By least squares on a grid. None if the drift is mostly a circulation."""
+    """Fit a potential to the medium's drift, by least squares on a grid.
+
+    Return None if the drift is mostly a circulation.
+    """
     steps, periodic = _STEPS[medium.box.dimension], medium.box.periodic_axes
     axes = [np.linspace(-half, half, steps + 1) for half in medium.half_sides]
     # The last node of a periodic axis is its first.
@@ -57,7 +63,7 @@ def drift_potential(medium: GeneralMedium) -> DriftPotential | None:
 
 
 def _wanted_slopes(medium: GeneralMedium, grid: list[Array], axis: int) -> Array:
-    """One component of −D⁻¹v, and NaN in holes."""
+    """Return one component of −D⁻¹v on a grid, with NaN in holes."""
     points = np.stack(np.meshgrid(*grid, indexing="ij"), axis=-1) * (1 - 1e-9)
     flat = points.reshape(-1, len(grid))
     zones, slopes = medium.zone_at(flat), np.full(len(flat), np.nan)
@@ -70,7 +76,10 @@ def _wanted_slopes(medium: GeneralMedium, grid: list[Array], axis: int) -> Array
 
 
 def _integrated(differences: list[Array], slopes: list[Array]) -> Array:
-    """The normal equations are Poisson's, which the modes of each axis make diagonal."""
+    """Return the grid values whose differences fit ``slopes`` best, by least squares.
+
+    The normal equations are Poisson's, which the modes of each axis make diagonal.
+    """
     values = np.sum([_along(k, each.T, slopes[k]) for k, each in enumerate(differences)], axis=0)
     rates, modes = zip(*(np.linalg.eigh(each.T @ each) for each in differences), strict=True)
     for axis, each in enumerate(modes):

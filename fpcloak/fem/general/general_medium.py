@@ -1,4 +1,4 @@
-"""A general medium on its cells."""
+"""Evaluate a general medium's coefficients and facet terms on its cells."""
 
 from collections.abc import Iterator
 
@@ -29,7 +29,11 @@ from fpcloak.model.scaled import ScaledCase
 
 class MeshedGeneralMedium(MediumWithShells):
     def __init__(self, scaled: ScaledCase, whole_potential: bool = False) -> None:
-        """With ``whole_potential`` the weight takes up all of it, so that u is 1 at equilibrium."""
+        """Choose the weight w of a general medium, and find whether its operator is symmetric.
+
+        With ``whole_potential`` the weight takes up all the potential, so that u is 1 at
+        equilibrium.
+        """
         super().__init__(scaled)
         self.medium = medium = scaled.case.general
         if medium.decays and self.trap.is_well:
@@ -56,7 +60,7 @@ class MeshedGeneralMedium(MediumWithShells):
 
     @property
     def weight_unit(self) -> float:
-        """The true w over the one that is used, if that takes up the whole potential."""
+        """Return the true w over the one that is used, if that takes up the whole potential."""
         return float(np.exp(self._level - self._landscape.lowest))
 
     def _by_zone(self, cells: GeneralCells) -> Iterator[tuple[Material, Counts]]:
@@ -228,7 +232,7 @@ class MeshedGeneralMedium(MediumWithShells):
     def _reactions(
         self, space: Space, facet: int, reference: Array, weights: Array
     ) -> Iterator[FacetTerm]:
-        """∫ κ P v ds."""
+        """Yield the term ∫ κ P v ds of each reactive hole or wall beyond this facet."""
         cells, basis = space.domain.cells, space.basis(reference)
         for zone in np.unique(cells.beyond[:, facet]).tolist():
             hole = self.medium.zones[zone]
@@ -244,7 +248,7 @@ class MeshedGeneralMedium(MediumWithShells):
     def _currents(
         self, space: Space, facet: int, reference: Array, weights: Array
     ) -> Iterator[FacetTerm]:
-        """−∫ j·∇v ds, in the cells on the right of each edge."""
+        """Yield the term −∫ j·∇v ds of the current along edges, in the cells on their right."""
         cells, values = space.domain.cells, space.element.tabulate(1, reference)
         on_right = np.flatnonzero((cells.edge[:, facet] != NONE) & (cells.side[:, facet] == 1))
         for left, right in self._anisotropic:

@@ -1,4 +1,4 @@
-"""Where the error lies: in each cell, what the elements miss of the solution times its influence.
+"""Find where the error lies: in each cell, what the elements miss of u times its influence.
 
 The influence of a place on the reported values is the solution z of the backward problem. A few
 sums of those values with random signs stand for all of them.
@@ -22,7 +22,10 @@ _EARLY_WEIGHT = 8.0
 
 @dataclass(frozen=True, eq=False)
 class Indicators:
-    """For each cell of this rank. ‖·‖ is its energy, and ′ the part of the highest degree."""
+    """The indicators estimate the share of the error in each cell of this rank.
+
+    Below, ‖·‖ is the energy norm in the cell, and ′ marks the part of the highest degree.
+    """
 
     missed: Array  # ‖u′‖‖z′‖
     unmatched: Array  # ‖u′‖‖z‖, which counts where the elements cannot follow the jump of P
@@ -30,7 +33,7 @@ class Indicators:
 
 
 def indicators(resolvents: Resolvents) -> Indicators:
-    """Collective."""
+    """Return each cell's error indicators, from the steady and the earliest pole. Collective."""
     operators = resolvents.operators
     energies, sums = CellEnergies(operators), 0.0
     for early, weight in ((False, 1.0), (True, _EARLY_WEIGHT)):
@@ -46,7 +49,10 @@ def indicators(resolvents: Resolvents) -> Indicators:
 
 
 def _mean_rate(resolvents: Resolvents, lingering: Array) -> float:
-    """One over the mean arrival time, whose relative error counts, but at least the slowest."""
+    """Return one over the mean arrival time, but no less than the slowest rate that matters.
+
+    It weighs the masses, so that the mean time's relative error counts.
+    """
     operators = resolvents.operators
     mean_time = float(operators.domain.total(operators.capacities[:1] @ lingering)[0])
     unit = operators.domain.scaled.diffusion_time
@@ -55,7 +61,10 @@ def _mean_rate(resolvents: Resolvents, lingering: Array) -> float:
 
 
 def _worth_of_sinks(resolvents: Resolvents) -> Array:
-    """The relative error of a small share counts, if a tenth as much as the absolute one."""
+    """Return each sink's weight in the goal, which is larger where its share is small.
+
+    The relative error of a small share then counts a tenth as much as an absolute one.
+    """
     operators = resolvents.operators
     shares = operators.sinks.totals(resolvents.eventual_outflow(operators.load)[0][:-1])
     return 0.1 / np.where(shares > NO_SHARE_ACROSS_A_BARRIER, np.minimum(shares, 0.1), 0.1)
@@ -64,6 +73,7 @@ def _worth_of_sinks(resolvents: Resolvents) -> Array:
 def _influence(
     resolvents: Resolvents, early: bool, rate: float, worth: Array | float, seed: int
 ) -> Array:
+    """Return the backward solution z for one sum of the reported values with random signs."""
     operators, random = resolvents.operators, np.random.default_rng(seed)
     sinks, bins = operators.sinks, operators.sinks.case.bins
     of_sinks, of_bins = (np.sign(random.random(size) - 0.5) for size in (len(sinks.names), bins))
@@ -80,7 +90,7 @@ def _influence(
 
 
 def _part_above(space: Space, degree: int) -> Array:
-    """The matrix that takes from a cell's function its interpolant of that degree."""
+    """Return the matrix that subtracts from a cell's function its interpolant of ``degree``."""
     element = space.element.basix_element
     if degree < 1:
         return np.eye(element.dim) - 1 / element.dim
@@ -99,7 +109,10 @@ class CellEnergies:
         self._tensor = np.ascontiguousarray(tensor.transpose(2, 3, 1, 0))
 
     def of(self, values: Array) -> Array:
-        """∫ wD ∇v·∇v in each cell: of its highest degree, of the whole, and of its two highest."""
+        """Return ∫ wD ∇v·∇v in each cell, as [3][cell], for three parts v of a function.
+
+        They are its highest degree, the whole function, and its two highest degrees.
+        """
         x, y = np.moveaxis(self._slopes @ values.T, 1, 0)
         (xx, xy), (_, yy) = self._tensor
         return np.maximum((xx * x * x + 2 * xy * x * y + yy * y * y).sum(axis=1), 0)

@@ -1,4 +1,4 @@
-"""How P jumps at an edge, and the facets on which edges act.
+"""Find how P jumps at an edge, and the points of the facets on which edges act.
 
 In a cell P = w u, with a smooth w. On an interface P = share·q instead, with one unknown q for
 both sides. So each cell multiplies its unknowns there by the *scale* share/w.
@@ -18,7 +18,7 @@ from fpcloak.model.scaled import ScaledCase
 
 @dataclass(frozen=True, eq=False)
 class FacetPoints:
-    """Points [cell][point] on one facet of some cells."""
+    """Facet points hold the geometry at [cell][point], on one facet of some cells."""
 
     positions: Array
     normals: Array  # outward in 2D, where cells run anticlockwise
@@ -43,7 +43,7 @@ class FacetPoints:
 def log_scales(
     cells: GeneralCells, facet: int, reference: Array, scaled: ScaledCase
 ) -> tuple[Counts, Array]:
-    """The cells that have an interface on this facet, and ln(share/w) at points of it."""
+    """Return the cells that have an interface on this facet, and ln(share/w) at points of it."""
     medium = scaled.case.general
     chosen = np.flatnonzero(
         (cells.beyond[:, facet] != NONE) & np.isnan(medium.reactivities)[cells.beyond[:, facet]]
@@ -61,7 +61,7 @@ def log_scales(
 
 
 def log_scales_at_corners(medium: GeneralMedium) -> Array:
-    """[edge][end]: the scale at a corner, in the sector that is anticlockwise of that spoke.
+    """Return ln of the scale at each corner, as [edge][end], in the sector anticlockwise of it.
 
     There the edges have different values of q, so the unknown is P in the first sector. If the
     jumps do not multiply to 1 round the corner, they share what is left over.

@@ -1,4 +1,4 @@
-"""How much of a potential the weight w takes up. The rest of its force is left as a drift.
+"""Decide how much of a potential the weight w takes up. The rest of its force is left as a drift.
 
 With all of it in w, equilibrium is exact, and a rate of escape needs only the top of the barrier
 resolved. But u = P/w then spans many decades while a front runs down a slope. So w takes up the
@@ -32,10 +32,16 @@ _SAMPLES, _ON_A_LINE, _NEIGHBOURS = 8192, 2048, 12
 
 
 class Landscape:
-    """The *energy* is the potential, with that of a drift that is a force and forms a barrier."""
+    """A landscape splits a medium's *energy* into a part in the weight w and a remaining drift.
+
+    The energy is the potential, plus that of a drift that is a force and forms a barrier.
+    """
 
     def __init__(self, medium: GeneralMedium, whole: bool = False) -> None:
-        """With ``whole``, the weight takes up all the potential and none of the drift."""
+        """Look for barriers in a medium, and choose how much of its energy the weight takes up.
+
+        With ``whole``, the weight takes up all the potential and none of the drift.
+        """
         self._medium, self._of_drift = medium, None if whole else _of_drift(medium)
         levels = self._levels(self._energy)
         is_smooth = any(material.energy.constant is None for material in medium.materials.values())
@@ -57,7 +63,7 @@ class Landscape:
         self.leaves_a_drift = bool(self._of_drift or self._share < 1 or self._ceiling < np.inf)
 
     def left_out(self, material: Material, points: Array) -> Array | float:
-        """The potential less what the weight takes up."""
+        """Return the potential less the energy that the weight takes up, at these points."""
         if not self.leaves_a_drift:
             return self.lowest
         energy = self._shared_energy(material, points)
@@ -68,12 +74,12 @@ class Landscape:
         return shared - self._share * (energy - self.lowest)
 
     def left_drift(self, material: Material, points: Array) -> Array:
-        """−D∇ of that."""
+        """Return the drift −D∇U of the potential U that ``left_out`` gives, at these points."""
         slope = self.weighted_slope(material, points) - _slope(material, points)
         return np.einsum("pij,pj->pi", material.diffusivity(points), slope)
 
     def weighted_slope(self, material: Material, points: Array) -> Array:
-        """The gradient of what the weight takes up."""
+        """Return the gradient of the energy that the weight takes up, at these points."""
         slope = _slope(material, points)
         if self._of_drift:
             slope = slope + self._of_drift.gradient(points)
@@ -85,7 +91,10 @@ class Landscape:
         return self._share * slope
 
     def _steps(self, material: Material, points: Array) -> Array | float:
-        """The weight must take up all of what jumps, so that u does not."""
+        """Return the part of the potential that jumps.
+
+        The weight takes it all, so that u does not.
+        """
         return material.step_potential(points) if self._medium.has_potential_steps else 0.0
 
     def _shared_energy(self, material: Material, points: Array) -> Array:
@@ -158,7 +167,10 @@ def _slope(material: Material, points: Array, of_steps: bool = False) -> Array:
 
 
 def _of_drift(medium: GeneralMedium) -> DriftPotential | None:
-    """Not with a radial cloak or a potential with steps, whose weights must stay as they are."""
+    """Return the potential of the medium's drift, or None if it has none that may be used.
+
+    None may be with a radial cloak or a potential with steps, whose weights must stay as they are.
+    """
     materials = medium.materials.values()
     if not any(material.flows for material in materials):
         return None
@@ -180,13 +192,13 @@ def _beside_sinks(medium: GeneralMedium, tree: KDTree) -> Flags:
 
 
 def _from_left(energy: Array, outlets: Flags) -> Array:
-    """In 1D, the highest energy between each point and the nearest outlet on its left."""
+    """Return the highest energy between each point of a line and the nearest outlet on its left."""
     lift = np.cumsum(outlets) * (np.ptp(energy) + 1)
     return np.where(lift > 0, np.maximum.accumulate(energy + lift) - lift, np.inf)
 
 
 def _flooded(energy: Array, neighbours: Counts, outlets: Flags) -> Array:
-    """The highest energy on the easiest path from each point to an outlet."""
+    """Return the highest energy on the easiest path from each point to an outlet."""
     level, before = np.where(outlets, energy, np.inf), None
     while before is None or (level < before).any():
         before, level = level, np.maximum(energy, level[neighbours].min(axis=0))

@@ -1,4 +1,4 @@
-"""Pairing the two sides of each facet of a membrane, and the rates at which P crosses it."""
+"""Pair the two sides of each facet of a membrane, and find the rates at which P crosses it."""
 
 from collections.abc import Callable
 
@@ -17,7 +17,7 @@ type Weight = Callable[[GeneralCells, Array], Array]
 
 
 def membrane_terms(space: Space, weight: Weight, scales: Array | None) -> MembraneTerms | None:
-    """None if no membrane lets anything through. Collective."""
+    """Return the terms of all membranes, or None if none lets anything through. Collective."""
     domain, cells = space.domain, space.domain.cells
     cell, facet = np.nonzero(np.isfinite(cells.resistance))
     # Both sides list a facet's corners by their vertices, so that their points are the same.
@@ -41,7 +41,11 @@ def membrane_terms(space: Space, weight: Weight, scales: Array | None) -> Membra
 def _one_side(
     space: Space, chosen: Counts, order: Counts, weight: Weight, scales: Array | None
 ) -> tuple[np.ndarray, ...]:
-    """Of cells whose corners ``order`` lists alike: first the one opposite the membrane."""
+    """Return one side's data for the membrane facets of the ``chosen`` cells.
+
+    ``order`` lists their corners, first the one opposite the membrane. The data are the vertices,
+    unknowns, traces, scales, w ds, ln(share) and resistances.
+    """
     scaled, facet, cells = space.domain.scaled, int(order[0]), space.domain.cells[chosen]
     reference, weights = facet_quadrature(order[1:], space.degree)
     at, functions = FacetPoints.of(cells, facet, reference, scaled), space.facet_dofs(order[0])

@@ -1,4 +1,4 @@
-"""From a question of transport to coefficients with a stated error."""
+"""Answer a question of long-time transport with coefficients and their stated error."""
 
 import math
 from dataclasses import dataclass, replace
@@ -45,7 +45,10 @@ class _Attempt:
 def solve_transport(
     question: Question, comm: MPI.Intracomm, threads: int | None, progress: Progress = silent
 ) -> FemTransport:
-    """Collective."""
+    """Return the effective diffusivity and velocity, or the conductance between two faces.
+
+    It refines the mesh, or an image's grid, until the tolerance is met. Collective.
+    """
     case = question.with_faces("absorbing", "absorbing")
     with timed_work(case, comm, threads) as (team, seconds):
         if case.voxels:
@@ -64,7 +67,10 @@ def solve_transport(
 
 
 def _best_attempt(question: Question, refinement: Refinement) -> _Attempt:
-    """As for arrivals, each solve is checked against the degree below."""
+    """Refine until the tolerance is met or progress stalls, and return the best solve.
+
+    Each solve is checked against the degree below.
+    """
     tolerance, latest, best, stalls = refinement.settings.tolerance or 0.0, None, None, 0
     changes: list[Array] = []
     for domain, degree in refinement.levels(first_degree(refinement.scaled.dimension, tolerance)):
@@ -93,6 +99,7 @@ def _best_attempt(question: Question, refinement: Refinement) -> _Attempt:
 def _attempt(
     question: Question, refinement: Refinement, domain: Domain, parts: Parts, degree: int
 ) -> _Attempt:
+    """Solve the transport problem at one degree, and show the refinement where its error lies."""
     operators = Operators(Space(domain, degree), refinement.medium)
     with resolvents(operators) as solvers:
         if question.across:
@@ -118,6 +125,7 @@ def _relative_change(latest: CellSolution, other: CellSolution) -> Array:
 
 
 def _in_units(question: Question, best: _Attempt, weight_unit: float) -> FemTransport:
+    """Return a solve's transport coefficients in the case's units."""
     box, solution = question.case.box, best.solution
     found = FemTransport(
         porosity=min(solution.volume / float(np.prod(2 * box.half_sides)), 1.0),

@@ -1,4 +1,4 @@
-"""The first coarse level of the multigrid, which an image's grid gives almost for nothing."""
+"""Build the first coarse level of the multigrid, which an image's grid gives almost for nothing."""
 
 import numpy as np
 from scipy import sparse
@@ -14,9 +14,10 @@ _SETTLED = 0.2
 
 
 def aggregates(network: Network, rows: sparse.csr_array) -> tuple[int, Counts]:
-    """How many this rank has, and the one of each node. ``rows`` are its rows of the matrix.
+    """Return the number of this rank's aggregates, and the aggregate of each node.
 
-    Each is what strong links join within a block that is two cells wide.
+    An aggregate is what strong links join within a block that is two cells wide. ``rows`` are this
+    rank's rows of the matrix.
     """
     slab, links = network.slab, rows[:, network.start : network.start + network.size]
     pairs_of_layers = np.ix_(*[(layers + 1) // 2 for layers in slab.layers])

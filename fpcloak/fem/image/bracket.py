@@ -1,4 +1,4 @@
-"""How far the mean of the two schemes may be from the truth, as a share of the gap between them.
+"""Estimate how far the two schemes' mean is from the truth, as a share of the gap between them.
 
 Beside a re-entrant edge their leading errors cancel. The shares here cover what is left on the
 media of benchmarks/image_accuracy.py.
@@ -22,13 +22,16 @@ class Bracket:
         self._at_a_pinch = _CERTAIN * max(1 - 1.5 / pinch_contrast(medium) ** 0.25, 0)
 
     def share(self, gap: float, cuts: Counts) -> float:
-        """``gap`` is the logarithm of the ratio between the two schemes' energies."""
+        """Return the error of the two schemes' mean, as a share of the gap between them.
+
+        ``gap`` is the logarithm of the ratio between their energies.
+        """
         cell = self._spacing / cuts
         thin, flat = (self._thin**2 / cuts).max(), 1 - cell.min() / cell.max()
         added = _THIN * thin + _FLAT * flat + max(_WIDE * gap**2, self._at_a_pinch)
         return float(min(_LEAST + added, _CERTAIN))
 
     def shares(self, gap: float, cuts: Counts) -> tuple[float, float, float]:
-        """For the whole medium, for one sink, and for Π in one bin."""
+        """Return the error as a share of the gap, for the medium, a sink and a bin of Π."""
         whole = self.share(gap, cuts)
         return whole, max(whole, _OF_A_SINK), max(whole, _OF_A_BIN)

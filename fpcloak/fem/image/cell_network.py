@@ -1,7 +1,7 @@
-"""Raviart and Thomas's mixed elements, whose vertex quadrature leaves one unknown in each cell.
+"""Discretise an image by Raviart and Thomas's mixed elements, with vertex quadrature.
 
-That is the usual finite-volume scheme. Its flux is conserved exactly and dissipates too much, so
-by Thomson's principle its conductance is a lower bound.
+That leaves one unknown in each cell, and is the usual finite-volume scheme. Its flux is conserved
+exactly and dissipates too much, so by Thomson's principle its conductance is a lower bound.
 """
 
 from collections.abc import Iterator, Sequence
@@ -29,7 +29,7 @@ class CellNetwork(Network):
         return of_cells[self.slab.active]
 
     def _faces(self, axis: int, step: int) -> tuple[Array, Any]:
-        """The conductance from each cell's centre to the next one's, and that one's phase."""
+        """Return the conductance from each cell's centre to the next, and that cell's phase."""
         slab, medium = self.slab, self.medium
         half_cell = np.zeros(medium.phase_count)
         half_cell[medium.filled] = slab.spacing[axis] / 2 / medium.conductivity[medium.filled]
@@ -56,7 +56,10 @@ class CellNetwork(Network):
         return self._outflows(marked, origin, self._numbers[marked], beyond[marked], values[marked])
 
     def load(self, deposit: Deposit) -> tuple[Array, Array]:
-        """Mass between two centres is shared out by the resistance on the way to each."""
+        """Return the mass that a deposit gives each node, and what each outlet takes of it at once.
+
+        Mass between two centres is shared out by the resistance on the way to each.
+        """
         slab, medium = self.slab, self.medium
         masses, offset = slab.deposited(deposit)
         shared_out, at_once = masses.copy(), np.zeros(self.outlets.shape[0])
@@ -75,7 +78,7 @@ class CellNetwork(Network):
         return self._at(self._numbers, u)
 
     def fluxes(self, u: Array, driven_axis: int) -> Iterator[Array]:
-        """Each component of −J in the cells, if u rises at a unit rate along an axis besides."""
+        """Yield each component of −J in the cells, for u plus a unit gradient along an axis."""
         slab, means = self.slab, self.cell_means(u)
         for axis, length in enumerate(slab.spacing):
             flux = np.zeros(means.shape)

@@ -1,4 +1,4 @@
-"""Where and when particles arrive in an image, with the error of the grid."""
+"""Find where and when particles arrive in an image, with the error of the grid."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -35,7 +35,10 @@ _EXIT_TIME, _WORST_FIELD = 10 / 3, 0.25
 
 
 class ImagePassage:
-    """Collective."""
+    """This solves an image's first-passage problem on ever finer grids.
+
+    Every method is collective.
+    """
 
     def __init__(self, scaled: ScaledCase, comm: MPI.Intracomm, progress: Progress) -> None:
         assert scaled.case.voxels
@@ -70,7 +73,10 @@ class ImagePassage:
         return replace(solution, evaluator=fields, field=fields.sampled())
 
     def _field_warnings(self, of_steady: float, of_exit_time: float) -> list[str]:
-        """Return a warning for each field with too large a relative error. They cut no voxels."""
+        """Return a warning for each field with too large a relative error.
+
+        Neither refines the grid.
+        """
         tolerance = self.scaled.case.fem.tolerance or 0.0
         allowed = allowed_in_density(tolerance, self.medium.dimension)
         missed = {
@@ -93,6 +99,7 @@ class ImagePassage:
         return found, found.excess
 
     def with_cuts(self, cuts: Counts) -> GridSolution:
+        """Solve by both schemes, with each voxel cut into so many cells along each axis."""
         parts, drains = self.pores.part, self.pores.drains
         slab = Slab(self.medium, cuts, (drains | self.sealed)[parts], self.comm)
         require_vertex_indices(slab)
@@ -109,7 +116,7 @@ class ImagePassage:
         return by_cells, by_vertices
 
     def _load(self, network: Network) -> tuple[Array, Array]:
-        """The unit mass of the source at the nodes, and what of it the outlets take at once."""
+        """Return the source's unit mass at the nodes, and what the outlets take of it at once."""
         deposits = self.deposits
         if self.medium.source.position:
             deposits = shared_by_cells(self.medium, deposits[0], network.slab.cuts)

@@ -1,4 +1,4 @@
-"""The mean of the two schemes' fields, at any point and time."""
+"""Evaluate the mean of the two schemes' fields, at any point and time."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -28,7 +28,7 @@ type Pair = tuple[Modes, Modes]
 
 @dataclass(frozen=True, eq=False)
 class GridFields:
-    """Π and P in the case's units. Every method is collective.
+    """Grid fields evaluate Π and P on an image, in the case's units. Every method is collective.
 
     ``sealed`` is for the pores without a sink that the source reaches, if there are any.
     """
@@ -54,7 +54,7 @@ class GridFields:
         return max(modes.earliest for modes in self.draining)
 
     def on_bottom(self, times: Array) -> Array:
-        """Π on the cells' faces, [scheme][time][x][z]."""
+        """Return Π on the cells' faces on the bottom wall, as [scheme][time][x][z]."""
         network = self.draining[0].network
         faces, shape = slice(len(network.sinks), None), network.wall_shape
         taken = np.array([modes.absorbed(times, faces) for modes in self.draining])
@@ -89,7 +89,7 @@ class GridFields:
 
     @property
     def weights(self) -> Array:
-        """P/u in each cell, in units of L."""
+        """Return the weight w = P/u of each cell, in units of L."""
         return self.slab.medium.weight[self.slab.phases]
 
     @property
@@ -101,7 +101,7 @@ class GridFields:
         return self.scaled.case.box.time_scale
 
     def by_scheme(self, state: State) -> Array:
-        """The mean u in each cell, [scheme][x][y][z]."""
+        """Return the mean of a state's u in each cell, as [scheme][x][y][z]."""
         means = np.zeros((2, *self.slab.phases.shape))
         for pair in self.pairs:
             for total, modes in zip(means, pair, strict=True):
@@ -109,7 +109,10 @@ class GridFields:
         return means
 
     def _at_corners(self, state: State, cells: tuple[Counts, ...]) -> Array:
-        """u [corner][cell]. The trilinear elements give its slopes, and both schemes its mean."""
+        """Return a state's u at the corners of some cells, as [corner][cell].
+
+        The trilinear elements give its slopes, and both schemes its mean.
+        """
         values = np.zeros((2**self.dimension, len(cells[0])))
         for by_cells, by_vertices in self.pairs:
             network, u = by_vertices.network, state(by_vertices)
@@ -124,7 +127,10 @@ class GridFields:
         return (self._at_corners(state, cells) * shapes).sum(axis=0)
 
     def _cells_at(self, points: Array) -> Counts:
-        """[point][axis] from the box's corner. A point on the edge of a hole is in the medium."""
+        """Return the index [point][axis] of each point's cell, counted from the box's corner.
+
+        A point on the edge of a hole counts as in the medium.
+        """
         slab, chosen = self.slab, points.copy()
         for nudge in product((1e-9, -1e-9), repeat=self.dimension):
             nudged = np.clip(points + nudge, *np.outer([-1, 1], self.scaled.half_sides - 1e-9))
@@ -145,7 +151,7 @@ class GridFields:
         return slab.total(values)
 
     def sampled(self) -> GridField | None:
-        """The cells' means at the output times, gathered on rank 0."""
+        """Return the cells' mean fields at the output times on rank 0, and None on the others."""
         slab, case = self.slab, self.scaled.case
         filled = slab.gathered(slab.medium.filled[slab.phases])
 
@@ -167,7 +173,7 @@ class GridFields:
         return (lambda modes, time=time: modes.u(time) for time in times)
 
     def occupancy(self) -> Occupancy:
-        """From points that are drawn in proportion to the cells' masses."""
+        """Return where the particles are, from points drawn in proportion to the cells' masses."""
         slab, scaled, end = self.slab, self.scaled, self.scaled.times[-1]
         states = list(self._at(scaled.times[compared_stages(scaled.case)]))
         states += [lambda modes: modes.integral(end, 0), lambda modes: modes.integral(end, 1)]
@@ -196,7 +202,10 @@ class GridFields:
 
 
 def _drawn(slab: Slab, shares: Array) -> tuple[tuple[Counts, ...], Array, Array, Counts]:
-    """Cells, offsets in them, how many cells each point stands for, and its replicate."""
+    """Draw points in proportion to the cells' ``shares``, by systematic sampling.
+
+    Return their cells, their offsets in those, how many cells each stands for, and its replicate.
+    """
     ends, random = np.cumsum(shares), np.random.default_rng(slab.comm.rank)
     count = int(np.ceil(_POINTS * ends[-1] / max(slab.total(ends[-1]), 1e-300)))
     evenly = (np.arange(count) + random.random((_REPLICATES, count))) / max(count, 1)

@@ -1,4 +1,4 @@
-"""Values on the cells of an image's grid as a DOLFINx ``Function``."""
+"""Turn values on the cells of an image's grid into a DOLFINx ``Function``."""
 
 from typing import Any
 
@@ -12,7 +12,10 @@ from fpcloak.fem.image.slab import Slab
 
 
 def function_on_cells(slab: Slab, cells: Counts, values: Array) -> Any:
-    """From this rank's ``cells`` [cell][axis] and ``values`` [cell][corner]. Collective."""
+    """Return a discontinuous ``Function`` with ``values`` [cell][corner] on this rank's cells.
+
+    ``cells`` holds their indices, as [cell][axis]. Collective.
+    """
     comm, dimension, corners = slab.comm, slab.dimension, np.array(list(slab.corners))
     x_first = np.lexsort(corners.T)  # which is DOLFINx's order
     shape = tuple(slab.counts + 1)

@@ -1,4 +1,4 @@
-"""What the two schemes report together: their means, and errors from the gaps between them."""
+"""Combine the two schemes into their means, with errors from the gaps between them."""
 
 import math
 from functools import cached_property
@@ -31,7 +31,10 @@ _BEND = 4.0
 
 
 class GridSolution:
-    """``solution`` lacks only its fields. It is collective to make one."""
+    """A grid solution holds the two schemes' joint ``solution``, which lacks only its fields.
+
+    Making one is collective.
+    """
 
     def __init__(self, fields: GridFields, bracket: Bracket) -> None:
         self.fields, self.scaled, self.case = fields, fields.scaled, fields.scaled.case
@@ -45,7 +48,7 @@ class GridSolution:
 
     @property
     def _mean_time_error(self) -> float:
-        """The largest relative one. That of a share s may be 1/√s times larger."""
+        """Return the largest relative error of a sink's mean time, times the root of its share."""
         passages = [each for each in self.solution.passage.values() if each.mean_time]
         errors = [
             (p.mean_time_error or 0) / (p.mean_time or 1) * (p.share or 0) ** 0.5 for p in passages
@@ -54,7 +57,7 @@ class GridSolution:
 
     @property
     def excess(self) -> float:
-        """The error over what the tolerance allows."""
+        """Return the largest ratio of an error to what the tolerance allows it."""
         of_bins = self.solution.error_estimate / _TOLERANCES_IN_A_BIN[self.scaled.dimension]
         worst = max(of_bins, self.solution.fraction_error or 0.0, self._mean_time_error)
         return worst / (self.case.fem.tolerance or 0.0)
@@ -99,7 +102,7 @@ class GridSolution:
         )
 
     def _absorbed(self, times: Array) -> Array:
-        """[scheme][time][sink]."""
+        """Return the fraction that each sink has taken by these times, as [scheme][time][sink]."""
         return np.array([modes.absorbed(times, self._sinks) for modes in self.draining])
 
     def _rates(self, times: Array) -> Array:
@@ -112,13 +115,13 @@ class GridSolution:
 
     @cached_property
     def _solver_error(self) -> float:
-        """That of the Krylov spaces, and the mass that is missing at an output time."""
+        """Return the Krylov spaces' error, plus the most mass that is missing at an output time."""
         taken = self._absorbed(self.scaled.times).mean(axis=0).sum(axis=1)
         missing = np.abs(taken + self._remaining - 1).max()
         return float(max(modes.errors[0] for modes in self.draining) + missing + _LEAST_ERROR)
 
     def _curves(self) -> tuple[Curves, float]:
-        """With their largest error, which covers the fractions at the output times."""
+        """Return the arrival curves, and their largest error, which covers the output times too."""
         first, unit = self.fields.earliest, self.case.box.time_scale
         last = max(float(self.scaled.times[-1]), self.scaled.diffusion_time)
         for modes in self.draining:
@@ -140,7 +143,7 @@ class GridSolution:
         return curves, float(of_grid.max()) + self._solver_error
 
     def _error_of_bins(self, faces: Array) -> float:
-        """From Π on the cells' faces, [scheme][time][x][z]."""
+        """Return the largest error of Π in a bin, given Π on the faces as [scheme][time][x][z]."""
         bins, count = self.case.bins, len(self.scaled.times)
         values = np.array([binned(each, bins).reshape(count, -1) for each in faces])
         within_faces = binning_error(faces.mean(axis=0), bins).reshape(count, -1)
@@ -151,7 +154,10 @@ class GridSolution:
         return float(of_grid.max() + self._solver_error * max(peaks.max(), 1))
 
     def _passage(self, moments: Array) -> Passage:
-        """From [scheme][k]. Times take the geometric mean, as conductances do."""
+        """Return a share, mean time and variance with their errors, from moments [scheme][k].
+
+        Times take the geometric mean of the two schemes, as conductances do.
+        """
         least, unit = _LEAST_SHARE * (self.case.fem.tolerance or 0), self.case.box.time_scale
         one, other = (passage_of(each, least, unit) for each in moments)
         shares = np.maximum(moments[:, 0], 0)
@@ -185,13 +191,16 @@ class GridSolution:
         )
 
     def _gap_in_exit_times(self) -> float:
-        """Of ∫w τ, which is an energy, and so lies between the two schemes' values."""
+        """Return |ln| of the ratio between the two schemes' ∫w τ, where τ is the exit time.
+
+        That integral is an energy, so its true value lies between theirs.
+        """
         total = self.fields.slab.total
         one, other = (total(each.network.capacity @ each.exit_times) for each in self.draining)
         return abs(math.log(one / other)) if one > 0 < other else 0.0
 
     def _dispersion(self, modes: Modes, time: float) -> float:
-        """The share of the mass that both schemes may misplace alike by about this time.
+        """Estimate the share of the mass that both schemes may misplace alike by about this time.
 
         Under Laplace's transform at s = 1/t, a grid changes s + k by the factor (s + k)h²/12D.
         Twice that is taken, for a source that lies between the nodes.
@@ -203,7 +212,10 @@ class GridSolution:
         return float(network.slab.total((rates * masses) @ errors))
 
     def _outflow_dispersion(self, time: float) -> float:
-        """Little can go wrong in the outflow while little has reached a boundary."""
+        """Estimate the error in the outflow that both schemes share by about this time.
+
+        It is small while little has reached a boundary.
+        """
         modes, sinks = self.draining[1], self.case.sinks
         boundaries = slice(len(sinks) - self.case.has("decay"))
         arrived = (1 / (modes.rates + 1 / time)) @ modes.outflows[:, boundaries].sum(axis=1)
@@ -229,7 +241,7 @@ class GridSolution:
         return float(error + _LEAST_ERROR * longest), float(longest)
 
     def _gap_in_mass(self, state: State) -> tuple[float, float]:
-        """∫|ΔP| between the schemes, and ∫|P|."""
+        """Return ∫|ΔP| between the two schemes for a state, and their mean ∫|P|."""
         slab, masses = self.fields.slab, self.fields.by_scheme(state) * self.fields.weights
         sums = [np.abs(masses[1] - masses[0]).sum(), np.abs(masses).sum() / 2]
         gap, whole = slab.total(np.array(sums)) * slab.volume

@@ -1,4 +1,4 @@
-"""Refusing a matrix that PETSc cannot number. Its usual builds have indices of 32 bits."""
+"""Refuse a matrix that PETSc cannot number. Its usual builds have indices of 32 bits."""
 
 import math
 

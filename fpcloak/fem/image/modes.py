@@ -1,4 +1,4 @@
-"""A network's evolution as decaying modes, by Galerkin's method in a rational Krylov space."""
+"""Find a network's evolution as decaying modes, by Galerkin's method in a rational Krylov space."""
 
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -26,7 +26,7 @@ _BEFORE_THE_MEAN = 30.0
 
 @dataclass(frozen=True, eq=False)
 class Modes:
-    """u = resting + Σ shape·exp(−rate·t), in the solvers' units.
+    """These modes give u = stationary + Σ shape·exp(−rate·t) on a network, in the solvers' units.
 
     ``outflows`` [mode][outlet] and ``masses`` [mode] are those of the shapes, on all ranks.
     ``errors`` is what the last modes changed in the outflow, and in the density as ∫|ΔP|.
@@ -53,34 +53,34 @@ class Modes:
         return np.exp(-np.outer(times, self.rates)) @ self.masses + resting
 
     def integral(self, end: float, power: int) -> Array:
-        """∫ tᵖ u dt from 0 to ``end``."""
+        """Return ∫ tᵖ u dt from 0 to ``end`` at each node, where p is ``power``: 0 or 1."""
         from scipy.special import gammainc
 
         factors = gammainc(power + 1, self.rates * end) / self.rates ** (power + 1)
         return factors @ self.shapes + self.resting * end ** (power + 1) / (power + 1)
 
     def absorbed(self, times: Array, outlets: slice) -> Array:
-        """[time][outlet]."""
+        """Return the mass that these outlets have taken by each time, as [time][outlet]."""
         return _until(times, self.rates) @ self.outflows[:, outlets] + self.at_once[outlets]
 
     def rate(self, times: Array, outlets: slice) -> Array:
         return np.exp(-np.outer(times, self.rates)) @ self.outflows[:, outlets]
 
     def moments(self, outlets: slice) -> Array:
-        """[k][outlet]: ∫ tᵏ dA for k = 0, 1 and 2."""
+        """Return ∫ tᵏ dA for k = 0, 1 and 2, as [k][outlet], where A is the absorbed mass."""
         factors = np.array([[1], [1], [2]]) / self.rates ** np.array([[1], [2], [3]])
         return factors @ self.outflows[:, outlets] + np.outer([1, 0, 0], self.at_once[outlets])
 
 
 def _until(times: Array, rates: Array) -> Array:
-    """[time][mode]: ∫ exp(−rate·t) dt."""
+    """Return ∫ exp(−rate·t) dt from 0 to each time, as [time][mode]."""
     return -np.expm1(-np.outer(times, rates)) / rates
 
 
 def draining_modes(
     network: Network, load: Array, at_once: Array, scaled: ScaledCase, step: Callable[[], None]
 ) -> Modes:
-    """Of a network in which every part has a sink. Collective."""
+    """Return the modes and exit times of a network in which every part has a sink. Collective."""
     modes, total = _at_rest(network, scaled), network.slab.total
     if not network.unknowns:
         return modes
@@ -99,7 +99,10 @@ def draining_modes(
 def sealed_modes(
     network: Network, load: Array, _: Array, scaled: ScaledCase, step: Callable[[], None]
 ) -> Modes:
-    """Of one in which none has. Collective."""
+    """Return the modes and the stationary u of a network in which no part has a sink.
+
+    Collective.
+    """
     pores, total = pores_of(network.medium), network.slab.total
     part = network.at_nodes(network.slab.of_voxels(pores.part))
     masses, capacities = (
@@ -115,6 +118,7 @@ def sealed_modes(
 
 
 def _at_rest(network: Network, scaled: ScaledCase) -> Modes:
+    """Return the evolution of a network that holds no mass, and so has no modes."""
     none, outlets = np.empty(0), network.outlets.shape[0]
     return Modes(
         network,
@@ -131,7 +135,7 @@ def _at_rest(network: Network, scaled: ScaledCase) -> Modes:
 
 
 class _Space:
-    """Its basis is orthonormal under K + pole·M, for the slowest pole."""
+    """This rational Krylov space has a basis orthonormal in K + pole·M, for its slowest pole."""
 
     def __init__(
         self,
@@ -156,7 +160,7 @@ class _Space:
         return self._stack.enter_context(solver.closing())
 
     def evolved(self, modes: Modes, slow_rate: float) -> Modes:
-        """The same with as many modes as the tolerance needs."""
+        """Return a copy of ``modes`` with as many decaying modes as the tolerance needs."""
         pole = _FASTEST_POLE / modes.earliest
         while pole > _POLE_RATIO**0.5 * slow_rate or len(self.solvers) == 1:
             self.solvers.append(self._solver(pole))
@@ -188,7 +192,7 @@ class _Space:
         )
 
     def _extend(self, solver: NetworkSolver) -> bool:
-        """False if the space holds the whole evolution already."""
+        """Add one direction by this solver. Return False if the space is complete without it."""
         self._step()
         network, size, total = self.network, self.size, self.total
         basis, multiply = self._basis[:size], self.solvers[0].multiply
@@ -213,20 +217,23 @@ class _Space:
         return True
 
     def _spectrum(self) -> tuple[Array, Array]:
-        """The rates, and the shapes [mode][vector of the basis]."""
+        """Return the projected problem's rates, and its shapes as [mode][vector of the basis]."""
         lifetimes, vectors = np.linalg.eigh(self._mass[: self.size, : self.size])
         lifetimes = np.maximum(lifetimes, 1e-17 * lifetimes[-1])
         rates = np.maximum(1 / lifetimes - self.pole, 1e-12 * self.pole)
         return rates, (vectors * (self._loads[: self.size] @ vectors) / lifetimes).T
 
     def _probes(self, times: Array) -> tuple[Array, Array]:
-        """The outflows by these times, and the coordinates of u at the output times."""
+        """Return the outflows by these times, and the coordinates of u at the output times."""
         rates, amplitudes = self._spectrum()
         coordinates = np.exp(-np.outer(self.scaled.times, rates)) @ amplitudes
         return _until(times, rates) @ amplitudes @ self._outflows[: self.size], coordinates
 
     def _changes(self, latest: tuple[Array, Array], earlier: tuple[Array, Array]) -> Array:
-        """The density's is relative, unless little is left of it."""
+        """Return how far the outflow and the density moved between two results of ``_probes``.
+
+        The density's change is relative, unless little is left of it.
+        """
         mass, change = self._mass[: self.size, : self.size], latest[1].copy()
         change[:, : earlier[1].shape[1]] -= earlier[1]
         of_change, of_u = (

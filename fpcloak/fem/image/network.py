@@ -1,4 +1,4 @@
-"""What both schemes come to: nodes that hold mass, joined by conductances.
+"""Hold what both schemes come to: nodes that hold mass, joined by conductances.
 
 With P = w u the equation is  M du/dt = −K u,  where M is diagonal.
 """
@@ -20,7 +20,7 @@ _BOTTOM = WALLS.index("bottom")
 
 
 class Network(ABC):
-    """This rank's nodes, which are numbered from ``start``. Its methods are collective.
+    """A network holds this rank's nodes, numbered from ``start``. Its methods are collective.
 
     ``outlets`` [outlet][node] are the conductances to each sink, and then those to each cell's face
     on the bottom wall. Under a unit gradient along an axis, ``inflow`` [axis][node] runs into the
@@ -44,18 +44,21 @@ class Network(ABC):
 
     @abstractmethod
     def at_nodes(self, of_cells: Any) -> Any:
-        """Each node gets the value of one of its cells."""
+        """Return at each node the value of one of its cells."""
 
     @abstractmethod
     def load(self, deposit: Deposit) -> tuple[Array, Array]:
-        """The mass that it gives each node, and what this rank's cells give each outlet at once."""
+        """Return the mass that a deposit gives each node, and what each outlet takes of it at once.
+
+        The outlets count only this rank's cells.
+        """
 
     @abstractmethod
     def cell_means(self, u: Array) -> Array:
-        """They are 0 in cells that are not active."""
+        """Return the mean of u in each cell, and 0 in cells that are not active."""
 
     def _at(self, numbers: Any, u: Array) -> Array:
-        """u at the nodes that have these numbers, and 0 where the number is −1."""
+        """Return u at the nodes that have these numbers, and 0 where the number is −1."""
         return np.append(u, 0.0)[np.maximum(numbers - self.start, -1)]
 
     def _summed(self, numbers: Any, values: Array) -> Array:
@@ -71,14 +74,17 @@ class Network(ABC):
             self.decay += self._summed(numbers, (capacity * medium.decay)[phases])
 
     def _add_links(self, numbers: Any, others: Any, conductances: Array) -> None:
-        """From each node to the other one. The way back is added by whoever owns that."""
+        """Link each node to its ``others`` one way. The rank that owns those adds the way back."""
         entries = conductances, (numbers - self.start, others)
         self._links += sparse.csr_array(entries, self._links.shape)
 
     def _add_reach(
         self, numbers: Any, conductances: Array, axis: int, length: float, share: float
     ) -> None:
-        """These conductances reach so far along an axis, and the nodes own a ``share`` of them."""
+        """Add to ``inflow`` and ``dissipation`` the links that span this ``length`` along an axis.
+
+        The nodes own this ``share`` of their links' dissipation.
+        """
         summed = self._summed(numbers, conductances)
         self.inflow[axis] += length * summed
         self.dissipation[axis] += share * length**2 * summed
@@ -86,7 +92,7 @@ class Network(ABC):
     def _outflows(
         self, marked: Flags, corner: Corner, numbers: Any, holes: Any, values: Array
     ) -> sparse.csc_array:
-        """[outlet][node], from values on the faces that ``marked`` places have towards holes."""
+        """Return a matrix [outlet][node] of the values on the ``marked`` places' faces to holes."""
         cells = (self.slab.indices(marked) - corner) % self.slab.counts
         on_bottom = holes == _BOTTOM
         faces = np.ravel_multi_index(tuple(np.delete(cells[on_bottom], 1, 1).T), self.wall_shape)
@@ -103,7 +109,7 @@ class Network(ABC):
         del self._first_numbers
 
     def stiffness(self, diagonal: Array | float = 0.0) -> sparse.csr_array:
-        """This rank's rows of K, with something added to its diagonal."""
+        """Return this rank's rows of K, with ``diagonal`` added to its diagonal."""
         leak = self.outlets[: len(self.sinks)].sum(axis=0)
         rows = np.arange(self.size + 1, dtype=np.int32 if self.unknowns < 2**31 else np.int64)
         entries = self._links.sum(axis=1) + leak + diagonal, rows[:-1] + self.start, rows

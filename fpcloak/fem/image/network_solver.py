@@ -1,4 +1,4 @@
-"""Solving with a network's matrix in PETSc: by multigrid in 3D, and by Cholesky's factors in 2D."""
+"""Solve with a network's matrix in PETSc: by multigrid if it is large, or else by its factors."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -60,7 +60,7 @@ def _distributed(rows: sparse.csr_array, own_columns: int, comm: MPI.Intracomm) 
 
 
 class NetworkSolver:
-    """For K with something added to its ``diagonal``. Every method is collective."""
+    """This solves with a network's K plus a ``diagonal``. Every method is collective."""
 
     def __init__(self, network: Network, diagonal: Array | float, settings: FemSettings) -> None:
         slab, rows = network.slab, network.stiffness(diagonal)
@@ -102,7 +102,7 @@ class NetworkSolver:
             handle.destroy()
 
     def unused_options(self) -> frozenset[str]:
-        """Those of ``fem.petsc_options`` that PETSc has not read. Ask after a solve."""
+        """Return the keys of ``fem.petsc_options`` that PETSc has not read. Ask after a solve."""
         return frozenset(key for key in self._given if not PETSc.Options().used(self._prefix + key))
 
     def multiply(self, u: Array) -> Array:
@@ -111,7 +111,10 @@ class NetworkSolver:
         return self._right.array.copy()
 
     def solve(self, right: Array, residual: float) -> Array:
-        """Iterations stop at this relative ``residual``."""
+        """Solve for one right side.
+
+        Iterations, if there are any, stop at this relative residual.
+        """
         self._right.array[:] = right
         try:
             self._ksp.setTolerances(rtol=residual, atol=0.0)

@@ -1,4 +1,4 @@
-"""One rank's part of an image's grid, with each voxel cut into cells."""
+"""Hold one rank's part of an image's grid, with each voxel cut into cells."""
 
 from collections.abc import Iterator
 from copy import copy
@@ -18,7 +18,7 @@ type Corner = tuple[int, ...]
 
 
 class Slab:
-    """Whole layers of cells across the longest axis. Its methods are collective.
+    """A slab is a rank's whole layers of cells across the longest axis. Its methods are collective.
 
     Only the ``kept`` voxels are ``active``. Each vertex has the index of the cell above it.
     """
@@ -39,7 +39,7 @@ class Slab:
         return (self.layers[axis] - padding) // self.cuts[axis] + padding
 
     def _own_layers(self, kept: Flags) -> Counts:
-        """At least one, and with about as many active cells as every other rank."""
+        """Return this rank's layers: at least one, with about an even share of active cells."""
         others = tuple(axis for axis in range(self.dimension) if axis != self.axis)
         work = np.cumsum(kept.sum(axis=others)[self._voxel_layers(self.axis)] + 1)
         ranks = np.arange(self.comm.size + 1)
@@ -48,19 +48,19 @@ class Slab:
         return np.arange(ends[self.comm.rank], ends[self.comm.rank + 1])
 
     def restricted(self, kept: Flags) -> "Slab":
-        """The same layers, with other voxels active."""
+        """Return a slab of the same layers, in which the ``kept`` voxels are active."""
         slab = copy(self)
         slab.active = self.of_voxels(kept)
         return slab
 
     def of_voxels(self, values: Any) -> Any:
-        """Each cell's value, from those of the whole grid's voxels."""
+        """Return each cell's value, given a value for each voxel of the whole grid."""
         for axis in sorted(range(self.dimension), key=lambda axis: axis != self.axis):
             values = values.take(self._voxel_layers(axis), axis)
         return values
 
     def shifted(self, values: Any, axis: int, step: int) -> Any:
-        """The values of the cells that lie one ``step`` further, which is 1 or −1."""
+        """Return at each cell the value of the cell one ``step`` further, which is 1 or −1."""
         moved = np.roll(values, -step, axis)
         if axis == self.axis and self.comm.size > 1:
             last = np.moveaxis(moved, axis, 0)[-1 if step > 0 else 0]
@@ -73,19 +73,22 @@ class Slab:
         return product((0, 1), repeat=self.dimension)
 
     def at_vertices(self, of_cells: Any, corner: Corner) -> Any:
-        """Each vertex gets the value of the cell whose ``corner`` it is."""
+        """Return at each vertex the value of the cell whose ``corner`` it is."""
         for axis in np.flatnonzero(corner).tolist():
             of_cells = self.shifted(of_cells, axis, -1)
         return of_cells
 
     def at_cells(self, of_vertices: Any, corner: Corner) -> Any:
-        """Each cell gets the value of the vertex at its ``corner``."""
+        """Return at each cell the value of the vertex at its ``corner``."""
         for axis in np.flatnonzero(corner).tolist():
             of_vertices = self.shifted(of_vertices, axis, 1)
         return of_vertices
 
     def numbered(self, counts: Any) -> tuple[Any, int, int]:
-        """For so many things at each place: the first one's number, this rank's first, and all."""
+        """Number the nodes over all ranks, given their ``counts`` at each place.
+
+        Return the first number at each place, this rank's first number, and the total.
+        """
         totals = self.comm.allgather(int(counts.sum(dtype=np.int64)))
         start = sum(totals[: self.comm.rank])
         require_indices(sum(totals), max(totals) * (2 * self.dimension + 1), self.comm.size)
@@ -97,12 +100,15 @@ class Slab:
         return self.comm.allreduce(values) if self.comm.size > 1 else values
 
     def indices(self, marked: Flags) -> Counts:
-        """[cell][axis], counted from the box's lowest corner. Not collective."""
+        """Return the marked cells' indices [cell][axis] from the box's low corner.
+
+        Not collective.
+        """
         found = zip(self.layers, np.nonzero(marked), strict=True)
         return np.column_stack([layers[k] for layers, k in found]) - self.medium.padding
 
     def deposited(self, deposit: Deposit) -> tuple[Array, Array]:
-        """The mass in each cell, and how far [cells] it lies from their centres."""
+        """Return a deposit's mass in each cell, and how far [cells] it lies from their centres."""
         of_voxels = np.zeros(self.medium.grid.shape)
         of_voxels[tuple(deposit.voxels.T)] = deposit.masses
         masses, offset = self.of_voxels(of_voxels) * self.active, np.zeros(self.dimension)
@@ -117,7 +123,7 @@ class Slab:
         return masses, offset
 
     def gathered(self, values: Any) -> Any:
-        """The values of all cells within the box on rank 0, and None on the others."""
+        """Return the values of all cells within the box on rank 0, and None on the others."""
         if (parts := self.comm.gather(values)) is None:
             return None
         padding = self.medium.padding

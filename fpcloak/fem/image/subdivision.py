@@ -1,4 +1,4 @@
-"""Into how many cells each voxel is cut, and whether that fits in memory."""
+"""Decide into how many cells each voxel is cut, and whether that fits in memory."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -33,7 +33,10 @@ _BYTES_OF_FACTORS = {2: 600, 3: 40}  # in 3D, times the cube root of the unknown
 
 @dataclass(frozen=True, eq=False)
 class Subdivision:
-    """The work is on so many ``voxels``, and keeps ``bytes_per_unknown`` beside the grid."""
+    """A subdivision chooses the cuts of each voxel, within the limits on unknowns and memory.
+
+    The work is on so many ``voxels``, and keeps ``bytes_per_unknown`` beside the grid.
+    """
 
     medium: VoxelMedium
     settings: FemSettings
@@ -42,9 +45,10 @@ class Subdivision:
     comm: MPI.Intracomm
 
     def refined[T](self, attempt: Callable[[Counts], tuple[T, float]]) -> tuple[T, str | None]:
-        """The first answer that is good enough, or else the last, with what limited it.
+        """Cut ever finer, and return the first answer that is good enough, with None.
 
-        An ``attempt`` returns its answer, and its error over what is allowed. Collective.
+        If a limit comes first, return the last answer with that limit's name. An ``attempt``
+        returns its answer, and its error over what is allowed. Collective.
         """
         memory = memory_per_rank(self.comm)
         if size := self.settings.mesh_size:
@@ -69,7 +73,10 @@ class Subdivision:
             del answer  # to make room for the next
 
     def _affordable(self, size: float, memory: float) -> tuple[Counts, str | None]:
-        """Cuts into cells of this size, or else the smallest that the limit named allows."""
+        """Return the cuts into cells of this size, and None.
+
+        If a limit forbids them, return the finest that it allows, and its name.
+        """
         limit, size = None, max(size, self.medium.spacing.max() / 2**14)
         while True:
             cuts = np.ceil(self.medium.spacing / size - 0.05).clip(min=1).astype(np.int64)
@@ -92,7 +99,7 @@ class Subdivision:
         return unknowns, unknowns * (2 * self.medium.dimension + 1) / self.comm.size
 
     def _bytes(self, cuts: Counts, scale: float = 1.0, ranks: int | None = None) -> float:
-        """For each rank, if the image had ``scale`` times as many voxels."""
+        """Estimate the memory of each rank, if the image had ``scale`` times as many voxels."""
         dimension, grid = self.medium.dimension, scale * self.medium.grid.size
         unknowns = scale * self.voxels * cuts.prod(dtype=float)
         each = self.bytes_per_unknown

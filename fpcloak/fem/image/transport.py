@@ -1,4 +1,4 @@
-"""The conductance of an image, or its diffusivity if it repeats, between two bounds."""
+"""Find the conductance of an image, or its diffusivity if it repeats, between two bounds."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -31,7 +31,10 @@ _LEAST_ERROR = 1e-6
 
 
 class ImageTransport:
-    """Collective."""
+    """This solves for an image's long-time transport by both schemes.
+
+    Every method is collective.
+    """
 
     def __init__(self, question: Question, comm: MPI.Intracomm, progress: Progress) -> None:
         self.question, self.case = question, question.with_faces("absorbing", "absorbing")
@@ -45,6 +48,7 @@ class ImageTransport:
         self._unused_options: frozenset[str] = frozenset()
 
     def solve(self) -> FemTransport:
+        """Return the transport coefficients, from the first grid that meets the tolerance."""
         voxels, settings = self.pores.voxels[self.connected].sum(), self.case.fem
         if not voxels:
             nothing = np.zeros((2, self.medium.dimension, self.medium.dimension))
@@ -80,7 +84,7 @@ class ImageTransport:
         return replace(found, flux=flux), error / (self.case.fem.tolerance or 0.0)
 
     def _least_dissipation(self, network: Network) -> tuple[Array, Array]:
-        """[axis][axis] under unit gradients, and what u adds to the first of those gradients.
+        """Return the dissipation [axis][axis] under unit gradients, and what u adds to the first.
 
         As an energy, its error is the square of the iterations' error.
         """
@@ -104,9 +108,10 @@ class ImageTransport:
         return tensor, corrections[0]
 
     def _ground_and_weights(self, network: Network) -> tuple[Array | float, Array | float]:
-        """Without reservoirs u is free by a constant in each part, so one node holds it at 0.
+        """Return a diagonal that grounds one node of each part, and a weight for each node.
 
-        The weights then turn dissipation into a diffusivity, in which parts count by their volumes.
+        Without reservoirs u is free by a constant in each part, so that node holds it at 0. The
+        weights then turn dissipation into a diffusivity, in which parts count by their volumes.
         """
         if self.question.across:
             return 0.0, 1.0
@@ -120,7 +125,7 @@ class ImageTransport:
         return ground, pores.voxels[part] / capacities[part] / pores.voxels[self.connected].sum()
 
     def _in_units(self, ends: Array, error: float, unknowns: int, cuts: Counts) -> FemTransport:
-        """``ends`` has the dissipation of each scheme."""
+        """Return the coefficients in the case's units, from the two schemes' dissipations."""
         question, medium, voxels = self.question, self.medium, self.pores.voxels
         found = FemTransport(
             porosity=medium.porosity,
@@ -146,7 +151,7 @@ class ImageTransport:
 
 
 def _mean_tensor(tensors: Array) -> Array:
-    """With the geometric means on its diagonal, and the mean correlations beside it."""
+    """Return two tensors' mean: geometric on the diagonal, and of the correlations beside it."""
     roots = np.sqrt(np.einsum("sii->si", tensors))
     scales = roots[:, :, None] * roots[:, None]
     correlations = np.divide(tensors, scales, out=np.zeros(tensors.shape), where=scales > 0)
@@ -154,7 +159,10 @@ def _mean_tensor(tensors: Array) -> Array:
 
 
 def _in_voxels(slab: Slab, components: Iterator[Array]) -> NDArray[np.float32] | None:
-    """Return their means [x][y][z][axis] on rank 0. In memory x runs fastest, as VTK has it."""
+    """Return a vector field's mean in each voxel, as [x][y][z][axis], on rank 0.
+
+    In memory x runs fastest, as VTK has it.
+    """
     counts, means = slab.medium.counts, None
     blocks = np.column_stack([counts, slab.cuts]).ravel()
     for axis, component in enumerate(components):

@@ -1,4 +1,4 @@
-"""Trilinear elements with vertex quadrature, which links the vertices along the cells' edges.
+"""Discretise an image by trilinear elements with vertex quadrature, which links along edges.
 
 Its u is continuous and its energy too high, so by Dirichlet's principle its conductance is an
 upper bound. A vertex has one node for each group of the cells around it that are joined by faces.
@@ -22,7 +22,10 @@ _PENALTY = 1e-7
 
 
 class VertexNetwork(Network):
-    """Its arrays on vertices are kept by the ``Corner`` that the vertex is of a cell."""
+    """This network has its nodes at the cells' vertices.
+
+    It keeps one array of their numbers for each ``Corner`` that a vertex can be of a cell.
+    """
 
     def __init__(self, slab: Slab, sinks: Sequence[str]) -> None:
         counts, positions = _nodes_at_vertices(slab)
@@ -48,11 +51,11 @@ class VertexNetwork(Network):
         return values
 
     def _area(self, axis: int) -> float:
-        """A corner's part of a face."""
+        """Return one corner's share of the area of a face across this axis."""
         return self.slab.volume / self.slab.spacing[axis] / 2 ** (self.slab.dimension - 1)
 
     def _add_edges(self, phases: dict[Corner, Any], axis: int, end: int) -> None:
-        """Those that run along an axis from the cells' low or high end."""
+        """Link the nodes along the cells' edges that run along an axis from its low or high end."""
         step, length, pieces = 1 - 2 * end, self.slab.spacing[axis], []
         by_phase = self.medium.conductivity * self._area(axis) / length
         for corner in (corner for corner in phases if corner[axis] == end):
@@ -65,11 +68,11 @@ class VertexNetwork(Network):
         self._add_reach(numbers, conductances, axis, step * length, share=0.5)
 
     def _add_faces(self, phases: dict[Corner, Any], axis: int, end: int) -> None:
-        """Those with a membrane or a sink."""
+        """Add the conductances of the faces across an axis that have a membrane or a sink."""
         medium = self.medium
 
         def conductance(here: Any, beyond: Any) -> Array:
-            """Return 0 where nothing passes, and where nothing resists, so that nodes are one."""
+            """Return a face's conductance, or 0 if nothing passes or its sides share nodes."""
             resistance = medium.face_resistance(here, beyond)
             best = np.maximum(medium.conductivity[here], medium.conductivity[beyond])
             least = _PENALTY * self.slab.spacing[axis] / np.where(best > 0, best, 1)
@@ -100,7 +103,7 @@ class VertexNetwork(Network):
         return load, np.zeros(self.outlets.shape[0])
 
     def at_corner(self, u: Array, corner: Corner) -> Array:
-        """In each cell."""
+        """Return u at one corner of every cell."""
         return self.slab.at_cells(self._at(self._numbers[corner], u), corner)
 
     def cell_means(self, u: Array) -> Array:
@@ -118,7 +121,7 @@ def require_vertex_indices(slab: Slab) -> None:
 
 
 def shape_function(corner: Corner, offsets: Array) -> Any:
-    """At ``offsets`` […][axis] from the centre of a unit cell."""
+    """Return a corner's trilinear function at ``offsets`` […][axis] from a unit cell's centre."""
     return np.prod(0.5 + (2 * np.array(corner) - 1) * offsets, axis=-1)
 
 
@@ -127,7 +130,7 @@ def _across(corner: Corner, axis: int) -> Corner:
 
 
 def _nodes_at_vertices(slab: Slab) -> tuple[Any, dict[Corner, Any]]:
-    """How many each vertex has, and which of them a cell's corner is, or −1."""
+    """Return how many nodes each vertex has, and which of them each cell's corner is, or −1."""
     enclosures = (slab.medium.enclosure + 1).astype(np.uint16)[slab.phases] * slab.active
     around = [slab.at_vertices(enclosures, corner) for corner in slab.corners]
     joined = np.zeros(enclosures.shape, np.uint16)
@@ -146,14 +149,17 @@ def _nodes_at_vertices(slab: Slab) -> tuple[Any, dict[Corner, Any]]:
 
 
 def _faces_at_a_vertex(dimension: int) -> list[tuple[int, int]]:
-    """The pairs of cells that share one."""
+    """Return the pairs of cells round a vertex that share a face."""
     pairs = combinations(range(2**dimension), 2)
     return [(one, other) for one, other in pairs if (one ^ other).bit_count() == 1]
 
 
 @cache
 def _first_of_each_group(dimension: int) -> Any:
-    """[cell][which faces join]: the first cell that it is joined to."""
+    """Return the first cell that each cell round a vertex is joined to, as [cell][pattern].
+
+    A pattern has one bit for each face, which is set if that face joins its two cells.
+    """
     faces = _faces_at_a_vertex(dimension)
     patterns = np.arange(2 ** len(faces))
     first = np.repeat(np.arange(2**dimension, dtype=np.uint8)[:, None], len(patterns), axis=1)

@@ -1,3 +1,4 @@
-"""What all meshes share: ``simplices`` as plain arrays, their ``sizing``, and the ``refinement``
-that goes on until the tolerance is met. ``radial`` and ``general`` make the meshes themselves.
+"""Hold what all meshes share: ``simplices``, their ``sizing``, and their ``refinement``.
+
+``radial`` and ``general`` make the meshes themselves.
 """

@@ -1,4 +1,4 @@
-"""Periodic walls in a gmsh model."""
+"""Tie the periodic walls of a gmsh model together."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""Ever higher degrees and finer meshes, which the solver tries until it meets the tolerance."""
+"""Offer ever higher degrees and finer meshes, for the solver to try until the tolerance is met."""
 
 import math
 from abc import ABC, abstractmethod
@@ -32,7 +32,7 @@ _NEGLIGIBLE_BYTES = 5e7
 
 
 def first_degree(dimension: int, tolerance: float) -> int:
-    """The degree that usually meets a tolerance on the first mesh."""
+    """Return the degree that usually meets a tolerance on the first mesh."""
     digits = -math.log10(tolerance)
     wanted = (0.5 * digits + 4, 0.75 * digits + 1.6, digits + 1.4)[dimension - 1]
     return max(3, min(int(wanted), _HIGHEST_DEGREE[dimension]))
@@ -44,10 +44,11 @@ def first_sizing(scaled: ScaledCase) -> Sizing:
 
 
 class Refinement(ABC):
-    """Meshes with the degrees to try on each. Iterating is collective.
+    """A refinement gives ever finer meshes, with the degrees to try on each.
 
-    It ends when the case fixes what is left to refine, or at ``fem.max_unknowns``. If even
-    the first level is beyond that limit, it refuses the case if ``strict``, and is else empty.
+    Iterating is collective. It ends when the case fixes what is left to refine, or at
+    ``fem.max_unknowns``. If even the first level is beyond that limit, it refuses the case if
+    ``strict``, and is else empty.
     """
 
     def __init__(
@@ -63,6 +64,7 @@ class Refinement(ABC):
         self._density_excess = self._excess = math.inf
 
     def levels(self, degree: int) -> Iterator[tuple[Domain, int]]:
+        """Yield a distributed mesh and a degree for each solve, from about ``degree`` on."""
         settings, dimension = self.settings, self.scaled.dimension
         degree = settings.degree or degree
         highest = settings.degree or _HIGHEST_DEGREE[dimension]
@@ -101,7 +103,7 @@ class Refinement(ABC):
             sizing = replace(sizing, scale=sizing.scale * _REFINEMENT)
 
     def _focuses(self, sizing: Sizing) -> bool:
-        """Whether to refine round a point source, because nothing but the density is far off."""
+        """Return whether to refine round a point source, as nothing but the density is far off."""
         is_free = self.settings.mesh is None and self.settings.mesh_size is None
         is_point = self.scaled.source_position is not None
         far_off = self._density_excess > _GAIN_OF_A_DEGREE and self._excess <= 1
@@ -109,28 +111,34 @@ class Refinement(ABC):
 
     @abstractmethod
     def _mesh(self, sizing: Sizing) -> Any:
-        """The ``cells`` and their ``glued`` vertices. It is called on rank 0 alone."""
+        """Return a mesh of these sizes, with ``cells`` and ``glued`` vertices.
+
+        Only rank 0 calls it.
+        """
 
     def moved(self, scaled: ScaledCase) -> Any:
-        """The latest mesh, carried over to a similar case. None if it cannot be. On one rank."""
+        """Return the latest mesh carried over to a similar case, or None. It works on one rank."""
         return None
 
     def remeshed(self, other: "Refinement") -> Any:
-        """The first mesh of another case, with the sizes that this one has come to. On one rank."""
+        """Return another case's first mesh, with the sizes reached here. It works on one rank."""
         return other._mesh(replace(self.sizing, scaled=other.scaled))
 
     def inspect(self, indicators: Callable[[], Any], domain: Domain) -> None:  # noqa: B027
         """Learn where the error of the latest solve lies, if the mesh adapts. Collective."""
 
     def mesh_error(self, changes: Sequence[Array], degree: int) -> Array:
-        """The change from the degree below bounds the error as long as each degree halves it."""
+        """Estimate the mesh's error from the ``changes`` with each degree so far.
+
+        The change from the degree below bounds the error as long as each degree halves it.
+        """
         if degree == 1:
             return 2 * changes[-1]
         # A change that drops too suddenly is a coincidence.
         return np.maximum(changes[-1], changes[-2] / 20 if len(changes) > 1 else 0)
 
     def error_per_change(self, change: float, degree: int) -> float:
-        """The error of Π and the fractions, over their change from the degree below."""
+        """Return the error of Π and the fractions, over their change from the degree below."""
         return 1.0
 
     def aim(self, excesses: dict[str, float], density_by_cell: Array) -> None:
@@ -146,7 +154,10 @@ class Refinement(ABC):
         self.aim({"values": 0.0, "density": largest}, excesses)
 
     def spare_unknowns(self, needed: int) -> int:
-        """What the density or the first arrivals may use, if all else ``needed`` so many."""
+        """Return how many unknowns the density or the first arrivals may use.
+
+        All the other results ``needed`` so many.
+        """
         most = self.settings.max_unknowns or 0
         return min(most, max(most // _SPARE_PART[self.scaled.dimension], _SPARE_FACTOR * needed))
 
@@ -159,7 +170,7 @@ class Refinement(ABC):
         return self._fits(domain.cell_count * max(cuts, 1) ** self.scaled.dimension, degree)
 
     def caveats(self, domain: Domain) -> list[str]:
-        """What the error estimate cannot see. Collective."""
+        """Return warnings about what the error estimate cannot see on this mesh. Collective."""
         return []
 
     def _unknowns(self, cells: float, degree: int) -> float:

@@ -1,4 +1,4 @@
-"""A mesh as plain arrays, and the questions that its connectivity answers."""
+"""Hold a mesh as plain arrays, and answer questions about its connectivity."""
 
 from dataclasses import dataclass
 from itertools import combinations
@@ -17,7 +17,7 @@ ON_WALL = 1e-10
 
 @dataclass(frozen=True, eq=False)
 class SimplexMesh:
-    """Triangles or tetrahedra [L], with vertices on every interface of the medium.
+    """A simplex mesh has triangles or tetrahedra [L], with vertices on every interface.
 
     ``depths`` are those of each cell's corners in its shell. They stay exact in layers that are
     too thin for ``points`` to resolve.
@@ -30,7 +30,7 @@ class SimplexMesh:
 
 
 def facets_of(cells: Counts) -> tuple[Counts, Counts, Counts]:
-    """Each facet once, with the cells on its two sides. On the boundary the second is −1."""
+    """Return each facet once, and the cells on its two sides. On the boundary the second is −1."""
     corners = cells.shape[1]
     every = np.sort(cells[:, list(combinations(range(corners), corners - 1))], axis=2)
     every = every.reshape(-1, corners - 1)
@@ -49,7 +49,7 @@ def on_wall(scaled: ScaledCase, wall: str, points: Array) -> NDArray[np.bool_]:
 
 
 def facets_on_wall(scaled: ScaledCase, wall: str, corners: Array) -> tuple[Counts, Counts]:
-    """The cells with a facet on the wall, and the corner of each that is off it."""
+    """Return the cells with a facet on the wall, and the corner of each that is off it."""
     touching = on_wall(scaled, wall, corners)
     cells = np.flatnonzero(touching.sum(axis=1) == scaled.dimension)
     return cells, touching[cells].argmin(axis=1)
@@ -61,7 +61,7 @@ def on_any_wall(scaled: ScaledCase, facet_points: Array) -> NDArray[np.bool_]:
 
 
 def glued_cells(mesh: SimplexMesh, scaled: ScaledCase) -> Counts:
-    """The cells with the vertices of periodic walls identified, which makes the box a ring."""
+    """Return the cells with the vertices of opposite periodic walls identified."""
     names = list(scaled.case.box.walls)
     target = np.arange(len(mesh.points))
     for axis in scaled.periodic_axes:

@@ -1,4 +1,4 @@
-"""How large the first cells should be: near the source, and round a cloak."""
+"""Choose how large the first cells should be: near the source, and round a cloak."""
 
 import math
 from dataclasses import dataclass
@@ -23,14 +23,14 @@ type Focus = tuple[dict[int, float], float]
 
 
 def earliest_time(scaled: ScaledCase) -> float:
-    """From when on [L²/D0] the solution is resolved."""
+    """Return the time [L²/D0] from which on the solution is resolved."""
     unit = scaled.diffusion_time
     return float(np.clip(min(scaled.times[0], scaled.onset), 1e-9 * unit, 0.01 * unit))
 
 
 @dataclass(frozen=True)
 class Sizing:
-    """Cell sizes outside the cloak. All are proportional to ``scale``.
+    """A sizing gives the cell sizes outside the cloak, which are all proportional to ``scale``.
 
     ``clearance`` below 1 shrinks the cells between the cloak and a wall that it nearly touches.
     ``focus`` below 1 shrinks those that the cloud from a point source fills at the output times.
@@ -48,7 +48,7 @@ class Sizing:
     def front_size(
         self, diffusivity: float = 1.0, smallest: dict[int, float] = _ALONG_A_FRONT
     ) -> float:
-        """What resolves a front that has spread since the earliest time."""
+        """Return the cell size that resolves a front that has spread until the earliest time."""
         spread = math.sqrt(diffusivity * earliest_time(self.scaled))
         return min(BULK_SIZE, max(2.5 * spread, smallest[self.scaled.dimension]))
 
@@ -87,6 +87,7 @@ class Sizing:
         ]
 
     def size_near_source(self, point: list[float]) -> float:
+        """Return the cell size that the source and its first arrivals need at one point."""
         if self.focus < 1:
             return float(self.sizes_near_source(np.array([point]))[0])
         size = BULK_SIZE
@@ -96,7 +97,7 @@ class Sizing:
         return self.scale * size
 
     def sizes_near_source(self, points: Array) -> Array:
-        """The same for many points [point][axis]."""
+        """Return the cell size that the source and its first arrivals need at many points."""
         sizes = np.full(len(points), BULK_SIZE)
         for fixed, smallest in self._foci:
             sizes = np.minimum(sizes, smallest + _GROWTH * self._distances(points, fixed))
@@ -120,6 +121,7 @@ class Sizing:
         return np.linalg.norm(apart, axis=1)
 
     def size_at(self, point: list[float]) -> float:
+        """Return the cell size at a point, for the source, a cloak and its gap to a wall."""
         size, medium = self.size_near_source(point), self.scaled.radial
         radius = medium.outer_radius
         if radius == 0:
@@ -134,7 +136,7 @@ class Sizing:
 
     @cached_property
     def _axes(self) -> list[tuple[float, bool]]:
-        """Half side and periodicity, as plain numbers: gmsh asks for thousands of sizes."""
+        """Return each axis's half side and periodicity, as plain numbers for gmsh's many calls."""
         halves = self.scaled.half_sides.tolist()
         return [(half, axis in self.scaled.periodic_axes) for axis, half in enumerate(halves)]
 

@@ -1,4 +1,4 @@
-"""How thick the layers of cells in a cloak should be."""
+"""Choose how thick the layers of cells in a cloak should be."""
 
 import math
 
@@ -14,7 +14,7 @@ _FOLLOWED_KNOTS = 24
 
 
 def chart_offset(shell: Shell) -> float:
-    """δ0 such that a regular shell's tensor varies gently in ln(depth + δ0)."""
+    """Return a δ0 such that a regular shell's tensor varies gently in ln(depth + δ0)."""
     depth = shell.thickness * 0.5 ** np.arange(90.0, -1, -1)
     logs = np.log(shell.eigenvalues(depth))
     changed = np.abs(logs - logs[:, :1]).max(axis=0) > 0.5
@@ -22,7 +22,7 @@ def chart_offset(shell: Shell) -> float:
 
 
 def layer_depths(coefficients: Coefficients, sizing: Sizing, index: int) -> Array:
-    """The depths that bound the layers of a shell. The central shell starts above 0."""
+    """Return the depths that bound the layers of a shell. The central shell starts above 0."""
     shell = coefficients.medium.shells[index]
     if shell.inner == 0 and (shell.uniform or index < coefficients.cut_shell):
         return np.array([shell.thickness])
@@ -53,7 +53,10 @@ def layer_depths(coefficients: Coefficients, sizing: Sizing, index: int) -> Arra
 
 
 def _layers_per_interval(coefficients: Coefficients, sizing: Sizing, index: int) -> Array:
-    """Layers go where the medium or the solution changes, in so far as that radius matters."""
+    """Return how many layers each sampled interval of a shell needs, as a real number.
+
+    Layers go where the medium or the solution changes, in so far as that radius matters.
+    """
     grid, scaled = coefficients.sampling, sizing.scaled
     mine = grid.shell == index
     shell = coefficients.medium.shells[index]

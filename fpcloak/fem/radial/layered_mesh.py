@@ -1,4 +1,7 @@
-"""The built-in mesh. gmsh fills the box and a ball; the ball's surface is extruded into layers."""
+"""Build the mesh of a radial case.
+
+gmsh fills the box and a ball, and the ball's surface is extruded into layers.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -29,7 +32,7 @@ _THINNEST = 1e-11
 
 
 def generate(coefficients: Coefficients, sizing: Sizing) -> CurvedMesh:
-    """A mesh of the given sizes, or a little finer where curving would fold a cell."""
+    """Return a radial mesh of these sizes, or a little finer where curving would fold a cell."""
     for _ in range(6):
         try:
             return curved_mesh(_layered_mesh(coefficients, sizing), sizing.scaled)
@@ -55,7 +58,7 @@ def _layered_mesh(coefficients: Coefficients, sizing: Sizing) -> SimplexMesh:
 def layered(
     points: Array, surface: Counts, ball: Counts, coefficients: Coefficients, sizing: Sizing
 ) -> SimplexMesh:
-    """The cloak's cells: layers under its ``surface``, and then ``ball`` if the core is a medium.
+    """Return the cloak's cells: layers under its ``surface``, then ``ball`` if the core is open.
 
     The ball is meshed at the cloak's outer radius, so that the two surfaces match.
     """
@@ -106,7 +109,7 @@ def _split_prisms(
 
 
 def _box_and_ball(sizing: Sizing, ball_radius: float) -> tuple[Array, Counts, Counts]:
-    """Points, the cells outside the cloak and, if ``ball_radius`` is not 0, those inside it."""
+    """Return gmsh's points, the cells outside the cloak, and those in its ball if it has one."""
     scaled = sizing.scaled
     dimension, radius = scaled.dimension, scaled.radial.outer_radius
     with gmsh_model(_OPTIONS) as gmsh:
@@ -132,7 +135,7 @@ def _box_and_ball(sizing: Sizing, ball_radius: float) -> tuple[Array, Counts, Co
 
 
 def _add_geometry(gmsh: Any, scaled: ScaledCase, with_ball: bool) -> list[int]:
-    """The box with a hole, and perhaps the ball that fills it. Returns their tags."""
+    """Add the box with a hole, and perhaps the ball that fills it, and return their tags."""
     dimension, occ, radius = scaled.dimension, gmsh.model.occ, scaled.radial.outer_radius
     half, centre = (np.r_[vector, 0.0][:3] for vector in (scaled.half_sides, scaled.centre))
     if dimension == 2:

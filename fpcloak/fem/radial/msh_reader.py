@@ -1,4 +1,4 @@
-"""Reading a user's .msh file, and checking it against the case.
+"""Read a user's .msh file, and check it against the case.
 
 Only the corners of curved cells are used: their sides are curved anew onto the exact interfaces.
 """
@@ -26,7 +26,7 @@ _ROUNDED = 1e-6
 
 
 def read_mesh(path: Path, scaled: ScaledCase) -> CurvedMesh:
-    """Not collective: call it on one rank."""
+    """Read a .msh file as the curved mesh of a radial case. Not collective: call it on one rank."""
     try:
         return curved_mesh(_fitted(read_mesh_file(path, scaled.dimension), scaled), scaled)
     except UnfitMesh as error:
@@ -34,6 +34,7 @@ def read_mesh(path: Path, scaled: ScaledCase) -> CurvedMesh:
 
 
 def _fitted(file: MeshFile, scaled: ScaledCase) -> SimplexMesh:
+    """Return a file's mesh snapped onto the case's walls and interfaces, or raise ``UnfitMesh``."""
     points = scaled.case.box.to_scaled(file.points)
     regions = chosen_groups(file.regions, list(REGIONS))
     walls = chosen_groups(file.facets, list(scaled.case.box.walls))
@@ -109,7 +110,7 @@ def _snap_to_box(points: Array, cells: Counts, scaled: ScaledCase) -> None:
 
 
 def _shells(radii: Array, names: Array, scaled: ScaledCase) -> Counts:
-    """Each cell's shell, from its region and its corners' radii."""
+    """Return each cell's shell, from its region and its corners' radii."""
     medium = scaled.radial
     edges, count = medium.edges, len(medium.shells)
     level = np.searchsorted(edges, radii.max(axis=1) - _ROUNDED) - 1
@@ -129,7 +130,10 @@ def _shells(radii: Array, names: Array, scaled: ScaledCase) -> Counts:
 
 
 def _check_joined(corners: Array, facets: Counts, level: Counts, scaled: ScaledCase) -> None:
-    """These facets have a cell of shell ``level`` on one side only. Refuse two that face."""
+    """Refuse a mesh whose parts touch without sharing their vertices.
+
+    The ``facets`` are those off the walls with a cell on one side only, in the shell ``level``.
+    """
     radii = np.linalg.norm(corners - scaled.centre, axis=2)
     cracks = [
         f"at radius {_length(edge, scaled)}"

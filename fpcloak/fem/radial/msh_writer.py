@@ -1,4 +1,4 @@
-"""Writing the built-in mesh of a case as a curved .msh file."""
+"""Write the built-in mesh of a case as a curved .msh file."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -73,7 +73,7 @@ def write_mesh(case: Case, path: Path) -> int:
 
 
 def _upright(curved: CurvedMesh) -> CurvedMesh:
-    """The mesh as other programs expect it: positive cells, with evenly spaced nodes."""
+    """Return the mesh as other programs expect it: positive cells, with evenly spaced nodes."""
     mesh, cells = curved.simplices, curved.cells
     order = np.tile(np.arange(mesh.cells.shape[1]), (len(cells), 1))
     order[np.linalg.det(cells.corners[:, 1:] - cells.corners[:, :1]) < 0, :2] = [1, 0]
@@ -89,14 +89,14 @@ def _upright(curved: CurvedMesh) -> CurvedMesh:
 
 
 def _element(gmsh: Any, dimension: int, order: int) -> tuple[int, Array]:
-    """gmsh's number for a simplex, and its nodes in the unit reference cell."""
+    """Return gmsh's number for a simplex, and its nodes in the unit reference cell."""
     kind = gmsh.model.mesh.getElementType(_SHAPES[dimension], order)
     nodes = gmsh.model.mesh.getElementProperties(kind)[4].reshape(-1, dimension)
     return kind, (nodes + 1) / 2 if dimension == 1 else nodes
 
 
 def _node_keys(simplices: Counts, reference: Array, dimension: int) -> Counts:
-    """A name for each node that its neighbours share: the vertices that it is the mean of."""
+    """Return a key for each node that all its cells share: the vertices that it is the mean of."""
     order = _ORDER[dimension]
     shares = np.rint(order * np.column_stack([1 - reference.sum(axis=1), reference])).astype(int)
     corners = np.array([np.repeat(np.arange(len(row)), row) for row in shares])

@@ -1,4 +1,4 @@
-"""Exactly curved cells. Interfaces are true circles and spheres at every element degree.
+"""Define exactly curved cells, so that interfaces are true circles and spheres at every degree.
 
 A *polar* cell is straight in the direction from the centre and in s = ln(1 + depth/offset). Its
 polynomials therefore follow the tensor's axes, and resolve the power laws at a singular ring.
@@ -25,7 +25,7 @@ from fpcloak.model.scaled import ScaledCase
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """The map at some points of some cells. Arrays are [component…][cell][point].
+    """A polar frame holds the cells' maps at some points. Arrays are [component…][cell][point].
 
     Its Jacobian is ``shape`` stretched by ``radial_stretch`` along ``direction`` and by
     ``tangential_stretch`` across it. Keeping them apart avoids cancellation in thin layers.
@@ -39,7 +39,7 @@ class Frame:
     tangential_stretch: Array
 
     def adjugate(self) -> tuple[Array, Array]:
-        """The adjugate and the determinant of ``shape``."""
+        """Return the adjugate and the determinant of ``shape``."""
         j = self.shape
         if len(j) == 2:
             rows = np.array([[j[1, 1], -j[0, 1]], [-j[1, 0], j[0, 0]]])
@@ -50,7 +50,7 @@ class Frame:
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """What defines the map of each cell from the reference simplex."""
+    """These arrays define the map from the reference simplex to each cell of a radial mesh."""
 
     corners: Array  # [cell][corner][axis], from the cloak's centre
     shell: Counts
@@ -66,11 +66,11 @@ class Cells:
         return Cells(*(getattr(self, field.name)[which] for field in fields(self)))
 
     def within(self, radius: float) -> NDArray[np.bool_]:
-        """Which cells are in a shell that starts inside this radius."""
+        """Return which cells are in a shell that starts inside this radius."""
         return (self.shell != OUTSIDE) & (self.inner < radius)
 
     def frame(self, reference: Array) -> Frame:
-        """The map at reference points [point][axis], or [cell][point][axis]."""
+        """Evaluate each cell's map at reference points [point][axis], or [cell][point][axis]."""
         weights = np.concatenate([1 - reference.sum(-1, keepdims=True), reference], axis=-1)
         weights = np.broadcast_to(weights, (len(self), *weights.shape[-2:]))
         dimension, points = reference.shape[-1], weights.shape[:2]
@@ -83,12 +83,12 @@ class Cells:
         return Frame(*arrays)
 
     def positions(self, reference: Array) -> Array:
-        """[cell][point][axis], from the cloak's centre."""
+        """Return reference points' positions from the cloak's centre, as [cell][point][axis]."""
         frame = self.frame(reference)
         return np.moveaxis(frame.radius * frame.direction, 0, -1)
 
     def volume_factors(self, reference: Array) -> Array:
-        """|det J|, [cell][point]."""
+        """Return |det J| of each cell's map at reference points, as [cell][point]."""
         frame = self.frame(reference)
         stretch = frame.radial_stretch * frame.tangential_stretch ** (reference.shape[-1] - 1)
         return stretch * np.abs(frame.adjugate()[1])
@@ -126,7 +126,7 @@ class Cells:
         return direction, radius, radius - self.inner[:, None], shape, one, one
 
     def reference_of(self, points: Array) -> Array:
-        """The reference coordinates of one point for each cell. They may lie outside it."""
+        """Return the reference coordinates of one point for each cell. They may lie outside it."""
         reference = np.empty_like(points)
         polar = self.offset > 0
         with np.errstate(all="ignore"):
@@ -160,7 +160,7 @@ class Cells:
         return np.where(np.abs(step).max(axis=2) < 1e-6, reference[:, 0], np.nan)
 
     def folded(self) -> NDArray[np.bool_]:
-        """Which cells the curving turns inside out, or flattens."""
+        """Return which cells the curving turns inside out, or flattens."""
         dimension = self.corners.shape[2]
         corners = np.vstack([np.zeros(dimension), np.eye(dimension)])
         middles = (corners[:, None] + corners)[np.triu_indices(dimension + 1)] / 2
@@ -172,7 +172,7 @@ class Cells:
 
 
 def _edge_vectors(corners: Array) -> Array:
-    """[axis][edge from corner 0][cell][1]."""
+    """Return the vectors from corner 0 to the other corners, as [axis][edge][cell][1]."""
     return (corners[:, 1:] - corners[:, :1]).T[..., None]
 
 
@@ -188,6 +188,7 @@ def curved_mesh(mesh: SimplexMesh, scaled: ScaledCase) -> CurvedMesh:
 
 
 def curved_cells(mesh: SimplexMesh, scaled: ScaledCase) -> Cells:
+    """Return a straight mesh's cells curved onto the interfaces, or raise ``UnfitMesh``."""
     inner = np.where(mesh.shell == OUTSIDE, 0.0, scaled.radial.edges[mesh.shell])
     corners = mesh.points[mesh.cells] - scaled.centre
     flat = np.zeros(mesh.cells.shape + mesh.cells.shape[1:])
@@ -204,7 +205,7 @@ def curved_cells(mesh: SimplexMesh, scaled: ScaledCase) -> Cells:
 
 
 def _offsets(cells: Cells, scaled: ScaledCase) -> Array:
-    """Make each shell polar, with the strongest grading that folds none of its cells."""
+    """Return each cell's polar offset: the strongest grading that folds no cell of its shell."""
     medium, offset = scaled.radial, np.zeros(len(cells))
     for index, shell in enumerate(medium.shells):
         chosen = cells.shell == index
@@ -224,7 +225,7 @@ def _offsets(cells: Cells, scaled: ScaledCase) -> Array:
 
 
 def _innermost_sphere(radii: Array) -> float:
-    """Just inside the smallest sphere about the centre that cuts through no cell."""
+    """Return a radius just inside the smallest sphere about the centre that cuts no cell."""
     low, high = radii.min(axis=1), radii.max(axis=1)
     order = np.argsort(low)
     reached = np.maximum.accumulate(high[order])[:-1] * (1 - 1e-9)

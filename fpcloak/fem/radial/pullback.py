@@ -1,4 +1,4 @@
-"""A radial medium at points of the curved cells."""
+"""Evaluate a radial medium at points of the curved cells."""
 
 import numpy as np
 
@@ -11,7 +11,7 @@ _POINTS_PER_BLOCK = 100_000
 
 
 def pulled_back(cells: Cells, coefficients: Coefficients, points: Array) -> tuple[Array, Array]:
-    """J⁻¹ wD J⁻ᵀ |det J| and w |det J| at each quadrature point, with J the cell's map."""
+    """Return J⁻¹ wD J⁻ᵀ |det J| and w |det J| at each quadrature point, with J the cell's map."""
     dimension = points.shape[1]
     conductivity = np.empty((len(cells), len(points), dimension, dimension))
     capacity = np.empty((len(cells), len(points)))
@@ -39,7 +39,7 @@ def pulled_back(cells: Cells, coefficients: Coefficients, points: Array) -> tupl
 
 
 def weights_at(cells: Cells, coefficients: Coefficients, reference: Array) -> Array:
-    """w, and the density of unit mass at rest in a well."""
+    """Return w, and the equilibrium density of unit mass in a well, as [2][cell][point]."""
     frame = cells.frame(reference)
     weights = np.array([np.ones_like(frame.depth), np.zeros_like(frame.depth)])
     for shell in np.unique(cells.shell[cells.shell != OUTSIDE]):

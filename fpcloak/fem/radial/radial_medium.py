@@ -1,4 +1,4 @@
-"""A radial medium on its curved cells."""
+"""Give the operators a radial medium on its curved cells."""
 
 from abc import abstractmethod
 from typing import Any
@@ -19,7 +19,7 @@ _FELT_BEYOND_THE_CUT = 1.5
 
 
 class MediumWithShells(MeshedMedium):
-    """A medium that may hold a radial cloak. ``cloak`` has its coefficients, or is empty."""
+    """This medium may hold a radial cloak. ``cloak`` has its coefficients, or is empty."""
 
     def __init__(self, scaled: ScaledCase) -> None:
         super().__init__(scaled)
@@ -32,10 +32,10 @@ class MediumWithShells(MeshedMedium):
 
     @abstractmethod
     def polar(self, cells: Any) -> Cells:
-        """The cells as a radial cloak sees them."""
+        """Return the polar geometry of these cells, as a radial cloak sees them."""
 
     def trap_dofs(self, space: Space) -> Counts:
-        """Those on the ring and behind it."""
+        """Return the global numbers of the unknowns on a trap's ring and behind it. Collective."""
         if not self.trap.exists:
             return super().trap_dofs(space)
         cells, cut_shell = self.polar(space.domain.cells), self.cloak.cut_shell

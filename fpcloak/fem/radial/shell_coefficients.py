@@ -1,4 +1,4 @@
-"""The coefficients wD and w, kept within what double precision can solve with.
+"""Keep a cloak's coefficients wD and w within what double precision can solve with.
 
 Next to a singular or nearly singular ring, w spans hundreds of orders of magnitude. The two
 lowest angular modes of the radial problem show how much of the solution's energy lies inside
@@ -31,7 +31,7 @@ _TRAP_BOOST = 1e3
 
 @dataclass(frozen=True)
 class Sampling:
-    """The medium on a fine radial grid through all shells, one entry for each interval."""
+    """A sampling holds the medium on a fine radial grid through all shells, by its intervals."""
 
     shell: Array
     depth: Array
@@ -57,7 +57,7 @@ class Sampling:
 
 
 class Coefficients:
-    """wD_r, wD_φ and w in each shell, and how much each radius matters."""
+    """These coefficients are wD_r, wD_φ and w in each shell, with how much each radius matters."""
 
     def __init__(self, scaled: ScaledCase) -> None:
         self.medium, self._last_time = scaled.radial, max(1.0, scaled.times[-1])
@@ -79,12 +79,12 @@ class Coefficients:
         return self.well or self.medium.core == "trap"
 
     def within(self, shell: int, depth: Array) -> Array:
-        """Depths that rounding put on or past an edge, moved inside the shell."""
+        """Return depths moved inside their shell, where rounding put them on or past an edge."""
         thickness = self.medium.shells[shell].thickness
         return np.clip(depth, 1e-28 * thickness, thickness)
 
     def conductivity(self, shell: int, depth: Array, cosine: Array) -> tuple[Array, Array]:
-        """wD_r and wD_φ, in directions that make this cosine with the y axis."""
+        """Return wD_r and wD_φ at depths in a shell, in directions with this cosine to y."""
         radial, tangential = self._radial_conductivity(shell, depth)
         if not self.medium.pace_power:
             return radial, tangential
@@ -123,13 +123,16 @@ class Coefficients:
         return weight * radial, weight * tangential
 
     def weight(self, shell: int, depth: Array, cosine: Array) -> Array:
-        """w. The frozen zone of a trap holds no mass: ``trap_delay`` accounts for it."""
+        """Return w at depths in a shell.
+
+        It is 0 in a trap's frozen zone, for which ``trap_delay`` stands.
+        """
         weight = np.exp(np.minimum(self.medium.log_weight(shell, depth), _LOG_RANGE))
         weight *= self._weight_factor(shell, depth, cosine)
         return np.where(self.traps & self._is_deep(shell, depth), 0.0, weight)
 
     def resting_density(self, shell: int, depth: Array, cosine: Array) -> Array:
-        """P for unit mass in the well."""
+        """Return the equilibrium P of unit mass in the well, or 0 if there is no well."""
         if not self.well:
             return np.zeros_like(depth)
         radial = np.exp(np.minimum(self.medium.log_weight(shell, depth) - self._log_capacity, 50))
@@ -139,6 +142,7 @@ class Coefficients:
         return (shell < self.cut_shell) | ((shell == self.cut_shell) & (depth < self.cut_depth))
 
     def _survey(self) -> None:
+        """Find how much each radius matters, where to cut, and whether the core is a well."""
         grid, medium = self.sampling, self.medium
         weight = np.exp(np.clip(grid.log_weight, -_LOG_RANGE, _LOG_RANGE))
         self.energy_inside, amplitude = _radial_modes(grid, weight, medium)
@@ -165,7 +169,10 @@ class Coefficients:
             self._settle_delay()
 
     def _count_from_the_source(self) -> None:
-        """All that lies outside a point source matters in full, however little w is there."""
+        """Rescale ``energy_inside`` to a point source in the cloak, or refuse it if w is tiny.
+
+        All that lies outside the source matters in full, however little w is there.
+        """
         grid = self.sampling
         if self._source_radius >= self.medium.outer_radius:
             return
@@ -195,7 +202,7 @@ class Coefficients:
             self.core_share = capacity[in_core].sum() / capacity.sum()
 
     def _settle_delay(self) -> None:
-        """The time from the cut to the ring, and what one mean delay leaves in ``trapped``."""
+        """Set ``trap_delay``, the mean time from the cut to the ring, and add its error."""
         self.trap_delay = self._passage_time(self.medium.pace_power)
         # A delay is applied to first order. The factors are fitted to solves with deeper cuts.
         lag = _RATE * self._passage_time(0.0)
@@ -206,7 +213,10 @@ class Coefficients:
             self.error += lag / 30
 
     def _passage_time(self, power: float) -> float:
-        """∫ m/D_r from the ring to the cut, where m(r) is ∫w dV beyond r, over w dV/dr at r."""
+        """Return the mean time from the cut to the ring, which is ∫ m/D_r dr between them.
+
+        Here m(r) is ∫w dV beyond r, over w dV/dr at r.
+        """
         shell = self.medium.shells[self.cut_shell]
         # Deeper than the first of these lies a negligible share of the time.
         depth = self.cut_depth * np.exp(np.arange(-3000, 400) / 200)
@@ -230,7 +240,7 @@ class Coefficients:
 
 
 def _radial_modes(grid: Sampling, weight: Array, medium: RadialMedium) -> tuple[Array, Array]:
-    """The gradient energy inside each radius, and the amplitude of the round mode, for u(R2) = 1.
+    """Return the gradient energy inside each radius, and the round mode's amplitude, for u(R2) = 1.
 
     Each mode is a ladder of conductances, solved by its admittance from the inside out.
     """

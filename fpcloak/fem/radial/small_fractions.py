@@ -1,4 +1,4 @@
-"""Relative accuracy for walls that take very little.
+"""Give relative accuracy to the fractions of walls that take very little.
 
 A sum of decaying modes gives 1e-20 as a difference of numbers near 1. The Laplace transform at a
 large s gives it directly, so we invert that along a parabola through the saddle point of the
@@ -93,7 +93,10 @@ def with_small_fractions(
 
 
 class _Inversion:
-    """Its vectors hold each wall's fraction, followed by the bin means of Π."""
+    """This inverts the flux's Laplace transform, for one wall and time after another.
+
+    Its vectors hold each wall's fraction, followed by the bin means of Π.
+    """
 
     def __init__(
         self, medium: MeshedMedium, scaled: ScaledCase, comm: MPI.Intracomm, target: float
@@ -104,9 +107,9 @@ class _Inversion:
         self._empty_until: dict[int, float] = {}
 
     def fraction(self, wall: int, time: float, at_least: float) -> tuple[Array, float]:
-        """The vector at ``time``, accurate for this wall, and its relative error. Collective.
+        """Return all fractions and Π at ``time``, accurate for this wall, with its relative error.
 
-        The error is infinite if no mesh gave a value.
+        The error is infinite if no mesh gave a value. Collective.
         """
         case = self.scaled.case
         nothing = np.zeros(len(case.box.absorbing_walls) + case.bins ** (case.box.dimension - 1))
@@ -149,7 +152,7 @@ class _Inversion:
         return found, error if found[wall] > 0 else math.inf
 
     def _distances(self, wall: int) -> tuple[float, float]:
-        """From the source to the wall, and the part of that way which is not level with the cloak.
+        """Return the distance from the source to a wall, and its part not level with the cloak.
 
         The cloak may be as fast as it likes, so only the second is sure to delay a particle.
         """
@@ -168,7 +171,10 @@ class _Inversion:
     def _saddle(
         self, operators: Operators, wall: int, time: float, root: float
     ) -> tuple[float, float]:
-        """√s at which the arrivals, weighted by e^(−st), have mean ``time``, and the transform."""
+        """Return the saddle point's √s, and the transform of the wall's flux there.
+
+        At that s the arrivals, weighted by e^(−st), have the mean ``time``.
+        """
         for _ in range(5):
             value, mean_time = self._real_transform(operators, wall, root**2)
             better = root * float(np.clip(mean_time / time, 0.5, 2))
@@ -181,7 +187,7 @@ class _Inversion:
         return root, value
 
     def _real_transform(self, operators: Operators, wall: int, s: float) -> tuple[float, float]:
-        """The transform of a wall's flux, and minus its logarithmic derivative."""
+        """Return the Laplace transform of a wall's flux at a real s, and −d/ds of its logarithm."""
         self.factorisations += 1
         values, load = [], operators.load
         with solver_of(operators.shifted(s), operators, factorise=True) as solver:
@@ -196,7 +202,11 @@ class _Inversion:
     def _invert(
         self, operators: Operators, wall: int, time: float, root: float
     ) -> tuple[Array, float]:
-        """The trapezoidal rule in y, where √s = root + iy/√t and the integrand is near e^(−y²)."""
+        """Return all fractions and Π at ``time`` by the Bromwich integral, with its relative error.
+
+        It uses the trapezoidal rule in y, where √s = root + iy/√t and the integrand is near
+        e^(−y²).
+        """
         terms: dict[float, Array] = {}
 
         def term(y: float) -> Array:
@@ -221,7 +231,10 @@ class _Inversion:
             step, previous = step / 2, found
 
     def _transform(self, operators: Operators, s: complex) -> NDArray[np.complex128]:
-        """The transform of the flux. PETSc's scalars are real, so the two parts form a block."""
+        """Return the Laplace transforms of each wall's flux and of Π's bins, at a complex s.
+
+        PETSc's scalars are real, so the real and imaginary parts form a block system.
+        """
         self.factorisations += 1
         real, coupling = operators.shifted(s.real), operators.mass.copy()
         coupling.zeroRowsColumns(operators.own_fixed, diag=0.0)

@@ -1,4 +1,4 @@
-"""The meshes on which a radial medium is solved in turn, each finer throughout."""
+"""Choose the meshes on which a radial medium is solved in turn, each finer throughout."""
 
 import math
 from collections.abc import Sequence

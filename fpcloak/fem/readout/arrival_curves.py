@@ -1,4 +1,4 @@
-"""What each sink has taken, at enough times to interpolate between them."""
+"""Find what each sink has taken, at enough times to interpolate between them."""
 
 import math
 
@@ -21,8 +21,10 @@ _SHARE_OF_TOLERANCE, _FINEST = 0.02, 1e-12
 
 
 def curves_of(fields: Fields) -> tuple[Curves, float]:
-    """From the earliest resolved time until nothing is left to arrive, and their error between
-    those times."""
+    """Return each sink's arrival curve, and the error of interpolating between its times.
+
+    The curves run from the earliest resolved time until nothing is left to arrive.
+    """
     scaled = fields.medium.scaled
     allowed = max(_SHARE_OF_TOLERANCE * (scaled.case.fem.tolerance or 0), _FINEST)
     earliest, (last, settled) = earliest_time(scaled), _end(fields, min(allowed, _LEFT_AT_THE_END))
@@ -53,7 +55,7 @@ def curves_of(fields: Fields) -> tuple[Curves, float]:
 
 
 def earlier_onset(fields: Fields) -> float:
-    """A time from which to resolve the solution, if most arrivals come before the curves begin."""
+    """Return when to start resolving the solution, which is earlier if most arrive before."""
     earliest = earliest_time(fields.medium.scaled)
     share, first, _ = fields.sinks.totals(fields.evolution.moments[:, :-1]).sum(axis=1)
     early = absorbed_by(fields, np.array([earliest])).sum()
@@ -63,7 +65,7 @@ def earlier_onset(fields: Fields) -> float:
 
 
 def absorbed_by(fields: Fields, times: Array) -> Array:
-    """[time][sink]."""
+    """Return the fraction that each sink has taken by these times [L²/D0], as [time][sink]."""
     return fields.sinks.totals(fields.evolution.outflow(times)[:, :-1])
 
 
@@ -72,7 +74,7 @@ def _rates(fields: Fields, times: Array) -> Array:
 
 
 def _end(fields: Fields, negligible: float) -> tuple[float, bool]:
-    """The last time of the curves, and whether they have settled by then."""
+    """Return the last time of the curves, and whether they have settled by then."""
     scaled = fields.medium.scaled
     last = max(float(scaled.times[-1]), scaled.diffusion_time)
     if fields.medium.trap.is_well:
@@ -92,6 +94,6 @@ def _end(fields: Fields, negligible: float) -> tuple[float, bool]:
 
 
 def _still_to_come(fields: Fields, time: float) -> Array:
-    """[sink]."""
+    """Return the fraction that each sink has yet to take after this time."""
     shares = fields.sinks.totals(fields.evolution.moments[0, :-1])
     return np.abs(shares - absorbed_by(fields, np.array([time]))[0])

@@ -1,4 +1,4 @@
-"""Warnings that every route of the elements gives in the same words."""
+"""Word the warnings that every route of the elements gives alike."""
 
 from collections.abc import Collection
 

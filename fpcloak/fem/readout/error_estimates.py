@@ -1,4 +1,4 @@
-"""The error of everything that a solve reports, and how much of it the tolerance allows."""
+"""Estimate the error of everything that a solve reports, and say how much the tolerance allows."""
 
 import math
 from dataclasses import dataclass, replace
@@ -33,7 +33,10 @@ _LEAST_SHARE = 10.0
 
 
 def allowed_in_density(tolerance: float, dimension: int) -> float:
-    """The error of a field falls as the square root of the error of its integrals."""
+    """Return the ∫|ΔP| that a tolerance allows in the density.
+
+    The error of a field falls as the square root of the error of its integrals.
+    """
     return max(10 * tolerance, _DENSITY[dimension] * math.sqrt(tolerance))
 
 
@@ -51,7 +54,7 @@ def allowed_in_exit_time(scaled: ScaledCase) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Attempt:
-    """One solve. Its solution has neither curves nor the mesh's part of the error."""
+    """An attempt is one solve. Its solution has neither curves nor the mesh's part of the error."""
 
     fields: Fields
     solution: FemSolution
@@ -65,12 +68,12 @@ class Attempt:
 
     @property
     def own_errors(self) -> dict[str, float]:
-        """Those that no mesh removes, by their cause."""
+        """Return the errors that no finer mesh would remove, by their cause."""
         return self.read_errors | {"the curves against time": self.curves[1]}
 
     @cached_property
     def krylov_density_error(self) -> Array:
-        """∫|ΔP| from the last Krylov directions, at each output time. Collective.
+        """Return the ∫|ΔP| that the last Krylov directions made at each output time. Collective.
 
         Two degrees may share this error, so their difference need not show it.
         """
@@ -82,16 +85,16 @@ class Attempt:
         return fields.space.domain.total(np.array(masses))
 
     def table(self, fields: Fields) -> Array:
-        """The basis of any degree at this solve's points, [function][point]."""
+        """Return the basis of any ``fields`` at this solve's points, as [function][point]."""
         return fields.space.basis(self.rule.points).T
 
     def absolute_masses(self, u: Array) -> Array:
-        """∫|w u| in each of this rank's cells, from u [cell][point]."""
+        """Return ∫|w u| in each of this rank's cells, from u [cell][point]."""
         return (self.capacity * np.abs(u)) @ self.rule.weights
 
 
 class Errors(NamedTuple):
-    """Of each kind of result. They are estimates, or the changes between two degrees."""
+    """These are each kind of result's errors: estimates, or changes between two degrees."""
 
     values: Array  # the largest in Π, in the fractions and in the curves
     arrival_map: Array
@@ -103,7 +106,10 @@ class Errors(NamedTuple):
     variances: Array  # relative, [sink]
 
     def excesses(self, attempt: Attempt, tolerance: float) -> dict[str, float]:
-        """Each error that a tolerance bounds, over what it allows. ``values`` comes first."""
+        """Return each error that a tolerance bounds, over what it allows.
+
+        ``values`` comes first.
+        """
         shares = np.array([entry.share or 0.0 for entry in attempt.solution.passage.values()])
         weights = np.sqrt(shares) * (shares > _LEAST_SHARE * tolerance) / tolerance
         dimension = attempt.fields.medium.scaled.dimension
@@ -161,7 +167,10 @@ def _share_change(a: Passage, b: Passage) -> float:
 
 
 def _moment_changes(a: Passage, b: Passage) -> tuple[float, float]:
-    """Relative, of the mean and the variance. Each guards the other against agreeing by chance."""
+    """Return the relative changes of the mean time and the variance between two solves.
+
+    Each guards the other against agreeing by chance.
+    """
     if a.mean_time is None or a.variance is None:
         return 0.0, 0.0
     if b.mean_time is None or b.variance is None:
@@ -172,7 +181,7 @@ def _moment_changes(a: Passage, b: Passage) -> tuple[float, float]:
 
 
 def _density_changes(latest: Attempt, other: Attempt) -> tuple[Array, Array]:
-    """∫|ΔP| at each output time, and its largest in each cell."""
+    """Return ∫|ΔP| between two solves at each output time, and its largest in each cell."""
     pair = latest.fields, other.fields
     tables = [latest.table(fields) for fields in pair]
     by_time, by_cell = [], np.zeros(len(latest.capacity))
@@ -195,7 +204,7 @@ def _steady_changes(latest: Attempt, other: Attempt) -> Array:
 
 
 def with_own_errors(mesh: Errors, attempt: Attempt, at_corners: float) -> Errors:
-    """The mesh's errors, and those that a change of degree does not show."""
+    """Return the mesh's errors plus those that a change of degree does not show."""
     fields, solution = attempt.fields, attempt.solution
     unseen = sum(attempt.own_errors.values()) + at_corners
     values = mesh.values + unseen
@@ -222,13 +231,13 @@ def with_own_errors(mesh: Errors, attempt: Attempt, at_corners: float) -> Errors
 
 
 def _impossible_part(solution: FemSolution) -> float:
-    """How far a value is below 0 or a fraction above 1. The error is at least that."""
+    """Return how far a value is below 0 or a fraction above 1. The error is at least that."""
     fractions = np.array([solution.absorbed, solution.trapped, solution.in_core])
     return float(max(-solution.arrival.min(), -fractions.min(), fractions.max() - 1))
 
 
 def with_estimates(solution: FemSolution, errors: Errors) -> FemSolution:
-    """The solution with every estimate filled in."""
+    """Return the solution with every error estimate filled in."""
     each = zip(
         errors.shares.tolist(), errors.means.tolist(), errors.variances.tolist(), strict=True
     )

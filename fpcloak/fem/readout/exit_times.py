@@ -1,4 +1,4 @@
-"""The mean exit time as a field, and its error.
+"""Evaluate the mean exit time as a field, and estimate its error.
 
 It is read at points, so its largest error counts, wherever that lies and however few particles
 go there.
@@ -20,17 +20,17 @@ _SAFETY, _SAFETY_AT_A_CORNER = 1.5, 4.0
 
 @dataclass(frozen=True, eq=False)
 class ExitTimes:
-    """The mean exit time [L²/D0] in some finite elements. Every method is collective."""
+    """Exit times hold the mean exit time [L²/D0] as a field. Every method is collective."""
 
     space: Space
     values: Array  # at each unknown, and NaN where nothing leaves
 
     def in_cells(self, reference: Array) -> Array:
-        """Return it at the same reference points of each of this rank's cells, [cell][point]."""
+        """Return the exit time at these reference points of this rank's cells, as [cell][point]."""
         return self.space.cell_values(self.values) @ self.space.basis(reference).T
 
     def at(self, points: Array) -> Array:
-        """Return it at points [L] that all ranks know. It is NaN in a hole."""
+        """Return the exit time at points [L] that all ranks know. It is NaN in a hole."""
         domain = self.space.domain
         point, cell, reference = locate(domain, points)
         in_cell = self.space.cell_values(self.values)[cell]
@@ -41,7 +41,7 @@ class ExitTimes:
 
 @dataclass(frozen=True, eq=False)
 class CheckedExitTimes:
-    """Exit times with their estimated errors. The arrays cover this rank's cells."""
+    """These exit times come with their estimated errors. The arrays cover this rank's cells."""
 
     times: ExitTimes
     longest: float  # [L²/D0]

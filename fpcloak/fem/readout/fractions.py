@@ -1,4 +1,4 @@
-"""What one solve reports: fractions, Π, the passage times, and the errors that no mesh removes."""
+"""Read from one solve its fractions, Π, the passage times, and the errors that no mesh removes."""
 
 import numpy as np
 
@@ -18,7 +18,10 @@ NO_SHARE_ACROSS_A_BARRIER = 1e-22
 
 
 def solution_of(fields: Fields) -> tuple[FemSolution, dict[str, float]]:
-    """The solution, whose error estimate lacks the mesh's part, and its parts by their cause."""
+    """Return what one solve reports, and the parts of its error estimate by their cause.
+
+    The estimate lacks the mesh's part.
+    """
     evolution, sinks, trap = fields.evolution, fields.sinks, fields.medium.trap
     scaled, case = fields.medium.scaled, fields.medium.scaled.case
     outflow, rates = evolution.outflow(scaled.times), evolution.outflow_rate(scaled.times)
@@ -66,7 +69,7 @@ def solution_of(fields: Fields) -> tuple[FemSolution, dict[str, float]]:
 
 
 def _final_imbalance(fields: Fields) -> float:
-    """How far the final shares, what is trapped and what stays for ever are from adding up to 1."""
+    """Return how far the final shares, the trapped mass and what stays are from adding up to 1."""
     evolution, sinks = fields.evolution, fields.sinks
     if not (sinks.drain or fields.medium.trap.exists):
         return 0.0
@@ -79,6 +82,10 @@ def _by_sink(fields: Fields, outflow: Array) -> dict[str, Array]:
 
 
 def passage_of(moments: Array, least_share: float, time_scale: float) -> Passage:
+    """Return the share, mean time and variance that the moments ∫ tᵏ dA for k = 0, 1, 2 give.
+
+    A share of at most ``least_share`` has no mean time.
+    """
     share, first, second = moments.tolist()
     if not (share > least_share and first > 0):
         return Passage(max(share, 0.0), None, None)

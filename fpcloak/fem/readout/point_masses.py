@@ -1,4 +1,4 @@
-"""The density as masses at points, for integrals over shapes that the mesh does not follow.
+"""Turn the density into masses at points, for integrals over shapes that the mesh does not follow.
 
 Each cell has a lattice of points, in proportion to its mass. The lattice is shifted at random
 for each replicate, so that their scatter gives the error (Cranley and Patterson's method).
@@ -23,7 +23,10 @@ type Density = Callable[[Counts, Array], Array]
 
 
 def point_masses(space: Space, density: Density) -> PointMasses:
-    """In units of L. Rank 0 gets those of all ranks, and the others their own. Collective."""
+    """Return points [L] with masses that stand for a density at each time. Collective.
+
+    Rank 0 gets those of all ranks, and the others their own.
+    """
     domain, dimension = space.domain, space.domain.scaled.dimension
     rule, every_cell = quadrature(dimension, space.degree), np.arange(len(domain.cells))
 
@@ -63,7 +66,10 @@ def _blocks(cells: Counts, reference: Array) -> list[Counts]:
 
 
 def _shifted_lattices(dimension: int, count: int) -> Array:
-    """[replicate and point][axis]. The gaps between sorted coordinates fill the simplex evenly."""
+    """Return ``count`` evenly spread points of the reference simplex for each replicate.
+
+    They are [replicate and point][axis]. Gaps between sorted coordinates fill the simplex evenly.
+    """
     lattice = spread_points(np.outer([0, 1], np.ones(dimension)), count)
     shifts = np.random.default_rng(count).random((_REPLICATES, 1, dimension))
     in_cube = ((lattice + shifts) % 1).reshape(-1, dimension)

@@ -1,4 +1,4 @@
-"""The times and points at which a user evaluates a solution, checked and in the solvers' units."""
+"""Check the times and points at which a user evaluates a solution, and scale them."""
 
 import warnings
 from pathlib import Path

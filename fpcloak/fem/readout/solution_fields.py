@@ -1,4 +1,4 @@
-"""The solution at any point and time, and sampled for drawing."""
+"""Evaluate the solution at any point and time, and sample it for drawing."""
 
 from dataclasses import dataclass
 from functools import cache
@@ -31,7 +31,7 @@ _INWARDS = 1e-7
 
 @dataclass(frozen=True, eq=False)
 class Fields:
-    """Π and P in the case's units. Every method is collective."""
+    """Fields evaluate Π and P on a mesh, in the case's units. Every method is collective."""
 
     space: Space
     medium: MeshedMedium
@@ -82,7 +82,7 @@ class Fields:
         return times * scaled.case.box.time_scale
 
     def _steady_values(self) -> Array:
-        """NaN if a core holds particles for longer than can be computed."""
+        """Return the steady u as [cell][function], or NaN if the core is a well."""
         u = self.evolution.steady(self.space.domain.scaled.case.box.time_scale)
         return self.space.cell_values(u) * (np.nan if self.medium.trap.is_well else self.scales)
 
@@ -99,7 +99,7 @@ class Fields:
         return np.where(np.isnan(finer), own, finer)
 
     def sampled(self) -> DensityField | None:
-        """P at the output times on a subdivision of every cell, gathered on rank 0."""
+        """Return P at the output times on a subdivision of every cell, on rank 0 alone."""
         domain, scaled = self.space.domain, self.space.domain.scaled
         room = _DRAWN_VALUES / (domain.cell_count * max(len(scaled.times), 4))
         finest = (12, 6, 2)[scaled.dimension - 1]
@@ -137,7 +137,10 @@ class Fields:
         return density_function(self.space, self._density_in_cells([state]))
 
     def _density_in_cells(self, states: list[tuple[Array, float]]) -> Density:
-        """From each u [cell][function] and the mass in a well, in units of L. Not collective."""
+        """Return a function that gives P, in units of L, for each state. Not collective.
+
+        A state is u as [cell][function], with the mass in a well.
+        """
 
         def density(cells: Counts, reference: Array) -> Array:
             basis = self.space.basis(reference).T
@@ -165,7 +168,7 @@ class Fields:
 
 
 def _upright(points: Array, cells: Counts) -> Counts:
-    """The cells with positive volumes. VTK would subtract the others from an integral."""
+    """Return the cells reordered to have positive volumes. VTK would subtract the others."""
     corners = points.take(cells, axis=0)
     inverted = determinants(corners[:, 1:] - corners[:, :1]) < 0
     swapped = cells[:, [1, 0, *range(2, cells.shape[1])]]
@@ -174,7 +177,7 @@ def _upright(points: Array, cells: Counts) -> Counts:
 
 @cache
 def subdivision(dimension: int, divisions: int) -> tuple[Array, Counts]:
-    """Lattice points of the reference simplex, and the small simplices between them."""
+    """Return lattice points of the reference simplex, and the small simplices between them."""
     # The simplex is the part of a cube with descending coordinates, which Kuhn's simplices tile.
     lattice = [
         point

@@ -1,4 +1,4 @@
-"""Where particles spend their time until the last output time, which is what they can count."""
+"""Find where particles spend their time until the last output time, as they count it."""
 
 import math
 
@@ -17,9 +17,10 @@ _MOST_LATE = 0.9
 
 
 def time_integrals(evolution: Evolution, medium: MeshedMedium) -> tuple[list[Array], Array]:
-    """∫u dt and ∫t u dt, each scaled to unit mass, and their masses. None beside a well.
+    """Return ∫u dt and ∫t u dt up to the last output time, scaled to unit mass, and their masses.
 
-    The first is the steady state less what comes later, so that particles check that too.
+    Both are empty if the core is a well. The first is the steady state less what comes later, so
+    that particles check that too.
     """
     if medium.trap.is_well:
         return [], np.empty(0)
@@ -39,7 +40,10 @@ def time_integrals(evolution: Evolution, medium: MeshedMedium) -> tuple[list[Arr
 
 
 def _quadrature(first: float, last: float) -> tuple[Array, Array]:
-    """Gauss's rule on panels that grow with the time. The first time stands for all before it."""
+    """Return times and weights of Gauss's rule on panels that grow with the time.
+
+    The first time stands for all before it.
+    """
     count = math.ceil(math.log(last / first) / math.log(_PANEL_RATIO))
     edges = np.geomspace(first, last, count + 1)
     widths = np.diff(edges)[:, None]

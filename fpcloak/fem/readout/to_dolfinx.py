@@ -1,4 +1,4 @@
-"""The density as a DOLFINx ``Function``, on a mesh with its true coordinates.
+"""Give the density as a DOLFINx ``Function``, on a mesh with its true coordinates.
 
 The solver's own mesh will not do: it is glued across periodic walls, and its cells all look like
 the reference cell. So the cells are rebuilt with polynomial geometry, and P is projected on each.
@@ -26,7 +26,10 @@ _NEGLIGIBLE_MASS = 1e-4
 
 
 def density_function(space: Space, density: Density) -> Any:
-    """``density`` is for one time, in units of L. Each cell keeps its exact mass. Collective."""
+    """Return a density at one time, given in units of L, as a ``Function`` in the case's units.
+
+    Each cell keeps its exact mass. Collective.
+    """
     domain, dimension = space.domain, space.domain.scaled.dimension
     geometry = _lagrange(dimension, _CURVED_DEGREE[dimension] if _is_curved(space) else 1)
     element = _lagrange(dimension, space.degree, discontinuous=True)
@@ -64,7 +67,7 @@ def _is_curved(space: Space) -> bool:
 def _projected(
     space: Space, density: Density, nodes: Array, geometry: Any, element: Any
 ) -> tuple[Array, Array, Flags]:
-    """P in the new cells [cell][function], each cell's mass, and which are thick enough to keep."""
+    """Return P in the new cells [cell][function], their masses, and which are thick enough."""
     cells, dimension = space.domain.cells, space.domain.scaled.dimension
     rule = quadrature(dimension, space.degree + geometry.degree)
     basis, slopes = element.tabulate(0, rule.points)[0], geometry.tabulate(1, rule.points)[1:]
@@ -86,14 +89,14 @@ def _projected(
 
 
 def _node_labels(space: Space, degree: int, nodes: Array) -> Counts:
-    """One number for each node, [cell][node]. Its images across periodic walls get others."""
+    """Return a number for each [cell][node]. A node's images across periodic walls get others."""
     glued, half_sides = Space(space.domain, degree), space.domain.scaled.half_sides
     on_high_walls = (nodes > half_sides - _THINNEST / 2) @ 2 ** np.arange(len(half_sides))
     return 8 * glued.global_numbers(glued.cell_dofs) + on_high_walls
 
 
 def _distributed(comm: Any, labels: Counts, nodes: Array, geometry: Any) -> Any:
-    """With a layer of ghost cells, which integrals over interior facets need."""
+    """Return the distributed mesh of these nodes, with ghost cells for integrals over facets."""
     dimension = nodes.shape[2]
     _, first, cells = np.unique(labels, return_index=True, return_inverse=True)
     mine = slice(None if comm.rank == 0 else 0)

@@ -1,3 +1,5 @@
-"""Meshes of a general medium. In 2D: ``outlines`` → ``first_mesh`` → ``adaptive_mesh`` →
-``mesh_to_cells``. In 1D: ``line_mesh``. In 3D: ``solid_mesh``.
+"""Mesh a general medium.
+
+In 2D the steps are ``outlines`` → ``first_mesh`` → ``adaptive_mesh`` → ``mesh_to_cells``.
+``line_mesh`` serves 1D, and ``solid_mesh`` 3D.
 """

@@ -1,4 +1,4 @@
-"""A 2D mesh that adapts: finer cells where the solution is rough, and deeper layers at corners."""
+"""Adapt a 2D mesh, with finer cells where the solution is rough and deeper layers at corners."""
 
 import math
 from dataclasses import replace
@@ -29,7 +29,7 @@ _STEP_IN_TOLERANCES, _TIPS_TO_A_BIN = 5.0, 30.0
 
 
 class AdaptiveMesh:
-    """It lives on rank 0. ``layers`` counts those at each corner."""
+    """An adaptive mesh is a triangulation on rank 0, with a count of ``layers`` at each corner."""
 
     def __init__(self, medium: MediumWithShells, sizing: Sizing, most_cells: int) -> None:
         self._scaled, self._sizing = sizing.scaled, sizing
@@ -76,9 +76,10 @@ class AdaptiveMesh:
         return mesh
 
     def _unfolded(self, size: float) -> Triangles:
-        """gmsh sees only chords, so a facet of a flat cell may pass through the arc beside it.
+        """Return a first mesh by gmsh, after up to six tries to rid it of folded cells.
 
-        That facet is flipped, or else the arc is halved and gmsh starts again.
+        gmsh sees only chords, so a facet of a flat cell may pass through the arc beside it. That
+        facet is flipped, or else the arc is halved and gmsh starts again.
         """
         unfit = np.empty((0, 2))
         for _ in range(6):
@@ -96,7 +97,10 @@ class AdaptiveMesh:
         return (mesh.edge != NONE) & self._curves.curved[mesh.edge]
 
     def _floor(self, corner: Corner) -> float:
-        """The smallest that its tip may be. Layers would fold in a cusp."""
+        """Return the smallest size of a corner's innermost cells.
+
+        A cusp gets no layers: they fold.
+        """
         scaled, source_wall = self._scaled, self._scaled.case.source_wall
         on_walls = np.abs(corner.points[0]) >= scaled.half_sides
         for axis in scaled.periodic_axes:  # such a wall is none, unless the source lies along it
@@ -105,7 +109,7 @@ class AdaptiveMesh:
         return math.inf if corner.has_cusp else _DEEPEST_ON_WALL if on_wall else _DEEPEST
 
     def _step_size(self, corner: Corner) -> float:
-        """The tip that keeps a step in Π, where two zones meet on the bottom, out of other bins.
+        """Return the tip size that keeps a step in Π at a corner on the bottom out of other bins.
 
         The flux is continuous, so it rings round a step. No indicator of energy shows that.
         """
@@ -122,7 +126,10 @@ class AdaptiveMesh:
         return max(allowed / step, to_bin / _TIPS_TO_A_BIN) if step else math.inf
 
     def _layers_down_to(self, sizes: Array) -> Counts:
-        """How many more each corner can take before its tip is smaller than that, or too small."""
+        """Return how many more layers each corner can take before its tip is below ``sizes``.
+
+        No tip goes below its corner's floor either.
+        """
         ratios = self._tip_sizes() / np.maximum(sizes, self._floors)
         return np.floor(np.log(np.maximum(ratios, 1)) / -math.log(LAYER_RATIO)).astype(np.int64)
 
@@ -132,7 +139,7 @@ class AdaptiveMesh:
         return sizes * LAYER_RATIO**self.layers
 
     def deepen(self, errors: Array, budget: float) -> bool:
-        """Add the layers that bring the corners' errors within a budget. False if none could be."""
+        """Add layers to bring the corners' errors within a budget. Return whether any were."""
         if not errors.sum() > budget:
             return False
         # Corners that are within an even share keep their errors, and the rest share what is left.
@@ -159,7 +166,7 @@ class AdaptiveMesh:
         return np.r_[self.layers, 0][self.mesh.tip] > 0
 
     def finished(self) -> GeneralMesh:
-        """With its layers, and refined where a cell is unfit for them or folds."""
+        """Return the mesh with its corners' layers, refined where a cell is unfit or folds."""
         for _ in range(12):
             self._prepare_corners()
             graded = self.mesh.graded(self._curves, self.layers)
@@ -188,7 +195,7 @@ class AdaptiveMesh:
             self.mesh = self.mesh.split(self._curves, wide, keep_shapes=False)
 
     def _uncuttable(self) -> Flags:
-        """Facets of a membrane between two of its corners, at which the cut may end."""
+        """Mark the membrane facets that join two corners of the medium, where the cut may end."""
         on_membrane = (self.mesh.edge != NONE) & self._medium.edges.is_membrane[self.mesh.edge]
         return on_membrane & (self.mesh.tip != NONE)[:, FACETS].all(axis=2)
 
@@ -202,12 +209,12 @@ class AdaptiveMesh:
 
 
 def _is_unmatched(wedge: Wedge) -> bool:
-    """Whether P has no limit at the corner, in some sector."""
+    """Return whether P has no limit at the corner, in some sector."""
     return not any(wedge.absorbing) and wedge.mismatch > 1e-6
 
 
 def _singularity(corner: Corner, wedge: Wedge | None) -> tuple[float, float]:
-    """γ and a, such that cutting the corner off at the distance δ costs about a·δ^γ."""
+    """Return γ and a, such that cutting the corner off at the distance δ costs about a·δ^γ."""
     if corner.on_membrane and wedge:  # the sides share their layers, and see a jump from afar
         return 1.0, 1e-3
     if wedge is None or not len(exponents := wedge.modes[0]):

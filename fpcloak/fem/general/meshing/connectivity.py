@@ -1,4 +1,4 @@
-"""The last step of any general mesh: cutting it along membranes, and finding its pockets."""
+"""Finish any general mesh, by cutting it along membranes and finding its pockets."""
 
 from dataclasses import replace
 
@@ -14,7 +14,7 @@ from fpcloak.model.scaled import ScaledCase
 def connected(
     cells: GeneralCells, vertices: Counts, scaled: ScaledCase, traps: bool = False
 ) -> GeneralMesh:
-    """With a number for each connected part of the medium from which nothing leaves."""
+    """Return the mesh cut along its membranes, with a number for each part that nothing leaves."""
     uncut = vertices = np.unique(vertices, return_inverse=True)[1]
     links = np.empty((0, 2), dtype=np.int64)
     if (is_membrane := ~np.isnan(cells.resistance)).any():
@@ -32,12 +32,12 @@ def connected(
 
 
 def facet_corners(count: int) -> Counts:
-    """[facet][corner] of a cell with so many corners. Facet k is opposite corner k."""
+    """Return the corners of each facet of a simplex with so many. Facet k is opposite corner k."""
     return np.array([np.delete(np.arange(count), facet) for facet in range(count)])
 
 
 def facing_pairs(vertices: Counts) -> tuple[Counts, Counts]:
-    """The two cells [pair][side] that share each inner facet, and its number in each."""
+    """Return the two cells [pair][side] that share each inner facet, and its number in each."""
     count = vertices.shape[1]
     facets = np.sort(vertices[:, facet_corners(count)], axis=2).reshape(-1, count - 1)
     order = np.lexsort(facets.T)
@@ -46,7 +46,10 @@ def facing_pairs(vertices: Counts) -> tuple[Counts, Counts]:
 
 
 def _cut(vertices: Counts, is_membrane: Flags, neighbours: Counts) -> Counts:
-    """Each vertex of a membrane gets a number for each group of ``neighbours`` around it."""
+    """Renumber vertices, so that one on a membrane has a number for each side of it.
+
+    A side is a group of the cells around the vertex that ``neighbours`` joins.
+    """
     count = vertices.shape[1]
     one, other = neighbours.T
     pair, here, there = np.nonzero(vertices[one][:, :, None] == vertices[other][:, None])
@@ -58,7 +61,10 @@ def _cut(vertices: Counts, is_membrane: Flags, neighbours: Counts) -> Counts:
 
 
 def _decaying(cells: GeneralCells, scaled: ScaledCase) -> Flags:
-    """Judged at the points of the lowest degree, so that K is regular at every degree."""
+    """Return which cells have some decay.
+
+    That is judged at the points of the lowest degree, so that K is regular at every degree.
+    """
     decaying, half = np.zeros(len(cells), dtype=bool), scaled.half_sides
     for zone, material in scaled.case.general.materials.items():
         if material.decays and (mine := cells.zone == zone).any():

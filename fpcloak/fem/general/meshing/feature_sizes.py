@@ -1,4 +1,4 @@
-"""How large the first cells may be, so that none overlooks a feature of the medium."""
+"""Find how large the first cells may be, so that none overlooks a feature of the medium."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -28,7 +28,7 @@ _DEPTHS_PER_CELL, _THINNEST_LAYER = 5.0, {2: 0.004, 3: 0.05}
 
 
 class Sizes:
-    """A function of points, which is the least of the sizes that some places ask for."""
+    """A size field gives the cell size at any points: the least that nearby features need."""
 
     def __init__(self, sizing: Sizing, most_cells: int) -> None:
         medium, self._sizing = sizing.scaled.case.general, sizing
@@ -83,7 +83,7 @@ def slowest_diffusivity(material: Material, points: Array) -> Array:
 
 
 def _layers_of_decay(medium: GeneralMedium, zone: int) -> Iterator[tuple[Array, float]]:
-    """What enters a zone in which it decays quickly gets only √(D/k) deep."""
+    """Yield points on a decaying zone's outline, and the cell size for its layer, √(D/k) deep."""
     material, dimension = medium.materials[zone], medium.box.dimension
     if material.decays and len(medium.materials) > 1:
         points = medium.outline_points(zone, 0.05)
@@ -94,7 +94,7 @@ def _layers_of_decay(medium: GeneralMedium, zone: int) -> Iterator[tuple[Array, 
 
 
 def _drift_length(medium: GeneralMedium) -> float:
-    """The length over which a typical drift has the Péclet number of a cell."""
+    """Return the length over which a typical drift has the Péclet number that a cell may have."""
     rates = [0.0]
     for zone, material in medium.materials.items():
         if material.flows or material.energy.constant is None:
@@ -107,7 +107,7 @@ def _drift_length(medium: GeneralMedium) -> float:
 
 
 def _coefficients(material: Material, diffusivity: float, points: Array) -> Array:
-    """Whatever varies in a zone, on scales on which a change of 1 is large, [point][quantity]."""
+    """Return a zone's varying coefficients [point][quantity], scaled so that 1 is a big change."""
     tensor, upper = material.diffusivity(points), np.triu_indices(points.shape[1])
     if (weight := material.known_weight(points)) is not None:
         quantities = list(weight * tensor[:, *upper].T / 10)
@@ -126,6 +126,8 @@ def _coefficients(material: Material, diffusivity: float, points: Array) -> Arra
 
 
 def _resolved(scaled: ScaledCase, zone: int, most_cells: int) -> Patches:
+    """Return patches of a zone, on each of which a quadratic follows its coefficients."""
+
     def misfit(exact: Array, errors: Array, size: float) -> Array:
         # What is small and weak changes little, and is left to the estimate of the error.
         return np.abs(errors).max(axis=1) / (_ACCURACY * max(1.0, 0.02 / size))

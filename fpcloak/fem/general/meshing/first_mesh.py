@@ -1,4 +1,4 @@
-"""The first triangulation of a 2D medium: by gmsh between its outlines, or the user's own."""
+"""Make the first triangulation of a 2D medium by gmsh, or adopt the user's own."""
 
 from dataclasses import replace
 from typing import Any
@@ -31,6 +31,7 @@ _GROWTH = 0.7
 
 
 def generated(medium: GeneralMedium, size: float, scale: float, unfit: Array) -> Triangles:
+    """Triangulate a medium with gmsh, so that facets follow its outlines."""
     segments = _with_far_walls(medium, segments_of(medium, size, scale, unfit))
     ends = np.stack([segments.start, segments.end], axis=1).reshape(-1, 2)
     _, first, lines = np.unique(_alike(ends, 1e-12), return_index=True, return_inverse=True)
@@ -39,7 +40,10 @@ def generated(medium: GeneralMedium, size: float, scale: float, unfit: Array) ->
 
 
 def adopted(medium: GeneralMedium, points: Array, cells: Counts) -> Triangles:
-    """A mesh whose facets follow the medium's edges, which are all straight."""
+    """Return the user's mesh with its zones and edges tagged, or raise ``UnfitMesh``.
+
+    Its facets must follow the medium's edges, which are all straight.
+    """
     ends = np.unique(np.sort(cells[:, FACETS].reshape(-1, 2), axis=1), axis=0)
     curves = medium.edges.curves
     lines = Segments(np.arange(len(curves)), curves.start, curves.end)
@@ -66,7 +70,7 @@ def adopted(medium: GeneralMedium, points: Array, cells: Counts) -> Triangles:
 
 
 def _with_far_walls(medium: GeneralMedium, segments: Segments) -> Segments:
-    """With a copy of each seam on the high periodic wall."""
+    """Return the segments, with a copy on the high periodic wall of each that is on a seam."""
     seam = medium.edges.seam[segments.edge]
     copied, shifts = seam != NO_SEAM, np.diag(medium.edges.periods)[seam]
     return Segments(
@@ -81,7 +85,10 @@ def _alike(points: Array, leeway: float) -> Counts:
 
 
 def _triangulated(points: Array, lines: Counts, half: Array, size: float) -> tuple[Array, Counts]:
-    """The whole box, holes and all, with each line as a facet."""
+    """Triangulate the whole box, holes and all, with each line as a facet.
+
+    Return nodes and cells.
+    """
     on_wall = (np.abs(points[lines].mean(axis=1)) > half - 1e-12).any(axis=1)
     backwards = cross(points[lines[:, 0]], points[lines[:, 1]]) < 0
     walls = np.flatnonzero(on_wall)[np.argsort(angle_of(points[lines[on_wall]].mean(axis=1)))]
@@ -125,7 +132,7 @@ def _grow_from_lines(field: Any, points: Array, lines: Counts, size: float) -> N
 
 
 def _tagged(medium: GeneralMedium, points: Array, cells: Counts, segments: Segments) -> Triangles:
-    """The cells that hold a medium, with their zones and the edges that they lie on."""
+    """Return the cells that hold a medium, tagged with their zones and the edges they lie on."""
     clockwise = cross(*(points[cells[:, k]] - points[cells[:, 0]] for k in (1, 2))) < 0
     cells = np.where(clockwise[:, None], cells[:, ::-1], cells)
     edge, side = _facet_tags(points, cells, segments)
@@ -169,7 +176,7 @@ def _facet_tags(points: Array, cells: Counts, segments: Segments) -> tuple[Count
 def _glued(
     medium: GeneralMedium, points: Array, cells: Counts, edge: Counts, side: Counts
 ) -> Counts:
-    """Vertex numbers that join periodic walls, and part the gaps between holes that touch."""
+    """Return vertex numbers that join periodic walls, and part the gaps where holes touch."""
     periods = medium.edges.periods
     wrapped = np.where(points > periods / 2 - 1e-9, points - periods, points)
     vertices = _alike(wrapped, 1e-9)[cells]
@@ -185,7 +192,7 @@ def _glued(
 
 
 def _tips(medium: GeneralMedium, mesh: Triangles) -> Counts:
-    """[cell][corner]: the corner of the medium at each vertex."""
+    """Return the corner of the medium at each vertex, or NONE, as [cell][corner]."""
     edges, at_vertex = medium.edges, np.full(mesh.vertices.max() + 1, NONE)
     corner_at = np.full((len(edges), 2), NONE)  # anticlockwise of a spoke, by its edge and end
     for number, corner in enumerate(medium.corners):

@@ -1,4 +1,4 @@
-"""The mesh of a medium in 1D: its stretches, halved until each cell is small enough."""
+"""Mesh a medium in 1D, by halving its stretches until each cell is small enough."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -26,7 +26,7 @@ type Wishes = tuple[Array, Array]
 
 
 def fixed_nodes(scaled: ScaledCase) -> Array:
-    """Those that every mesh has."""
+    """Return the nodes that every 1D mesh of the case has: its junctions, and a point source."""
     x = scaled.case.general.junctions.x
     if scaled.source_position is not None and np.abs(x - scaled.source_position).min() > _SMALLEST:
         x = np.sort(np.r_[x, scaled.source_position])  # the steady density has a kink there
@@ -43,12 +43,14 @@ def _first_nodes(scaled: ScaledCase, most_cells: int) -> Array:
 
 
 def line_nodes(sizing: Sizing, most_cells: int) -> Array:
+    """Return the nodes of a 1D mesh that resolves the medium, in about ``most_cells`` at most."""
     places, sizes = (np.concatenate(column) for column in zip(*_wishes(sizing), strict=True))
     sizes = sizing.scale * np.maximum(sizes, _SMALLEST)
     return _halved(_first_nodes(sizing.scaled, most_cells), places, sizes, most_cells)
 
 
 def line_mesh(x: Array, scaled: ScaledCase) -> GeneralMesh:
+    """Return the 1D mesh with the nodes x, without the cells that lie in holes."""
     medium, junctions = scaled.case.general, scaled.case.general.junctions
     stretch = np.searchsorted(junctions.x, x[:-1], side="right") - 1
     ends = np.column_stack([x[:-1], x[1:]])
@@ -70,6 +72,7 @@ def line_mesh(x: Array, scaled: ScaledCase) -> GeneralMesh:
 
 
 def _halved(x: Array, places: Array, sizes: Array, most_cells: int) -> Array:
+    """Halve the cells between the nodes x until none exceeds the size that nearby places need."""
     order = np.argsort(places)
     places, sizes = places[order], sizes[order]
     # The size at any x is the least of two lines, from the wishes on its left and on its right.
@@ -88,6 +91,7 @@ def _halved(x: Array, places: Array, sizes: Array, most_cells: int) -> Array:
 
 
 def _wishes(sizing: Sizing) -> Iterator[Wishes]:
+    """Yield places, and the cell size that each needs, for every feature of a 1D medium."""
     scaled, medium = sizing.scaled, sizing.scaled.case.general
     everywhere = np.linspace(-0.5, 0.5, int(8 / sizing.scale) + 1)
     yield everywhere, np.full(len(everywhere), _LARGEST / 2)

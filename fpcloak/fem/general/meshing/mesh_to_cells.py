@@ -1,4 +1,4 @@
-"""From a graded triangulation to the cells that the operators take."""
+"""Turn a graded triangulation into the cells that the operators take."""
 
 from dataclasses import replace
 
@@ -17,7 +17,7 @@ from fpcloak.model.scaled import ScaledCase
 
 
 def shaped(mesh: Triangles, scaled: ScaledCase) -> GeneralCells:
-    """The cells with their round sides and their edges."""
+    """Return the curved cells of a triangulation, with their round sides and their edges."""
     edges = scaled.case.general.edges
     cells = GeneralCells.straight(mesh.corners - scaled.centre, mesh.zone)
     for facet, (first, second) in enumerate(FACETS):
@@ -40,6 +40,7 @@ def shaped(mesh: Triangles, scaled: ScaledCase) -> GeneralCells:
 
 
 def finished(mesh: Triangles, sizing: Sizing, cloak: Coefficients | None) -> GeneralMesh:
+    """Return the complete mesh of a triangulation: curved, with a cloak's shells, and cut."""
     cells, vertices = shaped(mesh, sizing.scaled), mesh.vertices
     cells = replace(cells, corner_scales=_corner_scales(cells, vertices, sizing.scaled))
     if cloak:
@@ -48,7 +49,7 @@ def finished(mesh: Triangles, sizing: Sizing, cloak: Coefficients | None) -> Gen
 
 
 def _corner_scales(cells: GeneralCells, vertices: Counts, scaled: ScaledCase) -> Array:
-    """At a vertex, all cells of one sector have one scale."""
+    """Return ln(P/wu) as [cell][corner]. At a vertex, all cells of one sector have one value."""
     medium = scaled.case.general
     if all(material.tensor.isotropic for material in medium.materials.values()):
         return cells.corner_scales
@@ -68,7 +69,7 @@ def _corner_scales(cells: GeneralCells, vertices: Counts, scaled: ScaledCase) ->
 def _with_shells(
     cells: GeneralCells, vertices: Counts, sizing: Sizing, cloak: Coefficients
 ) -> tuple[GeneralCells, Counts]:
-    """The cloak's disc replaced by its layers, around a shrunken copy of itself."""
+    """Replace the cloak's disc by its layers around a shrunken copy. Return cells and vertices."""
     medium = sizing.scaled.case.general
     zone = next(number for number, material in medium.materials.items() if material.radial)
     inside = cells.zone == zone

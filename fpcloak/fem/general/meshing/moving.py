@@ -1,4 +1,4 @@
-"""Carrying a mesh over to a case whose outlines have moved, so that results change smoothly."""
+"""Carry a mesh over to a case whose outlines have moved, so that results change smoothly."""
 
 from dataclasses import replace
 from typing import Any
@@ -20,7 +20,7 @@ _LEANING = 1.003
 
 
 def has_same_cells(before: ScaledCase, after: ScaledCase) -> bool:
-    """Whether they differ only in coefficients that the cells do not hold."""
+    """Return whether two cases differ only in coefficients that the cells do not hold."""
     parts = [_held_by_cells(scaled) for scaled in (before, after)]
     return len(parts[0]) == len(parts[1]) and all(map(np.array_equal, *parts))
 
@@ -43,7 +43,10 @@ def _held_by_cells(scaled: ScaledCase) -> list[Any]:
 def moved_mesh(
     mesh: Triangles, layers: Counts, before: ScaledCase, after: ScaledCase
 ) -> GeneralMesh | None:
-    """None if the outlines meet in another way, or have moved too far."""
+    """Return a mesh deformed from the outlines of one case to those of another.
+
+    Return None if the outlines meet in another way, or have moved too far.
+    """
     old, new = before.case.general.edges, after.case.general.edges
     layouts = ([e.sides, e.vertices, e.seam, e.curves.curved, e.is_membrane] for e in (old, new))
     if not all(map(np.array_equal, *layouts)) or len(after.case.general.corners) != len(layers):
@@ -67,7 +70,10 @@ def moved_mesh(
 
 
 def _harmonic(mesh: Triangles, pulled: Counts, pulls: Array) -> Array:
-    """The shift of every vertex. Short sides are stiff, so that small cells keep their shapes."""
+    """Return the shift of every vertex, as the harmonic extension of those that are ``pulled``.
+
+    Short sides are stiff, so that small cells keep their shapes.
+    """
     count = mesh.vertices.max() + 1
     shifts, ends = np.zeros((count, 2)), mesh.vertices[:, FACETS].reshape(-1, 2).T
     shifts[pulled] = pulls

@@ -1,4 +1,4 @@
-"""The edges of a 2D medium, cut into segments short enough to mesh between."""
+"""Cut the edges of a 2D medium into segments short enough to mesh between."""
 
 from dataclasses import dataclass
 
@@ -35,7 +35,10 @@ class Segments:
 
 
 def segments_of(medium: GeneralMedium, size: float, scale: float, unfit: Array) -> Segments:
-    """A segment whose chord has its middle among the ``unfit`` points is halved."""
+    """Cut the medium's edges into segments that suit cells of this size, and the gaps nearby.
+
+    A segment whose chord has its middle among the ``unfit`` points is halved.
+    """
     curves = medium.edges.curves
     bottom = (medium.edges.sides == WALLS.index("bottom")).any(axis=1) & (
         "bottom" in medium.box.sinks
@@ -65,7 +68,10 @@ def segments_of(medium: GeneralMedium, size: float, scale: float, unfit: Array) 
 
 
 def _first_cuts(medium: GeneralMedium, counts: Counts) -> tuple[Counts, Array, Array, Flags]:
-    """Each segment's edge and two parameters, and whether it is graded towards a narrow corner."""
+    """Cut each edge into its count of segments, and more finely towards narrow corners.
+
+    Return each segment's edge, its two parameters along that, and whether it is so graded.
+    """
     curves = medium.edges.curves
     edge, cuts, _ = curves.pieces(counts)
     spans = np.zeros((len(curves), 2))
@@ -91,7 +97,7 @@ def _first_cuts(medium: GeneralMedium, counts: Counts) -> tuple[Counts, Array, A
 
 
 def _narrow_pairs(medium: GeneralMedium) -> list[tuple[Counts, Counts]]:
-    """At each vertex where a round edge leaves at a narrow angle to another: its edges and ends."""
+    """Return the edges, and their ends, that meet at a narrow angle at each vertex of an arc."""
     edges = medium.edges
     edge, end = np.nonzero(edges.vertices >= 0)
     vertex, curves = edges.vertices[edge, end], edges.curves[edge]
@@ -106,7 +112,10 @@ def _narrow_pairs(medium: GeneralMedium) -> list[tuple[Counts, Counts]]:
 
 
 def _crowded_on_either_wall(medium: GeneralMedium, edge: Counts, points: Array) -> Flags:
-    """A seam lies on the low periodic wall, and its copy on the high one has other neighbours."""
+    """Mark the crowded segments, judging one on a periodic seam at both of its walls.
+
+    A seam lies on the low wall, and its copy on the high one has other neighbours.
+    """
     seam = medium.edges.seam[edge]
     copied = np.flatnonzero(seam != NO_SEAM)
     copies = points[:, copied] + np.diag(medium.edges.periods)[seam[copied]]
@@ -117,7 +126,7 @@ def _crowded_on_either_wall(medium: GeneralMedium, edge: Counts, points: Array) 
 
 
 def _crowded(medium: GeneralMedium, edge: Counts, points: Array) -> Flags:
-    """Segments that are long, or sag much, for the gap to one that they do not touch."""
+    """Mark the segments that are long, or sag much, for the gap to one that they do not touch."""
     start, middles, end = points
     lengths = np.linalg.norm(end - start, axis=1)
     sags = np.linalg.norm(middles - (start + end) / 2, axis=1)
@@ -137,7 +146,7 @@ def _crowded(medium: GeneralMedium, edge: Counts, points: Array) -> Flags:
 
 
 def _may_form_a_neck(medium: GeneralMedium, one: Counts, other: Counts) -> Flags:
-    """No current squeezes between two edges that meet, or past one that absorbs."""
+    """Return which pairs of edges may squeeze a current: those that neither meet nor absorb."""
     vertices = medium.edges.vertices
     absorbs = (medium.reactivities[medium.edges.sides] == np.inf).any(axis=1)
     meet = (vertices[one, :, None] == vertices[other, None]).any(axis=(1, 2))

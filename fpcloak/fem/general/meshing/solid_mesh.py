@@ -1,4 +1,4 @@
-"""The mesh of a box with balls in it."""
+"""Mesh a 3D box with balls in it."""
 
 from dataclasses import replace
 from typing import Any
@@ -27,7 +27,7 @@ _ANGLE, _GROWTH = 0.6, 0.6
 
 
 def solid_mesh(sizing: Sizing, most_unknowns: int) -> GeneralMesh:
-    """A mesh of the given sizes, or a little finer where curving would fold a cell."""
+    """Return a 3D mesh of the given sizes, or a little finer where curving would fold a cell."""
     sizes, medium = Sizes(sizing, most_unknowns // 100), sizing.scaled.case.general
     for attempt in range(5):
         try:
@@ -39,6 +39,7 @@ def solid_mesh(sizing: Sizing, most_unknowns: int) -> GeneralMesh:
 
 
 def _tetrahedra(sizing: Sizing, sizes: Sizes, closeness: float) -> tuple[Array, Counts]:
+    """Return gmsh's points and tetrahedra. A ``closeness`` below 1 shrinks those near balls."""
     scaled, balls = sizing.scaled, sizing.scaled.case.general.balls
     half, periodic = scaled.half_sides, np.isin(np.arange(3), scaled.periodic_axes)
     centres, radii = (
@@ -87,6 +88,7 @@ def _add_geometry(occ: Any, half: Array, centres: Array, radii: Array) -> None:
 
 
 def _curved(points: Array, cells: Counts, sizing: Sizing, medium: GeneralMedium) -> GeneralMesh:
+    """Return the mesh with its cells zoned and curved onto the balls, and its holes removed."""
     scaled, corners = sizing.scaled, points[cells]
     zone = np.full(len(cells), medium.zone_at(scaled.half_sides[None] * (1 - 1e-9))[0])
     # Each ball, from the largest: which corners of each cell are on it, and which cells are in it.
@@ -130,7 +132,7 @@ def _pairs(simplices: Counts, count: int) -> Counts:
 def _surface_facets(
     cells: Counts, on_ball: np.ndarray, inside: np.ndarray
 ) -> tuple[Counts, Counts]:
-    """The facets between a cell in the ball and one outside it, from both sides."""
+    """Return the facets between a cell in the ball and one outside it, from both sides."""
     cell, facet = np.nonzero(on_ball.sum(axis=1, keepdims=True) - on_ball == 3)
     triangles = np.sort(cells[cell][np.arange(4) != facet[:, None]].reshape(-1, 3), axis=1)
     same = np.unique(triangles, axis=0, return_inverse=True)[1]

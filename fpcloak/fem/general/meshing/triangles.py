@@ -1,4 +1,4 @@
-"""A triangulation that follows a medium's edges, and the ways to refine it."""
+"""Hold and refine a triangulation that follows a medium's edges."""
 
 from dataclasses import dataclass, fields, replace
 from typing import Any
@@ -17,13 +17,13 @@ LAYER_RATIO = 0.25
 
 
 def facet_numbers(vertices: Counts) -> Counts:
-    """[cell][facet]: a number that the two cells beside a facet share."""
+    """Return a number for each [cell][facet], which the two cells beside a facet share."""
     ends = np.sort(vertices[:, FACETS], axis=2)
     return np.unique(ends[..., 0] * (vertices.max() + 1) + ends[..., 1], return_inverse=True)[1]
 
 
 def neighbours(vertices: Counts, joining: Flags) -> Counts:
-    """Pairs of 3·cell + facet that are the same facet, among those that are ``joining``."""
+    """Return the pairs of 3·cell + facet that are one facet, among those that are ``joining``."""
     places = np.flatnonzero(joining)
     numbers = facet_numbers(vertices).ravel()[places]
     order = np.argsort(numbers, kind="stable")
@@ -32,7 +32,7 @@ def neighbours(vertices: Counts, joining: Flags) -> Counts:
 
 
 def fans(vertices: Counts, joining: Flags) -> Counts:
-    """[cell][corner]: a number for the cells round a vertex that ``joining`` facets connect."""
+    """Number each [cell][corner] by its fan: the cells round a vertex that ``joining`` links."""
     cell, facet = np.divmod(neighbours(vertices, joining), 3)
     ends = 3 * cell[..., None] + FACETS[facet]
     pairs = np.stack([ends[:, 0], ends[:, 1, ::-1]], axis=-1)
@@ -41,7 +41,10 @@ def fans(vertices: Counts, joining: Flags) -> Counts:
 
 @dataclass(frozen=True, eq=False)
 class Triangles:
-    """Anticlockwise cells. Each holds its own coordinates, so periodic walls need no care."""
+    """The triangles run anticlockwise.
+
+    Each has its own coordinates, so periodic walls need no care.
+    """
 
     vertices: Counts  # [cell][corner], with periodic images identified
     anchor: Array
@@ -72,7 +75,7 @@ class Triangles:
 
     @property
     def lengths(self) -> Array:
-        """[cell][facet]."""
+        """Return the length of each straight side, as [cell][facet]."""
         return np.linalg.norm(np.diff(self.offsets[:, FACETS], axis=2)[:, :, 0], axis=2)
 
     @property
@@ -80,13 +83,16 @@ class Triangles:
         return cross(*(self.offsets[:, k] - self.offsets[:, 0] for k in (1, 2))) / 2
 
     def turned(self, first: Counts) -> "Triangles":
-        """The same cells, renumbered so that corner ``first`` of each is corner 0."""
+        """Return the same cells, renumbered so that corner ``first`` of each is corner 0."""
         order = (np.arange(len(self))[:, None], (first[:, None] + np.arange(3)) % 3)
         names = ("vertices", "offsets", "edge", "side", "tip")
         return replace(self, **{name: getattr(self, name)[order] for name in names})
 
     def chords(self, curves: Curves, facet: int) -> tuple[Array, Array]:
-        """The centre of a facet's round edge, and its squared chord on the unit circle, or 0."""
+        """Return the centre of a facet's arc, from the anchor, and its squared chord.
+
+        The chord is on the unit circle, and is 0 where the facet is straight.
+        """
         arcs = curves[self.edge[:, facet]]
         start, end = (self.offsets[:, corner] for corner in FACETS[facet])
         bends, bent = np.zeros(len(self)), (self.edge[:, facet] != NONE) & arcs.curved
@@ -95,7 +101,7 @@ class Triangles:
         return arcs.centre - self.anchor, bends
 
     def on_facet(self, curves: Curves, facet: int, share: float) -> Array:
-        """The offset of the point a share of the way along a facet, as it curves."""
+        """Return the offset of the point a share of the way along a facet, as it curves."""
         start, end = (self.offsets[:, corner] for corner in FACETS[facet])
         centre, bends = self.chords(curves, facet)
         straight = (1 - share) * start + share * end
@@ -104,7 +110,10 @@ class Triangles:
     def _child(
         self, corners: list[tuple[Counts, Array] | int], facets: list[int | None]
     ) -> "Triangles":
-        """A cell within each, from old corners or new points, and the facets that it lies on."""
+        """Return a triangle within each cell, whose ``corners`` are old corners or new points.
+
+        ``facets`` says which old facet each new one lies on, or None.
+        """
         none = np.full(len(self), NONE)
         picked = [
             (self.vertices[:, c], self.offsets[:, c], self.tip[:, c])
@@ -120,7 +129,10 @@ class Triangles:
         return replace(self, vertices=vertices, offsets=offsets, edge=edge, side=side, tip=tip)
 
     def _precedence(self, curves: Curves) -> Array:
-        """[cell][facet]: the longest is cut first, unless that cut would graze an arc."""
+        """Return each facet's priority for cutting, as [cell][facet].
+
+        The longest is cut first, unless that cut would graze an arc.
+        """
         lengths = self.lengths
         cell, facet = np.nonzero((self.edge != NONE) & curves.curved[self.edge])
         if len(cell):
@@ -132,7 +144,7 @@ class Triangles:
         return lengths
 
     def flipped(self, cells: Flags) -> "Triangles":
-        """With the longest inner facet of these cells swapped for the other diagonal, if it can."""
+        """Return the mesh with the longest inner facet of these cells flipped, where it can be."""
         pairs = neighbours(self.vertices, self.edge == NONE)
         longest = (self.lengths * (self.edge == NONE))[cells].argmax(axis=1)
         wanted = 3 * np.flatnonzero(cells) + longest
@@ -146,7 +158,7 @@ class Triangles:
         return Triangles.joined(self[kept], *(half[fit] for half in halves))
 
     def _reaching(self, across: "Triangles") -> "Triangles":
-        """With corner 2 moved to corner 0 of the cells across facet 0."""
+        """Return these cells with corner 2 moved to corner 0 of the cells ``across`` facet 0."""
         far = across.offsets[:, 0] + (across.anchor - self.anchor)
         half = self._child([0, 1, (across.vertices[:, 0], far)], [None, None, 2])
         half.edge[:, 0], half.side[:, 0] = across.edge[:, 1], across.side[:, 1]
@@ -181,9 +193,10 @@ class Triangles:
         return Triangles.joined(*done)
 
     def graded(self, curves: Curves, layers: Counts, leaning: float = 1.0) -> "Triangles":
-        """With this many geometric layers at each corner. No cell may touch two that have any.
+        """Return the mesh with so many geometric ``layers`` at each corner of the medium.
 
-        A ``leaning`` above 1 settles ties between diagonals, which a slight move would tip.
+        No cell may touch two corners that have any. A ``leaning`` above 1 settles ties between
+        diagonals, which a slight move would tip.
         """
         mesh = replace(self, parent=np.arange(len(self)))
         depths = np.r_[layers, 0][mesh.tip]
