@@ -1,5 +1,7 @@
-"""The Langevin equation by particles. Start at ``ensemble``, which runs them on ``workers`` and
-counts them in a ``tally``. ``scheme_choice`` picks one of four kinds of kernel:
+"""This package solves the Langevin equation by particles. Start at ``ensemble``.
+
+That runs them on ``workers`` and counts them in a ``tally``. ``scheme_choice`` picks one of four
+kinds of kernel:
 
 - ``radial``: exact exits from balls and shells, for a radial cloak in a plain box.
 - ``general``: exits from ellipses and hops at edges, for any medium.

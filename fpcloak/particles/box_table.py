@@ -1,4 +1,4 @@
-"""The box as the kernels see it: its walls, the source, and what is recorded."""
+"""The box is tabulated here for the radial kernels, with the log that every kernel writes."""
 
 import math
 from typing import Any, NamedTuple
@@ -19,7 +19,10 @@ _FAR = 1e15
 
 
 class BoxTable(NamedTuple):
-    """``walls`` comes last, so that a kernel can replace it by a constant and lose its branches."""
+    """The walls, the source and the cloak's place, as numbers that a radial kernel reads.
+
+    ``walls`` comes last, so that a kernel can replace it by a constant and lose its branches.
+    """
 
     half_sides: Vector
     period: Vector  # of the unfolded box: one side if periodic, and otherwise two
@@ -62,6 +65,7 @@ class BoxTable(NamedTuple):
 
 @inlined
 def wrapped(box: BoxTable, x: Any, axis: int) -> Any:
+    """Return a coordinate modulo the unfolded box's period, unless a wall on its axis absorbs."""
     if box.walls[2 * axis] == ABSORBING or box.walls[2 * axis + 1] == ABSORBING:
         return x
     return x - box.period[axis] * np.rint(x * box.frequency[axis])
@@ -80,7 +84,7 @@ def _folded(box: BoxTable, x: Any, axis: int) -> Any:
 
 @inlined
 def folded(box: BoxTable, point: Vector, dimension: int) -> Vector:
-    """The point brought back through periodic and reflecting walls."""
+    """Return the point, brought back into the box through periodic and reflecting walls."""
     z = _folded(box, point[2], 2) if dimension == 3 else point[2]
     return _folded(box, point[0], 0), _folded(box, point[1], 1), z
 
@@ -96,20 +100,24 @@ def _nearer_sink(box: BoxTable, x: Any, axis: int, gap: Any) -> Any:
 
 @inlined
 def sink_gap(box: BoxTable, point: Vector, dimension: int) -> Any:
-    """The distance to the nearest absorbing wall, negative beyond it."""
+    """Return the distance to the nearest absorbing wall, which is negative beyond that wall."""
     gap = _nearer_sink(box, point[1], 1, _nearer_sink(box, point[0], 0, np.float32(_FAR)))
     return _nearer_sink(box, point[2], 2, gap) if dimension == 3 else gap
 
 
 @inlined
 def from_nearest_cloak(box: BoxTable, point: Vector, dimension: int) -> Vector:
-    """The offset from the nearest periodic image of the cloak. A mirror image is never nearer."""
+    """Return the offset of a point from the centre of the cloak's nearest periodic image.
+
+    A mirror image of the cloak is never nearer.
+    """
     x, y, z = minus(point, box.centre, dimension)
     return wrapped(box, x, 0), wrapped(box, y, 1), wrapped(box, z, 2) if dimension == 3 else z
 
 
 @inlined
 def start_point(box: BoxTable, key: Key, dimension: int) -> Vector:
+    """Draw a particle's start from the source, outside the cloak if the source is uniform."""
     low, span, attempt = box.start_low, box.start_span, 0
     while True:
         x, y = random_words(key, 2 * attempt, START)
@@ -126,7 +134,10 @@ def start_point(box: BoxTable, key: Key, dimension: int) -> Vector:
 
 
 class Log(NamedTuple):
-    """What a kernel writes for a chunk of particles. A *stage* is the index of an output time."""
+    """The arrays into which a kernel writes what happens to a chunk of particles.
+
+    A *stage* is the index of an output time.
+    """
 
     fate: NDArray[np.int8]
     exit_stage: NDArray[np.int32]
@@ -162,6 +173,7 @@ class Log(NamedTuple):
 
 @inlined
 def log_end(log: Log, particle: int, fate: int, stage: int, time: float, point: Vector) -> None:
+    """Record a particle's fate, with the stage, the time and the position at which it ended."""
     log.fate[particle], log.exit_stage[particle], log.exit_time[particle] = fate, stage, time
     for axis in range(log.exit_position.shape[1]):
         log.exit_position[particle, axis] = point[axis]
@@ -171,7 +183,7 @@ def log_end(log: Log, particle: int, fate: int, stage: int, time: float, point: 
 def log_absorption(
     log: Log, box: BoxTable, particle: int, stage: int, time: float, point: Vector
 ) -> None:
-    """The nearest absorbing wall takes the particle, at the foot of its position."""
+    """Record that the nearest absorbing wall took a particle, at the wall's nearest point."""
     nearest, smallest = 0, math.inf
     for wall in range(2 * log.exit_position.shape[1]):
         gap = box.half_sides[wall // 2] - (2 * (wall % 2) - 1) * point[wall // 2]
@@ -184,12 +196,14 @@ def log_absorption(
 
 @inlined
 def log_entry(log: Log, particle: int, stage: int, time: float) -> None:
+    """Record the time at which a particle entered the core, unless it has entered before."""
     if log.entry_stage[particle] < 0:
         log.entry_stage[particle], log.core_entry_time[particle] = stage, time
 
 
 @inlined
 def log_snapshot(log: Log, particle: int, stage: int, point: Vector, in_core: bool) -> None:
+    """Count a particle in the core at an output time, and record its position if that is kept."""
     log.in_core[stage] += in_core
     if particle < log.snapshots.shape[1]:
         for axis in range(log.snapshots.shape[2]):

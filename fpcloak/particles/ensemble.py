@@ -1,4 +1,4 @@
-"""Running all particles of a case on threads and ranks, with checkpoints and a prompt Ctrl-C."""
+"""This module runs a case's particles on threads and ranks, with checkpoints and Ctrl-C."""
 
 import signal
 import threading

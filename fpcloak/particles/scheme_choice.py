@@ -1,4 +1,4 @@
-"""Choosing the kernel for a case, and saying where it cannot be trusted."""
+"""This module chooses the kernel for a case, and says where it cannot be trusted."""
 
 import math
 from dataclasses import dataclass, replace
@@ -49,13 +49,13 @@ class Scheme:
     cuts_waits: bool = False  # of particles that are sealed in
 
     def until(self, times: Array) -> "Scheme":
-        """With other output times [L²/D0], and the same steps."""
+        """Return the scheme with other output times [L²/D0], and the same rules for its steps."""
         scaled, (own, *others) = replace(self.scaled, times=times), self.tables
         changes = {"schedule": _schedule(scaled)} if hasattr(own, "schedule") else {"times": times}
         return replace(self, scaled=scaled, tables=(own._replace(**changes), *others))
 
     def run(self, first: int, count: int, kept: int, stop: NDArray[np.uint8]) -> Log:
-        """Particles ``first`` onwards, with snapshots of ``kept`` of them."""
+        """Run ``count`` particles from number ``first`` on, with snapshots of ``kept``."""
         log, seed = self._blank(count, kept), self.scaled.case.particles.seed
         if not (self.starts and self.pockets):
             self.kernel(*self.tables, seed, first, log, stop)
@@ -79,17 +79,19 @@ class Scheme:
         return Log.blank(count, kept, len(scaled.times), scaled.dimension, len(scaled.case.sinks))
 
     def run_from(self, points: Array, zones: Counts, first: int, stop: NDArray[np.uint8]) -> Log:
-        """Particles that start at these points [L] of a general medium, with all snapshots."""
+        """Run particles from these points [L] of a general medium or image, with snapshots."""
         log, seed = self._blank(len(points), len(points)), self.scaled.case.particles.seed
         padded = np.ascontiguousarray(np.pad(points, ((0, 0), (0, 3 - points.shape[1]))))
         self.kernel(*self.tables, padded, zones, seed, first, log, stop)
         return log
 
     def compile(self) -> None:
+        """Compile the kernel or load it from the cache, by a run that stops at once."""
         self.run(0, 1, 0, np.ones(1, dtype=np.uint8))
 
 
 def scheme_for(case: Case, merge_steps: bool = True) -> Scheme:
+    """Choose the kernel for a case, and return it with the tables that it reads."""
     case.check_scheme()
     scaled = ScaledCase.of(case := walked(case))
     adaptive = case.mass == 0 and case.particles.scheme == "adaptive"
@@ -139,7 +141,10 @@ def _adaptive(scaled: ScaledCase) -> Scheme:
 
 
 def _precision(scaled: ScaledCase, skin: float, band: float) -> type:
-    """Single precision, which is faster, if its rounding is far below every length that matters."""
+    """Return the type for lengths in the radial kernel.
+
+    It is single precision, which is faster, if its rounding is far below every length that matters.
+    """
     unbounded = not (band or scaled.case.box.absorbing_walls)
     rounding = np.finfo(f32).eps * (LONGEST_STEP if unbounded else scaled.half_sides.max())
     finest = min(band or math.inf, math.sqrt(scaled.times[0]))
@@ -174,6 +179,7 @@ def _fixed_step(scaled: ScaledCase, merging: float) -> Scheme:
 
 
 def scheme_warnings(case: Case, unstable_steps: int, entered_core: int) -> list[str]:
+    """Return warnings about the faults of the paper's scheme that affect this run."""
     if case.particles.scheme != "paper":
         return []
     warnings, medium, alpha = [], case.radial, case.alpha or 0.0

@@ -1,4 +1,4 @@
-"""Particles that can reach no sink. Once they have forgotten their start, waiting changes nothing.
+"""Once a particle that can reach no sink has forgotten its start, more time changes nothing.
 
 So in a pocket, each interval between output times is cut to a number of its relaxation times.
 """
@@ -15,7 +15,10 @@ _RELAXATIONS = 14
 
 
 def groups_by_times(relaxation_times: Array, times: Array) -> Iterator[tuple[Counts, Array]]:
-    """Particles that can share their output times, and those times. The true ones come first."""
+    """Yield each group of particles that can share their output times, with those times.
+
+    The first group has the true times. In the others, each long interval is cut short.
+    """
     intervals = np.diff(times, prepend=0)
     longest = 2 ** np.ceil(np.log2(_RELAXATIONS * relaxation_times))
     is_cut = longest < intervals.max()
@@ -25,7 +28,7 @@ def groups_by_times(relaxation_times: Array, times: Array) -> Iterator[tuple[Cou
 
 
 def merge(log: Log, members: Counts, part: Log) -> None:
-    """Put the log of some particles of a chunk into that of the whole chunk."""
+    """Copy the log ``part``, of some ``members`` of a chunk, into the log of the whole chunk."""
     for name in ("fate", "exit_stage", "exit_time", "exit_position"):
         getattr(log, name)[members] = getattr(part, name)
     log.entry_stage[members], log.core_entry_time[members] = part.entry_stage, part.core_entry_time

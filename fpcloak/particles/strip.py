@@ -25,7 +25,10 @@ _ROWS = 4
 
 
 def walked(case: Case) -> Case:
-    """The case that the kernels run: itself, in 1D its strip, or an image within its outlines."""
+    """Return the case that the kernels run in place of this one, which is mostly itself.
+
+    A 1D case becomes a 2D strip, and a 2D image with few enough outlines is run within those.
+    """
     if case.voxels and case.box.dimension == 2 and not case.fem.image_grid:
         return _within_outlines(case)
     if case.box.dimension > 1:
@@ -67,7 +70,10 @@ def _check_widths(case: Case) -> None:
 
 
 def _within_outlines(case: Case) -> Case:
-    """If a 2D image has few enough, the general kernel is the faster and the more accurate."""
+    """Return a 2D image's case set to use its outlines, or as it is if they cannot be used.
+
+    If the outlines are few enough, the general kernel is the faster and the more accurate.
+    """
     particles = replace(case.particles, tolerance=float(case.particles.tolerance))
     try:
         outlined = replace(case, fem=replace(case.fem, image_grid=False), particles=particles)
@@ -90,7 +96,7 @@ def _widened_fields(fields: Any, box: Box) -> dict[str, Any]:
 
 
 def _widened(value: Any, box: Box) -> Any:
-    """A field of x as a scalar field of x and y."""
+    """Return a field of x as a scalar field of x and y."""
     if isinstance(value, tuple):
         return _widened(value[0], box)
     if isinstance(value, Map):

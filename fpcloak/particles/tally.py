@@ -1,4 +1,4 @@
-"""Counting finished chunks, in any order, and keeping that count in a checkpoint."""
+"""Finished chunks are counted in any order, and a checkpoint keeps that count."""
 
 import json
 from dataclasses import dataclass, fields
@@ -31,13 +31,14 @@ _TRACKS = [field.name for field in fields(Tracks)]
 
 
 def kept_particles(case: Case) -> int:
+    """Return how many particles have their tracks kept, within the limit on memory."""
     fitting = _SNAPSHOT_BYTES // (4 * len(case.times) * case.box.dimension)
     return min(case.particles.keep, case.particles.count, fitting)
 
 
 @dataclass(frozen=True, eq=False)
 class Chunk:
-    """A chunk's log, reduced to what is worth sending between ranks."""
+    """The log of one chunk of particles, reduced to what is worth sending between ranks."""
 
     index: int
     counts: dict[str, Counts]  # by stage, not yet cumulative
@@ -83,7 +84,10 @@ class Chunk:
 
 
 def _precision(box: Box) -> type:
-    """Far from the origin, single precision would not resolve the box."""
+    """Return the type for stored positions, which is double precision far from the origin.
+
+    There, single precision would not resolve the box.
+    """
     return np.float32 if np.abs(box.middle).max() <= 2 * box.length_scale else np.float64
 
 
@@ -94,7 +98,10 @@ def _in_case(box: Box, points: np.ndarray) -> np.ndarray:
 
 
 class Tally:
-    """Counts are integers and tracks have fixed places, so the order of chunks cannot matter."""
+    """The counts and tracks of all chunks that have finished.
+
+    Counts are integers and tracks have fixed places, so the order of chunks cannot matter.
+    """
 
     def __init__(self, case: Case, chunk_size: int) -> None:
         self.case, self.chunk_size = case, chunk_size
@@ -125,6 +132,7 @@ class Tally:
             arrays[name][(slice(None), place) if name == "snapshots" else place] = values
 
     def ensemble(self, threads: int) -> Ensemble:
+        """Return the counts as an ``Ensemble``, cumulative over the output times."""
         arrays, fates = self.arrays, fates_of(self.case.sinks)
         counts_sealed = self.revision >= FIRST_WITH_TRUE_SNAPSHOTS and not self.case.is_radial
         return Ensemble(
@@ -153,6 +161,7 @@ class Tally:
         return Tracks(*(self.arrays[name] for name in _TRACKS))
 
     def save(self, path: Path) -> None:
+        """Write the counts and tracks to a checkpoint, with the case that they belong to."""
         header = {
             "format": CHECKPOINT_FORMAT,
             "case": self.case.to_dict(),
@@ -163,7 +172,7 @@ class Tally:
         write_arrays(path, self.arrays | {"header": np.array(json.dumps(header))})
 
     def restore(self, path: Path) -> None:
-        """Take up a checkpoint's counts, unless a later correction may have changed them."""
+        """Load a checkpoint's counts, unless a later correction may have changed them."""
         arrays = read_arrays(path)
         try:
             header = json.loads(str(arrays.pop("header")))

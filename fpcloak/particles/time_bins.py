@@ -1,4 +1,4 @@
-"""Counting when particles are absorbed, in integers, so that the order cannot matter."""
+"""Times of absorption are counted in integers, so that the order of the particles cannot matter."""
 
 import math
 
@@ -18,7 +18,7 @@ _PARTS = 2**16
 
 
 def time_edges(case: Case) -> Array:
-    """From 0, and then geometrically to the last output time, in units of L²/D0."""
+    """Return the edges [L²/D0] of the bins of arrival time: 0, then geometric to the last time."""
     first, last = (time / case.box.time_scale for time in (case.times[0], case.times[-1]))
     earliest = min(first, 0.01) / 100
     bins = min(math.ceil(_BINS_PER_DECADE * math.log10(last / earliest)), _MOST_BINS)
@@ -27,7 +27,10 @@ def time_edges(case: Case) -> Array:
 
 
 def timed(edges: Array, sink: Counts, times: np.ndarray) -> tuple[Counts, Counts]:
-    """The flat indices [sink][bin] that have arrivals, and their sums, [power of place][index]."""
+    """Sort arrival times into bins, and return the flat indices [sink][bin] that have any.
+
+    Their sums [power][index] follow: the count, and the first two powers of the place in the bin.
+    """
     index = np.clip(np.searchsorted(edges, times) - 1, 0, len(edges) - 2)
     places = (times - edges[index]) / np.diff(edges)[index]
     flat, entry = np.unique(sink * (len(edges) - 1) + index, return_inverse=True)
@@ -36,7 +39,7 @@ def timed(edges: Array, sink: Counts, times: np.ndarray) -> tuple[Counts, Counts
 
 
 def time_counts(edges: Array, sums: Counts) -> TimeCounts:
-    """From the sums of ``timed``, [power][sink][bin]."""
+    """Return each bin's count, mean time and variance, from ``timed``'s sums [power][sink][bin]."""
     counts, widths = sums[0], np.diff(edges)
     place, square = sums[1:] / np.maximum(_PARTS * counts, 1)
     arrived = counts.sum(axis=0).cumsum()
@@ -47,9 +50,9 @@ def time_counts(edges: Array, sums: Counts) -> TimeCounts:
 
 
 def with_early_bins(edges: Array, old: Counts) -> Counts:
-    """The sums of a checkpoint that has neither the early bins nor the squares.
+    """Return the sums by time of an older checkpoint, which lacks the early bins and the squares.
 
-    They are left out if its first bin, which began at 0, holds too many for their moments to be
+    All are 0 if its first bin, which began at 0, holds too many arrivals for their moments to be
     known.
     """
     sums = np.zeros((3, old.shape[1], len(edges) - 1), dtype=np.int64)

@@ -1,4 +1,4 @@
-"""Where particles spend their time, which checks the steady state.
+"""This module samples where particles spend their time, which checks the steady state.
 
 Some further particles are looked at on a grid of times. Each batch has its own shift of that grid,
 so together they are a fine rule for ∫P dt. The grid is even in ln(t + t₀).
@@ -26,7 +26,11 @@ type Batch = tuple[np.ndarray, Array, Array]
 def visit_batches(
     case: Case, scheme: Scheme, ensemble: Ensemble
 ) -> list[Callable[[NDArray[np.uint8]], Batch]]:
-    """Each takes the flag that stops a kernel. Underdamped particles have nothing to check."""
+    """Return the jobs that each run a batch of further particles, and record where those are.
+
+    A job takes the flag that stops its kernel. There are none if no tracks are kept, or if the
+    particles are underdamped, since those have nothing to check.
+    """
     if case.mass > 0 or not case.particles.keep:
         return []
     end = case.times[-1] / case.box.time_scale
@@ -51,6 +55,7 @@ def visit_batches(
 
 
 def visits_of(case: Case, batches: list[Batch]) -> Visits | None:
+    """Join the batches into ``Visits`` in the case's units, or return None if there are none."""
     if not batches:
         return None
     particle, places, durations = (np.concatenate(part) for part in zip(*batches, strict=True))

@@ -1,4 +1,4 @@
-"""The threads of one rank, and the fair division of chunks between ranks."""
+"""Each rank runs its chunks on threads, and the ranks share the chunks out fairly."""
 
 from collections import deque
 from collections.abc import Callable, Sequence
@@ -43,7 +43,7 @@ class Workers:
         self._jobs += [self._pool.submit(self._work) for _ in range(self._threads)]
 
     def even_out(self) -> None:
-        """Deal again if a rank is running short, since no two are equally fast. Collective."""
+        """Share the waiting chunks out again if one rank is running short of them. Collective."""
         lengths = self._comm.allgather(len(self._waiting))
         if max(lengths) > 2 * min(lengths) + 1:
             with self._turn:
@@ -65,10 +65,11 @@ class Workers:
             self._finished.put(Chunk.of(index, log, case))
 
     def wait(self, seconds: float) -> bool:
-        """Whether all work was done within that time."""
+        """Wait for at most so many seconds, and return whether all of this rank's work is done."""
         return not wait(self._jobs, seconds).not_done
 
     def collect(self) -> list[Chunk]:
+        """Return the chunks that have finished since the last call, or raise a thread's error."""
         for job in [job for job in self._jobs if job.done()]:
             self._jobs.remove(job)
             job.result()  # raises what the thread raised
@@ -82,7 +83,10 @@ def run_all[T](
     is_interrupted: Callable[[], bool] = bool,
     progress: Progress = silent,
 ) -> list[T]:
-    """Each job's value, in order and on all ranks. It takes the flag that stops it. Collective."""
+    """Run the jobs on all ranks and threads, and return their values in order. Collective.
+
+    Each job takes the flag that stops it, and every rank gets all the values.
+    """
     stop = np.zeros(1, dtype=np.uint8)
     with together(comm), ThreadPoolExecutor(threads) as pool:
         try:

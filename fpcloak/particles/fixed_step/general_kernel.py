@@ -1,4 +1,4 @@
-"""``paper`` and the underdamped schemes in any medium, one particle at a time.
+"""This kernel runs ``paper`` and the underdamped schemes in any medium, one particle at a time.
 
 They are the steps of ``updates``, with the drift v − D∇U added.
 """
@@ -65,7 +65,7 @@ class FixedStepTables(NamedTuple):
 def _local(
     tables: FixedStepTables, zone: int, point: Vector, dimension: int
 ) -> tuple[Matrix, Vector, bool]:
-    """√D, the drift, and whether the point is in a core."""
+    """Return √D and the drift at a point of a zone, and whether the point is in a core."""
     medium = medium_at(tables.coefficients, zone, point, dimension)
     root, drift = medium.root, medium.drift
     if dimension == 3 or zone != tables.cloak_zone:
@@ -95,7 +95,7 @@ def _relaxed(
     dt: float,
     dimension: int,
 ) -> Vector:
-    """The exact Ornstein–Uhlenbeck update of the velocity relative to the drift."""
+    """Return the velocity relative to the drift after an exact Ornstein–Uhlenbeck step."""
     rate, thermal = dt / tables.mass, 1 / math.sqrt(tables.mass)
     if not tables.variable_friction:
         spread = thermal * math.sqrt(-math.expm1(-2 * rate))
@@ -122,7 +122,10 @@ def _published(
     dt: float,
     dimension: int,
 ) -> tuple[Vector, bool]:
-    """The paper's explicit update of the same, and whether it amplifies the velocity."""
+    """Return the velocity after the paper's explicit step, and whether that was unstable.
+
+    The velocity is relative to the drift. An unstable step is one that amplifies it.
+    """
     friction = inverse(squared(root)) if tables.variable_friction else _IDENTITY
     push = moved(times(math.sqrt(2 * dt), applied(root, normals)), -dt, velocity)
     velocity = moved(velocity, 1 / tables.mass, applied(friction, push))
@@ -139,7 +142,11 @@ def _moved_by(
     reaction: float,
     dimension: int,
 ) -> tuple[Vector, int, Vector]:
-    """As ``trace_step``. ``room`` is the reduced distance within which there is no edge."""
+    """Return the end of a step, its zone, and the velocity after any reflections.
+
+    ``room`` is the reduced distance within which there is no edge. Only a step that is not shorter
+    than that is traced through the edges.
+    """
     if length(applied(inverse(root), step)) < room:
         point = in_box(tables.geometry, moved(particle.point, 1.0, step), dimension)
         return point, particle.zone, particle.velocity
@@ -158,7 +165,10 @@ def _absorbing_side(geometry: EdgeTable, index: int) -> int:
 
 @inlined
 def _foot(geometry: EdgeTable, index: int, point: Vector, tensor: Matrix, dimension: int) -> Vector:
-    """Where a path that ends at this point most likely touched the edge: along the conormal."""
+    """Return where a path that ends at ``point`` most likely touched the edge ``index``.
+
+    That is where the conormal through the point meets the edge.
+    """
     view = view_of(geometry.edges[index], point, dimension)
     conormal = applied(tensor, normal_of(view))
     foot = moved(point, along_ray(view, NOWHERE, conormal), conormal)
@@ -169,7 +179,10 @@ def _foot(geometry: EdgeTable, index: int, point: Vector, tensor: Matrix, dimens
 def _mergeable(
     tables: FixedStepTables, zone: int, root: Matrix, drift: Vector, room: float, dt: float
 ) -> int:
-    """How many steps cannot reach an edge. In a uniform zone, their sum is one Gaussian."""
+    """Return how many steps can be taken as one, because they cannot reach an edge.
+
+    In a uniform zone their sum is one Gaussian. In any other zone the answer is 1.
+    """
     if tables.coefficients.zones[zone].varies or zone == tables.cloak_zone:
         return 1
     carried = 0.05 * room / (length(applied(inverse(root), drift)) + 1e-300)
@@ -178,7 +191,10 @@ def _mergeable(
 
 @cache
 def stepping_kernel(dimension: int, update: int) -> Kernel:
-    """``update`` is one of those of ``updates``."""
+    """Return the kernel that takes steps of a fixed dt through a general medium.
+
+    ``update`` is ``ITO``, ``AUXILIARY``, ``PUBLISHED`` or ``RELAXED``, from ``updates``.
+    """
 
     def run(
         tables: FixedStepTables,

@@ -1,4 +1,4 @@
-"""The symmetric root of the tensor, √(D/D0), for the schemes with a fixed step."""
+"""The schemes with a fixed step read √(D/D0), the symmetric root of a radial tensor, from here."""
 
 from typing import NamedTuple
 
@@ -18,7 +18,9 @@ _FORMULA, _OVER_TRACE, _OVER_PACE = 1, 2, 4
 
 
 class NoiseMatrix(NamedTuple):
-    """√(D_r/D0) and √(D_φ/D0), by a formula or from a table. A singular core has D0.
+    """The roots √(D_r/D0) and √(D_φ/D0) of a radial medium, by a formula or from a table.
+
+    A singular core is given D0.
 
     The formula is D_r = β·(1 − λ/r²) and D_r·D_φ = β², around a uniform core. It needs no table
     look-up, so it vectorises; any medium of that shape gets it, with or without a clock.
@@ -63,7 +65,10 @@ class NoiseMatrix(NamedTuple):
 
 
 def _fit_formula(medium: RadialMedium) -> tuple[int, float, float, float] | None:
-    """The recipe, √β or under a clock √gain, λ, and the root in the core."""
+    """Fit the formula of ``NoiseMatrix`` to a medium, and return None if it does not fit.
+
+    The result is the recipe, √β (or under a clock √gain), λ, and the root of D/D0 in the core.
+    """
     if not medium.shells:
         return _FORMULA, 1.0, 0.0, 1.0
     *core, annulus = medium.shells
@@ -85,7 +90,7 @@ def _fit_formula(medium: RadialMedium) -> tuple[int, float, float, float] | None
 
 @inlined
 def noise_eigenvalues(noise: NoiseMatrix, offset: Vector, recipe: int) -> tuple[f32, f32, f32]:
-    """The radial and tangential roots at an offset from the centre, and 1/r²."""
+    """Return √(D_r/D0), √(D_φ/D0) and 1/r² at an offset from the cloak's centre."""
     squared = larger(dot(offset, offset), f32(1e-18))
     if recipe & _FORMULA:
         radial, tangential, inverse_square = _by_formula(noise, squared, recipe)
@@ -102,7 +107,7 @@ def noise_eigenvalues(noise: NoiseMatrix, offset: Vector, recipe: int) -> tuple[
 
 @inlined
 def _mean_square(noise: NoiseMatrix, radial: f32, tangential: f32) -> f32:
-    """tr D/(d D0)."""
+    """Return tr D/(d D0), the mean eigenvalue, from the radial and tangential roots."""
     return noise.radial_share * radial**2 + (f32(1) - noise.radial_share) * tangential**2
 
 
@@ -144,6 +149,10 @@ def _from_table(noise: NoiseMatrix, squared: f32) -> tuple[f32, f32, f32]:
 def stretched(
     vector: Vector, offset: Vector, radial: f32, tangential: f32, inverse_square: f32
 ) -> Vector:
-    """A symmetric matrix with these eigenvalues, applied to a vector."""
+    """Return a vector times the symmetric matrix with these two eigenvalues.
+
+    ``radial`` acts along ``offset`` and ``tangential`` across it. ``inverse_square`` is
+    1/|offset|².
+    """
     along = (radial - tangential) * dot(vector, offset) * inverse_square
     return moved(times(tangential, vector), along, offset)

@@ -1,4 +1,4 @@
-"""The kernel of the schemes with a fixed dt.
+"""This kernel runs the schemes with a fixed dt in a radial case.
 
 Particles advance side by side in lanes, through loops without branches that LLVM vectorises.
 The rare lane that needs attention raises a flag, and a lane whose particle ends takes the next.
@@ -63,7 +63,7 @@ _BRIDGE_REACH = 20.0
 
 
 class Schedule(NamedTuple):
-    """Each interval between output times, cut into equal steps."""
+    """The output times, with the number and the length of the equal steps that lead to each."""
 
     times: Array
     counts: NDArray[np.int32]
@@ -71,7 +71,7 @@ class Schedule(NamedTuple):
 
 
 class LaneTables(NamedTuple):
-    """All that these schemes know of a radial case."""
+    """The tables that the kernel with a fixed dt reads in a radial case."""
 
     box: BoxTable
     noise: NoiseMatrix
@@ -80,7 +80,7 @@ class LaneTables(NamedTuple):
 
 
 class _Lanes(NamedTuple):
-    """Arrays of [row][lane]."""
+    """The state of the particles that advance side by side, in arrays of [row][lane]."""
 
     reals: Any
     integers: Any
@@ -109,7 +109,10 @@ def _key(integers: Any, lane: int) -> Any:
 
 @inlined
 def _draw_normals(lanes: _Lanes, width: int, dimension: int, merging: bool) -> None:
-    """Standard normals or, when ``merging``, the sums of the kicks of each lane's steps."""
+    """Draw the standard normals of the next step for the first ``width`` lanes.
+
+    When ``merging``, each lane instead gets the sum of the kicks of all the steps that it merges.
+    """
     reals, integers = lanes
     if merging:
         for lane in range(width):
@@ -131,7 +134,10 @@ def _draw_normals(lanes: _Lanes, width: int, dimension: int, merging: bool) -> N
 
 @inlined
 def _flag_events(lanes: _Lanes, width: int, tables: LaneTables, dimension: int) -> bool:
-    """Flag the lanes that need attention, and count the steps that cannot reach cloak or sink."""
+    """Flag the lanes that have an event to handle, and return whether any has.
+
+    It also counts, for each lane, the steps that cannot reach the cloak or a sink.
+    """
     (reals, integers), box, dynamics = lanes, tables.box, tables.dynamics
     radius = box.outer_radius if box.outer_radius > 0 else f32(-1)
     reach, flagged = f32(_BRIDGE_REACH if dynamics.bridge else 0), np.int32(0)
@@ -179,7 +185,7 @@ def _launch(
 
 @inlined
 def _handle_events(lanes: _Lanes, lane: int, tables: LaneTables, log: Log, dimension: int) -> bool:
-    """Record what happened in a lane, and say whether its particle has ended."""
+    """Record what happened in a lane, and return whether its particle has ended."""
     (reals, integers), box, schedule = lanes, tables.box, tables.schedule
     particle, stage, left = integers[_PARTICLE, lane], integers[_STAGE, lane], integers[_LEFT, lane]
     point, time = _get(reals, _POSITION, lane, dimension), schedule.times[stage]
@@ -208,7 +214,10 @@ def _handle_events(lanes: _Lanes, lane: int, tables: LaneTables, log: Log, dimen
 def lane_kernel(
     dimension: int, update: int, recipe: int, with_disc: bool, walls: tuple[int, ...]
 ) -> Kernel:
-    """The arguments are constants of the kernel, so that it holds only the code that it needs."""
+    """Return the kernel that takes steps of a fixed dt in a radial case.
+
+    The arguments are constants of the kernel, so that it holds only the code that it needs.
+    """
 
     def run(given: LaneTables, seed: int, first: int, log: Log, stop: Any) -> None:
         noise, dynamics = given.noise, given.dynamics

@@ -1,4 +1,4 @@
-"""Following a straight step through the edges that it meets, for the schemes with a fixed dt."""
+"""The schemes with a fixed dt follow each straight step through the edges that it meets."""
 
 import math
 from typing import NamedTuple
@@ -37,7 +37,7 @@ class Particle(NamedTuple):
 
 @inlined
 def _leaves_at(edge: Edge, side: int, point: Vector, step: Vector, dimension: int) -> float:
-    """The share of the step after which it leaves this side of an edge."""
+    """Return the share of a step after which it leaves this side of an edge, or ``NEVER``."""
     if edge.is_round:
         u, v = unit_position(edge, point, dimension), in_unit_axes(edge, step)
         discriminant = dot(u, v) ** 2 - dot(v, v) * (dot(u, u) - 1)
@@ -58,7 +58,10 @@ def _leaves_at(edge: Edge, side: int, point: Vector, step: Vector, dimension: in
 def _first_crossing(
     geometry: EdgeTable, zone: int, point: Vector, step: Vector, dimension: int
 ) -> tuple[int, float]:
-    """The edge's index and the share of the step, or else how much of it is known to be clear."""
+    """Return the index of the first edge that a step crosses, and the share of the step to it.
+
+    If it finds none, it returns ``NO_EDGE`` and the share that is known to be clear of edges.
+    """
     cell, offset = cell_of(geometry, point, dimension)
     span, listed = length(step) + 1e-300, list_of(geometry, cell, zone)
     nearest, first = NO_EDGE, smaller(1.0, (listed.search_radius - offset) / span)
@@ -76,7 +79,10 @@ def _first_crossing(
 
 @inlined
 def reflected(vector: Vector, normal: Vector, tensor: Matrix) -> Vector:
-    """Along the conormal, which keeps a Gaussian of covariance ``tensor`` as it is."""
+    """Return a vector reflected along the conormal of a surface with this ``normal``.
+
+    That reflection keeps a Gaussian of covariance ``tensor`` as it is.
+    """
     conormal = applied(tensor, normal)
     return moved(vector, -2 * dot(vector, normal) / dot(conormal, normal), conormal)
 
@@ -90,7 +96,7 @@ def trace_step(
     reaction: float,
     dimension: int,
 ) -> tuple[Vector, int, Vector]:
-    """The end of a step, its zone, and the velocity after any reflections.
+    """Follow a step through the edges, and return its end, its zone and the velocity there.
 
     ``spread`` is the covariance of the velocity, up to a factor. With k = κ·reaction/√spread_nn,
     a hole takes a particle that hits it with the chance k/(1 + k/2); the zone is then that hole.

@@ -1,4 +1,4 @@
-"""One step of each scheme with a fixed dt, in units of L and L²/D0. None of them branches."""
+"""Each scheme with a fixed dt has its step here, in units of L and L²/D0. No step branches."""
 
 from typing import NamedTuple
 
@@ -29,6 +29,7 @@ class Dynamics(NamedTuple):
 
 
 def update_for(case: Case, is_uniform: bool = False) -> int:
+    """Return which of the four updates a case's mass, scheme and α call for."""
     if case.mass > 0:
         return PUBLISHED if case.particles.scheme == "paper" else RELAXED
     return AUXILIARY if case.alpha and not is_uniform else ITO
@@ -38,7 +39,11 @@ def update_for(case: Case, is_uniform: bool = False) -> int:
 def auxiliary_step(
     box: BoxTable, noise: NoiseMatrix, point: Vector, kick: Vector, alpha: f32, shape: tuple
 ) -> Vector:
-    """The paper's step: g is taken a fraction α of the way along a trial Itô step."""
+    """Return the position after the paper's overdamped step.
+
+    If ``shape`` says that the step anticipates, √D is taken a fraction α of the way along a trial
+    Itô step.
+    """
     dimension, recipe, anticipating = shape
     offset = minus(point, box.centre, dimension)
     radial, tangential, inverse_square = noise_eigenvalues(noise, offset, recipe)
@@ -60,7 +65,10 @@ def published_velocity(
     dt: f32,
     recipe: int,
 ) -> tuple[Vector, bool]:
-    """The paper's explicit update, and whether it amplifies the velocity."""
+    """Return the velocity after the paper's explicit step, and whether that was unstable.
+
+    An unstable step is one that amplifies the velocity.
+    """
     radial, tangential, inverse_square = noise_eigenvalues(noise, offset, recipe)
     drag_r, drag_t = _frictions(dynamics, radial, tangential)
     rate, spread = dt / dynamics.mass, np.sqrt(dt + dt) / dynamics.mass
@@ -88,7 +96,10 @@ def relaxed_velocity(
     dt: f32,
     recipe: int,
 ) -> Vector:
-    """The exact Ornstein–Uhlenbeck update at a fixed position, stable for any friction."""
+    """Return the velocity after an exact Ornstein–Uhlenbeck step at a fixed position.
+
+    The step is stable for any friction.
+    """
     radial, tangential, inverse_square = noise_eigenvalues(noise, offset, recipe)
     drag_r, drag_t = _frictions(dynamics, radial, tangential)
     rate = dt / dynamics.mass
@@ -109,7 +120,7 @@ def _frictions(dynamics: Dynamics, radial: f32, tangential: f32) -> tuple[f32, f
 
 @inlined
 def _relaxation(x: f32) -> f32:
-    """1 − e⁻ˣ, by a series for x/64 and six doublings, which keep small values exact."""
+    """Return 1 − e⁻ˣ, by a series for x/64 and six doublings, which keep small values exact."""
     y = smaller(x, f32(18)) * f32(1 / 64)
     lost = y * (f32(1) - y * (f32(1 / 2) - y * (f32(1 / 6) - y * f32(1 / 24))))
     for _ in range(6):
@@ -131,7 +142,7 @@ def _mirrored(box: BoxTable, x: f32, velocity: f32, axis: int) -> f32:
 
 @inlined
 def mirrored_velocity(box: BoxTable, point: Vector, velocity: Vector, dimension: int) -> Vector:
-    """The velocity once a point that may be beyond a reflecting wall is folded back."""
+    """Return the velocity, reversed on each axis where the point is beyond a reflecting wall."""
     return (
         _mirrored(box, point[0], velocity[0], 0),
         _mirrored(box, point[1], velocity[1], 1),
@@ -143,7 +154,10 @@ def mirrored_velocity(box: BoxTable, point: Vector, velocity: Vector, dimension:
 def off_the_disc(
     box: BoxTable, radius: f32, point: Vector, velocity: Vector, dimension: int
 ) -> tuple[Vector, Vector]:
-    """Position and velocity after a mirror reflection in the disc, if the point is inside it."""
+    """Return the position and velocity after a reflection in the disc about the cloak's centre.
+
+    A point outside the disc keeps both.
+    """
     offset = minus(point, box.centre, dimension)
     distance = np.sqrt(larger(dot(offset, offset), f32(1e-18)))
     normal = times(f32(1) / distance, offset)

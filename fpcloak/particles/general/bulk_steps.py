@@ -1,4 +1,4 @@
-"""The step of a pack of particles that stand on no edge.
+"""This module proposes the step of a pack of particles that stand on no edge.
 
 It is the exact exit from the largest ellipse that the local tensor makes round, as far as the
 medium stays nearly the same. In a uniform medium, a flat reflecting edge just folds it back.
@@ -55,7 +55,10 @@ _LEAST_SHARE, _ROUNDING_ASIDE = 0.7, 0.999
 def _to_second_order(
     tables: WalkTables, medium: Medium, direction: Vector, radius: float
 ) -> Vector:
-    """The unit circle, bent so that the step's moments are right to the fourth power of its radius.
+    """Return a unit direction with the corrections that make a 2D step of second order.
+
+    They make the step's moments right to the fourth power of its radius. ``field_steps`` derives
+    them.
 
     ``field_steps`` has the terms.
     """
@@ -70,7 +73,10 @@ def _to_second_order(
 def _ellipse_exit(
     tables: WalkTables, walker: Walker, medium: Medium, radius: float, words: Key, dimension: int
 ) -> tuple[Vector, float]:
-    """The reduced offset, without the drift, and the time taken."""
+    """Draw an exit from an ellipse, and return its reduced offset and the time taken.
+
+    The offset leaves out the drift.
+    """
     spare = words_for(walker, THIRD_AXIS)[0] if dimension == 3 else words[0]
     direction = any_direction(words[1], spare, dimension)
     if dimension == 2 and anywhere(medium.varies):
@@ -80,7 +86,10 @@ def _ellipse_exit(
 
 @inlined
 def _free_radius(local: Surroundings) -> tuple[float, bool]:
-    """The radius that the grid of edges alone shows to be clear, and whether that is enough."""
+    """Return the radius that the grid of edges alone shows to be clear, and whether it will do.
+
+    It will do in a varying medium, if it is most of the step that the medium allows.
+    """
     radius = radius_within(local, _ROUNDING_ASIDE * local.query.clearance)
     return radius, local.medium.varies & (radius > _LEAST_SHARE * local.in_bulk)
 
@@ -89,7 +98,11 @@ def _free_radius(local: Surroundings) -> tuple[float, bool]:
 def step_in_free_field(
     tables: WalkTables, walker: Walker, dimension: int
 ) -> tuple[Step, int, bool]:
-    """The step, the next queue, and whether to hold it. One that nears an edge stays put."""
+    """Propose a step for a pack in a varying medium, without looking at any single edge.
+
+    It returns the step, the next queue, and whether to hold the step for ``scalar_walk``. A
+    particle that nears an edge stays where it is, and changes its queue.
+    """
     point = as_vector(walker.point, dimension)
     local = surroundings_at(tables, walker.zone, point, walker.time, walker.deadline, dimension)
     (radius, is_free), medium = _free_radius(local), local.medium
@@ -124,7 +137,11 @@ def _is_by_corner(edge: Edge, point: Vector) -> bool:
 
 @inlined
 def step_among_edges(tables: WalkTables, walker: Walker, dimension: int) -> tuple[Step, int, bool]:
-    """The step, the next queue, and whether to hold it."""
+    """Propose a step for a pack that stands on no edge, but may be near one.
+
+    The step is an exit from an ellipse, a mirrored one, or an approach to the nearest edge. It
+    returns the step, the next queue, and whether to hold the step for ``scalar_walk``.
+    """
     point, zone, words = as_vector(walker.point, dimension), walker.zone, words_for(walker, STEP)
     local = surroundings_at(tables, zone, point, walker.time, walker.deadline, dimension)
     index, distance, gap, may_mirror = edges_around(tables, local, False, dimension)

@@ -1,4 +1,4 @@
-"""Crossing a radial cloak that lies in a general medium, by its own hops and under any drift."""
+"""A particle crosses a radial cloak in a general medium by the cloak's hops, under any drift."""
 
 import math
 from typing import NamedTuple
@@ -20,6 +20,8 @@ from fpcloak.particles.tables.step_limits import StepLimits
 
 
 class Cloak(NamedTuple):
+    """The tables for crossing a radial cloak that lies in a general medium."""
+
     spheres: NestedSpheres
     responses: Array  # [row][the log of the odds, the angle], for a unit drift
     centre: Vector
@@ -31,6 +33,7 @@ class Cloak(NamedTuple):
 
 
 def cloak_of(scaled: ScaledCase, limits: StepLimits, features: SmallFeatures) -> Cloak | None:
+    """Return the tables of the medium's radial cloak, or None if it has none."""
     medium, radial = scaled.case.general, scaled.radial
     zone = next((number for number, each in medium.materials.items() if each.radial), None)
     if zone is None:
@@ -69,7 +72,11 @@ def sphere_radius(cloak: Cloak, row: int) -> float:
 def drifting_hop(
     cloak: Cloak, row: int, direction: Vector, drift: Vector, words: Key
 ) -> tuple[int, float, float, Vector]:
-    """The side, the duration, the direction's clock and the new direction."""
+    """Draw a hop from the sphere ``row`` of a cloak, with the first-order effect of a drift.
+
+    It returns the side (0 inner, 1 outer), the duration, the clock on which the direction has
+    diffused, and the new direction.
+    """
     laws, aside = cloak.spheres.laws[row], (-direction[1], direction[0], 0.0)
     inner = laws[0, CHANCE]
     paced = pace(

@@ -1,4 +1,4 @@
-"""One hop out of the disc about a corner, which bounds the work where corners gather particles.
+"""A particle leaves the disc about a corner in one hop, which bounds the work where many gather.
 
 Its law is one of the ``corner_laws``.
 """
@@ -23,7 +23,7 @@ _SHARE_OF_TIME_LEFT, _LEAST_SCALE = 0.25, 1 / 64
 def _mode(
     shapes: Any, row: int, blend: float, mode: int, power: complex, log_radius: float
 ) -> float:
-    """Re(r^μ Θ), with Θ interpolated between two tabulated angles."""
+    """Return a wedge's mode Re(r^μ Θ), with Θ interpolated between two tabulated angles."""
     below, above = shapes[row, mode], shapes[row + 1, mode]
     real = below.real + blend * (above.real - below.real)
     if power.imag:
@@ -34,7 +34,7 @@ def _mode(
 
 @inlined
 def _rim_within(corners: CornerTable, corner: int, left: float) -> tuple[float, float]:
-    """The rim and the trigger of a hop that ends well before the time ``left`` is up.
+    """Return the rim and the trigger radius of a corner's hop that ends well within ``left``.
 
     Where a hop is meanwhile is not known, but its law holds at any smaller scale.
     """
@@ -47,7 +47,10 @@ def _rim_within(corners: CornerTable, corner: int, left: float) -> tuple[float, 
 
 @inlined
 def corner_beside(corners: CornerTable, edge: Edge, walker: Walker) -> tuple[int, Vector, float]:
-    """A corner at an end of the edge that is near enough to hop from, its place and its rim."""
+    """Return a corner at an end of the edge that is near enough to hop from, or ``NO_CORNER``.
+
+    The corner's position and the radius of the hop's rim follow it.
+    """
     side, point = int(edge.zones[0] != walker.zone), as_vector(walker.point, 2)
     for end in range(2):
         corner = edge.corners[2 * end + side]
@@ -64,7 +67,9 @@ def corner_beside(corners: CornerTable, edge: Edge, walker: Walker) -> tuple[int
 def corner_hop(
     corners: CornerTable, corner: int, rim: float, offset: Vector, chance: float, values: Array
 ) -> tuple[Vector, int, float]:
-    """From an offset from the corner: the new offset, its zone and the time taken.
+    """Draw a hop from an ``offset`` near a corner, and return its end, zone and duration.
+
+    The end is an offset from the corner too.
 
     ``values`` is room for the modes. If a sink takes the particle, the zone is that hole.
     """

@@ -1,4 +1,4 @@
-"""When a particle decays. It has no memory, so each step draws a lifetime of its own."""
+"""Decay has no memory, so each step draws a lifetime of its own."""
 
 import math
 
@@ -11,6 +11,7 @@ NEVER = 1e300
 
 @inlined
 def time_of_decay(walker: Walker, rate: float) -> float:
+    """Draw the time at which a walker would decay at a constant ``rate``."""
     if rate == 0:
         return NEVER
     return walker.time - math.log1p(-uniform(words_for(walker, LIFE)[0])) / rate
@@ -18,5 +19,8 @@ def time_of_decay(walker: Walker, rate: float) -> float:
 
 @inlined
 def may_decay(walker: Walker, rate: float, duration: float) -> bool:
-    """For a pack. It is sure not to if this is false."""
+    """Return whether each particle of a pack may decay within ``duration``.
+
+    Where this is false, the particle is sure not to.
+    """
     return uniform(words_for(walker, LIFE)[0]) < 1.0001 * rate * duration

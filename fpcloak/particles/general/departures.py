@@ -1,4 +1,4 @@
-"""The step of a pack of particles that stand on edges: to which side, and how far.
+"""This module decides to which side, and how far, a pack of particles steps off their edges.
 
 Each side is chosen in proportion to its conductance: share·√D_nn over the mean length of its step,
 or a hole's κ. A membrane is a resistance in series with the side beyond it.
@@ -99,7 +99,10 @@ def _side_of(
 
 @inlined
 def _share_ratio(geometry: EdgeTable, own: Medium, other: Medium, speeds: float) -> float:
-    """P on one side of a jump over P on the other. ``speeds`` is the same ratio of √D_nn."""
+    """Return the ratio of P on the ``own`` side of a jump to P on the ``other``.
+
+    ``speeds`` is the same ratio of √D_nn.
+    """
     normal_power, determinant_power = geometry.powers
     log_ratio = narrowed(other.potential - own.potential) - 2 * normal_power * minus_log(speeds, 0)
     if determinant_power:
@@ -110,7 +113,7 @@ def _share_ratio(geometry: EdgeTable, own: Medium, other: Medium, speeds: float)
 
 @inlined
 def _current_at(geometry: EdgeTable, edge: Edge, point: Vector) -> float:
-    """Along the edge's own direction, in units of the share on side 1."""
+    """Return the current along an edge's own direction at a point, over the share on side 1."""
     along = share_along(edge, point)
     along = where(edge.is_loop, 3 * along - np.floor(3 * along), along)
     if anywhere(edge.is_round):
@@ -126,7 +129,7 @@ def _current_at(geometry: EdgeTable, edge: Edge, point: Vector) -> float:
 
 @inlined
 def _tangential_scale(root: Matrix, speed: float, dimension: int) -> float:
-    """The length along an edge of a reduced unit step."""
+    """Return the length along an edge of a reduced unit step, where ``speed`` is √D_nn."""
     area = determinant(root) / speed
     return area if dimension == 2 else np.sqrt(area)
 
@@ -140,7 +143,10 @@ def _across_interface(
     chance: float,
     dimension: int,
 ) -> tuple[Side, float]:
-    """The side that it leaves to, and the slant."""
+    """Choose the side to which a particle leaves an interface, and return it with the slant.
+
+    The slant is the tangent of the angle by which the step leans from the conormal.
+    """
     own, other = sides
     speed = length(applied(own.medium.root, own.normal))
     there = length(applied(other.medium.root, own.normal))
@@ -168,7 +174,11 @@ def _across_interface(
 
 @inlined
 def step_off_edge(tables: WalkTables, walker: Walker, dimension: int) -> tuple[Step, int, bool]:
-    """The step, the next queue, and whether to hold it. All are on walls, or all on interfaces."""
+    """Propose a step for a pack that stands on edges, all on walls or all on interfaces.
+
+    It returns the step, the next queue, and whether a hole takes the particle, in which case the
+    step is held for ``scalar_walk``.
+    """
     edge = gathered(tables.geometry.edges, walker.edge)
     point, chance = (
         onto(edge, as_vector(walker.point, dimension), dimension),

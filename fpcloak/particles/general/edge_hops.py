@@ -1,4 +1,4 @@
-"""Steps onto an edge and off it, as offsets from their start.
+"""Steps onto an edge and off it are drawn here, as offsets from their start.
 
 None crosses an edge. Each has the mean and the covariance that make it exact for every backward
 solution that is quadratic on each side, whatever the edge's curvature. That fixes the skew and
@@ -21,7 +21,7 @@ from fpcloak.particles.tables.edge_view import NOWHERE, TINY, View, along_ray
 
 
 class Layer(NamedTuple):
-    """The layer along an edge that a step is the exit from. Lengths are reduced."""
+    """The layer along an edge, from which a step at that edge is the exit. Lengths are reduced."""
 
     inward: Vector  # the unit normal into it
     height: float  # of the start
@@ -36,18 +36,19 @@ def _sign(word: int, bit: int) -> float:
 
 @inlined
 def either_way(first: Vector, second: Vector, word: int, bit: int) -> Vector:
+    """Return ±first ± second, with the signs from two bits of a random word."""
     return moved(times(_sign(word, bit), first), _sign(word, bit + 1), second)
 
 
 @inlined
 def _scatter(word: np.uint32) -> float:
-    """A factor of mean 1 that gives a time about the spread of an exit time from a strip."""
+    """Return a random factor of mean 1, which spreads a time about as exits from a strip are."""
     return 0.25 + 0.75 * exponential(word)
 
 
 @inlined
 def drift_time_factor(push: float, height: float, back: float) -> float:
-    """The factor on a step's time that makes it exact under a reduced drift away from the edge.
+    """Return the factor that makes a step's time exact under a reduced drift ``push`` off an edge.
 
     Its series in the drift is nearly geometric, so two terms give the sum of the rest.
     """
@@ -58,13 +59,13 @@ def drift_time_factor(push: float, height: float, back: float) -> float:
 
 @inlined
 def normal_drift(root: Matrix, drift: Vector, inward: Vector) -> float:
-    """The reduced drift away from an edge."""
+    """Return the component of the reduced drift that points away from an edge."""
     return dot(inward, applied(inverse(root), drift))
 
 
 @inlined
 def inward_and_height(edge: Edge, view: View, zone: int, root: Matrix) -> tuple[Vector, float]:
-    """The reduced normal of an edge into a zone, and how far along it the particle is."""
+    """Return an edge's reduced unit normal into a zone, and the particle's height along it."""
     inward = normalised(applied(root, view.gradient))
     height = -along_ray(view, NOWHERE, applied(root, inward))
     left, right = edge.zones[0], edge.zones[1]
@@ -76,10 +77,10 @@ def inward_and_height(edge: Edge, view: View, zone: int, root: Matrix) -> tuple[
 def approach(
     view: View, layer: Layer, medium: Medium, words: Key, dimension: int
 ) -> tuple[Vector, float, bool]:
-    """Along the conormal, onto a near edge or else to the layer's far side; and aside meanwhile.
+    """Draw a step towards a near edge, and return its offset, its duration and whether it lands.
 
-    It gives the offset, the time taken and whether it landed. Where D_nn varies, the time is that
-    for its value at the mean height of the paths.
+    It goes along the conormal, onto the edge or else to the layer's far side, and sideways
+    meanwhile. Where D_nn varies, the time is that for its value at the mean height of the paths.
     """
     back, root, drift = layer.back, medium.root, medium.drift
     conormal, (first, second) = applied(root, layer.inward), across(layer.inward, dimension)
@@ -108,7 +109,7 @@ def approach(
 def departure(
     layer: Layer, medium: Medium, slant: float, curvature: float, words: Key, dimension: int
 ) -> tuple[Vector, float]:
-    """A step off an edge, and the time that it takes.
+    """Draw a step off an edge, and return its offset and its duration.
 
     Its reduced mean leans from the conormal by an angle whose tangent is ``slant``, anticlockwise.
     It goes to one of two points, at right angles as seen from the start, which makes its second

@@ -1,4 +1,4 @@
-"""Onto the lattice of a map of pixels, along it, and off it."""
+"""A particle steps onto the lattice of a map of pixels, walks along it, and steps off it."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,7 +18,10 @@ _NUDGE = 1e-5
 
 @inlined
 def nearby_node(lattice: Lattice, point: Vector, words: Key) -> tuple[int, float]:
-    """A corner of the point's cell, with the point as its mean, and the time to get there."""
+    """Draw a corner of the point's lattice cell, and return that node and the time to reach it.
+
+    The node has the point as its mean. It is ``NO_NODE`` where no walk on the lattice can start.
+    """
     width, height = lattice.zones.shape
     x = (point[0] - lattice.origin[0]) / lattice.spacing
     y = (point[1] - lattice.origin[1]) / lattice.spacing
@@ -56,9 +59,10 @@ def walk_from(
     steps: int,
     words: NDArray[np.uint32],
 ) -> tuple[int, int, float, int]:
-    """To the lattice's end or a time: the node, the last move, the time and the count of steps.
+    """Walk on the lattice from a node, until the lattice ends or the time is ``until``.
 
-    ``words`` is room for random words.
+    It returns the last node, the last move, the time and the count of steps. A very long walk
+    returns sooner. ``words`` is room for random words.
     """
     last, move = steps + _LONGEST_WALK, 0
     while lattice.kinds[node] != END and time < until and steps < last:
@@ -76,7 +80,7 @@ def walk_from(
 
 @inlined
 def beside(lattice: Lattice, node: int) -> tuple[Vector, int]:
-    """A point just off a node, in a cell that has a medium, and its zone."""
+    """Return a point just off a lattice node, in a cell that has a medium, and the point's zone."""
     i, j = divmod(node, lattice.zones.shape[1])
     right = lattice.zones[i, j] != NO_ZONE or lattice.zones[i, j - 1] != NO_ZONE
     column = i if right else i - 1

@@ -1,4 +1,4 @@
-"""One particle by itself: at an output time or its end, by a corner, in a cloak or on a lattice."""
+"""A particle steps alone at an output time or its end, by a corner, in a cloak or on a lattice."""
 
 from typing import Any, NamedTuple
 
@@ -49,7 +49,7 @@ MOST_STEPS = 2**30
 
 
 class Scratch(NamedTuple):
-    """Memory for a walk to work in, since kernels allocate none."""
+    """The memory that a walk works in, since kernels allocate none."""
 
     walkers: Any
     steps: Any  # the one that each walker was held for
@@ -59,6 +59,7 @@ class Scratch(NamedTuple):
 
 @inlined
 def begin(walker: Walker, particle: int, key: Key, zone: int, point: Vector) -> None:
+    """Set a walker to a new particle at its start, at the time 0."""
     place(walker, point)
     walker.key[0], walker.key[1] = key
     walker.particle, walker.zone, walker.edge, walker.queue = particle, zone, NO_EDGE, IDLE
@@ -74,7 +75,11 @@ def _enter_core(walker: Walker, time: float, log: Log) -> None:
 
 @inlined
 def _cross_cloak(tables: WalkTables, cloak: Cloak, row: int, walker: Walker, log: Log) -> int:
-    """Hop from sphere ``row`` until the particle is outside, time is up, or it meets its fate."""
+    """Hop through a cloak from its sphere ``row``, and return the particle's fate.
+
+    The hops go on until the particle is outside, the last output time is past, or it is trapped or
+    decays.
+    """
     spheres, times, point = cloak.spheres, tables.times, as_vector(walker.point, 2)
     direction = direction_of(minus(in_box(tables.geometry, point, 2), cloak.centre, 2))
     death, walker.zone, walker.edge = time_of_decay(walker, cloak.decay), cloak.outside, NO_EDGE
@@ -112,7 +117,10 @@ def _cross_cloak(tables: WalkTables, cloak: Cloak, row: int, walker: Walker, log
 def _take_held_step(
     tables: WalkTables, walker: Walker, step: Any, until: float, modes: Array, dimension: int
 ) -> None:
-    """Or a hop from a corner in its place. An exit from an ellipse ends by ``until``."""
+    """Take the step that a pack held back, or near a corner a hop from that corner instead.
+
+    An exit from an ellipse is cut short at the time ``until``.
+    """
     end, time = as_vector(step.point, dimension), walker.time + step.duration
     corner, vertex, rim = NO_CORNER, end, 0.0
     if dimension == 2 and walker.edge == NO_EDGE and step.edge != NO_EDGE:
@@ -160,7 +168,7 @@ def _marks(geometry: EdgeTable, walker: Walker) -> int:
 
 @inlined
 def _rejoin(tables: WalkTables, walker: Walker) -> int:
-    """Its queue."""
+    """Set a particle's next output time, and return the queue in which it joins the packs again."""
     walker.deadline = tables.times[walker.stage]
     if walker.edge != NO_EDGE:
         return ON_INTERFACE if tables.geometry.edges[walker.edge].reactivity < 0 else ON_WALL
@@ -178,7 +186,10 @@ def scalar_walk(
     stop: Any,
     dimension: int,
 ) -> int:
-    """Until the packs can take its next step, or until its end. It gives the walker's queue."""
+    """Advance one particle by itself, until it ends or a pack can take its next step.
+
+    It returns the queue that the walker joins, which is ``IDLE`` once its particle has ended.
+    """
     walker, step, geometry = scratch.walkers[number], scratch.steps[number], tables.geometry
     stages, fate, is_held = len(tables.times), DIFFUSING, walker.queue == HELD
     while (

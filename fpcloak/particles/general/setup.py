@@ -1,4 +1,4 @@
-"""The kernel and the tables for a case with a general medium."""
+"""This module builds the kernel and the tables for a case with a general medium."""
 
 from typing import Any
 
@@ -32,6 +32,7 @@ type Prepared = tuple[Kernel, tuple[Any, ...], list[str]]
 
 
 def prepare_adaptive(scaled: ScaledCase) -> Prepared:
+    """Return the ``adaptive`` kernel for a general medium, with its tables and warnings."""
     case, limits = scaled.case, StepLimits.of(scaled)
     medium, tolerance = case.general, case.particles.tolerance
     accuracy, lifetime = min(tolerance / 2, 0.01), min(scaled.times[-1], scaled.diffusion_time)
@@ -51,6 +52,7 @@ def prepare_adaptive(scaled: ScaledCase) -> Prepared:
 
 
 def prepare_fixed_step(scaled: ScaledCase, schedule: Schedule, merging: float) -> Prepared:
+    """Return the kernel with a fixed dt for a general medium, with its tables and warnings."""
     case, medium = scaled.case, scaled.case.general
     variable_friction = has_variable_friction(case.mass, case.form)
     coefficients, rough = tabulate_coefficients(medium, Material.forced_drift, 3e-4)
@@ -93,7 +95,7 @@ def _has_jumps(scaled: ScaledCase) -> bool:
 
 
 def _has_rebounds(scaled: ScaledCase) -> bool:
-    """Whether a reactive wall or a hole can turn a particle back."""
+    """Return whether a reactive wall, or a hole that does not absorb, can turn a particle back."""
     reactivities = scaled.case.general.reactivities
     walls, holes = reactivities[: len(WALLS)], reactivities[len(WALLS) :]
     return bool(np.isfinite(holes).any() or (np.isfinite(walls) & (walls > 0)).any())

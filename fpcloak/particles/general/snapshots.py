@@ -1,4 +1,4 @@
-"""Where a particle is at an output time that falls within a step.
+"""This module draws where a particle is at an output time that falls within a step.
 
 An exit from an ellipse is cut short there. Steps at edges and on a lattice begin and end on a few
 lines and nodes, where a real path spends no time. So the place is drawn from the step's Green's
@@ -27,7 +27,7 @@ from fpcloak.particles.tables.lattice import NO_ZONE, Lattice
 
 @inlined
 def _triangular(peak: float, top: float, chance: float) -> float:
-    """A height whose density rises linearly from 0 to ``peak``, and falls to nothing at ``top``."""
+    """Return the quantile ``chance`` of the triangular law on [0, top] whose mode is ``peak``."""
     if chance * top < peak:
         return math.sqrt(chance * top * peak)
     return top - math.sqrt((1 - chance) * top * (top - peak))
@@ -35,7 +35,7 @@ def _triangular(peak: float, top: float, chance: float) -> float:
 
 @inlined
 def _leaning(back: float, slant: float, chance: float) -> float:
-    """A slanted departure ends at one of two heights, and each counts by its square."""
+    """Draw one of the two heights at which a slanted departure ends, weighted by its square."""
     lean = abs(slant) / math.sqrt(1 + slant * slant)
     if 2 * chance < 1 + lean:
         return back * math.sqrt(1 + lean)
@@ -46,7 +46,7 @@ def _leaning(back: float, slant: float, chance: float) -> float:
 def position_in_ellipse(
     tables: WalkTables, walker: Walker, step: Step, age: float, dimension: int
 ) -> Vector:
-    """Of a path that has not left it by the time ``age``."""
+    """Draw the position at the time ``age`` of a path that has not yet left a step's ellipse."""
     radius, root, start = (
         1.0 * step.length,
         as_matrix(step.root, dimension),
@@ -69,7 +69,7 @@ def position_in_ellipse(
 def position_in_layer(
     tables: WalkTables, walker: Walker, step: Step, age: float, dimension: int
 ) -> Vector:
-    """The place at the time ``age`` into a step at an edge.
+    """Draw the position of a particle at the time ``age`` into a step at an edge.
 
     Across the layer the Green's function is a hat, tilted by the drift away from the edge. To the
     height above a convex edge, its curvature is such a drift too. Paths linger where D is low.
@@ -117,7 +117,7 @@ def _mass_of_cell(lattice: Lattice, i: int, j: int) -> float:
 
 @inlined
 def position_on_lattice(lattice: Lattice, walker: Walker, node: int, move: int) -> Vector:
-    """The place during a move from a node.
+    """Draw the position of a particle during a move from a node of the lattice.
 
     A move over several cells spends its time at the nodes of its line, under a hat. A node's time
     is spread over its four cells by their masses, and in each under the node's bilinear hat.

@@ -1,4 +1,4 @@
-"""The medium and the nearest edge at each particle of a pack, and how long a step they allow.
+"""The medium and the nearest edges at each particle of a pack decide how long its step may be.
 
 Lengths are reduced.
 """
@@ -49,7 +49,7 @@ _FINEST_BIN, _SHARE_AT_A_WALL = 0.01, 0.25
 
 
 class WalkTables(NamedTuple):
-    """All that ``adaptive`` knows of a general medium."""
+    """The tables that the ``adaptive`` kernel reads in a general medium."""
 
     coefficients: CoefficientTable
     geometry: EdgeTable
@@ -62,7 +62,10 @@ class WalkTables(NamedTuple):
 
 
 class Surroundings(NamedTuple):
-    """With the longest steps at an edge and in the bulk, before the edges have their say."""
+    """The medium at a particle, with the longest steps that it allows at an edge and in the bulk.
+
+    Nearby edges may shorten those steps further.
+    """
 
     medium: Medium
     query: Query
@@ -103,6 +106,7 @@ def _speed_across(root: Matrix, wall: int, dimension: int) -> float:
 def surroundings_at(
     tables: WalkTables, zone: int, point: Vector, time: float, deadline: float, dimension: int
 ) -> Surroundings:
+    """Look up the medium at a point, and return it with the longest steps that it allows."""
     limits, geometry = tables.limits, tables.geometry
     medium = medium_at(tables.coefficients, zone, point, dimension)
     query = query_at(geometry, zone, point, medium.root, dimension)
@@ -131,7 +135,7 @@ def surroundings_at(
 
 @inlined
 def radius_within(local: Surroundings, room: float) -> float:
-    """Of the largest ellipse whose exit keeps within that room."""
+    """Return the radius of the longest step in the bulk whose exit stays within ``room``."""
     room = larger(room, 0.0)
     return smaller(local.in_bulk, room / (0.5 + np.sqrt(0.25 + local.swell * room)))
 
@@ -140,7 +144,7 @@ def radius_within(local: Surroundings, room: float) -> float:
 def edges_around(
     tables: WalkTables, local: Surroundings, is_on_edge: bool, dimension: int
 ) -> tuple[int, float, float, bool]:
-    """The nearest edge, the distances to it and to the next, and whether a mirror is exact."""
+    """Return the nearest edge, the distances to it and the next, and whether mirrors are exact."""
     gap: Any = local.at_edge / MOST_OF_A_GAP
     furthest, may_mirror = gap, gap < 0
     if not is_on_edge:
@@ -161,7 +165,11 @@ def step_at_edge(
     gap: float,
     dimension: int,
 ) -> float:
-    """Shortened for the ``gap`` to the next edge, and for all that bends the solution here."""
+    """Return the longest reduced step that a particle may take at an edge.
+
+    It is shortened for the ``gap`` to the next edge, and for all that bends the solution there:
+    small features, curvature, corners, sinks, decay, membranes and reactions.
+    """
     limits, geometry, query, root = tables.limits, tables.geometry, local.query, local.medium.root
     step = smaller(local.at_edge, MOST_OF_A_GAP * gap)
     if len(tables.features.points):
@@ -198,7 +206,7 @@ def steepness_at(
     back: float,
     dimension: int,
 ) -> float:
-    """The rise of ln D_nn per reduced length, from a point to the side that ``normal`` faces."""
+    """Return the rise of ln D_nn per reduced length, from a point towards ``normal``."""
     if not anywhere(medium.varies):
         return 0 * back
     here, probe = applied(medium.root, normal), back / 3

@@ -1,4 +1,4 @@
-"""The ``adaptive`` kernel for any medium.
+"""This is the ``adaptive`` kernel for any medium.
 
 Some hundreds of particles are under way, and wait in queues by the kind of their next step. The
 longest queue steps in packs. A step that meets anything rare is held, and finished by itself.
@@ -57,6 +57,7 @@ _UNDER_WAY, _LENGTH_BITS, _TERMS = 256, 9, MOST_MODES + 1
 def _progress(
     tables: WalkTables, walker: Walker, step: Step, queue: int, is_held: bool, dimension: int
 ) -> Progress:
+    """Return a pack's state after its step, or as it was where the step is held."""
     time, point = walker.time + step.duration, as_vector(walker.point, dimension)
     # An edge's own copy may lie beyond a periodic wall.
     end = where(
@@ -84,6 +85,7 @@ def _step_pack(
     holds_all: bool,
     dimension: int,
 ) -> None:
+    """Propose and take one step for the walkers ``numbers``, which all come from one queue."""
     walker = gathered(scratch.walkers, numbers)
     if queue == IN_FREE_FIELD:
         step, next_queue, is_held = step_in_free_field(tables, walker, dimension)
@@ -109,7 +111,10 @@ def _longest(lengths: Any) -> int:
 
 @inlined
 def _take_packs(queues: Any, lengths: Any, queue: int, batch: Any) -> int:
-    """Whole packs if there are any. Otherwise the last particle fills the spare lanes."""
+    """Move particles from a queue into ``batch``, and return how many were moved.
+
+    It takes whole packs if there are any. Otherwise the last particle also fills the spare lanes.
+    """
     count = lengths[queue] if lengths[queue] < WIDTH else lengths[queue] // WIDTH * WIDTH
     lengths[queue] -= count
     for lane in range(max(count, WIDTH)):
@@ -125,7 +130,10 @@ def _line_up(queues: Any, lengths: Any, queue: int, number: int) -> None:
 
 @inlined
 def _line_up_all(queues: Any, lengths: Any, walkers: Any, numbers: Any) -> None:
-    """One word holds all the lengths meanwhile, so that no particle waits for the one before."""
+    """Put each of the walkers ``numbers`` into the queue that it names.
+
+    One word holds all the queues' lengths meanwhile, so that no particle waits for the one before.
+    """
     packed, mask = 0, 2**_LENGTH_BITS - 1
     for queue in range(IDLE):
         packed += lengths[queue] << _LENGTH_BITS * queue
@@ -139,6 +147,8 @@ def _line_up_all(queues: Any, lengths: Any, walkers: Any, numbers: Any) -> None:
 
 @cache
 def walk_kernel(dimension: int, with_cloak: bool, with_lattice: bool) -> Kernel:
+    """Return the general ``adaptive`` kernel, with or without a cloak and a lattice."""
+
     def run(
         given_tables: WalkTables,
         cloak: Cloak | None,

@@ -1,4 +1,4 @@
-"""The particles that are under way, and the step that each is about to take."""
+"""These records hold the particles that are under way, and the step that each is about to take."""
 
 from typing import Any, NamedTuple
 
@@ -50,7 +50,7 @@ OTHER, ELLIPSE, MIRRORED, APPROACH, DEPARTURE = np.arange(5, dtype=np.int32)
 
 
 class Step(NamedTuple):
-    """Where it ends, and all that is needed to end it early. ``STEP`` has the same fields."""
+    """A proposed step, with all that is needed to end it early. ``STEP`` has the same fields."""
 
     point: Vector
     start: Vector  # on the step's own side of an edge
@@ -87,7 +87,7 @@ def key_of(walker: Walker) -> Key:
 
 @inlined
 def words_for(walker: Walker, purpose: int) -> Key:
-    """Of its next step."""
+    """Return the two random words that a walker's next step has for this ``purpose``."""
     return random_words(key_of(walker), walker.steps, purpose)
 
 

@@ -1,4 +1,4 @@
-"""Particles in the cubes of an image. Start at ``voxel_kernel``.
+"""This package moves particles through the voxels of an image. Start at ``voxel_kernel``.
 
 A step moves along each axis in turn, by the exact law of diffusion along that row of voxels
 (``axis_move``). That keeps the equilibrium exactly, and errs only where a face ends. Steps shorten

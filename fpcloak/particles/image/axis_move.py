@@ -1,4 +1,4 @@
-"""Diffusion along one row of voxels for one step, for a pack of particles."""
+"""A pack of particles diffuses along rows of voxels, for one step and along one axis."""
 
 from typing import Any, NamedTuple
 
@@ -33,7 +33,10 @@ _PURPOSES, _AXES = 8, 3
 
 
 class Position(NamedTuple):
-    """An absorbed particle is on the face of its hole's voxel, where ``root`` is 0."""
+    """A particle's voxel, and its position along one axis.
+
+    An absorbed particle is on the face of its hole's voxel, where ``root`` is 0.
+    """
 
     voxel: Any
     code: Any
@@ -59,7 +62,10 @@ def moved_along(
     step: Any,
     is_plain: bool,
 ) -> Position:
-    """The unit Brownian motion x/√D moves by ``normal`` times ``deviation``."""
+    """Return the position after one step of diffusion along an axis, through any faces on the way.
+
+    The unit Brownian motion x/√D moves by ``normal`` times ``deviation``.
+    """
     voxel, code, root, layer, place = start
     stride, spread = table.strides[axis], deviation * root * table.fineness[axis]
     end = place + cast(normal * spread, f64)

@@ -1,4 +1,4 @@
-"""The edges of an image towards which steps must shorten, and by how much.
+"""This module finds the edges of an image towards which steps must shorten, and by how much.
 
 Taking the axes in turn is exact where the four voxels round an edge are a product of two rows.
 Elsewhere u varies as r^λ with the distance r from the edge, and steps of deviation σ leave a bias
@@ -34,7 +34,11 @@ _NONE, _PERFECT = 1e-40, 1e40
 
 
 class SharpEdges:
-    """For steps beside a face of this ``deviation`` [L]. They keep ``margin`` deviations away."""
+    """The edges of an image at which the solution is singular, and how short steps must be there.
+
+    ``deviation`` [L] is that of an ordinary step beside a face. Steps keep ``margin`` deviations
+    away from a sharp edge.
+    """
 
     def __init__(self, medium: VoxelMedium, tolerance: float, deviation: float) -> None:
         self._medium, self._tolerance = medium, tolerance

@@ -1,4 +1,4 @@
-"""The kernel that walks particles through an image, one in each SIMD lane."""
+"""This kernel walks particles through an image, one in each SIMD lane."""
 
 import math
 from functools import cache
@@ -96,7 +96,10 @@ def voxel_kernel(dimension: int, is_plain: bool = False) -> Kernel:
 
 @inlined
 def _step(table: VoxelTable, lanes: Lanes, dimension: int, is_plain: bool) -> bool:
-    """False if some particle has ended, or has reached an output time."""
+    """Take one step in all lanes, and return whether the next can follow at once.
+
+    It cannot if some particle has ended, or has reached an output time.
+    """
     reals, singles, integers, words = lanes
     voxel, code = load(integers, _VOXEL, 0), load(integers, _CODE, 0)
     root, time, life = load(singles, _ROOT, 0), load(reals, _NOW, 0), load(reals, _LIFE, 0)
@@ -138,7 +141,10 @@ def _step(table: VoxelTable, lanes: Lanes, dimension: int, is_plain: bool) -> bo
 
 @inlined
 def _longest_step(table: VoxelTable, lanes: Lanes, dimension: int, is_plain: bool) -> Any:
-    """Away from all faces a step of any length is exact."""
+    """Return the longest time step that the faces and sharp edges near each lane's particle allow.
+
+    Away from all faces a step of any length is exact.
+    """
     code = load(lanes.integers, _CODE, 0)
     clear = larger(cast(code >> CLEARANCE_SHIFT, f32) - 1, 0)
     gap = (clear + 1) * table.spacing[0]
@@ -157,7 +163,7 @@ def _longest_step(table: VoxelTable, lanes: Lanes, dimension: int, is_plain: boo
 
 @inlined
 def _squared_distance(table: VoxelTable, lanes: Lanes, edges: Any, dimension: int) -> Any:
-    """Return that from the nearest of the voxel's vertices and edges that ``edges`` marks."""
+    """Return the squared distance to the voxel's nearest vertex or edge that ``edges`` marks."""
     x, y = _squares_to_faces(table, lanes, 0), _squares_to_faces(table, lanes, 1)
     if dimension == 2:
         return _nearest_of_four(edges, x, y)
@@ -217,7 +223,7 @@ def _start(
 
 @inlined
 def _has_ended(table: VoxelTable, lanes: Lanes, lane: int, log: Log, dimension: int) -> bool:
-    """It logs whatever has happened to the particle in this lane."""
+    """Record any end or output time in a lane, and return whether the lane needs a new particle."""
     reals, singles, integers, words = lanes
     particle, stage, time = integers[_PARTICLE, lane], integers[_STAGE, lane], reals[_NOW, lane]
     absorbed, decayed = singles[_ROOT, lane] == 0, reals[_LIFE, lane] == 0

@@ -1,4 +1,4 @@
-"""Where in an image each particle starts, and whether that pore is sealed."""
+"""This module draws where in an image each particle starts, and finds the sealed pores."""
 
 import numpy as np
 
@@ -20,7 +20,10 @@ class VoxelStarts:
         self._places = np.array([deposit.place for deposit in deposits])
 
     def __call__(self, first: int, count: int) -> tuple[Array, Counts]:
-        """For the chunk that begins with particle ``first``. Points have three coordinates."""
+        """Return the start points and zones of ``count`` particles, from number ``first`` on.
+
+        Points have three coordinates in any dimension.
+        """
         medium, random = self._medium, np.random.default_rng([self._seed, first])
         chosen = np.searchsorted(self._cumulative[:-1], random.random(count) * self._cumulative[-1])
         places = self._places[np.searchsorted(self._ends, chosen, side="right")]
@@ -30,7 +33,10 @@ class VoxelStarts:
 
 
 class VoxelPockets:
-    """As ``Pockets``, with the connected pores for faces."""
+    """The connected pores of an image: which are sealed from all sinks, and how fast those relax.
+
+    It has the interface of ``Pockets``, with a pore for each of its faces.
+    """
 
     def __init__(self, medium: VoxelMedium) -> None:
         self._medium, self._pores = medium, pores_of(medium)
@@ -38,7 +44,10 @@ class VoxelPockets:
         self.relaxation_times = np.where(self.sealed, self._as_a_channel(), np.inf)
 
     def _as_a_channel(self) -> Array:
-        """No pore relaxes more slowly than its voxels would in one row, of its worst material."""
+        """Return an upper bound on the relaxation time of each pore.
+
+        No pore relaxes more slowly than its voxels would in one row, of the image's worst material.
+        """
         medium = self._medium
         if medium.enclosure.any():  # a membrane may slow it without limit
             return np.full(self._pores.count, np.inf)

@@ -1,4 +1,4 @@
-"""An image as its kernel reads it, and how long the steps in it are."""
+"""This module tabulates an image for its kernel, and chooses how long the steps in it are."""
 
 import math
 from itertools import product
@@ -37,7 +37,9 @@ _MOST_RESISTANCE = 1e25
 
 
 class VoxelTable(NamedTuple):
-    """Voxels are numbered through the medium's whole grid. Times are in L²/D0.
+    """An image as the arrays that its kernel reads.
+
+    Voxels are numbered through the medium's whole grid. Times are in L²/D0.
 
     The properties of the medium are by *entry*: a voxel's phase, or if the table is ``by_voxel``,
     its own number. ``sides`` has four for each: √D and 1/(w√D), which are 0 for holes, then 1/κ of
@@ -74,6 +76,7 @@ class VoxelTable(NamedTuple):
 
 
 def tabulate_voxels(scaled: ScaledCase, medium: VoxelMedium) -> VoxelTable:
+    """Return the table that the voxel kernel reads, with steps that meet the case's tolerance."""
     fate_of = fates_of(scaled.case.sinks)
     fates = np.array([fate_of.get(zone.name, DIFFUSING) for zone in medium.zones])
     tolerance = scaled.case.particles.tolerance
@@ -124,14 +127,20 @@ def _deviation(medium: VoxelMedium, tolerance: float) -> float:
 
 
 def _face_step(medium: VoxelMedium, deviation: float) -> float:
-    """It resolves a voxel of the fastest phase, and the layer in which decay sets in."""
+    """Return the time step beside a face.
+
+    It resolves a voxel of the fastest phase, and the layer in which decay sets in.
+    """
     size = min(*medium.spacing, 2 * medium.half_sides.max() / _FEWEST_VOXELS)
     rate = max(medium.diffusivity.max() / size**2, np.ptp(medium.decay[medium.filled]))
     return float(deviation**2 / (2 * rate))
 
 
 def _sides(medium: VoxelMedium) -> NDArray[np.float32]:
-    """Return [phase][property]. Holes that reflect need no resistance, being ``CLOSED``."""
+    """Return the four properties that ``VoxelTable.sides`` holds, as [phase][property].
+
+    Holes that reflect need no resistance, being ``CLOSED``.
+    """
     roots = np.sqrt(medium.diffusivity)
     impedances = 1 / np.where(medium.filled, medium.weight * roots, np.inf)
     of_holes = 1 / np.where(medium.reactivities > 0, medium.reactivities, np.inf)

@@ -1,4 +1,4 @@
-"""Brownian motion (D = 1) from the centre of a unit ball, and on its surface, sampled exactly."""
+"""Brownian motion (D = 1) from the centre of a unit ball to its surface is sampled exactly here."""
 
 import math
 from functools import cache
@@ -30,7 +30,10 @@ _MODE_STEPS = 512  # for each unit of its argument, which interpolates the mode 
 
 
 class Ball(NamedTuple):
-    """The density of a surviving path is Σ amplitude·mode(wavenumber·r)·exp(−wavenumber²·t)."""
+    """The tables of Brownian motion from the centre of a unit ball, until it leaves.
+
+    The density of a surviving path is Σ amplitude·mode(wavenumber·r)·exp(−wavenumber²·t).
+    """
 
     wavenumbers: Array
     amplitudes: Array
@@ -40,6 +43,7 @@ class Ball(NamedTuple):
 
 @cache
 def unit_ball(dimension: int) -> Ball:
+    """Return the tables of the exit from the unit disc or ball."""
     if dimension == 2:
         k = special.jn_zeros(0, _MODES)
         amplitudes, survivors = 1 / (np.pi * special.j1(k) ** 2), 2 / (k * special.j1(k))
@@ -62,6 +66,7 @@ def _interpolated(table: Array, place: float) -> float:
 
 @inlined
 def exit_time(ball: Ball, word: np.uint32) -> f32:
+    """Turn a random word into the time to leave the unit ball from its centre, for D = 1."""
     place = np.sqrt(np.sqrt(exponential(word))) * f32(_QUANTILES / LAST_ROOT)
     row = cast(place, np.int32)
     below, above, _, _ = four_at(ball.exit_times, row, 0)
@@ -70,6 +75,7 @@ def exit_time(ball: Ball, word: np.uint32) -> f32:
 
 @inlined
 def any_direction(word: np.uint32, spare: np.uint32, dimension: int) -> Vector:
+    """Turn random words into a unit vector in a uniform direction. Only 3D uses ``spare``."""
     x, y = on_circle(word)
     z = cast(cast(spare, np.int32), f32) * f32(2.0**-31) if dimension == 3 else f32(0)
     return np.sqrt(f32(1) - z * z) * x, np.sqrt(f32(1) - z * z) * y, z
@@ -98,7 +104,10 @@ def _surviving_density(ball: Ball, radius: float, time: float) -> float:
 def surviving_position(
     ball: Ball, time: float, key: Key, draws: int, dimension: int
 ) -> tuple[Vector, int]:
-    """Where a path that has not left by ``time`` is then, by rejection; and the draws used up."""
+    """Draw the position at ``time`` of a path that has not left the unit ball, by rejection.
+
+    It also returns the counter ``draws``, moved past the random numbers that were used.
+    """
     evenly = time > 0.12
     bound = _surviving_density(ball, 0.0, time) if evenly else 0.0
     while True:

@@ -1,4 +1,4 @@
-"""Elementary functions in single precision, as polynomials, which serve packs too."""
+"""Elementary functions are polynomials in single precision here, so they serve packs too."""
 
 import math
 
@@ -12,7 +12,7 @@ from fpcloak.particles.numerics.numba_internals import cast, larger, smaller, vi
 
 @inlined
 def minus_log(number: f32, bit_count: int) -> f32:
-    """−ln(number/2^bit_count)."""
+    """Return −ln(number/2^bit_count) in single precision."""
     bits = viewed(number, i32)
     exponent = cast(cast(bits - 0x3F3504F3, i32) >> 23, i32)  # leaves a mantissa in [√½, √2)
     mantissa = viewed(cast(bits - (exponent << 23), i32), f32)
@@ -24,7 +24,7 @@ def minus_log(number: f32, bit_count: int) -> f32:
 
 @inlined
 def exp(x: f32) -> f32:
-    """For |x| up to 87."""
+    """Return eˣ in single precision, for |x| up to 87."""
     exponent = np.rint(x * f32(1 / math.log(2)))
     r = x - exponent * f32(math.log(2))
     higher = f32(1 / 6) + r * (f32(1 / 24) + r * (f32(1 / 120) + r * f32(1 / 720)))
@@ -34,7 +34,10 @@ def exp(x: f32) -> f32:
 
 @inlined
 def angle_of(x: f32, y: f32) -> f32:
-    """From the x axis, to 1e-5. The polynomial is Abramowitz and Stegun's 4.4.47."""
+    """Return the angle of (x, y) from the x axis, to 1e-5.
+
+    The polynomial is Abramowitz and Stegun's 4.4.47.
+    """
     t = smaller(abs(x), abs(y)) / larger(larger(abs(x), abs(y)), f32(1e-30))
     tt = t * t
     higher = f32(0.1801410) + tt * (f32(-0.0851330) + tt * f32(0.0208351))
@@ -46,7 +49,7 @@ def angle_of(x: f32, y: f32) -> f32:
 
 @inlined
 def near_zero(angle: f32) -> tuple[f32, f32]:
-    """For angles within ±π/4."""
+    """Return the cosine and the sine of an angle within ±π/4."""
     aa = angle * angle
     sine = angle * (f32(1) + aa * (f32(-1 / 6) + aa * (f32(0.00833216) + aa * f32(-0.000195153))))
     return f32(1) + aa * (f32(-0.49999896) + aa * (f32(0.0416563) + aa * f32(-0.00135979))), sine
@@ -54,12 +57,13 @@ def near_zero(angle: f32) -> tuple[f32, f32]:
 
 @inlined
 def doubled(cosine: f32, sine: f32) -> tuple[f32, f32]:
+    """Return the cosine and the sine of twice an angle, from those of the angle."""
     return f32(1) - f32(2) * sine * sine, f32(2) * sine * cosine
 
 
 @inlined
 def cosine_and_sine(angle: f32) -> tuple[f32, f32]:
-    """Of any angle, to 1e-6."""
+    """Return the cosine and the sine of any angle, to 1e-6."""
     turns = angle * f32(0.5 / math.pi)
     cosine, sine = near_zero((turns - np.rint(turns)) * f32(math.pi / 2))
     cosine, sine = doubled(cosine, sine)

@@ -1,4 +1,4 @@
-"""How kernels are compiled and cached."""
+"""This module compiles the kernels, and caches them on disk."""
 
 import gc
 import hashlib
@@ -21,7 +21,7 @@ _OPTIONS = {"error_model": "numpy", "fastmath": {"contract", "nsz", "nnan"}, "_n
 
 
 def inlined(function: Callable[..., Any]) -> Any:
-    """A helper that dissolves into its kernel, so that loops around it can be vectorised."""
+    """Compile a helper to be inlined in its kernels, so that loops around it can be vectorised."""
     unwrapped = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
     options = _OPTIONS | unwrapped | {"pipeline_class": HelperCompiler}
     return numba.njit(forceinline=True, **options)(function)
@@ -38,7 +38,10 @@ def _directory() -> Path:
 
 @contextmanager
 def _collecting_garbage_rarely() -> Iterator[None]:
-    """Searching the compiler's many small objects would take a tenth of its time."""
+    """Run the garbage collector rarely within this context.
+
+    Searching the compiler's many small objects would take a tenth of its time.
+    """
     thresholds = gc.get_threshold()
     gc.set_threshold(500_000)
     try:
@@ -48,7 +51,10 @@ def _collecting_garbage_rarely() -> Iterator[None]:
 
 
 class Kernel:
-    """A cached function that releases the GIL. Variants of one function need distinct names."""
+    """A function that Numba compiles and caches on disk, and that releases the GIL.
+
+    Variants of one function need distinct names.
+    """
 
     preparation_seconds = 0.0  # of all kernels, which the reported time of a run leaves out
 

@@ -1,4 +1,4 @@
-"""Particles that advance side by side, one in each SIMD *lane*, in arrays of [row][lane].
+"""Particles advance side by side, one in each SIMD *lane*, in arrays of [row][lane].
 
 A vector takes three rows. ``get`` and ``put`` act on a lane, ``load`` and ``store`` on a pack.
 """
@@ -42,7 +42,7 @@ def copy_lane(rows: Any, source: int, target: int) -> None:
 
 @inlined
 def last_flagged(rows: Any, row: int, count: int) -> int:
-    """The last of the first ``count`` lanes that is above 0 in this row, or −1."""
+    """Return the last of the first ``count`` lanes that is above 0 in this row, or −1."""
     for first in range((count - 1) // WIDTH * WIDTH, -1, -WIDTH):
         lane = last_lane(load(rows, row, first) > 0, count - first)
         if lane >= 0:

@@ -1,4 +1,4 @@
-"""Symmetric matrices as tuples (xx, xy, yy, xz, yz, zz). In 2D the last three are 0, 0 and 1."""
+"""A symmetric matrix is a tuple (xx, xy, yy, xz, yz, zz). In 2D the last three are 0, 0 and 1."""
 
 from typing import Any
 
@@ -15,6 +15,7 @@ ROWS, COLUMNS = (0, 0, 1, 0, 1, 2), (0, 1, 1, 2, 2, 2)
 
 @inlined
 def applied(m: Matrix, v: Vector) -> Vector:
+    """Return the product of a symmetric matrix and a vector."""
     xx, xy, yy, xz, yz, zz = m
     return dot((xx, xy, xz), v), dot((xy, yy, yz), v), dot((xz, yz, zz), v)
 
@@ -47,7 +48,7 @@ def inverse(m: Matrix) -> Matrix:
 
 @inlined
 def largest_eigenvalue(m: Matrix, dimension: int) -> float:
-    """Exact in 2D, and Gershgorin's bound in 3D."""
+    """Return a matrix's largest eigenvalue in 2D, and Gershgorin's upper bound on it in 3D."""
     xx, xy, yy, xz, yz, zz = m
     if dimension == 2:
         return (xx + yy) / 2 + np.sqrt((xx - yy) * (xx - yy) * 0.25 + xy * xy)
@@ -56,7 +57,7 @@ def largest_eigenvalue(m: Matrix, dimension: int) -> float:
 
 @inlined
 def as_matrix(entries: Any, dimension: int) -> Matrix:
-    """The entries of an array or a tuple, in double precision."""
+    """Return the first entries of an array or a tuple as a matrix. Plain numbers become doubles."""
     xx, xy, yy = as_vector(entries, 3)
     if dimension == 2:
         return xx, xy, yy, 0.0 * xx, 0.0 * xx, 0.0 * xx + 1

@@ -1,4 +1,4 @@
-"""Random numbers as a pure function of seed, particle and counter.
+"""Random numbers are a pure function of the seed, the particle and a counter.
 
 The generator is Threefry-2x32 with 13 rounds (Salmon, Moraes, Dror and Shaw, 2011). It needs only
 32-bit additions, rotations and exclusive ors, so it vectorises fully.
@@ -22,7 +22,7 @@ STEP, THIRD_AXIS, START, BRIDGE, DETAIL, LIFE = range(6)
 
 @inlined
 def _scramble(value: np.uint64) -> np.uint64:
-    """SplitMix64's output function, a bijection."""
+    """Return a 64-bit word mixed by SplitMix64's output function, which is a bijection."""
     value = (value ^ (value >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     value = (value ^ (value >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return value ^ (value >> np.uint64(31))
@@ -30,7 +30,10 @@ def _scramble(value: np.uint64) -> np.uint64:
 
 @inlined
 def stream_key(seed: int, particle: int) -> Key:
-    """Distinct for all particles of a seed, and unrelated between seeds."""
+    """Return the key of a particle's own stream of random numbers.
+
+    Keys are distinct for all particles of a seed, and unrelated between seeds.
+    """
     offset = _scramble(np.uint64(seed) + np.uint64(0x9E3779B97F4A7C15))
     key = _scramble(offset + np.uint64(particle))
     return np.uint32(key), np.uint32(key >> np.uint64(32))
@@ -38,25 +41,26 @@ def stream_key(seed: int, particle: int) -> Key:
 
 @inlined
 def random_words(key: Key, counter: int, purpose: int) -> Key:
+    """Return two random 32-bit words, which depend only on the key, the counter and the purpose."""
     return threefry(key[0], key[1], counter, purpose)
 
 
 @inlined
 def uniform(word: np.uint32) -> float:
-    """In (0, 1)."""
+    """Turn a random word into a uniform number in (0, 1)."""
     return (cast(word, np.float64) + 0.5) * 2.0**-32
 
 
 @inlined
 def exponential(word: np.uint32) -> f32:
-    """−ln of a uniform number, in (0, 22.9]."""
+    """Turn a random word into an exponential variate, which lies in (0, 22.9]."""
     # Integers convert exactly where it matters, in the tail.
     return minus_log(cast(word, f32) + f32(0.5), 32)
 
 
 @inlined
 def on_circle(word: np.uint32) -> tuple[f32, f32]:
-    """A point spread evenly round the unit circle."""
+    """Turn a random word into a point that is uniform on the unit circle."""
     cosine, sine = near_zero(cast(cast(word << 1, i32), f32) * f32(math.pi * 2.0**-33))
     # Doubling gives the right half of the circle, and the top bit picks the half.
     x, y = doubled(cosine, sine)
@@ -65,13 +69,16 @@ def on_circle(word: np.uint32) -> tuple[f32, f32]:
 
 @inlined
 def normal_radius(word: np.uint32, variance: f32) -> f32:
-    """The length of a pair of normals. It reaches 6.76 standard deviations."""
+    """Turn a random word into the length of a pair of normals with this variance.
+
+    It reaches 6.76 standard deviations.
+    """
     return np.sqrt(f32(2) * variance * exponential(word))
 
 
 @inlined
 def normal_pair(key: Key, counter: int, purpose: int) -> tuple[f32, f32]:
-    """Two independent standard normals, by Box–Muller."""
+    """Draw two independent standard normals, by the Box–Muller method."""
     radial, angular = random_words(key, counter, purpose)
     radius = normal_radius(radial, f32(1))
     x, y = on_circle(angular)

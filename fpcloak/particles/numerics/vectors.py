@@ -1,4 +1,4 @@
-"""Three-vectors as tuples. In 2D the third entry is a 0 like the others, which compiles away."""
+"""A vector is a tuple of three. In 2D the third is a 0 of the others' type, which compiles away."""
 
 from typing import Any
 
@@ -22,7 +22,7 @@ def times(factor: float, a: Vector) -> Vector:
 
 @inlined
 def moved(a: Vector, factor: float, b: Vector) -> Vector:
-    """a + factor·b."""
+    """Return the vector a + factor·b."""
     return a[0] + factor * b[0], a[1] + factor * b[1], a[2] + factor * b[2]
 
 
@@ -43,13 +43,16 @@ def normalised(v: Vector) -> Vector:
 
 @inlined
 def direction_of(v: Vector) -> Vector:
-    """The same, and the x axis for a vector of no length."""
+    """Return the unit vector along v, or along the x axis if v has no length."""
     return normalised(v) if length(v) > 0 else (1.0, 0.0, 0.0)
 
 
 @inlined
 def across(v: Vector, dimension: int) -> tuple[Vector, Vector]:
-    """Unit vectors at right angles to a unit vector and to each other. In 2D the second is 0."""
+    """Return two unit vectors at right angles to the unit vector v and to each other.
+
+    In 2D the second is 0.
+    """
     x, y, z = v
     if dimension == 2:
         return (-y, x, 0.0 * x), (0.0 * x, 0.0 * x, 0.0 * x)
@@ -60,6 +63,6 @@ def across(v: Vector, dimension: int) -> tuple[Vector, Vector]:
 
 @inlined
 def as_vector(entries: Any, dimension: int) -> Vector:
-    """The first entries of an array or a tuple. Plain numbers become doubles."""
+    """Return the first entries of an array or a tuple as a vector. Plain numbers become doubles."""
     z = 1.0 * entries[2] if dimension == 3 else 0.0 * entries[0]
     return 1.0 * entries[0], 1.0 * entries[1], z

@@ -1,4 +1,4 @@
-"""Brownian motion of a direction, for any clock in one step and without a branch.
+"""The Brownian motion of a direction is drawn in one step for any clock, without a branch.
 
 On the circle the angle is normal. On the sphere it comes from a table of its exact quantiles.
 """
@@ -26,9 +26,10 @@ _FORGOTTEN = 16.0
 
 @cache
 def turn_table(dimension: int) -> NDArray[np.float32]:
-    """θ/√s against s = clock/(1 + clock) and √E, where the angle θ is exceeded with chance e⁻ᴱ.
+    """Tabulate the quantiles of the angle θ by which a direction diffuses on the sphere.
 
-    Each cell holds the values at its four corners.
+    The table has θ/√s against s = clock/(1 + clock) and √E, where θ is exceeded with chance e⁻ᴱ.
+    Each cell holds the values at its four corners. In 2D the table is empty.
     """
     if dimension == 2:
         return np.zeros((0, 0, 4), dtype=f32)
@@ -40,7 +41,10 @@ def turn_table(dimension: int) -> NDArray[np.float32]:
 
 
 def _angles(clock: float, roots: Array) -> Array:
-    """Quantiles of θ, whose cosine has the density Σ (l + ½) exp(−l(l + 1)·clock) P_l."""
+    """Return the angles θ that a direction exceeds after ``clock`` with the chances exp(−roots²).
+
+    The cosine of θ has the density Σ (l + ½) exp(−l(l + 1)·clock) P_l.
+    """
     modes = np.arange(_MODES)
     density = legendre.legtrim((modes + 0.5) * np.exp(-modes * (modes + 1) * clock), 1e-16)
     angles = np.linspace(0, min(np.pi, 10 * np.sqrt(clock)), 2000)
@@ -51,13 +55,13 @@ def _angles(clock: float, roots: Array) -> Array:
 
 @inlined
 def turn_variates(word: np.uint32) -> tuple[f32, tuple[f32, f32]]:
-    """An exponential variate from the upper half of a word, and an azimuth from the lower."""
+    """Return an exponential variate from a word's upper half, and an azimuth from its lower."""
     return minus_log(upper_half(word), 16), on_circle(cast((word << 16) | 0x8000, np.uint32))
 
 
 @inlined
 def upper_half(word: np.uint32) -> f32:
-    """Even in (0, 2¹⁶)."""
+    """Return the upper 16 bits of a random word as a uniform number in (0, 2¹⁶)."""
     return cast(cast(word >> 16, i32), f32) + f32(0.5)
 
 
@@ -65,7 +69,10 @@ def upper_half(word: np.uint32) -> f32:
 def turning_angle(
     table: NDArray[np.float32], clock: f32, spread: f32, cosine: f32, dimension: int
 ) -> f32:
-    """The angle turned in ``clock``, from an exponential variate and the cosine of an azimuth."""
+    """Return the angle by which a direction has diffused after ``clock``.
+
+    ``spread`` is an exponential variate, and ``cosine`` is that of a random azimuth.
+    """
     if dimension == 2:
         return np.sqrt(f32(4) * smaller(clock, f32(_FORGOTTEN)) * spread) * cosine
     share = clock / (f32(1) + clock)
@@ -87,7 +94,7 @@ def _between(start: f32, end: f32, share: f32) -> f32:
 
 @inlined
 def rotated(direction: Vector, angle: f32, azimuth: tuple[f32, f32], dimension: int) -> Vector:
-    """A unit vector turned by ``angle``: on the sphere, towards the azimuth."""
+    """Return a unit vector turned by ``angle``. On the sphere it turns towards the azimuth."""
     cosine, sine = cosine_and_sine(angle)
     x, y, _ = direction
     tangent = (-y, x, 0.0) if dimension == 2 else _tangent(direction, azimuth)
@@ -100,7 +107,11 @@ def rotated(direction: Vector, angle: f32, azimuth: tuple[f32, f32], dimension: 
 
 @inlined
 def _tangent(direction: Vector, azimuth: tuple[f32, f32]) -> Vector:
-    """The azimuth about the farther pole, mirrored as that pole is to ``direction``."""
+    """Return the unit tangent to the sphere at ``direction`` that has this azimuth.
+
+    It is the azimuth about the farther pole, under the reflection that takes that pole to
+    ``direction``.
+    """
     x, y, z = direction
     mirror = (x, y, z + where(z >= 0, f32(1), f32(-1)))
     flat = (azimuth[0], azimuth[1], 0.0)

@@ -1,4 +1,4 @@
-"""The rare events of ``adaptive``, one lane at a time: starts, snapshots, entries, ends.
+"""The rare events of ``adaptive`` are handled one lane at a time: starts, snapshots, entries, ends.
 
 Each comes between the proposal of a step and its taking, and may put another step in its place.
 """
@@ -71,7 +71,7 @@ def launch(
 
 @inlined
 def _next_stage(lanes: Lanes, lane: int, output_times: Array) -> bool:
-    """Move the deadline on, and say whether there was another."""
+    """Move a lane's deadline to the next output time, and return whether there was one."""
     stage = lanes.integers[STAGE, lane] + 1
     if stage == len(output_times):
         return False
@@ -81,7 +81,10 @@ def _next_stage(lanes: Lanes, lane: int, output_times: Array) -> bool:
 
 @inlined
 def _stop_in_the_ball(lanes: Lanes, lane: int, tables: HopTables, log: Log, dimension: int) -> None:
-    """Cut a free step short at the output time, where a path that has not yet left is then."""
+    """Cut a free step short at the output time, and record a snapshot there.
+
+    The position is drawn from those of the paths that have not yet left the ball.
+    """
     lengths, instants, singles, integers = lanes
     reach, left = lengths[REACH, lane], instants[DEADLINE, lane] - instants[NOW, lane]
     step, integers[DRAWS, lane] = surviving_position(
@@ -95,7 +98,7 @@ def _stop_in_the_ball(lanes: Lanes, lane: int, tables: HopTables, log: Log, dime
 
 @inlined
 def _snapshots_in_hop(lanes: Lanes, lane: int, tables: HopTables, log: Log, dimension: int) -> bool:
-    """Take a snapshot at each output time within a hop, and say whether any time is left."""
+    """Record a snapshot at each output time within a hop, and return whether any time is left."""
     lengths, instants, singles, integers = lanes
     direction, time = as_vector(get_vector(lengths, PLACE, lane), 3), instants[NOW, lane]
     row, height, duration = integers[ROW, lane], lengths[REACH, lane], singles[DURATION, lane]
@@ -116,7 +119,7 @@ def _snapshots_in_hop(lanes: Lanes, lane: int, tables: HopTables, log: Log, dime
 
 @inlined
 def handle_events(lanes: Lanes, lane: int, tables: HopTables, log: Log, dimension: int) -> bool:
-    """Record what happens in a lane's step, and say whether its particle ends there."""
+    """Record what happens in a lane's step, and return whether its particle ends there."""
     lengths, instants, singles, integers = lanes
     box, particle, row = tables.box, integers[PARTICLE, lane], integers[ROW, lane]
     if row == AT_SINK:

@@ -1,4 +1,4 @@
-"""How a path leaves the gap between two spheres: by which, when, and how far it has turned.
+"""These laws say by which of two spheres a path leaves their gap, when, and how far it has turned.
 
 The radius is a diffusion of its own, and the direction is Brownian motion on the sphere, run on
 the *clock* ∫D_φ/r² dt. Backward equations on a fine radial grid give, for each side, the chance,
@@ -47,7 +47,11 @@ class RadialGrid:
 
     @classmethod
     def from_cells(cls, cells: Array, dimension: int, aligned: bool = False) -> "RadialGrid":
-        """Rows of ``cells``: inner radius, width, D_r, D_φ, and ln(r^(d−1) w D_r) at each end."""
+        """Build the grid from the radial cells between its vertices.
+
+        The rows of ``cells`` are the inner radius, the width, D_r, D_φ, and ln(r^(d−1) w D_r) at
+        each end.
+        """
         start, width, radial, tangential, low, high = cells
         rise = high - low
         jump = np.clip(np.r_[0, low[1:] - high[:-1], 0], -200, 200)
@@ -106,10 +110,11 @@ def _backward_kernel() -> Kernel:
 def exit_statistics(
     grid: RadialGrid, low: int, start: int, high: int
 ) -> tuple[Array, Array, float]:
-    """From vertex ``start`` until vertex ``low`` or ``high``. ``low`` = −1 is no exit.
+    """Return the laws of a hop from the vertex ``start`` to the vertex ``low`` or ``high``.
 
-    It gives the laws [inner, outer][column], and where the path is meanwhile: quantiles of its
-    radius [inner, outer][quantile], and the share of its time on the inner side of ``start``.
+    ``low`` = −1 means that there is no inner exit. The laws are [inner, outer][column]. After them
+    comes where the path is meanwhile: quantiles of its radius [inner, outer][quantile], and the
+    share of its time on the inner side of ``start``.
     """
     laws, (quantiles, inner_share) = (
         _laws(grid, low, start, high),
@@ -145,7 +150,7 @@ def _laws(grid: RadialGrid, low: int, start: int, high: int) -> Array:
 
 
 def drift_response(grid: RadialGrid, low: int, start: int, high: int) -> tuple[float, float]:
-    """What a unit drift does to a hop, to first order.
+    """Return the two first-order changes that a unit drift makes to a hop.
 
     Outwards, it adds ∫s′ dt to the chance s of the outer side; this is that change in the log of
     the odds. Sideways, it turns the direction by ∫dt/r. Both count only while the direction is
@@ -190,16 +195,18 @@ def _occupation(grid: RadialGrid, low: int, start: int, high: int) -> tuple[Arra
 
 @inlined
 def quantile_at(level: float) -> float:
-    """Where a share of the time lies among the quantiles of a side."""
+    """Return the fractional index, among a side's quantiles, of the share ``level`` of the time."""
     return math.asin(math.sqrt(level)) * (2 * QUANTILES / math.pi)
 
 
 def _fitted_law(
     chance: float, first: float, second: float, third: float, memory: float, memory_time: float
 ) -> list[float]:
-    """The law with these moments of time, and with these means of e^(−clock) and T·e^(−clock).
+    """Return the columns ``CHANCE`` to ``CLOCK_SLOPE`` of the law that has these statistics.
 
-    The clock here is in units in which the lowest angular mode decays at rate 1.
+    They are one side's chance, three moments of its time T, and its means of e^(−clock) and
+    T·e^(−clock), each times that chance. The clock here is in units in which the lowest angular
+    mode decays at rate 1.
     """
     if chance < 1e-30:
         return [0.0] * 6
@@ -225,7 +232,7 @@ def _fitted_law(
 
 
 def _alignment(law: list[float], excess: float, rate: float) -> float:
-    """The a for which a·T·(Y at the start + Y at the end) has the mean of ∫A·Y dt.
+    """Return the a for which a·T·(Y at the start + Y at the end) has the mean of ∫A·Y dt.
 
     ``excess`` is that mean times the side's chance, for Y = 1 at the start. Taking both ends is
     the trapezoid rule, which also ties the time to where the direction went.
@@ -239,7 +246,7 @@ def _alignment(law: list[float], excess: float, rate: float) -> float:
 
 
 def _share_for(skewness: float) -> float:
-    """The p for which an exponential, times a coin with chance p, has this skewness."""
+    """Return the p at which an exponential variate, times a Bernoulli(p), has this skewness."""
     p = 1.0 if skewness <= 2 else min(0.5, 4.5 / skewness**2)
     for _ in range(60 if skewness > 2 else 0):
         p = min(1.0, (2 * (3 - 3 * p + p * p) / skewness) ** 2 / (2 - p) ** 3)

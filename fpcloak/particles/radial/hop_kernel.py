@@ -1,4 +1,4 @@
-"""The ``adaptive`` kernel: each step runs to the first exit from a region, however long it takes.
+"""In the radial ``adaptive`` kernel, each step runs to the first exit from a region, however late.
 
 Outside the cloak the region is the largest ball that is free of it and of absorbing walls. Next to
 it and inside it, it is the gap between two concentric spheres. Jumps, drifts and singular rings
@@ -35,7 +35,10 @@ from fpcloak.particles.radial.lane_step import step_all_lanes
 
 @cache
 def adaptive_kernel(dimension: int, real: type) -> Kernel:
-    """``real`` is the precision of lengths, and that of the box table."""
+    """Return the ``adaptive`` kernel for a radial case.
+
+    ``real`` is the precision of lengths, and that of the box table.
+    """
 
     def run(tables: HopTables, seed: int, first: int, log: Log, stop: Any) -> None:
         lanes = Lanes(

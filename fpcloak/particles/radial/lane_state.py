@@ -1,4 +1,4 @@
-"""What ``adaptive`` holds: its tables, and the particles that it advances side by side."""
+"""The radial ``adaptive`` kernel holds these tables, and the state of each lane's particle."""
 
 from typing import Any, NamedTuple
 
@@ -33,7 +33,7 @@ ROW, LINE, TARGET, UNENTERED, ATTENTION, PARTICLE, STAGE, INTEGERS = range(7, 15
 
 
 class HopTables(NamedTuple):
-    """All that ``adaptive`` knows of a radial case."""
+    """The tables that the ``adaptive`` kernel reads in a radial case."""
 
     box: BoxTable
     ball: Ball
@@ -44,7 +44,10 @@ class HopTables(NamedTuple):
 
 
 class Lanes(NamedTuple):
-    """Arrays of [row][lane]. Instants are doubles, and lengths are too if a case needs that."""
+    """The state of the particles that advance side by side, in arrays of [row][lane].
+
+    Instants are doubles, and lengths are too if a case needs that.
+    """
 
     lengths: Any
     instants: Any

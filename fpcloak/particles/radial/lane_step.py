@@ -1,4 +1,4 @@
-"""One step of ``adaptive`` in all lanes, a pack at a time.
+"""This module takes one step of the radial ``adaptive`` kernel in all lanes, a pack at a time.
 
 Every lane works out both a hop and a free step, from the same two words, and keeps one of them.
 """
@@ -98,7 +98,7 @@ def _words(lanes: Lanes, row: int, lane: int) -> Any:
 
 @inlined
 def _advance(lanes: Lanes, lane: int, box: BoxTable, band: float, dimension: int) -> None:
-    """Take the steps. A hop that leaves the band makes its lane free."""
+    """Take the proposed steps of one pack. A hop that leaves the band makes its lane free."""
     lengths, instants, singles, integers = lanes
     row, target = load(integers, ROW, lane), load(integers, TARGET, lane)
     place, reach = load_vectors(lengths, PLACE, lane, dimension), load(lengths, REACH, lane)
@@ -119,7 +119,10 @@ def _advance(lanes: Lanes, lane: int, box: BoxTable, band: float, dimension: int
 def _find_balls(
     lanes: Lanes, lane: int, box: BoxTable, band: float, skin: float, dimension: int
 ) -> None:
-    """The largest ball about each free lane, unless it has come to a sink or into the band."""
+    """Set the reach of each free lane to the radius of the largest clear ball about it.
+
+    A lane that has come to a sink or into the band is marked as such instead.
+    """
     lengths, _, _, integers = lanes
     row, place = load(integers, ROW, lane), load_vectors(lengths, PLACE, lane, dimension)
     gap, offset = sink_gap(box, place, dimension), from_nearest_cloak(box, place, dimension)
@@ -157,7 +160,7 @@ def _choose_line(lanes: Lanes, lane: int, spheres: NestedSpheres, table: LawTabl
 
 @inlined
 def _wait(lanes: Lanes, lane: int, table: LawTable) -> None:
-    """The exponential variate of each step, which picks the line of a free one."""
+    """Draw the exponential variate of each step, and pick a free step's line of the table by it."""
     _, _, singles, integers = lanes
     hopping, wait = load(integers, ROW, lane) >= IN_BAND, exponential(_words(lanes, WORD0, lane))
     store(integers, LINE, lane, where(hopping, load(integers, LINE, lane), ball_line(table, wait)))
@@ -194,7 +197,7 @@ def _any_direction(azimuth: tuple[f32, f32], word: np.uint32, dimension: int) ->
 
 @inlined
 def _propose(lanes: Lanes, lane: int, dimension: int) -> None:
-    """Each step's heading and duration, and whether it needs attention before it is taken."""
+    """Store each step's heading and duration, and flag those with an event to handle first."""
     lengths, instants, singles, integers = lanes
     row, target = load(integers, ROW, lane), load(integers, TARGET, lane)
     start, hopping = load_vectors(lengths, PLACE, lane, dimension), row >= IN_BAND

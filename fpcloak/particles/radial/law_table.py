@@ -1,4 +1,4 @@
-"""The laws of steps, laid out so that one random word and one row of a table decide a step."""
+"""The laws of steps are laid out so that one random word and one row of a table decide a step."""
 
 from typing import Any, NamedTuple
 
@@ -20,10 +20,11 @@ _FIRST_BITS, _LAST_BITS = (int(f32(wait).view(i32)) >> _DROPPED_BITS for wait in
 
 
 class LawTable(NamedTuple):
-    """A word below a law's limit leaves by the inner side, and any other by the outer.
+    """The laws of hops, as one limit for each law and one line for each of its sides.
 
-    Counted from its own end of the range, the word is still uniform, so it gives the time too: its
-    −ln is an exponential variate plus −ln of the side's chance, which the thresholds include.
+    A word below a law's limit leaves by the inner side, and any other by the outer. Counted from
+    its own end of the range, the word is still uniform, so it gives the time too: its −ln is an
+    exponential variate plus −ln of the side's chance, which the thresholds include.
     """
 
     limits: NDArray[np.uint32]  # [law]
@@ -38,7 +39,10 @@ class LawTable(NamedTuple):
         return cls(limits.astype(np.uint32), lines.reshape(-1, _ENTRIES).astype(f32))
 
     def with_ball(self, ball: Ball) -> "LawTable":
-        """With lines for the exit time of the unit ball, piecewise linear in the variate."""
+        """Return the table with further lines, for the exit time from the unit ball.
+
+        That time is piecewise linear in an exponential variate.
+        """
         bits = np.arange(_FIRST_BITS, _LAST_BITS + 1, dtype=i32) << _DROPPED_BITS
         waits = bits.view(f32).astype(float)
         roots = np.linspace(0, LAST_ROOT, len(ball.exit_times))
@@ -50,21 +54,21 @@ class LawTable(NamedTuple):
 
 @inlined
 def choose_side(table: LawTable, law: i32, word: np.uint32, hopping: bool) -> tuple[i32, np.uint32]:
-    """The line for the side that a word picks, and the word as counted from that side."""
+    """Return the line for the side that a word picks, and the word counted from that side."""
     outward = hopping & (word >= one_at(table.limits, law))
     return 2 * law + cast(outward, i32), where(outward, ~word, word)
 
 
 @inlined
 def ball_line(table: LawTable, wait: f32) -> i32:
-    """The line of ``with_ball`` that holds an exponential variate."""
+    """Return the line of ``with_ball`` that covers the exponential variate ``wait``."""
     bits = viewed(larger(wait, _LEAST_WAIT), i32) >> _DROPPED_BITS
     return bits + (2 * len(table.limits) - _FIRST_BITS)
 
 
 @inlined
 def read_line(table: LawTable, line: i32, wait: f32) -> tuple[f32, f32, f32, Any]:
-    """The time, the clock, the alignment and the target."""
+    """Return a step's time, clock, alignment and target, from its line and the variate ``wait``."""
     threshold, time, time_slope, clock = four_at(table.lines, _ENTRIES * line, 0)
     clock_slope, alignment, target, _ = four_at(table.lines, _ENTRIES * line, 4)
     extra = larger(wait - threshold, f32(0))

@@ -1,4 +1,4 @@
-"""The concentric spheres that ``adaptive`` hops between inside the cloak, and their laws."""
+"""This module places the spheres that ``adaptive`` hops between in a cloak, and finds the laws."""
 
 import math
 from dataclasses import dataclass
@@ -32,7 +32,9 @@ _MOST_SPHERES = 4000
 
 
 class NestedSpheres(NamedTuple):
-    """Each sphere has a row. So has a point source between two, which nothing hops back to.
+    """The concentric spheres of a radial cloak, with the laws of the hops between them.
+
+    Each sphere has a row. So has a point source between two, which nothing hops back to.
 
     Within ``band`` of the cloak, a path at height h hops to the cloak or to 2h. Its laws are
     tabulated against h, with times and clocks divided by h², in the rows from ``band_row`` on.
@@ -55,7 +57,10 @@ class NestedSpheres(NamedTuple):
 
 @dataclass(frozen=True)
 class _Spacing:
-    """How long a hop may be. Distances are ∫dr/√(D_r/D0), which all take the same time."""
+    """The limits on the length of a hop.
+
+    Distances are ∫dr/√(D_r/D0), so that equal ones take equal times.
+    """
 
     length: float
     angle: float
@@ -81,6 +86,7 @@ class _Spacing:
 
 
 def nested_spheres(scaled: ScaledCase) -> NestedSpheres:
+    """Return the spheres and the laws of hops for a radial cloak in a plain box."""
     if scaled.radial.outer_radius == 0:
         return _no_spheres(scaled.dimension)
     return _spheres(scaled, _Spacing.of(scaled, math.inf, math.inf), math.inf)[0]
@@ -89,7 +95,11 @@ def nested_spheres(scaled: ScaledCase) -> NestedSpheres:
 def drifting_spheres(
     scaled: ScaledCase, clearance: float, longest: float, at_rim: float
 ) -> tuple[NestedSpheres, Array]:
-    """For a cloak this far from any edge, with hops no longer than these: each row's response."""
+    """Return the spheres of a cloak in a general medium, and each row's response to a drift.
+
+    The cloak is ``clearance`` from any edge. No hop is longer than ``longest``, and at the rim none
+    is longer than ``at_rim``.
+    """
     spheres, grid, rows = _spheres(scaled, _Spacing.of(scaled, longest, at_rim), clearance)
     return spheres, np.array([drift_response(grid, *row) for row in rows])
 
@@ -148,7 +158,10 @@ def _spheres(
 
 
 def _no_spheres(dimension: int) -> NestedSpheres:
-    """One blank row, because lanes look up a law whether they hop or not."""
+    """Return the spheres of a case without a cloak.
+
+    They have one blank row, because lanes look up a law whether they hop or not.
+    """
     pairs, radii = np.zeros((1, 2), dtype=np.int64), np.zeros((1, 2, QUANTILES + 1))
     tables = (np.zeros((1, 2, COLUMNS)), pairs, radii, radii, np.zeros(1), pairs > 0)
     return NestedSpheres(
@@ -174,7 +187,7 @@ def _grid_depths(shell: Shell, outer_radius: float, spacing: _Spacing) -> Array:
 
 
 def _cloak_cells(medium: RadialMedium, spacing: _Spacing) -> Array:
-    """The rows that ``RadialGrid.from_cells`` takes, for all shells."""
+    """Return the cells of all shells, in the rows that ``RadialGrid.from_cells`` takes."""
     parts = [np.empty((6, 0))]
     for index, shell in enumerate(medium.shells):
         ends = _grid_depths(shell, medium.outer_radius, spacing)
@@ -196,7 +209,10 @@ def _plain_cells(start: float, width: float, dimension: int, count: int = 128) -
 def _choose_spheres(
     cells: Array, in_hops: Array, angle: float, core: int, source: int
 ) -> list[int]:
-    """Vertices a hop apart in time, and in angle as far as the outside can tell."""
+    """Return the vertices of the radial grid that become spheres.
+
+    They are one hop apart in time, and also in angle, as far as that shows from outside.
+    """
     start, width, radial, tangential, _, _ = cells
     turn = width * np.sqrt(tangential / radial) / (start + width / 2)
     visibility = np.exp(-np.cumsum(turn[::-1])[::-1])

@@ -1,4 +1,4 @@
-"""One hop between concentric spheres, for one particle or for a pack of them."""
+"""This module draws one hop between concentric spheres, for one particle or for a pack of them."""
 
 from typing import NamedTuple
 
@@ -33,7 +33,7 @@ class HopStart(NamedTuple):
 
 @inlined
 def law_row(spheres: NestedSpheres, row: int, height: float, word: np.uint32) -> np.int32:
-    """The row of ``laws`` for a hop. Any other than a sphere or the band gets row 0.
+    """Return the row of ``laws`` for a hop, or row 0 if it is on no sphere and not in the band.
 
     In the band, the word's last byte picks one of the two nearest heights, with the chances that
     interpolate every moment of the law linearly.
@@ -46,13 +46,16 @@ def law_row(spheres: NestedSpheres, row: int, height: float, word: np.uint32) ->
 
 @inlined
 def _second_harmonic(direction: Vector, dimension: int) -> float:
-    """Y: cos 2θ on the circle and P₂(cos θ) on the sphere, with θ measured from the y axis."""
+    """Return the second harmonic Y of a direction: cos 2θ on the circle, P₂(cos θ) on the sphere.
+
+    θ is measured from the y axis.
+    """
     return (dimension * direction[1] * direction[1] - 1) * (1 / (dimension - 1))
 
 
 @inlined
 def pace(alignment: float, start: Vector, end: Vector, dimension: int) -> float:
-    """The factor by which an aligned clock lengthens a hop between these directions."""
+    """Return the factor by which an aligned clock lengthens a hop between these directions."""
     harmonics = _second_harmonic(start, dimension) + _second_harmonic(end, dimension)
     return larger(1 + alignment * harmonics, 0.0)
 
@@ -61,7 +64,7 @@ def pace(alignment: float, start: Vector, end: Vector, dimension: int) -> float:
 def hop(
     spheres: NestedSpheres, row: int, height: float, direction: Vector, words: Key, dimension: int
 ) -> tuple[int, float, float, Vector]:
-    """A whole hop from sphere ``row``, or from ``height`` if the row is IN_BAND.
+    """Draw a whole hop from the sphere ``row``, or from ``height`` if the row is ``IN_BAND``.
 
     It gives the side (0 inner, 1 outer), the duration with any aligned clock in it, the clock on
     which the direction has diffused, and the direction at the end.
@@ -78,7 +81,7 @@ def hop(
 def diffused(
     spheres: NestedSpheres, direction: Vector, clock: float, word: np.uint32, dimension: int
 ) -> Vector:
-    """A direction after diffusing on the unit sphere for ``clock``."""
+    """Draw a direction after it has diffused on the unit sphere for ``clock``."""
     spread, azimuth = turn_variates(word)
     angle = turning_angle(spheres.turns, cast(clock, f32), spread, azimuth[0], dimension)
     return rotated(direction, angle, azimuth, dimension)
@@ -94,7 +97,9 @@ def position_during_hop(
     draws: int,
     dimension: int,
 ) -> tuple[Vector, bool, int]:
-    """Where a hop is after ``clock``, from the centre; whether in the core; and the draws used up.
+    """Draw a particle's offset from the cloak's centre, at ``clock`` into a hop.
+
+    It also returns whether that is in the core, and the counter ``draws`` after it.
 
     The radius is drawn from where such hops spend their time. An aligned clock weights each place
     by its pace, which is at most d.
@@ -117,7 +122,10 @@ def position_during_hop(
 
 @inlined
 def _radius_in_band(outer_radius: float, height: float, words: Key, dimension: int) -> float:
-    """Under a hat about the start, which the spheres' growing area tilts outwards."""
+    """Draw the radius of a particle during a hop in the band.
+
+    Its density is a triangle about the start, which the spheres' growing area tilts outwards.
+    """
     start, offset = outer_radius + height, height * (1 - np.sqrt(uniform(words[0])))
     tilt = (dimension - 1) * offset / (2 * start)
     return start + offset if 2 * uniform(words[1]) < 1 + tilt else start - offset

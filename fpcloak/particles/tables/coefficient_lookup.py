@@ -1,4 +1,4 @@
-"""The coefficients at a point: find its box in the grid, descend to its patch, interpolate."""
+"""To look up the coefficients at a point, find its box, descend to its patch, and interpolate."""
 
 from typing import Any, NamedTuple
 
@@ -23,7 +23,7 @@ from fpcloak.particles.tables.coefficient_table import CoefficientTable
 
 
 class Medium(NamedTuple):
-    """At one particle, or at each of a pack."""
+    """The coefficients of the medium at one particle, or at each of a pack."""
 
     root: Matrix  # √D
     drift: Vector
@@ -35,7 +35,10 @@ class Medium(NamedTuple):
 
 @inlined
 def _box_along(row: Any, x: float, axis: int) -> tuple[float, float]:
-    """Among the coarsest boxes of a zone. Each is the top of a tree of patches."""
+    """Return the index along an axis of the zone's coarsest box that holds x, and x's place in it.
+
+    The place is from 0 to 1. Each such box is the top of a tree of patches.
+    """
     place = (x - row.low[axis]) * row.density[axis]
     place = smaller(larger(place, 0.0), cast(row.counts[axis], np.float64) - 1e-9)
     return np.floor(place), place - np.floor(place)
@@ -51,7 +54,7 @@ def _halved(child: int, t: float) -> tuple[int, float]:
 def _patch_at(
     coefficients: CoefficientTable, grid: Any, point: Vector, dimension: int
 ) -> tuple[int, Vector]:
-    """The patch that holds a point, and where in that patch it is."""
+    """Return the patch that holds a point, and the point's coordinates in it, from 0 to 1."""
     (i, x), (j, y) = _box_along(grid, point[0], 0), _box_along(grid, point[1], 1)
     box, z = i * grid.counts[1] + j, 0.0
     if dimension == 3:
@@ -72,13 +75,14 @@ def _patch_at(
 
 @inlined
 def _lagrange(place: float) -> Vector:
-    """The weights of the nodes 0, ½ and 1 in quadratic interpolation."""
+    """Return the weights of the nodes 0, ½ and 1 in quadratic interpolation at ``place``."""
     t, rest = cast(place, f32), cast(1 - place, f32)
     return rest * (rest - t), f32(4) * t * rest, t * (t - rest)
 
 
 @inlined
 def medium_at(coefficients: CoefficientTable, zone: int, point: Vector, dimension: int) -> Medium:
+    """Return the coefficients of a zone at a point, for one particle or a pack."""
     row = gathered(coefficients.zones, zone)
     root, drift = as_matrix(row.root, dimension), as_vector(row.drift, dimension)
     decay, potential, patch = 1.0 * row.decay, row.potential, cast(0 * zone, i32)

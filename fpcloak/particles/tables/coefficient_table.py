@@ -1,4 +1,4 @@
-"""√D (the *root* of the tensor), the drift and the longest step, tabulated for each zone.
+"""Each zone has its √D (the *root* of the tensor), its drift and its longest step tabulated here.
 
 If the medium needs them, two *scalars* follow: the decay, and a step potential that varies.
 """
@@ -48,7 +48,10 @@ _MOST_PATCHES = {2: 400_000, 3: 60_000}
 
 
 class CoefficientTable(NamedTuple):
-    """A uniform zone has its values in ``zones``, and any other a tree of quadratic patches."""
+    """The coefficients of all zones, as arrays that kernels read.
+
+    A uniform zone has its values in ``zones``, and any other a tree of quadratic patches.
+    """
 
     zones: NDArray[Any]  # of ZONE_COEFFICIENTS
     tree: NDArray[np.int32]  # [node]: its first child, or −1 − its patch
@@ -63,7 +66,7 @@ def tabulate_coefficients(
     limits: StepLimits | None = None,
     most_steps: float = np.inf,
 ) -> tuple[CoefficientTable, list[str]]:
-    """The table, and the keys of the zones that were too rough for it.
+    """Return the table of a medium's coefficients, and the keys of the zones too rough for it.
 
     ``tolerance`` is on the tabulated values. A narrow feature that would take over ``most_steps``
     for each unit of time is refused.
@@ -110,7 +113,10 @@ def tabulate_coefficients(
 def _require_few_enough_steps(
     material: Material, patches: Patches, limits: Array, most_steps: float
 ) -> None:
-    """Particles spend their time in each patch about as they would at rest."""
+    """Refuse a zone in which a particle would take over ``most_steps`` in a unit of time.
+
+    The estimate has particles spend their time in each patch as they would at equilibrium.
+    """
     centres, limits = patches.centres[patches.used], limits[patches.used].astype(float)
     volumes = patches.sides[patches.used].prod(axis=1)
     shares = softmax(material.log_weight(centres) + np.log(volumes))
@@ -140,7 +146,10 @@ def _tabulated(material: Material, drift: Drift, has_scalars: bool) -> Function:
 def _fit_patches(
     medium: GeneralMedium, zone: int, function: Function, tolerance: float
 ) -> tuple[Patches, Function, float]:
-    """With the function as it goes on beyond the zone, and the usual rate of decay."""
+    """Fit quadratic patches to a zone's coefficients, to the ``tolerance``.
+
+    It also returns the function as it is extended beyond the zone, and the usual rate of decay.
+    """
 
     def misfit(exact: Array, errors: Array, size: float) -> Array:
         root, drift = unpacked(exact)
@@ -177,6 +186,9 @@ def _fit_patches(
 
 
 def _usual_decay(material: Material, probes: Array) -> float:
-    """A change of k counts beside this. A rate above D0/L² is not needed to set the scale."""
+    """Return the rate of decay against which a change of k is judged.
+
+    It is the mean over the ``probes``, but at most 10 D0/L².
+    """
     mean = material.decay_rate(probes).mean() if material.decays else 0.0
     return float(np.clip(mean, 1e-30, 10.0))

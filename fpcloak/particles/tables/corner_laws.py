@@ -1,4 +1,4 @@
-"""The law of a hop out of the disc about a corner, in units of the disc's radius.
+"""This module finds the law of a hop out of the disc about a corner, in units of its radius.
 
 A particle close to the corner goes to one of a few dozen points on the disc's rim. Their chances
 are linear in the wedge's modes f = r^μ Θ(θ), and make the mean of each mode over the rim its value
@@ -27,7 +27,10 @@ _STEEPEST_AT_A_SINK = 0.6
 
 @dataclass(frozen=True, eq=False)
 class Law:
-    """Each real mode is Re(r^μ Θ); the imaginary part of a complex one is that of −iΘ."""
+    """The law of a hop out of the unit disc about a corner, in terms of the wedge's modes.
+
+    Each real mode is Re(r^μ Θ); the imaginary part of a complex one is that of −iΘ.
+    """
 
     trigger: float
     exponents: Any
@@ -91,7 +94,10 @@ def _with_absorption(law: Law, wedge: Wedge) -> Law:
 
 
 def _chance_of_last_spoke(wedge: Wedge, angles: Array) -> Array:
-    """Return it from each angle. Sectors are resistors in series, as wide as their tensors see."""
+    """Return the chance, from each angle, to end on the last of two absorbing spokes.
+
+    Sectors are resistors in series, each as wide as its angle in reduced coordinates.
+    """
     angles, resistances = np.r_[angles, wedge.angles[-1]], np.zeros(len(angles) + 1)
     for tensor, conductance, (low, high) in zip(
         wedge.tensors, wedge_conductances(wedge), pairwise(wedge.angles), strict=True
@@ -103,7 +109,7 @@ def _chance_of_last_spoke(wedge: Wedge, angles: Array) -> Array:
 
 
 def _real_modes(wedge: Wedge, to_exits: Array) -> tuple[Any, Any]:
-    """Exponents, and Θ [node][mode], of modes that the exits can tell apart."""
+    """Return the exponents, and Θ [node][mode], of the wedge's modes that the exits tell apart."""
     exponents: list[complex] = []
     most = min(MOST_MODES - (sum(wedge.absorbing) == 2), len(to_exits) // 2)
     modes = np.zeros((to_exits.shape[1], 0), dtype=complex)
@@ -120,7 +126,10 @@ def _real_modes(wedge: Wedge, to_exits: Array) -> tuple[Any, Any]:
 
 
 def _balanced(modes: Array, weights: Array) -> Array | None:
-    """The chances nearest to ``weights``, in entropy, under which every mode has mean 0."""
+    """Return the chances nearest to ``weights``, in entropy, under which every mode has mean 0.
+
+    It returns None if Newton's method finds none.
+    """
     tilt = np.zeros(modes.shape[1])
     for _ in range(100):
         chances = weights * np.exp(modes @ tilt - (modes @ tilt).max())
@@ -135,7 +144,10 @@ def _balanced(modes: Array, weights: Array) -> Array | None:
 
 
 def crude_law(corner: Corner) -> Law:
-    """For a small rim: the middle of a sector, by its share of the flux from the tip."""
+    """Return an approximate law for a small rim, which needs no modes.
+
+    The hop ends in the middle of a sector, chosen by its share of the flux from the tip.
+    """
     middles, widths = (corner.angles[1:] + corner.angles[:-1]) / 2, np.diff(corner.angles)
     densities, speeds = densities_and_speeds(corner)
     chances = densities * speeds * np.maximum(widths, CUSP)

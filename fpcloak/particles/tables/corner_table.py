@@ -1,4 +1,4 @@
-"""The disc about each corner, and the laws of the hops out of them, as tables."""
+"""This module tabulates the disc about each corner, and the laws of the hops out of the discs."""
 
 import math
 from typing import Any, NamedTuple
@@ -60,7 +60,10 @@ EXIT = np.dtype(
 
 
 class CornerTable(NamedTuple):
-    """Corners that are alike share a *law*, in units of the rim's radius."""
+    """The discs about all corners, and the laws of the hops out of them.
+
+    Corners that are alike share a *law*, in units of the rim's radius.
+    """
 
     discs: NDArray[Any]  # of DISC, one for each corner
     laws: NDArray[Any]  # of LAW
@@ -70,6 +73,7 @@ class CornerTable(NamedTuple):
 
 
 def tabulate_corners(medium: GeneralMedium, limits: StepLimits, tolerance: float) -> CornerTable:
+    """Return the table of the disc about each corner, and of the laws of the hops out of it."""
     numbers: dict[Any, int] = {}
     laws: list[Law] = []
     exits, reaches, neck_exponents = [], [], []
@@ -124,7 +128,7 @@ def neck_warnings(medium: GeneralMedium, corners: CornerTable, tolerance: float)
 
 
 def leading_exponents(corners: CornerTable) -> Array:
-    """The real part of each corner's first μ, or 0 where none is known."""
+    """Return the real part of each corner's first exponent μ, or 0 where none is known."""
     return corners.laws["exponents"][corners.discs["law"], 0].real
 
 
@@ -145,7 +149,7 @@ def _law_rows(laws: list[Law]) -> NDArray[Any]:
 
 
 def _clearances(medium: GeneralMedium) -> tuple[Array, Array]:
-    """For each corner, the distance to what is not one of its spokes, and their curvature."""
+    """Return each corner's distance to all but its own spokes, and their largest curvature."""
     if not medium.corners:
         return np.zeros(0), np.zeros(0)
     edges, (edge, shift) = medium.edges, medium.edges.images()
@@ -173,7 +177,7 @@ def _clearances(medium: GeneralMedium) -> tuple[Array, Array]:
 def _longest_hop(
     corner: Corner, matched: bool, bend: float, limits: StepLimits, tolerance: float
 ) -> float:
-    """The rim's radius [L]: small enough that all that the hop leaves out does not show."""
+    """Return the largest radius [L] of a corner's hop at which what it neglects does not show."""
     if corner.absorbs:
         # The hop does not say where on the disc's spokes it absorbs.
         return 0.02 * tolerance if matched else 2 * _ABSORBED_WITHIN

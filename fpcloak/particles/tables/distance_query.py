@@ -1,4 +1,4 @@
-"""Which edges are nearest to a particle, or to each of a pack. Distances are reduced."""
+"""This module finds the edges nearest to a particle or a pack. Distances are reduced."""
 
 from typing import NamedTuple
 
@@ -25,7 +25,7 @@ _ROUNDING = 1e-9
 
 
 class Query(NamedTuple):
-    """A particle, √D there, and what the edge table's grid lists for it."""
+    """A particle, √D at its position, and what the edge table's grid lists for that position."""
 
     zone: int
     point: Vector
@@ -40,7 +40,10 @@ class Query(NamedTuple):
 
 
 class Reach(NamedTuple):
-    """How far edges are sought. The second is wanted only if the first is ``near``, or a mirror."""
+    """The reduced distances within which the nearest two edges are sought.
+
+    The second is wanted only if the first is ``near``, or a mirror.
+    """
 
     first: float
     near: float
@@ -58,7 +61,10 @@ def _in_box(geometry: EdgeTable, x: float, axis: int) -> float:
 
 @inlined
 def in_box(geometry: EdgeTable, point: Vector, dimension: int) -> Vector:
-    """The point brought back through periodic walls. Only rounding takes it through another."""
+    """Return the point, brought back into the box through periodic walls.
+
+    Only rounding takes a point through any other wall, and it is then put on that wall.
+    """
     z = _in_box(geometry, point[2], 2) if dimension == 3 else 0.0 * point[0]
     return _in_box(geometry, point[0], 0), _in_box(geometry, point[1], 1), z
 
@@ -72,7 +78,7 @@ def _cell_along(geometry: EdgeTable, x: float, axis: int) -> tuple[float, float]
 
 @inlined
 def cell_of(geometry: EdgeTable, point: Vector, dimension: int) -> tuple[int, float]:
-    """The cell of the grid, and the distance from its centre."""
+    """Return the cell of the edge grid that holds a point, and the distance from its centre."""
     (i, x), (j, y) = _cell_along(geometry, point[0], 0), _cell_along(geometry, point[1], 1)
     k, z = _cell_along(geometry, point[2], 2) if dimension == 3 else (0.0, 0.0)
     cell = (i * geometry.counts[1] + j) * geometry.counts[2] + k
@@ -81,11 +87,13 @@ def cell_of(geometry: EdgeTable, point: Vector, dimension: int) -> tuple[int, fl
 
 @inlined
 def list_of(geometry: EdgeTable, cell: int, zone: int) -> Edge:
+    """Return the head of the list of a zone's edges that are near a cell of the grid."""
     return gathered(geometry.lists, cell * geometry.slots + (zone & (geometry.slots - 1)))
 
 
 @inlined
 def query_at(geometry: EdgeTable, zone: int, point: Vector, root: Matrix, dimension: int) -> Query:
+    """Look up a particle's cell in the edge grid, and return the start of a search for edges."""
     cell, offset = cell_of(geometry, point, dimension)
     listed, fastest = list_of(geometry, cell, zone), largest_eigenvalue(root, dimension)
     searched = (listed.search_radius - offset) / fastest
@@ -98,12 +106,16 @@ def query_at(geometry: EdgeTable, zone: int, point: Vector, root: Matrix, dimens
 
 @inlined
 def borders(edge: Edge, zone: int) -> bool:
+    """Return whether an edge has this zone on one of its sides."""
     return (edge.zones[0] == zone) | (edge.zones[1] == zone)
 
 
 @inlined
 def _faces(edge: Edge, view: View, zone: int, dimension: int) -> bool:
-    """False for the far side of a thin region, which no step can reach before the near side."""
+    """Return whether an edge turns its side of ``zone`` towards the particle.
+
+    The far side of a thin region does not, and no step can reach it before the near side.
+    """
     is_in_front = where(edge.zones[0] == zone, view.level, -view.level) > -_ROUNDING
     if dimension == 3:
         return is_in_front | ~is_in_front
@@ -114,7 +126,7 @@ def _faces(edge: Edge, view: View, zone: int, dimension: int) -> bool:
 def nearest_edges(
     geometry: EdgeTable, query: Query, reach: Reach, dimension: int
 ) -> tuple[int, float, float]:
-    """The index of the zone's nearest edge, its distance, and that of the next."""
+    """Return the index of the zone's nearest edge, its reduced distance, and that of the next."""
     entry, listed_at = query.first_entry, query.first_distance
     nearest, first, second = cast(0 * entry + NO_EDGE, i32), reach.first, reach.first
     nearest_faces = nearest_mirrors = entry < 0

@@ -1,4 +1,4 @@
-"""The edges and walls as tables, with a grid that lists those near each place."""
+"""This module tabulates the edges and walls, with a grid that lists those near each place."""
 
 from itertools import product
 from typing import Any, NamedTuple
@@ -90,7 +90,7 @@ _LISTED, _FAR = 4, 0.6
 
 
 class EdgeTable(NamedTuple):
-    """The *geometry*: the edges, the zones between them, and a grid to find the near ones."""
+    """The *geometry* of a medium: its edges, its zones, and a grid to find the nearby edges."""
 
     edges: NDArray[Any]  # of EDGE
     zones: NDArray[Any]  # of ZONE
@@ -156,7 +156,7 @@ def tabulate_edges(
 
 
 def _describe(edges: NDArray[Any], zones: NDArray[Any], medium: GeneralMedium) -> None:
-    """Fill in the fields that follow from the others."""
+    """Fill in the reactivity, flags and marks of the ``edges``, which follow from other fields."""
     edges["reactivity"] = zones["reactivity"][edges["zones"]].max(axis=1)
     edges["is_mirror"] = (edges["reactivity"] == 0) & ~edges["is_round"]
     edges["is_membrane"] = edges["resistances"].sum(axis=1) > 0
@@ -180,7 +180,10 @@ def _end_shares(
 def _linked(
     homes: Counts, edges: Counts, distances: Array, count: int
 ) -> tuple[NDArray[Any], NDArray[Any]]:
-    """So many lists and their entries, from the two lists [item][side] that each item goes in."""
+    """Return ``count`` linked lists of edges, each in order of distance, and their entries.
+
+    ``homes`` [item][side] names the two lists that each item goes in.
+    """
     differ = homes[:, 0] != homes[:, 1]
     items = np.r_[np.arange(len(homes)), np.flatnonzero(differ)]
     home = np.r_[homes[:, 0], homes[differ, 1]]
@@ -213,14 +216,14 @@ def _zones(medium: GeneralMedium, sinks: tuple[str, ...]) -> NDArray[Any]:
 
 
 def cell_centres(half: Array, counts: tuple[int, ...]) -> tuple[Array, float]:
-    """Of the grid, and the distance from each to its cell's corners."""
+    """Return the centres of the grid's cells, and the distance from a centre to its corners."""
     axes = [((np.arange(n) + 0.5) / n * 2 - 1) * h for n, h in zip(counts, half, strict=False)]
     centres = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(half))
     return centres, float(np.linalg.norm(half / counts[: len(half)]))
 
 
 def _is_loop(edges: Edges) -> np.ndarray:
-    """Straight edges that go round the periodic box and meet nothing else."""
+    """Return which edges are straight, go round the periodic box, and meet nothing else."""
     meeting = np.bincount(
         edges.vertices[edges.acts].ravel() + 1, minlength=edges.vertices.max() + 2
     )
@@ -229,7 +232,10 @@ def _is_loop(edges: Edges) -> np.ndarray:
 
 
 def _edges_in_2d(medium: GeneralMedium) -> tuple[NDArray[Any], Array, np.ndarray, Array]:
-    """The rows of the edges and their near images, the currents, and polylines with their error."""
+    """Return the table's rows for the edges of a 2D medium and their near periodic images.
+
+    After them come the samples of the currents, each row's polyline, and that polyline's error.
+    """
     edges, loops = medium.edges, _is_loop(medium.edges)
     rows = np.zeros(len(edges), EDGE)
     rows["is_round"], rows["is_loop"], rows["zones"] = edges.curves.curved, loops, edges.sides
@@ -264,7 +270,10 @@ def _edges_in_2d(medium: GeneralMedium) -> tuple[NDArray[Any], Array, np.ndarray
 
 
 def _currents(medium: GeneralMedium) -> tuple[Array, Counts, Counts]:
-    """Samples of the current at equal steps along each edge, their offsets and their number."""
+    """Return samples of the current at equal steps along all edges, in one array.
+
+    After it come the index of each edge's first sample, and the number of its samples.
+    """
     edges, counts = medium.edges, np.zeros(len(medium.edges), dtype=np.int64)
     tables: dict[int, Array] = {}
     for left, right in np.unique(edges.sides[edges.acts], axis=0).tolist():
@@ -317,7 +326,10 @@ def _listing_in_2d(
 
 
 def _surfaces_in_3d(medium: GeneralMedium) -> NDArray[Any]:
-    """A wall is a plane through its centre, with the medium on side 0."""
+    """Return the table's rows for the walls and balls of a 3D medium, with periodic images.
+
+    A wall is a plane through its centre, with the medium on side 0.
+    """
     half, periodic = medium.half_sides, medium.box.periodic_axes
     background = medium.zone_at(half[None] * (1 - 1e-9))[0]
     steps = product(*([0, -1, 1] if axis in periodic else [0] for axis in range(3)))

@@ -1,4 +1,4 @@
-"""One edge as a particle sees it, for a single particle or a pack.
+"""The geometry of one edge is worked out about a particle, or about each of a pack.
 
 What could cancel is taken in double precision first. The rest is small beside the step, and a pack
 has it in single precision. A *reduced* length is one in the metric of D⁻¹, in which D is 1.
@@ -30,9 +30,10 @@ NOWHERE = (0.0, 0.0, 0.0)
 
 
 class View(NamedTuple):
-    """The edge is at the offsets δ where  level + gradient·δ − |axes·δ|²/2  is 0.
+    """An edge in coordinates about a particle.
 
-    That is positive on side 0. A flat edge has no axes, and its level is the height.
+    The edge is at the offsets δ where level + gradient·δ − |axes·δ|²/2 is 0. That is positive on
+    side 0. A flat edge has no axes, and its level is the height.
     """
 
     level: float
@@ -54,18 +55,19 @@ def _mapped(m: Axes, v: Vector) -> Vector:
 
 @inlined
 def in_unit_axes(edge: Edge, v: Vector) -> Vector:
-    """A vector in the coordinates in which a round edge is the unit sphere."""
+    """Return a vector in the coordinates in which a round edge is the unit sphere."""
     return _mapped(_axes_of(edge), v)
 
 
 @inlined
 def unit_position(edge: Edge, point: Vector, dimension: int) -> Vector:
-    """A point u in those coordinates."""
+    """Return a point in the coordinates in which a round edge is the unit sphere about 0."""
     return in_unit_axes(edge, minus(point, as_vector(edge.centre, dimension), dimension))
 
 
 @inlined
 def view_of(edge: Edge, point: Vector, dimension: int) -> View:
+    """Return an edge in coordinates about a point."""
     normal = as_vector(edge.normal, dimension)
     origin = as_vector(edge.start, 2) if dimension == 2 else as_vector(edge.centre, 3)
     level = dot(minus(point, origin, dimension), normal)
@@ -81,13 +83,13 @@ def view_of(edge: Edge, point: Vector, dimension: int) -> View:
 
 @inlined
 def normal_of(view: View) -> Vector:
-    """The unit normal into side 0."""
+    """Return the edge's unit normal into side 0."""
     return times(1 / (length(view.gradient) + TINY), view.gradient)
 
 
 @inlined
 def along_ray(view: View, offset: Vector, ray: Vector) -> float:
-    """The t nearest to 0 at which offset + t·ray is on the edge's line or ellipse."""
+    """Return the t nearest to 0 at which offset + t·ray is on the edge's line or ellipse."""
     u, v = _mapped(view.axes, offset), _mapped(view.axes, ray)
     level = view.level + dot(view.gradient, offset) - 0.5 * dot(u, u)
     slope = dot(view.gradient, ray) - dot(u, v)
@@ -97,7 +99,7 @@ def along_ray(view: View, offset: Vector, ray: Vector) -> float:
 
 @inlined
 def onto(edge: Edge, point: Vector, dimension: int) -> Vector:
-    """A point that is on the edge but for rounding, put on it in double precision."""
+    """Return a point that is on an edge but for rounding, put on it in double precision."""
     normal = as_vector(edge.normal, dimension)
     offset = minus(point, as_vector(edge.centre, dimension), dimension)
     point = moved(point, -dot(offset, normal), normal)
@@ -109,13 +111,14 @@ def onto(edge: Edge, point: Vector, dimension: int) -> Vector:
 
 @inlined
 def within_arc(edge: Edge, u: Vector, dimension: int) -> bool:
+    """Return whether u, in a round edge's unit-sphere coordinates, points towards its arc."""
     inside = dot(u, as_vector(edge.middle, 2)) >= edge.cos_half_sweep * length(u)
     return inside if dimension == 2 else edge.is_round
 
 
 @inlined
 def share_along(edge: Edge, point: Vector) -> float:
-    """Where a point lies along a flat edge in 2D: 0 at its start, and 1 at its end."""
+    """Return where a point lies along a flat edge in 2D: 0 at its start, and 1 at its end."""
     start = as_vector(edge.start, 2)
     chord = minus(as_vector(edge.end, 2), start, 2)
     return dot(minus(point, start, 2), chord) / dot(chord, chord)
@@ -123,13 +126,14 @@ def share_along(edge: Edge, point: Vector) -> float:
 
 @inlined
 def from_ends(edge: Edge, point: Vector) -> tuple[Vector, Vector]:
+    """Return the offsets of a point from the start and from the end of a 2D edge."""
     start, end = as_vector(edge.start, 2), as_vector(edge.end, 2)
     return narrowed((minus(point, start, 2), minus(point, end, 2)))
 
 
 @inlined
 def to_ends(edge: Edge, point: Vector, root: Matrix) -> tuple[float, float]:
-    """The reduced distances to the corners at this edge's start and end."""
+    """Return the reduced distances from a point to the corners at an edge's start and end."""
     (start, end), reduce = from_ends(edge, point), inverse(root)
     distances = length(applied(reduce, start)), length(applied(reduce, end))
     return where(edge.has_corners, distances, (FAR, FAR))
@@ -137,7 +141,7 @@ def to_ends(edge: Edge, point: Vector, root: Matrix) -> tuple[float, float]:
 
 @inlined
 def _stretch(view: View, root: Matrix, dimension: int) -> float:
-    """The most that a reduced unit step can be, where the edge is the unit sphere."""
+    """Return the longest that a reduced unit step is in a round edge's unit-sphere coordinates."""
     if dimension == 3:
         return np.sqrt(largest_eigenvalue(squared(root), 3)) * view.axes[0]
     a, c, _ = _mapped(view.axes, (root[0], root[1], root[3]))
@@ -147,7 +151,7 @@ def _stretch(view: View, root: Matrix, dimension: int) -> float:
 
 @inlined
 def _to_round(edge: Edge, view: View, point: Vector, root: Matrix, dimension: int) -> float:
-    """A lower bound, which is tight close to the edge."""
+    """Return a lower bound on the reduced distance to a round edge, which is tight close to it."""
     speed, room = length(applied(root, view.gradient)) + TINY, 2 * view.level
     stretch = _stretch(view, root, dimension) + TINY
     outside = -room / (view.radius + 1) * view.radius / speed
@@ -178,7 +182,7 @@ def _to_flat(edge: Edge, view: View, point: Vector, root: Matrix, dimension: int
 
 @inlined
 def distance_to(edge: Edge, view: View, point: Vector, root: Matrix, dimension: int) -> float:
-    """Reduced."""
+    """Return the reduced distance from a point to an edge, or a lower bound if that is round."""
     distance = _to_flat(edge, view, point, root, dimension)
     if anywhere(edge.is_round):
         distance = where(edge.is_round, _to_round(edge, view, point, root, dimension), distance)
@@ -187,20 +191,20 @@ def distance_to(edge: Edge, view: View, point: Vector, root: Matrix, dimension: 
 
 @inlined
 def _support(view: View, root: Matrix) -> float:
-    """The reduced distance from a round edge's centre to its tangent. It is 0 for a flat one."""
+    """Return the reduced distance from a round edge's centre to its tangent, or 0 if flat."""
     return view.radius / (length(applied(root, view.gradient)) + TINY)
 
 
 @inlined
 def _over_area(view: View, root: Matrix) -> float:
-    """One over the product of an ellipse's reduced half-axes."""
+    """Return one over the product of an ellipse's reduced half-axes."""
     a, b, c, d = view.axes
     return abs(a * d - b * c) * determinant(root)
 
 
 @inlined
 def curvature(view: View, root: Matrix, dimension: int) -> float:
-    """In reduced lengths. In 3D it is the largest."""
+    """Return an edge's curvature in reduced lengths. In 3D it is the largest curvature."""
     support = _support(view, root)
     factor = _stretch(view, root, 3) if dimension == 3 else _over_area(view, root) * support
     return factor * factor * support
@@ -208,7 +212,7 @@ def curvature(view: View, root: Matrix, dimension: int) -> float:
 
 @inlined
 def curvature_radius(view: View, root: Matrix, dimension: int) -> float:
-    """A reduced length within which a round edge is all but flat, and keeps its direction."""
+    """Return a reduced length within which a round edge is nearly flat and hardly turns."""
     minor_axis = 1 / (_stretch(view, root, dimension) + TINY)
     if dimension == 3:
         return smaller(1.5 * minor_axis, 1 / (curvature(view, root, 3) + TINY))
@@ -220,7 +224,7 @@ def curvature_radius(view: View, root: Matrix, dimension: int) -> float:
 
 @inlined
 def is_over(edge: Edge, view: View, point: Vector, root: Matrix, dimension: int) -> bool:
-    """Whether the conormal through a point meets an arc, and not the rest of its ellipse."""
+    """Return False if the conormal through a point meets an arc's ellipse outside the arc."""
     is_arc = edge.is_round & (edge.cos_half_sweep >= -1)
     if dimension == 3 or not anywhere(is_arc):
         return is_arc | ~is_arc

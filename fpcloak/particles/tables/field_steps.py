@@ -1,4 +1,4 @@
-"""How long a step may be in each patch of a field, and in 2D the terms that make it of order two.
+"""This module limits the step in each patch of a field, and in 2D corrects it to order two.
 
 A step freezes the medium at its start. In reduced coordinates, where the tensor A is 1 there and
 the drift is B, it goes to r·e for a random unit vector e. By Taylor's theorem it then misses, in
@@ -42,19 +42,19 @@ _OF_THE_WIDEST = 0.8
 
 
 def unpacked(values: Array) -> tuple[Array, Array]:
-    """The root and the drift."""
+    """Return √D [point][i][j] and the drift [point][axis], from rows of tabulated values."""
     if values.shape[1] < 9:
         return values[:, [[0, 1], [1, 2]]], values[:, 3:5]
     return values[:, [[0, 1, 3], [1, 2, 4], [3, 4, 5]]], values[:, 6:9]
 
 
 def scalars(values: Array) -> Array:
-    """[point][decay, step potential], which are 0 if they are not tabulated."""
+    """Return [point][decay, step potential] from tabulated rows, or 0 if they lack them."""
     return values[:, -2:] if values.shape[1] in (7, 11) else np.zeros((len(values), 2))
 
 
 def _fastest(values: Array) -> Array:
-    """The root's largest eigenvalue, to within a fifth."""
+    """Return the largest eigenvalue of √D in each row of tabulated values, to within a fifth."""
     return np.linalg.norm(unpacked(values)[0], axis=1).max(axis=1)
 
 
@@ -66,7 +66,10 @@ def _reduced_drift(values: Array) -> Array:
 def steps_in(
     function: Function, patches: Patches, limits: StepLimits, usual_decay: float
 ) -> NDArray[Any]:
-    """Of PATCH_STEP. Over a step of order one, the medium may vary by ``limits.field``."""
+    """Return each patch's longest steps and their corrections, as rows of ``PATCH_STEP``.
+
+    Over a step of order one, the medium may vary by ``limits.field``.
+    """
     here, change = function(patches.centres), limits.field
     fastest, (root, drift) = _fastest(here), unpacked(here)
     probe = patches.sides.max(axis=1) / (2 * fastest)
@@ -140,7 +143,10 @@ def _missing_terms(function: Function, centres: Array, probe: Array) -> dict[str
 
 
 def _rates_of_change(function: Function, centres: Array, probe: Array) -> Array:
-    """One over the reduced length on which the medium varies, from steps of length ``probe``."""
+    """Return one over the reduced length on which the medium varies, at each of the ``centres``.
+
+    It is found by differences over the reduced length ``probe``.
+    """
     here, identity = function(centres), np.eye(centres.shape[1])
     root, drift = unpacked(here)
     reduce, speeds = inverses(root), _reduced_drift(here)
@@ -165,7 +171,10 @@ def _rates_of_change(function: Function, centres: Array, probe: Array) -> Array:
 
 
 def _rates_of_decay(function: Function, centres: Array, probe: Array, usual: float) -> Array:
-    """The same for k, which a step takes at its start."""
+    """Return one over the reduced length on which the decay k varies, at each of the ``centres``.
+
+    That limits a step, which takes k at its start.
+    """
     here = function(centres)
     decay, squared = scalars(here)[:, 0], np.zeros(len(centres))
     for axis in range(centres.shape[1]):
@@ -179,7 +188,10 @@ def _rates_of_decay(function: Function, centres: Array, probe: Array, usual: flo
 
 
 def _room_to_finer(patches: Patches, reaches: Array) -> Array:
-    """A bound [L] on each step, so that none leaps into or over a place that needs shorter ones."""
+    """Return a bound [L] on each patch's step, so that none leaps to or over a finer patch.
+
+    A finer patch is one that needs shorter steps.
+    """
     room, radii = np.full(len(reaches), np.inf), np.linalg.norm(patches.sides, axis=1) / 2
     octaves = np.floor(np.log2(np.minimum(reaches, 1)))
     for octave in np.unique(octaves[patches.used]):

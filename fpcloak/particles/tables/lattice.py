@@ -1,4 +1,4 @@
-"""A random walk on the nodes of a fine grid, for the staircases of a map of pixels.
+"""Among the staircases of a map of pixels, particles take a random walk on a fine grid.
 
 Among thousands of corners every step is about a pixel long, so it must be cheap. Each pixel is cut
 into cells, and a particle moves between their corners as current does through a network of
@@ -28,7 +28,10 @@ BUCKET_BITS, UNSETTLED = 6, 2**31 - 1
 
 
 class Lattice(NamedTuple):
-    """Node i·height + j is the lower left corner of cell (i, j). A move is a change of node."""
+    """The grid of nodes on which particles walk among pixels, with the law of each node's step.
+
+    Node i·height + j is the lower left corner of cell (i, j). A move is a change of node.
+    """
 
     origin: tuple[float, float]
     spacing: float
@@ -44,6 +47,7 @@ class Lattice(NamedTuple):
 
 
 def lattice_of(medium: GeneralMedium, limits: StepLimits, tolerance: float) -> Lattice | None:
+    """Return the lattice for a 2D map of pixels, or None where ordinary steps must or should do."""
     pixels = _square_pixels(medium)
     if pixels is None or len(medium.corners) < _FEWEST_CORNERS:
         return None
@@ -85,7 +89,7 @@ def lattice_of(medium: GeneralMedium, limits: StepLimits, tolerance: float) -> L
 
 
 def _laws(zones: Counts, links: tuple[Array, ...], hops: Counts, masses: Array) -> Array:
-    """[node][the mean time of its step, its length in cells, then the three thresholds]."""
+    """Return each node's law: the mean time of a step, its length in cells, three thresholds."""
     running = np.cumsum(links, axis=0)
     active = (np.min(cells_around(zones), axis=0) != NO_ZONE) & (running[-1] > 0)
     total, laws = running[-1][active], np.zeros((*zones.shape, 5))
@@ -105,7 +109,10 @@ def _tables(laws: Array, height: int) -> tuple[Array, Counts, Counts, NDArray[np
 
 
 def _square_pixels(medium: GeneralMedium) -> tuple[Array, float, tuple[int, int]] | None:
-    """The lowest corner, the side and the numbers of a map's pixels that lie inside the box."""
+    """Return the lowest corner, the side and the numbers of a map's pixels inside the box.
+
+    It returns None unless the medium is 2D and has a map of equal square pixels.
+    """
     if medium.box.dimension == 3 or not medium.zoning.pixel_fields:
         return None
     borders = medium.pixel_borders(medium.zoning.pixel_fields[0])
@@ -117,7 +124,10 @@ def _square_pixels(medium: GeneralMedium) -> tuple[Array, float, tuple[int, int]
 
 
 def _zone_values(medium: GeneralMedium) -> tuple[Array, Array]:
-    """D and P/q. Both are 0 in a reflecting hole, and NaN in what a resistor cannot stand for."""
+    """Return D and P/q for each zone.
+
+    Both are 0 in a reflecting hole, and NaN in a zone that a resistor cannot stand for.
+    """
     diffusivities = np.where(medium.reactivities == 0, 0.0, np.nan)
     shares, anywhere, normal = diffusivities.copy(), np.zeros((1, 2)), np.array([[1.0, 0.0]])
     # A walk crosses zones, so all of them must have the same decay.
@@ -131,7 +141,7 @@ def _zone_values(medium: GeneralMedium) -> tuple[Array, Array]:
 
 
 def _cut_pixels(medium: GeneralMedium, origin: Array, side: float, shape: tuple[int, int]) -> Flags:
-    """Those at the rim of the grid, and those near a membrane or an edge that cuts pixels."""
+    """Return which pixels are at the grid's rim, or near a membrane or an edge that cuts pixels."""
     curves = medium.edges.curves[medium.edges.acts]
     start, end = ((points - origin) / side for points in (curves.start, curves.end))
     on_line = (np.abs(start - end) < 1e-6) & (np.abs(start - start.round()) < 1e-6)
@@ -148,7 +158,10 @@ def _cut_pixels(medium: GeneralMedium, origin: Array, side: float, shape: tuple[
 
 
 def _hops(zones: Counts, speeds: Array, limits: StepLimits) -> Counts:
-    """Within one zone a step may span many cells. ``speeds`` are each zone's √D, in cells."""
+    """Return the length in cells of each node's step, which within one zone may be many.
+
+    ``speeds`` are each zone's √D, in cells.
+    """
     inside = np.ptp(cells_around(zones), axis=0) == 0
     clearance = scipy.ndimage.distance_transform_cdt(inside & (zones != NO_ZONE))
     # Steps of one length are far from Gaussian, so they must be shorter than the ordinary ones.

@@ -1,4 +1,4 @@
-"""Necks: corners at which fast regions touch, so that their whole flux goes through one point.
+"""A *neck* is a corner at which fast regions touch, so that their flux goes through one point.
 
 Near one the solution goes as r^μ with a small μ, which is all but ln r. A step at an edge is exact
 for cubics, but misses the fourth derivative along the edge. So a step that spans the share s of the

@@ -1,4 +1,4 @@
-"""The network of resistors between the corners of square cells, each of one conductance."""
+"""A network of resistors joins the corners of square cells, each of which has one conductance."""
 
 import math
 from functools import cache
@@ -10,7 +10,7 @@ from fpcloak.arrays import Array, Flags
 
 
 def cells_around(cells: NDArray) -> tuple[NDArray, ...]:
-    """At each node, the cells to its upper right, upper left, lower left and lower right."""
+    """Return the cells to the upper right, upper left, lower left and lower right of each node."""
     left = np.roll(cells, 1, axis=0)
     return cells, left, np.roll(left, 1, axis=1), np.roll(cells, 1, axis=1)
 
@@ -20,7 +20,10 @@ def _same(first: Array, second: Array) -> Flags:
 
 
 def at_hard_corners(conductances: Array) -> Flags:
-    """Pixels at a corner that is neither on a straight edge nor a right angle of two media."""
+    """Return which pixels touch a vertex that the network of resistors cannot stand for.
+
+    It can stand for one inside a medium, on a straight edge, or at a right angle of two media.
+    """
     around = cells_around(conductances)
     alike = sum(_same(around[k], around[k - 1]).astype(int) for k in range(4))
     hard = (alike < 2) | np.isnan(sum(around))
@@ -29,7 +32,11 @@ def at_hard_corners(conductances: Array) -> Flags:
 
 
 def corrected_links(cells: Array, cuts: int) -> tuple[Array, ...]:
-    """A right angle has a singularity, through which a plain network carries too much."""
+    """Return the conductances from each node to the right, the left, up and down.
+
+    They are lowered at each right angle, through whose singularity a plain network carries too
+    much.
+    """
     low, major, also_major, high = np.sort(
         [each[::cuts, ::cuts] for each in cells_around(cells)], axis=0
     )
@@ -41,7 +48,7 @@ def corrected_links(cells: Array, cuts: int) -> tuple[Array, ...]:
 
 
 def _links(cells: Array, cuts: int, major: Array | float, loss: Array | float) -> tuple[Array, ...]:
-    """The conductances from each node to the right, the left, up and down.
+    """Return the conductances from each node to the right, the left, up and down, for a given loss.
 
     At each corner of a pixel, the cells of the conductance ``major`` lose the share ``loss``.
     """
@@ -57,7 +64,7 @@ def _links(cells: Array, cuts: int, major: Array | float, loss: Array | float) -
 
 @cache
 def _loss(contrast: float, cuts: int) -> float:
-    """The loss that gives an array of squares, one pixel in four, its exact conductivity."""
+    """Return the loss that gives an array of squares, one pixel in four, its exact conductivity."""
     if contrast == 0:
         return 0.0
     ratio = (1 - contrast) / (1 + contrast)

@@ -1,4 +1,4 @@
-"""Small features, about which the solution bends sharply, and the steps that they allow.
+"""The solution bends sharply about small features, so they limit the steps nearby.
 
 A step at an edge is exact for quadratics. Near a small sink or a narrow window the solution goes as
 the logarithm of the distance, and is quadratic only over a small share of it. That holds at every
@@ -41,7 +41,10 @@ FEATURE = np.dtype([("point", float, 3), ("floor", float)], align=True)
 
 
 class SmallFeatures(NamedTuple):
-    """A step [L] is at most ``share`` of the distance to a feature, or else its floor."""
+    """The points near which steps at edges must be short, and a grid to find them.
+
+    A step [L] is at most ``share`` of the distance to a feature, or else that feature's floor.
+    """
 
     share: float
     points: Array  # [feature][axis]
@@ -55,6 +58,7 @@ class SmallFeatures(NamedTuple):
 def find_small_features(
     medium: GeneralMedium, geometry: EdgeTable, corners: CornerTable, limits: StepLimits
 ) -> SmallFeatures:
+    """Find the small round edges, sinks and sharp corners, and list them by the grid's cells."""
     found = _foci(geometry, medium.box.dimension, limits), _sharp_corners(medium, corners, limits)
     points, floors = (np.concatenate(parts) for parts in zip(*found, strict=True))
     points, floors = points[floors < limits.longest], floors[floors < limits.longest]
@@ -76,7 +80,10 @@ def find_small_features(
 
 
 def _foci(geometry: EdgeTable, dimension: int, limits: StepLimits) -> tuple[Array, Array]:
-    """Of the round edges, with their floors. Those of a circle or a ball are its centre."""
+    """Return the foci of the round edges that are small or sinks, and the floor on steps at each.
+
+    The foci of a circle or a ball are its centre.
+    """
     rows = geometry.edges[geometry.edges["is_round"]]
     is_sink = rows["reactivity"] > 0
     _, inverse_axes, directions = np.linalg.svd(rows["inverse_axes"].reshape(-1, 2, 2))
@@ -94,7 +101,10 @@ def _foci(geometry: EdgeTable, dimension: int, limits: StepLimits) -> tuple[Arra
 def _sharp_corners(
     medium: GeneralMedium, corners: CornerTable, limits: StepLimits
 ) -> tuple[Array, Array]:
-    """With their periodic images and their floors. A corner's size is its clearance."""
+    """Return the corners that are small features, with periodic images, and the floor at each.
+
+    A corner's size is its clearance.
+    """
     half, sizes = medium.half_sides, corners.discs["clearance"]
     points = np.reshape([corner.points[0] for corner in medium.corners], (-1, len(half)))
     is_sink = np.array([c.on_sink for c in medium.corners], dtype=bool)
@@ -114,7 +124,7 @@ def _in_corner_of_box(points: Array, half: Array) -> NDArray[np.bool_]:
 
 
 def step_on_circle(features: SmallFeatures, centre: Array, radius: float) -> float:
-    """The longest step [L] that the features outside a circle allow all round it."""
+    """Return the longest step [L] that the features outside a circle allow all round it."""
     distances = np.linalg.norm(features.points - centre, axis=1) - radius
     return float(
         np.maximum(features.share * distances, features.floors)[distances > 0].min(initial=1)
@@ -123,7 +133,7 @@ def step_on_circle(features: SmallFeatures, centre: Array, radius: float) -> flo
 
 @inlined
 def step_near_features(features: SmallFeatures, cell: int, point: Vector, dimension: int) -> float:
-    """The longest step [L] that they allow at a point, or at each of a pack."""
+    """Return the longest step [L] that the small features allow at a point, or a pack of them."""
     step = 1.0 * one_at(features.cell_limits, cell)
     entry, end = one_at(features.firsts, cell), one_at(features.firsts, cast(cell + 1, np.int32))
     while anywhere(entry < end):

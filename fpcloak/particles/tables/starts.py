@@ -1,4 +1,4 @@
-"""Where each particle starts, and in which zone."""
+"""This module draws where each particle starts in a general medium, and finds its zone."""
 
 from itertools import product
 
@@ -10,7 +10,10 @@ from fpcloak.model.scaled import ScaledCase
 
 
 class Starts:
-    """Points are drawn in boxes, by the most that each may hold, and kept by the true density."""
+    """A sampler of the particles' start points in a general medium, by rejection.
+
+    Points are drawn in boxes, by the most that each may hold, and kept by the true density.
+    """
 
     def __init__(self, scaled: ScaledCase) -> None:
         self._medium, self._seed = scaled.case.general, scaled.case.particles.seed
@@ -43,12 +46,15 @@ class Starts:
         self._cumulative = np.cumsum(weights / weights.sum())
 
     def _inside(self, point: Array) -> Array:
-        """The point, moved off the edge of a hole if it is on one."""
+        """Return the point, moved off the edge of a hole if it is on one."""
         around = point + np.array(list(product((0, -1e-9, 1e-9), repeat=len(point))))
         return around[np.isin(self._medium.zone_at(around), self._zones).argmax()]
 
     def __call__(self, first: int, count: int) -> tuple[Array, Counts]:
-        """For the chunk that begins with particle ``first``. Points have three coordinates."""
+        """Return the start points and zones of ``count`` particles, from number ``first`` on.
+
+        Points have three coordinates in any dimension.
+        """
         medium, random = self._medium, np.random.default_rng([self._seed, first])
         points, zones = np.empty((0, medium.box.dimension)), np.empty(0, dtype=np.int64)
         while len(points) < count:

@@ -1,4 +1,4 @@
-"""How long the steps of ``adaptive`` may be.
+"""These limits say how long the steps of ``adaptive`` may be in a general medium.
 
 Every step has the right mean and covariance, so its bias is of second order in its length, and
 lengths go as the root of ``particles.tolerance``. Steps of order two go as its fourth root.
@@ -23,6 +23,8 @@ UNIFORM_AGE = 1.5
 
 
 class StepLimits(NamedTuple):
+    """The factors that limit the length of an ``adaptive`` step in a general medium."""
+
     field: float  # the relative change of the medium over a step, or its Péclet number at an edge
     longest: float  # [L], at an edge and wherever the medium varies or drifts
     age: float  # reduced length over the root of the time
@@ -64,7 +66,10 @@ class StepLimits(NamedTuple):
 
 
 def _first_arrivals(scaled: ScaledCase) -> float:
-    """Many sinks, or one by the source, take the particles early, whatever times are asked for."""
+    """Return an estimate of the time [L²/D0] at which particles begin to reach the sinks.
+
+    Many sinks, or one by the source, take the particles early, whatever times are asked for.
+    """
     among_sinks = 0.2 * scaled.diffusion_time / max(len(scaled.case.sinks), 1)
     if scaled.source_points is None:
         return among_sinks
@@ -78,7 +83,7 @@ def _first_arrivals(scaled: ScaledCase) -> float:
 
 
 def _distances_to_sinks(scaled: ScaledCase, points: Array) -> Iterator[tuple[int, Array]]:
-    """Each zone that absorbs or reacts, with the distance of each point from its edge."""
+    """Yield each zone that absorbs or reacts, with the distance of each point from its edge."""
     medium = scaled.case.general
     sinks = np.flatnonzero(medium.reactivities > 0).tolist()
     if scaled.dimension == 3:
@@ -101,7 +106,7 @@ def _distances_to_sinks(scaled: ScaledCase, points: Array) -> Iterator[tuple[int
 
 
 def _largest_jump(scaled: ScaledCase) -> float:
-    """The largest ratio of the weight across an interface, other than a cloak's."""
+    """Return the largest ratio of the weight w across an interface, other than a cloak's."""
     medium = scaled.case.general
     if scaled.dimension == 3:
         pairs = [
@@ -122,7 +127,7 @@ def _largest_jump(scaled: ScaledCase) -> float:
 
 
 def _crowded_area(scaled: ScaledCase) -> float:
-    """Σ length² over the edges inside the box: the area in which corners shape the solution."""
+    """Return the area in which corners shape the solution, from Σ length² over the inner edges."""
     if scaled.dimension == 3:
         return 0.3
     edges = scaled.case.general.edges

@@ -1,4 +1,4 @@
-"""The conductance between two faces, from how often paths at equilibrium cross between them.
+"""The conductance between two faces follows from how often paths at equilibrium cross between them.
 
 Between reflecting faces a path crosses each way at the rate flux/capacity. A crossing ends when
 it first reaches the face that it did not touch last, so each is a run until that face absorbs.
@@ -30,7 +30,10 @@ _FOR_EVER = 1e30
 def by_crossing(
     question: Question, either: Scheme, paths: Paths, progress: Progress
 ) -> dict[str, Any]:
-    """The fields of a ``ParticleTransport``. In ``either`` both faces absorb. Collective."""
+    """Measure the conductance and tortuosity, as fields of a ``ParticleTransport``. Collective.
+
+    In the scheme ``either``, both faces absorb.
+    """
     box, pores = question.case.box, paths.pores
     kinds = ("absorbing", "reflecting")
     towards = [scheme_for(question.with_faces(*faces)) for faces in (kinds, kinds[::-1])]
@@ -62,7 +65,7 @@ def _exit_times(
 
 
 def _usual_passage(scheme: Scheme, paths: Paths) -> float:
-    """The median time from equilibrium to the face that absorbs."""
+    """Return the median time from equilibrium to the face that absorbs. Collective."""
     chosen, limit = paths.pores.chosen(256, paths.seed), scheme.scaled.diffusion_time / 16
     while True:
         times, steps = paths.run(partial(_exit_times, scheme.until(np.array([limit]))), chosen)
@@ -82,7 +85,11 @@ def _count_crossings(
     first: int,
     stop: NDArray[np.uint8],
 ) -> tuple[Array, int]:
-    """At equilibrium paths are reversible, so another from the same start shows the last face."""
+    """Return how often each path crosses between the faces in ``duration``, and all their steps.
+
+    At equilibrium paths are reversible, so another path from the same start shows which face this
+    one touched last.
+    """
     past = either.until(np.array([_FOR_EVER])).run_from(points, zones, first, stop)
     goal, steps, first = 1 - past.fate % 2, int(past.steps[0]), first + len(points)
     points, zones = points.copy(), zones.copy()
@@ -103,7 +110,7 @@ def _count_crossings(
 
 
 def _on_face(scheme: Scheme, exits: Array, axis: int, face: int) -> tuple[Array, Counts]:
-    """Those points just within the medium of this scheme, and their zones."""
+    """Return the ``exits`` through a face, moved just inside the medium, and their zones."""
     medium = scheme.scaled.case.zoned
     exits[:, axis] = (2 * face - 1) * (medium.half_sides[axis] - 1e-9)
     points, zones = exits.copy(), medium.zone_at(exits)

@@ -1,4 +1,4 @@
-"""The velocity and the diffusivity of a periodic medium, from the displacements of long paths.
+"""The velocity and diffusivity of a periodic medium follow from the displacements of long paths.
 
 Once a path has forgotten its start, Cov X = 2D*t + C. So the moves d over intervals τ give
 
@@ -33,7 +33,7 @@ _CELLS, _MOST_ZONES = {1: 16, 2: 6, 3: 3}, 8
 
 
 def by_displacement(case: Case, scheme: Scheme, paths: Paths, progress: Progress) -> dict[str, Any]:
-    """The fields of a ``ParticleTransport``. Collective."""
+    """Measure the velocity and diffusivity, as fields of a ``ParticleTransport``. Collective."""
     own, *others = scheme.tables
     scheme = replace(scheme, tables=(own._replace(counts_laps=True), *others))
     count = max(case.particles.count // _ONE_IN, _FEWEST_PATHS)
@@ -66,7 +66,7 @@ def _walk(
 def _places(
     scheme: Scheme, paths: Paths, chosen: Counts, interval: float, progress: Progress
 ) -> tuple[Array, float]:
-    """[path][time][axis], and the steps of one interval."""
+    """Return positions [path][time][axis] an ``interval`` apart, and a path's steps in each."""
     walk = partial(_walk, scheme.until(np.full(_INTERVALS + 1, interval).cumsum()))
     places, steps = paths.run(walk, chosen, progress)
     return places, steps / (_INTERVALS + 1)
@@ -75,14 +75,17 @@ def _places(
 def _moves(
     scheme: Scheme, paths: Paths, count: int, interval: float, progress: Progress = silent
 ) -> tuple[Array, float]:
-    """[path][interval][axis]. Along an axis that is closed they come to nothing in the end."""
+    """Return displacements [path][interval][axis], and a path's steps in each interval.
+
+    Along an axis that is closed they come to nothing in the end, so they are set to 0.
+    """
     chosen, is_free = paths.pores.chosen(count, paths.seed, by_volume=True), paths.pores.is_free
     places, steps = _places(scheme, paths, chosen, interval, progress)
     return np.diff(places[..., : len(is_free)], axis=1) * is_free, steps
 
 
 def _products(moves: Array, lag: int) -> Array:
-    """Each path's mean of dₖ dₖ₊ₗ, about the mean move and made symmetric, [path][i][j]."""
+    """Return each path's mean of dₖ dₖ₊ₗ, centred and made symmetric, as [path][i][j]."""
     moves = moves - moves.mean(axis=(0, 1))
     products = np.einsum("pki,pkj->pij", moves[:, : _INTERVALS - lag], moves[:, lag:])
     return (products + products.swapaxes(1, 2)) / (2 * (_INTERVALS - lag))
@@ -95,7 +98,7 @@ def _doubling(interval: float) -> Iterator[float]:
 
 
 def _relaxation_time(scheme: Scheme, paths: Paths) -> float:
-    """That of the slowest pattern of places in the box."""
+    """Estimate by trial runs the relaxation time of the slowest pattern of positions."""
     chosen = paths.pores.chosen(1536, paths.seed, by_volume=True)
     for interval in _doubling(scheme.scaled.diffusion_time / 1024):
         places, steps = _places(scheme, paths, chosen, interval, silent)
@@ -107,7 +110,7 @@ def _relaxation_time(scheme: Scheme, paths: Paths) -> float:
 
 
 def _slowest_correlation(scheme: Scheme, paths: Paths, chosen: Counts, places: Array) -> float:
-    """The largest canonical correlation between the cell and the zone at one time and the next."""
+    """Return the largest canonical correlation of cell and zone from one time to the next."""
     medium, dimension = scheme.scaled.case.zoned, len(paths.pores.is_free)
     points, cells = medium.zoning.wrapped(places.reshape(-1, places.shape[2])), _CELLS[dimension]
     along = np.clip((points / medium.half_sides + 1) / 2 * cells, 0, cells - 1).astype(np.int64)

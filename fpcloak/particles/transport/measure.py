@@ -1,4 +1,4 @@
-"""From a question of transport to the particles' answer."""
+"""This module answers a question of long-time transport by particles."""
 
 import time
 from typing import Any
@@ -21,7 +21,10 @@ from fpcloak.runtime.progress import Progress
 def measure_transport(
     question: Question, comm: MPI.Intracomm, threads: int, progress: Progress
 ) -> ParticleTransport:
-    """Collective."""
+    """Answer a question of long-time transport by particles. Collective.
+
+    Between two faces it counts crossings, and in a periodic medium it measures displacements.
+    """
     case, start = question.case, time.perf_counter() - Kernel.preparation_seconds
     with together(comm):
         scheme, pores = (

@@ -1,4 +1,4 @@
-"""Long paths, in batches that are spread over the threads and the ranks."""
+"""Long paths run in batches that are spread over the threads and the ranks."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -23,7 +23,10 @@ type Walk = Callable[[Array, Counts, int, NDArray[np.uint8]], tuple[Array, int]]
 
 @dataclass(eq=False)
 class Paths:
-    """No two batches share a random stream, and none depends on who runs it."""
+    """A runner of long paths in batches, which counts their steps.
+
+    No two batches share a random stream, and none depends on the rank or thread that runs it.
+    """
 
     pores: PoreSpace
     seed: int
@@ -33,7 +36,10 @@ class Paths:
     batches: int = 0
 
     def run(self, walk: Walk, chosen: Counts, progress: Progress = silent) -> tuple[Array, float]:
-        """From these points of the pore space. It also gives the steps of a path. Collective."""
+        """Apply ``walk`` to the ``chosen`` points of the pore space, in batches. Collective.
+
+        It returns the values of all paths, and the mean number of steps of a path.
+        """
         jobs = []
         for part in np.array_split(chosen, -(-len(chosen) // _BATCH)):
             first, self.batches = self.batches * _STREAMS_OF_A_BATCH, self.batches + 1
@@ -44,6 +50,7 @@ class Paths:
 
 
 def require_few_enough(steps: float, most: float, purpose: str) -> None:
+    """Refuse a run in which a particle needs over ``most`` steps for this ``purpose``."""
     if steps > most:
         raise InputError(
             f"A particle would need over {most:.0e} steps {purpose}, so the paths would take many "

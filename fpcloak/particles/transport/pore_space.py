@@ -1,4 +1,4 @@
-"""The medium as seeded random points: how much of it is connected, and where paths start."""
+"""Seeded random points show how much of the medium is connected, and give the starts of paths."""
 
 import math
 from dataclasses import dataclass
@@ -49,7 +49,7 @@ class PoreSpace:
         return cls(_POINTS, len(parts), points, zones, parts[kept], log_weights, is_free)
 
     def shares(self) -> dict[str, float]:
-        """The porosity and the connected share, with their standard errors."""
+        """Return the porosity and the connected share of the medium, with their standard errors."""
         counts = {"porosity": (self.in_medium, self.drawn)}
         counts["connected"] = len(self.points), max(self.in_medium, 1)
         found = {}
@@ -59,13 +59,16 @@ class PoreSpace:
         return found
 
     def capacity(self) -> tuple[float, float]:
-        """The mean of w over the box, where it is connected, and its relative standard error."""
+        """Return the box's mean of w where it is connected, and its relative standard error."""
         weights = np.exp(self.log_weights)
         mean, square = weights.sum() / self.drawn, (weights**2).sum() / self.drawn
         return float(mean), math.sqrt(max(square / mean**2 - 1, 0) / self.drawn)
 
     def chosen(self, count: int, seed: int, by_volume: bool = False) -> Counts:
-        """Points at equilibrium. With ``by_volume``, each part has its share by volume instead."""
+        """Draw the indices of ``count`` points from the equilibrium distribution.
+
+        With ``by_volume``, each connected part has its share by volume instead.
+        """
         weights = np.exp(self.log_weights - self.log_weights.max()) + 1e-300
         if by_volume:
             sums, sizes = np.bincount(self.parts, weights), np.bincount(self.parts)

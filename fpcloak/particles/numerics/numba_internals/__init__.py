@@ -1,4 +1,7 @@
-"""What the kernels need and Numba lacks, written in LLVM. Only this uses Numba's internals."""
+"""What the kernels need and Numba lacks is written here in LLVM, on Numba's internals.
+
+No other package uses those internals.
+"""
 
 from fpcloak.particles.numerics.numba_internals.arrays import (
     PATCH_ENTRIES,

@@ -1,4 +1,4 @@
-"""Packs from arrays and to them."""
+"""These functions load packs from arrays, and store packs in them."""
 
 from itertools import batched
 from typing import Any
@@ -30,7 +30,7 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
 
 @intrinsic
 def load(_: Any, rows: Any, row: Any, lane: Any) -> Any:
-    """The pack ``rows[row, lane : lane + WIDTH]``."""
+    """Return the pack ``rows[row, lane : lane + WIDTH]``."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(_address(context, builder, signature, arguments), align=4)
@@ -40,7 +40,7 @@ def load(_: Any, rows: Any, row: Any, lane: Any) -> Any:
 
 @intrinsic
 def store(_: Any, rows: Any, row: Any, lane: Any, pack: Any) -> Any:
-    """``rows[row, lane : lane + WIDTH] = pack``."""
+    """Write a pack to ``rows[row, lane : lane + WIDTH]``."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         builder.store(arguments[3], _address(context, builder, signature, arguments), align=4)
@@ -49,7 +49,7 @@ def store(_: Any, rows: Any, row: Any, lane: Any, pack: Any) -> Any:
 
 
 def _entries(context: Any, builder: Any, signature: Any, arguments: Any, count: int) -> list[Any]:
-    """For each lane, ``count`` numbers from its place in a table."""
+    """Emit code that loads, for each lane, ``count`` numbers from that lane's index in a table."""
     (table, index), (array, places) = signature.args[:2], arguments[:2]
     data = context.make_array(table)(context, builder, array).data
     item = context.get_data_type(table.dtype)
@@ -64,7 +64,7 @@ def _entries(context: Any, builder: Any, signature: Any, arguments: Any, count: 
 
 @intrinsic
 def one_at(_: Any, table: Any, index: Any) -> Any:
-    """``table.flat[index]``."""
+    """Return ``table.flat[index]``, for one index or a pack of them."""
     result = shaped_like(index, table.dtype)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -81,7 +81,7 @@ def one_at(_: Any, table: Any, index: Any) -> Any:
 
 @intrinsic
 def four_at(_: Any, table: Any, index: Any, skip: Any) -> Any:
-    """The four entries from ``table.flat[index + skip]`` on, for about the price of one."""
+    """Return the four entries from ``table.flat[index + skip]`` on, for about the cost of one."""
     result = types.UniTuple(shaped_like(index, table.dtype), 4)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -96,7 +96,7 @@ def four_at(_: Any, table: Any, index: Any, skip: Any) -> Any:
 
 
 def transposed(builder: Any, entries: list[Any]) -> list[Any]:
-    """Four packs from each lane's four numbers."""
+    """Emit code that turns a vector of four numbers for each lane into four packs."""
 
     def joined(parts: list[Any]) -> Any:
         if len(parts) == 1:
@@ -108,7 +108,10 @@ def transposed(builder: Any, entries: list[Any]) -> list[Any]:
 
 
 def transposed_in_fours(builder: Any, rows: list[Any]) -> list[Any]:
-    """Each group of four lanes of four packs, as a matrix. Shuffles within such groups are fast."""
+    """Emit code that transposes each group of four lanes of four packs, as a 4 × 4 matrix.
+
+    Shuffles within such groups are fast.
+    """
 
     def woven(a: Any, b: Any, pattern: tuple[int, ...]) -> list[Any]:
         groups = range(0, WIDTH, 4)
@@ -122,7 +125,10 @@ def transposed_in_fours(builder: Any, rows: list[Any]) -> list[Any]:
 
 @intrinsic(prefer_literal=True)
 def stack_array(_: Any, rows: Any, columns: Any, kind: Any) -> Any:
-    """An array that LLVM knows nothing else points to, which spares it all checks for overlap."""
+    """Return an uninitialised array on the stack, of a shape that is known when compiling.
+
+    LLVM knows that nothing else points to it, which spares it all checks for overlap.
+    """
     if not all(isinstance(size, types.IntegerLiteral) for size in (rows, columns)):
         return None
     item_type = kind.dtype if isinstance(kind, types.DType) else kind.instance_type
@@ -159,7 +165,10 @@ def is_raised(_: Any, flag: Any) -> Any:
 
 
 def _contraction(builder: Any, data: Any, patch: Any, weights: list[Any]) -> Any:
-    """For one particle, with the components of the medium side by side in a vector."""
+    """Emit code that sums one patch's values with their interpolation weights, for one particle.
+
+    The components of the medium stand side by side in a vector.
+    """
     axes = len(weights) // 3
     vector = ir.VectorType(ir.FloatType(), PATCH_ENTRIES[axes])
 
@@ -178,7 +187,10 @@ def _contraction(builder: Any, data: Any, patch: Any, weights: list[Any]) -> Any
 
 
 def _contractions(builder: Any, data: Any, packs: list[Any], count: int) -> list[Any]:
-    """The same lane by lane, for packs of the patch and its weights. It gives ``count`` packs."""
+    """Emit ``_contraction`` for each lane of the ``packs``, and return its ``count`` components.
+
+    The first pack holds the patches, and the others their weights. Each component is a pack.
+    """
     spilled = [cgutils.alloca_once_value(builder, pack) for pack in packs]
     found = cgutils.alloca_once(builder, ir.VectorType(ir.FloatType(), count), size=WIDTH)
     with cgutils.for_range(builder, INDEX(WIDTH)) as loop:
@@ -197,7 +209,7 @@ def _contractions(builder: Any, data: Any, packs: list[Any], count: int) -> list
 
 @intrinsic
 def contracted(_: Any, values: Any, patch: Any, weights: Any) -> Any:
-    """A patch's values summed with three weights for each axis, all components at once."""
+    """Return the medium's components in a patch, interpolated by three weights for each axis."""
     result = types.UniTuple(shaped_like(patch, types.float32), PATCH_ENTRIES[len(weights)])
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:

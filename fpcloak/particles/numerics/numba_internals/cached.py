@@ -1,4 +1,4 @@
-"""Loading a kernel from Numba's cache without compiling it."""
+"""This module loads a kernel from Numba's cache without compiling it."""
 
 from typing import Any
 
@@ -10,7 +10,10 @@ class _NotCached(Exception):
 
 
 class _StopsCompiling(event.Listener):
-    """Numba announces a compilation only after it has looked in its cache."""
+    """A listener that raises ``_NotCached`` when Numba starts to compile a kernel.
+
+    Numba announces a compilation only after it has looked in its cache.
+    """
 
     def __init__(self, dispatcher: Any) -> None:
         self._dispatcher = dispatcher
@@ -24,7 +27,7 @@ class _StopsCompiling(event.Listener):
 
 
 def load_if_cached(dispatcher: Any, signature: tuple[Any, ...]) -> bool:
-    """Load a kernel if Numba's cache holds it for this copy and processor, and return whether."""
+    """Load a kernel cached for this copy and processor, and return whether there was one."""
     try:
         with event.install_listener("numba:compile", _StopsCompiling(dispatcher)):
             dispatcher.compile(signature)

@@ -1,4 +1,4 @@
-"""Compiling a helper only as a part of its kernels.
+"""A helper is compiled only as a part of its kernels.
 
 Numba would optimise it and make machine code of it, and again within each helper that calls it.
 """
@@ -25,7 +25,7 @@ _NEEDLESS_PASSES = {
 
 
 class _Unoptimised(JITCodeLibrary):
-    """LLVM's intermediate code, which can be linked and not run."""
+    """A library of LLVM's intermediate code, which can be linked but not run."""
 
     @property
     def codegen(self) -> Any:
@@ -44,7 +44,10 @@ class _Unoptimised(JITCodeLibrary):
 
 @register_pass(mutates_CFG=False, analysis_only=False)
 class _KnownArguments(FunctionPass):
-    """An argument such as ``dimension`` becomes a constant, so that Numba drops dead branches."""
+    """A compiler pass that makes a literal argument, such as ``dimension``, a constant.
+
+    Numba then drops the branches that are dead.
+    """
 
     _name = "known_arguments"
 

@@ -1,4 +1,4 @@
-"""The *pack*: one number for each of several SIMD lanes, kept in vector registers.
+"""A *pack* holds one number for each of several SIMD lanes, in vector registers.
 
 Arithmetic, comparisons, rounding, ``np.sqrt`` and ``abs`` act lane by lane, and a plain number
 takes the type of the pack that it meets. The functions here take plain numbers as well, so one
@@ -44,12 +44,12 @@ def _kind(value: Any) -> Any:
 
 
 def shaped_like(value: Any, kind: Any) -> Any:
-    """The type ``kind``, in a pack if ``value`` is one."""
+    """Return the type ``kind``, or a pack of that kind if ``value`` is a pack."""
     return Pack(kind) if isinstance(value, Pack) else kind
 
 
 def _common_type(*values: Any) -> Any:
-    """That of the widest pack, or without one, that of the first number."""
+    """Return the widest of the pack types among ``values``, or the first type if none is a pack."""
     packs = [value for value in values if isinstance(value, Pack)]
     if not packs:
         return types.unliteral(values[0])
@@ -84,7 +84,10 @@ def _convert(context: Any, builder: Any, source: Pack, target: Pack, value: Any)
 
 
 def _define(function: Any, emit: Callable[..., Any], arity: int = 2, test: bool = False) -> None:
-    """Teach Numba ``function`` of packs. ``emit`` gets the builder, the kind and the operands."""
+    """Teach Numba to apply ``function`` to packs, by the LLVM code that ``emit`` writes.
+
+    ``emit`` gets the builder, the kind of number and the operands. A ``test`` gives booleans.
+    """
 
     @infer_global(function)
     class Typing(AbstractTemplate):
@@ -164,14 +167,14 @@ _define(abs, _llvm_function("fabs"), arity=1)
 
 @intrinsic
 def cast(_: Any, value: Any, kind: Any) -> Any:
-    """``kind(value)``, such as ``np.float32(value)``, for a number or a pack."""
+    """Convert a number or a pack to another kind of number, as ``np.float32(value)`` does."""
     result = shaped_like(value, kind.instance_type)
     return result(result, kind), lambda _, __, ___, arguments: arguments[0]
 
 
 @intrinsic
 def viewed(_: Any, value: Any, kind: Any) -> Any:
-    """The same bits, read as another kind of number."""
+    """Return the bits of a number or a pack, read as another kind of number."""
     result = shaped_like(value, kind.instance_type)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -181,7 +184,7 @@ def viewed(_: Any, value: Any, kind: Any) -> Any:
 
 
 def _each_entry(function: Callable[..., Any], *kinds: Any) -> Any:
-    """The type of nested tuples, with the type that ``function`` gives for each entry."""
+    """Return a type of nested tuples, with the type that ``function`` gives for each entry."""
     if not isinstance(kinds[0], types.BaseTuple):
         return function(*kinds)
     entries = [_each_entry(function, *parts) for parts in zip(*kinds, strict=True)]
@@ -189,7 +192,7 @@ def _each_entry(function: Callable[..., Any], *kinds: Any) -> Any:
 
 
 def entries_of(builder: Any, kind: Any, value: Any) -> list[tuple[Any, Any]]:
-    """The type and the value of each number or pack in nested tuples."""
+    """Return the type and the value of each number or pack in nested tuples, as a flat list."""
     if not isinstance(kind, types.BaseTuple):
         return [(kind, value)]
     parts = zip(kind, cgutils.unpack_tuple(builder, value, len(kind)), strict=True)
@@ -197,7 +200,7 @@ def entries_of(builder: Any, kind: Any, value: Any) -> list[tuple[Any, Any]]:
 
 
 def assembled(context: Any, builder: Any, kind: Any, entries: Iterator[tuple[Any, Any]]) -> Any:
-    """The reverse of that, with each entry converted to its place's type."""
+    """Build nested tuples of the type ``kind`` from flat ``entries``, and convert each to fit."""
     if isinstance(kind, types.BaseTuple):
         parts = [assembled(context, builder, part, entries) for part in kind]
         return context.make_tuple(builder, kind, parts)
@@ -207,7 +210,10 @@ def assembled(context: Any, builder: Any, kind: Any, entries: Iterator[tuple[Any
 
 @intrinsic
 def narrowed(_: Any, value: Any) -> Any:
-    """Packs of doubles in single precision, also within tuples. Plain numbers stay as they are."""
+    """Return a value with its packs of doubles in single precision, also within tuples.
+
+    Plain numbers stay as they are.
+    """
     result = _each_entry(lambda k: Pack(types.float32) if k == Pack(types.float64) else k, value)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -218,7 +224,10 @@ def narrowed(_: Any, value: Any) -> Any:
 
 @intrinsic
 def where(_: Any, condition: Any, a: Any, b: Any) -> Any:
-    """a if the condition holds and otherwise b, with no branch. Tuples go entry by entry."""
+    """Return a where the condition holds and b elsewhere, with no branch.
+
+    Tuples are chosen entry by entry.
+    """
     result = _each_entry(lambda *pair: shaped_like(condition, _kind(_common_type(*pair))), a, b)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -235,7 +244,7 @@ def where(_: Any, condition: Any, a: Any, b: Any) -> Any:
 
 @intrinsic
 def last_lane(_: Any, condition: Any, count: Any) -> Any:
-    """The last of the first ``count`` lanes in which the condition holds, or −1."""
+    """Return the last of the first ``count`` lanes in which the condition holds, or −1."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         bits = builder.zext(builder.bitcast(arguments[0], ir.IntType(WIDTH)), ir.IntType(64))
@@ -249,7 +258,7 @@ def last_lane(_: Any, condition: Any, count: Any) -> Any:
 
 @intrinsic
 def anywhere(_: Any, condition: Any) -> Any:
-    """Whether the condition holds in any lane."""
+    """Return whether the condition holds in any lane."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         bits = builder.bitcast(
@@ -278,7 +287,10 @@ smaller, larger = _selector("<"), _selector(">")
 
 @intrinsic
 def threefry(_: Any, key0: Any, key1: Any, counter0: Any, counter1: Any) -> Any:
-    """Threefry-2x32, in LLVM because Numba widens all integer arithmetic to 64 bits."""
+    """Return the two random words that Threefry-2x32 gives for a key and a counter.
+
+    It is written in LLVM because Numba widens all integer arithmetic to 64 bits.
+    """
     kind = shaped_like(_common_type(key0, counter0), types.uint32)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:

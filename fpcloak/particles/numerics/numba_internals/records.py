@@ -1,4 +1,4 @@
-"""Packs from the records of a structured array, and to them.
+"""These functions load packs from the records of a structured array, and store packs in them.
 
 Records are read and written four words at a time. The compiler drops those that nobody uses.
 """
@@ -26,7 +26,7 @@ _WORDS, _FOUR = ir.VectorType(INDEX, WIDTH), ir.VectorType(INDEX, 4)
 
 
 def _numbers(record: Any, name: str) -> list[tuple[Any, int]]:
-    """The type and the offset of each number in a field."""
+    """Return the type and the byte offset of each number in the field ``name`` of a record."""
     kind, offset = record.typeof(name), record.offset(name)
     if not isinstance(kind, types.NestedArray):
         return [(kind, offset)]
@@ -39,14 +39,14 @@ def _as_pack(kind: Any) -> Pack:
 
 @cache
 def _packed(record: Any) -> Any:
-    """The type of a named tuple with a record's fields."""
+    """Return the type of a named tuple that has a record's fields as packs."""
     fields = [[_as_pack(kind) for kind, _ in _numbers(record, name)] for name in record.fields]
     kinds = [field[0] if len(field) == 1 else types.Tuple(field) for field in fields]
     return types.BaseTuple.from_types(kinds, namedtuple("Records", record.fields))
 
 
 def _places(context: Any, builder: Any, records: Any, arguments: Any) -> list[Any]:
-    """Of each lane's record. They are at most 2 GB from the first."""
+    """Emit code for the address of each lane's record, which is at most 2 GB from the first."""
     data = context.make_array(records)(context, builder, arguments[0]).data
     data = builder.bitcast(data, ir.IntType(8).as_pointer())
     offsets = builder.mul(arguments[1], _WORDS([records.dtype.size] * WIDTH))
@@ -60,7 +60,7 @@ def _four_words(builder: Any, place: Any, word: int) -> Any:
 
 @intrinsic
 def gathered(_: Any, records: Any, index: Any) -> Any:
-    """``records[index]``. For a pack of indices it is a named tuple of packs."""
+    """Return ``records[index]``, which for a pack of indices is a named tuple of packs."""
     record = records.dtype
     assert record.size >= 16
 
@@ -102,7 +102,10 @@ def gathered(_: Any, records: Any, index: Any) -> Any:
 
 @intrinsic
 def scatter(_: Any, records: Any, index: Any, values: Any) -> Any:
-    """Set the fields that a named tuple of packs has. The rest of their four words becomes 0."""
+    """Write a named tuple of packs to the fields of those names in ``records[index]``.
+
+    Fields are written in groups of four words, and the rest of each such group becomes 0.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         numbers = [each for name in values.fields for each in _numbers(records.dtype, name)]

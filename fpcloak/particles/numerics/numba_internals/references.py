@@ -1,4 +1,4 @@
-"""Named tuples that helpers take by reference.
+"""Helpers take large named tuples by reference.
 
 Numba passes a tuple as all of its numbers, and the tables of a walk have hundreds. Their calls
 would be half of the code that it has to compile.
@@ -27,7 +27,7 @@ class _Reference(types.Type):
         super().__init__(f"{target.instance_class.__name__}_{digest}")
 
     def field(self, name: str) -> tuple[int, Any]:
-        """Its position, and its type, which is a reference again if it is a named tuple."""
+        """Return the position and the type of a field. A named tuple becomes a reference again."""
         position = self.target.fields.index(name)
         kind = self.target[position]
         return position, _Reference(kind) if isinstance(kind, types.BaseNamedTuple) else kind
@@ -57,7 +57,10 @@ def _field(context: Any, builder: Any, reference: _Reference, pointer: Any, name
 
 @intrinsic
 def by_reference(_: Any, named_tuple: Any) -> Any:
-    """The same fields, by name only. It lasts until the calling function returns."""
+    """Return a reference to a named tuple, through which its fields are read by name only.
+
+    It is valid until the calling function returns.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return cgutils.alloca_once_value(builder, arguments[0])
