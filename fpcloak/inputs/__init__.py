@@ -1,4 +1,4 @@
-"""All that reads a user's text and values. It gives plain numbers, arrays and tables.
+"""This package reads a user's text and values, and gives plain numbers, arrays and tables.
 
 Start at ``casefile``. Formulas are read in ``formula``, and images and tables in ``maps``.
 """

@@ -1,4 +1,4 @@
-"""Measured arrivals, and how their table is to be read."""
+"""``Arrivals`` holds measured arrivals, and says how their table is to be read."""
 
 import math
 from collections.abc import Collection, Mapping, Sequence
@@ -98,7 +98,7 @@ class Arrivals:
 
     @property
     def _named_columns(self) -> dict[str, Any]:
-        """The columns that were named, and so must be there."""
+        """Return the table's name for each column that was named, and so must be there."""
         given = {key: getattr(self, key) for key in COLUMNS}
         given[SINK] = self.sink or (SINK if self.sinks else None)
         given[WIDTH] = self.width if isinstance(self.width, str) else None

@@ -1,4 +1,4 @@
-"""Case files and ``table.key=value`` settings."""
+"""This module reads case files and ``table.key=value`` settings."""
 
 import re
 import tomllib
@@ -21,7 +21,10 @@ _BARE_LABEL = re.compile(
 
 
 def read_tables(path: str | PathLike[str] | None) -> dict[str, Any]:
-    """The tables of a case file, with its paths made relative to it. None gives the defaults."""
+    """Return the tables of a case file, with its paths resolved from the file's directory.
+
+    A ``path`` of None gives no tables, which means the defaults.
+    """
     if path is None:
         return {}
     file = Path(path)
@@ -39,7 +42,10 @@ def read_tables(path: str | PathLike[str] | None) -> dict[str, Any]:
 
 
 def _remedy(text: Text) -> str:
-    """An editor shows neither of the first two causes."""
+    """Return advice for a file that is not valid TOML.
+
+    It looks first for a wrong encoding and for a no-break space, since an editor shows neither.
+    """
     if text.guessed:
         return f"It {GUESSED_ENCODING}: save it as UTF-8."
     if "\xa0" in text.content:
@@ -55,7 +61,10 @@ def quoting_advice(toml: str) -> str:
 
 
 def _check_names(file: Path, tables: dict[str, Any]) -> None:
-    """No file says which code page it has, and under a wrong one its names are garbled."""
+    """Refuse or warn of names and paths that a guessed encoding may have garbled.
+
+    No file says which code page it has.
+    """
     for table in _inner_tables(tables):
         for key in ("name", *PATH_KEYS):
             if isinstance(name := table.get(key), str) and not name.isascii():
@@ -81,7 +90,7 @@ def _anchor_paths(tables: dict[str, Any], directory: Path) -> None:
 
 
 def parse_value(text: str) -> Any:
-    """A TOML value, or else the text itself, so that words need no quotes in a shell."""
+    """Return text as a TOML value or a number, or else as itself, so that words need no quotes."""
     try:
         return tomllib.loads(f"value = {text}")["value"]
     except (tomllib.TOMLDecodeError, RecursionError):
@@ -93,7 +102,7 @@ def parse_value(text: str) -> Any:
 
 
 def parse_values(text: str) -> list[Any]:
-    """Values separated by commas, with or without brackets around them all."""
+    """Return the values of a comma-separated list, with or without brackets around it."""
     listed = parse_value(f"[{text}]")
     if not isinstance(listed, list):
         return [parse_value(item) for item in text.strip("[] ").split(",")]
@@ -101,6 +110,7 @@ def parse_values(text: str) -> list[Any]:
 
 
 def parse_setting(setting: str) -> tuple[str, str]:
+    """Split ``table.key=value`` into the key and the text of the value."""
     key, equals, text = setting.partition("=")
     if not equals:
         raise InputError(f"'{setting}' must look like table.key=value, as in cloak.epsilon=0.2.")

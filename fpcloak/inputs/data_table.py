@@ -1,4 +1,4 @@
-"""A table of measurements, from a text file, a workbook, a DataFrame or a dictionary of columns.
+"""Measurements are read from a text file, a workbook, a DataFrame or a dictionary of columns.
 
 No row is dropped or taken for a measurement in silence: what looks like a summary is refused, and
 what was skipped is named in ``warnings``.

@@ -1,4 +1,4 @@
-"""Formulas in x, y and z. They are parsed against a short list of operations, and never run."""
+"""Formulas in x, y and z are parsed against a short list of operations, and never run as code."""
 
 import ast
 import math
@@ -86,11 +86,12 @@ _VARIABLE = re.compile(r"(?<![\w.])[^\W\d]\w*+(?!\s*\()")
 
 
 def parameters_in(text: str) -> list[str]:
+    """Return the names in a formula that are not axes, constants or functions."""
     return [name for name in _VARIABLE.findall(text) if name not in RESERVED]
 
 
 def with_values(key: str, text: str, values: Mapping[str, float]) -> str:
-    """The formula with a number in the place of each parameter."""
+    """Return a formula with a number in the place of each parameter. ``key`` names it in errors."""
     if not values:
         return text
     for name in parameters_in(text):
@@ -101,7 +102,7 @@ def with_values(key: str, text: str, values: Mapping[str, float]) -> str:
 
 
 def check_syntax(key: str, text: str) -> None:
-    """All that can be checked before the case's parameters are known."""
+    """Refuse a formula for any mistake that shows before the case's parameters are known."""
     blanked = _VARIABLE.sub(lambda m: m[0] if m[0] in RESERVED else "x".ljust(len(m[0])), text)
     _Parser(key, blanked, AXES, shown=text).parse()
 
@@ -132,14 +133,14 @@ type _Term = float | str | _Operation
 
 
 class Formula:
-    """A function of position. ``key`` names it in errors."""
+    """A parsed formula, which is a function of position. ``key`` names it in errors."""
 
     def __init__(self, key: str, text: str, dimension: int = 3) -> None:
         self._term = _Parser(key, text, AXES[:dimension]).parse()
 
     @property
     def constant(self) -> float | None:
-        """Its value, if it does not depend on position."""
+        """Return the formula's value if it does not depend on position, and otherwise None."""
         return self._term if isinstance(self._term, float) else None
 
     def __call__(self, points: Array) -> Array:
@@ -147,13 +148,13 @@ class Formula:
             return np.broadcast_to(_value(self._term, points), len(points))
 
     def gradient(self, points: Array) -> Array:
-        """[point][axis]. At a kink such as the tip of a cone it is 0."""
+        """Return the gradient as [point][axis]. At a kink, such as a cone's tip, it is 0."""
         with np.errstate(all="ignore"):
             slopes = _value_and_gradient(self._term, points)[1]
         return np.broadcast_to(np.where(np.isnan(slopes), 0.0, slopes), points.T.shape).T
 
     def enclosure(self, centres: Array, half_sides: Array) -> Enclosure:
-        """Bounds on it throughout each of these boxes, [box][axis]."""
+        """Return bounds on the formula throughout each of these boxes, which are [box][axis]."""
         with np.errstate(all="ignore"):
             return _enclosure(self._term, centres.T.copy(), half_sides.T.copy())
 
@@ -178,7 +179,10 @@ def _value(term: _Term, points: Array) -> Any:
 
 
 def _value_and_gradient(term: _Term, points: Array) -> tuple[Any, Any]:
-    """The chain rule. Taking one operation at a time keeps the cost in step with the length."""
+    """Return a term's value and gradient at the points, by the chain rule.
+
+    Taking one operation at a time keeps the cost in proportion to the formula's length.
+    """
     if isinstance(term, str):
         axis = AXES.index(term)
         return points[:, axis], np.eye(points.shape[1])[axis, :, None]
@@ -196,12 +200,15 @@ def _value_and_gradient(term: _Term, points: Array) -> tuple[Any, Any]:
 
 
 def _chained(outer: Any, inner: Any) -> Any:
-    """Their product, which is 0 where either is, as on the flat part of sqrt(max(x, 0))."""
+    """Return the product of an outer and an inner derivative, which is 0 wherever either is.
+
+    That holds even if the other is infinite, as on the flat part of sqrt(max(x, 0)).
+    """
     return np.where((outer == 0) | (inner == 0), 0.0, outer * inner)
 
 
 class _Parser:
-    """Python's grammar gives the tree, and only the nodes of arithmetic are accepted from it."""
+    """A parser of formulas, which accepts only the arithmetic in the tree that Python gives."""
 
     def __init__(self, key: str, text: str, axes: Sequence[str], shown: str | None = None) -> None:
         if len(text) > MAX_CHARACTERS:

@@ -1,4 +1,4 @@
-"""Interval arithmetic on arrays, for the operations of a formula and their derivatives.
+"""This is interval arithmetic on arrays, for the operations of a formula and their derivatives.
 
 An operand is cut to the domain of its operation. Rounding is not directed: the bounds guide a
 search, and need not hold to the last digit.
@@ -15,11 +15,14 @@ from scipy.special import erf
 
 @dataclass(frozen=True, eq=False)
 class Interval:
+    """The lowest and the highest value that a quantity may have, as numbers or arrays."""
+
     low: Any
     high: Any
 
     @classmethod
     def around(cls, *values: Any) -> "Interval":
+        """Return the smallest range that holds all these values."""
         low = high = values[0]
         for value in values[1:]:
             low, high = np.fmin(low, value), np.fmax(high, value)
@@ -35,7 +38,7 @@ class Interval:
         return self + -other
 
     def __mul__(self, other: "Interval") -> "Interval":
-        """0·∞ is 0."""
+        """Return the range of the product of two ranges, in which 0·∞ counts as 0."""
         ends = Interval.around(*(a * b for a in self._ends for b in other._ends))
         undefined = np.isnan(ends.low)
         return ends.unless(undefined, exactly(0.0)) if undefined.any() else ends
@@ -60,23 +63,28 @@ class Interval:
         return ends if power > 0 else ends.unless((self.low < 0) & (self.high > 0), _EVERYTHING)
 
     def mapped(self, monotonic: Callable[[Any], Any]) -> "Interval":
+        """Return the range of a monotonic function over this range."""
         return Interval.around(monotonic(self.low), monotonic(self.high))
 
     def cut(self, low: Any, high: Any) -> "Interval":
+        """Return the range with both of its ends clipped to [low, high]."""
         return self.mapped(lambda x: np.fmin(np.fmax(x, low), high))
 
     def unless(self, condition: Any, other: "Interval") -> "Interval":
+        """Return the ``other`` range where the condition holds, and this one elsewhere."""
         return Interval(
             np.where(condition, other.low, self.low), np.where(condition, other.high, self.high)
         )
 
     def holds(self, value: float, period: float | None = None) -> Any:
+        """Return whether the range holds a value, or that value plus any multiple of ``period``."""
         if period is not None:
             value = value + period * np.ceil((self.low - value) / period)
         return (self.low <= value) & (value <= self.high)
 
 
 def exactly(value: Any) -> Interval:
+    """Return the range that holds only this value."""
     return Interval(value, value)
 
 
@@ -111,7 +119,10 @@ def _tan(a: Interval) -> Ranges:
 
 
 def _atan2(y: Interval, x: Interval) -> Ranges:
-    """Across its cut the angle runs on past ±π, so that cos(3·atan2(y, x)) is smooth there."""
+    """Return the ranges of atan2(y, x) and of its two derivatives.
+
+    Across its cut the angle runs on past ±π, so that cos(3·atan2(y, x)) is smooth there.
+    """
     middle = np.arctan2(y.low + y.high, x.low + x.high)
     corners = (np.arctan2(b, a) for b in (y.low, y.high) for a in (x.low, x.high))
     turns = Interval.around(*((c - middle + math.pi) % math.tau - math.pi for c in corners))
@@ -165,7 +176,7 @@ RANGES: dict[str, Callable[..., Ranges]] = {
 
 @dataclass(frozen=True, eq=False)
 class Enclosure:
-    """A function on boxes: within ``remainder`` of a plane, and within ``range``.
+    """Bounds on a function over boxes: it is within ``remainder`` of a plane, and in ``range``.
 
     The plane has the function's value at the ``centre``, and ``rises`` [axis][box] from there to
     the faces. With it, x − x is 0, and a smooth function's remainder falls as the box's size².
@@ -178,7 +189,7 @@ class Enclosure:
 
     @classmethod
     def of(cls, name: str, centre: Any, operands: list["Enclosure"]) -> "Enclosure":
-        """The mean value theorem, for the operation of that name."""
+        """Return bounds on the operation ``name`` of these operands, by the mean value theorem."""
         whole, slopes = RANGES[name](*(operand.range for operand in operands))
         rises, remainder = 0.0, 0.0
         for operand, slope in zip(operands, slopes, strict=True):

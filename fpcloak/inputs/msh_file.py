@@ -1,4 +1,4 @@
-"""The points and the physical groups of a mesh file, as gmsh reads them."""
+"""This module reads the points and the physical groups of a mesh file, through gmsh."""
 
 import codecs
 import re
@@ -22,7 +22,10 @@ _START = re.compile(rb"\s*(\$Comments\s.*?\$EndComments\s*)?(?=\$MeshFormat\s+[2
 
 @dataclass(frozen=True, eq=False)
 class MeshFile:
-    """Each group maps its name to the corners of its simplices, each simplex once."""
+    """The points and cells of a mesh file, with its physical groups of regions and of facets.
+
+    Each group maps its name to the corners of its simplices, each simplex once.
+    """
 
     points: Array
     regions: dict[str, Counts]
@@ -31,6 +34,7 @@ class MeshFile:
 
 
 def read_mesh_file(path: Path, dimension: int) -> MeshFile:
+    """Read a mesh file of this dimension through gmsh, or raise ``UnfitMesh`` with the reason."""
     try:
         if path.stat().st_size > MAX_MESH_BYTES:
             raise UnfitMesh("the file is over the limit of 2 GB. Coarsen it, or save it as binary")
@@ -53,7 +57,10 @@ def read_mesh_file(path: Path, dimension: int) -> MeshFile:
 
 
 def _mesh_alone(data: bytes) -> bytes:
-    """gmsh runs any other file as a script, and may read half a mesh without complaint."""
+    """Return a .msh file without its periodic block, or refuse it if it is not a whole mesh.
+
+    gmsh runs any other file as a script, and may read half a mesh without complaint.
+    """
     data = data.removeprefix(codecs.BOM_UTF8)
     start = _START.match(data)
     if not start:
@@ -96,7 +103,7 @@ def _groups(gmsh: Any, dimension: int) -> dict[str, Counts]:
 
 
 def _simplices(gmsh: Any, dimension: int, entity: int = -1) -> Counts:
-    """The corners of the elements of one entity, or of all."""
+    """Return the corner nodes of the elements of one gmsh entity, or by default of all."""
     found = [np.empty((0, dimension + 1), dtype=np.int64)]
     for kind, _, nodes in zip(*gmsh.model.mesh.getElements(dimension, entity), strict=True):
         shape, _, _, count, _, corners = gmsh.model.mesh.getElementProperties(kind)
@@ -107,13 +114,13 @@ def _simplices(gmsh: Any, dimension: int, entity: int = -1) -> Counts:
 
 
 def _each_once(simplices: Counts) -> Counts:
-    """Version 2.2 lists an element once for each of its groups."""
+    """Return the simplices without repeats. Version 2.2 lists one once for each of its groups."""
     _, first = np.unique(np.sort(simplices, axis=1), axis=0, return_index=True)
     return simplices[np.sort(first)]
 
 
 def chosen_groups(groups: dict[str, Counts], names: list[str]) -> dict[str, Counts]:
-    """Those with these names, which must not overlap. Other groups may overlap as they like."""
+    """Return the groups with these names, and refuse them if they overlap. Other groups may."""
     chosen = {name: simplices for name, simplices in groups.items() if name in names}
     for index, (name, simplices) in enumerate(chosen.items()):
         for earlier in list(chosen)[:index]:
@@ -126,4 +133,5 @@ def chosen_groups(groups: dict[str, Counts], names: list[str]) -> dict[str, Coun
 
 
 def count_shared(first: Counts, second: Counts) -> int:
+    """Return how many simplices are in both of two groups."""
     return len(first) + len(second) - len(_each_once(np.concatenate([first, second])))

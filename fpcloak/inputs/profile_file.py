@@ -1,4 +1,4 @@
-"""The rows of r, D_r and D_phi that make a radial medium."""
+"""This module reads and checks the rows of r, D_r and D_phi that make a radial medium."""
 
 import math
 from collections.abc import Sequence
@@ -22,7 +22,7 @@ _SPELLINGS = (
 
 
 def read_rows(path: Path) -> tuple[Row, ...]:
-    """The table's rows by ascending r."""
+    """Read a radial table's rows of r, D_r and D_phi, and return them by ascending r."""
     expected = [name for spellings in _SPELLINGS for name in spellings]
     found = TableFile(path, expected=expected).columns(*_SPELLINGS)
     numbered = list(zip(found.lines.tolist(), found.values.tolist(), strict=True))
@@ -30,7 +30,10 @@ def read_rows(path: Path) -> tuple[Row, ...]:
 
 
 def checked_rows(numbered: Sequence[tuple[int, Sequence[float]]], where: str) -> tuple[Row, ...]:
-    """Rows by ascending r. ``where`` and a row's number name it in errors."""
+    """Check the numbered rows of a radial table, and return them by ascending r.
+
+    ``where`` and a row's number name it in errors.
+    """
     if len(numbered) > MAX_ROWS:
         raise InputError(f"{where} {numbered[MAX_ROWS][0]}: over {MAX_ROWS:,} rows. Thin them out.")
     for number, row in numbered:

@@ -1,4 +1,4 @@
-"""The cells of one line of a table, as people and programs write numbers and names."""
+"""This module reads the cells of one line of a table, as people and programs write them."""
 
 import csv
 import re
@@ -34,6 +34,7 @@ def is_comment(line: str) -> bool:
 
 
 def split(line: str, separator: str) -> list[str]:
+    """Return the cells of a line, without the spaces or quotes around them."""
     if '"' not in line:
         return line.split() if separator == " " else [c.strip() for c in line.split(separator)]
     text = " ".join(line.split()) if separator == " " else line
@@ -45,16 +46,17 @@ def split(line: str, separator: str) -> list[str]:
 
 
 def without_remark(line: str) -> str:
-    """The line up to a comment that follows a number."""
+    """Return the line up to any comment that follows a number."""
     return _REMARK.sub("", line)
 
 
 def filled(cells: Sequence[str]) -> int:
-    """How many cells there are, without the empty ones at the end."""
+    """Return how many cells there are, without the empty ones at the end."""
     return next((count for count in range(len(cells), 0, -1) if cells[count - 1]), 0)
 
 
 def number(cell: str) -> float | None:
+    """Return the number in a cell, with a decimal point or comma, or None if it holds none."""
     try:  # most numbers need no pattern, which counts in a map
         if "_" not in cell:
             return float(cell.replace(",", "."))
@@ -67,15 +69,17 @@ def number(cell: str) -> float | None:
 
 
 def is_gap(cell: str) -> bool:
+    """Return whether a cell is empty, or says that its value is missing, as NA does."""
     return cell.casefold() in _GAPS
 
 
 def looks_like_data(cell: str) -> bool:
+    """Return whether a cell is a number, or begins as a number or a spreadsheet's error does."""
     return bool(re.match(r"['+−-]?[.,]?\d|#|\*\*", cell)) or number(cell) is not None
 
 
 def numbers_in(text: str) -> int:
-    """How many of its words are numbers, whatever separates them."""
+    """Return how many words of a text are numbers, whatever separates them."""
     return sum(number(word) is not None for word in re.split(r'[;|,\s"]+', text))
 
 
@@ -84,23 +88,26 @@ def has_words(line: str) -> bool:
 
 
 def is_run_together(cell: str) -> bool:
-    """Whether it holds several numbers, as it does if its line was split at the wrong mark."""
+    """Return whether a cell holds several numbers, as it does if its line was split wrongly."""
     return number(cell) is None and looks_like_data(cell) and numbers_in(cell) > 1
 
 
 def bare_name(cell: str) -> str:
-    """A column's name without its unit, case and punctuation: ``D_r (m²/s)`` gives ``dr``."""
+    """Return a column's name without unit, case or punctuation: ``D_r (m²/s)`` gives ``dr``."""
     name = re.sub(_BRACKETS, "", normal(cell)).strip().casefold()
     return re.sub(r"[\W_]", "", re.sub(_BARE_UNIT, "", name))
 
 
 def normal(text: str) -> str:
-    """With one form of each sign: a plain space for a no-break one, and 2 for ²."""
+    """Return text with one form of each sign: a plain space for a no-break one, and 2 for ²."""
     return unicodedata.normalize("NFKC", text)
 
 
 def places_named(names: Sequence[str], wanted: str) -> list[int]:
-    """The columns that a user may mean. A unit or a time that is given has to be theirs."""
+    """Return the places of the columns that a user may mean by the name ``wanted``.
+
+    A unit or a time that is given in it must not differ from theirs.
+    """
     spelled = [
         place for place, name in enumerate(names) if normal(name).split() == normal(wanted).split()
     ]
@@ -117,7 +124,10 @@ def places_named(names: Sequence[str], wanted: str) -> list[int]:
 
 
 def _qualifiers(name: str) -> tuple[str, set[tuple[str, float | str]]]:
-    """``D (m^2/s) @ t=1.0`` gives ``m2/s`` and {(t, 1)}."""
+    """Return the unit and the conditions in a column's name.
+
+    ``D (m^2/s) @ t=1.0`` gives ``m2/s`` and {(t, 1)}.
+    """
     name, _, after = normal(name).casefold().partition("@")
     unit = re.sub(r"[][()^*\s]", "", "".join(re.findall(_BRACKETS, name)))
     conditions: set[tuple[str, float | str]] = set()
@@ -128,7 +138,7 @@ def _qualifiers(name: str) -> tuple[str, set[tuple[str, float | str]]]:
 
 
 def header_readings(line: str, separator: str) -> Iterator[tuple[list[str], bool]]:
-    """The ways to read a line as names, and whether each splits it just as the rows are split."""
+    """Yield each way to read a line as names, with whether it is split just as the rows are."""
     written = re.sub(r"\s#\s.*", "", re.sub(r"^\s*(#|%|!|//)+ *", "", line))
     text = normal(written)
     for names in dict.fromkeys([text, re.sub(r"^[\w ]+[:=]\s*", "", text)]):  # "columns: r, …"

@@ -1,4 +1,4 @@
-"""Numbers from a text table, by the names of its columns.
+"""This module reads numbers from a text table, by the names of its columns.
 
 The last rows show how the cells are separated. The header is then a line that fits those rows and
 names the wanted columns, so titles, comments and rows of units need no rules of their own.
@@ -42,14 +42,17 @@ class _Header:
     places: tuple[int | None, ...]  # of the wanted columns
 
     def contradicts(self, best: "_Header") -> bool:
-        """A line with fewer of the names is mere prose, unless it is plain and nearer the rows."""
+        """Return whether this possible header disagrees with the ``best`` about the columns.
+
+        A line with fewer of the names is mere prose, unless it is plain and nearer the rows.
+        """
         if self.places.count(None) > best.places.count(None):
             return self.line > best.line and not self.commented
         return self.places != best.places
 
 
 class TableFile:
-    """A file of at most ``max_bytes``. ``role`` names it in errors.
+    """A text table in a file of at most ``max_bytes``. ``role`` names the file in errors.
 
     ``expected`` names show which code page it has, if it is not in Unicode. A ``content`` that is
     given stands in for the file's, as a sheet of a workbook does.
@@ -82,13 +85,13 @@ class TableFile:
         self._width = commonest([cells.filled(row) for row in self._sample])
 
     def names(self, *known: Column) -> list[str]:
-        """All names in the header that has most of the ``known`` columns. Empty if none has."""
+        """Return all names in the header with most of the ``known`` columns, or else []."""
         header = self._header(known)
         return header.names if header else []
 
     @property
     def first_names(self) -> list[str]:
-        """The cells of the last line of text above the numbers, which is likely the header."""
+        """Return the cells of the last line of text above the numbers, the likely header."""
         return self._cells(([0, *takewhile(self._is_text, self._rows)])[-1])
 
     def columns(
@@ -129,12 +132,12 @@ class TableFile:
         return [self._cells(line) for line in lines]
 
     def has_line(self, *texts: str) -> bool:
-        """Whether one of these is a whole line near the top."""
+        """Return whether one of these texts is a whole line near the top of the file."""
         return any(line.strip() in texts for line in self._lines[:_HEADER_WITHIN])
 
     @property
     def encoding_advice(self) -> str:
-        """A sentence to follow its names in a message, if they may be garbled."""
+        """Return a sentence for a message that lists the file's names, if they may be garbled."""
         advice = f" The file {GUESSED_ENCODING}: if a name looks wrong, save it as UTF-8."
         return advice if self._guessed_encoding else ""
 
@@ -153,12 +156,12 @@ class TableFile:
         return not any(map(cells.looks_like_data, self._cells(number)))
 
     def _is_numbers(self, number: int) -> bool:
-        """Whether most of what it holds is numbers, so that it cannot be a title."""
+        """Return whether most cells of the line ``number`` are data, so that it is no title."""
         row = [cell for cell in self._cells(number) if cell]
         return 2 * sum(cells.looks_like_data(cell) or cells.is_gap(cell) for cell in row) > len(row)
 
     def _has_index(self) -> bool:
-        """Whether the first column only numbers the rows."""
+        """Return whether the first column only numbers the rows."""
         index = [row[0] for row in self._sample if row[0]]
         return all(map(str.isdigit, index)) and len(set(index)) == len(index) > 1
 
@@ -184,7 +187,7 @@ class TableFile:
         return best
 
     def _as_header(self, number: int, line: str, wanted: Sequence[Column]) -> _Header | None:
-        """The line as a header, if it fits the rows and names over half of the wanted columns."""
+        """Return a line as a header, if it fits the rows and names most ``wanted`` columns."""
         if not cells.has_words(line):
             return None
         commented, readings = cells.is_comment(line), []
@@ -221,7 +224,7 @@ class TableFile:
         return found
 
     def _plain_numbers(self, rows: list[int], places: dict[str, int], width: int) -> Numbers | None:
-        """The fast way, for rows that hold only numbers as NumPy writes them."""
+        """Read rows of plain numbers quickly by NumPy, or return None if that fails."""
         if rows and self._separator != ";":
             lines, mark = [self._lines[number] for number in rows], self._separator.strip(" ")
             with suppress(ValueError):
@@ -269,6 +272,7 @@ def _spellings(column: Column) -> Sequence[str]:
 
 
 def places_of(names: Sequence[str], column: Column) -> list[int]:
+    """Return the places among ``names`` of a column, given by one name or by its spellings."""
     if isinstance(column, str):
         return cells.places_named(names, column)
     bare = [cells.bare_name(name) for name in names]
@@ -277,7 +281,7 @@ def places_of(names: Sequence[str], column: Column) -> list[int]:
 
 
 def only_place(where: str, names: Sequence[str], column: Column) -> int | None:
-    """The place of the column among the names, if it is there. Several are refused."""
+    """Return the place of a column among the names, or None. Several matches are refused."""
     places = places_of(names, column)
     if len(places) > 1:
         alike = list(dict.fromkeys(names[place] for place in places))
@@ -294,7 +298,7 @@ def commonest(values: list[int]) -> int:
 
 
 def _layout(last_to_first: Iterator[str]) -> tuple[str, list[list[str]]]:
-    """The separator that splits most of the last rows cleanly and alike, and those rows."""
+    """Return the separator that splits most of the last rows cleanly and alike, and those rows."""
     numeric = takewhile(
         cells.numbers_in, dropwhile(lambda x: not cells.numbers_in(x), last_to_first)
     )

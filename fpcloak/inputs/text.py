@@ -1,4 +1,4 @@
-"""Reading the text files that people save, whatever their encoding."""
+"""This module reads the text files that people save, whatever their encoding."""
 
 import codecs
 import re
@@ -42,7 +42,10 @@ def looks_garbled(name: str) -> bool:
 def read_text(
     path: Path, role: str, max_bytes: int = MAX_FILE_BYTES, expected: Sequence[str] = ()
 ) -> Text:
-    """``role`` names it in errors, as in "case file". ``expected`` names reveal its code page."""
+    """Read a text file in whatever encoding it has, or refuse it with the reason.
+
+    ``role`` names it in errors, as in "case file". ``expected`` names reveal its code page.
+    """
     try:
         with path.open("rb") as file:
             data = file.read(max_bytes + 1)

@@ -1,1 +1,1 @@
-"""The validation run: the paper's claims, and the solvers' own checks. Start at ``run``."""
+"""This package checks the paper's claims, and the solvers themselves. Start at ``run``."""

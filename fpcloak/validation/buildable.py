@@ -1,4 +1,4 @@
-"""Cloaks of isotropic materials round a sealed core, found by ``optimise``, and what they cost."""
+"""This module optimises cloaks of isotropic materials round a sealed core, and tests them."""
 
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
@@ -47,6 +47,8 @@ _RIVALS: dict[str, Changes] = {
 
 @dataclass(frozen=True)
 class Workshop:
+    """The mismatches, materials and verdicts of the cloaks that can be built."""
+
     mismatches: dict[str, dict[str, Measured]]  # design → column
     materials: dict[str, dict[str, list[float]]]  # design → key → its lowest and highest value
     verdicts: dict[str, str]  # design → by particles
@@ -68,7 +70,10 @@ class Workshop:
 
 
 class Builder:
-    """Every method is collective."""
+    """The search for cloaks of isotropic materials, and the tests of those that it finds.
+
+    Creating it runs the searches. That and every method are collective.
+    """
 
     def __init__(self, runner: Runner) -> None:
         self._runner, self._sizes = runner, runner.sizes.designs
@@ -144,7 +149,7 @@ class Builder:
         }
 
     def compared(self) -> dict[str, Result]:
-        """Each design, by both methods."""
+        """Return the result of ``compare`` for each optimised design, by its name."""
         return {
             name: self._runner.run("compare", self._sized(self._built(name)))
             for name in self._starts
@@ -156,6 +161,7 @@ class Builder:
             yield agreement_check(f"The methods agree: {name}", result.agreement)
 
     def examine(self) -> Workshop:
+        """Measure the optimised designs, and the bare cores and the paper's cloak beside them."""
         rivals = {name: self._in_each_setting(design) for name, design in _RIVALS.items()}
         return Workshop(
             rivals | {name: self._costs(name) for name in self._starts},

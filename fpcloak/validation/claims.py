@@ -1,4 +1,4 @@
-"""The paper's claims, each with the rule that decides it.
+"""Each of the paper's claims stands here with the rule that decides it.
 
 The paper gives figures and no numbers, so the thresholds here are ours. They are in the report.
 """

@@ -1,4 +1,4 @@
-"""Membranes, decay, images, transport and fits, against formulas that no solver knows.
+"""Membranes, decay, images, transport and fits are checked against formulas that no solver knows.
 
 The two methods read a case through the same code, so their agreement cannot show that it was
 misread. These checks can. None of their lengths or diffusivities is 1, so a wrong scale shows too.

@@ -1,4 +1,4 @@
-"""The cloaks that answer the paper's open questions, and one way to measure them all."""
+"""This module defines the cloaks that answer the paper's open questions, and measures them."""
 
 import math
 from dataclasses import dataclass, replace
@@ -39,7 +39,7 @@ TURNED_EPSILON = 0.1
 
 
 def turned(degrees: float) -> Changes:
-    """The paper's regularised cloak, with the clock for a front that is this far off the y axis.
+    """Return the paper's regularised cloak, with the clock for a front ``degrees`` off the y axis.
 
     It is written as formulas in two discs. With k = 1 − λ/r², D is k along r and 1/k around it,
     and the clock divides it by n·D n.
@@ -71,14 +71,14 @@ class Reading:
 
 
 class Bench:
-    """Every method is collective."""
+    """The runs that measure a cloak's design, by either method. Every method is collective."""
 
     def __init__(self, runner: Runner) -> None:
         self.runner = runner
 
     @cached_property
     def _matched_gain(self) -> float:
-        """That cloak is built for the line source, whatever it then meets."""
+        """Return the matched gain for the line source, which that cloak keeps in every setting."""
         return matched_gain(self.runner.case({}), comm=self.runner.comm)
 
     def _sized(self, changes: Changes) -> Changes:
@@ -108,17 +108,24 @@ class Bench:
         return particles
 
     def agreement(self, changes: Changes, equation: Changes | None = None) -> Agreement:
-        """Particles against the finite elements, which may be given another cloak."""
+        """Judge a design's particles against the finite elements.
+
+        The elements solve the same design, or the one in ``equation`` if that is given.
+        """
         fem = self._fem_with_leak(changes if equation is None else equation)
         return judge(self.simulated(changes).case, fem, self.particles(changes))
 
     def pictured(self) -> tuple[dict[str, tuple[Result, ParticleSolution]], Result]:
-        """Each question's failure and its cure, by both methods, and the empty box."""
+        """Return the results to draw: each open question's failure and cure, and the empty box.
+
+        Each design has its result by elements and its particles.
+        """
         shown = {name: DESIGNS[name] for name in (PUBLISHED, ALIGNED, BLOCKS, CONVEX)}
         both = {name: (self.solved(each), self.particles(each)) for name, each in shown.items()}
         return both, self.solved(EMPTY)
 
     def by_elements(self, changes: Changes) -> Reading:
+        """Measure a design's mismatch, lag and mass in the core by the finite elements."""
         result = self.solved(changes)
         assert result.fem is not None
         found, error = result.cloaking["fem"], result.fem.error_estimate
@@ -126,7 +133,10 @@ class Bench:
         return Reading(*(Measured(value, error) for value in (found.distance, lag, found.leak)))
 
     def with_leak(self, changes: Changes) -> Reading:
-        """By elements. They leave a singular core out, so its leak is 0 by construction."""
+        """Measure a design by the elements, with its leak where they give one.
+
+        They leave a singular core out, so they do not measure its leak.
+        """
         reading, fem = self.by_elements(changes), self._fem_with_leak(changes)
         if fem.entered_core is None or fem.entered_core_error is None:
             return reading
@@ -137,7 +147,10 @@ class Bench:
         return self.runner.fem_with_leak(self._sized(changes))
 
     def by_particles(self, changes: Changes) -> Reading:
-        """Fixed steps are set against free particles run the same way, which share their bias."""
+        """Measure a design's mismatch, lag and leak by particles.
+
+        Fixed steps are set against free particles run the same way, which share their bias.
+        """
         run, free = self.particles(changes), self.simulated(changes).free
         free_arrival, noise = free.arrival, noise_floor(free, run.count)
         free_time = Measured(free.mean_arrival_time or math.nan)
@@ -160,7 +173,10 @@ class Bench:
 
 
 def _mean_time(run: ParticleSolution) -> Measured:
-    """Those that have not arrived count as arriving at the last time, give or take as much."""
+    """Return the particles' mean time of arrival at the bottom wall, with its error.
+
+    Those that have not arrived count as arriving at the last time, give or take as much.
+    """
     passage = run.passage["bottom"]
     assert passage.mean_time is not None and passage.mean_time_stderr is not None
     late = passage.unfinished * TIMES[-1]

@@ -1,4 +1,4 @@
-"""Measurements with errors, and conclusions that may be true, false or undecided."""
+"""Measurements have errors, so a conclusion from them may be true, false or undecided."""
 
 import math
 from dataclasses import asdict, dataclass
@@ -12,6 +12,8 @@ type Truth = bool | None
 
 @dataclass(frozen=True)
 class Measured:
+    """A measured value with its error."""
+
     value: float
     error: float = 0.0
 
@@ -31,25 +33,32 @@ class Measured:
 
 
 def exceeds(a: Measured, b: Measured | float) -> Truth:
+    """Return whether a is above b, or None if they differ by less than ``SIGMAS`` errors."""
     difference = a - (b if isinstance(b, Measured) else Measured(b))
     return None if abs(difference.value) < SIGMAS * difference.error else difference.value > 0
 
 
 def negated(truth: Truth) -> Truth:
+    """Return the opposite of a truth. An undecided one stays undecided."""
     return None if truth is None else not truth
 
 
 def all_of(*truths: Truth) -> Truth:
+    """Return False if any truth is false, or else None if any is undecided, or else True."""
     return False if False in truths else None if None in truths else True
 
 
 def any_of(*truths: Truth) -> Truth:
+    """Return True if any truth is true, or else None if any is undecided, or else False."""
     return negated(all_of(*map(negated, truths)))
 
 
 @dataclass(frozen=True)
 class Finding:
-    """Whether a statement holds. ``basis`` says on what, if only a part of its rule decided it."""
+    """The verdict on one statement, with the measurements behind it.
+
+    ``basis`` says on what it holds, if only a part of its rule decided it.
+    """
 
     holds: Truth
     measurements: dict[str, Measured]

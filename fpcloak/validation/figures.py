@@ -1,4 +1,4 @@
-"""The figures that only the validation report has."""
+"""This module draws the figures that only the validation report has."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -21,7 +21,7 @@ _MOMENT, _LARGEST_EXCESS = 2, 0.1
 
 
 def schemes_figure(cases: Mapping[str, Sequence[Result]]) -> Figure:
-    """Π at the last time for each case: by elements, by ``adaptive``, and as published."""
+    """Draw Π at the last time for each case: by elements, by ``adaptive``, and as published."""
     marks = style.STYLES["particles"]
     triangles: dict[str, Any] = marks | {"color": style.GREEN, "fmt": "^"}
     figure, row = style.panels(len(cases), 3.2)
@@ -56,7 +56,7 @@ def convergence_figure(sizes: Sequence[float], errors: Mapping[int, Sequence[flo
 
 
 def designs_figure(designs: Mapping[str, tuple[Result, ParticleSolution]], empty: Result) -> Figure:
-    """How each cloak disturbs the density around it, and the arrivals below it."""
+    """Draw how each cloak disturbs the density around it, and the arrivals below it."""
     figure = Figure(figsize=(2.3 * len(designs) + 1.4, 4.6), layout="constrained")
     above, below = figure.subplots(2, len(designs), sharex=True, sharey="row", height_ratios=(3, 2))
     for column, (name, (result, particles)) in enumerate(designs.items()):
@@ -72,7 +72,7 @@ def designs_figure(designs: Mapping[str, tuple[Result, ParticleSolution]], empty
 
 
 def buildable_figure(designs: Mapping[str, Result]) -> Figure:
-    """The diffusivity and the potential of each design, and the arrivals below it."""
+    """Draw the diffusivity and the potential of each design, and the arrivals below it."""
     figure = Figure(figsize=(9.0, 2.3 * len(designs) + 0.3), layout="constrained")
     rows = figure.subplots(len(designs), 3, squeeze=False)
     for row, (name, result) in zip(rows, designs.items(), strict=True):

@@ -1,4 +1,4 @@
-"""The paper's two open questions: why Itô cloaks, and whether a diamond can.
+"""The paper leaves two questions open: why Itô cloaks, and whether a diamond can.
 
 ``examine`` measures every design and what it costs. Each answer is then decided by its rule.
 """
@@ -43,7 +43,7 @@ type Table = tuple[str, list[list[str]]]
 
 @dataclass(frozen=True)
 class Survey:
-    """All that was measured."""
+    """The measurements of all designs, from which the open questions are answered."""
 
     designs: dict[str, dict[str, Reading]]  # design → method
     settings: dict[str, dict[str, Reading]]  # design → setting, by elements
@@ -110,7 +110,7 @@ def _cells(reading: Reading) -> list[str]:
 
 
 def examine(runner: Runner) -> Survey:
-    """Collective."""
+    """Measure each design by both methods, and what its settings and inertia cost. Collective."""
     bench, sizes = Bench(runner), runner.sizes.designs
     schemes = {PARTICLES: {}, PAPER: PAPER_SCHEME}
     costed = {name: DESIGNS[name] for name in sizes.costed or DESIGNS if name != BLOCKS}
@@ -146,7 +146,10 @@ def examine(runner: Runner) -> Survey:
 
 
 def design_checks(runner: Runner) -> Iterator[Check]:
-    """Neither solver is told that these answers are the free one, so they test both."""
+    """Yield the solvers' checks on the designs: exact cloaks, agreement and a negative control.
+
+    Neither solver is told that an exact cloak gives the free solution, so that tests both.
+    """
     bench, tolerance = Bench(runner), runner.sizes.designs.fem_tolerance
     exact = {f"The {name}": DESIGNS[name] for name in (ALIGNED, CONVEX)}
     for name, design in (exact | {"The aligned clock, written as formulas,": turned(0)}).items():
@@ -168,7 +171,10 @@ class Answer:
 
 
 def _within(measured: Measured, limit: float) -> Truth:
-    """For the elements, whose error is an estimated bound and no standard error."""
+    """Return whether a value by the elements is within ±``limit``, or None if it cannot be told.
+
+    The elements' error is an estimated bound, and no standard error.
+    """
     if abs(abs(measured.value) - limit) < measured.error:
         return None
     return abs(measured.value) < limit

@@ -1,4 +1,4 @@
-"""Values from a third, mesh-free method. They are for checking only: no solver reads them."""
+"""These values come from a third, mesh-free method. They only check: no solver reads them."""
 
 import json
 from dataclasses import dataclass
@@ -22,6 +22,7 @@ class Reference:
 
 @cache
 def references() -> dict[str, Reference]:
+    """Return the stored reference solutions, by the names of their cases."""
     stored = json.loads(files("fpcloak.validation").joinpath("reference.json").read_text())
     return {
         name: Reference(

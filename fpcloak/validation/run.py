@@ -1,4 +1,4 @@
-"""``fpcloak validate``: run everything, and write the page and its JSON."""
+"""``fpcloak validate`` runs every claim and check, and writes the page and its JSON."""
 
 import json
 import time
@@ -50,7 +50,7 @@ class Validation:
 
     @property
     def passed(self) -> bool:
-        """A claim that does not hold is a result. Only the solvers' checks can fail."""
+        """Return whether all the solvers' checks pass. A claim that does not hold is no failure."""
         return all(check.passed for check in self.checks)
 
     def as_json(self) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Runs each case of a validation once, and keeps the particle runs so that it can resume."""
+"""The runner runs each case of a validation once, and keeps the particle runs so as to resume."""
 
 import shutil
 from dataclasses import dataclass
@@ -23,7 +23,10 @@ _FINISHED = "finished"
 
 @dataclass(frozen=True)
 class DesignSizes:
-    """For the open questions. A particle in a planar cloak costs as much as hundreds elsewhere."""
+    """The counts and tolerances of the runs for the open questions and the buildable cloaks.
+
+    A particle in a planar cloak costs as much as hundreds elsewhere.
+    """
 
     fixed_step_count: int
     planar_count: int
@@ -42,6 +45,8 @@ class DesignSizes:
 
 @dataclass(frozen=True)
 class Sizes:
+    """The counts, step and tolerances of the runs in one size of validation."""
+
     adaptive_count: int
     fixed_step_count: int
     dt: float
@@ -74,7 +79,10 @@ SIZES = {
 
 
 class Runner:
-    """Cases are given as changes to the paper's. Every method that runs one is collective."""
+    """A runner of cases that are given as changes to the paper's, which keeps their results.
+
+    Every method that runs a case is collective.
+    """
 
     def __init__(self, directory: Path, sizes: Sizes, options: api.Options) -> None:
         self.sizes = sizes
@@ -86,7 +94,10 @@ class Runner:
         self._with_leaks: dict[str, FemSolution] = {}
 
     def begin(self) -> None:
-        """Only this code's unfinished runs are taken up: a new report rests on new evidence."""
+        """Delete this code's stored runs if their validation finished, and otherwise keep them.
+
+        So an interrupted validation resumes, and a new report rests on new evidence.
+        """
         if (self._runs / _FINISHED).exists():
             shutil.rmtree(self._runs)
 
@@ -94,6 +105,7 @@ class Runner:
         (self._runs / _FINISHED).touch()
 
     def case(self, changes: Changes) -> Case:
+        """Return the paper's case with this validation's sizes, and then with these changes."""
         fixed_step = changes.get("particles.scheme") == "paper" or changes.get("dynamics.mass")
         count = self.sizes.fixed_step_count if fixed_step else self.sizes.adaptive_count
         sizes: Changes = {"particles.count": count, "particles.keep": 100_000}
@@ -103,6 +115,7 @@ class Runner:
         return Case.from_dict(with_changes({}, sizes | sphere | changes))
 
     def run(self, method: str, changes: Changes) -> Result:
+        """Return a method's result for a case, which is run only the first time."""
         case = self.case(changes)
         key = (method, fingerprint(case))
         if key not in self._results:

@@ -1,4 +1,4 @@
-"""The solvers' own checks. A check passes if what it measures lies within its bounds."""
+"""These are the solvers' own checks. One passes if what it measures lies within its bounds."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -28,6 +28,8 @@ POINT_SOURCE: Changes = {
 
 @dataclass(frozen=True)
 class Check:
+    """A measured quantity, with the bounds within which it passes."""
+
     name: str
     quantity: str
     value: float
@@ -52,6 +54,7 @@ def _largest(difference: Array) -> float:
 
 
 def exact_cloaks(runner: Runner) -> Iterator[Check]:
+    """Yield checks of the elements on cases whose arrivals or lag are known exactly."""
     for name, changes in (
         ("The empty box gives the free solution", {"cloak.kind": "none"}),
         ("A point source between four sinks gives the free solution", POINT_SOURCE),
@@ -70,6 +73,7 @@ def exact_cloaks(runner: Runner) -> Iterator[Check]:
 
 
 def reference_values(runner: Runner) -> Iterator[Check]:
+    """Yield checks of the elements, and of their error estimate, against the stored references."""
     tolerance, errors, honesty, imbalance = runner.sizes.reference_tolerance, [], [], []
     for reference in references().values():
         tables = reference.case.to_dict()
@@ -85,6 +89,7 @@ def reference_values(runner: Runner) -> Iterator[Check]:
 
 
 def symmetries(runner: Runner) -> Iterator[Check]:
+    """Yield checks that shifting the cloak shifts Π, and that other units change nothing."""
     fick = {"dynamics.form": "fick"}
     plain = runner.fem(fick).arrival
     shifted = runner.fem(fick | {"cloak.centre": [0.1, 0.0]}).arrival
@@ -95,7 +100,7 @@ def symmetries(runner: Runner) -> Iterator[Check]:
 
 
 def mesh_errors(runner: Runner, degree: int) -> list[float]:
-    """The error of A(t) for the regularised Itô cloak, on each of ``MESH_SIZES``."""
+    """Return the largest error of A(t) for the regularised Itô cloak, on each of ``MESH_SIZES``."""
     fixed = {"fem.degree": degree, "fem.tolerance": 1e-8}
     exact = references()["regularised-alpha-0.0"].absorbed
     cases = [fixed | {"cloak.epsilon": 0.2, "fem.mesh_size": size} for size in MESH_SIZES]
@@ -103,6 +108,7 @@ def mesh_errors(runner: Runner, degree: int) -> list[float]:
 
 
 def rates(runner: Runner) -> Iterator[Check]:
+    """Yield checks that A(t) converges at twice the degree of the elements."""
     for degree in DEGREES:
         order = float(np.polyfit(np.log(MESH_SIZES), np.log(mesh_errors(runner, degree)), 1)[0])
         name = f"With degree {degree}, A(t) converges at order {2 * degree}"
@@ -110,12 +116,14 @@ def rates(runner: Runner) -> Iterator[Check]:
 
 
 def agreement_check(name: str, agreement: Agreement) -> Check:
+    """Return the check that two methods agree. An undecided verdict fails it."""
     if agreement.verdict == "undecided":
         return Check(name, "allowance that leaves it undecided", agreement.allowance, high=0)
     return Check(name, "p", agreement.p_value, low=FALSE_ALARM_RATE)
 
 
 def cross_checks(runner: Runner) -> Iterator[Check]:
+    """Yield checks that particles agree with their own equation, and disagree with others."""
     forms: list[Changes] = [
         {"dynamics.form": form} for form in ("stratonovich", "anti-ito", "fick")
     ]

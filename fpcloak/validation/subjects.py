@@ -1,4 +1,4 @@
-"""The two things that a claim may be about: the equation, and the published scheme."""
+"""A claim may be about either of two subjects: the equation, or the published scheme."""
 
 import math
 
@@ -19,13 +19,16 @@ _NEARLY_SINGULAR: Changes = {"cloak.epsilon": 0.05}
 
 
 def counted(particles: ParticleSolution, fraction: float) -> Measured:
-    """Seeing none of N particles still leaves an error of about 1/N."""
+    """Return a fraction of the particles with its standard error, which is at least 1/N.
+
+    Seeing none of N particles still leaves an error of about that much.
+    """
     error = float(particles.stderr(np.array(fraction)))
     return Measured(float(fraction), max(error, 1 / particles.count))
 
 
 def _halves(arrival: Array) -> Array:
-    """The mean of Π behind the cloak and beside it, [time][half]."""
+    """Return the mean of Π behind the cloak and beside it, as [time][half]."""
     quarter = arrival.shape[1] // 4
     behind = arrival[:, quarter:-quarter].mean(axis=1)
     return np.column_stack([behind, 2 * arrival.mean(axis=1) - behind])
@@ -37,7 +40,11 @@ def _largest(differences: Array, errors: Array) -> Measured:
 
 
 class Published:
-    """Particles by the paper's pseudocode, against free particles run the same way."""
+    """The published scheme, as a subject of claims.
+
+    Its particles follow the paper's pseudocode, and are set against free particles run the same
+    way.
+    """
 
     name = "published scheme"
     settings: tuple[tuple[str, object], ...] = (
@@ -61,32 +68,32 @@ class Published:
         return self.particles(kept | {"cloak.kind": "none", "particles.seed": 1})
 
     def mismatch(self, changes: Changes) -> Measured:
-        """The largest |Π − Π_free| over the times and the two halves of the wall."""
+        """Return the largest |Π − Π_free| over the times and the two halves of the wall."""
         runs = [self.particles(changes), self._free(changes)]
         cloaked, free = (_halves(run.arrival) for run in runs)
         errors = 2 * np.hypot(runs[0].stderr(cloaked / 2), runs[1].stderr(free / 2))
         return _largest(cloaked - free, errors)
 
     def shortfall(self, changes: Changes) -> Measured:
-        """A_free − A at the last time."""
+        """Return A_free − A, the shortfall of the absorbed fraction, at the last time."""
         runs = (self._free(changes), self.particles(changes))
         free, cloaked = (counted(run, run.absorbed[-1]) for run in runs)
         return free - cloaked
 
     def leak(self, changes: Changes) -> Measured:
-        """The fraction that has entered the core or ended on its ring."""
+        """Return the fraction that has entered the core or ended on its ring."""
         particles = self.particles(changes)
         return counted(particles, particles.entered_core[-1] + particles.trapped[-1])
 
     def cloak_leak(self, changes: Changes) -> tuple[str, Measured]:
-        """A label, and the leak by which any form of the paper's cloak is judged."""
+        """Return a label, and the leak by which any form of the paper's cloak is judged."""
         return "leak", self.leak(changes)
 
     def sealing(self) -> dict[str, Measured]:
         return {"ever in the core": self.cloak_leak({})[1]}
 
     def halo(self) -> Measured:
-        """The mean density in the cloak over that just outside, at the last time."""
+        """Return the mean density in the cloak over that just outside, at the last time."""
         result = self.result({})
         inner, outer = result.case.cloak.inner_radius, result.case.cloak.outer_radius
         edges = np.array([inner, outer, outer + _SURROUNDINGS])
@@ -102,7 +109,10 @@ class Published:
 
 
 class Equation(Published):
-    """Finite elements where they apply, and otherwise the schemes that converge."""
+    """The equation, as a subject of claims.
+
+    It is solved by finite elements where they apply, and otherwise by the schemes that converge.
+    """
 
     name = "equation"
     settings = ()

@@ -1,1 +1,1 @@
-"""Reading a map's values from a file or from a labelled array. Start at ``map_file``."""
+"""This package reads a map's values from a file or from a labelled array. Start at ``map_file``."""

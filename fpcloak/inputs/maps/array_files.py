@@ -1,4 +1,4 @@
-"""Files of bare arrays: NumPy's, MATLAB's and HDF5."""
+"""This module reads files of bare arrays: NumPy's, MATLAB's and HDF5."""
 
 import json
 import math

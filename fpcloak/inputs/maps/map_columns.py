@@ -1,4 +1,4 @@
-"""Which columns of a table hold a map's coordinates, and which its values."""
+"""This module decides which columns of a table hold a map's coordinates, and which its values."""
 
 import math
 from collections.abc import Sequence
@@ -17,7 +17,10 @@ COORDINATES = [
 
 
 def is_reversed(key: ColumnKey) -> bool:
-    """A minus sign turns an axis round, as the rows of a picture need."""
+    """Return whether a column's key has a minus sign, which turns its axis round.
+
+    The rows of a picture need that.
+    """
     return key.startswith("-") if isinstance(key, str) else key < 0
 
 
@@ -32,13 +35,13 @@ def _named(name: str, names: Sequence[str], key: ColumnKey) -> str:
 
 
 def is_along_x(names: Sequence[str]) -> bool:
-    """Whether the columns are x and the values, as those of a map in 1D are."""
+    """Return whether the columns are x and the values, as those of a map in 1D are."""
     x, y, _ = COORDINATES
     return sum(map(bool, names)) == 2 and bool(places_of(names, x)) and not places_of(names, y)
 
 
 def wanted_columns(name: str, names: Sequence[str], request: Request) -> list[Column]:
-    """The coordinates, and then the values."""
+    """Return the columns to read for a map: the coordinates, and then the values."""
     x, y, z = COORDINATES
     axes: list[Column] = [x, y, z] if places_of(names, z) else [x, y]
     if is_along_x(names):
@@ -64,7 +67,10 @@ def wanted_columns(name: str, names: Sequence[str], request: Request) -> list[Co
 
 
 def from_columns(numbers: Array, names: Sequence[str], request: Request) -> Samples:
-    """``numbers`` [row][column] are the coordinates and then the values, which have ``names``."""
+    """Return a map's samples from ``numbers`` [row][column]: the coordinates, and then the values.
+
+    ``names`` are the columns' names, for the note on how the map was read.
+    """
     points, sources = numbers[:, :-1], list(names[:-1])
     for axis, key in enumerate(request.coordinates or ()):
         if is_reversed(key):
@@ -90,7 +96,11 @@ def unknown_columns(name: str, names: Sequence[str], advice: str = "") -> InputE
 
 
 def matrix_or_columns(name: str, values: Array, request: Request) -> Samples:
-    """A long table of three or four different columns holds coordinates, and then a value."""
+    """Return an array without names as a matrix, or as columns of coordinates and values.
+
+    A long table of three or four different columns holds coordinates, and then a value. An array
+    that could be either is refused.
+    """
     if request.coordinates or request.column is not None:
         return _by_number(name, values, request)
     is_table = values.ndim == 2 and values.shape[1] >= 3 and len(values) >= 4
@@ -119,7 +129,7 @@ _UNNAMED = {
 
 
 def _grid_filling(points: Array) -> float:
-    """Which share of the nodes of their grid the points take. It is 0 if two coincide."""
+    """Return the share of their grid's nodes that the points take, or 0 if two points coincide."""
     if len(np.unique(points, axis=0)) < len(points):
         return 0.0
     return len(points) / math.prod(len(np.unique(axis)) for axis in points.T)

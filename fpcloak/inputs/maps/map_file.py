@@ -1,4 +1,4 @@
-"""Reading a map from a file: a matrix, a picture, a volume, or coordinates and values."""
+"""This module reads a map from a file: a matrix, a picture, a volume, or coordinates and values."""
 
 import struct
 import zipfile

@@ -1,4 +1,4 @@
-"""A map from a text table: columns, a matrix, or a matrix with coordinates along its edges."""
+"""A map's text table may hold columns, a matrix, or a matrix with coordinates along its edges."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -22,6 +22,7 @@ from fpcloak.inputs.table_cells import number
 
 
 def read_text_map(path: Path, request: Request) -> Samples:
+    """Read a map from a text table, as named columns if it has them and otherwise as a matrix."""
     axes = [key for key in map(unsigned, request.coordinates or ()) if isinstance(key, str)]
     column = [request.column] if isinstance(request.column, str) else []
     table = MatrixFile(path, "map", MAX_BYTES, expected=[*axes, *column])
@@ -77,7 +78,10 @@ def _without_coordinate_names(table: MatrixFile, request: Request) -> Samples:
 
 
 def _from_edges(matrix: Matrix) -> Samples | None:
-    """If its header and its index are numbers."""
+    """Return a matrix's samples with its header and index as coordinates, or None if they are not.
+
+    They must be numbers, one for each column and row.
+    """
     across, down = (list(map(number, edge)) for edge in (matrix.header, matrix.index))
     if None in across or None in down or (len(down), len(across)) != matrix.values.shape:
         return None

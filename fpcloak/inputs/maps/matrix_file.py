@@ -1,4 +1,4 @@
-"""A bare matrix from a text table, without its titles and the names of its rows and columns."""
+"""A bare matrix is read from a text table, without titles and the names of its rows and columns."""
 
 import re
 from collections.abc import Sequence
@@ -22,7 +22,9 @@ _SAMPLED_ROWS = 30
 
 @dataclass(frozen=True, eq=False)
 class Matrix:
-    """``header`` and ``index`` are the cells above and before the ``values``, if there are any.
+    """A matrix that was read from a text table, with the cells along its edges.
+
+    ``header`` and ``index`` are the cells above and before the ``values``, if there are any.
 
     ``rows_along`` is x or y if the corner between them says that they are coordinates.
     """
@@ -35,7 +37,7 @@ class Matrix:
 
 
 def is_series(names: Sequence[str]) -> bool:
-    """Whether they only count the columns, as V1, V2, V3 and A, B, C do."""
+    """Return whether the names only count the columns, as V1, V2, V3 and A, B, C, D, E do."""
     if [name.upper() for name in names] == [chr(ord("A") + n) for n in range(len(names))]:
         return len(names) > 4  # a, b, c may as well be two coordinates and a value
     stems = {re.sub(r"\d+", "", name) for name in names}
@@ -43,14 +45,15 @@ def is_series(names: Sequence[str]) -> bool:
 
 
 class MatrixFile(TableFile):
-    """A table that may also be read as a whole."""
+    """A text table that can be read as one matrix, as well as by columns."""
 
     def matrix(
         self, gaps: bool = False, header: bool | None = None, index: bool | None = None
     ) -> Matrix:
-        """``header`` and ``index`` say whether the first row and column only name the others.
+        """Return the table as a matrix. With ``gaps``, empty cells and the like become NaN.
 
-        Left open, they are taken from the file, which is refused if that would be a guess.
+        ``header`` and ``index`` say whether the first row and column only name the others. Left as
+        None, they are taken from the file, which is refused if that would be a guess.
         """
         rows, names = self._body, [] if header is False else self.heading
         first, later = self._cells(rows[0]), list(map(self._cells, rows[1 : _SAMPLED_ROWS + 1]))
@@ -84,7 +87,7 @@ class MatrixFile(TableFile):
 
     @cached_property
     def _body(self) -> list[int]:
-        """The lines from the first row of numbers on."""
+        """Return the numbers of the table's lines, from the first row of numbers on."""
         if not (rows := list(dropwhile(self._is_title, self._rows))):
             raise self._without_numbers()
         return rows
@@ -101,7 +104,7 @@ class MatrixFile(TableFile):
 
     @cached_property
     def heading(self) -> list[str]:
-        """The names above the numbers, if there is one for each column but perhaps the first."""
+        """Return the names above the numbers, if each column but perhaps the first has one."""
         above = [line for line in self._top_as_written[1 : self._body[0]] if line.strip()]
         # Only the nearest line may be a comment. The topmost that fits has units below it.
         lines = [line for line in above[:-1] if not cells.is_comment(line)][-3:] + above[-1:]
@@ -123,7 +126,7 @@ class MatrixFile(TableFile):
         return count == self._width and not self._is_prose(line, given)
 
     def _is_prose(self, line: str, words: list[str]) -> bool:
-        """Whether it is a title whose words match the number of columns by chance."""
+        """Return whether a line is a title whose words match the number of columns by chance."""
         if is_series(words) or {"x", "y", "z"} & set(map(cells.bare_name, words)):
             return False
         if len(words) == 2 or _PROSE & set(" ".join(words).casefold().split()):
@@ -135,7 +138,7 @@ class MatrixFile(TableFile):
         )
 
     def _opens_with_header(self, first: list[str], later: list[list[str]]) -> bool:
-        """Whether the first row of numbers is surely a header, as pandas writes one."""
+        """Return whether the first row of numbers is surely a header, as pandas writes one."""
         first = first[: cells.filled(first)]
         counting = list(map(str, range(len(first))))
         if not later:
@@ -163,7 +166,7 @@ class MatrixFile(TableFile):
     def _span(
         self, rows: list[int], names: list[str], has_index: bool, gaps: bool
     ) -> tuple[int, int, list[str]]:
-        """The first column of values and the one after the last, and what was left out."""
+        """Return the first column of values, the one after the last, and notes on omissions."""
         sample = list(map(self._cells, rows[:_SAMPLED_ROWS]))
         if not gaps:
             margin = min(next(i for i, cell in enumerate([*row, "end"]) if cell) for row in sample)
@@ -191,7 +194,7 @@ class MatrixFile(TableFile):
         )
 
     def _follows_an_empty_row(self, line: int, has_header: bool) -> bool:
-        """One that sets off a title is no row of the matrix."""
+        """Return whether an empty row stands just above ``line``, other than to set off a title."""
         above = [self._cells(number) for number in self._rows[: self._rows.index(line)]]
         if not above or any(above[-1]):
             return False
@@ -234,12 +237,12 @@ def _are_names(starts: list[str]) -> bool:
 
 
 def _is_index(starts: list[str]) -> bool:
-    """Whether these first cells could name their rows."""
+    """Return whether the first cells of some rows could name those rows."""
     return _are_names(starts) or (all(map(str.isdigit, starts)) and len(set(starts)) == len(starts))
 
 
 def _only_counts(values: Array, written: list[list[str]]) -> bool:
-    """Whether the first row counts up, and stands out from the rows below."""
+    """Return whether the first row counts up, and stands out from the rows below."""
     if min(values.shape) < 2 or not all(map(str.isdigit, written[0])):
         return False
     steps = np.diff(values[0])
@@ -255,14 +258,14 @@ def _only_counts(values: Array, written: list[list[str]]) -> bool:
 
 
 def _continues_its_neighbours(values: Array) -> bool:
-    """Whether the first row lies on the straight lines through the next two."""
+    """Return whether the first row lies on the straight lines through the next two."""
     return np.allclose(
         values[0], 2 * values[1] - values[2] if len(values) > 2 else values[1], atol=0
     )
 
 
 def _has_coordinates_along_its_edges(values: Array) -> bool:
-    """Whether the first row and column rise or fall evenly, from a corner that is not in step."""
+    """Return whether the first row and column change evenly, from a corner that is out of step."""
     if min(values.shape) < 4:
         return False
     steps = np.diff(values[0]), np.diff(values[:, 0])

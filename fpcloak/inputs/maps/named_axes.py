@@ -1,4 +1,4 @@
-"""A map from an xarray ``DataArray`` or a pandas table, whose axes have names and coordinates."""
+"""A map may be an xarray ``DataArray`` or a pandas table, whose axes have names and coordinates."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -23,7 +23,7 @@ from fpcloak.inputs.table_file import Column, only_place, places_of
 
 @dataclass(frozen=True, eq=False)
 class NamedAxes:
-    """``values`` [x][y], the ``names`` of those axes, and their coordinates if they have any."""
+    """A map's ``values`` [x][y], the ``names`` of those axes, and any coordinates along them."""
 
     values: Array
     names: list[str]
@@ -47,12 +47,12 @@ class NamedAxes:
 
     @property
     def origin(self) -> str | None:
-        """Where the coordinates put the first row."""
+        """Return where the coordinates put the first row: "lower", "upper", or None."""
         y = self.nodes[1]
         return None if y is None or len(y) < 2 else "lower" if y[0] < y[-1] else "upper"
 
     def ends_at(self, extent: tuple[float, ...]) -> bool:
-        """Whether it names the outermost coordinates, and so not the outer edges of pixels."""
+        """Return whether ``extent`` has the outermost coordinates, not the pixels' edges."""
         ends = [(x.min(), x.max()) for x in self.nodes if x is not None]
         if 2 * len(ends) != len(extent):
             return False
@@ -60,7 +60,7 @@ class NamedAxes:
 
     @property
     def counts_pixels(self) -> bool:
-        """Whether the coordinates say no more than the order of the values."""
+        """Return whether the coordinates say no more than the order of the values."""
         return all(each is None or _counts(each) for each in self.nodes)
 
     @property
@@ -69,7 +69,10 @@ class NamedAxes:
         return all(step[0] != 0 and np.allclose(step, step[0], 1e-4, 0) for step in steps)
 
     def matrix(self, origin: str) -> Array:
-        """As [row][column] or [z][row][column], to be laid by ``origin`` where its nodes are."""
+        """Return the values as [row][column] or [z][row][column], in the order for ``origin``.
+
+        Laid out by that ``origin``, each value lies where its coordinates say.
+        """
         values = self.values
         for axis, nodes in enumerate(self.nodes):
             descends = axis == 1 and origin == "upper"
@@ -100,14 +103,17 @@ def _axis_names(table: Any) -> list[str]:
 
 
 def names_x_and_y(table: Any) -> bool:
-    """Whether it says that it is a map, however small it is."""
+    """Return whether a table names both x and y, and so is a map however small it is."""
     names = [*_axis_names(table), *map(str, getattr(table, "columns", ()))]
     names += map(str, table.index.names) if hasattr(table, "iloc") else ()
     return all(places_of(names, axis) for axis in COORDINATES[:2])
 
 
 def from_named_axes(name: str, table: Any, request: Request) -> Samples | NamedAxes | None:
-    """None for anything whose labels say nothing, and which is therefore a plain array."""
+    """Read an xarray or pandas table by the names of its axes or columns.
+
+    It returns None for anything whose labels say nothing, and which is therefore a plain array.
+    """
     if request.coordinates == () or not (names := _axis_names(table)):
         return None
     chosen = [str(unsigned(key)) for key in request.coordinates or ()]
@@ -137,7 +143,10 @@ def from_named_axes(name: str, table: Any, request: Request) -> Samples | NamedA
 
 
 def _from_long_table(name: str, table: Any, axes: list[Column], request: Request) -> Samples | None:
-    """From columns, or the levels of an index, with one row for each point."""
+    """Return the samples of a pandas table with one row for each point, or None if it is not one.
+
+    The coordinates are columns, or levels of its index.
+    """
     columns = list(map(str, getattr(table, "columns", ())))
     if not all(places_of(columns, axis) for axis in axes[:2]):
         levels = [*columns, *map(str, table.index.names)]

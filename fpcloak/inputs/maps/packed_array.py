@@ -1,4 +1,4 @@
-"""An array whose bytes follow each other in a file, of which only the wanted part is loaded."""
+"""Of an array whose bytes follow each other in a file, only the wanted part is loaded."""
 
 import bz2
 import gzip

@@ -1,4 +1,4 @@
-"""The numbers that PNG, PGM and BMP files store, which are not what a screen shows."""
+"""This module reads the numbers that PNG, PGM and BMP files store, not what a screen shows."""
 
 import re
 from collections.abc import Iterator
@@ -93,7 +93,10 @@ def _picture_of(path: Path, array: Any, white: int, request: Request, info: Any 
 
 
 def _read_bitmap(path: Path, image: Any, request: Request) -> Picture:
-    """Pillow is exact up to 8 bits for each channel, and it gives a palette's indices."""
+    """Read a picture with up to 8 bits for each channel, as Pillow has opened it.
+
+    Pillow is exact for those, and it gives a palette's indices.
+    """
 
     def in_mode(mode: str) -> Picture:
         return _picture_of(path, _Converted(image, mode), 255, request, image.info)
@@ -131,7 +134,7 @@ def _read_png(path: Path, image: Any, request: Request, bits: int, plain_grey: b
 
 
 def _read_pgm(path: Path, request: Request) -> Picture:
-    """Image libraries stretch the values to their own white, so this reads them itself."""
+    """Read a PGM or PPM file directly, since libraries stretch its values to their own white."""
     data = path.read_bytes()
     if not (header := _PGM_HEADER.match(data)):
         raise ValueError("its header is damaged")

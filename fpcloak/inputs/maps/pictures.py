@@ -1,4 +1,4 @@
-"""The values that a picture's pixels stand for: stored numbers, greys, or colours."""
+"""A picture's pixels stand for values: their stored numbers, their greys, or their colours."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -19,7 +19,7 @@ def colour_name(colour: float) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Picture:
-    """``pixels`` [row][column][channel] as they are stored, with one channel or with three.
+    """A picture's ``pixels`` [row][column][channel] as they are stored, with one channel or three.
 
     ``palette`` [entry][red, green, blue] is what a screen shows for each stored number, from 0 to
     255. If it is ``for_display``, those numbers are the data. Otherwise it may only serve to make
@@ -38,7 +38,7 @@ class Picture:
 
     @classmethod
     def of_channels(cls, channels: Any, white: float) -> "Picture":
-        """A second or a fourth channel is the opacity."""
+        """Return the picture with these channels, of which a second or a fourth is the opacity."""
         if channels.shape[-1] in (1, 3):
             return cls(channels, white)
         opacity = channels[..., -1]
@@ -61,7 +61,7 @@ class Picture:
         return replace(self, pixels=np.array(self.pixels[slices]), transparent=transparent)
 
     def samples(self, name: str, request: Request) -> Samples:
-        """What is transparent is missing."""
+        """Return the values that the pixels stand for, with NaN where they are transparent."""
         if request.crop is not None:
             slices, note = crop_slices(name, self.pixels.shape[:-1], request.crop)
             return self.part(slices).samples(name, replace(request, crop=None)).noting(note)
@@ -81,7 +81,7 @@ class Picture:
         return Samples(values, None, notes, self.warnings, self.voxel)
 
     def _colours(self, name: str) -> Array:
-        """As the numbers 0xRRGGBB."""
+        """Return the colour of each pixel as the number 0xRRGGBB."""
         if self.palette is not None:
             return _packed(self.palette)[self.pixels[..., 0]]
         if not ((self.pixels >= 0) & (self.pixels <= self.white)).all():
@@ -123,7 +123,7 @@ class Picture:
         return self._greys(name, palette[indices]), "the greys that a screen shows"
 
     def _reading(self, name: str, palette: Counts, used: Counts, labelled: frozenset[float]) -> str:
-        """Whether the ``indices`` or the ``greys`` are the data."""
+        """Return "indices" or "greys", for whichever of them is the data of a paletted picture."""
         if is_coloured(palette[used]).any():
             return "indices" if labelled or self.for_display else "greys"
         indices_fit, greys_fit = (labelled >= set(x.tolist()) for x in (used, palette[used, 0]))
@@ -138,7 +138,7 @@ class Picture:
 
 
 def numbers_in(indices: Any) -> Counts:
-    """Those that occur, in ascending order. Sorting a whole stack would take seconds."""
+    """Return the indices that occur, in ascending order. Sorting a stack would take seconds."""
     occurs = np.zeros(int(indices.max()) + 1, dtype=bool)
     for plane in indices if indices.ndim > 2 else [indices]:
         occurs[plane] = True
@@ -160,7 +160,7 @@ def grey_ramp(white: int) -> Counts:
 
 
 def is_ramp(palette: Counts) -> bool:
-    """Whether it runs through all 256 entries in order, as a viewer's look-up table does."""
+    """Return whether a palette runs through all 256 entries in order, as a look-up table does."""
     steps = np.diff(palette, axis=0)
     in_order = (steps >= 0).all() or (steps <= 0).all()
     return len(palette) == 256 and bool(in_order or np.abs(steps).max() <= 32)

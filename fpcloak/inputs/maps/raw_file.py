@@ -1,4 +1,4 @@
-"""A file with no header, whose shape and type are keys of the map or stand in its name."""
+"""A raw file has no header, so its shape and type are keys of the map or stand in its name."""
 
 import math
 import re
@@ -103,10 +103,12 @@ def _shapes_in(text: str) -> list[list[int]]:
 
 
 def names_a_raw_volume(path: Path) -> bool:
+    """Return whether a file's name gives both a shape and a type of number."""
     return bool(_shapes_in(path.name.lower()) and _type_in(path.name.lower()))
 
 
 def read_raw(path: Path, request: Request) -> Volume:
+    """Return the volume of a raw file, by the map's shape and dtype or the file's name."""
     name, length, unpack = path.name.lower(), path.stat().st_size, unpacker_of(path)
     stated = request.dtype or _type_in(name)
     shapes = [request.shape] if request.shape else _shapes_in(name)

@@ -1,4 +1,4 @@
-"""What every reader of a map is asked, and what it gives."""
+"""Every reader of a map is given a ``Request``, and returns ``Samples``."""
 
 import base64
 import io
@@ -58,7 +58,7 @@ class Request:
 
     @property
     def picks_axes(self) -> bool:
-        """Whether it names the axes of an array, or takes one of its channels or frames."""
+        """Return whether the map names an array's axes, or takes one channel or frame of it."""
         return any(key is not None for key in (self.axes, self.channel, self.frame))
 
 
@@ -95,6 +95,7 @@ class Samples:
 
 
 def check_size(path: Path | str, shape: tuple[int, ...], request: Request | None = None) -> None:
+    """Refuse a map of this shape if it has more values than the limit for its ``request``."""
     most, remedy = MAX_VALUES, "Coarsen it."
     if request and request.may_be_large:
         most, remedy = MAX_VOXELS if request.crop is None else MAX_BEFORE_A_CROP, "Crop it."
@@ -108,11 +109,12 @@ def check_real(path: Path | str, dtype: np.dtype) -> None:
 
 
 def encoded(array: Array) -> str:
-    """An array as text, for a stored case."""
+    """Return an array as compressed text, for a stored case."""
     buffer, kind = io.BytesIO(), "<f8" if array.dtype.kind == "f" else array.dtype.newbyteorder("<")
     np.save(buffer, np.ascontiguousarray(array, dtype=kind), allow_pickle=False)
     return base64.b64encode(zlib.compress(buffer.getvalue(), 1)).decode()
 
 
 def decoded(text: str) -> Array:
+    """Return the array that ``encoded`` has turned into text."""
     return np.load(io.BytesIO(zlib.decompress(base64.b64decode(text))), allow_pickle=False)

@@ -1,4 +1,4 @@
-"""MRC, NRRD, NIfTI and MetaImage files: a header, and then the values with x running fastest.
+"""MRC, NRRD, NIfTI and MetaImage files have a header, and then the values with x running fastest.
 
 The libraries read the headers. The values come through ``PackedArray``, since none of them loads
 only a crop of a compressed file.
@@ -34,6 +34,7 @@ _METAIMAGE_TYPES = {
 
 
 def read_mrc(path: Path) -> Volume:
+    """Return the volume of an MRC file, with the order of axes and the voxel size in its header."""
     import mrcfile
 
     # Microscopes often break the standard, which mrcfile then only warns of.
@@ -59,6 +60,7 @@ def read_mrc(path: Path) -> Volume:
 
 
 def read_nrrd(path: Path) -> Volume:
+    """Return the volume of an NRRD file, with the axes and the voxel size in its header."""
     import nrrd
 
     try:
@@ -141,6 +143,7 @@ class _Rescaled:
 
 
 def read_nifti(path: Path) -> Volume:
+    """Return the volume of a NIfTI file, with its declared directions, voxel size and scaling."""
     nibabel = library("nibabel", str(path))
     try:
         image = nibabel.load(path)
@@ -168,7 +171,10 @@ def read_nifti(path: Path) -> Volume:
 
 
 def read_metaimage(path: Path) -> Volume:
-    """Read the header here, since VTK's reader fills a file that is cut short with zeros."""
+    """Return the volume of a MetaImage file.
+
+    The header is read here, since VTK's reader fills a file that is cut short with zeros.
+    """
     header, start = _metaimage_header(path)
 
     def entry(*keys: str) -> str:
@@ -205,7 +211,7 @@ def read_metaimage(path: Path) -> Volume:
 
 
 def _metaimage_header(path: Path) -> tuple[dict[str, str], int]:
-    """Return its entries, and the place at which they end."""
+    """Return the entries of a MetaImage file's header, and the byte at which they end."""
     header: dict[str, str] = {}
     with path.open("rb") as file:
         while "ElementDataFile" not in header and (line := file.readline(2**16)):

@@ -1,4 +1,4 @@
-"""Taking a part of an image, and sorting its greys into labels."""
+"""This module takes a part of an image, and sorts its greys into labels."""
 
 from dataclasses import replace
 from typing import Any
@@ -56,7 +56,7 @@ def checked_channel(key: str, given: Any) -> int | str:
 
 
 def crop_slices(name: str, shape: tuple[int, ...], crop: Crop) -> tuple[tuple[slice, ...], str]:
-    """The part of an array that a crop takes, and a note that says so."""
+    """Return the slices of an array that a crop takes, and a note that says so."""
     spans = [(0, min(crop, size)) for size in shape] if isinstance(crop, int) else crop
     size = " × ".join(map(str, shape))
     if len(spans) != len(shape) or len(shape) > len(_AXES):
@@ -76,6 +76,7 @@ def crop_slices(name: str, shape: tuple[int, ...], crop: Crop) -> tuple[tuple[sl
 
 
 def cropped(name: str, samples: Samples, crop: Crop | None) -> Samples:
+    """Return the part of a matrix that a crop takes. Samples with coordinates refuse a crop."""
     if crop is None:
         return samples
     if samples.points is not None:
@@ -88,7 +89,7 @@ def cropped(name: str, samples: Samples, crop: Crop | None) -> Samples:
 
 
 def thresholded(values: Any, threshold: float | list[float]) -> Any:
-    """How many of the thresholds each value reaches. A gap stays one."""
+    """Return how many of the thresholds each value reaches. A NaN stays NaN."""
     labels = np.zeros(values.shape, dtype=np.uint8)
     for level in np.atleast_1d(threshold):
         labels += values >= level

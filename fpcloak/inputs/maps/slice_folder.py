@@ -1,4 +1,4 @@
-"""A stack that is a folder with one picture for each plane."""
+"""A stack may be a folder with one picture for each plane."""
 
 from collections.abc import Callable
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""Which pictures of a folder are its slices, and in which order, from their names."""
+"""The names of a folder's pictures say which of them are its slices, and in which order."""
 
 import re
 from collections import defaultdict

@@ -1,4 +1,4 @@
-"""What a TIFF file holds: its stack, its voxel size, and what its numbers stand for."""
+"""This module reads a TIFF file's stack, its voxel size, and what its numbers stand for."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -22,6 +22,7 @@ _MOST_DEFAULT_ASPECT = 20
 
 
 def read_tiff(path: Path, request: Request) -> Picture:
+    """Return the part of a TIFF picture or stack that the request takes, with its voxel size."""
     import tifffile
 
     try:
@@ -86,7 +87,10 @@ def _stack_of(path: Path, tiff: Any, request: Request) -> tuple[Volume, Any]:
 
 
 def _with_colours_as_planes(volume: Volume, page: Any, request: Request) -> Volume:
-    """tifffile has long saved a stack of three or four planes as the colours of one picture."""
+    """Return the volume with its colour channels as planes, if they seem to be a stack.
+
+    tifffile has long saved a stack of three or four planes as the colours of one picture.
+    """
     if _is_rgb(page):
         volume = replace(volume, channel_names=RGB)
     if volume.axes != "syx" or request.channel is not None:
@@ -195,7 +199,10 @@ def _picture(path: Path, channels: Any, page: Any, whole: PageArray) -> Picture:
 
 
 def _with_imagej_sign(picture: Picture, description: dict[str, Any]) -> Picture:
-    """ImageJ stores signed values as unsigned ones, with a straight line that shifts them back."""
+    """Return the picture with the signed values that ImageJ stored as unsigned ones.
+
+    ImageJ marks those by a calibration that shifts them back. Any other calibration is only noted.
+    """
     calibration = tuple(description.get(key) for key in ("cf", "c0", "c1"))
     if calibration == (0, -_SIGNED_OFFSET, 1):
         if picture.pixels.dtype.kind != "u":

@@ -1,4 +1,4 @@
-"""The pages of a TIFF file as one array: checked to be whole, and decoded only where wanted."""
+"""The pages of a TIFF file make one array, which is checked whole and decoded only where wanted."""
 
 import json
 import math
@@ -138,7 +138,10 @@ def _packed(page: Any, start: int, shape: tuple[int, ...]) -> PackedArray:
 
 @contextmanager
 def _file_of(page: Any) -> Iterator[Any]:
-    """An OME stack may have its pages in other files, which tifffile keeps closed."""
+    """Keep a page's file open within this context.
+
+    An OME stack may have its pages in other files, which tifffile keeps closed.
+    """
     file = page.parent.filehandle
     was_closed = file.closed
     file.open()

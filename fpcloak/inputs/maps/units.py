@@ -1,4 +1,4 @@
-"""The units of length in which files declare their voxels."""
+"""This module converts between the units of length in which files declare their voxels."""
 
 from collections.abc import Sequence
 

@@ -1,4 +1,4 @@
-"""An array in a file, with what the file declares about it, and the part that a map takes of it.
+"""A ``Volume`` is an array in a file, with what the file declares, of which a map takes a part.
 
 Every format's reader gives a ``Volume``. Channels, frames, the order and the direction of the axes,
 and the crop are dealt with here, before any value is loaded.
@@ -25,7 +25,9 @@ _MOST_TILT = 1.0  # in degrees
 
 @dataclass(frozen=True, eq=False)
 class Volume:
-    """``array`` has a shape and a dtype, and loads the part that a slice for each axis takes.
+    """An array in a file that is not yet loaded, with what the file declares about its axes.
+
+    ``array`` has a shape and a dtype, and loads the part that a slice for each axis takes.
 
     ``axes`` has a letter for each of its axes, and ``sides`` the side of a voxel along each, or 0.
     ``backwards`` lists those that are stored in reverse.
@@ -96,7 +98,7 @@ class Volume:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """The numbers of planes, rows and columns."""
+        """Return the numbers of planes, rows and columns, for those axes that the volume has."""
         return tuple(self.array.shape[axis] for axis in self._order("zyx"))
 
     def load(self, name: str, request: Request) -> Samples:
@@ -150,7 +152,10 @@ class Volume:
         return self.array.shape[axis] > 1 and axis not in self.picked
 
     def _with_stated_axes(self, name: str, stated: str | None) -> "Volume":
-        """``stated`` may leave out the axes of length 1, and leaves out a pixel's colours."""
+        """Return the volume with the letters that the map's ``axes`` key states.
+
+        ``stated`` may leave out the axes of length 1, and leaves out a pixel's colours.
+        """
         if stated is None:
             return self
         every = [axis for axis, letter in enumerate(self.axes) if letter != COLOURS]
@@ -186,7 +191,10 @@ class Volume:
         return taken.noting(f"{key} {number} of {count}")
 
     def _with_spatial_axes(self, name: str, are_stated: bool) -> "Volume":
-        """Unless the file names them all, they are z, y and x in the order of the array."""
+        """Return the volume with its spatial axes named.
+
+        Unless the file names them all, they are z, y and x in the order of the array.
+        """
         axes = [k for k, x in enumerate(self.axes) if x in "zyx?" and k not in self.picked]
         unknown = [axis for axis in axes if self.axes[axis] == UNKNOWN]
         lacks_z = "z" not in self.axes and bool(unknown) and not are_stated
@@ -205,7 +213,10 @@ class Volume:
         return replace(self, axes="".join(letters.get(k, x) for k, x in enumerate(others)))
 
     def _as_planes(self, name: str, letter: str) -> "Volume":
-        """Many programs save planes as frames or channels, so those may stand in for them."""
+        """Return the volume with its frames or channels as planes, or refuse if that is a guess.
+
+        Many programs save planes as frames or channels.
+        """
         key, count = _KEYS[letter], self._count(letter)
         if count == 1:
             return self

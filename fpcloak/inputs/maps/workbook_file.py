@@ -1,4 +1,4 @@
-"""A map from the one sheet of a workbook that holds numbers."""
+"""This module reads the sheets of a workbook, and a map from the one that holds numbers."""
 
 import csv
 import re
@@ -20,7 +20,7 @@ _UNCALCULATED = "#UNCALCULATED!"
 
 
 def read_workbook(path: Path, request: Request) -> Samples:
-    """The sheet is read as the text that it would be saved as."""
+    """Read a map from a workbook's one sheet with numbers, as if it were saved as text."""
     sheets = _sheets(path)
     filled = [name for name, rows in sheets.items() if any(map(_has_numbers, rows))]
     if not filled and any(_UNCALCULATED in row for rows in sheets.values() for row in rows):
@@ -48,6 +48,10 @@ def _uncalculated(path: Path) -> InputError:
 
 
 def _sheets(path: Path) -> dict[str, Rows]:
+    """Return the rows of values in each sheet of a workbook, by the sheet's title.
+
+    A formula gives its saved value, or the text ``#UNCALCULATED!`` if it has none.
+    """
     sheets, formulas = {}, []
     for title, rows in _cells(path, values=False).items():
         sheets[title] = [[cell.value for cell in row] for row in rows]
@@ -64,7 +68,7 @@ def _sheets(path: Path) -> dict[str, Rows]:
 
 
 def _cells(path: Path, values: bool) -> dict[str, list[tuple[Any, ...]]]:
-    """The cells of each sheet, with formulas or with their saved ``values``."""
+    """Return the cells of each sheet, with their formulas or with their saved ``values``."""
     import openpyxl
 
     sheets: dict[str, list[tuple[Any, ...]]] = {}
@@ -80,7 +84,10 @@ def _cells(path: Path, values: bool) -> dict[str, list[tuple[Any, ...]]]:
 
 
 def _asks_to_be_calculated(path: Path) -> bool:
-    """Libraries that cannot calculate save 0 for each formula, and set this flag."""
+    """Return whether a workbook has the flag that asks to calculate it on loading.
+
+    Libraries that cannot calculate save 0 for each formula, and set this flag.
+    """
     with zipfile.ZipFile(path) as archive:
         return bool(re.search(rb'fullCalcOnLoad="(1|true)"', archive.read("xl/workbook.xml")))
 
@@ -90,7 +97,10 @@ def _has_numbers(row: list[Any]) -> bool:
 
 
 def _without_margins(rows: Rows) -> Rows:
-    """The empty cells around the numbers are no gaps. Rows keep their numbers."""
+    """Return the rows without the empty cells around the numbers, which are no gaps.
+
+    Rows keep their places, so that messages give the right line.
+    """
     lines = [line for line, row in enumerate(rows) if _has_numbers(row) or _UNCALCULATED in row]
     used = {place for line in lines for place, cell in enumerate(rows[line]) if cell is not None}
     start, end = min(used), max(used) + 1
