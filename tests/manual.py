@@ -6,7 +6,7 @@
 | ``toml`` | saved, drawn and solved. Its name is ``case.toml``, unless the text above gives one |
 | ``csv`` | saved under the name that the text above gives |
 | ``sh``, an indented block, or a command in the text that names a case | run, at a small size |
-| ``text``, or indented mathematics | only for reading |
+| ``text``, ``math``, or indented mathematics | only for reading |
 
 Anything else fails. If an example names a file that its page does not show, make that file in
 ``manual_files.py``.
@@ -64,7 +64,7 @@ def examples_of(page):
         else:
             language, code = "sh", re.sub(r"(?m)^( {4}|\t)", "", found["indented"] or "")
             code = code or found["inline"]
-        if language != "text" and not (found["indented"] and _is_mathematics(code)):
+        if language not in ("text", "math") and not (found["indented"] and _is_mathematics(code)):
             introduction = text[: found.start()].strip().rpartition("\n\n")[2]
             examples.append(Example(language, code, introduction))
     return examples

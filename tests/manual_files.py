@@ -69,6 +69,7 @@ def a_mask_and_its_greys(_):
     tifffile.imwrite("d.tif", np.linspace(0.4, 0.8, 64, dtype=np.float32).reshape(8, 8))
 
 
+@before("find-a-tortuosity", "scan.tif")
 @before("images", "scan.tif")
 def a_scan(_):
     tifffile.imwrite("scan.tif", grains(132))

@@ -30,6 +30,9 @@ def test_every_example_runs(page, cli, capsys):
     said = follow(page, cli, capsys)
     if page.stem == "tutorial":
         assert "Verdict: agree" in said[2] and "receptor" in said[2]
+    if page.stem == "fit-a-drift":
+        (shown,) = code_blocks(page, "text")
+        assert set(shown.splitlines()) <= set(said[0].splitlines())
 
 
 @pytest.mark.parametrize(
@@ -79,12 +82,26 @@ def test_toml_examples_parse_and_links_lead_somewhere():
             assert (page.parent / target).exists(), (page, target)
 
 
+def test_the_index_and_the_readme_list_every_page_in_one_order():
+    index, readme = ROOT / "docs/index.md", ROOT / "README.md"
+    in_index, in_readme = (
+        [
+            (page.parent / link).resolve()
+            for row in re.findall(r"(?m)^\|.*", page.read_text())
+            for link in re.findall(r"\]\(([^)#]+)", row)
+        ]
+        for page in (index, readme)
+    )
+    assert in_index == in_readme
+    assert {page.resolve() for page in ROOT.glob("docs/*.md") if page != index} <= set(in_index)
+
+
 def test_the_examples_are_found():
     """Otherwise the tests above would pass on nothing."""
     languages = Counter(example.language for page in PAGES for example in examples_of(page))
     assert min(languages[name] for name in ("python", "toml", "sh")) >= 8
     for page in PAGES:
-        fences = re.findall(r"```(?!text)\w+", page.read_text())
+        fences = re.findall(r"```(?!text|math)\w+", page.read_text())
         assert len(examples_of(page)) >= len(fences), page
 
 
