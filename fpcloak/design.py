@@ -20,9 +20,24 @@ _STATIONS = (0.0, 0.25, 0.6, 1.2, 2.0, 3.3, 5.0, 7.5, 10.5, math.log(_LARGEST_GA
 
 
 def matched_gain(case: Case, *, comm: "Intracomm | None" = None) -> float:
-    """The gain that restores the free mean arrival time. Collective.
+    """Return the cloak's gain at which the mean arrival time is that without the cloak.
 
-    For Itô between the paper's walls it is C/V. Otherwise finite elements find it, to six digits.
+    For a radial Itô cloak between the paper's walls it is the cloak's capacity over its volume.
+    Otherwise finite elements find it, to six digits. Under MPI, every rank calls it.
+
+    Parameters
+    ----------
+    case
+        A case with a cloak and a sink. The gain that it has plays no part.
+    comm
+        The MPI communicator of the ranks that share the work. By default it is all of them.
+
+    Examples
+    --------
+    >>> import fpcloak as fp
+    >>> case = fp.Case(cloak=fp.NonlinearCloak(0.25, 0.35, epsilon=0.1))
+    >>> round(fp.matched_gain(case), 3)
+    1.219
     """
     case = case.overdamped().updated({"cloak.gain": 1.0})
     comm, box, medium = comm or world(), case.box, case.radial

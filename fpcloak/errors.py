@@ -2,13 +2,38 @@
 
 
 class FpcloakError(Exception):
-    """Base of the errors that carry a message for the user."""
+    """The base of all errors that carry a message for the user. They are raised on all ranks.
+
+    Attributes
+    ----------
+    exit_status
+        The status with which the ``fpcloak`` command ends on this error.
+
+    Examples
+    --------
+    >>> import fpcloak as fp
+    >>> try:
+    ...     fp.Box(size=-1)
+    ... except fp.FpcloakError as error:
+    ...     print(type(error).__name__, error.exit_status)
+    InputError 2
+    """
 
     exit_status = 3
 
 
 class InputError(FpcloakError, ValueError):
-    """A case, a file or an argument is wrong. The message names it and the remedy."""
+    """A case, a file or an argument is wrong. The message names it and the remedy.
+
+    Examples
+    --------
+    >>> import fpcloak as fp
+    >>> try:
+    ...     fp.Source("point")
+    ... except fp.InputError as error:
+    ...     print(error)
+    A point source needs source.position, such as [0.0, 0.4].
+    """
 
     exit_status = 2
 
@@ -20,13 +45,33 @@ class NotPeriodicError(InputError):
 
 
 class InstallationError(FpcloakError, RuntimeError):
-    """A library, the compiler or the MPI launcher is missing or does not fit."""
+    """A library, the compiler or the MPI launcher is missing or does not fit.
+
+    The command ``fpcloak doctor`` checks each of them.
+
+    Examples
+    --------
+    >>> import fpcloak as fp
+    >>> try:
+    ...     result = fp.solve(fp.Case(box=fp.Box(dimension=1)))
+    ... except fp.InstallationError as error:
+    ...     print("Mend the installation:", error)
+    """
 
     exit_status = 2
 
 
 class ComputationError(FpcloakError, RuntimeError):
-    """Valid input could not be computed or stored."""
+    """Valid input could not be computed or stored.
+
+    Examples
+    --------
+    >>> import fpcloak as fp
+    >>> try:
+    ...     result = fp.solve(fp.Case(box=fp.Box(dimension=1)), "line")
+    ... except fp.ComputationError as error:
+    ...     print("Skipped:", error)
+    """
 
 
 class UnfitMesh(Exception):

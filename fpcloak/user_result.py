@@ -35,21 +35,82 @@ if TYPE_CHECKING:
 
 
 class Result(Outcome):
-    """The answer to a case, from one method or both."""
+    """The answer to a case, as ``solve``, ``simulate``, ``compare`` and ``load`` return it.
+
+    For an underdamped case, ``free`` and ``fem`` are the limit m → 0, and there is no verdict.
+
+    Attributes
+    ----------
+    case
+        The ``Case`` that was answered, with a matched gain as a number.
+    free
+        The ``FreeSolution``, which is that of the case without its cloak, or else of the plain box.
+    fem
+        The ``FemSolution``, or None if the finite elements did not run.
+    particles
+        The ``ParticleSolution``, or None if no particles ran.
+    obstacle
+        The ``FemSolution`` with the bare core in place of the cloak, or None.
+    solutions
+        Those of ``free``, ``fem`` and ``particles`` that were computed, by name.
+    verdict
+        ``"agree"``, ``"disagree"``, ``"undecided"``, or None if there is nothing to test.
+    agreement
+        The ``Agreement`` behind the verdict, or None.
+    cloaking
+        The ``Quality`` of each solution against ``free``, by name.
+    times
+        The output times [time].
+    bin_edges, bin_centres
+        The bins of Π along x [length].
+    warnings
+        What limits the result, in words.
+    provenance
+        The versions, the processor and the date of the run.
+
+    Examples
+    --------
+    >>> import fpcloak as fp
+    >>> line = fp.Case(box=fp.Box(bounds=[[0, 1]]), times=[0.5])
+    >>> result = fp.solve(line)
+    >>> result.times, result.fem.absorbed.round(3), result.verdict
+    ((0.5,), array([0.629]), None)
+    """
 
     def plot(self, *names: str) -> "Figure":
-        """Pictures of the report on a new pyplot figure, such as ``plot("medium", "passage")``.
+        """Draw pictures of the report on a new pyplot figure, and return it.
 
-        The others are ``pores``, ``arrival``, ``residuals``, ``wall``, ``exit_time``, ``density``,
-        ``particles``, ``steady`` and ``time_spent``. By default it is Π(x;t), or else ``passage``,
-        or else ``medium``.
+        Parameters
+        ----------
+        *names
+            Any of ``"medium"``, ``"pores"``, ``"passage"``, ``"arrival"``, ``"residuals"``,
+            ``"wall"``, ``"exit_time"``, ``"density"``, ``"particles"``, ``"steady"`` and
+            ``"time_spent"``. The default is the first that the result has of ``"arrival"``,
+            ``"passage"`` and ``"medium"``.
+
+        Examples
+        --------
+        >>> import fpcloak as fp
+        >>> line = fp.Case(box=fp.Box(bounds=[[0, 1]]), times=[0.5])
+        >>> fp.solve(line).plot("passage").savefig("passage.png")
         """
         from fpcloak.report.case_report import plots_of
 
         return _figure(plots_of(self), names, ("arrival", "passage", "medium"))
 
     def to_xarray(self) -> "Dataset":
-        """All the numbers, by method, sink, time and place. It needs the extra ``xarray``."""
+        """Return the numbers as a ``Dataset``, by method, sink, time and place.
+
+        It needs the package ``xarray``.
+
+        Examples
+        --------
+        >>> import fpcloak as fp
+        >>> line = fp.Case(box=fp.Box(bounds=[[0, 1]]), times=[0.5])
+        >>> data = fp.solve(line).to_xarray()
+        >>> round(float(data.mean_time.sel(solution="fem", sink="right")), 3)
+        0.5
+        """
         return dataset_of(self)
 
     def __repr__(self) -> str:
@@ -63,17 +124,118 @@ class Result(Outcome):
 
 
 class Transport(TransportOutcome):
-    """The long-time transport of a case, by finite elements and perhaps by particles."""
+    """The long-time transport of a medium, as ``transport`` returns it.
+
+    Attributes
+    ----------
+    case
+        The ``Case`` that was answered.
+    across
+        The axis between the two reservoirs, or None if the medium was taken as periodic.
+    fem
+        The ``FemTransport``, which has the coefficients by finite elements.
+    particles
+        The ``ParticleTransport``, or None if no particles ran.
+    solutions
+        Those of ``fem`` and ``particles`` that were computed, by name.
+    verdict
+        ``"agree"``, ``"disagree"``, ``"undecided"``, or None if no particles ran.
+    agreement
+        The ``TransportAgreement`` behind the verdict, or None.
+    warnings
+        What limits the answer, in words.
+    provenance
+        The versions, the processor and the date of the run.
+
+    Examples
+    --------
+    >>> import fpcloak as fp
+    >>> layers = [fp.Interval([0, 0.5], diffusivity=3)]
+    >>> slab = fp.Case(box=fp.Box(dimension=1), regions=layers, form="fick")
+    >>> done = fp.transport(slab, across="x", method="solve")
+    >>> round(done.entries("fem")["conductance"], 3)  # the harmonic mean of 1 and 3
+    1.5
+    >>> done.to_xarray().attrs["across"]
+    'x'
+    """
 
     def __repr__(self) -> str:
         return transport_report.summary_text(self)
 
 
 class Fit(FitOutcome):
-    """The most likely values of a case's free keys, with their errors and a test of fit."""
+    """The most likely values of some keys, with errors and a test of fit, as ``fit`` returns them.
+
+    Attributes
+    ----------
+    values
+        The most likely value of each free key, in that key's unit.
+    stderr
+        The standard error of each, from the curvature of the log-likelihood. It is NaN for a key on
+        its limit, and infinite for keys that the data cannot tell apart.
+    sandwich_stderr
+        The standard error of each that holds also if the model is not true.
+    intervals
+        The 95% interval of each, as (low, high).
+    profiled
+        The keys whose intervals come from a profile of the likelihood.
+    correlations
+        The matrix of the correlations of the values, in their order.
+    log_likelihood
+        The natural logarithm of the likelihood at the values.
+    refinement_change
+        How much that changed with the last refinement of the finite elements.
+    ranking
+        The log-likelihood of each of several ``forms``, best first. With one form it is empty.
+    test
+        The ``FitTest``, which says whether the fitted model describes the data.
+    histograms
+        The ``observed`` and ``expected`` counts between ``edges``, for each condition and sink.
+    reading
+        How the data were read and what was assumed, in words.
+    case
+        The ``Case`` with the fitted values.
+    converged
+        Whether the search passed its own checks.
+    checks
+        The ``Result`` of an ordinary run of the best case, for each condition.
+    verdict
+        Whether particles agree with the finite elements in ``checks``, or None if none ran. It
+        checks the solver, and not the search.
+    warnings
+        What limits the answer, in words.
+    seconds
+        The time that the search took, in seconds.
+    provenance
+        The versions, the processor and the date of the run.
+
+    Examples
+    --------
+    >>> import fpcloak as fp
+    >>> line = fp.Case(box=fp.Box(bounds=[[0, 1]]), source=fp.Source("uniform"))
+    >>> data = {"time": [0.02, 0.05, 0.11, 0.18, 0.3, 0.42, 0.7, 1.1]}
+    >>> done = fp.fit(line, data, {"box.diffusivity": (0.1, 10)}, method="solve")
+    >>> low, high = done.intervals["box.diffusivity"]
+    >>> bool(low < done.case.box.diffusivity < high)
+    True
+    """
 
     def plot(self, *names: str) -> "Figure":
-        """``data``, which is the default, ``residuals`` or ``medium``, on a new pyplot figure."""
+        """Draw pictures of the fit on a new pyplot figure, and return it.
+
+        Parameters
+        ----------
+        *names
+            Any of ``"data"``, which is the default, ``"residuals"`` and ``"medium"``.
+
+        Examples
+        --------
+        >>> import fpcloak as fp
+        >>> line = fp.Case(box=fp.Box(bounds=[[0, 1]]), source=fp.Source("uniform"))
+        >>> data = {"time": [0.02, 0.05, 0.11, 0.18, 0.3, 0.42, 0.7, 1.1]}
+        >>> done = fp.fit(line, data, {"box.diffusivity": (0.1, 10)}, method="solve")
+        >>> done.plot("data").savefig("fit.png")
+        """
         return _figure(search_report.plots(self), names, ("data",))
 
     def __repr__(self) -> str:
@@ -81,7 +243,47 @@ class Fit(FitOutcome):
 
 
 class Optimum(OptimumOutcome):
-    """The values of a case's free keys that serve a goal best."""
+    """The values of some keys that serve an objective best, as ``optimise`` returns them.
+
+    Attributes
+    ----------
+    values
+        The best value of each free key, in that key's unit.
+    goal
+        The name of the objective.
+    objective
+        The objective at the best values, by an ordinary solve.
+    objective_error
+        The estimated error of that, or None if there is no estimate.
+    first
+        The objective at the values that the case began with.
+    case
+        The ``Case`` with the best values.
+    result
+        The ``Result`` of that case, which is the first of ``checks``.
+    converged
+        Whether the search passed its own checks.
+    checks
+        The ``Result`` of an ordinary run of the best case, in a tuple.
+    verdict
+        Whether particles agree with the finite elements in ``checks``, or None if none ran. It
+        checks the solver, and not the search.
+    warnings
+        What limits the answer, in words.
+    seconds
+        The time that the search took, in seconds.
+    provenance
+        The versions, the processor and the date of the run.
+
+    Examples
+    --------
+    >>> import fpcloak as fp
+    >>> line = fp.Case(box=fp.Box(bounds=[[0, 1]]), medium=fp.Medium(diffusivity=1))
+    >>> free = {"medium.diffusivity": (0.5, 2)}
+    >>> best = fp.optimise(line, free, "mean_time.right", method="solve")
+    >>> round(best.first, 2), round(best.objective, 2)  # L²/2D
+    (0.5, 0.25)
+    """
 
     def __repr__(self) -> str:
         return search_report.summary_text(self)
@@ -89,19 +291,56 @@ class Optimum(OptimumOutcome):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Sensitivity(SensitivityField):
-    """How a ``goal`` changes with ln D and with U, for a unit volume at each point."""
+    """Where the medium matters for an objective, as ``sensitivity`` returns it.
+
+    The objective changes by ∫ (``diffusivity``·δ ln D + ``potential``·δU) over the box.
+
+    Attributes
+    ----------
+    diffusivity
+        The derivative with respect to ln D at each point, in the objective's unit per volume.
+    potential
+        The derivative with respect to the potential U [kT] at each point, in the same unit.
+    points
+        The positions [length] of those values, as [point][axis].
+    cells
+        The points of each straight cell, as [cell][corner]. Both fields are linear within a cell.
+    on_reactive_edge
+        Whether each point is on a reactive edge, whose term has no volume and stands as a narrow
+        peak there. It may be None.
+    case
+        The ``Case`` that was differentiated.
+    goal
+        The name of the objective.
+
+    Examples
+    --------
+    >>> import fpcloak as fp
+    >>> line = fp.Case(box=fp.Box(bounds=[[0, 1]]), times=[0.5])
+    >>> found = fp.sensitivity(line, "mean_time.right")
+    >>> bool(found.diffusivity.mean() < 0)  # a faster medium shortens the time
+    True
+    """
 
     case: Case
     goal: str
 
     def plot(self) -> "Figure":
+        """Draw both derivatives on a new pyplot figure, and return it.
+
+        Examples
+        --------
+        >>> import fpcloak as fp
+        >>> line = fp.Case(box=fp.Box(bounds=[[0, 1]]), times=[0.5])
+        >>> fp.sensitivity(line, "mean_time.right").plot().savefig("sensitivity.png")
+        """
         from fpcloak.report.search_figures import sensitivity_plot
 
         return _figure({"both": sensitivity_plot(self.case, self, self.goal)}, ("both",), ())
 
 
 def _figure(plots: dict[str, Any], names: Sequence[str], usual: Sequence[str]) -> "Figure":
-    """Without ``names``, the first of the ``usual`` plots that there is."""
+    """Draw the named plots on a new figure, or else the first of the ``usual`` ones there is."""
     from matplotlib import pyplot
 
     from fpcloak.report.plots import sheet
@@ -124,9 +363,22 @@ def case_as_html(case: Case) -> str:
 
 
 def load(directory: str | PathLike[str], *, arrays: bool = True) -> Any:
-    """Read a stored ``Result``, or what ``transport``, ``fit`` or ``optimise`` stored.
+    """Return the ``Result``, ``Transport``, ``Fit`` or ``Optimum`` that is stored in a directory.
 
-    With ``arrays=False``, a result comes without its density field and tracks.
+    Parameters
+    ----------
+    directory
+        The directory that a run was given as its ``output``.
+    arrays
+        Whether to read the large arrays too: the density field, the tracks and the flux.
+
+    Examples
+    --------
+    >>> import fpcloak as fp
+    >>> line = fp.Case(box=fp.Box(bounds=[[0, 1]]), times=[0.5])
+    >>> result = fp.solve(line, "line")
+    >>> fp.load("line").fem.absorbed.round(3)
+    array([0.629])
     """
     if file := stored_search(Path(directory)):
         record = read_search(file)

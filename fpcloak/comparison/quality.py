@@ -11,12 +11,30 @@ _DRAWN_COUNTS = 200_000
 
 @dataclass(frozen=True)
 class Quality:
-    """One solution against the free one.
+    """How well a cloak hides its core, by one solution against the free one.
 
-    ``distance`` is the largest |Π − Π_free| over bins and output times. For particles it includes
-    noise, of standard error ``distance_stderr`` in that bin. Taking the largest inflates it, on
-    average by at most ``noise_floor``. ``lag`` [time] is the delay of the mean arrival. ``leak``
-    is the largest fraction in the core at an output time.
+    Attributes
+    ----------
+    distance
+        The largest |Π − Π_free| over the bins and the output times.
+    distance_stderr
+        The particles' standard error of Π in that bin, or None for finite elements.
+    lag
+        The delay [time] of the mean arrival. It is None for particles, or without a mean time.
+    leak
+        The largest fraction in the core at an output time.
+    trapped
+        The fraction that is trapped at the last output time.
+    noise_floor
+        The mean ``distance`` that as many free particles would show by their noise alone, or None
+        for finite elements.
+
+    Examples
+    --------
+    >>> import fpcloak as fp
+    >>> result = fp.solve(fp.Case(cloak=fp.Obstacle(0.25), times=[0.5]))
+    >>> result.cloaking["fem"].lag > 0
+    True
     """
 
     distance: float

@@ -22,9 +22,34 @@ _TOO_WEAK = 0.5
 
 @dataclass(frozen=True)
 class TransportAgreement:
-    """``allowance`` is the relative bias that is forgiven.
+    """The verdict on whether the two methods agree on long-time transport.
 
-    A relative difference of ``detectable`` would have been found nine times in ten.
+    Attributes
+    ----------
+    verdict
+        ``"agree"``, ``"disagree"``, or ``"undecided"`` if ``detectable`` is 0.5 or more.
+    p_value
+        The least p-value of the tests, times their number and at most 1.
+    false_alarm_rate
+        The p-value below which the verdict is ``"disagree"``.
+    tests
+        The number of values that were tested.
+    allowance
+        The relative bias that is forgiven.
+    detectable
+        The relative difference that would have been found nine times in ten.
+    worst_quantity
+        The name of the value that fits least.
+    worst_fem, worst_particles
+        That value by each method.
+
+    Examples
+    --------
+    >>> import fpcloak as fp
+    >>> few = fp.ParticleSettings(count=2000)
+    >>> slab = fp.Case(medium=fp.Medium(diffusivity=2), particles=few)
+    >>> fp.transport(slab, across="y", method="compare").agreement.verdict
+    'agree'
     """
 
     verdict: str

@@ -30,12 +30,41 @@ _COARSE = 1e-2
 
 @dataclass(frozen=True)
 class Agreement:
-    """The verdict, and what it is worth.
+    """The verdict on whether the two methods agree, and what it is worth.
 
-    ``allowance`` is the bias that is forgiven, in A(t) and in Π. The ``detectable`` differences,
-    in A(t), in one bin of Π and in the mass of one cell, would have been found nine times in ten.
-    ``cause`` says why a verdict is ``undecided``. ``compared`` lists the kinds of quantity that
-    were tested; it is None in older stored results, which tested Π and the fractions.
+    Attributes
+    ----------
+    verdict
+        ``"agree"``, ``"disagree"``, or ``"undecided"`` if passing would mean nothing.
+    p_value
+        The least p-value of the tests, times their number and at most 1.
+    false_alarm_rate
+        The p-value below which the verdict is ``"disagree"``.
+    tests
+        The number of values that were tested.
+    allowance
+        The bias that is forgiven, in the absorbed fraction A(t) and in Π.
+    detectable_absorbed, detectable_arrival, detectable_mass
+        The differences that would have been found nine times in ten: in A(t), in one bin of Π, and
+        in the mass of one cell.
+    worst_quantity, worst_time
+        The name and the time [time] of the value that fits least.
+    worst_fem, worst_particles
+        That value by each method.
+    cause
+        Why the verdict is ``"undecided"``, and otherwise None.
+    compared
+        The kinds of quantity that were tested. It is None in a result that version 0.1.0 stored
+        without it, which tested Π and the fractions.
+
+    Examples
+    --------
+    >>> import fpcloak as fp
+    >>> few = fp.ParticleSettings(count=2000)
+    >>> empty = fp.Case(cloak=fp.NoCloak(), times=[0.1, 0.5], particles=few)
+    >>> agreement = fp.compare(empty).agreement
+    >>> agreement.verdict, agreement.false_alarm_rate
+    ('agree', 0.001)
     """
 
     verdict: str
@@ -64,9 +93,31 @@ def judge(
     particles: ParticleSolution,
     false_alarm_rate: float = FALSE_ALARM_RATE,
 ) -> Agreement:
-    """Test particles run for ``case`` against a finite-element solution, which may be another's.
+    """Test particles against any finite-element solution, and return the ``Agreement``.
 
-    Densities are compared where the snapshots are, which under MPI is on rank 0.
+    The solution of another case makes a negative control. Densities are compared where the
+    snapshots are, which under MPI is on rank 0.
+
+    Parameters
+    ----------
+    case
+        The case that the particles were run for.
+    fem
+        A finite-element solution with the same output times, bins and sinks.
+    particles
+        The particles' solution.
+    false_alarm_rate
+        The largest chance of ``"disagree"`` if both solutions are right.
+
+    Examples
+    --------
+    >>> import fpcloak as fp
+    >>> few = fp.ParticleSettings(count=2000)
+    >>> empty = fp.Case(cloak=fp.NoCloak(), times=[0.1, 0.5], particles=few)
+    >>> particles = fp.simulate(empty).particles
+    >>> faster = fp.solve(empty.updated({"box.diffusivity": 2})).fem
+    >>> fp.judge(empty, faster, particles).verdict
+    'disagree'
     """
     if fem.arrival_map.shape != particles.arrival_map.shape or (
         fem.absorbed_by_wall.keys() != particles.absorbed_by_wall.keys()

@@ -73,11 +73,38 @@ def checked_name(key: str, name: object) -> str:
 
 @dataclass(frozen=True, init=False)
 class Box:
-    """A box filled with a medium of diffusivity D0 [length²/time].
+    """The box in which particles move, with its walls and the diffusivity D0.
 
-    ``size`` is one side, or one for each axis, of a box that is centred on the origin. In its
-    place, ``bounds`` has [low, high] for each axis. ``back`` and ``front`` bound z in 3D.
-    A wall that is a number is reactive, with that reactivity [length/time].
+    A wall is ``"reflecting"``, ``"absorbing"``, ``"periodic"`` together with the opposite one, or a
+    number: the reactivity κ [length/time] in J·n = κP.
+
+    Parameters
+    ----------
+    size
+        The side [length], or one for each axis, of a box that is centred on the origin. The default
+        is 1.
+    diffusivity
+        The diffusivity D0 [length²/time], wherever a medium, a region or a cloak gives no other.
+    dimension
+        The number of axes, from 1 to 3. The default is that of ``bounds``, or else 2.
+    bounds
+        In place of ``size``, the ends [low, high] of each axis [length]. The attribute of this name
+        is an array of the lowest and the highest corner.
+    left, right
+        The walls at the low and the high end of x. By default they are periodic, but in 1D the left
+        one reflects and the right one absorbs.
+    bottom, top
+        The walls at the low and the high end of y. By default the bottom absorbs and the top
+        reflects.
+    back, front
+        The walls at the low and the high end of z. By default they are periodic.
+
+    Examples
+    --------
+    >>> import fpcloak as fp
+    >>> box = fp.Box(bounds=[[0, 2]], diffusivity=0.5, left="absorbing", right=3.0)
+    >>> box.sinks, box.time_scale
+    (('left', 'right'), 8.0)
     """
 
     size: float | tuple[float, ...]

@@ -64,28 +64,73 @@ MAX_CELLS = 2_000_000
 MAX_STEPS = 2_000_000_000
 STEPS_PER_RELAXATION, STEPS_PER_SHORTEST_RELAXATION = 20, 10
 
-_FROM_THE_BOX: Any = object()
-
 
 @dataclass(frozen=True, kw_only=True)
 class Case:
-    """One question. Left alone, it is the paper's Itô cloak, scaled to the box.
+    """A question: a box, what fills it, where particles start and what is to be reported.
 
-    Given a ``medium`` or ``regions``, it has a cloak only if one is given too. Formulas may use
-    the names of ``parameters``.
+    A case is checked when it is made, and never changes. Left alone, it is the paper's Itô cloak,
+    scaled to the box. Its parts take the keys of a case file.
 
-    ``mass`` [time] is the velocity's relaxation time m/γ outside the cloak; above 0 the particles
-    are underdamped. ``times`` [time] and ``bins`` say where Π is reported.
+    Parameters
+    ----------
+    box
+        The ``Box``, with its walls and the diffusivity D0.
+    source
+        The ``Source``, which says where the particles start.
+    medium
+        The ``Medium``, with the fields that fill the box.
+    regions
+        Shapes such as ``Disc``, each with fields of its own or a hole. Where they overlap, the
+        later one wins.
+    cloak
+        A cloak such as ``NonlinearCloak``, or ``NoCloak()``. Left out, it is the paper's, with
+        radii of 0.25 L and 0.35 L, but there is none in 1D or beside a medium or regions.
+    form
+        The equation where D varies: ``"ito"``, ``"stratonovich"``, ``"anti-ito"``, a noise
+        convention α from 0 to 1, ``"fick"`` or ``"transformed"``.
+    mass
+        The relaxation time m/γ [time] of the velocity outside the cloak. Above 0 the particles are
+        underdamped.
+    times
+        The times [time] at which results are reported. Left out, they are 0.01, 0.1, 0.5 and 2 in
+        units of L²/D0.
+    bins
+        The number of equal bins on the bottom wall, along x and in 3D along z too.
+    fem
+        The ``FemSettings``, which say how the finite elements are run.
+    particles
+        The ``ParticleSettings``, which say how the particles are run.
+    parameters
+        The names that formulas may use, each with a number or a formula of the others.
+
+    Attributes
+    ----------
+    sinks
+        The names of all that absorbs: walls, then holes, then ``"decay"``.
+
+    Examples
+    --------
+    >>> import fpcloak as fp
+    >>> case = fp.Case(
+    ...     medium=fp.Medium(diffusivity="1 + slope*y"),
+    ...     regions=[fp.Disc([0, 0], 0.1, boundary="absorbing", name="target")],
+    ...     form="fick",
+    ...     times=[0.1, 1],
+    ...     parameters={"slope": 0.5},
+    ... )
+    >>> case.sinks
+    ('bottom', 'target')
     """
 
     box: Box = field(default_factory=Box)
     source: Source = field(default_factory=Source)
     medium: Medium = field(default_factory=Medium)
     regions: Sequence[Region] = ()
-    cloak: Cloak = _FROM_THE_BOX
+    cloak: Cloak = None  # type: ignore[assignment]  # filled in, as ``times`` is
     form: Form = PAPER_FORM
     mass: float = 0.0
-    times: Sequence[float] = _FROM_THE_BOX
+    times: Sequence[float] = None  # type: ignore[assignment]
     bins: int = 20
     fem: FemSettings = field(default_factory=FemSettings)
     particles: ParticleSettings = field(default_factory=ParticleSettings)
@@ -94,7 +139,7 @@ class Case:
     # The very object that was filled in, so that an equal cloak in its place counts as stated.
     _default_cloak: Cloak | None = field(default=None, repr=False, compare=False)
 
-    # Why the medium of a result that an earlier release stored cannot be computed again.
+    # Why the medium of a result that version 0.1.0 stored cannot be computed again.
     _stored_fault: str | None = field(default=None, repr=False, compare=False)
 
     # ``transport`` needs no source, and replaces the walls of one axis. So a fault of either is
@@ -110,12 +155,41 @@ class Case:
 
     @staticmethod
     def from_file(path: str | PathLike[str], changes: Mapping[str, Any] | None = None) -> "Case":
-        """Read a TOML case file. ``changes`` maps keys such as ``"cloak.epsilon"`` to values."""
+        """Read a case from a TOML file.
+
+        Parameters
+        ----------
+        path
+            The case file. Paths within it are relative to it.
+        changes
+            Values that replace the file's, by keys such as ``"cloak.epsilon"``.
+
+        Examples
+        --------
+        >>> import fpcloak as fp
+        >>> from pathlib import Path
+        >>> _ = Path("case.toml").write_text("box.size = 2")
+        >>> fp.Case.from_file("case.toml", {"box.diffusivity": 4}).times
+        (0.01, 0.1, 0.5, 2.0)
+        """
         return Case.from_dict(with_changes(read_tables(path), changes or {}))
 
     @staticmethod
     def from_dict(tables: Mapping[str, Any]) -> "Case":
-        """Build a case from the tables of a case file."""
+        """Build a case from the tables of a case file.
+
+        Parameters
+        ----------
+        tables
+            A dictionary of keys and values for each table, such as ``"box"``, and a list of them
+            for ``"region"``. What is left out has its default.
+
+        Examples
+        --------
+        >>> import fpcloak as fp
+        >>> fp.Case.from_dict({"box": {"dimension": 1}, "medium": {"decay": 2}}).sinks
+        ('right', 'decay')
+        """
         return Case(**arguments_from(tables))
 
     @staticmethod
@@ -127,15 +201,49 @@ class Case:
             return Case(**arguments_from(tables), _stored_fault=str(error))
 
     def to_dict(self) -> dict[str, Any]:
-        """The tables of a case file, with every default filled in."""
+        """Return the tables of a case file, with every default filled in.
+
+        Examples
+        --------
+        >>> import fpcloak as fp
+        >>> fp.Case(times=[1]).to_dict()["output"]
+        {'times': [1.0], 'bins': 20}
+        """
         return tables_of(vars(self))
 
     def updated(self, changes: Mapping[str, Any]) -> "Case":
-        """A copy with keys such as ``"cloak.epsilon"`` changed. Other values stay as they are."""
+        """Return a copy with some keys changed.
+
+        Other values stay as they are, so radii and times do not follow a new box.
+
+        Parameters
+        ----------
+        changes
+            The new values, by keys of a case file such as ``"cloak.epsilon"``. None restores a
+            default.
+
+        Examples
+        --------
+        >>> import fpcloak as fp
+        >>> fp.Case().updated({"cloak.epsilon": 0.1}).cloak.epsilon
+        0.1
+        """
         return Case(**updated_arguments(vars(self), changes))
 
     def is_stated(self, key: str) -> bool:
-        """Return whether the user gave this key, which is one of those below, or the case did."""
+        """Return whether the user gave a key, rather than the case filling in its default.
+
+        Parameters
+        ----------
+        key
+            ``"cloak.kind"``, ``"dynamics.form"``, ``"output.times"`` or ``"particles.dt"``.
+
+        Examples
+        --------
+        >>> import fpcloak as fp
+        >>> fp.Case().is_stated("dynamics.form"), fp.Case(form="ito").is_stated("dynamics.form")
+        (False, True)
+        """
         if key == "cloak.kind":
             return self.cloak is not self._default_cloak
         values = {
@@ -176,13 +284,13 @@ class Case:
         checks.settle(self, medium=Medium() if self.medium is None else self.medium)
         self._add_source_curve()
         is_papers = not self.regions and self.medium == Medium() and box.dimension > 1
-        if self.cloak is _FROM_THE_BOX and not is_papers:
+        if self.cloak is None and not is_papers:
             checks.settle(self, cloak=NoCloak())
-        if self.cloak is _FROM_THE_BOX:
+        if self.cloak is None:
             inner, outer = (radius * box.length_scale for radius in PAPER_RADII)
             papers = NonlinearCloak(inner, outer)
             checks.settle(self, cloak=papers, _default_cloak=papers)
-        if self.times is _FROM_THE_BOX:
+        if self.times is None:
             times = defaults.DefaultTimes(time * box.time_scale for time in PAPER_TIMES)
             checks.settle(self, times=times)
         parts = {"source": Source, "medium": Medium, "cloak": Cloak, "fem": FemSettings}
@@ -512,7 +620,15 @@ class Case:
         return medium.paced(self.cloak.clock, gain)
 
     def overdamped(self) -> "Case":
-        """The limit m → 0: Itô for constant friction, and Fick for variable friction."""
+        """Return the case in the limit m → 0: Itô for constant friction, and otherwise Fick.
+
+        Examples
+        --------
+        >>> import fpcloak as fp
+        >>> limit = fp.Case(cloak=fp.NoCloak(), form="anti-ito", mass=0.01).overdamped()
+        >>> limit.mass, limit.form
+        (0.0, 'fick')
+        """
         if self.mass == 0:
             return self
         return replace(self, mass=0.0, form=self.form if self.alpha == 0 else "fick")

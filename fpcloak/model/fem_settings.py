@@ -15,11 +15,39 @@ MAX_UNKNOWNS = 200_000_000
 class FemSettings:
     """How the finite elements are run.
 
-    ``tolerance`` is on the bin means of Π. It picks
-    whichever of ``degree``, ``mesh_size`` [length] and ``krylov_size`` are left out.
-    ``small_fractions`` asks for relative accuracy where a wall takes very little; left out, it is
-    on in 2D if the source is a point or several walls absorb. ``image_grid`` says whether a 2D
-    image is solved on its own pixels, and not on a mesh; left out, it is if that is faster.
+    Parameters
+    ----------
+    tolerance
+        The error that is allowed in the fractions and in the bin means of Π. The default is 1e-4,
+        or 1e-3 in 3D. On an image's own grid it is 0.01, or 0.02 in 3D.
+    mesh
+        The path of your own gmsh ``.msh`` file, in the case's coordinates.
+    degree
+        The polynomial degree of the elements, from 1 to 8. Left out, the tolerance chooses it.
+    mesh_size
+        The size [length] of the cells. Left out, the tolerance chooses it.
+    krylov_size
+        The number of Krylov vectors for the evolution in time. Left out, the tolerance chooses it.
+    small_fractions
+        Whether a wall that takes very little is solved to a relative accuracy, for a radial cloak
+        in a plain box. Left out, it is on in 2D with a point source or several absorbing walls.
+    max_unknowns
+        The number of unknowns at which refinement stops. The default is 100,000 in 1D, 500,000 in
+        2D, 150,000 in 3D, and 3 million on an image's own grid.
+    image_grid
+        Whether a 2D image is solved on its own pixels, and not on a mesh. Left out, it is if that
+        is faster.
+    solver
+        The linear solver: ``"direct"``, ``"iterative"``, or ``"auto"`` to choose by size.
+    petsc_options
+        Options for PETSc's solver, as in ``{"pc_type": "gamg"}``.
+
+    Examples
+    --------
+    >>> import fpcloak as fp
+    >>> fine = fp.Case(box=fp.Box(dimension=1), fem=fp.FemSettings(tolerance=1e-6))
+    >>> bool(fp.solve(fine).fem.error_estimate < 1e-6)
+    True
     """
 
     tolerance: float | None = None

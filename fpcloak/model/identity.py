@@ -15,7 +15,7 @@ from fpcloak.model.source import Source
 
 METHODS = ("fem", "particles")
 MESH = "fem.mesh"
-# The first release did not record this of a cloak from Python.
+# Version 0.1.0 at first did not record this of a cloak from Python.
 DIGEST = "cloak.digest"
 # The names of stored sweeps depend on a map's column, so that has to count.
 _ORIGINS = {*READING_KEYS, NOTES} - {"column"}

@@ -12,11 +12,30 @@ __all__ = ["Medium", "Shell"]  # the manual imports Shell from here
 
 @dataclass(frozen=True)
 class Medium:
-    """What fills the box. Each value is a number, a formula, a function of (x, y) or a map.
+    """The fields that fill the box.
 
-    ``diffusivity`` [length²/time] is one of those, or [xx, xy, yy]; left out, it is the box's.
-    ``drift`` [length/time] has one for each axis, ``potential`` is in kT, and ``decay`` is the rate
-    [1/time] at which particles vanish. These three act inside regions and cloaks too.
+    Each value is a number, a formula such as ``"1 + x^2"``, a function of the coordinates, or a
+    map. A map is an array whose first row is the top, a ``Path``, or a dictionary such as
+    ``{"file": "d.tif"}``. The drift, the potential and the decay act inside regions and cloaks too.
+
+    Parameters
+    ----------
+    diffusivity
+        The diffusivity [length²/time]: one value, or a tensor as [xx, xy, yy], or in 3D as [xx, xy,
+        xz, yy, yz, zz]. Left out, it is the box's.
+    drift
+        The velocity [length/time], with one value for each axis. In 1D it needs no list.
+    potential
+        The potential U [kT], which adds the velocity −D∇U.
+    decay
+        The rate [1/time] at which particles vanish. What it takes is the sink ``"decay"``.
+
+    Examples
+    --------
+    >>> import fpcloak as fp
+    >>> medium = fp.Medium(diffusivity=lambda x, y: 1 + x**2, drift=[0, -1], decay=0.5)
+    >>> fp.Case(medium=medium, form="fick").sinks
+    ('bottom', 'decay')
     """
 
     diffusivity: Any = None

@@ -12,9 +12,30 @@ MAX_PARTICLES = 10**11
 class ParticleSettings:
     """How the particles are run.
 
-    ``tolerance`` is the one accuracy setting of ``adaptive``: the bias in A(t) that it aims to stay
-    below. ``dt`` [time] is the step of ``paper`` and of underdamped runs; a case fills in
-    1e-5 L²/D0. Every particle is counted, and the first ``keep`` also leave exits and snapshots.
+    Parameters
+    ----------
+    count
+        The number of particles. Left out, it is 200,000, or 50,000 on an image's own grid.
+    scheme
+        ``"adaptive"``, or ``"paper"`` for the published steps of a fixed length.
+    tolerance
+        The bias in the absorbed fraction that ``"adaptive"`` aims to stay below, from 1e-5 to 0.5.
+        Left out, it is 5e-4, or 5e-3 on an image's own grid.
+    dt
+        The step [time] of ``"paper"`` and of underdamped runs. The default is 1e-5 L²/D0.
+    bridge
+        Whether overdamped ``"paper"`` also absorbs a path that touches a wall within a step.
+    seed
+        The seed of the random numbers.
+    keep
+        How many particles leave their exits and snapshots in the result. All are counted.
+
+    Examples
+    --------
+    >>> import fpcloak as fp
+    >>> case = fp.Case(particles=fp.ParticleSettings(count=10_000, scheme="paper", seed=1))
+    >>> case.particles.dt
+    1e-05
     """
 
     count: int = PARTICLE_DEFAULTS["count"]

@@ -8,7 +8,6 @@ from fpcloak.inputs import checks
 from fpcloak.model.box import WALLS, Box
 from fpcloak.model.fields.coefficients import checked_scalar
 
-_FROM_THE_KEYS: Any = None
 # The key that each kind needs, and an example of it.
 _NEEDS = {
     "point": ("position", "[0.0, 0.4]"),
@@ -19,15 +18,34 @@ _NEEDS = {
 
 @dataclass(frozen=True)
 class Source:
-    """Where unit mass starts.
+    """Where the particles start. Their mass is 1 in all.
 
-    ``line``: evenly on a ``wall``, which is the top one, or in 1D the left one, unless it names
-    another, a hole or a curve of the mesh. ``point``: at ``position``. ``uniform``: evenly over the
-    medium outside the cloak. ``region``: evenly over the region of that name. ``density``: in
-    proportion to a formula, a function or a map. The last two follow from their keys.
+    Parameters
+    ----------
+    kind
+        ``"line"`` for evenly on a wall, ``"point"``, ``"uniform"`` for evenly over the medium
+        outside the cloak, ``"region"`` or ``"density"``. Left out, it follows from ``region`` or
+        ``density``, and is otherwise ``"line"``.
+    position
+        The coordinates [length] of a point source.
+    region
+        The name of the region over which they start evenly.
+    density
+        A formula, a function or a map, in proportion to which they start. Its scale plays no part.
+    wall
+        The wall, the hole or the curve of the mesh on which a line source lies. The default is
+        ``"top"``, or in 1D ``"left"``.
+
+    Examples
+    --------
+    >>> import fpcloak as fp
+    >>> fp.Source("point", [0, 0.4]).position
+    (0.0, 0.4)
+    >>> fp.Source(density="exp(-50*x^2)").kind
+    'density'
     """
 
-    kind: str = _FROM_THE_KEYS
+    kind: str = None  # type: ignore[assignment]  # filled in from the other keys
     position: tuple[float, ...] | None = None
     _: KW_ONLY
     region: str | None = None

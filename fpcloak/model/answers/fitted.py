@@ -36,7 +36,26 @@ class Histogram:
 
 @dataclass(frozen=True)
 class FitTest:
-    """``p_value`` is None if there are no more bins than free keys."""
+    """The test of whether a fitted model describes its data, from counts in bins.
+
+    Attributes
+    ----------
+    deviance
+        Twice the logarithm of the likelihood ratio of the counts against the model's prediction.
+    degrees_of_freedom
+        The degrees of freedom of the χ² law that the deviance is tested against.
+    p_value
+        The chance of so large a deviance if the model is true, or None if there are no more bins
+        than free keys.
+    passed
+        Whether the p-value is at least 0.001, or None if there is none.
+
+    Examples
+    --------
+    >>> import fpcloak as fp
+    >>> fp.FitTest(deviance=40.0, degrees_of_freedom=10, p_value=1.7e-5).passed
+    False
+    """
 
     deviance: float
     degrees_of_freedom: int

@@ -15,10 +15,31 @@ from fpcloak.inputs import checks
 class Passage:
     """The final share of one sink, and the mean and the variance of the time to reach it.
 
-    Particles know only those that arrived by the last output time. ``unfinished`` is then the
-    fraction that was still diffusing: the final share lies up to that much higher, and the mean
-    and the variance are those of the arrivals so far. None marks what cannot be known.
-    The ``…_stderr`` are the particles', and the ``…_error`` are the finite elements' estimates.
+    Particles know only the arrivals by the last output time. None marks what cannot be known.
+
+    Attributes
+    ----------
+    share
+        The fraction of all particles that this sink takes.
+    mean_time
+        The mean time [time] of its arrivals.
+    variance
+        The variance [time²] of those times.
+    share_stderr, mean_time_stderr, variance_stderr
+        The particles' standard error of each.
+    unfinished
+        The fraction of the particles that was still diffusing at the last output time. The final
+        share lies up to that much higher.
+    share_error, mean_time_error, variance_error
+        The finite elements' estimated error of each.
+
+    Examples
+    --------
+    >>> import fpcloak as fp
+    >>> line = fp.Case(box=fp.Box(bounds=[[0, 1]]), times=[0.5])
+    >>> right = fp.solve(line).fem.passage["right"]
+    >>> round(right.share, 3), round(right.mean_time, 3), round(right.variance, 3)
+    (1.0, 0.5, 0.167)
     """
 
     share: float | None

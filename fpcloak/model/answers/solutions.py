@@ -59,11 +59,43 @@ class Passages(Arrivals):
     curves: Curves | None = field(default=None, repr=False)
 
     def absorbed_at(self, time: ArrayLike, sink: str | None = None) -> Array:
-        """The fraction that a sink, or all of them, has taken by any times."""
+        """Return the fraction that a sink has taken by each of any times.
+
+        Parameters
+        ----------
+        time
+            One time [time] or an array of them. They need not be output times.
+        sink
+            The name of one of ``case.sinks``. By default all sinks count together.
+
+        Examples
+        --------
+        >>> import fpcloak as fp
+        >>> line = fp.Case(box=fp.Box(bounds=[[0, 1]]), times=[0.5])
+        >>> fem = fp.solve(line).fem
+        >>> fem.absorbed_at([0.25, 0.5], "right").round(3)
+        array([0.315, 0.629])
+        """
         return self._curves().at(time, sink, derivative=False)
 
     def rate_at(self, time: ArrayLike, sink: str | None = None) -> Array:
-        """The first-passage density [1/time] of a sink, or of all, at any times."""
+        """Return the first-passage density [1/time] of a sink at each of any times.
+
+        Parameters
+        ----------
+        time
+            One time [time] or an array of them. They need not be output times.
+        sink
+            The name of one of ``case.sinks``. By default all sinks count together.
+
+        Examples
+        --------
+        >>> import fpcloak as fp
+        >>> line = fp.Case(box=fp.Box(bounds=[[0, 1]]), times=[0.5])
+        >>> fem = fp.solve(line).fem
+        >>> fem.rate_at([0.25, 0.5]).round(2)
+        array([1.66, 0.91])
+        """
         return self._curves().at(time, sink, derivative=True)
 
     def _curves(self) -> Curves:
@@ -74,9 +106,37 @@ class Passages(Arrivals):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class FreeSolution(Arrivals):
-    """The same case with no cloak, or else the plain box.
+    """The answer for the same case without its cloak, or for the plain box if it has none.
 
-    ``error_estimate`` is None where it is a closed form.
+    Attributes
+    ----------
+    arrival
+        The bin means of Π, as [time][bin]. Π is the mass that the bottom wall has absorbed, per
+        length or area and scaled so that its mean over the wall is that wall's fraction. In 3D it
+        is averaged over z, and in 1D it is 0.
+    arrival_map
+        The bin means of Π as [time][x] in 2D, and as [time][x][z] in 3D.
+    absorbed
+        The fraction A(t) that all sinks together have taken by each output time.
+    absorbed_by_wall
+        The fraction that each sink has taken by each output time, by the sink's name.
+    trapped
+        The fraction that a singular cloak's ring holds at each output time.
+    in_core
+        The fraction in the cloak's core at each output time.
+    mean_arrival_time
+        The mean time [time] of all that is ever absorbed, or None if nothing is.
+    warnings
+        What limits this answer, in words.
+    error_estimate
+        The estimated largest error of ``arrival`` and the fractions, or None for a closed form.
+
+    Examples
+    --------
+    >>> import fpcloak as fp
+    >>> drifting = fp.Case(box=fp.Box(bounds=[[0, 1]]), medium=fp.Medium(drift=5))
+    >>> round(fp.solve(drifting).free.mean_arrival_time, 3)  # without the drift: L²/2D
+    0.5
     """
 
     mean_arrival_time: float | None
@@ -132,19 +192,80 @@ class Evaluator(Protocol):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class FemSolution(Passages):
-    """The finite-element answer.
+    """The answer to a case by finite elements.
 
-    ``remaining`` is ∫P over the box, so absorbed + trapped + remaining = 1 checks conservation.
-    ``ever_absorbed`` and ``mean_arrival_time`` cover all time and all absorbing walls.
-    ``field`` is on rank 0 only.
-    ``error_estimate`` is the estimated largest error of ``arrival``, the fractions and the curves.
-    ``arrival_map_error`` is that of ``arrival_map``, and ``density_error`` [time] that of the
-    density, as ∫|ΔP|. ``steady_error`` is the steady state's, as ∫|ΔP|/∫P.
-    ``exit_time_error`` [time] is the estimated largest error of the mean exit time at any point,
-    and None if nothing leaves. Older stored results lack these.
-    ``entered_core`` is the fraction ever in the core of a planar cloak, which
-    ``compare`` finds by a solve in which that core absorbs. On an image's own grid, each voxel
-    was cut into ``cuts`` cells along each axis, and ``fraction_error`` leaves out ``arrival``.
+    A result that version 0.1.0 stored may lack ``passage``, the rates, and the estimates other than
+    ``error_estimate``.
+
+    Attributes
+    ----------
+    arrival
+        The bin means of Π, as [time][bin]. Π is the mass that the bottom wall has absorbed, per
+        length or area and scaled so that its mean over the wall is that wall's fraction. In 3D it
+        is averaged over z, and in 1D it is 0.
+    arrival_map
+        The bin means of Π as [time][x] in 2D, and as [time][x][z] in 3D.
+    absorbed
+        The fraction A(t) that all sinks together have taken by each output time.
+    absorbed_by_wall
+        The fraction that each sink has taken by each output time, by the sink's name.
+    trapped
+        The fraction that a singular cloak's ring holds at each output time.
+    in_core
+        The fraction in the cloak's core at each output time.
+    remaining
+        The fraction ∫P that is still in the box at each output time. With ``absorbed`` and
+        ``trapped`` it adds up to 1.
+    rate_by_wall
+        The first-passage density [1/time] of each sink at each output time.
+    passage
+        The ``Passage`` of each sink, with its final share and its mean time.
+    curves
+        The table against time that ``absorbed_at`` and ``rate_at`` interpolate.
+    ever_absorbed
+        The fraction that all sinks take over all time.
+    mean_arrival_time
+        The mean time [time] of those arrivals, or None if there are none or it is too long to
+        compute.
+    entered_core, entered_core_error
+        The fraction that has been in the core by each output time, and its estimated error. Only
+        ``compare`` finds them, for a diamond or convex cloak.
+    error_estimate
+        The estimated largest error of ``arrival``, the fractions and the curves.
+    fraction_error
+        On an image's own grid, the part of that which leaves out ``arrival``.
+    arrival_map_error
+        The estimated largest error of ``arrival_map``.
+    density_error
+        The estimated ∫|ΔP| of the density at each output time.
+    steady_error
+        The estimated ∫|ΔP|/∫P of the steady density.
+    exit_time_error
+        The estimated largest error [time] of the mean exit time, or None if nothing leaves.
+    unknowns, degree, krylov_size, factorisations
+        The size, the polynomial degree, the number of Krylov vectors and the number of
+        factorisations of the solve that is reported.
+    cuts
+        On an image's own grid, the number of cells along each axis of a voxel.
+    field
+        The arrays ``density`` [1/volume], ``exit_time`` [time] and ``steady`` at ``points``, for
+        drawing. They are on rank 0 only.
+    occupancy
+        The mass in the cells in which the verdict counts particles.
+    evaluator
+        The solver's state, which the methods evaluate. It is None in a loaded result.
+    seconds
+        The time that the computation took, in seconds.
+    warnings
+        What limits this answer, in words.
+
+    Examples
+    --------
+    >>> import fpcloak as fp
+    >>> line = fp.Case(box=fp.Box(bounds=[[0, 1]]), times=[0.5])
+    >>> fem = fp.solve(line).fem
+    >>> round(fem.mean_arrival_time, 3), (fem.absorbed + fem.remaining).round(3)
+    (0.5, array([1.]))
     """
 
     remaining: Array
@@ -170,41 +291,132 @@ class FemSolution(Passages):
     field: DensityField | GridField | None = None
 
     def arrival_at(self, x: ArrayLike, time: float) -> Array:
-        """Π at any time and any x, or any (x, z) pairs in 3D. Collective."""
+        """Return Π at any places on the bottom wall and any time.
+
+        Under MPI, every rank calls it. A loaded result cannot do this.
+
+        Parameters
+        ----------
+        x
+            The positions [length] along the wall. In 3D each is a pair (x, z).
+        time
+            The time [time], which need not be an output time.
+
+        Examples
+        --------
+        >>> import fpcloak as fp
+        >>> fem = fp.solve(fp.Case(cloak=fp.NoCloak(), times=[0.5])).fem
+        >>> fem.arrival_at([-0.2, 0.3], time=0.5).round(3)
+        array([0.629, 0.629])
+        """
         if (dimension := self._live().dimension) == 1:
             raise InputError("In 1D there is no bottom wall, and so no Π. Use absorbed_at.")
         places, shape = _flat(np.asarray(x)[..., None] if dimension == 2 else x, dimension - 1)
         return self._live().arrival(places, time).reshape(shape)
 
     def density_at(self, points: ArrayLike, time: float) -> Array:
-        """P at any time and any points, whose last axis is (x, y) or (x, y, z). Collective."""
+        """Return the density P [1/volume] at any points and any time.
+
+        Under MPI, every rank calls it. A loaded result cannot do this.
+
+        Parameters
+        ----------
+        points
+            The positions [length], with (x, y) or (x, y, z) along the last axis. In 1D a point is a
+            bare x.
+        time
+            The time [time], which need not be an output time.
+
+        Examples
+        --------
+        >>> import fpcloak as fp
+        >>> line = fp.Case(box=fp.Box(bounds=[[0, 1]]), times=[0.5])
+        >>> fem = fp.solve(line).fem
+        >>> fem.density_at([0.0, 0.5], time=0.5).round(2)
+        array([0.58, 0.41])
+        """
         places, shape = _flat(points, self._live().dimension)
         return self._live().density(places, time).reshape(shape)
 
     def steady_at(self, points: ArrayLike) -> Array:
-        """The density that the source keeps up by supplying unit mass in unit time. Collective.
+        """Return the density that the source keeps up by supplying unit mass in unit time.
 
-        That is ∫P dt. Where nothing leaves it is the limit of P instead, for unit mass in all.
+        That is ∫P dt [time/volume]. Where nothing leaves it is the limit of P instead, for unit
+        mass in all. Under MPI, every rank calls it. A loaded result cannot do this.
+
+        Parameters
+        ----------
+        points
+            The positions [length], with (x, y) or (x, y, z) along the last axis. In 1D a point is a
+            bare x.
+
+        Examples
+        --------
+        >>> import fpcloak as fp
+        >>> line = fp.Case(box=fp.Box(bounds=[[0, 1]]), times=[0.5])
+        >>> fem = fp.solve(line).fem
+        >>> fem.steady_at([0.25, 0.5]).round(3)  # (L − x)/D
+        array([0.75, 0.5 ])
         """
         places, shape = _flat(points, self._live().dimension)
         return self._live().steady(places).reshape(shape)
 
     def exit_time_at(self, points: ArrayLike) -> Array:
-        """The mean exit time from any points. It is NaN where nothing leaves. Collective."""
+        """Return the mean exit time [time] from any points, or NaN where nothing leaves.
+
+        Under MPI, every rank calls it. A loaded result cannot do this.
+
+        Parameters
+        ----------
+        points
+            The positions [length], with (x, y) or (x, y, z) along the last axis. In 1D a point is a
+            bare x.
+
+        Examples
+        --------
+        >>> import fpcloak as fp
+        >>> line = fp.Case(box=fp.Box(bounds=[[0, 1]]), times=[0.5])
+        >>> fem = fp.solve(line).fem
+        >>> fem.exit_time_at([0.0, 0.5]).round(3)  # (L² − x²)/2D
+        array([0.5  , 0.375])
+        """
         places, shape = _flat(points, self._live().dimension)
         return self._live().exit_time(places).reshape(shape)
 
     def to_dolfinx(self, time: float) -> Any:
-        """P at any time, as a discontinuous ``dolfinx.fem.Function``. Collective.
+        """Return the density P at any time, as a discontinuous ``dolfinx.fem.Function``.
 
-        Its mesh has the case's coordinates and curved cells, and is spread over the ranks.
+        Its mesh has the case's coordinates and curved cells, and is spread over the ranks. Under
+        MPI, every rank calls it. A loaded result cannot do this.
+
+        Parameters
+        ----------
+        time
+            The time [time], which need not be an output time.
+
+        Examples
+        --------
+        >>> import fpcloak as fp
+        >>> line = fp.Case(box=fp.Box(bounds=[[0, 1]]), times=[0.5])
+        >>> fem = fp.solve(line).fem
+        >>> round(float(fem.to_dolfinx(0.5).x.array.max()), 2)
+        0.58
         """
         return self._live().to_dolfinx(time)
 
     def to_pyvista(self) -> Any:
-        """``field`` as a ``pyvista.UnstructuredGrid``: ``exit_time``, ``steady`` and each P.
+        """Return ``field`` as a ``pyvista.UnstructuredGrid``, on rank 0.
 
-        On an image's grid it is a ``pyvista.ImageData``, whose cells hold them.
+        It has ``exit_time``, ``steady`` and the density at each output time. On an image's own grid
+        it is a ``pyvista.ImageData``, whose cells hold them.
+
+        Examples
+        --------
+        >>> import fpcloak as fp
+        >>> line = fp.Case(box=fp.Box(bounds=[[0, 1]]), times=[0.5])
+        >>> fem = fp.solve(line).fem
+        >>> sorted(fem.to_pyvista().point_data)
+        ['P(t=0.5)', 'exit_time', 'steady']
         """
         import pyvista
 
@@ -311,10 +523,64 @@ class Ensemble:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ParticleSolution(Passages):
-    """The particles' answer. ``entered_core`` is the fraction ever inside the core.
+    """The answer to a case by particles.
 
-    ``sealed`` is the fraction that starts where no sink can be reached, in a general medium.
-    ``revision`` is that of the oldest kernels that ran any of the particles.
+    Attributes
+    ----------
+    arrival
+        The bin means of Π, as [time][bin]. Π is the mass that the bottom wall has absorbed, per
+        length or area and scaled so that its mean over the wall is that wall's fraction. In 3D it
+        is averaged over z, and in 1D it is 0.
+    arrival_map
+        The bin means of Π as [time][x] in 2D, and as [time][x][z] in 3D.
+    absorbed
+        The fraction A(t) that all sinks together have taken by each output time.
+    absorbed_by_wall
+        The fraction that each sink has taken by each output time, by the sink's name.
+    trapped
+        The fraction that a singular cloak's ring holds at each output time.
+    in_core
+        The fraction in the cloak's core at each output time.
+    arrival_stderr
+        The standard error of ``arrival``.
+    entered_core
+        The fraction that has touched or entered the core by each output time.
+    sealed
+        The fraction that starts where no sink can be reached, or None in a radial medium.
+    passage
+        The ``Passage`` of each sink, from the arrivals by the last output time.
+    curves
+        The table against time that ``absorbed_at`` and ``rate_at`` interpolate.
+    rate_by_wall
+        An empty table, since particles have no rate at an instant. Use ``rate_at``.
+    count
+        The number of particles.
+    steps
+        The number of steps that they took together.
+    unstable_steps
+        The number of updates of an underdamped velocity that amplified it.
+    threads
+        The number of threads that ran them.
+    revision
+        The revision of the oldest code that ran any of them.
+    tracks
+        The ``fate``, ``exit_time``, ``exit_position``, ``core_entry_time`` and ``snapshots`` of
+        each kept particle, on rank 0 only. NaN marks what did not happen.
+    visits
+        Where some further particles spent their time, or None.
+    seconds
+        The time that the computation took, in seconds.
+    warnings
+        What limits this answer, in words.
+
+    Examples
+    --------
+    >>> import fpcloak as fp
+    >>> few = fp.ParticleSettings(count=2000)
+    >>> empty = fp.Case(cloak=fp.NoCloak(), times=[0.1, 0.5], particles=few)
+    >>> particles = fp.simulate(empty).particles
+    >>> particles.count, particles.tracks.snapshots.shape
+    (2000, (2, 2000, 2))
     """
 
     entered_core: Array
@@ -330,7 +596,21 @@ class ParticleSolution(Passages):
     visits: Visits | None = None
 
     def stderr(self, fraction: Array) -> Array:
-        """The binomial standard error of a fraction of the particles, such as ``absorbed``."""
+        """Return the binomial standard error of a fraction of the particles.
+
+        Parameters
+        ----------
+        fraction
+            A number from 0 to 1 or an array of them, such as ``absorbed``.
+
+        Examples
+        --------
+        >>> import fpcloak as fp
+        >>> few = fp.ParticleSettings(count=2000)
+        >>> empty = fp.Case(cloak=fp.NoCloak(), times=[0.1, 0.5], particles=few)
+        >>> fp.simulate(empty).particles.stderr(0.5).round(4)
+        np.float64(0.0112)
+        """
         return np.sqrt(np.maximum(fraction * (1 - fraction), 0) / self.count)
 
     @property

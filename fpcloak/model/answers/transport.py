@@ -31,12 +31,49 @@ class Coefficients:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class FemTransport(Coefficients):
-    """``error_estimate`` is relative. For a velocity it is of the larger of that and D*/L.
+    """The long-time coefficients by finite elements. What was not asked for is None.
 
-    An image on its own grid has three more. Its voxels were cut into ``cuts`` cells by axis.
-    ``bounds`` [lower, upper] enclose the conductance, or each entry of the diffusivity's diagonal.
-    ``flux`` [x][y][z][axis] is J over its mean, on rank 0, for a gradient across the sample or else
-    along the first axis on which particles can travel.
+    Attributes
+    ----------
+    velocity
+        The long-time velocity lim ⟨X⟩/t [length/time] in a periodic medium, by axis.
+    diffusivity
+        The tensor lim Cov X/2t [length²/time] in a periodic medium. Like the velocity, it is that
+        of the particles that can travel.
+    conductance
+        The flux between two reservoirs, per area of the box, over the mean gradient [length²/time].
+    tortuosity
+        The ratio porosity·D0/conductance, which is infinite if nothing gets through.
+    porosity
+        The share of the box that has a medium.
+    connected
+        The share of the medium in which particles can travel, or which joins the two reservoirs.
+    error_estimate
+        The estimated relative error. For a velocity it is relative to the larger of that and the
+        long-time diffusivity over L.
+    unknowns, degree
+        The number of unknowns and the polynomial degree of the solve that is reported.
+    cuts
+        On an image's own grid, the number of cells along each axis of a voxel.
+    bounds
+        On an image's own grid, a lower and an upper bound [length²/time] on the conductance, or on
+        each entry of the diffusivity's diagonal.
+    flux
+        On an image's own grid and on rank 0, the flux over its mean, as [x][y][z][axis]. The
+        gradient is across the sample, or else along the first axis on which particles can travel.
+    seconds
+        The time that the computation took, in seconds.
+    warnings
+        What limits this answer, in words.
+
+    Examples
+    --------
+    >>> import fpcloak as fp
+    >>> layers = [fp.Interval([0, 0.5], diffusivity=3)]
+    >>> slab = fp.Case(box=fp.Box(dimension=1), regions=layers, form="fick")
+    >>> fem = fp.transport(slab, across="x", method="solve").fem
+    >>> round(fem.conductance, 3), fem.velocity  # the harmonic mean of 1 and 3
+    (1.5, None)
     """
 
     error_estimate: float
@@ -49,7 +86,47 @@ class FemTransport(Coefficients):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ParticleTransport(Coefficients):
-    """From ``count`` paths that each last for ``duration`` [time]."""
+    """The long-time coefficients by particles. What was not asked for is None.
+
+    Attributes
+    ----------
+    velocity
+        The long-time velocity lim ⟨X⟩/t [length/time] in a periodic medium, by axis.
+    diffusivity
+        The tensor lim Cov X/2t [length²/time] in a periodic medium. Like the velocity, it is that
+        of the particles that can travel.
+    conductance
+        The flux between two reservoirs, per area of the box, over the mean gradient [length²/time].
+    tortuosity
+        The ratio porosity·D0/conductance, which is infinite if nothing gets through.
+    porosity
+        The share of the box that has a medium.
+    connected
+        The share of the medium in which particles can travel, or which joins the two reservoirs.
+    velocity_stderr, diffusivity_stderr, conductance_stderr, tortuosity_stderr
+        The standard error of each coefficient, in its unit.
+    porosity_stderr, connected_stderr
+        The standard error of each share.
+    count
+        The number of paths.
+    duration
+        How long [time] each path lasts.
+    steps
+        The number of steps that all paths took together.
+    seconds
+        The time that the computation took, in seconds.
+    warnings
+        What limits this answer, in words.
+
+    Examples
+    --------
+    >>> import fpcloak as fp
+    >>> few = fp.ParticleSettings(count=2000)
+    >>> slab = fp.Case(medium=fp.Medium(diffusivity=2), particles=few)
+    >>> particles = fp.transport(slab, across="y", method="compare").particles
+    >>> bool(abs(particles.conductance - 2) < 4 * particles.conductance_stderr)
+    True
+    """
 
     porosity_stderr: float
     connected_stderr: float

@@ -37,9 +37,31 @@ _ARC_RADIUS, _MARGIN = 1.5, 0.15
 
 @dataclass(frozen=True, init=False)
 class ConvexCloak(PlanarCloak):
-    """A cloak of radius ``outer_radius`` for the convex core with these ``vertices``.
+    """A round Itô cloak in 2D for a core that is any convex polygon.
 
-    They are measured from ``centre``. ``anisotropy`` bounds the ratio of the tensor's eigenvalues.
+    Parameters
+    ----------
+    vertices
+        The corners [x, y] of the core [length], in order and measured from ``centre``.
+    outer_radius
+        The radius [length] of the cloak, at least 1.2 times the distance to the farthest corner.
+    anisotropy
+        The largest ratio of the eigenvalues of the cloak's diffusivity, from 1 to 1e5.
+    centre
+        The position [length] of the cloak's centre. By default it is the middle of the box.
+    gain
+        The factor on the diffusivity of the cloak and its core, from 1e-6 to 1e6. ``"matched"``
+        asks for the one that restores the mean arrival time without the cloak.
+    clock
+        What that diffusivity is divided by before the gain: nothing for ``"none"``, D_yy/D0 for
+        ``"aligned"``, and tr D/(d D0) in d dimensions for ``"trace"``.
+
+    Examples
+    --------
+    >>> import fpcloak as fp
+    >>> triangle = [[-0.1, -0.1], [0.1, -0.1], [0, 0.2]]
+    >>> fp.ConvexCloak(triangle, outer_radius=0.35).inner_radius
+    0.2
     """
 
     kind = "convex"

@@ -17,10 +17,34 @@ _CORNERS = np.array([[1, 0], [0, 1], [-1, 0], [0, -1]])
 
 @dataclass(frozen=True)
 class DiamondCloak(PlanarCloak):
-    """Diamonds with their corners on the axes, at R1 and R2.
+    """A cloak in 2D of eight homogeneous triangles, between diamonds with corners on the axes.
 
-    Affine maps with gradient F take a free diamond of radius ``epsilon`` to the core, and leave the
-    outer one in place. Each triangle has D = D0 F Fᵀ. ``epsilon`` defaults to R1/2.
+    Affine maps with gradient F take a small diamond of free space to the core, and leave the outer
+    one in place. Each triangle has D = D0 F Fᵀ.
+
+    Parameters
+    ----------
+    inner_radius
+        The distance R1 [length] from the centre to the corners of the core.
+    outer_radius
+        The distance R2 [length] from the centre to the corners of the cloak.
+    epsilon
+        The distance [length] to the corners of the small diamond, above 0 and below R2. The default
+        is R1/2.
+    centre
+        The position [length] of the cloak's centre. By default it is the middle of the box.
+    gain
+        The factor on the diffusivity of the cloak and its core, from 1e-6 to 1e6. ``"matched"``
+        asks for the one that restores the mean arrival time without the cloak.
+    clock
+        What that diffusivity is divided by before the gain: nothing for ``"none"``, D_yy/D0 for
+        ``"aligned"``, and tr D/(d D0) in d dimensions for ``"trace"``.
+
+    Examples
+    --------
+    >>> import fpcloak as fp
+    >>> fp.DiamondCloak(0.2, 0.4).epsilon
+    0.1
     """
 
     kind = "diamond"

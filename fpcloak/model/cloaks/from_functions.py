@@ -76,10 +76,40 @@ def _check_continuous(shell: Shell) -> None:
 
 @dataclass(frozen=True)
 class ProfileCloak(_FunctionCloak):
-    """The eigenvalues ``radial(r)`` and ``tangential(r)`` [length²/time], for r up to R2.
+    """A radial medium whose diffusivities are Python functions of the radius, from 0 to R2.
 
-    They may jump at R1, R2 and the radii in ``jumps``. If D_φ/D_r grows as 1/(r − R1)², as it
-    does for a map that opens a hole, R1 is a singular ring and the core is left out.
+    If D_φ/D_r grows as 1/(r − R1)², as it does for a map that opens a hole, R1 is a singular ring
+    and the core is left out. The functions may take arrays or single numbers.
+
+    Parameters
+    ----------
+    inner_radius
+        The radius R1 [length] of the core.
+    outer_radius
+        The radius R2 [length] of the cloak, which may not touch a wall.
+    radial
+        The function D_r(r) [length²/time], for diffusion along the radius.
+    tangential
+        The function D_φ(r) [length²/time], for diffusion round the centre.
+    centre
+        The position [length] of the cloak's centre. By default it is the middle of the box.
+    gain
+        The factor on the diffusivity of the cloak and its core, from 1e-6 to 1e6. ``"matched"``
+        asks for the one that restores the mean arrival time without the cloak.
+    clock
+        What that diffusivity is divided by before the gain: nothing for ``"none"``, D_yy/D0 for
+        ``"aligned"``, and tr D/(d D0) in d dimensions for ``"trace"``.
+    jumps
+        The radii [length] other than R1 and R2 at which either function jumps.
+
+    Examples
+    --------
+    >>> import fpcloak as fp
+    >>> stepped = fp.ProfileCloak(
+    ...     0.1, 0.3, lambda r: 1 if r < 0.2 else 0.2, lambda r: 1 + 5 * r, jumps=[0.2]
+    ... )
+    >>> stepped.jumps
+    (0.2,)
     """
 
     radial: Function
@@ -127,10 +157,34 @@ class ProfileCloak(_FunctionCloak):
 
 @dataclass(frozen=True)
 class MapCloak(_FunctionCloak):
-    """The cloak of an increasing map r = ``map(ρ)`` with map(R2) = R2.
+    """The cloak that follows from a radial map, given as a Python function.
 
-    map(0) is R1 for a singular cloak, or else 0. ``jumps`` lists the radii r, other than R1,
-    at which the map has a kink.
+    Parameters
+    ----------
+    inner_radius
+        The radius R1 [length] of the core.
+    outer_radius
+        The radius R2 [length] of the cloak, which may not touch a wall.
+    map
+        The increasing function r = f(ρ) [length] of the radius in free space, with f(R2) = R2. f(0)
+        is R1 for a singular cloak, and otherwise 0.
+    centre
+        The position [length] of the cloak's centre. By default it is the middle of the box.
+    gain
+        The factor on the diffusivity of the cloak and its core, from 1e-6 to 1e6. ``"matched"``
+        asks for the one that restores the mean arrival time without the cloak.
+    clock
+        What that diffusivity is divided by before the gain: nothing for ``"none"``, D_yy/D0 for
+        ``"aligned"``, and tr D/(d D0) in d dimensions for ``"trace"``.
+    jumps
+        The radii r [length] other than R1 at which the map has a kink.
+
+    Examples
+    --------
+    >>> import fpcloak as fp
+    >>> cubic = fp.MapCloak(0.25, 0.35, lambda rho: 0.25 + 0.1 * (rho / 0.35) ** 3)
+    >>> cubic.map(0)
+    0.25
     """
 
     map: Function

@@ -17,7 +17,6 @@ from fpcloak.model.box import Box
 from fpcloak.model.cloaks.radial import Cloak
 from fpcloak.model.cloaks.shells import Shell
 
-_FROM_THE_ROWS: Any = None
 _RADII = ("inner_radius", "outer_radius")
 # Radii that differ by less than this, relative to R2, are the same radius rounded twice.
 _SAME_RADIUS = 1e-9
@@ -25,16 +24,43 @@ _SAME_RADIUS = 1e-9
 
 @dataclass(frozen=True)
 class TableCloak(Cloak):
-    """A medium from a CSV ``file``, or from ``rows`` of (r, D_r, D_φ), in the case's units.
+    """A radial medium from a table of r [length], D_r and D_φ [length²/time].
 
-    A repeated r is a jump. Between rows the values follow monotone cubics. The rows must reach
-    r = 0, unless ``core_diffusivity`` fills the disc inside the first one. The outer radius
-    defaults to the last row, and the core to that disc or the first jump, or else 5/7 of R2.
+    A repeated r is a jump. Between rows the values follow monotone cubics.
+
+    Parameters
+    ----------
+    file
+        The path of a CSV file with the columns ``r``, ``D_r`` and ``D_phi``.
+    inner_radius
+        The radius R1 [length] of what counts as the core. The default is the first row's if that is
+        above 0, or else that of the first jump, or else 5/7 of R2.
+    outer_radius
+        The radius R2 [length] of the cloak. The default is the last row's.
+    centre
+        The position [length] of the cloak's centre. By default it is the middle of the box.
+    gain
+        The factor on the diffusivity of the cloak and its core, from 1e-6 to 1e6. ``"matched"``
+        asks for the one that restores the mean arrival time without the cloak.
+    clock
+        What that diffusivity is divided by before the gain: nothing for ``"none"``, D_yy/D0 for
+        ``"aligned"``, and tr D/(d D0) in d dimensions for ``"trace"``.
+    rows
+        The rows (r, D_r, D_φ) themselves, which take precedence over ``file``.
+    core_diffusivity
+        The diffusivity [length²/time] inside the first row. Without it, the rows must reach r = 0.
+
+    Examples
+    --------
+    >>> import fpcloak as fp
+    >>> cloak = fp.TableCloak(rows=[[0.2, 0.5, 2], [0.3, 1, 1]], core_diffusivity=0.1)
+    >>> cloak.inner_radius, cloak.outer_radius
+    (0.2, 0.3)
     """
 
     kind = "table"
-    inner_radius: float = field(default=_FROM_THE_ROWS, kw_only=True)
-    outer_radius: float = field(default=_FROM_THE_ROWS, kw_only=True)
+    inner_radius: float = field(default=None, kw_only=True)  # type: ignore[assignment]
+    outer_radius: float = field(default=None, kw_only=True)  # type: ignore[assignment]
     file: str | os.PathLike[str] | None = None
     _: KW_ONLY
     rows: tuple[Row, ...] = field(default=(), repr=False)

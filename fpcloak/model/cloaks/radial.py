@@ -83,7 +83,21 @@ class _PowerMapCloak(Cloak):
         """The exponent n."""
 
     def map(self, free_radius: Array, dimension: int = 2) -> Array:
-        """r = f(ρ): where the map takes each radius of free space."""
+        """Return the radius r = f(ρ) [length] to which the map takes each radius of free space.
+
+        Parameters
+        ----------
+        free_radius
+            One radius ρ [length] or an array of them.
+        dimension
+            The dimension of the box, which matters only for ``VolumeCloak``.
+
+        Examples
+        --------
+        >>> import fpcloak as fp
+        >>> fp.LinearCloak(0.2, 0.4).map([0, 0.2, 0.4]).round(3)
+        array([0.2, 0.3, 0.4])
+        """
         rho, n = np.asarray(free_radius, dtype=float), self.power(dimension)
         spread = self._beta(n) * np.maximum(rho**n - self.epsilon**n, 0)
         r = np.where(rho < self.outer_radius, (self.inner_radius**n + spread) ** (1 / n), rho)
@@ -111,7 +125,33 @@ class _PowerMapCloak(Cloak):
 
 
 class NonlinearCloak(_PowerMapCloak):
-    """The paper's cloak, r² = β ρ² + λ. With ``epsilon`` [length] above 0 it is regularised."""
+    """The paper's cloak, from the map r² = β ρ² + λ that takes ε to R1 and leaves R2 in place.
+
+    Parameters
+    ----------
+    inner_radius
+        The radius R1 [length] of the core.
+    outer_radius
+        The radius R2 [length] of the cloak, which may not touch a wall.
+    epsilon
+        The radius ε [length] of the ball of free space that the map stretches into the core. It is
+        below R2. At 0 the cloak is singular, and its core has no medium.
+    centre
+        The position [length] of the cloak's centre. By default it is the middle of the box.
+    gain
+        The factor on the diffusivity of the cloak and its core, from 1e-6 to 1e6. ``"matched"``
+        asks for the one that restores the mean arrival time without the cloak.
+    clock
+        What that diffusivity is divided by before the gain: nothing for ``"none"``, D_yy/D0 for
+        ``"aligned"``, and tr D/(d D0) in d dimensions for ``"trace"``.
+
+    Examples
+    --------
+    >>> import fpcloak as fp
+    >>> cloak = fp.NonlinearCloak(0.25, 0.35, epsilon=0.05)
+    >>> cloak.map([0.05, 0.35]).round(3)
+    array([0.25, 0.35])
+    """
 
     kind = "nonlinear"
 
@@ -120,7 +160,32 @@ class NonlinearCloak(_PowerMapCloak):
 
 
 class LinearCloak(_PowerMapCloak):
-    """Pendry's cloak, r = β ρ + λ."""
+    """Pendry's cloak, from the map r = β ρ + λ that takes ε to R1 and leaves R2 in place.
+
+    Parameters
+    ----------
+    inner_radius
+        The radius R1 [length] of the core.
+    outer_radius
+        The radius R2 [length] of the cloak, which may not touch a wall.
+    epsilon
+        The radius ε [length] of the ball of free space that the map stretches into the core. It is
+        below R2. At 0 the cloak is singular, and its core has no medium.
+    centre
+        The position [length] of the cloak's centre. By default it is the middle of the box.
+    gain
+        The factor on the diffusivity of the cloak and its core, from 1e-6 to 1e6. ``"matched"``
+        asks for the one that restores the mean arrival time without the cloak.
+    clock
+        What that diffusivity is divided by before the gain: nothing for ``"none"``, D_yy/D0 for
+        ``"aligned"``, and tr D/(d D0) in d dimensions for ``"trace"``.
+
+    Examples
+    --------
+    >>> import fpcloak as fp
+    >>> fp.Case(cloak=fp.LinearCloak(0.2, 0.3, centre=[0.1, 0])).centre
+    (0.1, 0.0)
+    """
 
     kind = "linear"
 
@@ -129,7 +194,32 @@ class LinearCloak(_PowerMapCloak):
 
 
 class VolumeCloak(_PowerMapCloak):
-    """The map with constant det J: the paper's in 2D, and r³ = β ρ³ + λ in 3D."""
+    """The cloak whose map has a constant det J: the paper's in 2D, and r³ = β ρ³ + λ in 3D.
+
+    Parameters
+    ----------
+    inner_radius
+        The radius R1 [length] of the core.
+    outer_radius
+        The radius R2 [length] of the cloak, which may not touch a wall.
+    epsilon
+        The radius ε [length] of the ball of free space that the map stretches into the core. It is
+        below R2. At 0 the cloak is singular, and its core has no medium.
+    centre
+        The position [length] of the cloak's centre. By default it is the middle of the box.
+    gain
+        The factor on the diffusivity of the cloak and its core, from 1e-6 to 1e6. ``"matched"``
+        asks for the one that restores the mean arrival time without the cloak.
+    clock
+        What that diffusivity is divided by before the gain: nothing for ``"none"``, D_yy/D0 for
+        ``"aligned"``, and tr D/(d D0) in d dimensions for ``"trace"``.
+
+    Examples
+    --------
+    >>> import fpcloak as fp
+    >>> fp.VolumeCloak(0.25, 0.35).map([0, 0.2], dimension=3).round(3)
+    array([0.25 , 0.275])
+    """
 
     kind = "volume"
 
@@ -139,10 +229,36 @@ class VolumeCloak(_PowerMapCloak):
 
 @dataclass(frozen=True)
 class LayeredCloak(NonlinearCloak):
-    """The paper's cloak built from ``layers`` pairs of isotropic shells of equal thickness.
+    """The paper's cloak, built from pairs of isotropic shells of equal thickness.
 
-    The arithmetic and harmonic means of a pair are D_φ and D_r at its middle. The slow shell is
-    the inner one. With ``epsilon`` = 0 the core has diffusivity D0.
+    The arithmetic and harmonic means of a pair are D_φ and D_r at its middle. The slow shell is the
+    inner one.
+
+    Parameters
+    ----------
+    inner_radius
+        The radius R1 [length] of the core.
+    outer_radius
+        The radius R2 [length] of the cloak, which may not touch a wall.
+    epsilon
+        The ε [length] of the ``NonlinearCloak`` that is imitated, at most R1. At 0 the core has the
+        diffusivity D0.
+    layers
+        The number of pairs of shells, from 1 to 200.
+    centre
+        The position [length] of the cloak's centre. By default it is the middle of the box.
+    gain
+        The factor on the diffusivity of the cloak and its core, from 1e-6 to 1e6. ``"matched"``
+        asks for the one that restores the mean arrival time without the cloak.
+    clock
+        What that diffusivity is divided by before the gain: nothing for ``"none"``, D_yy/D0 for
+        ``"aligned"``, and tr D/(d D0) in d dimensions for ``"trace"``.
+
+    Examples
+    --------
+    >>> import fpcloak as fp
+    >>> fp.Case(cloak=fp.LayeredCloak(0.25, 0.35, layers=4), form="fick").cloak.layers
+    4
     """
 
     kind = "layered"
@@ -171,7 +287,21 @@ class LayeredCloak(NonlinearCloak):
 
 
 class Obstacle(Cloak):
-    """A bare reflecting disc or ball."""
+    """A bare reflecting disc or ball, with no cloak around it.
+
+    Parameters
+    ----------
+    inner_radius
+        Its radius [length].
+    centre
+        The position [length] of its centre. By default it is the middle of the box.
+
+    Examples
+    --------
+    >>> import fpcloak as fp
+    >>> fp.Case(cloak=fp.Obstacle(0.25)).cloak.kind
+    'obstacle'
+    """
 
     kind = "obstacle"
 
@@ -187,7 +317,14 @@ class Obstacle(Cloak):
 
 
 class NoCloak(Cloak):
-    """The empty box."""
+    """The absence of a cloak, for a case that would otherwise get the paper's.
+
+    Examples
+    --------
+    >>> import fpcloak as fp
+    >>> fp.Case().cloak.kind, fp.Case(cloak=fp.NoCloak()).cloak.kind
+    ('nonlinear', 'none')
+    """
 
     kind = "none"
 
@@ -202,7 +339,23 @@ class NoCloak(Cloak):
 
 
 def hiding_epsilon(core_diffusivity: float, inner_radius: float, diffusivity: float = 1.0) -> float:
-    """The ε whose regularised cloak hides a core of this diffusivity: D_core = D0 R1²/ε²."""
+    """Return the ε [length] whose regularised cloak hides a core, from D_core = D0 R1²/ε².
+
+    Parameters
+    ----------
+    core_diffusivity
+        The diffusivity D_core [length²/time] of the core.
+    inner_radius
+        The radius R1 [length] of the core.
+    diffusivity
+        The diffusivity D0 [length²/time] of the box.
+
+    Examples
+    --------
+    >>> import fpcloak as fp
+    >>> fp.hiding_epsilon(core_diffusivity=4, inner_radius=0.25)
+    0.125
+    """
     core = checks.positive("cloak.core_diffusivity", core_diffusivity)
     ratio = checks.positive("box.diffusivity", diffusivity) / core
     return checks.positive("cloak.inner_radius", inner_radius) * math.sqrt(ratio)

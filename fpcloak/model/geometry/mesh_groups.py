@@ -24,9 +24,36 @@ _ROUNDED = 1e-6
 
 @dataclass(frozen=True)
 class MeshGroup(Region):
-    """The physical group of ``fem.mesh`` with this name: cells, or a part of the mesh's boundary.
+    """A region in 2D that is a physical group of ``fem.mesh``: cells, or a part of its boundary.
 
-    A case fills in its ``outline``, so that particles and stored results need no mesh.
+    Parameters
+    ----------
+    name
+        The name of the physical group in the mesh file.
+    diffusivity
+        The diffusivity [length²/time] inside, in place of the medium's. This and the other fields
+        are given as for ``Medium``.
+    boundary
+        What makes the region a hole, with no fields: ``"reflecting"``, ``"absorbing"`` or a
+        reactivity [length/time].
+    drift
+        The velocity [length/time] inside, in place of the medium's.
+    potential
+        The potential [kT] inside, which is added to the medium's.
+    decay
+        The rate [1/time] at which particles vanish inside, in place of the medium's.
+    membrane
+        The permeability [length/time] of the outline.
+    outline
+        The group's shape as well-known text [length]. A case fills it in from the mesh, so that
+        particles and stored results need no mesh file.
+
+    Examples
+    --------
+    >>> import fpcloak as fp
+    >>> groups = [fp.MeshGroup("gel", diffusivity=0.2), fp.MeshGroup("drain", boundary="absorbing")]
+    >>> [group.name for group in groups]
+    ['gel', 'drain']
     """
 
     shape = "mesh"

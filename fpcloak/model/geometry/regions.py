@@ -88,7 +88,38 @@ def _rotation(angle: float) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Interval(Region):
-    """The part of a line between ``bounds`` [low, high]."""
+    """A region in 1D: the part of the line between two ends.
+
+    Parameters
+    ----------
+    bounds
+        The two ends [length], as [low, high].
+    diffusivity
+        The diffusivity [length²/time] inside, in place of the medium's. This and the other fields
+        are given as for ``Medium``.
+    boundary
+        What makes the region a hole, with no fields: ``"reflecting"``, ``"absorbing"`` or a
+        reactivity [length/time].
+    name
+        The name by which a source, a change or a result refers to it. The default is ``region-N``,
+        counting from 1.
+    drift
+        The velocity [length/time] inside, in place of the medium's.
+    potential
+        The potential [kT] inside, which is added to the medium's.
+    decay
+        The rate [1/time] at which particles vanish inside, in place of the medium's.
+    membrane
+        The permeability [length/time] of the outline.
+
+    Examples
+    --------
+    >>> import fpcloak as fp
+    >>> slow = fp.Interval([0, 0.5], diffusivity=0.5)
+    >>> case = fp.Case(box=fp.Box(dimension=1), regions=[slow], form="fick")
+    >>> round(fp.solve(case).fem.mean_arrival_time, 3)
+    0.875
+    """
 
     shape = "interval"
     bounds: Any
@@ -104,7 +135,39 @@ class Interval(Region):
 
 @dataclass(frozen=True)
 class Disc(Region):
-    """A disc, or in 3D a ball."""
+    """A round region: a disc, or in 3D a ball.
+
+    Parameters
+    ----------
+    centre
+        The coordinates [length] of its centre.
+    radius
+        Its radius [length].
+    diffusivity
+        The diffusivity [length²/time] inside, in place of the medium's. This and the other fields
+        are given as for ``Medium``.
+    boundary
+        What makes the region a hole, with no fields: ``"reflecting"``, ``"absorbing"`` or a
+        reactivity [length/time].
+    name
+        The name by which a source, a change or a result refers to it. The default is ``region-N``,
+        counting from 1.
+    drift
+        The velocity [length/time] inside, in place of the medium's.
+    potential
+        The potential [kT] inside, which is added to the medium's.
+    decay
+        The rate [1/time] at which particles vanish inside, in place of the medium's.
+    membrane
+        The permeability [length/time] of the outline.
+
+    Examples
+    --------
+    >>> import fpcloak as fp
+    >>> target = fp.Disc([0.1, 0], 0.05, boundary="absorbing", name="target")
+    >>> fp.Case(regions=[target]).sinks
+    ('bottom', 'target')
+    """
 
     shape = "disc"
     centre: Any
@@ -121,7 +184,41 @@ class Disc(Region):
 
 @dataclass(frozen=True)
 class Ellipse(Region):
-    """``radii`` are its semi-axes, and ``angle`` [radians] turns the first one from x towards y."""
+    """An elliptical region in 2D.
+
+    Parameters
+    ----------
+    centre
+        The coordinates [length] of its centre.
+    radii
+        Its two semi-axes [length].
+    angle
+        The angle [radians] by which the first semi-axis is turned from x towards y.
+    diffusivity
+        The diffusivity [length²/time] inside, in place of the medium's. This and the other fields
+        are given as for ``Medium``.
+    boundary
+        What makes the region a hole, with no fields: ``"reflecting"``, ``"absorbing"`` or a
+        reactivity [length/time].
+    name
+        The name by which a source, a change or a result refers to it. The default is ``region-N``,
+        counting from 1.
+    drift
+        The velocity [length/time] inside, in place of the medium's.
+    potential
+        The potential [kT] inside, which is added to the medium's.
+    decay
+        The rate [1/time] at which particles vanish inside, in place of the medium's.
+    membrane
+        The permeability [length/time] of the outline.
+
+    Examples
+    --------
+    >>> import fpcloak as fp
+    >>> cell = fp.Ellipse([0, 0], [0.3, 0.1], angle=0.5, membrane=2.0, decay=1.0)
+    >>> fp.Case(regions=[cell]).sinks
+    ('bottom', 'decay')
+    """
 
     shape = "ellipse"
     centre: Any
@@ -143,7 +240,41 @@ class Ellipse(Region):
 
 @dataclass(frozen=True)
 class Rectangle(Region):
-    """``size`` is its width and height, or one side. ``angle`` [radians] turns it."""
+    """A rectangular region in 2D.
+
+    Parameters
+    ----------
+    centre
+        The coordinates [length] of its centre.
+    size
+        Its width and height [length], or the one side of a square.
+    angle
+        The angle [radians] by which it is turned from x towards y.
+    diffusivity
+        The diffusivity [length²/time] inside, in place of the medium's. This and the other fields
+        are given as for ``Medium``.
+    boundary
+        What makes the region a hole, with no fields: ``"reflecting"``, ``"absorbing"`` or a
+        reactivity [length/time].
+    name
+        The name by which a source, a change or a result refers to it. The default is ``region-N``,
+        counting from 1.
+    drift
+        The velocity [length/time] inside, in place of the medium's.
+    potential
+        The potential [kT] inside, which is added to the medium's.
+    decay
+        The rate [1/time] at which particles vanish inside, in place of the medium's.
+    membrane
+        The permeability [length/time] of the outline.
+
+    Examples
+    --------
+    >>> import fpcloak as fp
+    >>> inlet = fp.Rectangle([0, 0.4], [0.4, 0.1], name="inlet")
+    >>> fp.Case(regions=[inlet], source=fp.Source(region="inlet")).source.kind
+    'region'
+    """
 
     shape = "rectangle"
     centre: Any
@@ -167,7 +298,37 @@ class Rectangle(Region):
 
 @dataclass(frozen=True)
 class Polygon(Region):
-    """``vertices`` go round it in either direction. Its sides may not cross."""
+    """A region in 2D with straight sides, which may not cross.
+
+    Parameters
+    ----------
+    vertices
+        Its corners [x, y] [length], in order round it in either direction.
+    diffusivity
+        The diffusivity [length²/time] inside, in place of the medium's. This and the other fields
+        are given as for ``Medium``.
+    boundary
+        What makes the region a hole, with no fields: ``"reflecting"``, ``"absorbing"`` or a
+        reactivity [length/time].
+    name
+        The name by which a source, a change or a result refers to it. The default is ``region-N``,
+        counting from 1.
+    drift
+        The velocity [length/time] inside, in place of the medium's.
+    potential
+        The potential [kT] inside, which is added to the medium's.
+    decay
+        The rate [1/time] at which particles vanish inside, in place of the medium's.
+    membrane
+        The permeability [length/time] of the outline.
+
+    Examples
+    --------
+    >>> import fpcloak as fp
+    >>> wedge = fp.Polygon([[-0.2, 0], [0.2, 0], [0, 0.3]], boundary=5.0)
+    >>> fp.Case(regions=[wedge]).sinks
+    ('bottom', 'region-1')
+    """
 
     shape = "polygon"
     vertices: Any
