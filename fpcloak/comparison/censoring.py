@@ -17,7 +17,7 @@ _MOSTLY_LATE = 1.0
 
 
 def passage_until(fem: FemSolution, sink: str, end: float) -> Passage | None:
-    """The share, mean and variance of the arrivals by the last output time, if they are known.
+    """Return the share, mean and variance of the arrivals by ``end``, or None if unknown.
 
     They are the final moments less those of the arrivals after ``end``, so that particles check
     the final ones too. If most of those are late, they come from the curve up to ``end``.
@@ -43,7 +43,7 @@ def passage_until(fem: FemSolution, sink: str, end: float) -> Passage | None:
 
 
 def spread_until(fem: FemSolution, sink: str, end: float, passage: Passage, rare: float) -> float:
-    """The standard deviation of (t − mean)², which sets the noise in a sample's variance.
+    """Return the standard deviation of (t − mean)², which sets the noise in a sample's variance.
 
     It leaves out the last fraction ``rare``, which no sample holds and rounding would dominate.
     """
@@ -58,13 +58,17 @@ def spread_until(fem: FemSolution, sink: str, end: float, passage: Passage, rare
 
 
 def _moments(curves: Curves, sink: str, start: float, end: float) -> tuple[float, float]:
-    """∫ t dA and ∫ t² dA."""
+    """Return ∫ t dA and ∫ t² dA from ``start`` to ``end``, for a sink's absorbed fraction A."""
     times, masses = _arrivals(curves, sink, start, end)
     return float((masses * times).sum()), float((masses * times**2).sum())
 
 
 def _arrivals(curves: Curves, sink: str, start: float, end: float) -> tuple[Array, Array]:
-    """Times and dA [node][interval]: Gauss's rule on the cubics with the values and slopes of A."""
+    """Return quadrature times and the mass that arrives at each, as [node][interval].
+
+    They are Gauss's rule on the cubics that have the values and the slopes of the absorbed
+    fraction.
+    """
     times, rates = curves.times, curves.rate[sink]
     nodes, weights = np.polynomial.legendre.leggauss(3)
     low, high = np.clip(times[:-1], start, end), np.clip(times[1:], start, end)

@@ -57,7 +57,10 @@ def _passage(timed: TimeCounts, row: int, count: int, unfinished: float) -> Pass
 
 
 def _curves(ensemble: Ensemble, timed: TimeCounts, times: Array, settled: bool) -> Curves:
-    """At the bins' edges and at the output times, which replace the edges next to them."""
+    """Return each sink's cumulative fraction and rate, from the particles' counts.
+
+    They are given at the bins' edges and at the output times, which replace the edges next to them.
+    """
     edges = timed.edges[timed.first_shown :]
     apart = np.abs(np.log(edges[:, None] / times)).min(axis=1) > 0.4 * math.log(edges[1] / edges[0])
     order = np.argsort(np.r_[edges[apart], times])

@@ -58,7 +58,7 @@ def quality(solution: Arrivals, free: FreeSolution) -> Quality:
 
 
 def noise_floor(free: FreeSolution, count: int) -> float:
-    """The mean distance that so many free particles show, from seeded draws of their counts."""
+    """Return the mean distance that ``count`` free particles show, from seeded draws of counts."""
     stages, bins = free.arrival.shape
     chances = np.maximum(np.diff(free.arrival, axis=0, prepend=0), 0).ravel() / bins
     chances /= max(chances.sum(), 1.0)

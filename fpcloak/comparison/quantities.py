@@ -43,25 +43,25 @@ class Pair:
 
     @property
     def bias(self) -> float:
-        """The bias in A(t) that the scheme is expected to have where it converges."""
+        """The bias in A(t) that the particle scheme is expected to have where it converges."""
         if self.case.particles.scheme == "paper":
             return math.sqrt((self.case.particles.dt or 0) / self.case.box.time_scale)
         return self.case.particles.tolerance
 
     @property
     def fraction_error(self) -> float:
-        """That of the elements."""
+        """The finite elements' estimated error in an absorbed fraction."""
         return self.fem.fraction_error or self.fem.error_estimate
 
     @property
     def allowance(self) -> float:
-        """In a fraction, for the errors of both methods."""
+        """The difference in a fraction that is forgiven, for the errors of both methods."""
         return 2 * self.fraction_error + self.bias
 
     def counted(
         self, topic: str, names: list[str], times: Array, fem: Array, particles: Array
     ) -> Counted:
-        """Fractions of all the particles."""
+        """Return the comparison of values that are fractions of all the particles."""
         allowance = np.full(fem.shape, self.allowance)
         return Counted(topic, by_row(names), times, fem, particles, allowance, self.particles.count)
 
@@ -89,13 +89,13 @@ def _fractions(pair: Pair) -> Iterator[Comparison]:
 
 
 def _windows(bins: int) -> list[tuple[int, int]]:
-    """Quarters and halves of the wall, which see a shadow that is too faint for any one bin."""
+    """Return the wall's quarters and halves, which show a shadow too faint for any one bin."""
     edges = np.unique(np.linspace(0, bins, 5).round().astype(int)).tolist()
     return [(a, b) for step in (1, 2) for a, b in zip(edges, edges[step:], strict=False)]
 
 
 def _arrival(pair: Pair) -> Iterator[Comparison]:
-    """Π along x, and in 3D along z and over the whole wall."""
+    """Yield the comparisons of Π along x, and in 3D also along z and over the whole wall."""
     fem, particles, bins = pair.fem, pair.particles, pair.fem.arrival.shape[1]
     if "bottom" not in fem.absorbed_by_wall or bins == 1:
         return
@@ -119,7 +119,7 @@ def _arrival_in_blocks(
     along_z: list[tuple[int, int]],
     error: float,
 ) -> Counted:
-    """The means of maps [time][x][z] over each range of bins in x with each range in z."""
+    """Compare the means of maps [time][x][z] over each range of bins in x with each one in z."""
 
     def averaging(ranges: list[tuple[int, int]], bins: int) -> Array:
         low, high = np.array(ranges).T[..., None]
@@ -145,7 +145,7 @@ def _arrival_in_blocks(
 
 
 def _curves(pair: Pair) -> Iterator[Comparison]:
-    """The cumulative fractions, and the arrivals in each interval, whose ratio is the rate."""
+    """Yield the comparisons of each sink's cumulative fraction and of its rate against time."""
     solved, found = pair.fem.curves, pair.particles.curves
     if solved is None or found is None or not solved.absorbed:
         return
@@ -186,7 +186,7 @@ def _shares(pair: Pair) -> Iterator[Comparison]:
 
 
 def _moments(pair: Pair) -> Iterator[Comparison]:
-    """Of the arrivals by the last output time, since particles know no others."""
+    """Yield the comparison of the means and variances of the arrivals by the last output time."""
     end = np.array(pair.case.times[-1:])
     sinks = [sink for sink in pair.particles.passage if sink in pair.fem.passage]
     rows = dict(row for sink in sinks for row in _moments_of(pair, sink, end[0]))
@@ -195,7 +195,7 @@ def _moments(pair: Pair) -> Iterator[Comparison]:
 
 
 def _moments_of(pair: Pair, sink: str, end: float) -> Iterator[tuple[str, list[float]]]:
-    """A name, with the two values, the allowance, the standard error and the arrivals.
+    """Yield each moment's name with its two values, allowance, standard error and sample size.
 
     Arrival times are skewed. The spread that the elements predict guards against a sample that
     lacks the late ones, and the sample's own against one that has too many.
@@ -230,7 +230,7 @@ def _occupancy(fem: FemSolution) -> Occupancy | None:
 
 
 def _density(pair: Pair) -> Iterator[Comparison]:
-    """Where the particles in the box are. How many there are is among the fractions."""
+    """Yield the comparison of where the particles in the box are, given how many there are."""
     fem, tracks = pair.fem, pair.particles.tracks
     if tracks is None or not tracks.snapshots.size or (cells := _occupancy(fem)) is None:
         return
@@ -256,7 +256,7 @@ def _density(pair: Pair) -> Iterator[Comparison]:
 
 
 def _residence(pair: Pair) -> Iterator[Comparison]:
-    """The steady state, less what comes after the last output time."""
+    """Yield the comparison of the time spent in parts of the box, up to the last output time."""
     fem, visits, box = pair.fem, pair.particles.visits, pair.case.box
     if visits is None or (cells := _occupancy(fem)) is None or cells.residence is None:
         return

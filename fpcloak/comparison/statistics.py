@@ -29,21 +29,24 @@ class Comparison:
         return not (self.particles.any() or (np.abs(self.fem) > self.allowance).any())
 
     def p_values(self) -> Array:
-        """Two-sided."""
+        """Return the two-sided p-value of each entry, as [quantity][time]."""
         raise NotImplementedError
 
     def gaps(self) -> Array:
-        """The differences, in a unit in which those of all comparisons can be ranked."""
+        """Return the differences, in a unit in which those of all comparisons can be ranked."""
         return np.zeros(self.fem.shape)
 
     def could_differ(self, level: float) -> bool:
-        """Whether too few particles, and too many, would each have failed one of these tests."""
+        """Return whether too few particles, and too many, would each fail one of these tests."""
         return False
 
 
 @dataclass(frozen=True, eq=False)
 class Counted(Comparison):
-    """A value times ``chance_of_one`` is the chance that one of ``trials`` particles counts."""
+    """A comparison of counts of particles, by the binomial law.
+
+    A value times ``chance_of_one`` is the chance that one of ``trials`` particles is counted.
+    """
 
     trials: Array | int
     chance_of_one: Array | float = 1.0
@@ -68,7 +71,7 @@ class Counted(Comparison):
         return bool((2 * np.maximum(1 - low, high) ** self.trials < level).any())
 
     def detectable(self, sigmas: float) -> Array:
-        """The difference that so many standard errors and the allowance make."""
+        """Return the difference that the allowance and ``sigmas`` standard errors add up to."""
         low, high = self.chance_limits()
         noise = sigmas * np.sqrt(high * (1 - low) / self.trials) + sigmas**2 / (3 * self.trials)
         return self.allowance + noise / self.chance_of_one
@@ -76,7 +79,7 @@ class Counted(Comparison):
 
 @dataclass(frozen=True, eq=False)
 class Averaged(Comparison):
-    """Means over ``samples`` particles."""
+    """A comparison of means over ``samples`` particles, by Student's test."""
 
     stderr: Array
     samples: Array

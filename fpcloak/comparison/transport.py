@@ -97,7 +97,7 @@ def judge_transport(
 def _entries(
     case: Case, fem: FemTransport, particles: ParticleTransport
 ) -> Iterator[tuple[str, list[float]]]:
-    """Each name, with the two values, the standard error, and the size that errors go with."""
+    """Yield each coefficient's name, both values, the standard error and the errors' scale."""
     for name in (name for name in QUANTITIES if getattr(fem, name) is not None):
         solved, found = np.array(getattr(fem, name)), np.array(getattr(particles, name))
         stderr, scale = np.array(getattr(particles, f"{name}_stderr")), np.abs(solved)

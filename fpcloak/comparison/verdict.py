@@ -154,7 +154,10 @@ def judge(
 
 
 def _least_likely(made: list[Comparison], p_values: list[Array]) -> tuple[Comparison, int, int]:
-    """Many p-values may underflow to 0, so the largest difference breaks ties."""
+    """Return the comparison, the row and the column of the value that fits least.
+
+    Many p-values may underflow to 0, so the largest difference breaks ties.
+    """
     candidates = []
     for index, (comparison, values) in enumerate(zip(made, p_values, strict=True)):
         gaps = comparison.gaps().ravel()
@@ -166,7 +169,7 @@ def _least_likely(made: list[Comparison], p_values: list[Array]) -> tuple[Compar
 
 
 def _detectable(counted: list[Counted], topic: str, sigmas: float) -> float:
-    """In the first comparison of a topic, which has its plainest quantities."""
+    """Return the largest detectable difference in a topic's first and plainest comparison."""
     first = next((comparison for comparison in counted if comparison.topic == topic), None)
     if first is None:
         return 0.0
@@ -176,7 +179,7 @@ def _detectable(counted: list[Counted], topic: str, sigmas: float) -> float:
 
 
 def _too_coarse(pair: Pair, sigmas: float) -> str | None:
-    """Passing means nothing if the elements' allowance hides what the particles would resolve."""
+    """Return why the elements' error hides what the particles would resolve, if it does."""
     particles, error = pair.particles, pair.fraction_error
     series = [*particles.absorbed_by_wall.values(), particles.absorbed]
     fractions = np.array([*series, particles.trapped, particles.in_core])
@@ -200,7 +203,10 @@ def _too_coarse(pair: Pair, sigmas: float) -> str | None:
 
 
 def _too_weak(pair: Pair, made: list[Comparison], level: float) -> str | None:
-    """Nor does it mean anything if every value is 0 or 1, or has too few particles behind it."""
+    """Return why no test could have failed, or None if one could.
+
+    None can if every value is all but 0 or 1, or has too few particles behind it.
+    """
     if any(comparison.could_differ(level) for comparison in made):
         return None
     remedies = ["Raise particles.count", "choose output.times while particles are arriving"]

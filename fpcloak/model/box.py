@@ -29,7 +29,7 @@ class UnstatedWall(str):
 
 
 def default_walls(dimension: int) -> tuple[str, ...]:
-    """Particles go from the top to the bottom, or in 1D from left to right."""
+    """Return the walls that lead from the top to the bottom, or in 1D from left to right."""
     if dimension == 1:
         return ("reflecting", "absorbing", *["periodic"] * 4)
     return ("periodic", "periodic", "absorbing", "reflecting", "periodic", "periodic")
@@ -58,7 +58,7 @@ def checked_boundary(key: str, value: object, kinds: tuple[str, ...] = WALL_KIND
 
 
 def checked_name(key: str, name: object) -> str:
-    """The name of a region or a hole, which results list beside the walls."""
+    """Return a region's or a hole's name, once it is fit to be listed beside the walls."""
     if not isinstance(name, str) or not 0 < len(name.strip()) <= 80:
         raise checks.refuse(key, name, "a name of 1 to 80 characters")
     for mark in name:
@@ -217,17 +217,17 @@ class Box:
 
     @property
     def length_scale(self) -> float:
-        """L, the shortest side."""
+        """The shortest side L [length], which is the solvers' unit of length."""
         return min(self.sides)
 
     @property
     def time_scale(self) -> float:
-        """L²/D0."""
+        """The time L²/D0, which is the solvers' unit of time."""
         return self.length_scale**2 / self.diffusivity
 
     @property
     def walls(self) -> dict[str, Boundary]:
-        """Wall name → kind, in the order of ``WALLS``."""
+        """The kind or the reactivity of each wall, by its name and in the order of the axes."""
         return {wall: getattr(self, wall) for wall in WALLS[: 2 * self.dimension]}
 
     @property
@@ -236,7 +236,7 @@ class Box:
 
     @property
     def sinks(self) -> tuple[str, ...]:
-        """The walls that absorb or react."""
+        """The names of the walls that absorb or react."""
         return tuple(wall for wall, kind in self.walls.items() if kind not in WALL_KINDS[:2])
 
     @property
@@ -250,7 +250,7 @@ class Box:
 
     @property
     def bounds(self) -> Array:
-        """[lowest, highest][axis]."""
+        """The lowest and the highest corner of the box [length], as [corner][axis]."""
         return np.transpose(self._ends) if self._ends else np.outer([-0.5, 0.5], self.sides)
 
     @property
@@ -259,28 +259,28 @@ class Box:
 
     @property
     def half_sides(self) -> Array:
-        """In units of L."""
+        """Half of each side of the box, in units of L."""
         return np.array(self.sides) / (2 * self.length_scale)
 
     @property
     def extent_text(self) -> str:
-        """For messages on what lies outside it."""
+        """Where the box is, in words that follow "the box" in a message."""
         if not self._ends:
             return "is centred on the origin"
         spans = zip("xyz", self._ends, strict=False)
         return "has " + " and ".join(f"{x} from {low:g} to {high:g}" for x, (low, high) in spans)
 
     def to_scaled(self, points: Array) -> Array:
-        """The solvers measure from the box's middle, in units of L."""
+        """Return points in the solvers' coordinates: from the box's middle, in units of L."""
         return (points - self.middle if self._ends else points) / self.length_scale
 
     def to_case(self, points: Array) -> Array:
-        """From the solvers' coordinates to the case's."""
+        """Return points that are given in the solvers' coordinates in those of the case."""
         stretched = points * self.length_scale
         return stretched + self.middle if self._ends else stretched
 
     def reactivity(self, boundary: Boundary) -> float:
-        """κ in units of D0/L: 0 if it reflects, and infinite if it absorbs."""
+        """Return a boundary's κ in units of D0/L: 0 if it reflects, and infinite if it absorbs."""
         if isinstance(boundary, str):
             return math.inf if boundary == "absorbing" else 0.0
         return boundary * self.length_scale / self.diffusivity

@@ -316,7 +316,7 @@ class Case:
         )
 
     def with_mesh_defaults(self) -> "Case":
-        """A 2D image with the defaults that it would have on a mesh. Any other case as it is."""
+        """Return a 2D image's case with the defaults of a mesh, and any other case as it is."""
         if not self.voxels or self.box.dimension == 3 or self.fem.image_grid:
             return self
         of_fem = {key: value.real for key, value in defaults.FEM_DEFAULTS[2].items()}
@@ -325,7 +325,7 @@ class Case:
         return replace(self, fem=fem, particles=defaults.filled(self.particles, of_particles))
 
     def _add_source_curve(self) -> None:
-        """A curve of the mesh that is only named by the source reflects."""
+        """Add a reflecting region for a curve of the mesh that only the source names."""
         curve = getattr(self.source, "curve", None)
         names = [region_name(*numbered) for numbered in enumerate(self.regions)]
         if curve and curve not in names and getattr(self.fem, "mesh", None):
@@ -436,7 +436,7 @@ class Case:
         return not is_planar and self.cloak.kind not in ("none", "obstacle")
 
     def _check_general_and_source(self) -> None:
-        """Check the medium. A fault that goes away with a uniform source is the source's."""
+        """Check the medium, and blame the source for a fault that a uniform source removes."""
         try:
             self._check_general()
         except NotPeriodicError as error:
@@ -476,7 +476,7 @@ class Case:
 
     @property
     def alpha(self) -> float | None:
-        """The noise convention, or None for ``transformed`` and ``fick``."""
+        """The noise convention α, or None for the forms ``"transformed"`` and ``"fick"``."""
         return alpha_of(self.form)
 
     @property
@@ -485,12 +485,12 @@ class Case:
 
     @property
     def bin_edges(self) -> Array:
-        """Edges of the bins along x. In 3D, z has as many."""
+        """The edges [length] of the bins of Π along x. In 3D, z has as many."""
         return np.linspace(-0.5, 0.5, self.bins + 1) * self.box.sides[0] + self.box.middle[0]
 
     @property
     def arrival_shape(self) -> tuple[int, ...]:
-        """The bins of Π. In 1D there is no bottom wall, and they stay empty."""
+        """The number of bins of Π along each axis of the bottom wall. In 1D they stay empty."""
         return (self.bins,) * max(self.box.dimension - 1, 1)
 
     @cached_property
@@ -509,7 +509,7 @@ class Case:
         return self.source.wall_in(self.box)
 
     def has(self, key: str) -> bool:
-        """Whether the medium, a region or a label gives a field or a ``membrane``."""
+        """Return whether the medium, a region or a label gives this field or ``"membrane"``."""
         holders = (self.medium, *self.regions)
         own = any(getattr(holder, key, None) is not None for holder in holders)
         return own or key in label_fields(self.medium, self.regions)
@@ -522,7 +522,7 @@ class Case:
 
     @property
     def is_radial(self) -> bool:
-        """Whether it is at most one radial cloak in a plain box, which has faster solvers."""
+        """Whether the case is at most one radial cloak in a plain box, which is solved faster."""
         plain_box = self.box.sinks == self.box.absorbing_walls and self.source.kind != "density"
         plain_medium = self.medium.plain and not self.regions and self.box.dimension > 1
         return plain_box and plain_medium and not isinstance(self.cloak, PlanarCloak)
@@ -537,12 +537,12 @@ class Case:
 
     @property
     def small_fraction_tolerance(self) -> float:
-        """That relative accuracy."""
+        """The relative accuracy to which a wall's small fraction is solved."""
         return float(np.clip(self.fem.tolerance or 0, 1e-6, 1e-3))
 
     @property
     def is_record(self) -> bool:
-        """Whether it is of a result that left out Python functions, or has a refused medium."""
+        """Whether the case only records a result: its functions are gone, or it is refused now."""
         if self._stored_fault:
             return True
         given = [*vars(self.medium).values(), self.source.density]
@@ -551,7 +551,7 @@ class Case:
 
     @cached_property
     def general(self) -> "GeneralMedium":
-        """The medium as zones and edges."""
+        """The medium as zones and the edges between them."""
         values = self.parameter_values
         medium = holder_with_parameters("medium", self.medium, values)
         source = holder_with_parameters("source", self.usable_source, values)
@@ -601,12 +601,12 @@ class Case:
 
     @property
     def zoned(self) -> "GeneralMedium | VoxelMedium":
-        """Whichever of the two the solvers use."""
+        """The medium that the solvers use: ``voxels`` if there are any, and else ``general``."""
         return self.voxels or self.general
 
     @cached_property
     def radial(self) -> RadialMedium:
-        """The radial cloak, if there is one."""
+        """The shells of the radial cloak, with its clock and gain. There may be none."""
         gain = self.cloak.gain
         if isinstance(gain, str):
             raise InputError('cloak.gain is still "matched". Get its value from matched_gain().')
@@ -635,7 +635,7 @@ class Case:
 
     @property
     def fixed_step(self) -> float:
-        """The step [time] of ``paper`` and of underdamped runs. The default resolves ``mass``."""
+        """The step [time] of ``"paper"`` and of underdamped runs, which may resolve ``mass``."""
         dt = self.particles.dt or 0.0
         if self.mass == 0 or self.particles.scheme == "paper":
             return dt
@@ -646,7 +646,10 @@ class Case:
 
     @cached_property
     def _least_diffusivity(self) -> float:
-        """The least eigenvalue of D/D0. No step resolves the inner half of a singular cloak."""
+        """The least eigenvalue of D/D0, leaving out the inner half of a singular cloak.
+
+        No step could resolve that half.
+        """
         gain = self.cloak.gain
         radial, least = self._radial(1.0 if isinstance(gain, str) else gain), [1.0]
         for shell in radial.shells:

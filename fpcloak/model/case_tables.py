@@ -49,7 +49,7 @@ _HARMLESS = {
 
 
 def arguments_from(tables: Mapping[str, Any], cloak: Cloak | None = None) -> Arguments:
-    """The arguments of ``Case``. ``cloak`` stands in for a table that could not describe it."""
+    """Return the arguments of ``Case`` for some tables. A ``cloak`` replaces its own table."""
     given, formulas = evaluated(copied(tables))
     if cloak is None and given.get("cloak", {}).get("kind") == RecordedCloak.kind:
         cloak = RecordedCloak.from_table(given["cloak"])
@@ -140,7 +140,7 @@ def _from_file(cloak: Cloak) -> bool:
 
 
 def tables_of(case: Arguments) -> Tables:
-    """Plain data, in which a function is a digest of its values."""
+    """Return a case's tables as plain data, in which a function is a digest of its values."""
     tables, box = _tables_with_functions(case), case["box"]
     holders = [(name, tables.get(name, {}), box.bounds) for name in ("medium", "source")]
     for index, region in enumerate(case["regions"]):
@@ -154,7 +154,7 @@ def tables_of(case: Arguments) -> Tables:
 
 
 def formulas_of(case: Arguments) -> Formulas:
-    """Those of a case that was just built, with the numbers that they came to."""
+    """Return the formulas of a case that was just built, with the numbers that they came to."""
     formulas = case["_formulas"]
     return formulas.settled(_tables_with_functions(case)) if formulas.pending else formulas
 

@@ -21,7 +21,7 @@ def checked_form(form: object) -> Form:
 
 
 def alpha_of(form: Form) -> float | None:
-    """α, or None for the two forms that are not noise conventions."""
+    """Return a form's α, or None for the two forms that are not noise conventions."""
     return CONVENTIONS.get(form) if isinstance(form, str) else form
 
 
@@ -33,5 +33,5 @@ def form_label(form: Form) -> str:
 
 
 def has_variable_friction(mass: float, form: Form) -> bool:
-    """With inertia, ``ito`` has a constant friction, and the other forms have D0/D."""
+    """Return whether underdamped particles have the friction D0/D, as in all forms but Itô."""
     return mass > 0 and alpha_of(form) != 0

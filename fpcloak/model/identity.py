@@ -22,7 +22,7 @@ _ORIGINS = {*READING_KEYS, NOTES} - {"column"}
 
 
 def identity(tables: Mapping[str, Any], *methods: str) -> dict[str, Any]:
-    """``table.key`` → value for all that decides the results of these methods.
+    """Return the value of each ``table.key`` that decides the results of these methods.
 
     Spellings that mean the same make no difference. A file counts by its content, not its place.
     """
@@ -46,7 +46,7 @@ def identity(tables: Mapping[str, Any], *methods: str) -> dict[str, Any]:
 
 
 def _without_labels(value: Any) -> Any:
-    """Some keys only say where the values, the rows or the digest beside them came from."""
+    """Return tables without the keys that only say where values, rows or a digest came from."""
     if isinstance(value, Mapping):
         origins = _ORIGINS if "values" in value else _ORIGINS - {"shape"}  # a region's counts
         return {key: _without_labels(item) for key, item in value.items() if key not in origins}
@@ -54,7 +54,7 @@ def _without_labels(value: Any) -> Any:
 
 
 def named_tables(tables: Mapping[str, Any]) -> Iterator[tuple[str, Mapping[str, Any]]]:
-    """The members of a list of tables are numbered from 1, since their order counts."""
+    """Yield each table with its name. Those of a list are numbered from 1, as order counts."""
     for name, entry in tables.items():
         if isinstance(entry, list):
             yield from ((f"{name}.{number}", table) for number, table in enumerate(entry, 1))
@@ -63,7 +63,10 @@ def named_tables(tables: Mapping[str, Any]) -> Iterator[tuple[str, Mapping[str, 
 
 
 def mesh_digest(case: Case) -> str | None:
-    """The content of ``fem.mesh`` as it is now. Particles run even if it cannot be read."""
+    """Return a digest of the file ``fem.mesh`` as it is now, or None if the case has none.
+
+    A file that cannot be read gives ``"unreadable"``, since particles run without it.
+    """
     if case.fem.mesh is None:
         return None
     try:
@@ -74,12 +77,12 @@ def mesh_digest(case: Case) -> str | None:
 
 
 def fingerprint(case: Case) -> str:
-    """A short name that is the same for the same case."""
+    """Return a short name that is the same for cases that ask the same question."""
     return _short_name(identity(case.to_dict(), *METHODS))
 
 
 def first_fingerprint(case: Case) -> str:
-    """The name that the first release gave the case, which other cases may share."""
+    """Return the name that version 0.1.0 at first gave the case, which other cases may share."""
     keys = identity(case.to_dict(), *METHODS)
     keys.pop(DIGEST, None)
     return _short_name(keys | ({MESH: case.fem.mesh} if MESH in keys else {}))
@@ -90,12 +93,12 @@ def _short_name(keys: Mapping[str, Any]) -> str:
 
 
 def lacks_digest(held: Mapping[str, Any]) -> bool:
-    """Whether the first release recorded this cloak from Python."""
+    """Return whether a stored identity has a cloak from Python by its fingerprint alone."""
     return "cloak.fingerprint" in held and DIGEST not in held
 
 
 def differences(held: Mapping[str, Any], wanted: Mapping[str, Any]) -> list[str]:
-    """The keys in which a stored identity is not the wanted one."""
+    """Return the keys in which a stored identity is not the wanted one."""
     keys = (held.keys() | wanted.keys()) - ({DIGEST} if lacks_digest(held) else set())
     return sorted(key for key in keys if held.get(key) != wanted.get(key))
 

@@ -167,7 +167,7 @@ def addressed_region(regions: list[dict[str, Any]], keys: str) -> tuple[dict[str
 
 
 def _with_entry(table: Any, key: str, value: Any) -> dict[str, Any]:
-    """An inline table, such as a map, with one entry changed."""
+    """Return an inline table, such as a map, with one entry changed."""
     entries = table.to_table() if isinstance(table, Map) else table
     entries = dict(entries) if isinstance(entries, Mapping) else {}
     if key.startswith("labels."):
@@ -182,7 +182,7 @@ def _with_entry(table: Any, key: str, value: Any) -> dict[str, Any]:
 
 
 def _with_label(labels: Any, keys: str, value: Any) -> dict[str, Any]:
-    """``keys`` is a pixel, which one of its label's own keys may follow."""
+    """Return labels with a change at ``keys``: a pixel, perhaps followed by a key of its label."""
     pixel, _, own_key = keys.rpartition(".")
     if not (pixel and own_key.isalpha()):
         return _with_entry(labels, keys, value)

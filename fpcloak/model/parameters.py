@@ -50,7 +50,7 @@ def checked_parameters(given: Any) -> dict[str, float | str]:
 
 
 def parameter_values(parameters: Mapping[str, float | str]) -> dict[str, float]:
-    """A parameter may be a formula of the others, in any order."""
+    """Return the number of each parameter. One may be a formula of the others, in any order."""
     values = {name: value for name, value in parameters.items() if not isinstance(value, str)}
     waiting = {name: text for name, text in parameters.items() if isinstance(text, str)}
     while waiting:
@@ -73,7 +73,7 @@ def _number(key: str, text: str, values: Mapping[str, float]) -> float:
 
 
 def check_new_parameters(before: Any, tables: Mapping[str, Any]) -> None:
-    """To set a parameter that is new and that nothing uses is a slip of its name."""
+    """Refuse a new parameter that nothing uses, since its name is probably misspelt."""
     known = before if isinstance(before, Mapping) else {}
     for name in tables.get("parameters", {}).keys() - known.keys():
         if not any(name in parameters_in(text) for text in _texts_in(tables)):
@@ -126,7 +126,7 @@ class Formulas:
             )
 
     def restored(self, tables: dict[str, Any]) -> dict[str, Any]:
-        """The tables with each formula in its place, unless that key has been replaced since."""
+        """Return the tables with each formula back in its place, unless that key was replaced."""
         for path, value in (self.came_to or {}).items():
             if _entry(tables, path) == value:
                 tables = _with(tables, path, self.written[path])
@@ -136,7 +136,7 @@ class Formulas:
 
 
 def evaluated(tables: dict[str, Any]) -> tuple[dict[str, Any], Formulas]:
-    """The tables with a number for each formula that stands for one."""
+    """Return the tables with a number for each formula that stands for one, and those formulas."""
     values = parameter_values(checked_parameters(tables.get("parameters", {})))
     written: dict[Path, Any] = {}
 
@@ -170,7 +170,7 @@ def evaluated(tables: dict[str, Any]) -> tuple[dict[str, Any], Formulas]:
 
 
 def _holds_no_number(path: Path) -> bool:
-    """The text of a field, and of a label, is a formula in x, y and z too."""
+    """Return whether the text at this key is a field's formula, a label or a region's name."""
     *_, above, key = ("", *(step for step in path if isinstance(step, str)))
     if path == ("box", "diffusivity"):
         return False

@@ -70,17 +70,17 @@ class ScaledCase:
 
     @property
     def diffusion_time(self) -> float:
-        """L² over that diffusivity [L²/D0]."""
+        """The time [L²/D0] to diffuse across L, which is L² over the median diffusivity."""
         return 1 / self.diffusivity
 
     @property
     def slow_rate(self) -> float:
-        """About the slowest rate of a box that is filled with that diffusivity."""
+        """About the slowest rate [D0/L²] of a box that is filled with the median diffusivity."""
         return float(self.diffusivity * self.half_sides.max() ** -2 / 4)
 
     @cached_property
     def source_diffusivity(self) -> float:
-        """D/D0 where a point or a line source lies, and the median for other sources."""
+        """The D/D0 where a point or a line source lies, or the median for other sources."""
         if self.source_radius < self.radial.outer_radius:
             radial, tangential, _ = self.radial.at(np.array([self.source_radius]))
             return math.sqrt(radial[0] * tangential[0])
@@ -107,7 +107,7 @@ class ScaledCase:
         return spread_points(np.clip([middle - reach, middle + reach], -inside, inside), _SAMPLES)
 
     def median(self, quantity: Quantity, points: Array | None = None) -> float:
-        """Of what the tensor decides, over a general medium or those points that lie in it."""
+        """Return the median of a quantity of the tensor, over a general medium or points in it."""
         medium = self.case.general
         first, *others = medium.materials.values()
         if first.tensor.uniform and all(each.tensor is first.tensor for each in others):
@@ -124,11 +124,11 @@ class ScaledCase:
         return float(np.quantile(np.concatenate(values), 0.5, method="lower"))
 
     def plane(self, wall: str) -> tuple[int, float]:
-        """The axis across a wall, and the wall's coordinate on it."""
+        """Return the axis across a wall, and the wall's coordinate [L] on it."""
         axis, end = divmod(WALLS.index(wall), 2)
         return axis, float(self.half_sides[axis]) * (2 * end - 1)
 
 
 def _mean_diffusivity(material: Material, points: Array) -> Array:
-    """The geometric mean of the eigenvalues."""
+    """Return the geometric mean of the eigenvalues of D/D0 at each point."""
     return determinants(material.diffusivity(points)) ** (1 / points.shape[1])

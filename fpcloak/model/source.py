@@ -84,12 +84,12 @@ class Source:
             raise checks.refuse("source.wall", self.wall, "the name of a wall, a hole or a curve")
 
     def wall_in(self, box: Box) -> str | None:
-        """The wall of the box that it lies on, if any."""
+        """Return the wall of the box on which the source lies, or None."""
         if self.kind != "line" or self.curve:
             return None
         return self.wall or ("left" if box.dimension == 1 else "top")
 
     @property
     def curve(self) -> str | None:
-        """The hole or the curve of a mesh that it lies on, if any."""
+        """The name of the hole or the mesh's curve on which the source lies, or None."""
         return None if self.wall in WALLS else self.wall

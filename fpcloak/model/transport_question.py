@@ -20,7 +20,7 @@ from fpcloak.model.source import Source
 
 @dataclass(frozen=True, eq=False)
 class Question:
-    """The medium repeats, or it lies between two reservoirs on the axis ``across``.
+    """A case's transport: as a medium that repeats, or between two reservoirs on axis ``across``.
 
     ``case`` is the ``given`` one, except that a side of a sample reflects unless it was stated.
     """
@@ -96,7 +96,7 @@ class Question:
             raise InputError(f"In transport nothing may absorb, and '{sink}' does. {remedy}")
 
     def _check_equilibrium(self) -> None:
-        """Otherwise a flux would run between equal reservoirs, and it would have no conductance."""
+        """Refuse a sample in which a flux would run between equal reservoirs."""
         medium = self.closed.general
         for material in (material for material in medium.materials.values() if material.flows):
             raise InputError(
@@ -156,7 +156,7 @@ class Question:
         return WALLS[2 * self.axis : 2 * self.axis + 2] if self.across else ()
 
     def with_faces(self, *kinds: str) -> Case:
-        """The general case that the solvers take, with these kinds of wall at the reservoirs."""
+        """Return the general case that the solvers take, with these walls at the reservoirs."""
         case, walls = self.case, dict(zip(self.faces, kinds, strict=False))
         return replace(
             case,
@@ -180,7 +180,7 @@ class Question:
 
     @property
     def reservoir_log_weight(self) -> float:
-        """They hold the background's D and U where those are uniform, and otherwise D0 and 0."""
+        """The reservoirs' ln w, from the background's D and U if uniform, else from D0 and 0."""
         box, form = self.case.box, self.case.form
         background = self.closed.zoned.zoning.parts[0].content
         assert isinstance(background, tuple)
@@ -193,7 +193,7 @@ class Question:
         return float(log_weight)
 
     def conductance(self, flux: float, log_weight_unit: float = 0.0) -> float:
-        """From the flux, in the solvers' units, that a unit difference of P/w drives."""
+        """Return the conductance, from the scaled flux that a unit drop of P/w drives."""
         sides = 2 * self.case.box.half_sides
         per_gradient = flux * sides[self.axis] ** 2 / sides.prod()
         weight = np.exp(log_weight_unit - self.reservoir_log_weight)

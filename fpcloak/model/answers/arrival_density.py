@@ -50,12 +50,12 @@ class LogCurve:
 
     @property
     def first_power(self) -> float:
-        """The slope d ln f/d ln t at the first time."""
+        """The slope d ln f/d ln t of the function f at the first time."""
         return self._end_powers[0]
 
     @cached_property
     def _onset(self) -> tuple[float, float]:
-        """The p and b of (t/t₀)^p exp(−b (t₀/t − 1)), which it follows before the first time."""
+        """The p and b of (t/t₀)^p exp(−b (t₀/t − 1)), which the curve follows before t₀."""
         if self.first_power >= 1:
             return -1.5, self.first_power + 1.5
         power = self.times[0] * np.exp(self.logs[0]) / self.before - 1 if self.before else np.inf
@@ -63,7 +63,7 @@ class LogCurve:
 
     @property
     def _late_rate(self) -> float:
-        """The rate [1/time] at which it decays after the last time."""
+        """The rate [1/time] at which the function decays after the last time."""
         return max(-self._end_powers[1], 1e-12) / self.times[-1]
 
     def __call__(self, times: Array) -> Array:

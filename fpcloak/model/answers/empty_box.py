@@ -37,11 +37,11 @@ class _Axis:
 
     @property
     def lifetime(self) -> float:
-        """By this time nothing is left."""
+        """The time by which nothing is left on this axis, or infinity if no wall absorbs."""
         return _SETTLED / self.rate if "absorbing" in self.walls else math.inf
 
     def _images(self, times: Array) -> tuple[Array, Array, Array]:
-        """Centres and signs of the images, and their width at each time."""
+        """Return the centres and signs of the source's mirror images, and their width in time."""
         width = np.sqrt(2 * np.minimum(self.rate * times, _SETTLED))[:, None]
         reach = math.ceil(9 * width.max()) + 2
         start = 0.5 if self.start is None else self.start
@@ -55,7 +55,7 @@ class _Axis:
         return centres, np.concatenate([sign, low * sign]), width
 
     def masses(self, times: Array, bins: int) -> Array:
-        """The mass in each of ``bins`` equal bins, [time][bin]."""
+        """Return the mass in each of ``bins`` equal bins, as [time][bin]."""
         if self.start is None and "absorbing" not in self.walls:
             return np.full((len(times), bins), 1 / bins)
         centres, signs, width = self._images(times)
@@ -67,7 +67,7 @@ class _Axis:
         return (np.diff(below, axis=0) @ signs).T
 
     def outflow(self, times: Array, end: int) -> Array:
-        """The rate at which mass leaves through the wall at 0 or 1."""
+        """Return the rate at which mass leaves through the wall at ``end``, which is 0 or 1."""
         centres, signs, width = self._images(times)
         offsets = end - centres
         if self.start is not None:
@@ -79,7 +79,10 @@ class _Axis:
 
 @dataclass(frozen=True)
 class _ReactiveAxis(_Axis):
-    """A wave e^(−kx), with k² = s, is reflected with the factor (k − κ)/(k + κ)."""
+    """Diffusion along an axis with a reactive wall, solved by its Laplace transform.
+
+    A wave e^(−kx), with k² = s, is reflected with the factor (k − κ)/(k + κ).
+    """
 
     reactivities: tuple[float, ...] = ()  # in the axis's own units
 
@@ -88,7 +91,7 @@ class _ReactiveAxis(_Axis):
         return _SETTLED / self.rate * (1 + 2.5 / sum(self.reactivities))
 
     def _waves(self, times: Array) -> tuple[Any, Any, Any, Any]:
-        """Weights that invert a transform on Talbot's contour, k there, and the two factors."""
+        """Return the weights on Talbot's contour, k there, and both walls' reflection factors."""
         angles = (np.arange(_CONTOUR // 2) + 0.5) * 2 * np.pi / _CONTOUR
         cotangents = 1 / np.tan(0.6407 * angles)
         nodes = _CONTOUR * (0.5017 * angles * cotangents - 0.6122 + 0.2645j * angles)
@@ -130,7 +133,7 @@ def _bell(z: Array) -> Array:
 
 
 def _ramp(z: Array) -> Array:
-    """The integral of the normal distribution function."""
+    """Return the integral up to z of the normal distribution function."""
     return z * ndtr(z) + _bell(z)
 
 
@@ -154,7 +157,10 @@ def _axes(case: Case) -> tuple[_Axis, ...]:
 
 
 def _panels(axes: tuple[_Axis, ...], times: list[float]) -> Iterator[tuple[int, Array, Array]]:
-    """Nodes and weights in time until the box is empty, and which of ``times`` comes next."""
+    """Yield the index of the next of ``times``, with quadrature nodes and weights before it.
+
+    The nodes end once the box is empty.
+    """
     last = min(times[-1], *(axis.lifetime for axis in axes))
     edges = np.union1d(last * 0.25 ** np.arange(42), [0.0] + [t for t in times if t < last])
     # In √t, because the flux from a source that touches the wall starts as 1/√t.
@@ -168,7 +174,10 @@ def _panels(axes: tuple[_Axis, ...], times: list[float]) -> Iterator[tuple[int, 
 
 
 def free_wall_fractions(case: Case, wall: str, bins: int = 1) -> Array:
-    """The fraction of all mass that each bin of ``wall`` has taken, [time][bin], or [bin] twice."""
+    """Return the fraction of all mass that each bin of a wall of the empty box has taken.
+
+    The array has an axis for the time, and one for each axis of the wall.
+    """
     if wall not in case.box.sinks:
         return np.zeros((len(case.times),) + (bins,) * (case.box.dimension - 1))
     return _wall_fractions(_axes(case), tuple(case.times), wall, bins).copy()
@@ -191,7 +200,7 @@ def _wall_fractions(
 
 
 def free_mean_arrival_time(case: Case) -> float | None:
-    """The time integral of the surviving mass, or None if no wall absorbs."""
+    """Return the mean arrival time in the empty box, or None if no wall absorbs."""
     return _mean_arrival_time(_axes(case)) if case.box.sinks else None
 
 

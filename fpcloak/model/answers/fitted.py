@@ -27,7 +27,7 @@ class Histogram:
 
     @property
     def residuals(self) -> Array:
-        """In standard deviations: the signed root of each bin's deviance."""
+        """The residual of each bin in standard deviations: the signed root of its deviance."""
         observed, expected = self.observed, np.maximum(self.expected, 1e-300)
         log_ratios = np.log(np.maximum(observed, 1e-300)) - np.log(expected)
         deviance = 2 * (observed * log_ratios - observed + expected)

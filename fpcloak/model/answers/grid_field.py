@@ -13,7 +13,7 @@ from fpcloak.arrays import Array, Counts, Flags
 
 @dataclass(frozen=True, eq=False)
 class GridField:
-    """As a ``DensityField``, with the mean over each cell that is ``filled`` [x][y][z].
+    """The density, exit time and steady state, as means over the ``filled`` cells [x][y][z].
 
     The cells are the voxels, or the parts that those were cut into. They fill ``bounds``.
     """

@@ -18,7 +18,7 @@ _ARRAYS = ("stages", "cuts", "masses", "quadrature_stderr")
 
 
 def compared_stages(case: Case) -> Counts:
-    """The output times at which densities are compared: all, or some that are evenly spread."""
+    """Return the indices of the output times at which densities are compared, evenly spread."""
     count = len(case.times)
     return np.rint(np.linspace(0, count - 1, min(count, _MOST_TIMES))).astype(np.int64)
 
@@ -47,7 +47,7 @@ class Residence:
 
     @classmethod
     def of(cls, density: PointMasses, totals: Array) -> "Residence":
-        """From ∫P dt and ∫t P dt, which are the last two rows over their ``totals``."""
+        """Build the boxes from ∫P dt and ∫t P dt, which over ``totals`` are the last two rows."""
         rows, first = density.masses[-2:] * totals[:, None], density.replicate == 0
         cuts = _median_cuts(density.points[first], np.maximum(rows[0, first], 0))
         durations, moments = (
@@ -60,12 +60,12 @@ class Residence:
         return cls(cuts, means, stderr, np.maximum(squares - means**2, 0))
 
     def of_particles(self, particle: Counts, points: Array, durations: Array) -> Array:
-        """[particle][box], from visits at points [L]."""
+        """Return each particle's time in each box, [particle][box], from visits at points [L]."""
         return _in_all_boxes(particle, _leaves(points, self.cuts), durations)
 
 
 def _in_all_boxes(group: Counts, leaf: Counts, weights: Array) -> Array:
-    """[group][box]."""
+    """Return each group's sum of weights in every box of the tree, as [group][box]."""
     groups = group.max(initial=-1) + 1
     sums = np.bincount(group * _EQUAL_CELLS + leaf, weights, groups * _EQUAL_CELLS)
     levels = [
@@ -76,7 +76,7 @@ def _in_all_boxes(group: Counts, leaf: Counts, weights: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Occupancy:
-    """The cells are boxes of about equal mass, followed by the ``strips``."""
+    """The finite elements' mass in cells: boxes of about equal mass, and then the ``strips``."""
 
     stages: Counts  # indices of the output times
     cuts: Array  # [time][node of a binary tree whose root is 1]
@@ -87,7 +87,7 @@ class Occupancy:
 
     @classmethod
     def of(cls, case: Case, density: PointMasses, integrals: Array) -> "Occupancy":
-        """``density`` has a row for each time, and then one for each of the ``integrals``."""
+        """Sum a density over the cells. It has a row for each time, then one for each integral."""
         strips, first = Strips.of(case), density.replicate == 0
         in_strips, replicates = strips.members(density.points), density.replicate.max() + 1
         cell_count = _EQUAL_CELLS + len(strips.names)
@@ -109,7 +109,7 @@ class Occupancy:
         return self.masses[:, :_EQUAL_CELLS].sum(axis=1)
 
     def counts(self, row: int, points: Array) -> Counts:
-        """How many of these points [L] are in each cell at one time."""
+        """Return how many of these points [L] are in each cell, at the time of one row."""
         _, cell = _members(points, self.cuts[row], self.strips.members(points))
         return np.bincount(cell, minlength=self.masses.shape[1])
 
@@ -167,6 +167,6 @@ def _leaves(points: Array, cuts: Array) -> Counts:
 
 
 def _members(points: Array, cuts: Array, in_strips: tuple[Counts, Counts]) -> tuple[Counts, Counts]:
-    """Each pair of a point and a cell that holds it."""
+    """Return the indices of each pair of a point and a cell that holds it."""
     point, strip = in_strips
     return np.r_[np.arange(len(points)), point], np.r_[_leaves(points, cuts), strip + _EQUAL_CELLS]

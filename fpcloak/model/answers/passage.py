@@ -107,7 +107,7 @@ class Curves:
 
 
 def _hermite(wanted: Array, times: Array, values: Array, slopes: Array, derivative: bool) -> Array:
-    """The cubic through values and slopes. SciPy's takes as long to load as a verdict does."""
+    """Evaluate the cubics with these values and slopes. SciPy's are slow to import."""
     left = np.clip(np.searchsorted(times, wanted) - 1, 0, len(times) - 2)
     width = times[left + 1] - times[left]
     t, secant = (wanted - times[left]) / width, (values[left + 1] - values[left]) / width
@@ -119,7 +119,7 @@ def _hermite(wanted: Array, times: Array, values: Array, slopes: Array, derivati
 
 
 def _onset(times: Array, first: float, absorbed: float, rate: float, derivative: bool) -> Array:
-    """Before the first time, the power of t that joins the curve. A cubic would dip below 0."""
+    """Evaluate the power of t that joins a curve at its first time. A cubic would dip below 0."""
     if not absorbed > 0:
         return np.zeros_like(times)
     power, ratio = max(first * rate / absorbed, 0.5), np.minimum(times / first, 1)

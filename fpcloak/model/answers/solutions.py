@@ -19,7 +19,7 @@ DIFFUSING, TRAPPED = -1, -2
 
 
 def fates_of(sinks: Sequence[str]) -> dict[str, int]:
-    """0 to 5 for the walls, and from 6 on for the other sinks in their order."""
+    """Return each sink's number in ``Tracks.fate``: 0 to 5 for walls, and from 6 on for others."""
     return {name: fate for fate, name in enumerate(dict.fromkeys([*WALLS, *sinks]))}
 
 
@@ -38,18 +38,18 @@ class Arrivals:
 
     @property
     def arrival(self) -> Array:
-        """Π(x;t), [time][bin]. In 3D it is averaged over z."""
+        """The bin means of Π(x;t), as [time][bin]. In 3D they are averaged over z."""
         return self.arrival_map if self.arrival_map.ndim == 2 else self.arrival_map.mean(axis=2)
 
     @property
     def absorbed(self) -> Array:
-        """A(t), through all walls."""
+        """The fraction A(t) that all sinks together have taken by each output time."""
         return sum(self.absorbed_by_wall.values(), np.zeros_like(self.trapped))
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Passages(Arrivals):
-    """With the first-passage answers for each sink, which results of the first release lack.
+    """An answer with each sink's first passage, which a result of version 0.1.0 may lack.
 
     ``rate_by_wall`` [1/time] is the derivative of ``absorbed_by_wall``: the first-passage density.
     """
@@ -146,7 +146,7 @@ class FreeSolution(Arrivals):
 
 @dataclass(frozen=True, eq=False)
 class DensityField:
-    """P [1/length^d] for drawing, on straight segments, triangles or tetrahedra.
+    """The density P [1/length^d] for drawing, on straight segments, triangles or tetrahedra.
 
     Points on an interface appear once for each side, which keeps the jump.
     """
@@ -160,7 +160,7 @@ class DensityField:
 
     @property
     def timeless(self) -> dict[str, NDArray[np.float32]]:
-        """Those of the fields without a time that it has."""
+        """The fields ``exit_time`` and ``steady`` by name, as far as they are there."""
         fields = {"exit_time": self.exit_time, "steady": self.steady}
         return {name: values for name, values in fields.items() if values is not None}
 
@@ -172,22 +172,22 @@ class Evaluator(Protocol):
     def dimension(self) -> int: ...
 
     def arrival(self, points: Array, time: float) -> Array:
-        """Π at points [n][d − 1] of the bottom wall."""
+        """Return Π at points [n][d − 1] of the bottom wall."""
 
     def density(self, points: Array, time: float) -> Array:
-        """P at points [n][d] of the box."""
+        """Return the density P at points [n][d] of the box."""
 
     def steady(self, points: Array) -> Array:
-        """The steady P there."""
+        """Return the steady density at points [n][d] of the box."""
 
     def exit_time(self, points: Array) -> Array:
-        """The mean time until a particle that starts at each point [n][d] leaves the medium."""
+        """Return the mean time until a particle that starts at each point [n][d] leaves."""
 
     def to_dolfinx(self, time: float) -> Any:
-        """P as a ``dolfinx.fem.Function``."""
+        """Return the density P as a ``dolfinx.fem.Function``."""
 
     def occupancy(self) -> Occupancy:
-        """The mass in the cells in which the verdict counts particles."""
+        """Return the mass in the cells in which the verdict counts particles."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -452,7 +452,7 @@ class FemSolution(Passages):
 
 
 def _flat(points: ArrayLike, coordinates: int) -> tuple[Array, tuple[int, ...]]:
-    """[point][axis], and the shape of the answer. On a line, a point may be a bare number."""
+    """Return the points as [point][axis], and the answer's shape. In 1D a point may be a bare x."""
     places = np.asarray(points, dtype=float)
     if coordinates == 1 and (places.ndim < 2 or places.shape[-1] != 1):
         places = places[..., None]

@@ -28,7 +28,10 @@ type Outline = tuple[Array, Array, list[tuple[str, str]]]
 
 @dataclass(frozen=True, eq=False)
 class Strips:
-    """Lengths are in units of L. A point may lie in several strips."""
+    """The strips along a case's walls and outlines, and the discs at its corners.
+
+    Lengths are in units of L. A point may lie in several strips.
+    """
 
     half_sides: Array
     points: Array  # on the outlines, [point][axis]
@@ -70,7 +73,7 @@ class Strips:
         return [f"{band} {place}" for place in places for band in bands]
 
     def members(self, points: Array) -> tuple[Counts, Counts]:
-        """Each pair of a point and a strip that holds it."""
+        """Return the indices of each pair of a point and a strip that holds it."""
         near = [*self._near_walls(points), self._near_outlines(points), self._near_corners(points)]
         point, place, distance = (np.concatenate(column) for column in zip(*near, strict=True))
         band = np.searchsorted(WIDTHS, distance)
@@ -102,7 +105,7 @@ class Strips:
 
 
 def _nearest(targets: Array, points: Array, reach: float) -> tuple[Counts, Counts]:
-    """The points that have a target within reach, and the nearest one of each."""
+    """Return the indices of the points with a target within reach, and of the nearest targets."""
     from scipy.spatial import KDTree
 
     if not len(targets):
@@ -115,7 +118,7 @@ def _nearest(targets: Array, points: Array, reach: float) -> tuple[Counts, Count
 
 
 def _numbered(pairs: list[tuple[str, str]]) -> tuple[list[str], Counts]:
-    """The names of the longest kinds of outline, and [point][side] as indices of them."""
+    """Return the names of the sides of the longest outlines, and indices of them [point][side]."""
     longest = {pair for pair, _ in Counter(pairs).most_common(_MOST_KINDS)}
     pooled = [
         pair if pair in longest else (_OTHERS[0], _OTHERS[pair[0] != pair[1]]) for pair in pairs
@@ -137,7 +140,7 @@ def _sphere(centre: Array, radius: float, spacing: float, sides: tuple[str, str]
 
 
 def _rings(case: Case) -> list[Outline]:
-    """The inner and the outer radius of a radial cloak. Its other jumps lie between the two."""
+    """Return the outlines at a radial cloak's two radii, between which its other jumps lie."""
     medium, rings = case.radial.in_units_of(case.box.length_scale), []
     spacing, centre = _SPACING * (case.box.dimension - 1), np.array(medium.centre)
     if medium.shells:
@@ -165,7 +168,7 @@ def _balls(case: Case, spacing: float) -> list[Outline]:
 
 
 def _edges(case: Case, spacing: float) -> Outline:
-    """Those that are neither on a wall nor round a radial cloak."""
+    """Return the points, normals and side names of edges on no wall and round no radial cloak."""
     edges, zones = case.general.edges, case.general.zones
     radial = [number for number, zone in case.general.materials.items() if zone.radial]
     elsewhere = np.isin(edges.sides, [*range(len(case.box.walls)), *radial]).any(axis=1)
@@ -179,7 +182,10 @@ def _edges(case: Case, spacing: float) -> Outline:
 
 
 def _side_names(zones: list[Zone], behind: int, ahead: int) -> tuple[str, str]:
-    """Both sides of a hole's edge count as one, since rounding puts particles on either."""
+    """Return the names of the strips on the two sides of an edge.
+
+    Both sides of a hole's edge count as one, since rounding puts particles on either.
+    """
     holes = [zones[number] for number in (behind, ahead) if isinstance(zones[number], Hole)]
     if holes:
         return (f"from '{holes[0].name}'",) * 2

@@ -10,7 +10,7 @@ from fpcloak.arrays import Array, Counts
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Coefficients:
-    """What the question does not ask is None.
+    """The long-time coefficients by either method. What was not asked for is None.
 
     A periodic medium has a ``velocity`` [length/time] and a tensor ``diffusivity`` [length²/time],
     of the particles that can travel. A sample between two reservoirs has a ``conductance``

@@ -126,7 +126,7 @@ class ConvexCloak(PlanarCloak):
 
 
 class _Potential:
-    """ψ, in units of the outer radius."""
+    """The convex potential ψ behind the cloak's tensor, in units of the outer radius."""
 
     def __init__(self, outline: Array, anisotropy: float) -> None:
         farthest = np.linalg.norm(outline, axis=1).max()
@@ -146,7 +146,7 @@ class _Potential:
         self._mixing = max(self._least_mixing(anisotropy), 0.05 / anisotropy)
 
     def _ramps(self, points: Array) -> tuple[Array, Array, Array]:
-        """Σ ramp(hᵢ)³, its gradient and its Hessian, with hᵢ = (|x − cᵢ|² − ρᵢ²)/2ρᵢ."""
+        """Return Σ ramp(hᵢ)³, its gradient and its Hessian, with hᵢ = (|x − cᵢ|² − ρᵢ²)/2ρᵢ."""
         value, gradient = np.zeros(len(points)), np.zeros((len(points), 2))
         hessian = np.zeros((len(points), 2, 2))
         for centre, radius in zip(self._centres, self._radii, strict=True):
@@ -172,7 +172,7 @@ class _Potential:
         return (1 - self._mixing) * blended + self._mixing * np.eye(2)
 
     def _least_mixing(self, anisotropy: float) -> float:
-        """The η that keeps within the bound, from samples of the disc and of each ramp's foot."""
+        """Return the least η that bounds the anisotropy, on the disc and at each ramp's foot."""
         radii, turns = np.linspace(0, 1, 120), heading(np.linspace(0, 2 * np.pi, 360))
         samples = [np.multiply.outer(radii, turns)]
         for centre, radius in zip(self._centres, self._radii, strict=True):
@@ -191,7 +191,7 @@ def _dyads(factors: Array, vectors: Array) -> Array:
 
 
 class _ConvexTensor(Tensor):
-    """D = D0 σ/w, where the clock chooses w."""
+    """The convex cloak's diffusivity D = D0 σ/w, where the clock chooses w."""
 
     def __init__(self, cloak: ConvexCloak, diffusivity: float) -> None:
         self._cloak, self._diffusivity = cloak, diffusivity

@@ -119,7 +119,7 @@ class ProfileCloak(_FunctionCloak):
         return np.array([_evaluate(n, getattr(self, n), r) for n in ("radial", "tangential")])
 
     def _ring_powers(self) -> Array | None:
-        """The powers of the depth that D_r and D_φ follow at R1, if it is singular."""
+        """Return the powers of the depth that D_r and D_φ follow at a singular R1, or None."""
         near, far = self._pair(self.inner_radius * (1 + _RESOLVED * np.array([1, 2]))).T
         if min(near.min(), far.min()) <= 0:
             return None

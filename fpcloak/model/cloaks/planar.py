@@ -28,14 +28,14 @@ class PlanarCloak(Cloak):
 
     @abstractmethod
     def blocks(self, box: Box) -> list[Block]:
-        """With the clock and the gain applied."""
+        """Return the pieces of the cloak and its core, with the clock and the gain applied."""
 
     @abstractmethod
     def core_vertices(self) -> list[list[float]]:
-        """The outline of the core, in the box."""
+        """Return the corners of the core, in the case's coordinates."""
 
     def pace(self, tensors: Array) -> Array:
-        """What the clock and the gain divide each tensor [point][i][j] by, in units of D0."""
+        """Return what the clock and the gain divide each tensor D/D0 [point][i][j] by."""
         clocks = {
             "none": np.ones(len(tensors)),
             "aligned": tensors[:, 1, 1],

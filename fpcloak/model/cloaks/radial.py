@@ -21,7 +21,7 @@ CLOCKS = ("none", "aligned", "trace")
 
 @dataclass(frozen=True)
 class Cloak(ABC):
-    """A core of radius R1 inside a cloak of radius R2 [length].
+    """The base of all cloaks: a core of radius R1 inside a cloak of radius R2 [length].
 
     ``centre`` defaults to the middle of the box. ``gain`` multiplies the tensor of the cloak and
     its core; ``"matched"`` asks for the gain that restores the free mean arrival time.
@@ -56,17 +56,17 @@ class Cloak(ABC):
 
     @abstractmethod
     def shells(self, box: Box) -> tuple[Shell, ...]:
-        """The medium from the inside out, without the gain. A singular core has no shell."""
+        """Return the shells from the inside out, without the gain. A singular core has none."""
 
     def has_hole(self, box: Box) -> bool:
-        """Whether the core lacks a medium, as behind a singular ring or in an obstacle."""
+        """Return whether the core lacks a medium, as behind a singular ring or in an obstacle."""
         shells = self.shells(box)
         return shells[0].inner > 0 if shells else self.inner_radius > 0
 
 
 @dataclass(frozen=True)
 class _PowerMapCloak(Cloak):
-    """The map rⁿ = β ρⁿ + λ, which takes ρ = ε to R1 and leaves R2 in place."""
+    """A cloak from the map rⁿ = β ρⁿ + λ, which takes ρ = ε to R1 and leaves R2 in place."""
 
     epsilon: float = 0.0
 
@@ -80,7 +80,7 @@ class _PowerMapCloak(Cloak):
 
     @abstractmethod
     def power(self, dimension: int) -> int:
-        """The exponent n."""
+        """Return the exponent n of the map rⁿ = β ρⁿ + λ in this dimension."""
 
     def map(self, free_radius: Array, dimension: int = 2) -> Array:
         """Return the radius r = f(ρ) [length] to which the map takes each radius of free space.
@@ -310,7 +310,7 @@ class Obstacle(Cloak):
         super().__init__(radius, radius, centre=centre)
 
     def _settle_radii(self) -> None:
-        """There is one radius, and the constructor has checked it."""
+        """Do nothing, since the constructor has checked the one radius."""
 
     def shells(self, box: Box) -> tuple[Shell, ...]:
         return ()
@@ -332,7 +332,7 @@ class NoCloak(Cloak):
         super().__init__(0.0, 0.0)
 
     def _settle_radii(self) -> None:
-        """There are no radii."""
+        """Do nothing, since there are no radii to check."""
 
     def shells(self, box: Box) -> tuple[Shell, ...]:
         return ()

@@ -21,9 +21,10 @@ _FINE = np.r_[np.geomspace(1e-6, 1e-2, 64), np.linspace(0, 1, 8192)[1:]]
 
 @dataclass(frozen=True)
 class RecordedCloak(Cloak):
-    """Its radii and a ``digest`` of its medium. Code is never stored or loaded.
+    """A stored cloak from Python: its radii and a ``digest`` of its medium, but never its code.
 
-    The first release stored only ``fingerprint``, which is coarser and omits the shells' radii.
+    Version 0.1.0 at first stored only ``fingerprint``, which is coarser and omits the shells'
+    radii.
     """
 
     kind = "python"
@@ -72,7 +73,7 @@ class RecordedCloak(Cloak):
 
 
 def jumps_beyond_fingerprint(cloak: Cloak, box: Box) -> list[float]:
-    """The jumps between constant shells. They can move and leave ``fingerprint`` as it is."""
+    """Return the radii of jumps between constant shells, which ``fingerprint`` does not see."""
     if isinstance(cloak, RecordedCloak):
         return []
     return [
@@ -88,7 +89,7 @@ def _sampled(shell: Shell, fractions: Array) -> Array:
 
 
 def _rounded(values: Array) -> np.ndarray:
-    """To 24 bits at any magnitude, since the last bits differ between processors."""
+    """Return the values rounded to 24 bits, since the last bits differ between processors."""
     return (values.view(np.uint64) + 2**27) >> 28
 
 

@@ -42,7 +42,7 @@ class Shell:
         return self.outer - self.inner
 
     def rescaled(self, gain: float = 1.0, length: float = 1.0) -> "Shell":
-        """The shell with its tensor multiplied by ``gain`` and its radii divided by ``length``."""
+        """Return the shell with its tensor times ``gain`` and its radii divided by ``length``."""
 
         def eigenvalues(depth: Array) -> tuple[Array, Array]:
             radial, tangential = self.eigenvalues(depth * length)
@@ -52,7 +52,7 @@ class Shell:
         return Shell(self.inner / length, self.outer / length, eigenvalues, knots, self.uniform)
 
     def of_unit_trace(self, dimension: int) -> "Shell":
-        """The shell with its tensor divided by tr D/(d D0), the mean of D_yy/D0 over directions."""
+        """Return the shell with its tensor divided by tr D/(d D0), the mean of its D_yy/D0."""
 
         def eigenvalues(depth: Array) -> tuple[Array, Array]:
             radial, tangential = self.eigenvalues(depth)
@@ -62,13 +62,13 @@ class Shell:
         return replace(self, eigenvalues=eigenvalues)
 
     def pace(self, depth: Array, cosine: Array, dimension: int) -> Array:
-        """h = D_yy/(tr D/d), in directions that make this cosine with the y axis."""
+        """Return h = D_yy/(tr D/d), in directions that make this cosine with the y axis."""
         radial, tangential = self.eigenvalues(depth)
         along_y = radial * cosine**2 + tangential * np.maximum(1 - cosine**2, 0)
         return dimension * along_y / (radial + (dimension - 1) * tangential)
 
     def mean_pace(self, depth: Array, power: float, dimension: int) -> Array:
-        """The mean of h^power over directions."""
+        """Return the mean over all directions of h^power, where h is the ``pace``."""
         from scipy.special import hyp2f1
 
         radial, tangential = self.eigenvalues(depth)
@@ -77,7 +77,7 @@ class Shell:
         return across**power * hyp2f1(-power, 0.5, dimension / 2, 1 - ratio)
 
     def graded_depths(self, shallowest: float, step: float = 0.1) -> Array:
-        """Depths up to the thickness: geometric next to the inner edge, and even further out."""
+        """Return depths through the shell: geometric at the inner edge, and even beyond."""
         count = math.ceil(math.log(self.thickness / shallowest) / step) + 1
         geometric = np.geomspace(shallowest, self.thickness, count)
         even = np.linspace(0, self.thickness, round(20 / step) + 1)[1:]
@@ -115,7 +115,7 @@ class RadialMedium:
     aligned: bool = False
 
     def paced(self, clock: str, gain: float) -> "RadialMedium":
-        """The medium with its tensor divided by a cloak's clock, and multiplied by its gain."""
+        """Return the medium with its tensor divided by a cloak's clock, and times its gain."""
         shells = self.shells
         if clock != "none":
             if self.singular and self.form == "transformed":
@@ -152,7 +152,7 @@ class RadialMedium:
 
     @property
     def pace_power(self) -> float:
-        """p. Where it is 0, h changes the time along each path, and not the path."""
+        """The power p of the pace h that divides wD. At 0, h changes a path's time only."""
         if not self.aligned:
             return 0.0
         if self.form == "transformed":
@@ -171,7 +171,7 @@ class RadialMedium:
         return replace(self, centre=centre, core_radius=self.core_radius / length, shells=shells)
 
     def log_weight(self, shell: int, depth: Array) -> Array:
-        """ln w in ``shells[shell]``. It is unbounded next to a singular ring."""
+        """Return ln w at depths in ``shells[shell]``. It is unbounded next to a singular ring."""
         radial, tangential = self.shells[shell].eigenvalues(depth)
         if self.form == "transformed":
             return -0.5 * (np.log(radial) + (self.dimension - 1) * np.log(tangential))
@@ -205,7 +205,7 @@ class RadialMedium:
         return TailIntegral(slope, shell.thickness, shell.knots)
 
     def at(self, radius: Array) -> tuple[Array, Array, Array]:
-        """D_r/D0, D_φ/D0 and ln w at any radii. In a hole they are 1, 1 and 0."""
+        """Return D_r/D0, D_φ/D0 and ln w at any radii. In a hole they are 1, 1 and 0."""
         radius = np.asarray(radius, dtype=float)
         radial, tangential = np.ones_like(radius), np.ones_like(radius)
         log_weight = np.zeros_like(radius)
@@ -219,12 +219,12 @@ class RadialMedium:
 
     @property
     def volume(self) -> float:
-        """V, the volume of the cloak and its core."""
+        """The volume V of the cloak and its core."""
         return self._solid_angle * self.outer_radius**self.dimension / self.dimension
 
     @property
     def capacity(self) -> float:
-        """C = ∫w over the cloak and its core."""
+        """The capacity C = ∫w over the cloak and its core."""
         if self.core == "trap":
             return math.inf
         return self._solid_angle * sum(map(self._radial_capacity, range(len(self.shells))))

@@ -12,9 +12,10 @@ _MAX_PANELS = 20_000
 
 
 class TailIntegral:
-    """x ↦ ∫ f from x to ``end``, as Chebyshev series on panels that halve towards 0.
+    """The integral of a function from x to ``end``, as Chebyshev series on panels that halve.
 
-    ``knots`` are the points where f is not smooth. Below 2⁻¹⁰⁰·end the value stays constant.
+    The panels shrink towards 0. ``knots`` are the points where the function is not smooth. Below
+    2⁻¹⁰⁰·end the value stays constant.
     """
 
     def __init__(self, f: Curve, end: float, knots: tuple[float, ...] = ()) -> None:

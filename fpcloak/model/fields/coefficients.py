@@ -68,7 +68,7 @@ def _depth(value: Any) -> int:
 
 
 def _is_components(value: Any) -> bool:
-    """Whether it lists scalars, which may themselves be arrays, or is one map's rows."""
+    """Return whether a value lists scalars, which may be arrays, and not the rows of one map."""
     if isinstance(value, list | tuple):
         return not value or any(_depth(entry) != 1 for entry in value)
     return _depth(value) == 1 and not names_x_and_y(value) and not _is_column(value)
@@ -90,7 +90,10 @@ def checked_vector(key: str, value: Any) -> Quantity:
 
 
 def checked_tensor(key: str, value: Any) -> Quantity:
-    """A 2 × 2 or 3 × 3 matrix is a tensor. As a map it would be given as ``{"values": …}``."""
+    """Return a checked diffusivity: one scalar, or the upper triangle of a tensor.
+
+    A 2 × 2 or 3 × 3 matrix is a tensor. As a map it would be given as ``{"values": …}``.
+    """
     if isinstance(value, Tensor):  # of a cloak's block
         return value
     if names_x_and_y(value):
@@ -121,18 +124,18 @@ FIELDS = {
 
 
 def checked_fields(owner: str, table: Mapping[str, Any]) -> dict[str, Quantity]:
-    """Those of the ``FIELDS`` that are given."""
+    """Return those of the ``FIELDS`` that a table gives, each of them checked."""
     given = (name for name in FIELDS if table.get(name) is not None)
     return {name: FIELDS[name](f"{owner}.{name}", table[name]) for name in given}
 
 
 def fields_of(holder: Any) -> dict[str, Any]:
-    """Those that a medium or a region has."""
+    """Return the fields that a medium or a region has, by name."""
     return {name: value for name in FIELDS if (value := getattr(holder, name)) is not None}
 
 
 def with_parameters(key: str, value: Any, parameters: Mapping[str, float]) -> Any:
-    """A field with numbers for the parameters in its formulas."""
+    """Return a field with numbers in place of the parameters in its formulas."""
     if isinstance(value, tuple):
         return tuple(with_parameters(key, entry, parameters) for entry in value)
     if isinstance(value, Map):
@@ -141,7 +144,7 @@ def with_parameters(key: str, value: Any, parameters: Mapping[str, float]) -> An
 
 
 def holder_with_parameters[T](owner: str, holder: T, parameters: Mapping[str, float]) -> T:
-    """The same for all the fields of a medium, a region or a source."""
+    """Return a medium, a region or a source with numbers for the parameters in its formulas."""
     if not parameters:
         return holder
     given = {name: getattr(holder, name, None) for name in (*FIELDS, "density")}
@@ -167,7 +170,7 @@ def _upper_triangle(key: str, matrix: Any, size: int) -> list[Any]:
 
 
 def _is_symmetric(matrix: Any) -> bool:
-    """Whether it is a matrix of numbers that is symmetric but for rounding."""
+    """Return whether a value is a matrix of numbers that is symmetric but for rounding."""
     values = np.asarray(matrix)
     if values.dtype.kind not in "fiu" or values.shape != values.T.shape:
         return False
@@ -175,7 +178,10 @@ def _is_symmetric(matrix: Any) -> bool:
 
 
 def scalar_field(key: str, value: Scalar, box: Box, bounds: Array, positive: bool = False) -> Field:
-    """``bounds`` [lowest, highest][axis] is what a map must cover. Its gaps are checked later."""
+    """Return the ``Field`` of a number, a formula, a function or a map.
+
+    A map must cover ``bounds`` [lowest, highest][axis]. Its gaps are checked later.
+    """
     if isinstance(value, RecordedFunction):
         raise InputError(
             f"{key} was a Python function, and results store no code. "
@@ -243,7 +249,7 @@ def _function_entries(
 
 
 def _result_shape(key: str, function: Callable[..., Any], bounds: Array) -> tuple[int, ...]:
-    """What the function returns at the first point where it is defined."""
+    """Return the shape of what a function gives at the first point where it is defined."""
     names = ", ".join(AXES[: bounds.shape[1]])
     try:
         inspect.signature(function).bind(*bounds[0])
@@ -268,7 +274,7 @@ def _result_shape(key: str, function: Callable[..., Any], bounds: Array) -> tupl
 
 
 def spread_points(bounds: Array, count: int) -> Array:
-    """Points that fill a box evenly and lie on no grid, so that thin features are met too."""
+    """Return points that fill a box evenly and lie on no grid, so that they meet thin features."""
     dimension = bounds.shape[1]
     ratio = (1.618033988749895, 1.324717957244746, 1.2207440846057596)[
         dimension - 1
@@ -284,7 +290,7 @@ def is_recorded(value: Quantity | None) -> bool:
 
 
 def stored(key: str, value: Quantity, box: Box, bounds: Array) -> Any:
-    """As plain data: a map with its values, and a function as a digest of it within ``bounds``."""
+    """Return a field as plain data: a map with its values, a function as a digest in ``bounds``."""
     if isinstance(value, list | tuple):
         return [stored(key, entry, box, bounds) for entry in value]
     if callable(value):

@@ -16,10 +16,11 @@ _HOPELESS = 2e-3
 
 
 class CheckedFunction:
-    """``entries`` of what ``function`` returns, such as (0, 1) of a matrix, or () of a number.
+    """A user's function, of whose result some ``entries`` are read at many points.
 
-    Arrays are passed to it for as long as that gives what single points do. A norm, a sum or a
-    maximum in the function may run over all the points instead, and raise no error.
+    An entry is an index, such as (0, 1) of a matrix or () of a number. Arrays are passed to the
+    function for as long as that gives what single points do. A norm, a sum or a maximum in it may
+    run over all the points instead, and raise no error.
     """
 
     def __init__(
@@ -30,7 +31,7 @@ class CheckedFunction:
         self._latest = np.empty((0, 0)), np.empty((0, 0))
 
     def __call__(self, points: Array, entry: int = 0) -> Array:
-        """The entry of that number. It is NaN where the function raises an arithmetic error."""
+        """Return one of the entries at each point, or NaN after an arithmetic error there."""
         with np.errstate(all="ignore"):
             if self._takes_arrays and len(points) > 1:
                 values = self._together(points)
@@ -94,7 +95,10 @@ class CheckedFunction:
         return False
 
     def _telling(self, points: Array, values: Array) -> Counts:
-        """The points to compare: some of all, the extremes, and one that depends on the others."""
+        """Return the indices of the points at which to check a call on arrays against single calls.
+
+        They are some of all, the extremes, and those whose value depends most on the other points.
+        """
         thorough = len(points) > 2 * self._most_checked
         count = _FIRST_CHECKS if thorough else _LATER_CHECKS
         chosen = [np.linspace(0, len(points) - 1, count, dtype=np.int64)]
@@ -114,7 +118,7 @@ class CheckedFunction:
 
 
 def _mismatch(values: Array, chosen: Counts, others: Array) -> Array:
-    """By how much ``others`` differ from the chosen values, beyond rounding."""
+    """Return by how much ``others`` differ from the chosen values, beyond rounding."""
     mine = values[:, chosen]
     typical = np.median(np.abs(np.nan_to_num(mine)))
     excess = np.abs(mine - others) - 1e-9 * (np.abs(others) + 1e-3 * typical)

@@ -19,9 +19,10 @@ _POINTS_IN_CACHE = 4096
 
 @dataclass(frozen=True, eq=False)
 class Patches:
-    """The first nodes are a grid of ``counts`` boxes that fills ``bounds``, the last axis fastest.
+    """A function as quadratics on the leaves of a tree of boxes.
 
-    A node's entry in ``tree`` is the first of its 2ᵈ children, or else −1 − its patch.
+    The first nodes are a grid of ``counts`` boxes that fills ``bounds``, the last axis fastest. A
+    node's entry in ``tree`` is the first of its 2ᵈ children, or else −1 − its patch.
     """
 
     bounds: Array
@@ -39,13 +40,13 @@ def _lattice(steps: tuple[float, ...], dimension: int) -> Array:
 
 
 def _basis(local: Array) -> Array:
-    """The Lagrange quadratics at coordinates in [0, 1]ᵈ, [3ᵈ][point]."""
+    """Return the Lagrange quadratics at coordinates in [0, 1]ᵈ, as [3ᵈ][point]."""
     lines = [np.array([(1 - t) * (1 - 2 * t), 4 * t * (1 - t), t * (2 * t - 1)]) for t in local.T]
     return reduce(lambda a, b: (a[:, None] * b).reshape(3 * len(a), len(local)), lines)
 
 
 def _interpolated(values: Array, home: Counts, local: Array) -> Array:
-    """[point][component], for points at these coordinates in the boxes ``home``."""
+    """Return the quadratics' values [point][component] at coordinates in the boxes ``home``."""
     by_node = np.ascontiguousarray(values.transpose(1, 2, 0))
     total = np.empty((values.shape[2], len(home)))
     for start in range(0, len(home), _POINTS_IN_CACHE):
@@ -64,7 +65,7 @@ def fitted(
     first_size: float,
     most_patches: int,
 ) -> Patches:
-    """Halve each box until the fit holds at the ``probes`` in it, and between its own points.
+    """Return patches whose boxes are halved until the fit holds at and between the ``probes``.
 
     ``function`` must be finite in all of ``bounds``, but only what ``contains`` says is checked.
     """
@@ -110,7 +111,7 @@ def _misfit_between(
     sides: Array,
     values: Array,
 ) -> Array:
-    """Each box's worst misfit where a quadratic is poorest, or −1 if those points are outside."""
+    """Return each box's worst misfit where a quadratic is poorest, or −1 if that is outside."""
     local = _lattice((0.21, 0.79), len(sides))
     points = (corners[:, None] + local * sides).reshape(-1, len(sides))
     inside, ratios = contains(points), np.full(len(points), -1.0)
@@ -122,7 +123,7 @@ def _misfit_between(
 
 
 def extended(function: Function, probes: Array) -> Function:
-    """The function, with its value at the nearest probe wherever it is not finite."""
+    """Return the function with its value at the nearest probe wherever it is not finite."""
     from scipy.spatial import KDTree
 
     tree = cache(lambda: KDTree(probes))

@@ -16,13 +16,13 @@ from fpcloak.model.fields.functions import CheckedFunction
 
 
 def place(point: Array) -> str:
-    """A position as messages show it."""
+    """Return a position as the text that messages show."""
     rounded = np.where(np.abs(point) < 1e-6 * np.abs(point).max(), 0.0, point)
     return "(" + ", ".join(f"{x + 0.0:.5g}" for x in rounded) + ")"
 
 
 class Field(ABC):
-    """A function of points [point][axis], in the case's units. ``constant`` is its one value.
+    """A scalar function of points [point][axis] in the case's units, which may be ``constant``.
 
     A region carries its fields through a periodic wall, along the axes that are ``carried``.
     ``shift`` is how far this one has been moved from where it was given.
@@ -37,7 +37,7 @@ class Field(ABC):
 
     @abstractmethod
     def gradient(self, points: Array) -> Array:
-        """[point][axis]."""
+        """Return the field's gradient at each point, as [point][axis]."""
 
     def moved(self, shift: Array) -> Self:
         """Return the field carried along by ``shift``, or this one if that changes nothing."""
@@ -97,7 +97,7 @@ class FormulaField(Field):
 
 
 def differences(function: Callable[[Array], Array], points: Array, step: float) -> Array:
-    """The gradient by central differences, or by one-sided ones at the edge of a domain.
+    """Return the gradient by central differences, or by one-sided ones at a domain's edge.
 
     The axis of the derivative comes last.
     """
@@ -111,7 +111,7 @@ def differences(function: Callable[[Array], Array], points: Array, step: float) 
 
 
 class FunctionField(Field):
-    """``function(x, y)``, or one entry of the list that it returns."""
+    """A field that a Python function gives, as its result or as one entry of that."""
 
     def __init__(self, function: CheckedFunction, length: float, entry: int = 0) -> None:
         self._function, self._entry, self._step = function, entry, 2e-6 * length

@@ -17,19 +17,19 @@ class Tensor(ABC):
 
     @abstractmethod
     def __call__(self, points: Array) -> Array:
-        """D_ij, [point][i][j]."""
+        """Return D_ij at each point, as [point][i][j]."""
 
     @abstractmethod
     def gradient(self, points: Array) -> Array:
-        """∂_k D_ij, [point][i][j][k]."""
+        """Return ∂_k D_ij at each point, as [point][i][j][k]."""
 
     def ito_weight(self, points: Array) -> Array | None:
-        """A w that makes wD free of divergence, if the tensor knows one."""
+        """Return a weight w that makes wD free of divergence, or None if none is known."""
         return None
 
 
 class ComponentTensor(Tensor):
-    """One field for an isotropic tensor, or else its upper triangle, row by row."""
+    """A tensor made of scalar fields: one if it is isotropic, else its upper triangle by rows."""
 
     def __init__(self, components: Sequence[Field]) -> None:
         self.components = tuple(components)
@@ -71,7 +71,7 @@ def determinants(matrices: Array) -> Array:
 
 
 def adjugates(matrices: Array) -> Array:
-    """det M · M⁻¹. LAPACK is slow on many small matrices."""
+    """Return det M · M⁻¹ for each matrix M. LAPACK is slow on many small matrices."""
     if matrices.shape[-1] == 1:
         return np.ones_like(matrices)
     if matrices.shape[-1] == 2:
@@ -82,7 +82,7 @@ def adjugates(matrices: Array) -> Array:
 
 
 def congruent(outer: Array, symmetric: Array) -> Array:
-    """A S Aᵀ. NumPy's own product is slow on many 2 × 2 matrices."""
+    """Return A S Aᵀ for each pair of matrices. NumPy's product is slow on many 2 × 2 ones."""
     if outer.shape[-1] != 2:
         return outer @ symmetric @ outer.swapaxes(-1, -2)
     (a, b), (c, d) = np.moveaxis(outer, (-2, -1), (0, 1))
@@ -93,14 +93,14 @@ def congruent(outer: Array, symmetric: Array) -> Array:
 
 
 def is_positive(matrices: Array) -> Flags:
-    """Whether each symmetric matrix is finite and positive definite, by Sylvester's criterion."""
+    """Return whether each symmetric matrix is finite and positive definite, by its minors."""
     with np.errstate(all="ignore"):
         minors = [matrices[:, 0, 0], determinants(matrices[:, :2, :2]), determinants(matrices)]
     return np.isfinite(matrices).all(axis=(1, 2)) & (np.min(minors, axis=0) > 0)
 
 
 def noise_and_its_change(tensor: Array, change: Array) -> tuple[Array, Array]:
-    """g = √(2D), and dg for changes dD [point][i][j][change], from  g dg + dg g = 2 dD."""
+    """Return g = √(2D), and dg for changes dD [point][i][j][change], from g dg + dg g = 2 dD."""
     eigenvalues, axes = np.linalg.eigh(2 * tensor)
     roots, transposed = np.sqrt(eigenvalues), axes.transpose(0, 2, 1)
     in_axes = transposed[:, None] @ np.moveaxis(2 * change, -1, 1) @ axes[:, None]
@@ -110,7 +110,7 @@ def noise_and_its_change(tensor: Array, change: Array) -> tuple[Array, Array]:
 
 
 def square_roots(tensors: Array) -> Array:
-    """The symmetric root of each, or NaN where it is not positive."""
+    """Return the symmetric square root of each tensor, or NaN where it is not positive."""
     dimension, good = tensors.shape[1], is_positive(tensors)
     tensors = np.where(good[:, None, None], tensors, np.eye(dimension))
     if dimension == 2:

@@ -60,14 +60,14 @@ def _labelled_maps(medium: Medium, regions: Sequence[Region]) -> Iterator[Map]:
 
 
 def label_fields(medium: Medium, regions: Sequence[Region]) -> set[str]:
-    """Which keys of a region the labels of maps have."""
+    """Return the keys of a region, such as ``decay``, that any label of a map gives."""
     labels = [label for each in _labelled_maps(medium, regions) for label in each.labels.values()]
     membranes = {"membrane" for label in labels if label.membrane is not None}
     return membranes.union(*(label.fields for label in labels))
 
 
 def sink_names(medium: Medium, regions: Sequence[Region]) -> tuple[str, ...]:
-    """The holes that absorb or react: the labels of maps, and then regions."""
+    """Return the names of the holes that absorb or react: labels of maps, and then regions."""
     maps = _labelled_maps(medium, regions)
     holes: list[tuple[str, Any]] = [hole for given in maps for hole in given.holes.values()]
     holes += [(region_name(n, region), region.boundary) for n, region in enumerate(regions)]

@@ -38,7 +38,7 @@ class Corner:
 
     @cached_property
     def likeness(self) -> tuple:
-        """Equal for corners that look the same from close by."""
+        """A key that is equal for corners that look the same from close by."""
         uniform = all(material.uniform for material in self.materials)
         where = () if uniform else self.points[0].tolist()
         return (*self.angles.round(9).tolist(), *self.materials, *self.holes, *where)
@@ -108,7 +108,7 @@ def _consistent(
     zones: list[Zone],
     points: Array,
 ) -> list[int]:
-    """The spokes in an order in which neighbours agree on the zone between them.
+    """Return the spokes in an order in which neighbours agree on the zone between them.
 
     Angles decide it, but for curves that touch, whose angles differ only by rounding.
     """

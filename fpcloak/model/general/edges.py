@@ -50,13 +50,13 @@ class Edges:
         return self.resistances.any(axis=1)
 
     def on_side(self, edges: Counts, side: int | Counts, points: Array) -> Array:
-        """Points of these edges, where the medium on that side has them."""
+        """Return points of these edges as the medium on one side has them, across any seam."""
         normals = self.curves[edges].normal(0.5) * (1 - 2 * np.reshape(side, (-1, 1)))
         beyond = (self.seam[edges, None] == np.arange(2)) & (normals < 0)
         return points + beyond * self.periods
 
     def images(self) -> tuple[Counts, Array]:
-        """Each edge that acts, in the box and in the copies around it: the edge and its shift."""
+        """Return the index and shift of each acting edge, in the box and the copies round it."""
         steps = product(*([0, -1, 1] if period else [0] for period in self.periods))
         shifts, acting = np.array(list(steps)) * self.periods, np.flatnonzero(self.acts)
         return np.tile(acting, len(shifts)), np.repeat(shifts, len(acting), axis=0)
@@ -104,7 +104,7 @@ def edges_of(zoning: Zoning) -> Edges:
 
 
 def _room(curves: Curves, middles: Array, periods: Array) -> Array:
-    """How far aside to look: beyond what was snapped, but not across the next curve."""
+    """Return how far aside of each curve to look for a zone: past snapping, short of the next."""
     room, leeway = np.full(len(curves), 5 * SNAP), curves.polyline_error() + 10 * SNAP
     across = middles - np.sign(middles) * periods * (np.abs(middles) > periods / 2 - 10 * SNAP)
     points = np.vstack([middles, across])
@@ -134,7 +134,7 @@ def not_periodic(axis: int, message: str) -> NotPeriodicError:
 
 
 def jumps_across(zones: list[Zone], one: Array, other: Array) -> bool:
-    """Whether D differs at opposite points of periodic walls. A potential that does is refused."""
+    """Return whether D differs across periodic walls, and refuse a potential that does."""
     first, second = zones
     if not (isinstance(first, Material) and isinstance(second, Material)):
         return True
@@ -166,7 +166,7 @@ class Junctions:
 
     @property
     def zones(self) -> Counts:
-        """Of each stretch."""
+        """The zone of each stretch between two junctions."""
         return self.sides[:-1, 1]
 
 
@@ -196,7 +196,7 @@ class Ball:
 
 
 def balls_of(zoning: Zoning) -> list[Ball]:
-    """The surfaces that show. Balls may nest, but not meet each other or a wall."""
+    """Return the spheres at which the zone changes. They may nest, but meet no wall or other."""
     if zoning.pixel_fields:
         raise InputError(
             'In 3D a map must have interpolation = "smooth", unless medium.diffusivity is an image '

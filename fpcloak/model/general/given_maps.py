@@ -74,7 +74,10 @@ def _maps_in(owner: str, fields: Mapping[str, Any]) -> Iterator[tuple[str, Map]]
 
 
 def check_gaps(medium: "GeneralMedium | VoxelMedium", given: GivenMap) -> None:
-    """A gap does no harm in a hole, under another region, or well outside the box."""
+    """Refuse a map that lacks values where the medium needs them.
+
+    A gap does no harm in a hole, under another region, or well outside the box.
+    """
     grid, box = given.grid, given.frame.box
     if GAP in given.map.labels or not len(gaps := grid.gaps):
         return
@@ -106,5 +109,5 @@ def _zones_that_use(medium: "GeneralMedium | VoxelMedium", key: str) -> list[int
 
 
 def _uses(material: Material, key: str) -> bool:
-    """A mask is also needed where a label has put a diffusivity of its own in its place."""
+    """Return whether a material needs the map at this key, if only to find one of its labels."""
     return any(own == key or own.startswith(f"{key}.labels.") for own in material.origins)

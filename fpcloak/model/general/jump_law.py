@@ -21,7 +21,7 @@ _SAME_SHAPE = 1e-14
 
 
 def log_share(material: Material, points: Array, normals: Array) -> Array:
-    """ln(P/q) on one side: D_nn^(α−1) e^(−U) for a noise convention, and otherwise w."""
+    """Return ln(P/q) on one side of a jump: of D_nn^(α−1) e^(−U) if there is an α, else of w."""
     alpha = alpha_of(material.form)
     if alpha is None:
         return material.log_weight(points)
@@ -46,7 +46,7 @@ def have_one_shape(first: Material, second: Material) -> bool:
 
 
 def current(sides: tuple[Material, Material], points: tuple[Array, Array], normals: Array) -> Array:
-    """j/q as a vector, in 2D, in units of the share on side 1.
+    """Return the current j/q along an interface in 2D, as a vector in units of side 1's share.
 
     Along the tangent τ it is  ∫ e^(−U) (α D_nn^(α−1) g_nj dg_τj − d(D_τn D_nn^(α−1))).
     """
@@ -68,7 +68,10 @@ def current(sides: tuple[Material, Material], points: tuple[Array, Array], norma
 
 
 def _through_the_layer(first: Array, second: Array, rise: Array, alpha: float) -> Array:
-    """The integral, for tensors in the frame (n, τ) and a potential that rises from 0."""
+    """Return the current's integral over the blended layer, as ``current`` states it.
+
+    The tensors are in the frame (n, τ), and the potential rises from 0.
+    """
     if alpha == 0 and not rise.any():
         return first[:, 0, 1] / first[:, 0, 0] - second[:, 0, 1] / second[:, 0, 0]
     blend, remainder, weights = _layer_quadrature(first, second)
@@ -86,7 +89,7 @@ def _through_the_layer(first: Array, second: Array, rise: Array, alpha: float) -
 
 
 def _layer_quadrature(first: Array, second: Array) -> tuple[Array, Array, Array]:
-    """Blends t and 1 − t, and weights. They crowd at the ends, where a contrast makes it steep."""
+    """Return the nodes t, 1 − t and weights across the layer, crowded at its steep ends."""
     ratios = np.abs(np.linalg.eigvals(np.linalg.solve(first, second)))
     reach, step = np.abs(np.log(ratios)).max() + 24, 0.7
     logits = np.arange(-reach, reach, step)

@@ -23,9 +23,10 @@ _NEGLIGIBLE = 1e-9
 def membrane_resistances(
     zoning: Zoning, beside: Array, sides: Counts, thinnest: float = 1.0
 ) -> Array:
-    """Return them in L/D0, [edge][side], from points [side][edge][axis] just beside the edges.
+    """Return the membranes' resistance [L/D0] on each side of each edge, as [edge][side].
 
-    A membrane is dropped if it resists far less than the ``thinnest`` layer [L] of its medium.
+    ``beside`` [side][edge][axis] has points just beside the edges. A membrane is dropped if it
+    resists far less than the ``thinnest`` layer [L] of its medium.
     """
     filled = np.array([isinstance(zone, Material) for zone in zoning.zones])
     is_interface = filled[sides].all(axis=1) & (sides[:, 0] != sides[:, 1])

@@ -99,7 +99,7 @@ def region_name(index: int, region: Region) -> str:
 
 
 def region_key(index: int, region: Region) -> str:
-    """How ``--set`` addresses it."""
+    """Return the key by which ``--set`` addresses a region, such as ``region.trap``."""
     return f"region.{region.name or index + 1}"
 
 

@@ -9,7 +9,7 @@ from fpcloak.model.geometry.arrangement import groups
 
 
 def winding_parts(count: int, links: Counts, laps: Counts) -> tuple[Counts, Flags]:
-    """The part of each of ``count`` pieces, and whether that part winds round each axis.
+    """Return the connected part of each of ``count`` pieces, and the axes that each winds round.
 
     ``links`` [link][from, to] join pieces, and ``laps`` [link][axis] says which periodic walls they
     cross. A part winds if it has a loop whose laps do not add up to 0.

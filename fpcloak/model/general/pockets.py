@@ -17,7 +17,7 @@ _ANGLE, _GRID, _ASIDE = 0.01, 1e-10, 1e-8
 
 
 class Pockets:
-    """The medium is cut into *faces* at holes, walls and membranes. In 3D each zone is a face.
+    """The *faces* into which holes, walls and membranes cut a medium. In 3D each zone is one.
 
     ``sealed`` and ``relaxation_times`` [L²/D0] have an entry for each face, and a last one for
     points in none. A relaxation time is an upper bound, and infinite where none is known.
@@ -60,13 +60,13 @@ class Pockets:
                 self.relaxation_times[face] = _relaxation_time(self._length(face), extremes)
 
     def face_at(self, points: Array, zones: Counts) -> Counts:
-        """Points in faces that are not sealed may get the last entry instead."""
+        """Return the face of each point. One in an unsealed face may get the last entry."""
         if self._faces is None:
             return zones
         return self._faces_at(points[:, :2], np.flatnonzero(self.sealed))
 
     def parts(self) -> tuple[Counts, Flags, Flags]:
-        """The connected part of each face. For each part, the axes it winds round and its walls."""
+        """Return each face's connected part, and each part's winding axes and touched walls."""
         medium, faces, passable = self._medium, self._beside, self._passable
         dimension, walls = medium.box.dimension, np.arange(len(medium.box.walls))
         if dimension == 2:
@@ -100,7 +100,7 @@ class Pockets:
         return np.concatenate(faces)
 
     def _clear_faces(self, zone: int, points: Array) -> Counts:
-        """The faces that hold these points of a zone. One on its outline may stray into others."""
+        """Return the faces that hold these points of a zone, but none that is another zone's."""
         if self._faces is None:
             return np.full(min(len(points), 1), zone)
         own = np.unique(self._beside[self._medium.sides == zone])
@@ -124,7 +124,7 @@ class Pockets:
         return int(self._medium.zone_at(self._medium.half_sides[None] * (1 - 1e-9))[0])
 
     def _faces_beside_edges(self) -> Counts:
-        """[edge][left, right]."""
+        """Return the face on either side of each edge, as [edge][left, right]."""
         import shapely
 
         edges = self._medium.edges
@@ -136,7 +136,7 @@ class Pockets:
         return self._faces_at(points, np.arange(len(self._faces))).reshape(-1, 2)
 
     def _length(self, face: int) -> float:
-        """That of a straight channel which relaxes at least as slowly as the face.
+        """Return the length of a straight channel that relaxes at least as slowly as the face.
 
         For a convex face it is the diameter (Payne and Weinberger). Any other is no slower than
         a channel with its area that is as narrow as its narrowest neck throughout.
@@ -155,7 +155,7 @@ class Pockets:
         return float(max(diameter, shape.area / shapely.minimum_clearance(shape.simplify(0))))
 
     def _extremes(self, zone: int) -> Array:
-        """The largest ln w, −ln wD and |c|/D in a zone."""
+        """Return the largest ln w, −ln wD and |c|/D in a zone."""
         material, points = self._medium.materials[zone], self._medium.probes(zone)[0]
         if material.in_cloak:  # its tensor may be singular, and visits to its core are timed
             return np.full(3, math.inf)
@@ -167,7 +167,10 @@ class Pockets:
 
 
 def _relaxation_time(length: float, extremes: Array) -> float:
-    """A channel's, slowed by the range of the weight (Holley and Stroock) and by the drift."""
+    """Return a bound on the relaxation time of a channel of this length.
+
+    It is slowed by the range of the weight (Holley and Stroock) and by the drift.
+    """
     capacity, resistance, peclet = extremes.max(axis=0)
     if not math.isfinite(length + capacity):
         return math.inf
@@ -175,7 +178,7 @@ def _relaxation_time(length: float, extremes: Array) -> float:
 
 
 def _faces_of(medium: GeneralMedium) -> Any:
-    """An array of polygons."""
+    """Return the polygons into which holes and membranes cut a box in 2D, as an array."""
     import shapely
 
     edges = medium.edges

@@ -30,7 +30,7 @@ def check_source_curve(medium: GeneralMedium) -> None:
 
 
 def _on_curve(medium: GeneralMedium) -> Flags:
-    """[edge][side]: whether that side is a medium that faces the curve."""
+    """Return whether each side of each edge [edge][side] is a medium facing the source's curve."""
     named = np.array([isinstance(z, Hole) and z.name == medium.source.curve for z in medium.zones])
     return np.isnan(medium.reactivities)[medium.sides] & named[medium.sides[:, ::-1]]
 
@@ -40,7 +40,7 @@ def spread_on_curve(medium: GeneralMedium, count: int) -> Array:
 
 
 def points_on_curve(medium: GeneralMedium, fractions: Array) -> Array:
-    """Fractions [point][3] that fill the unit cube evenly give points that cover it evenly."""
+    """Return points that cover the source's curve evenly, from even fractions [point][3]."""
     edge, side = np.nonzero(_on_curve(medium))
     aside = _ASIDE * (2 * side - 1)[:, None]
     if medium.box.dimension == 1:

@@ -105,7 +105,7 @@ def check_values(material: Material, points: Array, most_peclet: float = MAX_PEC
 
 
 def _slowest(tensor: Array) -> Array:
-    """The smallest eigenvalue, to within a factor of the dimension."""
+    """Return the smallest eigenvalue of each tensor, to within a factor of the dimension."""
     if tensor.shape[1] == 1:
         return tensor[:, 0, 0]
     if tensor.shape[1] == 2:
@@ -115,7 +115,7 @@ def _slowest(tensor: Array) -> Array:
 
 
 def _towards_the_slowest(medium: GeneralMedium, zone: int, points: Array) -> Array:
-    """A descent from the slowest probe, which finds a zero that lies between the probes."""
+    """Return a path downhill in D from the slowest probe, which finds a zero between probes."""
     material, path = medium.materials[zone], []
     moves = np.array(list(product((0, -1, 1), repeat=points.shape[1])))
     for step in 0.02 * 0.6 ** np.arange(36):
@@ -146,7 +146,10 @@ def _check_continuous(
     key: str,
     quantity: Callable[[Material, Array], Array],
 ) -> None:
-    """Find the roughest step along each of many lines, and magnify it. A jump does not shrink."""
+    """Refuse a field that jumps within a zone.
+
+    The roughest step along each of many lines is magnified, and a jump does not shrink with it.
+    """
     material, dimension = medium.materials[zone], bounds.shape[1]
     starts, ends = np.tile(spread_points(bounds, 48), (2, dimension, 1, 1))
     for axis in range(dimension):
@@ -208,7 +211,7 @@ def _check_radial_cloak(medium: GeneralMedium, cloak: Material) -> None:
 
 
 def _check_closed_gaps(medium: GeneralMedium) -> None:
-    """However narrow, a gap may be the only way out, or hold a part of a line source."""
+    """Refuse a closed gap that may have been the only way out, or a part of a line source."""
     gaps = medium.edges.closed_gaps
     if (
         len(gaps)
@@ -223,7 +226,7 @@ def _check_closed_gaps(medium: GeneralMedium) -> None:
 
 
 def _check_membranes(medium: GeneralMedium) -> None:
-    """How a membrane would share a current between its two sides is not defined."""
+    """Refuse a membrane along which a current runs, since its share on each side is undefined."""
     edges, along = medium.edges, np.linspace(0.03, 0.97, 7)
     for edge in np.flatnonzero(edges.is_membrane):
         left, right = (medium.materials[zone] for zone in edges.sides[edge])

@@ -30,7 +30,7 @@ _SHIFT = 0.4371
 
 @dataclass(frozen=True)
 class Wedge:
-    """Plain numbers, so that corners that are alike share one solution.
+    """A corner's sectors as plain numbers, so that corners that are alike share one solution.
 
     At spoke k, ``ratios[k]`` is the share of the sector after it over that of the sector before,
     and ``currents[k]`` the outward current in units of the latter.
@@ -77,7 +77,7 @@ class Wedge:
 
     @cached_property
     def _pencil(self) -> Array:
-        """A with  Σ μᵏ A[k] Θ = r^(2−μ) D:∇∇f  in the panels, and conditions at their ends."""
+        """The matrices A with Σ μᵏ A[k] Θ = r^(2−μ) D:∇∇f in panels, and their end conditions."""
         n, count = len(_NODES), len(self.panels)
         pencil, flux = np.zeros((3, count * n, count * n)), np.zeros((2, count * n, count * n))
         for panel, (sector, low, high) in enumerate(self.panels):
@@ -131,7 +131,7 @@ class Wedge:
 
     @property
     def attraction(self) -> float:
-        """λ. Below 0, the corner gathers particles."""
+        """The power λ with which P goes as r^λ. Below 0, the corner gathers particles."""
         principal = self._spectrum[0][self._is_principal].real
         return float(-principal.min(initial=0) if any(self.absorbing) else -principal.sum())
 
@@ -150,7 +150,7 @@ class Wedge:
 
     @cached_property
     def modes(self) -> tuple[Complex, Complex]:
-        """The exponents up to the highest, one of each conjugate pair, and each Θ at the nodes."""
+        """The exponents μ up to the highest, one of each conjugate pair, and their Θ at nodes."""
         exponents, shapes = self._spectrum
         wanted = (
             (exponents.real > 1e-4) & (exponents.real < HIGHEST_EXPONENT) & (exponents.imag >= 0)
@@ -160,7 +160,7 @@ class Wedge:
         return exponents[order], shapes[order]
 
     def time_mode(self, exponent: float) -> Array:
-        """Θ at the nodes, with D:∇∇(r^μ Θ) = r^(μ−2). Take μ just off 2, which may be a mode."""
+        """Return Θ at the nodes for D:∇∇(r^μ Θ) = r^(μ−2). Keep μ just off 2, a possible mode."""
         source = []
         for sector, low, high in self.panels:
             across = to_the_left(heading(low + (high - low) * (_NODES + 1) / 2))
@@ -171,7 +171,7 @@ class Wedge:
         return np.linalg.solve(self._at(exponent), source)
 
     def interpolation(self, angles: Array) -> Array:
-        """The matrix that takes Θ at the nodes to Θ at these angles."""
+        """Return the matrix that takes Θ at the nodes to Θ at these angles."""
         _, lows, highs = np.transpose(self.panels)
         panel = np.clip(np.searchsorted(lows, angles, side="right") - 1, 0, len(lows) - 1)
         local = 2 * (angles - lows[panel]) / (highs - lows)[panel] - 1
@@ -184,7 +184,7 @@ class Wedge:
 
 @lru_cache(maxsize=512)
 def _shared(wedge: Wedge) -> Wedge:
-    """The first wedge that was equal to this one, with all that it has worked out."""
+    """Return the first wedge that was equal to this one, with all that it has worked out."""
     return wedge
 
 

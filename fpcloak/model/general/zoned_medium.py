@@ -30,10 +30,10 @@ _MOST_PEAKED = 1000
 
 
 class GeneralMedium:
-    """``junctions`` are for 1D, ``edges`` for 2D and ``balls`` for 3D.
+    """A medium as zones, which meet at ``junctions`` in 1D, ``edges`` in 2D and ``balls`` in 3D.
 
-    ``sides`` [edge][side] and ``resistances`` are those of whichever it has. The survey finds the
-    ``features``.
+    ``sides`` [edge][side] and ``resistances`` are those of whichever it has. ``features`` are the
+    narrow features of its formulas, once the survey has found them.
     """
 
     junctions: Junctions
@@ -69,7 +69,7 @@ class GeneralMedium:
         self.zones = list(self.zoning.zones)
 
     def zone_at(self, points: Array) -> Counts:
-        """A sliver too thin to have edges counts as what is behind the first wall."""
+        """Return the zone of each point. A sliver with no edges counts as behind the first wall."""
         zones = self.zoning.zone_at(points)
         return np.where(zones < len(self.zones), zones, 0)
 
@@ -79,7 +79,7 @@ class GeneralMedium:
 
     @cached_property
     def reactivities(self) -> Array:
-        """Of each zone, and NaN for those with a medium."""
+        """The reactivity of each zone that is a hole, and NaN for each that has a medium."""
         return np.array([z.reactivity if isinstance(z, Hole) else np.nan for z in self.zones])
 
     @cached_property
@@ -97,7 +97,7 @@ class GeneralMedium:
 
     @cached_property
     def wedges(self) -> list[Wedge | None]:
-        """One for each corner that has no cusp."""
+        """The wedge of each corner, or None for one that has a cusp."""
         known: dict[tuple, Wedge] = {}
         for corner in self.corners:
             if not corner.has_cusp and corner.likeness not in known:
@@ -106,7 +106,7 @@ class GeneralMedium:
 
     @cached_property
     def start_zones(self) -> list[int]:
-        """Where a source that is spread over an area has its mass."""
+        """The zones in which a source that is spread over an area has its mass."""
         kind, zones = self.source.kind, self.materials.items()
         if kind == "region":
             named = [(n, zone) for n, zone in zones if zone.name == self.source.region]
@@ -119,7 +119,7 @@ class GeneralMedium:
 
     @property
     def starts_in_pixels(self) -> bool:
-        """Then the density is constant in each zone."""
+        """Whether the source's density is a map of pixels, and so is constant in each zone."""
         return isinstance(self.density, PixelField)
 
     def pixel_boxes(self) -> Array:
@@ -136,7 +136,10 @@ class GeneralMedium:
         return [(borders - middle) / self.box.length_scale for borders, middle in axes]
 
     def start_density(self, points: Array) -> Array:
-        """Up to a factor, in ``start_zones``. A spline through zeros may dip below them."""
+        """Return the source's density up to a factor, at points in ``start_zones``.
+
+        A spline is cut off at 0, since one through zeros may dip below them.
+        """
         density = self.density(self.box.to_case(points))
         return np.maximum(density, 0) if isinstance(self.density, SmoothField) else density
 
@@ -175,13 +178,13 @@ class GeneralMedium:
         return fitted(density, misfit, contains, probes, bounds, 0.25, 100_000)
 
     def feature_points(self, zone: int) -> Array:
-        """Points on the narrow features of a zone's own fields, which its probes may miss."""
+        """Return points on the narrow features of a zone's fields, which its probes may miss."""
         found = (feature.points for feature in self.features if feature.key != "source.density")
         points = np.vstack([np.empty((0, self.box.dimension)), *found])
         return points[self.zone_at(points) == zone]
 
     def outline_points(self, zone: int, spacing: float) -> Array:
-        """Points along the edges of a zone, on its own side of any seam."""
+        """Return points along the edges of a zone, on its own side of any seam."""
         if self.box.dimension == 1:
             return self.stretches(zone).reshape(-1, 1)
         if self.box.dimension == 3:
@@ -193,7 +196,7 @@ class GeneralMedium:
         return self.edges.on_side(edges[curve], sides[curve], points)
 
     def stretches(self, zone: int) -> Array:
-        """[stretch][low, high] of a zone in 1D."""
+        """Return the ends of the stretches that a zone fills in 1D, as [stretch][low, high]."""
         x = self.junctions.x
         return np.column_stack([x[:-1], x[1:]])[self.junctions.zones == zone]
 
@@ -217,7 +220,7 @@ class GeneralMedium:
         return np.vstack([np.empty((0, 3)), *parts])
 
     def probes(self, zone: int) -> tuple[Array, Array]:
-        """Points that fill a zone and line its edges, and bounds [lowest, highest][axis] on it."""
+        """Return points that fill a zone and line its edges, and bounds [lowest, highest][axis]."""
         if self.box.dimension == 1:
             ends = self.stretches(zone)
             counts = np.ceil(_PROBES_IN_1D * np.ptp(ends, axis=1)).astype(int) + 16

@@ -70,7 +70,7 @@ class Material:
         return self.decay.constant != 0
 
     def key_of(self, quantity: str) -> str:
-        """Of the uppermost part that gives it this field."""
+        """Return the key of the uppermost part that gives this material a field."""
         keys = [key for key in self.origins if key.endswith(quantity)]
         return keys[-1] if keys else f"medium.{quantity}"
 
@@ -84,7 +84,7 @@ class Material:
         return self.step_energy(self.box.to_case(points))
 
     def decay_rate(self, points: Array) -> Array:
-        """k. A spline through zeros may dip below them."""
+        """Return the decay rate k [D0/L²] at each point, cut off where a spline dips below 0."""
         return np.maximum(self.decay(self.box.to_case(points)), 0) * self.box.time_scale
 
     def velocity(self, points: Array) -> Array:
@@ -93,7 +93,7 @@ class Material:
         return np.stack(components, axis=-1) * (self.box.length_scale / self.box.diffusivity)
 
     def forced_drift(self, points: Array) -> Array:
-        """v − D∇U."""
+        """Return the velocity v − D∇U that the drift and the potential give at each point."""
         drift = self.velocity(points)
         if self.energy.constant is None:
             force = -self.energy.gradient(self.box.to_case(points)) * self.box.length_scale
@@ -101,7 +101,7 @@ class Material:
         return drift
 
     def ito_drift(self, points: Array) -> Array:
-        """b: the mean velocity of a particle."""
+        """Return the mean velocity b of a particle at each point, with the noise's own drift."""
         drift = self.forced_drift(points)
         if self.tensor.uniform or alpha_of(self.form) == 0:
             return drift
@@ -111,7 +111,7 @@ class Material:
         return drift + self._adjoint_drift(tensor, gradient)
 
     def log_weight(self, points: Array) -> Array:
-        """ln w."""
+        """Return the logarithm of the weight w in P = w u at each point."""
         log_weight = -self.potential(points)
         if (known := self.known_weight(points)) is not None:
             return log_weight + np.log(known)
@@ -120,7 +120,7 @@ class Material:
         return log_weight
 
     def transport(self, points: Array) -> Array:
-        """c: the part of b that the weight does not account for."""
+        """Return the velocity c in J = −wD ∇u + c P, the part of b that w does not account for."""
         velocity, alpha = self.velocity(points), alpha_of(self.form)
         if self._has_weight:
             return velocity
@@ -130,7 +130,7 @@ class Material:
 
     @property
     def balanced(self) -> bool:
-        """Whether c is 0."""
+        """Whether the velocity c in J = −wD ∇u + c P is 0, so the equation is self-adjoint."""
         return self._has_weight and not self.flows
 
     @property
@@ -145,14 +145,14 @@ class Material:
 
     @property
     def _power(self) -> float:
-        """w e^U is this power of det D."""
+        """The power of det D that equals w e^U."""
         if (alpha := alpha_of(self.form)) is not None:
             return (alpha - 1) / self.box.dimension
         return -0.5 if self.form == "transformed" else 0.0
 
     @property
     def weight_power(self) -> float | None:
-        """Multiplying D by a field f multiplies w by this power of f. None if c changes too."""
+        """The power of f by which w changes if D is multiplied by f, or None if c changes too."""
         return self._power * self.box.dimension if self._has_weight else None
 
     def gradient(self, points: Array) -> Array:
@@ -160,7 +160,7 @@ class Material:
         return self.tensor.gradient(self.box.to_case(points)) * (length / self.box.diffusivity)
 
     def _adjoint_drift(self, tensor: Array, gradient: Array) -> Array:
-        """∇·D + D ∇ln(w e^U), the drift with which the equation would be self-adjoint."""
+        """Return ∇·D + D ∇ln(w e^U), the drift with which the equation would be self-adjoint."""
         log_slope = np.einsum("pij,pijk->pk", adjugates(tensor), gradient)
         log_slope *= self._power / determinants(tensor)[:, None]
         return np.einsum("pijj->pi", gradient) + _times(tensor, log_slope)
@@ -174,7 +174,7 @@ def _times(matrices: Array, vectors: Array) -> Array:
 
 
 def _noise_drift(tensor: Array, gradient: Array, isotropic: bool) -> Array:
-    """g_kj ∂_k g_ij."""
+    """Return g_kj ∂_k g_ij for the noise g = √(2D). Times α, it is the noise's own drift."""
     if isotropic:
         return gradient[:, 0, 0]
     good, drift = is_positive(tensor), np.full(tensor.shape[:2], np.nan)

@@ -25,7 +25,7 @@ MAX_ZONES = 5000
 
 
 class Zoning:
-    """A zone is a piece with one class of each pixel map that acts in it.
+    """The zones of a medium, each a piece with one class of each pixel map that acts in it.
 
     The *pieces* are the parts, and then a copy of a region for each periodic image of it that has
     its fields elsewhere. ``pixels`` has the pixel maps of each piece.
@@ -106,19 +106,19 @@ class Zoning:
         return np.reshape(laps, (-1, len(period))) * period
 
     def outlines(self) -> Curves:
-        """Every curve at which the zone may change, in 2D."""
+        """Return every curve at which the zone may change, in 2D."""
         curves = [Curves.segments(np.empty((0, 2)), np.empty((0, 2)))]
         curves += [field.outline(self.box) for field in self.pixel_fields]
         curves += [shape.outline().shifted(shift) for _, shape, shift in self._images]
         return Curves.joined(curves)
 
     def steps(self) -> Array:
-        """Every x at which the zone may change, in 1D."""
+        """Return every x at which the zone may change, in 1D."""
         steps = [field.steps(self.box) for field in self.pixel_fields]
         return np.concatenate([self._bounds.ravel(), *steps])
 
     def contains(self, part: Part, points: Array) -> Flags:
-        """Whether they are within its shape, even if another part covers it there."""
+        """Return whether each point is within a part's shape, even where another part covers it."""
         assert part.shape
         points = self.wrapped(points)
         return np.any([part.shape.contains(points - s) for s in self.shifts(part.shape)], axis=0)
@@ -129,7 +129,7 @@ class Zoning:
         return np.where(owners < 0, -1, np.take(self._part_of_piece, np.maximum(owners, 0)))
 
     def labelled_membranes(self, points: Array, others: Array) -> Array:
-        """The permeability of the label at each point, if it ends on the way to the other point.
+        """Return the permeability of each point's label, if that ends on the way to the other.
 
         It is infinite where there is none.
         """
@@ -151,7 +151,7 @@ class Zoning:
         return found
 
     def wrapped(self, points: Array) -> Array:
-        """The points brought back through the periodic walls."""
+        """Return the points brought back into the box through its periodic walls."""
         points = points.copy(order="F")
         for axis in self.box.periodic_axes:
             period = 2 * self.half_sides[axis]
@@ -177,7 +177,7 @@ class Zoning:
         return zones
 
     def peek(self, points: Array) -> list[Zone]:
-        """The zone at each point. One that is found only here is not kept in ``zones``."""
+        """Return the zone at each point, without adding to ``zones`` any that is new."""
         scout = copy(self)
         scout.zones, scout._numbers = self.zones.copy(), self._numbers.copy()
         return [scout.zones[number] for number in scout.zone_at(points)]
@@ -254,7 +254,7 @@ class Zoning:
     def _with_label(
         self, fillings: tuple[Filling, ...], field: PixelField, number: int
     ) -> tuple[Filling, ...]:
-        """A label's filling lies on that of the part whose map has it."""
+        """Return the fillings with a label's own, just above that of the part whose map has it."""
         owner, (pixel, label) = _uppermost(fillings, "diffusivity"), field.regions[number]
         key, given = f"{owner.key}.diffusivity.labels.{short_name(pixel)}", dict(label.fields)
         lacks_diffusivity = label.value is None and "diffusivity" not in given
@@ -282,7 +282,7 @@ def _components(field: Any) -> tuple[Field, ...]:
 
 
 def _origins(fillings: tuple[Filling, ...]) -> dict[str, tuple[Field, ...]]:
-    """The fields that act, by their keys. Potentials add up, and others replace those below."""
+    """Return the fields that act, by key. Potentials add up, and others replace those below."""
     owners = [(_uppermost(fillings, name), name) for name in ("diffusivity", "drift", "decay")]
     owners += [(each, "potential") for each in fillings if each.potential]
     return {f"{each.key}.{name}": _components(getattr(each, name)) for each, name in owners}

@@ -24,7 +24,7 @@ NO_VERTEX = -1
 
 
 def groups(count: int, pairs: Counts) -> Counts:
-    """A number for each of ``count`` things, shared by those that ``pairs`` link."""
+    """Return a group number for each of ``count`` things, shared by those that ``pairs`` link."""
     links = sparse.coo_array(
         (np.ones(pairs.size // 2), tuple(pairs.reshape(-1, 2).T)), (count, count)
     )
@@ -32,7 +32,7 @@ def groups(count: int, pairs: Counts) -> Counts:
 
 
 def arranged(curves: Curves, half_sides: Array, periodic: list[int]) -> tuple[Curves, Counts]:
-    """The pieces of ``curves`` and of the walls that lie in the box, and their vertices.
+    """Return the pieces of ``curves`` and of the walls that lie in the box, and their vertices.
 
     The box is a torus along its periodic axes: of two such walls only the low one has pieces, and
     opposite points are one vertex. An ellipse that nothing meets has ``NO_VERTEX``.
@@ -62,7 +62,7 @@ def arranged(curves: Curves, half_sides: Array, periodic: list[int]) -> tuple[Cu
 
 
 def near_misses(curves: Curves, half_sides: Array) -> Array:
-    """Pairs of points, on two curves or walls, within ``REACH`` but apart, [2][pair][axis]."""
+    """Return pairs of points [2][pair][axis] on two curves or walls, apart but within ``REACH``."""
     curves = Curves.joined([_walls(half_sides), curves])
     tree, leeway = shapely.STRtree(curves.polylines()), 2 * (curves.polyline_error() + REACH)
     pairs = _near_pairs(tree.geometries, tree, leeway)
@@ -122,7 +122,7 @@ def _near_pairs(lines: np.ndarray, tree: shapely.STRtree, leeway: Array) -> Coun
 
 
 def _meetings(curves: Curves, tree: shapely.STRtree, leeway: Array) -> Array:
-    """Where two curves cross or touch."""
+    """Return the points at which two of the curves cross or touch."""
     pairs = np.unique(np.sort(_near_pairs(tree.geometries, tree, leeway).T), axis=0)
     pairs = pairs[pairs[:, 0] != pairs[:, 1]]
     arcs = curves.curved[pairs]
@@ -136,7 +136,7 @@ def _meetings(curves: Curves, tree: shapely.STRtree, leeway: Array) -> Array:
 
 
 def _segments_meet(one: Curves, other: Curves) -> Array:
-    """Proper crossings. Where an end lies on the other segment, that end is the vertex."""
+    """Return where pairs of segments cross properly. An end on the other is a vertex already."""
     a, b = one.end - one.start, other.end - other.start
     sides = [
         [cross(chord, end - curve.start) / np.linalg.norm(chord, axis=1) for end in ends]
@@ -151,7 +151,11 @@ def _segments_meet(one: Curves, other: Curves) -> Array:
 
 
 def _nearest_approach(segment: Curves, ellipse: Curves) -> tuple[Array, Array, Array]:
-    """Where the ellipse is the unit circle: that parameter, the distance, and the line's length."""
+    """Return the parameter at which each line is nearest to an ellipse's centre.
+
+    The distance there and the segment's length follow, in coordinates that make the ellipse the
+    unit circle.
+    """
     start = ellipse.on_unit_circle(segment.start)
     chord = ellipse.on_unit_circle(segment.end) - start
     length = np.linalg.norm(chord, axis=1)
@@ -172,7 +176,10 @@ def _segment_meets_ellipse(segment: Curves, ellipse: Curves) -> Array:
 
 
 def _excess(one: Curves, other: Curves) -> Callable[[Array], Array]:
-    """Along one ellipse, the other's equation is a trigonometric polynomial of degree two."""
+    """Return the other ellipse's equation as a function of the angle along the first.
+
+    It is a trigonometric polynomial of degree two, which is 0 where they meet.
+    """
     offset = other.on_unit_circle(one.centre)[0]
     stretch = np.linalg.solve(other.axes[0], one.axes[0])
 
@@ -206,7 +213,7 @@ def _ellipses_meet(one: Curves, other: Curves) -> Array:
 
 
 def _vertices(points: Array, half_sides: Array, periodic: list[int]) -> tuple[Array, Counts]:
-    """The distinct points in the box, with images on periodic walls, and their vertex numbers."""
+    """Return the distinct points in the box, with images on periodic walls, and vertex numbers."""
     points = points[(np.abs(points) < half_sides + SNAP).all(axis=1)]
     points = np.where(np.abs(points) > half_sides - SNAP, np.sign(points) * half_sides, points)
     for axis in periodic:
@@ -225,7 +232,7 @@ def _vertices(points: Array, half_sides: Array, periodic: list[int]) -> tuple[Ar
 def _cut(
     curves: Curves, curve: Counts, parameter: Array, point: Counts, points: Array
 ) -> tuple[Curves, Counts]:
-    """Pieces between the points that follow each other on a curve, and those points."""
+    """Return the pieces between the points that follow each other on a curve, and their ends."""
     order = np.lexsort([parameter, curve])
     curve, parameter, point = curve[order], parameter[order], point[order]
     is_last = np.r_[curve[1:] != curve[:-1], True]

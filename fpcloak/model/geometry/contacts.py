@@ -40,7 +40,7 @@ class Contacts:
         return cls(zoning, (one + other) / 2, np.linalg.norm(one - other, axis=1))
 
     def with_films(self, curves: Curves, sides: Counts) -> Counts:
-        """Where a film of one hole covers another or a wall, the medium borders on the film."""
+        """Return the edges' sides, with any film of a hole in place of what it covers."""
         sides, is_hole = sides.copy(), np.array([isinstance(z, Hole) for z in self.zoning.zones])
         for edge in np.unique(self._edges_near(curves)[1]).tolist():
             if is_hole[sides[edge]].sum() == 1:
@@ -49,7 +49,7 @@ class Contacts:
         return sides
 
     def _first_hole(self, curve: Curves, side: int, behind: int) -> int:
-        """On the way across an edge to that side. It must be the same all along the edge."""
+        """Return the first hole on the way across an edge to one side, and refuse if it varies."""
         depths = np.geomspace(REACH, ROUNDING, 24)
         steps, found = (1 - 2 * side) * np.r_[-depths, depths[::-1]][:, None], []
         for along in (0.47, 0.02, 0.98):
@@ -61,14 +61,14 @@ class Contacts:
         return found[0]
 
     def _edges_near(self, curves: Curves) -> Counts:
-        """Pairs of a contact and an edge that ends at it."""
+        """Return the indices of each pair of a contact and an edge that ends at it."""
         if not len(self.widths):
             return np.empty((2, 0), dtype=np.int64)
         ends = shapely.STRtree(shapely.multipoints(np.stack([curves.start, curves.end], axis=1)))
         return ends.query(shapely.points(self.middles), "dwithin", 3 * REACH)
 
     def closed_gaps(self, curves: Curves, sides: Counts) -> Array:
-        """Where narrow channels between holes were closed. Contacts that matter are refused."""
+        """Return where narrow channels between holes were closed. Refuse contacts that matter."""
         contact, edge = self._edges_near(curves)
         closed = np.zeros(len(self.widths), dtype=bool)
         for number, (middle, width) in enumerate(zip(self.middles, self.widths, strict=True)):
@@ -89,7 +89,7 @@ class Contacts:
     def _gap_matters(
         self, gap: Zone, around: list[Zone], middle: Array, width: float
     ) -> tuple[bool, bool]:
-        """Whether it changes the answer anyhow, and whether it is a channel between holes."""
+        """Return whether a gap changes the answer, and whether it is a channel between holes."""
         others = {zone for zone in around if zone != gap}
         if not others:
             return False, False
@@ -108,13 +108,13 @@ class Contacts:
 
 
 def _without_sliver(ring: list[Zone], zone: Zone) -> list[Zone]:
-    """A sliver of the zone is so narrow that it holds no two neighbouring points of the ring."""
+    """Return a ring of zones without the entries of ``zone`` that have no like neighbour."""
     pairs = zip(ring[-1:] + ring[:-1], ring, ring[1:] + ring[:1], strict=True)
     return [here for before, here, after in pairs if here != zone or zone in (before, after)]
 
 
 def _hole_matters(hole: Hole, around: list[Zone]) -> bool:
-    """Of a speck that has no edge. Only one that reflects, on another hole, does nothing."""
+    """Return whether a speck of a hole acts. Only one that reflects, on another hole, does not."""
     on_hole = [isinstance(zone, Hole) for zone in around]
     return not all(on_hole) and (hole.reactivity > 0 or not any(on_hole))
 

@@ -33,7 +33,7 @@ def angle_of(vectors: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Curves:
-    """Each runs from ``start`` to ``end`` as its parameter goes from 0 to 1.
+    """Segments and arcs, each from ``start`` to ``end`` as its parameter goes from 0 to 1.
 
     An arc is centre + axes·(cos θ, sin θ), anticlockwise from ``first_angle`` through ``sweep``.
     A segment has no sweep. Methods take one parameter or point for each curve.
@@ -87,7 +87,7 @@ class Curves:
         return np.where(self.curved[:, None], on_arc, self.end - self.start)
 
     def normal(self, parameter: Array | float) -> Array:
-        """The unit normal that points to the left, which is into an ellipse."""
+        """Return each curve's unit normal that points to the left, which is into an ellipse."""
         return to_the_left(unit(self.velocity(parameter)))
 
     def curvature(self, parameter: Array | float) -> Array:
@@ -96,7 +96,7 @@ class Curves:
 
     @property
     def length(self) -> Array:
-        """To a few per cent."""
+        """The length of each curve, to a few per cent."""
         speeds = [np.linalg.norm(self.velocity(t), axis=1) for t in (np.arange(7) + 0.5) / 7]
         return np.mean(speeds, axis=0)
 
@@ -104,11 +104,11 @@ class Curves:
         return (self.axes @ vectors[..., None])[..., 0]
 
     def on_unit_circle(self, points: Array) -> Array:
-        """The points in the coordinates in which each arc lies on the unit circle."""
+        """Return the points in the coordinates in which each arc lies on the unit circle."""
         return np.linalg.solve(self.axes, (points - self.centre)[..., None])[..., 0]
 
     def foot(self, points: Array) -> tuple[Array, Array]:
-        """The parameter of a point that lies on or very near each curve, and its distance."""
+        """Return the parameter of a point on or very near each curve, and its distance."""
         chord = self.end - self.start
         squared = np.where(self.curved, 1.0, (chord**2).sum(axis=1))
         on_segment = np.clip(((points - self.start) * chord).sum(axis=1) / squared, 0, 1)
@@ -118,13 +118,13 @@ class Curves:
         return parameter, np.linalg.norm(self.at(parameter) - points, axis=1)
 
     def pieces(self, counts: Counts) -> tuple[Counts, Array, Array]:
-        """Each curve cut into ``counts`` equal steps: the curve of each, and its two parameters."""
+        """Cut each curve into ``counts`` steps, and return each step's curve and parameters."""
         curve = np.repeat(np.arange(len(self)), counts)
         step = np.arange(len(curve)) - np.repeat(np.cumsum(counts) - counts, counts)
         return curve, step / counts[curve], (step + 1) / counts[curve]
 
     def polylines(self, angle: float = 0.05) -> Any:
-        """Shapely lines that follow the curves in steps of at most ``angle``."""
+        """Return Shapely lines that follow the curves in steps of at most ``angle``."""
         import shapely
 
         steps = np.maximum(np.ceil(self.sweep / angle), 1).astype(np.int64)

@@ -79,7 +79,7 @@ class MeshGroup(Region):
 
 
 def with_outlines(regions: Sequence[Region], path: str | None, box: Box) -> tuple[Region, ...]:
-    """With the outline of each group, and a reflecting hole where the mesh leaves the box empty."""
+    """Return the regions with each mesh group's outline, and a hole where the mesh has no cells."""
     unread = [r for r in regions if isinstance(r, MeshGroup) and r.outline is None]
     if not unread:
         return tuple(regions)

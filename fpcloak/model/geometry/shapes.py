@@ -22,16 +22,16 @@ class Shape(ABC):
 
     @abstractmethod
     def outline(self) -> Curves:
-        """In 2D only."""
+        """Return the curves that bound a shape in 2D."""
 
     @abstractmethod
     def scaled_to(self, box: Box) -> "Shape":
-        """In the coordinates of the solvers."""
+        """Return the shape in the solvers' coordinates: from the box's middle, in units of L."""
 
     @property
     @abstractmethod
     def bounds(self) -> Array:
-        """[lowest, highest][axis]."""
+        """The corners of the smallest box round the shape, as [lowest, highest][axis]."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ _MOST_UNKNOWNS = {1: 1_000_000, 2: 100_000, 3: 20_000}
 
 
 def nearest_values(values: Array, pixel: Array, unfit: Flags) -> tuple[Array, Array]:
-    """The values, with each gap taking the nearest that is not ``unfit``, and how far that is."""
+    """Return the values with each gap filled by the nearest that is fit, and the distances."""
     from scipy.ndimage import distance_transform_edt
 
     distances, nearest = distance_transform_edt(unfit, pixel, return_indices=True)
@@ -20,7 +20,10 @@ def nearest_values(values: Array, pixel: Array, unfit: Flags) -> tuple[Array, Ar
 
 
 def harmonic_values(values: Array, nodes: Sequence[Array], pixel: Array) -> Array:
-    """The gaps solve Laplace's equation, which continues a linear field and keeps to its range."""
+    """Return the values with their gaps filled by a solution of Laplace's equation.
+
+    That continues a linear field, and keeps to the range of the values.
+    """
     from scipy.sparse import coo_array
     from scipy.sparse.linalg import spsolve
 

@@ -26,7 +26,7 @@ _MOST_NODES = {2: 512, 3: 64}
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """``values`` [x][y] at ascending ``nodes``, whose pixels end at ``borders``.
+    """A map's ``values`` [x][y] at ascending ``nodes``, whose pixels end at ``borders``.
 
     A value that is missing is NaN. If it was ``resampled`` from scattered samples, those are kept,
     and its ``remote`` nodes [node][axis] are too far from them to count as known.
@@ -76,7 +76,7 @@ class Grid:
             )
 
     def bridged(self, name: str, smoothly: bool, avoiding: Flags | bool = False) -> "Grid":
-        """Without gaps. Unless ``smoothly``, each takes the nearest value that is not avoided."""
+        """Return the grid with gaps filled ``smoothly``, or by the nearest value not avoided."""
         if not (missing := np.isnan(self.values)).any():
             return self
         if (unfit := missing | avoiding).all():
@@ -86,7 +86,7 @@ class Grid:
         return replace(self, values=nearest_values(self.values, self.pixel, unfit)[0])
 
     def pixels_from_a_value(self, points: Array) -> Array:
-        """How far the pixel of each point is from one that is not missing."""
+        """Return by how many pixels each point is away from a value that is not missing."""
         from scipy.ndimage import distance_transform_cdt
 
         inner = (borders[1:-1] for borders in self.borders)
@@ -132,7 +132,7 @@ def grid_of(
     box: Box,
     bounds: Array | None,
 ) -> Grid:
-    """The grid, checked to cover any ``bounds`` [lowest, highest][axis]."""
+    """Return a map's samples as a grid, checked to cover any ``bounds`` [lowest, highest][axis]."""
     values, points = samples.values, samples.points
     if points is None:
         values = values.reshape([values.shape[k] for k in laid_axes(values.shape, box.dimension)])
@@ -191,14 +191,14 @@ def _checked_extent(name: str, extent: tuple[float, ...], dimension: int) -> Arr
 
 
 def _from_matrix(matrix: Array, span: Array, origin: str) -> Grid:
-    """Its axes are those of an image: [row][column], or [z][row][column]."""
+    """Return the grid of a matrix with an image's axes: [row][column], or [z][row][column]."""
     values = np.flip(matrix.T, 1) if origin == "upper" and matrix.ndim > 1 else matrix.T
     borders = tuple(np.linspace(a, b, n + 1) for a, b, n in zip(*span, values.shape, strict=True))
     return Grid(tuple((edges[1:] + edges[:-1]) / 2 for edges in borders), borders, values)
 
 
 def _from_lattice(name: str, points: Array, values: Array) -> Grid | None:
-    """The grid that the points form, in any order, or None if they are scattered."""
+    """Return the grid that the points form, in any order, or None if they are scattered."""
     nodes, indices = [], []
     for coordinates in points.T:
         ordered = np.sort(coordinates)
@@ -219,7 +219,7 @@ def _from_lattice(name: str, points: Array, values: Array) -> Grid | None:
 
 
 def _resampled(points: Array, values: Array, box: Box, bounds: Array) -> Grid:
-    """Linear between scattered points, which never overshoots noisy data."""
+    """Return a grid that is linear between scattered points, and so never overshoots noise."""
     from scipy.interpolate import LinearNDInterpolator
     from scipy.spatial import KDTree, QhullError
 

@@ -106,7 +106,7 @@ class SmoothField(Field):
         return slopes * self(points)[:, None] if self._logarithmic else slopes
 
     def by_values(self, points: Array, weights: Array) -> Array:
-        """The gradient of Σ weight·spline(point) in the values, or in their logarithms."""
+        """Return the gradient of Σ weight·spline(point) in the values, or in their logarithms."""
         spline, places = self._spline, self._on_the_map(points)
         basis = type(spline).design_matrix(places, spline.t, 3).tocoo()
         found = np.bincount(basis.col, basis.data * weights[basis.row], spline.c.size)
@@ -127,7 +127,10 @@ def _open_through(nodes: Array, own: slice, ends: Array, values: Array) -> Splin
 
 
 def _derivative(through: Callable[[Array], Spline], values: Array) -> Array:
-    """[coefficient][…][value]. A limited spline is piecewise linear, so differences are exact."""
+    """Return the derivative of a spline's coefficients in its values, [coefficient][…][value].
+
+    A limited spline is piecewise linear in them, so differences are exact.
+    """
     step, count = 1e-7 * max(np.ptp(values), 1.0), len(values)
     steps = step * np.eye(count).reshape(count, *[1] * (values.ndim - 1), count)
     above, below = (through(values[..., None] + sign * steps)[1] for sign in (1, -1))
@@ -135,7 +138,7 @@ def _derivative(through: Callable[[Array], Spline], values: Array) -> Array:
 
 
 class PixelField(Field):
-    """Constant in each pixel. Pixels of one *class* have the same level, or are the same hole.
+    """A field that is constant in each pixel. Those of one *class* are the same level or hole.
 
     ``regions`` has the pixel and the label of each class that has fields or a membrane of its own.
     """
@@ -169,7 +172,7 @@ class PixelField(Field):
         return np.zeros_like(points)
 
     def crossings(self, bounds: Array) -> int:
-        """How many corners of pixels within ``bounds`` have a change of class on all four sides."""
+        """Return how many pixel corners in ``bounds`` have a change of class on all four sides."""
         along_x, along_y = (np.diff(self.by_pixel, axis=axis) != 0 for axis in range(2))
         crossed = along_x[:, 1:] & along_x[:, :-1] & along_y[1:] & along_y[:-1]
         within = (
@@ -179,16 +182,16 @@ class PixelField(Field):
         return int(crossed[np.ix_(*within)].sum())
 
     def edge_count(self) -> int:
-        """How many straight runs its ``outline`` has."""
+        """Return how many straight runs the field's ``outline`` has."""
         changes = (np.diff(np.moveaxis(self.by_pixel, axis, 0), axis=0) != 0 for axis in range(2))
         return sum(int((each[:, 1:] > each[:, :-1]).sum() + each[:, 0].sum()) for each in changes)
 
     def steps(self, box: Box) -> Array:
-        """Where the class changes in 1D, in the solvers' coordinates."""
+        """Return each x at which the class changes in 1D, in the solvers' coordinates."""
         return box.to_scaled(self.grid.borders[0][1:-1][np.diff(self.by_pixel) != 0])
 
     def outline(self, box: Box) -> Curves:
-        """The same in 2D, in straight runs."""
+        """Return the straight runs where the class changes in 2D, in the solvers' coordinates."""
         starts: list[Array] = []
         ends: list[Array] = []
         for axis in range(2):

@@ -25,7 +25,7 @@ _KEYS = ("value", "diffusivity", "drift", "potential", "decay", "membrane", "bou
 
 @dataclass(frozen=True)
 class Label:
-    """A value of the field, or a hole. In a diffusivity it may have all the keys of a region."""
+    """What a label's pixels are: a value or a hole, and in a diffusivity all that a region is."""
 
     value: float | None = None
     boundary: Boundary | None = None
@@ -43,7 +43,7 @@ def is_colour(pixel: object) -> bool:
 
 
 def value_of(pixel: str) -> float:
-    """As a map holds it. A colour is the number 0xRRGGBB."""
+    """Return the number by which a map holds a label's pixel. A colour is 0xRRGGBB."""
     return int(pixel[1:], 16) if is_colour(pixel) else float(pixel)
 
 
@@ -52,7 +52,7 @@ def short_name(pixel: str) -> str:
 
 
 def checked_labels(key: str, labels: Any, check_fields: FieldCheck) -> Labels:
-    """In ascending order, with the gap last."""
+    """Return a map's labels, checked and in ascending order, with that of missing values last."""
     if not isinstance(labels, Mapping):
         wanted = 'a table such as {0 = "reflecting", 255 = 1.0}'
         raise InputError(
@@ -104,6 +104,6 @@ def _checked_label(key: str, meaning: Any, check_fields: FieldCheck) -> Label:
 
 
 def _looks_like_a_boundary(meaning: Any) -> bool:
-    """Any other text is a formula."""
+    """Return whether a text is nearly a kind of wall. Any other text is a formula."""
     is_text = isinstance(meaning, str)
     return is_text and bool(difflib.get_close_matches(checks.plain(meaning), WALL_KINDS, 1, 0.7))

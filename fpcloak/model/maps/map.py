@@ -44,9 +44,10 @@ _NOT_POSITIVE = f"A diffusivity must be above 0: raise such values to a floor. {
 
 @dataclass(frozen=True, eq=False)
 class Map:
-    """It holds its values, so the keys in ``reading`` only say where they came from.
+    """Measured values of a field, with how they are laid on the box.
 
-    ``matrix`` is the same samples without their coordinates, if an array had both.
+    It holds its values, so the keys in ``reading`` only say where they came from. ``matrix`` is the
+    same samples without their coordinates, if an array had both.
     """
 
     samples: Samples
@@ -104,7 +105,7 @@ class Map:
         return {key: value for key, value in table.items() if value is not None}
 
     def with_label_fields(self, changed: Callable[[Any], Any]) -> "Map":
-        """With a change to each field that a label has of its own."""
+        """Return the map with a function applied to each field that a label has of its own."""
         if not any(label.fields for label in self.labels.values()):
             return self
         labels = {
@@ -114,7 +115,7 @@ class Map:
         return replace(self, labels=labels)
 
     def simplest_in(self, box: Box) -> "Map":
-        """Without its coordinates, if they are just the centres of pixels that fill the box."""
+        """Return the map without coordinates that are only the centres of the box's pixels."""
         points, matrix = self.samples.points, self.matrix
         if points is None or matrix is None or self.extent or matrix.ndim != box.dimension:
             return self
@@ -146,7 +147,7 @@ class Map:
 
     @property
     def segmented(self) -> bool:
-        """Whether its values only say which label a pixel has."""
+        """Whether the map's values only say which label each pixel has."""
         return bool(self.labels.keys() - {GAP})
 
     @property
@@ -162,14 +163,14 @@ class Map:
         return f"{key} ({self.file})" if self.file else key
 
     def grid(self, key: str, box: Box, bounds: Array | None) -> Grid:
-        """Its values as they were read, laid on the box so that they cover any ``bounds``."""
+        """Return the values as they were read, laid on the box so as to cover any ``bounds``."""
         needed = None if bounds is None else tuple(map(tuple, bounds.tolist()))
         return _laid(self, self.name(key), box, needed)
 
     def field(
         self, key: str, box: Box, bounds: Array, positive: bool, bridge_gaps: bool = False
     ) -> Field:
-        """The map within ``bounds``. A ``positive`` field stays so between its values.
+        """Return the map as a field within ``bounds``. A ``positive`` one stays so everywhere.
 
         Whoever asks to ``bridge_gaps`` has to check that none lies in the medium.
         """
@@ -229,7 +230,7 @@ def _is_compact(values: Array) -> bool:
 
 
 def _distinct(values: Array) -> Any:
-    """In ascending order, with NaN last."""
+    """Return the distinct values in ascending order, with NaN last."""
     return numbers_in(values) if _is_compact(values) else np.unique(values)
 
 

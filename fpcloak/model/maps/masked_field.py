@@ -10,7 +10,7 @@ from fpcloak.model.maps.interpolation import PixelField
 
 
 class MaskedField(PixelField):
-    """The pixels without a value are class 1, the hole. ``smooth`` fills the others."""
+    """A ``smooth`` field whose pixels without a value are class 1, which is a hole."""
 
     def __init__(self, grid: Grid, smooth: Field, hole: tuple[str, Boundary]) -> None:
         classes = np.isnan(grid.values).astype(np.int64)

@@ -9,7 +9,7 @@ from fpcloak.arrays import Array
 
 
 def closed(nodes: Array, values: Array, side: float) -> tuple[Array, Array]:
-    """The nodes within one period, and the first of them again a period later."""
+    """Return the nodes and values of one period, with the first again a period later."""
     nodes, values, on_both_walls = _one_period(nodes, values, side)
     if on_both_walls:
         values[0] = (values[0] + values[-1]) / 2
@@ -27,7 +27,7 @@ def _one_period(nodes: Array, values: Array, side: float) -> tuple[Array, Array,
 
 
 def is_periodic(nodes: Array, values: Array, side: float) -> bool:
-    """Whether the step across the walls is one that the map might also take within them."""
+    """Return whether the step across the walls is one that the map might also take within them."""
     nodes, values, on_both_walls = _one_period(nodes, values, side)
     if len(nodes) < 4 and not on_both_walls:  # three points of a ramp are also those of a sine
         return True
@@ -63,5 +63,5 @@ def _breaks(nodes: Array, rows: Array, gap: float, rounding: float) -> bool:
 
 
 def _size(values: Array) -> Array:
-    """The root mean square over the rows."""
+    """Return the root mean square of values along their last axis."""
     return np.sqrt((values**2).mean(axis=-1))

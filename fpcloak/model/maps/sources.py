@@ -134,7 +134,7 @@ def request_of(key: str, reading: Mapping[str, Any], labels: Labels) -> Request:
 
 
 def samples_of_array(key: str, array: Any) -> Samples:
-    """An array that is given with no keys may be a matrix, or columns of coordinates and values."""
+    """Return the samples of a bare array: a matrix, or columns of coordinates and values."""
     named = from_named_axes(key, array, Request())
     if isinstance(named, NamedAxes) and not named.has_coordinates:
         return Samples(named.matrix("upper"), notes=named.notes)
@@ -150,7 +150,7 @@ def samples_of(
     extent: tuple[float, ...] | None,
     origin: str | None,
 ) -> tuple[Samples, Array | None]:
-    """The samples. If they are the even grid of an array with coordinates, also as a matrix."""
+    """Return a map table's samples, and their matrix if they are an even grid with coordinates."""
     values, points = table.get("values"), table.get("points")
     if values is None and table.get("file") is None:
         again = " To change how an array is read, give its values again."
@@ -242,7 +242,7 @@ def _coloured_samples(key: str, values: Any, request: Request) -> Samples:
 
 
 def checked_samples(key: str, samples: Samples, segmented: bool = False) -> Samples:
-    """With values of their own, which nobody else can change."""
+    """Return the samples, checked and with a copy of their values that nobody else can change."""
     values, points = samples.values, samples.points
     most, remedy = (MAX_VOXELS, "Crop it.") if segmented else (MAX_VALUES, "Coarsen it.")
     if values.size > most:
@@ -259,7 +259,7 @@ def checked_samples(key: str, samples: Samples, segmented: bool = False) -> Samp
 
 
 def _compact_type(labels: Any) -> Any:
-    """The same for the same numbers, however they were stored."""
+    """Return the smallest type that holds these labels, however they were stored."""
     if labels.dtype.kind == "f" and not (np.isfinite(labels) & (labels == np.rint(labels))).all():
         return float
     low, high = int(labels.min()), int(labels.max())

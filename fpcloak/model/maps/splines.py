@@ -19,7 +19,7 @@ _STENCIL = 2
 
 
 def closed_spline(nodes: Array, values: Array) -> Spline:
-    """Over one period: the last node is the first again."""
+    """Return the limited periodic spline over one period, whose last node is the first again."""
     from scipy.interpolate import CubicSpline
 
     slopes = CubicSpline(nodes, values, bc_type="periodic")(nodes, 1)
@@ -31,7 +31,7 @@ def closed_spline(nodes: Array, values: Array) -> Spline:
 
 
 def open_spline(nodes: Array, values: Array, ends: Array) -> Spline:
-    """With two more nodes at ``ends``, which lie beyond the data."""
+    """Return the limited spline through the values, with two more nodes at ``ends`` beyond them."""
     from scipy.interpolate import make_interp_spline
 
     if len(nodes) == 1:
@@ -45,8 +45,9 @@ def open_spline(nodes: Array, values: Array, ends: Array) -> Spline:
 
 
 def _as_b_spline(nodes: Array, values: Array, slopes: Array) -> Spline:
-    """Its coefficients are the Bézier points on either side of each node, which is a double knot.
+    """Return the knots and coefficients of the B-spline with these values and slopes.
 
+    Each node is a double knot, and the coefficients are the Bézier points on either side of it.
     There is one more node at each end than there are values.
     """
     thirds = _column(np.diff(nodes), values) / 3
@@ -61,19 +62,19 @@ def _column(numbers: Array, values: Array) -> Array:
 
 
 def _differences(nodes: Array, values: Array) -> tuple[Array, Array]:
-    """The slope in each cell, and the curvature at each inner node."""
+    """Return the slope in each cell, and the curvature at each inner node."""
     widths = _column(np.diff(nodes), values)
     slopes = np.diff(values, axis=0) / widths
     return slopes, 2 * np.diff(slopes, axis=0) / (widths[1:] + widths[:-1])
 
 
 def _agreed(numbers: Array) -> Array:
-    """The least of their sizes if they share a sign, and otherwise 0."""
+    """Return the least magnitude along the first axis if the signs agree, and otherwise 0."""
     return np.maximum(np.maximum(numbers.min(axis=0), -numbers.max(axis=0)), 0)
 
 
 def _extrapolated(nodes: Array, values: Array, end: float, proposed: Array) -> Array:
-    """The value before the first node. It follows only a trend that the first few cells share."""
+    """Return the value before the first node, following only a trend that the first cells share."""
     slopes, curvatures = _differences(nodes[:5], values[:5])
     reach = abs(end - nodes[0])
     change = 2 * reach * _agreed(slopes[:2])
@@ -93,7 +94,7 @@ def _limited(nodes: Array, values: Array, slopes: Array) -> Array:
 
 
 def _room_for_a_peak(nodes: Array, values: Array) -> Array:
-    """How far the Bézier points of each cell may rise above its ends: twice what a parabola needs.
+    """Return how far each cell's Bézier points may rise above its ends: twice a parabola's need.
 
     A narrow plateau also bends down at both ends, but then up again as sharply.
     """

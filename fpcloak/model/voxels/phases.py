@@ -24,7 +24,7 @@ _MOST_IN_A_TABLE = 2**26
 
 @dataclass(frozen=True, eq=False)
 class Phases:
-    """The first phases are the zones themselves, with the same numbers.
+    """The phases of an image, of which the first are the zones, with the same numbers.
 
     ``zone`` [phase] has the zone with each phase's label, and ``classes`` [phase][map] has its
     class in each of the ``maps``. The classes of what lies behind a wall mean nothing.

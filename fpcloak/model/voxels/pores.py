@@ -12,7 +12,7 @@ from fpcloak.model.voxels.voxel_medium import VoxelMedium
 
 
 class Pores:
-    """``part`` numbers each voxel of the grid. All holes together are part 0.
+    """The connected parts of an image, numbered for each voxel in ``part``. All holes are part 0.
 
     ``winds`` [part][axis] says whether a particle can travel without bound there.
     """
@@ -25,7 +25,7 @@ class Pores:
         self.part = part_of_piece.astype(np.min_scalar_type(self.count))[pieces]
 
     def totals(self, by_phase: Array) -> Array:
-        """[part]: the sum over its voxels of a value that each phase has."""
+        """Return for each part the sum over its voxels of a value that each phase has."""
         planes = zip(self.part, self.medium.grid, strict=True)
         totals = np.zeros(self.count)
         for parts, phases in planes:
@@ -37,7 +37,7 @@ class Pores:
         return self.totals(self.medium.filled.astype(float))
 
     def bordering(self, phases: Flags) -> Flags:
-        """[part]: whether it shares a face with one of these phases."""
+        """Return for each part whether it shares a face with one of these phases."""
         marked, found = phases[self.medium.grid], np.zeros(self.count, dtype=bool)
         for axis in range(marked.ndim):
             for step in (-1, 1):
@@ -50,13 +50,13 @@ class Pores:
 
     @cached_property
     def drains(self) -> Flags:
-        """[part]: whether a particle in it ends at a sink."""
+        """Whether a particle in each part ends at a sink."""
         medium = self.medium
         decays = self.totals(medium.decay) > 0 if medium.decay.any() else False
         return self.bordering(medium.reactivities > 0) | decays
 
     def connected(self, axis: int | None) -> Flags:
-        """[part]: whether it joins the two walls across an axis, or else winds round any."""
+        """Return whether each part joins the two walls across an axis, or else winds round any."""
         if axis is None:
             return self.winds.any(axis=1)
         return self.touching(2 * axis) & self.touching(2 * axis + 1)
@@ -74,7 +74,7 @@ def _compartments(medium: VoxelMedium) -> Counts:
 
 
 def _pieces(medium: VoxelMedium) -> tuple[NDArray[np.int32], int]:
-    """The parts as they would be without periodic walls, counted from 1."""
+    """Return each voxel's part without periodic walls, counted from 1, and the number of parts."""
     compartments = _compartments(medium)
     pieces, total = np.zeros(medium.grid.shape, np.int32), 0
     for compartment in np.unique(compartments[medium.filled]):

@@ -40,7 +40,7 @@ _LEEWAY = 0.02
 
 
 class NotOnAGridError(InputError):
-    """The medium needs a mesh."""
+    """A medium cannot be put on its image's grid, and needs a mesh."""
 
 
 def voxel_medium(
@@ -53,9 +53,10 @@ def voxel_medium(
     tolerance: float | None,
     needs_a_mesh: Sequence[str],
 ) -> VoxelMedium | None:
-    """None if the case goes on a mesh. ``needs_a_mesh`` has its keys that only a mesh can follow.
+    """Return the medium on its image's grid, or None if the case goes on a mesh.
 
-    ``asked`` is ``fem.image_grid``, and ``tolerance`` is None unless the user gave one.
+    ``needs_a_mesh`` has the case's keys that only a mesh can follow. ``asked`` is
+    ``fem.image_grid``, and ``tolerance`` is None unless the user gave one.
     """
     required = asked or box.dimension == 3
     try:
@@ -149,7 +150,7 @@ def outline_of(box: Box, medium: Medium, source: Source) -> VoxelMedium | None:
 
 
 def _within(box: Box, field: PixelField) -> Any:
-    """The classes of the pixels in the box."""
+    """Return the classes of the pixels in the box, whose walls must lie between equal pixels."""
     if isinstance(field, MaskedField):
         raise NotOnAGridError('every map must have interpolation = "pixels". Set that')
     window = []

@@ -29,7 +29,7 @@ def bent_edges(grid: Any, filled: Flags, plane: tuple[int, int]) -> Iterator[tup
 
 
 def thin_shares(medium: VoxelMedium) -> Array:
-    """By axis: the share of the faces between phases that bound a feature one voxel thick."""
+    """Return by axis the share of the faces between phases that bound a feature one voxel thick."""
     all_holes_alike = np.arange(medium.phase_count, dtype=medium.grid.dtype) * medium.filled
     phases, shares = all_holes_alike[medium.grid], []
     for axis in range(medium.dimension):
@@ -41,7 +41,7 @@ def thin_shares(medium: VoxelMedium) -> Array:
 
 
 def pinch_contrast(medium: VoxelMedium) -> float:
-    """The highest ratio by which two voxels conduct better than the medium that parts them.
+    """Return the highest ratio by which two voxels conduct better than the medium between them.
 
     They touch at an edge or a corner, where the flux is so singular that no even grid resolves it.
     """
@@ -58,7 +58,7 @@ def pinch_contrast(medium: VoxelMedium) -> float:
 
 
 def _contrast(levels: Any, around: list[Any], first: int) -> float:
-    """Of one voxel and its opposite, against the best of the others round an edge or a corner."""
+    """Return the highest ratio of two opposite voxels to the best other at their edge or corner."""
     opposite = len(around) - 1 - first
     pair = np.minimum(around[first], around[opposite])
     between = np.max([each for n, each in enumerate(around) if n not in (first, opposite)], axis=0)

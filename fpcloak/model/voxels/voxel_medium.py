@@ -26,10 +26,11 @@ _FEW_PHASES = 64
 
 
 class VoxelMedium:
-    """Lengths are in units of L. Tables are by phase, and 0 for holes. They serve for zones too.
+    """A medium on its image's grid, with lengths in units of L.
 
-    ``image`` [x][y][z] has the phases within the box. ``enclosure`` says which label's membrane
-    surrounds a phase, counted from 1, and ``membrane_resistance`` is its 1/κ in units of L/D0.
+    Its tables are by phase and 0 for holes, and they serve for zones too. ``image`` [x][y][z] has
+    the phases within the box. ``enclosure`` says which label's membrane surrounds a phase, counted
+    from 1, and ``membrane_resistance`` is its 1/κ in units of L/D0.
     """
 
     def __init__(
@@ -128,17 +129,17 @@ class VoxelMedium:
 
     @cached_property
     def log_weight_unit(self) -> float:
-        """The largest ln w, of which ``weight`` is relative."""
+        """The largest ln w of any phase, to which ``weight`` is relative."""
         return float(self.log_weight.max())
 
     @cached_property
     def weight(self) -> Array:
-        """w, where P = w u and u is continuous."""
+        """The weight w of each phase, where P = w u and u is continuous."""
         return np.exp(self.log_weight - self.log_weight_unit)
 
     @cached_property
     def conductivity(self) -> Array:
-        """wD, with which J = −wD ∇u."""
+        """The product wD of each phase, with which J = −wD ∇u."""
         return self.weight * self.diffusivity
 
     def _of_zones(self, quantity: str) -> Array:
@@ -191,7 +192,7 @@ class VoxelMedium:
         return float(np.quantile(self.diffusivity, 0.5, weights=shares, method="inverted_cdf"))
 
     def voxel_at(self, points: Array) -> tuple[Counts, ...]:
-        """Indices of ``grid`` for points [point][axis]."""
+        """Return the indices in ``grid`` of the voxels that hold points [point][axis]."""
         steps = np.floor((points + self.half_sides) / self.spacing).astype(np.int64)
         behind_walls = np.clip(steps + 1, 0, self.counts + 1)
         return tuple(np.where(self.padding, behind_walls, steps % self.counts).T)
@@ -200,5 +201,5 @@ class VoxelMedium:
         return self.zone_of[self.grid[self.voxel_at(points)]].astype(np.int64)
 
     def corner_of(self, voxels: Counts | Array) -> Array:
-        """The lowest corner of each [voxel][axis] of ``grid``."""
+        """Return the lowest corner [L] of voxels, from their indices [voxel][axis] in the grid."""
         return (voxels - self.padding) * self.spacing - self.half_sides

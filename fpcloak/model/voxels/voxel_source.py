@@ -89,7 +89,7 @@ def _at_a_point(medium: VoxelMedium, position: tuple[float, ...]) -> Deposit:
 
 
 def _are_apart(corners: Flags) -> bool:
-    """Whether some of these corners of a cube cannot be reached along its edges from the others."""
+    """Return whether some of these corners of a cube are not joined to the others by its edges."""
     adjacent = (corners[:, None] != corners).sum(axis=2) <= 1
     return not np.linalg.matrix_power(adjacent.astype(int), len(corners)).all()
 
@@ -115,7 +115,7 @@ def _on_a_surface(medium: VoxelMedium, name: str) -> list[Deposit]:
 
 
 def _on_faces(medium: VoxelMedium, name: str) -> Iterator[Deposit]:
-    """One for each direction in which the medium can face the hole."""
+    """Yield a source on a wall or a hole, as one deposit for each direction that faces it."""
     axes, filled = np.arange(medium.dimension), medium.filled[medium.grid]
     if name in medium.box.walls:  # which may be periodic, and so have no voxels behind it
         axis, end = divmod(list(medium.box.walls).index(name), 2)

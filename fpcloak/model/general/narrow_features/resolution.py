@@ -39,7 +39,7 @@ _REMEDY = "Widen it, or give it as a [[region]] with a diffusivity of its own."
 
 
 def narrow_features(medium: GeneralMedium) -> list[Feature]:
-    """Refuses those that matter and cannot be resolved."""
+    """Return the narrow features of the formulas, and refuse any that matter and are too fine."""
     features = []
     for key, gauge, zones in _gauges(medium):
         spots, invalid = searched(gauge, _domain(medium, zones))
@@ -61,7 +61,7 @@ def _judged(medium: GeneralMedium, key: str, gauge: Gauge, spots: Spots, invalid
 
 
 def _unresolvable(peaks: Spots, dimension: int) -> Flags:
-    """Too narrow, or the finest of more than a mesh can hold."""
+    """Return whether each peak is too narrow, untraced, or one of more than a mesh can hold."""
     _, of_width, counts = np.unique(-peaks.widths, return_inverse=True, return_counts=True)
     too_many = (np.cumsum(counts) > _MOST_CELLS[dimension])[of_width]
     return too_many | ~peaks.traced | (peaks.widths < _NARROWEST)
@@ -86,7 +86,7 @@ def _require_harmless(medium: GeneralMedium, key: str, gauge: Gauge, peaks: Spot
 
 
 def _gauges(medium: GeneralMedium) -> Iterator[tuple[str, Gauge, list[int]]]:
-    """Each formula once, with its key and the zones in which it acts."""
+    """Yield each formula's key and gauge once, with the zones in which it acts."""
     box = medium.box
     uses: dict[FormulaField, list[int]] = defaultdict(list)
     keys: dict[FormulaField, str] = {}

@@ -24,7 +24,10 @@ _MOST_BOXES, _FEWEST_BOXES = 2**16, 2**11
 
 @dataclass(frozen=True, eq=False)
 class Domain:
-    """Where a formula acts. ``near_edges`` takes points and a distance, and may err towards yes."""
+    """The part of the box in which a formula acts.
+
+    ``near_edges`` takes points and a distance, and may err towards yes.
+    """
 
     bounds: Array
     contains: Callable[[Array], Flags]
@@ -48,7 +51,7 @@ class Spots:
         return len(self.widths)
 
     def thinned(self, spacing: float) -> "Spots":
-        """The highest in each cell of ``spacing`` times its width."""
+        """Return only the highest spot in each cell of ``spacing`` times its width."""
         spots = self[np.argsort(-self.heights, kind="stable")]
         cells = np.floor(spots.points / (spacing * spots.widths[:, None]))
         return spots[np.unique(np.c_[spots.widths, cells], axis=0, return_index=True)[1]]
@@ -65,7 +68,7 @@ class Feature:
 
 
 def searched(gauge: Gauge, domain: Domain) -> tuple[Spots, Array]:
-    """The spots, and any points that were met where the formula has no valid value."""
+    """Return a formula's narrow spots, and any points that were met where it has no valid value."""
     dimension = domain.bounds.shape[1]
     found = [(np.empty((0, dimension)), np.empty(0), np.empty(0))]
     with np.errstate(all="ignore"):
@@ -82,7 +85,7 @@ def searched(gauge: Gauge, domain: Domain) -> tuple[Spots, Array]:
 
 
 def _small_boxes(gauge: Gauge, domain: Domain) -> Iterator[tuple[Array, float, Array]]:
-    """For each size: the centres, and the size down to which no box near each was dropped."""
+    """Yield each size's box centres, the size, and down to which size none nearby was dropped."""
     low, high = domain.bounds
     dimension, most = len(low), _MOST_BOXES
     first = 2.0 ** np.ceil(np.log2((high - low).max() / _FIRST_BOXES))
@@ -116,7 +119,10 @@ def _small_boxes(gauge: Gauge, domain: Domain) -> Iterator[tuple[Array, float, A
 
 
 def _by_urgency(family: Counts, effects: Array) -> Counts:
-    """The strongest of each first box, then the second of each, so that no place is neglected."""
+    """Return an order that takes the strongest box of each family, then the second, and so on.
+
+    A family descends from one first box, so no place is neglected.
+    """
     order = np.lexsort((-effects, family))
     ranks = np.arange(len(order)) - np.searchsorted(family[order], family[order])
     return order[np.argsort(ranks, kind="stable")]
@@ -125,9 +131,10 @@ def _by_urgency(family: Counts, effects: Array) -> Counts:
 def _measured(
     gauge: Gauge, domain: Domain, points: Array, sizes: Array
 ) -> tuple[Array, Array, Flags]:
-    """Widths, heights and steps, from the bends over ever shorter distances.
+    """Return the width and height of the feature at each point, and whether it is a step.
 
-    Halving the distance quarters a smooth bend, but leaves that of a narrower feature.
+    They come from the bends over ever shorter distances. Halving the distance quarters a smooth
+    bend, but leaves that of a narrower feature.
     """
     reach, faint, here = REACH[points.shape[1]], _FAINT[points.shape[1]], gauge.levels(points)
     widths, heights = np.full(len(points), np.inf), np.zeros(len(points))
@@ -151,7 +158,7 @@ def _measured(
 def _bends(
     gauge: Gauge, domain: Domain, points: Array, here: Array, distance: float
 ) -> tuple[Array, Flags]:
-    """The largest second difference along an axis, and whether the steepest axis is monotonic."""
+    """Return the largest second difference on any axis, and whether the steepest is monotonic."""
 
     def changes(places: Array, start: Array) -> Array:
         return np.where(domain.contains(places), gauge.levels(places) - start, np.nan)

@@ -16,7 +16,10 @@ from fpcloak.model.fields.scalars import Field, FormulaField
 
 
 class Gauge(ABC):
-    """By default a height acts as an exponent, so one of 1 is ``large`` beside any greater one."""
+    """The scale on which changes of one formula are measured as heights.
+
+    By default a height acts as an exponent, so one of 1 is ``large`` beside any greater one.
+    """
 
     large = 1.0
 
@@ -24,7 +27,7 @@ class Gauge(ABC):
         self._formula, self._box = formula, box
 
     def levels(self, points: Array) -> Array:
-        """The values whose differences are heights, once divided by ``units``."""
+        """Return the values whose differences are heights, once divided by ``units``."""
         return self._formula(self._box.to_case(points))
 
     def units(self, points: Array, levels: Array) -> Array:
@@ -34,7 +37,7 @@ class Gauge(ABC):
         return np.expm1(heights)
 
     def narrow_directions(self, points: Array, widths: Array) -> Counts:
-        """1 on a sheet, and up to the dimension at a point: the rank of the gradients around."""
+        """Return in how many directions each feature is narrow, from the gradients round it."""
         axes = np.eye(points.shape[1])
         around = points[:, None] + widths[:, None, None] * np.vstack([axes, -axes]) / 2
         slopes = self._formula.gradient(self._box.to_case(around.reshape(-1, len(axes))))
@@ -43,7 +46,7 @@ class Gauge(ABC):
         return np.maximum((sizes > 0.1 * sizes[:, :1]).sum(axis=1), 1)
 
     def hidden_heights(self, centres: Array, sides: Array, inside: Flags) -> Array:
-        """The most by which the formula may leave a plane in each box."""
+        """Return the most by which the formula may depart from a plane in each box."""
         bounds = self._formula.enclosure(
             self._box.to_case(centres), sides * self._box.length_scale / 2
         )
@@ -59,7 +62,7 @@ class Energy(Gauge):
 
 
 class Logarithm(Gauge):
-    """Of a diffusivity, or an entry on a tensor's diagonal."""
+    """The logarithmic scale of a diffusivity, or of an entry on a tensor's diagonal."""
 
     def levels(self, points: Array) -> Array:
         return np.log(super().levels(points))
@@ -70,7 +73,7 @@ class Logarithm(Gauge):
 
 
 class Correlation(Gauge):
-    """Of an entry off the diagonal, beside the two on the ``diagonal`` that limit it."""
+    """The scale of an entry off a tensor's diagonal, from the two on the ``diagonal`` by it."""
 
     def __init__(self, formula: FormulaField, box: Box, diagonal: Sequence[Field]) -> None:
         super().__init__(formula, box)
@@ -85,9 +88,9 @@ class Correlation(Gauge):
 
 
 class Amount(Gauge):
-    """Of a drift, a decay or a source, which acts by its size over the ``typical`` one.
+    """The scale of a drift, a decay or a source, which acts by its size over the ``typical`` one.
 
-    That rises when a search finds more than the samples had.
+    The typical size rises when a search finds more than the samples had.
     """
 
     large = np.inf
