@@ -532,8 +532,8 @@ class Case:
         """Whether a wall's fraction under ``SMALL_FRACTION`` is solved to a relative accuracy."""
         if self.fem.small_fractions is not None:
             return self.fem.small_fractions
-        is_telling = len(self.box.absorbing_walls) > 1 or self.source.kind == "point"
-        return self.is_radial and self.box.dimension == 2 and is_telling
+        may_be_small = len(self.box.absorbing_walls) > 1 or self.source.kind == "point"
+        return self.is_radial and self.box.dimension == 2 and may_be_small
 
     @property
     def small_fraction_tolerance(self) -> float:

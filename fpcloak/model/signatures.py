@@ -27,7 +27,7 @@ def _tidy_signature(kind: Any) -> None:
     signature = inspect.signature(kind.__init__)
     shown = {name: each for name, each in signature.parameters.items() if not name.startswith("_")}
     for field in fields(kind):
-        factory = field.default_factory
+        factory: Any = field.default_factory
         if field.name in shown and factory is not MISSING:
             default = {} if factory is dict else _Call(f"{factory.__name__}()")
             shown[field.name] = shown[field.name].replace(default=default)

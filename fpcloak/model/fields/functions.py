@@ -83,7 +83,7 @@ class CheckedFunction:
             ) from error
 
     def _holds(self, points: Array, values: Array) -> bool:
-        chosen = self._telling(points, values)
+        chosen = self._points_to_check(points, values)
         if not _mismatch(values, chosen, self._singly(points[chosen])).any():
             return True
         if (seconds := min(self._seconds_at(point) for point in points[chosen])) > _HOPELESS:
@@ -94,7 +94,7 @@ class CheckedFunction:
             )
         return False
 
-    def _telling(self, points: Array, values: Array) -> Counts:
+    def _points_to_check(self, points: Array, values: Array) -> Counts:
         """Return the indices of the points at which to check a call on arrays against single calls.
 
         They are some of all, the extremes, and those whose value depends most on the other points.

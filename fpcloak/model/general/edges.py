@@ -15,7 +15,7 @@ from fpcloak.model.general.zoning import Zoning
 from fpcloak.model.geometry.arrangement import SNAP, arranged
 from fpcloak.model.geometry.contacts import Contacts
 from fpcloak.model.geometry.curves import Curves
-from fpcloak.model.geometry.shapes import Oval
+from fpcloak.model.geometry.shapes import Ellipsoid
 
 MAX_EDGES = 30_000
 NO_SEAM = -1
@@ -72,7 +72,7 @@ def edges_of(zoning: Zoning) -> Edges:
     # Off the middle, where a symmetric outline is most likely to come close to another.
     middles, contacts = curves.at(0.47), Contacts.of(zoning, outlines)
     periods = 2 * half * np.isin(np.arange(2), periodic)
-    aside = _room(curves, middles, periods)[:, None] * curves.normal(0.47)
+    aside = _distances_aside(curves, middles, periods)[:, None] * curves.normal(0.47)
     beside = np.array([middles + aside, middles - aside])
     sides = zoning.zone_at(beside.reshape(-1, 2)).reshape(2, -1).T
     sides = contacts.with_films(curves, sides)
@@ -103,7 +103,7 @@ def edges_of(zoning: Zoning) -> Edges:
     return edges
 
 
-def _room(curves: Curves, middles: Array, periods: Array) -> Array:
+def _distances_aside(curves: Curves, middles: Array, periods: Array) -> Array:
     """Return how far aside of each curve to look for a zone: past snapping, short of the next."""
     room, leeway = np.full(len(curves), 5 * SNAP), curves.polyline_error() + 10 * SNAP
     across = middles - np.sign(middles) * periods * (np.abs(middles) > periods / 2 - 10 * SNAP)
@@ -205,7 +205,7 @@ def balls_of(zoning: Zoning) -> list[Ball]:
     rounds = [
         (p.key, p.shape.centre, p.shape.axes[0, 0])
         for p in zoning.parts
-        if isinstance(p.shape, Oval)
+        if isinstance(p.shape, Ellipsoid)
     ]
     for key, centre, radius in rounds:
         if (zoning.half_sides - np.abs(centre)).min() < 1.001 * radius:

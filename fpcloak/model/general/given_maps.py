@@ -14,7 +14,7 @@ from fpcloak.model.fields.coefficients import fields_of, spread_points
 from fpcloak.model.general.parts import own_bounds, region_key
 from fpcloak.model.general.zones import Material
 from fpcloak.model.geometry.regions import Region
-from fpcloak.model.maps.frame import Frame, frame_of
+from fpcloak.model.maps.frame import MapFrame, frame_of
 from fpcloak.model.maps.gridding import Grid
 from fpcloak.model.maps.labels import GAP, short_name
 from fpcloak.model.maps.map import Map
@@ -35,7 +35,7 @@ class GivenMap:
 
     key: str
     map: Map
-    frame: Frame
+    frame: MapFrame
 
     @property
     def name(self) -> str:

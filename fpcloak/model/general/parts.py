@@ -16,7 +16,7 @@ from fpcloak.model.fields.scalars import Field
 from fpcloak.model.fields.tensors import ComponentTensor, Tensor
 from fpcloak.model.geometry.mesh_groups import MeshGroup
 from fpcloak.model.geometry.regions import Region
-from fpcloak.model.geometry.shapes import Oval, Shape
+from fpcloak.model.geometry.shapes import Ellipsoid, Shape
 from fpcloak.model.maps.interpolation import PixelField
 from fpcloak.model.medium import Medium
 
@@ -180,7 +180,7 @@ def _cloak_parts(box: Box, cloak: Cloak, background: Filling) -> list[Part]:
         ]
     if cloak.outer_radius == 0:
         return []
-    disc = Oval.round(cloak.centre or box.middle, cloak.outer_radius).scaled_to(box)
+    disc = Ellipsoid.round(cloak.centre or box.middle, cloak.outer_radius).scaled_to(box)
     if not cloak.shells(box):
         return [Part("obstacle", "cloak", disc, "reflecting", in_cloak=True)]
     return [Part("cloak", "cloak", disc, (background,), in_cloak=True, radial=True)]

@@ -21,7 +21,7 @@ from fpcloak.model.general.zoned_medium import GeneralMedium
 from fpcloak.model.general.zones import Material
 from fpcloak.model.geometry.arrangement import REACH
 from fpcloak.model.geometry.contacts import too_close
-from fpcloak.model.geometry.shapes import Oval
+from fpcloak.model.geometry.shapes import Ellipsoid
 from fpcloak.model.maps.interpolation import SmoothField
 
 # The eigenvalues of D/D0 stay within this factor of 1, and of each other.
@@ -197,7 +197,7 @@ def _check_radial_cloak(medium: GeneralMedium, cloak: Material) -> None:
                 "[[region]] with a formula."
             )
     disc = parts[-1].shape
-    assert isinstance(disc, Oval)
+    assert isinstance(disc, Ellipsoid)
     for part in parts[1:-1]:
         assert part.shape
         outline = part.shape.outline()

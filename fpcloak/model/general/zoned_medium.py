@@ -123,7 +123,7 @@ class GeneralMedium:
         return isinstance(self.density, PixelField)
 
     def pixel_boxes(self) -> Array:
-        """The pixels of the source's map, cut to the box, [pixel][lowest, highest][axis]."""
+        """Return the source map's pixels, cut to the box, as [pixel][lowest, highest][axis]."""
         assert isinstance(self.density, PixelField)
         axes = zip(self.pixel_borders(self.density), self.half_sides, strict=True)
         x, y = (np.r_[-half, np.clip(borders[1:-1], -half, half), half] for borders, half in axes)

@@ -16,7 +16,7 @@ from fpcloak.model.forms import Form
 from fpcloak.model.general.parts import Filling, Part
 from fpcloak.model.general.zones import Hole, Material, Zone
 from fpcloak.model.geometry.curves import Curves
-from fpcloak.model.geometry.shapes import Rim, Shape
+from fpcloak.model.geometry.shapes import BoundaryStrip, Shape
 from fpcloak.model.maps.interpolation import PixelField
 from fpcloak.model.maps.labels import short_name
 from fpcloak.model.maps.masked_field import MaskedField
@@ -49,7 +49,9 @@ class Zoning:
             for shift in self.shifts(shape)
         ]
         self.pixels = [self._pixel_fields(piece) for piece in self._pieces]
-        self._rims = [(index, shape) for index, shape in shapes if isinstance(shape, Rim)]
+        self._boundary_strips = [
+            (index, shape) for index, shape in shapes if isinstance(shape, BoundaryStrip)
+        ]
         bounds = [shape.bounds + shift for _, shape, shift in self._images]
         self._bounds = np.reshape(bounds, (-1, 2, box.dimension))
         self._numbers: dict[tuple[int, ...], int] = {}
@@ -176,11 +178,11 @@ class Zoning:
                 zones[mine] = np.array(numbers)[same]
         return zones
 
-    def peek(self, points: Array) -> list[Zone]:
+    def zones_without_adding(self, points: Array) -> list[Zone]:
         """Return the zone at each point, without adding to ``zones`` any that is new."""
-        scout = copy(self)
-        scout.zones, scout._numbers = self.zones.copy(), self._numbers.copy()
-        return [scout.zones[number] for number in scout.zone_at(points)]
+        scratch = copy(self)
+        scratch.zones, scratch._numbers = self.zones.copy(), self._numbers.copy()
+        return [scratch.zones[number] for number in scratch.zone_at(points)]
 
     def _owners(self, points: Array) -> Counts:
         """Return the uppermost piece at each point, or −1 − wall behind a wall."""
@@ -195,8 +197,8 @@ class Zoning:
             if axis not in self.box.periodic_axes:
                 owners[points[:, axis] < -half] = -1 - 2 * axis
                 owners[points[:, axis] > half] = -2 - 2 * axis
-        for index, rim in self._rims:  # they win over all, walls too
-            owners[rim.contains(points)] = index
+        for index, strip in self._boundary_strips:  # they win over all, walls too
+            owners[strip.contains(points)] = index
         return owners
 
     def number(self, owner: int, classes: tuple[int, ...]) -> int:

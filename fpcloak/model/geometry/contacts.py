@@ -54,7 +54,11 @@ class Contacts:
         steps, found = (1 - 2 * side) * np.r_[-depths, depths[::-1]][:, None], []
         for along in (0.47, 0.02, 0.98):
             path = curve.at(along) + steps * curve.normal(along)
-            holes = [n for n, zone in enumerate(self.zoning.peek(path)) if isinstance(zone, Hole)]
+            holes = [
+                n
+                for n, zone in enumerate(self.zoning.zones_without_adding(path))
+                if isinstance(zone, Hole)
+            ]
             found.append(int(self.zoning.zone_at(path[holes[:1]])[0]) if holes else behind)
         if len({self.zoning.zones[zone] for zone in found}) > 1:
             raise too_close(self.zoning, curve.at(0.5)[0])
@@ -74,7 +78,7 @@ class Contacts:
         for number, (middle, width) in enumerate(zip(self.middles, self.widths, strict=True)):
             bordering = [self.zoning.zones[n] for n in sides[edge[contact == number]].ravel()]
             far, near = (3 * REACH + 100 * width) * _COMPASS, width / 4 * _COMPASS[::64]
-            zones = self.zoning.peek(middle + np.vstack([far, near]))
+            zones = self.zoning.zones_without_adding(middle + np.vstack([far, near]))
             for inside in set(zones[len(far) :]):
                 around = _without_sliver(zones[: len(far)], inside)
                 if isinstance(inside, Hole):

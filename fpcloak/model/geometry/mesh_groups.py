@@ -15,7 +15,7 @@ from fpcloak.inputs.msh_file import MeshFile, read_mesh_file
 from fpcloak.model.box import WALLS, Box
 from fpcloak.model.geometry.curves import to_the_left, unit
 from fpcloak.model.geometry.regions import Region
-from fpcloak.model.geometry.shapes import Faceted, Rim, Shape
+from fpcloak.model.geometry.shapes import BoundaryStrip, Faceted, Shape
 
 EXTERIOR = "outside the mesh"
 # Vertices may miss a wall by this much [L], as they do in a rounded file.
@@ -75,7 +75,7 @@ class MeshGroup(Region):
             found = shapely.from_wkt(self.outline)
         except (shapely.errors.GEOSException, TypeError) as error:
             raise InputError(f"region.{self.name}.outline is damaged. Remove it.") from error
-        return Faceted(found) if found.area else Rim(found)
+        return Faceted(found) if found.area else BoundaryStrip(found)
 
 
 def with_outlines(regions: Sequence[Region], path: str | None, box: Box) -> tuple[Region, ...]:

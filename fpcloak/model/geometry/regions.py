@@ -12,7 +12,7 @@ from fpcloak.errors import InputError
 from fpcloak.inputs import checks
 from fpcloak.model.box import checked_boundary, checked_interval, checked_name
 from fpcloak.model.fields.coefficients import FIELDS, checked_fields
-from fpcloak.model.geometry.shapes import Faceted, Oval, Shape
+from fpcloak.model.geometry.shapes import Ellipsoid, Faceted, Shape
 
 MAX_REGIONS = 1000
 MAX_VERTICES = 10_000
@@ -130,7 +130,7 @@ class Interval(Region):
 
     def geometry(self) -> Shape:
         low, high = self.bounds
-        return Oval.round([(low + high) / 2], (high - low) / 2)
+        return Ellipsoid.round([(low + high) / 2], (high - low) / 2)
 
 
 @dataclass(frozen=True)
@@ -179,7 +179,7 @@ class Disc(Region):
         checks.settle(self, centre=centre, radius=checks.positive("region.radius", self.radius))
 
     def geometry(self) -> Shape:
-        return Oval.round(self.centre, self.radius)
+        return Ellipsoid.round(self.centre, self.radius)
 
 
 @dataclass(frozen=True)
@@ -235,7 +235,7 @@ class Ellipse(Region):
         )
 
     def geometry(self) -> Shape:
-        return Oval(np.array(self.centre), _rotation(self.angle) * self.radii)
+        return Ellipsoid(np.array(self.centre), _rotation(self.angle) * self.radii)
 
 
 @dataclass(frozen=True)

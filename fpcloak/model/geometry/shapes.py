@@ -12,7 +12,7 @@ from fpcloak.arrays import Array, Flags
 from fpcloak.model.box import Box
 from fpcloak.model.geometry.curves import Curves, cross
 
-# How thick [L] a rim is.
+# How thick [L] a boundary strip is.
 SKIN = 1e-6
 
 
@@ -35,14 +35,14 @@ class Shape(ABC):
 
 
 @dataclass(frozen=True, eq=False)
-class Oval(Shape):
+class Ellipsoid(Shape):
     """The image of the unit interval, disc or ball under x = centre + axes·u."""
 
     centre: Array
     axes: Array
 
     @classmethod
-    def round(cls, centre: Any, radius: float) -> "Oval":
+    def round(cls, centre: Any, radius: float) -> "Ellipsoid":
         return cls(np.array(centre, dtype=float), radius * np.eye(len(centre)))
 
     def contains(self, points: Array) -> Flags:
@@ -51,8 +51,8 @@ class Oval(Shape):
     def outline(self) -> Curves:
         return Curves.ellipse(self.centre, self.axes)
 
-    def scaled_to(self, box: Box) -> "Oval":
-        return Oval(box.to_scaled(self.centre), self.axes / box.length_scale)
+    def scaled_to(self, box: Box) -> "Ellipsoid":
+        return Ellipsoid(box.to_scaled(self.centre), self.axes / box.length_scale)
 
     @property
     def bounds(self) -> Array:
@@ -92,8 +92,8 @@ class Faceted(Shape):
 
 
 @dataclass(frozen=True, eq=False)
-class Rim(Shape):
-    """The skin, on their right, of segments that bound the medium. It may lie beyond a wall."""
+class BoundaryStrip(Shape):
+    """A thin strip to the right of segments that bound the medium. It may lie beyond a wall."""
 
     lines: Any
 
@@ -111,8 +111,8 @@ class Rim(Shape):
             *shapely.get_coordinates(self.lines).reshape(-1, 2, 2).swapaxes(0, 1)
         )
 
-    def scaled_to(self, box: Box) -> "Rim":
-        return Rim(shapely.transform(self.lines, box.to_scaled))
+    def scaled_to(self, box: Box) -> "BoundaryStrip":
+        return BoundaryStrip(shapely.transform(self.lines, box.to_scaled))
 
     @property
     def bounds(self) -> Array:

@@ -10,7 +10,7 @@ from fpcloak.model.maps.map import Map
 
 
 @dataclass(frozen=True, eq=False)
-class Frame:
+class MapFrame:
     """The ``box`` on which a map is laid, and the ``bounds`` [lowest, highest][axis] to cover.
 
     Along an axis that is ``carried``, the map lies where the region was given, and moves with it
@@ -27,7 +27,7 @@ class Frame:
         return points - self.carried * laps * self.box.sides
 
 
-def frame_of(given: Map, key: str, box: Box, bounds: Array) -> Frame:
+def frame_of(given: Map, key: str, box: Box, bounds: Array) -> MapFrame:
     """Return the frame of a map that is needed within ``bounds``, which may reach past walls."""
     crosses = (bounds[0] < box.bounds[0]) | (bounds[1] > box.bounds[1])
     has_own_place = given.extent is not None or given.samples.points is not None
@@ -36,12 +36,12 @@ def frame_of(given: Map, key: str, box: Box, bounds: Array) -> Frame:
         carried = crosses & _belongs_to_region(given, key, box, bounds)
     needed = np.where(crosses & ~carried, box.bounds, bounds)
     if not carried.any():
-        return Frame(box, needed, carried)
+        return MapFrame(box, needed, carried)
     # The period is centred on the region, so the map is read as it would be in the box's middle.
     sides = np.maximum(box.sides, np.ptp(bounds, axis=0))
     centred = bounds.mean(axis=0) + np.outer([-0.5, 0.5], sides)
     ends = np.where(carried, centred, box.bounds).T.tolist()
-    return Frame(box.with_bounds(ends), needed, carried)
+    return MapFrame(box.with_bounds(ends), needed, carried)
 
 
 def _belongs_to_region(given: Map, key: str, box: Box, bounds: Array) -> Flags:

@@ -80,7 +80,7 @@ class VoxelMedium:
 
     @cached_property
     def reactivities(self) -> Array:
-        """Return κ of each phase, which is NaN for those with a medium."""
+        """The reactivity κ of each phase that is a hole, and NaN for each that has a medium."""
         by_zone = [zone.reactivity if isinstance(zone, Hole) else np.nan for zone in self.zones]
         return np.array(by_zone)[self.zone_of]
 
@@ -113,7 +113,7 @@ class VoxelMedium:
 
     @property
     def potential(self) -> Array:
-        """Return U. That of a label adds to that of a map."""
+        """The potential U of each phase, in which that of a label adds to that of a map."""
         of_zones = self._of_zones("potential")
         if field := self._map_of("medium.potential"):
             levels = self._phases.levels(field)
@@ -122,7 +122,7 @@ class VoxelMedium:
 
     @property
     def log_weight(self) -> Array:
-        """Return ln w, which is −∞ in holes. In every form, w is e^(−U) times a power of D."""
+        """The ln w of each phase, or −∞ in a hole. In any form, w is e^(−U) times a power of D."""
         power = next(iter(self.materials.values())).weight_power or 0.0
         logs = power * np.log(np.where(self.filled, self.diffusivity, 1)) - self.potential
         return np.where(self.filled, logs, -np.inf)

@@ -12,12 +12,17 @@ from fpcloak.errors import InputError
 from fpcloak.model.fields.coefficients import spread_points
 from fpcloak.model.fields.scalars import Field, FormulaField, place
 from fpcloak.model.fields.tensors import ComponentTensor
-from fpcloak.model.general.narrow_features.search import Domain, Feature, Spots, searched
+from fpcloak.model.general.narrow_features.search import (
+    Feature,
+    FeaturePoints,
+    FormulaDomain,
+    searched,
+)
 from fpcloak.model.general.narrow_features.sensitivity import (
     Amount,
     Correlation,
     Energy,
-    Gauge,
+    FormulaScale,
     Logarithm,
 )
 from fpcloak.model.general.zoned_medium import GeneralMedium
@@ -41,36 +46,40 @@ _REMEDY = "Widen it, or give it as a [[region]] with a diffusivity of its own."
 def narrow_features(medium: GeneralMedium) -> list[Feature]:
     """Return the narrow features of the formulas, and refuse any that matter and are too fine."""
     features = []
-    for key, gauge, zones in _gauges(medium):
-        spots, invalid = searched(gauge, _domain(medium, zones))
+    for key, scale, zones in _formula_scales(medium):
+        spots, invalid = searched(scale, _domain(medium, zones))
         if len(spots) or len(invalid):
-            features.append(_judged(medium, key, gauge, spots, invalid))
+            features.append(_judged(medium, key, scale, spots, invalid))
     return features
 
 
-def _judged(medium: GeneralMedium, key: str, gauge: Gauge, spots: Spots, invalid: Array) -> Feature:
+def _judged(
+    medium: GeneralMedium, key: str, scale: FormulaScale, spots: FeaturePoints, invalid: Array
+) -> Feature:
     # A step of the potential is a peak of the force.
     peaks = spots[~spots.on_step | key.endswith(POTENTIAL)].thinned(1)
     lost = _unresolvable(peaks, medium.box.dimension)
     if lost.any() and not len(invalid):  # those are refused by their values
-        _require_harmless(medium, key, gauge, peaks[lost])
+        _require_harmless(medium, key, scale, peaks[lost])
     steps = spots[spots.on_step]
     overlooked = key.endswith("diffusivity") and not steps.traced.all()
     points = np.vstack([invalid, spots[spots.widths >= _NARROWEST].points])
     return Feature(key, points, peaks[~lost], overlooked)
 
 
-def _unresolvable(peaks: Spots, dimension: int) -> Flags:
+def _unresolvable(peaks: FeaturePoints, dimension: int) -> Flags:
     """Return whether each peak is too narrow, untraced, or one of more than a mesh can hold."""
     _, of_width, counts = np.unique(-peaks.widths, return_inverse=True, return_counts=True)
     too_many = (np.cumsum(counts) > _MOST_CELLS[dimension])[of_width]
     return too_many | ~peaks.traced | (peaks.widths < _NARROWEST)
 
 
-def _require_harmless(medium: GeneralMedium, key: str, gauge: Gauge, peaks: Spots) -> None:
+def _require_harmless(
+    medium: GeneralMedium, key: str, scale: FormulaScale, peaks: FeaturePoints
+) -> None:
     with np.errstate(all="ignore"):
-        directions = gauge.narrow_directions(peaks.points, peaks.widths)
-        effects = gauge.strength(peaks.points, peaks.heights) * (2 * peaks.widths) ** directions
+        directions = scale.narrow_directions(peaks.points, peaks.widths)
+        effects = scale.strength(peaks.points, peaks.heights) * (2 * peaks.widths) ** directions
     if key.endswith(POTENTIAL):  # a step changes the density on all of one side
         effects = np.maximum(effects, peaks.heights * (directions == 1) * ~peaks.traced)
     # The points of any cell meet a thick sheet, so the estimate covers a step or a mild one.
@@ -85,8 +94,8 @@ def _require_harmless(medium: GeneralMedium, key: str, gauge: Gauge, peaks: Spot
         )
 
 
-def _gauges(medium: GeneralMedium) -> Iterator[tuple[str, Gauge, list[int]]]:
-    """Yield each formula's key and gauge once, with the zones in which it acts."""
+def _formula_scales(medium: GeneralMedium) -> Iterator[tuple[str, FormulaScale, list[int]]]:
+    """Yield each formula's key and scale once, with the zones in which it acts."""
     box = medium.box
     uses: dict[FormulaField, list[int]] = defaultdict(list)
     keys: dict[FormulaField, str] = {}
@@ -106,16 +115,16 @@ def _gauges(medium: GeneralMedium) -> Iterator[tuple[str, Gauge, list[int]]]:
             if row != column and isinstance(entry, FormulaField):
                 diagonals[entry] = [matrix[row, row], matrix[column, column]]
     for field, zones in uses.items():
-        gauge: Gauge = Logarithm(field, box)
+        scale: FormulaScale = Logarithm(field, box)
         if field in diagonals:
-            gauge = Correlation(field, box, diagonals[field])
+            scale = Correlation(field, box, diagonals[field])
         elif keys[field].endswith(POTENTIAL):
-            gauge = Energy(field, box)
+            scale = Energy(field, box)
         elif keys[field].endswith((SOURCE, DRIFT, DECAY)):
             # A region that wraps through a periodic wall has a copy of it on either side.
             copies = {each: uses[each] for each in uses if each.formula is field.formula}
-            gauge = _amount(medium, field, copies, keys[field].endswith(DRIFT))
-        yield keys[field], gauge, zones
+            scale = _amount(medium, field, copies, keys[field].endswith(DRIFT))
+        yield keys[field], scale, zones
 
 
 def _amount(
@@ -137,7 +146,7 @@ def _amount(
     return Amount(field, box, typical, float(np.prod(2 * medium.half_sides)))
 
 
-def _domain(medium: GeneralMedium, zones: list[int]) -> Domain:
+def _domain(medium: GeneralMedium, zones: list[int]) -> FormulaDomain:
     half, spacing = medium.half_sides, 1 / 512
     outline = np.vstack([medium.outline_points(zone, 1 / 64) for zone in zones])
     margin = 0.01 + 0.1 * np.ptp(outline, axis=0)
@@ -156,4 +165,4 @@ def _domain(medium: GeneralMedium, zones: list[int]) -> Domain:
         gaps = [np.linalg.norm(points - ball.centre, axis=1) - ball.radius for ball in medium.balls]
         return (np.abs(gaps) < distance).any(axis=0)
 
-    return Domain(bounds, contains, near_edges)
+    return FormulaDomain(bounds, contains, near_edges)

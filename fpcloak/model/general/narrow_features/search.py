@@ -11,11 +11,11 @@ from itertools import product
 import numpy as np
 
 from fpcloak.arrays import Array, Counts, Flags
-from fpcloak.model.general.narrow_features.sensitivity import Gauge
+from fpcloak.model.general.narrow_features.sensitivity import FormulaScale
 
 # Wider features than this [L] are met by the probes of a zone.
 REACH = {1: 2.0**-6, 2: 2.0**-6, 3: 2.0**-4}
-# The least height, in a gauge's units, and the least effect on a result that is looked for.
+# The least height, in a scale's units, and the least effect on a result that is looked for.
 _FAINT, _NEGLIGIBLE = {1: 0.05, 2: 0.05, 3: 0.15}, 1e-5
 _FIRST_BOXES, _SMALLEST_BOX = 8, 1e-13
 # The most boxes of one size: at first, and once too many have had to be dropped.
@@ -23,7 +23,7 @@ _MOST_BOXES, _FEWEST_BOXES = 2**16, 2**11
 
 
 @dataclass(frozen=True, eq=False)
-class Domain:
+class FormulaDomain:
     """The part of the box in which a formula acts.
 
     ``near_edges`` takes points and a distance, and may err towards yes.
@@ -35,7 +35,7 @@ class Domain:
 
 
 @dataclass(frozen=True, eq=False)
-class Spots:
+class FeaturePoints:
     """Points on narrow features. The formula bends by ``heights`` within about ``widths`` [L]."""
 
     points: Array
@@ -44,13 +44,13 @@ class Spots:
     on_step: Flags  # it passes from one level to another there, which samples on both sides show
     traced: Flags  # the rest of this feature has its points too
 
-    def __getitem__(self, chosen: Flags | Counts) -> "Spots":
-        return Spots(*(getattr(self, field.name)[chosen] for field in fields(self)))
+    def __getitem__(self, chosen: Flags | Counts) -> "FeaturePoints":
+        return FeaturePoints(*(getattr(self, field.name)[chosen] for field in fields(self)))
 
     def __len__(self) -> int:
         return len(self.widths)
 
-    def thinned(self, spacing: float) -> "Spots":
+    def thinned(self, spacing: float) -> "FeaturePoints":
         """Return only the highest spot in each cell of ``spacing`` times its width."""
         spots = self[np.argsort(-self.heights, kind="stable")]
         cells = np.floor(spots.points / (spacing * spots.widths[:, None]))
@@ -63,28 +63,30 @@ class Feature:
 
     key: str
     points: Array  # at which to check any table of the formula
-    peaks: Spots  # at which cells must be about as small as the widths
+    peaks: FeaturePoints  # at which cells must be about as small as the widths
     overlooked: bool  # it has a step that is too sharp for a table of its gradient
 
 
-def searched(gauge: Gauge, domain: Domain) -> tuple[Spots, Array]:
+def searched(scale: FormulaScale, domain: FormulaDomain) -> tuple[FeaturePoints, Array]:
     """Return a formula's narrow spots, and any points that were met where it has no valid value."""
     dimension = domain.bounds.shape[1]
     found = [(np.empty((0, dimension)), np.empty(0), np.empty(0))]
     with np.errstate(all="ignore"):
-        for centres, size, complete_to in _small_boxes(gauge, domain):
+        for centres, size, complete_to in _small_boxes(scale, domain):
             found.append((centres, np.full(len(centres), size), complete_to))
         points, sizes, complete_to = map(np.concatenate, zip(*found, strict=True))
-        valid = np.isfinite(gauge.levels(points))
-        widths, heights, on_step = _measured(gauge, domain, points[valid], sizes[valid])
-        spots = Spots(points[valid], widths, heights, on_step, widths >= complete_to[valid])
-        real = gauge.strength(spots.points, heights) * widths > _NEGLIGIBLE
+        valid = np.isfinite(scale.levels(points))
+        widths, heights, on_step = _measured(scale, domain, points[valid], sizes[valid])
+        spots = FeaturePoints(points[valid], widths, heights, on_step, widths >= complete_to[valid])
+        real = scale.strength(spots.points, heights) * widths > _NEGLIGIBLE
     # In the smallest boxes, rounding alone can make 0/0 of a sound formula.
     invalid = points[~valid & (sizes > 1e-6)]
     return spots[real & (widths < REACH[dimension] / 2)].thinned(0.5), invalid
 
 
-def _small_boxes(gauge: Gauge, domain: Domain) -> Iterator[tuple[Array, float, Array]]:
+def _small_boxes(
+    scale: FormulaScale, domain: FormulaDomain
+) -> Iterator[tuple[Array, float, Array]]:
     """Yield each size's box centres, the size, and down to which size none nearby was dropped."""
     low, high = domain.bounds
     dimension, most = len(low), _MOST_BOXES
@@ -105,9 +107,9 @@ def _small_boxes(gauge: Gauge, domain: Domain) -> Iterator[tuple[Array, float, A
             needed[outside] = domain.near_edges(centres[outside], size)
         if size < REACH[dimension] / 2:
             yield centres[inside], size, complete_to[family[inside]]
-        heights = gauge.hidden_heights(centres, sides, inside)
+        heights = scale.hidden_heights(centres, sides, inside)
         # A feature does most if it runs right across the medium.
-        effects = gauge.strength(centres, heights) * size
+        effects = scale.strength(centres, heights) * size
         split = np.flatnonzero(needed & (heights > _FAINT[dimension]) & (effects > _NEGLIGIBLE))
         if len(split) > (room := most // len(halves)):
             split = split[_by_urgency(family[split], effects[split] * inside[split])]
@@ -129,24 +131,24 @@ def _by_urgency(family: Counts, effects: Array) -> Counts:
 
 
 def _measured(
-    gauge: Gauge, domain: Domain, points: Array, sizes: Array
+    scale: FormulaScale, domain: FormulaDomain, points: Array, sizes: Array
 ) -> tuple[Array, Array, Flags]:
     """Return the width and height of the feature at each point, and whether it is a step.
 
     They come from the bends over ever shorter distances. Halving the distance quarters a smooth
     bend, but leaves that of a narrower feature.
     """
-    reach, faint, here = REACH[points.shape[1]], _FAINT[points.shape[1]], gauge.levels(points)
+    reach, faint, here = REACH[points.shape[1]], _FAINT[points.shape[1]], scale.levels(points)
     widths, heights = np.full(len(points), np.inf), np.zeros(len(points))
-    on_step, units = np.zeros(len(points), dtype=bool), gauge.units(points, here)
+    on_step, units = np.zeros(len(points), dtype=bool), scale.units(points, here)
     # Other distances are left to the centres of larger and smaller boxes.
     farthest = 32 * sizes
     distance, wider = reach, np.where(farthest < reach, np.inf, 0)
     while distance >= sizes.min(initial=np.inf):
         active = np.flatnonzero((sizes <= distance) & (distance <= farthest))
-        bends, steps = _bends(gauge, domain, points[active], here[active], distance)
+        bends, steps = _bends(scale, domain, points[active], here[active], distance)
         bends /= units[active]
-        sharp = bends > np.clip(0.6 * wider[active], faint, gauge.large)
+        sharp = bends > np.clip(0.6 * wider[active], faint, scale.large)
         fresh = sharp & (widths[active] > 2 * distance)
         on_step[active[fresh]], heights[active[fresh]] = steps[fresh], 0
         heights[active] = np.maximum(heights[active], bends * sharp)
@@ -156,12 +158,12 @@ def _measured(
 
 
 def _bends(
-    gauge: Gauge, domain: Domain, points: Array, here: Array, distance: float
+    scale: FormulaScale, domain: FormulaDomain, points: Array, here: Array, distance: float
 ) -> tuple[Array, Flags]:
     """Return the largest second difference on any axis, and whether the steepest is monotonic."""
 
     def changes(places: Array, start: Array) -> Array:
-        return np.where(domain.contains(places), gauge.levels(places) - start, np.nan)
+        return np.where(domain.contains(places), scale.levels(places) - start, np.nan)
 
     bends, variations, monotonic = [], [], []
     for shift in distance * np.eye(points.shape[1]):

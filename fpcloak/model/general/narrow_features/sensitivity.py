@@ -1,7 +1,7 @@
 """How much a change of each kind of field matters. Points are in units of the box.
 
-A *height* is a change in a gauge's units. Its *strength*, times the share of the box that it
-fills, is about the relative change of a result.
+A *height* is a change in the units of a formula's scale. Its *strength*, times the share of
+the box that it fills, is about the relative change of a result.
 """
 
 from abc import ABC, abstractmethod
@@ -15,7 +15,7 @@ from fpcloak.model.box import Box
 from fpcloak.model.fields.scalars import Field, FormulaField
 
 
-class Gauge(ABC):
+class FormulaScale(ABC):
     """The scale on which changes of one formula are measured as heights.
 
     By default a height acts as an exponent, so one of 1 is ``large`` beside any greater one.
@@ -56,12 +56,12 @@ class Gauge(ABC):
     def _heights(self, bounds: Enclosure, centres: Array, volumes: Array) -> Array: ...
 
 
-class Energy(Gauge):
+class Energy(FormulaScale):
     def _heights(self, bounds: Enclosure, centres: Array, volumes: Array) -> Array:
         return bounds.remainder
 
 
-class Logarithm(Gauge):
+class Logarithm(FormulaScale):
     """The logarithmic scale of a diffusivity, or of an entry on a tensor's diagonal."""
 
     def levels(self, points: Array) -> Array:
@@ -72,7 +72,7 @@ class Logarithm(Gauge):
         return np.where(bounds.range.high > 0, heights, 0)
 
 
-class Correlation(Gauge):
+class Correlation(FormulaScale):
     """The scale of an entry off a tensor's diagonal, from the two on the ``diagonal`` by it."""
 
     def __init__(self, formula: FormulaField, box: Box, diagonal: Sequence[Field]) -> None:
@@ -87,7 +87,7 @@ class Correlation(Gauge):
         return bounds.remainder / self.units(centres, bounds.centre)
 
 
-class Amount(Gauge):
+class Amount(FormulaScale):
     """The scale of a drift, a decay or a source, which acts by its size over the ``typical`` one.
 
     The typical size rises when a search finds more than the samples had.
