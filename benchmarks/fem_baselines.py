@@ -34,7 +34,7 @@ def on_our_mesh(degree, dts):
 
     from fpcloak.fem.algebra.linear_solvers import Solver
     from fpcloak.fem.discretisation.operators import Operators
-    from fpcloak.fem.discretisation.space import Domain, Space
+    from fpcloak.fem.discretisation.space import MeshDomain, Space
     from fpcloak.fem.meshes.refinement import first_sizing
     from fpcloak.fem.radial.layered_mesh import generate
     from fpcloak.fem.radial.radial_medium import MeshedRadialMedium
@@ -42,7 +42,9 @@ def on_our_mesh(degree, dts):
 
     scaled = ScaledCase.of(fp.Case(times=TIMES))
     medium = MeshedRadialMedium(scaled)
-    domain = Domain.distribute(generate(medium.cloak, first_sizing(scaled)), scaled, MPI.COMM_SELF)
+    domain = MeshDomain.distribute(
+        generate(medium.cloak, first_sizing(scaled)), scaled, MPI.COMM_SELF
+    )
     operators, solvers = Operators(Space(domain, degree), medium), []
 
     def factorise(shift):

@@ -7,7 +7,7 @@ One steady solve gives it, so refining for it alone is far cheaper than refining
 from fpcloak.fem.algebra.evolution import exit_times_of
 from fpcloak.fem.algebra.resolvents import resolvents
 from fpcloak.fem.discretisation.operators import Operators
-from fpcloak.fem.discretisation.space import Domain, Space
+from fpcloak.fem.discretisation.space import MeshDomain, Space
 from fpcloak.fem.meshes.refinement import STALLED, Refinement, first_degree
 from fpcloak.fem.readout.exit_times import CheckedExitTimes, ExitTimes, checked_exit_times
 
@@ -44,7 +44,7 @@ def refined_exit_times(
     return best
 
 
-def _solved(refinement: Refinement, domain: Domain, degree: int) -> ExitTimes:
+def _solved(refinement: Refinement, domain: MeshDomain, degree: int) -> ExitTimes:
     operators = Operators(Space(domain, degree), refinement.medium)
     with resolvents(operators) as solvers:
         values = exit_times_of(solvers)

@@ -18,7 +18,7 @@ from fpcloak.fem.algebra.resolvents import resolvents
 from fpcloak.fem.algebra.solver_choice import wants_iterations
 from fpcloak.fem.discretisation.elements import CompilationClock
 from fpcloak.fem.discretisation.operators import Operators
-from fpcloak.fem.discretisation.space import Domain, Space
+from fpcloak.fem.discretisation.space import MeshDomain, Space
 from fpcloak.fem.exit_time import refined_exit_times
 from fpcloak.fem.general.indicators import indicators
 from fpcloak.fem.meshes.refinement import STALLED, Refinement, first_degree, first_sizing
@@ -363,7 +363,7 @@ def _judged(
 
 
 def _attempt(
-    refinement: Refinement, domain: Domain, degree: int, before: Attempt | None = None
+    refinement: Refinement, domain: MeshDomain, degree: int, before: Attempt | None = None
 ) -> Attempt:
     """Solve on one mesh at one degree.
 

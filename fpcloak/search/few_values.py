@@ -13,7 +13,7 @@ from fpcloak.runtime.mpi import on_root, together
 from fpcloak.search.design_search import Descent, Ending, Note, Problem, Round, unless_impossible
 from fpcloak.search.goals import CLOAKING
 from fpcloak.search.probes import Trial
-from fpcloak.search.survey import Survey, Trials, differences
+from fpcloak.search.survey import ProbeSurvey, Trials, differences
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
@@ -57,11 +57,13 @@ class _OnOneMesh:
         residuals = problem.residuals(point, case, fem)
         return Trial(point, residuals, problem.merit(point, residuals), _outputs(fem))
 
-    def survey(self) -> Survey:
+    def survey(self) -> ProbeSurvey:
         """Return the survey of the best point so far."""
         best = self.path[-1]
         coordinates = list(range(len(best.point)))
-        return Survey(self._problem, self._task, self.trials, best, coordinates, self._remeshes)
+        return ProbeSurvey(
+            self._problem, self._task, self.trials, best, coordinates, self._remeshes
+        )
 
     def keep_if_better(self, trial: Trial) -> None:
         if trial.merit < self.path[-1].merit:
@@ -82,7 +84,7 @@ class _Scaled:
     """
 
     def __init__(
-        self, mesh: _OnOneMesh, survey: Survey, chosen: Flags, limits: tuple[Array, Array]
+        self, mesh: _OnOneMesh, survey: ProbeSurvey, chosen: Flags, limits: tuple[Array, Array]
     ) -> None:
         self._mesh, self._centre, self._chosen = mesh, survey.centre, np.flatnonzero(chosen)
         self._steps, self.both_sides = survey.steps[chosen], survey.remeshes[chosen]
@@ -162,7 +164,7 @@ def by_differences(problem: Problem, task: Round, comm: "Intracomm", note: Note)
     )
 
 
-def _lower_the_value(scaled: _Scaled, survey: Survey, sign: float, steps: int) -> dict:
+def _lower_the_value(scaled: _Scaled, survey: ProbeSurvey, sign: float, steps: int) -> dict:
     """Minimise by SLSQP, scaled so that its first step is Newton's, or else a large one."""
     scaled.both_sides = np.ones(len(scaled.start), dtype=bool)
     slopes, bends = (np.abs(each[:, 0]) for each in scaled.derivatives(scaled.start))
@@ -209,7 +211,7 @@ def _sizes_for_mismatches(scaled: _Scaled, change: float) -> Array:
     return 1 / np.maximum(slopes / change, 1)
 
 
-def _lower_the_largest(scaled: _Scaled, survey: Survey, steps: int) -> dict:
+def _lower_the_largest(scaled: _Scaled, survey: ProbeSurvey, steps: int) -> dict:
     """Minimise the largest mismatch by SLSQP, as a further unknown that bounds every residual."""
     scaled.unit = survey.centre.merit or 1.0
     scaled.sizes = _sizes_for_mismatches(scaled, 10.0)

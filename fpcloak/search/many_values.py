@@ -26,7 +26,7 @@ from fpcloak.search.design_search import (
 from fpcloak.search.goals import CLOAKING, MEAN_TIME, SHARE
 from fpcloak.search.gradients import linearised, target_of
 from fpcloak.search.probes import Trial
-from fpcloak.search.survey import FIRST_PROBE, Survey, Trials, differences
+from fpcloak.search.survey import FIRST_PROBE, ProbeSurvey, Trials, differences
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
@@ -188,7 +188,9 @@ class _MapDescent:
             Trials(self._penalised.trial, MPI.COMM_SELF),
             np.zeros(len(numbers), bool),
         )
-        survey = Survey(self._problem, self._task, trials, self._first.trial, numbers, remeshes)
+        survey = ProbeSurvey(
+            self._problem, self._task, trials, self._first.trial, numbers, remeshes
+        )
         self._penalised.steps, self._sizes[numbers] = survey.steps, survey.large_steps
         for trial in survey.better_trials():
             self._keep_if_better(trial)

@@ -46,7 +46,7 @@ class Trials:
         self._known |= {trial.point.tobytes(): trial for trial in trials}
 
 
-class Survey:
+class ProbeSurvey:
     """A survey probes round ``centre`` along some ``coordinates``. Everything in it is collective.
 
     ``remeshes`` says which of them change the mesh. ``steps`` are those for differences, and

@@ -13,7 +13,7 @@ from fpcloak.fem.algebra.resolvents import resolvents
 from fpcloak.fem.discretisation.dense_assembly import dense_assembly
 from fpcloak.fem.discretisation.elements import Forms, forms
 from fpcloak.fem.discretisation.operators import Operators
-from fpcloak.fem.discretisation.space import Domain, Space
+from fpcloak.fem.discretisation.space import MeshDomain, Space
 from fpcloak.model.scaled import ScaledCase
 from fpcloak.runtime.gmsh_session import load_gmsh
 from fpcloak.runtime.progress import progress_bar
@@ -43,7 +43,7 @@ def solid(name, **fem):
 def meshed(case):
     load_gmsh()
     refinement = solver.refinement_for(ScaledCase.of(case), MPI.COMM_SELF)
-    return refinement, Domain.distribute(
+    return refinement, MeshDomain.distribute(
         refinement._mesh(refinement.sizing), refinement.scaled, MPI.COMM_SELF
     )
 
@@ -193,7 +193,7 @@ import fpcloak as fp
 from fpcloak.fem import solver
 from fpcloak.fem.discretisation.operators import Operators
 from fpcloak.fem.algebra.resolvents import resolvents
-from fpcloak.fem.discretisation.space import Domain, Space
+from fpcloak.fem.discretisation.space import MeshDomain, Space
 from fpcloak.model.scaled import ScaledCase
 from mpi4py import MPI
 solver.load_gmsh()

@@ -5,7 +5,7 @@ import pytest
 from necks import squares
 
 import fpcloak as fp
-from fpcloak.fem.general.meshing.feature_sizes import Sizes
+from fpcloak.fem.general.meshing.feature_sizes import SizeField
 from fpcloak.fem.meshes.refinement import first_sizing
 from fpcloak.fem.solver import refinement_for
 from fpcloak.model.scaled import ScaledCase
@@ -32,7 +32,7 @@ def test_the_layer_of_a_decay_follows_the_slow_axis_of_a_tensor():
     def size_on_the_outline(tensor):
         disc = fp.Disc([0, 0], 0.2, diffusivity=tensor, decay=1e3)
         sizing = first_sizing(ScaledCase.of(fp.Case(regions=[disc], form="fick")))
-        return Sizes(sizing, 1000)(np.array([[0.2, 0.0]]))[0]
+        return SizeField(sizing, 1000)(np.array([[0.2, 0.0]]))[0]
 
     along_x, along_y = (size_on_the_outline(np.diag(d).tolist()) for d in ([1, 0.01], [0.01, 1]))
     assert along_x == pytest.approx(along_y) and along_x < 0.02

@@ -7,7 +7,7 @@ import pytest
 from support import ROOT
 
 import fpcloak as fp
-from fpcloak.fem.radial.shell_coefficients import Coefficients
+from fpcloak.fem.radial.shell_coefficients import ShellCoefficients
 from fpcloak.particles import ensemble
 from fpcloak.validation import buildable, closed_forms, open_questions, run, runner
 from fpcloak.validation import solver_checks as checks
@@ -109,8 +109,8 @@ def test_validate_passes_and_then_fails_with_a_broken_solver(cli, monkeypatch):
     )
     assert cloaked < bare / 10 and "two shells, Fick" in said
 
-    weight = Coefficients.weight
-    monkeypatch.setattr(Coefficients, "weight", lambda *arguments: 1.01 * weight(*arguments))
+    weight = ShellCoefficients.weight
+    monkeypatch.setattr(ShellCoefficients, "weight", lambda *arguments: 1.01 * weight(*arguments))
     monkeypatch.setattr(checks, "GROUPS", (checks.reference_values,))
     monkeypatch.setattr(run, "CLAIMS", run.CLAIMS[:1])
     monkeypatch.setattr(open_questions, "design_checks", lambda runner: ())

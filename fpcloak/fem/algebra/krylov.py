@@ -21,7 +21,7 @@ class Motion(ABC):
 
 
 @dataclass(frozen=True, eq=False)
-class Modes(Motion):
+class ModalSolution(Motion):
     """This projected solution is Σ e^(−rate·t)·mode, where rates and modes may be complex."""
 
     rates: np.ndarray
@@ -157,7 +157,9 @@ class SymmetricSpace(KrylovSpace):
         lasting = inverse_rates > 1e-15 * inverse_rates.max(initial=0)
         inverse_rates, shapes = inverse_rates[lasting], shapes.T[lasting]
         amplitudes = shapes @ self._load[: self.size] / inverse_rates
-        return Modes(np.maximum(1 / inverse_rates - self._floor, 0), amplitudes[:, None] * shapes)
+        return ModalSolution(
+            np.maximum(1 / inverse_rates - self._floor, 0), amplitudes[:, None] * shapes
+        )
 
 
 class ArnoldiSpace(KrylovSpace):
@@ -190,7 +192,7 @@ class ArnoldiSpace(KrylovSpace):
         projection, shift = self._projection[: self.size, : self.size], self._shift
         first = self._first_norm * np.eye(self.size, 1).ravel()
         if not self.size:
-            return Modes(np.zeros(0), np.zeros((0, 0)))
+            return ModalSolution(np.zeros(0), np.zeros((0, 0)))
         lifetimes, shapes = np.linalg.eig(projection)
         # Modes this fast are gone long before the earliest time.
         shortest = 1e-4 / shift
@@ -198,7 +200,7 @@ class ArnoldiSpace(KrylovSpace):
             lasting = (lifetimes.real > 0) & (np.abs(lifetimes) > shortest)
             amplitudes = np.linalg.solve(shapes, first)[lasting]
             rates = 1 / lifetimes[lasting] - self._floor
-            return Modes(rates, (amplitudes * (rates + shift))[:, None] * shapes.T[lasting])
+            return ModalSolution(rates, (amplitudes * (rates + shift))[:, None] * shapes.T[lasting])
         triangle, axes, kept = linalg.schur(
             projection,
             sort=lambda real, imaginary: real > 0 and np.hypot(real, imaginary) > shortest,

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from fpcloak.arrays import Array, Counts
-from fpcloak.fem.discretisation.space import Domain
+from fpcloak.fem.discretisation.space import MeshDomain
 
 _MARGIN = 1e-7
 
 
-def locate(domain: Domain, points: Array) -> tuple[Counts, Counts, Array]:
+def locate(domain: MeshDomain, points: Array) -> tuple[Counts, Counts, Array]:
     """Return which points this rank's cells hold, those cells, and the reference coordinates.
 
     A point belongs to one rank only, or to none if it is in a hole. Collective.

@@ -17,7 +17,7 @@ from fpcloak.model.scaled import ScaledCase
 
 
 @dataclass(frozen=True, eq=False)
-class Domain:
+class MeshDomain:
     """A domain holds this rank's cells: their periodic topology in ``mesh``, and their geometry.
 
     Cells of any kind have ``corners``, ``positions`` and ``reference_of``, from the cloak's centre.
@@ -30,7 +30,7 @@ class Domain:
     cell_count: int
 
     @classmethod
-    def distribute(cls, curved: Any, scaled: ScaledCase, comm: MPI.Intracomm) -> "Domain":
+    def distribute(cls, curved: Any, scaled: ScaledCase, comm: MPI.Intracomm) -> "MeshDomain":
         """Partition a mesh of curved cells over the ranks, and return this rank's part.
 
         Collective.
@@ -74,7 +74,7 @@ class Space:
     A *vector* in it is the array of this rank's own unknowns.
     """
 
-    def __init__(self, domain: Domain, degree: int) -> None:
+    def __init__(self, domain: MeshDomain, degree: int) -> None:
         self.domain, self.degree = domain, degree
         self.element = lagrange_element(domain.scaled.dimension, degree)
         self.functions = fem.functionspace(domain.mesh, self.element)

@@ -13,7 +13,7 @@ from fpcloak.fem import solver
 from fpcloak.fem.algebra.evolution import evolve
 from fpcloak.fem.algebra.resolvents import resolvents
 from fpcloak.fem.discretisation.operators import Operators
-from fpcloak.fem.discretisation.space import Domain, Space
+from fpcloak.fem.discretisation.space import MeshDomain, Space
 from fpcloak.fem.fixed.densities import density_on_a_grid, density_on_a_mesh
 from fpcloak.fem.image.first_passage import ImagePassage
 from fpcloak.fem.image.grid_fields import GridFields
@@ -74,7 +74,7 @@ class FixedMesh:
             mesh = self._refinement.moved(scaled) if type(own) is type(self._refinement) else None
             mesh = mesh or self._refinement.remeshed(own)
             if self._space is None or not np.array_equal(mesh.glued, self._glued):
-                self._space = Space(Domain.distribute(mesh, scaled, _ALONE), self.degree)
+                self._space = Space(MeshDomain.distribute(mesh, scaled, _ALONE), self.degree)
                 self._glued, self._order = mesh.glued, self._space.domain.order
             space = copy(self._space)
             space.domain = replace(space.domain, scaled=scaled, cells=mesh.cells[self._order])

@@ -9,7 +9,7 @@ import numpy as np
 from mpi4py import MPI
 
 from fpcloak.arrays import Array, Flags
-from fpcloak.fem.discretisation.space import Domain
+from fpcloak.fem.discretisation.space import MeshDomain
 from fpcloak.fem.general.coarseness import unresolved_features
 from fpcloak.fem.general.curved_cells import NONE, GeneralMesh
 from fpcloak.fem.general.indicators import Indicators
@@ -35,7 +35,7 @@ _CELLS_ACROSS_A_LAYER = 12
 
 
 class GeneralRefinement(Refinement):
-    def caveats(self, domain: Domain) -> list[str]:
+    def caveats(self, domain: MeshDomain) -> list[str]:
         return unresolved_features(domain)
 
 
@@ -99,7 +99,7 @@ class AdaptiveRefinement(GeneralRefinement):
         self._latest = self._latest or moved_mesh(mesh, layers, self.scaled, self.scaled)
         return self._latest
 
-    def levels(self, degree: int) -> Iterator[tuple[Domain, int]]:
+    def levels(self, degree: int) -> Iterator[tuple[MeshDomain, int]]:
         if self.settings.mesh is None:
             bulk = 2 * math.prod(2 * self.scaled.half_sides) / (0.25 * self.sizing.scale) ** 2
             self._require_room(bulk, self.settings.degree or 2)
@@ -109,7 +109,7 @@ class AdaptiveRefinement(GeneralRefinement):
         affordable = max(math.isqrt(2 * room // cells), 3 if self._fits(cells, 3) else 2)
         degree = self.settings.degree or min(degree, affordable)
         self._require_room(cells, degree)
-        domain = Domain.distribute(first, self.scaled, self.comm)
+        domain = MeshDomain.distribute(first, self.scaled, self.comm)
         while True:
             yield domain, degree
             mesh, higher, self.limit = on_root(self.comm, partial(self._next, degree))
@@ -120,9 +120,9 @@ class AdaptiveRefinement(GeneralRefinement):
                 self.limit = "fem.max_unknowns"
                 return
             if mesh is not None:
-                domain = Domain.distribute(mesh, self.scaled, self.comm)
+                domain = MeshDomain.distribute(mesh, self.scaled, self.comm)
 
-    def inspect(self, indicators: Callable[[], Indicators], domain: Domain) -> None:
+    def inspect(self, indicators: Callable[[], Indicators], domain: MeshDomain) -> None:
         found, cells = indicators(), domain.cells
         parts = self.comm.gather(
             (found.missed, found.unmatched, cells.parent, cells.corner, cells.tip)
@@ -149,7 +149,7 @@ class AdaptiveRefinement(GeneralRefinement):
         of_cells = max(_SAFETY * self._contraction, _LEAST_ERROR_PER_CHANGE)
         return min(of_cells + _SAFETY * self.corner_error / change, 1.0)
 
-    def can_resolve(self, layers: Array, domain: Domain, degree: int) -> bool:
+    def can_resolve(self, layers: Array, domain: MeshDomain, degree: int) -> bool:
         """Return whether the unknowns allow for resolving these boundary layers.
 
         Only the cells along a layer shrink, and a few more grade the mesh beside each.
@@ -188,7 +188,7 @@ class AdaptiveRefinement(GeneralRefinement):
                 ]
             )
 
-    def aim_at_points(self, domain: Domain, excesses: Array, largest: float) -> None:
+    def aim_at_points(self, domain: MeshDomain, excesses: Array, largest: float) -> None:
         # Indicators are energies, which at a corner fall as the square of the error at a point.
         energies = excesses**2 * self._tolerance
         self.inspect(partial(Indicators, energies, np.zeros_like(energies)), domain)

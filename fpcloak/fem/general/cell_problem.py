@@ -16,7 +16,7 @@ import numpy as np
 from fpcloak.arrays import Array, Counts, Flags
 from fpcloak.fem.algebra.resolvents import Resolvents
 from fpcloak.fem.discretisation.operators import Operators
-from fpcloak.fem.discretisation.space import Domain
+from fpcloak.fem.discretisation.space import MeshDomain
 from fpcloak.fem.general.indicators import CellEnergies, Indicators
 from fpcloak.fem.general.meshing.connectivity import facet_corners, facing_pairs
 from fpcloak.model.general.percolation import winding_parts
@@ -31,7 +31,7 @@ class Parts:
     touches: Flags  # [part][wall]
 
     @classmethod
-    def of(cls, domain: Domain) -> "Parts":
+    def of(cls, domain: MeshDomain) -> "Parts":
         """Find the connected parts of a domain, across periodic walls and membranes. Collective."""
         cells, half = domain.cells, domain.scaled.half_sides
         middles = cells.corners[:, facet_corners(len(half) + 1)].mean(axis=2)
@@ -48,7 +48,7 @@ class Parts:
         first = sum(len(rank[0]) for rank in ranks[: domain.comm.rank])
         return cls(part[first : first + len(cells)], winds, np.transpose(on_walls) > 0)
 
-    def totals(self, domain: Domain, by_cell: Array) -> Array:
+    def totals(self, domain: MeshDomain, by_cell: Array) -> Array:
         """Return the sum over each part of a value that is given for each cell. Collective."""
         return domain.total(np.bincount(self.of_cell, by_cell, len(self.winds)).astype(float))
 

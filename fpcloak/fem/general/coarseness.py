@@ -3,14 +3,14 @@
 import numpy as np
 
 from fpcloak.fem.discretisation.locate import locate
-from fpcloak.fem.discretisation.space import Domain
+from fpcloak.fem.discretisation.space import MeshDomain
 from fpcloak.model.fields.scalars import place
 
 # The quadrature points of a longer cell may all miss the feature.
 _MOST_WIDTHS_PER_CELL = 12.0
 
 
-def unresolved_features(domain: Domain) -> list[str]:
+def unresolved_features(domain: MeshDomain) -> list[str]:
     """Return a warning for each formula with a feature far narrower than its cell. Collective."""
     case, warnings = domain.scaled.case, []
     for feature in case.general.features:

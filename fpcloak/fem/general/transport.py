@@ -11,7 +11,7 @@ from fpcloak.arrays import Array
 from fpcloak.errors import ComputationError, InputError
 from fpcloak.fem.algebra.resolvents import resolvents
 from fpcloak.fem.discretisation.operators import Operators
-from fpcloak.fem.discretisation.space import Domain, Space
+from fpcloak.fem.discretisation.space import MeshDomain, Space
 from fpcloak.fem.general.adaptive_refinement import general_refinement
 from fpcloak.fem.general.cell_problem import (
     CellSolution,
@@ -97,7 +97,7 @@ def _best_attempt(question: Question, refinement: Refinement) -> _Attempt:
 
 
 def _attempt(
-    question: Question, refinement: Refinement, domain: Domain, parts: Parts, degree: int
+    question: Question, refinement: Refinement, domain: MeshDomain, parts: Parts, degree: int
 ) -> _Attempt:
     """Solve the transport problem at one degree, and show the refinement where its error lies."""
     operators = Operators(Space(domain, degree), refinement.medium)

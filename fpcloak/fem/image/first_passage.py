@@ -13,7 +13,7 @@ from fpcloak.fem.image.bracket import Bracket
 from fpcloak.fem.image.cell_network import CellNetwork
 from fpcloak.fem.image.grid_fields import GridFields, Pair
 from fpcloak.fem.image.grid_solution import GridSolution
-from fpcloak.fem.image.modes import Modes, draining_modes, sealed_modes
+from fpcloak.fem.image.modes import NetworkModes, draining_modes, sealed_modes
 from fpcloak.fem.image.network import Network
 from fpcloak.fem.image.slab import Slab
 from fpcloak.fem.image.subdivision import Subdivision
@@ -109,7 +109,7 @@ class ImagePassage:
             sealed = self._by_both(slab.restricted(self.sealed[parts]), sealed_modes)
         return GridSolution(GridFields(self.scaled, draining, sealed), self._bracket)
 
-    def _by_both(self, slab: Slab, evolve: Callable[..., Modes]) -> Pair:
+    def _by_both(self, slab: Slab, evolve: Callable[..., NetworkModes]) -> Pair:
         evolved = partial(evolve, scaled=self.scaled, step=self._step)
         networks = (kind(slab, self.scaled.case.sinks) for kind in (CellNetwork, VertexNetwork))
         by_cells, by_vertices = (evolved(network, *self._load(network)) for network in networks)

@@ -9,7 +9,7 @@ import numpy as np
 
 from fpcloak.arrays import Array, Counts
 from fpcloak.fem.image.grid_function import function_on_cells
-from fpcloak.fem.image.modes import Modes
+from fpcloak.fem.image.modes import NetworkModes
 from fpcloak.fem.image.slab import Slab
 from fpcloak.fem.image.vertex_network import VertexNetwork, shape_function
 from fpcloak.fem.readout.queries import scaled_points, scaled_time
@@ -21,9 +21,9 @@ from fpcloak.runtime.mpi import on_root
 _REPLICATES, _POINTS = 8, 30_000
 
 # Picks one u from a network's evolution.
-type State = Callable[[Modes], Array]
+type State = Callable[[NetworkModes], Array]
 # The same pores by mixed elements, and by trilinear ones.
-type Pair = tuple[Modes, Modes]
+type Pair = tuple[NetworkModes, NetworkModes]
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,13 +78,13 @@ class GridFields:
         draining = self._at_points(points, lambda m: 1.0 * np.isfinite(m.exit_times), 1.0)
         return np.where(draining > 0.5, found, np.nan)
 
-    def steady_state(self, modes: Modes) -> Array:
+    def steady_state(self, modes: NetworkModes) -> Array:
         if modes not in self.draining:
             return modes.resting
         return (self.scaled.case.box.time_scale / modes.rates) @ modes.shapes
 
     @staticmethod
-    def _exit_times(modes: Modes) -> Array:
+    def _exit_times(modes: NetworkModes) -> Array:
         return np.nan_to_num(modes.exit_times)
 
     @property

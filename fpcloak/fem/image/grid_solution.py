@@ -10,7 +10,7 @@ from fpcloak.errors import ComputationError
 from fpcloak.fem.image.bins import binned, binning_error
 from fpcloak.fem.image.bracket import Bracket
 from fpcloak.fem.image.grid_fields import GridFields, State
-from fpcloak.fem.image.modes import Modes
+from fpcloak.fem.image.modes import NetworkModes
 from fpcloak.fem.readout.fractions import passage_of
 from fpcloak.model.answers.passage import Curves, Passage
 from fpcloak.model.answers.solutions import FemSolution
@@ -199,7 +199,7 @@ class GridSolution:
         one, other = (total(each.network.capacity @ each.exit_times) for each in self.draining)
         return abs(math.log(one / other)) if one > 0 < other else 0.0
 
-    def _dispersion(self, modes: Modes, time: float) -> float:
+    def _dispersion(self, modes: NetworkModes, time: float) -> float:
         """Estimate the share of the mass that both schemes may misplace alike by about this time.
 
         Under Laplace's transform at s = 1/t, a grid changes s + k by the factor (s + k)h²/12D.

@@ -25,7 +25,7 @@ _BEFORE_THE_MEAN = 30.0
 
 
 @dataclass(frozen=True, eq=False)
-class Modes:
+class NetworkModes:
     """These modes give u = stationary + Σ shape·exp(−rate·t) on a network, in the solvers' units.
 
     ``outflows`` [mode][outlet] and ``masses`` [mode] are those of the shapes, on all ranks.
@@ -79,7 +79,7 @@ def _until(times: Array, rates: Array) -> Array:
 
 def draining_modes(
     network: Network, load: Array, at_once: Array, scaled: ScaledCase, step: Callable[[], None]
-) -> Modes:
+) -> NetworkModes:
     """Return the modes and exit times of a network in which every part has a sink. Collective."""
     modes, total = _at_rest(network, scaled), network.slab.total
     if not network.unknowns:
@@ -98,7 +98,7 @@ def draining_modes(
 
 def sealed_modes(
     network: Network, load: Array, _: Array, scaled: ScaledCase, step: Callable[[], None]
-) -> Modes:
+) -> NetworkModes:
     """Return the modes and the stationary u of a network in which no part has a sink.
 
     Collective.
@@ -117,10 +117,10 @@ def sealed_modes(
         return space.evolved(modes, scaled.slow_rate)
 
 
-def _at_rest(network: Network, scaled: ScaledCase) -> Modes:
+def _at_rest(network: Network, scaled: ScaledCase) -> NetworkModes:
     """Return the evolution of a network that holds no mass, and so has no modes."""
     none, outlets = np.empty(0), network.outlets.shape[0]
-    return Modes(
+    return NetworkModes(
         network,
         rates=none,
         shapes=np.empty((0, network.size)),
@@ -159,7 +159,7 @@ class _Space:
         solver = NetworkSolver(self.network, pole * self.network.capacity, self.settings)
         return self._stack.enter_context(solver.closing())
 
-    def evolved(self, modes: Modes, slow_rate: float) -> Modes:
+    def evolved(self, modes: NetworkModes, slow_rate: float) -> NetworkModes:
         """Return a copy of ``modes`` with as many decaying modes as the tolerance needs."""
         pole = _FASTEST_POLE / modes.earliest
         while pole > _POLE_RATIO**0.5 * slow_rate or len(self.solvers) == 1:

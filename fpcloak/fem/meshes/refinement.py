@@ -14,7 +14,7 @@ from fpcloak.arrays import Array
 from fpcloak.errors import InputError
 from fpcloak.fem.algebra.solver_choice import bytes_needed, is_direct
 from fpcloak.fem.discretisation.meshed_medium import MeshedMedium
-from fpcloak.fem.discretisation.space import Domain
+from fpcloak.fem.discretisation.space import MeshDomain
 from fpcloak.fem.meshes.sizing import BULK_SIZE, Sizing
 from fpcloak.model.fem_settings import MAX_DEGREE
 from fpcloak.model.scaled import ScaledCase
@@ -63,7 +63,7 @@ class Refinement(ABC):
         # The mesh's errors over what is allowed: of the density, and the largest of the others.
         self._density_excess = self._excess = math.inf
 
-    def levels(self, degree: int) -> Iterator[tuple[Domain, int]]:
+    def levels(self, degree: int) -> Iterator[tuple[MeshDomain, int]]:
         """Yield a distributed mesh and a degree for each solve, from about ``degree`` on."""
         settings, dimension = self.settings, self.scaled.dimension
         degree = settings.degree or degree
@@ -83,7 +83,7 @@ class Refinement(ABC):
                 while settings.degree is None and degree > 2 and not self._fits(cells, degree):
                     degree -= 1
                 self._require_room(cells, degree)
-            domain = Domain.distribute(curved, self.scaled, self.comm)
+            domain = MeshDomain.distribute(curved, self.scaled, self.comm)
             for trial in range(degree, highest + 1):
                 if started and not self._fits(cells, trial):
                     return
@@ -124,7 +124,7 @@ class Refinement(ABC):
         """Return another case's first mesh, with the sizes reached here. It works on one rank."""
         return other._mesh(replace(self.sizing, scaled=other.scaled))
 
-    def inspect(self, indicators: Callable[[], Any], domain: Domain) -> None:  # noqa: B027
+    def inspect(self, indicators: Callable[[], Any], domain: MeshDomain) -> None:  # noqa: B027
         """Learn where the error of the latest solve lies, if the mesh adapts. Collective."""
 
     def mesh_error(self, changes: Sequence[Array], degree: int) -> Array:
@@ -146,7 +146,7 @@ class Refinement(ABC):
         self._density_excess = excesses["density"]
         self._excess = max(excess for kind, excess in excesses.items() if kind != "density")
 
-    def aim_at_points(self, domain: Domain, excesses: Array, largest: float) -> None:
+    def aim_at_points(self, domain: MeshDomain, excesses: Array, largest: float) -> None:
         """Learn each cell's worst error at a point over what is allowed, and the largest of all.
 
         It takes the place of ``inspect`` and ``aim``. Collective.
@@ -161,7 +161,7 @@ class Refinement(ABC):
         most = self.settings.max_unknowns or 0
         return min(most, max(most // _SPARE_PART[self.scaled.dimension], _SPARE_FACTOR * needed))
 
-    def can_resolve(self, layers: Array, domain: Domain, degree: int) -> bool:
+    def can_resolve(self, layers: Array, domain: MeshDomain, degree: int) -> bool:
         """Return whether the unknowns suffice for layers that are so many times thinner than cells.
 
         Here every cell would shrink alike. Collective.
@@ -169,7 +169,7 @@ class Refinement(ABC):
         cuts = max(self.comm.allgather(float(layers.max(initial=0)))) / degree**2
         return self._fits(domain.cell_count * max(cuts, 1) ** self.scaled.dimension, degree)
 
-    def caveats(self, domain: Domain) -> list[str]:
+    def caveats(self, domain: MeshDomain) -> list[str]:
         """Return warnings about what the error estimate cannot see on this mesh. Collective."""
         return []
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from fpcloak.arrays import Array
 from fpcloak.fem.meshes.sizing import BULK_SIZE, Sizing
-from fpcloak.fem.radial.shell_coefficients import Coefficients
+from fpcloak.fem.radial.shell_coefficients import ShellCoefficients
 from fpcloak.model.cloaks.shells import Shell
 
 # Layers follow the rows of a table only if it has this few.
@@ -21,7 +21,7 @@ def chart_offset(shell: Shell) -> float:
     return min(shell.inner, depth[changed.argmax()]) if changed.any() else shell.inner
 
 
-def layer_depths(coefficients: Coefficients, sizing: Sizing, index: int) -> Array:
+def layer_depths(coefficients: ShellCoefficients, sizing: Sizing, index: int) -> Array:
     """Return the depths that bound the layers of a shell. The central shell starts above 0."""
     shell = coefficients.medium.shells[index]
     if shell.inner == 0 and (shell.uniform or index < coefficients.cut_shell):
@@ -52,7 +52,7 @@ def layer_depths(coefficients: Coefficients, sizing: Sizing, index: int) -> Arra
     return np.array(depths)
 
 
-def _layers_per_interval(coefficients: Coefficients, sizing: Sizing, index: int) -> Array:
+def _layers_per_interval(coefficients: ShellCoefficients, sizing: Sizing, index: int) -> Array:
     """Return how many layers each sampled interval of a shell needs, as a real number.
 
     Layers go where the medium or the solution changes, in so far as that radius matters.

@@ -15,7 +15,7 @@ from fpcloak.fem.meshes.simplices import OUTSIDE, SimplexMesh, facets_of, on_any
 from fpcloak.fem.meshes.sizing import Sizing
 from fpcloak.fem.radial.layer_sizes import layer_depths
 from fpcloak.fem.radial.polar_cells import CurvedMesh, curved_mesh
-from fpcloak.fem.radial.shell_coefficients import Coefficients
+from fpcloak.fem.radial.shell_coefficients import ShellCoefficients
 from fpcloak.model.scaled import ScaledCase
 from fpcloak.runtime.gmsh_session import gmsh_model, node_table
 
@@ -31,7 +31,7 @@ _SIMPLEX_TYPE = {2: 2, 3: 4}
 _THINNEST = 1e-11
 
 
-def generate(coefficients: Coefficients, sizing: Sizing) -> CurvedMesh:
+def generate(coefficients: ShellCoefficients, sizing: Sizing) -> CurvedMesh:
     """Return a radial mesh of these sizes, or a little finer where curving would fold a cell."""
     for _ in range(6):
         try:
@@ -42,7 +42,7 @@ def generate(coefficients: Coefficients, sizing: Sizing) -> CurvedMesh:
     raise ComputationError(f"The case could not be meshed: {reason}.")
 
 
-def _layered_mesh(coefficients: Coefficients, sizing: Sizing) -> SimplexMesh:
+def _layered_mesh(coefficients: ShellCoefficients, sizing: Sizing) -> SimplexMesh:
     medium = coefficients.medium
     ball_radius = layer_depths(coefficients, sizing, 0)[0] if medium.core == "open" else 0.0
     points, outside, ball = _box_and_ball(sizing, ball_radius)
@@ -56,7 +56,7 @@ def _layered_mesh(coefficients: Coefficients, sizing: Sizing) -> SimplexMesh:
 
 
 def layered(
-    points: Array, surface: Counts, ball: Counts, coefficients: Coefficients, sizing: Sizing
+    points: Array, surface: Counts, ball: Counts, coefficients: ShellCoefficients, sizing: Sizing
 ) -> SimplexMesh:
     """Return the cloak's cells: layers under its ``surface``, then ``ball`` if the core is open.
 

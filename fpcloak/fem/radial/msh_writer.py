@@ -14,7 +14,7 @@ from fpcloak.fem.meshes.sizing import BULK_SIZE
 from fpcloak.fem.radial.layered_mesh import generate
 from fpcloak.fem.radial.msh_reader import REGIONS
 from fpcloak.fem.radial.polar_cells import CurvedMesh
-from fpcloak.fem.radial.shell_coefficients import Coefficients
+from fpcloak.fem.radial.shell_coefficients import ShellCoefficients
 from fpcloak.model.case import Case
 from fpcloak.model.scaled import ScaledCase
 from fpcloak.runtime.files import atomic
@@ -30,7 +30,7 @@ def write_mesh(case: Case, path: Path) -> int:
     sizing = first_sizing(scaled)
     if np.prod(2 * scaled.half_sides / (BULK_SIZE * sizing.scale)) > (case.fem.max_unknowns or 0):
         raise InputError("fem.mesh_size gives more vertices than fem.max_unknowns. Raise either.")
-    curved = _upright(generate(Coefficients(scaled), sizing))
+    curved = _upright(generate(ShellCoefficients(scaled), sizing))
     cells, dimension = curved.simplices.cells, scaled.dimension
     with gmsh_model({"Mesh.MshFileVersion": 4.1, "Mesh.Binary": 0}) as gmsh:
         cell_type, reference = _element(gmsh, dimension, _ORDER[dimension])

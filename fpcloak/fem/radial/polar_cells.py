@@ -24,7 +24,7 @@ from fpcloak.model.scaled import ScaledCase
 
 
 @dataclass(frozen=True, eq=False)
-class Frame:
+class PolarFrame:
     """A polar frame holds the cells' maps at some points. Arrays are [component…][cell][point].
 
     Its Jacobian is ``shape`` stretched by ``radial_stretch`` along ``direction`` and by
@@ -69,7 +69,7 @@ class Cells:
         """Return which cells are in a shell that starts inside this radius."""
         return (self.shell != OUTSIDE) & (self.inner < radius)
 
-    def frame(self, reference: Array) -> Frame:
+    def frame(self, reference: Array) -> PolarFrame:
         """Evaluate each cell's map at reference points [point][axis], or [cell][point][axis]."""
         weights = np.concatenate([1 - reference.sum(-1, keepdims=True), reference], axis=-1)
         weights = np.broadcast_to(weights, (len(self), *weights.shape[-2:]))
@@ -80,7 +80,7 @@ class Cells:
         for chosen, method in ((polar, Cells._polar), (~polar, Cells._inflated)):
             for array, part in zip(arrays, method(self[chosen], weights[chosen]), strict=True):
                 array[..., chosen, :] = part
-        return Frame(*arrays)
+        return PolarFrame(*arrays)
 
     def positions(self, reference: Array) -> Array:
         """Return reference points' positions from the cloak's centre, as [cell][point][axis]."""

@@ -5,12 +5,14 @@ import numpy as np
 from fpcloak.arrays import Array
 from fpcloak.fem.meshes.simplices import OUTSIDE
 from fpcloak.fem.radial.polar_cells import Cells
-from fpcloak.fem.radial.shell_coefficients import Coefficients
+from fpcloak.fem.radial.shell_coefficients import ShellCoefficients
 
 _POINTS_PER_BLOCK = 100_000
 
 
-def pulled_back(cells: Cells, coefficients: Coefficients, points: Array) -> tuple[Array, Array]:
+def pulled_back(
+    cells: Cells, coefficients: ShellCoefficients, points: Array
+) -> tuple[Array, Array]:
     """Return J⁻¹ wD J⁻ᵀ |det J| and w |det J| at each quadrature point, with J the cell's map."""
     dimension = points.shape[1]
     conductivity = np.empty((len(cells), len(points), dimension, dimension))
@@ -38,7 +40,7 @@ def pulled_back(cells: Cells, coefficients: Coefficients, points: Array) -> tupl
     return conductivity, capacity
 
 
-def weights_at(cells: Cells, coefficients: Coefficients, reference: Array) -> Array:
+def weights_at(cells: Cells, coefficients: ShellCoefficients, reference: Array) -> Array:
     """Return w, and the equilibrium density of unit mass in a well, as [2][cell][point]."""
     frame = cells.frame(reference)
     weights = np.array([np.ones_like(frame.depth), np.zeros_like(frame.depth)])

@@ -11,7 +11,7 @@ from fpcloak.fem.discretisation.space import Space
 from fpcloak.fem.meshes.simplices import OUTSIDE, facets_on_wall
 from fpcloak.fem.radial.polar_cells import Cells
 from fpcloak.fem.radial.pullback import pulled_back, weights_at
-from fpcloak.fem.radial.shell_coefficients import Coefficients
+from fpcloak.fem.radial.shell_coefficients import ShellCoefficients
 from fpcloak.model.scaled import ScaledCase
 
 # The exit time feels the frozen zone out to this many times its depth.
@@ -23,7 +23,7 @@ class MediumWithShells(MeshedMedium):
 
     def __init__(self, scaled: ScaledCase) -> None:
         super().__init__(scaled)
-        self.cloak = cloak = Coefficients(scaled)
+        self.cloak = cloak = ShellCoefficients(scaled)
         self.trap = Trap(cloak.traps, cloak.trap_delay, cloak.well, cloak.core_share)
         self.coefficient_error = cloak.error
         if cloak.cut_shell >= 0:

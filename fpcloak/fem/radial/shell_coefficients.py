@@ -56,7 +56,7 @@ class Sampling:
         return cls(*np.concatenate(parts, axis=1))
 
 
-class Coefficients:
+class ShellCoefficients:
     """These coefficients are wD_r, wD_φ and w in each shell, with how much each radius matters."""
 
     def __init__(self, scaled: ScaledCase) -> None:

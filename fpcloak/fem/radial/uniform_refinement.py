@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from fpcloak.arrays import Array
-from fpcloak.fem.discretisation.space import Domain
+from fpcloak.fem.discretisation.space import MeshDomain
 from fpcloak.fem.meshes.refinement import Refinement
 from fpcloak.fem.meshes.sizing import Sizing
 from fpcloak.fem.radial.layered_mesh import generate
@@ -32,7 +32,7 @@ class RadialRefinement(Refinement):
         ratio = np.where(before > 0, changes[-1] / np.where(before > 0, before, 1), 0.75)
         return changes[-1] * np.clip(1.5 * ratio / np.maximum(1 - ratio, 1e-3), 1, degree)
 
-    def caveats(self, domain: Domain) -> list[str]:
+    def caveats(self, domain: MeshDomain) -> list[str]:
         cloak, cells = self.medium.cloak, domain.cells
         if cloak.cut_shell < 0 or self.settings.mesh is None:
             return []

@@ -9,7 +9,7 @@ from fpcloak.arrays import Array, Counts, Flags
 from fpcloak.errors import ComputationError, InputError, UnfitMesh
 from fpcloak.fem.general.curved_cells import NONE, GeneralMesh
 from fpcloak.fem.general.meshing import first_mesh
-from fpcloak.fem.general.meshing.feature_sizes import Sizes
+from fpcloak.fem.general.meshing.feature_sizes import SizeField
 from fpcloak.fem.general.meshing.mesh_to_cells import finished, shaped
 from fpcloak.fem.general.meshing.triangles import FACETS, LAYER_RATIO, Triangles
 from fpcloak.fem.meshes.sizing import Sizing
@@ -55,7 +55,7 @@ class AdaptiveMesh:
                 return first_mesh.adopted(self._medium, points, all_cells(own))
             except UnfitMesh as error:
                 raise InputError(f"fem.mesh {settings.mesh}: {error}.") from error
-        sizes = Sizes(self._sizing, most_cells // 4)
+        sizes = SizeField(self._sizing, most_cells // 4)
         try:
             mesh = self._unfolded(min(sizes.largest, 0.3))
         except UnfitMesh as error:

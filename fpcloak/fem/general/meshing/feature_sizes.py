@@ -27,7 +27,7 @@ _GROWTH, _ON_A_CURVE = 0.7, 2048
 _DEPTHS_PER_CELL, _THINNEST_LAYER = 5.0, {2: 0.004, 3: 0.05}
 
 
-class Sizes:
+class SizeField:
     """A size field gives the cell size at any points: the least that nearby features need."""
 
     def __init__(self, sizing: Sizing, most_cells: int) -> None:

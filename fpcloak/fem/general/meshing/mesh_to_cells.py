@@ -12,7 +12,7 @@ from fpcloak.fem.general.meshing.triangles import FACETS, Triangles, fans
 from fpcloak.fem.meshes.sizing import Sizing
 from fpcloak.fem.radial.layered_mesh import layered
 from fpcloak.fem.radial.polar_cells import curved_cells
-from fpcloak.fem.radial.shell_coefficients import Coefficients
+from fpcloak.fem.radial.shell_coefficients import ShellCoefficients
 from fpcloak.model.scaled import ScaledCase
 
 
@@ -39,7 +39,7 @@ def shaped(mesh: Triangles, scaled: ScaledCase) -> GeneralCells:
     )
 
 
-def finished(mesh: Triangles, sizing: Sizing, cloak: Coefficients | None) -> GeneralMesh:
+def finished(mesh: Triangles, sizing: Sizing, cloak: ShellCoefficients | None) -> GeneralMesh:
     """Return the complete mesh of a triangulation: curved, with a cloak's shells, and cut."""
     cells, vertices = shaped(mesh, sizing.scaled), mesh.vertices
     cells = replace(cells, corner_scales=_corner_scales(cells, vertices, sizing.scaled))
@@ -67,7 +67,7 @@ def _corner_scales(cells: GeneralCells, vertices: Counts, scaled: ScaledCase) ->
 
 
 def _with_shells(
-    cells: GeneralCells, vertices: Counts, sizing: Sizing, cloak: Coefficients
+    cells: GeneralCells, vertices: Counts, sizing: Sizing, cloak: ShellCoefficients
 ) -> tuple[GeneralCells, Counts]:
     """Replace the cloak's disc by its layers around a shrunken copy. Return cells and vertices."""
     medium = sizing.scaled.case.general

@@ -9,7 +9,7 @@ from fpcloak.arrays import Array, Counts
 from fpcloak.errors import ComputationError, UnfitMesh
 from fpcloak.fem.general.curved_cells import NONE, GeneralCells, GeneralMesh
 from fpcloak.fem.general.meshing.connectivity import connected
-from fpcloak.fem.general.meshing.feature_sizes import Sizes
+from fpcloak.fem.general.meshing.feature_sizes import SizeField
 from fpcloak.fem.meshes.periodic import tie_periodic_walls
 from fpcloak.fem.meshes.simplices import SimplexMesh, facets_on_wall, glued_cells
 from fpcloak.fem.meshes.sizing import Sizing
@@ -28,7 +28,7 @@ _ANGLE, _GROWTH = 0.6, 0.6
 
 def solid_mesh(sizing: Sizing, most_unknowns: int) -> GeneralMesh:
     """Return a 3D mesh of the given sizes, or a little finer where curving would fold a cell."""
-    sizes, medium = Sizes(sizing, most_unknowns // 100), sizing.scaled.case.general
+    sizes, medium = SizeField(sizing, most_unknowns // 100), sizing.scaled.case.general
     for attempt in range(5):
         try:
             points, cells = _tetrahedra(sizing, sizes, 0.85**attempt)
@@ -38,7 +38,7 @@ def solid_mesh(sizing: Sizing, most_unknowns: int) -> GeneralMesh:
     raise ComputationError(f"The case could not be meshed: {reason}.")
 
 
-def _tetrahedra(sizing: Sizing, sizes: Sizes, closeness: float) -> tuple[Array, Counts]:
+def _tetrahedra(sizing: Sizing, sizes: SizeField, closeness: float) -> tuple[Array, Counts]:
     """Return gmsh's points and tetrahedra. A ``closeness`` below 1 shrinks those near balls."""
     scaled, balls = sizing.scaled, sizing.scaled.case.general.balls
     half, periodic = scaled.half_sides, np.isin(np.arange(3), scaled.periodic_axes)
