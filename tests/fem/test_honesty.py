@@ -64,8 +64,8 @@ def test_shares_that_do_not_add_up_are_named_although_nothing_has_arrived_yet(mo
     assert not fp.solve(early).fem.warnings
 
     def lossy(*arguments):
-        flux, lingering = outflow(*arguments)
-        return 0.9 * flux, lingering
+        flux, time_integral = outflow(*arguments)
+        return 0.9 * flux, time_integral
 
     monkeypatch.setattr(Resolvents, "eventual_outflow", lossy)
     fem = fp.solve(early).fem

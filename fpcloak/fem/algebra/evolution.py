@@ -12,7 +12,13 @@ import numpy as np
 from fpcloak.arrays import Array
 from fpcloak.errors import ComputationError
 from fpcloak.fem.algebra.inexact_solves import InexactSolves
-from fpcloak.fem.algebra.krylov import ArnoldiSpace, KrylovSpace, Motion, Relay, SymmetricSpace
+from fpcloak.fem.algebra.krylov import (
+    ArnoldiSpace,
+    KrylovSpace,
+    ProjectedSolution,
+    SymmetricSpace,
+    WindowedSolution,
+)
 from fpcloak.fem.algebra.resolvents import Resolvents, is_sealed_radial_box, slow_rate
 from fpcloak.fem.discretisation.meshed_medium import NO_POCKET
 
@@ -30,14 +36,14 @@ class Evolution:
     An *outflow* is the cumulative flux into the sinks, followed by the trapped mass.
     """
 
-    motion: Motion
-    earlier: Motion  # before the last few directions
+    projected: ProjectedSolution
+    earlier: ProjectedSolution  # before the last few directions
     basis: Array  # [direction][unknown of this rank]
-    resting: Array  # the u that stays for ever, in pockets
-    lingering: Array  # ∫ (u − resting) dt
-    stationary: Array  # the u that stays for ever, also where the motion holds it
+    stationary_part: Array  # the u that stays for ever, in pockets
+    time_integral: Array  # ∫ (u − stationary_part) dt
+    long_time_limit: Array  # the u that stays for ever, in a sealed radial box too
     pending_outflow: Array  # [direction][entry]: what it has yet to deliver
-    capacities: Array  # [direction and then the resting u][in the box, in the core]
+    capacities: Array  # [direction and then the stationary part][in the box, in the core]
     moments: Array  # [0, 1, 2][entry]: ∫ tᵏ d(outflow)
     exit_times: Array  # the mean from each unknown, or NaN where it never leaves
     error: float
@@ -49,23 +55,25 @@ class Evolution:
 
     def u(self, time: Array) -> Array:
         """Return the solution at this rank's unknowns, at the one time that the array holds."""
-        return self.motion.at(time)[0] @ self.basis + self.resting
+        return self.projected.at(time)[0] @ self.basis + self.stationary_part
 
     def steady(self, time_scale: float) -> Array:
         """Return ∫u dt times ``time_scale`` where particles leave, and elsewhere the final u."""
-        return np.where(np.isnan(self.exit_times), self.stationary, self.lingering * time_scale)
+        return np.where(
+            np.isnan(self.exit_times), self.long_time_limit, self.time_integral * time_scale
+        )
 
     def masses(self, times: Array) -> Array:
         """Return the mass in the box and in the core, as [time][2]."""
-        return self.motion.at(times) @ self.capacities[:-1] + self.capacities[-1]
+        return self.projected.at(times) @ self.capacities[:-1] + self.capacities[-1]
 
     def outflow(self, times: Array) -> Array:
         """Return the outflow up to each time, as [time][entry]."""
-        return self.moments[0] - self.motion.at(times) @ self.pending_outflow
+        return self.moments[0] - self.projected.at(times) @ self.pending_outflow
 
     def outflow_rate(self, times: Array) -> Array:
         """Return the time derivative of the outflow, as [time][entry]."""
-        return -self.motion.at(times, derivative=1) @ self.pending_outflow
+        return -self.projected.at(times, derivative=1) @ self.pending_outflow
 
 
 def evolve(resolvents: Resolvents, tolerance: float, size: int | None) -> Evolution:
@@ -81,29 +89,33 @@ def evolve(resolvents: Resolvents, tolerance: float, size: int | None) -> Evolut
             space, error, looseness = _grown(window, tolerance, size, may_relax=False)
         resolvents.allowed_error = min(looseness, _SHARE_OF_A_SOLVE * tolerance)
         spans.append(_Span.of(space, error + looseness))
-    resting = resolvents.resting(operators.load)
+    stationary_part = resolvents.stationary_part(operators.load)
     sizes, ends = [len(span.basis) for span in spans], np.array([s.start for s in spans[1:]])
-    capacities = operators.domain.total(operators.capacities @ resting)
-    (moments, lingering), is_sealed = _moments(resolvents), is_sealed_radial_box(operators)
+    capacities = operators.domain.total(operators.capacities @ stationary_part)
+    (moments, time_integral), is_sealed = _moments(resolvents), is_sealed_radial_box(operators)
+    projected, long_time_limit = spans[0].projected, stationary_part
+    if len(spans) > 1:
+        projected = WindowedSolution([span.projected for span in spans], sizes, ends)
+    if is_sealed:
+        total_capacity = operators.domain.total(operators.capacities.sum(axis=1))[0]
+        long_time_limit = operators.free / total_capacity
     return Evolution(
-        Relay([span.motion for span in spans], sizes, ends) if len(ends) else spans[0].motion,
-        Relay([span.earlier for span in spans], sizes, ends),
-        np.vstack([span.basis for span in spans]),
-        resting,
-        lingering * (not is_sealed),
-        operators.free / operators.domain.total(operators.capacities.sum(axis=1))[0]
-        if is_sealed
-        else resting,
-        np.vstack([span.pending for span in spans]),
-        np.vstack([*(span.capacities for span in spans), capacities]),
-        moments,
-        exit_times_of(resolvents),
-        max(span.error for span in spans),
-        resolvents.unused_options,
-        resolvents.rounding,
-        len(spans) + len(resolvents.between) + 1,
-        resolvents.has_factorised,
-        resolvents.keeps_small_shares,
+        projected=projected,
+        earlier=WindowedSolution([span.earlier for span in spans], sizes, ends),
+        basis=np.vstack([span.basis for span in spans]),
+        stationary_part=stationary_part,
+        time_integral=time_integral * (not is_sealed),
+        long_time_limit=long_time_limit,
+        pending_outflow=np.vstack([span.pending for span in spans]),
+        capacities=np.vstack([*(span.capacities for span in spans), capacities]),
+        moments=moments,
+        exit_times=exit_times_of(resolvents),
+        error=max(span.error for span in spans),
+        unused_options=resolvents.unused_options,
+        rounding=resolvents.rounding,
+        poles=len(spans) + len(resolvents.between) + 1,
+        has_factorised=resolvents.has_factorised,
+        keeps_small_shares=resolvents.keeps_small_shares,
     )
 
 
@@ -111,8 +123,8 @@ class _Span(NamedTuple):
     """A span holds what is kept of the Krylov space for one window of time."""
 
     start: float
-    motion: Motion
-    earlier: Motion
+    projected: ProjectedSolution
+    earlier: ProjectedSolution
     basis: Array
     pending: Array
     capacities: Array
@@ -120,9 +132,9 @@ class _Span(NamedTuple):
 
     @classmethod
     def of(cls, space: KrylovSpace, error: float) -> "_Span":
-        start, n, motion = 3 / space.resolvents.shift, space.size, space.motion()
+        start, n, projected = 3 / space.resolvents.shift, space.size, space.projected()
         parts = space.basis[:n], space.pending[:n], space.capacities[:n]
-        return cls(start, motion, space.earlier or motion, *parts, error)
+        return cls(start, projected, space.earlier or projected, *parts, error)
 
 
 def _grown(
@@ -169,10 +181,10 @@ def _grow(
     """
     resolvents = space.resolvents
     latest, previous, error, unchecked = allowed_error.extend(first), None, 1.0, 0
-    motion = None
+    projected = None
     while latest is not None and space.size < room:
-        weighted, lingering = latest
-        latest = allowed_error.extend(lingering) if space.size % 2 else None
+        weighted, time_integral = latest
+        latest = allowed_error.extend(time_integral) if space.size % 2 else None
         latest = latest or allowed_error.extend(resolvents.shifted(weighted, turn=space.size // 2))
         unchecked += 1
         # A space that has had to grow large converges slowly, so compare over a longer stretch.
@@ -181,8 +193,8 @@ def _grow(
             _FIRST_CHECK[space.operators.domain.scaled.dimension], room - _CHECK_EVERY
         )
         if (room - space.size) % _CHECK_EVERY == 0 and due:
-            space.earlier, motion = motion, space.motion()
-            history, unchecked = motion.at(checked_times), 0
+            space.earlier, projected = projected, space.projected()
+            history, unchecked = projected.at(checked_times), 0
             if previous is not None and (error := _change(space, history, previous)) < tolerance:
                 break
             previous = history

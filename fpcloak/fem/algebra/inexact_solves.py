@@ -27,11 +27,11 @@ class InexactSolves:
             self._loosen(*added)
         return added
 
-    def _loosen(self, weighted: Array, lingering: Array) -> None:
+    def _loosen(self, weighted: Array, time_integral: Array) -> None:
         space, n = self._space, self._space.size
-        self._sizes[n - 1] = np.sqrt(abs(space.operators.domain.total(weighted @ lingering)))
+        self._sizes[n - 1] = np.sqrt(abs(space.operators.domain.total(weighted @ time_integral)))
         self._errors[n - 1] = space.resolvents.allowed_error * self._sizes[n - 1]
-        influence = np.abs(space.motion().at(self._times)).max(axis=0) * self._sizes[:n]
+        influence = np.abs(space.projected().at(self._times)).max(axis=0) * self._sizes[:n]
         # Two directions, since the poles take turns.
         space.resolvents.allowed_error = self._share / max(
             influence[-2:].max(), self._share / _LOOSEST
@@ -41,5 +41,5 @@ class InexactSolves:
         """Return the error of the inexact solves: the peak in time of Σ |c_j|·error(K⁻¹M v_j)."""
         if not self._share:
             return 0.0
-        coordinates = np.abs(self._space.motion().at(self._times))
+        coordinates = np.abs(self._space.projected().at(self._times))
         return float((coordinates @ self._errors[: self._space.size]).max()) + self._share

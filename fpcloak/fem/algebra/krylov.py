@@ -13,7 +13,7 @@ from fpcloak.fem.algebra.resolvents import Resolvents, is_sealed_radial_box, slo
 _ILL_CONDITIONED = 1e6
 
 
-class Motion(ABC):
+class ProjectedSolution(ABC):
     """A projected solution gives its coordinates in a Krylov basis, as [time][direction]."""
 
     @abstractmethod
@@ -21,7 +21,7 @@ class Motion(ABC):
 
 
 @dataclass(frozen=True, eq=False)
-class ModalSolution(Motion):
+class ModalSolution(ProjectedSolution):
     """This projected solution is Σ e^(−rate·t)·mode, where rates and modes may be complex."""
 
     rates: np.ndarray
@@ -34,7 +34,7 @@ class ModalSolution(Motion):
 
 
 @dataclass(frozen=True, eq=False)
-class Flow(Motion):
+class ExponentialSolution(ProjectedSolution):
     """This projected solution is axes·e^(−At)·start, where A is the ``generator``.
 
     It serves a drift so strong that A has no useful eigenvectors.
@@ -52,23 +52,23 @@ class Flow(Motion):
 
 
 @dataclass(frozen=True, eq=False)
-class Relay(Motion):
+class WindowedSolution(ProjectedSolution):
     """This projected solution joins several, each with its own basis and window of time.
 
     Each is blended linearly into the next, between its entry of ``ends`` and twice that time.
     """
 
-    motions: list[Motion]
+    pieces: list[ProjectedSolution]
     sizes: list[int]
     ends: Array
 
     def at(self, times: Array, derivative: int = 0) -> Array:
-        handed = np.clip(times / self.ends[:, None] - 1, 0, 1)
-        shares = -np.diff(handed, axis=0, prepend=1, append=0)
+        blended = np.clip(times / self.ends[:, None] - 1, 0, 1)
+        shares = -np.diff(blended, axis=0, prepend=1, append=0)
         parts = [np.zeros((len(times), size)) for size in self.sizes]
-        for part, motion, share in zip(parts, self.motions, shares, strict=True):
+        for part, piece, share in zip(parts, self.pieces, shares, strict=True):
             if (due := share > 0).any():
-                found = motion.at(times[due], derivative)  # an earlier motion has fewer directions
+                found = piece.at(times[due], derivative)  # an earlier one has fewer directions
                 part[due, : found.shape[1]] = share[due, None] * found
         return np.hstack(parts)
 
@@ -85,8 +85,9 @@ class KrylovSpace(ABC):
         self.mass = np.zeros((room, room))  # of which u·mass·u is the square of a norm
         self.capacities = np.zeros((room, 2))
         self.pending = np.zeros((room, self.operators.sinks.size + 1))
-        self.earlier: Motion | None = None  # before the last few directions, unless it is complete
-        self._motion: Motion | None = None
+        # The solution before the last few directions, unless the space is complete.
+        self.earlier: ProjectedSolution | None = None
+        self._projected: ProjectedSolution | None = None
 
     @abstractmethod
     def _dual(self, vector: Array, weighted: Array) -> Array:
@@ -96,16 +97,16 @@ class KrylovSpace(ABC):
         """
 
     @abstractmethod
-    def _record(self, weighted: Array, lingering: Array) -> None:
+    def _record(self, weighted: Array, time_integral: Array) -> None:
         """Project the operators on the direction that was just added."""
 
     @abstractmethod
-    def _solved(self) -> Motion:
+    def _solved(self) -> ProjectedSolution:
         """Solve the projected problem on the directions so far."""
 
-    def motion(self) -> Motion:
-        self._motion = self._motion or self._solved()
-        return self._motion
+    def projected(self) -> ProjectedSolution:
+        self._projected = self._projected or self._solved()
+        return self._projected
 
     def extend(self, vector: Array) -> tuple[Array, Array] | None:
         """Orthonormalise a vector into a new direction v, and return M·v and K⁻¹M·v.
@@ -116,7 +117,7 @@ class KrylovSpace(ABC):
         removed = 0.0
         for _ in range(2):  # the second pass removes the rounding of the first
             overlaps = total(self._duals[:n] @ vector)
-            vector = self.resolvents.without_rest(vector - overlaps @ self.basis[:n])
+            vector = self.resolvents.without_stationary_part(vector - overlaps @ self.basis[:n])
             removed += float(overlaps @ overlaps)
         weighted = operators.apply(operators.mass, vector)
         dual = self._dual(vector, weighted)
@@ -127,12 +128,12 @@ class KrylovSpace(ABC):
         norm = np.sqrt(squared)
         self.basis[n], self._duals[n], weighted = vector / norm, dual / norm, weighted / norm
         self.capacities[n] = total(operators.capacities @ self.basis[n])
-        self.pending[n], lingering = self.resolvents.eventual_outflow(weighted)
+        self.pending[n], time_integral = self.resolvents.eventual_outflow(weighted)
         if self.resolvents.floor:
-            lingering = self.resolvents.slowest(weighted)
-        self._record(weighted, lingering)
-        self.size, self._motion = n + 1, None
-        return weighted, lingering
+            time_integral = self.resolvents.slowest(weighted)
+        self._record(weighted, time_integral)
+        self.size, self._projected = n + 1, None
+        return weighted, time_integral
 
 
 class SymmetricSpace(KrylovSpace):
@@ -147,12 +148,12 @@ class SymmetricSpace(KrylovSpace):
     def _dual(self, vector: Array, weighted: Array) -> Array:
         return self.operators.apply(self.operators.stiffness, vector) + self._floor * weighted
 
-    def _record(self, weighted: Array, lingering: Array) -> None:
+    def _record(self, weighted: Array, time_integral: Array) -> None:
         n, total = self.size, self.operators.domain.total
         self.mass[n, : n + 1] = self.mass[: n + 1, n] = total(self.basis[: n + 1] @ weighted)
         self._load[n] = total(self.operators.load @ self.basis[n])
 
-    def _solved(self) -> Motion:
+    def _solved(self) -> ProjectedSolution:
         inverse_rates, shapes = np.linalg.eigh(self.mass[: self.size, : self.size])
         lasting = inverse_rates > 1e-15 * inverse_rates.max(initial=0)
         inverse_rates, shapes = inverse_rates[lasting], shapes.T[lasting]
@@ -182,13 +183,13 @@ class ArnoldiSpace(KrylovSpace):
     def _dual(self, vector: Array, weighted: Array) -> Array:
         return self._weights * vector
 
-    def _record(self, weighted: Array, lingering: Array) -> None:
+    def _record(self, weighted: Array, time_integral: Array) -> None:
         n, total = self.size, self.operators.domain.total
-        self._images[n], self.mass[n, n] = self._weights * lingering, 1.0
+        self._images[n], self.mass[n, n] = self._weights * time_integral, 1.0
         self._projection[: n + 1, n] = total(self.basis[: n + 1] @ self._images[n])
         self._projection[n, :n] = total(self._images[:n] @ self.basis[n])
 
-    def _solved(self) -> Motion:
+    def _solved(self) -> ProjectedSolution:
         projection, shift = self._projection[: self.size, : self.size], self._shift
         first = self._first_norm * np.eye(self.size, 1).ravel()
         if not self.size:
@@ -210,4 +211,4 @@ class ArnoldiSpace(KrylovSpace):
             blocks = triangle[:kept, :kept], -triangle[kept:, kept:], triangle[:kept, kept:]
             start = start + linalg.solve_sylvester(*blocks) @ dropped
         generator = np.linalg.inv(triangle[:kept, :kept]) - self._floor * np.eye(kept)
-        return Flow(generator, generator @ start + shift * start, axes[:, :kept])
+        return ExponentialSolution(generator, generator @ start + shift * start, axes[:, :kept])

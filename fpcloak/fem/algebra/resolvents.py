@@ -60,12 +60,13 @@ class Resolvents:
         self.rounding = 0.0  # the mass that may be lost in basins that have no pins
         self.allowed_error = 0.0  # the relative error in energy that a solve may leave
         self._leaving = _absorbing_rows(operators)
-        self._unpinned, self._rest = operators.free * (1 - pins), np.zeros_like(pins)
+        self._unpinned, self._unit_stationary = operators.free * (1 - pins), np.zeros_like(pins)
         if operators.pocket_count:
             pushed = operators.apply(operators.stiffness, pins)
-            rest = pins - steady.solve(pushed * self._unpinned)
-            masses = self._by_pocket(operators.capacities[0] * rest)
-            self._rest = rest / np.where(operators.pockets == NO_POCKET, np.inf, masses)
+            stationary = pins - steady.solve(pushed * self._unpinned)
+            masses = self._by_pocket(operators.capacities[0] * stationary)
+            masses = np.where(operators.pockets == NO_POCKET, np.inf, masses)
+            self._unit_stationary = stationary / masses  # of unit mass in each pocket
 
     def start_from(self, space: Space, basis: Array, exit_times: Array) -> None:
         """Let iterations start from what another degree found on this mesh."""
@@ -81,33 +82,36 @@ class Resolvents:
         sums = np.bincount(pockets, load, self.operators.pocket_count + 1)
         return self.operators.domain.total(sums)[pockets]
 
-    def resting(self, load: Array) -> Array:
+    def stationary_part(self, load: Array) -> Array:
         """Return the part of a load's u that stays for ever in pockets, and 0 elsewhere."""
-        return self._rest * self._by_pocket(load) if self.operators.pocket_count else self._rest
+        if not self.operators.pocket_count:
+            return self._unit_stationary
+        return self._unit_stationary * self._by_pocket(load)
 
-    def moving(self, load: Array) -> Array:
+    def transient_part(self, load: Array) -> Array:
         """Return a load less the part of it that stays for ever in pockets."""
         if not self.operators.pocket_count:
             return load
-        return load - self.operators.apply(self.operators.mass, self.resting(load))
+        return load - self.operators.apply(self.operators.mass, self.stationary_part(load))
 
     def mean_in_pockets(self, source: Array) -> Array:
         """Return the part of a backward problem's source that is a constant in each pocket."""
-        return self.operators.capacities[0] * self._by_pocket(source * self._rest)
+        return self.operators.capacities[0] * self._by_pocket(source * self._unit_stationary)
 
-    def without_rest(self, u: Array) -> Array:
+    def without_stationary_part(self, u: Array) -> Array:
         """Return u less its stationary part, so that it has no mass in any pocket."""
-        return u - self.resting(self.operators.capacities[0] * u)
+        return u - self.stationary_part(self.operators.capacities[0] * u)
 
     def steady(self, load: Array) -> Array:
         """Return K⁻¹ times the transient part of a load, which is the ∫u dt of that part."""
-        right = self.moving(load) * self._unpinned
-        return self.without_rest(self._steady.solve(right, allowed_error=self.allowed_error))
+        right = self.transient_part(load) * self._unpinned
+        u = self._steady.solve(right, allowed_error=self.allowed_error)
+        return self.without_stationary_part(u)
 
     def early(self, load: Array) -> Array:
         """Return (K + σM)⁻¹ times the transient part of a load, where σ is the largest shift."""
         u = self._early.solve(
-            self.moving(load) * self.operators.free, allowed_error=self.allowed_error
+            self.transient_part(load) * self.operators.free, allowed_error=self.allowed_error
         )
         # K⁻¹M u = (K⁻¹ load − u)/σ, so the steady solve that follows is all but done.
         self._steady.remember(u)
@@ -117,12 +121,13 @@ class Resolvents:
         """Return (K + σM)⁻¹ times the transient part of a load, where ``turn`` picks the σ > 0."""
         if not (pole := turn % (len(self.between) + 1)):
             return self.early(load)
-        right = self.moving(load) * self.operators.free
+        right = self.transient_part(load) * self.operators.free
         return self.between[pole - 1].solve(right, allowed_error=self.allowed_error)
 
     def slowest(self, load: Array) -> Array:
         """Return (K + floor·M)⁻¹ times the transient part of a load. The floor must not be 0."""
-        return self.without_rest(self._slowest.solve(self.moving(load) * self.operators.free))
+        u = self._slowest.solve(self.transient_part(load) * self.operators.free)
+        return self.without_stationary_part(u)
 
     def windows(self) -> Iterator["Resolvents"]:
         """Yield the resolvents for each window of time, from the earliest. Here one covers all."""
@@ -141,9 +146,9 @@ class Resolvents:
 
     def eventual_outflow(self, load: Array) -> tuple[Array, Array]:
         """Return the total outflow of a load over all time, and its ∫u dt."""
-        operators, lingering = self.operators, self.steady(load)
-        residual = load - operators.apply(self._leaving, lingering)
-        return operators.outflow(residual, lingering), lingering
+        operators, time_integral = self.operators, self.steady(load)
+        residual = load - operators.apply(self._leaving, time_integral)
+        return operators.outflow(residual, time_integral), time_integral
 
     @property
     def can_relax(self) -> bool:
@@ -188,7 +193,7 @@ class BasinResolvents(Resolvents):
         self._basins, self.longest_stay = basins, steady.longest_stay()
 
     def early(self, load: Array) -> Array:
-        return self.without_rest(super().early(load))
+        return self.without_stationary_part(super().early(load))
 
     def windows(self) -> Iterator[Resolvents]:
         """Yield the resolvents for each window of time, from the earliest.

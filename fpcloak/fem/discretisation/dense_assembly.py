@@ -33,8 +33,8 @@ def dense_assembly(
     count, step = len(space.cell_dofs), tables.cells_at_once
     batches = [np.arange(start, min(start + step, count)) for start in range(0, count, step)]
     for cells in batches:
-        transport = None if values.transport is None else values.transport[cells]
-        blocks = tables.stiffness(values.conductivity[cells], transport)
+        advection = None if values.advection is None else values.advection[cells]
+        blocks = tables.stiffness(values.conductivity[cells], advection)
         if values.decay is not None:
             blocks += tables.mass(values.decay[cells])
         add(stiffness, cells, blocks)
@@ -61,11 +61,11 @@ class _Tables:
         self._weighted_slopes = weighted.reshape(-1, space.element.dim).T.copy()
         self.cells_at_once = max(_ENTRIES_IN_CACHE // self._slopes.size, 1)
 
-    def stiffness(self, conductivity: Array, transport: Array | None) -> Array:
+    def stiffness(self, conductivity: Array, advection: Array | None) -> Array:
         (points, axes, functions), cells = self._slopes.shape, len(conductivity)
         flux = conductivity.transpose(1, 2, 0, 3).reshape(points, -1, axes) @ self._slopes
-        if transport is not None:
-            flux -= transport.transpose(1, 2, 0).reshape(points, -1, 1) * self._basis[:, None]
+        if advection is not None:
+            flux -= advection.transpose(1, 2, 0).reshape(points, -1, 1) * self._basis[:, None]
         tested = self._weighted_slopes @ flux.reshape(points * axes, -1)
         return tested.reshape(functions, cells, functions).transpose(1, 0, 2)
 

@@ -23,7 +23,7 @@ class PulledBack:
 
     conductivity: Array  # J⁻¹ wD J⁻ᵀ |det J|
     capacity: Array  # w |det J|
-    transport: Array | None = None  # J⁻¹ wc |det J|
+    advection: Array | None = None  # J⁻¹ wc |det J|
     decay: Array | None = None  # k w |det J|
 
 

@@ -116,8 +116,8 @@ class Transforms:
             tested = s * values.capacity * psi[0]
             if values.decay is not None:
                 tested += values.decay * (psi[0] - worth)
-            if values.transport is not None:
-                tested -= np.einsum("icp,cpi->cp", psi[1:], values.transport)
+            if values.advection is not None:
+                tested -= np.einsum("icp,cpi->cp", psi[1:], values.advection)
             of_weight -= (tested * u[0]).real
         cells = np.arange(len(self._cells))
         return self._influence(cells, reference, of_conductivity * weights, of_weight * weights)

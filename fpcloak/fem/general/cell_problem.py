@@ -79,27 +79,27 @@ def periodic_solution(solvers: Resolvents, parts: Parts) -> CellSolution:
     volumes = parts.totals(domain, _volumes(operators))
     shares = volumes * travels / max(volumes[travels].sum(), 1e-300)
     masses = operators.by_cell(operators.values.capacity, operators.scales)
-    resting = solvers.resting(operators.capacities[0])
-    rest_masses = parts.totals(domain, (masses * space.cell_values(resting)).sum(axis=1))
+    stationary = solvers.stationary_part(operators.capacities[0])
+    stationary_masses = parts.totals(domain, (masses * space.cell_values(stationary)).sum(axis=1))
     velocities, correctors = np.zeros(parts.winds.shape), []
     # The cells' own coordinates jump by a period across periodic walls, as x must.
     nodes = np.moveaxis(domain.cells.positions(space.element.basix_element.points), 2, 0)
     for axis, x in enumerate(nodes):
         tested, winds = _tested_with(operators, x), parts.winds[:, axis]
-        rates = -parts.totals(domain, (tested * space.cell_values(resting)).sum(axis=1))
-        velocities[:, axis] = winds * rates / rest_masses
-        source = -tested - (rates / rest_masses)[parts.of_cell, None] * masses
+        rates = -parts.totals(domain, (tested * space.cell_values(stationary)).sum(axis=1))
+        velocities[:, axis] = winds * rates / stationary_masses
+        source = -tested - (rates / stationary_masses)[parts.of_cell, None] * masses
         correctors.append(solvers.backward(space.accumulate(space.cell_dofs, source)))
-    resting = resting * space.averaged((shares / rest_masses)[parts.of_cell, None])
+    stationary = stationary * space.averaged((shares / stationary_masses)[parts.of_cell, None])
     functions = nodes + np.array([space.cell_values(corrector) for corrector in correctors])
     is_free = parts.winds.any(axis=0)
     return CellSolution(
-        _spreading(operators, resting, functions, correctors) * np.outer(is_free, is_free),
+        _spreading(operators, stationary, functions, correctors) * np.outer(is_free, is_free),
         velocities[travels],
         shares @ velocities,
         float(volumes.sum()),
         float(volumes[travels].sum()),
-        space.cell_values(resting) * operators.scales,
+        space.cell_values(stationary) * operators.scales,
         functions[is_free],
     )
 
@@ -146,8 +146,8 @@ def _tested_with(operators: Operators, test: Array) -> Array:
     )
     flux = np.einsum("cpab,cpb->cpa", values.conductivity, gradient)
     tested = np.einsum("cpa,apf->cf", flux, slopes, optimize=True)
-    if values.transport is not None:
-        carried = (values.transport * gradient).sum(axis=2)
+    if values.advection is not None:
+        carried = (values.advection * gradient).sum(axis=2)
         tested -= carried @ operators.space.basis(operators.forms.points)
     for term in operators.edges.facets:
         tested[term.cells] += np.einsum("ct,ctf->cf", test[term.cells], term.blocks)

@@ -86,7 +86,7 @@ class MeshedGeneralMedium(MediumWithShells):
     def pulled_back(self, cells: GeneralCells, points: Array) -> PulledBack:
         shape, dimension = (len(cells), len(points)), points.shape[1]
         conductivity, capacity = np.empty((*shape, dimension, dimension)), np.empty(shape)
-        transport = None if self.self_adjoint else np.zeros((*shape, dimension))
+        advection = None if self.self_adjoint else np.zeros((*shape, dimension))
         for material, chosen in self._by_zone(cells):
             part = cells[chosen]
             if material.radial:
@@ -97,10 +97,10 @@ class MeshedGeneralMedium(MediumWithShells):
                 conductivity[chosen], capacity[chosen], carried = self._in_zone(
                     material, part, points
                 )
-            if transport is not None:
-                transport[chosen] = carried
+            if advection is not None:
+                advection[chosen] = carried
         decay = capacity * self._decay_rates(cells, points) if self.medium.decays else None
-        return PulledBack(conductivity, capacity, transport, decay)
+        return PulledBack(conductivity, capacity, advection, decay)
 
     def _decay_rates(self, cells: GeneralCells, points: Array) -> Array:
         rates = np.zeros((len(cells), len(points)))

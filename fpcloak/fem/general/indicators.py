@@ -39,7 +39,7 @@ def indicators(resolvents: Resolvents) -> Indicators:
     for early, weight in ((False, 1.0), (True, _EARLY_WEIGHT)):
         u = resolvents.early(operators.load) if early else resolvents.steady(operators.load)
         rate = resolvents.shift / 3 if early else _mean_rate(resolvents, u)
-        u = u + resolvents.resting(operators.load) * (not early)
+        u = u + resolvents.stationary_part(operators.load) * (not early)
         rough, _, rough_below = energies.of(operators.space.cell_values(u) * operators.scales)
         worth = _worth_of_sinks(resolvents) if resolvents.keeps_small_shares and not early else 1.0
         influences = [_influence(resolvents, early, rate, worth, seed) for seed in range(_GOALS)]
@@ -48,13 +48,13 @@ def indicators(resolvents: Resolvents) -> Indicators:
     return Indicators(*np.asarray(sums))
 
 
-def _mean_rate(resolvents: Resolvents, lingering: Array) -> float:
+def _mean_rate(resolvents: Resolvents, time_integral: Array) -> float:
     """Return one over the mean arrival time, but no less than the slowest rate that matters.
 
     It weighs the masses, so that the mean time's relative error counts.
     """
     operators = resolvents.operators
-    mean_time = float(operators.domain.total(operators.capacities[:1] @ lingering)[0])
+    mean_time = float(operators.domain.total(operators.capacities[:1] @ time_integral)[0])
     unit = operators.domain.scaled.diffusion_time
     longest = max(unit, resolvents.longest_stay)
     return 1 / (longest if operators.pocket_count else min(max(mean_time, 1e-9 * unit), longest))

@@ -80,7 +80,7 @@ class GridFields:
 
     def steady_state(self, modes: NetworkModes) -> Array:
         if modes not in self.draining:
-            return modes.resting
+            return modes.stationary
         return (self.scaled.case.box.time_scale / modes.rates) @ modes.shapes
 
     @staticmethod

@@ -37,7 +37,7 @@ class NetworkModes:
     shapes: Array
     outflows: Array
     masses: Array
-    resting: Array
+    stationary: Array
     at_once: Array
     exit_times: Array
     earliest: float
@@ -46,18 +46,18 @@ class NetworkModes:
     unused_options: frozenset[str] = frozenset()
 
     def u(self, time: float) -> Array:
-        return np.exp(-self.rates * time) @ self.shapes + self.resting
+        return np.exp(-self.rates * time) @ self.shapes + self.stationary
 
     def mass(self, times: Array) -> Array:
-        resting = self.network.slab.total(self.network.capacity @ self.resting)
-        return np.exp(-np.outer(times, self.rates)) @ self.masses + resting
+        stationary_mass = self.network.slab.total(self.network.capacity @ self.stationary)
+        return np.exp(-np.outer(times, self.rates)) @ self.masses + stationary_mass
 
     def integral(self, end: float, power: int) -> Array:
         """Return ∫ tᵖ u dt from 0 to ``end`` at each node, where p is ``power``: 0 or 1."""
         from scipy.special import gammainc
 
         factors = gammainc(power + 1, self.rates * end) / self.rates ** (power + 1)
-        return factors @ self.shapes + self.resting * end ** (power + 1) / (power + 1)
+        return factors @ self.shapes + self.stationary * end ** (power + 1) / (power + 1)
 
     def absorbed(self, times: Array, outlets: slice) -> Array:
         """Return the mass that these outlets have taken by each time, as [time][outlet]."""
@@ -81,7 +81,7 @@ def draining_modes(
     network: Network, load: Array, at_once: Array, scaled: ScaledCase, step: Callable[[], None]
 ) -> NetworkModes:
     """Return the modes and exit times of a network in which every part has a sink. Collective."""
-    modes, total = _at_rest(network, scaled), network.slab.total
+    modes, total = _without_modes(network, scaled), network.slab.total
     if not network.unknowns:
         return modes
     with ExitStack() as stack:
@@ -108,8 +108,8 @@ def sealed_modes(
     masses, capacities = (
         total(np.bincount(part, v, pores.count)) for v in (load, network.capacity)
     )
-    modes = replace(_at_rest(network, scaled), resting=masses[part] / capacities[part])
-    excess = load - network.capacity * modes.resting
+    modes = replace(_without_modes(network, scaled), stationary=masses[part] / capacities[part])
+    excess = load - network.capacity * modes.stationary
     if total(np.abs(excess).sum()) <= 1e-10 * masses.sum():
         return modes
     with ExitStack() as stack:
@@ -117,7 +117,7 @@ def sealed_modes(
         return space.evolved(modes, scaled.slow_rate)
 
 
-def _at_rest(network: Network, scaled: ScaledCase) -> NetworkModes:
+def _without_modes(network: Network, scaled: ScaledCase) -> NetworkModes:
     """Return the evolution of a network that holds no mass, and so has no modes."""
     none, outlets = np.empty(0), network.outlets.shape[0]
     return NetworkModes(
@@ -126,7 +126,7 @@ def _at_rest(network: Network, scaled: ScaledCase) -> NetworkModes:
         shapes=np.empty((0, network.size)),
         outflows=np.empty((0, outlets)),
         masses=none,
-        resting=np.zeros(network.size),
+        stationary=np.zeros(network.size),
         at_once=np.zeros(outlets),
         exit_times=np.full(network.size, np.nan),
         earliest=earliest_time(scaled),

@@ -48,5 +48,5 @@ def weights_at(cells: Cells, coefficients: ShellCoefficients, reference: Array) 
         mine = cells.shell == shell
         depth, cosine = coefficients.within(shell, frame.depth[mine]), frame.direction[1, mine]
         weights[0, mine] = coefficients.weight(shell, depth, cosine)
-        weights[1, mine] = coefficients.resting_density(shell, depth, cosine)
+        weights[1, mine] = coefficients.equilibrium_density(shell, depth, cosine)
     return weights

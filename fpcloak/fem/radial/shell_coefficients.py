@@ -131,7 +131,7 @@ class ShellCoefficients:
         weight *= self._weight_factor(shell, depth, cosine)
         return np.where(self.traps & self._is_deep(shell, depth), 0.0, weight)
 
-    def resting_density(self, shell: int, depth: Array, cosine: Array) -> Array:
+    def equilibrium_density(self, shell: int, depth: Array, cosine: Array) -> Array:
         """Return the equilibrium P of unit mass in the well, or 0 if there is no well."""
         if not self.well:
             return np.zeros_like(depth)

@@ -51,11 +51,11 @@ def with_small_fractions(
     for moment, wall in np.argwhere(unsure.T)[::-1]:
         name, known = case.box.absorbing_walls[wall], fractions[wall, moment]
         subject = f"The {name} wall's fraction at t = {case.times[moment]:g}"
-        doubt = uncertainty[wall, moment]
-        found, error = inversion.fraction(wall, scaled.times[moment], at_least=known - doubt)
-        if not error < 1 or error * found[wall] >= doubt:
+        known_error = uncertainty[wall, moment]
+        found, error = inversion.fraction(wall, scaled.times[moment], at_least=known - known_error)
+        if not error < 1 or error * found[wall] >= known_error:
             warnings.append(
-                f"{subject} is known only to about ±{doubt:.0e}, within the limit set by "
+                f"{subject} is known only to about ±{known_error:.0e}, within the limit set by "
                 f"{inversion.limit}."
             )
         elif (gap := abs(found[wall] - known)) > 2 * estimate + error * found[wall]:

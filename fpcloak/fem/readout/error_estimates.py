@@ -79,7 +79,7 @@ class Attempt:
         """
         fields, evolution = self.fields, self.fields.evolution
         times, table, masses = fields.medium.scaled.times, self.table(fields), []
-        for step in evolution.motion.at(times) - evolution.earlier.at(times):
+        for step in evolution.projected.at(times) - evolution.earlier.at(times):
             u = fields.space.cell_values(step @ evolution.basis) * fields.scales
             masses.append(self.absolute_masses(u @ table).sum())
         return fields.space.domain.total(np.array(masses))

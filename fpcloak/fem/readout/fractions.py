@@ -73,8 +73,8 @@ def _final_imbalance(fields: Fields) -> float:
     evolution, sinks = fields.evolution, fields.sinks
     if not (sinks.drain or fields.medium.trap.exists):
         return 0.0
-    final, resting = evolution.moments[0], evolution.capacities[-1, 0]
-    return float(abs(sinks.totals(final[:-1]).sum() + final[-1] + resting - 1))
+    final, stationary_mass = evolution.moments[0], evolution.capacities[-1, 0]
+    return float(abs(sinks.totals(final[:-1]).sum() + final[-1] + stationary_mass - 1))
 
 
 def _by_sink(fields: Fields, outflow: Array) -> dict[str, Array]:

@@ -144,8 +144,10 @@ class Fields:
 
         def density(cells: Counts, reference: Array) -> Array:
             basis = self.space.basis(reference).T
-            weight, resting = self.medium.weights(self.space.domain.cells[cells], reference)
-            return np.array([weight * (u[cells] @ basis) + resting * well for u, well in states])
+            weight, equilibrium = self.medium.weights(self.space.domain.cells[cells], reference)
+            return np.array(
+                [weight * (u[cells] @ basis) + equilibrium * well for u, well in states]
+            )
 
         return density
 

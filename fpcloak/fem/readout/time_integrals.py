@@ -6,7 +6,7 @@ import numpy as np
 
 from fpcloak.arrays import Array
 from fpcloak.fem.algebra.evolution import Evolution
-from fpcloak.fem.algebra.krylov import Relay
+from fpcloak.fem.algebra.krylov import WindowedSolution
 from fpcloak.fem.discretisation.meshed_medium import MeshedMedium
 from fpcloak.fem.meshes.sizing import earliest_time
 
@@ -26,15 +26,17 @@ def time_integrals(evolution: Evolution, medium: MeshedMedium) -> tuple[list[Arr
         return [], np.empty(0)
     end = float(medium.scaled.times[-1])
     times, weights = _quadrature(min(earliest_time(medium.scaled), end), end)
-    coordinates = np.array([weights, weights * times]) @ evolution.motion.at(times)
-    at_rest = np.array([end, end**2 / 2])
-    integrals = coordinates @ evolution.basis + np.outer(at_rest, evolution.resting)
-    masses = coordinates @ evolution.capacities[:-1, 0] + at_rest * evolution.capacities[-1, 0]
-    if evolution.moments[0].any() and not isinstance(evolution.motion, Relay):
-        later = -evolution.motion.at(np.array([end]), derivative=-1)[0]
+    coordinates = np.array([weights, weights * times]) @ evolution.projected.at(times)
+    of_constant = np.array([end, end**2 / 2])
+    integrals = coordinates @ evolution.basis + np.outer(of_constant, evolution.stationary_part)
+    masses = coordinates @ evolution.capacities[:-1, 0] + of_constant * evolution.capacities[-1, 0]
+    if evolution.moments[0].any() and not isinstance(evolution.projected, WindowedSolution):
+        later = -evolution.projected.at(np.array([end]), derivative=-1)[0]
         late_mass = later @ evolution.capacities[:-1, 0]
         if abs(late_mass) < _MOST_LATE * (masses[0] + late_mass):
-            integrals[0] = evolution.lingering - later @ evolution.basis + end * evolution.resting
+            integrals[0] = (
+                evolution.time_integral - later @ evolution.basis + end * evolution.stationary_part
+            )
     masses = np.maximum(np.abs(masses), 1e-300)
     return list(integrals / masses[:, None]), masses
 

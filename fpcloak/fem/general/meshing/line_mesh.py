@@ -22,7 +22,7 @@ _OF_A_CHANGE, _PECLET, _OF_A_LAYER = 1.0, 8.0, 2.0
 _COARSE_MAP, _APART = 32, 1e-3
 
 # Places, and the size that each asks for.
-type Wishes = tuple[Array, Array]
+type SizeRequests = tuple[Array, Array]
 
 
 def fixed_nodes(scaled: ScaledCase) -> Array:
@@ -44,7 +44,7 @@ def _first_nodes(scaled: ScaledCase, most_cells: int) -> Array:
 
 def line_nodes(sizing: Sizing, most_cells: int) -> Array:
     """Return the nodes of a 1D mesh that resolves the medium, in about ``most_cells`` at most."""
-    places, sizes = (np.concatenate(column) for column in zip(*_wishes(sizing), strict=True))
+    places, sizes = (np.concatenate(column) for column in zip(*_size_requests(sizing), strict=True))
     sizes = sizing.scale * np.maximum(sizes, _SMALLEST)
     return _halved(_first_nodes(sizing.scaled, most_cells), places, sizes, most_cells)
 
@@ -75,7 +75,7 @@ def _halved(x: Array, places: Array, sizes: Array, most_cells: int) -> Array:
     """Halve the cells between the nodes x until none exceeds the size that nearby places need."""
     order = np.argsort(places)
     places, sizes = places[order], sizes[order]
-    # The size at any x is the least of two lines, from the wishes on its left and on its right.
+    # The size at any x is the least of two lines, from the requests on its left and on its right.
     from_left = np.r_[np.inf, np.minimum.accumulate(sizes - _GROWTH * places)]
     from_right = np.r_[np.minimum.accumulate((sizes + _GROWTH * places)[::-1])[::-1], np.inf]
     while len(x) < max(most_cells, 8):
@@ -90,7 +90,7 @@ def _halved(x: Array, places: Array, sizes: Array, most_cells: int) -> Array:
     return x
 
 
-def _wishes(sizing: Sizing) -> Iterator[Wishes]:
+def _size_requests(sizing: Sizing) -> Iterator[SizeRequests]:
     """Yield places, and the cell size that each needs, for every feature of a 1D medium."""
     scaled, medium = sizing.scaled, sizing.scaled.case.general
     everywhere = np.linspace(-0.5, 0.5, int(8 / sizing.scale) + 1)
@@ -113,7 +113,7 @@ def _wishes(sizing: Sizing) -> Iterator[Wishes]:
         yield feature.peaks.points[:, 0], feature.peaks.widths
 
 
-def _for_the_fields(material: Material, points: Array) -> Wishes:
+def _for_the_fields(material: Material, points: Array) -> SizeRequests:
     x, diffusivity = points[:, 0], material.diffusivity(points)[:, 0, 0]
     rates = np.abs(material.forced_drift(points)[:, 0]) / (_PECLET * diffusivity)
     levels = [np.log(diffusivity), material.potential(points) / 4]
