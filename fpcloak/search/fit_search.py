@@ -136,8 +136,10 @@ class FitSearch:
     def _at_first_arrival(self, point: Array) -> list[int]:
         """Return the coordinate of the delay, if that has run up to the first arrival."""
         model = self.model
-        number = [model.keys.index(DELAY)] if model.delay_ends_at_first_arrival else []
-        return [n for n in number if point[n] == model.upper[n]]
+        if not model.delay_ends_at_first_arrival:
+            return []
+        number = model.keys.index(DELAY)
+        return [number] if point[number] == model.upper[number] else []
 
     def findings(self, found: Confirmed, comm: "Intracomm") -> dict[str, Any]:
         """Return the fields of a fit's outcome."""

@@ -30,7 +30,8 @@ class Goal:
     @classmethod
     def named(cls, objective: Any, case: Case, maximise: bool = False) -> "Goal":
         names = [f"{kind}.{sink}" for kind in (SHARE, MEAN_TIME) for sink in case.sinks]
-        names += [CLOAKING] * ("bottom" in case.sinks)
+        if "bottom" in case.sinks:
+            names.append(CLOAKING)
         if not isinstance(objective, str) or objective not in names:
             advice = checks.suggestion(str(objective), names) if names else "Add a sink."
             raise InputError(f"This case has no objective {objective!r}. {advice}")

@@ -148,8 +148,10 @@ class Likelihood:
         return [found.get(point.tobytes()) for point in points]
 
     def _has_a_delay(self, point: Array) -> bool:
+        if not self.model.delay.parameters:
+            return True
         try:
-            for condition in self._conditions if self.model.delay.parameters else ():
+            for condition in self._conditions:
                 self.model.delays(point, condition)
         except InputError:
             return False

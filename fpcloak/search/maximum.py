@@ -52,8 +52,10 @@ def maximise(
     """
     free = [n for n in range(len(start)) if n not in held]
     best, count = Maximum(start, scores.totals([start])[0]), scores.counts.sum()
+    if not free or not math.isfinite(best.log_likelihood):
+        return best
     path: list[tuple[Array, Array]] = []
-    for _ in range(_MOST_STEPS if free and math.isfinite(best.log_likelihood) else 0):
+    for _ in range(_MOST_STEPS):
         gradient, information = scores.at(best.point, free)
         path.append((best.point[free], gradient))
         model = information if curvature is None else curvature[np.ix_(free, free)]

@@ -216,7 +216,8 @@ def _ends(table: DataTable, arrivals: Arrivals, case: Case) -> tuple[list[End], 
     """Return the distinct ends, and the number of each row's among them."""
     if not case.sinks:
         raise InputError("Nothing absorbs in this case, so it has no arrivals to fit. Add a sink.")
-    for name in {ANY, NONE} & {sink.lower() for sink in case.sinks}:
+    if reserved := {ANY, NONE} & {sink.lower() for sink in case.sinks}:
+        name = min(reserved)
         raise InputError(f"In the data, the sink '{name}' has a meaning of its own. Rename yours.")
     for value in arrivals.sinks:
         _end_named(arrivals.meaning_of(value), case.sinks, f"sinks[{value!r}]")
@@ -343,8 +344,8 @@ def _of_unused_columns(table: DataTable, parameters: list[str]) -> Iterator[str]
     unread = [name for name in (*COLUMNS, *parameters) if name not in table.headers]
     for name in table.unused:
         longer = [meant for meant in unread if len(meant) > 2 and name.lower().startswith(meant)]
-        for meant in (longer or get_close_matches(name.lower(), unread, 1, 0.75))[:1]:
-            parts.append(f"Is '{name}' meant as '{meant}'?")
+        if likely := longer or get_close_matches(name.lower(), unread, 1, 0.75):
+            parts.append(f"Is '{name}' meant as '{likely[0]}'?")
     if SINK in unread and COUNT in unread and (np.diff(table.numbers[TIME]) > 0).all():
         parts.append(
             "Each row was taken as the arrival of one particle. If the table is a measured curve, "

@@ -194,7 +194,9 @@ class ProbeSurvey:
         """Return the probes that gain, from the worst to the best."""
         better: list[Trial] = []
         for both, is_idle in zip(self._explored, self.is_idle, strict=True):
-            for probes in () if is_idle else both:
+            if is_idle:
+                continue
+            for probes in both:
                 gaining = [t for t in probes.trials if t.merit < self.centre.merit - self.noise]
                 # Where a descent levels off, rounding must not choose among the level probes.
                 if gaining and (last := gaining[-1]).merit < self.centre.merit - self.negligible:

@@ -204,8 +204,11 @@ class AdaptiveRefinement(GeneralRefinement):
         deepened = deepened and refinement.deepen(errors.at_tips, self._tolerance / 6)
         # The tips are part of the change from the degree below, and deeper layers mend that part.
         left = self._excess - deepened * self.corner_error / self._tolerance
-        needs = [(np.array([errors.in_bulk, errors.in_layers]), self._excess)] * (left >= 0.6)
-        needs += [(self._density, self._density_excess)] * (self._density_excess >= 0.6)
+        needs = []
+        if left >= 0.6:
+            needs.append((np.array([errors.in_bulk, errors.in_layers]), self._excess))
+        if self._density_excess >= 0.6:
+            needs.append((self._density, self._density_excess))
         if not needs:
             return refinement.finished() if deepened else None, False, limit
         marked = np.any([_largest(parts.sum(axis=0), 0.25 / excess) for parts, excess in needs], 0)

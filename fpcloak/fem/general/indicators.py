@@ -39,7 +39,8 @@ def indicators(resolvents: Resolvents) -> Indicators:
     for early, weight in ((False, 1.0), (True, _EARLY_WEIGHT)):
         u = resolvents.early(operators.load) if early else resolvents.steady(operators.load)
         rate = resolvents.shift / 3 if early else _mean_rate(resolvents, u)
-        u = u + resolvents.stationary_part(operators.load) * (not early)
+        if not early:
+            u = u + resolvents.stationary_part(operators.load)
         rough, _, rough_below = energies.of(operators.space.cell_values(u) * operators.scales)
         worth = _worth_of_sinks(resolvents) if resolvents.keeps_small_shares and not early else 1.0
         influences = [_influence(resolvents, early, rate, worth, seed) for seed in range(_GOALS)]

@@ -84,7 +84,7 @@ class Subdivision:
                 return cuts, limit
             if self.voxels * cuts.prod() > (self.settings.max_unknowns or 0):
                 most = self.settings.max_unknowns
-                limit = "fem.max_unknowns" + f" = {most:,}" * (not is_given(most))
+                limit = "fem.max_unknowns" if is_given(most) else f"fem.max_unknowns = {most:,}"
             elif self._bytes(cuts) > 0.8 * memory:
                 limit = "the memory"
             elif not fits_indices(*self._indices(cuts, _NODES_PER_CELL)):
@@ -122,10 +122,9 @@ class Subdivision:
         )
         enough = (n for n in range(1, 100_000) if self._bytes(cuts, ranks=n) <= 0.8 * memory)
         ranks = next(enough, None)
+        more_ranks = f", or use {ranks} ranks that each have that much" if ranks else ""
         raise InputError(
             f"The image of {' × '.join(map(str, counts))} voxels would need about "
             f"{needed / 1e9:.3g} GB on each rank, which has {memory / 1e9:.3g} GB. {remedy}"
-            f"Give medium.diffusivity crop = {side}"
-            + f", or use {ranks} ranks that each have that much" * bool(ranks)
-            + "."
+            f"Give medium.diffusivity crop = {side}{more_ranks}."
         )
