@@ -87,10 +87,12 @@ class Checked:
 
     @property
     def excess(self) -> float:
+        """Return the largest ratio of an error to what the tolerance allows it."""
         return max(self.excesses.values())
 
     @property
     def lacks_only_density(self) -> bool:
+        """Return whether the density alone misses the tolerance."""
         return [kind for kind, excess in self.excesses.items() if excess > 1] == ["density"]
 
     @property
@@ -274,6 +276,7 @@ def _exit_time_error(exit_times: CheckedExitTimes, best: Checked) -> float:
 
 
 def _missed_tolerance(best: Checked, excesses: dict[str, float], refinement: Refinement) -> str:
+    """Return the warning that names each error that is too large, and what limits it."""
     own = best.attempt.own_errors
     is_own = best.is_limited_by_itself and best.excess > 1
     limit = max(own, key=own.__getitem__) if is_own else refinement.limit

@@ -47,6 +47,8 @@ type Method = Callable[["Problem", "Round", "Intracomm", Note], "Descent"]
 
 
 class Ending(Enum):
+    """An ending says why a descent or a search stopped."""
+
     SETTLED = auto()
     OUT_OF_STEPS = auto()
     STALLED = auto()  # the gradient promises a gain, but no step finds it
@@ -84,6 +86,7 @@ class Round:
 
     @property
     def limits(self) -> tuple[Array, Array]:
+        """Return the lowest and highest point of the unit cube that this round may reach."""
         point = self.start.point
         return np.maximum(point - self.reach, 0), np.minimum(point + self.reach, 1)
 
@@ -208,6 +211,7 @@ class Problem:
         return np.minimum(sizes, 1)
 
     def warnings(self, found: Design) -> Iterator[str]:
+        """Yield warnings of a search that did not converge, and of idle or limited keys."""
         if not found.converged:
             yield self._why_not_converged(found)
         for key in found.idle:
@@ -227,6 +231,7 @@ class Problem:
                 yield f"{unknown.key} sits on its {side} limit. A wider one may do better."
 
     def _why_not_converged(self, found: Design) -> str:
+        """Return the warning that says why a search ended early, and what may help."""
         if found.ending is Ending.OUT_OF_STEPS:
             return (
                 f"The search had not converged within its {self.steps} steps. Give it more, or run "

@@ -54,6 +54,7 @@ def design_tasks(
 
 
 def _method_for(problem: Problem) -> Method:
+    """Return the descent by the adjoint if maps are free, or else by differences."""
     unknowns = problem.unknowns
     if not unknowns.has_maps:
         return by_differences

@@ -101,6 +101,7 @@ class _Scaled:
         return (ends / self.sizes).T
 
     def _trial(self, moves: Array) -> Trial | None:
+        """Return the trial after these scaled moves from the centre, or None if impossible."""
         point, near = self._centre.point.copy(), self._steps / 100
         moved = point[self._chosen] + moves * self.sizes
         if moves.any():  # what all but touches a limit lies on it
@@ -127,6 +128,7 @@ class _Scaled:
         return differences(self._mesh.trials, trial, coordinates, self._steps, self.both_sides)
 
     def jacobian(self, moves: Array) -> Array:
+        """Return the scaled residuals' derivatives in the moves, as [residual][coordinate]."""
         return self.derivatives(moves)[0].T * self.sizes / self.unit
 
 

@@ -98,6 +98,7 @@ class FitModel:
         return np.clip(self.lower + place * (self.upper - self.lower), self.lower, self.upper)
 
     def in_cube(self, point: Array) -> Array:
+        """Return a point's place in the unit cube of the limits."""
         return (point - self.lower) / (self.upper - self.lower)
 
     def changes(self, point: Array) -> dict[str, Any]:
@@ -127,6 +128,7 @@ class FitModel:
         return np.quantile(times[late], shares, weights=counts[late], method="inverted_cdf")
 
     def _check_keys(self) -> None:
+        """Refuse the free keys that a fit cannot vary, such as maps and the data's columns."""
         if self.unknowns.has_maps:
             raise InputError(
                 "A fit cannot free the values of a map. Free its scale, or write the field as a "
@@ -162,6 +164,7 @@ class FitModel:
         return (low, high), guess
 
     def _check_delay(self) -> None:
+        """Refuse a first guess whose delay outlasts an arrival, unless there are outliers."""
         if self.has_outliers:
             return
         for condition in self.data.conditions:
@@ -199,4 +202,5 @@ class FitModel:
         return case.updated({"output.times": [time * stretch for time in case.times]})
 
     def case_at(self, point: Array, more: Mapping[str, Any] | None = None) -> Case:
+        """Return the case with the free keys' values at a point, and with ``more`` changes."""
         return self.case.updated(self.changes(point) | dict(more or {}))

@@ -58,6 +58,7 @@ class Confirmed:
 
     @property
     def is_settled(self) -> bool:
+        """Return whether the last fresh start hardly changed ln L, or moved the maximum."""
         return abs(self.change) < _SAME_LIKELIHOOD and self.sigmas < _SAME_PLACE
 
 

@@ -35,6 +35,7 @@ def of_the_search(is_top: bool, change: float, sigmas: float, is_settled: bool) 
 
 
 def of_an_ordinary_solve(mismatch: float) -> Iterator[str]:
+    """Yield a warning if an ordinary solve's fractions differ from the fit's."""
     if mismatch:
         yield (
             f"An ordinary solve of the fitted case gives fractions that differ by {mismatch:.1e} "

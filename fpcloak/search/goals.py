@@ -29,6 +29,7 @@ class Goal:
 
     @classmethod
     def named(cls, objective: Any, case: Case, maximise: bool = False) -> "Goal":
+        """Return the goal that a name such as "share.bottom" stands for, or refuse the name."""
         names = [f"{kind}.{sink}" for kind in (SHARE, MEAN_TIME) for sink in case.sinks]
         if "bottom" in case.sinks:
             names.append(CLOAKING)
@@ -46,6 +47,7 @@ class Goal:
 
     @property
     def needs_free(self) -> bool:
+        """Return whether the goal needs the free solution too."""
         return self.kind in (CLOAKING, FUNCTION)
 
     def residuals(self, case: Case, fem: FemSolution, free: Any) -> Array:
@@ -62,6 +64,7 @@ class Goal:
         return np.array([value])
 
     def value(self, residuals: Array) -> float:
+        """Return the objective: the largest mismatch for cloaking, or else the one residual."""
         return float(np.abs(residuals).max() if self.kind == CLOAKING else residuals[0])
 
     def error(self, fem: FemSolution) -> float:

@@ -61,6 +61,7 @@ class Likelihood:
         return self.model.sizes(point)
 
     def _case(self, point: Array, number: int, last: float | None = None) -> Case:
+        """Return the case of one condition at a point, with output times that span its data."""
         condition, first = self._conditions[number], self._first[number]
         # The densities go on to the data's last time, which a delay below 0 puts later.
         least_delay = min(np.min(delay) for delay in self.model.delays(self._near, condition))
@@ -77,6 +78,7 @@ class Likelihood:
         return self._meshes[number]
 
     def _needs_a_new_mesh(self, coordinate: int) -> bool:
+        """Return whether a small move of one coordinate cannot keep the fixed mesh."""
         if not self.needs_a_solve[coordinate]:
             return False
         low, at, high = (each[coordinate] for each in (self.lower, self._near, self.upper))
@@ -125,6 +127,7 @@ class Likelihood:
         return self._predicted(point, self.densities([point])[0])
 
     def _predicted(self, point: Array, densities: list[Any]) -> list[list[Prediction]]:
+        """Return each condition's predictions from its density, or raise its solve's error."""
         model, found = self.model, []
         recording = model.outliers_at(point), model.outliers_end, model.data.window
         for density, condition in zip(densities, self._conditions, strict=True):
@@ -148,6 +151,7 @@ class Likelihood:
         return [found.get(point.tobytes()) for point in points]
 
     def _has_a_delay(self, point: Array) -> bool:
+        """Return whether the delay's formula is finite for every row at this point."""
         if not self.model.delay.parameters:
             return True
         try:

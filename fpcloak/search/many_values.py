@@ -75,6 +75,7 @@ class Penalised:
         self._target = target_of(problem.goal, case, problem.free(start, case))
 
     def _resolving_pixels(self, case: Case, finer: int) -> Case:
+        """Return the case with a degree and a mesh size that resolve the free maps."""
         maps = self._problem.roughness.maps
         pixel = min(self._unknowns.grid(each, each.guess).pixel.min() for each, *_ in maps)
         pixels = _PIXELS_ON_A_LINE if case.box.dimension == 1 else _PIXELS_IN_A_CELL
@@ -131,6 +132,8 @@ def by_adjoint(problem: Problem, task: Round, comm: "Intracomm", note: Note) -> 
 
 
 class _MapDescent:
+    """This runs one round of L-BFGS-B over the free maps and numbers, on one rank."""
+
     def __init__(self, problem: Problem, task: Round, note: Note) -> None:
         self._problem, self._task, self._note = problem, task, note
         self._penalised = Penalised(problem, task.start.point, task.finer)
@@ -140,6 +143,7 @@ class _MapDescent:
         self._sizes = problem.sizes(task.start.point)
 
     def run(self) -> Descent:
+        """Probe the single numbers, descend, and return the path of ever better points."""
         problem, task, start = self._problem, self._task, self._first.trial
         idle, blocked = self._survey_numbers()
         point, steps = self._path[-1].point, task.steps

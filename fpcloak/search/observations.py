@@ -55,10 +55,12 @@ class Rows:
 
     @property
     def earliest(self) -> Array:
+        """Return the time at which each row's bin begins."""
         return np.maximum(self.times - self.widths / 2, 0)
 
     @property
     def latest(self) -> Array:
+        """Return the time at which each row's bin ends."""
         return self.times + self.widths / 2
 
     def chosen(self, which: Any) -> "Rows":
@@ -185,6 +187,7 @@ def _completed(table: DataTable, arrivals: Arrivals) -> DataTable:
 
 
 def _check_numbers(table: DataTable, parameters: list[str], is_open: Any) -> None:
+    """Refuse a row whose time, count, width or parameter is missing or impossible."""
     times, counts, widths = (table.numbers[name] for name in (TIME, COUNT, WIDTH))
     table.require(
         TIME, ~np.isnan(times), "it, or a deadline for the rows in which nothing was seen"
@@ -337,6 +340,7 @@ def _reading(
 
 
 def _of_unused_columns(table: DataTable, parameters: list[str]) -> Iterator[str]:
+    """Yield a warning of the columns that were not used, with what they may mean."""
     if not table.unused:
         return
     names, is_one = ", ".join(f"'{name}'" for name in table.unused), len(table.unused) == 1
@@ -355,6 +359,7 @@ def _of_unused_columns(table: DataTable, parameters: list[str]) -> Iterator[str]
 
 
 def _of_rounded_times(conditions: list[Condition]) -> Iterator[str]:
+    """Yield a warning if so few times differ that they may be the middles of bins."""
     arrivals = [rows for each in conditions for rows in each.rows if not rows.end.is_open]
     distinct = len(np.unique(np.concatenate([rows.times for rows in arrivals])))
     total = sum(rows.counts.sum() for rows in arrivals)

@@ -51,6 +51,7 @@ class Ray:
         return abs(self.end - self.centre.point[self.coordinate])
 
     def at(self, distance: float) -> Trial | None:
+        """Return the trial at a distance along the ray, or at its end, or None if impossible."""
         point = self.centre.point.copy()
         point[self.coordinate] += np.copysign(distance, self.end - point[self.coordinate])
         if distance >= self.length:

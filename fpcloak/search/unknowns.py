@@ -43,20 +43,24 @@ class Unknown:
 
     @property
     def is_logarithmic(self) -> bool:
+        """Return whether it is searched in its logarithm, as wide positive limits are."""
         if self.map:
             return self.path.endswith("diffusivity")
         return 0 < _WIDE * self.low < self.high
 
     @property
     def span(self) -> float:
+        """Return the width of the limits, in the logarithm if the search uses that."""
         return math.log(self.high / self.low) if self.is_logarithmic else self.high - self.low
 
     def value(self, coordinates: Any) -> Any:
+        """Return the values at these coordinates of the unit cube."""
         moved = np.clip(coordinates, 0, 1) * self.span
         value = self.low * np.exp(moved) if self.is_logarithmic else self.low + moved
         return np.minimum(value, self.high)
 
     def coordinates(self, values: Any) -> Any:
+        """Return the coordinates in the unit cube of values, clipped to the limits."""
         values = np.clip(values, self.low, self.high)
         return (np.log(values / self.low) if self.is_logarithmic else values - self.low) / self.span
 
@@ -94,6 +98,7 @@ class Unknowns:
         return any(unknown.map for unknown in self.each)
 
     def values(self, point: Array) -> dict[str, Any]:
+        """Return the value of each free key at a point of the unit cube."""
         values = {}
         for unknown, part in zip(self.each, self.slices, strict=True):
             value = unknown.value(point[part]).reshape(unknown.guess.shape)
@@ -144,6 +149,7 @@ class Unknowns:
         return found
 
     def case_at(self, point: Array, more: Mapping[str, Any] | None = None) -> Case:
+        """Return the case with the free keys' values at a point, and with ``more`` changes."""
         return self.case.updated(self.changes(point) | dict(more or {}))
 
     def starts(self, count: int) -> list[Array]:
@@ -215,6 +221,7 @@ class Unknowns:
         return value.get("diffusivity", value.get("value", value)) if is_bare_label else value
 
     def _first_guess(self, unknown: Unknown, given: Any) -> float:
+        """Return a key's number in the case, or its default, or the middle of its limits."""
         path = unknown.path
         if path.startswith("parameters."):
             given = self.case.parameter_values.get(path.partition(".")[2])
@@ -234,6 +241,7 @@ class Unknowns:
         return float(given)
 
     def _of_map(self, unknown: Unknown, given: Any) -> Unknown:
+        """Return the unknown with a map's values as its guess, or refuse a map that is unfit."""
         is_field = unknown.path.endswith((".diffusivity", ".potential")) and isinstance(given, Map)
         is_plain = is_field and given.interpolation == "smooth" and not given.labels
         if not is_plain or given.samples.points is not None or np.isnan(given.samples.values).any():
@@ -263,6 +271,7 @@ class Unknowns:
         return self.grid(unknown, numbers).values.astype(np.int64)
 
     def grid(self, unknown: Unknown, values: Array) -> Grid:
+        """Return the grid of a free map, with these values in place of its own."""
         assert unknown.map
         changed = replace(unknown.map, samples=replace(unknown.map.samples, values=values), scale=1)
         return changed.grid(unknown.path, self.case.box, None)
@@ -280,6 +289,7 @@ class Unknowns:
 
 
 def _of_list(unknown: Unknown, given: list[Any], entry: int | None) -> tuple[Unknown, Any]:
+    """Return the unknown with the ``entries`` of a list that it frees, and their value."""
     if entry is None and all(each == given[0] for each in given):
         is_one_number = len(given) == 1 or unknown.path.endswith(".size")
         if is_one_number:

@@ -123,6 +123,7 @@ class BasinSolver(Solver):
             self._factors = _conserving_lu(exchange, self._total(self._shapes @ losses))
 
     def solve(self, right: Array, transposed: bool = False, allowed_error: float = 0.0) -> Array:
+        """Solve away from the pins by factors, and between them by their rates of exchange."""
         if not len(self._pins):
             return super().solve(right, transposed)
         if transposed:

@@ -28,6 +28,7 @@ class InexactSolves:
         return added
 
     def _loosen(self, weighted: Array, time_integral: Array) -> None:
+        """Record the newest direction's error, and set that allowed in the next solves."""
         space, n = self._space, self._space.size
         self._sizes[n - 1] = np.sqrt(abs(space.operators.domain.total(weighted @ time_integral)))
         self._errors[n - 1] = space.resolvents.allowed_error * self._sizes[n - 1]

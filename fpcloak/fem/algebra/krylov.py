@@ -105,6 +105,7 @@ class KrylovSpace(ABC):
         """Solve the projected problem on the directions so far."""
 
     def projected(self) -> ProjectedSolution:
+        """Return the projected problem's solution, which is kept until the space grows."""
         self._projected = self._projected or self._solved()
         return self._projected
 
@@ -190,6 +191,7 @@ class ArnoldiSpace(KrylovSpace):
         self._projection[n, :n] = total(self._images[:n] @ self.basis[n])
 
     def _solved(self) -> ProjectedSolution:
+        """Solve by H's eigenvectors or, if those are ill-conditioned, by its Schur form."""
         projection, shift = self._projection[: self.size, : self.size], self._shift
         first = self._first_norm * np.eye(self.size, 1).ravel()
         if not self.size:

@@ -51,6 +51,7 @@ class Solver:
         self._set_up(SolverChoice.of(operators, factorise or not definite), like)
 
     def _set_up(self, choice: SolverChoice, like: "Solver | None" = None) -> None:
+        """Create PETSc's solver for this choice, with its options under a prefix of their own."""
         self._choice, self._ksp = choice, PETSc.KSP().create(self._matrix.comm)
         self._levels: TwoLevels | None = None
         self._guesses: Guesses | None = None
@@ -77,6 +78,7 @@ class Solver:
             ) from error
 
     def _two_levels(self, like: "Solver | None") -> TwoLevels:
+        """Install the two-level preconditioner, with the smoother of a solver ``like`` this."""
         operators, pc = self._operators, self._ksp.getPC()
         if like and like._levels and self._resembles(like):
             smoother = like._levels.smoother
@@ -196,6 +198,7 @@ class Solver:
     def _apply_inverse(
         self, right: Array, transposed: bool, relative: float, absolute: float = 0.0
     ) -> Array:
+        """Run PETSc's solver once, and raise a ``ComputationError`` if it fails."""
         self._right.array[:] = right
         if self._levels and not self._choice.given:
             self._ksp.setTolerances(rtol=relative, atol=absolute)
@@ -236,12 +239,14 @@ class Solver:
         self._guesses = None
 
     def close(self) -> None:
+        """Free the solver's PETSc objects, and its matrix."""
         self._close_method()
         for handle in (self._matrix, self._solution, self._right):
             handle.destroy()
 
     @contextmanager
     def closing(self) -> Iterator[Self]:
+        """Give this solver, and close it when the context ends without an error."""
         try:
             yield self
         finally:

@@ -45,6 +45,7 @@ class TwoLevels:
         self._cycle(right, result, transposed=True)
 
     def _cycle(self, right: PETSc.Vec, result: PETSc.Vec, transposed: bool) -> None:
+        """Apply the coarse correction, the smoother, and the coarse correction again."""
         before, after = (self._pulled, self._pushed) if transposed else (self._pushed, self._pulled)
         solve = self.coarse.solveTranspose if transposed else self.coarse.solve
         load, weights, left = self._load, self._weights, self._left
@@ -117,6 +118,7 @@ class Smoother:
             handle.destroy()
 
     def apply(self, right: PETSc.Vec, result: PETSc.Vec, transposed: bool) -> None:
+        """Write the incomplete factors' solution for ``right`` into ``result``."""
         self._gather.scatter(right, self._right)
         self._right.pointwiseMult(self._right, self._scale)
         solve = self._factor.solveTranspose if transposed else self._factor.solve
@@ -125,6 +127,7 @@ class Smoother:
         result.array[:] = self._solution.array_r[self._own]
 
     def close(self) -> None:
+        """Free the factors once the last solver that uses them has closed."""
         self.users -= 1
         if not self.users:
             for handle in (self._factor, self._gather, self._right, self._solution, self._scale):

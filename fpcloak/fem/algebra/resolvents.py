@@ -156,6 +156,7 @@ class Resolvents:
 
     @property
     def unused_options(self) -> frozenset[str]:
+        """Return the keys of ``fem.petsc_options`` that neither solver has read."""
         return self._steady.unused_options() & self._early.unused_options()
 
     @property

@@ -53,17 +53,21 @@ def bytes_needed(medium: MeshedMedium, degree: int, unknowns: float, direct: boo
 
 
 def given_options(settings: FemSettings) -> Options:
+    """Return ``fem.petsc_options`` with its keys in lower case, without leading dashes."""
     return {key.lstrip("-").lower(): value for key, value in settings.petsc_options.items()}
 
 
 @dataclass(frozen=True, eq=False)
 class SolverChoice:
+    """A solver choice says whether to factorise, and with which of the user's options."""
+
     operators: Operators
     direct: bool
     given: Options  # fem.petsc_options, where they apply
 
     @classmethod
     def of(cls, operators: Operators, factorise: bool) -> "SolverChoice":
+        """Choose by the case's settings and size, unless the caller must ``factorise``."""
         if factorise:
             return cls(operators, True, {})
         scaled = operators.domain.scaled
@@ -78,10 +82,12 @@ class SolverChoice:
 
     @property
     def has_two_levels(self) -> bool:
+        """Return whether it iterates with our own two-level preconditioner."""
         return not self.direct and "pc_type" not in self.given
 
     @property
     def has_fallback(self) -> bool:
+        """Return whether iterations that fail may give way to a factorisation."""
         fits = self.operators.space.unknowns <= _FALLBACK_LIMIT[self._dimension]
         return fits and not (self.direct or self.given)
 
@@ -99,6 +105,7 @@ class SolverChoice:
         return needed / domain.comm.size
 
     def options(self) -> Options:
+        """Return the PETSc options of this choice, with the user's own taking precedence."""
         if self.direct:
             return self._factorisation(self.operators.space.unknowns) | self.given
         symmetric, space = self.operators.medium.self_adjoint, self.operators.space
@@ -119,6 +126,7 @@ class SolverChoice:
         return options | self.given
 
     def _factorisation(self, unknowns: float) -> Options:
+        """Return the options of a direct solve: PETSc's own if it is small, or else MUMPS."""
         domain = self.operators.domain
         small = domain.comm.size == 1 and unknowns < _SMALL[domain.scaled.dimension]
         options: Options = {

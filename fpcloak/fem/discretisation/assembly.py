@@ -33,6 +33,7 @@ def assembled(
 
 
 def _matrix(space: Space, form: Any, symbol: Any, values: Array) -> PETSc.Mat:
+    """Assemble a compiled form, with its coefficient ``symbol`` set to these values."""
     mesh = space.domain.mesh
     function = fem.Function(fem.functionspace(mesh, symbol.ufl_element()))
     dofs, width = function.function_space.dofmap.list, function.function_space.dofmap.index_map_bs

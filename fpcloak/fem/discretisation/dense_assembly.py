@@ -62,6 +62,7 @@ class _Tables:
         self.cells_at_once = max(_ENTRIES_IN_CACHE // self._slopes.size, 1)
 
     def stiffness(self, conductivity: Array, advection: Array | None) -> Array:
+        """Return each cell's matrix of ∫ (wD ∇u − wc u)·∇v."""
         (points, axes, functions), cells = self._slopes.shape, len(conductivity)
         flux = conductivity.transpose(1, 2, 0, 3).reshape(points, -1, axes) @ self._slopes
         if advection is not None:
@@ -70,4 +71,5 @@ class _Tables:
         return tested.reshape(functions, cells, functions).transpose(1, 0, 2)
 
     def mass(self, capacity: Array) -> Array:
+        """Return each cell's matrix of ∫ capacity·u v."""
         return (capacity[:, None] * self._weighted_basis) @ self._basis

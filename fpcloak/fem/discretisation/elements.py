@@ -63,6 +63,7 @@ def _exactness(degree: int) -> int:
 
 @cache
 def quadrature(dimension: int, degree: int) -> Quadrature:
+    """Return the rule on the reference cell that elements of this degree integrate with."""
     cell = basix.CellType[CELLS[dimension]]
     return Quadrature(*basix.make_quadrature(cell, _exactness(degree)))
 
@@ -103,6 +104,7 @@ def forms(dimension: int, degree: int) -> Forms:
 
 
 def _compiled(form: Any) -> Any:
+    """Return a form from FFCx's cache, or else compile it under the cache's lock."""
     directory = cache_directory("forms")
     options = {"cache_dir": directory, "cffi_extra_compile_args": ["-O3", "-g0"]}
     if cached := form_if_cached(form, options):

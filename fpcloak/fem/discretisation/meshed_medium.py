@@ -127,6 +127,7 @@ class MeshedMedium(ABC):
         return np.full(len(cells), NO_POCKET)
 
     def edge_terms(self, space: Space) -> EdgeTerms:
+        """Return the facet integrals and the scales that the medium's edges add."""
         return EdgeTerms()
 
     def membrane_terms(self, space: Space, scales: Array | None) -> MembraneTerms | None:

@@ -113,9 +113,11 @@ class Operators:
 
     @property
     def own_fixed(self) -> Counts:
+        """Return the global numbers of this rank's unknowns that are held at 0."""
         return (np.flatnonzero(self.free == 0) + self.space.start).astype(PETSc.IntType)
 
     def apply(self, matrix: PETSc.Mat, vector: Array, transposed: bool = False) -> Array:
+        """Return the product of a matrix, or of its transpose, with a vector."""
         self._in.array[:] = vector
         (matrix.multTranspose if transposed else matrix.mult)(self._in, self._out)
         return self._out.array.copy()

@@ -67,6 +67,7 @@ class Sinks:
 
     @property
     def drain(self) -> bool:
+        """Return whether anything absorbs, reacts or decays."""
         return bool(len(self.dofs)) or self._reaction is not None
 
     def _dofs_on(self, cells: Counts, opposite: Counts) -> Counts:
@@ -119,6 +120,7 @@ class Sinks:
         return sparse.csr_array((entries, np.array(indices, dtype=np.int64)), shape)
 
     def _weigh(self) -> None:
+        """Tabulate each sink's integral of a flux, and factorise the walls' mass matrix."""
         self._integrals, entries = np.zeros((len(self.names), self.size)), []
         for row, name in enumerate(self.names):
             slots = self._slots[name]
@@ -205,6 +207,7 @@ class Sinks:
         return (sparse.csr_array(entries, (len(x), self.size)) @ flux.T).T
 
     def arrival_at(self, flux: Array, points: Array) -> Array:
+        """Return Π for one flux, at points [point][axis along the bottom wall]."""
         if "bottom" not in self.walls or not len(points):
             return np.zeros(len(points))
         bottom = self.walls["bottom"]

@@ -88,6 +88,7 @@ class Space:
         return self.functions.dofmap.list
 
     def global_numbers(self, local: Counts) -> Counts:
+        """Return the global numbers of unknowns that are given by their local ones."""
         flat = np.ascontiguousarray(local, dtype=np.int32).ravel()
         return self.index_map.local_to_global(flat).reshape(local.shape)
 

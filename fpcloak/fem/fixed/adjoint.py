@@ -133,6 +133,7 @@ class Transforms:
 
 
 def _weight_power(operators: Operators) -> float:
+    """Return the power of D in the weight w, or refuse a medium that has no such gradient."""
     case = operators.domain.scaled.case
     powers = [material.weight_power for material in case.general.materials.values()]
     has_currents = operators.edges.scales is not None

@@ -125,6 +125,7 @@ class FixedGrid:
         return True
 
     def solution(self, case: Case, whole: bool = True) -> FemSolution:
+        """Solve a case on this grid, with iterations tight enough to take differences."""
         tight = replace(case.fem, tolerance=_GRID_TOLERANCE, image_grid=True)
         with solver.timed_work(case, _ALONE, 1):
             scaled = ScaledCase.of(replace(case, fem=tight))
@@ -132,6 +133,7 @@ class FixedGrid:
         return replace(found.solution, evaluator=found.fields)
 
     def density(self, case: Case, earliest: float, places: Any) -> ArrivalDensity:
+        """Return a case's first-passage densities on this grid, which has no early tails."""
         fields = self.solution(case).evaluator
         assert isinstance(fields, GridFields)
         return density_on_a_grid(fields, places)

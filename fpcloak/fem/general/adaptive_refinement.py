@@ -35,6 +35,8 @@ _CELLS_ACROSS_A_LAYER = 12
 
 
 class GeneralRefinement(Refinement):
+    """This refinement serves a general medium, and warns of features that it misses."""
+
     def caveats(self, domain: MeshDomain) -> list[str]:
         return unresolved_features(domain)
 
@@ -165,6 +167,7 @@ class AdaptiveRefinement(GeneralRefinement):
         corner: np.ndarray,
         tip: np.ndarray,
     ) -> _Errors:
+        """Sum the indicators over each cell before grading, and over each corner's tip."""
         refinement = self._adaptive_mesh
         # Where the solution is smooth, the change from the degree below covers a tip too.
         tip = np.where(np.r_[refinement.singular, False][tip], tip, NONE)
@@ -244,5 +247,6 @@ def _largest(errors: Array, share_left: float) -> Flags:
 
 
 def general_refinement(medium: MediumWithShells, comm: MPI.Intracomm) -> Refinement:
+    """Return the refinement of a general medium in 1D, 2D or 3D."""
     kind = (LineRefinement, AdaptiveRefinement, SolidRefinement)[medium.scaled.dimension - 1]
     return kind(medium, first_sizing(medium.scaled), comm)

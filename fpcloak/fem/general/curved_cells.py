@@ -83,6 +83,8 @@ class GeneralCells:
         )
 
     def joined(self, other: "GeneralCells") -> "GeneralCells":
+        """Return these cells followed by the ``other`` ones."""
+
         def both(a: Any, b: Any) -> Any:
             if isinstance(a, np.ndarray):
                 return np.concatenate([a, b])
@@ -98,6 +100,7 @@ class GeneralCells:
 
     @property
     def in_shells(self) -> Flags:
+        """Return which cells lie in the shells of a radial cloak."""
         return self.radial.shell != OUTSIDE
 
     def mapped(self, reference: Array) -> tuple[Array, Array]:
@@ -168,5 +171,7 @@ class GeneralCells:
 
 @dataclass(frozen=True, eq=False)
 class GeneralMesh:
+    """A general mesh holds curved cells, and the vertices that connect them."""
+
     cells: GeneralCells
     glued: Counts  # each cell's vertices, with periodic images identified

@@ -28,6 +28,8 @@ from fpcloak.model.scaled import ScaledCase
 
 
 class MeshedGeneralMedium(MediumWithShells):
+    """This gives the operators a general medium's coefficients, sinks and edges."""
+
     def __init__(self, scaled: ScaledCase, whole_potential: bool = False) -> None:
         """Choose the weight w of a general medium, and find whether its operator is symmetric.
 
@@ -111,6 +113,7 @@ class MeshedGeneralMedium(MediumWithShells):
         return np.where(cells.pocket[:, None] == NONE, rates, 0.0)
 
     def _in_zone(self, material: Material, cells: GeneralCells, points: Array) -> tuple[Array, ...]:
+        """Return the pulled-back conductivity, capacity and advection of a material's cells."""
         offsets, jacobians = cells.mapped(points)
         places = self._places(cells.anchor[:, None] + offsets)
         adjugate, determinant = adjugates(jacobians), determinants(jacobians)
@@ -129,6 +132,7 @@ class MeshedGeneralMedium(MediumWithShells):
     def _in_shells(
         self, material: Material, cells: GeneralCells, points: Array
     ) -> tuple[Array, ...]:
+        """Return the pulled-back conductivity, capacity and advection in a radial cloak."""
         level = self._weight(material, np.zeros((1, 2)))[0]
         conductivity, capacity = (
             level * part for part in pulled_back(cells.radial, self.cloak, points)
@@ -279,6 +283,7 @@ class MeshedGeneralMedium(MediumWithShells):
             yield FacetTerm(chosen, -slopes.T * density[:, None] @ values[0])
 
     def _scales(self, space: Space) -> Array:
+        """Return the factors [cell][function] from the shared unknowns to each cell's own u."""
         cells, element = space.domain.cells, space.element
         logs = np.zeros((len(cells), element.dim))
         logs[:, :3] = cells.corner_scales

@@ -101,6 +101,8 @@ def _part_above(space: Space, degree: int) -> Array:
 
 
 class CellEnergies:
+    """This measures the energy of functions in each cell of a 2D mesh, split by degree."""
+
     def __init__(self, operators: Operators) -> None:
         space, forms = operators.space, operators.forms
         slopes = space.element.basix_element.tabulate(1, forms.points)[1:, ..., 0]

@@ -104,6 +104,7 @@ class Landscape:
         return material.potential(points) + (self._of_drift(points) if self._of_drift else 0)
 
     def _levels(self, energy: Callable[[Material, Array], Array]) -> Array:
+        """Return an energy's values at sample points of all the materials."""
         medium, levels = self._medium, []
         for zone, material in medium.materials.items():
             if material.energy.constant is None or self._of_drift:
@@ -153,6 +154,7 @@ class Landscape:
 
 
 def landscape_of(medium: GeneralMedium, whole: bool = False) -> Landscape:
+    """Return a medium's landscape. The last two are cached."""
     return _latest_landscape(medium, whole)
 
 
@@ -180,6 +182,7 @@ def _of_drift(medium: GeneralMedium) -> DriftPotential | None:
 
 
 def _beside_sinks(medium: GeneralMedium, tree: KDTree) -> Flags:
+    """Mark the points of a tree that lie next to a wall or hole that takes particles."""
     spacing, walls = _SAMPLES ** (-1 / medium.box.dimension), len(medium.box.walls)
     beside = np.zeros(tree.n, dtype=bool)
     for zone in np.flatnonzero(medium.reactivities > 0).tolist():

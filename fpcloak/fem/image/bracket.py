@@ -17,6 +17,8 @@ _OF_A_SINK, _OF_A_BIN = 0.2, 0.35
 
 
 class Bracket:
+    """A bracket estimates the error of the schemes' mean, from their gap and the image."""
+
     def __init__(self, medium: VoxelMedium) -> None:
         self._spacing, self._thin = medium.spacing, thin_shares(medium)
         self._at_a_pinch = _CERTAIN * max(1 - 1.5 / pinch_contrast(medium) ** 0.25, 0)

@@ -17,6 +17,8 @@ from fpcloak.model.voxels.voxel_source import Deposit
 
 
 class CellNetwork(Network):
+    """This network has one node at the centre of each active cell."""
+
     def __init__(self, slab: Slab, sinks: Sequence[str]) -> None:
         super().__init__(slab, sinks, slab.active)
         self._numbers = np.where(slab.active, self._first_numbers, np.int32(-1))
@@ -42,6 +44,7 @@ class CellNetwork(Network):
         return medium.tabulated(conductance)(slab.phases, beyond) * slab.active, beyond
 
     def _add_faces(self, axis: int, step: int) -> None:
+        """Link each cell to the next along an axis, or to the sink that lies there."""
         conductances, beyond = self._faces(axis, step)
         others, length = self.slab.shifted(self._numbers, axis, step), self.slab.spacing[axis]
         linked, drained = (conductances > 0) & (others >= 0), (conductances > 0) & (others < 0)

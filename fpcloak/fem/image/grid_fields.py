@@ -39,6 +39,7 @@ class GridFields:
 
     @property
     def pairs(self) -> list[Pair]:
+        """Return the two schemes' modes for the pores that drain, and for any sealed ones."""
         return [self.draining, *filter(None, [self.sealed])]
 
     @property
@@ -61,24 +62,29 @@ class GridFields:
         return taken.reshape(2, len(times), *shape) * np.prod(shape)
 
     def arrival(self, points: Array, time: float) -> Array:
+        """Return Π at points of the bottom wall, at one time."""
         box, moment = self.scaled.case.box, scaled_time(self.scaled, time, self.earliest)
         places = scaled_points(box, np.insert(points, 1, box.bounds[0, 1], axis=1))
         faces = np.delete(self._cells_at(places), 1, axis=1)
         return self.on_bottom(moment).mean(axis=0)[0][tuple(faces.T)]
 
     def density(self, points: Array, time: float) -> Array:
+        """Return P at these points, at one time."""
         moment = scaled_time(self.scaled, time, self.earliest)[0]
         return self._at_points(points, lambda modes: modes.u(moment), self._density_units)
 
     def steady(self, points: Array) -> Array:
+        """Return ∫P dt at points that particles leave, and the final P at the others."""
         return self._at_points(points, self.steady_state, self._density_units)
 
     def exit_time(self, points: Array) -> Array:
+        """Return the mean exit time from each point, or NaN where no sink can be reached."""
         found = self._at_points(points, self._exit_times, self._time_units)
         draining = self._at_points(points, lambda m: 1.0 * np.isfinite(m.exit_times), 1.0)
         return np.where(draining > 0.5, found, np.nan)
 
     def steady_state(self, modes: NetworkModes) -> Array:
+        """Return ∫u dt for a network that drains, and the final u for a sealed one."""
         if modes not in self.draining:
             return modes.stationary
         return (self.scaled.case.box.time_scale / modes.rates) @ modes.shapes
@@ -140,6 +146,7 @@ class GridFields:
         return np.clip(cells, 0, slab.counts - 1)
 
     def _at_points(self, points: Array, state: State, units: Array | float) -> Array:
+        """Return a state's u at points of the case, times the ``units`` of their cells."""
         slab, places = self.slab, scaled_points(self.scaled.case.box, points)
         cells = self._cells_at(places)
         offsets = (places + self.scaled.half_sides) / slab.spacing - cells - 0.5
@@ -195,6 +202,7 @@ class GridFields:
         return on_root(slab.comm, lambda: Occupancy.of(scaled.case, density, integrals))
 
     def to_dolfinx(self, time: float) -> Any:
+        """Return P at one time as a DOLFINx ``Function`` on the grid's cells."""
         moment, slab = scaled_time(self.scaled, time, self.earliest)[0], self.slab
         filled = slab.medium.filled[slab.phases]
         u = self._at_corners(lambda modes: modes.u(moment), np.nonzero(filled))

@@ -64,12 +64,14 @@ class GridSolution:
 
     @property
     def shortfall(self) -> str:
+        """Return the errors in words, for a warning that the tolerance was missed."""
         return (
             f"the estimated error is {self.solution.error_estimate:.1e}, and the relative one of a "
             f"mean time is {self._mean_time_error:.1e}"
         )
 
     def _solution(self) -> FemSolution:
+        """Return the means of the two schemes' results, with their error estimates."""
         times, unit, sinks = self.scaled.times, self.case.box.time_scale, self.case.sinks
         curves, curve_error = self._curves()
         absorbed = np.maximum(self._absorbed(times).mean(axis=0), 0)

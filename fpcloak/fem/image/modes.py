@@ -46,9 +46,11 @@ class NetworkModes:
     unused_options: frozenset[str] = frozenset()
 
     def u(self, time: float) -> Array:
+        """Return u at this rank's nodes, at one time."""
         return np.exp(-self.rates * time) @ self.shapes + self.stationary
 
     def mass(self, times: Array) -> Array:
+        """Return the mass in the network at each time."""
         stationary_mass = self.network.slab.total(self.network.capacity @ self.stationary)
         return np.exp(-np.outer(times, self.rates)) @ self.masses + stationary_mass
 
@@ -64,6 +66,7 @@ class NetworkModes:
         return _until(times, self.rates) @ self.outflows[:, outlets] + self.at_once[outlets]
 
     def rate(self, times: Array, outlets: slice) -> Array:
+        """Return the rate at which these outlets take mass, as [time][outlet]."""
         return np.exp(-np.outer(times, self.rates)) @ self.outflows[:, outlets]
 
     def moments(self, outlets: slice) -> Array:

@@ -65,6 +65,7 @@ class Network(ABC):
         return np.bincount(numbers - self.start, values, self.size)
 
     def _add_volumes(self, numbers: Any, phases: Any, volume: float) -> None:
+        """Add the capacity, decay and 1/D of a ``volume`` of each phase to its node."""
         medium = self.medium
         capacity = medium.weight * volume
         self.capacity += self._summed(numbers, capacity[phases])

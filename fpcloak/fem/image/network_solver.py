@@ -50,6 +50,7 @@ _serial_numbers = count()
 
 
 def factorises(settings: FemSettings, dimension: int, unknowns: float) -> bool:
+    """Return whether a network of this size is factorised, rather than iterated on."""
     return is_direct(settings, dimension, unknowns, _DIRECT_LIMIT)
 
 
@@ -85,6 +86,7 @@ class NetworkSolver:
             self._add_coarse_level(*aggregates(network, rows), slab.comm)
 
     def _add_coarse_level(self, own: int, of_nodes: Counts, comm: MPI.Intracomm) -> None:
+        """Give the multigrid a coarse level with one unknown for each aggregate."""
         counts, size = comm.allgather(own), len(of_nodes)
         entries = np.ones(size), of_nodes + sum(counts[: comm.rank]), np.arange(size + 1)
         spread = _distributed(sparse.csr_array(entries, (size, sum(counts))), own, comm)
@@ -135,6 +137,7 @@ class NetworkSolver:
 
     @contextmanager
     def closing(self) -> Iterator["NetworkSolver"]:
+        """Give this solver, and free it when the context ends without an error."""
         try:
             yield self
         finally:

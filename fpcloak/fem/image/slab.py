@@ -97,6 +97,7 @@ class Slab:
         return ends - counts + kind(start), start, sum(totals)
 
     def total(self, values: Any) -> Any:
+        """Return the sum of values over all ranks."""
         return self.comm.allreduce(values) if self.comm.size > 1 else values
 
     def indices(self, marked: Flags) -> Counts:

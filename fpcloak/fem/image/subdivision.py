@@ -111,6 +111,7 @@ class Subdivision:
         return shared / (ranks or self.comm.size) + on_each + written
 
     def _require_room(self, cuts: Counts, memory: float, remedy: str = "") -> None:
+        """Refuse cuts that exceed PETSc's indices or the memory, with the remedies."""
         require_indices(*self._indices(cuts), self.comm.size, remedy)
         if (needed := self._bytes(cuts)) <= memory:
             return

@@ -62,6 +62,7 @@ class ImageTransport:
         return replace(found, warnings=tuple(warnings))
 
     def _attempt(self, cuts: Counts) -> tuple[FemTransport, float]:
+        """Solve by both schemes with these cuts. Return the answer, and its error's excess."""
         slab = Slab(self.medium, cuts, self.connected[self.pores.part], self.comm)
         require_vertex_indices(slab)
         cells = CellNetwork(slab, self.case.sinks)

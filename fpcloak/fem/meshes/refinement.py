@@ -39,6 +39,7 @@ def first_degree(dimension: int, tolerance: float) -> int:
 
 
 def first_sizing(scaled: ScaledCase) -> Sizing:
+    """Return the sizing of a case's first mesh, scaled to ``fem.mesh_size`` if given."""
     size = scaled.case.fem.mesh_size
     return Sizing(scaled, 1.0 if size is None else size / scaled.case.box.length_scale / BULK_SIZE)
 
@@ -180,6 +181,7 @@ class Refinement(ABC):
         return self._unknowns(cells, degree) <= self.most_unknowns
 
     def _require_room(self, cells: float, degree: int) -> None:
+        """Refuse a mesh that exceeds ``fem.max_unknowns`` or the memory at this degree."""
         unknowns, dimension = self._unknowns(cells, degree), self.scaled.dimension
         remedy = "Raise fem.mesh_size, or lower fem.degree."
         # The coarsest mesh is always tried, so that a small limit still gives a result.

@@ -44,6 +44,7 @@ def facets_of(cells: Counts) -> tuple[Counts, Counts, Counts]:
 
 
 def on_wall(scaled: ScaledCase, wall: str, points: Array) -> NDArray[np.bool_]:
+    """Return which points [L] lie on the named wall."""
     axis, level = scaled.plane(wall)
     return np.abs(points[..., axis] - level) < ON_WALL
 
@@ -56,6 +57,7 @@ def facets_on_wall(scaled: ScaledCase, wall: str, corners: Array) -> tuple[Count
 
 
 def on_any_wall(scaled: ScaledCase, facet_points: Array) -> NDArray[np.bool_]:
+    """Return which facets have all their corners on one wall of the box."""
     walls = scaled.case.box.walls
     return np.any([on_wall(scaled, wall, facet_points).all(axis=1) for wall in walls], axis=0)
 
@@ -87,6 +89,7 @@ def _mismatch(walls: list[str], detail: str) -> UnfitMesh:
 
 
 def _nearest(along: Array, low: Counts, high: Counts, walls: list[str]) -> Counts:
+    """Return the index in ``low`` of the vertex opposite each of ``high``, or refuse the mesh."""
     if len(low) != len(high):
         raise _mismatch(walls, f"they have {len(low)} and {len(high)} vertices")
     blocks = np.array_split(along[high], len(high) // 500 + 1)
@@ -101,6 +104,8 @@ def _nearest(along: Array, low: Counts, high: Counts, walls: list[str]) -> Count
 def _check_facets_match(
     cells: Counts, partner: Counts, low: Counts, high: Counts, walls: list[str]
 ) -> None:
+    """Refuse a mesh whose facets differ between two opposite periodic walls."""
+
     def facets(vertices: Counts) -> set[tuple[int, ...]]:
         member = np.isin(cells, vertices)
         touching = member.sum(axis=1) == cells.shape[1] - 1

@@ -54,6 +54,7 @@ class Sizing:
 
     @cached_property
     def _foci(self) -> list[Focus]:
+        """Return the places that need small cells: the source's, and in 3D a cloak's shadow."""
         scaled = self.scaled
         if scaled.dimension == 2 or not scaled.radial.outer_radius:
             return self._source_foci()
@@ -63,6 +64,7 @@ class Sizing:
         return [*self._source_foci(), (below, max(gap / 2, 0.06))]
 
     def _source_foci(self) -> list[Focus]:
+        """Return the places that need small cells for the source and its first arrivals."""
         scaled, box = self.scaled, self.scaled.case.box
         sinks = [scaled.plane(wall) for wall in box.absorbing_walls]
         if scaled.source_position is not None:
@@ -106,6 +108,7 @@ class Sizing:
         return self.scale * sizes
 
     def _sizes_in_cloud(self, points: Array) -> Array:
+        """Return cell sizes, shrunk by ``focus``, for the cloud round a point source."""
         scaled = self.scaled
         assert scaled.source_position is not None
         distances = self._distances(points, dict(enumerate(scaled.source_position.tolist())))

@@ -43,6 +43,7 @@ def generate(coefficients: ShellCoefficients, sizing: Sizing) -> CurvedMesh:
 
 
 def _layered_mesh(coefficients: ShellCoefficients, sizing: Sizing) -> SimplexMesh:
+    """Return the straight mesh of a radial case: the box, and the cloak's layers in it."""
     medium = coefficients.medium
     ball_radius = layer_depths(coefficients, sizing, 0)[0] if medium.core == "open" else 0.0
     points, outside, ball = _box_and_ball(sizing, ball_radius)

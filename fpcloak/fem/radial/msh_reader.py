@@ -91,6 +91,7 @@ def _length(value: float, scaled: ScaledCase) -> str:
 
 
 def _snap_to_box(points: Array, cells: Counts, scaled: ScaledCase) -> None:
+    """Move the points beside a wall onto it, or refuse a mesh of another box."""
     low, high = points[cells].min(axis=(0, 1)), points[cells].max(axis=(0, 1))
     middle = (low + high) / 2
     if np.abs(high - middle - scaled.half_sides).max() <= _ROUNDED < np.abs(middle).max():
@@ -152,6 +153,7 @@ def _check_joined(corners: Array, facets: Counts, level: Counts, scaled: ScaledC
 def _snap_to_spheres(
     points: Array, radius: Array, facets: Counts, wanted: Array, scaled: ScaledCase
 ) -> None:
+    """Move these facets' vertices onto their ``wanted`` radii, or refuse if too far."""
     miss = np.abs(radius[facets] - wanted[:, None])
     if miss.max(initial=0) > _ROUNDED:
         facet, corner = np.unravel_index(miss.argmax(), miss.shape)
@@ -165,6 +167,7 @@ def _snap_to_spheres(
 def _check_wall_tags(
     points: Array, boundary: Counts, walls: dict[str, Counts], scaled: ScaledCase
 ) -> None:
+    """Refuse a mesh in which a wall's physical group is not just that wall's facets."""
     for name in scaled.case.box.walls:
         if not on_wall(scaled, name, points[walls[name]]).all():
             raise UnfitMesh(f"its group '{name}' is not all on the {name} wall. Correct the tags")

@@ -102,6 +102,7 @@ class Cells:
         return np.log1p(self.depths / self.offset[:, None])
 
     def _polar(self, weights: Array) -> tuple[Array, ...]:
+        """Return the arrays of a ``PolarFrame`` for polar cells, at barycentric ``weights``."""
         units, levels, offset = self._units, self._levels, self.offset[:, None]
         chord = np.moveaxis(weights @ units, -1, 0)
         length = np.sqrt((chord**2).sum(axis=0))
@@ -114,6 +115,7 @@ class Cells:
         return direction, radius, depth, shape, depth + offset, radius
 
     def _inflated(self, weights: Array) -> tuple[Array, ...]:
+        """Return the arrays of a ``PolarFrame`` for inflated cells, at barycentric ``weights``."""
         # On a chord facet |x|² = R²·(1 − sag), so dividing by √(1 − sag) lands on the sphere.
         straight = np.moveaxis(weights @ self.corners, -1, 0)
         pull = weights @ self.bends
@@ -135,6 +137,7 @@ class Cells:
         return np.nan_to_num(reference, nan=-9.0, posinf=-9.0, neginf=-9.0)
 
     def _invert_polar(self, points: Array) -> Array:
+        """Return the reference coordinates of a point in each polar cell, by a linear solve."""
         # Σλ·unit = c·direction, Σλ·level = level and Σλ = 1 are linear in λ and c.
         dimension, radius = points.shape[1], np.linalg.norm(points, axis=1)
         system = np.zeros((len(self), dimension + 2, dimension + 2))
@@ -149,6 +152,7 @@ class Cells:
         return np.where(solution[:, -1:] > 0, solution[:, 1:-1], np.nan) / solvable[:, None]
 
     def _invert_inflated(self, points: Array) -> Array:
+        """Return a point's reference coordinates in each inflated cell, by Newton's method."""
         dimension = points.shape[1]
         reference = np.full((len(self), 1, dimension), 1 / (dimension + 1))
         for _ in range(8):
@@ -178,6 +182,8 @@ def _edge_vectors(corners: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class CurvedMesh:
+    """A curved mesh holds straight simplices, their curved cells, and their connectivity."""
+
     simplices: SimplexMesh
     cells: Cells
     glued: Counts  # each cell's vertices, with periodic images identified
@@ -234,6 +240,7 @@ def _innermost_sphere(radii: Array) -> float:
 
 
 def _bends(mesh: SimplexMesh, cells: Cells, scaled: ScaledCase) -> Array:
+    """Return (length/radius)² of each edge on an interface, as [cell][corner][corner]."""
     facets, first, second = facets_of(mesh.cells)
     zone = 2 * cells.shell + (cells.offset > 0)
     off_walls = ~on_any_wall(scaled, mesh.points[facets])

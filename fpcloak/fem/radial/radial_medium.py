@@ -49,6 +49,8 @@ class MediumWithShells(MeshedMedium):
 
 
 class MeshedRadialMedium(MediumWithShells):
+    """This gives the operators a radial case's coefficients and walls."""
+
     def pulled_back(self, cells: Cells, points: Array) -> PulledBack:
         return PulledBack(*pulled_back(cells, self.cloak, points))
 

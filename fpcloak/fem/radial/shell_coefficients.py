@@ -76,6 +76,7 @@ class ShellCoefficients:
 
     @property
     def traps(self) -> bool:
+        """Return whether the core is solved as a trap, which a well is too."""
         return self.well or self.medium.core == "trap"
 
     def within(self, shell: int, depth: Array) -> Array:
@@ -102,6 +103,7 @@ class ShellCoefficients:
         return self._pace(shell, depth, cosine) ** (1 - self.medium.pace_power)
 
     def _radial_conductivity(self, shell: int, depth: Array) -> tuple[Array, Array]:
+        """Return wD_r and wD_φ at depths in a shell, frozen inside the cut."""
         radial, tangential = self._true_conductivity(shell, depth)
         if shell > self.cut_shell:
             return radial, tangential
@@ -188,6 +190,7 @@ class ShellCoefficients:
         self.energy_inside = np.minimum(self.energy_inside / self.energy_inside[here], 1)
 
     def _look_for_well(self, weight: Array, volume: Array) -> None:
+        """Mark the core as a well if it cannot fill by the last time, and count that error."""
         grid = self.sampling
         peak = grid.log_weight.max()
         capacity = np.exp(grid.log_weight - peak) * volume

@@ -17,6 +17,8 @@ from fpcloak.fem.radial.radial_medium import MediumWithShells
 
 
 class RadialRefinement(Refinement):
+    """This refinement serves a radial medium, on the built-in mesh or the user's own."""
+
     medium: MediumWithShells
 
     def _mesh(self, sizing: Sizing) -> CurvedMesh:

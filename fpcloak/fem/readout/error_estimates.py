@@ -64,6 +64,7 @@ class Attempt:
 
     @cached_property
     def curves(self) -> tuple[Curves, float]:
+        """Return this solve's arrival curves, and the error of interpolating them."""
         return curves_of(self.fields)
 
     @property

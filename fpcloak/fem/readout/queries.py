@@ -18,6 +18,7 @@ def warn_the_caller(message: str) -> None:
 
 
 def scaled_time(scaled: ScaledCase, time: float, earliest: float) -> Array:
+    """Return a time in L²/D0 as an array, and warn if it is before the ``earliest``."""
     moment = checks.positive("time", time) / scaled.case.box.time_scale
     if moment < 0.99 * earliest:
         warn_the_caller(
@@ -28,6 +29,7 @@ def scaled_time(scaled: ScaledCase, time: float, earliest: float) -> Array:
 
 
 def scaled_points(box: Box, points: Array) -> Array:
+    """Return points in units of L from the box's middle, or refuse one outside the box."""
     scaled = box.to_scaled(points)
     outside = ~(np.abs(scaled) <= box.half_sides * (1 + 1e-9)).all(axis=1)
     if outside.any():

@@ -45,15 +45,18 @@ class Fields:
         return self.space.domain.scaled.dimension
 
     def arrival(self, points: Array, time: float) -> Array:
+        """Return Π at points of the bottom wall, at one time."""
         flux = self.evolution.outflow(self._scaled_time(time))[0, :-1]
         on_bottom = np.insert(points, 1, self.space.domain.scaled.case.box.bounds[0, 1], axis=1)
         return self.sinks.arrival_at(flux, np.delete(self._scaled_points(on_bottom), 1, axis=1))
 
     def density(self, points: Array, time: float) -> Array:
+        """Return P at these points, at one time."""
         moment = self._scaled_time(time)
         return self._density_at(points, self._cell_values(moment), self._in_well(moment))
 
     def steady(self, points: Array) -> Array:
+        """Return ∫P dt at points that particles leave, and the final P at the others."""
         return self._density_at(points, self._steady_values(), 0.0)
 
     def _density_at(self, points: Array, cell_values: Array, in_well: float) -> Array:
@@ -69,6 +72,7 @@ class Fields:
         return ExitTimes(self.space, self.evolution.exit_times)
 
     def exit_time(self, points: Array) -> Array:
+        """Return the mean exit time from each point, and warn of points in a frozen zone."""
         scaled, places = self.space.domain.scaled, self._scaled_points(points)
         times = (self.finer_exit_times or self.exit_times).at(places)
         is_frozen = np.linalg.norm(places - scaled.centre, axis=1) < self.medium.frozen_radius
@@ -123,6 +127,7 @@ class Fields:
         return DensityField(points, cells, values[:-2], values[-1], scaled.case.times, values[-2])
 
     def occupancy(self) -> Occupancy:
+        """Return where the particles are, at the compared times and integrated over time."""
         domain, case = self.space.domain, self.space.domain.scaled.case
         times = domain.scaled.times[compared_stages(case), None]
         states = [(self._cell_values(t), self._in_well(t)) for t in times]
@@ -132,6 +137,7 @@ class Fields:
         return on_root(domain.comm, lambda: Occupancy.of(case, masses, totals))
 
     def to_dolfinx(self, time: float) -> Any:
+        """Return P at one time as a DOLFINx ``Function`` with true coordinates."""
         moment = self._scaled_time(time)
         state = self._cell_values(moment), self._in_well(moment)
         return density_function(self.space, self._density_in_cells([state]))

@@ -47,6 +47,7 @@ class AdaptiveMesh:
         self.deepen(strengths * self._tip_sizes() ** self.orders, budget)
 
     def _first_mesh(self, most_cells: int) -> Triangles:
+        """Return the user's mesh, or else gmsh's split until it resolves the medium."""
         settings = self._scaled.case.fem
         if settings.mesh is not None:
             own = read_own_mesh(settings.mesh, self._medium.box)

@@ -114,6 +114,7 @@ def _triangulated(points: Array, lines: Counts, half: Array, size: float) -> tup
 
 
 def _grow_from_lines(field: Any, points: Array, lines: Counts, size: float) -> None:
+    """Have gmsh's cells grow from the length of each line up to ``size``."""
     shortest = np.full(len(points), np.inf)
     lengths = np.linalg.norm(points[lines[:, 1]] - points[lines[:, 0]], axis=1)
     np.minimum.at(shortest, lines, lengths[:, None])
@@ -162,6 +163,7 @@ def _tagged(medium: GeneralMedium, points: Array, cells: Counts, segments: Segme
 
 
 def _facet_tags(points: Array, cells: Counts, segments: Segments) -> tuple[Counts, Counts]:
+    """Return the medium's edge on each [cell][facet], and the cell's side of it, or NONE."""
     tree, count = KDTree(points), len(points)
     start, end = (tree.query(ends)[1] for ends in (segments.start, segments.end))
     names = np.r_[start * count + end, end * count + start]

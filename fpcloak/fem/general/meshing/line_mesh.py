@@ -114,6 +114,7 @@ def _size_requests(sizing: Sizing) -> Iterator[SizeRequests]:
 
 
 def _for_the_fields(material: Material, points: Array) -> SizeRequests:
+    """Return the cell size that a material's drift and varying fields need at each point."""
     x, diffusivity = points[:, 0], material.diffusivity(points)[:, 0, 0]
     rates = np.abs(material.forced_drift(points)[:, 0]) / (_PECLET * diffusivity)
     levels = [np.log(diffusivity), material.potential(points) / 4]

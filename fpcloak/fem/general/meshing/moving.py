@@ -26,6 +26,7 @@ def has_same_cells(before: ScaledCase, after: ScaledCase) -> bool:
 
 
 def _held_by_cells(scaled: ScaledCase) -> list[Any]:
+    """Return all of a case that its cells depend on, for comparison with another's."""
     case, medium = scaled.case, scaled.case.general
     held: list[Any] = [scaled.half_sides, scaled.centre, medium.reactivities > 0]
     held += [[material.decays for material in medium.materials.values()]]

@@ -29,6 +29,8 @@ _NARROW = 0.3
 
 @dataclass(frozen=True, eq=False)
 class Segments:
+    """Segments are straight pieces, each along one ``edge`` of the medium."""
+
     edge: Counts
     start: Array
     end: Array
