@@ -366,6 +366,7 @@ class Search:
         return Ending.TOO_ROUGH if is_smoother else descent.ending
 
     def _spread_over_maps(self, moves: Array) -> Array:
+        """Set every value of each map in ``moves`` to that map's largest, and return them."""
         for _, part, _ in self._problem.roughness.maps:
             moves[part] = moves[part].max()
         return moves

@@ -62,7 +62,7 @@ class Intervals:
         return point + move * ridge
 
     def _profile(self, near: Array, number: int, value: float) -> Maximum:
-        """Return the maximum over the other coordinates, with this one held at a ``value``."""
+        """Return the maximum of ln L with one coordinate held at ``value``, from ``near``."""
         scores, beside = self._scores, near.copy()
         start = np.clip(
             self._on_ridge(near, number, value - near[number]), scores.lower, scores.upper

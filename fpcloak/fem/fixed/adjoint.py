@@ -94,6 +94,7 @@ class Transforms:
         return adjoints
 
     def _worth(self, goals: Any, sink: str, cells: Counts | slice) -> Any:
+        """Return what mass taken by a sink adds to each complex goal: [goal][cell][function]."""
         worth = self.operators.sinks.worth
         return np.array(
             [worth(g.real, sink, cells) + 1j * worth(g.imag, sink, cells) for g in goals]

@@ -49,6 +49,7 @@ class LineRefinement(GeneralRefinement):
         return line_mesh(self._nodes, self.scaled)
 
     def moved(self, scaled: ScaledCase) -> GeneralMesh | None:
+        """Return the mesh stretched to another case's fixed nodes, or None if not as many."""
         before, after = fixed_nodes(self.scaled), fixed_nodes(scaled)
         if len(before) != len(after):
             return None
@@ -87,6 +88,7 @@ class AdaptiveRefinement(GeneralRefinement):
         self._contraction = 1.0  # of the indicators, from the degree below
 
     def _mesh(self, sizing: Sizing) -> GeneralMesh:
+        """Start a new adaptive mesh of these sizes, and return it with its corners' layers."""
         self._adaptive_mesh = AdaptiveMesh(self.medium, sizing, max(self.most_unknowns // 6, 2000))
         self._latest: GeneralMesh | None = None
         return self._adaptive_mesh.finished()

@@ -44,6 +44,7 @@ class GeneralCells:
     radial: Cells
 
     def __len__(self) -> int:
+        """Return the number of cells."""
         return len(self.zone)
 
     def __getitem__(self, which: Any) -> "GeneralCells":

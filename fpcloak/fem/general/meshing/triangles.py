@@ -60,6 +60,7 @@ class Triangles:
         return len(self.zone)
 
     def __getitem__(self, which: Any) -> "Triangles":
+        """Return the triangles that an index array, a mask or a slice picks."""
         return Triangles(*(getattr(self, field.name)[which] for field in fields(self)))
 
     @staticmethod
