@@ -39,11 +39,13 @@ html_show_copyright = False
 html_css_files = ["site.css"]
 html_static_path = ["site.css"]
 
-# Methods of public classes that only the solvers call.
+# Members of public classes that only the solvers use.
 _INTERNAL = """
-    blocks check_scheme check_source check_walls core_vertices geometry has has_hole meaning_of pace
-    power reactivity shells table to_case to_scaled to_table wall_in with_bounds with_mesh_defaults
-    with_walls with_warnings without_arrays
+    arrival_shape blocks check_scheme check_source check_walls contents core_vertices curve
+    extent_text fixed_step general geometry half_sides has has_hole has_radial_cloak
+    has_small_fractions is_stated meaning_of pace power radial reactivity repeating_axes shells
+    small_fraction_tolerance table to_case to_scaled to_table usable_source used_parameters voxels
+    wall_in with_bounds with_mesh_defaults with_walls with_warnings without_arrays zoned
 """.split()  # noqa: SIM905
 
 _REFERENCE = f"""
