@@ -14,7 +14,7 @@ from scipy.special import erf
 from fpcloak.arrays import Array
 from fpcloak.errors import InputError
 from fpcloak.inputs import checks
-from fpcloak.inputs.intervals import Enclosure, Interval, exactly
+from fpcloak.inputs.intervals import Enclosure, ValueRange, exactly
 
 MAX_CHARACTERS = 4000
 MAX_DEPTH = 250
@@ -104,7 +104,7 @@ def with_values(key: str, text: str, values: Mapping[str, float]) -> str:
 def check_syntax(key: str, text: str) -> None:
     """Refuse a formula for any mistake that shows before the case's parameters are known."""
     blanked = _VARIABLE.sub(lambda m: m[0] if m[0] in RESERVED else "x".ljust(len(m[0])), text)
-    _Parser(key, blanked, AXES, shown=text).parse()
+    _FormulaParser(key, blanked, AXES, shown=text).parse()
 
 
 def value_for_each_row(key: str, text: str, values: Mapping[str, Any]) -> Any:
@@ -119,7 +119,7 @@ def value_for_each_row(key: str, text: str, values: Mapping[str, Any]) -> Any:
         return by_alias[term] if isinstance(term, str) else term
 
     with np.errstate(all="ignore"):
-        return value(_Parser(key, source, list(by_alias)).parse())
+        return value(_FormulaParser(key, source, list(by_alias)).parse())
 
 
 @dataclass(frozen=True)
@@ -136,7 +136,7 @@ class Formula:
     """A parsed formula, which is a function of position. ``key`` names it in errors."""
 
     def __init__(self, key: str, text: str, dimension: int = 3) -> None:
-        self._term = _Parser(key, text, AXES[:dimension]).parse()
+        self._term = _FormulaParser(key, text, AXES[:dimension]).parse()
 
     @property
     def constant(self) -> float | None:
@@ -169,7 +169,7 @@ def _enclosure(term: _Term, centres: Array, half_sides: Array) -> Enclosure:
     axis = AXES.index(term)
     centre, half = centres[axis], half_sides[axis]
     rises = np.eye(len(centres))[axis, :, None] * half
-    return Enclosure(centre, rises, 0 * half, Interval(centre - half, centre + half))
+    return Enclosure(centre, rises, 0 * half, ValueRange(centre - half, centre + half))
 
 
 def _value(term: _Term, points: Array) -> Any:
@@ -207,7 +207,7 @@ def _chained(outer: Any, inner: Any) -> Any:
     return np.where((outer == 0) | (inner == 0), 0.0, outer * inner)
 
 
-class _Parser:
+class _FormulaParser:
     """A parser of formulas, which accepts only the arithmetic in the tree that Python gives."""
 
     def __init__(self, key: str, text: str, axes: Sequence[str], shown: str | None = None) -> None:

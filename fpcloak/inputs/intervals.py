@@ -14,32 +14,32 @@ from scipy.special import erf
 
 
 @dataclass(frozen=True, eq=False)
-class Interval:
+class ValueRange:
     """The lowest and the highest value that a quantity may have, as numbers or arrays."""
 
     low: Any
     high: Any
 
     @classmethod
-    def around(cls, *values: Any) -> "Interval":
+    def around(cls, *values: Any) -> "ValueRange":
         """Return the smallest range that holds all these values."""
         low = high = values[0]
         for value in values[1:]:
             low, high = np.fmin(low, value), np.fmax(high, value)
         return cls(low, high)
 
-    def __add__(self, other: "Interval") -> "Interval":
-        return Interval(self.low + other.low, self.high + other.high)
+    def __add__(self, other: "ValueRange") -> "ValueRange":
+        return ValueRange(self.low + other.low, self.high + other.high)
 
-    def __neg__(self) -> "Interval":
-        return Interval(-self.high, -self.low)
+    def __neg__(self) -> "ValueRange":
+        return ValueRange(-self.high, -self.low)
 
-    def __sub__(self, other: "Interval") -> "Interval":
+    def __sub__(self, other: "ValueRange") -> "ValueRange":
         return self + -other
 
-    def __mul__(self, other: "Interval") -> "Interval":
+    def __mul__(self, other: "ValueRange") -> "ValueRange":
         """Return the range of the product of two ranges, in which 0·∞ counts as 0."""
-        ends = Interval.around(*(a * b for a in self._ends for b in other._ends))
+        ends = ValueRange.around(*(a * b for a in self._ends for b in other._ends))
         undefined = np.isnan(ends.low)
         return ends.unless(undefined, exactly(0.0)) if undefined.any() else ends
 
@@ -47,32 +47,32 @@ class Interval:
     def _ends(self) -> tuple[Any, ...]:
         return (self.low,) if self.low is self.high else (self.low, self.high)
 
-    def __truediv__(self, other: "Interval") -> "Interval":
+    def __truediv__(self, other: "ValueRange") -> "ValueRange":
         return self * other**-1
 
-    def __abs__(self) -> "Interval":
+    def __abs__(self) -> "ValueRange":
         nearest = np.maximum(np.maximum(self.low, -self.high), 0.0)
-        return Interval(nearest, np.maximum(np.abs(self.low), np.abs(self.high)))
+        return ValueRange(nearest, np.maximum(np.abs(self.low), np.abs(self.high)))
 
-    def __pow__(self, power: float) -> "Interval":
+    def __pow__(self, power: float) -> "ValueRange":
         if power % 2 != 1:
             base = self.cut(0, np.inf) if power % 1 else abs(self)
             return base.mapped(lambda x: np.power(x, power))
         # An end at 0 takes the sign of the inside.
-        ends = Interval.around(np.power(self.low + 0.0, power), -np.power(0.0 - self.high, power))
+        ends = ValueRange.around(np.power(self.low + 0.0, power), -np.power(0.0 - self.high, power))
         return ends if power > 0 else ends.unless((self.low < 0) & (self.high > 0), _EVERYTHING)
 
-    def mapped(self, monotonic: Callable[[Any], Any]) -> "Interval":
+    def mapped(self, monotonic: Callable[[Any], Any]) -> "ValueRange":
         """Return the range of a monotonic function over this range."""
-        return Interval.around(monotonic(self.low), monotonic(self.high))
+        return ValueRange.around(monotonic(self.low), monotonic(self.high))
 
-    def cut(self, low: Any, high: Any) -> "Interval":
+    def cut(self, low: Any, high: Any) -> "ValueRange":
         """Return the range with both of its ends clipped to [low, high]."""
         return self.mapped(lambda x: np.fmin(np.fmax(x, low), high))
 
-    def unless(self, condition: Any, other: "Interval") -> "Interval":
+    def unless(self, condition: Any, other: "ValueRange") -> "ValueRange":
         """Return the ``other`` range where the condition holds, and this one elsewhere."""
-        return Interval(
+        return ValueRange(
             np.where(condition, other.low, self.low), np.where(condition, other.high, self.high)
         )
 
@@ -83,65 +83,65 @@ class Interval:
         return (self.low <= value) & (value <= self.high)
 
 
-def exactly(value: Any) -> Interval:
+def exactly(value: Any) -> ValueRange:
     """Return the range that holds only this value."""
-    return Interval(value, value)
+    return ValueRange(value, value)
 
 
-_ONE, _EVERYTHING = exactly(1.0), Interval(-np.inf, np.inf)
+_ONE, _EVERYTHING = exactly(1.0), ValueRange(-np.inf, np.inf)
 
 
-def _sin(a: Interval, phase: float = 0.0) -> Interval:
+def _sin(a: ValueRange, phase: float = 0.0) -> ValueRange:
     a = a + exactly(phase)
     ends = a.mapped(np.sin)
     trough, crest = (a.holds(sign * math.pi / 2, math.tau) for sign in (-1, 1))
-    return Interval(np.where(trough, -1.0, ends.low), np.where(crest, 1.0, ends.high))
+    return ValueRange(np.where(trough, -1.0, ends.low), np.where(crest, 1.0, ends.high))
 
 
-def _log(a: Interval) -> Interval:
+def _log(a: ValueRange) -> ValueRange:
     return a.cut(0, np.inf).mapped(np.log)
 
 
 # An operation's range, and that of its derivative with respect to each operand.
-type Ranges = tuple[Interval, list[Interval]]
+type Ranges = tuple[ValueRange, list[ValueRange]]
 
 
-def _power(base: Interval, power: Interval) -> Ranges:
+def _power(base: ValueRange, power: ValueRange) -> Ranges:
     if np.ndim(power.low) == 0:
         return base**power.low, [power * base ** (power.low - 1), _EVERYTHING]
     value = (power * _log(base)).mapped(np.exp)
     return value, [value * power / base, value * _log(base)]
 
 
-def _tan(a: Interval) -> Ranges:
+def _tan(a: ValueRange) -> Ranges:
     value = a.mapped(np.tan).unless(a.holds(math.pi / 2, math.pi), _EVERYTHING)
     return value, [_ONE + value**2]
 
 
-def _atan2(y: Interval, x: Interval) -> Ranges:
+def _atan2(y: ValueRange, x: ValueRange) -> Ranges:
     """Return the ranges of atan2(y, x) and of its two derivatives.
 
     Across its cut the angle runs on past ±π, so that cos(3·atan2(y, x)) is smooth there.
     """
     middle = np.arctan2(y.low + y.high, x.low + x.high)
     corners = (np.arctan2(b, a) for b in (y.low, y.high) for a in (x.low, x.high))
-    turns = Interval.around(*((c - middle + math.pi) % math.tau - math.pi for c in corners))
-    value = (exactly(middle) + turns).unless(x.holds(0) & y.holds(0), Interval(-math.pi, math.pi))
+    turns = ValueRange.around(*((c - middle + math.pi) % math.tau - math.pi for c in corners))
+    value = (exactly(middle) + turns).unless(x.holds(0) & y.holds(0), ValueRange(-math.pi, math.pi))
     squared = x**2 + y**2
     return value, [x / squared, -y / squared]
 
 
-def _hypot(a: Interval, b: Interval) -> Ranges:
+def _hypot(a: ValueRange, b: ValueRange) -> Ranges:
     value = (a**2 + b**2) ** 0.5
     return value, [(side / value).cut(-1, 1) for side in (a, b)]
 
 
-def _max(a: Interval, b: Interval) -> Ranges:
-    share = Interval(1.0 * (a.low > b.high), 1.0 * (a.high >= b.low))
-    return Interval(np.maximum(a.low, b.low), np.maximum(a.high, b.high)), [share, _ONE - share]
+def _max(a: ValueRange, b: ValueRange) -> Ranges:
+    share = ValueRange(1.0 * (a.low > b.high), 1.0 * (a.high >= b.low))
+    return ValueRange(np.maximum(a.low, b.low), np.maximum(a.high, b.high)), [share, _ONE - share]
 
 
-def _min(a: Interval, b: Interval) -> Ranges:
+def _min(a: ValueRange, b: ValueRange) -> Ranges:
     value, slopes = _max(-a, -b)
     return -value, slopes
 
@@ -185,7 +185,7 @@ class Enclosure:
     centre: Any
     rises: Any
     remainder: Any
-    range: Interval
+    range: ValueRange
 
     @classmethod
     def of(cls, name: str, centre: Any, operands: list["Enclosure"]) -> "Enclosure":
@@ -199,7 +199,9 @@ class Enclosure:
                 remainder = remainder + abs(slope).high * operand.remainder
                 remainder = remainder + doubt * np.abs(operand.rises).sum(axis=0)
         spread = np.abs(rises).sum(axis=0) + remainder
-        whole = Interval(np.fmax(whole.low, centre - spread), np.fmin(whole.high, centre + spread))
+        whole = ValueRange(
+            np.fmax(whole.low, centre - spread), np.fmin(whole.high, centre + spread)
+        )
         # Where the slopes are too uncertain, a level plane is the closer one.
         level = np.fmin(np.maximum(whole.high - centre, centre - whole.low), np.inf)
         tilted = (remainder < level) & np.isfinite(spread)

@@ -44,7 +44,7 @@ class DesignSizes:
 
 
 @dataclass(frozen=True)
-class Sizes:
+class RunSizes:
     """The counts, step and tolerances of the runs in one size of validation."""
 
     adaptive_count: int
@@ -72,9 +72,9 @@ _TINY = DesignSizes(
 _QUICK = DesignSizes(20_000, 10_000, 1_000, 2e-3)
 _FULL = DesignSizes(250_000, 100_000, 15_000, 5e-4, leak_tolerance=3e-4, search_steps=200)
 SIZES = {
-    "tiny": Sizes(20_000, 2_000, 1e-4, 1e-4, {"fem.tolerance": 0.1}, _TINY),
-    "quick": Sizes(400_000, 100_000, 1e-5, 1e-7, {}, _QUICK),
-    "full": Sizes(1_000_000, 1_000_000, 1e-5, 1e-7, {}, _FULL),
+    "tiny": RunSizes(20_000, 2_000, 1e-4, 1e-4, {"fem.tolerance": 0.1}, _TINY),
+    "quick": RunSizes(400_000, 100_000, 1e-5, 1e-7, {}, _QUICK),
+    "full": RunSizes(1_000_000, 1_000_000, 1e-5, 1e-7, {}, _FULL),
 }
 
 
@@ -84,7 +84,7 @@ class Runner:
     Every method that runs a case is collective.
     """
 
-    def __init__(self, directory: Path, sizes: Sizes, options: api.Options) -> None:
+    def __init__(self, directory: Path, sizes: RunSizes, options: api.Options) -> None:
         self.sizes = sizes
         self.comm = options.get("comm") or world()
         self.code = on_root(self.comm, code_digest)

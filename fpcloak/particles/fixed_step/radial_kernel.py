@@ -79,7 +79,7 @@ class LaneTables(NamedTuple):
     schedule: Schedule
 
 
-class _Lanes(NamedTuple):
+class _FixedStepLanes(NamedTuple):
     """The state of the particles that advance side by side, in arrays of [row][lane]."""
 
     reals: Any
@@ -108,7 +108,7 @@ def _key(integers: Any, lane: int) -> Any:
 
 
 @inlined
-def _draw_normals(lanes: _Lanes, width: int, dimension: int, merging: bool) -> None:
+def _draw_normals(lanes: _FixedStepLanes, width: int, dimension: int, merging: bool) -> None:
     """Draw the standard normals of the next step for the first ``width`` lanes.
 
     When ``merging``, each lane instead gets the sum of the kicks of all the steps that it merges.
@@ -133,7 +133,7 @@ def _draw_normals(lanes: _Lanes, width: int, dimension: int, merging: bool) -> N
 
 
 @inlined
-def _flag_events(lanes: _Lanes, width: int, tables: LaneTables, dimension: int) -> bool:
+def _flag_events(lanes: _FixedStepLanes, width: int, tables: LaneTables, dimension: int) -> bool:
     """Flag the lanes that have an event to handle, and return whether any has.
 
     It also counts, for each lane, the steps that cannot reach the cloak or a sink.
@@ -156,7 +156,7 @@ def _flag_events(lanes: _Lanes, width: int, tables: LaneTables, dimension: int) 
 
 
 @inlined
-def _enter_stage(lanes: _Lanes, lane: int, schedule: Schedule, stage: int) -> None:
+def _enter_stage(lanes: _FixedStepLanes, lane: int, schedule: Schedule, stage: int) -> None:
     reals, integers = lanes
     integers[_STAGE, lane], integers[_LEFT, lane] = stage, schedule.counts[stage]
     reals[_MERGEABLE, lane] = 1
@@ -165,7 +165,13 @@ def _enter_stage(lanes: _Lanes, lane: int, schedule: Schedule, stage: int) -> No
 
 @inlined
 def _launch(
-    lanes: _Lanes, lane: int, particle: int, key: Key, tables: LaneTables, log: Log, dimension: int
+    lanes: _FixedStepLanes,
+    lane: int,
+    particle: int,
+    key: Key,
+    tables: LaneTables,
+    log: Log,
+    dimension: int,
 ) -> None:
     (reals, integers), box = lanes, tables.box
     x, y, z = start_point(box, key, dimension)
@@ -184,7 +190,9 @@ def _launch(
 
 
 @inlined
-def _handle_events(lanes: _Lanes, lane: int, tables: LaneTables, log: Log, dimension: int) -> bool:
+def _handle_events(
+    lanes: _FixedStepLanes, lane: int, tables: LaneTables, log: Log, dimension: int
+) -> bool:
     """Record what happened in a lane, and return whether its particle has ended."""
     (reals, integers), box, schedule = lanes, tables.box, tables.schedule
     particle, stage, left = integers[_PARTICLE, lane], integers[_STAGE, lane], integers[_LEFT, lane]
@@ -225,7 +233,7 @@ def lane_kernel(
         tables = LaneTables(box, noise, dynamics, given.schedule)
         reals = stack_array(_REALS, _LANES, f32)
         integers = stack_array(_INTEGERS, _LANES, np.int32)
-        lanes, count = _Lanes(reals, integers), len(log.fate)
+        lanes, count = _FixedStepLanes(reals, integers), len(log.fate)
         active = launched = min(count, _LANES)
         for lane in range(_LANES):
             particle = min(lane, active - 1)

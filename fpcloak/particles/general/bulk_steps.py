@@ -42,7 +42,7 @@ from fpcloak.particles.numerics.matrices import applied, inverse
 from fpcloak.particles.numerics.numba_internals import anywhere, gathered, larger, smaller, where
 from fpcloak.particles.numerics.random_streams import STEP, THIRD_AXIS, Key
 from fpcloak.particles.numerics.vectors import Vector, as_vector, dot, moved, times
-from fpcloak.particles.tables.coefficient_lookup import Medium
+from fpcloak.particles.tables.coefficient_lookup import LocalCoefficients
 from fpcloak.particles.tables.distance_query import NO_EDGE
 from fpcloak.particles.tables.edge_table import Edge
 from fpcloak.particles.tables.edge_view import from_ends, is_over, to_ends, view_of
@@ -53,7 +53,7 @@ _LEAST_SHARE, _ROUNDING_ASIDE = 0.7, 0.999
 
 @inlined
 def _to_second_order(
-    tables: WalkTables, medium: Medium, direction: Vector, radius: float
+    tables: WalkTables, medium: LocalCoefficients, direction: Vector, radius: float
 ) -> Vector:
     """Return a unit direction with the corrections that make a 2D step of second order.
 
@@ -71,7 +71,12 @@ def _to_second_order(
 
 @inlined
 def _ellipse_exit(
-    tables: WalkTables, walker: Walker, medium: Medium, radius: float, words: Key, dimension: int
+    tables: WalkTables,
+    walker: Walker,
+    medium: LocalCoefficients,
+    radius: float,
+    words: Key,
+    dimension: int,
 ) -> tuple[Vector, float]:
     """Draw an exit from an ellipse, and return its reduced offset and the time taken.
 

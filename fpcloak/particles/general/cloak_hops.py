@@ -19,7 +19,7 @@ from fpcloak.particles.tables.small_features import SmallFeatures, step_on_circl
 from fpcloak.particles.tables.step_limits import StepLimits
 
 
-class Cloak(NamedTuple):
+class CloakTable(NamedTuple):
     """The tables for crossing a radial cloak that lies in a general medium."""
 
     spheres: NestedSpheres
@@ -32,7 +32,7 @@ class Cloak(NamedTuple):
     decay: float
 
 
-def cloak_of(scaled: ScaledCase, limits: StepLimits, features: SmallFeatures) -> Cloak | None:
+def cloak_of(scaled: ScaledCase, limits: StepLimits, features: SmallFeatures) -> CloakTable | None:
     """Return the tables of the medium's radial cloak, or None if it has none."""
     medium, radial = scaled.case.general, scaled.radial
     zone = next((number for number, each in medium.materials.items() if each.radial), None)
@@ -51,7 +51,7 @@ def cloak_of(scaled: ScaledCase, limits: StepLimits, features: SmallFeatures) ->
         (scaled.centre[0], scaled.centre[1], 0.0),
         int(edges.sides[edge[is_rim][0], 1]),
     )
-    return Cloak(
+    return CloakTable(
         spheres,
         responses,
         centre,
@@ -64,13 +64,13 @@ def cloak_of(scaled: ScaledCase, limits: StepLimits, features: SmallFeatures) ->
 
 
 @inlined
-def sphere_radius(cloak: Cloak, row: int) -> float:
+def sphere_radius(cloak: CloakTable, row: int) -> float:
     return cloak.spheres.radius_quantiles[row, 1, 0]
 
 
 @inlined
 def drifting_hop(
-    cloak: Cloak, row: int, direction: Vector, drift: Vector, words: Key
+    cloak: CloakTable, row: int, direction: Vector, drift: Vector, words: Key
 ) -> tuple[int, float, float, Vector]:
     """Draw a hop from the sphere ``row`` of a cloak, with the first-order effect of a drift.
 

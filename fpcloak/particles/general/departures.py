@@ -51,7 +51,7 @@ from fpcloak.particles.numerics.vectors import (
     normalised,
     times,
 )
-from fpcloak.particles.tables.coefficient_lookup import Medium
+from fpcloak.particles.tables.coefficient_lookup import LocalCoefficients
 from fpcloak.particles.tables.distance_query import NO_EDGE, in_box
 from fpcloak.particles.tables.edge_table import Edge, EdgeTable
 from fpcloak.particles.tables.edge_view import (
@@ -74,7 +74,7 @@ _LARGEST_JUMP = 60.0
 class Side(NamedTuple):
     zone: int
     normal: Vector  # into it
-    medium: Medium
+    medium: LocalCoefficients
     longest: float  # its reduced step
 
 
@@ -98,7 +98,9 @@ def _side_of(
 
 
 @inlined
-def _share_ratio(geometry: EdgeTable, own: Medium, other: Medium, speeds: float) -> float:
+def _share_ratio(
+    geometry: EdgeTable, own: LocalCoefficients, other: LocalCoefficients, speeds: float
+) -> float:
     """Return the ratio of P on the ``own`` side of a jump to P on the ``other``.
 
     ``speeds`` is the same ratio of √D_nn.

@@ -15,7 +15,7 @@ from fpcloak.particles.numerics.matrices import Matrix, applied, inverse
 from fpcloak.particles.numerics.numba_internals import larger, narrowed, where
 from fpcloak.particles.numerics.random_streams import Key, exponential, uniform
 from fpcloak.particles.numerics.vectors import Vector, across, dot, moved, normalised, times
-from fpcloak.particles.tables.coefficient_lookup import Medium
+from fpcloak.particles.tables.coefficient_lookup import LocalCoefficients
 from fpcloak.particles.tables.edge_table import Edge
 from fpcloak.particles.tables.edge_view import NOWHERE, TINY, View, along_ray
 
@@ -75,7 +75,7 @@ def inward_and_height(edge: Edge, view: View, zone: int, root: Matrix) -> tuple[
 
 @inlined
 def approach(
-    view: View, layer: Layer, medium: Medium, words: Key, dimension: int
+    view: View, layer: Layer, medium: LocalCoefficients, words: Key, dimension: int
 ) -> tuple[Vector, float, bool]:
     """Draw a step towards a near edge, and return its offset, its duration and whether it lands.
 
@@ -107,7 +107,12 @@ def approach(
 
 @inlined
 def departure(
-    layer: Layer, medium: Medium, slant: float, curvature: float, words: Key, dimension: int
+    layer: Layer,
+    medium: LocalCoefficients,
+    slant: float,
+    curvature: float,
+    words: Key,
+    dimension: int,
 ) -> tuple[Vector, float]:
     """Draw a step off an edge, and return its offset and its duration.
 

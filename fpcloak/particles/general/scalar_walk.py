@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 from fpcloak.arrays import Array
 from fpcloak.model.answers.solutions import DIFFUSING, TRAPPED
 from fpcloak.particles.box_table import Log, log_end, log_entry, log_snapshot
-from fpcloak.particles.general.cloak_hops import Cloak, drifting_hop, sphere_radius
+from fpcloak.particles.general.cloak_hops import CloakTable, drifting_hop, sphere_radius
 from fpcloak.particles.general.corner_hops import corner_beside, corner_hop
 from fpcloak.particles.general.decay import time_of_decay
 from fpcloak.particles.general.lattice_hops import NO_NODE, beside, nearby_node, walk_from
@@ -74,7 +74,7 @@ def _enter_core(walker: Walker, time: float, log: Log) -> None:
 
 
 @inlined
-def _cross_cloak(tables: WalkTables, cloak: Cloak, row: int, walker: Walker, log: Log) -> int:
+def _cross_cloak(tables: WalkTables, cloak: CloakTable, row: int, walker: Walker, log: Log) -> int:
     """Hop through a cloak from its sphere ``row``, and return the particle's fate.
 
     The hops go on until the particle is outside, the last output time is past, or it is trapped or
@@ -178,7 +178,7 @@ def _rejoin(tables: WalkTables, walker: Walker) -> int:
 @inlined
 def scalar_walk(
     tables: WalkTables,
-    cloak: Cloak | None,
+    cloak: CloakTable | None,
     lattice: Lattice | None,
     scratch: Scratch,
     number: int,

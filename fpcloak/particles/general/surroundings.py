@@ -9,7 +9,7 @@ import numpy as np
 from numpy import float32 as f32
 
 from fpcloak.arrays import Array
-from fpcloak.particles.numerics.ball_exits import Ball
+from fpcloak.particles.numerics.ball_exits import UnitBall
 from fpcloak.particles.numerics.jit import inlined
 from fpcloak.particles.numerics.matrices import Matrix, applied, inverse
 from fpcloak.particles.numerics.numba_internals import (
@@ -21,7 +21,7 @@ from fpcloak.particles.numerics.numba_internals import (
     where,
 )
 from fpcloak.particles.numerics.vectors import Vector, dot, length, moved, normalised
-from fpcloak.particles.tables.coefficient_lookup import Medium, medium_at
+from fpcloak.particles.tables.coefficient_lookup import LocalCoefficients, medium_at
 from fpcloak.particles.tables.coefficient_table import CoefficientTable
 from fpcloak.particles.tables.corner_table import CornerTable
 from fpcloak.particles.tables.distance_query import (
@@ -55,7 +55,7 @@ class WalkTables(NamedTuple):
     geometry: EdgeTable
     corners: CornerTable
     features: SmallFeatures
-    ball: Ball
+    ball: UnitBall
     limits: StepLimits
     times: Array
     counts_laps: bool = False  # then snapshots are not brought back through periodic walls
@@ -67,7 +67,7 @@ class Surroundings(NamedTuple):
     Nearby edges may shorten those steps further.
     """
 
-    medium: Medium
+    medium: LocalCoefficients
     query: Query
     at_edge: float
     in_bulk: float
@@ -201,7 +201,7 @@ def steepness_at(
     tables: WalkTables,
     zone: int,
     point: Vector,
-    medium: Medium,
+    medium: LocalCoefficients,
     normal: Vector,
     back: float,
     dimension: int,

@@ -13,7 +13,7 @@ from numpy import int32 as i32
 from fpcloak.arrays import Array, Counts
 from fpcloak.particles.box_table import Log
 from fpcloak.particles.general.bulk_steps import step_among_edges, step_in_free_field
-from fpcloak.particles.general.cloak_hops import Cloak
+from fpcloak.particles.general.cloak_hops import CloakTable
 from fpcloak.particles.general.decay import may_decay
 from fpcloak.particles.general.departures import step_off_edge
 from fpcloak.particles.general.lattice_hops import WORDS
@@ -151,7 +151,7 @@ def walk_kernel(dimension: int, with_cloak: bool, with_lattice: bool) -> Kernel:
 
     def run(
         given_tables: WalkTables,
-        cloak: Cloak | None,
+        cloak: CloakTable | None,
         lattice: Lattice | None,
         starts: Array,
         zones: Counts,

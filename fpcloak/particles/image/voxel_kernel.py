@@ -53,7 +53,7 @@ _KEY0, _KEY1, _STEPS, _WORDS = range(4)
 _NOBODY = -1
 
 
-class Lanes(NamedTuple):
+class VoxelLanes(NamedTuple):
     reals: Any
     singles: Any
     integers: Any
@@ -67,7 +67,7 @@ def voxel_kernel(dimension: int, is_plain: bool = False) -> Kernel:
     def run(
         table: VoxelTable, starts: Array, _: Counts, seed: int, first: int, log: Log, stop: Any
     ) -> None:
-        lanes = Lanes(
+        lanes = VoxelLanes(
             stack_array(_REALS, WIDTH, np.float64),
             stack_array(_SINGLES, WIDTH, np.float32),
             stack_array(_INTEGERS, WIDTH, np.int32),
@@ -95,7 +95,7 @@ def voxel_kernel(dimension: int, is_plain: bool = False) -> Kernel:
 
 
 @inlined
-def _step(table: VoxelTable, lanes: Lanes, dimension: int, is_plain: bool) -> bool:
+def _step(table: VoxelTable, lanes: VoxelLanes, dimension: int, is_plain: bool) -> bool:
     """Take one step in all lanes, and return whether the next can follow at once.
 
     It cannot if some particle has ended, or has reached an output time.
@@ -140,7 +140,7 @@ def _step(table: VoxelTable, lanes: Lanes, dimension: int, is_plain: bool) -> bo
 
 
 @inlined
-def _longest_step(table: VoxelTable, lanes: Lanes, dimension: int, is_plain: bool) -> Any:
+def _longest_step(table: VoxelTable, lanes: VoxelLanes, dimension: int, is_plain: bool) -> Any:
     """Return the longest time step that the faces and sharp edges near each lane's particle allow.
 
     Away from all faces a step of any length is exact.
@@ -162,7 +162,7 @@ def _longest_step(table: VoxelTable, lanes: Lanes, dimension: int, is_plain: boo
 
 
 @inlined
-def _squared_distance(table: VoxelTable, lanes: Lanes, edges: Any, dimension: int) -> Any:
+def _squared_distance(table: VoxelTable, lanes: VoxelLanes, edges: Any, dimension: int) -> Any:
     """Return the squared distance to the voxel's nearest vertex or edge that ``edges`` marks."""
     x, y = _squares_to_faces(table, lanes, 0), _squares_to_faces(table, lanes, 1)
     if dimension == 2:
@@ -177,7 +177,7 @@ def _squared_distance(table: VoxelTable, lanes: Lanes, edges: Any, dimension: in
 
 
 @inlined
-def _squares_to_faces(table: VoxelTable, lanes: Lanes, axis: int) -> Any:
+def _squares_to_faces(table: VoxelTable, lanes: VoxelLanes, axis: int) -> Any:
     """Return the squared distances to the voxel's low and high face across an axis."""
     place = load(lanes.reals, _PLACE + axis, 0)
     low, high = cast(place, f32) * table.spacing[axis], cast(1 - place, f32) * table.spacing[axis]
@@ -195,7 +195,7 @@ def _nearest_of_four(bits: Any, first: Any, second: Any) -> Any:
 @inlined
 def _start(
     table: VoxelTable,
-    lanes: Lanes,
+    lanes: VoxelLanes,
     lane: int,
     particle: int,
     point: Array,
@@ -222,7 +222,7 @@ def _start(
 
 
 @inlined
-def _has_ended(table: VoxelTable, lanes: Lanes, lane: int, log: Log, dimension: int) -> bool:
+def _has_ended(table: VoxelTable, lanes: VoxelLanes, lane: int, log: Log, dimension: int) -> bool:
     """Record any end or output time in a lane, and return whether the lane needs a new particle."""
     reals, singles, integers, words = lanes
     particle, stage, time = integers[_PARTICLE, lane], integers[_STAGE, lane], reals[_NOW, lane]
@@ -248,7 +248,7 @@ def _has_ended(table: VoxelTable, lanes: Lanes, lane: int, log: Log, dimension: 
 
 
 @inlined
-def _point(table: VoxelTable, lanes: Lanes, lane: int, dimension: int) -> Vector:
+def _point(table: VoxelTable, lanes: VoxelLanes, lane: int, dimension: int) -> Vector:
     point = stack_array(1, 3, np.float64)[0]
     point[2] = 0
     for axis in range(dimension):

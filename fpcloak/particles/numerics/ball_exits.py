@@ -29,7 +29,7 @@ LAST_ROOT = 23**0.25
 _MODE_STEPS = 512  # for each unit of its argument, which interpolates the mode to 3e-7
 
 
-class Ball(NamedTuple):
+class UnitBall(NamedTuple):
     """The tables of Brownian motion from the centre of a unit ball, until it leaves.
 
     The density of a surviving path is Σ amplitude·mode(wavenumber·r)·exp(−wavenumber²·t).
@@ -42,7 +42,7 @@ class Ball(NamedTuple):
 
 
 @cache
-def unit_ball(dimension: int) -> Ball:
+def unit_ball(dimension: int) -> UnitBall:
     """Return the tables of the exit from the unit disc or ball."""
     if dimension == 2:
         k = special.jn_zeros(0, _MODES)
@@ -55,7 +55,7 @@ def unit_ball(dimension: int) -> Ball:
     exit_times = np.interp(np.linspace(0, LAST_ROOT, _QUANTILES + 1), roots, t)
     x = np.arange(k[-1] * _MODE_STEPS + 2) / _MODE_STEPS
     mode = special.j0(x) if dimension == 2 else np.sinc(x / np.pi)
-    return Ball(k, amplitudes, exit_times.astype(f32), mode)
+    return UnitBall(k, amplitudes, exit_times.astype(f32), mode)
 
 
 @inlined
@@ -65,7 +65,7 @@ def _interpolated(table: Array, place: float) -> float:
 
 
 @inlined
-def exit_time(ball: Ball, word: np.uint32) -> f32:
+def exit_time(ball: UnitBall, word: np.uint32) -> f32:
     """Turn a random word into the time to leave the unit ball from its centre, for D = 1."""
     place = np.sqrt(np.sqrt(exponential(word))) * f32(_QUANTILES / LAST_ROOT)
     row = cast(place, np.int32)
@@ -89,7 +89,7 @@ def _normals(key: Key, draws: int, dimension: int) -> Vector:
 
 
 @inlined
-def _surviving_density(ball: Ball, radius: float, time: float) -> float:
+def _surviving_density(ball: UnitBall, radius: float, time: float) -> float:
     density = 0.0
     for n in range(_MODES):
         decay = (ball.wavenumbers[n] ** 2 - ball.wavenumbers[0] ** 2) * time
@@ -102,7 +102,7 @@ def _surviving_density(ball: Ball, radius: float, time: float) -> float:
 
 @inlined
 def surviving_position(
-    ball: Ball, time: float, key: Key, draws: int, dimension: int
+    ball: UnitBall, time: float, key: Key, draws: int, dimension: int
 ) -> tuple[Vector, int]:
     """Draw the position at ``time`` of a path that has not left the unit ball, by rejection.
 

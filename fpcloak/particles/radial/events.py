@@ -39,8 +39,8 @@ from fpcloak.particles.radial.lane_state import (
     STEPS_HIGH,
     TARGET,
     UNENTERED,
+    HopLanes,
     HopTables,
-    Lanes,
     key_in,
 )
 from fpcloak.particles.radial.nested_spheres import AT_TRAP, FREE
@@ -49,7 +49,7 @@ from fpcloak.particles.radial.sphere_hops import HopStart, position_during_hop
 
 @inlined
 def launch(
-    lanes: Lanes, lane: int, particle: int, key: Key, tables: HopTables, log: Log, dimension: int
+    lanes: HopLanes, lane: int, particle: int, key: Key, tables: HopTables, log: Log, dimension: int
 ) -> None:
     """Put a particle in a lane, with a step of no length and no duration to its start."""
     lengths, instants, singles, integers = lanes
@@ -70,7 +70,7 @@ def launch(
 
 
 @inlined
-def _next_stage(lanes: Lanes, lane: int, output_times: Array) -> bool:
+def _next_stage(lanes: HopLanes, lane: int, output_times: Array) -> bool:
     """Move a lane's deadline to the next output time, and return whether there was one."""
     stage = lanes.integers[STAGE, lane] + 1
     if stage == len(output_times):
@@ -80,7 +80,9 @@ def _next_stage(lanes: Lanes, lane: int, output_times: Array) -> bool:
 
 
 @inlined
-def _stop_in_the_ball(lanes: Lanes, lane: int, tables: HopTables, log: Log, dimension: int) -> None:
+def _stop_in_the_ball(
+    lanes: HopLanes, lane: int, tables: HopTables, log: Log, dimension: int
+) -> None:
     """Cut a free step short at the output time, and record a snapshot there.
 
     The position is drawn from those of the paths that have not yet left the ball.
@@ -97,7 +99,9 @@ def _stop_in_the_ball(lanes: Lanes, lane: int, tables: HopTables, log: Log, dime
 
 
 @inlined
-def _snapshots_in_hop(lanes: Lanes, lane: int, tables: HopTables, log: Log, dimension: int) -> bool:
+def _snapshots_in_hop(
+    lanes: HopLanes, lane: int, tables: HopTables, log: Log, dimension: int
+) -> bool:
     """Record a snapshot at each output time within a hop, and return whether any time is left."""
     lengths, instants, singles, integers = lanes
     direction, time = as_vector(get_vector(lengths, PLACE, lane), 3), instants[NOW, lane]
@@ -118,7 +122,7 @@ def _snapshots_in_hop(lanes: Lanes, lane: int, tables: HopTables, log: Log, dime
 
 
 @inlined
-def handle_events(lanes: Lanes, lane: int, tables: HopTables, log: Log, dimension: int) -> bool:
+def handle_events(lanes: HopLanes, lane: int, tables: HopTables, log: Log, dimension: int) -> bool:
     """Record what happens in a lane's step, and return whether its particle ends there."""
     lengths, instants, singles, integers = lanes
     box, particle, row = tables.box, integers[PARTICLE, lane], integers[ROW, lane]

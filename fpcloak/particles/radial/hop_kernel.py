@@ -25,8 +25,8 @@ from fpcloak.particles.radial.lane_state import (
     LANES,
     LENGTHS,
     SINGLES,
+    HopLanes,
     HopTables,
-    Lanes,
     move_particle,
     steps_in,
 )
@@ -41,7 +41,7 @@ def adaptive_kernel(dimension: int, real: type) -> Kernel:
     """
 
     def run(tables: HopTables, seed: int, first: int, log: Log, stop: Any) -> None:
-        lanes = Lanes(
+        lanes = HopLanes(
             stack_array(LENGTHS, LANES, real),
             stack_array(INSTANTS, LANES, np.float64),
             stack_array(SINGLES, LANES, np.float32),

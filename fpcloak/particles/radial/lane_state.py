@@ -6,7 +6,7 @@ import numpy as np
 
 from fpcloak.arrays import Array
 from fpcloak.particles.box_table import BoxTable
-from fpcloak.particles.numerics.ball_exits import Ball
+from fpcloak.particles.numerics.ball_exits import UnitBall
 from fpcloak.particles.numerics.jit import inlined
 from fpcloak.particles.numerics.lanes import copy_lane
 from fpcloak.particles.numerics.random_streams import Key
@@ -36,14 +36,14 @@ class HopTables(NamedTuple):
     """The tables that the ``adaptive`` kernel reads in a radial case."""
 
     box: BoxTable
-    ball: Ball
+    ball: UnitBall
     spheres: NestedSpheres
     laws: LawTable  # those of the spheres, and of the ball
     times: Array  # of output
     skin: float  # a particle this near to an absorbing wall is absorbed
 
 
-class Lanes(NamedTuple):
+class HopLanes(NamedTuple):
     """The state of the particles that advance side by side, in arrays of [row][lane].
 
     Instants are doubles, and lengths are too if a case needs that.
@@ -56,19 +56,19 @@ class Lanes(NamedTuple):
 
 
 @inlined
-def key_in(lanes: Lanes, lane: int) -> Key:
+def key_in(lanes: HopLanes, lane: int) -> Key:
     return np.uint32(lanes.integers[KEY0, lane]), np.uint32(lanes.integers[KEY1, lane])
 
 
 @inlined
-def steps_in(lanes: Lanes, lane: int) -> int:
+def steps_in(lanes: HopLanes, lane: int) -> int:
     return (np.int64(lanes.integers[STEPS_HIGH, lane]) << 32) + np.uint32(
         lanes.integers[STEPS, lane]
     )
 
 
 @inlined
-def move_particle(lanes: Lanes, source: int, target: int) -> None:
+def move_particle(lanes: HopLanes, source: int, target: int) -> None:
     copy_lane(lanes.lengths, source, target)
     copy_lane(lanes.instants, source, target)
     copy_lane(lanes.singles, source, target)

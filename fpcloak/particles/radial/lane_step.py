@@ -53,8 +53,8 @@ from fpcloak.particles.radial.lane_state import (
     WAIT,
     WORD0,
     WORD1,
+    HopLanes,
     HopTables,
-    Lanes,
 )
 from fpcloak.particles.radial.law_table import LawTable, ball_line, choose_side, read_line
 from fpcloak.particles.radial.nested_spheres import AT_TRAP, FREE, IN_BAND, NestedSpheres
@@ -65,7 +65,7 @@ LONGEST_STEP = 1e3
 
 
 @inlined
-def step_all_lanes(lanes: Lanes, active: int, tables: HopTables, dimension: int) -> None:
+def step_all_lanes(lanes: HopLanes, active: int, tables: HopTables, dimension: int) -> None:
     """Take the steps that were proposed, and propose the next.
 
     Short loops let the processor overlap the packs' long chains of dependent instructions. Idle
@@ -92,12 +92,12 @@ def step_all_lanes(lanes: Lanes, active: int, tables: HopTables, dimension: int)
 
 
 @inlined
-def _words(lanes: Lanes, row: int, lane: int) -> Any:
+def _words(lanes: HopLanes, row: int, lane: int) -> Any:
     return cast(load(lanes.integers, row, lane), np.uint32)
 
 
 @inlined
-def _advance(lanes: Lanes, lane: int, box: BoxTable, band: float, dimension: int) -> None:
+def _advance(lanes: HopLanes, lane: int, box: BoxTable, band: float, dimension: int) -> None:
     """Take the proposed steps of one pack. A hop that leaves the band makes its lane free."""
     lengths, instants, singles, integers = lanes
     row, target = load(integers, ROW, lane), load(integers, TARGET, lane)
@@ -117,7 +117,7 @@ def _advance(lanes: Lanes, lane: int, box: BoxTable, band: float, dimension: int
 
 @inlined
 def _find_balls(
-    lanes: Lanes, lane: int, box: BoxTable, band: float, skin: float, dimension: int
+    lanes: HopLanes, lane: int, box: BoxTable, band: float, skin: float, dimension: int
 ) -> None:
     """Set the reach of each free lane to the radius of the largest clear ball about it.
 
@@ -138,7 +138,7 @@ def _find_balls(
 
 
 @inlined
-def _draw(lanes: Lanes, lane: int) -> None:
+def _draw(lanes: HopLanes, lane: int) -> None:
     integers, key = lanes.integers, (_words(lanes, KEY0, lane), _words(lanes, KEY1, lane))
     steps, high = load(integers, STEPS, lane), load(integers, STEPS_HIGH, lane)
     words = random_words(key, steps, STEP + (high << 8))
@@ -149,7 +149,7 @@ def _draw(lanes: Lanes, lane: int) -> None:
 
 
 @inlined
-def _choose_line(lanes: Lanes, lane: int, spheres: NestedSpheres, table: LawTable) -> None:
+def _choose_line(lanes: HopLanes, lane: int, spheres: NestedSpheres, table: LawTable) -> None:
     lengths, _, _, integers = lanes
     row, word = load(integers, ROW, lane), _words(lanes, WORD0, lane)
     law = law_row(spheres, row, load(lengths, REACH, lane), word)
@@ -159,7 +159,7 @@ def _choose_line(lanes: Lanes, lane: int, spheres: NestedSpheres, table: LawTabl
 
 
 @inlined
-def _wait(lanes: Lanes, lane: int, table: LawTable) -> None:
+def _wait(lanes: HopLanes, lane: int, table: LawTable) -> None:
     """Draw the exponential variate of each step, and pick a free step's line of the table by it."""
     _, _, singles, integers = lanes
     hopping, wait = load(integers, ROW, lane) >= IN_BAND, exponential(_words(lanes, WORD0, lane))
@@ -168,7 +168,7 @@ def _wait(lanes: Lanes, lane: int, table: LawTable) -> None:
 
 
 @inlined
-def _read_law(lanes: Lanes, lane: int, table: LawTable) -> None:
+def _read_law(lanes: HopLanes, lane: int, table: LawTable) -> None:
     lengths, _, singles, integers = lanes
     line, wait = load(integers, LINE, lane), load(singles, WAIT, lane)
     time, clock, alignment, target = read_line(table, line, wait)
@@ -180,7 +180,7 @@ def _read_law(lanes: Lanes, lane: int, table: LawTable) -> None:
 
 
 @inlined
-def _turn(lanes: Lanes, lane: int, spheres: NestedSpheres, dimension: int) -> None:
+def _turn(lanes: HopLanes, lane: int, spheres: NestedSpheres, dimension: int) -> None:
     singles, clock = lanes.singles, load(lanes.singles, CLOCK, lane)
     spread, (cosine, sine) = turn_variates(_words(lanes, WORD1, lane))
     store(singles, ANGLE, lane, turning_angle(spheres.turns, clock, spread, cosine, dimension))
@@ -196,7 +196,7 @@ def _any_direction(azimuth: tuple[f32, f32], word: np.uint32, dimension: int) ->
 
 
 @inlined
-def _propose(lanes: Lanes, lane: int, dimension: int) -> None:
+def _propose(lanes: HopLanes, lane: int, dimension: int) -> None:
     """Store each step's heading and duration, and flag those with an event to handle first."""
     lengths, instants, singles, integers = lanes
     row, target = load(integers, ROW, lane), load(integers, TARGET, lane)

@@ -8,7 +8,7 @@ from numpy import int32 as i32
 from numpy.typing import NDArray
 
 from fpcloak.arrays import Array, Counts
-from fpcloak.particles.numerics.ball_exits import LAST_ROOT, Ball
+from fpcloak.particles.numerics.ball_exits import LAST_ROOT, UnitBall
 from fpcloak.particles.numerics.jit import inlined
 from fpcloak.particles.numerics.numba_internals import cast, four_at, larger, one_at, viewed, where
 from fpcloak.particles.radial.exit_laws import CHANCE, THRESHOLD
@@ -38,7 +38,7 @@ class LawTable(NamedTuple):
         lines[..., 0] -= np.log(chances)
         return cls(limits.astype(np.uint32), lines.reshape(-1, _ENTRIES).astype(f32))
 
-    def with_ball(self, ball: Ball) -> "LawTable":
+    def with_ball(self, ball: UnitBall) -> "LawTable":
         """Return the table with further lines, for the exit time from the unit ball.
 
         That time is piecewise linear in an exponential variate.

@@ -22,7 +22,7 @@ from fpcloak.particles.numerics.vectors import Vector, as_vector
 from fpcloak.particles.tables.coefficient_table import CoefficientTable
 
 
-class Medium(NamedTuple):
+class LocalCoefficients(NamedTuple):
     """The coefficients of the medium at one particle, or at each of a pack."""
 
     root: Matrix  # √D
@@ -81,7 +81,9 @@ def _lagrange(place: float) -> Vector:
 
 
 @inlined
-def medium_at(coefficients: CoefficientTable, zone: int, point: Vector, dimension: int) -> Medium:
+def medium_at(
+    coefficients: CoefficientTable, zone: int, point: Vector, dimension: int
+) -> LocalCoefficients:
     """Return the coefficients of a zone at a point, for one particle or a pack."""
     row = gathered(coefficients.zones, zone)
     root, drift = as_matrix(row.root, dimension), as_vector(row.drift, dimension)
@@ -98,4 +100,4 @@ def medium_at(coefficients: CoefficientTable, zone: int, point: Vector, dimensio
         root, drift = where(row.varies, own[:2], (root, drift))
         decay = where(row.varies, larger(1.0 * own[2], 0.0), decay)
         potential = where(row.varies, potential + own[3], potential)
-    return Medium(root, drift, decay, potential, row.varies, patch)
+    return LocalCoefficients(root, drift, decay, potential, row.varies, patch)

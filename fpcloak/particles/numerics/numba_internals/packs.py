@@ -34,7 +34,7 @@ class Pack(types.Type):
 
 
 @register_model(Pack)
-class _Model(models.PrimitiveModel):
+class _PackModel(models.PrimitiveModel):
     def __init__(self, manager: Any, pack: Pack) -> None:
         super().__init__(manager, pack, ir.VectorType(manager[pack.kind].get_value_type(), WIDTH))
 

@@ -34,7 +34,7 @@ class _Reference(types.Type):
 
 
 @register_model(_Reference)
-class _Model(models.PrimitiveModel):
+class _ReferenceModel(models.PrimitiveModel):
     def __init__(self, manager: Any, reference: _Reference) -> None:
         pointer = manager[reference.target].get_value_type().as_pointer()
         super().__init__(manager, reference, pointer)
