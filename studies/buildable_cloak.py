@@ -11,10 +11,10 @@ from fpcloak.validation.runner import SIZES, Runner
 study = Study("buildable_cloak", __doc__)
 # `fpcloak validate` has the same section, so the cases are in the package.
 builder = Builder(Runner(study.output, SIZES[study.size], {}))
-workshop, compared = builder.examine(), builder.compared()
+cloaks, compared = builder.examine(), builder.compared()
 
 if fp.is_root():
-    for heading, rows in workshop.tables():
+    for heading, rows in cloaks.tables():
         print(heading, aligned(rows), "", sep="\n")
     study.save(buildable_figure(compared), "buildable")
-    study.record(workshop.as_json())
+    study.record(cloaks.as_json())

@@ -22,7 +22,7 @@ from fpcloak.arrays import Array
 from fpcloak.errors import InputError
 from fpcloak.inputs import checks
 from fpcloak.inputs import table_cells as cells
-from fpcloak.inputs.maps.workbook_file import _sheets
+from fpcloak.inputs.maps.workbook_file import read_sheets
 from fpcloak.inputs.table_file import TableFile, places_of
 
 _SUMMARIES = frozenset(
@@ -112,7 +112,7 @@ def read_table(data: Any, wanted: WantedColumns) -> DataTable:
 def _from_workbook(path: Path, wanted: WantedColumns) -> DataTable:
     """Read the one sheet that has the first column, as the text that it would be saved as."""
     try:
-        sheets = {name: _as_text(rows) for name, rows in _sheets(path).items()}
+        sheets = {name: _as_text(rows) for name, rows in read_sheets(path).items()}
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
     except (zipfile.BadZipFile, KeyError, ValueError, SyntaxError) as error:

@@ -194,10 +194,10 @@ class Enclosure:
         rises, remainder = 0.0, 0.0
         for operand, slope in zip(operands, slopes, strict=True):
             if np.ndim(operand.centre):
-                middle, doubt = (slope.high + slope.low) / 2, (slope.high - slope.low) / 2
+                middle, half_width = (slope.high + slope.low) / 2, (slope.high - slope.low) / 2
                 rises = rises + middle * operand.rises
                 remainder = remainder + abs(slope).high * operand.remainder
-                remainder = remainder + doubt * np.abs(operand.rises).sum(axis=0)
+                remainder = remainder + half_width * np.abs(operand.rises).sum(axis=0)
         spread = np.abs(rises).sum(axis=0) + remainder
         whole = ValueRange(
             np.fmax(whole.low, centre - spread), np.fmin(whole.high, centre + spread)

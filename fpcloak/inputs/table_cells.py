@@ -164,10 +164,10 @@ def check_decimal_marks(texts: list[str], lines: list[int], where: str, separato
             "separator",
         )
     # Where semicolons separate the columns, a point may well separate thousands.
-    doubtful = marked[","] or (marked["."] if separator == ";" else [])
-    if doubtful and all(map(_THOUSANDS.fullmatch, doubtful)):
+    candidates = marked[","] or (marked["."] if separator == ";" else [])
+    if candidates and all(map(_THOUSANDS.fullmatch, candidates)):
         raise ambiguous(
-            doubtful[0],
+            candidates[0],
             "its mark may separate decimals or thousands. Write it with an exponent, such as "
             "1.5e0 or 1.5e3",
         )

@@ -21,8 +21,8 @@ from fpcloak.particles.workers import Workers, run_all
 from fpcloak.runtime.mpi import meet, together
 from fpcloak.runtime.progress import Progress, silent
 
-# Seconds between the ranks' meetings, and before the first checkpoint.
-_MEETING_INTERVAL = 0.2
+# Seconds between the ranks' synchronisations, and before the first checkpoint.
+_SYNC_INTERVAL = 0.2
 _FIRST_CHECKPOINT = 2.0
 
 
@@ -52,14 +52,14 @@ def simulate(
         _caught_signals() as signalled,
         Workers(case, replace(scheme, chunk_size=chunk_size), comm, threads) as workers,
     ):
-        workers.deal(np.flatnonzero(~done).tolist())
+        workers.distribute(np.flatnonzero(~done).tolist())
         finished = False
         while not finished:
-            idle = workers.wait(_MEETING_INTERVAL)
+            idle = workers.wait(_SYNC_INTERVAL)
             meet(comm)
             states = comm.allgather((idle, signalled.is_set()))
             finished, interrupted = all(s[0] for s in states), any(s[1] for s in states)
-            workers.even_out()
+            workers.rebalance()
             with together(comm):
                 chunks = workers.collect()
             gathered = comm.gather(chunks)

@@ -24,7 +24,7 @@ class Workers:
         self._case = case
         self._scheme, self._comm, self._threads = scheme, comm, threads
         self._stop = np.zeros(1, dtype=np.uint8)
-        self._turn = Lock()
+        self._lock = Lock()
         self._waiting: deque[int] = deque()
         self._finished: SimpleQueue[Chunk] = SimpleQueue()
         self._pool = ThreadPoolExecutor(threads)
@@ -37,23 +37,25 @@ class Workers:
         self._stop[0] = 1
         self._pool.shutdown()
 
-    def deal(self, indices: list[int]) -> None:
+    def distribute(self, indices: list[int]) -> None:
         """Start on this rank's share of the chunks, which all ranks list alike."""
         self._waiting.extend(indices[self._comm.rank :: self._comm.size])
         self._jobs += [self._pool.submit(self._work) for _ in range(self._threads)]
 
-    def even_out(self) -> None:
+    def rebalance(self) -> None:
         """Share the waiting chunks out again if one rank is running short of them. Collective."""
         lengths = self._comm.allgather(len(self._waiting))
         if max(lengths) > 2 * min(lengths) + 1:
-            with self._turn:
+            with self._lock:
                 returned, self._waiting = list(self._waiting), deque()
-            self.deal(sorted(index for part in self._comm.allgather(returned) for index in part))
+            self.distribute(
+                sorted(index for part in self._comm.allgather(returned) for index in part)
+            )
 
     def _work(self) -> None:
         case, size = self._case, self._scheme.chunk_size
         while True:
-            with self._turn:
+            with self._lock:
                 if not self._waiting:
                     return
                 index = self._waiting.popleft()

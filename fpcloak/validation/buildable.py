@@ -17,14 +17,14 @@ TIMES = [0.1, 0.2, 0.5, 2.0]
 LIMITS = {"diffusivity": (0.1, 10.0), "potential": (-3.0, 3.0)}
 FORMS = {"fick": "Fick", "ito": "Itô"}
 MATERIAL_ERROR = 0.05
-_UNSEEN: dict[str, Changes] = {
+_HELD_OUT: dict[str, Changes] = {
     "other times": {"output.times": [0.05, 0.14, 0.3, 1.0, 4.0]},
     POINT: SETTINGS[POINT],
     ALONG: SETTINGS[ALONG],
 }
 DESIGNED, TURNED, NO_POTENTIAL, NO_WALL = "as designed", "turned", "no potential", "no wall"
 INEXACT = f"{MATERIAL_ERROR:.0%} errors"
-COLUMNS = (DESIGNED, *_UNSEEN, TURNED, INEXACT, NO_POTENTIAL, NO_WALL)
+COLUMNS = (DESIGNED, *_HELD_OUT, TURNED, INEXACT, NO_POTENTIAL, NO_WALL)
 
 
 def _disc(name: str, radius: float, **keys: Any) -> dict[str, Any]:
@@ -38,7 +38,7 @@ _DIAMOND = {
     "vertices": [[0.2, 0.0], [0.0, 0.2], [-0.2, 0.0], [0.0, -0.2]],
     "boundary": "reflecting",
 }
-_RIVALS: dict[str, Changes] = {
+_BASELINES: dict[str, Changes] = {
     "bare disc": {"region": [_DISC]},
     "the paper's cloak": {"cloak.kind": "nonlinear"},
     "bare diamond": {"region": [_DIAMOND]},
@@ -46,7 +46,7 @@ _RIVALS: dict[str, Changes] = {
 
 
 @dataclass(frozen=True)
-class Workshop:
+class BuildableCloaks:
     """The mismatches, materials and verdicts of the cloaks that can be built."""
 
     mismatches: dict[str, dict[str, Measured]]  # design → column
@@ -122,8 +122,8 @@ class Builder:
         return Measured(float(np.abs(own.arrival - empty.arrival).max()), own.error_estimate)
 
     def _in_each_setting(self, design: Changes) -> dict[str, Measured]:
-        unseen = {column: self._mismatch(design, keys) for column, keys in _UNSEEN.items()}
-        return {DESIGNED: self._mismatch(design)} | unseen
+        held_out = {column: self._mismatch(design, keys) for column, keys in _HELD_OUT.items()}
+        return {DESIGNED: self._mismatch(design)} | held_out
 
     def _costs(self, name: str) -> dict[str, Measured]:
         values, design = self._values[name], self._built(name)
@@ -160,11 +160,11 @@ class Builder:
             assert result.agreement
             yield agreement_check(f"The methods agree: {name}", result.agreement)
 
-    def examine(self) -> Workshop:
+    def examine(self) -> BuildableCloaks:
         """Measure the optimised designs, and the bare cores and the paper's cloak beside them."""
-        rivals = {name: self._in_each_setting(design) for name, design in _RIVALS.items()}
-        return Workshop(
-            rivals | {name: self._costs(name) for name in self._starts},
+        baselines = {name: self._in_each_setting(design) for name, design in _BASELINES.items()}
+        return BuildableCloaks(
+            baselines | {name: self._costs(name) for name in self._starts},
             {
                 name: {key: [float(np.min(v)), float(np.max(v))] for key, v in values.items()}
                 for name, values in self._values.items()

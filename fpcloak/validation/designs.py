@@ -70,7 +70,7 @@ class Reading:
     leak: Measured | None = None
 
 
-class Bench:
+class DesignRuns:
     """The runs that measure a cloak's design, by either method. Every method is collective."""
 
     def __init__(self, runner: Runner) -> None:

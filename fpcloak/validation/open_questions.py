@@ -20,7 +20,7 @@ from fpcloak.validation.designs import (
     PUBLISHED,
     TRACE,
     TURNED_EPSILON,
-    Bench,
+    DesignRuns,
     Reading,
     turned,
 )
@@ -111,33 +111,33 @@ def _cells(reading: Reading) -> list[str]:
 
 def examine(runner: Runner) -> Survey:
     """Measure each design by both methods, and what its settings and inertia cost. Collective."""
-    bench, sizes = Bench(runner), runner.sizes.designs
+    runs, sizes = DesignRuns(runner), runner.sizes.designs
     schemes = {PARTICLES: {}, PAPER: PAPER_SCHEME}
     costed = {name: DESIGNS[name] for name in sizes.costed or DESIGNS if name != BLOCKS}
     bounded = {bound: DESIGNS[CONVEX] | {"cloak.anisotropy": bound} for bound in sizes.anisotropies}
     return Survey(
         designs={
-            name: {ELEMENTS: bench.with_leak(design)}
-            | {method: bench.by_particles(design | keys) for method, keys in schemes.items()}
+            name: {ELEMENTS: runs.with_leak(design)}
+            | {method: runs.by_particles(design | keys) for method, keys in schemes.items()}
             for name, design in DESIGNS.items()
         },
         settings={
-            name: {setting: bench.by_elements(design | keys) for setting, keys in SETTINGS.items()}
+            name: {setting: runs.by_elements(design | keys) for setting, keys in SETTINGS.items()}
             for name, design in costed.items()
         },
-        turned={angle: bench.by_elements(turned(angle)) for angle in sizes.angles},
+        turned={angle: runs.by_elements(turned(angle)) for angle in sizes.angles},
         anisotropy={
-            bound: {ELEMENTS: bench.with_leak(design), PARTICLES: bench.by_particles(design)}
+            bound: {ELEMENTS: runs.with_leak(design), PARTICLES: runs.by_particles(design)}
             for bound, design in bounded.items()
         },
         inertia={
-            name: bench.by_particles(design | INERTIA)
+            name: runs.by_particles(design | INERTIA)
             for name, design in costed.items()
             if name in (PUBLISHED, ALIGNED, CONVEX)
         },
         agreement={
             name: {
-                method: bench.agreement(design | keys, design).verdict
+                method: runs.agreement(design | keys, design).verdict
                 for method, keys in schemes.items()
             }
             for name, design in DESIGNS.items()
@@ -150,15 +150,15 @@ def design_checks(runner: Runner) -> Iterator[Check]:
 
     Neither solver is told that an exact cloak gives the free solution, so that tests both.
     """
-    bench, tolerance = Bench(runner), runner.sizes.designs.fem_tolerance
+    runs, tolerance = DesignRuns(runner), runner.sizes.designs.fem_tolerance
     exact = {f"The {name}": DESIGNS[name] for name in (ALIGNED, CONVEX)}
     for name, design in (exact | {"The aligned clock, written as formulas,": turned(0)}).items():
-        error = bench.by_elements(design).mismatch.value
+        error = runs.by_elements(design).mismatch.value
         yield Check(f"{name} gives the free solution", "largest error of Π", error, high=tolerance)
     for name, design in DESIGNS.items():
         if name != PUBLISHED:
-            yield agreement_check(f"The methods agree: {name}", bench.agreement(design))
-    p_value = bench.agreement(DESIGNS[ALIGNED], DESIGNS[PUBLISHED]).p_value
+            yield agreement_check(f"The methods agree: {name}", runs.agreement(design))
+    p_value = runs.agreement(DESIGNS[ALIGNED], DESIGNS[PUBLISHED]).p_value
     name = "Negative control: particles under a clock disagree with the equation without it"
     yield Check(name, "p", p_value, high=FALSE_ALARM_RATE)
 

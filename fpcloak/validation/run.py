@@ -37,7 +37,7 @@ class Validation:
     size: str
     claims: list[tuple[Claim, dict[str, Finding]]]
     survey: open_questions.Survey
-    workshop: buildable.Workshop
+    workshop: buildable.BuildableCloaks
     closed_forms: dict[str, list[ClosedForm]]  # by topic
     cloak_checks: list[Check]
     provenance: dict[str, Any]
@@ -132,7 +132,7 @@ def validate(output: Path, size: str = "quick", **options: Unpack[api.Options]) 
             workshop, built = builder.examine(), builder.compared()
             results += builder.checks()
             tell(total, total)
-        pictured = designs.Bench(runner).pictured()
+        pictured = designs.DesignRuns(runner).pictured()
         ito = runner.run("compare", TIMES)
         shown: dict[str, Changes] = {
             "Itô": {},

@@ -74,17 +74,17 @@ def exact_cloaks(runner: Runner) -> Iterator[Check]:
 
 def reference_values(runner: Runner) -> Iterator[Check]:
     """Yield checks of the elements, and of their error estimate, against the stored references."""
-    tolerance, errors, honesty, imbalance = runner.sizes.reference_tolerance, [], [], []
+    tolerance, errors, ratios, imbalance = runner.sizes.reference_tolerance, [], [], []
     for reference in references().values():
         tables = reference.case.to_dict()
         changes = {f"{n}.{key}": v for n in ("cloak", "dynamics") for key, v in tables[n].items()}
         fem = runner.fem(changes | {"fem.tolerance": tolerance})
         errors.append(_largest(fem.arrival - reference.arrival))
-        honesty.append(errors[-1] / fem.error_estimate)
+        ratios.append(errors[-1] / fem.error_estimate)
         imbalance.append(_largest(fem.absorbed + fem.trapped + fem.remaining - 1))
     name = f"{len(errors)} cases match a mesh-free solution"
     yield Check(name, "largest error of Π", max(errors), high=tolerance)
-    yield Check("The error estimate covers the error", "error / estimate", max(honesty), high=2)
+    yield Check("The error estimate covers the error", "error / estimate", max(ratios), high=2)
     yield Check("Mass is conserved", "largest imbalance", max(imbalance), high=1e-9)
 
 

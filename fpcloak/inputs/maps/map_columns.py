@@ -107,13 +107,13 @@ def matrix_or_columns(name: str, values: Array, request: Request) -> Samples:
     if request.coordinates == () or not is_table or (values == values[:, :1]).all():
         return Samples(values)
     rows, width = values.shape
-    doubtful = _grid_filling(values[:, :2]) == 1 and (rows >= 8 or not request.labelled)
+    is_ambiguous = _grid_filling(values[:, :2]) == 1 and (rows >= 8 or not request.labelled)
     if width <= 4 and rows >= 8:
         filling = _grid_filling(values[:, :-1])
         if filling >= 0.75 or rows > 50 * width:
             return Samples(values[:, -1], values[:, :-1], (_UNNAMED[width],))
-        doubtful |= filling > 0 and rows >= 4 * width
-    if doubtful and np.ptp(values[:, :2], axis=0).all():
+        is_ambiguous |= filling > 0 and rows >= 4 * width
+    if is_ambiguous and np.ptp(values[:, :2], axis=0).all():
         raise InputError(
             f"{name} could be either a matrix or columns of coordinates and values. For columns, "
             "set the map's coordinates = [1, 2] and column = 3, or whichever they are. For a "

@@ -70,11 +70,11 @@ class MatrixFile(TableFile):
         places = {f"column {place + 1}": place for place in range(start, end)}
         width = max(end, commonest([len(row) for row in sample]))
         values = self._numbers(rows, places, width, gaps).values
-        doubts = {
+        undecided = {
             "header": header is None and not names,
             "index": index is None and not has_index and not is_series(names),
         }
-        self._refuse_guesses(values, [row[start:end] for row in sample], **doubts)
+        self._refuse_guesses(values, [row[start:end] for row in sample], **undecided)
         corner = _AXIS_IN_CORNER.fullmatch(names[0]) if names and has_index else None
         notes += ["the header is left out"] * bool(names) + ["the index is left out"] * has_index
         return Matrix(

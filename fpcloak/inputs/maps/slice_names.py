@@ -116,8 +116,8 @@ def _in_order(folder: Path, paths: list[Path]) -> Slices:
             f"In {folder}, a slice is missing between {ordered[gap].name} and "
             f"{ordered[gap + 1].name}. Add it, or number the slices anew."
         )
-    rivals = (counters[k] for k in indices if k in even)
-    if any(abs(np.corrcoef(counter, rival)[0, 1]) < 1 - 1e-9 for rival in rivals):
+    alternatives = (counters[k] for k in indices if k in even)
+    if any(abs(np.corrcoef(counter, other)[0, 1]) < 1 - 1e-9 for other in alternatives):
         return Slices(ordered).warning(
             "two numbers in the names give other orders, and the first is taken"
         )

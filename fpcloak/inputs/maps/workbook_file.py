@@ -21,7 +21,7 @@ _UNCALCULATED = "#UNCALCULATED!"
 
 def read_workbook(path: Path, request: Request) -> Samples:
     """Read a map from a workbook's one sheet with numbers, as if it were saved as text."""
-    sheets = _sheets(path)
+    sheets = read_sheets(path)
     filled = [name for name, rows in sheets.items() if any(map(_has_numbers, rows))]
     if not filled and any(_UNCALCULATED in row for rows in sheets.values() for row in rows):
         raise _uncalculated(path)
@@ -47,7 +47,7 @@ def _uncalculated(path: Path) -> InputError:
     )
 
 
-def _sheets(path: Path) -> dict[str, Rows]:
+def read_sheets(path: Path) -> dict[str, Rows]:
     """Return the rows of values in each sheet of a workbook, by the sheet's title.
 
     A formula gives its saved value, or the text ``#UNCALCULATED!`` if it has none.

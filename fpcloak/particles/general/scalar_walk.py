@@ -167,7 +167,7 @@ def _marks(geometry: EdgeTable, walker: Walker) -> int:
 
 
 @inlined
-def _rejoin(tables: WalkTables, walker: Walker) -> int:
+def _next_queue(tables: WalkTables, walker: Walker) -> int:
     """Set a particle's next output time, and return the queue in which it joins the packs again."""
     walker.deadline = tables.times[walker.stage]
     if walker.edge != NO_EDGE:
@@ -233,7 +233,7 @@ def scalar_walk(
                     (point, walker.zone), walker.edge = beside(lattice, node), NO_EDGE
                     place(walker, point)
             if node == NO_NODE:
-                return _rejoin(tables, walker)
+                return _next_queue(tables, walker)
         if walker.time >= death:
             walker.time, fate = death, geometry.decay_fate
         if walker.edge == NO_EDGE:  # an edge's own copy may lie beyond a periodic wall

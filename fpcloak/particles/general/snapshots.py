@@ -72,7 +72,7 @@ def position_in_layer(
     """Draw the position of a particle at the time ``age`` into a step at an edge.
 
     Across the layer the Green's function is a hat, tilted by the drift away from the edge. To the
-    height above a convex edge, its curvature is such a drift too. Paths linger where D is low.
+    height above a convex edge, its curvature is such a drift too. Paths stay where D is low.
     """
     edge, start, zone = (
         tables.geometry.edges[step.edge],

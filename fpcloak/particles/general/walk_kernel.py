@@ -123,13 +123,13 @@ def _take_packs(queues: Any, lengths: Any, queue: int, batch: Any) -> int:
 
 
 @inlined
-def _line_up(queues: Any, lengths: Any, queue: int, number: int) -> None:
+def _enqueue(queues: Any, lengths: Any, queue: int, number: int) -> None:
     queues[queue, lengths[queue]] = number
     lengths[queue] += 1
 
 
 @inlined
-def _line_up_all(queues: Any, lengths: Any, walkers: Any, numbers: Any) -> None:
+def _enqueue_all(queues: Any, lengths: Any, walkers: Any, numbers: Any) -> None:
     """Put each of the walkers ``numbers`` into the queue that it names.
 
     One word holds all the queues' lengths meanwhile, so that no particle waits for the one before.
@@ -176,7 +176,7 @@ def walk_kernel(dimension: int, with_cloak: bool, with_lattice: bool) -> Kernel:
         for queue in range(QUEUES):
             lengths[queue] = 0
         for number in range(_UNDER_WAY):
-            _line_up(queues, lengths, IDLE, number)
+            _enqueue(queues, lengths, IDLE, number)
         while not is_raised(stop):
             if lengths[HELD] or (lengths[IDLE] and started < len(log.fate)):
                 queue = HELD if lengths[HELD] else IDLE
@@ -190,7 +190,7 @@ def walk_kernel(dimension: int, with_cloak: bool, with_lattice: bool) -> Kernel:
                     begin(scratch.walkers[number], started, key, zones[started], point)
                     started += 1
                 queue = scalar_walk(tables, cloak, lattice, scratch, number, log, stop, dimension)
-                _line_up(queues, lengths, queue, number)
+                _enqueue(queues, lengths, queue, number)
                 continue
             queue = _longest(lengths)
             if lengths[queue] == 0:
@@ -198,6 +198,6 @@ def walk_kernel(dimension: int, with_cloak: bool, with_lattice: bool) -> Kernel:
             count = _take_packs(queues, lengths, queue, batch)
             for lane in range(0, count, WIDTH):
                 _step_pack(tables, scratch, load(batch, 0, lane), queue, with_lattice, dimension)
-            _line_up_all(queues, lengths, scratch.walkers, batch[0, :count])
+            _enqueue_all(queues, lengths, scratch.walkers, batch[0, :count])
 
     return Kernel(run, f"walk_{dimension}d_{with_cloak:d}{with_lattice:d}")

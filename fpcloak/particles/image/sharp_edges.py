@@ -93,8 +93,8 @@ class SharpEdges:
         # Beside the strongest sink, a weaker one counts as reflecting.
         of_holes = np.where(has_sink & (reactivity == strongest), _PERFECT, _NONE)
         exponent = edge_exponent(*np.where(filled, medium.conductivity[phases], of_holes))
-        is_pinch = exponent < _RE_ENTRANT - 1e-6
-        is_sharp = is_pinch | ((exponent < 1 - 1e-6) & (has_sink | self._with_necks))
+        is_neck = exponent < _RE_ENTRANT - 1e-6
+        is_sharp = is_neck | ((exponent < 1 - 1e-6) & (has_sink | self._with_necks))
 
         # A sink that reacts slowly bends u little, and its bias falls with κh/D.
         slowest = np.where(filled, medium.diffusivity[phases], np.inf).min(axis=0)

@@ -50,7 +50,7 @@ _ROOT, _LAST_STEP, _SINGLES = range(3)
 _LAYER, _VOXEL, _CODE, _PARTICLE, _STAGE, _INTEGERS = 0, 3, 4, 5, 6, 7
 _KEY0, _KEY1, _STEPS, _WORDS = range(4)
 # A lane that has run out of particles goes through the motions.
-_NOBODY = -1
+_NO_PARTICLE = -1
 
 
 class VoxelLanes(NamedTuple):
@@ -79,13 +79,13 @@ def voxel_kernel(dimension: int, is_plain: bool = False) -> Kernel:
                 is_fresh = started < WIDTH
                 if not is_fresh and not _has_ended(table, lanes, lane, log, dimension):
                     continue
-                busy -= not is_fresh and lanes.integers[_PARTICLE, lane] != _NOBODY
+                busy -= not is_fresh and lanes.integers[_PARTICLE, lane] != _NO_PARTICLE
                 particle, key = (
-                    started if started < count else _NOBODY,
+                    started if started < count else _NO_PARTICLE,
                     stream_key(seed, first + started),
                 )
                 _start(table, lanes, lane, particle, starts[particle], key, dimension)
-                started, busy = started + 1, busy + (particle != _NOBODY)
+                started, busy = started + 1, busy + (particle != _NO_PARTICLE)
             while busy and not is_raised(stop) and _step(table, lanes, dimension, is_plain):
                 pass
             if not busy or is_raised(stop):
@@ -229,7 +229,7 @@ def _has_ended(table: VoxelTable, lanes: VoxelLanes, lane: int, log: Log, dimens
     absorbed, decayed = singles[_ROOT, lane] == 0, reals[_LIFE, lane] == 0
     if not (absorbed or decayed or time >= reals[_DEADLINE, lane]):
         return False
-    if particle == _NOBODY:
+    if particle == _NO_PARTICLE:
         return True
     point = _point(table, lanes, lane, dimension)
     if absorbed:

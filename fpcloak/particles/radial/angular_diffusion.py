@@ -21,7 +21,7 @@ from fpcloak.particles.numerics.vectors import Vector, dot, moved, times
 _CLOCKS, _QUANTILES, _MODES = 96, 128, 72
 _LAST_ROOT = 12**0.5  # of an exponential variate from 16 bits
 # After this clock a direction on the circle remembers e⁻¹⁶ of its start.
-_FORGOTTEN = 16.0
+_MIXING_CLOCK = 16.0
 
 
 @cache
@@ -74,7 +74,7 @@ def turning_angle(
     ``spread`` is an exponential variate, and ``cosine`` is that of a random azimuth.
     """
     if dimension == 2:
-        return np.sqrt(f32(4) * smaller(clock, f32(_FORGOTTEN)) * spread) * cosine
+        return np.sqrt(f32(4) * smaller(clock, f32(_MIXING_CLOCK)) * spread) * cosine
     share = clock / (f32(1) + clock)
     down, across = share * f32(_CLOCKS), np.sqrt(spread) * f32(_QUANTILES / _LAST_ROOT)
     row, column = cast(down, i32), cast(across, i32)

@@ -30,7 +30,7 @@ _HUGE = 1e100
 # A longer mean time [L²/D0] is for ever.
 _FOREVER = 1e20
 # After the first of these clocks a direction is forgotten, and the second fits single precision.
-_FORGOTTEN, _LONGEST_CLOCK = 50.0, 1e30
+_MIXING_CLOCK, _LONGEST_CLOCK = 50.0, 1e30
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,9 +123,10 @@ def exit_statistics(
     # Any long clock gives a hop that forgets its direction the right end. But a snapshot takes
     # a part of the clock, which must then have run at about its true rate.
     usual_radius = quantiles[int(inner_share < 0.5), QUANTILES // 2]
-    rate, forgets = np.interp(usual_radius, grid.radius, grid.turning), laws[:, CLOCK] >= _FORGOTTEN
+    rate = np.interp(usual_radius, grid.radius, grid.turning)
+    forgets = laws[:, CLOCK] >= _MIXING_CLOCK
     true_clocks = np.minimum(rate * laws[forgets, TIME:CLOCK], _LONGEST_CLOCK)
-    laws[forgets, CLOCK:ALIGNMENT] = np.maximum(true_clocks, [_FORGOTTEN, 0])
+    laws[forgets, CLOCK:ALIGNMENT] = np.maximum(true_clocks, [_MIXING_CLOCK, 0])
     return laws, quantiles, inner_share
 
 
@@ -222,7 +223,7 @@ def _fitted_law(
     shortest = max(mean - share * slope, 0.0)
     remembered = min(memory / chance, 1.0)
     if remembered < 1e-12:
-        return [chance, -math.log(share), shortest, slope, _FORGOTTEN, 0.0]
+        return [chance, -math.log(share), shortest, slope, _MIXING_CLOCK, 0.0]
     # With y = 1/(1 + clock slope), X has the mean share·y²/(1 − share + share·y) under e^(−clock).
     extra = max(memory_time / memory - shortest, 0.0) / slope
     y = (extra + math.sqrt(extra**2 + 4 * extra * (1 - share) / share)) / 2

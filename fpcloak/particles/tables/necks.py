@@ -3,7 +3,7 @@
 Near one the solution goes as r^μ with a small μ, which is all but ln r. A step at an edge is exact
 for cubics, but misses the fourth derivative along the edge. So a step that spans the share s of the
 way to the neck errs by s⁴, and a path takes 1/s of them each time that r doubles. Those errors all
-have one sign, and throttle the flux by s³ for each doubling that holds a part of its resistance.
+have one sign, and lower the flux by s³ for each doubling that holds a part of its resistance.
 """
 
 import math
@@ -21,7 +21,7 @@ from fpcloak.model.geometry.curves import heading, to_the_left
 # With a larger first exponent, the gradient at a corner is hardly singular.
 BLUNT = 0.9
 # The flux is too low by this times s³ times the effective number of e-folds of r.
-_THROTTLING = 0.4
+_FLUX_ERROR = 0.4
 # A fraction moves by less than half as much as the flux does in relative terms.
 _FLUX_IN_TOLERANCES = 1.5
 
@@ -90,6 +90,6 @@ def neck_shares(exponents: Array, depths: Array, tolerance: float) -> Array:
     fourth_derivative = (1 - exponents) * (2 - exponents) * (3 - exponents) / 6
     # The resistance within the distance r goes as r^(2μ).
     e_folds = (1 - depths ** (2 * exponents)) / (2 * exponents)
-    throttling = _THROTTLING * fourth_derivative * e_folds
+    flux_error = _FLUX_ERROR * fourth_derivative * e_folds
     allowed = _FLUX_IN_TOLERANCES * tolerance
-    return np.cbrt(allowed / np.maximum(throttling, allowed))
+    return np.cbrt(allowed / np.maximum(flux_error, allowed))

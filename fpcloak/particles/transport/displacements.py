@@ -26,9 +26,9 @@ from fpcloak.runtime.progress import Progress, silent
 _INTERVALS, _ONE_IN, _FEWEST_PATHS = 10, 20, 64
 _RELAXATIONS, _MOST_STEPS_OF_AN_INTERVAL = 5.0, 2e5
 # A correlation of places below the first gives the time of relaxation. The second is noise.
-_FORGOTTEN, _NOISE = 0.4, 0.12
-# Rattling in place must not swamp the moves: their correlation stays below this.
-_RATTLING = 0.15
+_DECORRELATED, _NOISE = 0.4, 0.12
+# Motion back and forth must not swamp the moves, so their correlation stays below this.
+_MOST_MOVE_CORRELATION = 0.15
 _CELLS, _MOST_ZONES = {1: 16, 2: 6, 3: 3}, 8
 
 
@@ -43,8 +43,8 @@ def by_displacement(case: Case, scheme: Scheme, paths: Paths, progress: Progress
         "velocity": moves.mean(axis=1) / interval / case.box.length_scale,
         "diffusivity": (_products(moves, 0) + 2 * _products(moves, 1)) / (2 * interval),
     }
-    memory = np.einsum("pii->p", _products(moves, 2))
-    if abs(memory.mean()) > 4 * memory.std() / math.sqrt(count):
+    lagged_products = np.einsum("pii->p", _products(moves, 2))
+    if abs(lagged_products.mean()) > 4 * lagged_products.std() / math.sqrt(count):
         warnings.append(
             "The paths remember their past for longer than the trial runs showed, so the "
             "particles' diffusivity may be off by more than its standard error."
@@ -102,7 +102,7 @@ def _relaxation_time(scheme: Scheme, paths: Paths) -> float:
     chosen = paths.pores.chosen(1536, paths.seed, by_volume=True)
     for interval in _doubling(scheme.scaled.diffusion_time / 1024):
         places, steps = _places(scheme, paths, chosen, interval, silent)
-        if (correlation := _slowest_correlation(scheme, paths, chosen, places)) < _FORGOTTEN:
+        if (correlation := _slowest_correlation(scheme, paths, chosen, places)) < _DECORRELATED:
             break
         most = _MOST_STEPS_OF_AN_INTERVAL
         require_few_enough(_RELAXATIONS * steps, most, "to forget its place in the cell")
@@ -135,7 +135,7 @@ def _long_enough(scheme: Scheme, paths: Paths, shortest: float) -> float:
     for interval in _doubling(shortest):
         moves, steps = _moves(scheme, paths, 512, interval)
         own, next_one = (np.einsum("pii->i", _products(moves, lag)) for lag in (0, 1))
-        if (np.abs(next_one) <= _RATTLING * own).all():
+        if (np.abs(next_one) <= _MOST_MOVE_CORRELATION * own).all():
             break
         require_few_enough(2 * steps, _MOST_STEPS_OF_AN_INTERVAL, "to get on by one cell")
     return interval
