@@ -260,7 +260,8 @@ class _FormulaParser:
                 return name
             case ast.Name(id=name):
                 advice = checks.suggestion(name, [*self.axes, *_CONSTANTS])
-                advice += " A number of your own goes in [parameters]." * (name not in RESERVED)
+                if name not in RESERVED:
+                    advice += " A number of your own goes in [parameters]."
                 raise self._mistake(node.col_offset, f"'{name}' is unknown. {advice}")
             case ast.UnaryOp(op=ast.UAdd() | ast.USub() as sign, operand=operand):
                 factor = -1.0 if isinstance(sign, ast.USub) else 1.0
@@ -279,7 +280,8 @@ class _FormulaParser:
             raise self._mistake(node.col_offset, f"'{name}' is not a function. {advice}")
         wanted = _FUNCTIONS[name].nin
         if len(operands) != wanted:
-            reason = f"{name} takes {wanted} argument{'s' * (wanted > 1)}, not {len(operands)}."
+            noun = "arguments" if wanted > 1 else "argument"
+            reason = f"{name} takes {wanted} {noun}, not {len(operands)}."
             raise self._mistake(node.col_offset, reason)
         return self._applied(node, name, operands)
 

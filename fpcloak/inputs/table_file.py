@@ -216,7 +216,8 @@ class TableFile:
         found = self._plain_numbers(rows, places, width)
         found = found or self._any_numbers(rows, places, width, gaps, names)
         wrong = np.isinf(found.values) if gaps else ~np.isfinite(found.values)
-        for row, column in np.argwhere(wrong)[:1]:
+        if wrong.any():
+            row, column = np.argwhere(wrong)[0]
             raise InputError(
                 f"{self.path}, line {found.lines[row]}: {list(places)[column]} = "
                 f"{found.values[row, column]} is not finite. Give a finite value."

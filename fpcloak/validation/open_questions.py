@@ -65,7 +65,7 @@ class Survey:
                 else:
                     side_by_side.append(["", method, *_cells(reading), self._verdict(name, method)])
         settings = [["Itô cloak", "Setting", *_HEADINGS[:2]]] + [
-            [name * (setting == POINT), setting, *_cells(reading)[:2]]
+            [name if setting == POINT else "", setting, *_cells(reading)[:2]]
             for name, readings in self.settings.items()
             for setting, reading in readings.items()
         ]

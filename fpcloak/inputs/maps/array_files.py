@@ -224,20 +224,20 @@ def _beside(shapes: Mapping[str, tuple[int, ...]], load: Callable[[str], Any]) -
 
 def _with_voxel(volume: Volume, facts: Mapping[str, Any]) -> Volume:
     """Take the voxel size from ``facts``: one side, or one for each axis in the array's order."""
-    for name in reversed([name for name in facts if _is_voxel_name(name)]):
-        given, count = np.ravel(facts[name]), len(volume.axes)
-        spatial = [axis for axis, letter in enumerate(volume.axes) if letter not in "ct"]
-        if given.dtype.kind in "iuf" and len(given) == 1:
-            given = given.repeat(len(spatial))
-        elif name == "element_size_um":  # Fiji's, which always has z, y and x
-            given = given[-len(spatial) :]
-        axes = range(count) if len(given) == count else spatial
-        if given.dtype.kind not in "iuf" or len(given) != len(axes):
-            return volume.warning(f"'{name}' has no number for each axis, and is not applied")
-        sides = dict(zip(axes, given.tolist(), strict=True))
-        unit = "µm" if name.endswith("um") else _text(facts.get("unit", facts.get("units", "")))
-        volume = replace(
-            volume, sides=[sides.get(k, 0) for k in range(count)], unit=unit_name(unit)
-        )
-        return volume.noting(f"the voxel size from '{name}', in the order of the array's axes")
-    return volume
+    names = [name for name in facts if _is_voxel_name(name)]
+    if not names:
+        return volume
+    name = names[-1]
+    given, count = np.ravel(facts[name]), len(volume.axes)
+    spatial = [axis for axis, letter in enumerate(volume.axes) if letter not in "ct"]
+    if given.dtype.kind in "iuf" and len(given) == 1:
+        given = given.repeat(len(spatial))
+    elif name == "element_size_um":  # Fiji's, which always has z, y and x
+        given = given[-len(spatial) :]
+    axes = range(count) if len(given) == count else spatial
+    if given.dtype.kind not in "iuf" or len(given) != len(axes):
+        return volume.warning(f"'{name}' has no number for each axis, and is not applied")
+    sides = dict(zip(axes, given.tolist(), strict=True))
+    unit = "µm" if name.endswith("um") else _text(facts.get("unit", facts.get("units", "")))
+    volume = replace(volume, sides=[sides.get(k, 0) for k in range(count)], unit=unit_name(unit))
+    return volume.noting(f"the voxel size from '{name}', in the order of the array's axes")

@@ -76,7 +76,10 @@ class MatrixFile(TableFile):
         }
         self._refuse_guesses(values, [row[start:end] for row in sample], **undecided)
         corner = _AXIS_IN_CORNER.fullmatch(names[0]) if names and has_index else None
-        notes += ["the header is left out"] * bool(names) + ["the index is left out"] * has_index
+        if names:
+            notes.append("the header is left out")
+        if has_index:
+            notes.append("the index is left out")
         return Matrix(
             values,
             names[start:end],
@@ -187,11 +190,9 @@ class MatrixFile(TableFile):
                 f"{self.path} has a whole row or column of empty cells, which may be padding or "
                 "gaps. Remove it, or write NaN in it."
             )
-        return (
-            int(has_index),
-            end - closed,
-            [EMPTY_LAST_COLUMN] * closed,
-        )
+        if closed:
+            return int(has_index), end - 1, [EMPTY_LAST_COLUMN]
+        return int(has_index), end, []
 
     def _follows_an_empty_row(self, line: int, has_header: bool) -> bool:
         """Return whether an empty row stands just above ``line``, other than to set off a title."""

@@ -43,7 +43,7 @@ class Picture:
             return cls(channels, white)
         opacity = channels[..., -1]
         varies = len(np.unique(opacity[opacity != 0])) > 1
-        notes = ("partial transparency is ignored",) * varies
+        notes = ("partial transparency is ignored",) if varies else ()
         return cls(channels[..., :-1], white, opacity == 0, notes=notes)
 
     @property

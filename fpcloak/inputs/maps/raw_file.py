@@ -125,7 +125,7 @@ def read_raw(path: Path, request: Request) -> Volume:
             f"{array.nbytes:,}. Check the map's shape and dtype, and that the file is whole and "
             "has no header."
         )
-    endian = f", {'big' if order == '>' else 'little'}-endian" * (dtype.itemsize > 1)
+    endian = f", {'big' if order == '>' else 'little'}-endian" if dtype.itemsize > 1 else ""
     source = "" if request.shape else ", with the sizes in its name as width, height and depth"
     volume = _with_named_voxel(Volume.unnamed(array), name).noting(dtype.name + endian + source)
     for named in _shapes_in(name) if request.shape else ():
@@ -143,7 +143,11 @@ def read_raw(path: Path, request: Request) -> Volume:
 
 
 def _undescribed(path: Path, shapes: list[list[int]], dtype: str | None) -> InputError:
-    missing = ["shape = [planes, rows, columns]"] * (not shapes) + ['dtype = "uint8"'] * (not dtype)
+    missing = []
+    if not shapes:
+        missing.append("shape = [planes, rows, columns]")
+    if not dtype:
+        missing.append('dtype = "uint8"')
     headers = [path.with_suffix(suffix) for suffix in (".mhd", ".nhdr")]
     others = [
         f" Or give its header, {each.name}, as the file." for each in headers if each.exists()

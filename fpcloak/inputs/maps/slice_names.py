@@ -59,15 +59,19 @@ def slices_in(folder: Path) -> Slices:
     slices, taken = _with_spacing(_in_order(folder, paths)), set(paths)
     shown = (*PICTURES, ".jpg", ".jpeg", ".gif")
     if left_out := [x.name for x in visible if x.suffix.lower() in shown and x not in taken]:
-        more = [f"and {len(left_out) - _MOST_NAMED:,} more"] * (len(left_out) > _MOST_NAMED)
-        names = ", ".join(left_out[:_MOST_NAMED] + more)
+        names = ", ".join(left_out[:_MOST_NAMED])
+        if len(left_out) > _MOST_NAMED:
+            names += f", and {len(left_out) - _MOST_NAMED:,} more"
         return slices.warning(f"what is not named like the slices is left out: {names}")
     return slices
 
 
 def _pieces(path: Path) -> list[str]:
     """Return the words and the figures of a name, in turn."""
-    return _FIGURES.split(path.name.lower().removesuffix("f" * (path.suffix.lower() == ".tiff")))
+    name = path.name.lower()
+    if path.suffix.lower() == ".tiff":  # it belongs with .tif
+        name = name.removesuffix("f")
+    return _FIGURES.split(name)
 
 
 def _counters(paths: list[Path]) -> Iterator[list[float]]:

@@ -160,7 +160,8 @@ class Volume:
             return self
         every = [axis for axis, letter in enumerate(self.axes) if letter != COLOURS]
         longer = [axis for axis in every if self._is_open(axis)]
-        for named in (each for each in (every, longer) if len(each) == len(stated)):
+        named = every if len(every) == len(stated) else longer
+        if len(named) == len(stated):
             letters = dict.fromkeys(every, UNKNOWN) | dict(zip(named, stated, strict=True))
             axes = "".join(letters.get(axis, COLOURS) for axis in range(len(self.axes)))
             return replace(self, axes=axes)

@@ -91,7 +91,7 @@ def voxel_kernel(dimension: int, is_plain: bool = False) -> Kernel:
             if not busy or is_raised(stop):
                 return
 
-    return Kernel(run, f"voxels_{dimension}d" + "_plain" * is_plain)
+    return Kernel(run, f"voxels_{dimension}d_plain" if is_plain else f"voxels_{dimension}d")
 
 
 @inlined

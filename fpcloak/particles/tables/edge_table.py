@@ -139,13 +139,16 @@ def tabulate_edges(
     )
     lists["search_radius"] = np.repeat(search_radii, slots)
 
-    alpha = alpha_of(medium.form)
+    if (alpha := alpha_of(medium.form)) is None:
+        powers = (0.0, -0.5 if medium.form == "transformed" else 0.0)
+    else:
+        powers = (alpha - 1, 0.0)
     return EdgeTable(
         edges=edges if len(edges) else np.zeros(1, EDGE),  # for a pack to look at
         zones=zones,
         decay_fate=fates_of(sinks)[DECAY] if medium.decays else NO_DECAY,
         currents=currents.astype(np.float32),
-        powers=(0.0, -0.5 * (medium.form == "transformed")) if alpha is None else (alpha - 1, 0.0),
+        powers=powers,
         half_sides=tuple(float(h) for h in np.r_[half, 1][:3]),
         periodic=tuple(axis in medium.box.periodic_axes for axis in range(3)),
         counts=tuple(int(n) for n in np.r_[counts, 1][:3]),

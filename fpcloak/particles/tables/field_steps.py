@@ -39,18 +39,22 @@ PATCH_STEP = np.dtype(
 _MOST_SWELLING = 0.35
 # Where only the size of the box limits a step, it gains less.
 _OF_THE_WIDEST = 0.8
+# A row of tabulated values holds the entries of √D and of the drift, and then perhaps two scalars.
+_WIDTH_IN_2D, _WIDTH_IN_3D, _SCALARS = 3 + 2, 6 + 3, 2
 
 
 def unpacked(values: Array) -> tuple[Array, Array]:
     """Return √D [point][i][j] and the drift [point][axis], from rows of tabulated values."""
-    if values.shape[1] < 9:
+    if values.shape[1] < _WIDTH_IN_3D:
         return values[:, [[0, 1], [1, 2]]], values[:, 3:5]
     return values[:, [[0, 1, 3], [1, 2, 4], [3, 4, 5]]], values[:, 6:9]
 
 
 def scalars(values: Array) -> Array:
     """Return [point][decay, step potential] from tabulated rows, or 0 if they lack them."""
-    return values[:, -2:] if values.shape[1] in (7, 11) else np.zeros((len(values), 2))
+    if values.shape[1] in (_WIDTH_IN_2D + _SCALARS, _WIDTH_IN_3D + _SCALARS):
+        return values[:, -_SCALARS:]
+    return np.zeros((len(values), _SCALARS))
 
 
 def _fastest(values: Array) -> Array:
