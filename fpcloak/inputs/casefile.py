@@ -75,6 +75,7 @@ def _check_names(file: Path, tables: dict[str, Any]) -> None:
 
 
 def _inner_tables(entry: Any) -> Iterator[dict[str, Any]]:
+    """Yield every dictionary within an entry, at any depth, and the entry if it is one."""
     if isinstance(entry, dict):
         yield entry
         entry = list(entry.values())
@@ -83,6 +84,7 @@ def _inner_tables(entry: Any) -> Iterator[dict[str, Any]]:
 
 
 def _anchor_paths(tables: dict[str, Any], directory: Path) -> None:
+    """Resolve the relative paths in the tables from ``directory``, in place."""
     for table in _inner_tables(tables):
         for key in PATH_KEYS:
             if isinstance(table.get(key), str):

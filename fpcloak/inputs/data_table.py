@@ -142,6 +142,7 @@ def _as_text(rows: list[list[Any]]) -> str:
 
 
 def _from_text(table: TableFile, wanted: WantedColumns) -> DataTable:
+    """Return the ``wanted`` columns of a text table, with warnings about doubtful rows."""
     path, headers = table.path, table.names(wanted.first) or table.first_names
     places = wanted.places(str(path), headers)
     numeric = [column for column in places if column not in wanted.texts]
@@ -178,6 +179,7 @@ def _from_text(table: TableFile, wanted: WantedColumns) -> DataTable:
 
 
 def _from_columns(data: Any, wanted: WantedColumns) -> DataTable:
+    """Return the ``wanted`` columns of a DataFrame or a dictionary."""
     keys = list(data.keys())
     names = [str(key) for key in keys]
     places = wanted.places("The data", names)
@@ -232,6 +234,7 @@ def _text(value: Any) -> str:
 
 
 def _as_numbers(column: str, values: Any, row: Callable[[int], str]) -> Array:
+    """Return a column as floats, with durations in seconds and NaN for gaps."""
     if values.dtype.kind in "biuf":
         return values.astype(float)
     if values.dtype.kind == "m":

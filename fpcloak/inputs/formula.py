@@ -160,6 +160,7 @@ class Formula:
 
 
 def _enclosure(term: _Term, centres: Array, half_sides: Array) -> Enclosure:
+    """Return bounds on a term over boxes, whose centres and half sides are [axis][box]."""
     if isinstance(term, _Operation):
         operands = [_enclosure(operand, centres, half_sides) for operand in term.operands]
         centre = _OPERATIONS[term.name](*(operand.centre for operand in operands))
@@ -225,6 +226,7 @@ class _FormulaParser:
         self.origins = [place for place, piece in pieces for _ in piece] + [len(text)]
 
     def parse(self) -> _Term:
+        """Return the formula as a tree of terms, or refuse it and show where it is wrong."""
         for offset, character in enumerate(self.source):
             if not _ALLOWED.fullmatch(character):
                 advice = "For a jump, use a [[region]]." if character in "<>=?" else self._usage
@@ -286,6 +288,7 @@ class _FormulaParser:
         return self._applied(node, name, operands)
 
     def _applied(self, node: ast.expr, name: str, operands: Sequence[_Term]) -> _Term:
+        """Return an operation on these operands, or its value if all are numbers."""
         if not all(isinstance(operand, float) for operand in operands):
             return _Operation(name, tuple(operands))
         with np.errstate(all="ignore"):
@@ -297,6 +300,7 @@ class _FormulaParser:
         return value
 
     def _mistake(self, offset: int, reason: str) -> InputError:
+        """Return the error that shows the formula, with a mark under the mistake."""
         place = self.origins[min(offset, len(self.source))]
         start = max(place - 60, 0)
         shown = re.sub(r"\s", " ", self.text[start : place + 30])

@@ -73,6 +73,7 @@ def _mesh_alone(data: bytes) -> bytes:
 
 
 def _contents(gmsh: Any, dimension: int) -> MeshFile:
+    """Return the points, cells and groups of the mesh that gmsh has open."""
     if gmsh.model.getDimension() != dimension:
         raise UnfitMesh(
             f"it has {gmsh.model.getDimension()}D cells, and box.dimension is {dimension}. "
@@ -93,6 +94,7 @@ def _contents(gmsh: Any, dimension: int) -> MeshFile:
 
 
 def _groups(gmsh: Any, dimension: int) -> dict[str, Counts]:
+    """Return the simplices of each physical group of this dimension, by the group's name."""
     blocks: dict[str, list[Counts]] = {}
     for _, tag in gmsh.model.getPhysicalGroups(dimension):
         name = checks.plain(gmsh.model.getPhysicalName(dimension, tag)) or f"number {tag}"

@@ -166,6 +166,7 @@ class TableFile:
         return all(map(str.isdigit, index)) and len(set(index)) == len(index) > 1
 
     def _header(self, wanted: Sequence[Column]) -> _Header | None:
+        """Return the line that best names the ``wanted`` columns, and refuse rival lines."""
         found = [
             header
             for number, line in enumerate(self._top_as_written)
@@ -213,6 +214,7 @@ class TableFile:
         gaps: bool,
         names: Sequence[str] = (),
     ) -> Numbers:
+        """Return the numbers at ``places`` in these rows. Only ``gaps`` allows NaN."""
         found = self._plain_numbers(rows, places, width)
         found = found or self._any_numbers(rows, places, width, gaps, names)
         wrong = np.isinf(found.values) if gaps else ~np.isfinite(found.values)
@@ -237,6 +239,7 @@ class TableFile:
     def _any_numbers(
         self, rows: list[int], places: dict[str, int], width: int, gaps: bool, names: Sequence[str]
     ) -> Numbers:
+        """Read numbers cell by cell in any spelling, and name the line of a bad one."""
         where, lines, texts = f"{self.path}, line", [], []
         last, header = max(places.values()), [cells.bare_name(name) for name in names]
         for number in rows:

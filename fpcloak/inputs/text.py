@@ -36,6 +36,7 @@ class Text:
 
 
 def looks_garbled(name: str) -> bool:
+    """Return whether a name looks like another alphabet that was read as Windows-1252."""
     return bool(_GARBLED.search(name))
 
 
@@ -68,6 +69,7 @@ def read_text(
 
 
 def _decode(data: bytes, expected: Sequence[str]) -> tuple[str, bool]:
+    """Return the text of a file's bytes, and whether its encoding had to be guessed."""
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return data.decode(encoding), False

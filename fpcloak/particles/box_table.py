@@ -37,6 +37,8 @@ class BoxTable(NamedTuple):
 
     @classmethod
     def of(cls, scaled: ScaledCase, real: type) -> "BoxTable":
+        """Return the table of a case's box, with lengths in the precision ``real``."""
+
         def vector(values: Any) -> Any:
             return tuple(real(value) for value in np.r_[values, 0.0][:3])
 
@@ -73,6 +75,7 @@ def wrapped(box: BoxTable, x: Any, axis: int) -> Any:
 
 @inlined
 def _folded(box: BoxTable, x: Any, axis: int) -> Any:
+    """Return a coordinate, brought back through the periodic or reflecting walls of its axis."""
     side = box.half_sides[axis] + box.half_sides[axis]
     x = wrapped(box, x, axis)
     if box.walls[2 * axis + 1] == REFLECTING:
@@ -91,6 +94,7 @@ def folded(box: BoxTable, point: Vector, dimension: int) -> Vector:
 
 @inlined
 def _nearer_sink(box: BoxTable, x: Any, axis: int, gap: Any) -> Any:
+    """Return the least of ``gap`` and the distances to the absorbing walls of one axis."""
     if box.walls[2 * axis] == ABSORBING:
         gap = smaller(box.half_sides[axis] + x, gap)
     if box.walls[2 * axis + 1] == ABSORBING:
@@ -153,6 +157,8 @@ class Log(NamedTuple):
 
     @classmethod
     def blank(cls, count: int, kept: int, stages: int, dimension: int, sinks: int = 0) -> "Log":
+        """Return an empty log for ``count`` particles, with snapshots for ``kept`` of them."""
+
         def missing(*shape: int) -> NDArray[np.float32]:
             return np.full(shape, np.nan, dtype=np.float32)
 

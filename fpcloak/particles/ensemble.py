@@ -96,6 +96,10 @@ def simulate(
 
 @contextmanager
 def _caught_signals() -> Iterator[threading.Event]:
+    """Within this context, SIGINT and SIGTERM only set the event that it yields.
+
+    Outside the main thread, signals are left alone.
+    """
     signalled = threading.Event()
     if threading.current_thread() is not threading.main_thread():
         yield signalled

@@ -111,6 +111,7 @@ def scheme_for(case: Case, merge_steps: bool = True) -> Scheme:
 
 
 def _in_voxels(scaled: ScaledCase) -> Scheme:
+    """Return the scheme for an image on its own grid."""
     from fpcloak.particles.image.sharp_edges import contact_warnings
     from fpcloak.particles.image.voxel_kernel import voxel_kernel
     from fpcloak.particles.image.voxel_starts import VoxelPockets, VoxelStarts
@@ -126,6 +127,7 @@ def _in_voxels(scaled: ScaledCase) -> Scheme:
 
 
 def _adaptive(scaled: ScaledCase) -> Scheme:
+    """Return the ``adaptive`` scheme for a radial case."""
     case, sinks = scaled.case, scaled.case.box.absorbing_walls
     # No side is shorter than L, so that much lies between a wall and the one that faces it.
     axes = {scaled.plane(wall)[0] for wall in (case.source_wall, *sinks) if wall}
@@ -152,12 +154,14 @@ def _precision(scaled: ScaledCase, skin: float, band: float) -> type:
 
 
 def _schedule(scaled: ScaledCase) -> Schedule:
+    """Cut each interval between output times into equal steps of at most the case's dt."""
     case, intervals = scaled.case, np.diff(scaled.times, prepend=0.0)
     counts = np.maximum(np.ceil(intervals * case.box.time_scale / case.fixed_step - 1e-6), 1)
     return Schedule(scaled.times, counts.astype(np.int32), intervals / counts)
 
 
 def _fixed_step(scaled: ScaledCase, merging: float) -> Scheme:
+    """Return the scheme with a fixed dt for a radial case."""
     case, medium = scaled.case, scaled.radial
     update = update_for(case, is_uniform=not medium.shells)
     variable_friction = has_variable_friction(case.mass, case.form)

@@ -84,6 +84,7 @@ def _within_outlines(case: Case) -> Case:
 
 
 def _band(interval: Any, box: Box) -> Region:
+    """Return the rectangle across the whole strip that stands for an interval of a 1D case."""
     low, high = interval.bounds
     own = {key: getattr(interval, key) for key in ("boundary", "name", "membrane")}
     fields = _widened_fields(fields_of(interval), box)
@@ -115,6 +116,7 @@ def _widened_function(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _widened_map(given: Map, box: Box) -> Map:
+    """Return a 1D map as a 2D map with the same values at every height of the strip."""
     line = box.with_bounds([box.bounds[:, 0].tolist()])
     grid = given.grid("the map", line, None)
     (x,), (borders,), heights = grid.nodes, grid.borders, box.bounds[:, 1]

@@ -48,6 +48,7 @@ class Chunk:
 
     @classmethod
     def of(cls, index: int, log: Log, case: Case) -> "Chunk":
+        """Reduce the log of chunk ``index`` to counts, and to tracks in the case's units."""
         box, stages, kept = case.box, len(case.times), log.snapshots.shape[1]
 
         def by_stage(stage: Any) -> Counts:
@@ -121,6 +122,7 @@ class Tally:
             self.arrays[name] = self.arrays[name].astype(_precision(case.box), copy=False)
 
     def add(self, chunk: Chunk) -> None:
+        """Add a finished chunk's counts and tracks, and mark it as done."""
         arrays, first = self.arrays, chunk.index * self.chunk_size
         arrays["done"][chunk.index] = True
         arrays["bottom"].ravel()[chunk.bottom[0]] += chunk.bottom[1]

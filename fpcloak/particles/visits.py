@@ -70,6 +70,7 @@ def _batch_size(case: Case) -> int:
 
 
 def _median_exit_time(ensemble: Ensemble) -> float:
+    """Return the bin edge by which half the particles have ended, or ∞ if there is none."""
     if ensemble.by_time is None:
         return math.inf
     ended = ensemble.by_time.counts.sum(axis=0).cumsum()

@@ -53,6 +53,7 @@ class Workers:
             )
 
     def _work(self) -> None:
+        """Run waiting chunks on this thread, until none is left or the run is stopped."""
         case, size = self._case, self._scheme.chunk_size
         while True:
             with self._lock:

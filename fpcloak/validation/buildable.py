@@ -100,6 +100,7 @@ class Builder:
         }
 
     def _searched(self, start: Changes, *fields: str) -> dict[str, Any]:
+        """Return the optimal values of these fields, in all regions but the core."""
         names = [region["name"] for region in start["region"][:-1]]
         free = {f"region.{name}.{field}": LIMITS[field] for name in names for field in fields}
         return self._runner.optimised(self._sized(start), free).values
@@ -109,12 +110,14 @@ class Builder:
         return sized | {"particles.keep": 0, "particles.count": self._sizes.planar_count} | changes
 
     def _built(self, name: str, values: dict[str, Any] | None = None) -> Changes:
+        """Return a design's changes to the case, with these values or its optimal ones."""
         changes = dict(self._starts[name])
         for key, value in (values or self._values[name]).items():
             changes |= {f"{key}.values": value.tolist()} if np.ndim(value) else {key: float(value)}
         return changes
 
     def _mismatch(self, design: Changes, setting: Changes | None = None) -> Measured:
+        """Return the largest |Π − Π_free| of a design in a setting, by the elements."""
         own, empty = (
             self._runner.fem(self._sized(each | (setting or {})))
             for each in (design, {"cloak.kind": "none"})
@@ -126,6 +129,7 @@ class Builder:
         return {DESIGNED: self._mismatch(design)} | held_out
 
     def _costs(self, name: str) -> dict[str, Measured]:
+        """Return a design's mismatch as it is, in other settings, and built imperfectly."""
         values, design = self._values[name], self._built(name)
         turned = {
             key: np.rot90(value) if np.ndim(value) else value for key, value in values.items()

@@ -21,17 +21,21 @@ SPHERE: Changes = {"box.dimension": 3}
 
 @dataclass(frozen=True)
 class Claim:
+    """One of the paper's statements, the rule that decides it, and the function that does so."""
+
     statement: str
     rule: str
     examine: Callable[[Published], Finding]
 
 
 def _seals(subject: Published) -> Finding:
+    """Decide whether the core stays sealed: no leak exceeds ``SEALED``."""
     leaks = subject.sealing()
     return Finding(all_of(*(negated(exceeds(leak, SEALED)) for leak in leaks.values())), leaks)
 
 
 def _near_perfect(setting: Changes, subject: Published) -> Finding:
+    """Decide whether the cloak's mismatch is under half that of a bare obstacle."""
     cloaked, bare = (
         subject.mismatch(setting),
         subject.mismatch(setting | {"cloak.kind": "obstacle"}),
@@ -40,17 +44,20 @@ def _near_perfect(setting: Changes, subject: Published) -> Finding:
 
 
 def _small_lag(subject: Published) -> Finding:
+    """Decide whether the absorbed fraction falls short of the free one, by under a tenth."""
     shortfall, free = subject.shortfall({}), subject.result({}).free.absorbed[-1]
     holds = all_of(exceeds(shortfall, 0), negated(exceeds(shortfall, 0.1 * free)))
     return Finding(holds, {"A free − A": shortfall, "A free": Measured(float(free))})
 
 
 def _halo(subject: Published) -> Finding:
+    """Decide whether the cloak is over 1.2 times as dense as the ring around it."""
     ratio = subject.halo()
     return Finding(exceeds(ratio, 1.2), {"density ratio": ratio})
 
 
 def _worse(form: str, subject: Published) -> Finding:
+    """Decide whether this form has a larger mismatch or leak than Itô's."""
     other = {"dynamics.form": form}
     mismatch, ito_mismatch = subject.mismatch(other), subject.mismatch({})
     (label, leak), (_, ito_leak) = subject.cloak_leak(other), subject.cloak_leak({})
@@ -68,16 +75,19 @@ def _worse(form: str, subject: Published) -> Finding:
 
 
 def _improves(setting: Changes, subject: Published) -> Finding:
+    """Decide whether a setting lowers the mismatch."""
     before, after = subject.mismatch({}), subject.mismatch(setting)
     return Finding(exceeds(before, after), {"mismatch with it": after, "without": before})
 
 
 def _lets_in(setting: Changes, subject: Published) -> Finding:
+    """Decide whether the leak exceeds ``SEALED`` in a setting."""
     leak = subject.leak(setting)
     return Finding(exceeds(leak, SEALED), {"leak": leak})
 
 
 def _variable_friction(subject: Published) -> Finding:
+    """Decide whether variable friction has a larger mismatch than constant friction."""
     variable = subject.mismatch(INERTIA | {"dynamics.form": "anti-ito"})
     constant = subject.mismatch(INERTIA)
     return Finding(
@@ -86,6 +96,7 @@ def _variable_friction(subject: Published) -> Finding:
 
 
 def _uneven_determinant(subject: Published) -> Finding:
+    """Decide whether det J of the paper's map varies by over 1% across a 3D cloak."""
     spreads = {}
     for kind, name in (("nonlinear", "the paper's map"), ("volume", "the cube-root map")):
         changes = SPHERE | {"cloak.kind": kind, "dynamics.form": "transformed"}

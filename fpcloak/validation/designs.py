@@ -82,6 +82,7 @@ class DesignRuns:
         return matched_gain(self.runner.case({}), comm=self.runner.comm)
 
     def _sized(self, changes: Changes) -> Changes:
+        """Return the changes with this validation's times, counts and tolerances."""
         sizes = self.runner.sizes.designs
         sized: Changes = {"output.times": TIMES, "particles.keep": 0}
         sized["fem.tolerance"] = sizes.fem_tolerance

@@ -43,6 +43,7 @@ def schemes_figure(cases: Mapping[str, Sequence[Result]]) -> Figure:
 
 
 def convergence_figure(sizes: Sequence[float], errors: Mapping[int, Sequence[float]]) -> Figure:
+    """Draw the error against the mesh size for each degree, with its ideal slope."""
     figure, (axes,) = style.panels(1, 3.2)
     for (degree, values), colour, marker in zip(errors.items(), style.COLOURS, "os", strict=False):
         axes.loglog(sizes, values, marker, color=colour, label=f"degree {degree}")

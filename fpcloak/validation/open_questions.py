@@ -165,6 +165,8 @@ def design_checks(runner: Runner) -> Iterator[Check]:
 
 @dataclass(frozen=True)
 class Answer:
+    """A statement on an open question, the rule that decides it, and the function that does so."""
+
     statement: str
     rule: str
     decide: Callable[[Survey], Finding]
@@ -186,6 +188,8 @@ def _leak(reading: Reading) -> Measured:
 
 
 def _exact_and_sealed(name: str, limit: float) -> Callable[[Survey], Finding]:
+    """Return the test of whether a design is exact, and leaks less than ``limit``."""
+
     def decide(survey: Survey) -> Finding:
         readings = survey.designs[name]
         elements, counted = readings[ELEMENTS], _leak(readings[PARTICLES])
@@ -200,6 +204,7 @@ def _exact_and_sealed(name: str, limit: float) -> Callable[[Survey], Finding]:
 
 
 def _trace_is_on_time(survey: Survey) -> Finding:
+    """Decide whether the trace clock removes the lag and four fifths of the mismatch."""
     trace, published = (survey.designs[name][ELEMENTS] for name in (TRACE, PUBLISHED))
     holds = all_of(_within(trace.lag, EXACT), _within(trace.mismatch, published.mismatch.value / 5))
     shown = {"lag": trace.lag, "mismatch": trace.mismatch, "published": published.mismatch}
@@ -207,11 +212,14 @@ def _trace_is_on_time(survey: Survey) -> Finding:
 
 
 def _blocks_cloak(survey: Survey) -> Finding:
+    """Decide whether the diamond of blocks has a smaller mismatch than the paper's cloak."""
     blocks, published = (survey.designs[name][ELEMENTS].mismatch for name in (BLOCKS, PUBLISHED))
     return Finding(_within(blocks, published.value), {"mismatch": blocks, "published": published})
 
 
 def _exact_under(setting: str) -> Callable[[Survey], Finding]:
+    """Return the test of whether the aligned cloak is exact in a setting."""
+
     def decide(survey: Survey) -> Finding:
         reading = survey.settings[ALIGNED][setting]
         shown = {"mismatch": reading.mismatch, "lag": reading.lag}
@@ -221,17 +229,20 @@ def _exact_under(setting: str) -> Callable[[Survey], Finding]:
 
 
 def _exact_when_turned(survey: Survey) -> Finding:
+    """Decide whether the aligned cloak is exact at every angle."""
     shown = {f"mismatch at {angle}°": each.mismatch for angle, each in survey.turned.items()}
     return Finding(all_of(*(_within(mismatch, EXACT) for mismatch in shown.values())), shown)
 
 
 def _anisotropy_seals(survey: Survey) -> Finding:
+    """Decide whether the leak falls with each rise of the bound on the anisotropy."""
     leaks = {f"leak at {bound}": _leak(by[ELEMENTS]) for bound, by in survey.anisotropy.items()}
     ordered = list(leaks.values())
     return Finding(all_of(*map(exceeds, ordered, ordered[1:])), leaks)
 
 
 def _sealed(readings: dict[str, Reading]) -> Finding:
+    """Decide whether the aligned cloak's leak in these readings stays within ``SEALED``."""
     leak = _leak(readings[ALIGNED])
     shown = {"leak": leak, "published": _leak(readings[PUBLISHED])}
     return Finding(negated(exceeds(leak, SEALED)), shown)

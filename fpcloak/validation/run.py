@@ -34,6 +34,8 @@ RECORD = "validation.json"
 
 @dataclass(frozen=True)
 class Validation:
+    """The findings and checks of one run of ``fpcloak validate``."""
+
     size: str
     claims: list[tuple[Claim, dict[str, Finding]]]
     survey: open_questions.Survey
@@ -178,6 +180,7 @@ def validate(output: Path, size: str = "quick", **options: Unpack[api.Options]) 
 
 
 def _refuse_other_results(output: Path, size: str, overwrite: bool) -> None:
+    """Refuse a directory with a report of another kind or size, unless ``overwrite`` is set."""
     if overwrite or not any((output / name).exists() for name in (RECORD, REPORT)):
         return
     try:

@@ -102,6 +102,7 @@ class Runner:
             shutil.rmtree(self._runs)
 
     def finish(self) -> None:
+        """Mark the stored runs as finished, so that the next validation starts afresh."""
         (self._runs / _FINISHED).touch()
 
     def case(self, changes: Changes) -> Case:

@@ -35,6 +35,7 @@ def _halves(arrival: Array) -> Array:
 
 
 def _largest(differences: Array, errors: Array) -> Measured:
+    """Return the largest of the absolute differences, with the error at that place."""
     where = np.abs(differences).argmax()
     return Measured(abs(float(differences.flat[where])), float(errors.flat[where]))
 
@@ -64,6 +65,7 @@ class Published:
         return particles
 
     def _free(self, changes: Changes) -> ParticleSolution:
+        """Return particles in the empty box, with the same mass and dimension and a new seed."""
         kept = {key: changes[key] for key in changes.keys() & {"dynamics.mass", "box.dimension"}}
         return self.particles(kept | {"cloak.kind": "none", "particles.seed": 1})
 

@@ -49,6 +49,7 @@ def opened_arrays(path: Path, suffix: str, request: Request) -> Iterator[Volume]
 
 
 def _npy_array(path: Path, file: IO[bytes], unpack: Any = None) -> Any:
+    """Read the header of an open .npy file, and return its array without loading it."""
     if np.lib.format.read_magic(file) == (1, 0):
         shape, in_fortran_order, dtype = np.lib.format.read_array_header_1_0(file)
     else:
@@ -108,6 +109,7 @@ def _read_matlab_5(path: Path, request: Request) -> Volume:
 
 
 def _with_matlab_axes(volume: Volume, request: Request) -> Volume:
+    """Take a 3D array from MATLAB as rows, columns and planes, unless its axes are stated."""
     shape = volume.array.shape
     if len(shape) != 3 or request.axes is not None:
         return volume
@@ -118,6 +120,7 @@ def _with_matlab_axes(volume: Volume, request: Request) -> Volume:
 
 
 def _read_hdf5(path: Path, file: Any, request: Request, from_matlab: bool) -> Volume:
+    """Return the volume of the chosen dataset of an open HDF5 file, with axes and voxel size."""
     names: list[str] = []
     file.visit(names.append)
     shapes = _numeric_shapes(file, names)

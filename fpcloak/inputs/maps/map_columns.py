@@ -136,6 +136,7 @@ def _grid_filling(points: Array) -> float:
 
 
 def _by_number(name: str, values: Array, request: Request) -> Samples:
+    """Return the samples of a table without names, from the columns that the map numbers."""
     keys = [*(request.coordinates or ()), request.column]
     if values.ndim != 2 or any(isinstance(key, str) for key in keys) or not request.coordinates:
         raise InputError(

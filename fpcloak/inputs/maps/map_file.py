@@ -79,6 +79,7 @@ def read_map(path: Path, request: Request) -> Samples:
 
 
 def _kind_of(path: Path, suffix: str, request: Request) -> str:
+    """Return the kind of a map's file, as a key of ``_KEYS``, or refuse one that is not read."""
     if path.is_dir():
         return "a folder of slices"
     if suffix in _NOT_READ:
@@ -119,6 +120,7 @@ def _is_text(path: Path) -> bool:
 
 @contextmanager
 def _naming_damage(path: Path) -> Iterator[None]:
+    """Turn what a library raises for a damaged file into an ``InputError`` that names it."""
     try:
         yield
     except InputError:

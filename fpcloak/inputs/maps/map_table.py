@@ -55,6 +55,7 @@ def _named_columns(table: MatrixFile, names: list[str], request: Request) -> Sam
 
 
 def _without_coordinate_names(table: MatrixFile, request: Request) -> Samples:
+    """Read a map from a table whose header names no coordinates, or refuse to guess."""
     name, names = str(table.path), [each for each in table.heading if each]
     unknown = unknown_columns(name, names, table.encoding_advice)
     is_open = request.coordinates is None and request.header is not False

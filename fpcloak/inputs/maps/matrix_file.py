@@ -118,6 +118,7 @@ class MatrixFile(TableFile):
         return []
 
     def _fits(self, line: str, names: list[str], split_like_the_rows: bool) -> bool:
+        """Return whether these names from a line can be the header of the rows below."""
         given, count = [name for name in names if name], cells.filled(names)
         if len(given) < 2 or 2 * sum(map(cells.has_words, given)) <= len(given):
             return False
@@ -159,6 +160,7 @@ class MatrixFile(TableFile):
         return first == counting and "." in self._lines[self._body[-1]]
 
     def _opens_with_index(self, names: list[str], sample: list[list[str]]) -> bool:
+        """Return whether the first column surely only names the rows."""
         starts = [row[0] for row in sample]
         if _are_names(starts) or not names or not any(starts):
             return _are_names(starts)

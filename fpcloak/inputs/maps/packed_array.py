@@ -89,6 +89,7 @@ class PackedArray:
             )
 
     def _part(self, stream: Any, window: tuple[slice, ...], advance: Callable[[int], Any]) -> Any:
+        """Read the ``window`` from a stream, block by block. ``advance`` skips bytes."""
         spans = [range(size)[each] for size, each in zip(self.shape, window, strict=True)]
         part = np.empty([len(span) for span in spans], self.dtype.newbyteorder("="))
         strides = [

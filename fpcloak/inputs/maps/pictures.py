@@ -97,6 +97,7 @@ class Picture:
         return colours
 
     def _greys(self, name: str, shown: Any) -> Array:
+        """Return the greys of the pixels ``shown``, and refuse a picture with visible colours."""
         if (coloured := is_coloured(shown) & ~np.asarray(self.transparent)).any():
             row, column = np.argwhere(coloured)[0][-2:] + 1
             remedies = ["Save it with one grey channel, whose values are those of the field."]
@@ -114,6 +115,7 @@ class Picture:
         return shown[..., 0]
 
     def _through_palette(self, name: str, palette: Counts, request: Request) -> tuple[Array, str]:
+        """Return a paletted picture's indices or greys, and a note that says which."""
         indices = self.pixels[..., 0]
         used = numbers_in(indices)
         if (palette[used] == used[:, None]).all():

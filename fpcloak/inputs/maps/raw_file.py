@@ -73,6 +73,7 @@ def _has_word(pattern: str, text: str) -> bool:
 
 
 def _type_in(text: str) -> str | None:
+    """Return NumPy's name of the one type of number that a text spells, or else None."""
     text = re.sub(r"(x\d+)(?=[a-wyz])", r"\1 ", text)  # as in 64x64x64uint8
     for spellings in (_SPELLINGS, _LOOSE_SPELLINGS):
         if found := [name for name, pattern in spellings.items() if _has_word(pattern, text)]:
@@ -81,6 +82,7 @@ def _type_in(text: str) -> str | None:
 
 
 def _byte_order_in(text: str) -> str:
+    """Return ">" or "<" if a text names a byte order, and otherwise ""."""
     for mark, pattern in _BYTE_ORDERS.items():
         if re.search(rf"(?:(?<![a-z])|(?<=bit)|(?<=\d[uf]))(?:{pattern})(?![a-z])", text):
             return mark
@@ -143,6 +145,7 @@ def read_raw(path: Path, request: Request) -> Volume:
 
 
 def _undescribed(path: Path, shapes: list[list[int]], dtype: str | None) -> InputError:
+    """Return the error that asks for whichever of a raw file's shape and dtype is missing."""
     missing = []
     if not shapes:
         missing.append("shape = [planes, rows, columns]")
@@ -160,6 +163,7 @@ def _undescribed(path: Path, shapes: list[list[int]], dtype: str | None) -> Inpu
 
 
 def _with_named_voxel(volume: Volume, name: str) -> Volume:
+    """Return the volume with the voxel size that its file's name gives, if it gives one."""
     found = _VOXEL.search(name)
     if not found or len(volume.axes) not in (2, 3):
         return volume

@@ -91,6 +91,7 @@ def read_nrrd(path: Path) -> Volume:
 
 
 def _nrrd_array(path: Path, header: dict[str, Any], file: Any) -> Any:
+    """Return the array that an NRRD header describes. Only text is loaded at once."""
     import nrrd
 
     def entry(key: str, default: Any) -> Any:
@@ -115,6 +116,7 @@ def _nrrd_array(path: Path, header: dict[str, Any], file: Any) -> Any:
 
 
 def _data_file(path: Path, name: str) -> Path:
+    """Return the path of the data file that a header names, and refuse a list or a missing one."""
     if name.upper().startswith("LIST") or ("%" in name and " " in name):
         raise InputError(f"{path} has its planes in many files, which is not read. Save it as one.")
     if not (path.parent / name).is_file():

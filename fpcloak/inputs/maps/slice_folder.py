@@ -58,6 +58,7 @@ def _voxel(pixel: VoxelSize | None, slices: Slices) -> VoxelSize | None:
 
 
 def _stacked(folder: Path, paths: list[Path], stack: list[Picture], request: Request) -> Samples:
+    """Return the values of a stack of pictures, and refuse those whose numbers do not compare."""
     if request.by_colour or request.palette == "greys":
         # What a screen shows does not depend on how each slice is stored.
         asked = (replace(request, palette=None if p.palette is None else "greys") for p in stack)

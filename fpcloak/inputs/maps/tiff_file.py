@@ -170,6 +170,7 @@ def _has_opacity(page: Any) -> bool:
 
 
 def _picture(path: Path, channels: Any, page: Any, whole: PageArray) -> Picture:
+    """Return a TIFF's channels as a picture with its palette, if they are grey or RGB."""
     kind, count = page.photometric.name, channels.shape[-1]
     white = 1 if channels.dtype.kind == "f" else 2 ** int(np.max(page.bitspersample)) - 1
     channels = channels.astype(np.uint8) if channels.dtype == bool else channels

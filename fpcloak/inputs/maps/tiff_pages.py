@@ -121,6 +121,7 @@ class PageArray:
 
 
 def _check_segments(page: Any) -> None:
+    """Refuse a page whose strips or tiles are missing, or run past the end of the file."""
     starts, lengths = page.dataoffsets, page.databytecounts
     if min(len(starts), len(lengths)) < math.prod(page.keyframe.chunked) or 0 in (
         *starts,

@@ -143,12 +143,14 @@ class Volume:
         return [self.axes.index(letter) for letter in letters if letter in self.axes]
 
     def _count(self, letter: str) -> int:
+        """Return the length of the axis with this letter, or 1 if there is none."""
         return self.array.shape[self.axes.index(letter)] if letter in self.axes else 1
 
     def _renamed(self, old: str, new: str) -> "Volume":
         return replace(self, axes=self.axes.replace(old, new))
 
     def _is_open(self, axis: int) -> bool:
+        """Return whether an axis has several values, of which none has been picked."""
         return self.array.shape[axis] > 1 and axis not in self.picked
 
     def _with_stated_axes(self, name: str, stated: str | None) -> "Volume":
@@ -172,6 +174,7 @@ class Volume:
         )
 
     def _picking(self, name: str, letter: str, wanted: int | str | None) -> "Volume":
+        """Return the volume with one channel or frame taken, by its name or its number."""
         if wanted is None:
             return self
         key, count = _KEYS[letter], self._count(letter)

@@ -47,6 +47,8 @@ _AT_REST = (0.0, 0.0, 0.0)
 
 
 class FixedStepTables(NamedTuple):
+    """The tables that the kernel with a fixed dt reads in a general medium."""
+
     coefficients: CoefficientTable
     geometry: EdgeTable
     schedule: Schedule
@@ -156,6 +158,7 @@ def _moved_by(
 
 @inlined
 def _absorbing_side(geometry: EdgeTable, index: int) -> int:
+    """Return the absorbing zone beside the edge ``index``, or −1 if there is none."""
     for side in range(2 * (index != NO_EDGE)):
         zone = geometry.edges[index].zones[side]
         if geometry.zones[zone].reactivity >= ABSORBING:

@@ -39,6 +39,7 @@ class NoiseMatrix(NamedTuple):
 
     @classmethod
     def of(cls, medium: RadialMedium) -> "NoiseMatrix":
+        """Tabulate the roots of a radial medium's tensor, and fit the formula if it can."""
         rows = [[0.0, 1, 1], [medium.edges[0], 1, 1]]
         for shell in medium.shells:
             ends = [1e-7 * shell.thickness, shell.thickness]
@@ -113,6 +114,7 @@ def _mean_square(noise: NoiseMatrix, radial: f32, tangential: f32) -> f32:
 
 @inlined
 def _by_formula(noise: NoiseMatrix, squared: f32, recipe: int) -> tuple[f32, f32, f32]:
+    """Return the radial and tangential roots and 1/r², from the formula at r² = ``squared``."""
     excess = larger(squared - noise.lambda_, f32(1e-8) * squared)
     inverse = f32(1) / np.sqrt(excess * squared)
     scale = noise.root_beta * inverse
@@ -130,6 +132,7 @@ def _by_formula(noise: NoiseMatrix, squared: f32, recipe: int) -> tuple[f32, f32
 
 @inlined
 def _from_table(noise: NoiseMatrix, squared: f32) -> tuple[f32, f32, f32]:
+    """Return the radial and tangential roots and 1/r², from the table at r² = ``squared``."""
     if squared >= noise.outer_squared:
         return f32(1), f32(1), f32(1) / squared
     radius = np.sqrt(squared)

@@ -157,6 +157,7 @@ def _flag_events(lanes: _FixedStepLanes, width: int, tables: LaneTables, dimensi
 
 @inlined
 def _enter_stage(lanes: _FixedStepLanes, lane: int, schedule: Schedule, stage: int) -> None:
+    """Set a lane's step, and its count of steps, to those that lead to an output time."""
     reals, integers = lanes
     integers[_STAGE, lane], integers[_LEFT, lane] = stage, schedule.counts[stage]
     reals[_MERGEABLE, lane] = 1
@@ -173,6 +174,7 @@ def _launch(
     log: Log,
     dimension: int,
 ) -> None:
+    """Put a new particle in a lane, at rest at its start."""
     (reals, integers), box = lanes, tables.box
     x, y, z = start_point(box, key, dimension)
     point = (f32(x), f32(y), f32(z))

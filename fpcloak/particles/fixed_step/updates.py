@@ -113,6 +113,7 @@ def relaxed_velocity(
 
 @inlined
 def _frictions(dynamics: Dynamics, radial: f32, tangential: f32) -> tuple[f32, f32]:
+    """Return the radial and tangential frictions: 1/D if friction varies, and otherwise 1."""
     if dynamics.variable_friction:
         return f32(1) / (radial * radial), f32(1) / (tangential * tangential)
     return f32(1), f32(1)

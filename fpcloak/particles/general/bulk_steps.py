@@ -136,6 +136,7 @@ def step_in_free_field(
 
 @inlined
 def _is_by_corner(edge: Edge, point: Vector) -> bool:
+    """Return whether a point is within the trigger radius of a corner at an edge's end."""
     start, end = from_ends(edge, point)
     return (dot(start, start) < edge.triggers[0]) | (dot(end, end) < edge.triggers[1])
 

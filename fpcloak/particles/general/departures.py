@@ -72,6 +72,8 @@ _LARGEST_JUMP = 60.0
 
 
 class Side(NamedTuple):
+    """One side of an edge, as a particle on that edge would enter it."""
+
     zone: int
     normal: Vector  # into it
     medium: LocalCoefficients
@@ -87,6 +89,7 @@ def _side_of(
     normal: Vector,
     dimension: int,
 ) -> Side:
+    """Return the medium and the longest step on the side of an edge that ``normal`` faces."""
     edge, view, point = seen
     # Just off the edge, which on a periodic wall is the far side of the box.
     beside = in_box(tables.geometry, moved(point, _OFF_THE_EDGE, normal), dimension)

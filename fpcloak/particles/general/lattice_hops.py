@@ -39,6 +39,7 @@ def nearby_node(lattice: Lattice, point: Vector, words: Key) -> tuple[int, float
 
 @inlined
 def _move(lattice: Lattice, kind: np.uint64, word: np.uint32) -> int:
+    """Return the change of node that a random word picks, for a node of this kind."""
     # Unsigned indices spare the test for negative ones, on which every step would wait.
     bucket = (kind << np.uint64(BUCKET_BITS)) + np.uint64(word >> (32 - BUCKET_BITS))
     move = int(lattice.buckets[bucket])

@@ -69,6 +69,7 @@ def begin(walker: Walker, particle: int, key: Key, zone: int, point: Vector) -> 
 
 @inlined
 def _enter_core(walker: Walker, time: float, log: Log) -> None:
+    """Record that a walker has entered the core, and stop holding it at the core's edges."""
     log_entry(log, walker.particle, walker.stage, time)
     walker.watches = OF_CLOAK
 
@@ -147,6 +148,7 @@ def _take_held_step(
 
 @inlined
 def _wrap(tables: WalkTables, walker: Walker, log: Log, dimension: int) -> None:
+    """Bring a walker back into the box, and count its laps through periodic walls if asked."""
     unwrapped = as_vector(walker.point, dimension)
     point = in_box(tables.geometry, unwrapped, dimension)
     place(walker, point)
@@ -157,12 +159,14 @@ def _wrap(tables: WalkTables, walker: Walker, log: Log, dimension: int) -> None:
 
 @inlined
 def _with_laps(geometry: EdgeTable, log: Log, particle: int, point: Vector) -> Vector:
+    """Return a point moved on by its particle's laps through periodic walls."""
     laps, (x, y, z) = log.laps[particle], geometry.half_sides
     return moved(point, 2.0, (x * laps[0], y * laps[1], z * laps[2] if len(laps) == 3 else 0.0))
 
 
 @inlined
 def _marks(geometry: EdgeTable, walker: Walker) -> int:
+    """Return the marks of the edge that a walker stands on, or 0 if it stands on none."""
     return 0 if walker.edge == NO_EDGE else geometry.edges[walker.edge].marks
 
 

@@ -86,6 +86,7 @@ def prepare_fixed_step(scaled: ScaledCase, schedule: Schedule, merging: float) -
 
 
 def _has_jumps(scaled: ScaledCase) -> bool:
+    """Return whether any edge has a medium on both of its sides."""
     medium = scaled.case.general
     if scaled.dimension == 3:
         sides = [ball.sides for ball in medium.balls]
@@ -102,6 +103,7 @@ def _has_rebounds(scaled: ScaledCase) -> bool:
 
 
 def _too_rough(keys: list[str]) -> list[str]:
+    """Return one warning for each key whose fields the tables could not resolve."""
     return [
         f"The fields of {key} are too rough for the particles' tables, so the bias may exceed "
         "particles.tolerance. Smooth or coarsen them, or raise that tolerance."

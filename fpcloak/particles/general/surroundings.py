@@ -77,6 +77,7 @@ class Surroundings(NamedTuple):
 
 @inlined
 def _has_bins(tables: WalkTables, wall: int) -> bool:
+    """Return whether steps must shrink towards this wall, as a sink in a case with bins."""
     return tables.limits.has_bins and tables.geometry.zones[wall].reactivity > 0
 
 

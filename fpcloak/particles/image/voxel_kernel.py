@@ -54,6 +54,8 @@ _NO_PARTICLE = -1
 
 
 class VoxelLanes(NamedTuple):
+    """The state of one pack of particles in an image, in arrays of [row][lane]."""
+
     reals: Any
     singles: Any
     integers: Any
@@ -202,6 +204,7 @@ def _start(
     key: Any,
     dimension: int,
 ) -> None:
+    """Put a new particle in a lane at ``point``, and draw the ∫k dt at which it decays."""
     reals, singles, integers, words = lanes
     voxel = 0
     for axis in range(dimension):
@@ -249,6 +252,7 @@ def _has_ended(table: VoxelTable, lanes: VoxelLanes, lane: int, log: Log, dimens
 
 @inlined
 def _point(table: VoxelTable, lanes: VoxelLanes, lane: int, dimension: int) -> Vector:
+    """Return the position [L] of a lane's particle, with its laps if those are counted."""
     point = stack_array(1, 3, np.float64)[0]
     point[2] = 0
     for axis in range(dimension):

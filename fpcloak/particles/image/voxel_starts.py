@@ -12,6 +12,8 @@ _INSIDE = 1e-9
 
 
 class VoxelStarts:
+    """A sampler of the particles' start points in an image, by each voxel's mass at the start."""
+
     def __init__(self, medium: VoxelMedium, seed: int) -> None:
         self._medium, self._seed, deposits = medium, seed, deposits_of(medium)
         self._voxels = np.vstack([deposit.voxels for deposit in deposits])
@@ -55,10 +57,12 @@ class VoxelPockets:
         return (lengths / 2) ** 2 / medium.conductivity[medium.filled].min()
 
     def face_at(self, points: Array, zones: Counts) -> Counts:
+        """Return the number of the connected pore that holds each point."""
         voxels = self._medium.voxel_at(points[:, : self._medium.dimension])
         return self._pores.part[voxels].astype(np.int64)
 
     def parts(self) -> tuple[Counts, Flags, Flags]:
+        """Return each pore's number, the axes that it winds round, and the walls it touches."""
         pores, walls = self._pores, range(len(self._medium.box.walls))
         touches = np.column_stack([pores.touching(wall) for wall in walls])
         return np.arange(pores.count), pores.winds.copy(), touches

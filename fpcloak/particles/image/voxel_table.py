@@ -120,6 +120,7 @@ def tabulate_voxels(scaled: ScaledCase, medium: VoxelMedium) -> VoxelTable:
 
 
 def _deviation(medium: VoxelMedium, tolerance: float) -> float:
+    """Return the deviation [voxels] of a step beside a face, for a bias near the tolerance."""
     image, filled = medium.image, medium.porosity * medium.image.size
     faces = sum(np.count_nonzero(np.diff(image, axis=axis)) for axis in range(image.ndim))
     bias = _BIAS * max(faces / filled / _FACES, 1)
@@ -149,6 +150,7 @@ def _sides(medium: VoxelMedium) -> NDArray[np.float32]:
 
 
 def _codes(medium: VoxelMedium, by_voxel: bool) -> NDArray[np.int32]:
+    """Return each voxel's code: its phase and flags, its periodic faces, and its clearance."""
     grid = medium.grid
     numbers = medium.zone_of if by_voxel else np.arange(medium.phase_count)
     by_phase = numbers + CLOSED * (medium.reactivities == 0)

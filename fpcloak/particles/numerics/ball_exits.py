@@ -90,6 +90,7 @@ def _normals(key: Key, draws: int, dimension: int) -> Vector:
 
 @inlined
 def _surviving_density(ball: UnitBall, radius: float, time: float) -> float:
+    """Return the density at a radius of paths still in the ball, over its slowest decay."""
     density = 0.0
     for n in range(_MODES):
         decay = (ball.wavenumbers[n] ** 2 - ball.wavenumbers[0] ** 2) * time

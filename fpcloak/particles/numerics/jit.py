@@ -29,6 +29,7 @@ def inlined(function: Callable[..., Any]) -> Any:
 
 @cache
 def _directory() -> Path:
+    """Return the directory of the kernels' cache, which changes with any source of theirs."""
     # Numba notices changes to a kernel's own file only, not to the helpers that it inlines.
     sources = sorted(Path(__file__).parents[1].rglob("*.py"))
     digest = hashlib.sha256(b"".join(source.read_bytes() for source in sources))

@@ -75,11 +75,13 @@ class RadialGrid:
 
 
 def _bernoulli(x: Array) -> Array:
+    """Return the Bernoulli function x/(eˣ − 1), which is 1 at 0."""
     x = np.where(x == 0, 1e-300, np.minimum(x, 300))
     return x / np.expm1(x)
 
 
 def _hat(x: Array) -> Array:
+    """Return 1/(1 − e⁻ˣ) − 1/x, the share of a cell's mass that goes to one of its vertices."""
     safe = np.where(np.abs(x) < 1e-4, 1.0, x)
     exact = -1 / np.expm1(np.minimum(-safe, 300)) - 1 / safe
     return np.where(np.abs(x) < 1e-4, 0.5 + x / 12, exact)
@@ -131,6 +133,7 @@ def exit_statistics(
 
 
 def _laws(grid: RadialGrid, low: int, start: int, high: int) -> Array:
+    """Return the laws [inner, outer][column] of a hop, from the backward equations on the grid."""
     solve, inside, here = _backward_kernel(), slice(low + 1, high), start - low - 1
     outward, inward, turning = grid.outward[inside], grid.inward[inside], grid.turning[inside]
     none, laws = np.zeros(high - low - 1), []
@@ -173,6 +176,7 @@ def drift_response(grid: RadialGrid, low: int, start: int, high: int) -> tuple[f
 
 
 def _occupation(grid: RadialGrid, low: int, start: int, high: int) -> tuple[Array, float]:
+    """Return the quantiles of a hop's radius on each side, and its share of time inside."""
     solve, inside, here = _backward_kernel(), slice(low + 1, high), start - low - 1
     outward, inward, none = grid.outward[inside], grid.inward[inside], np.zeros(high - low - 1)
     # The time at each vertex follows from the same elimination, run in from either end.

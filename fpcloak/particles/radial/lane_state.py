@@ -69,6 +69,7 @@ def steps_in(lanes: HopLanes, lane: int) -> int:
 
 @inlined
 def move_particle(lanes: HopLanes, source: int, target: int) -> None:
+    """Copy all the state of the lane ``source`` to the lane ``target``."""
     copy_lane(lanes.lengths, source, target)
     copy_lane(lanes.instants, source, target)
     copy_lane(lanes.singles, source, target)

@@ -139,6 +139,7 @@ def _find_balls(
 
 @inlined
 def _draw(lanes: HopLanes, lane: int) -> None:
+    """Draw the two random words of each step of a pack, and count the step."""
     integers, key = lanes.integers, (_words(lanes, KEY0, lane), _words(lanes, KEY1, lane))
     steps, high = load(integers, STEPS, lane), load(integers, STEPS_HIGH, lane)
     words = random_words(key, steps, STEP + (high << 8))
@@ -150,6 +151,7 @@ def _draw(lanes: HopLanes, lane: int) -> None:
 
 @inlined
 def _choose_line(lanes: HopLanes, lane: int, spheres: NestedSpheres, table: LawTable) -> None:
+    """Choose the side by which each hop of a pack ends, as a line of the table of laws."""
     lengths, _, _, integers = lanes
     row, word = load(integers, ROW, lane), _words(lanes, WORD0, lane)
     law = law_row(spheres, row, load(lengths, REACH, lane), word)
@@ -169,6 +171,7 @@ def _wait(lanes: HopLanes, lane: int, table: LawTable) -> None:
 
 @inlined
 def _read_law(lanes: HopLanes, lane: int, table: LawTable) -> None:
+    """Read the duration, clock, alignment and target of each step from its line."""
     lengths, _, singles, integers = lanes
     line, wait = load(integers, LINE, lane), load(singles, WAIT, lane)
     time, clock, alignment, target = read_line(table, line, wait)
@@ -181,6 +184,7 @@ def _read_law(lanes: HopLanes, lane: int, table: LawTable) -> None:
 
 @inlined
 def _turn(lanes: HopLanes, lane: int, spheres: NestedSpheres, dimension: int) -> None:
+    """Draw the angle and the azimuth by which each direction of a pack turns in its hop."""
     singles, clock = lanes.singles, load(lanes.singles, CLOCK, lane)
     spread, (cosine, sine) = turn_variates(_words(lanes, WORD1, lane))
     store(singles, ANGLE, lane, turning_angle(spheres.turns, clock, spread, cosine, dimension))

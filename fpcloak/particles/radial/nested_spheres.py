@@ -80,6 +80,7 @@ class _Spacing:
         return cls(length, length / 0.35, fineness, radius, shortest, at_rim)
 
     def at(self, from_source: Array, from_rim: Array) -> Array:
+        """Return the longest hop at these distances from the source and from the cloak's rim."""
         growth = 5 * self.length
         by_source = np.maximum(self.shortest, growth * from_source)
         return np.minimum(self.length, np.minimum(by_source, self.at_rim + growth * from_rim))
@@ -107,6 +108,7 @@ def drifting_spheres(
 def _spheres(
     scaled: ScaledCase, spacing: _Spacing, clearance: float
 ) -> tuple[NestedSpheres, RadialGrid, list[tuple[int, int, int]]]:
+    """Return the spheres, the radial grid, and each row's inner, start and outer vertex."""
     medium, dimension, outer = scaled.radial, scaled.dimension, scaled.radial.outer_radius
     cloak = _cloak_cells(medium, spacing)
     distance = np.r_[0, np.cumsum(cloak[1] / np.sqrt(cloak[2]))]
@@ -170,6 +172,7 @@ def _no_spheres(dimension: int) -> NestedSpheres:
 
 
 def _grid_depths(shell: Shell, outer_radius: float, spacing: _Spacing) -> Array:
+    """Return the depths in a shell of the radial grid's vertices, finer near a source."""
     if shell.uniform and shell.inner > 0:
         extent = max(math.log(shell.outer / shell.inner), 10 * shell.thickness / outer_radius)
         radii = np.geomspace(shell.inner, shell.outer, math.ceil(extent / spacing.fineness) + 4)
@@ -201,6 +204,7 @@ def _cloak_cells(medium: RadialMedium, spacing: _Spacing) -> Array:
 
 
 def _plain_cells(start: float, width: float, dimension: int, count: int = 128) -> Array:
+    """Return ``count`` equal cells of the plain medium, as ``RadialGrid.from_cells`` takes them."""
     ends = start + np.linspace(0, width, count + 1)
     level, one = (dimension - 1) * np.log(ends), np.ones(count)
     return np.array([ends[:-1], one * width / count, one, one, level[:-1], level[1:]])
@@ -230,6 +234,7 @@ def _choose_spheres(
 
 
 def _band_laws(outer: float, band: float, dimension: int) -> Array:
+    """Return the laws of hops from each tabulated height h in the band, with times over h²."""
     rows = []
     for height in band * np.maximum(np.linspace(0, 1 + 1 / BAND_ROWS, BAND_ROWS + 2), 1e-3):
         grid = RadialGrid.from_cells(_plain_cells(outer, 2 * height, dimension), dimension)

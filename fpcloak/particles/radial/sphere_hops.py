@@ -135,6 +135,7 @@ def _radius_in_band(outer_radius: float, height: float, words: Key, dimension: i
 def _radius_between_spheres(
     spheres: NestedSpheres, row: int, words: Key
 ) -> tuple[float, bool, float]:
+    """Draw a radius during a hop, and return it with whether it is in the core, and A there."""
     side = int(uniform(words[0]) >= spheres.inner_share[row])
     place = quantile_at(uniform(words[1]))
     quantile = int(place)

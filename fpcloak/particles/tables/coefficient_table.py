@@ -131,6 +131,8 @@ def _require_few_enough_steps(
 
 
 def _tabulated(material: Material, drift: Drift, has_scalars: bool) -> Function:
+    """Return the function that gives a material's row of tabulated values at each point."""
+
     def function(points: Array) -> Array:
         entries = 3 * (points.shape[1] - 1)
         root = square_roots(material.diffusivity(points))

@@ -208,6 +208,7 @@ def _linked(
 
 
 def _zones(medium: GeneralMedium, sinks: tuple[str, ...]) -> NDArray[Any]:
+    """Return the rows of ``ZONE`` for all zones of a medium."""
     rows, fates = np.zeros(len(medium.zones), ZONE), fates_of(sinks)
     rows["reactivity"] = np.nan_to_num(medium.reactivities, nan=-1.0, posinf=ABSORBING)
     for row, zone in zip(rows, medium.zones, strict=True):
@@ -304,6 +305,7 @@ def _currents(medium: GeneralMedium) -> tuple[Array, Counts, Counts]:
 def _listing_in_2d(
     centres: Array, radius: float, lines: np.ndarray, chord_errors: Array
 ) -> tuple[Counts, Counts, Array, Array]:
+    """Return the nearby pairs of a cell and an edge, their distances, and the search radii."""
     if not len(lines):
         return (
             np.zeros(0, np.int64),
@@ -354,6 +356,7 @@ def _surfaces_in_3d(medium: GeneralMedium) -> NDArray[Any]:
 def _listing_in_3d(
     centres: Array, radius: float, edges: NDArray[Any]
 ) -> tuple[Counts, Counts, Array, Array]:
+    """Return the nearby pairs of a cell and a surface, their distances, and the search radii."""
     parts, radii = [], 1 / np.maximum(edges["inverse_axes"][:, 0], 1e-30)
     for block in np.array_split(np.arange(len(centres)), len(centres) * len(edges) // 10**6 + 1):
         offsets = centres[block, None] - edges["centre"]

@@ -50,6 +50,7 @@ def _axes_of(edge: Edge) -> Axes:
 
 @inlined
 def _mapped(m: Axes, v: Vector) -> Vector:
+    """Return the product of the matrix of an edge's axes and a vector."""
     return m[0] * v[0] + m[1] * v[1], m[2] * v[0] + m[3] * v[1], m[0] * v[2]
 
 
@@ -167,6 +168,7 @@ def _to_round(edge: Edge, view: View, point: Vector, root: Matrix, dimension: in
 
 @inlined
 def _to_flat(edge: Edge, view: View, point: Vector, root: Matrix, dimension: int) -> float:
+    """Return the reduced distance from a point to a flat edge, which in 2D has two ends."""
     across = applied(root, view.gradient)
     slowness = 1 / (dot(across, across) + TINY)
     squared_distance = view.level * view.level * slowness
@@ -224,7 +226,10 @@ def curvature_radius(view: View, root: Matrix, dimension: int) -> float:
 
 @inlined
 def is_over(edge: Edge, view: View, point: Vector, root: Matrix, dimension: int) -> bool:
-    """Return False if the conormal through a point meets an arc's ellipse outside the arc."""
+    """Return whether the conormal through a point meets the edge, as far as an arc's ends go.
+
+    It is false only for an arc in 2D, where the conormal meets the rest of that arc's ellipse.
+    """
     is_arc = edge.is_round & (edge.cos_half_sweep >= -1)
     if dimension == 3 or not anywhere(is_arc):
         return is_arc | ~is_arc

@@ -108,6 +108,7 @@ def steps_in(
 def _add_second_order(
     rows: NDArray[Any], function: Function, centres: Array, wanted: Array
 ) -> None:
+    """Fill in each patch's longest step of order two, at most ``wanted``, and its terms."""
     # Differences over half a step leave out the ripples that it would not resolve.
     terms = _missing_terms(function, centres, wanted / 2)
     bend = np.linalg.norm(np.stack([terms["with_cosine"], terms["with_sine"]], 1), 2, axis=(1, 2))
@@ -121,6 +122,7 @@ def _add_second_order(
 
 
 def _missing_terms(function: Function, centres: Array, probe: Array) -> dict[str, Array]:
+    """Return the corrections that make a 2D step of order two, by differences over ``probe``."""
     root = unpacked(function(centres))[0]
     reduce, values = inverses(root), {}
     for axis, sign in product(range(2), (-1, 0, 1)):

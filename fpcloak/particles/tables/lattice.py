@@ -100,6 +100,7 @@ def _laws(zones: Counts, links: tuple[Array, ...], hops: Counts, masses: Array) 
 
 
 def _tables(laws: Array, height: int) -> tuple[Array, Counts, Counts, NDArray[np.int32]]:
+    """Return the waits, moves, thresholds and buckets of a ``Lattice`` with these laws."""
     moves = np.outer(laws[:, 1], [height, -height, 1, -1]).astype(np.int64)
     thresholds, width = laws[:, 2:].astype(np.int64), 2 ** (32 - BUCKET_BITS)
     lowest = width * np.arange(2**BUCKET_BITS)[:, None]

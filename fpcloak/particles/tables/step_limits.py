@@ -39,6 +39,7 @@ class StepLimits(NamedTuple):
 
     @classmethod
     def of(cls, scaled: ScaledCase) -> "StepLimits":
+        """Return the limits for a case's tolerance, sinks, corners and jumps."""
         scale = math.sqrt(scaled.case.particles.tolerance / 5e-4)
         corner = 0.4 * scale / math.sqrt(max(_crowded_area(scaled), 0.02) / 0.3)
         # A sink bends the solution sharply, and may be close to the source. At a wall with bins

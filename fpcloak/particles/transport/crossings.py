@@ -60,6 +60,7 @@ def by_crossing(
 def _exit_times(
     scheme: Scheme, points: Array, zones: Counts, first: int, stop: NDArray[np.uint8]
 ) -> tuple[Array, int]:
+    """Return each path's time of exit, or ∞ if it has none, and the steps of all paths."""
     log = scheme.run_from(points, zones, first, stop)
     return np.nan_to_num(log.exit_time.astype(float), nan=np.inf), int(log.steps[0])
 

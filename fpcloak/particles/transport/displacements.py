@@ -59,6 +59,7 @@ def by_displacement(case: Case, scheme: Scheme, paths: Paths, progress: Progress
 def _walk(
     scheme: Scheme, points: Array, zones: Counts, first: int, stop: NDArray[np.uint8]
 ) -> tuple[Array, int]:
+    """Return the positions [path][time][axis] of paths from these points, and all their steps."""
     log = scheme.run_from(points, zones, first, stop)
     return log.snapshots.swapaxes(0, 1).astype(float), int(log.steps[0])
 
@@ -132,6 +133,7 @@ def _slowest_correlation(scheme: Scheme, paths: Paths, chosen: Counts, places: A
 
 
 def _long_enough(scheme: Scheme, paths: Paths, shortest: float) -> float:
+    """Double the interval from ``shortest`` until successive moves hardly correlate."""
     for interval in _doubling(shortest):
         moves, steps = _moves(scheme, paths, 512, interval)
         own, next_one = (np.einsum("pii->i", _products(moves, lag)) for lag in (0, 1))

@@ -45,6 +45,7 @@ def measure_transport(
 
 
 def _nothing_moves(question: Question) -> dict[str, Any]:
+    """Return the fields of a ``ParticleTransport`` for a medium with no connected part."""
     dimension = question.case.box.dimension
     found: dict[str, Any] = {"conductance": 0.0, "tortuosity": np.inf}
     if not question.across:

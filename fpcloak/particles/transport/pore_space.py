@@ -30,6 +30,7 @@ class PoreSpace:
 
     @classmethod
     def of(cls, question: Question) -> "PoreSpace":
+        """Draw seeded points in the box, and keep those in the connected part of the medium."""
         medium, dimension = walked(question.closed).zoned, question.case.box.dimension
         random = np.random.default_rng([question.case.particles.seed, 1])
         points = random.uniform(-1, 1, (_POINTS, len(medium.half_sides))) * medium.half_sides

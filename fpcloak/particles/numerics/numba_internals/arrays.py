@@ -22,6 +22,7 @@ PATCH_ENTRIES = {2: 8, 3: 16}
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    """Emit code for a pointer to the pack that starts at ``rows[row, lane]``."""
     rows, pack = signature.args[0], Pack(signature.args[0].dtype)
     array = context.make_array(rows)(context, builder, arguments[0])
     first = cgutils.get_item_pointer(context, builder, rows, array, arguments[1:3])

@@ -66,6 +66,8 @@ class _KnownArguments(FunctionPass):
 
 
 class HelperCompiler(Compiler):
+    """Numba's compiler, without the passes and the machine code that a helper does not need."""
+
     def define_pipelines(self) -> Any:
         (pipeline,) = super().define_pipelines()
         pipeline.passes = [

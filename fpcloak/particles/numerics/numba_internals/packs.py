@@ -25,6 +25,8 @@ _PARITY = 0x1BD11BDA
 
 
 class Pack(types.Type):
+    """Numba's type for ``WIDTH`` numbers of one ``kind``, one in each lane."""
+
     def __init__(self, kind: Any) -> None:
         self.kind = kind
         super().__init__(f"Pack({kind})")
@@ -40,6 +42,7 @@ class _PackModel(models.PrimitiveModel):
 
 
 def _kind(value: Any) -> Any:
+    """Return the type of the numbers in a pack type, or a plain number's own type."""
     return value.kind if isinstance(value, Pack) else types.unliteral(value)
 
 
@@ -59,11 +62,13 @@ def _common_type(*values: Any) -> Any:
 
 
 def shuffled(builder: Any, a: Any, b: Any, order: list[int]) -> Any:
+    """Emit code that picks the entries ``order`` from the vectors a and b, laid end to end."""
     return builder.shuffle_vector(a, b, ir.VectorType(INDEX, len(order))(order))
 
 
 @lower_cast(types.Number, Pack)
 def _repeat(context: Any, builder: Any, source: Any, target: Pack, value: Any) -> Any:
+    """Emit code that repeats a plain number in every lane of a pack."""
     number = context.cast(builder, value, source, target.kind)
     first = builder.insert_element(context.get_value_type(target)(ir.Undefined), number, INDEX(0))
     return shuffled(builder, first, first, [0] * WIDTH)
@@ -71,6 +76,7 @@ def _repeat(context: Any, builder: Any, source: Any, target: Pack, value: Any) -
 
 @lower_cast(Pack, Pack)
 def _convert(context: Any, builder: Any, source: Pack, target: Pack, value: Any) -> Any:
+    """Emit code that converts a pack to another kind of number."""
     old, new, wanted = source.kind, target.kind, context.get_value_type(target)
     if old == types.boolean:
         return builder.zext(value, wanted)
@@ -106,6 +112,8 @@ def _define(function: Any, emit: Callable[..., Any], arity: int = 2, test: bool 
 
 
 def _instruction(for_reals: str, for_signed: str, for_unsigned: str = "") -> Callable[..., Any]:
+    """Return an emitter of whichever of these LLVM instructions fits the kind of number."""
+
     def emit(builder: Any, kind: Any, *operands: Any) -> Any:
         if isinstance(kind, types.Float):
             return getattr(builder, for_reals)(*operands)
@@ -116,6 +124,8 @@ def _instruction(for_reals: str, for_signed: str, for_unsigned: str = "") -> Cal
 
 
 def _comparison(symbol: str) -> Callable[..., Any]:
+    """Return an emitter of the comparison ``symbol``, lane by lane."""
+
     def emit(builder: Any, kind: Any, a: Any, b: Any) -> Any:
         if isinstance(kind, types.Float):
             return builder.fcmp_ordered(symbol, a, b)
@@ -125,6 +135,8 @@ def _comparison(symbol: str) -> Callable[..., Any]:
 
 
 def _llvm_function(name: str) -> Callable[..., Any]:
+    """Return an emitter of a call to LLVM's function ``name`` on a pack of reals."""
+
     def emit(builder: Any, kind: Any, value: Any) -> Any:
         shape, full_name = ir.FunctionType(value.type, [value.type]), f"llvm.{name}.v{WIDTH}f"
         function = cgutils.get_or_insert_function(
@@ -270,6 +282,8 @@ def anywhere(_: Any, condition: Any) -> Any:
 
 
 def _selector(predicate: str) -> Any:
+    """Return an intrinsic that gives a where ``a predicate b`` holds, and otherwise b."""
+
     @intrinsic
     def select(_: Any, a: Any, b: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -295,6 +309,7 @@ def threefry(_: Any, key0: Any, key1: Any, counter0: Any, counter1: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         def word(number: int) -> Any:
+            """Return a 32-bit constant, in every lane if the operands are packs."""
             return context.cast(builder, ir.IntType(32)(number), types.uint32, kind)
 
         keys = [*arguments[:2], builder.xor(builder.xor(*arguments[:2]), word(_PARITY))]

@@ -20,6 +20,8 @@ from numba.extending import (
 
 
 class _Reference(types.Type):
+    """Numba's type for a pointer to a named tuple of the type ``target``."""
+
     def __init__(self, target: Any) -> None:
         self.target = target
         # A short name, since Numba spells it out in that of each helper.
