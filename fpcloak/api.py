@@ -1,8 +1,7 @@
 """The three ways to answer a case. Each is collective: under MPI, every rank calls it."""
 
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypedDict, Unpack
@@ -10,19 +9,18 @@ from typing import TYPE_CHECKING, Any, TypedDict, Unpack
 from fpcloak.baselines import bare_obstacle, by_elements, free_of, with_leak
 from fpcloak.comparison.histogram import particle_solution
 from fpcloak.comparison.quality import quality
-from fpcloak.comparison.quantities import DENSITY
-from fpcloak.comparison.verdict import Agreement, judge
 from fpcloak.design import with_numeric_gain
 from fpcloak.errors import InputError
 from fpcloak.inputs import checks
 from fpcloak.model.answers.solutions import FemSolution, FreeSolution, ParticleSolution
 from fpcloak.model.case import Case
 from fpcloak.model.identity import mesh_digest
-from fpcloak.model.revisions import FIRST_WITH_TRUE_SNAPSHOTS, REVISION
+from fpcloak.model.revisions import REVISION
 from fpcloak.report.case_warnings import case_warnings
-from fpcloak.results.directory import REPORT, ResultDirectory, as_begun, locked
+from fpcloak.results import old_files
+from fpcloak.results.claims import FOR_RESULT, StoredWork, claimed, examine_result
+from fpcloak.results.directory import CHECKPOINT, REPORT, save_outcome
 from fpcloak.results.outcome import Outcome
-from fpcloak.results.outdated import outdated_warnings
 from fpcloak.results.portable import PortableEvaluator
 from fpcloak.runtime.mpi import all_or_none, on_root, together, world
 from fpcloak.runtime.progress import progress_bar
@@ -185,8 +183,13 @@ def run(
         check_method(method, case)
         if threads is not None:
             checks.whole("threads", threads, 1, 100_000)
-        case = taken_up(with_numeric_gain(case, comm), None if overwrite else output, comm)
-        with _claimed(output, case, method, overwrite, comm) as (directory, stored):
+        path, case = None if output is None else Path(output), with_numeric_gain(case, comm)
+        if path and not overwrite:
+            case = old_files.with_stored_defaults(case, path, comm)
+        examine = partial(examine_result, case, method != "simulate", overwrite)
+        with claimed(path, FOR_RESULT, examine, overwrite, comm, StoredWork.without_arrays) as work:
+            work = work or StoredWork()
+            stored = work.outcome
             fem, obstacle, particles = (
                 (stored.fem, stored.obstacle, stored.particles) if stored else (None, None, None)
             )
@@ -200,61 +203,36 @@ def run(
                     report.add_fields(case, fem)
                 # By the time of a verdict the mesh may be gone, or the other ranks elsewhere.
                 may_be_judged = method == "compare" or particles or awaits_particles
-                if fem.evaluator and may_be_judged and (directory or comm.size > 1):
+                if fem.evaluator and may_be_judged and (path or comm.size > 1):
                     fem = replace(fem, occupancy=fem.evaluator.occupancy())
             if method == "compare" and fem:
                 obstacle = bare_obstacle(case, comm, threads)
                 fem = with_leak(fem, case.overdamped(), comm, threads)
             if method != "solve" and particles is None:
-                checkpoint = directory.checkpoint if directory else None
+                checkpoint = path / CHECKPOINT if path else None
                 particles = _by_particles(case, comm, threads, checkpoint, shown)
-                doubts = directory.checkpoint_doubts if directory else []
-                particles = replace(particles, warnings=(*particles.warnings, *doubts))
+                warnings = (*particles.warnings, *work.checkpoint_warnings)
+                particles = replace(particles, warnings=warnings)
             origin = provenance(comm.size) | ({"mesh": mesh} if mesh else {})
             free = free_of(case, comm, threads)
             # Every result has a free solution, so it carries what concerns no one method.
-            set_aside = outdated_warnings(directory.outdated, method) if directory else []
+            set_aside = old_files.outdated_warnings(work.outdated, method)
             free = replace(free, warnings=(*case_warnings(case), *set_aside, *free.warnings))
             result = assembled(case, free, fem, particles, obstacle, stored, origin)
             if report:
                 report.add_particles(result)
             if fem and particles and case.mass == 0:
-                agreement = on_root(comm, lambda: _verdict(case, fem, particles))
+                agreement = on_root(
+                    comm, lambda: old_files.judge_despite_bias(case, fem, particles)
+                )
                 result = replace(result, agreement=agreement)
-            result = result.with_warnings(_taken_up_warnings(result))
+            result = result.with_warnings(old_files.accuracy_warnings(result))
             with together(comm):
-                if directory and comm.rank == 0:
-                    directory.save(result, keep_report=stored is not None)
+                if path and comm.rank == 0:
+                    save_outcome(result, path, keep_report=work.has_valid_report)
                     if report:
-                        report.write(result, directory.path / REPORT)
+                        report.write(result, path / REPORT)
     return result
-
-
-def taken_up(case: Case, output: Output, comm: "Intracomm") -> Case:
-    """The case with the defaults under which ``output`` holds it. Collective."""
-    if output is None or not case.voxels:
-        return case
-    is_meshed = on_root(comm, lambda: as_begun(case, Path(output)) is not case)
-    return case.with_mesh_defaults() if is_meshed else case
-
-
-@contextmanager
-def _claimed(
-    output: Output, case: Case, method: str, overwrite: bool, comm: "Intracomm"
-) -> Iterator[tuple[ResultDirectory | None, Outcome | None]]:
-    """The output directory, locked, and what it holds of this case. Arrays stay on rank 0."""
-    if output is None:
-        yield None, None
-        return
-    directory, stored = ResultDirectory(Path(output)), None
-    with ExitStack() as stack:
-        with together(comm):
-            if comm.rank == 0:
-                stack.enter_context(locked(directory.path))
-                stored = directory.claim(case, overwrite, solving=method != "simulate")
-        light = stored and stored.without_arrays()
-        shared, directory = comm.bcast((light, directory))
-        yield directory, stored or shared
 
 
 def _by_elements(
@@ -276,30 +254,6 @@ def _by_particles(
     return particle_solution(counted, case.times)
 
 
-def _verdict(case: Case, fem: FemSolution, particles: ParticleSolution) -> Agreement:
-    """Snapshots that are known to be biased say nothing against the finite elements."""
-    agreement = judge(case, fem, particles)
-    if agreement.verdict == "disagree" and particles.revision < FIRST_WITH_TRUE_SNAPSHOTS:
-        return judge(case, fem, replace(particles, tracks=None, visits=None))
-    return agreement
-
-
-def _taken_up_warnings(result: Result) -> list[str]:
-    """Return what is known to be less exact in the work taken up from an earlier release."""
-    warnings, fem, particles = [], result.fem, result.particles
-    compared = result.agreement and result.agreement.compared
-    in_doubt = not result.case.is_radial or bool(compared and DENSITY not in compared)
-    if particles and particles.revision < FIRST_WITH_TRUE_SNAPSHOTS and in_doubt:
-        warnings.append(
-            "An earlier fpcloak ran these particles. Its snapshots were biased beside edges, and "
-            "are left out of the verdict if they disagree. It could also be off near small sinks. "
-            "To run them again, pass --overwrite (in Python, overwrite=True)."
-        )
-    if fem and fem.density_error is None and result.verdict == "disagree":
-        warnings.append("An earlier fpcloak solved the finite elements. Run compare to renew them.")
-    return warnings
-
-
 def assembled(
     case: Case,
     free: FreeSolution,
@@ -313,7 +267,7 @@ def assembled(
     if stored:
         origin["versions"] = stored.provenance["versions"] | origin["versions"]
     origin |= {"threads": particles.threads if particles else 1, "seed": case.particles.seed}
-    origin["revision"] = REVISION  # whatever was taken up is still valid in it
+    origin["revision"] = REVISION  # whatever was reused is still valid in it
     return Result(
         case=case,
         free=free,

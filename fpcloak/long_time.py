@@ -2,10 +2,11 @@
 
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Unpack
 
-from fpcloak.api import Options, Output, taken_up
+from fpcloak.api import Options, Output
 from fpcloak.baselines import load_elements
 from fpcloak.comparison.transport import judge_transport
 from fpcloak.design import with_numeric_gain
@@ -18,9 +19,10 @@ from fpcloak.model.transport_question import Question
 from fpcloak.report import transport_report
 from fpcloak.report.case_warnings import case_warnings
 from fpcloak.report.pages import save_page
-from fpcloak.results.directory import REPORT, ResultDirectory, locked
-from fpcloak.results.outdated import outdated_warnings
-from fpcloak.results.transport import claim_for_transport, write_transport
+from fpcloak.results.claims import FOR_TRANSPORT, claimed, examine_transport
+from fpcloak.results.directory import REPORT, commit
+from fpcloak.results.old_files import outdated_warnings, with_stored_defaults
+from fpcloak.results.transport import write_transport
 from fpcloak.runtime.library_lock import one_thread_at_a_time
 from fpcloak.runtime.mpi import all_or_none, on_root, world
 from fpcloak.runtime.progress import progress_bar
@@ -78,20 +80,16 @@ def transport(
     [[0.624]]
     """
     comm, threads = options.get("comm") or world(), options.get("threads")
-    directory = None if output is None else ResultDirectory(Path(output))
+    path = None if output is None else Path(output)
     with all_or_none(comm), ExitStack() as stack:
         overwrite = options.get("overwrite", False)
         across = checked_question(case, across, method).across
-        case = taken_up(case, None if overwrite else output, comm)
+        if path and not overwrite:
+            case = with_stored_defaults(case, path, comm)
         question = Question(with_numeric_gain(case, comm), across)
-
-        def claim() -> tuple[ParticleTransport | None, list[str]]:
-            assert directory
-            stack.enter_context(locked(directory.path))
-            held = claim_for_transport(directory, question.case, question.across, overwrite)
-            return held.particles if held else None, outdated_warnings(directory.outdated, method)
-
-        stored, set_aside = on_root(comm, claim) if directory else (None, [])
+        examine = partial(examine_transport, question.case, question.across)
+        claim = claimed(path, FOR_TRANSPORT, examine, overwrite, comm)
+        particles, outdated = stack.enter_context(claim) or (None, {})
         load_elements(comm)
         from fpcloak.fem.general.transport import solve_transport
 
@@ -99,16 +97,16 @@ def transport(
         with progress_bar("finite elements", shown and bool(question.closed.voxels)) as progress:
             fem = solve_transport(question, comm, threads, progress)
         about_the_case = case_warnings(case, has_reservoirs=bool(across))
+        set_aside = outdated_warnings(outdated, method)
         warnings = (*about_the_case, *set_aside, *question.warnings, *fem.warnings)
         fem = replace(fem, warnings=warnings)
-        particles = stored
-        if method == "compare" and not stored:
+        if method == "compare" and not particles:
             particles = _by_particles(question, comm, threads, shown)
         agreement = judge_transport(case, fem, particles) if particles else None
         origin = provenance(comm.size) | {"seed": case.particles.seed, "revision": REVISION}
         result = Transport(question.case, question.across, fem, particles, agreement, origin)
-        if directory:
-            on_root(comm, lambda: directory.commit(lambda staging: _write(result, staging)))
+        if path:
+            on_root(comm, lambda: commit(path, lambda staging: _write(result, staging)))
     return result
 
 

@@ -1,38 +1,28 @@
 """Many cases at once: every combination of some keys' values, spread over the ranks."""
 
-import json
 import math
-from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import product
 from os import PathLike
 from pathlib import Path
 from typing import Any, Unpack
 
 from fpcloak import api, long_time
-from fpcloak.comparison.verdict import judge
 from fpcloak.errors import FpcloakError, InputError
 from fpcloak.inputs import checks
 from fpcloak.inputs.casefile import read_tables
 from fpcloak.model.case import Case
-from fpcloak.model.identity import (
-    DIGEST,
-    MESH,
-    differences,
-    fingerprint,
-    first_fingerprint,
-    identity,
-    mesh_digest,
-    require_same,
-)
+from fpcloak.model.identity import mesh_digest
 from fpcloak.model.keys import with_changes
 from fpcloak.report.case_warnings import renewed
-from fpcloak.results.directory import SUMMARY, doubts, locked, stored_identity
+from fpcloak.results import old_files
+from fpcloak.results.claims import FOR_SWEEP, SWEEP_TABLE, claimed, examine_sweep
+from fpcloak.results.directory import SUMMARY
 from fpcloak.results.exports import write_csv
-from fpcloak.results.outdated import outdated_parts
-from fpcloak.results.transport import holds_transport, outdated_transport
+from fpcloak.results.transport import holds_transport
 from fpcloak.runtime.files import atomic
 from fpcloak.runtime.library_lock import one_thread_at_a_time
 from fpcloak.runtime.mpi import all_or_none, on_root, together, world
@@ -43,7 +33,6 @@ from fpcloak.user_result import Result, Transport, load
 METHODS = ("solve", "simulate", "compare")
 _TRANSPORTS = ("periodic", "x", "y", "z")
 MAX_CASES = 100_000
-SWEEP_FORMAT = 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +49,8 @@ class Sweep:
         Where each case is stored. ``load`` reads the whole result from there.
     computed
         How many cases this call has run. The others were stored already.
+    warnings
+        The sentences that say what limits the results.
 
     Examples
     --------
@@ -152,7 +143,7 @@ class _Task:
             return False
         stored = load(directory, arrays=False)
         is_whole = bool(stored.verdict or self.method == "solve")
-        return is_whole and not outdated_transport(stored, case)
+        return is_whole and not old_files.outdated_transport(stored, case)
 
     def loaded(self, directory: Path, case: Case) -> Result | Transport:
         """Return the stored result, with the warnings of the case as it is stated now."""
@@ -214,24 +205,21 @@ def sweep(
     [0.25, 0.125]
     """
     comm, path = options.get("comm") or world(), Path(output)
-    overwrite = options.get("overwrite", False)
+    overwrite, parent = options.get("overwrite", False), path / "cases"
     with all_or_none(comm), ExitStack() as stack:
         method = checks.choice("method", method, METHODS)
         task = _Task(method, transport and checks.choice("transport", transport, _TRANSPORTS))
         points, cases = _cases(case, vary)
         for each in cases:
             task.check(each)
-        if not overwrite and on_root(comm, lambda: _was_meshed(path / "cases", cases)):
+        if not overwrite and on_root(comm, lambda: old_files.sweep_was_meshed(parent, cases)):
             cases = [each.with_mesh_defaults() for each in cases]
-        directories = on_root(comm, lambda: _directories(path / "cases", cases))
+        directories = on_root(comm, lambda: old_files.sweep_directories(parent, cases))
         distinct = dict(zip(directories, cases, strict=True))
-
-        def pending() -> list[Path]:
-            stack.enter_context(locked(path))
-            _claim(path, cases, task, overwrite)
-            return [d for d, each in distinct.items() if overwrite or not task.is_done(d, each)]
-
-        waiting = on_root(comm, pending)
+        examine = partial(examine_sweep, cases, task.transport, overwrite)
+        stack.enter_context(claimed(path, FOR_SWEEP, examine, overwrite, comm))
+        pending = (d for d, each in distinct.items() if overwrite or not task.is_done(d, each))
+        waiting = on_root(comm, lambda: list(pending))
         _run_all({d: distinct[d] for d in waiting}, task, options)
         results = on_root(comm, lambda: list(map(task.loaded, directories, cases)))
         done = Sweep(points, results, directories, len(waiting))
@@ -261,71 +249,13 @@ def _cases(
     return points, cases
 
 
-def _was_meshed(parent: Path, cases: list[Case]) -> bool:
-    """Whether the sweep was begun by a release that gave 2D images the defaults of a mesh."""
-    meshed = (case.with_mesh_defaults() for case in cases if case.voxels)
-    return any((parent / fingerprint(case)).exists() for case in meshed)
-
-
-def _directories(parent: Path, cases: list[Case]) -> list[Path]:
-    """Each case's own, or else the one in which the first release left it and no other case."""
-    names = [fingerprint(case) for case in cases]
-    distinct = dict(zip(names, cases, strict=True))
-    earlier = {name: first_fingerprint(case) for name, case in distinct.items()}
-    claims = Counter(earlier.values())
-
-    def directory(name: str) -> Path:
-        own, old = parent / name, parent / earlier[name]
-        if own.exists() or not old.exists() or claims[old.name] > 1:
-            return own
-        if not (old / SUMMARY).exists():
-            return old
-        held, wanted = (
-            identity(c.to_dict()) for c in (load(old, arrays=False).case, distinct[name])
-        )
-        return own if DIGEST in differences(held, wanted) else old
-
-    return [directory(name) for name in names]
-
-
-def _claim(path: Path, cases: list[Case], task: _Task, overwrite: bool) -> None:
-    """A sweep may gain or lose values, but what was fixed in both runs must not change."""
-    keys = [identity(each.to_dict(), "fem", "particles") for each in cases]
-    fixed = {key: value for key, value in keys[0].items() if all(k.get(key) == value for k in keys)}
-    fixed.pop(MESH, None)  # a refined mesh gives new cases, beside the old ones
-    asked = {"transport": task.transport}
-    record = path / "sweep.json"
-    if not overwrite and (record.exists() or (path / "sweep.csv").exists()):
-        try:
-            held = json.loads(record.read_text())["fixed"]
-            held = {"transport": None} | held
-            require_same(fixed | held, held | fixed | asked, f"{path} holds a sweep")
-        except (OSError, KeyError, TypeError, ValueError) as error:
-            reason = error if isinstance(error, InputError) else f"{path} holds another sweep.csv."
-            raise InputError(f"{reason} Choose another directory, or pass --overwrite.") from error
-    with atomic(record) as scratch:
-        scratch.write_text(
-            json.dumps(
-                {"format": SWEEP_FORMAT, "fixed": fixed | (asked if task.transport else {})},
-                indent=1,
-            )
-        )
-
-
 def _is_done(directory: Path, case: Case, method: str) -> bool:
     if not (directory / SUMMARY).exists():
         return False
     stored = load(directory, arrays=False)
-    agreement = stored.agreement
-    if agreement and agreement.verdict == "agree" and not agreement.compared:
-        # Earlier releases said so however coarse the elements were, or with nothing to compare.
-        assert stored.fem and stored.particles
-        if judge(stored.case, stored.fem, stored.particles).verdict != "agree":
-            return False
     solved = stored.fem and stored.provenance.get("mesh") == mesh_digest(case)
     whole = (solved or method == "simulate") and (stored.particles or method == "solve")
-    is_in_doubt = doubts(stored_identity(stored), case) or outdated_parts(stored, case)
-    return bool(whole) and not is_in_doubt
+    return bool(whole) and not old_files.must_run_again(stored, case)
 
 
 def _run_all(cases: dict[Path, Case], task: _Task, options: api.Options) -> None:
@@ -360,7 +290,7 @@ def _write(done: Sweep, path: Path) -> None:
     from fpcloak.report.sweep_figure import sweep_figure
 
     rows = done.rows()
-    with atomic(path / "sweep.csv") as scratch:
+    with atomic(path / SWEEP_TABLE) as scratch:
         write_csv(scratch, list(dict.fromkeys(name for row in rows for name in row)), rows)
     with atomic(path / "sweep.png") as scratch, one_thread_at_a_time():
         sweep_figure(done.points, done.results).savefig(scratch, dpi=150)

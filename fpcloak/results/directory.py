@@ -20,15 +20,11 @@ from fpcloak.errors import InputError
 from fpcloak.model.answers.grid_field import GridField
 from fpcloak.model.answers.occupancy import Occupancy
 from fpcloak.model.answers.solutions import DensityField, Tracks, Visits
-from fpcloak.model.case import Case
-from fpcloak.model.cloaks.recorded import jumps_beyond_fingerprint
-from fpcloak.model.identity import MESH, METHODS, differences, identity, lacks_digest, require_same
-from fpcloak.model.revisions import correction_since
+from fpcloak.model.identity import MESH, METHODS, identity
 from fpcloak.results import exports
 from fpcloak.results.outcome import Outcome
-from fpcloak.results.outdated import outdated_parts, without
 from fpcloak.results.summary import FORMAT, result_of, summary_of
-from fpcloak.runtime.archive import read_arrays, stored_record
+from fpcloak.runtime.archive import read_arrays, stored_record, to_json
 from fpcloak.runtime.files import flush, write_failure
 from fpcloak.runtime.locks import Busy, sole_use
 
@@ -97,143 +93,71 @@ def stored_identity(stored: Outcome) -> dict[str, Any]:
     return held | ({MESH: stored.provenance["mesh"]} if "mesh" in stored.provenance else {})
 
 
-def doubts(held: dict[str, Any], case: Case) -> list[str]:
-    """What cannot be checked of work that the first release stored under the identity ``held``."""
-    jumps = jumps_beyond_fingerprint(case.cloak, case.box) if lacks_digest(held) else []
-    return [
-        "This takes up work of an earlier fpcloak, which did not record where the medium jumps. "
-        f"Unless that run too had its jump at r = {radius:g}, run again with --overwrite."
-        for radius in jumps
-    ]
+def read_header(checkpoint: Path) -> dict[str, Any]:
+    return json.loads(str(read_arrays(checkpoint)["header"]))
 
 
-def as_begun(case: Case, path: Path) -> Case:
-    """The case, with the defaults of a mesh if the directory holds it with those.
+def tidy(path: Path) -> list[Path]:
+    """Finish or remove what a kill cut short, and return the files that a commit would replace."""
+    _finish_commit(path)
+    for partial in path.glob(".*.partial*"):
+        partial.unlink()
+    return _our_files(path)
 
-    Earlier releases meshed every 2D image, and their work there has to go on.
+
+def _our_files(path: Path) -> list[Path]:
+    return sorted(file for file in path.iterdir() if _OURS.fullmatch(file.name))
+
+
+def commit(path: Path, write: Callable[[Path], None]) -> None:
+    """Replace all our files at once, by those that ``write`` puts in an empty directory.
+
+    Call it on one rank, while the directory is locked.
     """
-    if (meshed := case.with_mesh_defaults()) is case:
-        return case
-    for name in (SUMMARY, TRANSPORT, CHECKPOINT):
-        methods = ("particles",) if name == CHECKPOINT else METHODS
-        with suppress(OSError, KeyError, TypeError, ValueError):  # a claim will report those
-            held = identity(_record(current(path, name))["case"], *methods)
-            if not differences(held, identity(meshed.to_dict(), *methods)):
-                return meshed
-    return case
+    staging = path / ".staging"
+    try:
+        shutil.rmtree(staging, ignore_errors=True)
+        staging.mkdir()
+        write(staging)
+        (staging / ".manifest").write_text("\n".join(file.name for file in staging.iterdir()))
+        for file in staging.iterdir():
+            flush(file)
+        staging.rename(path / ".ready")
+    except OSError as error:
+        shutil.rmtree(staging, ignore_errors=True)
+        raise write_failure(path, error) from error
+    _finish_commit(path)
 
 
-def _record(file: Path) -> dict[str, Any]:
-    if file.name == CHECKPOINT:
-        return json.loads(str(read_arrays(file)["header"]))
-    return json.loads(file.read_text(encoding="utf-8-sig"))
+def _finish_commit(path: Path) -> None:
+    ready = path / ".ready"
+    with suppress(FileNotFoundError):
+        names = (ready / ".manifest").read_text().split()
+        for file in _our_files(path):
+            if file.name not in names:
+                file.unlink()
+        # The summary goes last, so that whoever sees the new one sees the rest too.
+        for file in sorted(ready.iterdir(), key=lambda file: file.name == SUMMARY):
+            if _OURS.fullmatch(file.name):
+                file.replace(path / file.name)
+    shutil.rmtree(ready, ignore_errors=True)
 
 
-def _same_place(first: str | None, second: str | None) -> bool:
-    return bool(first and second and Path(first).resolve() == Path(second).resolve())
+def save_outcome(result: Outcome, path: Path, keep_report: bool) -> None:
+    """Commit the result's files, and delete the checkpoint if the particles have finished."""
 
+    def write(staging: Path) -> None:
+        _write_files(result, staging)
+        if keep_report and (path / REPORT).exists():
+            shutil.copy(path / REPORT, staging)
 
-class ResultDirectory:
-    """Use it on one rank, while ``locked``."""
-
-    def __init__(self, path: Path) -> None:
-        self.path, self.checkpoint = path, path / CHECKPOINT
-        self.checkpoint_doubts: list[str] = []
-        self.outdated: dict[str, str] = {}  # what a claim has set aside, and why
-
-    def claim(self, case: Case, overwrite: bool, solving: bool = False) -> Outcome | None:
-        """Make sure that the case may be written here. Returns what is stored of it already.
-
-        That is without what is ``outdated``. A run that is ``solving`` replaces the finite
-        elements, so its mesh may have been edited.
-        """
-        strays = self.tidied()
-        wanted, stored = identity(case.to_dict(), *METHODS), None
-        try:
-            if (self.path / SUMMARY).exists() and not overwrite:
-                stored = read_outcome(self.path)
-                held = stored_identity(stored)
-                if solving and _same_place(stored.case.fem.mesh, case.fem.mesh):
-                    held[MESH] = wanted[MESH]
-                require_same(held, wanted, f"{self.path} holds results")
-                self.outdated = outdated_parts(stored, case)
-                stored = without(stored, self.outdated).with_warnings(doubts(held, case))
-            elif not overwrite and strays:
-                raise InputError(f"{strays[0]} exists, and is not part of a stored result.")
-            if self.checkpoint.exists():
-                self._claim_checkpoint(case)
-        except InputError as error:
-            if not overwrite:
-                raise InputError(f"{error} {ADVICE}") from error
-            self.checkpoint.unlink()
-        return stored
-
-    def tidied(self) -> list[Path]:
-        """Our files, once what a kill cut short is finished or gone."""
-        self._finish_commit()
-        for partial in self.path.glob(".*.partial*"):
-            partial.unlink()
-        return self._files()
-
-    def _claim_checkpoint(self, case: Case) -> None:
-        try:
-            header = _record(self.checkpoint)
-            tables, revision = header["case"], int(header.get("revision", 1))
-        except (KeyError, TypeError, json.JSONDecodeError) as error:
-            raise InputError(f"{self.checkpoint} is not a whole checkpoint.") from error
-        held, wanted = identity(tables, "particles"), identity(case.to_dict(), "particles")
-        require_same(held, wanted, f"{self.path} holds a checkpoint")
-        if correction := correction_since(revision, "particles", case):
-            self.outdated["checkpoint"] = correction
-        else:
-            self.checkpoint_doubts = doubts(held, case)
-
-    def _files(self) -> list[Path]:
-        return sorted(file for file in self.path.iterdir() if _OURS.fullmatch(file.name))
-
-    def save(self, result: Outcome, keep_report: bool) -> None:
-        def write(staging: Path) -> None:
-            _write_files(result, staging)
-            shows_outdated = self.outdated.keys() - {"checkpoint"}
-            if keep_report and not shows_outdated and (self.path / REPORT).exists():
-                shutil.copy(self.path / REPORT, staging)
-
-        self.commit(write)
-        if result.particles is not None:
-            self.checkpoint.unlink(missing_ok=True)
-
-    def commit(self, write: Callable[[Path], None]) -> None:
-        """Replace all our files at once, by those that ``write`` puts in an empty directory."""
-        staging = self.path / ".staging"
-        try:
-            shutil.rmtree(staging, ignore_errors=True)
-            staging.mkdir()
-            write(staging)
-            (staging / ".manifest").write_text("\n".join(file.name for file in staging.iterdir()))
-            for file in staging.iterdir():
-                flush(file)
-            staging.rename(self.path / ".ready")
-        except OSError as error:
-            shutil.rmtree(staging, ignore_errors=True)
-            raise write_failure(self.path, error) from error
-        self._finish_commit()
-
-    def _finish_commit(self) -> None:
-        ready = self.path / ".ready"
-        with suppress(FileNotFoundError):
-            names = (ready / ".manifest").read_text().split()
-            for file in self._files():
-                if file.name not in names:
-                    file.unlink()
-            # The summary goes last, so that whoever sees the new one sees the rest too.
-            for file in sorted(ready.iterdir(), key=lambda file: file.name == SUMMARY):
-                if _OURS.fullmatch(file.name):
-                    file.replace(self.path / file.name)
-        shutil.rmtree(ready, ignore_errors=True)
+    commit(path, write)
+    if result.particles is not None:
+        (path / CHECKPOINT).unlink(missing_ok=True)
 
 
 def _write_files(result: Outcome, directory: Path) -> None:
-    (directory / SUMMARY).write_text(json.dumps(summary_of(result), indent=1, allow_nan=False))
+    (directory / SUMMARY).write_text(to_json(summary_of(result)))
     if result.case.box.dimension > 1:
         exports.write_arrival(directory / "arrival.csv", result)
     exports.write_curves(directory / "first_passage.csv", result)

@@ -6,11 +6,10 @@ this record is committed, and only then take the place of the old ones.
 """
 
 import hashlib
-import json
 import re
 import shutil
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -18,17 +17,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fpcloak.arrays import Array
-from fpcloak.errors import InputError
 from fpcloak.model.identity import require_same
-from fpcloak.results.directory import ADVICE, SUMMARY, ResultDirectory, locked
+from fpcloak.results.claims import FOR_SEARCH, claimed, refusing_damage
+from fpcloak.results.directory import SUMMARY, commit
 from fpcloak.results.searches import FORMAT, check_directory, stored_search
-from fpcloak.runtime.files import atomic
-from fpcloak.runtime.mpi import on_root
+from fpcloak.runtime.archive import plain, read_json, write_json
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
-_POINTS, _QUESTION = "search", "question.json"
+_POINTS = "search"
 _NEW_CHECKS, _OWNER = ".checks", "owner.json"
 _CHECK = re.compile(r"check-\d+")
 
@@ -44,7 +42,7 @@ class SearchDirectory:
     points: dict[str, Array]
 
     def keep(self, start: int, point: Array) -> None:
-        self._write(f"start-{start}.json", point.tolist())
+        self._write(f"start-{start}.json", point)
 
     def resumed(self, start: int, point: Array) -> Array:
         held = self.points.get(f"start-{start}")
@@ -52,13 +50,13 @@ class SearchDirectory:
 
     def keep_samples(self, name: str, samples: list[Sample]) -> None:
         """Store values of an objective from Python, by which a later run can recognise it."""
-        self._write(f"samples-{name}.json", [[at.tolist(), value] for at, value in samples])
+        self._write(f"samples-{name}.json", samples)
 
     def samples(self) -> list[Sample]:
         """Return all stored values of the objective, or none if a file of them is damaged."""
         files = sorted((self.path / _POINTS).glob("samples-*.json")) if self.path else []
         try:
-            rows = [row for file in files for row in json.loads(file.read_text())]
+            rows = [row for file in files for row in read_json(file)]
             return [(np.array(point, float), float(value)) for point, value in rows]
         except (TypeError, ValueError):
             return []
@@ -70,8 +68,7 @@ class SearchDirectory:
 
     def _write(self, name: str, content: Any) -> None:
         if self.path:
-            with atomic(self.path / _POINTS / name) as scratch:
-                scratch.write_text(json.dumps(content))
+            write_json(self.path / _POINTS / name, content)
 
     def new_check(self, number: int) -> Path | None:
         """Return the directory in which a check of the best case waits for ``commit``."""
@@ -85,10 +82,9 @@ class SearchDirectory:
         def write_and_sign(staging: Path) -> None:
             write(staging)
             (path / _NEW_CHECKS).mkdir(exist_ok=True)
-            with atomic(path / _NEW_CHECKS / _OWNER) as scratch:
-                scratch.write_text(json.dumps({"digest": _digest(staging), "checks": checks}))
+            write_json(path / _NEW_CHECKS / _OWNER, {"digest": _digest(staging), "checks": checks})
 
-        ResultDirectory(path).commit(write_and_sign)
+        commit(path, write_and_sign)
         _move_in_checks(path)
 
 
@@ -107,7 +103,7 @@ def _digest(path: Path) -> str | None:
 def _committed_checks(path: Path) -> int | None:
     """Return how many checks the stored record has, if those that wait are its own."""
     with suppress(OSError, KeyError, TypeError, ValueError):
-        owner = json.loads((path / _NEW_CHECKS / _OWNER).read_text())
+        owner = read_json(path / _NEW_CHECKS / _OWNER)
         if owner["digest"] == _digest(path):
             return int(owner["checks"])
     return None
@@ -134,40 +130,30 @@ def search_directory(
     output: Any, question: dict[str, Any], overwrite: bool, comm: "Intracomm"
 ) -> Iterator[SearchDirectory]:
     """Lock the directory, and make sure that it holds no other ``question``. Collective."""
-    if output is None:
-        yield SearchDirectory(None, {})
-        return
-    with ExitStack() as stack:
+    path = None if output is None else Path(output)
 
-        def claim() -> dict[str, Array]:
-            stack.enter_context(locked(Path(output)))
-            return _claim(Path(output), json.loads(json.dumps(question)), overwrite)
-
-        yield SearchDirectory(Path(output), on_root(comm, claim))
-
-
-def _claim(path: Path, question: dict[str, Any], overwrite: bool) -> dict[str, Array]:
-    record, files = path / _POINTS / _QUESTION, ResultDirectory(path).tidied()
-    _move_in_checks(path)
-    try:
-        if record.exists() and not overwrite:
-            require_same(
-                json.loads(record.read_text())["question"], question, f"{path} holds a search"
-            )
-        elif files and not overwrite:
-            raise InputError(f"{files[0]} exists, and is not part of this search.")
+    def examine(path: Path, resumes: bool) -> dict[str, Array]:
+        _move_in_checks(path)
+        record = path / FOR_SEARCH.record
+        if resumes:
+            with refusing_damage(f"{record} is damaged."):
+                held = read_json(record)["question"]
+                require_same(held, plain(question), f"{path} holds a search")
         else:  # before the question changes, so that no point outlives its own
             _forget_progress(path)
-    except (KeyError, TypeError, ValueError) as error:
-        reason = error if isinstance(error, InputError) else f"{record} is damaged."
-        raise InputError(f"{reason} {ADVICE}") from error
-    record.parent.mkdir(exist_ok=True)
-    with atomic(record) as scratch:
-        scratch.write_text(json.dumps({"format": FORMAT, "question": question}, indent=1))
+        record.parent.mkdir(exist_ok=True)
+        write_json(record, {"format": FORMAT, "question": question})
+        return _stored_points(path)
+
+    with claimed(path, FOR_SEARCH, examine, overwrite, comm) as points:
+        yield SearchDirectory(path, points or {})
+
+
+def _stored_points(path: Path) -> dict[str, Array]:
     points = {}
-    for file in record.parent.glob("start-*.json"):
+    for file in (path / _POINTS).glob("start-*.json"):
         with suppress(TypeError, ValueError):  # that start then begins anew
-            points[file.stem] = np.array(json.loads(file.read_text()), float).clip(0, 1)
+            points[file.stem] = np.array(read_json(file), float).clip(0, 1)
     return points
 
 

@@ -1,8 +1,7 @@
 """What a fit or a design found, and the files that store it."""
 
-import json
 import math
-from dataclasses import dataclass, fields, is_dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +12,7 @@ from fpcloak.model.answers.fitted import FitTest, Histogram
 from fpcloak.model.case import Case
 from fpcloak.results.directory import current
 from fpcloak.results.outcome import Outcome
-from fpcloak.runtime.archive import stored_record
+from fpcloak.runtime.archive import plain, stored_record, to_json, with_arrays
 
 FORMAT = 1
 FIT, OPTIMUM, BEST = "fit.json", "optimum.json", "best.toml"
@@ -132,22 +131,8 @@ def write_search(found: SearchOutcome, directory: Path) -> None:
     record = {each.name: getattr(found, each.name) for each in fields(found)}
     record |= {"case": found.case.to_dict(), "checks": len(found.checks), "verdict": found.verdict}
     name = FIT if isinstance(found, FitOutcome) else OPTIMUM
-    text = json.dumps(_plain({"format": FORMAT} | record), indent=1, allow_nan=False)
-    (directory / name).write_text(text, encoding="utf-8")
+    (directory / name).write_text(to_json(plain({"format": FORMAT} | record)))
     (directory / BEST).write_text(tomli_w.dumps(found.case.to_dict()), encoding="utf-8")
-
-
-def _plain(value: Any) -> Any:
-    """JSON has no infinity and no NaN, so those are the texts "inf" and "nan"."""
-    if is_dataclass(value):
-        value = vars(value)
-    if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    return str(value) if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def stored_search(directory: Path) -> Path | None:
@@ -160,19 +145,13 @@ def read_search(file: Path) -> dict[str, Any]:
     """The fields of its outcome, with the number of its ``checks``."""
     with stored_record(file, FORMAT) as record:
         del record["verdict"]
-        values = {k: np.array(v) if isinstance(v, list) else v for k, v in record["values"].items()}
-        record |= {"case": Case._from_stored(record["case"]), "values": values}
+        record["case"] = Case._from_stored(record["case"])
+        record["values"] = with_arrays(record["values"])
         record["warnings"] = tuple(record["warnings"])
         return record | (_restored_fit(record) if file.name == FIT else {})
 
 
 def _restored_fit(record: dict[str, Any]) -> dict[str, Any]:
-    def histogram(table: dict[str, Any]) -> Histogram:
-        arrays: dict[str, Any] = {
-            k: np.array(v, float) for k, v in table.items() if isinstance(v, list)
-        }
-        return Histogram(**table | arrays)
-
     sandwich = dict.fromkeys(record["stderr"], math.nan) | record.get("sandwich_stderr", {})
     return {
         "sandwich_stderr": {key: float(value) for key, value in sandwich.items()},
@@ -180,5 +159,5 @@ def _restored_fit(record: dict[str, Any]) -> dict[str, Any]:
         "intervals": {key: tuple(ends) for key, ends in record["intervals"].items()},
         "correlations": np.array(record["correlations"], float),
         "test": FitTest(**record["test"]),
-        "histograms": [histogram(each) for each in record["histograms"]],
+        "histograms": [Histogram(**with_arrays(each, float)) for each in record["histograms"]],
     }

@@ -1,6 +1,6 @@
 """``summary.json``: a result without its fields and tracks."""
 
-from dataclasses import asdict, fields
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from fpcloak.model.answers.passage import Curves, Passage
 from fpcloak.model.answers.solutions import Arrivals, FemSolution, FreeSolution, ParticleSolution
 from fpcloak.model.case import Case
 from fpcloak.results.outcome import Outcome
+from fpcloak.runtime.archive import with_arrays
 
 FORMAT = 1
 
@@ -28,13 +29,13 @@ def summary_of(result: Outcome) -> dict[str, Any]:
     return {
         "format": FORMAT,
         "verdict": result.verdict,
-        "agreement": result.agreement and asdict(result.agreement),
-        "warnings": list(result.warnings),
+        "agreement": result.agreement,
+        "warnings": result.warnings,
         "case": result.case.to_dict(),
-        "times": list(result.times),
-        "bin_edges": result.bin_edges.tolist(),
+        "times": result.times,
+        "bin_edges": result.bin_edges,
         **{name: _table(solution) for name, solution in solutions.items() if solution is not None},
-        "cloaking": {name: asdict(quality) for name, quality in result.cloaking.items()},
+        "cloaking": result.cloaking,
         "provenance": result.provenance,
     }
 
@@ -45,15 +46,7 @@ def _table(solution: Arrivals) -> dict[str, Any]:
         names.remove("arrival_map")
     if isinstance(solution, ParticleSolution):
         names.append("arrival_stderr")
-    return {name: _listed(getattr(solution, name)) for name in names}
-
-
-def _listed(value: Any) -> Any:
-    if isinstance(value, Passage | Curves):
-        return _listed(vars(value))
-    if isinstance(value, dict):
-        return {key: _listed(item) for key, item in value.items()}
-    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+    return {name: getattr(solution, name) for name in names}
 
 
 def result_of(summary: dict[str, Any]) -> Outcome:
@@ -82,7 +75,7 @@ def _solution(kind: type, table: dict[str, Any], case: Case) -> Arrivals:
     if "passage" in values:
         values["passage"] = {sink: Passage(**entry) for sink, entry in table["passage"].items()}
     if values.get("curves"):
-        values["curves"] = Curves(**{key: _arrays(entry) for key, entry in table["curves"].items()})
+        values["curves"] = Curves(**with_arrays(table["curves"], float))
     for name in values.keys() & {
         "trapped",
         "in_core",
@@ -94,9 +87,3 @@ def _solution(kind: type, table: dict[str, Any], case: Case) -> Arrivals:
     for name in values.keys() & {"warnings", "cuts"}:
         values[name] = None if table[name] is None else tuple(table[name])
     return kind(**values)
-
-
-def _arrays(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _arrays(item) for key, item in value.items()}
-    return np.array(value, dtype=float) if isinstance(value, list) else value

@@ -2,14 +2,13 @@
 
 import json
 import math
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from fpcloak.comparison.transport import TransportAgreement
-from fpcloak.errors import InputError
 from fpcloak.inputs.formula import AXES
 from fpcloak.model.answers.transport import (
     QUANTITIES,
@@ -18,18 +17,15 @@ from fpcloak.model.answers.transport import (
     ParticleTransport,
 )
 from fpcloak.model.case import Case
-from fpcloak.model.identity import METHODS, identity, require_same
-from fpcloak.model.revisions import correction_since
 from fpcloak.results.dataset import load_xarray
-from fpcloak.results.directory import ADVICE, FLUX, TRANSPORT, ResultDirectory, current
+from fpcloak.results.directory import FLUX, TRANSPORT, current
 from fpcloak.results.exports import write_flux
-from fpcloak.runtime.archive import read_arrays, stored_record
+from fpcloak.runtime.archive import read_arrays, stored_record, to_json, with_arrays
 
 if TYPE_CHECKING:
     from xarray import Dataset
 
 FORMAT = 1
-_FIRST_REVISION = 2  # that had transport, and did not record itself
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -79,8 +75,12 @@ class TransportOutcome:
     def entries(self, method: str, suffix: str = "") -> dict[str, float]:
         """Return each number of one method under a name such as ``diffusivity_xy``.
 
-        ``method`` is ``"fem"`` or ``"particles"``. With ``suffix="_stderr"``, the numbers are the
-        particles' standard errors.
+        Parameters
+        ----------
+        method
+            ``"fem"`` or ``"particles"``.
+        suffix
+            With ``"_stderr"``, the numbers are the particles' standard errors.
         """
         entries = {}
         for name in QUANTITIES:
@@ -116,32 +116,31 @@ class TransportOutcome:
 
 
 def write_transport(result: TransportOutcome, directory: Path) -> None:
-    (directory / TRANSPORT).write_text(_text(result), encoding="utf-8")
+    (directory / TRANSPORT).write_text(to_json(_record(result)))
     if (flux := result.fem.flux) is not None:
         np.savez(directory / FLUX, flux=flux)
         write_flux(directory / "flux.vti", result.case.box.bounds, flux)
 
 
-def _text(result: TransportOutcome) -> str:
-    """JSON has no infinity, so a tortuosity may be the text "inf"."""
-
-    def plain(value: Any) -> Any:
-        is_infinite = isinstance(value, float) and math.isinf(value)
-        return "inf" if is_infinite else np.asarray(value).tolist()
+def _record(result: TransportOutcome) -> dict[str, Any]:
+    """Return what ``transport.json`` holds. JSON has no infinity, so that is the text "inf"."""
 
     def table(solution: Coefficients) -> dict[str, Any]:
-        return {key: plain(value) for key, value in vars(solution).items() if key != "flux"}
+        return {
+            key: "inf" if isinstance(value, float) and math.isinf(value) else value
+            for key, value in vars(solution).items()
+            if key != "flux"
+        }
 
-    summary = {
+    return {
         "format": FORMAT,
         "across": result.across,
         "verdict": result.verdict,
-        "agreement": result.agreement and asdict(result.agreement),
+        "agreement": result.agreement,
         **{name: table(solution) for name, solution in result.solutions.items()},
         "case": result.case.to_dict(),
         "provenance": result.provenance,
     }
-    return json.dumps(summary, indent=1, allow_nan=False)
 
 
 def holds_transport(directory: Path) -> bool:
@@ -150,9 +149,8 @@ def holds_transport(directory: Path) -> bool:
 
 def read_transport(directory: Path, arrays: bool = True) -> TransportOutcome:
     def restored(table: dict[str, Any]) -> dict[str, Any]:
-        listed = {k: np.array(v) for k, v in table.items() if isinstance(v, list)}
         infinite = {key: math.inf for key, value in table.items() if value == "inf"}
-        return table | listed | infinite | {"warnings": tuple(table["warnings"])}
+        return with_arrays(table) | infinite | {"warnings": tuple(table["warnings"])}
 
     flux = current(directory, FLUX)
     with stored_record(current(directory, TRANSPORT), FORMAT) as summary:
@@ -165,38 +163,3 @@ def read_transport(directory: Path, arrays: bool = True) -> TransportOutcome:
             summary["agreement"] and TransportAgreement(**summary["agreement"]),
             summary["provenance"],
         )
-
-
-def claim_for_transport(
-    directory: ResultDirectory, case: Case, across: str | None, overwrite: bool
-) -> TransportOutcome | None:
-    """Make sure that the answer may be written there, and return what is stored of it already.
-
-    That is without its particles if they are out of date, as ``directory.outdated`` then says.
-    """
-    files = directory.tidied()
-    if overwrite or not files:
-        return None
-    try:
-        if not holds_transport(directory.path):
-            raise InputError(f"{files[0]} exists, and is not part of a result of transport.")
-        stored = read_transport(directory.path, arrays=False)
-        held, wanted = _identity(stored.case, stored.across), _identity(case, across)
-        require_same(held, wanted, f"{directory.path} holds the transport")
-    except InputError as error:
-        raise InputError(f"{error} {ADVICE}") from error
-    directory.outdated = outdated_transport(stored, case)
-    return replace(stored, particles=None) if "particles" in directory.outdated else stored
-
-
-def _identity(case: Case, across: str | None) -> dict[str, Any]:
-    """Return what decides a transport, which the source and the output do not."""
-    keys = identity(case.to_dict(), *METHODS) | {"across": across}
-    return {key: value for key, value in keys.items() if not key.startswith(("source.", "output."))}
-
-
-def outdated_transport(stored: TransportOutcome, case: Case) -> dict[str, str]:
-    """Return which of ``fem`` and ``particles`` may no longer be those of the case, and why."""
-    revision, across = stored.provenance.get("revision", _FIRST_REVISION), stored.across
-    found = {part: correction_since(revision, part, case, across) for part in stored.solutions}
-    return {part: correction for part, correction in found.items() if correction}

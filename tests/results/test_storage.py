@@ -12,6 +12,7 @@ from support import ROOT, case
 import fpcloak as fp
 from fpcloak.results import directory, exports
 from fpcloak.results.summary import summary_of
+from fpcloak.runtime.archive import to_json
 
 SMALL = case(particles_count=3000)
 SAMPLE = ROOT / "tests/data/format-1"
@@ -44,7 +45,7 @@ def test_the_summary_has_its_documented_keys(stored):
 def test_a_result_loads_whole(stored):
     path, result = stored
     loaded = fp.load(path)
-    assert summary_of(loaded) == summary_of(result)
+    assert to_json(summary_of(loaded)) == to_json(summary_of(result))
     np.testing.assert_array_equal(loaded.fem.field.density, result.fem.field.density)
     np.testing.assert_array_equal(
         loaded.particles.tracks.snapshots, result.particles.tracks.snapshots
