@@ -16,7 +16,7 @@ class Quality:
     Attributes
     ----------
     distance
-        The largest |Π − Π_free| over the bins and the output times.
+        The largest absolute difference of Π from the free one, over the bins and the output times.
     distance_stderr
         The particles' standard error of Π in that bin, or None for finite elements.
     lag

@@ -237,9 +237,9 @@ class FemSolution(Passages):
     arrival_map_error
         The estimated largest error of ``arrival_map``.
     density_error
-        The estimated ∫|ΔP| of the density at each output time.
+        The estimated error of the density at each output time, as ``∫|ΔP|``.
     steady_error
-        The estimated ∫|ΔP|/∫P of the steady density.
+        The estimated error of the steady density, as ``∫|ΔP|/∫P``.
     exit_time_error
         The estimated largest error [time] of the mean exit time, or None if nothing leaves.
     unknowns, degree, krylov_size, factorisations
