@@ -61,8 +61,10 @@ class Result(Outcome):
         The ``Quality`` of each solution against ``free``, by name.
     times
         The output times [time].
-    bin_edges, bin_centres
-        The bins of Π along x [length].
+    bin_edges
+        The edges [length] of the bins of Π along x.
+    bin_centres
+        The centres [length] of those bins.
     warnings
         What limits the result, in words.
     provenance

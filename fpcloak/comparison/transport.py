@@ -40,8 +40,10 @@ class TransportAgreement:
         The relative difference that would have been found nine times in ten.
     worst_quantity
         The name of the value that fits least.
-    worst_fem, worst_particles
-        That value by each method.
+    worst_fem
+        That value by finite elements.
+    worst_particles
+        That value by particles.
 
     Examples
     --------

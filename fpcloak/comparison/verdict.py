@@ -44,13 +44,20 @@ class Agreement:
         The number of values that were tested.
     allowance
         The bias that is forgiven, in the absorbed fraction A(t) and in Π.
-    detectable_absorbed, detectable_arrival, detectable_mass
-        The differences that would have been found nine times in ten: in A(t), in one bin of Π, and
-        in the mass of one cell.
-    worst_quantity, worst_time
-        The name and the time [time] of the value that fits least.
-    worst_fem, worst_particles
-        That value by each method.
+    detectable_absorbed
+        The difference in A(t) that would have been found nine times in ten.
+    detectable_arrival
+        The difference in one bin of Π that would have been found as often.
+    detectable_mass
+        The difference in the mass of one cell that would have been found as often.
+    worst_quantity
+        The name of the value that fits least.
+    worst_time
+        The time [time] of that value.
+    worst_fem
+        That value by finite elements.
+    worst_particles
+        That value by particles.
     cause
         Why the verdict is ``"undecided"``, and otherwise None.
     compared

@@ -25,13 +25,21 @@ class Passage:
         The mean time [time] of its arrivals.
     variance
         The variance [time²] of those times.
-    share_stderr, mean_time_stderr, variance_stderr
-        The particles' standard error of each.
+    share_stderr
+        The particles' standard error of ``share``.
+    mean_time_stderr
+        The particles' standard error of ``mean_time``.
+    variance_stderr
+        The particles' standard error of ``variance``.
     unfinished
         The fraction of the particles that was still diffusing at the last output time. The final
         share lies up to that much higher.
-    share_error, mean_time_error, variance_error
-        The finite elements' estimated error of each.
+    share_error
+        The finite elements' estimated error of ``share``.
+    mean_time_error
+        The finite elements' estimated error of ``mean_time``.
+    variance_error
+        The finite elements' estimated error of ``variance``.
 
     Examples
     --------

@@ -227,9 +227,11 @@ class FemSolution(Passages):
     mean_arrival_time
         The mean time [time] of those arrivals, or None if there are none or it is too long to
         compute.
-    entered_core, entered_core_error
-        The fraction that has been in the core by each output time, and its estimated error. Only
-        ``compare`` finds them, for a diamond or convex cloak.
+    entered_core
+        The fraction that has been in the core by each output time. Only ``compare`` finds it, for a
+        diamond or convex cloak.
+    entered_core_error
+        The estimated error of ``entered_core``.
     error_estimate
         The estimated largest error of ``arrival``, the fractions and the curves.
     fraction_error
@@ -242,9 +244,14 @@ class FemSolution(Passages):
         The estimated error of the steady density, as ``∫|ΔP|/∫P``.
     exit_time_error
         The estimated largest error [time] of the mean exit time, or None if nothing leaves.
-    unknowns, degree, krylov_size, factorisations
-        The size, the polynomial degree, the number of Krylov vectors and the number of
-        factorisations of the solve that is reported.
+    unknowns
+        The number of unknowns of the solve that is reported.
+    degree
+        The polynomial degree of its elements.
+    krylov_size
+        The number of its Krylov vectors.
+    factorisations
+        The number of its matrix factorisations.
     cuts
         On an image's own grid, the number of cells along each axis of a voxel.
     field

@@ -51,8 +51,10 @@ class FemTransport(Coefficients):
     error_estimate
         The estimated relative error. For a velocity it is relative to the larger of that and the
         long-time diffusivity over L.
-    unknowns, degree
-        The number of unknowns and the polynomial degree of the solve that is reported.
+    unknowns
+        The number of unknowns of the solve that is reported.
+    degree
+        The polynomial degree of its elements.
     cuts
         On an image's own grid, the number of cells along each axis of a voxel.
     bounds
@@ -103,10 +105,18 @@ class ParticleTransport(Coefficients):
         The share of the box that has a medium.
     connected
         The share of the medium in which particles can travel, or which joins the two reservoirs.
-    velocity_stderr, diffusivity_stderr, conductance_stderr, tortuosity_stderr
-        The standard error of each coefficient, in its unit.
-    porosity_stderr, connected_stderr
-        The standard error of each share.
+    velocity_stderr
+        The standard error of ``velocity``.
+    diffusivity_stderr
+        The standard error of ``diffusivity``.
+    conductance_stderr
+        The standard error of ``conductance``.
+    tortuosity_stderr
+        The standard error of ``tortuosity``.
+    porosity_stderr
+        The standard error of ``porosity``.
+    connected_stderr
+        The standard error of ``connected``.
     count
         The number of paths.
     duration
