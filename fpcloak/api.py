@@ -150,7 +150,7 @@ def compare(case: Case | None = None, output: Output = None, **options: Unpack[O
 
 
 def check_method(method: str, case: Case) -> None:
-    """Refuse at once what the method would refuse later."""
+    """Refuse at once a case that the method would refuse later."""
     if not isinstance(case, Case):
         raise checks.refuse("case", case, "a Case, such as Case.from_file(path)")
     case.check_walls()
@@ -176,6 +176,11 @@ def run(
     threads: int | None = None,
     comm: "Intracomm | None" = None,
 ) -> Result:
+    """Answer the case by ``"solve"``, ``"simulate"`` or ``"compare"``, and store it. Collective.
+
+    A ``report`` is given each part as soon as it is there, and is written at the end. With
+    ``awaits_particles=False``, a solve leaves out what only a later verdict would need.
+    """
     comm = comm or world()
     case = Case() if case is None else case
     shown = progress and comm.rank == 0
@@ -218,7 +223,7 @@ def run(
             # Every result has a free solution, so it carries what concerns no one method.
             set_aside = old_files.outdated_warnings(work.outdated, method)
             free = replace(free, warnings=(*case_warnings(case), *set_aside, *free.warnings))
-            result = assembled(case, free, fem, particles, obstacle, stored, origin)
+            result = result_from(case, free, fem, particles, obstacle, stored, origin)
             if report:
                 report.add_particles(result)
             if fem and particles and case.mass == 0:
@@ -254,7 +259,7 @@ def _by_particles(
     return particle_solution(counted, case.times)
 
 
-def assembled(
+def result_from(
     case: Case,
     free: FreeSolution,
     fem: FemSolution | None,
@@ -263,6 +268,7 @@ def assembled(
     stored: Outcome | None,
     origin: dict[str, Any],
 ) -> Result:
+    """Return the result that has these solutions, with their cloaking rated but no verdict."""
     rated = {"fem": fem, "particles": particles, "obstacle": obstacle}
     if stored:
         origin["versions"] = stored.provenance["versions"] | origin["versions"]

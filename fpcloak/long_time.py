@@ -111,7 +111,7 @@ def transport(
 
 
 def checked_question(case: Case, across: str | None, method: str) -> Question:
-    """Refuse at once what the methods would refuse later."""
+    """Return the question of transport, and refuse at once what a method would refuse later."""
     question = Question(case, across)
     if checks.choice("method", method, METHODS) == "compare" and case.particles.scheme == "paper":
         raise InputError('transport needs particles.scheme = "adaptive". Use that, or solve alone.')

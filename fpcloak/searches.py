@@ -302,7 +302,7 @@ def _sensitivity(case: Case, goal: Goal) -> SensitivityField:
 
 
 def _drawn_sensitivity(case: Case, goal: Goal) -> SensitivityField | None:
-    """For a report, which does without it where there is none."""
+    """Return the sensitivity that a design's report shows, or None if it cannot have one."""
     from fpcloak.search.design_search import unless_impossible
 
     if goal.function or case.box.dimension == 3:
@@ -331,13 +331,13 @@ def _goal(objective: Any, case: Case, maximise: bool) -> Goal:
         return Goal.named(objective, case, maximise)
 
     def of_solutions(case: Case, fem: Any, free: Any) -> Any:
-        return objective(api.assembled(case, free, fem, None, None, None, {}))
+        return objective(api.result_from(case, free, fem, None, None, None, {}))
 
     return Goal(FUNCTION, sign=-1.0 if maximise else 1.0, function=of_solutions)
 
 
 def _question(unknowns: Unknowns) -> dict[str, Any]:
-    """All that gives a stored point its meaning."""
+    """Return all that gives a stored point its meaning: the case, and the free keys' limits."""
     limits = [[each.key, each.low, each.high] for each in unknowns.each]
     return identity(unknowns.case.to_dict(), "fem") | {"free": limits}
 

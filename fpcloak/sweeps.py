@@ -17,7 +17,7 @@ from fpcloak.inputs.casefile import read_tables
 from fpcloak.model.case import Case
 from fpcloak.model.identity import mesh_digest
 from fpcloak.model.keys import with_changes
-from fpcloak.report.case_warnings import renewed
+from fpcloak.report.case_warnings import restated_warnings
 from fpcloak.results import old_files
 from fpcloak.results.claims import FOR_SWEEP, SWEEP_TABLE, claimed, examine_sweep
 from fpcloak.results.directory import SUMMARY
@@ -70,7 +70,7 @@ class Sweep:
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """The warnings that all cases share come once, then the others after their values."""
+        """The warnings of all cases come first and once, then the others after their values."""
         first, *others = (result.warnings for result in self.results)
         shared = [text for text in first if all(text in each for each in others)]
         own = (
@@ -121,7 +121,7 @@ def _rows(result: Result) -> Iterator[dict[str, Any]]:
 
 @dataclass(frozen=True)
 class _Task:
-    """What is done with each case."""
+    """What a sweep does with each case: a method, and perhaps a question of transport."""
 
     method: str
     transport: str | None
@@ -148,10 +148,10 @@ class _Task:
     def loaded(self, directory: Path, case: Case) -> Result | Transport:
         """Return the stored result, with the warnings of the case as it is stated now."""
         stored = load(directory, arrays=False)
-        carrier = "fem" if self.transport else "free"
-        solution = getattr(stored, carrier)
-        warnings = renewed(solution.warnings, case, has_reservoirs=bool(self.across))
-        return replace(stored, **{carrier: replace(solution, warnings=warnings)})
+        part = "fem" if self.transport else "free"
+        solution = getattr(stored, part)
+        warnings = restated_warnings(solution.warnings, case, has_reservoirs=bool(self.across))
+        return replace(stored, **{part: replace(solution, warnings=warnings)})
 
     def run(self, case: Case, directory: Path, options: api.Options) -> None:
         if self.transport:

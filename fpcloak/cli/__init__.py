@@ -10,14 +10,18 @@ from contextlib import nullcontext
 
 from fpcloak.cli.parser import parser
 from fpcloak.errors import ComputationError, FpcloakError, InstallationError
-from fpcloak.runtime.assistant import forked_assistant
 from fpcloak.runtime.mpi import all_or_none, world
+from fpcloak.runtime.worker import forked_worker
 
 INTERRUPTED = 130
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Exit status: 0 done, 1 no agreement, 2 bad input or installation, 3 failed computation."""
+    """Run the command in ``arguments``, or on the command line, and return its exit status.
+
+    That is 0 if it is done, 1 for no agreement, 2 for bad input or a bad installation, 3 for a
+    failed computation, and 130 after an interruption.
+    """
     if arguments is None:
         # Python would notice Ctrl-C only after a compilation or factorisation. Ending at once is
         # safe, since files are replaced whole; particle runs catch it to write a checkpoint.
@@ -32,9 +36,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
         if options.command == "doctor":
             return commands.doctor()
-        assisted = arguments is None and options.command == "compare" and options.threads != 1
-        assistant = forked_assistant() if assisted else nullcontext()
-        with assistant as options.assistant, all_or_none(world()):
+        draws_early = arguments is None and options.command == "compare" and options.threads != 1
+        worker = forked_worker() if draws_early else nullcontext()
+        with worker as options.worker, all_or_none(world()):
             return getattr(commands, options.action)(options)
     except KeyboardInterrupt:
         _complain("interrupted. Run the same command again to resume.")
@@ -50,7 +54,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _collect_garbage_rarely() -> None:
-    """The libraries make a million objects that last. Searching those takes a second of a run."""
+    """Collect garbage rarely: searching the libraries' million objects takes a second of a run."""
     gc.freeze()
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)

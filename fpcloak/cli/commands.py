@@ -73,7 +73,7 @@ def run_case(options: Namespace) -> int:
 def compare(options: Namespace) -> int:
     from fpcloak.report.background_report import BackgroundReport
 
-    report = BackgroundReport(options.assistant)
+    report = BackgroundReport(options.worker)
     result = api.run("compare", _case(options), options.output, report=report, **_running(options))
     _say(f"{result}\n\nWrote {options.output / REPORT}")
     return int(result.verdict in _UNCONFIRMED)
@@ -90,7 +90,10 @@ def transport(options: Namespace) -> int:
 
 
 def _without_source(tables: dict[str, Any]) -> dict[str, Any]:
-    """Transport has no source, so the default one must not get a case refused."""
+    """Return the tables with a uniform source by default, which transport ignores.
+
+    The usual default could get a case refused.
+    """
     return {"source": {"kind": "uniform"}} | tables
 
 

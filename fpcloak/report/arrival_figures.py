@@ -20,7 +20,7 @@ _NOTHING = 1e-9
 
 
 def arrival_moments(result: Outcome) -> list[int]:
-    """A few output times by which the bottom wall has taken something."""
+    """Return the indices of a few output times by which the bottom wall has taken something."""
     solutions = [solution for solution in (result.fem, result.particles) if solution]
     taken = np.max([solution.arrival.mean(axis=1) for solution in solutions], axis=0)
     moments = np.flatnonzero(taken > max(_EMPTY * taken[-1], _NOTHING))
@@ -62,7 +62,7 @@ def _draw_arrival(result: Outcome, as_a_cloak: bool, moment: int, axes: Axes) ->
 
 
 def residual_plot(result: Outcome) -> Plot | None:
-    """Particles minus finite elements, in the standard errors that the latter predict."""
+    """Plot Π by particles minus Π by elements, in the standard errors that the elements predict."""
     moments, bins = arrival_moments(result), result.case.bins
     if not (result.agreement and result.fem and result.particles and moments):
         return None
@@ -86,7 +86,7 @@ def residual_plot(result: Outcome) -> Plot | None:
 
 
 def arrival_map_plot(result: Outcome) -> Plot | None:
-    """Π(x, z; t) by each method, on one colour scale. Behind a cloak it is less Π_free."""
+    """Plot Π(x, z; t) by each method on one colour scale, less Π_free if there is a cloak."""
     moments, relative = arrival_moments(result)[-2:], has_cloak(result.case)
     if result.case.box.dimension < 3 or not moments:
         return None
@@ -117,7 +117,7 @@ def arrival_map_plot(result: Outcome) -> Plot | None:
 
 
 def overlay_plot(results: Sequence[Outcome], names: Sequence[str]) -> Plot:
-    """If all have a cloak, what matters is how each departs from its own free solution."""
+    """Plot several results together, each less its own free solution if all have a cloak."""
     relative = all(has_cloak(result.case) for result in results)
 
     def best(result: Outcome) -> Arrivals:

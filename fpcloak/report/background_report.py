@@ -1,4 +1,4 @@
-"""A report that an assistant draws while the solvers work, each plot as soon as it can be.
+"""A report that a worker draws while the solvers work, each plot as soon as it can be.
 
 The jobs import Matplotlib themselves, so that the solvers' process never has to.
 """
@@ -11,37 +11,40 @@ from fpcloak.model.answers.solutions import FemSolution
 from fpcloak.model.case import Case
 from fpcloak.report.pages import Printed, compile_templates, save_page
 from fpcloak.results.outcome import Outcome
-from fpcloak.runtime.assistant import Assistant, forked_assistant
 from fpcloak.runtime.library_lock import one_thread_at_a_time
+from fpcloak.runtime.worker import Worker, forked_worker
 
 
 class BackgroundReport:
-    """Without an assistant, all is drawn at the end. The page is the same either way."""
+    """A report whose plots a worker draws early. Without one, all are drawn at the end.
 
-    def __init__(self, assistant: Assistant | None = None) -> None:
-        self._assistant = assistant
+    The page is the same either way.
+    """
+
+    def __init__(self, worker: Worker | None = None) -> None:
+        self._worker = worker
         self._early: list[Callable[[], dict[str, Printed]]] = []
-        if assistant:
-            assistant.start(_get_ready)
+        if worker:
+            worker.start(_get_ready)
 
     def add_medium(self, case: Case) -> None:
-        if self._assistant:
-            self._early.append(self._assistant.start(_medium, case))
+        if self._worker:
+            self._early.append(self._worker.start(_medium, case))
 
     def add_fields(self, case: Case, fem: FemSolution) -> None:
-        if self._assistant:
-            self._early.append(self._assistant.start(_fields, case, replace(fem, evaluator=None)))
+        if self._worker:
+            self._early.append(self._worker.start(_fields, case, replace(fem, evaluator=None)))
 
     def add_particles(self, result: Outcome) -> None:
-        """It need not have its verdict yet."""
-        if self._assistant:
-            self._early.append(self._assistant.start(_particles, result))
+        """Start drawing the particles' plots. The result need not have its verdict yet."""
+        if self._worker:
+            self._early.append(self._worker.start(_particles, result))
 
     def write(self, result: Outcome, path: Path) -> None:
         with one_thread_at_a_time():
-            if self._assistant:
+            if self._worker:
                 drawn = {name: plot for part in self._early for name, plot in part().items()}
-                page = self._assistant.start(_page_on_two_cores, result, drawn)()
+                page = self._worker.start(_page_on_two_cores, result, drawn)()
             else:
                 page = _page(result, {})
         save_page(path, page)
@@ -79,8 +82,11 @@ def _arrivals(result: Outcome, names: tuple[str, ...]) -> dict[str, Printed]:
 
 
 def _page_on_two_cores(result: Outcome, drawn: dict[str, Printed]) -> str:
-    """The solvers have left their core by now, and a fork has Matplotlib loaded already."""
-    with forked_assistant() as second:
+    """Return the page, with half of the remaining plots drawn by a second worker.
+
+    The solvers have left their core by now, and a fork has Matplotlib loaded already.
+    """
+    with forked_worker() as second:
         if second:
             theirs = second.start(_arrivals, result, ("arrival", "wall"))
             drawn = drawn | _arrivals(result, ("passage", "residuals")) | theirs()

@@ -101,12 +101,12 @@ def all_printed(plots: Plots) -> dict[str, Printed]:
 
 
 def figures_of(result: Outcome) -> list[Printed]:
-    """The heading, images and caption of each plot that the result has data for."""
+    """Return the heading, images and caption of each plot that the result has data for."""
     return list(all_printed(plots_of(result)).values())
 
 
 def report_page(result: Outcome, drawn: dict[str, Printed]) -> str:
-    """Some plots may be ``drawn`` already."""
+    """Return the HTML of a result's report. The plots in ``drawn`` are not drawn again."""
     rest = {name: plot for name, plot in plots_of(result).items() if name not in drawn}
     section = _section(result, drawn | all_printed(rest))
     return filled("case.html", sections=[section], overlay=None)
@@ -129,7 +129,7 @@ def case_cell(case: Case) -> str:
 
 
 def write_medium(case: Case, path: Path, *more: Plot) -> None:
-    """A picture, or a page that also has the equation and the keys."""
+    """Write the medium as a picture, or as a page that also has the equation and the keys."""
     kind = path.suffix.lower()
     if kind == ".html":
         section = _unsolved_section(case)

@@ -29,7 +29,7 @@ def case_warnings(
 
 
 def warnings_before_a_run(case: Case) -> list[str]:
-    """Return them for a case that is only shown, with what a solve would refuse in it."""
+    """Return the warnings of a case that is only shown, with what a solve would refuse in it."""
     try:
         case.check_walls()
         case.check_source()
@@ -38,7 +38,9 @@ def warnings_before_a_run(case: Case) -> list[str]:
     return case_warnings(case)
 
 
-def renewed(stored: Sequence[str], case: Case, has_reservoirs: bool = False) -> tuple[str, ...]:
+def restated_warnings(
+    stored: Sequence[str], case: Case, has_reservoirs: bool = False
+) -> tuple[str, ...]:
     """Return a stored result's warnings for an equal case, which may state more keys or fewer."""
     lasting = (text for text in stored if not is_about_a_default(text))
     return (*unstated_warnings(case, has_reservoirs), *lasting)

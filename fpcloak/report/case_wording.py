@@ -83,7 +83,7 @@ def source_sentence(case: Case) -> str:
 
 
 def key_rows(case: Case) -> list[list[str]]:
-    """Each key and its value, without the values of maps and the outlines of a mesh's groups."""
+    """Return each key and its value, without maps' values and the outlines of a mesh's groups."""
     rows = []
     for table, keys in named_tables(case.to_dict()):
         if table.startswith("region."):

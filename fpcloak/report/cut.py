@@ -1,4 +1,4 @@
-"""A case's medium in the plane that is drawn, in the case's units. Only in 3D is it a part."""
+"""A case's medium in the plane that is drawn, in the case's units. In 3D that is a cut at one z."""
 
 import math
 from collections import defaultdict
@@ -30,9 +30,10 @@ _BREAK = np.full((1, 2), np.nan)
 
 
 class Cut:
-    """Methods take points [point][axis but z], and give NaN where there is no known medium.
+    """The medium of a case on the line or in the plane that its pictures show.
 
-    It is unknown where a stored result had a Python function. ``lost`` names those.
+    Methods take points [point][axis but z], and give NaN where there is no known medium. It is
+    unknown where a stored result had a Python function, and ``lost`` names those keys.
     """
 
     def __init__(self, case: Case) -> None:
@@ -42,14 +43,14 @@ class Cut:
         self.z = _plane_of(case)
 
     def grid(self, count: int) -> Array:
-        """The centres of about square cells, [row][column][x, y], ``count`` on the longer side."""
+        """Return the centres [row][column][x, y] of near squares, ``count`` on the longer side."""
         sides = np.array(self.box.sides[:2])
         cells = np.maximum(np.rint(count * sides / sides.max()), count // 8).astype(int)
         along = (((np.arange(n) + 0.5) / n - 0.5) * s for n, s in zip(cells, sides, strict=True))
         return np.stack(np.meshgrid(*along), axis=-1) + self.box.middle[:2]
 
     def diffusivity(self, points: Array) -> Array:
-        """[point][i][j], with all three axes in 3D."""
+        """Return the tensor D [point][i][j], which has all three axes in 3D."""
         dimension, places = self.box.dimension, self._places(points)
         tensors = np.tile(np.eye(dimension), (len(points), 1, 1))
         if not self._known.is_radial:
@@ -61,7 +62,7 @@ class Cut:
         return tensors * self.box.diffusivity
 
     def is_filled(self, points: Array) -> Flags:
-        """Whether points that are outside any radial cloak have a medium."""
+        """Return whether each point has a medium. The points lie outside any radial cloak."""
         if self._known.is_radial:
             return np.ones(len(points), dtype=bool)
         return np.isnan(self._known.general.reactivities[self._zones(points)])
@@ -77,7 +78,7 @@ class Cut:
         return self._by_zone(points, "decay_rate", ()) / self.box.time_scale
 
     def source(self, points: Array) -> Array:
-        """The density of a source that is a region or a field, up to a factor."""
+        """Return the density of a source that is a region or a field, up to a factor."""
         general, zones = self._known.general, self._zones(points)
         density = np.where(np.isin(zones, list(general.materials)), 0.0, np.nan)
         starts = np.isin(zones, general.start_zones)
@@ -86,7 +87,7 @@ class Cut:
 
     @cached_property
     def outlines(self) -> dict[str, Array]:
-        """The lines of each kind, [point][x, y], with NaN between them."""
+        """Each kind of outline has its points [point][x, y] here, with NaN between its lines."""
         lines: dict[str, list[Array]] = defaultdict(list)
         outlines = self._walls_and_balls
         if self._known.voxels:
@@ -99,7 +100,7 @@ class Cut:
 
     @cached_property
     def junctions(self) -> dict[str, Array]:
-        """In 1D, the x of the walls and the outlines of each kind."""
+        """In 1D, each kind of wall or outline has its places x here."""
         general = self._known.general
         kinds, x = _kinds(general), self.box.to_case(general.junctions.x)
         if self.box.periodic_axes and kinds[0] == "interface":
@@ -109,7 +110,7 @@ class Cut:
 
     @cached_property
     def holes_on_line(self) -> list[tuple[str, Array]]:
-        """In 1D, the name and the two ends of each."""
+        """In 1D, each hole has its name and its two ends here."""
         general = self._known.general
         holes = [(n, zone.name) for n, zone in enumerate(general.zones) if isinstance(zone, Hole)]
         return [
@@ -118,7 +119,7 @@ class Cut:
 
     @property
     def source_marks(self) -> Array:
-        """A few points [point][axis but z] of a source that is a point or lies on a line."""
+        """These few points [point][axis but z] mark a source that is a point or lies on a line."""
         case, (low, high) = self.case, self.box.bounds[:, :2]
         if case.source.position:
             return np.array([case.source.position[:2]])
@@ -136,7 +137,7 @@ class Cut:
 
     @cached_property
     def sink_places(self) -> dict[str, Array]:
-        """The highest point of each hole that absorbs or reacts, if the plane meets it."""
+        """Each hole that absorbs or reacts has its highest point here, if the plane meets it."""
         if self._known.is_radial:
             return {}
         general, places = self._known.general, {}
@@ -180,7 +181,7 @@ class Cut:
         return values
 
     def _radial(self, offsets: Array) -> Array:
-        """D/D0 = D_φ I + (D_r − D_φ) r̂r̂, over the pace of an aligned clock."""
+        """Return a radial cloak's D/D0 = D_φ I + (D_r − D_φ) r̂r̂, over an aligned clock's pace."""
         medium, dimension = self._known.radial, self.box.dimension
         radius = np.linalg.norm(offsets, axis=1)
         outward = offsets / np.maximum(radius, 1e-300)[:, None]
@@ -218,7 +219,7 @@ class Cut:
         return [(wall_kind(self.box.walls[wall]), np.array(line)) for wall, line in ends.items()]
 
     def _walls_and_faces(self) -> list[tuple[str, Array]]:
-        """In 3D the faces in one plane would say little of what lies beside it."""
+        """Return the walls and, in 2D, an image's interfaces. In 3D one plane's would mislead."""
         plane = slices_of(self._known)[0]
         return self._walls() + [("interface", plane.faces(plane.zones))] * (self.z is None)
 
@@ -253,7 +254,7 @@ def wall_kind(boundary: str | float) -> str:
 
 
 def _kinds(general: "GeneralMedium") -> np.ndarray:
-    """Of each edge, junction or ball."""
+    """Return the kind of line, such as "membrane", of each edge, junction or ball of the medium."""
     reactivities = np.fmax(*general.reactivities[general.sides].T)
     tests = [
         general.resistances.any(axis=1),
@@ -269,7 +270,10 @@ def _circle(centre: Any, radius: float) -> Array:
 
 
 def _plane_of(case: Case) -> float | None:
-    """Through the cloak. Without one, through the most balls, and as near the middle as that is."""
+    """Return the z at which a 3D case is cut, or None in fewer dimensions.
+
+    The cut goes through the cloak, or else through the most balls, as near the middle as it can.
+    """
     if case.box.dimension < 3:
         return None
     if case.cloak.kind != "none" or not case.regions:
@@ -294,7 +298,7 @@ def _lost_keys(case: Case) -> list[str]:
 
 
 def _without_records(case: Case) -> Case:
-    """A case with the same outlines that can be evaluated. A gain yet to be matched counts as 1."""
+    """Return a case with the same outlines that can be evaluated. An unmatched gain counts as 1."""
     if isinstance(case.cloak.gain, str):
         case = case.updated({"cloak.gain": 1.0})
     if not case.is_record:

@@ -117,7 +117,7 @@ def steady_plot(flat: FlatField, caption: str) -> Plot | None:
 
 
 def visits_plot(result: Outcome, cut: Cut, caption: str) -> Plot | None:
-    """In a slab of a 3D box there would be too few."""
+    """Plot where particles spent their time, in 2D. A slab of a 3D box would hold too few."""
     if not (visits := result.particles and result.particles.visits) or cut.z is not None:
         return None
 

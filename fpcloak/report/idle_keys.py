@@ -40,7 +40,7 @@ def idle_warnings(case: Case, used_elsewhere: Collection[str]) -> list[str]:
 
 
 def _idle_settings(case: Case) -> Idle:
-    """Yield those of a scheme or a mesh that is not in use. A default's value is harmless."""
+    """Yield the settings of a scheme or a mesh that is not in use, unless they have the default."""
     particles, is_overdamped = case.particles, case.mass == 0
     is_adaptive = particles.scheme == "adaptive" and is_overdamped
     if is_adaptive and case.is_stated("particles.dt"):
@@ -86,5 +86,5 @@ def _idle_fields(case: Case) -> Idle:
 
 
 def _has_labels(holder: Medium | Region) -> bool:
-    """Return whether a map may have made holes of it, which go by their own names."""
+    """Return whether its diffusivity has labels, whose holes go by their own names."""
     return isinstance(holder.diffusivity, Map) and bool(holder.diffusivity.labels)

@@ -32,7 +32,7 @@ type Drawing = Callable[[Slice, Axes], Any]
 
 
 def medium_plot(case: Case) -> Plot:
-    """D on every slice, and any other field on the first."""
+    """Plot an image's D on every slice, and any other field of its medium on the first."""
     planes = slices_of(case)
     medium, box = planes[0].medium, case.box
     panels = _by_zone(planes, "diffusivity", medium.diffusivity * box.diffusivity, case)
@@ -69,7 +69,7 @@ def _by_zone(planes: list[Slice], title: str, values: Array, case: Case) -> list
 
 
 def _mark_boundaries(plane: Slice, axes: Axes) -> None:
-    """Holes that take particles, and membranes."""
+    """Draw the membranes, and the holes that take particles."""
     reactivities = plane.medium.reactivities[plane.zones]
     holes = {"reactive": np.isfinite(reactivities), "absorbing": np.isinf(reactivities)}
     for kind, marked in holes.items():
@@ -85,14 +85,14 @@ def draining_plot(case: Case) -> Plot | None:
 
 
 def connected_plot(case: Case, axis: int | None) -> Plot | None:
-    """For transport across an axis, or through a periodic medium."""
+    """Plot which pores join the reservoirs on an ``axis``, or go on through a periodic medium."""
     assert case.voxels
     meaning = "goes on without end" if axis is None else "joins the reservoirs"
     return _pore_plot(case, pores_of(case.voxels).connected(axis), meaning)
 
 
 def _pore_plot(case: Case, connected: Flags, meaning: str) -> Plot | None:
-    """``connected`` marks parts of the pore space, and ``meaning`` says what they do."""
+    """Plot the pore space. ``connected`` marks some parts, and ``meaning`` says what they do."""
     planes = slices_of(case)
     pores = pores_of(planes[0].medium)
     if pores.medium.porosity == 1 and pores.count == 2:
@@ -175,7 +175,7 @@ def _row(
     named: bool = False,
     side: float | None = None,
 ) -> list[Panel]:
-    """A panel for each plane. The last has a colour bar, which extends as ``bar`` says."""
+    """Return a panel for each plane. The last has a colour bar, which extends as ``bar`` says."""
 
     def framed(plane: Slice, axes: Axes) -> None:
         colours = draw(plane, axes)

@@ -13,7 +13,7 @@ _MOST_NAMES = 3
 
 
 def image_lines(case: Case) -> list[str]:
-    """The medium is its cubes, which matters most where a law acts on their surface."""
+    """Return a note on the area of the voxels' faces, if a reactivity or a membrane acts there."""
     if not (medium := case.voxels):
         return []
     reactivities = medium.reactivities[len(case.box.walls) :]

@@ -22,7 +22,7 @@ _NOTHING_LEFT = 1e-8
 
 
 def _frame(axes: Axes, cut: Cut, title: str, named: bool = False) -> None:
-    """With a line at each wall and outline, and grey where there is no medium."""
+    """Label the axes, with a line at each wall and outline, and grey where there is no medium."""
     for kind, places in cut.junctions.items():
         look: dict[str, Any] = LINES[kind] | {
             "label": kind if named else None,
@@ -90,7 +90,7 @@ def _mark_source_and_sinks(cut: Cut, axes: Axes) -> None:
 
 
 def _curve(field: DensityField, values: np.ndarray) -> tuple[Array, Array]:
-    """From left to right, with a break at each hole."""
+    """Return x and the field's values from left to right, with NaN to break them at each hole."""
     ends = field.cells[np.argsort(field.points[field.cells, 0].mean(axis=1))]
     x, y = field.points[ends, 0], values[ends].astype(float)
     apart = np.flatnonzero(x[1:, 0] - x[:-1, 1] > 1e-9 * np.ptp(x)) + 1
@@ -135,7 +135,7 @@ def _some_of(is_worth_showing: np.ndarray) -> list[int]:
 
 
 def _bin_edges(cut: Cut) -> Array:
-    """No bin straddles a jump, unless there are too many of those."""
+    """Return the edges of a histogram's bins. None straddles a jump, unless those are too many."""
     even = np.linspace(cut.box.bounds[0, 0], cut.box.bounds[1, 0], _BINS + 1)
     steps = np.concatenate([even[[0, -1]], *cut.junctions.values()])
     if len(steps) > _CROWDED:

@@ -26,7 +26,7 @@ def _maps_of(case: Case) -> Iterator[GivenMap]:
 
 
 def reading_lines(case: Case) -> list[str]:
-    """One for each map, and one for a cloak's table."""
+    """Return a line that says what was read for each map, and one for a cloak's table."""
     lines = [_map_line(given) for given in _maps_of(case)]
     if isinstance(case.cloak, TableCloak):
         r, radial, tangential = map(_span, np.transpose(case.cloak.rows))
@@ -43,8 +43,8 @@ def reading_warnings(case: Case) -> list[str]:
     warnings = []
     for given in _maps_of(case):
         subject, samples = _subject(given.key, given.map.file), given.map.samples
-        doubts = [*(note for note in samples.notes if note in DOUBTS), *samples.warnings]
-        warnings += [f"In {subject}, {doubt}." for doubt in doubts]
+        concerns = [*(note for note in samples.notes if note in DOUBTS), *samples.warnings]
+        warnings += [f"In {subject}, {concern}." for concern in concerns]
         if samples.points is None and (fault := _contradiction(given) or _stretch(given)):
             warnings.append(f"{subject} {fault}")
     return warnings

@@ -46,13 +46,13 @@ def box_size(cut: Cut, side: float) -> tuple[float, float]:
 
 
 def size_for(sides: Any, side: float) -> tuple[float, float]:
-    """Axes of the shape of these sides, within reason, and of about the area of that square."""
+    """Return a size of axes with about the shape of ``sides`` and the area ``side``², in inches."""
     ratio = float(np.clip(sides[0] / sides[1], 1 / 4, 4))
     return side * min(ratio**0.5, 1.4), side * min(ratio**0.5, 1.4) / ratio
 
 
 def frame(axes: Axes, cut: Cut, title: str, weight: float = 0.6, named: bool = False) -> None:
-    """The x–y plane with the walls, holes and interfaces. ``named`` puts them in the legend."""
+    """Draw the walls, holes and interfaces in the x–y plane. ``named`` puts them in the legend."""
     for kind, look in LINES.items():
         if (line := cut.outlines.get(kind)) is not None:
             thinning = weight / 2 if len(line) > _CROWDED else weight
@@ -67,7 +67,7 @@ def frame(axes: Axes, cut: Cut, title: str, weight: float = 0.6, named: bool = F
 
 
 def shown_fields(cut: Cut) -> list[str]:
-    """Those that the case has, unless a stored result has lost them."""
+    """Return the names of the case's fields to draw, without any that a stored result lost."""
     given = [name for name in ("drift", "potential", "decay") if cut.case.has(name)]
     given += ["density"] * (cut.case.source.kind in ("region", "density"))
     return ["diffusivity", *(name for name in given if not any(k.endswith(name) for k in cut.lost))]
@@ -144,7 +144,7 @@ def _draw_diffusivity(cut: Cut, axes: Axes) -> None:
 
 
 def _anisotropy(cut: Cut) -> tuple[Array, Array, Array]:
-    """Points where D is not round, the ratio of its eigenvalues, and its fast direction."""
+    """Return points where D is not round, the ratio of its eigenvalues, and its fast direction."""
     points = cut.grid(_ELLIPSES).reshape(-1, 2)
     tensors = cut.diffusivity(points)[:, :2, :2]
     known = np.isfinite(tensors).all(axis=(1, 2))
@@ -155,7 +155,7 @@ def _anisotropy(cut: Cut) -> tuple[Array, Array, Array]:
 
 
 def _draw_ellipses(cut: Cut, axes: Axes) -> bool:
-    """Their semi-axes go as the roots of the eigenvalues. Returns whether there are any."""
+    """Draw ellipses with semi-axes as the roots of D's eigenvalues, and return whether any were."""
     points, ratios, direction = _anisotropy(cut)
     if not len(points):
         return False

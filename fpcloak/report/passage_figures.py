@@ -89,7 +89,7 @@ def _cumulative(result: Outcome, solution: Passages) -> tuple[Array, dict[str, A
 
 
 def _time_span(result: Outcome, solutions: list[Passages]) -> tuple[float, float] | None:
-    """The times between which all but the tails arrive, or None if nothing does."""
+    """Return the times between which all but the tails arrive, or None if nothing does."""
     ends = []
     for solution in solutions:
         times, by_sink = _cumulative(result, solution)
@@ -107,7 +107,7 @@ def _time_span(result: Outcome, solutions: list[Passages]) -> tuple[float, float
 def rebinned(
     particles: ParticleSolution, sinks: list[str], span: tuple[float, float]
 ) -> tuple[Array, Array]:
-    """A few of the curves' times, even in ln t, and what the sinks had taken by each."""
+    """Return a few of the curves' times, even in ln t, and what the sinks had taken by each."""
     assert particles.curves
     times = particles.curves.times
     absorbed = np.sum([particles.curves.absorbed[sink] for sink in sinks], axis=0)

@@ -26,7 +26,10 @@ _WIDEST_SHEET = 15.0
 
 @dataclass(frozen=True)
 class Panel:
-    """``size`` is that of the axes, in inches. ``bar`` leaves room for a colour bar."""
+    """One pair of axes, which ``draw`` fills.
+
+    ``size`` is that of the axes, in inches. ``bar`` leaves room for a colour bar.
+    """
 
     draw: Callable[[Axes], None]
     size: tuple[float, float] = (2.3, 1.9)
@@ -45,7 +48,7 @@ class Plot:
 
 
 def printed(plot: Plot) -> Printed:
-    """The heading, an image of each panel and of their legend, and the caption."""
+    """Draw a plot, and return its heading, the images of its panels and legend, and its caption."""
     with _own_look():
         row = [_drawn_alone(panel) for panel in plot.panels]
         figures = [_figure_of(axes) for axes in row]
@@ -56,7 +59,7 @@ def printed(plot: Plot) -> Printed:
 
 
 def sheet(panels: Sequence[Panel], make: Callable[..., Figure] = Figure) -> Figure:
-    """All the panels in one figure."""
+    """Return one figure, made by ``make``, that has all the panels."""
     widths, heights = zip(*(panel.outer_size for panel in panels), strict=True)
     rows = min(math.ceil(sum(widths) / _WIDEST_SHEET), len(panels))
     columns = math.ceil(len(panels) / rows)
@@ -77,7 +80,10 @@ def sheet(panels: Sequence[Panel], make: Callable[..., Figure] = Figure) -> Figu
 
 @contextmanager
 def _own_look() -> Iterator[None]:
-    """A user's settings would not fit the margins. A name may have letters that the font lacks."""
+    """Use Matplotlib's default style for the block, since a user's would not fit the margins.
+
+    It also hides warnings of missing letters, which a user's name for something may have.
+    """
     with matplotlib_style.context("default"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         yield

@@ -34,7 +34,7 @@ def _absorbed_text(result: Outcome, name: str, moment: int) -> str:
 
 
 def absorbed_table(result: Outcome) -> Table:
-    """A header, and A(t) by each method. Nothing if the case has no sink."""
+    """Return the table of A(t) by each method, which is empty if the case has no sink."""
     solutions = dict(result.solutions)
     if not has_cloak(result.case) and not result.case.box.sinks:
         del solutions["free"]  # the plain box would take nothing
@@ -46,7 +46,7 @@ def absorbed_table(result: Outcome) -> Table:
 
 
 def passage_table(result: Outcome, sinks: list[str]) -> Table:
-    """The share of each of these sinks, and the mean and the variance of the time to reach it."""
+    """Return the table of these sinks' shares, and the mean and variance of their arrival times."""
     rows = [["sink", "method", "share", "mean time", "variance"]]
     for sink in sinks:
         for index, (method, passage) in enumerate(_passages(result, sink).items()):
@@ -69,7 +69,7 @@ def _passage_texts(result: Outcome, passage: Passage) -> list[str]:
 
 
 def _with_errors(passage: Passage, fem: FemSolution, final: Passage | None) -> Passage:
-    """Return it with estimates where it has none: those of the fractions, or of its final values.
+    """Return the passage with error estimates, from the fractions or ``final`` if it has none.
 
     The error of a share, over that share, also stands for the relative error of its moments.
     """
@@ -92,7 +92,10 @@ def _with_errors(passage: Passage, fem: FemSolution, final: Passage | None) -> P
 
 
 def _passages(result: Outcome, sink: str) -> dict[str, Passage]:
-    """If arrivals go on, the finite elements are also cut off at the last time, to compare."""
+    """Return a sink's passage by each method, under the label of its row.
+
+    If arrivals go on after the last time, the finite elements are also cut off there, to compare.
+    """
     fem, particles, rows = result.fem, result.particles, {}
     end = result.times[-1]
     so_far, goes_on = f", by t = {end:g}", bool(_unfinished(result)) or _has_rare_tail(result, sink)
@@ -113,7 +116,7 @@ def _passages(result: Outcome, sink: str) -> dict[str, Passage]:
 
 
 def _has_rare_tail(result: Outcome, sink: str) -> bool:
-    """Whether arrivals that are too rare for any particle to be left still move the moments."""
+    """Return whether arrivals too rare for any particle to be left still move the moments."""
     fem, found = result.fem, result.particles and result.particles.passage.get(sink)
     if not (fem and found and sink in fem.passage):
         return False
@@ -160,7 +163,7 @@ def _unfinished_note(result: Outcome) -> str:
 
 
 def quality_table(result: Outcome) -> Table:
-    """Nothing if there is no cloak to rate."""
+    """Return the table that rates the cloak by each method, which is empty without a cloak."""
     rows = [["", "max |Π − Π free|", "lag", "in core", "ever in core", "trapped"]]
     for name, quality in result.cloaking.items():
         solution = getattr(result, name)

@@ -48,7 +48,7 @@ def _look(histogram: Histogram, sinks: list[str]) -> dict:
 
 
 def _centres(histogram: Histogram) -> Array:
-    """The middle of what is predicted in each bin, since the outer ones are wide."""
+    """Return the median of what is predicted in each bin, since the outer bins are wide."""
     places, values = histogram.curve
     so_far = np.cumsum(values * np.gradient(places))
     ends = np.interp(histogram.edges, places, so_far)

@@ -26,12 +26,12 @@ class Slice:
 
     @property
     def bounds(self) -> Array:
-        """[lowest, highest][across, up]."""
+        """The plane's bounds are [lowest, highest][across, up], in the case's units."""
         return self.medium.box.bounds[:, self.axes]
 
     @property
     def where(self) -> str:
-        """Such as "z = 0.5", and nothing in 2D."""
+        """The plane's place in words is such as "z = 0.5", and is empty in 2D."""
         return "".join(f"{AXES[axis]} = {self.point[axis]:.4g}" for axis in self._normals)
 
     @property
@@ -39,7 +39,7 @@ class Slice:
         return [axis for axis in range(self.medium.dimension) if axis not in self.axes]
 
     def of(self, values: Any) -> Any:
-        """[across][up], from values [x][y][z] on the voxels or on any finer grid."""
+        """Return the plane's values [across][up], from [x][y][z] on the voxels or a finer grid."""
         box = self.medium.box
         for axis in self._normals:
             share, count = (self.point - box.bounds[0])[axis] / box.sides[axis], values.shape[axis]
@@ -51,7 +51,7 @@ class Slice:
         return self.of(self.medium.image)
 
     def faces(self, values: Any) -> Array:
-        """The lines between voxels whose values [across][up] differ, with NaN between them."""
+        """Return the lines between voxels whose values [across][up] differ, parted by NaN."""
         lines = []
         for axis, along in enumerate(np.eye(2)[::-1]):
             starts = np.argwhere(np.diff(values.astype(int), axis=axis)) + along[::-1]
@@ -62,7 +62,10 @@ class Slice:
 
 
 def slices_of(case: Case) -> list[Slice]:
-    """Three in 3D, through a point source or else through the middle voxel. x–y comes first."""
+    """Return the planes on which an image is drawn: x–y, and in 3D also z–y and x–z.
+
+    They go through a point source, or else through the middle voxel.
+    """
     medium = case.voxels
     assert medium
     middle = case.box.to_case(medium.corner_of(medium.padding + medium.counts // 2 + 0.5))

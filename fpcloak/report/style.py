@@ -31,7 +31,7 @@ _LONGEST_NAME = 28
 def panels(
     count: int, height: float = 2.9, make: Callable[..., Figure] = Figure, **shared: Any
 ) -> tuple[Figure, list[Axes]]:
-    """A row of panels."""
+    """Return a new figure, and the axes of its row of ``count`` panels."""
     figure = make(figsize=(max(2.6 * count + 0.6, 5.5), height), layout="constrained")
     return figure, list(figure.subplots(1, count, squeeze=False, **shared)[0])
 
@@ -42,7 +42,7 @@ def legend(figure: Figure, axes: Axes, columns: int = 4) -> None:
 
 
 def literal(text: object, longest: int = _LONGEST_NAME) -> str:
-    """A user's text as a label. Matplotlib would give $ and a leading _ a meaning."""
+    """Return a user's text as a label, in which $ and a leading _ mean nothing to Matplotlib."""
     whole = str(text)
     shown = whole if len(whole) <= longest else f"{whole[: longest - 9]}…{whole[-8:]}"
     return " " * shown.startswith("_") + shown.replace("$", r"\$")
@@ -53,7 +53,7 @@ def title(axes: Axes, text: str) -> None:
 
 
 def logarithmic(axis: Any, low: float, high: float) -> None:
-    """Few ticks, in plain digits where those are short: each label in mathtext takes 10 ms."""
+    """Give a logarithmic axis few ticks, in plain digits if short: a mathtext label takes 10 ms."""
     few_decades = high < 50 * low
     axis.set_major_locator(LogLocator(subs=(1, 2, 5) if few_decades else (1,), numticks=6))
     axis.set_minor_locator(NullLocator())
@@ -76,7 +76,7 @@ def colour_bar(
 
 
 def embedded(figure: Figure) -> str:
-    """The figure as a data URL."""
+    """Return the figure as a PNG in a data URL."""
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=DPI, pil_kwargs={"compress_level": 2})
     return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()

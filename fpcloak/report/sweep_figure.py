@@ -23,7 +23,7 @@ type Quantities = dict[str, Callable[[Any, str], float]]
 
 
 def sweep_figure(points: list[dict[str, Any]], results: Sequence[Any]) -> Figure:
-    """Against the first varied key, with a line for each method and value of the others."""
+    """Plot a sweep against its first key, with a line for each method and value of the others."""
     key, *others = points[0]
     values = [point[key] for point in points]
     numeric = all(isinstance(value, Real) for value in values)
@@ -77,7 +77,7 @@ def _absorbed(result: Outcome, method: str) -> float:
 
 
 def _mean_time(result: Outcome, method: str) -> float:
-    """Over all sinks. Particles know it only if none of them is left."""
+    """Return the mean arrival time over all sinks, which is NaN while particles are left."""
     if method == "fem":
         return (result.fem and result.fem.mean_arrival_time) or math.nan
     passages = result.particles.passage.values() if result.particles else ()
@@ -94,7 +94,7 @@ def _taken_by(sink: str, result: Outcome, method: str) -> float:
 
 
 def _passage_quantities(first: Outcome) -> Quantities:
-    """Of several sinks, the two that take most in the first case."""
+    """Return the mean time and what is absorbed, by the first case's two main sinks if several."""
     taken: Quantities = {"absorbed by the last time": _absorbed}
     if len(first.case.sinks) > 1:
         largest = sinks_by_share(first)[:2]

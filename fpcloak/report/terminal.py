@@ -48,7 +48,7 @@ def reading_text(case: Case) -> str:
 
 
 def case_text(case: Case) -> str:
-    """What there is to say before it is solved."""
+    """Return what there is to say of a case before it is solved."""
     warnings = wrapped(*(f"Warning: {warning}" for warning in warnings_before_a_run(case)))
     return "\n".join(filter(None, [wording.title(case), reading_text(case), warnings]))
 

@@ -31,13 +31,13 @@ def label(result: Outcome, name: str) -> str:
 
 
 def spread(count: int, most: int) -> list[int]:
-    """At most ``most`` indices, evenly spread, with the first and the last."""
+    """Return at most ``most`` indices below ``count``, evenly spread from the first to the last."""
     shown = min(count, most)
     return [round(k * (count - 1) / max(shown - 1, 1)) for k in range(shown)]
 
 
 def sinks_by_share(result: Outcome) -> list[str]:
-    """From the sink that has taken most by the last time."""
+    """Return the sinks in order of what they have taken by the last time, the largest first."""
     taken = result.solutions["fem" if result.fem else "particles"].absorbed_by_wall
     return sorted(taken, key=lambda sink: -taken[sink][-1])
 
@@ -62,10 +62,10 @@ def steady_caption(fem: FemSolution) -> str:
     if fem.ever_absorbed + fem.trapped[-1] == 0:
         return "Nothing leaves, and this is the density that remains in the end."
     times = fem.field.exit_time if fem.field else None
-    has_pockets = times is not None and bool(np.isnan(times).any())
+    has_sealed_parts = times is not None and bool(np.isnan(times).any())
     return (
         f"By finite elements, {supplied}."
-        + " Where nothing leaves, it is the density that remains in the end." * has_pockets
+        + " Where nothing leaves, it is the density that remains in the end." * has_sealed_parts
     )
 
 
@@ -78,7 +78,7 @@ def visits_caption(result: Outcome) -> str:
 
 
 def verdict_lines(result: Outcome) -> list[str]:
-    """The verdict, and then what it is worth."""
+    """Return the verdict in words, and then the lines that say what it is worth."""
     agreement = result.agreement
     if agreement is None:
         if result.fem and result.particles:

@@ -102,7 +102,7 @@ def _passages(result: Outcome) -> Variables:
 
 
 def _curves(result: Outcome) -> Variables:
-    """Each method has its own times."""
+    """Return the arrival curves as variables. Each method has its own times."""
     variables: Variables = {}
     for method, solution in {"fem": result.fem, "particles": result.particles}.items():
         if solution and (curves := solution.curves):

@@ -57,11 +57,12 @@ def locked(path: Path) -> Iterator[None]:
 
 
 def current(path: Path, name: str) -> Path:
+    """Return the newest version of a file, which a kill may have left in ``.ready``."""
     return path / ".ready" / name if (path / ".ready" / name).exists() else path / name
 
 
 def read_outcome(directory: str | PathLike[str], arrays: bool = True) -> Outcome:
-    """Read a stored result. With ``arrays=False``, without its density field and tracks."""
+    """Read a stored result. ``arrays=False`` leaves out its density field and tracks."""
     path = Path(directory)
     with stored_record(current(path, SUMMARY), FORMAT) as summary:
         result = result_of(summary)
@@ -88,7 +89,7 @@ def _with_arrays(result: Outcome, path: Path) -> Outcome:
 
 
 def stored_identity(stored: Outcome) -> dict[str, Any]:
-    """With the mesh as it was when it was solved on, if that was recorded."""
+    """Return a stored result's identity, with the mesh as it was at the solve, if recorded."""
     held = identity(stored.case.to_dict(), *METHODS)
     return held | ({MESH: stored.provenance["mesh"]} if "mesh" in stored.provenance else {})
 

@@ -26,7 +26,7 @@ def write_csv(path: Path, header: Sequence[str], rows: Iterable[Mapping[str, Any
 
 
 def _cell(value: Any) -> Any:
-    """A spreadsheet would run text that starts like a formula, unless it is marked as text."""
+    """Return a value for a CSV, marking text that a spreadsheet would run as a formula."""
     if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")):
         return "'" + value
     return value
@@ -45,7 +45,7 @@ def write_arrival(path: Path, result: Outcome) -> None:
 
 
 def write_curves(path: Path, result: Outcome) -> None:
-    """Each sink's cumulative fraction and first-passage density, if the result has them."""
+    """Write each sink's cumulative fraction and first-passage density, if the result has them."""
     methods = {"fem": result.fem, "particles": result.particles}
     curves = {name: each.curves for name, each in methods.items() if each and each.curves}
     rows = (
@@ -90,7 +90,7 @@ def write_density(directory: Path, field: DensityField | GridField, times: Seque
 
 
 def write_flux(path: Path, bounds: Array, flux: np.ndarray) -> None:
-    """Write a ``.vti`` file, from values [x][y][z][axis] in the voxels."""
+    """Write the flux [x][y][z][axis] in the voxels as a ``.vti`` file."""
     dimension, image = flux.ndim - 1, _image(bounds, flux.shape[:-1])
     vectors = np.moveaxis(flux.T, 0, -1).reshape(-1, dimension)
     if dimension == 2:
@@ -137,7 +137,7 @@ def _mesh(field: DensityField) -> Any:
 
 
 def _write(path: Path, dataset: Any) -> None:
-    """Write it a block at a time. VTK only reports a failure, so this raises it."""
+    """Write a VTK dataset a block at a time. VTK only reports a failure, so this raises it."""
     from vtkmodules.vtkCommonMisc import vtkErrorCode
     from vtkmodules.vtkIOXML import vtkXMLImageDataWriter, vtkXMLUnstructuredGridWriter
 

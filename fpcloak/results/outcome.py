@@ -52,28 +52,28 @@ class Outcome:
 
     @property
     def times(self) -> tuple[float, ...]:
-        """The output times, in the case's unit of time."""
+        """These are the output times, in the case's unit of time."""
         return tuple(self.case.times)
 
     @property
     def bin_edges(self) -> Array:
-        """The x of the edges of the bins in which arrivals on the bottom wall are given."""
+        """Arrivals on the bottom wall are given in bins with these edges in x."""
         return self.case.bin_edges
 
     @property
     def bin_centres(self) -> Array:
-        """The x of the middle of each bin on the bottom wall."""
+        """The bins on the bottom wall have their middles at these x."""
         return (self.bin_edges[:-1] + self.bin_edges[1:]) / 2
 
     @property
     def solutions(self) -> dict[str, Arrivals]:
-        """The solutions that were computed, by the names "free", "fem" and "particles"."""
+        """The computed solutions stand here under "free", "fem" and "particles"."""
         every = {"free": self.free, "fem": self.fem, "particles": self.particles}
         return {name: solution for name, solution in every.items() if solution is not None}
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """The sentences that say what limits this result, each of them once."""
+        """These sentences say what limits the result, each of them once."""
         parts = (part for part in (self.fem, self.particles, self.free) if part is not None)
         return tuple(dict.fromkeys(warning for part in parts for warning in part.warnings))
 

@@ -12,7 +12,7 @@ from fpcloak.runtime.library_lock import one_thread_at_a_time
 
 
 def can_be_pickled(case: Case) -> bool:
-    """It cannot if its medium holds a lambda or a local function."""
+    """Return whether the case can be pickled, which a lambda or a local function prevents."""
     try:
         pickle.dumps(case)
     except (pickle.PicklingError, AttributeError, TypeError):
@@ -21,7 +21,10 @@ def can_be_pickled(case: Case) -> bool:
 
 
 class PortableEvaluator:
-    """A mesh cannot leave its process, so a pickled evaluator solves its case again when asked."""
+    """An evaluator that can be pickled, although a mesh cannot leave its process.
+
+    In the other process it solves its case again, when it is first asked for a value.
+    """
 
     def __init__(self, case: Case | None, live: Evaluator | None = None) -> None:
         self._case, self._live = case, live

@@ -36,7 +36,10 @@ type Sample = tuple[Array, float]
 
 @dataclass(frozen=True)
 class SearchDirectory:
-    """Without a ``path`` it keeps nothing. ``points`` are those that it held, by start."""
+    """The place where a search keeps its progress. Without a ``path`` it keeps nothing.
+
+    ``points`` are those that it held when it was claimed, by names such as ``"start-0"``.
+    """
 
     path: Path | None
     points: dict[str, Array]
@@ -110,7 +113,7 @@ def _committed_checks(path: Path) -> int | None:
 
 
 def _move_in_checks(path: Path) -> None:
-    """Replace the old checks by the new ones, if those are committed. It can be run again."""
+    """Replace the old checks by the new ones, if those are committed. Repeating it is safe."""
     if (count := _committed_checks(path)) is None:
         return
     wanted = [check_directory(path, number) for number in range(count)]

@@ -33,7 +33,7 @@ class SearchOutcome:
 
     @property
     def verdict(self) -> str | None:
-        """The worst verdict of the ``checks``, or None. It tests the solver, not the model."""
+        """This is the worst verdict of the ``checks``, or None. It tests only the solver."""
         verdicts = {check.verdict for check in self.checks}
         return next((verdict for verdict in _WORST_FIRST if verdict in verdicts), None)
 
@@ -117,7 +117,7 @@ class OptimumOutcome(SearchOutcome):
 
     @property
     def result(self) -> Outcome:
-        """The ``Result`` of the best case, by an ordinary run."""
+        """This is the ``Result`` of the best case, by an ordinary run."""
         return self.checks[0]
 
 
@@ -142,7 +142,7 @@ def stored_search(directory: Path) -> Path | None:
 
 
 def read_search(file: Path) -> dict[str, Any]:
-    """The fields of its outcome, with the number of its ``checks``."""
+    """Read the fields of a stored fit or optimum. ``checks`` is only the number of those."""
     with stored_record(file, FORMAT) as record:
         del record["verdict"]
         record["case"] = Case._from_stored(record["case"])

@@ -1,4 +1,4 @@
-"""``summary.json``: a result without its fields and tracks."""
+"""The contents of ``summary.json``, which holds a result without its fields and tracks."""
 
 from dataclasses import fields
 from typing import Any
@@ -25,6 +25,7 @@ _ELSEWHERE = ("field", "evaluator", "occupancy", "tracks", "visits")
 
 
 def summary_of(result: Outcome) -> dict[str, Any]:
+    """Return what ``summary.json`` holds of the result, ready for ``to_json``."""
     solutions = {name: getattr(result, name) for name in _KINDS}
     return {
         "format": FORMAT,
@@ -50,6 +51,7 @@ def _table(solution: Arrivals) -> dict[str, Any]:
 
 
 def result_of(summary: dict[str, Any]) -> Outcome:
+    """Return the result that the contents of a ``summary.json`` describe."""
     case = Case._from_stored(summary["case"])
     solutions: dict[str, Any] = {
         name: _solution(kind, summary[name], case) if name in summary or name == "free" else None

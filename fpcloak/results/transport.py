@@ -64,12 +64,12 @@ class TransportOutcome:
 
     @property
     def solutions(self) -> dict[str, Coefficients]:
-        """The answers that were computed, by the names "fem" and "particles"."""
+        """The computed answers stand here under "fem" and "particles"."""
         return {"fem": self.fem} | ({"particles": self.particles} if self.particles else {})
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """The sentences that say what limits this result."""
+        """These sentences say what limits the result."""
         return tuple(text for solution in self.solutions.values() for text in solution.warnings)
 
     def entries(self, method: str, suffix: str = "") -> dict[str, float]:

@@ -68,7 +68,7 @@ def read_json(file: Path) -> Any:
 
 @contextmanager
 def stored_record(file: Path, known_format: int) -> Iterator[dict[str, Any]]:
-    """What goes wrong while the record is in use is blamed on its file."""
+    """Yield a JSON record of the known format. Errors in the block are blamed on its file."""
     try:
         record = read_json(file)
         if (found := record.pop("format")) != known_format:

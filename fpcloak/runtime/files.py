@@ -46,7 +46,7 @@ def atomic(path: Path) -> Iterator[Path]:
 
 @cache
 def cache_directory(name: str) -> Path:
-    """A writable home for compiled code: the user's cache, or else a temporary directory.
+    """Return a writable place for compiled code: the user's cache, or a temporary directory.
 
     Processes share one only where locks make them take turns.
     """
@@ -72,6 +72,6 @@ def _cache_of_this_node(name: str) -> Path:
 
 
 def compilation_lock(directory: Path) -> AbstractContextManager[object]:
-    """One compiler at a time in a cache. The system releases the lock if its holder is killed."""
+    """Return the lock that lets one compiler at a time use a cache. A kill releases it."""
     # A cache without locks is this process's alone.
     return FileLock(directory / "compiling.lock") if supports_locks(directory) else nullcontext()

@@ -32,7 +32,7 @@ def load_gmsh() -> Any:
 
 @contextmanager
 def gmsh_model(options: Mapping[str, float]) -> Iterator[Any]:
-    """gmsh for this thread alone, with an empty model and its default options but for these."""
+    """Yield gmsh for this thread alone, with an empty model and default options but for these."""
     gmsh = load_gmsh()
     with one_thread_at_a_time():
         session = _borrowed_session if gmsh.isInitialized() else _own_session
@@ -82,7 +82,7 @@ def _reset_options(gmsh: Any) -> None:
 
 
 def _changed_options(gmsh: Any) -> list[tuple[Any, tuple[Any, ...]]]:
-    """The calls that restore each option that is off its default. Only a file lists them."""
+    """Return the calls that restore each option that is off its default. Only a file lists them."""
     with tempfile.TemporaryDirectory() as directory:
         path = Path(directory) / "changed.opt"
         gmsh.write(str(path))
@@ -99,7 +99,7 @@ def _changed_options(gmsh: Any) -> list[tuple[Any, tuple[Any, ...]]]:
 
 
 def _set_bounding_box(gmsh: Any, corners: list[list[float]]) -> None:
-    """The box of the model that was built last sets the default cell size of every model."""
+    """Restore the last built model's box, which sets the default cell size of every model."""
     gmsh.model.add("fpcloak")
     for corner in corners:
         gmsh.model.geo.addPoint(*corner)
@@ -108,7 +108,7 @@ def _set_bounding_box(gmsh: Any, corners: list[list[float]]) -> None:
 
 
 def node_table(gmsh: Any, dimension: int) -> tuple[Counts, Array]:
-    """The node tags in ascending order, and their coordinates."""
+    """Return the node tags in ascending order, and their coordinates [node][axis]."""
     tags, coordinates, _ = gmsh.model.mesh.getNodes()
     order = np.argsort(tags)
     return tags[order].astype(np.int64), coordinates.reshape(-1, 3)[order, :dimension]

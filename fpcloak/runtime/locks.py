@@ -23,7 +23,10 @@ class Busy(Exception):
 
 
 def supports_locks(directory: Path) -> bool:
-    """Lustre and NFS may be mounted without. Raises OSError if the directory is not writable."""
+    """Return whether files in the directory can be locked, which on Lustre or NFS may not be so.
+
+    It raises OSError if the directory is not writable.
+    """
     with tempfile.TemporaryFile(dir=directory) as probe:
         try:
             fcntl.flock(probe.fileno(), fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -54,7 +57,7 @@ def sole_use(directory: Path) -> Iterator[None]:
 
 @contextmanager
 def _lease(path: Path) -> Iterator[None]:
-    """A file that names its holder, who touches it for as long as it lives."""
+    """Hold a file that names this process, and touch it regularly to show that the run lives."""
     with suppress(FileNotFoundError):
         if _has_lapsed(path):
             path.unlink()

@@ -17,12 +17,12 @@ if TYPE_CHECKING:
 _LAUNCHER_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE")
 _SLURM_SIZE = "SLURM_STEP_NUM_TASKS"
 # How long [s] a failed rank waits to hear that the others have failed too.
-_PATIENCE = 5.0
+_WAIT_FOR_OTHERS = 5.0
 _FAILED = 32_001
 
 
 def launcher_variable() -> str | None:
-    """The variable that holds the number of ranks, if a launcher started this process."""
+    """Return the name of the variable that holds the number of ranks, if a launcher set one."""
     names = [*_LAUNCHER_SIZES, _SLURM_SIZE] if _is_one_of_slurm_s_tasks() else _LAUNCHER_SIZES
     return next((name for name in names if os.environ.get(name, "").isdigit()), None)
 
@@ -40,7 +40,10 @@ def _is_one_of_slurm_s_tasks() -> bool:
 
 @cache
 def world() -> "Intracomm":
-    """All ranks. Call it before importing DOLFINx or petsc4py, which need MPI loaded."""
+    """Return the communicator of all ranks. Call it before importing DOLFINx or petsc4py.
+
+    Those need MPI to be loaded already.
+    """
     name = launcher_variable()
     launched = int(os.environ[name]) if name else 1
     # MPICH aborts when it is started under Open MPI's launcher, so look before starting it.
@@ -112,7 +115,7 @@ def on_root[T](comm: "Intracomm", task: Callable[[], T]) -> T:
 
 
 def meet(comm: "Intracomm") -> None:
-    """A barrier that sleeps. MPI's own spins, which takes a core from whoever is still working."""
+    """Wait for all ranks, asleep. MPI's own barrier spins, which takes a core from the others."""
     request, start = comm.Ibarrier(), time.monotonic()
     while not request.Test():
         if time.monotonic() - start > 1e-3:
@@ -120,7 +123,10 @@ def meet(comm: "Intracomm") -> None:
 
 
 def _all_have_failed(comm: "Intracomm") -> bool:
-    """Called by a rank that has failed. Messages, since the others may be in any collective."""
+    """Return whether all other ranks have failed too. Only a rank that has failed calls it.
+
+    It uses messages between pairs of ranks, since the others may be in any collective.
+    """
 
     def arrives(source: int, deadline: float) -> bool:
         while not comm.Iprobe(source, _FAILED):
@@ -130,7 +136,7 @@ def _all_have_failed(comm: "Intracomm") -> bool:
         return comm.recv(source=source, tag=_FAILED)
 
     # Low ranks give up first, so that usually only one of them speaks.
-    deadline = time.monotonic() + _PATIENCE + min(comm.rank, 20) / 2
+    deadline = time.monotonic() + _WAIT_FOR_OTHERS + min(comm.rank, 20) / 2
     if comm.rank > 0:
         comm.send(True, 0, _FAILED)
         return arrives(0, deadline)
@@ -151,7 +157,7 @@ def _abort_if_alone(comm: "Intracomm", error: BaseException, tell: Callable[[], 
 
 @contextmanager
 def all_or_none(comm: "Intracomm") -> Iterator[None]:
-    """An error that all ranks share is raised. Any other ends the job, or the rest would hang."""
+    """Raise an error that all ranks share. Any other ends the job, or the rest would hang."""
     try:
         yield
     except Exception as error:

@@ -17,7 +17,7 @@ _COMPILING = "{desc:<32}compiling, once for this machine | {elapsed}"
 
 
 def silent(done: int, total: int) -> None:
-    """The progress that nobody watches."""
+    """Take a report of progress and show nothing."""
 
 
 class _Display:
@@ -59,7 +59,7 @@ _shown: ContextVar[_Display | None] = ContextVar("shown", default=None)
 
 
 def compiling() -> AbstractContextManager[None]:
-    """Meanwhile the innermost bar, if there is one, says so and shows a running clock."""
+    """Return a context in which the innermost bar, if any, says "compiling" and shows a clock."""
     display = _shown.get()
     return display.compiling() if display else nullcontext()
 

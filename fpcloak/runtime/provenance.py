@@ -25,7 +25,7 @@ def processor() -> str:
 
 
 def code_digest() -> str:
-    """A name for this package's source and the libraries that its particles run on."""
+    """Return a digest of this package's source and of the libraries that its particles run on."""
     digest = hashlib.sha256(" ".join(map(metadata.version, ("numpy", "scipy", "numba"))).encode())
     for source in sorted(Path(__file__).parents[1].rglob("*.py")):
         digest.update(source.read_bytes())
@@ -33,7 +33,7 @@ def code_digest() -> str:
 
 
 def provenance(ranks: int) -> dict[str, Any]:
-    """It lists the libraries that this process has loaded."""
+    """Return the date, the processor, the ranks and the versions of the libraries now loaded."""
     versions = {"fpcloak": __version__, "python": platform.python_version()}
     for name in _LIBRARIES:
         if name in sys.modules:

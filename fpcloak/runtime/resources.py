@@ -22,7 +22,7 @@ type Limits = dict[str, float]
 
 
 def _control_groups(controller: str) -> Iterator[Path]:
-    """This process's group and all those around it, in both versions of the hierarchy."""
+    """Yield this process's control group and those around it, in both versions of the hierarchy."""
     places = {"/"}
     with suppress(OSError):
         for line in _MEMBERSHIP.read_text().splitlines():
@@ -35,7 +35,7 @@ def _control_groups(controller: str) -> Iterator[Path]:
 
 
 def _numbers(group: Path, *names: str) -> list[int]:
-    """The numbers in these files of a control group, or none if they set no limit."""
+    """Return the numbers in these files of a control group, or none if they set no limit."""
     with suppress(OSError, ValueError):
         values = [int(word) for name in names for word in (group / name).read_text().split()]
         if min(values) > 0:
@@ -60,7 +60,7 @@ def _memory_limits() -> Limits:
 
 
 def _sharers(comm: "Intracomm | None", limits: Limits) -> Counter[str]:
-    """How many ranks are under each limit. Collective."""
+    """Return how many of this node's ranks are under each limit. Collective."""
     return Counter(name for each in _on_this_node(comm, limits) for name in each)
 
 
@@ -71,7 +71,7 @@ def allowed_cores() -> set[int]:
 
 
 def _on_this_node[T](comm: "Intracomm | None", value: T) -> list[T]:
-    """The values of the ranks that share this rank's memory. Collective."""
+    """Return the ``value`` of each rank that shares this rank's memory. Collective."""
     if comm is None or comm.size == 1:  # threads may be here together, which MPI does not allow
         return [value]
     from mpi4py import MPI
@@ -83,7 +83,7 @@ def _on_this_node[T](comm: "Intracomm | None", value: T) -> list[T]:
 
 
 def threads_per_rank(comm: "Intracomm", wanted: int | None = None) -> int:
-    """At most ``wanted`` threads, such that the ranks of a node fit its cores. Collective."""
+    """Return the most threads, up to ``wanted``, with which a node's ranks fit it. Collective."""
     mine = allowed_cores()
     neighbours = _on_this_node(comm, mine)
     limits = [len(mine) // sum(1 for cores in neighbours if cores & mine)]
@@ -103,7 +103,7 @@ def layout(threads: int, ranks: int) -> str:
 
 
 def memory_per_rank(comm: "Intracomm") -> float:
-    """The bytes that each rank may use. Collective."""
+    """Return the bytes of memory that each rank may use. Collective."""
     limits = _memory_limits()
     sharers = _sharers(comm, limits)
     return min(comm.allgather(min(limits[name] / sharers[name] for name in limits)))

@@ -9,41 +9,41 @@ pytestmark = pytest.mark.skipif(len(allowed_cores()) < 2, reason="it needs a sec
 
 JOBS = """
 import os, signal
-from fpcloak.runtime.assistant import forked_assistant
+from fpcloak.runtime.worker import forked_worker
 me = os.getpid()
 def fatal():
     return "done here" if os.getpid() == me else os.kill(os.getpid(), signal.SIGKILL)
-with forked_assistant() as assistant:
-    print(assistant.start(os.getpid)() != me, assistant.start(fatal)(), assistant.start(abs, -2)())
+with forked_worker() as worker:
+    print(worker.start(os.getpid)() != me, worker.start(fatal)(), worker.start(abs, -2)())
     try:
-        assistant.start(int, "x")()
+        worker.start(int, "x")()
     except ValueError:
         print("raised")
-with forked_assistant() as assistant:
-    assistant.start(os.getpid)()
+with forked_worker() as worker:
+    worker.start(os.getpid)()
     os.kill(me, signal.SIGKILL)
 """
 
 
 def test_its_death_loses_nothing_and_it_does_not_outlive_a_kill():
-    """An assistant that stayed would hold the output open, and the launch would time out."""
+    """A worker that stayed would hold the output open, and the launch would time out."""
     done = launch("-u", "-c", JOBS, timeout=30)
     assert done.stdout == "True done here 2\nraised\n", done.stderr
 
 
 AFTER_ITS_DEATH = """
 import os, signal
-from fpcloak.runtime.assistant import forked_assistant
-with forked_assistant() as assistant:
-    child = assistant.start(os.getpid)()
+from fpcloak.runtime.worker import forked_worker
+with forked_worker() as worker:
+    child = worker.start(os.getpid)()
     signal.signal(signal.SIGPIPE, signal.SIG_DFL)  # as the solvers' libraries leave it
     os.kill(child, signal.SIGKILL)
     os.waitpid(child, 0)
-    print(assistant.start(len, bytes(10**7))(), assistant.start(abs, -2)())
+    print(worker.start(len, bytes(10**7))(), worker.start(abs, -2)())
 """
 
 
-def test_a_job_for_a_dead_assistant_raises_no_signal():
+def test_a_job_for_a_dead_worker_raises_no_signal():
     done = launch("-c", AFTER_ITS_DEATH, timeout=30)
     assert (done.returncode, done.stdout) == (0, "10000000 2\n"), done.stderr
 
@@ -68,7 +68,7 @@ sys.exit(fpcloak.cli.main())
 @pytest.mark.parametrize(
     ("job", "how"), [("_get_ready", "killed"), ("_fields", "raises"), ("_arrivals", "killed")]
 )
-def test_compare_finishes_whenever_the_assistant_fails(tmp_path, job, how):
+def test_compare_finishes_whenever_the_worker_fails(tmp_path, job, how):
     small = ("--set", "particles.count=2000", "--set", "output.times=[0.5]")
     done = launch("-c", FAILING_REPORT, job, how, "compare", *small, "-o", tmp_path)
     assert done.returncode == 0 and done.stdout.startswith("failed"), done.stderr
