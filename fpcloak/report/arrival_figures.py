@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 from fpcloak.model.answers.solutions import Arrivals
 from fpcloak.report import style
 from fpcloak.report.case_wording import has_cloak
-from fpcloak.report.plots import Panel, Plot
-from fpcloak.report.wording import label, spread
+from fpcloak.report.plots import Panel, Plot, moments_to_show
+from fpcloak.report.wording import label
 from fpcloak.results.outcome import Outcome
 
 # A time at which Π is below this share of its last value would be an empty panel.
@@ -23,8 +23,7 @@ def arrival_moments(result: Outcome) -> list[int]:
     """Return the indices of a few output times by which the bottom wall has taken something."""
     solutions = [solution for solution in (result.fem, result.particles) if solution]
     taken = np.max([solution.arrival.mean(axis=1) for solution in solutions], axis=0)
-    moments = np.flatnonzero(taken > max(_EMPTY * taken[-1], _NOTHING))
-    return moments[spread(len(moments), style.MOST_PANELS)].tolist()
+    return moments_to_show(taken > max(_EMPTY * taken[-1], _NOTHING))
 
 
 def _along_the_wall(axes: Axes, result: Outcome, moment: int, quantity: str) -> None:

@@ -63,9 +63,10 @@ def _medium(case: Case) -> dict[str, Printed]:
 
 
 def _fields(case: Case, fem: FemSolution) -> dict[str, Printed]:
-    from fpcloak.report.case_report import all_printed, plots_of_fields
+    from fpcloak.report.case_report import all_printed
+    from fpcloak.report.field_figures import field_plots
 
-    return all_printed(plots_of_fields(case, fem))
+    return all_printed(field_plots(case, fem))
 
 
 def _particles(result: Outcome) -> dict[str, Printed]:

@@ -4,22 +4,21 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from fpcloak.model.answers.grid_field import GridField
-from fpcloak.model.answers.solutions import FemSolution
 from fpcloak.model.case import Case
 from fpcloak.report import (
     arrival_figures,
     case_wording,
-    field_figures,
     image_figures,
     line_figures,
     medium_figures,
+    plane_figures,
     result_tables,
     style,
     wording,
 )
 from fpcloak.report.case_warnings import warnings_before_a_run
 from fpcloak.report.cut import Cut
+from fpcloak.report.field_figures import field_plots
 from fpcloak.report.pages import Printed, filled, provenance_rows, write_page
 from fpcloak.report.passage_figures import passage_plot
 from fpcloak.report.plots import Plot, printed, sheet
@@ -45,30 +44,6 @@ def plots_of_case(case: Case) -> Plots:
     return {"medium": medium_plot(case), "pores": pores}
 
 
-def plots_of_fields(case: Case, fem: FemSolution | None) -> Plots:
-    if not (fem and fem.field):
-        return dict.fromkeys(("exit_time", "density", "steady"))
-    cut, steady = Cut(case), wording.steady_caption(fem)
-    if isinstance(fem.field, GridField):
-        return {
-            "exit_time": image_figures.exit_time_plot(case, fem.field),
-            "density": image_figures.density_plot(case, fem.field, fem.remaining),
-            "steady": image_figures.steady_plot(case, fem.field, steady),
-        }
-    if case.box.dimension == 1:
-        return {
-            "exit_time": line_figures.exit_time_plot(cut, fem.field),
-            "density": line_figures.density_plot(cut, fem),
-            "steady": line_figures.steady_plot(cut, fem.field, steady),
-        }
-    flat = field_figures.FlatField(fem.field, cut)
-    return {
-        "exit_time": field_figures.exit_time_plot(flat),
-        "density": field_figures.density_plot(flat, fem.remaining),
-        "steady": field_figures.steady_plot(flat, steady),
-    }
-
-
 def plots_of_arrivals(result: Outcome) -> Plots:
     return {
         "passage": passage_plot(result),
@@ -79,10 +54,8 @@ def plots_of_arrivals(result: Outcome) -> Plots:
 
 
 def plots_of_particles(result: Outcome) -> Plots:
-    figures, cut = (
-        line_figures if result.case.box.dimension == 1 else field_figures,
-        Cut(result.case),
-    )
+    figures = line_figures if result.case.box.dimension == 1 else plane_figures
+    cut = Cut(result.case)
     return {
         "particles": figures.snapshot_plot(result, cut),
         "time_spent": figures.visits_plot(result, cut, wording.visits_caption(result)),
@@ -90,7 +63,7 @@ def plots_of_particles(result: Outcome) -> Plots:
 
 
 def plots_of(result: Outcome) -> Plots:
-    fields = plots_of_fields(result.case, result.fem)
+    fields = field_plots(result.case, result.fem)
     return (
         plots_of_case(result.case) | plots_of_arrivals(result) | fields | plots_of_particles(result)
     )

@@ -42,6 +42,11 @@ class Cut:
         self._known = _without_records(case)
         self.z = _plane_of(case)
 
+    @property
+    def where(self) -> str:
+        """A caption adds these words to say where a 3D case is cut. Otherwise they are empty."""
+        return "" if self.z is None else f" in the plane z = {self.z:.4g}"
+
     def grid(self, count: int) -> Array:
         """Return the centres [row][column][x, y] of near squares, ``count`` on the longer side."""
         sides = np.array(self.box.sides[:2])

@@ -1,186 +1,69 @@
-"""Pictures of the answer in the box: the exit time, the densities, and the particles."""
+"""The plots of a solution's fields: the exit time, the density and the steady state.
 
-from dataclasses import dataclass
-from functools import cached_property, partial
+What is shown, and under which heading, is decided here. A ``FieldView`` draws the panels: as curves
+in 1D, on triangles in the plane of a cut, or on slices through an image's grid.
+"""
+
+from typing import Protocol
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.cm import ScalarMappable
-from matplotlib.tri import Triangulation
 
 from fpcloak.arrays import Array
-from fpcloak.model.answers.solutions import DensityField
-from fpcloak.report import style
+from fpcloak.model.answers.grid_field import GridField
+from fpcloak.model.answers.solutions import FemSolution
+from fpcloak.model.case import Case
 from fpcloak.report.cut import Cut
-from fpcloak.report.medium_figures import box_size, frame
-from fpcloak.report.plots import Panel, Plot
-from fpcloak.report.wording import spread
-from fpcloak.results.outcome import Outcome
+from fpcloak.report.image_figures import GridView
+from fpcloak.report.line_figures import LineView
+from fpcloak.report.plane_figures import PlaneView
+from fpcloak.report.plots import Panel, Plot, moments_to_show
+from fpcloak.report.wording import steady_caption
 
-_MOST_DOTS = 20_000
-# In 3D, the particles that are drawn lie within this share of the box's depth from the plane.
-_SLAB = 0.05
 # With less than this left in the box, the density is rounding.
 _NOTHING_LEFT = 1e-8
-_SMALL, _LARGE = 2.15, 3.1  # inches
 
 
-@dataclass(frozen=True, eq=False)
-class FlatField:
-    """A solution's fields on triangles in the plane of a cut, which is made when first needed."""
+class FieldView(Protocol):
+    """One way to draw a solution's fields."""
 
-    field: DensityField
-    cut: Cut
+    def exit_time_panels(self) -> list[Panel]: ...
 
-    @cached_property
-    def _flat(self) -> tuple[Triangulation, Array]:
-        field, z = self.field, self.cut.z
-        timeless = [
-            field.timeless.get(name, 0 * field.density[0]) for name in ("steady", "exit_time")
-        ]
-        values = np.vstack([field.density, *timeless])
-        if z is None:
-            return Triangulation(field.points[:, 0], field.points[:, 1], field.cells), values
-        import pyvista
+    def steady_panels(self) -> list[Panel]: ...
 
-        # Just off the plane, because whole faces of the mesh may lie in it.
-        length = self.cut.box.length_scale
-        points, height = field.points / length, z / length + 1e-6
-        above = points[field.cells, 2] > height
-        met = field.cells[above.any(axis=1) & ~above.all(axis=1)]
-        grid = pyvista.UnstructuredGrid({pyvista.CellType.TETRA: met}, points)
-        grid["values"] = values.T
-        flat = grid.slice("z", origin=(0, 0, height), generate_triangles=True)
-        x, y, _ = np.array(flat.points).T * length
-        return Triangulation(x, y, flat.regular_faces), np.array(flat["values"]).T
-
-    @property
-    def mesh(self) -> Triangulation:
-        return self._flat[0]
-
-    def density(self, moment: int) -> Array:
-        return self._flat[1][moment]
-
-    @property
-    def exit_time(self) -> Array:
-        return self._flat[1][-1]
-
-    @property
-    def steady(self) -> Array:
-        return self._flat[1][-2]
-
-    def paint(self, axes: Axes, values: Array, top: float, colours: str) -> ScalarMappable:
-        mesh = self.mesh
-        known = np.isfinite(values)[mesh.triangles].all(axis=1)
-        shown = Triangulation(mesh.x, mesh.y, mesh.triangles, ~known)
-        return axes.tripcolor(shown, values, shading="gouraud", cmap=colours, vmin=0, vmax=top)
+    def density_panels(self, moments: list[int], remaining: Array) -> tuple[list[Panel], str]:
+        """Return a panel for each of these output times, and the caption that gives their scale."""
 
 
-def _where(cut: Cut) -> str:
-    return "" if cut.z is None else f" in the plane z = {cut.z:.4g}"
+def field_plots(case: Case, fem: FemSolution | None) -> dict[str, Plot | None]:
+    """Return the three plots by name. One is None where the solution has nothing to show."""
+    plots: dict[str, Plot | None] = dict.fromkeys(("exit_time", "density", "steady"))
+    if not (fem and (field := fem.field)):
+        return plots
+    cut = Cut(case)
+    view: FieldView
+    if isinstance(field, GridField):
+        view = GridView(field, case)
+    else:
+        view = LineView(field, cut) if case.box.dimension == 1 else PlaneView(field, cut)
+    if (times := field.exit_time) is not None and np.isfinite(times).any():
+        caption = _exit_time_caption(cut, times, isinstance(field, GridField))
+        plots["exit_time"] = Plot("Mean exit time", view.exit_time_panels(), caption)
+    if moments := moments_to_show(fem.remaining > _NOTHING_LEFT):
+        plots["density"] = Plot("Density", *view.density_panels(moments, fem.remaining))
+    if field.steady is not None and np.isfinite(field.steady).all():
+        plots["steady"] = Plot("Steady state", view.steady_panels(), steady_caption(fem))
+    return plots
 
 
-def exit_time_plot(flat: FlatField) -> Plot | None:
-    times = flat.field.exit_time
-    if times is None or not np.isfinite(times).any():
-        return None
-
-    def draw(axes: Axes) -> None:
-        longest = float(np.nanmax(flat.exit_time, initial=0)) or 1.0
-        style.colour_bar(axes, flat.paint(axes, flat.exit_time, longest, "cividis"))
-        frame(axes, flat.cut, "mean exit time", weight=1)
-
+def _exit_time_caption(cut: Cut, times: np.ndarray, is_on_a_grid: bool) -> str:
+    where = "" if is_on_a_grid else cut.where  # a grid is drawn in several planes
     caption = (
-        f"How long a particle that starts at each point{_where(flat.cut)} stays on average, by "
-        f"finite elements. The longest time is about {np.nanmax(times):.2g}."
+        f"How long a particle that starts at each point{where} stays on average, by finite "
+        "elements."
     )
-    if flat.cut.has_holes or np.isnan(times).any():
+    if cut.box.dimension == 1:
+        return caption
+    caption += f" The longest time is about {times[np.isfinite(times)].max():.2g}."
+    if is_on_a_grid or cut.has_holes or np.isnan(times).any():
         caption += " Grey has no medium, or no way out."
-    return Plot("Mean exit time", [Panel(draw, box_size(flat.cut, _LARGE), bar=True)], caption)
-
-
-def steady_plot(flat: FlatField, caption: str) -> Plot | None:
-    if flat.field.steady is None or not np.isfinite(flat.field.steady).all():
-        return None
-
-    def draw(axes: Axes) -> None:
-        # It has no bound at a point source, where the mesh has many of its points.
-        top = float(flat.steady.max())
-        if position := flat.cut.case.source.position:
-            gaps = np.hypot(flat.mesh.x - position[0], flat.mesh.y - position[1])
-            top = float(flat.steady[gaps > 0.02 * flat.cut.box.length_scale].max())
-        colours = flat.paint(axes, flat.steady, top or 1.0, style.COLOUR_MAP)
-        style.colour_bar(axes, colours, extend="max" if position else "neither")
-        frame(axes, flat.cut, "steady density" + _where(flat.cut), weight=1)
-
-    return Plot("Steady state", [Panel(draw, box_size(flat.cut, _LARGE), bar=True)], caption)
-
-
-def visits_plot(result: Outcome, cut: Cut, caption: str) -> Plot | None:
-    """Plot where particles spent their time, in 2D. A slab of a 3D box would hold too few."""
-    if not (visits := result.particles and result.particles.visits) or cut.z is not None:
-        return None
-
-    def draw(axes: Axes) -> None:
-        bins = cut.grid(int(np.clip(np.sqrt(len(visits.duration)) / 8, 4, 40))).shape[1::-1]
-        weights = visits.duration / visits.count * np.prod(bins) / np.prod(cut.box.sides)
-        span, (x, y) = cut.box.bounds.T.tolist(), visits.position.T
-        image = axes.hist2d(
-            x, y, bins=bins, range=span, weights=weights, cmap=style.COLOUR_MAP, vmin=0
-        )[3]
-        style.colour_bar(axes, image)
-        frame(axes, cut, "time spent per area", weight=1)
-
-    return Plot("Time spent", [Panel(draw, box_size(cut, _LARGE), bar=True)], caption)
-
-
-def density_plot(flat: FlatField, remaining: Array) -> Plot | None:
-    """P over its mean in the box, so that all times share a scale."""
-    times, volume = flat.cut.case.times, np.prod(flat.cut.box.sides)
-    moments = moments_to_show(remaining)
-
-    def relative(moment: int) -> Array:
-        return flat.density(moment) * volume / remaining[moment]
-
-    def draw(moment: int, axes: Axes) -> None:
-        top = float(np.clip(np.percentile(relative(moments[-1]), 99.5), 2, 10))
-        colours = flat.paint(axes, relative(moment), top, style.COLOUR_MAP)
-        frame(axes, flat.cut, f"t = {times[moment]:g}")
-        if moment == moments[-1]:
-            style.colour_bar(axes, colours, "P / mean P", "max")
-
-    size = box_size(flat.cut, _SMALL)
-    panels = [Panel(partial(draw, moment), size, moment == moments[-1]) for moment in moments]
-    caption = f"The finite-element density{_where(flat.cut)}, over its mean in the box."
-    return Plot("Density", panels, caption) if panels else None
-
-
-def snapshot_plot(result: Outcome, cut: Cut) -> Plot | None:
-    if not (result.particles and result.particles.tracks):
-        return None
-    snapshots = result.particles.tracks.snapshots
-    diffusing = np.isfinite(snapshots[:, :, 0])
-
-    def draw(moment: int, axes: Axes) -> None:
-        points = snapshots[moment, diffusing[moment]]
-        if cut.z is not None:
-            points = points[np.abs(points[:, 2] - cut.z) < _SLAB * cut.box.sides[2]]
-        points = points[:_MOST_DOTS]
-        size = float(np.clip(80 / max(len(points), 1) ** 0.5, 0.6, 2))
-        axes.plot(*points[:, :2].T, "o", markersize=size, markeredgewidth=0, color=style.BLUE)
-        frame(axes, cut, f"t = {result.times[moment]:g}, {len(points):,} shown")
-        axes.set_facecolor("white")
-
-    moments = _some_of(np.flatnonzero(diffusing.any(axis=1)))
-    panels = [Panel(partial(draw, moment), box_size(cut, _SMALL)) for moment in moments]
-    slab = "" if cut.z is None else f" within {_SLAB * cut.box.sides[2]:.3g} of z = {cut.z:.4g}"
-    caption = f"A sample of the particles that are still diffusing{slab}."
-    return Plot("Particles", panels, caption) if panels else None
-
-
-def moments_to_show(remaining: Array) -> list[int]:
-    return _some_of(np.flatnonzero(remaining > _NOTHING_LEFT))
-
-
-def _some_of(moments: np.ndarray) -> list[int]:
-    return moments[spread(len(moments), style.MOST_PANELS)].tolist()
+    return caption

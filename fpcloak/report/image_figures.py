@@ -1,6 +1,7 @@
 """Pictures of an image on its own grid: its voxels, its pore space, and the fields in it."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -17,7 +18,6 @@ from fpcloak.model.voxels.pores import pores_of
 from fpcloak.report import style
 from fpcloak.report.case_wording import source_sentence, walls_sentence
 from fpcloak.report.cut import wall_kind
-from fpcloak.report.field_figures import moments_to_show
 from fpcloak.report.image_wording import image_lines
 from fpcloak.report.map_wording import reading_lines
 from fpcloak.report.medium_figures import BLUES, LINES, SOURCE_MARK, size_for
@@ -113,37 +113,34 @@ def _pore_plot(case: Case, connected: Flags, meaning: str) -> Plot | None:
     return Plot("Connected pore space", _row(planes, draw, "pore space"), caption)
 
 
-def exit_time_plot(case: Case, field: GridField) -> Plot | None:
-    if not np.isfinite(field.exit_time).any():
-        return None
-    times = field.exit_time[np.isfinite(field.exit_time)]
-    draw = partial(_draw_field, field.on_grid(field.exit_time), _top(times), "cividis")
-    caption = (
-        "How long a particle that starts at each point stays on average, by finite elements. The "
-        f"longest time is about {times.max():.2g}. Grey has no medium, or no way out."
-    )
-    return Plot("Mean exit time", _row(slices_of(case), draw, "exit time", "max"), caption)
+@dataclass(frozen=True, eq=False)
+class GridView:
+    """A solution's fields on slices through an image's grid."""
 
+    field: GridField
+    case: Case
 
-def steady_plot(case: Case, field: GridField, caption: str) -> Plot | None:
-    if not np.isfinite(field.steady).all():
-        return None
-    draw = partial(_draw_field, field.on_grid(field.steady), _top(field.steady), style.COLOUR_MAP)
-    return Plot("Steady state", _row(slices_of(case), draw, "steady density", "max"), caption)
+    def exit_time_panels(self) -> list[Panel]:
+        return self._on_all_slices(self.field.exit_time, "exit time", "cividis")
 
+    def steady_panels(self) -> list[Panel]:
+        return self._on_all_slices(self.field.steady, "steady density", style.COLOUR_MAP)
 
-def density_plot(case: Case, field: GridField, remaining: Array) -> Plot | None:
-    """P over its mean in the medium, so that all times share a scale."""
-    plane, moments = slices_of(case)[0], moments_to_show(remaining)
-    if not moments:
-        return None
-    relative = {moment: field.density[moment] / field.density[moment].mean() for moment in moments}
-    top, panels = float(np.clip(_top(relative[moments[-1]]), 2, 10)), []
-    for moment, values in relative.items():
-        draw = partial(_draw_field, field.on_grid(values), top, style.COLOUR_MAP)
-        bar = "max" if moment == moments[-1] else None
-        panels += _row([plane], draw, f"t = {case.times[moment]:g}", bar, side=_IN_A_ROW)
-    return Plot("Density", panels, "The finite-element density, over its mean in the medium.")
+    def density_panels(self, moments: list[int], remaining: Array) -> tuple[list[Panel], str]:
+        """Return panels of P over its mean in the medium, which share a scale, and a caption."""
+        plane, density = slices_of(self.case)[0], self.field.density
+        relative = {moment: density[moment] / density[moment].mean() for moment in moments}
+        top, panels = float(np.clip(_top(relative[moments[-1]]), 2, 10)), []
+        for moment, values in relative.items():
+            draw = partial(_draw_field, self.field.on_grid(values), top, style.COLOUR_MAP)
+            bar = "max" if moment == moments[-1] else None
+            panels += _row([plane], draw, f"t = {self.case.times[moment]:g}", bar, side=_IN_A_ROW)
+        return panels, "The finite-element density, over its mean in the medium."
+
+    def _on_all_slices(self, values: Any, title: str, colours: str) -> list[Panel]:
+        top = _top(values[np.isfinite(values)])
+        draw = partial(_draw_field, self.field.on_grid(values), top, colours)
+        return _row(slices_of(self.case), draw, title, "max")
 
 
 def flux_plot(case: Case, flux: Any) -> Plot:

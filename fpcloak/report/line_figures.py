@@ -1,6 +1,7 @@
 """The pictures of a case in 1D, which are curves against x."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -8,17 +9,15 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from fpcloak.arrays import Array
-from fpcloak.model.answers.solutions import DensityField, FemSolution
+from fpcloak.model.answers.solutions import DensityField
 from fpcloak.report import style
 from fpcloak.report.cut import Cut
 from fpcloak.report.medium_figures import LINES, medium_caption, shown_fields
-from fpcloak.report.plots import Panel, Plot
-from fpcloak.report.wording import spread
+from fpcloak.report.plots import Panel, Plot, moments_to_show
 from fpcloak.results.outcome import Outcome
 
 _SIZE, _SMALL = (3.6, 2.1), (2.4, 1.8)
 _POINTS, _BINS, _MOST_NAMES, _CROWDED = 1500, 40, 8, 40
-_NOTHING_LEFT = 1e-8
 
 
 def _frame(axes: Axes, cut: Cut, title: str, named: bool = False) -> None:
@@ -98,40 +97,31 @@ def _curve(field: DensityField, values: np.ndarray) -> tuple[Array, Array]:
     return x, y
 
 
-def _draw_curve(cut: Cut, field: DensityField, values: np.ndarray, title: str, axes: Axes) -> None:
-    axes.plot(*_curve(field, values), **style.STYLES["fem"])
-    axes.set_ylim(bottom=0)
-    _frame(axes, cut, title)
+@dataclass(frozen=True, eq=False)
+class LineView:
+    """A solution's fields as curves against x."""
 
+    field: DensityField
+    cut: Cut
 
-def exit_time_plot(cut: Cut, field: DensityField) -> Plot | None:
-    if (times := field.exit_time) is None or not np.isfinite(times).any():
-        return None
-    caption = "How long a particle that starts at each point stays on average, by finite elements."
-    panel = Panel(partial(_draw_curve, cut, field, times, "mean exit time"), _SIZE)
-    return Plot("Mean exit time", [panel], caption)
+    def exit_time_panels(self) -> list[Panel]:
+        return [self._panel(self.field.exit_time, "mean exit time", _SIZE)]
 
+    def steady_panels(self) -> list[Panel]:
+        return [self._panel(self.field.steady, "steady density", _SIZE)]
 
-def steady_plot(cut: Cut, field: DensityField, caption: str) -> Plot | None:
-    if field.steady is None or not np.isfinite(field.steady).all():
-        return None
-    panel = Panel(partial(_draw_curve, cut, field, field.steady, "steady density"), _SIZE)
-    return Plot("Steady state", [panel], caption)
+    def density_panels(self, moments: list[int], remaining: Array) -> tuple[list[Panel], str]:
+        times, density = self.cut.case.times, self.field.density
+        panels = [self._panel(density[k], f"t = {times[k]:g}", _SMALL) for k in moments]
+        return panels, "The finite-element density P(x; t)."
 
+    def _panel(self, values: Any, title: str, size: tuple[float, float]) -> Panel:
+        def draw(axes: Axes) -> None:
+            axes.plot(*_curve(self.field, values), **style.STYLES["fem"])
+            axes.set_ylim(bottom=0)
+            _frame(axes, self.cut, title)
 
-def density_plot(cut: Cut, fem: FemSolution) -> Plot | None:
-    field, times = fem.field, cut.case.times
-    assert isinstance(field, DensityField)
-    panels = [
-        Panel(partial(_draw_curve, cut, field, field.density[k], f"t = {times[k]:g}"), _SMALL)
-        for k in _some_of(fem.remaining > _NOTHING_LEFT)
-    ]
-    return Plot("Density", panels, "The finite-element density P(x; t).") if panels else None
-
-
-def _some_of(is_worth_showing: np.ndarray) -> list[int]:
-    moments = np.flatnonzero(is_worth_showing)
-    return moments[spread(len(moments), style.MOST_PANELS)].tolist()
+        return Panel(draw, size)
 
 
 def _bin_edges(cut: Cut) -> Array:
@@ -171,7 +161,8 @@ def snapshot_plot(result: Outcome, cut: Cut) -> Plot | None:
         axes.set_ylim(bottom=0)
         _frame(axes, cut, f"t = {result.times[moment]:g}")
 
-    panels = [Panel(partial(draw, k), _SMALL) for k in _some_of(np.isfinite(snapshots).any(axis=1))]
+    moments = moments_to_show(np.isfinite(snapshots).any(axis=1))
+    panels = [Panel(partial(draw, moment), _SMALL) for moment in moments]
     caption = "The density of the particles that are still diffusing. Bars are one standard error."
     return Plot("Particles", panels, caption) if panels else None
 

@@ -11,12 +11,15 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from matplotlib import style as matplotlib_style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from fpcloak.arrays import Flags
 from fpcloak.report import style
 from fpcloak.report.pages import Image, Printed
+from fpcloak.report.wording import spread
 
 # In inches: the margins of a panel, the room for a colour bar, and a row and a letter of a legend.
 _LEFT, _RIGHT, _BELOW, _ABOVE, _BAR = 0.72, 0.14, 0.48, 0.3, 0.78
@@ -45,6 +48,12 @@ class Plot:
     heading: str
     panels: Sequence[Panel]
     caption: str
+
+
+def moments_to_show(is_worth_showing: Flags) -> list[int]:
+    """Return the indices of a few output times, spread over those that are worth showing."""
+    moments = np.flatnonzero(is_worth_showing)
+    return moments[spread(len(moments), style.MOST_PANELS)].tolist()
 
 
 def printed(plot: Plot) -> Printed:

@@ -15,9 +15,9 @@ import fpcloak as fp
 from fpcloak.report.case_report import plots_of, write_report
 from fpcloak.report.case_wording import key_rows
 from fpcloak.report.cut import Cut
-from fpcloak.report.field_figures import FlatField
 from fpcloak.report.pages import filled
 from fpcloak.report.passage_figures import rebinned
+from fpcloak.report.plane_figures import PlaneView
 from fpcloak.report.sweep_figure import sweep_figure
 
 NAME = "=<script>$x_$ 細胞"
@@ -152,7 +152,7 @@ def test_the_cut_of_a_3d_field_has_the_closed_form():
     result = fp.solve(fp.Case(box=box, cloak=fp.NoCloak(), times=[2], bins=2, fem=ROUGH))
     axes = result.plot("exit_time").axes[0]
     assert axes.collections[0].get_array().max() == pytest.approx(4, rel=1e-3)
-    flat = FlatField(result.fem.field, Cut(result.case))
+    flat = PlaneView(result.fem.field, Cut(result.case))
     np.testing.assert_allclose(flat.exit_time, 4 - (1 - flat.mesh.y) ** 2, atol=0.1)
 
 
