@@ -140,4 +140,4 @@ def test_doctor_names_each_fault_with_its_remedy(cli, tmp_path, monkeypatch):
     monkeypatch.setenv("CC", os.devnull)
     status, said = cli("doctor")
     assert status == 2 and said.count("FAILED") == 3
-    assert "libglu1-mesa" in said and "gcc" in said and "upgrade numba" in said
+    assert "libglu1-mesa" in said and "gcc" in said and 'upgrade "numba' in said

@@ -91,7 +91,10 @@ AWKWARD = {
 @pytest.mark.parametrize("name", AWKWARD)
 def test_awkward_cases_agree(name):
     result = fp.compare(few(AWKWARD[name]))
-    assert result.verdict == "agree" and not result.fem.warnings and not result.particles.warnings
+    assert result.verdict == "agree" and not result.particles.warnings
+    # So fast a decay leaves a layer in the exit time along the whole wall, which no mesh can hold.
+    of_exit_time = ["the exit time's estimated" in warning for warning in result.fem.warnings]
+    assert of_exit_time == ([True] if name == "a fast decay" else [])
 
 
 @pytest.mark.slow
