@@ -42,15 +42,23 @@ class FitModel:
         self.unknowns = Unknowns(case, free, guesses)
         self._check_keys()
         self.first_arrival = min(r.latest.min() for r in data.rows if not r.end.is_open)
-        self.delay_ends_at_first_arrival = False
+        self.delay_ends_at_first_arrival, latest_delay = False, math.inf
         if DELAY in free:
-            limits, guesses[DELAY] = self._delay_before_arrivals(*checks.vector(DELAY, free[DELAY]))
-            self.unknowns = Unknowns(case, {**free, DELAY: limits}, guesses)
+            low, high = checks.vector(DELAY, free[DELAY])
+            guesses[DELAY], spread = self._first_delay(low)
+            # Without outliers, the first arrival has to stay possible.
+            if not self.has_outliers and low < self.first_arrival <= high:
+                self.delay_ends_at_first_arrival, high = True, float(self.first_arrival)
+                latest_delay = max(high - max(1e-9 * spread, 1e-12 * high), (low + high) / 2)
+            self.unknowns = Unknowns(case, {**free, DELAY: (low, high)}, guesses)
         each = self.unknowns.each
         self.keys, self._is_log = self.unknowns.keys, np.array([u.is_logarithmic for u in each])
-        self.lower = self._point([unknown.low for unknown in each])
-        self.upper = self._point([unknown.high for unknown in each])
-        self.guess = self._point([np.clip(u.guess, u.low, u.high) for u in each])
+        self._lows = np.array([unknown.low for unknown in each])
+        self._highs = np.array(
+            [min(u.high, latest_delay) if u.key == DELAY else u.high for u in each]
+        )
+        self.lower, self.upper = self._point(self._lows), self._point(self._highs)
+        self.guess = self._point(np.clip([u.guess for u in each], self._lows, self._highs))
         self.outliers_end = self._outliers_end()
         self._check_delay()
 
@@ -69,15 +77,10 @@ class FitModel:
 
     def values(self, point: Array) -> dict[str, float]:
         """Return the value of each free key. On a limit it is exactly that."""
-        values = {}
-        for unknown, at, low, high in zip(
-            self.unknowns.each, point.tolist(), self.lower, self.upper, strict=True
-        ):
-            value = math.exp(at) if unknown.is_logarithmic else at
-            values[unknown.key] = (
-                unknown.low if at <= low else unknown.high if at >= high else value
-            )
-        return values
+        values = np.exp(point, where=self._is_log, out=point.copy())
+        values = np.where(point <= self.lower, self._lows, values)
+        values = np.where(point >= self.upper, self._highs, values)
+        return dict(zip(self.keys, values.tolist(), strict=True))
 
     def slopes(self, point: Array) -> Array:
         """Return the derivative of each value in its coordinate."""
@@ -145,23 +148,16 @@ class FitModel:
                     '"parameters.t0".'
                 )
 
-    def _delay_before_arrivals(self, low: float, high: float) -> tuple[Any, float]:
-        """Return limits of a free delay that leave every arrival possible, and a first guess."""
+    def _first_delay(self, lowest: float) -> tuple[float, float]:
+        """Return a first guess of a free delay, and the time over which the arrivals spread."""
         rows = [each for each in self.data.rows if not each.end.is_open]
         times, counts = np.hstack([(each.latest, each.counts) for each in rows])
         shares = [0.1 + self._outliers / 2, 0.5] if self.has_outliers else [0, 0.5]
         onset, median = np.quantile(times, shares, weights=counts, method="inverted_cdf")
-        spread = median - onset or onset
-        guess, given = (
-            max(onset - spread / 2, onset / 2 * (not self.has_outliers)),
-            self.delay.given,
-        )
-        if given and low <= float(given) < onset:
-            guess = float(given)
-        latest = self.first_arrival - max(1e-9 * spread, 1e-12 * self.first_arrival)
-        if not self.has_outliers and low < latest < high:
-            high, self.delay_ends_at_first_arrival = latest, True
-        return (low, high), guess
+        spread, given = median - onset or onset, float(self.delay.given)
+        if given and lowest <= given < onset:
+            return given, spread
+        return max(onset - spread / 2, 0 if self.has_outliers else onset / 2), spread
 
     def _check_delay(self) -> None:
         """Refuse a first guess whose delay outlasts an arrival, unless there are outliers."""

@@ -92,7 +92,7 @@ AWKWARD = {
 def test_awkward_cases_agree(name):
     result = fp.compare(few(AWKWARD[name]))
     assert result.verdict == "agree" and not result.particles.warnings
-    # So fast a decay leaves a layer in the exit time along the whole wall, which no mesh can hold.
+    # So fast a decay leaves a layer in the exit time all round its region, too thin to mesh.
     of_exit_time = ["the exit time's estimated" in warning for warning in result.fem.warnings]
     assert of_exit_time == ([True] if name == "a fast decay" else [])
 

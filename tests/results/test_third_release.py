@@ -127,6 +127,16 @@ def test_its_search_for_a_fit_goes_on(directory, samples, starts, cli):
     assert again.values == pytest.approx(stored.values, abs=0.2 * stored.stderr["medium.drift"])
 
 
+def test_its_search_for_a_delay_goes_on(samples, starts):
+    """The question holds the first arrival as the upper limit of the delay."""
+    box = fp.Box(dimension=1, left="absorbing", right="absorbing")
+    case = fp.Case(box=box, source=fp.Source("point", [0]))
+    data = {"time": [0.31, 0.35, 0.4, 0.33, 0.52, 0.38, 0.61, 0.36]}
+    free = {"box.diffusivity": (0.1, 9), "delay": (0, 1)}
+    assert fp.fit(case, data, free, "fit-of-a-delay", method="solve").converged
+    assert starts[0] == pytest.approx(as_written("fit-of-a-delay/search/start-0.json"))
+
+
 @pytest.mark.parametrize("directory", ["stopped-optimum", "optimum"])
 def test_its_search_for_an_optimum_goes_on(directory, samples, starts, cli):
     status, said = cli(*OPTIMISE, "--maximise", "--method=solve", "-o", directory)
