@@ -63,6 +63,8 @@ EXPECTED = {
 }
 
 
+# Their features are a few pixels wide, so each warns that a smooth shape would differ.
+COARSE_IMAGES = "segmented_image", "tomogram", "tortuosity"
 SCRIPTS = sorted(ROOT.glob("examples/*.py"))
 RELEASED = sorted(ROOT.glob("tests/data/format-1*/manual/examples/*.txt"))
 QUICK = [ROOT / f"examples/{name}.py" for name in ("cell_membrane", "other_tools")]
@@ -86,8 +88,9 @@ def test_an_example_gives_its_number_and_its_picture(script, tmp_path, monkeypat
     expected, tolerance = EXPECTED[script.stem]
     assert names["answer"] == pytest.approx(expected, rel=tolerance)
     assert names["result"].verdict in ("agree", None)
+    of_staircase = ["The image is only a few" in text for text in names["result"].warnings]
     # A released script may leave unsaid what a warning now points out.
-    assert script in RELEASED or not names["result"].warnings
+    assert script in RELEASED or of_staircase == ([True] if script.stem in COARSE_IMAGES else [])
     assert (tmp_path / f"{script.stem}.png").exists()
 
 
