@@ -69,7 +69,7 @@ PROBES = (
         "error = abs(run.particles.absorbed - run.free.absorbed).max()\n"
         "assert error < 0.03, f'free particles miss their exact arrivals by {error:.2g}'\n"
         "print(numba.__version__, 'runs particles')",
-        "Run 'pip install --upgrade \"numba<0.69\" numpy'. The kernels use Numba's internals.",
+        "Run 'pip install --upgrade \"numba>=0.61.2,<0.69\" numpy'. The kernels use its internals.",
     ),
     Probe(
         "PyVista",

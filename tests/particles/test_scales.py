@@ -53,7 +53,7 @@ def test_a_sealed_pixel_is_quick_and_its_share_is_named():
     assert result.particles.sealed == pytest.approx(0.2, abs=0.04)
     assert result.particles.passage["bottom"].unfinished == 0
     note = passage_note(result)
-    assert "reach no sink: 20%" in note and "later time" not in note
+    assert "reach no sink: 0.2000" in note and "later time" not in note
 
 
 @pytest.mark.slow
