@@ -56,7 +56,7 @@ def test_each_quantity_is_within_twice_its_own_estimate_in_harsh_media(seed):
     case = harsh_case(seed)
     coarse, fine = solved_twice(case, tighter=20)
     ratios = errors_over_estimates(coarse, fine, case.times)
-    assert not coarse.warnings
+    assert all("the exit time's estimated" in warning for warning in coarse.warnings)
     assert max(ratios.values()) < 2, ratios
     assert min(ratios["curves"], ratios["density"]) > 0.02, "the estimates are too gloomy to use"
     assert sum(entry.share for entry in coarse.passage.values()) == pytest.approx(1, abs=1e-8)

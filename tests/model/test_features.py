@@ -104,7 +104,7 @@ REFUSED = {
 def test_what_cannot_be_followed_is_refused_with_its_key_place_and_remedy(name):
     dimension, key, value, where = REFUSED[name]
     with pytest.raises(fp.InputError, match=f"{key.replace('_', '.')} has a .* at {where}.*Widen"):
-        medium(dimension, **{key: value})
+        medium(dimension, **{key: value}).check_source()
 
 
 def test_a_narrow_spot_of_invalid_values_is_refused():
