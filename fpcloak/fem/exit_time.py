@@ -4,11 +4,16 @@ It has layers where no particle need go, as beside a wall with a quick decay or 
 One steady solve gives it, so refining for it alone is far cheaper than refining for all times.
 """
 
+from collections.abc import Iterator
+from functools import partial
+
+from fpcloak.errors import ComputationError, InputError
 from fpcloak.fem.algebra.evolution import exit_times_of
 from fpcloak.fem.algebra.resolvents import resolvents
+from fpcloak.fem.convergence import LimitReached, Trial, refine
 from fpcloak.fem.discretisation.operators import Operators
 from fpcloak.fem.discretisation.space import MeshDomain, Space
-from fpcloak.fem.meshes.refinement import STALLED, Refinement, first_degree
+from fpcloak.fem.meshes.refinement import Refinement
 from fpcloak.fem.readout.exit_times import CheckedExitTimes, ExitTimes, checked_exit_times
 
 # The error in a layer starts to fall only once the cells are nearly as thin, some halvings later.
@@ -16,35 +21,38 @@ _MOST_STALLS = 6
 
 
 def refined_exit_times(
-    refinement: Refinement, best: CheckedExitTimes, allowed: float
-) -> CheckedExitTimes:
-    """Return the first exit times within the ``allowed`` relative error, or else the best.
+    refinement: Refinement, known: CheckedExitTimes, allowed: float
+) -> tuple[CheckedExitTimes, str | None]:
+    """Return exit times within the ``allowed`` relative error, or the best ones and the limit.
 
-    ``refinement.limit`` then says what stopped them. Collective.
+    Those that are ``known`` already count too. Collective.
     """
-    tolerance, latest, stalls = refinement.settings.tolerance or 0.0, None, 0
-    for domain, degree in refinement.levels(first_degree(refinement.scaled.dimension, tolerance)):
-        if latest is None or latest.space.domain is not domain:
-            latest = _solved(refinement, domain, degree - 1 or 2)
-        below, latest = latest, _solved(refinement, domain, degree)
-        checked = checked_exit_times(latest, below, refinement.medium)
-        stalls = 0 if checked.relative_error < 0.8 * best.relative_error else stalls + 1
-        best = min(best, checked, key=lambda each: each.relative_error)
-        if best.relative_error <= allowed:
-            break
-        excesses = checked.by_cell / allowed
-        excesses[excesses < 0.7] = 0
-        if not refinement.can_resolve(checked.layers * (excesses > 1), domain, degree):
-            refinement.limit = "fem.max_unknowns, since a drift or a decay forms too thin a layer"
-            break
-        if stalls >= _MOST_STALLS:
-            refinement.limit = STALLED
-            break
-        refinement.aim_at_points(domain, excesses, checked.relative_error / allowed)
-    return best
+    return refine(_trials(refinement, known, allowed), _MOST_STALLS)
 
 
-def _solved(refinement: Refinement, domain: MeshDomain, degree: int) -> ExitTimes:
+def _trials(
+    refinement: Refinement, known: CheckedExitTimes, allowed: float
+) -> Iterator[Trial[CheckedExitTimes]]:
+    yield Trial(known, known.relative_error / allowed)
+    try:
+        for latest, below in refinement.pairs(partial(_solved, refinement)):
+            checked, space = checked_exit_times(latest, below, refinement.medium), latest.space
+            excess, by_cell = checked.relative_error / allowed, checked.by_cell / allowed
+            yield Trial(checked, excess)
+            by_cell[by_cell < 0.7] = 0
+            layers = checked.layers * (by_cell > 1)
+            if not refinement.can_resolve(layers, space.domain, space.degree):
+                raise LimitReached(
+                    "fem.max_unknowns, since a drift or a decay forms too thin a layer"
+                )
+            refinement.aim_at_points(space.domain, by_cell, excess)
+    except (InputError, ComputationError) as error:  # a mesh may be too much
+        raise LimitReached("fem.max_unknowns") from error
+
+
+def _solved(
+    refinement: Refinement, domain: MeshDomain, degree: int, _: ExitTimes | None
+) -> ExitTimes:
     operators = Operators(Space(domain, degree), refinement.medium)
     with resolvents(operators) as solvers:
         values = exit_times_of(solvers)

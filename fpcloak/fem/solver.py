@@ -3,9 +3,10 @@
 import math
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cache, partial
+from itertools import chain, count
 
 import numpy as np
 from mpi4py import MPI
@@ -16,12 +17,13 @@ from fpcloak.errors import ComputationError, InputError
 from fpcloak.fem.algebra.evolution import evolve
 from fpcloak.fem.algebra.resolvents import resolvents
 from fpcloak.fem.algebra.solver_choice import wants_iterations
+from fpcloak.fem.convergence import LimitReached, Trial, refine, require_finite
 from fpcloak.fem.discretisation.elements import CompilationClock
 from fpcloak.fem.discretisation.operators import Operators
 from fpcloak.fem.discretisation.space import MeshDomain, Space
 from fpcloak.fem.exit_time import refined_exit_times
 from fpcloak.fem.general.indicators import indicators
-from fpcloak.fem.meshes.refinement import STALLED, Refinement, first_degree, first_sizing
+from fpcloak.fem.meshes.refinement import Refinement, first_sizing
 from fpcloak.fem.meshes.sizing import earliest_time
 from fpcloak.fem.radial.radial_medium import MeshedRadialMedium
 from fpcloak.fem.radial.small_fractions import with_small_fractions
@@ -53,7 +55,6 @@ _libraries = cache(ThreadpoolController)
 
 # Two degrees whose densities differ by this ∫|ΔP| have nothing in common.
 _UNRESOLVED = 0.5
-_MOST_STALLS = 4
 
 # What a warning calls each error.
 _NAMES = {
@@ -73,7 +74,7 @@ class Checked:
     attempt: Attempt
     errors: Errors
     excesses: dict[str, float]
-    is_limited_by_itself: bool  # no finer mesh would lower the worst of them
+    floor: str | None  # the cause of the worst of them, if no finer mesh would lower it
     steady_by_cell: Array  # the part of each of this rank's cells in the steady state's error
     exit_times: CheckedExitTimes
 
@@ -95,27 +96,43 @@ class Checked:
         """Return whether the density alone misses the tolerance."""
         return [kind for kind, excess in self.excesses.items() if excess > 1] == ["density"]
 
-    @property
-    def rank(self) -> tuple[float, float]:
-        """Return a key that sorts better solves first, by Π and the fractions above all."""
-        return max(self.excesses["values"], 1), self.excess
-
 
 class Solves:
-    """This yields ever finer solves, each checked against the degree below.
+    """This refines for the arrivals and the density, and on request for the steady state too.
 
-    Iterating is collective. A second loop goes on where the first one stopped.
+    It holds the ``best`` solve, and the ``limit`` that kept it from the tolerance or None. Every
+    method is collective.
     """
 
-    latest: Checked
-
     def __init__(self, refinement: Refinement, progress: Progress) -> None:
-        self.refinement, self._checked = refinement, _checked_levels(refinement, progress)
+        self.refinement, self._checked = refinement, _checked_solves(refinement, progress)
+        self.best, self.limit = refine(self._arrival_trials())
 
-    def __iter__(self) -> Iterator[Checked]:
+    def refine_steady_state(self) -> None:
+        """Go on from a solve that has met the tolerance, within the spare unknowns."""
+        self._keep_to_spare_unknowns(self.best)
+        self.best, self.limit = refine(self._steady_trials())
+
+    def _arrival_trials(self) -> Iterator[Trial[Checked]]:
+        is_front = self.refinement.scaled.source_position is None
         for checked in self._checked:
-            self.latest = checked
-            yield checked
+            yield Trial(checked, checked.excess, checked.excesses["values"], checked.floor)
+            if checked.lacks_only_density:
+                # A front along a wall or an edge that is this far from resolved stays out of reach.
+                if is_front and checked.errors.density.max() > _UNRESOLVED:
+                    raise LimitReached(
+                        "a front too thin for any mesh. Later output.times would avoid it"
+                    )
+                self._keep_to_spare_unknowns(checked)
+
+    def _steady_trials(self) -> Iterator[Trial[Checked]]:
+        for checked in chain([self.best], self._checked):
+            yield Trial(checked, checked.steady_excess if checked.excess <= 1 else math.inf)
+            self.refinement.aim(0.0, checked.steady_excess, checked.steady_by_cell)
+
+    def _keep_to_spare_unknowns(self, checked: Checked) -> None:
+        spare = self.refinement.spare_unknowns(checked.attempt.solution.unknowns)
+        self.refinement.most_unknowns = min(self.refinement.most_unknowns, spare)
 
 
 def solve(
@@ -176,16 +193,16 @@ def _solve_to_tolerance(
     refinement: Refinement, progress: Progress, arrivals_only: bool
 ) -> FemSolution:
     """Refine for the arrivals, then the steady state and exit time, and return the solution."""
-    solves = Solves(refinement, progress)
-    solves, best = _with_first_arrivals(solves, _best_of(solves), progress)
-    refinement, scaled = solves.refinement, solves.refinement.scaled
-    if not arrivals_only and best.excess <= 1:
-        best = _with_steady_state(solves, best)
+    solves = _with_first_arrivals(Solves(refinement, progress), progress)
+    if not (arrivals_only or solves.limit):
+        solves.refine_steady_state()
+    best, refinement, scaled = solves.best, solves.refinement, solves.refinement.scaled
     attempt, fields, exit_times = best.attempt, best.attempt.fields, best.exit_times
     warnings = _caveats(fields) + refinement.caveats(fields.space.domain)
-    excesses = best.excesses | {"steady": 0.0 if arrivals_only else best.steady_excess}
-    if max(excesses.values()) > 1:
-        warnings.append(_missed_tolerance(best, excesses, refinement))
+    if solves.limit:
+        warnings.append(
+            missed_tolerance(scaled.case.fem, _missed(best, arrivals_only), solves.limit)
+        )
     if not arrivals_only and exit_times.relative_error > allowed_in_exit_time(scaled):
         exit_times, missed = _finer_exit_times(refinement, best)
         fields, warnings = replace(fields, finer_exit_times=exit_times.times), warnings + missed
@@ -204,52 +221,30 @@ def _solve_to_tolerance(
     )
 
 
-def _with_first_arrivals(
-    solves: Solves, best: Checked, progress: Progress
-) -> tuple[Solves, Checked]:
+def _with_first_arrivals(solves: Solves, progress: Progress) -> Solves:
     """Start again from an earlier time while most arrive before the curves begin.
 
     A strong drift, a source beside a sink or many sinks beat diffusion across the box. The
     earlier solve is kept only if it is as good, within the unknowns that can be spared.
     """
-    needed = best.attempt.solution.unknowns
+    needed = solves.best.attempt.solution.unknowns
     room = solves.refinement.spare_unknowns(needed)
-    while best.excesses["values"] <= 1 and room > 2 * needed:
-        refinement = solves.refinement
-        scaled = replace(refinement.scaled, onset=earlier_onset(best.attempt.fields))
-        if earliest_time(scaled) >= earliest_time(refinement.scaled):
+    while solves.best.excesses["values"] <= 1 and room > 2 * needed:
+        best, scaled, comm = solves.best, solves.refinement.scaled, solves.refinement.comm
+        from_earlier = replace(scaled, onset=earlier_onset(best.attempt.fields))
+        if earliest_time(from_earlier) >= earliest_time(scaled):
             break
-        with together(refinement.comm):
-            earlier = Solves(refinement_for(scaled, refinement.comm), progress)
-        earlier.refinement.most_unknowns = room
+        with together(comm):
+            refinement = refinement_for(from_earlier, comm)
+        refinement.most_unknowns = room
         try:
-            found = _best_of(earlier)
+            earlier = Solves(refinement, progress)
         except (InputError, ComputationError):  # even its first mesh is too much
             break
-        if found.excesses["values"] > 1 or found.excess > 1 >= best.excess:
+        if earlier.best.excesses["values"] > 1 or earlier.best.excess > 1 >= best.excess:
             break
-        solves, best = earlier, found
-    return solves, best
-
-
-def _with_steady_state(solves: Solves, best: Checked) -> Checked:
-    """Refine further for the steady state, within the spare unknowns."""
-    refinement, stalls = solves.refinement, 0
-    spare = refinement.spare_unknowns(best.attempt.solution.unknowns)
-    refinement.most_unknowns = min(refinement.most_unknowns, spare)
-    while best.steady_excess > 1:
-        if stalls >= _MOST_STALLS:
-            refinement.limit = STALLED
-            break
-        latest = solves.latest
-        refinement.aim({"values": 0.0, "density": latest.steady_excess}, latest.steady_by_cell)
-        if (checked := next(iter(solves), None)) is None:
-            break
-        is_as_good = checked.excesses["values"] <= 1 and checked.excess <= max(best.excess, 1)
-        gain = best.steady_excess / checked.steady_excess if is_as_good else 0.0
-        stalls = 0 if gain > 1.25 else stalls + 1
-        best = checked if gain > 1 else best
-    return best
+        solves = earlier
+    return solves
 
 
 def _finer_exit_times(refinement: Refinement, best: Checked) -> tuple[CheckedExitTimes, list[str]]:
@@ -259,13 +254,11 @@ def _finer_exit_times(refinement: Refinement, best: Checked) -> tuple[CheckedExi
     with together(refinement.comm):
         own = refinement_for(without_fronts, refinement.comm)
     own.most_unknowns = own.spare_unknowns(best.attempt.solution.unknowns)
-    found = best.exit_times
-    with suppress(InputError, ComputationError):  # a mesh may be too much, as the warning says
-        found = refined_exit_times(own, found, allowed)
-    if found.relative_error <= allowed:
+    found, limit = refined_exit_times(own, best.exit_times, allowed)
+    if not limit:
         return found, []
     error = f"the exit time's estimated relative error reaches {found.relative_error:.1e}"
-    return found, [missed_tolerance(own.settings, error, own.limit) + " No other result uses it."]
+    return found, [missed_tolerance(own.settings, error, limit) + " No other result uses it."]
 
 
 def _exit_time_error(exit_times: CheckedExitTimes, best: Checked) -> float:
@@ -275,94 +268,60 @@ def _exit_time_error(exit_times: CheckedExitTimes, best: Checked) -> float:
     return exit_times.error + (frozen + sum(best.attempt.read_errors.values())) * exit_times.longest
 
 
-def _missed_tolerance(best: Checked, excesses: dict[str, float], refinement: Refinement) -> str:
-    """Return the warning that names each error that is too large, and what limits it."""
-    own = best.attempt.own_errors
-    is_own = best.is_limited_by_itself and best.excess > 1
-    limit = max(own, key=own.__getitem__) if is_own else refinement.limit
-    missed = [
+def _missed(best: Checked, arrivals_only: bool) -> str:
+    """Return the words that name each error that is too large."""
+    excesses = best.excesses | {"steady": 0.0 if arrivals_only else best.steady_excess}
+    return "; ".join(
         f"{_NAMES[kind]} {np.max(getattr(best.errors, kind)):.1e}"
         for kind, excess in excesses.items()
         if excess > 1
-    ]
-    return missed_tolerance(refinement.settings, "; ".join(missed), limit)
+    )
 
 
 def best_attempt(refinement: Refinement, progress: Progress) -> Checked:
     """Refine until the arrivals and the density meet the tolerance, and return the best solve."""
-    return _best_of(Solves(refinement, progress))
+    return Solves(refinement, progress).best
 
 
-def _best_of(solves: Solves) -> Checked:
-    """Return the best of the solves, once one meets the tolerance or refining stops helping."""
-    refinement, best, stalls, least = solves.refinement, None, 0, math.inf
-    for checked in solves:
-        stalls = 0 if checked.excess < 0.8 * least else stalls + 1
-        least = min(least, checked.excess)
-        if best is None or checked.rank < best.rank:
-            best = checked
-        if checked.lacks_only_density:
-            # A front along a wall or an edge that is this far from resolved stays out of reach.
-            if (
-                checked.errors.density.max() > _UNRESOLVED
-                and refinement.scaled.source_position is None
-            ):
-                refinement.limit = (
-                    "a front too thin for any mesh. Later output.times would avoid it"
-                )
-                break
-            spare = refinement.spare_unknowns(checked.attempt.solution.unknowns)
-            refinement.most_unknowns = min(refinement.most_unknowns, spare)
-        if checked.excess <= 1 or (stalls >= 2 and checked.is_limited_by_itself):
-            break
-        if stalls >= _MOST_STALLS:
-            refinement.limit = STALLED
-            break
-    assert best is not None
-    return best
-
-
-def _checked_levels(refinement: Refinement, progress: Progress) -> Iterator[Checked]:
+def _checked_solves(refinement: Refinement, progress: Progress) -> Iterator[Checked]:
     """Yield a solve for each mesh and degree, with errors from the degree below."""
-    latest: Attempt | None = None
-    changes: list[Errors] = []
-    levels = refinement.levels(
-        first_degree(refinement.scaled.dimension, refinement.settings.tolerance or 0.0)
-    )
-    for step, (domain, degree) in enumerate(levels):
-        if latest is None or latest.fields.space.domain is not domain:
-            latest, changes = _attempt(refinement, domain, degree - 1 or 2), []
-        progress(step + 1, step + 2)
-        other, latest = latest, _attempt(refinement, domain, degree, before=latest)
-        change, density_by_cell, steady_by_cell = changes_between(latest, other)
-        changes.append(change)
+    steps = count(1)
+
+    def attempt(domain: MeshDomain, degree: int, below: Attempt | None) -> Attempt:
+        if below:
+            progress(step := next(steps), step + 1)
+        return _attempt(refinement, domain, degree, below)
+
+    for latest, below in refinement.pairs(attempt):
+        changes, density_by_cell, steady_by_cell = changes_between(latest, below)
         judged = _judged(refinement, latest, changes, density_by_cell)
         exit_times = checked_exit_times(
-            latest.fields.exit_times, other.fields.exit_times, refinement.medium
+            latest.fields.exit_times, below.fields.exit_times, refinement.medium
         )
         yield Checked(latest, *judged, steady_by_cell, exit_times)
 
 
 def _judged(
-    refinement: Refinement, attempt: Attempt, changes: list[Errors], density_by_cell: Array
-) -> tuple[Errors, dict[str, float], bool]:
-    """Return the errors, their excesses, and whether no finer mesh would lower the worst.
+    refinement: Refinement, attempt: Attempt, changes: Errors, density_by_cell: Array
+) -> tuple[Errors, dict[str, float], str | None]:
+    """Return the errors, their excesses, and the cause of the worst if no mesh would lower it.
 
-    They come from the changes with each degree on this mesh. The refinement learns what is missing.
+    They come from the ``changes`` since the degree below. The refinement learns what is missing.
     """
-    tolerance, degree = refinement.settings.tolerance or 0.0, attempt.fields.space.degree
-    mesh = Errors(*(refinement.mesh_error(kind, degree) for kind in zip(*changes, strict=True)))
+    tolerance, degree = refinement.tolerance, attempt.fields.space.degree
+    mesh = Errors(*refinement.mesh_errors(changes, degree))
     factor = refinement.error_per_change(float(mesh.values), degree)
     mesh = mesh._replace(values=factor * mesh.values, arrival_map=factor * mesh.arrival_map)
     errors = with_own_errors(mesh, attempt, refinement.corner_error)
-    if not all(np.isfinite(kind).all() for kind in errors):
-        raise ComputationError("The finite-element solution is not finite. Try a milder medium.")
-    refinement.aim(mesh.excesses(attempt, tolerance), density_by_cell)
+    require_finite(*errors)
+    of_mesh = mesh.excesses(attempt, tolerance)
+    of_density = of_mesh.pop("density")
+    refinement.aim(max(of_mesh.values()), of_density, density_by_cell)
     own = with_own_errors(Errors(*(0 * kind for kind in mesh)), attempt, 0.0)
     excesses, floors = errors.excesses(attempt, tolerance), own.excesses(attempt, tolerance)
-    worst = max(excesses, key=excesses.__getitem__)
-    is_limited = excesses[worst] < 3 * floors[worst] + 100 * ROUNDING / tolerance
-    return errors, excesses, is_limited
+    worst, causes = max(excesses, key=excesses.__getitem__), attempt.own_errors
+    is_at_floor = excesses[worst] < 3 * floors[worst] + 100 * ROUNDING / tolerance
+    return errors, excesses, max(causes, key=causes.__getitem__) if is_at_floor else None
 
 
 def _attempt(
@@ -377,9 +336,7 @@ def _attempt(
         if before:
             known = before.fields.evolution
             solvers.start_from(before.fields.space, known.basis, known.exit_times)
-        evolution = evolve(
-            solvers, max((settings.tolerance or 0) / 10, 1e-11), settings.krylov_size
-        )
+        evolution = evolve(solvers, max(refinement.tolerance / 10, 1e-11), settings.krylov_size)
         if before:
             refinement.inspect(partial(indicators, solvers), domain)
     operators.close()

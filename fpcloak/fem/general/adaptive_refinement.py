@@ -9,6 +9,7 @@ import numpy as np
 from mpi4py import MPI
 
 from fpcloak.arrays import Array, Flags
+from fpcloak.fem.convergence import LimitReached
 from fpcloak.fem.discretisation.space import MeshDomain
 from fpcloak.fem.general.coarseness import unresolved_features
 from fpcloak.fem.general.curved_cells import NONE, GeneralMesh
@@ -68,7 +69,7 @@ class SolidRefinement(GeneralRefinement):
 
 
 @dataclass(frozen=True, eq=False)
-class _Errors:
+class _SummedIndicators:
     """These are the error indicators, summed for each cell before grading, or for each corner."""
 
     in_bulk: Array
@@ -83,8 +84,7 @@ class AdaptiveRefinement(GeneralRefinement):
 
     def __init__(self, medium: MediumWithShells, sizing: Sizing, comm: MPI.Intracomm) -> None:
         super().__init__(medium, sizing, comm)
-        self._tolerance = self.settings.tolerance or 0.0
-        self._errors: _Errors | None = None
+        self._errors: _SummedIndicators | None = None
         self._contraction = 1.0  # of the indicators, from the degree below
 
     def _mesh(self, sizing: Sizing) -> GeneralMesh:
@@ -108,7 +108,7 @@ class AdaptiveRefinement(GeneralRefinement):
             bulk = 2 * math.prod(2 * self.scaled.half_sides) / (0.25 * self.sizing.scale) ** 2
             self._require_room(bulk, self.settings.degree or 2)
         first = on_root(self.comm, lambda: self._mesh(self.sizing))
-        degree = min(max(degree, int(0.6 * -math.log10(self._tolerance) + 2.7)), 7)
+        degree = min(max(degree, int(0.6 * -math.log10(self.tolerance) + 2.7)), 7)
         cells, room = len(first.cells), min(self.most_unknowns, _COMFORTABLE)
         affordable = max(math.isqrt(2 * room // cells), 3 if self._fits(cells, 3) else 2)
         degree = self.settings.degree or min(degree, affordable)
@@ -116,13 +116,12 @@ class AdaptiveRefinement(GeneralRefinement):
         domain = MeshDomain.distribute(first, self.scaled, self.comm)
         while True:
             yield domain, degree
-            mesh, higher, self.limit = on_root(self.comm, partial(self._next, degree))
+            mesh, higher, limit = on_root(self.comm, partial(self._next, degree))
             if mesh is None and not higher:
-                return
+                raise LimitReached(limit)
             degree += higher
             if not self._fits(len(mesh.cells) if mesh else domain.cell_count, degree):
-                self.limit = "fem.max_unknowns"
-                return
+                raise LimitReached("fem.max_unknowns")
             if mesh is not None:
                 domain = MeshDomain.distribute(mesh, self.scaled, self.comm)
 
@@ -168,7 +167,7 @@ class AdaptiveRefinement(GeneralRefinement):
         parent: np.ndarray,
         corner: np.ndarray,
         tip: np.ndarray,
-    ) -> _Errors:
+    ) -> _SummedIndicators:
         """Sum the indicators over each cell before grading, and over each corner's tip."""
         refinement = self._adaptive_mesh
         # Where the solution is smooth, the change from the degree below covers a tip too.
@@ -180,10 +179,10 @@ class AdaptiveRefinement(GeneralRefinement):
         at_tips = at_tips * np.maximum(1, 0.5 / refinement.orders)  # the degree hardly helps these
         layered, count = corner != NONE, len(refinement.mesh)
         in_layers = np.bincount(parent, missed * (layered & (tip == NONE).all(axis=1)), count)
-        return _Errors(np.bincount(parent, missed * ~layered, count), in_layers, at_tips)
+        return _SummedIndicators(np.bincount(parent, missed * ~layered, count), in_layers, at_tips)
 
-    def aim(self, excesses: dict[str, float], density_by_cell: Array) -> None:
-        super().aim(excesses, density_by_cell)
+    def aim(self, excess: float, density_excess: float, density_by_cell: Array) -> None:
+        super().aim(excess, density_excess, density_by_cell)
         if parts := self.comm.gather(density_by_cell):
             changes, count = np.concatenate(parts), len(self._adaptive_mesh.mesh)
             self._density = np.array(
@@ -195,7 +194,7 @@ class AdaptiveRefinement(GeneralRefinement):
 
     def aim_at_points(self, domain: MeshDomain, excesses: Array, largest: float) -> None:
         # Indicators are energies, which at a corner fall as the square of the error at a point.
-        energies = excesses**2 * self._tolerance
+        energies = excesses**2 * self.tolerance
         self.inspect(partial(Indicators, energies, np.zeros_like(energies)), domain)
         super().aim_at_points(domain, excesses, largest)
 
@@ -205,10 +204,10 @@ class AdaptiveRefinement(GeneralRefinement):
         assert errors is not None
         given = [f"fem.{key}" for key in ("mesh", "mesh_size", "degree") if getattr(settings, key)]
         limit = " and ".join(given) or "the corners of the medium"
-        deepened = self.corner_error > self._tolerance / 3
-        deepened = deepened and refinement.deepen(errors.at_tips, self._tolerance / 6)
+        deepened = self.corner_error > self.tolerance / 3
+        deepened = deepened and refinement.deepen(errors.at_tips, self.tolerance / 6)
         # The tips are part of the change from the degree below, and deeper layers mend that part.
-        left = self._excess - deepened * self.corner_error / self._tolerance
+        left = self._excess - deepened * self.corner_error / self.tolerance
         needs = []
         if left >= 0.6:
             needs.append((np.array([errors.in_bulk, errors.in_layers]), self._excess))

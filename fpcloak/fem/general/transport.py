@@ -1,6 +1,6 @@
 """Answer a question of long-time transport with coefficients and their stated error."""
 
-import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -8,8 +8,9 @@ import numpy as np
 from mpi4py import MPI
 
 from fpcloak.arrays import Array
-from fpcloak.errors import ComputationError, InputError
+from fpcloak.errors import InputError
 from fpcloak.fem.algebra.resolvents import resolvents
+from fpcloak.fem.convergence import Trial, refine, require_finite
 from fpcloak.fem.discretisation.operators import Operators
 from fpcloak.fem.discretisation.space import MeshDomain, Space
 from fpcloak.fem.general.adaptive_refinement import general_refinement
@@ -22,7 +23,7 @@ from fpcloak.fem.general.cell_problem import (
 )
 from fpcloak.fem.general.general_medium import MeshedGeneralMedium
 from fpcloak.fem.image.transport import ImageTransport
-from fpcloak.fem.meshes.refinement import STALLED, Refinement, first_degree
+from fpcloak.fem.meshes.refinement import Refinement
 from fpcloak.fem.readout.caveats import missed_tolerance
 from fpcloak.fem.solver import timed_work
 from fpcloak.model.answers.transport import FemTransport
@@ -31,15 +32,17 @@ from fpcloak.model.transport_question import Question
 from fpcloak.runtime.mpi import together
 from fpcloak.runtime.progress import Progress, silent
 
-_ROUNDING, _MOST_STALLS = 1e-11, 4
+_ROUNDING = 1e-11
 
 
 @dataclass(frozen=True, eq=False)
-class _Attempt:
+class _TransportSolve:
+    """This holds one solve, and the relative error that is known of it so far."""
+
     solution: CellSolution
     space: Space
-    rounding: float
-    error: float = math.inf
+    parts: Parts
+    error: float
 
 
 def solve_transport(
@@ -57,60 +60,46 @@ def solve_transport(
         with together(team):
             medium = MeshedGeneralMedium(ScaledCase.of(case), whole_potential=bool(question.across))
             refinement = general_refinement(medium, team)
-        best = _best_attempt(question, refinement)
+        best, limit = refine(_trials(question, refinement))
         warnings = refinement.caveats(best.space.domain)
-        if best.error > (case.fem.tolerance or 0.0):
+        if limit:
             error = f"the estimated relative error is {best.error:.1e}"
-            warnings.append(missed_tolerance(case.fem, error, refinement.limit))
+            warnings.append(missed_tolerance(case.fem, error, limit))
         found = _in_units(question, best, medium.weight_unit)
         return replace(found, warnings=tuple(warnings), seconds=comm.bcast(seconds()))
 
 
-def _best_attempt(question: Question, refinement: Refinement) -> _Attempt:
-    """Refine until the tolerance is met or progress stalls, and return the best solve.
-
-    Each solve is checked against the degree below.
-    """
-    tolerance, latest, best, stalls = refinement.settings.tolerance or 0.0, None, None, 0
-    changes: list[Array] = []
-    for domain, degree in refinement.levels(first_degree(refinement.scaled.dimension, tolerance)):
-        if latest is None or latest.space.domain is not domain:
-            parts, changes = Parts.of(domain), []
-            latest = _attempt(question, refinement, domain, parts, degree - 1 or 2)
-        other, latest = latest, _attempt(question, refinement, domain, parts, degree)
-        changes.append(_relative_change(latest.solution, other.solution))
-        of_mesh = float(refinement.mesh_error(changes, degree))
-        if not math.isfinite(of_mesh):
-            raise ComputationError(
-                "The cell problem's solution is not finite. Try a milder medium."
-            )
-        refinement.aim({"values": of_mesh / tolerance, "density": 0.0}, np.zeros(len(domain.cells)))
-        latest = replace(latest, error=of_mesh + refinement.corner_error + latest.rounding)
-        stalls = stalls + 1 if best and latest.error > 0.8 * best.error else 0
-        best = latest if best is None or latest.error < best.error else best
-        if stalls >= _MOST_STALLS:
-            refinement.limit = STALLED
-        if best.error <= tolerance or stalls >= _MOST_STALLS:
-            break
-    assert best is not None
-    return best
+def _trials(question: Question, refinement: Refinement) -> Iterator[Trial[_TransportSolve]]:
+    """Yield ever finer solves, each with the error that the degree below shows."""
+    for latest, below in refinement.pairs(partial(_solved, question, refinement)):
+        change = _relative_change(latest.solution, below.solution)
+        of_mesh = float(refinement.mesh_errors([change], latest.space.degree)[0])
+        require_finite(of_mesh)
+        error = latest.error + of_mesh + refinement.corner_error
+        yield Trial(replace(latest, error=error), error / refinement.tolerance)
+        refinement.aim(of_mesh / refinement.tolerance, 0.0, np.zeros(len(latest.parts.of_cell)))
 
 
-def _attempt(
-    question: Question, refinement: Refinement, domain: MeshDomain, parts: Parts, degree: int
-) -> _Attempt:
+def _solved(
+    question: Question,
+    refinement: Refinement,
+    domain: MeshDomain,
+    degree: int,
+    below: _TransportSolve | None,
+) -> _TransportSolve:
     """Solve the transport problem at one degree, and show the refinement where its error lies."""
+    parts = below.parts if below else Parts.of(domain)
     operators = Operators(Space(domain, degree), refinement.medium)
     with resolvents(operators) as solvers:
         if question.across:
             solution = solution_across(solvers, parts, question.axis)
         else:
             solution = periodic_solution(solvers, parts)
-        refinement.inspect(partial(indicators_of, operators, solution), domain)
+        if below:
+            refinement.inspect(partial(indicators_of, operators, solution), domain)
     operators.close()
-    return _Attempt(
-        solution, operators.space, solvers.rounding + refinement.medium.rounding + _ROUNDING
-    )
+    rounding = solvers.rounding + refinement.medium.rounding + _ROUNDING
+    return _TransportSolve(solution, operators.space, parts, rounding)
 
 
 def _velocity_scale(solution: CellSolution) -> float:
@@ -124,7 +113,7 @@ def _relative_change(latest: CellSolution, other: CellSolution) -> Array:
     return np.array(max(of_spreading.max(), of_velocity, abs(1 - other.volume / latest.volume)))
 
 
-def _in_units(question: Question, best: _Attempt, weight_unit: float) -> FemTransport:
+def _in_units(question: Question, best: _TransportSolve, weight_unit: float) -> FemTransport:
     """Return a solve's transport coefficients in the case's units."""
     box, solution = question.case.box, best.solution
     found = FemTransport(

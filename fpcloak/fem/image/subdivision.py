@@ -1,6 +1,7 @@
 """Decide into how many cells each voxel is cut, and whether that fits in memory."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +9,7 @@ from mpi4py import MPI
 
 from fpcloak.arrays import Counts
 from fpcloak.errors import InputError
+from fpcloak.fem.convergence import LimitReached, Trial, refine
 from fpcloak.fem.image.index_limit import fits_indices, require_indices
 from fpcloak.fem.image.network_solver import factorises
 from fpcloak.model.defaults import is_given
@@ -50,27 +52,29 @@ class Subdivision:
         If a limit comes first, return the last answer with that limit's name. An ``attempt``
         returns its answer, and its error over what is allowed. Collective.
         """
+        # The two schemes can only draw closer, however slowly, so no stall ends it.
+        return refine(self._trials(attempt), most_stalls=math.inf)
+
+    def _trials[T](self, attempt: Callable[[Counts], tuple[T, float]]) -> Iterator[Trial[T]]:
+        """Yield the attempts on ever finer grids, each as fine as the error before calls for."""
         memory = memory_per_rank(self.comm)
         if size := self.settings.mesh_size:
             wanted = self.medium.spacing * self.medium.box.length_scale / size
             cuts = np.ceil(wanted * (1 - 1e-9)).astype(np.int64)
             self._require_room(cuts, memory, "Raise fem.mesh_size. ")
-            answer, excess = attempt(cuts)
-            return answer, "fem.mesh_size" if excess > 1 else None
+            yield Trial(*attempt(cuts))
+            raise LimitReached("fem.mesh_size")
         self._require_room(np.ones_like(self.medium.counts), memory)
         longest = 2 * self.medium.half_sides.max()
-        cuts, limit = self._affordable(min(*self.medium.spacing, longest / _FEWEST_CELLS), memory)
+        cuts, _ = self._affordable(min(*self.medium.spacing, longest / _FEWEST_CELLS), memory)
         while True:
-            answer, excess = attempt(cuts)
-            if excess <= 1:
-                return answer, None
-            shrinking = np.clip((excess / _AIM) ** (1 / _ORDER), *_SHRINKING)
-            size = (self.medium.spacing / cuts).max() / shrinking
-            finer, limit = self._affordable(size, memory)
+            yield (trial := Trial(*attempt(cuts)))
+            shrinking = np.clip((trial.excess / _AIM) ** (1 / _ORDER), *_SHRINKING)
+            finer, limit = self._affordable((self.medium.spacing / cuts).max() / shrinking, memory)
             if limit and finer.prod() < _LEAST_GROWTH * cuts.prod():
-                return answer, limit
+                raise LimitReached(limit)
+            trial.discard()
             cuts = finer
-            del answer  # to make room for the next
 
     def _affordable(self, size: float, memory: float) -> tuple[Counts, str | None]:
         """Return the cuts into cells of this size, and None.

@@ -13,6 +13,7 @@ from mpi4py import MPI
 from fpcloak.arrays import Array
 from fpcloak.errors import InputError
 from fpcloak.fem.algebra.solver_choice import bytes_needed, is_direct
+from fpcloak.fem.convergence import LimitReached
 from fpcloak.fem.discretisation.meshed_medium import MeshedMedium
 from fpcloak.fem.discretisation.space import MeshDomain
 from fpcloak.fem.meshes.sizing import BULK_SIZE, Sizing
@@ -21,7 +22,6 @@ from fpcloak.model.scaled import ScaledCase
 from fpcloak.runtime.mpi import on_root
 from fpcloak.runtime.resources import require_memory
 
-STALLED = "the medium, which refinement no longer resolves"
 _HIGHEST_DEGREE = {1: MAX_DEGREE, 2: MAX_DEGREE, 3: 5}
 _REFINEMENT, _GAIN_OF_A_DEGREE = 0.6, 3.0
 # Thin fronts can use up any number of unknowns. They get this part of fem.max_unknowns, or this
@@ -31,7 +31,7 @@ _SPARE_PART, _SPARE_FACTOR = {1: 2, 2: 10, 3: 2}, 3
 _NEGLIGIBLE_BYTES = 5e7
 
 
-def first_degree(dimension: int, tolerance: float) -> int:
+def _first_degree(dimension: int, tolerance: float) -> int:
     """Return the degree that usually meets a tolerance on the first mesh."""
     digits = -math.log10(tolerance)
     wanted = (0.5 * digits + 4, 0.75 * digits + 1.6, digits + 1.4)[dimension - 1]
@@ -47,9 +47,9 @@ def first_sizing(scaled: ScaledCase) -> Sizing:
 class Refinement(ABC):
     """A refinement gives ever finer meshes, with the degrees to try on each.
 
-    Iterating is collective. It ends when the case fixes what is left to refine, or at
-    ``fem.max_unknowns``. If even the first level is beyond that limit, it refuses the case if
-    ``strict``, and is else empty.
+    Iterating is collective. It raises ``LimitReached`` when the case fixes what is left to refine,
+    or at ``fem.max_unknowns``. If even the first level is beyond that and it is ``strict``, it
+    refuses the case.
     """
 
     def __init__(
@@ -58,11 +58,24 @@ class Refinement(ABC):
         self.strict = strict
         self.medium, self.sizing, self.comm = medium, sizing, comm
         self.scaled, self.settings = sizing.scaled, sizing.scaled.case.fem
+        self.tolerance = self.settings.tolerance or 0.0
         self.most_unknowns = self.settings.max_unknowns or 0
-        self.limit = "fem.max_unknowns"
         self.corner_error = 0.0  # of the latest solve, which a change of degree does not show
         # The mesh's errors over what is allowed: of the density, and the largest of the others.
         self._density_excess = self._excess = math.inf
+        self._changes: list[Sequence[Array]] = []  # with each degree on the latest mesh
+
+    def pairs[T](self, solve: Callable[[MeshDomain, int, T | None], T]) -> Iterator[tuple[T, T]]:
+        """Yield the solve at each level, and that of the degree below on the same mesh.
+
+        ``solve`` is given the mesh, the degree, and the solve before it on that mesh or None.
+        """
+        mesh = None
+        for domain, degree in self.levels(_first_degree(self.scaled.dimension, self.tolerance)):
+            if domain is not mesh:  # linear elements have no degree below, so they take the next
+                mesh, latest, self._changes = domain, solve(domain, degree - 1 or 2, None), []
+            below, latest = latest, solve(domain, degree, latest)
+            yield latest, below
 
     def levels(self, degree: int) -> Iterator[tuple[MeshDomain, int]]:
         """Yield a distributed mesh and a degree for each solve, from about ``degree`` on."""
@@ -76,7 +89,7 @@ class Refinement(ABC):
             if self.strict:
                 self._require_room(cells, settings.degree or 2)
             elif not self._fits(cells, degree):
-                return
+                raise LimitReached("fem.max_unknowns")
         while True:
             curved, self.sizing = on_root(self.comm, partial(self._mesh, sizing)), sizing
             cells = len(curved.cells)
@@ -87,7 +100,7 @@ class Refinement(ABC):
             domain = MeshDomain.distribute(curved, self.scaled, self.comm)
             for trial in range(degree, highest + 1):
                 if started and not self._fits(cells, trial):
-                    return
+                    raise LimitReached("fem.max_unknowns")
                 started = True
                 yield domain, trial
                 if focuses := self._focuses(sizing):
@@ -96,11 +109,10 @@ class Refinement(ABC):
                 sizing, degree = replace(sizing, focus=sizing.focus * _REFINEMENT), trial
                 continue
             if settings.mesh is not None or settings.mesh_size is not None:
-                self.limit = "fem.mesh" if settings.mesh else "fem.mesh_size"
-                return
+                raise LimitReached("fem.mesh" if settings.mesh else "fem.mesh_size")
             degree = settings.degree or highest - 1
             if not self._fits(cells / _REFINEMENT**dimension, degree):
-                return
+                raise LimitReached("fem.max_unknowns")
             sizing = replace(sizing, scale=sizing.scale * _REFINEMENT)
 
     def _focuses(self, sizing: Sizing) -> bool:
@@ -128,8 +140,13 @@ class Refinement(ABC):
     def inspect(self, indicators: Callable[[], Any], domain: MeshDomain) -> None:  # noqa: B027
         """Learn where the error of the latest solve lies, if the mesh adapts. Collective."""
 
-    def mesh_error(self, changes: Sequence[Array], degree: int) -> Array:
-        """Estimate the mesh's error from the ``changes`` with each degree so far.
+    def mesh_errors(self, changes: Sequence[Array], degree: int) -> list[Array]:
+        """Estimate the mesh's error in some results, from their changes within the latest pair."""
+        self._changes.append(changes)
+        return [self._mesh_error(history, degree) for history in zip(*self._changes, strict=True)]
+
+    def _mesh_error(self, changes: Sequence[Array], degree: int) -> Array:
+        """Estimate the mesh's error in one result, from its ``changes`` with each degree so far.
 
         The change from the degree below bounds the error as long as each degree halves it.
         """
@@ -142,17 +159,16 @@ class Refinement(ABC):
         """Return the error of Π and the fractions, over their change from the degree below."""
         return 1.0
 
-    def aim(self, excesses: dict[str, float], density_by_cell: Array) -> None:
-        """Learn each error of the mesh over what is allowed, and where P changed. Collective."""
-        self._density_excess = excesses["density"]
-        self._excess = max(excess for kind, excess in excesses.items() if kind != "density")
+    def aim(self, excess: float, density_excess: float, density_by_cell: Array) -> None:
+        """Learn the mesh's errors over what is allowed, and where P changed. Collective."""
+        self._excess, self._density_excess = excess, density_excess
 
     def aim_at_points(self, domain: MeshDomain, excesses: Array, largest: float) -> None:
         """Learn each cell's worst error at a point over what is allowed, and the largest of all.
 
         It takes the place of ``inspect`` and ``aim``. Collective.
         """
-        self.aim({"values": 0.0, "density": largest}, excesses)
+        self.aim(0.0, largest, excesses)
 
     def spare_unknowns(self, needed: int) -> int:
         """Return how many unknowns the density or the first arrivals may use.

@@ -6,6 +6,7 @@ Bromwich integral, where nothing cancels.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -15,6 +16,7 @@ from petsc4py import PETSc
 
 from fpcloak.arrays import Array
 from fpcloak.fem.algebra.linear_solvers import Solver, solver_of
+from fpcloak.fem.convergence import LimitReached, Trial, refine
 from fpcloak.fem.discretisation.meshed_medium import MeshedMedium
 from fpcloak.fem.discretisation.operators import Operators
 from fpcloak.fem.discretisation.space import Space
@@ -125,31 +127,43 @@ class _Inversion:
         if case.fem.mesh_size is None and at_least <= 0:
             sizing = replace(sizing, scale=min(1.0, 7 / (root * BULK_SIZE)))
         refinement = RadialRefinement(self.medium, sizing, self.comm, strict=False)
-        operators, error = None, math.inf
-        for domain, degree in refinement.levels(7 if self.scaled.dimension == 2 else 4):
-            if operators is not None:
-                operators.close()
-            operators = Operators(Space(domain, degree), self.medium)
-            root, value = self._saddle(operators, wall, time, root)
-            # Chernoff: the fraction is at most e^(st) times the transform of the flux.
-            if abs(value) * math.exp(root**2 * time) < SMALLEST:
-                self._empty_until[wall] = time
-                operators.close()
-                return nothing, 0.0
-            coarser = Operators(Space(domain, degree - 1 or 2), self.medium)
-            error = abs(self._real_transform(coarser, wall, root**2)[0] / value - 1)
-            coarser.close()
-            if error < self.target:
-                break
-        self.limit = refinement.limit
-        if operators is None:
+        try:
+            (operators, root, error), limit = refine(
+                self._trials(refinement, wall, time, root), most_stalls=math.inf
+            )
+        except LimitReached as reached:  # even the first mesh is too much
+            self.limit = str(reached)
             return nothing, math.inf
+        self.limit = limit or "fem.max_unknowns"
+        if time <= self._empty_until.get(wall, 0):
+            operators.close()
+            return nothing, 0.0
         found, quadrature_error = self._invert(operators, wall, time, root)
         operators.close()
         error += quadrature_error
         if abs(found[wall]) * (1 + error) <= SMALLEST:
             return nothing, 0.0
         return found, error if found[wall] > 0 else math.inf
+
+    def _trials(
+        self, refinement: RadialRefinement, wall: int, time: float, root: float
+    ) -> Iterator[Trial[tuple[Operators, float, float]]]:
+        """Yield each level's operators, its saddle point's √s, and the relative error there."""
+        trial = None
+        for domain, degree in refinement.levels(7 if self.scaled.dimension == 2 else 4):
+            if trial:
+                trial.answer[0].close()
+                trial.discard()
+            operators, error = Operators(Space(domain, degree), self.medium), 0.0
+            root, value = self._saddle(operators, wall, time, root)
+            # Chernoff: the fraction is at most e^(st) times the transform of the flux.
+            if abs(value) * math.exp(root**2 * time) < SMALLEST:
+                self._empty_until[wall] = time
+            else:
+                coarser = Operators(Space(domain, degree - 1 or 2), self.medium)
+                error = abs(self._real_transform(coarser, wall, root**2)[0] / value - 1)
+                coarser.close()
+            yield (trial := Trial((operators, root, error), error / self.target))
 
     def _distances(self, wall: int) -> tuple[float, float]:
         """Return the distance from the source to a wall, and its part not level with the cloak.

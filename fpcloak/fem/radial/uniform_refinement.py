@@ -26,9 +26,9 @@ class RadialRefinement(Refinement):
             return generate(self.medium.cloak, sizing)
         return read_mesh(Path(self.settings.mesh), self.scaled)
 
-    def mesh_error(self, changes: Sequence[Array], degree: int) -> Array:
+    def _mesh_error(self, changes: Sequence[Array], degree: int) -> Array:
         if degree == 1 or self.settings.mesh is None:
-            return super().mesh_error(changes, degree)
+            return super()._mesh_error(changes, degree)
         # A mesh that is not graded at the ring converges only as a power of the degree.
         before = changes[-2] if len(changes) > 1 else 0 * changes[-1]
         ratio = np.where(before > 0, changes[-1] / np.where(before > 0, before, 1), 0.75)
