@@ -15,11 +15,12 @@ from fpcloak.model.cloaks.radial import NoCloak, Obstacle
 from fpcloak.model.fem_settings import FemSettings
 from fpcloak.model.general.parts import region_name
 from fpcloak.model.geometry.mesh_groups import EXTERIOR
-from fpcloak.model.geometry.regions import CONTENTS, Disc, Polygon, Region
+from fpcloak.model.geometry.regions import Disc, Polygon, Region
 from fpcloak.model.geometry.shapes import Faceted
 from fpcloak.model.maps.labels import Label
 from fpcloak.model.maps.map import Map
 from fpcloak.model.medium import Medium
+from fpcloak.model.terms import CONTENTS
 from fpcloak.runtime.mpi import together
 from fpcloak.runtime.progress import Progress, silent
 

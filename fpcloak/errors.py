@@ -38,6 +38,10 @@ class InputError(FpcloakError, ValueError):
     exit_status = 2
 
 
+class NotOnAGridError(InputError):
+    """A medium cannot be put on its image's grid, and needs a mesh."""
+
+
 class NotPeriodicError(InputError):
     """The medium does not join up across the periodic walls of one ``axis``."""
 

@@ -229,7 +229,11 @@ def test_ranks_change_nothing(tmp_path):
         (SQUARES, None, "'bottom' does. Set box.bottom"),
         (SQUARES, "z", "across = 'z' is unknown"),
         (fp.Case(box=fp.Box(dimension=1)), None, "No wall of this box is periodic"),
-        (fp.Case(box=RING, medium=fp.Medium(decay=1)), None, "'decay' does"),
+        (
+            fp.Case(box=RING, medium=fp.Medium(decay=1)),
+            None,
+            "transport cannot follow medium.decay",
+        ),
         (fp.Case(box=TORUS), None, "radial cloak"),
         (fp.Case(medium=fp.Medium(drift=[0, 1])), "y", "medium.drift has no conductance"),
         (

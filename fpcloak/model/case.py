@@ -14,7 +14,7 @@ from fpcloak.arrays import Array
 from fpcloak.errors import InputError, NotPeriodicError
 from fpcloak.inputs import checks
 from fpcloak.inputs.casefile import read_tables
-from fpcloak.model import defaults
+from fpcloak.model import defaults, routes
 from fpcloak.model.box import WALLS, Box
 from fpcloak.model.case_tables import arguments_from, formulas_of, tables_of, updated_arguments
 from fpcloak.model.cloaks.planar import PlanarCloak
@@ -22,26 +22,28 @@ from fpcloak.model.cloaks.radial import PAPER_RADII, Cloak, NoCloak, NonlinearCl
 from fpcloak.model.cloaks.recorded import RecordedCloak
 from fpcloak.model.cloaks.shells import RadialMedium
 from fpcloak.model.fem_settings import FemSettings
-from fpcloak.model.fields.coefficients import fields_of, holder_with_parameters, is_recorded
+from fpcloak.model.fields.coefficients import holder_with_parameters, is_recorded
 from fpcloak.model.forms import Form, alpha_of, checked_form, has_variable_friction
 from fpcloak.model.general.building import (
-    DECAY,
+    FIXED_STEPS,
+    Contents,
     check_drift_at_ring,
     check_fixed_steps,
     check_regions,
     general_medium,
-    label_fields,
+    given_fields,
+    given_terms,
     sink_names,
 )
 from fpcloak.model.general.parts import region_key, region_name
 from fpcloak.model.geometry.mesh_groups import MeshGroup, with_outlines
 from fpcloak.model.geometry.regions import Region
 from fpcloak.model.keys import with_changes
-from fpcloak.model.maps.map import Map
 from fpcloak.model.medium import Medium
 from fpcloak.model.parameters import Formulas, checked_parameters, parameter_values, parameters_used
 from fpcloak.model.particle_settings import ParticleSettings
 from fpcloak.model.source import Source
+from fpcloak.model.terms import DECAY, LOSSES
 
 if TYPE_CHECKING:
     from fpcloak.model.general.zoned_medium import GeneralMedium
@@ -339,7 +341,7 @@ class Case:
         if defaults.is_given(self.times):
             checks.settle(self, times=times)
         low, high = TIME_RANGE
-        if self.has("potential") or self.has("drift") or self.has("decay") or self.has("membrane"):
+        if self.terms.keys() - {"diffusivity"}:
             high = LATEST_WITH_A_FORCE
         earliest, latest = low * self.box.time_scale, high * self.box.time_scale
         if times[0] < earliest or times[-1] > latest:
@@ -500,32 +502,38 @@ class Case:
     @property
     def used_parameters(self) -> set[str]:
         """Return the parameters that some field or number uses, directly or through others."""
-        fields = [fields_of(holder) for holder in (self.medium, *self.regions)]
+        fields = given_fields(self.medium, self.regions, self.source)
         numbers = list(self._formulas.written.values())
-        return parameters_used(self.parameters, [fields, self.source.density, numbers])
+        return parameters_used(self.parameters, [fields, numbers])
 
     @property
     def source_wall(self) -> str | None:
         return self.source.wall_in(self.box)
 
+    @cached_property
+    def terms(self) -> dict[str, str]:
+        """The first key that gives each of the case's terms, such as ``"region.1.membrane"``."""
+        return given_terms(self.medium, self.regions)
+
     def has(self, key: str) -> bool:
         """Return whether the medium, a region or a label gives this field or ``"membrane"``."""
-        holders = (self.medium, *self.regions)
-        own = any(getattr(holder, key, None) is not None for holder in holders)
-        return own or key in label_fields(self.medium, self.regions)
+        return key in self.terms
+
+    @property
+    def decays(self) -> bool:
+        """Whether the case gives a rate of loss, so that the last of its sinks is ``"decay"``."""
+        return any(map(self.has, LOSSES))
 
     @cached_property
     def sinks(self) -> tuple[str, ...]:
         """The names of all that absorbs: walls, then holes, then decay."""
         holes = sink_names(self.medium, self.regions)
-        return (*self.box.sinks, *holes, *[DECAY] * self.has("decay"))
+        return (*self.box.sinks, *holes, *([DECAY] if self.decays else []))
 
     @property
     def is_radial(self) -> bool:
         """Whether the case is at most one radial cloak in a plain box, which is solved faster."""
-        plain_box = self.box.sinks == self.box.absorbing_walls and self.source.kind != "density"
-        plain_medium = self.medium.plain and not self.regions and self.box.dimension > 1
-        return plain_box and plain_medium and not isinstance(self.cloak, PlanarCloak)
+        return routes.is_radial(self.box, self.regions, self.cloak, self.source, self.terms)
 
     @property
     def has_small_fractions(self) -> bool:
@@ -545,59 +553,34 @@ class Case:
         """Whether the case only records a result: its functions are gone, or it is refused now."""
         if self._stored_fault:
             return True
-        given = [*vars(self.medium).values(), self.source.density]
-        given += [value for region in self.regions for value in fields_of(region).values()]
+        given = given_fields(self.medium, self.regions, self.source)
         return isinstance(self.cloak, RecordedCloak) or any(map(is_recorded, given))
+
+    @property
+    def _contents(self) -> Contents:
+        values = self.parameter_values
+        medium = holder_with_parameters("medium", self.medium, values)
+        source = holder_with_parameters("source", self.usable_source, values)
+        regions = tuple(
+            holder_with_parameters(region_key(index, region), region, values)
+            for index, region in enumerate(self.regions)
+        )
+        return Contents(self.box, self.form, medium, regions, self.cloak, source)
 
     @cached_property
     def general(self) -> "GeneralMedium":
         """The medium as zones and the edges between them."""
-        values = self.parameter_values
-        medium = holder_with_parameters("medium", self.medium, values)
-        source = holder_with_parameters("source", self.usable_source, values)
-        regions = [
-            holder_with_parameters(region_key(index, region), region, values)
-            for index, region in enumerate(self.regions)
-        ]
         box = self.box
         if self._unjoined:
             box = box.with_walls(dict.fromkeys(WALLS[2 * self._unjoined.axis :][:2], "reflecting"))
-        return general_medium(box, self.form, medium, regions, self.cloak, source)
+        return general_medium(self._contents._replace(box=box))
 
     @cached_property
     def voxels(self) -> "VoxelMedium | None":
         """The medium on its image's own grid, if it is solved there and not on a mesh."""
-        medium, fem, values = self.medium, self.fem, self.parameter_values
-        fields = (medium.diffusivity, medium.potential, medium.decay)
-        is_image = any(isinstance(each, Map) and each.interpolation == "pixels" for each in fields)
-        if not is_image or self.box.dimension == 1 or self.is_record:
-            if fem.image_grid and not self.is_record:
-                raise InputError(
-                    "fem.image_grid = true needs an image in 2D or 3D as medium.diffusivity, "
-                    'potential or decay, with labels or interpolation = "pixels". Give one, or '
-                    "remove the key."
-                )
+        if self.is_record or not routes.has_image(self.box, self.medium, self.fem):
             return None
-        from fpcloak.model.voxels.route import voxel_medium  # it loads much of SciPy
-
-        mesh_only = {
-            "a [[region]]": self.regions,
-            "a cloak": self.cloak.kind != "none",
-            "dynamics.mass": self.mass > 0,
-            'particles.scheme = "paper"': self.particles.scheme == "paper",
-            "fem.mesh": fem.mesh,
-            "fem.degree above 1": (fem.degree or 1) > 1,
-            "fem.image_grid = false": fem.image_grid is False,
-        }
-        return voxel_medium(
-            self.box,
-            self.form,
-            holder_with_parameters("medium", self.medium, values),
-            holder_with_parameters("source", self.usable_source, values),
-            asked=bool(fem.image_grid),
-            tolerance=fem.tolerance if defaults.is_given(fem.tolerance) else None,
-            needs_a_mesh=[key for key, is_there in mesh_only.items() if is_there],
-        )
+        return routes.voxels_of(self._contents, self.fem, self.mass, self.particles.scheme)
 
     @property
     def zoned(self) -> "GeneralMedium | VoxelMedium":
@@ -679,11 +662,7 @@ class Case:
                 f"Steps of {self.fixed_step:g} to t = {self.times[-1]:g} are more than "
                 f"{MAX_STEPS:.0e}. Raise particles.dt or dynamics.mass, or shorten output.times."
             )
-        for key in filter(self.has, ("decay", "membrane")):
-            raise InputError(
-                f"Steps of a fixed dt cannot follow a {key}. Use overdamped particles with "
-                'particles.scheme = "adaptive", or the finite elements alone (solve).'
-            )
+        FIXED_STEPS.require(self.terms)
         if self.is_radial or self.is_record:
             return
         variable_friction = has_variable_friction(self.mass, self.form)

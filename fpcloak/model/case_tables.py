@@ -17,7 +17,7 @@ from fpcloak.model.cloaks.radial import (
 )
 from fpcloak.model.cloaks.recorded import RecordedCloak
 from fpcloak.model.defaults import FEM_DEFAULTS, Default, DefaultFloat, is_given, unmarked
-from fpcloak.model.fields.coefficients import FIELDS, stored
+from fpcloak.model.fields.coefficients import stored
 from fpcloak.model.general.parts import needed_bounds, region_key
 from fpcloak.model.geometry.regions import MAX_REGIONS, Region
 from fpcloak.model.keys import (
@@ -33,6 +33,7 @@ from fpcloak.model.keys import (
     with_changes,
 )
 from fpcloak.model.parameters import Formulas, evaluated
+from fpcloak.model.terms import TERMS
 
 type Arguments = Mapping[str, Any]
 
@@ -148,7 +149,7 @@ def tables_of(case: Arguments) -> Tables:
             (region_key(index, region), tables["region"][index], needed_bounds(region, box))
         )
     for name, table, bounds in holders:
-        for key in table.keys() & {*FIELDS, "density"}:
+        for key in table.keys() & {*TERMS, "density"}:
             table[key] = stored(f"{name}.{key}", table[key], box, bounds)
     return case["_formulas"].restored(tables)
 

@@ -184,7 +184,7 @@ def _with_entry(table: Any, key: str, value: Any) -> dict[str, Any]:
 def _with_label(labels: Any, keys: str, value: Any) -> dict[str, Any]:
     """Return labels with a change at ``keys``: a pixel, perhaps followed by a key of its label."""
     pixel, _, own_key = keys.rpartition(".")
-    if not (pixel and own_key.isalpha()):
+    if not (pixel and own_key.isidentifier()):
         return _with_entry(labels, keys, value)
     label = labels.get(pixel, {}) if isinstance(labels, Mapping) else {}
     label = dict(label) if isinstance(label, Mapping) else {"value": label}

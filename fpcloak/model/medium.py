@@ -6,12 +6,13 @@ from typing import Any
 from fpcloak.inputs import checks
 from fpcloak.model.cloaks.shells import Shell
 from fpcloak.model.fields.coefficients import checked_fields
+from fpcloak.model.terms import Fields
 
 __all__ = ["Medium", "Shell"]  # the manual imports Shell from here
 
 
 @dataclass(frozen=True)
-class Medium:
+class Medium(Fields):
     """The fields that fill the box.
 
     Each value is a number, a formula such as ``"1 + x^2"``, a function of the coordinates, or a
@@ -20,15 +21,7 @@ class Medium:
 
     Parameters
     ----------
-    diffusivity
-        The diffusivity [length²/time]: one value, or a tensor as [xx, xy, yy], or in 3D as [xx, xy,
-        xz, yy, yz, zz]. Left out, it is the box's.
-    drift
-        The velocity [length/time], with one value for each axis. In 1D it needs no list.
-    potential
-        The potential U [kT], which adds the velocity −D∇U.
-    decay
-        The rate [1/time] at which particles vanish. What it takes is the sink ``"decay"``.
+    {fields}
 
     Examples
     --------
@@ -38,6 +31,7 @@ class Medium:
     ('bottom', 'decay')
     """
 
+    # These may also be given by position.
     diffusivity: Any = None
     drift: Any = None
     potential: Any = None

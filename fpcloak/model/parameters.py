@@ -14,11 +14,11 @@ from fpcloak.errors import InputError
 from fpcloak.inputs import checks
 from fpcloak.inputs.formula import RESERVED, Formula, parameters_in, with_values
 from fpcloak.model.box import WALL_KINDS, WALLS
-from fpcloak.model.fields.coefficients import FIELDS
 from fpcloak.model.forms import NAMES
 from fpcloak.model.maps.labels import checked_pixel
 from fpcloak.model.maps.map import NOTES, Map
 from fpcloak.model.maps.sources import READING_KEYS
+from fpcloak.model.terms import TERMS
 
 # From the top of the tables to one key.
 type Path = tuple[str | int, ...]
@@ -32,7 +32,7 @@ _TEXTS = {
     *("scheme", "petsc_options", "python", "values", "points", "interpolation", "origin"),
     *("fingerprint", "digest", NOTES, *READING_KEYS),
 }
-_FIELDS = {*FIELDS, "density", "value"}
+_FIELDS = {*TERMS, "density", "value"}
 
 
 def checked_parameters(given: Any) -> dict[str, float | str]:

@@ -12,10 +12,19 @@ from fpcloak.inputs.formula import AXES
 from fpcloak.model.box import WALLS, UnstatedWall
 from fpcloak.model.case import PAPER_TIMES, Case
 from fpcloak.model.forms import alpha_of
-from fpcloak.model.general.building import DECAY
 from fpcloak.model.general.jump_law import carries_current
 from fpcloak.model.general.zones import Hole
 from fpcloak.model.source import Source
+from fpcloak.model.terms import Support
+
+_REPEATED = Support(
+    {"diffusivity", "drift", "potential", "membrane"}, "transport cannot follow {key}. Remove it."
+)
+_BETWEEN_RESERVOIRS = Support(
+    {"diffusivity", "potential", "membrane"},
+    "A sample with {key} has no conductance. Remove it, give it as a potential, or leave out "
+    "across to get the velocity of a periodic medium.",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +65,8 @@ class Question:
             checks.settle(self, case=replace(case, box=box))
         self.closed.check_walls()
         self._check_sinks()
+        for material in self.closed.zoned.materials.values():
+            _REPEATED.require(material.terms)
         if self.across and not self.closed.voxels:
             self._check_equilibrium()
 
@@ -71,10 +82,8 @@ class Question:
         return [sink for sink in self.case.sinks if sink not in self.faces]
 
     def _is_reached(self, name: str) -> bool:
-        """Return whether any of the medium borders on the wall or hole of this name, or decays."""
+        """Return whether any of the medium borders on the wall or hole of this name."""
         medium = self.closed.zoned
-        if name == DECAY and self.case.has("decay"):
-            return any(material.decays for material in medium.materials.values())
         is_named = np.array([isinstance(zone, Hole) and zone.name == name for zone in medium.zones])
         is_filled = np.isnan(medium.reactivities)
         if voxels := self.closed.voxels:
@@ -98,11 +107,8 @@ class Question:
     def _check_equilibrium(self) -> None:
         """Refuse a sample in which a flux would run between equal reservoirs."""
         medium = self.closed.general
-        for material in (material for material in medium.materials.values() if material.flows):
-            raise InputError(
-                f"A sample with {material.key_of('drift')} has no conductance. Remove it, give it "
-                "as a potential, or leave out across to get the velocity of a periodic medium."
-            )
+        for material in medium.materials.values():
+            _BETWEEN_RESERVOIRS.require(material.terms)
         pairs = ([medium.materials.get(zone) for zone in pair] for pair in medium.sides.tolist())
         has_jump = any(a and b and a is not b and carries_current(a, b) for a, b in pairs)
         if has_jump or not all(material.balanced for material in medium.materials.values()):
@@ -184,7 +190,7 @@ class Question:
         box, form = self.case.box, self.case.form
         background = self.closed.zoned.zoning.parts[0].content
         assert isinstance(background, tuple)
-        tensor, potential = background[0].diffusivity, background[0].potential
+        tensor, potential = background[0].diffusivity, background[0].fields.get("potential")
         log_weight = -(potential.constant or 0.0) if potential else 0.0
         if tensor and tensor.uniform and form != "fick":
             alpha, matrix = alpha_of(form), tensor(box.middle[None])[0] / box.diffusivity

@@ -80,7 +80,7 @@ class MeshedGeneralMedium(MediumWithShells):
         return np.exp(log_weight - self._level)
 
     def _velocity(self, material: Material, places: Array) -> Array:
-        velocity = material.transport(places)
+        velocity = material.residual_velocity(places)
         if self._landscape.leaves_a_drift:
             velocity += self._landscape.left_drift(material, places)
         return velocity

@@ -30,6 +30,7 @@ from fpcloak.model.fields.scalars import (
 from fpcloak.model.fields.tensors import ComponentTensor, Tensor
 from fpcloak.model.maps.frame import frame_of
 from fpcloak.model.maps.map import Map
+from fpcloak.model.terms import TERMS, Fields
 
 type Scalar = float | str | Callable[..., Any] | Map | RecordedFunction
 type Quantity = Scalar | tuple[Scalar, ...]
@@ -109,29 +110,21 @@ def checked_tensor(key: str, value: Any) -> Quantity:
     return checks.positive(key, scalar) if isinstance(scalar, float) else scalar
 
 
-def checked_rate(key: str, value: Any) -> Scalar:
-    scalar = checked_scalar(key, value)
-    return checks.number(key, scalar, low=0) if isinstance(scalar, float) else scalar
-
-
-# The fields that the medium, a region and the label of an image may each have.
-FIELDS = {
-    "diffusivity": checked_tensor,
-    "drift": checked_vector,
-    "potential": checked_scalar,
-    "decay": checked_rate,
-}
-
-
 def checked_fields(owner: str, table: Mapping[str, Any]) -> dict[str, Quantity]:
-    """Return those of the ``FIELDS`` that a table gives, each of them checked."""
-    given = (name for name in FIELDS if table.get(name) is not None)
-    return {name: FIELDS[name](f"{owner}.{name}", table[name]) for name in given}
+    """Return those of the ``TERMS`` that a table gives, each of them checked."""
+    checked = {}
+    for name, term in TERMS.items():
+        if table.get(name) is not None:
+            key, check = f"{owner}.{name}", (checked_scalar, checked_vector, checked_tensor)
+            checked[name] = check[term.rank](key, table[name])
+            if isinstance(checked[name], float) and term.limits[0] == 0:
+                checks.number(key, checked[name], low=0)
+    return checked
 
 
-def fields_of(holder: Any) -> dict[str, Any]:
+def fields_of(holder: Fields) -> dict[str, Any]:
     """Return the fields that a medium or a region has, by name."""
-    return {name: value for name in FIELDS if (value := getattr(holder, name)) is not None}
+    return {name: value for name in TERMS if (value := getattr(holder, name)) is not None}
 
 
 def with_parameters(key: str, value: Any, parameters: Mapping[str, float]) -> Any:
@@ -147,7 +140,7 @@ def holder_with_parameters[T](owner: str, holder: T, parameters: Mapping[str, fl
     """Return a medium, a region or a source with numbers for the parameters in its formulas."""
     if not parameters:
         return holder
-    given = {name: getattr(holder, name, None) for name in (*FIELDS, "density")}
+    given = {name: getattr(holder, name, None) for name in (*TERMS, "density")}
     filled = {
         name: with_parameters(f"{owner}.{name}", value, parameters)
         for name, value in given.items()

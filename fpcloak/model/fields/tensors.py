@@ -1,7 +1,8 @@
 """Fields of symmetric tensors."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -59,6 +60,23 @@ class ComponentTensor(Tensor):
         for row, column, entry in zip(*np.triu_indices(dimension), entries, strict=True):
             matrix[:, row, column] = matrix[:, column, row] = entry
         return matrix
+
+
+def components(quantity: Any) -> tuple[Field, ...]:
+    """Return the scalar fields of a scalar, a vector or a tensor. A cloak's tensor has none."""
+    if isinstance(quantity, Field):
+        return (quantity,)
+    return quantity if isinstance(quantity, tuple) else getattr(quantity, "components", ())
+
+
+def mapped(change: Callable[[Field], Field], quantity: Any) -> Any:
+    """Return a scalar, a vector or a tensor with each of its ``components`` changed."""
+    changed = tuple(map(change, components(quantity)))
+    if changed == components(quantity):
+        return quantity
+    if isinstance(quantity, Tensor):
+        return ComponentTensor(changed)
+    return changed if isinstance(quantity, tuple) else changed[0]
 
 
 def determinants(matrices: Array) -> Array:

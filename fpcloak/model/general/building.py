@@ -1,9 +1,10 @@
 """From the parts of a case to a general medium that has passed its checks."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any
+from itertools import chain
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -17,16 +18,34 @@ from fpcloak.model.forms import Form, alpha_of
 from fpcloak.model.general.given_maps import check_gaps, given_maps
 from fpcloak.model.general.parts import region_key, region_name
 from fpcloak.model.geometry.regions import MAX_REGIONS, MAX_VERTICES, Region
+from fpcloak.model.maps.labels import short_name
 from fpcloak.model.maps.map import Map
 from fpcloak.model.medium import Medium
 from fpcloak.model.source import Source
+from fpcloak.model.terms import CONTENTS, Support
+from fpcloak.model.terms import DECAY as DECAY
 
 if TYPE_CHECKING:
     from fpcloak.model.general.zoned_medium import GeneralMedium
 
-DECAY = "decay"  # the name of that sink
+FIXED_STEPS = Support(
+    {"diffusivity", "drift", "potential"},
+    "Steps of a fixed dt cannot follow {key}. Use overdamped particles with "
+    'particles.scheme = "adaptive", or the finite elements alone (solve).',
+)
 # A ring is nearly singular where D_φ/D_r exceeds this.
 _SHARP_RING = 5e4
+
+
+class Contents(NamedTuple):
+    """The contents of a case are what decides its medium, with numbers for its parameters."""
+
+    box: Box
+    form: Form
+    medium: Medium
+    regions: tuple[Region, ...]
+    cloak: Cloak
+    source: Source
 
 
 def check_regions(regions: Any, source: Source) -> tuple[Region, ...]:
@@ -49,26 +68,35 @@ def check_regions(regions: Any, source: Source) -> tuple[Region, ...]:
         if not region.contents and region.boundary is None and names[index] != start:
             raise InputError(
                 f"{region_key(index, region)} needs a diffusivity, or a boundary to be a hole. "
-                "It may also have a potential, a drift, a decay or a membrane of its own."
+                f"It may also have a {', '.join(CONTENTS[1:-1])} or membrane of its own."
             )
     return tuple(regions)
 
 
-def _labelled_maps(medium: Medium, regions: Sequence[Region]) -> Iterator[Map]:
-    diffusivities = [medium.diffusivity, *(region.diffusivity for region in regions)]
-    return (given for given in diffusivities if isinstance(given, Map))
+def given_fields(medium: Medium, regions: Sequence[Region], source: Source) -> list[Any]:
+    """Return every field that the medium, a region or the source gives."""
+    return [*chain(*(fields_of(each).values() for each in (medium, *regions))), source.density]
 
 
-def label_fields(medium: Medium, regions: Sequence[Region]) -> set[str]:
-    """Return the keys of a region, such as ``decay``, that any label of a map gives."""
-    labels = [label for each in _labelled_maps(medium, regions) for label in each.labels.values()]
-    membranes = {"membrane" for label in labels if label.membrane is not None}
-    return membranes.union(*(label.fields for label in labels))
+def given_terms(medium: Medium, regions: Sequence[Region]) -> dict[str, str]:
+    """Return, for each term that the medium, a region or a label gives, the first key that does."""
+    holders = {"medium": vars(medium)}
+    holders |= {region_key(index, region): vars(region) for index, region in enumerate(regions)}
+    for owner, own in list(holders.items()):
+        labels = own["diffusivity"].labels if isinstance(own["diffusivity"], Map) else {}
+        for pixel, label in labels.items():
+            key = f"{owner}.diffusivity.labels.{short_name(pixel)}"
+            holders[key] = {**label.fields, "membrane": label.membrane}
+    keys = {
+        name: [f"{owner}.{name}" for owner, own in holders.items() if own.get(name) is not None]
+        for name in CONTENTS
+    }
+    return {name: found[0] for name, found in keys.items() if found}
 
 
 def sink_names(medium: Medium, regions: Sequence[Region]) -> tuple[str, ...]:
     """Return the names of the holes that absorb or react: labels of maps, and then regions."""
-    maps = _labelled_maps(medium, regions)
+    maps = (each.diffusivity for each in (medium, *regions) if isinstance(each.diffusivity, Map))
     holes: list[tuple[str, Any]] = [hole for given in maps for hole in given.holes.values()]
     holes += [(region_name(n, region), region.boundary) for n, region in enumerate(regions)]
     return tuple(dict.fromkeys(name for name, kind in holes if kind not in (None, "reflecting")))
@@ -115,28 +143,22 @@ def check_fixed_steps(medium: "GeneralMedium", variable_friction: bool) -> None:
         )
 
 
-def general_medium(
-    box: Box, form: Form, medium: Medium, regions: Sequence[Region], cloak: Cloak, source: Source
-) -> "GeneralMedium":
-    given = [*vars(medium).values(), source.density]
-    given += [value for region in regions for value in fields_of(region).values()]
+def general_medium(contents: Contents) -> "GeneralMedium":
+    given, cloak = given_fields(contents.medium, contents.regions, contents.source), contents.cloak
     scalars = [one for each in given for one in (each if isinstance(each, tuple) else [each])]
     # A case is rebuilt several times in a run, but a function may have changed meanwhile.
     changeable = any(map(callable, scalars)) or not type(cloak).__module__.startswith("fpcloak.")
-    build = _built.__wrapped__ if changeable or cloak.kind == "python" else _built
-    return build(box, form, medium, tuple(regions), cloak, source)
+    return (_built.__wrapped__ if changeable or cloak.kind == "python" else _built)(contents)
 
 
 @lru_cache(maxsize=4)
-def _built(
-    box: Box, form: Form, medium: Medium, regions: Sequence[Region], cloak: Cloak, source: Source
-) -> "GeneralMedium":
+def _built(contents: Contents) -> "GeneralMedium":
     # They load much of SciPy, which a radial case never needs.
     from fpcloak.model.general.validity import survey
     from fpcloak.model.general.zoned_medium import GeneralMedium
 
-    general = GeneralMedium(box, form, medium, regions, cloak, source)
-    for given in given_maps(box, medium, regions, source):
+    general = GeneralMedium(*contents)
+    for given in given_maps(contents.box, contents.medium, contents.regions, contents.source):
         check_gaps(general, given)
     survey(general)
     return general

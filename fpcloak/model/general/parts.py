@@ -13,12 +13,13 @@ from fpcloak.model.cloaks.planar import PlanarCloak
 from fpcloak.model.cloaks.radial import Cloak
 from fpcloak.model.fields.coefficients import fields_of, scalar_field, tensor_field, vector_field
 from fpcloak.model.fields.scalars import Field
-from fpcloak.model.fields.tensors import ComponentTensor, Tensor
+from fpcloak.model.fields.tensors import Tensor, components, mapped
 from fpcloak.model.geometry.mesh_groups import MeshGroup
 from fpcloak.model.geometry.regions import Region
 from fpcloak.model.geometry.shapes import Ellipsoid, Shape
 from fpcloak.model.maps.interpolation import PixelField
 from fpcloak.model.medium import Medium
+from fpcloak.model.terms import TERMS
 
 # The sizes that a region may have, in units of the box. In 1D there are no outlines to cut.
 SMALLEST, SMALLEST_IN_1D, LARGEST = 1e-5, 1e-8, 20
@@ -35,38 +36,31 @@ class Filling:
 
     key: str
     bounds: Array
-    diffusivity: Tensor | None = None
-    drift: tuple[Field, ...] | None = None
-    potential: Field | None = None
-    decay: Field | None = None
+    fields: Mapping[str, Any]  # by its rank, a term has a field, a tuple of them or a tensor
     shift: Array | None = None
 
     @classmethod
     def of(cls, key: str, given: Mapping[str, Any], box: Box, bounds: Array) -> "Filling":
-        kinds: dict[str, Any] = {"diffusivity": tensor_field, "drift": vector_field}
+        by_rank = (scalar_field, vector_field, tensor_field)
         fields = {
-            name: kinds.get(name, scalar_field)(f"{key}.{name}", value, box, bounds)
+            name: by_rank[TERMS[name].rank](f"{key}.{name}", value, box, bounds)
             for name, value in given.items()
         }
-        return cls(key, bounds, **fields)
+        return cls(key, bounds, fields)
+
+    @property
+    def diffusivity(self) -> Tensor | None:
+        return self.fields.get("diffusivity")
 
     def moved(self, shift: Array) -> "Filling":
         """Return the filling carried along by ``shift``, or this one if that changes nothing."""
-        tensor = self.diffusivity
-        entries = tensor.components if isinstance(tensor, ComponentTensor) else ()
-        given = [*entries, *(self.drift or ()), self.potential, self.decay]
-        moved = {field: field.moved(shift) for field in given if field}
+        given = [field for each in self.fields.values() for field in components(each)]
+        moved = {field: field.moved(shift) for field in given}
         changes = any(new is not old for old, new in moved.items())
-        if not shift.any() or not (changes or any(map(_labels_vary, entries))):
+        if not shift.any() or not (changes or any(map(_labels_vary, given))):
             return self
-        return replace(
-            self,
-            diffusivity=ComponentTensor([moved[each] for each in entries]) if entries else tensor,
-            drift=self.drift and tuple(moved[each] for each in self.drift),
-            potential=self.potential and moved[self.potential],
-            decay=self.decay and moved[self.decay],
-            shift=shift,
-        )
+        fields = {name: mapped(moved.__getitem__, each) for name, each in self.fields.items()}
+        return replace(self, fields=fields, shift=shift)
 
 
 def _labels_vary(field: Field) -> bool:
@@ -120,7 +114,7 @@ def needed_bounds(region: Region, box: Box) -> Array:
 
 
 def parts_of(box: Box, medium: Medium, regions: Sequence[Region], cloak: Cloak) -> list[Part]:
-    plain = {"diffusivity": box.diffusivity, "drift": (0.0,) * box.dimension, "decay": 0.0}
+    plain = {name: term.default_in(box) for name, term in TERMS.items() if not term.adds}
     background = Filling.of("medium", plain | fields_of(medium), box, box.bounds)
     parts = [Part("medium", "medium", None, (background,))]
     for index, region in enumerate(regions):
@@ -172,7 +166,7 @@ def _cloak_parts(box: Box, cloak: Cloak, background: Filling) -> list[Part]:
                 "cloak",
                 "cloak",
                 block.shape.scaled_to(box),
-                (background, Filling("cloak", box.bounds, block.tensor)),
+                (background, Filling("cloak", box.bounds, {"diffusivity": block.tensor})),
                 in_cloak=True,
                 in_core=block.core,
             )

@@ -162,7 +162,7 @@ class Pockets:
         points = points[:1] if material.uniform else points
         least = np.linalg.eigvalsh(material.diffusivity(points))[:, 0]
         log_weight = material.log_weight(points)
-        speed = np.linalg.norm(material.transport(points), axis=1)
+        speed = np.linalg.norm(material.residual_velocity(points), axis=1)
         return np.array([log_weight, -log_weight - np.log(least), speed / least]).max(axis=1)
 
 

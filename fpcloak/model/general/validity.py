@@ -11,7 +11,7 @@ from fpcloak.errors import InputError
 from fpcloak.model.box import WALLS
 from fpcloak.model.fields.coefficients import spread_points
 from fpcloak.model.fields.scalars import place
-from fpcloak.model.fields.tensors import ComponentTensor, determinants, is_positive
+from fpcloak.model.fields.tensors import ComponentTensor, components, determinants, is_positive
 from fpcloak.model.general.edges import jumps_across, not_periodic
 from fpcloak.model.general.jump_law import carries_current, current, have_one_shape
 from fpcloak.model.general.narrow_features.resolution import narrow_features
@@ -23,13 +23,16 @@ from fpcloak.model.geometry.arrangement import REACH
 from fpcloak.model.geometry.contacts import too_close
 from fpcloak.model.geometry.shapes import Ellipsoid
 from fpcloak.model.maps.interpolation import SmoothField
+from fpcloak.model.terms import LOSSES, TERMS, Support
 
 # The eigenvalues of D/D0 stay within this factor of 1, and of each other.
-MAX_CONTRAST = 1e8
-MAX_PECLET = 1e4
-MAX_POTENTIAL = 300.0
-# As kL²/D0.
-MAX_DECAY = 1e10
+MAX_CONTRAST = TERMS["diffusivity"].limits[1]
+# The shells' cells and hops take a drift to vary, and any other of these to be uniform.
+_IN_A_RADIAL_CLOAK = Support(
+    {"diffusivity", "drift", "potential", *LOSSES},
+    "A radial cloak cannot be combined with {key}. Remove it, or give the cloak as a [[region]] "
+    "with a formula.",
+)
 # What is left of a change when it is magnified 10⁹ times is a jump.
 _JUMP = 1e-4
 
@@ -57,11 +60,13 @@ def survey(medium: GeneralMedium) -> None:
         _check_membranes(medium)
     medium.features = narrow_features(medium)
     for zone, material in medium.materials.items() if medium.features else ():
-        check_values(material, medium.feature_points(zone), most_peclet=np.inf)
+        check_values(material, medium.feature_points(zone), is_narrow=True)
     _check_source(medium)
 
 
-def check_values(material: Material, points: Array, most_peclet: float = MAX_PECLET) -> None:
+def check_values(material: Material, points: Array, is_narrow: bool = False) -> None:
+    """Refuse a value beyond its term's limits. In a narrow feature, a vector may exceed them."""
+
     def refuse(key: str, good: np.ndarray, values: Array, wanted: str) -> None:
         if not good.all():
             first = good.argmin()
@@ -80,28 +85,22 @@ def check_values(material: Material, points: Array, most_peclet: float = MAX_PEC
     moderate &= largest < MAX_CONTRAST * _slowest(tensor)
     wanted = (
         f"It must stay positive, with eigenvalues within a factor of {MAX_CONTRAST:.0e} of each "
-        f"other and of box.diffusivity = {box.diffusivity:g}. Check the units."
+        f"other and of box.diffusivity = {box.diffusivity:g}. {TERMS['diffusivity'].advice}"
     )
     refuse(key, moderate, entries, wanted)
-    velocity = material.velocity(points)
-    wanted = (
-        f"It must be finite, with a Péclet number vL/D0 below {MAX_PECLET:.0e}. Check the units."
-    )
-    in_case_units = velocity * box.diffusivity / box.length_scale
-    refuse(
-        material.key_of("drift"), np.abs(velocity).max(axis=1) < most_peclet, in_case_units, wanted
-    )
-    potential = material.potential(points)
-    wanted = f"It must be finite, and within ±{MAX_POTENTIAL:g} kT. For a hard wall, use a region."
-    refuse(material.key_of("potential"), np.abs(potential) <= MAX_POTENTIAL, potential, wanted)
-    if material.decays:
-        rate, most = material.decay(box.to_case(points)), MAX_DECAY / box.time_scale
-        wanted = f"It must lie from 0 to {most:g}, which is {MAX_DECAY:.0e} D0/L². Check the units."
-        if isinstance(material.decay, SmoothField):  # between zeros it may dip a little
-            grid = material.decay.grid
-            grid.require(material.key_of("decay"), grid.values >= 0, "It must not be negative.")
-            rate = np.maximum(rate, 0)
-        refuse(material.key_of("decay"), (rate >= 0) & (rate <= most), rate, wanted)
+    for name, key in material.terms.items():
+        term, field = TERMS[name], material.fields[name]
+        if term.rank == 2:
+            continue
+        low, high = np.divide(term.limits, term.scale(box))
+        values = np.column_stack([each(box.to_case(points)) for each in components(field)])
+        if isinstance(field, SmoothField) and low == 0:  # between zeros it may dip a little
+            field.grid.require(key, field.grid.values >= 0, "It must not be negative.")
+            values = np.maximum(values, 0)
+        good = (
+            np.isfinite(values) if is_narrow and term.rank else (low <= values) & (values <= high)
+        )
+        refuse(key, good.all(axis=1), values, term.range_in(box))
 
 
 def _slowest(tensor: Array) -> Array:
@@ -185,17 +184,15 @@ def _check_radial_cloak(medium: GeneralMedium, cloak: Material) -> None:
             'source that is a region or a density. Remove them, or set cloak.kind = "none".'
         )
     plain = np.allclose(cloak.diffusivity(np.zeros((1, 2))), np.eye(2), rtol=1e-12, atol=0)
+    _IN_A_RADIAL_CLOAK.require(cloak.terms)
     for key, allowed in (
         ("medium.diffusivity", cloak.tensor.uniform and plain),
         ("medium.potential", cloak.energy.constant is not None),
-        ("a medium.decay that varies", cloak.decay.constant is not None),
+        *((f"a medium.{name} that varies", not cloak.varies(name)) for name in LOSSES),
         ("a map of pixels", not medium.zoning.pixels[len(parts) - 1]),
     ):
         if not allowed:
-            raise InputError(
-                f"A radial cloak cannot be combined with {key}. Remove it, or give the cloak as a "
-                "[[region]] with a formula."
-            )
+            raise InputError(_IN_A_RADIAL_CLOAK.refusal.format(key=key))
     disc = parts[-1].shape
     assert isinstance(disc, Ellipsoid)
     for part in parts[1:-1]:

@@ -5,21 +5,26 @@ J = −wD ∇u + c P,  where the velocity c is 0 whenever the equation is self-a
 """
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from fpcloak.arrays import Array
 from fpcloak.model.box import Box
-from fpcloak.model.fields.scalars import Field
+from fpcloak.model.fields.scalars import Field, summed
 from fpcloak.model.fields.tensors import (
     Tensor,
     adjugates,
+    components,
     determinants,
     is_positive,
     noise_and_its_change,
 )
 from fpcloak.model.forms import Form, alpha_of
+from fpcloak.model.terms import LOSSES, TERMS
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +43,7 @@ class Hole:
 class Material:
     """A zone with a medium. Its methods take points [point][axis]; ``key`` names it in errors.
 
+    ``fields`` has each of the ``TERMS`` in the case's units, and methods return scaled values.
     ``step_energy`` is the part of the ``energy`` that it does not share with the zones around it.
     ``origins`` has the key and the components of each field that it was given.
     """
@@ -46,33 +52,63 @@ class Material:
     key: str
     box: Box
     form: Form
-    tensor: Tensor
-    drift: tuple[Field, ...]
-    energy: Field
+    fields: Mapping[str, Any]
     step_energy: Field
-    decay: Field
     origins: dict[str, tuple[Field, ...]]
     in_cloak: bool = False
     in_core: bool = False
     radial: bool = False  # it stands for a radial cloak, whose shells give the tensor
 
     @property
+    def tensor(self) -> Tensor:
+        return self.fields["diffusivity"]
+
+    @property
+    def energy(self) -> Field:
+        return self.fields["potential"]
+
+    @cached_property
+    def decay(self) -> Field:
+        """The sum of all rates of loss."""
+        return summed([self.fields[name] for name in LOSSES])
+
+    @cached_property
+    def terms(self) -> dict[str, str]:
+        """The key that gives each term that is not 0 here."""
+        return {
+            name: self.key_of(name)
+            for name, given in self.fields.items()
+            if given is self.tensor or any(each.constant != 0 for each in components(given))
+        }
+
+    def varies(self, name: str) -> bool:
+        """Return whether the field of a term differs from place to place."""
+        if isinstance(given := self.fields[name], Tensor):
+            return not given.uniform
+        return any(field.constant is None for field in components(given))
+
+    @cached_property
     def uniform(self) -> bool:
-        fields = (*self.drift, self.energy, self.decay)
-        return self.tensor.uniform and all(field.constant is not None for field in fields)
+        return not any(map(self.varies, self.fields))
 
     @property
     def flows(self) -> bool:
-        return any(field.constant != 0 for field in self.drift)
+        return "drift" in self.terms
 
     @property
     def decays(self) -> bool:
         return self.decay.constant != 0
 
-    def key_of(self, quantity: str) -> str:
-        """Return the key of the uppermost part that gives this material a field."""
-        keys = [key for key in self.origins if key.endswith(quantity)]
-        return keys[-1] if keys else f"medium.{quantity}"
+    def key_of(self, name: str) -> str:
+        """Return the key of the uppermost part that gives this material the field of a term."""
+        keys = [key for key in self.origins if key.endswith(f".{name}")]
+        return keys[-1] if keys else f"medium.{name}"
+
+    def values(self, name: str, points: Array) -> Array:
+        """Return a term's field at each point. A rate is cut off where a spline dips below 0."""
+        term, given, places = TERMS[name], self.fields[name], self.box.to_case(points)
+        values = np.stack([each(places) for each in given], -1) if term.rank == 1 else given(places)
+        return (np.maximum(values, 0) if term.limits[0] == 0 else values) * term.scale(self.box)
 
     def diffusivity(self, points: Array) -> Array:
         return self.tensor(self.box.to_case(points)) / self.box.diffusivity
@@ -84,31 +120,35 @@ class Material:
         return self.step_energy(self.box.to_case(points))
 
     def decay_rate(self, points: Array) -> Array:
-        """Return the decay rate k [D0/L²] at each point, cut off where a spline dips below 0."""
-        return np.maximum(self.decay(self.box.to_case(points)), 0) * self.box.time_scale
+        """Return the sum k [D0/L²] of all rates of loss at each point."""
+        return np.sum([self.values(name, points) for name in LOSSES], axis=0)
 
     def velocity(self, points: Array) -> Array:
-        places = self.box.to_case(points)
-        components = [field(places) for field in self.drift]
-        return np.stack(components, axis=-1) * (self.box.length_scale / self.box.diffusivity)
+        return self.values("drift", points)
+
+    def drift_of_potential(self, points: Array) -> Array:
+        """Return the velocity −D∇U at each point."""
+        if self.energy.constant is not None:
+            return np.zeros(points.shape)
+        force = -self.energy.gradient(self.box.to_case(points)) * self.box.length_scale
+        return _times(self.diffusivity(points), force)
 
     def forced_drift(self, points: Array) -> Array:
         """Return the velocity v − D∇U that the drift and the potential give at each point."""
-        drift = self.velocity(points)
-        if self.energy.constant is None:
-            force = -self.energy.gradient(self.box.to_case(points)) * self.box.length_scale
-            drift += _times(self.diffusivity(points), force)
-        return drift
+        return self.velocity(points) + self.drift_of_potential(points)
+
+    def drift_of_noise(self, points: Array) -> Array:
+        """Return the mean velocity that a varying D gives a particle under the case's form."""
+        if self.tensor.uniform or alpha_of(self.form) == 0:
+            return np.zeros(points.shape)
+        tensor, gradient = self.diffusivity(points), self.gradient(points)
+        if alpha := alpha_of(self.form):
+            return alpha * _noise_drift(tensor, gradient, self.tensor.isotropic)
+        return self._adjoint_drift(tensor, gradient)
 
     def ito_drift(self, points: Array) -> Array:
         """Return the mean velocity b of a particle at each point, with the noise's own drift."""
-        drift = self.forced_drift(points)
-        if self.tensor.uniform or alpha_of(self.form) == 0:
-            return drift
-        tensor, gradient = self.diffusivity(points), self.gradient(points)
-        if alpha := alpha_of(self.form):
-            return drift + alpha * _noise_drift(tensor, gradient, self.tensor.isotropic)
-        return drift + self._adjoint_drift(tensor, gradient)
+        return self.forced_drift(points) + self.drift_of_noise(points)
 
     def log_weight(self, points: Array) -> Array:
         """Return the logarithm of the weight w in P = w u at each point."""
@@ -119,7 +159,7 @@ class Material:
             log_weight = log_weight + self._power * np.log(determinants(self.diffusivity(points)))
         return log_weight
 
-    def transport(self, points: Array) -> Array:
+    def residual_velocity(self, points: Array) -> Array:
         """Return the velocity c in J = −wD ∇u + c P, the part of b that w does not account for."""
         velocity, alpha = self.velocity(points), alpha_of(self.form)
         if self._has_weight:

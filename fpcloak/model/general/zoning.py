@@ -3,7 +3,6 @@
 from copy import copy
 from dataclasses import replace
 from itertools import product
-from typing import Any
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from fpcloak.arrays import Array, Counts, Flags
 from fpcloak.errors import InputError
 from fpcloak.model.box import Box
 from fpcloak.model.fields.scalars import Constant, Field, summed
-from fpcloak.model.fields.tensors import ComponentTensor
+from fpcloak.model.fields.tensors import components, mapped
 from fpcloak.model.forms import Form
 from fpcloak.model.general.parts import Filling, Part
 from fpcloak.model.general.zones import Hole, Material, Zone
@@ -20,6 +19,7 @@ from fpcloak.model.geometry.shapes import BoundaryStrip, Shape
 from fpcloak.model.maps.interpolation import PixelField
 from fpcloak.model.maps.labels import short_name
 from fpcloak.model.maps.masked_field import MaskedField
+from fpcloak.model.terms import TERMS
 
 MAX_ZONES = 5000
 
@@ -229,25 +229,22 @@ class Zoning:
         fillings = part.content
         if pixels and classes[0] in pixels[0].regions:
             fillings = self._with_label(fillings, pixels[0], classes[0])
-        tensor, origins = _uppermost(fillings, "diffusivity").diffusivity, _origins(fillings)
-        assert tensor
-        if pixels and isinstance(tensor, ComponentTensor):
-            tensor = ComponentTensor([here(field) for field in tensor.components])
-        potentials = [each.potential for each in fillings if each.potential]
+        fields = {}
+        for name, term in TERMS.items():
+            acting = [mapped(here, each.fields[name]) for each in _acting(fillings, name)]
+            fields[name] = summed(acting) if term.adds else acting[0]
+        potentials = [each.fields["potential"] for each in _acting(fillings, "potential")]
         # The medium's own is the same on both sides of every edge, unless it has pixels.
-        shared = fillings[0].potential
+        shared = fillings[0].fields.get("potential")
         steps = [each for each in potentials if each is not shared or isinstance(each, PixelField)]
         return Material(
             part.name,
             part.key,
             self.box,
             self.form,
-            tensor,
-            drift=tuple(map(here, _uppermost(fillings, "drift").drift or ())),
-            energy=summed([here(field) for field in potentials]),
+            fields,
             step_energy=summed([here(field) for field in steps]),
-            decay=here(_uppermost(fillings, "decay").decay or Constant(0.0)),
-            origins=origins,
+            origins=_origins(fillings),
             in_cloak=part.in_cloak,
             in_core=part.in_core,
             radial=part.radial,
@@ -257,7 +254,7 @@ class Zoning:
         self, fillings: tuple[Filling, ...], field: PixelField, number: int
     ) -> tuple[Filling, ...]:
         """Return the fillings with a label's own, just above that of the part whose map has it."""
-        owner, (pixel, label) = _uppermost(fillings, "diffusivity"), field.regions[number]
+        owner, (pixel, label) = _acting(fillings, "diffusivity")[0], field.regions[number]
         key, given = f"{owner.key}.diffusivity.labels.{short_name(pixel)}", dict(label.fields)
         lacks_diffusivity = label.value is None and "diffusivity" not in given
         if lacks_diffusivity and owner is fillings[0]:
@@ -266,25 +263,23 @@ class Zoning:
         if owner.shift is not None:
             own = own.moved(owner.shift)
         if lacks_diffusivity and owner is not fillings[0]:
-            if self.pixels[0] and self.pixels[0][0] in _components(fillings[0].diffusivity):
+            if self.pixels[0] and self.pixels[0][0] in components(fillings[0].diffusivity):
                 raise InputError(f"{key} lies on another map of pixels. Give it a diffusivity.")
-            own = replace(own, diffusivity=fillings[0].diffusivity)
+            own = replace(own, fields={**own.fields, "diffusivity": fillings[0].diffusivity})
         above = fillings.index(owner) + 1
         return *fillings[:above], own, *fillings[above:]
 
 
-def _uppermost(fillings: tuple[Filling, ...], quantity: str) -> Filling:
-    return next(each for each in reversed(fillings) if getattr(each, quantity) is not None)
-
-
-def _components(field: Any) -> tuple[Field, ...]:
-    if isinstance(field, Field):
-        return (field,)
-    return field if isinstance(field, tuple) else getattr(field, "components", ())
+def _acting(fillings: tuple[Filling, ...], name: str) -> list[Filling]:
+    """Return the fillings whose field of a term acts: all if it adds up, or else the uppermost."""
+    giving = [each for each in fillings if name in each.fields]
+    return giving if TERMS[name].adds else giving[-1:]
 
 
 def _origins(fillings: tuple[Filling, ...]) -> dict[str, tuple[Field, ...]]:
-    """Return the fields that act, by key. Potentials add up, and others replace those below."""
-    owners = [(_uppermost(fillings, name), name) for name in ("diffusivity", "drift", "decay")]
-    owners += [(each, "potential") for each in fillings if each.potential]
-    return {f"{each.key}.{name}": _components(getattr(each, name)) for each, name in owners}
+    """Return the components of the fields that act, by key. Those that add up come last."""
+    return {
+        f"{each.key}.{name}": components(each.fields[name])
+        for name in sorted(TERMS, key=lambda name: TERMS[name].adds)
+        for each in _acting(fillings, name)
+    }

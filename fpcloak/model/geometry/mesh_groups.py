@@ -30,20 +30,7 @@ class MeshGroup(Region):
     ----------
     name
         The name of the physical group in the mesh file.
-    diffusivity
-        The diffusivity [length²/time] inside, in place of the medium's. This and the other fields
-        are given as for ``Medium``.
-    boundary
-        What makes the region a hole, with no fields: ``"reflecting"``, ``"absorbing"`` or a
-        reactivity [length/time].
-    drift
-        The velocity [length/time] inside, in place of the medium's.
-    potential
-        The potential [kT] inside, which is added to the medium's.
-    decay
-        The rate [1/time] at which particles vanish inside, in place of the medium's.
-    membrane
-        The permeability [length/time] of the outline.
+    {contents}
     outline
         The group's shape as well-known text [length]. A case fills it in from the mesh, so that
         particles and stored results need no mesh file.

@@ -11,16 +11,16 @@ import shapely
 from fpcloak.errors import InputError
 from fpcloak.inputs import checks
 from fpcloak.model.box import checked_boundary, checked_interval, checked_name
-from fpcloak.model.fields.coefficients import FIELDS, checked_fields
+from fpcloak.model.fields.coefficients import checked_fields
 from fpcloak.model.geometry.shapes import Ellipsoid, Faceted, Shape
+from fpcloak.model.terms import CONTENTS, Fields
 
 MAX_REGIONS = 1000
 MAX_VERTICES = 10_000
-CONTENTS = (*FIELDS, "membrane")
 
 
 @dataclass(frozen=True)
-class Region(ABC):
+class Region(Fields, ABC):
     """A shape [length] with fields as in ``Medium``, or else a hole.
 
     Its ``potential`` is added to the medium's, and its other fields replace the medium's.
@@ -30,12 +30,8 @@ class Region(ABC):
     """
 
     shape: ClassVar[str]
-    diffusivity: Any = field(default=None, kw_only=True)
     boundary: str | float | None = field(default=None, kw_only=True)
     name: str | None = field(default=None, kw_only=True)
-    drift: Any = field(default=None, kw_only=True)
-    potential: Any = field(default=None, kw_only=True)
-    decay: Any = field(default=None, kw_only=True)
     membrane: float | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
@@ -94,23 +90,7 @@ class Interval(Region):
     ----------
     bounds
         The two ends [length], as [low, high].
-    diffusivity
-        The diffusivity [length²/time] inside, in place of the medium's. This and the other fields
-        are given as for ``Medium``.
-    boundary
-        What makes the region a hole, with no fields: ``"reflecting"``, ``"absorbing"`` or a
-        reactivity [length/time].
-    name
-        The name by which a source, a change or a result refers to it. The default is ``region-N``,
-        counting from 1.
-    drift
-        The velocity [length/time] inside, in place of the medium's.
-    potential
-        The potential [kT] inside, which is added to the medium's.
-    decay
-        The rate [1/time] at which particles vanish inside, in place of the medium's.
-    membrane
-        The permeability [length/time] of the outline.
+    {contents}
 
     Examples
     --------
@@ -143,23 +123,7 @@ class Disc(Region):
         The coordinates [length] of its centre.
     radius
         Its radius [length].
-    diffusivity
-        The diffusivity [length²/time] inside, in place of the medium's. This and the other fields
-        are given as for ``Medium``.
-    boundary
-        What makes the region a hole, with no fields: ``"reflecting"``, ``"absorbing"`` or a
-        reactivity [length/time].
-    name
-        The name by which a source, a change or a result refers to it. The default is ``region-N``,
-        counting from 1.
-    drift
-        The velocity [length/time] inside, in place of the medium's.
-    potential
-        The potential [kT] inside, which is added to the medium's.
-    decay
-        The rate [1/time] at which particles vanish inside, in place of the medium's.
-    membrane
-        The permeability [length/time] of the outline.
+    {contents}
 
     Examples
     --------
@@ -194,23 +158,7 @@ class Ellipse(Region):
         Its two semi-axes [length].
     angle
         The angle [radians] by which the first semi-axis is turned from x towards y.
-    diffusivity
-        The diffusivity [length²/time] inside, in place of the medium's. This and the other fields
-        are given as for ``Medium``.
-    boundary
-        What makes the region a hole, with no fields: ``"reflecting"``, ``"absorbing"`` or a
-        reactivity [length/time].
-    name
-        The name by which a source, a change or a result refers to it. The default is ``region-N``,
-        counting from 1.
-    drift
-        The velocity [length/time] inside, in place of the medium's.
-    potential
-        The potential [kT] inside, which is added to the medium's.
-    decay
-        The rate [1/time] at which particles vanish inside, in place of the medium's.
-    membrane
-        The permeability [length/time] of the outline.
+    {contents}
 
     Examples
     --------
@@ -250,23 +198,7 @@ class Rectangle(Region):
         Its width and height [length], or the one side of a square.
     angle
         The angle [radians] by which it is turned from x towards y.
-    diffusivity
-        The diffusivity [length²/time] inside, in place of the medium's. This and the other fields
-        are given as for ``Medium``.
-    boundary
-        What makes the region a hole, with no fields: ``"reflecting"``, ``"absorbing"`` or a
-        reactivity [length/time].
-    name
-        The name by which a source, a change or a result refers to it. The default is ``region-N``,
-        counting from 1.
-    drift
-        The velocity [length/time] inside, in place of the medium's.
-    potential
-        The potential [kT] inside, which is added to the medium's.
-    decay
-        The rate [1/time] at which particles vanish inside, in place of the medium's.
-    membrane
-        The permeability [length/time] of the outline.
+    {contents}
 
     Examples
     --------
@@ -304,23 +236,7 @@ class Polygon(Region):
     ----------
     vertices
         Its corners [x, y] [length], in order round it in either direction.
-    diffusivity
-        The diffusivity [length²/time] inside, in place of the medium's. This and the other fields
-        are given as for ``Medium``.
-    boundary
-        What makes the region a hole, with no fields: ``"reflecting"``, ``"absorbing"`` or a
-        reactivity [length/time].
-    name
-        The name by which a source, a change or a result refers to it. The default is ``region-N``,
-        counting from 1.
-    drift
-        The velocity [length/time] inside, in place of the medium's.
-    potential
-        The potential [kT] inside, which is added to the medium's.
-    decay
-        The rate [1/time] at which particles vanish inside, in place of the medium's.
-    membrane
-        The permeability [length/time] of the outline.
+    {contents}
 
     Examples
     --------

@@ -13,6 +13,7 @@ from fpcloak.errors import InputError
 from fpcloak.inputs import checks
 from fpcloak.inputs.casefile import quoting_advice
 from fpcloak.model.box import WALL_KINDS, Boundary, checked_boundary, checked_name
+from fpcloak.model.terms import CONTENTS
 
 # Each is keyed by its pixel in one spelling: a number, a colour as "#ff0000", or GAP.
 type Labels = dict[str, "Label"]
@@ -20,7 +21,7 @@ type Labels = dict[str, "Label"]
 type FieldCheck = Callable[[str, Mapping[str, Any]], dict[str, Any]]
 
 GAP = "nan"
-_KEYS = ("value", "diffusivity", "drift", "potential", "decay", "membrane", "boundary", "name")
+_KEYS = ("value", *CONTENTS, "boundary", "name")
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""Which cases are solved on their image's own grid, and how their medium is put on it."""
+"""Put a medium on its image's own grid, and count the edges that a mesh would follow instead."""
 
 import math
 from collections.abc import Sequence
@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fpcloak.errors import InputError
+from fpcloak.errors import InputError, NotOnAGridError
 from fpcloak.model.box import Box
 from fpcloak.model.cloaks.radial import NoCloak
 from fpcloak.model.fields.coefficients import scalar_field
@@ -24,62 +24,20 @@ from fpcloak.model.maps.map import Map
 from fpcloak.model.maps.masked_field import MaskedField
 from fpcloak.model.medium import Medium
 from fpcloak.model.source import Source
+from fpcloak.model.terms import LOSSES, Support
 from fpcloak.model.voxels.phases import combinations_of, phases_of
-from fpcloak.model.voxels.texture import pinch_contrast
 from fpcloak.model.voxels.voxel_medium import VoxelMedium
 from fpcloak.model.voxels.voxel_source import check_source
 
-# A 2D image with more straight edges than this is faster on its grid, unless the tolerance is
-# tighter than this.
-MANY_EDGES, TIGHTEST_BY_CHOICE = 500, 2e-3
-# Where voxels that barely touch conduct this much better than those around, a graded mesh is best.
-_MOST_PINCH = 30
 _MANY_VALUES = 1000
 # A wall may miss the border of a voxel by this part of one, as when its size was rounded.
 _LEEWAY = 0.02
+_ON_A_GRID = Support(
+    {"diffusivity", "potential", "membrane", *LOSSES}, "it cannot follow {key}. Remove that"
+)
 
 
-class NotOnAGridError(InputError):
-    """A medium cannot be put on its image's grid, and needs a mesh."""
-
-
-def voxel_medium(
-    box: Box,
-    form: Form,
-    medium: Medium,
-    source: Source,
-    *,
-    asked: bool,
-    tolerance: float | None,
-    needs_a_mesh: Sequence[str],
-) -> VoxelMedium | None:
-    """Return the medium on its image's grid, or None if the case goes on a mesh.
-
-    ``needs_a_mesh`` has the case's keys that only a mesh can follow. ``asked`` is
-    ``fem.image_grid``, and ``tolerance`` is None unless the user gave one.
-    """
-    required = asked or box.dimension == 3
-    try:
-        for key in needs_a_mesh:
-            raise NotOnAGridError(f"it cannot be combined with {key}. Remove that")
-        edges = math.inf if required else _edge_count(box, medium, source)
-        may_mesh = edges <= MAX_EDGES
-        is_tight = tolerance is not None and tolerance < TIGHTEST_BY_CHOICE
-        if may_mesh and (edges <= MANY_EDGES or is_tight):
-            return None
-        # A function is never one number in each voxel, and need not be hashable.
-        for name in (name for name, value in vars(medium).items() if callable(value)):
-            raise NotOnAGridError(f"medium.{name} cannot be a function. Give it by label")
-        voxels = _built(box, form, medium, source)
-        return None if may_mesh and pinch_contrast(voxels) > _MOST_PINCH else voxels
-    except NotOnAGridError as error:
-        if required:
-            subject = "In 3D an image" if box.dimension == 3 else "With fem.image_grid, the image"
-            raise InputError(f"{subject} is solved on its own grid, and so {error}.") from None
-    return None
-
-
-def _edge_count(box: Box, medium: Medium, source: Source) -> float:
+def edge_count(box: Box, medium: Medium, source: Source) -> float:
     """Return how many straight edges a mesh would follow, or infinity if it cannot hold the maps.
 
     Those of the diffusivity stand for all, unless the pixels have so many values that the lines
@@ -114,7 +72,7 @@ def _value_count(fields: Sequence[PixelField]) -> int:
 
 
 @lru_cache(maxsize=4)
-def _built(box: Box, form: Form, medium: Medium, source: Source) -> VoxelMedium:
+def voxel_medium(box: Box, form: Form, medium: Medium, source: Source) -> VoxelMedium:
     given = 1.0 if source.density is None else source.density
     density = scalar_field("source.density", given, box, box.bounds)
     if density.constant is None and not isinstance(density, PixelField):
@@ -144,7 +102,7 @@ def outline_of(box: Box, medium: Medium, source: Source) -> VoxelMedium | None:
     }
     start = source if source.position else Source("uniform")
     try:
-        return _built(box, "fick", Medium(replace(image, labels=labels)), start)
+        return voxel_medium(box, "fick", Medium(replace(image, labels=labels)), start)
     except InputError:
         return None
 
@@ -172,16 +130,13 @@ def _check_materials(voxels: VoxelMedium) -> None:
     if not voxels.materials:
         raise InputError("The holes leave no medium in the box. Give one label a diffusivity.")
     for zone, material in voxels.materials.items():
-        if material.flows:
-            raise NotOnAGridError(f"it cannot follow {material.key_of('drift')}. Remove that")
-        scalars = {"potential": material.energy, "decay": material.decay}
-        varying = [name for name, field in scalars.items() if field.constant is None]
-        varying += ["diffusivity"] * (not material.tensor.uniform or not material.tensor.isotropic)
-        for name in varying:
-            raise NotOnAGridError(
-                f"{material.key_of(name)} must be one number in each voxel. Give a number, or a "
-                'map of the same voxels with interpolation = "pixels"'
-            )
+        _ON_A_GRID.require(material.terms, NotOnAGridError)
+        for name, key in material.terms.items():
+            if material.varies(name) or (name == "diffusivity" and not material.tensor.isotropic):
+                raise NotOnAGridError(
+                    f"{key} must be one number in each voxel. Give a number, or a map of the same "
+                    'voxels with interpolation = "pixels"'
+                )
         first = np.unravel_index((voxels.grid == zone).argmax(), voxels.grid.shape)
         check_values(material, voxels.corner_of(np.array([first])) + voxels.spacing / 2)
     for values in (voxels.weight[voxels.filled], voxels.conductivity[voxels.filled]):

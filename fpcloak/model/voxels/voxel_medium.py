@@ -16,6 +16,7 @@ from fpcloak.model.general.zones import Hole, Material
 from fpcloak.model.general.zoning import Zoning
 from fpcloak.model.maps.interpolation import PixelField
 from fpcloak.model.source import Source
+from fpcloak.model.terms import LOSSES, TERMS
 from fpcloak.model.voxels.phases import Numbers, Phases
 
 # From the phases on the two sides of some faces, to a value for each face.
@@ -105,20 +106,16 @@ class VoxelMedium:
 
     @cached_property
     def diffusivity(self) -> Array:
-        return self._by_phase("diffusivity", "medium.diffusivity", 1 / self.box.diffusivity)
+        return self.values("diffusivity")
 
     @cached_property
     def decay(self) -> Array:
-        return self._by_phase("decay_rate", "medium.decay", self.box.time_scale)
+        """The sum of all rates of loss in each phase."""
+        return np.sum([self.values(name) for name in LOSSES], axis=0)
 
     @property
     def potential(self) -> Array:
-        """The potential U of each phase, in which that of a label adds to that of a map."""
-        of_zones = self._of_zones("potential")
-        if field := self._map_of("medium.potential"):
-            levels = self._phases.levels(field)
-            return of_zones + (levels - levels[self.zone_of]) * self.filled
-        return of_zones
+        return self.values("potential")
 
     @property
     def log_weight(self) -> Array:
@@ -142,27 +139,25 @@ class VoxelMedium:
         """The product wD of each phase, with which J = −wD ∇u."""
         return self.weight * self.diffusivity
 
-    def _of_zones(self, quantity: str) -> Array:
-        """Return for each phase what its zone has of a quantity."""
-        values, anywhere = np.zeros(len(self.zones)), np.zeros((1, self.dimension))
+    def values(self, name: str) -> Array:
+        """Return the scaled value of a term in each phase.
+
+        It is that of the phase's zone, but for what a map of the medium gives to the phase itself.
+        """
+        key, term, anywhere = f"medium.{name}", TERMS[name], np.zeros((1, self.dimension))
+        values, uses_map, field = np.zeros(len(self.zones)), np.zeros(len(self.zones), bool), None
         for zone, material in self.materials.items():
-            values[zone] = getattr(material, quantity)(anywhere).flat[0]
-        return values[self.zone_of]
-
-    def _map_of(self, key: str) -> PixelField | None:
-        """Return the map of pixels that was given under this key, if any zone uses one."""
-        fields = (each.origins[key][0] for each in self.materials.values() if key in each.origins)
-        return next((field for field in fields if isinstance(field, PixelField)), None)
-
-    def _by_phase(self, quantity: str, key: str, scale: float) -> Array:
-        """Return a quantity that a map gives to each phase whose label has none of its own."""
-        values = self._of_zones(quantity)
-        if field := self._map_of(key):
-            uses_map = [isinstance(zone, Material) and key in zone.origins for zone in self.zones]
-            values = np.where(
-                np.array(uses_map)[self.zone_of], self._phases.levels(field) * scale, values
-            )
-        return values
+            values[zone] = material.values(name, anywhere).flat[0]
+            if key in material.origins and isinstance(
+                given := material.origins[key][0], PixelField
+            ):
+                uses_map[zone], field = True, given
+        values = values[self.zone_of]
+        if field is None:
+            return values
+        levels = self._phases.levels(field) * term.scale(self.box)
+        own = values + (levels - levels[self.zone_of]) if term.adds else levels
+        return np.where(uses_map[self.zone_of], own, values)
 
     def face_resistance(self, here: Any, beyond: Any) -> Array:
         """Return the drop in u over the flux, at faces between these phases.

@@ -28,7 +28,7 @@ from fpcloak.model.general.narrow_features.sensitivity import (
 from fpcloak.model.general.zoned_medium import GeneralMedium
 
 # The last word of a key.
-SOURCE, DRIFT, POTENTIAL, DECAY = "density", "drift", "potential", "decay"
+SOURCE, DRIFT, POTENTIAL = "density", "drift", "potential"
 # What both solvers can follow: the least width [L], and the most cells as wide as their feature.
 _NARROWEST, _MOST_CELLS = 1e-6, {1: 5000, 2: 12_000, 3: 2500}
 # The effect on a result that may go unresolved.
@@ -37,10 +37,9 @@ _THICK, _MILD = 0.005, 0.02
 _REMEDIES = {
     SOURCE: "Widen it, or use a point or a region as the source.",
     DRIFT: "Widen it, and lower it in proportion.",
-    DECAY: "Widen it, or give it as a [[region]] with a decay of its own.",
     POTENTIAL: 'Widen it, or use a [[region]] for a wall, or a map of "pixels" for a step.',
 }
-_REMEDY = "Widen it, or give it as a [[region]] with a diffusivity of its own."
+_REMEDY = "Widen it, or give it as a [[region]] with a {} of its own."
 
 
 def narrow_features(medium: GeneralMedium) -> list[Feature]:
@@ -87,10 +86,11 @@ def _require_harmless(
     if effects.max() > _TOLERABLE[medium.box.dimension]:
         length, worst = medium.box.length_scale, effects.argmax()
         where = place(medium.box.to_case(peaks.points[worst]))
+        name = key.rpartition(".")[2]
         raise InputError(
             f"{key} has a feature at {where} that is only about "
             f"{peaks.widths[worst] * length:.0e} wide, which is too narrow for the solvers to "
-            f"follow. {_REMEDIES.get(key.rpartition('.')[2], _REMEDY)}"
+            f"follow. {_REMEDIES.get(name, _REMEDY.format(name))}"
         )
 
 
@@ -120,7 +120,7 @@ def _formula_scales(medium: GeneralMedium) -> Iterator[tuple[str, FormulaScale, 
             scale = Correlation(field, box, diagonals[field])
         elif keys[field].endswith(POTENTIAL):
             scale = Energy(field, box)
-        elif keys[field].endswith((SOURCE, DRIFT, DECAY)):
+        elif not keys[field].endswith(".diffusivity"):
             # A region that wraps through a periodic wall has a copy of it on either side.
             copies = {each: uses[each] for each in uses if each.formula is field.formula}
             scale = _amount(medium, field, copies, keys[field].endswith(DRIFT))
