@@ -16,14 +16,13 @@ from fpcloak.model.answers.transport import ParticleTransport
 from fpcloak.model.case import Case
 from fpcloak.model.revisions import REVISION
 from fpcloak.model.transport_question import Question
-from fpcloak.report import transport_report
 from fpcloak.report.case_warnings import case_warnings
-from fpcloak.report.pages import save_page
+from fpcloak.report.pages import page, save_page
+from fpcloak.report.transport_report import transport_report
 from fpcloak.results.claims import FOR_TRANSPORT, claimed, examine_transport
 from fpcloak.results.directory import REPORT, commit
 from fpcloak.results.old_files import outdated_warnings, with_stored_defaults
 from fpcloak.results.transport import write_transport
-from fpcloak.runtime.library_lock import one_thread_at_a_time
 from fpcloak.runtime.mpi import all_or_none, on_root, world
 from fpcloak.runtime.progress import progress_bar
 from fpcloak.runtime.provenance import provenance
@@ -131,5 +130,4 @@ def _by_particles(
 
 def _write(result: Transport, directory: Path) -> None:
     write_transport(result, directory)
-    with one_thread_at_a_time():
-        save_page(directory / REPORT, transport_report.page(result))
+    save_page(directory / REPORT, page(transport_report(result)))

@@ -18,13 +18,13 @@ from fpcloak.model.case import Case
 from fpcloak.model.identity import mesh_digest
 from fpcloak.model.keys import with_changes
 from fpcloak.report.case_warnings import restated_warnings
+from fpcloak.report.contents import Report
 from fpcloak.results import old_files
 from fpcloak.results.claims import FOR_SWEEP, SWEEP_TABLE, claimed, examine_sweep
 from fpcloak.results.directory import SUMMARY
 from fpcloak.results.exports import write_csv
 from fpcloak.results.transport import holds_transport
 from fpcloak.runtime.files import atomic
-from fpcloak.runtime.library_lock import one_thread_at_a_time
 from fpcloak.runtime.mpi import all_or_none, on_root, together, world
 from fpcloak.runtime.progress import progress_bar
 from fpcloak.runtime.resources import threads_per_rank
@@ -33,6 +33,10 @@ from fpcloak.user_result import Result, Transport, load
 METHODS = ("solve", "simulate", "compare")
 _TRANSPORTS = ("periodic", "x", "y", "z")
 MAX_CASES = 100_000
+_UNCONFIRMED = {
+    "disagree": "the methods disagree.",
+    "undecided": "the verdict is undecided. Its report says why.",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +78,7 @@ class Sweep:
         first, *others = (result.warnings for result in self.results)
         shared = [text for text in first if all(text in each for each in others)]
         own = (
-            f"{', '.join(f'{key} = {value}' for key, value in point.items())}: {text}"
+            f"{_named(point)}: {text}"
             for point, result in zip(self.points, self.results, strict=True)
             for text in result.warnings
             if text not in shared
@@ -89,6 +93,24 @@ class Sweep:
             for point, result, directory in cases
             for row in (_transport_rows if isinstance(result, Transport) else _rows)(result)
         ]
+
+
+def _named(point: dict[str, Any]) -> str:
+    return ", ".join(f"{key} = {value}" for key, value in point.items())
+
+
+def sweep_report(done: Sweep) -> Report:
+    """Return the report of a sweep, which names the cases that particles have not confirmed."""
+    unconfirmed = [
+        f"{_named(point)}: {_UNCONFIRMED[result.verdict]}"
+        for point, result in zip(done.points, done.results, strict=True)
+        if result.verdict in _UNCONFIRMED
+    ]
+    counts = f"{done.computed} computed, {len(done.results) - done.computed} skipped."
+    title = f"Sweep of {', '.join(done.points[0])}"
+    return Report(
+        subject=done, title=title, warnings=done.warnings, method_lines=[*unconfirmed, counts]
+    )
 
 
 def _transport_rows(result: Transport) -> Iterator[dict[str, Any]]:
@@ -287,10 +309,10 @@ def _run_all(cases: dict[Path, Case], task: _Task, options: api.Options) -> None
 
 
 def _write(done: Sweep, path: Path) -> None:
-    from fpcloak.report.sweep_figure import sweep_figure
+    from fpcloak.report.plots import write_picture
+    from fpcloak.report.sweep_figures import sweep_panels
 
     rows = done.rows()
     with atomic(path / SWEEP_TABLE) as scratch:
         write_csv(scratch, list(dict.fromkeys(name for row in rows for name in row)), rows)
-    with atomic(path / "sweep.png") as scratch, one_thread_at_a_time():
-        sweep_figure(done.points, done.results).savefig(scratch, dpi=150)
+    write_picture(path / "sweep.png", sweep_panels(done.points, done.results))

@@ -13,21 +13,18 @@ from fpcloak.errors import InputError
 from fpcloak.inputs import checks
 from fpcloak.model.answers.sensitivity import SensitivityField
 from fpcloak.model.case import Case
-from fpcloak.report import search_report, transport_report
-from fpcloak.report.terminal import summary_text
+from fpcloak.report.case_report import case_report, result_report
+from fpcloak.report.contents import Report
+from fpcloak.report.pages import notebook_cell
+from fpcloak.report.search_report import search_report
+from fpcloak.report.terminal import as_text
+from fpcloak.report.transport_report import transport_report
 from fpcloak.results.dataset import dataset_of
 from fpcloak.results.directory import read_outcome
 from fpcloak.results.outcome import Outcome
 from fpcloak.results.search_directory import stored_check
-from fpcloak.results.searches import (
-    FIT,
-    FitOutcome,
-    OptimumOutcome,
-    read_search,
-    stored_search,
-)
+from fpcloak.results.searches import FIT, FitOutcome, OptimumOutcome, read_search, stored_search
 from fpcloak.results.transport import TransportOutcome, holds_transport, read_transport
-from fpcloak.runtime.library_lock import one_thread_at_a_time
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -96,9 +93,7 @@ class Result(Outcome):
         >>> line = fp.Case(box=fp.Box(bounds=[[0, 1]]), times=[0.5])
         >>> fp.solve(line).plot("passage").savefig("passage.png")
         """
-        from fpcloak.report.case_report import plots_of
-
-        return _figure(plots_of(self), names, ("arrival", "passage", "medium"))
+        return _figure(self, names, ("arrival", "passage", "medium"))
 
     def to_xarray(self) -> "Dataset":
         """Return the numbers as a ``Dataset``, by method, sink, time and place.
@@ -116,13 +111,10 @@ class Result(Outcome):
         return dataset_of(self)
 
     def __repr__(self) -> str:
-        return summary_text(self)
+        return as_text(result_report(self, is_brief=True))
 
     def _repr_html_(self) -> str:
-        from fpcloak.report.case_report import result_cell
-
-        with one_thread_at_a_time():
-            return result_cell(self)
+        return notebook_cell(result_report(self))
 
 
 class Transport(TransportOutcome):
@@ -162,7 +154,7 @@ class Transport(TransportOutcome):
     """
 
     def __repr__(self) -> str:
-        return transport_report.summary_text(self)
+        return as_text(transport_report(self))
 
 
 class Fit(FitOutcome):
@@ -238,10 +230,10 @@ class Fit(FitOutcome):
         >>> done = fp.fit(line, data, {"box.diffusivity": (0.1, 10)}, method="solve")
         >>> done.plot("data").savefig("fit.png")
         """
-        return _figure(search_report.plots(self), names, ("data",))
+        return _figure(self, names, ("data",))
 
     def __repr__(self) -> str:
-        return search_report.summary_text(self)
+        return as_text(search_report(self))
 
 
 class Optimum(OptimumOutcome):
@@ -288,7 +280,7 @@ class Optimum(OptimumOutcome):
     """
 
     def __repr__(self) -> str:
-        return search_report.summary_text(self)
+        return as_text(search_report(self))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -336,17 +328,17 @@ class Sensitivity(SensitivityField):
         >>> line = fp.Case(box=fp.Box(bounds=[[0, 1]]), times=[0.5])
         >>> fp.sensitivity(line, "mean_time.right").plot().savefig("sensitivity.png")
         """
-        from fpcloak.report.search_figures import sensitivity_plot
-
-        return _figure({"both": sensitivity_plot(self.case, self, self.goal)}, ("both",), ())
+        return _figure(self, (), ("sensitivity",))
 
 
-def _figure(plots: dict[str, Any], names: Sequence[str], usual: Sequence[str]) -> "Figure":
+def _figure(subject: Any, names: Sequence[str], usual: Sequence[str]) -> "Figure":
     """Draw the named plots on a new figure, or else the first of the ``usual`` ones there is."""
     from matplotlib import pyplot
 
+    from fpcloak.report.figures import plots_of
     from fpcloak.report.plots import sheet
 
+    plots = plots_of(subject)
     held = {name: plot for name, plot in plots.items() if plot}
     names = names or (next(name for name in usual if name in held),)
     for name in names:
@@ -358,10 +350,14 @@ def _figure(plots: dict[str, Any], names: Sequence[str], usual: Sequence[str]) -
 
 
 def case_as_html(case: Case) -> str:
-    from fpcloak.report.case_report import case_cell
+    return notebook_cell(case_report(case))
 
-    with one_thread_at_a_time():
-        return case_cell(case)
+
+def report_of(found: Any) -> Report:
+    """Return the whole report of anything that ``load`` returns."""
+    if isinstance(found, Result):
+        return result_report(found)
+    return transport_report(found) if isinstance(found, Transport) else search_report(found)
 
 
 def load(directory: str | PathLike[str], *, arrays: bool = True) -> Any:

@@ -2,6 +2,7 @@
 
 import warnings
 from argparse import Namespace
+from dataclasses import replace
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -14,18 +15,17 @@ from fpcloak.inputs.arrival_data import COLUMNS, Arrivals
 from fpcloak.inputs.casefile import parse_setting, parse_value, parse_values, read_tables
 from fpcloak.model.case import Case
 from fpcloak.model.keys import with_changes
-from fpcloak.report import search_report, transport_report
-from fpcloak.report.pages import save_page
-from fpcloak.report.terminal import case_text
+from fpcloak.report import pages
+from fpcloak.report.background_report import BackgroundReport
+from fpcloak.report.case_report import case_report
+from fpcloak.report.terminal import as_text
 from fpcloak.results.directory import REPORT
 from fpcloak.runtime.files import atomic
 from fpcloak.runtime.mpi import is_root, on_root, world
-from fpcloak.user_result import Result, Transport, load
+from fpcloak.user_result import Result, load, report_of
 
-_UNCONFIRMED = {
-    "disagree": "the methods disagree.",
-    "undecided": "the verdict is undecided. Its report says why.",
-}
+_UNCONFIRMED = ("disagree", "undecided")
+_PICTURE_KINDS = (".png", ".pdf", ".svg", ".html")
 
 
 def _say(text: object) -> None:
@@ -71,8 +71,6 @@ def run_case(options: Namespace) -> int:
 
 
 def compare(options: Namespace) -> int:
-    from fpcloak.report.background_report import BackgroundReport
-
     report = BackgroundReport(options.worker)
     result = api.run("compare", _case(options), options.output, report=report, **_running(options))
     _say(f"{result}\n\nWrote {options.output / REPORT}")
@@ -108,14 +106,7 @@ def sweep(options: Namespace) -> int:
         transport=options.transport,
         **_running(options),
     )
-    for warning in done.warnings:
-        _say(f"Warning: {warning}")
-    for point, result in zip(done.points, done.results, strict=True):
-        if result.verdict in _UNCONFIRMED:
-            values = ", ".join(f"{key} = {value}" for key, value in point.items())
-            _say(f"{values}: {_UNCONFIRMED[result.verdict]}")
-    skipped = len(done.results) - done.computed
-    _say(f"{done.computed} computed, {skipped} skipped. Wrote {options.output / 'sweep.csv'}")
+    _say(f"{as_text(sweeps.sweep_report(done))}\n\nWrote {options.output / 'sweep.csv'}")
     return int(options.method == "compare" and any(r.verdict in _UNCONFIRMED for r in done.results))
 
 
@@ -178,8 +169,6 @@ def validate(options: Namespace) -> int:
 
 
 def report(options: Namespace) -> int:
-    from fpcloak.report.case_report import write_report
-
     path = options.output or options.directories[0]
     if path.is_dir() or path.suffix.lower() not in (".html", ".htm"):
         path = path / REPORT
@@ -187,17 +176,16 @@ def report(options: Namespace) -> int:
     def write() -> None:
         results = [load(directory) for directory in options.directories]
         _make_room(path, overwrite=True)
-        if not all(isinstance(result, Result) for result in results):
-            if len(results) > 1:
-                raise InputError(
-                    "A report of transport or of a search shows one result. Give one directory."
-                )
-            page = (
-                transport_report.page if isinstance(results[0], Transport) else search_report.page
+        reports = list(map(report_of, results))
+        if len(reports) == 1:
+            pages.save_page(path, pages.page(reports[0]))
+        elif all(isinstance(result, Result) for result in results):
+            names = [directory.resolve().name for directory in options.directories]
+            pages.save_page(path, pages.page_of_several(reports, names))
+        else:
+            raise InputError(
+                "A report of transport or of a search shows one result. Give one directory."
             )
-            save_page(path, page(results[0]))
-            return
-        write_report(results, path, [directory.resolve().name for directory in options.directories])
 
     on_root(world(), write)
     _say(f"Wrote {path}")
@@ -205,20 +193,17 @@ def report(options: Namespace) -> int:
 
 
 def show(options: Namespace) -> int:
-    from fpcloak.report.case_report import PICTURE_KINDS, write_medium
-    from fpcloak.report.search_figures import sensitivity_plot
-
     case, path = _case(options), options.output
     path = path / PICTURE if path.is_dir() or not path.suffix else path
-    if path.suffix.lower() not in PICTURE_KINDS:
-        raise InputError(f"Cannot draw into {path}. End its name in {', '.join(PICTURE_KINDS)}.")
+    if path.suffix.lower() not in _PICTURE_KINDS:
+        raise InputError(f"Cannot draw into {path}. End its name in {', '.join(_PICTURE_KINDS)}.")
     # Any other name might be that of the user's own map.
     on_root(world(), lambda: _make_room(path, options.overwrite or path.name == PICTURE))
-    more = []
+    shown = case_report(case)
     if objective := options.sensitivity:
-        more.append(sensitivity_plot(case, searches.sensitivity(case, objective), objective))
-    on_root(world(), lambda: write_medium(case, path, *more))
-    _say(f"{case_text(case)}\nWrote {path}")
+        shown = replace(shown, sensitivity=(searches.sensitivity(case, objective), objective))
+    on_root(world(), lambda: pages.write_medium(shown, path))
+    _say(f"{as_text(shown)}\nWrote {path}")
     return 0
 
 

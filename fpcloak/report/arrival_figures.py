@@ -63,7 +63,7 @@ def _draw_arrival(result: Outcome, as_a_cloak: bool, moment: int, axes: Axes) ->
 def residual_plot(result: Outcome) -> Plot | None:
     """Plot Π by particles minus Π by elements, in the standard errors that the elements predict."""
     moments, bins = arrival_moments(result), result.case.bins
-    if not (result.agreement and result.fem and result.particles and moments):
+    if not (result.fem and result.particles and result.case.mass == 0 and moments):
         return None
     predicted = np.maximum(result.fem.arrival / bins, 1 / result.particles.count)
     errors = np.maximum(bins * result.particles.stderr(predicted), bins / result.particles.count)
@@ -123,20 +123,22 @@ def overlay_plot(results: Sequence[Outcome], names: Sequence[str]) -> Plot:
         exact = result.fem and (result.case.mass == 0 or not result.particles)
         return result.solutions["fem" if exact else "particles"]
 
-    def look(index: int) -> dict[str, Any]:
-        colour, marker = (part[index % len(part)] for part in (style.COLOURS, style.MARKERS))
-        return {"color": colour, "marker": marker, "markersize": 3}
-
     def draw_arrival(axes: Axes) -> None:
         for index, result in enumerate(results):
             arrival = best(result).arrival - relative * result.free.arrival
-            axes.plot(result.bin_centres, arrival[-1], **look(index))
+            axes.plot(result.bin_centres, arrival[-1], markersize=3, **style.series(index))
         axes.set(xlabel="x", ylabel="Π" + " − Π free" * relative + ", at the last time")
 
     def draw_absorbed(axes: Axes) -> None:
         for index, (result, name) in enumerate(zip(results, names, strict=True)):
             absorbed = best(result).absorbed - relative * result.free.absorbed
-            axes.semilogx(result.times, absorbed, label=style.literal(name), **look(index))
+            axes.semilogx(
+                result.times,
+                absorbed,
+                label=style.literal(name),
+                markersize=3,
+                **style.series(index),
+            )
         axes.set(xlabel="t", ylabel="A" + " − A free" * relative)
 
     drawings = [draw_arrival] * any(map(arrival_moments, results)) + [draw_absorbed]

@@ -15,6 +15,7 @@ from fpcloak.model.maps.gridding import Grid, laid_axes
 from fpcloak.model.maps.labels import GAP, short_name, value_of
 from fpcloak.model.maps.map import Map
 from fpcloak.report.case_wording import counted
+from fpcloak.report.image_wording import image_lines
 
 # Pixels whose sides differ by less than this factor count as square.
 _SQUARE = 1.02
@@ -36,6 +37,11 @@ def reading_lines(case: Case) -> list[str]:
             f"D_phi = {tangential}."
         )
     return lines
+
+
+def reading_notes(case: Case) -> list[str]:
+    """Return the sentences that a report has on the case's maps and images."""
+    return [*(f"Read {line}" for line in reading_lines(case)), *image_lines(case)]
 
 
 def reading_warnings(case: Case) -> list[str]:

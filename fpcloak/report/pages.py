@@ -1,45 +1,82 @@
-"""Filling a template into one self-contained page."""
+"""Reports as self-contained pages of HTML. Jinja and Matplotlib are loaded only to make one."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import jinja2
-
+from fpcloak.report.case_wording import key_rows
+from fpcloak.report.contents import Report, Table
 from fpcloak.runtime.files import atomic
 
-_ENVIRONMENT = jinja2.Environment(
-    loader=jinja2.PackageLoader("fpcloak.report"),
-    autoescape=True,
-    undefined=jinja2.StrictUndefined,
-    trim_blocks=True,
-    lstrip_blocks=True,
-)
+if TYPE_CHECKING:
+    from jinja2 import Environment
+
+    from fpcloak.report.plots import PrintedPlots
+
+_IN_A_CELL = ("medium", "passage", "arrival")
 
 
-@dataclass(frozen=True)
-class Image:
-    url: str
-    inches: float
-    is_key: bool = False
+@cache
+def templates() -> "Environment":
+    import jinja2
 
-
-# A heading, its images, and their caption.
-type Printed = tuple[str, list[Image], str]
-
-
-def compile_templates(names: Iterable[str]) -> None:
-    for name in names:
-        _ENVIRONMENT.get_template(name)
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("fpcloak.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {"key_rows": key_rows, "provenance_rows": _provenance_rows}
+    return environment
 
 
 def filled(template: str, **content: Any) -> str:
-    return _ENVIRONMENT.get_template(template).render(**content)
+    return templates().get_template(template).render(**content)
 
 
-def write_page(path: Path, template: str, **content: Any) -> None:
-    save_page(path, filled(template, **content))
+def page(report: Report, figures: "PrintedPlots | None" = None) -> str:
+    """Return the page of one report. Its plots are drawn now, unless ``figures`` has them."""
+    return filled("report.html", reports=[(report, figures or _drawn(report))], overlay=None)
+
+
+def page_of_several(reports: Sequence[Report], names: Sequence[str]) -> str:
+    """Return a page with the reports of several results, below a plot of them side by side."""
+    from fpcloak.report.arrival_figures import overlay_plot
+    from fpcloak.report.plots import printed
+
+    named = [
+        (replace(report, title=f"{name}: {report.title}"), _drawn(report))
+        for name, report in zip(names, reports, strict=True)
+    ]
+    overlay = overlay_plot([report.subject for report in reports], names)
+    return filled("report.html", reports=named, overlay=printed(overlay))
+
+
+def notebook_cell(report: Report) -> str:
+    return filled("notebook.html", report=report, figures=_drawn(report, _IN_A_CELL))
+
+
+def write_medium(report: Report, path: Path) -> None:
+    """Write a case's medium as a picture, or as a page that also has the equation and the keys."""
+    from fpcloak.report.figures import plots_in
+    from fpcloak.report.plots import write_picture
+
+    if path.suffix.lower() == ".html":
+        save_page(path, page(report))
+    else:
+        plots = filter(None, map(plots_in(report).get, ("medium", "sensitivity")))
+        write_picture(path, [panel for plot in plots for panel in plot.panels])
+
+
+def _drawn(report: Report, only: Sequence[str] = ()) -> "PrintedPlots":
+    from fpcloak.report.figures import plots_in
+    from fpcloak.report.plots import all_printed
+
+    plots = plots_in(report)
+    return all_printed({name: plots.get(name) for name in only or plots})
 
 
 def save_page(path: Path, page: str) -> None:
@@ -47,6 +84,6 @@ def save_page(path: Path, page: str) -> None:
         scratch.write_text(page, encoding="utf-8", errors="replace")
 
 
-def provenance_rows(provenance: dict[str, Any]) -> list[list[str]]:
+def _provenance_rows(provenance: dict[str, Any]) -> Table:
     entries = provenance | provenance["versions"]
     return [[name, str(value)] for name, value in entries.items() if name != "versions"]

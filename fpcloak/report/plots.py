@@ -9,6 +9,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,8 +19,9 @@ from matplotlib.figure import Figure
 
 from fpcloak.arrays import Flags
 from fpcloak.report import style
-from fpcloak.report.pages import Image, Printed
 from fpcloak.report.wording import spread
+from fpcloak.runtime.files import atomic
+from fpcloak.runtime.library_lock import one_thread_at_a_time
 
 # In inches: the margins of a panel, the room for a colour bar, and a row and a letter of a legend.
 _LEFT, _RIGHT, _BELOW, _ABOVE, _BAR = 0.72, 0.14, 0.48, 0.3, 0.78
@@ -50,6 +52,20 @@ class Plot:
     caption: str
 
 
+@dataclass(frozen=True)
+class Image:
+    url: str
+    inches: float
+    is_key: bool = False
+
+
+# By name. A plot is None where there is nothing to show, and is drawn only when it is printed.
+type Plots = dict[str, Plot | None]
+# A heading, its images, and their caption.
+type Printed = tuple[str, list[Image], str]
+type PrintedPlots = dict[str, Printed]
+
+
 def moments_to_show(is_worth_showing: Flags) -> list[int]:
     """Return the indices of a few output times, spread over those that are worth showing."""
     moments = np.flatnonzero(is_worth_showing)
@@ -58,13 +74,23 @@ def moments_to_show(is_worth_showing: Flags) -> list[int]:
 
 def printed(plot: Plot) -> Printed:
     """Draw a plot, and return its heading, the images of its panels and legend, and its caption."""
-    with _own_look():
+    with one_thread_at_a_time(), _own_look():
         row = [_drawn_alone(panel) for panel in plot.panels]
         figures = [_figure_of(axes) for axes in row]
         images = [Image(style.embedded(figure), figure.get_figwidth()) for figure in figures]
         if entries := _legend_entries(row):
             images.append(_key(entries))
     return plot.heading, images, plot.caption
+
+
+def all_printed(plots: Plots) -> PrintedPlots:
+    return {name: printed(plot) for name, plot in plots.items() if plot}
+
+
+def write_picture(path: Path, panels: Sequence[Panel]) -> None:
+    """Write the panels as one picture, of the kind that the path's suffix names."""
+    with atomic(path) as scratch, one_thread_at_a_time():
+        sheet(panels).savefig(scratch, format=path.suffix[1:].lower(), dpi=style.DPI)
 
 
 def sheet(panels: Sequence[Panel], make: Callable[..., Figure] = Figure) -> Figure:

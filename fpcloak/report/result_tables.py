@@ -8,15 +8,9 @@ from fpcloak.model.answers.passage import Passage
 from fpcloak.model.answers.solutions import FemSolution, ParticleSolution
 from fpcloak.model.case import SMALL_FRACTION
 from fpcloak.report.case_wording import counted, has_cloak
+from fpcloak.report.contents import Table
 from fpcloak.report.digits import counted_fraction, estimated, measured
-from fpcloak.report.wording import (
-    MOST_ROWS,
-    Table,
-    arrival_time_error,
-    fraction_error,
-    label,
-    spread,
-)
+from fpcloak.report.wording import MOST_ROWS, arrival_time_error, fraction_error, label, spread
 from fpcloak.results.outcome import Outcome
 
 

@@ -14,12 +14,12 @@ from fpcloak.model.case import Case
 from fpcloak.report import style
 from fpcloak.report.cut import Cut
 from fpcloak.report.medium_figures import box_size, frame
-from fpcloak.report.plots import Panel, Plot
+from fpcloak.report.plots import Panel, Plot, Plots
 
 _MOST_PANELS = 12
 
 
-def fit_plots(histograms: list[Histogram]) -> dict[str, Plot]:
+def fit_plots(histograms: list[Histogram]) -> Plots:
     groups: dict[tuple[str, str], list[Histogram]] = {}
     for each in (each for each in histograms if each.observed.any()):
         groups.setdefault((each.condition, each.axis), []).append(each)
@@ -43,8 +43,7 @@ def fit_plots(histograms: list[Histogram]) -> dict[str, Plot]:
 
 
 def _look(histogram: Histogram, sinks: list[str]) -> dict:
-    number = sinks.index(histogram.sink) % len(style.COLOURS)
-    return {"color": style.COLOURS[number], "marker": style.MARKERS[number], "markersize": 3}
+    return style.series(sinks.index(histogram.sink)) | {"markersize": 3}
 
 
 def _centres(histogram: Histogram) -> Array:

@@ -1,4 +1,4 @@
-"""A fit or a design in words, for the terminal and for its page."""
+"""The report of a fit or a design."""
 
 import math
 from typing import Any
@@ -6,24 +6,33 @@ from typing import Any
 import numpy as np
 
 from fpcloak.model.answers.sensitivity import SensitivityField
-from fpcloak.report import case_wording
+from fpcloak.report import case_wording, pages
+from fpcloak.report.contents import Report, Section
 from fpcloak.report.digits import enclosing, estimated, measured
 from fpcloak.report.idle_keys import idle_warnings
-from fpcloak.report.pages import filled, provenance_rows
-from fpcloak.report.terminal import aligned, opening, wrapped
-from fpcloak.report.wording import Table, verdict_lines
+from fpcloak.report.wording import verdict_lines
 from fpcloak.results.searches import FitOutcome, OptimumOutcome, SearchOutcome
 
 # A form whose ln L is lower by less than this is as good.
 _AS_GOOD = 3.0
 
-# A heading, its table, and a note.
-type Section = tuple[str, Table, str]
 
-
-def title(found: SearchOutcome) -> str:
-    what = f"Design for {found.goal}" if isinstance(found, OptimumOutcome) else "Fit"
-    return f"{what}: {case_wording.title(found.case)}"
+def search_report(found: Any, sensitivity: SensitivityField | None = None) -> Report:
+    """Return the report of a fit or an optimum. A failed check of the solver is told at once."""
+    is_fit, (is_good, headline) = isinstance(found, FitOutcome), _headline(found)
+    what = "Fit" if is_fit else f"Design for {found.goal}"
+    is_told_later = is_fit and found.verdict == "agree"
+    return Report(
+        subject=found,
+        title=f"{what}: {case_wording.title(found.case)}",
+        warnings=_warnings(found),
+        # This verdict only colours the headline.
+        verdict="agree" if is_good and found.verdict in ("agree", None) else "undecided",
+        verdict_lines=headline + ([] if is_told_later else _solver_check(found)),
+        body=_fit_sections(found) if is_fit else _design_sections(found),
+        method_lines=_method_lines(found),
+        sensitivity=sensitivity and (sensitivity, found.goal),
+    )
 
 
 def _headline(found: SearchOutcome) -> tuple[bool, list[str]]:
@@ -57,13 +66,7 @@ def _solver_check(found: SearchOutcome) -> list[str]:
     return lines
 
 
-def _opening(found: SearchOutcome) -> list[str]:
-    """Return the headline, and beside it a check of the solver that must not be overlooked."""
-    is_told_later = isinstance(found, FitOutcome) and found.verdict == "agree"
-    return _headline(found)[1] + ([] if is_told_later else _solver_check(found))
-
-
-def warnings(found: SearchOutcome) -> list[str]:
+def _warnings(found: SearchOutcome) -> list[str]:
     """Return the search's warnings, and then those that only its checks have."""
     of_checks = []
     for check in found.checks:
@@ -85,12 +88,12 @@ def _fit_sections(found: FitOutcome) -> list[Section]:
     total = measured(
         found.log_likelihood, max(abs(found.refinement_change), 0.01), is_estimate=True
     )
-    sections = [("Fitted values", rows, f"ln L = {total}.")]
+    sections = [Section("Fitted values", rows, f"ln L = {total}.")]
     if len(keys := list(found.values)) > 1:
         rows = [["", *(f"{number}" for number in range(1, len(keys) + 1))]]
         for number, (key, row) in enumerate(zip(keys, found.correlations, strict=True), 1):
             rows.append([f"{number} {key}", *("–" if np.isnan(r) else f"{r:.3f}" for r in row)])
-        sections.append(("Correlations", rows, ""))
+        sections.append(Section("Correlations", rows))
     return sections + ([_ranking(found.ranking)] if found.ranking else [])
 
 
@@ -100,8 +103,8 @@ def _ranking(ranking: dict[str, float]) -> Section:
     rows += [[form, f"{value:.2f}", f"{best - value:.2f}"] for form, value in ranking.items()]
     alike = [form for form, value in ranking.items() if best - value < _AS_GOOD]
     if len(alike) > 1:
-        return "Forms", rows, f"These data cannot tell {' from '.join(alike)}."
-    return "Forms", rows, f"Of these forms, the data follow {alike[0]}."
+        return Section("Forms", rows, f"These data cannot tell {' from '.join(alike)}.")
+    return Section("Forms", rows, f"Of these forms, the data follow {alike[0]}.")
 
 
 def _design_sections(found: OptimumOutcome) -> list[Section]:
@@ -114,11 +117,7 @@ def _design_sections(found: OptimumOutcome) -> list[Section]:
     rows = [["key", "value"], *([key, shown(value)] for key, value in found.values.items())]
     best = estimated(found.objective, found.objective_error)
     note = f"The objective went from {found.first:.4g} to {best}."
-    return [("Best values", rows, note)]
-
-
-def _sections(found: Any) -> list[Section]:
-    return _fit_sections(found) if isinstance(found, FitOutcome) else _design_sections(found)
+    return [Section("Best values", rows, note)]
 
 
 def _method_lines(found: SearchOutcome) -> list[str]:
@@ -130,48 +129,5 @@ def _method_lines(found: SearchOutcome) -> list[str]:
     return lines
 
 
-def summary_text(found: SearchOutcome) -> str:
-    blocks = [
-        opening(title(found), _opening(found), warnings(found)),
-        *(
-            f"{name}\n{aligned(rows)}\n{wrapped(note)}".strip()
-            for name, rows, note in _sections(found)
-        ),
-        wrapped(*_method_lines(found)),
-    ]
-    return "\n\n".join(block for block in blocks if block)
-
-
-def plots(found: Any, sensitivity: SensitivityField | None = None) -> dict[str, Any]:
-    from fpcloak.report.arrival_figures import arrival_plot
-    from fpcloak.report.case_report import medium_plot, plots_of
-    from fpcloak.report.search_figures import fit_plots, sensitivity_plot
-
-    if isinstance(found, FitOutcome):
-        return fit_plots(found.histograms) | {"medium": medium_plot(found.case)}
-    of_result = plots_of(found.result)
-    shown = {name: of_result[name] for name in ("medium", "arrival", "passage")}
-    if found.goal == "cloaking":
-        shown["arrival"] = arrival_plot(found.result, as_a_cloak=True)
-    return shown | {
-        "sensitivity": sensitivity and sensitivity_plot(found.case, sensitivity, found.goal)
-    }
-
-
 def page(found: SearchOutcome, sensitivity: SensitivityField | None = None) -> str:
-    from fpcloak.report.case_report import all_printed
-
-    is_good = _headline(found)[0]  # it only colours the headline
-    section = {
-        "title": title(found),
-        "verdict": "agree" if is_good and found.verdict in ("agree", None) else "undecided",
-        "verdict_lines": _opening(found),
-        "method_lines": _method_lines(found),
-        "warnings": warnings(found),
-        "tables": _sections(found),
-        "figures": all_printed(plots(found, sensitivity)),
-        "case": found.case,
-        "rows": case_wording.key_rows(found.case),
-        "provenance": provenance_rows(found.provenance),
-    }
-    return filled("findings.html", s=section)
+    return pages.page(search_report(found, sensitivity))

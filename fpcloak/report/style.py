@@ -41,6 +41,11 @@ def legend(figure: Figure, axes: Axes, columns: int = 4) -> None:
     figure.legend(handles, labels, loc="outside lower center", ncols=columns, frameon=False)
 
 
+def series(index: int) -> dict[str, Any]:
+    """Return the colour and the marker of the curve with this index."""
+    return {"color": COLOURS[index % len(COLOURS)], "marker": MARKERS[index % len(MARKERS)]}
+
+
 def literal(text: object, longest: int = _LONGEST_NAME) -> str:
     """Return a user's text as a label, in which $ and a leading _ mean nothing to Matplotlib."""
     whole = str(text)

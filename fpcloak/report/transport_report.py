@@ -1,23 +1,30 @@
-"""Long-time transport in words, for the terminal and for its page."""
+"""The report of long-time transport."""
 
 import math
-from dataclasses import replace
 
 from fpcloak.inputs.formula import AXES
 from fpcloak.model.transport_question import Question
 from fpcloak.report import case_wording
+from fpcloak.report.contents import Report, Section, Table
 from fpcloak.report.digits import FINEST_ESTIMATE, enclosing, estimated, measured, told_apart
-from fpcloak.report.image_wording import grid_lines, image_lines
-from fpcloak.report.map_wording import reading_lines
-from fpcloak.report.pages import Printed, filled, provenance_rows
-from fpcloak.report.terminal import aligned, opening, reading_text, wrapped
-from fpcloak.report.wording import LABELS, Table
+from fpcloak.report.image_wording import grid_lines
+from fpcloak.report.map_wording import reading_notes
+from fpcloak.report.wording import LABELS, VERDICTS
 from fpcloak.results.transport import TransportOutcome
 
 
-def title(result: TransportOutcome) -> str:
+def transport_report(result: TransportOutcome) -> Report:
     question = f"across {result.across}" if result.across else "in a periodic medium"
-    return f"Transport {question}: {case_wording.title(result.case)}"
+    return Report(
+        subject=result,
+        title=f"Transport {question}: {case_wording.title(result.case)}",
+        warnings=result.warnings,
+        verdict=result.verdict,
+        verdict_lines=_verdict_lines(result),
+        reading=reading_notes(result.case),
+        body=[Section("", table(result), _meaning(result))],
+        method_lines=_method_lines(result),
+    )
 
 
 def table(result: TransportOutcome) -> Table:
@@ -44,7 +51,7 @@ def _estimated_error(result: TransportOutcome, name: str, value: float) -> float
     return max(fem.error_estimate, FINEST_ESTIMATE) * scale
 
 
-def meaning(result: TransportOutcome) -> str:
+def _meaning(result: TransportOutcome) -> str:
     connected = f"{100 * result.fem.connected:.3g}% of the pore space"
     if result.across:
         low, high = Question(result.case, result.across).faces
@@ -59,30 +66,29 @@ def meaning(result: TransportOutcome) -> str:
     )
 
 
-def verdict_lines(result: TransportOutcome) -> list[str]:
+def _verdict_lines(result: TransportOutcome) -> list[str]:
     if (agreement := result.agreement) is None:
         return []
+    power = f"A difference of {agreement.detectable:.1%} would have shown nine times in ten."
     if agreement.verdict == "disagree":
         by_particles, by_elements = told_apart(agreement.worst_particles, agreement.worst_fem)
-        return [
-            "Verdict: disagree. Finite elements and particles give different answers.",
-            f"The clearest difference is in {agreement.worst_quantity}: "
-            f"{by_particles} by particles, and {by_elements} by "
-            "finite elements. Do not rely on either until you know why. If the particles' bias is "
-            "the cause, a lower particles.tolerance lessens the difference.",
-        ]
-    power = f"A difference of {agreement.detectable:.1%} would have shown nine times in ten."
-    if agreement.verdict == "undecided":
-        remedy = "Raise particles.count, or lower the tolerances."
-        return ["Verdict: undecided. This run cannot confirm the answer.", f"{power} {remedy}"]
-    return [
-        "Verdict: agree. Finite elements and particles give the same answer.",
-        f"None of the {agreement.tests} values compared differs by more than the particles' noise "
-        f"and a relative bias of {agreement.allowance:.1e} explain. {power}",
-    ]
+        reason = (
+            f"The clearest difference is in {agreement.worst_quantity}: {by_particles} by "
+            f"particles, and {by_elements} by finite elements. Do not rely on either until you "
+            "know why. If the particles' bias is the cause, a lower particles.tolerance lessens "
+            "the difference."
+        )
+    elif agreement.verdict == "undecided":
+        reason = f"{power} Raise particles.count, or lower the tolerances."
+    else:
+        reason = (
+            f"None of the {agreement.tests} values compared differs by more than the particles' "
+            f"noise and a relative bias of {agreement.allowance:.1e} explain. {power}"
+        )
+    return [VERDICTS[agreement.verdict], reason]
 
 
-def method_lines(result: TransportOutcome) -> list[str]:
+def _method_lines(result: TransportOutcome) -> list[str]:
     fem, particles = result.fem, result.particles
     lines = [
         f"Finite elements: degree {fem.degree}, {fem.unknowns:,} unknowns, estimated relative "
@@ -98,48 +104,3 @@ def method_lines(result: TransportOutcome) -> list[str]:
             f"{particles.seconds:.1f} s."
         )
     return lines
-
-
-def summary_text(result: TransportOutcome) -> str:
-    blocks = [
-        opening(title(result), verdict_lines(result), result.warnings),
-        reading_text(result.case),
-        f"{aligned(table(result))}\n{wrapped(meaning(result))}",
-        wrapped(*method_lines(result)),
-    ]
-    return "\n\n".join(block for block in blocks if block)
-
-
-def _figures(result: TransportOutcome) -> dict[str, Printed]:
-    from fpcloak.report import image_figures
-    from fpcloak.report.case_report import Plots, all_printed, medium_plot
-
-    question = Question(result.case, result.across)
-    shown = question.with_faces("absorbing", "absorbing")
-    sentences = ["The reservoirs are drawn as walls that absorb."] * bool(result.across)
-    sentences += [*image_lines(shown), *(f"Read {line}" for line in reading_lines(result.case))]
-    plots: Plots = {"medium": replace(medium_plot(shown), caption=" ".join(sentences))}
-    if shown.voxels:
-        plots["pores"] = image_figures.connected_plot(
-            shown, question.axis if result.across else None
-        )
-    if result.fem.flux is not None:
-        plots["flux"] = image_figures.flux_plot(shown, result.fem.flux)
-    return all_printed(plots)
-
-
-def page(result: TransportOutcome) -> str:
-    case = result.case
-    section = {
-        "title": title(result),
-        "verdict": result.verdict,
-        "verdict_lines": verdict_lines(result),
-        "method_lines": method_lines(result),
-        "warnings": result.warnings,
-        "tables": [("", table(result), meaning(result))],
-        "figures": _figures(result),
-        "case": case,
-        "rows": case_wording.key_rows(case),
-        "provenance": provenance_rows(result.provenance),
-    }
-    return filled("findings.html", s=section)

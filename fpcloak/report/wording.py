@@ -6,9 +6,7 @@ from fpcloak.comparison.verdict import Agreement
 from fpcloak.model.answers.solutions import FemSolution
 from fpcloak.model.forms import form_label
 from fpcloak.report.case_wording import counted, has_cloak
-from fpcloak.report.case_wording import title as title
 from fpcloak.report.digits import estimated, told_apart
-from fpcloak.report.digits import measured as measured
 from fpcloak.report.image_wording import grid_lines
 from fpcloak.results.outcome import Outcome
 from fpcloak.runtime.resources import layout
@@ -20,8 +18,11 @@ LABELS = {
     "obstacle": "bare obstacle",
 }
 MOST_ROWS = 12
-
-type Table = list[list[str]]
+VERDICTS = {
+    "agree": "Verdict: agree. Finite elements and particles give the same answer.",
+    "disagree": "Verdict: disagree. Finite elements and particles give different answers.",
+    "undecided": "Verdict: undecided. This run cannot confirm the answer.",
+}
 
 
 def label(result: Outcome, name: str) -> str:
@@ -88,11 +89,10 @@ def verdict_lines(result: Outcome) -> list[str]:
             ]
         return []
     if agreement.cause:
-        undecided = "Verdict: undecided. This run cannot confirm the answer."
-        return [undecided, agreement.cause, _compared(agreement)]
+        return [VERDICTS["undecided"], agreement.cause, _compared(agreement)]
     if agreement.verdict == "agree":
         return [
-            "Verdict: agree. Finite elements and particles give the same answer.",
+            VERDICTS["agree"],
             f"None of the {agreement.tests:,} values compared differs by more than the particles' "
             f"noise and a bias of {agreement.allowance:.1e} explain. "
             + _power(agreement, bool(result.case.sinks)),
@@ -100,7 +100,7 @@ def verdict_lines(result: Outcome) -> list[str]:
         ]
     by_particles, by_elements = told_apart(agreement.worst_particles, agreement.worst_fem)
     return [
-        "Verdict: disagree. Finite elements and particles give different answers.",
+        VERDICTS["disagree"],
         f"The clearest difference is in {agreement.worst_quantity} at t = "
         f"{agreement.worst_time:g}: {by_particles} by particles, and "
         f"{by_elements} by finite elements. Noise and a bias of "

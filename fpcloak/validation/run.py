@@ -10,8 +10,9 @@ from typing import Any, Unpack
 
 from fpcloak import api
 from fpcloak.errors import InputError
-from fpcloak.report.case_report import figures_of
-from fpcloak.report.pages import provenance_rows, write_page
+from fpcloak.report.figures import plots_of
+from fpcloak.report.pages import filled, save_page
+from fpcloak.report.plots import all_printed
 from fpcloak.report.style import embedded
 from fpcloak.report.terminal import aligned
 from fpcloak.results.directory import REPORT, locked
@@ -158,8 +159,7 @@ def validate(output: Path, size: str = "quick", **options: Unpack[api.Options]) 
         def write() -> None:
             with atomic(output / RECORD) as scratch:
                 scratch.write_text(json.dumps(validation.as_json(), indent=1))
-            write_page(
-                output / REPORT,
+            page = filled(
                 "validation.html",
                 validation=validation,
                 sizes=runner.sizes,
@@ -170,9 +170,9 @@ def validate(output: Path, size: str = "quick", **options: Unpack[api.Options]) 
                 convergence=embedded(figures.convergence_figure(checks.MESH_SIZES, errors)),
                 designs=embedded(figures.designs_figure(*pictured)),
                 buildable=embedded(figures.buildable_figure(built)),
-                ito=figures_of(ito),
-                provenance=provenance_rows(origin),
+                ito=all_printed(plots_of(ito)).values(),
             )
+            save_page(output / REPORT, page)
             runner.finish()
 
         on_root(runner.comm, write)

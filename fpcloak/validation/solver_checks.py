@@ -8,7 +8,7 @@ import numpy as np
 
 from fpcloak.arrays import Array
 from fpcloak.comparison.verdict import FALSE_ALARM_RATE, Agreement, judge
-from fpcloak.report.wording import title
+from fpcloak.report.case_wording import title
 from fpcloak.validation.claims import SPHERE
 from fpcloak.validation.reference import references
 from fpcloak.validation.runner import Changes, Runner

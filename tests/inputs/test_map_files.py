@@ -16,7 +16,8 @@ from PIL import Image
 import fpcloak as fp
 from fpcloak.model.fields.coefficients import checked_scalar
 from fpcloak.model.identity import fingerprint
-from fpcloak.report.terminal import case_text
+from fpcloak.report.case_report import case_report
+from fpcloak.report.terminal import as_text
 
 BOX = fp.Box(size=[1.2, 1])
 # The first row is the top, and no flip or turn leaves it alone.
@@ -411,14 +412,14 @@ def test_imagej_signs_are_restored_and_other_calibrations_are_warned_of():
     save(0.0, 0.5)
     assert values_of("d.tif") == [[33792, 32767]]
     case = fp.Case(medium=fp.Medium(Path("d.tif")))
-    assert "ImageJ's calibration" in case_text(case).partition("Warning")[2]
+    assert "ImageJ's calibration" in " ".join(case_report(case).warnings)
 
 
 def test_an_empty_last_column_is_left_out_with_a_warning_unless_gaps_have_a_label():
     Path("d.csv").write_text(text(MATRIX).replace("\n", ",\n"))
     assert_is_the_matrix("d.csv")
     case = fp.Case(box=BOX, medium=fp.Medium(Path("d.csv")))
-    assert "Warning: In medium.diffusivity (d.csv), the empty cell" in case_text(case)
+    assert "Warning: In medium.diffusivity (d.csv), the empty cell" in as_text(case_report(case))
     with pytest.raises(fp.InputError, match="padding or a gap"):
         field_of("d.csv", labels={"nan": "reflecting"})
 

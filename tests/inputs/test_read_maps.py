@@ -9,7 +9,8 @@ from PIL import Image
 
 import fpcloak as fp
 from fpcloak.cli import main
-from fpcloak.report.terminal import case_text
+from fpcloak.report.case_report import case_report
+from fpcloak.report.terminal import as_text
 
 
 @pytest.fixture(autouse=True)
@@ -74,7 +75,7 @@ def test_a_stretched_picture_is_described_and_warned_of_everywhere(capsys):
         assert read in in_one_line(shown) and warning in in_one_line(shown)
     assert [warning in text for text in result.warnings] == [True]
     for change in ({"box.size": [2, 1]}, {"medium.diffusivity.extent": [-0.5, 0.5] * 2}):
-        assert "Warning" not in case_text(case.updated(change))
+        assert "Warning" not in as_text(case_report(case.updated(change)))
 
 
 def test_columns_labels_and_tables_are_described():
@@ -82,7 +83,7 @@ def test_columns_labels_and_tables_are_described():
     drift = [0, {"file": "flow.csv", "column": "v"}]
     labelled = {"values": [[0, 1], [1, 1]], "labels": {0: 2.0, 1: 3.0}, "origin": "lower"}
     case = case_of([fp.Disc([0, 0], 0.1, name="gel", diffusivity=labelled)], drift=drift)
-    text = in_one_line(case_text(fp.Case.from_dict(case.to_dict())))
+    text = in_one_line(as_text(case_report(fp.Case.from_dict(case.to_dict()))))
     assert (
         "medium.drift[1] (flow.csv): a grid of 2 × 2 points, with y upwards; x from 'X', y from "
         "'Y', values from 'v'; values 3 to 6; laid on x = -2 to 2, y = -1 to 1."
@@ -91,7 +92,7 @@ def test_columns_labels_and_tables_are_described():
         "gel.diffusivity: 2 rows × 2 columns, the first row at the bottom; labels 0 (25%)" in text
     )
     table = fp.Case(cloak=fp.TableCloak(rows=[[0, 1, 2], [0.3, 1, 4]]))
-    assert "2 rows, with r = 0 to 0.3, D_r = 1 and D_phi = 2 to 4." in case_text(table)
+    assert "2 rows, with r = 0 to 0.3, D_r = 1 and D_phi = 2 to 4." in as_text(case_report(table))
 
 
 def exported(layout, radius, length=1.0, dimension=2):

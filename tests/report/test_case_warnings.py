@@ -11,8 +11,9 @@ import pytest
 
 import fpcloak as fp
 from fpcloak.model.identity import fingerprint
+from fpcloak.report.case_report import case_report
 from fpcloak.report.case_warnings import case_warnings
-from fpcloak.report.terminal import case_text
+from fpcloak.report.terminal import as_text
 
 NO_CLOAK, FICK = 'cloak.kind = "none"', '"fick"'
 LINE = {"dimension": 1}
@@ -155,7 +156,7 @@ def test_the_template_is_silent_and_states_neither_default(cli):
 
 def test_a_case_that_is_only_shown_says_what_a_solve_would_refuse():
     case = fp.Case.from_dict({"box": {"top": "absorbing"}, "cloak": {"kind": "none"}})
-    assert "Only transport can run" in case_text(case) and not said(case)
+    assert "Only transport can run" in as_text(case_report(case)) and not said(case)
 
 
 def in_time(x, y, t=0.0):

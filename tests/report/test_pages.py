@@ -12,13 +12,15 @@ from matplotlib import pyplot
 from support import ROOT
 
 import fpcloak as fp
-from fpcloak.report.case_report import plots_of, write_report
+from fpcloak.report.case_report import case_report, result_report
 from fpcloak.report.case_wording import key_rows
 from fpcloak.report.cut import Cut
-from fpcloak.report.pages import filled
+from fpcloak.report.figures import plots_of
+from fpcloak.report.pages import page as page_with
 from fpcloak.report.passage_figures import rebinned
 from fpcloak.report.plane_figures import PlaneView
-from fpcloak.report.sweep_figure import sweep_figure
+from fpcloak.report.plots import sheet
+from fpcloak.report.sweep_figures import sweep_panels
 
 NAME = "=<script>$x_$ 細胞"
 CLOSED = fp.Box(left="reflecting", right="reflecting", bottom="reflecting")
@@ -31,9 +33,8 @@ def words(page):
     return " ".join(html.unescape(text).replace("fpcloak", "").split())
 
 
-def page_of(result, directory):
-    write_report([result], directory / "page.html")
-    return (directory / "page.html").read_text()
+def page_of(result):
+    return page_with(result_report(result))
 
 
 @pytest.fixture(autouse=True)
@@ -67,7 +68,7 @@ def test_the_page_opens_with_the_verdict_the_medium_and_the_times(targets):
 
 def test_without_a_cloak_nothing_speaks_of_one(targets):
     path, result = targets
-    figure = sweep_figure([{"output.bins": 20}], [result])
+    figure = sheet(sweep_panels([{"output.bins": 20}], [result]))
     labels = " ".join(axes.get_ylabel() for axes in figure.axes)
     for text in (words((path / "report.html").read_text()), repr(result), labels):
         assert not re.search(r"[Cc]loak|core|free|p = ", text)
@@ -103,17 +104,17 @@ def test_the_rebinned_density_is_that_of_the_elements(targets):
     assert np.abs((np.diff(absorbed) - shares) / result.particles.stderr(shares)).max() < 4
 
 
-def test_a_result_whose_functions_are_gone_has_a_report(targets, tmp_path):
+def test_a_result_whose_functions_are_gone_has_a_report(targets):
     loaded = fp.load(targets[0])
     assert loaded.case.is_record
-    assert "left out: medium.diffusivity" in page_of(loaded, tmp_path)
+    assert "left out: medium.diffusivity" in page_of(loaded)
     assert "left out" not in (targets[0] / "report.html").read_text()
 
 
 @pytest.mark.parametrize("name", ["result", "result-of-steps"])
-def test_a_result_of_the_first_release_has_a_report_and_a_dataset(name, tmp_path):
+def test_a_result_of_the_first_release_has_a_report_and_a_dataset(name):
     result = fp.load(ROOT / "tests/data/format-1" / name)
-    page = page_of(result, tmp_path)
+    page = page_of(result)
     assert "output times only" in page and "Noise alone" in page and "Mean exit time" not in page
     dataset = result.to_xarray()
     assert dataset.share.isnull().all()
@@ -123,11 +124,11 @@ def test_a_result_of_the_first_release_has_a_report_and_a_dataset(name, tmp_path
 
 
 @pytest.mark.slow
-def test_a_hundred_sinks_and_a_bottom_that_takes_nothing(tmp_path):
+def test_a_hundred_sinks_and_a_bottom_that_takes_nothing():
     places = np.linspace(-0.45, 0.45, 10)
     regions = [fp.Disc([x, y], 0.01, boundary="absorbing") for x in places for y in places]
     result = fp.solve(fp.Case(box=CLOSED, regions=regions, fem=ROUGH))
-    page = page_of(result, tmp_path)
+    page = page_of(result)
     assert all(f"<td>{sink}</td>" in page for sink in result.case.sinks)
     assert "Where they arrive" not in page and len(repr(result).splitlines()) < 30
     curves = result.plot().axes[1].lines
@@ -136,14 +137,14 @@ def test_a_hundred_sinks_and_a_bottom_that_takes_nothing(tmp_path):
         result.plot("arrival")
 
 
-def test_a_box_in_which_nothing_absorbs(tmp_path):
+def test_a_box_in_which_nothing_absorbs():
     result = fp.solve(fp.Case(box=CLOSED, cloak=fp.NoCloak()))
     assert [name for name, plot in plots_of(result).items() if plot] == [
         "medium",
         "density",
         "steady",
     ]
-    assert "No wall or region absorbs" in page_of(result, tmp_path)
+    assert "No wall or region absorbs" in page_of(result)
     assert result.to_xarray().sizes["sink"] == 0
 
 
@@ -183,8 +184,8 @@ def test_the_keys_leave_out_a_maps_values_and_a_groups_outline():
     ],
 )
 def test_the_equation_follows_the_case(changes, expected):
-    shown = {"title": "", "case": fp.Case().updated(changes), "rows": []}
-    assert expected in words(filled("medium.html", s=shown | {"figures": {"medium": ("", "", "")}}))
+    report = case_report(fp.Case().updated(changes))
+    assert expected in words(page_with(report, {"medium": ("", [], "")}))
 
 
 def test_a_case_shows_itself_before_its_gain_is_matched():
@@ -236,5 +237,5 @@ def test_a_sweep_follows_each_sink(tmp_path):
     done = fp.sweep(case, {"source.position": [[0, 0.1], [0, 0.3]]}, tmp_path)
     with (tmp_path / "sweep.csv").open() as file:
         shares = [float(row["absorbed_by_top"]) for row in csv.DictReader(file)]
-    drawn = sweep_figure(done.points, done.results).axes[0].lines[0].get_ydata()
+    drawn = sheet(sweep_panels(done.points, done.results)).axes[0].lines[0].get_ydata()
     assert shares == pytest.approx([0.6, 0.8], abs=1e-4) and list(drawn) == shares

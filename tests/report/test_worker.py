@@ -66,7 +66,7 @@ sys.exit(fpcloak.cli.main())
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("job", "how"), [("_get_ready", "killed"), ("_fields", "raises"), ("_arrivals", "killed")]
+    ("job", "how"), [("_get_ready", "killed"), ("_draw", "raises"), ("_draw", "killed")]
 )
 def test_compare_finishes_whenever_the_worker_fails(tmp_path, job, how):
     small = ("--set", "particles.count=2000", "--set", "output.times=[0.5]")

@@ -1,4 +1,4 @@
-"""The figure of a sweep."""
+"""The panels of a sweep's figure."""
 
 import math
 from collections import defaultdict
@@ -8,10 +8,11 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
+from matplotlib.axes import Axes
 
 from fpcloak.report import style
 from fpcloak.report.case_wording import has_cloak
+from fpcloak.report.plots import Panel
 from fpcloak.report.wording import LABELS, sinks_by_share
 from fpcloak.results.outcome import Outcome
 from fpcloak.results.transport import TransportOutcome
@@ -22,40 +23,34 @@ _MOST_LABELS = 12
 type Quantities = dict[str, Callable[[Any, str], float]]
 
 
-def sweep_figure(points: list[dict[str, Any]], results: Sequence[Any]) -> Figure:
+def sweep_panels(points: list[dict[str, Any]], results: Sequence[Any]) -> list[Panel]:
     """Plot a sweep against its first key, with a line for each method and value of the others."""
     key, *others = points[0]
     values = [point[key] for point in points]
     numeric = all(isinstance(value, Real) for value in values)
-    quantities = _quantities(results)
     lines = defaultdict(list)
     for point, result in zip(points, results, strict=True):
         x = point[key] if numeric else style.literal(point[key])
         for method in result.solutions.keys() & {"fem", "particles"}:
             name = ", ".join([LABELS[method], *(f"{k} = {point[k]}" for k in others)])
-            measured = [measure(result, method) for measure in quantities.values()]
-            lines[style.literal(name, 200)].append((x, *measured))
-    figure, row = style.panels(len(quantities), 3.8)
-    figure.set_figwidth(10)
-    for column, (axes, title) in enumerate(zip(row, quantities, strict=True), 1):
+            lines[style.literal(name, 200)].append((x, result, method))
+
+    def draw(title: str, measure: Callable[[Any, str], float], axes: Axes) -> None:
         for index, (name, entries) in enumerate(sorted(lines.items())):
-            shown = sorted(entries) if numeric else entries
+            shown = [(x, measure(result, method)) for x, result, method in entries]
             axes.plot(
-                [entry[0] for entry in shown],
-                [entry[column] for entry in shown],
-                color=style.COLOURS[index % len(style.COLOURS)],
-                marker=style.MARKERS[index % 6],
+                *zip(*(sorted(shown) if numeric else shown), strict=True),
                 linestyle="-" if numeric else "",
-                label=name,
+                label=name if len(lines) <= _MOST_LABELS else None,
+                **style.series(index),
             )
         axes.set(xlabel=style.literal(key, 40), ylabel=title)
         if not numeric:
             axes.tick_params(axis="x", labelrotation=25)
         elif min(values) > 0 and np.max(values) > 30 * min(values):
             axes.set_xscale("log")
-    if len(lines) <= _MOST_LABELS:
-        style.legend(figure, row[0], columns=2)
-    return figure
+
+    return [Panel(partial(draw, *each), (2.6, 2.6)) for each in _quantities(results).items()]
 
 
 def _quantities(results: Sequence[Any]) -> Quantities:
