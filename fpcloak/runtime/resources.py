@@ -122,5 +122,5 @@ def require_memory(
             f"{purpose} would need about {total / 1e9:.3g} GB, and {tightest} allows "
             f"{limits[tightest] / 1e9:.3g} GB. {remedy}"
         )
-    for message in filter(None, comm.allgather(refusal) if comm else [refusal]):
-        raise InputError(message)
+    if refusals := [each for each in (comm.allgather(refusal) if comm else [refusal]) if each]:
+        raise InputError(refusals[0])

@@ -10,8 +10,8 @@ from mpi4py import MPI
 
 from fpcloak.arrays import Array, Flags
 from fpcloak.fem.convergence import LimitReached
+from fpcloak.fem.discretisation.locate import locate
 from fpcloak.fem.discretisation.space import MeshDomain
-from fpcloak.fem.general.coarseness import unresolved_features
 from fpcloak.fem.general.curved_cells import NONE, GeneralMesh
 from fpcloak.fem.general.indicators import Indicators
 from fpcloak.fem.general.meshing.adaptive_mesh import AdaptiveMesh
@@ -22,6 +22,7 @@ from fpcloak.fem.meshes.refinement import Refinement, first_sizing
 from fpcloak.fem.meshes.sizing import Sizing
 from fpcloak.fem.radial.radial_medium import MediumWithShells
 from fpcloak.model.fem_settings import MAX_DEGREE
+from fpcloak.model.fields.scalars import place
 from fpcloak.model.scaled import ScaledCase
 from fpcloak.runtime.mpi import on_root
 
@@ -33,13 +34,33 @@ _TIP_FACTOR, _UNMATCHED_FACTOR = 1.3, 0.01
 # The next degree may change a result by this many times what the indicators foretell.
 _SAFETY, _LEAST_ERROR_PER_CHANGE = 4.0, 0.5
 _CELLS_ACROSS_A_LAYER = 12
+# The quadrature points of a longer cell may all miss a feature.
+_MOST_WIDTHS_PER_CELL = 12.0
 
 
 class GeneralRefinement(Refinement):
     """This refinement serves a general medium, and warns of features that it misses."""
 
     def caveats(self, domain: MeshDomain) -> list[str]:
-        return unresolved_features(domain)
+        """Return a warning for each formula with a feature far narrower than its cell."""
+        case, warnings = domain.scaled.case, []
+        for feature in case.general.features:
+            if not len(peaks := feature.peaks):
+                continue
+            mine, cell, _ = locate(domain, peaks.points)
+            spans = np.zeros(len(peaks))
+            spans[mine] = np.ptp(domain.cells.corners[cell], axis=1).max(axis=1)
+            spans = domain.total(spans) / peaks.widths
+            if spans.max() > _MOST_WIDTHS_PER_CELL:
+                worst, length = spans.argmax(), case.box.length_scale
+                where = place(case.box.to_case(peaks.points[worst]))
+                warnings.append(
+                    f"The mesh is too coarse for a feature of {feature.key} at "
+                    f"{where}, about {peaks.widths[worst] * length:.0e} "
+                    "wide, so the error may far exceed its estimate. Raise fem.max_unknowns, and "
+                    "remove or refine fem.mesh and fem.mesh_size."
+                )
+        return warnings
 
 
 class LineRefinement(GeneralRefinement):

@@ -18,7 +18,7 @@ from fpcloak.fem.algebra.resolvents import Resolvents
 from fpcloak.fem.discretisation.operators import Operators
 from fpcloak.fem.discretisation.space import MeshDomain
 from fpcloak.fem.general.indicators import CellEnergies, Indicators
-from fpcloak.fem.general.meshing.connectivity import facet_corners, facing_pairs
+from fpcloak.fem.meshes.simplices import facet_corners, facing_pairs
 from fpcloak.model.general.percolation import winding_parts
 
 

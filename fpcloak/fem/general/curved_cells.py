@@ -1,12 +1,11 @@
 """Define cells whose sides lie exactly on the circles, ellipses and spheres of a general medium."""
 
-from dataclasses import dataclass, fields, replace
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
-from fpcloak.arrays import Array, Counts, Flags
-from fpcloak.fem.meshes.simplices import OUTSIDE
+from fpcloak.arrays import Array, Counts, Flags, Rows
+from fpcloak.fem.meshes.simplices import OUTSIDE, barycentric, fold_probes, reference_by_newton
 from fpcloak.fem.radial.polar_cells import Cells
 from fpcloak.model.fields.tensors import adjugates, determinants
 
@@ -19,7 +18,7 @@ def swelling(sag: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class GeneralCells:
+class GeneralCells(Rows):
     """Each cell is a simplex, inflated about the centre of each round edge that it has a side on.
 
     Offsets from an anchor keep the digits of the tiny cells at a corner. Facet k is the one
@@ -43,57 +42,32 @@ class GeneralCells:
     tip: Counts  # [cell][corner]: the corner of the medium there, or NONE
     radial: Cells
 
-    def __len__(self) -> int:
-        """Return the number of cells."""
-        return len(self.zone)
-
-    def __getitem__(self, which: Any) -> "GeneralCells":
-        return GeneralCells(*(getattr(self, field.name)[which] for field in fields(self)))
-
     @classmethod
     def straight(cls, corners: Array, zone: Counts) -> "GeneralCells":
         """Return cells with no round side and no edge, to be filled in with ``replace``."""
         count, size, dimension = corners.shape
         none, zeros = np.full((count, size), NONE), np.zeros((count, size))
-        outside = Cells(
-            corners,
-            np.full(count, OUTSIDE),
-            zeros[:, 0],
-            zeros,
-            zeros[:, 0],
-            np.zeros((count, size, size)),
-        )
+        flat, no_shell = np.zeros((count, size, size)), np.full(count, OUTSIDE)
+        outside = Cells(corners, no_shell, zeros[:, 0], zeros, zeros[:, 0], flat)
         slots = (0, 3, 2)[dimension - 1]
         return cls(
-            corners[:, 0],
-            corners - corners[:, :1],
-            np.zeros((count, slots, dimension)),
-            np.zeros((count, slots, size, size)),
-            zone,
-            none,
-            none,
-            none,
-            zeros + np.nan,
-            none,
-            zeros,
-            none[:, 0],
-            np.arange(count),
-            none[:, 0],
-            none,
-            outside,
+            anchor=corners[:, 0],
+            offsets=corners - corners[:, :1],
+            centres=np.zeros((count, slots, dimension)),
+            bends=np.zeros((count, slots, size, size)),
+            zone=zone,
+            beyond=none,
+            edge=none,
+            side=none,
+            resistance=zeros + np.nan,
+            uncut=none,
+            corner_scales=zeros,
+            pocket=none[:, 0],
+            parent=np.arange(count),
+            corner=none[:, 0],
+            tip=none,
+            radial=outside,
         )
-
-    def joined(self, other: "GeneralCells") -> "GeneralCells":
-        """Return these cells followed by the ``other`` ones."""
-
-        def both(a: Any, b: Any) -> Any:
-            if isinstance(a, np.ndarray):
-                return np.concatenate([a, b])
-            return replace(
-                a, **{f.name: both(getattr(a, f.name), getattr(b, f.name)) for f in fields(a)}
-            )
-
-        return both(self, other)
 
     @property
     def corners(self) -> Array:
@@ -109,7 +83,7 @@ class GeneralCells:
 
         The points are [point][axis] or [cell][point][axis].
         """
-        weights = np.concatenate([1 - reference.sum(-1, keepdims=True), reference], axis=-1)
+        weights = barycentric(reference)
         straight = weights @ self.offsets
         weights = np.broadcast_to(weights, (*straight.shape[:2], weights.shape[-1]))
         spans = (self.offsets[:, 1:] - self.offsets[:, :1]).transpose(0, 2, 1)[:, None]
@@ -144,15 +118,16 @@ class GeneralCells:
 
     def reference_of(self, points: Array) -> Array:
         """Return the reference coordinates of one point for each cell. They may lie outside it."""
-        reference = np.full((len(self), 1, points.shape[1]), 1 / (points.shape[1] + 1))
+
+        def step_from(reference: Array) -> Array:
+            offsets, jacobians = self.mapped(reference)
+            miss = (points - self.anchor)[:, None] - offsets
+            step = (adjugates(jacobians) @ miss[..., None])[..., 0]
+            return step / determinants(jacobians)[..., None]
+
         with np.errstate(all="ignore"):
-            for _ in range(10 if self.bends.any() else 2):
-                offsets, jacobians = self.mapped(reference)
-                miss = (points - self.anchor)[:, None] - offsets
-                step = (adjugates(jacobians) @ miss[..., None])[..., 0]
-                step /= determinants(jacobians)[..., None]
-                reference = np.clip(reference + step, -0.5, 1.5)
-        found = np.where(np.abs(step).max(axis=2) < 1e-6, reference[:, 0], -9.0)
+            found = reference_by_newton(step_from, points, 10 if self.bends.any() else 2)
+        found = np.nan_to_num(found, nan=-9.0)
         if (polar := self.in_shells).any():
             found[polar] = self.radial[polar].reference_of(points[polar])
         return found
@@ -163,9 +138,7 @@ class GeneralCells:
         Cells between curves that touch taper to 0, and do not count.
         """
         dimension = self.offsets.shape[2]
-        corners = np.vstack([np.zeros(dimension), np.eye(dimension)])
-        middles = (corners[:, None] + corners)[np.triu_indices(dimension + 1)] / 2
-        curved = determinants(self.mapped(0.94 * middles + 0.06 * corners.mean(axis=0))[1])
+        curved = determinants(self.mapped(fold_probes(dimension))[1])
         upright = curved * np.sign(curved.sum(axis=1, keepdims=True)) if dimension == 3 else curved
         return ~(upright.min(axis=1) > 0.01 * upright.max(axis=1)) & ~self.in_shells
 

@@ -115,7 +115,7 @@ class Landscape:
         return np.concatenate(levels)
 
     def _rim(self, only_crossed: bool) -> float | None:
-        """Return the highest pass on the way out of a deep basin, to a sink or the lowest point.
+        """Return the highest pass on the way out of a deep well, to a sink or the lowest point.
 
         With ``only_crossed``, the passes that nothing crosses are left out.
         """
@@ -146,7 +146,7 @@ class Landscape:
             else:
                 level = _flooded(energy, neighbours, outlets)
             counts = np.isfinite(level) & (level > energy + _LOWEST_BARRIER)
-            if only_crossed:  # all points of one basin have the level of its pass
+            if only_crossed:  # all points of one well have the level of its pass
                 counts &= ~np.isin(level, level[level > energy + highest_crossed])
                 counts &= level < energy.min() + _HIGHEST_RIM
             rims += level[counts].tolist()

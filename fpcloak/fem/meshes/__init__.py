@@ -1,4 +1,4 @@
-"""Hold what all meshes share: ``simplices``, their ``sizing``, and their ``refinement``.
+"""Hold what all meshes share: ``simplices``, their ``sizing``, ``generation`` and ``refinement``.
 
 ``radial`` and ``general`` make the meshes themselves.
 """

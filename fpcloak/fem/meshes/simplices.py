@@ -1,12 +1,12 @@
-"""Hold a mesh as plain arrays, and answer questions about its connectivity."""
+"""Hold a mesh as plain arrays, and answer questions about its simplices and their connectivity."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
-from numpy.typing import NDArray
 
-from fpcloak.arrays import Array, Counts
+from fpcloak.arrays import Array, Counts, Flags
 from fpcloak.errors import UnfitMesh
 from fpcloak.model.scaled import ScaledCase
 
@@ -29,6 +29,55 @@ class SimplexMesh:
     depths: Array  # [cell][corner]
 
 
+def barycentric(reference: Array) -> Array:
+    """Return the weight of each corner in reference points […][axis], as […][corner]."""
+    return np.concatenate([1 - reference.sum(-1, keepdims=True), reference], axis=-1)
+
+
+def fold_probes(dimension: int) -> Array:
+    """Return the reference points where a curved cell folds first: near corners and mid-edges."""
+    corners = np.vstack([np.zeros(dimension), np.eye(dimension)])
+    middles = (corners[:, None] + corners)[np.triu_indices(dimension + 1)] / 2
+    return 0.94 * middles + 0.06 * corners.mean(axis=0)
+
+
+def reference_by_newton(step_from: Callable[[Array], Array], points: Array, steps: int) -> Array:
+    """Return the reference coordinates of one point for each cell, or NaN if they are far outside.
+
+    ``step_from`` gives Newton's step from reference points [cell][1][axis].
+    """
+    count, dimension = points.shape
+    reference = np.full((count, 1, dimension), 1 / (dimension + 1))
+    for _ in range(steps):
+        step = step_from(reference)
+        reference = np.clip(reference + step, -0.5, 1.5)
+    return np.where(np.abs(step).max(axis=2) < 1e-6, reference[:, 0], np.nan)
+
+
+def facet_corners(count: int) -> Counts:
+    """Return the corners of each facet of a simplex with so many. Facet k is opposite corner k."""
+    return np.array([np.delete(np.arange(count), facet) for facet in range(count)])
+
+
+def facing_pairs(cells: Counts, among: Flags | bool = True) -> tuple[Counts, Counts]:
+    """Return the two cells [pair][side] that share each inner facet, and its number in each.
+
+    Only the facets that ``among`` marks as [cell][facet] are paired.
+    """
+    count, places = cells.shape[1], np.flatnonzero(np.broadcast_to(among, cells.shape))
+    facets = np.sort(cells[:, facet_corners(count)].reshape(-1, count - 1)[places], axis=1)
+    order = np.lexsort(facets.T[::-1])
+    twin = np.flatnonzero((facets[order[1:]] == facets[order[:-1]]).all(axis=1))
+    return np.divmod(places[order[np.column_stack([twin, twin + 1])]], count)
+
+
+def shares_edges(cells: Counts, facets: Counts) -> Flags:
+    """Return which edges of the cells belong to one of the facets, as [cell][corner][corner]."""
+    count = max(cells.max(initial=0), facets.max(initial=0)) + 1
+    of_cells, of_facets = (each[:, :, None] * count + each[:, None] for each in (cells, facets))
+    return np.isin(of_cells, of_facets)
+
+
 def facets_of(cells: Counts) -> tuple[Counts, Counts, Counts]:
     """Return each facet once, and the cells on its two sides. On the boundary the second is −1."""
     corners = cells.shape[1]
@@ -43,7 +92,7 @@ def facets_of(cells: Counts) -> tuple[Counts, Counts, Counts]:
     return every[first], owner[first], np.where(repeated[first], np.roll(owner, -1)[first], -1)
 
 
-def on_wall(scaled: ScaledCase, wall: str, points: Array) -> NDArray[np.bool_]:
+def on_wall(scaled: ScaledCase, wall: str, points: Array) -> Flags:
     """Return which points [L] lie on the named wall."""
     axis, level = scaled.plane(wall)
     return np.abs(points[..., axis] - level) < ON_WALL
@@ -56,29 +105,29 @@ def facets_on_wall(scaled: ScaledCase, wall: str, corners: Array) -> tuple[Count
     return cells, touching[cells].argmin(axis=1)
 
 
-def on_any_wall(scaled: ScaledCase, facet_points: Array) -> NDArray[np.bool_]:
+def on_any_wall(scaled: ScaledCase, facet_points: Array) -> Flags:
     """Return which facets have all their corners on one wall of the box."""
     walls = scaled.case.box.walls
     return np.any([on_wall(scaled, wall, facet_points).all(axis=1) for wall in walls], axis=0)
 
 
-def glued_cells(mesh: SimplexMesh, scaled: ScaledCase) -> Counts:
+def glued_cells(points: Array, cells: Counts, scaled: ScaledCase) -> Counts:
     """Return the cells with the vertices of opposite periodic walls identified."""
     names = list(scaled.case.box.walls)
-    target = np.arange(len(mesh.points))
+    target = np.arange(len(points))
     for axis in scaled.periodic_axes:
         walls = names[2 * axis : 2 * axis + 2]
-        low, high = (np.flatnonzero(on_wall(scaled, wall, mesh.points)) for wall in walls)
-        partner = np.arange(len(mesh.points))
-        partner[high] = low[_nearest(np.delete(mesh.points, axis, axis=1), low, high, walls)]
-        _check_facets_match(mesh.cells, partner, low, high, walls)
+        low, high = (np.flatnonzero(on_wall(scaled, wall, points)) for wall in walls)
+        partner = np.arange(len(points))
+        partner[high] = low[_nearest(np.delete(points, axis, axis=1), low, high, walls)]
+        _check_facets_match(cells, partner, low, high, walls)
         target = partner[target]
         # Two edges with the same ends would be taken for one.
-        if np.ptp(mesh.points[mesh.cells, axis], axis=1).max() >= scaled.half_sides[axis] * 0.9999:
+        if np.ptp(points[cells, axis], axis=1).max() >= scaled.half_sides[axis] * 0.9999:
             raise UnfitMesh(
                 f"a cell spans half the periodic box from {walls[0]} to {walls[1]}. Refine it"
             )
-    return np.unique(target[mesh.cells], return_inverse=True)[1].reshape(mesh.cells.shape)
+    return np.unique(target[cells], return_inverse=True)[1].reshape(cells.shape)
 
 
 def _mismatch(walls: list[str], detail: str) -> UnfitMesh:

@@ -12,7 +12,8 @@ from fpcloak.model.scaled import ScaledCase
 # At refinement 1: the largest cell [L], and the angle that a cell spans on the cloak.
 BULK_SIZE = 0.25
 _ANGLE = {2: 0.4, 3: 0.5}
-_GROWTH = 0.7
+# Cells grow by this much for each unit of distance from a place that needs small ones.
+GROWTH = 0.7
 # The smallest first cells [L], by dimension. Round a point they are few, however small they are.
 _ALONG_A_FRONT, _AT_A_POINT = {2: 0.002, 3: 0.06}, {2: 2e-5, 3: 0.002}
 # The cloud from a point source ends at this many times √(Dt).
@@ -95,14 +96,14 @@ class Sizing:
         size = BULK_SIZE
         for fixed, smallest in self._foci:
             distance = math.hypot(*(self._apart(axis, point[axis], x) for axis, x in fixed.items()))
-            size = min(size, smallest + _GROWTH * distance)
+            size = min(size, smallest + GROWTH * distance)
         return self.scale * size
 
     def sizes_near_source(self, points: Array) -> Array:
         """Return the cell size that the source and its first arrivals need at many points."""
         sizes = np.full(len(points), BULK_SIZE)
         for fixed, smallest in self._foci:
-            sizes = np.minimum(sizes, smallest + _GROWTH * self._distances(points, fixed))
+            sizes = np.minimum(sizes, smallest + GROWTH * self._distances(points, fixed))
         if self.focus < 1:
             sizes = np.minimum(sizes, self._sizes_in_cloud(points))
         return self.scale * sizes
@@ -115,7 +116,7 @@ class Sizing:
         reach = _CLOUD * math.sqrt(scaled.source_diffusivity * scaled.times[-1])
         front = self.front_size(scaled.source_diffusivity, _AT_A_POINT)
         beyond = np.maximum(distances - reach, 0)
-        return self.focus * np.maximum(front, _GROWTH * distances) + _GROWTH * beyond
+        return self.focus * np.maximum(front, GROWTH * distances) + GROWTH * beyond
 
     def _distances(self, points: Array, fixed: dict[int, float]) -> Array:
         apart = np.abs(points[:, list(fixed)] - list(fixed.values()))
@@ -131,7 +132,7 @@ class Sizing:
             return size
         offsets = [self._apart(axis, x, medium.centre[axis]) for axis, x in enumerate(point)]
         distance = abs(math.hypot(*offsets) - radius)
-        size = min(size, self.scale * (self.angle * radius + _GROWTH * distance))
+        size = min(size, self.scale * (self.angle * radius + GROWTH * distance))
         # A cell's curved side must not bulge through the gap to the nearest wall.
         to_wall = min(half - abs(x) for (half, _), x in zip(self._axes, point, strict=True))
         neck = self.clearance * math.sqrt(radius * max(distance + to_wall, 1e-12)) + distance

@@ -10,23 +10,13 @@ import numpy as np
 
 from fpcloak.arrays import Array, Counts
 from fpcloak.errors import ComputationError, UnfitMesh
-from fpcloak.fem.meshes.periodic import tie_periodic_walls
+from fpcloak.fem.meshes.generation import box_with_balls
 from fpcloak.fem.meshes.simplices import OUTSIDE, SimplexMesh, facets_of, on_any_wall
 from fpcloak.fem.meshes.sizing import Sizing
 from fpcloak.fem.radial.layer_sizes import layer_depths
 from fpcloak.fem.radial.polar_cells import CurvedMesh, curved_mesh
 from fpcloak.fem.radial.shell_coefficients import ShellCoefficients
-from fpcloak.model.scaled import ScaledCase
-from fpcloak.runtime.gmsh_session import gmsh_model, node_table
 
-_OPTIONS = {
-    "Mesh.MeshSizeExtendFromBoundary": 0,
-    "Mesh.MeshSizeFromPoints": 0,
-    "Mesh.LcIntegrationPrecision": 1e-3,
-    "Mesh.MinimumCirclePoints": 8,
-    "Mesh.OptimizeThreshold": 0.4,
-}
-_SIMPLEX_TYPE = {2: 2, 3: 4}
 # Layers are drawn at least this far apart [L], so that their straight cells have an orientation.
 _THINNEST = 1e-11
 
@@ -112,49 +102,15 @@ def _split_prisms(
 def _box_and_ball(sizing: Sizing, ball_radius: float) -> tuple[Array, Counts, Counts]:
     """Return gmsh's points, the cells outside the cloak, and those in its ball if it has one."""
     scaled = sizing.scaled
-    dimension, radius = scaled.dimension, scaled.radial.outer_radius
-    with gmsh_model(_OPTIONS) as gmsh:
-        regions = _add_geometry(gmsh, scaled, with_ball=ball_radius > 0)
+    radius = scaled.radial.outer_radius
 
-        def size(dim: int, tag: int, x: float, y: float, z: float, _: float) -> float:
-            point = [x, y, z][:dimension]
-            if dim < dimension or tag == regions[0]:
-                return sizing.size_at(point)
-            shrink = ball_radius / radius
-            shrunk = scaled.centre + shrink * (np.array(point) - scaled.centre)
-            return min(sizing.size_at(point), sizing.size_near_source(shrunk.tolist()) / shrink)
+    def size(point: list[float], is_in_ball: bool) -> float:
+        if not is_in_ball:
+            return sizing.size_at(point)
+        shrink = ball_radius / radius
+        shrunk = scaled.centre + shrink * (np.array(point) - scaled.centre)
+        return min(sizing.size_at(point), sizing.size_near_source(shrunk.tolist()) / shrink)
 
-        gmsh.model.mesh.setSizeCallback(size)
-        try:
-            gmsh.model.mesh.generate(dimension)
-        except Exception as error:  # gmsh raises nothing more specific
-            raise UnfitMesh(f"gmsh failed ({error})") from error
-        tags, points = node_table(gmsh, dimension)
-        nodes = [gmsh.model.mesh.getElementsByType(_SIMPLEX_TYPE[dimension], r)[1] for r in regions]
-    cells = [np.searchsorted(tags, n.astype(np.int64)).reshape(-1, dimension + 1) for n in nodes]
-    return points, cells[0], cells[-1]
-
-
-def _add_geometry(gmsh: Any, scaled: ScaledCase, with_ball: bool) -> list[int]:
-    """Add the box with a hole, and perhaps the ball that fills it, and return their tags."""
-    dimension, occ, radius = scaled.dimension, gmsh.model.occ, scaled.radial.outer_radius
-    half, centre = (np.r_[vector, 0.0][:3] for vector in (scaled.half_sides, scaled.centre))
-    if dimension == 2:
-        regions = [occ.addRectangle(*-half, *(2 * half[:2]))]
-    else:
-        regions = [occ.addBox(*-half, *(2 * half))]
-    if radius > 0:
-        ball = (
-            occ.addDisk(*centre, radius, radius)
-            if dimension == 2
-            else occ.addSphere(*centre, radius)
-        )
-        _, (_, [(_, ball)]) = occ.fragment([(dimension, regions[0])], [(dimension, ball)])
-        regions = [tag for _, tag in occ.getEntities(dimension) if tag != ball]
-        if with_ball:
-            regions.append(ball)
-        else:
-            occ.remove([(dimension, ball)])
-    occ.synchronize()
-    tie_periodic_walls(gmsh, scaled)
-    return regions
+    balls = [(scaled.centre, radius)] if radius > 0 else []
+    points, cells, in_ball = box_with_balls(scaled, balls, size, not ball_radius, circle_points=8)
+    return points, cells[~in_ball], cells[in_ball]

@@ -9,7 +9,7 @@ import numpy as np
 from fpcloak.arrays import Array, Counts
 from fpcloak.errors import InputError
 from fpcloak.fem.meshes.refinement import first_sizing
-from fpcloak.fem.meshes.simplices import OUTSIDE, facets_of, on_wall
+from fpcloak.fem.meshes.simplices import OUTSIDE, barycentric, facets_of, on_wall
 from fpcloak.fem.meshes.sizing import BULK_SIZE
 from fpcloak.fem.radial.layered_mesh import generate
 from fpcloak.fem.radial.msh_reader import REGIONS
@@ -98,6 +98,6 @@ def _element(gmsh: Any, dimension: int, order: int) -> tuple[int, Array]:
 def _node_keys(simplices: Counts, reference: Array, dimension: int) -> Counts:
     """Return a key for each node that all its cells share: the vertices that it is the mean of."""
     order = _ORDER[dimension]
-    shares = np.rint(order * np.column_stack([1 - reference.sum(axis=1), reference])).astype(int)
+    shares = np.rint(order * barycentric(reference)).astype(int)
     corners = np.array([np.repeat(np.arange(len(row)), row) for row in shares])
     return np.sort(simplices[:, corners], axis=2).reshape(-1, order)

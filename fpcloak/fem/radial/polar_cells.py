@@ -5,19 +5,22 @@ polynomials therefore follow the tensor's axes, and resolve the power laws at a 
 Any other cell is a straight one, inflated about the centre until its sides lie on the interface.
 """
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import NDArray
 
-from fpcloak.arrays import Array, Counts
+from fpcloak.arrays import Array, Counts, Flags, Rows
 from fpcloak.errors import UnfitMesh
 from fpcloak.fem.meshes.simplices import (
     OUTSIDE,
     SimplexMesh,
+    barycentric,
     facets_of,
+    fold_probes,
     glued_cells,
     on_any_wall,
+    reference_by_newton,
+    shares_edges,
 )
 from fpcloak.fem.radial.layer_sizes import chart_offset
 from fpcloak.model.scaled import ScaledCase
@@ -49,7 +52,7 @@ class PolarFrame:
 
 
 @dataclass(frozen=True, eq=False)
-class Cells:
+class Cells(Rows):
     """These arrays define the map from the reference simplex to each cell of a radial mesh."""
 
     corners: Array  # [cell][corner][axis], from the cloak's centre
@@ -59,19 +62,13 @@ class Cells:
     offset: Array  # 0 unless the cell is polar
     bends: Array  # [cell][corner][corner]: (length/radius)² of each edge on an interface
 
-    def __len__(self) -> int:
-        return len(self.shell)
-
-    def __getitem__(self, which: Counts | NDArray[np.bool_] | slice) -> "Cells":
-        return Cells(*(getattr(self, field.name)[which] for field in fields(self)))
-
-    def within(self, radius: float) -> NDArray[np.bool_]:
+    def within(self, radius: float) -> Flags:
         """Return which cells are in a shell that starts inside this radius."""
         return (self.shell != OUTSIDE) & (self.inner < radius)
 
     def frame(self, reference: Array) -> PolarFrame:
         """Evaluate each cell's map at reference points [point][axis], or [cell][point][axis]."""
-        weights = np.concatenate([1 - reference.sum(-1, keepdims=True), reference], axis=-1)
+        weights = barycentric(reference)
         weights = np.broadcast_to(weights, (len(self), *weights.shape[-2:]))
         dimension, points = reference.shape[-1], weights.shape[:2]
         shapes = [(dimension,), (), (), (dimension, dimension), (), ()]
@@ -153,23 +150,19 @@ class Cells:
 
     def _invert_inflated(self, points: Array) -> Array:
         """Return a point's reference coordinates in each inflated cell, by Newton's method."""
-        dimension = points.shape[1]
-        reference = np.full((len(self), 1, dimension), 1 / (dimension + 1))
-        for _ in range(8):
+
+        def step_from(reference: Array) -> Array:
             frame = self.frame(reference)
             adjugate, determinant = frame.adjugate()
             miss = points.T[..., None] - frame.radius * frame.direction
-            step = np.moveaxis((adjugate * miss).sum(axis=1) / determinant, 0, -1)
-            reference = np.clip(reference + step, -0.5, 1.5)
-        return np.where(np.abs(step).max(axis=2) < 1e-6, reference[:, 0], np.nan)
+            return np.moveaxis((adjugate * miss).sum(axis=1) / determinant, 0, -1)
 
-    def folded(self) -> NDArray[np.bool_]:
+        return reference_by_newton(step_from, points, 8)
+
+    def folded(self) -> Flags:
         """Return which cells the curving turns inside out, or flattens."""
-        dimension = self.corners.shape[2]
-        corners = np.vstack([np.zeros(dimension), np.eye(dimension)])
-        middles = (corners[:, None] + corners)[np.triu_indices(dimension + 1)] / 2
         with np.errstate(all="ignore"):
-            _, curved = self.frame(0.94 * middles + 0.06 * corners.mean(axis=0)).adjugate()
+            _, curved = self.frame(fold_probes(self.corners.shape[2])).adjugate()
         straight = np.linalg.det(self.corners[:, 1:] - self.corners[:, :1])
         upright = curved * np.sign(straight)[:, None]
         return ~(upright.min(axis=1) > 0.02 * upright.max(axis=1))
@@ -190,7 +183,8 @@ class CurvedMesh:
 
 
 def curved_mesh(mesh: SimplexMesh, scaled: ScaledCase) -> CurvedMesh:
-    return CurvedMesh(mesh, curved_cells(mesh, scaled), glued_cells(mesh, scaled))
+    cells = curved_cells(mesh, scaled)
+    return CurvedMesh(mesh, cells, glued_cells(mesh.points, mesh.cells, scaled))
 
 
 def curved_cells(mesh: SimplexMesh, scaled: ScaledCase) -> Cells:
@@ -245,11 +239,6 @@ def _bends(mesh: SimplexMesh, cells: Cells, scaled: ScaledCase) -> Array:
     zone = 2 * cells.shell + (cells.offset > 0)
     off_walls = ~on_any_wall(scaled, mesh.points[facets])
     curved = facets[np.where(second < 0, off_walls, zone[first] != zone[second])]
-
-    def edge_numbers(simplices: Counts) -> Counts:
-        return simplices[:, :, None] * len(mesh.points) + simplices[:, None, :]
-
-    on_interface = np.isin(edge_numbers(mesh.cells), edge_numbers(curved))
     lengths = ((cells.corners[:, :, None] - cells.corners[:, None]) ** 2).sum(axis=3)
     radii = np.maximum((cells.corners**2).sum(axis=2), 1e-300)
-    return np.where(on_interface, lengths, 0.0) / radii[:, :, None]
+    return np.where(shares_edges(mesh.cells, curved), lengths, 0.0) / radii[:, :, None]

@@ -68,7 +68,8 @@ class Strips:
     @property
     def names(self) -> list[str]:
         walls = [f"from the {wall} wall" for wall in WALLS[: 2 * len(self.half_sides)]]
-        places = [*walls, *self.side_names.tolist(), *["from a corner"] * bool(len(self.corners))]
+        corner = ["from a corner"] if len(self.corners) else []
+        places = [*walls, *self.side_names.tolist(), *corner]
         bands = [f"{near:g} to {far:g} L" for near, far in zip([0, *WIDTHS], WIDTHS, strict=False)]
         return [f"{band} {place}" for place in places for band in bands]
 

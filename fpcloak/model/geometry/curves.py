@@ -1,12 +1,11 @@
 """Segments and arcs of ellipses in the plane, many at a time."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from fpcloak.arrays import Array, Counts, Flags
+from fpcloak.arrays import Array, Counts, Flags, Rows
 
 FULL_TURN = 2 * np.pi
 
@@ -32,7 +31,7 @@ def angle_of(vectors: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Curves:
+class Curves(Rows):
     """Segments and arcs, each from ``start`` to ``end`` as its parameter goes from 0 to 1.
 
     An arc is centre + axes·(cos θ, sin θ), anticlockwise from ``first_angle`` through ``sweep``.
@@ -55,16 +54,6 @@ class Curves:
     def ellipse(cls, centre: Array, axes: Array) -> "Curves":
         start = (centre + axes[:, 0])[None]
         return cls(start, start, centre[None], axes[None], np.zeros(1), np.full(1, FULL_TURN))
-
-    @classmethod
-    def joined(cls, parts: Sequence["Curves"]) -> "Curves":
-        return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
-
-    def __len__(self) -> int:
-        return len(self.sweep)
-
-    def __getitem__(self, which: Any) -> "Curves":
-        return Curves(*(getattr(self, field.name)[which] for field in fields(self)))
 
     @property
     def curved(self) -> Flags:

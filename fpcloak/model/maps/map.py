@@ -61,7 +61,8 @@ class Map:
 
     @classmethod
     def from_table(cls, key: str, table: Mapping[str, Any], check_fields: FieldCheck) -> "Map":
-        for name in table.keys() - {*MAP_KEYS, NOTES}:
+        if unknown := table.keys() - {*MAP_KEYS, NOTES}:
+            name = min(unknown, key=str)
             raise InputError(f"Unknown key {key}.{name}. {checks.suggestion(str(name), MAP_KEYS)}")
         reading = sources.reading_keys(key, table)
         labels = checked_labels(f"{key}.labels", table.get("labels", {}), check_fields)

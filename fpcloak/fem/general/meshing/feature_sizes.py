@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 
 from fpcloak.arrays import Array
 from fpcloak.fem.general.landscape import landscape_of
-from fpcloak.fem.meshes.sizing import Sizing
+from fpcloak.fem.meshes.sizing import GROWTH, Sizing
 from fpcloak.model.fields.patches import Patches, extended, fitted
 from fpcloak.model.general.source_curve import spread_on_curve
 from fpcloak.model.general.zoned_medium import GeneralMedium
@@ -23,7 +23,7 @@ _WIDTHS_PER_CELL = 1.5
 _PECLET = 12.0
 # Where there is a barrier, the weight's potential rises by about this much [kT] across a cell.
 _RISE = 5.0
-_GROWTH, _ON_A_CURVE = 0.7, 2048
+_ON_A_CURVE = 2048
 _DEPTHS_PER_CELL, _THINNEST_LAYER = 5.0, {2: 0.004, 3: 0.05}
 
 
@@ -71,7 +71,7 @@ class SizeField:
         sizes = np.minimum(self._sizing.sizes_near_source(points), self.largest)
         for size, tree in self._levels:
             sizes = np.minimum(
-                sizes, size + _GROWTH * np.maximum(tree.query(points)[0] - size / 2, 0)
+                sizes, size + GROWTH * np.maximum(tree.query(points)[0] - size / 2, 0)
             )
         return sizes
 

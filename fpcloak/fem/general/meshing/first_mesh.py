@@ -10,24 +10,19 @@ from scipy.spatial import KDTree
 from fpcloak.arrays import Array, Counts
 from fpcloak.errors import UnfitMesh
 from fpcloak.fem.general.curved_cells import NONE
+from fpcloak.fem.general.meshing.connectivity import fans
 from fpcloak.fem.general.meshing.outlines import Segments, segments_of
-from fpcloak.fem.general.meshing.triangles import FACETS, Triangles, facet_numbers, fans, neighbours
+from fpcloak.fem.general.meshing.triangles import FACETS, Triangles, facet_numbers
+from fpcloak.fem.meshes.generation import generated_simplices, mesher
+from fpcloak.fem.meshes.simplices import facing_pairs
+from fpcloak.fem.meshes.sizing import GROWTH
 from fpcloak.model.fields.scalars import place
 from fpcloak.model.general.edges import NO_SEAM
 from fpcloak.model.general.zoned_medium import GeneralMedium
 from fpcloak.model.geometry.arrangement import SNAP, groups
 from fpcloak.model.geometry.curves import angle_of, cross
-from fpcloak.runtime.gmsh_session import gmsh_model, node_table
 
-_OPTIONS = {
-    "Mesh.MeshSizeExtendFromBoundary": 0,
-    "Mesh.MeshSizeFromPoints": 0,
-    "Mesh.Algorithm": 6,
-    "Mesh.RandomFactor": 1e-12,
-    "Geometry.AutoCoherence": 0,
-}
-# Cells grow by this much for each unit of distance from a short segment.
-_GROWTH = 0.7
+_OPTIONS = {"Mesh.Algorithm": 6, "Mesh.RandomFactor": 1e-12, "Geometry.AutoCoherence": 0}
 
 
 def generated(medium: GeneralMedium, size: float, scale: float, unfit: Array) -> Triangles:
@@ -92,25 +87,19 @@ def _triangulated(points: Array, lines: Counts, half: Array, size: float) -> tup
     on_wall = (np.abs(points[lines].mean(axis=1)) > half - 1e-12).any(axis=1)
     backwards = cross(points[lines[:, 0]], points[lines[:, 1]]) < 0
     walls = np.flatnonzero(on_wall)[np.argsort(angle_of(points[lines[on_wall]].mean(axis=1)))]
-    with gmsh_model(_OPTIONS | {"Mesh.MeshSizeMax": size}) as gmsh:
+    with mesher(_OPTIONS | {"Mesh.MeshSizeMax": size}) as gmsh:
         geo, mesh = gmsh.model.geo, gmsh.model.mesh
         for tag, (x, y) in enumerate(points.tolist(), 1):
             geo.addPoint(x, y, 0, tag=tag)
         for tag, (start, end) in enumerate((lines + 1).tolist(), 1):
             geo.addLine(start, end, tag)
             geo.mesh.setTransfiniteCurve(tag, 2)
-        try:
-            loop = geo.addCurveLoop(np.where(backwards[walls], -walls - 1, walls + 1).tolist())
-            surface = geo.addPlaneSurface([loop])
-            geo.synchronize()
-            mesh.embed(1, (np.flatnonzero(~on_wall) + 1).tolist(), 2, surface)
-            _grow_from_lines(mesh.field, points, lines, size)
-            mesh.generate(2)
-        except Exception as error:  # gmsh raises nothing more specific
-            raise UnfitMesh(f"gmsh failed ({error})") from error
-        tags, nodes = node_table(gmsh, 2)
-        cells = np.searchsorted(tags, mesh.getElementsByType(2)[1].astype(np.int64))
-    return nodes, cells.reshape(-1, 3)
+        loop = geo.addCurveLoop(np.where(backwards[walls], -walls - 1, walls + 1).tolist())
+        surface = geo.addPlaneSurface([loop])
+        geo.synchronize()
+        mesh.embed(1, (np.flatnonzero(~on_wall) + 1).tolist(), 2, surface)
+        _grow_from_lines(mesh.field, points, lines, size)
+        return generated_simplices(gmsh, 2)[:2]
 
 
 def _grow_from_lines(field: Any, points: Array, lines: Counts, size: float) -> None:
@@ -124,7 +113,7 @@ def _grow_from_lines(field: Any, points: Array, lines: Counts, size: float) -> N
         field.setNumbers(distance, "PointsList", (np.flatnonzero(octaves == octave) + 1).tolist())
         smallest = size * 2**octave
         settings = {"InField": distance, "SizeMin": smallest, "SizeMax": size, "DistMin": 0}
-        for name, value in (settings | {"DistMax": (size - smallest) / _GROWTH}).items():
+        for name, value in (settings | {"DistMax": (size - smallest) / GROWTH}).items():
             field.setNumber(bound, name, value)
         bounds.append(bound)
     if bounds:
@@ -137,7 +126,7 @@ def _tagged(medium: GeneralMedium, points: Array, cells: Counts, segments: Segme
     clockwise = cross(*(points[cells[:, k]] - points[cells[:, 0]] for k in (1, 2))) < 0
     cells = np.where(clockwise[:, None], cells[:, ::-1], cells)
     edge, side = _facet_tags(points, cells, segments)
-    patches = groups(len(cells), neighbours(cells, edge == NONE) // 3)
+    patches = groups(len(cells), facing_pairs(cells, edge == NONE)[0])
     cell, facet = np.nonzero(edge != NONE)
     zones = np.zeros(patches.max() + 1, dtype=np.int64)
     zones[patches[cell]] = found = medium.edges.sides[edge[cell, facet], side[cell, facet]]
@@ -147,18 +136,8 @@ def _tagged(medium: GeneralMedium, points: Array, cells: Counts, segments: Segme
     kept = filled[zones[patches]]
     cells, edge, side, corners = cells[kept], edge[kept], side[kept], points[cells[kept]]
     glued = _glued(medium, points, cells, edge, side)
-    none = np.full(len(cells), NONE)
-    mesh = Triangles(
-        glued,
-        0 * corners[:, 0],
-        corners,
-        zones[patches][kept],
-        edge,
-        side,
-        0 * glued + NONE,
-        none,
-        none,
-    )
+    zone, anchor, none = zones[patches][kept], 0 * corners[:, 0], np.full(len(cells), NONE)
+    mesh = Triangles(glued, anchor, corners, zone, edge, side, 0 * glued + NONE, none, none)
     return replace(mesh, tip=_tips(medium, mesh))
 
 

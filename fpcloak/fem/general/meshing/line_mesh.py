@@ -8,12 +8,12 @@ import numpy as np
 from fpcloak.arrays import Array
 from fpcloak.fem.general.curved_cells import NONE, GeneralCells, GeneralMesh
 from fpcloak.fem.general.meshing.connectivity import connected
-from fpcloak.fem.meshes.sizing import Sizing, earliest_time
+from fpcloak.fem.meshes.sizing import GROWTH, Sizing, earliest_time
 from fpcloak.model.general.zones import Material
 from fpcloak.model.scaled import ScaledCase
 
-# At scale 1: the largest cell [L], and its growth with the distance from a small one.
-_LARGEST, _GROWTH, _SMALLEST = 0.25, 0.7, 1e-8
+# At scale 1: the largest and the smallest cell [L].
+_LARGEST, _SMALLEST = 0.25, 1e-8
 # The most of each length that a cell may span. The first is that over which ln D changes by 1, or
 # the potential by 4 kT. The second is D/v, and the last that of a layer or a front.
 _OF_A_CHANGE, _PECLET, _OF_A_LAYER = 1.0, 8.0, 2.0
@@ -76,13 +76,13 @@ def _halved(x: Array, places: Array, sizes: Array, most_cells: int) -> Array:
     order = np.argsort(places)
     places, sizes = places[order], sizes[order]
     # The size at any x is the least of two lines, from the requests on its left and on its right.
-    from_left = np.r_[np.inf, np.minimum.accumulate(sizes - _GROWTH * places)]
-    from_right = np.r_[np.minimum.accumulate((sizes + _GROWTH * places)[::-1])[::-1], np.inf]
+    from_left = np.r_[np.inf, np.minimum.accumulate(sizes - GROWTH * places)]
+    from_right = np.r_[np.minimum.accumulate((sizes + GROWTH * places)[::-1])[::-1], np.inf]
     while len(x) < max(most_cells, 8):
         middles = (x[1:] + x[:-1]) / 2
         index = np.searchsorted(places, middles)
         wanted = np.minimum(
-            from_left[index] + _GROWTH * middles, from_right[index] - _GROWTH * middles
+            from_left[index] + GROWTH * middles, from_right[index] - GROWTH * middles
         )
         if not (long := np.diff(x) > wanted * (1 + 1e-9)).any():
             break

@@ -7,8 +7,8 @@ import numpy as np
 from fpcloak.arrays import Array, Counts
 from fpcloak.fem.general.curved_cells import NONE, GeneralCells, GeneralMesh
 from fpcloak.fem.general.jump_scales import log_scales, log_scales_at_corners
-from fpcloak.fem.general.meshing.connectivity import connected
-from fpcloak.fem.general.meshing.triangles import FACETS, Triangles, fans
+from fpcloak.fem.general.meshing.connectivity import connected, fans
+from fpcloak.fem.general.meshing.triangles import FACETS, Triangles
 from fpcloak.fem.meshes.sizing import Sizing
 from fpcloak.fem.radial.layered_mesh import layered
 from fpcloak.fem.radial.polar_cells import curved_cells
@@ -84,5 +84,5 @@ def _with_shells(
     parent = np.r_[np.resize(disc.parent[cell], len(shells.cells) - in_ball), disc.parent[:in_ball]]
     polar = curved_cells(shells, sizing.scaled)
     added = GeneralCells.straight(polar.corners, np.full(len(polar), zone))
-    joined = cells[~inside].joined(replace(added, radial=polar, parent=parent))
+    joined = GeneralCells.joined([cells[~inside], replace(added, radial=polar, parent=parent)])
     return joined, np.vstack([vertices[~inside], shells.cells])

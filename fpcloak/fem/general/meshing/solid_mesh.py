@@ -1,7 +1,6 @@
 """Mesh a 3D box with balls in it."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -10,18 +9,11 @@ from fpcloak.errors import ComputationError, UnfitMesh
 from fpcloak.fem.general.curved_cells import NONE, GeneralCells, GeneralMesh
 from fpcloak.fem.general.meshing.connectivity import connected
 from fpcloak.fem.general.meshing.feature_sizes import SizeField
-from fpcloak.fem.meshes.periodic import tie_periodic_walls
-from fpcloak.fem.meshes.simplices import SimplexMesh, facets_on_wall, glued_cells
+from fpcloak.fem.meshes.generation import box_with_balls
+from fpcloak.fem.meshes.simplices import facets_on_wall, facing_pairs, glued_cells, shares_edges
 from fpcloak.fem.meshes.sizing import Sizing
 from fpcloak.model.general.zoned_medium import GeneralMedium
-from fpcloak.runtime.gmsh_session import gmsh_model, node_table
 
-_OPTIONS = {
-    "Mesh.MeshSizeExtendFromBoundary": 0,
-    "Mesh.MeshSizeFromPoints": 0,
-    "Mesh.LcIntegrationPrecision": 1e-3,
-    "Mesh.OptimizeThreshold": 0.4,
-}
 # At scale 1: the angle that a cell spans on a ball, and its growth with the distance from it.
 _ANGLE, _GROWTH = 0.6, 0.6
 
@@ -42,49 +34,24 @@ def _tetrahedra(sizing: Sizing, sizes: SizeField, closeness: float) -> tuple[Arr
     """Return gmsh's points and tetrahedra. A ``closeness`` below 1 shrinks those near balls."""
     scaled, balls = sizing.scaled, sizing.scaled.case.general.balls
     half, periodic = scaled.half_sides, np.isin(np.arange(3), scaled.periodic_axes)
-    centres, radii = (
-        np.reshape([b.centre for b in balls], (-1, 3)),
-        np.array([b.radius for b in balls]),
-    )
+    centres, radii = np.array([b.centre for b in balls]), np.array([b.radius for b in balls])
 
-    def size(dim: int, tag: int, x: float, y: float, z: float, _: float) -> float:
-        point = np.array([x, y, z])
-        wanted = sizes(point[None])[0] if sizes.varies else sizing.size_near_source([x, y, z])
+    def size(place: list[float], _: bool) -> float:
+        point = np.array(place)
+        wanted = sizes(point[None])[0] if sizes.varies else sizing.size_near_source(place)
         wanted = min(wanted, sizes.largest, 0.3)
         if not balls:
             return wanted
         apart = np.abs(point - centres)
-        gaps = np.abs(
-            np.linalg.norm(np.where(periodic, np.minimum(apart, 2 * half - apart), apart), axis=1)
-            - radii
-        )
+        apart = np.where(periodic, np.minimum(apart, 2 * half - apart), apart)
+        gaps = np.abs(np.linalg.norm(apart, axis=1) - radii)
         wanted = min(wanted, closeness * sizing.scale * (_ANGLE * radii + _GROWTH * gaps).min())
         # A cell's round side must not bulge through the gap to the next ball or wall.
         nearest, second = np.sort(np.r_[gaps, half - np.abs(point)])[:2]
         neck = closeness * np.sqrt(radii[gaps.argmin()] * (nearest + second + 1e-9)) + gaps.min()
         return float(min(wanted, neck))
 
-    with gmsh_model(_OPTIONS) as gmsh:
-        _add_geometry(gmsh.model.occ, half, centres, radii)
-        tie_periodic_walls(gmsh, scaled)
-        gmsh.model.mesh.setSizeCallback(size)
-        try:
-            gmsh.model.mesh.generate(3)
-        except Exception as error:  # gmsh raises nothing more specific
-            raise UnfitMesh(f"gmsh failed ({error})") from error
-        tags, points = node_table(gmsh, 3)
-        cells = np.searchsorted(tags, gmsh.model.mesh.getElementsByType(4)[1].astype(np.int64))
-    return points, cells.reshape(-1, 4)
-
-
-def _add_geometry(occ: Any, half: Array, centres: Array, radii: Array) -> None:
-    box = occ.addBox(*-half, *(2 * half))
-    balls = [
-        (3, occ.addSphere(*centre, radius)) for centre, radius in zip(centres, radii, strict=True)
-    ]
-    if balls:
-        occ.fragment([(3, box)], balls)
-    occ.synchronize()
+    return box_with_balls(scaled, [(b.centre, b.radius) for b in balls], size)[:2]
 
 
 def _curved(points: Array, cells: Counts, sizing: Sizing, medium: GeneralMedium) -> GeneralMesh:
@@ -103,13 +70,15 @@ def _curved(points: Array, cells: Counts, sizing: Sizing, medium: GeneralMedium)
     for ball, on_ball, inside in surfaces:
         if on_ball.all(axis=1).any():  # curving would flatten it along the edge between two sides
             raise UnfitMesh("a cell has all its corners on a ball")
-        cell, facet = _surface_facets(cells, on_ball, inside)
+        cell, facet = facing_pairs(cells, on_ball.sum(axis=1, keepdims=True) - on_ball == 3)
+        is_surface = inside[cell[:, 0]] != inside[cell[:, 1]]
+        cell, facet = cell[is_surface].ravel(), facet[is_surface].ravel()
         beyond[cell, facet] = np.where(inside[cell], ball.sides[1], ball.sides[0])
         if ball.resistances.any():
             shapes.resistance[cell, facet] = np.where(inside[cell], *ball.resistances)
         triangles = cells[cell][np.arange(4) != facet[:, None]].reshape(-1, 3)
         near = np.flatnonzero(on_ball.sum(axis=1) > 1)
-        bent = np.isin(_pairs(cells[near], len(points)), _pairs(triangles, len(points)))
+        bent = shares_edges(cells[near], triangles)
         chords = ((corners[near, :, None] - corners[near, None]) ** 2).sum(axis=3) / ball.radius**2
         shapes.bends[near, used[near]] = bent * chords
         shapes.centres[near, used[near]] = ball.centre - corners[near, 0]
@@ -121,20 +90,4 @@ def _curved(points: Array, cells: Counts, sizing: Sizing, medium: GeneralMedium)
     shapes = replace(shapes, beyond=beyond)[kept]
     if shapes.folded().any():
         raise UnfitMesh("a cell folds when its side is curved onto a ball")
-    glued = glued_cells(SimplexMesh(points, cells[kept], zone[kept], np.zeros(0)), scaled)
-    return connected(shapes, glued, scaled)
-
-
-def _pairs(simplices: Counts, count: int) -> Counts:
-    return simplices[:, :, None] * count + simplices[:, None]
-
-
-def _surface_facets(
-    cells: Counts, on_ball: np.ndarray, inside: np.ndarray
-) -> tuple[Counts, Counts]:
-    """Return the facets between a cell in the ball and one outside it, from both sides."""
-    cell, facet = np.nonzero(on_ball.sum(axis=1, keepdims=True) - on_ball == 3)
-    triangles = np.sort(cells[cell][np.arange(4) != facet[:, None]].reshape(-1, 3), axis=1)
-    same = np.unique(triangles, axis=0, return_inverse=True)[1]
-    between = np.bincount(same, inside[cell])[same] == 1
-    return cell[between], facet[between]
+    return connected(shapes, glued_cells(points, cells[kept], scaled), scaled)

@@ -1,13 +1,12 @@
 """Hold and refine a triangulation that follows a medium's edges."""
 
-from dataclasses import dataclass, fields, replace
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fpcloak.arrays import Array, Counts, Flags
+from fpcloak.arrays import Array, Counts, Flags, Rows
 from fpcloak.fem.general.curved_cells import NONE, swelling
-from fpcloak.model.geometry.arrangement import groups
+from fpcloak.fem.meshes.simplices import facing_pairs
 from fpcloak.model.geometry.curves import Curves, cross
 
 # The two corners of each facet, anticlockwise.
@@ -22,25 +21,8 @@ def facet_numbers(vertices: Counts) -> Counts:
     return np.unique(ends[..., 0] * (vertices.max() + 1) + ends[..., 1], return_inverse=True)[1]
 
 
-def neighbours(vertices: Counts, joining: Flags) -> Counts:
-    """Return the pairs of 3·cell + facet that are one facet, among those that are ``joining``."""
-    places = np.flatnonzero(joining)
-    numbers = facet_numbers(vertices).ravel()[places]
-    order = np.argsort(numbers, kind="stable")
-    twin = np.flatnonzero(numbers[order][1:] == numbers[order][:-1])
-    return places[order[np.column_stack([twin, twin + 1])]]
-
-
-def fans(vertices: Counts, joining: Flags) -> Counts:
-    """Number each [cell][corner] by its fan: the cells round a vertex that ``joining`` links."""
-    cell, facet = np.divmod(neighbours(vertices, joining), 3)
-    ends = 3 * cell[..., None] + FACETS[facet]
-    pairs = np.stack([ends[:, 0], ends[:, 1, ::-1]], axis=-1)
-    return groups(vertices.size, pairs).reshape(vertices.shape)
-
-
 @dataclass(frozen=True, eq=False)
-class Triangles:
+class Triangles(Rows):
     """The triangles run anticlockwise.
 
     Each has its own coordinates, so periodic walls need no care.
@@ -55,20 +37,6 @@ class Triangles:
     tip: Counts  # [cell][corner]: the medium's corner there, or NONE
     parent: Counts
     corner: Counts  # the corner that the cell is a layer of, or NONE
-
-    def __len__(self) -> int:
-        return len(self.zone)
-
-    def __getitem__(self, which: Any) -> "Triangles":
-        """Return the triangles that an index array, a mask or a slice picks."""
-        return Triangles(*(getattr(self, field.name)[which] for field in fields(self)))
-
-    @staticmethod
-    def joined(*parts: "Triangles") -> "Triangles":
-        names = [field.name for field in fields(Triangles)]
-        return Triangles(
-            *(np.concatenate([getattr(part, name) for part in parts]) for name in names)
-        )
 
     @property
     def corners(self) -> Array:
@@ -146,17 +114,17 @@ class Triangles:
 
     def flipped(self, cells: Flags) -> "Triangles":
         """Return the mesh with the longest inner facet of these cells flipped, where it can be."""
-        pairs = neighbours(self.vertices, self.edge == NONE)
+        cell, facet = facing_pairs(self.vertices, self.edge == NONE)
         longest = (self.lengths * (self.edge == NONE))[cells].argmax(axis=1)
-        wanted = 3 * np.flatnonzero(cells) + longest
-        cell, facet = np.divmod(pairs[np.isin(pairs, wanted).any(axis=1)], 3)
+        wanted = np.isin(3 * cell + facet, 3 * np.flatnonzero(cells) + longest).any(axis=1)
+        cell, facet = cell[wanted], facet[wanted]
         alone = (np.bincount(cell.ravel(), minlength=len(self))[cell] == 1).all(axis=1)
         cell, facet = cell[alone], facet[alone]
         a, b = (self[cell[:, k]].turned(facet[:, k]) for k in (0, 1))
         halves = a._reaching(b), b._reaching(a)
         fit = np.minimum(*(half.areas for half in halves)) > 0.1 * np.minimum(a.areas, b.areas)
         kept = ~np.isin(np.arange(len(self)), cell[fit])
-        return Triangles.joined(self[kept], *(half[fit] for half in halves))
+        return Triangles.joined([self[kept], *(half[fit] for half in halves)])
 
     def _reaching(self, across: "Triangles") -> "Triangles":
         """Return these cells with corner 2 moved to corner 0 of the cells ``across`` facet 0."""
@@ -189,9 +157,9 @@ class Triangles:
                 mesh._child([0, 1, middle], [0, None, 2]),
                 mesh._child([0, middle, 2], [0, 1, None]),
             )
-            mesh = Triangles.joined(*halves)
+            mesh = Triangles.joined(halves)
             middles = np.vstack([np.where(kept, middles, NONE) for kept in ([0, 0, 1], [0, 1, 0])])
-        return Triangles.joined(*done)
+        return Triangles.joined(done)
 
     def graded(self, curves: Curves, layers: Counts, leaning: float = 1.0) -> "Triangles":
         """Return the mesh with so many geometric ``layers`` at each corner of the medium.
@@ -228,4 +196,4 @@ class Triangles:
             tips = tips._child([0, one, other], [None, 1, 2])
             done.append(tips[layers[tips.corner] == layer])
             tips = tips[layers[tips.corner] > layer]
-        return Triangles.joined(*done)
+        return Triangles.joined(done)

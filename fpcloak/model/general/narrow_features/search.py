@@ -5,12 +5,12 @@ wide, so a feature counts only once the values around the centre of a small box 
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
 
-from fpcloak.arrays import Array, Counts, Flags
+from fpcloak.arrays import Array, Counts, Flags, Rows
 from fpcloak.model.general.narrow_features.sensitivity import FormulaScale
 
 # Wider features than this [L] are met by the probes of a zone.
@@ -35,7 +35,7 @@ class FormulaDomain:
 
 
 @dataclass(frozen=True, eq=False)
-class FeaturePoints:
+class FeaturePoints(Rows):
     """Points on narrow features. The formula bends by ``heights`` within about ``widths`` [L]."""
 
     points: Array
@@ -43,12 +43,6 @@ class FeaturePoints:
     heights: Array
     on_step: Flags  # it passes from one level to another there, which samples on both sides show
     traced: Flags  # the rest of this feature has its points too
-
-    def __getitem__(self, chosen: Flags | Counts) -> "FeaturePoints":
-        return FeaturePoints(*(getattr(self, field.name)[chosen] for field in fields(self)))
-
-    def __len__(self) -> int:
-        return len(self.widths)
 
     def thinned(self, spacing: float) -> "FeaturePoints":
         """Return only the highest spot in each cell of ``spacing`` times its width."""
