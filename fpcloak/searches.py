@@ -32,7 +32,7 @@ from fpcloak.search.fit_model import FitModel
 from fpcloak.search.goals import CLOAKING, FUNCTION, Goal
 from fpcloak.search.observations import Condition, observations_of
 from fpcloak.search.prediction import Delay
-from fpcloak.search.team import each_start
+from fpcloak.search.ranks import each_start
 from fpcloak.search.unknowns import Unknowns
 from fpcloak.user_result import Fit, Optimum, Result, Sensitivity
 
@@ -356,16 +356,16 @@ def _run_all(
     with progress_bar("search", options.get("progress", False) and comm.rank == 0) as progress:
         steps = count(1)
 
-        def run(number: int, team: "Intracomm") -> Any:
+        def run(number: int, ranks: "Intracomm") -> Any:
             def note(point: Array) -> None:
                 # Nobody knows the number of steps beforehand.
                 progress(done := next(steps), done + 5 * (len(tasks) - number))
-                if team.rank == 0:
+                if ranks.rank == 0:
                     directory.keep(number, point)
 
             search, point = tasks[number]
             try:
-                return search(directory.resumed(number, point), team, note)
+                return search(directory.resumed(number, point), ranks, note)
             except (InputError, ComputationError) as error:
                 return error
 

@@ -42,12 +42,12 @@ def design_tasks(
         others = [directory.points.pop(name) for name in sorted(directory.points.keys() - own)]
         points += [point for point in others if point.shape == points[0].shape]
 
-    def search(number: int, resumed: Array, team: "Intracomm", note: Note) -> Design:
+    def search(number: int, resumed: Array, ranks: "Intracomm", note: Note) -> Design:
         start = points[number] if number < starts else points[0]
-        found = Search(problem, method, start, team, note).run(resumed)
+        found = Search(problem, method, start, ranks, note).run(resumed)
         if keeps_samples and number < starts:
             samples = partial(_samples, problem, [found.point])
-            on_root(team, lambda: directory.keep_samples(str(number), samples()))
+            on_root(ranks, lambda: directory.keep_samples(str(number), samples()))
         return found
 
     return [(partial(search, number), point) for number, point in enumerate(points)]

@@ -12,8 +12,7 @@ from fpcloak.model.answers.solutions import FemSolution
 from fpcloak.runtime.mpi import on_root, together
 from fpcloak.search.design_search import Descent, Ending, Note, Problem, Round, unless_impossible
 from fpcloak.search.goals import CLOAKING
-from fpcloak.search.probes import Trial
-from fpcloak.search.survey import ProbeSurvey, Trials, differences
+from fpcloak.search.scan import Scan, Trial, Trials, differences
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
@@ -57,13 +56,11 @@ class _OnOneMesh:
         residuals = problem.residuals(point, case, fem)
         return Trial(point, residuals, problem.merit(point, residuals), _outputs(fem))
 
-    def survey(self) -> ProbeSurvey:
-        """Return the survey of the best point so far."""
+    def scan(self) -> Scan:
+        """Return the scan of the best point so far."""
         best = self.path[-1]
         coordinates = list(range(len(best.point)))
-        return ProbeSurvey(
-            self._problem, self._task, self.trials, best, coordinates, self._remeshes
-        )
+        return Scan(self._problem, self._task, self.trials, best, coordinates, self._remeshes)
 
     def keep_if_better(self, trial: Trial) -> None:
         if trial.merit < self.path[-1].merit:
@@ -80,16 +77,16 @@ def _outputs(fem: FemSolution) -> Array:
 class _Scaled:
     """This gives SciPy the residuals in ``unit``s, for moves that are counted in ``sizes``.
 
-    Only the coordinates that are ``chosen`` move, from the centre of the survey.
+    Only the coordinates that are ``chosen`` move, from the centre of the scan.
     """
 
     def __init__(
-        self, mesh: _OnOneMesh, survey: ProbeSurvey, chosen: Flags, limits: tuple[Array, Array]
+        self, mesh: _OnOneMesh, scan: Scan, chosen: Flags, limits: tuple[Array, Array]
     ) -> None:
-        self._mesh, self._centre, self._chosen = mesh, survey.centre, np.flatnonzero(chosen)
-        self._steps, self.both_sides = survey.steps[chosen], survey.remeshes[chosen]
+        self._mesh, self._centre, self._chosen = mesh, scan.centre, np.flatnonzero(chosen)
+        self._steps, self.both_sides = scan.steps[chosen], scan.remeshes[chosen]
         self._low, self._high = (ends[chosen] for ends in limits)
-        self.large_steps = survey.large_steps[chosen]
+        self.large_steps = scan.large_steps[chosen]
         self.sizes, self.unit, self.offset = self.large_steps, 1.0, 0.0
         self.start = np.zeros(len(self._chosen))
 
@@ -137,20 +134,20 @@ def by_differences(problem: Problem, task: Round, comm: "Intracomm", note: Note)
     mesh, goal = _OnOneMesh(problem, task, comm, note), problem.goal
     if goal.kind == CLOAKING and task.is_first:
         _lower_the_squares(mesh, task)
-    survey = mesh.survey()
-    for trial in survey.better_trials():
+    scan = mesh.scan()
+    for trial in scan.better_trials():
         mesh.keep_if_better(trial)
     steps, is_cut_short = 0, False
-    if (chosen := ~survey.is_idle).any():
-        nearby = survey if mesh.path[-1] is survey.centre else mesh.survey()
-        scaled = _Scaled(mesh, nearby, chosen, survey.limits)
+    if (chosen := ~scan.is_idle).any():
+        nearby = scan if mesh.path[-1] is scan.centre else mesh.scan()
+        scaled = _Scaled(mesh, nearby, chosen, scan.limits)
         if goal.kind == CLOAKING:
             found = _lower_the_largest(scaled, nearby, task.steps)
         else:
             found = _lower_the_value(scaled, nearby, goal.sign, task.steps)
         steps, is_cut_short = found.get("nit", 0), found.get("status") == _ITERATION_LIMIT
     start, *path = mesh.path
-    least_gain = survey.least_gain
+    least_gain = scan.least_gain
     if goal.kind == CLOAKING:
         least_gain = max(_OF_A_MISMATCH * start.merit, _OF_ITS_ERROR * task.start.error)
     has_gained = start.merit - mesh.path[-1].merit > least_gain
@@ -160,13 +157,13 @@ def by_differences(problem: Problem, task: Round, comm: "Intracomm", note: Note)
         path=[(trial.point, goal.value(trial.residuals)) for trial in path if has_gained],
         steps=steps,
         ending=Ending.OUT_OF_STEPS if is_cut_short else Ending.SETTLED,
-        uncertainty=survey.uncertainty if goal.function else 0.0,
-        idle=keys[survey.is_idle].tolist(),
-        blocked=keys[survey.is_blocked].tolist(),
+        uncertainty=scan.uncertainty if goal.function else 0.0,
+        idle=keys[scan.is_idle].tolist(),
+        blocked=keys[scan.is_blocked].tolist(),
     )
 
 
-def _lower_the_value(scaled: _Scaled, survey: ProbeSurvey, sign: float, steps: int) -> dict:
+def _lower_the_value(scaled: _Scaled, scan: Scan, sign: float, steps: int) -> dict:
     """Minimise by SLSQP, scaled so that its first step is Newton's, or else a large one."""
     scaled.both_sides = np.ones(len(scaled.start), dtype=bool)
     slopes, bends = (np.abs(each[:, 0]) for each in scaled.derivatives(scaled.start))
@@ -176,24 +173,24 @@ def _lower_the_value(scaled: _Scaled, survey: ProbeSurvey, sign: float, steps: i
     changes = np.where(changes > 0, changes, changes.max())
     unit = np.exp(np.log(changes).mean())
     scaled.sizes = scaled.large_steps * np.sqrt(unit / changes)
-    scaled.unit, scaled.offset = sign * unit, survey.centre.residuals[0]
+    scaled.unit, scaled.offset = sign * unit, scan.centre.residuals[0]
     return minimize(
         lambda moves: scaled(moves)[0],
         scaled.start,
         jac=lambda moves: scaled.jacobian(moves)[0],
         method="SLSQP",
         bounds=scaled.bounds,
-        options={"maxiter": steps, "ftol": max(_TOLERANCE * changes.min(), survey.noise) / unit},
+        options={"maxiter": steps, "ftol": max(_TOLERANCE * changes.min(), scan.noise) / unit},
     )
 
 
 def _lower_the_squares(mesh: _OnOneMesh, task: Round) -> None:
     """Minimise the sum of squares, which is smooth and leads to a small largest mismatch."""
-    survey = mesh.survey()
-    if not (chosen := survey.acts_nearby).any():
+    scan = mesh.scan()
+    if not (chosen := scan.acts_nearby).any():
         return
-    scaled = _Scaled(mesh, survey, chosen, task.limits)
-    scaled.unit = survey.centre.merit or 1.0
+    scaled = _Scaled(mesh, scan, chosen, task.limits)
+    scaled.unit = scan.centre.merit or 1.0
     scaled.sizes = _sizes_for_mismatches(scaled, 1.0)
     # Its first radius is the length of the start, which it moves a little off a bound.
     low, high = scaled.bounds.T + 1
@@ -213,9 +210,9 @@ def _sizes_for_mismatches(scaled: _Scaled, change: float) -> Array:
     return 1 / np.maximum(slopes / change, 1)
 
 
-def _lower_the_largest(scaled: _Scaled, survey: ProbeSurvey, steps: int) -> dict:
+def _lower_the_largest(scaled: _Scaled, scan: Scan, steps: int) -> dict:
     """Minimise the largest mismatch by SLSQP, as a further unknown that bounds every residual."""
-    scaled.unit = survey.centre.merit or 1.0
+    scaled.unit = scan.centre.merit or 1.0
     scaled.sizes = _sizes_for_mismatches(scaled, 10.0)
 
     def room(unknowns: Array) -> Array:

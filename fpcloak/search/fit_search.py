@@ -25,8 +25,8 @@ from fpcloak.search.intervals import Intervals
 from fpcloak.search.likelihood import Likelihood
 from fpcloak.search.maximum import Maximum, maximise
 from fpcloak.search.prediction import DELAY, Prediction
+from fpcloak.search.ranks import parallel_map
 from fpcloak.search.scores import Scores
-from fpcloak.search.team import spread
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
@@ -230,4 +230,4 @@ class FitSearch:
             return float(largest) * (largest > 3 * fem.error_estimate + 0.05 / math.sqrt(count))
 
         chosen = np.unique(np.linspace(0, len(conditions) - 1, _CHECKED_CONDITIONS).astype(int))
-        return max(spread(comm, mismatch, chosen.tolist()))
+        return max(parallel_map(comm, mismatch, chosen.tolist()))

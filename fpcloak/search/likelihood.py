@@ -13,7 +13,7 @@ from fpcloak.model.answers.arrival_density import ArrivalDensity
 from fpcloak.model.case import Case
 from fpcloak.search.fit_model import FitModel
 from fpcloak.search.prediction import Prediction
-from fpcloak.search.team import spread
+from fpcloak.search.ranks import parallel_map
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
@@ -55,7 +55,7 @@ class Likelihood:
         self._meshes: dict[int, Discretisation] = {}
         self._densities: dict[Any, ArrivalDensity | Exception] = {}
         self._jobs: dict[Any, _Job] = {}
-        self.is_rough = np.array(spread(comm, self._needs_a_new_mesh, range(len(near))))
+        self.is_rough = np.array(parallel_map(comm, self._needs_a_new_mesh, range(len(near))))
 
     def sizes(self, point: Array) -> Array:
         return self.model.sizes(point)
@@ -119,7 +119,9 @@ class Likelihood:
                 if key not in self._jobs or earliest < self._jobs[key].earliest:
                     # It reaches a little further back, so that it serves other delays too.
                     new[key] = self._jobs[key] = _Job(point, number, 0.8 * earliest)
-        self._densities |= zip(new, spread(self._comm, self._solved, [*new.values()]), strict=True)
+        self._densities |= zip(
+            new, parallel_map(self._comm, self._solved, [*new.values()]), strict=True
+        )
         return [[self._densities[key] for key in own] for own in keys]
 
     def predictions(self, point: Array) -> list[list[Prediction]]:

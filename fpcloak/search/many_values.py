@@ -25,8 +25,7 @@ from fpcloak.search.design_search import (
 )
 from fpcloak.search.goals import CLOAKING, MEAN_TIME, SHARE
 from fpcloak.search.gradients import linearised, target_of
-from fpcloak.search.probes import Trial
-from fpcloak.search.survey import FIRST_PROBE, ProbeSurvey, Trials, differences
+from fpcloak.search.scan import FIRST_PROBE, Scan, Trial, Trials, differences
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
@@ -145,7 +144,7 @@ class _MapDescent:
     def run(self) -> Descent:
         """Probe the single numbers, descend, and return the path of ever better points."""
         problem, task, start = self._problem, self._task, self._first.trial
-        idle, blocked = self._survey_numbers()
+        idle, blocked = self._scan_numbers()
         point, steps = self._path[-1].point, task.steps
         if problem.goal.kind == CLOAKING and task.is_first:  # the sum of squares is smoother
             point = self._minimised(point, 2, round(steps / 2))[0]
@@ -184,22 +183,18 @@ class _MapDescent:
             self._path.append(trial)
             self._note(trial.point)
 
-    def _survey_numbers(self) -> tuple[list[str], list[str]]:
+    def _scan_numbers(self) -> tuple[list[str], list[str]]:
         """Probe the single numbers for their scales. Return the idle keys and the blocked ones."""
         if not (numbers := self._penalised.numbers):
             return [], []
-        trials, remeshes = (
-            Trials(self._penalised.trial, MPI.COMM_SELF),
-            np.zeros(len(numbers), bool),
-        )
-        survey = ProbeSurvey(
-            self._problem, self._task, trials, self._first.trial, numbers, remeshes
-        )
-        self._penalised.steps, self._sizes[numbers] = survey.steps, survey.large_steps
-        for trial in survey.better_trials():
+        trials = Trials(self._penalised.trial, MPI.COMM_SELF)
+        remeshes = np.zeros(len(numbers), bool)
+        scan = Scan(self._problem, self._task, trials, self._first.trial, numbers, remeshes)
+        self._penalised.steps, self._sizes[numbers] = scan.steps, scan.large_steps
+        for trial in scan.better_trials():
             self._keep_if_better(trial)
         keys = np.array([each.key for each in self._problem.unknowns.each if not each.map])
-        return keys[survey.is_idle].tolist(), keys[survey.is_blocked].tolist()
+        return keys[scan.is_idle].tolist(), keys[scan.is_blocked].tolist()
 
     def _idle_maps(self) -> list[str]:
         changes = np.abs(self._first.of_objective) * self._sizes * self._problem.unit

@@ -50,7 +50,7 @@ class FixedMesh:
                 degree = next(self._refinement.levels(case.fem.degree))[1]
             else:
                 degree = solver.best_attempt(self._refinement, silent).attempt.fields.space.degree
-        # Its neighbours then need not survey their landscapes.
+        # Nearby cases then need not look for barriers.
         self._whole_potential = getattr(self._refinement.medium, "weighs_whole_potential", False)
         self.degree = min(degree + finer, MAX_DEGREE)
         self._space: Space | None = None

@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
 
-def spread[J, T](comm: "Intracomm", task: Callable[[J], T], jobs: Sequence[J]) -> list[T]:
+def parallel_map[J, T](comm: "Intracomm", task: Callable[[J], T], jobs: Sequence[J]) -> list[T]:
     """Share the jobs among the ranks, and return all their results on every rank. Collective."""
     with together(comm):
         mine = [task(job) for job in jobs[comm.rank :: comm.size]]
@@ -27,5 +27,5 @@ def each_start[J, T](
     from mpi4py import MPI
 
     whole = len(starts) - len(starts) % comm.size
-    alone = spread(comm, lambda start: search(start, MPI.COMM_SELF), starts[:whole])
+    alone = parallel_map(comm, lambda start: search(start, MPI.COMM_SELF), starts[:whole])
     return alone + [search(start, comm) for start in starts[whole:]]
