@@ -1,4 +1,5 @@
-"""Solve  M du/dt + K u = 0  for all times at once. Start at ``evolution``.
+"""Solve  M du/dt + K u = f  for all times at once. Start at ``system``, and then ``evolution``.
 
-It builds a ``krylov`` space from ``resolvents``, each of which is one of the ``linear_solvers``.
+An evolution builds a ``krylov`` space from a system's ``resolvents``. These modules know nothing of
+a case, or of PETSc. The rest are the solvers that a mesh gives its system.
 """

@@ -9,13 +9,11 @@ differences of large ones, and conservation gives the rest.
 from contextlib import suppress
 
 import numpy as np
-from petsc4py import PETSc
 from scipy.linalg import lu_solve
 
 from fpcloak.arrays import Array, Counts
 from fpcloak.errors import ComputationError
-from fpcloak.fem.algebra.linear_solvers import Solver, solver_of
-from fpcloak.fem.discretisation.operators import Operators
+from fpcloak.fem.algebra.system import LinearSolver, LinearSystem
 
 # K is the generator of a walk between unknowns, and rounding loses a little mass at each of its
 # jumps. A basin holds a walker for more jumps than this.
@@ -28,71 +26,57 @@ _LIFE = 1e3 * _MOST_JUMPS
 MOST_BASINS = 200
 
 
-def rounding_loss(operators: Operators, steady: Solver, held: Array) -> float:
+def rounding_loss(system: LinearSystem, steady: LinearSolver, kept: Array) -> float:
     """Estimate the mass that rounding loses in a steady solve, from the worst start. Collective."""
     with suppress(ComputationError):  # K may be singular to rounding
-        jumps = steady.solve(
-            _jump_rates(operators) * (1 - held), transposed=True, allowed_error=1e-2
-        )
-        return _LOSS_IN_A_JUMP * _largest(operators, jumps)[0]
+        jumps = steady.solve(system.jump_rates() * kept, transposed=True, allowed_error=1e-2)
+        return _LOSS_IN_A_JUMP * _largest(system, jumps)[0]
     return np.inf
 
 
-def basin_pins(operators: Operators) -> Counts | None:
+def basin_pins(system: LinearSystem) -> Counts:
     """Return the global number of the most visited unknown of each basin, which is its *pin*.
 
-    Return None if there are more than ``MOST_BASINS``. A pin is one more sink, which changes each
+    Return none if there are more than ``MOST_BASINS``. A pin is one more sink, which changes each
     solution by a multiple of its Green's function. Collective.
     """
-    rates, matrix = _jump_rates(operators), operators.shifted(0.0)
-    diagonal = matrix.getDiagonal()
-    diagonal.array[:] += rates / _LIFE
-    matrix.setDiagonal(diagonal)
-    diagonal.destroy()
+    rates = system.jump_rates()
     pins: list[int] = []
     from_pins: list[Array] = []
     to_pins: list[Array] = []
 
     def pinned(solution: Array, greens: list[Array]) -> Array:
         for pin, green in zip(pins, greens, strict=False):
-            here, at_source = (operators.space.pick(np.array([pin]), v) for v in (solution, green))
+            here, at_source = (system.pick(np.array([pin]), v) for v in (solution, green))
             solution = solution - here / at_source * green
         return solution
 
-    with solver_of(matrix, operators, factorise=True) as solver:
+    with system.solver(0.0, diagonal=rates / _LIFE, factorise=True).closing() as solver:
         jumps = solver.solve(rates, transposed=True)
         while len(pins) <= MOST_BASINS:
-            most, start = _largest(operators, pinned(jumps, to_pins))
+            most, start = _largest(system, pinned(jumps, to_pins))
             if most < _MOST_JUMPS / 10:
                 break
-            visits = rates * pinned(solver.solve(_unit(operators, start)), from_pins)
-            pin = _largest(operators, visits)[1]
+            visits = rates * pinned(solver.solve(_unit(system, start)), from_pins)
+            pin = _largest(system, visits)[1]
             for greens, transposed in ((from_pins, False), (to_pins, True)):
-                greens.append(pinned(solver.solve(_unit(operators, pin), transposed), greens))
+                greens.append(pinned(solver.solve(_unit(system, pin), transposed), greens))
             pins.append(pin)
-    return np.array(pins, dtype=np.int64) if len(pins) <= MOST_BASINS else None
+    return np.array(pins if len(pins) <= MOST_BASINS else [], dtype=np.int64)
 
 
-def _jump_rates(operators: Operators) -> Array:
-    """Return |Kᵢᵢ|, the rate of jumps from each unknown, or 0 where it absorbs."""
-    diagonal = operators.stiffness.getDiagonal()
-    rates = np.abs(diagonal.array) * operators.free
-    diagonal.destroy()
-    return rates
+def _unit(system: LinearSystem, number: int) -> Array:
+    return system.spread(np.array([number]), np.ones(1))
 
 
-def _unit(operators: Operators, number: int) -> Array:
-    return operators.space.spread(np.array([number]), np.ones(1))
-
-
-def _largest(operators: Operators, vector: Array) -> tuple[float, int]:
+def _largest(system: LinearSystem, vector: Array) -> tuple[float, int]:
     """Return the largest magnitude in a vector, and that entry's global number. Collective."""
     sizes = np.r_[np.nan_to_num(np.abs(vector), nan=np.inf), -1]
-    mine = float(sizes.max()), int(sizes.argmax()) + operators.space.start
-    return max(operators.domain.comm.allgather(mine))
+    mine = float(sizes.max()), int(sizes.argmax()) + system.start
+    return max(system.comm.allgather(mine))
 
 
-class BasinSolver(Solver):
+class BasinSolver(LinearSolver):
     """This solver inverts K + shift·M with the basins pinned, so slow escapes keep their digits.
 
     The solution is 0 on the sinks and at the unknowns that are ``held``. Every method is
@@ -100,23 +84,21 @@ class BasinSolver(Solver):
     """
 
     def __init__(
-        self, operators: Operators, shift: float, pins: Counts, held: Array | float = 0.0
+        self, system: LinearSystem, shift: float, pins: Counts, held: Array | None = None
     ) -> None:
-        self._shift, self._pins = shift, pins
-        kept = operators.free * (1 - held)
-        self._inner = kept - operators.space.spread(pins, np.ones(len(pins)))
-        matrix = operators.shifted(shift)
-        rows = np.flatnonzero(operators.free != self._inner) + operators.space.start
-        matrix.zeroRowsColumns(rows.astype(PETSc.IntType))
-        super().__init__(matrix, operators, factorise=True)
+        super().__init__(system)
+        self._system, self._shift, self._pins = system, shift, pins
+        kept = system.free if held is None else system.free - held
+        self._inner = kept - system.spread(pins, np.ones(len(pins)))
+        self._away = system.solver(shift, held=system.free - self._inner, factorise=True)
         # The u that is 1 at one pin and 0 at the others, and the pin's row of the matrix.
         self._shapes, self._rows = np.zeros((2, len(pins), len(kept)))
         for k, pin in enumerate(pins.tolist()):
-            unit = _unit(operators, pin)
+            unit = _unit(system, pin)
             self._shapes[k] = unit - self._drained(self._product(unit))
             self._rows[k] = self._product(unit, transposed=True)
         # The sum of each column over the kept rows, as what leaves instead of as a difference.
-        losses = operators.sinks.reaction_rates + shift * operators.capacities[0]
+        losses = system.loss_rates() + shift * system.capacities[0]
         losses -= self._product(1 - kept, transposed=True)
         exchange = self._total(self._rows @ self._shapes.T)
         with np.errstate(all="ignore"):  # a rate may underflow, which ``longest_stay`` shows
@@ -125,19 +107,19 @@ class BasinSolver(Solver):
     def solve(self, right: Array, transposed: bool = False, allowed_error: float = 0.0) -> Array:
         """Solve away from the pins by factors, and between them by their rates of exchange."""
         if not len(self._pins):
-            return super().solve(right, transposed)
+            return self._away.solve(right, transposed)
         if transposed:
             amounts = self._between_pins(self._total(self._shapes @ right), transposed)
-            at_pins = self._operators.space.spread(self._pins, amounts)
+            at_pins = self._system.spread(self._pins, amounts)
             left = right - amounts @ self._rows
             return at_pins + self._drained(left, transposed)
         drained = self._drained(right)
-        caught = self._operators.space.pick(self._pins, right) - self._total(self._rows @ drained)
+        caught = self._system.pick(self._pins, right) - self._total(self._rows @ drained)
         return drained + self._between_pins(caught) @ self._shapes
 
     def longest_stay(self) -> float:
         """Estimate the longest mean time that a particle starting at a pin spends in the basins."""
-        masses = self._total(self._shapes @ self._operators.capacities[0])
+        masses = self._total(self._shapes @ self._system.capacities[0])
         return float(np.abs(self._between_pins(masses, True)).max()) if len(masses) else 0.0
 
     def _drained(self, right: Array, transposed: bool = False) -> Array:
@@ -146,17 +128,22 @@ class BasinSolver(Solver):
         The right side is scaled to size 1, since the squares of a deep well's times would overflow.
         """
         right = right * self._inner
-        size = _largest(self._operators, right)[0] or 1.0
-        return size * super().solve(right / size, transposed)
+        size = _largest(self._system, right)[0] or 1.0
+        return size * self._away.solve(right / size, transposed)
 
     def _between_pins(self, right: Array, transposed: bool = False) -> Array:
         factors = self._factors, np.arange(len(right))
         return lu_solve(factors, right, trans=int(transposed), check_finite=False)
 
     def _product(self, vector: Array, transposed: bool = False) -> Array:
-        operators = self._operators
-        product = operators.apply(operators.stiffness, vector, transposed)
-        return product + self._shift * operators.apply(operators.mass, vector, transposed)
+        product = self._system.stiffness_times(vector, transposed)
+        return product + self._shift * self._system.mass_times(vector, transposed)
+
+    def forget_options(self) -> None:
+        self._away.forget_options()
+
+    def close(self) -> None:
+        self._away.close()
 
 
 def _conserving_lu(exchange: Array, losses: Array) -> Array:

@@ -4,6 +4,8 @@ Its poles are 0, which gives the late times and the exact totals, and one shift 
 Where particles are held for long, each window of time has a space of its own.
 """
 
+from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -15,37 +17,36 @@ from fpcloak.fem.algebra.inexact_solves import InexactSolves
 from fpcloak.fem.algebra.krylov import (
     ArnoldiSpace,
     KrylovSpace,
+    LeanSpace,
     ProjectedSolution,
     SymmetricSpace,
     WindowedSolution,
 )
-from fpcloak.fem.algebra.resolvents import Resolvents, is_sealed_radial_box, slow_rate
-from fpcloak.fem.discretisation.meshed_medium import NO_POCKET
+from fpcloak.fem.algebra.resolvents import Resolvents
 
-_LARGEST_SPACE = 240
-# In 1D a check costs more than the directions that it might save.
-_CHECK_EVERY, _FIRST_CHECK = 4, {1: 12, 2: 0, 3: 0}
+_LARGEST_SPACE, _LARGEST_LEAN_SPACE = 240, 80
 # The share of the space's tolerance that one iterative solve may use up.
 _SHARE_OF_A_SOLVE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
 class Evolution:
-    """An evolution holds the solution u(t), and the quantities that are linear in it.
+    """An evolution holds the solution u(t) of a linear system, and what is linear in it.
 
-    An *outflow* is the cumulative flux into the sinks, followed by the trapped mass.
+    Its outflows are cumulative. The moments are those of the transient, without a source's flux.
     """
 
     projected: ProjectedSolution
     earlier: ProjectedSolution  # before the last few directions
     basis: Array  # [direction][unknown of this rank]
-    stationary_part: Array  # the u that stays for ever, in pockets
-    time_integral: Array  # ∫ (u − stationary_part) dt
-    long_time_limit: Array  # the u that stays for ever, in a sealed radial box too
-    pending_outflow: Array  # [direction][entry]: what it has yet to deliver
-    capacities: Array  # [direction and then the stationary part][in the box, in the core]
-    moments: Array  # [0, 1, 2][entry]: ∫ tᵏ d(outflow)
+    stationary_part: Array  # the u that stays for ever, in pockets or from a source
+    time_integral: Array  # ∫ (u − stationary_part) dt, unless the system is sealed
+    capacities: Array  # [direction and then the stationary part][part]
+    flows: "_Flows"  # by each entry of the outflow
+    totals: "_Flows"  # by each sink, and then what is trapped
+    initial_mass: float
     exit_times: Array  # the mean from each unknown, or NaN where it never leaves
+    earliest: float  # the first time that is resolved
     error: float
     unused_options: frozenset[str]  # of fem.petsc_options
     rounding: float  # the mass that may have been lost in basins
@@ -57,66 +58,138 @@ class Evolution:
         """Return the solution at this rank's unknowns, at the one time that the array holds."""
         return self.projected.at(time)[0] @ self.basis + self.stationary_part
 
+    def last_change(self, time: Array) -> Array:
+        """Return what the last few directions added to ``u``."""
+        return (self.projected.at(time) - self.earlier.at(time))[0] @ self.basis
+
     def steady(self, time_scale: float) -> Array:
         """Return ∫u dt times ``time_scale`` where particles leave, and elsewhere the final u."""
         return np.where(
-            np.isnan(self.exit_times), self.long_time_limit, self.time_integral * time_scale
+            np.isnan(self.exit_times), self.stationary_part, self.time_integral * time_scale
         )
 
     def masses(self, times: Array) -> Array:
-        """Return the mass in the box and in the core, as [time][2]."""
+        """Return the mass in each part of the system, as [time][part]."""
         return self.projected.at(times) @ self.capacities[:-1] + self.capacities[-1]
+
+    @property
+    def moments(self) -> Array:
+        """Return ∫ tᵏ d(outflow) for k = 0, 1 and 2, as [k][entry]."""
+        return self.flows.moments
 
     def outflow(self, times: Array) -> Array:
         """Return the outflow up to each time, as [time][entry]."""
-        return self.moments[0] - self.projected.at(times) @ self.pending_outflow
+        return self.flows.until(self.projected, times)
 
     def outflow_rate(self, times: Array) -> Array:
         """Return the time derivative of the outflow, as [time][entry]."""
-        return -self.projected.at(times, derivative=1) @ self.pending_outflow
+        return self.flows.rate(self.projected, times)
+
+    @property
+    def sink_moments(self) -> Array:
+        """Return ∫ tᵏ dA for k = 0, 1 and 2, as [k][sink], where A is the absorbed mass."""
+        return self.totals.moments[:, :-1]
+
+    def absorbed(self, times: Array) -> Array:
+        """Return the mass that each sink has taken by these times, as [time][sink]."""
+        return self.totals.until(self.projected, times)[:, :-1]
+
+    def absorption_rate(self, times: Array) -> Array:
+        """Return the rate at which each sink takes mass, as [time][sink]."""
+        return self.totals.rate(self.projected, times)[:, :-1]
+
+    def imbalance(self, times: Array) -> float:
+        """Return the most mass that is missing or too much, at these times or in the end."""
+        in_the_end = self.totals.moments[0].sum() + self.capacities[-1, 0] - self.initial_mass
+        unaccounted = self.capacities[:-1, 0] - self.totals.pending.sum(axis=1)
+        at_times = in_the_end + self.projected.at(times) @ unaccounted
+        return float(np.abs(at_times).max(initial=abs(in_the_end)))
 
 
-def evolve(resolvents: Resolvents, tolerance: float, size: int | None) -> Evolution:
+class _Flows(NamedTuple):
+    """Flows give some outflows at any time, from the coordinates of u."""
+
+    moments: Array  # [0, 1, 2][entry]
+    pending: Array  # [direction][entry]: what it has yet to deliver
+    steady: Array  # [entry]: the rate that a source keeps up
+
+    def until(self, projected: ProjectedSolution, times: Array) -> Array:
+        transient = self.moments[0] - projected.at(times) @ self.pending
+        return transient + np.outer(times, self.steady) if self.steady.any() else transient
+
+    def rate(self, projected: ProjectedSolution, times: Array) -> Array:
+        return self.steady - projected.at(times, derivative=1) @ self.pending
+
+
+def evolve(
+    resolvents: Resolvents,
+    tolerance: float,
+    size: int | None = None,
+    load: Array | None = None,
+    step: Callable[[], None] = lambda: None,
+) -> Evolution:
     """Solve for all times, on one Krylov space for each window of time.
 
     Each space grows to ``size`` directions or, if that is None, until its results change by less
-    than ``tolerance``. Collective.
+    than ``tolerance``. Another ``load`` than the system's own reuses the solvers. ``step`` is
+    called for each direction. Collective.
     """
-    operators, spans = resolvents.operators, []
+    system, spans = resolvents.system, []
+    load = system.load if load is None else load
+    initial_mass = system.total(load.sum()) + system.totals(_at_once(resolvents)).sum()
+    steady_outflow, supplied = _steady_state(resolvents)
+    if system.source is not None:
+        load = load - system.mass_times(supplied)
     for window in resolvents.windows():
-        space, error, looseness = _grown(window, tolerance, size, may_relax=size is None)
+        space, error, looseness = _grown(window, load, tolerance, size, size is None, step)
         if looseness > tolerance / 3:  # the directions cancel each other, so each must be exact
-            space, error, looseness = _grown(window, tolerance, size, may_relax=False)
+            space, error, looseness = _grown(window, load, tolerance, size, False, step)
         resolvents.allowed_error = min(looseness, _SHARE_OF_A_SOLVE * tolerance)
         spans.append(_Span.of(space, error + looseness))
-    stationary_part = resolvents.stationary_part(operators.load)
+    moments, time_integral = space.moments()
+    moments[0] += system.taken_at_once
+    flows = _Flows(moments, np.vstack([span.pending for span in spans]), steady_outflow)
+    totals = (np.append(system.totals(each), system.trapped(each)[..., None], -1) for each in flows)
+    stationary_part = resolvents.stationary_part(load) + supplied
+    capacities = system.total(system.capacities @ stationary_part)
     sizes, ends = [len(span.basis) for span in spans], np.array([s.start for s in spans[1:]])
-    capacities = operators.domain.total(operators.capacities @ stationary_part)
-    (moments, time_integral), is_sealed = _moments(resolvents), is_sealed_radial_box(operators)
-    projected, long_time_limit = spans[0].projected, stationary_part
+    projected, basis = spans[0].projected, spans[0].basis
     if len(spans) > 1:
         projected = WindowedSolution([span.projected for span in spans], sizes, ends)
-    if is_sealed:
-        total_capacity = operators.domain.total(operators.capacities.sum(axis=1))[0]
-        long_time_limit = operators.free / total_capacity
+        basis = np.vstack([span.basis for span in spans])
     return Evolution(
         projected=projected,
         earlier=WindowedSolution([span.earlier for span in spans], sizes, ends),
-        basis=np.vstack([span.basis for span in spans]),
+        basis=basis,
         stationary_part=stationary_part,
-        time_integral=time_integral * (not is_sealed),
-        long_time_limit=long_time_limit,
-        pending_outflow=np.vstack([span.pending for span in spans]),
+        time_integral=time_integral,
         capacities=np.vstack([*(span.capacities for span in spans), capacities]),
-        moments=moments,
-        exit_times=exit_times_of(resolvents),
+        flows=flows,
+        totals=_Flows(*totals),
+        initial_mass=float(initial_mass),
+        exit_times=resolvents.exit_times,
+        earliest=system.time_scales.earliest,
         error=max(span.error for span in spans),
         unused_options=resolvents.unused_options,
         rounding=resolvents.rounding,
-        poles=len(spans) + len(resolvents.between) + 1,
+        poles=len(spans) + len(resolvents.shifts),
         has_factorised=resolvents.has_factorised,
         keeps_small_shares=resolvents.keeps_small_shares,
     )
+
+
+def _at_once(resolvents: Resolvents) -> Array:
+    return np.broadcast_to(resolvents.system.taken_at_once, resolvents.system.outflow_size)
+
+
+def _steady_state(resolvents: Resolvents) -> tuple[Array, Array]:
+    """Return the rate of outflow and the u that the source f keeps up in the end."""
+    system = resolvents.system
+    if system.source is None:
+        return np.zeros(system.outflow_size), np.zeros(1)
+    if system.total(np.count_nonzero(resolvents.stationary_part(system.source))):
+        raise ComputationError("A source feeds a part that nothing leaves. Give that part a sink.")
+    return resolvents.eventual_outflow(system.source)
 
 
 class _Span(NamedTuple):
@@ -133,102 +206,97 @@ class _Span(NamedTuple):
     @classmethod
     def of(cls, space: KrylovSpace, error: float) -> "_Span":
         start, n, projected = 3 / space.resolvents.shift, space.size, space.projected()
-        parts = space.basis[:n], space.pending[:n], space.capacities[:n]
+        parts = space.basis[:n], space.pending(), space.capacities[:n]
         return cls(start, projected, space.earlier or projected, *parts, error)
 
 
 def _grown(
-    resolvents: Resolvents, tolerance: float, size: int | None, may_relax: bool
+    resolvents: Resolvents,
+    load: Array,
+    tolerance: float,
+    size: int | None,
+    may_relax: bool,
+    step: Callable[[], None],
 ) -> tuple[KrylovSpace, float, float]:
     """Build a Krylov space, and return it with its last change and its inexact solves' error."""
-    operators, room = resolvents.operators, size or _LARGEST_SPACE
-    scaled, symmetric = operators.domain.scaled, operators.medium.self_adjoint
-    symmetric = symmetric and not (operators.pocket_count or operators.medium.is_steep)
-    symmetric = symmetric and not resolvents.longest_stay
-    relaxes = may_relax and symmetric and resolvents.can_relax and scaled.dimension == 3
-    resolvents.allowed_error = share = _SHARE_OF_A_SOLVE * tolerance * relaxes
-    first = resolvents.early(operators.load)
+    system, room, share = resolvents.system, size or _LARGEST_SPACE, 0.0
+    has_pins = resolvents.longest_stay or (system.pocket_count and not system.is_sealed)
     space: KrylovSpace
-    if symmetric:
-        space = SymmetricSpace(resolvents, room + 1)
+    if has_pins or system.is_steep or not system.is_symmetric:
+        space = ArnoldiSpace(resolvents, load, room)
+    elif system.is_lean:
+        space = LeanSpace(resolvents, load, size or _LARGEST_LEAN_SPACE, tolerance)
     else:
-        space = ArnoldiSpace(resolvents, room + 1, first)
-    last = max(scaled.times[-1], 3 / slow_rate(operators), 3 * resolvents.longest_stay)
+        space = SymmetricSpace(resolvents, load, room)
+        if may_relax and system.may_relax and resolvents.can_relax:
+            share = _SHARE_OF_A_SOLVE * tolerance
+    resolvents.allowed_error = share
+    _, latest, slow_rate = system.time_scales
+    last = max(latest, 3 / slow_rate, 3 * resolvents.longest_stay)
     last = 6 / resolvents.floor if resolvents.floor else last
     times = np.geomspace(3 / resolvents.shift, last, 40)
-    allowed_error = InexactSolves(space, times, share)
+    solves = InexactSolves(space, times, share)
     try:
-        error = _grow(space, first, room, tolerance if size is None else 0.0, times, allowed_error)
+        error = _grow(space, tolerance if size is None else 0.0, times, solves, step)
     except np.linalg.LinAlgError as reason:  # every rank holds the same projection
         raise ComputationError(
             "The mesh is too coarse for this medium's forces. Raise fem.max_unknowns, or weaken "
             "medium.potential or medium.drift."
         ) from reason
-    return space, error, allowed_error.error()
+    return space, error, solves.error()
+
+
+class _Check(NamedTuple):
+    """A check holds the projected solution at one size of its space, and at the checked times."""
+
+    projected: ProjectedSolution
+    coordinates: Array
+    pending: Array
 
 
 def _grow(
     space: KrylovSpace,
-    first: Array,
-    room: int,
     tolerance: float,
-    checked_times: Array,
-    allowed_error: InexactSolves,
+    times: Array,
+    solves: InexactSolves,
+    step: Callable[[], None],
 ) -> float:
-    """Add directions from the poles in turn until the space converges or fills its ``room``.
-
-    Return the last change of its results.
-    """
-    resolvents = space.resolvents
-    latest, previous, error, unchecked = allowed_error.extend(first), None, 1.0, 0
-    projected = None
-    while latest is not None and space.size < room:
-        weighted, time_integral = latest
-        latest = allowed_error.extend(time_integral) if space.size % 2 else None
-        latest = latest or allowed_error.extend(resolvents.shifted(weighted, turn=space.size // 2))
+    """Add directions until the space converges or is full, and return its results' last change."""
+    room, error, unchecked = len(space.basis), 1.0, 0
+    least = min(space.system.least_directions, room - space.check_every)
+    checks: deque[_Check] = deque(maxlen=space.checks_back)
+    while space.size < room:
+        step()
+        if not space.grow():  # the space holds the whole solution
+            space.earlier = None
+            return 0.0
+        solves.loosen()
         unchecked += 1
         # A space that has had to grow large converges slowly, so compare over a longer stretch.
-        due = unchecked >= space.size // 8 or space.size == room
-        due &= space.size >= min(
-            _FIRST_CHECK[space.operators.domain.scaled.dimension], room - _CHECK_EVERY
-        )
-        if (room - space.size) % _CHECK_EVERY == 0 and due:
-            space.earlier, projected = projected, space.projected()
-            history, unchecked = projected.at(checked_times), 0
-            if previous is not None and (error := _change(space, history, previous)) < tolerance:
-                break
-            previous = history
-    if latest is None:  # the space holds the whole solution
-        space.earlier, error = None, 0.0
+        is_due = (unchecked >= space.size // 8 or space.size == room) and space.size >= least
+        if is_due and (room - space.size) % space.check_every == 0:
+            check, unchecked = (
+                _Check(space.projected(), space.projected().at(times), space.pending()),
+                0,
+            )
+            if len(checks) == checks.maxlen:
+                space.earlier, error = checks[0].projected, _change(space, check, checks[0])
+                if error < tolerance:
+                    break
+            checks.append(check)
     return error
 
 
-def _change(space: KrylovSpace, history: Array, previous: Array) -> float:
+def _change(space: KrylovSpace, latest: _Check, before: _Check) -> float:
     """Return how far the last few directions moved the flux, the masses and (less strictly) u."""
-    n, sinks = space.size, space.operators.sinks
-    step = history.copy()
-    step[:, : previous.shape[1]] -= previous
-    outflow = step @ space.pending[:n]
-    changes = [sinks.arrival(outflow[:, :-1]), sinks.totals(outflow[:, :-1]), outflow[:, -1]]
-    norms = [((v @ space.mass[:n, :n]) * v).sum(axis=1) for v in (step, history)]
-    changes += [step @ space.capacities[:n], 0.03 * np.sqrt(np.abs(norms[0]) / (1 + norms[1]))]
-    return max(float(np.abs(change).max(initial=0)) for change in changes)
-
-
-def _moments(resolvents: Resolvents) -> tuple[Array, Array]:
-    """Return ∫ tᵏ d(outflow) for k = 0, 1 and 2, and the ∫u dt of the source."""
-    operators, found = resolvents.operators, []
-    # The last solve gives the cube of a time, which could overflow in any smaller unit.
-    load, unit = operators.load, max(resolvents.longest_stay, 1.0)
-    for order in range(3):
-        found.append(resolvents.eventual_outflow(load))
-        load = (order + 1) / unit * operators.apply(operators.mass, found[-1][1])
-    return np.array([outflow * unit**k for k, (outflow, _) in enumerate(found)]), found[0][1]
+    n, step = space.size, latest.coordinates.copy()
+    step[:, : len(before.pending)] -= before.coordinates
+    outflow = latest.coordinates @ latest.pending - before.coordinates @ before.pending
+    norms = [((v @ space.mass[:n, :n]) * v).sum(axis=1) for v in (step, latest.coordinates)]
+    changes = [step @ space.capacities[:n], 0.03 * np.sqrt(np.abs(norms[0]) / (1 + norms[1]))]
+    return max(space.system.largest_change(outflow), *(float(np.abs(c).max()) for c in changes))
 
 
 def exit_times_of(resolvents: Resolvents) -> Array:
-    """Return the mean exit time from each unknown, by the backward equation  Kᵀτ = Mᵀ1."""
-    operators = resolvents.operators
-    endless = operators.medium.trap.is_well or is_sealed_radial_box(operators)
-    leaves = (operators.pockets == NO_POCKET) & (not endless)
-    return np.where(leaves, resolvents.backward(operators.capacities[0] * leaves), np.nan)
+    """Return the mean exit time from each unknown, or NaN where nothing leaves."""
+    return resolvents.exit_times

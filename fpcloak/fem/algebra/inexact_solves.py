@@ -20,17 +20,16 @@ class InexactSolves:
         # Of each direction's K⁻¹M·v, in energy.
         self._sizes, self._errors = np.zeros((2, len(space.basis)))
 
-    def extend(self, vector: Array) -> tuple[Array, Array] | None:
-        """Extend the space, and set the allowed error of the next solves. Collective."""
-        added = self._space.extend(vector)
-        if added is not None and self._share:
-            self._loosen(*added)
-        return added
+    def loosen(self) -> None:
+        """Record the newest direction's error, and set that allowed in the next solves.
 
-    def _loosen(self, weighted: Array, time_integral: Array) -> None:
-        """Record the newest direction's error, and set that allowed in the next solves."""
+        Collective.
+        """
         space, n = self._space, self._space.size
-        self._sizes[n - 1] = np.sqrt(abs(space.operators.domain.total(weighted @ time_integral)))
+        if not (self._share and space.latest):
+            return
+        weighted, time_integral = space.latest
+        self._sizes[n - 1] = np.sqrt(abs(space.system.total(weighted @ time_integral)))
         self._errors[n - 1] = space.resolvents.allowed_error * self._sizes[n - 1]
         influence = np.abs(space.projected().at(self._times)).max(axis=0) * self._sizes[:n]
         # Two directions, since the poles take turns.
@@ -40,7 +39,7 @@ class InexactSolves:
 
     def error(self) -> float:
         """Return the error of the inexact solves: the peak in time of Σ |c_j|·error(K⁻¹M v_j)."""
-        if not self._share:
+        if not (self._share and self._space.size):
             return 0.0
         coordinates = np.abs(self._space.projected().at(self._times))
         return float((coordinates @ self._errors[: self._space.size]).max()) + self._share

@@ -4,9 +4,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 from fpcloak.errors import InputError
+from fpcloak.fem.algebra.petsc_solver import MUMPS, Options
+from fpcloak.fem.algebra.system import LinearSystem
 from fpcloak.fem.discretisation.meshed_medium import MeshedMedium
-from fpcloak.fem.discretisation.operators import Operators
+from fpcloak.fem.discretisation.space import Space
 from fpcloak.model.fem_settings import FemSettings
+from fpcloak.runtime.resources import require_memory
 
 # Beyond these many unknowns a factorisation costs more time or memory than it saves.
 DIRECT_LIMIT = {1: 10**9, 2: 5_000_000, 3: 5_000}
@@ -16,8 +19,11 @@ _FALLBACK_LIMIT, _PATIENCE = DIRECT_LIMIT | {3: 300_000}, {1: 50, 2: 50, 3: 200}
 _SMALL = {1: 10**9, 2: 30_000, 3: 3_000}
 # The preconditioners that solve a system by themselves. Any other needs iterations around it.
 _FACTORISATIONS = ("cholesky", "lu")
-
-type Options = dict[str, object]
+_OWN_FACTORS: Options = {
+    "pc_factor_mat_solver_type": "petsc",
+    "pc_factor_mat_ordering_type": "qmd",
+    "pc_factor_zeropivot": 0,
+}
 
 
 def is_direct(
@@ -57,28 +63,43 @@ def given_options(settings: FemSettings) -> Options:
     return {key.lstrip("-").lower(): value for key, value in settings.petsc_options.items()}
 
 
+class MeshSystem(LinearSystem):
+    """A mesh system has the space and the medium by which its solvers are chosen."""
+
+    space: Space
+    medium: MeshedMedium
+
+    def may_factorise(self) -> bool:
+        """Return True, or raise an error if the factors would not fit in memory."""
+        space, ranks = self.space, self.comm.size
+        needed = bytes_needed(self.medium, space.degree, space.unknowns, direct=True) / ranks
+        subject = "The factorisation of a medium on which iterations converge slowly"
+        require_memory(needed, subject, "Lower fem.max_unknowns.", self.comm)
+        return True
+
+
 @dataclass(frozen=True, eq=False)
 class SolverChoice:
     """A solver choice says whether to factorise, and with which of the user's options."""
 
-    operators: Operators
+    system: MeshSystem
     direct: bool
     given: Options  # fem.petsc_options, where they apply
 
     @classmethod
-    def of(cls, operators: Operators, factorise: bool) -> "SolverChoice":
+    def of(cls, system: MeshSystem, factorise: bool) -> "SolverChoice":
         """Choose by the case's settings and size, unless the caller must ``factorise``."""
         if factorise:
-            return cls(operators, True, {})
-        scaled = operators.domain.scaled
+            return cls(system, True, {})
+        scaled = system.space.domain.scaled
         given = given_options(scaled.case.fem)
-        if given.get("pc_type") == "cholesky" and not operators.medium.self_adjoint:
+        if given.get("pc_type") == "cholesky" and not system.is_symmetric:
             raise InputError(
                 "This medium's matrices are not symmetric. In fem.petsc_options, "
                 'use pc_type = "lu".'
             )
-        direct = is_direct(scaled.case.fem, scaled.dimension, operators.space.unknowns)
-        return cls(operators, direct, given)
+        direct = is_direct(scaled.case.fem, scaled.dimension, system.space.unknowns)
+        return cls(system, direct, given)
 
     @property
     def has_two_levels(self) -> bool:
@@ -88,27 +109,21 @@ class SolverChoice:
     @property
     def has_fallback(self) -> bool:
         """Return whether iterations that fail may give way to a factorisation."""
-        fits = self.operators.space.unknowns <= _FALLBACK_LIMIT[self._dimension]
+        fits = self.system.space.unknowns <= _FALLBACK_LIMIT[self._dimension]
         return fits and not (self.direct or self.given)
 
     @property
     def _dimension(self) -> int:
-        return self.operators.domain.scaled.dimension
+        return self.system.space.domain.scaled.dimension
 
     def factorising(self) -> "SolverChoice":
         return replace(self, direct=True)
 
-    @property
-    def bytes_for_each_rank(self) -> float:
-        space, domain = self.operators.space, self.operators.domain
-        needed = bytes_needed(self.operators.medium, space.degree, space.unknowns, self.direct)
-        return needed / domain.comm.size
-
     def options(self) -> Options:
-        """Return the PETSc options of this choice, with the user's own taking precedence."""
+        """Return the PETSc options of this choice, which the user's own override."""
         if self.direct:
-            return self._factorisation(self.operators.space.unknowns) | self.given
-        symmetric, space = self.operators.medium.self_adjoint, self.operators.space
+            return self._factorisation(self.system.space.unknowns)
+        symmetric, space = self.system.is_symmetric, self.system.space
         options: Options = {
             "ksp_type": "cg" if symmetric else "gmres",
             "ksp_rtol": 1e-11,
@@ -123,19 +138,11 @@ class SolverChoice:
                 # Where ranks meet, the smoother is not quite symmetric.
                 if space.domain.comm.size > 1:
                     options |= {"ksp_type": "fcg", "ksp_fcg_mmax": 1}
-        return options | self.given
+        return options
 
     def _factorisation(self, unknowns: float) -> Options:
         """Return the options of a direct solve: PETSc's own if it is small, or else MUMPS."""
-        domain = self.operators.domain
+        domain = self.system.space.domain
         small = domain.comm.size == 1 and unknowns < _SMALL[domain.scaled.dimension]
-        options: Options = {
-            "ksp_type": "preonly",
-            "pc_type": "cholesky" if self.operators.medium.self_adjoint else "lu",
-            "pc_factor_mat_solver_type": "petsc" if small else "mumps",
-            "mat_mumps_icntl_14": 100,  # its estimate of the workspace is often too low
-            "mat_mumps_icntl_20": 0,  # its distributed right-hand side is much slower
-        }
-        if small:
-            options |= {"pc_factor_mat_ordering_type": "qmd", "pc_factor_zeropivot": 0}
-        return options
+        options = MUMPS if self.system.is_symmetric else MUMPS | {"pc_type": "lu"}
+        return options | _OWN_FACTORS if small else options

@@ -1,4 +1,7 @@
-"""Build the discrete problem  M du/dt + K u = 0,  M u(0) = load,  with u = 0 on what absorbs."""
+"""Build the linear system of a medium on a mesh, in which u = 0 on what absorbs."""
+
+import math
+from functools import cached_property
 
 import numpy as np
 from petsc4py import PETSc
@@ -6,24 +9,34 @@ from scipy import sparse
 
 from fpcloak.arrays import Array, Counts
 from fpcloak.errors import ComputationError
+from fpcloak.fem.algebra.linear_solvers import Solver
+from fpcloak.fem.algebra.solver_choice import MeshSystem
+from fpcloak.fem.algebra.system import TimeScales
 from fpcloak.fem.discretisation.assembly import assembled, integration
 from fpcloak.fem.discretisation.locate import locate
 from fpcloak.fem.discretisation.meshed_medium import NO_POCKET, MeshedMedium
 from fpcloak.fem.discretisation.sinks import Sinks
 from fpcloak.fem.discretisation.space import Space
 from fpcloak.fem.discretisation.wall_traces import Wall
+from fpcloak.fem.meshes.sizing import earliest_time
 from fpcloak.runtime.mpi import together
 
+# Basins are pinned if rounding may otherwise use up this share of the tolerance.
+_SHARE_OF_ROUNDING = 0.01
+# In 1D a check of the Krylov space costs more than the directions that it might save.
+_LEAST_DIRECTIONS_IN_1D = 12
 
-class Operators:
-    """The operators hold K, M, the load and the sinks of one medium on one space.
 
+class Operators(MeshSystem):
+    """The operators are the linear system of one medium on one space.
+
+    Their outflow is the flux into the sinks, as ``Sinks`` holds it, and then the trap's total.
     Building them is collective, and so is every method.
     """
 
     def __init__(self, space: Space, medium: MeshedMedium) -> None:
         self.space, self.medium, self.domain = space, medium, space.domain
-        cells = self.domain.cells
+        self.comm, self.start, cells = self.domain.comm, space.start, self.domain.cells
         with together(self.domain.comm):
             self.forms = integration(medium.scaled.case, space.degree)
             self.values = medium.pulled_back(cells, self.forms.points)
@@ -34,6 +47,7 @@ class Operators:
         if self.membranes:
             self._add_coupling(self.membranes.matrix(space))
         self._in, self._out = self.mass.createVecs()
+        self._handles = [self.stiffness, self.mass, self._in, self._out]
         decay = None if self.values.decay is None else self.by_cell(self.values.decay, self.scales)
         self.sinks, self.trap_dofs = Sinks(space, medium, edges, decay), medium.trap_dofs(space)
         self.fixed = np.concatenate([self.sinks.dofs, self.trap_dofs])
@@ -42,7 +56,23 @@ class Operators:
         parts = self.values.capacity, self.values.capacity * medium.in_core(cells)[:, None]
         self.capacities = np.array([self._moments(part, self.scales) for part in parts])
         self.pockets, self.pocket_count = self._pockets()
-        self.load = self._load()
+        self.load, self.outflow_size = self._load(), self.sinks.size + 1
+        self._describe()
+
+    def _describe(self) -> None:
+        """Tell the evolution what it needs to know of the medium and the case."""
+        medium, scaled = self.medium, self.domain.scaled
+        self.time_scales = TimeScales(earliest_time(scaled), scaled.times[-1], scaled.slow_rate)
+        self.is_symmetric, self.is_steep = medium.self_adjoint, medium.is_steep
+        self.has_barrier, self.has_exit_times = medium.has_barrier, not medium.trap.is_well
+        self.allowed_rounding = _SHARE_OF_ROUNDING * (scaled.case.fem.tolerance or 0.0)
+        if scaled.case.is_radial:
+            self.allowed_rounding = math.inf
+        self.may_relax = scaled.dimension == 3
+        self.least_directions = _LEAST_DIRECTIONS_IN_1D if scaled.dimension == 1 else 0
+        # A radial medium marks no pockets, even if nothing leaves its box.
+        if not (self.sinks.drain or len(self.trap_dofs) or self.pocket_count):
+            self.is_sealed, self.pocket_count, self.pockets = True, 1, np.zeros_like(self.pockets)
 
     def _add_coupling(self, coupling: PETSc.Mat) -> None:
         """Add the membranes' coupling to K, and destroy it.
@@ -88,13 +118,44 @@ class Operators:
             raise ComputationError("The mesh has no cell at the source. Move the source a little.")
         return load / total
 
-    def norm_weights(self) -> Array | float:
-        """Return w at each unknown if it spans many decades, else 1. Then ∫ w u² is a norm of P."""
-        if not self.medium.is_steep:
-            return 1.0
-        space = self.space
+    def stiffness_times(self, u: Array, transposed: bool = False) -> Array:
+        return self.apply(self.stiffness, u, transposed)
+
+    def mass_times(self, u: Array, transposed: bool = False) -> Array:
+        return self.apply(self.mass, u, transposed)
+
+    def jump_rates(self) -> Array:
+        return np.abs(self.stiffness.getDiagonal(self._out).array) * self.free
+
+    def loss_rates(self) -> Array:
+        return self.sinks.reaction_rates
+
+    def norm_weights(self) -> Array:
+        """Return M's diagonal, times w if that spans many decades. Then ∫ w u² is a norm of P."""
+        masses, space = np.abs(self.mass.getDiagonal(self._out).array), self.space
+        if not self.is_steep:
+            return masses
         weights = self.medium.weights(self.domain.cells, space.element.basix_element.points)[0]
-        return space.averaged(weights)
+        return masses * space.averaged(weights)
+
+    def interpolated(self, other: Space, vectors: Array) -> Array:
+        return self.space.interpolated(other, vectors)
+
+    def solver(
+        self,
+        shift: float,
+        held: Array | None = None,
+        diagonal: Array | None = None,
+        factorise: bool = False,
+        like: Solver | None = None,
+    ) -> Solver:
+        matrix = self.shifted(shift)
+        if held is not None:
+            matrix.zeroRowsColumns((np.flatnonzero(held) + self.start).astype(PETSc.IntType))
+        if diagonal is not None:
+            self._in.array[:] = diagonal
+            matrix.setDiagonal(self._in, PETSc.InsertMode.ADD_VALUES)
+        return Solver(matrix, self, factorise=factorise, like=like)
 
     def shifted(self, shift: float) -> PETSc.Mat:
         """Return K + shift·M, with the identity in the rows and columns of what absorbs."""
@@ -123,11 +184,37 @@ class Operators:
         return self._out.array.copy()
 
     def outflow(self, residual: Array, u: Array) -> Array:
-        """Return the flux into the sinks, as ``Sinks`` holds it, and then the trap's total."""
-        leaving, count = self.space.pick(self.fixed, residual), len(self.sinks.dofs)
+        leaving, count = self.pick(self.fixed, residual), len(self.sinks.dofs)
         return np.concatenate([self.sinks.flux(leaving[:count], u), [leaving[count:].sum()]])
+
+    def steady_outflow(self, load: Array, u: Array) -> Array:
+        return self.outflow(load - self.apply(self._absorbing_rows, u), u)
+
+    @cached_property
+    def _absorbing_rows(self) -> PETSc.Mat:
+        """Return K with only the rows of the absorbing unknowns, which are all an outflow reads."""
+        chosen = PETSc.IS().createGeneral(self.own_fixed, comm=self.stiffness.comm)
+        rows = self.stiffness.createSubMatrix(chosen)
+        starts, columns, values = rows.getValuesCSR()
+        entries = starts[np.r_[0, np.cumsum(self.free == 0)]], columns, values
+        for handle in (chosen, rows):
+            handle.destroy()
+        self._handles.append(
+            PETSc.Mat().createAIJ(self.stiffness.sizes, csr=entries, comm=self.comm)
+        )
+        return self._handles[-1]
+
+    def totals(self, outflow: Array) -> Array:
+        return self.sinks.totals(outflow[..., :-1])
+
+    def trapped(self, outflow: Array) -> Array:
+        return outflow[..., -1]
+
+    def largest_change(self, outflow: Array) -> float:
+        changes = self.sinks.arrival(outflow[:, :-1]), self.totals(outflow), self.trapped(outflow)
+        return max(float(np.abs(change).max(initial=0)) for change in changes)
 
     def close(self) -> None:
         """Free the matrices now: in parallel, PETSc cannot do so when Python collects them."""
-        for handle in (self.stiffness, self.mass, self._in, self._out):
+        for handle in self._handles:
             handle.destroy()

@@ -11,7 +11,8 @@ from scipy import sparse
 
 from fpcloak.arrays import Array, Counts
 from fpcloak.errors import ComputationError
-from fpcloak.fem.algebra.solver_choice import Options, given_options, is_direct
+from fpcloak.fem.algebra.petsc_solver import Options
+from fpcloak.fem.algebra.solver_choice import given_options, is_direct
 from fpcloak.fem.image.aggregates import aggregates
 from fpcloak.fem.image.index_limit import require_indices
 from fpcloak.fem.image.network import Network

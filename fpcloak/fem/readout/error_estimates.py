@@ -80,8 +80,8 @@ class Attempt:
         """
         fields, evolution = self.fields, self.fields.evolution
         times, table, masses = fields.medium.scaled.times, self.table(fields), []
-        for step in evolution.projected.at(times) - evolution.earlier.at(times):
-            u = fields.space.cell_values(step @ evolution.basis) * fields.scales
+        for time in times[:, None]:
+            u = fields.space.cell_values(evolution.last_change(time)) * fields.scales
             masses.append(self.absolute_masses(u @ table).sum())
         return fields.space.domain.total(np.array(masses))
 
