@@ -2,6 +2,7 @@
 
 Results and checkpoints record the ``REVISION`` that made them. A change that corrects the answers
 of some cases raises it, and adds a line to ``_CORRECTIONS`` that says which cases those may be.
+So does a change after which a kernel draws other numbers, though that outdates only checkpoints.
 """
 
 from collections.abc import Callable, Iterator
@@ -23,7 +24,7 @@ from fpcloak.model.maps.map import Map
 if TYPE_CHECKING:
     from fpcloak.model.general.corners import Corner
 
-REVISION = 3
+REVISION = 4
 # Earlier kernels left biased snapshots beside edges, and did not count sealed particles.
 FIRST_WITH_TRUE_SNAPSHOTS = 2
 
@@ -36,6 +37,7 @@ class _Correction:
     what: str
     may_change: Callable[[Case, str | None], bool]
     is_of_steps: bool = False  # then it changes the adaptive particles alone
+    is_of_draws: bool = False  # then finished particles stay valid, but no others can join them
 
 
 def correction_since(
@@ -43,13 +45,15 @@ def correction_since(
 ) -> str | None:
     """Return in words what may have changed the case's work of that revision, if anything has.
 
-    ``method`` is ``"fem"`` or ``"particles"``, and ``across`` is the axis of a transport.
+    ``method`` is ``"fem"``, ``"particles"``, or ``"checkpoint"`` for particles that are unfinished.
+    ``across`` is the axis of a transport.
     """
     if case.is_radial:
         return None
-    is_adaptive = method == "particles" and case.particles.scheme == "adaptive" and case.mass == 0
+    is_adaptive = method != "fem" and case.particles.scheme == "adaptive" and case.mass == 0
     for correction in _CORRECTIONS:
         applies = correction.revision > revision and (is_adaptive or not correction.is_of_steps)
+        applies &= method == "checkpoint" or not correction.is_of_draws
         if applies and correction.may_change(case, across):
             return correction.what
     return None
@@ -135,6 +139,10 @@ def _has_sharp_voxels(case: Case, _: str | None) -> bool:
     return case.voxels is not None and has_sharp_edges(case.voxels)
 
 
+def _is_a_line(case: Case, _: str | None) -> bool:
+    return case.box.dimension == 1
+
+
 _CORRECTIONS = (
     _Correction(2, "how a smooth map is interpolated", _has_smooth_map),
     _Correction(3, "how a rough map is interpolated", _has_rough_map),
@@ -143,4 +151,5 @@ _CORRECTIONS = (
     _Correction(3, "a membrane that another region covers", _may_cover_a_membrane),
     _Correction(3, "the particles' steps at the edges of voxels", _has_sharp_voxels, True),
     _Correction(3, "the particles' steps where regions touch", _has_necks, True),
+    _Correction(4, "the particles' steps in 1D", _is_a_line, is_of_draws=True),
 )
