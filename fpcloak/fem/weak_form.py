@@ -1,62 +1,63 @@
-"""State the equation that the elements solve, in UFL.
+"""State the equation that the elements solve, as one integrand in UFL for each term.
 
-In each zone the density is P = w u. The weight w takes up what it can of the drift, and c is the
-velocity that is left, so the Fokker–Planck equation is
+In each zone the density is P = w u. The weight w takes up what it can of the drift and the
+potential, and c is the velocity that is left, so the Fokker–Planck equation is
 
     w ∂u/∂t + ∇·J = −k w u,    J = −wD ∇u + wc u.
 
-Testing with a continuous v gives  M du/dt + K u = 0.  M is ``capacity``, and K is the sum of the
-other forms. Reflecting and periodic walls add no term, and u = 0 on what absorbs. Since v is
+Testing with a continuous v gives  M du/dt + K u = 0.  M is the integral of ``capacity``, and K that
+of the others. Reflecting and periodic walls add no term, and u = 0 on what absorbs. Since v is
 continuous, v = 1 conserves mass on any mesh. The trial function u is continuous too, except that
 beside an anisotropic interface each side scales it to its own P (``general.jump_scales``).
-The mesh is cut along membranes, so there both u and v jump.
+The mesh is cut along membranes, and ``discretisation.membrane_terms`` couples their sides.
 
-A radial medium in 2D compiles these forms. Other media get the same matrices, faster, from
-``dense_assembly`` and ``MeshedMedium.edge_terms``. ``tests/fem/test_weak_form.py`` checks that.
+These very functions are assembled, and differentiated by ``fixed.adjoint``. FFCx compiles them for
+a radial medium in 2D, and ``discretisation.integrands`` evaluates them for all others.
 """
 
-from ufl import Argument, Form, Measure, dot, grad, jump
+from ufl import dot, grad
 from ufl.core.expr import Expr
 
-
-def capacity(u: Argument, v: Argument, w: Expr, dx: Measure) -> Form:
-    """Return the form ∫ w u v of the mass matrix M."""
-    return w * u * v * dx
+from fpcloak.model.terms import Support
 
 
-def diffusion(u: Argument, v: Argument, wD: Expr, dx: Measure) -> Form:
-    """Return the diffusive term ∫ wD ∇u·∇v of K."""
-    return dot(wD * grad(u), grad(v)) * dx
+def capacity(u: Expr, v: Expr, w: Expr) -> Expr:
+    """Return the integrand of the mass matrix M."""
+    return w * u * v
 
 
-def advection(u: Argument, v: Argument, wc: Expr, dx: Measure) -> Form:
-    """Return the term −∫ u wc·∇v of K, where c is the velocity that the weight leaves."""
-    return -u * dot(wc, grad(v)) * dx
+def diffusion(u: Expr, v: Expr, wD: Expr) -> Expr:
+    """Return the integrand of diffusion."""
+    return dot(wD * grad(u), grad(v))
 
 
-def decay(u: Argument, v: Argument, w: Expr, rate: Expr, dx: Measure) -> Form:
-    """Return the term ∫ k w u v of K, where k is the ``rate`` of decay."""
-    return rate * w * u * v * dx
+def advection(u: Expr, v: Expr, wc: Expr) -> Expr:
+    """Return the integrand of the velocity c that the weight leaves."""
+    return -u * dot(wc, grad(v))
 
 
-def membrane(u: Argument, v: Argument, w: Expr, share: Expr, resistance: Expr, dS: Measure) -> Form:
-    """Return a membrane's term of K, by which P/share falls by the flux times the resistance.
+def decay(u: Expr, v: Expr, wk: Expr) -> Expr:
+    """Return the integrand of a decay at the rate k."""
+    return wk * u * v
 
-    See ``general.membranes``.
+
+def reaction(u: Expr, v: Expr, w_kappa: Expr) -> Expr:
+    """Return the integrand on a reactive wall or hole, which takes J·n = κP."""
+    return w_kappa * u * v
+
+
+def interface_current(u: Expr, v: Expr, wj: Expr) -> Expr:
+    """Return the integrand, on one side of a jump of a tensor, of the current P j along it.
+
+    A noise convention gives rise to it, and ``jump_law.current`` is the velocity j.
     """
-    in_series = (resistance / share)("+") + (resistance / share)("-")
-    return jump(w * u / share) / in_series * jump(v) * dS
+    return -u * dot(wj, grad(v))
 
 
-def reaction(u: Argument, v: Argument, w: Expr, reactivity: Expr, ds: Measure) -> Form:
-    """Return the term ∫ κ w u v ds of K, by which a reactive wall or hole takes J·n = κP."""
-    return reactivity * w * u * v * ds
+# The integrand of each rate of loss, by its key. Its coefficient is w times that rate.
+OF_LOSSES = {"decay": decay}
 
-
-def interface_current(u: Argument, v: Argument, w: Expr, velocity: Expr, ds: Measure) -> Form:
-    """Return the term of K for the current P·velocity along a jump of a tensor.
-
-    A noise convention gives rise to it. ``ds`` covers one side of the interface, and
-    ``jump_law.current`` is the velocity.
-    """
-    return -w * u * dot(velocity, grad(v)) * ds
+SUPPORT = Support(
+    {"diffusivity", "drift", "potential", "membrane", *OF_LOSSES},
+    "The finite elements have no integrand for {key}. Remove it.",
+)

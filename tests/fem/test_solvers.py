@@ -10,7 +10,7 @@ import fpcloak as fp
 from fpcloak.fem import solver
 from fpcloak.fem.algebra import evolution, linear_solvers, solver_choice
 from fpcloak.fem.algebra.resolvents import resolvents
-from fpcloak.fem.discretisation.dense_assembly import dense_assembly
+from fpcloak.fem.discretisation.assembly import dense_assembly
 from fpcloak.fem.discretisation.elements import Forms, forms
 from fpcloak.fem.discretisation.operators import Operators
 from fpcloak.fem.discretisation.space import MeshDomain, Space

@@ -1,6 +1,6 @@
-"""The fast assembly gives the matrices that DOLFINx assembles from the weak form.
+"""The fast assembly gives the matrices that DOLFINx assembles from forms that are written here.
 
-DOLFINx gets each cell apart, in its true shape, and coefficients that are written out in UFL.
+DOLFINx gets each cell apart, in its true shape, and shares no integrand or coefficient with it.
 """
 
 import basix
@@ -14,6 +14,7 @@ from scipy import sparse
 import fpcloak as fp
 from fpcloak.fem import weak_form
 from fpcloak.fem.discretisation.elements import CELLS
+from fpcloak.fem.discretisation.integrands import Integrands
 from fpcloak.fem.discretisation.operators import Operators
 from fpcloak.fem.discretisation.space import Space
 from fpcloak.fem.solver import refinement_for
@@ -105,14 +106,14 @@ def test_a_field_with_a_drift_a_potential_a_decay_and_reactive_edges(dimension):
     w = D ** (0.25 - 1) * ufl.exp(-(x[1] ** 2))
     w *= apart.level(w)
     c = ufl.as_vector([x[1], -2, 0][:dimension])
-    in_cells = weak_form.diffusion(u, v, w * D, dx) + weak_form.advection(u, v, w * c, dx)
-    in_cells += weak_form.decay(u, v, w, 2 + x[0], dx)
-    on_top = weak_form.reaction(u, v, w, 0.7, apart.ds(apart.beside("top")))
-    on_target = weak_form.reaction(u, v, w, 3.0, apart.ds(apart.beside("target")))
+    flux = w * (c * u - D * ufl.grad(u))
+    in_cells = (-ufl.dot(flux, ufl.grad(v)) + (2 + x[0]) * w * u * v) * dx
+    on_top = 0.7 * w * u * v * apart.ds(apart.beside("top"))
+    on_target = 3.0 * w * u * v * apart.ds(apart.beside("target"))
 
     # What is left is the error of polynomial geometry.
     close = 1e-6 if dimension == 2 else 1e-3
-    assert mismatch(apart.ours.mass, apart.assembled(weak_form.capacity(u, v, w, dx))) < close
+    assert mismatch(apart.ours.mass, apart.assembled(w * u * v * dx)) < close
     assert mismatch(apart.ours.stiffness, apart.assembled(in_cells, on_top, on_target)) < close
     assert mismatch(apart.ours.stiffness, apart.assembled(in_cells, on_top)) > 0.02
 
@@ -137,12 +138,28 @@ def test_the_current_along_an_anisotropic_interface():
     shear = [ufl.dot(tangent, D * n) for D in (here, there)]
     velocity = across[0] * (shear[0] / across[0] - shear[1] / across[1]) * tangent
     one_side = (apart.beside("block") | apart.beside("medium")) & (cells.side == 1)
-    diffusion = weak_form.diffusion(u, v, w * here, dx)
-    current = weak_form.interface_current(u, v, w, velocity, apart.ds(one_side))
+    diffusion = w * ufl.dot(here * ufl.grad(u), ufl.grad(v)) * dx
+    current = -w * u * ufl.dot(velocity, ufl.grad(v)) * apart.ds(one_side)
 
-    assert mismatch(apart.ours.mass, apart.assembled(weak_form.capacity(u, v, w, dx))) < 1e-10
+    assert mismatch(apart.ours.mass, apart.assembled(w * u * v * dx)) < 1e-10
     assert mismatch(apart.ours.stiffness, apart.assembled(diffusion, current)) < 1e-10
     assert mismatch(apart.ours.stiffness, apart.assembled(diffusion)) > 0.02
+
+
+@pytest.mark.parametrize("dimension", [1, 2, 3])
+def test_an_integrand_is_evaluated_as_it_is_written(dimension):
+    """The tensor is not symmetric, and the velocity is on the other side from ``advection``'s."""
+
+    def backward(u, v, velocity):
+        return 3 * ufl.dot(velocity, ufl.grad(u)) * v
+
+    random = np.random.default_rng(1)
+    u, v = random.normal(size=(2, dimension + 1, 5, 4))
+    tensor, velocity = (random.normal(size=(5, 4, *[dimension] * rank)) for rank in (2, 1))
+    both = Integrands(dimension, [(weak_form.diffusion, tensor), (backward, velocity)])
+    expected = np.einsum("icp,cpij,jcp->cp", v[1:], tensor, u[1:])
+    expected += 3 * np.einsum("cpi,icp->cp", velocity, u[1:]) * v[0]
+    assert both(u, v) == pytest.approx(expected, abs=1e-13)
 
 
 def test_a_membrane_couples_its_two_sides():
@@ -168,12 +185,11 @@ def test_a_membrane_couples_its_two_sides():
     marker = fem.Function(fem.functionspace(squares, ("DG", 0)))
     marker.interpolate(lambda points: 1.0 * (points[0] > 0))
     share = 1 + marker * (np.exp(-0.4) / 0.25 - 1)
-    dS = ufl.conditional(abs(x("+")) < 1e-9, 1, 0), ufl.Measure("dS", squares)
+    on_membrane = ufl.conditional(abs(x("+")) < 1e-9, 1, 0)
     resistance = (1 - marker) / 3.0 + marker * 1e-300
     trial, test = marker * y**2, (1 - marker) * (1 + y)
-    form = weak_form.membrane(trial, test, level * share, share, resistance, dS[1])
-    on_membrane = ufl.Form(
-        [i.reconstruct(integrand=dS[0] * i.integrand()) for i in form.integrals()]
-    )
-    expected = fem.assemble_scalar(fem.form(on_membrane))
+    # P/share falls by the flux times the resistance.
+    in_series = (resistance / share)("+") + (resistance / share)("-")
+    flux = ufl.jump(level * trial) / in_series
+    expected = fem.assemble_scalar(fem.form(on_membrane * flux * ufl.jump(test) * ufl.dS))
     assert outside @ ours.apply(ours.stiffness, inside) == pytest.approx(expected, rel=1e-10)

@@ -1,4 +1,9 @@
-"""Assemble the matrices K and M of a medium on a space."""
+"""Assemble the matrices K and M of a medium on a space.
+
+Every cell is the reference cell, so all cells share one table of the basis at the quadrature
+points. BLAS applies it to many cells at once, and nothing needs compiling. Only a radial medium in
+2D has DOLFINx assemble compiled forms instead.
+"""
 
 from typing import Any
 
@@ -6,12 +11,16 @@ from dolfinx import fem
 from dolfinx.fem.petsc import assemble_matrix
 from petsc4py import PETSc
 
-from fpcloak.arrays import Array
-from fpcloak.fem.discretisation.dense_assembly import dense_assembly
+from fpcloak.arrays import Array, Counts
+from fpcloak.fem import weak_form
+from fpcloak.fem.discretisation.dolfinx_internals import empty_matrix
 from fpcloak.fem.discretisation.elements import Forms, Quadrature, forms, quadrature
+from fpcloak.fem.discretisation.integrands import Integrand, Integrands
 from fpcloak.fem.discretisation.meshed_medium import EdgeTerms, PulledBack
 from fpcloak.fem.discretisation.space import Space
 from fpcloak.model.case import Case
+
+_ENTRIES_IN_CACHE = 150_000
 
 
 def integration(case: Case, degree: int) -> Quadrature:
@@ -30,6 +39,34 @@ def assembled(
         _matrix(space, rule.stiffness, rule.conductivity, values.conductivity),
         _matrix(space, rule.mass, rule.capacity, values.capacity),
     )
+
+
+def dense_assembly(
+    space: Space, rule: Quadrature, values: PulledBack, edges: EdgeTerms
+) -> tuple[PETSc.Mat, PETSc.Mat]:
+    """Assemble and return K and M by products of dense matrices. Collective."""
+    table, dimension = space.element.tabulate(1, rule.points), rule.points.shape[1]
+    count, step = len(space.cell_dofs), max(_ENTRIES_IN_CACHE // table[1:].size, 1)
+
+    def add(matrix: PETSc.Mat, cells: Counts | slice, blocks: Array) -> None:
+        if edges.scales is not None:
+            blocks = blocks * edges.scales[cells, None]
+        dofs = space.cell_dofs[cells]
+        matrix.setValuesLocalRCV(dofs, dofs, blocks.reshape(len(dofs), -1), addv=True)
+
+    def integrate(matrix: PETSc.Mat, terms: list[tuple[Integrand, Array]]) -> PETSc.Mat:
+        for cells in (slice(start, start + step) for start in range(0, count, step)):
+            batch = Integrands(dimension, [(integrand, each[cells]) for integrand, each in terms])
+            add(matrix, cells, batch.integrals(table, rule.weights))
+        matrix.assemble()
+        return matrix
+
+    stiffness = empty_matrix(space.domain.comm, space.index_map, space.cell_dofs)
+    for term in edges.facets:
+        if len(term.cells):
+            add(stiffness, term.cells, term.blocks)
+    integrate(stiffness, values.terms)
+    return stiffness, integrate(stiffness.duplicate(), [(weak_form.capacity, values.capacity)])
 
 
 def _matrix(space: Space, form: Any, symbol: Any, values: Array) -> PETSc.Mat:

@@ -96,8 +96,8 @@ def forms(dimension: int, degree: int) -> Forms:
 
     u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
     wD, w = coefficient(dimension, dimension), coefficient()
-    stiffness = _compiled(weak_form.diffusion(u, v, wD, dx))
-    mass = _compiled(weak_form.capacity(u, v, w, dx))
+    stiffness = _compiled(weak_form.diffusion(u, v, wD) * dx)
+    mass = _compiled(weak_form.capacity(u, v, w) * dx)
     rule = quadrature(dimension, degree)
     CompilationClock.seconds += time.perf_counter() - start
     return Forms(rule.points, rule.weights, stiffness, mass, wD, w)

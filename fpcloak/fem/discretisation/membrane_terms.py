@@ -26,7 +26,7 @@ class MembraneTerms:
     rates: Array  # [side][facet][point]
 
     def matrix(self, space: Space) -> PETSc.Mat:
-        """Assemble the matrix of ``weak_form.membrane``, which is added to K. Collective."""
+        """Assemble the matrix of ∫ J·n (v₀ − v₁) ds, which is added to K. Collective."""
         fluxes = self.rates[..., None] * self.traces * self.scales[:, :, None]
         tested = np.concatenate([self.traces[0], -self.traces[1]], axis=-1)
         blocks = tested.transpose(0, 2, 1) @ np.concatenate([fluxes[0], -fluxes[1]], axis=-1)

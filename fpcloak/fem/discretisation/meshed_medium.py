@@ -2,11 +2,14 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from fpcloak.arrays import Array, Counts, Flags
+from fpcloak.fem import weak_form
+from fpcloak.fem.discretisation.integrands import Integrand, Integrands
 from fpcloak.fem.discretisation.membrane_terms import MembraneTerms
 from fpcloak.fem.discretisation.space import Space
 from fpcloak.model.scaled import ScaledCase
@@ -24,7 +27,23 @@ class PulledBack:
     conductivity: Array  # J⁻¹ wD J⁻ᵀ |det J|
     capacity: Array  # w |det J|
     advection: Array | None = None  # J⁻¹ wc |det J|
-    decay: Array | None = None  # k w |det J|
+    losses: dict[str, Array] = field(default_factory=dict)  # by key, k w |det J|
+
+    @property
+    def terms(self) -> list[tuple[Integrand, Array]]:
+        """Each integrand of K within cells, with its coefficient. Diffusion comes first."""
+        terms = [(weak_form.diffusion, self.conductivity), (weak_form.advection, self.advection)]
+        return [(f, each) for f, each in terms if each is not None] + self._loss_terms
+
+    @property
+    def _loss_terms(self) -> list[tuple[Integrand, Array]]:
+        return [(weak_form.OF_LOSSES[name], each) for name, each in self.losses.items()]
+
+    @cached_property
+    def decay(self) -> Array | None:
+        """The sum of the losses' integrands for u = v = 1, or None if there are no losses."""
+        dimension, terms = self.conductivity.shape[-1], self._loss_terms
+        return Integrands(dimension, terms).matrix[..., 0, 0] if terms else None
 
 
 @dataclass(frozen=True, eq=False)

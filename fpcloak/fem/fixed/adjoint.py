@@ -8,11 +8,19 @@ import numpy as np
 
 from fpcloak.arrays import Array, Counts
 from fpcloak.errors import InputError
+from fpcloak.fem import weak_form
+from fpcloak.fem.discretisation.integrands import Integrands
+from fpcloak.fem.discretisation.meshed_medium import PulledBack
 from fpcloak.fem.discretisation.operators import Operators
 from fpcloak.fem.fixed.resolvent import Resolvent
-from fpcloak.model.general.building import DECAY
+from fpcloak.model.terms import DECAY, Support
 
 _DECADES, _NEGLIGIBLE = 3.0, 1e-13
+# The coefficient of each is proportional to the weight w, and only diffusion's depends on D too.
+_DIFFERENTIATED = Support(
+    {"diffusivity", "drift", "potential", *weak_form.OF_LOSSES},
+    "There is no gradient in D and U at each point for {key}. Free single numbers instead.",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,11 +78,16 @@ class Transforms:
         rule, adjoints = self.operators.forms, self._adjoints(goals)
         yield self._in_cells(goals, adjoints, rule.points, self.operators.values, rule.weights)
         for term in self.operators.edges.facets:
-            assert term.sink and term.points is not None
-            basis, dofs = self.operators.space.basis(term.points).T, self._dofs[term.cells]
+            assert term.sink and term.points is not None and term.density is not None
+            table, dofs = self._table(term.points), self._dofs[term.cells]
             gains = self._worth(goals, term.sink, term.cells) - adjoints[:, dofs]
-            of_weight = ((gains @ basis) * (self._u[:, dofs] @ basis)).real.sum(axis=0)
-            yield self._influence(term.cells, term.points, 0.0, of_weight * term.density)
+            reaction = Integrands(len(table) - 1, [(weak_form.reaction, term.density)])
+            of_weight = reaction(self._u[:, None, dofs] @ table, gains[:, None] @ table)
+            yield self._influence(term.cells, term.points, 0.0, of_weight.real.sum(axis=0))
+
+    def _table(self, reference: Array) -> Array:
+        """Return the values and slopes of the basis at these points, as [jet][function][point]."""
+        return self.operators.space.element.tabulate(1, reference).transpose(0, 2, 1)
 
     @property
     def _dofs(self) -> Counts:
@@ -101,25 +114,26 @@ class Transforms:
         )
 
     def _in_cells(
-        self, goals: Any, adjoints: Any, reference: Array, values: Any, weights: Array
+        self, goals: Any, adjoints: Any, reference: Array, values: PulledBack, weights: Array
     ) -> Influence:
-        """Return the influence within cells, from the weak form tested with the adjoint ψ."""
-        table = self.operators.space.element.tabulate(1, reference).transpose(0, 2, 1)
+        """Return the influence within cells, from the integrands tested with the adjoint ψ.
+
+        Each is linear in its coefficient, and so is its own derivative by the logarithm of that.
+        """
+        table, terms = (
+            self._table(reference),
+            [(weak_form.capacity, values.capacity), *values.terms],
+        )
+        capacity, diffusion, *others = (Integrands(len(table) - 1, [term]) for term in terms)
         of_conductivity, of_weight = np.zeros((2, *values.capacity.shape))
-        decayed = np.zeros(len(goals))
-        if values.decay is not None:
-            decayed = self._worth(goals, DECAY, slice(1))[:, 0, 0]
-        for s, forward, backward, worth in zip(self.nodes, self._u, adjoints, decayed, strict=True):
-            u, psi = (each[self._dofs] @ table for each in (forward, backward))  # and their slopes
-            of_conductivity -= np.einsum(
-                "icp,cpij,jcp->cp", psi[1:], values.conductivity, u[1:]
-            ).real
-            tested = s * values.capacity * psi[0]
-            if values.decay is not None:
-                tested += values.decay * (psi[0] - worth)
-            if values.advection is not None:
-                tested -= np.einsum("icp,cpi->cp", psi[1:], values.advection)
-            of_weight -= (tested * u[0]).real
+        lost = self._worth(goals, DECAY, slice(1))[:, 0, 0] if values.losses else [0] * len(goals)
+        for s, forward, backward, worth in zip(self.nodes, self._u, adjoints, lost, strict=True):
+            u, psi = (each[self._dofs] @ table for each in (forward, backward))
+            of_conductivity -= diffusion(u, psi).real
+            of_weight -= (s * capacity(u, psi)).real
+            psi[0] -= worth  # what a loss takes counts towards the goal too
+            for integrand in others:
+                of_weight -= integrand(u, psi).real
         cells = np.arange(len(self._cells))
         return self._influence(cells, reference, of_conductivity * weights, of_weight * weights)
 
@@ -138,9 +152,8 @@ def _weight_power(operators: Operators) -> float:
     case = operators.domain.scaled.case
     powers = [material.weight_power for material in case.general.materials.values()]
     has_currents = operators.edges.scales is not None
-    if None in powers or has_currents or operators.membranes or operators.medium.trap.exists:
-        raise InputError(
-            "There is no gradient in D and U at each point for a membrane, a singular ring that "
-            "traps, or a tensor that varies under a noise convention. Free single numbers instead."
-        )
+    _DIFFERENTIATED.require(case.terms)
+    if None in powers or has_currents or operators.medium.trap.exists:
+        media = "a singular ring that traps, or a tensor that varies under a noise convention"
+        raise InputError(_DIFFERENTIATED.refusal.format(key=media))
     return powers[0] or 0.0

@@ -6,7 +6,9 @@ import numpy as np
 
 from fpcloak.arrays import Array, Counts, Flags
 from fpcloak.errors import InputError
+from fpcloak.fem import weak_form
 from fpcloak.fem.discretisation.elements import facet_quadrature
+from fpcloak.fem.discretisation.integrands import Integrands
 from fpcloak.fem.discretisation.membrane_terms import MembraneTerms
 from fpcloak.fem.discretisation.meshed_medium import EdgeTerms, FacetTerm, LocalScales, PulledBack
 from fpcloak.fem.discretisation.space import Space
@@ -37,11 +39,14 @@ class MeshedGeneralMedium(MediumWithShells):
         equilibrium.
         """
         super().__init__(scaled)
+        weak_form.SUPPORT.require(scaled.case.terms)
         self.medium = medium = scaled.case.general
+        acting = {name for material in medium.materials.values() for name in material.terms}
+        self._losses = [name for name in weak_form.OF_LOSSES if name in acting]
         if medium.decays and self.trap.is_well:
             raise InputError(
-                "medium.decay cannot be computed in a core that holds particles for so long. "
-                "Raise cloak.epsilon."
+                f"{scaled.case.terms[self._losses[0]]} cannot be computed in a core that holds "
+                "particles for so long. Raise cloak.epsilon."
             )
         if scaled.dimension == 1:
             self.rounding = 2 * np.finfo(float).eps / np.diff(medium.junctions.x).min()
@@ -89,28 +94,17 @@ class MeshedGeneralMedium(MediumWithShells):
         shape, dimension = (len(cells), len(points)), points.shape[1]
         conductivity, capacity = np.empty((*shape, dimension, dimension)), np.empty(shape)
         advection = None if self.self_adjoint else np.zeros((*shape, dimension))
+        losses = {name: np.zeros(shape) for name in self._losses}
         for material, chosen in self._by_zone(cells):
-            part = cells[chosen]
-            if material.radial:
-                conductivity[chosen], capacity[chosen], carried = self._in_shells(
-                    material, part, points
-                )
-            else:
-                conductivity[chosen], capacity[chosen], carried = self._in_zone(
-                    material, part, points
-                )
+            part, in_cells = cells[chosen], self._in_shells if material.radial else self._in_zone
+            conductivity[chosen], capacity[chosen], carried = in_cells(material, part, points)
             if advection is not None:
                 advection[chosen] = carried
-        decay = capacity * self._decay_rates(cells, points) if self.medium.decays else None
-        return PulledBack(conductivity, capacity, advection, decay)
-
-    def _decay_rates(self, cells: GeneralCells, points: Array) -> Array:
-        rates = np.zeros((len(cells), len(points)))
-        for material, chosen in self._by_zone(cells):
-            if material.decays:
-                places = self._places(cells[chosen].positions(points))
-                rates[chosen] = material.decay_rate(places).reshape(len(chosen), -1)
-        return np.where(cells.pocket[:, None] == NONE, rates, 0.0)
+            for name in material.terms.keys() & losses.keys():
+                rates = material.values(name, self._places(part.positions(points)))
+                rates = np.where(part.pocket[:, None] == NONE, rates.reshape(len(part), -1), 0.0)
+                losses[name][chosen] = capacity[chosen] * rates
+        return PulledBack(conductivity, capacity, advection, losses)
 
     def _in_zone(self, material: Material, cells: GeneralCells, points: Array) -> tuple[Array, ...]:
         """Return the pulled-back conductivity, capacity and advection of a material's cells."""
@@ -237,7 +231,7 @@ class MeshedGeneralMedium(MediumWithShells):
         self, space: Space, facet: int, reference: Array, weights: Array
     ) -> Iterator[FacetTerm]:
         """Yield the term ∫ κ P v ds of each reactive hole or wall beyond this facet."""
-        cells, basis = space.domain.cells, space.basis(reference)
+        cells, table = space.domain.cells, space.element.tabulate(1, reference)
         for zone in np.unique(cells.beyond[:, facet]).tolist():
             hole = self.medium.zones[zone]
             if zone != NONE and isinstance(hole, Hole) and 0 < hole.reactivity < np.inf:
@@ -246,14 +240,14 @@ class MeshedGeneralMedium(MediumWithShells):
                 density = (
                     hole.reactivity * weights * areas * self.weights(cells[chosen], reference)[0]
                 )
-                blocks = basis.T * density[:, None] @ basis
-                yield FacetTerm(chosen, blocks, hole.name, reference, density)
+                reaction = Integrands(self.scaled.dimension, [(weak_form.reaction, density)])
+                yield FacetTerm(chosen, reaction.integrals(table), hole.name, reference, density)
 
     def _currents(
         self, space: Space, facet: int, reference: Array, weights: Array
     ) -> Iterator[FacetTerm]:
         """Yield the term −∫ j·∇v ds of the current along edges, in the cells on their right."""
-        cells, values = space.domain.cells, space.element.tabulate(1, reference)
+        cells, table = space.domain.cells, space.element.tabulate(1, reference)
         on_right = np.flatnonzero((cells.edge[:, facet] != NONE) & (cells.side[:, facet] == 1))
         for left, right in self._anisotropic:
             chosen = on_right[
@@ -279,8 +273,8 @@ class MeshedGeneralMedium(MediumWithShells):
             tangents = at.jacobians @ (last - first)
             size = (along * tangents).sum(axis=-1) / np.linalg.norm(tangents, axis=-1)
             density = weights * size * self.weights(cells[chosen], reference)[0]
-            slopes = np.tensordot(last - first, values[1:], 1)
-            yield FacetTerm(chosen, -slopes.T * density[:, None] @ values[0])
+            terms = [(weak_form.interface_current, density[..., None] * (last - first))]
+            yield FacetTerm(chosen, Integrands(2, terms).integrals(table))
 
     def _scales(self, space: Space) -> Array:
         """Return the factors [cell][function] from the shared unknowns to each cell's own u."""
