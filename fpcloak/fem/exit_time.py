@@ -8,7 +8,6 @@ from collections.abc import Iterator
 from functools import partial
 
 from fpcloak.errors import ComputationError, InputError
-from fpcloak.fem.algebra.evolution import exit_times_of
 from fpcloak.fem.algebra.resolvents import resolvents
 from fpcloak.fem.convergence import LimitReached, Trial, refine
 from fpcloak.fem.discretisation.operators import Operators
@@ -55,6 +54,6 @@ def _solved(
 ) -> ExitTimes:
     operators = Operators(Space(domain, degree), refinement.medium)
     with resolvents(operators) as solvers:
-        values = exit_times_of(solvers)
+        values = solvers.exit_times
     operators.close()
     return ExitTimes(operators.space, values)

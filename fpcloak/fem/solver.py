@@ -231,7 +231,7 @@ def _with_first_arrivals(solves: Solves, progress: Progress) -> Solves:
     room = solves.refinement.spare_unknowns(needed)
     while solves.best.excesses["values"] <= 1 and room > 2 * needed:
         best, scaled, comm = solves.best, solves.refinement.scaled, solves.refinement.comm
-        from_earlier = replace(scaled, onset=earlier_onset(best.attempt.fields))
+        from_earlier = replace(scaled, onset=earlier_onset(best.attempt.fields.evolution))
         if earliest_time(from_earlier) >= earliest_time(scaled):
             break
         with together(comm):

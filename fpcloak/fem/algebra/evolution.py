@@ -62,6 +62,15 @@ class Evolution:
         """Return what the last few directions added to ``u``."""
         return (self.projected.at(time) - self.earlier.at(time))[0] @ self.basis
 
+    def transform(self, time: float) -> Array:
+        """Return the Laplace transform of the part of u that decays, at s = 1/time."""
+        return self.projected.transform(np.array([time]))[0] @ self.basis
+
+    def transformed_absorption(self, time: float) -> Array:
+        """Return the Laplace transform of each sink's rate of absorption, at s = 1/time."""
+        pending = self.projected.transform(np.array([time]))[0] @ self.totals.pending / time
+        return self.sink_moments[0] - pending[:-1]
+
     def steady(self, time_scale: float) -> Array:
         """Return ∫u dt times ``time_scale`` where particles leave, and elsewhere the final u."""
         return np.where(
@@ -295,8 +304,3 @@ def _change(space: KrylovSpace, latest: _Check, before: _Check) -> float:
     norms = [((v @ space.mass[:n, :n]) * v).sum(axis=1) for v in (step, latest.coordinates)]
     changes = [step @ space.capacities[:n], 0.03 * np.sqrt(np.abs(norms[0]) / (1 + norms[1]))]
     return max(space.system.largest_change(outflow), *(float(np.abs(c).max()) for c in changes))
-
-
-def exit_times_of(resolvents: Resolvents) -> Array:
-    """Return the mean exit time from each unknown, or NaN where nothing leaves."""
-    return resolvents.exit_times

@@ -34,7 +34,7 @@ class Resolvents[System: LinearSystem]:
     """
 
     def __init__(self, system: System) -> None:
-        self.system = self.operators = system
+        self.system = system
         self.floor = 0.0  # the pole that is nearest to 0
         self.longest_stay = 0.0  # in a basin
         self.rounding = 0.0  # the mass that may be lost in basins that have no pins
@@ -75,7 +75,7 @@ class Resolvents[System: LinearSystem]:
         """Return the poles other than 0: one for the earliest time, and more if that is early."""
         earliest, _, slowest = self.system.time_scales
         decades = math.log10(3 / earliest / slowest)
-        is_enough = decades < _DECADES_OF_TWO_POLES or len(self._basins)
+        is_enough = decades < _DECADES_OF_TWO_POLES or self.has_basins
         count = 1 if is_enough else round(decades / _DECADES_BETWEEN_POLES)
         return np.geomspace(3 / earliest, slowest, count, endpoint=False).tolist()
 
@@ -87,7 +87,7 @@ class Resolvents[System: LinearSystem]:
         """Return the solver for one pole, and set it up if this is its first use."""
         if shift not in self._solvers:
             system, like = self.system, next(iter(self._solvers.values()), None)
-            if len(self._basins):
+            if self.has_basins:
                 self._solvers[shift] = BasinSolver(system, shift, self._basins)
             elif shift:
                 self._solvers[shift] = system.solver(shift, like=like)
@@ -117,7 +117,7 @@ class Resolvents[System: LinearSystem]:
     def _unit_stationary(self) -> Array:
         """Return the stationary u that has unit mass in each pocket, and is 0 elsewhere."""
         system, stationary = self.system, self.system.free
-        if self._pins is not None:
+        if self._pins is not None and not system.is_symmetric:
             pushed = system.stiffness_times(self._pins)
             stationary = self._pins - self._steady.solve(pushed * self._unpinned)
         masses = self._by_pocket(system.capacities[0] * stationary)
@@ -194,7 +194,7 @@ class Resolvents[System: LinearSystem]:
         One covers all, unless the rate of a basin is too far below the fastest for one projection.
         Each then has the floor of the one before as its shift, and is closed after its turn.
         """
-        if not len(self._basins):
+        if not self.has_basins:
             yield self
             return
         if not self.longest_stay < _LONGEST_STAY:
@@ -212,6 +212,10 @@ class Resolvents[System: LinearSystem]:
             yield window
             if shift != self.shift:
                 self._solvers.pop(shift).close()
+
+    @property
+    def has_basins(self) -> bool:
+        return len(self._basins) > 0
 
     @property
     def can_relax(self) -> bool:

@@ -19,7 +19,7 @@ from fpcloak.errors import ComputationError
 
 NO_POCKET = -1
 # Backward errors: a solution is corrected until it has the first, and refused above the second.
-WANTED_ERROR, _TOLERATED_ERROR = 1e-12, 1e-10
+WANTED_ERROR, TOLERATED_ERROR = 1e-12, 1e-10
 # The relative error at which iterations stop in a correction.
 _CORRECTED = 1e-3
 
@@ -84,8 +84,8 @@ class LinearSystem(ABC):
         """Return the weights of a norm of u, such as M's diagonal."""
 
     @abstractmethod
-    def outflow(self, residual: Array, u: Array) -> Array:
-        """Return the outflow of a u that leaves this residual at the unknowns that are not free."""
+    def steady_outflow(self, load: Array, u: Array) -> Array:
+        """Return the outflow of the u for which K u = load."""
 
     @abstractmethod
     def solver(
@@ -98,13 +98,13 @@ class LinearSystem(ABC):
     ) -> "LinearSolver":
         """Return a new solver of K + shift·M + ``diagonal``, which the caller must close.
 
-        Its rows and columns are the identity's where an unknown is not free, or ``held`` is 1. It
+        Its solutions are 0 where an unknown is not free or ``held`` is 1, if the right side is. It
         may iterate unless it must ``factorise``, and borrow from a solver that is ``like`` it.
         """
 
-    def steady_outflow(self, load: Array, u: Array) -> Array:
-        """Return the outflow of the u for which K u = load."""
-        return self.outflow(load - self.stiffness_times(u), u)
+    def allow_rounding(self, tolerance: float) -> None:
+        """Have basins pinned if rounding would otherwise use up a hundredth of this tolerance."""
+        self.allowed_rounding = 0.01 * tolerance
 
     def totals(self, outflow: Array) -> Array:
         """Return what each sink takes of outflows […][entry], as […][sink]."""
@@ -221,7 +221,7 @@ class CheckedSolver(LinearSolver):
             solution = solution + self._apply_inverse(residual, transposed, _CORRECTED)
             residual = right - self._multiply(solution, transposed)
             error, previous = self._error(residual, solution, right, allowed), error
-        if not error <= max(_TOLERATED_ERROR, allowed):
+        if not error <= max(TOLERATED_ERROR, allowed):
             raise self._failure(f"it left a relative residual of {error:.0e}")
         return solution, residual
 

@@ -21,8 +21,6 @@ from fpcloak.fem.discretisation.wall_traces import Wall
 from fpcloak.fem.meshes.sizing import earliest_time
 from fpcloak.runtime.mpi import together
 
-# Basins are pinned if rounding may otherwise use up this share of the tolerance.
-_SHARE_OF_ROUNDING = 0.01
 # In 1D a check of the Krylov space costs more than the directions that it might save.
 _LEAST_DIRECTIONS_IN_1D = 12
 
@@ -65,7 +63,7 @@ class Operators(MeshSystem):
         self.time_scales = TimeScales(earliest_time(scaled), scaled.times[-1], scaled.slow_rate)
         self.is_symmetric, self.is_steep = medium.self_adjoint, medium.is_steep
         self.has_barrier, self.has_exit_times = medium.has_barrier, not medium.trap.is_well
-        self.allowed_rounding = _SHARE_OF_ROUNDING * (scaled.case.fem.tolerance or 0.0)
+        self.allow_rounding(scaled.case.fem.tolerance or 0.0)
         if scaled.case.is_radial:
             self.allowed_rounding = math.inf
         self.may_relax = scaled.dimension == 3
@@ -184,6 +182,7 @@ class Operators(MeshSystem):
         return self._out.array.copy()
 
     def outflow(self, residual: Array, u: Array) -> Array:
+        """Return the outflow of a u that leaves this residual at the absorbing unknowns."""
         leaving, count = self.pick(self.fixed, residual), len(self.sinks.dofs)
         return np.concatenate([self.sinks.flux(leaving[:count], u), [leaving[count:].sum()]])
 

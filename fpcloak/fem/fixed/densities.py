@@ -9,7 +9,6 @@ from fpcloak.arrays import Array
 from fpcloak.fem.discretisation.operators import Operators
 from fpcloak.fem.fixed.early_tail import with_early_tails
 from fpcloak.fem.image.grid_fields import GridFields
-from fpcloak.fem.meshes.sizing import earliest_time
 from fpcloak.fem.readout.solution_fields import Fields
 from fpcloak.model.answers.arrival_density import ArrivalDensity, LogCurve, Places
 from fpcloak.model.case import Case
@@ -35,14 +34,14 @@ def density_on_a_mesh(
     """Return a solve's densities, with that of x if arrivals were seen at sorted ``places``."""
     scaled, sinks, evolution = operators.domain.scaled, fields.sinks, fields.evolution
     box, unit = scaled.case.box, scaled.case.box.time_scale
-    times = _times(scaled.case, earliest_time(scaled) * unit)
-    flux = evolution.outflow_rate(times / unit)[:, :-1] / unit
-    rates, taken = sinks.totals(flux), sinks.totals(evolution.outflow(times / unit)[:, :-1])
+    times = _times(scaled.case, evolution.earliest * unit)
+    rates, taken = evolution.absorption_rate(times / unit) / unit, evolution.absorbed(times / unit)
     density = _density(times, rates, taken, _LEAST_ON_A_MESH)
     if places is not None:
         of_data = places[np.linspace(0, len(places) - 1, _PLACES).round().astype(int)]
         low, high = box.bounds[:, 0]
         x = np.union1d(np.linspace(low, high, _PLACES), of_data.clip(low, high))
+        flux = evolution.outflow_rate(times / unit)[:, :-1] / unit
         along_x = sinks.arrival_along_x(flux, (x - box.middle[0]) / box.length_scale)
         density = _with_places(density, scaled.case, times, x, along_x, rates)
     return replace(density, rates=with_early_tails(operators, density.rates, earliest))
@@ -52,8 +51,9 @@ def density_on_a_grid(fields: GridFields, places: Array | None) -> ArrivalDensit
     """Return the densities of a solve on an image's grid, with that of x if there are places."""
     case, unit = fields.scaled.case, fields.scaled.case.box.time_scale
     times, count = _times(case, fields.earliest * unit), len(case.sinks)
-    rates = np.mean([each.rate(times / unit, slice(None)) for each in fields.draining], 0) / unit
-    taken = np.mean([each.absorbed(times / unit, slice(count)) for each in fields.draining], 0)
+    evolutions = [scheme.evolution for scheme in fields.draining]
+    rates = np.mean([each.outflow_rate(times / unit) for each in evolutions], axis=0) / unit
+    taken = np.mean([each.absorbed(times / unit) for each in evolutions], axis=0)
     density = _density(times, rates[:, :count], taken, _LEAST_ON_A_GRID)
     if places is None:
         return density

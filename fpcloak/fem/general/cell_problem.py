@@ -69,12 +69,12 @@ class CellSolution:
     functions: Array  # each f, [axis][cell][function]
 
 
-def periodic_solution(solvers: Resolvents, parts: Parts) -> CellSolution:
+def periodic_solution(solvers: Resolvents[Operators], parts: Parts) -> CellSolution:
     """Solve the periodic cell problem for the effective diffusivity and velocity.
 
     Parts that are not connected to each other count by their volumes. Collective.
     """
-    operators = solvers.operators
+    operators = solvers.system
     space, domain, travels = operators.space, operators.domain, parts.winds.any(axis=1)
     volumes = parts.totals(domain, _volumes(operators))
     shares = volumes * travels / max(volumes[travels].sum(), 1e-300)
@@ -104,12 +104,12 @@ def periodic_solution(solvers: Resolvents, parts: Parts) -> CellSolution:
     )
 
 
-def solution_across(solvers: Resolvents, parts: Parts, axis: int) -> CellSolution:
+def solution_across(solvers: Resolvents[Operators], parts: Parts, axis: int) -> CellSolution:
     """Solve for the steady flux along an axis, with u = 1 on the low face and 0 on the high one.
 
     The operators must take both faces as absorbing. Collective.
     """
-    operators = solvers.operators
+    operators = solvers.system
     space, domain = operators.space, operators.domain
     joins = parts.touches[:, 2 * axis] & parts.touches[:, 2 * axis + 1]
     cell, facet = np.nonzero(domain.cells.beyond == 2 * axis)

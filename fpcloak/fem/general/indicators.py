@@ -32,9 +32,9 @@ class Indicators:
     missed_below: Array | float = 0.0  # ``missed`` for the degree below, if that is known
 
 
-def indicators(resolvents: Resolvents) -> Indicators:
+def indicators(resolvents: Resolvents[Operators]) -> Indicators:
     """Return each cell's error indicators, from the steady and the earliest pole. Collective."""
-    operators = resolvents.operators
+    operators = resolvents.system
     energies, sums = CellEnergies(operators), 0.0
     for early, weight in ((False, 1.0), (True, _EARLY_WEIGHT)):
         u = resolvents.early(operators.load) if early else resolvents.steady(operators.load)
@@ -49,33 +49,33 @@ def indicators(resolvents: Resolvents) -> Indicators:
     return Indicators(*np.asarray(sums))
 
 
-def _mean_rate(resolvents: Resolvents, time_integral: Array) -> float:
+def _mean_rate(resolvents: Resolvents[Operators], time_integral: Array) -> float:
     """Return one over the mean arrival time, but no less than the slowest rate that matters.
 
     It weighs the masses, so that the mean time's relative error counts.
     """
-    operators = resolvents.operators
+    operators = resolvents.system
     mean_time = float(operators.domain.total(operators.capacities[:1] @ time_integral)[0])
     unit = operators.domain.scaled.diffusion_time
     longest = max(unit, resolvents.longest_stay)
     return 1 / (longest if operators.pocket_count else min(max(mean_time, 1e-9 * unit), longest))
 
 
-def _worth_of_sinks(resolvents: Resolvents) -> Array:
+def _worth_of_sinks(resolvents: Resolvents[Operators]) -> Array:
     """Return each sink's weight in the goal, which is larger where its share is small.
 
     The relative error of a small share then counts a tenth as much as an absolute one.
     """
-    operators = resolvents.operators
+    operators = resolvents.system
     shares = operators.sinks.totals(resolvents.eventual_outflow(operators.load)[0][:-1])
     return 0.1 / np.where(shares > NO_SHARE_ACROSS_A_BARRIER, np.minimum(shares, 0.1), 0.1)
 
 
 def _influence(
-    resolvents: Resolvents, early: bool, rate: float, worth: Array | float, seed: int
+    resolvents: Resolvents[Operators], early: bool, rate: float, worth: Array | float, seed: int
 ) -> Array:
     """Return the backward solution z for one sum of the reported values with random signs."""
-    operators, random = resolvents.operators, np.random.default_rng(seed)
+    operators, random = resolvents.system, np.random.default_rng(seed)
     sinks, bins = operators.sinks, operators.sinks.case.bins
     of_sinks, of_bins = (np.sign(random.random(size) - 0.5) for size in (len(sinks.names), bins))
     on_sinks, source = sinks.adjoint(sinks.combination(worth * of_sinks, of_bins / 2))

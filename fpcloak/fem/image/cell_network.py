@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from fpcloak.arrays import Array, Flags
-from fpcloak.fem.image.network import Network
+from fpcloak.fem.image.network import Links, Network
 from fpcloak.fem.image.slab import Slab
 from fpcloak.model.voxels.voxel_source import Deposit
 
@@ -23,9 +23,7 @@ class CellNetwork(Network):
         super().__init__(slab, sinks, slab.active)
         self._numbers = np.where(slab.active, self._first_numbers, np.int32(-1))
         self._add_volumes(self._numbers[slab.active], slab.phases[slab.active], slab.volume)
-        for axis, step in product(range(slab.dimension), (-1, 1)):
-            self._add_faces(axis, step)
-        self._finish()
+        self._connect()
 
     def at_nodes(self, of_cells: Any) -> Any:
         return of_cells[self.slab.active]
@@ -43,16 +41,17 @@ class CellNetwork(Network):
         beyond = slab.shifted(slab.phases, axis, step)
         return medium.tabulated(conductance)(slab.phases, beyond) * slab.active, beyond
 
-    def _add_faces(self, axis: int, step: int) -> None:
-        """Link each cell to the next along an axis, or to the sink that lies there."""
-        conductances, beyond = self._faces(axis, step)
-        others, length = self.slab.shifted(self._numbers, axis, step), self.slab.spacing[axis]
-        linked, drained = (conductances > 0) & (others >= 0), (conductances > 0) & (others < 0)
-        numbers, linking = self._numbers[linked], conductances[linked]
-        self._add_links(numbers, others[linked], linking)
-        self._add_reach(numbers, linking, axis, step * length, share=0.5)
-        self._add_reach(self._numbers[drained], conductances[drained], axis, step * length / 2, 1)
-        self.outlets += self._to_holes(drained, beyond, conductances)
+    def links(self) -> Iterator[Links]:
+        for axis, step in product(range(self.slab.dimension), (-1, 1)):
+            conductances, beyond = self._faces(axis, step)
+            others = self.slab.shifted(self._numbers, axis, step)
+            span, conducts = step * self.slab.spacing[axis], conductances > 0
+            linked, drained = conducts & (others >= 0), conducts & (others < 0)
+            yield Links(self._numbers[linked], others[linked], conductances[linked], axis, span)
+            outlets = self._to_holes(drained, beyond, conductances)
+            yield Links(
+                self._numbers[drained], None, conductances[drained], axis, span / 2, outlets
+            )
 
     def _to_holes(self, marked: Flags, beyond: Any, values: Array) -> Any:
         origin = (0,) * self.slab.dimension

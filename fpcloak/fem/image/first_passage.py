@@ -1,19 +1,17 @@
 """Find where and when particles arrive in an image, with the error of the grid."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from itertools import count
 
 import numpy as np
 from mpi4py import MPI
 
-from fpcloak.arrays import Array, Counts
+from fpcloak.arrays import Array, Counts, Flags
 from fpcloak.fem.image.bracket import Bracket
 from fpcloak.fem.image.cell_network import CellNetwork
+from fpcloak.fem.image.evolved import evolved
 from fpcloak.fem.image.grid_fields import GridFields, Pair
 from fpcloak.fem.image.grid_solution import GridSolution
-from fpcloak.fem.image.modes import NetworkModes, draining_modes, sealed_modes
 from fpcloak.fem.image.network import Network
 from fpcloak.fem.image.slab import Slab
 from fpcloak.fem.image.subdivision import Subdivision
@@ -60,7 +58,7 @@ class ImagePassage:
         subdivision = Subdivision(self.medium, case.fem, voxels, size, self.comm)
         found, limit = subdivision.refined(self._attempt)
         fields = found.fields
-        warnings = unused_options(fields.draining[1].unused_options)
+        warnings = unused_options(fields.draining[1].evolution.unused_options)
         if limit:
             warnings.append(missed_tolerance(case.fem, found.shortfall, limit))
         exit_time_error, longest = found.exit_time_error()
@@ -103,16 +101,17 @@ class ImagePassage:
         parts, drains = self.pores.part, self.pores.drains
         slab = Slab(self.medium, cuts, (drains | self.sealed)[parts], self.comm)
         require_vertex_indices(slab)
-        draining = self._by_both(slab.restricted(drains[parts]), draining_modes)
+        draining = self._by_both(slab.restricted(drains[parts]), None)
         sealed = None
         if self.sealed.any():
-            sealed = self._by_both(slab.restricted(self.sealed[parts]), sealed_modes)
+            sealed = self._by_both(slab.restricted(self.sealed[parts]), self.sealed)
         return GridSolution(GridFields(self.scaled, draining, sealed), self._bracket)
 
-    def _by_both(self, slab: Slab, evolve: Callable[..., NetworkModes]) -> Pair:
-        evolved = partial(evolve, scaled=self.scaled, step=self._step)
+    def _by_both(self, slab: Slab, closed: Flags | None) -> Pair:
         networks = (kind(slab, self.scaled.case.sinks) for kind in (CellNetwork, VertexNetwork))
-        by_cells, by_vertices = (evolved(network, *self._load(network)) for network in networks)
+        by_cells, by_vertices = (
+            evolved(each, self._load(each), closed, self.scaled, self._step) for each in networks
+        )
         return by_cells, by_vertices
 
     def _load(self, network: Network) -> tuple[Array, Array]:

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from fpcloak.arrays import Array, Counts
+from fpcloak.fem.image.evolved import EvolvedNetwork
 from fpcloak.fem.image.grid_function import function_on_cells
-from fpcloak.fem.image.modes import NetworkModes
 from fpcloak.fem.image.slab import Slab
 from fpcloak.fem.image.vertex_network import VertexNetwork, shape_function
 from fpcloak.fem.readout.queries import scaled_points, scaled_time
@@ -21,9 +21,9 @@ from fpcloak.runtime.mpi import on_root
 _REPLICATES, _POINTS = 8, 30_000
 
 # Picks one u from a network's evolution.
-type State = Callable[[NetworkModes], Array]
+type State = Callable[[EvolvedNetwork], Array]
 # The same pores by mixed elements, and by trilinear ones.
-type Pair = tuple[NetworkModes, NetworkModes]
+type Pair = tuple[EvolvedNetwork, EvolvedNetwork]
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +39,7 @@ class GridFields:
 
     @property
     def pairs(self) -> list[Pair]:
-        """Return the two schemes' modes for the pores that drain, and for any sealed ones."""
+        """Return the two schemes' networks for the pores that drain, and for any sealed ones."""
         return [self.draining, *filter(None, [self.sealed])]
 
     @property
@@ -52,13 +52,13 @@ class GridFields:
 
     @property
     def earliest(self) -> float:
-        return max(modes.earliest for modes in self.draining)
+        return max(scheme.evolution.earliest for scheme in self.draining)
 
     def on_bottom(self, times: Array) -> Array:
         """Return Π on the cells' faces on the bottom wall, as [scheme][time][x][z]."""
         network = self.draining[0].network
         faces, shape = slice(len(network.sinks), None), network.wall_shape
-        taken = np.array([modes.absorbed(times, faces) for modes in self.draining])
+        taken = np.array([scheme.evolution.outflow(times)[:, faces] for scheme in self.draining])
         return taken.reshape(2, len(times), *shape) * np.prod(shape)
 
     def arrival(self, points: Array, time: float) -> Array:
@@ -71,7 +71,7 @@ class GridFields:
     def density(self, points: Array, time: float) -> Array:
         """Return P at these points, at one time."""
         moment = scaled_time(self.scaled, time, self.earliest)[0]
-        return self._at_points(points, lambda modes: modes.u(moment), self._density_units)
+        return self._at_points(points, lambda scheme: scheme.u(moment), self._density_units)
 
     def steady(self, points: Array) -> Array:
         """Return ∫P dt at points that particles leave, and the final P at the others."""
@@ -80,18 +80,16 @@ class GridFields:
     def exit_time(self, points: Array) -> Array:
         """Return the mean exit time from each point, or NaN where no sink can be reached."""
         found = self._at_points(points, self._exit_times, self._time_units)
-        draining = self._at_points(points, lambda m: 1.0 * np.isfinite(m.exit_times), 1.0)
+        draining = self._at_points(points, lambda m: 1.0 * np.isfinite(m.evolution.exit_times), 1.0)
         return np.where(draining > 0.5, found, np.nan)
 
-    def steady_state(self, modes: NetworkModes) -> Array:
+    def steady_state(self, scheme: EvolvedNetwork) -> Array:
         """Return ∫u dt for a network that drains, and the final u for a sealed one."""
-        if modes not in self.draining:
-            return modes.stationary
-        return (self.scaled.case.box.time_scale / modes.rates) @ modes.shapes
+        return scheme.evolution.steady(self.scaled.case.box.time_scale)
 
     @staticmethod
-    def _exit_times(modes: NetworkModes) -> Array:
-        return np.nan_to_num(modes.exit_times)
+    def _exit_times(scheme: EvolvedNetwork) -> Array:
+        return np.nan_to_num(scheme.evolution.exit_times)
 
     @property
     def weights(self) -> Array:
@@ -110,8 +108,8 @@ class GridFields:
         """Return the mean of a state's u in each cell, as [scheme][x][y][z]."""
         means = np.zeros((2, *self.slab.phases.shape))
         for pair in self.pairs:
-            for total, modes in zip(means, pair, strict=True):
-                total += modes.network.cell_means(state(modes))
+            for total, scheme in zip(means, pair, strict=True):
+                total += scheme.network.cell_means(state(scheme))
         return means
 
     def _at_corners(self, state: State, cells: tuple[Counts, ...]) -> Array:
@@ -177,13 +175,13 @@ class GridFields:
 
     @staticmethod
     def _at(times: Array) -> Iterator[State]:
-        return (lambda modes, time=time: modes.u(time) for time in times)
+        return (lambda scheme, time=time: scheme.u(time) for time in times)
 
     def occupancy(self) -> Occupancy:
         """Return where the particles are, from points drawn in proportion to the cells' masses."""
-        slab, scaled, end = self.slab, self.scaled, self.scaled.times[-1]
+        slab, scaled = self.slab, self.scaled
         states = list(self._at(scaled.times[compared_stages(scaled.case)]))
-        states += [lambda modes: modes.integral(end, 0), lambda modes: modes.integral(end, 1)]
+        states += [lambda scheme: scheme.time_integrals[0], lambda scheme: scheme.time_integrals[1]]
         cell_volumes, shares, totals = self.weights * slab.volume, np.zeros(slab.phases.shape), []
         for number, state in enumerate(states):
             masses = self.by_scheme(state).mean(axis=0) * cell_volumes
@@ -205,7 +203,7 @@ class GridFields:
         """Return P at one time as a DOLFINx ``Function`` on the grid's cells."""
         moment, slab = scaled_time(self.scaled, time, self.earliest)[0], self.slab
         filled = slab.medium.filled[slab.phases]
-        u = self._at_corners(lambda modes: modes.u(moment), np.nonzero(filled))
+        u = self._at_corners(lambda scheme: scheme.u(moment), np.nonzero(filled))
         return function_on_cells(slab, slab.indices(filled), (u * self._density_units[filled]).T)
 
 

@@ -9,13 +9,14 @@ from fpcloak.arrays import Array
 from fpcloak.errors import ComputationError
 from fpcloak.fem.image.bins import binned, binning_error
 from fpcloak.fem.image.bracket import Bracket
+from fpcloak.fem.image.evolved import EvolvedNetwork
 from fpcloak.fem.image.grid_fields import GridFields, State
-from fpcloak.fem.image.modes import NetworkModes
+from fpcloak.fem.readout.arrival_curves import end_of_curves
 from fpcloak.fem.readout.fractions import passage_of
 from fpcloak.model.answers.passage import Curves, Passage
 from fpcloak.model.answers.solutions import FemSolution
 
-_TIMES_PER_DECADE, _LEFT_AT_THE_END = 32, 1e-9
+_TIMES_PER_DECADE = 32
 # A smaller share, in tolerances, is within the iterations' error and has no mean time.
 _LEAST_SHARE = 1e-4
 # An arrival by time t has crossed at most about this many lengths √(Dt).
@@ -38,8 +39,8 @@ class GridSolution:
 
     def __init__(self, fields: GridFields, bracket: Bracket) -> None:
         self.fields, self.scaled, self.case = fields, fields.scaled, fields.scaled.case
-        self.draining, self._sinks = fields.draining, slice(len(self.case.sinks))
-        self._moments = np.array([modes.moments(self._sinks) for modes in self.draining])
+        self.draining, self._evolutions = fields.draining, [e.evolution for e in fields.draining]
+        self._moments = np.array([evolution.sink_moments for evolution in self._evolutions])
         self._gap = self._gap_in_exit_times()
         self._of_whole, self._of_sink, self._of_bin = bracket.shares(self._gap, fields.slab.cuts)
         self.solution = self._solution()
@@ -78,7 +79,7 @@ class GridSolution:
         faces = self.fields.on_bottom(times)
         along_x = faces if faces.ndim == 3 else faces.mean(axis=3)
         overall = self._passage(self._moments.sum(axis=2))
-        everyone = [modes for pair in self.fields.pairs for modes in pair]
+        everyone = [scheme for pair in self.fields.pairs for scheme in pair]
         return FemSolution(
             arrival_map=np.maximum(binned(faces.mean(axis=0), self.case.bins), 0),
             absorbed_by_wall=dict(zip(sinks, absorbed.T, strict=True)),
@@ -95,42 +96,41 @@ class GridSolution:
             arrival_map_error=self._error_of_bins(faces),
             density_error=np.array([self._density_error(time) for time in times]),
             steady_error=self._steady_error(overall.mean_time),
-            unknowns=sum(modes.network.unknowns for modes in everyone),
+            unknowns=sum(scheme.network.unknowns for scheme in everyone),
             degree=1,
-            krylov_size=max(len(modes.rates) for modes in everyone),
-            factorisations=sum(modes.poles for modes in everyone),
+            krylov_size=max(len(scheme.evolution.basis) for scheme in everyone),
+            factorisations=sum(scheme.evolution.poles for scheme in everyone),
             seconds=0.0,
             cuts=tuple(self.fields.slab.cuts.tolist()),
         )
 
     def _absorbed(self, times: Array) -> Array:
         """Return the fraction that each sink has taken by these times, as [scheme][time][sink]."""
-        return np.array([modes.absorbed(times, self._sinks) for modes in self.draining])
+        return np.array([evolution.absorbed(times) for evolution in self._evolutions])
 
     def _rates(self, times: Array) -> Array:
-        return np.mean([modes.rate(times, self._sinks) for modes in self.draining], axis=0)
+        return np.mean([evolution.absorption_rate(times) for evolution in self._evolutions], axis=0)
 
     @cached_property
     def _remaining(self) -> Array:
-        masses = [modes.mass(self.scaled.times) for pair in self.fields.pairs for modes in pair]
-        return np.sum(masses, axis=0) / 2
+        evolutions = [each.evolution for pair in self.fields.pairs for each in pair]
+        return np.sum([each.masses(self.scaled.times)[:, 0] for each in evolutions], axis=0) / 2
+
+    @property
+    def _rounding(self) -> float:
+        return _LEAST_ERROR + max(evolution.rounding for evolution in self._evolutions)
 
     @cached_property
     def _solver_error(self) -> float:
         """Return the Krylov spaces' error, plus the most mass that is missing at an output time."""
         taken = self._absorbed(self.scaled.times).mean(axis=0).sum(axis=1)
         missing = np.abs(taken + self._remaining - 1).max()
-        return float(max(modes.errors[0] for modes in self.draining) + missing + _LEAST_ERROR)
+        return float(max(each.error for each in self._evolutions) + missing + self._rounding)
 
     def _curves(self) -> tuple[Curves, float]:
         """Return the arrival curves, and their largest error, which covers the output times too."""
         first, unit = self.fields.earliest, self.case.box.time_scale
-        last = max(float(self.scaled.times[-1]), self.scaled.diffusion_time)
-        for modes in self.draining:
-            shares = np.abs(modes.outflows[:, self._sinks]).sum(axis=1) / modes.rates
-            last = (np.log(np.maximum(shares / _LEFT_AT_THE_END, 1)) / modes.rates).max(
-                initial=last
-            )
+        last = max(end_of_curves(each, self.scaled)[0] for each in self._evolutions)
         times = np.geomspace(first, last, math.ceil(_TIMES_PER_DECADE * math.log10(last / first)))
         absorbed = self._absorbed(times)
         gaps = np.diff(absorbed, axis=0)[0]
@@ -166,7 +166,7 @@ class GridSolution:
         share, times = float(shares.mean()), (one.mean_time, other.mean_time)
         mean = math.sqrt((times[0] or 0) * (times[1] or 0))
         variance = math.sqrt((one.variance or 0) * (other.variance or 0))
-        missing = abs(self._moments[:, 0].sum() / 2 + self._sealed_mass - 1) + _LEAST_ERROR
+        missing = abs(self._moments[:, 0].sum() / 2 + self._sealed_mass - 1) + self._rounding
         share_error = self._of_sink * np.ptp(shares) + missing + self._outflow_dispersion(np.inf)
         if not variance:
             return Passage(share, None, None, share_error=float(share_error))
@@ -188,9 +188,7 @@ class GridSolution:
 
     @cached_property
     def _sealed_mass(self) -> float:
-        return (
-            float(self.fields.sealed[0].mass(np.array([np.inf]))[0]) if self.fields.sealed else 0.0
-        )
+        return self.fields.sealed[0].evolution.initial_mass if self.fields.sealed else 0.0
 
     def _gap_in_exit_times(self) -> float:
         """Return |ln| of the ratio between the two schemes' ∫w τ, where τ is the exit time.
@@ -198,17 +196,17 @@ class GridSolution:
         That integral is an energy, so its true value lies between theirs.
         """
         total = self.fields.slab.total
-        one, other = (total(each.network.capacity @ each.exit_times) for each in self.draining)
+        one, other = (total(e.network.capacity @ e.evolution.exit_times) for e in self.draining)
         return abs(math.log(one / other)) if one > 0 < other else 0.0
 
-    def _dispersion(self, modes: NetworkModes, time: float) -> float:
+    def _dispersion(self, scheme: EvolvedNetwork, time: float) -> float:
         """Estimate the share of the mass that both schemes may misplace alike by about this time.
 
         Under Laplace's transform at s = 1/t, a grid changes s + k by the factor (s + k)h²/12D.
         Twice that is taken, for a source that lies between the nodes.
         """
-        network, s = modes.network, 1 / time
-        masses = np.abs((1 / (modes.rates + s)) @ modes.shapes) * network.capacity
+        network, s = scheme.network, 1 / time
+        masses = np.abs(scheme.evolution.transform(time)) * network.capacity
         rates = s + network.decay / network.capacity
         errors = np.minimum(rates * network.slab.spacing.max() ** 2 * network.slowness / 6, 1)
         return float(network.slab.total((rates * masses) @ errors))
@@ -218,10 +216,9 @@ class GridSolution:
 
         It is small while little has reached a boundary.
         """
-        modes, sinks = self.draining[1], self.case.sinks
-        boundaries = slice(len(sinks) - self.case.has("decay"))
-        arrived = (1 / (modes.rates + 1 / time)) @ modes.outflows[:, boundaries].sum(axis=1)
-        return self._dispersion(modes, time) * min(_MOST_LENGTHS * abs(float(arrived)), 1.0)
+        scheme, boundaries = self.draining[1], len(self.case.sinks) - self.case.has("decay")
+        arrived = scheme.evolution.transformed_absorption(time)[:boundaries].sum()
+        return self._dispersion(scheme, time) * min(_MOST_LENGTHS * abs(float(arrived)), 1.0)
 
     def exit_time_error(self) -> tuple[float | None, float]:
         """Return the largest error of the exit time at any point, and the longest exit time.
@@ -233,7 +230,7 @@ class GridSolution:
         if not network.unknowns:
             return None, 0.0
         medium, active = slab.medium, network.slab.active
-        one, other = (each.network.cell_means(each.exit_times)[active] for each in self.draining)
+        one, other = (e.network.cell_means(e.evolution.exit_times)[active] for e in self.draining)
         # Within a cell τ bends by 1/D, which neither scheme follows. Decay keeps it below 1/k.
         phases = slab.phases[active]
         bend = slab.spacing.max() ** 2 / (_BEND * medium.diffusivity[phases])
@@ -250,11 +247,13 @@ class GridSolution:
         return gap, whole
 
     def _density_error(self, time: float) -> float:
-        gap, _ = self._gap_in_mass(lambda modes: modes.u(time))
-        own = (
-            pair[1].errors[1] + 2 * self._dispersion(pair[1], time) for pair in self.fields.pairs
-        )
-        return 0.5 * gap + sum(own)
+        gap, _ = self._gap_in_mass(lambda scheme: scheme.u(time))
+        error = 0.5 * gap
+        for _, scheme in self.fields.pairs:
+            last_change = np.abs(scheme.evolution.last_change(np.array([time])))
+            error += self.fields.slab.total(last_change @ scheme.network.capacity)
+            error += 2 * self._dispersion(scheme, time)
+        return error
 
     def _steady_error(self, mean_time: float | None) -> float:
         gap, whole = self._gap_in_mass(self.fields.steady_state)

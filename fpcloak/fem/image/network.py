@@ -4,8 +4,8 @@ With P = w u the equation is  M du/dt = −K u,  where M is diagonal.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -17,6 +17,25 @@ from fpcloak.model.general.building import DECAY
 from fpcloak.model.voxels.voxel_source import Deposit
 
 _BOTTOM = WALLS.index("bottom")
+
+
+class Links(NamedTuple):
+    """Links lead from some of this rank's nodes to ``others``, or to sinks if that is None.
+
+    The rank that owns the others has the way back. ``span`` is how far they go along the ``axis``.
+    """
+
+    nodes: Any
+    others: Any
+    conductances: Array
+    axis: int
+    span: float
+    outlets: sparse.csc_array | None = None  # what links to sinks add to ``Network.outlets``
+
+    @property
+    def share(self) -> float:
+        """Return the nodes' share of what the links dissipate."""
+        return 1.0 if self.others is None else 0.5
 
 
 class Network(ABC):
@@ -38,9 +57,14 @@ class Network(ABC):
         outlet_count = len(sinks) + int(np.prod(self.wall_shape))
         self.outlets = sparse.csc_array((outlet_count, self.size))
         self._links = sparse.csr_array((self.size, self.unknowns))
+        self.weakest = np.inf  # this rank's least conductance, or rate of decay
         self._sink_of_zone = np.array(
             [sinks.index(zone.name) if zone.name in sinks else -1 for zone in medium.zones]
         )
+
+    @abstractmethod
+    def links(self) -> Iterator[Links]:
+        """Yield all links from this rank's nodes, a few at a time."""
 
     @abstractmethod
     def at_nodes(self, of_cells: Any) -> Any:
@@ -74,22 +98,6 @@ class Network(ABC):
         if medium.decay.any():
             self.decay += self._summed(numbers, (capacity * medium.decay)[phases])
 
-    def _add_links(self, numbers: Any, others: Any, conductances: Array) -> None:
-        """Link each node to its ``others`` one way. The rank that owns those adds the way back."""
-        entries = conductances, (numbers - self.start, others)
-        self._links += sparse.csr_array(entries, self._links.shape)
-
-    def _add_reach(
-        self, numbers: Any, conductances: Array, axis: int, length: float, share: float
-    ) -> None:
-        """Add to ``inflow`` and ``dissipation`` the links that span this ``length`` along an axis.
-
-        The nodes own this ``share`` of their links' dissipation.
-        """
-        summed = self._summed(numbers, conductances)
-        self.inflow[axis] += length * summed
-        self.dissipation[axis] += share * length**2 * summed
-
     def _outflows(
         self, marked: Flags, corner: Corner, numbers: Any, holes: Any, values: Array
     ) -> sparse.csc_array:
@@ -102,16 +110,54 @@ class Network(ABC):
         entries = np.r_[values, values[on_bottom]], (outlets, nodes)
         return sparse.csc_array(entries, self.outlets.shape)
 
-    def _finish(self) -> None:
+    def _connect(self) -> None:
+        """Add the links and the decay, once the nodes have their volumes."""
+        for links in self.links():
+            nodes, others, conductances, axis, span, outlets = links
+            self.weakest = conductances.min(initial=self.weakest)
+            if others is None:
+                self.outlets += outlets
+            elif len(nodes):
+                entries = conductances, (nodes - self.start, others)
+                self._links += sparse.csr_array(entries, self._links.shape)
+            if span:
+                summed = self._summed(nodes, conductances)
+                self.inflow[axis] += span * summed
+                self.dissipation[axis] += links.share * span**2 * summed
         self.slowness /= self.capacity  # the mean of 1/D
         if self.decay.any():
+            self.weakest = self.decay.min(initial=self.weakest, where=self.decay > 0)
             where = np.full(self.size, self.sinks.index(DECAY)), np.arange(self.size)
             self.outlets += sparse.csc_array((self.decay, where), self.outlets.shape)
         del self._first_numbers
 
+    def loss_rates(self) -> Array:
+        """Return each node's conductance to all sinks."""
+        return self.outlets[: len(self.sinks)].sum(axis=0)
+
+    def jump_rates(self) -> Array:
+        """Return the sum of each node's conductances."""
+        return self._links.sum(axis=1) + self.loss_rates()
+
     def stiffness(self, diagonal: Array | float = 0.0) -> sparse.csr_array:
         """Return this rank's rows of K, with ``diagonal`` added to its diagonal."""
-        leak = self.outlets[: len(self.sinks)].sum(axis=0)
         rows = np.arange(self.size + 1, dtype=np.int32 if self.unknowns < 2**31 else np.int64)
-        entries = self._links.sum(axis=1) + leak + diagonal, rows[:-1] + self.start, rows
+        entries = self.jump_rates() + diagonal, rows[:-1] + self.start, rows
         return sparse.csr_array(entries, self._links.shape) - self._links
+
+    def link_by_link(self, u: Array, axes: list[int], weights: Array) -> tuple[Array, Array]:
+        """Return the net inflow and the dissipation, for u [axis][node] plus unit gradients.
+
+        They are [axis][node], and [axis][axis] with ``weights`` for the nodes. As sums of each
+        link's own flux they keep their digits, however little passes.
+        """
+        everywhere = np.hstack(self.slab.comm.allgather(u))
+        inflow, dissipation = np.zeros(u.shape), np.zeros((len(axes), len(axes)))
+        for links in self.links():
+            beyond = 0.0 if links.others is None else everywhere[:, links.others]
+            rises = beyond - everywhere[:, links.nodes]
+            rises += links.span * np.equal(axes, links.axis)[:, None]
+            fluxes = links.conductances * rises
+            inflow += [self._summed(links.nodes, flux) for flux in fluxes]
+            dissipation += links.share * (fluxes * weights[links.nodes - self.start]) @ rises.T
+        return inflow, self.slab.total(dissipation)

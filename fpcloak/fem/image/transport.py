@@ -10,10 +10,11 @@ from numpy.typing import NDArray
 
 from fpcloak.arrays import Array, Counts
 from fpcloak.errors import ComputationError
+from fpcloak.fem.algebra.resolvents import Resolvents, resolvents
 from fpcloak.fem.image.bracket import Bracket
 from fpcloak.fem.image.cell_network import CellNetwork
 from fpcloak.fem.image.network import Network
-from fpcloak.fem.image.network_solver import NetworkSolver
+from fpcloak.fem.image.network_system import NetworkSystem
 from fpcloak.fem.image.slab import Slab
 from fpcloak.fem.image.subdivision import Subdivision
 from fpcloak.fem.image.vertex_network import VertexNetwork, require_vertex_indices
@@ -24,8 +25,10 @@ from fpcloak.model.voxels.pores import pores_of
 from fpcloak.runtime.progress import Progress
 
 _BYTES_PER_UNKNOWN = 1000
-# The residual at which iterations stop, over the root of the share of the dissipation that is left.
-_RESIDUAL = 1e-5
+# The relative residuals at which iterations stop.
+_RESIDUAL, _RESIDUAL_OF_A_CORRECTION = 1e-5, 1e-3
+# If less than this share of the dissipation is left once u has adjusted, u is corrected.
+_LITTLE_PASSES, _MOST_CORRECTIONS = 0.01, 8
 # What the iterations, the penalty and rounding may leave.
 _LEAST_ERROR = 1e-6
 
@@ -66,13 +69,14 @@ class ImageTransport:
         slab = Slab(self.medium, cuts, self.connected[self.pores.part], self.comm)
         require_vertex_indices(slab)
         cells = CellNetwork(slab, self.case.sinks)
-        lower, correction = self._least_dissipation(cells)
+        lower, correction, in_lower = self._least_dissipation(cells)
         flux, unknowns = _in_voxels(slab, cells.fluxes(correction, self.axes[0])), cells.unknowns
         del cells
         vertices = VertexNetwork(slab, self.case.sinks)
-        upper, _ = self._least_dissipation(vertices)
+        upper, _, in_upper = self._least_dissipation(vertices)
         ends = np.array([lower, upper])[:, self.axes, self.axes]
-        if not (ends > 0).all() or (ends[0] > ends[1] * (1 + 1e-3)).any():
+        is_solved = max(in_lower, in_upper) < _LEAST_ERROR / 10
+        if not (is_solved and (ends > 0).all() and (ends[0] < ends[1] * (1 + 1e-3)).all()):
             raise ComputationError(
                 "Rounding has swamped the flux through this image. Make its poorest label a "
                 "reflecting hole, or its tightest membrane 0."
@@ -84,46 +88,65 @@ class ImageTransport:
             flux /= flux[..., self.axes[0]].mean(dtype=float)
         return replace(found, flux=flux), error / (self.case.fem.tolerance or 0.0)
 
-    def _least_dissipation(self, network: Network) -> tuple[Array, Array]:
+    def _least_dissipation(self, network: Network) -> tuple[Array, Array, float]:
         """Return the dissipation [axis][axis] under unit gradients, and what u adds to the first.
+
+        They are followed by the relative error that the solves leave.
+        """
+        closed = None if self.question.across else self.connected
+        with NetworkSystem(network, self.case.fem, closed).closing() as system:
+            if not system.may_factorise():
+                system.allowed_rounding = np.inf
+            with resolvents(system) as solvers:
+                dissipation, corrections, error = self._minimised(solvers)
+                self._unused_options = solvers.unused_options
+        tensor = np.zeros((self.medium.dimension,) * 2)
+        tensor[np.ix_(self.axes, self.axes)] = dissipation
+        return tensor, corrections[0], error
+
+    def _minimised(self, solvers: Resolvents[NetworkSystem]) -> tuple[Array, Array, float]:
+        """Return the least dissipation on our axes, the u [axis][node] that has it, and its error.
 
         As an energy, its error is the square of the iterations' error.
         """
-        total, inflow = network.slab.total, network.inflow[self.axes]
-        ground, weights = self._ground_and_weights(network)
-        unadjusted = total((network.dissipation[self.axes] * weights).sum(axis=1))
-        corrections = np.zeros(inflow.shape)
-        with NetworkSolver(network, ground, self.case.fem).closing() as solver:
-            for u, right, most in zip(corrections, inflow, unadjusted, strict=True):
-                self._progress(step := next(self._steps), step + len(self.axes))
-                u += solver.solve(right, _RESIDUAL)
-                residual = right - solver.multiply(u)
-                left = 1 - total((weights * u) @ (right + residual)) / most
-                if left < 0.01:
-                    u += solver.solve(residual, np.sqrt(max(left, 1e-14)))
-            residuals = inflow - [solver.multiply(u) for u in corrections]
-            self._unused_options = solver.unused_options()
-        saved = total((weights * corrections) @ (inflow + residuals).T)
-        tensor = np.zeros((self.medium.dimension,) * 2)
-        tensor[np.ix_(self.axes, self.axes)] = np.diag(unadjusted) - (saved + saved.T) / 2
-        return tensor, corrections[0]
+        system, network = solvers.system, solvers.system.network
+        inflow, weights = network.inflow[self.axes], self._weights(network)
+        unadjusted = system.total((network.dissipation[self.axes] * weights).sum(axis=1))
+        corrections, solvers.allowed_error = np.zeros(inflow.shape), _RESIDUAL
+        for u, right in zip(corrections, inflow, strict=True):
+            self._progress(step := next(self._steps), step + len(self.axes))
+            u += solvers.backward(right)
+        residuals = inflow - [system.stiffness_times(u) for u in corrections]
+        saved = system.total((weights * corrections) @ (inflow + residuals).T)
+        dissipation = np.diag(unadjusted) - (saved + saved.T) / 2
+        if (np.diag(dissipation) > _LITTLE_PASSES * unadjusted).all():
+            return dissipation, corrections, 0.0
+        # That difference has lost digits, so go on with the links' own fluxes.
+        solvers.allowed_error, error = _RESIDUAL_OF_A_CORRECTION, np.inf
+        for _ in range(_MOST_CORRECTIONS):
+            residuals, dissipation = network.link_by_link(corrections, self.axes, weights)
+            steps = np.array([solvers.backward(residual) for residual in residuals])
+            gains = system.total((weights * steps * residuals).sum(axis=1))
+            corrections += steps
+            if (error := float(np.abs(gains / np.diag(dissipation)).max())) < _LEAST_ERROR / 10:
+                break
+        # Without pins, the rounding of K's diagonal is a leak that the corrections do not see.
+        leak = np.finfo(float).eps * network.slab.counts.max() ** 2 * unadjusted
+        if not solvers.has_basins and (np.diag(dissipation) < leak).any():
+            error = np.inf
+        return dissipation, corrections, error
 
-    def _ground_and_weights(self, network: Network) -> tuple[Array | float, Array | float]:
-        """Return a diagonal that grounds one node of each part, and a weight for each node.
+    def _weights(self, network: Network) -> Array:
+        """Return for each node the weight that turns dissipation into what is asked for.
 
-        Without reservoirs u is free by a constant in each part, so that node holds it at 0. The
-        weights then turn dissipation into a diffusivity, in which parts count by their volumes.
+        In a diffusivity, parts that are not connected count by their volumes.
         """
         if self.question.across:
-            return 0.0, 1.0
-        slab, pores, ground = network.slab, self.pores, np.zeros(network.size)
-        part, first = network.at_nodes(slab.of_voxels(pores.part)), np.full(pores.count, np.inf)
-        numbers = network.start + np.arange(network.size)
-        np.minimum.at(first, part, numbers)
-        is_first = np.min(slab.comm.allgather(first), axis=0)[part] == numbers
-        ground[is_first] = (network.capacity / network.slowness)[is_first] / slab.spacing.min() ** 2
+            return np.broadcast_to(1.0, network.size)
+        pores = self.pores
+        part = network.at_nodes(network.slab.of_voxels(pores.part))
         capacities = pores.totals(self.medium.weight) * self.medium.spacing.prod()
-        return ground, pores.voxels[part] / capacities[part] / pores.voxels[self.connected].sum()
+        return pores.voxels[part] / capacities[part] / pores.voxels[self.connected].sum()
 
     def _in_units(self, ends: Array, error: float, unknowns: int, cuts: Counts) -> FemTransport:
         """Return the coefficients in the case's units, from the two schemes' dissipations."""
@@ -139,16 +162,20 @@ class ImageTransport:
         if question.across:
             axis = question.axis
             fluxes = ends[:, axis, axis] / (2 * medium.half_sides[axis]) ** 2
-            bounds = np.sort(
-                [question.conductance(flux, medium.log_weight_unit) for flux in fluxes]
-            )
-            conductance = float(np.sqrt(bounds[0]) * np.sqrt(bounds[1]))
+            pair = [question.conductance(flux, medium.log_weight_unit) for flux in fluxes]
+            conductance, bounds = float(np.sqrt(pair).prod()), _bounds(np.array(pair))
             tortuosity = question.tortuosity(found.porosity, conductance)
             return replace(found, conductance=conductance, tortuosity=tortuosity, bounds=bounds)
         tensors = ends * medium.box.diffusivity
-        bounds = np.sort(np.einsum("sii->si", tensors), axis=0)
+        bounds = _bounds(np.einsum("sii->si", tensors))
         velocity = np.zeros(medium.dimension)
         return replace(found, velocity=velocity, diffusivity=_mean_tensor(tensors), bounds=bounds)
+
+
+def _bounds(values: Array) -> Array:
+    """Return the two schemes' values [scheme][…] in order, widened by the error of their solves."""
+    lower, upper = np.sort(values, axis=0)
+    return np.array([lower * (1 - _LEAST_ERROR), upper * (1 + _LEAST_ERROR)])
 
 
 def _mean_tensor(tensors: Array) -> Array:

@@ -4,7 +4,7 @@ Its u is continuous and its energy too high, so by Dirichlet's principle its con
 upper bound. A vertex has one node for each group of the cells around it that are joined by faces.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cache
 from itertools import combinations, product
 from typing import Any
@@ -13,7 +13,7 @@ import numpy as np
 
 from fpcloak.arrays import Array
 from fpcloak.fem.image.index_limit import fits_indices
-from fpcloak.fem.image.network import Network
+from fpcloak.fem.image.network import Links, Network
 from fpcloak.fem.image.slab import Corner, Slab
 from fpcloak.model.voxels.voxel_source import Deposit
 
@@ -34,14 +34,17 @@ class VertexNetwork(Network):
             corner: np.where(position < 0, np.int32(-1), self._first_numbers + position)
             for corner, position in positions.items()
         }
-        phases = {corner: slab.at_vertices(slab.phases, corner) for corner in slab.corners}
         for corner, numbers in self._numbers.items():
-            active = numbers >= 0
-            self._add_volumes(numbers[active], phases[corner][active], slab.volume / len(phases))
+            active, phases = numbers >= 0, slab.at_vertices(slab.phases, corner)
+            self._add_volumes(numbers[active], phases[active], slab.volume / 2**slab.dimension)
+        self._connect()
+
+    def links(self) -> Iterator[Links]:
+        slab = self.slab
+        phases = {corner: slab.at_vertices(slab.phases, corner) for corner in slab.corners}
         for axis, end in product(range(slab.dimension), (0, 1)):
-            self._add_edges(phases, axis, end)
-            self._add_faces(phases, axis, end)
-        self._finish()
+            yield self._along_edges(phases, axis, end)
+            yield from self._across_faces(phases, axis, end)
 
     def at_nodes(self, of_cells: Any) -> Any:
         values = np.zeros(self.size, of_cells.dtype)
@@ -54,8 +57,8 @@ class VertexNetwork(Network):
         """Return one corner's share of the area of a face across this axis."""
         return self.slab.volume / self.slab.spacing[axis] / 2 ** (self.slab.dimension - 1)
 
-    def _add_edges(self, phases: dict[Corner, Any], axis: int, end: int) -> None:
-        """Link the nodes along the cells' edges that run along an axis from its low or high end."""
+    def _along_edges(self, phases: dict[Corner, Any], axis: int, end: int) -> Links:
+        """Return the links on the cells' edges that run along an axis from its low or high end."""
         step, length, pieces = 1 - 2 * end, self.slab.spacing[axis], []
         by_phase = self.medium.conductivity * self._area(axis) / length
         for corner in (corner for corner in phases if corner[axis] == end):
@@ -64,11 +67,10 @@ class VertexNetwork(Network):
             own = self._numbers[corner][active]
             pieces.append((own, others[active], by_phase[phases[corner][active]]))
         numbers, others, conductances = map(np.concatenate, zip(*pieces, strict=True))
-        self._add_links(numbers, others, conductances)
-        self._add_reach(numbers, conductances, axis, step * length, share=0.5)
+        return Links(numbers, others, conductances, axis, step * length)
 
-    def _add_faces(self, phases: dict[Corner, Any], axis: int, end: int) -> None:
-        """Add the conductances of the faces across an axis that have a membrane or a sink."""
+    def _across_faces(self, phases: dict[Corner, Any], axis: int, end: int) -> Iterator[Links]:
+        """Yield the links through the faces across an axis that have a membrane or a sink."""
         medium = self.medium
 
         def conductance(here: Any, beyond: Any) -> Array:
@@ -86,13 +88,13 @@ class VertexNetwork(Network):
             marked = (here != beyond) & (numbers >= 0)
             marked[marked] = law(here[marked], beyond[marked]) > 0
             if (linked := marked & (others >= 0)).any():
-                self._add_links(numbers[linked], others[linked], law(here[linked], beyond[linked]))
+                conductances = law(here[linked], beyond[linked])
+                yield Links(numbers[linked], others[linked], conductances, axis, 0.0)
             if (drained := marked & (others < 0)).any():
                 holes = beyond[drained]
                 conductances = law(here[drained], holes)
-                self.outlets += self._outflows(
-                    drained, corner, numbers[drained], holes, conductances
-                )
+                outlets = self._outflows(drained, corner, numbers[drained], holes, conductances)
+                yield Links(numbers[drained], None, conductances, axis, 0.0, outlets)
 
     def load(self, deposit: Deposit) -> tuple[Array, Array]:
         masses, offset = self.slab.deposited(deposit)

@@ -5,9 +5,10 @@ import math
 import numpy as np
 
 from fpcloak.arrays import Array
-from fpcloak.fem.meshes.sizing import earliest_time
+from fpcloak.fem.algebra.evolution import Evolution
 from fpcloak.fem.readout.solution_fields import Fields
 from fpcloak.model.answers.passage import Curves
+from fpcloak.model.scaled import ScaledCase
 
 _TIMES_PER_DECADE, _MOST_FIRST_TIMES, _MOST_TIMES = 32, 320, 4000
 # The curves end when no more than this is still to arrive, with this part of any sink's ∫t²dA.
@@ -25,17 +26,20 @@ def curves_of(fields: Fields) -> tuple[Curves, float]:
 
     The curves run from the earliest resolved time until nothing is left to arrive.
     """
-    scaled = fields.medium.scaled
+    scaled, evolution = fields.medium.scaled, fields.evolution
     allowed = max(_SHARE_OF_TOLERANCE * (scaled.case.fem.tolerance or 0), _FINEST)
-    earliest, (last, settled) = earliest_time(scaled), _end(fields, min(allowed, _LEFT_AT_THE_END))
+    earliest = evolution.earliest
+    last, settled = max(scaled.times[-1], scaled.diffusion_time), False
+    if not fields.medium.trap.is_well:
+        last, settled = end_of_curves(evolution, scaled, min(allowed, _LEFT_AT_THE_END))
     count = min(math.ceil(_TIMES_PER_DECADE * math.log10(last / earliest)), _MOST_FIRST_TIMES)
     times = np.geomspace(earliest, last, count)
-    absorbed, rates = absorbed_by(fields, times), _rates(fields, times)
+    absorbed, rates = evolution.absorbed(times), evolution.absorption_rate(times)
     unchecked, error = np.arange(count - 1), 0.0
     while len(unchecked):
         start, end, widths = unchecked, unchecked + 1, np.diff(times)[unchecked]
         middles = times[start] + widths / 2
-        exact = absorbed_by(fields, middles)
+        exact = evolution.absorbed(middles)
         # Hermite's cubic is furthest off in the middle of an interval.
         bulge = widths[:, None] * (rates[start] - rates[end]) / 8
         misfits = np.abs((absorbed[start] + absorbed[end]) / 2 + bulge - exact).sum(axis=1)
@@ -45,55 +49,43 @@ def curves_of(fields: Fields) -> tuple[Curves, float]:
             break
         times = np.insert(times, end[halved], middles[halved])
         absorbed = np.insert(absorbed, end[halved], exact[halved], axis=0)
-        rates = np.insert(rates, end[halved], _rates(fields, middles[halved]), axis=0)
+        rates = np.insert(rates, end[halved], evolution.absorption_rate(middles[halved]), axis=0)
         added = np.searchsorted(times, middles[halved])
         unchecked = np.union1d(added - 1, added)
     unit, names = scaled.case.box.time_scale, fields.sinks.names
     by_sink = (dict(zip(names, values.T, strict=True)) for values in (absorbed, rates / unit))
-    error += _still_to_come(fields, last).sum() if not fields.medium.trap.is_well else 0.0
+    error += _still_to_come(evolution, last).sum() if not fields.medium.trap.is_well else 0.0
     return Curves(times * unit, next(by_sink), next(by_sink), settled), float(error)
 
 
-def earlier_onset(fields: Fields) -> float:
+def earlier_onset(evolution: Evolution) -> float:
     """Return when to start resolving the solution, which is earlier if most arrive before."""
-    earliest = earliest_time(fields.medium.scaled)
-    share, first, _ = fields.sinks.totals(fields.evolution.moments[:, :-1]).sum(axis=1)
-    early = absorbed_by(fields, np.array([earliest])).sum()
+    earliest, (share, first, _) = evolution.earliest, evolution.sink_moments.sum(axis=1)
+    early = evolution.absorbed(np.array([earliest])).sum()
     if early > max(_MOST_EARLY * share, _LEAST_EARLY) and first > 0:
         return float(min(earliest, first / share) / _EARLIER)
     return earliest
 
 
-def absorbed_by(fields: Fields, times: Array) -> Array:
-    """Return the fraction that each sink has taken by these times [L²/D0], as [time][sink]."""
-    return fields.sinks.totals(fields.evolution.outflow(times)[:, :-1])
-
-
-def _rates(fields: Fields, times: Array) -> Array:
-    return fields.sinks.totals(fields.evolution.outflow_rate(times)[:, :-1])
-
-
-def _end(fields: Fields, negligible: float) -> tuple[float, bool]:
-    """Return the last time of the curves, and whether they have settled by then."""
-    scaled = fields.medium.scaled
+def end_of_curves(
+    evolution: Evolution, scaled: ScaledCase, negligible: float = _LEFT_AT_THE_END
+) -> tuple[float, bool]:
+    """Return the last time [L²/D0] of the curves, and whether they have settled by then."""
     last = max(float(scaled.times[-1]), scaled.diffusion_time)
-    if fields.medium.trap.is_well:
-        return last, False
-    _, first, second = np.abs(fields.sinks.totals(fields.evolution.moments[:, :-1]))
+    _, first, second = np.abs(evolution.sink_moments)
     # By Markov's inequality, less than the mean time over t is still to come at t.
     latest, time = max(first.sum(), last) / _ROUNDED_AWAY, last
     # A share that is negligible now may be slow enough to make up most of a variance.
-    while (left := _still_to_come(fields, time)).sum() > _ROUNDED_AWAY and time < latest:
+    while (left := _still_to_come(evolution, time)).sum() > _ROUNDED_AWAY and time < latest:
         of_moment = left * time**2
         # The same inequality tells such a share from noise that never decays.
         weighs = (of_moment > _LEFT_OF_A_MOMENT * second) & (left > _ROUNDED_AWAY)
         if left.sum() > negligible or (weighs & (of_moment < second)).any():
             last = 2 * time
         time *= 2
-    return last, bool(_still_to_come(fields, last).sum() <= negligible)
+    return last, bool(_still_to_come(evolution, last).sum() <= negligible)
 
 
-def _still_to_come(fields: Fields, time: float) -> Array:
+def _still_to_come(evolution: Evolution, time: float) -> Array:
     """Return the fraction that each sink has yet to take after this time."""
-    shares = fields.sinks.totals(fields.evolution.moments[0, :-1])
-    return np.abs(shares - absorbed_by(fields, np.array([time]))[0])
+    return np.abs(evolution.sink_moments[0] - evolution.absorbed(np.array([time]))[0])

@@ -9,7 +9,7 @@ import numpy as np
 
 from fpcloak.arrays import Array
 from fpcloak.fem.discretisation.elements import Quadrature
-from fpcloak.fem.readout.arrival_curves import absorbed_by, curves_of
+from fpcloak.fem.readout.arrival_curves import curves_of
 from fpcloak.fem.readout.fractions import NO_SHARE_ACROSS_A_BARRIER, ROUNDING
 from fpcloak.fem.readout.solution_fields import Fields
 from fpcloak.model.answers.passage import Curves, Passage
@@ -137,7 +137,7 @@ def changes_between(latest: Attempt, other: Attempt) -> tuple[Errors, Array, Arr
         (-1, len(case.times)),
     )
     on_curves = np.reshape([curves.absorbed[name] for name in names], (-1, len(curves.times)))
-    on_curves = on_curves - absorbed_by(other.fields, curves.times / case.box.time_scale).T
+    on_curves = on_curves - other.fields.evolution.absorbed(curves.times / case.box.time_scale).T
     parts = [a.arrival - b.arrival, a.trapped - b.trapped, a.in_core - b.in_core]
     parts += [fractions, fractions.sum(axis=0), on_curves, on_curves.sum(axis=0)]
     # Among many sinks, most particles may have arrived before the curves begin.

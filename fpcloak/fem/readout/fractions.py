@@ -25,13 +25,11 @@ def solution_of(fields: Fields) -> tuple[FemSolution, dict[str, float]]:
     evolution, sinks, trap = fields.evolution, fields.sinks, fields.medium.trap
     scaled, case = fields.medium.scaled, fields.medium.scaled.case
     outflow, rates = evolution.outflow(scaled.times), evolution.outflow_rate(scaled.times)
-    totals = sinks.totals(outflow[:, :-1])
     in_box, in_core = evolution.masses(scaled.times).T
-    imbalance = np.abs(totals.sum(axis=1) + outflow[:, -1] + in_box - 1).max()
-    imbalance = max(imbalance, _final_imbalance(fields))
+    imbalance = evolution.imbalance(scaled.times)
     in_transit = trap.delay * rates[:, -1]
     trapped, in_box = outflow[:, -1] - in_transit, in_box + in_transit
-    moments = sinks.totals(evolution.moments[:, :-1])
+    moments = evolution.sink_moments
     least = NO_SHARE_ACROSS_A_BARRIER if evolution.keeps_small_shares else _NO_SHARE
     overall = passage_of(moments.sum(axis=1), least, case.box.time_scale)
     passage = [passage_of(column, least, case.box.time_scale) for column in moments.T]
@@ -66,15 +64,6 @@ def solution_of(fields: Fields) -> tuple[FemSolution, dict[str, float]]:
         seconds=0.0,
     )
     return solution, errors
-
-
-def _final_imbalance(fields: Fields) -> float:
-    """Return how far the final shares, the trapped mass and what stays are from adding up to 1."""
-    evolution, sinks = fields.evolution, fields.sinks
-    if not (sinks.drain or fields.medium.trap.exists):
-        return 0.0
-    final, stationary_mass = evolution.moments[0], evolution.capacities[-1, 0]
-    return float(abs(sinks.totals(final[:-1]).sum() + final[-1] + stationary_mass - 1))
 
 
 def _by_sink(fields: Fields, outflow: Array) -> dict[str, Array]:

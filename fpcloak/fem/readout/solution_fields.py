@@ -13,7 +13,6 @@ from fpcloak.fem.discretisation.locate import locate
 from fpcloak.fem.discretisation.meshed_medium import MeshedMedium
 from fpcloak.fem.discretisation.sinks import Sinks
 from fpcloak.fem.discretisation.space import Space
-from fpcloak.fem.meshes.sizing import earliest_time
 from fpcloak.fem.readout.exit_times import ExitTimes
 from fpcloak.fem.readout.point_masses import Density, point_masses
 from fpcloak.fem.readout.queries import scaled_points, scaled_time, warn_the_caller
@@ -131,8 +130,11 @@ class Fields:
         domain, case = self.space.domain, self.space.domain.scaled.case
         times = domain.scaled.times[compared_stages(case), None]
         states = [(self._cell_values(t), self._in_well(t)) for t in times]
-        integrals, totals = time_integrals(self.evolution, self.medium)
-        states += [(self.space.cell_values(u) * self.scales, 0.0) for u in integrals]
+        totals = np.empty(0)
+        if not self.medium.trap.is_well:
+            integrals, totals = time_integrals(self.evolution, float(domain.scaled.times[-1]))
+            for u in integrals / totals[:, None]:
+                states.append((self.space.cell_values(u) * self.scales, 0.0))
         masses = point_masses(self.space, self._density_in_cells(states))
         return on_root(domain.comm, lambda: Occupancy.of(case, masses, totals))
 
@@ -168,8 +170,7 @@ class Fields:
         return (weights[0] * u + weights[1] * in_well) / box.length_scale**box.dimension
 
     def _scaled_time(self, time: float) -> Array:
-        scaled = self.space.domain.scaled
-        return scaled_time(scaled, time, earliest_time(scaled))
+        return scaled_time(self.space.domain.scaled, time, self.evolution.earliest)
 
     def _scaled_points(self, points: Array) -> Array:
         return scaled_points(self.space.domain.scaled.case.box, points)

@@ -7,8 +7,6 @@ import numpy as np
 from fpcloak.arrays import Array
 from fpcloak.fem.algebra.evolution import Evolution
 from fpcloak.fem.algebra.krylov import WindowedSolution
-from fpcloak.fem.discretisation.meshed_medium import MeshedMedium
-from fpcloak.fem.meshes.sizing import earliest_time
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 _PANEL_RATIO = 3.0
@@ -16,16 +14,12 @@ _PANEL_RATIO = 3.0
 _MOST_LATE = 0.9
 
 
-def time_integrals(evolution: Evolution, medium: MeshedMedium) -> tuple[list[Array], Array]:
-    """Return ∫u dt and ∫t u dt up to the last output time, scaled to unit mass, and their masses.
+def time_integrals(evolution: Evolution, end: float) -> tuple[Array, Array]:
+    """Return ∫u dt and ∫t u dt up to the time ``end``, as [2][unknown], and their masses.
 
-    Both are empty if the core is a well. The first is the steady state less what comes later, so
-    that particles check that too.
+    The first is the steady state less what comes later, so that particles check that too.
     """
-    if medium.trap.is_well:
-        return [], np.empty(0)
-    end = float(medium.scaled.times[-1])
-    times, weights = _quadrature(min(earliest_time(medium.scaled), end), end)
+    times, weights = _quadrature(min(evolution.earliest, end), end)
     coordinates = np.array([weights, weights * times]) @ evolution.projected.at(times)
     of_constant = np.array([end, end**2 / 2])
     integrals = coordinates @ evolution.basis + np.outer(of_constant, evolution.stationary_part)
@@ -37,8 +31,7 @@ def time_integrals(evolution: Evolution, medium: MeshedMedium) -> tuple[list[Arr
             integrals[0] = (
                 evolution.time_integral - later @ evolution.basis + end * evolution.stationary_part
             )
-    masses = np.maximum(np.abs(masses), 1e-300)
-    return list(integrals / masses[:, None]), masses
+    return integrals, np.maximum(np.abs(masses), 1e-300)
 
 
 def _quadrature(first: float, last: float) -> tuple[Array, Array]:
