@@ -38,8 +38,8 @@ class BackgroundReport:
 
     def add_particles(self, result: Outcome) -> None:
         """Start drawing the remaining plots. The result need not have its verdict yet."""
-        self._start(_draw, "plots_of_particles", result)
-        self._start(_draw, "plots_of_arrivals", result.without_arrays())
+        self._start(_draw, "particle_plots", result)
+        self._start(_draw, "arrival_plots", result.without_arrays())
 
     def write(self, result: Outcome, path: Path) -> None:
         if self._worker:

@@ -55,9 +55,9 @@ def _medium_words(case: Case) -> list[str]:
         else:
             uniform = all(isinstance(entry, float) for entry in entries)
             words.append("uniform D" if uniform else "field of D")
-    words += [name for name in ("drift", "potential", "decay", "membrane") if case.has(name)]
+    words += [name for name in case.terms if name != "diffusivity"]
     regions = [region for region in case.regions if region.name != EXTERIOR]
-    targets = len(case.sinks) - len(case.box.sinks) - case.has("decay")
+    targets = len(case.sinks) - len(case.box.sinks) - case.decays
     others = sum(region.boundary in (None, "reflecting") for region in regions)
     return words + [counted(n, noun) for n, noun in ((targets, "target"), (others, "region")) if n]
 

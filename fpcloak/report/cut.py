@@ -1,15 +1,19 @@
-"""A case's medium in the plane that is drawn, in the case's units. In 3D that is a cut at one z."""
+"""The line or plane on which a case is drawn, with its medium there, in the case's units.
+
+A ``Cut`` is the line in 1D, or the x–y plane. An image has ``Slice`` planes through its voxels too.
+"""
 
 import math
 from collections import defaultdict
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from fpcloak.arrays import Array, Counts, Flags
-from fpcloak.model.box import WALLS
+from fpcloak.inputs.formula import AXES
+from fpcloak.model.box import WALLS, Box
 from fpcloak.model.case import Case
 from fpcloak.model.cloaks.planar import PlanarCloak
 from fpcloak.model.cloaks.radial import NoCloak
@@ -20,12 +24,16 @@ from fpcloak.model.general.parts import region_key
 from fpcloak.model.general.zones import Hole, Material
 from fpcloak.model.geometry.curves import FULL_TURN, heading
 from fpcloak.model.source import Source
-from fpcloak.report.slices import slices_of
+from fpcloak.model.terms import TERMS
 
 if TYPE_CHECKING:
     from fpcloak.model.general.zoned_medium import GeneralMedium
+    from fpcloak.model.voxels.voxel_medium import VoxelMedium
 
-_POINTS_PER_TURN, _MARKS = 96, 12
+SOURCE = "source"  # it is drawn as the fields of the terms are
+_POINTS_PER_TURN, _MARKS, _PIXELS, _POINTS_ON_A_LINE = 96, 12, 300, 1500
+# More faces than this would cover the picture.
+_MOST_FACES = 40_000
 _BREAK = np.full((1, 2), np.nan)
 
 
@@ -36,11 +44,18 @@ class Cut:
     unknown where a stored result had a Python function, and ``lost`` names those keys.
     """
 
+    axes = (0, 1)
+
     def __init__(self, case: Case) -> None:
         self.case, self.box = case, case.box
         self.lost = _lost_keys(case)
         self._known = _without_records(case)
         self.z = _plane_of(case)
+
+    @cached_property
+    def _general(self) -> "GeneralMedium | None":
+        """A radial case has no general medium, since building one takes time."""
+        return None if self._known.is_radial else self._known.general
 
     @property
     def where(self) -> str:
@@ -58,8 +73,8 @@ class Cut:
         """Return the tensor D [point][i][j], which has all three axes in 3D."""
         dimension, places = self.box.dimension, self._places(points)
         tensors = np.tile(np.eye(dimension), (len(points), 1, 1))
-        if not self._known.is_radial:
-            tensors = self._by_zone(points, "diffusivity", (dimension, dimension))
+        if self._general:
+            tensors = self._by_zone("diffusivity", points)
         offsets = places - self.case.centre
         inside = np.linalg.norm(offsets, axis=1) < self._radial_reach
         if inside.any():
@@ -68,21 +83,43 @@ class Cut:
 
     def is_filled(self, points: Array) -> Flags:
         """Return whether each point has a medium. The points lie outside any radial cloak."""
-        if self._known.is_radial:
+        if not self._general:
             return np.ones(len(points), dtype=bool)
-        return np.isnan(self._known.general.reactivities[self._zones(points)])
+        return np.isnan(self._general.reactivities[self._zones(points)])
 
-    def drift(self, points: Array) -> Array:
-        velocity = self._by_zone(points, "velocity", (self.box.dimension,))
-        return velocity * self.box.diffusivity / self.box.length_scale
+    def field(self, name: str, points: Array) -> Array:
+        """Return the field of one of the ``TERMS``, or the density of the ``SOURCE``."""
+        if name == SOURCE:
+            return self._source(points)
+        if name == "diffusivity":
+            return self.diffusivity(points)
+        return self._by_zone(name, points) / TERMS[name].scale(self.box)
 
-    def potential(self, points: Array) -> Array:
-        return self._by_zone(points, "potential", ())
+    @cached_property
+    def line(self) -> Array:
+        """In 1D, curves are drawn through these x, which lie on both sides of each jump too."""
+        low, high = self.box.bounds[:, 0]
+        jumps = np.concatenate([np.empty(0), *self.junctions.values()])
+        beside = np.add.outer(jumps, np.array([-1e-8, 1e-8]) * (high - low)).ravel()
+        even = np.linspace(low, high, _POINTS_ON_A_LINE)[1:-1]
+        return np.sort(np.r_[even, beside[(beside > low) & (beside < high)]])
 
-    def decay(self, points: Array) -> Array:
-        return self._by_zone(points, "decay_rate", ()) / self.box.time_scale
+    def picture(self, name: str) -> Array:
+        """Return a field along the ``line``, or in pixels [across][up].
 
-    def source(self, points: Array) -> Array:
+        In a plane, a vector has its length there, and a tensor the mean of its eigenvalues.
+        """
+        if self.box.dimension == 1:
+            return self.field(name, self.line[:, None]).ravel()
+        grid = self.grid(_PIXELS)
+        values = self.field(name, grid.reshape(-1, 2))
+        if values.ndim == 2:
+            values = np.linalg.norm(values, axis=1)
+        elif values.ndim == 3:
+            values = np.einsum("pii->p", values) / self.box.dimension
+        return values.reshape(grid.shape[:2]).T
+
+    def _source(self, points: Array) -> Array:
         """Return the density of a source that is a region or a field, up to a factor."""
         general, zones = self._known.general, self._zones(points)
         density = np.where(np.isin(zones, list(general.materials)), 0.0, np.nan)
@@ -93,15 +130,12 @@ class Cut:
     @cached_property
     def outlines(self) -> dict[str, Array]:
         """Each kind of outline has its points [point][x, y] here, with NaN between its lines."""
-        lines: dict[str, list[Array]] = defaultdict(list)
         outlines = self._walls_and_balls
         if self._known.voxels:
             outlines = self._walls_and_faces
-        elif self.box.dimension == 2 and not self._known.is_radial:
+        elif self.box.dimension == 2 and self._general:
             outlines = self._edges
-        for kind, line in [*outlines(), *self._rings()]:
-            lines[kind] += [line, _BREAK]
-        return {kind: np.vstack(parts) for kind, parts in lines.items()}
+        return _by_kind([*outlines(), *self._rings()])
 
     @cached_property
     def junctions(self) -> dict[str, Array]:
@@ -143,9 +177,9 @@ class Cut:
     @cached_property
     def sink_places(self) -> dict[str, Array]:
         """Each hole that absorbs or reacts has its highest point here, if the plane meets it."""
-        if self._known.is_radial:
+        if not (general := self._general):
             return {}
-        general, places = self._known.general, {}
+        places = {}
         for number, zone in enumerate(general.zones):
             if zone.name in WALLS or not general.reactivities[number] > 0:
                 continue
@@ -176,13 +210,13 @@ class Cut:
     def _zones(self, points: Array) -> Counts:
         return self._known.general.zone_at(self._scaled(points))
 
-    def _by_zone(self, points: Array, quantity: str, shape: tuple[int, ...]) -> Array:
+    def _by_zone(self, name: str, points: Array) -> Array:
         general, zones, places = self._known.general, self._zones(points), self._scaled(points)
-        values = np.full((len(points), *shape), np.nan)
+        values = np.full((len(points), *(self.box.dimension,) * TERMS[name].rank), np.nan)
         for number in np.unique(zones).tolist():
             zone, here = general.zones[number], zones == number
-            if isinstance(zone, Material) and f"{zone.key}.{quantity}" not in self.lost:
-                values[here] = getattr(zone, quantity)(places[here])
+            if isinstance(zone, Material) and f"{zone.key}.{name}" not in self.lost:
+                values[here] = zone.values(name, places[here])
         return values
 
     def _radial(self, offsets: Array) -> Array:
@@ -211,32 +245,24 @@ class Cut:
                 curves = edges.curves[shown & (kinds == kind) & (edges.curves.curved == curved)]
                 points = [curves.at(along) for along in (*np.linspace(0, 1, count), np.nan)]
                 lines.append((kind, self.box.to_case(np.stack(points, axis=1).reshape(-1, 2))))
-        return lines + [(kind, line) for kind, line in self._walls() if kind == "periodic"]
-
-    def _walls(self) -> list[tuple[str, Array]]:
-        (left, bottom), (right, top) = self.box.bounds[:, :2]
-        ends = {
-            "left": [(left, bottom), (left, top)],
-            "right": [(right, bottom), (right, top)],
-            "bottom": [(left, bottom), (right, bottom)],
-            "top": [(left, top), (right, top)],
-        }
-        return [(wall_kind(self.box.walls[wall]), np.array(line)) for wall, line in ends.items()]
+        return lines + [
+            (kind, line) for kind, line in _walls(self.box, self.axes) if kind == "periodic"
+        ]
 
     def _walls_and_faces(self) -> list[tuple[str, Array]]:
         """Return the walls and, in 2D, an image's interfaces. In 3D one plane's would mislead."""
         plane = slices_of(self._known)[0]
-        return self._walls() + [("interface", plane.faces(plane.zones))] * (self.z is None)
+        return _walls(self.box, self.axes) + [("interface", plane.faces(plane.zones))] * (
+            self.z is None
+        )
 
     def _walls_and_balls(self) -> list[tuple[str, Array]]:
-        lines = self._walls()
-        if self._known.is_radial:
-            return lines
-        general = self._known.general
-        outlines = zip(
-            _kinds(general).tolist(), map(self._ball_outline, general.balls), strict=True
-        )
-        return lines + [(kind, outline) for kind, outline in outlines if len(outline)]
+        lines = _walls(self.box, self.axes)
+        if general := self._general:
+            lines += zip(
+                _kinds(general).tolist(), map(self._ball_outline, general.balls), strict=True
+            )
+        return [(kind, line) for kind, line in lines if len(line)]
 
     def _ball_outline(self, ball: Ball) -> Array:
         centre, radius = self.box.to_case(ball.centre), ball.radius * self.box.length_scale
@@ -254,8 +280,97 @@ class Cut:
         return [(kind, _circle(centre, radius)) for kind, radius in radii]
 
 
-def wall_kind(boundary: str | float) -> str:
-    return boundary if isinstance(boundary, str) else "reactive"
+@dataclass(frozen=True, eq=False)
+class Slice:
+    """The plane of two ``axes`` through a ``point`` in the case's units."""
+
+    medium: "VoxelMedium"
+    axes: tuple[int, int]
+    point: Array
+
+    @property
+    def box(self) -> Box:
+        return self.medium.box
+
+    @property
+    def outlines(self) -> dict[str, Array]:
+        return _by_kind(_walls(self.box, self.axes))
+
+    @property
+    def where(self) -> str:
+        """The plane's place in words is such as "z = 0.5", and is empty in 2D."""
+        return "".join(f"{AXES[axis]} = {self.point[axis]:.4g}" for axis in self._normals)
+
+    @property
+    def _normals(self) -> list[int]:
+        return [axis for axis in range(self.medium.dimension) if axis not in self.axes]
+
+    def of(self, values: Any) -> Any:
+        """Return the plane's values [across][up], from [x][y][z] on the voxels or a finer grid."""
+        box = self.box
+        for axis in self._normals:
+            share, count = (self.point - box.bounds[0])[axis] / box.sides[axis], values.shape[axis]
+            values = values.take(min(int(share * count), count - 1), axis)
+        return values if self.axes[0] < self.axes[1] else values.swapaxes(0, 1)
+
+    @property
+    def zones(self) -> Any:
+        return self.of(self.medium.image)
+
+    def levels(self, name: str) -> Array:
+        """Return a term's field, or the ``SOURCE``, in each phase of the image. A hole has NaN."""
+        medium = self.medium
+        values = (
+            medium.densities
+            if name == SOURCE
+            else medium.values(name) / TERMS[name].scale(self.box)
+        )
+        return np.where(medium.filled, values, np.nan)
+
+    def picture(self, name: str) -> Array:
+        return self.levels(name)[self.zones]
+
+    def faces(self, values: Any) -> Array:
+        """Return the lines between voxels whose values [across][up] differ, parted by NaN."""
+        lines = []
+        for axis, along in enumerate(np.eye(2)[::-1]):
+            starts = np.argwhere(np.diff(values.astype(int), axis=axis)) + along[::-1]
+            lines.append(np.stack([starts, starts + along, starts * np.nan], axis=1))
+        if len(every := np.vstack(lines)) > _MOST_FACES:
+            return np.empty((0, 2))
+        low, high = self.box.bounds[:, self.axes]
+        return low + every.reshape(-1, 2) / values.shape * (high - low)
+
+
+def slices_of(case: Case) -> list[Slice]:
+    """Return the planes on which an image is drawn: x–y, and in 3D also z–y and x–z.
+
+    They go through a point source, or else through the middle voxel.
+    """
+    medium = case.voxels
+    assert medium
+    middle = case.box.to_case(medium.corner_of(medium.padding + medium.counts // 2 + 0.5))
+    point = np.array(case.source.position or middle)
+    planes = [(0, 1), (2, 1), (0, 2)] if medium.dimension == 3 else [(0, 1)]
+    return [Slice(medium, axes, point) for axes in planes]
+
+
+def _walls(box: Box, axes: tuple[int, int]) -> list[tuple[str, Array]]:
+    """Return the kind and the two ends of each wall around the plane of these axes."""
+    lines = []
+    for side, axis in enumerate(axes):
+        for end in range(2):
+            boundary, line = box.walls[WALLS[2 * axis + end]], box.bounds[:, axes]
+            line[:, side] = line[end, side]
+            lines.append((boundary if isinstance(boundary, str) else "reactive", line))
+    return lines
+
+
+def _by_kind(lines: list[tuple[str, Array]]) -> dict[str, Array]:
+    joined: dict[str, list[Array]] = defaultdict(list)
+    for kind, line in lines:
+        joined[kind] += [line, _BREAK]
+    return {kind: np.vstack(parts) for kind, parts in joined.items()}
 
 
 def _kinds(general: "GeneralMedium") -> np.ndarray:
@@ -309,11 +424,10 @@ def _without_records(case: Case) -> Case:
     if not case.is_record:
         return case
     box = case.box
-    plain = {"diffusivity": box.diffusivity, "drift": (0.0,) * box.dimension}
 
     def known(holder: Any) -> Any:
         lost = [name for name, value in fields_of(holder).items() if is_recorded(value)]
-        return replace(holder, **{name: plain.get(name, 0.0) for name in lost})
+        return replace(holder, **{name: TERMS[name].default_in(box) for name in lost})
 
     return replace(
         case,

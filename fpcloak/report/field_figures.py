@@ -1,58 +1,123 @@
-"""The plots of a solution's fields: the exit time, the density and the steady state.
+"""The plots of what fills the box: the finite elements' fields, the particles and the flux.
 
-What is shown, and under which heading, is decided here. A ``FieldView`` draws the panels: as curves
-in 1D, on triangles in the plane of a cut, or on slices through an image's grid.
+Each is written once, and ``views`` draws it as a curve, on a cut or on slices through an image.
 """
 
-from typing import Protocol
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache, partial
+from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from fpcloak.arrays import Array
 from fpcloak.model.answers.grid_field import GridField
-from fpcloak.model.answers.solutions import FemSolution
+from fpcloak.model.answers.solutions import DensityField, FemSolution
 from fpcloak.model.case import Case
-from fpcloak.report.cut import Cut
-from fpcloak.report.image_figures import GridView
-from fpcloak.report.line_figures import LineView
-from fpcloak.report.plane_figures import PlaneView
-from fpcloak.report.plots import Panel, Plot, moments_to_show
-from fpcloak.report.wording import steady_caption
+from fpcloak.report import style
+from fpcloak.report.case_wording import counted
+from fpcloak.report.cut import Cut, Slice, slices_of
+from fpcloak.report.plots import Plot, Plots, moments_to_show
+from fpcloak.report.views import CROWDED_LINE, View, draw_field, paint, row
+from fpcloak.results.outcome import Outcome
 
 # With less than this left in the box, the density is rounding.
 _NOTHING_LEFT = 1e-8
+_MOST_DOTS, _BINS = 20_000, 40
+# In 3D, the particles that are drawn lie within this share of the box's depth from the plane.
+_SLAB = 0.05
 
 
-class FieldView(Protocol):
-    """One way to draw a solution's fields."""
-
-    def exit_time_panels(self) -> list[Panel]: ...
-
-    def steady_panels(self) -> list[Panel]: ...
-
-    def density_panels(self, moments: list[int], remaining: Array) -> tuple[list[Panel], str]:
-        """Return a panel for each of these output times, and the caption that gives their scale."""
-
-
-def field_plots(case: Case, fem: FemSolution | None) -> dict[str, Plot | None]:
-    """Return the three plots by name. One is None where the solution has nothing to show."""
-    plots: dict[str, Plot | None] = dict.fromkeys(("exit_time", "density", "steady"))
+def field_plots(case: Case, fem: FemSolution | None) -> Plots:
+    """Return the plots of the exit time, the density and the steady state."""
+    plots: Plots = dict.fromkeys(("exit_time", "density", "steady"))
     if not (fem and (field := fem.field)):
         return plots
-    cut = Cut(case)
-    view: FieldView
-    if isinstance(field, GridField):
-        view = GridView(field, case)
-    else:
-        view = LineView(field, cut) if case.box.dimension == 1 else PlaneView(field, cut)
+    cut, is_grid = Cut(case), isinstance(field, GridField)
+    views = slices_of(case) if is_grid else [cut]
+    where = "" if is_grid else cut.where  # a grid is drawn in several planes
+    shown = cache(partial(in_the_plane, field, cut))
+    top = cache(lambda name: _top(shown(), name, case))
+    ends = {"extend": "max"} if is_grid else {}
+
+    def draw(name: str, title: str, colours: str, view: View, axes: Axes) -> tuple[str, Any]:
+        values = shown().timeless[name]
+        return title, draw_field(axes, view, shown(), values, cmap=colours, vmin=0, vmax=top(name))
+
     if (times := field.exit_time) is not None and np.isfinite(times).any():
-        caption = _exit_time_caption(cut, times, isinstance(field, GridField))
-        plots["exit_time"] = Plot("Mean exit time", view.exit_time_panels(), caption)
+        panels = row(views, partial(draw, "exit_time", "mean exit time", "cividis"), bar=ends)
+        plots["exit_time"] = Plot("Mean exit time", panels, _exit_time_caption(cut, times, is_grid))
     if moments := moments_to_show(fem.remaining > _NOTHING_LEFT):
-        plots["density"] = Plot("Density", *view.density_panels(moments, fem.remaining))
+        plots["density"] = _density_plot(case, views[0], shown, moments, fem.remaining)
     if field.steady is not None and np.isfinite(field.steady).all():
-        plots["steady"] = Plot("Steady state", view.steady_panels(), steady_caption(fem))
+        drawing = partial(draw, "steady", f"steady density{where}", style.COLOUR_MAP)
+        plots["steady"] = Plot("Steady state", row(views, drawing, bar=ends), _steady_caption(fem))
     return plots
+
+
+def in_the_plane(field: Any, cut: Cut) -> Any:
+    """Return the part of a field on tetrahedra that lies in the cut. Any other stays as it is."""
+    if cut.z is None or isinstance(field, GridField):
+        return field
+    import pyvista
+
+    # Just off the plane, because whole faces of the mesh may lie in it.
+    length = cut.box.length_scale
+    points, height = field.points / length, cut.z / length + 1e-6
+    above = points[field.cells, 2] > height
+    met = field.cells[above.any(axis=1) & ~above.all(axis=1)]
+    grid = pyvista.UnstructuredGrid({pyvista.CellType.TETRA: met}, points)
+    grid["values"] = np.vstack([field.density, *field.timeless.values()]).T
+    flat = grid.slice("z", origin=(0, 0, height), generate_triangles=True)
+    density, timeless = np.split(np.atleast_2d(np.array(flat["values"]).T), [len(field.density)])
+    points, cells = np.array(flat.points)[:, :2] * length, flat.regular_faces
+    by_name = dict(zip(field.timeless, timeless, strict=True))
+    return replace(field, points=points, cells=cells, density=density, **by_name)
+
+
+def _top(field: DensityField | GridField, name: str, case: Case) -> float:
+    """Return the top of a field's colour scale, which leaves out the peak at a point source."""
+    values = field.timeless[name]
+    if isinstance(field, GridField):
+        return _without_peaks(values[np.isfinite(values)])
+    if name == "steady" and (position := case.source.position):
+        gaps = np.linalg.norm(field.points - position[:2], axis=1)
+        values = values[gaps > 0.02 * case.box.length_scale]
+    return float(np.nanmax(values, initial=0)) or 1.0
+
+
+def _without_peaks(values: Any) -> float:
+    """Return the top of the scale for values on a grid, which peak at edges and sources."""
+    return float(np.percentile(values, 99) or values.max() or 1.0)
+
+
+def _density_plot(
+    case: Case, view: View, shown: Callable[[], Any], moments: list[int], remaining: Array
+) -> Plot:
+    """Plot P at these output times. In a plane it is over its mean, so that they share a scale."""
+    is_line, is_grid = case.box.dimension == 1, isinstance(view, Slice)
+
+    def relative(moment: int) -> Array:
+        density = shown().density[moment]
+        mean = density.mean() if is_grid else remaining[moment] / np.prod(case.box.sides)
+        return density if is_line else density / mean
+
+    top = cache(lambda: float(np.clip(np.percentile(relative(moments[-1]), 99.5), 2, 10)))
+
+    def draw(moment: int, view: View, axes: Axes) -> tuple[str, Any]:
+        colouring = {"cmap": style.COLOUR_MAP, "vmin": 0, "vmax": top()}
+        colours = draw_field(axes, view, shown(), relative(moment), **colouring)
+        return f"t = {case.times[moment]:g}", colours
+
+    panels = []
+    for moment in moments:
+        bar = {"label": "P / mean P", "extend": "max"} if moment == moments[-1] else None
+        panels += row([view], partial(draw, moment), bar=bar, is_small=True)
+    scale = (
+        ", over its mean in the medium" if is_grid else f"{view.where}, over its mean in the box"
+    )
+    return Plot("Density", panels, f"The finite-element density{' P(x; t)' if is_line else scale}.")
 
 
 def _exit_time_caption(cut: Cut, times: np.ndarray, is_on_a_grid: bool) -> str:
@@ -67,3 +132,115 @@ def _exit_time_caption(cut: Cut, times: np.ndarray, is_on_a_grid: bool) -> str:
     if is_on_a_grid or cut.has_holes or np.isnan(times).any():
         caption += " Grey has no medium, or no way out."
     return caption
+
+
+def _steady_caption(fem: FemSolution) -> str:
+    supplied = "the density that the source keeps up by supplying one particle in each unit of time"
+    if fem.ever_absorbed + fem.trapped[-1] == 0:
+        return "Nothing leaves, and this is the density that remains in the end."
+    times = fem.field.exit_time if fem.field else None
+    has_sealed_parts = times is not None and bool(np.isnan(times).any())
+    return (
+        f"By finite elements, {supplied}."
+        + " Where nothing leaves, it is the density that remains in the end." * has_sealed_parts
+    )
+
+
+def flux_plot(case: Case, flux: Any) -> Plot:
+    planes = slices_of(case)
+    speed = np.sqrt(np.einsum("...a,...a", flux, flux))
+    top = _without_peaks(speed[speed > 0])
+
+    def draw(plane: Slice, axes: Axes) -> tuple[str, Any]:
+        pixels = np.where(plane.medium.filled[plane.zones], plane.of(speed), np.nan)
+        return "flux", paint(axes, plane, pixels, cmap=style.COLOUR_MAP, vmin=0, vmax=top)
+
+    caption = (
+        "The size of the flux in each voxel, over its mean along the gradient in the whole box. "
+        "Bright channels carry most of it, and dead ends are dark."
+    )
+    return Plot("Flux", row(planes, draw, bar={"extend": "max"}), caption)
+
+
+def particle_plots(result: Outcome) -> Plots:
+    cut = Cut(result.case)
+    return {"particles": _snapshot_plot(result, cut), "time_spent": _visits_plot(result, cut)}
+
+
+def _snapshot_plot(result: Outcome, cut: Cut) -> Plot | None:
+    if not (result.particles and result.particles.tracks):
+        return None
+    snapshots, field = result.particles.tracks.snapshots, result.fem and result.fem.field
+    diffusing = np.isfinite(snapshots[:, :, 0])
+
+    def draw(moment: int, cut: Cut, axes: Axes) -> tuple[str, None]:
+        points, title = snapshots[moment, diffusing[moment]], f"t = {result.times[moment]:g}"
+        if cut.box.dimension == 1:
+            weights = np.full(len(points), 1 / snapshots.shape[1])
+            _draw_histogram(cut, points[:, 0].astype(float), weights, axes, with_errors=True)
+            if field:
+                draw_field(axes, cut, field, field.density[moment], label="finite elements")
+            axes.set_ylim(bottom=0)
+            return title, None
+        if cut.z is not None:
+            points = points[np.abs(points[:, 2] - cut.z) < _SLAB * cut.box.sides[2]]
+        points = points[:_MOST_DOTS]
+        size = float(np.clip(80 / max(len(points), 1) ** 0.5, 0.6, 2))
+        axes.plot(*points[:, :2].T, "o", markersize=size, markeredgewidth=0, color=style.BLUE)
+        return f"{title}, {len(points):,} shown", None
+
+    panels = []
+    for moment in moments_to_show(diffusing.any(axis=1)):
+        panels += row([cut], partial(draw, moment), is_small=True, background="white")
+    slab = "" if cut.z is None else f" within {_SLAB * cut.box.sides[2]:.3g} of z = {cut.z:.4g}"
+    caption = f"A sample of the particles that are still diffusing{slab}."
+    if cut.box.dimension == 1:
+        caption = (
+            "The density of the particles that are still diffusing. Bars are one standard error."
+        )
+    return Plot("Particles", panels, caption) if panels else None
+
+
+def _visits_plot(result: Outcome, cut: Cut) -> Plot | None:
+    """Plot where particles spent their time. A slab of a 3D box would hold too few."""
+    if not (visits := result.particles and result.particles.visits) or cut.z is not None:
+        return None
+    fem, weights = result.fem, visits.duration / visits.count
+
+    def draw(cut: Cut, axes: Axes) -> tuple[str, Any]:
+        if cut.box.dimension == 1:
+            _draw_histogram(cut, visits.position[:, 0], weights, axes, with_errors=False)
+            if fem and fem.field and fem.field.steady is not None and fem.remaining[-1] < 0.01:
+                draw_field(axes, cut, fem.field, fem.field.steady, label="steady state")
+            axes.set_ylim(bottom=0)
+            return "time spent per length", None
+        bins = cut.grid(int(np.clip(np.sqrt(len(weights)) / 8, 4, 40))).shape[1::-1]
+        spent, _ = np.histogramdd(visits.position, bins, cut.box.bounds.T.tolist(), weights=weights)
+        per_area = spent * spent.size / np.prod(cut.box.sides)
+        return "time spent per area", paint(axes, cut, per_area, cmap=style.COLOUR_MAP, vmin=0)
+
+    caption = (
+        f"Where {counted(int(visits.count), 'further particle')} spent their time until "
+        f"t = {result.times[-1]:g}, on average. Once all have left, this is the steady state."
+    )
+    return Plot("Time spent", row([cut], draw, bar={}), caption)
+
+
+def _bin_edges(cut: Cut) -> Array:
+    """Return the edges of a histogram's bins. None straddles a jump, unless those are too many."""
+    even = np.linspace(cut.box.bounds[0, 0], cut.box.bounds[1, 0], _BINS + 1)
+    steps = np.concatenate([even[[0, -1]], *cut.junctions.values()])
+    if len(steps) > CROWDED_LINE:
+        return even
+    apart = np.abs(even[:, None] - steps).min(axis=1) > 0.4 * (even[1] - even[0])
+    return np.unique(np.r_[even[apart], steps])
+
+
+def _draw_histogram(cut: Cut, x: Array, weights: Array, axes: Axes, with_errors: bool) -> None:
+    edges = _bin_edges(cut)
+    masses, squares = (np.histogram(x, edges, weights=w)[0] for w in (weights, weights**2))
+    middles, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
+    filled = cut.is_filled(middles[:, None])
+    errors = (np.sqrt(squares) / widths)[filled] if with_errors else None
+    look = style.STYLES["particles"]
+    axes.errorbar(middles[filled], (masses / widths)[filled], errors, label="particles", **look)

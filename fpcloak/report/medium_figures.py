@@ -1,6 +1,6 @@
-"""Pictures of what was asked: the medium, its walls and holes, and the source."""
+"""Pictures of what was asked: the medium, its walls and holes, the source, and an image's pores."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -10,89 +10,57 @@ from matplotlib.axes import Axes
 from matplotlib.collections import EllipseCollection
 from matplotlib.colors import ListedColormap, LogNorm, Normalize
 
-from fpcloak.arrays import Array
+from fpcloak.arrays import Array, Flags
+from fpcloak.model.case import Case
+from fpcloak.model.terms import TERMS
+from fpcloak.model.voxels.pores import pores_of
 from fpcloak.report import style
 from fpcloak.report.case_wording import source_sentence, walls_sentence
-from fpcloak.report.cut import Cut
-from fpcloak.report.map_wording import reading_lines
-from fpcloak.report.plots import Panel, Plot
+from fpcloak.report.cut import SOURCE, Cut, Slice, slices_of
+from fpcloak.report.map_wording import reading_notes
+from fpcloak.report.plots import Plot
+from fpcloak.report.views import LINES, View, paint, row
 
-LINES: dict[str, dict[str, Any]] = {
-    "interface": {"color": "#333333", "linewidth": 0.6},
-    "membrane": {"color": style.PURPLE, "linewidth": 1.8, "linestyle": (0, (3, 1))},
-    "singular ring": {"color": style.PURPLE, "linewidth": 1.6},
-    "periodic": {"color": style.GREY, "linewidth": 1.6, "linestyle": (0, (2, 2))},
-    "reflecting": {"color": style.BLACK, "linewidth": 1.8},
-    "reactive": {"color": style.ORANGE, "linewidth": 2.6},
-    "absorbing": {"color": style.VERMILION, "linewidth": 2.6},
-}
-SOURCE_MARK: dict[str, Any] = {
-    "color": style.GREEN,
-    "linestyle": "",
-    "zorder": 4,
-    "label": "source",
-}
-SOURCE_MARK |= {"markeredgecolor": "white", "markeredgewidth": 0.6, "clip_on": False}
+_SOURCE_MARK: dict[str, Any] = {"color": style.GREEN, "linestyle": "", "label": "source"}
+_SOURCE_MARK |= {"markeredgecolor": "white", "markeredgewidth": 0.6, "clip_on": False, "zorder": 4}
+_STAR: dict[str, Any] = _SOURCE_MARK | {"marker": "*", "markersize": 13}
 # Without the ends: lines have to show on the darkest, and holes beside the lightest.
-BLUES = ListedColormap(colormaps["GnBu"](np.linspace(0.08, 0.85, 256)))
-_PIXELS, _ELLIPSES, _ARROWS = 300, 21, 13
-_MOST_NAMES = 12
-_CROWDED = 3000  # points of outline
-_SIDE = 3.1  # inches
+_BLUES = ListedColormap(colormaps["GnBu"](np.linspace(0.08, 0.85, 256)))
+_ELLIPSES, _ARROWS = 21, 13
+_MOST_NAMES, _MOST_NAMES_ON_A_LINE = 12, 8
 
 
-def box_size(cut: Cut, side: float) -> tuple[float, float]:
-    return size_for(cut.box.sides, side)
+def medium_plot(case: Case) -> Plot:
+    """Plot D with the source and the sinks, and each other field. An image has D on all slices."""
+    cut = Cut(case)
+    views = slices_of(case) if case.voxels else [cut]
+    # Where a stored result has lost its function, grey would say that there is no medium.
+    background = "white" if _lacks_diffusivity(cut) else style.NO_MEDIUM
+    panels = row(views, partial(_draw_diffusivity, cut), bar={}, named=True, background=background)
+    for name, term in TERMS.items():
+        if name != "diffusivity" and case.has(name) and _is_stored(cut, name):
+            panels += row(views[:1], partial(_draw_field, name, term.title), bar={})
+    spread_kinds = ("density",) if case.voxels else ("density", "region")
+    if case.source.kind in spread_kinds and _is_stored(cut, "density"):
+        panels += row(views[:1], _draw_source, bar={"label": "density / its peak"})
+    sentences = [walls_sentence(case), source_sentence(case), *_reading_aids(cut)]
+    if cut.z is not None and not case.voxels:
+        sentences.insert(0, f"The cut at z = {cut.z:.4g}.")
+    return Plot("The medium", panels, " ".join([*sentences, *reading_notes(case)]))
 
 
-def size_for(sides: Any, side: float) -> tuple[float, float]:
-    """Return a size of axes with about the shape of ``sides`` and the area ``side``², in inches."""
-    ratio = float(np.clip(sides[0] / sides[1], 1 / 4, 4))
-    return side * min(ratio**0.5, 1.4), side * min(ratio**0.5, 1.4) / ratio
+def _is_stored(cut: Cut, name: str) -> bool:
+    return not any(key.endswith(name) for key in cut.lost)
 
 
-def frame(axes: Axes, cut: Cut, title: str, weight: float = 0.6, named: bool = False) -> None:
-    """Draw the walls, holes and interfaces in the x–y plane. ``named`` puts them in the legend."""
-    for kind, look in LINES.items():
-        if (line := cut.outlines.get(kind)) is not None:
-            thinning = weight / 2 if len(line) > _CROWDED else weight
-            look = look | {"linewidth": look["linewidth"] * thinning}
-            axes.plot(*line.T, clip_on=False, zorder=3, label=kind if named else None, **look)
-    (left, bottom), (right, top) = cut.box.bounds[:, :2]
-    ratio = (right - left) / (top - bottom)
-    axes.set(xlim=(left, right), ylim=(bottom, top), xlabel="x", ylabel="y")
-    axes.set(facecolor=style.NO_MEDIUM, aspect="equal" if 1 / 4 <= ratio <= 4 else "auto")
-    axes.spines[:].set_visible(False)
-    style.title(axes, title)
-
-
-def shown_fields(cut: Cut) -> list[str]:
-    """Return the names of the case's fields to draw, without any that a stored result lost."""
-    given = [name for name in ("drift", "potential", "decay") if cut.case.has(name)]
-    given += ["density"] * (cut.case.source.kind in ("region", "density"))
-    return ["diffusivity", *(name for name in given if not any(k.endswith(name) for k in cut.lost))]
-
-
-def medium_plot(cut: Cut) -> Plot:
-    drawings: dict[str, Callable[[Cut, Axes], None]] = {
-        "diffusivity": _draw_diffusivity,
-        "drift": _draw_drift,
-        "potential": partial(_draw_scalar, cut.potential, "potential in kT"),
-        "decay": partial(_draw_scalar, cut.decay, "rate of decay"),
-        "density": _draw_source,
-    }
-    size = box_size(cut, _SIDE)
-    panels = [Panel(partial(drawings[name], cut), size, bar=True) for name in shown_fields(cut)]
-    return Plot("The medium", panels, medium_caption(cut))
-
-
-def medium_caption(cut: Cut) -> str:
-    sentences = [] if cut.z is None else [f"The cut at z = {cut.z:.4g}."]
-    sentences += [walls_sentence(cut.case), source_sentence(cut.case), *_reading_aids(cut)]
-    return " ".join([*sentences, *(f"Read {line}" for line in reading_lines(cut.case))])
+def _lacks_diffusivity(cut: Cut) -> bool:
+    return not (_is_stored(cut, "diffusivity") and _is_stored(cut, "cloak"))
 
 
 def _reading_aids(cut: Cut) -> Iterator[str]:
+    if voxels := cut.case.voxels:
+        yield from ["Grey has no medium."] if voxels.porosity < 1 else []
+        return
     if cut.box.dimension > 1 and len(_anisotropy(cut)[0]):
         yield (
             "The colour is the mean of the tensor's eigenvalues, and an ellipse is the shape into "
@@ -106,41 +74,63 @@ def _reading_aids(cut: Cut) -> Iterator[str]:
         yield "The cloak is drawn with a gain of 1, since matching it takes a solve."
 
 
-def _sampled(cut: Cut, quantity: Callable[[Array], Array]) -> Array:
-    grid = cut.grid(_PIXELS)
-    return quantity(grid.reshape(-1, 2)).reshape(grid.shape[:2])
-
-
-def _paint(axes: Axes, cut: Cut, values: Array, **colouring: Any) -> Any:
-    (left, bottom), (right, top) = cut.box.bounds[:, :2]
-    extent = (left, right, bottom, top)
-    return axes.imshow(values, origin="lower", extent=extent, interpolation="nearest", **colouring)
-
-
-def _draw_diffusivity(cut: Cut, axes: Axes) -> None:
-    means = _sampled(cut, lambda points: np.einsum("pii->p", cut.diffusivity(points)))
-    means /= cut.box.dimension
-    known, title = means[np.isfinite(means)], "diffusivity"
+def _draw_field(name: str, title: str, view: Any, axes: Axes) -> tuple[str, Any]:
+    """Draw the field of a term, or of the source. The title has the value of a uniform one."""
+    values, rank = view.picture(name), TERMS[name].rank if name in TERMS else 0
+    # All slices of an image share one scale.
+    levels = view.levels(name) if isinstance(view, Slice) else values
+    known = levels[np.isfinite(levels)]
     if not known.size:
-        title = "outlines"
-    elif np.ptp(known) <= 1e-9 * known.max():
-        _paint(axes, cut, 0 * means, cmap=BLUES, vmin=0, vmax=1)
-        title = f"diffusivity {known[0]:.4g}"
+        return "outlines", None
+    low, high = known.min(), known.max()
+    if view.box.dimension == 1:
+        axes.plot(view.line, values, **style.STYLES["fem"])
+        if rank == 2 and high > 30 * low:
+            axes.set_yscale("log")
+            style.logarithmic(axes.yaxis, low, high)
+        elif low >= 0:
+            axes.set_ylim(0, 1.1 * high or 1)
+        return title, None
+    if rank == 1:
+        points = view.grid(_ARROWS).reshape(-1, 2)
+        arrows = view.field(name, points)[:, :2] / (high or 1.0)
+        axes.quiver(*points.T, *arrows.T, pivot="middle", scale=1.1 * _ARROWS, width=0.005)
+        return f"{title} and its speed", paint(
+            axes, view, values, cmap=_BLUES, vmin=0, vmax=high or 1.0
+        )
+    if high - low <= 1e-9 * abs(high):
+        shade = 0.5 if isinstance(view, Slice) else 0.0  # pores must stand out from the grey
+        paint(axes, view, 0 * values + shade, cmap=_BLUES, vmin=0, vmax=1)
+        return f"{title} {high:.4g}", None
+    if rank == 2 and isinstance(view, Cut) and view.case.cloak.has_hole(view.box):
+        high = max(np.percentile(known, 99), min(high, 2 * low))  # D_φ has no bound at the ring
+    is_logarithmic = high > 8 * low > 0 and (rank == 2 or isinstance(view, Slice))
+    scale = LogNorm(low, high) if is_logarithmic else Normalize(low, high)
+    return title, paint(axes, view, values, cmap=_BLUES, norm=scale)
+
+
+def _draw_source(view: View, axes: Axes) -> tuple[str, Any]:
+    if view.box.dimension == 1:
+        return _draw_field(SOURCE, "source", view, axes)
+    density = view.picture(SOURCE)
+    peak = np.nanmax(view.levels(SOURCE) if isinstance(view, Slice) else density, initial=0)
+    return "source", paint(axes, view, density / (peak or 1.0), cmap="Greens", vmin=0, vmax=1)
+
+
+def _draw_diffusivity(cut: Cut, view: View, axes: Axes) -> tuple[str, Any]:
+    title, colours = _draw_field("diffusivity", "diffusivity", view, axes)
+    if isinstance(view, Slice):
+        _mark_boundaries(view, axes)
+        if cut.case.source.position:
+            axes.plot(*view.point[list(view.axes)], **_STAR)
+    elif cut.box.dimension == 1:
+        _mark_on_line(cut, axes)
     else:
-        low, high = known.min(), known.max()
-        if cut.case.cloak.has_hole(cut.box):  # D_φ has no bound at a singular ring
-            high = max(np.percentile(known, 99), min(high, 2 * low))
-        scale = LogNorm(low, high) if high > 8 * low else Normalize(low, high)
-        image = _paint(axes, cut, means, cmap=BLUES, norm=scale)
-        style.colour_bar(axes, image, extend="max" if high < known.max() else "neither")
-    if _draw_ellipses(cut, axes):
-        title = f"mean {title}"
-    blanks = any(key.endswith(("diffusivity", "cloak")) for key in cut.lost)
-    frame(axes, cut, title + ", where stored" * bool(blanks and known.size), weight=1, named=True)
-    if blanks:
-        axes.set_facecolor("white")  # grey would say that there is no medium
-    _mark_source(cut, axes)
-    _name_sinks(cut, axes)
+        title = f"mean {title}" if _draw_ellipses(cut, axes) else title
+        _mark_source(cut, axes)
+        _name_sinks(cut, axes)
+    is_partial = _lacks_diffusivity(cut) and title != "outlines"
+    return f"{title}, where stored" if is_partial else title, colours
 
 
 def _anisotropy(cut: Cut) -> tuple[Array, Array, Array]:
@@ -176,14 +166,23 @@ def _draw_ellipses(cut: Cut, axes: Axes) -> bool:
 
 
 def _mark_source(cut: Cut, axes: Axes) -> None:
-    look = dict(SOURCE_MARK)
-    if cut.case.source.position:
-        look |= {"marker": "*", "markersize": 13}
-    else:
-        inwards = {"left": ">", "right": "<", "bottom": "^", "top": "v"}
-        look |= {"marker": inwards.get(cut.case.source_wall or "", "o"), "markersize": 7}
-    if len(cut.source_marks):
-        axes.plot(*cut.source_marks.T, **look)
+    inwards = {"left": ">", "right": "<", "bottom": "^", "top": "v"}
+    along_a_line = {"marker": inwards.get(cut.case.source_wall or "", "o"), "markersize": 7}
+    if len(marks := cut.source_marks):
+        axes.plot(*marks.T, **_STAR if cut.case.source.position else _SOURCE_MARK | along_a_line)
+
+
+def _mark_on_line(cut: Cut, axes: Axes) -> None:
+    """Mark the source of a 1D case, and name its sinks."""
+    along_axis = axes.get_xaxis_transform()
+    if len(starts := np.unique(cut.source_marks.round(12))):
+        axes.plot(starts, 0 * starts, transform=along_axis, **_STAR)
+    named = [(name, ends) for name, ends in cut.holes_on_line if name in cut.case.sinks]
+    for name, ends in named if len(named) <= _MOST_NAMES_ON_A_LINE else ():
+        text = style.literal(name, 16)
+        axes.text(
+            ends.mean(), 0.5, text, transform=along_axis, rotation=90, ha="center", va="center"
+        )
 
 
 def _name_sinks(cut: Cut, axes: Axes) -> None:
@@ -204,29 +203,52 @@ def _name_sinks(cut: Cut, axes: Axes) -> None:
         )
 
 
-def _draw_drift(cut: Cut, axes: Axes) -> None:
-    speeds = _sampled(cut, lambda points: np.linalg.norm(cut.drift(points), axis=1))
-    fastest = np.nanmax(speeds, initial=0) or 1.0
-    style.colour_bar(axes, _paint(axes, cut, speeds, cmap=BLUES, vmin=0, vmax=fastest))
-    points = cut.grid(_ARROWS).reshape(-1, 2)
-    arrows = cut.drift(points)[:, :2] / fastest
-    axes.quiver(*points.T, *arrows.T, pivot="middle", scale=1.1 * _ARROWS, width=0.005)
-    frame(axes, cut, "drift and its speed")
+def _mark_boundaries(plane: Slice, axes: Axes) -> None:
+    """Draw the membranes, and the holes that take particles."""
+    reactivities = plane.medium.reactivities[plane.zones]
+    holes = {"reactive": np.isfinite(reactivities), "absorbing": np.isinf(reactivities)}
+    for kind, marked in holes.items():
+        if (marked := marked & (reactivities > 0)).any():
+            _fill(plane, axes, marked, LINES[kind]["color"], f"{kind} hole")
+    if len(lines := plane.faces(plane.medium.enclosure[plane.zones])):
+        axes.plot(*lines.T, color=style.PURPLE, linewidth=0.9, label="membrane")
 
 
-def _draw_scalar(field: Callable[[Array], Array], title: str, cut: Cut, axes: Axes) -> None:
-    values = _sampled(cut, field)
-    if np.nanmax(values) == np.nanmin(values):
-        _paint(axes, cut, 0 * values, cmap=BLUES, vmin=0, vmax=1)
-        title += f": {np.nanmax(values):.4g}"
-    else:
-        style.colour_bar(axes, _paint(axes, cut, values, cmap=BLUES))
-    frame(axes, cut, title)
+def _fill(plane: Slice, axes: Axes, marked: Flags, colour: str, name: str) -> None:
+    paint(axes, plane, np.where(marked, 1.0, np.nan), cmap=ListedColormap([colour]))
+    axes.plot([], [], "s", color=colour, label=name)
 
 
-def _draw_source(cut: Cut, axes: Axes) -> None:
-    density = _sampled(cut, cut.source)
-    relative = density / (np.nanmax(density, initial=0) or 1.0)
-    image = _paint(axes, cut, relative, cmap="Greens", vmin=0, vmax=1)
-    style.colour_bar(axes, image, "density / its peak")
-    frame(axes, cut, "source")
+def draining_plot(case: Case) -> Plot | None:
+    assert case.voxels
+    return _pore_plot(case, pores_of(case.voxels).drains, "reaches a sink")
+
+
+def connected_plot(case: Case, axis: int | None) -> Plot | None:
+    """Plot which pores join the reservoirs on an ``axis``, or go on through a periodic medium."""
+    assert case.voxels
+    meaning = "goes on without end" if axis is None else "joins the reservoirs"
+    return _pore_plot(case, pores_of(case.voxels).connected(axis), meaning)
+
+
+def _pore_plot(case: Case, connected: Flags, meaning: str) -> Plot | None:
+    """Plot the pore space. ``connected`` marks some parts, and ``meaning`` says what they do."""
+    planes = slices_of(case)
+    pores = pores_of(planes[0].medium)
+    if pores.medium.porosity == 1 and pores.count == 2:
+        return None
+    parts = pores.part[pores.medium.inside]
+
+    def draw(plane: Slice, axes: Axes) -> tuple[str, None]:
+        part = plane.of(parts)
+        _fill(plane, axes, connected[part], style.BLUE, meaning)
+        _fill(plane, axes, (part > 0) & ~connected[part], style.BLACK, "does not")
+        return "pore space", None
+
+    share = pores.voxels[connected].sum() / pores.voxels.sum()
+    caption = (
+        f"The medium fills {100 * pores.medium.porosity:.4g}% of the box, and {100 * share:.4g}% "
+        f"of it {meaning}. The number of its separate parts is {pores.count - 1:,}. Voxels that "
+        "share only an edge or a corner are not joined."
+    )
+    return Plot("Connected pore space", row(planes, draw), caption)

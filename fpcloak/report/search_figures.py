@@ -1,10 +1,10 @@
 """The pictures of a fit, and of where a medium matters."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.tri import Triangulation
 
 from fpcloak.arrays import Array
 from fpcloak.errors import InputError
@@ -13,8 +13,8 @@ from fpcloak.model.answers.sensitivity import SensitivityField
 from fpcloak.model.case import Case
 from fpcloak.report import style
 from fpcloak.report.cut import Cut
-from fpcloak.report.medium_figures import box_size, frame
 from fpcloak.report.plots import Panel, Plot, Plots
+from fpcloak.report.views import draw_field, row
 
 _MOST_PANELS = 12
 
@@ -93,12 +93,9 @@ def _draw_residuals(group: list[Histogram], sinks: list[str], axes: Axes) -> Non
 def sensitivity_plot(case: Case, field: SensitivityField, goal: str) -> Plot:
     if case.box.dimension == 3:
         raise InputError("A sensitivity is drawn in 1D and 2D. In 3D use its arrays.")
-    cut, fields = Cut(case), {"ln D": field.diffusivity, "U": field.potential}
-    size = (2.3, 1.9) if case.box.dimension == 1 else box_size(cut, 2.5)
-    panels = [
-        Panel(partial(_draw_change, cut, field, values, f"change with {name}"), size, bar=True)
-        for name, values in fields.items()
-    ]
+    cut, panels = Cut(case), []
+    for name, values in {"ln D": field.diffusivity, "U": field.potential}.items():
+        panels += row([cut], partial(_draw_change, field, name, values), bar={"extend": "both"})
     subject = "the root mean square of Π − Π free" if goal == "cloaking" else goal
     return Plot(
         "Where the medium matters",
@@ -108,24 +105,20 @@ def sensitivity_plot(case: Case, field: SensitivityField, goal: str) -> Plot:
     )
 
 
-def _draw_change(cut: Cut, field: SensitivityField, values: Array, title: str, axes: Axes) -> None:
+def _draw_change(
+    field: SensitivityField, name: str, values: Array, cut: Cut, axes: Axes
+) -> tuple[str, Any]:
     # The peaks on reactive edges are as high as the mesh is fine, so they leave the scale.
-    inner, least = field.cells, 0.0
+    title, inner, least = f"change with {name}", field.cells, 0.0
     if field.on_reactive_edge is not None and field.on_reactive_edge.any():
         inner = inner[~field.on_reactive_edge[inner].any(axis=1)]
         least = 0.01 * np.abs(values[field.on_reactive_edge]).max()
     if field.points.shape[1] == 1:
         if least:
             axes.set_ylim(1.3 * max(np.abs(values[inner]).max(), least) * np.array([-1, 1]))
-        axes.plot(*(each[field.cells].T for each in (field.points[:, 0], values)), color=style.BLUE)
-        axes.set(xlabel="x", ylabel=title)
-        return
+        return title, draw_field(axes, cut, field, values)
     # It is infinite at corners and at a point source, so the scale goes by area.
     sides = field.points[inner[:, 1:]] - field.points[inner[:, :1]]
     sizes, areas = np.abs(values[inner]).mean(axis=1), np.abs(np.linalg.det(sides))
     top = max(float(np.quantile(sizes, 0.99, weights=areas, method="inverted_cdf")), least) or 1.0
-    axes.set_facecolor(style.NO_MEDIUM)
-    mesh = Triangulation(field.points[:, 0], field.points[:, 1], field.cells)
-    colours = axes.tripcolor(mesh, values, shading="gouraud", cmap="RdBu_r", vmin=-top, vmax=top)
-    frame(axes, cut, title)
-    style.colour_bar(axes, colours, extend="both")
+    return title, draw_field(axes, cut, field, values, cmap="RdBu_r", vmin=-top, vmax=top)

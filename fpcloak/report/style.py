@@ -5,8 +5,8 @@ import io
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogFormatterSciNotation, LogLocator, NullLocator, StrMethodFormatter
 
@@ -68,11 +68,13 @@ def logarithmic(axis: Any, low: float, high: float) -> None:
     )
 
 
-def colour_bar(
-    axes: Axes, colours: ScalarMappable, label: str = "", extend: str = "neither"
-) -> None:
+def colour_bar(axes: Axes, colours: Any, label: str = "", extend: str = "") -> None:
+    """Put a bar beside the axes. By default it ends in an arrow if some values lie above it."""
+    is_cut_off = np.nanmax(colours.get_array()) > colours.norm.vmax
     beside = axes.inset_axes((1.04, 0, 0.045, 1))
-    axes.figure.colorbar(colours, cax=beside, label=label, extend=extend)
+    axes.figure.colorbar(
+        colours, cax=beside, label=label, extend=extend or ("max" if is_cut_off else "neither")
+    )
     if beside.get_yscale() == "log":
         logarithmic(beside.yaxis, *beside.get_ylim())
     else:

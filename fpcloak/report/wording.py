@@ -1,11 +1,9 @@
 """The sentences that the terminal and the page share."""
 
-import numpy as np
-
 from fpcloak.comparison.verdict import Agreement
 from fpcloak.model.answers.solutions import FemSolution
 from fpcloak.model.forms import form_label
-from fpcloak.report.case_wording import counted, has_cloak
+from fpcloak.report.case_wording import has_cloak
 from fpcloak.report.digits import estimated, told_apart
 from fpcloak.report.image_wording import grid_lines
 from fpcloak.results.outcome import Outcome
@@ -56,26 +54,6 @@ def arrival_time_error(fem: FemSolution) -> float:
     of_sinks = sum((each.share or 0) * (each.mean_time_error or 0) for each in known)
     of_shares = fraction_error(fem) * (fem.mean_arrival_time or 0.0)
     return max(of_sinks / (fem.ever_absorbed or 1), of_shares)
-
-
-def steady_caption(fem: FemSolution) -> str:
-    supplied = "the density that the source keeps up by supplying one particle in each unit of time"
-    if fem.ever_absorbed + fem.trapped[-1] == 0:
-        return "Nothing leaves, and this is the density that remains in the end."
-    times = fem.field.exit_time if fem.field else None
-    has_sealed_parts = times is not None and bool(np.isnan(times).any())
-    return (
-        f"By finite elements, {supplied}."
-        + " Where nothing leaves, it is the density that remains in the end." * has_sealed_parts
-    )
-
-
-def visits_caption(result: Outcome) -> str:
-    visits = result.particles.visits if result.particles else None
-    return (
-        f"Where {counted(int(visits.count) if visits else 0, 'further particle')} spent their time "
-        f"until t = {result.times[-1]:g}, on average. Once all have left, this is the steady state."
-    )
 
 
 def verdict_lines(result: Outcome) -> list[str]:

@@ -13,7 +13,7 @@ from matplotlib.ticker import NullFormatter, ScalarFormatter
 from fpcloak.model.answers.solutions import ParticleSolution
 from fpcloak.model.cloaks.planar import PlanarCloak
 from fpcloak.report import style
-from fpcloak.report.figures import medium_plot
+from fpcloak.report.medium_figures import medium_plot
 from fpcloak.user_result import Result
 
 # The output time of the designs that is pictured, and the excess density that saturates it.

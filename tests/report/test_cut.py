@@ -24,8 +24,8 @@ def test_fields_holes_and_walls_are_in_the_cases_units():
     points = np.array([[0.0, 2], [5, 0], [-5, 1]])
     tensors = cut.diffusivity(points)
     np.testing.assert_allclose(tensors[:2], [[[2.2, 0.5], [0.5, 4]], 7 * np.eye(2)])
-    np.testing.assert_allclose(cut.drift(points)[0], [2, -2])
-    assert cut.potential(points)[0] == pytest.approx(0.4) and np.isnan(tensors[2]).all()
+    np.testing.assert_allclose(cut.field("drift", points)[0], [2, -2])
+    assert cut.field("potential", points)[0] == pytest.approx(0.4) and np.isnan(tensors[2]).all()
     np.testing.assert_allclose(np.linalg.norm(drawn(cut, "absorbing") - [-5, 1], axis=1), 1)
     np.testing.assert_allclose(np.abs(drawn(cut, "interface") - [5, 0]), 1, atol=1e-12)
     assert (drawn(cut, "reactive")[:, 1] == -5).all() and (

@@ -15,10 +15,10 @@ import fpcloak as fp
 from fpcloak.report.case_report import case_report, result_report
 from fpcloak.report.case_wording import key_rows
 from fpcloak.report.cut import Cut
+from fpcloak.report.field_figures import in_the_plane
 from fpcloak.report.figures import plots_of
 from fpcloak.report.pages import page as page_with
 from fpcloak.report.passage_figures import rebinned
-from fpcloak.report.plane_figures import PlaneView
 from fpcloak.report.plots import sheet
 from fpcloak.report.sweep_figures import sweep_panels
 
@@ -153,8 +153,8 @@ def test_the_cut_of_a_3d_field_has_the_closed_form():
     result = fp.solve(fp.Case(box=box, cloak=fp.NoCloak(), times=[2], bins=2, fem=ROUGH))
     axes = result.plot("exit_time").axes[0]
     assert axes.collections[0].get_array().max() == pytest.approx(4, rel=1e-3)
-    flat = PlaneView(result.fem.field, Cut(result.case))
-    np.testing.assert_allclose(flat.exit_time, 4 - (1 - flat.mesh.y) ** 2, atol=0.1)
+    flat = in_the_plane(result.fem.field, Cut(result.case))
+    np.testing.assert_allclose(flat.exit_time, 4 - (1 - flat.points[:, 1]) ** 2, atol=0.1)
 
 
 def test_the_keys_leave_out_a_maps_values_and_a_groups_outline():

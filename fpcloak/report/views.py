@@ -1,0 +1,147 @@
+"""Drawing on a view of the box: the line of a 1D case, a cut, or a slice through an image.
+
+Every picture of a field is a ``row`` of such panels, so only this module knows how they differ.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.tri import Triangulation
+
+from fpcloak.arrays import Array
+from fpcloak.inputs.formula import AXES
+from fpcloak.model.answers.grid_field import GridField
+from fpcloak.report import style
+from fpcloak.report.cut import Cut, Slice
+from fpcloak.report.plots import Panel
+
+LINES: dict[str, dict[str, Any]] = {
+    "interface": {"color": "#333333", "linewidth": 0.6},
+    "membrane": {"color": style.PURPLE, "linewidth": 1.8, "linestyle": (0, (3, 1))},
+    "singular ring": {"color": style.PURPLE, "linewidth": 1.6},
+    "periodic": {"color": style.GREY, "linewidth": 1.6, "linestyle": (0, (2, 2))},
+    "reflecting": {"color": style.BLACK, "linewidth": 1.8},
+    "reactive": {"color": style.ORANGE, "linewidth": 2.6},
+    "absorbing": {"color": style.VERMILION, "linewidth": 2.6},
+}
+CROWDED_LINE, _CROWDED_PLANE = 40, 3000  # interfaces, and points of outline
+
+type View = Cut | Slice
+# It fills the axes, and returns their title and the colours that need a bar.
+type Drawing = Callable[[Any, Axes], tuple[str, ScalarMappable | None]]
+
+
+def row(
+    views: Sequence[View],
+    draw: Drawing,
+    *,
+    bar: dict[str, str] | None = None,
+    is_small: bool = False,
+    named: bool = False,
+    background: str = style.NO_MEDIUM,
+) -> list[Panel]:
+    """Return a framed panel for each view. ``named`` puts the walls and outlines in the legend.
+
+    The last panel has a colour bar, unless ``bar``, which has its label and its ends, is None.
+    """
+    is_line = views[0].box.dimension == 1
+
+    def framed(view: Any, has_bar: bool, axes: Axes) -> None:
+        title, colours = draw(view, axes)
+        if has_bar and colours:
+            style.colour_bar(axes, colours, **bar or {})
+        if is_line:
+            _frame_line(axes, view, named)
+        else:
+            _frame_plane(axes, view, named, 0.6 if is_small and isinstance(view, Cut) else 1)
+            axes.set_facecolor(background)
+        style.title(
+            axes, f"{title}, {view.where}" if isinstance(view, Slice) and view.where else title
+        )
+
+    panels = []
+    for view in views:
+        has_bar = bar is not None and view is views[-1] and not is_line
+        panels.append(Panel(partial(framed, view, has_bar), _size(view, is_small), has_bar))
+    return panels
+
+
+def _size(view: View, is_small: bool) -> tuple[float, float]:
+    """Return a size of axes, in inches, that has about the shape of the view."""
+    if view.box.dimension == 1:
+        return (2.4, 1.8) if is_small else (3.6, 2.1)
+    if isinstance(view, Slice):
+        side = 2.3 if is_small or view.where else 3.6
+    else:
+        side = 2.15 if is_small else 3.1
+    ratio = float(np.clip(_ratio(view), 1 / 4, 4))
+    width = side * min(ratio**0.5, 1.4)
+    return width, width / ratio
+
+
+def _ratio(view: View) -> float:
+    across, up = view.axes
+    return view.box.sides[across] / view.box.sides[up]
+
+
+def _frame_line(axes: Axes, cut: Cut, named: bool) -> None:
+    """Draw a line at each wall and outline, and grey where there is no medium."""
+    for kind, places in cut.junctions.items():
+        if len(places) < CROWDED_LINE or kind != "interface":
+            look = LINES[kind] | {"label": kind if named else None, "clip_on": False, "zorder": 1}
+            axes.vlines(places, 0, 1, transform=axes.get_xaxis_transform(), **look)
+    for _, (low, high) in cut.holes_on_line:
+        axes.axvspan(low, high, color=style.NO_MEDIUM, zorder=0)
+    axes.set(xlim=cut.box.bounds[:, 0], xlabel="x")
+
+
+def _frame_plane(axes: Axes, view: View, named: bool, weight: float) -> None:
+    """Draw the walls, holes and interfaces, in lines of this ``weight``."""
+    outlines = view.outlines
+    for kind, look in LINES.items():
+        if (line := outlines.get(kind)) is not None:
+            thinning = weight / 2 if len(line) > _CROWDED_PLANE else weight
+            look = look | {"linewidth": look["linewidth"] * thinning}
+            axes.plot(*line.T, clip_on=False, zorder=3, label=kind if named else None, **look)
+    (across, up), bounds = view.axes, view.box.bounds
+    axes.set(xlim=bounds[:, across], ylim=bounds[:, up], xlabel=AXES[across], ylabel=AXES[up])
+    axes.set_aspect("equal" if 1 / 4 <= _ratio(view) <= 4 else "auto")
+    axes.spines[:].set_visible(False)
+
+
+def paint(axes: Axes, view: View, pixels: Any, **colouring: Any) -> ScalarMappable:
+    """Fill a plane with pixels [across][up]."""
+    extent: Any = tuple(view.box.bounds[:, view.axes].T.ravel())
+    return axes.imshow(
+        pixels.T, origin="lower", extent=extent, interpolation="nearest", **colouring
+    )
+
+
+def draw_field(axes: Axes, view: Any, field: Any, values: Any, **colouring: Any) -> Any:
+    """Draw values at the points of a field, and return their colours. A curve has none.
+
+    The field is one of a grid, or has ``points`` and ``cells`` on the line or in the plane.
+    """
+    if isinstance(field, GridField):
+        return paint(axes, view, view.of(field.on_grid(values)), **colouring)
+    if view.box.dimension == 1:
+        axes.plot(*_curve(field, values), label=colouring.get("label"), **style.STYLES["fem"])
+        if colouring.get("vmin") == 0:
+            axes.set_ylim(bottom=0)
+        return None
+    is_unknown = ~np.isfinite(values)[field.cells].all(axis=1)
+    mesh = Triangulation(field.points[:, 0], field.points[:, 1], field.cells, is_unknown)
+    return axes.tripcolor(mesh, values, shading="gouraud", **colouring)
+
+
+def _curve(field: Any, values: np.ndarray) -> tuple[Array, Array]:
+    """Return x and the field's values from left to right, with NaN to break them at each hole."""
+    ends = field.cells[np.argsort(field.points[field.cells, 0].mean(axis=1))]
+    x, y = field.points[ends, 0], values[ends].astype(float)
+    apart = np.flatnonzero(x[1:, 0] - x[:-1, 1] > 1e-9 * np.ptp(x)) + 1
+    x, y = (np.insert(z, apart, np.nan, axis=0).ravel() for z in (x, y))
+    return x, y
