@@ -15,6 +15,7 @@ from fpcloak.inputs import checks
 from fpcloak.model.answers.solutions import FemSolution, FreeSolution, ParticleSolution
 from fpcloak.model.case import Case
 from fpcloak.model.identity import mesh_digest
+from fpcloak.model.lowered_count import LoweredCount, budget_of
 from fpcloak.model.revisions import REVISION
 from fpcloak.report.case_warnings import case_warnings
 from fpcloak.results import old_files
@@ -90,8 +91,9 @@ def simulate(case: Case | None = None, output: Output = None, **options: Unpack[
     Parameters
     ----------
     case
-        The box, the medium and the source. Its ``particles`` give the count and the seed. The
-        default is ``Case()``, the paper's cloak.
+        The box, the medium and the source. Its ``particles`` give the count and the seed. A count
+        that is not stated is lowered, with a warning, if the run would take over a minute or so.
+        The default is ``Case()``, the paper's cloak.
     output
         A directory for the result. An interrupted run of the same case there goes on from its
         checkpoint, and a finished one is reused.
@@ -171,6 +173,7 @@ def run(
     *,
     report: "BackgroundReport | None" = None,
     awaits_particles: bool = True,
+    budget: float | None = None,
     overwrite: bool = False,
     progress: bool = False,
     threads: int | None = None,
@@ -179,7 +182,8 @@ def run(
     """Answer the case by ``"solve"``, ``"simulate"`` or ``"compare"``, and store it. Collective.
 
     A ``report`` is given each part as soon as it is there, and is written at the end. With
-    ``awaits_particles=False``, a solve leaves out what only a later verdict would need.
+    ``awaits_particles=False``, a solve leaves out what only a later verdict would need. The count
+    is lowered to fit ``budget`` [s] of processor time, and by default only if it is not stated.
     """
     comm = comm or world()
     case = Case() if case is None else case
@@ -199,6 +203,7 @@ def run(
                 (stored.fem, stored.obstacle, stored.particles) if stored else (None, None, None)
             )
             mesh = stored and fem and stored.provenance.get("mesh")
+            lowered = LoweredCount.recorded_in(stored.provenance) if stored and particles else None
             if report:
                 report.add_medium(case)
             if method != "simulate":
@@ -215,10 +220,13 @@ def run(
                 fem = with_leak(fem, case.overdamped(), comm, threads)
             if method != "solve" and particles is None:
                 checkpoint = path / CHECKPOINT if path else None
-                particles = _by_particles(case, comm, threads, checkpoint, shown)
+                budget = budget or budget_of(case)
+                particles, lowered = _by_particles(case, comm, threads, checkpoint, shown, budget)
                 warnings = (*particles.warnings, *work.checkpoint_warnings)
                 particles = replace(particles, warnings=warnings)
             origin = provenance(comm.size) | ({"mesh": mesh} if mesh else {})
+            if lowered:
+                case, origin = lowered.applied_to(case), origin | lowered.record
             free = free_of(case, comm, threads)
             # Every result has a free solution, so it carries what concerns no one method.
             set_aside = old_files.outdated_warnings(work.outdated, method)
@@ -232,6 +240,8 @@ def run(
                 )
                 result = replace(result, agreement=agreement)
             result = result.with_warnings(old_files.accuracy_warnings(result))
+            if lowered:
+                result = _with_count_warning(result, lowered)
             with together(comm):
                 if path and comm.rank == 0:
                     save_outcome(result, path, keep_report=work.has_valid_report)
@@ -249,14 +259,28 @@ def _by_elements(
 
 
 def _by_particles(
-    case: Case, comm: "Intracomm", threads: int | None, checkpoint: Path | None, shown: bool
-) -> ParticleSolution:
+    case: Case,
+    comm: "Intracomm",
+    threads: int | None,
+    checkpoint: Path | None,
+    shown: bool,
+    budget: float,
+) -> tuple[ParticleSolution, LoweredCount | None]:
     from fpcloak.particles import ensemble
 
     threads = threads_per_rank(comm, threads)
     with progress_bar(f"particles, {layout(threads, comm.size)}", shown) as progress:
-        counted = ensemble.simulate(case, comm, threads, checkpoint, progress)
-    return particle_solution(counted, case.times)
+        counted, lowered = ensemble.simulate(case, comm, threads, checkpoint, progress, budget)
+    return particle_solution(counted, case.times), lowered
+
+
+def _with_count_warning(result: Result, lowered: LoweredCount) -> Result:
+    """Return the result with the warning that its count was lowered.
+
+    It depends on the verdict, so it goes with the free solution, which every run renews.
+    """
+    warning = lowered.warning(result.agreement.detectable_absorbed if result.agreement else None)
+    return replace(result, free=replace(result.free, warnings=(*result.free.warnings, warning)))
 
 
 def result_from(

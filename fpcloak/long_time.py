@@ -14,6 +14,7 @@ from fpcloak.errors import InputError
 from fpcloak.inputs import checks
 from fpcloak.model.answers.transport import ParticleTransport
 from fpcloak.model.case import Case
+from fpcloak.model.lowered_count import LoweredCount
 from fpcloak.model.revisions import REVISION
 from fpcloak.model.transport_question import Question
 from fpcloak.report.case_warnings import case_warnings
@@ -88,7 +89,7 @@ def transport(
         question = Question(with_numeric_gain(case, comm), across)
         examine = partial(examine_transport, question.case, question.across)
         claim = claimed(path, FOR_TRANSPORT, examine, overwrite, comm)
-        particles, outdated = stack.enter_context(claim) or (None, {})
+        particles, lowered, outdated = stack.enter_context(claim) or (None, None, {})
         load_elements(comm)
         from fpcloak.fem.general.transport import solve_transport
 
@@ -100,10 +101,15 @@ def transport(
         warnings = (*about_the_case, *set_aside, *question.warnings, *fem.warnings)
         fem = replace(fem, warnings=warnings)
         if method == "compare" and not particles:
-            particles = _by_particles(question, comm, threads, shown)
+            particles, lowered = _by_particles(question, comm, threads, shown)
         agreement = judge_transport(case, fem, particles) if particles else None
         origin = provenance(comm.size) | {"seed": case.particles.seed, "revision": REVISION}
-        result = Transport(question.case, question.across, fem, particles, agreement, origin)
+        answered = question.case
+        if lowered and agreement:
+            answered, origin = lowered.applied_to(answered), origin | lowered.record
+            warning = lowered.warning(agreement.detectable, "a coefficient, relative to its size")
+            fem = replace(fem, warnings=(*fem.warnings, warning))
+        result = Transport(answered, question.across, fem, particles, agreement, origin)
         if path:
             on_root(comm, lambda: commit(path, lambda staging: _write(result, staging)))
     return result
@@ -119,7 +125,7 @@ def checked_question(case: Case, across: str | None, method: str) -> Question:
 
 def _by_particles(
     question: Question, comm: "Intracomm", threads: int | None, shown: bool
-) -> ParticleTransport:
+) -> tuple[ParticleTransport, LoweredCount | None]:
     from fpcloak.particles.transport.measure import measure_transport
 
     threads = threads_per_rank(comm, threads)

@@ -15,6 +15,7 @@ from fpcloak.errors import FpcloakError, InputError
 from fpcloak.inputs import checks
 from fpcloak.inputs.casefile import read_tables
 from fpcloak.model.case import Case
+from fpcloak.model.defaults import is_given
 from fpcloak.model.identity import mesh_digest
 from fpcloak.model.keys import with_changes
 from fpcloak.report.case_warnings import restated_warnings
@@ -165,7 +166,8 @@ class _Task:
             return False
         stored = load(directory, arrays=False)
         is_whole = bool(stored.verdict or self.method == "solve")
-        return is_whole and not old_files.outdated_transport(stored, case)
+        is_valid = _has_count(stored.case, case) and not old_files.outdated_transport(stored, case)
+        return is_whole and is_valid
 
     def loaded(self, directory: Path, case: Case) -> Result | Transport:
         """Return the stored result, with the warnings of the case as it is stated now."""
@@ -277,7 +279,13 @@ def _is_done(directory: Path, case: Case, method: str) -> bool:
     stored = load(directory, arrays=False)
     solved = stored.fem and stored.provenance.get("mesh") == mesh_digest(case)
     whole = (solved or method == "simulate") and (stored.particles or method == "solve")
-    return bool(whole) and not old_files.must_run_again(stored, case)
+    is_valid = _has_count(stored.case, case) and not old_files.must_run_again(stored, case)
+    return bool(whole) and is_valid
+
+
+def _has_count(stored: Case, case: Case) -> bool:
+    """Return whether the stored count will do. A lowered one does not stand for a stated one."""
+    return stored.particles.count == case.particles.count or not is_given(case.particles.count)
 
 
 def _run_all(cases: dict[Path, Case], task: _Task, options: api.Options) -> None:

@@ -15,7 +15,8 @@ class ParticleSettings:
     Parameters
     ----------
     count
-        The number of particles. Left out, it is 200,000, or 50,000 on an image's own grid.
+        The number of particles. Left out, it is 200,000, or 50,000 on an image's own grid. That
+        is lowered if it would take well over a minute on two cores, and the result then says so.
     scheme
         ``"adaptive"``, or ``"paper"`` for the published steps of a fixed length.
     tolerance

@@ -1,11 +1,13 @@
 """This module runs a case's particles on threads and ranks, with checkpoints and Ctrl-C."""
 
+import math
 import signal
 import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from itertools import count
 from pathlib import Path
 
 import numpy as np
@@ -13,17 +15,20 @@ from mpi4py import MPI
 
 from fpcloak.model.answers.solutions import Ensemble
 from fpcloak.model.case import Case
+from fpcloak.model.lowered_count import LoweredCount
 from fpcloak.particles.numerics.jit import Kernel
-from fpcloak.particles.scheme_choice import scheme_for, scheme_warnings
+from fpcloak.particles.pilot import lowered_count
+from fpcloak.particles.scheme_choice import Scheme, scheme_for, scheme_warnings
 from fpcloak.particles.tally import Tally
 from fpcloak.particles.visits import visit_batches, visits_of
 from fpcloak.particles.workers import Workers, run_all
-from fpcloak.runtime.mpi import meet, together
+from fpcloak.runtime.mpi import numbers_of_all, together
 from fpcloak.runtime.progress import Progress, silent
 
 # Seconds between the ranks' synchronisations, and before the first checkpoint.
 _SYNC_INTERVAL = 0.2
 _FIRST_CHECKPOINT = 2.0
+_SYNCS_PER_COUNT = 5
 
 
 def simulate(
@@ -32,9 +37,11 @@ def simulate(
     threads: int,
     checkpoint: Path | None = None,
     progress: Progress = silent,
-) -> Ensemble:
+    budget: float = math.inf,
+) -> tuple[Ensemble, LoweredCount | None]:
     """Run the case's particles, from ``checkpoint`` if it exists. Collective.
 
+    A new run lowers its count to fit ``budget`` [s] of processor time, and also returns how.
     SIGINT and SIGTERM write the checkpoint and raise KeyboardInterrupt on all ranks.
     """
     with together(comm):
@@ -42,24 +49,20 @@ def simulate(
         scheme = scheme_for(case)
         scheme.compile()
         start += Kernel.preparation_seconds
-        tally = Tally(case, scheme.chunk_size) if comm.rank == 0 else None
-        if tally and checkpoint and checkpoint.exists():
-            tally.restore(checkpoint)
-    chunk_size, done = comm.bcast(tally and (tally.chunk_size, tally.arrays["done"]))
+    tally = _tally_to_continue(case, scheme, comm, checkpoint, budget)
+    chunk_size, part_size, lowered, done = comm.bcast(
+        tally and (tally.chunk_size, tally.part_size, tally.lowered, tally.arrays["done"])
+    )
+    if lowered:
+        case = tally.case if tally else lowered.applied_to(case)
     earlier_seconds, next_save = tally.seconds if tally else 0.0, start + _FIRST_CHECKPOINT
     progress(int(done.sum()), len(done))
     with (
         _caught_signals() as signalled,
-        Workers(case, replace(scheme, chunk_size=chunk_size), comm, threads) as workers,
+        Workers(case, replace(scheme, chunk_size=chunk_size), part_size, comm, threads) as workers,
     ):
-        workers.distribute(np.flatnonzero(~done).tolist())
-        finished = False
-        while not finished:
-            idle = workers.wait(_SYNC_INTERVAL)
-            meet(comm)
-            states = comm.allgather((idle, signalled.is_set()))
-            finished, interrupted = all(s[0] for s in states), any(s[1] for s in states)
-            workers.rebalance()
+        workers.distribute(np.flatnonzero(~done).tolist(), comm.rank)
+        for interrupted in _moments_to_count(workers, comm, signalled):
             with together(comm):
                 chunks = workers.collect()
             gathered = comm.gather(chunks)
@@ -89,9 +92,46 @@ def simulate(
     seconds = comm.bcast(earlier_seconds + time.perf_counter() - start)
     warnings = scheme_warnings(case, ensemble.unstable_steps, int(ensemble.entered_core[-1]))
     ensemble = replace(ensemble, seconds=seconds, warnings=(*scheme.warnings, *warnings))
-    if not tally:
-        return ensemble
-    return replace(ensemble, tracks=tally.tracks(), visits=visits_of(case, batches))
+    if tally:
+        ensemble = replace(ensemble, tracks=tally.tracks(), visits=visits_of(case, batches))
+    return ensemble, lowered
+
+
+def _tally_to_continue(
+    case: Case, scheme: Scheme, comm: MPI.Intracomm, checkpoint: Path | None, budget: float
+) -> Tally | None:
+    """Return on rank 0 the checkpoint's tally, or an empty one within the budget. Collective."""
+    with together(comm):
+        tally = Tally(case, scheme.chunk_size) if comm.rank == 0 else None
+        resumes = tally and checkpoint and checkpoint.exists() and tally.restore(checkpoint)
+    if budget == math.inf or comm.bcast(resumes):
+        return tally
+    with _caught_signals() as signalled:
+        lowered = lowered_count(scheme, case.particles.count, budget, comm, signalled.is_set)
+    with together(comm):
+        if tally and lowered:
+            tally = Tally(lowered.applied_to(case), scheme.chunk_size, lowered)
+    return tally
+
+
+def _moments_to_count(
+    workers: Workers, comm: MPI.Intracomm, signalled: threading.Event
+) -> Iterator[bool]:
+    """Wait for the workers, and yield whether a signal came each time that chunks are due.
+
+    The last time is when all are done. MPI's blocking calls spin, and take a core from a worker, so
+    in between the ranks only swap a few numbers, asleep. Collective.
+    """
+    for turn in count(1):
+        is_idle = workers.wait(_SYNC_INTERVAL)
+        idle, signals, waiting, running = numbers_of_all(
+            comm, is_idle, signalled.is_set(), workers.waiting, workers.running
+        )
+        workers.rebalance(waiting, running)
+        if idle.all() or signals.any() or comm.size == 1 or turn % _SYNCS_PER_COUNT == 0:
+            yield bool(signals.any())
+        if idle.all():
+            return
 
 
 @contextmanager

@@ -37,12 +37,16 @@ _MERGING_MARGIN = 5.5
 
 @dataclass(frozen=True)
 class Scheme:
-    """A kernel with its tables. Particles run in chunks that depend on the case alone."""
+    """A kernel with its tables. Particles run in chunks that depend on the case alone.
+
+    ``step_seconds`` is the usual processor time of a counted step, which predicts a run's work.
+    """
 
     scaled: ScaledCase
     kernel: Kernel
     tables: tuple[Any, ...]
     chunk_size: int
+    step_seconds: float
     starts: "Starts | VoxelStarts | None" = None  # if the kernel does not draw them itself
     warnings: tuple[str, ...] = ()
     pockets: "Pockets | VoxelPockets | None" = None
@@ -54,24 +58,31 @@ class Scheme:
         changes = {"schedule": _schedule(scaled)} if hasattr(own, "schedule") else {"times": times}
         return replace(self, scaled=scaled, tables=(own._replace(**changes), *others))
 
-    def run(self, first: int, count: int, kept: int, stop: NDArray[np.uint8]) -> Log:
-        """Run ``count`` particles from number ``first`` on, with snapshots of ``kept``."""
-        log, seed = self._blank(count, kept), self.scaled.case.particles.seed
+    def run(
+        self, first: int, count: int, kept: int, stop: NDArray[np.uint8], only: range | None = None
+    ) -> Log:
+        """Run ``count`` particles from number ``first`` on, with snapshots of ``kept``.
+
+        With ``only``, just those of the chunk run, along the paths that they have in all of it.
+        """
+        only = only or range(count)
+        log, seed = self._blank(len(only), kept), self.scaled.case.particles.seed
         if not (self.starts and self.pockets):
-            self.kernel(*self.tables, seed, first, log, stop)
+            self.kernel(*self.tables, seed, first + only.start, log, stop)
             return log
         points, zones = self.starts(first, count)
         faces = self.pockets.face_at(points, zones)
-        log.sealed[0] = self.pockets.sealed[faces].sum()
+        log.sealed[0] = self.pockets.sealed[faces[only.start : only.stop]].sum()
         relaxation = np.full(count, np.inf)
         if self.cuts_waits:
             relaxation = self.pockets.relaxation_times[faces]
-        for members, times in groups_by_times(relaxation, self.scaled.times):
-            tables = self.until(times).tables
-            part = self._blank(len(members), int((members < kept).sum()))
-            self.kernel(*tables, points[members], zones[members], seed, first, part, stop)
-            merge(log, members, part)
-            first += len(members)  # each particle keeps a stream of its own
+        for group, times in groups_by_times(relaxation, self.scaled.times):
+            low, high = np.searchsorted(group, [only.start, only.stop]).tolist()
+            members, tables = group[low:high], self.until(times).tables
+            part = self._blank(len(members), int((members < only.start + kept).sum()))
+            self.kernel(*tables, points[members], zones[members], seed, first + low, part, stop)
+            merge(log, members - only.start, part)
+            first += len(group)  # each particle keeps a stream of its own
         return log
 
     def _blank(self, count: int, kept: int) -> Log:
@@ -105,9 +116,11 @@ def scheme_for(case: Case, merge_steps: bool = True) -> Scheme:
     starts, pockets = Starts(scaled), Pockets(case.general)
     if not adaptive:
         kernel, tables, warnings = general.prepare_fixed_step(scaled, _schedule(scaled), merging)
-        return Scheme(scaled, kernel, tables, 256, starts, tuple(warnings), pockets)
+        return Scheme(scaled, kernel, tables, 256, 150e-9, starts, tuple(warnings), pockets)
     kernel, tables, warnings = general.prepare_adaptive(scaled)
-    return Scheme(scaled, kernel, tables, 4096, starts, tuple(warnings), pockets, cuts_waits=True)
+    return Scheme(
+        scaled, kernel, tables, 4096, 100e-9, starts, tuple(warnings), pockets, cuts_waits=True
+    )
 
 
 def _in_voxels(scaled: ScaledCase) -> Scheme:
@@ -123,7 +136,7 @@ def _in_voxels(scaled: ScaledCase) -> Scheme:
     kernel = voxel_kernel(scaled.dimension, table.is_plain)
     warnings = contact_warnings(table.unresolved, scaled.case.particles.tolerance)
     starts, pockets = VoxelStarts(medium, scaled.case.particles.seed), VoxelPockets(medium)
-    return Scheme(scaled, kernel, (table,), 512, starts, warnings, pockets, cuts_waits=True)
+    return Scheme(scaled, kernel, (table,), 512, 15e-9, starts, warnings, pockets, cuts_waits=True)
 
 
 def _adaptive(scaled: ScaledCase) -> Scheme:
@@ -139,7 +152,7 @@ def _adaptive(scaled: ScaledCase) -> Scheme:
     box, laws = BoxTable.of(scaled, real), spheres.table.with_ball(ball)
     tables = HopTables(box, ball, spheres, laws, scaled.times, max(skin, 1e-12))
     kernel = adaptive_kernel(scaled.dimension, real)
-    return Scheme(scaled, kernel, (tables,), 8192)
+    return Scheme(scaled, kernel, (tables,), 8192, 9e-9)
 
 
 def _precision(scaled: ScaledCase, skin: float, band: float) -> type:
@@ -179,7 +192,8 @@ def _fixed_step(scaled: ScaledCase, merging: float) -> Scheme:
     )
     noise, box = NoiseMatrix.of(medium), BoxTable.of(scaled, f32)
     kernel = lane_kernel(scaled.dimension, update, noise.recipe, with_disc, box.walls)
-    return Scheme(scaled, kernel, (LaneTables(box, noise, dynamics, _schedule(scaled)),), 4096)
+    tables = LaneTables(box, noise, dynamics, _schedule(scaled))
+    return Scheme(scaled, kernel, (tables,), 4096, 3e-9)
 
 
 def scheme_warnings(case: Case, unstable_steps: int, entered_core: int) -> list[str]:

@@ -1,6 +1,7 @@
 """Finished chunks are counted in any order, and a checkpoint keeps that count."""
 
 import json
+import math
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,7 @@ from fpcloak.model.answers.solutions import (
 from fpcloak.model.box import WALLS, Box
 from fpcloak.model.case import Case
 from fpcloak.model.identity import differences, identity
+from fpcloak.model.lowered_count import LoweredCount
 from fpcloak.model.revisions import FIRST_WITH_TRUE_SNAPSHOTS, REVISION, correction_since
 from fpcloak.particles.box_table import Log
 from fpcloak.particles.time_bins import time_counts, time_edges, timed, with_early_bins
@@ -27,6 +29,8 @@ from fpcloak.runtime.archive import read_arrays, write_arrays
 CHECKPOINT_FORMAT = 1
 # Snapshots are kept for no more particles than fit in this many bytes.
 _SNAPSHOT_BYTES = 256_000_000
+# A lowered count runs in at least so many parts, unless they would be too small to fill packs.
+_FEWEST_PARTS, _SMALLEST_PART = 16, 128
 _TRACKS = [field.name for field in fields(Tracks)]
 
 
@@ -38,7 +42,7 @@ def kept_particles(case: Case) -> int:
 
 @dataclass(frozen=True, eq=False)
 class Chunk:
-    """The log of one chunk of particles, reduced to what is worth sending between ranks."""
+    """The log of a chunk or of a part of one, reduced to what is worth sending between ranks."""
 
     index: int
     counts: dict[str, Counts]  # by stage, not yet cumulative
@@ -101,17 +105,22 @@ def _in_case(box: Box, points: np.ndarray) -> np.ndarray:
 class Tally:
     """The counts and tracks of all chunks that have finished.
 
-    Counts are integers and tracks have fixed places, so the order of chunks cannot matter.
+    Counts are integers and tracks have fixed places, so the order of chunks cannot matter. With a
+    ``lowered`` count, few chunks would each take long, so they run in parts of ``part_size``.
     """
 
-    def __init__(self, case: Case, chunk_size: int) -> None:
-        self.case, self.chunk_size = case, chunk_size
+    def __init__(self, case: Case, chunk_size: int, lowered: LoweredCount | None = None) -> None:
+        self.case, self.lowered = case, lowered
+        self.chunk_size = self.part_size = chunk_size
+        if lowered:
+            largest = max(lowered.count // _FEWEST_PARTS, _SMALLEST_PART)
+            self.part_size = math.gcd(chunk_size, 2 ** int(math.log2(largest)))
         stages, dimension, kept = len(case.times), case.box.dimension, kept_particles(case)
         blank = Log.blank(kept, kept, stages, dimension, len(case.sinks))
         fates = len(fates_of(case.sinks))
         self.seconds, self.revision = 0.0, REVISION
         self.arrays: dict[str, Any] = {
-            "done": np.zeros(-(-case.particles.count // chunk_size), dtype=bool),
+            "done": np.zeros(-(-case.particles.count // self.part_size), dtype=bool),
             "bottom": np.zeros((stages, *case.arrival_shape), dtype=np.int64),
             "by_wall": np.zeros((fates, stages), dtype=np.int64),
             "by_time": np.zeros((3, fates, len(time_edges(case)) - 1), dtype=np.int64),
@@ -123,7 +132,7 @@ class Tally:
 
     def add(self, chunk: Chunk) -> None:
         """Add a finished chunk's counts and tracks, and mark it as done."""
-        arrays, first = self.arrays, chunk.index * self.chunk_size
+        arrays, first = self.arrays, chunk.index * self.part_size
         arrays["done"][chunk.index] = True
         arrays["bottom"].ravel()[chunk.bottom[0]] += chunk.bottom[1]
         arrays["by_time"].reshape(3, -1)[:, chunk.by_time[0]] += chunk.by_time[1]
@@ -168,25 +177,32 @@ class Tally:
             "format": CHECKPOINT_FORMAT,
             "case": self.case.to_dict(),
             "chunk_size": self.chunk_size,
+            "part_size": self.part_size,
             "seconds": self.seconds,
             "revision": self.revision,
+            **(self.lowered.record if self.lowered else {}),
         }
         write_arrays(path, self.arrays | {"header": np.array(json.dumps(header))})
 
-    def restore(self, path: Path) -> None:
-        """Load a checkpoint's counts, unless a later correction may have changed them."""
+    def restore(self, path: Path) -> bool:
+        """Load a checkpoint, unless a later correction may have changed it, and return if it did.
+
+        A run whose count was lowered keeps that count.
+        """
         arrays = read_arrays(path)
         try:
             header = json.loads(str(arrays.pop("header")))
             if header["format"] > CHECKPOINT_FORMAT:
                 raise InputError(f"{path} is from a newer fpcloak. Upgrade, or delete it.")
-            held = identity(header["case"], "particles")
-            if differences(held, identity(self.case.to_dict(), "particles")):
+            held, lowered = identity(header["case"], "particles"), LoweredCount.recorded_in(header)
+            case = lowered.applied_to(self.case) if lowered else self.case
+            if differences(held, identity(case.to_dict(), "particles")):
                 raise InputError(f"{path} is of another case. Delete it, or use another directory.")
             if correction_since(revision := header.get("revision", 1), "particles", self.case):
-                return
+                return False
             self.chunk_size, self.seconds = header["chunk_size"], header["seconds"]
-            self.revision = revision
+            self.part_size = header.get("part_size", self.chunk_size)
+            self.case, self.lowered, self.revision = case, lowered, revision
             for name in ("by_time", "sealed"):  # older checkpoints lack them
                 arrays.setdefault(name, self.arrays[name])
             if len(arrays["by_time"]) == 2:
@@ -196,3 +212,4 @@ class Tally:
             raise InputError(
                 f"{path} is not a whole checkpoint. Delete it to start again."
             ) from error
+        return True

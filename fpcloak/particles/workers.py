@@ -10,6 +10,7 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
+from fpcloak.arrays import Counts
 from fpcloak.model.case import Case
 from fpcloak.particles.scheme_choice import Scheme
 from fpcloak.particles.tally import Chunk, kept_particles
@@ -20,8 +21,10 @@ from fpcloak.runtime.progress import Progress, silent
 class Workers:
     """Threads that work through this rank's chunks while the main thread talks to other ranks."""
 
-    def __init__(self, case: Case, scheme: Scheme, comm: MPI.Intracomm, threads: int) -> None:
-        self._case = case
+    def __init__(
+        self, case: Case, scheme: Scheme, part_size: int, comm: MPI.Intracomm, threads: int
+    ) -> None:
+        self._case, self._part_size = case, part_size
         self._scheme, self._comm, self._threads = scheme, comm, threads
         self._stop = np.zeros(1, dtype=np.uint8)
         self._lock = Lock()
@@ -37,32 +40,48 @@ class Workers:
         self._stop[0] = 1
         self._pool.shutdown()
 
-    def distribute(self, indices: list[int]) -> None:
-        """Start on this rank's share of the chunks, which all ranks list alike."""
-        self._waiting.extend(indices[self._comm.rank :: self._comm.size])
+    @property
+    def waiting(self) -> int:
+        """The number of this rank's chunks that no thread has begun."""
+        return len(self._waiting)
+
+    @property
+    def running(self) -> int:
+        """The number of this rank's threads that are at work."""
+        return sum(job.running() for job in self._jobs)
+
+    def distribute(self, indices: list[int], turn: int) -> None:
+        """Start on the chunks that are dealt in this ``turn``, from a list that all ranks share."""
+        self._waiting.extend(indices[turn :: self._comm.size])
         self._jobs += [self._pool.submit(self._work) for _ in range(self._threads)]
 
-    def rebalance(self) -> None:
-        """Share the waiting chunks out again if one rank is running short of them. Collective."""
-        lengths = self._comm.allgather(len(self._waiting))
-        if max(lengths) > 2 * min(lengths) + 1:
-            with self._lock:
-                returned, self._waiting = list(self._waiting), deque()
-            self.distribute(
-                sorted(index for part in self._comm.allgather(returned) for index in part)
-            )
+    def rebalance(self, waiting: Counts, running: Counts) -> None:
+        """Deal the waiting chunks again if a rank is running short, idle ranks first. Collective.
+
+        ``waiting`` and ``running`` have the numbers of all ranks.
+        """
+        loads = waiting + running
+        if not (waiting[loads > 2 * loads.min() + 1]).any():
+            return
+        with self._lock:
+            returned, self._waiting = list(self._waiting), deque()
+        indices = sorted(index for part in self._comm.allgather(returned) for index in part)
+        self.distribute(indices, np.argsort(running, kind="stable").tolist().index(self._comm.rank))
 
     def _work(self) -> None:
         """Run waiting chunks on this thread, until none is left or the run is stopped."""
-        case, size = self._case, self._scheme.chunk_size
+        case, size, chunk_size = self._case, self._part_size, self._scheme.chunk_size
         while True:
             with self._lock:
                 if not self._waiting:
                     return
                 index = self._waiting.popleft()
-            count = min(size, case.particles.count - index * size)
-            kept = int(np.clip(kept_particles(case) - index * size, 0, count))
-            log = self._scheme.run(index * size, count, kept, self._stop)
+            offset = index * size % chunk_size
+            first = index * size - offset
+            count = min(chunk_size, case.particles.count - first)
+            part = range(count)[offset : offset + size]
+            kept = int(np.clip(kept_particles(case) - index * size, 0, len(part)))
+            log = self._scheme.run(first, count, kept, self._stop, part)
             if self._stop[0]:
                 return
             self._finished.put(Chunk.of(index, log, case))

@@ -13,7 +13,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from fpcloak.errors import InputError
 from fpcloak.model.answers.transport import ParticleTransport
 from fpcloak.model.case import Case
+from fpcloak.model.defaults import is_given
 from fpcloak.model.identity import MESH, METHODS, identity, require_same
+from fpcloak.model.lowered_count import LoweredCount
 from fpcloak.model.revisions import correction_since
 from fpcloak.results import directory, old_files
 from fpcloak.results.directory import ADVICE, CHECKPOINT, SUMMARY, TRANSPORT
@@ -131,13 +133,24 @@ def examine_result(
     return work
 
 
+def _as_asked(held: dict[str, Any], record: dict[str, Any], case: Case) -> dict[str, Any]:
+    """Return a stored identity, in which a lowered count is the default if the case states none.
+
+    ``record`` is the provenance or the checkpoint's header.
+    """
+    lowered = LoweredCount.recorded_in(record)
+    if lowered and not is_given(case.particles.count):
+        return held | {"particles.count": lowered.default}
+    return held
+
+
 def _stored_result(path: Path, case: Case, solving: bool) -> StoredWork:
     stored = directory.read_outcome(path)
     held, wanted = directory.stored_identity(stored), identity(case.to_dict(), *METHODS)
     old_mesh, new_mesh = stored.case.fem.mesh, case.fem.mesh
     if solving and old_mesh and new_mesh and Path(old_mesh).resolve() == Path(new_mesh).resolve():
         held[MESH] = wanted[MESH]
-    require_same(held, wanted, f"{path} holds results")
+    require_same(_as_asked(held, stored.provenance, case), wanted, f"{path} holds results")
     outdated = old_files.outdated_parts(stored, case)
     valid = old_files.without(stored, outdated)
     return StoredWork(valid.with_warnings(old_files.jump_warnings(held, case)), outdated)
@@ -149,7 +162,7 @@ def _add_checkpoint(work: StoredWork, path: Path, case: Case) -> None:
         header = directory.read_header(path / CHECKPOINT)
         tables, revision = header["case"], int(header.get("revision", 1))
     held, wanted = identity(tables, "particles"), identity(case.to_dict(), "particles")
-    require_same(held, wanted, f"{path} holds a checkpoint")
+    require_same(_as_asked(held, header, case), wanted, f"{path} holds a checkpoint")
     if correction := correction_since(revision, "particles", case):
         work.outdated["checkpoint"] = correction
     else:
@@ -158,15 +171,20 @@ def _add_checkpoint(work: StoredWork, path: Path, case: Case) -> None:
 
 def examine_transport(
     case: Case, across: str | None, path: Path, resumes: bool
-) -> tuple[ParticleTransport | None, old_files.Outdated]:
-    """Return the stored particles if they are valid, and the outdated parts. Refuse another's."""
+) -> tuple[ParticleTransport | None, LoweredCount | None, old_files.Outdated]:
+    """Return any valid stored particles, how their count was lowered, and the outdated parts.
+
+    It refuses the transport of another question.
+    """
     if not resumes:
-        return None, {}
+        return None, None, {}
     stored = read_transport(path, arrays=False)
-    held = _transport_identity(stored.case, stored.across)
+    held = _as_asked(_transport_identity(stored.case, stored.across), stored.provenance, case)
     require_same(held, _transport_identity(case, across), f"{path} holds the transport")
     outdated = old_files.outdated_transport(stored, case)
-    return None if "particles" in outdated else stored.particles, outdated
+    if "particles" in outdated:
+        return None, None, outdated
+    return stored.particles, LoweredCount.recorded_in(stored.provenance), outdated
 
 
 def _transport_identity(case: Case, across: str | None) -> dict[str, Any]:

@@ -12,7 +12,9 @@ from typing import TYPE_CHECKING
 from fpcloak.errors import ComputationError, FpcloakError, InstallationError
 
 if TYPE_CHECKING:
-    from mpi4py.MPI import Intracomm
+    from mpi4py.MPI import Intracomm, Request
+
+    from fpcloak.arrays import Counts
 
 _LAUNCHER_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE")
 _SLURM_SIZE = "SLURM_STEP_NUM_TASKS"
@@ -116,7 +118,20 @@ def on_root[T](comm: "Intracomm", task: Callable[[], T]) -> T:
 
 def meet(comm: "Intracomm") -> None:
     """Wait for all ranks, asleep. MPI's own barrier spins, which takes a core from the others."""
-    request, start = comm.Ibarrier(), time.monotonic()
+    _sleep_until(comm.Ibarrier())
+
+
+def numbers_of_all(comm: "Intracomm", *numbers: int) -> "Counts":
+    """Return the whole numbers of all ranks as [number][rank]. It waits asleep. Collective."""
+    import numpy as np
+
+    mine, every = np.array(numbers, np.int64), np.empty((comm.size, len(numbers)), np.int64)
+    _sleep_until(comm.Iallgather(mine, every))
+    return every.T
+
+
+def _sleep_until(request: "Request") -> None:
+    start = time.monotonic()
     while not request.Test():
         if time.monotonic() - start > 1e-3:
             time.sleep(1e-3)

@@ -20,7 +20,7 @@ from fpcloak.particles.transport.paths import Paths, require_few_enough
 from fpcloak.runtime.progress import Progress
 
 # There is a path for every so many of particles.count. It lasts for so many usual first passages.
-_ONE_IN, _FEWEST_PATHS, _PASSAGES = 32, 64, 16.0
+_ONE_IN, _PASSAGES = 32, 16.0
 _MOST_STEPS_OF_A_PASSAGE = 2e6
 # An exit is known in single precision, and so may lie this far [L] within a hole.
 _ROUNDED = (0.0, 1e-7, -1e-7, 1e-6, -1e-6, 1e-5, -1e-5)
@@ -37,8 +37,10 @@ def by_crossing(
     box, pores = question.case.box, paths.pores
     kinds = ("absorbing", "reflecting")
     towards = [scheme_for(question.with_faces(*faces)) for faces in (kinds, kinds[::-1])]
-    duration = _PASSAGES * _usual_passage(towards[1], paths)
-    count = max(question.case.particles.count // _ONE_IN, _FEWEST_PATHS)
+    passage, steps_per_time = _usual_passage(towards[1], paths)
+    duration = _PASSAGES * passage
+    path_seconds = duration * steps_per_time * either.step_seconds
+    count = paths.choose_count(question.case, _ONE_IN, path_seconds)
     walk = partial(_count_crossings, either, towards, question.axis, duration)
     crossings, _ = paths.run(walk, pores.chosen(count, paths.seed), progress)
     capacity, of_capacity = pores.capacity()
@@ -65,13 +67,16 @@ def _exit_times(
     return np.nan_to_num(log.exit_time.astype(float), nan=np.inf), int(log.steps[0])
 
 
-def _usual_passage(scheme: Scheme, paths: Paths) -> float:
-    """Return the median time from equilibrium to the face that absorbs. Collective."""
+def _usual_passage(scheme: Scheme, paths: Paths) -> tuple[float, float]:
+    """Return the median time from equilibrium to the face that absorbs. Collective.
+
+    It also returns the steps that a path takes in a unit of time.
+    """
     chosen, limit = paths.pores.chosen(256, paths.seed), scheme.scaled.diffusion_time / 16
     while True:
         times, steps = paths.run(partial(_exit_times, scheme.until(np.array([limit]))), chosen)
         if math.isfinite(median := float(np.quantile(times, 0.5, method="higher"))):
-            return median
+            return median, steps / float(np.minimum(times, limit).mean())
         require_few_enough(steps, _MOST_STEPS_OF_A_PASSAGE, "to cross the sample")
         limit *= 4
 

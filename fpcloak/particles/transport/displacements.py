@@ -23,7 +23,7 @@ from fpcloak.particles.transport.paths import Paths, require_few_enough
 from fpcloak.runtime.progress import Progress, silent
 
 # Of each path, after one in which it settles. There is a path for every so many of particles.count.
-_INTERVALS, _ONE_IN, _FEWEST_PATHS = 10, 20, 64
+_INTERVALS, _ONE_IN = 10, 20
 _RELAXATIONS, _MOST_STEPS_OF_AN_INTERVAL = 5.0, 2e5
 # A correlation of places below the first gives the time of relaxation. The second is noise.
 _DECORRELATED, _NOISE = 0.4, 0.12
@@ -36,8 +36,8 @@ def by_displacement(case: Case, scheme: Scheme, paths: Paths, progress: Progress
     """Measure the velocity and diffusivity, as fields of a ``ParticleTransport``. Collective."""
     own, *others = scheme.tables
     scheme = replace(scheme, tables=(own._replace(counts_laps=True), *others))
-    count = max(case.particles.count // _ONE_IN, _FEWEST_PATHS)
-    interval = _long_enough(scheme, paths, _RELAXATIONS * _relaxation_time(scheme, paths))
+    interval, steps = _long_enough(scheme, paths, _RELAXATIONS * _relaxation_time(scheme, paths))
+    count = paths.choose_count(case, _ONE_IN, (_INTERVALS + 1) * steps * scheme.step_seconds)
     moves, warnings = _moves(scheme, paths, count, interval, progress)[0], []
     of_paths = {
         "velocity": moves.mean(axis=1) / interval / case.box.length_scale,
@@ -132,12 +132,15 @@ def _slowest_correlation(scheme: Scheme, paths: Paths, chosen: Counts, places: A
     )
 
 
-def _long_enough(scheme: Scheme, paths: Paths, shortest: float) -> float:
-    """Double the interval from ``shortest`` until successive moves hardly correlate."""
+def _long_enough(scheme: Scheme, paths: Paths, shortest: float) -> tuple[float, float]:
+    """Double the interval from ``shortest`` until successive moves hardly correlate.
+
+    It returns that interval, and a path's steps in it.
+    """
     for interval in _doubling(shortest):
         moves, steps = _moves(scheme, paths, 512, interval)
         own, next_one = (np.einsum("pii->i", _products(moves, lag)) for lag in (0, 1))
         if (np.abs(next_one) <= _MOST_MOVE_CORRELATION * own).all():
             break
         require_few_enough(2 * steps, _MOST_STEPS_OF_AN_INTERVAL, "to get on by one cell")
-    return interval
+    return interval, steps

@@ -7,6 +7,7 @@ import numpy as np
 from mpi4py import MPI
 
 from fpcloak.model.answers.transport import ParticleTransport
+from fpcloak.model.lowered_count import LoweredCount
 from fpcloak.model.transport_question import Question
 from fpcloak.particles.numerics.jit import Kernel
 from fpcloak.particles.scheme_choice import scheme_for
@@ -20,10 +21,11 @@ from fpcloak.runtime.progress import Progress
 
 def measure_transport(
     question: Question, comm: MPI.Intracomm, threads: int, progress: Progress
-) -> ParticleTransport:
+) -> tuple[ParticleTransport, LoweredCount | None]:
     """Answer a question of long-time transport by particles. Collective.
 
-    Between two faces it counts crossings, and in a periodic medium it measures displacements.
+    Between two faces it counts crossings, and in a periodic medium it measures displacements. It
+    also returns how a count that is not stated was lowered, if it was.
     """
     case, start = question.case, time.perf_counter() - Kernel.preparation_seconds
     with together(comm):
@@ -41,7 +43,8 @@ def measure_transport(
         found = by_displacement(case, scheme, paths, progress)
     found["warnings"] = (*scheme.warnings, *found.get("warnings", ()))
     seconds = comm.bcast(time.perf_counter() - Kernel.preparation_seconds - start)
-    return ParticleTransport(**found, **pores.shares(), steps=paths.steps, seconds=seconds)  # type: ignore[arg-type]
+    found |= {**pores.shares(), "steps": paths.steps, "seconds": seconds}
+    return ParticleTransport(**found), paths.lowered
 
 
 def _nothing_moves(question: Question) -> dict[str, Any]:

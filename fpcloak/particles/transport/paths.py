@@ -10,11 +10,14 @@ from numpy.typing import NDArray
 
 from fpcloak.arrays import Array, Counts
 from fpcloak.errors import InputError
+from fpcloak.model.case import Case
+from fpcloak.model.lowered_count import LoweredCount, budget_of
 from fpcloak.particles.transport.pore_space import PoreSpace
 from fpcloak.particles.workers import run_all
 from fpcloak.runtime.progress import Progress, silent
 
 _BATCH, _STREAMS_OF_A_BATCH = 256, 2**24
+_FEWEST_PATHS = 64
 
 # Points, their zones, the first of the batch's own random streams, and the flag that stops it →
 # values [path]…, and the number of steps.
@@ -34,6 +37,17 @@ class Paths:
     threads: int
     steps: int = 0
     batches: int = 0
+    lowered: LoweredCount | None = None
+
+    def choose_count(self, case: Case, one_in: int, path_seconds: float) -> int:
+        """Return the number of paths, which is one for every ``one_in`` of ``particles.count``.
+
+        A count that is not stated is first lowered, by the predicted processor time of a path.
+        """
+        self.lowered = LoweredCount.within(
+            budget_of(case), case.particles.count, path_seconds / one_in, _FEWEST_PATHS * one_in
+        )
+        return max((self.lowered or case.particles).count // one_in, _FEWEST_PATHS)
 
     def run(self, walk: Walk, chosen: Counts, progress: Progress = silent) -> tuple[Array, float]:
         """Apply ``walk`` to the ``chosen`` points of the pore space, in batches. Collective.
