@@ -18,13 +18,12 @@ from fpcloak.model.answers.sensitivity import SensitivityField
 from fpcloak.model.case import Case
 from fpcloak.model.defaults import is_given
 from fpcloak.model.identity import identity
-from fpcloak.report import search_report
 from fpcloak.report.case_warnings import case_warnings
-from fpcloak.report.pages import save_page
+from fpcloak.report.pages import page, save_page
+from fpcloak.report.search_report import search_report
 from fpcloak.results.directory import REPORT
 from fpcloak.results.search_directory import SearchDirectory, search_directory
 from fpcloak.results.searches import SearchOutcome, write_search
-from fpcloak.runtime.library_lock import one_thread_at_a_time
 from fpcloak.runtime.mpi import all_or_none, on_root, together, world
 from fpcloak.runtime.progress import progress_bar
 from fpcloak.runtime.provenance import provenance
@@ -33,7 +32,7 @@ from fpcloak.search.goals import CLOAKING, FUNCTION, Goal
 from fpcloak.search.observations import Condition, observations_of
 from fpcloak.search.prediction import Delay
 from fpcloak.search.ranks import each_start
-from fpcloak.search.unknowns import Unknowns
+from fpcloak.search.unknowns import Unknowns, unless_impossible
 from fpcloak.user_result import Fit, Optimum, Result, Sensitivity
 
 if TYPE_CHECKING:
@@ -136,10 +135,10 @@ def fit(
             for each in (conditions[0], conditions[-1]):
                 warnings += case_warnings(each, used_elsewhere=lag.parameters)
             findings["warnings"] = tuple(dict.fromkeys(warnings))
+            findings["reading"] = " ".join([seen.reading, *model.assumptions, *findings["reading"]])
             done = Fit(
                 **findings,
                 ranking=ranking if len(ranking) > 1 else {},
-                reading=" ".join([seen.reading, *model.assumptions]),
                 seconds=comm.bcast(time.perf_counter() - start),
                 provenance=provenance(comm.size),
             )
@@ -303,8 +302,6 @@ def _sensitivity(case: Case, goal: Goal) -> SensitivityField:
 
 def _drawn_sensitivity(case: Case, goal: Goal) -> SensitivityField | None:
     """Return the sensitivity that a design's report shows, or None if it cannot have one."""
-    from fpcloak.search.design_search import unless_impossible
-
     if goal.function or case.box.dimension == 3:
         return None
     return unless_impossible(lambda: _sensitivity(case, goal))
@@ -412,9 +409,7 @@ def _store(
 ) -> None:
     def write(staging: Any) -> None:
         write_search(found, staging)
-        field = gradient()
-        with one_thread_at_a_time():
-            save_page(staging / REPORT, search_report.page(found, field))
+        save_page(staging / REPORT, page(search_report(found, gradient())))
 
     if directory.path:
         on_root(comm, lambda: directory.commit(write, len(found.checks)))

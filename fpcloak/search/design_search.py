@@ -21,7 +21,7 @@ from fpcloak.model.answers.solutions import FemSolution, FreeSolution
 from fpcloak.model.case import Case
 from fpcloak.search.goals import Goal
 from fpcloak.search.roughness import Roughness
-from fpcloak.search.unknowns import Unknowns
+from fpcloak.search.unknowns import Unknowns, unless_impossible
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
@@ -398,11 +398,3 @@ def _gains_alike(start: Solved, end: Solved, descent: Descent, searched: float) 
     claimed, found = searched - descent.at_start, end.objective - start.objective
     errors = start.error + end.error + 2 * descent.uncertainty
     return abs(claimed - found) <= _SAME_GAIN * abs(claimed) + errors
-
-
-def unless_impossible[T](task: Callable[[], T]) -> T | None:
-    """Return the task's result, or None if its case is refused or cannot be solved."""
-    try:
-        return task()
-    except (InputError, ComputationError):
-        return None

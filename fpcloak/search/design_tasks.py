@@ -12,9 +12,10 @@ from fpcloak.errors import InputError
 from fpcloak.results.directory import ADVICE
 from fpcloak.results.search_directory import Sample, SearchDirectory
 from fpcloak.runtime.mpi import on_root
-from fpcloak.search.design_search import Design, Method, Note, Problem, Search, unless_impossible
+from fpcloak.search.design_search import Design, Method, Note, Problem, Search
 from fpcloak.search.few_values import by_differences
 from fpcloak.search.many_values import by_adjoint
+from fpcloak.search.unknowns import unless_impossible
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm

@@ -10,9 +10,10 @@ from fpcloak.errors import ComputationError
 from fpcloak.fem.fixed.discretisation import discretised
 from fpcloak.model.answers.solutions import FemSolution
 from fpcloak.runtime.mpi import on_root, together
-from fpcloak.search.design_search import Descent, Ending, Note, Problem, Round, unless_impossible
+from fpcloak.search.design_search import Descent, Ending, Note, Problem, Round
 from fpcloak.search.goals import CLOAKING
 from fpcloak.search.scan import Scan, Trial, Trials, differences
+from fpcloak.search.unknowns import unless_impossible
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm

@@ -24,7 +24,7 @@ from fpcloak.search.goodness import fit_test, histograms_of
 from fpcloak.search.intervals import Intervals
 from fpcloak.search.likelihood import Likelihood
 from fpcloak.search.maximum import Maximum, maximise
-from fpcloak.search.prediction import DELAY, Prediction
+from fpcloak.search.prediction import DELAY, ConditionPrediction
 from fpcloak.search.ranks import parallel_map
 from fpcloak.search.scores import Scores
 
@@ -146,13 +146,10 @@ class FitSearch:
         """Return the fields of a fit's outcome."""
         found, shape, intervals, is_top = self._examined(found, comm)
         model, best, keys = self.model, found.maximum, self.model.keys
-        predictions = self._likelihood(found.near, found.finer, comm).predictions(best.point)
+        likelihood = self._likelihood(found.near, found.finer, comm)
+        predictions = likelihood.predictions(best.point)
         case, slopes = model.fitted_case(best.point), model.slopes(best.point)
-        histograms = [
-            histogram
-            for condition, own in zip(model.data.conditions, predictions, strict=True)
-            for histogram in histograms_of(condition, own, case)
-        ]
+        histograms = [each for own in predictions for each in histograms_of(own, case)]
         test = fit_test(histograms, len(keys))
         with np.errstate(invalid="ignore"):
             correlations = shape.covariance / np.outer(shape.stderr, shape.stderr)
@@ -166,9 +163,14 @@ class FitSearch:
             *fit_warnings.of_the_search(is_top, found.change, found.sigmas, found.is_settled),
             *fit_warnings.of_an_ordinary_solve(mismatch),
             *fit_warnings.of_the_keys(model, best.point, shape, correlations, at_first_arrival),
-            *fit_warnings.of_the_data(model, predictions, test),
+            *fit_warnings.of_the_data(model, predictions, test, case.box.sides[0]),
             *fit_warnings.of_the_errors(keys, shape, slopes, test),
         ]
+        reading = []
+        if names := " and ".join(sorted({n for c in model.data.conditions for n in c.ranges})):
+            error = likelihood.interpolation_error(best.point)
+            reading = [f"ln L is interpolated in {names}, with an estimated error of {error:.1e}."]
+            warnings += fit_warnings.of_the_interpolation(names, error)
         return {
             "case": case,
             "values": model.values(best.point),
@@ -183,23 +185,25 @@ class FitSearch:
             "test": test,
             "histograms": histograms,
             "warnings": tuple(warnings),
+            "reading": reading,
         }
 
     def _before_first_arrival(
-        self, predictions: list[list[Prediction]]
+        self, predictions: list[ConditionPrediction]
     ) -> tuple[float, tuple[float, float]]:
         """Return the error and the interval of a delay that has run up to the first arrival.
 
         ln L has no peak there. But the wait for the first of all particles has a known law: the
         number that are expected within it is exponential, with a mean of 1.
         """
-        conditions, first = self.model.data.conditions, self.model.first_arrival
-        counts = [sum(rows.counts.sum() for rows in each.rows) for each in conditions]
+        nodes = [node for each in predictions for node in each.weighted(each.condition.rows, 0.0)]
+        counts = [sum(rows.counts.sum() for rows in own) for own, _ in nodes]
+        first = self.model.first_arrival
         room = first - self.model.lower[self.model.keys.index(DELAY)]
 
         def wait_for(arrivals: float) -> float:
             def excess(log_wait: float) -> float:
-                wait, laws = np.exp([log_wait]), (own[0] for own in predictions)
+                wait, laws = np.exp([log_wait]), (law for _, law in nodes)
                 logs = [law.density.log_chance(0 * wait, wait, law.sinks)[0] for law in laws]
                 return float(np.exp(logs) @ counts - arrivals)
 
@@ -210,24 +214,23 @@ class FitSearch:
         return wait_for(1.0), (float(min(first - wait_for(math.log(20)), latest)), float(first))
 
     def _against_an_ordinary_solve(
-        self, point: Array, predictions: list[list[Prediction]], comm: "Intracomm"
+        self, point: Array, predictions: list[ConditionPrediction], comm: "Intracomm"
     ) -> float:
         """Return how far an ordinary solve's fractions are from the fit's, or 0 if they agree.
 
         They agree within that solve's error, or within a tenth of what the data can resolve.
         """
-        conditions = self.model.data.conditions
 
-        def mismatch(number: int) -> float:
-            condition, density = conditions[number], predictions[number][0].density
+        def mismatch(predicted: ConditionPrediction) -> float:
+            condition, density = predicted.condition, predicted.in_the_middle.density
             times = np.unique(self.model.quantiles(point, condition, _CHECKED_SHARES))
             changes = {"output.times": times.tolist(), "fem.small_fractions": False}
             case = self.model.case_at(point, condition.changes | changes)
             fem = by_elements(case, MPI.COMM_SELF, arrivals_only=True)
             own = [np.exp(rate.log_integral(0 * times, times)) for rate in density.rates]
             largest = np.abs(np.array([fem.absorbed_by_wall[s] for s in case.sinks]) - own).max()
-            count = sum(rows.counts.sum() for rows in condition.rows)
+            count = condition.counts.sum()
             return float(largest) * (largest > 3 * fem.error_estimate + 0.05 / math.sqrt(count))
 
-        chosen = np.unique(np.linspace(0, len(conditions) - 1, _CHECKED_CONDITIONS).astype(int))
-        return max(parallel_map(comm, mismatch, chosen.tolist()))
+        chosen = np.unique(np.linspace(0, len(predictions) - 1, _CHECKED_CONDITIONS).astype(int))
+        return max(parallel_map(comm, mismatch, [predictions[number] for number in chosen]))

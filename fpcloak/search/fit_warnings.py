@@ -11,9 +11,11 @@ from fpcloak.model.answers.arrival_density import IMPOSSIBLE
 from fpcloak.model.answers.fitted import FitTest
 from fpcloak.search.curvature import Curvature
 from fpcloak.search.fit_model import FitModel
-from fpcloak.search.prediction import Prediction
+from fpcloak.search.observations import MAX_SOLVES
+from fpcloak.search.prediction import ConditionPrediction
 
 _HARD_TO_TELL_APART = 0.99
+_ROUGH_INTERPOLATION = 0.1  # in ln L
 # Two estimates of an error differ if their ratio is beyond this, and beyond its own noise.
 _DIFFERENT_ERRORS, _SIGMAS_OF_NOISE = 1.2, 3.0
 # A row is all but impossible if fewer like it than this are expected among all the particles.
@@ -40,6 +42,16 @@ def of_an_ordinary_solve(mismatch: float) -> Iterator[str]:
         yield (
             f"An ordinary solve of the fitted case gives fractions that differ by {mismatch:.1e} "
             "from those that the fit used, so its values may be off. Lower fem.tolerance."
+        )
+
+
+def of_the_interpolation(names: str, error: float) -> Iterator[str]:
+    """Yield a warning if the interpolation in the columns with these names is too rough."""
+    if error > _ROUGH_INTERPOLATION:
+        yield (
+            f"The interpolation in {names} may change ln L by {error:.2g}, so the values may be "
+            f"off. Make the case smooth in {names}, allow for outliers, or round the data to at "
+            f"most {MAX_SOLVES} conditions."
         )
 
 
@@ -76,9 +88,12 @@ def of_the_keys(
 
 
 def of_the_data(
-    model: FitModel, predictions: list[list[Prediction]], test: FitTest
+    model: FitModel, predictions: list[ConditionPrediction], test: FitTest, side: float
 ) -> Iterator[str]:
-    """Yield warnings of a failed test of fit, and of rows that the model cannot explain."""
+    """Yield warnings of a failed test of fit, and of rows that the model cannot explain.
+
+    ``side`` is the length of the wall on which places are seen.
+    """
     if test.passed is False:
         yield (
             f"The model fails the test of fit (p = {test.p_value:.1e}), so its values and errors "
@@ -87,14 +102,13 @@ def of_the_data(
         )
     strays, late = 0.0, 0.0
     least = max(math.log(_ALL_BUT_IMPOSSIBLE / model.data.counts.sum()), IMPOSSIBLE)
-    each_prediction = (each for own in predictions for each in own)
-    for rows, predicted in zip(model.data.rows, each_prediction, strict=True):
-        terms = predicted.log_terms(rows)
+    each_group = (terms for each in predictions for terms in each.log_terms())
+    for rows, terms in zip(model.data.rows, each_group, strict=True):
         if not rows.end.is_open:  # a density becomes the chance of a record that is roughly alike
             terms += np.log(rows.latest / (rows.widths if rows.are_bins else 1))
             late += rows.counts[rows.earliest > model.outliers_end].sum()
-        if rows.x is not None and predicted.density.places:
-            terms += math.log(predicted.density.places.length)
+        if rows.x is not None:
+            terms += math.log(side)
         strays += rows.counts[terms < least].sum()
     if strays:
         yield (

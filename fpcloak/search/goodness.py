@@ -15,14 +15,17 @@ from scipy.special import chdtrc, softmax
 from fpcloak.arrays import Array
 from fpcloak.model.answers.fitted import FitTest, Histogram
 from fpcloak.model.case import Case
-from fpcloak.search.observations import Condition, Rows
-from fpcloak.search.prediction import Prediction
+from fpcloak.search.observations import Rows
+from fpcloak.search.prediction import ConditionPrediction, Prediction
 
 _MOST_BINS, _LEAST_IN_A_BIN, _FINE_STEPS = 30, 12, 1500
 # Rows with more delays than this are tested in so many groups, each as if it had its mean delay.
 _MOST_DELAYS = 8
 # A row that stands for a stretch of time is cut into so many parts, and all into about so many.
 _FEWEST_PARTS, _MOST_PARTS, _PARTS_IN_ALL = 4, 300, 100_000
+
+# The observed and the expected count in each bin, and the predicted density as [place, value].
+type _Counted = tuple[Array, Array, Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,23 +40,40 @@ class _Lives:
     counts: Array
 
 
-def histograms_of(
-    condition: Condition, predictions: list[Prediction], case: Case
-) -> Iterator[Histogram]:
-    """Yield a histogram of times for each sink that the rows tell apart, and then one of places."""
-    for label, rows, predicted in _with_one_delay(condition, predictions):
+def histograms_of(predicted: ConditionPrediction, case: Case) -> Iterator[Histogram]:
+    """Yield a histogram of times for each sink that the rows tell apart, and then one of places.
+
+    Counts are sums over the rows, so each node of an interpolation adds its part of them.
+    """
+    for label, rows, delay in _with_one_delay(predicted):
+        nodes = list(predicted.weighted(rows, delay))
+        shares = np.array([sum(each.counts.sum() for each in own) for own, _ in nodes])
+        shares /= shares.sum()
         for sinks in _told_apart(rows, len(case.sinks)):
-            yield from _of_times(label, rows, predicted, sinks, case)
+            timed = [each for each in rows if not each.end.is_open and each.end.sinks[0] in sinks]
+            if not timed and set(sinks) <= set(predicted.condition.unseen):
+                continue
+            last = max(each.latest.max() for each in rows) * (1 + 1e-12)
+            edges = np.unique(np.r_[predicted.in_the_middle.window[0], _inner_edges(timed), last])
+            is_all = len(sinks) == len(case.sinks) > 1
+            name = "any sink" if is_all else " or ".join(case.sinks[sink] for sink in sinks)
+            parts = [_of_times(*node, sinks, edges) for node in nodes]
+            yield Histogram(label, name, "t", edges, *_summed(parts, shares))
         if with_places := [each for each in rows if each.x is not None]:
-            yield _of_places(label, with_places, predicted, case)
+            yield _of_places(label, with_places, predicted, delay, case)
 
 
-def _with_one_delay(
-    condition: Condition, predictions: list[Prediction]
-) -> Iterator[tuple[str, list[Rows], Prediction]]:
-    """Yield a label, rows and a prediction for each group of rows with about one delay."""
-    delays = [p.delay + 0 * rows.times for p, rows in zip(predictions, condition.rows, strict=True)]
-    every, first, last = np.concatenate(delays), *predictions[0].window
+def _summed(parts: list[_Counted], shares: Array) -> _Counted:
+    """Return the sums of the nodes' counts, with the mean of their curves by these ``shares``."""
+    observed, expected, curves = map(np.array, zip(*parts, strict=True))
+    return observed.sum(axis=0), expected.sum(axis=0), np.tensordot(shares, curves, 1)
+
+
+def _with_one_delay(predicted: ConditionPrediction) -> Iterator[tuple[str, list[Rows], float]]:
+    """Yield a label, rows and their mean delay for each group of rows with about one delay."""
+    condition = predicted.condition
+    delays = [own + 0 * r.times for own, r in zip(predicted.delays, condition.rows, strict=True)]
+    every, first, last = np.concatenate(delays), *predicted.in_the_middle.window
     levels = np.unique(every)
     if len(levels) > _MOST_DELAYS:
         groups = np.clip(len(every) // (10 * _LEAST_IN_A_BIN), 1, _MOST_DELAYS)
@@ -65,7 +85,7 @@ def _with_one_delay(
             if (is_mine := (low <= own) & (own < high)).any():
                 group.append(replace(rows, times=times).chosen(is_mine))
         names = [condition.label, f"a delay of {mean:.3g}" if np.ptp(every) else ""]
-        yield ", ".join(filter(None, names)), group, predictions[0].with_delay(mean)
+        yield ", ".join(filter(None, names)), group, mean
 
 
 def _told_apart(rows: list[Rows], count: int) -> list[tuple[int, ...]]:
@@ -78,14 +98,9 @@ def _told_apart(rows: list[Rows], count: int) -> list[tuple[int, ...]]:
 
 
 def _of_times(
-    label: str, rows: list[Rows], predicted: Prediction, sinks: tuple[int, ...], case: Case
-) -> Iterator[Histogram]:
-    """Yield the histogram of arrival times at these sinks, unless none can be seen there."""
-    timed = [each for each in rows if not each.end.is_open and each.end.sinks[0] in sinks]
-    if not timed and set(sinks) <= set(predicted.unseen):
-        return
-    start, last = predicted.window[0], max(each.latest.max() for each in rows) * (1 + 1e-12)
-    edges = np.unique(np.r_[start, _inner_edges(timed), last])
+    rows: list[Rows], predicted: Prediction, sinks: tuple[int, ...], edges: Array
+) -> _Counted:
+    """Count the arrivals at these sinks between some times, as observed and as expected."""
     lives = [part for each in rows for part in _lives(each, predicted, edges)]
     times, counts = np.hstack([(each.times, each.counts) for each in lives])
     steps = _fine_steps(times, predicted, edges)
@@ -102,10 +117,7 @@ def _of_times(
     for each in (each for each in lives if each.sinks and each.sinks[0] in sinks):
         observed += np.histogram(each.times, edges, weights=each.counts)[0]
     rates = np.exp(log_chances - predicted.log_kept()) / np.diff(steps)
-    curve = np.array([middles, rates])[:, :: max(len(middles) // 200, 1)]
-    is_all = len(sinks) == len(case.sinks) > 1
-    name = "any sink" if is_all else " or ".join(case.sinks[sink] for sink in sinks)
-    yield Histogram(label, name, "t", edges, observed, np.diff(expected), curve)
+    return observed, np.diff(expected), np.array([middles, rates])[:, :: max(len(rates) // 200, 1)]
 
 
 def _fine_steps(lives: Array, predicted: Prediction, edges: Array) -> Array:
@@ -165,23 +177,31 @@ def _even_edges(values: Array, counts: Array, is_an_edge: Array) -> Array:
     return edges[np.diff(edges, prepend=-np.inf) > 1e-9 * np.abs(edges)]
 
 
-def _of_places(label: str, rows: list[Rows], predicted: Prediction, case: Case) -> Histogram:
+def _of_places(
+    label: str, rows: list[Rows], predicted: ConditionPrediction, delay: float, case: Case
+) -> Histogram:
     """Return the histogram of each arrival's place, given its time."""
     x, times, counts = np.hstack([np.array([each.x, each.times, each.counts]) for each in rows])
     (low, high), sinks = case.box.bounds[:, 0], rows[0].end.sinks
     x = x.clip(low, high)
     edges = np.unique(np.r_[low, _even_edges(x, counts, np.zeros(len(x), bool)), high])
-    assert predicted.density.places
-    steps = np.union1d(edges, predicted.density.places.x.clip(low, high))
+    places = predicted.in_the_middle.density.places
+    assert places
+    steps = np.union1d(edges, places.x.clip(low, high))
     steps = np.interp(np.arange(4 * len(steps) - 3) / 4, np.arange(len(steps)), steps)
-    shares = (np.arange(200) + 0.5) / 200
-    typical = np.quantile(times, shares, weights=counts, method="inverted_cdf")[:, None]
     middles, widths = (steps[1:] + steps[:-1]) / 2, np.diff(steps)
-    logs = predicted.log_rate(np.maximum(typical, 1.000001 * predicted.delay), sinks, middles)
-    chances = softmax(logs + np.log(widths), axis=1).mean(axis=0)
-    expected = np.histogram(middles, edges, weights=chances)[0] * counts.sum()
+    # Each arrival counts as the nearest of some typical times.
+    shares = (np.arange(200) + 0.5) / 200
+    typical = np.unique(np.quantile(times, shares, weights=counts, method="inverted_cdf"))
+    nearest = np.searchsorted((typical[1:] + typical[:-1]) / 2, times)
+    along = np.zeros(len(middles))
+    for own, at_node in predicted.weighted(rows, delay):
+        logs = at_node.log_rate(np.maximum(typical[:, None], 1.000001 * delay), sinks, middles)
+        alike = np.bincount(nearest, np.concatenate([each.counts for each in own]))
+        along += alike @ softmax(logs + np.log(widths), axis=1)
     observed = np.histogram(x, edges, weights=counts)[0].astype(float)
-    curve = np.array([middles, chances / widths])[:, ::4]
+    expected = np.histogram(middles, edges, weights=along)[0]
+    curve = np.array([middles, along / widths / counts.sum()])[:, ::4]
     return Histogram(label, "bottom", "x", edges, observed, expected, curve)
 
 

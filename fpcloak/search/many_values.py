@@ -14,18 +14,11 @@ from fpcloak.errors import InputError
 from fpcloak.fem.fixed.discretisation import FixedMesh
 from fpcloak.model.case import Case
 from fpcloak.runtime.mpi import on_root
-from fpcloak.search.design_search import (
-    LAST_NORM,
-    Descent,
-    Ending,
-    Note,
-    Problem,
-    Round,
-    unless_impossible,
-)
+from fpcloak.search.design_search import LAST_NORM, Descent, Ending, Note, Problem, Round
 from fpcloak.search.goals import CLOAKING, MEAN_TIME, SHARE
 from fpcloak.search.gradients import linearised, target_of
 from fpcloak.search.scan import FIRST_PROBE, Scan, Trial, Trials, differences
+from fpcloak.search.unknowns import unless_impossible
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm

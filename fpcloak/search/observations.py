@@ -19,7 +19,10 @@ from fpcloak.inputs.data_table import DataTable
 from fpcloak.model.case import Case
 
 ANY, NONE = "any", "none"
-MAX_CONDITIONS = 500
+# The most solves that one value of ln L may start with.
+MAX_SOLVES = 500
+# Beyond that, one or two columns are each cut into so many ranges, with polynomials of this degree.
+_RANGES, FIRST_DEGREE = {0: 1, 1: 4, 2: 2}, 4
 _OR = re.compile(r"\s+or\s+|\s*\|\s*", re.I)
 
 
@@ -38,8 +41,8 @@ class End(NamedTuple):
 class Rows:
     """These rows share one ``end``, and are alike in having places ``x`` and in being bins.
 
-    Each stands for ``counts`` particles within ``widths`` around its time. ``of_delay`` has their
-    values of the parameters that only the delay depends on.
+    Each stands for ``counts`` particles within ``widths`` around its time. ``parameters`` has the
+    values that differ from row to row: those of the delay, and those that are interpolated.
     """
 
     end: End
@@ -47,7 +50,7 @@ class Rows:
     widths: Array
     counts: Array
     x: Array | None
-    of_delay: dict[str, Array]
+    parameters: dict[str, Array]
 
     @property
     def are_bins(self) -> bool:
@@ -66,16 +69,20 @@ class Rows:
     def chosen(self, which: Any) -> "Rows":
         """Return the rows that an index or a mask picks."""
         x = None if self.x is None else self.x[which]
-        of_delay = {name: values[which] for name, values in self.of_delay.items()}
+        parameters = {name: values[which] for name, values in self.parameters.items()}
         times, widths, counts = (each[which] for each in (self.times, self.widths, self.counts))
-        return Rows(self.end, times, widths, counts, x, of_delay)
+        return Rows(self.end, times, widths, counts, x, parameters)
 
 
 @dataclass(frozen=True, eq=False)
 class Condition:
-    """A condition holds the rows that share the case's ``parameters``, and so one solve."""
+    """A condition holds the rows that share the case's ``parameters``, and so one solve.
+
+    Or they lie within the ``ranges`` of some, whose middles are then among the ``parameters``.
+    """
 
     parameters: dict[str, float]
+    ranges: dict[str, tuple[float, float]]
     rows: list[Rows]
 
     @property
@@ -84,7 +91,13 @@ class Condition:
 
     @property
     def label(self) -> str:
-        return ", ".join(f"{name} = {value:g}" for name, value in self.parameters.items())
+        values = {name: f"{value:g}" for name, value in self.parameters.items()}
+        values |= {name: f"{low:.3g} to {high:.3g}" for name, (low, high) in self.ranges.items()}
+        return ", ".join(f"{name} = {value}" for name, value in values.items())
+
+    @cached_property
+    def counts(self) -> Array:
+        return np.concatenate([rows.counts for rows in self.rows])
 
     @cached_property
     def places(self) -> Array:
@@ -122,7 +135,7 @@ class Observations:
 
     @property
     def counts(self) -> Array:
-        return np.concatenate([rows.counts for rows in self.rows])
+        return np.concatenate([condition.counts for condition in self.conditions])
 
 
 def observations_of(
@@ -263,41 +276,62 @@ def _end_named(text: str, sinks: Sequence[str], where: str) -> End:
     return End(tuple(numbers), any(part.is_open for part in parts))
 
 
-def _groups(columns: list[Array], size: int) -> list[Counts]:
+def _sorted_runs(columns: Array) -> tuple[Counts, Counts]:
+    """Return the order that sorts the rows of some columns, and where in it a new row starts."""
+    order = np.lexsort(columns[::-1])
+    return order, np.flatnonzero(np.diff(columns[:, order], prepend=np.nan).any(axis=0))
+
+
+def _groups(columns: list[Any], size: int) -> list[Counts]:
     """Return the rows that share each combination of values, in ascending order of those."""
-    group = np.unique(np.column_stack([np.zeros(size), *columns]), axis=0, return_inverse=True)[1]
-    order = np.argsort(group, kind="stable")
-    return np.split(order, np.flatnonzero(np.diff(group[order])) + 1)
+    order, starts = _sorted_runs(np.array([np.zeros(size), *columns]))
+    return np.split(order, starts[1:])
 
 
 def _conditions(
     columns: dict[str, Any], ends: list[End], acting: list[str], delaying: list[str], where: str
 ) -> list[Condition]:
     """Group the rows into conditions, by their values of the ``acting`` parameters."""
-    groups = _groups([columns[name] for name in acting], len(columns[TIME]))
-    if len(groups) > MAX_CONDITIONS:
-        raise InputError(
-            f"The columns {', '.join(acting)} of {where} make {len(groups):,} conditions, and "
-            f"each needs its own solves. Round them to at most {MAX_CONDITIONS}."
-        )
+    groups, ranging = _in_few_groups(columns, acting, where)
     conditions = []
     for group in groups:
         own = {name: values[group] for name, values in columns.items()}
         alike = _groups([own[SINK], np.isnan(own[X]), own[WIDTH] > 0], len(group))
-        rows = [_merged({n: v[each] for n, v in own.items()}, ends, delaying) for each in alike]
-        conditions.append(Condition({name: float(own[name][0]) for name in acting}, rows))
+        parts = ({name: values[each] for name, values in own.items()} for each in alike)
+        rows = [_merged(part, ends, delaying + ranging) for part in parts]
+        spans = {name: (float(own[name].min()), float(own[name].max())) for name in acting}
+        middles = {name: low + (high - low) / 2 for name, (low, high) in spans.items()}
+        ranges = {name: (low, high) for name, (low, high) in spans.items() if low < high}
+        conditions.append(Condition(middles, ranges, rows))
     return conditions
 
 
-def _merged(columns: dict[str, Any], ends: list[End], delaying: list[str]) -> Rows:
+def _in_few_groups(
+    columns: dict[str, Any], acting: list[str], where: str
+) -> tuple[list[Counts], list[str]]:
+    """Return the rows of each condition, and the columns that had to be cut into ranges."""
+    ranks = {name: np.unique(columns[name], return_inverse=True)[1] for name in acting}
+    most_varied = sorted(acting, key=lambda name: -ranks[name].max())
+    for count, parts in _RANGES.items():
+        cut = {name: parts * ranks[name] // (ranks[name].max() + 1) for name in most_varied[:count]}
+        groups = _groups([*(ranks | cut).values()], len(columns[TIME]))
+        if len(groups) * (FIRST_DEGREE + 1) ** count <= MAX_SOLVES:
+            return groups, list(cut)
+    raise InputError(
+        f"The columns {', '.join(acting)} of {where} need over {MAX_SOLVES} solves for each value "
+        f"of ln L, even if {' and '.join(cut)} are interpolated. Round the others to fewer values."
+    )
+
+
+def _merged(columns: dict[str, Any], ends: list[End], names: list[str]) -> Rows:
     """Sort the rows and join equal ones, so that order cannot matter and ties cost nothing."""
     has_places = not np.isnan(columns[X][0])
-    table = np.column_stack([columns[name] for name in (TIME, WIDTH, X, *delaying)])
-    distinct, place = np.unique(np.nan_to_num(table), axis=0, return_inverse=True)
-    times, widths, x, *of_delay = np.ascontiguousarray(distinct.T)
-    counts, end = np.bincount(place, columns[COUNT]), ends[columns[SINK][0]]
-    by_name = dict(zip(delaying, of_delay, strict=True))
-    return Rows(end, times, widths, counts, x if has_places else None, by_name)
+    table = np.nan_to_num([columns[name] for name in (TIME, WIDTH, X, *names)])
+    order, starts = _sorted_runs(table)
+    times, widths, x, *values = table[:, order[starts]].copy()
+    counts, end = np.add.reduceat(columns[COUNT][order], starts), ends[columns[SINK][0]]
+    parameters = dict(zip(names, values, strict=True))
+    return Rows(end, times, widths, counts, x if has_places else None, parameters)
 
 
 def _digest(

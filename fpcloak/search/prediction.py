@@ -1,7 +1,7 @@
 """Predict what an experiment records of a case's arrivals: with a delay, outliers and a window."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,7 +14,8 @@ from fpcloak.inputs import checks
 from fpcloak.inputs.formula import AXES, check_syntax, parameters_in, value_for_each_row
 from fpcloak.model.answers.arrival_density import IMPOSSIBLE, ArrivalDensity
 from fpcloak.model.case import Case
-from fpcloak.search.observations import Rows
+from fpcloak.search.interpolation import Interpolation
+from fpcloak.search.observations import Condition, Rows
 
 DELAY, OUTLIERS = "delay", "outliers"
 # A place within a bin of time is averaged over so many parts of that bin.
@@ -44,7 +45,7 @@ class Delay:
         if not isinstance(self.given, str):
             return changes.get(DELAY, self.given)
         changed = {key.removeprefix("parameters."): value for key, value in changes.items()}
-        return self._value(self.given, self._known | changed | rows.of_delay)
+        return self._value(self.given, self._known | changed | rows.parameters)
 
     def _value(self, value: Any, known: Mapping[str, Any]) -> Any:
         if not isinstance(value, str):
@@ -139,5 +140,36 @@ class Prediction:
         kept = np.maximum(self.log_kept(), IMPOSSIBLE / 2)
         return np.maximum(terms - kept, IMPOSSIBLE)
 
-    def with_delay(self, delay: Any) -> "Prediction":
-        return replace(self, delay=delay)
+
+@dataclass(frozen=True, eq=False)
+class ConditionPrediction:
+    """This predicts a condition from the solves at its nodes, with ``delays`` for its rows."""
+
+    interpolation: Interpolation
+    at_nodes: list[Prediction]
+    delays: list[Any]
+
+    @property
+    def condition(self) -> Condition:
+        return self.interpolation.condition
+
+    @property
+    def in_the_middle(self) -> Prediction:
+        return self.at_nodes[len(self.at_nodes) // 2]
+
+    def log_terms(self) -> list[Array]:
+        """Return ln L of one particle of each row, for each group of rows."""
+        found = []
+        for rows, delay in zip(self.condition.rows, self.delays, strict=True):
+            terms = np.array([replace(each, delay=delay).log_terms(rows) for each in self.at_nodes])
+            interpolated = (self.interpolation.weights(rows) * terms).sum(axis=0)
+            # Beside a node at which a row is impossible, a polynomial would overshoot without end.
+            found.append(np.minimum(interpolated, terms.max(axis=0) + 1))
+        return found
+
+    def weighted(self, groups: list[Rows], delay: float) -> Iterator[tuple[list[Rows], Prediction]]:
+        """Yield the rows with a node's part of their counts, and that node's prediction."""
+        counts = [self.interpolation.weights(rows) * rows.counts for rows in groups]
+        for prediction, *own in zip(self.at_nodes, *counts, strict=True):
+            parts = [replace(rows, counts=part) for rows, part in zip(groups, own, strict=True)]
+            yield parts, replace(prediction, delay=delay)

@@ -1,14 +1,14 @@
 """Map the keys that a search may change to a point in the unit cube."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from fpcloak.arrays import Array, Counts
-from fpcloak.errors import InputError
+from fpcloak.errors import ComputationError, InputError
 from fpcloak.inputs import checks
 from fpcloak.inputs.formula import parameters_in
 from fpcloak.model.case import Case
@@ -286,6 +286,17 @@ class Unknowns:
             for unknown, values in pairs
             if unknown.map
         }
+
+
+def unless_impossible[T](task: Callable[[], T]) -> T | None:
+    """Return the task's result, or None if its case is refused or cannot be solved.
+
+    The limits of free keys may well include such cases.
+    """
+    try:
+        return task()
+    except (InputError, ComputationError):
+        return None
 
 
 def _of_list(unknown: Unknown, given: list[Any], entry: int | None) -> tuple[Unknown, Any]:
