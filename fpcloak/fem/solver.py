@@ -21,7 +21,7 @@ from fpcloak.fem.convergence import LimitReached, Trial, refine, require_finite
 from fpcloak.fem.discretisation.elements import CompilationClock
 from fpcloak.fem.discretisation.operators import Operators
 from fpcloak.fem.discretisation.space import MeshDomain, Space
-from fpcloak.fem.exit_time import refined_exit_times
+from fpcloak.fem.exit_time_refinement import refined_exit_times
 from fpcloak.fem.general.indicators import indicators
 from fpcloak.fem.meshes.refinement import Refinement, first_sizing
 from fpcloak.fem.meshes.sizing import earliest_time
@@ -359,7 +359,7 @@ def _without_negatives(solution: FemSolution) -> FemSolution:
 
 
 def _caveats(fields: Fields) -> list[str]:
-    """Return warnings about unused options, a change of solver, and a core that is a well."""
+    """Return warnings about unused options, a change of solver, and a core that traps for long."""
     caveats = unused_options(fields.evolution.unused_options)
     settings = fields.medium.scaled.case.fem
     if wants_iterations(settings) and fields.evolution.has_factorised:
@@ -367,7 +367,7 @@ def _caveats(fields: Fields) -> list[str]:
             "The iterative solver stalls on this medium, so the matrices were factorised instead. "
             'Use fem.solver = "auto", without fem.petsc_options.'
         )
-    if fields.medium.trap.is_well:
+    if fields.medium.trap.is_temporary:
         caveats.append(
             "The core holds what enters it for longer than can be computed, "
             "so there is no mean arrival time."

@@ -12,13 +12,13 @@ from fpcloak.arrays import Array, Counts
 from fpcloak.baselines import by_elements
 from fpcloak.errors import ComputationError, InputError
 from fpcloak.fem.fixed.adjoint import Transforms
-from fpcloak.fem.fixed.contours import inversion_rule
 from fpcloak.fem.fixed.discretisation import FixedMesh
 from fpcloak.fem.readout.solution_fields import subdivision
 from fpcloak.model.answers.sensitivity import SensitivityField
 from fpcloak.model.answers.solutions import FemSolution
 from fpcloak.model.case import Case
 from fpcloak.model.general.given_maps import given_maps
+from fpcloak.model.laplace import inversion_rule
 from fpcloak.model.maps.interpolation import SmoothField
 from fpcloak.search.goals import CLOAKING, SHARE, Goal
 

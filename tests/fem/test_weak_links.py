@@ -36,7 +36,7 @@ def test_a_slow_decay_takes_everything_from_a_closed_box(rate):
     fem = fp.solve(case.updated({"fem.max_unknowns": 1100})).fem
     assert fem.passage["decay"].share == pytest.approx(1, abs=1e-9)
     assert fem.mean_arrival_time == pytest.approx(16 / rate, rel=1e-6)
-    assert fem.curves.absorbed_at(16 / rate, "decay") == pytest.approx(1 - 1 / np.e, abs=1e-5)
+    assert fem.absorbed_at(16 / rate, "decay") == pytest.approx(1 - 1 / np.e, abs=1e-5)
 
 
 @pytest.mark.parametrize("membrane", [1e-10, 1e-16])
@@ -71,7 +71,8 @@ import numpy as np, fpcloak as fp
 labels = {{0: 1.0, 1: {{"membrane": 1e-14}}}}
 image = {{"values": np.array({STRIPES.tolist()}).T, "labels": labels}}
 tables = {{"medium": {{"diffusivity": image}}, "fem": {{"image_grid": True, "max_unknowns": 1100}}}}
-lower, upper = fp.transport(fp.Case.from_dict(tables), method="solve").fem.bounds[:, 0]
+closed = fp.Case.from_dict(tables | {{"box": {{"bottom": "reflecting"}}}})
+lower, upper = fp.transport(closed, method="solve").fem.bounds[:, 0]
 assert lower < 1e-14 / 6 < upper < lower * 1.00001
 ends = {{"left": "absorbing", "right": "reflecting", "bottom": "reflecting"}}
 case = fp.Case.from_dict(tables | {{"box": ends, "source": {{"wall": "right"}}}})

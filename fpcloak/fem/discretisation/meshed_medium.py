@@ -75,8 +75,8 @@ class Trap:
 
     exists: bool = False
     delay: float = 0.0  # the mean time from where the mesh ends to where the mass is caught
-    is_well: bool = False  # it returns its catch in the end, but later than can be computed
-    core_share: float = 0.0  # of a well's catch
+    is_temporary: bool = False  # it returns its catch in the end, but later than can be computed
+    core_share: float = 0.0  # of a temporary trap's catch
 
 
 class LocalScales(NamedTuple):
@@ -114,7 +114,7 @@ class MeshedMedium(ABC):
 
     @abstractmethod
     def weights(self, cells: Any, reference: Array) -> Array:
-        """Return the weight w, and the equilibrium density of unit mass in a well, at these points.
+        """Return the weight w, and the equilibrium density of unit mass in a temporary trap.
 
         The result is [2][cell][point].
         """

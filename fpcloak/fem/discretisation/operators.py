@@ -62,7 +62,7 @@ class Operators(MeshSystem):
         medium, scaled = self.medium, self.domain.scaled
         self.time_scales = TimeScales(earliest_time(scaled), scaled.times[-1], scaled.slow_rate)
         self.is_symmetric, self.is_steep = medium.self_adjoint, medium.is_steep
-        self.has_barrier, self.has_exit_times = medium.has_barrier, not medium.trap.is_well
+        self.has_barrier, self.has_exit_times = medium.has_barrier, not medium.trap.is_temporary
         self.allow_rounding(scaled.case.fem.tolerance or 0.0)
         if scaled.case.is_radial:
             self.allowed_rounding = math.inf

@@ -15,6 +15,7 @@ from fpcloak.arrays import Array
 from fpcloak.fem.discretisation.operators import Operators
 from fpcloak.fem.fixed.resolvent import Resolvent
 from fpcloak.model.answers.arrival_density import LogCurve
+from fpcloak.model.laplace import SaddlePoint
 
 _MOST_SHIFTS, _RATIO_OF_SHIFTS = 12, 2.5
 # κ₁κ₃/κ₂² is 3 for diffusion across a gap. It is 2 without one, or where the mesh is too coarse.
@@ -54,16 +55,7 @@ def _saddle_points(operators: Operators, shift: float) -> Iterator[Array]:
             u, flux = resolvent.solve(load)
             moments.append(operators.sinks.totals(flux))
             load = order * unit * (resolvent.mass @ u)
-        with np.errstate(all="ignore"):
-            mean, second, third, fourth = np.array(moments[1:]) / moments[0]
-            variance = second - mean**2
-            skew = third - 3 * mean * variance - mean**3
-            excess = fourth - 4 * mean * skew - 3 * variance**2 - 6 * mean**2 * variance - mean**4
-            correction = excess / (8 * variance**2) - 5 * skew**2 / (24 * variance**3)
-            logs = np.log(moments[0] / np.sqrt(2 * np.pi * variance)) + shift * mean + correction
-            shapes = np.where(np.isfinite(logs) & (mean > 0), mean * skew / variance**2, np.nan)
-            found = np.array([mean, logs, shift - skew / (2 * variance**2), shapes])
-        yield found
+        yield np.array(SaddlePoint.of(np.array(moments), shift))
         shift *= _RATIO_OF_SHIFTS
 
 

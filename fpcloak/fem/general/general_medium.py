@@ -43,7 +43,7 @@ class MeshedGeneralMedium(MediumWithShells):
         self.medium = medium = scaled.case.general
         acting = {name for material in medium.materials.values() for name in material.terms}
         self._losses = [name for name in weak_form.OF_LOSSES if name in acting]
-        if medium.decays and self.trap.is_well:
+        if medium.decays and self.trap.is_temporary:
             raise InputError(
                 f"{scaled.case.terms[self._losses[0]]} cannot be computed in a core that holds "
                 "particles for so long. Raise cloak.epsilon."

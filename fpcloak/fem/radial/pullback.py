@@ -41,7 +41,7 @@ def pulled_back(
 
 
 def weights_at(cells: Cells, coefficients: ShellCoefficients, reference: Array) -> Array:
-    """Return w, and the equilibrium density of unit mass in a well, as [2][cell][point]."""
+    """Return w, and the equilibrium density of unit mass in a temporary trap: [2][cell][point]."""
     frame = cells.frame(reference)
     weights = np.array([np.ones_like(frame.depth), np.zeros_like(frame.depth)])
     for shell in np.unique(cells.shell[cells.shell != OUTSIDE]):

@@ -24,7 +24,7 @@ class MediumWithShells(MeshedMedium):
     def __init__(self, scaled: ScaledCase) -> None:
         super().__init__(scaled)
         self.cloak = cloak = ShellCoefficients(scaled)
-        self.trap = Trap(cloak.traps, cloak.trap_delay, cloak.well, cloak.core_share)
+        self.trap = Trap(cloak.traps, cloak.trap_delay, cloak.is_temporary_trap, cloak.core_share)
         self.coefficient_error = cloak.error
         if cloak.cut_shell >= 0:
             ring = cloak.medium.shells[cloak.cut_shell].inner

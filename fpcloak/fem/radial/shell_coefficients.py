@@ -4,8 +4,8 @@ Next to a singular or nearly singular ring, w spans hundreds of orders of magnit
 lowest angular modes of the radial problem show how much of the solution's energy lies inside
 each radius. Inside the *cut*, where that is far below the tolerance, wD is frozen.
 
-For α > ½ and a small ε the core is a *well*: its capacity is so large that it returns nothing
-in time. It is solved as a trap whose catch is spread in proportion to w.
+For α > ½ and a small ε the core is a *temporary trap*: its capacity is so large that it returns
+nothing in time. It is solved as a trap whose catch is spread in proportion to w.
 """
 
 import math
@@ -67,7 +67,7 @@ class ShellCoefficients:
         # Rounding in the stiffness matrix grows with D, and the cost of a cap falls as 1/D.
         self._fastest = float(np.clip(3 / self._tolerance, 1e4, 1e7))
         self.cut_shell, self.cut_depth = -1, 0.0
-        self.well = False
+        self.is_temporary_trap = False
         self.trap_delay = self.core_share = 0.0
         self.error = 0.0  # an estimate of what these changes do to Π
         if self.medium.shells:
@@ -76,8 +76,8 @@ class ShellCoefficients:
 
     @property
     def traps(self) -> bool:
-        """Return whether the core is solved as a trap, which a well is too."""
-        return self.well or self.medium.core == "trap"
+        """Return whether the core is solved as a trap, for ever or temporary."""
+        return self.is_temporary_trap or self.medium.core == "trap"
 
     def within(self, shell: int, depth: Array) -> Array:
         """Return depths moved inside their shell, where rounding put them on or past an edge."""
@@ -134,8 +134,8 @@ class ShellCoefficients:
         return np.where(self.traps & self._is_deep(shell, depth), 0.0, weight)
 
     def equilibrium_density(self, shell: int, depth: Array, cosine: Array) -> Array:
-        """Return the equilibrium P of unit mass in the well, or 0 if there is no well."""
-        if not self.well:
+        """Return the equilibrium P of unit mass in a temporary trap, or 0 if there is none."""
+        if not self.is_temporary_trap:
             return np.zeros_like(depth)
         radial = np.exp(np.minimum(self.medium.log_weight(shell, depth) - self._log_capacity, 50))
         return radial * self._weight_factor(shell, depth, cosine)
@@ -144,7 +144,7 @@ class ShellCoefficients:
         return (shell < self.cut_shell) | ((shell == self.cut_shell) & (depth < self.cut_depth))
 
     def _survey(self) -> None:
-        """Find how much each radius matters, where to cut, and whether the core is a well."""
+        """Find how much each radius matters, where to cut, and whether the core traps for a time."""
         grid, medium = self.sampling, self.medium
         weight = np.exp(np.clip(grid.log_weight, -_LOG_RANGE, _LOG_RANGE))
         self.energy_inside, amplitude = _radial_modes(grid, weight, medium)
@@ -165,7 +165,7 @@ class ShellCoefficients:
         self.cut_shell, self.cut_depth = int(grid.shell[cut]), float(grid.depth[cut])
         self.error += 3 * self.negligible
         if medium.core == "open":
-            self._look_for_well(weight, volume)
+            self._look_for_temporary_trap(weight, volume)
         if self.traps:
             self.mass_share[:cut] = 0
             self._settle_delay()
@@ -189,8 +189,8 @@ class ShellCoefficients:
             )
         self.energy_inside = np.minimum(self.energy_inside / self.energy_inside[here], 1)
 
-    def _look_for_well(self, weight: Array, volume: Array) -> None:
-        """Mark the core as a well if it cannot fill by the last time, and count that error."""
+    def _look_for_temporary_trap(self, weight: Array, volume: Array) -> None:
+        """Mark a core that cannot fill by the last time as a temporary trap, and add that error."""
         grid = self.sampling
         peak = grid.log_weight.max()
         capacity = np.exp(grid.log_weight - peak) * volume
@@ -199,7 +199,7 @@ class ShellCoefficients:
         filling = self._last_time / (weight * volume)[behind].sum()
         resistance = 1 / (weight * grid.radial)[behind].min()
         if filling + resistance < self._tolerance / 10:
-            self.well = True
+            self.is_temporary_trap = True
             self.error += 2 * (filling + resistance)
             in_core = self.medium.edges[grid.shell.astype(int)] < self.medium.core_radius
             self.core_share = capacity[in_core].sum() / capacity.sum()
@@ -212,7 +212,7 @@ class ShellCoefficients:
         self.error += lag**2 / 3
         if self.medium.aligned:  # the delay depends on the direction
             self.error += lag / 10
-        elif self.well:  # the cut need not lie between layers
+        elif self.is_temporary_trap:  # the cut need not lie between layers
             self.error += lag / 30
 
     def _passage_time(self, power: float) -> float:

@@ -25,6 +25,7 @@ from fpcloak.fem.meshes.sizing import BULK_SIZE
 from fpcloak.fem.radial.uniform_refinement import RadialRefinement
 from fpcloak.model.answers.solutions import FemSolution
 from fpcloak.model.case import SMALL_FRACTION
+from fpcloak.model.laplace import on_parabola
 from fpcloak.model.scaled import ScaledCase
 
 # Smaller fractions are reported as 0.
@@ -138,7 +139,9 @@ class _Inversion:
         if time <= self._empty_until.get(wall, 0):
             operators.close()
             return nothing, 0.0
-        found, quadrature_error = self._invert(operators, wall, time, root)
+        found, quadrature_error = on_parabola(
+            lambda s: self._transform(operators, s) / s, time, root**2, wall, self.target
+        )
         operators.close()
         error += quadrature_error
         if abs(found[wall]) * (1 + error) <= SMALLEST:
@@ -212,37 +215,6 @@ class _Inversion:
                 values.append(operators.sinks.totals(operators.outflow(residual, u)[:-1])[wall])
                 load = weighted
         return values[0], values[1] / values[0] if values[0] else 0.0
-
-    def _invert(
-        self, operators: Operators, wall: int, time: float, root: float
-    ) -> tuple[Array, float]:
-        """Return all fractions and Π at ``time`` by the Bromwich integral, with its relative error.
-
-        It uses the trapezoidal rule in y, where √s = root + iy/√t and the integrand is near
-        e^(−y²).
-        """
-        terms: dict[float, Array] = {}
-
-        def term(y: float) -> Array:
-            if y not in terms:
-                z = root + 1j * y / math.sqrt(time)
-                terms[y] = (np.exp(z * z * time) / z * self._transform(operators, z * z)).real
-            return terms[y]
-
-        step, previous = 1.15, None
-        while True:
-            total, y, quiet = term(0.0) / 2, 0.0, 0
-            while quiet < (1 if y > 3 else 3) and y < 12:
-                y = round(y + step, 9)
-                total = total + term(y)
-                quiet = quiet + 1 if abs(term(y)[wall] / term(0.0)[wall]) < self.target else 0
-            found = total * 2 * step / (math.pi * math.sqrt(time))
-            if previous is not None:
-                # Halving the step at least squares the rule's error.
-                error = float(abs(previous[wall] / found[wall] - 1)) ** 2
-                if error < 0.1 * self.target or step < 0.1:
-                    return found, error
-            step, previous = step / 2, found
 
     def _transform(self, operators: Operators, s: complex) -> NDArray[np.complex128]:
         """Return the Laplace transforms of each wall's flux and of Π's bins, at a complex s.

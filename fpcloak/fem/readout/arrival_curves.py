@@ -30,7 +30,7 @@ def curves_of(fields: Fields) -> tuple[Curves, float]:
     allowed = max(_SHARE_OF_TOLERANCE * (scaled.case.fem.tolerance or 0), _FINEST)
     earliest = evolution.earliest
     last, settled = max(scaled.times[-1], scaled.diffusion_time), False
-    if not fields.medium.trap.is_well:
+    if not fields.medium.trap.is_temporary:
         last, settled = end_of_curves(evolution, scaled, min(allowed, _LEFT_AT_THE_END))
     count = min(math.ceil(_TIMES_PER_DECADE * math.log10(last / earliest)), _MOST_FIRST_TIMES)
     times = np.geomspace(earliest, last, count)
@@ -54,7 +54,7 @@ def curves_of(fields: Fields) -> tuple[Curves, float]:
         unchecked = np.union1d(added - 1, added)
     unit, names = scaled.case.box.time_scale, fields.sinks.names
     by_sink = (dict(zip(names, values.T, strict=True)) for values in (absorbed, rates / unit))
-    error += _still_to_come(evolution, last).sum() if not fields.medium.trap.is_well else 0.0
+    error += _still_to_come(evolution, last).sum() if not fields.medium.trap.is_temporary else 0.0
     return Curves(times * unit, next(by_sink), next(by_sink), settled), float(error)
 
 

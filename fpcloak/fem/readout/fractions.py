@@ -33,7 +33,7 @@ def solution_of(fields: Fields) -> tuple[FemSolution, dict[str, float]]:
     least = NO_SHARE_ACROSS_A_BARRIER if evolution.keeps_small_shares else _NO_SHARE
     overall = passage_of(moments.sum(axis=1), least, case.box.time_scale)
     passage = [passage_of(column, least, case.box.time_scale) for column in moments.T]
-    if trap.is_well:
+    if trap.is_temporary:
         in_box, in_core = in_box + trapped, in_core + trap.core_share * trapped
         trapped, overall = np.zeros_like(trapped), Passage(float(sinks.drain), None, None)
         passage = [overall if len(passage) == 1 else Passage(None, None, None)] * len(passage)

@@ -52,18 +52,18 @@ class Fields:
     def density(self, points: Array, time: float) -> Array:
         """Return P at these points, at one time."""
         moment = self._scaled_time(time)
-        return self._density_at(points, self._cell_values(moment), self._in_well(moment))
+        return self._density_at(points, self._cell_values(moment), self._in_trap(moment))
 
     def steady(self, points: Array) -> Array:
         """Return ∫P dt at points that particles leave, and the final P at the others."""
         return self._density_at(points, self._steady_values(), 0.0)
 
-    def _density_at(self, points: Array, cell_values: Array, in_well: float) -> Array:
+    def _density_at(self, points: Array, cell_values: Array, in_trap: float) -> Array:
         domain, values = self.space.domain, np.zeros(len(points))
         point, cell, reference = locate(domain, self._scaled_points(points))
         weights = self.medium.weights(domain.cells[cell], reference[:, None])[..., 0]
         u = (cell_values[cell] * self.space.basis(reference)).sum(axis=1)
-        values[point] = self._density(weights, u, in_well)
+        values[point] = self._density(weights, u, in_trap)
         return domain.total(values)
 
     @property
@@ -85,9 +85,11 @@ class Fields:
         return times * scaled.case.box.time_scale
 
     def _steady_values(self) -> Array:
-        """Return the steady u as [cell][function], or NaN if the core is a well."""
+        """Return the steady u as [cell][function], or NaN if the core is a temporary trap."""
         u = self.evolution.steady(self.space.domain.scaled.case.box.time_scale)
-        return self.space.cell_values(u) * (np.nan if self.medium.trap.is_well else self.scales)
+        return self.space.cell_values(u) * (
+            np.nan if self.medium.trap.is_temporary else self.scales
+        )
 
     def _drawn_exit_times(self, reference: Array) -> Array:
         """Return the best exit times [L²/D0] at these points of each cell, [cell][point]."""
@@ -109,9 +111,9 @@ class Fields:
         divisions = int(np.clip(room ** (1 / scaled.dimension), 1, finest))
         reference, pieces = subdivision(scaled.dimension, divisions)
         basis, weights = self.space.basis(reference), self.medium.weights(domain.cells, reference)
-        states = [(self._cell_values(t), self._in_well(t)) for t in scaled.times[:, None]]
+        states = [(self._cell_values(t), self._in_trap(t)) for t in scaled.times[:, None]]
         states.append((self._steady_values(), 0.0))
-        rows = [self._density(weights, u @ basis.T, well) for u, well in states]
+        rows = [self._density(weights, u @ basis.T, trapped) for u, trapped in states]
         rows.append(self._drawn_exit_times(reference) * scaled.case.box.time_scale)
         with np.errstate(over="ignore"):
             values = np.array([row.ravel() for row in rows], dtype=np.float32)
@@ -129,9 +131,9 @@ class Fields:
         """Return where the particles are, at the compared times and integrated over time."""
         domain, case = self.space.domain, self.space.domain.scaled.case
         times = domain.scaled.times[compared_stages(case), None]
-        states = [(self._cell_values(t), self._in_well(t)) for t in times]
+        states = [(self._cell_values(t), self._in_trap(t)) for t in times]
         totals = np.empty(0)
-        if not self.medium.trap.is_well:
+        if not self.medium.trap.is_temporary:
             integrals, totals = time_integrals(self.evolution, float(domain.scaled.times[-1]))
             for u in integrals / totals[:, None]:
                 states.append((self.space.cell_values(u) * self.scales, 0.0))
@@ -141,20 +143,20 @@ class Fields:
     def to_dolfinx(self, time: float) -> Any:
         """Return P at one time as a DOLFINx ``Function`` with true coordinates."""
         moment = self._scaled_time(time)
-        state = self._cell_values(moment), self._in_well(moment)
+        state = self._cell_values(moment), self._in_trap(moment)
         return density_function(self.space, self._density_in_cells([state]))
 
     def _density_in_cells(self, states: list[tuple[Array, float]]) -> Density:
         """Return a function that gives P, in units of L, for each state. Not collective.
 
-        A state is u as [cell][function], with the mass in a well.
+        A state is u as [cell][function], with the mass in a temporary trap.
         """
 
         def density(cells: Counts, reference: Array) -> Array:
             basis = self.space.basis(reference).T
             weight, equilibrium = self.medium.weights(self.space.domain.cells[cells], reference)
             return np.array(
-                [weight * (u[cells] @ basis) + equilibrium * well for u, well in states]
+                [weight * (u[cells] @ basis) + equilibrium * trapped for u, trapped in states]
             )
 
         return density
@@ -162,12 +164,12 @@ class Fields:
     def _cell_values(self, time: Array) -> Array:
         return self.space.cell_values(self.evolution.u(time)) * self.scales
 
-    def _in_well(self, time: Array) -> float:
+    def _in_trap(self, time: Array) -> float:
         return float(self.evolution.outflow(time)[0, -1])
 
-    def _density(self, weights: Array, u: Array, in_well: float) -> Array:
+    def _density(self, weights: Array, u: Array, in_trap: float) -> Array:
         box = self.space.domain.scaled.case.box
-        return (weights[0] * u + weights[1] * in_well) / box.length_scale**box.dimension
+        return (weights[0] * u + weights[1] * in_trap) / box.length_scale**box.dimension
 
     def _scaled_time(self, time: float) -> Array:
         return scaled_time(self.space.domain.scaled, time, self.evolution.earliest)

@@ -18,10 +18,12 @@ from scipy.special import ndtr
 from fpcloak.arrays import Array
 from fpcloak.model.box import WALLS, Boundary
 from fpcloak.model.case import Case
+from fpcloak.model.laplace import inversion_rule
 
 # By this many L²/D0 the slowest mode of an axis has decayed by e⁻⁴⁹.
 _SETTLED = 20.0
-_CONTOUR = 26  # points
+# At the time 1. The nodes and weights for any other are these over that time.
+_CONTOUR, _ON_CONTOUR = inversion_rule(np.ones(1), error=1e-14, sector=0.0)
 _PANELS_AT_ONCE = 8
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
 
@@ -91,15 +93,11 @@ class _ReactiveAxis(_Axis):
         return _SETTLED / self.rate * (1 + 2.5 / sum(self.reactivities))
 
     def _waves(self, times: Array) -> tuple[Any, Any, Any, Any]:
-        """Return the weights on Talbot's contour, k there, and both walls' reflection factors."""
-        angles = (np.arange(_CONTOUR // 2) + 0.5) * 2 * np.pi / _CONTOUR
-        cotangents = 1 / np.tan(0.6407 * angles)
-        nodes = _CONTOUR * (0.5017 * angles * cotangents - 0.6122 + 0.2645j * angles)
-        slopes = 0.5017 * (cotangents - 0.6407 * angles * (1 + cotangents**2)) + 0.2645j
+        """Return the weights on each time's contour, k there, and both walls' reflection factors."""
         moments = self.rate * times[:, None]
-        k = np.sqrt(nodes / moments)
+        k = np.sqrt(_CONTOUR / moments)
         low, high = (-1.0 if math.isinf(r) else (k - r) / (k + r) for r in self.reactivities)
-        return 2 * np.exp(nodes) * slopes / moments, k, low, high
+        return _ON_CONTOUR / moments, k, low, high
 
     def masses(self, times: Array, bins: int) -> Array:
         weights, k, low, high = self._waves(times)
@@ -114,7 +112,7 @@ class _ReactiveAxis(_Axis):
             below = np.sign(x - self.start) * (echo - direct)
             below += high * np.exp(-k * (2 - total)) - low * np.exp(-k * total)
             below /= 2 * k**2 * echo
-        return (weights * np.diff(below, axis=0)).sum(axis=2).imag.T
+        return (weights * np.diff(below, axis=0)).sum(axis=2).real.T
 
     def outflow(self, times: Array, end: int) -> Array:
         weights, k, low, high = self._waves(times)
@@ -125,7 +123,7 @@ class _ReactiveAxis(_Axis):
             gap = abs(end - self.start)
             arriving = np.exp(-k * gap) + far * np.exp(-k * (2 - gap))
         transform = (1 - near) * arriving / (2 * (1 - low * high * np.exp(-2 * k)))
-        return self.rate * (weights * transform).sum(axis=1).imag
+        return self.rate * (weights * transform).sum(axis=1).real
 
 
 def _bell(z: Array) -> Array:
