@@ -52,7 +52,7 @@ from fpcloak.model.particle_settings import ParticleSettings
 from fpcloak.model.signatures import tidy_signatures
 from fpcloak.model.source import Source
 from fpcloak.runtime.mpi import is_root
-from fpcloak.searches import fit, optimise, sensitivity
+from fpcloak.search_api import fit, optimise, sensitivity
 from fpcloak.sweeps import Sweep, sweep
 from fpcloak.user_result import Fit, Optimum, Result, Sensitivity, Transport, case_as_html, load
 from fpcloak.version import __version__

@@ -4,13 +4,13 @@ from study import Study
 
 import fpcloak as fp
 from fpcloak.report.terminal import aligned
-from fpcloak.validation.buildable import Builder
+from fpcloak.validation.buildable import IsotropicDesigns
 from fpcloak.validation.figures import buildable_figure
 from fpcloak.validation.runner import SIZES, Runner
 
 study = Study("buildable_cloak", __doc__)
 # `fpcloak validate` has the same section, so the cases are in the package.
-builder = Builder(Runner(study.output, SIZES[study.size], {}))
+builder = IsotropicDesigns(Runner(study.output, SIZES[study.size], {}))
 cloaks, compared = builder.examine(), builder.compared()
 
 if fp.is_root():

@@ -20,7 +20,7 @@ LAYERS = [
     {"design", "doctor", "search", "user_result"},
     {"api"},
     {"long_time"},
-    {"searches"},
+    {"search_api"},
     {"sweeps", "validation"},
     {"cli"},
     {"__init__", "__main__"},
@@ -87,3 +87,11 @@ def test_the_files_that_the_architecture_names_exist():
     files = [path.as_posix() for top in ("fpcloak", "tests") for path in (ROOT / top).rglob("*")]
     missing = [name for name in named if not any(file.endswith(f"/{name}") for file in files)]
     assert len(named) > 30 and not missing
+
+
+def test_no_two_classes_have_one_name():
+    sources = (ROOT / "fpcloak").rglob("*.py")
+    names = [
+        n for path in sources for n in re.findall(r"^class ([A-Z]\w*)", path.read_text(), re.M)
+    ]
+    assert len(names) > 100 and not {name for name in names if names.count(name) > 1}

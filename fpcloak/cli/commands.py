@@ -7,7 +7,7 @@ from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
-from fpcloak import api, long_time, searches, sweeps
+from fpcloak import api, long_time, search_api, sweeps
 from fpcloak.cli.parser import PICTURE
 from fpcloak.doctor import examine
 from fpcloak.errors import InputError, InstallationError
@@ -147,7 +147,7 @@ def _searching(options: Namespace) -> dict[str, Any]:
 def fit(options: Namespace) -> int:
     forms = parse_values(options.forms) if options.forms else ()
     settings = {"outliers": options.outliers, "delay": parse_value(options.delay), "forms": forms}
-    done = searches.fit(_case(options), _arrivals(options), **settings, **_searching(options))
+    done = search_api.fit(_case(options), _arrivals(options), **settings, **_searching(options))
     _say(f"{done}\n\nWrote {options.output / REPORT}")
     return int(done.verdict in _UNCONFIRMED or done.test.passed is False or not done.converged)
 
@@ -155,7 +155,7 @@ def fit(options: Namespace) -> int:
 def optimise(options: Namespace) -> int:
     names = ("objective", "maximise", "roughness", "steps")
     settings = {name: value for name in names if (value := getattr(options, name)) is not None}
-    best = searches.optimise(_case(options), **settings, **_searching(options))
+    best = search_api.optimise(_case(options), **settings, **_searching(options))
     _say(f"{best}\n\nWrote {options.output / REPORT}")
     return int(best.verdict in _UNCONFIRMED)
 
@@ -201,7 +201,7 @@ def show(options: Namespace) -> int:
     on_root(world(), lambda: _make_room(path, options.overwrite or path.name == PICTURE))
     shown = case_report(case)
     if objective := options.sensitivity:
-        shown = replace(shown, sensitivity=(searches.sensitivity(case, objective), objective))
+        shown = replace(shown, sensitivity=(search_api.sensitivity(case, objective), objective))
     on_root(world(), lambda: pages.write_medium(shown, path))
     _say(f"{as_text(shown)}\nWrote {path}")
     return 0

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from fpcloak.arrays import Array
-from fpcloak.model.answers.passage import Curves, Passage
+from fpcloak.model.answers.passage import ArrivalCurves, Passage
 from fpcloak.model.answers.solutions import FemSolution
 
 # The part of a share that may arrive before the curves begin, and be left out of its moments.
@@ -57,13 +57,13 @@ def spread_until(fem: FemSolution, sink: str, end: float, passage: Passage, rare
     return math.sqrt(max(fourth - passage.variance**2, passage.variance**2))
 
 
-def _moments(curves: Curves, sink: str, start: float, end: float) -> tuple[float, float]:
+def _moments(curves: ArrivalCurves, sink: str, start: float, end: float) -> tuple[float, float]:
     """Return ∫ t dA and ∫ t² dA from ``start`` to ``end``, for a sink's absorbed fraction A."""
     times, masses = _arrivals(curves, sink, start, end)
     return float((masses * times).sum()), float((masses * times**2).sum())
 
 
-def _arrivals(curves: Curves, sink: str, start: float, end: float) -> tuple[Array, Array]:
+def _arrivals(curves: ArrivalCurves, sink: str, start: float, end: float) -> tuple[Array, Array]:
     """Return quadrature times and the mass that arrives at each, as [node][interval].
 
     They are Gauss's rule on the cubics that have the values and the slopes of the absorbed

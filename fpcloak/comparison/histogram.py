@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from fpcloak.arrays import Array, Counts
-from fpcloak.model.answers.passage import Curves, Passage
+from fpcloak.model.answers.passage import ArrivalCurves, Passage
 from fpcloak.model.answers.solutions import Ensemble, ParticleSolution, TimeCounts
 
 
@@ -56,7 +56,7 @@ def _passage(timed: TimeCounts, row: int, count: int, unfinished: float) -> Pass
     return Passage(share, mean, variance, share_stderr, of_mean, of_variance, unfinished)
 
 
-def _curves(ensemble: Ensemble, timed: TimeCounts, times: Array, settled: bool) -> Curves:
+def _curves(ensemble: Ensemble, timed: TimeCounts, times: Array, settled: bool) -> ArrivalCurves:
     """Return each sink's cumulative fraction and rate, from the particles' counts.
 
     They are given at the bins' edges and at the output times, which replace the edges next to them.
@@ -71,7 +71,7 @@ def _curves(ensemble: Ensemble, timed: TimeCounts, times: Array, settled: bool) 
     }
     hits = {sink: np.diff(counts, prepend=0) for sink, counts in cumulative.items()}
     exposure = count * np.diff(nodes, prepend=0)
-    return Curves(
+    return ArrivalCurves(
         nodes,
         {sink: counts / count for sink, counts in cumulative.items()},
         {sink: counts / exposure for sink, counts in hits.items()},

@@ -4,7 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fpcloak.model.answers.solutions import Arrivals, FemSolution, FreeSolution, ParticleSolution
+from fpcloak.model.answers.solutions import (
+    FemSolution,
+    FreeSolution,
+    MassFractions,
+    ParticleSolution,
+)
 
 _DRAWN_COUNTS = 200_000
 
@@ -45,7 +50,7 @@ class Quality:
     noise_floor: float | None = None
 
 
-def quality(solution: Arrivals, free: FreeSolution) -> Quality:
+def quality(solution: MassFractions, free: FreeSolution) -> Quality:
     differences = np.abs(solution.arrival - free.arrival)
     stderr = lag = floor = None
     if isinstance(solution, ParticleSolution):

@@ -12,8 +12,8 @@ from fpcloak.comparison.censoring import passage_until, spread_until
 from fpcloak.comparison.statistics import Averaged, Comparison, Counted, by_row
 from fpcloak.errors import InputError
 from fpcloak.model.answers.occupancy import Occupancy, box_name
-from fpcloak.model.answers.passage import Curves
-from fpcloak.model.answers.solutions import Arrivals, FemSolution, ParticleSolution
+from fpcloak.model.answers.passage import ArrivalCurves
+from fpcloak.model.answers.solutions import FemSolution, MassFractions, ParticleSolution
 from fpcloak.model.box import WALLS
 from fpcloak.model.case import Case
 
@@ -76,7 +76,7 @@ def _sink(name: str) -> str:
 
 
 def _fractions(pair: Pair) -> Iterator[Comparison]:
-    def of(solution: Arrivals) -> dict[str, Array]:
+    def of(solution: MassFractions) -> dict[str, Array]:
         taken = solution.absorbed_by_wall
         series = {f"absorbed by {_sink(name)}": taken[name] for name in pair.fem.absorbed_by_wall}
         series |= {"absorbed": solution.absorbed} if len(taken) > 1 else {}
@@ -168,7 +168,7 @@ def _curves(pair: Pair) -> Iterator[Comparison]:
         yield Counted(CURVES, by_row(names), ends, rates[0], rates[1], allowance, count, intervals)
 
 
-def _rows(curves: Curves, series: str, sinks: list[str]) -> Array:
+def _rows(curves: ArrivalCurves, series: str, sinks: list[str]) -> Array:
     return np.array([getattr(curves, series)[sink] for sink in sinks])
 
 

@@ -41,7 +41,7 @@ from fpcloak.fem.readout.error_estimates import (
 )
 from fpcloak.fem.readout.exit_times import CheckedExitTimes, checked_exit_times
 from fpcloak.fem.readout.fractions import ROUNDING, solution_of
-from fpcloak.fem.readout.solution_fields import Fields
+from fpcloak.fem.readout.solution_fields import MeshFields
 from fpcloak.model.answers.solutions import FemSolution
 from fpcloak.model.case import Case
 from fpcloak.model.scaled import ScaledCase
@@ -340,7 +340,7 @@ def _attempt(
         if before:
             refinement.inspect(partial(indicators, solvers), domain)
     operators.close()
-    fields = Fields(
+    fields = MeshFields(
         operators.space, refinement.medium, operators.sinks, evolution, operators.scales
     )
     return Attempt(fields, *solution_of(fields), operators.forms, operators.values.capacity)
@@ -358,7 +358,7 @@ def _without_negatives(solution: FemSolution) -> FemSolution:
     return replace(clipped, remaining=solution.remaining + solution.absorbed - clipped.absorbed)
 
 
-def _caveats(fields: Fields) -> list[str]:
+def _caveats(fields: MeshFields) -> list[str]:
     """Return warnings about unused options, a change of solver, and a core that traps for long."""
     caveats = unused_options(fields.evolution.unused_options)
     settings = fields.medium.scaled.case.fem

@@ -6,13 +6,13 @@ from typing import Any
 from fpcloak.inputs import checks
 from fpcloak.model.cloaks.shells import Shell
 from fpcloak.model.fields.coefficients import checked_fields
-from fpcloak.model.terms import Fields
+from fpcloak.model.terms import GivenFields
 
 __all__ = ["Medium", "Shell"]  # the manual imports Shell from here
 
 
 @dataclass(frozen=True)
-class Medium(Fields):
+class Medium(GivenFields):
     """The fields that fill the box.
 
     Each value is a number, a formula such as ``"1 + x^2"``, a function of the coordinates, or a

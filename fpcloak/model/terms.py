@@ -1,6 +1,6 @@
 """List the terms of the equation, and check which of them a route or a short cut supports.
 
-A term's record in ``Fields`` gives the medium, regions, labels and case files their key, and serves
+A term's record in ``GivenFields`` gives the medium, regions, labels and case files their key, and serves
 its checks, scaling, figures and report. Its integrand is in ``fem.weak_form``, and what it does to
 a particle is in ``particles.hooks``.
 """
@@ -60,7 +60,7 @@ def _term(**record: Any) -> Any:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Fields:
+class GivenFields:
     """These are the fields that a medium or a region is given. One that is left out is None."""
 
     diffusivity: Any = _term(
@@ -103,7 +103,7 @@ class Fields:
     )
 
 
-TERMS: dict[str, Term] = {each.name: each.metadata["term"] for each in fields(Fields)}
+TERMS: dict[str, Term] = {each.name: each.metadata["term"] for each in fields(GivenFields)}
 LOSSES = tuple(name for name, term in TERMS.items() if term.is_loss)
 DECAY = "decay"  # the name of the sink that takes all of them
 # A membrane is a term too, but of an outline, so the medium has none and it is no field.

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from fpcloak.model.answers.solutions import Arrivals
+from fpcloak.model.answers.solutions import MassFractions
 from fpcloak.report import style
 from fpcloak.report.case_wording import has_cloak
 from fpcloak.report.plots import Panel, Plot, moments_to_show
@@ -119,7 +119,7 @@ def overlay_plot(results: Sequence[Outcome], names: Sequence[str]) -> Plot:
     """Plot several results together, each less its own free solution if all have a cloak."""
     relative = all(has_cloak(result.case) for result in results)
 
-    def best(result: Outcome) -> Arrivals:
+    def best(result: Outcome) -> MassFractions:
         exact = result.fem and (result.case.mass == 0 or not result.particles)
         return result.solutions["fem" if exact else "particles"]
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from fpcloak.arrays import Array
 from fpcloak.inputs.formula import AXES
-from fpcloak.inputs.maps.samples import DOUBTS
+from fpcloak.inputs.maps.samples import NOTES_THAT_WARN
 from fpcloak.model.case import Case
 from fpcloak.model.cloaks.from_table import TableCloak
 from fpcloak.model.general.given_maps import GivenMap, given_maps
@@ -49,7 +49,7 @@ def reading_warnings(case: Case) -> list[str]:
     warnings = []
     for given in _maps_of(case):
         subject, samples = _subject(given.key, given.map.file), given.map.samples
-        concerns = [*(note for note in samples.notes if note in DOUBTS), *samples.warnings]
+        concerns = [*(note for note in samples.notes if note in NOTES_THAT_WARN), *samples.warnings]
         warnings += [f"In {subject}, {concern}." for concern in concerns]
         if samples.points is None and (fault := _contradiction(given) or _stretch(given)):
             warnings.append(f"{subject} {fault}")

@@ -7,7 +7,12 @@ from typing import Any, Self
 from fpcloak.arrays import Array
 from fpcloak.comparison.quality import Quality
 from fpcloak.comparison.verdict import Agreement
-from fpcloak.model.answers.solutions import Arrivals, FemSolution, FreeSolution, ParticleSolution
+from fpcloak.model.answers.solutions import (
+    FemSolution,
+    FreeSolution,
+    MassFractions,
+    ParticleSolution,
+)
 from fpcloak.model.case import Case
 from fpcloak.results.portable import can_be_pickled
 
@@ -66,7 +71,7 @@ class Outcome:
         return (self.bin_edges[:-1] + self.bin_edges[1:]) / 2
 
     @property
-    def solutions(self) -> dict[str, Arrivals]:
+    def solutions(self) -> dict[str, MassFractions]:
         """The computed solutions stand here under "free", "fem" and "particles"."""
         every = {"free": self.free, "fem": self.fem, "particles": self.particles}
         return {name: solution for name, solution in every.items() if solution is not None}

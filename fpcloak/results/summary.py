@@ -7,8 +7,13 @@ import numpy as np
 
 from fpcloak.comparison.quality import Quality
 from fpcloak.comparison.verdict import Agreement
-from fpcloak.model.answers.passage import Curves, Passage
-from fpcloak.model.answers.solutions import Arrivals, FemSolution, FreeSolution, ParticleSolution
+from fpcloak.model.answers.passage import ArrivalCurves, Passage
+from fpcloak.model.answers.solutions import (
+    FemSolution,
+    FreeSolution,
+    MassFractions,
+    ParticleSolution,
+)
 from fpcloak.model.case import Case
 from fpcloak.results.outcome import Outcome
 from fpcloak.runtime.archive import with_arrays
@@ -41,7 +46,7 @@ def summary_of(result: Outcome) -> dict[str, Any]:
     }
 
 
-def _table(solution: Arrivals) -> dict[str, Any]:
+def _table(solution: MassFractions) -> dict[str, Any]:
     names = ["arrival", "absorbed", *(f.name for f in fields(solution) if f.name not in _ELSEWHERE)]
     if solution.arrival_map.ndim == 2:
         names.remove("arrival_map")
@@ -66,7 +71,7 @@ def result_of(summary: dict[str, Any]) -> Outcome:
     )
 
 
-def _solution(kind: type, table: dict[str, Any], case: Case) -> Arrivals:
+def _solution(kind: type, table: dict[str, Any], case: Case) -> MassFractions:
     def series(values: Any, *shape: int) -> Any:
         return np.array(values, dtype=float).reshape(len(case.times), *shape)
 
@@ -77,7 +82,7 @@ def _solution(kind: type, table: dict[str, Any], case: Case) -> Arrivals:
     if "passage" in values:
         values["passage"] = {sink: Passage(**entry) for sink, entry in table["passage"].items()}
     if values.get("curves"):
-        values["curves"] = Curves(**with_arrays(table["curves"], float))
+        values["curves"] = ArrivalCurves(**with_arrays(table["curves"], float))
     for name in values.keys() & {
         "trapped",
         "in_core",

@@ -15,7 +15,7 @@ from scipy.special import chdtrc, softmax
 from fpcloak.arrays import Array
 from fpcloak.model.answers.fitted import FitTest, Histogram
 from fpcloak.model.case import Case
-from fpcloak.search.observations import Rows
+from fpcloak.search.observations import AlikeRows
 from fpcloak.search.prediction import ConditionPrediction, Prediction
 
 _MOST_BINS, _LEAST_IN_A_BIN, _FINE_STEPS = 30, 12, 1500
@@ -69,7 +69,7 @@ def _summed(parts: list[_Counted], shares: Array) -> _Counted:
     return observed.sum(axis=0), expected.sum(axis=0), np.tensordot(shares, curves, 1)
 
 
-def _with_one_delay(predicted: ConditionPrediction) -> Iterator[tuple[str, list[Rows], float]]:
+def _with_one_delay(predicted: ConditionPrediction) -> Iterator[tuple[str, list[AlikeRows], float]]:
     """Yield a label, rows and their mean delay for each group of rows with about one delay."""
     condition = predicted.condition
     delays = [own + 0 * r.times for own, r in zip(predicted.delays, condition.rows, strict=True)]
@@ -88,7 +88,7 @@ def _with_one_delay(predicted: ConditionPrediction) -> Iterator[tuple[str, list[
         yield ", ".join(filter(None, names)), group, mean
 
 
-def _told_apart(rows: list[Rows], count: int) -> list[tuple[int, ...]]:
+def _told_apart(rows: list[AlikeRows], count: int) -> list[tuple[int, ...]]:
     """Return the groups of sinks between which every row with a time can tell."""
     groups = [{sink} for sink in range(count)]
     for sinks in (set(each.end.sinks) for each in rows if not each.end.is_open):
@@ -98,7 +98,7 @@ def _told_apart(rows: list[Rows], count: int) -> list[tuple[int, ...]]:
 
 
 def _of_times(
-    rows: list[Rows], predicted: Prediction, sinks: tuple[int, ...], edges: Array
+    rows: list[AlikeRows], predicted: Prediction, sinks: tuple[int, ...], edges: Array
 ) -> _Counted:
     """Count the arrivals at these sinks between some times, as observed and as expected."""
     lives = [part for each in rows for part in _lives(each, predicted, edges)]
@@ -130,7 +130,7 @@ def _fine_steps(lives: Array, predicted: Prediction, edges: Array) -> Array:
     return steps[np.r_[True, np.diff(steps) > 1e-13 * steps[1:]]]
 
 
-def _lives(rows: Rows, predicted: Prediction, edges: Array) -> Iterator[_Lives]:
+def _lives(rows: AlikeRows, predicted: Prediction, edges: Array) -> Iterator[_Lives]:
     """Yield when the particles of some rows ended, in parts that no edge of a histogram cuts."""
     if not rows.are_bins and not (rows.end.is_open and rows.end.sinks):
         yield _Lives(rows.end.sinks, rows.times, rows.counts)
@@ -158,7 +158,7 @@ def _bin_count(arrivals: float) -> int:
     return int(np.clip(min(2 * arrivals**0.4, arrivals / _LEAST_IN_A_BIN), 1, _MOST_BINS))
 
 
-def _inner_edges(rows: list[Rows]) -> Array:
+def _inner_edges(rows: list[AlikeRows]) -> Array:
     """Return edges in time that leave about as many arrivals between each two."""
     columns = [(each.latest, each.widths, each.counts) for each in rows]
     ends, widths, counts = np.hstack([np.empty((3, 0)), *columns])
@@ -178,7 +178,7 @@ def _even_edges(values: Array, counts: Array, is_an_edge: Array) -> Array:
 
 
 def _of_places(
-    label: str, rows: list[Rows], predicted: ConditionPrediction, delay: float, case: Case
+    label: str, rows: list[AlikeRows], predicted: ConditionPrediction, delay: float, case: Case
 ) -> Histogram:
     """Return the histogram of each arrival's place, given its time."""
     x, times, counts = np.hstack([np.array([each.x, each.times, each.counts]) for each in rows])

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 
 from fpcloak.arrays import Array
-from fpcloak.search.observations import FIRST_DEGREE, Condition, Rows
+from fpcloak.search.observations import FIRST_DEGREE, AlikeRows, Condition
 
 
 class Interpolation:
@@ -28,7 +28,7 @@ class Interpolation:
     def doubled(self) -> "Interpolation":
         return Interpolation(self.condition, 2 * self.degree)
 
-    def weights(self, rows: Rows) -> Array:
+    def weights(self, rows: AlikeRows) -> Array:
         """Return the weight of each node in each row, as [node][row]."""
         weights = np.ones((1, len(rows.times)))
         for name, ends in self.condition.ranges.items():

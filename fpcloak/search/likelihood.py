@@ -10,7 +10,7 @@ import numpy as np
 
 from fpcloak.arrays import Array
 from fpcloak.errors import ComputationError, InputError
-from fpcloak.fem.fixed.discretisation import Discretisation, discretised
+from fpcloak.fem.repeated.discretisation import Discretisation, discretised
 from fpcloak.model.answers.arrival_density import ArrivalDensity
 from fpcloak.model.case import Case
 from fpcloak.search.fit_model import FitModel

@@ -38,7 +38,7 @@ class End(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class AlikeRows:
     """These rows share one ``end``, and are alike in having places ``x`` and in being bins.
 
     Each stands for ``counts`` particles within ``widths`` around its time. ``parameters`` has the
@@ -66,12 +66,12 @@ class Rows:
         """Return the time at which each row's bin ends."""
         return self.times + self.widths / 2
 
-    def chosen(self, which: Any) -> "Rows":
+    def chosen(self, which: Any) -> "AlikeRows":
         """Return the rows that an index or a mask picks."""
         x = None if self.x is None else self.x[which]
         parameters = {name: values[which] for name, values in self.parameters.items()}
         times, widths, counts = (each[which] for each in (self.times, self.widths, self.counts))
-        return Rows(self.end, times, widths, counts, x, parameters)
+        return AlikeRows(self.end, times, widths, counts, x, parameters)
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +83,7 @@ class Condition:
 
     parameters: dict[str, float]
     ranges: dict[str, tuple[float, float]]
-    rows: list[Rows]
+    rows: list[AlikeRows]
 
     @property
     def changes(self) -> dict[str, float]:
@@ -130,7 +130,7 @@ class Observations:
     warnings: list[str]
 
     @property
-    def rows(self) -> list[Rows]:
+    def rows(self) -> list[AlikeRows]:
         return [rows for condition in self.conditions for rows in condition.rows]
 
     @property
@@ -323,7 +323,7 @@ def _in_few_groups(
     )
 
 
-def _merged(columns: dict[str, Any], ends: list[End], names: list[str]) -> Rows:
+def _merged(columns: dict[str, Any], ends: list[End], names: list[str]) -> AlikeRows:
     """Sort the rows and join equal ones, so that order cannot matter and ties cost nothing."""
     has_places = not np.isnan(columns[X][0])
     table = np.nan_to_num([columns[name] for name in (TIME, WIDTH, X, *names)])
@@ -331,7 +331,7 @@ def _merged(columns: dict[str, Any], ends: list[End], names: list[str]) -> Rows:
     times, widths, x, *values = table[:, order[starts]].copy()
     counts, end = np.add.reduceat(columns[COUNT][order], starts), ends[columns[SINK][0]]
     parameters = dict(zip(names, values, strict=True))
-    return Rows(end, times, widths, counts, x if has_places else None, parameters)
+    return AlikeRows(end, times, widths, counts, x if has_places else None, parameters)
 
 
 def _digest(

@@ -15,7 +15,7 @@ from fpcloak.inputs.formula import AXES, check_syntax, parameters_in, value_for_
 from fpcloak.model.answers.arrival_density import IMPOSSIBLE, ArrivalDensity
 from fpcloak.model.case import Case
 from fpcloak.search.interpolation import Interpolation
-from fpcloak.search.observations import Condition, Rows
+from fpcloak.search.observations import AlikeRows, Condition
 
 DELAY, OUTLIERS = "delay", "outliers"
 # A place within a bin of time is averaged over so many parts of that bin.
@@ -40,7 +40,7 @@ class Delay:
         names = parameters_in(value) if isinstance(value, str) else []
         return names + [n for name in names for n in self._depends_on(self._known.get(name, 0))]
 
-    def of(self, rows: Rows, changes: Mapping[str, Any]) -> Any:
+    def of(self, rows: AlikeRows, changes: Mapping[str, Any]) -> Any:
         """Return the delay of these rows, with the free keys and a condition as ``changes``."""
         if not isinstance(self.given, str):
             return changes.get(DELAY, self.given)
@@ -124,7 +124,7 @@ class Prediction:
         shares = np.linspace(0, 1, count + 1)[:, None] ** 2
         return np.vstack([starts, onsets + (ends - onsets) * shares])
 
-    def log_terms(self, rows: Rows) -> Array:
+    def log_terms(self, rows: AlikeRows) -> Array:
         """Return ln L of one particle of each row."""
         sinks = rows.end.sinks
         if rows.end.is_open:
@@ -167,7 +167,9 @@ class ConditionPrediction:
             found.append(np.minimum(interpolated, terms.max(axis=0) + 1))
         return found
 
-    def weighted(self, groups: list[Rows], delay: float) -> Iterator[tuple[list[Rows], Prediction]]:
+    def weighted(
+        self, groups: list[AlikeRows], delay: float
+    ) -> Iterator[tuple[list[AlikeRows], Prediction]]:
         """Yield the rows with a node's part of their counts, and that node's prediction."""
         counts = [self.interpolation.weights(rows) * rows.counts for rows in groups]
         for prediction, *own in zip(self.at_nodes, *counts, strict=True):

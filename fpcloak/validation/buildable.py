@@ -69,7 +69,7 @@ class BuildableCloaks:
         return asdict(self)
 
 
-class Builder:
+class IsotropicDesigns:
     """The search for cloaks of isotropic materials, and the tests of those that it finds.
 
     Creating it runs the searches. That and every method are collective.

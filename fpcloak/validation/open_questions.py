@@ -42,7 +42,7 @@ type Table = tuple[str, list[list[str]]]
 
 
 @dataclass(frozen=True)
-class Survey:
+class Measurements:
     """The measurements of all designs, from which the open questions are answered."""
 
     designs: dict[str, dict[str, Reading]]  # design → method
@@ -109,13 +109,13 @@ def _cells(reading: Reading) -> list[str]:
     return ["" if measured is None else str(measured) for measured in vars(reading).values()]
 
 
-def examine(runner: Runner) -> Survey:
+def examine(runner: Runner) -> Measurements:
     """Measure each design by both methods, and what its settings and inertia cost. Collective."""
     runs, sizes = DesignRuns(runner), runner.sizes.designs
     schemes = {PARTICLES: {}, PAPER: PAPER_SCHEME}
     costed = {name: DESIGNS[name] for name in sizes.costed or DESIGNS if name != BLOCKS}
     bounded = {bound: DESIGNS[CONVEX] | {"cloak.anisotropy": bound} for bound in sizes.anisotropies}
-    return Survey(
+    return Measurements(
         designs={
             name: {ELEMENTS: runs.with_leak(design)}
             | {method: runs.by_particles(design | keys) for method, keys in schemes.items()}
@@ -169,7 +169,7 @@ class Answer:
 
     statement: str
     rule: str
-    decide: Callable[[Survey], Finding]
+    decide: Callable[[Measurements], Finding]
 
 
 def _within(measured: Measured, limit: float) -> Truth:
@@ -187,10 +187,10 @@ def _leak(reading: Reading) -> Measured:
     return reading.leak
 
 
-def _exact_and_sealed(name: str, limit: float) -> Callable[[Survey], Finding]:
+def _exact_and_sealed(name: str, limit: float) -> Callable[[Measurements], Finding]:
     """Return the test of whether a design is exact, and leaks less than ``limit``."""
 
-    def decide(survey: Survey) -> Finding:
+    def decide(survey: Measurements) -> Finding:
         readings = survey.designs[name]
         elements, counted = readings[ELEMENTS], _leak(readings[PARTICLES])
         shown = {"mismatch": elements.mismatch, "leak by particles": counted}
@@ -203,7 +203,7 @@ def _exact_and_sealed(name: str, limit: float) -> Callable[[Survey], Finding]:
     return decide
 
 
-def _trace_is_on_time(survey: Survey) -> Finding:
+def _trace_is_on_time(survey: Measurements) -> Finding:
     """Decide whether the trace clock removes the lag and four fifths of the mismatch."""
     trace, published = (survey.designs[name][ELEMENTS] for name in (TRACE, PUBLISHED))
     holds = all_of(_within(trace.lag, EXACT), _within(trace.mismatch, published.mismatch.value / 5))
@@ -211,16 +211,16 @@ def _trace_is_on_time(survey: Survey) -> Finding:
     return Finding(holds, shown)
 
 
-def _blocks_cloak(survey: Survey) -> Finding:
+def _blocks_cloak(survey: Measurements) -> Finding:
     """Decide whether the diamond of blocks has a smaller mismatch than the paper's cloak."""
     blocks, published = (survey.designs[name][ELEMENTS].mismatch for name in (BLOCKS, PUBLISHED))
     return Finding(_within(blocks, published.value), {"mismatch": blocks, "published": published})
 
 
-def _exact_under(setting: str) -> Callable[[Survey], Finding]:
+def _exact_under(setting: str) -> Callable[[Measurements], Finding]:
     """Return the test of whether the aligned cloak is exact in a setting."""
 
-    def decide(survey: Survey) -> Finding:
+    def decide(survey: Measurements) -> Finding:
         reading = survey.settings[ALIGNED][setting]
         shown = {"mismatch": reading.mismatch, "lag": reading.lag}
         return Finding(_within(reading.mismatch, EXACT), shown)
@@ -228,13 +228,13 @@ def _exact_under(setting: str) -> Callable[[Survey], Finding]:
     return decide
 
 
-def _exact_when_turned(survey: Survey) -> Finding:
+def _exact_when_turned(survey: Measurements) -> Finding:
     """Decide whether the aligned cloak is exact at every angle."""
     shown = {f"mismatch at {angle}°": each.mismatch for angle, each in survey.turned.items()}
     return Finding(all_of(*(_within(mismatch, EXACT) for mismatch in shown.values())), shown)
 
 
-def _anisotropy_seals(survey: Survey) -> Finding:
+def _anisotropy_seals(survey: Measurements) -> Finding:
     """Decide whether the leak falls with each rise of the bound on the anisotropy."""
     leaks = {f"leak at {bound}": _leak(by[ELEMENTS]) for bound, by in survey.anisotropy.items()}
     ordered = list(leaks.values())

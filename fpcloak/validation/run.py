@@ -39,7 +39,7 @@ class Validation:
 
     size: str
     claims: list[tuple[Claim, dict[str, Finding]]]
-    survey: open_questions.Survey
+    survey: open_questions.Measurements
     workshop: buildable.BuildableCloaks
     closed_forms: dict[str, list[ClosedForm]]  # by topic
     cloak_checks: list[Check]
@@ -131,7 +131,7 @@ def validate(output: Path, size: str = "quick", **options: Unpack[api.Options]) 
             tell(total - 2, total)
             survey = open_questions.examine(runner)
             tell(total - 1, total)
-            builder = buildable.Builder(runner)
+            builder = buildable.IsotropicDesigns(runner)
             workshop, built = builder.examine(), builder.compared()
             results += builder.checks()
             tell(total, total)

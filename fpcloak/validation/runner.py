@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from fpcloak import api, long_time, searches
+from fpcloak import api, long_time, search_api
 from fpcloak.arrays import Array
 from fpcloak.baselines import with_leak
 from fpcloak.model.answers.solutions import FemSolution
@@ -124,19 +124,19 @@ class Runner:
             self._results[key] = api.run(method, case, output, **self._options)
         return self._results[key]
 
-    def optimised(self, changes: Changes, free: searches.Limits) -> Optimum:
+    def optimised(self, changes: Changes, free: search_api.Limits) -> Optimum:
         case, steps = self.case(changes), self.sizes.designs.search_steps
         output = self._runs / f"{fingerprint(case)}-{len(free)}-free"
-        return searches.optimise(
+        return search_api.optimise(
             case, free, output=output, steps=steps, method="solve", **self._options
         )
 
     def transport(self, changes: Changes, across: str | None) -> Transport:
         return long_time.transport(self.case(changes), across=across, **self._options)
 
-    def fitted(self, changes: Changes, times: Array, free: searches.Limits) -> Fit:
+    def fitted(self, changes: Changes, times: Array, free: search_api.Limits) -> Fit:
         data = {"time": times}
-        return searches.fit(self.case(changes), data, free, method="solve", **self._options)
+        return search_api.fit(self.case(changes), data, free, method="solve", **self._options)
 
     def fem(self, changes: Changes) -> FemSolution:
         solution = self.run("solve", changes).fem

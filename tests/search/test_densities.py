@@ -13,7 +13,7 @@ import fpcloak as fp
 
 def density_of(case, first, earliest=np.inf, places=None):
     fp.solve(fp.Case())  # starts the libraries
-    from fpcloak.fem.fixed.discretisation import discretised
+    from fpcloak.fem.repeated.discretisation import discretised
 
     case = case.updated({"output.times": [first, case.times[-1]]})
     return discretised(case, 1).density(case, earliest, places)

@@ -11,7 +11,7 @@ from scipy.optimize import OptimizeResult
 from scipy.special import logit
 
 import fpcloak as fp
-from fpcloak.fem.fixed.discretisation import FixedMesh
+from fpcloak.fem.repeated.discretisation import FixedMesh
 from fpcloak.search import many_values
 
 DRIFT, POTENTIAL = "medium.drift", "medium.potential"

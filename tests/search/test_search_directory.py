@@ -9,7 +9,6 @@ import pytest
 from designs import between_walls
 
 import fpcloak as fp
-from fpcloak import searches
 from fpcloak.results import search_directory
 
 DRIFT = "medium.drift"

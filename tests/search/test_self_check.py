@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 import fpcloak as fp
-from fpcloak.fem.fixed import densities
+from fpcloak.fem.repeated import densities
 from fpcloak.search.unknowns import Unknowns
 
 FREE = {"medium.drift": (-20, 20), "box.diffusivity": (0.05, 20)}

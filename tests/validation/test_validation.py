@@ -11,7 +11,7 @@ from fpcloak.fem.radial.shell_coefficients import ShellCoefficients
 from fpcloak.particles import ensemble
 from fpcloak.validation import buildable, closed_forms, open_questions, run, runner
 from fpcloak.validation import solver_checks as checks
-from fpcloak.validation.buildable import Builder
+from fpcloak.validation.buildable import IsotropicDesigns
 from fpcloak.validation.designs import Reading
 from fpcloak.validation.evidence import Measured, all_of, any_of, exceeds
 
@@ -31,7 +31,7 @@ def test_an_answer_follows_its_measurements():
             "elements": Reading(Measured(mismatch, 2e-5), none, none, Measured(by_elements, 1e-3)),
             "particles": Reading(none, none, none, Measured(counted, 1e-3)),
         }
-        survey = open_questions.Survey({"convex diamond": readings}, {}, {}, {}, {}, {})
+        survey = open_questions.Measurements({"convex diamond": readings}, {}, {}, {}, {}, {})
         (answer,) = (each for each in open_questions.ANSWERS if "convex" in each.statement)
         return answer.decide(survey).holds
 
@@ -48,7 +48,9 @@ def test_a_verdict_says_if_the_leak_beside_it_was_not_compared():
             "particles": Reading(none, none, none, Measured(0.1, 0.01)),
         }
         agreement = {"cloak": {"particles": "agree"}}
-        _, rows = open_questions.Survey({"cloak": readings}, {}, {}, {}, {}, agreement).tables()[0]
+        _, rows = open_questions.Measurements(
+            {"cloak": readings}, {}, {}, {}, {}, agreement
+        ).tables()[0]
         return rows[-1][-1]
 
     assert verdict(Measured(0.1, 1e-3)) == "agree"
@@ -69,8 +71,8 @@ def once(function):
 @pytest.mark.slow
 def test_validate_passes_and_then_fails_with_a_broken_solver(cli, monkeypatch):
     monkeypatch.setattr(open_questions, "examine", once(open_questions.examine))
-    monkeypatch.setattr(buildable, "Builder", once(buildable.Builder))
-    monkeypatch.setattr(Builder, "examine", once(Builder.examine))
+    monkeypatch.setattr(buildable, "IsotropicDesigns", once(buildable.IsotropicDesigns))
+    monkeypatch.setattr(IsotropicDesigns, "examine", once(IsotropicDesigns.examine))
     earlier = shutil.copytree(ROOT / "tests/data/format-1/validation", "out")
     status, said = cli("validate", "--tiny", "-o", earlier)
     record = json.loads(Path("out/validation.json").read_text())

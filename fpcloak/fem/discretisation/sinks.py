@@ -17,7 +17,7 @@ from fpcloak.arrays import Array, Counts
 from fpcloak.fem.discretisation.meshed_medium import EdgeTerms, MeshedMedium
 from fpcloak.fem.discretisation.space import Space
 from fpcloak.fem.discretisation.wall_traces import Wall
-from fpcloak.model.general.building import DECAY
+from fpcloak.model.terms import DECAY
 
 
 class Sinks:
@@ -38,7 +38,7 @@ class Sinks:
         """
         self.space, self.case = space, space.domain.scaled.case
         self.names, self.walls = self.case.sinks, {}
-        cells, has_decay = space.domain.cells, self.case.has("decay")
+        cells, has_decay = space.domain.cells, self.case.decays
         boundaries = self.names[: len(self.names) - has_decay]
         touched: dict[str, Counts] = {}
         for name in boundaries:

@@ -13,7 +13,7 @@ from fpcloak.fem.image.evolved import EvolvedNetwork
 from fpcloak.fem.image.grid_fields import GridFields, State
 from fpcloak.fem.readout.arrival_curves import end_of_curves
 from fpcloak.fem.readout.fractions import passage_of
-from fpcloak.model.answers.passage import Curves, Passage
+from fpcloak.model.answers.passage import ArrivalCurves, Passage
 from fpcloak.model.answers.solutions import FemSolution
 
 _TIMES_PER_DECADE = 32
@@ -127,7 +127,7 @@ class GridSolution:
         missing = np.abs(taken + self._remaining - 1).max()
         return float(max(each.error for each in self._evolutions) + missing + self._rounding)
 
-    def _curves(self) -> tuple[Curves, float]:
+    def _curves(self) -> tuple[ArrivalCurves, float]:
         """Return the arrival curves, and their largest error, which covers the output times too."""
         first, unit = self.fields.earliest, self.case.box.time_scale
         last = max(end_of_curves(each, self.scaled)[0] for each in self._evolutions)
@@ -141,7 +141,7 @@ class GridSolution:
         )
         mean, rates = np.maximum(absorbed.mean(axis=0), 0), self._rates(times) / unit
         by_sink = (dict(zip(self.case.sinks, each.T, strict=True)) for each in (mean, rates))
-        curves = Curves(times * unit, next(by_sink), next(by_sink), settled=True)
+        curves = ArrivalCurves(times * unit, next(by_sink), next(by_sink), settled=True)
         return curves, float(of_grid.max()) + self._solver_error
 
     def _error_of_bins(self, faces: Array) -> float:
@@ -216,7 +216,7 @@ class GridSolution:
 
         It is small while little has reached a boundary.
         """
-        scheme, boundaries = self.draining[1], len(self.case.sinks) - self.case.has("decay")
+        scheme, boundaries = self.draining[1], len(self.case.sinks) - self.case.decays
         arrived = scheme.evolution.transformed_absorption(time)[:boundaries].sum()
         return self._dispersion(scheme, time) * min(_MOST_LENGTHS * abs(float(arrived)), 1.0)
 

@@ -13,7 +13,7 @@ from scipy import sparse
 from fpcloak.arrays import Array, Flags
 from fpcloak.fem.image.slab import Corner, Slab
 from fpcloak.model.box import WALLS
-from fpcloak.model.general.building import DECAY
+from fpcloak.model.terms import DECAY
 from fpcloak.model.voxels.voxel_source import Deposit
 
 _BOTTOM = WALLS.index("bottom")

@@ -144,7 +144,7 @@ class ShellCoefficients:
         return (shell < self.cut_shell) | ((shell == self.cut_shell) & (depth < self.cut_depth))
 
     def _survey(self) -> None:
-        """Find how much each radius matters, where to cut, and whether the core traps for a time."""
+        """Find how much each radius matters, where to cut, and whether the core is a trap."""
         grid, medium = self.sampling, self.medium
         weight = np.exp(np.clip(grid.log_weight, -_LOG_RANGE, _LOG_RANGE))
         self.energy_inside, amplitude = _radial_modes(grid, weight, medium)

@@ -6,8 +6,8 @@ import numpy as np
 
 from fpcloak.arrays import Array
 from fpcloak.fem.algebra.evolution import Evolution
-from fpcloak.fem.readout.solution_fields import Fields
-from fpcloak.model.answers.passage import Curves
+from fpcloak.fem.readout.solution_fields import MeshFields
+from fpcloak.model.answers.passage import ArrivalCurves
 from fpcloak.model.scaled import ScaledCase
 
 _TIMES_PER_DECADE, _MOST_FIRST_TIMES, _MOST_TIMES = 32, 320, 4000
@@ -15,13 +15,13 @@ _TIMES_PER_DECADE, _MOST_FIRST_TIMES, _MOST_TIMES = 32, 320, 4000
 _LEFT_AT_THE_END, _LEFT_OF_A_MOMENT = 1e-9, 1e-7
 # A cumulative fraction cannot show less than this.
 _ROUNDED_AWAY = 1e-14
-# Curves that miss this part of the arrivals, and this fraction of all, begin so many times earlier.
+# ArrivalCurves that miss this part of the arrivals, and this fraction of all, begin so many times earlier.
 _MOST_EARLY, _LEAST_EARLY, _EARLIER = 2 / 3, 0.01, 30.0
 # Interpolation may use up this share of the tolerance, but need not beat rounding.
 _SHARE_OF_TOLERANCE, _FINEST = 0.02, 1e-12
 
 
-def curves_of(fields: Fields) -> tuple[Curves, float]:
+def curves_of(fields: MeshFields) -> tuple[ArrivalCurves, float]:
     """Return each sink's arrival curve, and the error of interpolating between its times.
 
     The curves run from the earliest resolved time until nothing is left to arrive.
@@ -55,7 +55,7 @@ def curves_of(fields: Fields) -> tuple[Curves, float]:
     unit, names = scaled.case.box.time_scale, fields.sinks.names
     by_sink = (dict(zip(names, values.T, strict=True)) for values in (absorbed, rates / unit))
     error += _still_to_come(evolution, last).sum() if not fields.medium.trap.is_temporary else 0.0
-    return Curves(times * unit, next(by_sink), next(by_sink), settled), float(error)
+    return ArrivalCurves(times * unit, next(by_sink), next(by_sink), settled), float(error)
 
 
 def earlier_onset(evolution: Evolution) -> float:

@@ -11,8 +11,8 @@ from fpcloak.arrays import Array
 from fpcloak.fem.discretisation.elements import Quadrature
 from fpcloak.fem.readout.arrival_curves import curves_of
 from fpcloak.fem.readout.fractions import NO_SHARE_ACROSS_A_BARRIER, ROUNDING
-from fpcloak.fem.readout.solution_fields import Fields
-from fpcloak.model.answers.passage import Curves, Passage
+from fpcloak.fem.readout.solution_fields import MeshFields
+from fpcloak.model.answers.passage import ArrivalCurves, Passage
 from fpcloak.model.answers.solutions import FemSolution
 from fpcloak.model.scaled import ScaledCase
 
@@ -56,14 +56,14 @@ def allowed_in_exit_time(scaled: ScaledCase) -> float:
 class Attempt:
     """An attempt is one solve. Its solution has neither curves nor the mesh's part of the error."""
 
-    fields: Fields
+    fields: MeshFields
     solution: FemSolution
     read_errors: dict[str, float]
     rule: Quadrature
     capacity: Array  # w |det J| at the rule's points, [cell][point]
 
     @cached_property
-    def curves(self) -> tuple[Curves, float]:
+    def curves(self) -> tuple[ArrivalCurves, float]:
         """Return this solve's arrival curves, and the error of interpolating them."""
         return curves_of(self.fields)
 
@@ -85,7 +85,7 @@ class Attempt:
             masses.append(self.absolute_masses(u @ table).sum())
         return fields.space.domain.total(np.array(masses))
 
-    def table(self, fields: Fields) -> Array:
+    def table(self, fields: MeshFields) -> Array:
         """Return the basis of any ``fields`` at this solve's points, as [function][point]."""
         return fields.space.basis(self.rule.points).T
 

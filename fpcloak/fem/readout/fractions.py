@@ -3,7 +3,7 @@
 import numpy as np
 
 from fpcloak.arrays import Array
-from fpcloak.fem.readout.solution_fields import Fields
+from fpcloak.fem.readout.solution_fields import MeshFields
 from fpcloak.model.answers.passage import Passage
 from fpcloak.model.answers.solutions import FemSolution
 
@@ -17,7 +17,7 @@ _NO_SHARE = 1e-11
 NO_SHARE_ACROSS_A_BARRIER = 1e-22
 
 
-def solution_of(fields: Fields) -> tuple[FemSolution, dict[str, float]]:
+def solution_of(fields: MeshFields) -> tuple[FemSolution, dict[str, float]]:
     """Return what one solve reports, and the parts of its error estimate by their cause.
 
     The estimate lacks the mesh's part.
@@ -66,7 +66,7 @@ def solution_of(fields: Fields) -> tuple[FemSolution, dict[str, float]]:
     return solution, errors
 
 
-def _by_sink(fields: Fields, outflow: Array) -> dict[str, Array]:
+def _by_sink(fields: MeshFields, outflow: Array) -> dict[str, Array]:
     return dict(zip(fields.sinks.names, fields.sinks.totals(outflow[:, :-1]).T, strict=True))
 
 

@@ -29,8 +29,8 @@ _INWARDS = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
-class Fields:
-    """Fields evaluate Π and P on a mesh, in the case's units. Every method is collective."""
+class MeshFields:
+    """Mesh fields evaluate Π and P on a mesh, in the case's units. Every method is collective."""
 
     space: Space
     medium: MeshedMedium
@@ -85,7 +85,7 @@ class Fields:
         return times * scaled.case.box.time_scale
 
     def _steady_values(self) -> Array:
-        """Return the steady u as [cell][function], or NaN if the core is a temporary trap."""
+        """Return the steady u as [cell][function], or NaN with a temporary trap."""
         u = self.evolution.steady(self.space.domain.scaled.case.box.time_scale)
         return self.space.cell_values(u) * (
             np.nan if self.medium.trap.is_temporary else self.scales

@@ -20,7 +20,7 @@ MAX_VOXELS, MAX_BEFORE_A_CROP = 1024**3, 4096**3
 # Notes on a reading that may not be the one that was meant, so results warn of them.
 NOT_CALIBRATED = "ImageJ's calibration of the values is not applied"
 EMPTY_LAST_COLUMN = "the empty cell that ends each row is left out, and not taken for a gap"
-DOUBTS = (NOT_CALIBRATED, EMPTY_LAST_COLUMN)
+NOTES_THAT_WARN = (NOT_CALIBRATED, EMPTY_LAST_COLUMN)
 
 # A column by its name, or by its number from 1.
 type ColumnKey = str | int

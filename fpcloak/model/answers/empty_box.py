@@ -93,7 +93,7 @@ class _ReactiveAxis(_Axis):
         return _SETTLED / self.rate * (1 + 2.5 / sum(self.reactivities))
 
     def _waves(self, times: Array) -> tuple[Any, Any, Any, Any]:
-        """Return the weights on each time's contour, k there, and both walls' reflection factors."""
+        """Return the weights on each contour, k there, and both walls' reflection factors."""
         moments = self.rate * times[:, None]
         k = np.sqrt(_CONTOUR / moments)
         low, high = (-1.0 if math.isinf(r) else (k - r) / (k + r) for r in self.reactivities)

@@ -63,7 +63,7 @@ class Passage:
 
 
 @dataclass(frozen=True, eq=False)
-class Curves:
+class ArrivalCurves:
     """Each sink's cumulative fraction and its rate [1/time], at enough times to interpolate.
 
     They are ``settled`` if nothing changes after the last time. Those of particles have a rate for

@@ -11,7 +11,7 @@ from fpcloak.arrays import Array, Counts
 from fpcloak.errors import InputError
 from fpcloak.model.answers.grid_field import GridField
 from fpcloak.model.answers.occupancy import Occupancy
-from fpcloak.model.answers.passage import Curves, Passage
+from fpcloak.model.answers.passage import ArrivalCurves, Passage
 from fpcloak.model.box import WALLS
 
 # Fates of a particle, beside those of ``fates_of``.
@@ -24,7 +24,7 @@ def fates_of(sinks: Sequence[str]) -> dict[str, int]:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Arrivals:
+class MassFractions:
     """Where the mass is at each output time, as fractions of all of it.
 
     ``arrival_map`` holds the bin means of Π on the bottom wall: [time][x] in 2D and [time][x][z]
@@ -48,7 +48,7 @@ class Arrivals:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Passages(Arrivals):
+class Passages(MassFractions):
     """An answer with each sink's first passage, which a result of version 0.1.0 may lack.
 
     ``rate_by_wall`` [1/time] is the derivative of ``absorbed_by_wall``: the first-passage density.
@@ -56,7 +56,7 @@ class Passages(Arrivals):
 
     rate_by_wall: dict[str, Array] = field(default_factory=dict)
     passage: dict[str, Passage] = field(default_factory=dict)
-    curves: Curves | None = field(default=None, repr=False)
+    curves: ArrivalCurves | None = field(default=None, repr=False)
 
     def absorbed_at(self, time: ArrayLike, sink: str | None = None) -> Array:
         """Return the fraction that a sink has taken by each of any times.
@@ -98,14 +98,14 @@ class Passages(Arrivals):
         """
         return self._curves().at(time, sink, derivative=True)
 
-    def _curves(self) -> Curves:
+    def _curves(self) -> ArrivalCurves:
         if self.curves is None:
             raise InputError("This result was stored without curves against time. Run it again.")
         return self.curves
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class FreeSolution(Arrivals):
+class FreeSolution(MassFractions):
     """The answer for the same case without its cloak, or for the plain box if it has none.
 
     Attributes

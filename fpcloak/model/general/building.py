@@ -23,7 +23,6 @@ from fpcloak.model.maps.map import Map
 from fpcloak.model.medium import Medium
 from fpcloak.model.source import Source
 from fpcloak.model.terms import CONTENTS, Support
-from fpcloak.model.terms import DECAY as DECAY
 
 if TYPE_CHECKING:
     from fpcloak.model.general.zoned_medium import GeneralMedium

@@ -146,10 +146,6 @@ class Material:
             return alpha * _noise_drift(tensor, gradient, self.tensor.isotropic)
         return self._adjoint_drift(tensor, gradient)
 
-    def ito_drift(self, points: Array) -> Array:
-        """Return the mean velocity b of a particle at each point, with the noise's own drift."""
-        return self.forced_drift(points) + self.drift_of_noise(points)
-
     def log_weight(self, points: Array) -> Array:
         """Return the logarithm of the weight w in P = w u at each point."""
         log_weight = -self.potential(points)

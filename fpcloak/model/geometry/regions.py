@@ -13,14 +13,14 @@ from fpcloak.inputs import checks
 from fpcloak.model.box import checked_boundary, checked_interval, checked_name
 from fpcloak.model.fields.coefficients import checked_fields
 from fpcloak.model.geometry.shapes import Ellipsoid, Faceted, Shape
-from fpcloak.model.terms import CONTENTS, Fields
+from fpcloak.model.terms import CONTENTS, GivenFields
 
 MAX_REGIONS = 1000
 MAX_VERTICES = 10_000
 
 
 @dataclass(frozen=True)
-class Region(Fields, ABC):
+class Region(GivenFields, ABC):
     """A shape [length] with fields as in ``Medium``, or else a hole.
 
     Its ``potential`` is added to the medium's, and its other fields replace the medium's.

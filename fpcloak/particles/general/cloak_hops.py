@@ -8,6 +8,7 @@ import shapely
 
 from fpcloak.arrays import Array
 from fpcloak.model.scaled import ScaledCase
+from fpcloak.particles import hooks
 from fpcloak.particles.numerics.jit import inlined
 from fpcloak.particles.numerics.numba_internals import larger, smaller
 from fpcloak.particles.numerics.random_streams import Key, uniform
@@ -43,7 +44,7 @@ def cloak_of(scaled: ScaledCase, limits: StepLimits, features: SmallFeatures) ->
     others = edges.curves[edge[~is_rim]].shifted(shift[~is_rim]).polylines(0.01)
     clearance = shapely.distance(others, shapely.Point(scaled.centre)).min() - radial.outer_radius
     speed = np.linalg.norm(medium.materials[zone].velocity(medium.probes(zone)[0]), axis=1).max()
-    rate = medium.materials[zone].decay_rate(scaled.centre[None])[0]
+    rate = hooks.loss_rate(medium.materials[zone], scaled.centre[None])[0]
     longest = 0.3 * limits.field / max(speed, math.sqrt(rate) / 3, 1e-9)
     at_rim = step_on_circle(features, scaled.centre, radial.outer_radius)
     spheres, responses = drifting_spheres(scaled, clearance, longest, at_rim)

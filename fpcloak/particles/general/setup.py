@@ -8,6 +8,7 @@ from fpcloak.model.box import WALLS
 from fpcloak.model.forms import has_variable_friction
 from fpcloak.model.general.zones import Material
 from fpcloak.model.scaled import ScaledCase
+from fpcloak.particles import hooks
 from fpcloak.particles.fixed_step.general_kernel import FixedStepTables, stepping_kernel
 from fpcloak.particles.fixed_step.noise_matrix import NoiseMatrix
 from fpcloak.particles.fixed_step.radial_kernel import Schedule
@@ -37,9 +38,7 @@ def prepare_adaptive(scaled: ScaledCase) -> Prepared:
     medium, tolerance = case.general, case.particles.tolerance
     accuracy, lifetime = min(tolerance / 2, 0.01), min(scaled.times[-1], scaled.diffusion_time)
     most_steps = max(_MOST_STEPS_OF_ONE, _MOST_STEPS_OF_ALL / case.particles.count) / lifetime
-    coefficients, rough = tabulate_coefficients(
-        medium, Material.ito_drift, accuracy, limits, most_steps
-    )
+    coefficients, rough = tabulate_coefficients(medium, hooks.drift, accuracy, limits, most_steps)
     corners = tabulate_corners(medium, limits, tolerance)
     geometry = tabulate_edges(medium, case.sinks, corners, limits)
     ball = unit_ball(scaled.dimension)
@@ -69,7 +68,13 @@ def prepare_fixed_step(scaled: ScaledCase, schedule: Schedule, merging: float) -
         (scaled.centre[0], scaled.centre[1], 0.0),
         NoiseMatrix.of(scaled.radial),
     )
-    update, warnings = update_for(case), _too_rough(rough)
+    warnings = _too_rough(rough) + fixed_step_warnings(scaled)
+    return stepping_kernel(scaled.dimension, update_for(case)), (tables,), warnings
+
+
+def fixed_step_warnings(scaled: ScaledCase) -> list[str]:
+    """Return warnings about what the paper's scheme does at the edges of a general medium."""
+    update, warnings = update_for(scaled.case), []
     if update == AUXILIARY and _has_jumps(scaled):
         warnings.append(
             "The paper scheme need not converge here: for α above 0 its auxiliary step has its "
@@ -82,7 +87,7 @@ def prepare_fixed_step(scaled: ScaledCase, schedule: Schedule, merging: float) -
             "stick to holes and reactive walls, and react too often. The default scheme "
             "mirrors both."
         )
-    return stepping_kernel(scaled.dimension, update), (tables,), warnings
+    return warnings
 
 
 def _has_jumps(scaled: ScaledCase) -> bool:
@@ -90,6 +95,8 @@ def _has_jumps(scaled: ScaledCase) -> bool:
     medium = scaled.case.general
     if scaled.dimension == 3:
         sides = [ball.sides for ball in medium.balls]
+    elif scaled.dimension == 1:
+        sides = medium.sides.tolist()
     else:
         sides = medium.edges.sides[medium.edges.acts].tolist()
     return any(set(pair) <= medium.materials.keys() for pair in sides)

@@ -11,8 +11,8 @@ from scipy import ndimage
 from fpcloak.arrays import Array, Counts
 from fpcloak.errors import InputError
 from fpcloak.model.answers.solutions import DIFFUSING, fates_of
-from fpcloak.model.general.building import DECAY
 from fpcloak.model.scaled import ScaledCase
+from fpcloak.model.terms import DECAY
 from fpcloak.model.voxels.voxel_medium import VoxelMedium
 from fpcloak.particles.image.sharp_edges import MOST_HALVINGS, SharpEdges
 

@@ -11,6 +11,7 @@ from numpy import float32 as f32
 from numpy.typing import NDArray
 from scipy.special import softmax
 
+from fpcloak.particles import hooks
 from fpcloak.arrays import Array
 from fpcloak.errors import InputError
 from fpcloak.model.fields.patches import Function, Patches, extended, fitted
@@ -89,7 +90,7 @@ def tabulate_coefficients(
                 constant[0, :entries],
                 unpacked(constant)[1][0],
             )
-            row["decay"] = material.decay_rate(np.zeros((1, dimension)))[0]
+            row["decay"] = hooks.loss_rate(material, np.zeros((1, dimension)))[0]
             continue
         patches, function, usual_decay = _fit_patches(medium, zone, function, tolerance)
         if limits:
@@ -139,7 +140,7 @@ def _tabulated(material: Material, drift: Drift, has_scalars: bool) -> Function:
         columns = [root[:, ROWS[:entries], COLUMNS[:entries]], drift(material, points)]
         if has_scalars:  # a constant step is in the edge table
             varies = material.step_energy.constant is None
-            columns += [material.decay_rate(points), varies * material.step_potential(points)]
+            columns += hooks.loss_rate([material, points), varies * material.step_potential(points)]
         return np.column_stack(columns)
 
     return function
@@ -192,5 +193,5 @@ def _usual_decay(material: Material, probes: Array) -> float:
 
     It is the mean over the ``probes``, but at most 10 D0/L².
     """
-    mean = material.decay_rate(probes).mean() if material.decays else 0.0
+    mean = hooks.loss_rate(material, probes).mean() if material.decays else 0.0
     return float(np.clip(mean, 1e-30, 10.0))

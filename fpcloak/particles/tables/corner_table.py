@@ -12,6 +12,7 @@ from fpcloak.model.fields.scalars import place
 from fpcloak.model.general.corners import Corner
 from fpcloak.model.general.zoned_medium import GeneralMedium
 from fpcloak.model.geometry.curves import FULL_TURN, angle_of, heading
+from fpcloak.particles import hooks
 from fpcloak.particles.tables.corner_laws import (
     MOST_MODES,
     Law,
@@ -189,10 +190,7 @@ def _longest_hop(
         slowest = np.linalg.eigvalsh(tensor)[0]
         reach = min(reach, UNIFORM_AGE * limits.age * math.sqrt(slowest * limits.earliest))
         # The wedge has no drift, decay, curvature or gradient. That costs the radius squared.
-        rate = bend + np.linalg.norm(material.ito_drift(point)) / slowest
-        rate += math.sqrt(material.decay_rate(point)[0] / slowest)
-        if not material.tensor.uniform:
-            rate += np.abs(material.gradient(point)).max() / slowest
+        rate = bend + hooks.inverse_length(material, point, np.array([slowest]))[0]
         reach = min(reach, 0.5 * math.sqrt(tolerance) / max(np.nan_to_num(rate, nan=1e4), 1e-9))
         for hole in (hole for hole in corner.holes if hole.reactivity):  # nor does it react
             reach = min(reach, 0.1 * tolerance, 0.01 * slowest / hole.reactivity)

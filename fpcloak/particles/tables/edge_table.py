@@ -11,12 +11,12 @@ from fpcloak.arrays import Array, Counts
 from fpcloak.model.answers.solutions import fates_of
 from fpcloak.model.box import WALLS
 from fpcloak.model.forms import alpha_of
-from fpcloak.model.general.building import DECAY
 from fpcloak.model.general.edges import Edges
 from fpcloak.model.general.jump_law import carries_current, current
 from fpcloak.model.general.zoned_medium import GeneralMedium
 from fpcloak.model.general.zones import Hole
 from fpcloak.model.geometry.curves import heading, to_the_left
+from fpcloak.model.terms import DECAY
 from fpcloak.particles.tables.corner_table import NO_CORNER, CornerTable
 from fpcloak.particles.tables.step_limits import StepLimits
 

@@ -15,9 +15,12 @@ from numpy.typing import NDArray
 from fpcloak.arrays import Array, Counts, Flags
 from fpcloak.model.general.jump_law import log_share
 from fpcloak.model.general.zoned_medium import GeneralMedium
+from fpcloak.model.terms import LOSSES, Support
 from fpcloak.particles.tables.resistors import at_hard_corners, cells_around, corrected_links
 from fpcloak.particles.tables.step_limits import StepLimits
 
+# A uniform potential only weighs its zone, and membranes stand outside the lattice.
+_SUPPORT = Support({"diffusivity", "potential", *LOSSES})
 # With fewer corners the ordinary steps are faster.
 _FEWEST_CORNERS = 100
 _MOST_NODES, _MOST_KINDS = 5_000_000, 2**16
@@ -134,8 +137,13 @@ def _zone_values(medium: GeneralMedium) -> tuple[Array, Array]:
     # A walk crosses zones, so all of them must have the same decay.
     rates = {each.decay.constant for each in medium.materials.values()}
     for zone, each in medium.materials.items():
-        is_special = each.flows or each.in_cloak or (each.decays and len(rates) > 1)
-        if each.uniform and each.tensor.isotropic and not is_special:
+        is_special = each.in_cloak or (each.decays and len(rates) > 1)
+        if (
+            each.uniform
+            and each.tensor.isotropic
+            and _SUPPORT.covers(each.terms)
+            and not is_special
+        ):
             diffusivities[zone] = each.diffusivity(anywhere)[0, 0, 0]
             shares[zone] = math.exp(log_share(each, anywhere, normal)[0])
     return diffusivities, shares

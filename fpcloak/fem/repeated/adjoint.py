@@ -12,7 +12,7 @@ from fpcloak.fem import weak_form
 from fpcloak.fem.discretisation.integrands import Integrands
 from fpcloak.fem.discretisation.meshed_medium import PulledBack
 from fpcloak.fem.discretisation.operators import Operators
-from fpcloak.fem.fixed.resolvent import Resolvent
+from fpcloak.fem.repeated.resolvent import Resolvent
 from fpcloak.model.terms import DECAY, Support
 
 _DECADES, _NEGLIGIBLE = 3.0, 1e-13

@@ -14,12 +14,12 @@ from fpcloak.fem.algebra.evolution import evolve
 from fpcloak.fem.algebra.resolvents import resolvents
 from fpcloak.fem.discretisation.operators import Operators
 from fpcloak.fem.discretisation.space import MeshDomain, Space
-from fpcloak.fem.fixed.densities import density_on_a_grid, density_on_a_mesh
 from fpcloak.fem.image.first_passage import ImagePassage
 from fpcloak.fem.image.grid_fields import GridFields
 from fpcloak.fem.readout.arrival_curves import curves_of
 from fpcloak.fem.readout.fractions import solution_of
-from fpcloak.fem.readout.solution_fields import Fields
+from fpcloak.fem.readout.solution_fields import MeshFields
+from fpcloak.fem.repeated.densities import density_on_a_grid, density_on_a_mesh
 from fpcloak.model.answers.arrival_density import ArrivalDensity
 from fpcloak.model.answers.solutions import FemSolution
 from fpcloak.model.case import Case
@@ -105,10 +105,12 @@ class FixedMesh:
             return density_on_a_mesh(operators, fields, earliest, places)
 
 
-def _evolved(operators: Operators, tolerance: float = _KRYLOV_TOLERANCE) -> Fields:
+def _evolved(operators: Operators, tolerance: float = _KRYLOV_TOLERANCE) -> MeshFields:
     with resolvents(operators) as solvers:
         evolution = evolve(solvers, tolerance, None)
-    return Fields(operators.space, operators.medium, operators.sinks, evolution, operators.scales)
+    return MeshFields(
+        operators.space, operators.medium, operators.sinks, evolution, operators.scales
+    )
 
 
 class FixedGrid:

@@ -13,7 +13,7 @@ from scipy.interpolate import CubicHermiteSpline
 
 from fpcloak.arrays import Array
 from fpcloak.fem.discretisation.operators import Operators
-from fpcloak.fem.fixed.resolvent import Resolvent
+from fpcloak.fem.repeated.resolvent import Resolvent
 from fpcloak.model.answers.arrival_density import LogCurve
 from fpcloak.model.laplace import SaddlePoint
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from fpcloak.arrays import Array
 from fpcloak.fem.discretisation.operators import Operators
-from fpcloak.fem.fixed.early_tail import with_early_tails
 from fpcloak.fem.image.grid_fields import GridFields
-from fpcloak.fem.readout.solution_fields import Fields
+from fpcloak.fem.readout.solution_fields import MeshFields
+from fpcloak.fem.repeated.early_tail import with_early_tails
 from fpcloak.model.answers.arrival_density import ArrivalDensity, LogCurve, Places
 from fpcloak.model.case import Case
 
@@ -29,7 +29,7 @@ _PLACES = 160
 
 
 def density_on_a_mesh(
-    operators: Operators, fields: Fields, earliest: float, places: Array | None
+    operators: Operators, fields: MeshFields, earliest: float, places: Array | None
 ) -> ArrivalDensity:
     """Return a solve's densities, with that of x if arrivals were seen at sorted ``places``."""
     scaled, sinks, evolution = operators.domain.scaled, fields.sinks, fields.evolution
