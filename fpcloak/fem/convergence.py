@@ -1,8 +1,8 @@
 """Run the one loop that takes ever finer solves until the tolerance or a limit is reached.
 
 It knows nothing of meshes, grids or what is solved for. Each caller is a generator that solves,
-estimates the error and yields a ``Trial``. It is resumed only if a finer solve is needed, and it
-raises ``LimitReached`` if there can be none.
+estimates the error and yields that *trial* as ``Estimated``. It is resumed only if a finer solve is
+needed, and it raises ``LimitReached`` if there can be none.
 """
 
 import math
@@ -25,8 +25,8 @@ class LimitReached(Exception):
 
 
 @dataclass(eq=False)
-class Trial[T]:
-    """A trial holds the answer of one solve, and its estimated error over what is allowed."""
+class Estimated[T]:
+    """An estimated answer is that of one solve, with its error over what is allowed."""
 
     answer: T
     excess: float
@@ -45,14 +45,14 @@ class Trial[T]:
 
 
 def refine[T](
-    trials: Iterable[Trial[T]], most_stalls: float = _MOST_STALLS
+    trials: Iterable[Estimated[T]], most_stalls: float = _MOST_STALLS
 ) -> tuple[T, str | None]:
     """Return the first answer within the tolerance and None, or else the best one and the limit.
 
     The limit is the one that ends the ``trials``, or that ``most_stalls`` in a row made no
     progress. If it comes before any trial, ``LimitReached`` is raised.
     """
-    best: Trial[T] | None = None
+    best: Estimated[T] | None = None
     least, stalls = math.inf, 0
     try:
         for trial in trials:

@@ -9,7 +9,7 @@ from functools import partial
 
 from fpcloak.errors import ComputationError, InputError
 from fpcloak.fem.algebra.resolvents import resolvents
-from fpcloak.fem.convergence import LimitReached, Trial, refine
+from fpcloak.fem.convergence import Estimated, LimitReached, refine
 from fpcloak.fem.discretisation.operators import Operators
 from fpcloak.fem.discretisation.space import MeshDomain, Space
 from fpcloak.fem.meshes.refinement import Refinement
@@ -31,13 +31,13 @@ def refined_exit_times(
 
 def _trials(
     refinement: Refinement, known: CheckedExitTimes, allowed: float
-) -> Iterator[Trial[CheckedExitTimes]]:
-    yield Trial(known, known.relative_error / allowed)
+) -> Iterator[Estimated[CheckedExitTimes]]:
+    yield Estimated(known, known.relative_error / allowed)
     try:
         for latest, below in refinement.pairs(partial(_solved, refinement)):
             checked, space = checked_exit_times(latest, below, refinement.medium), latest.space
             excess, by_cell = checked.relative_error / allowed, checked.by_cell / allowed
-            yield Trial(checked, excess)
+            yield Estimated(checked, excess)
             by_cell[by_cell < 0.7] = 0
             layers = checked.layers * (by_cell > 1)
             if not refinement.can_resolve(layers, space.domain, space.degree):

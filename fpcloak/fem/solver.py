@@ -17,7 +17,7 @@ from fpcloak.errors import ComputationError, InputError
 from fpcloak.fem.algebra.evolution import evolve
 from fpcloak.fem.algebra.resolvents import resolvents
 from fpcloak.fem.algebra.solver_choice import wants_iterations
-from fpcloak.fem.convergence import LimitReached, Trial, refine, require_finite
+from fpcloak.fem.convergence import Estimated, LimitReached, refine, require_finite
 from fpcloak.fem.discretisation.elements import CompilationClock
 from fpcloak.fem.discretisation.operators import Operators
 from fpcloak.fem.discretisation.space import MeshDomain, Space
@@ -113,10 +113,10 @@ class Solves:
         self._keep_to_spare_unknowns(self.best)
         self.best, self.limit = refine(self._steady_trials())
 
-    def _arrival_trials(self) -> Iterator[Trial[Checked]]:
+    def _arrival_trials(self) -> Iterator[Estimated[Checked]]:
         is_front = self.refinement.scaled.source_position is None
         for checked in self._checked:
-            yield Trial(checked, checked.excess, checked.excesses["values"], checked.floor)
+            yield Estimated(checked, checked.excess, checked.excesses["values"], checked.floor)
             if checked.lacks_only_density:
                 # A front along a wall or an edge that is this far from resolved stays out of reach.
                 if is_front and checked.errors.density.max() > _UNRESOLVED:
@@ -125,9 +125,9 @@ class Solves:
                     )
                 self._keep_to_spare_unknowns(checked)
 
-    def _steady_trials(self) -> Iterator[Trial[Checked]]:
+    def _steady_trials(self) -> Iterator[Estimated[Checked]]:
         for checked in chain([self.best], self._checked):
-            yield Trial(checked, checked.steady_excess if checked.excess <= 1 else math.inf)
+            yield Estimated(checked, checked.steady_excess if checked.excess <= 1 else math.inf)
             self.refinement.aim(0.0, checked.steady_excess, checked.steady_by_cell)
 
     def _keep_to_spare_unknowns(self, checked: Checked) -> None:

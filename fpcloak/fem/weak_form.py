@@ -11,8 +11,8 @@ continuous, v = 1 conserves mass on any mesh. The trial function u is continuous
 beside an anisotropic interface each side scales it to its own P (``general.jump_scales``).
 The mesh is cut along membranes, and ``discretisation.membrane_terms`` couples their sides.
 
-These very functions are assembled, and differentiated by ``repeated.adjoint``. FFCx compiles them for
-a radial medium in 2D, and ``discretisation.integrands`` evaluates them for all others.
+These very functions are assembled, and differentiated by ``repeated.adjoint``. FFCx compiles them
+for a radial medium in 2D, and ``discretisation.integrands`` evaluates them for all others.
 """
 
 from ufl import dot, grad

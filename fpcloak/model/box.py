@@ -71,7 +71,7 @@ def checked_name(key: str, name: object) -> str:
     return name
 
 
-@dataclass(frozen=True, init=False)
+@dataclass(frozen=True, init=False, repr=False)
 class Box:
     """The box in which particles move, with its walls and the diffusivity D0.
 
@@ -147,6 +147,11 @@ class Box:
         )
         self._settle_size(size)
         self._settle_walls([left, right, bottom, top, back, front])
+
+    def __repr__(self) -> str:
+        extent = {"bounds": self._ends} if self._ends else {"size": self.size}
+        keys = extent | {"diffusivity": self.diffusivity, "dimension": self.dimension} | self.walls
+        return f"Box({', '.join(f'{key}={value!r}' for key, value in keys.items())})"
 
     def _settle_size(self, size: Any) -> None:
         key = "box.size"

@@ -1,8 +1,8 @@
 """List the terms of the equation, and check which of them a route or a short cut supports.
 
-A term's record in ``GivenFields`` gives the medium, regions, labels and case files their key, and serves
-its checks, scaling, figures and report. Its integrand is in ``fem.weak_form``, and what it does to
-a particle is in ``particles.hooks``.
+A term's record in ``GivenFields`` gives the medium, regions, labels and case files their key, and
+serves its checks, scaling, figures and report. Its integrand is in ``fem.weak_form``, and what it
+does to a particle is in ``particles.hooks``.
 """
 
 # ruff: noqa: RUF009, since _term gives a dataclass field

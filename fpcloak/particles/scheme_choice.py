@@ -9,10 +9,13 @@ from numpy import float32 as f32
 from numpy.typing import NDArray
 
 from fpcloak.arrays import Array, Counts
+from fpcloak.errors import InputError
 from fpcloak.model.case import Case
+from fpcloak.model.defaults import PARTICLE_DEFAULTS
 from fpcloak.model.forms import has_variable_friction
 from fpcloak.model.general.pockets import Pockets
 from fpcloak.model.scaled import ScaledCase
+from fpcloak.model.terms import LOSSES, Support
 from fpcloak.particles.box_table import BoxTable, Log
 from fpcloak.particles.fixed_step.noise_matrix import NoiseMatrix
 from fpcloak.particles.fixed_step.radial_kernel import LaneTables, Schedule, lane_kernel
@@ -24,15 +27,19 @@ from fpcloak.particles.radial.lane_state import HopTables
 from fpcloak.particles.radial.lane_step import LONGEST_STEP
 from fpcloak.particles.radial.nested_spheres import nested_spheres
 from fpcloak.particles.sealed import groups_by_times, merge
-from fpcloak.particles.strip import walked
 from fpcloak.particles.tables.starts import Starts
 
 if TYPE_CHECKING:
     from fpcloak.particles.image.voxel_starts import VoxelPockets, VoxelStarts
+    from fpcloak.particles.line.pockets import LinePockets
 
 # Merged steps keep this many standard deviations from the cloak and the sinks. The chance that
 # the steps left out would have reached either is below 4e-8.
 _MERGING_MARGIN = 5.5
+_ON_A_LINE = Support(
+    {"diffusivity", "drift", "potential", "membrane", *LOSSES},
+    "Particles in 1D cannot follow {key}. Use the finite elements alone (solve).",
+)
 
 
 @dataclass(frozen=True)
@@ -49,7 +56,7 @@ class Scheme:
     step_seconds: float
     starts: "Starts | VoxelStarts | None" = None  # if the kernel does not draw them itself
     warnings: tuple[str, ...] = ()
-    pockets: "Pockets | VoxelPockets | None" = None
+    pockets: "Pockets | VoxelPockets | LinePockets | None" = None
     cuts_waits: bool = False  # of particles that are sealed in
 
     def until(self, times: Array) -> "Scheme":
@@ -111,6 +118,8 @@ def scheme_for(case: Case, merge_steps: bool = True) -> Scheme:
         return _adaptive(scaled) if adaptive else _fixed_step(scaled, merging)
     if case.voxels:
         return _in_voxels(scaled)
+    if scaled.dimension == 1:
+        return _on_a_line(scaled, adaptive, merging)
     from fpcloak.particles.general import setup as general
 
     starts, pockets = Starts(scaled), Pockets(case.general)
@@ -121,6 +130,47 @@ def scheme_for(case: Case, merge_steps: bool = True) -> Scheme:
     return Scheme(
         scaled, kernel, tables, 4096, 100e-9, starts, tuple(warnings), pockets, cuts_waits=True
     )
+
+
+def walked(case: Case) -> Case:
+    """Return the case that the kernels run in place of this one, which is mostly itself.
+
+    A 2D image is run within its outlines if they are few enough, since the general kernel is then
+    the faster and the more accurate.
+    """
+    if not case.voxels or case.box.dimension != 2 or case.fem.image_grid:
+        return case
+    particles = replace(case.particles, tolerance=float(case.particles.tolerance))
+    try:
+        outlined = replace(case, fem=replace(case.fem, image_grid=False), particles=particles)
+        outlined.check_source()
+    except InputError:
+        return case
+    return outlined
+
+
+def _on_a_line(scaled: ScaledCase, adaptive: bool, merging: float) -> Scheme:
+    """Return the scheme for a 1D case."""
+    from fpcloak.particles.line.cells import cells_of
+    from fpcloak.particles.line.hop_kernel import hop_kernel
+    from fpcloak.particles.line.hop_table import tabulate_hops
+    from fpcloak.particles.line.pockets import LinePockets
+
+    case = scaled.case
+    _ON_A_LINE.require(case.terms)
+    starts, pockets = Starts(scaled), LinePockets(case.general)
+    tolerance = case.particles.tolerance if adaptive else PARTICLE_DEFAULTS["tolerance"]
+    cells, warnings = cells_of(scaled, starts, tolerance)
+    if adaptive:
+        hops = tabulate_hops(scaled, cells)
+        return Scheme(scaled, hop_kernel(), (hops,), 8192, 70e-9, starts, tuple(warnings), pockets)
+    from fpcloak.particles.fixed_step.line_kernel import line_stepping_kernel, tabulate_steps
+    from fpcloak.particles.general.setup import fixed_step_warnings
+
+    kernel = line_stepping_kernel(update_for(case))
+    steps = tabulate_steps(scaled, cells, _schedule(scaled), merging)
+    warnings += fixed_step_warnings(scaled)
+    return Scheme(scaled, kernel, (steps,), 256, 40e-9, starts, tuple(warnings), pockets)
 
 
 def _in_voxels(scaled: ScaledCase) -> Scheme:

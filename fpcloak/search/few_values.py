@@ -12,7 +12,7 @@ from fpcloak.model.answers.solutions import FemSolution
 from fpcloak.runtime.mpi import on_root, together
 from fpcloak.search.design_search import Descent, Ending, Note, Problem, Round
 from fpcloak.search.goals import CLOAKING
-from fpcloak.search.scan import Candidate, Candidates, Scan, differences
+from fpcloak.search.scan import Scan, Trial, Trials, differences
 from fpcloak.search.unknowns import unless_impossible
 
 if TYPE_CHECKING:
@@ -30,7 +30,7 @@ _ITERATION_LIMIT = 9  # SLSQP's status
 
 
 class _OnOneMesh:
-    """This holds the candidates of one round, with the ``path`` of ever better ones.
+    """This holds the trials of one round, with the ``path`` of ever better ones.
 
     It is collective.
     """
@@ -39,11 +39,9 @@ class _OnOneMesh:
         self._problem, self._task, self._note, start = problem, task, note, task.start.point
         with together(comm):
             self._mesh = discretised(problem.unknowns.case_at(start), task.finer)
-        self.candidates = Candidates(
-            lambda point: unless_impossible(lambda: self._solved(point)), comm
-        )
+        self.trials = Trials(lambda point: unless_impossible(lambda: self._solved(point)), comm)
         self.path = [on_root(comm, lambda: self._solved(start))]
-        self.candidates.remember(self.path)
+        self.trials.remember(self.path)
         moves = np.diag(np.where(start < 0.5, 0.002, -0.002) * problem.sizes(start))
         self._remeshes = on_root(comm, lambda: np.array([*map(self._remeshes_at, start + moves)]))
 
@@ -51,24 +49,24 @@ class _OnOneMesh:
         case_at = self._problem.unknowns.case_at
         return unless_impossible(lambda: self._mesh.follows(case_at(point))) is False
 
-    def _solved(self, point: Array) -> Candidate:
+    def _solved(self, point: Array) -> Trial:
         problem, case = self._problem, self._problem.unknowns.case_at(point)
         fem = self._mesh.solution(case, whole=bool(problem.goal.function))
         if not fem.error_estimate <= problem.worst_estimate:
             raise ComputationError("The search's mesh cannot carry this case. Lower fem.mesh_size.")
         residuals = problem.residuals(point, case, fem)
-        return Candidate(point, residuals, problem.merit(point, residuals), _outputs(fem))
+        return Trial(point, residuals, problem.merit(point, residuals), _outputs(fem))
 
     def scan(self) -> Scan:
         """Return the scan of the best point so far."""
         best = self.path[-1]
         coordinates = list(range(len(best.point)))
-        return Scan(self._problem, self._task, self.candidates, best, coordinates, self._remeshes)
+        return Scan(self._problem, self._task, self.trials, best, coordinates, self._remeshes)
 
-    def keep_if_better(self, candidate: Candidate) -> None:
-        if candidate.merit < self.path[-1].merit:
-            self.path.append(candidate)
-            self._note(candidate.point)
+    def keep_if_better(self, trial: Trial) -> None:
+        if trial.merit < self.path[-1].merit:
+            self.path.append(trial)
+            self._note(trial.point)
 
 
 def _outputs(fem: FemSolution) -> Array:
@@ -100,34 +98,32 @@ class _Scaled:
         ends = np.clip([self._low - start, self._high - start], -furthest, furthest)
         return (ends / self.sizes).T
 
-    def _candidate(self, moves: Array) -> Candidate | None:
-        """Return the candidate after these scaled moves from the centre, or None if impossible."""
+    def _trial(self, moves: Array) -> Trial | None:
+        """Return the trial after these scaled moves from the centre, or None if impossible."""
         point, near = self._centre.point.copy(), self._steps / 100
         moved = point[self._chosen] + moves * self.sizes
         if moves.any():  # what all but touches a limit lies on it
             moved = np.where(moved < self._low + near, self._low, moved)
             moved = np.where(moved > self._high - near, self._high, moved)
         point[self._chosen] = moved
-        return self._mesh.candidates.together([point])[0] if np.isfinite(point).all() else None
+        return self._mesh.trials.together([point])[0] if np.isfinite(point).all() else None
 
     def __call__(self, moves: Array) -> Array:
-        if (candidate := self._candidate(moves)) is None:
+        if (trial := self._trial(moves)) is None:
             return np.full(len(self._centre.residuals), np.copysign(_REFUSED, self.unit))
-        self._mesh.keep_if_better(candidate)
-        return np.clip((candidate.residuals - self.offset) / self.unit, -_REFUSED, _REFUSED)
+        self._mesh.keep_if_better(trial)
+        return np.clip((trial.residuals - self.offset) / self.unit, -_REFUSED, _REFUSED)
 
     def derivatives(self, moves: Array) -> tuple[Array, Array]:
         """Return the residuals' first and second derivatives, as [coordinate][residual].
 
         They are in the coordinates of the unit cube.
         """
-        if (candidate := self._candidate(moves)) is None:
+        if (trial := self._trial(moves)) is None:
             nothing = np.zeros((len(moves), len(self._centre.residuals)))
             return nothing, nothing
         coordinates = self._chosen.tolist()
-        return differences(
-            self._mesh.candidates, candidate, coordinates, self._steps, self.both_sides
-        )
+        return differences(self._mesh.trials, trial, coordinates, self._steps, self.both_sides)
 
     def jacobian(self, moves: Array) -> Array:
         """Return the scaled residuals' derivatives in the moves, as [residual][coordinate]."""
@@ -140,8 +136,8 @@ def by_differences(problem: Problem, task: Round, comm: "Intracomm", note: Note)
     if goal.kind == CLOAKING and task.is_first:
         _lower_the_squares(mesh, task)
     scan = mesh.scan()
-    for candidate in scan.better_candidates():
-        mesh.keep_if_better(candidate)
+    for trial in scan.better_trials():
+        mesh.keep_if_better(trial)
     steps, is_cut_short = 0, False
     if (chosen := ~scan.is_idle).any():
         nearby = scan if mesh.path[-1] is scan.centre else mesh.scan()
@@ -159,9 +155,7 @@ def by_differences(problem: Problem, task: Round, comm: "Intracomm", note: Note)
     keys = np.array(problem.unknowns.keys)
     return Descent(
         at_start=goal.value(start.residuals),
-        path=[
-            (candidate.point, goal.value(candidate.residuals)) for candidate in path if has_gained
-        ],
+        path=[(trial.point, goal.value(trial.residuals)) for trial in path if has_gained],
         steps=steps,
         ending=Ending.OUT_OF_STEPS if is_cut_short else Ending.SETTLED,
         uncertainty=scan.uncertainty if goal.function else 0.0,

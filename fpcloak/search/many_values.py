@@ -17,7 +17,7 @@ from fpcloak.runtime.mpi import on_root
 from fpcloak.search.design_search import LAST_NORM, Descent, Ending, Note, Problem, Round
 from fpcloak.search.goals import CLOAKING, MEAN_TIME, SHARE
 from fpcloak.search.gradients import linearised, target_of
-from fpcloak.search.scan import FIRST_PROBE, Candidate, Candidates, Scan, differences
+from fpcloak.search.scan import FIRST_PROBE, Scan, Trial, Trials, differences
 from fpcloak.search.unknowns import unless_impossible
 
 if TYPE_CHECKING:
@@ -39,12 +39,12 @@ _OUT_OF_STEPS = 1  # L-BFGS-B's status
 
 @dataclass(frozen=True, eq=False)
 class _Slope:
-    """A slope holds the penalised objective and its gradient at a candidate.
+    """A slope holds the penalised objective and its gradient at a trial.
 
     ``of_objective`` is the gradient without the penalty.
     """
 
-    candidate: Candidate
+    trial: Trial
     value: float
     gradient: Array
     of_objective: Array
@@ -81,16 +81,16 @@ class Penalised:
         free = self._problem.free(point, case)
         return linearised(self.mesh, case, goal, free.arrival if free else self._target)
 
-    def _candidate(self, point: Array, residuals: Array) -> Candidate:
+    def _trial(self, point: Array, residuals: Array) -> Trial:
         outputs = np.log(residuals) if self._problem.goal.kind == MEAN_TIME else residuals
-        return Candidate(point, residuals, self._problem.merit(point, residuals), outputs)
+        return Trial(point, residuals, self._problem.merit(point, residuals), outputs)
 
-    def candidate(self, point: Array) -> Candidate | None:
+    def trial(self, point: Array) -> Trial | None:
         """Return the objective without its gradient, or None for an impossible case."""
 
-        def solved() -> Candidate:
+        def solved() -> Trial:
             with self._linearised(point) as found:
-                return self._candidate(point, found.residuals)
+                return self._trial(point, found.residuals)
 
         return unless_impossible(solved)
 
@@ -100,21 +100,18 @@ class Penalised:
         with self._linearised(point) as found:
             value, weights = problem.goal.smooth_value(found.residuals, self.norm)
             by_maps = found.by_maps(weights, self._unknowns.fields_at(point))
-        candidate = self._candidate(point, found.residuals)
+        trial = self._trial(point, found.residuals)
         for (unknown, part, order), on_grid in zip(problem.roughness.maps, by_maps, strict=True):
             if on_grid is None:
                 raise InputError(f"{unknown.path} acts nowhere, since later regions cover it.")
             in_order = np.bincount(order.ravel(), on_grid.ravel(), unknown.guess.size)
             gradient[part] = in_order * unknown.span
-        candidates, one_side = (
-            Candidates(self.candidate, MPI.COMM_SELF),
-            np.zeros(len(self.numbers), bool),
-        )
-        slopes = differences(candidates, candidate, self.numbers, self.steps, one_side)[0]
+        trials, one_side = Trials(self.trial, MPI.COMM_SELF), np.zeros(len(self.numbers), bool)
+        slopes = differences(trials, trial, self.numbers, self.steps, one_side)[0]
         gradient[self.numbers] = slopes @ weights
         value, gradient = value / problem.unit, gradient / problem.unit
         penalty, of_penalty = problem.roughness(point) if self.has_penalty else (0.0, 0.0)
-        return _Slope(candidate, value + penalty, gradient + of_penalty, gradient)
+        return _Slope(trial, value + penalty, gradient + of_penalty, gradient)
 
     def __call__(self, point: Array) -> tuple[float, Array]:
         found = self.slope(point)
@@ -134,12 +131,12 @@ class _MapDescent:
         self._penalised = Penalised(problem, task.start.point, task.finer)
         self._penalised.norm = LAST_NORM
         self._first = self._penalised.slope(task.start.point)
-        self._path, self._evaluations = [self._first.candidate], 0
+        self._path, self._evaluations = [self._first.trial], 0
         self._sizes = problem.sizes(task.start.point)
 
     def run(self) -> Descent:
         """Probe the single numbers, descend, and return the path of ever better points."""
-        problem, task, start = self._problem, self._task, self._first.candidate
+        problem, task, start = self._problem, self._task, self._first.trial
         idle, blocked = self._scan_numbers()
         point, steps = self._path[-1].point, task.steps
         if problem.goal.kind == CLOAKING and task.is_first:  # the sum of squares is smoother
@@ -153,20 +150,20 @@ class _MapDescent:
         path = self._path[1:] if self._has_gained else []
         return Descent(
             at_start=problem.goal.value(start.residuals),
-            path=[(candidate.point, problem.goal.value(candidate.residuals)) for candidate in path],
+            path=[(trial.point, problem.goal.value(trial.residuals)) for trial in path],
             steps=steps,
             ending=ending,
             idle=idle + self._idle_maps(),
             blocked=blocked,
         )
 
-    def _least_gain(self, candidate: Candidate) -> float:
+    def _least_gain(self, trial: Trial) -> float:
         """Return the gain that counts. A share near 1 is measured by what it lacks."""
         problem = self._problem
-        penalty = problem.roughness(candidate.point)[0]
-        size = abs(candidate.merit - penalty)
+        penalty = problem.roughness(trial.point)[0]
+        size = abs(trial.merit - penalty)
         if problem.goal.kind == SHARE:
-            size = min(size, max(1 - candidate.residuals[0], _IDLE) / problem.unit)
+            size = min(size, max(1 - trial.residuals[0], _IDLE) / problem.unit)
         return _LEAST_GAIN * (size + penalty)
 
     @property
@@ -174,21 +171,21 @@ class _MapDescent:
         start, best = self._path[0], self._path[-1]
         return start.merit - best.merit > self._least_gain(start)
 
-    def _keep_if_better(self, candidate: Candidate | None) -> None:
-        if candidate and candidate.merit < self._path[-1].merit:
-            self._path.append(candidate)
-            self._note(candidate.point)
+    def _keep_if_better(self, trial: Trial | None) -> None:
+        if trial and trial.merit < self._path[-1].merit:
+            self._path.append(trial)
+            self._note(trial.point)
 
     def _scan_numbers(self) -> tuple[list[str], list[str]]:
         """Probe the single numbers for their scales. Return the idle keys and the blocked ones."""
         if not (numbers := self._penalised.numbers):
             return [], []
-        candidates = Candidates(self._penalised.candidate, MPI.COMM_SELF)
+        trials = Trials(self._penalised.trial, MPI.COMM_SELF)
         remeshes = np.zeros(len(numbers), bool)
-        scan = Scan(self._problem, self._task, candidates, self._first.candidate, numbers, remeshes)
+        scan = Scan(self._problem, self._task, trials, self._first.trial, numbers, remeshes)
         self._penalised.steps, self._sizes[numbers] = scan.steps, scan.large_steps
-        for candidate in scan.better_candidates():
-            self._keep_if_better(candidate)
+        for trial in scan.better_trials():
+            self._keep_if_better(trial)
         keys = np.array([each.key for each in self._problem.unknowns.each if not each.map])
         return keys[scan.is_idle].tolist(), keys[scan.is_blocked].tolist()
 
@@ -204,7 +201,7 @@ class _MapDescent:
         """Return where L-BFGS-B stops, and why. Its own tests of convergence are not used."""
         penalised = self._penalised
         low, high = self._task.limits if has_penalty else (0 * start, 0 * start + 1)
-        is_known = has_penalty and norm == LAST_NORM and start is self._first.candidate.point
+        is_known = has_penalty and norm == LAST_NORM and start is self._first.trial.point
         penalised.norm, penalised.has_penalty = norm, has_penalty
         first = self._first if is_known else unless_impossible(lambda: penalised.slope(start))
         if first is None:
@@ -228,7 +225,7 @@ class _MapDescent:
             nonlocal latest
             seen.append(found)
             latest = found if found.value < latest.value else latest
-            self._keep_if_better(found.candidate)
+            self._keep_if_better(found.trial)
             rise, gradient = found.value - first.value, found.gradient * sizes
             if is_mismatch:  # a norm is a cone, and its square suits a quadratic model better
                 ratio = found.value / first.value
@@ -240,8 +237,8 @@ class _MapDescent:
             values.append(latest.value)
             if len(values) > _LATEST_ITERATIONS:
                 gain = values[-_LATEST_ITERATIONS - 1] - values[-1]
-                is_settled = gain < self._least_gain(latest.candidate) / 10
-            if is_settled or (self._has_gained and self._is_out_of_reach(latest.candidate.point)):
+                is_settled = gain < self._least_gain(latest.trial) / 10
+            if is_settled or (self._has_gained and self._is_out_of_reach(latest.trial.point)):
                 raise StopIteration
 
         found = minimize(
@@ -254,11 +251,11 @@ class _MapDescent:
             options={"maxfun": steps, "maxiter": steps, "maxcor": 50, "ftol": 0, "gtol": 0},
         )
         # Whatever SciPy says, a point is an optimum if no short step can gain anything.
-        if self._promised_gain(latest, seen) <= self._least_gain(latest.candidate):
-            return latest.candidate.point, Ending.SETTLED
+        if self._promised_gain(latest, seen) <= self._least_gain(latest.trial):
+            return latest.trial.point, Ending.SETTLED
         if found.status == _OUT_OF_STEPS:
-            return latest.candidate.point, Ending.OUT_OF_STEPS
-        return latest.candidate.point, Ending.SETTLED if is_settled else Ending.STALLED
+            return latest.trial.point, Ending.OUT_OF_STEPS
+        return latest.trial.point, Ending.SETTLED if is_settled else Ending.STALLED
 
     def _promised_gain(self, at: _Slope, seen: Iterable[_Slope]) -> float:
         """Return what a short step could gain, by the shortest mean of the gradients nearby.
@@ -267,9 +264,7 @@ class _MapDescent:
         gradients on either side are not 0, but cancel.
         """
         short = _SHORT_STEP * self._sizes
-        nearby = [
-            each for each in seen if (abs(each.candidate.point - at.candidate.point) <= short).all()
-        ]
+        nearby = [each for each in seen if (abs(each.trial.point - at.trial.point) <= short).all()]
         gains = np.transpose([self._free_to_move(each) * short for each in [at, *nearby]])
         scale = np.abs(gains).max() or 1.0
         matrix = np.vstack([gains / scale, np.ones(gains.shape[1])])
@@ -278,7 +273,7 @@ class _MapDescent:
 
     def _free_to_move(self, slope: _Slope) -> Array:
         """Return the gradient, but for the values that it presses against their limits."""
-        point, gradient, near = slope.candidate.point, slope.gradient, 1e-9 * self._sizes
+        point, gradient, near = slope.trial.point, slope.gradient, 1e-9 * self._sizes
         is_held = np.where(gradient > 0, point <= near, point >= 1 - near)
         return np.where(is_held, 0.0, gradient)
 

@@ -35,19 +35,19 @@ _EVEN_PROBES = 3
 
 
 @dataclass(frozen=True, eq=False)
-class Candidate:
-    """A candidate is a solve on a fixed mesh. ``outputs`` are its main results, free of units."""
+class Trial:
+    """A trial is a solve on a fixed mesh. ``outputs`` are its main results, free of units."""
 
     point: Array
     residuals: Array
     merit: float
     outputs: Array
 
-    def change_from(self, other: "Candidate") -> float:
+    def change_from(self, other: "Trial") -> float:
         """Return the largest change of the objective's residuals."""
         return float(np.abs(self.residuals - other.residuals).max())
 
-    def shift_from(self, other: "Candidate") -> float:
+    def shift_from(self, other: "Trial") -> float:
         """Return the largest change of the solution."""
         return float(np.nan_to_num(np.abs(self.outputs - other.outputs)).max(initial=0))
 
@@ -56,121 +56,116 @@ class Candidate:
 class Ray:
     """A ray runs from ``centre`` along one ``coordinate``, as far as its value ``end``."""
 
-    centre: Candidate
+    centre: Trial
     coordinate: int
     end: float
-    solve: Callable[[Array], Candidate | None]
+    solve: Callable[[Array], Trial | None]
 
     @property
     def length(self) -> float:
         return abs(self.end - self.centre.point[self.coordinate])
 
-    def at(self, distance: float) -> Candidate | None:
-        """Return the candidate at a distance along the ray, or at its end, or None if impossible."""
+    def at(self, distance: float) -> Trial | None:
+        """Return the trial at a distance along the ray, or at its end, or None if impossible."""
         point = self.centre.point.copy()
         point[self.coordinate] += np.copysign(distance, self.end - point[self.coordinate])
         if distance >= self.length:
             point[self.coordinate] = self.end
         return self.solve(point)
 
-    def distance(self, candidate: Candidate) -> float:
-        return abs(candidate.point[self.coordinate] - self.centre.point[self.coordinate])
+    def distance(self, trial: Trial) -> float:
+        return abs(trial.point[self.coordinate] - self.centre.point[self.coordinate])
 
-    def until(self, first: float, is_enough: Callable[[list[Candidate]], bool]) -> "Probes":
+    def until(self, first: float, is_enough: Callable[[list[Trial]], bool]) -> "Probes":
         """Probe from the distance ``first`` to the end, to a refusal, or until that is enough."""
-        candidates: list[Candidate] = []
+        trials: list[Trial] = []
         distance = first
         while self.length > 0:
-            if (candidate := self.at(distance)) is None:
-                return Probes(candidates, refused_at=min(distance, self.length))
-            candidates.append(candidate)
-            if distance >= self.length or is_enough(candidates):
+            if (trial := self.at(distance)) is None:
+                return Probes(trials, refused_at=min(distance, self.length))
+            trials.append(trial)
+            if distance >= self.length or is_enough(trials):
                 break
             distance *= 10
-        return Probes(candidates)
+        return Probes(trials)
 
     def explored(self, first: float, negligible: float, least_shift: float) -> "Probes":
         """Probe until the objective rises, and the solution has moved by ``least_shift``."""
         centre = self.centre
 
-        def has_risen(candidates: list[Candidate]) -> bool:
-            lowest = min(candidate.merit for candidate in [centre, *candidates])
-            return candidates[-1].merit > lowest + negligible
+        def has_risen(trials: list[Trial]) -> bool:
+            lowest = min(trial.merit for trial in [centre, *trials])
+            return trials[-1].merit > lowest + negligible
 
-        def is_enough(candidates: list[Candidate]) -> bool:
-            return has_risen(candidates) and not 0 < candidates[-1].shift_from(centre) < least_shift
+        def is_enough(trials: list[Trial]) -> bool:
+            return has_risen(trials) and not 0 < trials[-1].shift_from(centre) < least_shift
 
         found = self.until(first, is_enough)
-        if not (candidates := found.candidates):
+        if not (trials := found.trials):
             return found
-        if not has_risen(candidates):
+        if not has_risen(trials):
             if found.refused_at:
-                return self._halved(candidates, candidates[-1], found.refused_at, negligible, False)
-            if all(candidate.change_from(centre) <= negligible for candidate in candidates):
+                return self._halved(trials, trials[-1], found.refused_at, negligible, False)
+            if all(trial.change_from(centre) <= negligible for trial in trials):
                 even = np.linspace(0, self.length, _EVEN_PROBES + 2)[1:-1]
-                return Probes([*filter(None, map(self.at, even)), *candidates])
+                return Probes([*filter(None, map(self.at, even)), *trials])
             return found
-        *before, last = [centre, *candidates]
+        *before, last = [centre, *trials]
         was_level = len(before) > 1 and abs(before[-1].merit - before[-2].merit) <= negligible
         if was_level and last.merit - before[-1].merit > _GENTLE * negligible:
-            return self._halved(candidates, before[-1], self.distance(last), negligible, True)
-        return Probes(candidates)
+            return self._halved(trials, before[-1], self.distance(last), negligible, True)
+        return Probes(trials)
 
     def _halved(
-        self,
-        candidates: list[Candidate],
-        last: Candidate,
-        far: float,
-        negligible: float,
-        is_plateau: bool,
+        self, trials: list[Trial], last: Trial, far: float, negligible: float, is_plateau: bool
     ) -> "Probes":
-        """Close in on the edge between the ``last`` good candidate and the distance ``far``."""
+        """Close in on the edge between the ``last`` good trial and the distance ``far``."""
         near, level, is_refused = self.distance(last), last.merit, not is_plateau
         for _ in range(_ON_A_PLATEAU if is_plateau else _BEFORE_A_REFUSAL):
             middle = (near + far) / 2
-            candidate = self.at(middle)
-            candidates += [candidate] if candidate else []
-            if candidate and candidate.merit <= last.merit + negligible:
-                near, last = middle, candidate
+            trial = self.at(middle)
+            trials += [trial] if trial else []
+            if trial and trial.merit <= last.merit + negligible:
+                near, last = middle, trial
                 continue
-            far, is_refused = middle, candidate is None
+            far, is_refused = middle, trial is None
             has_gained = last.merit < level - negligible
-            if candidate and (has_gained or candidate.merit - last.merit <= _GENTLE * negligible):
+            if trial and (has_gained or trial.merit - last.merit <= _GENTLE * negligible):
                 break
-        return Probes(candidates, far if is_refused else None)
+        return Probes(trials, far if is_refused else None)
 
 
 @dataclass(frozen=True, eq=False)
 class Probes:
-    """Probes are the candidates along a ray.
+    """Probes are the trials along a ray.
 
     Unless the objective rose first, they may meet a refusal.
     """
 
-    candidates: list[Candidate]
+    trials: list[Trial]
     refused_at: float | None = None
 
 
-class Candidates:
-    """The candidates are the solves on one fixed mesh. All ranks remember the same ones."""
+class Trials:
+    """The trials are the solves on one fixed mesh. All ranks remember the same ones."""
 
-    def __init__(self, solve: Callable[[Array], Candidate | None], comm: "Intracomm") -> None:
+    def __init__(self, solve: Callable[[Array], Trial | None], comm: "Intracomm") -> None:
         self._solve, self.comm = solve, comm
-        self._known: dict[bytes, Candidate | None] = {}
+        self._known: dict[bytes, Trial | None] = {}
 
-    def alone(self, point: Array) -> Candidate | None:
-        """Return the candidate at a point, or None for an impossible case, on this rank alone."""
+    def alone(self, point: Array) -> Trial | None:
+        """Return the trial at a point, or None for an impossible case, on this rank alone."""
         key = point.tobytes()
         return self._known[key] if key in self._known else self._solve(point)
 
-    def together(self, points: list[Array]) -> list[Candidate | None]:
-        """Return the candidates at these points, which the ranks share out. Collective."""
+    def together(self, points: list[Array]) -> list[Trial | None]:
+        """Return the trials at these points, which the ranks share out. Collective."""
         new = {point.tobytes(): point for point in points if point.tobytes() not in self._known}
         self._known |= zip(new, parallel_map(self.comm, self._solve, [*new.values()]), strict=True)
         return [self._known[point.tobytes()] for point in points]
 
-    def remember(self, candidates: list[Candidate]) -> None:
-        self._known |= {candidate.point.tobytes(): candidate for candidate in candidates}
+    def remember(self, trials: list[Trial]) -> None:
+        self._known |= {trial.point.tobytes(): trial for trial in trials}
 
 
 class Scan:
@@ -184,16 +179,16 @@ class Scan:
         self,
         problem: Problem,
         task: Round,
-        candidates: Candidates,
-        centre: Candidate,
+        trials: Trials,
+        centre: Trial,
         coordinates: list[int],
         remeshes: Flags,
     ) -> None:
-        self._problem, self._task, self._candidates = problem, task, candidates
+        self._problem, self._task, self._trials = problem, task, trials
         self.centre, self.coordinates, self.remeshes = centre, coordinates, remeshes
         ends = np.transpose(task.limits)[coordinates]
         self._rays = [
-            [Ray(centre, coordinate, end, candidates.alone) for end in own]
+            [Ray(centre, coordinate, end, trials.alone) for end in own]
             for coordinate, own in zip(coordinates, ends.tolist(), strict=True)
         ]
         sizes = problem.sizes(centre.point)[coordinates]
@@ -209,10 +204,8 @@ class Scan:
         """Return the probes of every ray, as [coordinate][downwards, upwards]."""
         pairs = zip(self._rays, self._firsts, strict=True)
         jobs = [(ray, first) for rays, first in pairs for ray in rays]
-        found = parallel_map(self._candidates.comm, lambda job: probe(*job), jobs)
-        self._candidates.remember(
-            [candidate for probes in found for candidate in probes.candidates]
-        )
+        found = parallel_map(self._trials.comm, lambda job: probe(*job), jobs)
+        self._trials.remember([trial for probes in found for trial in probes.trials])
         return [found[start : start + 2] for start in range(0, len(found), 2)]
 
     def _shorten_large_firsts(self) -> None:
@@ -220,7 +213,7 @@ class Scan:
         for _ in range(_CLOSER):
             found = self._each_ray(lambda ray, first: ray.until(first, lambda _: True))
             shifts = [
-                min((t.shift_from(self.centre) for p in both for t in p.candidates), default=np.inf)
+                min((t.shift_from(self.centre) for p in both for t in p.trials), default=np.inf)
                 for both in found
             ]
             if not (is_far := (np.array(shifts) > _LARGEST_SHIFT) & ~self.remeshes).any():
@@ -235,24 +228,24 @@ class Scan:
         rounding = 2 * np.finfo(float).eps * np.abs(self.centre.residuals).max()
         for side in (move, -move):
             points = [np.clip(point + count * side, 0, 1) for count in (1, 2, 3)]
-            found = [self.centre, *filter(None, self._candidates.together(points))]
+            found = [self.centre, *filter(None, self._trials.together(points))]
             if len(found) == 4:
-                third = np.diff([candidate.residuals for candidate in found], 3, axis=0)
+                third = np.diff([trial.residuals for trial in found], 3, axis=0)
                 return float(max(np.abs(third).max() / 4, rounding))
         return float(rounding)
 
-    def _is_clear(self, candidates: list[Candidate]) -> bool:
-        return candidates[-1].change_from(self.centre) > _CLEAR * self.noise
+    def _is_clear(self, trials: list[Trial]) -> bool:
+        return trials[-1].change_from(self.centre) > _CLEAR * self.noise
 
     def _step(self, number: int) -> float:
         """Return about the shortest step that changes the objective clearly."""
         first, steps = self._firsts[number], []
         for ray, probes in zip(self._rays[number], self._nearest[number], strict=True):
-            if probes.candidates and self._is_clear(probes.candidates):
-                last = probes.candidates[-1]
+            if probes.trials and self._is_clear(probes.trials):
+                last = probes.trials[-1]
                 excess = last.change_from(self.centre) / (_CLEAR * self.noise or np.inf)
                 steps.append(ray.distance(last) / np.clip(np.sqrt(excess), 1, 10))
-                if len(probes.candidates) == 1:
+                if len(probes.trials) == 1:
                     return first
         return max(min(steps, default=first), first)
 
@@ -260,10 +253,7 @@ class Scan:
     def acts_nearby(self) -> Flags:
         """Return which coordinates have a probe that changes the objective clearly."""
         return np.array(
-            [
-                any(p.candidates and self._is_clear(p.candidates) for p in both)
-                for both in self._nearest
-            ]
+            [any(p.trials and self._is_clear(p.trials) for p in both) for both in self._nearest]
         )
 
     @property
@@ -271,10 +261,7 @@ class Scan:
         """Return how much the first probes change the objective, for each coordinate."""
         return np.array(
             [
-                max(
-                    (p.candidates[0].change_from(self.centre) for p in both if p.candidates),
-                    default=0.0,
-                )
+                max((p.trials[0].change_from(self.centre) for p in both if p.trials), default=0.0)
                 for both in self._nearest
             ]
         )
@@ -300,14 +287,10 @@ class Scan:
         """Return which coordinates leave the objective as it is, as far as they can go."""
         start, idle = self._task.start, []
         for both in self._explored:
-            candidates = [candidate for probes in both for candidate in probes.candidates]
-            change = max(
-                (candidate.change_from(self.centre) for candidate in candidates), default=np.inf
-            )
+            trials = [trial for probes in both for trial in probes.trials]
+            change = max((trial.change_from(self.centre) for trial in trials), default=np.inf)
             # A key that only moves the mesh changes the objective within its error.
-            only_moves = all(
-                candidate.shift_from(self.centre) <= self._tolerance for candidate in candidates
-            )
+            only_moves = all(trial.shift_from(self.centre) <= self._tolerance for trial in trials)
             error = min(2 * start.error, 1e-3 * abs(start.objective)) if only_moves else 0.0
             idle.append(change <= max(self.negligible, error))
         return np.array(idle)
@@ -325,28 +308,25 @@ class Scan:
         for number, coordinate in enumerate(self.coordinates):
             for side, probes in enumerate(self._explored[number]):
                 if probes.refused_at:
-                    reached = [
-                        candidate.point[coordinate]
-                        for candidate in [self.centre, *probes.candidates]
-                    ]
+                    reached = [trial.point[coordinate] for trial in [self.centre, *probes.trials]]
                     ends[number, side] = max(reached) if side else min(reached)
         return ends[:, 0], ends[:, 1]
 
-    def better_candidates(self) -> list[Candidate]:
+    def better_trials(self) -> list[Trial]:
         """Return the probes that gain, from the worst to the best."""
-        better: list[Candidate] = []
+        better: list[Trial] = []
         for both, is_idle in zip(self._explored, self.is_idle, strict=True):
             if is_idle:
                 continue
             for probes in both:
-                gaining = [t for t in probes.candidates if t.merit < self.centre.merit - self.noise]
+                gaining = [t for t in probes.trials if t.merit < self.centre.merit - self.noise]
                 # Where a descent levels off, rounding must not choose among the level probes.
                 if gaining and (last := gaining[-1]).merit < self.centre.merit - self.negligible:
                     apart = [t for t in gaining if abs(t.merit - last.merit) > self.negligible]
                     level = [t for t in gaining if t not in apart]
                     gaining = [*apart, level[:2][-1]]  # further ones only need a larger mesh
                 better += gaining
-        return sorted(better, key=lambda candidate: -candidate.merit)
+        return sorted(better, key=lambda trial: -trial.merit)
 
     @property
     def least_gain(self) -> float:
@@ -359,11 +339,8 @@ class Scan:
         """Return how much the objective changes before the solution has moved by its tolerance."""
         changes = [10 * self.noise]
         for probes in (probes for both in self._explored for probes in both):
-            for candidate in probes.candidates:
-                shift, change = (
-                    candidate.shift_from(self.centre),
-                    candidate.change_from(self.centre),
-                )
+            for trial in probes.trials:
+                shift, change = trial.shift_from(self.centre), trial.change_from(self.centre)
                 if shift >= self._tolerance:
                     changes.append(change * self._tolerance / shift)
                     break
@@ -371,11 +348,7 @@ class Scan:
 
 
 def differences(
-    candidates: Candidates,
-    centre: Candidate,
-    coordinates: list[int],
-    steps: Array,
-    both_sides: Flags,
+    trials: Trials, centre: Trial, coordinates: list[int], steps: Array, both_sides: Flags
 ) -> tuple[Array, Array]:
     """Return the residuals' first and second derivatives, as [coordinate][residual]. Collective.
 
@@ -389,14 +362,14 @@ def differences(
 
     sides = [beside(n, step) + beside(n, -step) for n, step in zip(coordinates, steps, strict=True)]
     wanted = [own if both else own[:1] for own, both in zip(sides, both_sides, strict=True)]
-    candidates.together([point for own in wanted for point in own])
+    trials.together([point for own in wanted for point in own])
     slopes, bends = np.zeros((2, len(coordinates), len(centre.residuals)))
     for number, coordinate in enumerate(coordinates):
-        found = [*filter(None, candidates.together(wanted[number]))]
-        found = found or [*filter(None, candidates.together(sides[number]))]
-        moves = [candidate.point[coordinate] - centre.point[coordinate] for candidate in found]
-        pairs = [(candidate, move) for candidate, move in zip(found, moves, strict=True) if move]
-        quotients = [(candidate.residuals - centre.residuals) / move for candidate, move in pairs]
+        found = [*filter(None, trials.together(wanted[number]))]
+        found = found or [*filter(None, trials.together(sides[number]))]
+        moves = [trial.point[coordinate] - centre.point[coordinate] for trial in found]
+        pairs = [(trial, move) for trial, move in zip(found, moves, strict=True) if move]
+        quotients = [(trial.residuals - centre.residuals) / move for trial, move in pairs]
         if quotients:
             slopes[number] = np.mean(quotients, axis=0)
         if len(quotients) == 2:

@@ -6,12 +6,12 @@ import weakref
 import numpy as np
 import pytest
 
-from fpcloak.fem.convergence import STALLED, LimitReached, Trial, refine
+from fpcloak.fem.convergence import STALLED, Estimated, LimitReached, refine
 
 
 def trials(*excesses, floor=None):
     for number, excess in enumerate(excesses):
-        yield Trial(number, excess, floor=floor)
+        yield Estimated(number, excess, floor=floor)
     raise LimitReached("the last")
 
 
@@ -37,8 +37,8 @@ def test_a_limit_before_any_trial_gives_no_answer():
 
 def test_the_main_results_count_above_the_others():
     def both():
-        yield Trial("good arrivals", 50, main_excess=0.5)
-        yield Trial("good density", 2, main_excess=2)
+        yield Estimated("good arrivals", 50, main_excess=0.5)
+        yield Estimated("good density", 2, main_excess=2)
         raise LimitReached("the last")
 
     assert refine(both())[0] == "good arrivals"
@@ -46,10 +46,10 @@ def test_the_main_results_count_above_the_others():
 
 def test_a_discarded_answer_is_freed_before_the_next_solve():
     def large():
-        yield (trial := Trial(np.zeros(1), 2))
+        yield (trial := Estimated(np.zeros(1), 2))
         watched = weakref.ref(trial.answer)
         trial.discard()
-        yield Trial(watched(), 3)
+        yield Estimated(watched(), 3)
         raise LimitReached("the memory")
 
     assert refine(large(), math.inf) == (None, "the memory")

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from fpcloak.particles.strip import walked
 from scipy.integrate import quad
 
 import fpcloak as fp
 from fpcloak.model.maps.frame import frame_of
-from fpcloak.particles.strip import walked
 from fpcloak.report.cut import Cut
 
 RING = fp.Box(dimension=1, left="periodic", right="periodic")
@@ -134,10 +134,7 @@ def test_a_membrane_acts_unless_later_regions_lie_on_both_its_sides(name):
     background, regions, mean_time = COVERS[name]
     case = fp.Case(box=UNIT, form="fick", medium=fp.Medium(background), regions=regions)
     assert fp.solve(case).fem.mean_arrival_time == pytest.approx(mean_time, rel=1e-6)
-    strip = walked(case).general
-    assert strip.resistances.sum(axis=1) @ strip.edges.curves.length == pytest.approx(
-        case.general.resistances.sum()
-    )
+    assert fp.compare(case.updated({"particles.count": 20_000})).verdict == "agree"
 
 
 def test_a_covered_membrane_does_not_act_along_a_border_of_pixels_in_2d():

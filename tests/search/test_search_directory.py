@@ -9,6 +9,7 @@ import pytest
 from designs import between_walls
 
 import fpcloak as fp
+from fpcloak import search_api
 from fpcloak.results import search_directory
 
 DRIFT = "medium.drift"
@@ -110,7 +111,7 @@ def interrupt(*_):
 
 def test_an_interrupted_overwrite_keeps_the_old_optimum_whole(folder, monkeypatch):
     with monkeypatch.context() as patched:
-        patched.setattr(searches, "write_search", interrupt)  # once the new check is written
+        patched.setattr(search_api, "write_search", interrupt)  # once the new check is written
         with pytest.raises(KeyboardInterrupt):
             optimise("share.right", folder, overwrite=True)
     assert is_whole(fp.load(folder), 10)

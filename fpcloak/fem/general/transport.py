@@ -10,7 +10,7 @@ from mpi4py import MPI
 from fpcloak.arrays import Array
 from fpcloak.errors import InputError
 from fpcloak.fem.algebra.resolvents import resolvents
-from fpcloak.fem.convergence import Trial, refine, require_finite
+from fpcloak.fem.convergence import Estimated, refine, require_finite
 from fpcloak.fem.discretisation.operators import Operators
 from fpcloak.fem.discretisation.space import MeshDomain, Space
 from fpcloak.fem.general.adaptive_refinement import general_refinement
@@ -69,14 +69,14 @@ def solve_transport(
         return replace(found, warnings=tuple(warnings), seconds=comm.bcast(seconds()))
 
 
-def _trials(question: Question, refinement: Refinement) -> Iterator[Trial[_TransportSolve]]:
+def _trials(question: Question, refinement: Refinement) -> Iterator[Estimated[_TransportSolve]]:
     """Yield ever finer solves, each with the error that the degree below shows."""
     for latest, below in refinement.pairs(partial(_solved, question, refinement)):
         change = _relative_change(latest.solution, below.solution)
         of_mesh = float(refinement.mesh_errors([change], latest.space.degree)[0])
         require_finite(of_mesh)
         error = latest.error + of_mesh + refinement.corner_error
-        yield Trial(replace(latest, error=error), error / refinement.tolerance)
+        yield Estimated(replace(latest, error=error), error / refinement.tolerance)
         refinement.aim(of_mesh / refinement.tolerance, 0.0, np.zeros(len(latest.parts.of_cell)))
 
 

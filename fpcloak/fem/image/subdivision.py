@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 from fpcloak.arrays import Counts
 from fpcloak.errors import InputError
-from fpcloak.fem.convergence import LimitReached, Trial, refine
+from fpcloak.fem.convergence import Estimated, LimitReached, refine
 from fpcloak.fem.image.index_limit import fits_indices, require_indices
 from fpcloak.fem.image.network_solver import factorises
 from fpcloak.model.defaults import is_given
@@ -55,20 +55,20 @@ class Subdivision:
         # The two schemes can only draw closer, however slowly, so no stall ends it.
         return refine(self._trials(attempt), most_stalls=math.inf)
 
-    def _trials[T](self, attempt: Callable[[Counts], tuple[T, float]]) -> Iterator[Trial[T]]:
+    def _trials[T](self, attempt: Callable[[Counts], tuple[T, float]]) -> Iterator[Estimated[T]]:
         """Yield the attempts on ever finer grids, each as fine as the error before calls for."""
         memory = memory_per_rank(self.comm)
         if size := self.settings.mesh_size:
             wanted = self.medium.spacing * self.medium.box.length_scale / size
             cuts = np.ceil(wanted * (1 - 1e-9)).astype(np.int64)
             self._require_room(cuts, memory, "Raise fem.mesh_size. ")
-            yield Trial(*attempt(cuts))
+            yield Estimated(*attempt(cuts))
             raise LimitReached("fem.mesh_size")
         self._require_room(np.ones_like(self.medium.counts), memory)
         longest = 2 * self.medium.half_sides.max()
         cuts, _ = self._affordable(min(*self.medium.spacing, longest / _FEWEST_CELLS), memory)
         while True:
-            yield (trial := Trial(*attempt(cuts)))
+            yield (trial := Estimated(*attempt(cuts)))
             shrinking = np.clip((trial.excess / _AIM) ** (1 / _ORDER), *_SHRINKING)
             finer, limit = self._affordable((self.medium.spacing / cuts).max() / shrinking, memory)
             if limit and finer.prod() < _LEAST_GROWTH * cuts.prod():

@@ -16,7 +16,7 @@ from petsc4py import PETSc
 
 from fpcloak.arrays import Array
 from fpcloak.fem.algebra.linear_solvers import Solver, solver_of
-from fpcloak.fem.convergence import LimitReached, Trial, refine
+from fpcloak.fem.convergence import Estimated, LimitReached, refine
 from fpcloak.fem.discretisation.meshed_medium import MeshedMedium
 from fpcloak.fem.discretisation.operators import Operators
 from fpcloak.fem.discretisation.space import Space
@@ -150,7 +150,7 @@ class _Inversion:
 
     def _trials(
         self, refinement: RadialRefinement, wall: int, time: float, root: float
-    ) -> Iterator[Trial[tuple[Operators, float, float]]]:
+    ) -> Iterator[Estimated[tuple[Operators, float, float]]]:
         """Yield each level's operators, its saddle point's √s, and the relative error there."""
         trial = None
         for domain, degree in refinement.levels(7 if self.scaled.dimension == 2 else 4):
@@ -166,7 +166,7 @@ class _Inversion:
                 coarser = Operators(Space(domain, degree - 1 or 2), self.medium)
                 error = abs(self._real_transform(coarser, wall, root**2)[0] / value - 1)
                 coarser.close()
-            yield (trial := Trial((operators, root, error), error / self.target))
+            yield (trial := Estimated((operators, root, error), error / self.target))
 
     def _distances(self, wall: int) -> tuple[float, float]:
         """Return the distance from the source to a wall, and its part not level with the cloak.

@@ -15,7 +15,7 @@ _TIMES_PER_DECADE, _MOST_FIRST_TIMES, _MOST_TIMES = 32, 320, 4000
 _LEFT_AT_THE_END, _LEFT_OF_A_MOMENT = 1e-9, 1e-7
 # A cumulative fraction cannot show less than this.
 _ROUNDED_AWAY = 1e-14
-# ArrivalCurves that miss this part of the arrivals, and this fraction of all, begin so many times earlier.
+# Curves that miss this part of the arrivals, and this fraction of all, begin so many times earlier.
 _MOST_EARLY, _LEAST_EARLY, _EARLIER = 2 / 3, 0.01, 30.0
 # Interpolation may use up this share of the tolerance, but need not beat rounding.
 _SHARE_OF_TOLERANCE, _FINEST = 0.02, 1e-12

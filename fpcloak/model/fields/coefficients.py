@@ -30,7 +30,7 @@ from fpcloak.model.fields.scalars import (
 from fpcloak.model.fields.tensors import ComponentTensor, Tensor
 from fpcloak.model.maps.frame import frame_of
 from fpcloak.model.maps.map import Map
-from fpcloak.model.terms import TERMS, Fields
+from fpcloak.model.terms import TERMS, GivenFields
 
 type Scalar = float | str | Callable[..., Any] | Map | RecordedFunction
 type Quantity = Scalar | tuple[Scalar, ...]
@@ -122,7 +122,7 @@ def checked_fields(owner: str, table: Mapping[str, Any]) -> dict[str, Quantity]:
     return checked
 
 
-def fields_of(holder: Fields) -> dict[str, Any]:
+def fields_of(holder: GivenFields) -> dict[str, Any]:
     """Return the fields that a medium or a region has, by name."""
     return {name: value for name in TERMS if (value := getattr(holder, name)) is not None}
 

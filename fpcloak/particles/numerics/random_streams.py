@@ -17,7 +17,7 @@ from fpcloak.particles.numerics.numba_internals import cast, threefry, where
 type Key = tuple[np.uint32, np.uint32]
 
 # The second word of the counter says what a number is for.
-STEP, THIRD_AXIS, START, BRIDGE, DETAIL, LIFE = range(6)
+STEP, THIRD_AXIS, START, BRIDGE, DETAIL, LIFE, GAMMA = range(7)
 
 
 @inlined
@@ -83,3 +83,22 @@ def normal_pair(key: Key, counter: int, purpose: int) -> tuple[f32, f32]:
     radius = normal_radius(radial, f32(1))
     x, y = on_circle(angular)
     return radius * x, radius * y
+
+
+@inlined
+def gamma(shape: f32, key: Key, draws: int) -> tuple[float, int]:
+    """Draw a gamma variate by Marsaglia and Tsang's method, and move ``draws`` past its numbers.
+
+    That method suits shapes from about 1. One of a lower shape is a share of one of shape + 1.
+    """
+    is_low = shape < f32(0.6)
+    level = shape + (f32(2 / 3) if is_low else f32(-1 / 3))
+    while True:
+        normal, _ = normal_pair(key, draws, GAMMA)
+        chance, share = random_words(key, draws + 1, GAMMA)
+        root, draws = f32(1) + normal / np.sqrt(f32(9) * level), draws + 2
+        if root > 0:
+            cube = np.float64(root) ** 3
+            excess = level * (cube - 1 + 3 * minus_log(root, 0)) - 0.5 * normal * normal
+            if exponential(chance) > excess:
+                return level * cube * (uniform(share) ** (1 / shape) if is_low else 1.0), draws

@@ -11,7 +11,6 @@ from numpy import float32 as f32
 from numpy.typing import NDArray
 from scipy.special import softmax
 
-from fpcloak.particles import hooks
 from fpcloak.arrays import Array
 from fpcloak.errors import InputError
 from fpcloak.model.fields.patches import Function, Patches, extended, fitted
@@ -20,6 +19,7 @@ from fpcloak.model.fields.tensors import inverses, square_roots
 from fpcloak.model.forms import alpha_of
 from fpcloak.model.general.zoned_medium import GeneralMedium
 from fpcloak.model.general.zones import Material
+from fpcloak.particles import hooks
 from fpcloak.particles.numerics.matrices import COLUMNS, ROWS
 from fpcloak.particles.numerics.numba_internals import PATCH_ENTRIES
 from fpcloak.particles.tables.field_steps import PATCH_STEP, scalars, steps_in, unpacked
@@ -140,7 +140,7 @@ def _tabulated(material: Material, drift: Drift, has_scalars: bool) -> Function:
         columns = [root[:, ROWS[:entries], COLUMNS[:entries]], drift(material, points)]
         if has_scalars:  # a constant step is in the edge table
             varies = material.step_energy.constant is None
-            columns += hooks.loss_rate([material, points), varies * material.step_potential(points)]
+            columns += [hooks.loss_rate(material, points), varies * material.step_potential(points)]
         return np.column_stack(columns)
 
     return function

@@ -138,12 +138,8 @@ def _zone_values(medium: GeneralMedium) -> tuple[Array, Array]:
     rates = {each.decay.constant for each in medium.materials.values()}
     for zone, each in medium.materials.items():
         is_special = each.in_cloak or (each.decays and len(rates) > 1)
-        if (
-            each.uniform
-            and each.tensor.isotropic
-            and _SUPPORT.covers(each.terms)
-            and not is_special
-        ):
+        is_plain = each.uniform and each.tensor.isotropic and _SUPPORT.covers(each.terms)
+        if is_plain and not is_special:
             diffusivities[zone] = each.diffusivity(anywhere)[0, 0, 0]
             shares[zone] = math.exp(log_share(each, anywhere, normal)[0])
     return diffusivities, shares

@@ -11,7 +11,8 @@ from fpcloak.model.general.zoned_medium import GeneralMedium
 from fpcloak.model.transport_question import Question
 from fpcloak.model.voxels.voxel_medium import VoxelMedium
 from fpcloak.particles.image.voxel_starts import VoxelPockets
-from fpcloak.particles.strip import walked
+from fpcloak.particles.line.pockets import LinePockets
+from fpcloak.particles.scheme_choice import walked
 
 _POINTS = 2**19
 
@@ -31,21 +32,20 @@ class PoreSpace:
     @classmethod
     def of(cls, question: Question) -> "PoreSpace":
         """Draw seeded points in the box, and keep those in the connected part of the medium."""
-        medium, dimension = walked(question.closed).zoned, question.case.box.dimension
+        medium = walked(question.closed).zoned
         random = np.random.default_rng([question.case.particles.seed, 1])
         points = random.uniform(-1, 1, (_POINTS, len(medium.half_sides))) * medium.half_sides
         zones = medium.zone_at(points)
         filled = np.isnan(medium.reactivities)[zones]
         points, zones = points[filled], zones[filled]
-        pockets = VoxelPockets(medium) if isinstance(medium, VoxelMedium) else Pockets(medium)
+        pockets = _pockets_of(medium)
         part, winds, touches = pockets.parts()
-        winds[:, dimension:] = False  # a strip's second axis is not the case's
         is_connected = winds.any(axis=1)
         if question.across:
             is_connected = touches[:, 2 * question.axis] & touches[:, 2 * question.axis + 1]
         parts = part[pockets.face_at(points, zones)]
         kept = is_connected[parts]
-        points, zones, is_free = points[kept], zones[kept], winds.any(axis=0)[:dimension]
+        points, zones, is_free = points[kept], zones[kept], winds.any(axis=0)
         log_weights = _log_weights(medium, points, zones)
         return cls(_POINTS, len(parts), points, zones, parts[kept], log_weights, is_free)
 
@@ -77,6 +77,12 @@ class PoreSpace:
         return np.random.default_rng([seed, 2]).choice(
             len(weights), count, p=weights / weights.sum()
         )
+
+
+def _pockets_of(medium: GeneralMedium | VoxelMedium) -> Pockets | VoxelPockets | LinePockets:
+    if isinstance(medium, VoxelMedium):
+        return VoxelPockets(medium)
+    return LinePockets(medium) if medium.box.dimension == 1 else Pockets(medium)
 
 
 def _log_weights(medium: GeneralMedium | VoxelMedium, points: Array, zones: Counts) -> Array:

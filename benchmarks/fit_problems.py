@@ -1,0 +1,104 @@
+"""Time one fit in 1D, and print its answer as JSON. `fitting.py speed` runs these in turn.
+
+The data are drawn from a spectral solution, in which no solver has a part.
+"""
+
+import json
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+
+import fpcloak as fp
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+from arrivals import COHERENCES, decision, line, passages, spectral_rates
+
+CHOICE = {"parameters.rate": (0, 30), "box.size": (0.6, 4), "delay": (0, 0.5)}
+
+
+def choices(drifts, each, delay=0.3, outliers=0.02):
+    """So many trials for ``each`` value of c, whose drift(x) is in ``drifts``."""
+    random, times, parts = np.random.default_rng(1), np.geomspace(0.015, 8, 1000), []
+    for c, drift in drifts.items():
+        taken = np.cumsum(spectral_rates(times, drift, 0.5, 1.5, 32).clip(0) * times)
+        place = np.interp(random.random(each) * taken[-1], taken, np.arange(len(taken)) + 0.5)
+        since = np.exp(np.interp(place % len(times), np.arange(len(times)), np.log(times)))
+        strays = random.random(each) < outliers
+        is_right = np.where(strays, random.random(each) < 0.5, place >= len(times))
+        seen = np.where(strays, random.uniform(0, 3, each), since + delay)
+        parts.append([seen, is_right, np.full(each, c)])
+    seen, is_right, c = np.hstack(parts)
+    data = {"time": seen, "sink": np.where(is_right, "right", "left"), "c": c}
+    return {name: column[seen < 3] for name, column in data.items()} if outliers else data
+
+
+def roitman(path):
+    """Three keys, on the usual subset of Roitman and Shadlen's reaction times."""
+    table = np.genfromtxt(path, delimiter=",", names=True)
+    table = table[(table["monkey"] == 1) & (table["rt"] > 0.1) & (table["rt"] < 1.65)]
+    sinks = np.where(table["correct"], "right", "left")
+    data = {"time": table["rt"], "sink": sinks, "c": table["coh"]}
+    return decision(rate=5.0, last=2.0), data, CHOICE, {"outliers": 0.02}
+
+
+def leak():
+    """Four keys and six conditions, with a drift in x."""
+    data = choices({c: lambda x, c=c: 10 * c + x for c in COHERENCES}, 434)
+    guess = decision("rate*c + leak*x", rate=5.0, leak=0.0).updated({"box.size": 2.0})
+    return guess, data, CHOICE | {"parameters.leak": (-10, 10)}, {"outliers": 0.02}
+
+
+def eight():
+    """Eight keys and five conditions."""
+    drifts = {c: lambda x, c=c: 0.2 + 8 * c**0.9 - x for c in COHERENCES[1:]}
+    guess = decision("bias + rate*c^power + leak*x", rate=5.0, leak=0.0, bias=0.0, power=1.0)
+    free = CHOICE | {"parameters.leak": (-10, 10), "parameters.bias": (-3, 3)}
+    free |= {"parameters.power": (0.4, 1.8), "source.position": (-0.25, 0.25)}
+    return guess, choices(drifts, 1000), free | {"outliers": (0, 0.2)}, {}
+
+
+def tails():
+    """Three keys and six conditions without outliers, so that the early tail counts."""
+    data = choices({c: lambda x, c=c: 10 * c + 0 * x for c in COHERENCES}, 434, outliers=0)
+    return decision(rate=5.0).updated({"box.size": 2.0}), data, CHOICE, {}
+
+
+def late():
+    """A delay of 20 times the mean passage time."""
+    data = passages(2000, seed=1)
+    data["time"] += 20 * data["time"].mean()
+    free = {"medium.drift": (-20, 20), "box.diffusivity": (0.05, 20), "delay": (0, 10)}
+    return line(), data, free, {}
+
+
+def frames():
+    """10⁵ rows, each with the width of a camera's frame."""
+    data = passages(100_000, seed=1)
+    data |= {"time": (data["time"] // 0.01 + 0.5) * 0.01, "width": np.full(100_000, 0.01)}
+    return line(), data, {"medium.drift": (-20, 20), "box.diffusivity": (0.05, 20)}, {}
+
+
+def slow():
+    """A first guess of D/300, under a drift."""
+    free = {"medium.drift": (-20, 20), "box.diffusivity": (1e-3, 20)}
+    return line(2.0, 0.7 / 300), passages(2000, seed=1), free, {}
+
+
+def trials():
+    """4,000 trials, each with its own value of the condition."""
+    values = np.random.default_rng(2).uniform(0, 0.5, 4000)
+    data = choices({c: lambda x, c=c: 10 * c + 0 * x for c in values}, 1)
+    return decision(rate=5.0).updated({"box.size": 2.0}), data, CHOICE, {"outliers": 0.02}
+
+
+PROBLEMS = {f.__name__: f for f in (roitman, leak, eight, tails, late, frames, slow, trials)}
+
+if __name__ == "__main__":
+    case, data, free, options = PROBLEMS[sys.argv[1]](*sys.argv[2:])
+    fp.solve(decision())  # loads the libraries
+    start = time.process_time()
+    done = fp.fit(case, data, free, method="solve", **options)
+    answer = {"seconds": time.process_time() - start, "values": done.values, "stderr": done.stderr}
+    print(json.dumps(answer | {"ln L": done.log_likelihood, "converged": done.converged}))
