@@ -6,6 +6,7 @@ import re
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -101,6 +102,7 @@ def with_values(key: str, text: str, values: Mapping[str, float]) -> str:
     return _VARIABLE.sub(lambda m: f"({values[m[0]]!r})" if m[0] in values else m[0], text)
 
 
+@lru_cache(maxsize=256)
 def check_syntax(key: str, text: str) -> None:
     """Refuse a formula for any mistake that shows before the case's parameters are known."""
     blanked = _VARIABLE.sub(lambda m: m[0] if m[0] in RESERVED else "x".ljust(len(m[0])), text)

@@ -144,6 +144,9 @@ class Case:
     # Why the medium of a result that version 0.1.0 stored cannot be computed again.
     _stored_fault: str | None = field(default=None, repr=False, compare=False)
 
+    # A fit checks the values that it samples, and so may skip the survey of each nearby medium.
+    _is_surveyed: bool = field(default=True, repr=False, compare=False)
+
     # ``transport`` needs no source, and replaces the walls of one axis. So a fault of either is
     # kept for ``check_source`` or ``check_walls``, and the medium is built without it.
     _source_fault: str | None = field(default=None, init=False, repr=False, compare=False)
@@ -231,6 +234,10 @@ class Case:
         0.1
         """
         return Case(**updated_arguments(vars(self), changes))
+
+    def _nearby(self, changes: Mapping[str, Any]) -> "Case":
+        """Return the case with these changes, and with no survey of its medium."""
+        return Case(**updated_arguments(vars(self), changes), _is_surveyed=False)
 
     def is_stated(self, key: str) -> bool:
         """Return whether the user gave a key, rather than the case filling in its default.
@@ -573,7 +580,7 @@ class Case:
         box = self.box
         if self._unjoined:
             box = box.with_walls(dict.fromkeys(WALLS[2 * self._unjoined.axis :][:2], "reflecting"))
-        return general_medium(self._contents._replace(box=box))
+        return general_medium(self._contents._replace(box=box), self._is_surveyed)
 
     @cached_property
     def voxels(self) -> "VoxelMedium | None":

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Collection, Iterable, Mapping
+from functools import cache
 from typing import Any
 
 from fpcloak.errors import InputError
@@ -62,8 +63,9 @@ _LAYOUT = {"fem.mesh", "box.size", "box.bounds", "box.left", "box.bottom"}
 OWN_KEYS = {"dynamics": ("form", "mass"), "output": ("times", "bins")}
 
 
-def keys_of(kind: type) -> list[str]:
-    return [key for key in inspect.signature(kind).parameters if not key.startswith("_")]
+@cache
+def keys_of(kind: type) -> tuple[str, ...]:
+    return tuple(key for key in inspect.signature(kind).parameters if not key.startswith("_"))
 
 
 def _keys_of_all(kinds: Iterable[type]) -> list[str]:
@@ -81,6 +83,8 @@ KEYS: dict[str, Collection[str]] = {
 
 
 def check_name(table: str, key: str | None = None) -> None:
+    if table in KEYS and (key is None or key in KEYS[table] or table == "parameters"):
+        return
     homes = [f"[{name}]" for name, keys in KEYS.items() if (key or table) in keys]
     places = " or ".join(homes).replace("[region]", "[[region]]")
     move = f"'{key or table}' belongs in {places}." if homes else None
@@ -88,9 +92,8 @@ def check_name(table: str, key: str | None = None) -> None:
         advice = checks.suggestion(str(table), KEYS)
         advice = f"{move} {advice}" if move and key is None else advice
         raise InputError(f"Unknown table or key '{table}'. {advice}")
-    if key is not None and key not in KEYS[table] and table != "parameters":
-        advice = move or checks.suggestion(str(key), KEYS[table])
-        raise InputError(f"Unknown key {table}.{key}. {advice}")
+    advice = move or checks.suggestion(str(key), KEYS[table])
+    raise InputError(f"Unknown key {table}.{key}. {advice}")
 
 
 def copied(tables: Mapping[str, Any]) -> Tables:

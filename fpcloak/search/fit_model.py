@@ -66,12 +66,6 @@ class FitModel:
     def has_outliers(self) -> bool:
         return self._outliers > 0 or OUTLIERS in self.unknowns.keys
 
-    @property
-    def least_outliers(self) -> float:
-        """Return the least share of outliers that any point within the limits has."""
-        is_free = OUTLIERS in self.keys
-        return self.values(self.lower)[OUTLIERS] if is_free else self._outliers
-
     def outliers_at(self, point: Array) -> float:
         return self.values(point).get(OUTLIERS, self._outliers)
 

@@ -10,7 +10,8 @@ import numpy as np
 
 from fpcloak.arrays import Array
 from fpcloak.errors import ComputationError, InputError
-from fpcloak.fem.repeated.discretisation import Discretisation, discretised
+from fpcloak.fem.repeated.discretisation import Discretisation
+from fpcloak.fem.repeated.fixed_line import FixedLine, for_densities
 from fpcloak.model.answers.arrival_density import ArrivalDensity
 from fpcloak.model.case import Case
 from fpcloak.search.fit_model import FitModel
@@ -60,7 +61,7 @@ class Likelihood:
         # A first guess of the delay may be well short, and leave less time than it seems to.
         margin = 16 if not (self.needs_a_solve.all() or finer) else 3 + finer
         self._times = {each: self._time_span(each, margin) for each in self._conditions}
-        self._meshes: dict[Condition, Discretisation] = {}
+        self._meshes: dict[Condition, Discretisation | FixedLine] = {}
         self._densities: dict[Any, ArrivalDensity | Exception] = {}
         self._jobs: dict[Any, _Job] = {}
         self.is_rough = np.array(parallel_map(comm, self._needs_a_new_mesh, range(len(near))))
@@ -78,15 +79,23 @@ class Likelihood:
         early = float(self.model.quantiles(self._near, condition, _EARLY))
         return [early / margin, end - min(least_delay, 0)]
 
-    def _case(self, point: Array, node: dict[str, float], times: list[float]) -> Case:
-        changes = {"output.times": times, "fem.small_fractions": False}
-        return self.model.case_at(point, node | changes)
+    def _changes(self, point: Array, node: dict[str, float], times: list[float]) -> dict[str, Any]:
+        output = {"output.times": times, "fem.small_fractions": False}
+        return self.model.changes(point) | node | output
 
-    def _mesh(self, condition: Condition) -> Discretisation:
+    def _case(self, point: Array, node: dict[str, float], condition: Condition) -> Case:
+        """Return the case to solve at a point, which a fixed line needs no survey of."""
+        case, changes = self.model.case, self._changes(point, node, self._times[condition])
+        is_line = isinstance(self._mesh(condition), FixedLine)
+        return case._nearby(changes) if is_line else case.updated(changes)
+
+    def _mesh(self, condition: Condition) -> Discretisation | FixedLine:
         if condition not in self._meshes:
             median = float(self.model.quantiles(self._near, condition, 0.5))
-            case = self._case(self._near, condition.changes, [self._times[condition][0], median])
-            self._meshes[condition] = discretised(case, self._finer)
+            times = [self._times[condition][0], median]
+            case = self.model.case.updated(self._changes(self._near, condition.changes, times))
+            has_tails = self.model.outliers_at(self._near) < _ENOUGH_OUTLIERS
+            self._meshes[condition] = for_densities(case, self._finer, has_tails)
         return self._meshes[condition]
 
     def _needs_a_new_mesh(self, coordinate: int) -> bool:
@@ -98,7 +107,7 @@ class Likelihood:
         moved, condition = self._near.copy(), self._conditions[0]
         mesh = self._mesh(condition)
         moved[coordinate] += math.copysign(0.002 * min(size, high - low), low + high - 2 * at)
-        case = partial(self._case, moved, condition.changes, self._times[condition])
+        case = partial(self._case, moved, condition.changes, condition)
         # If the case is refused, its outlines have not merely moved.
         return unless_impossible(lambda: mesh.follows(case())) is False
 
@@ -122,7 +131,7 @@ class Likelihood:
 
     def _earliest(self, point: Array, condition: Condition) -> float:
         """Return the time back to which a condition's densities have to be relatively right."""
-        if self.model.least_outliers >= _ENOUGH_OUTLIERS:
+        if self.model.outliers_at(point) >= _ENOUGH_OUTLIERS:
             return math.inf
         times = self.model.passage_times(point, condition)[0]
         return float(times[times > 0].min(initial=math.inf))
@@ -130,7 +139,7 @@ class Likelihood:
     def _solved(self, job: _Job) -> ArrivalDensity | Exception:
         mesh, places = self._mesh(job.condition), job.condition.places
         try:
-            case = self._case(job.point, job.node, self._times[job.condition])
+            case = self._case(job.point, job.node, job.condition)
             return mesh.density(case, job.earliest, places if len(places) else None)
         except (InputError, ComputationError) as error:  # the limits may reach too far
             return error

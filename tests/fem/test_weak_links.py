@@ -76,7 +76,8 @@ lower, upper = fp.transport(closed, method="solve").fem.bounds[:, 0]
 assert lower < 1e-14 / 6 < upper < lower * 1.00001
 ends = {{"left": "absorbing", "right": "reflecting", "bottom": "reflecting"}}
 case = fp.Case.from_dict(tables | {{"box": ends, "source": {{"wall": "right"}}}})
-assert abs(fp.solve(case).fem.mean_arrival_time * 1e-14 / ((27 + 24 + 17 + 16 + 7 + 5) / 32) - 1) < 1e-6
+behind_membranes = (27 + 24 + 17 + 16 + 7 + 5) / 32
+assert abs(fp.solve(case).fem.mean_arrival_time * 1e-14 / behind_membranes - 1) < 1e-6
 """
     done = launch("-c", program, ranks=ranks)
     assert done.returncode == 0, done.stderr

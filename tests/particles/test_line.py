@@ -57,5 +57,5 @@ def test_the_mean_exit_time_over_a_narrow_barrier_is_that_of_the_backward_equati
         output={"times": [5.0, 500.0]},
     )
     found = fp.simulate(case).particles.passage["right"]
-    assert abs(found.mean_time - mean_time(alpha)) < 4 * found.mean_time_error
-    assert abs(found.mean_time - mean_time(alpha + 0.25)) > 8 * found.mean_time_error
+    assert abs(found.mean_time - mean_time(alpha)) < 4 * found.mean_time_stderr
+    assert abs(found.mean_time - mean_time(alpha + 0.25)) > 8 * found.mean_time_stderr

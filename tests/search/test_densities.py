@@ -6,17 +6,20 @@ import numpy as np
 import pytest
 from arrivals import decision, left_in_a_slab, line, log_rate_between_walls, spectral_rates
 from scipy.integrate import quad
+from scipy.interpolate import CubicSpline
 from support import largest
 
 import fpcloak as fp
+from fpcloak.model.answers.arrival_density import LogCurve
+from fpcloak.model.keys import with_changes
 
 
 def density_of(case, first, earliest=np.inf, places=None):
     fp.solve(fp.Case())  # starts the libraries
-    from fpcloak.fem.repeated.discretisation import discretised
+    from fpcloak.fem.repeated.fixed_line import for_densities
 
     case = case.updated({"output.times": [first, case.times[-1]]})
-    return discretised(case, 1).density(case, earliest, places)
+    return for_densities(case, 1, True).density(case, earliest, places)
 
 
 @pytest.mark.parametrize(("length", "diffusivity"), [(1.5, 0.5), (3e-6, 4e-13)])
@@ -96,3 +99,57 @@ def test_in_3d_the_density_of_x_is_the_mean_over_z():
     exact = np.exp(-(images**2) / (4 * t)).sum(axis=1) / np.sqrt(4 * np.pi * t)
     found = density_of(case, 0.03, places=x).places(np.full(21, t), x)
     assert largest(found - np.log(exact)) < 5e-3
+
+
+def test_a_curve_is_the_spline_of_scipy():
+    times, between = np.geomspace(0.1, 5, 30), np.geomspace(0.1, 5, 301)
+    logs = np.sin(times) - 1 / times
+    wanted = CubicSpline(np.log(times), logs)(np.log(between))
+    np.testing.assert_allclose(LogCurve(times, logs)(between), wanted, atol=1e-12)
+
+
+SIMPLE_LINES = {
+    "a drift in x": {"medium.drift": "3 - 4*x"},
+    "Itô, with a jump": {
+        "medium.diffusivity": "0.5 + x^2",
+        "dynamics.form": "ito",
+        "region": [{"shape": "interval", "bounds": [0.2, 0.4], "potential": 1.0, "decay": 2.0}],
+    },
+    "reactive walls": {"box.left": 2.0, "box.right": 0.3, "medium.potential": "3*x^2"},
+    "a spread source": {"source": {"kind": "density", "density": "exp(-9*x^2)"}},
+    "a source on a wall": {"box.left": "reflecting", "source": {"kind": "line"}},
+}
+
+
+@pytest.mark.parametrize("has_tails", [False, True])
+@pytest.mark.parametrize("name", SIMPLE_LINES)
+def test_a_simple_line_in_modes_has_the_rates_of_an_ordinary_solve(name, has_tails):
+    from fpcloak.fem.repeated.fixed_line import FixedLine
+
+    changes = SIMPLE_LINES[name]
+    tables = {key: changes[key] for key in changes if "." not in key}
+    keys = {key: changes[key] for key in changes if "." in key}
+    first = fp.Case.from_dict(with_changes(decision().to_dict() | tables, keys))
+    line, case = FixedLine(first, 0, has_tails), first.updated({"box.size": 1.6})
+    times, fem = np.array([0.15, 0.5, 2.0]), fp.solve(case.updated({"fem.tolerance": 1e-8})).fem
+    rates = line.density(case, np.inf, None).rates
+    assert "_mesh" not in vars(line)
+    for sink, rate in zip(case.sinks, rates, strict=True):
+        np.testing.assert_allclose(np.exp(rate(times)), fem.rate_at(times, sink), rtol=1e-4)
+
+
+@pytest.mark.parametrize("change", [{"medium.drift": 40.0}, {"medium.potential": "-25/cosh(9*x)"}])
+def test_a_line_that_rounding_would_spoil_goes_on_a_mesh(change):
+    from fpcloak.fem.repeated.fixed_line import FixedLine
+
+    line, case = FixedLine(decision(), 0, True), decision().updated(change)
+    line.density(case._nearby({}), np.inf, None)
+    assert "_mesh" in vars(line)
+
+
+def test_a_line_refuses_the_values_that_a_survey_would():
+    from fpcloak.fem.repeated.fixed_line import FixedLine
+
+    with pytest.raises(fp.InputError, match=r"medium\.decay is -"):
+        line = FixedLine(decision().updated({"medium.decay": 1.0}), 0, False)
+        line.density(decision()._nearby({"medium.decay": "x"}), np.inf, None)

@@ -23,6 +23,7 @@ from fpcloak.fem.algebra.krylov import (
     WindowedSolution,
 )
 from fpcloak.fem.algebra.resolvents import Resolvents
+from fpcloak.fem.algebra.system import LinearSystem
 
 _LARGEST_SPACE, _LARGEST_LEAN_SPACE = 240, 80
 # The share of the space's tolerance that one iterative solve may use up.
@@ -42,17 +43,17 @@ class Evolution:
     stationary_part: Array  # the u that stays for ever, in pockets or from a source
     time_integral: Array  # ∫ (u − stationary_part) dt, unless the system is sealed
     capacities: Array  # [direction and then the stationary part][part]
-    flows: "_Flows"  # by each entry of the outflow
-    totals: "_Flows"  # by each sink, and then what is trapped
+    flows: "Flows"  # by each entry of the outflow
+    totals: "Flows"  # by each sink, and then what is trapped
     initial_mass: float
     exit_times: Array  # the mean from each unknown, or NaN where it never leaves
     earliest: float  # the first time that is resolved
-    error: float
-    unused_options: frozenset[str]  # of fem.petsc_options
-    rounding: float  # the mass that may have been lost in basins
-    poles: int
-    has_factorised: bool
-    keeps_small_shares: bool  # then what crosses a barrier has a relative accuracy
+    error: float = 0.0
+    unused_options: frozenset[str] = frozenset()  # of fem.petsc_options
+    rounding: float = 0.0  # the mass that may have been lost in basins
+    poles: int = 1
+    has_factorised: bool = True
+    keeps_small_shares: bool = False  # then what crosses a barrier has a relative accuracy
 
     def u(self, time: Array) -> Array:
         """Return the solution at this rank's unknowns, at the one time that the array holds."""
@@ -115,12 +116,17 @@ class Evolution:
         return float(np.abs(at_times).max(initial=abs(in_the_end)))
 
 
-class _Flows(NamedTuple):
+class Flows(NamedTuple):
     """Flows give some outflows at any time, from the coordinates of u."""
 
     moments: Array  # [0, 1, 2][entry]
     pending: Array  # [direction][entry]: what it has yet to deliver
     steady: Array  # [entry]: the rate that a source keeps up
+
+    def by_sink(self, system: LinearSystem) -> "Flows":
+        """Return the flows of each sink's total, and then of what is trapped."""
+        parts = (np.append(system.totals(of), system.trapped(of)[..., None], -1) for of in self)
+        return Flows(*parts)
 
     def until(self, projected: ProjectedSolution, times: Array) -> Array:
         transient = self.moments[0] - projected.at(times) @ self.pending
@@ -157,8 +163,7 @@ def evolve(
         spans.append(_Span.of(space, error + looseness))
     moments, time_integral = space.moments()
     moments[0] += system.taken_at_once
-    flows = _Flows(moments, np.vstack([span.pending for span in spans]), steady_outflow)
-    totals = (np.append(system.totals(each), system.trapped(each)[..., None], -1) for each in flows)
+    flows = Flows(moments, np.vstack([span.pending for span in spans]), steady_outflow)
     stationary_part = resolvents.stationary_part(load) + supplied
     capacities = system.total(system.capacities @ stationary_part)
     sizes, ends = [len(span.basis) for span in spans], np.array([s.start for s in spans[1:]])
@@ -174,7 +179,7 @@ def evolve(
         time_integral=time_integral,
         capacities=np.vstack([*(span.capacities for span in spans), capacities]),
         flows=flows,
-        totals=_Flows(*totals),
+        totals=flows.by_sink(system),
         initial_mass=float(initial_mass),
         exit_times=resolvents.exit_times,
         earliest=system.time_scales.earliest,

@@ -13,6 +13,8 @@ from fpcloak.fem.algebra.resolvents import Resolvents
 
 # Beyond this condition number, a sum over eigenvectors cancels away too many digits.
 _ILL_CONDITIONED = 1e6
+# So many terms of the series of e^x leave only rounding, up to |x| = ¼.
+_TAYLOR_TERMS = 13
 # In a lean space's tolerances: the residuals of the solve that gives the shares, and of the others.
 FIRST_RESIDUAL, _LATER_RESIDUAL = 5e-4, 5e-2
 # A load of which no more than this moves is taken as stationary.
@@ -60,9 +62,19 @@ class ExponentialSolution(ProjectedSolution):
 
     def at(self, times: Array, derivative: int = 0) -> Array:
         start = np.linalg.matrix_power(-self.generator, derivative) @ self.start
-        return (
-            np.array([linalg.expm(-time * self.generator) @ start for time in times]) @ self.axes.T
-        )
+        # Each time is a sum of powers of 2 times one short step, and a remainder that is shorter.
+        step = 0.25 / (np.abs(self.generator).sum(axis=0).max(initial=0) or 1.0)
+        counts, remainders = np.divmod(times, step)
+        states = term = np.tile(start, (len(times), 1))
+        for order in range(1, _TAYLOR_TERMS):
+            term = term @ self.generator.T * (-remainders / order)[:, None]
+            states = states + term
+        propagator = linalg.expm(-step * self.generator.T)
+        while counts.any():
+            counts, is_odd = np.divmod(counts, 2)
+            states[is_odd > 0] = states[is_odd > 0] @ propagator
+            propagator = propagator @ propagator
+        return states @ self.axes.T
 
     def transform(self, times: Array) -> Array:
         shifted = self.generator + np.eye(len(self.start)) / times[:, None, None]

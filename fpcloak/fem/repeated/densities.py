@@ -6,10 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from fpcloak.arrays import Array
-from fpcloak.fem.discretisation.operators import Operators
+from fpcloak.fem.algebra.evolution import Evolution
 from fpcloak.fem.image.grid_fields import GridFields
 from fpcloak.fem.readout.solution_fields import MeshFields
-from fpcloak.fem.repeated.early_tail import with_early_tails
 from fpcloak.model.answers.arrival_density import ArrivalDensity, LogCurve, Places
 from fpcloak.model.case import Case
 
@@ -28,23 +27,27 @@ _ROUNDING, _LEAST_IN_A_PLACE = 1e-15, 1e-6
 _PLACES = 160
 
 
-def density_on_a_mesh(
-    operators: Operators, fields: MeshFields, earliest: float, places: Array | None
-) -> ArrivalDensity:
-    """Return a solve's densities, with that of x if arrivals were seen at sorted ``places``."""
-    scaled, sinks, evolution = operators.domain.scaled, fields.sinks, fields.evolution
-    box, unit = scaled.case.box, scaled.case.box.time_scale
-    times = _times(scaled.case, evolution.earliest * unit)
+def density_of(evolution: Evolution, case: Case) -> ArrivalDensity:
+    """Return an evolution's densities, as far as they stand above the errors of a mesh."""
+    unit = case.box.time_scale
+    times = _times(case, evolution.earliest * unit)
     rates, taken = evolution.absorption_rate(times / unit) / unit, evolution.absorbed(times / unit)
-    density = _density(times, rates, taken, _LEAST_ON_A_MESH)
-    if places is not None:
-        of_data = places[np.linspace(0, len(places) - 1, _PLACES).round().astype(int)]
-        low, high = box.bounds[:, 0]
-        x = np.union1d(np.linspace(low, high, _PLACES), of_data.clip(low, high))
-        flux = evolution.outflow_rate(times / unit)[:, :-1] / unit
-        along_x = sinks.arrival_along_x(flux, (x - box.middle[0]) / box.length_scale)
-        density = _with_places(density, scaled.case, times, x, along_x, rates)
-    return replace(density, rates=with_early_tails(operators, density.rates, earliest))
+    return _density(times, rates, taken, _LEAST_ON_A_MESH)
+
+
+def density_on_a_mesh(fields: MeshFields, places: Array | None) -> ArrivalDensity:
+    """Return a solve's densities, with that of x if arrivals were seen at sorted ``places``."""
+    case, sinks, evolution = fields.medium.scaled.case, fields.sinks, fields.evolution
+    if places is None:
+        return density_of(evolution, case)
+    box, unit = case.box, case.box.time_scale
+    times = _times(case, evolution.earliest * unit)
+    of_data = places[np.linspace(0, len(places) - 1, _PLACES).round().astype(int)]
+    low, high = box.bounds[:, 0]
+    x = np.union1d(np.linspace(low, high, _PLACES), of_data.clip(low, high))
+    flux = evolution.outflow_rate(times / unit)[:, :-1] / unit
+    along_x = sinks.arrival_along_x(flux, (x - box.middle[0]) / box.length_scale)
+    return _with_places(density_of(evolution, case), case, times, x, along_x, sinks.totals(flux))
 
 
 def density_on_a_grid(fields: GridFields, places: Array | None) -> ArrivalDensity:

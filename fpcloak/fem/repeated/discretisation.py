@@ -20,6 +20,7 @@ from fpcloak.fem.readout.arrival_curves import curves_of
 from fpcloak.fem.readout.fractions import solution_of
 from fpcloak.fem.readout.solution_fields import MeshFields
 from fpcloak.fem.repeated.densities import density_on_a_grid, density_on_a_mesh
+from fpcloak.fem.repeated.early_tail import with_early_tails
 from fpcloak.model.answers.arrival_density import ArrivalDensity
 from fpcloak.model.answers.solutions import FemSolution
 from fpcloak.model.case import Case
@@ -101,8 +102,8 @@ class FixedMesh:
         """
         tolerance = _KRYLOV_TOLERANCE if earliest < np.inf else _KRYLOV_TOLERANCE_WITHOUT_TAILS
         with self.operators(case) as operators:
-            fields = _evolved(operators, tolerance)
-            return density_on_a_mesh(operators, fields, earliest, places)
+            density = density_on_a_mesh(_evolved(operators, tolerance), places)
+            return with_early_tails(operators, density, earliest, case.box.time_scale)
 
 
 def _evolved(operators: Operators, tolerance: float = _KRYLOV_TOLERANCE) -> MeshFields:

@@ -6,15 +6,15 @@ across a gap, which every early tail comes to.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import islice
 
 import numpy as np
 from scipy.interpolate import CubicHermiteSpline
 
 from fpcloak.arrays import Array
-from fpcloak.fem.discretisation.operators import Operators
-from fpcloak.fem.repeated.resolvent import Resolvent
-from fpcloak.model.answers.arrival_density import LogCurve
+from fpcloak.fem.algebra.system import LinearSystem
+from fpcloak.model.answers.arrival_density import ArrivalDensity, LogCurve
 from fpcloak.model.laplace import SaddlePoint
 
 _MOST_SHIFTS, _RATIO_OF_SHIFTS = 12, 2.5
@@ -23,16 +23,20 @@ _RESOLVED = 2.6, 3.6
 
 
 def with_early_tails(
-    operators: Operators, rates: list[LogCurve], earliest: float
-) -> list[LogCurve]:
-    """Continue each arrival rate back to the time ``earliest``, as far as the mesh resolves it."""
+    system: LinearSystem, density: ArrivalDensity, earliest: float, unit: float
+) -> ArrivalDensity:
+    """Continue each arrival rate back to the time ``earliest``, as far as the mesh resolves it.
+
+    The system's ``unit`` of time is given in that of the rates.
+    """
+    rates = density.rates
     late = [n for n, rate in enumerate(rates) if len(rate.times) and rate.times[0] > earliest]
     late = [n for n in late if rates[n].first_power > 1]
     if not late:
-        return rates
+        return density
     first_shift = min(rates[n].first_power / rates[n].times[0] for n in late) / 1.5
     points: dict[int, list[Array]] = {n: [] for n in late}
-    for found in islice(_saddle_points(operators, first_shift), _MOST_SHIFTS):
+    for found in islice(_saddle_points(system, first_shift, unit), _MOST_SHIFTS):
         for n in list(late):
             time, *_, shape = found[:, n]
             falls = not points[n] or time < points[n][-1][0]
@@ -42,19 +46,19 @@ def with_early_tails(
                 late.remove(n)
         if not late:
             break
-    return [_joined(rate, points.get(n, [])) for n, rate in enumerate(rates)]
+    return replace(density, rates=[_joined(own, points.get(n, [])) for n, own in enumerate(rates)])
 
 
-def _saddle_points(operators: Operators, shift: float) -> Iterator[Array]:
+def _saddle_points(system: LinearSystem, shift: float, unit: float) -> Iterator[Array]:
     """Yield [t, ln f, d ln f/dt, κ₁κ₃/κ₂²][sink] in the case's units, for ever larger shifts."""
-    unit = operators.domain.scaled.case.box.time_scale
     while True:
-        resolvent = Resolvent(operators, shift * unit)
-        load, moments = operators.load, []
-        for order in range(1, 6):
-            u, flux = resolvent.solve(load)
-            moments.append(operators.sinks.totals(flux))
-            load = order * unit * (resolvent.mass @ u)
+        load, moments = system.load, []
+        with system.solver(shift * unit, factorise=True).closing() as solver:
+            for order in range(1, 6):
+                weighted = system.mass_times(u := solver.solve(load * system.free))
+                outflow = system.steady_outflow(load - shift * unit * weighted, u)
+                moments.append(system.totals(outflow))
+                load = order * unit * weighted
         yield np.array(SaddlePoint.of(np.array(moments), shift))
         shift *= _RATIO_OF_SHIFTS
 

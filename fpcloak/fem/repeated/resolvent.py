@@ -1,4 +1,4 @@
-"""Find the solution's Laplace transform: at one real s by factors, and at others by projection."""
+"""Find the Laplace transforms of the solution and its adjoint at many complex s, for gradients."""
 
 from collections.abc import Callable
 from typing import Any
@@ -33,11 +33,6 @@ class Resolvent:
         u = np.zeros(len(load))
         u[self._free] = self._factors.solve(load[self._free], transpose)
         return u
-
-    def solve(self, load: Array) -> tuple[Array, Array]:
-        """Return u = (K + sM)⁻¹ load, and its flux into the sinks."""
-        u = self._inverse(load)
-        return u, self._operators.outflow(load - self._matrix @ u, u)[:-1]
 
     def at(self, nodes: Any) -> tuple[Any, Any]:
         """Return the transforms of the source's u and flux at complex s, as [node][entry]."""

@@ -25,6 +25,24 @@ def log_difference(larger: Array, smaller: Array) -> Array:
         return np.where(larger > smaller, larger + np.log(-np.expm1(smaller - larger)), -np.inf)
 
 
+def _cubic_spline(x: Array, y: Array) -> Any:
+    """Return SciPy's not-a-knot ``CubicSpline``, without the checks that take most of its time."""
+    from scipy.interpolate import CubicSpline, PPoly
+    from scipy.linalg.lapack import dgtsv
+
+    steps = x[1:] - x[:-1]
+    if len(x) < 4 or np.ptp(steps) > 1e-9 * steps[0]:
+        return CubicSpline(x, y)
+    chords = (y[1:] - y[:-1]) / steps
+    middle, right = np.full(len(x), 4.0), np.empty(len(x))
+    middle[[0, -1]], right[1:-1] = 0.5, 3 * (chords[1:] + chords[:-1])
+    right[[0, -1]] = (5 * chords[[0, -1]] + chords[[1, -2]]) / 4
+    slopes = dgtsv(np.ones(len(steps)), middle, np.ones(len(steps)), right)[3]
+    bends = (slopes[:-1] + slopes[1:] - 2 * chords) / steps
+    cubics = np.array([bends / steps, (chords - slopes[:-1]) / steps - bends, slopes[:-1], y[:-1]])
+    return PPoly.construct_fast(cubics, x)
+
+
 @dataclass(frozen=True, eq=False)
 class LogCurve:
     """A positive function, by its ``logs`` at some ``times``. With none, it is 0.
@@ -40,9 +58,7 @@ class LogCurve:
 
     @cached_property
     def _spline(self) -> Any:
-        from scipy.interpolate import CubicSpline
-
-        return CubicSpline(np.log(self.times), self.logs)
+        return _cubic_spline(np.log(self.times), self.logs)
 
     @cached_property
     def _end_powers(self) -> list[float]:

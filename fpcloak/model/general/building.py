@@ -142,7 +142,12 @@ def check_fixed_steps(medium: "GeneralMedium", variable_friction: bool) -> None:
         )
 
 
-def general_medium(contents: Contents) -> "GeneralMedium":
+def general_medium(contents: Contents, is_surveyed: bool = True) -> "GeneralMedium":
+    """Return the medium of these contents, whose fields are checked if it ``is_surveyed``."""
+    if not is_surveyed:
+        from fpcloak.model.general.zoned_medium import GeneralMedium
+
+        return GeneralMedium(*contents)
     given, cloak = given_fields(contents.medium, contents.regions, contents.source), contents.cloak
     scalars = [one for each in given for one in (each if isinstance(each, tuple) else [each])]
     # A case is rebuilt several times in a run, but a function may have changed meanwhile.

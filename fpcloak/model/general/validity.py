@@ -1,6 +1,7 @@
 """Refusing a general medium that cannot be computed, with the place where it fails."""
 
 from collections.abc import Callable
+from functools import cache
 from itertools import product
 
 import numpy as np
@@ -35,6 +36,9 @@ _IN_A_RADIAL_CLOAK = Support(
 )
 # What is left of a change when it is magnified 10⁹ times is a jump.
 _JUMP = 1e-4
+
+
+_upper_triangle = cache(np.triu_indices)
 
 
 def survey(medium: GeneralMedium) -> None:
@@ -76,7 +80,7 @@ def check_values(material: Material, points: Array, is_narrow: bool = False) -> 
             raise InputError(f"{key} is {shown} at {where}. {wanted}")
 
     box, tensor = material.box, material.diffusivity(points)
-    rows, columns = np.triu_indices(1 if material.tensor.isotropic else box.dimension)
+    rows, columns = _upper_triangle(1 if material.tensor.isotropic else box.dimension)
     key, entries = material.key_of("diffusivity"), tensor[:, rows, columns] * box.diffusivity
     wanted = "It must be finite and positive" + " definite" * (len(rows) > 1) + " everywhere."
     refuse(key, is_positive(tensor), entries, wanted)

@@ -1,0 +1,111 @@
+"""Find the first-passage densities of many similar 1D cases, on a few cells of a high degree."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fpcloak.arrays import Array
+from fpcloak.fem.algebra.dense import DenseSystem
+from fpcloak.fem.general.meshing.line_mesh import fixed_nodes, line_nodes
+from fpcloak.fem.meshes.sizing import BULK_SIZE, Sizing
+from fpcloak.fem.repeated.densities import density_of
+from fpcloak.fem.repeated.discretisation import Discretisation, discretised
+from fpcloak.fem.repeated.early_tail import with_early_tails
+from fpcloak.fem.repeated.line_system import is_simple_line, line_system
+from fpcloak.model.answers.arrival_density import ArrivalDensity
+from fpcloak.model.case import Case
+from fpcloak.model.fem_settings import FemSettings
+from fpcloak.model.scaled import ScaledCase
+
+# With more unknowns, projecting is faster than finding all modes.
+_MOST_UNKNOWNS = 160
+_DEGREES, _DEGREE_IN_A_TAIL = range(5, 13), 6
+# The logarithm of a small density shows an absolute error far more than a fraction does.
+_SHARE_OF_THE_TOLERANCE = 0.02
+# The scale of the cells, and that with which the modes keep their digits where a tail begins.
+_SCALE, _SCALE_FOR_TAILS = 2.0, 0.12 / BULK_SIZE
+# The most mass that rounding may lose. Differences between cases must stand far above it.
+_MOST_IMBALANCE = 1e-10
+
+
+class FixedLine:
+    """A fixed line has the nodes and the degree that meet the tolerance of one simple ``case``.
+
+    Its degree is then raised by ``finer``. A case that it cannot serve goes on a ``FixedMesh``.
+    The later cases need not have been surveyed.
+    """
+
+    def __init__(self, case: Case, finer: int, has_tails: bool) -> None:
+        self._case, self._finer, scaled = case, finer, ScaledCase.of(case)
+        self._fixed_nodes = fixed_nodes(scaled)
+        sizing = Sizing(scaled, _SCALE_FOR_TAILS if has_tails else _SCALE)
+        self._nodes = line_nodes(sizing, _MOST_UNKNOWNS)
+        degree = self._least_degree(scaled)
+        self.degree = degree and degree + finer
+
+    def _least_degree(self, scaled: ScaledCase) -> int | None:
+        """Return the first degree whose arrivals hardly differ from those of the degree below."""
+        below, allowed = None, _SHARE_OF_THE_TOLERANCE * (scaled.case.fem.tolerance or 0.0)
+        for degree in _DEGREES:
+            if (system := self._system(scaled, degree)) is None:
+                break
+            evolution = system.in_modes
+            times = np.geomspace(evolution.earliest, scaled.times[-1], 30)
+            arrivals = evolution.absorbed(times), evolution.absorption_rate(times) * times[:, None]
+            if below and np.abs(np.subtract(arrivals, below)).max() < allowed:
+                return degree
+            below = arrivals
+        return None
+
+    def _system(self, scaled: ScaledCase, degree: int) -> DenseSystem | None:
+        """Return a case's system on the moved nodes, or None if its modes cannot be trusted."""
+        is_alike = len(fixed_nodes(scaled)) == len(self._fixed_nodes)
+        if not is_alike or degree * len(self._nodes) > _MOST_UNKNOWNS:
+            return None
+        system = line_system(scaled, self._moved_nodes(scaled), degree)
+        if system is None:
+            return None
+        try:
+            with np.errstate(all="ignore"):
+                imbalance = system.in_modes.imbalance(np.array([system.time_scales.earliest]))
+        except np.linalg.LinAlgError:
+            return None
+        return system if imbalance < _MOST_IMBALANCE else None
+
+    def _moved_nodes(self, scaled: ScaledCase) -> Array:
+        return np.interp(self._nodes, self._fixed_nodes, fixed_nodes(scaled))
+
+    @cached_property
+    def _mesh(self) -> Discretisation:
+        return discretised(self._case, self._finer)
+
+    def follows(self, case: Case) -> bool:
+        """Return whether the nodes can be moved to fit another case."""
+        return len(fixed_nodes(ScaledCase.of(case))) == len(self._fixed_nodes)
+
+    def density(self, case: Case, earliest: float, places: Any) -> ArrivalDensity:
+        """Return a case's first-passage densities, as ``FixedMesh.density`` does."""
+        degree, scaled = self.degree if is_simple_line(case) else None, ScaledCase.of(case)
+        system = self._system(scaled, degree) if degree else None
+        if system is None:
+            return self._mesh.density(replace(case, _is_surveyed=True), earliest, places)
+        density = density_of(system.in_modes, case)
+        if earliest == np.inf:
+            return density
+        # A far tail falls by many decades across a cell, and takes only solves. So they are halved.
+        nodes = self._moved_nodes(scaled)
+        halved = np.sort(np.r_[nodes, (nodes[1:] + nodes[:-1]) / 2])
+        finer = line_system(scaled, halved, _DEGREE_IN_A_TAIL + self._finer) or system
+        return with_early_tails(finer, density, earliest, case.box.time_scale)
+
+
+def for_densities(case: Case, finer: int, has_tails: bool) -> Discretisation | FixedLine:
+    """Return what finds densities fastest near a case. With ``has_tails``, far tails count too."""
+    settings = replace(case.fem, tolerance=None, max_unknowns=None, small_fractions=None)
+    if is_simple_line(case) and settings == FemSettings():
+        line = FixedLine(case, finer, has_tails)
+        if line.degree:
+            return line
+    return discretised(case, finer)
