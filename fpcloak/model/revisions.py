@@ -139,6 +139,14 @@ def _has_sharp_voxels(case: Case, _: str | None) -> bool:
     return case.voxels is not None and has_sharp_edges(case.voxels)
 
 
+def _has_measured_fields(case: Case, _: str | None) -> bool:
+    """Return whether a smooth map, or a field that varies at corners, is in the medium."""
+    if case.voxels:
+        return False
+    varies = not all(material.uniform for material in case.general.materials.values())
+    return _has_smooth_map(case) or (varies and bool(case.general.corners))
+
+
 def _is_a_line(case: Case, _: str | None) -> bool:
     return case.box.dimension == 1
 
@@ -152,4 +160,5 @@ _CORRECTIONS = (
     _Correction(3, "the particles' steps at the edges of voxels", _has_sharp_voxels, True),
     _Correction(3, "the particles' steps where regions touch", _has_necks, True),
     _Correction(4, "the particles' steps in 1D", _is_a_line, is_of_draws=True),
+    _Correction(4, "the particles' tables of fields", _has_measured_fields, True, True),
 )

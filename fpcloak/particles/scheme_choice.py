@@ -127,8 +127,9 @@ def scheme_for(case: Case, merge_steps: bool = True) -> Scheme:
         kernel, tables, warnings = general.prepare_fixed_step(scaled, _schedule(scaled), merging)
         return Scheme(scaled, kernel, tables, 256, 150e-9, starts, tuple(warnings), pockets)
     kernel, tables, warnings = general.prepare_adaptive(scaled)
+    seconds = lattice.step_seconds if (lattice := tables[2]) else 100e-9
     return Scheme(
-        scaled, kernel, tables, 4096, 100e-9, starts, tuple(warnings), pockets, cuts_waits=True
+        scaled, kernel, tables, 4096, seconds, starts, tuple(warnings), pockets, cuts_waits=True
     )
 
 

@@ -37,18 +37,18 @@ def error_of_the_mean_time(case, fem, tolerance):
     chances = np.diff(lattice.thresholds, prepend=0, append=2**32)[kinds] / 2**32
     targets = nodes[:, None] + lattice.moves[kinds]
     chain = sparse.csr_array((chances.ravel(), (nodes.repeat(4), targets.ravel())))
-    prepare_adaptive = kinds != END
+    walks = kinds != END
     points = lattice.origin + lattice.spacing * np.indices(lattice.zones.shape).reshape(2, -1).T
     exact, reached = (
         np.zeros(len(nodes)),
-        np.unique(targets[prepare_adaptive][chances[prepare_adaptive] > 0]),
+        np.unique(targets[walks][chances[walks] > 0]),
     )
-    known = np.r_[reached[~prepare_adaptive[reached]], nodes[prepare_adaptive][::17]]
+    known = np.r_[reached[~walks[reached]], nodes[walks][::17]]
     exact[known] = fem.exit_time_at(points[known])
-    from_ends = lattice.waits[kinds] + chain @ np.where(prepare_adaptive, 0, exact)
-    system = sparse.eye_array(prepare_adaptive.sum()) - chain[prepare_adaptive][:, prepare_adaptive]
-    found = spsolve(system.tocsc(), from_ends[prepare_adaptive])
-    return found[::17].mean() / exact[prepare_adaptive][::17].mean() - 1
+    from_ends = lattice.waits[kinds] + chain @ np.where(walks, 0, exact)
+    system = sparse.eye_array(walks.sum()) - chain[walks][:, walks]
+    found = spsolve(system.tocsc(), from_ends[walks])
+    return found[::17].mean() / exact[walks][::17].mean() - 1
 
 
 @pytest.mark.slow

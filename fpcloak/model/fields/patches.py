@@ -62,7 +62,7 @@ def fitted(
     contains: Callable[[Array], Flags],
     probes: Array,
     bounds: Array,
-    first_size: float,
+    first_size: Array | float,
     most_patches: int,
 ) -> Patches:
     """Return patches whose boxes are halved until the fit holds at and between the ``probes``.

@@ -43,6 +43,13 @@ class Corner:
         where = () if uniform else self.points[0].tolist()
         return (*self.angles.round(9).tolist(), *self.materials, *self.holes, *where)
 
+    @cached_property
+    def unit(self) -> float:
+        """The D/D0 by which its wedge is divided, so that corners in a field can share one."""
+        if all(material.uniform for material in self.materials):
+            return 1.0
+        return float(self.materials[0].diffusivity(self.points[:1])[0, 0, 0])
+
     @property
     def absorbs(self) -> bool:
         return any(hole.absorbs for hole in self.holes)

@@ -33,7 +33,8 @@ class Wedge:
     """A corner's sectors as plain numbers, so that corners that are alike share one solution.
 
     At spoke k, ``ratios[k]`` is the share of the sector after it over that of the sector before,
-    and ``currents[k]`` the outward current in units of the latter.
+    and ``currents[k]`` the outward current in units of the latter. Those and the ``tensors`` are
+    over the corner's ``unit``.
     """
 
     angles: tuple[float, ...]
@@ -59,9 +60,9 @@ class Wedge:
         return _shared(
             cls(
                 rounded(np.round(corner.angles, 11)),
-                tuple(map(rounded, tensors)),
+                tuple(rounded(tensor / corner.unit) for tensor in tensors),
                 rounded(ratios),
-                rounded(currents),
+                rounded(np.divide(currents, corner.unit)),
                 tuple(hole.absorbs for hole in corner.holes),
             )
         )

@@ -16,6 +16,8 @@ from fpcloak.model.maps.labels import Label
 from fpcloak.model.maps.periodicity import closed, is_periodic
 from fpcloak.model.maps.splines import Spline, closed_spline, open_spline
 
+_REMEMBERED = 2**18  # points
+
 
 class SmoothField(Field):
     """A limited cubic spline through the values, or their logarithm if it must stay ``positive``.
@@ -28,6 +30,7 @@ class SmoothField(Field):
 
         self.grid, self._logarithmic = grid, positive
         data = np.log(grid.values) if positive else grid.values
+        self._latest = np.empty(0), np.empty(0)
         self._periods: dict[int, tuple[float, float]] = {}
         self._ends: dict[int, Array] = {}
         self._data, self._along = data, [self._rule(data, box, axis) for axis in range(data.ndim)]
@@ -97,8 +100,12 @@ class SmoothField(Field):
         return points
 
     def __call__(self, points: Array) -> Array:
-        values = self._spline(self._on_the_map(points))
-        return np.exp(values) if self._logarithmic else values
+        # A medium asks for D several times at the same points, for its root, drift and gradient.
+        known, values = self._latest
+        if known.shape != (places := self._on_the_map(points)).shape or (known != places).any():
+            values = np.exp(self._spline(places)) if self._logarithmic else self._spline(places)
+            self._latest = (places, values) if len(places) <= _REMEMBERED else self._latest
+        return values.copy()
 
     def gradient(self, points: Array) -> Array:
         places, orders = self._on_the_map(points), np.eye(points.shape[1], dtype=int)

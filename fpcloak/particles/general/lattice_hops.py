@@ -6,6 +6,8 @@ from numpy.typing import NDArray
 from fpcloak.particles.numerics.jit import inlined
 from fpcloak.particles.numerics.random_streams import STEP, Key, random_words, uniform
 from fpcloak.particles.numerics.vectors import Vector
+from fpcloak.particles.tables.coefficient_lookup import medium_at
+from fpcloak.particles.tables.coefficient_table import CoefficientTable
 from fpcloak.particles.tables.lattice import BUCKET_BITS, END, NO_ZONE, UNSETTLED, Lattice
 
 NO_NODE = -1
@@ -17,10 +19,13 @@ _NUDGE = 1e-5
 
 
 @inlined
-def nearby_node(lattice: Lattice, point: Vector, words: Key) -> tuple[int, float]:
+def nearby_node(
+    lattice: Lattice, coefficients: CoefficientTable, point: Vector, words: Key
+) -> tuple[int, float]:
     """Draw a corner of the point's lattice cell, and return that node and the time to reach it.
 
-    The node has the point as its mean. It is ``NO_NODE`` where no walk on the lattice can start.
+    Its mean is where the drift takes the point in that time. It is ``NO_NODE`` where no walk on the
+    lattice can start.
     """
     width, height = lattice.zones.shape
     x = (point[0] - lattice.origin[0]) / lattice.spacing
@@ -33,8 +38,13 @@ def nearby_node(lattice: Lattice, point: Vector, words: Key) -> tuple[int, float
         if zone == NO_ZONE or lattice.kinds[corner] == END:
             return NO_NODE, 0.0
     variance = (x * (1 - x) + y * (1 - y)) * lattice.spacing**2
-    node += height * (uniform(words[0]) < x) + (uniform(words[1]) < y)
-    return node, variance / (4 * lattice.diffusivities[zone])
+    delay = variance / (4 * lattice.diffusivities[zone])
+    if len(lattice.own_laws):
+        local = medium_at(coefficients, np.int32(zone), point, 2)
+        delay = variance / (4 * local.root[0] ** 2)
+        x += local.drift[0] * delay / lattice.spacing
+        y += local.drift[1] * delay / lattice.spacing
+    return node + height * (uniform(words[0]) < x) + (uniform(words[1]) < y), delay
 
 
 @inlined
@@ -48,6 +58,38 @@ def _move(lattice: Lattice, kind: np.uint64, word: np.uint32) -> int:
         way = int(word >= limits[0]) + int(word >= limits[1]) + int(word >= limits[2])
         move = lattice.moves[kind, way]
     return move
+
+
+@inlined
+def _steps_by_kind(
+    lattice: Lattice, node: int, time: float, until: float, words: NDArray[np.uint32]
+) -> tuple[int, int, float]:
+    """Take a step for each word before ``until``, and return the node, last move and time."""
+    move = 0
+    for turn in range(WORDS):
+        kind = np.uint64(lattice.kinds[np.uint64(node)])
+        move = _move(lattice, kind, words[turn])
+        node, time = node + move, time + lattice.waits[kind]
+        if time >= until:
+            break
+    return node, move, time
+
+
+@inlined
+def _steps_by_own_laws(
+    lattice: Lattice, node: int, time: float, until: float, words: NDArray[np.uint32]
+) -> tuple[int, int, float]:
+    """Take steps as ``_steps_by_kind`` does, on a lattice where each node has a law of its own."""
+    move, moves = 0, lattice.moves[len(lattice.moves) - 1]
+    for turn in range(WORDS):
+        law, word = lattice.own_laws[np.uint64(node)], words[turn]
+        if law.wait == 0 or time >= until:
+            break
+        limits = law.thresholds
+        way = int(word >= limits[0]) + int(word >= limits[1]) + int(word >= limits[2])
+        move = moves[np.uint64(way)]
+        node, time = node + move, time + law.wait
+    return node, move, time
 
 
 @inlined
@@ -69,12 +111,10 @@ def walk_from(
     while lattice.kinds[node] != END and time < until and steps < last:
         for pair in range(WORDS // 2):
             words[pair], words[WORDS // 2 + pair] = random_words(key, steps + pair, STEP)
-        for turn in range(WORDS):
-            kind = np.uint64(lattice.kinds[np.uint64(node)])
-            move = _move(lattice, kind, words[turn])
-            node, time = node + move, time + lattice.waits[kind]
-            if time >= until:
-                break
+        if len(lattice.own_laws):
+            node, move, time = _steps_by_own_laws(lattice, node, time, until, words)
+        else:
+            node, move, time = _steps_by_kind(lattice, node, time, until, words)
         steps += WORDS
     return node, move, time, steps
 

@@ -221,7 +221,8 @@ def scalar_walk(
             if geometry.zones[zone].in_core or _marks(geometry, walker) & OF_CORE:
                 _enter_core(walker, began, log)
             if lattice is not None:
-                node, delay = nearby_node(lattice, start, words_for(walker, STEP))
+                words = words_for(walker, STEP)
+                node, delay = nearby_node(lattice, tables.coefficients, start, words)
                 if node != NO_NODE:
                     death = time_of_decay(walker, tables.coefficients.zones[zone].decay)
                     until = smaller(tables.times[walker.stage], death)

@@ -44,7 +44,8 @@ def prepare_adaptive(scaled: ScaledCase) -> Prepared:
     ball = unit_ball(scaled.dimension)
     features = find_small_features(medium, geometry, corners, limits)
     tables = WalkTables(coefficients, geometry, corners, features, ball, limits, scaled.times)
-    cloak, lattice = cloak_of(scaled, limits, features), lattice_of(medium, limits, tolerance)
+    cloak = cloak_of(scaled, limits, features)
+    lattice = lattice_of(medium, limits, tolerance, coefficients.usual_step)
     kernel = walk_kernel(scaled.dimension, cloak is not None, lattice is not None)
     warnings = _too_rough(rough) + neck_warnings(medium, corners, tolerance)
     return kernel, (tables, cloak, lattice), warnings

@@ -19,6 +19,7 @@ from fpcloak.model.fields.tensors import inverses, square_roots
 from fpcloak.model.forms import alpha_of
 from fpcloak.model.general.zoned_medium import GeneralMedium
 from fpcloak.model.general.zones import Material
+from fpcloak.model.maps.interpolation import SmoothField
 from fpcloak.particles import hooks
 from fpcloak.particles.numerics.matrices import COLUMNS, ROWS
 from fpcloak.particles.numerics.numba_internals import PATCH_ENTRIES
@@ -58,6 +59,7 @@ class CoefficientTable(NamedTuple):
     tree: NDArray[np.int32]  # [node]: its first child, or −1 − its patch
     values: NDArray[np.float32]  # [patch][point][the root, the drift, the scalars]
     steps: NDArray[Any]  # [patch], of PATCH_STEP. Fixed steps have none
+    usual_step: float  # [L], in the zone whose fields need the most steps, or 1 if none vary
 
 
 def tabulate_coefficients(
@@ -78,6 +80,7 @@ def tabulate_coefficients(
     rows["counts"] = 1  # a pack looks up a patch in all its lanes, or in none
     trees, steps, rough = [np.empty(0)], [np.empty(0, PATCH_STEP)], []
     values = [np.empty((0, 3**dimension, PATCH_ENTRIES[dimension]), dtype=np.float32)]
+    usual_step = 1.0
     has_scalars = medium.decays or any(
         material.step_energy.constant is None for material in medium.materials.values()
     )
@@ -95,6 +98,7 @@ def tabulate_coefficients(
         patches, function, usual_decay = _fit_patches(medium, zone, function, tolerance)
         if limits:
             steps.append(steps_in(function, patches, limits, usual_decay))
+            usual_step = min(usual_step, _usual_step(patches, steps[-1]["second_order"]))
             if len(medium.feature_points(zone)):
                 _require_few_enough_steps(material, patches, steps[-1]["second_order"], most_steps)
         nodes, leaves = sum(map(len, trees)), sum(map(len, values))
@@ -108,7 +112,15 @@ def tabulate_coefficients(
     if alpha_of(medium.form) != 0:  # only Itô's drift has no gradient of the diffusivity
         rough += [f.key.removesuffix(".diffusivity") for f in medium.features if f.overlooked]
     tree = np.concatenate(trees).astype(np.int32)
-    return CoefficientTable(rows, tree, np.concatenate(values), np.concatenate(steps)), rough
+    table = CoefficientTable(rows, tree, np.concatenate(values), np.concatenate(steps), usual_step)
+    return table, rough
+
+
+def _usual_step(patches: Patches, reduced_steps: Array) -> float:
+    """Return the length [L] of equal steps that would be as many as those of the patches."""
+    lengths = reduced_steps * patches.values[:, 0, 0]
+    volumes = patches.used * patches.sides.prod(axis=1)
+    return float((volumes.sum() / max(volumes @ lengths**-2.0, 1e-300)) ** 0.5)
 
 
 def _require_few_enough_steps(
@@ -176,16 +188,37 @@ def _fit_patches(
     usual_decay = _usual_decay(medium.materials[zone], probes)
     first_size = min(_FIRST_SIZE[dimension], np.ptp(bounds, axis=0).max() / 2)
     first_size = max(first_size, (np.ptp(bounds, axis=0).prod() / 4096) ** (1 / dimension))
+    bounds, first_sides = _on_map_nodes(medium.materials[zone], bounds, first_size)
     patches = fitted(
         function,
         misfit,
         lambda points: medium.zone_at(points) == zone,
         probes,
         bounds,
-        first_size,
+        first_sides,
         _MOST_PATCHES[dimension],
     )
     return patches, function, usual_decay
+
+
+def _on_map_nodes(material: Material, bounds: Array, size: float) -> tuple[Array, Array | float]:
+    """Return bounds and the sides of first boxes, whose halves come to end at a map's nodes.
+
+    A spline bends abruptly at its nodes, so patches that straddle them would have to be far finer.
+    Without a smooth map on an even grid, the bounds and the size are returned as they are.
+    """
+    box = material.box
+    for field in (each for fields in material.origins.values() for each in fields):
+        if not isinstance(smooth := getattr(field, "smooth", field), SmoothField):
+            continue
+        steps = [np.diff(nodes) for nodes in smooth.grid.nodes]
+        if smooth.constant is None and all(len(s) and np.ptp(s) < 1e-6 * s[0] for s in steps):
+            pixel = np.array([each.mean() for each in steps]) / box.length_scale
+            sides = pixel * 2 ** np.floor(np.log2(size / pixel))
+            node = box.to_scaled(np.array([nodes[0] for nodes in smooth.grid.nodes]) + smooth.shift)
+            low, high = (bounds - node) / sides
+            return node + sides * [np.floor(low), np.ceil(high)], sides
+    return bounds, size
 
 
 def _usual_decay(material: Material, probes: Array) -> float:

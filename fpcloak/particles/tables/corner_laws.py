@@ -6,6 +6,7 @@ at the start. So the hop is exact for those modes, and its mean time is exact to
 """
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from itertools import pairwise
 from typing import Any
 
@@ -41,7 +42,13 @@ class Law:
     chances: Array  # [exit on the rim, then on each spoke that absorbs][1, then each mode]
     sink_sides: tuple[int, ...] = ()  # those spokes: 0 for the first, and −1 for the last
 
+    def in_units(self, diffusivity: float) -> "Law":
+        """Return the law in a wedge whose tensors are so many times as large."""
+        shapes = np.column_stack([self.shapes[:, :-1], self.shapes[:, -1] / diffusivity])
+        return replace(self, times=self.times / diffusivity, shapes=shapes)
 
+
+@lru_cache(maxsize=512)
 def matched_law(wedge: Wedge) -> Law | None:
     """Return the law that is exact for the wedge's modes, if its chances can all be positive."""
     sectors, lows, highs = np.transpose(wedge.panels)

@@ -87,6 +87,7 @@ def tabulate_corners(medium: GeneralMedium, limits: StepLimits, tolerance: float
             has_neck = neck_exponents[-1] < 1
             # Hardly a particle comes back from beside an absorbing corner, unless it is a neck.
             law = matched_law(wedge) if wedge and (has_neck or not corner.absorbs) else None
+            law = law and law.in_units(corner.unit)
             reach = _longest_hop(corner, law is not None, bends[index], limits, tolerance)
             laws.append(law or (absorbing_law(corner) if corner.absorbs else crude_law(corner)))
             reaches.append(reach)

@@ -3,10 +3,11 @@
 Among thousands of corners every step is about a pixel long, so it must be cheap. Each pixel is cut
 into cells, and a particle moves between their corners as current does through a network of
 resistors. Where the network would be wrong the walk ends, and the ordinary steps take over.
+Fields that vary from pixel to pixel are walked in the same way, with a law for each node.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy  # which loads ndimage on first use
@@ -16,18 +17,30 @@ from fpcloak.arrays import Array, Counts, Flags
 from fpcloak.model.general.jump_law import log_share
 from fpcloak.model.general.zoned_medium import GeneralMedium
 from fpcloak.model.terms import LOSSES, Support
-from fpcloak.particles.tables.resistors import at_hard_corners, cells_around, corrected_links
+from fpcloak.particles.tables.resistors import (
+    at_hard_corners,
+    cells_around,
+    corrected_links,
+    plain_links,
+)
 from fpcloak.particles.tables.step_limits import StepLimits
 
 # A uniform potential only weighs its zone, and membranes stand outside the lattice.
 _SUPPORT = Support({"diffusivity", "potential", *LOSSES})
 # With fewer corners the ordinary steps are faster.
-_FEWEST_CORNERS = 100
+_FEWEST_CORNERS, _MOST_UNFIT = 100, 0.9
+# An ordinary step in a field costs as much as the lattice takes to go this many cells.
+_CELLS_OF_A_STEP = 5.0
+# Where ln wD changes by g from cell to cell, the resistors are off by about g² times this.
+_ERROR_OF_A_CHANGE = 1 / 12
+_CORNERS_OF_A_PIXEL = 0.2  # near percolation
 _MOST_NODES, _MOST_KINDS = 5_000_000, 2**16
 # The kind of the nodes at which a walk ends, and the zone of the cells in which none can.
 END, NO_ZONE = 0, -1
 # The leading bits of a random word pick a bucket, which mostly settles the move.
 BUCKET_BITS, UNSETTLED = 6, 2**31 - 1
+OWN_LAW = np.dtype([("thresholds", np.uint32, 3), ("wait", np.float32)])
+_LATTICE_SECONDS, _ORDINARY_SECONDS = 5e-9, 200e-9
 
 
 class Lattice(NamedTuple):
@@ -40,55 +53,88 @@ class Lattice(NamedTuple):
     spacing: float
     zones: NDArray[np.int16]  # [i][j]
     diffusivities: Array  # [zone]
-    shares: Array  # [zone]: P/q
+    shares: Array  # [zone]: P/q. Both are medians in a zone whose fields vary
     kinds: NDArray[np.uint16]  # [node]
     # For each kind.
     waits: Array  # the mean time of a step
     moves: Counts  # [kind][right, left, up, down]
     thresholds: Counts  # [kind][3]: the random words at which each move gives way to the next
     buckets: NDArray[np.int32]  # [kind and bucket]: the move, or UNSETTLED
+    own_laws: NDArray[Any]  # [node], of OWN_LAW. Where fields vary, they replace the kinds' laws
+    step_seconds: float  # the processor time of a step, with its share of the ordinary ones
 
 
-def lattice_of(medium: GeneralMedium, limits: StepLimits, tolerance: float) -> Lattice | None:
-    """Return the lattice for a 2D map of pixels, or None where ordinary steps must or should do."""
+def lattice_of(
+    medium: GeneralMedium, limits: StepLimits, tolerance: float, usual_step: float = 1.0
+) -> Lattice | None:
+    """Return the lattice for a 2D map of pixels, or None where ordinary steps must or should do.
+
+    ``usual_step`` [L] is the length of those in the medium's fields.
+    """
     pixels = _square_pixels(medium)
     if pixels is None or len(medium.corners) < _FEWEST_CORNERS:
         return None
     origin, side, shape = pixels
+    zones = medium.zone_at(_centres(origin, side, shape)).reshape(shape)
     # The bias is about 0.7·side/cuts² for a high contrast near percolation, and less otherwise.
-    cuts = max(math.ceil(math.sqrt(0.7 * side / tolerance)), 2)
-    if math.prod(shape) * cuts**2 > _MOST_NODES:
+    of_corners, fields = 0.7 * side, _walkable_zones(medium, with_fields=True)
+    cuts = max(math.ceil(math.sqrt(of_corners / tolerance)), 2)
+    if varies := any(not medium.materials[zone].uniform for zone in fields):
+        change = _usual_change(medium, zones, *_values(medium, fields, zones, origin, side))
+        crowding = len(medium.corners) / max(np.isin(zones, fields).sum(), 1) / _CORNERS_OF_A_PIXEL
+        bias = of_corners * min(crowding, 1) + _ERROR_OF_A_CHANGE * change**2
+        needed = max(math.ceil(math.sqrt(bias / tolerance)), 2)
+        is_faster = usual_step < _CELLS_OF_A_STEP * side / needed
+        varies = is_faster and zones.size * needed**2 < _MOST_NODES
+        cuts = needed if varies else cuts
+    if zones.size * cuts**2 > _MOST_NODES:
         return None
-    centres = origin + side * (np.indices(shape).reshape(2, -1).T + 0.5)
-    zones = medium.zone_at(centres).reshape(shape)
-    diffusivities, shares = _zone_values(medium)
+    walkable = fields if varies else _walkable_zones(medium, with_fields=False)
+    diffusivities, shares = _by_zone(medium, zones, *_values(medium, walkable, zones, origin, side))
     conductances = (diffusivities * shares)[zones]
     unfit = np.isnan(conductances) | _cut_pixels(medium, origin, side, shape)
     unfit |= at_hard_corners(conductances)
-    if unfit.mean() > 0.9:
+    # With a lattice no step is taken in packs, so much of the medium must gain from it.
+    if unfit.mean() > _MOST_UNFIT or np.isnan(conductances[conductances != 0]).mean() > _MOST_UNFIT:
         return None
-
-    def in_cells(values: NDArray) -> NDArray:
-        return values.repeat(cuts, axis=0).repeat(cuts, axis=1)
-
-    spacing, zones = side / cuts, in_cells(np.where(unfit, NO_ZONE, zones))
-    links = corrected_links(in_cells(np.where(unfit, 0.0, conductances)), cuts)
-    hops = _hops(zones, np.sqrt(np.nan_to_num(diffusivities)) / spacing, limits)
-    laws = _laws(zones, links, hops, np.nan_to_num(shares)[zones] * spacing**2)
+    spacing, cells = side / cuts, _in_cells(np.where(unfit, NO_ZONE, zones), cuts)
+    links = corrected_links(_in_cells(np.where(unfit, 0.0, conductances), cuts), cuts)
+    hops = _hops(cells, np.sqrt(np.nan_to_num(diffusivities)) / spacing, limits)
+    masses = np.nan_to_num(shares)[cells]
+    if varies:
+        speeds, masses = np.nan_to_num(_values(medium, walkable, cells, origin, spacing))
+        links = _in_fields(links, np.nan_to_num(diffusivities * shares)[cells], speeds * masses)
+        cells[_is_too_steep(cells, speeds, masses, tolerance)], hops = NO_ZONE, np.ones_like(hops)
+    laws = _laws(cells, links, hops, masses * spacing**2)
+    own_laws = np.zeros(len(laws) * varies, OWN_LAW)
+    if varies:  # the kinds then only tell where a walk ends
+        own_laws["wait"], own_laws["thresholds"] = laws[:, 0], np.minimum(laws[:, 2:], 2**32 - 1)
+        laws = laws * [0, 1, 0, 0, 0]
     # Nodes that end a walk have a law of zeros, which sorts first.
     _, firsts, kinds = np.unique(laws.view("V40").ravel(), return_index=True, return_inverse=True)
     if len(firsts) > _MOST_KINDS:
         return None
-    zones[diffusivities[zones] == 0] = NO_ZONE
+    cells[diffusivities[cells] == 0] = NO_ZONE
+    ordinary_share = unfit[conductances != 0].mean() / cuts**2
     return Lattice(
         (origin[0], origin[1]),
         spacing,
-        zones.astype(np.int16),
+        cells.astype(np.int16),
         diffusivities,
         shares,
         kinds.astype(np.uint16),
-        *_tables(laws[firsts], zones.shape[1]),
+        *_tables(laws[firsts], cells.shape[1]),
+        own_laws,
+        _LATTICE_SECONDS + ordinary_share * _ORDINARY_SECONDS,
     )
+
+
+def _centres(origin: Array, side: float, shape: tuple[int, ...]) -> Array:
+    return origin + side * (np.indices(shape).reshape(2, -1).T + 0.5)
+
+
+def _in_cells(values: NDArray, cuts: int) -> NDArray:
+    return values.repeat(cuts, axis=0).repeat(cuts, axis=1)
 
 
 def _laws(zones: Counts, links: tuple[Array, ...], hops: Counts, masses: Array) -> Array:
@@ -127,22 +173,67 @@ def _square_pixels(medium: GeneralMedium) -> tuple[Array, float, tuple[int, int]
     return np.array([x[0], y[0]]), float(sides.mean()), (len(x) - 1, len(y) - 1)
 
 
-def _zone_values(medium: GeneralMedium) -> tuple[Array, Array]:
-    """Return D and P/q for each zone.
-
-    Both are 0 in a reflecting hole, and NaN in a zone that a resistor cannot stand for.
-    """
-    diffusivities = np.where(medium.reactivities == 0, 0.0, np.nan)
-    shares, anywhere, normal = diffusivities.copy(), np.zeros((1, 2)), np.array([[1.0, 0.0]])
+def _walkable_zones(medium: GeneralMedium, with_fields: bool) -> list[int]:
+    """Return the zones that resistors can stand for: uniform ones, and on request smooth ones."""
     # A walk crosses zones, so all of them must have the same decay.
     rates = {each.decay.constant for each in medium.materials.values()}
+    walkable = []
     for zone, each in medium.materials.items():
-        is_special = each.in_cloak or (each.decays and len(rates) > 1)
-        is_plain = each.uniform and each.tensor.isotropic and _SUPPORT.covers(each.terms)
-        if is_plain and not is_special:
-            diffusivities[zone] = each.diffusivity(anywhere)[0, 0, 0]
-            shares[zone] = math.exp(log_share(each, anywhere, normal)[0])
-    return diffusivities, shares
+        is_special = each.in_cloak or (each.decays and (len(rates) > 1 or None in rates))
+        is_smooth = each.uniform or (with_fields and not len(medium.feature_points(zone)))
+        if is_smooth and each.tensor.isotropic and _SUPPORT.covers(each.terms) and not is_special:
+            walkable.append(zone)
+    return walkable
+
+
+def _values(
+    medium: GeneralMedium, walkable: list[int], zones: Counts, origin: Array, side: float
+) -> Array:
+    """Return D and P/q [2][i][j] at the centres of squares, or NaN outside the walkable zones."""
+    values, centres = np.full((2, zones.size), np.nan), _centres(origin, side, zones.shape)
+    for zone in walkable:
+        material, here = medium.materials[zone], zones.ravel() == zone
+        points = np.zeros((1, 2)) if material.uniform else centres[here]
+        normals = np.broadcast_to([1.0, 0.0], points.shape)
+        values[0, here] = material.diffusivity(points)[:, 0, 0]
+        values[1, here] = np.exp(log_share(material, points, normals))
+    return values.reshape(2, *zones.shape)
+
+
+def _by_zone(medium: GeneralMedium, zones: Counts, *values: Array) -> Array:
+    """Return each zone's median of some values. It is 0 in a reflecting hole, or NaN if unknown."""
+    medians = np.tile(np.where(medium.reactivities == 0, 0.0, np.nan), (len(values), 1))
+    for zone in np.unique(zones[~np.isnan(values[0])]):
+        medians[:, zone] = [np.median(each[zones == zone]) for each in values]
+    return medians
+
+
+def _changes(zones: Counts, diffusivities: Array, shares: Array) -> Array:
+    """Return the larger change of ln P and ln PD from each square to the next in the same zone."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        levels = np.log([shares, shares * diffusivities])
+        steps = [np.roll(levels, -1, axis + 1) - levels for axis in range(2)]
+    within = [np.roll(zones, -1, axis) == zones for axis in range(2)]
+    squares = np.where(np.array(within)[:, None], np.where(np.isfinite(steps), steps, 0) ** 2, 0)
+    return np.sqrt(squares.sum(axis=0).max(axis=0))
+
+
+def _usual_change(medium: GeneralMedium, zones: Counts, *values: Array) -> float:
+    """Return the root mean square of the ``_changes`` in the zones whose fields vary."""
+    varying = [zone for zone, material in medium.materials.items() if not material.uniform]
+    changes = _changes(zones, *values)[np.isin(zones, varying)]
+    return float(np.sqrt((changes**2).sum() / max(len(changes), 1)))
+
+
+def _is_too_steep(cells: Counts, diffusivities: Array, shares: Array, tolerance: float) -> Flags:
+    """Return the cells in which the resistors would be off by over ten times the tolerance."""
+    return _ERROR_OF_A_CHANGE * _changes(cells, diffusivities, shares) ** 2 > 10 * tolerance
+
+
+def _in_fields(links: tuple[Array, ...], medians: Array, own: Array) -> tuple[Array, ...]:
+    """Return links laid for the cells' ``medians``, scaled to their ``own`` conductances."""
+    pairs = zip(links, plain_links(medians), plain_links(own), strict=True)
+    return tuple(link * after / np.where(before > 0, before, 1) for link, before, after in pairs)
 
 
 def _cut_pixels(medium: GeneralMedium, origin: Array, side: float, shape: tuple[int, int]) -> Flags:

@@ -47,6 +47,11 @@ def corrected_links(cells: Array, cuts: int) -> tuple[Array, ...]:
     return _links(cells, cuts, major, np.interp(contrast**2, samples**2, losses))
 
 
+def plain_links(cells: Array) -> tuple[Array, ...]:
+    """Return the conductances from each node to the right, the left, up and down, uncorrected."""
+    return _links(cells, 1, 0.0, 0.0)
+
+
 def _links(cells: Array, cuts: int, major: Array | float, loss: Array | float) -> tuple[Array, ...]:
     """Return the conductances from each node to the right, the left, up and down, for a given loss.
 
