@@ -7,6 +7,7 @@ from scipy.sparse.linalg import spsolve
 
 import fpcloak as fp
 from fpcloak.model.scaled import ScaledCase
+from fpcloak.particles.scheme_choice import scheme_for
 from fpcloak.particles.tables import resistors
 from fpcloak.particles.tables.lattice import END, lattice_of
 from fpcloak.particles.tables.step_limits import StepLimits
@@ -96,3 +97,37 @@ def test_a_closed_picture_settles_as_one_over_d():
     slow = np.mean(PHASES == 2)
     # A snapshot on a node of an interface counts for one side, which blurs it by half a cell.
     assert np.mean(PHASES[rows, columns] == 2) == pytest.approx(4 * slow / (1 + 3 * slow), abs=0.04)
+
+
+def measured_map(form, length=3.0, **changes):
+    """Rough maps of D and U in a mask, with a small sink."""
+    diffusivity = np.where(PHASES == 2, np.nan, 0.4 * np.exp(0.5 * NOISE.T / NOISE.std()))
+    walls = dict.fromkeys(["left", "right", "bottom"], "reflecting")
+    sink = {"shape": "disc", "centre": [0, 0.3 * length], "radius": 0.12 * length}
+    tables = {
+        "box": {"size": length} | walls,
+        "medium": {
+            "diffusivity": {"values": diffusivity, "labels": {"nan": "reflecting"}},
+            "potential": {"values": 0.4 * NOISE[::-1] / NOISE.std()},
+        },
+        "region": [sink | {"boundary": "absorbing"}],
+        "dynamics": {"form": form},
+        "source": {"kind": "uniform"},
+        "particles": {"count": 20_000, "tolerance": 2e-3},
+        "fem": {"tolerance": 1e-3},
+    }
+    return fp.Case.from_dict(tables).updated(changes)
+
+
+@pytest.mark.slow
+def test_a_measured_map_is_walked_by_each_nodes_own_law():
+    case = measured_map("ito")
+    assert len(scheme_for(case).tables[2].own_laws)
+    result = fp.compare(case)
+    assert result.verdict == "agree"
+    other = fp.solve(measured_map("stratonovich")).fem
+    assert (np.abs(other.absorbed - result.particles.absorbed) > 0.015).any()
+
+
+def test_a_mask_over_a_field_that_resistors_cannot_stand_for_has_no_lattice():
+    assert lattice_at(measured_map("fick", **{"medium.drift": [1.0, 0.0]}), 2e-3) is None

@@ -79,6 +79,7 @@ def tabulate_corners(medium: GeneralMedium, limits: StepLimits, tolerance: float
     laws: list[Law] = []
     exits, reaches, neck_exponents = [], [], []
     discs, (clearances, bends) = np.zeros(len(medium.corners), DISC), _clearances(medium)
+    scales = _scales_of_sectors(medium)
     for index, corner in enumerate(medium.corners):
         key, wedge = index if bends[index] else corner.likeness, medium.wedges[index]
         if key not in numbers:
@@ -88,7 +89,8 @@ def tabulate_corners(medium: GeneralMedium, limits: StepLimits, tolerance: float
             # Hardly a particle comes back from beside an absorbing corner, unless it is a neck.
             law = matched_law(wedge) if wedge and (has_neck or not corner.absorbs) else None
             law = law and law.in_units(corner.unit)
-            reach = _longest_hop(corner, law is not None, bends[index], limits, tolerance)
+            is_matched, bend = law is not None, bends[index]
+            reach = _longest_hop(corner, is_matched, bend, scales[index], limits, tolerance)
             laws.append(law or (absorbing_law(corner) if corner.absorbs else crude_law(corner)))
             reaches.append(reach)
             exits.append(_exits(medium, corner, laws[-1], min(reach, 0.5 * clearances[index])))
@@ -176,8 +178,25 @@ def _clearances(medium: GeneralMedium) -> tuple[Array, Array]:
     return np.maximum(clearances, 1e-7), bends
 
 
+def _scales_of_sectors(medium: GeneralMedium) -> list[Array]:
+    """Return for each corner each sector's least D and inverse length, as [sector][2]."""
+    if not (corners := medium.corners):
+        return []
+    zones, points = (
+        np.concatenate([c.zones for c in corners]),
+        np.vstack([c.points for c in corners]),
+    )
+    scales = np.zeros((len(zones), 2))
+    for zone in np.unique(zones).tolist():
+        material, here = medium.materials[zone], zones == zone
+        scales[here, 0] = slowest = np.linalg.eigvalsh(material.diffusivity(points[here]))[:, 0]
+        with np.errstate(all="ignore"):
+            scales[here, 1] = hooks.inverse_length(material, points[here], slowest)
+    return np.split(scales, np.cumsum([len(corner.zones) for corner in corners])[:-1])
+
+
 def _longest_hop(
-    corner: Corner, matched: bool, bend: float, limits: StepLimits, tolerance: float
+    corner: Corner, matched: bool, bend: float, scales: Array, limits: StepLimits, tolerance: float
 ) -> float:
     """Return the largest radius [L] of a corner's hop at which what it neglects does not show."""
     if corner.absorbs:
@@ -186,12 +205,10 @@ def _longest_hop(
     if corner.has_cusp:
         return max(0.5 * math.sqrt(tolerance) / (max(bend, 1.0) * contrast_at_cusp(corner)), 1e-7)
     reach = 0.6 * limits.longest if matched else 0.02 * tolerance
-    for material, point in zip(corner.materials, corner.points[:, None], strict=True):
-        tensor = material.diffusivity(point)[0]
-        slowest = np.linalg.eigvalsh(tensor)[0]
+    for slowest, of_fields in scales.tolist():
         reach = min(reach, UNIFORM_AGE * limits.age * math.sqrt(slowest * limits.earliest))
         # The wedge has no drift, decay, curvature or gradient. That costs the radius squared.
-        rate = bend + hooks.inverse_length(material, point, np.array([slowest]))[0]
+        rate = bend + of_fields
         reach = min(reach, 0.5 * math.sqrt(tolerance) / max(np.nan_to_num(rate, nan=1e4), 1e-9))
         for hole in (hole for hole in corner.holes if hole.reactivity):  # nor does it react
             reach = min(reach, 0.1 * tolerance, 0.01 * slowest / hole.reactivity)

@@ -40,7 +40,7 @@ END, NO_ZONE = 0, -1
 # The leading bits of a random word pick a bucket, which mostly settles the move.
 BUCKET_BITS, UNSETTLED = 6, 2**31 - 1
 OWN_LAW = np.dtype([("thresholds", np.uint32, 3), ("wait", np.float32)])
-_LATTICE_SECONDS, _ORDINARY_SECONDS = 5e-9, 200e-9
+_LATTICE_SECONDS, _ORDINARY_SECONDS = 7e-9, 200e-9
 
 
 class Lattice(NamedTuple):
@@ -111,7 +111,8 @@ def lattice_of(
         own_laws["wait"], own_laws["thresholds"] = laws[:, 0], np.minimum(laws[:, 2:], 2**32 - 1)
         laws = laws * [0, 1, 0, 0, 0]
     # Nodes that end a walk have a law of zeros, which sorts first.
-    _, firsts, kinds = np.unique(laws.view("V40").ravel(), return_index=True, return_inverse=True)
+    keys = laws[:, 1] if varies else laws.view("V40").ravel()
+    _, firsts, kinds = np.unique(keys, return_index=True, return_inverse=True)
     if len(firsts) > _MOST_KINDS:
         return None
     cells[diffusivities[cells] == 0] = NO_ZONE
