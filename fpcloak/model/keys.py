@@ -63,9 +63,11 @@ _LAYOUT = {"fem.mesh", "box.size", "box.bounds", "box.left", "box.bottom"}
 OWN_KEYS = {"dynamics": ("form", "mass"), "output": ("times", "bins")}
 
 
-@cache
-def keys_of(kind: type) -> tuple[str, ...]:
-    return tuple(key for key in inspect.signature(kind).parameters if not key.startswith("_"))
+_signature: Any = cache(inspect.signature)
+
+
+def keys_of(kind: type) -> list[str]:
+    return [key for key in _signature(kind).parameters if not key.startswith("_")]
 
 
 def _keys_of_all(kinds: Iterable[type]) -> list[str]:

@@ -3,7 +3,6 @@
 from dataclasses import replace
 from typing import Any
 
-from fpcloak.model.answers.sensitivity import SensitivityField
 from fpcloak.model.case import Case
 from fpcloak.model.transport_question import Question
 from fpcloak.report import arrival_figures
@@ -29,8 +28,6 @@ def plots_of(subject: Any) -> Plots:
         case Case():
             pores = draining_plot(subject) if subject.voxels else None
             return {"medium": medium_plot(subject), "pores": pores}
-        case SensitivityField():
-            return {"sensitivity": sensitivity_plot(subject.case, subject, subject.goal)}
         case TransportOutcome():
             return _plots_of_transport(subject)
         case FitOutcome():

@@ -31,7 +31,7 @@ def search_report(found: Any, sensitivity: SensitivityField | None = None) -> Re
         verdict_lines=headline + ([] if is_told_later else _solver_check(found)),
         body=_fit_sections(found) if is_fit else _design_sections(found),
         method_lines=_method_lines(found),
-        sensitivity=sensitivity and (sensitivity, found.goal),
+        sensitivity=(sensitivity, found.goal) if sensitivity else None,
     )
 
 

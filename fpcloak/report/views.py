@@ -92,8 +92,8 @@ def _frame_line(axes: Axes, cut: Cut, named: bool) -> None:
     """Draw a line at each wall and outline, and grey where there is no medium."""
     for kind, places in cut.junctions.items():
         if len(places) < CROWDED_LINE or kind != "interface":
-            look = LINES[kind] | {"label": kind if named else None, "clip_on": False, "zorder": 1}
-            axes.vlines(places, 0, 1, transform=axes.get_xaxis_transform(), **look)
+            look: Any = LINES[kind] | {"transform": axes.get_xaxis_transform(), "clip_on": False}
+            axes.vlines(places, 0, 1, label=kind if named else "", zorder=1, **look)
     for _, (low, high) in cut.holes_on_line:
         axes.axvspan(low, high, color=style.NO_MEDIUM, zorder=0)
     axes.set(xlim=cut.box.bounds[:, 0], xlabel="x")

@@ -126,8 +126,8 @@ class Likelihood:
         for each in chosen or self.interpolations:
             pair = self.predictions(point, [each, each.doubled])
             own, better = (np.concatenate(prediction.log_terms()) for prediction in pair)
-            total += each.condition.counts @ np.abs(own - better)
-        return float(total)
+            total += float(each.condition.counts @ np.abs(own - better))
+        return total
 
     def _earliest(self, point: Array, condition: Condition) -> float:
         """Return the time back to which a condition's densities have to be relatively right."""

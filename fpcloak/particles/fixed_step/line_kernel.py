@@ -62,7 +62,7 @@ def tabulate_steps(
 ) -> LineStepTables:
     """Return the tables for steps of a fixed dt through a 1D case that is cut into these cells."""
     case, medium = scaled.case, scaled.case.general
-    junctions = np.arange(len(medium.junctions.zones))[:, None] + [0, 1]
+    junctions = np.arange(len(medium.junctions.zones))[:, None] + np.arange(2)
     beyond, fates = medium.sides[junctions, [0, 1]], fates_of(case.sinks)
     rows = np.zeros(len(junctions), _STRETCH)
     rows["ends"] = medium.junctions.x[junctions]

@@ -106,14 +106,15 @@ def cells_of(scaled: ScaledCase, starts: Starts, tolerance: float) -> tuple[Cell
     """
     medium, share = scaled.case.general, min(3 * math.sqrt(tolerance), 0.5)
     source = KDTree(starts(0, _STARTS)[0][:, :1])
-    cells, finished, warnings = _first_cells(medium), [], []
+    cells, warnings = _first_cells(medium), []
+    finished: list[Cells] = []
     usual_decay = max(float(cells.mean_decay @ cells.width), 1e-30)
     while True:
         of_source = source.query(cells.x[:, 1:2], [_NEAR_STARTS])[0][:, 0]
         is_long = cells.width > share * _scale_of_paths(scaled, cells, of_source)
         is_long |= _change_of_fields(cells, min(usual_decay, 10)) > share
         is_long &= cells.width > _SHORTEST
-        if sum(len(each.x) for each in (*finished, cells)) + is_long.sum() > _MOST_CELLS:
+        if sum(len(each.x) for each in (*finished, cells)) + int(is_long.sum()) > _MOST_CELLS:
             is_long[:] = False
             warnings.append(
                 f"The medium needs over {_MOST_CELLS:,} of the particles' cells, so the bias may "
@@ -155,7 +156,7 @@ def _scale_of_paths(scaled: ScaledCase, cells: Cells, of_source: Array) -> Array
     That is the distance from the source, or from a junction with its layer, or a front's width.
     """
     medium, diffusivity = scaled.case.general, cells.mean_diffusivity
-    junctions = cells.stretch[:, None] + [0, 1]
+    junctions = np.column_stack([cells.stretch, cells.stretch + 1])
     ends = medium.junctions.x[junctions]
     spread = np.sqrt(diffusivity * scaled.times[0])
     with np.errstate(divide="ignore", over="ignore"):

@@ -89,7 +89,7 @@ class Chain:
     @classmethod
     def of(cls, medium: GeneralMedium, cells: Cells) -> "Chain":
         """Return the chain of these cells, with the medium's membranes and edges between them."""
-        junction, end = cells.stretch[:, None] + [0, 1], np.arange(2)
+        junction, end = np.column_stack([cells.stretch, cells.stretch + 1]), np.arange(2)
         at_junction = np.diff(cells.stretch, prepend=-1, append=-1) != 0
         at_junction = np.column_stack([at_junction[:-1], at_junction[1:]])
         beyond = medium.sides[junction, end]

@@ -185,8 +185,8 @@ def _hops(segments: _Segments, chain: Chain, first_scale: float) -> NDArray[Any]
         at = np.flatnonzero(is_changed)
         rounds.append(rows := np.zeros(len(at), HOP))
         rows["scale"], rows["node"] = scale, nodes[at]
-        rows["segments"] = right[at[:, None] + [-1, 0]]
-        rows["neighbours"] = nodes[(at[:, None] + [-1, 1]) % len(nodes)]
+        rows["segments"] = right[np.column_stack([at - 1, at])]
+        rows["neighbours"] = nodes[np.column_stack([at - 1, at + 1]) % len(nodes)]
     hops = np.concatenate(rounds)
     scales, level = np.unique(hops["scale"], return_inverse=True)
     # Of a node's hops at one scale, only the last is needed.

@@ -15,8 +15,8 @@ class LinePockets:
         is_filled = np.isnan(medium.reactivities)[medium.sides]
         self._filled = np.flatnonzero(is_filled[:-1, 1])
         passable = np.flatnonzero(is_filled.all(axis=1) & (medium.resistances < np.inf).all(axis=1))
-        links = (passable[:, None] + [-1, 0]) % count
-        links, laps = links[passable < count], (passable[passable < count, None] == 0) * 1
+        links = np.column_stack([passable - 1, passable]) % count
+        links, laps = links[passable < count], np.where(passable[passable < count, None], 0, 1)
         self._part, self._winds = winding_parts(count, links, laps)
         self._reaches_walls = is_filled[[0, -1], [1, 0]] & ~is_filled[[0, -1], [0, 1]]
 

@@ -120,7 +120,7 @@ def _usual_step(patches: Patches, reduced_steps: Array) -> float:
     """Return the length [L] of equal steps that would be as many as those of the patches."""
     lengths = reduced_steps * patches.values[:, 0, 0]
     volumes = patches.used * patches.sides.prod(axis=1)
-    return float((volumes.sum() / max(volumes @ lengths**-2.0, 1e-300)) ** 0.5)
+    return float((volumes.sum() / (volumes @ lengths**-2.0 + 1e-300)) ** 0.5)
 
 
 def _require_few_enough_steps(

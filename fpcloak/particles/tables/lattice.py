@@ -81,7 +81,8 @@ def lattice_of(
     cuts = max(math.ceil(math.sqrt(of_corners / tolerance)), 2)
     if varies := any(not medium.materials[zone].uniform for zone in fields):
         change = _usual_change(medium, zones, *_values(medium, fields, zones, origin, side))
-        crowding = len(medium.corners) / max(np.isin(zones, fields).sum(), 1) / _CORNERS_OF_A_PIXEL
+        pixel_count = int(np.isin(zones, fields).sum())
+        crowding = len(medium.corners) / max(pixel_count, 1) / _CORNERS_OF_A_PIXEL
         bias = of_corners * min(crowding, 1) + _ERROR_OF_A_CHANGE * change**2
         needed = max(math.ceil(math.sqrt(bias / tolerance)), 2)
         is_faster = usual_step < _CELLS_OF_A_STEP * side / needed
