@@ -1,12 +1,13 @@
 """One look for all figures."""
 
 import base64
-import io
 from collections.abc import Callable
 from typing import Any
 
+import imagecodecs
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogFormatterSciNotation, LogLocator, NullLocator, StrMethodFormatter
 
@@ -83,7 +84,10 @@ def colour_bar(axes: Axes, colours: Any, label: str = "", extend: str = "") -> N
 
 
 def embedded(figure: Figure) -> str:
-    """Return the figure as a PNG in a data URL."""
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=DPI, pil_kwargs={"compress_level": 2})
-    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
+    """Return the figure as a PNG in a data URL. Pillow would take five times as long to pack it."""
+    figure.set_dpi(DPI)
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    pixels = np.asarray(canvas.buffer_rgba())
+    packed = imagecodecs.png_encode(pixels, level=2, filter=imagecodecs.PNG.FILTER.NONE)
+    return "data:image/png;base64," + base64.b64encode(packed).decode()

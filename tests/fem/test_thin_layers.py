@@ -69,5 +69,8 @@ def test_release_through_a_coating(wall):
 def test_what_is_too_thin_is_refused_by_name():
     with pytest.raises(fp.InputError, match=r"region\.1 must measure from 1e-08"):
         coated([[0, 1e-12]])
-    with pytest.raises(fp.InputError, match=r"region\.1 is thinner .* particles cannot follow"):
-        fp.simulate(coated([[0, 1e-8]]))
+
+
+def test_particles_follow_the_thinnest_layer():
+    case = coated([[0, 1e-8]]).updated({"particles.count": 20_000})
+    assert fp.compare(case).verdict == "agree"

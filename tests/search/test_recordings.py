@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from arrivals import (
+    decision,
     go_trials,
     joined,
     left_in_a_slab,
@@ -12,6 +13,7 @@ from arrivals import (
     log_rate_between_walls,
     passages,
     slab_counts,
+    trials,
 )
 from scipy.optimize import minimize
 
@@ -209,3 +211,17 @@ def test_places_in_a_box_that_is_far_wider_than_they_spread():
     }
     done = fitted(fp.Case.from_dict(tables), {"time": times, "x": x}, {"parameters.Dx": (0.2, 1)})
     assert sigmas(done, {"parameters.Dx": np.mean(x**2 / (2 * times))}) < 0.1 and done.test.passed
+
+
+def test_a_value_for_each_trial_is_interpolated_to_its_stated_error(monkeypatch):
+    from fpcloak.search import observations
+
+    data = trials(decision(), 40, seed=3)
+    data["c"] = data["c"] + 0.01 * (np.arange(len(data["c"])) % 8)
+    asked = {"free": {"parameters.rate": (0, 30)}, "outliers": 0.01, "method": "solve"}
+    exact = fp.fit(decision(), data, **asked)
+    monkeypatch.setattr(observations, "MAX_SOLVES", 30)
+    found = fp.fit(decision(), data, **asked)
+    assert "interpolated in c" in str(found) and "interpolated" not in str(exact)
+    assert abs(found.log_likelihood - exact.log_likelihood) < 0.01
+    assert found.values == pytest.approx(exact.values, abs=0.05 * exact.stderr["parameters.rate"])
