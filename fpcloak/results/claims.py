@@ -172,9 +172,10 @@ def _add_checkpoint(work: StoredWork, path: Path, case: Case) -> None:
 def examine_transport(
     case: Case, across: str | None, path: Path, resumes: bool
 ) -> tuple[ParticleTransport | None, LoweredCount | None, old_files.Outdated]:
-    """Return any valid stored particles, how their count was lowered, and the outdated parts.
+    """Return the particles' stored transport, how their count was lowered, and what is outdated.
 
-    It refuses the transport of another question.
+    The first two are None if the particles are outdated. Unless the run ``resumes``, nothing is
+    read. If it does, a result that is stored for another case or direction is refused.
     """
     if not resumes:
         return None, None, {}

@@ -179,7 +179,8 @@ class FitModel:
         said = [f"The delay is {self.delay.given}."] if isinstance(self.delay.given, str) else []
         if self.has_outliers:
             is_stated = self.case.is_stated("output.times")
-            end = "the last of output.times" if is_stated else "where the data end"
+            last = "window ends" if self.data.window[1] < math.inf else "data end"
+            end = "the last of output.times" if is_stated else f"where the {last}"
             said.append(f"Outliers are even from t = 0 to {self.outliers_end:g}, {end}.")
         return said
 

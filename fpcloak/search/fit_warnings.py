@@ -97,8 +97,9 @@ def of_the_data(
     if test.passed is False:
         yield (
             f"The model fails the test of fit (p = {test.p_value:.1e}), so its values and errors "
-            "mean little. See the residuals. It may lack more starts, a delay, outliers, rows for "
-            "the particles that never arrived, or the window in which arrivals were kept."
+            "mean little. See the residuals: the model may be too simple. Or the fit may need more "
+            "starts, or whichever of these it lacks: a delay, outliers, rows for the particles "
+            "that never arrived, the window in which arrivals were kept."
         )
     strays, late = 0.0, 0.0
     least = max(math.log(_ALL_BUT_IMPOSSIBLE / model.data.counts.sum()), IMPOSSIBLE)

@@ -93,7 +93,7 @@ class GridFields:
 
     @property
     def weights(self) -> Array:
-        """Return the weight w = P/u of each cell, in units of L."""
+        """Return the weight w = P/u of each cell, relative to the largest of any phase."""
         return self.slab.medium.weight[self.slab.phases]
 
     @property

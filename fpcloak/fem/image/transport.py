@@ -149,7 +149,10 @@ class ImageTransport:
         return pores.voxels[part] / capacities[part] / pores.voxels[self.connected].sum()
 
     def _in_units(self, ends: Array, error: float, unknowns: int, cuts: Counts) -> FemTransport:
-        """Return the coefficients in the case's units, from the two schemes' dissipations."""
+        """Return the transport in the case's units, as the geometric mean of two networks' answers.
+
+        ``ends`` holds each network's dissipation tensor, and the two also give the bounds.
+        """
         question, medium, voxels = self.question, self.medium, self.pores.voxels
         found = FemTransport(
             porosity=medium.porosity,

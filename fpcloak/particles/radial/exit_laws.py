@@ -176,7 +176,10 @@ def drift_response(grid: RadialGrid, low: int, start: int, high: int) -> tuple[f
 
 
 def _occupation(grid: RadialGrid, low: int, start: int, high: int) -> tuple[Array, float]:
-    """Return the quantiles of a hop's radius on each side, and its share of time inside."""
+    """Return quantiles of the radius during a hop, weighted by time, below and above ``start``.
+
+    The second result is the share of the hop's time that is spent below ``start``.
+    """
     solve, inside, here = _backward_kernel(), slice(low + 1, high), start - low - 1
     outward, inward, none = grid.outward[inside], grid.inward[inside], np.zeros(high - low - 1)
     # The time at each vertex follows from the same elimination, run in from either end.
