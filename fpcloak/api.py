@@ -211,10 +211,6 @@ def run(
                 fem = _by_elements(case.overdamped(), comm, threads, shown)
                 if report:
                     report.add_fields(case, fem)
-                # By the time of a verdict the mesh may be gone, or the other ranks elsewhere.
-                may_be_judged = method == "compare" or particles or awaits_particles
-                if fem.evaluator and may_be_judged and (path or comm.size > 1):
-                    fem = replace(fem, occupancy=fem.evaluator.occupancy())
             if method == "compare" and fem:
                 obstacle = bare_obstacle(case, comm, threads)
                 fem = with_leak(fem, case.overdamped(), comm, threads)
@@ -234,6 +230,12 @@ def run(
             result = result_from(case, free, fem, particles, obstacle, stored, origin)
             if report:
                 report.add_particles(result)
+            # By the time of a verdict the mesh may be gone, or the other ranks elsewhere.
+            may_be_judged = method == "compare" or particles or awaits_particles
+            is_new = method != "simulate" and (path or comm.size > 1)
+            if fem and fem.evaluator and may_be_judged and is_new:
+                fem = replace(fem, occupancy=fem.evaluator.occupancy())
+                result = replace(result, fem=fem)
             if fem and particles and case.mass == 0:
                 agreement = on_root(
                     comm, lambda: old_files.judge_despite_bias(case, fem, particles)

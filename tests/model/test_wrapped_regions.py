@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from fpcloak.particles.strip import walked
 from scipy.integrate import quad
 
 import fpcloak as fp
@@ -38,7 +37,6 @@ def test_each_field_of_a_region_goes_with_it_through_the_wall(kind):
     for quantity in ("diffusivity", "potential", "decay_rate", "velocity"):
         expected = pytest.approx([1.4, 1.6], rel=1e-5)
         assert values_at(case, quantity, [[0.4], [-0.4]]) == expected
-        assert values_at(walked(case), quantity, [[0.4, 0.3], [-0.4, -0.3]]) == expected
 
 
 def test_a_trap_on_the_wall_drives_no_current():

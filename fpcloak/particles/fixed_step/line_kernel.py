@@ -15,7 +15,7 @@ from fpcloak.model.scaled import ScaledCase
 from fpcloak.particles.box_table import Log, log_end, log_snapshot
 from fpcloak.particles.fixed_step.radial_kernel import Schedule
 from fpcloak.particles.fixed_step.updates import AUXILIARY, PUBLISHED, bounded
-from fpcloak.particles.line.cells import Cells, sampled
+from fpcloak.particles.line.cells import LineCells, sampled
 from fpcloak.particles.numerics.jit import Kernel, inlined
 from fpcloak.particles.numerics.numba_internals import is_raised, larger, smaller
 from fpcloak.particles.numerics.random_streams import (
@@ -58,7 +58,7 @@ class LineStepTables(NamedTuple):
 
 
 def tabulate_steps(
-    scaled: ScaledCase, cells: Cells, schedule: Schedule, merging: float
+    scaled: ScaledCase, cells: LineCells, schedule: Schedule, merging: float
 ) -> LineStepTables:
     """Return the tables for steps of a fixed dt through a 1D case that is cut into these cells."""
     case, medium = scaled.case, scaled.case.general

@@ -27,8 +27,8 @@ _SIMPSON = np.array([1, 4, 1]) / 6
 
 
 @dataclass(frozen=True, eq=False)
-class Cells:
-    """Cells of a 1D medium, with its fields at their [left end, middle, right end]."""
+class LineCells:
+    """The cells of a 1D medium hold its fields at their [left end, middle, right end]."""
 
     x: Array  # [cell][point]
     stretch: Counts  # between two junctions
@@ -38,12 +38,14 @@ class Cells:
     decay: Array
 
     @classmethod
-    def between(cls, medium: GeneralMedium, low: Array, high: Array, stretch: Counts) -> "Cells":
+    def between(
+        cls, medium: GeneralMedium, low: Array, high: Array, stretch: Counts
+    ) -> "LineCells":
         x = np.column_stack([low, (low + high) / 2, high])
         return cls(x, stretch, *np.moveaxis(sampled(medium, _fields, x, stretch), 2, 0))
 
-    def __getitem__(self, chosen: np.ndarray) -> "Cells":
-        return Cells(*(values[chosen] for values in vars(self).values()))
+    def __getitem__(self, chosen: np.ndarray) -> "LineCells":
+        return LineCells(*(values[chosen] for values in vars(self).values()))
 
     @property
     def width(self) -> Array:
@@ -99,7 +101,7 @@ def _fields(material: Material, points: Array) -> Array:
     return np.column_stack([*columns, *rates])
 
 
-def cells_of(scaled: ScaledCase, starts: Starts, tolerance: float) -> tuple[Cells, list[str]]:
+def cells_of(scaled: ScaledCase, starts: Starts, tolerance: float) -> tuple[LineCells, list[str]]:
     """Return the medium's cells from left to right, and a warning if it needs too many.
 
     Cells are halved until none spans more than a small share of any scale of length.
@@ -107,7 +109,7 @@ def cells_of(scaled: ScaledCase, starts: Starts, tolerance: float) -> tuple[Cell
     medium, share = scaled.case.general, min(3 * math.sqrt(tolerance), 0.5)
     source = KDTree(starts(0, _STARTS)[0][:, :1])
     cells, warnings = _first_cells(medium), []
-    finished: list[Cells] = []
+    finished: list[LineCells] = []
     usual_decay = max(float(cells.mean_decay @ cells.width), 1e-30)
     while True:
         of_source = source.query(cells.x[:, 1:2], [_NEAR_STARTS])[0][:, 0]
@@ -124,12 +126,12 @@ def cells_of(scaled: ScaledCase, starts: Starts, tolerance: float) -> tuple[Cell
         if not is_long.any():
             break
         x, stretch = cells.x[is_long], cells.stretch[is_long].repeat(2)
-        cells = Cells.between(medium, x[:, :2].ravel(), x[:, 1:].ravel(), stretch)
-    cells = Cells(*map(np.concatenate, zip(*(vars(c).values() for c in finished), strict=True)))
+        cells = LineCells.between(medium, x[:, :2].ravel(), x[:, 1:].ravel(), stretch)
+    cells = LineCells(*map(np.concatenate, zip(*(vars(c).values() for c in finished), strict=True)))
     return cells[np.argsort(cells.x[:, 1])], warnings
 
 
-def _first_cells(medium: GeneralMedium) -> Cells:
+def _first_cells(medium: GeneralMedium) -> LineCells:
     """Return cells that end at every place where the survey or a map has shown the fields."""
     nodes = [medium.junctions.x, medium.map_nodes(_MOST_CELLS // 2)]
     nodes += [feature.points[:, 0] for feature in medium.features]
@@ -138,10 +140,10 @@ def _first_cells(medium: GeneralMedium) -> Cells:
     stretch = np.searchsorted(medium.junctions.x, x[:-1], side="right") - 1
     kept = np.isnan(medium.reactivities)[medium.junctions.zones[stretch]]
     kept &= np.diff(x) > _SHORTEST / 100  # others differ by rounding
-    return Cells.between(medium, x[:-1][kept], x[1:][kept], stretch[kept])
+    return LineCells.between(medium, x[:-1][kept], x[1:][kept], stretch[kept])
 
 
-def _change_of_fields(cells: Cells, usual_decay: float) -> Array:
+def _change_of_fields(cells: LineCells, usual_decay: float) -> Array:
     """Return by how much the fields change over each cell. Its square sets the cell's error."""
     levels = 2 * np.log([cells.diffusivity, cells.decay + usual_decay])
     changes = np.abs(np.diff([*levels, cells.log_weight / 2])).sum(axis=2).max(axis=0)
@@ -150,7 +152,7 @@ def _change_of_fields(cells: Cells, usual_decay: float) -> Array:
     return np.maximum(changes, 3 * np.sqrt(np.abs(cells.bulge) + bend))
 
 
-def _scale_of_paths(scaled: ScaledCase, cells: Cells, of_source: Array) -> Array:
+def _scale_of_paths(scaled: ScaledCase, cells: LineCells, of_source: Array) -> Array:
     """Return the shortest length at each cell over which the density of particles may change.
 
     That is the distance from the source, or from a junction with its layer, or a front's width.

@@ -14,7 +14,7 @@ from scipy.special import exprel
 
 from fpcloak.arrays import Array, Counts, Flags
 from fpcloak.model.general.zoned_medium import GeneralMedium
-from fpcloak.particles.line.cells import Cells
+from fpcloak.particles.line.cells import LineCells
 
 CROSSES, DECAYS, RETURNS = range(3)
 # The outcomes of a hop.
@@ -56,7 +56,7 @@ def joined(left: Array, right: Array) -> Array:
     return excursions
 
 
-def _of_cells(cells: Cells) -> Array:
+def _of_cells(cells: LineCells) -> Array:
     """Return the excursions of cells with constant coefficients, for a unit density at each end."""
     diffusivity, decay, peclet = cells.mean_diffusivity, cells.mean_decay, cells.peclet
     stiffest = max(np.abs(peclet).max(), (cells.width * np.sqrt(decay / diffusivity)).max(), 1)
@@ -87,7 +87,7 @@ class Chain:
     link_of_cell: Counts
 
     @classmethod
-    def of(cls, medium: GeneralMedium, cells: Cells) -> "Chain":
+    def of(cls, medium: GeneralMedium, cells: LineCells) -> "Chain":
         """Return the chain of these cells, with the medium's membranes and edges between them."""
         junction, end = np.column_stack([cells.stretch, cells.stretch + 1]), np.arange(2)
         at_junction = np.diff(cells.stretch, prepend=-1, append=-1) != 0

@@ -16,7 +16,7 @@ from fpcloak.arrays import Array, Counts, Flags
 from fpcloak.model.answers.solutions import DIFFUSING, fates_of
 from fpcloak.model.scaled import ScaledCase
 from fpcloak.model.terms import DECAY
-from fpcloak.particles.line.cells import Cells
+from fpcloak.particles.line.cells import LineCells
 from fpcloak.particles.line.excursions import (
     CROSSES,
     DECAYED,
@@ -72,7 +72,7 @@ class LineTables(NamedTuple):
     counts_laps: bool = False  # then snapshots are not brought back through periodic walls
 
 
-def tabulate_hops(scaled: ScaledCase, cells: Cells) -> LineTables:
+def tabulate_hops(scaled: ScaledCase, cells: LineCells) -> LineTables:
     """Return the tables of all hops through a 1D case that is cut into these cells."""
     medium, tolerance = scaled.case.general, scaled.case.particles.tolerance
     chain, fates = Chain.of(medium, cells), fates_of(scaled.case.sinks)
