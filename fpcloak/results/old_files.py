@@ -80,7 +80,7 @@ def outdated_warnings(outdated: Outdated, method: str) -> list[str]:
             continue
         fate = "were run again" if is_run else "are left out. Use compare to renew them"
         warnings.append(
-            f"The stored {_NAMES[part]} were from an earlier fpcloak, before a correction to "
+            f"The stored {_NAMES[part]} were from an earlier fpcloak, before a change to "
             f"{correction}. So they {fate}."
         )
     return warnings

@@ -67,7 +67,7 @@ def iterations(name, degree, mesh_size):
     """Of one steady solve from nothing, to full accuracy, and the unknowns."""
     refinement, domain = meshed(solid(name, mesh_size=mesh_size, solver="iterative"))
     operators = Operators(Space(domain, degree), refinement.medium)
-    with linear_solvers.solver_of(operators.shifted(0.0), operators) as steady:
+    with operators.solver(0.0).closing() as steady:
         steady.solve(operators.capacities[0] * operators.free)
     return steady.iterations, operators.space.unknowns
 

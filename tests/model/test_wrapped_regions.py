@@ -56,7 +56,7 @@ def test_a_region_in_a_corner_has_its_formula_in_all_four_and_in_its_picture():
     corners = np.array([[2.9, 3.9], [1.1, 3.9], [2.9, 0.1], [1.1, 0.1]])
     expected = pytest.approx([41.9, 42.1, 43.9, 44.1])
     assert values_at(case, "potential", corners) == expected
-    assert Cut(case).potential(corners) == expected
+    assert Cut(case).field("potential", corners) == expected
 
 
 def test_a_narrow_peak_beyond_the_wall_is_found():

@@ -101,7 +101,8 @@ def test_a_closed_picture_settles_as_one_over_d():
 
 def measured_map(form, length=3.0, **changes):
     """Rough maps of D and U in a mask, with a small sink."""
-    diffusivity = np.where(PHASES == 2, np.nan, 0.4 * np.exp(0.5 * NOISE.T / NOISE.std()))
+    mask = ndimage.gaussian_filter(np.random.default_rng(2).standard_normal((32, 32)), 1) > 0.2
+    diffusivity = np.where(mask, np.nan, 0.4 * np.exp(0.5 * NOISE.T / NOISE.std()))
     walls = dict.fromkeys(["left", "right", "bottom"], "reflecting")
     sink = {"shape": "disc", "centre": [0, 0.3 * length], "radius": 0.12 * length}
     tables = {

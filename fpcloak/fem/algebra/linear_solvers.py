@@ -1,6 +1,5 @@
 """Solve with a matrix on a mesh: by its factors, or by iterations with two levels."""
 
-from contextlib import AbstractContextManager
 from functools import cached_property
 
 import numpy as np
@@ -149,10 +148,3 @@ def _converted(matrix: PETSc.Mat, layout: str) -> PETSc.Mat:
     converted = matrix.convert(layout, PETSc.Mat())
     matrix.destroy()
     return converted
-
-
-def solver_of(
-    matrix: PETSc.Mat, system: MeshSystem, factorise: bool = False
-) -> AbstractContextManager[Solver]:
-    """Return a context manager that gives a ``Solver`` of the matrix, and then closes it."""
-    return Solver(matrix, system, factorise=factorise).closing()

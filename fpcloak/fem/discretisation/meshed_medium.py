@@ -9,12 +9,11 @@ import numpy as np
 
 from fpcloak.arrays import Array, Counts, Flags
 from fpcloak.fem import weak_form
+from fpcloak.fem.algebra.system import NO_POCKET
 from fpcloak.fem.discretisation.integrands import Integrand, Integrands
 from fpcloak.fem.discretisation.membrane_terms import MembraneTerms
 from fpcloak.fem.discretisation.space import Space
 from fpcloak.model.scaled import ScaledCase
-
-NO_POCKET = -1
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,10 +11,10 @@ from fpcloak.arrays import Array, Counts
 from fpcloak.errors import ComputationError
 from fpcloak.fem.algebra.linear_solvers import Solver
 from fpcloak.fem.algebra.solver_choice import MeshSystem
-from fpcloak.fem.algebra.system import TimeScales
+from fpcloak.fem.algebra.system import NO_POCKET, TimeScales
 from fpcloak.fem.discretisation.assembly import assembled, integration
 from fpcloak.fem.discretisation.locate import locate
-from fpcloak.fem.discretisation.meshed_medium import NO_POCKET, MeshedMedium
+from fpcloak.fem.discretisation.meshed_medium import MeshedMedium
 from fpcloak.fem.discretisation.sinks import Sinks
 from fpcloak.fem.discretisation.space import Space
 from fpcloak.fem.discretisation.wall_traces import Wall

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from fpcloak.arrays import Array
-from fpcloak.fem.algebra.linear_solvers import Solver, solver_of
+from fpcloak.fem.algebra.linear_solvers import Solver
 from fpcloak.fem.convergence import Estimated, LimitReached, refine
 from fpcloak.fem.discretisation.meshed_medium import MeshedMedium
 from fpcloak.fem.discretisation.operators import Operators
@@ -207,12 +207,11 @@ class _Inversion:
         """Return the Laplace transform of a wall's flux at a real s, and −d/ds of its logarithm."""
         self.factorisations += 1
         values, load = [], operators.load
-        with solver_of(operators.shifted(s), operators, factorise=True) as solver:
+        with operators.solver(s, factorise=True).closing() as solver:
             for _ in range(2):
-                u = solver.solve(load * operators.free)
-                weighted = operators.apply(operators.mass, u)
-                residual = load - operators.apply(operators.stiffness, u) - s * weighted
-                values.append(operators.sinks.totals(operators.outflow(residual, u)[:-1])[wall])
+                weighted = operators.mass_times(u := solver.solve(load * operators.free))
+                outflow = operators.steady_outflow(load - s * weighted, u)
+                values.append(operators.totals(outflow)[wall])
                 load = weighted
         return values[0], values[1] / values[0] if values[0] else 0.0
 

@@ -82,7 +82,7 @@ def _steps_by_own_laws(
     """Take steps as ``_steps_by_kind`` does, on a lattice where each node has a law of its own."""
     move, moves = 0, lattice.moves[len(lattice.moves) - 1]
     for turn in range(WORDS):
-        law, word = lattice.own_laws[np.uint64(node)], words[turn]
+        law, word = lattice.own_laws[np.uint64(node)], words[turn] >> np.uint32(1)
         if law.wait == 0 or time >= until:
             break
         limits = law.thresholds

@@ -14,31 +14,37 @@ import scipy  # which loads ndimage on first use
 from numpy.typing import NDArray
 
 from fpcloak.arrays import Array, Counts, Flags
-from fpcloak.model.general.jump_law import log_share
 from fpcloak.model.general.zoned_medium import GeneralMedium
-from fpcloak.model.terms import LOSSES, Support
+from fpcloak.particles.tables.lattice_fields import (
+    ERROR_OF_A_CHANGE,
+    centres_of,
+    in_fields,
+    is_too_steep,
+    medians_by_zone,
+    sampled,
+    usual_change,
+    walkable_zones,
+)
 from fpcloak.particles.tables.resistors import (
     at_hard_corners,
     cells_around,
     corrected_links,
-    plain_links,
 )
 from fpcloak.particles.tables.step_limits import StepLimits
 
-# A uniform potential only weighs its zone, and membranes stand outside the lattice.
-_SUPPORT = Support({"diffusivity", "potential", *LOSSES})
 # With fewer corners the ordinary steps are faster.
 _FEWEST_CORNERS, _MOST_UNFIT = 100, 0.9
 # An ordinary step in a field costs as much as the lattice takes to go this many cells.
 _CELLS_OF_A_STEP = 5.0
-# Where ln wD changes by g from cell to cell, the resistors are off by about g² times this.
-_ERROR_OF_A_CHANGE = 1 / 12
-_CORNERS_OF_A_PIXEL = 0.2  # near percolation
+# Near percolation a pixel has so many corners, and at a high contrast their bias is about this
+# times side/cuts².
+_CORNERS_OF_A_PIXEL, _ERROR_OF_CORNERS = 0.2, 0.7
 _MOST_NODES, _MOST_KINDS = 5_000_000, 2**16
 # The kind of the nodes at which a walk ends, and the zone of the cells in which none can.
 END, NO_ZONE = 0, -1
 # The leading bits of a random word pick a bucket, which mostly settles the move.
 BUCKET_BITS, UNSETTLED = 6, 2**31 - 1
+# Its thresholds are for 31 bits of a word, so that there is room for one that none reaches.
 OWN_LAW = np.dtype([("thresholds", np.uint32, 3), ("wait", np.float32)])
 _LATTICE_SECONDS, _ORDINARY_SECONDS = 7e-9, 200e-9
 
@@ -75,23 +81,14 @@ def lattice_of(
     if pixels is None or len(medium.corners) < _FEWEST_CORNERS:
         return None
     origin, side, shape = pixels
-    zones = medium.zone_at(_centres(origin, side, shape)).reshape(shape)
-    # The bias is about 0.7·side/cuts² for a high contrast near percolation, and less otherwise.
-    of_corners, fields = 0.7 * side, _walkable_zones(medium, with_fields=True)
-    cuts = max(math.ceil(math.sqrt(of_corners / tolerance)), 2)
-    if varies := any(not medium.materials[zone].uniform for zone in fields):
-        change = _usual_change(medium, zones, *_values(medium, fields, zones, origin, side))
-        pixel_count = int(np.isin(zones, fields).sum())
-        crowding = len(medium.corners) / max(pixel_count, 1) / _CORNERS_OF_A_PIXEL
-        bias = of_corners * min(crowding, 1) + _ERROR_OF_A_CHANGE * change**2
-        needed = max(math.ceil(math.sqrt(bias / tolerance)), 2)
-        is_faster = usual_step < _CELLS_OF_A_STEP * side / needed
-        varies = is_faster and zones.size * needed**2 < _MOST_NODES
-        cuts = needed if varies else cuts
+    zones = medium.zone_at(centres_of(origin, side, shape)).reshape(shape)
+    in_a_field = _cuts_for_fields(medium, zones, origin, side, tolerance, usual_step)
+    varies, cuts = bool(in_a_field), in_a_field or _cuts(_ERROR_OF_CORNERS * side, tolerance)
     if zones.size * cuts**2 > _MOST_NODES:
         return None
-    walkable = fields if varies else _walkable_zones(medium, with_fields=False)
-    diffusivities, shares = _by_zone(medium, zones, *_values(medium, walkable, zones, origin, side))
+    walkable = walkable_zones(medium, with_fields=varies)
+    in_pixels = sampled(medium, walkable, zones, origin, side)
+    diffusivities, shares = medians_by_zone(medium, zones, *in_pixels)
     conductances = (diffusivities * shares)[zones]
     unfit = np.isnan(conductances) | _cut_pixels(medium, origin, side, shape)
     unfit |= at_hard_corners(conductances)
@@ -103,13 +100,13 @@ def lattice_of(
     hops = _hops(cells, np.sqrt(np.nan_to_num(diffusivities)) / spacing, limits)
     masses = np.nan_to_num(shares)[cells]
     if varies:
-        speeds, masses = np.nan_to_num(_values(medium, walkable, cells, origin, spacing))
-        links = _in_fields(links, np.nan_to_num(diffusivities * shares)[cells], speeds * masses)
-        cells[_is_too_steep(cells, speeds, masses, tolerance)], hops = NO_ZONE, np.ones_like(hops)
+        speeds, masses = np.nan_to_num(sampled(medium, walkable, cells, origin, spacing))
+        links = in_fields(links, np.nan_to_num(diffusivities * shares)[cells], speeds * masses)
+        cells[is_too_steep(cells, speeds, masses, tolerance)], hops = NO_ZONE, np.ones_like(hops)
     laws = _laws(cells, links, hops, masses * spacing**2)
     own_laws = np.zeros(len(laws) * varies, OWN_LAW)
     if varies:  # the kinds then only tell where a walk ends
-        own_laws["wait"], own_laws["thresholds"] = laws[:, 0], np.minimum(laws[:, 2:], 2**32 - 1)
+        own_laws["wait"], own_laws["thresholds"] = laws[:, 0], laws[:, 2:] // 2
         laws = laws * [0, 1, 0, 0, 0]
     # Nodes that end a walk have a law of zeros, which sorts first.
     keys = laws[:, 1] if varies else laws.view("V40").ravel()
@@ -131,8 +128,32 @@ def lattice_of(
     )
 
 
-def _centres(origin: Array, side: float, shape: tuple[int, ...]) -> Array:
-    return origin + side * (np.indices(shape).reshape(2, -1).T + 0.5)
+def _cuts(bias: float, tolerance: float) -> int:
+    """Return the cells along a pixel's side that bring the ``bias`` of one to the tolerance."""
+    return max(math.ceil(math.sqrt(bias / tolerance)), 2)
+
+
+def _cuts_for_fields(
+    medium: GeneralMedium,
+    zones: Counts,
+    origin: Array,
+    side: float,
+    tolerance: float,
+    usual_step: float,
+) -> int | None:
+    """Return the cuts of a pixel with which fields are walked too, or None if they should not be.
+
+    An ordinary step that is shorter than a cell shows detail that the cells would miss.
+    """
+    walkable = walkable_zones(medium, with_fields=True)
+    if all(medium.materials[zone].uniform for zone in walkable):
+        return None
+    change = usual_change(medium, zones, *sampled(medium, walkable, zones, origin, side))
+    pixel_count = max(int(np.isin(zones, walkable).sum()), 1)
+    crowding = min(len(medium.corners) / pixel_count / _CORNERS_OF_A_PIXEL, 1)
+    cuts = _cuts(_ERROR_OF_CORNERS * side * crowding + ERROR_OF_A_CHANGE * change**2, tolerance)
+    gains = 1 < usual_step * cuts / side < _CELLS_OF_A_STEP
+    return cuts if gains and zones.size * cuts**2 < _MOST_NODES else None
 
 
 def _in_cells(values: NDArray, cuts: int) -> NDArray:
@@ -173,69 +194,6 @@ def _square_pixels(medium: GeneralMedium) -> tuple[Array, float, tuple[int, int]
     if min(len(x), len(y)) < 4 or np.ptp(sides) > 1e-9 * sides.max():
         return None
     return np.array([x[0], y[0]]), float(sides.mean()), (len(x) - 1, len(y) - 1)
-
-
-def _walkable_zones(medium: GeneralMedium, with_fields: bool) -> list[int]:
-    """Return the zones that resistors can stand for: uniform ones, and on request smooth ones."""
-    # A walk crosses zones, so all of them must have the same decay.
-    rates = {each.decay.constant for each in medium.materials.values()}
-    walkable = []
-    for zone, each in medium.materials.items():
-        is_special = each.in_cloak or (each.decays and (len(rates) > 1 or None in rates))
-        is_smooth = each.uniform or (with_fields and not len(medium.feature_points(zone)))
-        if is_smooth and each.tensor.isotropic and _SUPPORT.covers(each.terms) and not is_special:
-            walkable.append(zone)
-    return walkable
-
-
-def _values(
-    medium: GeneralMedium, walkable: list[int], zones: Counts, origin: Array, side: float
-) -> Array:
-    """Return D and P/q [2][i][j] at the centres of squares, or NaN outside the walkable zones."""
-    values, centres = np.full((2, zones.size), np.nan), _centres(origin, side, zones.shape)
-    for zone in walkable:
-        material, here = medium.materials[zone], zones.ravel() == zone
-        points = np.zeros((1, 2)) if material.uniform else centres[here]
-        normals = np.broadcast_to([1.0, 0.0], points.shape)
-        values[0, here] = material.diffusivity(points)[:, 0, 0]
-        values[1, here] = np.exp(log_share(material, points, normals))
-    return values.reshape(2, *zones.shape)
-
-
-def _by_zone(medium: GeneralMedium, zones: Counts, *values: Array) -> Array:
-    """Return each zone's median of some values. It is 0 in a reflecting hole, or NaN if unknown."""
-    medians = np.tile(np.where(medium.reactivities == 0, 0.0, np.nan), (len(values), 1))
-    for zone in np.unique(zones[~np.isnan(values[0])]):
-        medians[:, zone] = [np.median(each[zones == zone]) for each in values]
-    return medians
-
-
-def _changes(zones: Counts, diffusivities: Array, shares: Array) -> Array:
-    """Return the larger change of ln P and ln PD from each square to the next in the same zone."""
-    with np.errstate(divide="ignore", invalid="ignore"):
-        levels = np.log([shares, shares * diffusivities])
-        steps = [np.roll(levels, -1, axis + 1) - levels for axis in range(2)]
-    within = [np.roll(zones, -1, axis) == zones for axis in range(2)]
-    squares = np.where(np.array(within)[:, None], np.where(np.isfinite(steps), steps, 0) ** 2, 0)
-    return np.sqrt(squares.sum(axis=0).max(axis=0))
-
-
-def _usual_change(medium: GeneralMedium, zones: Counts, *values: Array) -> float:
-    """Return the root mean square of the ``_changes`` in the zones whose fields vary."""
-    varying = [zone for zone, material in medium.materials.items() if not material.uniform]
-    changes = _changes(zones, *values)[np.isin(zones, varying)]
-    return float(np.sqrt((changes**2).sum() / max(len(changes), 1)))
-
-
-def _is_too_steep(cells: Counts, diffusivities: Array, shares: Array, tolerance: float) -> Flags:
-    """Return the cells in which the resistors would be off by over ten times the tolerance."""
-    return _ERROR_OF_A_CHANGE * _changes(cells, diffusivities, shares) ** 2 > 10 * tolerance
-
-
-def _in_fields(links: tuple[Array, ...], medians: Array, own: Array) -> tuple[Array, ...]:
-    """Return links laid for the cells' ``medians``, scaled to their ``own`` conductances."""
-    pairs = zip(links, plain_links(medians), plain_links(own), strict=True)
-    return tuple(link * after / np.where(before > 0, before, 1) for link, before, after in pairs)
 
 
 def _cut_pixels(medium: GeneralMedium, origin: Array, side: float, shape: tuple[int, int]) -> Flags:
