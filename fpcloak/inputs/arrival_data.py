@@ -12,7 +12,7 @@ from fpcloak.inputs.data_table import DataTable, WantedColumns, read_table
 
 TIME, SINK, X, COUNT, WIDTH = COLUMNS = "time", "sink", "x", "count", "width"
 HOW_TO_MAP = (
-    'To use a column, name it as in Arrivals(data, time="rt", conditions={"c": "coh"}), '
+    'To use another column, name it as in Arrivals(data, time="rt", conditions={"c": "coh"}), '
     "or on the command line by --column time=rt or --column c=coh."
 )
 

@@ -98,6 +98,9 @@ def _method_lines(result: TransportOutcome) -> list[str]:
     if fem.bounds is not None and result.across:
         low, high = enclosing(*fem.bounds)
         lines.append(f"The conductance is certain to lie between {low} and {high}.")
+        if fem.conductance and fem.tortuosity:
+            low, high = enclosing(*fem.tortuosity * fem.conductance / fem.bounds[::-1])
+            lines[-1] += f" The tortuosity then lies between {low} and {high}."
     if particles and particles.count:
         lines.append(
             f"Particles: {particles.count:,} paths that each last for {particles.duration:.3g}, "

@@ -12,7 +12,7 @@ from fpcloak.model.answers.fitted import FitTest
 from fpcloak.search.curvature import Curvature
 from fpcloak.search.fit_model import FitModel
 from fpcloak.search.observations import MAX_SOLVES
-from fpcloak.search.prediction import ConditionPrediction
+from fpcloak.search.prediction import DELAY, ConditionPrediction
 
 _HARD_TO_TELL_APART = 0.99
 _ROUGH_INTERPOLATION = 0.1  # in ln L
@@ -97,9 +97,8 @@ def of_the_data(
     if test.passed is False:
         yield (
             f"The model fails the test of fit (p = {test.p_value:.1e}), so its values and errors "
-            "mean little. See the residuals: the model may be too simple. Or the fit may need more "
-            "starts, or whichever of these it lacks: a delay, outliers, rows for the particles "
-            "that never arrived, the window in which arrivals were kept."
+            "describe only the nearest such model. See the residuals: it may be too simple, or the "
+            f"fit may need {' or '.join(_what_it_lacks(model))}."
         )
     strays, late = 0.0, 0.0
     least = max(math.log(_ALL_BUT_IMPOSSIBLE / model.data.counts.sum()), IMPOSSIBLE)
@@ -121,6 +120,17 @@ def of_the_data(
             f"{late:,.0f} arrivals come after the last of output.times, {model.outliers_end:g}, "
             "where the outliers end. So none of them can be an outlier. Add a later time."
         )
+
+
+def _what_it_lacks(model: FitModel) -> list[str]:
+    """Return the remedies for a failed test of fit that have not been tried."""
+    is_censored = model.data.window[1] < math.inf or any(r.end.is_open for r in model.data.rows)
+    is_tried = {
+        "a delay": DELAY in model.keys or model.delay.given,
+        "outliers": model.has_outliers,
+        "a window, or rows for the particles that never arrived,": is_censored,
+    }
+    return [*(remedy for remedy, tried in is_tried.items() if not tried), "more starts"]
 
 
 def of_the_errors(keys: list[str], shape: Curvature, slopes: Array, test: FitTest) -> Iterator[str]:

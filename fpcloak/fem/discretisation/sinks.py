@@ -165,7 +165,7 @@ class Sinks:
         return self.space.accumulate(np.arange(len(ghosted)), ghosted)
 
     def totals(self, flux: Array) -> Array:
-        """Return the total that each sink takes of a flux, as […][sink]."""
+        """Return the integral of a flux […][entry] over each sink, as […][sink]."""
         return flux @ self._integrals.T
 
     @cached_property

@@ -67,7 +67,10 @@ class MeshedGeneralMedium(MediumWithShells):
 
     @property
     def weight_unit(self) -> float:
-        """Return the true w over the one that is used, if that takes up the whole potential."""
+        """Return the constant that turns the solver's weight into the true weight w.
+
+        It has a meaning only if ``weighs_whole_potential`` is true.
+        """
         return float(np.exp(self._level - self._landscape.lowest))
 
     def _by_zone(self, cells: GeneralCells) -> Iterator[tuple[Material, Counts]]:

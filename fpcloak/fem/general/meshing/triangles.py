@@ -113,7 +113,11 @@ class Triangles(Rows):
         return lengths
 
     def flipped(self, cells: Flags) -> "Triangles":
-        """Return the mesh with the longest inner facet of these cells flipped, where it can be."""
+        """Return a renumbered mesh in which the longest inner facet of these cells is flipped.
+
+        A flip is skipped if it shares a cell with another, or would leave a triangle with under a
+        tenth of the area of the smaller one that it replaces.
+        """
         cell, facet = facing_pairs(self.vertices, self.edge == NONE)
         longest = (self.lengths * (self.edge == NONE))[cells].argmax(axis=1)
         wanted = np.isin(3 * cell + facet, 3 * np.flatnonzero(cells) + longest).any(axis=1)
