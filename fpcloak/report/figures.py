@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
+from fpcloak.model.answers.sensitivity import SensitivityField
 from fpcloak.model.case import Case
 from fpcloak.model.transport_question import Question
 from fpcloak.report import arrival_figures
@@ -28,6 +29,9 @@ def plots_of(subject: Any) -> Plots:
         case Case():
             pores = draining_plot(subject) if subject.voxels else None
             return {"medium": medium_plot(subject), "pores": pores}
+        case SensitivityField():
+            asked: Any = subject  # the user's Sensitivity, which knows its case and its goal
+            return {"sensitivity": sensitivity_plot(asked.case, subject, asked.goal)}
         case TransportOutcome():
             return _plots_of_transport(subject)
         case FitOutcome():
