@@ -22,6 +22,15 @@ class Section:
     folded: "Section | None" = None
 
 
+@dataclass(frozen=True)
+class Image:
+    """An image is a drawn panel or legend. It stands here so that a page needs no Matplotlib."""
+
+    url: str
+    inches: float
+    is_key: bool = False
+
+
 @dataclass(frozen=True, kw_only=True)
 class Report:
     """The words and tables about a ``subject``, for which ``figures`` has the plots.

@@ -19,6 +19,7 @@ from matplotlib.figure import Figure
 
 from fpcloak.arrays import Flags
 from fpcloak.report import style
+from fpcloak.report.contents import Image
 from fpcloak.report.wording import spread
 from fpcloak.runtime.files import atomic
 from fpcloak.runtime.library_lock import one_thread_at_a_time
@@ -50,13 +51,6 @@ class Plot:
     heading: str
     panels: Sequence[Panel]
     caption: str
-
-
-@dataclass(frozen=True)
-class Image:
-    url: str
-    inches: float
-    is_key: bool = False
 
 
 # By name. A plot is None where there is nothing to show, and is drawn only when it is printed.

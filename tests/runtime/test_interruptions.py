@@ -62,7 +62,7 @@ def test_a_stopped_run_resumes_to_the_identical_result(tmp_path, uninterrupted, 
 @pytest.mark.slow
 def test_ctrl_c_stops_a_chunk_that_would_take_hours(tmp_path):
     slow = ("--set", "particles.dt=2e-9", "--set", "dynamics.mass=1e-3")
-    with start("simulate", *slow, "-o", tmp_path) as process:
+    with start("simulate", *slow, "--set", "particles.count=2e5", "-o", tmp_path) as process:
         wait_for((tmp_path / "checkpoint.npz").exists)
         process.send_signal(signal.SIGINT)
         assert process.wait(timeout=30) == 130

@@ -50,11 +50,11 @@ import fpcloak as fp
 from fpcloak.particles.scheme_choice import Scheme
 from fpcloak.runtime.mpi import world
 run, firsts = Scheme.run, []
-def slow_on_rank_1(scheme, first, count, kept, stop):
+def slow_on_rank_1(scheme, first, count, kept, stop, *only):
     if not stop[0]:
         firsts.append(first)
         time.sleep(world().rank)
-    return run(scheme, first, count, kept, stop)
+    return run(scheme, first, count, kept, stop, *only)
 Scheme.run = slow_on_rank_1
 case = fp.Case(particles=fp.ParticleSettings(200_000, keep=0))  # no runs for the time spent
 steps = fp.simulate(case, threads=1).particles.steps
