@@ -59,8 +59,6 @@ def _to_second_order(
 
     They make the step's moments right to the fourth power of its radius. ``field_steps`` derives
     them.
-
-    ``field_steps`` has the terms.
     """
     own, (x, y, _) = gathered(tables.coefficients.steps, medium.patch), direction
     (xx, xy, yy), cosine, sine = own.spread, x * x - y * y, 2 * x * y
