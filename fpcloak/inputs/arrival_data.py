@@ -8,6 +8,7 @@ from typing import Any
 from fpcloak.errors import InputError
 from fpcloak.inputs import checks
 from fpcloak.inputs import table_cells as cells
+from fpcloak.inputs.conditions import checked_conditions, condition_columns, with_constants
 from fpcloak.inputs.data_table import DataTable, WantedColumns, read_table
 
 TIME, SINK, X, COUNT, WIDTH = COLUMNS = "time", "sink", "x", "count", "width"
@@ -34,8 +35,8 @@ class Arrivals:
         What the values of that column mean, as in ``{0: "left", 1: "right"}``. The key None
         stands for an empty cell.
     conditions
-        The column that sets each parameter, as in ``{"c": "coh"}``. A column with the name of a
-        parameter needs no entry.
+        The column that sets each parameter, or one number for all rows, as in ``{"c": "coh"}``. A
+        column with the name of a parameter needs no entry.
     x
         The column of the places on the bottom wall [length].
     count
@@ -61,7 +62,7 @@ class Arrivals:
     time: str = TIME
     sink: str | None = None
     sinks: Mapping[Any, str | Sequence[str]] = field(default_factory=dict)
-    conditions: Mapping[str, str] = field(default_factory=dict)
+    conditions: Mapping[str, str | float] = field(default_factory=dict)
     _: KW_ONLY
     x: str | None = None
     count: str | None = None
@@ -70,13 +71,14 @@ class Arrivals:
     window: float | Sequence[float] | None = None
 
     def __post_init__(self) -> None:
-        for key in ("sinks", "conditions"):
-            if not isinstance(getattr(self, key), Mapping):
-                raise checks.refuse(key, getattr(self, key), "a dictionary")
+        if not isinstance(self.sinks, Mapping):
+            raise checks.refuse("sinks", self.sinks, "a dictionary")
+        checks.settle(self, conditions=checked_conditions(self.conditions))
         if not isinstance(self.width, str | None):
             checks.settle(self, width=checks.positive("width", self.width))
         named: dict[str, str] = {}
-        for key, column in (*self._named_columns.items(), *self.conditions.items()):
+        of_conditions = [(k, v) for k, v in self.conditions.items() if isinstance(v, str)]
+        for key, column in (*self._named_columns.items(), *of_conditions):
             if not isinstance(column, str):
                 raise checks.refuse(key, column, "the name of a column")
             if (other := named.setdefault(column, key)) != key and other in COLUMNS:
@@ -110,19 +112,14 @@ class Arrivals:
 
     def table(self, parameters: Collection[str], ends: Collection[str]) -> DataTable:
         """Read the table, for a fit with these ``parameters`` and names of ``ends``."""
-        for name in parameters:
-            if name in COLUMNS:
-                raise InputError(f"parameters.{name} has the name of a column of data. Rename it.")
-        for name in self.conditions:
-            if name not in parameters:
-                advice = checks.suggestion(name, parameters) if parameters else "Add [parameters]."
-                raise InputError(f"conditions names '{name}', which is no parameter. {advice}")
-        named = self._named_columns | dict(self.conditions)
+        named = self._named_columns | condition_columns(self.conditions, parameters, COLUMNS)
+        taken = {*self.conditions, *named.values()}
         usual = [key for key in (*COLUMNS, *parameters) if key != WIDTH or self.width is None]
-        usual = [key for key in usual if key in named or key not in named.values()]
+        usual = [key for key in usual if key in named or key not in taken]
         names = {key: key for key in usual} | named
         words = [*ends, *(value for value in self.sinks if isinstance(value, str) and value)]
-        return read_table(self.data, WantedColumns(names, named, [SINK], words, HOW_TO_MAP))
+        table = read_table(self.data, WantedColumns(names, named, [SINK], words, HOW_TO_MAP))
+        return with_constants(table, self.conditions)
 
 
 def _cell_value(value: Any) -> Any:

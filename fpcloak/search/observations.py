@@ -160,14 +160,18 @@ def observations_of(
     warnings = [*table.warnings, *_of_unused_columns(table, parameters)]
     warnings += _of_rounded_times(conditions)
     warnings += [
-        f"The column '{table.headers[name]}' sets parameters.{name}, which nothing depends on."
-        for name in names
-        if name not in (*acting, *delaying)
+        unused_parameter(table, name) for name in names if name not in (*acting, *delaying)
     ]
     left_out = table.numbers[COUNT][~is_kept].sum()
     reading = _reading(table, conditions, window, left_out)
     digest = _digest(columns, ends, names, case, window)
     return Observations(conditions, window, names, digest, reading, warnings)
+
+
+def unused_parameter(table: DataTable, name: str) -> str:
+    """Return the warning of a parameter that the data set to no effect."""
+    setter = f"The column '{table.headers[name]}'" if name in table.headers else "conditions"
+    return f"{setter} sets parameters.{name}, which nothing depends on."
 
 
 def _completed(table: DataTable, arrivals: Arrivals) -> DataTable:

@@ -17,6 +17,7 @@ type Rows = list[list[Any]]
 
 # It stands in for a formula without a value, which matters only if the map needs that cell.
 _UNCALCULATED = "#UNCALCULATED!"
+_FORMULA_WITHOUT_VALUE = re.compile(rb"(?:</(?:\w+:)?f>|<(?:\w+:)?f\b[^>]*/>)(?!<(?:\w+:)?v>[^<])")
 
 
 def read_workbook(path: Path, request: Request) -> Samples:
@@ -52,18 +53,24 @@ def read_sheets(path: Path) -> dict[str, Rows]:
 
     A formula gives its saved value, or the text ``#UNCALCULATED!`` if it has none.
     """
-    sheets, formulas = {}, []
-    for title, rows in _cells(path, values=False).items():
-        sheets[title] = [[cell.value for cell in row] for row in rows]
-        for line, row in enumerate(rows):
-            formulas += [(title, line, n) for n, cell in enumerate(row) if cell.data_type == "f"]
-    if formulas:
-        saved = _cells(path, values=True)
-        results = [saved[title][line][place] for title, line, place in formulas]
-        placeholders = all(cell.value == 0 for cell in results) and _asks_to_be_calculated(path)
-        for (title, line, place), cell in zip(formulas, results, strict=True):
-            lacking = placeholders or (cell.value is None and cell.data_type == "n")
-            sheets[title][line][place] = _UNCALCULATED if lacking else cell.value
+    saved = _cells(path, values=True)
+    sheets = {
+        title: [[cell.value for cell in row] for row in rows] for title, rows in saved.items()
+    }
+    is_stale = _asks_to_be_calculated(path)
+    if not is_stale and not _may_lack_a_value(path):
+        return sheets  # and the file need not be read again, for its formulas
+    results = {
+        (title, line, place): saved[title][line][place]
+        for title, rows in _cells(path, values=False).items()
+        for line, row in enumerate(rows)
+        for place, cell in enumerate(row)
+        if cell.data_type == "f"
+    }
+    placeholders = is_stale and all(cell.value == 0 for cell in results.values())
+    for (title, line, place), cell in results.items():
+        if placeholders or (cell.value is None and cell.data_type == "n"):
+            sheets[title][line][place] = _UNCALCULATED
     return sheets
 
 
@@ -89,7 +96,15 @@ def _asks_to_be_calculated(path: Path) -> bool:
     Libraries that cannot calculate save 0 for each formula, and set this flag.
     """
     with zipfile.ZipFile(path) as archive:
-        return bool(re.search(rb'fullCalcOnLoad="(1|true)"', archive.read("xl/workbook.xml")))
+        books = (archive.read(name) for name in archive.namelist() if name.endswith("workbook.xml"))
+        return any(re.search(rb'fullCalcOnLoad="(1|true)"', book) for book in books)
+
+
+def _may_lack_a_value(path: Path) -> bool:
+    """Return whether some formula of a workbook is not plainly followed by its saved value."""
+    with zipfile.ZipFile(path) as archive:
+        parts = (archive.read(name) for name in archive.namelist() if name.endswith(".xml"))
+        return any(map(_FORMULA_WITHOUT_VALUE.search, parts))
 
 
 def _has_numbers(row: list[Any]) -> bool:

@@ -1,6 +1,6 @@
 """What a fit says of its data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -34,19 +34,69 @@ class Histogram:
         return np.sign(observed - expected) * np.sqrt(np.maximum(deviance, 0))
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FittedValues:
+    """A measured curve or movie beside the fitted model, with what its residuals say of the noise.
+
+    Attributes
+    ----------
+    kind, name, label
+        ``"curve"`` or ``"movie"``, where the data are from, and what their values are.
+    conditions, condition
+        The conditions in words, and the number of the one that each time belongs to.
+    times, observed, fitted
+        The times as they were given, with the measured and the fitted value at each. For a movie
+        those are the means of a frame.
+    residuals
+        Observed less fitted at each time, in standard deviations of the noise.
+    amplitude, offset
+        The fitted values are amplitude·model + offset.
+    noise
+        The root mean square of observed less fitted, in the unit of the values.
+    autocorrelation
+        The correlation of residuals that are 0, 1, 2, … times apart.
+    pictures
+        The arrays that a movie's figures show.
+    """
+
+    kind: str
+    name: str
+    label: str
+    conditions: list[str]
+    condition: Array
+    times: Array
+    observed: Array
+    fitted: Array
+    residuals: Array
+    amplitude: float
+    offset: float
+    noise: float
+    autocorrelation: Array
+    pictures: dict[str, Array] = field(default_factory=dict)
+
+    @property
+    def correlation(self) -> float:
+        """The correlation of neighbouring residuals, or 0 if there are none."""
+        return float(self.autocorrelation[1]) if len(self.autocorrelation) > 1 else 0.0
+
+
 @dataclass(frozen=True)
 class FitTest:
-    """The test of whether a fitted model describes its data, from counts in bins.
+    """The test of whether a fitted model describes its data.
 
     Attributes
     ----------
     deviance
-        Twice the logarithm of the likelihood ratio of the counts against the model's prediction.
+        For arrivals, twice the logarithm of the likelihood ratio of the counts in bins against the
+        model's prediction. For measured values it is χ² if ``sigma`` is given, and otherwise the
+        same ratio for a trend in the residuals. Those of several data sets are added.
     degrees_of_freedom
         The degrees of freedom of the χ² law that the deviance is tested against.
     p_value
-        The chance of so large a deviance if the model is true, or None if there are no more bins
-        than free keys.
+        The chance of so bad a fit if the model is true, or None if there are too few data. Of
+        several tests it is the lowest p-value times their number.
+    details
+        What each test found, in words. A fit of arrivals alone has one test, and no details.
     passed
         Whether the p-value is at least 0.001, or None if there is none.
 
@@ -60,6 +110,7 @@ class FitTest:
     deviance: float
     degrees_of_freedom: int
     p_value: float | None
+    details: tuple[str, ...] = ()
 
     @property
     def passed(self) -> bool | None:
