@@ -12,6 +12,7 @@ from fpcloak.comparison.quality import quality
 from fpcloak.design import with_numeric_gain
 from fpcloak.errors import InputError
 from fpcloak.inputs import checks
+from fpcloak.model.answers.amounts import in_amounts
 from fpcloak.model.answers.solutions import FemSolution, FreeSolution, ParticleSolution
 from fpcloak.model.case import Case
 from fpcloak.model.identity import mesh_digest
@@ -273,7 +274,7 @@ def _by_particles(
     threads = threads_per_rank(comm, threads)
     with progress_bar(f"particles, {layout(threads, comm.size)}", shown) as progress:
         counted, lowered = ensemble.simulate(case, comm, threads, checkpoint, progress, budget)
-    return particle_solution(counted, case.times), lowered
+    return in_amounts(particle_solution(counted, case.times), case.amount_unit), lowered
 
 
 def _with_count_warning(result: Result, lowered: LoweredCount) -> Result:

@@ -8,11 +8,13 @@ import numpy as np
 
 from fpcloak.comparison.free import free_solution
 from fpcloak.errors import InputError, InstallationError
+from fpcloak.model.answers.amounts import in_amounts
 from fpcloak.model.answers.solutions import FemSolution, FreeSolution
 from fpcloak.model.case import Case
 from fpcloak.model.cloaks.planar import Block, PlanarCloak
 from fpcloak.model.cloaks.radial import NoCloak, Obstacle
 from fpcloak.model.fem_settings import FemSettings
+from fpcloak.model.general.boundaries import reservoirs_of
 from fpcloak.model.general.parts import region_name
 from fpcloak.model.geometry.mesh_groups import EXTERIOR
 from fpcloak.model.geometry.regions import Disc, Polygon, Region
@@ -63,8 +65,10 @@ def free_of(case: Case, comm: "Intracomm", threads: int | None = None) -> FreeSo
     """The case without its cloak, or the plain box if it has none. Collective."""
     has_cloak = case.cloak.kind != "none"
     plain = not has_cloak or (case.medium.plain and not case.regions)
-    if plain and case.source.kind not in ("region", "density") and not case.source.curve:
-        return free_solution(case)
+    is_flat = not case.box.symmetry and not reservoirs_of(case.box, case.medium, case.regions)
+    is_simple = case.source.kind not in ("region", "density") and not case.source.curve
+    if plain and is_flat and is_simple:
+        return in_amounts(free_solution(case), case.amount_unit)
     settings = FemSettings(case.fem.tolerance, max_unknowns=case.fem.max_unknowns)
     free = (
         replace(case.overdamped(), cloak=NoCloak(), fem=settings)

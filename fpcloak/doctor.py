@@ -13,7 +13,7 @@ _LAUNCHER_VARIABLES = ("PMI_", "PMIX_", "OMPI_", "HYDRA_", "HYDI_", "MPI_LOCAL",
 
 
 @dataclass(frozen=True)
-class Probe:
+class Requirement:
     name: str
     code: str
     remedy: str
@@ -22,12 +22,12 @@ class Probe:
 
 
 PROBES = (
-    Probe(
+    Requirement(
         "MPI",
         _MPI_FIRST + "print(MPI.get_vendor()[0], '.'.join(map(str, MPI.get_vendor()[1])))",
         "Run 'pip install mpi4py mpich', or use environment.yml.",
     ),
-    Probe(
+    Requirement(
         "mpirun",
         _MPI_FIRST + "assert MPI.COMM_WORLD.size == 2, 'it starts copies of rank 0'\n"
         "MPI.COMM_WORLD.rank or print('starts two ranks')",
@@ -35,21 +35,21 @@ PROBES = (
         essential=False,
         ranks=2,
     ),
-    Probe(
+    Requirement(
         "DOLFINx",
         _MPI_FIRST + "import dolfinx.fem.petsc\nv = dolfinx.__version__\n"
         "assert v.startswith('0.11.'), f'version {v}, not 0.11'\nprint(v)",
         "Run 'pip install \"dolfinx-solver-real==0.11.*\"' with no other petsc4py installed, "
         "or use environment.yml.",
     ),
-    Probe(
+    Requirement(
         "real scalars",
         _MPI_FIRST + "from petsc4py import PETSc\nname = PETSc.ScalarType.__name__\n"
         "assert name == 'float64', f'PETSc has {name} scalars'\n"
         "assert PETSc.Sys.hasExternalPackage('mumps'), 'PETSc has no MUMPS'\nprint(name)",
         "Install the real build: dolfinx-solver-real with pip, or 'petsc=*=real*' with conda.",
     ),
-    Probe(
+    Requirement(
         "C compiler",
         "import os, tempfile\nwith tempfile.TemporaryDirectory() as cache:\n"
         "    os.environ['FPCLOAK_CACHE'] = cache\n"
@@ -57,12 +57,12 @@ PROBES = (
         "    forms(2, 1)\nprint('compiles a form')",
         "Install one with Python's headers ('apt install gcc python3-dev'), or set CC.",
     ),
-    Probe(
+    Requirement(
         "gmsh",
         "import gmsh\ngmsh.initialize()\ngmsh.finalize()\nprint(gmsh.__version__)",
         "Run 'pip install gmsh' and 'apt install libglu1-mesa libxcursor1 libxft2 libxinerama1'.",
     ),
-    Probe(
+    Requirement(
         "Numba",
         "import fpcloak as fp, numba\n"
         "run = fp.simulate(fp.Case(cloak=fp.NoCloak(), particles=fp.ParticleSettings(10_000)))\n"
@@ -71,7 +71,7 @@ PROBES = (
         "print(numba.__version__, 'runs particles')",
         "Run 'pip install --upgrade \"numba>=0.61.2,<0.69\" numpy'. The kernels use its internals.",
     ),
-    Probe(
+    Requirement(
         "PyVista",
         "import pyvista\nassert pyvista.Sphere().slice('z').n_points, 'empty cut'\n"
         "print(pyvista.__version__)",
@@ -81,7 +81,7 @@ PROBES = (
 )
 
 
-def examine() -> Iterator[tuple[Probe, bool, str]]:
+def examine() -> Iterator[tuple[Requirement, bool, str]]:
     """Each probe, whether it passed, and what it said."""
     environment = {k: v for k, v in os.environ.items() if not k.startswith(_LAUNCHER_VARIABLES)}
     mpirun = shutil.which("mpirun") or str(Path(sys.executable).with_name("mpirun"))

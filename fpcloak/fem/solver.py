@@ -42,6 +42,7 @@ from fpcloak.fem.readout.error_estimates import (
 from fpcloak.fem.readout.exit_times import CheckedExitTimes, checked_exit_times
 from fpcloak.fem.readout.fractions import ROUNDING, solution_of
 from fpcloak.fem.readout.solution_fields import MeshFields
+from fpcloak.model.answers.amounts import in_amounts
 from fpcloak.model.answers.solutions import FemSolution
 from fpcloak.model.case import Case
 from fpcloak.model.scaled import ScaledCase
@@ -155,7 +156,7 @@ def solve(
             with together(team):
                 refinement = refinement_for(ScaledCase.of(case), team)
             solution = _solve_to_tolerance(refinement, progress, arrivals_only)
-        return replace(solution, seconds=comm.bcast(seconds()))
+        return replace(in_amounts(solution, case.amount_unit), seconds=comm.bcast(seconds()))
 
 
 @contextmanager

@@ -12,6 +12,7 @@ import numpy as np
 from fpcloak.arrays import Array
 from fpcloak.errors import InputError
 from fpcloak.inputs import checks
+from fpcloak.model.reservoir import Reservoir
 
 # Wall 2·axis is at the low end of that axis (x, y, z), and wall 2·axis + 1 at the high end.
 WALLS = ("left", "right", "bottom", "top", "back", "front")
@@ -19,8 +20,12 @@ WALL_KINDS = ("periodic", "reflecting", "absorbing")
 MAX_ASPECT_RATIO = 1000
 _FARTHEST = 1e5
 
-# A kind of wall, or a reactivity κ [length/time]: J·n = κP.
-type Boundary = str | float
+# The area of a surface of each symmetry, at unit radius, and the power of the radius in it.
+SYMMETRIES = {"cylinder": (2 * math.pi, 1), "sphere": (4 * math.pi, 2)}
+
+# A kind of wall, a reactivity κ [length/time] as in J·n = κP, or a reservoir.
+type Boundary = str | float | Reservoir
+type GivenBoundary = Boundary | Mapping[str, float] | None
 type Ends = tuple[tuple[float, ...], ...]
 
 
@@ -28,11 +33,12 @@ class UnstatedWall(str):
     """The kind of a wall that the user left at its default."""
 
 
-def default_walls(dimension: int) -> tuple[str, ...]:
+def default_walls(dimension: int, symmetry: str | None = None) -> tuple[str, ...]:
     """Return the walls that lead from the top to the bottom, or in 1D from left to right."""
     if dimension == 1:
         return ("reflecting", "absorbing", *["periodic"] * 4)
-    return ("periodic", "periodic", "absorbing", "reflecting", "periodic", "periodic")
+    side = "reflecting" if symmetry else "periodic"
+    return (side, side, "absorbing", "reflecting", "periodic", "periodic")
 
 
 def checked_interval(key: str, value: object) -> tuple[float, ...]:
@@ -52,9 +58,17 @@ def _checked_ends(bounds: Any) -> Ends:
 def checked_boundary(key: str, value: object, kinds: tuple[str, ...] = WALL_KINDS[1:]) -> Boundary:
     if isinstance(value, str):
         return checks.choice(key, value, kinds)
+    if isinstance(value, Mapping | Reservoir):
+        return value if isinstance(value, Reservoir) else Reservoir.from_table(key, value)
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise checks.refuse(key, value, f"one of {', '.join(kinds)}, or a reactivity")
+        wanted = f"one of {', '.join(kinds)}, a reactivity, or {{concentration = 1.0}}"
+        raise checks.refuse(key, value, wanted)
     return checks.number(key, value, low=0) or "reflecting"
+
+
+def without_concentration(boundary: Boundary) -> str | float:
+    """Return the kind or the reactivity that a boundary has if a reservoir's concentration is 0."""
+    return (boundary.transfer or "absorbing") if isinstance(boundary, Reservoir) else boundary
 
 
 def checked_name(key: str, name: object) -> str:
@@ -76,7 +90,8 @@ class Box:
     """The box in which particles move, with its walls and the diffusivity D0.
 
     A wall is ``"reflecting"``, ``"absorbing"``, ``"periodic"`` together with the opposite one, or a
-    number: the reactivity κ [length/time] in J·n = κP.
+    number: the reactivity κ [length/time] in J·n = κP. A reservoir is ``{"concentration": c}``,
+    which holds P = c, or ``{"concentration": c, "transfer": κ}``, which has J·n = κ(P − c).
 
     Parameters
     ----------
@@ -98,6 +113,9 @@ class Box:
         reflects.
     back, front
         The walls at the low and the high end of z. By default they are periodic.
+    symmetry
+        ``"cylinder"`` or, in 1D, ``"sphere"``. Then x is the radius, which by default starts at 0,
+        and in 2D y is the axis and the left and right walls reflect by default.
 
     Examples
     --------
@@ -116,6 +134,7 @@ class Box:
     top: Boundary
     back: Boundary
     front: Boundary
+    symmetry: str | None
     _ends: Ends | None  # the bounds as they were given
     _cut_axes: tuple[int, ...]  # they were periodic, until ``with_walls`` replaced their walls
 
@@ -126,12 +145,13 @@ class Box:
         dimension: int | None = None,
         *,
         bounds: Any = None,
-        left: Boundary | None = None,
-        right: Boundary | None = None,
-        bottom: Boundary | None = None,
-        top: Boundary | None = None,
-        back: Boundary | None = None,
-        front: Boundary | None = None,
+        left: GivenBoundary = None,
+        right: GivenBoundary = None,
+        bottom: GivenBoundary = None,
+        top: GivenBoundary = None,
+        back: GivenBoundary = None,
+        front: GivenBoundary = None,
+        symmetry: str | None = None,
         _ends: Ends | None = None,
         _cut_axes: tuple[int, ...] = (),
     ) -> None:
@@ -145,13 +165,16 @@ class Box:
             _ends=ends,
             _cut_axes=_cut_axes,
         )
+        if symmetry is not None:
+            symmetry = checks.choice("box.symmetry", symmetry, SYMMETRIES)
+        checks.settle(self, symmetry=symmetry)
         self._settle_size(size)
         self._settle_walls([left, right, bottom, top, back, front])
+        if symmetry:
+            self._check_symmetry()
 
     def __repr__(self) -> str:
-        extent = {"bounds": self._ends} if self._ends else {"size": self.size}
-        keys = extent | {"diffusivity": self.diffusivity, "dimension": self.dimension} | self.walls
-        return f"Box({', '.join(f'{key}={value!r}' for key, value in keys.items())})"
+        return f"Box({', '.join(f'{key}={value!r}' for key, value in self.to_table().items())})"
 
     def _settle_size(self, size: Any) -> None:
         key = "box.size"
@@ -177,9 +200,11 @@ class Box:
                 "its coordinates would lose too many digits. Subtract an offset from them."
             )
 
-    def _settle_walls(self, given: list[Boundary | None]) -> None:
-        for wall, kind, default in zip(WALLS, given, default_walls(self.dimension), strict=True):
-            if kind is None:
+    def _settle_walls(self, given: list[GivenBoundary]) -> None:
+        defaults = default_walls(self.dimension, self.symmetry)
+        for wall, kind, default in zip(WALLS, given, defaults, strict=True):
+            follows_symmetry = wall in WALLS[:2] and isinstance(kind, UnstatedWall)
+            if kind is None or (follows_symmetry and self.dimension == 2):
                 kind = UnstatedWall(default)
             if not isinstance(kind, UnstatedWall):
                 kind = checked_boundary(f"box.{wall}", kind, WALL_KINDS)
@@ -196,6 +221,26 @@ class Box:
                     f"box.{low} is {kinds[0]} but box.{high} is {kinds[1]}. "
                     "Periodic walls come in pairs: make both periodic, or neither."
                 )
+
+    def _check_symmetry(self) -> None:
+        key, most = f'box.symmetry = "{self.symmetry}"', 3 - self.radial_power
+        if self.dimension > most:
+            raise InputError(
+                f"{key} is for a box in {'1D' if most == 1 else '1D or 2D'}, whose x is the "
+                f"radius. Set box.dimension = {most}, or remove it."
+            )
+        if self.bounds[0, 0] < 0:
+            raise InputError(f"With {key}, x is the radius. Let box.bounds start at 0 or above.")
+        if self.left == "periodic":
+            raise InputError(
+                f"With {key}, x is the radius, so box.left and box.right cannot be periodic. Set "
+                'them to "reflecting".'
+            )
+        if self.has_axis and self.left != "reflecting":
+            raise InputError(
+                f"With {key}, the left wall is at the radius 0 and has no area. Set box.left = "
+                '"reflecting", or let box.bounds start at an inner radius.'
+            )
 
     def with_walls(self, walls: Mapping[str, Boundary]) -> "Box":
         """Return the box with other walls round the same medium.
@@ -214,7 +259,49 @@ class Box:
 
     def to_table(self) -> dict[str, Any]:
         extent = {"bounds": self._ends} if self._ends else {"size": self.size}
-        return extent | {"diffusivity": self.diffusivity, "dimension": self.dimension} | self.walls
+        table = extent | {"diffusivity": self.diffusivity, "dimension": self.dimension} | self.walls
+        return table | ({"symmetry": self.symmetry} if self.symmetry else {})
+
+    @property
+    def _placed_ends(self) -> Ends | None:
+        """The ends of each axis, unless the box is centred on the origin by default."""
+        if self._ends or not self.symmetry:
+            return self._ends
+        return ((0.0, self.sides[0]), *((-side / 2, side / 2) for side in self.sides[1:]))
+
+    @property
+    def radial_power(self) -> int:
+        """The power of the radius x in a volume: 1 in a cylinder, 2 in a sphere, and else 0."""
+        return SYMMETRIES[self.symmetry][1] if self.symmetry else 0
+
+    @property
+    def volume_dimension(self) -> int:
+        """The power of a length in the volume that a density is of."""
+        return self.dimension + self.radial_power
+
+    @property
+    def has_axis(self) -> bool:
+        """Whether the left wall is the axis or the centre of a symmetry."""
+        return bool(self.symmetry and self.bounds[0, 0] == 0)
+
+    def radii(self, points: Array) -> Array:
+        """Return the radius [L] of points […][axis] that are in the solvers' coordinates."""
+        return np.maximum(points[..., 0] + self.middle[0] / self.length_scale, 0)
+
+    def volume_factor(self, points: Array) -> Array:
+        """Return the true volume for each unit of the box's own: 1, 2πr or 4πr², in units of L."""
+        if not self.symmetry:
+            return np.ones(points.shape[:-1])
+        return SYMMETRIES[self.symmetry][0] * self.radii(points) ** self.radial_power
+
+    @property
+    def volume(self) -> float:
+        """The volume of the whole body, or of a unit length of a cylinder in 1D."""
+        if not self.symmetry:
+            return math.prod(self.sides)
+        (area, power), (inner, outer) = SYMMETRIES[self.symmetry], self.bounds[:, 0].tolist()
+        section = area * (outer ** (power + 1) - inner ** (power + 1)) / (power + 1)
+        return section * math.prod(self.sides[1:])
 
     @property
     def sides(self) -> tuple[float, ...]:
@@ -237,7 +324,9 @@ class Box:
 
     @property
     def absorbing_walls(self) -> tuple[str, ...]:
-        return tuple(wall for wall, kind in self.walls.items() if kind == "absorbing")
+        """The names of the walls that take all that reaches them, reservoirs among them."""
+        kinds = {wall: without_concentration(kind) for wall, kind in self.walls.items()}
+        return tuple(wall for wall, kind in kinds.items() if kind == "absorbing")
 
     @property
     def sinks(self) -> tuple[str, ...]:
@@ -256,11 +345,13 @@ class Box:
     @property
     def bounds(self) -> Array:
         """The lowest and the highest corner of the box [length], as [corner][axis]."""
-        return np.transpose(self._ends) if self._ends else np.outer([-0.5, 0.5], self.sides)
+        ends = self._placed_ends
+        return np.transpose(ends) if ends else np.outer([-0.5, 0.5], self.sides)
 
     @property
     def middle(self) -> Array:
-        return np.array([(low + high) / 2 for low, high in self._ends or [(0, 0)] * self.dimension])
+        ends = self._placed_ends or [(0, 0)] * self.dimension
+        return np.array([(low + high) / 2 for low, high in ends])
 
     @property
     def half_sides(self) -> Array:
@@ -270,22 +361,22 @@ class Box:
     @property
     def extent_text(self) -> str:
         """Where the box is, in words that follow "the box" in a message."""
-        if not self._ends:
+        if not self._placed_ends:
             return "is centred on the origin"
-        spans = zip("xyz", self._ends, strict=False)
+        spans = zip("xyz", self._placed_ends, strict=False)
         return "has " + " and ".join(f"{x} from {low:g} to {high:g}" for x, (low, high) in spans)
 
     def to_scaled(self, points: Array) -> Array:
         """Return points in the solvers' coordinates: from the box's middle, in units of L."""
-        return (points - self.middle if self._ends else points) / self.length_scale
+        return (points - self.middle if self._placed_ends else points) / self.length_scale
 
     def to_case(self, points: Array) -> Array:
         """Return points that are given in the solvers' coordinates in those of the case."""
         stretched = points * self.length_scale
-        return stretched + self.middle if self._ends else stretched
+        return stretched + self.middle if self._placed_ends else stretched
 
     def reactivity(self, boundary: Boundary) -> float:
         """Return a boundary's κ in units of D0/L: 0 if it reflects, and infinite if it absorbs."""
-        if isinstance(boundary, str):
-            return math.inf if boundary == "absorbing" else 0.0
-        return boundary * self.length_scale / self.diffusivity
+        if isinstance(kind := without_concentration(boundary), str):
+            return math.inf if kind == "absorbing" else 0.0
+        return kind * self.length_scale / self.diffusivity

@@ -22,8 +22,19 @@ from fpcloak.model.cloaks.radial import PAPER_RADII, Cloak, NoCloak, NonlinearCl
 from fpcloak.model.cloaks.recorded import RecordedCloak
 from fpcloak.model.cloaks.shells import RadialMedium
 from fpcloak.model.fem_settings import FemSettings
-from fpcloak.model.fields.coefficients import holder_with_parameters, is_recorded
+from fpcloak.model.fields.coefficients import (
+    holder_with_parameters,
+    is_recorded,
+    scalar_field,
+    with_parameters,
+)
 from fpcloak.model.forms import Form, alpha_of, checked_form, has_variable_friction
+from fpcloak.model.general.boundaries import (
+    checked_probes,
+    named_materials,
+    reservoirs_of,
+    sink_names,
+)
 from fpcloak.model.general.building import (
     FIXED_STEPS,
     Contents,
@@ -33,15 +44,16 @@ from fpcloak.model.general.building import (
     general_medium,
     given_fields,
     given_terms,
-    sink_names,
 )
-from fpcloak.model.general.parts import region_key, region_name
+from fpcloak.model.general.parts import check_in_box, region_key, region_name
+from fpcloak.model.general.symmetry import check_tensors
 from fpcloak.model.geometry.mesh_groups import MeshGroup, with_outlines
 from fpcloak.model.geometry.regions import Region
 from fpcloak.model.keys import with_changes
 from fpcloak.model.medium import Medium
 from fpcloak.model.parameters import Formulas, checked_parameters, parameter_values, parameters_used
 from fpcloak.model.particle_settings import ParticleSettings
+from fpcloak.model.reservoir import Reservoir
 from fpcloak.model.source import Source
 from fpcloak.model.terms import DECAY, LOSSES
 
@@ -87,7 +99,8 @@ class Case:
         later one wins.
     cloak
         A cloak such as ``NonlinearCloak``, or ``NoCloak()``. Left out, it is the paper's, with
-        radii of 0.25 L and 0.35 L, but there is none in 1D or beside a medium or regions.
+        radii of 0.25 L and 0.35 L, but there is none in 1D, or beside a medium, regions, a
+        reservoir or a symmetry.
     form
         The equation where D varies: ``"ito"``, ``"stratonovich"``, ``"anti-ito"``, a noise
         convention α from 0 to 1, ``"fick"`` or ``"transformed"``.
@@ -105,6 +118,9 @@ class Case:
         The ``ParticleSettings``, which say how the particles are run.
     parameters
         The names that formulas may use, each with a number or a formula of the others.
+    probes
+        Names, each with a weight that is a formula, a function or a map. The signal of a probe is
+        ∫ weight·P. Each named region is a probe too, of the mass in it.
 
     Attributes
     ----------
@@ -137,6 +153,7 @@ class Case:
     fem: FemSettings = field(default_factory=FemSettings)
     particles: ParticleSettings = field(default_factory=ParticleSettings)
     parameters: Mapping[str, float | str] = field(default_factory=dict, hash=False)
+    probes: Mapping[str, Any] = field(default_factory=dict, hash=False)
     _formulas: Formulas = field(default_factory=Formulas, repr=False, compare=False)
     # The very object that was filled in, so that an equal cloak in its place counts as stated.
     _default_cloak: Cloak | None = field(default=None, repr=False, compare=False)
@@ -274,6 +291,7 @@ class Case:
         )
         self._settle_times()
         self._check_cloak()
+        self._check_experiment()
         self._check_source()
         if self.mass > 0 and self.alpha not in (0, 1) and self.form != "fick":
             raise InputError(
@@ -282,6 +300,8 @@ class Case:
             )
         if not self.is_radial and not self.is_record:
             self._check_general_and_source()
+        if self.probes and not self.is_record:
+            self._check_probes()
         self._fill_settings()
         checks.settle(self, _formulas=formulas_of(vars(self)))
 
@@ -292,7 +312,8 @@ class Case:
         checks.settle(self, regions=check_regions(self.regions, self.source))
         checks.settle(self, medium=Medium() if self.medium is None else self.medium)
         self._add_source_curve()
-        is_papers = not self.regions and self.medium == Medium() and box.dimension > 1
+        is_plain = not (box.symmetry or any(isinstance(k, Reservoir) for k in box.walls.values()))
+        is_papers = is_plain and not self.regions and self.medium == Medium() and box.dimension > 1
         if self.cloak is None and not is_papers:
             checks.settle(self, cloak=NoCloak())
         if self.cloak is None:
@@ -306,6 +327,12 @@ class Case:
         for name, kind in (parts | {"particles": ParticleSettings}).items():
             if not isinstance(getattr(self, name), kind):
                 raise checks.refuse(name, getattr(self, name), f"a {kind.__name__}")
+        has_reservoir = bool(reservoirs_of(box, self.medium, self.regions))
+        checks.settle(
+            self,
+            source=self.source.with_default_kind(has_reservoir),
+            probes=checked_probes(self.probes, named_materials(self.medium, self.regions)),
+        )
         if isinstance(self.cloak, PlanarCloak) and not self.cloak.centre and box.middle.any():
             checks.settle(self, cloak=replace(self.cloak, centre=self.centre))
         checks.settle(self, regions=with_outlines(self.regions, self.fem.mesh, box))
@@ -380,7 +407,35 @@ class Case:
                     f"cloak.centre = {list(centre)}. Shrink or move it, or raise box.size."
                 )
 
+    def _check_experiment(self) -> None:
+        """Refuse what cannot be combined with a symmetry or a reservoir."""
+        if self.box.symmetry and self.cloak.kind != "none":
+            raise InputError(
+                'A cloak cannot be combined with box.symmetry. Set cloak.kind = "none", or state '
+                "the body in 3D."
+            )
+        if self.mass > 0 and (key := self._overdamped_key):
+            raise InputError(f"{key} is for overdamped particles. Remove dynamics.mass.")
+
+    @property
+    def _overdamped_key(self) -> str | None:
+        """The first thing in the case that steps of a fixed dt cannot follow, or None."""
+        if self.box.symmetry:
+            return "box.symmetry"
+        return next((f"The reservoir '{name}'" for name in self.reservoirs), None)
+
+    def _check_probes(self) -> None:
+        for name, weight in self.probes.items():
+            key = f"probes.{name}"
+            weight = with_parameters(key, weight, self.parameter_values)
+            scalar_field(key, weight, self.box, self.box.bounds)
+
     def _check_source(self) -> None:
+        if self.source.kind == "none" and not self.is_fed:
+            self._note_source_fault(
+                'Nothing is in the box, since source.kind is "none" and no reservoir has a '
+                'concentration above 0. Give one that has, or a source such as kind = "uniform".'
+            )
         if (curve := self.source.curve) and self.is_radial:
             raise InputError(
                 f"source.wall = '{curve}' is unknown. {checks.suggestion(curve, WALLS)}"
@@ -389,8 +444,9 @@ class Case:
         if wall and wall not in self.box.walls:
             raise checks.refuse("source.wall", wall, f"one of {', '.join(self.box.walls)}")
         if wall in self.box.absorbing_walls:
+            kind = '"absorbing"' if self.box.walls[wall] == "absorbing" else "a reservoir"
             self._note_source_fault(
-                f'A line source lies on the {wall} wall, so box.{wall} = "absorbing" would take it '
+                f"A line source lies on the {wall} wall, so box.{wall} = {kind} would take it "
                 'at once. Set source.kind to "point" or "uniform", or choose another source.wall.'
             )
         position = self.source.position
@@ -421,7 +477,7 @@ class Case:
 
     @property
     def _allows_transport(self) -> bool:
-        return self.mass == 0 and not self.has_radial_cloak
+        return self.mass == 0 and not self.has_radial_cloak and not self.box.symmetry
 
     def check_source(self) -> None:
         """Refuse a source from which no particle can start, before a run that needs it."""
@@ -435,8 +491,9 @@ class Case:
 
     @property
     def usable_source(self) -> Source:
-        """The source, or a uniform one in place of one that ``check_source`` refuses."""
-        return Source("uniform") if self._source_fault else self.source
+        """The source, or a uniform one in place of none or one that ``check_source`` refuses."""
+        is_usable = not self._source_fault and self.source.kind != "none"
+        return self.source if is_usable else Source("uniform")
 
     @property
     def has_radial_cloak(self) -> bool:
@@ -470,7 +527,11 @@ class Case:
                 "fem.small_fractions = true is for a radial cloak in a plain box. Remove it."
             )
         if medium is self.voxels:
+            for index, region in enumerate(self.regions):
+                check_in_box(region_key(index, region), region, self.box)
             return
+        if self.box.symmetry:
+            check_tensors(medium.materials.values())
         check_drift_at_ring(self.general, self._radial(1.0), self.cloak)
         if self.fem.mesh and (self.box.dimension != 2 or self.general.edges.curves.curved.any()):
             raise InputError(
@@ -511,7 +572,7 @@ class Case:
         """Return the parameters that some field or number uses, directly or through others."""
         fields = given_fields(self.medium, self.regions, self.source)
         numbers = list(self._formulas.written.values())
-        return parameters_used(self.parameters, [fields, numbers])
+        return parameters_used(self.parameters, [fields, numbers, list(self.probes.values())])
 
     @property
     def source_wall(self) -> str | None:
@@ -537,6 +598,53 @@ class Case:
         holes = sink_names(self.medium, self.regions)
         return (*self.box.sinks, *holes, *([DECAY] if self.decays else []))
 
+    @cached_property
+    def reservoirs(self) -> dict[str, Reservoir]:
+        """The walls and holes that are held at a concentration above 0, by name."""
+        found = reservoirs_of(self.box, self.medium, self.regions)
+        return {name: each for name, each in found.items() if each.concentration}
+
+    @property
+    def is_fed(self) -> bool:
+        """Whether a reservoir supplies the medium, so that amounts may grow without end."""
+        return bool(self.reservoirs)
+
+    @property
+    def start_amount(self) -> float:
+        """The mass in the box at t = 0."""
+        return 0.0 if self.source.kind == "none" else float(self.source.amount)
+
+    @property
+    def amount_unit(self) -> float:
+        """The solvers' unit of mass: the source's, and the box's at the highest concentration."""
+        highest = max((each.concentration for each in self.reservoirs.values()), default=0.0)
+        return self.start_amount + highest * self.box.volume
+
+    def scaled_concentration(self, sink: str) -> float:
+        """Return the concentration at a sink in the solvers' units, which is 0 but at a reservoir.
+
+        Parameters
+        ----------
+        sink
+            The name of one of ``sinks``.
+
+        Examples
+        --------
+        >>> import fpcloak as fp
+        >>> case = fp.Case(box=fp.Box(dimension=1, left={"concentration": 3}))
+        >>> case.scaled_concentration("left"), case.scaled_concentration("right")
+        (1.0, 0.0)
+        """
+        if sink not in self.reservoirs:
+            return 0.0
+        unit_volume = self.box.length_scale**self.box.volume_dimension
+        return self.reservoirs[sink].concentration * unit_volume / self.amount_unit
+
+    @cached_property
+    def probe_names(self) -> tuple[str, ...]:
+        """The names of all probes: those of ``probes``, and then named labels and regions."""
+        return (*self.probes, *named_materials(self.medium, self.regions))
+
     @property
     def is_radial(self) -> bool:
         """Whether the case is at most one radial cloak in a plain box, which is solved faster."""
@@ -560,7 +668,7 @@ class Case:
         """Whether the case only records a result: its functions are gone, or it is refused now."""
         if self._stored_fault:
             return True
-        given = given_fields(self.medium, self.regions, self.source)
+        given = [*given_fields(self.medium, self.regions, self.source), *self.probes.values()]
         return isinstance(self.cloak, RecordedCloak) or any(map(is_recorded, given))
 
     @property
@@ -659,6 +767,8 @@ class Case:
                 'particles.scheme = "paper" steps a noise convention α, and dynamics.form = '
                 f'"{self.form}" is not one. Use particles.scheme = "adaptive".'
             )
+        if overdamped_paper and (key := self._overdamped_key):
+            raise InputError(f'{key} needs particles.scheme = "adaptive". Use that.')
         self._check_clock()
         if overdamped_paper or self.mass > 0:
             self._check_fixed_steps()

@@ -33,6 +33,7 @@ from fpcloak.model.keys import (
     with_changes,
 )
 from fpcloak.model.parameters import Formulas, evaluated
+from fpcloak.model.reservoir import Reservoir
 from fpcloak.model.terms import TERMS
 
 type Arguments = Mapping[str, Any]
@@ -74,6 +75,7 @@ def arguments_from(tables: Mapping[str, Any], cloak: Cloak | None = None) -> Arg
         parts["cloak"] = cloak or _cloak_from_table(given["cloak"], parts["box"])
         parts["_default_cloak"] = None if is_stated else parts["cloak"]
     parts |= {"parameters": given.get("parameters", {}), "_formulas": formulas}
+    parts["probes"] = given.get("probes", {})
     return parts | given.get("dynamics", {}) | given.get("output", {})
 
 
@@ -131,6 +133,8 @@ def _hide_core(table: dict[str, Any], box: Box) -> None:
 def _plain(value: Any) -> Any:
     if isinstance(value, Default):
         value = unmarked(value)
+    if isinstance(value, Reservoir):
+        return value.to_table()
     if isinstance(value, Mapping):
         return {key: _plain(item) for key, item in value.items() if item is not None}
     return [_plain(item) for item in value] if isinstance(value, tuple) else value
@@ -151,6 +155,8 @@ def tables_of(case: Arguments) -> Tables:
     for name, table, bounds in holders:
         for key in table.keys() & {*TERMS, "density"}:
             table[key] = stored(f"{name}.{key}", table[key], box, bounds)
+    for name, weight in tables.get("probes", {}).items():
+        tables["probes"][name] = stored(f"probes.{name}", weight, box, box.bounds)
     return case["_formulas"].restored(tables)
 
 
@@ -167,6 +173,9 @@ def _table_of(part: Any) -> dict[str, Any]:
 def _tables_with_functions(case: Arguments) -> Tables:
     tables: Tables = {name: _table_of(case[name]) for name in PARTS}
     tables |= {"box": case["box"].to_table(), "parameters": case["parameters"]}
+    tables["probes"] = case["probes"]
+    if not is_given(case["source"].amount):  # so that cases stored without it keep their identity
+        del tables["source"]["amount"]
     tables |= {name: {key: case[key] for key in keys} for name, keys in OWN_KEYS.items()}
     tables["region"] = tuple({"shape": each.shape} | _table_of(each) for each in case["regions"])
     cloak = case["cloak"]
@@ -203,14 +212,16 @@ def _changed_arguments(case: Arguments, changes: Mapping[str, Any]) -> Arguments
     tables = case["_formulas"].restored(_tables_with_functions(case))
     if not case["cloak"].centre:
         tables["cloak"].pop("centre", None)  # so that the middle stays the middle in 3D
-    for name in ("fem", "particles"):
+    for name in ("source", "fem", "particles"):
         filled_in = {key for key, value in vars(case[name]).items() if isinstance(value, Default)}
-        for key in filled_in - {"dt"}:  # they follow the dimension and the route
+        for key in filled_in - {"dt"}:  # they follow the walls, the dimension and the route
             tables[name].pop(key, None)
     if "box.dimension" in changes:
         defaults = FEM_DEFAULTS[case["box"].dimension]
         tables["fem"] = {key: v for key, v in tables["fem"].items() if v != defaults.get(key)}
-        usual = dict(zip(WALLS, default_walls(case["box"].dimension), strict=True))
+        usual = dict(
+            zip(WALLS, default_walls(case["box"].dimension, case["box"].symmetry), strict=True)
+        )
         tables["box"] = {key: v for key, v in tables["box"].items() if v != usual.get(key)}
     if "cloak.file" in changes:
         stated = getattr(case["cloak"], "stated_radii", ())

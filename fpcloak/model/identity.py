@@ -33,10 +33,14 @@ def identity(tables: Mapping[str, Any], *methods: str) -> dict[str, Any]:
         resolved["box"].pop("bounds", None)
     if case.source.wall == Source().wall_in(case.box):
         del resolved["source"]["wall"]
+    if case.source.amount == 1:
+        resolved["source"].pop("amount", None)
     resolved["dynamics"]["form"] = case.form if case.alpha is None else case.alpha
     if "fem" in methods and case.fem.mesh is not None:
         resolved["fem"]["mesh"] = mesh_digest(case)
-    parameters = {"parameters": case.parameter_values}  # which may have any names
+    # These may have any names.
+    probes = {name: _without_labels(weight) for name, weight in resolved.get("probes", {}).items()}
+    parameters = {"parameters": case.parameter_values, "probes": probes}
     return {
         f"{name}.{key}": value
         for name, table in named_tables(_without_labels(resolved) | parameters)

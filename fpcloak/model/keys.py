@@ -79,13 +79,14 @@ KEYS: dict[str, Collection[str]] = {
     **{name: keys_of(PARTS[name]) for name in ("box", "source", "medium")},
     "region": ["shape", *_keys_of_all(REGIONS.values())],
     "cloak": ["kind", *_keys_of_all(CLOAKS.values())],
+    "probes": (),
     **OWN_KEYS,
     **{name: keys_of(PARTS[name]) for name in ("fem", "particles")},
 }
 
 
 def check_name(table: str, key: str | None = None) -> None:
-    if table in KEYS and (key is None or key in KEYS[table] or table == "parameters"):
+    if table in KEYS and (key is None or key in KEYS[table] or table in ("parameters", "probes")):
         return
     homes = [f"[{name}]" for name, keys in KEYS.items() if (key or table) in keys]
     places = " or ".join(homes).replace("[region]", "[[region]]")

@@ -30,7 +30,7 @@ _TAKE_WORDS = {*WALLS, "boundary", "form", "gain"}
 _TEXTS = {
     *("parameters", "name", "shape", "kind", "wall", "mesh", "outline", "clock", "solver"),
     *("scheme", "petsc_options", "python", "values", "points", "interpolation", "origin"),
-    *("fingerprint", "digest", NOTES, *READING_KEYS),
+    *("fingerprint", "digest", "symmetry", NOTES, *READING_KEYS),
 }
 _FIELDS = {*TERMS, "density", "value"}
 
@@ -151,7 +151,7 @@ def evaluated(tables: dict[str, Any]) -> tuple[dict[str, Any], Formulas]:
 
     def visited(path: Path, value: Any) -> Any:
         if isinstance(value, Mapping):
-            if path and path[-1] == "labels":
+            if path[2:] and path[-1] == "labels":
                 value = {checked_pixel(_key(path), pixel): own for pixel, own in value.items()}
             return {
                 key: visited((*path, key), own) if key not in _TEXTS else own
@@ -174,7 +174,7 @@ def _holds_no_number(path: Path) -> bool:
     *_, above, key = ("", *(step for step in path if isinstance(step, str)))
     if path == ("box", "diffusivity"):
         return False
-    return key in _FIELDS or above == "labels" or path == ("source", "region")
+    return key in _FIELDS or above in ("labels", "probes") or path == ("source", "region")
 
 
 def _key(path: Path) -> str:

@@ -15,9 +15,11 @@ from fpcloak.model.cloaks.planar import PlanarCloak
 from fpcloak.model.cloaks.radial import Cloak
 from fpcloak.model.fem_settings import FemSettings
 from fpcloak.model.general.building import Contents
+from fpcloak.model.general.parts import is_only_a_probe
 from fpcloak.model.geometry.regions import Region
 from fpcloak.model.maps.map import Map
 from fpcloak.model.medium import Medium
+from fpcloak.model.reservoir import Reservoir
 from fpcloak.model.source import Source
 from fpcloak.model.terms import Support
 
@@ -37,6 +39,8 @@ def is_radial(
 ) -> bool:
     """Return whether a case is at most one radial cloak in a plain box of 2 or 3 dimensions."""
     plain_box = box.dimension > 1 and box.sinks == box.absorbing_walls and source.kind != "density"
+    if box.symmetry or any(isinstance(kind, Reservoir) for kind in box.walls.values()):
+        return False
     is_empty = _RADIAL.covers(terms) and not regions
     return plain_box and is_empty and not isinstance(cloak, PlanarCloak)
 
@@ -58,7 +62,7 @@ def voxels_of(
 ) -> "VoxelMedium | None":
     """Return a medium that has an image on that image's grid, or None if it goes on a mesh."""
     needs_a_mesh = {
-        "a [[region]]": contents.regions,
+        "a [[region]]": not all(is_only_a_probe(r, contents.source) for r in contents.regions),
         "a cloak": contents.cloak.kind != "none",
         "dynamics.mass": mass > 0,
         'particles.scheme = "paper"': scheme == "paper",

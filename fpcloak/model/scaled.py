@@ -17,6 +17,7 @@ from fpcloak.model.cloaks.shells import RadialMedium
 from fpcloak.model.fields.coefficients import spread_points
 from fpcloak.model.fields.tensors import determinants
 from fpcloak.model.general.zones import Material
+from fpcloak.model.probes import Probe, probes_of
 
 _SAMPLES = 512
 
@@ -122,6 +123,10 @@ class ScaledCase:
         }
         values = [quantity(medium.materials[zone], places) for zone, places in samples.items()]
         return float(np.quantile(np.concatenate(values), 0.5, method="lower"))
+
+    @cached_property
+    def probes(self) -> dict[str, Probe]:
+        return probes_of(self.case)
 
     def plane(self, wall: str) -> tuple[int, float]:
         """Return the axis across a wall, and the wall's coordinate [L] on it."""

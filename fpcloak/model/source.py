@@ -1,13 +1,15 @@
 """Where the particles start."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 from fpcloak.errors import InputError
 from fpcloak.inputs import checks
 from fpcloak.model.box import WALLS, Box
+from fpcloak.model.defaults import DefaultFloat, DefaultText, is_given
 from fpcloak.model.fields.coefficients import checked_scalar
 
+_UNIT_AMOUNT = DefaultFloat(1.0)
 # The key that each kind needs, and an example of it.
 _NEEDS = {
     "point": ("position", "[0.0, 0.4]"),
@@ -18,14 +20,15 @@ _NEEDS = {
 
 @dataclass(frozen=True)
 class Source:
-    """Where the particles start. Their mass is 1 in all.
+    """Where the particles start, and the amount that they stand for.
 
     Parameters
     ----------
     kind
         ``"line"`` for evenly on a wall, ``"point"``, ``"uniform"`` for evenly over the medium
-        outside the cloak, ``"region"`` or ``"density"``. Left out, it follows from ``region`` or
-        ``density``, and is otherwise ``"line"``.
+        outside the cloak, ``"region"``, ``"density"``, or ``"none"`` for an empty medium. Left out,
+        it follows from ``region`` or ``density``, and is otherwise ``"line"``, or ``"none"`` if the
+        case has a reservoir.
     position
         The coordinates [length] of a point source.
     region
@@ -35,6 +38,9 @@ class Source:
     wall
         The wall, the hole or the curve of the mesh on which a line source lies. The default is
         ``"top"``, or in 1D ``"left"``.
+    amount
+        The mass at the start, in any unit. Results are amounts in that unit, and so by default are
+        fractions.
 
     Examples
     --------
@@ -51,12 +57,19 @@ class Source:
     region: str | None = None
     density: Any = None
     wall: str | None = None
+    amount: float = _UNIT_AMOUNT
 
     def __post_init__(self) -> None:
         implied = [kind for kind in ("region", "density") if getattr(self, kind) is not None]
-        given = [*implied, "line"][0] if self.kind is None else self.kind
-        kind = checks.choice("source.kind", given, ("line", "uniform", *_NEEDS))
+        if is_given(self.kind):
+            kind = checks.choice("source.kind", self.kind, ("line", "uniform", *_NEEDS, "none"))
+        elif implied or self.wall is not None:
+            kind = [*implied, "line"][0]
+        else:
+            kind = self.kind or DefaultText("line")
         checks.settle(self, kind=kind)
+        if is_given(self.amount) or self.amount is None:
+            checks.settle(self, amount=checks.positive("source.amount", self.amount))
         for owner, (key, example) in _NEEDS.items():
             if getattr(self, key) is None and kind == owner:
                 raise InputError(f"A {kind} source needs source.{key}, such as {example}.")
@@ -82,6 +95,12 @@ class Source:
             )
         if not isinstance(self.wall, str):
             raise checks.refuse("source.wall", self.wall, "the name of a wall, a hole or a curve")
+
+    def with_default_kind(self, has_reservoir: bool) -> "Source":
+        """Return the source with the kind that it has by default, unless its kind was given."""
+        if is_given(self.kind):
+            return self
+        return replace(self, kind=DefaultText("none" if has_reservoir else "line"))
 
     def wall_in(self, box: Box) -> str | None:
         """Return the wall of the box on which the source lies, or None."""

@@ -13,7 +13,9 @@ from fpcloak.model.box import WALLS, UnstatedWall
 from fpcloak.model.case import PAPER_TIMES, Case
 from fpcloak.model.forms import alpha_of
 from fpcloak.model.general.jump_law import carries_current
+from fpcloak.model.general.parts import is_only_a_probe
 from fpcloak.model.general.zones import Hole
+from fpcloak.model.reservoir import Reservoir
 from fpcloak.model.source import Source
 from fpcloak.model.terms import Support
 
@@ -43,6 +45,11 @@ class Question:
         checks.settle(self, case=case)
         if not isinstance(case, Case):
             raise checks.refuse("case", case, "a Case, such as Case.from_file(path)")
+        if case.box.symmetry:
+            raise InputError(
+                "transport is for a flat sample. Remove box.symmetry, or give the walls a "
+                "concentration, and solve for the permeability."
+            )
         if self.across is not None:
             axes = tuple(AXES[: case.box.dimension])
             checks.settle(self, across=checks.choice("across", self.across, axes))
@@ -127,7 +134,12 @@ class Question:
                 f'sample must not leak. Set it to "reflecting" or "periodic".'
             )
         for wall in self.faces:
-            if not isinstance(case.box.walls[wall], str):
+            if isinstance(case.box.walls[wall], Reservoir):
+                warnings.append(
+                    f"The concentration of box.{wall} and any transfer coefficient play no part, "
+                    "since transport sets reservoirs of its own. Use solve for yours."
+                )
+            elif not isinstance(case.box.walls[wall], str):
                 warnings.append(
                     f"The reactivity of box.{wall} plays no part, since a reservoir takes that "
                     "wall's place. Give a resistance there as a region with a membrane."
@@ -173,8 +185,11 @@ class Question:
             else case.medium,
             # One that only marks the source still covers what lies below it.
             regions=[
-                r if r.contents or r.boundary else replace(r, potential=0.0) for r in case.regions
+                r if r.contents or r.boundary else replace(r, potential=0.0)
+                for r in case.regions
+                if not is_only_a_probe(r, case.source)
             ],
+            probes={},
             times=[case.box.time_scale],
             bins=1,
             fem=replace(case.fem, small_fractions=None),
@@ -218,7 +233,9 @@ def _keys_for_arrivals(case: Case) -> list[str]:
     # Paths start evenly in any case, and the command stores that source where none is given.
     usual_sources = Source(), Source(wall=Source().wall_in(case.box)), Source("uniform")
     is_default = {
-        "the source": case.source in usual_sources,
+        "the source": case.source in (*usual_sources, Source("none")),
+        "probes": not case.probes
+        and not any(is_only_a_probe(r, case.source) for r in case.regions),
         "output.times": has_default_times,
         "output.bins": case.bins == Case.bins,
     }

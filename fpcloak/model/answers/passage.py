@@ -66,8 +66,9 @@ class Passage:
 class ArrivalCurves:
     """Each sink's cumulative fraction and its rate [1/time], at enough times to interpolate.
 
-    They are ``settled`` if nothing changes after the last time. Those of particles have a rate for
-    each interval up to a time, and its standard error.
+    They are ``settled`` if nothing changes after the last time, or nothing but at the last rate if
+    they are ``fed`` by a reservoir. Those of particles have a rate for each interval up to a time,
+    and its standard error. The signals of probes are such curves too, which have a ``start``.
     """
 
     times: Array
@@ -75,16 +76,20 @@ class ArrivalCurves:
     rate: dict[str, Array]
     settled: bool
     rate_stderr: dict[str, Array] | None = None
+    fed: bool = False
+    start: dict[str, float] | None = None  # the values at t = 0
 
     def at(self, time: ArrayLike, sink: str | None, derivative: bool) -> Array:
         if sink is not None and sink not in self.absorbed:
-            raise InputError(f"'{sink}' is not a sink. {checks.suggestion(sink, self.absorbed)}")
+            kind = "sink" if self.start is None else "probe"
+            raise InputError(f"'{sink}' is not a {kind}. {checks.suggestion(sink, self.absorbed)}")
         wanted = self._checked(np.asarray(time, dtype=float))
         names, none = list(self.absorbed) if sink is None else [sink], np.zeros_like(self.times)
         absorbed, rate = (
             sum((part[n] for n in names), none) for part in (self.absorbed, self.rate)
         )
-        within = np.minimum(wanted, self.times[-1])
+        start = sum(self.start[name] for name in names) if self.start else 0.0
+        within, absorbed = np.minimum(wanted, self.times[-1]), absorbed - start
         if self.rate_stderr is not None:
             found = np.interp(within, np.r_[0, self.times], np.r_[0, absorbed])
             found = rate[np.searchsorted(self.times, within)] if derivative else found
@@ -94,7 +99,16 @@ class ArrivalCurves:
                 _onset(within, self.times[0], absorbed[0], rate[0], derivative),
                 _hermite(within, self.times, absorbed, rate, derivative),
             )
-        return found * (wanted <= self.times[-1]) if derivative else found
+        if derivative:
+            return found if self.fed else found * (wanted <= self.times[-1])
+        return start + found + rate[-1] * (wanted - within) if self.fed else start + found
+
+    @property
+    def _has_begun(self) -> bool:
+        """Whether a curve has moved by its first time, by 10⁻⁴ of the largest value of any."""
+        start = self.start or dict.fromkeys(self.absorbed, 0.0)
+        moved = max((abs(a[0] - start[name]) for name, a in self.absorbed.items()), default=0)
+        return moved > 1e-4 * max((np.abs(a).max() for a in self.absorbed.values()), default=0)
 
     def _checked(self, times: Array) -> Array:
         if not (times >= 0).all():
@@ -105,7 +119,7 @@ class ArrivalCurves:
                 "Add a later time to output.times."
             )
         early = (times > 0) & (times < 0.99 * self.times[0])
-        if early.any() and max((abs(a[0]) for a in self.absorbed.values()), default=0) > 1e-4:
+        if early.any() and self._has_begun:
             warnings.warn(
                 f"t = {times[early].min():g} is before the first resolved time, "
                 f"{self.times[0]:g}. Add it to output.times.",
@@ -128,7 +142,7 @@ def _hermite(wanted: Array, times: Array, values: Array, slopes: Array, derivati
 
 def _onset(times: Array, first: float, absorbed: float, rate: float, derivative: bool) -> Array:
     """Evaluate the power of t that joins a curve at its first time. A cubic would dip below 0."""
-    if not absorbed > 0:
+    if absorbed == 0:
         return np.zeros_like(times)
     power, ratio = max(first * rate / absorbed, 0.5), np.minimum(times / first, 1)
     found = absorbed * ratio**power

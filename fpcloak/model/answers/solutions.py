@@ -12,6 +12,7 @@ from fpcloak.errors import InputError
 from fpcloak.model.answers.grid_field import GridField
 from fpcloak.model.answers.occupancy import Occupancy
 from fpcloak.model.answers.passage import ArrivalCurves, Passage
+from fpcloak.model.answers.permeation import Permeation
 from fpcloak.model.box import WALLS
 
 # Fates of a particle, beside those of ``fates_of``.
@@ -25,7 +26,10 @@ def fates_of(sinks: Sequence[str]) -> dict[str, int]:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class MassFractions:
-    """Where the mass is at each output time, as fractions of all of it.
+    """Where the mass is at each output time, as amounts, which by default are fractions.
+
+    They are to be measured against ``amount``: the source's, or with a reservoir the largest that
+    is in the box or has passed a sink by the last output time.
 
     ``arrival_map`` holds the bin means of Π on the bottom wall: [time][x] in 2D and [time][x][z]
     in 3D. Its mean over the wall is the fraction that this wall has absorbed.
@@ -35,6 +39,7 @@ class MassFractions:
     absorbed_by_wall: dict[str, Array]
     trapped: Array
     in_core: Array
+    amount: float = 1.0
 
     @property
     def arrival(self) -> Array:
@@ -57,9 +62,14 @@ class Passages(MassFractions):
     rate_by_wall: dict[str, Array] = field(default_factory=dict)
     passage: dict[str, Passage] = field(default_factory=dict)
     curves: ArrivalCurves | None = field(default=None, repr=False)
+    permeation: dict[str, Permeation] = field(default_factory=dict)
+    signals: dict[str, Array] = field(default_factory=dict)
+    signal_curves: ArrivalCurves | None = field(default=None, repr=False)
 
     def absorbed_at(self, time: ArrayLike, sink: str | None = None) -> Array:
-        """Return the fraction that a sink has taken by each of any times.
+        """Return the amount that a sink has taken by each of any times.
+
+        That of a reservoir is net, and so is negative while it supplies.
 
         Parameters
         ----------
@@ -98,6 +108,31 @@ class Passages(MassFractions):
         """
         return self._curves().at(time, sink, derivative=True)
 
+    def signal_at(self, time: ArrayLike, probe: str) -> Array:
+        """Return the signal ∫ weight·P of a probe, or the mass in a region, at each of any times.
+
+        Parameters
+        ----------
+        time
+            One time [time] or an array of them. They need not be output times.
+        probe
+            The name of a probe, of a region or of a label.
+
+        Examples
+        --------
+        >>> import fpcloak as fp
+        >>> closed = fp.Box(bounds=[[0, 1]], right="reflecting")
+        >>> case = fp.Case(box=closed, probes={"position": "x"}, times=[0.5])
+        >>> fp.solve(case).fem.signal_at([0.05, 0.5], "position").round(3)
+        array([0.252, 0.497])
+        """
+        if self.signal_curves is None:
+            raise InputError(
+                f"This result has no signal '{probe}'. Add it to [probes] or name a region so, and "
+                "run the case again."
+            )
+        return self.signal_curves.at(time, probe, derivative=False)
+
     def _curves(self) -> ArrivalCurves:
         if self.curves is None:
             raise InputError("This result was stored without curves against time. Run it again.")
@@ -124,6 +159,8 @@ class FreeSolution(MassFractions):
         The fraction that a singular cloak's ring holds at each output time.
     in_core
         The fraction in the cloak's core at each output time.
+    amount
+        The scale of the amounts above. It is 1 where they are fractions.
     mean_arrival_time
         The mean time [time] of all that is ever absorbed, or None if nothing is.
     warnings
@@ -157,6 +194,8 @@ class DensityField:
     exit_time: NDArray[np.float32] | None = None  # [point]: the mean, or NaN if it never leaves
     times: Sequence[float] = ()
     steady: NDArray[np.float32] | None = None  # [point], as ``steady_at`` gives it
+    current: NDArray[np.float32] | None = None  # [point][axis]: J in the steady state, or
+    current_time: float | None = None  # at this time, where nothing enters or leaves
 
     @property
     def timeless(self) -> dict[str, NDArray[np.float32]]:
@@ -179,6 +218,9 @@ class Evaluator(Protocol):
 
     def steady(self, points: Array) -> Array:
         """Return the steady density at points [n][d] of the box."""
+
+    def current(self, points: Array, time: float | None) -> Array:
+        """Return the current J [n][d] at points [n][d], in the steady state if there is no time."""
 
     def exit_time(self, points: Array) -> Array:
         """Return the mean time until a particle that starts at each point [n][d] leaves."""
@@ -222,8 +264,20 @@ class FemSolution(Passages):
         The ``Passage`` of each sink, with its final share and its mean time.
     curves
         The table against time that ``absorbed_at`` and ``rate_at`` interpolate.
+    amount
+        The scale of the amounts and their errors. It is 1 where they are fractions.
+    permeation
+        With a reservoir, each sink's ``Permeation``: its steady flux, time lag and permeability.
+        There is then no ``passage``.
+    signals
+        The signal of each probe at each output time, by the probe's name.
+    signal_curves
+        The table against time that ``signal_at`` interpolates.
+    signal_error
+        The estimated largest error of each probe's signal.
     ever_absorbed
-        The fraction that all sinks take over all time.
+        The fraction that all sinks take over all time. With a reservoir it is net: what was in the
+        box at the start, less what is in it in the steady state.
     mean_arrival_time
         The mean time [time] of those arrivals, or None if there are none or it is too long to
         compute.
@@ -292,6 +346,7 @@ class FemSolution(Passages):
     entered_core_error: float | None = None
     cuts: Sequence[int] | None = None
     fraction_error: float | None = None
+    signal_error: dict[str, float] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
     evaluator: Evaluator | None = field(default=None, repr=False)
     occupancy: Occupancy | None = field(default=None, repr=False)
@@ -346,10 +401,10 @@ class FemSolution(Passages):
         return self._live().density(places, time).reshape(shape)
 
     def steady_at(self, points: ArrayLike) -> Array:
-        """Return the density that the source keeps up by supplying unit mass in unit time.
+        """Return the density that the source keeps up by supplying its amount in unit time.
 
-        That is ∫P dt [time/volume]. Where nothing leaves it is the limit of P instead, for unit
-        mass in all. Under MPI, every rank calls it. A loaded result cannot do this.
+        That is ∫P dt [time/volume]. With a reservoir, and where nothing leaves, it is the limit of
+        P instead. Under MPI, every rank calls it. A loaded result cannot do this.
 
         Parameters
         ----------
@@ -367,6 +422,30 @@ class FemSolution(Passages):
         """
         places, shape = _flat(points, self._live().dimension)
         return self._live().steady(places).reshape(shape)
+
+    def current_at(self, points: ArrayLike, time: float | None = None) -> Array:
+        """Return the current J [1/(area·time)] at any points, with its components on the last axis.
+
+        Under MPI, every rank calls it. A loaded result cannot do this.
+
+        Parameters
+        ----------
+        points
+            The positions [length], with (x, y) or (x, y, z) along the last axis. In 1D a point is a
+            bare x, and J then has the shape of the points.
+        time
+            The time [time], which need not be an output time. Left out, J is the current of the
+            density that ``steady_at`` gives.
+
+        Examples
+        --------
+        >>> import fpcloak as fp
+        >>> film = fp.Box(bounds=[[0, 2]], left={"concentration": 3})
+        >>> fp.solve(fp.Case(box=film)).fem.current_at([0.5, 1.5]).round(3)  # D c/L
+        array([1.5, 1.5])
+        """
+        places, _ = _flat(points, self._live().dimension)
+        return self._live().current(places, time).reshape(np.shape(points))
 
     def exit_time_at(self, points: ArrayLike) -> Array:
         """Return the mean exit time [time] from any points, or NaN where nothing leaves.
@@ -558,6 +637,18 @@ class ParticleSolution(Passages):
         The ``Passage`` of each sink, from the arrivals by the last output time.
     curves
         The table against time that ``absorbed_at`` and ``rate_at`` interpolate.
+    amount
+        The scale of the amounts. It is 1 where they are fractions.
+    absorbed_stderr
+        With a reservoir, the standard error of each sink's amount at each output time.
+    permeation
+        With a reservoir, each sink's ``Permeation``. There is then no ``passage``.
+    signals
+        The signal of each probe at each output time, by the probe's name.
+    signal_curves
+        The table against time that ``signal_at`` interpolates.
+    signal_stderr
+        The standard error of ``signals``.
     rate_by_wall
         An empty table, since particles have no rate at an instant. Use ``rate_at``.
     count
@@ -598,6 +689,8 @@ class ParticleSolution(Passages):
     seconds: float
     sealed: float | None = None
     revision: int = 1
+    absorbed_stderr: dict[str, Array] = field(default_factory=dict)
+    signal_stderr: dict[str, Array] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
     tracks: Tracks | None = None
     visits: Visits | None = None

@@ -64,10 +64,15 @@ def check_regions(regions: Any, source: Source) -> tuple[Region, ...]:
     if start is not None and start not in names:
         raise InputError(f"source.region = '{start}' is unknown. {checks.suggestion(start, names)}")
     for index, region in enumerate(regions):
-        if not region.contents and region.boundary is None and names[index] != start:
+        if (
+            not (region.contents or region.name)
+            and region.boundary is None
+            and names[index] != start
+        ):
             raise InputError(
                 f"{region_key(index, region)} needs a diffusivity, or a boundary to be a hole. "
-                f"It may also have a {', '.join(CONTENTS[1:-1])} or membrane of its own."
+                f"It may also have a {', '.join(CONTENTS[1:-1])} or membrane of its own, or "
+                "just a name, to be a probe of the mass in it."
             )
     return tuple(regions)
 
@@ -91,14 +96,6 @@ def given_terms(medium: Medium, regions: Sequence[Region]) -> dict[str, str]:
         for name in CONTENTS
     }
     return {name: found[0] for name, found in keys.items() if found}
-
-
-def sink_names(medium: Medium, regions: Sequence[Region]) -> tuple[str, ...]:
-    """Return the names of the holes that absorb or react: labels of maps, and then regions."""
-    maps = (each.diffusivity for each in (medium, *regions) if isinstance(each.diffusivity, Map))
-    holes: list[tuple[str, Any]] = [hole for given in maps for hole in given.holes.values()]
-    holes += [(region_name(n, region), region.boundary) for n, region in enumerate(regions)]
-    return tuple(dict.fromkeys(name for name, kind in holes if kind not in (None, "reflecting")))
 
 
 def check_drift_at_ring(medium: "GeneralMedium", radial: RadialMedium, cloak: Cloak) -> None:

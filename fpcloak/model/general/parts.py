@@ -19,12 +19,14 @@ from fpcloak.model.geometry.regions import Region
 from fpcloak.model.geometry.shapes import Ellipsoid, Shape
 from fpcloak.model.maps.interpolation import PixelField
 from fpcloak.model.medium import Medium
+from fpcloak.model.source import Source
 from fpcloak.model.terms import TERMS
 
 # The sizes that a region may have, in units of the box. In 1D there are no outlines to cut.
 SMALLEST, SMALLEST_IN_1D, LARGEST = 1e-5, 1e-8, 20
 # A region that reaches no further [L] past a periodic wall only touches it.
 _TOUCHING = 1e-9
+_NO_REGION = Source("uniform")
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,6 +99,12 @@ def region_key(index: int, region: Region) -> str:
     return f"region.{region.name or index + 1}"
 
 
+def is_only_a_probe(region: Region, source: Source) -> bool:
+    """Return whether a region only marks a place, and so is no part of the medium."""
+    acts = region.contents or region.boundary is not None or region.name == source.region
+    return region.name is not None and not acts
+
+
 def own_bounds(region: Region, box: Box) -> Array:
     """Return the bounds of a region as it was given. Only periodic walls do not cut them."""
     bounds = region.geometry().bounds
@@ -113,13 +121,17 @@ def needed_bounds(region: Region, box: Box) -> Array:
     return np.where(spans_the_box, box.bounds, bounds)
 
 
-def parts_of(box: Box, medium: Medium, regions: Sequence[Region], cloak: Cloak) -> list[Part]:
+def parts_of(
+    box: Box, medium: Medium, regions: Sequence[Region], cloak: Cloak, source: Source = _NO_REGION
+) -> list[Part]:
     plain = {name: term.default_in(box) for name, term in TERMS.items() if not term.adds}
     background = Filling.of("medium", plain | fields_of(medium), box, box.bounds)
     parts = [Part("medium", "medium", None, (background,))]
     for index, region in enumerate(regions):
         key = region_key(index, region)
-        _check_in_box(key, region, box)
+        check_in_box(key, region, box)
+        if is_only_a_probe(region, source):
+            continue
         own = Filling.of(key, fields_of(region), box, own_bounds(region, box))
         content = (background, own) if region.boundary is None else region.boundary
         shape = region.geometry().scaled_to(box)
@@ -127,7 +139,7 @@ def parts_of(box: Box, medium: Medium, regions: Sequence[Region], cloak: Cloak) 
     return parts + _cloak_parts(box, cloak, background)
 
 
-def _check_in_box(key: str, region: Region, box: Box) -> None:
+def check_in_box(key: str, region: Region, box: Box) -> None:
     if isinstance(region, MeshGroup):
         return
     bounds = region.geometry().bounds

@@ -52,7 +52,7 @@ class GeneralMedium:
         density = 1.0 if source.density is None else source.density
         self.source = source
         self.density = scalar_field("source.density", density, box, box.bounds)
-        self.zoning = Zoning(box, form, parts_of(box, medium, regions, cloak), self.density)
+        self.zoning = Zoning(box, form, parts_of(box, medium, regions, cloak, source), self.density)
         self.box, self.form, self.half_sides = box, form, self.zoning.half_sides
         self.balls: list[Ball] = []
         if box.dimension == 1:

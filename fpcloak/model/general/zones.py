@@ -184,7 +184,9 @@ class Material:
         """The power of det D that equals w e^U."""
         if (alpha := alpha_of(self.form)) is not None:
             return (alpha - 1) / self.box.dimension
-        return -0.5 if self.form == "transformed" else 0.0
+        if self.form != "transformed":
+            return 0.0
+        return -0.5 * (3 / self.box.dimension if self.box.symmetry else 1)  # the body has 3 axes
 
     @property
     def weight_power(self) -> float | None:

@@ -130,6 +130,16 @@ class Zoning:
         owners = self._owners(self.wrapped(points))
         return np.where(owners < 0, -1, np.take(self._part_of_piece, np.maximum(owners, 0)))
 
+    def has_label(self, key: str, name: str, points: Array) -> Flags:
+        """Return where the part at this key shows, and its own map has a label of this name."""
+        owners, found = self._owners(points), np.zeros(len(points), dtype=bool)
+        for owner in np.unique(owners[owners >= 0]).tolist():
+            if self._pieces[owner].key == key and self.pixels[owner]:
+                field, mine = self.pixels[owner][0], owners == owner
+                named = [number for number, own in field.names.items() if own == name]
+                found[mine] = np.isin(field.classes(self.box.to_case(points[mine])), named)
+        return found
+
     def labelled_membranes(self, points: Array, others: Array) -> Array:
         """Return the permeability of each point's label, if that ends on the way to the other.
 

@@ -25,12 +25,12 @@ class Region(GivenFields, ABC):
 
     Its ``potential`` is added to the medium's, and its other fields replace the medium's.
     ``membrane`` is the permeability [length/time] of its outline.
-    A hole's ``boundary`` is ``"reflecting"``, ``"absorbing"`` or a reactivity [length/time].
-    What it absorbs is reported under its ``name``.
+    A hole's ``boundary`` is ``"reflecting"``, ``"absorbing"``, a reactivity [length/time] or a
+    reservoir. What it absorbs is reported under its ``name``, and so is the mass in another region.
     """
 
     shape: ClassVar[str]
-    boundary: str | float | None = field(default=None, kw_only=True)
+    boundary: Any = field(default=None, kw_only=True)
     name: str | None = field(default=None, kw_only=True)
     membrane: float | None = field(default=None, kw_only=True)
 

@@ -147,7 +147,8 @@ def _derivative(through: Callable[[Array], Spline], values: Array) -> Array:
 class PixelField(Field):
     """A field that is constant in each pixel. Those of one *class* are the same level or hole.
 
-    ``regions`` has the pixel and the label of each class that has fields or a membrane of its own.
+    ``regions`` has the pixel and the label of each class that has fields or a membrane of its own,
+    and ``names`` the name of each that has one and is no hole.
     """
 
     def __init__(
@@ -157,9 +158,10 @@ class PixelField(Field):
         levels: Array,
         holes: dict[int, tuple[str, Boundary]],
         regions: dict[int, tuple[str, Label]] | None = None,
+        names: dict[int, str] | None = None,
     ) -> None:
         self.grid, self.by_pixel, self.levels = grid, classes, levels
-        self.holes, self.regions = holes, regions or {}
+        self.holes, self.regions, self.names = holes, regions or {}, names or {}
 
     def _move(self, shift: Array) -> None:
         nodes, borders = (

@@ -28,6 +28,7 @@ from fpcloak.model.maps.labels import (
     value_of,
 )
 from fpcloak.model.maps.masked_field import MaskedField
+from fpcloak.model.reservoir import Reservoir
 
 MAP_KEYS = (
     *sources.READING_KEYS,
@@ -223,7 +224,8 @@ class Map:
         holes = {n: self.holes[key] for n, key in enumerate(keys) if key in self.holes}
         labels = {n: (key, self.labels[key]) for n, key in enumerate(keys)}
         regions = {n: entry for n, entry in labels.items() if entry[1].is_region}
-        return PixelField(grid, classes, levels, holes, regions)
+        names = {n: label.name for n, (_, label) in labels.items() if label.name and n not in holes}
+        return PixelField(grid, classes, levels, holes, regions, names)
 
 
 def _is_compact(values: Array) -> bool:
@@ -262,7 +264,7 @@ def _table_of(label: Label) -> dict[str, Any]:
     def plain(value: Any) -> Any:
         if isinstance(value, tuple):
             return [plain(entry) for entry in value]
-        return value.to_table() if isinstance(value, Map) else value
+        return value.to_table() if isinstance(value, Map | Reservoir) else value
 
     table = {key: value for key, value in vars(label).items() if key != "fields"} | {**label.fields}
     return {key: plain(value) for key, value in table.items() if value is not None}

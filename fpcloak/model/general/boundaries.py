@@ -1,0 +1,68 @@
+"""The named parts of a case: its holes, its reservoirs, and the regions that are probes."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+from fpcloak.errors import InputError
+from fpcloak.inputs import checks
+from fpcloak.model.box import Boundary, Box, checked_name
+from fpcloak.model.fields.coefficients import Scalar, checked_scalar
+from fpcloak.model.general.parts import region_name
+from fpcloak.model.geometry.regions import Region
+from fpcloak.model.maps.map import Map
+from fpcloak.model.medium import Medium
+from fpcloak.model.reservoir import Reservoir
+
+
+def _images(medium: Medium, regions: Sequence[Region]) -> Iterator[Map]:
+    return (each.diffusivity for each in (medium, *regions) if isinstance(each.diffusivity, Map))
+
+
+def holes_of(medium: Medium, regions: Sequence[Region]) -> list[tuple[str, Boundary]]:
+    """Return the name and the boundary of each hole: labels of maps, and then regions."""
+    of_labels = [hole for image in _images(medium, regions) for hole in image.holes.values()]
+    return of_labels + [
+        (region_name(index, region), region.boundary)
+        for index, region in enumerate(regions)
+        if region.boundary is not None
+    ]
+
+
+def sink_names(medium: Medium, regions: Sequence[Region]) -> tuple[str, ...]:
+    """Return the names of the holes that absorb or react."""
+    return tuple(dict.fromkeys(n for n, kind in holes_of(medium, regions) if kind != "reflecting"))
+
+
+def reservoirs_of(box: Box, medium: Medium, regions: Sequence[Region]) -> dict[str, Reservoir]:
+    """Return each wall and hole that is a reservoir, by its name."""
+    boundaries = [*box.walls.items(), *holes_of(medium, regions)]
+    found = {name: kind for name, kind in boundaries if isinstance(kind, Reservoir)}
+    for name, kind in boundaries:
+        if name in found and kind != found[name]:
+            raise InputError(
+                f"'{name}' names a reservoir and a hole with another boundary. Give each its own "
+                "name."
+            )
+    return found
+
+
+def named_materials(medium: Medium, regions: Sequence[Region]) -> tuple[str, ...]:
+    """Return the names that were given to labels and regions that are not holes."""
+    labels = [label for image in _images(medium, regions) for label in image.labels.values()]
+    parts: list[Any] = [*labels, *regions]
+    return tuple(dict.fromkeys(part.name for part in parts if part.name and part.boundary is None))
+
+
+def checked_probes(probes: Any, taken: Sequence[str]) -> dict[str, Scalar]:
+    """Return the weights of ``[probes]``, whose names must not be ``taken`` by regions."""
+    if not isinstance(probes, Mapping):
+        raise checks.refuse("probes", probes, 'a table of names and weights, as in {beam = "x^2"}')
+    for name in probes:
+        if "." in checked_name("The name of a probe", name):
+            raise InputError(f"probes.'{name}' has a dot in its name, as only keys do. Rename it.")
+        if name in taken:
+            raise InputError(
+                f"probes.{name} has the name of a region or a label, which is a probe already. "
+                "Rename one of them."
+            )
+    return {name: checked_scalar(f"probes.{name}", weight) for name, weight in probes.items()}

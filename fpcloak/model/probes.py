@@ -1,0 +1,178 @@
+"""Probes, whose signal is ∫ weight·P: those of ``[probes]``, and each named region and label."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fpcloak.arrays import Array, Flags
+from fpcloak.errors import InputError
+from fpcloak.model.case import Case
+from fpcloak.model.fields.coefficients import scalar_field, spread_points, with_parameters
+from fpcloak.model.fields.scalars import Field, FormulaField, place
+from fpcloak.model.general.parts import is_only_a_probe, region_key
+from fpcloak.model.geometry.shapes import Ellipsoid, Faceted, Shape
+from fpcloak.model.maps.labels import GAP
+from fpcloak.model.maps.map import Map
+
+if TYPE_CHECKING:
+    from fpcloak.model.general.zoning import Zoning
+
+_SAMPLES = 4096
+# The spacing [L] at which a weight is looked at everywhere, by dimension.
+_SPACING = {1: 2.0**-8, 2: 2.0**-5, 3: 2.0**-2}
+_MOST_LANDMARKS = 20_000
+
+
+@dataclass(frozen=True, eq=False)
+class Probe:
+    """A probe has a ``weight`` at points [point][axis] in the solvers' coordinates.
+
+    To see all of it, samples must be ``spacing`` [L] apart everywhere, and ``widths`` apart round
+    its ``landmarks``. An infinite spacing says that it is constant in each zone of the medium.
+    """
+
+    weight: Callable[[Array], Array]
+    largest: float = 1.0  # of |weight|, or 1 if that is 0
+    spacing: float = math.inf
+    landmarks: Array = field(default_factory=lambda: np.empty((0, 1)))
+    widths: Array = field(default_factory=lambda: np.empty(0))
+
+
+def probes_of(case: Case) -> dict[str, Probe]:
+    """Return a case's probes, in the order of ``case.probe_names``."""
+    probes = {name: _weighted(case, name) for name in case.probes}
+    for name in case.probe_names[len(probes) :]:
+        probes[name] = _union(list(_parts_named(case, name)))
+    return probes
+
+
+def _weighted(case: Case, name: str) -> Probe:
+    key, box = f"probes.{name}", case.box
+    given = with_parameters(key, case.probes[name], case.parameter_values)
+    values, spacing = scalar_field(key, given, box, box.bounds), _SPACING[box.dimension]
+    if isinstance(given, Map):
+        grid = given.grid(key, box, box.bounds)
+        if GAP not in given.labels:
+            grid.refuse_gaps(given.name(key))
+        spacing = float(np.min(grid.pixel)) / box.length_scale
+
+    def weight(points: Array) -> Array:
+        found = values(box.to_case(points))
+        if not (is_finite := np.isfinite(found)).all():
+            raise InputError(
+                f"{key} is {found[is_finite.argmin()]} at "
+                f"{place(box.to_case(points[is_finite.argmin()]))}. It must be finite."
+            )
+        return found
+
+    if values.constant is not None:
+        return Probe(weight, abs(float(weight(np.zeros((1, box.dimension)))[0])) or 1.0)
+    samples = _in_medium(case, spread_points(np.outer([-1, 1], box.half_sides), _SAMPLES))
+    sizes = np.abs(weight(samples))
+    landmarks, widths = _narrow_spots(case, values, sizes.mean() if len(sizes) else 0.0)
+    largest = max(sizes.max(initial=0), np.abs(weight(landmarks)).max(initial=0))
+    return Probe(weight, float(largest) or 1.0, spacing, landmarks, widths)
+
+
+def _is_in_medium(case: Case, points: Array) -> Flags:
+    is_in_box = (np.abs(points) <= case.box.half_sides).all(axis=1)
+    if case.is_radial or case.voxels:
+        return is_in_box
+    return is_in_box & np.isin(case.general.zone_at(points), list(case.general.materials))
+
+
+def _in_medium(case: Case, points: Array) -> Array:
+    return points[_is_in_medium(case, points)]
+
+
+def _narrow_spots(case: Case, values: Field, typical: float) -> tuple[Array, Array]:
+    """Return the points and the widths of a formula's features that samples may miss."""
+    from fpcloak.model.general.narrow_features.search import FormulaDomain, searched
+    from fpcloak.model.general.narrow_features.sensitivity import Amount
+
+    half = case.box.half_sides
+    if not isinstance(values, FormulaField):
+        return np.empty((0, len(half))), np.empty(0)
+    domain = FormulaDomain(
+        np.outer([-1, 1], half),
+        lambda points: _is_in_medium(case, points),
+        lambda points, _: np.ones(len(points), dtype=bool),
+    )
+    spots = searched(Amount(values, case.box, typical, float(np.prod(2 * half))), domain)[0]
+    return spots.points, spots.widths
+
+
+def _parts_named(case: Case, name: str) -> Iterator[Probe]:
+    """Yield the probe of each region, and of the labels of each map, that has this name."""
+    zoning = case.zoned.zoning
+    holders = {"medium": case.medium} | {
+        region_key(index, region): region for index, region in enumerate(case.regions)
+    }
+    for region in (each for each in case.regions if each.name == name and each.boundary is None):
+        if is_only_a_probe(region, case.source):
+            yield _of_shape(zoning, region.geometry().scaled_to(case.box))
+        else:
+            yield Probe(_where_shown(zoning, f"region.{name}"))
+    for key, holder in holders.items():
+        if isinstance(image := holder.diffusivity, Map):
+            named = [label.name == name and not label.boundary for label in image.labels.values()]
+            if any(named):
+                yield _of_labels(zoning, key, name)
+
+
+def _where_shown(zoning: "Zoning", key: str) -> Callable[[Array], Array]:
+    """Return the weight that is 1 where the part at this key is uppermost."""
+    index = [part.key for part in zoning.parts].index(key)
+    return lambda points: (zoning.uppermost_parts(_inside(zoning, points)) == index).astype(float)
+
+
+def _of_labels(zoning: "Zoning", key: str, name: str) -> Probe:
+    def weight(points: Array) -> Array:
+        return zoning.has_label(key, name, _inside(zoning, points)).astype(float)
+
+    return Probe(weight)
+
+
+def _inside(zoning: "Zoning", points: Array) -> Array:
+    """Return the points, with those that rounding has put behind a wall on that wall."""
+    return np.clip(zoning.wrapped(points), -zoning.half_sides, zoning.half_sides)
+
+
+def _of_shape(zoning: "Zoning", shape: Shape) -> Probe:
+    """Return the probe of a shape that is no part of the medium, so that no mesh follows it."""
+    shifts, dimension = zoning.shifts(shape), zoning.box.dimension
+
+    def weight(points: Array) -> Array:
+        points = zoning.wrapped(points)
+        return np.max([shape.contains(points - shift) for shift in shifts], axis=0).astype(float)
+
+    width = np.ptp(shape.bounds, axis=0).min() / 2
+    if dimension == 2:
+        curves = shape.outline()
+        if isinstance(shape, Faceted):
+            width = min(width, 2 * shape.area.area / shape.area.length)
+        elif isinstance(shape, Ellipsoid):  # it may be thin, and turned
+            width = min(width, np.linalg.svd(shape.axes, compute_uv=False).min())
+        step = max(width, curves.length.sum() / _MOST_LANDMARKS)
+        curve, along, _ = curves.pieces(np.ceil(curves.length / step).astype(np.int64))
+        points = curves[curve].at(along)
+    else:
+        points = shape.bounds.mean(axis=0) + width * np.vstack(
+            [np.eye(dimension), -np.eye(dimension)]
+        )
+    landmarks = (points + shifts[:, None]).reshape(-1, dimension)
+    return Probe(weight, 1.0, _SPACING[dimension], landmarks, np.full(len(landmarks), width / 2))
+
+
+def _union(parts: list[Probe]) -> Probe:
+    if len(parts) == 1:
+        return parts[0]
+    finest = min(parts, key=lambda part: part.spacing)  # only one region can have the name
+
+    def weight(points: Array) -> Array:
+        return np.max([part.weight(points) for part in parts], axis=0)
+
+    return Probe(weight, 1.0, finest.spacing, finest.landmarks, finest.widths)
