@@ -10,7 +10,7 @@ import numpy as np
 from mpi4py import MPI
 
 from fpcloak.fem import solver
-from fpcloak.fem.algebra.evolution import evolve
+from fpcloak.fem.algebra.evolution import Evolution, evolve
 from fpcloak.fem.algebra.resolvents import resolvents
 from fpcloak.fem.discretisation.operators import Operators
 from fpcloak.fem.discretisation.space import MeshDomain, Space
@@ -95,6 +95,11 @@ class FixedMesh:
             return replace(solution, curves=curves_of(fields)[0], evaluator=fields)
         return solution
 
+    def evolutions(self, case: Case) -> list[list[Evolution]]:
+        """Return a case's evolutions as [scheme][part]. A mesh has one of each."""
+        with self.operators(case) as operators:
+            return [[_evolved(operators).evolution]]
+
     def density(self, case: Case, earliest: float, places: Any) -> ArrivalDensity:
         """Return a case's first-passage densities up to its last output time.
 
@@ -134,6 +139,12 @@ class FixedGrid:
             scaled = ScaledCase.of(replace(case, fem=tight))
             found = ImagePassage(scaled, _ALONE, silent).with_cuts(self._cuts)
         return replace(found.solution, evaluator=found.fields)
+
+    def evolutions(self, case: Case) -> list[list[Evolution]]:
+        """Return a case's evolutions as [scheme][part]: of pores that drain, and of sealed ones."""
+        fields = self.solution(case).evaluator
+        assert isinstance(fields, GridFields)
+        return [[part.evolution for part in scheme] for scheme in zip(*fields.pairs, strict=True)]
 
     def density(self, case: Case, earliest: float, places: Any) -> ArrivalDensity:
         """Return a case's first-passage densities on this grid, which has no early tails."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from fpcloak.arrays import Array
 from fpcloak.fem.algebra.dense import DenseSystem
+from fpcloak.fem.algebra.evolution import Evolution
 from fpcloak.fem.general.meshing.line_mesh import fixed_nodes, line_nodes
 from fpcloak.fem.meshes.sizing import BULK_SIZE, Sizing
 from fpcloak.fem.repeated.densities import density_of
@@ -78,19 +79,28 @@ class FixedLine:
         return np.interp(self._nodes, self._fixed_nodes, fixed_nodes(scaled))
 
     @cached_property
-    def _mesh(self) -> Discretisation:
+    def mesh(self) -> Discretisation:
         return discretised(self._case, self._finer)
 
     def follows(self, case: Case) -> bool:
         """Return whether the nodes can be moved to fit another case."""
         return len(fixed_nodes(ScaledCase.of(case))) == len(self._fixed_nodes)
 
+    def _trusted(self, case: Case) -> DenseSystem | None:
+        degree = self.degree if is_simple_line(case) else None
+        return self._system(ScaledCase.of(case), degree) if degree else None
+
+    def evolutions(self, case: Case) -> list[list[Evolution]]:
+        """Return a case's evolution, as ``FixedMesh.evolutions`` does. It has no probes."""
+        if system := self._trusted(case):
+            return [[system.in_modes]]
+        return self.mesh.evolutions(replace(case, _is_surveyed=True))
+
     def density(self, case: Case, earliest: float, places: Any) -> ArrivalDensity:
         """Return a case's first-passage densities, as ``FixedMesh.density`` does."""
-        degree, scaled = self.degree if is_simple_line(case) else None, ScaledCase.of(case)
-        system = self._system(scaled, degree) if degree else None
+        system, scaled = self._trusted(case), ScaledCase.of(case)
         if system is None:
-            return self._mesh.density(replace(case, _is_surveyed=True), earliest, places)
+            return self.mesh.density(replace(case, _is_surveyed=True), earliest, places)
         density = density_of(system.in_modes, case)
         if earliest == np.inf:
             return density

@@ -1,7 +1,8 @@
 """Assemble a simple 1D case as a small dense system, since a fit solves hundreds of them.
 
 Between two walls any drift has a potential. So the weight W = w·exp(∫c/D dx) takes up all of it,
-and the integrands of ``weak_form`` give symmetric matrices.
+and the integrands of ``weak_form`` give symmetric matrices. In a cylinder or a sphere W has the
+factor 2πr or 4πr² too.
 """
 
 from functools import cache
@@ -31,6 +32,8 @@ def is_simple_line(case: Case) -> bool:
     box = case.box
     if box.dimension > 1 or box.periodic_axes or not (case.sinks and _SUPPORT.covers(case.terms)):
         return False
+    if case.is_fed:
+        return False
     medium = case.general
     return bool(np.isnan(medium.reactivities[medium.junctions.zones]).all())
 
@@ -46,7 +49,8 @@ def line_system(scaled: ScaledCase, nodes: Array, degree: int) -> DenseSystem | 
     log_weight += rises + np.r_[0, rises[:-1, -1].cumsum()][:, None]
     if not np.ptp(log_weight) < _WIDEST_RANGE:
         return None
-    weight, dofs = np.exp(log_weight - log_weight.mean()), _cell_dofs(len(widths), degree)
+    volumes, dofs = scaled.case.box.volume_factor(x[..., None]), _cell_dofs(len(widths), degree)
+    weight = np.exp(log_weight - log_weight.mean()) * volumes
     size = degree * len(widths) + 1
     entries = (dofs[:, :, None] * size + dofs[:, None]).ravel()
 
@@ -72,6 +76,7 @@ def line_system(scaled: ScaledCase, nodes: Array, degree: int) -> DenseSystem | 
     if (point := _source_point(scaled)) is None:
         density = medium.start_density(x[:, :-2].reshape(-1, 1)).reshape(len(x), -1)
         masses = density * np.isin(zones, medium.start_zones)[:, None] * widths * rule.weights
+        masses *= volumes[:, :-2]
         if not (np.isfinite(masses).all() and masses.min() >= 0 < masses.max()):
             return None
         np.add.at(load, dofs, masses @ table[0] / masses.sum())
