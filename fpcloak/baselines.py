@@ -10,6 +10,7 @@ from fpcloak.comparison.free import free_solution
 from fpcloak.errors import InputError, InstallationError
 from fpcloak.model.answers.amounts import in_amounts
 from fpcloak.model.answers.solutions import FemSolution, FreeSolution
+from fpcloak.model.box import WALLS, Boundary, Box
 from fpcloak.model.case import Case
 from fpcloak.model.cloaks.planar import Block, PlanarCloak
 from fpcloak.model.cloaks.radial import NoCloak, Obstacle
@@ -71,7 +72,7 @@ def free_of(case: Case, comm: "Intracomm", threads: int | None = None) -> FreeSo
         return in_amounts(free_solution(case), case.amount_unit)
     settings = FemSettings(case.fem.tolerance, max_unknowns=case.fem.max_unknowns)
     free = (
-        replace(case.overdamped(), cloak=NoCloak(), fem=settings)
+        replace(case.overdamped(), cloak=NoCloak(), fem=settings, probes={})
         if has_cloak
         else _plain_box(case, settings)
     )
@@ -82,35 +83,36 @@ def free_of(case: Case, comm: "Intracomm", threads: int | None = None) -> FreeSo
 
 
 def _plain_box(case: Case, settings: FemSettings) -> Case:
-    """It keeps the outline of a region that is the source, or of a hole that the source is on."""
-    source, medium, emptied = case.source, Medium(), dict.fromkeys(CONTENTS)
-    named = {region_name(*numbered): numbered[1] for numbered in enumerate(case.regions)}
-    kept = [replace(named[source.region], **emptied, name=source.region)] if source.region else []
-    if source.curve in named:
-        outlines = [name for name in named if name in (source.curve, EXTERIOR)]
-        kept = [replace(named[name], boundary="reflecting", name=name) for name in outlines]
-    elif source.curve:  # it is a label of a map
-        kept = [
-            replace(each, **emptied | _only_label(each, case))
-            for each in case.regions
-            if _only_label(each, case)
-        ]
-        medium = Medium(**_only_label(case.medium, case))
-    elif case.voxels:  # its density is given by voxel
+    """Return the case without its medium, but with all that supplies particles.
+
+    That is the region that is the source, or the holes that it lies on or that are reservoirs.
+    """
+    source, emptied = case.source, dict.fromkeys(CONTENTS)
+    holes: dict[str, Boundary] = {name: "reflecting" for name in (source.curve,) if name}
+    holes |= {name: kind for name, kind in case.reservoirs.items() if name not in WALLS}
+    kept, medium = [], Medium(**_only_labels(case.medium, holes, case.box))
+    for index, region in enumerate(case.regions):
+        if (name := region_name(index, region)) == source.region:
+            kept.append(replace(region, **emptied, name=name))
+        elif name in holes or (name == EXTERIOR and holes):
+            kept.append(replace(region, boundary=holes.get(name, "reflecting"), name=name))
+        elif image := _only_labels(region, holes, case.box):
+            kept.append(replace(region, **emptied | image))
+    if case.voxels and medium.plain:  # its density is given by voxel
         ones = np.ones(case.voxels.counts[::-1], np.uint8)
         medium = Medium(diffusivity={"values": ones, "labels": {1: case.box.diffusivity}})
     settings = replace(settings, image_grid=True) if case.voxels else settings
-    return replace(case.overdamped(), medium=medium, regions=kept, fem=settings)
+    return replace(case.overdamped(), medium=medium, regions=kept, fem=settings, probes={})
 
 
-def _only_label(holder: Medium | Region, case: Case) -> dict[str, Any]:
-    """Its map with nothing but the hole that the source lies on, if it has that."""
-    given, name = holder.diffusivity, case.source.curve
+def _only_labels(holder: Medium | Region, kept: dict[str, Boundary], box: Box) -> dict[str, Any]:
+    """Return a holder's map with nothing but the ``kept`` holes, or no key if it has none."""
+    given = holder.diffusivity
     holes = given.holes if isinstance(given, Map) else {}
-    if not (pixels := [pixel for pixel, hole in holes.items() if hole[0] == name]):
+    if not (names := {pixel: name for pixel, (name, _) in holes.items() if name in kept}):
         return {}
-    plain, wall = Label(case.box.diffusivity), Label(boundary="reflecting", name=name)
-    labels = {pixel: wall if pixel in pixels else plain for pixel in given.labels}
+    labels = dict.fromkeys(given.labels, Label(box.diffusivity))
+    labels |= {pixel: Label(boundary=kept[name], name=name) for pixel, name in names.items()}
     return {"diffusivity": replace(given, labels=labels, scale=1.0) if given.segmented else given}
 
 
@@ -123,7 +125,9 @@ def bare_obstacle(case: Case, comm: "Intracomm", threads: int | None) -> FemSolu
         core = Polygon(case.cloak.core_vertices(), boundary="reflecting", name="the bare core")
         changes = {"cloak": NoCloak(), "regions": [*case.regions, core]}
     try:
-        bare = replace(case.overdamped(), fem=FemSettings(small_fractions=False), **changes)
+        bare = replace(
+            case.overdamped(), fem=FemSettings(small_fractions=False), probes={}, **changes
+        )
     except InputError:  # the source is in the core
         return None
     solved = by_elements(bare, comm, threads, arrivals_only=True)
@@ -141,6 +145,8 @@ def with_leak(
     cloak = case.cloak
     # A source that is spread over the box would start otherwise among regions.
     if not isinstance(cloak, PlanarCloak) or case.source.kind in ("uniform", "density"):
+        return fem
+    if case.is_fed:  # particles come and go without end, so no fraction of them has entered
         return fem
     shell = [_as_region(block, case) for block in cloak.blocks(case.box) if not block.core]
     core = Polygon(cloak.core_vertices(), boundary="absorbing", name=_ABSORBING_CORE)

@@ -64,6 +64,9 @@ _NAMES = {
     "density": "the estimated error of the density, as ∫|ΔP|, is",
     "means": "the estimated relative error of a sink's mean time is",
     "variances": "the estimated relative error of a sink's variance is",
+    "fluxes": "the estimated relative error of the steady fluxes is",
+    "lags": "the estimated relative error of a time lag is",
+    "signals": "the estimated relative error of a probe's signal is",
     "steady": "the estimated error of the steady state, as ∫|ΔP|/∫P, is",
 }
 
@@ -208,13 +211,14 @@ def _solve_to_tolerance(
         exit_times, missed = _finer_exit_times(refinement, best)
         fields, warnings = replace(fields, finer_exit_times=exit_times.times), warnings + missed
     solution = replace(
-        with_estimates(attempt.solution, best.errors),
+        with_estimates(attempt, best.errors),
         exit_time_error=_exit_time_error(exit_times, best) * scaled.case.box.time_scale or None,
         warnings=tuple(warnings),
-        curves=attempt.curves[0],
         evaluator=fields,
         field=fields.sampled(),
     )
+    if scaled.case.is_fed:  # net amounts have either sign
+        return solution
     if not scaled.case.is_radial:
         return _without_negatives(solution)
     return with_small_fractions(
@@ -337,13 +341,12 @@ def _attempt(
         if before:
             known = before.fields.evolution
             solvers.start_from(before.fields.space, known.basis, known.exit_times)
-        evolution = evolve(solvers, max(refinement.tolerance / 10, 1e-11), settings.krylov_size)
+        tolerance = max(refinement.tolerance / 10, 1e-11) * (before.mass if before else 1)
+        evolution = evolve(solvers, tolerance, settings.krylov_size)
+        fields = MeshFields.of(operators, evolution)
         if before:
-            refinement.inspect(partial(indicators, solvers), domain)
+            refinement.inspect(partial(indicators, solvers, fields), domain)
     operators.close()
-    fields = MeshFields(
-        operators.space, refinement.medium, operators.sinks, evolution, operators.scales
-    )
     return Attempt(fields, *solution_of(fields), operators.forms, operators.values.capacity)
 
 

@@ -30,6 +30,7 @@ from fpcloak.model.fields.coefficients import (
 )
 from fpcloak.model.forms import Form, alpha_of, checked_form, has_variable_friction
 from fpcloak.model.general.boundaries import (
+    check_held_contacts,
     checked_probes,
     named_materials,
     reservoirs_of,
@@ -480,9 +481,12 @@ class Case:
         return self.mass == 0 and not self.has_radial_cloak and not self.box.symmetry
 
     def check_source(self) -> None:
-        """Refuse a source from which no particle can start, before a run that needs it."""
+        """Refuse a source or reservoirs that cannot supply the medium, before a run that would."""
         if self._source_fault:
             raise InputError(self._source_fault)
+        if self.is_fed and not self.voxels:
+            levels = {name: each.concentration for name, each in self.reservoirs.items()}
+            check_held_contacts(self.general, levels)
 
     def check_walls(self) -> None:
         """Refuse periodic walls at which the medium does not join, before a run that keeps them."""

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -44,8 +45,9 @@ class Probe:
 def probes_of(case: Case) -> dict[str, Probe]:
     """Return a case's probes, in the order of ``case.probe_names``."""
     probes = {name: _weighted(case, name) for name in case.probes}
-    for name in case.probe_names[len(probes) :]:
-        probes[name] = _union(list(_parts_named(case, name)))
+    if names := case.probe_names[len(probes) :]:
+        uppermost = _UppermostParts(case.zoned.zoning)
+        probes |= {name: _union(list(_parts_named(case, name, uppermost))) for name in names}
     return probes
 
 
@@ -105,28 +107,35 @@ def _narrow_spots(case: Case, values: Field, typical: float) -> tuple[Array, Arr
     return spots.points, spots.widths
 
 
-def _parts_named(case: Case, name: str) -> Iterator[Probe]:
+class _UppermostParts:
+    """This finds the part that shows at each point, once for all the regions that are probes."""
+
+    def __init__(self, zoning: "Zoning") -> None:
+        self._zoning, self._numbers = zoning, {part.key: n for n, part in enumerate(zoning.parts)}
+        self._latest = np.empty(0), np.empty(0, np.int64)
+
+    def shows(self, key: str, points: Array) -> Array:
+        """Return 1 where the part at this key is uppermost, and 0 elsewhere."""
+        known, parts = self._latest
+        if not np.array_equal(known, points):
+            parts = self._zoning.uppermost_parts(_inside(self._zoning, points))
+            self._latest = points.copy(), parts
+        return (parts == self._numbers[key]).astype(float)
+
+
+def _parts_named(case: Case, name: str, uppermost: _UppermostParts) -> Iterator[Probe]:
     """Yield the probe of each region, and of the labels of each map, that has this name."""
     zoning = case.zoned.zoning
-    holders = {"medium": case.medium} | {
-        region_key(index, region): region for index, region in enumerate(case.regions)
-    }
     for region in (each for each in case.regions if each.name == name and each.boundary is None):
         if is_only_a_probe(region, case.source):
             yield _of_shape(zoning, region.geometry().scaled_to(case.box))
         else:
-            yield Probe(_where_shown(zoning, f"region.{name}"))
-    for key, holder in holders.items():
-        if isinstance(image := holder.diffusivity, Map):
-            named = [label.name == name and not label.boundary for label in image.labels.values()]
-            if any(named):
-                yield _of_labels(zoning, key, name)
-
-
-def _where_shown(zoning: "Zoning", key: str) -> Callable[[Array], Array]:
-    """Return the weight that is 1 where the part at this key is uppermost."""
-    index = [part.key for part in zoning.parts].index(key)
-    return lambda points: (zoning.uppermost_parts(_inside(zoning, points)) == index).astype(float)
+            yield Probe(partial(uppermost.shows, f"region.{name}"))
+    for index, holder in enumerate((case.medium, *case.regions), -1):
+        labels = holder.diffusivity.labels if isinstance(holder.diffusivity, Map) else {}
+        if any(label.name == name and not label.boundary for label in labels.values()):
+            key = "medium" if index < 0 else region_key(index, case.regions[index])
+            yield _of_labels(zoning, key, name)
 
 
 def _of_labels(zoning: "Zoning", key: str, name: str) -> Probe:
@@ -173,6 +182,6 @@ def _union(parts: list[Probe]) -> Probe:
     finest = min(parts, key=lambda part: part.spacing)  # only one region can have the name
 
     def weight(points: Array) -> Array:
-        return np.max([part.weight(points) for part in parts], axis=0)
+        return np.maximum.reduce([part.weight(points) for part in parts])
 
     return Probe(weight, 1.0, finest.spacing, finest.landmarks, finest.widths)

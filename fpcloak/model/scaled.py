@@ -19,7 +19,7 @@ from fpcloak.model.fields.tensors import determinants
 from fpcloak.model.general.zones import Material
 from fpcloak.model.probes import Probe, probes_of
 
-_SAMPLES = 512
+_SAMPLES, _SAMPLES_OF_A_MEAN = 512, 2**16
 
 type Quantity = Callable[[Material, Array], Array]
 
@@ -94,10 +94,13 @@ class ScaledCase:
         """Samples of a point or a line source, and None for one that is spread over the medium."""
         if self.case.source.kind not in ("point", "line"):
             return None
+        return self._on_source(_SAMPLES)
+
+    def _on_source(self, count: int) -> Array:
         if self.case.source.curve:
             from fpcloak.model.general.source_curve import spread_on_curve
 
-            return spread_on_curve(self.case.general, _SAMPLES)
+            return spread_on_curve(self.case.general, count)
         if self.source_position is None:
             axis, level = self.plane(self.case.source_wall or "")
             middle, reach = level * np.eye(self.dimension)[axis], self.half_sides.copy()
@@ -105,7 +108,7 @@ class ScaledCase:
         else:  # it may be on the edge of a hole
             middle, reach = self.source_position, np.full(self.dimension, 1e-8)
         inside = self.half_sides - 1e-9
-        return spread_points(np.clip([middle - reach, middle + reach], -inside, inside), _SAMPLES)
+        return spread_points(np.clip([middle - reach, middle + reach], -inside, inside), count)
 
     def median(self, quantity: Quantity, points: Array | None = None) -> float:
         """Return the median of a quantity of the tensor, over a general medium or points in it."""
@@ -127,6 +130,22 @@ class ScaledCase:
     @cached_property
     def probes(self) -> dict[str, Probe]:
         return probes_of(self.case)
+
+    @property
+    def start_mass(self) -> float:
+        """The source's part of the unit of mass, which is all of it without a reservoir."""
+        return self.case.start_amount / self.case.amount_unit
+
+    def on_source(self, probe: Probe) -> float:
+        """Return the mean of a probe's weight over a point or a line source."""
+        if self.source_position is not None:
+            return float(probe.weight(self.source_position[None])[0])
+        points = self._on_source(_SAMPLES_OF_A_MEAN if self.dimension > 1 else _SAMPLES)
+        areas = self.case.box.volume_factor(points)
+        if not self.case.is_radial:
+            medium = self.case.zoned
+            areas *= np.isnan(medium.reactivities[medium.zone_at(points)])
+        return float(np.average(probe.weight(points), weights=areas))
 
     def plane(self, wall: str) -> tuple[int, float]:
         """Return the axis across a wall, and the wall's coordinate [L] on it."""

@@ -11,7 +11,7 @@ from mpi4py import MPI
 from fpcloak.arrays import Array, Counts
 from fpcloak.baselines import by_elements
 from fpcloak.errors import ComputationError, InputError
-from fpcloak.fem.readout.solution_fields import subdivision
+from fpcloak.fem.meshes.simplices import subdivision
 from fpcloak.fem.repeated.adjoint import Transforms
 from fpcloak.fem.repeated.discretisation import FixedMesh
 from fpcloak.model.answers.sensitivity import SensitivityField

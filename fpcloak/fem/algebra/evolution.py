@@ -28,6 +28,8 @@ from fpcloak.fem.algebra.system import LinearSystem
 _LARGEST_SPACE, _LARGEST_LEAN_SPACE = 240, 80
 # The share of the space's tolerance that one iterative solve may use up.
 _SHARE_OF_A_SOLVE = 1e-3
+# A steady flux below this part of what a reservoir exchanges is rounding.
+_ROUNDED_FLUX = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +44,7 @@ class Evolution:
     basis: Array  # [direction][unknown of this rank]
     stationary_part: Array  # the u that stays for ever, in pockets or from a source
     time_integral: Array  # ∫ (u − stationary_part) dt, unless the system is sealed
-    capacities: Array  # [direction and then the stationary part][part]
+    capacities: Array  # [direction and then the stationary part][part and then probe]
     flows: "Flows"  # by each entry of the outflow
     totals: "Flows"  # by each sink, and then what is trapped
     initial_mass: float
@@ -54,6 +56,8 @@ class Evolution:
     poles: int = 1
     has_factorised: bool = True
     keeps_small_shares: bool = False  # then what crosses a barrier has a relative accuracy
+    is_fed: bool = False  # whether the system has a source
+    probe_count: int = 0
 
     def u(self, time: Array) -> Array:
         """Return the solution at this rank's unknowns, at the one time that the array holds."""
@@ -73,14 +77,31 @@ class Evolution:
         return self.sink_moments[0] - pending[:-1]
 
     def steady(self, time_scale: float) -> Array:
-        """Return ∫u dt times ``time_scale`` where particles leave, and elsewhere the final u."""
+        """Return ∫u dt times ``time_scale`` where a pulse leaves, and elsewhere the final u."""
+        if self.is_fed:
+            return self.stationary_part
         return np.where(
             np.isnan(self.exit_times), self.stationary_part, self.time_integral * time_scale
         )
 
     def masses(self, times: Array) -> Array:
         """Return the mass in each part of the system, as [time][part]."""
-        return self.projected.at(times) @ self.capacities[:-1] + self.capacities[-1]
+        parts = self.capacities[:, : self.capacities.shape[1] - self.probe_count]
+        return self.projected.at(times) @ parts[:-1] + parts[-1]
+
+    def signals(self, times: Array, derivative: int = 0) -> Array:
+        """Return the products of u with the probes' rows, or their derivative, as [time][probe]."""
+        transient = self.projected.at(times, derivative) @ self.capacities[:-1, -self.probe_count :]
+        return transient if derivative else transient + self.final_signals
+
+    @property
+    def final_signals(self) -> Array:
+        return self.capacities[-1, -self.probe_count :]
+
+    @property
+    def steady_fluxes(self) -> Array:
+        """Return the rate at which each sink takes mass in the end, if there is a source."""
+        return self.totals.steady[:-1]
 
     @property
     def moments(self) -> Array:
@@ -113,6 +134,7 @@ class Evolution:
         in_the_end = self.totals.moments[0].sum() + self.capacities[-1, 0] - self.initial_mass
         unaccounted = self.capacities[:-1, 0] - self.totals.pending.sum(axis=1)
         at_times = in_the_end + self.projected.at(times) @ unaccounted
+        at_times += self.totals.steady.sum() * times
         return float(np.abs(at_times).max(initial=abs(in_the_end)))
 
 
@@ -165,7 +187,7 @@ def evolve(
     moments[0] += system.taken_at_once
     flows = Flows(moments, np.vstack([span.pending for span in spans]), steady_outflow)
     stationary_part = resolvents.stationary_part(load) + supplied
-    capacities = system.total(system.capacities @ stationary_part)
+    capacities = system.readings(stationary_part)
     sizes, ends = [len(span.basis) for span in spans], np.array([s.start for s in spans[1:]])
     projected, basis = spans[0].projected, spans[0].basis
     if len(spans) > 1:
@@ -179,7 +201,7 @@ def evolve(
         time_integral=time_integral,
         capacities=np.vstack([*(span.capacities for span in spans), capacities]),
         flows=flows,
-        totals=flows.by_sink(system),
+        totals=_balanced(flows.by_sink(system), system),
         initial_mass=float(initial_mass),
         exit_times=resolvents.exit_times,
         earliest=system.time_scales.earliest,
@@ -189,6 +211,8 @@ def evolve(
         poles=len(spans) + len(resolvents.shifts),
         has_factorised=resolvents.has_factorised,
         keeps_small_shares=resolvents.keeps_small_shares,
+        is_fed=system.source is not None,
+        probe_count=system.reading_count - len(system.capacities),
     )
 
 
@@ -203,7 +227,25 @@ def _steady_state(resolvents: Resolvents) -> tuple[Array, Array]:
         return np.zeros(system.outflow_size), np.zeros(1)
     if system.total(np.count_nonzero(resolvents.stationary_part(system.source))):
         raise ComputationError("A source feeds a part that nothing leaves. Give that part a sink.")
-    return resolvents.eventual_outflow(system.source)
+    outflow, u = resolvents.eventual_outflow(system.source)
+    return outflow + system.supplied_outflow, u + system.held
+
+
+def _balanced(totals: Flows, system: LinearSystem) -> Flows:
+    """Return the flows with steady rates that add up to 0, unless more than rounding is amiss.
+
+    A reservoir's net flux is a difference of large ones, and its rounding would grow with the
+    time. So that of the largest is taken from the others, which also keeps a tiny flux's digits.
+    """
+    if system.source is None:
+        return totals
+    at_rest = system.steady_outflow(system.source, np.zeros_like(system.source))
+    exchanged = np.r_[np.abs(system.totals(at_rest + system.supplied_outflow)), 0]
+    steady = np.where(np.abs(totals.steady) > _ROUNDED_FLUX * exchanged, totals.steady, 0.0)
+    largest = exchanged.argmax()
+    if abs(steady.sum()) < 1000 * _ROUNDED_FLUX * exchanged[largest]:
+        steady[largest] = 0.0 - np.delete(steady, largest).sum()
+    return totals._replace(steady=steady)
 
 
 class _Span(NamedTuple):
@@ -307,5 +349,9 @@ def _change(space: KrylovSpace, latest: _Check, before: _Check) -> float:
     step[:, : len(before.pending)] -= before.coordinates
     outflow = latest.coordinates @ latest.pending - before.coordinates @ before.pending
     norms = [((v @ space.mass[:n, :n]) * v).sum(axis=1) for v in (step, latest.coordinates)]
-    changes = [step @ space.capacities[:n], 0.03 * np.sqrt(np.abs(norms[0]) / (1 + norms[1]))]
+    readings, probes = step @ space.capacities[:n], slice(len(space.system.capacities), None)
+    # A narrow probe beside the source has a signal far above its unit.
+    signals = latest.coordinates @ space.capacities[:n, probes]
+    readings[:, probes] /= np.abs(signals).max(axis=0, initial=1)
+    changes = [readings, 0.03 * np.sqrt(np.abs(norms[0]) / (1 + norms[1]))]
     return max(space.system.largest_change(outflow), *(float(np.abs(c).max()) for c in changes))

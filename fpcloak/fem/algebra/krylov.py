@@ -126,7 +126,7 @@ class KrylovSpace(ABC):
         self.basis = np.empty((room, len(load)))  # pages are claimed as they are filled
         self._duals = np.empty((0 if self._is_lean else room, len(load)))
         self.mass = np.zeros((room, room))  # of which u·mass·u is the square of a norm
-        self.capacities = np.zeros((room, len(system.capacities)))
+        self.capacities = np.zeros((room, system.reading_count))
         self._outflows = np.zeros((room, system.outflow_size))
         self.latest: tuple[Array, Array] | None = None  # M·v and K⁻¹M·v of the last direction
         # The solution before the last few directions, unless the space is complete.
@@ -194,7 +194,7 @@ class KrylovSpace(ABC):
             return False
         self._last_norm = norm = np.sqrt(squared)
         self.basis[n], weighted = vector / norm, weighted / norm
-        self.capacities[n] = system.total(system.capacities @ self.basis[n])
+        self.capacities[n] = system.readings(self.basis[n])
         self._follow(weighted, dual / norm)
         self._record(weighted)
         self.size, self._projected = n + 1, None

@@ -1,6 +1,6 @@
 """State the discrete problem that meshes and image grids both come to, and how it is solved.
 
-    M du/dt + K u = f,    M u(0) = load,    u = 0 at the unknowns that are not free.
+    M du/dt + K u = f,    M u(0) = load,    u = held at the unknowns that are not free.
 
 A *vector* is the array of this rank's unknowns. Nothing here knows of a case, or of PETSc.
 """
@@ -32,6 +32,16 @@ class TimeScales(NamedTuple):
     slow_rate: float  # about that of the slowest mode, leaving out deep wells
 
 
+class ProbeRows(NamedTuple):
+    """Probe rows give each probe's signal, as ``units`` times their product with u."""
+
+    matrix: Any  # [probe][unknown], which may be sparse
+    units: Array  # the least signal against which errors are measured, for unit mass
+    starts: Array  # the signals at t = 0
+    errors: Array | float = 0.0  # relative, of integrating the weights
+    in_trap: Array | float = 0.0  # the signal of unit mass in a temporary trap
+
+
 class LinearSystem(ABC):
     """A linear system gives the products with K and M, their solvers, and what is read from u.
 
@@ -41,9 +51,12 @@ class LinearSystem(ABC):
     """
 
     load: Array
-    source: Array | None = None  # f, which is constant in time
+    source: Array | None = None  # f − K·held, which is constant in time
+    held: Array | float = 0.0  # with a source, u at the unknowns that are not free, and 0 elsewhere
+    supplied_outflow: Array | float = 0.0  # with a source, what ``steady_outflow`` of it leaves out
+    probes: ProbeRows | None = None
     taken_at_once: Array | float = 0.0  # the outflow of mass that never reaches an unknown
-    free: Array  # 1 at each unknown, or 0 where it is held at 0
+    free: Array  # 1 at each unknown, or 0 where it is held
     capacities: Array  # [part][unknown]: their products with u are masses, the first being all
     pockets: Counts  # for each unknown, the part that nothing leaves, or NO_POCKET
     pocket_count = 0
@@ -105,6 +118,15 @@ class LinearSystem(ABC):
     def allow_rounding(self, tolerance: float) -> None:
         """Have basins pinned if rounding would otherwise use up a hundredth of this tolerance."""
         self.allowed_rounding = 0.01 * tolerance
+
+    def readings(self, u: Array) -> Array:
+        """Return the mass of u in each part, and then its product with each probe's row."""
+        masses = self.capacities @ u
+        return self.total(np.r_[masses, self.probes.matrix @ u] if self.probes else masses)
+
+    @property
+    def reading_count(self) -> int:
+        return len(self.capacities) + (len(self.probes.units) if self.probes else 0)
 
     def totals(self, outflow: Array) -> Array:
         """Return what each sink takes of outflows […][entry], as […][sink]."""

@@ -55,6 +55,7 @@ class FacetTerm:
     sink: str | None = None
     points: Array | None = None
     density: Array | None = None
+    supply: Array | None = None  # of a reservoir: ∫ κc v ds, [cell][function]
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,6 +120,10 @@ class MeshedMedium(ABC):
         """
 
     @abstractmethod
+    def current(self, cells: Any, reference: Array, u: Array, slopes: Array) -> Array:
+        """Return J [cell][point][axis], from u and its gradient in the reference coordinates."""
+
+    @abstractmethod
     def start_density(self, cells: Any, points: Array, capacity: Array) -> Array:
         """Return the density of a source that fills an area, times |det J| and up to a factor."""
 
@@ -156,5 +161,5 @@ class MeshedMedium(ABC):
         return None
 
     def curve_load(self, space: Space, name: str) -> Array:
-        """Return the load ∫ v ds along the outline of a hole, or at a wall in 1D. Collective."""
+        """Return the load ∫ v ds over the true area of a hole or a wall. Collective."""
         raise NotImplementedError("a radial medium has neither")

@@ -1,4 +1,4 @@
-"""Build the linear system of a medium on a mesh, in which u = 0 on what absorbs."""
+"""Build the linear system of a medium on a mesh, in which u is held on what absorbs."""
 
 import math
 from functools import cached_property
@@ -15,6 +15,7 @@ from fpcloak.fem.algebra.system import NO_POCKET, TimeScales
 from fpcloak.fem.discretisation.assembly import assembled, integration
 from fpcloak.fem.discretisation.locate import locate
 from fpcloak.fem.discretisation.meshed_medium import MeshedMedium
+from fpcloak.fem.discretisation.probe_rows import probe_rows
 from fpcloak.fem.discretisation.sinks import Sinks
 from fpcloak.fem.discretisation.space import Space
 from fpcloak.fem.discretisation.wall_traces import Wall
@@ -55,7 +56,41 @@ class Operators(MeshSystem):
         self.capacities = np.array([self._moments(part, self.scales) for part in parts])
         self.pockets, self.pocket_count = self._pockets()
         self.load, self.outflow_size = self._load(), self.sinks.size + 1
+        if medium.scaled.case.is_fed:
+            self._feed()
+        self.probes = probe_rows(space, medium, self.forms, self.values.capacity, self.scales)
         self._describe()
+
+    def _feed(self) -> None:
+        """Set the held values and the source that the reservoirs give."""
+        space, self.held = self.space, self._held_values()
+        supplies = np.zeros(space.cell_dofs.shape)
+        for term in self.edges.facets:
+            if term.supply is not None:
+                supplies[term.cells] += term.supply
+        self.source = space.accumulate(space.cell_dofs, supplies) - self.stiffness_times(self.held)
+        self.supplied_outflow = self.outflow(np.zeros_like(self.held), self.held)
+        self.supplied_outflow[:-1] -= self.sinks.supplied(self.edges)
+
+    def _held_values(self) -> Array:
+        """Return the u for which P is a reservoir's concentration on it, and 0 elsewhere.
+
+        Where w jumps along a reservoir, the unknown at that jump takes the mean of both sides.
+        """
+        space, cells, case = self.space, self.domain.cells, self.medium.scaled.case
+        values, counts = np.zeros((2, *space.cell_dofs.shape))
+        scales = np.broadcast_to(self.scales, values.shape)
+        for name in case.reservoirs:
+            cell, opposite = self.medium.absorbing_facets_on(cells, name)
+            weights = self.medium.weights(cells[cell], space.element.basix_element.points)[0]
+            functions = space.facet_dofs(opposite)
+            on_facets = np.take_along_axis(weights * scales[cell], functions, axis=1)
+            np.add.at(
+                values, (cell[:, None], functions), case.scaled_concentration(name) / on_facets
+            )
+            np.add.at(counts, (cell[:, None], functions), 1)
+        sums, counts = (space.accumulate(space.cell_dofs, each) for each in (values, counts))
+        return sums / np.maximum(counts, 1)
 
     def _describe(self) -> None:
         """Tell the evolution what it needs to know of the medium and the case."""
@@ -98,12 +133,16 @@ class Operators(MeshSystem):
         return np.rint(self.space.averaged(by_cell[:, None])).astype(int), count
 
     def _load(self) -> Array:
-        """Return the source tested with each basis function, scaled to unit mass."""
+        """Return the source tested with each basis function, scaled to its part of the mass."""
         space, scaled, cells = self.space, self.domain.scaled, self.domain.cells
-        if scaled.source_position is not None:
-            _, cell, reference = locate(self.domain, scaled.source_position[None])
+        box, name, position = scaled.case.box, scaled.case.source_wall, scaled.source_position
+        is_on_axis = box.has_axis and name == "left"  # which has no area
+        if is_on_axis and scaled.dimension == 1:
+            position = -scaled.half_sides
+        if position is not None:
+            _, cell, reference = locate(self.domain, position[None])
             load = space.accumulate(space.cell_dofs[cell], space.basis(reference))
-        elif (name := scaled.case.source_wall) and scaled.dimension > 1:
+        elif name and scaled.dimension > 1 and (is_on_axis or not box.symmetry):
             wall = Wall(space, name, self.medium.facets_on(cells, name))
             load = space.spread(wall.dofs, wall.integrals())
         elif name := name or scaled.case.source.curve:
@@ -114,7 +153,7 @@ class Operators(MeshSystem):
         total = self.domain.total(load.sum(keepdims=True))
         if not total[0] > 0:
             raise ComputationError("The mesh has no cell at the source. Move the source a little.")
-        return load / total
+        return load / total * scaled.start_mass
 
     def stiffness_times(self, u: Array, transposed: bool = False) -> Array:
         return self.apply(self.stiffness, u, transposed)

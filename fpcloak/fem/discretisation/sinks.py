@@ -146,6 +146,15 @@ class Sinks:
             tested += self.space.domain.total(self._reaction @ self.space.with_ghosts(u))
         return self._mass.solve(tested) if self._mass else tested
 
+    def supplied(self, edges: EdgeTerms) -> Array:
+        """Return the flux κc that reservoirs with a transfer coefficient supply. Collective."""
+        tested = np.zeros(self.size)
+        for term in edges.facets:
+            if term.sink is not None and term.supply is not None:
+                np.add.at(tested, self._slots_of(term.sink, term.cells), term.supply)
+        tested = self.space.domain.total(tested)
+        return self._mass.solve(tested) if self._mass else tested
+
     def adjoint(self, goal: Array) -> tuple[Array, Array]:
         """Return the z at ``dofs`` and the r for which  goal·flux = z·residual + r·u.
 

@@ -21,7 +21,7 @@ from fpcloak.fem.general.meshing.feature_sizes import slowest_diffusivity
 from fpcloak.fem.general.meshing.triangles import FACETS
 from fpcloak.fem.meshes.simplices import facets_on_wall
 from fpcloak.fem.radial.polar_cells import Cells
-from fpcloak.fem.radial.pullback import pulled_back, weights_at
+from fpcloak.fem.radial.pullback import current_at, pulled_back, weights_at
 from fpcloak.fem.radial.radial_medium import MediumWithShells
 from fpcloak.model.fields.tensors import adjugates, congruent, determinants
 from fpcloak.model.general.jump_law import carries_current, current
@@ -114,7 +114,8 @@ class MeshedGeneralMedium(MediumWithShells):
         offsets, jacobians = cells.mapped(points)
         places = self._places(cells.anchor[:, None] + offsets)
         adjugate, determinant = adjugates(jacobians), determinants(jacobians)
-        weight = self._weight(material, places).reshape(determinant.shape)
+        weight = self._weight(material, places) * self.medium.box.volume_factor(places)
+        weight = weight.reshape(determinant.shape)
         tensor = material.diffusivity(places).reshape(adjugate.shape)
         conductivity = congruent(adjugate, tensor)
         conductivity *= (weight / np.abs(determinant))[..., None, None]
@@ -159,6 +160,32 @@ class MeshedGeneralMedium(MediumWithShells):
                 weights[0, chosen] *= own
         return weights
 
+    def current(self, cells: GeneralCells, reference: Array, u: Array, slopes: Array) -> Array:
+        found = np.empty(slopes.shape)
+        for material, chosen in self._by_zone(cells):
+            part, mine = cells[chosen], reference[chosen] if reference.ndim == 3 else reference
+            found[chosen] = self._current_in(material, part, mine, u[chosen], slopes[chosen])
+        return found
+
+    def _current_in(
+        self, material: Material, cells: GeneralCells, reference: Array, u: Array, slopes: Array
+    ) -> Array:
+        """Return J = −wD ∇u + c P in the cells of one material."""
+        if material.radial:
+            level = self._weight(material, np.zeros((1, 2)))[0]
+            velocity = material.velocity(self._places(cells.positions(reference)))
+            density = u * self.weights(cells, reference)[0]
+            carried = velocity.reshape(slopes.shape) * density[..., None]
+            return level * current_at(cells.radial, self.cloak, reference, slopes) + carried
+        offsets, jacobians = cells.mapped(reference)
+        places = self._places(cells.anchor[:, None] + offsets)
+        gradient = np.einsum("cpka,cpk->cpa", adjugates(jacobians), slopes)
+        gradient = (gradient / determinants(jacobians)[..., None]).reshape(places.shape)
+        flux = -np.einsum("pij,pj->pi", material.diffusivity(places), gradient)
+        if not material.balanced or self._landscape.leaves_a_drift:
+            flux += self._velocity(material, places) * u.reshape(-1, 1)
+        return (flux * self._weight(material, places)[:, None]).reshape(slopes.shape)
+
     def local_scales(self, cells: GeneralCells) -> LocalScales:
         times, layers, _ = super().local_scales(cells)
         for material, chosen in self._by_zone(cells):
@@ -180,7 +207,8 @@ class MeshedGeneralMedium(MediumWithShells):
     def start_density(self, cells: GeneralCells, points: Array, capacity: Array) -> Array:
         density, chosen = np.zeros_like(capacity), np.isin(cells.zone, self.medium.start_zones)
         offsets, jacobians = cells[chosen].mapped(points)
-        values = self.medium.start_density(self._places(cells.anchor[chosen, None] + offsets))
+        places = self._places(cells.anchor[chosen, None] + offsets)
+        values = self.medium.start_density(places) * self.medium.box.volume_factor(places)
         density[chosen] = values.reshape(offsets.shape[:2]) * np.abs(determinants(jacobians))
         return density
 
@@ -240,11 +268,13 @@ class MeshedGeneralMedium(MediumWithShells):
             if zone != NONE and isinstance(hole, Hole) and 0 < hole.reactivity < np.inf:
                 chosen = np.flatnonzero(cells.beyond[:, facet] == zone)
                 areas = FacetPoints.of(cells[chosen], facet, reference, self.scaled).areas
-                density = (
-                    hole.reactivity * weights * areas * self.weights(cells[chosen], reference)[0]
-                )
+                exchange = hole.reactivity * weights * areas
+                density = exchange * self.weights(cells[chosen], reference)[0]
+                supply = self.scaled.case.scaled_concentration(hole.name) * exchange @ table[0]
                 reaction = Integrands(self.scaled.dimension, [(weak_form.reaction, density)])
-                yield FacetTerm(chosen, reaction.integrals(table), hole.name, reference, density)
+                yield FacetTerm(
+                    chosen, reaction.integrals(table), hole.name, reference, density, supply
+                )
 
     def _currents(
         self, space: Space, facet: int, reference: Array, weights: Array
@@ -276,6 +306,7 @@ class MeshedGeneralMedium(MediumWithShells):
             tangents = at.jacobians @ (last - first)
             size = (along * tangents).sum(axis=-1) / np.linalg.norm(tangents, axis=-1)
             density = weights * size * self.weights(cells[chosen], reference)[0]
+            density *= self.medium.box.volume_factor(at.positions)
             terms = [(weak_form.interface_current, density[..., None] * (last - first))]
             yield FacetTerm(chosen, Integrands(2, terms).integrals(table))
 

@@ -9,15 +9,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from fpcloak.arrays import Array
+from fpcloak.fem.algebra.evolution import Evolution
 from fpcloak.fem.algebra.resolvents import Resolvents
 from fpcloak.fem.discretisation.elements import lagrange_element
 from fpcloak.fem.discretisation.operators import Operators
 from fpcloak.fem.discretisation.space import Space
 from fpcloak.fem.readout.fractions import NO_SHARE_ACROSS_A_BARRIER
+from fpcloak.fem.readout.permeation import flux_scale, mass_scale
+from fpcloak.fem.readout.solution_fields import MeshFields
 
 _GOALS = 2
 # A value at the time t is about this many times its Laplace transform at s = 3/t.
 _EARLY_WEIGHT = 8.0
+# A small steady flux counts as it would after so many times of diffusion.
+_LONGEST_STEADY = 100.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,21 +37,61 @@ class Indicators:
     missed_below: Array | float = 0.0  # ``missed`` for the degree below, if that is known
 
 
-def indicators(resolvents: Resolvents[Operators]) -> Indicators:
+def indicators(resolvents: Resolvents[Operators], fields: MeshFields) -> Indicators:
     """Return each cell's error indicators, from the steady and the earliest pole. Collective."""
     operators = resolvents.system
-    energies, sums = CellEnergies(operators), 0.0
+    energies, sums, read = CellEnergies(operators), 0.0, _read_from_u(operators, fields)
     for early, weight in ((False, 1.0), (True, _EARLY_WEIGHT)):
-        u = resolvents.early(operators.load) if early else resolvents.steady(operators.load)
-        rate = resolvents.shift / 3 if early else _mean_rate(resolvents, u)
-        if not early:
-            u = u + resolvents.stationary_part(operators.load)
+        if fields.evolution.is_fed:
+            u, rate = _with_reservoirs(resolvents, fields.evolution, early)
+        else:
+            u, rate = _of_a_pulse(resolvents, early)
         rough, _, rough_below = energies.of(operators.space.cell_values(u) * operators.scales)
-        worth = _worth_of_sinks(resolvents) if resolvents.keeps_small_shares and not early else 1.0
-        influences = [_influence(resolvents, early, rate, worth, seed) for seed in range(_GOALS)]
+        has_shares = resolvents.keeps_small_shares and not (early or fields.evolution.is_fed)
+        worth, masses = _worth_of_sinks(resolvents) if has_shares else 1.0, rate * read
+        influences = [_influence(resolvents, early, masses, worth, seed) for seed in range(_GOALS)]
         parts = np.mean([energies.of(operators.space.cell_values(z)) for z in influences], axis=0)
         sums += weight * np.sqrt(parts * [rough, rough, rough_below])
     return Indicators(*np.asarray(sums))
+
+
+def _of_a_pulse(resolvents: Resolvents[Operators], early: bool) -> tuple[Array, float]:
+    """Return the transform of u at one pole, and one over the time that it stands for."""
+    load = resolvents.system.load
+    if early:
+        return resolvents.early(load), resolvents.shift / 3
+    u = resolvents.steady(load)
+    return u + resolvents.stationary_part(load), _mean_rate(resolvents, u)
+
+
+def _with_reservoirs(
+    resolvents: Resolvents[Operators], evolution: Evolution, early: bool
+) -> tuple[Array, float]:
+    """Return what ``_of_a_pulse`` does for a case with reservoirs, relative to its amounts."""
+    system, scaled, shift = resolvents.system, resolvents.system.domain.scaled, resolvents.shift
+    assert system.source is not None
+    mass, held = mass_scale(evolution, scaled), np.asarray(system.held)
+    if early:
+        right = system.load + system.source / shift - system.mass_times(held)
+        return (resolvents.early(right) + held / shift) / mass, shift / 3
+    longest = max(scaled.times[-1], _LONGEST_STEADY * scaled.diffusion_time)
+    of_steady = min(1 / flux_scale(evolution, scaled), longest / mass)
+    of_transient = 1 / max(mass, abs(evolution.capacities[-1, 0]))
+    u = of_steady * evolution.stationary_part + of_transient * evolution.time_integral
+    return u, 1 / max(of_steady * mass, scaled.diffusion_time)
+
+
+def _read_from_u(operators: Operators, fields: MeshFields) -> Array:
+    """Return the vector that sums the masses in the box and the core, and the relative signals.
+
+    Those of regions are left out, since they converge as the masses do.
+    """
+    masses, scaled = operators.capacities.sum(axis=0), operators.domain.scaled
+    if not (signals := fields.signals):
+        return masses
+    counts = [probe.spacing < np.inf for probe in scaled.probes.values()]
+    mass = mass_scale(fields.evolution, scaled)
+    return masses + (counts * signals.rows.units * mass / signals.scales) @ signals.rows.matrix
 
 
 def _mean_rate(resolvents: Resolvents[Operators], time_integral: Array) -> float:
@@ -72,19 +117,18 @@ def _worth_of_sinks(resolvents: Resolvents[Operators]) -> Array:
 
 
 def _influence(
-    resolvents: Resolvents[Operators], early: bool, rate: float, worth: Array | float, seed: int
+    resolvents: Resolvents[Operators], early: bool, masses: Array, worth: Array | float, seed: int
 ) -> Array:
     """Return the backward solution z for one sum of the reported values with random signs."""
     operators, random = resolvents.system, np.random.default_rng(seed)
     sinks, bins = operators.sinks, operators.sinks.case.bins
     of_sinks, of_bins = (np.sign(random.random(size) - 0.5) for size in (len(sinks.names), bins))
     on_sinks, source = sinks.adjoint(sinks.combination(worth * of_sinks, of_bins / 2))
-    # The masses in the box and in the core, at about the time that this pole stands for.
-    source += rate * operators.capacities.sum(axis=0)
+    source += masses
     z = operators.space.spread(sinks.dofs, on_sinks)
-    source -= operators.apply(operators.stiffness, z, transposed=True)
+    source -= operators.stiffness_times(z, transposed=True)
     if early:
-        source -= resolvents.shift * operators.apply(operators.mass, z, transposed=True)
+        source -= resolvents.shift * operators.mass_times(z, transposed=True)
     elif operators.pocket_count:  # there the backward problem needs a source with no mean
         source -= resolvents.mean_in_pockets(source)
     return z + resolvents.backward(source, early)

@@ -22,7 +22,7 @@ class FacetPoints:
 
     positions: Array
     normals: Array  # outward in 2D, where cells run anticlockwise
-    areas: Array  # over the reference facet's
+    areas: Array  # true ones, over the reference facet's
     jacobians: Array
 
     @classmethod
@@ -37,7 +37,8 @@ class FacetPoints:
         positions = np.clip(
             cells.anchor[:, None] + offsets + scaled.centre, -scaled.half_sides, scaled.half_sides
         )
-        return cls(positions, normals / areas[..., None], areas, jacobians)
+        true_areas = areas * scaled.case.box.volume_factor(positions)
+        return cls(positions, normals / areas[..., None], true_areas, jacobians)
 
 
 def log_scales(

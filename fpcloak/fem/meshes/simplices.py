@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import combinations
+from functools import cache
+from itertools import combinations, permutations, product
 
 import numpy as np
 
@@ -163,3 +164,21 @@ def _check_facets_match(
 
     if facets(low) != facets(high):
         raise _mismatch(walls, "their faces differ")
+
+
+@cache
+def subdivision(dimension: int, divisions: int) -> tuple[Array, Counts]:
+    """Return lattice points of the reference simplex, and the small simplices between them."""
+    # The simplex is the part of a cube with descending coordinates, which Kuhn's simplices tile.
+    lattice = [
+        point
+        for point in product(range(divisions + 1), repeat=dimension)
+        if list(point) == sorted(point, reverse=True)
+    ]
+    number = {point: index for index, point in enumerate(lattice)}
+    pieces = []
+    for start, order in product(lattice, permutations(np.eye(dimension, dtype=int).tolist())):
+        path = [tuple(point) for point in np.cumsum([start, *order], axis=0).tolist()]
+        if all(point in number for point in path):
+            pieces.append([number[point] for point in path])
+    return -np.diff(lattice, append=0) / divisions, np.array(pieces)

@@ -55,10 +55,12 @@ class Sizing:
 
     @cached_property
     def _foci(self) -> list[Focus]:
-        """Return the places that need small cells: the source's, and in 3D a cloak's shadow."""
+        """Return the places that need small cells: those of any supply, and a 3D cloak's shadow."""
         scaled = self.scaled
         if scaled.dimension == 2 or not scaled.radial.outer_radius:
-            return self._source_foci()
+            walls = [wall for wall in scaled.case.reservoirs if wall in scaled.case.box.walls]
+            fronts = [(dict([scaled.plane(w)]), self.front_size(scaled.diffusivity)) for w in walls]
+            return self._source_foci() + fronts
         # In 3D a higher degree is dear, and finer cells where the shadow falls are cheap.
         below = dict(enumerate(scaled.radial.centre)) | dict([scaled.plane("bottom")])
         gap = scaled.centre[1] + scaled.half_sides[1] - scaled.radial.outer_radius
@@ -78,7 +80,7 @@ class Sizing:
         if wall := scaled.case.source_wall:
             starts = [dict([scaled.plane(wall)])]
             sinks = [sink for sink in sinks if sink[0] not in starts[0]]
-        elif scaled.case.source.curve:
+        elif scaled.case.source.curve or scaled.case.source.kind == "none":
             return []
         else:
             starts = [dict([sink]) for sink in sinks]

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from fpcloak.arrays import Array
+from fpcloak.arrays import Array, Counts
 from fpcloak.fem.meshes.simplices import OUTSIDE
-from fpcloak.fem.radial.polar_cells import Cells
+from fpcloak.fem.radial.polar_cells import Cells, PolarFrame
 from fpcloak.fem.radial.shell_coefficients import ShellCoefficients
 
 _POINTS_PER_BLOCK = 100_000
@@ -20,13 +20,8 @@ def pulled_back(
     step = _POINTS_PER_BLOCK // len(points)
     for start in range(0, len(cells), step):
         block = slice(start, start + step)
-        frame, shells = cells[block].frame(points), cells.shell[block]
-        radial, tangential, weight = np.ones((3, *frame.depth.shape))
-        for shell in np.unique(shells[shells != OUTSIDE]):
-            mine = shells == shell
-            depth, cosine = coefficients.within(shell, frame.depth[mine]), frame.direction[1, mine]
-            radial[mine], tangential[mine] = coefficients.conductivity(shell, depth, cosine)
-            weight[mine] = coefficients.weight(shell, depth, cosine)
+        frame = cells[block].frame(points)
+        radial, tangential, weight = _values(frame, cells.shell[block], coefficients)
         adjugate, determinant = frame.adjugate()
         stretch = frame.radial_stretch * frame.tangential_stretch ** (dimension - 1)
         along = (adjugate * frame.direction).sum(axis=1)
@@ -38,6 +33,31 @@ def pulled_back(
         conductivity[block] = (tensor * (stretch / np.abs(determinant))).transpose(2, 3, 0, 1)
         capacity[block] = weight * stretch * np.abs(determinant)
     return conductivity, capacity
+
+
+def _values(frame: PolarFrame, shells: Counts, coefficients: ShellCoefficients) -> Array:
+    """Return the radial and the tangential wD, and w, as [3][cell][point]."""
+    values = np.ones((3, *frame.depth.shape))
+    for shell in np.unique(shells[shells != OUTSIDE]):
+        mine = shells == shell
+        depth, cosine = coefficients.within(shell, frame.depth[mine]), frame.direction[1, mine]
+        values[0, mine], values[1, mine] = coefficients.conductivity(shell, depth, cosine)
+        values[2, mine] = coefficients.weight(shell, depth, cosine)
+    return values
+
+
+def current_at(
+    cells: Cells, coefficients: ShellCoefficients, reference: Array, slopes: Array
+) -> Array:
+    """Return −wD∇u [cell][point][axis], from the gradient of u in the reference coordinates."""
+    frame = cells.frame(reference)
+    radial, tangential, _ = _values(frame, cells.shell, coefficients)
+    adjugate, determinant = frame.adjugate()
+    unstretched = np.einsum("kacp,cpk->acp", adjugate, slopes) / determinant
+    along = frame.direction * (unstretched * frame.direction).sum(axis=0)
+    flux = along * (radial / frame.radial_stretch)
+    flux += (unstretched - along) * (tangential / frame.tangential_stretch)
+    return -np.moveaxis(flux, 0, -1)
 
 
 def weights_at(cells: Cells, coefficients: ShellCoefficients, reference: Array) -> Array:

@@ -10,7 +10,7 @@ from fpcloak.fem.discretisation.meshed_medium import MeshedMedium, PulledBack, T
 from fpcloak.fem.discretisation.space import Space
 from fpcloak.fem.meshes.simplices import OUTSIDE, facets_on_wall
 from fpcloak.fem.radial.polar_cells import Cells
-from fpcloak.fem.radial.pullback import pulled_back, weights_at
+from fpcloak.fem.radial.pullback import current_at, pulled_back, weights_at
 from fpcloak.fem.radial.shell_coefficients import ShellCoefficients
 from fpcloak.model.scaled import ScaledCase
 
@@ -56,6 +56,9 @@ class MeshedRadialMedium(MediumWithShells):
 
     def weights(self, cells: Cells, reference: Array) -> Array:
         return weights_at(cells, self.cloak, reference)
+
+    def current(self, cells: Cells, reference: Array, u: Array, slopes: Array) -> Array:
+        return current_at(cells, self.cloak, reference, slopes)
 
     def start_density(self, cells: Cells, points: Array, capacity: Array) -> Array:
         return capacity * (cells.shell == OUTSIDE)[:, None]

@@ -1,12 +1,13 @@
 """Find what each sink has taken, at enough times to interpolate between them."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from fpcloak.arrays import Array
 from fpcloak.fem.algebra.evolution import Evolution
-from fpcloak.fem.readout.solution_fields import MeshFields
+from fpcloak.fem.readout.permeation import amount_scales, mass_scale
 from fpcloak.model.answers.passage import ArrivalCurves
 from fpcloak.model.scaled import ScaledCase
 
@@ -20,49 +21,78 @@ _MOST_EARLY, _LEAST_EARLY, _EARLIER = 2 / 3, 0.01, 30.0
 # Interpolation may use up this share of the tolerance, but need not beat rounding.
 _SHARE_OF_TOLERANCE, _FINEST = 0.02, 1e-12
 
+# Times → [time][curve].
+type OfTime = Callable[[Array], Array]
 
-def curves_of(fields: MeshFields) -> tuple[ArrivalCurves, float]:
-    """Return each sink's arrival curve, and the error of interpolating between its times.
 
-    The curves run from the earliest resolved time until nothing is left to arrive.
+def curves_of(
+    evolution: Evolution, scaled: ScaledCase, may_settle: bool = True
+) -> tuple[ArrivalCurves, float]:
+    """Return each sink's arrival curve, and the relative error of interpolating between its times.
+
+    The curves run from the earliest resolved time until only a steady flux is left to arrive.
     """
-    scaled, evolution = fields.medium.scaled, fields.evolution
-    allowed = max(_SHARE_OF_TOLERANCE * (scaled.case.fem.tolerance or 0), _FINEST)
-    earliest = evolution.earliest
+    allowed, mass = allowed_in_curves(scaled), mass_scale(evolution, scaled)
     last, settled = max(scaled.times[-1], scaled.diffusion_time), False
-    if not fields.medium.trap.is_temporary:
-        last, settled = end_of_curves(evolution, scaled, min(allowed, _LEFT_AT_THE_END))
-    count = min(math.ceil(_TIMES_PER_DECADE * math.log10(last / earliest)), _MOST_FIRST_TIMES)
-    times = np.geomspace(earliest, last, count)
-    absorbed, rates = evolution.absorbed(times), evolution.absorption_rate(times)
+    if may_settle:
+        last, settled = end_of_curves(evolution, scaled, min(allowed, _LEFT_AT_THE_END) * mass)
+    times, absorbed, rates, error = tabulated(
+        evolution.absorbed,
+        evolution.absorption_rate,
+        evolution.earliest,
+        last,
+        allowed,
+        lambda times: amount_scales(evolution, scaled, times)[:, None],
+    )
+    if evolution.is_fed and settled:
+        rates[-1] = evolution.steady_fluxes  # at which the curves go on
+    unit, names = scaled.case.box.time_scale, scaled.case.sinks
+    taken, per_time = (dict(zip(names, each.T, strict=True)) for each in (absorbed, rates / unit))
+    error += _still_to_come(evolution, last).sum() / mass if may_settle else 0.0
+    return ArrivalCurves(times * unit, taken, per_time, settled, fed=evolution.is_fed), float(error)
+
+
+def allowed_in_curves(scaled: ScaledCase) -> float:
+    """Return the relative error that interpolating a curve may add."""
+    return max(_SHARE_OF_TOLERANCE * (scaled.case.fem.tolerance or 0), _FINEST)
+
+
+def tabulated(
+    values_at: OfTime, rates_at: OfTime, first: float, last: float, allowed: float, sizes: OfTime
+) -> tuple[Array, Array, Array, float]:
+    """Return times, values and rates from which Hermite's cubics give curves, and their error.
+
+    That error is the sum over the curves, each measured against its ``sizes``.
+    """
+    count = min(math.ceil(_TIMES_PER_DECADE * math.log10(last / first)), _MOST_FIRST_TIMES)
+    times = np.geomspace(first, last, count)
+    values, rates = values_at(times), rates_at(times)
     unchecked, error = np.arange(count - 1), 0.0
     while len(unchecked):
         start, end, widths = unchecked, unchecked + 1, np.diff(times)[unchecked]
         middles = times[start] + widths / 2
-        exact = evolution.absorbed(middles)
+        exact = values_at(middles)
         # Hermite's cubic is furthest off in the middle of an interval.
         bulge = widths[:, None] * (rates[start] - rates[end]) / 8
-        misfits = np.abs((absorbed[start] + absorbed[end]) / 2 + bulge - exact).sum(axis=1)
+        misses = np.abs((values[start] + values[end]) / 2 + bulge - exact)
+        misfits = (misses / sizes(middles)).sum(axis=1)
         halved = (misfits > allowed) & (len(times) < _MOST_TIMES)
         error = max(error, misfits[~halved].max(initial=0))
         if not halved.any():
             break
         times = np.insert(times, end[halved], middles[halved])
-        absorbed = np.insert(absorbed, end[halved], exact[halved], axis=0)
-        rates = np.insert(rates, end[halved], evolution.absorption_rate(middles[halved]), axis=0)
+        values = np.insert(values, end[halved], exact[halved], axis=0)
+        rates = np.insert(rates, end[halved], rates_at(middles[halved]), axis=0)
         added = np.searchsorted(times, middles[halved])
         unchecked = np.union1d(added - 1, added)
-    unit, names = scaled.case.box.time_scale, fields.sinks.names
-    by_sink = (dict(zip(names, values.T, strict=True)) for values in (absorbed, rates / unit))
-    error += _still_to_come(evolution, last).sum() if not fields.medium.trap.is_temporary else 0.0
-    return ArrivalCurves(times * unit, next(by_sink), next(by_sink), settled), float(error)
+    return times, values, rates, float(error)
 
 
 def earlier_onset(evolution: Evolution) -> float:
     """Return when to start resolving the solution, which is earlier if most arrive before."""
     earliest, (share, first, _) = evolution.earliest, evolution.sink_moments.sum(axis=1)
     early = evolution.absorbed(np.array([earliest])).sum()
-    if early > max(_MOST_EARLY * share, _LEAST_EARLY) and first > 0:
+    if early > max(_MOST_EARLY * share, _LEAST_EARLY) and first > 0 and not evolution.is_fed:
         return float(min(earliest, first / share) / _EARLIER)
     return earliest
 
@@ -87,5 +117,5 @@ def end_of_curves(
 
 
 def _still_to_come(evolution: Evolution, time: float) -> Array:
-    """Return the fraction that each sink has yet to take after this time."""
-    return np.abs(evolution.sink_moments[0] - evolution.absorbed(np.array([time]))[0])
+    """Return the fraction that each sink has yet to take after this time, but for a steady flux."""
+    return np.abs(evolution.projected.at(np.array([time]))[0] @ evolution.totals.pending[:, :-1])

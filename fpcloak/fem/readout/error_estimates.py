@@ -7,12 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fpcloak.arrays import Array
+from fpcloak.arrays import Array, Flags
 from fpcloak.fem.discretisation.elements import Quadrature
-from fpcloak.fem.readout.arrival_curves import curves_of
 from fpcloak.fem.readout.fractions import NO_SHARE_ACROSS_A_BARRIER, ROUNDING
+from fpcloak.fem.readout.permeation import amount_scales, flux_scale, mass_scale, with_errors
 from fpcloak.fem.readout.solution_fields import MeshFields
 from fpcloak.model.answers.passage import ArrivalCurves, Passage
+from fpcloak.model.answers.permeation import Permeation
 from fpcloak.model.answers.solutions import FemSolution
 from fpcloak.model.scaled import ScaledCase
 
@@ -30,6 +31,8 @@ _FINEST_IF_RADIAL = 1e-4
 _EXIT_TIME = 10 / 3
 # The moments of a smaller share, in tolerances, have their estimates but refine nothing.
 _LEAST_SHARE = 10.0
+# Nor does the time lag of a flux below this part of the largest.
+_LEAST_FLUX = 0.1
 
 
 def allowed_in_density(tolerance: float, dimension: int) -> float:
@@ -65,7 +68,18 @@ class Attempt:
     @cached_property
     def curves(self) -> tuple[ArrivalCurves, float]:
         """Return this solve's arrival curves, and the error of interpolating them."""
-        return curves_of(self.fields)
+        return self.fields.curves()
+
+    @cached_property
+    def mass(self) -> float:
+        """Return the mass against which the errors of the density are measured."""
+        return mass_scale(self.fields.evolution, self.fields.medium.scaled)
+
+    @cached_property
+    def flux(self) -> float:
+        """Return the flux [1/time] against which the errors of steady fluxes are measured."""
+        scaled = self.fields.medium.scaled
+        return flux_scale(self.fields.evolution, scaled) / scaled.case.box.time_scale
 
     @property
     def own_errors(self) -> dict[str, float]:
@@ -83,7 +97,7 @@ class Attempt:
         for time in times[:, None]:
             u = fields.space.cell_values(evolution.last_change(time)) * fields.scales
             masses.append(self.absolute_masses(u @ table).sum())
-        return fields.space.domain.total(np.array(masses))
+        return fields.space.domain.total(np.array(masses)) / self.mass
 
     def table(self, fields: MeshFields) -> Array:
         """Return the basis of any ``fields`` at this solve's points, as [function][point]."""
@@ -95,7 +109,10 @@ class Attempt:
 
 
 class Errors(NamedTuple):
-    """These are each kind of result's errors: estimates, or changes between two degrees."""
+    """These are each kind of result's errors: estimates, or changes between two degrees.
+
+    With a reservoir they are relative to the amounts, which without one add up to 1.
+    """
 
     values: Array  # the largest in Π, in the fractions and in the curves
     arrival_map: Array
@@ -105,6 +122,9 @@ class Errors(NamedTuple):
     shares: Array  # [sink]
     means: Array  # relative, [sink]
     variances: Array  # relative, [sink]
+    fluxes: Array  # of the steady state, relative to the largest, [sink]
+    lags: Array  # relative to the longest of those whose flux counts, [sink]
+    signals: Array  # relative, [probe]
 
     def excesses(self, attempt: Attempt, tolerance: float) -> dict[str, float]:
         """Return each error that a tolerance bounds, over what it allows.
@@ -122,6 +142,9 @@ class Errors(NamedTuple):
             "density": float(self.density.max()) / allowed_in_density(tolerance, dimension),
             "means": float((weights * self.means).max(initial=0)) / _MEAN,
             "variances": float((weights * self.variances).max(initial=0)) / _VARIANCE,
+            "fluxes": float(self.fluxes.max(initial=0)) / tolerance,
+            "lags": float(self.lags[_counts(attempt)].max(initial=0)) / (_MEAN * tolerance),
+            "signals": float(self.signals.max(initial=0)) / tolerance,
         }
 
 
@@ -131,36 +154,73 @@ def changes_between(latest: Attempt, other: Attempt) -> tuple[Errors, Array, Arr
     They are followed by the parts of this rank's cells in the density's and the steady state's.
     """
     a, b, case = latest.solution, other.solution, latest.fields.medium.scaled.case
-    curves, names = latest.curves[0], list(a.passage)
+    curves, names = latest.curves[0], list(a.absorbed_by_wall)
+    at_times, along_curves = (
+        amount_scales(latest.fields.evolution, latest.fields.medium.scaled, times)
+        for times in (latest.fields.medium.scaled.times, curves.times / case.box.time_scale)
+    )
     fractions = np.reshape(
         [a.absorbed_by_wall[name] - b.absorbed_by_wall[name] for name in names],
         (-1, len(case.times)),
     )
     on_curves = np.reshape([curves.absorbed[name] for name in names], (-1, len(curves.times)))
     on_curves = on_curves - other.fields.evolution.absorbed(curves.times / case.box.time_scale).T
-    parts = [a.arrival - b.arrival, a.trapped - b.trapped, a.in_core - b.in_core]
+    fractions, on_curves = fractions / at_times, on_curves / along_curves
+    parts = [(a.arrival - b.arrival).T, a.trapped - b.trapped, a.in_core - b.in_core]
+    parts = [part / at_times for part in parts]
     parts += [fractions, fractions.sum(axis=0), on_curves, on_curves.sum(axis=0)]
     # Among many sinks, most particles may have arrived before the curves begin.
     if a.mean_arrival_time and b.mean_arrival_time and not case.is_radial:
         parts.append(np.array(a.ever_absorbed * (1 - b.mean_arrival_time / a.mean_arrival_time)))
-    parts.append(np.array(max(_impossible_part(a), 0)))
-    moments = np.reshape([_moment_changes(a.passage[n], b.passage[n]) for n in names], (-1, 2))
+    if not case.is_fed:
+        parts.append(np.array(max(_impossible_part(a), 0)))
+    passages = [(entry, b.passage[name]) for name, entry in a.passage.items()]
+    moments = np.reshape([_moment_changes(*pair) for pair in passages], (-1, 2))
     if latest.fields.evolution.keeps_small_shares:
-        of_shares = [_share_change(a.passage[name], b.passage[name]) for name in names]
+        of_shares = [_share_change(*pair) for pair in passages]
         moments = np.maximum(moments, np.reshape(of_shares, (-1, 1)))
     density, by_cell = _density_changes(latest, other)
     steady_by_cell = _steady_changes(latest, other)
+    fluxes, lags = _permeation_changes(latest, other)
+    ours, theirs = latest.fields.signals, other.fields.signals
     changes = Errors(
         values=np.max([np.abs(part).max(initial=0) for part in parts]),
-        arrival_map=np.abs(a.arrival_map - b.arrival_map).max(),
+        arrival_map=np.abs((a.arrival_map - b.arrival_map).T / at_times).max(),
         density=density,
         steady=latest.fields.space.domain.total(steady_by_cell.sum(keepdims=True))[0],
         fractions=np.abs(fractions),
         shares=np.abs(on_curves).max(axis=1),  # the last alone might agree by chance
         means=moments[:, 0],
         variances=moments[:, 1],
+        fluxes=fluxes,
+        lags=lags,
+        signals=ours.changes(theirs) if ours and theirs else np.empty(0),
     )
     return changes, by_cell, steady_by_cell
+
+
+def _lines(attempt: Attempt) -> Array:
+    """Return each sink's steady flux and time lag as [2][sink], with 0 for what does not exist."""
+    entries = attempt.solution.permeation.values()
+    return np.reshape([(e.steady_flux or 0.0, e.time_lag or 0.0) for e in entries], (-1, 2)).T
+
+
+def _counts(attempt: Attempt) -> Flags:
+    """Return which sinks have a steady flux that is large enough to refine their time lag."""
+    fluxes = np.abs(_lines(attempt)[0])
+    return fluxes > _LEAST_FLUX * attempt.flux if len(fluxes) else np.zeros(0, dtype=bool)
+
+
+def _longest_lag(attempt: Attempt) -> float:
+    """Return the time against which the errors of time lags are measured."""
+    longest = np.abs(_lines(attempt)[1][_counts(attempt)]).max(initial=0)
+    return float(longest) or attempt.fields.medium.scaled.case.box.time_scale
+
+
+def _permeation_changes(latest: Attempt, other: Attempt) -> tuple[Array, Array]:
+    """Return the relative changes of the steady fluxes and the time lags between two solves."""
+    fluxes, lags = np.abs(_lines(latest) - _lines(other))
+    return (fluxes / latest.flux, lags / _longest_lag(latest)) if len(fluxes) else (fluxes, lags)
 
 
 def _share_change(a: Passage, b: Passage) -> float:
@@ -191,7 +251,7 @@ def _density_changes(latest: Attempt, other: Attempt) -> tuple[Array, Array]:
         change = latest.absolute_masses(ours - theirs)
         by_time.append(change.sum())
         by_cell = np.maximum(by_cell, change)
-    return latest.fields.space.domain.total(np.array(by_time)), by_cell
+    return latest.fields.space.domain.total(np.array(by_time)) / latest.mass, by_cell / latest.mass
 
 
 def _steady_changes(latest: Attempt, other: Attempt) -> Array:
@@ -211,11 +271,11 @@ def with_own_errors(mesh: Errors, attempt: Attempt, at_corners: float) -> Errors
     values = mesh.values + unseen
     # The density lacks what is on its way through the frozen zone of a trap.
     trapping = fields.evolution.outflow_rate(fields.medium.scaled.times)[:, -1]
-    in_transit = fields.medium.trap.delay * np.abs(trapping)
+    in_transit = fields.medium.trap.delay * np.abs(trapping) / attempt.mass
     shares = np.array([entry.share or 0.0 for entry in solution.passage.values()])
     in_shares, in_fractions = mesh.shares + unseen, mesh.shares.max(initial=0) + unseen
     in_moments = in_fractions + ROUNDING / np.maximum(shares, ROUNDING)
-    if fields.evolution.keeps_small_shares:
+    if fields.evolution.keeps_small_shares and len(shares):
         in_moments = np.where(shares > NO_SHARE_ACROSS_A_BARRIER, values, in_moments)
         relative = np.minimum(in_shares, shares * (mesh.means + values))
         in_shares = np.where(shares > NO_SHARE_ACROSS_A_BARRIER, relative, in_shares)
@@ -228,7 +288,15 @@ def with_own_errors(mesh: Errors, attempt: Attempt, at_corners: float) -> Errors
         shares=in_shares,
         means=mesh.means + in_moments,
         variances=mesh.variances * (_SLOW_AT_CORNERS if at_corners else 1) + 2 * in_moments,
+        fluxes=mesh.fluxes + at_corners + fields.medium.coefficient_error + ROUNDING,
+        lags=mesh.lags + unseen,
+        signals=mesh.signals + unseen + _unseen_in_signals(fields),
     )
+
+
+def _unseen_in_signals(fields: MeshFields) -> Array | float:
+    """Return the relative errors of integrating the probes' weights and of their curves."""
+    return fields.signals.rows.errors + fields.signals.curves[1] if fields.signals else 0.0
 
 
 def _impossible_part(solution: FemSolution) -> float:
@@ -237,11 +305,15 @@ def _impossible_part(solution: FemSolution) -> float:
     return float(max(-solution.arrival.min(), -fractions.min(), fractions.max() - 1))
 
 
-def with_estimates(solution: FemSolution, errors: Errors) -> FemSolution:
-    """Return the solution with every error estimate filled in."""
-    each = zip(
-        errors.shares.tolist(), errors.means.tolist(), errors.variances.tolist(), strict=True
-    )
+def with_estimates(attempt: Attempt, errors: Errors) -> FemSolution:
+    """Return an attempt's solution with its curves, and every error estimate filled in."""
+    solution, signals = attempt.solution, attempt.fields.signals
+    if signals:
+        absolute = signals.by_name(errors.signals * signals.scales)
+        of_signals = {name: float(error) for name, error in absolute.items()}
+        solution = replace(solution, signal_curves=signals.curves[0], signal_error=of_signals)
+    shares = errors.shares[: len(solution.passage)]
+    each = zip(shares.tolist(), errors.means.tolist(), errors.variances.tolist(), strict=True)
     passage = {
         name: replace(
             entry,
@@ -256,11 +328,21 @@ def with_estimates(solution: FemSolution, errors: Errors) -> FemSolution:
     return replace(
         solution,
         passage=passage,
-        error_estimate=float(errors.values),
-        arrival_map_error=float(errors.arrival_map),
-        density_error=errors.density,
+        permeation=_estimated_permeation(attempt, errors),
+        curves=attempt.curves[0],
+        error_estimate=float(errors.values) * solution.amount,
+        arrival_map_error=float(errors.arrival_map) * solution.amount,
+        density_error=errors.density * attempt.mass,
         steady_error=float(errors.steady),
     )
+
+
+def _estimated_permeation(attempt: Attempt, errors: Errors) -> dict[str, Permeation]:
+    each = zip(attempt.solution.permeation.items(), errors.fluxes, errors.lags, strict=True)
+    return {
+        name: with_errors(entry, float(flux) * attempt.flux, float(lag) * _longest_lag(attempt))
+        for (name, entry), flux, lag in each
+    }
 
 
 def _variance_error(entry: Passage, relative: float) -> float | None:

@@ -1,10 +1,14 @@
 """Read from one solve its fractions, Π, the passage times, and the errors that no mesh removes."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from fpcloak.arrays import Array
+from fpcloak.fem.readout.permeation import amount_scales, mass_scale, permeation_of
 from fpcloak.fem.readout.solution_fields import MeshFields
 from fpcloak.model.answers.passage import Passage
+from fpcloak.model.answers.permeation import Permeation
 from fpcloak.model.answers.solutions import FemSolution
 
 # What rounding leaves in Π, whatever the mesh.
@@ -20,13 +24,14 @@ NO_SHARE_ACROSS_A_BARRIER = 1e-22
 def solution_of(fields: MeshFields) -> tuple[FemSolution, dict[str, float]]:
     """Return what one solve reports, and the parts of its error estimate by their cause.
 
-    The estimate lacks the mesh's part.
+    The estimate lacks the mesh's part, and is relative to the solution's ``amount``.
     """
     evolution, sinks, trap = fields.evolution, fields.sinks, fields.medium.trap
     scaled, case = fields.medium.scaled, fields.medium.scaled.case
     outflow, rates = evolution.outflow(scaled.times), evolution.outflow_rate(scaled.times)
     in_box, in_core = evolution.masses(scaled.times).T
-    imbalance = evolution.imbalance(scaled.times)
+    mass = mass_scale(evolution, scaled)
+    imbalance = evolution.imbalance(scaled.times) / mass
     in_transit = trap.delay * rates[:, -1]
     trapped, in_box = outflow[:, -1] - in_transit, in_box + in_transit
     moments = evolution.sink_moments
@@ -37,19 +42,23 @@ def solution_of(fields: MeshFields) -> tuple[FemSolution, dict[str, float]]:
         in_box, in_core = in_box + trapped, in_core + trap.core_share * trapped
         trapped, overall = np.zeros_like(trapped), Passage(float(sinks.drain), None, None)
         passage = [overall if len(passage) == 1 else Passage(None, None, None)] * len(passage)
+    # A transient is a difference from the steady state, which may hold far more.
+    rounding = ROUNDING * max(1.0, abs(evolution.capacities[-1, 0]) / mass * evolution.is_fed)
     krylov = "the Krylov space, which has not converged"
     balance = f"the balance of mass, which is off by {imbalance:.0e}"
     errors = {
-        "fem.krylov_size" if case.fem.krylov_size else krylov: evolution.error,
+        "fem.krylov_size" if case.fem.krylov_size else krylov: evolution.error / mass,
         "the zone next to the ring, where the medium is frozen": fields.medium.coefficient_error,
-        "rounding" if imbalance < _ROUNDED_BALANCE else balance: imbalance + ROUNDING,
+        "rounding" if imbalance < _ROUNDED_BALANCE else balance: imbalance + rounding,
         "rounding, in the width of the thinnest layer": fields.medium.rounding,
         "rounding, in too many wells that hold particles for long": evolution.rounding,
     }
     solution = FemSolution(
         arrival_map=sinks.arrival(outflow[:, :-1]).reshape(-1, *case.arrival_shape),
-        absorbed_by_wall=_by_sink(fields, outflow),
-        rate_by_wall=_by_sink(fields, rates / case.box.time_scale),
+        absorbed_by_wall=_by_sink(fields, evolution.absorbed(scaled.times)),
+        rate_by_wall=_by_sink(
+            fields, evolution.absorption_rate(scaled.times) / case.box.time_scale
+        ),
         passage=dict(zip(sinks.names, passage, strict=True)),
         trapped=trapped,
         in_core=in_core,
@@ -63,11 +72,32 @@ def solution_of(fields: MeshFields) -> tuple[FemSolution, dict[str, float]]:
         factorisations=evolution.poles,
         seconds=0.0,
     )
-    return solution, errors
+    if signals := fields.signals:
+        solution = replace(solution, signals=signals.by_name(signals.at(scaled.times)))
+    return (_with_reservoirs(solution, fields) if case.is_fed else solution), errors
 
 
-def _by_sink(fields: MeshFields, outflow: Array) -> dict[str, Array]:
-    return dict(zip(fields.sinks.names, fields.sinks.totals(outflow[:, :-1]).T, strict=True))
+def _by_sink(fields: MeshFields, values: Array) -> dict[str, Array]:
+    return dict(zip(fields.sinks.names, values.T, strict=True))
+
+
+def _with_reservoirs(solution: FemSolution, fields: MeshFields) -> FemSolution:
+    """Return the solution with steady fluxes in place of passages, which need a single pulse."""
+    evolution, medium, space = fields.evolution, fields.medium, fields.space
+    scaled, offsets = medium.scaled, evolution.sink_moments[0]
+    areas = [medium.curve_load(space, name).sum() for name in fields.sinks.names]
+    areas = space.domain.total(np.array(areas)).tolist()
+    permeation = permeation_of(scaled, evolution.steady_fluxes, offsets, areas)
+    if medium.trap.is_temporary:  # the steady state comes later than can be computed
+        permeation = dict.fromkeys(permeation, Permeation(None, None, None))
+    return replace(
+        solution,
+        amount=float(amount_scales(evolution, scaled, scaled.times).max()),
+        permeation=permeation,
+        passage={},
+        ever_absorbed=float(offsets.sum()),
+        mean_arrival_time=None,
+    )
 
 
 def passage_of(moments: Array, least_share: float, time_scale: float) -> Passage:

@@ -31,7 +31,11 @@ def point_masses(space: Space, density: Density) -> PointMasses:
     rule, every_cell = quadrature(dimension, space.degree), np.arange(len(domain.cells))
 
     def integrand(cells: Counts, reference: Array) -> Array:
-        return density(cells, reference) * domain.cells[cells].volume_factors(reference)
+        volumes, box = domain.cells[cells].volume_factors(reference), domain.scaled.case.box
+        if box.symmetry:
+            places = domain.cells[cells].positions(reference) + domain.scaled.centre
+            volumes = volumes * box.volume_factor(places)
+        return density(cells, reference) * volumes
 
     exact = [
         integrand(block, rule.points) @ rule.weights for block in _blocks(every_cell, rule.points)

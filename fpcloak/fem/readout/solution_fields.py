@@ -1,24 +1,29 @@
 """Evaluate the solution at any point and time, and sample it for drawing."""
 
 from dataclasses import dataclass
-from functools import cache
-from itertools import permutations, product
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from fpcloak.arrays import Array, Counts
 from fpcloak.fem.algebra.evolution import Evolution
+from fpcloak.fem.algebra.system import ProbeRows
 from fpcloak.fem.discretisation.locate import locate
 from fpcloak.fem.discretisation.meshed_medium import MeshedMedium
+from fpcloak.fem.discretisation.operators import Operators
 from fpcloak.fem.discretisation.sinks import Sinks
 from fpcloak.fem.discretisation.space import Space
+from fpcloak.fem.meshes.simplices import subdivision
+from fpcloak.fem.readout.arrival_curves import curves_of
 from fpcloak.fem.readout.exit_times import ExitTimes
 from fpcloak.fem.readout.point_masses import Density, point_masses
 from fpcloak.fem.readout.queries import scaled_points, scaled_time, warn_the_caller
+from fpcloak.fem.readout.signals import Signals
 from fpcloak.fem.readout.time_integrals import time_integrals
 from fpcloak.fem.readout.to_dolfinx import density_function
 from fpcloak.model.answers.occupancy import Occupancy, compared_stages
+from fpcloak.model.answers.passage import ArrivalCurves
 from fpcloak.model.answers.solutions import DensityField
 from fpcloak.model.fields.tensors import determinants
 from fpcloak.runtime.mpi import on_root
@@ -38,6 +43,20 @@ class MeshFields:
     evolution: Evolution
     scales: Array | float  # from the unknowns to each cell's own u
     finer_exit_times: ExitTimes | None = None  # on a mesh of their own, if they needed one
+    probes: ProbeRows | None = None
+
+    @classmethod
+    def of(cls, operators: Operators, evolution: Evolution) -> "MeshFields":
+        space, medium, sinks = operators.space, operators.medium, operators.sinks
+        return cls(space, medium, sinks, evolution, operators.scales, probes=operators.probes)
+
+    @cached_property
+    def signals(self) -> Signals | None:
+        return Signals(self.evolution, self.probes, self.medium.scaled) if self.probes else None
+
+    def curves(self) -> tuple[ArrivalCurves, float]:
+        """Return the arrival curves, and the relative error of interpolating them."""
+        return curves_of(self.evolution, self.medium.scaled, not self.medium.trap.is_temporary)
 
     @property
     def dimension(self) -> int:
@@ -57,6 +76,33 @@ class MeshFields:
     def steady(self, points: Array) -> Array:
         """Return ∫P dt at points that particles leave, and the final P at the others."""
         return self._density_at(points, self._steady_values(), 0.0)
+
+    def current(self, points: Array, time: float | None) -> Array:
+        """Return J at these points, at one time or else in the steady state."""
+        u = self._steady_values() if time is None else self._cell_values(self._scaled_time(time))
+        domain, values = self.space.domain, np.zeros(points.shape)
+        point, cell, reference = locate(domain, self._scaled_points(points))
+        if len(cell):
+            table = self.space.element.tabulate(1, np.ascontiguousarray(reference))
+            jets = np.einsum("jcf,cf->cj", table, u[cell])[:, None]
+            values[point] = self._current(domain.cells[cell], reference[:, None], jets)[:, 0]
+        return domain.total(values)
+
+    def _current(self, cells: Any, reference: Array, jets: Array) -> Array:
+        """Return J in the case's units, from u and its reference gradient as [cell][point][jet]."""
+        box = self.space.domain.scaled.case.box
+        with np.errstate(all="ignore"):  # it is singular at some corners
+            current = self.medium.current(cells, reference, jets[..., 0], jets[..., 1:])
+        return current * box.length_scale ** (1 - box.volume_dimension) / box.time_scale
+
+    def _drawn_current(self, reference: Array) -> tuple[Array, float | None]:
+        """Return J [axis][point] in the steady state, or with its time in a box that is closed."""
+        scaled, inside = self.space.domain.scaled, _inwards(reference)
+        is_open = self.sinks.drain and not self.medium.trap.is_temporary
+        u = self._steady_values() if is_open else self._cell_values(scaled.times[:1])
+        jets = (self.space.element.tabulate(1, inside) @ u.T).T
+        current = self._current(self.space.domain.cells, inside, jets).reshape(-1, self.dimension)
+        return current.T, None if is_open else scaled.case.times[0]
 
     def _density_at(self, points: Array, cell_values: Array, in_trap: float) -> Array:
         domain, values = self.space.domain, np.zeros(len(points))
@@ -96,8 +142,8 @@ class MeshFields:
         own, domain = self.exit_times.in_cells(reference), self.space.domain
         if self.finer_exit_times is None:
             return own
-        inside = reference + _INWARDS * (reference.mean(axis=0) - reference)
-        mine = domain.cells.positions(inside).reshape(-1, self.dimension) + domain.scaled.centre
+        mine = domain.cells.positions(_inwards(reference)).reshape(-1, self.dimension)
+        mine = mine + domain.scaled.centre
         by_rank = [self.finer_exit_times.at(points) for points in domain.comm.allgather(mine)]
         finer = by_rank[domain.comm.rank].reshape(own.shape)
         # Coordinates cannot tell apart the smallest cells at a corner, so some points are lost.
@@ -115,8 +161,9 @@ class MeshFields:
         states.append((self._steady_values(), 0.0))
         rows = [self._density(weights, u @ basis.T, trapped) for u, trapped in states]
         rows.append(self._drawn_exit_times(reference) * scaled.case.box.time_scale)
+        current, current_time = self._drawn_current(reference)
         with np.errstate(over="ignore"):
-            values = np.array([row.ravel() for row in rows], dtype=np.float32)
+            values = np.array([row.ravel() for row in (*rows, *current)], dtype=np.float32)
         points = (domain.cells.positions(reference) + scaled.centre).reshape(-1, scaled.dimension)
         parts = domain.comm.gather((scaled.case.box.to_case(points), values))
         if parts is None:
@@ -125,7 +172,12 @@ class MeshFields:
         points = np.concatenate([part[0] for part in parts])
         cells = _upright(points, (first_points + pieces).reshape(-1, scaled.dimension + 1))
         values = np.concatenate([part[1] for part in parts], axis=1)
-        return DensityField(points, cells, values[:-2], values[-1], scaled.case.times, values[-2])
+        count = len(scaled.times)
+        density, (steady, exit_time), by_axis = np.split(values, [count, count + 2])
+        times = scaled.case.times
+        return DensityField(
+            points, cells, density, exit_time, times, steady, by_axis.T, current_time
+        )
 
     def occupancy(self) -> Occupancy:
         """Return where the particles are, at the compared times and integrated over time."""
@@ -169,7 +221,7 @@ class MeshFields:
 
     def _density(self, weights: Array, u: Array, in_trap: float) -> Array:
         box = self.space.domain.scaled.case.box
-        return (weights[0] * u + weights[1] * in_trap) / box.length_scale**box.dimension
+        return (weights[0] * u + weights[1] * in_trap) / box.length_scale**box.volume_dimension
 
     def _scaled_time(self, time: float) -> Array:
         return scaled_time(self.space.domain.scaled, time, self.evolution.earliest)
@@ -178,27 +230,13 @@ class MeshFields:
         return scaled_points(self.space.domain.scaled.case.box, points)
 
 
+def _inwards(reference: Array) -> Array:
+    return reference + _INWARDS * (reference.mean(axis=0) - reference)
+
+
 def _upright(points: Array, cells: Counts) -> Counts:
     """Return the cells reordered to have positive volumes. VTK would subtract the others."""
     corners = points.take(cells, axis=0)
     inverted = determinants(corners[:, 1:] - corners[:, :1]) < 0
     swapped = cells[:, [1, 0, *range(2, cells.shape[1])]]
     return np.where(inverted[:, None], swapped, cells)
-
-
-@cache
-def subdivision(dimension: int, divisions: int) -> tuple[Array, Counts]:
-    """Return lattice points of the reference simplex, and the small simplices between them."""
-    # The simplex is the part of a cube with descending coordinates, which Kuhn's simplices tile.
-    lattice = [
-        point
-        for point in product(range(divisions + 1), repeat=dimension)
-        if list(point) == sorted(point, reverse=True)
-    ]
-    number = {point: index for index, point in enumerate(lattice)}
-    pieces = []
-    for start, order in product(lattice, permutations(np.eye(dimension, dtype=int).tolist())):
-        path = [tuple(point) for point in np.cumsum([start, *order], axis=0).tolist()]
-        if all(point in number for point in path):
-            pieces.append([number[point] for point in path])
-    return -np.diff(lattice, append=0) / divisions, np.array(pieces)

@@ -48,7 +48,9 @@ def density_function(space: Space, density: Density) -> Any:
     box = domain.scaled.case.box
     true_mesh = _distributed(domain.comm, labels, box.to_case(nodes), geometry)
     function = fem.Function(fem.functionspace(true_mesh, element), name="P")
-    own_values = values[true_mesh.topology.original_cell_index] / box.length_scale**dimension
+    own_values = (
+        values[true_mesh.topology.original_cell_index] / box.length_scale**box.volume_dimension
+    )
     function.x.array[function.function_space.dofmap.list] = own_values
     return function
 

@@ -16,7 +16,6 @@ from fpcloak.fem.discretisation.operators import Operators
 from fpcloak.fem.discretisation.space import MeshDomain, Space
 from fpcloak.fem.image.first_passage import ImagePassage
 from fpcloak.fem.image.grid_fields import GridFields
-from fpcloak.fem.readout.arrival_curves import curves_of
 from fpcloak.fem.readout.fractions import solution_of
 from fpcloak.fem.readout.solution_fields import MeshFields
 from fpcloak.fem.repeated.densities import density_on_a_grid, density_on_a_mesh
@@ -92,7 +91,7 @@ class FixedMesh:
             fields = _evolved(operators)
             solution = solution_of(fields)[0]
         if whole:
-            return replace(solution, curves=curves_of(fields)[0], evaluator=fields)
+            return replace(solution, curves=fields.curves()[0], evaluator=fields)
         return solution
 
     def evolutions(self, case: Case) -> list[list[Evolution]]:
@@ -114,9 +113,7 @@ class FixedMesh:
 def _evolved(operators: Operators, tolerance: float = _KRYLOV_TOLERANCE) -> MeshFields:
     with resolvents(operators) as solvers:
         evolution = evolve(solvers, tolerance, None)
-    return MeshFields(
-        operators.space, operators.medium, operators.sinks, evolution, operators.scales
-    )
+    return MeshFields.of(operators, evolution)
 
 
 class FixedGrid:

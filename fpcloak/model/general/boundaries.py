@@ -1,17 +1,21 @@
 """The named parts of a case: its holes, its reservoirs, and the regions that are probes."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from itertools import combinations
+from typing import TYPE_CHECKING, Any
 
 from fpcloak.errors import InputError
 from fpcloak.inputs import checks
-from fpcloak.model.box import Boundary, Box, checked_name
+from fpcloak.model.box import WALLS, Boundary, Box, checked_name
 from fpcloak.model.fields.coefficients import Scalar, checked_scalar
 from fpcloak.model.general.parts import region_name
 from fpcloak.model.geometry.regions import Region
 from fpcloak.model.maps.map import Map
 from fpcloak.model.medium import Medium
 from fpcloak.model.reservoir import Reservoir
+
+if TYPE_CHECKING:
+    from fpcloak.model.general.zoned_medium import GeneralMedium
 
 
 def _images(medium: Medium, regions: Sequence[Region]) -> Iterator[Map]:
@@ -44,6 +48,30 @@ def reservoirs_of(box: Box, medium: Medium, regions: Sequence[Region]) -> dict[s
                 "name."
             )
     return found
+
+
+def infinite_flux(name: str, other: str) -> InputError:
+    """Return the refusal of two held boundaries that meet and differ in concentration."""
+    first, second = (f"box.{each}" if each in WALLS else f"'{each}'" for each in (name, other))
+    return InputError(
+        f"{first} meets {second}, and they are held at different concentrations, so the flux "
+        "between them would be infinite. Make one of them reflect, part them, or give one a "
+        "transfer coefficient, as in {concentration = 1.0, transfer = 100.0}."
+    )
+
+
+def check_held_contacts(medium: "GeneralMedium", levels: Mapping[str, float]) -> None:
+    """Refuse held boundaries that meet at different ``levels``. Those that absorb are at 0."""
+    walls = medium.box.absorbing_walls if medium.box.dimension == 3 else ()
+    pairs = [
+        (a, b) for a, b in combinations(walls, 2) if WALLS.index(a) // 2 != WALLS.index(b) // 2
+    ]
+    for corner in medium.corners:
+        if corner.holes and all(hole.absorbs for hole in corner.holes):
+            pairs.append((corner.holes[0].name, corner.holes[1].name))
+    for name, other in pairs:
+        if levels.get(name, 0.0) != levels.get(other, 0.0):
+            raise infinite_flux(name, other)
 
 
 def named_materials(medium: Medium, regions: Sequence[Region]) -> tuple[str, ...]:

@@ -12,7 +12,7 @@ from fpcloak.fem.meshes.sizing import GROWTH, Sizing
 from fpcloak.model.fields.patches import Patches, extended, fitted
 from fpcloak.model.general.source_curve import spread_on_curve
 from fpcloak.model.general.zoned_medium import GeneralMedium
-from fpcloak.model.general.zones import Material
+from fpcloak.model.general.zones import Hole, Material
 from fpcloak.model.scaled import ScaledCase
 
 # A quadratic follows the medium to this accuracy on a patch, and a cell spans this many patches.
@@ -52,6 +52,11 @@ class SizeField:
         if medium.source.curve:
             places.append(spread_on_curve(medium, _ON_A_CURVE))
             sizes.append(np.full(_ON_A_CURVE, sizing.front_size(sizing.scaled.source_diffusivity)))
+        front = sizing.front_size(sizing.scaled.diffusivity)
+        for zone, hole in list(enumerate(medium.zones))[len(medium.box.walls) :]:
+            if isinstance(hole, Hole) and hole.name in sizing.scaled.case.reservoirs:
+                places.append(points := medium.outline_points(zone, front / 2))
+                sizes.append(np.full(len(points), front))
         for feature in medium.features:
             places.append(feature.peaks.points)
             sizes.append(_WIDTHS_PER_CELL * feature.peaks.widths)
