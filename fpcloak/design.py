@@ -39,6 +39,11 @@ def matched_gain(case: Case, *, comm: "Intracomm | None" = None) -> float:
     >>> round(fp.matched_gain(case), 3)
     1.219
     """
+    if case.is_fed:
+        raise InputError(
+            'cloak.gain = "matched" restores the mean arrival time of a pulse, and a reservoir has '
+            "none. Find the gain without the reservoir, and give that number."
+        )
     case = case.overdamped().updated({"cloak.gain": 1.0})
     comm, box, medium = comm or world(), case.box, case.radial
     target = free_of(case, comm).mean_arrival_time

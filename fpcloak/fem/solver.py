@@ -324,9 +324,9 @@ def _judged(
     refinement.aim(max(of_mesh.values()), of_density, density_by_cell)
     own = with_own_errors(Errors(*(0 * kind for kind in mesh)), attempt, 0.0)
     excesses, floors = errors.excesses(attempt, tolerance), own.excesses(attempt, tolerance)
-    worst, causes = max(excesses, key=excesses.__getitem__), attempt.own_errors
+    worst = max(excesses, key=excesses.__getitem__)
     is_at_floor = excesses[worst] < 3 * floors[worst] + 100 * ROUNDING / tolerance
-    return errors, excesses, max(causes, key=causes.__getitem__) if is_at_floor else None
+    return errors, excesses, attempt.cause_of(worst) if is_at_floor else None
 
 
 def _attempt(

@@ -146,8 +146,9 @@ def _of_labels(zoning: "Zoning", key: str, name: str) -> Probe:
 
 
 def _inside(zoning: "Zoning", points: Array) -> Array:
-    """Return the points, with those that rounding has put behind a wall on that wall."""
-    return np.clip(zoning.wrapped(points), -zoning.half_sides, zoning.half_sides)
+    """Return the points, with those that are on a wall or behind it just inside."""
+    reach = zoning.half_sides * (1 - 1e-12)
+    return np.clip(zoning.wrapped(points), -reach, reach)
 
 
 def _of_shape(zoning: "Zoning", shape: Shape) -> Probe:
@@ -155,7 +156,7 @@ def _of_shape(zoning: "Zoning", shape: Shape) -> Probe:
     shifts, dimension = zoning.shifts(shape), zoning.box.dimension
 
     def weight(points: Array) -> Array:
-        points = zoning.wrapped(points)
+        points = _inside(zoning, points)
         return np.max([shape.contains(points - shift) for shift in shifts], axis=0).astype(float)
 
     width = np.ptp(shape.bounds, axis=0).min() / 2

@@ -1,9 +1,11 @@
 """Integrate a probe's weight over cells that do not follow it.
 
-Each cell is cut into pieces until two rules agree on them. The weight is then replaced by the
+Each cell is cut into pieces until two rules agree on them. The rules run along rays from a corner,
+and are split where a ray crosses a step of the weight. The weight is then replaced by the
 polynomial that has its moments in the cell, which the cell's ordinary rule integrates.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, NamedTuple
@@ -16,13 +18,17 @@ from fpcloak.fem.discretisation.elements import CELLS, Quadrature, lagrange_elem
 from fpcloak.fem.discretisation.space import Space
 from fpcloak.fem.meshes.simplices import barycentric, subdivision
 from fpcloak.model.probes import Probe
-from fpcloak.model.scaled import ScaledCase
 
-_SHARE_OF_TOLERANCE = 0.1
+_SHARE_OF_TOLERANCE = {1: 1e-3, 2: 0.02, 3: 0.1}
 _MOST_PIECES = {1: 20_000, 2: 20_000, 3: 8000}
-_MOST_HALVINGS = 45
+_MOST_HALVINGS, _BISECTIONS = 45, 30
 # About so many of the rules' points lie across a piece.
 _POINTS_ACROSS = 4
+# Points keep this far from the rim of a piece, where a formula may be singular or have its step.
+_INWARDS = 1e-9
+
+# Cells [n] and their reference points [n][point][axis] → the weight [n][point].
+type Sampler = Callable[[Counts, Array], Array]
 
 
 class ProbeWeights(NamedTuple):
@@ -39,28 +45,30 @@ class _Pieces(Rows):
 
     cell: Counts
     corners: Array  # [piece][corner][axis], in the reference cell
-    samples: Array  # [piece][point]: the weight at the points of the better rule
+    points: Array  # [piece][point][axis]: those of the better rule, in the reference cell
+    parts: Array  # [piece][point]: their parts of the mean weight of the piece
     volume: Array  # about the true one
-    gaps: Array  # [piece][moment]: how far the two rules differ
+    gaps: Array  # how far the two rules differ in ∫ weight and its first moments
     may_miss: Flags  # whether the points are too far apart to see all of the weight
 
 
 def probe_weights(probe: Probe, space: Space, rule: Quadrature) -> ProbeWeights:
     """Return the values with which a rule integrates a probe's weight times the basis."""
-    cells, scaled = space.domain.cells, space.domain.scaled
-    pieces, error = _resolved(probe, cells, scaled, space.degree)
-    pieces = pieces[pieces.samples.any(axis=1)]
+    pieces = _resolved(probe, space)
+    error, pieces = float(pieces.gaps.sum()), pieces[pieces.parts.any(axis=1)]
     used, owner = np.unique(pieces.cell, return_inverse=True)
-    gauss = _rules(scaled.dimension, space.degree)[0]
-    points = barycentric(gauss.points) @ pieces.corners
-    shares = np.abs(np.linalg.det(pieces.corners[:, 1:] - pieces.corners[:, :1]))
     at_rule = _orthonormal(rule.points, space.degree + 1)
+    weighted = pieces.parts * _sizes(pieces.corners)[:, None] * rule.weights.sum()
     moments = np.zeros((len(used), len(at_rule)))
     for block in np.array_split(np.arange(len(owner)), len(owner) // 1000 + 1):
-        table = _orthonormal(points[block], space.degree + 1)
-        weighted = pieces.samples[block] * gauss.weights * shares[block, None]
-        np.add.at(moments, owner[block], np.einsum("fcp,cp->cf", table, weighted))
+        table = _orthonormal(pieces.points[block], space.degree + 1)
+        np.add.at(moments, owner[block], np.einsum("fcp,cp->cf", table, weighted[block]))
     return ProbeWeights(used, moments @ at_rule, error)
+
+
+def _sizes(corners: Array) -> Array:
+    """Return the volume of each simplex, over that of the reference cell."""
+    return np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1]))
 
 
 def _orthonormal(points: Array, degree: int) -> Array:
@@ -71,65 +79,125 @@ def _orthonormal(points: Array, degree: int) -> Array:
     return table.reshape(len(table), *points.shape[:-1])
 
 
-@cache
-def _rules(dimension: int, degree: int) -> tuple[Quadrature, Quadrature]:
-    """Return Gauss's rule, and a rule that has points on the rim, to see a step that clips it."""
-    cell = basix.CellType[CELLS[dimension]]
-    gauss = Quadrature(*basix.make_quadrature(cell, degree + (10, 6, 4)[dimension - 1]))
-    element = lagrange_element(dimension, (8, 7, 5)[dimension - 1])
-    nodes = element.basix_element.points
-    nodes = nodes + 1e-9 * (nodes.mean(axis=0) - nodes)  # a formula may be singular on a wall
-    return gauss, Quadrature(nodes, gauss.weights @ element.tabulate(0, gauss.points)[0])
-
-
-def _resolved(probe: Probe, cells: Any, scaled: ScaledCase, degree: int) -> tuple[_Pieces, float]:
-    """Return pieces that cover the cells, and the error that they leave in ∫ weight."""
-    dimension, allowed = scaled.dimension, _SHARE_OF_TOLERANCE * (scaled.case.fem.tolerance or 0)
+def _resolved(probe: Probe, space: Space) -> _Pieces:
+    """Return pieces that cover this rank's cells, and resolve a probe's weight."""
+    scaled, count = space.domain.scaled, len(space.domain.cells)
+    dimension = scaled.dimension
+    allowed = _SHARE_OF_TOLERANCE[dimension] * (scaled.case.fem.tolerance or 0)
     whole = np.vstack([np.zeros(dimension), np.eye(dimension)])
     lattice, numbers = subdivision(dimension, 2)
-    halves, gauss = barycentric(lattice)[numbers], _rules(dimension, degree)[0]
-    every_cell = np.arange(len(cells))
-    pieces = _sampled(probe, cells, scaled, degree, every_cell, np.tile(whole, (len(cells), 1, 1)))
+    halves = barycentric(lattice)[numbers]
+    pieces = _sampled(probe, space, np.arange(count), np.tile(whole, (count, 1, 1)))
     for _ in range(_MOST_HALVINGS):
-        # The errors along a step mostly cancel, unless it runs along the pieces.
-        gaps = np.linalg.norm(pieces.gaps, axis=1)
-        error = abs(pieces.gaps[:, 0].sum()) + np.linalg.norm(gaps)
-        is_enough = error <= allowed * (np.abs(pieces.samples) @ gauss.weights @ pieces.volume)
-        split = pieces.may_miss | (not is_enough) & (gaps > gaps.max(initial=0) / 8)
-        room = _MOST_PIECES[dimension] + len(cells) - len(gaps)
+        is_enough = pieces.gaps.sum() <= allowed * np.abs(pieces.parts).sum(axis=1) @ pieces.volume
+        split = pieces.may_miss | (not is_enough) & (pieces.gaps > pieces.gaps.max(initial=0) / 16)
+        room = _MOST_PIECES[dimension] + count - len(pieces)
         if not split.any() or len(halves) * split.sum() > room:
             break
         cell = np.repeat(pieces.cell[split], len(halves))
         corners = (halves @ pieces.corners[split, None]).reshape(len(cell), *whole.shape)
-        new = _sampled(probe, cells, scaled, degree, cell, corners)
-        pieces = _Pieces.joined([pieces[~split], new])
-    return pieces, float(error)
+        pieces = _Pieces.joined([pieces[~split], _sampled(probe, space, cell, corners)])
+    return pieces
 
 
-def _sampled(
-    probe: Probe, cells: Any, scaled: ScaledCase, degree: int, cell: Counts, corners: Array
-) -> _Pieces:
-    """Return the pieces with these corners, with the weight sampled by both rules."""
+def _sampled(probe: Probe, space: Space, cell: Counts, corners: Array) -> _Pieces:
+    """Return the pieces with these corners, with the weight integrated by both rules."""
+    cells, scaled = space.domain.cells, space.domain.scaled
     dimension, half = scaled.dimension, scaled.half_sides
-    gauss, closed = _rules(dimension, degree)
-    points = barycentric(np.vstack([gauss.points, closed.points]))
-    places = np.clip(cells[cell].positions(points @ corners) + scaled.centre, -half, half)
-    values = probe.weight(places.reshape(-1, dimension)).reshape(len(cell), len(points))
-    vertices = places[:, len(gauss.points) :][:, : dimension + 1]
-    volume = np.abs(np.linalg.det(vertices[:, 1:] - vertices[:, :1]))
-    volume *= scaled.case.box.volume_factor(vertices.mean(axis=1))
-    # A step through the middle of a piece shows only in the first moments.
-    moments = np.column_stack([np.ones(len(points)), points[:, 1:] - 1 / (dimension + 1)])
-    gaps = (values * np.r_[gauss.weights, -closed.weights]) @ moments * volume[:, None]
-    may_miss = _may_miss(probe, vertices.mean(axis=1), np.ptp(places, axis=1).max(axis=1))
-    return _Pieces(cell, corners, values[:, : len(gauss.points)], volume, gaps, may_miss)
+
+    def places(which: Counts, reference: Array) -> Array:
+        return np.clip(cells[which].positions(reference) + scaled.centre, -half, half)
+
+    def sample(which: Counts, reference: Array) -> Array:
+        found = probe.weight(places(which, reference).reshape(-1, dimension))
+        return found.reshape(reference.shape[:2])
+
+    middles = corners.mean(axis=1, keepdims=True)
+    inner = corners + _INWARDS * (middles - corners)
+    # The rays start from the corner that is alone on its side of any step.
+    values = sample(cell, inner)
+    apartness = np.abs(values[:, :, None] - values[:, None]).sum(axis=2)
+    inner = np.take_along_axis(inner, np.argsort(-apartness, axis=1)[..., None], axis=1)
+    gauss, closed = (_along_rays(sample, cell, inner, *r) for r in _rules(dimension, space.degree))
+    spans = np.ptp(corners, axis=1).max(axis=1)[:, None]
+    first_moments = [np.einsum("cp,cpa->ca", parts, at - middles) for at, parts in (gauss, closed)]
+    gaps = np.abs(gauss[1].sum(axis=1) - closed[1].sum(axis=1))
+    gaps += np.abs((first_moments[0] - first_moments[1]) / spans).sum(axis=1)
+    vertices = places(cell, corners)
+    centres = vertices.mean(axis=1)
+    volume = _sizes(vertices) * scaled.case.box.volume_factor(centres) / (1, 2, 6)[dimension - 1]
+    may_miss = _may_miss(probe, centres, np.ptp(vertices, axis=1).max(axis=1))
+    return _Pieces(cell, corners, *gauss, volume, gaps * volume, may_miss)
 
 
-def _may_miss(probe: Probe, middles: Array, sizes: Array) -> Flags:
+def _may_miss(probe: Probe, centres: Array, sizes: Array) -> Flags:
     too_wide = sizes > _POINTS_ACROSS * probe.spacing
     if len(probe.landmarks):
         from scipy.spatial import KDTree
 
-        distances, nearest = KDTree(probe.landmarks).query(middles)
+        distances, nearest = KDTree(probe.landmarks).query(centres)
         too_wide |= (distances < sizes) & (sizes > _POINTS_ACROSS * probe.widths[nearest])
     return too_wide
+
+
+@cache
+def _rules(dimension: int, degree: int) -> list[tuple[Quadrature, Quadrature]]:
+    """Return Gauss's rules for a facet and for a ray, and then two with points on their rims.
+
+    The second pair sees a step that only clips a piece. The weights of each rule add up to 1.
+    """
+
+    def pair(dimension: int, exactness: int, nodes: int) -> tuple[Quadrature, Quadrature]:
+        if not dimension:
+            return (Quadrature(np.empty((1, 0)), np.ones(1)),) * 2
+        points, weights = basix.make_quadrature(basix.CellType[CELLS[dimension]], exactness)
+        element, weights = lagrange_element(dimension, nodes - 1), weights / weights.sum()
+        of_nodes = weights @ element.tabulate(0, points)[0]
+        return Quadrature(points, weights), Quadrature(element.basix_element.points, of_nodes)
+
+    exactness, nodes = ((degree + 8, 7), (degree + 6, 6), (degree + 3, 4))[dimension - 1]
+    return list(zip(pair(dimension - 1, exactness, nodes), pair(1, exactness, nodes), strict=True))
+
+
+def _along_rays(
+    sample: Sampler, cell: Counts, corners: Array, facet: Quadrature, ray: Quadrature
+) -> tuple[Array, Array]:
+    """Return a rule's points in each piece, and their parts of its mean weight.
+
+    Rays run from the first corner to the points of the opposite ``facet``.
+    """
+    dimension, apex = corners.shape[2], corners[:, None, :1]
+    rays = (barycentric(facet.points) @ corners[:, 1:])[:, :, None] - apex  # [piece][ray][1][axis]
+    before, after = _steps_on_rays(sample, cell, apex[:, 0], rays[:, :, 0])[..., None]
+    nodes = ray.points[:, 0]
+    along = np.concatenate([before * nodes, after + (1 - after) * nodes], axis=2)
+    lengths = np.concatenate([before * ray.weights, (1 - before) * ray.weights], axis=2)
+    shares = dimension * along ** (dimension - 1) * lengths * facet.weights[:, None]
+    count = shares.shape[1] * shares.shape[2]
+    points = (apex + along[..., None] * rays).reshape(len(cell), count, dimension)
+    return points, sample(cell, points) * shares.reshape(len(cell), count)
+
+
+def _steps_on_rays(sample: Sampler, cell: Counts, starts: Array, rays: Array) -> Array:
+    """Return the parts of each ray just before and after its step, as [2][piece][ray].
+
+    Bisection follows the larger change, for as long as nearly all of it is in one half. On a
+    smooth ray both are ½.
+    """
+    shape = rays.shape[:2]
+    ends = sample(cell, np.concatenate([starts, starts + rays], axis=1))
+    values = np.array([np.broadcast_to(ends[:, :1], shape), ends[:, 1:]])
+    brackets: Any = np.array([np.zeros(shape), np.ones(shape)])
+    has_step = values[0] != values[1]
+    for _ in range(_BISECTIONS):
+        piece, ray = np.nonzero(has_step)
+        if not len(piece):
+            break
+        middle = brackets[:, piece, ray].mean(axis=0)
+        points = starts[piece] + (middle[:, None] * rays[piece, ray])[:, None]
+        found = sample(cell[piece], points)[:, 0]
+        changes = np.abs(values[:, piece, ray] - found)
+        calm = changes.argmin(axis=0)
+        values[calm, piece, ray], brackets[calm, piece, ray] = found, middle
+        has_step[piece, ray] = changes.max(axis=0) > 2 * changes.min(axis=0)
+    return np.where(has_step, brackets, 0.5)

@@ -102,7 +102,12 @@ class GeneralCells(Rows):
 
     def positions(self, reference: Array) -> Array:
         """Return reference points' positions from the cloak's centre, as [cell][point][axis]."""
-        positions, polar = self.anchor[:, None] + self.mapped(reference)[0], self.in_shells
+        offsets, bent = barycentric(reference) @ self.offsets, self.bends.any(axis=(1, 2, 3))
+        if bent.any():
+            offsets[bent] = self[bent].mapped(
+                reference[bent] if reference.ndim == 3 else reference
+            )[0]
+        positions, polar = self.anchor[:, None] + offsets, self.in_shells
         if polar.any():
             positions[polar] = self.radial[polar].positions(
                 reference[polar] if reference.ndim == 3 else reference

@@ -70,6 +70,14 @@ class Attempt:
         """Return this solve's arrival curves, and the error of interpolating them."""
         return self.fields.curves()
 
+    def cause_of(self, kind: str) -> str:
+        """Return the largest cause of this kind of error, of those that no mesh would remove."""
+        causes = dict(self.own_errors)
+        if kind == "signals":
+            weights = "a probe's weight, which is too rough to integrate"
+            causes[weights] = float(np.max(_unseen_in_signals(self.fields)))
+        return max(causes, key=causes.__getitem__)
+
     @cached_property
     def mass(self) -> float:
         """Return the mass against which the errors of the density are measured."""

@@ -197,6 +197,8 @@ class Zoning:
     def _owners(self, points: Array) -> Counts:
         """Return the uppermost piece at each point, or −1 − wall behind a wall."""
         owners = np.zeros(len(points), dtype=np.int64)
+        if self.box.dimension == 1:  # an interval that ends on a wall holds the point there
+            points = np.where(np.abs(points) == self.half_sides, points * (1 - 1e-12), points)
         lowest, highest = points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)
         overlap = ((self._bounds[:, 0] <= highest) & (self._bounds[:, 1] >= lowest)).all(axis=1)
         for image in np.flatnonzero(overlap):
