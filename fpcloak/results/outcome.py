@@ -4,6 +4,8 @@ from copy import deepcopy
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
+import numpy as np
+
 from fpcloak.arrays import Array
 from fpcloak.comparison.quality import Quality
 from fpcloak.comparison.verdict import Agreement
@@ -77,10 +79,37 @@ class Outcome:
         return {name: solution for name, solution in every.items() if solution is not None}
 
     @property
+    def methods(self) -> dict[str, FemSolution | ParticleSolution]:
+        """Those of "fem" and "particles" that were computed stand here by name."""
+        both = {"fem": self.fem, "particles": self.particles}
+        return {name: solution for name, solution in both.items() if solution is not None}
+
+    @property
+    def probes(self) -> tuple[str, ...]:
+        """These probes have a signal. A result that was stored before there were any has none."""
+        measured = {name for solution in self.methods.values() for name in solution.signals}
+        return tuple(name for name in self.case.probe_names if name in measured)
+
+    @property
     def warnings(self) -> tuple[str, ...]:
         """These sentences say what limits the result, each of them once."""
         parts = (part for part in (self.fem, self.particles, self.free) if part is not None)
         return tuple(dict.fromkeys(warning for part in parts for warning in part.warnings))
+
+    def absorbed_stderr(self, sink: str | None = None) -> Array:
+        """Return the particles' standard error of what a sink has taken by each output time.
+
+        By default all sinks count together. With a reservoir their errors depend on each other, so
+        that of several is NaN.
+        """
+        particles, sinks = self.particles, self.case.sinks if sink is None else (sink,)
+        assert particles
+        if not self.case.is_fed:
+            taken = particles.absorbed if sink is None else particles.absorbed_by_wall[sink]
+            return particles.stderr(taken)
+        if len(sinks) == 1:
+            return particles.absorbed_stderr[sinks[0]]
+        return np.full(len(self.times), np.nan)
 
     def __getstate__(self) -> dict[str, Any]:
         """Return what is pickled. A function that cannot be leaves only its fingerprint."""

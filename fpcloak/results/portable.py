@@ -46,6 +46,10 @@ class PortableEvaluator:
         with one_thread_at_a_time():
             return self._solved().steady(points)
 
+    def current(self, points: Array, time: float | None) -> Array:
+        with one_thread_at_a_time():
+            return self._solved().current(points, time)
+
     def exit_time(self, points: Array) -> Array:
         with one_thread_at_a_time():
             return self._solved().exit_time(points)

@@ -3,11 +3,10 @@
 from dataclasses import fields
 from typing import Any
 
-import numpy as np
-
 from fpcloak.comparison.quality import Quality
 from fpcloak.comparison.verdict import Agreement
 from fpcloak.model.answers.passage import ArrivalCurves, Passage
+from fpcloak.model.answers.permeation import Permeation
 from fpcloak.model.answers.solutions import (
     FemSolution,
     FreeSolution,
@@ -26,7 +25,15 @@ _KINDS = {
     "particles": ParticleSolution,
     "obstacle": FemSolution,
 }
-_ELSEWHERE = ("field", "evaluator", "occupancy", "tracks", "visits")
+_ELSEWHERE = ("field", "evaluator", "occupancy", "tracks", "visits", "supplied")
+# The fields of a solution that are neither numbers, arrays nor tables of those.
+_BY_SINK = {"passage": Passage, "permeation": Permeation}
+_CURVES, _TUPLES = ("curves", "signal_curves"), ("warnings", "cuts")
+# These have a value for each output time, or are tables of such series.
+_SERIES = {
+    *("absorbed_by_wall", "rate_by_wall", "absorbed_stderr", "signals", "signal_stderr"),
+    *("trapped", "in_core", "remaining", "entered_core", "density_error"),
+}
 
 
 def summary_of(result: Outcome) -> dict[str, Any]:
@@ -72,25 +79,24 @@ def result_of(summary: dict[str, Any]) -> Outcome:
 
 
 def _solution(kind: type, table: dict[str, Any], case: Case) -> MassFractions:
-    def series(values: Any, *shape: int) -> Any:
-        return np.array(values, dtype=float).reshape(len(case.times), *shape)
-
-    values = {field.name: table[field.name] for field in fields(kind) if field.name in table}
-    values["arrival_map"] = series(table.get("arrival_map", table["arrival"]), *case.arrival_shape)
-    for name in values.keys() & {"absorbed_by_wall", "rate_by_wall"}:
-        values[name] = {sink: series(listed) for sink, listed in table[name].items()}
-    if "passage" in values:
-        values["passage"] = {sink: Passage(**entry) for sink, entry in table["passage"].items()}
-    if values.get("curves"):
-        values["curves"] = ArrivalCurves(**with_arrays(table["curves"], float))
-    for name in values.keys() & {
-        "trapped",
-        "in_core",
-        "remaining",
-        "entered_core",
-        "density_error",
-    }:
-        values[name] = None if table[name] is None else series(table[name])
-    for name in values.keys() & {"warnings", "cuts"}:
-        values[name] = None if table[name] is None else tuple(table[name])
+    stored = table | {"arrival_map": table.get("arrival_map", table["arrival"])}
+    values = {f.name: _restored(f.name, stored[f.name]) for f in fields(kind) if f.name in stored}
+    # A series of another length raises here, and not where it is first used.
+    count = len(case.times)
+    values["arrival_map"] = values["arrival_map"].reshape(count, *case.arrival_shape)
+    for name in values.keys() & _SERIES:
+        for series in values[name].values() if isinstance(values[name], dict) else [values[name]]:
+            if series is not None and series.shape != (count,):
+                raise ValueError(f"{name} does not have a value for each time")
     return kind(**values)
+
+
+def _restored(name: str, stored: Any) -> Any:
+    """Return the field of a solution that has this name, from what JSON holds of it."""
+    if stored is None:
+        return None
+    if name in _BY_SINK:
+        return {sink: _BY_SINK[name](**entry) for sink, entry in stored.items()}
+    if name in _CURVES:
+        return ArrivalCurves(**with_arrays(stored, float))
+    return tuple(stored) if name in _TUPLES else with_arrays(stored, float)
