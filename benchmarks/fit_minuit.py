@@ -6,6 +6,7 @@ number of solves, which takes nearly all the time.
 
 import sys
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 from iminuit import Minuit
@@ -18,12 +19,12 @@ from arrivals import go_trials, line, passages, slab_counts
 
 fp.solve(line())  # starts the libraries
 from fpcloak.search.curvature import curvature_at  # noqa: E402
+from fpcloak.search.data_sets import data_sets  # noqa: E402
 from fpcloak.search.fit_model import FitModel  # noqa: E402
 from fpcloak.search.fit_search import FitSearch  # noqa: E402
 from fpcloak.search.intervals import Intervals  # noqa: E402
 from fpcloak.search.likelihood import Likelihood  # noqa: E402
 from fpcloak.search.maximum import maximise  # noqa: E402
-from fpcloak.search.observations import observations_of  # noqa: E402
 from fpcloak.search.prediction import Delay  # noqa: E402
 from fpcloak.search.scores import Scores  # noqa: E402
 
@@ -46,11 +47,13 @@ PROBLEMS = {
 
 
 class Counted(Likelihood):
-    solves = 0
+    def __init__(self, *arguments):
+        super().__init__(*arguments)
+        self.arrivals._solved = Mock(wraps=self.arrivals._solved)
 
-    def _solved(self, job):
-        self.solves += 1
-        return super()._solved(job)
+    @property
+    def solves(self):
+        return self.arrivals._solved.call_count
 
 
 def ours(scores, start):
@@ -77,8 +80,7 @@ def theirs(scores, start):
 
 
 for name, (case, data, free) in PROBLEMS.items():
-    arrivals = data if isinstance(data, fp.Arrivals) else fp.Arrivals(data)
-    model = FitModel(case, observations_of(arrivals, case, (), ()), free, Delay(0, case), 0.0)
+    model = FitModel(case, data_sets(data, case, (), ()), free, Delay(0, case))
     found = FitSearch(model, ()).search(model.unknowns.guess, MPI.COMM_SELF, lambda point: None)
     print(name)
     reference = None

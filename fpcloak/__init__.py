@@ -3,7 +3,8 @@
 A ``Case`` describes a box in 1D, 2D or 3D, the medium in it and where particles start. ``solve``
 answers it by finite elements, ``simulate`` by particles, and ``compare`` by both, with a verdict on
 whether they agree. ``transport`` gives a medium's effective diffusivity or tortuosity, ``fit``
-finds the medium behind measured arrivals, ``optimise`` designs one, and ``sweep`` varies a case.
+finds the medium behind measured arrivals, curves or movies, ``optimise`` designs one, and ``sweep``
+varies a case.
 
 Use any consistent units. Docstrings give them in brackets, as in [length²/time], and call the box's
 shortest side L and its diffusivity D0. The names in ``__all__`` are the public interface, and the
@@ -24,6 +25,8 @@ from fpcloak.comparison.verdict import Agreement, judge
 from fpcloak.design import matched_gain
 from fpcloak.errors import ComputationError, FpcloakError, InputError, InstallationError
 from fpcloak.inputs.arrival_data import Arrivals
+from fpcloak.inputs.curve_data import Curve
+from fpcloak.inputs.movie_data import Movie
 from fpcloak.long_time import transport
 from fpcloak.model.answers.fitted import FitTest
 from fpcloak.model.answers.passage import Passage
@@ -66,6 +69,7 @@ __all__ = [
     "Case",
     "ComputationError",
     "ConvexCloak",
+    "Curve",
     "DiamondCloak",
     "Disc",
     "Ellipse",
@@ -84,6 +88,7 @@ __all__ = [
     "MapCloak",
     "Medium",
     "MeshGroup",
+    "Movie",
     "NoCloak",
     "NonlinearCloak",
     "Obstacle",

@@ -12,7 +12,6 @@ from fpcloak.baselines import free_of, load_elements
 from fpcloak.design import with_numeric_gain
 from fpcloak.errors import ComputationError, InputError
 from fpcloak.inputs import checks
-from fpcloak.inputs.arrival_data import Arrivals
 from fpcloak.long_time import METHODS
 from fpcloak.model.answers.sensitivity import SensitivityField
 from fpcloak.model.case import Case
@@ -27,12 +26,12 @@ from fpcloak.results.searches import SearchOutcome, write_search
 from fpcloak.runtime.mpi import all_or_none, on_root, together, world
 from fpcloak.runtime.progress import progress_bar
 from fpcloak.runtime.provenance import provenance
+from fpcloak.search.data_sets import data_sets
 from fpcloak.search.fit_model import FitModel
 from fpcloak.search.goals import CLOAKING, FUNCTION, Goal
-from fpcloak.search.observations import Condition, observations_of
 from fpcloak.search.prediction import Delay
 from fpcloak.search.ranks import each_start
-from fpcloak.search.unknowns import Unknowns, unless_impossible
+from fpcloak.search.unknowns import Unknowns, checked_free, unless_impossible
 from fpcloak.user_result import Fit, Optimum, Result, Sensitivity
 
 if TYPE_CHECKING:
@@ -49,17 +48,19 @@ _FEWEST_PARTICLES = 10_000
 def fit(
     case: Case,
     data: Any,
-    free: Limits,
+    free: Mapping[str, Sequence[float | None] | None],
     output: api.Output = None,
     *,
     outliers: float = 0.0,
     delay: float | str = 0.0,
+    amplitude: float | Sequence[float] = 1.0,
+    offset: float | Sequence[float] = 0.0,
     forms: Sequence[str | float] = (),
     starts: int = 1,
     method: str = "compare",
     **options: Unpack[api.Options],
 ) -> Fit:
-    """Find the values of some keys under which measured arrivals are most likely.
+    """Find the values of some keys under which measured data are most likely.
 
     Under MPI, every rank calls it.
 
@@ -68,18 +69,23 @@ def fit(
     case
         The model. Its own values are the first guess.
     data
-        ``Arrivals``, or a table whose columns have the usual names: a file, a DataFrame or a
-        dictionary.
+        ``Arrivals``, a ``Curve``, a ``Movie``, or a list of those. A bare table, as a file, a
+        DataFrame or a dictionary, holds arrivals.
     free
         The lowest and the highest value of each key to fit, as in ``{"medium.drift": (-9, 9)}``.
-        ``"delay"`` and ``"outliers"`` may be among them.
+        ``"delay"`` and ``"outliers"`` may be among them. So may ``"amplitude"`` and
+        ``"offset"``, whose limits can be None. Each curve or movie has its own, and
+        ``"amplitude.2"`` frees only that of the second data set.
     output
         A directory for the result and its report. An interrupted search there goes on.
     outliers
-        The share of the rows that are even over the sinks and over time. That time ends with the
-        last of ``output.times`` if those are stated, and otherwise with the data.
+        The share of the arrivals that are even over the sinks and over time. That time ends with
+        the last of ``output.times`` if those are stated, and otherwise with the data.
     delay
-        The time that is added to every arrival: a number, or a formula of parameters and columns.
+        The time at which the model starts: a number, or a formula of parameters and columns.
+    amplitude, offset
+        A curve or a movie is amplitude·model + offset. Each is a number, or a list with one for
+        each data set.
     forms
         Forms of the equation, each of which is fitted. The best is returned, with their ranking.
     starts
@@ -108,34 +114,39 @@ def fit(
         case = _checked(case, starts, method, comm)
         from fpcloak.search.fit_search import FitSearch
 
-        arrivals = data if isinstance(data, Arrivals) else Arrivals(data)
-        lag, of_case = Delay(delay, case), case.used_parameters
+        lag, of_case, free = Delay(delay, case), case.used_parameters, checked_free(free)
         outliers = checks.number("outliers", outliers, 0, 0.99)
-        seen = on_root(comm, lambda: observations_of(arrivals, case, of_case, lag.parameters))
+        given = {"amplitude": amplitude, "offset": offset}
+        sets = on_root(comm, lambda: data_sets(data, case, of_case, lag.parameters))
         cases = _in_each_form(case, forms, free)
         with together(comm):
             models = {
-                form: FitModel(each, seen, free, lag, outliers) for form, each in cases.items()
+                form: FitModel(each, sets, free, lag, outliers, given)
+                for form, each in cases.items()
             }
         searches = {form: FitSearch(model, of_case) for form, model in models.items()}
         model = next(iter(models.values()))
         jobs = list(product(searches, model.unknowns.starts(starts)))
         question = _question(model.unknowns) | {"delay": lag.given, "outliers": outliers}
-        question |= {"data": seen.digest, "forms": list(cases), "starts": starts}
+        question |= {"data": sets.digest, "forms": list(cases), "starts": starts}
+        question |= {key.key: [key.low, key.high] for own in model.linear_keys for key in own}
         with search_directory(output, question, options.get("overwrite", False), comm) as directory:
             tasks = [(searches[form].search, point) for form, point in jobs]
             found, skipped = _run_all(tasks, model.unknowns, directory, comm, options)
-            order = sorted(found, key=lambda number: -found[number].maximum.log_likelihood)
-            findings = searches[jobs[order[0]][0]].findings(found[order[0]], comm)
-            ranking = {jobs[order[0]][0]: findings["log_likelihood"]}
-            for number in order:
-                ranking.setdefault(jobs[number][0], found[number].maximum.log_likelihood)
-            conditions = _in_each_condition(findings["case"], seen.conditions)
-            warnings = [*seen.warnings, *findings["warnings"], *skipped, *model.unknowns.warnings]
+            totals = searches[jobs[0][0]].ranked(found)
+            best = next(iter(totals))
+            findings = searches[jobs[best][0]].findings(found[best], comm)
+            ranking = {jobs[best][0]: findings["log_likelihood"]}
+            # The best start has been polished since. Only differences allow for correlated noise.
+            shift = findings["log_likelihood"] - totals[best] if model.measurements else 0.0
+            for number, total in totals.items():
+                ranking.setdefault(jobs[number][0], total + shift)
+            conditions = _in_each_condition(findings["case"], model)
+            warnings = [*sets.warnings, *findings["warnings"], *skipped, *model.unknowns.warnings]
             for each in (conditions[0], conditions[-1]):
                 warnings += case_warnings(each, used_elsewhere=lag.parameters)
             findings["warnings"] = tuple(dict.fromkeys(warnings))
-            findings["reading"] = " ".join([seen.reading, *model.assumptions, *findings["reading"]])
+            findings["reading"] = " ".join([sets.reading, *model.assumptions, *findings["reading"]])
             done = Fit(
                 **findings,
                 ranking=ranking if len(ranking) > 1 else {},
@@ -215,7 +226,7 @@ def optimise(
         from fpcloak.search.design_tasks import design_tasks
 
         goal = _goal(objective, case, checks.flag("maximise", maximise))
-        unknowns = Unknowns(case, free)
+        unknowns = Unknowns(case, checked_free(free))
         roughness = checks.number("roughness", roughness, low=0)
         problem = Problem(unknowns, goal, roughness, checks.whole("steps", steps, 1, 10**6))
         question = _question(unknowns) | {"objective": goal.name, "maximise": maximise}
@@ -377,19 +388,23 @@ def _run_all(
     return {number: end for number, end in ends.items() if number not in failures}, skipped
 
 
-def _in_each_condition(case: Case, conditions: list[Condition]) -> list[Case]:
+def _in_each_condition(case: Case, model: FitModel) -> list[Case]:
     """Return the fitted case under each condition, for particles to check.
 
     They share the default count of particles.
     """
-    cases = []
+    conditions = [(case, condition.changes) for condition in model.data.conditions]
+    for measurement in model.measurements:
+        prepared = measurement.prepared(case)
+        for run in measurement.runs:
+            # A parameter of the delay alone is no part of the case.
+            own = {n: value for n, value in run.parameters.items() if n in case.parameters}
+            changes = replace(run, parameters=own).changes
+            if not any(each is prepared and changes == known for each, known in conditions):
+                conditions.append((prepared, changes))
     count = max(case.particles.count // len(conditions), _FEWEST_PARTICLES)
-    for condition in conditions:
-        changes: dict[str, Any] = dict(condition.changes)
-        if not is_given(case.particles.count):
-            changes["particles.count"] = count
-        cases.append(case.updated(changes))
-    return cases
+    shared = {} if is_given(case.particles.count) else {"particles.count": count}
+    return [each.updated({**changes, **shared}) for each, changes in conditions]
 
 
 def _checks(

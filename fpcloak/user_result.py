@@ -165,10 +165,12 @@ class Fit(FitOutcome):
     values
         The most likely value of each free key, in that key's unit.
     stderr
-        The standard error of each, from the curvature of the log-likelihood. It is NaN for a key on
-        its limit, and infinite for keys that the data cannot tell apart.
+        The standard error of each, which allows for the correlated noise of a curve or a movie. It
+        is NaN for a key on its limit, and infinite for keys that the data cannot tell apart.
     sandwich_stderr
         The standard error of each that holds also if the model is not true.
+    independent_stderr
+        The errors that independent noise would give, where curves or movies were fitted.
     intervals
         The 95% interval of each, as (low, high).
     profiled
@@ -185,6 +187,9 @@ class Fit(FitOutcome):
         The ``FitTest``, which says whether the fitted model describes the data.
     histograms
         The ``observed`` and ``expected`` counts between ``edges``, for each condition and sink.
+    measured
+        For each curve or movie, its ``observed`` and ``fitted`` values at its ``times``, with the
+        ``noise`` of the residuals and the ``correlation`` of neighbouring ones.
     reading
         How the data were read and what was assumed, in words.
     case
@@ -220,7 +225,8 @@ class Fit(FitOutcome):
         Parameters
         ----------
         *names
-            Any of ``"data"``, which is the default, ``"residuals"`` and ``"medium"``.
+            Any of ``"data"``, which is the default, ``"residuals"`` and ``"medium"``. A curve or
+            a movie also has ``"autocorrelation"``, and a movie has ``"frames"``.
 
         Examples
         --------

@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from fpcloak import api, long_time, search_api, sweeps
+from fpcloak.cli.fit_data import data_of, pairs
 from fpcloak.cli.parser import PICTURE
 from fpcloak.doctor import examine
 from fpcloak.errors import InputError, InstallationError
-from fpcloak.inputs.arrival_data import COLUMNS, Arrivals
 from fpcloak.inputs.casefile import parse_setting, parse_value, parse_values, read_tables
 from fpcloak.model.case import Case
 from fpcloak.model.keys import with_changes
@@ -22,6 +22,7 @@ from fpcloak.report.terminal import as_text
 from fpcloak.results.directory import REPORT
 from fpcloak.runtime.files import atomic
 from fpcloak.runtime.mpi import is_root, on_root, world
+from fpcloak.search.linear_keys import is_linear
 from fpcloak.user_result import Result, load, report_of
 
 _UNCONFIRMED = ("disagree", "undecided")
@@ -110,36 +111,9 @@ def sweep(options: Namespace) -> int:
     return int(options.method == "compare" and any(r.verdict in _UNCONFIRMED for r in done.results))
 
 
-def _pairs(flag: str, given: list[str]) -> dict[str, str]:
-    """Return what a repeated flag gives as NAME=VALUE."""
-    pairs: dict[str, str] = {}
-    for name, equals, value in (text.partition("=") for text in given):
-        if not equals:
-            raise InputError(f"{flag} {name} has no '='. See 'fpcloak COMMAND --help'.")
-        if name.strip() in pairs:
-            raise InputError(f"{flag} names {name.strip()} twice. Keep one.")
-        pairs[name.strip()] = value.strip()
-    return pairs
-
-
-def _arrivals(options: Namespace) -> Arrivals:
-    columns: dict[str, Any] = _pairs("--column", options.column)
-    named = {role: columns.pop(role) for role in COLUMNS if role in columns}
-    if options.width is not None and named.setdefault("width", options.width) != options.width:
-        raise InputError("--width and --column width both give the widths. Keep one.")
-    window: Any = parse_values(options.window) if options.window else [None]
-    return Arrivals(
-        options.data,
-        **named,
-        sinks=_pairs("--sink", options.sink),
-        conditions=columns,
-        deadline=options.deadline,
-        window=window[0] if len(window) == 1 else window,
-    )
-
-
 def _searching(options: Namespace) -> dict[str, Any]:
-    free = {key: parse_values(text) for key, text in _pairs("--free", options.free).items()}
+    given = [f"{text}=" if is_linear(text) and "=" not in text else text for text in options.free]
+    free = {key: parse_values(text) or None for key, text in pairs("--free", given).items()}
     shared = {name: getattr(options, name) for name in ("output", "starts", "method")}
     return {"free": free, **shared, **_running(options)}
 
@@ -147,7 +121,12 @@ def _searching(options: Namespace) -> dict[str, Any]:
 def fit(options: Namespace) -> int:
     forms = parse_values(options.forms) if options.forms else ()
     settings = {"outliers": options.outliers, "delay": parse_value(options.delay), "forms": forms}
-    done = search_api.fit(_case(options), _arrivals(options), **settings, **_searching(options))
+    for name in ("amplitude", "offset"):
+        if text := getattr(options, name):
+            values = parse_values(text)
+            settings[name] = values[0] if len(values) == 1 else values
+    case, data = _case(options), on_root(world(), lambda: data_of(options))
+    done = search_api.fit(case, data, **settings, **_searching(options))
     _say(f"{done}\n\nWrote {options.output / REPORT}")
     return int(done.verdict in _UNCONFIRMED or done.test.passed is False or not done.converged)
 

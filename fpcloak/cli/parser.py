@@ -2,7 +2,7 @@
 
 import argparse
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from fpcloak.errors import InputError
 from fpcloak.version import __version__
@@ -68,27 +68,9 @@ def parser() -> argparse.ArgumentParser:
     )
     _running(sub, "fpcloak-sweep")
 
-    sub = command("fit", "fit some keys of a case to measured arrivals")
+    sub = command("fit", "fit some keys of a case to measured arrivals, curves or movies")
     _search(sub)
-    sub.add_argument("data", type=Path, metavar="DATA", help="a table of arrivals, or a workbook")
-    sub.add_argument(
-        "--column",
-        action="append",
-        default=[],
-        metavar="ROLE=NAME",
-        help="the column of time, sink, x, count, width or a parameter, as in time=rt; repeatable",
-    )
-    sub.add_argument(
-        "--sink",
-        action="append",
-        default=[],
-        metavar="VALUE=SINK",
-        help="what a value in the column of sinks means, as in 0=left; repeatable",
-    )
-    sub.add_argument("--width", type=float, metavar="TIME", help="the width of every row's bin")
-    sub.add_argument("--deadline", type=float, metavar="TIME", help="of the rows without a time")
-    sub.add_argument("--window", metavar="[FIRST,]LAST", help="arrivals outside it were dropped")
-    sub.add_argument("--outliers", type=float, default=0.0, metavar="SHARE", help="default: 0")
+    _data(sub)
     sub.add_argument("--delay", default="0", metavar="TIME", help="or a formula; default: 0")
     sub.add_argument("--forms", metavar="A,B,…", help="rank these forms, as in ito,stratonovich")
     _running(sub, "fpcloak-fit")
@@ -139,6 +121,46 @@ def parser() -> argparse.ArgumentParser:
 
     command("doctor", "check the installation")
     return top
+
+
+def _data(sub: argparse.ArgumentParser) -> None:
+    sub.add_argument(
+        "data",
+        type=Path,
+        metavar="DATA",
+        help="a table, a workbook, the frames of a movie, or a TOML file that lists data sets",
+    )
+
+    def repeated(group: Any, flag: str, metavar: str, purpose: str) -> None:
+        purpose = f"{purpose}; repeatable"
+        group.add_argument(flag, action="append", default=[], metavar=metavar, help=purpose)
+
+    roles = "time, value, sigma, sink, x, count, width or a parameter"
+    repeated(sub, "--column", "ROLE=NAME", f"the column of {roles}, as in time=rt")
+    repeated(sub, "--condition", "NAME=VALUE", "a parameter's value in these data")
+
+    group = sub.add_argument_group("arrivals")
+    repeated(group, "--sink", "VALUE=SINK", "what a value in the sinks' column means, as in 0=left")
+    group.add_argument("--width", type=float, metavar="TIME", help="the width of every row's bin")
+    group.add_argument("--deadline", type=float, metavar="TIME", help="of the rows without a time")
+    group.add_argument("--window", metavar="[FIRST,]LAST", help="arrivals outside it were dropped")
+    group.add_argument("--outliers", type=float, default=0.0, metavar="SHARE", help="default: 0")
+
+    group = sub.add_argument_group("curves and movies")
+    group.add_argument("--of", metavar="WHAT", help="rate.SINK, absorbed.SINK or signal.PROBE")
+    group.add_argument(
+        "--sigma", metavar="NOISE", help="its standard deviation; default: estimated"
+    )
+    group.add_argument("--amplitude", metavar="A", help="default: 1; or --free amplitude")
+    group.add_argument("--offset", metavar="B", help="default: 0; or --free offset")
+
+    group = sub.add_argument_group("movies")
+    group.add_argument("--times", metavar="A,B,…", help="the time of each frame")
+    group.add_argument("--interval", metavar="TIME", help="or the time between frames")
+    group.add_argument("--extent", metavar="X0,X1,Y0,Y1", help="where they lie; default: the box")
+    group.add_argument("--mask", metavar="FILE", help="not 0 at the pixels to use")
+    group.add_argument("--origin", choices=["upper", "lower"], help="of the first row")
+    group.add_argument("--channel", metavar="NAME", help="or its number from 1")
 
 
 def _search(sub: argparse.ArgumentParser) -> None:

@@ -12,6 +12,7 @@ from fpcloak.errors import InputError
 from fpcloak.inputs.text import GUESSED_ENCODING, Text, looks_garbled, read_text
 
 PATH_KEYS = ("file", "mesh")
+_CASE_FILE = "case file"
 # A number with a point or a plus sign, or a colour, that stands bare where TOML wants a key.
 _BARE_LABEL = re.compile(
     r"(?:^|[{,]|labels\.)[ \t]*"
@@ -20,7 +21,7 @@ _BARE_LABEL = re.compile(
 )
 
 
-def read_tables(path: str | PathLike[str] | None) -> dict[str, Any]:
+def read_tables(path: str | PathLike[str] | None, what: str = _CASE_FILE) -> dict[str, Any]:
     """Return the tables of a case file, with its paths resolved from the file's directory.
 
     A ``path`` of None gives no tables, which means the defaults.
@@ -28,12 +29,12 @@ def read_tables(path: str | PathLike[str] | None) -> dict[str, Any]:
     if path is None:
         return {}
     file = Path(path)
-    text = read_text(file, "case file")
+    text = read_text(file, what)
     try:
         tables = tomllib.loads(text.content)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{file} is not valid TOML: {error}. {_remedy(text)}") from error
-    if not tables:
+    if not tables and what == _CASE_FILE:
         warnings.warn(f"The case file {file} is empty, so this is the paper's case.", stacklevel=3)
     if text.guessed:
         _check_names(file, tables)

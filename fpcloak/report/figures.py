@@ -35,7 +35,7 @@ def plots_of(subject: Any) -> Plots:
         case TransportOutcome():
             return _plots_of_transport(subject)
         case FitOutcome():
-            return fit_plots(subject.histograms) | {"medium": medium_plot(subject.case)}
+            return fit_plots(subject) | {"medium": medium_plot(subject.case)}
         case OptimumOutcome():
             return {
                 "medium": medium_plot(subject.result.case),

@@ -12,14 +12,29 @@ from fpcloak.model.answers.fitted import Histogram
 from fpcloak.model.answers.sensitivity import SensitivityField
 from fpcloak.model.case import Case
 from fpcloak.report import style
+from fpcloak.report.curve_fit_figures import curve_plots
 from fpcloak.report.cut import Cut
 from fpcloak.report.plots import Panel, Plot, Plots
 from fpcloak.report.views import draw_field, row
+from fpcloak.results.searches import FitOutcome
 
 _MOST_PANELS = 12
 
 
-def fit_plots(histograms: list[Histogram]) -> Plots:
+def fit_plots(found: FitOutcome) -> Plots:
+    """Return the plots of all data sets. Those with one name are joined."""
+    plots: dict[str, Plot] = {}
+    for own in (_arrival_plots(found.histograms), curve_plots(found.measured)):
+        for name, plot in own.items():
+            if plot and plot.panels and name in plots:
+                panels = [*plots[name].panels, *plot.panels]
+                plots[name] = Plot(plot.heading, panels, f"{plots[name].caption} {plot.caption}")
+            elif plot and plot.panels:
+                plots[name] = plot
+    return {**plots}
+
+
+def _arrival_plots(histograms: list[Histogram]) -> Plots:
     groups: dict[tuple[str, str], list[Histogram]] = {}
     for each in (each for each in histograms if each.observed.any()):
         groups.setdefault((each.condition, each.axis), []).append(each)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from fpcloak.model.answers.fitted import FittedValues
 from fpcloak.model.answers.sensitivity import SensitivityField
 from fpcloak.report import case_wording, pages
 from fpcloak.report.contents import Report, Section
@@ -48,8 +49,7 @@ def _headline(found: SearchOutcome) -> tuple[bool, list[str]]:
     outcome = "passes" if test.passed else "fails"
     return is_good, [
         f"The fit {search}, {joint} the model {outcome} the test of fit.",
-        f"A deviance of {test.deviance:.1f} with {test.degrees_of_freedom} degrees of freedom has "
-        f"p = {test.p_value:.2g}.",
+        *(test.details or [test._in_words]),
     ]
 
 
@@ -77,24 +77,39 @@ def _warnings(found: SearchOutcome) -> list[str]:
 
 
 def _fit_sections(found: FitOutcome) -> list[Section]:
-    rows = [["key", "value", "95% interval", "sandwich error"]]
+    others = found.independent_stderr or found.sandwich_stderr
+    other = "error if independent" if found.independent_stderr else "sandwich error"
+    rows = [["key", "value", "95% interval", other]]
     for key, value in found.values.items():
-        (low, high), sandwich = found.intervals[key], found.sandwich_stderr[key]
-        interval = " to ".join(enclosing(low, high)) + (
-            ", by profile" if key in found.profiled else ""
-        )
-        beside = f"{sandwich:#.2g}".rstrip(".") if math.isfinite(sandwich) else "–"
+        (low, high), error = found.intervals[key], others[key]
+        interval = _interval(low, high) + ", by profile" * (key in found.profiled)
+        beside = f"{error:#.2g}".rstrip(".") if math.isfinite(error) else "–"
         rows.append([key, measured(value, found.stderr[key]), interval, beside])
     total = measured(
         found.log_likelihood, max(abs(found.refinement_change), 0.01), is_estimate=True
     )
     sections = [Section("Fitted values", rows, f"ln L = {total}.")]
+    if found.measured:
+        sections.append(_noise(found.measured))
     if len(keys := list(found.values)) > 1:
         rows = [["", *(f"{number}" for number in range(1, len(keys) + 1))]]
         for number, (key, row) in enumerate(zip(keys, found.correlations, strict=True), 1):
             rows.append([f"{number} {key}", *("–" if np.isnan(r) else f"{r:.3f}" for r in row)])
         sections.append(Section("Correlations", rows))
     return sections + ([_ranking(found.ranking)] if found.ranking else [])
+
+
+def _interval(low: float, high: float) -> str:
+    is_finite = math.isfinite(high - low)
+    return " to ".join(enclosing(low, high) if is_finite else (f"{low:g}", f"{high:g}"))
+
+
+def _noise(measured: list[FittedValues]) -> Section:
+    rows = [["values of", "rms residual", "neighbours correlate by"]]
+    for each in measured:
+        name = f"{each.label} in {each.name}" if len(measured) > 1 else each.label
+        rows.append([name, f"{each.noise:.3g}", f"{each.correlation:.2f}"])
+    return Section("Noise", rows, "The errors and intervals allow for its correlation.")
 
 
 def _ranking(ranking: dict[str, float]) -> Section:

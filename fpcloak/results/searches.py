@@ -1,14 +1,14 @@
 """What a fit or a design found, and the files that store it."""
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from fpcloak.arrays import Array
-from fpcloak.model.answers.fitted import FitTest, Histogram
+from fpcloak.model.answers.fitted import FittedValues, FitTest, Histogram
 from fpcloak.model.case import Case
 from fpcloak.results.directory import current
 from fpcloak.results.outcome import Outcome
@@ -45,7 +45,7 @@ class FitOutcome(SearchOutcome):
     Attributes
     ----------
     case
-        The fitted case. The delay and the outliers are no part of it.
+        The fitted case. The delay, the outliers, the amplitude and the offset are no part of it.
     values
         The most likely value of each free key, in that key's unit.
     stderr
@@ -53,6 +53,10 @@ class FitOutcome(SearchOutcome):
         and infinite for keys that the data cannot tell apart.
     sandwich_stderr
         Standard errors that hold also if the model is not true.
+    independent_stderr
+        The errors that independent noise would give. It is empty without a curve or a movie.
+    measured
+        Each curve or movie beside the model, with its noise.
     intervals
         The 95% confidence interval of each key.
     profiled
@@ -86,6 +90,8 @@ class FitOutcome(SearchOutcome):
     histograms: list[Histogram]
     ranking: dict[str, float]
     reading: str
+    independent_stderr: dict[str, float] = field(default_factory=dict)
+    measured: list[FittedValues] = field(default_factory=list)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -151,13 +157,26 @@ def read_search(file: Path) -> dict[str, Any]:
         return record | (_restored_fit(record) if file.name == FIT else {})
 
 
+def _restored_values(record: dict[str, Any]) -> FittedValues:
+    numbers = {key: value for key, value in record.items() if not key.startswith("condition")}
+    return FittedValues(
+        **with_arrays(numbers, float),
+        conditions=record["conditions"],
+        condition=np.array(record["condition"]),
+    )
+
+
 def _restored_fit(record: dict[str, Any]) -> dict[str, Any]:
     sandwich = dict.fromkeys(record["stderr"], math.nan) | record.get("sandwich_stderr", {})
     return {
         "sandwich_stderr": {key: float(value) for key, value in sandwich.items()},
         "stderr": {key: float(value) for key, value in record["stderr"].items()},
-        "intervals": {key: tuple(ends) for key, ends in record["intervals"].items()},
+        "intervals": {k: tuple(map(float, ends)) for k, ends in record["intervals"].items()},
+        "independent_stderr": {
+            k: float(v) for k, v in record.get("independent_stderr", {}).items()
+        },
+        "measured": [_restored_values(each) for each in record.get("measured", [])],
         "correlations": np.array(record["correlations"], float),
-        "test": FitTest(**record["test"]),
+        "test": FitTest(**record["test"] | {"details": tuple(record["test"].get("details", ()))}),
         "histograms": [Histogram(**with_arrays(each, float)) for each in record["histograms"]],
     }

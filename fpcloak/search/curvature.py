@@ -19,7 +19,7 @@ from fpcloak.search.maximum import (
     along_a_line,
     newton_step,
 )
-from fpcloak.search.scores import Scores
+from fpcloak.search.scores import Scores, total_of
 
 # With less information, in units of the limits, a standard error would be far wider than those.
 _NO_INFORMATION = 0.1
@@ -67,8 +67,11 @@ class _Parabola:
     of_rows: Array
 
 
-def curvature_at(scores: Scores, best: Maximum) -> Curvature:
-    """Measure the curvature of ln L at a maximum, and look for a better point. Collective."""
+def curvature_at(scores: Scores, best: Maximum, by_slopes: bool = False) -> Curvature:
+    """Measure the curvature of ln L at a maximum, and look for a better point. Collective.
+
+    With ``by_slopes`` it is only estimated from first derivatives, which saves most of the solves.
+    """
     point, size = best.point, len(best.point)
     gradient, information = scores.at(point, range(size))
     # A key that does nothing may have started on a limit, but the data did not push it there.
@@ -85,8 +88,11 @@ def curvature_at(scores: Scores, best: Maximum) -> Curvature:
     )
     if not inside:
         return found
-    axes, found.undetermined = _axes_of_errors(scores, information, inside)
-    if axes.shape[1]:
+    axes, found.undetermined = axes_of_errors(scores.spans, information, inside)
+    if by_slopes:
+        found.covariance[np.ix_(inside, inside)] = (axes @ axes.T)[np.ix_(inside, inside)]
+        found.promised = best.promised
+    elif axes.shape[1]:
         _add_parabola(found, scores, best, axes, inside)
     for group in found.undetermined:
         found.covariance[group] = found.covariance[:, group] = np.nan
@@ -95,16 +101,16 @@ def curvature_at(scores: Scores, best: Maximum) -> Curvature:
     return found
 
 
-def _axes_of_errors(
-    scores: Scores, information: Array, inside: list[int]
+def axes_of_errors(
+    all_spans: Array, information: Array, inside: list[int]
 ) -> tuple[Array, list[list[int]]]:
     """Return moves of about one standard error, and the keys in each flat direction."""
-    information, spans = information[np.ix_(inside, inside)], scores.spans[inside]
+    information, spans = information[np.ix_(inside, inside)], all_spans[inside]
     scales = np.sqrt(information.diagonal() + OF_THE_LIMITS / spans**2)
     shares, directions = np.linalg.eigh(information / np.outer(scales, scales))
     lengths = np.linalg.norm(directions / (scales * spans)[:, None], axis=0)
     is_known = (shares > FLAT) & (shares > _NO_INFORMATION * lengths**2)
-    axes = np.zeros((len(scores.spans), is_known.sum()))
+    axes = np.zeros((len(all_spans), is_known.sum()))
     axes[inside] = directions[:, is_known] / scales[:, None] / np.sqrt(shares[is_known])
     flat = np.abs(directions[:, ~is_known].T) > _IN_A_COMBINATION
     return axes, [np.array(inside)[keys].tolist() for keys in flat]
@@ -123,12 +129,9 @@ def _add_parabola(
     found.is_a_peak = bool(curvatures[0] > 0)
     inverse = directions / np.abs(curvatures) @ directions.T
     found.covariance[np.ix_(inside, inside)] = (axes @ inverse @ axes.T)[np.ix_(inside, inside)]
-    influences = (parabola.of_rows @ inverse @ axes.T)[:, inside]
-    influences -= scores.counts @ influences / scores.counts.sum()
-    variances = scores.counts @ influences**2
-    found.sandwich[inside] = np.sqrt(variances)
-    squares = influences**2 / np.maximum(variances, 1e-300)
-    found.sandwich_noise[inside] = np.sqrt(scores.counts @ squares**2) / 2
+    if not scores.squares:
+        influences = (parabola.of_rows @ inverse @ axes.T)[:, inside]
+        found.sandwich[inside], found.sandwich_noise[inside] = _sandwich(scores.counts, influences)
     along_axes = _inverse_of(axes)
     found.matrix += along_axes.T @ (directions * np.abs(curvatures) @ directions.T) @ along_axes
     gradient, block = parabola.gradient @ along_axes, found.matrix[np.ix_(inside, inside)]
@@ -138,6 +141,14 @@ def _add_parabola(
         found.better = along_a_line(scores, best, upwards, LEAST_GAIN)
     if found.better.log_likelihood <= best.log_likelihood and found.promised > LEAST_GAIN / 100:
         found.better = along_a_line(scores, best, step, float(gradient @ step))
+
+
+def _sandwich(counts: Array, influences: Array) -> tuple[Array, Array]:
+    """Return the errors that the rows' influences on the keys give, and their relative noise."""
+    influences = influences - counts @ influences / counts.sum()
+    variances = counts @ influences**2
+    squares = influences**2 / np.maximum(variances, 1e-300)
+    return np.sqrt(variances), np.sqrt(counts @ squares**2) / 2
 
 
 def _inverse_of(axes: Array) -> Array:
@@ -181,15 +192,19 @@ def _parabola(scores: Scores, point: Array, axes: Array) -> _Parabola | None:
     moves = np.array([*unit, *(unit[one] + unit[other] for one, other in pairs)]) @ axes.T * reach
     points = np.clip(centre + np.vstack([0 * point, moves, -moves]), scores.lower, scores.upper)
     terms = scores.likelihood.terms(list(points))
-    if any(each is None for each in terms):
+    possible = [each for each in terms if each is not None]
+    if len(possible) < len(terms):
         return None
-    above, below = np.split(np.array(terms[1:]) - terms[0], 2)
-    bends = -(above + below) @ scores.counts / reach**2
+    totals = np.array([total_of(scores.counts, scores.squares, each) for each in possible])
+    above, below = np.split(totals[1:] - totals[0], 2)
+    bends = -(above + below) / reach**2
     curvature = np.diag(bends[:count])
     for (one, other), bend in zip(pairs, bends[count:], strict=True):
         curvature[one, other] = curvature[other, one] = (bend - bends[one] - bends[other]) / 2
-    of_rows = (above - below)[:count].T / (2 * reach)
-    gradient = scores.counts @ of_rows + curvature @ _inverse_of(axes) @ (centre - point)
+    gradient = (above - below)[:count] / (2 * reach)
+    gradient += curvature @ _inverse_of(axes) @ (centre - point)
+    rows_above, rows_below = np.split(np.array([t[: len(scores.counts)] for t in possible[1:]]), 2)
+    of_rows = (rows_above - rows_below)[:count].T / (2 * reach)
     return _Parabola(axes, gradient, curvature, of_rows)
 
 

@@ -10,7 +10,10 @@ from fpcloak.arrays import Array
 from fpcloak.errors import InputError
 from fpcloak.inputs import checks
 from fpcloak.model.case import Case
-from fpcloak.search.observations import Condition, Observations
+from fpcloak.search.data_sets import DataSets
+from fpcloak.search.linear_keys import DEFAULTS, is_linear, linear_keys
+from fpcloak.search.measurement import OF_OFFSET, Run
+from fpcloak.search.observations import AlikeRows, Condition, Observations
 from fpcloak.search.prediction import DELAY, OUTLIERS, Delay
 from fpcloak.search.unknowns import Unknowns
 
@@ -19,31 +22,38 @@ _SOME_OUTLIERS = 0.05
 
 
 class FitModel:
-    """A fit's model is a case with free keys, and how its arrivals were recorded.
+    """A fit's model is a case with free keys, and how its data were recorded.
 
-    A *point* holds the value of each free key, or its logarithm. So nothing but ``lower`` and
-    ``upper`` depends on how wide the limits are.
+    ``data`` are the arrivals, which may have no rows. Each of the ``measurements`` has its
+    ``linear_keys``, which are solved for or ``given``. A *point* holds the value of each other free
+    key, or its logarithm. So nothing but ``lower`` and ``upper`` depends on the limits' width.
     """
 
     def __init__(
-        self, case: Case, data: Observations, free: Any, delay: Delay, outliers: float
+        self,
+        case: Case,
+        sets: DataSets,
+        free: Mapping[str, Any],
+        delay: Delay,
+        outliers: float = 0.0,
+        given: Mapping[str, Any] = DEFAULTS,
     ) -> None:
-        self.case, self.data, self.delay, self._outliers = case, data, delay, outliers
-        for name in delay.parameters:
-            if name not in (*case.parameters, *data.columns):
-                raise InputError(
-                    f"In delay, '{name}' is neither a parameter nor a column. Add it to "
-                    "[parameters], or to the data."
-                )
+        self.case, self.data, self.delay, self._outliers = case, sets.arrivals, delay, outliers
+        self.measurements, self._order = list(sets.measurements.values()), list(free)
+        self.linear_keys = linear_keys(free, given, list(sets.measurements), len(sets.each))
+        free = {key: limits for key, limits in free.items() if not is_linear(key)}
+        self._check_delay_names(sets)
         guesses = {
             DELAY: 0.0 if isinstance(delay.given, str) else delay.given,
             OUTLIERS: outliers or _SOME_OUTLIERS,
         }
         self.unknowns = Unknowns(case, free, guesses)
         self._check_keys()
-        self.first_arrival = min(r.latest.min() for r in data.rows if not r.end.is_open)
+        self._check_measurements()
+        arrived = (r.latest.min() for r in self.data.rows if not r.end.is_open)
+        self.first_arrival = min(arrived, default=math.inf)
         self.delay_ends_at_first_arrival, latest_delay = False, math.inf
-        if DELAY in free:
+        if DELAY in free and self.data.conditions:
             low, high = checks.vector(DELAY, free[DELAY])
             guesses[DELAY], spread = self._first_delay(low)
             # Without outliers, the first arrival has to stay possible.
@@ -52,7 +62,10 @@ class FitModel:
                 latest_delay = max(high - max(1e-9 * spread, 1e-12 * high), (low + high) / 2)
             self.unknowns = Unknowns(case, {**free, DELAY: (low, high)}, guesses)
         each = self.unknowns.each
-        self.keys, self._is_log = self.unknowns.keys, np.array([u.is_logarithmic for u in each])
+        self.keys, self._is_log = (
+            self.unknowns.keys,
+            np.array([u.is_logarithmic for u in each], bool),
+        )
         self._lows = np.array([unknown.low for unknown in each])
         self._highs = np.array(
             [min(u.high, latest_delay) if u.key == DELAY else u.high for u in each]
@@ -104,10 +117,18 @@ class FitModel:
     def delays(self, point: Array, condition: Condition) -> list[Any]:
         """Return the delay of each of a condition's groups of rows."""
         changes = self.values(point) | condition.changes
-        delays = [self.delay.of(rows, changes) for rows in condition.rows]
-        if not all(np.isfinite(each).all() for each in delays):
+        return [self.delay_of(rows, changes) for rows in condition.rows]
+
+    def delay_of(self, rows: AlikeRows | Run, changes: Mapping[str, float]) -> Any:
+        """Return the delay of some rows, with the free keys and a condition as ``changes``."""
+        if not np.isfinite(delay := self.delay.of(rows, changes)).all():
             raise InputError(f'delay = "{self.delay.given}" is not finite at {changes}. Mend it.')
-        return delays
+        return delay
+
+    def in_order(self, keys: list[str]) -> list[str]:
+        """Return keys in the order in which the user freed them."""
+        order = self._order
+        return sorted(keys, key=lambda key: order.index(key if key in order else key.split(".")[0]))
 
     def passage_times(self, point: Array, condition: Condition) -> tuple[Array, Array]:
         """Return the times after the delay by which a condition's rows had arrived, with counts."""
@@ -124,6 +145,36 @@ class FitModel:
         late = times > 0
         return np.quantile(times[late], shares, weights=counts[late], method="inverted_cdf")
 
+    def _check_delay_names(self, sets: DataSets) -> None:
+        for each in sets.each.values():
+            columns = each.columns if isinstance(each, Observations) else each.runs[0].parameters
+            for name in self.delay.parameters:
+                if name not in (*self.case.parameters, *columns):
+                    raise InputError(
+                        f"In delay, '{name}' is neither a parameter nor a column. Add it to "
+                        "[parameters], or to the data."
+                    )
+
+    def _check_measurements(self) -> None:
+        """Refuse keys that cannot act on a measurement, and one too short to show its noise."""
+        if self.has_outliers and not self.data.conditions:
+            raise InputError(
+                "outliers is a share of arrivals. Remove those of a curve from its file."
+            )
+        for each, linear in zip(self.measurements, self.linear_keys, strict=True):
+            acting = [k.layer for k in linear if k.is_free or k.low != DEFAULTS[k.layer]]
+            acting += [DELAY] * bool(DELAY in self.unknowns.keys or self.delay.given)
+            if idle := [key for key in acting if key in each.idle_keys]:
+                raise InputError(f"{idle[0]} cannot act on {each.name}: {each.idle_keys[idle[0]]}")
+            each.needs_offset = OF_OFFSET in acting
+            count = sum(int(np.isfinite(run.values).sum()) for run in each.runs)
+            keys = len(self.unknowns.keys) + sum(key.is_free for key in linear)
+            if count <= keys and not each.has_sigma:
+                raise InputError(
+                    f"With {keys} free keys, the {count} values of {each.name} cannot show their "
+                    "noise. Give its sigma, or more values."
+                )
+
     def _check_keys(self) -> None:
         """Refuse the free keys that a fit cannot vary, such as maps and the data's columns."""
         if self.unknowns.has_maps:
@@ -131,8 +182,10 @@ class FitModel:
                 "A fit cannot free the values of a map. Free its scale, or write the field as a "
                 "formula of [parameters]."
             )
+        of_runs = (name for each in self.measurements for name in each.runs[0].parameters)
+        set_by_data = [f"parameters.{name}" for name in (*self.data.columns, *of_runs)]
         for unknown in self.unknowns.each:
-            if unknown.path in (f"parameters.{name}" for name in self.data.columns):
+            if unknown.path in set_by_data:
                 raise InputError(f"{unknown.key} is set by a column of the data. Do not free it.")
             if unknown.key == OUTLIERS and not 0 <= unknown.low < unknown.high < 1:
                 raise InputError("The limits of outliers must be from 0, and below 1.")
@@ -171,11 +224,11 @@ class FitModel:
             return self.case.times[-1]
         if self.data.window[1] < math.inf:
             return self.data.window[1]
-        return max(condition.last_time for condition in self.data.conditions)
+        return max((condition.last_time for condition in self.data.conditions), default=math.inf)
 
     @property
     def assumptions(self) -> list[str]:
-        """Return sentences on how the arrivals are taken to have been recorded."""
+        """Return sentences on how the data are taken to have been recorded."""
         said = [f"The delay is {self.delay.given}."] if isinstance(self.delay.given, str) else []
         if self.has_outliers:
             is_stated = self.case.is_stated("output.times")

@@ -2,31 +2,35 @@
 
 It climbs on a fixed mesh. Then it starts afresh from its answer, with new steps and a finer mesh
 that is chosen there, until that gains nothing. Last, the curvature must show a peak, and an
-ordinary solve must give the same arrivals.
+ordinary solve must give the same predictions. Between those rounds it measures the noise of any
+curves and movies, which sets their weights and what counts as a small move.
 """
 
 import math
 from collections.abc import Callable, Collection
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, field, replace
+from itertools import product
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from mpi4py import MPI
-from scipy.optimize import brentq
 
 from fpcloak.arrays import Array
-from fpcloak.baselines import by_elements
 from fpcloak.errors import ComputationError
+from fpcloak.runtime.mpi import together
 from fpcloak.search import fit_warnings
+from fpcloak.search.arrival_findings import arrival_findings, before_first_arrival
 from fpcloak.search.curvature import Curvature, curvature_at
+from fpcloak.search.estimates import estimates_of, widened_estimates
 from fpcloak.search.fit_model import FitModel
-from fpcloak.search.goodness import fit_test, histograms_of
-from fpcloak.search.intervals import Intervals
+from fpcloak.search.intervals import SIGMAS, Intervals
+from fpcloak.search.joint_errors import JointErrors
+from fpcloak.search.least_squares import LeastSquares
 from fpcloak.search.likelihood import Likelihood
 from fpcloak.search.maximum import Maximum, maximise
-from fpcloak.search.prediction import DELAY, ConditionPrediction
-from fpcloak.search.ranks import parallel_map
-from fpcloak.search.scores import Scores
+from fpcloak.search.measured_findings import measured_findings
+from fpcloak.search.measured_noise import MeasuredNoise, joined_tests
+from fpcloak.search.prediction import DELAY
+from fpcloak.search.scores import Scores, total_of
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
@@ -39,8 +43,8 @@ _FAR, _MOST_MOVES = 5.0, 4
 _FINEST = {1: 4, 2: 3, 3: 1}
 # The curvature is measured again after a step that gains more than this.
 _SAME_CURVATURE, _MOST_CURVATURES = 0.02, 6
-# An ordinary solve checks so many conditions, at the times by which these shares had arrived.
-_CHECKED_CONDITIONS, _CHECKED_SHARES = 3, (0.1, 0.5, 0.9)
+# If a climb leaves this share of a curve's variance, keys are tried at these parts of their limits.
+_UNEXPLAINED, _SCANNED = 0.2, (0.1, 0.3, 0.5, 0.7, 0.9)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +52,8 @@ class Confirmed:
     """This is a maximum on meshes that suit the point ``near``, and are ``finer`` by so many steps.
 
     The last fresh start found ln L to ``change`` by so much, and moved by ``sigmas`` errors.
+    ``squares`` weigh the curves and movies, whose fitted values at ``near`` were ``earlier``.
+    ``terms`` are the likelihood's at the maximum.
     """
 
     maximum: Maximum
@@ -55,11 +61,29 @@ class Confirmed:
     finer: int
     change: float
     sigmas: float
+    terms: Array
+    squares: list[LeastSquares] = field(default_factory=list)
+    earlier: list[Array] = field(default_factory=list)
 
     @property
     def is_settled(self) -> bool:
-        """Return whether the last fresh start hardly changed ln L, or moved the maximum."""
-        return abs(self.change) < _SAME_LIKELIHOOD and self.sigmas < _SAME_PLACE
+        """Return whether the last fresh start hardly changed ln L, or moved the maximum.
+
+        Many measured values change ln L even by an error of the model that moves no key.
+        """
+        is_same = abs(self.change) < _SAME_LIKELIHOOD or bool(self.squares)
+        return is_same and self.sigmas < _SAME_PLACE
+
+
+class _Examined(NamedTuple):
+    """This is a maximum with its errors. It ``is_top`` if no better point was seen."""
+
+    found: Confirmed
+    shape: Curvature
+    intervals: Intervals
+    noises: list[MeasuredNoise]
+    joint: JointErrors | None
+    is_top: bool
 
 
 class FitSearch:
@@ -72,18 +96,20 @@ class FitSearch:
         self.model, self._of_case = model, of_case
         self._latest: tuple[Any, Likelihood] | None = None
 
-    def _likelihood(self, near: Array, finer: int, comm: "Intracomm") -> Likelihood:
+    def _likelihood(
+        self, near: Array, finer: int, earlier: list[Array], comm: "Intracomm"
+    ) -> Likelihood:
         key = near.tobytes(), finer, comm.size
         if self._latest is None or self._latest[0] != key:
-            self._latest = key, Likelihood(self.model, self._of_case, near, finer, comm)
+            self._latest = key, Likelihood(self.model, self._of_case, near, finer, comm, earlier)
         return self._latest[1]
 
     def search(self, start: Array, comm: "Intracomm", note: Callable[[Array], None]) -> Confirmed:
         """Return the maximum from a ``start`` in the unit cube, where ``note`` gets its points."""
         point = self.model.from_cube(start)
-        likelihood = self._likelihood(point, 0, comm)
-        likelihood.predictions(point)  # it raises why a start is not possible
-        scores = Scores(likelihood)
+        likelihood = self._likelihood(point, 0, [], comm)
+        likelihood.require(point)
+        scores = Scores(likelihood, likelihood.least_squares())
 
         def noted(point: Array) -> None:
             note(self.model.in_cube(point))
@@ -91,48 +117,74 @@ class FitSearch:
         best = maximise(scores, point, note=noted)
         if not math.isfinite(best.log_likelihood):
             raise ComputationError("The likelihood is not finite at the first guess. Try another.")
-        return self._confirmed(best, 1, comm, noted)
+        terms = scores.terms_at(best.point)
+        if any(each.unexplained(terms) > _UNEXPLAINED for each in scores.squares):
+            best = _off_a_plateau(scores, best, noted)
+        return self._confirmed(likelihood, scores, best.point, 1, comm, noted)
 
     def _confirmed(
-        self, before: Maximum, finer: int, comm: "Intracomm", note: Callable[[Array], None]
+        self,
+        likelihood: Likelihood,
+        scores: Scores,
+        point: Array,
+        finer: int,
+        comm: "Intracomm",
+        note: Callable[[Array], None],
     ) -> Confirmed:
-        """Start afresh from a maximum on ever finer meshes, until that changes nothing."""
+        """Start afresh from the maximum of some scores on ever finer meshes, until it stays."""
         moves = 0
         while True:
-            scores = Scores(self._likelihood(before.point, finer, comm))
-            there = scores.totals([before.point])[0]
-            best = maximise(scores, before.point, note=note)
+            noises = _noises(likelihood, scores, point, reweighs=True, comm=comm)
+            squares = [replace(each.squares, variance=each.effective_variance) for each in noises]
+            before = total_of(scores.counts, squares, scores.terms_at(point))
+            earlier = [each.fit.fitted for each in noises]
+            likelihood = self._likelihood(point, finer, earlier, comm)
+            scores = Scores(likelihood, squares)
+            if squares:
+                likelihood.require(point)
+            there = scores.totals([point])[0]
+            best = maximise(scores, point, note=note)
             sigmas = math.sqrt(2 * max(best.log_likelihood - there, 0))
-            found = Confirmed(best, before.point, finer, there - before.log_likelihood, sigmas)
+            terms = scores.terms_at(best.point)
+            found = Confirmed(best, point, finer, there - before, sigmas, terms, squares, earlier)
             if sigmas > _FAR and moves < _MOST_MOVES:
                 moves += 1
             elif found.is_settled or finer >= _FINEST[self.model.case.box.dimension]:
                 return found
             else:
                 finer += 1
-            before = best
+            point = best.point
 
-    def _examined(
-        self, found: Confirmed, comm: "Intracomm"
-    ) -> tuple[Confirmed, Curvature, Intervals, bool]:
+    def _examined(self, found: Confirmed, comm: "Intracomm") -> _Examined:
         """Return the maximum with its curvature and intervals, and whether no better was seen."""
+        is_costly = any(each.is_costly for each in self.model.measurements)
         for left in reversed(range(_MOST_CURVATURES)):
-            scores = Scores(self._likelihood(found.near, found.finer, comm))
-            shape = curvature_at(scores, found.maximum)
+            likelihood = self._likelihood(found.near, found.finer, found.earlier, comm)
+            scores = Scores(likelihood, found.squares)
+            shape = curvature_at(scores, found.maximum, is_costly)
             gain = shape.better.log_likelihood - found.maximum.log_likelihood
             found, better = replace(found, maximum=shape.better), shape.better
             if gain < _SAME_CURVATURE or not left:
-                intervals = Intervals(scores, better, shape, self._at_first_arrival(better.point))
+                noises = _noises(likelihood, scores, better.point, reweighs=False, comm=comm)
+                joint = (
+                    JointErrors(scores, better.point, noises, shape.on_a_limit) if noises else None
+                )
+                sigmas = joint.sigmas if joint else np.full(len(better.point), SIGMAS)
+                skipped = self._at_first_arrival(better.point)
+                intervals = Intervals(scores, better, shape, skipped, sigmas, not is_costly)
                 if not intervals.higher or not left:
                     break
                 better = intervals.higher
             if better.log_likelihood - found.maximum.log_likelihood + gain > 0.5:
-                better = maximise(scores, better.point)
-                found = self._confirmed(better, found.finer, comm, lambda point: None)
+                point = maximise(scores, better.point).point
+                found = self._confirmed(
+                    likelihood, scores, point, found.finer, comm, lambda _: None
+                )
             else:
                 found = replace(found, maximum=better)
         is_top = max(gain, shape.promised) < 2 * _SAME_CURVATURE and not intervals.higher
-        return found, shape, intervals, is_top and shape.is_a_peak
+        found = replace(found, terms=scores.terms_at(found.maximum.point))
+        return _Examined(found, shape, intervals, noises, joint, is_top and shape.is_a_peak)
 
     def _at_first_arrival(self, point: Array) -> list[int]:
         """Return the coordinate of the delay, if that has run up to the first arrival."""
@@ -142,95 +194,95 @@ class FitSearch:
         number = model.keys.index(DELAY)
         return [number] if point[number] == model.upper[number] else []
 
+    def log_likelihood(self, found: Confirmed) -> float:
+        """Return ln L at a maximum, as if the noise of measured values were independent."""
+        counts, pairs = (
+            self.model.data.counts,
+            zip(found.squares, self.model.measurements, strict=True),
+        )
+        of_values = sum(own.log_likelihood(found.terms, each.has_sigma) for own, each in pairs)
+        return total_of(counts, [], found.terms) + of_values
+
+    def ranked(self, found: dict[int, Confirmed]) -> dict[int, float]:
+        """Return the ln L of several maxima by their numbers, best first.
+
+        Their differences allow for the correlation of the noise, as the likeliest one measured it.
+        """
+        likeliest, counts = max(found.values(), key=self.log_likelihood), self.model.data.counts
+        totals = {n: total_of(counts, likeliest.squares, each.terms) for n, each in found.items()}
+        order = sorted(totals, key=lambda number: -totals[number])
+        shift = self.log_likelihood(found[order[0]]) - totals[order[0]]
+        return {number: totals[number] + shift for number in order}
+
     def findings(self, found: Confirmed, comm: "Intracomm") -> dict[str, Any]:
         """Return the fields of a fit's outcome."""
-        found, shape, intervals, is_top = self._examined(found, comm)
-        model, best, keys = self.model, found.maximum, self.model.keys
-        likelihood = self._likelihood(found.near, found.finer, comm)
-        predictions = likelihood.predictions(best.point)
-        case, slopes = model.fitted_case(best.point), model.slopes(best.point)
-        histograms = [each for own in predictions for each in histograms_of(own, case)]
-        test = fit_test(histograms, len(keys))
-        with np.errstate(invalid="ignore"):
-            correlations = shape.covariance / np.outer(shape.stderr, shape.stderr)
-        stderr = dict(zip(keys, (shape.stderr * slopes).tolist(), strict=True))
-        lows, highs = (model.values(ends) for ends in intervals.ends.T)
-        ends = {key: (float(lows[key]), float(highs[key])) for key in keys}
-        if at_first_arrival := self._at_first_arrival(best.point):
-            stderr[DELAY], ends[DELAY] = self._before_first_arrival(predictions)
-        mismatch = self._against_an_ordinary_solve(best.point, predictions, comm)
+        found, shape, intervals, noises, joint, is_top = self._examined(found, comm)
+        model, point = self.model, found.maximum.point
+        arrivals = self._likelihood(found.near, found.finer, found.earlier, comm).arrivals
+        parts = [arrival_findings(arrivals, point, comm)] if arrivals else []
+        parts += [measured_findings(noise, point, comm) for noise in noises]
+        agreement = joint.agreement() if joint and len(parts) > 1 else None
+        test = joined_tests(
+            [*(test for part in parts for test in part.tests), *filter(None, [agreement])],
+            counted=[test for part in parts for test in part.tests[:1]],
+        )
+        estimates = estimates_of(model, point, shape, intervals)
+        if joint:
+            estimates = widened_estimates(estimates, model, point, joint)
+        at_first_arrival = bool(self._at_first_arrival(point))
+        if arrivals and at_first_arrival:
+            of_delay = before_first_arrival(model, arrivals.predictions(point))
+            estimates.stderr[DELAY], estimates.intervals[DELAY] = of_delay
+        measured = [each for part in parts for each in part.measured]
         warnings = [
             *fit_warnings.of_the_search(is_top, found.change, found.sigmas, found.is_settled),
-            *fit_warnings.of_an_ordinary_solve(mismatch),
-            *fit_warnings.of_the_keys(model, best.point, shape, correlations, at_first_arrival),
-            *fit_warnings.of_the_data(model, predictions, test, case.box.sides[0]),
-            *fit_warnings.of_the_errors(keys, shape, slopes, test),
+            *fit_warnings.of_the_keys(estimates, at_first_arrival),
+            *(warning for part in parts for warning in part.warnings),
+            *fit_warnings.of_the_agreement(agreement),
+            *fit_warnings.of_the_widening(estimates, measured),
         ]
-        reading = []
-        if names := " and ".join(sorted({n for c in model.data.conditions for n in c.ranges})):
-            error = likelihood.interpolation_error(best.point)
-            reading = [f"ln L is interpolated in {names}, with an estimated error of {error:.1e}."]
-            warnings += fit_warnings.of_the_interpolation(names, error)
-        return {
-            "case": case,
-            "values": model.values(best.point),
-            "stderr": stderr,
-            "sandwich_stderr": dict(zip(keys, (shape.sandwich * slopes).tolist(), strict=True)),
-            "intervals": ends,
-            "profiled": [keys[number] for number in intervals.profiled],
-            "correlations": correlations,
-            "log_likelihood": best.log_likelihood,
+        if not joint:
+            warnings += fit_warnings.of_the_errors(model.keys, shape, model.slopes(point), test)
+        is_confirmed = found.sigmas < _SAME_PLACE and all(part.confirmed for part in parts)
+        return estimates.as_fields() | {
+            "case": model.fitted_case(point),
+            "log_likelihood": self.log_likelihood(found),
             "refinement_change": found.change,
-            "converged": bool(is_top and found.sigmas < _SAME_PLACE and not mismatch),
+            "converged": bool(is_top and is_confirmed),
             "test": test,
-            "histograms": histograms,
+            "histograms": [each for part in parts for each in part.histograms],
+            "measured": measured,
             "warnings": tuple(warnings),
-            "reading": reading,
+            "reading": [sentence for part in parts for sentence in part.reading],
         }
 
-    def _before_first_arrival(
-        self, predictions: list[ConditionPrediction]
-    ) -> tuple[float, tuple[float, float]]:
-        """Return the error and the interval of a delay that has run up to the first arrival.
 
-        ln L has no peak there. But the wait for the first of all particles has a known law: the
-        number that are expected within it is exponential, with a mean of 1.
-        """
-        nodes = [node for each in predictions for node in each.weighted(each.condition.rows, 0.0)]
-        counts = [sum(rows.counts.sum() for rows in own) for own, _ in nodes]
-        first = self.model.first_arrival
-        room = first - self.model.lower[self.model.keys.index(DELAY)]
+def _noises(
+    likelihood: Likelihood, scores: Scores, point: Array, reweighs: bool, comm: "Intracomm"
+) -> list[MeasuredNoise]:
+    """Measure the noise of each curve and movie at a point, with new weights if it ``reweighs``."""
+    if not scores.squares:
+        return []
+    terms, columns = scores.terms_at(point), scores.columns(point, range(len(point)))
+    with together(comm):
+        return [
+            MeasuredNoise(
+                part, part.reweighted(own, terms) if reweighs else own, point, terms, columns
+            )
+            for part, own in zip(likelihood.measured, scores.squares, strict=True)
+        ]
 
-        def wait_for(arrivals: float) -> float:
-            def excess(log_wait: float) -> float:
-                wait, laws = np.exp([log_wait]), (law for _, law in nodes)
-                logs = [law.density.log_chance(0 * wait, wait, law.sinks)[0] for law in laws]
-                return float(np.exp(logs) @ counts - arrivals)
 
-            top = math.log(room)
-            return math.exp(brentq(excess, top - 200, top)) if excess(top) > 0 else room
+def _off_a_plateau(scores: Scores, best: Maximum, note: Callable[[Array], None]) -> Maximum:
+    """Try each key across its limits, and climb from any better point.
 
-        latest = self.model.values(self.model.upper)[DELAY]
-        return wait_for(1.0), (float(min(first - wait_for(math.log(20)), latest)), float(first))
-
-    def _against_an_ordinary_solve(
-        self, point: Array, predictions: list[ConditionPrediction], comm: "Intracomm"
-    ) -> float:
-        """Return how far an ordinary solve's fractions are from the fit's, or 0 if they agree.
-
-        They agree within that solve's error, or within a tenth of what the data can resolve.
-        """
-
-        def mismatch(predicted: ConditionPrediction) -> float:
-            condition, density = predicted.condition, predicted.in_the_middle.density
-            times = np.unique(self.model.quantiles(point, condition, _CHECKED_SHARES))
-            changes = {"output.times": times.tolist(), "fem.small_fractions": False}
-            case = self.model.case_at(point, condition.changes | changes)
-            fem = by_elements(case, MPI.COMM_SELF, arrivals_only=True)
-            own = [np.exp(rate.log_integral(0 * times, times)) for rate in density.rates]
-            largest = np.abs(np.array([fem.absorbed_by_wall[s] for s in case.sinks]) - own).max()
-            count = condition.counts.sum()
-            return float(largest) * (largest > 3 * fem.error_estimate + 0.05 / math.sqrt(count))
-
-        chosen = np.unique(np.linspace(0, len(predictions) - 1, _CHECKED_CONDITIONS).astype(int))
-        return max(parallel_map(comm, mismatch, [predictions[number] for number in chosen]))
+    A curve that is over before the second time, or starts after the last, has no slope to follow.
+    """
+    points = []
+    for number, share in product(range(len(best.point)), _SCANNED):
+        points.append(best.point.copy())
+        points[-1][number] = scores.lower[number] + share * scores.spans[number]
+    totals = scores.totals(points)
+    if max(totals, default=-math.inf) <= best.log_likelihood:
+        return best
+    return maximise(scores, points[int(np.argmax(totals))], note=note)

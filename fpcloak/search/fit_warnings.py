@@ -8,13 +8,15 @@ import numpy as np
 
 from fpcloak.arrays import Array
 from fpcloak.model.answers.arrival_density import IMPOSSIBLE
-from fpcloak.model.answers.fitted import FitTest
+from fpcloak.model.answers.fitted import FittedValues, FitTest
 from fpcloak.search.curvature import Curvature
+from fpcloak.search.estimates import Estimates
 from fpcloak.search.fit_model import FitModel
 from fpcloak.search.observations import MAX_SOLVES
 from fpcloak.search.prediction import DELAY, ConditionPrediction
 
 _HARD_TO_TELL_APART = 0.99
+_MUCH_WIDER = 2.0
 _ROUGH_INTERPOLATION = 0.1  # in ln L
 # Two estimates of an error differ if their ratio is beyond this, and beyond its own noise.
 _DIFFERENT_ERRORS, _SIGMAS_OF_NOISE = 1.2, 3.0
@@ -36,11 +38,11 @@ def of_the_search(is_top: bool, change: float, sigmas: float, is_settled: bool) 
         )
 
 
-def of_an_ordinary_solve(mismatch: float) -> Iterator[str]:
-    """Yield a warning if an ordinary solve's fractions differ from the fit's."""
+def of_an_ordinary_solve(mismatch: float, what: str) -> Iterator[str]:
+    """Yield a warning if an ordinary solve's fractions or values differ from the fit's."""
     if mismatch:
         yield (
-            f"An ordinary solve of the fitted case gives fractions that differ by {mismatch:.1e} "
+            f"An ordinary solve of the fitted case gives {what} that differ by {mismatch:.1e} "
             "from those that the fit used, so its values may be off. Lower fem.tolerance."
         )
 
@@ -55,26 +57,44 @@ def of_the_interpolation(names: str, error: float) -> Iterator[str]:
         )
 
 
-def of_the_keys(
-    model: FitModel, point: Array, shape: Curvature, correlations: Array, at_first: list[int]
-) -> Iterator[str]:
-    """Yield what the data cannot tell. ``at_first`` has a delay that reached the first arrival."""
-    keys, values = model.keys, model.values(point)
-    for number in shape.on_a_limit:
-        if number in at_first:
+def of_the_agreement(test: FitTest | None) -> Iterator[str]:
+    if test and test.passed is False:
+        yield (
+            f"The data sets ask for different values (p = {test.p_value:.1e}), so this fit is a "
+            "compromise and its errors are too small. Fit each alone, and check their conditions."
+        )
+
+
+def of_the_widening(estimates: Estimates, measured: list[FittedValues]) -> Iterator[str]:
+    """Yield a warning if the noise makes the errors much wider than plain least squares."""
+    pairs = ((estimates.stderr[k], plain) for k, plain in estimates.independent_stderr.items())
+    widening = max((wide / plain for wide, plain in pairs if 0 < plain < math.inf), default=1)
+    if widening > _MUCH_WIDER:
+        correlation = max(each.correlation for each in measured)
+        yield (
+            f"The residuals are not independent: neighbours correlate by {correlation:.2f}. So the "
+            f"errors are up to {widening:.{int(widening < 10)}f} times those of plain least "
+            "squares. That allows for noise with a memory, and not for a wrong model."
+        )
+
+
+def of_the_keys(estimates: Estimates, is_at_first_arrival: bool) -> Iterator[str]:
+    """Yield what the data cannot tell, and whether the delay has reached the first arrival."""
+    keys, correlations = list(estimates.values), estimates.correlations
+    for key, side in estimates.limits.items():
+        if key == DELAY and is_at_first_arrival:
             yield (
                 "The delay lies at the first arrival, because the rate does not start from 0. Its "
                 "error and its interval are those of the wait for that arrival."
             )
             continue
-        side = "upper" if point[number] == model.upper[number] else "lower"
         yield (
-            f"{keys[number]} sits on its {side} limit, {values[keys[number]]:g}, so it has no "
+            f"{key} sits on its {side} limit, {estimates.values[key]:g}, so it has no "
             "standard error, and the others' take it as known. Use the intervals, or widen its "
             "limits."
         )
-    for group in dict.fromkeys(map(tuple, shape.undetermined)):
-        names = " and ".join(keys[number] for number in group)
+    for group in dict.fromkeys(estimates.undetermined):
+        names = " and ".join(group)
         if len(group) == 1:
             yield f"These data say nothing about {names}. Its value is arbitrary."
         else:

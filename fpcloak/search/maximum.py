@@ -51,7 +51,7 @@ def maximise(
     each better point.
     """
     free = [n for n in range(len(start)) if n not in held]
-    best, count = Maximum(start, scores.totals([start])[0]), scores.counts.sum()
+    best, count = Maximum(start, scores.totals([start])[0]), scores.count
     if not free or not math.isfinite(best.log_likelihood):
         return best
     path: list[tuple[Array, Array]] = []

@@ -6,7 +6,9 @@ and the errors are the same for all kinds.
 
 import hashlib
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -61,6 +63,14 @@ class Measurement(ABC):
     layers: tuple[str, ...] = (OF_AMPLITUDE,)
     # Whether a solve takes so long that errors and intervals must come from first derivatives.
     is_costly = False
+    # The keys among "amplitude", "offset" and "delay" that cannot act, each with the reason.
+    idle_keys: Mapping[str, str] = MappingProxyType({})
+    # Whether the offset is free or not 0. The fit sets it before any solve.
+    needs_offset = True
+
+    @property
+    def has_sigma(self) -> bool:
+        return self.runs[0].sigma is not None
 
     def prepared(self, case: Case) -> Case:
         """Return the case with whatever the data themselves set in it, such as its source."""
@@ -72,6 +82,10 @@ class Measurement(ABC):
 
         The case's output times are an early time of the data, and their last.
         """
+
+    def knowing_noise(self, mesh: Any, run: Run, fitted: Array) -> Any:
+        """Return the mesh for a round of the search, given the last round's fitted values."""
+        return mesh
 
     @abstractmethod
     def predict(self, mesh: Any, case: Case, times: Array) -> Array:

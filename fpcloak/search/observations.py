@@ -1,9 +1,9 @@
-"""Check the data of a fit against its case, and sort them into conditions."""
+"""Check the arrivals of a fit against its case, and sort them into conditions."""
 
 import hashlib
 import math
 import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from functools import cached_property
@@ -79,11 +79,14 @@ class Condition:
     """A condition holds the rows that share the case's ``parameters``, and so one solve.
 
     Or they lie within the ``ranges`` of some, whose middles are then among the ``parameters``.
+    ``window`` is the time in which its arrivals were kept, and ``data_set`` says whose they are.
     """
 
     parameters: dict[str, float]
     ranges: dict[str, tuple[float, float]]
     rows: list[AlikeRows]
+    window: tuple[float, float] = (0.0, math.inf)
+    data_set: str = ""
 
     @property
     def changes(self) -> dict[str, float]:
@@ -93,7 +96,8 @@ class Condition:
     def label(self) -> str:
         values = {name: f"{value:g}" for name, value in self.parameters.items()}
         values |= {name: f"{low:.3g} to {high:.3g}" for name, (low, high) in self.ranges.items()}
-        return ", ".join(f"{name} = {value}" for name, value in values.items())
+        settings = (f"{name} = {value}" for name, value in values.items())
+        return ", ".join(filter(None, [self.data_set, *settings]))
 
     @cached_property
     def counts(self) -> Array:
@@ -116,7 +120,7 @@ class Condition:
 
 @dataclass(frozen=True, eq=False)
 class Observations:
-    """The observations are all the data of a fit.
+    """The observations are the arrivals of a fit.
 
     ``window`` is the time in which arrivals were kept. ``columns`` are the parameters that the data
     set, and ``digest`` names the data in a directory.
@@ -135,7 +139,19 @@ class Observations:
 
     @property
     def counts(self) -> Array:
-        return np.concatenate([condition.counts for condition in self.conditions])
+        return np.concatenate([[], *(condition.counts for condition in self.conditions)])
+
+
+def joined_observations(each: Mapping[int, Observations], is_numbered: bool) -> Observations:
+    """Return the conditions of some data sets together. Their window spans those of all."""
+    conditions = [
+        replace(condition, data_set=f"data set {number}" * is_numbered)
+        for number, own in each.items()
+        for condition in own.conditions
+    ]
+    firsts, lasts = zip(*([own.window for own in each.values()] or [(0, math.inf)]), strict=True)
+    columns = list(dict.fromkeys(name for own in each.values() for name in own.columns))
+    return Observations(conditions, (min(firsts), max(lasts)), columns, "", "", [])
 
 
 def observations_of(
@@ -157,6 +173,7 @@ def observations_of(
     acting = [name for name in names if name in of_case]
     delaying = [name for name in names if name in of_delay and name not in of_case]
     conditions = _conditions(columns, ends, acting, delaying, table.name)
+    conditions = [replace(condition, window=window) for condition in conditions]
     warnings = [*table.warnings, *_of_unused_columns(table, parameters)]
     warnings += _of_rounded_times(conditions)
     warnings += [
@@ -286,7 +303,7 @@ def _sorted_runs(columns: Array) -> tuple[Counts, Counts]:
     return order, np.flatnonzero(np.diff(columns[:, order], prepend=np.nan).any(axis=0))
 
 
-def _groups(columns: list[Any], size: int) -> list[Counts]:
+def groups_of(columns: list[Any], size: int) -> list[Counts]:
     """Return the rows that share each combination of values, in ascending order of those."""
     order, starts = _sorted_runs(np.array([np.zeros(size), *columns]))
     return np.split(order, starts[1:])
@@ -300,7 +317,7 @@ def _conditions(
     conditions = []
     for group in groups:
         own = {name: values[group] for name, values in columns.items()}
-        alike = _groups([own[SINK], np.isnan(own[X]), own[WIDTH] > 0], len(group))
+        alike = groups_of([own[SINK], np.isnan(own[X]), own[WIDTH] > 0], len(group))
         parts = ({name: values[each] for name, values in own.items()} for each in alike)
         rows = [_merged(part, ends, delaying + ranging) for part in parts]
         spans = {name: (float(own[name].min()), float(own[name].max())) for name in acting}
@@ -318,7 +335,7 @@ def _in_few_groups(
     most_varied = sorted(acting, key=lambda name: -ranks[name].max())
     for count, parts in _RANGES.items():
         cut = {name: parts * ranks[name] // (ranks[name].max() + 1) for name in most_varied[:count]}
-        groups = _groups([*(ranks | cut).values()], len(columns[TIME]))
+        groups = groups_of([*(ranks | cut).values()], len(columns[TIME]))
         if len(groups) * (FIRST_DEGREE + 1) ** count <= MAX_SOLVES:
             return groups, list(cut)
     raise InputError(
@@ -348,7 +365,7 @@ def _digest(
     codes |= {end: -3 - number for number, end in enumerate(others)}
     coded = columns | {SINK: np.array([codes[end] for end in ends])[columns[SINK]]}
     digest = hashlib.sha256()
-    for rows in _groups([columns[name] for name in names], len(columns[TIME])):
+    for rows in groups_of([columns[name] for name in names], len(columns[TIME])):
         digest.update(repr({name: float(columns[name][rows[0]]) for name in names}).encode())
         for name in COLUMNS:
             digest.update(coded[name][rows].tobytes())

@@ -15,6 +15,7 @@ from fpcloak.inputs.formula import AXES, check_syntax, parameters_in, value_for_
 from fpcloak.model.answers.arrival_density import IMPOSSIBLE, ArrivalDensity
 from fpcloak.model.case import Case
 from fpcloak.search.interpolation import Interpolation
+from fpcloak.search.measurement import Run
 from fpcloak.search.observations import AlikeRows, Condition
 
 DELAY, OUTLIERS = "delay", "outliers"
@@ -23,7 +24,7 @@ _PARTS_FOR_A_PLACE = 12
 
 
 class Delay:
-    """A delay is the time that is added to every arrival: a number, or a formula of parameters."""
+    """A delay is the time that is added to the model's: a number, or a formula of parameters."""
 
     def __init__(self, given: Any, case: Case) -> None:
         self._known = dict(case.parameters)
@@ -40,7 +41,7 @@ class Delay:
         names = parameters_in(value) if isinstance(value, str) else []
         return names + [n for name in names for n in self._depends_on(self._known.get(name, 0))]
 
-    def of(self, rows: AlikeRows, changes: Mapping[str, Any]) -> Any:
+    def of(self, rows: AlikeRows | Run, changes: Mapping[str, Any]) -> Any:
         """Return the delay of these rows, with the free keys and a condition as ``changes``."""
         if not isinstance(self.given, str):
             return changes.get(DELAY, self.given)

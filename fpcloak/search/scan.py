@@ -76,20 +76,20 @@ class Ray:
     def distance(self, trial: Trial) -> float:
         return abs(trial.point[self.coordinate] - self.centre.point[self.coordinate])
 
-    def until(self, first: float, is_enough: Callable[[list[Trial]], bool]) -> "Probes":
+    def until(self, first: float, is_enough: Callable[[list[Trial]], bool]) -> "RayTrials":
         """Probe from the distance ``first`` to the end, to a refusal, or until that is enough."""
         trials: list[Trial] = []
         distance = first
         while self.length > 0:
             if (trial := self.at(distance)) is None:
-                return Probes(trials, refused_at=min(distance, self.length))
+                return RayTrials(trials, refused_at=min(distance, self.length))
             trials.append(trial)
             if distance >= self.length or is_enough(trials):
                 break
             distance *= 10
-        return Probes(trials)
+        return RayTrials(trials)
 
-    def explored(self, first: float, negligible: float, least_shift: float) -> "Probes":
+    def explored(self, first: float, negligible: float, least_shift: float) -> "RayTrials":
         """Probe until the objective rises, and the solution has moved by ``least_shift``."""
         centre = self.centre
 
@@ -108,17 +108,17 @@ class Ray:
                 return self._halved(trials, trials[-1], found.refused_at, negligible, False)
             if all(trial.change_from(centre) <= negligible for trial in trials):
                 even = np.linspace(0, self.length, _EVEN_PROBES + 2)[1:-1]
-                return Probes([*filter(None, map(self.at, even)), *trials])
+                return RayTrials([*filter(None, map(self.at, even)), *trials])
             return found
         *before, last = [centre, *trials]
         was_level = len(before) > 1 and abs(before[-1].merit - before[-2].merit) <= negligible
         if was_level and last.merit - before[-1].merit > _GENTLE * negligible:
             return self._halved(trials, before[-1], self.distance(last), negligible, True)
-        return Probes(trials)
+        return RayTrials(trials)
 
     def _halved(
         self, trials: list[Trial], last: Trial, far: float, negligible: float, is_plateau: bool
-    ) -> "Probes":
+    ) -> "RayTrials":
         """Close in on the edge between the ``last`` good trial and the distance ``far``."""
         near, level, is_refused = self.distance(last), last.merit, not is_plateau
         for _ in range(_ON_A_PLATEAU if is_plateau else _BEFORE_A_REFUSAL):
@@ -132,12 +132,12 @@ class Ray:
             has_gained = last.merit < level - negligible
             if trial and (has_gained or trial.merit - last.merit <= _GENTLE * negligible):
                 break
-        return Probes(trials, far if is_refused else None)
+        return RayTrials(trials, far if is_refused else None)
 
 
 @dataclass(frozen=True, eq=False)
-class Probes:
-    """Probes are the trials along a ray.
+class RayTrials:
+    """These are the trials along a ray.
 
     Unless the objective rose first, they may meet a refusal.
     """
@@ -200,7 +200,7 @@ class Scan:
         self.steps = np.array([self._step(number) for number in range(len(coordinates))])
         self.large_steps = np.minimum(self.steps / shares, 1)
 
-    def _each_ray(self, probe: Callable[[Ray, float], Probes]) -> list[list[Probes]]:
+    def _each_ray(self, probe: Callable[[Ray, float], RayTrials]) -> list[list[RayTrials]]:
         """Return the probes of every ray, as [coordinate][downwards, upwards]."""
         pairs = zip(self._rays, self._firsts, strict=True)
         jobs = [(ray, first) for rays, first in pairs for ray in rays]
@@ -278,7 +278,7 @@ class Scan:
         return max(self._task.start.estimate, self._problem.unknowns.case.fem.tolerance or 0.0)
 
     @cached_property
-    def _explored(self) -> list[list[Probes]]:
+    def _explored(self) -> list[list[RayTrials]]:
         negligible, tolerance = self.negligible, self._tolerance
         return self._each_ray(lambda ray, first: ray.explored(first, negligible, tolerance))
 

@@ -75,17 +75,16 @@ class Unknowns:
     ``extra`` has the first guesses of keys that are not the case's, such as a fit's delay.
     """
 
-    def __init__(self, case: Case, free: Any, extra: Mapping[str, float] | None = None) -> None:
-        if not isinstance(free, Mapping) or not free:
-            example = '{"medium.diffusivity": (0.1, 10)}'
-            raise checks.refuse("free", free, f"keys with their limits, such as {example}")
+    def __init__(
+        self, case: Case, free: Mapping[str, Any], extra: Mapping[str, float] | None = None
+    ) -> None:
         self.case, self._extra = case, dict(extra or {})
         self._written = case.to_dict()
         self._tables = evaluated(self._written)[0]
         self.each = [self._unknown(str(key), limits) for key, limits in free.items()]
         ends = np.cumsum([unknown.guess.size for unknown in self.each]).tolist()
         self.slices = list(map(slice, [0, *ends], ends))
-        self.guess = np.concatenate([each.coordinates(each.guess).ravel() for each in self.each])
+        self.guess = np.concatenate([[], *(u.coordinates(u.guess).ravel() for u in self.each)])
         self._refuse_overlaps()
         self.case_at(self.guess)
 
@@ -154,7 +153,7 @@ class Unknowns:
 
     def starts(self, count: int) -> list[Array]:
         """Return the first guess, and then points that fill the middle of the limits evenly."""
-        if count == 1:
+        if count == 1 or not self.each:
             return [self.guess]
         from scipy.stats import qmc
 
@@ -286,6 +285,13 @@ class Unknowns:
             for unknown, values in pairs
             if unknown.map
         }
+
+
+def checked_free(free: Any) -> Mapping[str, Any]:
+    if not isinstance(free, Mapping) or not free:
+        example = '{"medium.diffusivity": (0.1, 10)}'
+        raise checks.refuse("free", free, f"keys with their limits, such as {example}")
+    return free
 
 
 def unless_impossible[T](task: Callable[[], T]) -> T | None:

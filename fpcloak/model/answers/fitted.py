@@ -113,5 +113,12 @@ class FitTest:
     details: tuple[str, ...] = ()
 
     @property
+    def _in_words(self) -> str:
+        return (
+            f"A deviance of {self.deviance:.1f} with {self.degrees_of_freedom} degrees of freedom "
+            f"has p = {self.p_value:.2g}."
+        )
+
+    @property
     def passed(self) -> bool | None:
         return None if self.p_value is None else self.p_value >= FAILS_BELOW
