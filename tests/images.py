@@ -1,13 +1,15 @@
 """Generated images, and cases made of them. Arrays are [z][row][column], as in a file."""
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, special
 
 from fpcloak import Case
 from fpcloak.model.box import WALLS
 from fpcloak.model.keys import with_changes
 
 PORES = {0: "reflecting", 1: 1.0}
+# The keys that turn a square image about its left wall.
+ROUND = {"box_size": None, "box_bounds": [[0.0, 1.0], [0.0, 1.0]], "box_symmetry": "cylinder"}
 
 
 def blobs(shape, width, porosity, seed=0):
@@ -26,6 +28,12 @@ def ball(count, radius):
     """0 within a ball at the centre of a unit cube."""
     centres = (np.indices((count,) * 3) + 0.5) / count - 0.5
     return ((centres**2).sum(axis=0) > radius**2).astype(np.uint8)
+
+
+def crank_cylinder(times):
+    """The share that has left a cylinder with R = D = 1, from an even start."""
+    squares = special.jn_zeros(0, 200) ** 2
+    return 1 - np.exp(-np.outer(times, squares)) @ (4 / squares)
 
 
 def image_case(image, labels=PORES, walls="reflecting", **changes):

@@ -12,6 +12,8 @@ from fpcloak.model.voxels.voxel_medium import VoxelMedium
 _CERTAIN = 0.5
 # The least share, and what is added for thin features, flat cells, and the square of a wide gap.
 _LEAST, _THIN, _FLAT, _WIDE = 0.1, 0.1, 0.3, 0.2
+# Where nothing but 2πr varies, the share is 1/6.
+_LEAST_ABOUT_AN_AXIS = 0.2
 # For answers that the schemes need not enclose.
 _OF_A_SINK, _OF_A_BIN = 0.2, 0.35
 
@@ -21,6 +23,7 @@ class Bracket:
 
     def __init__(self, medium: VoxelMedium) -> None:
         self._spacing, self._thin = medium.spacing, thin_shares(medium)
+        self._least = _LEAST_ABOUT_AN_AXIS if medium.box.symmetry else _LEAST
         self._at_a_pinch = _CERTAIN * max(1 - 1.5 / pinch_contrast(medium) ** 0.25, 0)
 
     def share(self, gap: float, cuts: Counts) -> float:
@@ -31,7 +34,7 @@ class Bracket:
         cell = self._spacing / cuts
         thin, flat = (self._thin**2 / cuts).max(), 1 - cell.min() / cell.max()
         added = _THIN * thin + _FLAT * flat + max(_WIDE * gap**2, self._at_a_pinch)
-        return float(min(_LEAST + added, _CERTAIN))
+        return float(min(self._least + added, _CERTAIN))
 
     def shares(self, gap: float, cuts: Counts) -> tuple[float, float, float]:
         """Return the error as a share of the gap, for the medium, a sink and a bin of Π."""

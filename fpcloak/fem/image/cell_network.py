@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from fpcloak.arrays import Array, Flags
-from fpcloak.fem.image.network import Links, Network
+from fpcloak.fem.image.network import Exits, Links, Network
 from fpcloak.fem.image.slab import Slab
 from fpcloak.model.voxels.voxel_source import Deposit
 
@@ -22,14 +22,20 @@ class CellNetwork(Network):
     def __init__(self, slab: Slab, sinks: Sequence[str]) -> None:
         super().__init__(slab, sinks, slab.active)
         self._numbers = np.where(slab.active, self._first_numbers, np.int32(-1))
-        self._add_volumes(self._numbers[slab.active], slab.phases[slab.active], slab.volume)
+        self._add_volumes(self._numbers[slab.active], slab.phases[slab.active], self._volumes())
         self._connect()
+
+    def _volumes(self) -> Array | float:
+        return self.slab.revolved(self.slab.volume, self.slab.active)
 
     def at_nodes(self, of_cells: Any) -> Any:
         return of_cells[self.slab.active]
 
     def _faces(self, axis: int, step: int) -> tuple[Array, Any]:
-        """Return the conductance from each cell's centre to the next, and that cell's phase."""
+        """Return the conductance from each cell's centre to the next, and that cell's phase.
+
+        It lacks the volume factor.
+        """
         slab, medium = self.slab, self.medium
         half_cell = np.zeros(medium.phase_count)
         half_cell[medium.filled] = slab.spacing[axis] / 2 / medium.conductivity[medium.filled]
@@ -44,18 +50,17 @@ class CellNetwork(Network):
     def links(self) -> Iterator[Links]:
         for axis, step in product(range(self.slab.dimension), (-1, 1)):
             conductances, beyond = self._faces(axis, step)
+            conductances *= self.slab.volume_factors(0.5 + step / 2 * (axis == 0))
             others = self.slab.shifted(self._numbers, axis, step)
             span, conducts = step * self.slab.spacing[axis], conductances > 0
             linked, drained = conducts & (others >= 0), conducts & (others < 0)
             yield Links(self._numbers[linked], others[linked], conductances[linked], axis, span)
-            outlets = self._to_holes(drained, beyond, conductances)
-            yield Links(
-                self._numbers[drained], None, conductances[drained], axis, span / 2, outlets
-            )
+            exits = self._to_holes(drained, beyond)
+            yield Links(self._numbers[drained], None, conductances[drained], axis, span / 2, exits)
 
-    def _to_holes(self, marked: Flags, beyond: Any, values: Array) -> Any:
+    def _to_holes(self, marked: Flags, beyond: Any) -> Exits:
         origin = (0,) * self.slab.dimension
-        return self._outflows(marked, origin, self._numbers[marked], beyond[marked], values[marked])
+        return self._exits(marked, origin, self.slab.phases[marked], beyond[marked])
 
     def load(self, deposit: Deposit) -> tuple[Array, Array]:
         """Return the mass that a deposit gives each node, and what each outlet takes of it at once.
@@ -73,11 +78,31 @@ class CellNetwork(Network):
             passed = masses * conductances * from_centre[slab.phases]
             shared_out += slab.shifted(passed, axis, -step) - passed
             drained = (passed > 0) & ~medium.filled[beyond]
-            at_once += self._to_holes(drained, beyond, passed).sum(axis=1)
+            at_once += self.by_outlet(self._to_holes(drained, beyond), passed[drained])
         return shared_out[slab.active], at_once
 
     def cell_means(self, u: Array) -> Array:
         return self._at(self._numbers, u)
+
+    def integrals(self, means: Array, moments: Array) -> Array:
+        return self.capacity * means
+
+    def currents(self, u: Array, axis: int, concentrations: Array) -> tuple[Array, Flags]:
+        """Return J along an axis on each cell's low and high face, and which of those conduct.
+
+        Both are [end][x][y][z]. The ``concentrations`` of the holes are by phase.
+        """
+        slab, means = self.slab, self.cell_means(u)
+        weights = np.where(self.medium.filled, self.medium.weight, 1)
+        currents, conducts = np.empty((2, *means.shape)), np.empty((2, *means.shape), dtype=bool)
+        for end, step in enumerate((-1, 1)):
+            conductances, beyond = self._faces(axis, step)
+            drops = means - slab.shifted(means, axis, step)
+            if concentrations.any():
+                drops -= concentrations[beyond] / weights[slab.phases]
+            currents[end] = conductances * drops * (step * slab.spacing[axis] / slab.volume)
+            conducts[end] = conductances > 0
+        return currents, conducts
 
     def fluxes(self, u: Array, driven_axis: int) -> Iterator[Array]:
         """Yield each component of −J in the cells, for u plus a unit gradient along an axis."""

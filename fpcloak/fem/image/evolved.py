@@ -1,6 +1,7 @@
 """Evolve one scheme's network, with the poles and the accuracy that suit an image."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,18 +11,51 @@ from fpcloak.arrays import Array, Flags
 from fpcloak.fem.algebra.evolution import Evolution, evolve
 from fpcloak.fem.algebra.krylov import FIRST_RESIDUAL
 from fpcloak.fem.algebra.resolvents import Resolvents, resolvents
-from fpcloak.fem.algebra.system import TimeScales
+from fpcloak.fem.algebra.system import ProbeRows, TimeScales
 from fpcloak.fem.image.network import Network
 from fpcloak.fem.image.network_system import NetworkSystem
+from fpcloak.fem.image.supply import supply_of
 from fpcloak.fem.meshes.sizing import earliest_time
 from fpcloak.fem.readout.time_integrals import time_integrals
 from fpcloak.model.scaled import ScaledCase
+from fpcloak.model.voxels.reservoirs import by_hole
 
 # The share of the tolerance by which further directions may still change the outflow.
 _SHARE_OF_THE_EVOLUTION = 0.02
 # Where sinks are dense, the curves begin this many times before the mean time. They are checked
 # until so many times after it.
 _BEFORE_THE_MEAN, _AFTER_THE_MEAN = 30.0, 1000.0
+# The mass that reservoirs usually bring, in the solvers' unit. If it is so many times less, the
+# evolution is repeated to match.
+_LIKELY_MASS, _LEEWAY = 0.2, 5.0
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """A problem is a network whose pores all drain, or else one that is made of ``closed`` pores.
+
+    The ``loads`` are the mass at the nodes, and what each outlet takes at once.
+    """
+
+    network: Network
+    loads: tuple[Array, Array]
+    closed: Flags | None
+    probes: ProbeRows | None = None
+
+    @contextmanager
+    def system(self, scaled: ScaledCase) -> Iterator[NetworkSystem]:
+        """Give the linear system, with its loads and its reservoirs. Collective."""
+        network, case = self.network, scaled.case
+        with NetworkSystem(network, case.fem, self.closed).closing() as system:
+            system.load, system.taken_at_once = self.loads
+            system.is_sealed, system.probes = self.closed is not None, self.probes
+            system.time_scales = TimeScales(
+                earliest_time(scaled), float(scaled.times[-1]), scaled.slow_rate
+            )
+            if case.is_fed and not system.is_sealed:
+                supply = supply_of(network, by_hole(network.medium, case.scaled_concentration))
+                system.held, system.source, system.supplied_outflow = supply
+            yield system
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,36 +75,56 @@ class EvolvedNetwork:
         """Return ∫u dt and ∫t u dt up to the last output time, as [2][node]."""
         return time_integrals(self.evolution, self.end)[0]
 
+    def dispersion(self, time: float) -> tuple[float, float]:
+        """Estimate the mass that both schemes may misplace alike by about this time, and all of it.
 
-def evolved(
-    network: Network,
-    loads: tuple[Array, Array],
-    closed: Flags | None,
-    scaled: ScaledCase,
-    step: Callable[[], None],
-) -> EvolvedNetwork:
-    """Evolve a network whose pores all drain, or else one that is made of the ``closed`` pores.
+        Under Laplace's transform at s = 1/t, a grid changes s + k by the factor (s + k)h²/12D.
+        Twice that is taken, for a source that lies between the nodes. Collective.
+        """
+        transform = self.evolution.transform(time)
+        if self.evolution.is_fed:
+            transform = transform + time * self.evolution.stationary_part
+        return self.misplaced(transform, 1 / time)
 
-    The ``loads`` are the mass at the nodes, and what each outlet takes at once. Collective.
-    """
-    settings, end = scaled.case.fem, float(scaled.times[-1])
+    def misplaced(self, u: Array, s: float) -> tuple[float, float]:
+        """Return the grid's error in ∫(s + k)|P| for a transform u at s, and that integral."""
+        network = self.network
+        rates = s + network.decay / network.capacity
+        errors = np.minimum(rates * network.slab.spacing.max() ** 2 * network.slowness / 6, 1)
+        masses = rates * np.abs(u) * network.capacity
+        misplaced, whole = network.slab.total(np.array([masses @ errors, masses.sum()])).tolist()
+        return misplaced, whole
+
+
+def evolved(problem: Problem, scaled: ScaledCase, step: Callable[[], None]) -> EvolvedNetwork:
+    """Evolve a problem, to a small share of the case's tolerance. Collective."""
+    settings, network = scaled.case.fem, problem.network
     tolerance = _SHARE_OF_THE_EVOLUTION * (settings.tolerance or 0.0)
-    with NetworkSystem(network, settings, closed).closing() as system:
-        system.load, system.taken_at_once = loads
-        system.is_sealed = closed is not None
-        system.time_scales = TimeScales(earliest_time(scaled), end, scaled.slow_rate)
-        with resolvents(system) as solvers:
-            solvers.allowed_error = FIRST_RESIDUAL * tolerance
-            if closed is None and system.total(np.abs(system.load).sum()):
-                system.time_scales = _from_the_mean_time(solvers, scaled)
-            evolution = evolve(solvers, tolerance, settings.krylov_size, step=step)
-    return EvolvedNetwork(network, evolution, end)
+    with problem.system(scaled) as system, resolvents(system) as solvers:
+        is_fed = system.source is not None
+        solvers.allowed_error = FIRST_RESIDUAL * tolerance
+        # A reservoir may reach every pore that drains.
+        reached = network.capacity if is_fed else system.load
+        if not system.is_sealed and system.total(np.abs(reached).sum()):
+            system.time_scales = _from_the_mean_time(solvers, reached, scaled)
+        scale = _LIKELY_MASS if is_fed else 1.0
+        for _ in range(2):
+            if is_fed:  # little of what enters may pass, so the steady state needs all its digits
+                solvers.allowed_error = 0.0
+            evolution = evolve(solvers, scale * tolerance, settings.krylov_size, step=step)
+            mass = max(evolution.initial_mass, evolution.masses(scaled.times)[:, 0].max())
+            if not (is_fed and 0 < mass < scale / _LEEWAY):
+                break
+            scale = mass
+    return EvolvedNetwork(network, evolution, float(scaled.times[-1]))
 
 
-def _from_the_mean_time(solvers: Resolvents[NetworkSystem], scaled: ScaledCase) -> TimeScales:
+def _from_the_mean_time(
+    solvers: Resolvents[NetworkSystem], load: Array, scaled: ScaledCase
+) -> TimeScales:
     """Return the time scales of the pores themselves, which may be far from those of the box."""
     system = solvers.system
-    mean_time = system.total(solvers.exit_times @ system.load) / system.total(system.load.sum())
+    mean_time = system.total(solvers.exit_times @ load) / system.total(load.sum())
     cell_time = system.network.slab.spacing.max() ** 2 * scaled.diffusion_time / 2
     earliest = min(earliest_time(scaled), max(mean_time / _BEFORE_THE_MEAN, cell_time))
     slow_time = max(min(mean_time, _AFTER_THE_MEAN / scaled.slow_rate), earliest)

@@ -1,5 +1,6 @@
 """Find where and when particles arrive in an image, with the error of the grid."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import count
 
@@ -9,8 +10,9 @@ from mpi4py import MPI
 from fpcloak.arrays import Array, Counts, Flags
 from fpcloak.fem.image.bracket import Bracket
 from fpcloak.fem.image.cell_network import CellNetwork
-from fpcloak.fem.image.evolved import evolved
-from fpcloak.fem.image.grid_fields import GridFields, Pair
+from fpcloak.fem.image.evolved import Problem, evolved
+from fpcloak.fem.image.grid_fields import GridFields
+from fpcloak.fem.image.grid_probes import GridProbes
 from fpcloak.fem.image.grid_solution import GridSolution
 from fpcloak.fem.image.network import Network
 from fpcloak.fem.image.slab import Slab
@@ -21,10 +23,10 @@ from fpcloak.fem.readout.error_estimates import allowed_in_density
 from fpcloak.model.answers.solutions import FemSolution
 from fpcloak.model.scaled import ScaledCase
 from fpcloak.model.voxels.pores import pores_of
-from fpcloak.model.voxels.voxel_source import deposits_of, shared_by_cells
+from fpcloak.model.voxels.voxel_source import Deposit, deposits_of, shared_by_cells
 from fpcloak.runtime.progress import Progress
 
-_BYTES_PER_UNKNOWN, _BYTES_PER_OUTPUT_TIME = {2: 1300, 3: 2200}, 12
+_BYTES_PER_UNKNOWN, _BYTES_PER_OUTPUT_TIME, _BYTES_PER_PROBE = {2: 1300, 3: 2200}, 12, 80
 # About as many solves as one subdivision takes.
 _SOLVES = 24
 # The exit time at one point may be this many times further off than a density is on the whole. At
@@ -41,7 +43,8 @@ class ImagePassage:
     def __init__(self, scaled: ScaledCase, comm: MPI.Intracomm, progress: Progress) -> None:
         assert scaled.case.voxels
         self.scaled, self.medium, self.comm = scaled, scaled.case.voxels, comm
-        self.pores, self.deposits = pores_of(self.medium), deposits_of(self.medium)
+        self.pores = pores_of(self.medium)
+        self.deposits = deposits_of(self.medium) if scaled.case.start_amount else []
         self.mass = sum(deposit.masses.sum() for deposit in self.deposits)
         self.sealed = np.zeros(self.pores.count, dtype=bool)
         for deposit in self.deposits:
@@ -55,6 +58,7 @@ class ImagePassage:
         case, voxels = self.scaled.case, self.pores.voxels[self.pores.drains | self.sealed].sum()
         size = _BYTES_PER_UNKNOWN[self.medium.dimension]
         size += _BYTES_PER_OUTPUT_TIME * len(case.times) * self.comm.size
+        size += _BYTES_PER_PROBE * len(case.probe_names)
         subdivision = Subdivision(self.medium, case.fem, voxels, size, self.comm)
         found, limit = subdivision.refined(self._attempt)
         fields = found.fields
@@ -98,27 +102,44 @@ class ImagePassage:
 
     def with_cuts(self, cuts: Counts) -> GridSolution:
         """Solve by both schemes, with each voxel cut into so many cells along each axis."""
+        slabs, probes, pairs = dict(self.slabs(cuts)), None, []
+        if self.scaled.probes:
+            probes = GridProbes(self.scaled, list(slabs), self._deposits(cuts))
+        for slab, closed in slabs.items():
+            problems = self.problems(slab, closed, probes)
+            by_cells, by_vertices = (evolved(each, self.scaled, self._step) for each in problems)
+            pairs.append((by_cells, by_vertices))
+        return GridSolution(GridFields(self.scaled, *pairs), self._bracket, probes)
+
+    def slabs(self, cuts: Counts) -> Iterator[tuple[Slab, Flags | None]]:
+        """Yield the slab of the pores that drain with None, and then that of any sealed ones."""
         parts, drains = self.pores.part, self.pores.drains
         slab = Slab(self.medium, cuts, (drains | self.sealed)[parts], self.comm)
         require_vertex_indices(slab)
-        draining = self._by_both(slab.restricted(drains[parts]), None)
-        sealed = None
+        yield slab.restricted(drains[parts]), None
         if self.sealed.any():
-            sealed = self._by_both(slab.restricted(self.sealed[parts]), self.sealed)
-        return GridSolution(GridFields(self.scaled, draining, sealed), self._bracket)
+            yield slab.restricted(self.sealed[parts]), self.sealed
 
-    def _by_both(self, slab: Slab, closed: Flags | None) -> Pair:
-        networks = (kind(slab, self.scaled.case.sinks) for kind in (CellNetwork, VertexNetwork))
-        by_cells, by_vertices = (
-            evolved(each, self._load(each), closed, self.scaled, self._step) for each in networks
-        )
-        return by_cells, by_vertices
+    def problems(
+        self, slab: Slab, closed: Flags | None, probes: GridProbes | None = None
+    ) -> Iterator[Problem]:
+        """Yield the problem on a slab by the mixed elements, and then by the trilinear ones."""
+        for kind in (CellNetwork, VertexNetwork):
+            network = kind(slab, self.scaled.case.sinks)
+            yield Problem(
+                network, self._load(network), closed, probes.on(network) if probes else None
+            )
+
+    def _deposits(self, cuts: Counts) -> list[Deposit]:
+        if self.deposits and self.medium.source.position:
+            return shared_by_cells(self.medium, self.deposits[0], cuts)
+        return self.deposits
 
     def _load(self, network: Network) -> tuple[Array, Array]:
-        """Return the source's unit mass at the nodes, and what the outlets take of it at once."""
-        deposits = self.deposits
-        if self.medium.source.position:
-            deposits = shared_by_cells(self.medium, deposits[0], network.slab.cuts)
-        loads = zip(*map(network.load, deposits), strict=True)
+        """Return the source's mass at the nodes, and what the outlets take of it at once."""
+        if not self.deposits:
+            return np.zeros(network.size), np.zeros(network.outlets.shape[0])
+        loads = zip(*map(network.load, self._deposits(network.slab.cuts)), strict=True)
         load, at_once = (np.sum(parts, axis=0) for parts in loads)
-        return load / self.mass, network.slab.total(at_once) / self.mass
+        unit = self.mass / self.scaled.start_mass
+        return load / unit, network.slab.total(at_once) / unit

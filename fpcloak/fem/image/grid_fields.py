@@ -1,13 +1,17 @@
 """Evaluate the mean of the two schemes' fields, at any point and time."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
 from itertools import product
 from typing import Any
 
 import numpy as np
 
-from fpcloak.arrays import Array, Counts
+from fpcloak.arrays import Array, Counts, Flags
+from fpcloak.fem.algebra.evolution import Evolution
+from fpcloak.fem.image.cell_network import CellNetwork
+from fpcloak.fem.image.combined import combined
 from fpcloak.fem.image.evolved import EvolvedNetwork
 from fpcloak.fem.image.grid_function import function_on_cells
 from fpcloak.fem.image.slab import Slab
@@ -16,9 +20,12 @@ from fpcloak.fem.readout.queries import scaled_points, scaled_time
 from fpcloak.model.answers.grid_field import GridField
 from fpcloak.model.answers.occupancy import Occupancy, PointMasses, compared_stages
 from fpcloak.model.scaled import ScaledCase
+from fpcloak.model.voxels.reservoirs import by_hole
 from fpcloak.runtime.mpi import on_root
 
 _REPLICATES, _POINTS = 8, 30_000
+# What the penalty and rounding may leave.
+LEAST_ERROR = 1e-6
 
 # Picks one u from a network's evolution.
 type State = Callable[[EvolvedNetwork], Array]
@@ -35,7 +42,7 @@ class GridFields:
 
     scaled: ScaledCase
     draining: Pair
-    sealed: Pair | None
+    sealed: Pair | None = None
 
     @property
     def pairs(self) -> list[Pair]:
@@ -53,6 +60,23 @@ class GridFields:
     @property
     def earliest(self) -> float:
         return max(scheme.evolution.earliest for scheme in self.draining)
+
+    @cached_property
+    def mean(self) -> Evolution:
+        """Return the mean of the two schemes, over all pores."""
+        evolutions = [scheme.evolution for pair in self.pairs for scheme in pair]
+        return replace(combined(evolutions, [0.5] * len(evolutions)), earliest=self.earliest)
+
+    @cached_property
+    def gap(self) -> Evolution:
+        """Return the trilinear elements less the mixed ones, over all pores."""
+        evolutions = [scheme.evolution for pair in self.pairs for scheme in pair]
+        return combined(evolutions, [-1.0, 1.0] * len(self.pairs))
+
+    @property
+    def rounding(self) -> float:
+        """Return the relative error that the penalty and rounding may leave."""
+        return LEAST_ERROR + self.mean.rounding
 
     def on_bottom(self, times: Array) -> Array:
         """Return Π on the cells' faces on the bottom wall, as [scheme][time][x][z]."""
@@ -74,8 +98,42 @@ class GridFields:
         return self._at_points(points, lambda scheme: scheme.u(moment), self._density_units)
 
     def steady(self, points: Array) -> Array:
-        """Return ∫P dt at points that particles leave, and the final P at the others."""
+        """Return ∫P dt at points that particles leave, and the final P if fed or sealed in."""
         return self._at_points(points, self.steady_state, self._density_units)
+
+    def current(self, points: Array, time: float | None) -> Array:
+        """Return J [point][axis] at one time, or in the steady state.
+
+        The mixed elements give its values on the faces, and both schemes its mean in a cell.
+        """
+        state: State = self.steady_state
+        if time is not None:
+            state = next(self._at(scaled_time(self.scaled, time, self.earliest)))
+        mine, own, offsets = self._located(points)
+        values = np.zeros(points.shape)
+        for axis, (on_faces, conducts, of_vertices) in enumerate(self._currents(state)):
+            ends, are_open = (each[:, *own] for each in (on_faces, conducts))
+            # A face that reflects keeps its 0.
+            shares = are_open / np.maximum(are_open.sum(axis=0), 1)
+            low, high = ends + shares * (of_vertices[own] - ends.mean(axis=0))
+            values[mine, axis] = (low + high) / 2 + (high - low) * offsets[:, axis]
+        return self.slab.total(values) * self._current_units
+
+    def _currents(self, state: State) -> Iterator[tuple[Array, Flags, Array]]:
+        """Yield for each axis the mixed elements' J on the faces, and which of those conduct.
+
+        They are followed by the trilinear elements' mean J in each cell.
+        """
+        concentrations = by_hole(self.slab.medium, self.scaled.case.scaled_concentration)
+        for axis in range(self.dimension):
+            parts = []
+            for by_cells, by_vertices in self.pairs:
+                cells, vertices = by_cells.network, by_vertices.network
+                assert isinstance(cells, CellNetwork) and isinstance(vertices, VertexNetwork)
+                on_faces = cells.currents(state(by_cells), axis, concentrations)
+                parts.append((*on_faces, vertices.mean_current(state(by_vertices), axis)))
+            currents, conducts, means = (reduce(np.add, each) for each in zip(*parts, strict=True))
+            yield currents, conducts, means
 
     def exit_time(self, points: Array) -> Array:
         """Return the mean exit time from each point, or NaN where no sink can be reached."""
@@ -84,7 +142,7 @@ class GridFields:
         return np.where(draining > 0.5, found, np.nan)
 
     def steady_state(self, scheme: EvolvedNetwork) -> Array:
-        """Return ∫u dt for a network that drains, and the final u for a sealed one."""
+        """Return ∫u dt for a network that drains, and the final u for a sealed or a fed one."""
         return scheme.evolution.steady(self.scaled.case.box.time_scale)
 
     @staticmethod
@@ -98,7 +156,18 @@ class GridFields:
 
     @property
     def _density_units(self) -> Array:
-        return self.weights / self.scaled.case.box.length_scale**self.dimension
+        box = self.scaled.case.box
+        return self.weights / box.length_scale**box.volume_dimension
+
+    @property
+    def _current_units(self) -> float:
+        box = self.scaled.case.box
+        return box.length_scale ** (1 - box.volume_dimension) / box.time_scale
+
+    @property
+    def capacities(self) -> Array:
+        """Return the mass in each cell where u is 1."""
+        return self.weights * (self.slab.volume * self.slab.volume_factors())
 
     @property
     def _time_units(self) -> float:
@@ -143,35 +212,51 @@ class GridFields:
         cells = np.floor((chosen + self.scaled.half_sides) / slab.spacing).astype(np.int64)
         return np.clip(cells, 0, slab.counts - 1)
 
-    def _at_points(self, points: Array, state: State, units: Array | float) -> Array:
-        """Return a state's u at points of the case, times the ``units`` of their cells."""
+    def _located(self, points: Array) -> tuple[Flags, tuple[Counts, ...], Array]:
+        """Return which points of the case are in this rank's slab.
+
+        They are followed by the cells of those, and their offsets [cells] from the centres.
+        """
         slab, places = self.slab, scaled_points(self.scaled.case.box, points)
         cells = self._cells_at(places)
         offsets = (places + self.scaled.half_sides) / slab.spacing - cells - 0.5
         cells += slab.medium.padding - [layers[0] for layers in slab.layers]
         mine = ((cells >= 0) & (cells < slab.phases.shape)).all(axis=1)
-        own, values = tuple(cells[mine].T), np.zeros(len(points))
-        factors = np.broadcast_to(units, slab.phases.shape)[own]
-        values[mine] = self._within_cells(state, own, offsets[mine]) * factors
-        return slab.total(values)
+        return mine, tuple(cells[mine].T), offsets[mine]
+
+    def _at_points(self, points: Array, state: State, units: Array | float) -> Array:
+        """Return a state's u at points of the case, times the ``units`` of their cells."""
+        (mine, own, offsets), values = self._located(points), np.zeros(len(points))
+        factors = np.broadcast_to(units, self.slab.phases.shape)[own]
+        values[mine] = self._within_cells(state, own, offsets) * factors
+        return self.slab.total(values)
 
     def sampled(self) -> GridField | None:
         """Return the cells' mean fields at the output times on rank 0, and None on the others."""
         slab, case = self.slab, self.scaled.case
         filled = slab.gathered(slab.medium.filled[slab.phases])
 
-        def means(state: State, units: Array | float) -> Any:
+        def by_point(values: Array, units: Array | float) -> Any:
             with np.errstate(over="ignore"):
-                values = (self.by_scheme(state).mean(axis=0) * units).astype(np.float32)
-            gathered = slab.gathered(values)
+                gathered = slab.gathered((values * units).astype(np.float32))
             return None if gathered is None else gathered[filled]
+
+        def means(state: State, units: Array | float) -> Any:
+            return by_point(self.by_scheme(state).mean(axis=0), units)
 
         density = [means(state, self._density_units) for state in self._at(self.scaled.times)]
         steady = means(self.steady_state, self._density_units)
         exit_time = means(self._exit_times, np.where(slab.active, self._time_units, np.nan))
+        is_closed = not (case.is_fed or self.draining[0].evolution.initial_mass)
+        flowing = next(self._at(self.scaled.times)) if is_closed else self.steady_state
+        current = [
+            by_point((on_faces.mean(axis=0) + of_vertices) / 2, self._current_units)
+            for on_faces, _, of_vertices in self._currents(flowing)
+        ]
         if filled is None:
             return None
-        return GridField(case.box.bounds, filled, np.array(density), exit_time, case.times, steady)
+        fields = np.array(density), exit_time, case.times, steady, np.column_stack(current)
+        return GridField(case.box.bounds, filled, *fields, case.times[0] if is_closed else None)
 
     @staticmethod
     def _at(times: Array) -> Iterator[State]:
@@ -182,18 +267,21 @@ class GridFields:
         slab, scaled = self.slab, self.scaled
         states = list(self._at(scaled.times[compared_stages(scaled.case)]))
         states += [lambda scheme: scheme.time_integrals[0], lambda scheme: scheme.time_integrals[1]]
-        cell_volumes, shares, totals = self.weights * slab.volume, np.zeros(slab.phases.shape), []
+        cell_volumes, shares, totals = self.capacities, np.zeros(slab.phases.shape), []
         for number, state in enumerate(states):
             masses = self.by_scheme(state).mean(axis=0) * cell_volumes
             totals.append(max(slab.total(masses.sum()), 1e-300))
-            least = 0.01 * (number < len(states) - 2)  # a density that is nearly gone hardly counts
+            # A density that is nearly gone hardly counts, but one that a reservoir builds up does.
+            least = 0.01 * (number < len(states) - 2 and not scaled.case.is_fed)
             shares = np.maximum(shares, np.abs(masses) / max(totals[-1], least))
         cells, offsets, stands_for, replicate = _drawn(slab, shares)
         rows = np.array([self._within_cells(state, cells, offsets) for state in states])
-        rows *= cell_volumes[cells] * stands_for
-        rows[-2:] /= np.array(totals[-2:])[:, None]
         indices = np.column_stack([layers[k] for layers, k in zip(slab.layers, cells, strict=True)])
         points = (indices - slab.medium.padding + 0.5 + offsets) * slab.spacing - scaled.half_sides
+        rows *= (
+            self.weights[cells] * slab.volume * scaled.case.box.volume_factor(points) * stands_for
+        )
+        rows[-2:] /= np.array(totals[-2:])[:, None]
         parts = slab.comm.gather((points, rows.T, replicate)) or [(points, rows.T, replicate)]
         points, rows, replicate = map(np.concatenate, zip(*parts, strict=True))
         density, integrals = PointMasses(points, rows.T, replicate), np.array(totals[-2:])

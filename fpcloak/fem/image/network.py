@@ -1,6 +1,7 @@
 """Hold what both schemes come to: nodes that hold mass, joined by conductances.
 
-With P = w u the equation is  M du/dt = −K u,  where M is diagonal.
+With P = w u the equation is  M du/dt = −K u,  where M is diagonal. About an axis, M and K have the
+factor 2πr of the true volumes and areas.
 """
 
 from abc import ABC, abstractmethod
@@ -10,13 +11,25 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from fpcloak.arrays import Array, Flags
+from fpcloak.arrays import Array, Counts, Flags
 from fpcloak.fem.image.slab import Corner, Slab
 from fpcloak.model.box import WALLS
 from fpcloak.model.terms import DECAY
 from fpcloak.model.voxels.voxel_source import Deposit
 
 _BOTTOM = WALLS.index("bottom")
+
+
+class Exits(NamedTuple):
+    """Exits say where some links to sinks lead: from which ``phases`` into which ``holes``.
+
+    Each entry of ``links`` counts for that of ``outlets``. A link to the bottom wall has two.
+    """
+
+    phases: Any
+    holes: Any
+    links: Counts
+    outlets: Counts
 
 
 class Links(NamedTuple):
@@ -30,7 +43,7 @@ class Links(NamedTuple):
     conductances: Array
     axis: int
     span: float
-    outlets: sparse.csc_array | None = None  # what links to sinks add to ``Network.outlets``
+    exits: Exits | None = None  # of links to sinks
 
     @property
     def share(self) -> float:
@@ -45,6 +58,8 @@ class Network(ABC):
     on the bottom wall. Under a unit gradient along an axis, ``inflow`` [axis][node] runs into the
     nodes, and the links would dissipate ``dissipation`` [axis][node] if u did not adjust.
     """
+
+    has_nodes_on_faces = False
 
     def __init__(self, slab: Slab, sinks: Sequence[str], counts: Any) -> None:
         medium = slab.medium
@@ -81,47 +96,56 @@ class Network(ABC):
     def cell_means(self, u: Array) -> Array:
         """Return the mean of u in each cell, and 0 in cells that are not active."""
 
+    @abstractmethod
+    def integrals(self, means: Array, moments: Array) -> Array:
+        """Return the row whose product with u is ∫ weight·P, for a weight in the active cells.
+
+        Its ``moments`` [axis][cell] are its means times the offset [cells] from a cell's centre.
+        """
+
     def _at(self, numbers: Any, u: Array) -> Array:
         """Return u at the nodes that have these numbers, and 0 where the number is −1."""
         return np.append(u, 0.0)[np.maximum(numbers - self.start, -1)]
 
-    def _summed(self, numbers: Any, values: Array) -> Array:
+    def summed(self, numbers: Any, values: Array) -> Array:
         return np.bincount(numbers - self.start, values, self.size)
 
-    def _add_volumes(self, numbers: Any, phases: Any, volume: float) -> None:
-        """Add the capacity, decay and 1/D of a ``volume`` of each phase to its node."""
+    def _add_volumes(self, numbers: Any, phases: Any, volumes: Array | float) -> None:
+        """Add the capacity, decay and 1/D of some ``volumes`` of these phases to their nodes."""
         medium = self.medium
-        capacity = medium.weight * volume
-        self.capacity += self._summed(numbers, capacity[phases])
-        slowness = capacity / np.where(medium.filled, medium.diffusivity, 1)
-        self.slowness += self._summed(numbers, slowness[phases])
+        self.capacity += self.summed(numbers, medium.weight[phases] * volumes)
+        slowness = medium.weight / np.where(medium.filled, medium.diffusivity, 1)
+        self.slowness += self.summed(numbers, slowness[phases] * volumes)
         if medium.decay.any():
-            self.decay += self._summed(numbers, (capacity * medium.decay)[phases])
+            self.decay += self.summed(numbers, (medium.weight * medium.decay)[phases] * volumes)
 
-    def _outflows(
-        self, marked: Flags, corner: Corner, numbers: Any, holes: Any, values: Array
-    ) -> sparse.csc_array:
-        """Return a matrix [outlet][node] of the values on the ``marked`` places' faces to holes."""
+    def _exits(self, marked: Flags, corner: Corner, phases: Any, holes: Any) -> Exits:
+        """Return the exits from the ``marked`` places, given the phases on both sides of each."""
         cells = (self.slab.indices(marked) - corner) % self.slab.counts
-        on_bottom = holes == _BOTTOM
+        on_bottom = np.flatnonzero(holes == _BOTTOM)
         faces = np.ravel_multi_index(tuple(np.delete(cells[on_bottom], 1, 1).T), self.wall_shape)
         outlets = np.r_[self._sink_of_zone[self.medium.zone_of[holes]], len(self.sinks) + faces]
-        nodes = np.r_[numbers, numbers[on_bottom]] - self.start
-        entries = np.r_[values, values[on_bottom]], (outlets, nodes)
-        return sparse.csc_array(entries, self.outlets.shape)
+        return Exits(phases, holes, np.r_[np.arange(len(holes)), on_bottom], outlets)
+
+    def by_outlet(self, exits: Exits, values: Array) -> Array:
+        """Return for each outlet the sum of the values of this rank's links. Not collective."""
+        return np.bincount(exits.outlets, values[exits.links], self.outlets.shape[0])
 
     def _connect(self) -> None:
         """Add the links and the decay, once the nodes have their volumes."""
         for links in self.links():
-            nodes, others, conductances, axis, span, outlets = links
+            nodes, others, conductances, axis, span, exits = links
             self.weakest = conductances.min(initial=self.weakest)
-            if others is None:
-                self.outlets += outlets
+            if exits:
+                where = exits.outlets, nodes[exits.links] - self.start
+                self.outlets += sparse.csc_array(
+                    (conductances[exits.links], where), self.outlets.shape
+                )
             elif len(nodes):
                 entries = conductances, (nodes - self.start, others)
                 self._links += sparse.csr_array(entries, self._links.shape)
             if span:
-                summed = self._summed(nodes, conductances)
+                summed = self.summed(nodes, conductances)
                 self.inflow[axis] += span * summed
                 self.dissipation[axis] += links.share * span**2 * summed
         self.slowness /= self.capacity  # the mean of 1/D
@@ -138,6 +162,10 @@ class Network(ABC):
     def jump_rates(self) -> Array:
         """Return the sum of each node's conductances."""
         return self._links.sum(axis=1) + self.loss_rates()
+
+    def exchange(self, u: Array) -> Array:
+        """Return what each node gains from the others, through the links between them."""
+        return self._links @ np.hstack(self.slab.comm.allgather(u)) - self._links.sum(axis=1) * u
 
     def stiffness(self, diagonal: Array | float = 0.0) -> sparse.csr_array:
         """Return this rank's rows of K, with ``diagonal`` added to its diagonal."""
@@ -158,6 +186,6 @@ class Network(ABC):
             rises = beyond - everywhere[:, links.nodes]
             rises += links.span * np.equal(axes, links.axis)[:, None]
             fluxes = links.conductances * rises
-            inflow += [self._summed(links.nodes, flux) for flux in fluxes]
+            inflow += [self.summed(links.nodes, flux) for flux in fluxes]
             dissipation += links.share * (fluxes * weights[links.nodes - self.start]) @ rises.T
         return inflow, self.slab.total(dissipation)

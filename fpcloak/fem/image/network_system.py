@@ -52,6 +52,7 @@ class NetworkSystem(LinearSystem):
         network = self.network
         weakest = self.comm.allreduce(network.weakest, MPI.MIN)
         strongest = network.medium.conductivity.max() * network.slab.volume
+        strongest *= network.medium.box.volume_factor(network.medium.half_sides[None])[0]
         contrast = strongest / network.slab.spacing.min() ** 2 / weakest
         return float(np.finfo(float).eps * network.unknowns * network.slab.counts.sum() * contrast)
 

@@ -59,6 +59,25 @@ class Slab:
             values = values.take(self._voxel_layers(axis), axis)
         return values
 
+    def volume_factors(self, place: float = 0.5) -> Array | float:
+        """Return 2πr at a ``place`` from 0 to 1 across each cell, or 1 if there is no symmetry.
+
+        It broadcasts against the cells. Not collective.
+        """
+        box = self.medium.box
+        if not box.symmetry:
+            return 1.0
+        points = np.zeros((len(self.layers[0]), self.dimension))
+        layers = np.clip(self.layers[0] - self.medium.padding[0] + place, 0, self.counts[0])
+        points[:, 0] = layers * self.spacing[0] - box.half_sides[0]
+        return box.volume_factor(points)[:, None]
+
+    def revolved(self, values: Any, marked: Flags, place: float = 0.5) -> Any:
+        """Return the ``marked`` cells' values times their ``volume_factors``. Not collective."""
+        if not self.medium.box.symmetry:
+            return values
+        return values * np.broadcast_to(self.volume_factors(place), marked.shape)[marked]
+
     def shifted(self, values: Any, axis: int, step: int) -> Any:
         """Return at each cell the value of the cell one ``step`` further, which is 1 or −1."""
         moved = np.roll(values, -step, axis)
@@ -115,13 +134,24 @@ class Slab:
         masses, offset = self.of_voxels(of_voxels) * self.active, np.zeros(self.dimension)
         for axis, (place, cuts) in enumerate(zip(deposit.place, self.cuts, strict=True)):
             if np.isnan(place):
-                masses /= cuts
+                masses *= self._shares_of_voxel() if axis == 0 else 1 / cuts
                 continue
             cell = min(int(place * cuts), cuts - 1)
             is_elsewhere = (self.layers[axis] - self.medium.padding[axis]) % cuts != cell
             np.moveaxis(masses, axis, 0)[is_elsewhere] = 0
             offset[axis] = place * cuts - cell - 0.5
         return masses, offset
+
+    def _shares_of_voxel(self) -> Array | float:
+        """Return the share of a voxel's volume that is in each of its layers of cells across x."""
+        cuts = self.cuts[0]
+        if not self.medium.box.symmetry:
+            return 1 / cuts
+        inner = self.medium.box.radii(-self.medium.half_sides[None])[0] / self.spacing[0]
+        layers = np.maximum(self.layers[0] - self.medium.padding[0], 0)
+        return ((inner + layers + 0.5) / (inner + layers - layers % cuts + cuts / 2) / cuts)[
+            :, None
+        ]
 
     def gathered(self, values: Any) -> Any:
         """Return the values of all cells within the box on rank 0, and None on the others."""

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from fpcloak.arrays import Array
+from fpcloak.arrays import Array, Flags
 from fpcloak.fem.image.index_limit import fits_indices
 from fpcloak.fem.image.network import Links, Network
 from fpcloak.fem.image.slab import Corner, Slab
@@ -19,6 +19,8 @@ from fpcloak.model.voxels.voxel_source import Deposit
 
 # A face that absorbs keeps the resistance of this part of a cell, so that it has a flux.
 _PENALTY = 1e-7
+# A linear shape function has its centroid this far into the cell, so it weighs r as r is there.
+_THIRD = 1 / 3
 
 
 class VertexNetwork(Network):
@@ -26,6 +28,8 @@ class VertexNetwork(Network):
 
     It keeps one array of their numbers for each ``Corner`` that a vertex can be of a cell.
     """
+
+    has_nodes_on_faces = True
 
     def __init__(self, slab: Slab, sinks: Sequence[str]) -> None:
         counts, positions = _nodes_at_vertices(slab)
@@ -36,7 +40,8 @@ class VertexNetwork(Network):
         }
         for corner, numbers in self._numbers.items():
             active, phases = numbers >= 0, slab.at_vertices(slab.phases, corner)
-            self._add_volumes(numbers[active], phases[active], slab.volume / 2**slab.dimension)
+            volumes = self._revolved(slab.volume / 2**slab.dimension, active, corner)
+            self._add_volumes(numbers[active], phases[active], volumes)
         self._connect()
 
     def links(self) -> Iterator[Links]:
@@ -53,6 +58,10 @@ class VertexNetwork(Network):
             values[numbers[active] - self.start] = self.slab.at_vertices(of_cells, corner)[active]
         return values
 
+    def _revolved(self, values: Any, marked: Flags, corner: Corner, reach: float = _THIRD) -> Any:
+        """Return the ``marked`` vertices' values, times 2πr at a ``reach`` [cells] into a cell."""
+        return self.slab.revolved(values, marked, -reach if corner[0] else reach)
+
     def _area(self, axis: int) -> float:
         """Return one corner's share of the area of a face across this axis."""
         return self.slab.volume / self.slab.spacing[axis] / 2 ** (self.slab.dimension - 1)
@@ -64,8 +73,9 @@ class VertexNetwork(Network):
         for corner in (corner for corner in phases if corner[axis] == end):
             others = self.slab.shifted(self._numbers[_across(corner, axis)], axis, step)
             active = others >= 0
-            own = self._numbers[corner][active]
-            pieces.append((own, others[active], by_phase[phases[corner][active]]))
+            planar = by_phase[phases[corner][active]]
+            true = self._revolved(planar, active, corner, _THIRD if axis else 0.5)
+            pieces.append((self._numbers[corner][active], others[active], true))
         numbers, others, conductances = map(np.concatenate, zip(*pieces, strict=True))
         return Links(numbers, others, conductances, axis, step * length)
 
@@ -81,28 +91,50 @@ class VertexNetwork(Network):
             resists = (resistance > 0) | ~medium.filled[beyond]
             return self._area(axis) / (resistance + least) * resists
 
-        law = medium.tabulated(conductance)
+        law, reach = medium.tabulated(conductance), _THIRD if axis else 0.0
         for corner in (corner for corner in phases if corner[axis] == end):
             numbers, others = self._numbers[corner], self._numbers[_across(corner, axis)]
             here, beyond = phases[corner], phases[_across(corner, axis)]
             marked = (here != beyond) & (numbers >= 0)
             marked[marked] = law(here[marked], beyond[marked]) > 0
             if (linked := marked & (others >= 0)).any():
-                conductances = law(here[linked], beyond[linked])
+                conductances = self._revolved(
+                    law(here[linked], beyond[linked]), linked, corner, reach
+                )
                 yield Links(numbers[linked], others[linked], conductances, axis, 0.0)
             if (drained := marked & (others < 0)).any():
-                holes = beyond[drained]
-                conductances = law(here[drained], holes)
-                outlets = self._outflows(drained, corner, numbers[drained], holes, conductances)
-                yield Links(numbers[drained], None, conductances, axis, 0.0, outlets)
+                exits = self._exits(drained, corner, here[drained], beyond[drained])
+                conductances = self._revolved(
+                    law(exits.phases, exits.holes), drained, corner, reach
+                )
+                yield Links(numbers[drained], None, conductances, axis, 0.0, exits)
 
     def load(self, deposit: Deposit) -> tuple[Array, Array]:
-        masses, offset = self.slab.deposited(deposit)
-        load = np.zeros(self.size)
-        for corner, numbers in self._numbers.items():
-            moved, active = self.slab.at_vertices(masses, corner), numbers >= 0
-            load += shape_function(corner, offset) * self._summed(numbers[active], moved[active])
+        slab, load = self.slab, np.zeros(self.size)
+        masses, offset = slab.deposited(deposit)
+        for corner in slab.corners:
+            shares = shape_function(corner, offset)
+            if np.isnan(deposit.place[0]):  # about an axis, the outer corners get more
+                outwards = slab.volume_factors((1 + corner[0]) * _THIRD)
+                shares = shares * outwards / np.maximum(slab.volume_factors(), 1e-300)
+            load += self._from_corner(masses * shares, corner)
         return load, np.zeros(self.outlets.shape[0])
+
+    def integrals(self, means: Array, moments: Array) -> Array:
+        slab, row, weighted = self.slab, np.zeros(self.size), np.zeros(self.slab.phases.shape)
+        masses = self.medium.weight[slab.phases[slab.active]] * slab.volume / 2**slab.dimension
+        for corner in slab.corners:
+            at_corner = means + 2 * (2 * np.array(corner) - 1) @ moments
+            place = (1 + corner[0]) * _THIRD
+            weighted[slab.active] = slab.revolved(masses * at_corner, slab.active, place)
+            row += self._from_corner(weighted, corner)
+        return row
+
+    def _from_corner(self, of_cells: Array, corner: Corner) -> Array:
+        """Return at each node the sum of the values of the cells whose ``corner`` it is."""
+        numbers = self._numbers[corner]
+        active = numbers >= 0
+        return self.summed(numbers[active], self.slab.at_vertices(of_cells, corner)[active])
 
     def at_corner(self, u: Array, corner: Corner) -> Array:
         """Return u at one corner of every cell."""
@@ -110,6 +142,13 @@ class VertexNetwork(Network):
 
     def cell_means(self, u: Array) -> Array:
         return np.sum([self.at_corner(u, c) for c in self._numbers], axis=0) / len(self._numbers)
+
+    def mean_current(self, u: Array, axis: int) -> Array:
+        """Return the mean of J along an axis in each cell."""
+        slab = self.slab
+        drops = sum((1 - 2 * corner[axis]) * self.at_corner(u, corner) for corner in slab.corners)
+        by_phase = self.medium.conductivity / slab.spacing[axis] / 2 ** (slab.dimension - 1)
+        return by_phase[slab.phases] * drops
 
 
 def require_vertex_indices(slab: Slab) -> None:

@@ -13,7 +13,7 @@ from fpcloak.arrays import Array, Counts, Flags
 
 @dataclass(frozen=True, eq=False)
 class GridField:
-    """The density, exit time and steady state, as means over the ``filled`` cells [x][y][z].
+    """The density, exit time, steady state and current, as means over ``filled`` cells [x][y][z].
 
     The cells are the voxels, or the parts that those were cut into. They fill ``bounds``.
     """
@@ -24,6 +24,8 @@ class GridField:
     exit_time: NDArray[np.float32]  # [point]
     times: Sequence[float]
     steady: NDArray[np.float32]
+    current: NDArray[np.float32] | None = None  # [point][axis]: J in the steady state, or
+    current_time: float | None = None  # at this time, where nothing enters or leaves
 
     @property
     def timeless(self) -> dict[str, NDArray[np.float32]]:

@@ -13,6 +13,7 @@ from fpcloak.model.box import Box
 from fpcloak.model.cloaks.radial import NoCloak
 from fpcloak.model.fields.coefficients import scalar_field
 from fpcloak.model.forms import Form
+from fpcloak.model.general.boundaries import reservoirs_of
 from fpcloak.model.general.edges import MAX_EDGES
 from fpcloak.model.general.given_maps import check_gaps, given_maps
 from fpcloak.model.general.parts import parts_of
@@ -26,6 +27,7 @@ from fpcloak.model.medium import Medium
 from fpcloak.model.source import Source
 from fpcloak.model.terms import LOSSES, Support
 from fpcloak.model.voxels.phases import combinations_of, phases_of
+from fpcloak.model.voxels.reservoirs import check_held_edges
 from fpcloak.model.voxels.voxel_medium import VoxelMedium
 from fpcloak.model.voxels.voxel_source import check_source
 
@@ -88,6 +90,7 @@ def voxel_medium(box: Box, form: Form, medium: Medium, source: Source) -> VoxelM
     for each in given_maps(box, medium, (), source):
         check_gaps(voxels, each)
     check_source(voxels)
+    check_held_edges(voxels, reservoirs_of(box, medium, ()))
     return voxels
 
 

@@ -1,7 +1,7 @@
 """Where in an image the particles start."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
@@ -23,6 +23,7 @@ class Deposit:
     """A part of the source: ``masses``, up to a common factor, in some ``voxels`` [voxel][axis].
 
     Along each axis they lie at a ``place`` from 0 to 1 in the voxel, or evenly where that is NaN.
+    About an axis, evenly means in true volume or area.
     """
 
     voxels: Counts
@@ -35,10 +36,20 @@ def deposits_of(medium: VoxelMedium) -> list[Deposit]:
     if source.position is not None:
         return [_at_a_point(medium, source.position)]
     if name := source.curve or source.wall_in(medium.box):
-        return _on_a_surface(medium, name)
+        deposits = _on_a_surface(medium, name)
+        is_on_the_axis = medium.box.has_axis and name == "left"  # which has no area
+        return deposits if is_on_the_axis else [revolved(medium, each) for each in deposits]
     voxels = _indices((medium.densities > 0)[medium.grid])
     masses = medium.densities[medium.grid[tuple(voxels.T)]]
-    return [Deposit(voxels, masses, np.full(medium.dimension, np.nan))]
+    return [revolved(medium, Deposit(voxels, masses, np.full(medium.dimension, np.nan)))]
+
+
+def revolved(medium: VoxelMedium, planar: Deposit) -> Deposit:
+    """Return a deposit with its masses times their mean volume factor."""
+    if not medium.box.symmetry:
+        return planar
+    middles = medium.corner_of(planar.voxels + np.nan_to_num(planar.place, nan=0.5))
+    return replace(planar, masses=planar.masses * medium.box.volume_factor(middles))
 
 
 def shared_by_cells(medium: VoxelMedium, point: Deposit, cuts: Counts) -> list[Deposit]:
@@ -101,7 +112,7 @@ def _on_a_surface(medium: VoxelMedium, name: str) -> list[Deposit]:
             f"The source lies on '{name}', which would absorb it at once. Make that boundary "
             "reflecting or reactive."
         )
-    if deposits := [each for each in _on_faces(medium, name) if len(each.masses)]:
+    if deposits := [each for each in on_faces(medium, name) if len(each.masses)]:
         return deposits
     if not medium.source.curve:
         raise InputError(
@@ -114,18 +125,22 @@ def _on_a_surface(medium: VoxelMedium, name: str) -> list[Deposit]:
     )
 
 
-def _on_faces(medium: VoxelMedium, name: str) -> Iterator[Deposit]:
-    """Yield a source on a wall or a hole, as one deposit for each direction that faces it."""
+def on_faces(medium: VoxelMedium, name: str) -> Iterator[Deposit]:
+    """Yield the faces on a wall or a hole by direction, with their areas in the plane as masses."""
     axes, filled = np.arange(medium.dimension), medium.filled[medium.grid]
+    areas = medium.spacing.prod() / medium.spacing
     if name in medium.box.walls:  # which may be periodic, and so have no voxels behind it
         axis, end = divmod(list(medium.box.walls).index(name), 2)
         layer = medium.padding[axis] + end * (medium.counts[axis] - 1)
         voxels = np.insert(_indices(filled.take(layer, axis)), axis, layer, axis=1)
-        yield Deposit(voxels, np.ones(len(voxels)), np.where(axes == axis, end, np.nan))
+        yield Deposit(
+            voxels, np.full(len(voxels), areas[axis]), np.where(axes == axis, end, np.nan)
+        )
         return
     is_named = np.array([isinstance(zone, Hole) and zone.name == name for zone in medium.zones])
     named = is_named[medium.zone_of][medium.grid]
     for axis, end in product(axes.tolist(), (0, 1)):
         voxels = _indices(filled & np.roll(named, 1 - 2 * end, axis))
-        areas = np.full(len(voxels), 1 / medium.spacing[axis])
-        yield Deposit(voxels, areas, np.where(axes == axis, end, np.nan))
+        yield Deposit(
+            voxels, np.full(len(voxels), areas[axis]), np.where(axes == axis, end, np.nan)
+        )

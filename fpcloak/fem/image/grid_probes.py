@@ -1,0 +1,92 @@
+"""Give an image's networks the rows of the probes, and estimate the errors of their signals."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from fpcloak.arrays import Array
+from fpcloak.fem.algebra.system import ProbeRows
+from fpcloak.fem.image.grid_fields import GridFields
+from fpcloak.fem.image.network import Network
+from fpcloak.fem.image.probe_weights import ProbeWeights, mean_on_faces
+from fpcloak.fem.image.slab import Slab
+from fpcloak.fem.readout.signals import Signals
+from fpcloak.model.scaled import ScaledCase
+from fpcloak.model.voxels.voxel_source import Deposit
+
+# Only the trilinear elements see a weight's slope in a cell, so the truth may be at either scheme.
+_OF_THE_GAP = 0.5
+# Sampling the weights errs by at most so many standard errors.
+_DEVIATIONS = 3.0
+# Errors that need u itself are found at so many times in a decade.
+_TIMES_PER_DECADE = 4
+
+
+class GridProbes:
+    """Grid probes hold the probes' weights in the active cells of some slabs.
+
+    ``rows`` has their units and their signals at the start. Every method is collective.
+    """
+
+    def __init__(self, scaled: ScaledCase, slabs: Sequence[Slab], source: list[Deposit]) -> None:
+        self._scaled, probes = scaled, list(scaled.probes.values())
+        self._weights = {slab: [ProbeWeights.of(each, slab) for each in probes] for slab in slabs}
+        sizes, volume, starts, mass = np.zeros(len(probes)), 0.0, np.zeros(len(probes)), 0.0
+        for slab, weights in self._weights.items():
+            volumes = slab.revolved(np.ones(np.count_nonzero(slab.active)), slab.active)
+            sizes += slab.total(np.array([np.abs(each.means) @ volumes for each in weights]))
+            volume += slab.total(volumes.sum())
+            for deposit in source:
+                masses, offset = slab.deposited(deposit)
+                if np.isnan(deposit.place).all():
+                    signals = [each.means @ masses[slab.active] for each in weights]
+                else:
+                    place = np.where(np.isnan(deposit.place), np.nan, offset)
+                    on_faces = (mean_on_faces(each, slab, masses > 0, place) for each in probes)
+                    signals = [means @ masses[masses > 0] for means in on_faces]
+                starts, mass = (
+                    starts + slab.total(np.array(signals)),
+                    mass + slab.total(masses.sum()),
+                )
+        # A label is measured against all the mass, and a weight against its signal of an even one.
+        units = [
+            probe.largest if math.isinf(probe.spacing) or not size else size / volume
+            for probe, size in zip(probes, sizes, strict=True)
+        ]
+        self.rows = ProbeRows(None, np.array(units), starts * scaled.start_mass / (mass or 1.0))
+
+    def on(self, network: Network) -> ProbeRows:
+        """Return the rows of the probes for one network's nodes."""
+        rows = [network.integrals(each.means, each.moments) for each in self._weights[network.slab]]
+        return self.rows._replace(matrix=np.array(rows) / self.rows.units[:, None])
+
+    def errors(self, signals: Signals, fields: GridFields) -> Array:
+        """Return each signal's largest error until the last output time."""
+        first, last = fields.earliest, float(self._scaled.times[-1])
+        count = math.ceil(_TIMES_PER_DECADE * math.log10(last / first)) + 1
+        some = np.geomspace(first, last, count)
+        gaps = fields.gap.signals(np.geomspace(first, last, 8 * count)) * self.rows.units
+        by_time = [self._dispersion(signals, fields, t) + self._sampling(fields, t) for t in some]
+        of_curves = signals.curves[1] * signals.scales
+        return _OF_THE_GAP * np.abs(gaps).max(axis=0) + np.max(by_time, axis=0) + of_curves
+
+    def _dispersion(self, signals: Signals, fields: GridFields, time: float) -> Array:
+        """Estimate the errors that both schemes share at a time, from how fast the signals move.
+
+        A grid adds about t h²/12D times ∂²/∂t² to a signal, and spreading the source h²/8D ∂/∂t.
+        """
+        times, schemes = np.array([time]), [by_vertices for _, by_vertices in fields.pairs]
+        changes = [np.abs(signals.evolution.signals(times, order)[0]) for order in range(3)]
+        misplaced, whole = np.sum([each.dispersion(time) for each in schemes], axis=0)
+        moving = self._scaled.case.decays * changes[0] + time * changes[1] + time**2 * changes[2]
+        return misplaced / (whole or 1.0) * moving * self.rows.units
+
+    def _sampling(self, fields: GridFields, time: float) -> Array:
+        """Return the errors that sampling the weights leaves at one time."""
+        variances = np.zeros(len(self.rows.units))
+        for by_cells, _ in fields.pairs:
+            masses = by_cells.network.capacity * by_cells.u(time)
+            weights = self._weights[by_cells.network.slab]
+            variances += [np.square(each.noise * masses).sum() for each in weights]
+        return _DEVIATIONS * np.sqrt(fields.slab.total(variances))
