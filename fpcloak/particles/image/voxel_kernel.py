@@ -13,7 +13,14 @@ from fpcloak.model.answers.solutions import DIFFUSING
 from fpcloak.particles.box_table import Log, log_end, log_snapshot
 from fpcloak.particles.image.axis_move import Position, entry_of, moved_along
 from fpcloak.particles.image.sharp_edges import EDGE_SHIFT, HALVINGS_SHIFT
-from fpcloak.particles.image.voxel_table import CLEARANCE_SHIFT, PHASE, SHARP, SIDE, VoxelTable
+from fpcloak.particles.image.voxel_table import (
+    BEHIND_A_WALL,
+    CLEARANCE_SHIFT,
+    PHASE,
+    SHARP,
+    SIDE,
+    VoxelTable,
+)
 from fpcloak.particles.numerics.jit import Kernel, inlined
 from fpcloak.particles.numerics.numba_internals import (
     WIDTH,
@@ -121,6 +128,9 @@ def _step(table: VoxelTable, lanes: VoxelLanes, dimension: int, is_plain: bool) 
 
     key, steps = (load(words, _KEY0, 0), load(words, _KEY1, 0)), load(words, _STEPS, 0)
     deviation, (x, y) = np.sqrt(2 * cast(duration, f32)), normal_pair(key, steps, STEP)
+    if dimension == 2 and table.is_round:
+        spread = deviation * root * table.fineness[0]
+        x = _outwards(_radius(table, lanes), spread, x, normal_pair(key, steps, THIRD_AXIS)[0])
     normals = x, y, normal_pair(key, steps, THIRD_AXIS)[0] if dimension == 3 else y
     for axis in range(dimension):
         layer, place = load(integers, _LAYER + axis, 0), load(reals, _PLACE + axis, 0)
@@ -142,6 +152,26 @@ def _step(table: VoxelTable, lanes: VoxelLanes, dimension: int, is_plain: bool) 
 
 
 @inlined
+def _radius(table: VoxelTable, lanes: VoxelLanes) -> Any:
+    """Return each lane's distance [voxels] from the axis of symmetry."""
+    layer, place = cast(load(lanes.integers, _LAYER, 0), f64), load(lanes.reals, _PLACE, 0)
+    return cast(layer + table.inner_radius + place, f32)
+
+
+@inlined
+def _outwards(radius: Any, spread: Any, along: Any, around: Any) -> Any:
+    """Return the change of the radius, in units of ``spread``, in a free step across the axis.
+
+    The step has the normal numbers ``along`` the radius and ``around`` the axis.
+    """
+    radial, tangential = radius + spread * along, spread * around
+    new_radius = np.sqrt(radial * radial + tangential * tangential)
+    # The difference of the squares keeps its digits far from the axis.
+    squares = along * (radius + radial) + around * tangential
+    return squares / larger(new_radius + radius, 1e-30)
+
+
+@inlined
 def _longest_step(table: VoxelTable, lanes: VoxelLanes, dimension: int, is_plain: bool) -> Any:
     """Return the longest time step that the faces and sharp edges near each lane's particle allow.
 
@@ -153,14 +183,18 @@ def _longest_step(table: VoxelTable, lanes: VoxelLanes, dimension: int, is_plain
     for axis in range(dimension):
         place = cast(load(lanes.reals, _PLACE + axis, 0), f32)
         gap = smaller((clear + smaller(place, 1 - place)) * table.spacing[axis], gap)
-    deviation = gap / (_MARGIN * load(lanes.singles, _ROOT, 0))
+    deviation = gap / (_MARGIN * larger(load(lanes.singles, _ROOT, 0), 1e-15))
     exact = deviation * deviation * 0.5
+    face_step = 0 * exact + table.face_step
+    if dimension == 2 and table.is_round:
+        radius = larger(_radius(table, lanes), 1)  # no face is nearer to the axis
+        face_step = smaller(radius * radius * table.step_by_radius, face_step)
     if not is_plain and anywhere((code & SHARP) != 0):
         edges = one_at(table.sharp_edges, load(lanes.integers, _VOXEL, 0))
         by_distance = _squared_distance(table, lanes, edges, dimension) * table.step_by_distance
         shortest = one_at(table.shortest_steps, edges >> HALVINGS_SHIFT)
-        return larger(exact, smaller(larger(by_distance, shortest), table.face_step))
-    return larger(exact, table.face_step)
+        return larger(exact, smaller(larger(by_distance, shortest), face_step))
+    return larger(exact, face_step)
 
 
 @inlined
@@ -204,14 +238,16 @@ def _start(
     key: Any,
     dimension: int,
 ) -> None:
-    """Put a new particle in a lane at ``point``, and draw the ∫k dt at which it decays."""
+    """Put a new particle in a lane at ``point``, and draw the ∫k dt at which it decays.
+
+    One that starts in a sink ends there in its first step.
+    """
     reals, singles, integers, words = lanes
     voxel = 0
     for axis in range(dimension):
-        along, padding = (
-            (point[axis] - table.origin[axis]) / table.spacing[axis],
-            table.padding[axis],
-        )
+        along = (point[axis] - table.origin[axis]) / table.spacing[axis]
+        is_behind = min(along, table.shape[axis] - along) < 1 - BEHIND_A_WALL
+        padding = 0 if is_behind else table.padding[axis]
         layer = min(max(int(along), padding), table.shape[axis] - 1 - padding)
         integers[_LAYER + axis, lane] = layer
         reals[_PLACE + axis, lane] = min(max(along - layer, 0.0), 1.0)

@@ -1,21 +1,26 @@
 """This module draws where in an image each particle starts, and finds the sealed pores."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from fpcloak.arrays import Array, Counts, Flags
 from fpcloak.model.voxels.pores import pores_of
 from fpcloak.model.voxels.voxel_medium import VoxelMedium
-from fpcloak.model.voxels.voxel_source import deposits_of
+from fpcloak.model.voxels.voxel_source import Deposit, deposits_of
 
 # A start on a face lies this far [voxels] within its own voxel.
 _INSIDE = 1e-9
 
 
 class VoxelStarts:
-    """A sampler of the particles' start points in an image, by each voxel's mass at the start."""
+    """A sampler of the particles' start points in an image, by each voxel's mass at the start.
 
-    def __init__(self, medium: VoxelMedium, seed: int) -> None:
-        self._medium, self._seed, deposits = medium, seed, deposits_of(medium)
+    The ``deposits`` are those of the source, unless others are given.
+    """
+
+    def __init__(self, medium: VoxelMedium, seed: int, deposits: Sequence[Deposit] = ()) -> None:
+        self._medium, self._seed, deposits = medium, seed, deposits or deposits_of(medium)
         self._voxels = np.vstack([deposit.voxels for deposit in deposits])
         self._cumulative = np.concatenate([deposit.masses for deposit in deposits]).cumsum()
         self._ends = np.cumsum([len(deposit.masses) for deposit in deposits])
@@ -29,8 +34,12 @@ class VoxelStarts:
         medium, random = self._medium, np.random.default_rng([self._seed, first])
         chosen = np.searchsorted(self._cumulative[:-1], random.random(count) * self._cumulative[-1])
         places = self._places[np.searchsorted(self._ends, chosen, side="right")]
-        places = np.where(np.isnan(places), random.random(places.shape), places)
-        points = medium.corner_of(self._voxels[chosen] + places.clip(_INSIDE, 1 - _INSIDE))
+        voxels, chances = self._voxels[chosen], random.random(places.shape)
+        if medium.box.symmetry:  # evenly in r²
+            inner = medium.box.radii(medium.corner_of(voxels)) / medium.spacing[0]
+            chances[:, 0] = np.sqrt(inner**2 + chances[:, 0] * (2 * inner + 1)) - inner
+        places = np.where(np.isnan(places), chances, places)
+        points = medium.corner_of(voxels + places.clip(_INSIDE, 1 - _INSIDE))
         return np.pad(points, ((0, 0), (0, 3 - medium.dimension))), medium.zone_at(points)
 
 
@@ -54,7 +63,9 @@ class VoxelPockets:
         if medium.enclosure.any():  # a membrane may slow it without limit
             return np.full(self._pores.count, np.inf)
         lengths = np.maximum(self._pores.voxels, 1) * medium.spacing.max()
-        return (lengths / 2) ** 2 / medium.conductivity[medium.filled].min()
+        # About an axis, no two rings of voxels differ in volume by more than this.
+        spread = 2 * medium.counts[0] if medium.box.symmetry else 1
+        return spread * (lengths / 2) ** 2 / medium.conductivity[medium.filled].min()
 
     def face_at(self, points: Array, zones: Counts) -> Counts:
         """Return the number of the connected pore that holds each point."""

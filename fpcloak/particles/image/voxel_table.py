@@ -23,11 +23,15 @@ PHASE, CLOSED, SHARP = 2**13 - 1, 2**13, 2**14
 SEAM_SHIFT, CLEARANCE_SHIFT, _MOST_CLEARANCE = 15, 21, 2**10 - 1
 # How many properties an entry has in ``sides``, and the largest index of the kernel's integers.
 SIDE, _MOST_INDEX = 4, 2**31 - 1
+# A start that is up to this far [voxels] behind a wall was put there by rounding.
+BEHIND_A_WALL = 0.05
 
 # Steps of this deviation [voxels] leave this bias in A(t), where each voxel of the medium has so
 # many faces. It grows with more faces, and at least as this power of the deviation.
 _DEVIATION, _BIAS, _FACES, _ORDER = 1 / 3, 5e-3, 0.7, 4 / 3
 _WIDEST_DEVIATION = 0.5
+# Steps of deviation σ at a face of radius r leave a bias in A(t) of up to this times σ/r.
+_BIAS_OF_CURVATURE = 0.15
 # A coarser image takes the steps of one with so many voxels along its longest side.
 _FEWEST_VOXELS = 32
 # The first step, over the shortest time that matters.
@@ -67,6 +71,9 @@ class VoxelTable(NamedTuple):
     growth: float  # no step is longer than this part of the time so far
     face_step: float  # the step beside a face
     times: Array
+    is_round: bool  # whether x is the distance from an axis
+    inner_radius: float  # of the layer behind the left wall [voxels]
+    step_by_radius: float  # beside a face, times the square of the radius [voxels]
     counts_laps: bool = False
 
     @property
@@ -94,6 +101,7 @@ def tabulate_voxels(scaled: ScaledCase, medium: VoxelMedium) -> VoxelTable:
     strides = np.array(medium.grid.strides) // medium.grid.itemsize
     codes, sharp_edges = _codes(medium, by_voxel).ravel(), edges.codes()
     codes[np.flatnonzero(sharp_edges)] |= SHARP
+    width = medium.spacing[0]
     return VoxelTable(
         codes=codes,
         shape=np.array(medium.grid.shape),
@@ -116,6 +124,9 @@ def tabulate_voxels(scaled: ScaledCase, medium: VoxelMedium) -> VoxelTable:
         growth=deviation**2 / 3,
         face_step=step,
         times=scaled.times,
+        is_round=bool(medium.box.symmetry),
+        inner_radius=float(medium.box.radii(-medium.half_sides) / width - 1),
+        step_by_radius=(tolerance / _BIAS_OF_CURVATURE * width) ** 2 / (2 * fastest),
     )
 
 
