@@ -14,6 +14,7 @@ from fpcloak import api, long_time
 from fpcloak.errors import FpcloakError, InputError
 from fpcloak.inputs import checks
 from fpcloak.inputs.casefile import read_tables
+from fpcloak.model.answers.solutions import ParticleSolution
 from fpcloak.model.case import Case
 from fpcloak.model.defaults import is_given
 from fpcloak.model.identity import mesh_digest
@@ -122,15 +123,15 @@ def _transport_rows(result: Transport) -> Iterator[dict[str, Any]]:
 
 
 def _rows(result: Result) -> Iterator[dict[str, Any]]:
-    sinks = result.case.sinks if len(result.case.sinks) > 1 else ()
-    for method, solution in result.solutions.items():
-        for moment, time in enumerate(result.times if method != "free" else ()):
+    for method, solution in result.methods.items():
+        for moment, time in enumerate(result.times):
             particles = result.particles if method == "particles" else None
+            stderr = result.absorbed_stderr()[moment] if particles else math.nan
             yield {
                 "method": method,
                 "time": time,
                 "absorbed": solution.absorbed[moment],
-                "absorbed_stderr": particles and particles.stderr(solution.absorbed)[moment],
+                "absorbed_stderr": None if math.isnan(stderr) else stderr,
                 "absorbed_free": result.free.absorbed[moment],
                 "distance_from_free": abs(solution.arrival - result.free.arrival)[moment].max(),
                 "trapped": solution.trapped[moment],
@@ -139,7 +140,26 @@ def _rows(result: Result) -> Iterator[dict[str, Any]]:
                 "mean_arrival_time": getattr(solution, "mean_arrival_time", None),
                 "error_estimate": getattr(solution, "error_estimate", None),
                 "verdict": result.verdict,
-            } | {f"absorbed_by_{sink}": solution.absorbed_by_wall[sink][moment] for sink in sinks}
+            } | dict(_named_columns(result, method, moment))
+
+
+def _named_columns(result: Result, method: str, moment: int) -> Iterator[tuple[str, Any]]:
+    """Yield the columns of each sink and probe. They end in its name, so that none can clash."""
+    solution, case = result.methods[method], result.case
+    for sink in case.sinks if len(case.sinks) > 1 or case.is_fed else ():
+        yield f"absorbed_by_{sink}", solution.absorbed_by_wall[sink][moment]
+        if method == "particles" and case.is_fed:
+            yield f"absorbed_stderr_by_{sink}", result.absorbed_stderr(sink)[moment]
+    others = "_error" if method == "particles" else "_stderr"
+    for sink, permeation in solution.permeation.items():
+        own = {name: x for name, x in vars(permeation).items() if not name.endswith(others)}
+        yield from ((f"{name}_of_{sink}", value) for name, value in own.items())
+    for probe, signal in solution.signals.items():
+        yield f"signal_of_{probe}", signal[moment]
+        if isinstance(solution, ParticleSolution):
+            yield f"signal_stderr_of_{probe}", solution.signal_stderr[probe][moment]
+        else:
+            yield f"signal_error_of_{probe}", solution.signal_error[probe]
 
 
 @dataclass(frozen=True)

@@ -50,6 +50,10 @@ class Result(Outcome):
         The ``FemSolution`` with the bare core in place of the cloak, or None.
     solutions
         Those of ``free``, ``fem`` and ``particles`` that were computed, by name.
+    methods
+        The same without ``free``.
+    probes
+        The names of the probes that have a signal.
     verdict
         ``"agree"``, ``"disagree"``, ``"undecided"``, or None if there is nothing to test.
     agreement
@@ -82,10 +86,11 @@ class Result(Outcome):
         Parameters
         ----------
         *names
-            Any of ``"medium"``, ``"pores"``, ``"passage"``, ``"arrival"``, ``"residuals"``,
-            ``"wall"``, ``"exit_time"``, ``"density"``, ``"particles"``, ``"steady"`` and
-            ``"time_spent"``. The default is the first that the result has of ``"arrival"``,
-            ``"passage"`` and ``"medium"``.
+            Any of ``"medium"``, ``"pores"``, ``"passage"``, ``"permeation"``, ``"signals"``,
+            ``"arrival"``, ``"residuals"``, ``"wall"``, ``"exit_time"``, ``"density"``,
+            ``"particles"``, ``"steady"``, ``"current"`` and ``"time_spent"``. The default is the
+            first that the result has of ``"permeation"``, ``"arrival"``, ``"passage"``,
+            ``"signals"`` and ``"medium"``.
 
         Examples
         --------
@@ -93,10 +98,10 @@ class Result(Outcome):
         >>> line = fp.Case(box=fp.Box(bounds=[[0, 1]]), times=[0.5])
         >>> fp.solve(line).plot("passage").savefig("passage.png")
         """
-        return _figure(self, names, ("arrival", "passage", "medium"))
+        return _figure(self, names, ("permeation", "arrival", "passage", "signals", "medium"))
 
     def to_xarray(self) -> "Dataset":
-        """Return the numbers as a ``Dataset``, by method, sink, time and place.
+        """Return the numbers as a ``Dataset``, by method, sink, probe, time and place.
 
         It needs the package ``xarray``.
 

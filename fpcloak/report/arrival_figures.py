@@ -11,6 +11,7 @@ from fpcloak.model.answers.solutions import MassFractions
 from fpcloak.report import style
 from fpcloak.report.case_wording import has_cloak
 from fpcloak.report.plots import Panel, Plot, moments_to_show
+from fpcloak.report.views import axis_name
 from fpcloak.report.wording import label
 from fpcloak.results.outcome import Outcome
 
@@ -21,19 +22,23 @@ _NOTHING = 1e-9
 
 def arrival_moments(result: Outcome) -> list[int]:
     """Return the indices of a few output times by which the bottom wall has taken something."""
-    solutions = [solution for solution in (result.fem, result.particles) if solution]
-    taken = np.max([solution.arrival.mean(axis=1) for solution in solutions], axis=0)
+    solutions = result.methods.values()
+    taken = np.max([np.abs(s.arrival).mean(axis=1) / s.amount for s in solutions], axis=0)
     return moments_to_show(taken > max(_EMPTY * taken[-1], _NOTHING))
 
 
 def _along_the_wall(axes: Axes, result: Outcome, moment: int, quantity: str) -> None:
-    axes.set(xlabel="x", ylabel=quantity, xlim=result.bin_edges[[0, -1]])
+    axes.set(xlabel=axis_name(result.case.box, 0), ylabel=quantity, xlim=result.bin_edges[[0, -1]])
     style.title(axes, f"t = {result.times[moment]:g}")
 
 
 def arrival_plot(result: Outcome, as_a_cloak: bool = False) -> Plot | None:
     caption = "Π(x; t): bin means of the cumulative arrival density on the bottom wall"
     caption += ", averaged over z." if result.case.box.dimension == 3 else "."
+    caption += " It is net, and negative where the wall supplies." * (
+        "bottom" in result.case.reservoirs
+    )
+    caption += " It counts whole rings, per unit of the radius." * bool(result.case.box.symmetry)
     caption += " Bars are one standard error." if result.particles else ""
     as_a_cloak = as_a_cloak or has_cloak(result.case) or result.case.is_radial
     panels = [Panel(partial(_draw_arrival, result, as_a_cloak, m)) for m in arrival_moments(result)]
@@ -54,8 +59,8 @@ def _draw_arrival(result: Outcome, as_a_cloak: bool, moment: int, axes: Axes) ->
         axes.errorbar(x, values, errors, label="particles", **style.STYLES["particles"])
     # Otherwise a flat Π would be drawn at the scale of its rounding errors.
     low, high = axes.get_ylim()
-    if high - low < 0.02 * high:
-        axes.set_ylim(0.99 * (low + high) / 2, 1.01 * (low + high) / 2)
+    if high - low < 0.02 * abs(high):
+        axes.set_ylim(*sorted([0.99 * (low + high) / 2, 1.01 * (low + high) / 2]))
     axes.ticklabel_format(axis="y", useOffset=False, scilimits=(-3, 4))
     _along_the_wall(axes, result, moment, "Π")
 
@@ -65,10 +70,16 @@ def residual_plot(result: Outcome) -> Plot | None:
     moments, bins = arrival_moments(result), result.case.bins
     if not (result.fem and result.particles and result.case.mass == 0 and moments):
         return None
-    predicted = np.maximum(result.fem.arrival / bins, 1 / result.particles.count)
-    errors = np.maximum(bins * result.particles.stderr(predicted), bins / result.particles.count)
+    one = result.particles.amount / result.particles.count
+    if result.case.is_fed:  # only the particles know the spread of their weights
+        errors = np.where(
+            result.particles.arrival_stderr > 0, result.particles.arrival_stderr, np.nan
+        )
+    else:
+        predicted = np.maximum(result.fem.arrival / bins, one)
+        errors = np.maximum(bins * result.particles.stderr(predicted), bins * one)
     residuals = (result.particles.arrival - result.fem.arrival) / errors
-    reach = max(4, 1.1 * np.abs(residuals[moments]).max())
+    reach = max(4, 1.1 * np.nanmax(np.abs(residuals[moments]), initial=0))
 
     def draw(moment: int, axes: Axes) -> None:
         axes.axhspan(-2, 2, color="#e4e4e4")
@@ -93,8 +104,8 @@ def arrival_map_plot(result: Outcome) -> Plot | None:
     maps = {n: result.solutions[n].arrival_map - relative * result.free.arrival_map for n in names}
     values = maps[names[0]][moments]
     colouring: dict[str, Any] = {"cmap": style.COLOUR_MAP, "vmin": 0, "vmax": values.max()}
-    if relative:
-        reach = max(float(np.abs(values).max()), 1e-3)
+    if is_signed := relative or "bottom" in result.case.reservoirs:
+        reach = max(float(np.abs(values).max()), 1e-3 * result.solutions[names[0]].amount)
         colouring = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
     shown = [(name, moment) for moment in moments for name in names]
 
@@ -105,11 +116,11 @@ def arrival_map_plot(result: Outcome) -> Plot | None:
         axes.set(xlabel="x", ylabel="z")
         style.title(axes, f"{label(result, name)}, t = {result.times[moment]:g}")
         if (name, moment) == shown[-1]:
-            style.colour_bar(axes, image, extend="both" if relative else "max")
+            style.colour_bar(axes, image, extend="both" if is_signed else "max")
 
     caption = "Π(x, z; t)" + " less the free solution" * relative + ", on one colour scale."
     if particles := result.particles:
-        noise = result.case.bins * (particles.arrival[-1].mean() / particles.count) ** 0.5
+        noise = result.case.bins**0.5 * np.sqrt(np.mean(particles.arrival_stderr[-1] ** 2))
         caption += f" The particles' noise reaches {noise:.2g} in each cell."
     panels = [Panel(partial(draw, *each), (2.15, 2.15), each == shown[-1]) for each in shown]
     return Plot("Arrival on the wall", panels, caption)

@@ -13,7 +13,7 @@ import numpy as np
 
 from fpcloak.arrays import Array, Counts, Flags
 from fpcloak.inputs.formula import AXES
-from fpcloak.model.box import WALLS, Box
+from fpcloak.model.box import WALLS, Box, without_concentration
 from fpcloak.model.case import Case
 from fpcloak.model.cloaks.planar import PlanarCloak
 from fpcloak.model.cloaks.radial import NoCloak
@@ -23,6 +23,8 @@ from fpcloak.model.general.edges import Ball
 from fpcloak.model.general.parts import region_key
 from fpcloak.model.general.zones import Hole, Material
 from fpcloak.model.geometry.curves import FULL_TURN, heading
+from fpcloak.model.probes import Probe, probes_of
+from fpcloak.model.reservoir import Reservoir
 from fpcloak.model.source import Source
 from fpcloak.model.terms import TERMS
 
@@ -87,6 +89,20 @@ class Cut:
             return np.ones(len(points), dtype=bool)
         return np.isnan(self._general.reactivities[self._zones(points)])
 
+    def has_medium(self, scaled: Array) -> Flags:
+        """Return whether each point, in all the solvers' coordinates, is in the box and no hole."""
+        if self._known.is_radial:
+            return (np.abs(scaled) <= self.box.half_sides).all(axis=1)
+        medium = self._known.zoned
+        scaled = medium.zoning.wrapped(scaled)
+        filled = (np.abs(scaled) < medium.half_sides).all(axis=1)
+        filled[filled] = np.isnan(medium.reactivities[medium.zone_at(scaled[filled])])
+        return filled
+
+    @cached_property
+    def probes(self) -> dict[str, Probe]:
+        return probes_of(self._known)
+
     def field(self, name: str, points: Array) -> Array:
         """Return the field of one of the ``TERMS``, or the density of the ``SOURCE``."""
         if name == SOURCE:
@@ -141,7 +157,7 @@ class Cut:
     def junctions(self) -> dict[str, Array]:
         """In 1D, each kind of wall or outline has its places x here."""
         general = self._known.general
-        kinds, x = _kinds(general), self.box.to_case(general.junctions.x)
+        kinds, x = _kinds(self.case, general), self.box.to_case(general.junctions.x)
         if self.box.periodic_axes and kinds[0] == "interface":
             kinds[[0, -1]] = "periodic"
         shown = np.isnan(general.reactivities)[general.sides].any(axis=1)
@@ -237,7 +253,7 @@ class Cut:
         general, lines = self._known.general, []
         edges = general.edges
         radial = [n for n, zone in general.materials.items() if zone.radial]
-        kinds = _kinds(general)
+        kinds = _kinds(self.case, general)
         shown = edges.acts & ((edges.seam < 0) | edges.is_membrane)
         shown &= ~np.isin(edges.sides, radial).any(axis=1)
         for kind in np.unique(kinds[shown]).tolist():
@@ -260,7 +276,9 @@ class Cut:
         lines = _walls(self.box, self.axes)
         if general := self._general:
             lines += zip(
-                _kinds(general).tolist(), map(self._ball_outline, general.balls), strict=True
+                _kinds(self.case, general).tolist(),
+                map(self._ball_outline, general.balls),
+                strict=True,
             )
         return [(kind, line) for kind, line in lines if len(line)]
 
@@ -360,10 +378,18 @@ def _walls(box: Box, axes: tuple[int, int]) -> list[tuple[str, Array]]:
     lines = []
     for side, axis in enumerate(axes):
         for end in range(2):
-            boundary, line = box.walls[WALLS[2 * axis + end]], box.bounds[:, axes]
+            line = box.bounds[:, axes]
             line[:, side] = line[end, side]
-            lines.append((boundary if isinstance(boundary, str) else "reactive", line))
+            lines.append((_kind_of_wall(box, WALLS[2 * axis + end]), line))
     return lines
+
+
+def _kind_of_wall(box: Box, wall: str) -> str:
+    if wall == "left" and box.has_axis:
+        return "axis"
+    if isinstance(boundary := box.walls[wall], Reservoir) and boundary.concentration:
+        return "reservoir"
+    return kind if isinstance(kind := without_concentration(boundary), str) else "reactive"
 
 
 def _by_kind(lines: list[tuple[str, Array]]) -> dict[str, Array]:
@@ -373,16 +399,19 @@ def _by_kind(lines: list[tuple[str, Array]]) -> dict[str, Array]:
     return {kind: np.vstack(parts) for kind, parts in joined.items()}
 
 
-def _kinds(general: "GeneralMedium") -> np.ndarray:
+def _kinds(case: Case, general: "GeneralMedium") -> np.ndarray:
     """Return the kind of line, such as "membrane", of each edge, junction or ball of the medium."""
     reactivities = np.fmax(*general.reactivities[general.sides].T)
-    tests = [
-        general.resistances.any(axis=1),
-        np.isnan(reactivities),
-        reactivities == 0,
-        np.isinf(reactivities),
-    ]
-    return np.select(tests, ["membrane", "interface", "reflecting", "absorbing"], "reactive")
+    names = np.array([zone.name if isinstance(zone, Hole) else "" for zone in general.zones])
+    tests = {
+        "axis": (names == "left")[general.sides].any(axis=1) & case.box.has_axis,
+        "membrane": general.resistances.any(axis=1),
+        "reservoir": np.isin(names, list(case.reservoirs))[general.sides].any(axis=1),
+        "interface": np.isnan(reactivities),
+        "reflecting": reactivities == 0,
+        "absorbing": np.isinf(reactivities),
+    }
+    return np.select(list(tests.values()), list(tests), "reactive")
 
 
 def _circle(centre: Any, radius: float) -> Array:
@@ -410,6 +439,7 @@ def _lost_keys(case: Case) -> list[str]:
     for index, region in enumerate(case.regions):
         given |= {f"{region_key(index, region)}.{k}": v for k, v in fields_of(region).items()}
     given |= {"source.density": case.source.density}
+    given |= {f"probes.{name}": weight for name, weight in case.probes.items()}
     lost = [key for key, value in given.items() if is_recorded(value)]
     if "medium.diffusivity" in lost:  # a region without one of its own has the same
         bare = [(n, r) for n, r in enumerate(case.regions) if r.diffusivity is r.boundary is None]
@@ -434,6 +464,7 @@ def _without_records(case: Case) -> Case:
         medium=known(replace(case.medium, diffusivity=case.medium.diffusivity or box.diffusivity)),
         regions=[known(region) for region in case.regions],
         source=Source("uniform") if is_recorded(case.source.density) else case.source,
+        probes={name: each for name, each in case.probes.items() if not is_recorded(each)},
         cloak=NoCloak() if isinstance(case.cloak, RecordedCloak) else case.cloak,
         fem=replace(case.fem, small_fractions=False, mesh=None),
     )

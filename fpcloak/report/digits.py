@@ -59,11 +59,11 @@ def estimated(value: float | None, error: float | None) -> str:
     return measured(value, max(error, FINEST_ESTIMATE * abs(value)), is_estimate=True)
 
 
-def counted_fraction(fraction: float, count: int) -> str:
-    """Return a fraction of so many particles, with its binomial error or else that of one."""
-    if fraction <= 0 or fraction >= 1:
-        return f"{fraction:g} ± {1 / count:.1g}"
-    return measured(fraction, math.sqrt(fraction * (1 - fraction) / count))
+def counted_fraction(part: float, count: int, whole: float = 1.0) -> str:
+    """Return part of the ``whole`` of so many particles, with its binomial error or that of one."""
+    if not 0 < part / whole < 1 - 1e-12:
+        return f"{part:g} ± {whole / count:.1g}"
+    return measured(part, math.sqrt(part * (whole - part) / count))
 
 
 def told_apart(first: float, second: float) -> tuple[str, str]:

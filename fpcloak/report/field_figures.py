@@ -14,9 +14,11 @@ from matplotlib.axes import Axes
 from fpcloak.arrays import Array
 from fpcloak.model.answers.grid_field import GridField
 from fpcloak.model.answers.solutions import DensityField, FemSolution
+from fpcloak.model.box import SYMMETRIES, Box
 from fpcloak.model.case import Case
 from fpcloak.report import style
-from fpcloak.report.case_wording import counted
+from fpcloak.report.case_wording import counted, has_amounts
+from fpcloak.report.current_figures import Current, current_plot, flows
 from fpcloak.report.cut import Cut, Slice, slices_of
 from fpcloak.report.plots import Plot, Plots, moments_to_show
 from fpcloak.report.views import CROWDED_LINE, View, draw_field, paint, row
@@ -30,8 +32,8 @@ _SLAB = 0.05
 
 
 def field_plots(case: Case, fem: FemSolution | None) -> Plots:
-    """Return the plots of the exit time, the density and the steady state."""
-    plots: Plots = dict.fromkeys(("exit_time", "density", "steady"))
+    """Return the plots of the exit time, the density, the steady state and the current."""
+    plots: Plots = dict.fromkeys(("exit_time", "density", "steady", "current"))
     if not (fem and (field := fem.field)):
         return plots
     cut, is_grid = Cut(case), isinstance(field, GridField)
@@ -40,19 +42,27 @@ def field_plots(case: Case, fem: FemSolution | None) -> Plots:
     shown = cache(partial(in_the_plane, field, cut))
     top = cache(lambda name: _top(shown(), name, case))
     ends = {"extend": "max"} if is_grid else {}
+    current = cache(lambda: Current(shown()))
+    has_current = flows(case, fem)
+    has_streamlines = has_current and field.current_time is None and case.box.dimension > 1
 
     def draw(name: str, title: str, colours: str, view: View, axes: Axes) -> tuple[str, Any]:
         values = shown().timeless[name]
+        if name == "steady" and has_streamlines:
+            current().draw_streamlines(view, axes)
         return title, draw_field(axes, view, shown(), values, cmap=colours, vmin=0, vmax=top(name))
 
     if (times := field.exit_time) is not None and np.isfinite(times).any():
         panels = row(views, partial(draw, "exit_time", "mean exit time", "cividis"), bar=ends)
         plots["exit_time"] = Plot("Mean exit time", panels, _exit_time_caption(cut, times, is_grid))
-    if moments := moments_to_show(fem.remaining > _NOTHING_LEFT):
+    if moments := moments_to_show(fem.remaining > _NOTHING_LEFT * fem.amount):
         plots["density"] = _density_plot(case, views[0], shown, moments, fem.remaining)
     if field.steady is not None and np.isfinite(field.steady).all():
         drawing = partial(draw, "steady", f"steady density{where}", style.COLOUR_MAP)
-        plots["steady"] = Plot("Steady state", row(views, drawing, bar=ends), _steady_caption(fem))
+        caption = _steady_caption(case, fem) + " The lines follow its current." * has_streamlines
+        plots["steady"] = Plot("Steady state", row(views, drawing, bar=ends), caption)
+    if has_current:
+        plots["current"] = current_plot(case, fem, views, current)
     return plots
 
 
@@ -69,10 +79,14 @@ def in_the_plane(field: Any, cut: Cut) -> Any:
     met = field.cells[above.any(axis=1) & ~above.all(axis=1)]
     grid = pyvista.UnstructuredGrid({pyvista.CellType.TETRA: met}, points)
     grid["values"] = np.vstack([field.density, *field.timeless.values()]).T
+    if field.current is not None:
+        grid["current"] = field.current
     flat = grid.slice("z", origin=(0, 0, height), generate_triangles=True)
     density, timeless = np.split(np.atleast_2d(np.array(flat["values"]).T), [len(field.density)])
     points, cells = np.array(flat.points)[:, :2] * length, flat.regular_faces
     by_name = dict(zip(field.timeless, timeless, strict=True))
+    if field.current is not None:
+        by_name["current"] = np.array(flat["current"])
     return replace(field, points=points, cells=cells, density=density, **by_name)
 
 
@@ -95,15 +109,23 @@ def _without_peaks(values: Any) -> float:
 def _density_plot(
     case: Case, view: View, shown: Callable[[], Any], moments: list[int], remaining: Array
 ) -> Plot:
-    """Plot P at these output times. In a plane it is over its mean, so that they share a scale."""
-    is_line, is_grid = case.box.dimension == 1, isinstance(view, Slice)
+    """Plot P at these output times. In a plane they share a scale, which may be its mean."""
+    is_grid = isinstance(view, Slice)
+    is_relative = case.box.dimension > 1 and not case.is_fed
 
     def relative(moment: int) -> Array:
         density = shown().density[moment]
-        mean = density.mean() if is_grid else remaining[moment] / np.prod(case.box.sides)
-        return density if is_line else density / mean
+        mean = density.mean() if is_grid else remaining[moment] / case.box.volume
+        return density / mean if is_relative else density
 
-    top = cache(lambda: float(np.clip(np.percentile(relative(moments[-1]), 99.5), 2, 10)))
+    @cache
+    def top() -> float:
+        high = float(np.percentile(relative(moments[-1]), 99.5))
+        if is_relative:
+            return float(np.clip(high, 2, 10))
+        return max(
+            [high, *(each.concentration for each in case.reservoirs.values() if not each.transfer)]
+        )
 
     def draw(moment: int, view: View, axes: Axes) -> tuple[str, Any]:
         colouring = {"cmap": style.COLOUR_MAP, "vmin": 0, "vmax": top()}
@@ -112,12 +134,12 @@ def _density_plot(
 
     panels = []
     for moment in moments:
-        bar = {"label": "P / mean P", "extend": "max"} if moment == moments[-1] else None
+        ends = {"label": "P / mean P", "extend": "max"} if is_relative else {"label": "P"}
+        bar = ends if moment == moments[-1] else None
         panels += row([view], partial(draw, moment), bar=bar, is_small=True)
-    scale = (
-        ", over its mean in the medium" if is_grid else f"{view.where}, over its mean in the box"
-    )
-    return Plot("Density", panels, f"The finite-element density{' P(x; t)' if is_line else scale}.")
+    scale = f", over its mean in the {'medium' if is_grid else 'box'}" * is_relative
+    where = " P(x; t)" if case.box.dimension == 1 else "" if is_grid else view.where
+    return Plot("Density", panels, f"The finite-element density{where}{scale}.")
 
 
 def _exit_time_caption(cut: Cut, times: np.ndarray, is_on_a_grid: bool) -> str:
@@ -134,8 +156,11 @@ def _exit_time_caption(cut: Cut, times: np.ndarray, is_on_a_grid: bool) -> str:
     return caption
 
 
-def _steady_caption(fem: FemSolution) -> str:
-    supplied = "the density that the source keeps up by supplying one particle in each unit of time"
+def _steady_caption(case: Case, fem: FemSolution) -> str:
+    if case.is_fed:
+        return "By finite elements, the density that the reservoirs keep up in the end."
+    portion = "its amount" if has_amounts(case) else "one particle"
+    supplied = f"the density that the source keeps up by supplying {portion} in each unit of time"
     if fem.ever_absorbed + fem.trapped[-1] == 0:
         return "Nothing leaves, and this is the density that remains in the end."
     times = fem.field.exit_time if fem.field else None
@@ -176,7 +201,7 @@ def _snapshot_plot(result: Outcome, cut: Cut) -> Plot | None:
     def draw(moment: int, cut: Cut, axes: Axes) -> tuple[str, None]:
         points, title = snapshots[moment, diffusing[moment]], f"t = {result.times[moment]:g}"
         if cut.box.dimension == 1:
-            weights = np.full(len(points), 1 / snapshots.shape[1])
+            weights = np.full(len(points), result.case.start_amount / snapshots.shape[1])
             _draw_histogram(cut, points[:, 0].astype(float), weights, axes, with_errors=True)
             if field:
                 draw_field(axes, cut, field, field.density[moment], label="finite elements")
@@ -194,6 +219,8 @@ def _snapshot_plot(result: Outcome, cut: Cut) -> Plot | None:
         panels += row([cut], partial(draw, moment), is_small=True, background="white")
     slab = "" if cut.z is None else f" within {_SLAB * cut.box.sides[2]:.3g} of z = {cut.z:.4g}"
     caption = f"A sample of the particles that are still diffusing{slab}."
+    if cut.box.symmetry:
+        caption += " A dot stands for a ring, so that dots are sparse beside the axis."
     if cut.box.dimension == 1:
         caption = (
             "The density of the particles that are still diffusing. Bars are one standard error."
@@ -205,19 +232,23 @@ def _visits_plot(result: Outcome, cut: Cut) -> Plot | None:
     """Plot where particles spent their time. A slab of a 3D box would hold too few."""
     if not (visits := result.particles and result.particles.visits) or cut.z is not None:
         return None
-    fem, weights = result.fem, visits.duration / visits.count
+    fem, weights = result.fem, result.case.start_amount * visits.duration / visits.count
 
     def draw(cut: Cut, axes: Axes) -> tuple[str, Any]:
         if cut.box.dimension == 1:
             _draw_histogram(cut, visits.position[:, 0], weights, axes, with_errors=False)
-            if fem and fem.field and fem.field.steady is not None and fem.remaining[-1] < 0.01:
+            has_ended = fem and fem.remaining[-1] < 0.01 * fem.amount
+            if fem and fem.field and fem.field.steady is not None and has_ended:
                 draw_field(axes, cut, fem.field, fem.field.steady, label="steady state")
             axes.set_ylim(bottom=0)
-            return "time spent per length", None
+            return f"time spent per {'volume' if cut.box.symmetry else 'length'}", None
         bins = cut.grid(int(np.clip(np.sqrt(len(weights)) / 8, 4, 40))).shape[1::-1]
-        spent, _ = np.histogramdd(visits.position, bins, cut.box.bounds.T.tolist(), weights=weights)
-        per_area = spent * spent.size / np.prod(cut.box.sides)
-        return "time spent per area", paint(axes, cut, per_area, cmap=style.COLOUR_MAP, vmin=0)
+        limits = cut.box.bounds.T.tolist()
+        spent, edges = np.histogramdd(visits.position, bins, limits, weights=weights)
+        widths = _true_widths(cut.box, edges[0])
+        density = spent / widths[:, None] / (cut.box.sides[1] / spent.shape[1])
+        title = f"time spent per {'volume' if cut.box.symmetry else 'area'}"
+        return title, paint(axes, cut, density, cmap=style.COLOUR_MAP, vmin=0)
 
     caption = (
         f"Where {counted(int(visits.count), 'further particle')} spent their time until "
@@ -236,10 +267,16 @@ def _bin_edges(cut: Cut) -> Array:
     return np.unique(np.r_[even[apart], steps])
 
 
+def _true_widths(box: Box, edges: Array) -> Array:
+    """Return the widths between these x, or with a symmetry the volumes of those shells."""
+    area, power = SYMMETRIES[box.symmetry] if box.symmetry else (1, 0)
+    return area * np.diff(edges ** (power + 1)) / (power + 1)
+
+
 def _draw_histogram(cut: Cut, x: Array, weights: Array, axes: Axes, with_errors: bool) -> None:
     edges = _bin_edges(cut)
     masses, squares = (np.histogram(x, edges, weights=w)[0] for w in (weights, weights**2))
-    middles, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
+    middles, widths = (edges[1:] + edges[:-1]) / 2, _true_widths(cut.box, edges)
     filled = cut.is_filled(middles[:, None])
     errors = (np.sqrt(squares) / widths)[filled] if with_errors else None
     look = style.STYLES["particles"]

@@ -8,6 +8,7 @@ from fpcloak.model.case import Case
 from fpcloak.model.transport_question import Question
 from fpcloak.report import arrival_figures
 from fpcloak.report.contents import Report
+from fpcloak.report.experiment_figures import permeation_plot, signal_plot
 from fpcloak.report.field_figures import field_plots, flux_plot, particle_plots
 from fpcloak.report.map_wording import reading_notes
 from fpcloak.report.medium_figures import connected_plot, draining_plot, medium_plot
@@ -49,6 +50,8 @@ def plots_of(subject: Any) -> Plots:
 def arrival_plots(result: Outcome) -> Plots:
     return {
         "passage": passage_plot(result),
+        "permeation": permeation_plot(result),
+        "signals": signal_plot(result),
         "arrival": arrival_figures.arrival_plot(result),
         "residuals": arrival_figures.residual_plot(result),
         "wall": arrival_figures.arrival_map_plot(result),

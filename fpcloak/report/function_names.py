@@ -18,6 +18,7 @@ def function_warnings(case: Case) -> list[str]:
     """Return a warning for each function that does not get what its arguments are named for."""
     axes = tuple(AXES[: case.box.dimension])
     holders = {"medium": fields_of(case.medium), "source": {"density": case.source.density}}
+    holders |= {"probes": dict(case.probes)}
     holders |= {region_key(n, region): fields_of(region) for n, region in enumerate(case.regions)}
     found = [
         _mismatch(key, function, axes)

@@ -6,7 +6,7 @@ from fpcloak.model import defaults
 from fpcloak.model.case import Case
 from fpcloak.model.fields.coefficients import fields_of
 from fpcloak.model.general.given_maps import given_maps
-from fpcloak.model.general.parts import region_key, region_name
+from fpcloak.model.general.parts import is_only_a_probe, region_key, region_name
 from fpcloak.model.general.zones import Hole
 from fpcloak.model.geometry.mesh_groups import MeshGroup
 from fpcloak.model.geometry.regions import Region
@@ -14,6 +14,7 @@ from fpcloak.model.maps.labels import GAP, short_name, value_of
 from fpcloak.model.maps.map import Map
 from fpcloak.model.medium import Medium
 from fpcloak.model.parameters import parameters_used
+from fpcloak.report.idle_experiment import idle_experiment
 
 _MOST_NAMED = 8
 
@@ -30,7 +31,9 @@ def idle_warnings(case: Case, used_elsewhere: Collection[str]) -> list[str]:
         if name not in used
     ]
     by_cause: dict[str, list[str]] = {}
-    for key, cause in (*_idle_settings(case), *_idle_labels(case), *_idle_fields(case)):
+    idle = dict((*_idle_settings(case), *_idle_labels(case), *_idle_fields(case)))
+    idle |= {key: cause for key, cause in idle_experiment(case) if key not in idle}
+    for key, cause in idle.items():
         by_cause.setdefault(cause, []).append(key)
     for cause, keys in by_cause.items():
         more = f" and {len(keys) - _MOST_NAMED:,} more" * (len(keys) > _MOST_NAMED)
@@ -67,7 +70,7 @@ def _idle_fields(case: Case) -> Idle:
     """Yield what is uniform where only differences count, or lies wholly beneath other parts."""
     if isinstance(case.medium.potential, float) and case.medium.potential:
         yield "medium.potential", "it is the same everywhere, and only differences in it act"
-    if case.is_record or not case.regions:
+    if case.is_record or case.voxels or not case.regions:
         return
     medium = case.general
     holes = {zone.name for zone in medium.zones if isinstance(zone, Hole)}
@@ -81,7 +84,8 @@ def _idle_fields(case: Case) -> Idle:
         key = region_key(index, region)
         is_seen = key in seen or region_name(index, region) in holes
         acts_on_its_outline = region.membrane is not None or isinstance(region, MeshGroup)
-        if not (is_seen or acts_on_its_outline or _has_labels(region)):
+        is_elsewhere = _has_labels(region) or is_only_a_probe(region, case.source)
+        if not (is_seen or acts_on_its_outline or is_elsewhere):
             yield key, cause
 
 

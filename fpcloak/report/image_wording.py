@@ -7,6 +7,7 @@ import numpy as np
 from fpcloak.model.case import Case
 from fpcloak.model.defaults import is_given
 from fpcloak.model.maps.map import Map
+from fpcloak.report.case_wording import mass_noun
 
 _STAIRCASE = {2: "4/π", 3: "3/2"}
 _MOST_NAMES = 3
@@ -55,10 +56,11 @@ def grid_lines(
 ) -> list[str]:
     if cuts is None:
         return []
+    noun = mass_noun(case)
     cells = "whole" if max(cuts) == 1 else f"cut into {' × '.join(map(str, cuts))}"
     origin = "" if is_given(case.fem.tolerance) else ", the default for an image"
     return [
         f"They lie on the image's grid, with each voxel {cells}. fem.tolerance is "
         f"{case.fem.tolerance:g}{origin}."
-        + (f" The fractions alone are within about {of_fractions:.1e}." if of_fractions else "")
+        + (f" The {noun}s alone are within about {of_fractions:.1e}." if of_fractions else "")
     ]

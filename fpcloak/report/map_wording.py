@@ -11,6 +11,7 @@ from fpcloak.inputs.maps.samples import NOTES_THAT_WARN
 from fpcloak.model.case import Case
 from fpcloak.model.cloaks.from_table import TableCloak
 from fpcloak.model.general.given_maps import GivenMap, given_maps
+from fpcloak.model.maps.frame import frame_of
 from fpcloak.model.maps.gridding import Grid, laid_axes
 from fpcloak.model.maps.labels import GAP, short_name, value_of
 from fpcloak.model.maps.map import Map
@@ -23,7 +24,11 @@ _MOST_LABELS = 8
 
 
 def _maps_of(case: Case) -> Iterator[GivenMap]:
-    return given_maps(case.box, case.medium, case.regions, case.source)
+    yield from given_maps(case.box, case.medium, case.regions, case.source)
+    for name, weight in case.probes.items():
+        if isinstance(weight, Map):
+            key = f"probes.{name}"
+            yield GivenMap(key, weight, frame_of(weight, key, case.box, case.box.bounds))
 
 
 def reading_lines(case: Case) -> list[str]:

@@ -15,10 +15,11 @@ from fpcloak.model.case import Case
 from fpcloak.model.terms import TERMS
 from fpcloak.model.voxels.pores import pores_of
 from fpcloak.report import style
-from fpcloak.report.case_wording import source_sentence, walls_sentence
+from fpcloak.report.case_wording import setup_sentences
 from fpcloak.report.cut import SOURCE, Cut, Slice, slices_of
 from fpcloak.report.map_wording import reading_notes
 from fpcloak.report.plots import Plot
+from fpcloak.report.probe_marks import mark_regions, weight_panels
 from fpcloak.report.views import LINES, View, paint, row
 
 _SOURCE_MARK: dict[str, Any] = {"color": style.GREEN, "linestyle": "", "label": "source"}
@@ -43,14 +44,15 @@ def medium_plot(case: Case) -> Plot:
     spread_kinds = ("density",) if case.voxels else ("density", "region")
     if case.source.kind in spread_kinds and _is_stored(cut, "density"):
         panels += row(views[:1], _draw_source, bar={"label": "density / its peak"})
-    sentences = [walls_sentence(case), source_sentence(case), *_reading_aids(cut)]
+    panels += weight_panels(cut, views[0])
+    sentences = [*setup_sentences(case), *_reading_aids(cut)]
     if cut.z is not None and not case.voxels:
         sentences.insert(0, f"The cut at z = {cut.z:.4g}.")
     return Plot("The medium", panels, " ".join([*sentences, *reading_notes(case)]))
 
 
 def _is_stored(cut: Cut, name: str) -> bool:
-    return not any(key.endswith(name) for key in cut.lost)
+    return not any(key.endswith(name) and not key.startswith("probes.") for key in cut.lost)
 
 
 def _lacks_diffusivity(cut: Cut) -> bool:
@@ -120,7 +122,7 @@ def _draw_source(view: View, axes: Axes) -> tuple[str, Any]:
 def _draw_diffusivity(cut: Cut, view: View, axes: Axes) -> tuple[str, Any]:
     title, colours = _draw_field("diffusivity", "diffusivity", view, axes)
     if isinstance(view, Slice):
-        _mark_boundaries(view, axes)
+        _mark_boundaries(cut.case, view, axes)
         if cut.case.source.position:
             axes.plot(*view.point[list(view.axes)], **_STAR)
     elif cut.box.dimension == 1:
@@ -129,6 +131,7 @@ def _draw_diffusivity(cut: Cut, view: View, axes: Axes) -> tuple[str, Any]:
         title = f"mean {title}" if _draw_ellipses(cut, axes) else title
         _mark_source(cut, axes)
         _name_sinks(cut, axes)
+    mark_regions(cut, view, axes)
     is_partial = _lacks_diffusivity(cut) and title != "outlines"
     return f"{title}, where stored" if is_partial else title, colours
 
@@ -203,10 +206,16 @@ def _name_sinks(cut: Cut, axes: Axes) -> None:
         )
 
 
-def _mark_boundaries(plane: Slice, axes: Axes) -> None:
-    """Draw the membranes, and the holes that take particles."""
+def _mark_boundaries(case: Case, plane: Slice, axes: Axes) -> None:
+    """Draw the membranes, and the holes that take or supply particles."""
     reactivities = plane.medium.reactivities[plane.zones]
-    holes = {"reactive": np.isfinite(reactivities), "absorbing": np.isinf(reactivities)}
+    supplies = np.array([zone.name in case.reservoirs for zone in plane.medium.zones])
+    supplies = supplies[plane.medium.zone_of][plane.zones]
+    holes = {
+        "reactive": np.isfinite(reactivities) & ~supplies,
+        "absorbing": np.isinf(reactivities) & ~supplies,
+        "reservoir": supplies,
+    }
     for kind, marked in holes.items():
         if (marked := marked & (reactivities > 0)).any():
             _fill(plane, axes, marked, LINES[kind]["color"], f"{kind} hole")

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
     from fpcloak.report.plots import PrintedPlots
 
-_IN_A_CELL = ("medium", "passage", "arrival")
+_IN_A_CELL = ("medium", "passage", "permeation", "signals", "arrival")
 
 
 @cache

@@ -1,4 +1,4 @@
-"""Arrival against time: each sink's first-passage density, and its cumulative fraction."""
+"""Arrival against time: each sink's first-passage density, and its cumulative amount."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from fpcloak.arrays import Array
 from fpcloak.model.answers.solutions import ParticleSolution, Passages
 from fpcloak.report import style
+from fpcloak.report.case_wording import has_amounts
 from fpcloak.report.plots import Panel, Plot
 from fpcloak.report.wording import label, sinks_by_share
 from fpcloak.results.outcome import Outcome
@@ -37,11 +38,8 @@ class _Group:
 
 
 def passage_plot(result: Outcome) -> Plot | None:
-    solutions: list[Passages] = [
-        solution for solution in (result.fem, result.particles) if solution
-    ]
-    span = _time_span(result, solutions)
-    if span is None:
+    solutions: list[Passages] = list(result.methods.values())
+    if result.case.is_fed or (span := _time_span(result, solutions)) is None:
         return None
     groups = _groups(result)
     panels = [Panel(partial(_draw_cumulative, result, groups, span), _SIZE)]
@@ -55,7 +53,8 @@ def _caption(result: Outcome, solutions: list[Passages]) -> str:
     if result.fem:
         sentences.append(f"Lines are {label(result, 'fem')}.")
     curves = result.fem.curves if result.fem else None
-    if curves and sum(absorbed[0] for absorbed in curves.absorbed.values()) > _MISSED:
+    missed = _MISSED * result.case.start_amount
+    if curves and sum(absorbed[0] for absorbed in curves.absorbed.values()) > missed:
         sentences.append(
             f"They begin at t = {curves.times[0]:g}: to resolve the arrivals before that, add an "
             "earlier time to output.times."
@@ -93,7 +92,7 @@ def _time_span(result: Outcome, solutions: list[Passages]) -> tuple[float, float
     ends = []
     for solution in solutions:
         times, by_sink = _cumulative(result, solution)
-        total = sum(by_sink.values(), np.zeros(len(times)))
+        total = sum(by_sink.values(), np.zeros(len(times))) / solution.amount
         if total[-1] > _NOTHING and solution.curves:
             first, last = (
                 int(np.argmax(total >= share * total[-1])) for share in (_TAIL, 1 - _TAIL)
@@ -112,7 +111,8 @@ def rebinned(
     times = particles.curves.times
     absorbed = np.sum([particles.curves.absorbed[sink] for sink in sinks], axis=0)
     within = np.flatnonzero((times >= span[0]) & (times <= span[1]))
-    bins = int(np.clip((absorbed[-1] * particles.count) ** 0.5 / 3, 6, 30))
+    arrivals = absorbed[-1] / particles.amount * particles.count
+    bins = int(np.clip(arrivals**0.5 / 3, 6, 30))
     kept = np.unique(within[np.linspace(0, len(within) - 1, bins + 1).round().astype(int)])
     return times[kept], absorbed[kept]
 
@@ -148,12 +148,16 @@ def _draw_rate(
     # A source beside a sink gives a density that only falls, over many decades.
     highest, lowest = max(peaks), min(peaks)
     if highest > 0 and (falls or lowest < highest / 30):
-        floor = max(min(lowest / 30, 10 * _TAIL / span[1]), 1e-7 * highest)
+        floor = max(
+            min(lowest / 30, 10 * _TAIL * result.case.start_amount / span[1]), 1e-7 * highest
+        )
         limits = floor, 2 * axes.get_ylim()[1]
         axes.set(yscale="log", ylim=limits)
         style.logarithmic(axes.yaxis, *limits)
     axes.set_ylabel("dA/dt")
-    _time_axis(axes, span, "first-passage density")
+    _time_axis(
+        axes, span, "rate of arrival" if has_amounts(result.case) else "first-passage density"
+    )
 
 
 def _draw_cumulative(

@@ -48,9 +48,12 @@ class Panel:
 
 @dataclass(frozen=True)
 class Plot:
+    """Panels under a heading. One that is not ``is_on_pages`` is drawn only if it is asked for."""
+
     heading: str
     panels: Sequence[Panel]
     caption: str
+    is_on_pages: bool = True
 
 
 # By name. A plot is None where there is nothing to show, and is drawn only when it is printed.
@@ -78,7 +81,7 @@ def printed(plot: Plot) -> Printed:
 
 
 def all_printed(plots: Plots) -> PrintedPlots:
-    return {name: printed(plot) for name, plot in plots.items() if plot}
+    return {name: printed(plot) for name, plot in plots.items() if plot and plot.is_on_pages}
 
 
 def write_picture(path: Path, panels: Sequence[Panel]) -> None:

@@ -18,11 +18,12 @@ def _absorbed_text(result: Outcome, name: str, moment: int) -> str:
     solution, case = result.solutions[name], result.case
     absorbed = float(solution.absorbed[moment])
     if isinstance(solution, ParticleSolution):
-        return counted_fraction(absorbed, solution.count)
+        return counted_fraction(absorbed, solution.count, solution.amount)
     if not isinstance(solution, FemSolution):
         return estimated(absorbed, result.free.error_estimate)
     error = fraction_error(solution)
-    if case.has_small_fractions and 0 < absorbed < SMALL_FRACTION and not solution.warnings:
+    is_small = 0 < absorbed < SMALL_FRACTION * solution.amount
+    if case.has_small_fractions and is_small and not solution.warnings:
         error = min(error, case.small_fraction_tolerance * absorbed)
     return estimated(absorbed, error)
 
@@ -69,7 +70,7 @@ def _with_errors(passage: Passage, fem: FemSolution, final: Passage | None) -> P
     """
     if passage.share_error is not None:
         return passage
-    share_error = fraction_error(fem)
+    share_error = fraction_error(fem) / fem.amount
 
     def error_of(name: str) -> float | None:
         value = getattr(passage, name)
@@ -136,12 +137,15 @@ def _sealed_note(result: Outcome) -> str:
     if result.case.is_radial:
         return ""
     # An image's sealed pores are counted exactly, whatever its grid.
-    least = 1e-4 if not fem or fem.cuts else max(fem.error_estimate, 1e-9)
-    if fem and not fem.trapped.any() and 1 - fem.ever_absorbed > least:
-        error = None if fem.cuts else fem.error_estimate
-        shares.append(f"{estimated(1 - fem.ever_absorbed, error)} by finite elements")
+    if fem and not fem.trapped.any():
+        error = None if fem.cuts else fem.error_estimate / fem.amount
+        if (sealed := 1 - fem.ever_absorbed / fem.amount) > (
+            1e-4 if error is None else max(error, 1e-9)
+        ):
+            shares.append(f"{estimated(sealed, error)} by finite elements")
     if particles and particles.sealed:
-        shares.append(f"{counted_fraction(particles.sealed, particles.count)} of the particles")
+        sealed = particles.sealed / particles.amount
+        shares.append(f"{counted_fraction(sealed, particles.count)} of the particles")
     return f"Some start where they can reach no sink: {', and '.join(shares)}." if shares else ""
 
 
@@ -166,18 +170,25 @@ def quality_table(result: Outcome) -> Table:
     return rows if has_cloak(result.case) else []
 
 
-def _counted_quality(_: Outcome, particles: ParticleSolution, quality: Quality) -> list[str]:
-    fractions = (quality.leak, particles.entered_core[-1], quality.trapped)
+def _counted_quality(result: Outcome, particles: ParticleSolution, quality: Quality) -> list[str]:
+    masses = (quality.leak, particles.entered_core[-1], quality.trapped)
+    if result.case.is_fed:  # its particles have unlike weights, and so no binomial error
+        return [
+            measured(quality.distance, quality.distance_stderr),
+            "–",
+            *(f"{m:.2g}" for m in masses),
+        ]
     return [
         measured(quality.distance, quality.distance_stderr),
         "–",
-        *(counted_fraction(fraction, particles.count) for fraction in fractions),
+        *(counted_fraction(mass, particles.count, particles.amount) for mass in masses),
     ]
 
 
 def _solved_quality(result: Outcome, fem: FemSolution, quality: Quality) -> list[str]:
     of_free, entered = result.free.error_estimate or 0.0, fem.entered_core
-    lag_error = arrival_time_error(fem) + of_free * (result.free.mean_arrival_time or 0.0)
+    of_free_time = of_free / fem.amount * (result.free.mean_arrival_time or 0.0)
+    lag_error = arrival_time_error(fem) + of_free_time
     return [
         estimated(quality.distance, fem.error_estimate + of_free),
         estimated(quality.lag, lag_error),

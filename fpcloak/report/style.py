@@ -14,6 +14,7 @@ from matplotlib.ticker import LogFormatterSciNotation, LogLocator, NullLocator, 
 # Okabe and Ito's colours, which colour-blind readers can tell apart. Lines and markers differ too.
 BLACK, BLUE, VERMILION, GREEN = "#000000", "#0072B2", "#D55E00", "#009E73"
 ORANGE, PURPLE, SKY, GREY = "#E69F00", "#CC79A7", "#56B4E9", "#777777"
+INDIGO = "#332288"
 COLOURS = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, BLACK)
 MARKERS = "os^Dv<>"
 STYLES: dict[str, dict[str, Any]] = {

@@ -10,14 +10,16 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from fpcloak.model.terms import DECAY
 from fpcloak.report import style
 from fpcloak.report.case_wording import has_cloak
+from fpcloak.report.experiment_tables import PERMEATION
 from fpcloak.report.plots import Panel
 from fpcloak.report.wording import LABELS, sinks_by_share
 from fpcloak.results.outcome import Outcome
 from fpcloak.results.transport import TransportOutcome
 
-_MOST_LABELS = 12
+_MOST_LABELS, _MOST_PROBES = 12, 3
 
 # The label of a panel → its value, from a result and a method.
 type Quantities = dict[str, Callable[[Any, str], float]]
@@ -59,8 +61,42 @@ def _quantities(results: Sequence[Any]) -> Quantities:
         names = [*(f"diffusivity_{x}{x}" for x in axes), "velocity_x"][:3]
         names = ["conductance", "tortuosity"] if first.across else names
         return {name.replace("_", " "): partial(_coefficient, name) for name in names}
-    cloaked = any(has_cloak(result.case) for result in results)
-    return _CLOAKING if cloaked else _passage_quantities(first)
+    probes = list(dict.fromkeys(probe for result in results for probe in result.probes))
+    signals: Quantities = {
+        f"{style.literal(probe, 16)}, at the last time": partial(_signal, probe)
+        for probe in probes[:_MOST_PROBES]
+    }
+    if fed := [result for result in results if result.case.is_fed]:
+        return _permeation_quantities(fed) | signals
+    if any(has_cloak(result.case) for result in results):
+        return _CLOAKING | signals
+    if signals and not any(result.case.sinks for result in results):
+        return signals
+    return _passage_quantities(first) | signals
+
+
+def _signal(probe: str, result: Outcome, method: str) -> float:
+    return float(result.methods[method].signals.get(probe, [math.nan])[-1])
+
+
+def _permeation(name: str, sink: str, result: Outcome, method: str) -> float:
+    value = getattr(result.methods[method].permeation.get(sink), name, None)
+    return math.nan if value is None else value
+
+
+def _permeation_quantities(fed: Sequence[Outcome]) -> Quantities:
+    """Return what the sink with the largest steady flux takes, and what exists of its line."""
+    last = fed[-1]
+    method = next(iter(last.methods))
+    boundaries = [sink for sink in last.case.sinks if sink != DECAY]
+    sink = max(boundaries, key=lambda s: np.nan_to_num(_permeation("steady_flux", s, last, method)))
+    shown = style.literal(sink, 16)
+    quantities: Quantities = {f"{shown}, net by the last time": partial(_taken_by, sink)}
+    for name, words in PERMEATION.items():
+        measure = partial(_permeation, name, sink)
+        if any(math.isfinite(measure(result, each)) for result in fed for each in result.methods):
+            quantities[f"{words} of {shown}"] = measure
+    return quantities
 
 
 def _coefficient(name: str, result: TransportOutcome, method: str) -> float:

@@ -15,6 +15,7 @@ from matplotlib.tri import Triangulation
 from fpcloak.arrays import Array
 from fpcloak.inputs.formula import AXES
 from fpcloak.model.answers.grid_field import GridField
+from fpcloak.model.box import Box
 from fpcloak.report import style
 from fpcloak.report.cut import Cut, Slice
 from fpcloak.report.plots import Panel
@@ -23,10 +24,12 @@ LINES: dict[str, dict[str, Any]] = {
     "interface": {"color": "#333333", "linewidth": 0.6},
     "membrane": {"color": style.PURPLE, "linewidth": 1.8, "linestyle": (0, (3, 1))},
     "singular ring": {"color": style.PURPLE, "linewidth": 1.6},
+    "axis": {"color": style.BLACK, "linewidth": 0.9, "linestyle": (0, (8, 2, 1, 2))},
     "periodic": {"color": style.GREY, "linewidth": 1.6, "linestyle": (0, (2, 2))},
     "reflecting": {"color": style.BLACK, "linewidth": 1.8},
     "reactive": {"color": style.ORANGE, "linewidth": 2.6},
     "absorbing": {"color": style.VERMILION, "linewidth": 2.6},
+    "reservoir": {"color": style.INDIGO, "linewidth": 3.4},
 }
 CROWDED_LINE, _CROWDED_PLANE = 40, 3000  # interfaces, and points of outline
 
@@ -70,6 +73,17 @@ def row(
     return panels
 
 
+def axis_name(box: Box, axis: int) -> str:
+    return "radius x" if box.symmetry and axis == 0 else AXES[axis]
+
+
+def view_centres(view: View, counts: Sequence[int]) -> list[Array]:
+    """Return the centres of so many equal parts, along each of the two axes of a plane."""
+    low, high = view.box.bounds[:, view.axes]
+    shares = ((np.arange(count) + 0.5) / count for count in counts)
+    return [low[axis] + (high - low)[axis] * share for axis, share in enumerate(shares)]
+
+
 def _size(view: View, is_small: bool) -> tuple[float, float]:
     """Return a size of axes, in inches, that has about the shape of the view."""
     if view.box.dimension == 1:
@@ -96,7 +110,8 @@ def _frame_line(axes: Axes, cut: Cut, named: bool) -> None:
             axes.vlines(places, 0, 1, label=kind if named else "", zorder=1, **look)
     for _, (low, high) in cut.holes_on_line:
         axes.axvspan(low, high, color=style.NO_MEDIUM, zorder=0)
-    axes.set(xlim=cut.box.bounds[:, 0], xlabel="x")
+    axes.set(xlim=cut.box.bounds[:, 0], xlabel=axis_name(cut.box, 0))
+    axes.spines["left"].set_visible(not cut.box.has_axis)
 
 
 def _frame_plane(axes: Axes, view: View, named: bool, weight: float) -> None:
@@ -108,7 +123,12 @@ def _frame_plane(axes: Axes, view: View, named: bool, weight: float) -> None:
             look = look | {"linewidth": look["linewidth"] * thinning}
             axes.plot(*line.T, clip_on=False, zorder=3, label=kind if named else None, **look)
     (across, up), bounds = view.axes, view.box.bounds
-    axes.set(xlim=bounds[:, across], ylim=bounds[:, up], xlabel=AXES[across], ylabel=AXES[up])
+    axes.set(
+        xlim=bounds[:, across],
+        ylim=bounds[:, up],
+        xlabel=axis_name(view.box, across),
+        ylabel=AXES[up],
+    )
     axes.set_aspect("equal" if 1 / 4 <= _ratio(view) <= 4 else "auto")
     axes.spines[:].set_visible(False)
 

@@ -2,8 +2,9 @@
 
 from fpcloak.comparison.verdict import Agreement
 from fpcloak.model.answers.solutions import FemSolution
+from fpcloak.model.case import Case
 from fpcloak.model.forms import form_label
-from fpcloak.report.case_wording import has_cloak
+from fpcloak.report.case_wording import has_cloak, mass_noun, plain_name
 from fpcloak.report.digits import estimated, told_apart
 from fpcloak.report.image_wording import grid_lines
 from fpcloak.results.outcome import Outcome
@@ -26,7 +27,7 @@ VERDICTS = {
 def label(result: Outcome, name: str) -> str:
     limit = result.case.mass > 0 and name != "particles"
     plain = name == "free" and not has_cloak(result.case)
-    return ("plain box" if plain else LABELS[name]) + (" (m → 0)" if limit else "")
+    return (plain_name(result.case) if plain else LABELS[name]) + (" (m → 0)" if limit else "")
 
 
 def spread(count: int, most: int) -> list[int]:
@@ -36,13 +37,13 @@ def spread(count: int, most: int) -> list[int]:
 
 
 def sinks_by_share(result: Outcome) -> list[str]:
-    """Return the sinks in order of what they have taken by the last time, the largest first."""
+    """Return the sinks in order of what they have passed by the last time, the largest first."""
     taken = result.solutions["fem" if result.fem else "particles"].absorbed_by_wall
-    return sorted(taken, key=lambda sink: -taken[sink][-1])
+    return sorted(taken, key=lambda sink: -abs(taken[sink][-1]))
 
 
 def fraction_error(fem: FemSolution) -> float:
-    """Return the estimated error of the absorbed fractions."""
+    """Return the estimated error of the absorbed amounts."""
     return fem.fraction_error or fem.error_estimate
 
 
@@ -52,8 +53,8 @@ def arrival_time_error(fem: FemSolution) -> float:
     if len(known) == 1 == len(fem.passage):
         return known[0].mean_time_error or 0.0
     of_sinks = sum((each.share or 0) * (each.mean_time_error or 0) for each in known)
-    of_shares = fraction_error(fem) * (fem.mean_arrival_time or 0.0)
-    return max(of_sinks / (fem.ever_absorbed or 1), of_shares)
+    of_shares = fraction_error(fem) / fem.amount * (fem.mean_arrival_time or 0.0)
+    return max(of_sinks / (fem.ever_absorbed / fem.amount or 1), of_shares)
 
 
 def verdict_lines(result: Outcome) -> list[str]:
@@ -73,7 +74,7 @@ def verdict_lines(result: Outcome) -> list[str]:
             VERDICTS["agree"],
             f"None of the {agreement.tests:,} values compared differs by more than the particles' "
             f"noise and a bias of {agreement.allowance:.1e} explain. "
-            + _power(agreement, bool(result.case.sinks)),
+            + _power(agreement, result.case, result.fem.amount if result.fem else 1),
             _compared(agreement),
         ]
     by_particles, by_elements = told_apart(agreement.worst_particles, agreement.worst_fem)
@@ -104,16 +105,17 @@ def _first_thing_to_try(result: Outcome) -> list[str]:
     ]
 
 
-def _power(agreement: Agreement, has_sinks: bool) -> str:
+def _power(agreement: Agreement, case: Case, amount: float) -> str:
+    absorbed = f"an absorbed {mass_noun(case)}"
     sizes = {
-        "an absorbed fraction": agreement.detectable_absorbed,
+        absorbed: agreement.detectable_absorbed,
         "a bin of Π": agreement.detectable_arrival,
         "the mass in a cell": agreement.detectable_mass,
     }
-    if agreement.detectable_absorbed >= 1:
+    if agreement.detectable_absorbed >= amount:
         return "But so few particles could hardly have shown any difference."
-    if agreement.compared and not has_sinks:
-        del sizes["an absorbed fraction"]
+    if agreement.compared and not case.sinks:
+        del sizes[absorbed]
     differences = ", or of ".join(f"{size:.2g} in {what}" for what, size in sizes.items() if size)
     return f"A difference of {differences} would have shown nine times in ten." * bool(differences)
 

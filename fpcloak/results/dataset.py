@@ -8,7 +8,9 @@ import numpy as np
 
 from fpcloak.arrays import Array
 from fpcloak.errors import InstallationError
+from fpcloak.inputs.formula import AXES
 from fpcloak.model.answers.passage import Passage
+from fpcloak.model.answers.permeation import Permeation
 from fpcloak.results.outcome import Outcome
 
 if TYPE_CHECKING:
@@ -30,6 +32,7 @@ def load_xarray() -> Any:
 
 def dataset_of(result: Outcome) -> "Dataset":
     variables = _at_output_times(result) | _passages(result) | _curves(result) | _field(result)
+    variables |= _signals(result)
     attributes: dict[str, Any] = {
         "verdict": result.verdict or "none",
         "warnings": "\n".join(result.warnings),
@@ -38,6 +41,8 @@ def dataset_of(result: Outcome) -> "Dataset":
     }
     if result.fem:
         attributes["error_estimate"] = result.fem.error_estimate
+        if result.fem.field and result.fem.field.current_time is not None:
+            attributes["current_time"] = result.fem.field.current_time
     attributes |= {f"parameter_{k}": value for k, value in result.case.parameter_values.items()}
     dataset = load_xarray().Dataset(variables, _coordinates(result), attributes)
     return dataset.set_coords([name for name in variables if name.startswith("point_")])
@@ -50,7 +55,11 @@ def _coordinates(result: Outcome) -> dict[str, Any]:
         "sink": np.array(result.case.sinks, dtype=str),
         "time": list(result.times),
     }
+    if result.probes:
+        coordinates["probe"] = np.array(result.probes, dtype=str)
     box = result.case.box
+    if result.fem and result.fem.field and result.fem.field.current is not None:
+        coordinates["axis"] = list(AXES[: box.dimension])
     if box.dimension > 1:
         coordinates["x"] = result.bin_centres
     if box.dimension == 3:
@@ -60,7 +69,11 @@ def _coordinates(result: Outcome) -> dict[str, Any]:
 
 
 def _by_sink(result: Outcome, series: dict[str, Array], length: int) -> Array:
-    rows = [series.get(sink, np.full(length, np.nan)) for sink in result.case.sinks]
+    return _stacked(result.case.sinks, series, length)
+
+
+def _stacked(names: tuple[str, ...], series: dict[str, Array], length: int) -> Array:
+    rows = [series.get(name, np.full(length, np.nan)) for name in names]
     return np.reshape(rows, (len(rows), length))
 
 
@@ -76,36 +89,39 @@ def _at_output_times(result: Outcome) -> Variables:
     variables: Variables = {
         "arrival": (("solution", "time", "x"), stacked("arrival")),
         **{n: (("solution", "time"), stacked(n)) for n in ("absorbed", "trapped", "in_core")},
+        "amount": ("solution", stacked("amount")),
         "absorbed_by_sink": (("solution", "sink", "time"), by_sink("absorbed_by_wall")),
         "rate_by_sink": (("solution", "sink", "time"), by_sink("rate_by_wall")),
     }
     if result.case.box.dimension == 3:
         variables["arrival_map"] = (("solution", "time", "x", "z"), stacked("arrival_map"))
     if particles := result.particles:
-        taken = _by_sink(result, particles.absorbed_by_wall, stages)
+        errors = {sink: result.absorbed_stderr(sink) for sink in result.case.sinks}
         variables["arrival_stderr"] = (("time", "x"), particles.arrival_stderr)
-        variables["absorbed_stderr"] = ("time", particles.stderr(particles.absorbed))
-        variables["absorbed_by_sink_stderr"] = (("sink", "time"), particles.stderr(taken))
+        variables["absorbed_stderr"] = ("time", result.absorbed_stderr())
+        variables["absorbed_by_sink_stderr"] = (("sink", "time"), _by_sink(result, errors, stages))
     if result.case.box.dimension == 1:  # there is no bottom wall
         variables = {name: each for name, each in variables.items() if "x" not in each[0]}
     return variables
 
 
 def _passages(result: Outcome) -> Variables:
-    passages = [getattr(solution, "passage", {}) for solution in result.solutions.values()]
+    """Return each sink's ``Passage`` as variables, or in a fed case its ``Permeation``."""
+    held, kind = ("permeation", Permeation) if result.case.is_fed else ("passage", Passage)
+    tables = [getattr(solution, held, {}) for solution in result.solutions.values()]
 
     def table(name: str) -> Array:
-        rows = [[getattr(p.get(sink), name, None) for sink in result.case.sinks] for p in passages]
+        rows = [[getattr(t.get(sink), name, None) for sink in result.case.sinks] for t in tables]
         return np.array(rows, dtype=float)
 
-    return {field.name: (("solution", "sink"), table(field.name)) for field in fields(Passage)}
+    return {field.name: (("solution", "sink"), table(field.name)) for field in fields(kind)}
 
 
 def _curves(result: Outcome) -> Variables:
     """Return the arrival curves as variables. Each method has its own times."""
     variables: Variables = {}
-    for method, solution in {"fem": result.fem, "particles": result.particles}.items():
-        if solution and (curves := solution.curves):
+    for method, solution in result.methods.items():
+        if curves := solution.curves:
             time = f"{method}_time"
             variables[time] = (time, curves.times.copy())
             for name in ("absorbed", "rate", "rate_stderr"):
@@ -115,10 +131,38 @@ def _curves(result: Outcome) -> Variables:
     return variables
 
 
+def _signals(result: Outcome) -> Variables:
+    """Return the probes' signals at the output times, and their curves, as variables."""
+    if not (probes := result.probes):
+        return {}
+    fem, particles, stages = result.fem, result.particles, len(result.times)
+    signals = [
+        _stacked(probes, getattr(s, "signals", {}), stages) for s in result.solutions.values()
+    ]
+    variables: Variables = {"signal": (("solution", "probe", "time"), signals)}
+    if fem:
+        variables["signal_error"] = ("probe", [fem.signal_error.get(p, np.nan) for p in probes])
+    if particles:
+        errors = _stacked(probes, particles.signal_stderr, stages)
+        variables["signal_stderr"] = (("probe", "time"), errors)
+    for method, solution in result.methods.items():
+        if curves := solution.signal_curves:
+            time, length = f"{method}_signal_time", len(curves.times)
+            variables[time] = (time, curves.times.copy())
+            series = {"signal": curves.absorbed}
+            if solution is particles:
+                series["signal_stderr"] = particles.signal_curve_stderr
+            for name, each in series.items():
+                variables[f"{method}_{name}"] = (("probe", time), _stacked(probes, each, length))
+    return variables
+
+
 def _field(result: Outcome) -> Variables:
     if not (result.fem and (field := result.fem.field)):
         return {}
     axes = zip("xyz", field.points.T.copy(), strict=False)
     variables: Variables = {f"point_{axis}": ("point", values) for axis, values in axes}
     variables["density"] = (("time", "point"), field.density.copy())
+    if field.current is not None:
+        variables["current"] = (("point", "axis"), field.current.copy())
     return variables | {name: ("point", values.copy()) for name, values in field.timeless.items()}

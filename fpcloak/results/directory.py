@@ -32,8 +32,8 @@ SUMMARY, REPORT, CHECKPOINT = "summary.json", "report.html", "checkpoint.npz"
 TRANSPORT, FLUX = "transport.json", "flux.npz"
 _OURS = re.compile(
     r"(summary|transport|fit|optimum)\.json|report\.html|best\.toml"
-    r"|(arrival|first_passage)\.csv"
-    r"|(density|flux|occupancy|particles|visits)\.npz"
+    r"|(arrival|first_passage|permeation|signals)\.csv"
+    r"|(density|flux|occupancy|particles|supplied|visits)\.npz"
     r"|density(\.pvd|_\d+\.vt[iu])|flux\.vti"
 )
 ADVICE = "Choose another directory, or pass --overwrite (in Python, overwrite=True)."
@@ -74,6 +74,8 @@ def _with_arrays(result: Outcome, path: Path) -> Outcome:
     if result.fem and density.exists():
         arrays = read_arrays(density)
         kind = GridField if "filled" in arrays else DensityField
+        if "current_time" in arrays:
+            arrays["current_time"] = float(arrays["current_time"])
         field = kind(**arrays, times=result.case.times)
         result = replace(result, fem=replace(result.fem, field=field))
     if result.fem and (cells := current(path, "occupancy.npz")).exists():
@@ -162,6 +164,8 @@ def _write_files(result: Outcome, directory: Path) -> None:
     if result.case.box.dimension > 1:
         exports.write_arrival(directory / "arrival.csv", result)
     exports.write_curves(directory / "first_passage.csv", result)
+    exports.write_permeation(directory / "permeation.csv", result)
+    exports.write_signals(directory / "signals.csv", result)
     if result.fem and result.fem.field:
         arrays = {name: part for name, part in vars(result.fem.field).items() if part is not None}
         del arrays["times"]  # they are in the summary

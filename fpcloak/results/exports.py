@@ -11,7 +11,7 @@ import numpy as np
 
 from fpcloak.arrays import Array
 from fpcloak.model.answers.grid_field import GridField
-from fpcloak.model.answers.solutions import DensityField
+from fpcloak.model.answers.solutions import DensityField, ParticleSolution
 from fpcloak.results.outcome import Outcome
 from fpcloak.runtime.library_lock import one_thread_at_a_time
 
@@ -45,9 +45,8 @@ def write_arrival(path: Path, result: Outcome) -> None:
 
 
 def write_curves(path: Path, result: Outcome) -> None:
-    """Write each sink's cumulative fraction and first-passage density, if the result has them."""
-    methods = {"fem": result.fem, "particles": result.particles}
-    curves = {name: each.curves for name, each in methods.items() if each and each.curves}
+    """Write each sink's cumulative amount and its rate, if the result has them."""
+    curves = {name: each.curves for name, each in result.methods.items() if each.curves}
     rows = (
         {
             "method": method,
@@ -65,6 +64,35 @@ def write_curves(path: Path, result: Outcome) -> None:
         write_csv(path, ["method", "sink", "time", "absorbed", "rate", "rate_stderr"], rows)
 
 
+def write_permeation(path: Path, result: Outcome) -> None:
+    """Write each sink's steady flux, time lag and permeability, if the case is fed."""
+    rows = [
+        {"method": method, "sink": sink} | vars(permeation)
+        for method, solution in result.methods.items()
+        for sink, permeation in solution.permeation.items()
+    ]
+    if rows:
+        write_csv(path, list(rows[0]), rows)
+
+
+def write_signals(path: Path, result: Outcome) -> None:
+    """Write each probe's signal against time, with its error, if the result has probes."""
+    rows = (
+        {"method": method, "probe": probe, "time": time, "signal": signal[moment]}
+        | (
+            {"stderr": solution.signal_curve_stderr[probe][moment]}
+            if isinstance(solution, ParticleSolution)
+            else {"error": solution.signal_error[probe]}
+        )
+        for method, solution in result.methods.items()
+        if (curves := solution.signal_curves)
+        for probe, signal in curves.absorbed.items()
+        for moment, time in enumerate(curves.times)
+    )
+    if result.probes:
+        write_csv(path, ["method", "probe", "time", "signal", "error", "stderr"], rows)
+
+
 def write_density(directory: Path, field: DensityField | GridField, times: Sequence[float]) -> None:
     """Write ``density.pvd``, a time series of ``density_N.vtu``, or of ``.vti`` for a grid."""
     if isinstance(field, GridField):
@@ -76,6 +104,9 @@ def write_density(directory: Path, field: DensityField | GridField, times: Seque
         data, laid = dataset.GetPointData(), partial(np.ravel)
     for name, values in field.timeless.items():
         data.AddArray(_array(name, laid(values)))
+    if field.current is not None:
+        vectors = np.column_stack([laid(part) for part in field.current.T])
+        data.SetVectors(_array("current", np.pad(vectors, ((0, 0), (0, 3 - vectors.shape[1])))))
     steps = []
     for index, (time, density) in enumerate(zip(times, field.density, strict=True)):
         data.SetScalars(_array("P", laid(density)))
