@@ -5,12 +5,17 @@ condition on one side and is 0 on the other. Then P is χ plus the density of pa
 the skin's far side, at the rate at which χ flows out there. That is exact once the skin has filled.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from fpcloak.arrays import Array, Counts
+from fpcloak.model.scaled import ScaledCase
+
+# A skin counts as full after this many times the mean time to cross it.
+_DELAYS_TO_FILL = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,21 +33,41 @@ class Supply:
     skin_points: Array  # [point][axis]
     skin_amounts: Array  # [point]
     skin_loss: float  # the amount that decays there in unit time
-    delay: float  # the mean time to cross the skin
+    delays: Array  # [start]: the mean time to cross the skin
+    origins: Array | None = None  # [start][axis]: where it left the reservoir, if not at its point
+    # The flux along the skin, over a unit width, that a change of its depth may carry unseen.
+    sideways_flux: float = 0.0
 
     @cached_property
     def rate(self) -> float:
         return float(self.rates.sum())
 
     @cached_property
+    def delay(self) -> float:
+        """The mean of the particles' ``delays``."""
+        return float(self.rates @ self.delays) / self.rate
+
+    @property
+    def time_to_fill(self) -> float:
+        return _DELAYS_TO_FILL * float(self.delays.max())
+
+    @cached_property
     def _cumulative(self) -> Array:
         return np.cumsum(self.rates[:-1] / self.rate)
 
-    def starts(self, seed: int, first: int, count: int) -> tuple[Array, Counts]:
-        """Return the points and zones of ``count`` particles, each by its own number alone."""
+    def draw(self, seed: int, first: int, count: int) -> tuple[Counts, Array]:
+        """Return the start of each of ``count`` particles, and its offset within the ``spans``.
+
+        Both depend on the seed and on the particle's own number alone.
+        """
         numbers = 1 + self.spans.shape[1]
         random = np.random.Generator(np.random.PCG64(seed).advance(first * numbers))
         chances = random.random((count, numbers))
         start = np.searchsorted(self._cumulative, chances[:, 0])
-        aside = np.einsum("pd,pda->pa", chances[:, 1:] - 0.5, self.spans[start])
-        return self.points[start] + aside, self.zones[start]
+        return start, np.einsum("pd,pda->pa", chances[:, 1:] - 0.5, self.spans[start])
+
+
+def longest_delay(scaled: ScaledCase) -> float:
+    """Return the longest mean time to cross a skin. Its square sets the bias in the amounts."""
+    earliest = min(scaled.times[0], 0.1 * scaled.diffusion_time)
+    return min(0.5 * math.sqrt(scaled.case.particles.tolerance), 0.05) * earliest
