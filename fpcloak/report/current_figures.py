@@ -16,13 +16,17 @@ from fpcloak.model.case import Case
 from fpcloak.report import style
 from fpcloak.report.cut import Cut
 from fpcloak.report.plots import Plot
+from fpcloak.report.streamlines import streamlines
 from fpcloak.report.views import View, draw_field, row, view_centres
 
 # J is a difference of terms like D·P/L and v·P. Below these parts of them it may be their error.
 _NOISE_OF_DIFFUSION, _NOISE_OF_DRIFT = 1e-4, 2e-2
 # Streamlines end where J is below this part of its large values, as in a dead end.
 _STILL = 1e-3
-_NODES, _MOST_SAMPLES, _MOST_CELLS = 120, 2000, 10**6
+_NODES, _NODES_ON_AN_IMAGE, _MOST_SAMPLES, _MOST_CELLS = 100, 400, 2000, 10**6
+_ARROW_HEADS: dict[str, Any] = {"angles": "xy", "pivot": "middle", "units": "inches", "scale": 13}
+_ARROW_HEADS |= {"width": 0.0154, "headwidth": 4, "headlength": 5, "headaxislength": 4.5}
+_ARROW_HEADS |= {"color": "white", "edgecolor": "#00000088", "linewidth": 0.4, "zorder": 2.5}
 
 
 def flows(case: Case, fem: FemSolution) -> bool:
@@ -32,10 +36,10 @@ def flows(case: Case, fem: FemSolution) -> bool:
         return False
     if field.current_time is None and _crosses_a_sink(case, fem):
         return True
-    strongest = np.argsort(np.abs(field.current).max(axis=1))[-_MOST_SAMPLES:]
-    sizes = np.linalg.norm(field.current[strongest].astype(float), axis=1)
+    sizes = Current(field).size
+    strongest = np.argpartition(-sizes, min(_MOST_SAMPLES, len(sizes) - 1))[:_MOST_SAMPLES]
     noise = _noise_speed(case, field, strongest) * np.nanmax(_density_under(field))
-    return bool((sizes > noise).mean() > 0.02)
+    return bool((sizes[strongest] > noise).mean() > 0.02)
 
 
 def _crosses_a_sink(case: Case, fem: FemSolution) -> bool:
@@ -70,7 +74,7 @@ class Current:
 
     @cached_property
     def size(self) -> Array:
-        return np.linalg.norm(self.field.current.astype(float), axis=1)
+        return np.hypot.reduce(np.abs(self.field.current), axis=1)  # squares might overflow
 
     @cached_property
     def top(self) -> float:
@@ -86,31 +90,38 @@ class Current:
         return float(np.quantile(sizes, 0.9, weights=weights, method="inverted_cdf"))
 
     def draw_streamlines(self, view: View, axes: Axes) -> None:
-        """Draw the streamlines of the part of J in the plane, thicker where that is larger."""
-        (across, up), vectors = self._on_even_nodes(view)
-        speed = np.linalg.norm(vectors, axis=-1)
-        if min(speed.shape) < 2 or not (moves := speed > _STILL).any():
+        """Draw the streamlines of the part of J in the plane, and an arrow on each."""
+        (across, up), vectors = self._on_nodes(view)
+        spacing = np.array([across[1] - across[0], up[1] - up[0]])
+        in_nodes = (vectors / spacing * spacing.min()) @ [1, 1j]
+        moves = np.linalg.norm(vectors, axis=-1) > _STILL
+        lines = [
+            [across[0], up[0]] + spacing * np.column_stack([line.real, line.imag])
+            for line in streamlines(np.where(moves, in_nodes, np.nan))
+        ]
+        if not lines:
             return
-        along, upwards = (np.ma.array(vectors[..., n], mask=~moves).T for n in range(2))
-        widths = 0.3 + 1.1 * np.sqrt(np.clip(np.nan_to_num(speed), 0, 1)).T
-        look: dict[str, Any] = {"color": "white", "arrowsize": 0.8, "density": 0.8, "zorder": 2}
-        lines = axes.streamplot(across, up, along, upwards, linewidth=widths, **look).lines
-        shadow = LineCollection(lines.get_segments(), color="#00000055", zorder=1.5)
-        shadow.set_linewidth(np.add(lines.get_linewidth(), 0.9).tolist())  # they show on yellow too
-        axes.add_collection(shadow, autolim=False)
+        for colour, width in ("#00000055", 1.7), ("white", 0.8):  # a shadow shows them on yellow
+            axes.add_collection(LineCollection(lines, color=colour, linewidth=width), autolim=False)
+        tails, heads = np.swapaxes([line[len(line) // 2 :][:2] for line in lines], 0, 1)
+        towards = (heads - tails) / np.linalg.norm(heads - tails, axis=1, keepdims=True)
+        axes.quiver(*tails.T, *towards.T, **_ARROW_HEADS)
 
-    def _on_even_nodes(self, view: Any) -> tuple[list[Array], Array]:
+    def _on_nodes(self, view: Any) -> tuple[list[Array], Array]:
         """Return even nodes on a plane's axes, and J/``top`` [across][up][axis] in it, or NaN."""
-        parts = self.field.current[:, view.axes] / self.top
-        if isinstance(self.field, GridField):
-            vectors = np.stack([view.of(self.field.on_grid(part)) for part in parts.T], axis=-1)
-            # Nodes beside a hole are not traced, so a pore needs several.
-            repeats = -(-_NODES // np.array(vectors.shape[:2]))
-            vectors = vectors.repeat(repeats[0], axis=0).repeat(repeats[1], axis=1)
-            return view_centres(view, vectors.shape[:2]), vectors
-        nodes = view_centres(view, (_NODES, _NODES))
-        points = np.stack(np.meshgrid(*nodes, indexing="ij"), axis=-1).reshape(-1, 2)
-        return nodes, _interpolated(self.field, parts, points).reshape(_NODES, _NODES, 2)
+        field, sides = self.field, np.take(view.box.sides, view.axes)
+        shape = (sides / sides.max()).clip(1 / 4)  # that of the panel
+        if isinstance(field, GridField):
+            counts = (_NODES_ON_AN_IMAGE * shape).astype(int)
+            numbers = view.of(field.on_grid(np.arange(len(field.current), dtype=np.int32), -1))
+            sampled = zip(counts, numbers.shape, strict=True)
+            numbers = numbers[np.ix_(*((2 * np.arange(n) + 1) * m // (2 * n) for n, m in sampled))]
+            vectors = field.current[numbers][..., view.axes] / self.top
+            return view_centres(view, counts), np.where(numbers[..., None] < 0, np.nan, vectors)
+        nodes = view_centres(view, (_NODES * shape).astype(int))
+        grid = np.stack(np.meshgrid(*nodes, indexing="ij"), axis=-1)
+        vectors = _interpolated(field, field.current[:, :2] / self.top, grid.reshape(-1, 2))
+        return nodes, vectors.reshape(grid.shape)
 
 
 def _interpolated(field: Any, values: Array, points: Array) -> Array:

@@ -61,7 +61,7 @@ def _draw_net_amount(result: Outcome, sink: str, axes: Axes) -> None:
     if asymptote := _asymptote(result, sink):
         flux, lag = asymptote
         axes.set_ylim(axes.get_ylim())  # the line may lie far from a run that is short
-        times = np.array([max(lag, 0), max(lag, end)])
+        times = np.array([lag if 0 < lag < end else 0, end])
         axes.plot(times, flux * (times - lag), label="steady state", **_ASYMPTOTE)
         if 0 < lag < end:
             axes.plot(lag, 0, "D", color=style.BLACK, markersize=4, label="time lag")
