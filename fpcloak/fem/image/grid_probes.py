@@ -61,15 +61,18 @@ class GridProbes:
         rows = [network.integrals(each.means, each.moments) for each in self._weights[network.slab]]
         return self.rows._replace(matrix=np.array(rows) / self.rows.units[:, None])
 
-    def errors(self, signals: Signals, fields: GridFields) -> Array:
-        """Return each signal's largest error until the last output time."""
+    def errors(self, signals: Signals, fields: GridFields) -> tuple[Array, Array]:
+        """Return each signal's largest errors until the last output time.
+
+        The first is the grid's. The second, from sampling the weights, hardly falls on a finer one.
+        """
         first, last = fields.earliest, float(self._scaled.times[-1])
         count = math.ceil(_TIMES_PER_DECADE * math.log10(last / first)) + 1
         some = np.geomspace(first, last, count)
         gaps = fields.gap.signals(np.geomspace(first, last, 8 * count)) * self.rows.units
-        by_time = [self._dispersion(signals, fields, t) + self._sampling(fields, t) for t in some]
-        of_curves = signals.curves[1] * signals.scales
-        return _OF_THE_GAP * np.abs(gaps).max(axis=0) + np.max(by_time, axis=0) + of_curves
+        shared = np.max([self._dispersion(signals, fields, time) for time in some], axis=0)
+        of_sampling = np.max([self._sampling(fields, time) for time in some], axis=0)
+        return _OF_THE_GAP * np.abs(gaps).max(axis=0) + shared, of_sampling
 
     def _dispersion(self, signals: Signals, fields: GridFields, time: float) -> Array:
         """Estimate the errors that both schemes share at a time, from how fast the signals move.
@@ -88,5 +91,5 @@ class GridProbes:
         for by_cells, _ in fields.pairs:
             masses = by_cells.network.capacity * by_cells.u(time)
             weights = self._weights[by_cells.network.slab]
-            variances += [np.square(each.noise * masses).sum() for each in weights]
+            variances += [each.variances @ masses**2 for each in weights]
         return _DEVIATIONS * np.sqrt(fields.slab.total(variances))

@@ -15,7 +15,7 @@ from fpcloak.fem.image.grid_permeation import GridPermeation
 from fpcloak.fem.image.grid_probes import GridProbes
 from fpcloak.fem.readout.arrival_curves import curves_of
 from fpcloak.fem.readout.fractions import passage_of
-from fpcloak.fem.readout.permeation import amount_scales, mass_scale
+from fpcloak.fem.readout.permeation import amount_scales
 from fpcloak.fem.readout.signals import Signals
 from fpcloak.model.answers.passage import Passage
 from fpcloak.model.answers.solutions import FemSolution
@@ -43,7 +43,6 @@ class GridSolution:
     def __init__(self, fields: GridFields, bracket: Bracket, probes: GridProbes | None) -> None:
         self.fields, self.scaled, self.case = fields, fields.scaled, fields.scaled.case
         self.draining, self._mean = fields.draining, fields.mean
-        self._mass = mass_scale(self._mean, self.scaled)
         self._amount = float(amount_scales(self._mean, self.scaled, self.scaled.times).max())
         self._gap = self._gap_in_exit_times()
         self._of_whole, self._of_sink, self._of_bin = bracket.shares(self._gap, fields.slab.cuts)
@@ -146,9 +145,10 @@ class GridSolution:
         """Return the solution with the signals of its probes."""
         signals = self.signals
         assert signals
-        errors = probes.errors(signals, self.fields)
-        errors += self._solver_error / self._mass * signals.scales
-        self._relative["a probe's signal"] = float((errors / signals.scales).max())
+        of_grid, of_sampling = probes.errors(signals, self.fields)
+        relative = of_grid / signals.scales + self._solver_error / self._amount + signals.curves[1]
+        self._relative["a probe's signal"] = float(relative.max())
+        errors = relative * signals.scales + of_sampling
         return replace(
             self.solution,
             signals=signals.by_name(signals.at(self.scaled.times)),

@@ -1,24 +1,27 @@
 """Integrate a probe's weight over the cells of an image's grid, whose edges it need not follow.
 
 Each cell gets its own random points, so the errors of the cells that an outline cuts cancel each
-other, and two such samples say by how much.
+other, and two such samples say by how much. Narrow spots of the weight have finer cells to do that.
 """
 
 import math
+from collections.abc import Callable
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
 
-from fpcloak.arrays import Array, Flags
+from fpcloak.arrays import Array, Counts, Flags
 from fpcloak.fem.image.slab import Slab
 from fpcloak.model.probes import Probe
 
-# The cells at narrow spots share so many points, and so do the others. None gets fewer than four.
+# The cells share so many points, and so do the finer ones. None gets fewer than four.
 _POINTS = 2**19
 # By dimension, the root of x^(d + 1) = x + 1. Multiples of its inverse powers are spread evenly.
 _GOLDEN = {2: 1.324717957244746, 3: 1.2207440846057595}
-_FEW_CELLS, _PAIRS_ON_A_FACE = 4, 16
+# A spot is narrow if it is not so many cells wide, and it reaches so many widths.
+_FEW = 4
+_PAIRS_ON_A_FACE = 16
 
 
 class ProbeWeights(NamedTuple):
@@ -29,32 +32,70 @@ class ProbeWeights(NamedTuple):
 
     means: Array
     moments: Array
-    noise: Array  # the standard error of each mean
+    variances: Array  # of the means
 
     @classmethod
     def of(cls, probe: Probe, slab: Slab) -> "ProbeWeights":
         """Sample a probe's weight, at points that do not depend on the ranks. Collective."""
         cells = slab.indices(slab.active)
-        centres = (cells + 0.5) * slab.spacing - slab.medium.half_sides
         if math.isinf(probe.spacing):  # it is constant in each voxel
-            zeros = np.broadcast_to(0.0, centres.T.shape)
-            return cls(probe.weight(centres), zeros, zeros[0])
-        found = cls(np.zeros(len(cells)), np.zeros(centres.T.shape), np.zeros(len(cells)))
-        is_narrow = _is_at_a_narrow_spot(probe, centres, slab.spacing)
-        for group in (np.flatnonzero(is_narrow), np.flatnonzero(~is_narrow)):
-            pairs = max(_POINTS // (4 * max(slab.total(len(group)), 1)), 1)
-            group = group[np.argsort(cells[group, slab.axis], kind="stable")]
-            layers, firsts = np.unique(cells[group, slab.axis], return_index=True)
-            for layer, members in zip(layers, np.split(group, firsts[1:]), strict=False):
-                offsets = _offsets(layer, len(members), pairs, slab.dimension)
-                points = (centres[members, None] + offsets * slab.spacing).reshape(
-                    -1, slab.dimension
-                )
-                weights = probe.weight(points).reshape(offsets.shape[:-1])
-                one, other = weights.mean(axis=2)
-                found.means[members], found.noise[members] = (one + other) / 2, (one - other) / 2
-                found.moments[:, members] = (weights[..., None] * offsets).mean(axis=(0, 2)).T
+            zeros = np.broadcast_to(0.0, cells.T.shape)
+            return cls(_weight_at(probe, slab, cells + 0.5), zeros, zeros[0])
+        found = cls(np.zeros(len(cells)), np.zeros(cells.T.shape), np.zeros(len(cells)))
+        spots, count = _NarrowSpots(probe, slab), slab.total(len(cells))
+        order = np.argsort(cells[:, slab.axis], kind="stable")
+        layers, firsts = np.unique(cells[order, slab.axis], return_index=True)
+        for layer, members in zip(layers, np.split(order, firsts[1:]), strict=False):
+            sampled = _sampled(spots.weight_elsewhere, cells[members], count, layer)
+            for whole, part in zip(found, sampled, strict=True):
+                whole[..., members] = part
+        spots.add_to(found)
         return found
+
+
+class _NarrowSpots:
+    """These are the finer cells round a weight's narrow spots, of which a cell has ``cuts``."""
+
+    def __init__(self, probe: Probe, slab: Slab) -> None:
+        self._probe, self._slab = probe, slab
+        is_narrow = probe.widths < _FEW * slab.spacing.max()
+        cuts = np.floor(slab.spacing / probe.widths[is_narrow].max(initial=1e-300))
+        self.cuts = np.clip(cuts, 1, 2 ** (60 // slab.dimension) // slab.counts).astype(np.int64)
+        self._shape = tuple(slab.counts * self.cuts)
+        landmarks = probe.landmarks[is_narrow].reshape(-1, slab.dimension)
+        middles = ((landmarks + slab.medium.half_sides) / slab.spacing * self.cuts).astype(np.int64)
+        steps = np.array(list(product(range(-_FEW, _FEW + 1), repeat=slab.dimension)))
+        self._numbers = np.unique(self._numbered(np.unique(middles, axis=0)[:, None] + steps))
+
+    def _numbered(self, fine_cells: Counts) -> Counts:
+        return np.ravel_multi_index(tuple(np.moveaxis(fine_cells, -1, 0)), self._shape, "clip")
+
+    def weight_elsewhere(self, places: Array) -> Array:
+        """Return the weight at ``places`` [cells], or 0 at those in the finer cells."""
+        weights = _weight_at(self._probe, self._slab, places)
+        if len(self._numbers):
+            numbers = self._numbered((places * self.cuts).astype(np.int64))
+            nearest = np.searchsorted(self._numbers[:-1], numbers)
+            weights = weights * (self._numbers[nearest] != numbers)
+        return weights
+
+    def add_to(self, found: ProbeWeights) -> None:
+        """Add what the finer cells hold to the weights of this rank's active cells."""
+        if not len(self._numbers):
+            return
+        slab, share = self._slab, 1 / self.cuts.prod(dtype=float)
+        fine = np.column_stack(np.unravel_index(self._numbers, self._shape))
+        means, moments, variances = _sampled(
+            lambda places: _weight_at(self._probe, slab, places / self.cuts), fine, len(fine), 0
+        )
+        offsets = ((fine % self.cuts + 0.5) / self.cuts - 0.5).T
+        moments = moments / self.cuts[:, None] + means * offsets
+        active = np.ravel_multi_index(tuple(slab.indices(slab.active).T), slab.counts)
+        holders = np.ravel_multi_index(tuple((fine // self.cuts).T), slab.counts)
+        mine = np.isin(holders, active)
+        cells = np.searchsorted(active, holders[mine])
+        for whole, part in zip(found, (means, moments, variances * share), strict=True):
+            np.add.at(whole.T, cells, part.T[mine] * share)
 
 
 def mean_on_faces(probe: Probe, slab: Slab, marked: Flags, place: Array) -> Array:
@@ -64,8 +105,24 @@ def mean_on_faces(probe: Probe, slab: Slab, marked: Flags, place: Array) -> Arra
     """
     offsets = _offsets(0, 1, _PAIRS_ON_A_FACE, slab.dimension)[0]
     offsets = np.where(np.isnan(place), offsets, place * (1 - 1e-9))
-    points = (slab.indices(marked)[:, None] + 0.5 + offsets) * slab.spacing - slab.medium.half_sides
-    return probe.weight(points.reshape(-1, slab.dimension)).reshape(points.shape[:2]).mean(axis=1)
+    return _weight_at(probe, slab, slab.indices(marked)[:, None] + 0.5 + offsets).mean(axis=1)
+
+
+def _weight_at(probe: Probe, slab: Slab, places: Array) -> Array:
+    """Return the weight at ``places`` […][axis], in cells from the box's low corner."""
+    points = places.reshape(-1, slab.dimension) * slab.spacing - slab.medium.half_sides
+    return probe.weight(points).reshape(places.shape[:-1]) if len(points) else places[..., 0]
+
+
+def _sampled(
+    weight: Callable[[Array], Array], cells: Counts, among: int, seed: int
+) -> ProbeWeights:
+    """Sample a weight in some unit cells, which share the points ``among`` so many."""
+    offsets = _offsets(seed, len(cells), max(_POINTS // (4 * among), 1), cells.shape[1])
+    weights = weight(cells[:, None] + 0.5 + offsets)
+    one, other = weights.mean(axis=2)
+    moments = (weights[..., None] * offsets).mean(axis=(0, 2)).T
+    return ProbeWeights((one + other) / 2, moments, np.square(one - other) / 4)
 
 
 def _offsets(seed: int, cells: int, pairs: int, dimension: int) -> Array:
@@ -76,13 +133,3 @@ def _offsets(seed: int, cells: int, pairs: int, dimension: int) -> Array:
     steps = np.arange(pairs)[:, None] / _GOLDEN[dimension] ** np.arange(1, dimension + 1)
     offsets = (np.random.default_rng(seed).random((2, cells, 1, dimension)) + steps) % 1 - 0.5
     return np.concatenate([offsets, -offsets], axis=2)
-
-
-def _is_at_a_narrow_spot(probe: Probe, centres: Array, spacing: Array) -> Flags:
-    """Return whether each cell may hold a part of the weight that is hardly wider than a cell."""
-    is_narrow = probe.widths < _FEW_CELLS * spacing.max()
-    if not is_narrow.any():
-        return np.zeros(len(centres), dtype=bool)
-    reach = spacing.max() + _FEW_CELLS * probe.widths[is_narrow].max()
-    distances, _ = KDTree(probe.landmarks[is_narrow]).query(centres, distance_upper_bound=reach)
-    return distances < reach
