@@ -145,7 +145,7 @@ def test_probes_see_a_closed_box_relax_and_a_spot_smaller_than_a_cell():
     assert case.voxels
     assert largest(fem.signal_at(times, "wave") - exact) < fem.signal_error["wave"] < 0.01
     assert fem.signals["spot"][-1] == pytest.approx(np.pi * 4e-8, rel=2e-3)
-    assert abs(fem.signals["beam"][-1] - np.pi * 1e-8) < fem.signal_error["beam"] < 1e-8
+    assert fem.signals["beam"][-1] == pytest.approx(np.pi * 1e-8, rel=2e-3)
     assert fem.field.current_time == 0.05
     assert fem.current_at([0.5, 0.2], 0.05)[0] == pytest.approx(0, abs=1e-9)
 

@@ -41,7 +41,8 @@ class GridPermeation:
         )
         # A time lag counts by the root of its flux's share.
         scale = flux_scale(mean, fields.scaled)
-        in_lags = of_lags / np.maximum(np.abs(lags), _OF_THE_STAY * self._mass / scale + 1e-300)
+        least_lag = (_OF_THE_STAY * self._mass + mean.initial_mass) / scale + 1e-300
+        in_lags = of_lags / np.maximum(np.abs(lags), least_lag)
         self.worst = float(np.max([of_fluxes / scale, in_lags * np.sqrt(self._sizes / scale)]))
 
     def _in_units(self, of_fluxes: Array, of_lags: Array) -> dict[str, Permeation]:
@@ -91,7 +92,9 @@ class GridPermeation:
         fluxes = np.where(has_flux, self._fluxes, np.inf)
         lags = -mean.sink_moments[0] / fluxes
         gaps = np.abs((gap.sink_moments[0] + lags * gap.steady_fluxes) / fluxes)
-        of_grid = self._shares[1] * np.maximum(gaps, self._least_gap * np.abs(lags))
+        # A source's share may cancel the rest of a lag, but not its error.
+        parts = np.abs(lags) + mean.initial_mass / np.abs(fluxes)
+        of_grid = self._shares[1] * np.maximum(gaps, self._least_gap * parts)
         return lags, of_grid + self._shared * np.abs(lags) + mean.imbalance(np.empty(0)) / np.abs(
             fluxes
         )

@@ -6,6 +6,7 @@ other, and two such samples say by how much. Narrow spots of the weight have fin
 
 import math
 from collections.abc import Callable
+from functools import partial
 from itertools import product
 from typing import NamedTuple
 
@@ -22,6 +23,9 @@ _GOLDEN = {2: 1.324717957244746, 3: 1.2207440846057595}
 # A spot is narrow if it is not so many cells wide, and it reaches so many widths.
 _FEW = 4
 _PAIRS_ON_A_FACE = 16
+
+# From places […][axis], in cells from the box's low corner, to the weight at each.
+type Weight = Callable[[Array], Array]
 
 
 class ProbeWeights(NamedTuple):
@@ -42,27 +46,30 @@ class ProbeWeights(NamedTuple):
             zeros = np.broadcast_to(0.0, cells.T.shape)
             return cls(_weight_at(probe, slab, cells + 0.5), zeros, zeros[0])
         found = cls(np.zeros(len(cells)), np.zeros(cells.T.shape), np.zeros(len(cells)))
-        spots, count = _NarrowSpots(probe, slab), slab.total(len(cells))
+        weight: Weight = partial(_weight_at, probe, slab)
+        levels, count = np.floor(np.log2(probe.widths) / 2), slab.total(len(cells))
+        # From the narrowest spots to the cells, each takes what those before have left.
+        for level in np.unique(levels[probe.widths < _FEW * slab.spacing.max()]):
+            own = levels == level
+            spots = _NarrowSpots(weight, slab, probe.landmarks[own], probe.widths[own].max())
+            spots.add_to(found)
+            weight = spots.weight_elsewhere
         order = np.argsort(cells[:, slab.axis], kind="stable")
         layers, firsts = np.unique(cells[order, slab.axis], return_index=True)
         for layer, members in zip(layers, np.split(order, firsts[1:]), strict=False):
-            sampled = _sampled(spots.weight_elsewhere, cells[members], count, layer)
+            sampled = _sampled(weight, cells[members], count, layer)
             for whole, part in zip(found, sampled, strict=True):
-                whole[..., members] = part
-        spots.add_to(found)
+                whole[..., members] += part
         return found
 
 
 class _NarrowSpots:
     """These are the finer cells round a weight's narrow spots, of which a cell has ``cuts``."""
 
-    def __init__(self, probe: Probe, slab: Slab) -> None:
-        self._probe, self._slab = probe, slab
-        is_narrow = probe.widths < _FEW * slab.spacing.max()
-        cuts = np.floor(slab.spacing / probe.widths[is_narrow].max(initial=1e-300))
-        self.cuts = np.clip(cuts, 1, 2 ** (60 // slab.dimension) // slab.counts).astype(np.int64)
+    def __init__(self, weight: Weight, slab: Slab, landmarks: Array, width: float) -> None:
+        self._weight, self._slab, most = weight, slab, 2 ** (60 // slab.dimension) // slab.counts
+        self.cuts = np.clip(slab.spacing // width, 1, most).astype(np.int64)
         self._shape = tuple(slab.counts * self.cuts)
-        landmarks = probe.landmarks[is_narrow].reshape(-1, slab.dimension)
         middles = ((landmarks + slab.medium.half_sides) / slab.spacing * self.cuts).astype(np.int64)
         steps = np.array(list(product(range(-_FEW, _FEW + 1), repeat=slab.dimension)))
         self._numbers = np.unique(self._numbered(np.unique(middles, axis=0)[:, None] + steps))
@@ -72,21 +79,16 @@ class _NarrowSpots:
 
     def weight_elsewhere(self, places: Array) -> Array:
         """Return the weight at ``places`` [cells], or 0 at those in the finer cells."""
-        weights = _weight_at(self._probe, self._slab, places)
-        if len(self._numbers):
-            numbers = self._numbered((places * self.cuts).astype(np.int64))
-            nearest = np.searchsorted(self._numbers[:-1], numbers)
-            weights = weights * (self._numbers[nearest] != numbers)
-        return weights
+        numbers = self._numbered((places * self.cuts).astype(np.int64))
+        nearest = self._numbers[np.searchsorted(self._numbers[:-1], numbers)]
+        return self._weight(places) * (nearest != numbers)
 
     def add_to(self, found: ProbeWeights) -> None:
         """Add what the finer cells hold to the weights of this rank's active cells."""
-        if not len(self._numbers):
-            return
         slab, share = self._slab, 1 / self.cuts.prod(dtype=float)
         fine = np.column_stack(np.unravel_index(self._numbers, self._shape))
         means, moments, variances = _sampled(
-            lambda places: _weight_at(self._probe, slab, places / self.cuts), fine, len(fine), 0
+            lambda places: self._weight(places / self.cuts), fine, len(fine), 0
         )
         offsets = ((fine % self.cuts + 0.5) / self.cuts - 0.5).T
         moments = moments / self.cuts[:, None] + means * offsets
@@ -109,14 +111,11 @@ def mean_on_faces(probe: Probe, slab: Slab, marked: Flags, place: Array) -> Arra
 
 
 def _weight_at(probe: Probe, slab: Slab, places: Array) -> Array:
-    """Return the weight at ``places`` […][axis], in cells from the box's low corner."""
     points = places.reshape(-1, slab.dimension) * slab.spacing - slab.medium.half_sides
     return probe.weight(points).reshape(places.shape[:-1]) if len(points) else places[..., 0]
 
 
-def _sampled(
-    weight: Callable[[Array], Array], cells: Counts, among: int, seed: int
-) -> ProbeWeights:
+def _sampled(weight: Weight, cells: Counts, among: int, seed: int) -> ProbeWeights:
     """Sample a weight in some unit cells, which share the points ``among`` so many."""
     offsets = _offsets(seed, len(cells), max(_POINTS // (4 * among), 1), cells.shape[1])
     weights = weight(cells[:, None] + 0.5 + offsets)

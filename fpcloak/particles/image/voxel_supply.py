@@ -22,7 +22,7 @@ from fpcloak.particles.image.layers import Layers
 from fpcloak.particles.image.voxel_starts import VoxelStarts
 from fpcloak.particles.image.voxel_table import BEHIND_A_WALL, VoxelTable
 from fpcloak.particles.numerics.jit import Kernel
-from fpcloak.particles.supply import Supply
+from fpcloak.particles.supply import Supply, longest_delay
 
 # The standard error of a supply is this share of the tolerance, if so many batches reach that.
 _OF_TOLERANCE, _BATCH, _MOST_BATCHES = 1 / 3, 2**16, 256
@@ -57,7 +57,7 @@ class VoxelSupplies:
             for name in case.sinks
         }
         names = [n for n in case.reservoirs if area_of(medium, n)]
-        rates = {name: self._least_rate(name, scaled.times[0]) for name in names}
+        rates = {name: self._least_rate(name, scaled) for name in names}
         self._rate = max(filter(None, rates.values()), default=1.0)
         self._table = table._replace(
             decay=table.decay + self._rate,
@@ -68,15 +68,14 @@ class VoxelSupplies:
         self.warnings: list[str] = []
         self.supplies = tuple(self._of_skin(n) if rates[n] else self._on_faces(n) for n in names)
 
-    def _least_rate(self, name: str, first_time: float) -> float | None:
+    def _least_rate(self, name: str, scaled: ScaledCase) -> float | None:
         """Return the lowest λ that a reservoir's skin can have, or None if it is best without."""
         medium, case, reactivity = self._medium, self._case, self._reactivities[name]
         size = min(*medium.spacing, _OF_THE_BOX)
         near = Layers(medium, name, medium.spacing.max(), self._reach * _DEEPEST * size)
         at_face = medium.diffusivity[near.phases[near.depths == 0]].max()
-        # Taking the skin's filling as a mere delay errs by about 1/(λt)².
         rates = [at_face / size**2, self._fastest / (_DEEPEST * size) ** 2]
-        rates.append(1.5 / math.sqrt(self._tolerance) / first_time)
+        rates.append(1 / longest_delay(scaled))
         for other, of_other in self._reactivities.items():
             is_alike = case.scaled_concentration(other) == case.scaled_concentration(name)
             if other == name or not of_other or (is_alike and reactivity == of_other == math.inf):
@@ -87,7 +86,7 @@ class VoxelSupplies:
                     return None
                 rates.append(self._fastest * (self._reach / max(gap, medium.spacing.min())) ** 2)
             elif gap < self._reach * math.sqrt(self._fastest / max(rates)):
-                rates.append(0.2 / self._tolerance / first_time)  # that loss has no delay
+                rates.append(0.2 / self._tolerance / scaled.times[0])  # that loss has no delay
         return max(rates) if reactivity > math.sqrt(at_face * max(rates)) else None
 
     def _on_faces(self, name: str) -> Supply:
