@@ -6,16 +6,23 @@ from collections.abc import Sequence
 import numpy as np
 
 from fpcloak.arrays import Array, Counts
+from fpcloak.comparison.superposition import with_net_amounts, with_sightings
 from fpcloak.model.answers.passage import ArrivalCurves, Passage
 from fpcloak.model.answers.solutions import Ensemble, ParticleSolution, TimeCounts
 
 
 def particle_solution(ensemble: Ensemble, times: Sequence[float]) -> ParticleSolution:
-    count, timed = ensemble.count, ensemble.by_time
-    ended = sum(int(counts[-1]) for counts in (*ensemble.by_wall.values(), ensemble.trapped))
-    ended += ensemble.sealed or 0
+    """Return the particles' answer, in units of the case's ``amount_unit``."""
+    solution = _of_the_source(ensemble, times)
+    if ensemble.net:
+        solution = with_net_amounts(solution, ensemble.net, times)
+    return with_sightings(solution, ensemble.sightings, times) if ensemble.sightings else solution
+
+
+def _of_the_source(ensemble: Ensemble, times: Sequence[float]) -> ParticleSolution:
+    count, timed, unfinished = ensemble.count, ensemble.by_time, ensemble.unfinished
     passage = {
-        sink: _passage(timed, row, count, (count - ended) / count)
+        sink: _passage(timed, row, count, unfinished)
         for row, sink in enumerate(ensemble.by_wall)
         if timed
     }
@@ -23,7 +30,7 @@ def particle_solution(ensemble: Ensemble, times: Sequence[float]) -> ParticleSol
         arrival_map=ensemble.bottom * (ensemble.bottom[0].size / count),
         absorbed_by_wall={wall: counts / count for wall, counts in ensemble.by_wall.items()},
         passage=passage,
-        curves=_curves(ensemble, timed, np.array(times), ended == count) if timed else None,
+        curves=_curves(ensemble, timed, np.array(times), not unfinished) if timed else None,
         trapped=ensemble.trapped / count,
         in_core=ensemble.in_core / count,
         entered_core=ensemble.entered_core / count,

@@ -16,9 +16,12 @@ from mpi4py import MPI
 from fpcloak.model.answers.solutions import Ensemble
 from fpcloak.model.case import Case
 from fpcloak.model.lowered_count import LoweredCount
+from fpcloak.particles.feeding import with_multiples
+from fpcloak.particles.net_amounts import net_amounts
 from fpcloak.particles.numerics.jit import Kernel
 from fpcloak.particles.pilot import lowered_count
 from fpcloak.particles.scheme_choice import Scheme, scheme_for, scheme_warnings
+from fpcloak.particles.sightings import Seen, sighting_jobs, sightings_of
 from fpcloak.particles.tally import Tally
 from fpcloak.particles.visits import visit_batches, visits_of
 from fpcloak.particles.workers import Workers, run_all
@@ -49,6 +52,7 @@ def simulate(
         scheme = scheme_for(case)
         scheme.compile()
         start += Kernel.preparation_seconds
+        scheme = with_multiples(scheme)
     tally = _tally_to_continue(case, scheme, comm, checkpoint, budget)
     chunk_size, part_size, lowered, done = comm.bcast(
         tally and (tally.chunk_size, tally.part_size, tally.lowered, tally.arrays["done"])
@@ -85,16 +89,35 @@ def simulate(
             batches = run_all(
                 visit_batches(case, scheme, ensemble), comm, threads, signalled.is_set
             )
+            with together(comm):
+                jobs = sighting_jobs(case, scheme)
+            seen = run_all(jobs, comm, threads, signalled.is_set) if jobs else []
         except KeyboardInterrupt:
             if tally and checkpoint:
                 tally.save(checkpoint)
             raise
+    if seen or case.is_fed:
+        ensemble = _with_amounts(ensemble, scheme, tally, seen, comm)
     seconds = comm.bcast(earlier_seconds + time.perf_counter() - start)
     warnings = scheme_warnings(case, ensemble.unstable_steps, int(ensemble.entered_core[-1]))
     ensemble = replace(ensemble, seconds=seconds, warnings=(*scheme.warnings, *warnings))
-    if tally:
+    if tally and case.start_amount:
         ensemble = replace(ensemble, tracks=tally.tracks(), visits=visits_of(case, batches))
     return ensemble, lowered
+
+
+def _with_amounts(
+    ensemble: Ensemble, scheme: Scheme, tally: Tally | None, seen: list[Seen], comm: MPI.Intracomm
+) -> Ensemble:
+    """Return the ensemble with what reservoirs and probes add. Collective."""
+    net, sightings, shared = None, None, None
+    with together(comm):
+        if tally and tally.case.is_fed:
+            net = net_amounts(scheme, ensemble, tally.arrays)
+        if tally and (sightings := sightings_of(scheme, seen, tally.tracks())):
+            shared = replace(sightings, supplied=None)  # its points stay on rank 0
+    net, shared = comm.bcast((net, shared))
+    return replace(ensemble, net=net, sightings=sightings or shared)
 
 
 def _tally_to_continue(
@@ -102,7 +125,7 @@ def _tally_to_continue(
 ) -> Tally | None:
     """Return on rank 0 the checkpoint's tally, or an empty one within the budget. Collective."""
     with together(comm):
-        tally = Tally(case, scheme.chunk_size) if comm.rank == 0 else None
+        tally = Tally(case, scheme) if comm.rank == 0 else None
         resumes = tally and checkpoint and checkpoint.exists() and tally.restore(checkpoint)
     if budget == math.inf or comm.bcast(resumes):
         return tally
@@ -110,7 +133,7 @@ def _tally_to_continue(
         lowered = lowered_count(scheme, case.particles.count, budget, comm, signalled.is_set)
     with together(comm):
         if tally and lowered:
-            tally = Tally(lowered.applied_to(case), scheme.chunk_size, lowered)
+            tally = Tally(lowered.applied_to(case), scheme, lowered)
     return tally
 
 

@@ -6,6 +6,7 @@ from functools import partial
 from mpi4py import MPI
 
 from fpcloak.model.lowered_count import LoweredCount
+from fpcloak.particles.feeding import supplied_sums
 from fpcloak.particles.scheme_choice import Scheme
 from fpcloak.particles.workers import run_all
 
@@ -27,7 +28,13 @@ def lowered_count(
 
     def seconds_each(count: int) -> float:
         (log,) = run_all([partial(scheme.run, _FIRST, count, 0)], comm, 1, is_interrupted)
-        return max(int(log.steps[0]), 1) / count * scheme.step_seconds
+        steps, supplied = (
+            int(log.steps[0]),
+            partial(supplied_sums, scheme, range(_FIRST, _FIRST + count)),
+        )
+        if scheme.supplies:
+            steps += run_all([supplied], comm, 1, is_interrupted)[0][1]
+        return max(steps, 1) / count * scheme.step_seconds
 
     seconds = seconds_each(_FEWEST)
     if (affordable := int(min(_SHARE * budget / seconds, _MOST))) > _FEWEST:

@@ -1,7 +1,7 @@
 """This module chooses the kernel for a case, and says where it cannot be trusted."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,12 +10,13 @@ from numpy.typing import NDArray
 
 from fpcloak.arrays import Array, Counts
 from fpcloak.errors import InputError
+from fpcloak.model.box import WALLS
 from fpcloak.model.case import Case
 from fpcloak.model.defaults import PARTICLE_DEFAULTS
 from fpcloak.model.forms import has_variable_friction
 from fpcloak.model.general.pockets import Pockets
 from fpcloak.model.scaled import ScaledCase
-from fpcloak.model.terms import LOSSES, Support
+from fpcloak.model.terms import DECAY, LOSSES, Support
 from fpcloak.particles.box_table import BoxTable, Log
 from fpcloak.particles.fixed_step.noise_matrix import NoiseMatrix
 from fpcloak.particles.fixed_step.radial_kernel import LaneTables, Schedule, lane_kernel
@@ -27,6 +28,7 @@ from fpcloak.particles.radial.lane_state import HopTables
 from fpcloak.particles.radial.lane_step import LONGEST_STEP
 from fpcloak.particles.radial.nested_spheres import nested_spheres
 from fpcloak.particles.sealed import groups_by_times, merge
+from fpcloak.particles.supply import Supply
 from fpcloak.particles.tables.starts import Starts
 
 if TYPE_CHECKING:
@@ -58,12 +60,22 @@ class Scheme:
     warnings: tuple[str, ...] = ()
     pockets: "Pockets | VoxelPockets | LinePockets | None" = None
     cuts_waits: bool = False  # of particles that are sealed in
+    supplies: tuple[Supply, ...] = ()
+    multiples: tuple[float, ...] = ()  # the particles of each supply, for each that is counted
+    areas: dict[str, float] = field(default_factory=dict)  # of the sinks, beside a reservoir
 
     def until(self, times: Array) -> "Scheme":
         """Return the scheme with other output times [L²/D0], and the same rules for its steps."""
         scaled, (own, *others) = replace(self.scaled, times=times), self.tables
         changes = {"schedule": _schedule(scaled)} if hasattr(own, "schedule") else {"times": times}
         return replace(self, scaled=scaled, tables=(own._replace(**changes), *others))
+
+    def resolving(self, times: Array) -> "Scheme":
+        """Return the scheme with other output times, and steps that are short enough for all."""
+        own, *others = (scheme := self.until(times)).tables
+        if limits := getattr(own, "limits", None):
+            own = own._replace(limits=limits._replace(earliest=min(limits.earliest, times[0])))
+        return replace(scheme, tables=(own, *others))
 
     def run(
         self, first: int, count: int, kept: int, stop: NDArray[np.uint8], only: range | None = None
@@ -72,6 +84,8 @@ class Scheme:
 
         With ``only``, just those of the chunk run, along the paths that they have in all of it.
         """
+        if not self.scaled.case.start_amount:
+            return self._blank(0, 0)
         only = only or range(count)
         log, seed = self._blank(len(only), kept), self.scaled.case.particles.seed
         if not (self.starts and self.pockets):
@@ -96,16 +110,27 @@ class Scheme:
         scaled = self.scaled
         return Log.blank(count, kept, len(scaled.times), scaled.dimension, len(scaled.case.sinks))
 
-    def run_from(self, points: Array, zones: Counts, first: int, stop: NDArray[np.uint8]) -> Log:
-        """Run particles from these points [L] of a general medium or image, with snapshots."""
-        log, seed = self._blank(len(points), len(points)), self.scaled.case.particles.seed
+    def run_from(
+        self,
+        points: Array,
+        zones: Counts,
+        first: int,
+        stop: NDArray[np.uint8],
+        with_snapshots: bool = True,
+    ) -> Log:
+        """Run particles from these points [L] of a general medium or image."""
+        log = self._blank(len(points), len(points) * with_snapshots)
+        seed = self.scaled.case.particles.seed
         padded = np.ascontiguousarray(np.pad(points, ((0, 0), (0, 3 - points.shape[1]))))
         self.kernel(*self.tables, padded, zones, seed, first, log, stop)
         return log
 
     def compile(self) -> None:
         """Compile the kernel or load it from the cache, by a run that stops at once."""
-        self.run(0, 1, 0, np.ones(1, dtype=np.uint8))
+        stop = np.ones(1, dtype=np.uint8)
+        self.run(0, 1, 0, stop)
+        for supply in self.supplies[:1]:
+            self.run_from(supply.points[:1], supply.zones[:1], 0, stop)
 
 
 def scheme_for(case: Case, merge_steps: bool = True) -> Scheme:
@@ -128,9 +153,16 @@ def scheme_for(case: Case, merge_steps: bool = True) -> Scheme:
         return Scheme(scaled, kernel, tables, 256, 150e-9, starts, tuple(warnings), pockets)
     kernel, tables, warnings = general.prepare_adaptive(scaled)
     seconds = lattice.step_seconds if (lattice := tables[2]) else 100e-9
-    return Scheme(
-        scaled, kernel, tables, 4096, seconds, starts, tuple(warnings), pockets, cuts_waits=True
+    # A neck beside the axis is far narrower than it is in the section, so waits there are not cut.
+    cuts_waits = not (case.box.symmetry and case.regions)
+    scheme = Scheme(
+        scaled, kernel, tables, 4096, seconds, starts, tuple(warnings), pockets, cuts_waits
     )
+    if not case.is_fed:
+        return scheme
+    from fpcloak.particles.tables.skins import general_supplies, sink_areas
+
+    return replace(scheme, supplies=tuple(general_supplies(scaled)), areas=sink_areas(case))
 
 
 def walked(case: Case) -> Case:
@@ -140,6 +172,8 @@ def walked(case: Case) -> Case:
     the faster and the more accurate.
     """
     if not case.voxels or case.box.dimension != 2 or case.fem.image_grid:
+        return case
+    if case.reservoirs.keys() - WALLS:  # a skin would thin out at every step of the outline
         return case
     particles = replace(case.particles, tolerance=float(case.particles.tolerance))
     try:
@@ -156,6 +190,7 @@ def _on_a_line(scaled: ScaledCase, adaptive: bool, merging: float) -> Scheme:
     from fpcloak.particles.line.hop_kernel import hop_kernel
     from fpcloak.particles.line.hop_table import tabulate_hops
     from fpcloak.particles.line.pockets import LinePockets
+    from fpcloak.particles.line.skins import line_areas, line_supplies
 
     case = scaled.case
     _ON_A_LINE.require(case.terms)
@@ -164,7 +199,12 @@ def _on_a_line(scaled: ScaledCase, adaptive: bool, merging: float) -> Scheme:
     cells, warnings = cells_of(scaled, starts, tolerance)
     if adaptive:
         hops = tabulate_hops(scaled, cells)
-        return Scheme(scaled, hop_kernel(), (hops,), 8192, 70e-9, starts, tuple(warnings), pockets)
+        scheme = Scheme(
+            scaled, hop_kernel(), (hops,), 8192, 70e-9, starts, tuple(warnings), pockets
+        )
+        if not case.is_fed:
+            return scheme
+        return replace(scheme, supplies=tuple(line_supplies(scaled, cells)), areas=line_areas(case))
     from fpcloak.particles.fixed_step.line_kernel import line_stepping_kernel, tabulate_steps
     from fpcloak.particles.general.setup import fixed_step_warnings
 
@@ -187,7 +227,16 @@ def _in_voxels(scaled: ScaledCase) -> Scheme:
     kernel = voxel_kernel(scaled.dimension, table.is_plain)
     warnings = contact_warnings(table.unresolved, scaled.case.particles.tolerance)
     starts, pockets = VoxelStarts(medium, scaled.case.particles.seed), VoxelPockets(medium)
-    return Scheme(scaled, kernel, (table,), 512, 15e-9, starts, warnings, pockets, cuts_waits=True)
+    scheme = Scheme(scaled, kernel, (table,), 512, 15e-9, starts, warnings, pockets, True)
+    if not scaled.case.is_fed:
+        return scheme
+    from fpcloak.model.voxels.reservoirs import area_of
+    from fpcloak.particles.image.voxel_supply import VoxelSupplies
+
+    found = VoxelSupplies(scaled, kernel, table)
+    areas = {sink: area_of(medium, sink) for sink in scaled.case.sinks if sink != DECAY}
+    warnings = (*warnings, *found.warnings)
+    return replace(scheme, supplies=tuple(found.supplies), areas=areas, warnings=warnings)
 
 
 def _adaptive(scaled: ScaledCase) -> Scheme:

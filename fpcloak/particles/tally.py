@@ -23,6 +23,8 @@ from fpcloak.model.identity import differences, identity
 from fpcloak.model.lowered_count import LoweredCount
 from fpcloak.model.revisions import FIRST_WITH_TRUE_SNAPSHOTS, REVISION, correction_since
 from fpcloak.particles.box_table import Log
+from fpcloak.particles.feeding import Sums, blank_sums, bottom_cells
+from fpcloak.particles.scheme_choice import Scheme
 from fpcloak.particles.time_bins import time_counts, time_edges, timed, with_early_bins
 from fpcloak.runtime.archive import read_arrays, write_arrays
 
@@ -37,7 +39,7 @@ _TRACKS = [field.name for field in fields(Tracks)]
 def kept_particles(case: Case) -> int:
     """Return how many particles have their tracks kept, within the limit on memory."""
     fitting = _SNAPSHOT_BYTES // (4 * len(case.times) * case.box.dimension)
-    return min(case.particles.keep, case.particles.count, fitting)
+    return min(case.particles.keep, case.particles.count, fitting) if case.start_amount else 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,11 +49,11 @@ class Chunk:
     index: int
     counts: dict[str, Counts]  # by stage, not yet cumulative
     bottom: tuple[Counts, Counts]  # flat indices and how many fell in each
-    by_time: tuple[Counts, Counts]  # the same, with the sums of ``timed``
+    by_time: list[tuple[str, Sums]]  # the same, with the sums of ``timed``, by the array's name
     tracks: dict[str, Any]
 
     @classmethod
-    def of(cls, index: int, log: Log, case: Case) -> "Chunk":
+    def of(cls, index: int, log: Log, case: Case, supplied: list[tuple[str, Sums]]) -> "Chunk":
         """Reduce the log of chunk ``index`` to counts, and to tracks in the case's units."""
         box, stages, kept = case.box, len(case.times), log.snapshots.shape[1]
 
@@ -70,12 +72,8 @@ class Chunk:
             "steps": log.steps,
         }
         arrived = log.fate == WALLS.index("bottom")
-        cell = log.exit_stage[arrived].astype(np.int64)
-        for axis in range(0, box.dimension, 2):  # in 1D none has arrived
-            place = log.exit_position[arrived, axis] * (box.length_scale / box.sides[axis]) + 0.5
-            cell = cell * case.bins + np.clip(
-                (place * case.bins).astype(np.int64), 0, case.bins - 1
-            )
+        cell = bottom_cells(case, log.exit_position[arrived])  # in 1D none has arrived
+        cell += log.exit_stage[arrived].astype(np.int64) * math.prod(case.arrival_shape)
         time = np.float32(box.time_scale)
         tracks = {
             "fate": log.fate[:kept],
@@ -85,7 +83,13 @@ class Chunk:
             "snapshots": _in_case(box, log.snapshots),
         }
         by_time = timed(time_edges(case), fate, log.exit_time[absorbed])
-        return cls(index, counts, np.unique(cell, return_counts=True), by_time, tracks)
+        return cls(
+            index,
+            counts,
+            np.unique(cell, return_counts=True),
+            [("by_time", by_time), *supplied],
+            tracks,
+        )
 
 
 def _precision(box: Box) -> type:
@@ -109,12 +113,12 @@ class Tally:
     ``lowered`` count, few chunks would each take long, so they run in parts of ``part_size``.
     """
 
-    def __init__(self, case: Case, chunk_size: int, lowered: LoweredCount | None = None) -> None:
+    def __init__(self, case: Case, scheme: Scheme, lowered: LoweredCount | None = None) -> None:
         self.case, self.lowered = case, lowered
-        self.chunk_size = self.part_size = chunk_size
+        self.chunk_size = self.part_size = scheme.chunk_size
         if lowered:
             largest = max(lowered.count // _FEWEST_PARTS, _SMALLEST_PART)
-            self.part_size = math.gcd(chunk_size, 2 ** int(math.log2(largest)))
+            self.part_size = math.gcd(scheme.chunk_size, 2 ** int(math.log2(largest)))
         stages, dimension, kept = len(case.times), case.box.dimension, kept_particles(case)
         blank = Log.blank(kept, kept, stages, dimension, len(case.sinks))
         fates = len(fates_of(case.sinks))
@@ -126,6 +130,7 @@ class Tally:
             "by_time": np.zeros((3, fates, len(time_edges(case)) - 1), dtype=np.int64),
             **{name: np.zeros(stages, dtype=np.int64) for name in ("trapped", "entered_core")},
             **{name: getattr(blank, name) for name in ("in_core", "sealed", "steps", *_TRACKS)},
+            **(blank_sums(case, len(scheme.supplies)) if case.is_fed else {}),
         }
         for name in ("exit_position", "snapshots"):
             self.arrays[name] = self.arrays[name].astype(_precision(case.box), copy=False)
@@ -135,7 +140,8 @@ class Tally:
         arrays, first = self.arrays, chunk.index * self.part_size
         arrays["done"][chunk.index] = True
         arrays["bottom"].ravel()[chunk.bottom[0]] += chunk.bottom[1]
-        arrays["by_time"].reshape(3, -1)[:, chunk.by_time[0]] += chunk.by_time[1]
+        for name, (indices, sums) in chunk.by_time:
+            arrays[name].reshape(3, -1)[:, indices] += sums
         for name, counts in chunk.counts.items():
             arrays[name] += counts
         place = slice(first, first + len(chunk.tracks["fate"]))

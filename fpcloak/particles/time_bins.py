@@ -38,6 +38,14 @@ def timed(edges: Array, sink: Counts, times: np.ndarray) -> tuple[Counts, Counts
     return flat, np.array([np.bincount(entry, w, len(flat)) for w in weights], dtype=np.int64)
 
 
+def cumulative_moments(edges: Array, sums: Counts) -> Array:
+    """Return the count, Σ τ and Σ τ² up to each bin's end, from ``timed``'s sums [power]…[bin]."""
+    lows, widths = edges[:-1], np.diff(edges)
+    counts, places, squares = sums[0], widths * sums[1] / _PARTS, widths**2 * sums[2] / _PARTS
+    second = counts * lows**2 + 2 * lows * places + squares
+    return np.cumsum([counts, counts * lows + places, second], axis=-1)
+
+
 def time_counts(edges: Array, sums: Counts) -> TimeCounts:
     """Return each bin's count, mean time and variance, from ``timed``'s sums [power][sink][bin]."""
     counts, widths = sums[0], np.diff(edges)

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from fpcloak.arrays import Counts
 from fpcloak.model.case import Case
+from fpcloak.particles.feeding import supplied_sums
 from fpcloak.particles.scheme_choice import Scheme
 from fpcloak.particles.tally import Chunk, kept_particles
 from fpcloak.runtime.mpi import meet, together
@@ -82,9 +83,12 @@ class Workers:
             part = range(count)[offset : offset + size]
             kept = int(np.clip(kept_particles(case) - index * size, 0, len(part)))
             log = self._scheme.run(first, count, kept, self._stop, part)
+            counted = range(first + part.start, first + part.stop)
+            supplied, steps = supplied_sums(self._scheme, counted, self._stop)
+            log.steps[0] += steps
             if self._stop[0]:
                 return
-            self._finished.put(Chunk.of(index, log, case))
+            self._finished.put(Chunk.of(index, log, case, supplied))
 
     def wait(self, seconds: float) -> bool:
         """Wait for at most so many seconds, and return whether all of this rank's work is done."""

@@ -16,9 +16,10 @@ _PROPORTIONAL = {
     *("entered_core_error", "signal_error", "signal_stderr", "absorbed_stderr"),
     *("absorbed", "rate", "rate_stderr", "start"),
     *("steady_flux", "steady_flux_error", "steady_flux_stderr"),
+    *("supplied_arrival_stderr", "curve_stderr", "signal_curve_stderr"),
     *("density", "steady", "current"),
 }
-_RECORDS = {"curves", "signal_curves", "permeation", "field"}
+_RECORDS = {"curves", "signal_curves", "permeation", "field", "supplied"}
 
 
 def in_amounts[T: MassFractions](solution: T, factor: float) -> T:

@@ -13,6 +13,7 @@ from fpcloak.model.answers.grid_field import GridField
 from fpcloak.model.answers.occupancy import Occupancy
 from fpcloak.model.answers.passage import ArrivalCurves, Passage
 from fpcloak.model.answers.permeation import Permeation
+from fpcloak.model.answers.supplied import NetAmounts, Sightings, Supplied
 from fpcloak.model.box import WALLS
 
 # Fates of a particle, beside those of ``fates_of``.
@@ -605,6 +606,14 @@ class Ensemble:
     warnings: tuple[str, ...] = ()
     tracks: Tracks | None = None
     visits: Visits | None = None
+    net: NetAmounts | None = None
+    sightings: Sightings | None = None
+
+    @property
+    def unfinished(self) -> float:
+        """The share of the source's particles that may yet reach a sink after the last time."""
+        ended = sum(int(counts[-1]) for counts in (*self.by_wall.values(), self.trapped))
+        return (self.count - ended - (self.sealed or 0)) / self.count
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -649,6 +658,22 @@ class ParticleSolution(Passages):
         The table against time that ``signal_at`` interpolates.
     signal_stderr
         The standard error of ``signals``.
+    supplied_arrival_stderr
+        With a reservoir, the standard error of ``arrival``.
+    curve_stderr
+        With a reservoir, the standard error of each sink's curve, and under ``""`` of their sum.
+    signal_curve_stderr
+        The standard error of each of the ``signal_curves``.
+    largest_weights
+        The largest size of each probe's weight.
+    grain
+        With a reservoir, the most that one particle adds to an amount at each output time, as a
+        share of ``amount``.
+    signal_grain
+        The same for the further particles behind the signals and ``supplied``.
+    supplied
+        What reservoirs have put into the box, as an ``amount`` at each ``position`` from the output
+        time ``stage`` on. It is on rank 0 only.
     rate_by_wall
         An empty table, since particles have no rate at an instant. Use ``rate_at``.
     count
@@ -691,17 +716,26 @@ class ParticleSolution(Passages):
     revision: int = 1
     absorbed_stderr: dict[str, Array] = field(default_factory=dict)
     signal_stderr: dict[str, Array] = field(default_factory=dict)
+    supplied_arrival_stderr: Array | None = field(default=None, repr=False)
+    curve_stderr: dict[str, Array] = field(default_factory=dict, repr=False)
+    signal_curve_stderr: dict[str, Array] = field(default_factory=dict, repr=False)
+    largest_weights: dict[str, float] = field(default_factory=dict)
+    grain: Array | None = None
+    signal_grain: Array | None = None
+    supplied: Supplied | None = field(default=None, repr=False)
     warnings: tuple[str, ...] = ()
     tracks: Tracks | None = None
     visits: Visits | None = None
 
     def stderr(self, fraction: Array) -> Array:
-        """Return the binomial standard error of a fraction of the particles.
+        """Return the binomial standard error of a part of the source's amount.
+
+        With a reservoir, use ``absorbed_stderr`` instead.
 
         Parameters
         ----------
         fraction
-            A number from 0 to 1 or an array of them, such as ``absorbed``.
+            A number from 0 to ``amount`` or an array of them, such as ``absorbed``.
 
         Examples
         --------
@@ -711,9 +745,13 @@ class ParticleSolution(Passages):
         >>> fp.simulate(empty).particles.stderr(0.5).round(4)
         np.float64(0.0112)
         """
-        return np.sqrt(np.maximum(fraction * (1 - fraction), 0) / self.count)
+        if self.absorbed_stderr:
+            raise InputError("With a reservoir, amounts are not counts. Use absorbed_stderr.")
+        return np.sqrt(np.maximum(fraction * (self.amount - fraction), 0) / self.count)
 
     @property
     def arrival_stderr(self) -> Array:
+        if self.supplied_arrival_stderr is not None:
+            return self.supplied_arrival_stderr
         bins = self.arrival.shape[1]
         return bins * self.stderr(self.arrival / bins)

@@ -18,6 +18,7 @@ from fpcloak.particles.general.surroundings import WalkTables
 from fpcloak.particles.general.walk_kernel import walk_kernel
 from fpcloak.particles.numerics.ball_exits import unit_ball
 from fpcloak.particles.numerics.jit import Kernel
+from fpcloak.particles.revolution import axis_width, section_of
 from fpcloak.particles.tables.coefficient_table import tabulate_coefficients
 from fpcloak.particles.tables.corner_table import neck_warnings, tabulate_corners
 from fpcloak.particles.tables.edge_table import tabulate_edges
@@ -38,14 +39,16 @@ def prepare_adaptive(scaled: ScaledCase) -> Prepared:
     medium, tolerance = case.general, case.particles.tolerance
     accuracy, lifetime = min(tolerance / 2, 0.01), min(scaled.times[-1], scaled.diffusion_time)
     most_steps = max(_MOST_STEPS_OF_ONE, _MOST_STEPS_OF_ALL / case.particles.count) / lifetime
-    coefficients, rough = tabulate_coefficients(medium, hooks.drift, accuracy, limits, most_steps)
-    corners = tabulate_corners(medium, limits, tolerance)
+    width = axis_width(scaled, limits.earliest) if case.box.symmetry else 0.0
+    section = section_of(medium, width) if width else medium
+    coefficients, rough = tabulate_coefficients(section, hooks.drift, accuracy, limits, most_steps)
+    corners = tabulate_corners(medium, limits, tolerance, width)
     geometry = tabulate_edges(medium, case.sinks, corners, limits)
     ball = unit_ball(scaled.dimension)
     features = find_small_features(medium, geometry, corners, limits)
     tables = WalkTables(coefficients, geometry, corners, features, ball, limits, scaled.times)
     cloak = cloak_of(scaled, limits, features)
-    lattice = lattice_of(medium, limits, tolerance, coefficients.usual_step)
+    lattice = lattice_of(section, limits, tolerance, coefficients.usual_step)
     kernel = walk_kernel(scaled.dimension, cloak is not None, lattice is not None)
     warnings = _too_rough(rough) + neck_warnings(medium, corners, tolerance)
     return kernel, (tables, cloak, lattice), warnings

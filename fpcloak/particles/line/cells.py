@@ -23,6 +23,7 @@ _MOST_CELLS, _SHORTEST = 2**19, 1e-12
 _NEAR_STARTS, _STARTS = 16, 512
 # No scale of length [L] is taken to be outside these.
 _LEAST_SCALE, _LARGEST_SCALE = 1e-9, 1 / 16
+_LEAST_RADIUS = 1e-9
 _SIMPSON = np.array([1, 4, 1]) / 6
 
 
@@ -96,7 +97,12 @@ def sampled(
 
 
 def _fields(material: Material, points: Array) -> Array:
-    columns = material.diffusivity(points)[:, 0], material.log_weight(points)
+    log_weight = material.log_weight(points)
+    if power := material.box.radial_power:  # a cell then holds the mass of its whole shell
+        log_weight = log_weight + power * np.log(
+            np.hypot(material.box.radii(points), _LEAST_RADIUS)
+        )
+    columns = material.diffusivity(points)[:, 0], log_weight
     rates = material.residual_velocity(points), material.decay_rate(points)
     return np.column_stack([*columns, *rates])
 

@@ -24,7 +24,7 @@ FOR_EVER = 1e60
 _POWERS = 4
 # A cell is built up from at least 2 to this power parts, whose mass is put at their ends.
 _DOUBLINGS = 6
-_ABSORBING = 1e30  # as a reactivity
+ABSORBING = 1e30  # as a reactivity
 
 
 def hop_series(left: Array, right: Array) -> Array:
@@ -110,7 +110,7 @@ class Chain:
 
         excursions = np.zeros((_POWERS, 3, 2, len(cell)))
         excursions[..., is_cell] = _of_cells(cells)
-        reactivities = np.minimum(medium.reactivities[hole[hole >= 0]], _ABSORBING)
+        reactivities = np.minimum(medium.reactivities[hole[hole >= 0]], ABSORBING)
         excursions[0, CROSSES][:, hole >= 0] = reactivities
         first, second = membranes[cell[is_membrane]].T
         partition = np.exp(np.diff(log_weights[is_membrane])[:, 0])

@@ -73,13 +73,18 @@ class CornerTable(NamedTuple):
     shapes: NDArray[np.complex128]  # Θ [angle][mode, then the time's]
 
 
-def tabulate_corners(medium: GeneralMedium, limits: StepLimits, tolerance: float) -> CornerTable:
+def tabulate_corners(
+    medium: GeneralMedium, limits: StepLimits, tolerance: float, axis_width: float = 0.0
+) -> CornerTable:
     """Return the table of the disc about each corner, and of the laws of the hops out of it."""
     numbers: dict[Any, int] = {}
     laws: list[Law] = []
     exits, reaches, neck_exponents = [], [], []
     discs, (clearances, bends) = np.zeros(len(medium.corners), DISC), _clearances(medium)
-    scales = _scales_of_sectors(medium)
+    scales, widest = _scales_of_sectors(medium), 0.5 * clearances
+    if medium.box.symmetry and len(discs):  # a wedge has no drift away from the axis either
+        radii = medium.box.radii(np.array([corner.points[0] for corner in medium.corners]))
+        widest = np.minimum(widest, 0.5 * math.sqrt(tolerance) * np.maximum(radii, axis_width))
     for index, corner in enumerate(medium.corners):
         key, wedge = index if bends[index] else corner.likeness, medium.wedges[index]
         if key not in numbers:
@@ -93,10 +98,10 @@ def tabulate_corners(medium: GeneralMedium, limits: StepLimits, tolerance: float
             reach = _longest_hop(corner, is_matched, bend, scales[index], limits, tolerance)
             laws.append(law or (absorbing_law(corner) if corner.absorbs else crude_law(corner)))
             reaches.append(reach)
-            exits.append(_exits(medium, corner, laws[-1], min(reach, 0.5 * clearances[index])))
+            exits.append(_exits(medium, corner, laws[-1], min(reach, widest[index])))
         discs["law"][index] = numbers[key]
     discs["clearance"] = clearances
-    discs["rim"] = np.minimum(np.array(reaches)[discs["law"]], 0.5 * clearances)
+    discs["rim"] = np.minimum(np.array(reaches)[discs["law"]], widest)
     discs["trigger"] = discs["rim"] * np.array([law.trigger for law in laws])[discs["law"]]
     exponents = np.array(neck_exponents)[discs["law"]]
     discs["neck_share"] = neck_shares(exponents, discs["trigger"] / clearances, tolerance)

@@ -5,7 +5,7 @@ from itertools import product
 import numpy as np
 
 from fpcloak.arrays import Array, Counts
-from fpcloak.model.general.source_curve import points_on_curve
+from fpcloak.model.general.source_curve import points_on_curve, spread_on_curve
 from fpcloak.model.scaled import ScaledCase
 
 
@@ -43,6 +43,12 @@ class Starts:
             self._ceilings = values.max(axis=1) + np.ptp(values, axis=1) + margin
         sides = np.ptp(self._boxes, axis=1)
         weights = self._ceilings * np.where(sides > 0, sides, 1).prod(axis=1)
+        # With a symmetry, points are also kept by the volume that they stand for in the body.
+        self._is_revolved = bool(medium.box.symmetry and (sides[:, 0] > 0).all())
+        if self._is_revolved:
+            furthest = spread_on_curve(medium, 4096)[None] if medium.source.curve else self._boxes
+            self._volumes = 1.01 * medium.box.volume_factor(furthest).max(axis=1)
+            weights = weights * self._volumes
         self._cumulative = np.cumsum(weights / weights.sum())
 
     def _inside(self, point: Array) -> Array:
@@ -67,5 +73,9 @@ class Starts:
             kept = np.isin(found, self._zones)
             if not medium.starts_evenly:
                 kept &= random.random(len(box)) * self._ceilings[box] < medium.start_density(drawn)
+            if self._is_revolved:
+                kept &= random.random(len(box)) * self._volumes[box] < medium.box.volume_factor(
+                    drawn
+                )
             points, zones = np.vstack([points, drawn[kept]]), np.r_[zones, found[kept]]
         return np.pad(points[:count], ((0, 0), (0, 3 - points.shape[1]))), zones[:count]
