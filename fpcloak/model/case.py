@@ -486,7 +486,7 @@ class Case:
             raise InputError(self._source_fault)
         if self.is_fed and not self.voxels:
             levels = {name: each.concentration for name, each in self.reservoirs.items()}
-            check_held_contacts(self.general, levels)
+            check_held_contacts(self.general, levels, self.bins)
 
     def check_walls(self) -> None:
         """Refuse periodic walls at which the medium does not join, before a run that keeps them."""

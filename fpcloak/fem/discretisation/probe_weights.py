@@ -19,7 +19,7 @@ from fpcloak.fem.discretisation.space import Space
 from fpcloak.fem.meshes.simplices import barycentric, subdivision
 from fpcloak.model.probes import Probe
 
-_SHARE_OF_TOLERANCE = {1: 1e-3, 2: 0.02, 3: 0.1}
+_SHARE_OF_TOLERANCE = {1: 1e-3, 2: 0.02, 3: 0.3}
 _MOST_PIECES = {1: 20_000, 2: 20_000, 3: 8000}
 _MOST_HALVINGS, _BISECTIONS = 45, 30
 # About so many of the rules' points lie across a piece.
@@ -51,11 +51,16 @@ class _Pieces(Rows):
     gaps: Array  # how far the two rules differ in ∫ weight and its first moments
     may_miss: Flags  # whether the points are too far apart to see all of the weight
 
+    @property
+    def error(self) -> float:
+        """The error of ∫ weight. Those of the pieces along a curved step have either sign."""
+        return float(min(self.gaps.sum(), 3 * np.linalg.norm(self.gaps)))
+
 
 def probe_weights(probe: Probe, space: Space, rule: Quadrature) -> ProbeWeights:
     """Return the values with which a rule integrates a probe's weight times the basis."""
     pieces = _resolved(probe, space)
-    error, pieces = float(pieces.gaps.sum()), pieces[pieces.parts.any(axis=1)]
+    error, pieces = pieces.error, pieces[pieces.parts.any(axis=1)]
     used, owner = np.unique(pieces.cell, return_inverse=True)
     at_rule = _orthonormal(rule.points, space.degree + 1)
     weighted = pieces.parts * _sizes(pieces.corners)[:, None] * rule.weights.sum()
@@ -89,7 +94,7 @@ def _resolved(probe: Probe, space: Space) -> _Pieces:
     halves = barycentric(lattice)[numbers]
     pieces = _sampled(probe, space, np.arange(count), np.tile(whole, (count, 1, 1)))
     for _ in range(_MOST_HALVINGS):
-        is_enough = pieces.gaps.sum() <= allowed * np.abs(pieces.parts).sum(axis=1) @ pieces.volume
+        is_enough = pieces.error <= allowed * np.abs(pieces.parts).sum(axis=1) @ pieces.volume
         split = pieces.may_miss | (not is_enough) & (pieces.gaps > pieces.gaps.max(initial=0) / 16)
         room = _MOST_PIECES[dimension] + count - len(pieces)
         if not split.any() or len(halves) * split.sum() > room:

@@ -4,10 +4,13 @@ from collections.abc import Iterator, Mapping, Sequence
 from itertools import combinations
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from fpcloak.errors import InputError
 from fpcloak.inputs import checks
 from fpcloak.model.box import WALLS, Boundary, Box, checked_name
 from fpcloak.model.fields.coefficients import Scalar, checked_scalar
+from fpcloak.model.fields.scalars import place
 from fpcloak.model.general.parts import region_name
 from fpcloak.model.geometry.regions import Region
 from fpcloak.model.maps.map import Map
@@ -60,18 +63,27 @@ def infinite_flux(name: str, other: str) -> InputError:
     )
 
 
-def check_held_contacts(medium: "GeneralMedium", levels: Mapping[str, float]) -> None:
+def check_held_contacts(medium: "GeneralMedium", levels: Mapping[str, float], bins: int) -> None:
     """Refuse held boundaries that meet at different ``levels``. Those that absorb are at 0."""
     walls = medium.box.absorbing_walls if medium.box.dimension == 3 else ()
-    pairs = [
-        (a, b) for a, b in combinations(walls, 2) if WALLS.index(a) // 2 != WALLS.index(b) // 2
-    ]
-    for corner in medium.corners:
-        if corner.holes and all(hole.absorbs for hole in corner.holes):
-            pairs.append((corner.holes[0].name, corner.holes[1].name))
-    for name, other in pairs:
-        if levels.get(name, 0.0) != levels.get(other, 0.0):
+    for name, other in combinations(walls, 2):
+        is_opposite = WALLS.index(name) // 2 == WALLS.index(other) // 2
+        if not is_opposite and levels.get(name) != levels.get(other):
             raise infinite_flux(name, other)
+    for corner, wedge in zip(medium.corners, medium.wedges, strict=True):
+        if not corner.holes or not all(hole.absorbs for hole in corner.holes):
+            continue
+        name, other = (hole.name for hole in corner.holes)
+        # Where P would jump between the two, particles circle the corner from one to the other.
+        circles = name in levels and wedge and abs(np.log(wedge.ratios).sum()) > 1e-9
+        if levels.get(name) != levels.get(other) or (circles and name != other):
+            raise infinite_flux(name, other)
+        if circles and name == "bottom" and bins > 1:
+            raise InputError(
+                f"box.bottom holds one concentration across a jump of P at "
+                f"{place(medium.box.to_case(corner.points[0]))}, where Π is then infinite. Set "
+                "output.bins = 1, or give that wall a transfer coefficient."
+            )
 
 
 def named_materials(medium: Medium, regions: Sequence[Region]) -> tuple[str, ...]:

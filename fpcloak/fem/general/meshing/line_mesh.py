@@ -103,6 +103,10 @@ def _size_requests(sizing: Sizing) -> Iterator[SizeRequests]:
         yield ends[:, 0], _OF_A_LAYER * np.sqrt(material.diffusivity(ends)[:, 0, 0] / rates)
         if material.flows or not material.uniform:
             yield _for_the_fields(material, medium.probes(zone)[0])
+    if scaled.case.box.symmetry:  # round a small core the solution goes as ln r or as 1/r
+        nodes = fixed_nodes(scaled)
+        radii = scaled.case.box.radii(nodes[:, None])
+        yield nodes[radii > 0], radii[radii > 0] / 2
     if scaled.source_position is not None:
         front = np.sqrt([scaled.source_diffusivity * earliest])
         yield scaled.source_position, _OF_A_LAYER / 2 * front * sizing.focus
