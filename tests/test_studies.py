@@ -15,6 +15,11 @@ STUDIES = {
         ["mismatches", "bare disc", "as designed", "value"],
         pytest.approx(0.286, abs=1e-3),
     ),
+    "between_reservoirs": (
+        1,
+        ["cloaks", "fick", "flux", "value"],
+        pytest.approx(0.76694, abs=1e-4),
+    ),
     "open_questions": (
         1,
         ["designs", "diamond of blocks", "elements", "mismatch", "value"],

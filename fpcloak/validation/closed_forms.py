@@ -6,89 +6,27 @@ misread. These checks can. None of their lengths or diffusivities is 1, so a wro
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import asdict, dataclass
-from typing import Any
 
 import numpy as np
 from scipy.special import i0
 
-from fpcloak.validation.evidence import Measured
+from fpcloak.validation import experiments
+from fpcloak.validation.estimates import (
+    CLOSED_BOX,
+    ELEMENTS,
+    FIT_ACCURACY,
+    STANDARD_ERRORS,
+    ClosedForm,
+    Estimate,
+    by_both,
+    measured,
+    of_passage,
+)
 from fpcloak.validation.runner import Changes, Runner
-from fpcloak.validation.solver_checks import Check
 
-ELEMENTS, PARTICLES = "elements", "particles"
-# Noise alone exceeds this in one of the particles' checks in fewer than 0.1% of validations.
-STANDARD_ERRORS = 4
-# A fit refines its elements until its values move by less than this many standard errors.
-FIT_ACCURACY = 0.2
 _ACCURACY_OF_A_FITTED_ERROR = 0.02
 # With more, their noise would be far below the bias that they are allowed.
 _MOST_PARTICLES_IN_AN_IMAGE = 50_000
-_CLOSED_BOX = {f"box.{wall}": "reflecting" for wall in ("left", "right", "bottom", "top")}
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """One method's value of a quantity, and how far from the exact one it is allowed to be."""
-
-    method: str
-    found: Measured
-    allowed: float
-
-
-@dataclass(frozen=True)
-class ClosedForm:
-    """A quantity whose exact value is known from ``formula``, with each method's estimate."""
-
-    quantity: str
-    formula: str
-    exact: float
-    estimates: list[Estimate]
-
-    @property
-    def checks(self) -> list[Check]:
-        """Return one check for each estimate, in their order."""
-        return [
-            Check(
-                f"{self.quantity}, by {estimate.method}",
-                "error",
-                abs(estimate.found.value - self.exact),
-                high=estimate.allowed,
-            )
-            for estimate in self.estimates
-        ]
-
-    def as_json(self) -> dict[str, Any]:
-        return asdict(self)
-
-
-def _measured(value: Any, error: Any) -> Measured:
-    """Return a value with its error. What a method left out is NaN, which fails any check."""
-    return Measured(*(math.nan if x is None else float(x) for x in (value, error)))
-
-
-def _by_both(
-    exact: float, fem: Measured, fem_tolerance: float, particles: Measured, bias: float
-) -> list[Estimate]:
-    """Return both methods' estimates. The tolerance and the bias are relative to ``exact``."""
-    return [
-        Estimate(ELEMENTS, fem, fem_tolerance * exact),
-        Estimate(PARTICLES, particles, STANDARD_ERRORS * particles.error + bias * exact),
-    ]
-
-
-def _passage(runner: Runner, changes: Changes, sink: str, key: str, exact: float) -> list[Estimate]:
-    """Return both methods' estimates of a sink's ``share`` or ``mean_time``."""
-    solved, simulated = runner.run("solve", changes), runner.run("simulate", changes)
-    assert solved.fem and simulated.particles
-    fem, particles = solved.fem.passage[sink], simulated.particles.passage[sink]
-    return _by_both(
-        exact,
-        _measured(getattr(fem, key), getattr(fem, f"{key}_error")),
-        solved.case.fem.tolerance or 0,
-        _measured(getattr(particles, key), getattr(particles, f"{key}_stderr")),
-        3 * (simulated.case.particles.tolerance or 0),
-    )
 
 
 def _transport(
@@ -106,11 +44,11 @@ def _transport(
             getattr(result.particles, f"{key}_stderr"),
         )
     )
-    return _by_both(
+    return by_both(
         exact,
-        _measured(fem, fem * result.fem.error_estimate),
+        measured(fem, fem * result.fem.error_estimate),
         result.case.fem.tolerance or 0,
-        _measured(particles, stderr),
+        measured(particles, stderr),
         10 * (result.case.particles.tolerance or 0),  # as in the verdict on a transport
     )
 
@@ -124,7 +62,7 @@ def _round_chamber(radius: float, diffusivity: float, *inside: Changes) -> Chang
         disc | {"radius": radius, "diffusivity": diffusivity},
         *(disc | region for region in inside),
     ]
-    return _CLOSED_BOX | {
+    return CLOSED_BOX | {
         "box.size": 2.5 * radius,
         "box.diffusivity": diffusivity,
         "region": regions,
@@ -150,7 +88,7 @@ def membranes(runner: Runner) -> Iterator[ClosedForm]:
         "The mean time from the centre of a cell, through its membrane, to a ring around it",
         "a²/4D₁ + Ka/2κ + (b² − a²)/4D₂ + (K − 1) a² ln(b/a)/2D₂",
         exact,
-        _passage(runner, changes, "rim", "mean_time", exact),
+        of_passage(runner, changes, "rim", "mean_time", exact),
     )
 
 
@@ -163,7 +101,7 @@ def decay(runner: Runner) -> Iterator[ClosedForm]:
         "The share that reaches the rim of a disc before it decays",
         "1/I₀(b √(k/D))",
         exact,
-        _passage(runner, changes, "rim", "share", exact),
+        of_passage(runner, changes, "rim", "share", exact),
     )
 
 
@@ -171,7 +109,7 @@ def images(runner: Runner) -> Iterator[ClosedForm]:
     """Yield a mean time in a 3D stack and the conductance of a 2D image, each on its own grid."""
     height, slow, fast = 3.0, 0.5, 2.0
     count = min(runner.sizes.adaptive_count, _MOST_PARTICLES_IN_AN_IMAGE)
-    on_grid = _CLOSED_BOX | {
+    on_grid = CLOSED_BOX | {
         "dynamics.form": "fick",
         "fem.image_grid": True,
         "particles.count": count,
@@ -194,7 +132,7 @@ def images(runner: Runner) -> Iterator[ClosedForm]:
         "The mean time down through a 3D stack of two layers",
         "H² (1/D₁ + 3/D₂)/8",
         exact,
-        _passage(runner, changes, "bottom", "mean_time", exact),
+        of_passage(runner, changes, "bottom", "mean_time", exact),
     )
 
     fast = 3 * slow
@@ -231,7 +169,7 @@ def transport(runner: Runner) -> Iterator[ClosedForm]:
         "The dispersion in a parabolic flow between two walls",
         "D (1 + Pe²/210), after Taylor and Aris",
         exact,
-        _transport(runner, _CLOSED_BOX | box | periodic | flow, None, exact),
+        _transport(runner, CLOSED_BOX | box | periodic | flow, None, exact),
     )
 
 
@@ -262,12 +200,12 @@ def fits(runner: Runner) -> Iterator[ClosedForm]:
     best_diffusivity = float(distance**2 / 2 * np.mean(1 / times - 1 / times.mean()))
     drift_stderr = math.sqrt(2 * best_diffusivity * best_drift / (distance * count))
     diffusivity_stderr = best_diffusivity * math.sqrt(2 / count)
-    to_the_law = runner.fitted(guess, times, free)
+    to_the_law = runner.fitted(guess, {"time": times}, free)
 
     particles = runner.run("simulate", changes).particles
     assert particles
     exit_times = runner.comm.bcast(particles.tracks and particles.tracks.exit_time)
-    to_particles = runner.fitted(guess, exit_times, free)
+    to_particles = runner.fitted(guess, {"time": exit_times}, free)
 
     for name, truth, best, formula, stderr, stderr_formula in (
         ("drift", drift, best_drift, "d/⟨t⟩", drift_stderr, "√(2Dv/Nd)"),
@@ -281,12 +219,12 @@ def fits(runner: Runner) -> Iterator[ClosedForm]:
         ),
     ):
         key = f"medium.{name}"
-        found = Estimate(ELEMENTS, _measured(to_the_law.values[key], 0), FIT_ACCURACY * stderr)
+        found = Estimate(ELEMENTS, measured(to_the_law.values[key], 0), FIT_ACCURACY * stderr)
         yield ClosedForm(f"The {name} fitted to inverse Gaussian times", formula, best, [found])
-        error = _measured(to_the_law.stderr[key], 0)
+        error = measured(to_the_law.stderr[key], 0)
         found = Estimate(ELEMENTS, error, _ACCURACY_OF_A_FITTED_ERROR * stderr)
         yield ClosedForm(f"The standard error of that {name}", stderr_formula, stderr, [found])
-        recovered = _measured(to_particles.values[key], to_particles.stderr[key])
+        recovered = measured(to_particles.values[key], to_particles.stderr[key])
         found = Estimate("both", recovered, STANDARD_ERRORS * stderr)
         yield ClosedForm(f"The {name} fitted to the particles' times", "as given", truth, [found])
 
@@ -297,4 +235,8 @@ TOPICS: dict[str, Callable[[Runner], Iterator[ClosedForm]]] = {
     "Images": images,
     "Transport": transport,
     "Fits": fits,
+    "Reservoirs": experiments.reservoirs,
+    "Round bodies": experiments.round_bodies,
+    "Probes": experiments.probes,
+    "Curves": experiments.curves,
 }

@@ -38,6 +38,16 @@ def exceeds(a: Measured, b: Measured | float) -> Truth:
     return None if abs(difference.value) < SIGMAS * difference.error else difference.value > 0
 
 
+def within(measured: Measured, limit: float) -> Truth:
+    """Return whether a value by the elements is within ±``limit``, or None if it cannot be told.
+
+    The elements' error is an estimated bound, and no standard error.
+    """
+    if abs(abs(measured.value) - limit) < measured.error:
+        return None
+    return abs(measured.value) < limit
+
+
 def negated(truth: Truth) -> Truth:
     """Return the opposite of a truth. An undecided one stays undecided."""
     return None if truth is None else not truth

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle, Polygon
 from matplotlib.ticker import NullFormatter, ScalarFormatter
 
+from fpcloak.arrays import Array
 from fpcloak.model.answers.solutions import ParticleSolution
 from fpcloak.model.cloaks.planar import PlanarCloak
 from fpcloak.report import style
@@ -53,6 +54,25 @@ def convergence_figure(sizes: Sequence[float], errors: Mapping[int, Sequence[flo
     axes.xaxis.set_major_formatter(ScalarFormatter())
     axes.xaxis.set_minor_formatter(NullFormatter())
     style.legend(figure, axes)
+    return figure
+
+
+def held_figure(cloaks: Mapping[str, tuple[Result, Array]]) -> Figure:
+    """Draw the flux through cloaks between two reservoirs: against time, and along the wall."""
+    figure, (in_time, along_x) = style.panels(2, 3.6)
+    figure.set_figwidth(8)
+    times = np.geomspace(0.02, 20, 200)
+    for (name, (result, by_bin)), colour in zip(cloaks.items(), style.COLOURS, strict=False):
+        assert result.fem
+        in_time.semilogx(times, result.fem.rate_at(times, "bottom"), color=colour, label=name)
+        along_x.plot(result.bin_centres, by_bin, color=colour)
+    orders = np.arange(1, 50)[:, None]
+    plain = 1 + 2 * ((-1.0) ** orders * np.exp(-((orders * np.pi) ** 2) * times)).sum(axis=0)
+    in_time.semilogx(times, plain, label="plain box", **style.STYLES["free"])
+    along_x.axhline(1, **style.STYLES["free"])
+    in_time.set(xlabel="t", ylabel="flux through the bottom wall")
+    along_x.set(xlabel="x", ylabel="steady flux", ylim=in_time.get_ylim())
+    style.legend(figure, in_time, 3)
     return figure
 
 

@@ -24,7 +24,7 @@ from fpcloak.validation.designs import (
     Reading,
     turned,
 )
-from fpcloak.validation.evidence import Finding, Measured, Truth, all_of, exceeds, negated
+from fpcloak.validation.evidence import Finding, Measured, all_of, exceeds, negated, within
 from fpcloak.validation.runner import Changes, Runner
 from fpcloak.validation.solver_checks import Check, agreement_check
 
@@ -172,16 +172,6 @@ class Answer:
     decide: Callable[[Measurements], Finding]
 
 
-def _within(measured: Measured, limit: float) -> Truth:
-    """Return whether a value by the elements is within ±``limit``, or None if it cannot be told.
-
-    The elements' error is an estimated bound, and no standard error.
-    """
-    if abs(abs(measured.value) - limit) < measured.error:
-        return None
-    return abs(measured.value) < limit
-
-
 def _leak(reading: Reading) -> Measured:
     assert reading.leak is not None
     return reading.leak
@@ -194,10 +184,10 @@ def _exact_and_sealed(name: str, limit: float) -> Callable[[Measurements], Findi
         readings = survey.designs[name]
         elements, counted = readings[ELEMENTS], _leak(readings[PARTICLES])
         shown = {"mismatch": elements.mismatch, "leak by particles": counted}
-        holds = all_of(_within(elements.mismatch, EXACT), negated(exceeds(counted, limit)))
+        holds = all_of(within(elements.mismatch, EXACT), negated(exceeds(counted, limit)))
         if elements.leak is not None:
             shown["leak by elements"] = elements.leak
-            holds = all_of(holds, _within(elements.leak, limit))
+            holds = all_of(holds, within(elements.leak, limit))
         return Finding(holds, shown)
 
     return decide
@@ -206,7 +196,7 @@ def _exact_and_sealed(name: str, limit: float) -> Callable[[Measurements], Findi
 def _trace_is_on_time(survey: Measurements) -> Finding:
     """Decide whether the trace clock removes the lag and four fifths of the mismatch."""
     trace, published = (survey.designs[name][ELEMENTS] for name in (TRACE, PUBLISHED))
-    holds = all_of(_within(trace.lag, EXACT), _within(trace.mismatch, published.mismatch.value / 5))
+    holds = all_of(within(trace.lag, EXACT), within(trace.mismatch, published.mismatch.value / 5))
     shown = {"lag": trace.lag, "mismatch": trace.mismatch, "published": published.mismatch}
     return Finding(holds, shown)
 
@@ -214,7 +204,7 @@ def _trace_is_on_time(survey: Measurements) -> Finding:
 def _blocks_cloak(survey: Measurements) -> Finding:
     """Decide whether the diamond of blocks has a smaller mismatch than the paper's cloak."""
     blocks, published = (survey.designs[name][ELEMENTS].mismatch for name in (BLOCKS, PUBLISHED))
-    return Finding(_within(blocks, published.value), {"mismatch": blocks, "published": published})
+    return Finding(within(blocks, published.value), {"mismatch": blocks, "published": published})
 
 
 def _exact_under(setting: str) -> Callable[[Measurements], Finding]:
@@ -223,7 +213,7 @@ def _exact_under(setting: str) -> Callable[[Measurements], Finding]:
     def decide(survey: Measurements) -> Finding:
         reading = survey.settings[ALIGNED][setting]
         shown = {"mismatch": reading.mismatch, "lag": reading.lag}
-        return Finding(_within(reading.mismatch, EXACT), shown)
+        return Finding(within(reading.mismatch, EXACT), shown)
 
     return decide
 
@@ -231,7 +221,7 @@ def _exact_under(setting: str) -> Callable[[Measurements], Finding]:
 def _exact_when_turned(survey: Measurements) -> Finding:
     """Decide whether the aligned cloak is exact at every angle."""
     shown = {f"mismatch at {angle}°": each.mismatch for angle, each in survey.turned.items()}
-    return Finding(all_of(*(_within(mismatch, EXACT) for mismatch in shown.values())), shown)
+    return Finding(all_of(*(within(mismatch, EXACT) for mismatch in shown.values())), shown)
 
 
 def _anisotropy_seals(survey: Measurements) -> Finding:

@@ -20,10 +20,18 @@ from fpcloak.runtime.files import atomic
 from fpcloak.runtime.mpi import on_root
 from fpcloak.runtime.progress import progress_bar
 from fpcloak.runtime.provenance import provenance
-from fpcloak.validation import buildable, closed_forms, designs, figures, open_questions
+from fpcloak.validation import (
+    between_reservoirs,
+    buildable,
+    closed_forms,
+    designs,
+    estimates,
+    figures,
+    open_questions,
+)
 from fpcloak.validation import solver_checks as checks
 from fpcloak.validation.claims import CLAIMS, REGULARISED, Claim
-from fpcloak.validation.closed_forms import ClosedForm
+from fpcloak.validation.estimates import ClosedForm
 from fpcloak.validation.evidence import SIGMAS, Finding
 from fpcloak.validation.runner import SIZES, Changes, Runner
 from fpcloak.validation.solver_checks import Check
@@ -41,6 +49,7 @@ class Validation:
     claims: list[tuple[Claim, dict[str, Finding]]]
     survey: open_questions.Measurements
     workshop: buildable.BuildableCloaks
+    held: between_reservoirs.HeldCloaks
     closed_forms: dict[str, list[ClosedForm]]  # by topic
     cloak_checks: list[Check]
     provenance: dict[str, Any]
@@ -68,6 +77,7 @@ class Validation:
             ],
             "open_questions": self.survey.as_json(),
             "buildable_cloaks": self.workshop.as_json(),
+            "between_reservoirs": self.held.as_json(),
             "closed_forms": {
                 topic: [form.as_json() for form in forms]
                 for topic, forms in self.closed_forms.items()
@@ -90,6 +100,7 @@ class Validation:
         tally = f"{len(self.checks) - len(failed)} of {len(self.checks)} solver checks pass."
         questions = ["Its open questions", str(self.survey), ""]
         questions += ["Cloaks that can be built", aligned(self.workshop.tables()[0][1]), ""]
+        questions += ["The cloak between two reservoirs", str(self.held), ""]
         exact = ["Closed forms", aligned(self._tallies_by_topic()), ""]
         claims = ["The paper's claims", aligned(rows), ""]
         return "\n".join([*claims, *questions, *exact, *lines, tally])
@@ -106,7 +117,7 @@ def validate(output: Path, size: str = "quick", **options: Unpack[api.Options]) 
     """Run every claim and check, and write the page and its JSON in ``output``. Collective."""
     start, runner = time.perf_counter(), Runner(output, SIZES[size], options)
     subjects = (Equation(runner), Published(runner))
-    groups = (*checks.GROUPS, open_questions.design_checks)
+    groups = (*checks.GROUPS, open_questions.design_checks, between_reservoirs.checks)
     total = len(CLAIMS) + len(groups) + 3
     claims: list[tuple[Claim, dict[str, Finding]]] = []
     results: list[Check] = []
@@ -130,12 +141,14 @@ def validate(output: Path, size: str = "quick", **options: Unpack[api.Options]) 
             exact = {topic: list(forms(runner)) for topic, forms in closed_forms.TOPICS.items()}
             tell(total - 2, total)
             survey = open_questions.examine(runner)
+            held = between_reservoirs.examine(runner)
             tell(total - 1, total)
             builder = buildable.IsotropicDesigns(runner)
             workshop, built = builder.examine(), builder.compared()
             results += builder.checks()
             tell(total, total)
         pictured = designs.DesignRuns(runner).pictured()
+        fluxes = between_reservoirs.pictured(runner)
         ito = runner.run("compare", TIMES)
         shown: dict[str, Changes] = {
             "Itô": {},
@@ -154,7 +167,7 @@ def validate(output: Path, size: str = "quick", **options: Unpack[api.Options]) 
             "seeds": "0, and 1 for the free runs",
             "seconds": round(time.perf_counter() - start),
         }
-        validation = Validation(size, claims, survey, workshop, exact, results, origin)
+        validation = Validation(size, claims, survey, workshop, held, exact, results, origin)
 
         def write() -> None:
             with atomic(output / RECORD) as scratch:
@@ -164,12 +177,13 @@ def validate(output: Path, size: str = "quick", **options: Unpack[api.Options]) 
                 validation=validation,
                 sizes=runner.sizes,
                 sigmas=SIGMAS,
-                standard_errors=closed_forms.STANDARD_ERRORS,
-                fit_accuracy=closed_forms.FIT_ACCURACY,
+                standard_errors=estimates.STANDARD_ERRORS,
+                fit_accuracy=estimates.FIT_ACCURACY,
                 schemes=embedded(figures.schemes_figure(schemes)),
                 convergence=embedded(figures.convergence_figure(checks.MESH_SIZES, errors)),
                 designs=embedded(figures.designs_figure(*pictured)),
                 buildable=embedded(figures.buildable_figure(built)),
+                held=embedded(figures.held_figure(fluxes)),
                 ito=all_printed(plots_of(ito)).values(),
             )
             save_page(output / REPORT, page)

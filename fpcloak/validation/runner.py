@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 from fpcloak import api, long_time, search_api
-from fpcloak.arrays import Array
 from fpcloak.baselines import with_leak
 from fpcloak.model.answers.solutions import FemSolution
 from fpcloak.model.case import Case
@@ -41,6 +40,7 @@ class DesignSizes:
     built_forms: tuple[str, ...] = ("fick", "ito")
     map_side: int = 12
     search_steps: int = 60
+    held_forms: int | None = None  # how many have particles between reservoirs, if not all
 
 
 @dataclass(frozen=True)
@@ -68,6 +68,7 @@ _TINY = DesignSizes(
     built_forms=("fick",),
     map_side=6,
     search_steps=6,
+    held_forms=1,
 )
 _QUICK = DesignSizes(20_000, 10_000, 1_000, 2e-3)
 _FULL = DesignSizes(250_000, 100_000, 15_000, 5e-4, leak_tolerance=3e-4, search_steps=200)
@@ -134,8 +135,7 @@ class Runner:
     def transport(self, changes: Changes, across: str | None) -> Transport:
         return long_time.transport(self.case(changes), across=across, **self._options)
 
-    def fitted(self, changes: Changes, times: Array, free: search_api.Limits) -> Fit:
-        data = {"time": times}
+    def fitted(self, changes: Changes, data: Any, free: search_api.Limits) -> Fit:
         return search_api.fit(self.case(changes), data, free, method="solve", **self._options)
 
     def fem(self, changes: Changes) -> FemSolution:

@@ -5,9 +5,16 @@ import pytest
 from scipy import special
 
 import fpcloak as fp
+from fpcloak.validation.experiments import (
+    ball_with_a_cap,
+    escape_through_a_cap,
+    released,
+    through_a_slab,
+)
 
 FORMS = ["ito", "stratonovich", "anti-ito", "fick", "transformed"]
 CLOSED = dict.fromkeys(["left", "right", "bottom", "top"], "reflecting")
+ON_THE_BOTTOM = {"shape": "disc", "centre": [0, -0.5], "radius": 0.2, "potential": 1}
 # From spectral elements, to 1e-8.
 PROTOCOLS = {
     "permeation": (
@@ -43,22 +50,6 @@ def solved(**arguments):
     fem = fp.solve(fp.Case(**arguments)).fem
     assert not fem.warnings
     return fem
-
-
-def through_a_slab(times):
-    """Return the amount through a unit slab, for unit D and concentration."""
-    n = np.arange(1, 400)[:, None]
-    modes = (-1.0) ** n / n**2 * np.exp(-((n * np.pi) ** 2) * times)
-    return times - 1 / 6 - 2 / np.pi**2 * modes.sum(axis=0)
-
-
-def released(symmetry, times):
-    """Return Crank's fraction that has left a unit sphere or cylinder."""
-    if symmetry == "sphere":
-        factor, roots = 6, np.pi * np.arange(1, 2000)
-    else:
-        factor, roots = 4, special.jn_zeros(0, 2000)
-    return 1 - factor * np.exp(-np.outer(times, roots**2)) @ roots**-2.0
 
 
 @pytest.mark.parametrize("name", PROTOCOLS)
@@ -154,6 +145,14 @@ def test_release_from_a_round_body_follows_cranks_series(symmetry):
     assert fem.density_at(0.0, 1e-3 * box.time_scale) == pytest.approx(12 / box.volume, 1e-3)
 
 
+def test_a_tiny_core_in_a_sphere_takes_smoluchowskis_flux():
+    box = fp.Box(
+        bounds=[[1e-6, 1]], symmetry="sphere", left="absorbing", right={"concentration": 2}
+    )
+    flux = solved(box=box).permeation["left"].steady_flux
+    assert flux == pytest.approx(4 * np.pi * 2 / (1e6 - 1), 1e-5)
+
+
 def test_a_tablet_releases_as_a_cylinder_and_a_slab_together():
     walls = dict.fromkeys(["right", "bottom", "top"], "absorbing")
     times, n = np.array([0.01, 0.1]), np.arange(1, 999, 2) * np.pi
@@ -181,30 +180,8 @@ def test_a_ball_about_its_axis_is_the_sphere_of_one_dimension(form):
     assert section.density_at([0.3, 0.4], 0.5) == pytest.approx(sphere.density_at(0.5, 0.5), 1e-3)
 
 
-def ball_with_a_cap(angle, **more):
-    """Return the section of a reflecting unit ball whose cap of this half-angle absorbs."""
-    cone = [[0, 0], [2 * np.tan(angle), 2], [-2 * np.tan(angle), 2]]
-    regions = [
-        fp.Rectangle([0, 0], [4, 4], boundary="reflecting"),
-        fp.Polygon(cone, boundary="absorbing", name="cap"),
-        fp.Disc([0, 0], 1, diffusivity=1),
-    ]
-    box = fp.Box(bounds=[[0, 1.1], [-1.1, 1.1]], symmetry="cylinder", **CLOSED)
-    return fp.Case(box=box, regions=regions, source=fp.Source("uniform"), **more)
-
-
-def escape_through_a_cap(angle):
-    """Return the mean time from Legendre's series, with the flux in Mehler's cosines."""
-    orders, waves = np.arange(50_000) + 0.5, np.arange(16)[:, None]
-    moments = angle / 2 * sum(np.sinc(orders * angle / np.pi + s * waves) for s in (-1, 1))
-    mean, others = moments[:, 0], moments[:, 1:]
-    energy = np.pi * angle / 4 * np.diag(1.0 + (waves[:, 0] == 0)) - np.outer(mean, mean)
-    energy += others / (2 * orders[1:] - 1) @ others.T
-    return 1 / 15 + 2 / 3 / (mean @ np.linalg.solve(energy, mean))
-
-
 def test_the_escape_from_a_ball_through_a_cap_has_its_known_time():
-    cap = fp.solve(ball_with_a_cap(0.2)).fem.passage["cap"]
+    cap = fp.solve(fp.Case(cloak=fp.NoCloak()).updated(ball_with_a_cap(1, 0.2))).fem.passage["cap"]
     assert abs(cap.mean_time - escape_through_a_cap(0.2)) < cap.mean_time_error < 1e-4 * 5.427
 
 
@@ -297,6 +274,7 @@ def test_the_current_through_a_line_is_the_rate_of_arrival_below_it(medium, form
         ({"box": {"top": {"concentration": 1, "transfre": 1}}}, "Did you mean 'transfer'"),
         ({"box": {"top": {"concentration": 1}}, "dynamics": {"mass": 0.1}}, "overdamped"),
         ({"box": {"top": {"concentration": 1}}, "source": {"kind": "line"}}, "take it at once"),
+        ({"box": {"bottom": {"concentration": 1}}, "region": [ON_THE_BOTTOM]}, "bins = 1"),
         ({"box": {"symmetry": "sphere"}}, "Set box.dimension = 1"),
         ({"box": {"symmetry": "sphere", "bounds": [[-1, 1]]}}, "start at 0 or above"),
         ({"box": {"symmetry": "sphere", "dimension": 1, "left": 2}}, "has no area"),

@@ -13,6 +13,10 @@ MISREADINGS = {
     "Images": lambda case: {"medium.diffusivity.labels.0": 0.75},
     "Transport": lambda case: {"box.diffusivity": case.box.diffusivity / 2},
     "Fits": lambda case: {"box.bounds": [[-5.0, 2.4]]},
+    "Reservoirs": lambda case: {"box.diffusivity": 1.3 * case.box.diffusivity},
+    "Round bodies": lambda case: {"box.symmetry": None},
+    "Probes": lambda case: {"box.diffusivity": 1.3 * case.box.diffusivity},
+    "Curves": lambda case: {"box.bounds": [[0, 2.4]]},
 }
 
 

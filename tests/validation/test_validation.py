@@ -9,7 +9,14 @@ from support import ROOT
 import fpcloak as fp
 from fpcloak.fem.radial.shell_coefficients import ShellCoefficients
 from fpcloak.particles import ensemble
-from fpcloak.validation import buildable, closed_forms, open_questions, run, runner
+from fpcloak.validation import (
+    between_reservoirs,
+    buildable,
+    closed_forms,
+    open_questions,
+    run,
+    runner,
+)
 from fpcloak.validation import solver_checks as checks
 from fpcloak.validation.buildable import IsotropicDesigns
 from fpcloak.validation.designs import Reading
@@ -89,7 +96,11 @@ def test_validate_passes_and_then_fails_with_a_broken_solver(cli, monkeypatch):
         r"Stratonovich cloaks worse than Itô +holds, only by its leak at ε = 0.05", said
     )
     assert claims["Anti-Itô cloaks worse than Itô"]["equation"]["basis"] is None
-    assert list(record["closed_forms"]) == ["Membranes", "Decay", "Images", "Transport", "Fits"]
+    assert list(record["closed_forms"]) == list(closed_forms.TOPICS)
+    assert [each["verdict"] for each in record["between_reservoirs"]["findings"]] == [
+        *("holds", "does not hold", "holds", "holds"),
+        *("does not hold", "holds", "does not hold", "does not hold"),
+    ]
     assert "Taylor and Aris" in Path("out/report.html").read_text()
     lag = claims["Itô arrivals lag a little"]["equation"]["measurements"]["A free − A"]
     assert lag["value"] == pytest.approx(0.042245, abs=1e-4)
@@ -116,6 +127,7 @@ def test_validate_passes_and_then_fails_with_a_broken_solver(cli, monkeypatch):
     monkeypatch.setattr(checks, "GROUPS", (checks.reference_values,))
     monkeypatch.setattr(run, "CLAIMS", run.CLAIMS[:1])
     monkeypatch.setattr(open_questions, "design_checks", lambda runner: ())
+    monkeypatch.setattr(between_reservoirs, "checks", lambda runner: ())
     wrong = closed_forms.ClosedForm(
         "One", "1", 1, [closed_forms.Estimate("fingers", Measured(2), 0.5)]
     )

@@ -75,7 +75,7 @@ def check_held_contacts(medium: "GeneralMedium", levels: Mapping[str, float], bi
             continue
         name, other = (hole.name for hole in corner.holes)
         # Where P would jump between the two, particles circle the corner from one to the other.
-        circles = name in levels and wedge and abs(np.log(wedge.ratios).sum()) > 1e-9
+        circles = name in levels and wedge and abs(np.log(wedge.ratios[1:]).sum()) > 1e-9
         if levels.get(name) != levels.get(other) or (circles and name != other):
             raise infinite_flux(name, other)
         if circles and name == "bottom" and bins > 1:
