@@ -296,7 +296,7 @@ def with_own_errors(mesh: Errors, attempt: Attempt, at_corners: float) -> Errors
         shares=in_shares,
         means=mesh.means + in_moments,
         variances=mesh.variances * (_SLOW_AT_CORNERS if at_corners else 1) + 2 * in_moments,
-        fluxes=mesh.fluxes + at_corners + fields.medium.coefficient_error + ROUNDING,
+        fluxes=mesh.fluxes + unseen,
         lags=mesh.lags + unseen,
         signals=mesh.signals + unseen + _unseen_in_signals(fields),
     )
