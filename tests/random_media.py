@@ -136,6 +136,61 @@ def line_case(seed):
     )
 
 
+def experiment_case(seed):
+    """A random case with reservoirs and probes: a line or a plane, and every other one round."""
+    random, is_line, is_round = np.random.default_rng([4, seed]), seed % 4 < 2, seed % 2
+    case = line_case(seed) if is_line else whole_case(seed)
+    (low, *_), length = case.box.bounds[0], case.box.length_scale
+    speed = case.box.diffusivity / length
+
+    def reservoir(may_hold=True):
+        transfer = {"transfer": _log_uniform(random, 0.5, 50) * speed}
+        held = may_hold and random.random() < 0.6
+        return {"concentration": _log_uniform(random, 0.01, 100)} | ({} if held else transfer)
+
+    place, width = low + length * random.uniform(0.2, 0.8), length * _log_uniform(random, 0.01, 0.3)
+    changes = {
+        "box.right" if is_line else "box.top": reservoir(),
+        "probes.beam": f"exp(-((x - {place})^2{'' if is_line else ' + y^2'})/{width}^2)",
+        "source.kind": ("none", "uniform")[random.integers(2)],
+        "source.position": None,
+        "source.wall": None,
+    }
+    if changes["source.kind"] != "none":
+        changes["source.amount"] = _log_uniform(random, 0.1, 10) * case.box.volume
+    regions = list(case.regions)
+    if is_line:
+        regions.append(fp.Interval([place, place + width], name="window"))
+    else:
+        regions = [replace(r, boundary=reservoir(False)) if r.boundary == 4 else r for r in regions]
+        regions.append(fp.Ellipse([place, 0.1], [0.2, width], 0.4, name="window"))
+    if is_round and is_line and low > 0:
+        changes["box.symmetry"] = ("cylinder", "sphere")[random.integers(2)]
+    elif is_round and not is_line:
+        changes |= {"box.symmetry": "cylinder", "box.bounds": [[0, 0.7], [-0.5, 0.5]]}
+        is_isotropic = not any(isinstance(r.diffusivity, tuple) for r in (case.medium, *regions))
+        changes |= {} if is_isotropic else {"dynamics.form": "fick"}
+        regions = [r for r in regions if r.geometry().bounds[1, 0] > 0.02]
+        case = replace(case, box=replace(case.box, left="reflecting", right="reflecting"))
+    return replace(case, regions=regions).updated(changes)
+
+
+def true_over_estimated(fem, finer):
+    """The largest ratio of an error of an experiment to its estimate, by kind of result."""
+    amounts = [finer.absorbed_by_wall[sink] - found for sink, found in fem.absorbed_by_wall.items()]
+    amounts = [*amounts, (finer.arrival - fem.arrival).ravel()]
+    ratios = {"amounts": np.abs(np.concatenate(amounts)).max() / fem.error_estimate}
+    ratios["signals"] = max(
+        np.abs(finer.signals[name] - signal).max() / fem.signal_error[name]
+        for name, signal in fem.signals.items()
+    )
+    for key in ("steady_flux", "time_lag"):
+        pairs = [(vars(p), vars(finer.permeation[sink])) for sink, p in fem.permeation.items()]
+        known = [(ours, theirs) for ours, theirs in pairs if None not in (ours[key], theirs[key])]
+        ratios[key] = max((abs(a[key] - b[key]) / a[f"{key}_error"] for a, b in known), default=0)
+    return ratios
+
+
 def largest_difference(one, other):
     """In Π, in any sink's fraction, or relatively in the mean arrival time."""
     sinks = [taken - other.absorbed_by_wall[sink] for sink, taken in one.absorbed_by_wall.items()]

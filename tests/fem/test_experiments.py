@@ -1,8 +1,12 @@
 """Reservoirs, round bodies, probes and the current, by finite elements against closed forms."""
 
+import json
+
 import numpy as np
 import pytest
+from random_media import experiment_case, solved_twice, true_over_estimated
 from scipy import special
+from support import ROOT, launch
 
 import fpcloak as fp
 from fpcloak.validation.experiments import (
@@ -261,6 +265,39 @@ def test_the_current_through_a_line_is_the_rate_of_arrival_below_it(medium, form
     gained = np.diff(fem.signal_at([0.199, 0.201], "below"))[0] / 0.002 + fem.rate_at(0.2)
     assert -fem.current_at(line, 0.2)[:, 1].mean() == pytest.approx(gained, 3e-3)
     assert -fem.current_at(line)[:, 1].mean() == pytest.approx(1, 3e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(4))
+def test_the_estimates_cover_the_errors_of_random_experiments(seed):
+    fem, finer = solved_twice(experiment_case(seed), 30)
+    assert not fem.warnings and max(true_over_estimated(fem, finer).values()) < 1
+
+
+ON_RANKS = """
+import json
+import fpcloak as fp
+from random_media import experiment_case
+ball = fp.Disc([0, 0, 0], 0.2, boundary={"concentration": 2, "transfer": 3}, name="ball")
+box, coarse = fp.Box(dimension=3, top={"concentration": 1}), fp.FemSettings(tolerance=0.03)
+solid = fp.Case(box=box, regions=[ball], probes={"beam": "x^2"}, fem=coarse, times=[0.3])
+found = []
+for case in (experiment_case(3), solid):
+    fem = fp.solve(case).fem
+    point = case.box.bounds[1] - 0.05
+    found += [*fem.absorbed, *fem.signals["beam"], *fem.current_at(point)]
+    found += [fem.signal_at(0, "beam").item(), fem.permeation["top"].time_lag]
+if fp.is_root():
+    print(json.dumps(found))
+"""
+
+
+@pytest.mark.slow
+def test_ranks_change_no_result_of_an_experiment():
+    runs = [launch("-c", ON_RANKS, ranks=n, cwd=ROOT / "tests") for n in (1, 2)]
+    assert not any(run.returncode for run in runs), runs[-1].stderr
+    serial, parallel = (json.loads(run.stdout) for run in runs)
+    assert parallel == pytest.approx(serial, 1e-3)
 
 
 @pytest.mark.parametrize(

@@ -12,10 +12,10 @@ from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from mpi4py import MPI
 
 from fpcloak.arrays import Array, Counts
 from fpcloak.errors import ComputationError
+from fpcloak.fem.algebra.distributed import Distributed
 
 NO_POCKET = -1
 # Backward errors: a solution is corrected until it has the first, and refused above the second.
@@ -42,7 +42,7 @@ class ProbeRows(NamedTuple):
     in_trap: Array | float = 0.0  # the signal of unit mass in a temporary trap
 
 
-class LinearSystem(ABC):
+class LinearSystem(Distributed, ABC):
     """A linear system gives the products with K and M, their solvers, and what is read from u.
 
     An *outflow* is a vector of fluxes out of the system, which is the same on all ranks. The
@@ -62,9 +62,6 @@ class LinearSystem(ABC):
     pocket_count = 0
     outflow_size: int
     time_scales: TimeScales
-
-    comm: MPI.Intracomm = MPI.COMM_SELF
-    start = 0  # the global number of this rank's first unknown
 
     is_symmetric = True
     is_steep = False  # whether M spans so many decades that its symmetry is of no use
@@ -148,29 +145,9 @@ class LinearSystem(ABC):
         """Return vectors [vector][unknown] of an ``other`` discretisation in these unknowns."""
         return vectors
 
-    def total(self, local: Any) -> Any:
-        """Return the sum of a number or an array over all ranks."""
-        if self.comm.size == 1:
-            return local
-        summed = np.array(local, dtype=float, order="C")
-        self.comm.Allreduce(MPI.IN_PLACE, summed)
-        return summed[()]
-
-    def spread(self, numbers: Counts, values: Array) -> Array:
-        """Return the vector that has ``values`` at distinct global ``numbers``, and 0 elsewhere."""
-        vector = np.zeros(len(self.free))
-        mine = (numbers >= self.start) & (numbers < self.start + len(vector))
-        vector[numbers[mine] - self.start] = values[mine]
-        return vector
-
-    def pick(self, numbers: Counts, vector: Array) -> Array:
-        """Return a vector's entries at these global numbers, on all ranks."""
-        if self.comm.size == 1:
-            return vector[numbers]
-        values = np.zeros(len(numbers))
-        mine = (numbers >= self.start) & (numbers < self.start + len(vector))
-        values[mine] = vector[numbers[mine] - self.start]
-        return self.total(values)
+    @property
+    def own_size(self) -> int:
+        return len(self.free)
 
 
 class LinearSolver(ABC):

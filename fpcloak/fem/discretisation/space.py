@@ -11,6 +11,7 @@ from dolfinx.common import IndexMap
 from mpi4py import MPI
 
 from fpcloak.arrays import Array, Counts
+from fpcloak.fem.algebra.distributed import Distributed, summed_over
 from fpcloak.fem.discretisation.dolfinx_internals import mesh_of
 from fpcloak.fem.discretisation.elements import coordinate_element, lagrange_element
 from fpcloak.model.scaled import ScaledCase
@@ -61,26 +62,26 @@ class MeshDomain:
 
     def total(self, local: Array) -> Array:
         """Return the sum of an array over all ranks. Collective."""
-        if self.comm.size == 1:
-            return local
-        summed = np.array(local, dtype=float, order="C")
-        self.comm.Allreduce(MPI.IN_PLACE, summed)
-        return summed
+        return summed_over(self.comm, local)
 
 
-class Space:
+class Space(Distributed):
     """A space holds the continuous piecewise polynomials of one degree on a domain.
 
     A *vector* in it is the array of this rank's own unknowns.
     """
 
     def __init__(self, domain: MeshDomain, degree: int) -> None:
-        self.domain, self.degree = domain, degree
+        self.domain, self.degree, self.comm = domain, degree, domain.comm
         self.element = lagrange_element(domain.scaled.dimension, degree)
         self.functions = fem.functionspace(domain.mesh, self.element)
         self.index_map = self.functions.dofmap.index_map
         self.start, self.stop = self.index_map.local_range
         self.unknowns = self.index_map.size_global
+
+    @property
+    def own_size(self) -> int:
+        return self.stop - self.start
 
     @cached_property
     def cell_dofs(self) -> Counts:
@@ -123,33 +124,14 @@ class Space:
         ghosted = np.empty((len(vectors), self.index_map.size_local + self.index_map.num_ghosts))
         for row, vector in zip(ghosted, vectors, strict=True):
             row[self.cell_dofs] = other.cell_values(vector) @ table
-        return ghosted[:, : self.stop - self.start]
+        return ghosted[:, : self.own_size]
 
     def accumulate(self, dofs: Counts, values: Array) -> Array:
         """Return the vector that sums ``values`` into the local unknowns ``dofs``. Collective."""
         ghosted = la.vector(self.index_map)
         ghosted.array[:] = np.bincount(dofs.ravel(), values.ravel(), len(ghosted.array))
         ghosted.scatter_reverse(la.InsertMode.add)
-        return ghosted.array[: self.stop - self.start].copy()
-
-    def spread(self, numbers: Counts, values: Array) -> Array:
-        """Return the vector that has ``values`` at distinct global ``numbers``, and 0 elsewhere.
-
-        All ranks must be given the same numbers and values.
-        """
-        vector = np.zeros(self.stop - self.start)
-        mine = (numbers >= self.start) & (numbers < self.stop)
-        vector[numbers[mine] - self.start] = values[mine]
-        return vector
-
-    def pick(self, numbers: Counts, vector: Array) -> Array:
-        """Return a vector's entries at these global numbers, on all ranks. Collective."""
-        if self.domain.comm.size == 1:
-            return vector[numbers]
-        values = np.zeros(len(numbers))
-        mine = (numbers >= self.start) & (numbers < self.stop)
-        values[mine] = vector[numbers[mine] - self.start]
-        return self.domain.total(values)
+        return ghosted.array[: self.own_size].copy()
 
     def averaged(self, by_cell: Array | Counts) -> Array:
         """Return at each unknown the mean over its cells of values [cell][function or 1].

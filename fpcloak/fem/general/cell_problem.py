@@ -115,7 +115,7 @@ def solution_across(solvers: Resolvents[Operators], parts: Parts, axis: int) -> 
     cell, facet = np.nonzero(domain.cells.beyond == 2 * axis)
     on_face = np.take_along_axis(space.cell_dofs[cell], space.facet_dofs(facet), axis=1)
     lift = np.minimum(space.accumulate(on_face, np.ones(on_face.shape)), 1)
-    steady = lift - solvers.steady(operators.apply(operators.stiffness, lift))
+    steady = lift - solvers.steady(operators.stiffness_times(lift))
     volumes, functions = parts.totals(domain, _volumes(operators)), space.cell_values(steady)[None]
     density = space.averaged(joins[parts.of_cell, None].astype(float))
     return CellSolution(
