@@ -14,6 +14,7 @@ from fpcloak.model.case import Case
 from fpcloak.report import style
 from fpcloak.report.curve_fit_figures import curve_plots
 from fpcloak.report.cut import Cut
+from fpcloak.report.movie_figures import movie_plots
 from fpcloak.report.plots import Panel, Plot, Plots
 from fpcloak.report.views import draw_field, row
 from fpcloak.results.searches import FitOutcome
@@ -24,7 +25,8 @@ _MOST_PANELS = 12
 def fit_plots(found: FitOutcome) -> Plots:
     """Return the plots of all data sets. Those with one name are joined."""
     plots: dict[str, Plot] = {}
-    for own in (_arrival_plots(found.histograms), curve_plots(found.measured)):
+    of_movies = (movie_plots(each) for each in found.measured if each.kind == "movie")
+    for own in (_arrival_plots(found.histograms), curve_plots(found.measured), *of_movies):
         for name, plot in own.items():
             if plot and plot.panels and name in plots:
                 panels = [*plots[name].panels, *plot.panels]

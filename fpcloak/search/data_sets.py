@@ -7,9 +7,11 @@ from typing import Any
 from fpcloak.errors import InputError
 from fpcloak.inputs.arrival_data import Arrivals
 from fpcloak.inputs.curve_data import Curve
+from fpcloak.inputs.movie_data import Movie
 from fpcloak.model.case import Case
 from fpcloak.search.curve_values import CurveValues
 from fpcloak.search.measurement import Measurement
+from fpcloak.search.movie_values import MovieValues
 from fpcloak.search.observations import Observations, joined_observations, observations_of
 
 
@@ -67,6 +69,8 @@ def _read(
 ) -> Observations | Measurement:
     if isinstance(data, Curve):
         return CurveValues(data, case, [*of_case, *of_delay])
+    if isinstance(data, Movie):
+        return MovieValues(data, case)
     arrivals = data if isinstance(data, Arrivals) else Arrivals(data)
     if case.is_fed:
         raise InputError(

@@ -61,7 +61,7 @@ class Ending(Enum):
 class Solved:
     """This is an ordinary solve at a point.
 
-    ``error`` is that of its objective, and ``estimate`` is the solve's own error estimate.
+    ``error`` is that of its objective, and ``estimate`` is the solve's own over its amount.
     """
 
     point: Array
@@ -178,7 +178,7 @@ class Problem:
         # Every rank calls a function, since what that reads of the result may be collective.
         residuals = comm.bcast(self.residuals(point, case, fem))
         value, error = self.goal.value(residuals), self.goal.error(fem)
-        return Solved(point, residuals, value, error, fem.error_estimate)
+        return Solved(point, residuals, value, error, fem.error_estimate / fem.amount)
 
     @property
     def worst_estimate(self) -> float:

@@ -9,6 +9,8 @@ from fpcloak.arrays import Array, Flags
 from fpcloak.errors import ComputationError
 from fpcloak.fem.repeated.discretisation import discretised
 from fpcloak.model.answers.solutions import FemSolution
+from fpcloak.model.case import Case
+from fpcloak.model.probes import probes_of
 from fpcloak.runtime.mpi import on_root, together
 from fpcloak.search.design_search import Descent, Ending, Note, Problem, Round
 from fpcloak.search.goals import CLOAKING
@@ -52,10 +54,10 @@ class _OnOneMesh:
     def _solved(self, point: Array) -> Trial:
         problem, case = self._problem, self._problem.unknowns.case_at(point)
         fem = self._mesh.solution(case, whole=bool(problem.goal.function))
-        if not fem.error_estimate <= problem.worst_estimate:
+        if not fem.error_estimate <= problem.worst_estimate * fem.amount:
             raise ComputationError("The search's mesh cannot carry this case. Lower fem.mesh_size.")
         residuals = problem.residuals(point, case, fem)
-        return Trial(point, residuals, problem.merit(point, residuals), _outputs(fem))
+        return Trial(point, residuals, problem.merit(point, residuals), _outputs(case, fem))
 
     def scan(self) -> Scan:
         """Return the scan of the best point so far."""
@@ -69,10 +71,13 @@ class _OnOneMesh:
             self._note(trial.point)
 
 
-def _outputs(fem: FemSolution) -> Array:
+def _outputs(case: Case, fem: FemSolution) -> Array:
+    """Return numbers of about 1, whose changes tell how far a solution has moved."""
     shares = [passage.share or 0.0 for passage in fem.passage.values()]
-    log_time = np.log(fem.mean_arrival_time or np.nan)
-    return np.hstack([shares, log_time, fem.arrival.ravel(), *fem.absorbed_by_wall.values()])
+    logs = np.log([fem.mean_arrival_time or np.nan, fem.amount])
+    signals = [fem.signals[name] / probe.largest for name, probe in probes_of(case).items()]
+    amounts = np.hstack([fem.arrival.ravel(), *fem.absorbed_by_wall.values(), *signals])
+    return np.hstack([shares, logs, amounts / fem.amount])
 
 
 class _Scaled:

@@ -13,13 +13,16 @@ from fpcloak.model.answers.solutions import FemSolution, FreeSolution
 from fpcloak.model.case import Case
 
 CLOAKING, SHARE, MEAN_TIME, FUNCTION = "cloaking", "share", "mean_time", "function"
+# These two are taken at the last output time, and the next three in the steady state.
+ABSORBED, SIGNAL = "absorbed", "signal"
+OF_PERMEATION = "steady_flux", "time_lag", "permeability"
 
 
 @dataclass(frozen=True)
 class Goal:
     """A goal is the quantity that a design minimises, or maximises if ``sign`` is −1.
 
-    A ``function`` takes a case and its two solutions.
+    ``sink`` is the name of a sink or of a probe. A ``function`` takes a case and its two solutions.
     """
 
     kind: str
@@ -30,11 +33,15 @@ class Goal:
     @classmethod
     def named(cls, objective: Any, case: Case, maximise: bool = False) -> "Goal":
         """Return the goal that a name such as "share.bottom" stands for, or refuse the name."""
-        names = [f"{kind}.{sink}" for kind in (SHARE, MEAN_TIME) for sink in case.sinks]
+        kinds = *(OF_PERMEATION if case.is_fed else (SHARE, MEAN_TIME)), ABSORBED
+        names = [f"{kind}.{sink}" for kind in kinds for sink in case.sinks]
+        names += [f"{SIGNAL}.{probe}" for probe in case.probe_names]
         if "bottom" in case.sinks:
             names.append(CLOAKING)
         if not isinstance(objective, str) or objective not in names:
-            advice = checks.suggestion(str(objective), names) if names else "Add a sink."
+            advice = checks.suggestion(str(objective), names) if names else "Add a sink or a probe."
+            if case.is_fed and str(objective).startswith((SHARE, MEAN_TIME)):
+                advice = f"A reservoir supplies without end, so it has no shares. {advice}"
             raise InputError(f"This case has no objective {objective!r}. {advice}")
         if objective == CLOAKING and maximise:
             raise InputError('"cloaking" is a mismatch, which cannot be maximised. Remove that.')
@@ -50,6 +57,14 @@ class Goal:
         """Return whether the goal needs the free solution too."""
         return self.kind in (CLOAKING, FUNCTION)
 
+    def require_adjoint(self, case: Case, remedy: str) -> None:
+        """Refuse a goal or a case whose gradient at every point is not known."""
+        if case.is_fed or self.kind not in (CLOAKING, SHARE, MEAN_TIME):
+            subject = "a case with a reservoir" if case.is_fed else self.name
+            raise InputError(
+                f"There is no gradient in D and U at each point for {subject}. {remedy}"
+            )
+
     def residuals(self, case: Case, fem: FemSolution, free: Any) -> Array:
         """Return Π less the free Π for cloaking, and otherwise the objective as the one entry."""
         if self.function:
@@ -57,11 +72,19 @@ class Goal:
             return np.array([checks.number("The objective's value", value, -np.inf, np.inf)])
         if self.kind == CLOAKING:
             return (fem.arrival - free.arrival).ravel()
-        if (value := getattr(fem.passage[self.sink], self.kind)) is None:
-            raise ComputationError(
-                f"Too little reaches '{self.sink}' for it to have a {self.kind}."
+        if self.kind in (ABSORBED, SIGNAL):
+            return (fem.signals if self.kind == SIGNAL else fem.absorbed_by_wall)[self.sink][-1:]
+        if (value := getattr(self._record(fem), self.kind)) is not None:
+            return np.array([value])
+        if self.kind == "permeability":
+            raise InputError(
+                f"'{self.sink}' has no permeability, which needs walls or holes of exactly two "
+                f"concentrations. Take steady_flux.{self.sink}."
             )
-        return np.array([value])
+        raise ComputationError(f"Too little reaches '{self.sink}' for it to have a {self.kind}.")
+
+    def _record(self, fem: FemSolution) -> Any:
+        return (fem.permeation if self.kind in OF_PERMEATION else fem.passage)[self.sink]
 
     def value(self, residuals: Array) -> float:
         """Return the objective: the largest mismatch for cloaking, or else the one residual."""
@@ -71,9 +94,11 @@ class Goal:
         """Return about the error of the objective. That of a function is only a guess, so 0."""
         if self.function:
             return 0.0
-        if self.kind == CLOAKING:
+        if self.kind in (CLOAKING, ABSORBED):
             return fem.error_estimate
-        return getattr(fem.passage[self.sink], f"{self.kind}_error") or 0.0
+        if self.kind == SIGNAL:
+            return fem.signal_error[self.sink]
+        return getattr(self._record(fem), f"{self.kind}_error") or 0.0
 
     def smooth_value(self, residuals: Array, norm: int) -> tuple[float, Array]:
         """Return what a search over maps lowers, and its derivatives in the residuals.

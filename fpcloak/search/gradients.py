@@ -16,6 +16,7 @@ from fpcloak.fem.repeated.adjoint import Transforms
 from fpcloak.fem.repeated.discretisation import FixedMesh
 from fpcloak.model.answers.sensitivity import SensitivityField
 from fpcloak.model.answers.solutions import FemSolution
+from fpcloak.model.box import Box
 from fpcloak.model.case import Case
 from fpcloak.model.general.given_maps import given_maps
 from fpcloak.model.laplace import inversion_rule
@@ -52,6 +53,7 @@ class Linearised:
             self._weights = weights / nodes  # for the integral of the flux
             bins = sinks.arrival(np.eye(sinks.size))
             self._reads = bins.reshape(sinks.size, scaled.case.bins, -1).mean(axis=2)
+            self._reads *= scaled.case.amount_unit
         else:
             nodes = np.array([1j * _COMPLEX_STEP * unit / target])
             self._reads = sinks.totals(np.eye(sinks.size))[:, [sinks.names.index(goal.sink)]]
@@ -111,7 +113,7 @@ class Linearised:
         goals = self._goals(weights)
         found = self._transforms.density(goals, reference)
         in_cells, *on_edges = self._transforms.gradient(goals)
-        volumes, fields = _point_volumes(found.points, pieces), []
+        volumes, fields = _point_volumes(case.box, found.points, pieces), []
         spreads = [_interpolation(lattice, pieces, edge.reference) for edge in on_edges]
         is_on_edge = np.zeros(volumes.shape, dtype=bool)
         for edge, spread in zip(on_edges, spreads, strict=True):
@@ -140,11 +142,15 @@ def _interpolation(lattice: Array, pieces: Counts, points: Array) -> Array:
     return weights
 
 
-def _point_volumes(points: Array, pieces: Counts) -> Array:
-    """Return the volume [cell][point] that a point stands for: its share of each of its pieces."""
+def _point_volumes(box: Box, points: Array, pieces: Counts) -> Array:
+    """Return the true volume [cell][point] that a point stands for: its share of its pieces."""
     sides = points[:, pieces[:, 1:]] - points[:, pieces[:, :1]]
     shares = np.abs(np.linalg.det(sides)) / math.factorial(pieces.shape[1])
-    return shares @ (pieces[:, :, None] == np.arange(points.shape[1])).any(axis=1)
+    # Under symmetry, a linear function weighs the factor at its own corner twice.
+    factors = box.volume_factor(box.to_scaled(points)) * box.length_scale**box.radial_power
+    others = factors[:, pieces].sum(axis=2)
+    has_point = (pieces[:, :, None] == np.arange(points.shape[1])).any(axis=1)
+    return (shares @ has_point * factors + shares * others @ has_point) / (pieces.shape[1] + 1)
 
 
 def target_of(goal: Goal, case: Case, free: Any, fem: FemSolution | None = None) -> Any:
@@ -177,13 +183,14 @@ def sensitivity_field(case: Case, goal: Goal, free: Any) -> SensitivityField:
 
     For cloaking it is that of the root mean square, since the largest mismatch has kinks.
     """
+    goal.require_adjoint(case, "Vary single numbers with sweep or optimise.")
     if case.voxels:
         raise InputError("There is no sensitivity on an image's grid. Set fem.image_grid = false.")
     mesh, fem = FixedMesh(case, whole_potential=True), by_elements(case, MPI.COMM_SELF)
     with linearised(mesh, case, goal, target_of(goal, case, free, fem)) as found:
         residuals, ordinary = found.residuals, goal.residuals(case, fem, free)
         allowed = _CONFIRMED * np.abs(ordinary).max() + 3 * goal.error(fem)
-        allowed += 10 * _INVERSION_ERROR if goal.kind == CLOAKING else 0.0
+        allowed += 10 * _INVERSION_ERROR * case.amount_unit if goal.kind == CLOAKING else 0.0
         if np.abs(residuals - ordinary).max() > allowed:
             raise ComputationError(
                 f"The gradient of {goal.name} cannot be trusted: its own solve gives "

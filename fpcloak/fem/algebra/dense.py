@@ -74,28 +74,38 @@ class DenseSystem(LinearSystem):
         # Lifetimes, and not rates, are the eigenvalues, so that the slowest have the most digits.
         lifetimes, shapes = linalg.eigh(mass, stiffness + floor * mass, check_finite=False)
         rates, modes = 1 / lifetimes - floor, np.zeros((len(inner), len(self.free)))
-        modes[:, inner] = (shapes * (self.load[inner] @ shapes) / lifetimes).T
+        steady_outflow, steady = self._steady_state()
+        load = self.load - self.mass @ steady
+        modes[:, inner] = (shapes * (load[inner] @ shapes) / lifetimes).T
         integrals = modes / rates[:, None]
         pending, time_integral = self.steady_outflow(modes @ self.mass, integrals), integrals.sum(0)
-        shares = self.steady_outflow(self.load, time_integral)
+        shares = self.steady_outflow(load, time_integral)
         moments = np.array([shares, 1 / rates @ pending, 2 / rates**2 @ pending])
         lasting = rates * self.time_scales.earliest < _GONE
         rates, modes = rates[lasting], modes[lasting]
-        flows = Flows(moments, pending[lasting], np.zeros(self.outflow_size))
+        flows = Flows(moments, pending[lasting], steady_outflow)
         projected = ModalSolution(rates, np.eye(len(rates)))
         return Evolution(
             projected=projected,
             earlier=projected,
             basis=modes,
-            stationary_part=np.zeros(len(self.free)),
+            stationary_part=steady,
             time_integral=time_integral,
-            capacities=np.vstack([modes @ self.capacities.T, 0]),
+            capacities=np.vstack([modes @ self.capacities.T, self.capacities @ steady]),
             flows=flows,
             totals=flows.by_sink(self),
             initial_mass=float(self.load.sum()),
             exit_times=np.full(len(self.free), np.nan),
             earliest=self.time_scales.earliest,
+            is_fed=self.source is not None,
         )
+
+    def _steady_state(self) -> tuple[Array, Array]:
+        """Return the rate of outflow and the u that the source keeps up in the end."""
+        if self.source is None:
+            return np.zeros(self.outflow_size), np.zeros(len(self.free))
+        u = self.solver(0.0).solve(self.source * self.free)
+        return self.steady_outflow(self.source, u) + self.supplied_outflow, u + self.held
 
 
 class _DenseSolver(LinearSolver):

@@ -61,12 +61,13 @@ class Transforms:
             self._u[group], self.fluxes[group] = resolvent.at(nodes[group])
 
     def density(self, goals: Any, reference: Array) -> Influence:
-        """Return the gradient for a unit volume of the case, at these points of every cell.
+        """Return the gradient for a unit of the true volume, at these points of every cell.
 
         It leaves out what reactive edges add, since they have no volume.
         """
-        case = self.operators.domain.scaled.case
-        volumes = self._cells.volume_factors(reference) * case.box.length_scale**case.box.dimension
+        scaled, box = self.operators.domain.scaled, self.operators.domain.scaled.case.box
+        volumes = self._cells.volume_factors(reference) * box.length_scale**box.volume_dimension
+        volumes *= box.volume_factor(self._cells.positions(reference) + scaled.centre)
         values = self.operators.medium.pulled_back(self._cells, reference)
         return self._in_cells(goals, self._adjoints(goals), reference, values, 1 / volumes)
 

@@ -70,6 +70,7 @@ def density_on_a_grid(fields: GridFields, places: Array | None) -> ArrivalDensit
 
 def _times(case: Case, first: float) -> Array:
     """Return times that do not move with the medium, so that interpolation stays smooth."""
+    assert not case.is_fed, "a fit refuses arrivals beside a reservoir"
     low, high = (_TIMES_PER_DECADE * math.log10(time) for time in (first, case.times[-1]))
     steps = np.arange(math.floor(low), math.ceil(max(high, low + _TIMES_PER_DECADE)) + 2)
     return 10 ** (steps / _TIMES_PER_DECADE)

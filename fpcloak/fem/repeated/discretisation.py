@@ -1,7 +1,7 @@
 """Choose a mesh and a degree for one case, and keep them for the cases near it."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from copy import copy
 from dataclasses import replace
 from typing import Any
@@ -9,17 +9,21 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
+from fpcloak.arrays import Counts
 from fpcloak.fem import solver
 from fpcloak.fem.algebra.evolution import Evolution, evolve
 from fpcloak.fem.algebra.resolvents import resolvents
 from fpcloak.fem.discretisation.operators import Operators
 from fpcloak.fem.discretisation.space import MeshDomain, Space
 from fpcloak.fem.image.first_passage import ImagePassage
-from fpcloak.fem.image.grid_fields import GridFields
+from fpcloak.fem.image.grid_solution import GridSolution
+from fpcloak.fem.image.network_system import NetworkSystem
 from fpcloak.fem.readout.fractions import solution_of
+from fpcloak.fem.readout.signals import Signals
 from fpcloak.fem.readout.solution_fields import MeshFields
 from fpcloak.fem.repeated.densities import density_on_a_grid, density_on_a_mesh
 from fpcloak.fem.repeated.early_tail import with_early_tails
+from fpcloak.model.answers.amounts import in_amounts
 from fpcloak.model.answers.arrival_density import ArrivalDensity
 from fpcloak.model.answers.solutions import FemSolution
 from fpcloak.model.case import Case
@@ -91,13 +95,21 @@ class FixedMesh:
             fields = _evolved(operators)
             solution = solution_of(fields)[0]
         if whole:
-            return replace(solution, curves=fields.curves()[0], evaluator=fields)
-        return solution
+            signal_curves = fields.signals and fields.signals.curves[0]
+            curves = {"curves": fields.curves()[0], "signal_curves": signal_curves}
+            solution = replace(solution, evaluator=fields, **curves)
+        # The estimate comes relative to the amount.
+        solution = replace(solution, error_estimate=solution.error_estimate * solution.amount)
+        return in_amounts(solution, case.amount_unit)
 
     def evolutions(self, case: Case) -> list[list[Evolution]]:
         """Return a case's evolutions as [scheme][part]. A mesh has one of each."""
         with self.operators(case) as operators:
             return [[_evolved(operators).evolution]]
+
+    def signals(self, case: Case) -> Signals | None:
+        with self.operators(case) as operators:
+            return _evolved(operators).signals
 
     def density(self, case: Case, earliest: float, places: Any) -> ArrivalDensity:
         """Return a case's first-passage densities up to its last output time.
@@ -112,6 +124,9 @@ class FixedMesh:
 
 def _evolved(operators: Operators, tolerance: float = _KRYLOV_TOLERANCE) -> MeshFields:
     with resolvents(operators) as solvers:
+        if operators.source is not None:  # a film that takes up little holds far less than 1
+            steady = solvers.steady(operators.source) + operators.held
+            tolerance *= np.clip(operators.capacities[0] @ steady + operators.load.sum(), 1e-12, 1)
         evolution = evolve(solvers, tolerance, None)
     return MeshFields.of(operators, evolution)
 
@@ -122,32 +137,48 @@ class FixedGrid:
     Each step of ``finer`` cuts the voxels about a third more finely.
     """
 
-    def __init__(self, case: Case, finer: int = 0) -> None:
-        cuts = np.array(solver.solve(case, _ALONE).cuts)
+    def __init__(self, case: Case, finer: int = 0, cuts: Counts | None = None) -> None:
+        cuts = np.array(solver.solve(case, _ALONE).cuts) if cuts is None else cuts
         self._cuts = cuts + finer * np.ceil(cuts / 3).astype(np.int64)
 
     def follows(self, case: Case) -> bool:
         return True
 
+    @contextmanager
+    def systems(self, case: Case) -> Iterator[list[NetworkSystem]]:
+        """Give both schemes' systems, for the pores that drain and for any sealed ones."""
+        with solver.timed_work(case, _ALONE, 1), ExitStack() as stack:
+            passage = ImagePassage(ScaledCase.of(case), _ALONE, silent)
+            yield [
+                stack.enter_context(problem.system(passage.scaled))
+                for slab, closed in passage.slabs(self._cuts)
+                if slab.active.any()
+                for problem in passage.problems(slab, closed)
+            ]
+
     def solution(self, case: Case, whole: bool = True) -> FemSolution:
         """Solve a case on this grid, with iterations tight enough to take differences."""
+        found = self.solved(case)
+        return in_amounts(replace(found.solution, evaluator=found.fields), case.amount_unit)
+
+    def solved(self, case: Case) -> GridSolution:
+        """Solve a case for the solvers' unit of mass."""
         tight = replace(case.fem, tolerance=_GRID_TOLERANCE, image_grid=True)
         with solver.timed_work(case, _ALONE, 1):
             scaled = ScaledCase.of(replace(case, fem=tight))
-            found = ImagePassage(scaled, _ALONE, silent).with_cuts(self._cuts)
-        return replace(found.solution, evaluator=found.fields)
+            return ImagePassage(scaled, _ALONE, silent).with_cuts(self._cuts)
 
     def evolutions(self, case: Case) -> list[list[Evolution]]:
         """Return a case's evolutions as [scheme][part]: of pores that drain, and of sealed ones."""
-        fields = self.solution(case).evaluator
-        assert isinstance(fields, GridFields)
+        fields = self.solved(case).fields
         return [[part.evolution for part in scheme] for scheme in zip(*fields.pairs, strict=True)]
+
+    def signals(self, case: Case) -> Signals | None:
+        return self.solved(case).signals
 
     def density(self, case: Case, earliest: float, places: Any) -> ArrivalDensity:
         """Return a case's first-passage densities on this grid, which has no early tails."""
-        fields = self.solution(case).evaluator
-        assert isinstance(fields, GridFields)
-        return density_on_a_grid(fields, places)
+        return density_on_a_grid(self.solved(case).fields, places)
 
 
 type Discretisation = FixedMesh | FixedGrid

@@ -11,6 +11,7 @@ from fpcloak.fem.algebra.dense import DenseSystem
 from fpcloak.fem.algebra.evolution import Evolution
 from fpcloak.fem.general.meshing.line_mesh import fixed_nodes, line_nodes
 from fpcloak.fem.meshes.sizing import BULK_SIZE, Sizing
+from fpcloak.fem.readout.signals import Signals
 from fpcloak.fem.repeated.densities import density_of
 from fpcloak.fem.repeated.discretisation import Discretisation, discretised
 from fpcloak.fem.repeated.early_tail import with_early_tails
@@ -55,7 +56,8 @@ class FixedLine:
             evolution = system.in_modes
             times = np.geomspace(evolution.earliest, scaled.times[-1], 30)
             arrivals = evolution.absorbed(times), evolution.absorption_rate(times) * times[:, None]
-            if below and np.abs(np.subtract(arrivals, below)).max() < allowed:
+            sizes = np.maximum(np.abs(arrivals[0]), _mass(evolution))
+            if below and (np.abs(np.subtract(arrivals, below)) < allowed * sizes).all():
                 return degree
             below = arrivals
         return None
@@ -73,13 +75,13 @@ class FixedLine:
                 imbalance = system.in_modes.imbalance(np.array([system.time_scales.earliest]))
         except np.linalg.LinAlgError:
             return None
-        return system if imbalance < _MOST_IMBALANCE else None
+        return system if imbalance < _MOST_IMBALANCE * _mass(system.in_modes) else None
 
     def _moved_nodes(self, scaled: ScaledCase) -> Array:
         return np.interp(self._nodes, self._fixed_nodes, fixed_nodes(scaled))
 
     @cached_property
-    def mesh(self) -> Discretisation:
+    def _mesh(self) -> Discretisation:
         return discretised(self._case, self._finer)
 
     def follows(self, case: Case) -> bool:
@@ -91,16 +93,19 @@ class FixedLine:
         return self._system(ScaledCase.of(case), degree) if degree else None
 
     def evolutions(self, case: Case) -> list[list[Evolution]]:
-        """Return a case's evolution, as ``FixedMesh.evolutions`` does. It has no probes."""
+        """Return a case's evolution, as ``FixedMesh.evolutions`` does."""
         if system := self._trusted(case):
             return [[system.in_modes]]
-        return self.mesh.evolutions(replace(case, _is_surveyed=True))
+        return self._mesh.evolutions(replace(case, _is_surveyed=True))
+
+    def signals(self, case: Case) -> Signals | None:
+        return self._mesh.signals(replace(case, _is_surveyed=True))
 
     def density(self, case: Case, earliest: float, places: Any) -> ArrivalDensity:
         """Return a case's first-passage densities, as ``FixedMesh.density`` does."""
         system, scaled = self._trusted(case), ScaledCase.of(case)
         if system is None:
-            return self.mesh.density(replace(case, _is_surveyed=True), earliest, places)
+            return self._mesh.density(replace(case, _is_surveyed=True), earliest, places)
         density = density_of(system.in_modes, case)
         if earliest == np.inf:
             return density
@@ -109,6 +114,11 @@ class FixedLine:
         halved = np.sort(np.r_[nodes, (nodes[1:] + nodes[:-1]) / 2])
         finer = line_system(scaled, halved, _DEGREE_IN_A_TAIL + self._finer) or system
         return with_early_tails(finer, density, earliest, case.box.time_scale)
+
+
+def _mass(evolution: Evolution) -> float:
+    """Return the mass at the start, which is 1 without a reservoir, plus that in the end."""
+    return evolution.initial_mass + float(evolution.capacities[-1, 0])
 
 
 def for_densities(case: Case, finer: int, has_tails: bool) -> Discretisation | FixedLine:

@@ -32,8 +32,6 @@ def is_simple_line(case: Case) -> bool:
     box = case.box
     if box.dimension > 1 or box.periodic_axes or not (case.sinks and _SUPPORT.covers(case.terms)):
         return False
-    if case.is_fed:
-        return False
     medium = case.general
     return bool(np.isnan(medium.reactivities[medium.junctions.zones]).all())
 
@@ -61,17 +59,22 @@ def line_system(scaled: ScaledCase, nodes: Array, degree: int) -> DenseSystem | 
     stiffness = assembled(weak_form.diffusion, (weight * diffusivity / widths)[..., None, None])
     sinks, free = scaled.case.sinks, np.ones(size)
     of_load, of_u = np.zeros((2, len(sinks), size))
+    (held, supplies), supplied = np.zeros((2, size)), np.zeros(len(sinks))
     for integrand, rate in zip(weak_form.OF_LOSSES.values(), rates, strict=True):
         if rate.any():
             stiffness += (lost := assembled(integrand, weight * rate * widths))
             of_u[sinks.index(DECAY)] += lost.sum(axis=0)
     for zone, (wall, end) in enumerate({"left": 0, "right": -1}.items()):
+        # On the wall, volume_factor·P = W u.
+        level = scaled.case.scaled_concentration(wall) * volumes[end, -2 - end]
         if (reactivity := medium.reactivities[zone]) == np.inf:
+            held[end] = level / weight[end, -2 - end]
             free[end], of_load[sinks.index(wall), end] = 0, 1
             of_u[sinks.index(wall)] = -stiffness[end]
         elif reactivity:
             of_u[sinks.index(wall), end] = reactivity * weight[end, -2 - end]
             stiffness[end, end] += of_u[sinks.index(wall), end]
+            supplies[end] = supplied[sinks.index(wall)] = reactivity * level
     load = np.zeros(size)
     if (point := _source_point(scaled)) is None:
         density = medium.start_density(x[:, :-2].reshape(-1, 1)).reshape(len(x), -1)
@@ -84,7 +87,12 @@ def line_system(scaled: ScaledCase, nodes: Array, degree: int) -> DenseSystem | 
         load[degree * np.abs(nodes - point).argmin()] = 1
     times = TimeScales(earliest_time(scaled), scaled.times[-1], scaled.slow_rate)
     mass = assembled(weak_form.capacity, weight * widths)
-    return DenseSystem(stiffness, mass, load, free, of_load, of_u, times)
+    system = DenseSystem(stiffness, mass, load * scaled.start_mass, free, of_load, of_u, times)
+    if scaled.case.is_fed:
+        system.held, system.source = held, supplies - stiffness @ held
+        # Of the held values, ``steady_outflow`` already has what leaves through held walls.
+        system.supplied_outflow = of_u @ held - of_load @ system.source - supplied
+    return system
 
 
 def _fields(scaled: ScaledCase, x: Array, zones: Counts) -> Array:

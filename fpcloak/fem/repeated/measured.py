@@ -4,6 +4,7 @@ import numpy as np
 
 from fpcloak.arrays import Array
 from fpcloak.fem.algebra.evolution import Evolution
+from fpcloak.fem.readout.signals import Signals
 from fpcloak.fem.repeated.discretisation import Discretisation
 from fpcloak.fem.repeated.fixed_line import FixedLine, for_densities
 from fpcloak.model.case import Case
@@ -26,22 +27,38 @@ def curve_values(
     The case's first output time is the earliest that is resolved. A rate is 0 at t = 0.
     """
     moments, unit = np.maximum(times, 0) / case.box.time_scale, case.amount_unit
-    schemes = mesh.evolutions(case)
-    values = [
-        sum(_at_sink(each, case.sinks.index(name), kind, moments) for each in parts)
-        for parts in schemes
+    if kind == SIGNAL:
+        signals = mesh.signals(case)
+        assert signals
+        return _signal(signals, case.probe_names.index(name), moments) * unit
+    sink = case.sinks.index(name)
+    by_scheme = [
+        sum(_at_sink(part, sink, kind, moments) for part in parts)
+        for parts in mesh.evolutions(case)
     ]
-    return np.mean(values, axis=0) * (unit / case.box.time_scale if kind == RATE else unit)
+    return np.mean(by_scheme, axis=0) * (unit / case.box.time_scale if kind == RATE else unit)
 
 
 def _at_sink(evolution: Evolution, sink: int, kind: str, times: Array) -> Array:
-    """Return a sink's amount or rate. Before the earliest time, a power of t joins them to 0."""
     first = np.array([evolution.earliest])
     read = evolution.absorption_rate if kind == RATE else evolution.absorbed
-    values, is_early = read(np.maximum(times, first))[:, sink], times < first
-    if is_early.any():
-        taken, rate = evolution.absorbed(first)[0, sink], evolution.absorption_rate(first)[0, sink]
-        power = np.clip(first[0] * rate / (taken or np.inf), *_POWERS) - (kind == RATE)
-        shares = times[is_early] / first
-        values[is_early] *= np.power(shares, power, out=np.zeros(len(shares)), where=shares > 0)
-    return values
+    taken, rate = evolution.absorbed(first)[0, sink], evolution.absorption_rate(first)[0, sink]
+    power = _power(first[0] * rate, taken) - (kind == RATE)
+    return read(np.maximum(times, first))[:, sink] * _early_shares(times / first, power)
+
+
+def _signal(signals: Signals, probe: int, times: Array) -> Array:
+    first, start = np.array([signals.evolution.earliest]), signals.rows.starts[probe]
+    power = _power(first[0] * signals.rates(first)[0, probe], signals.at(first)[0, probe] - start)
+    changes = signals.at(np.maximum(times, first))[:, probe] - start
+    return start + changes * _early_shares(times / first, power)
+
+
+def _power(slope: float, change: float) -> float:
+    """Return the power of t that has this ``change`` since t = 0, and this slope in ln t."""
+    return float(np.clip(slope / (change or np.inf), *_POWERS))
+
+
+def _early_shares(times: Array, power: float) -> Array:
+    """Return a power of the ``times`` that are below 1, which is 0 at 0, and 1 for later ones."""
+    return np.power(np.minimum(times, 1), power, out=np.zeros(len(times)), where=times > 0)

@@ -1,0 +1,164 @@
+"""Describe the noise of a movie from its residuals, which are [frame][x][y][z] and NaN if unseen.
+
+Its variance grows with the brightness. A part of it is new in each frame, as that of photons is.
+The rest is in the number of particles, so it moves with them and fades only as they diffuse.
+Neighbours then hardly correlate, but the slow patterns that a fit rests on do.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage, stats
+
+from fpcloak.arrays import Array
+from fpcloak.fem.repeated.frames import FrameSolver
+from fpcloak.model.answers.fitted import FitTest
+
+# The variance is fitted to so many classes of brightness, and is at least this part of its mean.
+_CLASSES, _LEAST_VARIANCE = 24, 0.1
+# A lens or a filter may spread a pixel's noise over so many pixels each way.
+_REACH = 4
+# Frames are compared after a blur of so many pixels, since no model resolves single ones.
+_BLUR = 1.5
+# A correlation counts from so many of its standard errors.
+_SIGNIFICANT = 2.0
+# The test of fit sums blocks, with so many along each side, over each of so many stretches of time.
+_BLOCKS, _STRETCHES = (3, 10), 3
+
+
+@dataclass(frozen=True)
+class VarianceLaw:
+    """The variance of a pixel is ``base`` + ``slope``·its value, and at least ``least``."""
+
+    base: float
+    slope: float
+    least: float
+
+    @classmethod
+    def of(cls, observed: Array, fitted: Array) -> "VarianceLaw":
+        is_seen = np.isfinite(observed)
+        values, squares = fitted[is_seen], (observed - fitted)[is_seen] ** 2
+        # An exact model of exact frames leaves only rounding.
+        mean = max(squares.mean(), (1e-12 * np.abs(values).max()) ** 2, 1e-300)
+        classes = np.array_split(np.argsort(values), min(_CLASSES, 1 + len(values) // 50))
+        levels, variances = np.transpose([(values[c].mean(), squares[c].mean()) for c in classes])
+        law, spread = cls(mean, 0.0, _LEAST_VARIANCE * mean), np.ptp(levels)
+        for _ in range(4 if spread > 1e-9 * np.abs(levels).max() else 0):
+            slope, middle = np.polyfit(levels - levels.mean(), variances, 1, w=mean / law(levels))
+            law = cls(middle - slope * levels.mean(), slope, law.least)
+        return law
+
+    def __call__(self, values: Array) -> Array:
+        return np.maximum(self.base + self.slope * values, self.least)
+
+    def unbounded(self, values: Array) -> Array:
+        """Return the variances without the floor, which only keeps weights from growing."""
+        return np.maximum(self.base + self.slope * values, 0.0)
+
+
+@dataclass(frozen=True)
+class MovieNoise:
+    """A share ``moving`` of the noise moves with the particles.
+
+    Sums over many pixels vary ``clumping`` times as much as if those were independent.
+    """
+
+    moving: float
+    clumping: float
+
+    @classmethod
+    def of(cls, residuals: Array, sigma: Array, solver: FrameSolver, times: Array) -> "MovieNoise":
+        """Find how much of each frame's residuals has diffused on into the next frame's."""
+        clumping = _clumping(residuals / sigma)
+        if len(times) < 2:
+            return cls(0.0, clumping)
+        carried = solver.stepped(np.nan_to_num(residuals[:-1]), np.diff(times))
+        carried, found = (
+            _blurred(np.where(np.isnan(residuals[1:]), 0, each / sigma[1:]))
+            for each in (carried, residuals[1:])
+        )
+        size = (carried**2).sum() or 1.0
+        share = (carried * found).sum() / size
+        error = np.sqrt(clumping * (_blurred(carried) ** 2).sum()) / size
+        return cls(float(min(share, 1)) if share > _SIGNIFICANT * error else 0.0, clumping)
+
+    def covariance(self, slopes: Array, carried: Array, variances: Array) -> Array:
+        """Return the covariance of Σ slopes·noise, for ``slopes`` [frame][key][x][y][z].
+
+        ``carried`` is what each pixel adds to those sums through the later frames.
+        """
+        own, later = (
+            np.moveaxis(each, 1, 0).reshape(each.shape[1], -1) for each in (slopes, carried)
+        )
+        weighted = own * variances.ravel()
+        shared = self.moving * weighted @ later.T
+        return self.clumping * (weighted @ own.T + shared + shared.T)
+
+    def test(
+        self, scaled: Array, from_first_frame: bool, has_sigma: bool, model_error: float
+    ) -> FitTest:
+        """Test whether sums of the ``scaled`` residuals over blocks are larger than noise is.
+
+        What moves with the particles, or comes from the first frame, is taken not to fade. That
+        makes the test lenient. All pixels may also be off alike, by the scaled ``model_error``.
+        """
+        lasting = self.moving + (1 - self.moving) * from_first_frame
+        found = []
+        for stretch in np.array_split(scaled, min(_STRETCHES, len(scaled))):
+            for sums, counts in _block_sums(stretch):
+                variances = (1 - self.moving) * counts.sum(axis=0)
+                variances += lasting * np.sqrt(counts).sum(axis=0) ** 2
+                variances += (model_error * counts.sum(axis=0)) ** 2
+                squares = sums.sum(axis=0)[variances > 0] ** 2 / variances[variances > 0]
+                if len(squares):
+                    total = squares.sum() / self.clumping
+                    found.append((stats.chi2.sf(total, len(squares)), total, len(squares)))
+        p_value, total, count = min(found)
+        said = [
+            f"Where the movie fits worst, its residuals in {count} blocks have χ² = {total:.4g}. "
+            f"{self.moving:.0%} of its noise moves on with the particles, from frame to frame."
+        ]
+        if has_sigma:
+            ratio, size = np.nanmean(scaled**2), np.isfinite(scaled).sum()
+            error = np.nanstd(scaled**2) * np.sqrt(
+                self.clumping * (1 + self.moving * len(scaled)) / size
+            )
+            expected = 1 + from_first_frame * (1 - self.moving)  # at most, before any smoothing
+            p_value = min(p_value, stats.norm.sf((ratio - expected) / (error or 1.0)))
+            said.append(f"The residuals of single pixels are {ratio**0.5:.3g} times sigma.")
+        tests = len(found) + has_sigma
+        return FitTest(float(total), count, float(min(p_value * tests, 1)), tuple(said))
+
+
+def _blurred(frames: Array) -> Array:
+    return ndimage.gaussian_filter(frames, _BLUR, mode="constant", axes=range(1, frames.ndim))
+
+
+def _clumping(scaled: Array) -> float:
+    """Return the sum of a pixel's correlations with itself and with its neighbours in a frame.
+
+    It is found from the changes between frames, in which a smooth misfit cancels.
+    """
+    changes, total = np.diff(scaled, axis=0) if len(scaled) > 1 else scaled, 1.0
+    power = np.nansum(changes**2) / max(np.isfinite(changes).sum(), 1) or 1.0
+    for axis in range(1, changes.ndim):
+        along, factor = np.moveaxis(changes, axis, 0), 1.0
+        for lag in range(1, min(_REACH + 1, len(along))):
+            products = along[lag:] * along[:-lag]
+            count = max(np.isfinite(products).sum(), 1)
+            if (correlation := np.nansum(products) / count / power) < _SIGNIFICANT / count**0.5:
+                break
+            factor += 2 * correlation
+        total *= factor
+    return float(total)
+
+
+def _block_sums(frames: Array) -> Iterator[tuple[Array, Array]]:
+    """Yield the sums over blocks as [frame][block] with their counts, for each size of block."""
+    for count in _BLOCKS:
+        both = np.array([np.nan_to_num(frames), np.isfinite(frames)])
+        for axis in range(2, both.ndim):
+            starts = np.unique(np.arange(count) * both.shape[axis] // count)
+            both = np.add.reduceat(both, starts, axis)
+        yield both[0].reshape(len(frames), -1), both[1].reshape(len(frames), -1)
