@@ -13,11 +13,12 @@ from scipy import special
 import fpcloak as fp
 from fpcloak.validation import experiments as exact
 
-ROOT = Path(__file__).resolve().parents[1]
-sys.path[:0] = [str(ROOT / "tests"), str(ROOT / "tests" / "fem")]
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "fem"))
 from random_media import experiment_case, solved_twice, true_over_estimated
 from test_experiments import PROTOCOLS
 
+ROOT = Path(__file__).resolve().parents[1]
 TIMES = np.array([0.01, 0.1, 0.5, 2.0])
 
 

@@ -317,6 +317,7 @@ def _judged(
     mesh = Errors(*refinement.mesh_errors(changes, degree))
     factor = refinement.error_per_change(float(mesh.values), degree)
     mesh = mesh._replace(values=factor * mesh.values, arrival_map=factor * mesh.arrival_map)
+    mesh = mesh._replace(fluxes=max(factor, 1) * mesh.fluxes, lags=max(factor, 1) * mesh.lags)
     errors = with_own_errors(mesh, attempt, refinement.corner_error)
     require_finite(*errors)
     of_mesh = mesh.excesses(attempt, tolerance)

@@ -112,6 +112,15 @@ def test_resistances_in_series_add_up_under_every_form(form):
     assert fem.signal_at(1e4, "layer") == pytest.approx(partition * middle, 1e-5)
 
 
+def test_a_reservoir_across_jumps_of_the_density_has_an_honest_flux():
+    """Under Itô the steady flux is the mean of DP along the reservoir, whatever lies below."""
+    blocks = [fp.Rectangle([x, 0.45], [0.11, 0.2], diffusivity=0.2) for x in (-0.3, 0, 0.21)]
+    coarse = fp.FemSettings(tolerance=1e-3)
+    fem = solved(box=fp.Box(top={"concentration": 1}), regions=blocks, form="ito", fem=coarse)
+    far = fem.permeation["bottom"]
+    assert abs(far.steady_flux - (1 - 0.33 * 0.8)) < far.steady_flux_error < 1e-3
+
+
 def test_a_tiny_flux_keeps_its_digits_at_both_reservoirs():
     barrier = fp.Interval([0.4, 0.6], diffusivity=1, membrane=1e-14)
     fem = solved(box=fp.Box(bounds=[[0, 1]], left={"concentration": 1}), regions=[barrier])

@@ -16,6 +16,7 @@ from fpcloak.fem.discretisation.assembly import assembled, integration
 from fpcloak.fem.discretisation.locate import locate
 from fpcloak.fem.discretisation.meshed_medium import MeshedMedium
 from fpcloak.fem.discretisation.probe_rows import probe_rows
+from fpcloak.fem.discretisation.reservoir_terms import held_values, supplies
 from fpcloak.fem.discretisation.sinks import Sinks
 from fpcloak.fem.discretisation.space import Space
 from fpcloak.fem.discretisation.wall_traces import Wall
@@ -57,40 +58,12 @@ class Operators(MeshSystem):
         self.pockets, self.pocket_count = self._pockets()
         self.load, self.outflow_size = self._load(), self.sinks.size + 1
         if medium.scaled.case.is_fed:
-            self._feed()
+            self.held = held_values(space, medium, self.values, self.scales)
+            self.source = supplies(space, edges) - self.stiffness_times(self.held)
+            self.supplied_outflow = self.outflow(np.zeros_like(self.held), self.held)
+            self.supplied_outflow[:-1] -= self.sinks.supplied(edges)
         self.probes = probe_rows(space, medium, self.forms, self.values.capacity, self.scales)
         self._describe()
-
-    def _feed(self) -> None:
-        """Set the held values and the source that the reservoirs give."""
-        space, self.held = self.space, self._held_values()
-        supplies = np.zeros(space.cell_dofs.shape)
-        for term in self.edges.facets:
-            if term.supply is not None:
-                supplies[term.cells] += term.supply
-        self.source = space.accumulate(space.cell_dofs, supplies) - self.stiffness_times(self.held)
-        self.supplied_outflow = self.outflow(np.zeros_like(self.held), self.held)
-        self.supplied_outflow[:-1] -= self.sinks.supplied(self.edges)
-
-    def _held_values(self) -> Array:
-        """Return the u for which P is a reservoir's concentration on it, and 0 elsewhere.
-
-        Where w jumps along a reservoir, the unknown at that jump takes the mean of both sides.
-        """
-        space, cells, case = self.space, self.domain.cells, self.medium.scaled.case
-        values, counts = np.zeros((2, *space.cell_dofs.shape))
-        scales = np.broadcast_to(self.scales, values.shape)
-        for name in case.reservoirs:
-            cell, opposite = self.medium.absorbing_facets_on(cells, name)
-            weights = self.medium.weights(cells[cell], space.element.basix_element.points)[0]
-            functions = space.facet_dofs(opposite)
-            on_facets = np.take_along_axis(weights * scales[cell], functions, axis=1)
-            np.add.at(
-                values, (cell[:, None], functions), case.scaled_concentration(name) / on_facets
-            )
-            np.add.at(counts, (cell[:, None], functions), 1)
-        sums, counts = (space.accumulate(space.cell_dofs, each) for each in (values, counts))
-        return sums / np.maximum(counts, 1)
 
     def _describe(self) -> None:
         """Tell the evolution what it needs to know of the medium and the case."""

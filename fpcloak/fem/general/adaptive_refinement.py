@@ -23,6 +23,7 @@ from fpcloak.fem.meshes.sizing import Sizing
 from fpcloak.fem.radial.radial_medium import MediumWithShells
 from fpcloak.model.fem_settings import MAX_DEGREE
 from fpcloak.model.fields.scalars import place
+from fpcloak.model.general.boundaries import jumps_on_reservoirs
 from fpcloak.model.scaled import ScaledCase
 from fpcloak.runtime.mpi import on_root
 
@@ -165,8 +166,9 @@ class AdaptiveRefinement(GeneralRefinement):
         It is below 1 where a degree gains much, and the corners add little.
         """
         case = self.scaled.case
-        if _source_meets_a_sink(self.scaled):
-            # The flux is singular where they meet, and its error falls only as 1/degree².
+        has_jumps = case.is_fed and jumps_on_reservoirs(case.general, case.reservoirs)
+        if has_jumps or _source_meets_a_sink(self.scaled):
+            # The flux is singular there, and its error falls only as 1/degree².
             return max((degree - 1) ** 2 / (2 * degree - 1), 1.0)
         if self.medium.cloak.medium.shells or case.source.curve or not change:
             return 1.0

@@ -1,6 +1,6 @@
 """The named parts of a case: its holes, its reservoirs, and the regions that are probes."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from itertools import combinations
 from typing import TYPE_CHECKING, Any
 
@@ -18,6 +18,7 @@ from fpcloak.model.medium import Medium
 from fpcloak.model.reservoir import Reservoir
 
 if TYPE_CHECKING:
+    from fpcloak.model.general.corners import Corner
     from fpcloak.model.general.zoned_medium import GeneralMedium
 
 
@@ -70,20 +71,34 @@ def check_held_contacts(medium: "GeneralMedium", levels: Mapping[str, float], bi
         is_opposite = WALLS.index(name) // 2 == WALLS.index(other) // 2
         if not is_opposite and levels.get(name) != levels.get(other):
             raise infinite_flux(name, other)
-    for corner, wedge in zip(medium.corners, medium.wedges, strict=True):
-        if not corner.holes or not all(hole.absorbs for hole in corner.holes):
-            continue
+    for corner in _between_held(medium):
         name, other = (hole.name for hole in corner.holes)
-        # Where P would jump between the two, particles circle the corner from one to the other.
-        circles = name in levels and wedge and abs(np.log(wedge.ratios[1:]).sum()) > 1e-9
-        if levels.get(name) != levels.get(other) or (circles and name != other):
+        if levels.get(name) != levels.get(other):
             raise infinite_flux(name, other)
-        if circles and name == "bottom" and bins > 1:
+    for corner in jumps_on_reservoirs(medium, levels):
+        name, other = (hole.name for hole in corner.holes)
+        if name != other:
+            raise infinite_flux(name, other)
+        if name == "bottom" and bins > 1:
             raise InputError(
-                f"box.bottom holds one concentration across a jump of P at "
+                "box.bottom holds one concentration across a jump of P at "
                 f"{place(medium.box.to_case(corner.points[0]))}, where Π is then infinite. Set "
                 "output.bins = 1, or give that wall a transfer coefficient."
             )
+
+
+def _between_held(medium: "GeneralMedium") -> list["Corner"]:
+    return [c for c in medium.corners if c.holes and all(hole.absorbs for hole in c.holes)]
+
+
+def jumps_on_reservoirs(medium: "GeneralMedium", names: Collection[str]) -> list["Corner"]:
+    """Return the corners at which these reservoirs hold one P, although the medium makes it jump.
+
+    Particles circle such a corner, out of the reservoir on one side and into it on the other.
+    """
+    wedges = dict(zip(medium.corners, medium.wedges, strict=True))
+    on_reservoirs = ((c, wedges[c]) for c in _between_held(medium) if c.holes[0].name in names)
+    return [c for c, wedge in on_reservoirs if wedge and abs(np.log(wedge.ratios[1:]).sum()) > 1e-9]
 
 
 def named_materials(medium: Medium, regions: Sequence[Region]) -> tuple[str, ...]:
