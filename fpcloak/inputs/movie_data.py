@@ -1,7 +1,7 @@
 """``Movie`` holds measured frames of the density, and says where and when they were taken."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -89,7 +89,7 @@ class Movie:
         values = {name: checks.number(f"conditions[{name!r}]", given[name]) for name in given}
         origin = checks.choice("origin", self.origin, ("upper", "lower"))
         checks.settle(self, conditions=values, origin=origin)
-        optional = {
+        optional: dict[str, Callable[[str, Any], Any]] = {
             "times": _checked_times,
             "extent": checks.vector,
             "interval": checks.positive,
@@ -159,7 +159,7 @@ class Movie:
 
     def _times(self, count: int) -> Array:
         if self.times is None:
-            return np.arange(count) * (self.interval or 0.0)
+            return np.arange(count, dtype=float) * (self.interval or 0.0)
         if len(self.times) != count:
             raise InputError(
                 f"{self.name} has {count} frames, and there are {len(self.times)} times. Give one "
@@ -224,7 +224,7 @@ def _numbers(key: str, given: Any) -> Array:
         raise checks.refuse(key, given, f"{wanted} with rows of one length") from None
     if array.dtype.kind not in "biuf" or not array.size:
         raise checks.refuse(key, given, wanted)
-    return array.astype(float).filled(np.nan) if np.ma.is_masked(array) else np.asarray(array)
+    return np.where(array.mask, np.nan, array.data) if array.mask.any() else np.asarray(array)
 
 
 def _checked_times(key: str, given: Any) -> tuple[float, ...]:

@@ -22,10 +22,11 @@ class MovieLayout:
     """A layout has the ``borders`` of the pixels, and turns stored frames into [frame][x][y][z]."""
 
     def __init__(self, movie: Movie, shape: tuple[int, ...], case: Case) -> None:
-        numbers = np.arange(np.prod(shape)).reshape(shape)
+        numbers = np.arange(np.prod(shape), dtype=float).reshape(shape)
         extent = None if movie.extent is None else tuple(movie.extent)
         grid = grid_of(movie.name, Samples(numbers), extent, movie.origin, case.box, None)
-        self.borders, self.pixel, self._stored = grid.borders, grid.pixel, grid.values
+        self.borders, self.pixel = grid.borders, grid.pixel
+        self._stored = grid.values.astype(np.int64)  # the number that each pixel has in the file
         within = [
             (x[:-1] > low - _LEEWAY * side) & (x[1:] < high + _LEEWAY * side)
             for x, (low, high), side in zip(

@@ -95,9 +95,9 @@ class FixedMesh:
             fields = _evolved(operators)
             solution = solution_of(fields)[0]
         if whole:
-            signal_curves = fields.signals and fields.signals.curves[0]
-            curves = {"curves": fields.curves()[0], "signal_curves": signal_curves}
-            solution = replace(solution, evaluator=fields, **curves)
+            solution = replace(solution, curves=fields.curves()[0], evaluator=fields)
+        if whole and fields.signals:
+            solution = replace(solution, signal_curves=fields.signals.curves[0])
         # The estimate comes relative to the amount.
         solution = replace(solution, error_estimate=solution.error_estimate * solution.amount)
         return in_amounts(solution, case.amount_unit)

@@ -11,7 +11,7 @@ from functools import cached_property, reduce
 
 import numpy as np
 
-from fpcloak.arrays import Array
+from fpcloak.arrays import Array, Counts
 from fpcloak.fem.algebra.evolution import evolve
 from fpcloak.fem.algebra.resolvents import Resolvents, resolvents
 from fpcloak.fem.algebra.system import LinearSolver
@@ -46,7 +46,7 @@ def movie_mesh(case: Case, borders: Borders, finer: int, for_any_start: bool) ->
     return Pixelation(FixedMesh(case, finer), borders)
 
 
-def _cuts(case: Case, pixel: Array) -> Array:
+def _cuts(case: Case, pixel: Array) -> Counts:
     """Return into how many cells each voxel is cut, so that none is larger than a pixel."""
     assert case.voxels
     size = np.minimum(pixel, case.fem.mesh_size or np.inf) / case.box.length_scale

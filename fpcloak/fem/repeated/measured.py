@@ -24,19 +24,19 @@ def curve_values(
 ) -> Array:
     """Return a sink's rate or amount, or a probe's signal, at times from 0 on, in the case's units.
 
-    The case's first output time is the earliest that is resolved. A rate is 0 at t = 0.
+    The name "" stands for all sinks. The case's first output time is the earliest that is resolved.
+    A rate is 0 at t = 0.
     """
     moments, unit = np.maximum(times, 0) / case.box.time_scale, case.amount_unit
     if kind == SIGNAL:
         signals = mesh.signals(case)
         assert signals
         return _signal(signals, case.probe_names.index(name), moments) * unit
-    sink = case.sinks.index(name)
-    by_scheme = [
-        sum(_at_sink(part, sink, kind, moments) for part in parts)
-        for parts in mesh.evolutions(case)
-    ]
-    return np.mean(by_scheme, axis=0) * (unit / case.box.time_scale if kind == RATE else unit)
+    sinks = [case.sinks.index(name)] if name else range(len(case.sinks))
+    schemes = mesh.evolutions(case)
+    each = [_at_sink(part, n, kind, moments) for parts in schemes for part in parts for n in sinks]
+    total = np.sum(each, axis=0) / len(schemes) * unit
+    return total / case.box.time_scale if kind == RATE else total
 
 
 def _at_sink(evolution: Evolution, sink: int, kind: str, times: Array) -> Array:

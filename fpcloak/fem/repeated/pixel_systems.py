@@ -150,7 +150,6 @@ class Pixelation:
 
 
 def _shares_of_cells(case: Case, borders: Borders, counts: Counts) -> sparse.csr_array:
-    of_cells = [
-        np.linspace(*ends, n + 1) for ends, n in zip(case.box.bounds.T, counts, strict=True)
-    ]
+    each = zip(*case.box.bounds, counts, strict=True)
+    of_cells = [np.linspace(low, high, count + 1) for low, high, count in each]
     return overlaps(borders, of_cells, case.box.radial_power)
