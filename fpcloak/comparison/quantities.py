@@ -3,19 +3,19 @@
 import math
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 
 from fpcloak.arrays import Array
+from fpcloak.comparison import experiments
 from fpcloak.comparison.censoring import passage_until, spread_until
-from fpcloak.comparison.statistics import Averaged, Comparison, Counted, by_row
+from fpcloak.comparison.pair import Pair, sink_in_words
+from fpcloak.comparison.statistics import Averaged, Comparison, Counted, Summed, by_row
 from fpcloak.errors import InputError
 from fpcloak.model.answers.occupancy import Occupancy, box_name
 from fpcloak.model.answers.passage import ArrivalCurves
-from fpcloak.model.answers.solutions import FemSolution, MassFractions, ParticleSolution
-from fpcloak.model.box import WALLS
-from fpcloak.model.case import Case
+from fpcloak.model.answers.solutions import FemSolution, MassFractions
 
 FRACTIONS, ARRIVAL = "the fractions", "Π"
 CURVES, MOMENTS = "the arrival curves", "each sink's mean time and variance"
@@ -33,52 +33,21 @@ _RULE_OF_VISITS, _FEWEST_VISITORS = 1e-3, 256
 _RATE_STRIDES = (1, 8)
 
 
-@dataclass(frozen=True)
-class Pair:
-    """Particles that were run for ``case``, and the solution that they are tested against."""
-
-    case: Case
-    fem: FemSolution
-    particles: ParticleSolution
-
-    @property
-    def bias(self) -> float:
-        """The bias in A(t) that the particle scheme is expected to have where it converges."""
-        if self.case.particles.scheme == "paper":
-            return math.sqrt((self.case.particles.dt or 0) / self.case.box.time_scale)
-        return self.case.particles.tolerance
-
-    @property
-    def fraction_error(self) -> float:
-        """The finite elements' estimated error in an absorbed fraction."""
-        return self.fem.fraction_error or self.fem.error_estimate
-
-    @property
-    def allowance(self) -> float:
-        """The difference in a fraction that is forgiven, for the errors of both methods."""
-        return 2 * self.fraction_error + self.bias
-
-    def counted(
-        self, topic: str, names: list[str], times: Array, fem: Array, particles: Array
-    ) -> Counted:
-        """Return the comparison of values that are fractions of all the particles."""
-        allowance = np.full(fem.shape, self.allowance)
-        return Counted(topic, by_row(names), times, fem, particles, allowance, self.particles.count)
-
-
 def comparisons(pair: Pair) -> list[Comparison]:
-    sources = (_fractions, _shares, _arrival, _curves, _moments, _density, _residence, _leak)
+    sources = [_fractions, _shares, _arrival, _curves, _moments, _density, _residence]
+    if pair.case.is_fed:
+        sources = [experiments.net_amounts, _arrival, experiments.net_curves]
+        sources += [experiments.steady_state, _supplied_density]
+    sources += [_leak, experiments.signals]
     return [comparison for source in sources for comparison in source(pair) if comparison.fem.size]
-
-
-def _sink(name: str) -> str:
-    return f"the {name} wall" if name in WALLS else f"'{name}'"
 
 
 def _fractions(pair: Pair) -> Iterator[Comparison]:
     def of(solution: MassFractions) -> dict[str, Array]:
         taken = solution.absorbed_by_wall
-        series = {f"absorbed by {_sink(name)}": taken[name] for name in pair.fem.absorbed_by_wall}
+        series = {
+            f"absorbed by {sink_in_words(name)}": taken[name] for name in pair.fem.absorbed_by_wall
+        }
         series |= {"absorbed": solution.absorbed} if len(taken) > 1 else {}
         return series | {"trapped": solution.trapped, "in the core": solution.in_core}
 
@@ -107,6 +76,8 @@ def _arrival(pair: Pair) -> Iterator[Comparison]:
         yield _arrival_in_blocks(pair, maps, both, [(0, 1)], fem.error_estimate)
         return
     yield _arrival_in_blocks(pair, maps, both, whole, fem.error_estimate)
+    if pair.case.is_fed:  # the particles have no standard errors along z
+        return
     error = fem.arrival_map_error or fem.error_estimate
     for along_x, along_z in ((whole, both), (wide, wide), (single, single)):
         yield _arrival_in_blocks(pair, maps, along_x, along_z, error)
@@ -118,7 +89,7 @@ def _arrival_in_blocks(
     along_x: list[tuple[int, int]],
     along_z: list[tuple[int, int]],
     error: float,
-) -> Counted:
+) -> Comparison:
     """Compare the means of maps [time][x][z] over each range of bins in x with each one in z."""
 
     def averaging(ranges: list[tuple[int, int]], bins: int) -> Array:
@@ -139,8 +110,13 @@ def _arrival_in_blocks(
     over_x, over_z = averaging(along_x, bins[0]), averaging(along_z, bins[1])
     solved, found = ((over_x @ values @ over_z.T).reshape(times, -1).T for values in maps)
     area = np.outer(*((over > 0).mean(axis=1) for over in (over_x, over_z))).reshape(-1, 1)
-    allowance = 2 * error + pair.bias * np.maximum(solved, 1)
+    allowance = 2 * error + pair.bias * np.maximum(np.abs(solved), 1)
     count, moments = pair.particles.count, np.array(pair.case.times)
+    if (grain := pair.particles.grain) is not None:
+        stderr = np.sqrt(over_x**2 @ pair.particles.arrival_stderr.T**2)
+        return Summed(
+            ARRIVAL, name, moments, solved, found, allowance, stderr, grain / area, 1 / area
+        )
     return Counted(ARRIVAL, name, moments, solved, found, allowance, count, area)
 
 
@@ -155,10 +131,10 @@ def _curves(pair: Pair) -> Iterator[Comparison]:
     if len(times) < 2:
         return
     expected = np.array([solved.at(times, sink, derivative=False) for sink in sinks])
-    names = [f"the fraction absorbed by {_sink(sink)}" for sink in sinks]
+    names = [f"the fraction absorbed by {sink_in_words(sink)}" for sink in sinks]
     yield pair.counted(CURVES, names, times, expected, _rows(found, "absorbed", sinks)[:, shared])
 
-    names = [f"the rate of arrival at {_sink(sink)}" for sink in sinks]
+    names = [f"the rate of arrival at {sink_in_words(sink)}" for sink in sinks]
     arrived = (_rows(found, "rate", sinks)[:, shared] * np.diff(times, prepend=times[0])).cumsum(1)
     for stride in _RATE_STRIDES:
         ends, intervals = times[::stride][1:], np.diff(times[::stride])
@@ -176,7 +152,7 @@ def _shares(pair: Pair) -> Iterator[Comparison]:
     fem, particles, end = pair.fem, pair.particles, np.array(pair.case.times[-1:])
     sinks = [sink for sink in particles.passage if sink in fem.passage]
     shares = np.array([[fem.absorbed_by_wall[s][-1], particles.passage[s].share] for s in sinks])
-    names = [f"the share of {_sink(sink)}" for sink in sinks]
+    names = [f"the share of {sink_in_words(sink)}" for sink in sinks]
     yield pair.counted(FRACTIONS, names, end, *shares.reshape(-1, 2).T[..., None])
 
     # What a singular ring traps reaches no sink either, but is not known from the start.
@@ -191,7 +167,7 @@ def _moments(pair: Pair) -> Iterator[Comparison]:
     sinks = [sink for sink in pair.particles.passage if sink in pair.fem.passage]
     rows = dict(row for sink in sinks for row in _moments_of(pair, sink, end[0]))
     columns = np.reshape(list(rows.values()), (-1, 5)).T[..., None]
-    yield Averaged(MOMENTS, by_row(list(rows)), end, *columns)
+    yield Averaged(MOMENTS, by_row(list(rows)), end, *columns, is_amount=False)
 
 
 def _moments_of(pair: Pair, sink: str, end: float) -> Iterator[tuple[str, list[float]]]:
@@ -219,7 +195,10 @@ def _moments_of(pair: Pair, sink: str, end: float) -> Iterator[tuple[str, list[f
         if observed is not None:
             allowance = _BIASES_OF_AN_AVERAGE * pair.allowance / solved.share * spread
             stderr = max(spread / math.sqrt(arrivals), stderr or 0)
-            yield f"the {name} to {_sink(sink)}", [expected, observed, allowance, stderr, arrivals]
+            yield (
+                f"the {name} to {sink_in_words(sink)}",
+                [expected, observed, allowance, stderr, arrivals],
+            )
 
 
 def _occupancy(fem: FemSolution) -> Occupancy | None:
@@ -227,6 +206,37 @@ def _occupancy(fem: FemSolution) -> Occupancy | None:
         with suppress(InputError):  # it was pickled without its medium
             return fem.evaluator.occupancy()
     return fem.occupancy
+
+
+def _allowance_in_cells(pair: Pair, cells: Occupancy) -> Array:
+    """Return the difference in each cell's mass [cell][time] that is forgiven."""
+    errors = np.full(len(pair.fem.trapped), 2 * pair.fem.error_estimate)
+    if pair.fem.density_error is not None:
+        errors = np.maximum(errors, pair.fem.density_error)
+    return pair.bias + errors[cells.stages] + _QUADRATURE_SIGMAS * cells.quadrature_stderr.T
+
+
+def _supplied_density(pair: Pair) -> Iterator[Comparison]:
+    """Yield the comparison of the amount in each cell, beside a reservoir."""
+    if pair.particles.supplied is None or (cells := _occupancy(pair.fem)) is None:
+        return
+    # The cells are in the solver's unit of mass.
+    unit = (pair.fem.remaining[cells.stages] / np.maximum(cells.totals, 1e-300))[:, None]
+    cells = replace(
+        cells, masses=unit * cells.masses, quadrature_stderr=unit * cells.quadrature_stderr
+    )
+    found = [experiments.supplied_masses(pair, cells, row) for row in range(len(cells.stages))]
+    masses, variances, grain = (np.transpose(column) for column in zip(*found, strict=True))
+    yield Summed(
+        DENSITY,
+        lambda cell, row: f"the mass {cells.cell_name(row, cell, pair.case.box)}",
+        np.array(pair.case.times)[cells.stages],
+        cells.masses.T,
+        masses,
+        _allowance_in_cells(pair, cells),
+        np.sqrt(variances),
+        grain,
+    )
 
 
 def _density(pair: Pair) -> Iterator[Comparison]:
@@ -239,9 +249,7 @@ def _density(pair: Pair) -> Iterator[Comparison]:
         positions = tracks.snapshots[stage][~np.isnan(tracks.snapshots[stage, :, 0])]
         counts.append(cells.counts(row, pair.case.box.to_scaled(positions.astype(float))))
         present.append(len(positions))
-    errors = np.full(len(fem.trapped), 2 * fem.error_estimate)
-    errors = errors if fem.density_error is None else np.maximum(errors, fem.density_error)
-    allowance = pair.bias + errors[cells.stages] + _QUADRATURE_SIGMAS * cells.quadrature_stderr.T
+    allowance = _allowance_in_cells(pair, cells)
     totals = np.maximum(cells.totals, 1e-300)
     yield Counted(
         DENSITY,
@@ -280,6 +288,7 @@ def _residence(pair: Pair) -> Iterator[Comparison]:
         lambda node, _: f"the time spent {box_name(solved.cuts, node + 1, box)}",
         np.array(pair.case.times[-1:]),
         *np.vstack([columns * box.time_scale, np.full(len(means), count)])[..., None],
+        is_amount=False,
     )
 
 
@@ -288,12 +297,11 @@ def _leak(pair: Pair) -> Iterator[Comparison]:
     if solved is None or error is None:
         return
     bias = pair.bias * (1 + _BIASES_OF_A_LEAK * np.sqrt(np.maximum(solved, 0)))
-    yield Counted(
-        LEAK,
-        by_row(["the fraction ever in the core"]),
-        np.array(pair.case.times),
-        solved[None],
-        pair.particles.entered_core[None],
-        (2 * error + bias)[None],
-        pair.particles.count,
-    )
+    found, allowance = pair.particles.entered_core[None], (2 * error + bias)[None]
+    name, times = by_row(["the fraction ever in the core"]), np.array(pair.case.times)
+    if (grain := pair.particles.grain) is None:
+        yield Counted(LEAK, name, times, solved[None], found, allowance, pair.particles.count)
+    else:
+        yield Summed(
+            LEAK, name, times, solved[None], found, allowance, np.sqrt(grain * found), grain
+        )

@@ -1,7 +1,7 @@
-"""The two tests behind the verdict: an exact one for counts, and Student's for averages."""
+"""The tests behind the verdict: for counts, for averages, and for sums of unequal shares."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import special
@@ -13,7 +13,8 @@ from fpcloak.arrays import Array
 class Comparison:
     """Values by both methods, [quantity][time]. ``topic`` says what they are, for the report.
 
-    ``allowance`` is the bias that is forgiven, and ``name`` describes one entry.
+    ``allowance`` is the bias that is forgiven, and ``name`` describes one entry. Values that are
+    amounts, or their rates, are in the unit of a ``Pair``.
     """
 
     topic: str
@@ -22,6 +23,7 @@ class Comparison:
     fem: Array
     particles: Array
     allowance: Array
+    is_amount: bool = field(default=True, kw_only=True)
 
     @property
     def is_blank(self) -> bool:
@@ -87,6 +89,37 @@ class Averaged(Comparison):
     def p_values(self) -> Array:
         excess = np.maximum(np.abs(self.particles - self.fem) - self.allowance, 0)
         return 2 * special.stdtr(self.samples - 1, -excess / np.maximum(self.stderr, 1e-300))
+
+
+@dataclass(frozen=True, eq=False)
+class Summed(Comparison):
+    """A comparison of sums to which no particle adds more than the ``grain``.
+
+    Few particles may carry a sum, and a sample that lacks them is low in its variance too. So the
+    variance is raised by that of as many grains as would close the gap. ``scale`` is the size of
+    a large value.
+    """
+
+    stderr: Array
+    grain: Array
+    scale: Array | float = 1.0
+
+    def p_values(self) -> Array:
+        excess = np.maximum(np.abs(self.particles - self.fem) - self.allowance, 0)
+        spread = np.sqrt(self.stderr**2 + self.grain * excess)
+        return 2 * special.ndtr(-excess / np.maximum(spread, 1e-300))
+
+    def gaps(self) -> Array:
+        return np.abs(self.particles - self.fem) / self.scale
+
+    def could_differ(self, level: float) -> bool:
+        is_sharp = self.detectable(-special.ndtri(level / 2)) < self.scale / 2
+        return bool(self.is_amount and (is_sharp & (self.stderr > 1e-6 * self.scale)).any())
+
+    def detectable(self, sigmas: float) -> Array:
+        """Return the difference that the allowance and ``sigmas`` standard errors add up to."""
+        half = sigmas**2 * self.grain / 2
+        return self.allowance + half + np.hypot(half, sigmas * self.stderr)
 
 
 def by_row(names: Sequence[str]) -> Callable[[int, int], str]:

@@ -6,7 +6,6 @@ Bonferroni's bound then holds the chance of any false alarm below the stated rat
 the quantities depend on one another.
 """
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -14,8 +13,10 @@ import numpy as np
 from scipy import special
 
 from fpcloak.arrays import Array
-from fpcloak.comparison.quantities import ARRIVAL, DENSITY, FRACTIONS, Pair, comparisons
-from fpcloak.comparison.statistics import Comparison, Counted
+from fpcloak.comparison.experiments import AMOUNTS
+from fpcloak.comparison.pair import Pair
+from fpcloak.comparison.quantities import ARRIVAL, DENSITY, FRACTIONS, comparisons
+from fpcloak.comparison.statistics import Comparison, Counted, Summed
 from fpcloak.errors import InputError
 from fpcloak.model.answers.solutions import FemSolution, ParticleSolution
 from fpcloak.model.case import Case
@@ -43,7 +44,7 @@ class Agreement:
     tests
         The number of values that were tested.
     allowance
-        The bias that is forgiven, in the absorbed fraction A(t) and in Π.
+        The bias that is forgiven, in the absorbed amount A(t) and in Π.
     detectable_absorbed
         The difference in A(t) that would have been found nine times in ten.
     detectable_arrival
@@ -130,7 +131,11 @@ def judge(
         fem.absorbed_by_wall.keys() != particles.absorbed_by_wall.keys()
     ):
         raise InputError("The two solutions need the same output.times, output.bins and walls.")
-    pair = Pair(case, fem, particles)
+    if case.is_fed != bool(particles.absorbed_stderr):
+        raise InputError(
+            "These particles are of another case: only one of the two has a reservoir."
+        )
+    pair = Pair.of(case, fem, particles)
     made = comparisons(pair)
     p_values = [comparison.p_values() for comparison in made]
     tests = sum(values.size for values in p_values)
@@ -140,8 +145,8 @@ def judge(
     level = false_alarm_rate / tests
     sigmas = special.ndtri(POWER) - special.ndtri(level / 2)
     disagree = p_value < false_alarm_rate
-    cause = None if disagree else _too_coarse(pair, sigmas) or _too_weak(pair, made, level)
-    counted = [comparison for comparison in made if isinstance(comparison, Counted)]
+    cause = None if disagree else _too_coarse(pair, made[0], sigmas) or _too_weak(pair, made, level)
+    unit, of_worst = pair.unit, pair.unit if worst.is_amount else 1.0
     return Agreement(
         verdict="disagree" if disagree else "undecided" if cause else "agree",
         cause=cause,
@@ -149,14 +154,14 @@ def judge(
         p_value=p_value,
         false_alarm_rate=false_alarm_rate,
         tests=tests,
-        allowance=pair.allowance,
-        detectable_absorbed=_detectable(counted, FRACTIONS, sigmas),
-        detectable_arrival=_detectable(counted, ARRIVAL, sigmas),
-        detectable_mass=_detectable(counted, DENSITY, sigmas),
+        allowance=unit * pair.allowance,
+        detectable_absorbed=unit * _detectable(made, AMOUNTS if case.is_fed else FRACTIONS, sigmas),
+        detectable_arrival=unit * _detectable(made, ARRIVAL, sigmas),
+        detectable_mass=unit * _detectable(made, DENSITY, sigmas),
         worst_quantity=worst.name(row, column),
         worst_time=float(worst.times[column]),
-        worst_fem=float(worst.fem[row, column]),
-        worst_particles=float(worst.particles[row, column]),
+        worst_fem=of_worst * float(worst.fem[row, column]),
+        worst_particles=of_worst * float(worst.particles[row, column]),
     )
 
 
@@ -175,22 +180,23 @@ def _least_likely(made: list[Comparison], p_values: list[Array]) -> tuple[Compar
     return made[index], row, column
 
 
-def _detectable(counted: list[Counted], topic: str, sigmas: float) -> float:
+def _detectable(made: list[Comparison], topic: str, sigmas: float) -> float:
     """Return the largest detectable difference in a topic's first and plainest comparison."""
-    first = next((comparison for comparison in counted if comparison.topic == topic), None)
-    if first is None:
+    first = next((comparison for comparison in made if comparison.topic == topic), None)
+    if not isinstance(first, Counted | Summed):
         return 0.0
     with np.errstate(divide="ignore", invalid="ignore"):
         sizes = first.detectable(sigmas)
     return float(sizes[np.isfinite(sizes)].max(initial=0))
 
 
-def _too_coarse(pair: Pair, sigmas: float) -> str | None:
+def _too_coarse(pair: Pair, amounts: Comparison, sigmas: float) -> str | None:
     """Return why the elements' error hides what the particles would resolve, if it does."""
     particles, error = pair.particles, pair.fraction_error
-    series = [*particles.absorbed_by_wall.values(), particles.absorbed]
-    fractions = np.array([*series, particles.trapped, particles.in_core])
-    scatter = sigmas * math.sqrt((fractions * (1 - fractions)).max(initial=0) / particles.count)
+    if isinstance(amounts, Summed):
+        scatter = sigmas * amounts.stderr.max()
+    else:
+        scatter = sigmas * particles.stderr(amounts.particles).max()
     resolution = scatter + sigmas**2 / (3 * particles.count) + pair.bias
     tolerance = pair.case.fem.tolerance or 0.0
     coarse = _COARSE
@@ -204,8 +210,8 @@ def _too_coarse(pair: Pair, sigmas: float) -> str | None:
             f"They missed fem.tolerance = {tolerance:g}: lift the limit that their warning names."
         )
     return (
-        f"The finite elements' estimated error, {error:.1e}, swamps the particles' noise, which "
-        f"would show a difference of {resolution:.1e} in A(t). {remedy}"
+        f"The finite elements' estimated error, {pair.unit * error:.1e}, swamps the particles' noise, which "
+        f"would show a difference of {pair.unit * resolution:.1e} in A(t). {remedy}"
     )
 
 

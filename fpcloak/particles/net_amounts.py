@@ -159,7 +159,7 @@ def _permeation(scheme: Scheme, ensemble: Ensemble, all_ends: list[_Ends], sink:
             variance += float(spread[0])
         return value, math.sqrt(variance)
 
-    flux = (line(end)[0] - line(0)[0]) / end
+    flux = float((line(end)[0] - line(0)[0]) / end)
     stderr = math.sqrt(sum(e.share_variance(e.moments[0, row, -1]) for e in all_ends))
     unfinished = sum(map(_unfinished, all_ends))
     if unfinished > _UNFINISHED_SHARE * stderr:

@@ -110,8 +110,11 @@ class Occupancy:
 
     def counts(self, row: int, points: Array) -> Counts:
         """Return how many of these points [L] are in each cell, at the time of one row."""
-        _, cell = _members(points, self.cuts[row], self.strips.members(points))
-        return np.bincount(cell, minlength=self.masses.shape[1])
+        return np.bincount(self.members(row, points)[1], minlength=self.masses.shape[1])
+
+    def members(self, row: int, points: Array) -> tuple[Counts, Counts]:
+        """Return the indices of each pair of a point [L] and a cell of one row that holds it."""
+        return _members(points, self.cuts[row], self.strips.members(points))
 
     def cell_name(self, row: int, cell: int, box: Box) -> str:
         if cell >= _EQUAL_CELLS:
