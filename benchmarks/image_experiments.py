@@ -16,9 +16,8 @@ from image_accuracy import media, sinks_and_sources
 import fpcloak as fp
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from images import PORES, ROUND, image_case
+from images import HELD, PORES, ROUND, image_case
 
-HELD = {"concentration": 1.0}
 PROBED = {
     "probes_beam": "exp(-20*((x-0.2)^2+(y-0.2)^2))",
     "region": [{"shape": "disc", "centre": [0.25, 0.1], "radius": 0.1, "name": "spot"}],
@@ -105,7 +104,7 @@ def sample(path, pore=1):
     sides = dict.fromkeys(["left", "right", "back", "front", "top", "bottom"], "reflecting")
     tables = {"box": {"dimension": 3} | sides, "medium": {"diffusivity": stack}}
     across = fp.transport(fp.Case.from_dict(tables), across="y", method="solve").fem
-    tables["box"] |= {"top": HELD, "bottom": "absorbing"}
+    tables["box"] |= {"top": {"concentration": 1.0}, "bottom": "absorbing"}
     case, start = fp.Case.from_dict(tables | {"output": {"times": [0.3, 1, 3]}}), time.time()
     fem = fp.solve(case).fem
     if fp.is_root():

@@ -8,6 +8,8 @@ from fpcloak.model.box import WALLS
 from fpcloak.model.keys import with_changes
 
 PORES = {0: "reflecting", 1: 1.0}
+HELD = {"concentration": 2.0}
+THROUGH = {"box_top": HELD, "box_bottom": "absorbing"}
 # The keys that turn a square image about its left wall.
 ROUND = {"box_size": None, "box_bounds": [[0.0, 1.0], [0.0, 1.0]], "box_symmetry": "cylinder"}
 
@@ -49,3 +51,15 @@ def image_case(image, labels=PORES, walls="reflecting", **changes):
     }
     keys = {key.replace("_", ".", 1): value for key, value in changes.items()}
     return Case.from_dict(with_changes(tables, keys))
+
+
+def rich_case(**changes):
+    """A depot among pores and cells, with a source, probes, a transfer and a sink."""
+    image = with_inclusions(blobs((12, 12), 1.2, 0.8), 0.2)
+    image[4:6, 5:8] = 3
+    cell = {"diffusivity": 0.2, "membrane": 5.0, "decay": 2.0, "name": "cell"}
+    labels = PORES | {2: cell, 3: {"boundary": HELD, "name": "depot"}}
+    keys = {"box_bottom": "absorbing", "box_top": {"concentration": 0.5, "transfer": 3.0}}
+    keys |= {"probes_beam": "exp(-8*(x-0.3)^2)", "output_times": [0.02, 0.2, 1]}
+    keys |= {"source_kind": "uniform", "source_amount": 0.3}
+    return image_case(image, labels, **keys | changes)

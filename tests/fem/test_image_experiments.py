@@ -5,13 +5,10 @@ import math
 
 import numpy as np
 import pytest
-from images import PORES, ROUND, blobs, crank_cylinder, image_case, with_inclusions
+from images import HELD, PORES, ROUND, THROUGH, blobs, crank_cylinder, image_case, rich_case
 from support import ROOT, largest, launch, slow_but
 
 import fpcloak as fp
-
-HELD = {"concentration": 2.0}
-THROUGH = {"box_top": HELD, "box_bottom": "absorbing"}
 
 
 def within_estimates(found, flux, lag=None):
@@ -150,17 +147,6 @@ def test_probes_see_a_closed_box_relax_and_a_spot_smaller_than_a_cell():
     assert fem.current_at([0.5, 0.2], 0.05)[0] == pytest.approx(0, abs=1e-9)
 
 
-def rich_case(**changes):
-    image = with_inclusions(blobs((12, 12), 1.2, 0.8), 0.2)
-    image[4:6, 5:8] = 3
-    cell = {"diffusivity": 0.2, "membrane": 5.0, "decay": 2.0, "name": "cell"}
-    labels = PORES | {2: cell, 3: {"boundary": HELD, "name": "depot"}}
-    keys = {"box_bottom": "absorbing", "box_top": {"concentration": 0.5, "transfer": 3.0}}
-    keys |= {"probes_beam": "exp(-8*(x-0.3)^2)", "output_times": [0.02, 0.2, 1]}
-    keys |= {"source_kind": "uniform", "source_amount": 0.3}
-    return image_case(image, labels, **keys | changes)
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("changes", [{}, ROUND])
 def test_the_estimates_cover_the_distance_to_a_mesh(changes):
@@ -180,10 +166,8 @@ def test_the_estimates_cover_the_distance_to_a_mesh(changes):
 
 
 ON_RANKS = """
-import json, sys, numpy as np, fpcloak as fp
-sys.path.append("fem")
-from images import ROUND
-from test_image_experiments import rich_case
+import json, numpy as np, fpcloak as fp
+from images import ROUND, rich_case
 fem = fp.solve(rich_case(fem_mesh_size=1 / 24, **ROUND)).fem
 currents = fem.current_at(np.linspace(0.1, 0.9, 10).reshape(5, 2), 0.1)
 if fp.is_root():

@@ -112,7 +112,7 @@ class GridFields:
         mine, own, offsets = self._located(points)
         values = np.zeros(points.shape)
         for axis, (on_faces, conducts, of_vertices) in enumerate(self._currents(state)):
-            ends, are_open = (each[:, *own] for each in (on_faces, conducts))
+            ends, are_open = (np.array([end[own] for end in each]) for each in (on_faces, conducts))
             # A face that reflects keeps its 0.
             shares = are_open / np.maximum(are_open.sum(axis=0), 1)
             low, high = ends + shares * (of_vertices[own] - ends.mean(axis=0))

@@ -71,7 +71,7 @@ class GridProbes:
         some = np.geomspace(first, last, count)
         gaps = fields.gap.signals(np.geomspace(first, last, 8 * count)) * self.rows.units
         shared = np.max([self._dispersion(signals, fields, time) for time in some], axis=0)
-        of_sampling = np.max([self._sampling(fields, time) for time in some], axis=0)
+        of_sampling = np.array([self._sampling(fields, time) for time in some]).max(axis=0)
         return _OF_THE_GAP * np.abs(gaps).max(axis=0) + shared, of_sampling
 
     def _dispersion(self, signals: Signals, fields: GridFields, time: float) -> Array:

@@ -44,7 +44,7 @@ class ProbeWeights(NamedTuple):
         cells = slab.indices(slab.active)
         if math.isinf(probe.spacing):  # it is constant in each voxel
             zeros = np.broadcast_to(0.0, cells.T.shape)
-            return cls(_weight_at(probe, slab, cells + 0.5), zeros, zeros[0])
+            return cls(_weight_at(probe, slab, np.add(cells, 0.5)), zeros, zeros[0])
         found = cls(np.zeros(len(cells)), np.zeros(cells.T.shape), np.zeros(len(cells)))
         weight: Weight = partial(_weight_at, probe, slab)
         levels, count = np.floor(np.log2(probe.widths) / 2), slab.total(len(cells))

@@ -2,10 +2,11 @@
 
 from collections.abc import Callable, Mapping
 from itertools import product
+from typing import Any
 
 import numpy as np
 
-from fpcloak.arrays import Array
+from fpcloak.arrays import Array, Counts
 from fpcloak.model.general.boundaries import infinite_flux
 from fpcloak.model.general.zones import Hole
 from fpcloak.model.reservoir import Reservoir
@@ -30,7 +31,7 @@ def check_held_edges(medium: VoxelMedium, reservoirs: Mapping[str, Reservoir]) -
     concentrations = by_hole(medium, lambda name: levels.get(name, 0.0))
     steps = np.eye(medium.dimension, dtype=int)
 
-    def phases_at(voxels: Array) -> Array:
+    def phases_at(voxels: Counts) -> Any:
         return medium.grid[tuple((voxels % medium.grid.shape).T)]
 
     for name in (name for name, each in reservoirs.items() if each.transfer is None):

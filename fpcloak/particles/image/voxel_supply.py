@@ -8,13 +8,15 @@ near the reservoir measure χ: it is c·w(start)/w(end) times their chance to en
 
 import math
 from collections.abc import Callable
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
-from fpcloak.arrays import Array, Counts
+from fpcloak.arrays import Array, Flags
 from fpcloak.model.answers.solutions import TRAPPED, fates_of
 from fpcloak.model.scaled import ScaledCase
+from fpcloak.model.voxels.phases import Numbers
 from fpcloak.model.voxels.reservoirs import area_of, by_hole
 from fpcloak.model.voxels.voxel_source import Deposit, on_faces, revolved
 from fpcloak.particles.box_table import Log
@@ -30,6 +32,8 @@ _OF_TOLERANCE, _BATCH, _MOST_BATCHES = 1 / 3, 2**16, 256
 _DEEPEST, _OF_THE_BOX = 4.0, 0.1
 # The seeds of these particles differ by this from that of the run.
 _SEEDS = 0x5EED_5EED
+# Of a position that the kernel logs in single precision, relative to the box.
+_ROUNDING = 2e-7
 
 # From a batch's number, to its points [L] and the rate that each stands for where P is 1.
 type Sampler = Callable[[int], tuple[Array, Array]]
@@ -208,27 +212,22 @@ class VoxelSupplies:
         self._kernel(self._table, padded, zones, self._seed, batch * _BATCH, log, stop)
         return log
 
-    def _phases_at(self, points: Array) -> Counts:
+    def _phases_at(self, points: Array) -> Numbers:
         return self._medium.grid[self._medium.voxel_at(points)]
 
     def _across_faces(self, points: Array, into_medium: bool) -> Array:
         """Return points on faces between the medium and a hole, moved well into one of the two."""
         medium = self._medium
-        layers = (points + medium.half_sides) / medium.spacing
-        axes = np.argsort(np.abs(layers - np.rint(layers)), axis=1)
-        moved = points.copy()
-        # Rounding may put a point on an edge, where only the second nearest plane has the face.
-        for axis in axes.T[::-1]:
-            step = np.eye(medium.dimension)[axis] * medium.spacing * 2 * BEHIND_A_WALL
-            low, high = (medium.filled[self._phases_at(points + way)] for way in (-step, step))
-            is_face = low != high
-            moved[is_face] = (points + np.where(high == into_medium, 1, -1)[:, None] * step)[
-                is_face
-            ]
-        return moved
+        corners, rounding = points.copy(), _ROUNDING * medium.half_sides
+        for nudge in product((-1, 1), repeat=medium.dimension):
+            voxels = medium.voxel_at(points + rounding * nudge)
+            fits = medium.filled[medium.grid[voxels]] == into_medium
+            corners[fits] = medium.corner_of(np.column_stack(voxels)[fits])
+        margin = 2 * BEHIND_A_WALL * medium.spacing
+        return np.clip(points, corners + margin, corners + medium.spacing - margin)
 
 
-def _among(faces: Deposit, marked: Array) -> Deposit:
+def _among(faces: Deposit, marked: Flags) -> Deposit:
     """Return those of some faces whose voxels are marked."""
     kept = marked[tuple(faces.voxels.T)]
     return Deposit(faces.voxels[kept], faces.masses[kept], faces.place)
