@@ -396,10 +396,7 @@ def _in_each_condition(case: Case, model: FitModel) -> list[Case]:
     conditions = [(case, condition.changes) for condition in model.data.conditions]
     for measurement in model.measurements:
         prepared = measurement.prepared(case)
-        for run in measurement.runs:
-            # A parameter of the delay alone is no part of the case.
-            own = {n: value for n, value in run.parameters.items() if n in case.parameters}
-            changes = replace(run, parameters=own).changes
+        for changes in (run.changes_in(case) for run in measurement.runs):
             if not any(each is prepared and changes == known for each, known in conditions):
                 conditions.append((prepared, changes))
     count = max(case.particles.count // len(conditions), _FEWEST_PARTICLES)

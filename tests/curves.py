@@ -23,7 +23,7 @@ def film(**tables):
 
 
 def laminate():
-    """The film with D = 1, whose right half has the diffusivity D and the partition coefficient K."""
+    """The film, whose right half has the diffusivity D and the partition coefficient K."""
     layer = {"shape": "interval", "bounds": [0.5, 1], "diffusivity": "D", "potential": "-log(K)"}
     return film(box={"diffusivity": 1.0}, parameters={"D": 1.0, "K": 1.0}, region=[layer])
 

@@ -28,7 +28,7 @@ class Curve:
     of
         What was measured: ``"rate.SINK"`` is the flow into a sink [amount/time],
         ``"absorbed.SINK"`` the amount that it has taken, and ``"signal.PROBE"`` the signal of a
-        probe or a named region.
+        probe or a named region. A bare ``"rate"`` or ``"absorbed"`` is of all sinks together.
     time
         The column of the times, in the case's units. They may be in any order, and may repeat.
     value
@@ -55,8 +55,7 @@ class Curve:
     conditions: Mapping[str, str | float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        quantity, _, name = self.of.partition(".") if isinstance(self.of, str) else ("", "", "")
-        if quantity not in QUANTITIES or not name:
+        if not isinstance(self.of, str) or self.of.partition(".")[0] not in QUANTITIES:
             raise checks.refuse("of", self.of, '"rate.SINK", "absorbed.SINK" or "signal.PROBE"')
         if not isinstance(self.sigma, str | None):
             checks.settle(self, sigma=checks.positive(SIGMA, self.sigma))

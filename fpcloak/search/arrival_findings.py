@@ -85,9 +85,10 @@ def _against_an_ordinary_solve(
         case = model.case_at(point, condition.changes | changes)
         fem = by_elements(case, MPI.COMM_SELF, arrivals_only=True)
         own = [np.exp(rate.log_integral(0 * times, times)) for rate in density.rates]
-        largest = np.abs(np.array([fem.absorbed_by_wall[s] for s in case.sinks]) - own).max()
+        ordinary = np.array([fem.absorbed_by_wall[sink] for sink in case.sinks]) / fem.amount
+        largest, error = np.abs(ordinary - own).max(), fem.error_estimate / fem.amount
         count = condition.counts.sum()
-        return float(largest) * (largest > 3 * fem.error_estimate + 0.05 / math.sqrt(count))
+        return float(largest) * (largest > 3 * error + 0.05 / math.sqrt(count))
 
     chosen = np.unique(np.linspace(0, len(predictions) - 1, CHECKED_CONDITIONS).astype(int))
     return max(parallel_map(comm, mismatch, [predictions[number] for number in chosen]))

@@ -45,11 +45,12 @@ class CurveValues(Measurement):
 
     def _check_subject(self, of: str, case: Case) -> None:
         known = [f"{quantity}.{sink}" for quantity in (RATE, ABSORBED) for sink in case.sinks]
+        known += [RATE, ABSORBED] * bool(case.sinks)
         known += [f"{SIGNAL}.{probe}" for probe in case.probe_names]
         if of not in known:
             lacking = "probe or named region" if self._quantity == SIGNAL else "sink"
             advice = checks.suggestion(of, known) if known else "Add one."
-            raise InputError(f"of = '{of}', but this case has no {lacking} '{self._of}'. {advice}")
+            raise InputError(f"of = '{of}' names no {lacking} of this case. {advice}")
 
     def _reading(self, table: DataTable, times: Array) -> str:
         parts = [f"{len(times):,} values of {self.label}"]
@@ -74,10 +75,11 @@ class CurveValues(Measurement):
 
         fem = by_elements(case, MPI.COMM_SELF, arrivals_only=True)
         if self._quantity == SIGNAL:
-            return fem.signals[self._of][:, None], float(np.max(fem.signal_error[self._of]))
+            return fem.signals[self._of][:, None], fem.signal_error[self._of]
+        sink, column = self._of or None, times[:, None]
         if self._quantity == ABSORBED:
-            return fem.absorbed_by_wall[self._of][:, None], fem.error_estimate
-        return fem.rate_at(times, self._of)[:, None], 3 * fem.error_estimate / times[:, None]
+            return fem.absorbed_at(column, sink), fem.error_estimate
+        return fem.rate_at(column, sink), 3 * fem.error_estimate / column
 
 
 def _checked_rows(table: DataTable, parameters: list[str]) -> Any:

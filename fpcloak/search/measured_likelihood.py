@@ -99,7 +99,8 @@ class MeasuredLikelihood(LikelihoodPart):
         # A delay may put one time as near to the start as it likes.
         early = max(later[0], np.diff(later[:2]).sum() / 2)
         output = {"output.times": sorted({float(early), float(later[-1])})}
-        return self.model.changes(point) | run.changes | output | {"fem.small_fractions": False}
+        changes = self.model.changes(point) | run.changes_in(self._prepared)
+        return changes | output | {"fem.small_fractions": False}
 
     def solve_of(self, point: Array, number: int) -> tuple[Any, Case, Array]:
         """Return the mesh, the case and the times with which a run is predicted at a point."""

@@ -41,6 +41,12 @@ class Run:
     def changes(self) -> dict[str, float]:
         return {f"parameters.{name}": value for name, value in self.parameters.items()}
 
+    def changes_in(self, case: Case) -> dict[str, float]:
+        """Return the changes to a case, of which a parameter of the delay alone is no part."""
+        return {
+            f"parameters.{n}": self.parameters[n] for n in self.parameters if n in case.parameters
+        }
+
     @property
     def label(self) -> str:
         return ", ".join(f"{name} = {value:g}" for name, value in self.parameters.items())

@@ -138,6 +138,7 @@ def test_a_first_guess_on_a_plateau_is_left():
     assert done.values[D] == pytest.approx(with_scales().values[D], rel=1e-3)
 
 
+@pytest.mark.slow
 def test_conditions_share_an_amplitude_and_data_sets_have_their_own():
     case = film(parameters={"D": 0.5, "T": 1.0}, box={"diffusivity": "D*T"})
     warm = film_flux(TIMES, 2) + 0.02 * noise(101, 1)
@@ -169,6 +170,38 @@ def test_a_curve_and_arrivals_add_their_information():
     assert len(done.plot("data").axes) == 2
 
 
+def test_a_delay_may_be_a_formula_of_a_column():
+    table = {"time": np.r_[TIMES + 0.1, TIMES + 0.3], "value": np.r_[NOISY, NOISY]}
+    late = fp.Curve(table | {"lag": [0] * 101 + [0.2] * 101}, "rate.right")
+    case = film(parameters={"t0": 0.0})
+    done = fitted(late, DIFFUSIVITY | {"parameters.t0": (0, 0.5)}, case, delay="t0 + lag")
+    assert covers(done, {D: 1, "parameters.t0": 0.1}) and done.converged
+
+
+def test_a_bead_is_fitted_to_its_release_and_to_two_sets_of_arrivals():
+    box = fp.Box(bounds=[[0, 1]], symmetry="sphere", right="absorbing", diffusivity=0.5)
+    bead = fp.Case(box=box, source=fp.Source("uniform", amount=5.0))
+    rates, times = (np.arange(1, 500) * np.pi) ** 2, np.geomspace(1e-5, 3, 2000)
+    taken = 1 - np.exp(-np.outer(times, rates)) @ (6 / rates)
+    release = curve(5 * taken[::50] + 0.05 * noise(40, 5), times[::50], "absorbed")
+    done = fitted(release, DIFFUSIVITY | {"source.amount": (0.1, 100)}, bead)
+    assert covers(done, {D: 1, "source.amount": 5}) and done.converged and done.test.passed
+    early, whole = np.interp(np.random.default_rng(2).random((2, 500)), taken, times)
+    done = fitted([fp.Arrivals({"time": early}, window=0.05), {"time": whole}], case=bead)
+    assert covers(done, {D: 1}) and done.converged and done.test.passed
+    assert [each.condition for each in done.histograms] == ["data set 1", "data set 2"]
+
+
+def test_the_signal_of_a_region_with_any_name_is_fitted_in_a_closed_box():
+    box = fp.Box(bounds=[[0, 1]], right="reflecting", diffusivity=0.5)
+    half = fp.Interval([0, 0.5], name="my spot 1.2")
+    case = fp.Case(box=box, regions=[half], source=fp.Source(region=half.name))
+    rates = (np.arange(1, 4000, 2) * np.pi) ** 2
+    values = 0.5 + np.exp(-0.3 * np.outer(TIMES, rates)) @ (4 / rates) + 0.005 * noise(101, 6)
+    done = fitted(curve(values, of="signal.my spot 1.2"), DIFFUSIVITY | SCALES, case)
+    assert covers(done, {D: 0.3, "amplitude": 1, "offset": 0}) and done.converged
+
+
 def test_forms_are_ranked():
     case = film(medium={"diffusivity": "1 + 3*x"}, output={"times": [0.01, 1]})
     values = fp.solve(case).fem.rate_at(TIMES[1:], "right") + 0.02 * noise(100, 4, 0.5)
@@ -183,7 +216,7 @@ def test_forms_are_ranked():
     [
         (lambda: curve(NOISY, of="flux"), {}, {}, 'of must be "rate.SINK"'),
         (lambda: curve(NOISY, of="rate.rihgt"), {}, {}, "Did you mean 'rate.right'"),
-        (lambda: curve(NOISY, of="signal.spot"), {}, {}, "no probe or named region 'spot'"),
+        (lambda: curve(NOISY, of="signal.spot"), {}, {}, "names no probe or named region"),
         (lambda: curve(NOISY, sigma=0), {}, {}, "sigma"),
         (lambda: curve(NOISY, value="y"), {}, {}, "no column named y"),
         (lambda: curve(NOISY, conditions={"c": 1}), {}, {}, "'c', which is no parameter"),
