@@ -185,7 +185,9 @@ def optimise(
         ``{"region.shell.diffusivity": (0.1, 10)}``. For a map the limits hold for each value.
     objective
         ``"cloaking"`` is the largest difference between the arrivals with and without the cloak.
-        ``"share.SINK"`` and ``"mean_time.SINK"`` are those of the sink with that name. A function
+        ``"share.SINK"`` and ``"mean_time.SINK"`` are those of the sink with that name.
+        ``"absorbed.SINK"`` and ``"signal.PROBE"`` are taken at the last output time. A reservoir
+        allows ``"steady_flux.SINK"``, ``"time_lag.SINK"`` and ``"permeability.SINK"``. A function
         takes a ``Result`` by finite elements and returns a number.
     output
         A directory for the result and its report. An interrupted search there goes on.

@@ -9,6 +9,7 @@ from fpcloak.version import __version__
 
 PICTURE = "fpcloak-medium.png"
 _OBJECTIVES = "cloaking, share.SINK or mean_time.SINK"
+_MORE_OBJECTIVES = "absorbed.SINK, signal.PROBE, steady_flux.SINK, time_lag.SINK, permeability.SINK"
 _RUNS = {
     "solve": "solve a case by finite elements",
     "simulate": "run a case's particles",
@@ -77,8 +78,14 @@ def parser() -> argparse.ArgumentParser:
 
     sub = command("optimise", "find the values of some keys that serve a goal best")
     _search(sub)
-    sub.add_argument("--objective", default="cloaking", help=f"{_OBJECTIVES}; default: cloaking")
-    sub.add_argument("--maximise", action="store_true", help="a share or a mean time")
+    sub.add_argument(
+        "--objective",
+        default="cloaking",
+        help=f"{_MORE_OBJECTIVES}, {_OBJECTIVES}; default: cloaking",
+    )
+    sub.add_argument(
+        "--maximise", action="store_true", help="seek the greatest value, not the least"
+    )
     sub.add_argument("--roughness", type=float, metavar="WEIGHT", help="the penalty on a free map")
     sub.add_argument("--steps", type=int, metavar="N", help="the most steps of a search")
     _running(sub, "fpcloak-optimum")

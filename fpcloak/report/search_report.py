@@ -107,8 +107,10 @@ def _interval(low: float, high: float) -> str:
 def _noise(measured: list[FittedValues]) -> Section:
     rows = [["values of", "rms residual", "neighbours correlate by"]]
     for each in measured:
-        name = f"{each.label} in {each.name}" if len(measured) > 1 else each.label
-        rows.append([name, f"{each.noise:.3g}", f"{each.correlation:.2f}"])
+        is_curve = each.kind == "curve"
+        name = each.label if is_curve else "pixels"
+        name += f" in {each.name}" * (len(measured) > 1)
+        rows.append([name, f"{each.noise:.3g}", f"{each.correlation:.2f}" if is_curve else "–"])
     return Section("Noise", rows, "The errors and intervals allow for its correlation.")
 
 

@@ -70,9 +70,10 @@ def of_the_widening(estimates: Estimates, measured: list[FittedValues]) -> Itera
     pairs = ((estimates.stderr[k], plain) for k, plain in estimates.independent_stderr.items())
     widening = max((wide / plain for wide, plain in pairs if 0 < plain < math.inf), default=1)
     if widening > _MUCH_WIDER:
-        correlation = max(each.correlation for each in measured)
+        of_curves = [each.correlation for each in measured if each.kind == "curve"]
+        neighbours = f": neighbours correlate by {max(of_curves):.2f}" if of_curves else ""
         yield (
-            f"The residuals are not independent: neighbours correlate by {correlation:.2f}. So the "
+            f"The residuals are not independent{neighbours}. So the "
             f"errors are up to {widening:.{int(widening < 10)}f} times those of plain least "
             "squares. That allows for noise with a memory, and not for a wrong model."
         )
