@@ -135,10 +135,16 @@ def _from_workbook(path: Path, wanted: WantedColumns) -> DataTable:
 def _as_text(rows: list[list[Any]]) -> str:
     text, width = io.StringIO(), max(map(len, rows), default=0)
     for row in rows:
-        shown = [" ".join(_text(_in_seconds(cell)).split()) for cell in row]
+        shown = list(map(_as_cell, row))
         padded = shown + [""] * (width - len(row)) if any(shown) else []
         csv.writer(text, lineterminator="\n").writerow(padded)
     return text.getvalue()
+
+
+def _as_cell(value: Any) -> str:
+    if type(value) in (int, float):  # most cells are, and need none of the steps below
+        return str(value)
+    return " ".join(_text(_in_seconds(value)).split())
 
 
 def _from_text(table: TableFile, wanted: WantedColumns) -> DataTable:

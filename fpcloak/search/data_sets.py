@@ -11,7 +11,6 @@ from fpcloak.inputs.movie_data import Movie
 from fpcloak.model.case import Case
 from fpcloak.search.curve_values import CurveValues
 from fpcloak.search.measurement import Measurement
-from fpcloak.search.movie_values import MovieValues
 from fpcloak.search.observations import Observations, joined_observations, observations_of
 
 
@@ -70,6 +69,8 @@ def _read(
     if isinstance(data, Curve):
         return CurveValues(data, case, [*of_case, *of_delay])
     if isinstance(data, Movie):
+        from fpcloak.search.movie_values import MovieValues  # it loads the solver
+
         return MovieValues(data, case)
     arrivals = data if isinstance(data, Arrivals) else Arrivals(data)
     if case.is_fed:
