@@ -25,6 +25,7 @@ from fpcloak.results import old_files
 from fpcloak.results.claims import FOR_SWEEP, SWEEP_TABLE, claimed, examine_sweep
 from fpcloak.results.directory import SUMMARY
 from fpcloak.results.exports import write_csv
+from fpcloak.results.outcome import absorbed_stderr
 from fpcloak.results.transport import holds_transport
 from fpcloak.runtime.files import atomic
 from fpcloak.runtime.mpi import all_or_none, on_root, together, world
@@ -126,12 +127,11 @@ def _rows(result: Result) -> Iterator[dict[str, Any]]:
     for method, solution in result.methods.items():
         for moment, time in enumerate(result.times):
             particles = result.particles if method == "particles" else None
-            stderr = result.absorbed_stderr()[moment] if particles else math.nan
             yield {
                 "method": method,
                 "time": time,
                 "absorbed": solution.absorbed[moment],
-                "absorbed_stderr": None if math.isnan(stderr) else stderr,
+                "absorbed_stderr": particles and absorbed_stderr(result)[moment],
                 "absorbed_free": result.free.absorbed[moment],
                 "distance_from_free": abs(solution.arrival - result.free.arrival)[moment].max(),
                 "trapped": solution.trapped[moment],
@@ -149,7 +149,7 @@ def _named_columns(result: Result, method: str, moment: int) -> Iterator[tuple[s
     for sink in case.sinks if len(case.sinks) > 1 or case.is_fed else ():
         yield f"absorbed_by_{sink}", solution.absorbed_by_wall[sink][moment]
         if method == "particles" and case.is_fed:
-            yield f"absorbed_stderr_by_{sink}", result.absorbed_stderr(sink)[moment]
+            yield f"absorbed_stderr_by_{sink}", absorbed_stderr(result, sink)[moment]
     others = "_error" if method == "particles" else "_stderr"
     for sink, permeation in solution.permeation.items():
         own = {name: x for name, x in vars(permeation).items() if not name.endswith(others)}

@@ -109,18 +109,18 @@ class Current:
 
     def _on_nodes(self, view: Any) -> tuple[list[Array], Array]:
         """Return even nodes on a plane's axes, and J/``top`` [across][up][axis] in it, or NaN."""
-        field, sides = self.field, np.take(view.box.sides, view.axes)
+        field, current, sides = self.field, self.field.current, np.take(view.box.sides, view.axes)
         shape = (sides / sides.max()).clip(1 / 4)  # that of the panel
         if isinstance(field, GridField):
             counts = (_NODES_ON_AN_IMAGE * shape).astype(int)
-            numbers = view.of(field.on_grid(np.arange(len(field.current), dtype=np.int32), -1))
+            numbers = view.of(field.on_grid(np.arange(len(current), dtype=np.int32), -1))
             sampled = zip(counts, numbers.shape, strict=True)
             numbers = numbers[np.ix_(*((2 * np.arange(n) + 1) * m // (2 * n) for n, m in sampled))]
-            vectors = field.current[numbers][..., view.axes] / self.top
+            vectors = current[numbers][..., view.axes] / self.top
             return view_centres(view, counts), np.where(numbers[..., None] < 0, np.nan, vectors)
         nodes = view_centres(view, (_NODES * shape).astype(int))
         grid = np.stack(np.meshgrid(*nodes, indexing="ij"), axis=-1)
-        vectors = _interpolated(field, field.current[:, :2] / self.top, grid.reshape(-1, 2))
+        vectors = _interpolated(field, current[:, :2] / self.top, grid.reshape(-1, 2))
         return nodes, vectors.reshape(grid.shape)
 
 

@@ -13,7 +13,7 @@ from fpcloak.report.plots import Panel, Plot
 from fpcloak.report.wording import label, sinks_by_share
 from fpcloak.results.outcome import Outcome
 
-_MOST_SINKS, _MOST_PROBES, _POINTS = 4, 6, 400
+_MOST_SINKS, _MOST_PROBES, _POINTS, _DOTS = 4, 6, 400, 16
 _SIZE = (2.9, 2.1)
 _ASYMPTOTE: dict[str, Any] = {"color": style.BLACK, "linestyle": "--", "linewidth": 1.0}
 # Output times that span more than this factor get a logarithmic axis.
@@ -35,7 +35,8 @@ def permeation_plot(result: Outcome) -> Plot | None:
 
 def _ending(result: Outcome, shown: list[str], every: tuple[str, ...], kind: str) -> str:
     some = f" These are {len(shown)} of {len(every):,} {kind}." * (len(shown) < len(every))
-    return some + " Bars are one standard error." * bool(result.particles)
+    bars = " Bars are one standard error. The points share their particles, and so stray together."
+    return some + bars * bool(result.particles)
 
 
 def _asymptote(result: Outcome, sink: str) -> tuple[float, float] | None:
@@ -54,10 +55,9 @@ def _draw_net_amount(result: Outcome, sink: str, axes: Axes) -> None:
     axes.axhline(0, color=style.GREY, linewidth=0.6)
     if result.fem and result.fem.curves:
         _draw_curve(result, result.fem.curves, sink, axes)
-    if particles := result.particles:
-        _draw_points(
-            result, particles.absorbed_by_wall[sink], particles.absorbed_stderr[sink], axes
-        )
+    if (particles := result.particles) and particles.curves:
+        wanted = np.linspace(0, end, _DOTS + 1)[1:]
+        _draw_points(particles.curves, particles.curve_stderr, sink, wanted, axes)
     if asymptote := _asymptote(result, sink):
         flux, lag = asymptote
         axes.set_ylim(axes.get_ylim())  # the line may lie far from a run that is short
@@ -85,8 +85,13 @@ def _draw_curve(
         axes.plot([0, first], [start, values[0]], ":", **look)
 
 
-def _draw_points(result: Outcome, values: Array, errors: Array, axes: Axes) -> None:
-    axes.errorbar(result.times, values, errors, label="particles", **style.STYLES["particles"])
+def _draw_points(
+    curves: ArrivalCurves, errors: dict[str, Array], name: str, wanted: Array, axes: Axes
+) -> None:
+    """Draw the points of a particles' curve that are nearest to the ``wanted`` times."""
+    kept = np.unique(np.abs(curves.times - wanted[:, None]).argmin(axis=1))
+    times, values = curves.times[kept], curves.absorbed[name][kept]
+    axes.errorbar(times, values, errors[name][kept], label="particles", **style.STYLES["particles"])
 
 
 def signal_plot(result: Outcome) -> Plot | None:
@@ -104,8 +109,13 @@ def _draw_signal(result: Outcome, probe: str, axes: Axes) -> None:
     if fem and fem.signal_curves:
         _draw_curve(result, fem.signal_curves, probe, axes, from_the_start=not is_logarithmic)
         error = fem.signal_error[probe]
-    if particles and probe in particles.signals:
-        _draw_points(result, particles.signals[probe], particles.signal_stderr[probe], axes)
+    if particles and particles.signal_curves:
+        spaced = (
+            np.geomspace(first, end, _DOTS)
+            if is_logarithmic
+            else np.linspace(end / _DOTS, end, _DOTS)
+        )
+        _draw_points(particles.signal_curves, particles.signal_curve_stderr, probe, spaced, axes)
     # Otherwise a constant signal would be drawn at the scale of its errors.
     low, high = axes.get_ylim()
     middle = (low + high) / 2

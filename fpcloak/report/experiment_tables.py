@@ -50,11 +50,14 @@ def permeation_note(result: Outcome) -> str:
         sentences.append("The permeability is |steady flux| / (area × Δc).")
     elif any(each.time_lag is not None for each in best):
         sentences.append("A permeability needs boundaries of exactly two concentrations.")
-    if particles and any(each.steady_flux is None for each in particles.permeation.values()):
+    counted = particles.permeation.values() if particles else ()
+    if any(each.steady_flux is None for each in counted):
         sentences.append(
             f"The particles had not reached the steady state by t = {result.times[-1]:g}. For "
             "their values, add a later time to output.times."
         )
+    elif any(each.time_lag is None for each in counted):
+        sentences.append("Particles give a time lag only for a settled flux that is clear of 0.")
     return " ".join(sentences)
 
 

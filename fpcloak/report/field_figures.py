@@ -1,4 +1,4 @@
-"""The plots of what fills the box: the finite elements' fields, the particles and the flux.
+"""The plots of what fills the box: the finite elements' fields, and an image's flux.
 
 Each is written once, and ``views`` draws it as a curve, on a cut or on slices through an image.
 """
@@ -14,21 +14,16 @@ from matplotlib.axes import Axes
 from fpcloak.arrays import Array
 from fpcloak.model.answers.grid_field import GridField
 from fpcloak.model.answers.solutions import DensityField, FemSolution
-from fpcloak.model.box import SYMMETRIES, Box
 from fpcloak.model.case import Case
 from fpcloak.report import style
-from fpcloak.report.case_wording import counted, has_amounts
+from fpcloak.report.case_wording import has_amounts
 from fpcloak.report.current_figures import Current, current_plot, flows
 from fpcloak.report.cut import Cut, Slice, slices_of
 from fpcloak.report.plots import Plot, Plots, moments_to_show
-from fpcloak.report.views import CROWDED_LINE, View, draw_field, paint, row
-from fpcloak.results.outcome import Outcome
+from fpcloak.report.views import View, draw_field, paint, row
 
 # With less than this left in the box, the density is rounding.
 _NOTHING_LEFT = 1e-8
-_MOST_DOTS, _BINS = 20_000, 40
-# In 3D, the particles that are drawn lie within this share of the box's depth from the plane.
-_SLAB = 0.05
 
 
 def field_plots(case: Case, fem: FemSolution | None) -> Plots:
@@ -185,99 +180,3 @@ def flux_plot(case: Case, flux: Any) -> Plot:
         "Bright channels carry most of it, and dead ends are dark."
     )
     return Plot("Flux", row(planes, draw, bar={"extend": "max"}), caption)
-
-
-def particle_plots(result: Outcome) -> Plots:
-    cut = Cut(result.case)
-    return {"particles": _snapshot_plot(result, cut), "time_spent": _visits_plot(result, cut)}
-
-
-def _snapshot_plot(result: Outcome, cut: Cut) -> Plot | None:
-    if not (result.particles and result.particles.tracks):
-        return None
-    snapshots, field = result.particles.tracks.snapshots, result.fem and result.fem.field
-    diffusing = np.isfinite(snapshots[:, :, 0])
-
-    def draw(moment: int, cut: Cut, axes: Axes) -> tuple[str, None]:
-        points, title = snapshots[moment, diffusing[moment]], f"t = {result.times[moment]:g}"
-        if cut.box.dimension == 1:
-            weights = np.full(len(points), result.case.start_amount / snapshots.shape[1])
-            _draw_histogram(cut, points[:, 0].astype(float), weights, axes, with_errors=True)
-            if field:
-                draw_field(axes, cut, field, field.density[moment], label="finite elements")
-            axes.set_ylim(bottom=0)
-            return title, None
-        if cut.z is not None:
-            points = points[np.abs(points[:, 2] - cut.z) < _SLAB * cut.box.sides[2]]
-        points = points[:_MOST_DOTS]
-        size = float(np.clip(80 / max(len(points), 1) ** 0.5, 0.6, 2))
-        axes.plot(*points[:, :2].T, "o", markersize=size, markeredgewidth=0, color=style.BLUE)
-        return f"{title}, {len(points):,} shown", None
-
-    panels = []
-    for moment in moments_to_show(diffusing.any(axis=1)):
-        panels += row([cut], partial(draw, moment), is_small=True, background="white")
-    slab = "" if cut.z is None else f" within {_SLAB * cut.box.sides[2]:.3g} of z = {cut.z:.4g}"
-    caption = f"A sample of the particles that are still diffusing{slab}."
-    if cut.box.symmetry:
-        caption += " A dot stands for a ring, so that dots are sparse beside the axis."
-    if cut.box.dimension == 1:
-        caption = (
-            "The density of the particles that are still diffusing. Bars are one standard error."
-        )
-    return Plot("Particles", panels, caption) if panels else None
-
-
-def _visits_plot(result: Outcome, cut: Cut) -> Plot | None:
-    """Plot where particles spent their time. A slab of a 3D box would hold too few."""
-    if not (visits := result.particles and result.particles.visits) or cut.z is not None:
-        return None
-    fem, weights = result.fem, result.case.start_amount * visits.duration / visits.count
-
-    def draw(cut: Cut, axes: Axes) -> tuple[str, Any]:
-        if cut.box.dimension == 1:
-            _draw_histogram(cut, visits.position[:, 0], weights, axes, with_errors=False)
-            has_ended = fem and fem.remaining[-1] < 0.01 * fem.amount
-            if fem and fem.field and fem.field.steady is not None and has_ended:
-                draw_field(axes, cut, fem.field, fem.field.steady, label="steady state")
-            axes.set_ylim(bottom=0)
-            return f"time spent per {'volume' if cut.box.symmetry else 'length'}", None
-        bins = cut.grid(int(np.clip(np.sqrt(len(weights)) / 8, 4, 40))).shape[1::-1]
-        limits = cut.box.bounds.T.tolist()
-        spent, edges = np.histogramdd(visits.position, bins, limits, weights=weights)
-        widths = _true_widths(cut.box, edges[0])
-        density = spent / widths[:, None] / (cut.box.sides[1] / spent.shape[1])
-        title = f"time spent per {'volume' if cut.box.symmetry else 'area'}"
-        return title, paint(axes, cut, density, cmap=style.COLOUR_MAP, vmin=0)
-
-    caption = (
-        f"Where {counted(int(visits.count), 'further particle')} spent their time until "
-        f"t = {result.times[-1]:g}, on average. Once all have left, this is the steady state."
-    )
-    return Plot("Time spent", row([cut], draw, bar={}), caption)
-
-
-def _bin_edges(cut: Cut) -> Array:
-    """Return the edges of a histogram's bins. None straddles a jump, unless those are too many."""
-    even = np.linspace(cut.box.bounds[0, 0], cut.box.bounds[1, 0], _BINS + 1)
-    steps = np.concatenate([even[[0, -1]], *cut.junctions.values()])
-    if len(steps) > CROWDED_LINE:
-        return even
-    apart = np.abs(even[:, None] - steps).min(axis=1) > 0.4 * (even[1] - even[0])
-    return np.unique(np.r_[even[apart], steps])
-
-
-def _true_widths(box: Box, edges: Array) -> Array:
-    """Return the widths between these x, or with a symmetry the volumes of those shells."""
-    area, power = SYMMETRIES[box.symmetry] if box.symmetry else (1, 0)
-    return area * np.diff(edges ** (power + 1)) / (power + 1)
-
-
-def _draw_histogram(cut: Cut, x: Array, weights: Array, axes: Axes, with_errors: bool) -> None:
-    edges = _bin_edges(cut)
-    masses, squares = (np.histogram(x, edges, weights=w)[0] for w in (weights, weights**2))
-    middles, widths = (edges[1:] + edges[:-1]) / 2, _true_widths(cut.box, edges)
-    filled = cut.is_filled(middles[:, None])
-    errors = (np.sqrt(squares) / widths)[filled] if with_errors else None
-    look = style.STYLES["particles"]
-    axes.errorbar(middles[filled], (masses / widths)[filled], errors, label="particles", **look)

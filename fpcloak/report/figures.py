@@ -9,9 +9,10 @@ from fpcloak.model.transport_question import Question
 from fpcloak.report import arrival_figures
 from fpcloak.report.contents import Report
 from fpcloak.report.experiment_figures import permeation_plot, signal_plot
-from fpcloak.report.field_figures import field_plots, flux_plot, particle_plots
+from fpcloak.report.field_figures import field_plots, flux_plot
 from fpcloak.report.map_wording import reading_notes
 from fpcloak.report.medium_figures import connected_plot, draining_plot, medium_plot
+from fpcloak.report.particle_figures import particle_plots
 from fpcloak.report.passage_figures import passage_plot
 from fpcloak.report.plots import Plots
 from fpcloak.report.search_figures import fit_plots, sensitivity_plot

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from fpcloak.comparison.censoring import passage_until
 from fpcloak.comparison.quality import Quality, noise_floor
+from fpcloak.model.answers.amounts import in_amounts
 from fpcloak.model.answers.passage import Passage
 from fpcloak.model.answers.solutions import FemSolution, ParticleSolution
 from fpcloak.model.case import SMALL_FRACTION
@@ -96,7 +97,7 @@ def _passages(result: Outcome, sink: str) -> dict[str, Passage]:
     so_far, goes_on = f", by t = {end:g}", bool(_unfinished(result)) or _has_rare_tail(result, sink)
     if fem and sink in fem.passage:
         rows[label(result, "fem")] = fem.passage[sink]
-        if goes_on and (early := passage_until(fem, sink, end)):
+        if goes_on and (early := _passage_so_far(fem, sink, end)):
             rows[label(result, "fem") + so_far] = early
     elif fem:
         rows[label(result, "fem") + so_far] = Passage(fem.absorbed_by_wall[sink][-1], None, None)
@@ -110,12 +111,17 @@ def _passages(result: Outcome, sink: str) -> dict[str, Passage]:
     return rows
 
 
+def _passage_so_far(fem: FemSolution, sink: str, end: float) -> Passage | None:
+    of_unit_amount = in_amounts(replace(fem, field=None, evaluator=None), 1 / fem.amount)
+    return passage_until(of_unit_amount, sink, end)
+
+
 def _has_rare_tail(result: Outcome, sink: str) -> bool:
     """Return whether arrivals too rare for any particle to be left still move the moments."""
     fem, found = result.fem, result.particles and result.particles.passage.get(sink)
     if not (fem and found and sink in fem.passage):
         return False
-    final, early = fem.passage[sink], passage_until(fem, sink, result.times[-1])
+    final, early = fem.passage[sink], _passage_so_far(fem, sink, result.times[-1])
     if not (early and early.variance and final.variance and found.variance_stderr):
         return False
     return abs(final.variance - early.variance) > found.variance_stderr

@@ -59,6 +59,12 @@ def arrival_time_error(fem: FemSolution) -> float:
 
 def verdict_lines(result: Outcome) -> list[str]:
     """Return the verdict in words, and then the lines that say what it is worth."""
+    # The verdict tests fractions of the whole amount, and names them so.
+    noun = mass_noun(result.case)
+    return [line.replace("the fraction", f"the {noun}") for line in _verdict_lines(result)]
+
+
+def _verdict_lines(result: Outcome) -> list[str]:
     agreement = result.agreement
     if agreement is None:
         if result.fem and result.particles:

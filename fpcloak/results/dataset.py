@@ -11,7 +11,7 @@ from fpcloak.errors import InstallationError
 from fpcloak.inputs.formula import AXES
 from fpcloak.model.answers.passage import Passage
 from fpcloak.model.answers.permeation import Permeation
-from fpcloak.results.outcome import Outcome
+from fpcloak.results.outcome import Outcome, absorbed_stderr
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -96,9 +96,9 @@ def _at_output_times(result: Outcome) -> Variables:
     if result.case.box.dimension == 3:
         variables["arrival_map"] = (("solution", "time", "x", "z"), stacked("arrival_map"))
     if particles := result.particles:
-        errors = {sink: result.absorbed_stderr(sink) for sink in result.case.sinks}
+        errors = {sink: absorbed_stderr(result, sink) for sink in result.case.sinks}
         variables["arrival_stderr"] = (("time", "x"), particles.arrival_stderr)
-        variables["absorbed_stderr"] = ("time", result.absorbed_stderr())
+        variables["absorbed_stderr"] = ("time", absorbed_stderr(result))
         variables["absorbed_by_sink_stderr"] = (("sink", "time"), _by_sink(result, errors, stages))
     if result.case.box.dimension == 1:  # there is no bottom wall
         variables = {name: each for name, each in variables.items() if "x" not in each[0]}
@@ -124,8 +124,10 @@ def _curves(result: Outcome) -> Variables:
         if curves := solution.curves:
             time = f"{method}_time"
             variables[time] = (time, curves.times.copy())
-            for name in ("absorbed", "rate", "rate_stderr"):
-                if (series := getattr(curves, name)) is not None:
+            named = {name: getattr(curves, name) for name in ("absorbed", "rate", "rate_stderr")}
+            named["absorbed_stderr"] = getattr(solution, "curve_stderr", None) or None
+            for name, series in named.items():
+                if series is not None:
                     values = _by_sink(result, series, len(curves.times))
                     variables[f"{method}_{name}"] = (("sink", time), values)
     return variables

@@ -20,6 +20,7 @@ from fpcloak.errors import InputError
 from fpcloak.model.answers.grid_field import GridField
 from fpcloak.model.answers.occupancy import Occupancy
 from fpcloak.model.answers.solutions import DensityField, Tracks, Visits
+from fpcloak.model.answers.supplied import Supplied
 from fpcloak.model.identity import MESH, METHODS, identity
 from fpcloak.results import exports
 from fpcloak.results.outcome import Outcome
@@ -36,6 +37,12 @@ _OURS = re.compile(
     r"|(density|flux|occupancy|particles|supplied|visits)\.npz"
     r"|density(\.pvd|_\d+\.vt[iu])|flux\.vti"
 )
+# The fields of the particles' solution that have files of their own.
+_OF_PARTICLES = {
+    "tracks": ("particles.npz", Tracks),
+    "visits": ("visits.npz", Visits),
+    "supplied": ("supplied.npz", Supplied),
+}
 ADVICE = "Choose another directory, or pass --overwrite (in Python, overwrite=True)."
 
 
@@ -70,8 +77,7 @@ def read_outcome(directory: str | PathLike[str], arrays: bool = True) -> Outcome
 
 
 def _with_arrays(result: Outcome, path: Path) -> Outcome:
-    density, tracks = current(path, "density.npz"), current(path, "particles.npz")
-    if result.fem and density.exists():
+    if result.fem and (density := current(path, "density.npz")).exists():
         arrays = read_arrays(density)
         kind = GridField if "filled" in arrays else DensityField
         if "current_time" in arrays:
@@ -81,12 +87,10 @@ def _with_arrays(result: Outcome, path: Path) -> Outcome:
     if result.fem and (cells := current(path, "occupancy.npz")).exists():
         occupancy = Occupancy.from_arrays(read_arrays(cells))
         result = replace(result, fem=replace(result.fem, occupancy=occupancy))
-    if result.particles and tracks.exists():
-        kept = Tracks(**read_arrays(tracks))
-        result = replace(result, particles=replace(result.particles, tracks=kept))
-    if result.particles and (file := current(path, "visits.npz")).exists():
-        visits = Visits(**read_arrays(file))
-        result = replace(result, particles=replace(result.particles, visits=visits))
+    for name, (file, record) in _OF_PARTICLES.items():
+        if result.particles and current(path, file).exists():
+            stored: dict[str, Any] = {name: record(**read_arrays(current(path, file)))}
+            result = replace(result, particles=replace(result.particles, **stored))
     return result
 
 
@@ -173,7 +177,6 @@ def _write_files(result: Outcome, directory: Path) -> None:
         exports.write_density(directory, result.fem.field, result.times)
     if result.fem and result.fem.occupancy:
         np.savez(directory / "occupancy.npz", **result.fem.occupancy.to_arrays())
-    if result.particles and result.particles.tracks:
-        np.savez(directory / "particles.npz", **vars(result.particles.tracks))
-    if result.particles and result.particles.visits:
-        np.savez(directory / "visits.npz", **vars(result.particles.visits))
+    for name, (file, _) in _OF_PARTICLES.items():
+        if record := getattr(result.particles, name, None):
+            np.savez(directory / file, **vars(record))

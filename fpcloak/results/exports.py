@@ -47,12 +47,14 @@ def write_arrival(path: Path, result: Outcome) -> None:
 def write_curves(path: Path, result: Outcome) -> None:
     """Write each sink's cumulative amount and its rate, if the result has them."""
     curves = {name: each.curves for name, each in result.methods.items() if each.curves}
+    errors = result.particles.curve_stderr if result.particles else {}
     rows = (
         {
             "method": method,
             "sink": sink,
             "time": time,
             "absorbed": absorbed[moment],
+            "absorbed_stderr": errors[sink][moment] if method == "particles" and errors else None,
             "rate": each.rate[sink][moment],
             "rate_stderr": each.rate_stderr and each.rate_stderr[sink][moment],
         }
@@ -61,7 +63,8 @@ def write_curves(path: Path, result: Outcome) -> None:
         for moment, time in enumerate(each.times)
     )
     if curves:
-        write_csv(path, ["method", "sink", "time", "absorbed", "rate", "rate_stderr"], rows)
+        header = ["method", "sink", "time", "absorbed", "rate", "rate_stderr"]
+        write_csv(path, [*header, "absorbed_stderr"] if errors else header, rows)
 
 
 def write_permeation(path: Path, result: Outcome) -> None:

@@ -15,6 +15,7 @@ from fpcloak.model.answers.solutions import (
     MassFractions,
     ParticleSolution,
 )
+from fpcloak.model.answers.supplied import ALL_SINKS
 from fpcloak.model.case import Case
 from fpcloak.results.portable import can_be_pickled
 
@@ -96,21 +97,6 @@ class Outcome:
         parts = (part for part in (self.fem, self.particles, self.free) if part is not None)
         return tuple(dict.fromkeys(warning for part in parts for warning in part.warnings))
 
-    def absorbed_stderr(self, sink: str | None = None) -> Array:
-        """Return the particles' standard error of what a sink has taken by each output time.
-
-        By default all sinks count together. With a reservoir their errors depend on each other, so
-        that of several is NaN.
-        """
-        particles, sinks = self.particles, self.case.sinks if sink is None else (sink,)
-        assert particles
-        if not self.case.is_fed:
-            taken = particles.absorbed if sink is None else particles.absorbed_by_wall[sink]
-            return particles.stderr(taken)
-        if len(sinks) == 1:
-            return particles.absorbed_stderr[sinks[0]]
-        return np.full(len(self.times), np.nan)
-
     def __getstate__(self) -> dict[str, Any]:
         """Return what is pickled. A function that cannot be leaves only its fingerprint."""
         case = self.case if can_be_pickled(self.case) else Case.from_dict(self.case.to_dict())
@@ -134,8 +120,18 @@ class Outcome:
     def without_arrays(self) -> Self:
         """Return a light copy, with no density field, tracks or evaluator."""
         fem = self.fem and replace(self.fem, field=None, evaluator=None)
-        return replace(
-            self,
-            fem=fem,
-            particles=self.particles and replace(self.particles, tracks=None, visits=None),
-        )
+        light = self.particles and replace(self.particles, tracks=None, visits=None, supplied=None)
+        return replace(self, fem=fem, particles=light)
+
+
+def absorbed_stderr(result: Outcome, sink: str | None = None) -> Array:
+    """Return the particles' standard error of what a sink, or all, took by each output time."""
+    particles = result.particles
+    assert particles
+    if not result.case.is_fed:
+        taken = particles.absorbed if sink is None else particles.absorbed_by_wall[sink]
+        return particles.stderr(taken)
+    if sink is not None:
+        return particles.absorbed_stderr[sink]
+    assert particles.curves
+    return np.interp(result.times, particles.curves.times, particles.curve_stderr[ALL_SINKS])

@@ -1,0 +1,160 @@
+"""The plots of where the particles are at the output times, and of where they spent their time."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from fpcloak.arrays import Array, Counts
+from fpcloak.model.answers.supplied import IN_SKIN
+from fpcloak.model.box import SYMMETRIES, Box
+from fpcloak.report import style
+from fpcloak.report.case_wording import counted
+from fpcloak.report.cut import Cut
+from fpcloak.report.plots import Plot, Plots, moments_to_show
+from fpcloak.report.views import CROWDED_LINE, draw_field, paint, row
+from fpcloak.results.outcome import Outcome
+
+_MOST_DOTS, _BINS = 20_000, 40
+# In 3D, the particles that are drawn lie within this share of the box's depth from the plane.
+_SLAB = 0.05
+
+
+def particle_plots(result: Outcome) -> Plots:
+    cut = Cut(result.case)
+    return {"particles": _snapshot_plot(result, cut), "time_spent": _visits_plot(result, cut)}
+
+
+def _cloud(result: Outcome, moment: int) -> tuple[Array, Array, Counts]:
+    """Return the points that make up the density at an output time, their amounts and particles."""
+    particles = result.particles
+    assert particles
+    parts = [(np.empty((0, result.case.box.dimension)), np.empty(0), np.empty(0, dtype=int))]
+    if particles.tracks:
+        snapshot = particles.tracks.snapshots[moment]
+        left = np.flatnonzero(np.isfinite(snapshot[:, 0]))
+        amounts = np.full(len(left), result.case.start_amount / len(snapshot))
+        parts.append((snapshot[left], amounts, IN_SKIN - 1 - left))  # apart from those supplied
+    if supplied := particles.supplied:
+        so_far = supplied.stage <= moment
+        parts.append(
+            (supplied.position[so_far], supplied.amount[so_far], supplied.particle[so_far])
+        )
+    points, amounts, owners = map(np.concatenate, zip(*parts, strict=True))
+    return points, amounts, owners
+
+
+def _amount_of_a_dot(result: Outcome) -> float:
+    """Return the amount that a dot of a fed case stands for. Hardly a point weighs more."""
+    amounts = _cloud(result, len(result.times) - 1)[1]
+    return max(2 * np.sum(amounts**2) / amounts.sum(), amounts.sum() / _MOST_DOTS)
+
+
+def _snapshot_plot(result: Outcome, cut: Cut) -> Plot | None:
+    particles, field = result.particles, result.fem and result.fem.field
+    if not (particles and (particles.supplied if result.case.is_fed else particles.tracks)):
+        return None
+    has_some = np.full(len(result.times), bool(particles.supplied))
+    if particles.tracks:
+        has_some |= np.isfinite(particles.tracks.snapshots[:, :, 0]).any(axis=1)
+
+    def draw(moment: int, cut: Cut, axes: Axes) -> tuple[str, None]:
+        (points, amounts, owners), title = _cloud(result, moment), f"t = {result.times[moment]:g}"
+        if cut.box.dimension == 1:
+            _draw_histogram(cut, points[:, 0], amounts, axes, owners)
+            if field:
+                draw_field(axes, cut, field, field.density[moment], label="finite elements")
+            axes.set_ylim(bottom=0)
+            return title, None
+        if cut.z is not None:
+            near = np.abs(points[:, 2] - cut.z) < _SLAB * cut.box.sides[2]
+            points, amounts = points[near], amounts[near]
+        if result.case.is_fed:
+            dots = np.floor(np.cumsum(amounts) / _amount_of_a_dot(result))
+            points = points[np.diff(dots, prepend=0) > 0]
+        points = points[:_MOST_DOTS]
+        size = float(np.clip(80 / max(len(points), 1) ** 0.5, 0.6, 2))
+        axes.plot(*points[:, :2].T, "o", markersize=size, markeredgewidth=0, color=style.BLUE)
+        return f"{title}, {len(points):,} shown", None
+
+    panels = []
+    for moment in moments_to_show(has_some):
+        panels += row([cut], partial(draw, moment), is_small=True, background="white")
+    slab = "" if cut.z is None else f" within {_SLAB * cut.box.sides[2]:.3g} of z = {cut.z:.4g}"
+    caption = f"A sample of the particles that are still diffusing{slab}."
+    if cut.box.symmetry:
+        caption += " A dot stands for a ring, so that dots are sparse beside the axis."
+    if cut.box.dimension == 1:
+        caption = (
+            "The density of the particles that are still diffusing. Bars are one standard error."
+        )
+    return Plot("Particles", panels, caption) if panels else None
+
+
+def _visits_plot(result: Outcome, cut: Cut) -> Plot | None:
+    """Plot where particles spent their time. A slab of a 3D box would hold too few."""
+    if not (visits := result.particles and result.particles.visits) or cut.z is not None:
+        return None
+    fem, weights = result.fem, result.case.start_amount * visits.duration / visits.count
+
+    def draw(cut: Cut, axes: Axes) -> tuple[str, Any]:
+        if cut.box.dimension == 1:
+            _draw_histogram(cut, visits.position[:, 0], weights, axes)
+            has_ended = fem and fem.remaining[-1] < 0.01 * fem.amount
+            if fem and fem.field and fem.field.steady is not None and has_ended:
+                draw_field(axes, cut, fem.field, fem.field.steady, label="steady state")
+            axes.set_ylim(bottom=0)
+            return f"time spent per {'volume' if cut.box.symmetry else 'length'}", None
+        bins = cut.grid(int(np.clip(np.sqrt(len(weights)) / 8, 4, 40))).shape[1::-1]
+        limits = cut.box.bounds.T.tolist()
+        spent, edges = np.histogramdd(visits.position, bins, limits, weights=weights)
+        widths = _true_widths(cut.box, edges[0])
+        density = spent / widths[:, None] / (cut.box.sides[1] / spent.shape[1])
+        title = f"time spent per {'volume' if cut.box.symmetry else 'area'}"
+        return title, paint(axes, cut, density, cmap=style.COLOUR_MAP, vmin=0)
+
+    caption = (
+        f"Where {counted(int(visits.count), 'further particle')} spent their time until "
+        f"t = {result.times[-1]:g}, on average. Once all have left, this is the steady state."
+    )
+    return Plot("Time spent", row([cut], draw, bar={}), caption)
+
+
+def _bin_edges(cut: Cut) -> Array:
+    """Return the edges of a histogram's bins. None straddles a jump, unless those are too many."""
+    even = np.linspace(cut.box.bounds[0, 0], cut.box.bounds[1, 0], _BINS + 1)
+    steps = np.concatenate([even[[0, -1]], *cut.junctions.values()])
+    if len(steps) > CROWDED_LINE:
+        return even
+    apart = np.abs(even[:, None] - steps).min(axis=1) > 0.4 * (even[1] - even[0])
+    return np.unique(np.r_[even[apart], steps])
+
+
+def _true_widths(box: Box, edges: Array) -> Array:
+    """Return the widths between these x, or with a symmetry the volumes of those shells."""
+    area, power = SYMMETRIES[box.symmetry] if box.symmetry else (1, 0)
+    return area * np.diff(edges ** (power + 1)) / (power + 1)
+
+
+def _variances(x: Array, weights: Array, owners: Counts, edges: Array) -> Array:
+    """Return the variance of the mass in each bin, in which a particle's points count as one."""
+    bins, is_random = len(edges) - 1, owners != IN_SKIN
+    places = np.clip(np.searchsorted(edges, x) - 1, 0, bins - 1)
+    pairs, members = np.unique((bins * owners + places)[is_random], return_inverse=True)
+    return np.bincount(pairs % bins, np.bincount(members, weights[is_random]) ** 2, bins)
+
+
+def _draw_histogram(
+    cut: Cut, x: Array, weights: Array, axes: Axes, owners: Counts | None = None
+) -> None:
+    """Draw a density, with error bars if the particle that each point belongs to is given."""
+    edges = _bin_edges(cut)
+    masses = np.histogram(x, edges, weights=weights)[0]
+    middles, widths = (edges[1:] + edges[:-1]) / 2, _true_widths(cut.box, edges)
+    filled = cut.is_filled(middles[:, None])
+    errors = None
+    if owners is not None:
+        errors = (np.sqrt(_variances(x, weights, owners, edges)) / widths)[filled]
+    look = style.STYLES["particles"]
+    axes.errorbar(middles[filled], (masses / widths)[filled], errors, label="particles", **look)
