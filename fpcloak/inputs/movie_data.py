@@ -63,9 +63,8 @@ class Movie:
 
     Examples
     --------
-    >>> line = Movie([[0, 4, 0], [1, 2, 1]], interval=0.5, mask=[1, 1, 0])
-    >>> line.read(dimension=1).times.tolist()
-    [0.0, 0.5]
+    >>> Movie("frap.tif", interval=0.5, extent=[0, 20, 0, 20]).name
+    'frap.tif'
     """
 
     frames: Any = field(repr=False)
@@ -103,10 +102,22 @@ class Movie:
 
     @property
     def name(self) -> str:
+        """What messages call the movie."""
         return os.fspath(self.frames) if _is_path(self.frames) else "the movie"
 
     def read(self, dimension: int) -> "Frames":
-        """Read and check the frames, for a case with so many axes."""
+        """Read and check the frames, as ``fit`` does.
+
+        Parameters
+        ----------
+        dimension
+            The number of axes of the case, and so of one frame.
+
+        Examples
+        --------
+        >>> Movie([[0, 4, 0], [1, 2, 1]], interval=0.5, mask=[1, 1, 0]).read(1).values[1].tolist()
+        [1.0, 2.0, nan]
+        """
         samples = self._volumes() if dimension == 3 else self._samples(self._request)
         if samples.values.ndim != dimension + 1 or samples.points is not None:
             raise InputError(

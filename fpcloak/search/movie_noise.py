@@ -68,20 +68,27 @@ class MovieNoise:
     clumping: float
 
     @classmethod
-    def of(cls, residuals: Array, sigma: Array, solver: FrameSolver, times: Array) -> "MovieNoise":
+    def of(
+        cls, residuals: Array, sigma: Array, solver: FrameSolver, times: Array, from_a_frame: bool
+    ) -> "MovieNoise":
         """Find how much of each frame's residuals has diffused on into the next frame's."""
         clumping = _clumping(residuals / sigma)
         if len(times) < 2:
             return cls(0.0, clumping)
-        carried = solver.stepped(np.nan_to_num(residuals[:-1]), np.diff(times))
-        carried, found = (
-            _blurred(np.where(np.isnan(residuals[1:]), 0, each / sigma[1:]))
-            for each in (carried, residuals[1:])
-        )
-        size = (carried**2).sum() or 1.0
-        share = (carried * found).sum() / size
-        error = np.sqrt(clumping * (_blurred(carried) ** 2).sum()) / size
-        return cls(float(min(share, 1)) if share > _SIGNIFICANT * error else 0.0, clumping)
+
+        def seen(frames: Array) -> Array:
+            return _blurred(np.where(np.isnan(residuals[1:]), 0, frames / sigma[1:]))
+
+        earlier, intervals = np.nan_to_num(residuals[:-1]), np.diff(times)
+        carried = seen(solver.stepped(earlier, intervals))
+        size, lost = (carried**2).sum(), (carried * (carried - seen(residuals[1:]))).sum()
+        doubt = np.sqrt(clumping * (_blurred(carried) ** 2).sum())
+        if from_a_frame:  # whose noise is in all residuals, and would seem to move
+            signs = np.random.default_rng(0).choice([-1.0, 1.0], earlier.shape)
+            size = clumping * (seen(solver.stepped(earlier * signs, intervals)) ** 2).sum()
+            doubt *= 2
+        is_significant = size - lost > _SIGNIFICANT * doubt
+        return cls(float(min(1 - lost / size, 1)) if size and is_significant else 0.0, clumping)
 
     def covariance(self, slopes: Array, carried: Array, variances: Array) -> Array:
         """Return the covariance of Σ slopes·noise, for ``slopes`` [frame][key][x][y][z].

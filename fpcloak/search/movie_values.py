@@ -196,7 +196,7 @@ class MovieValues(Measurement):
         if not self._start:
             return mesh
         with frame_solver(mesh.pixelation, mesh.near) as solver:
-            noise = MovieNoise.of(*self._residuals(fitted), solver, run.times)
+            noise = MovieNoise.of(*self._residuals(fitted), solver, run.times, from_a_frame=True)
         variances = (1 - noise.moving) * noise.clumping * self._variances(fitted)[0]
         signs = np.random.default_rng(0).choice([-1.0, 1.0], variances.shape)
         echo = np.where(np.isnan(self._first), np.nan, signs * np.sqrt(variances))
@@ -208,7 +208,7 @@ class MovieValues(Measurement):
         weights = np.nan_to_num(self._frames(np.moveaxis(slopes, 2, 1)))
         weights, kept = np.insert(weights, 0, 0, axis=0), slice(0 if self._start else 1, None)
         with frame_solver(mesh.pixelation, case) as solver:
-            self._noise = MovieNoise.of(*self._residuals(fitted), solver, times)
+            self._noise = MovieNoise.of(*self._residuals(fitted), solver, times, bool(self._start))
             carried = solver.carried_back(weights[kept], np.diff(np.r_[0, times][kept]))
         weights[0] = -carried[0]  # the first frame's noise goes into the model, and not the data
         return self._noise.covariance(weights[kept], carried, self._variances(fitted)[kept])

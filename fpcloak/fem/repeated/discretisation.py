@@ -70,10 +70,10 @@ class FixedMesh:
         return is_alike and self._refinement.moved(scaled) is not None
 
     @contextmanager
-    def operators(self, case: Case) -> Iterator[Operators]:
+    def operators(self, case: Case, with_probes: bool = False) -> Iterator[Operators]:
         """Give the operators of a case on the moved mesh, or on a new one if it cannot move."""
         with solver.timed_work(case, _ALONE, 1):
-            scaled = ScaledCase.of(case)
+            scaled = ScaledCase.of(case if with_probes else without_probes(case))
             own = solver.refinement_for(scaled, _ALONE, self._whole_potential)
             mesh = self._refinement.moved(scaled) if type(own) is type(self._refinement) else None
             mesh = mesh or self._refinement.remeshed(own)
@@ -91,7 +91,7 @@ class FixedMesh:
 
         The solution's error estimate leaves out the mesh's error.
         """
-        with self.operators(case) as operators:
+        with self.operators(case, with_probes=True) as operators:
             fields = _evolved(operators)
             solution = solution_of(fields)[0]
         if whole:
@@ -108,7 +108,7 @@ class FixedMesh:
             return [[_evolved(operators).evolution]]
 
     def signals(self, case: Case) -> Signals | None:
-        with self.operators(case) as operators:
+        with self.operators(case, with_probes=True) as operators:
             return _evolved(operators).signals
 
     def density(self, case: Case, earliest: float, places: Any) -> ArrivalDensity:
@@ -120,6 +120,15 @@ class FixedMesh:
         with self.operators(case) as operators:
             density = density_on_a_mesh(_evolved(operators, tolerance), places)
             return with_early_tails(operators, density, earliest, case.box.time_scale)
+
+
+def without_probes(case: Case) -> Case:
+    """Return the case with the same medium and no probes, whose weights are slow to integrate."""
+    if not case.probe_names:
+        return case
+    bare = copy(case)
+    vars(bare).update(vars(case), probes={}, probe_names=())
+    return bare
 
 
 def _evolved(operators: Operators, tolerance: float = _KRYLOV_TOLERANCE) -> MeshFields:

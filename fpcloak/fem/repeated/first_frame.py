@@ -77,7 +77,9 @@ def _sharpening(levels: Array, capacities: Array, is_pure: Flags) -> Array:
         level, room, gain = (
             np.moveaxis(each, axis, 0) for each in (levels, capacities * is_pure, gains)
         )
-        uphill = np.minimum(room[1:], room[:-1]) * np.diff(level, axis=0) / 12
+        # Their mean capacity is that at the border, unless it jumps there.
+        shared = np.minimum((room[1:] + room[:-1]) / 2, 2 * np.minimum(room[1:], room[:-1]))
+        uphill = shared * np.diff(level, axis=0) / 12
         gain[1:] += uphill
         gain[:-1] -= uphill
     return np.divide(gains, capacities, out=gains, where=is_pure)

@@ -15,7 +15,7 @@ from fpcloak.arrays import Array, Counts
 from fpcloak.fem.algebra.evolution import evolve
 from fpcloak.fem.algebra.resolvents import Resolvents, resolvents
 from fpcloak.fem.algebra.system import LinearSolver
-from fpcloak.fem.repeated.discretisation import FixedGrid, FixedMesh
+from fpcloak.fem.repeated.discretisation import FixedGrid, FixedMesh, without_probes
 from fpcloak.fem.repeated.first_frame import levels_of
 from fpcloak.fem.repeated.pixel_integrals import Borders, padded_shape
 from fpcloak.fem.repeated.pixel_systems import Pixelation, PixelSystem
@@ -43,7 +43,7 @@ def movie_mesh(case: Case, borders: Borders, finer: int, for_any_start: bool) ->
         size = case.fem.mesh_size or min(size, _LARGEST_CELL[box.dimension] * box.length_scale)
         degree = case.fem.degree or _DEGREE[box.dimension]
         case = replace(case, fem=replace(case.fem, mesh_size=size, degree=degree))
-    return Pixelation(FixedMesh(case, finer), borders)
+    return Pixelation(FixedMesh(without_probes(case), finer), borders)
 
 
 def _cuts(case: Case, pixel: Array) -> Counts:
