@@ -57,10 +57,7 @@ def _draw_arrival(result: Outcome, as_a_cloak: bool, moment: int, axes: Axes) ->
     if result.particles:
         values, errors = result.particles.arrival[moment], result.particles.arrival_stderr[moment]
         axes.errorbar(x, values, errors, label="particles", **style.STYLES["particles"])
-    # Otherwise a flat Π would be drawn at the scale of its rounding errors.
-    low, high = axes.get_ylim()
-    if high - low < 0.02 * abs(high):
-        axes.set_ylim(*sorted([0.99 * (low + high) / 2, 1.01 * (low + high) / 2]))
+    style.widen_if_flat(axes, 0.01)
     axes.ticklabel_format(axis="y", useOffset=False, scilimits=(-3, 4))
     _along_the_wall(axes, result, moment, "Π")
 

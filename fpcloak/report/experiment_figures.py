@@ -116,11 +116,7 @@ def _draw_signal(result: Outcome, probe: str, axes: Axes) -> None:
             else np.linspace(end / _DOTS, end, _DOTS)
         )
         _draw_points(particles.signal_curves, particles.signal_curve_stderr, probe, spaced, axes)
-    # Otherwise a constant signal would be drawn at the scale of its errors.
-    low, high = axes.get_ylim()
-    middle = (low + high) / 2
-    if high - low < 2 * (least := max(0.01 * abs(middle), 20 * error)):
-        axes.set_ylim(middle - least, middle + least)
+    style.widen_if_flat(axes, 0.01, 20 * error)
     if is_logarithmic:
         axes.set_xscale("log")
         style.logarithmic(axes.xaxis, first, end)

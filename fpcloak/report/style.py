@@ -59,6 +59,18 @@ def title(axes: Axes, text: str) -> None:
     axes.set_title(text, y=1, pad=8, fontsize=10.5)  # given y, Matplotlib does not measure the axes
 
 
+def widen_if_flat(axes: Axes, part: float, least: float = 0.0) -> None:
+    """Show at least this ``part`` of the middle value, and ``least``, above it and below it.
+
+    Otherwise a constant would be drawn at the scale of its errors.
+    """
+    low, high = axes.get_ylim()
+    middle = (low + high) / 2
+    if high - low < 2 * (reach := max(part * abs(middle), least)):
+        axes.set_ylim(middle - reach, middle + reach)
+        axes.ticklabel_format(axis="y", useOffset=False)
+
+
 def logarithmic(axis: Any, low: float, high: float) -> None:
     """Give a logarithmic axis few ticks, in plain digits if short: a mathtext label takes 10 ms."""
     few_decades = high < 50 * low

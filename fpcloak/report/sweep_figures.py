@@ -20,6 +20,8 @@ from fpcloak.results.outcome import Outcome
 from fpcloak.results.transport import TransportOutcome
 
 _MOST_LABELS, _MOST_PROBES = 12, 3
+# Values that differ by a smaller part than this, as a time lag does between feeds, look level.
+_FLAT = 1e-4
 
 # The label of a panel → its value, from a result and a method.
 type Quantities = dict[str, Callable[[Any, str], float]]
@@ -46,6 +48,7 @@ def sweep_panels(points: list[dict[str, Any]], results: Sequence[Any]) -> list[P
                 label=name if len(lines) <= _MOST_LABELS else None,
                 **style.series(index),
             )
+        style.widen_if_flat(axes, _FLAT)
         axes.set(xlabel=style.literal(key, 40), ylabel=title)
         if not numeric:
             axes.tick_params(axis="x", labelrotation=25)
