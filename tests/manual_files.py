@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 import tifffile
 from arrivals import decision, trials
+from movies import write_cell_movie
 from PIL import Image
 from support import ROOT
 
@@ -73,6 +74,11 @@ def a_mask_and_its_greys(_):
 @before("images", "scan.tif")
 def a_scan(_):
     tifffile.imwrite("scan.tif", grains(132))
+
+
+@before("fit-a-frap", "mask.tif")
+def a_cell_and_its_movie(_):
+    write_cell_movie()
 
 
 @before("meshes", "channel.msh")

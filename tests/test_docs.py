@@ -30,7 +30,7 @@ def test_every_example_runs(page, cli, capsys):
     said = follow(page, cli, capsys)
     if page.stem == "tutorial":
         assert "Verdict: agree" in said[2] and "receptor" in said[2]
-    if page.stem == "fit-a-drift":
+    if page.stem in ("fit-a-drift", "fit-a-permeation", "fit-a-release"):
         (shown,) = code_blocks(page, "text")
         assert set(shown.splitlines()) <= set(said[0].splitlines())
 

@@ -60,6 +60,10 @@ EXPECTED = {
     "segmented_image": (4.06795, 1e-4),
     # From TauFactor with each voxel cut into 2³ and 3³, and extrapolated.
     "tomogram": (1.971, 0.01),
+    # The closed forms that their noisy data come from, within three standard errors.
+    "permeation": (2e-7, 0.012),
+    "release": (0.1, 0.042),
+    "frap": (2.0, 0.024),
 }
 
 
@@ -86,7 +90,7 @@ def test_an_example_gives_its_number_and_its_picture(script, tmp_path, monkeypat
     names = runpy.run_path(str(script))
     pyplot.close("all")
     expected, tolerance = EXPECTED[script.stem]
-    assert names["answer"] == pytest.approx(expected, rel=tolerance)
+    assert names["answer"] == pytest.approx(expected, rel=tolerance, abs=0)
     assert names["result"].verdict in ("agree", None)
     of_staircase = ["The image is only a few" in text for text in names["result"].warnings]
     # A released script may leave unsaid what a warning now points out.
