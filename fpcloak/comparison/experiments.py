@@ -129,12 +129,12 @@ def signals(pair: Pair) -> Iterator[Summed]:
     series = (sampled.absorbed, found.signal_curve_stderr)
     yield summed(times, expected, *({n: each[n][shared] for n in probes} for each in series))
     if solved.start and sampled.start:
-        starts = (
-            {n: np.array([each.start[n]]) for n in probes}
-            for each in (solved, sampled)
-            if each.start
-        )
-        spread = np.sqrt(pair.start * found.signal_grain[0]) * largest
+        starts = [
+            {n: np.array([each[n]]) for n in probes} for each in (solved.start, sampled.start)
+        ]
+        # This is the most that any weights of that mean may scatter.
+        squares = (largest * pair.start) ** 2 - np.array(list(starts[1].values())) ** 2
+        spread = np.sqrt(np.maximum(squares, 0) * found.signal_grain[0] / (pair.start or 1))
         yield summed(np.zeros(1), *starts, dict(zip(probes, spread, strict=True)))
 
 

@@ -24,7 +24,7 @@ class Pair:
 
     @classmethod
     def of(cls, case: Case, fem: FemSolution, particles: ParticleSolution) -> "Pair":
-        """Return the pair of two solutions in the user's units, as shares of the particles' amount."""
+        """Return two solutions in the user's units as shares of the particles' amount."""
         unit = particles.amount
         shares = in_amounts(replace(fem, field=None), 1 / unit), in_amounts(particles, 1 / unit)
         return cls(case, *shares, unit)

@@ -39,6 +39,10 @@ def with_net_amounts(
     # The bins along z are averaged, and taken to be independent.
     variance = net.arrival_variance.reshape(*source.arrival.shape, -1)
     variance = variance.mean(axis=2) / variance.shape[2] + (start * source.arrival_stderr) ** 2
+    arrival_map = net.arrival_map + start * source.arrival_map
+    if "bottom" in absorbed:  # its total leaves out exchanges that cancel, and so has less noise
+        surplus = arrival_map.reshape(len(times), -1).mean(axis=1) - absorbed["bottom"][is_output]
+        arrival_map = (arrival_map.T - surplus).T
     trapped = net.trapped + start * source.trapped
     in_box = start - np.sum([*absorbed.values()], axis=0)
     amount = float(max(start, np.abs([in_box, *absorbed.values()]).max())) or 1.0
@@ -49,7 +53,7 @@ def with_net_amounts(
         absorbed_stderr={sink: stderr[sink][is_output] for sink in absorbed},
         curves=ArrivalCurves(net.times, absorbed, rates, settled, rate_stderr, fed=True),
         curve_stderr=stderr,
-        arrival_map=net.arrival_map + start * source.arrival_map,
+        arrival_map=arrival_map,
         supplied_arrival_stderr=np.sqrt(variance),
         trapped=trapped,
         in_core=start * source.in_core,

@@ -210,8 +210,8 @@ def _too_coarse(pair: Pair, amounts: Comparison, sigmas: float) -> str | None:
             f"They missed fem.tolerance = {tolerance:g}: lift the limit that their warning names."
         )
     return (
-        f"The finite elements' estimated error, {pair.unit * error:.1e}, swamps the particles' noise, which "
-        f"would show a difference of {pair.unit * resolution:.1e} in A(t). {remedy}"
+        f"The finite elements' estimated error, {pair.unit * error:.1e}, swamps the particles' "
+        f"noise, which would show a difference of {pair.unit * resolution:.1e} in A(t). {remedy}"
     )
 
 

@@ -48,7 +48,9 @@ def with_multiples(scheme: Scheme) -> Scheme:
     fates, moments = fates_of(scheme.scaled.case.sinks), []
     for index, supply in enumerate(scheme.supplies):
         log = run_supply(scheme, index, range(_FIRST_OF_THE_PILOT, FURTHER), stop)[0]
-        away = np.where(log.fate == fates[supply.reservoir], log.exit_time / end, 1.0)
+        away = np.where(
+            _net_fates(scheme, index, log) == fates[supply.reservoir], log.exit_time / end, 1.0
+        )
         moments.append([away.mean(), (away**2).mean(), log.steps[0] / _PILOT])
     rates = np.array([supply.rate for supply in scheme.supplies])
     mean, square, steps = rates / rates.sum() @ np.array(moments)
@@ -56,6 +58,19 @@ def with_multiples(scheme: Scheme) -> Scheme:
     times = max(min(math.ceil(_WORTH * square / (mean**2 + 1e-300)), _MOST_TIMES, affordable), 1)
     shares = np.maximum(rates / rates.sum(), _LEAST_SHARE / len(rates))
     return replace(scheme, multiples=tuple((math.floor(times) * shares).tolist()))
+
+
+def _net_fates(scheme: Scheme, index: int, log: Log) -> Counts:
+    """Return the fates of a supply's particles, with those that cancel counted as returns.
+
+    As much comes back from a reservoir of the same level. Counting both would only add noise.
+    """
+    own, fates = scheme.supplies[index], fates_of(scheme.scaled.case.sinks)
+    others = {s.reservoir for s in scheme.supplies if s.level is None or s.level != own.level}
+    if own.reservoir in others:
+        return log.fate.astype(np.int64)
+    equals = [fates[each.reservoir] for each in scheme.supplies if each.reservoir not in others]
+    return np.where(np.isin(log.fate, equals), fates[own.reservoir], log.fate.astype(np.int64))
 
 
 def numbers_of(multiple: float, counted: range) -> range:
@@ -112,7 +127,7 @@ def _sums_of(
     case, supply, times = scheme.scaled.case, scheme.supplies[index], scheme.scaled.times
     rows, delays = len(fates_of(case.sinks)) + 2, supply.delays[start]
     ended, entered = log.exit_time + delays, log.core_entry_time + delays
-    row = np.where(log.fate == TRAPPED, rows + TRAPPED_ROW, log.fate.astype(np.int64))
+    row = np.where(log.fate == TRAPPED, rows + TRAPPED_ROW, _net_fates(scheme, index, log))
     row, moments = np.r_[row, np.full(len(row), rows + ENTERED_ROW)], np.r_[ended, entered]
     in_time = moments <= times[-1]  # NaN marks what did not happen
     edges = supplied_edges(case)

@@ -164,8 +164,8 @@ def _permeation(scheme: Scheme, ensemble: Ensemble, all_ends: list[_Ends], sink:
     unfinished = sum(map(_unfinished, all_ends))
     if unfinished > _UNFINISHED_SHARE * stderr:
         return Permeation(None, None, None)
-    if not stderr:  # all went to this sink
-        flux *= abs(flux) > 1e-9 * sum(ends.supply.rate for ends in all_ends)
+    if abs(flux) < 1e-12 * sum(ends.supply.rate for ends in all_ends):  # it is only rounding
+        flux = 0.0
     lag = lag_stderr = None
     if abs(flux) > _SIGMAS_OF_A_FLUX * stderr:
         crossing = -line(0)[0] / flux

@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from fpcloak.arrays import Array, Counts
+from fpcloak.model.case import Case
 from fpcloak.model.scaled import ScaledCase
 
 # A skin counts as full after this many times the mean time to cross it.
@@ -37,6 +38,7 @@ class Supply:
     origins: Array | None = None  # [start][axis]: where it left the reservoir, if not at its point
     # The flux along the skin, over a unit width, that a change of its depth may carry unseen.
     sideways_flux: float = 0.0
+    level: float | None = None  # that of ``equilibrium_level``
 
     @cached_property
     def rate(self) -> float:
@@ -65,6 +67,23 @@ class Supply:
         chances = random.random((count, numbers))
         start = np.searchsorted(self._cumulative, chances[:, 0])
         return start, np.einsum("pd,pda->pa", chances[:, 1:] - 0.5, self.spans[start])
+
+
+def equilibrium_level(case: Case, name: str, points: Array, zones: Counts) -> float | None:
+    """Return ln(c/w) on a reservoir's face, if that is one number and all paths are reversible.
+
+    Two reservoirs of one level send each other the same amount by any time.
+    """
+    materials = case.general.materials
+    has_no_current = case.form == "fick" or all(m.tensor.isotropic for m in materials.values())
+    if not has_no_current or not all(m.balanced and not m.radial for m in materials.values()):
+        return None
+    weights = np.concatenate(
+        [materials[n].log_weight(points[zones == n]) for n in np.unique(zones)]
+    )
+    if np.ptp(weights) > 1e-10:
+        return None
+    return round(math.log(case.scaled_concentration(name)) - weights[0], 9)
 
 
 def longest_delay(scaled: ScaledCase) -> float:

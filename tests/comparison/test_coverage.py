@@ -9,7 +9,8 @@ import fpcloak as fp
 from fpcloak.model.answers.solutions import FemSolution, ParticleSolution
 
 # Shared names that describe a run or a grid, and not the physics.
-NOT_QUANTITIES = {"seconds", "warnings", "times", "settled", "unfinished"}
+NOT_QUANTITIES = {"seconds", "warnings", "times", "settled", "unfinished", "fed"}
+NOT_QUANTITIES |= {"amount"}  # the scale of the others
 CASE = fp.Case(
     cloak=fp.DiamondCloak(0.2, 0.4),
     regions=[fp.Disc([0.4, 0.3], 0.05, boundary="absorbing", name="trap")],
@@ -18,6 +19,18 @@ CASE = fp.Case(
     fem=fp.FemSettings(tolerance=1e-3),
     particles=fp.ParticleSettings(10_000, tolerance=2e-3),
 )
+FED = fp.Case(
+    box=fp.Box(bounds=[[0, 1]], left={"concentration": 1, "transfer": 3}),
+    source=fp.Source("uniform", amount=0.5),
+    probes={"position": "x"},
+    times=[0.1, 0.4, 2.5],
+    particles=fp.ParticleSettings(20_000),
+)
+
+
+@pytest.fixture(scope="module")
+def fed():
+    return fp.compare(FED)
 
 
 @pytest.fixture(scope="module")
@@ -47,14 +60,14 @@ def shared_paths(one, other):
 
 def spoiled(value, path):
     if not path:
-        return 0.6 * value if np.max(value) > 0.1 else value + 0.05
+        return 0.6 * value if np.abs(value).max() > 0.1 else value + 0.05
     change = {path[0]: spoiled(parts(value)[path[0]], path[1:])}
     return replace(value, **change) if is_dataclass(value) else value | change
 
 
-def test_the_case_has_every_shared_quantity(result):
+def test_the_case_has_every_shared_quantity(result, fed):
     declared = [{field.name for field in fields(kind)} for kind in (FemSolution, ParticleSolution)]
-    present = {path[0] for path in shared_paths(result.fem, result.particles)}
+    present = {path[0] for each in (result, fed) for path in shared_paths(each.fem, each.particles)}
     # Particles have rates only between times, which are in their curves.
     assert set.intersection(*declared) - NOT_QUANTITIES - present == {"rate_by_wall"}
     assert not result.particles.rate_by_wall
@@ -70,6 +83,25 @@ def test_a_difference_in_any_shared_quantity_is_a_disagreement(result):
         if fp.judge(CASE, result.fem, spoiled(result.particles, path)).verdict != "disagree"
     ]
     assert not unseen
+
+
+def test_so_is_one_beside_a_reservoir_and_a_probe(fed):
+    assert fed.verdict == "agree" and len(fed.agreement.compared) == 5
+    paths = shared_paths(fed.fem, fed.particles)
+    assert {("permeation", "right", "time_lag"), ("signal_curves", "start", "position")} < {*paths}
+    unseen = [
+        path
+        for path in paths
+        if fp.judge(FED, fed.fem, spoiled(fed.particles, path)).verdict != "disagree"
+    ]
+    # A line has no Π, and no method gives the rate of a signal.
+    assert unseen == [("arrival_map",), ("signal_curves", "rate", "position")]
+
+
+def test_a_wrong_supplied_density_disagrees(fed):
+    supplied = replace(fed.particles.supplied, position=fed.particles.supplied.position**1.3)
+    agreement = fp.judge(FED, fed.fem, replace(fed.particles, supplied=supplied))
+    assert agreement.verdict == "disagree" and "the mass" in agreement.worst_quantity
 
 
 @pytest.mark.parametrize("quantity", ["share", "mean_time", "variance"])

@@ -14,7 +14,7 @@ from fpcloak.model.general.zones import Hole
 from fpcloak.model.scaled import ScaledCase
 from fpcloak.particles.line.cells import LineCells
 from fpcloak.particles.line.excursions import ABSORBING, CROSSES, DECAYS, Chain, joined
-from fpcloak.particles.supply import Supply, longest_delay
+from fpcloak.particles.supply import Supply, equilibrium_level, longest_delay
 
 # What decays in a skin is counted from the start, so it may be only this many tolerances of all.
 _MOST_LOSS = 20
@@ -59,6 +59,7 @@ def _supply_through(scaled: ScaledCase, chain: Chain, edge: int, hole: Hole) -> 
     links, ends, whole = links[..., : len(segments)], ends[: len(segments)], segments[-1]
     start = ends[-1:, 1:] - _SHORT_OF_THE_END * np.diff(ends[-1:])
     rate, crossing_time = whole[:2, CROSSES, 0]
+    beside = case.general.zone_at(ends[1:2].mean(axis=1, keepdims=True))
     return Supply(
         hole.name,
         start,
@@ -68,6 +69,7 @@ def _supply_through(scaled: ScaledCase, chain: Chain, edge: int, hole: Hole) -> 
         *_spread(ends, _amounts_from_ends(links, segments)),
         float(whole[0, DECAYS, 0]),
         np.array([crossing_time / rate]),
+        level=equilibrium_level(case, hole.name, ends[:1, :1], beside),
     )
 
 

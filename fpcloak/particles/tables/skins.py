@@ -16,7 +16,7 @@ from fpcloak.model.general.zoned_medium import GeneralMedium
 from fpcloak.model.general.zones import Material
 from fpcloak.model.scaled import ScaledCase
 from fpcloak.particles import hooks
-from fpcloak.particles.supply import Supply, longest_delay
+from fpcloak.particles.supply import Supply, equilibrium_level, longest_delay
 from fpcloak.particles.tables.faces import DEEPEST, Face, face_of
 
 # Behind a weak transfer coefficient there is no skin, and particles start this far [L] inside.
@@ -97,6 +97,7 @@ def _supply(scaled: ScaledCase, name: str, transfer: float, face: Face) -> Suppl
         delays,
         face.points,
         is_uneven * _slope(scaled) * float(flows @ depths / face.areas.sum()),
+        equilibrium_level(scaled.case, name, face.points, face.zones),
     )
 
 
