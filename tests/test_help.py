@@ -17,6 +17,7 @@ import fpcloak as fp
 INTERNAL = {
     *("check_scheme", "check_source", "check_walls", "has", "with_mesh_defaults"),
     *("reactivity", "to_case", "to_scaled", "to_table", "with_bounds", "with_walls", "wall_in"),
+    *("radii", "volume_factor"),
     *("blocks", "core_vertices", "has_hole", "pace", "power", "shells", "geometry"),
     *("table", "meaning_of", "with_warnings", "without_arrays"),
 }

@@ -331,7 +331,7 @@ class Case:
         has_reservoir = bool(reservoirs_of(box, self.medium, self.regions))
         checks.settle(
             self,
-            source=self.source.with_default_kind(has_reservoir),
+            source=self.source._with_default_kind(has_reservoir),
             probes=checked_probes(self.probes, named_materials(self.medium, self.regions)),
         )
         if isinstance(self.cloak, PlanarCloak) and not self.cloak.centre and box.middle.any():

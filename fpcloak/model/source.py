@@ -96,7 +96,7 @@ class Source:
         if not isinstance(self.wall, str):
             raise checks.refuse("source.wall", self.wall, "the name of a wall, a hole or a curve")
 
-    def with_default_kind(self, has_reservoir: bool) -> "Source":
+    def _with_default_kind(self, has_reservoir: bool) -> "Source":
         """Return the source with the kind that it has by default, unless its kind was given."""
         if is_given(self.kind):
             return self
