@@ -14,7 +14,7 @@ from fpcloak.fem.algebra.resolvents import Resolvents, resolvents
 from fpcloak.fem.algebra.system import ProbeRows, TimeScales
 from fpcloak.fem.image.network import Network
 from fpcloak.fem.image.network_system import NetworkSystem
-from fpcloak.fem.image.supply import supply_of
+from fpcloak.fem.image.reservoir_terms import reservoir_terms
 from fpcloak.fem.meshes.sizing import earliest_time
 from fpcloak.fem.readout.time_integrals import time_integrals
 from fpcloak.model.scaled import ScaledCase
@@ -31,8 +31,8 @@ _LIKELY_MASS, _LEEWAY = 0.2, 5.0
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
-    """A problem is a network whose pores all drain, or else one that is made of ``closed`` pores.
+class LoadedNetwork:
+    """A loaded network is one whose pores all drain, or else one that is made of ``closed`` pores.
 
     The ``loads`` are the mass at the nodes, and what each outlet takes at once.
     """
@@ -53,8 +53,8 @@ class Problem:
                 earliest_time(scaled), float(scaled.times[-1]), scaled.slow_rate
             )
             if case.is_fed and not system.is_sealed:
-                supply = supply_of(network, by_hole(network.medium, case.scaled_concentration))
-                system.held, system.source, system.supplied_outflow = supply
+                terms = reservoir_terms(network, by_hole(network.medium, case.scaled_concentration))
+                system.held, system.source, system.supplied_outflow = terms
             yield system
 
 
@@ -96,7 +96,7 @@ class EvolvedNetwork:
         return misplaced, whole
 
 
-def evolved(problem: Problem, scaled: ScaledCase, step: Callable[[], None]) -> EvolvedNetwork:
+def evolved(problem: LoadedNetwork, scaled: ScaledCase, step: Callable[[], None]) -> EvolvedNetwork:
     """Evolve a problem, to a small share of the case's tolerance. Collective."""
     settings, network = scaled.case.fem, problem.network
     tolerance = _SHARE_OF_THE_EVOLUTION * (settings.tolerance or 0.0)

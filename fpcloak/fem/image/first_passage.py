@@ -10,7 +10,7 @@ from mpi4py import MPI
 from fpcloak.arrays import Array, Counts, Flags
 from fpcloak.fem.image.bracket import Bracket
 from fpcloak.fem.image.cell_network import CellNetwork
-from fpcloak.fem.image.evolved import Problem, evolved
+from fpcloak.fem.image.evolved import LoadedNetwork, evolved
 from fpcloak.fem.image.grid_fields import GridFields
 from fpcloak.fem.image.grid_probes import GridProbes
 from fpcloak.fem.image.grid_solution import GridSolution
@@ -122,11 +122,11 @@ class ImagePassage:
 
     def problems(
         self, slab: Slab, closed: Flags | None, probes: GridProbes | None = None
-    ) -> Iterator[Problem]:
+    ) -> Iterator[LoadedNetwork]:
         """Yield the problem on a slab by the mixed elements, and then by the trilinear ones."""
         for kind in (CellNetwork, VertexNetwork):
             network = kind(slab, self.scaled.case.sinks)
-            yield Problem(
+            yield LoadedNetwork(
                 network, self._load(network), closed, probes.on(network) if probes else None
             )
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from fpcloak.arrays import Array
 from fpcloak.fem.algebra.system import ProbeRows
+from fpcloak.fem.image.cell_weights import CellWeights, mean_on_faces
 from fpcloak.fem.image.grid_fields import GridFields
 from fpcloak.fem.image.network import Network
-from fpcloak.fem.image.probe_weights import ProbeWeights, mean_on_faces
 from fpcloak.fem.image.slab import Slab
 from fpcloak.fem.readout.signals import Signals
 from fpcloak.model.scaled import ScaledCase
@@ -31,7 +31,7 @@ class GridProbes:
 
     def __init__(self, scaled: ScaledCase, slabs: Sequence[Slab], source: list[Deposit]) -> None:
         self._scaled, probes = scaled, list(scaled.probes.values())
-        self._weights = {slab: [ProbeWeights.of(each, slab) for each in probes] for slab in slabs}
+        self._weights = {slab: [CellWeights.of(each, slab) for each in probes] for slab in slabs}
         sizes, volume, starts, mass = np.zeros(len(probes)), 0.0, np.zeros(len(probes)), 0.0
         for slab, weights in self._weights.items():
             volumes = slab.revolved(np.ones(np.count_nonzero(slab.active)), slab.active)

@@ -9,8 +9,8 @@ from fpcloak.fem.image.network import Links, Network
 from fpcloak.model.terms import DECAY
 
 
-class Supply(NamedTuple):
-    """A supply gives the steady state as  u = ``held`` + v,  where K v = ``source``.
+class ReservoirTerms(NamedTuple):
+    """These terms give the steady state as  u = ``held`` + v,  where K v = ``source``.
 
     ``held`` is what the reservoirs would keep each node at, if all its neighbours were empty. So v
     is free of the huge conductances of held faces, and iterations need not cancel those.
@@ -22,8 +22,8 @@ class Supply(NamedTuple):
     outflow: Array
 
 
-def supply_of(network: Network, concentrations: Array) -> Supply:
-    """Return the supply of holes that have these ``concentrations``, by phase. Collective."""
+def reservoir_terms(network: Network, concentrations: Array) -> ReservoirTerms:
+    """Return the terms of holes that have these ``concentrations``, by phase. Collective."""
     to_holes = [links for links in network.links() if links.exits]
     levels = _levels(network, to_holes, concentrations)
     held, outflow = np.zeros(network.size), np.zeros(network.outlets.shape[0])
@@ -38,7 +38,7 @@ def supply_of(network: Network, concentrations: Array) -> Supply:
         inflows = links.conductances * (level - held[links.nodes - network.start])
         source += network.summed(links.nodes, inflows)
         outflow -= network.by_outlet(links.exits, inflows)
-    return Supply(held, source, network.slab.total(outflow))
+    return ReservoirTerms(held, source, network.slab.total(outflow))
 
 
 def _levels(network: Network, to_holes: list[Links], concentrations: Array) -> list[Array]:

@@ -28,8 +28,8 @@ _PAIRS_ON_A_FACE = 16
 type Weight = Callable[[Array], Array]
 
 
-class ProbeWeights(NamedTuple):
-    """Probe weights hold the ``means`` of a weight in this rank's active cells.
+class CellWeights(NamedTuple):
+    """Cell weights hold the ``means`` of a probe's weight in this rank's active cells.
 
     ``moments`` [axis][cell] are its means times the offset [cells] from a cell's centre.
     """
@@ -39,7 +39,7 @@ class ProbeWeights(NamedTuple):
     variances: Array  # of the means
 
     @classmethod
-    def of(cls, probe: Probe, slab: Slab) -> "ProbeWeights":
+    def of(cls, probe: Probe, slab: Slab) -> "CellWeights":
         """Sample a probe's weight, at points that do not depend on the ranks. Collective."""
         cells = slab.indices(slab.active)
         if math.isinf(probe.spacing):  # it is constant in each voxel
@@ -83,7 +83,7 @@ class _NarrowSpots:
         nearest = self._numbers[np.searchsorted(self._numbers[:-1], numbers)]
         return self._weight(places) * (nearest != numbers)
 
-    def add_to(self, found: ProbeWeights) -> None:
+    def add_to(self, found: CellWeights) -> None:
         """Add what the finer cells hold to the weights of this rank's active cells."""
         slab, share = self._slab, 1 / self.cuts.prod(dtype=float)
         fine = np.column_stack(np.unravel_index(self._numbers, self._shape))
@@ -115,13 +115,13 @@ def _weight_at(probe: Probe, slab: Slab, places: Array) -> Array:
     return probe.weight(points).reshape(places.shape[:-1]) if len(points) else places[..., 0]
 
 
-def _sampled(weight: Weight, cells: Counts, among: int, seed: int) -> ProbeWeights:
+def _sampled(weight: Weight, cells: Counts, among: int, seed: int) -> CellWeights:
     """Sample a weight in some unit cells, which share the points ``among`` so many."""
     offsets = _offsets(seed, len(cells), max(_POINTS // (4 * among), 1), cells.shape[1])
     weights = weight(cells[:, None] + 0.5 + offsets)
     one, other = weights.mean(axis=2)
     moments = (weights[..., None] * offsets).mean(axis=(0, 2)).T
-    return ProbeWeights((one + other) / 2, moments, np.square(one - other) / 4)
+    return CellWeights((one + other) / 2, moments, np.square(one - other) / 4)
 
 
 def _offsets(seed: int, cells: int, pairs: int, dimension: int) -> Array:
