@@ -84,7 +84,7 @@ def _draw_residuals(values: FittedValues, is_named: bool, axes: Axes) -> None:
 
 
 def _draw_autocorrelation(values: FittedValues, is_named: bool, axes: Axes) -> None:
-    lags, band = np.arange(len(values.autocorrelation)), 2 / np.sqrt(len(values.times))
+    lags, band = np.arange(len(values.autocorrelation)), 2 / np.sqrt(values.count)
     axes.axhspan(-band, band, color=style.NO_MEDIUM, alpha=0.5, linewidth=0)
     axes.plot(lags, values.autocorrelation, color=style.BLUE, linewidth=1.2)
     axes.plot(lags, max(values.correlation, 0) ** lags, "--", color=style.BLACK, linewidth=0.9)

@@ -16,7 +16,6 @@ import numpy as np
 
 from fpcloak.arrays import Array
 from fpcloak.errors import ComputationError
-from fpcloak.runtime.mpi import together
 from fpcloak.search import fit_warnings
 from fpcloak.search.arrival_findings import arrival_findings, before_first_arrival
 from fpcloak.search.curvature import Curvature, curvature_at
@@ -117,8 +116,7 @@ class FitSearch:
         best = maximise(scores, point, note=noted)
         if not math.isfinite(best.log_likelihood):
             raise ComputationError("The likelihood is not finite at the first guess. Try another.")
-        terms = scores.terms_at(best.point)
-        if any(each.unexplained(terms) > _UNEXPLAINED for each in scores.squares):
+        if any(s.unexplained(scores.terms_at(best.point)) > _UNEXPLAINED for s in scores.squares):
             best = _off_a_plateau(scores, best, noted)
         return self._confirmed(likelihood, scores, best.point, 1, comm, noted)
 
@@ -134,15 +132,14 @@ class FitSearch:
         """Start afresh from the maximum of some scores on ever finer meshes, until it stays."""
         moves = 0
         while True:
-            noises = _noises(likelihood, scores, point, reweighs=True, comm=comm)
+            noises = _noises(likelihood, scores, point, reweighs=True)
             squares = [replace(each.squares, variance=each.effective_variance) for each in noises]
             before = total_of(scores.counts, squares, scores.terms_at(point))
             earlier = [each.fit.fitted for each in noises]
             likelihood = self._likelihood(point, finer, earlier, comm)
             scores = Scores(likelihood, squares)
-            if squares:
+            if not math.isfinite(there := scores.totals([point])[0]):
                 likelihood.require(point)
-            there = scores.totals([point])[0]
             best = maximise(scores, point, note=note)
             sigmas = math.sqrt(2 * max(best.log_likelihood - there, 0))
             terms = scores.terms_at(best.point)
@@ -165,7 +162,7 @@ class FitSearch:
             gain = shape.better.log_likelihood - found.maximum.log_likelihood
             found, better = replace(found, maximum=shape.better), shape.better
             if gain < _SAME_CURVATURE or not left:
-                noises = _noises(likelihood, scores, better.point, reweighs=False, comm=comm)
+                noises = _noises(likelihood, scores, better.point, reweighs=False)
                 joint = (
                     JointErrors(scores, better.point, noises, shape.on_a_limit) if noises else None
                 )
@@ -258,19 +255,15 @@ class FitSearch:
 
 
 def _noises(
-    likelihood: Likelihood, scores: Scores, point: Array, reweighs: bool, comm: "Intracomm"
+    likelihood: Likelihood, scores: Scores, point: Array, reweighs: bool
 ) -> list[MeasuredNoise]:
     """Measure the noise of each curve and movie at a point, with new weights if it ``reweighs``."""
-    if not scores.squares:
-        return []
-    terms, columns = scores.terms_at(point), scores.columns(point, range(len(point)))
-    with together(comm):
-        return [
-            MeasuredNoise(
-                part, part.reweighted(own, terms) if reweighs else own, point, terms, columns
-            )
-            for part, own in zip(likelihood.measured, scores.squares, strict=True)
-        ]
+    noises = []
+    for part, squares in zip(likelihood.measured, scores.squares, strict=True):
+        terms, columns = scores.terms_at(point), scores.columns(point, range(len(point)))
+        squares = part.reweighted(squares, terms) if reweighs else squares
+        noises.append(MeasuredNoise(part, squares, point, terms, columns))
+    return noises
 
 
 def _off_a_plateau(scores: Scores, best: Maximum, note: Callable[[Array], None]) -> Maximum:

@@ -166,6 +166,7 @@ class MeasuredNoise:
             residuals=means(self.fit.residuals) * np.sqrt(counts / self.independent_variance),
             amplitude=self.fit.factors["amplitude"],
             offset=self.fit.factors["offset"],
+            count=self.squares.count,
             noise=float(np.sqrt(np.mean(differences**2))),
             autocorrelation=lags,
             pictures=measurement.pictures(self.part.runs[0], self.part.by_run(self.fit.fitted)[0]),

@@ -55,17 +55,22 @@ class Scores:
         self.count = self.counts.sum() + sum(each.count for each in squares)
         self._rows = slice(len(self.counts))
         self._steps = np.full(len(self.spans), np.nan)
+        # The latest terms and derivatives, which the next call often asks for again.
+        self._terms: dict[bytes, Array | None] = {}
         self._latest: tuple[Any, Array] = None, np.empty(0)
 
     def terms_at(self, point: Array) -> Array:
         """Return the terms at a point that is known to be possible."""
-        terms = self.likelihood.terms([point])[0]
+        if point.tobytes() not in self._terms:
+            self.totals([point])
+        terms = self._terms[point.tobytes()]
         assert terms is not None
         return terms
 
     def totals(self, points: list[Array]) -> list[float]:
         """Return ln L at each point, and −∞ where the case is not possible."""
         found = self.likelihood.terms(points)
+        self._terms = {point.tobytes(): terms for point, terms in zip(points, found, strict=True)}
         return [-math.inf if t is None else total_of(self.counts, self.squares, t) for t in found]
 
     def at(self, point: Array, coordinates: Sequence[int]) -> tuple[Array, Array]:

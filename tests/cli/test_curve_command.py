@@ -34,6 +34,33 @@ def test_a_curve_is_fitted_stored_and_reported(cli):
     assert status == 2 and "offset" in said
 
 
+def test_a_movie_is_fitted_by_flags_and_from_a_list(cli):
+    x, times = (np.arange(20) + 0.5) / 20, 0.02 * np.arange(8)[:, None]
+    frames = 100 + 40 * np.cos(np.pi * x) * np.exp(-0.7 * np.pi**2 * times)
+    frames += noise(frames.size, 1).reshape(frames.shape)
+    frames[:, 3], mask = 1e4, np.arange(20) != 3
+    Path("data").mkdir()
+    np.save("data/frames.npy", frames)
+    np.save("data/mask.npy", mask)
+    Path("data/all.toml").write_text(
+        '[[movie]]\nfile = "frames.npy"\ninterval = 0.02\nmask = "mask.npy"\nsigma = 1\n'
+    )
+    Path("line.toml").write_text('[box]\nbounds = [[0, 1]]\nright = "reflecting"\n')
+    flags = (
+        "data/frames.npy",
+        "--interval=0.02",
+        "--mask=data/mask.npy",
+        "--sigma=1",
+        "--extent=0,1",
+    )
+    for name, data in {"flags": flags, "list": ["data/all.toml"]}.items():
+        status, said = cli("fit", "line.toml", *data, FREE[0], *FREE[2:], "-o", name)
+        assert status == 0, said
+    done = fp.load("flags")
+    assert abs(done.values["box.diffusivity"] - 0.7) < 3 * done.stderr["box.diffusivity"] < 0.1
+    assert fp.load("list").values == pytest.approx(done.values)
+
+
 @pytest.mark.parametrize(
     ("listed", "flags", "words"),
     [

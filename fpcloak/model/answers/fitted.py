@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from fpcloak.arrays import Array
+from fpcloak.arrays import Array, Counts
 
 # A model fails the test of fit below this p-value.
 FAILS_BELOW = 0.001
@@ -51,8 +51,8 @@ class FittedValues:
         Observed less fitted at each time, in standard deviations of the noise.
     amplitude, offset
         The fitted values are amplitude·model + offset.
-    noise
-        The root mean square of observed less fitted, in the unit of the values.
+    count, noise
+        The number of values, and the root mean square of observed less fitted.
     autocorrelation
         The correlation of residuals that are 0, 1, 2, … times apart.
     pictures
@@ -63,13 +63,14 @@ class FittedValues:
     name: str
     label: str
     conditions: list[str]
-    condition: Array
+    condition: Counts
     times: Array
     observed: Array
     fitted: Array
     residuals: Array
     amplitude: float
     offset: float
+    count: int
     noise: float
     autocorrelation: Array
     pictures: dict[str, Array] = field(default_factory=dict)
