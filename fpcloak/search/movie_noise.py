@@ -9,7 +9,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage, stats
+from scipy import ndimage
+from scipy.special import chdtrc, ndtr
 
 from fpcloak.arrays import Array
 from fpcloak.fem.repeated.frames import FrameSolver
@@ -23,6 +24,8 @@ _REACH = 4
 _BLUR = 1.5
 # A correlation counts from so many of its standard errors.
 _SIGNIFICANT = 2.0
+# Whole frames are taken to flicker below this p-value.
+_FLICKERS = 0.003
 # The test of fit sums blocks, with so many along each side, over each of so many stretches of time.
 _BLOCKS, _STRETCHES = (3, 10), 3
 
@@ -120,7 +123,7 @@ class MovieNoise:
                 squares = sums.sum(axis=0)[variances > 0] ** 2 / variances[variances > 0]
                 if len(squares):
                     total = squares.sum() / self.clumping
-                    found.append((stats.chi2.sf(total, len(squares)), total, len(squares)))
+                    found.append((chdtrc(len(squares), total), total, len(squares)))
         p_value, total, count = min(found)
         said = [
             f"Where the movie fits worst, its residuals in {count} blocks have χ² = {total:.4g}. "
@@ -132,10 +135,22 @@ class MovieNoise:
                 self.clumping * (1 + self.moving * len(scaled)) / size
             )
             expected = 1 + from_first_frame * (1 - self.moving)  # at most, before any smoothing
-            p_value = min(p_value, stats.norm.sf((ratio - expected) / (error or 1.0)))
+            p_value = min(p_value, ndtr((expected - ratio) / (error or 1.0)))
             said.append(f"The residuals of single pixels are {ratio**0.5:.3g} times sigma.")
         tests = len(found) + has_sigma
         return FitTest(float(total), count, float(min(p_value * tests, 1)), tuple(said))
+
+
+def with_flicker(covariance: Array, slopes: Array, residuals: Array) -> Array:
+    """Return the covariance, plus the scatter of the frames' own sums if that is clearly larger.
+
+    A flickering lamp, or a cell that shakes, moves all the pixels of a frame at once.
+    """
+    products = np.nan_to_num(slopes * residuals[:, None])
+    sums = products.reshape(*slopes.shape[:2], -1).sum(axis=2)
+    scatter = sums.T @ sums
+    ratios = scatter.diagonal() / np.maximum(covariance.diagonal(), 1e-300)
+    return covariance + scatter * (chdtrc(len(sums), len(sums) * ratios.max()) < _FLICKERS)
 
 
 def _blurred(frames: Array) -> Array:

@@ -17,7 +17,7 @@ from fpcloak.model.case import Case
 from fpcloak.model.defaults import is_given
 from fpcloak.search.measurement import Measurement, Run
 from fpcloak.search.movie_layout import MovieLayout
-from fpcloak.search.movie_noise import MovieNoise, VarianceLaw
+from fpcloak.search.movie_noise import MovieNoise, VarianceLaw, with_flicker
 from fpcloak.search.movie_pictures import pictures_of
 from fpcloak.search.movie_start import start_of
 
@@ -205,13 +205,15 @@ class MovieValues(Measurement):
     def score_covariance(
         self, mesh: MovieMesh, case: Case, times: Array, slopes: Array, fitted: Array
     ) -> Array:
+        residuals, sigma = self._residuals(fitted)
         weights = np.nan_to_num(self._frames(np.moveaxis(slopes, 2, 1)))
         weights, kept = np.insert(weights, 0, 0, axis=0), slice(0 if self._start else 1, None)
         with frame_solver(mesh.pixelation, case) as solver:
-            self._noise = MovieNoise.of(*self._residuals(fitted), solver, times, bool(self._start))
+            self._noise = MovieNoise.of(residuals, sigma, solver, times, bool(self._start))
             carried = solver.carried_back(weights[kept], np.diff(np.r_[0, times][kept]))
         weights[0] = -carried[0]  # the first frame's noise goes into the model, and not the data
-        return self._noise.covariance(weights[kept], carried, self._variances(fitted)[kept])
+        covariance = self._noise.covariance(weights[kept], carried, self._variances(fitted)[kept])
+        return with_flicker(covariance, weights[1:], residuals)
 
     def test(self, run: Run, fitted: Array) -> FitTest:
         residuals, sigma = self._residuals(fitted)

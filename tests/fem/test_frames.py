@@ -102,7 +102,7 @@ def test_a_frame_spreads_no_further_than_it_should(on_a_grid):
     tables = {"medium": image, "fem": {"image_grid": True}} if on_a_grid else {}
     case = closed([[0, 6], [0, 6]], [0.02, 0.1], source={"kind": "uniform"}, **tables)
     borders = [np.linspace(0, 6, 25)] * 2
-    frames = frames_of(case, borders, -gaussian(borders, [3.1, 2.8], 0.2), finer=3 * on_a_grid or 1)
+    frames = frames_of(case, borders, -gaussian(borders, [3.1, 2.8], 0.2), finer=1)
     for time, frame in zip(case.times, frames, strict=True):
         expected = -gaussian(borders, [3.1, 2.8], 0.2 + 4 * time)
         assert frame == pytest.approx(expected, abs=5e-3 * np.abs(expected).max())
@@ -132,7 +132,7 @@ def test_a_pixel_about_an_axis_is_a_ring(on_a_grid):
         across = -np.diff(np.exp(-(radii**2) / 2 / variance)) / np.diff(np.pi * radii**2)
         return np.outer(across, gaussian([heights], [0], variance))
 
-    (frame,) = frames_of(case, [radii, heights], cloud(0.3), finer=3 * on_a_grid or 1)
+    (frame,) = frames_of(case, [radii, heights], cloud(0.3), finer=1)
     assert frame == pytest.approx(cloud(0.5), abs=5e-3 * frame.max())
 
 

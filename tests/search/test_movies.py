@@ -76,6 +76,19 @@ def test_noise_that_moves_with_the_particles_widens_the_errors(fresh):
     assert done.stderr["amplitude"] == pytest.approx(expected, rel=0.15)
 
 
+@pytest.mark.parametrize("kind", ["blur", "flicker"])
+def test_noise_that_pixels_share_widens_the_errors(kind):
+    """The stated error of the offset is set against its scatter over many such movies."""
+    noise = np.random.default_rng(0).normal(size=(200, 11, 62))
+    shared = noise[..., :1] if kind == "flicker" else noise[..., 1:-1] + noise[..., :-2]
+    noise = noise[..., 2:] + shared
+    case = LINE.updated({"source.kind": "point", "source.position": [12e-6], "source.amount": 1e-4})
+    movie = fp.Movie((130 - line_movie(noise=0)[:11]) / 2 + noise[0], LINE_TIMES[:11] - 6.5)
+    done = fp.fit(case.updated({D: 1e-12}), movie, {"offset": None}, method="solve")
+    assert done.stderr["offset"] == pytest.approx(noise.mean(axis=(1, 2)).std(), rel=0.4)
+    assert done.stderr["offset"] > 1.3 * done.independent_stderr["offset"]
+
+
 def test_a_movie_that_is_upside_down_fails_the_test():
     movie = fp.Movie(spot_movie(1), SPOT_TIMES, origin="lower")
     assert not fp.fit(spot_case(), movie, FREE | {"amplitude": None}, method="solve").test.passed

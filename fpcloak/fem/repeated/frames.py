@@ -36,7 +36,8 @@ def movie_mesh(case: Case, borders: Borders, finer: int, for_any_start: bool) ->
     """Return the fixed mesh or grid for a movie, which ``for_any_start`` resolves all frames."""
     box, pixel = case.box, np.array([along[1] - along[0] for along in borders])
     if case.voxels:
-        return Pixelation(FixedGrid(case, finer, _cuts(case, pixel)), borders)
+        # Whole multiples keep the cells in line with the pixels.
+        return Pixelation(FixedGrid(case, cuts=_cuts(case, pixel) * (1 + finer)), borders)
     if for_any_start and not case.fem.mesh:
         spread = math.sqrt(2 * ScaledCase.of(case).diffusivity * box.diffusivity * case.times[0])
         size = max(_PIXELS_IN_A_CELL * pixel.min(), _SPREADS_IN_A_CELL * spread)
