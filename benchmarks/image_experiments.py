@@ -28,7 +28,7 @@ PROBED = {
 def experiments():
     """Name → image, labels and keys."""
     known, through = media(2) | sinks_and_sources(), {"box_top": HELD, "box_bottom": "absorbing"}
-    targets = known["targets"][0]
+    targets, pores = known["targets"][0], known["pores"][0]
     depots = PORES | {2: {"boundary": HELD, "name": "depot"}}
     plain = ["pores", "rough pores", "flat voxels", "plates", "contrast 10", "Itô", "membranes"]
     plain += ["reactive targets", "decay", "point source"]
@@ -36,6 +36,11 @@ def experiments():
     found["depots"] = targets, depots, {"box_bottom": 5.0}
     found["depots, periodic"] = targets, depots, known["periodic"][2] | {"box_bottom": 5.0}
     found["transfer"] = targets, PORES | {2: 0.3}, through | {"box_top": HELD | {"transfer": 3.0}}
+    found["corner"] = (
+        pores,
+        PORES,
+        {"box_left": HELD | {"transfer": 300.0}, "box_bottom": "absorbing"},
+    )
     for name in ("pores", "contrast 10", "membranes"):
         found[f"round {name}"] = (*known[name][:2], ROUND | through)
     found["round depots"] = targets, depots, ROUND | {"box_right": 5.0}

@@ -108,6 +108,15 @@ def test_held_faces_that_meet_are_refused_unless_they_are_alike():
     np.testing.assert_allclose(*both.absorbed_by_wall.values(), rtol=1e-4)
 
 
+def test_the_estimates_cover_a_fast_transfer_that_touches_a_sink():
+    keys = {"box_top": HELD | {"transfer": 1e5}, "box_left": "absorbing", "output_times": [100]}
+    fem = fp.solve(image_case(np.ones((2, 2), int), fem_mesh_size=1 / 32, **keys)).fem
+    flux = 2 * 2 / np.pi * math.log(1e5)  # but for a few percent
+    assert abs(fem.permeation["left"].steady_flux - flux) < fem.permeation["left"].steady_flux_error
+    assert abs(fem.absorbed_by_wall["left"][0] - 100 * flux) < fem.fraction_error
+    assert "was not met" in fem.warnings[0]
+
+
 def test_a_reservoir_that_touches_no_medium_is_refused():
     with pytest.raises(fp.InputError, match="does not touch top"):
         fp.solve(image_case([[0, 0], [1, 1]], **THROUGH))

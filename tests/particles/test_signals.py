@@ -6,7 +6,7 @@ from support import slow_but
 
 import fpcloak as fp
 
-CLOSED = {wall: "reflecting" for wall in ("left", "right", "top", "bottom")}
+CLOSED = dict.fromkeys(("left", "right", "top", "bottom"), "reflecting")
 KERNELS = {
     "radial": {},
     "fixed steps": {"particles": {"scheme": "paper", "dt": 1e-4}},

@@ -4,7 +4,9 @@ Beside a re-entrant edge their leading errors cancel. The shares here cover what
 media of benchmarks/image_accuracy.py.
 """
 
-from fpcloak.arrays import Counts
+import numpy as np
+
+from fpcloak.arrays import Array, Counts
 from fpcloak.model.voxels.texture import pinch_contrast, thin_shares
 from fpcloak.model.voxels.voxel_medium import VoxelMedium
 
@@ -40,3 +42,11 @@ class Bracket:
         """Return the error as a share of the gap, for the medium, a sink and a bin of Π."""
         whole = self.share(gap, cuts)
         return whole, max(whole, _OF_A_SINK), max(whole, _OF_A_BIN)
+
+
+def above_geometric_mean(means: Array, gaps: Array) -> Array:
+    """Return how far the schemes' plain means are from the geometric ones that the shares suit.
+
+    It matters where one scheme is far off, as at a fast transfer that touches an absorbing face.
+    """
+    return np.abs(means) - np.sqrt(np.maximum(means**2 - gaps**2 / 4, 0))

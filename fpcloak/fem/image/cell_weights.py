@@ -39,15 +39,15 @@ class CellWeights(NamedTuple):
     variances: Array  # of the means
 
     @classmethod
-    def of(cls, probe: Probe, slab: Slab) -> "CellWeights":
-        """Sample a probe's weight, at points that do not depend on the ranks. Collective."""
+    def of(cls, probe: Probe, slab: Slab, count: int) -> "CellWeights":
+        """Sample a weight in this rank's part of ``count`` cells, the same on any ranks."""
         cells = slab.indices(slab.active)
         if math.isinf(probe.spacing):  # it is constant in each voxel
             zeros = np.broadcast_to(0.0, cells.T.shape)
             return cls(_weight_at(probe, slab, np.add(cells, 0.5)), zeros, zeros[0])
         found = cls(np.zeros(len(cells)), np.zeros(cells.T.shape), np.zeros(len(cells)))
         weight: Weight = partial(_weight_at, probe, slab)
-        levels, count = np.floor(np.log2(probe.widths) / 2), slab.total(len(cells))
+        levels = np.floor(np.log2(probe.widths) / 2)
         # From the narrowest spots to the cells, each takes what those before have left.
         for level in np.unique(levels[probe.widths < _FEW * slab.spacing.max()]):
             own = levels == level

@@ -3,6 +3,7 @@
 import numpy as np
 
 from fpcloak.arrays import Array, Flags
+from fpcloak.fem.image.bracket import above_geometric_mean
 from fpcloak.fem.image.grid_fields import GridFields
 from fpcloak.fem.readout.permeation import flux_scale, permeation_of, with_errors
 from fpcloak.model.answers.permeation import Permeation
@@ -73,9 +74,7 @@ class GridPermeation:
             self._shares[0] * gaps,
             self._shares[1] * np.maximum(gaps, self._least_gap * self._sizes),
         )
-        # The shares are those of a geometric mean, and this is its distance from the plain one.
-        of_grid += gaps * np.minimum(gaps / self._sizes / 8, 0.5)
-        return of_grid + self._shared * self._sizes
+        return of_grid + above_geometric_mean(self._fluxes, gaps) + self._shared * self._sizes
 
     def _rounding(self) -> Array:
         """Return the error that the solves leave in each steady flux."""

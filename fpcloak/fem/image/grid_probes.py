@@ -14,6 +14,7 @@ from fpcloak.fem.image.slab import Slab
 from fpcloak.fem.readout.signals import Signals
 from fpcloak.model.scaled import ScaledCase
 from fpcloak.model.voxels.voxel_source import Deposit
+from fpcloak.runtime.mpi import together
 
 # Only the trilinear elements see a weight's slope in a cell, so the truth may be at either scheme.
 _OF_THE_GAP = 0.5
@@ -31,30 +32,34 @@ class GridProbes:
 
     def __init__(self, scaled: ScaledCase, slabs: Sequence[Slab], source: list[Deposit]) -> None:
         self._scaled, probes = scaled, list(scaled.probes.values())
-        self._weights = {slab: [CellWeights.of(each, slab) for each in probes] for slab in slabs}
+        self._weights: dict[Slab, list[CellWeights]] = {}
         sizes, volume, starts, mass = np.zeros(len(probes)), 0.0, np.zeros(len(probes)), 0.0
-        for slab, weights in self._weights.items():
+        for slab in slabs:
+            count = slab.total(int(np.count_nonzero(slab.active)))
+            with together(slab.comm):  # a weight may be refused on one rank alone
+                weights = self._weights[slab] = [CellWeights.of(p, slab, count) for p in probes]
+                of_source = [self._of_deposit(slab, each) for each in source]
             volumes = slab.revolved(np.ones(np.count_nonzero(slab.active)), slab.active)
             sizes += slab.total(np.array([np.abs(each.means) @ volumes for each in weights]))
             volume += slab.total(volumes.sum())
-            for deposit in source:
-                masses, offset = slab.deposited(deposit)
-                if np.isnan(deposit.place).all():
-                    signals = [each.means @ masses[slab.active] for each in weights]
-                else:
-                    place = np.where(np.isnan(deposit.place), np.nan, offset)
-                    on_faces = (mean_on_faces(each, slab, masses > 0, place) for each in probes)
-                    signals = [means @ masses[masses > 0] for means in on_faces]
-                starts, mass = (
-                    starts + slab.total(np.array(signals)),
-                    mass + slab.total(masses.sum()),
-                )
+            for signals, own_mass in of_source:
+                starts, mass = starts + slab.total(signals), mass + slab.total(own_mass)
         # A label is measured against all the mass, and a weight against its signal of an even one.
         units = [
             probe.largest if math.isinf(probe.spacing) or not size else size / volume
             for probe, size in zip(probes, sizes, strict=True)
         ]
         self.rows = ProbeRows(None, np.array(units), starts * scaled.start_mass / (mass or 1.0))
+
+    def _of_deposit(self, slab: Slab, deposit: Deposit) -> tuple[Array, float]:
+        """Return the signals and the mass of this rank's part of a deposit. Not collective."""
+        masses, offset = slab.deposited(deposit)
+        if np.isnan(deposit.place).all():
+            marked, means = slab.active, [each.means for each in self._weights[slab]]
+        else:
+            marked, place = masses > 0, np.where(np.isnan(deposit.place), np.nan, offset)
+            means = [mean_on_faces(p, slab, marked, place) for p in self._scaled.probes.values()]
+        return np.array(means) @ masses[marked], masses.sum()
 
     def on(self, network: Network) -> ProbeRows:
         """Return the rows of the probes for one network's nodes."""

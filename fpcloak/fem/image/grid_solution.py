@@ -9,7 +9,7 @@ import numpy as np
 from fpcloak.arrays import Array
 from fpcloak.errors import ComputationError
 from fpcloak.fem.image.bins import binned, binning_error
-from fpcloak.fem.image.bracket import Bracket
+from fpcloak.fem.image.bracket import Bracket, above_geometric_mean
 from fpcloak.fem.image.grid_fields import LEAST_ERROR, GridFields, State
 from fpcloak.fem.image.grid_permeation import GridPermeation
 from fpcloak.fem.image.grid_probes import GridProbes
@@ -162,6 +162,10 @@ class GridSolution:
         missing = self._mean.imbalance(self.scaled.times)
         return float(self._mean.error + missing + self.fields.rounding * self._amount)
 
+    def _from_gaps(self, share: float, means: Array, gaps: Array) -> Array:
+        """Return the errors of some amounts, whose gaps only a reservoir can make very wide."""
+        return share * np.abs(gaps) + self.case.is_fed * above_geometric_mean(means, gaps)
+
     def _error_of_curves(self, times: Array) -> float:
         """Return the largest error of the sinks' amounts, from the curves' times.
 
@@ -170,10 +174,13 @@ class GridSolution:
         if self.case.is_fed:
             times = np.r_[times[times < self.scaled.times[-1]], self.scaled.times[-1]]
         gaps = self.fields.gap.absorbed(times)
-        gaps = np.maximum(np.abs(gaps).max(axis=1, initial=0), np.abs(gaps.sum(axis=1)))
+        of_gaps = self._from_gaps(self._of_sink, self._mean.absorbed(times), gaps)
+        of_grid = np.maximum(
+            of_gaps.max(axis=1, initial=0), self._of_sink * np.abs(gaps.sum(axis=1))
+        )
         some = np.r_[times[:-1:_TIMES_APART], times[-1]]
         shared = np.interp(times, some, [self._outflow_dispersion(t) for t in some])
-        return float((self._of_sink * gaps + shared).max()) + self._solver_error
+        return float((of_grid + shared).max()) + self._solver_error
 
     def _error_of_bins(self, faces: Array) -> float:
         """Return the largest error of Π in a bin, given Π on the faces as [scheme][time][x][z]."""
@@ -181,7 +188,8 @@ class GridSolution:
         values = np.array([binned(each, bins).reshape(count, -1) for each in faces])
         within_faces = binning_error(faces.mean(axis=0), bins).reshape(count, -1)
         peaks = np.abs(values.mean(axis=0)).max(axis=1)
-        of_grid = (self._of_bin * np.abs(values[1] - values[0]) + within_faces).max(axis=1)
+        of_gaps = self._from_gaps(self._of_bin, values.mean(axis=0), values[1] - values[0])
+        of_grid = (of_gaps + within_faces).max(axis=1)
         masses = amount_scales(self._mean, self.scaled, self.scaled.times)
         dispersion = np.array([self._dispersion(t) for t in self.scaled.times]) / masses
         of_grid += peaks * dispersion * np.where(peaks < masses / _MOST_LENGTHS, _MOST_LENGTHS, 1)

@@ -134,7 +134,15 @@ class VoxelSupplies:
             skin_loss=float(amounts @ self._medium.decay[self._phases_at(skin)]),
             delays=np.full(len(zones), delay),
             origins=starts.origins,
+            level=self._level(name),
         )
+
+    def _level(self, name: str) -> float | None:
+        """Return ln(c/w) on a reservoir's faces, or None if that is not one number."""
+        medium = self._medium
+        voxels = np.vstack([faces.voxels for faces in on_faces(medium, name)])
+        logs = medium.log_weight[medium.grid[tuple(voxels.T)]]
+        return None if np.ptp(logs) else math.log(self._case.scaled_concentration(name)) - logs[0]
 
     def _face_sampler(self, faces: list[Deposit]) -> Sampler:
         """Return a sampler of points on faces, which stand for the rate κ times their area."""
