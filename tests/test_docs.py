@@ -76,7 +76,7 @@ def test_toml_examples_parse_and_links_lead_somewhere():
     for page in PAGES:
         for block in code_blocks(page, "toml"):
             for name, table in named_tables(tomllib.loads(block)):
-                is_free = name == "parameters"
+                is_free = name in ("parameters", "probes")
                 assert is_free or set(table) <= set(KEYS[name.partition(".")[0]]), page
         for target in re.findall(r"\]\(([^)#]+)", page.read_text()):
             assert (page.parent / target).exists(), (page, target)

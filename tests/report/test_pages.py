@@ -143,7 +143,9 @@ def test_a_box_in_which_nothing_absorbs():
         "medium",
         "density",
         "steady",
+        "current",
     ]
+    assert "<h2>Current" not in page_of(result)  # it is drawn only if it is asked for
     assert "No wall or region absorbs" in page_of(result)
     assert result.to_xarray().sizes["sink"] == 0
 
