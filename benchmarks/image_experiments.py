@@ -90,11 +90,13 @@ def particles():
     print(f"{'':18} verdict    largest difference over the amount, and in standard errors")
     for name, (image, labels, keys) in experiments().items():
         keys = PROBED | {"output_times": [0.02, 0.2, 0.5]} | keys
-        result = fp.compare(image_case(image, labels, fem_max_unknowns=10**5, **keys))
+        case = image_case(image, labels, fem_max_unknowns=30_000, particles_count=10_000, **keys)
+        result = fp.compare(case)
         fem, found = result.fem, result.particles
         gaps = np.array([found.absorbed_by_wall[n] - a for n, a in fem.absorbed_by_wall.items()])
         errors = [
-            found.absorbed_stderr.get(n, found.stderr(a)) for n, a in fem.absorbed_by_wall.items()
+            found.absorbed_stderr[n] if case.is_fed else found.stderr(a)
+            for n, a in fem.absorbed_by_wall.items()
         ]
         worst = np.abs(gaps / np.maximum(errors, 1e-3 * fem.amount)).max()
         print(

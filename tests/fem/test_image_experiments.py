@@ -110,7 +110,7 @@ def test_held_faces_that_meet_are_refused_unless_they_are_alike():
 
 def test_the_estimates_cover_a_fast_transfer_that_touches_a_sink():
     keys = {"box_top": HELD | {"transfer": 1e5}, "box_left": "absorbing", "output_times": [100]}
-    fem = fp.solve(image_case(np.ones((2, 2), int), fem_mesh_size=1 / 32, **keys)).fem
+    fem = fp.solve(image_case(np.ones((2, 2), int), fem_max_unknowns=1100, **keys)).fem
     flux = 2 * 2 / np.pi * math.log(1e5)  # but for a few percent
     assert abs(fem.permeation["left"].steady_flux - flux) < fem.permeation["left"].steady_flux_error
     assert abs(fem.absorbed_by_wall["left"][0] - 100 * flux) < fem.fraction_error
@@ -145,7 +145,7 @@ def test_probes_see_a_closed_box_relax_and_a_spot_smaller_than_a_cell():
     spot = {"shape": "disc", "centre": [0.113, 0.207], "radius": 2e-4, "name": "spot"}
     start = {"source_kind": "point", "source_position": [0.25, 0.0], "output_times": [0.05, 5]}
     probes = {"probes_wave": "sin(pi*x)", "probes_beam": "exp(-1e8*((x-0.3)^2+y^2))"}
-    case = image_case(np.ones((4, 4), int), region=[spot], **probes, **start)
+    case = image_case(np.ones((4, 4), int), region=[spot], fem_mesh_size=1 / 32, **probes, **start)
     fem, times = fp.solve(case).fem, np.array([0, 0.02, 0.05, 0.3, 100])
     exact = math.sin(np.pi / 4) * np.exp(-(np.pi**2) * times)
     assert case.voxels
