@@ -2,11 +2,13 @@
 
     python benchmarks/experiment_particles.py bias [COUNT [CASE...]]
     python benchmarks/experiment_particles.py errors [RUNS [CASE...]]
+    python benchmarks/experiment_particles.py cap [COUNT]
 
 ``bias`` runs many particles once. It prints the amount that is furthest off in standard errors,
 with that difference and its standard error as shares of the case's amount. ``errors`` runs few
 particles with many seeds. It prints the root mean square of the differences in standard errors,
-which is 1 if those are honest, and the number of false alarms.
+which is 1 if those are honest, and the number of false alarms. ``cap`` finds the mean time
+to a cap of half-angle 0.2 on a unit ball, from a uniform start, which is 5.4274.
 """
 
 import sys
@@ -146,6 +148,25 @@ def errors(runs, names):
         print(f"{name:18} {alarms} false alarms; {', '.join(sizes)}", flush=True)
 
 
+def cap(count, _):
+    def beyond(angles, name, boundary):
+        arc = np.column_stack([np.sin(angles), np.cos(angles)])
+        vertices = np.vstack([arc, 2 * arc[::-1][:: max((len(arc) - 1) // 4, 1)]]).tolist()
+        return {"shape": "polygon", "vertices": vertices, "boundary": boundary, "name": name}
+
+    shell = beyond(np.linspace(0.2, np.pi, 129), "shell", "reflecting")
+    window = beyond(np.linspace(0, 0.2, 9), "cap", "absorbing")
+    box = CLOSED | {"bounds": [[0, 1.1], [-1.1, 1.1]], "symmetry": "cylinder"}
+    tables = {"box": box, "region": [shell, window], "source": {"kind": "uniform"}}
+    settings = {"output": {"times": [1, 100], "bins": 1}, "particles": {"count": count, "keep": 0}}
+    particles = fp.simulate(fp.Case.from_dict(tables | settings)).particles
+    passage, steps = particles.passage["cap"], particles.steps / count
+    print(
+        f"T = {passage.mean_time:.4f} ± {passage.mean_time_stderr:.4f}, in {steps:.0f} steps each"
+    )
+
+
 if __name__ == "__main__":
-    measure, usual = {"bias": (bias, 4_000_000), "errors": (errors, 200)}[sys.argv[1]]
+    modes = {"bias": (bias, 2_000_000), "errors": (errors, 200), "cap": (cap, 200_000)}
+    measure, usual = modes[sys.argv[1]]
     measure(int(sys.argv[2]) if sys.argv[2:] else usual, sys.argv[3:] or list(CASES))

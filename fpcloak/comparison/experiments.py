@@ -21,7 +21,8 @@ _BIASES_OF_A_LINE = 3
 def net_amounts(pair: Pair) -> Iterator[Summed]:
     """Yield the comparison of each sink's net amount, of their sum, and of the cloak's amounts."""
     fem, found, times = pair.fem, pair.particles, np.array(pair.case.times)
-    assert found.curves and found.grain is not None and found.signal_grain is not None
+    assert found.curves and found.grain is not None
+    further = found.grain if found.signal_grain is None else found.signal_grain
     rows = {
         f"the net amount taken by {sink_in_words(sink)}": (
             *(solution.absorbed_by_wall[sink] for solution in (fem, found)),
@@ -35,7 +36,7 @@ def net_amounts(pair: Pair) -> Iterator[Summed]:
     # No particle adds more than the grain, which bounds the variance.
     for name, solved, sampled, grain in (
         ("trapped", fem.trapped, found.trapped, found.grain),
-        ("in the core", fem.in_core, found.in_core, np.maximum(found.grain, found.signal_grain)),
+        ("in the core", fem.in_core, found.in_core, np.maximum(found.grain, further)),
     ):
         rows[f"the amount {name}"] = solved, sampled, np.sqrt(grain * sampled), grain
     solved, sampled, stderr, grain = np.swapaxes(list(rows.values()), 0, 1)

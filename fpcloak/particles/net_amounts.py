@@ -79,7 +79,9 @@ def net_amounts(scheme: Scheme, ensemble: Ensemble, sums: dict[str, Counts]) -> 
     ]
 
     def summed(row: list[int] | int) -> Array:
-        return np.sum([ends.since(row, times) for ends in all_ends], axis=0)
+        return sum(
+            (np.array(ends.since(row, times)) for ends in all_ends), np.zeros((2, len(times)))
+        )
 
     absorbed, variances, rate_variances = {}, {}, {}
     for sink in case.sinks:

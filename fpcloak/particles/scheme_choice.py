@@ -154,7 +154,7 @@ def scheme_for(case: Case, merge_steps: bool = True) -> Scheme:
     kernel, tables, warnings = general.prepare_adaptive(scaled)
     seconds = lattice.step_seconds if (lattice := tables[2]) else 100e-9
     # A neck beside the axis is far narrower than it is in the section, so waits there are not cut.
-    cuts_waits = not (case.box.symmetry and case.regions)
+    cuts_waits = not (case.box.symmetry and len(case.general.zones) > len(WALLS) + 1)
     scheme = Scheme(
         scaled, kernel, tables, 4096, seconds, starts, tuple(warnings), pockets, cuts_waits
     )
