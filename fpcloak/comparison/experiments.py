@@ -50,6 +50,11 @@ def _shared_times(solved: ArrivalCurves, found: ArrivalCurves) -> np.ndarray:
     return (found.times >= solved.times[0] * (1 - 1e-9)) & (found.times <= last)
 
 
+def _grain_at(pair: Pair, times: Array, grains: Array) -> Array:
+    """Return a bound on the grain at any times. That of a supplied particle grows from 0."""
+    return np.interp(times, [0, *pair.case.times], [grains[0] * (pair.start > 0), *grains])
+
+
 def net_curves(pair: Pair) -> Iterator[Summed]:
     """Yield the comparisons of each sink's net amount and of its rate against time."""
     solved, found, grains = pair.fem.curves, pair.particles.curves, pair.particles.grain
@@ -62,7 +67,7 @@ def net_curves(pair: Pair) -> Iterator[Summed]:
         return np.array([series[sink][shared] for sink in sinks])
 
     expected = np.array([solved.at(times, sink, derivative=False) for sink in sinks])
-    grain, stderr = np.interp(times, pair.case.times, grains), rows(pair.particles.curve_stderr)
+    grain, stderr = _grain_at(pair, times, grains), rows(pair.particles.curve_stderr)
     names = by_row([f"the net amount taken by {sink_in_words(sink)}" for sink in sinks])
     allowance = np.full(expected.shape, pair.allowance)
     yield Summed(NET_CURVES, names, times, expected, rows(found.absorbed), allowance, stderr, grain)
@@ -117,7 +122,7 @@ def signals(pair: Pair) -> Iterator[Summed]:
         early = outputs[0] / np.where(times > 0, np.minimum(times, outputs[0]), outputs[0])
         allowance = 2 * errors + pair.bias * largest * early
         # A weight may change its sign, so one particle moves a mean by twice its largest size.
-        grain = 2 * largest * np.interp(times, outputs, found.signal_grain)
+        grain = 2 * largest * _grain_at(pair, times, found.signal_grain)
         return Summed(SIGNALS, names, times, solved, sampled, allowance, stderr, grain, largest)
 
     yield summed(outputs, fem.signals, found.signals, found.signal_stderr)

@@ -53,7 +53,7 @@ def axis_width(scaled: ScaledCase, earliest: float) -> float:
     curves = edges.curves[edges.acts]
     reaches = np.max([box.radii(curves.at(along)) for along in np.linspace(0, 1, 9)], axis=0)
     spread = math.sqrt(min(scaled.source_diffusivity, scaled.diffusivity) * earliest)
-    finest = min(reaches[reaches > 1e-9].min(initial=1), spread, 0.5)
+    finest = min(float(reaches[reaches > 1e-9].min(initial=1)), spread, 0.5)
     share = min(_OF_THE_FINEST * math.sqrt(scaled.case.particles.tolerance), 0.25)
     return max(share * finest, _LEAST_WIDTH)
 

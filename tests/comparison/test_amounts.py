@@ -30,6 +30,12 @@ def test_a_wrong_concentration_or_symmetry_disagrees():
     assert against(result, {"box.symmetry": "cylinder"}).verdict == "disagree"
 
 
+@pytest.mark.parametrize("tables", [{"medium": {"drift": -2000}}, {"output": {"times": [1e4]}}])
+def test_a_thin_layer_and_a_late_time_agree(tables):
+    box = {"bounds": [[0, 1]], "left": {"concentration": 1}, "right": "reflecting"}
+    assert fp.compare(case(5000, box=box, **tables)).verdict == "agree"
+
+
 def test_the_amount_of_a_source_only_scales_the_verdict():
     one, many = (fp.compare(case(2000, source={"amount": amount})) for amount in (1, 3e12))
     assert many.verdict == "agree" and many.agreement.tests == one.agreement.tests

@@ -18,7 +18,7 @@ from fpcloak.particles.supply import Supply, equilibrium_level, longest_delay
 
 # What decays in a skin is counted from the start, so it may be only this many tolerances of all.
 _MOST_LOSS = 20
-_POINTS_IN_A_SKIN = 4096
+_POINTS_IN_A_SKIN = 16_384
 # Particles start this share of a cell short of its end, which may be a membrane.
 _SHORT_OF_THE_END = 1e-6
 
@@ -101,7 +101,9 @@ def _amounts_from_ends(links: Array, segments: Array) -> Array:
 
 def _spread(ends: Array, amounts: Array) -> tuple[Array, Array]:
     """Return points [point][1] along the links, and their amounts, which fall off from each end."""
-    count = -(-_POINTS_IN_A_SKIN // len(ends))
-    along = (np.arange(count) + 0.5) / count
-    hats = np.array([1 - along, along])
-    return (ends @ hats).reshape(-1, 1), (amounts @ hats).ravel() * 2 / count
+    counts = np.ceil(_POINTS_IN_A_SKIN * amounts.sum(axis=1) / amounts.sum()).astype(np.int64)
+    link = np.repeat(np.arange(len(ends)), counts)
+    along = (np.arange(len(link)) + 0.5 - (counts.cumsum() - counts)[link]) / counts[link]
+    hats = np.column_stack([1 - along, along])
+    points = (ends[link] * hats).sum(axis=1, keepdims=True)
+    return points, (amounts[link] * hats).sum(axis=1) * 2 / counts[link]
