@@ -149,15 +149,14 @@ def errors(runs, names):
 
 
 def cap(count, _):
-    def beyond(angles, name, boundary):
-        arc = np.column_stack([np.sin(angles), np.cos(angles)])
-        vertices = np.vstack([arc, 2 * arc[::-1][:: max((len(arc) - 1) // 4, 1)]]).tolist()
-        return {"shape": "polygon", "vertices": vertices, "boundary": boundary, "name": name}
-
-    shell = beyond(np.linspace(0.2, np.pi, 129), "shell", "reflecting")
-    window = beyond(np.linspace(0, 0.2, 9), "cap", "absorbing")
+    cone = [[0, 0], [1.1 * np.tan(0.2), 1.1], [0, 1.1]]
+    regions = [
+        {"shape": "rectangle", "centre": [0, 0], "size": [3, 3], "boundary": "reflecting"},
+        {"shape": "polygon", "vertices": cone, "boundary": "absorbing", "name": "cap"},
+        {"shape": "disc", "centre": [0, 0], "radius": 1, "diffusivity": 1},
+    ]
     box = CLOSED | {"bounds": [[0, 1.1], [-1.1, 1.1]], "symmetry": "cylinder"}
-    tables = {"box": box, "region": [shell, window], "source": {"kind": "uniform"}}
+    tables = {"box": box, "region": regions, "source": {"kind": "uniform"}}
     settings = {"output": {"times": [1, 100], "bins": 1}, "particles": {"count": count, "keep": 0}}
     particles = fp.simulate(fp.Case.from_dict(tables | settings)).particles
     passage, steps = particles.passage["cap"], particles.steps / count

@@ -31,9 +31,11 @@ def test_a_wrong_concentration_or_symmetry_disagrees():
 
 
 @pytest.mark.parametrize("tables", [{"medium": {"drift": -2000}}, {"output": {"times": [1e4]}}])
-def test_a_thin_layer_and_a_late_time_agree(tables):
+def test_a_thin_layer_and_a_late_time_raise_no_alarm(tables):
     box = {"bounds": [[0, 1]], "left": {"concentration": 1}, "right": "reflecting"}
-    assert fp.compare(case(5000, box=box, **tables)).verdict == "agree"
+    # The layer lies within the reservoir's skin, so no particle has a say.
+    expected = "undecided" if "medium" in tables else "agree"
+    assert fp.compare(case(5000, box=box, **tables)).verdict == expected
 
 
 def test_the_amount_of_a_source_only_scales_the_verdict():

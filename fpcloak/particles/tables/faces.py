@@ -217,11 +217,8 @@ def _of_ball(medium: GeneralMedium, index: int, side: int) -> Face:
     """Return the inside or the outside of a ball, by the points of Fibonacci's spiral."""
     ball, count, outwards = medium.balls[index], _PIECES_OF_A_BALL, 2 * side - 1
     heights = 1 - (2 * np.arange(count) + 1) / count
-    around = (
-        heading(np.pi * (1 + math.sqrt(5)) * np.arange(float(count)))
-        * np.sqrt(1 - heights**2)[:, None]
-    )
-    directions = np.column_stack([around, heights])
+    turns = np.linspace(0, np.pi * (1 + math.sqrt(5)) * count, count, endpoint=False)
+    directions = np.column_stack([heading(turns) * np.sqrt(1 - heights**2)[:, None], heights])
     gaps = [(medium.half_sides - np.abs(ball.centre)).min() - ball.radius]
     for other in (each for each in medium.balls if each is not ball):
         apart = np.linalg.norm(other.centre - ball.centre)
