@@ -104,7 +104,7 @@ def linear_trials(
         drawn *= np.sqrt(np.abs(flux) + 0.02) if counted else 1
         misses = inverse @ (drawn @ slopes)
         residuals = drawn - slopes @ misses + misfit * wrong / wrong.std()
-        found = SeriesNoise(ResidualSeries(times, runs, residuals, slopes, basis), sigma)
+        found = SeriesNoise(ResidualSeries(times, runs, residuals, slopes), sigma)
         scores = found.score_covariances(float(sigma), np.random.default_rng(0))
         errors = np.sqrt((inverse @ scores @ inverse).diagonal(0, 1, 2))
         covered.append(ndtr(np.abs(misses) / errors).mean(axis=0) < 0.975)

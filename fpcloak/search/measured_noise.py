@@ -1,7 +1,6 @@
 """Measure the noise of a whole curve or movie at a fitted point, and test its residuals.
 
-A curve is one series in time. Of a movie's noise, only its parts along a few patterns in space
-move the fit, and each of those is a series with its own level and memory.
+A curve is one series in time. A kind with several places, such as a movie, knows its own noise.
 """
 
 from collections.abc import Iterator
@@ -9,7 +8,6 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse.linalg import svds
 
 from fpcloak.arrays import Array, Counts
 from fpcloak.model.answers.fitted import FittedValues, FitTest
@@ -18,9 +16,6 @@ from fpcloak.search.measured_likelihood import MeasuredLikelihood
 from fpcloak.search.noise import DRAWS, ResidualSeries, SeriesNoise
 from fpcloak.search.residual_tests import autocorrelation, chi_squared_test, trend_test
 
-_MOST_PATTERNS = 12
-# A pattern, or a course in time within one, counts if it has this share of a key's information.
-_LEAST_SHARE = 0.02
 _MOST_LAGS = 2000
 
 
@@ -42,8 +37,8 @@ class MeasuredNoise:
         self.fit, self._slopes = squares.solved(terms), squares.slopes(terms, columns)
         self.information = self._slopes.T @ self._slopes
         self.score = self.fit.residuals @ self._slopes
-        self._basis, self.has_sigma = orthonormal(self._slopes), part.measurement.has_sigma
-        self._freedom = squares.count - self._basis.shape[1]
+        self.has_sigma = part.measurement.has_sigma
+        self._freedom = squares.count - orthonormal(self._slopes).shape[1]
         self._mean_square = float(self.fit.residuals @ self.fit.residuals) / max(self._freedom, 1)
         self._least = max(squares.floor, float(self.has_sigma))
 
@@ -61,25 +56,6 @@ class MeasuredNoise:
         return np.concatenate(self.part.by_run(flat))
 
     @cached_property
-    def _patterns(self) -> Array:
-        """Return the patterns [place][pattern] that hold most of the keys' information."""
-        basis = self._stacked(self._basis)
-        if basis.shape[1] == 1 or not basis.size:
-            return np.eye(basis.shape[1], 1)
-        by_place = basis.transpose(1, 0, 2).reshape(basis.shape[1], -1)
-        if min(by_place.shape) > 2 * _MOST_PATTERNS:
-            start = np.random.default_rng(0).standard_normal(min(by_place.shape))
-            patterns, sizes, _ = svds(by_place, _MOST_PATTERNS, v0=start)
-        else:
-            patterns, sizes, _ = np.linalg.svd(by_place, full_matrices=False)
-        order = np.argsort(-sizes)
-        return patterns[:, order[sizes[order] ** 2 > min(_LEAST_SHARE, sizes.max() ** 2 / 2)]]
-
-    def _along_patterns(self, flat: Array) -> Array:
-        """Return what has a row for each value as [pattern][time]."""
-        return np.tensordot(self._patterns, self._stacked(flat), (0, 1))
-
-    @cached_property
     def _runs(self) -> Counts:
         return np.concatenate([np.full(len(run.times), n) for n, run in enumerate(self.part.runs)])
 
@@ -88,14 +64,9 @@ class MeasuredNoise:
         return np.concatenate([run.times for run in self.part.runs])
 
     @cached_property
-    def _series(self) -> list[SeriesNoise]:
-        found, whole = [], (self.fit.residuals, self._slopes, self._basis)
-        for residuals, slopes, basis in zip(*map(self._along_patterns, whole), strict=True):
-            courses, sizes, _ = np.linalg.svd(basis, full_matrices=False)
-            absorbed = courses[:, sizes**2 > _LEAST_SHARE]
-            series = ResidualSeries(self._times, self._runs, residuals, slopes, absorbed)
-            found.append(SeriesNoise(series, self.has_sigma))
-        return found
+    def _series(self) -> SeriesNoise:
+        series = ResidualSeries(self._times, self._runs, self.fit.residuals, self._slopes)
+        return SeriesNoise(series, self.has_sigma)
 
     @cached_property
     def score_covariances(self) -> Array:
@@ -105,13 +76,7 @@ class MeasuredNoise:
         known = self.part.measurement.score_covariance(*solve, weighted, fitted)
         if known is not None:
             return np.tile(known + self.squares.floor * self.information, (DRAWS, 1, 1))
-        random, rest = np.random.default_rng(0), self.information.copy()
-        total = np.zeros((DRAWS, *rest.shape))
-        for noise in self._series:
-            least = self._least if len(noise.observed) else self.independent_variance
-            total += noise.score_covariances(least, random)
-            rest -= noise.series.slopes.T @ noise.series.slopes
-        return total + rest * self.independent_variance * (len(self.fit.fitted) > len(self._times))
+        return self._series.score_covariances(self._least, np.random.default_rng(0))
 
     @property
     def effective_variance(self) -> float:
@@ -131,11 +96,7 @@ class MeasuredNoise:
             yield chi_squared_test(self.part.by_run(self.fit.residuals), self._freedom)
         # Beside a given sigma, a trend does not count if it adds less than 1 to χ².
         least = max(self.squares.floor, self.has_sigma / len(self._times)) ** 0.5
-        fitted = self._along_patterns(self.squares.weights * self.fit.fitted)
-        if len(self._patterns) == 1:
-            fitted = self.fit.fitted[None]
-        tests = [trend_test(*pair, least) for pair in zip(self._series, fitted, strict=True)]
-        trend = joined_tests(tests)
+        trend = trend_test(self._series, self.fit.fitted, least)
         if trend.p_value is not None:
             is_noise = "could be" if trend.passed else "is more than"
             words = (

@@ -110,7 +110,8 @@ class Measurement(ABC):
     ) -> Array | None:
         """Return the covariance [key][key] of Σ slopes·noise, if this kind knows its noise.
 
-        ``slopes`` is [time][place][key]. Otherwise the fit measures the noise in the residuals.
+        ``slopes`` is [time][place][key]. With one place, the fit can measure the noise itself.
+        A kind with several must give this, and its own ``test``.
         """
         return None
 

@@ -40,14 +40,13 @@ class ResidualSeries:
     """These are weighted ``residuals`` at some ``times``, of which each run's ascend.
 
     Different ``runs`` are independent. ``slopes`` [time][key] are the derivatives of the weighted
-    model, and the fit has taken from the residuals what the columns of ``absorbed`` span.
+    model, so the fit has absorbed the part of the noise that they span.
     """
 
     times: Array
     runs: Counts
     residuals: Array
     slopes: Array
-    absorbed: Array
 
 
 class SeriesNoise:
@@ -65,7 +64,7 @@ class SeriesNoise:
         in_its_run = np.arange(len(series.runs)) - np.searchsorted(series.runs, series.runs)
         self._starts = np.flatnonzero(in_its_run % self._per_bin == 0)
         self._counts = np.diff(self._starts, append=len(series.runs))
-        absorbed = orthonormal(self._binned(series.absorbed / self._levels[:, None]))
+        absorbed = orthonormal(self._binned(series.slopes / self._levels[:, None]))
         self._contrasts = null_space(absorbed.T) if absorbed.size else np.eye(len(absorbed))
         memories, covariances = map(np.concatenate, zip(*self._covariances(), strict=True))
         self._prior = np.outer(memories**-_FAVOUR_OF_SHORT_MEMORIES, _PRIOR)

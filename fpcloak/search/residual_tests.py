@@ -33,8 +33,7 @@ def chi_squared_test(runs: list[Array], freedom: int) -> FitTest:
     squares = float(sum((run**2).sum() for run in runs))
     if freedom < 1:
         return FitTest(squares, freedom, None)
-    # Places have no given shape, so both axes of a picture are taken to be like their order.
-    alike = _alike(runs) * _alike([run.T for run in runs]) ** 2
+    alike = _alike(runs)
     p_value = float(chdtrc(freedom / alike, squares / alike))
     counted = f", which count as {freedom / alike:.0f} since they correlate" * (alike > 1.2)
     words = f"χ² is {squares:.5g} for {freedom} degrees of freedom{counted} (p = {p_value:.2g})."

@@ -24,7 +24,7 @@ def test_bins_give_the_error_of_a_mean_under_a_long_memory(uneven):
     count, correlation = 20_000, 0.99
     times, ones = np.arange(count) ** (2.0 if uneven else 1.0), np.ones((count, 1))
     drawn = noise(count, 1, correlation)
-    series = ResidualSeries(times, np.zeros(count, int), drawn - drawn.mean(), ones, ones)
+    series = ResidualSeries(times, np.zeros(count, int), drawn - drawn.mean(), ones)
     found = SeriesNoise(series, has_sigma=True).score_covariances(1.0, np.random.default_rng(0))
     assert np.median(found) == pytest.approx(count * (1 + correlation) / (1 - correlation), rel=0.3)
 
