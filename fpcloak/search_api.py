@@ -43,6 +43,8 @@ MAX_STARTS = 1000
 ROUGHNESS, STEPS = 1e-5, 200
 # The conditions of a fit share the default count of particles, but each gets this many.
 _FEWEST_PARTICLES = 10_000
+# With measured values, none gets more than one of so many parts. Its check would outlast the fit.
+_PARTS_FOR_VALUES = 4
 
 
 def fit(
@@ -401,7 +403,8 @@ def _in_each_condition(case: Case, model: FitModel) -> list[Case]:
         for changes in (run.changes_in(case) for run in measurement.runs):
             if not any(each is prepared and changes == known for each, known in conditions):
                 conditions.append((prepared, changes))
-    count = max(case.particles.count // len(conditions), _FEWEST_PARTICLES)
+    parts = max(len(conditions), _PARTS_FOR_VALUES if model.measurements else 1)
+    count = max(case.particles.count // parts, _FEWEST_PARTICLES)
     shared = {} if is_given(case.particles.count) else {"particles.count": count}
     return [each.updated({**changes, **shared}) for each, changes in conditions]
 
