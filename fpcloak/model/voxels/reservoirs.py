@@ -2,11 +2,10 @@
 
 from collections.abc import Callable, Mapping
 from itertools import product
-from typing import Any
 
 import numpy as np
 
-from fpcloak.arrays import Array, Counts
+from fpcloak.arrays import Array
 from fpcloak.model.general.boundaries import infinite_flux
 from fpcloak.model.general.zones import Hole
 from fpcloak.model.reservoir import Reservoir
@@ -31,16 +30,12 @@ def check_held_edges(medium: VoxelMedium, reservoirs: Mapping[str, Reservoir]) -
     concentrations = by_hole(medium, lambda name: levels.get(name, 0.0))
     steps = np.eye(medium.dimension, dtype=int)
 
-    def phases_at(voxels: Counts) -> Any:
-        return medium.grid[tuple((voxels % medium.grid.shape).T)]
-
     for name in (name for name, each in reservoirs.items() if each.transfer is None):
         differs = np.isinf(medium.reactivities) & (concentrations != levels[name])
         for faces in on_faces(medium, name) if levels[name] and differs.any() else ():
-            outwards = np.nan_to_num(2 * faces.place - 1).astype(int)
-            for aside, sign in product(steps[outwards == 0], (-1, 1)):
-                beside = phases_at(faces.voxels + sign * aside)
-                onward = phases_at(faces.voxels + sign * aside + outwards)
+            for aside, sign in product(steps[faces.outwards == 0], (-1, 1)):
+                beside = medium.phases_of(faces.voxels + sign * aside)
+                onward = medium.phases_of(faces.voxels + sign * aside + faces.outwards)
                 met = np.where(medium.filled[beside], onward, beside)
                 if len(others := met[differs[met]]):
                     raise infinite_flux(name, medium.zones[medium.zone_of[others[0]]].name)

@@ -192,6 +192,10 @@ class VoxelMedium:
         behind_walls = np.clip(steps + 1, 0, self.counts + 1)
         return tuple(np.where(self.padding, behind_walls, steps % self.counts).T)
 
+    def phases_of(self, voxels: Counts) -> Numbers:
+        """Return the phases of voxels [voxel][axis], whose indices may go round the grid."""
+        return self.grid[tuple((voxels % self.grid.shape).T)]
+
     def zone_at(self, points: Array) -> Counts:
         return self.zone_of[self.grid[self.voxel_at(points)]].astype(np.int64)
 

@@ -30,6 +30,11 @@ class Deposit:
     masses: Array
     place: Array
 
+    @property
+    def outwards(self) -> Counts:
+        """The step to the voxel beyond, for a deposit that lies on faces."""
+        return np.nan_to_num(2 * self.place - 1).astype(np.int64)
+
 
 def deposits_of(medium: VoxelMedium) -> list[Deposit]:
     source = medium.source

@@ -8,6 +8,7 @@ near the reservoir measure χ: it is c·w(start)/w(end) times their chance to en
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from itertools import product
 from typing import NamedTuple
 
@@ -141,21 +142,21 @@ class VoxelSupplies:
         """Return ln(c/w) on a reservoir's faces, or None if that is not one number."""
         medium = self._medium
         voxels = np.vstack([faces.voxels for faces in on_faces(medium, name)])
-        logs = medium.log_weight[medium.grid[tuple(voxels.T)]]
+        logs = medium.log_weight[medium.phases_of(voxels)]
         return None if np.ptp(logs) else math.log(self._case.scaled_concentration(name)) - logs[0]
 
     def _face_sampler(self, faces: list[Deposit]) -> Sampler:
         """Return a sampler of points on faces, which stand for the rate κ times their area."""
-        faces = [revolved(self._medium, each) for each in faces]
-        starts = VoxelStarts(self._medium, self._seed, faces)
-        area = sum(each.masses.sum() for each in faces)
-
-        def sampler(batch: int) -> tuple[Array, Array]:
-            points = starts(batch, _BATCH)[0][:, : self._medium.dimension]
-            holes = self._phases_at(self._across_faces(points, False))
-            return points, self._medium.reactivities[holes] * area / _BATCH
-
-        return sampler
+        medium, reacting = self._medium, []
+        for each in (revolved(medium, each) for each in faces):
+            reactivities = medium.reactivities[medium.phases_of(each.voxels + each.outwards)]
+            reacting.append(replace(each, masses=each.masses * reactivities))
+        starts = VoxelStarts(medium, self._seed, reacting)
+        rate = sum(each.masses.sum() for each in reacting) / _BATCH
+        return lambda batch: (
+            starts(batch, _BATCH)[0][:, : medium.dimension],
+            np.full(_BATCH, rate),
+        )
 
     def _layer_sampler(self, layers: Layers, depth: float) -> Sampler:
         """Return a sampler of points in layers, which stand for the rate λ times their volume.
