@@ -30,6 +30,7 @@ from fpcloak.inputs.movie_data import Movie
 from fpcloak.long_time import transport
 from fpcloak.model.answers.fitted import FitTest
 from fpcloak.model.answers.passage import Passage
+from fpcloak.model.answers.permeation import Permeation
 from fpcloak.model.answers.solutions import FemSolution, FreeSolution, ParticleSolution
 from fpcloak.model.answers.transport import FemTransport, ParticleTransport
 from fpcloak.model.box import Box
@@ -97,6 +98,7 @@ __all__ = [
     "ParticleSolution",
     "ParticleTransport",
     "Passage",
+    "Permeation",
     "Polygon",
     "ProfileCloak",
     "Quality",

@@ -25,7 +25,7 @@ INTERNAL = {
 ANSWERS = {
     *("Result", "FemSolution", "ParticleSolution", "FreeSolution", "Passage", "Agreement"),
     *("Quality", "Transport", "FemTransport", "ParticleTransport", "TransportAgreement"),
-    *("Fit", "FitTest", "Optimum", "Sensitivity", "Sweep"),
+    *("Fit", "FitTest", "Optimum", "Sensitivity", "Sweep", "Permeation"),
 }
 NAMES = {name: getattr(fp, name) for name in fp.__all__ if name != "__version__"}
 METHODS = {

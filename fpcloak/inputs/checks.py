@@ -6,6 +6,7 @@ import numbers
 import reprlib
 import unicodedata
 from collections.abc import Collection
+from functools import lru_cache
 
 import numpy as np
 
@@ -77,6 +78,7 @@ def vector(key: str, value: object) -> tuple[float, ...]:
     return tuple(number(key, item) for item in value)  # type: ignore[attr-defined]
 
 
+@lru_cache(maxsize=1024)  # a fit builds hundreds of cases from the same words
 def plain(text: str) -> str:
     """Return text in lower case, without accents, and with hyphens for spaces and underscores.
 

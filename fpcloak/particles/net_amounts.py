@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fpcloak.arrays import Array, Counts
-from fpcloak.model.answers.permeation import Permeation
+from fpcloak.model.answers.permeation import Permeation, permeation_at
 from fpcloak.model.answers.solutions import Ensemble, fates_of
 from fpcloak.model.answers.supplied import ALL_SINKS, NetAmounts
 from fpcloak.model.terms import DECAY
@@ -175,7 +175,7 @@ def _permeation(scheme: Scheme, ensemble: Ensemble, all_ends: list[_Ends], sink:
         if late <= _UNFINISHED_SHARE * line(crossing)[1]:
             lag, lag_stderr = crossing * unit, line(crossing)[1] / abs(flux) * unit
     found, of_noise = (
-        Permeation.of(case, value / unit, lag, scheme.areas.get(sink, 0.0))
+        permeation_at(case, sink, value / unit, lag, scheme.areas.get(sink, 0.0))
         for value in (flux, stderr)
     )
     return replace(

@@ -121,6 +121,13 @@ def test_a_reservoir_across_jumps_of_the_density_has_an_honest_flux():
     assert abs(far.steady_flux - (1 - 0.33 * 0.8)) < far.steady_flux_error < 1e-3
 
 
+def test_the_permeability_of_a_porous_sample_is_that_of_its_whole_face():
+    box = fp.Box(bounds=[[0, 2], [0, 1]], symmetry="cylinder", top={"concentration": 3})
+    solid = fp.Rectangle([2, 0.5], [2, 3], boundary="reflecting")
+    for side in solved(box=box, regions=[solid]).permeation.values():
+        assert side.permeability == pytest.approx(1 / 4)
+
+
 def test_a_tiny_flux_keeps_its_digits_at_both_reservoirs():
     barrier = fp.Interval([0.4, 0.6], diffusivity=1, membrane=1e-14)
     fem = solved(box=fp.Box(bounds=[[0, 1]], left={"concentration": 1}), regions=[barrier])

@@ -11,7 +11,7 @@ import numpy as np
 from fpcloak.arrays import Array
 from fpcloak.errors import InputError
 from fpcloak.fem.algebra.evolution import Evolution
-from fpcloak.model.answers.permeation import Permeation
+from fpcloak.model.answers.permeation import Permeation, permeation_at
 from fpcloak.model.scaled import ScaledCase
 
 # Fluxes are measured against at least this part of the mass in each time of diffusion: where all
@@ -56,7 +56,7 @@ def permeation_of(
     case, unit = scaled.case, scaled.case.box.time_scale
     each = zip(case.sinks, fluxes.tolist(), offsets.tolist(), areas, strict=True)
     return {
-        name: Permeation.of(case, flux / unit, -offset / flux * unit if flux else None, area)
+        name: permeation_at(case, name, flux / unit, -offset / flux * unit if flux else None, area)
         for name, flux, offset, area in each
     }
 

@@ -2,6 +2,9 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
+from fpcloak.model.box import WALLS, Box
 from fpcloak.model.case import Case
 
 
@@ -56,32 +59,26 @@ class Permeation:
     time_lag_stderr: float | None = None
     permeability_stderr: float | None = None
 
-    @classmethod
-    def of(cls, case: Case, flux: float, time_lag: float | None, area: float) -> "Permeation":
-        """Return a sink's permeation, without errors.
 
-        Parameters
-        ----------
-        case
-            The case, which has reservoirs.
-        flux
-            The steady flux [1/time], in units of ``case.amount_unit``.
-        time_lag
-            The time lag [time], or None.
-        area
-            The sink's true area in units of L, which is 0 for decay.
+def permeation_at(
+    case: Case, sink: str, flux: float, time_lag: float | None, area: float
+) -> Permeation:
+    """Return a sink's permeation without errors, from its flux [1/time] in ``case.amount_unit``.
 
-        Examples
-        --------
-        >>> import fpcloak as fp
-        >>> case = fp.Case(box=fp.Box(dimension=1, left={"concentration": 3}))
-        >>> type(fp.solve(case).fem.permeation["right"]).of(case, 1.0, None, 1.0).permeability
-        1.0
-        """
-        box, boundaries = case.box, case.sinks[: len(case.sinks) - case.decays]
-        levels = {case.scaled_concentration(name) for name in boundaries}
-        if len(levels) != 2 or not area > 0:
-            return cls(flux, time_lag, None)
-        return cls(
-            flux, time_lag, abs(flux) / area / (max(levels) - min(levels)) * box.length_scale
-        )
+    ``area`` is a hole's true area in units of L, and 0 for decay. A wall counts whole, with what
+    holes cover of it, as the face of a porous sample does.
+    """
+    box, boundaries = case.box, case.sinks[: len(case.sinks) - case.decays]
+    levels = {case.scaled_concentration(name) for name in boundaries}
+    area = _area_of_wall(box, sink) if sink in box.walls else area
+    if len(levels) != 2 or not area > 0:
+        return Permeation(flux, time_lag, None)
+    per_difference = abs(flux) / area / (max(levels) - min(levels))
+    return Permeation(flux, time_lag, per_difference * box.length_scale)
+
+
+def _area_of_wall(box: Box, wall: str) -> float:
+    """Return a wall's true area in units of L. A cylinder's factor is linear along its ends."""
+    axis, end = divmod(WALLS.index(wall), 2)
+    middle = (2 * end - 1) * box.half_sides * (np.arange(box.dimension) == axis)
+    return float(np.delete(2 * box.half_sides, axis).prod() * box.volume_factor(middle))
