@@ -5,7 +5,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import shapely
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
@@ -119,28 +118,34 @@ class Current:
             vectors = current[numbers][..., view.axes] / self.top
             return view_centres(view, counts), np.where(numbers[..., None] < 0, np.nan, vectors)
         nodes = view_centres(view, (_NODES * shape).astype(int))
-        grid = np.stack(np.meshgrid(*nodes, indexing="ij"), axis=-1)
-        vectors = _interpolated(field, current[:, :2] / self.top, grid.reshape(-1, 2))
-        return nodes, vectors.reshape(grid.shape)
+        return nodes, _interpolated(field, current[:, :2] / self.top, *nodes)
 
 
-def _interpolated(field: Any, values: Array, points: Array) -> Array:
-    """Return values [point][axis] of a field on triangles at other points, and NaN outside it.
+def _interpolated(field: Any, values: Array, across: Array, up: Array) -> Array:
+    """Return values [point][axis] of a field on triangles at a grid's nodes, and NaN outside it.
 
     Matplotlib's interpolator refuses the points that are doubled along an interface.
     """
-    corners = field.points[field.cells]
-    tree = shapely.STRtree(shapely.points(points))
-    cell, point = tree.query(shapely.box(*corners.min(axis=1).T, *corners.max(axis=1).T))
-    x, y = (corners[cell] - points[point, None]).T
-    # Each corner's share is the area of the triangle that the point makes with the other two.
+    corners = field.points[field.cells.T]  # [corner][cell][axis]
+    low, high = corners.min(axis=0), corners.max(axis=0)
+    (left, right), (bottom, top) = (
+        (np.searchsorted(nodes, low[:, axis]), np.searchsorted(nodes, high[:, axis], "right"))
+        for axis, nodes in enumerate((across, up))
+    )
+    # Pair each cell with each node in the rectangle round it.
+    counts = (right - left) * (top - bottom)
+    cell = np.repeat(np.arange(len(counts)), counts)
+    within = np.arange(len(cell)) - (np.cumsum(counts) - counts)[cell]
+    i, j = np.add(np.divmod(within, (top - bottom)[cell]), [left[cell], bottom[cell]])
+    x, y = corners[:, cell, 0] - across[i], corners[:, cell, 1] - up[j]
+    # Each corner's share is the area of the triangle that the node makes with the other two.
     areas = np.roll(x, 1, 0) * np.roll(y, 2, 0) - np.roll(x, 2, 0) * np.roll(y, 1, 0)
     with np.errstate(divide="ignore", invalid="ignore"):
         shares = (areas / areas.sum(axis=0)).T
     inside = (shares > -1e-9).all(axis=1)
-    found = np.full((len(points), values.shape[1]), np.nan)
+    found = np.full((len(across), len(up), values.shape[1]), np.nan)
     at_corners = values[field.cells[cell[inside]]]
-    found[point[inside]] = np.einsum("pc,pca->pa", shares[inside], at_corners)
+    found[i[inside], j[inside]] = np.einsum("pc,pca->pa", shares[inside], at_corners)
     return found
 
 
