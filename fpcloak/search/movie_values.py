@@ -8,7 +8,7 @@ import numpy as np
 
 from fpcloak.arrays import Array
 from fpcloak.errors import InputError
-from fpcloak.fem.repeated.frames import frame_solver, movie_mesh
+from fpcloak.fem.repeated.frames import frame_solver, movie_mesh, spread_by
 from fpcloak.fem.repeated.pixel_systems import Pixelation
 from fpcloak.inputs.conditions import condition_columns
 from fpcloak.inputs.movie_data import Frames, Movie
@@ -23,6 +23,8 @@ from fpcloak.search.movie_start import start_of
 
 # A first frame may leave this share of the medium unseen without a warning.
 _FEW_UNSEEN = 0.05
+# From a spread √(2Dt) of so many pixels on, a first frame's pixels bias D by under 1%.
+_LEAST_SPREAD = 1.0
 # The test of fit lets the model be off by this part of how much its pixels vary.
 _MODEL_ERROR = 1e-3
 
@@ -70,7 +72,8 @@ class MovieValues(Measurement):
         fitted = values[is_fitted][:, self._is_place]
         self.runs = [Run(dict(movie.conditions), times[is_fitted], fitted, sigma)]
         self.reading = self._reading(frames)
-        self.warnings = frames.warnings + layout.warnings(movie, case) + self._start_warnings(case)
+        self._of_input = frames.warnings + layout.warnings(movie, case) + self._start_warnings(case)
+        self.warnings = self._of_input
         self._noise = MovieNoise(moving=1.0, clumping=1.0)  # until it has been measured
         if start:
             self.layers = start.layers
@@ -116,6 +119,17 @@ class MovieValues(Measurement):
                 "the medium. The rest is taken to be as bright as the rim of what it shows."
             )
         return said
+
+    def _pixel_warnings(self, case: Case) -> list[str]:
+        """Return a warning if the fit rests on detail within the pixels of the first frame."""
+        pixels = spread_by(case, case.times[-1]) / self._layout.pixel.max()
+        if not self._start or pixels > _LEAST_SPREAD:
+            return []
+        return [
+            f"In all of {self.name}, particles spread over only {pixels:.2g} pixels. Its first "
+            "frame does not show where in a pixel they start, so D may be far too high. Take a "
+            "longer movie, or smaller pixels."
+        ]
 
     def prepared(self, case: Case) -> Case:
         """Return the case with the source that it needs, and on its image's grid if it can be.
@@ -205,6 +219,7 @@ class MovieValues(Measurement):
     def score_covariance(
         self, mesh: MovieMesh, case: Case, times: Array, slopes: Array, fitted: Array
     ) -> Array:
+        self.warnings = self._of_input + self._pixel_warnings(case)
         residuals, sigma = self._residuals(fitted)
         weights = np.nan_to_num(self._frames(np.moveaxis(slopes, 2, 1)))
         weights, kept = np.insert(weights, 0, 0, axis=0), slice(0 if self._start else 1, None)

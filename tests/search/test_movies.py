@@ -115,6 +115,13 @@ def test_a_source_that_is_a_map_of_the_first_frame_has_that_frames_noise():
     assert done.values["amplitude"] == pytest.approx(frames[0].mean() * 20e-6, rel=0.01)
 
 
+def test_a_movie_that_ends_before_particles_cross_a_pixel_warns():
+    x, times = np.linspace(-10, 10, 21), np.linspace(0, 0.05, 5)
+    frames = np.diff(erf(x / np.sqrt(12 + 4 * times[:, None])))
+    done = fp.fit(LINE, fp.Movie(frames, times), {D: (1e-14, 1e-10)}, method="solve")
+    assert any("spread over only 0." in text for text in done.warnings)
+
+
 def test_files_are_read_and_laid_as_arrays_are(tmp_path):
     frames, mask = spot_movie(0)[:5, :, :20].astype(np.uint16), np.tri(24, 20, 8, dtype=np.uint8)
     both = np.stack([0 * frames, frames], axis=1)

@@ -39,12 +39,17 @@ def movie_mesh(case: Case, borders: Borders, finer: int, for_any_start: bool) ->
         # Whole multiples keep the cells in line with the pixels.
         return Pixelation(FixedGrid(case, cuts=_cuts(case, pixel) * (1 + finer)), borders)
     if for_any_start and not case.fem.mesh:
-        spread = math.sqrt(2 * ScaledCase.of(case).diffusivity * box.diffusivity * case.times[0])
+        spread = spread_by(case, case.times[0])
         size = max(_PIXELS_IN_A_CELL * pixel.min(), _SPREADS_IN_A_CELL * spread)
         size = case.fem.mesh_size or min(size, _LARGEST_CELL[box.dimension] * box.length_scale)
         degree = case.fem.degree or _DEGREE[box.dimension]
         case = replace(case, fem=replace(case.fem, mesh_size=size, degree=degree))
     return Pixelation(FixedMesh(without_probes(case), finer), borders)
+
+
+def spread_by(case: Case, time: float) -> float:
+    """Return the distance √(2Dt) that particles have gone along an axis, at the median D."""
+    return math.sqrt(2 * ScaledCase.of(case).diffusivity * case.box.diffusivity * time)
 
 
 def _cuts(case: Case, pixel: Array) -> Counts:
