@@ -135,7 +135,7 @@ class Runner:
     def transport(self, changes: Changes, across: str | None) -> Transport:
         return long_time.transport(self.case(changes), across=across, **self._options)
 
-    def fitted(self, changes: Changes, data: Any, free: search_api.Limits) -> Fit:
+    def fitted(self, changes: Changes, data: Any, free: Changes) -> Fit:
         return search_api.fit(self.case(changes), data, free, method="solve", **self._options)
 
     def fem(self, changes: Changes) -> FemSolution:
