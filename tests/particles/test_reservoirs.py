@@ -86,6 +86,14 @@ def test_the_skin_of_a_disc_carries_the_flux_of_the_logarithm():
     assert supply.rate == pytest.approx(2 * np.pi / np.log(outer / 0.1), rel=5e-4)
 
 
+def test_the_skin_of_a_ball_carries_the_flux_between_two_spheres():
+    hole = {"shape": "ball", "centre": [0, 0, 0], "radius": 0.2, "boundary": held(1)}
+    scheme = scheme_for(case({"dimension": 3}, region=[hole]))
+    outer = np.linalg.norm(scheme.supplies[0].points, axis=1).mean()
+    assert scheme.supplies[0].rate == pytest.approx(4 * np.pi / (5 - 1 / outer), rel=5e-4)
+    assert scheme.areas == pytest.approx({"bottom": 1, "region-1": 0.16 * np.pi})
+
+
 @pytest.mark.parametrize("dimension", slow_but([2, 3], 2))
 def test_a_slab_between_two_reservoirs(dimension):
     box = {"dimension": dimension, "top": held(3), "bottom": held(1)}
