@@ -112,7 +112,7 @@ def supplied_sums(
     scheme: Scheme, counted: range, stop: NDArray[np.uint8]
 ) -> tuple[list[tuple[str, Sums]], int]:
     """Run the supplies' particles that go with these counted ones. Return their sums and steps."""
-    sums, steps = [], 0
+    sums, steps = list[tuple[str, Sums]](), 0
     for index, multiple in enumerate(scheme.multiples):
         log, start, aside = run_supply(scheme, index, numbers_of(multiple, counted), stop)
         sums += _sums_of(scheme, index, log, start, aside)

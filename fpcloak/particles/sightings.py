@@ -144,7 +144,7 @@ def _see_supply(
     log = run_supply(scheme.until(looks), index, streams, stop, with_snapshots=True)[0]
     weights = _weights(scheme.scaled, log.snapshots)
     sums = _powers(((w * durations[:, None]).cumsum(axis=0)[early:] for w in weights), len(times))
-    stages = np.searchsorted(scheme.scaled.times, np.r_[np.zeros(early), times])
+    stages = np.searchsorted(scheme.scaled.times, np.pad(times, (early, 0)))
     particle, look = np.nonzero(~np.isnan(log.snapshots[..., 0].T))
     chosen, amounts = _thinned(stages[look], durations[look], most_points)
     particle, look = particle[chosen], look[chosen]
@@ -174,7 +174,7 @@ def sightings_of(scheme: Scheme, seen: list[Seen], tracks: Tracks) -> Sightings 
     scaled, case, times = scheme.scaled, scheme.scaled.case, _look_times(scheme)
     is_output = np.isin(times, scaled.times)
     means, variances = np.zeros((2, len(scaled.probes), len(times) + 1))
-    grain, in_core, clouds = np.zeros(len(case.times)), np.zeros(len(times)), []
+    grain, in_core, clouds = np.zeros(len(case.times)), np.zeros(len(times)), list[Supplied]()
     for index in dict.fromkeys(each.supply for each in seen):
         own = [each for each in seen if each.supply == index]
         count, sums = sum(each.count for each in own), np.sum([each.sums for each in own], axis=0)
