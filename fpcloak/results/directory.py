@@ -82,6 +82,7 @@ def _with_arrays(result: Outcome, path: Path) -> Outcome:
         kind = GridField if "filled" in arrays else DensityField
         if "current_time" in arrays:
             arrays["current_time"] = float(arrays["current_time"])
+        arrays = {"exit_time": None, "steady": None} | arrays
         field = kind(**arrays, times=result.case.times)
         result = replace(result, fem=replace(result.fem, field=field))
     if result.fem and (cells := current(path, "occupancy.npz")).exists():
@@ -179,4 +180,5 @@ def _write_files(result: Outcome, directory: Path) -> None:
         np.savez(directory / "occupancy.npz", **result.fem.occupancy.to_arrays())
     for name, (file, _) in _OF_PARTICLES.items():
         if record := getattr(result.particles, name, None):
-            np.savez(directory / file, **vars(record))
+            arrays = {name: part for name, part in vars(record).items() if part is not None}
+            np.savez(directory / file, **arrays)

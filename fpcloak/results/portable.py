@@ -5,8 +5,8 @@ from typing import Any, Self
 
 from fpcloak.arrays import Array
 from fpcloak.errors import InputError
+from fpcloak.model.answers.fem_solution import Evaluator, of_state
 from fpcloak.model.answers.occupancy import Occupancy
-from fpcloak.model.answers.solutions import Evaluator
 from fpcloak.model.case import Case
 from fpcloak.runtime.library_lock import one_thread_at_a_time
 
@@ -38,21 +38,21 @@ class PortableEvaluator:
         with one_thread_at_a_time():
             return self._solved().arrival(points, time)
 
-    def density(self, points: Array, time: float) -> Array:
+    def density(self, points: Array, time: float, state: int | None = None) -> Array:
         with one_thread_at_a_time():
-            return self._solved().density(points, time)
+            return self._solved().density(points, time, **of_state(state))
 
-    def steady(self, points: Array) -> Array:
+    def steady(self, points: Array, state: int | None = None) -> Array:
         with one_thread_at_a_time():
-            return self._solved().steady(points)
+            return self._solved().steady(points, **of_state(state))
 
-    def current(self, points: Array, time: float | None) -> Array:
+    def current(self, points: Array, time: float | None, state: int | None = None) -> Array:
         with one_thread_at_a_time():
-            return self._solved().current(points, time)
+            return self._solved().current(points, time, **of_state(state))
 
-    def exit_time(self, points: Array) -> Array:
+    def exit_time(self, points: Array, state: int | None = None) -> Array:
         with one_thread_at_a_time():
-            return self._solved().exit_time(points)
+            return self._solved().exit_time(points, **of_state(state))
 
     def to_dolfinx(self, time: float) -> Any:
         with one_thread_at_a_time():

@@ -28,11 +28,12 @@ _KINDS = {
 _ELSEWHERE = ("field", "evaluator", "occupancy", "tracks", "visits", "supplied")
 # The fields of a solution that are neither numbers, arrays nor tables of those.
 _BY_SINK = {"passage": Passage, "permeation": Permeation}
-_CURVES, _TUPLES = ("curves", "signal_curves"), ("warnings", "cuts")
+_CURVES, _TUPLES = ("curves", "signal_curves", "state_curves"), ("warnings", "cuts")
 # These have a value for each output time, or are tables of such series.
 _SERIES = {
     *("absorbed_by_wall", "rate_by_wall", "absorbed_stderr", "signals", "signal_stderr"),
     *("trapped", "in_core", "remaining", "entered_core", "density_error"),
+    *("in_state", "in_state_stderr"),
 }
 
 

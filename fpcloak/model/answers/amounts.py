@@ -5,8 +5,9 @@ from dataclasses import dataclass, fields, is_dataclass, replace
 from typing import Any
 
 from fpcloak.arrays import Array
+from fpcloak.model.answers.fem_solution import Evaluator, of_state
+from fpcloak.model.answers.mass_fractions import MassFractions
 from fpcloak.model.answers.occupancy import Occupancy
-from fpcloak.model.answers.solutions import Evaluator, MassFractions
 
 # The fields that are proportional to the amount, in an answer and in the records that it holds.
 _PROPORTIONAL = {
@@ -18,8 +19,9 @@ _PROPORTIONAL = {
     *("steady_flux", "steady_flux_error", "steady_flux_stderr"),
     *("supplied_arrival_stderr", "curve_stderr", "signal_curve_stderr"),
     *("density", "steady", "current"),
+    *("in_state", "in_state_stderr", "state_density"),
 }
-_RECORDS = {"curves", "signal_curves", "permeation", "field", "supplied"}
+_RECORDS = {"curves", "signal_curves", "state_curves", "permeation", "field", "supplied"}
 
 
 def in_amounts[T: MassFractions](solution: T, factor: float) -> T:
@@ -64,17 +66,17 @@ class _ScaledEvaluator:
     def arrival(self, points: Array, time: float) -> Array:
         return self.factor * self.of_unit_amount.arrival(points, time)
 
-    def density(self, points: Array, time: float) -> Array:
-        return self.factor * self.of_unit_amount.density(points, time)
+    def density(self, points: Array, time: float, state: int | None = None) -> Array:
+        return self.factor * self.of_unit_amount.density(points, time, **of_state(state))
 
-    def steady(self, points: Array) -> Array:
-        return self.factor * self.of_unit_amount.steady(points)
+    def steady(self, points: Array, state: int | None = None) -> Array:
+        return self.factor * self.of_unit_amount.steady(points, **of_state(state))
 
-    def current(self, points: Array, time: float | None) -> Array:
-        return self.factor * self.of_unit_amount.current(points, time)
+    def current(self, points: Array, time: float | None, state: int | None = None) -> Array:
+        return self.factor * self.of_unit_amount.current(points, time, **of_state(state))
 
-    def exit_time(self, points: Array) -> Array:
-        return self.of_unit_amount.exit_time(points)
+    def exit_time(self, points: Array, state: int | None = None) -> Array:
+        return self.of_unit_amount.exit_time(points, **of_state(state))
 
     def to_dolfinx(self, time: float) -> Any:
         function = self.of_unit_amount.to_dolfinx(time)

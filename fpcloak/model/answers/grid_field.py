@@ -21,15 +21,22 @@ class GridField:
     bounds: Array  # [lowest, highest][axis]
     filled: Flags
     density: NDArray[np.float32]  # [time][point]
-    exit_time: NDArray[np.float32]  # [point]
+    exit_time: NDArray[np.float32] | None  # [point]
     times: Sequence[float]
-    steady: NDArray[np.float32]
+    steady: NDArray[np.float32] | None
     current: NDArray[np.float32] | None = None  # [point][axis]: J in the steady state, or
     current_time: float | None = None  # at this time, where nothing enters or leaves
+    state_density: NDArray[np.float32] | None = None  # [state][time][point]
 
     @property
     def timeless(self) -> dict[str, NDArray[np.float32]]:
-        return {"exit_time": self.exit_time, "steady": self.steady}
+        """The fields ``exit_time`` and ``steady`` by name, as far as they are there."""
+        fields = {"exit_time": self.exit_time, "steady": self.steady}
+        return {name: values for name, values in fields.items() if values is not None}
+
+    def at_moment(self, moment: int) -> "GridField":
+        """Return the field itself, since a grid is the same at all output times."""
+        return self
 
     @property
     def spacing(self) -> Array:

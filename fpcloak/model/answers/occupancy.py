@@ -1,6 +1,6 @@
 """The finite elements' mass in cells of the box, in which particles can be counted too."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -76,7 +76,10 @@ def _in_all_boxes(group: Counts, leaf: Counts, weights: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Occupancy:
-    """The finite elements' mass in cells: boxes of about equal mass, and then the ``strips``."""
+    """The finite elements' mass in cells: boxes of about equal mass, and then the ``strips``.
+
+    Between moving bounds the cells move with them, and are given where they are at t = 0.
+    """
 
     stages: Counts  # indices of the output times
     cuts: Array  # [time][node of a binary tree whose root is 1]
@@ -84,24 +87,24 @@ class Occupancy:
     quadrature_stderr: Array  # [time][cell]
     strips: Strips
     residence: Residence | None = None
+    states: "tuple[Occupancy, ...]" = ()  # that of each state alone, in boxes of its own
 
     @classmethod
     def of(cls, case: Case, density: PointMasses, integrals: Array) -> "Occupancy":
-        """Sum a density over the cells. It has a row for each time, then one for each integral."""
-        strips, first = Strips.of(case), density.replicate == 0
-        in_strips, replicates = strips.members(density.points), density.replicate.max() + 1
-        cell_count = _EQUAL_CELLS + len(strips.names)
-        cuts, estimates = [], []
-        for masses in density.masses[: len(density.masses) - len(integrals)]:
-            cuts.append(_median_cuts(density.points[first], np.maximum(masses[first], 0)))
-            point, cell = _members(density.points, cuts[-1], in_strips)
-            slot = density.replicate[point] * cell_count + cell
-            summed = np.bincount(slot, masses[point], replicates * cell_count)
-            estimates.append(summed.reshape(replicates, cell_count))
-        stderr = np.std(estimates, axis=1, ddof=1) / np.sqrt(replicates)
+        """Sum a density over the cells.
+
+        It has a row for each compared time, then as many for each state if it has those, and then
+        one for each of the ``integrals``.
+        """
+        stages, strips = compared_stages(case), Strips.of(case)
+        in_strips, cell_count = strips.members(density.points), _EQUAL_CELLS + len(strips.names)
+        rows = density.masses[: len(density.masses) - len(integrals)]
+        together, *states = (
+            cls(stages, *_in_cells(density, by_time, in_strips, cell_count), strips)
+            for by_time in rows.reshape(-1, len(stages), rows.shape[1])
+        )
         residence = Residence.of(density, integrals) if len(integrals) else None
-        means = np.mean(estimates, axis=1)
-        return cls(compared_stages(case), np.array(cuts), means, stderr, strips, residence)
+        return replace(together, residence=residence, states=tuple(states))
 
     @property
     def totals(self) -> Array:
@@ -123,6 +126,8 @@ class Occupancy:
 
     def to_arrays(self) -> dict[str, Any]:
         own = {name: vars(self)[name] for name in _ARRAYS}
+        if self.states:
+            own |= {f"state_{k}": np.array([vars(s)[k] for s in self.states]) for k in _ARRAYS}
         residence = vars(self.residence) if self.residence else {}
         return own | vars(self.strips) | {f"residence_{k}": v for k, v in residence.items()}
 
@@ -131,7 +136,26 @@ class Occupancy:
         strips = Strips(*(arrays[field.name] for field in fields(Strips)))
         parts = [arrays.get(f"residence_{field.name}") for field in fields(Residence)]
         residence = None if parts[0] is None else Residence(*parts)  # type: ignore[arg-type]
-        return cls(**{name: arrays[name] for name in _ARRAYS}, strips=strips, residence=residence)
+        by_state = zip(*(arrays.get(f"state_{name}", ()) for name in _ARRAYS), strict=True)
+        states = tuple(cls(**dict(zip(_ARRAYS, s, strict=True)), strips=strips) for s in by_state)
+        own = {name: arrays[name] for name in _ARRAYS}
+        return cls(**own, strips=strips, residence=residence, states=states)
+
+
+def _in_cells(
+    density: PointMasses, rows: Array, in_strips: tuple[Counts, Counts], cell_count: int
+) -> tuple[Array, Array, Array]:
+    """Return the cuts, each cell's mass and its standard error, for some rows of a density."""
+    first, replicates = density.replicate == 0, density.replicate.max() + 1
+    cuts, estimates = [], []
+    for masses in rows:
+        cuts.append(_median_cuts(density.points[first], np.maximum(masses[first], 0)))
+        point, cell = _members(density.points, cuts[-1], in_strips)
+        slot = density.replicate[point] * cell_count + cell
+        summed = np.bincount(slot, masses[point], replicates * cell_count)
+        estimates.append(summed.reshape(replicates, cell_count))
+    stderr = np.std(estimates, axis=1, ddof=1) / np.sqrt(replicates)
+    return np.array(cuts), np.mean(estimates, axis=1), stderr
 
 
 def box_name(cuts: Array, node: int, box: Box) -> str:
