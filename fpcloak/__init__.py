@@ -35,6 +35,7 @@ from fpcloak.model.answers.solutions import FemSolution, FreeSolution, ParticleS
 from fpcloak.model.answers.transport import FemTransport, ParticleTransport
 from fpcloak.model.box import Box
 from fpcloak.model.case import Case
+from fpcloak.model.changes.states_and_stages import Stage, State
 from fpcloak.model.cloaks.convex import ConvexCloak
 from fpcloak.model.cloaks.diamond import DiamondCloak
 from fpcloak.model.cloaks.from_functions import MapCloak, ProfileCloak
@@ -106,6 +107,8 @@ __all__ = [
     "Result",
     "Sensitivity",
     "Source",
+    "Stage",
+    "State",
     "Sweep",
     "TableCloak",
     "Transport",

@@ -1,10 +1,11 @@
-"""Formulas in x, y and z are parsed against a short list of operations, and never run as code."""
+"""Formulas in x, y, z and t are parsed against a short list of operations, and are never run."""
 
 import ast
 import math
 import re
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -20,6 +21,7 @@ from fpcloak.inputs.intervals import Enclosure, ValueRange, exactly
 MAX_CHARACTERS = 4000
 MAX_DEPTH = 250
 AXES = "xyz"
+TIME = "t"  # unless a case has a parameter of that name
 
 _CONSTANTS = {"pi": math.pi, "e": math.e}
 _FUNCTIONS: dict[str, Any] = {
@@ -91,15 +93,29 @@ def parameters_in(text: str) -> list[str]:
     return [name for name in _VARIABLE.findall(text) if name not in RESERVED]
 
 
-def with_values(key: str, text: str, values: Mapping[str, float]) -> str:
-    """Return a formula with a number in the place of each parameter. ``key`` names it in errors."""
+def with_values(key: str, text: str, values: Mapping[str, float], free: str = "") -> str:
+    """Return a formula with a number in the place of each parameter but the ``free`` one.
+
+    ``key`` names it in errors.
+    """
     if not values:
         return text
     for name in parameters_in(text):
-        if name not in values:
+        if name not in values and name != free:
             advice = checks.suggestion(name, [*values, *AXES, *_CONSTANTS])
             raise InputError(f"In {key}, '{name}' is unknown. {advice}")
     return _VARIABLE.sub(lambda m: f"({values[m[0]]!r})" if m[0] in values else m[0], text)
+
+
+def with_formulas(text: str, parameters: Mapping[str, Any], names: Collection[str]) -> str:
+    """Return a formula in which those of the ``parameters`` that have these names are spelt out."""
+
+    def spelt_out(found: re.Match[str]) -> str:
+        if found[0] in names and found[0] in parameters:
+            return f"({with_formulas(parameters[found[0]], parameters, names)})"
+        return found[0]
+
+    return _VARIABLE.sub(spelt_out, text)
 
 
 @lru_cache(maxsize=256)
@@ -135,10 +151,27 @@ type _Term = float | str | _Operation
 
 
 class Formula:
-    """A parsed formula, which is a function of position. ``key`` names it in errors."""
+    """A parsed formula, which is a function of position. ``key`` names it in errors.
 
-    def __init__(self, key: str, text: str, dimension: int = 3) -> None:
-        self._term = _FormulaParser(key, text, AXES[:dimension]).parse()
+    If it ``is_timed``, its points have the time as a last coordinate.
+    """
+
+    def __init__(self, key: str, text: str, dimension: int = 3, is_timed: bool = False) -> None:
+        self._term = _FormulaParser(key, text, AXES[:dimension] + TIME * is_timed).parse()
+
+    @property
+    def has_a_place(self) -> bool:
+        """Whether the formula depends on x, y or z."""
+        return _has_a_place(self._term)
+
+    def switches_in_time(self) -> Iterator["Formula"]:
+        """Yield the formulas of t alone whose signs choose the branch of an abs, a min or a max."""
+        for term in _parts(self._term):
+            if isinstance(term, _Operation) and term.name in ("abs", "min", "max"):
+                switch = copy(self)
+                switch._term = _Operation("-", (*term.operands, 0.0)[:2])
+                if not switch.has_a_place:
+                    yield switch
 
     @property
     def constant(self) -> float | None:
@@ -161,6 +194,21 @@ class Formula:
             return _enclosure(self._term, centres.T.copy(), half_sides.T.copy())
 
 
+def _parts(term: _Term) -> Iterator[_Term]:
+    """Yield a term and all the terms within it."""
+    yield term
+    for operand in term.operands if isinstance(term, _Operation) else ():
+        yield from _parts(operand)
+
+
+def _has_a_place(term: _Term) -> bool:
+    return any(isinstance(part, str) and part != TIME for part in _parts(term))
+
+
+def _column(variable: str) -> int:
+    return -1 if variable == TIME else AXES.index(variable)
+
+
 def _enclosure(term: _Term, centres: Array, half_sides: Array) -> Enclosure:
     """Return bounds on a term over boxes, whose centres and half sides are [axis][box]."""
     if isinstance(term, _Operation):
@@ -169,7 +217,7 @@ def _enclosure(term: _Term, centres: Array, half_sides: Array) -> Enclosure:
         return Enclosure.of(term.name, centre, operands)
     if not isinstance(term, str):
         return Enclosure(term, 0.0, 0.0, exactly(term))
-    axis = AXES.index(term)
+    axis = _column(term)
     centre, half = centres[axis], half_sides[axis]
     rises = np.eye(len(centres))[axis, :, None] * half
     return Enclosure(centre, rises, 0 * half, ValueRange(centre - half, centre + half))
@@ -178,7 +226,7 @@ def _enclosure(term: _Term, centres: Array, half_sides: Array) -> Enclosure:
 def _value(term: _Term, points: Array) -> Any:
     if isinstance(term, _Operation):
         return _OPERATIONS[term.name](*(_value(operand, points) for operand in term.operands))
-    return points[:, AXES.index(term)] if isinstance(term, str) else term
+    return points[:, _column(term)] if isinstance(term, str) else term
 
 
 def _value_and_gradient(term: _Term, points: Array) -> tuple[Any, Any]:
@@ -187,7 +235,7 @@ def _value_and_gradient(term: _Term, points: Array) -> tuple[Any, Any]:
     Taking one operation at a time keeps the cost in proportion to the formula's length.
     """
     if isinstance(term, str):
-        axis = AXES.index(term)
+        axis = _column(term)
         return points[:, axis], np.eye(points.shape[1])[axis, :, None]
     if not isinstance(term, _Operation):
         return term, 0.0

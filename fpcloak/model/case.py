@@ -14,15 +14,20 @@ from fpcloak.arrays import Array
 from fpcloak.errors import InputError, NotPeriodicError
 from fpcloak.inputs import checks
 from fpcloak.inputs.casefile import read_tables
+from fpcloak.inputs.formula import TIME
 from fpcloak.model import defaults, routes
 from fpcloak.model.box import WALLS, Box
 from fpcloak.model.case_tables import arguments_from, formulas_of, tables_of, updated_arguments
+from fpcloak.model.changes.listing import checked_stages, checked_states, with_changed_regions
+from fpcloak.model.changes.states_and_stages import RESET, Stage, State, gives_a_reservoir
 from fpcloak.model.cloaks.planar import PlanarCloak
 from fpcloak.model.cloaks.radial import PAPER_RADII, Cloak, NoCloak, NonlinearCloak
 from fpcloak.model.cloaks.recorded import RecordedCloak
 from fpcloak.model.cloaks.shells import RadialMedium
 from fpcloak.model.fem_settings import FemSettings
 from fpcloak.model.fields.coefficients import (
+    has_function_of_time,
+    holder_at_time,
     holder_with_parameters,
     is_recorded,
     scalar_field,
@@ -32,6 +37,7 @@ from fpcloak.model.forms import Form, alpha_of, checked_form, has_variable_frict
 from fpcloak.model.general.boundaries import (
     check_held_contacts,
     checked_probes,
+    holes_of,
     named_materials,
     reservoirs_of,
     sink_names,
@@ -45,6 +51,7 @@ from fpcloak.model.general.building import (
     general_medium,
     given_fields,
     given_terms,
+    listed_regions,
 )
 from fpcloak.model.general.parts import check_in_box, region_key, region_name
 from fpcloak.model.general.symmetry import check_tensors
@@ -52,13 +59,20 @@ from fpcloak.model.geometry.mesh_groups import MeshGroup, with_outlines
 from fpcloak.model.geometry.regions import Region
 from fpcloak.model.keys import with_changes
 from fpcloak.model.medium import Medium
-from fpcloak.model.parameters import Formulas, checked_parameters, parameter_values, parameters_used
+from fpcloak.model.parameters import (
+    Formulas,
+    checked_parameters,
+    parameter_values,
+    parameters_used,
+    uses_time,
+)
 from fpcloak.model.particle_settings import ParticleSettings
 from fpcloak.model.reservoir import Reservoir
 from fpcloak.model.source import Source
 from fpcloak.model.terms import DECAY, LOSSES
 
 if TYPE_CHECKING:
+    from fpcloak.model.changes.timetable import Timetable
     from fpcloak.model.general.zoned_medium import GeneralMedium
     from fpcloak.model.voxels.voxel_medium import VoxelMedium
 
@@ -122,11 +136,19 @@ class Case:
     probes
         Names, each with a weight that is a formula, a function or a map. The signal of a probe is
         ∫ weight·P. Each named region is a probe too, of the mass in it.
+    states
+        The ``State``s between which particles switch, such as free and bound.
+    stages
+        The ``Stage``s of a protocol. Until the first one starts, the case itself holds.
+    period
+        The time [time] after which the stages and the formulas of t start again.
 
     Attributes
     ----------
     sinks
         The names of all that absorbs: walls, then holes, then ``"decay"``.
+    state_names
+        The names of the ``states``.
 
     Examples
     --------
@@ -155,6 +177,9 @@ class Case:
     particles: ParticleSettings = field(default_factory=ParticleSettings)
     parameters: Mapping[str, float | str] = field(default_factory=dict, hash=False)
     probes: Mapping[str, Any] = field(default_factory=dict, hash=False)
+    states: Sequence[State] = ()
+    stages: Sequence[Stage] = ()
+    period: float | None = None
     _formulas: Formulas = field(default_factory=Formulas, repr=False, compare=False)
     # The very object that was filled in, so that an equal cloak in its place counts as stated.
     _default_cloak: Cloak | None = field(default=None, repr=False, compare=False)
@@ -164,6 +189,11 @@ class Case:
 
     # A fit checks the values that it samples, and so may skip the survey of each nearby medium.
     _is_surveyed: bool = field(default=True, repr=False, compare=False)
+
+    # A variant of a case with states or time has the unit of mass of that whole case.
+    _amount_unit: float | None = field(default=None, repr=False, compare=False)
+    # Why the whole case's source does not fit this variant, which has a uniform one instead.
+    _replaced_source: str | None = field(default=None, init=False, repr=False, compare=False)
 
     # ``transport`` needs no source, and replaces the walls of one axis. So a fault of either is
     # kept for ``check_source`` or ``check_walls``, and the medium is built without it.
@@ -282,8 +312,8 @@ class Case:
 
     def __post_init__(self) -> None:
         checks.settle(self, parameters=checked_parameters(self.parameters))
-        self._formulas.check_current(self.parameter_values)
         self._fill_defaults()
+        self._formulas.check_current(self.parameter_values)
         checks.settle(
             self,
             form=checked_form(self.form) if defaults.is_given(self.form) else self.form,
@@ -305,16 +335,35 @@ class Case:
             self._check_probes()
         self._fill_settings()
         checks.settle(self, _formulas=formulas_of(vars(self)))
+        if not self.is_static:
+            self._check_changes()
+
+    def _check_changes(self) -> None:
+        """Check every state and stage, unless the case is one of a fit's many nearby ones."""
+        if isinstance(self.cloak.gain, str):
+            raise InputError(
+                'cloak.gain = "matched" is for a case without states, stages, resetting or t. '
+                "Give the number that matched_gain() finds for that case."
+            )
+        checks.settle(self, _source_fault=None)
+        if self._is_surveyed and (fault := self.timetable.source_fault):
+            self._note_source_fault(fault)
+        if self._is_surveyed:
+            self._check_supply()
 
     def _fill_defaults(self) -> None:
         box = self.box
         if not isinstance(box, Box):
             raise checks.refuse("box", box, "a Box")
-        checks.settle(self, regions=check_regions(self.regions, self.source))
+        self._settle_changes()
+        regions = with_changed_regions(listed_regions(self.regions), self._changed)
+        checks.settle(self, regions=check_regions(regions, self.source))
         checks.settle(self, medium=Medium() if self.medium is None else self.medium)
         self._add_source_curve()
         is_plain = not (box.symmetry or any(isinstance(k, Reservoir) for k in box.walls.values()))
         is_papers = is_plain and not self.regions and self.medium == Medium() and box.dimension > 1
+        is_papers &= not any(path.startswith("medium.") for path in self._changed)
+        is_papers &= not gives_a_reservoir(self._changed)
         if self.cloak is None and not is_papers:
             checks.settle(self, cloak=NoCloak())
         if self.cloak is None:
@@ -329,6 +378,7 @@ class Case:
             if not isinstance(getattr(self, name), kind):
                 raise checks.refuse(name, getattr(self, name), f"a {kind.__name__}")
         has_reservoir = bool(reservoirs_of(box, self.medium, self.regions))
+        has_reservoir |= any(gives_a_reservoir(c.changes) for c in (*self.states, *self.stages))
         checks.settle(
             self,
             source=self.source._with_default_kind(has_reservoir),
@@ -340,6 +390,20 @@ class Case:
         if self.particles.dt is None:
             dt = defaults.DefaultFloat(PAPER_DT * box.time_scale)
             checks.settle(self, particles=replace(self.particles, dt=dt))
+
+    def _settle_changes(self) -> None:
+        period = None if self.period is None else checks.positive("dynamics.period", self.period)
+        checks.settle(
+            self,
+            states=checked_states(self.states, getattr(self.source, "state", None)),
+            stages=checked_stages(self.stages, period),
+            period=period,
+        )
+
+    @property
+    def _changed(self) -> dict[str, Any]:
+        """The keys that some state or stage changes, each with one of its values."""
+        return {k: v for each in (*self.states, *self.stages) for k, v in each.changes.items()}
 
     def _fill_settings(self) -> None:
         of_fem, of_particles = defaults.FEM_DEFAULTS, defaults.PARTICLE_DEFAULTS
@@ -376,7 +440,7 @@ class Case:
         if defaults.is_given(self.times):
             checks.settle(self, times=times)
         low, high = TIME_RANGE
-        if self.terms.keys() - {"diffusivity"}:
+        if self.terms.keys() - {"diffusivity"} or not self.is_static:
             high = LATEST_WITH_A_FORCE
         earliest, latest = low * self.box.time_scale, high * self.box.time_scale
         if times[0] < earliest or times[-1] > latest:
@@ -423,7 +487,7 @@ class Case:
         """The first thing in the case that steps of a fixed dt cannot follow, or None."""
         if self.box.symmetry:
             return "box.symmetry"
-        return next((f"The reservoir '{name}'" for name in self.reservoirs), None)
+        return next((f"The reservoir '{name}'" for name in self._own_reservoirs), None)
 
     def _check_probes(self) -> None:
         for name, weight in self.probes.items():
@@ -431,12 +495,16 @@ class Case:
             weight = with_parameters(key, weight, self.parameter_values)
             scalar_field(key, weight, self.box, self.box.bounds)
 
-    def _check_source(self) -> None:
+    def _check_supply(self) -> None:
         if self.source.kind == "none" and not self.is_fed:
             self._note_source_fault(
                 'Nothing is in the box, since source.kind is "none" and no reservoir has a '
                 'concentration above 0. Give one that has, or a source such as kind = "uniform".'
             )
+
+    def _check_source(self) -> None:
+        if self.is_static and not self._is_variant:
+            self._check_supply()
         if (curve := self.source.curve) and self.is_radial:
             raise InputError(
                 f"source.wall = '{curve}' is unknown. {checks.suggestion(curve, WALLS)}"
@@ -459,7 +527,7 @@ class Case:
             wall = WALLS[2 * axis + (2 * position[axis] > low + high)]
             gap = min(position[axis] - low, high - position[axis])
             if gap < 0 or (gap == 0 and wall in self.box.absorbing_walls):
-                raise InputError(
+                self._refuse_source(
                     f"source.position = {list(position)} is {'on' if gap == 0 else 'beyond'} the "
                     f"{wall} wall. Move it inside the box, which {self.box.extent_text}."
                 )
@@ -470,9 +538,15 @@ class Case:
                 "medium. Move it beyond cloak.inner_radius."
             )
 
+    def _refuse_source(self, message: str) -> None:
+        """Refuse the source, unless it is the timetable that knows where it has to fit."""
+        if self.is_static and not self._is_variant:
+            raise InputError(message)
+        checks.settle(self, _source_fault=message)
+
     def _note_source_fault(self, message: str) -> None:
         """Keep a refusal for ``check_source``, or raise it now if ``transport`` is ruled out."""
-        if not self._allows_transport:
+        if not (self._allows_transport or self._is_variant):
             raise InputError(message)
         checks.settle(self, _source_fault=message)
 
@@ -484,7 +558,10 @@ class Case:
         """Refuse a source or reservoirs that cannot supply the medium, before a run that would."""
         if self._source_fault:
             raise InputError(self._source_fault)
-        if self.is_fed and not self.voxels:
+        if not self.is_static:
+            for variant in self.timetable.mobile_samples if self._is_surveyed else ():
+                variant.check_source()
+        elif self.is_fed and not self.voxels:
             levels = {name: each.concentration for name, each in self.reservoirs.items()}
             check_held_contacts(self.general, levels, self.bins)
 
@@ -492,6 +569,9 @@ class Case:
         """Refuse periodic walls at which the medium does not join, before a run that keeps them."""
         if fault := self._stored_fault or self._unjoined:
             raise InputError(str(fault))
+        if not self.is_static and self._is_surveyed:
+            for variant in self.timetable.samples:
+                variant.check_walls()
 
     @property
     def usable_source(self) -> Source:
@@ -522,7 +602,7 @@ class Case:
 
     def _check_general(self) -> None:
         medium = self.zoned
-        if self.sinks.count(DECAY) > 1:
+        if self._own_sinks.count(DECAY) > 1:
             raise InputError(
                 f"A hole is named '{DECAY}', which is the sink of what decays. Rename the hole."
             )
@@ -545,7 +625,7 @@ class Case:
 
     def __getstate__(self) -> dict[str, Any]:
         # The media hold closures, which MPI cannot send. They are rebuilt on demand.
-        media = ("radial", "general", "voxels")
+        media = ("radial", "general", "voxels", "timetable")
         return {key: value for key, value in vars(self).items() if key not in media}
 
     @property
@@ -569,14 +649,65 @@ class Case:
 
     @cached_property
     def parameter_values(self) -> dict[str, float]:
-        return parameter_values(self.parameters)
+        """The number of each parameter, which is that at t = 0 if it depends on the time."""
+        return parameter_values(self.parameters) | (
+            {TIME: 0.0} if self.has_formulas_of_time else {}
+        )
+
+    @property
+    def _fields(self) -> list[Any]:
+        """Every field of the case, with those of its states and stages and all their changes."""
+        changes = (v for each in (*self.states, *self.stages) for v in each.changes.values())
+        rates = (rate for state in self.states for rate in state.rates.values())
+        own = given_fields(self.medium, self.regions, self.source)
+        return [*own, *self.probes.values(), self.source.reset, *rates, *changes]
+
+    @cached_property
+    def has_formulas_of_time(self) -> bool:
+        """Whether a formula has t, and no parameter has that name."""
+        numbers = list(self._formulas.written.values())
+        return uses_time({"parameters": self.parameters, "fields": [self._fields, numbers]})
+
+    @cached_property
+    def is_driven(self) -> bool:
+        """Whether a formula or a function depends on the time."""
+        return self.has_formulas_of_time or has_function_of_time(self._fields, self.box.dimension)
+
+    @property
+    def changes_in_time(self) -> bool:
+        """Whether the case has stages, or a formula or a function of the time."""
+        return bool(self.stages) or self.is_driven
+
+    @property
+    def switches(self) -> bool:
+        """Whether the case has states, or resets its particles in any stage."""
+        return bool(self.states) or self.source.reset is not None or RESET in self._changed
+
+    @cached_property
+    def is_static(self) -> bool:
+        """Whether the case has no states and no resetting, and is the same at all times."""
+        return not (self.switches or self.changes_in_time)
+
+    @property
+    def _is_variant(self) -> bool:
+        return self._amount_unit is not None
+
+    @property
+    def state_names(self) -> tuple[str, ...]:
+        return tuple(state.name for state in self.states)
+
+    @cached_property
+    def timetable(self) -> "Timetable":
+        """What holds in each state at each time."""
+        from fpcloak.model.changes.timetable import Timetable
+
+        return Timetable(self)
 
     @property
     def used_parameters(self) -> set[str]:
         """Return the parameters that some field or number uses, directly or through others."""
-        fields = given_fields(self.medium, self.regions, self.source)
         numbers = list(self._formulas.written.values())
-        return parameters_used(self.parameters, [fields, numbers, list(self.probes.values())])
+        return parameters_used(self.parameters, [self._fields, numbers])
 
     @property
     def source_wall(self) -> str | None:
@@ -594,19 +725,39 @@ class Case:
     @property
     def decays(self) -> bool:
         """Whether the case gives a rate of loss, so that the last of its sinks is ``"decay"``."""
-        return any(map(self.has, LOSSES))
+        variants = [self] if self.is_static else self.timetable.samples
+        return any(variant.has(loss) for variant in variants for loss in LOSSES)
+
+    @property
+    def _own_sinks(self) -> tuple[str, ...]:
+        holes, decays = sink_names(self.medium, self.regions), any(map(self.has, LOSSES))
+        return (*self.box.sinks, *holes, *([DECAY] if decays else []))
 
     @cached_property
     def sinks(self) -> tuple[str, ...]:
-        """The names of all that absorbs: walls, then holes, then decay."""
-        holes = sink_names(self.medium, self.regions)
-        return (*self.box.sinks, *holes, *([DECAY] if self.decays else []))
+        """The names of all that absorbs in any state or stage: walls, then holes, then decay."""
+        if self.is_static:
+            return self._own_sinks
+        found = {sink for variant in self.timetable.mobile_samples for sink in variant.sinks}
+        places = dict.fromkeys([*WALLS, *(name for name, _ in holes_of(self.medium, self.regions))])
+        return (*(name for name in places if name in found), *([DECAY] if self.decays else []))
+
+    @property
+    def _own_reservoirs(self) -> dict[str, Reservoir]:
+        found = reservoirs_of(self.box, self.medium, self.regions)
+        return {name: each for name, each in found.items() if each.concentration}
 
     @cached_property
     def reservoirs(self) -> dict[str, Reservoir]:
-        """The walls and holes that are held at a concentration above 0, by name."""
-        found = reservoirs_of(self.box, self.medium, self.regions)
-        return {name: each for name, each in found.items() if each.concentration}
+        """The walls and holes that are held at a concentration above 0, by name.
+
+        One that changes is given as it is at its highest concentration.
+        """
+        if self.is_static:
+            return self._own_reservoirs
+        found = [pair for each in self.timetable.mobile_samples for pair in each.reservoirs.items()]
+        highest = dict(sorted(found, key=lambda pair: pair[1].concentration))
+        return {name: highest[name] for name in self.sinks if name in highest}
 
     @property
     def is_fed(self) -> bool:
@@ -621,6 +772,8 @@ class Case:
     @property
     def amount_unit(self) -> float:
         """The solvers' unit of mass: the source's, and the box's at the highest concentration."""
+        if self._amount_unit is not None:
+            return self._amount_unit
         highest = max((each.concentration for each in self.reservoirs.values()), default=0.0)
         return self.start_amount + highest * self.box.volume
 
@@ -652,6 +805,8 @@ class Case:
     @property
     def is_radial(self) -> bool:
         """Whether the case is at most one radial cloak in a plain box, which is solved faster."""
+        if self._is_variant or not self.is_static:
+            return False
         return routes.is_radial(self.box, self.regions, self.cloak, self.source, self.terms)
 
     @property
@@ -672,8 +827,7 @@ class Case:
         """Whether the case only records a result: its functions are gone, or it is refused now."""
         if self._stored_fault:
             return True
-        given = [*given_fields(self.medium, self.regions, self.source), *self.probes.values()]
-        return isinstance(self.cloak, RecordedCloak) or any(map(is_recorded, given))
+        return isinstance(self.cloak, RecordedCloak) or any(map(is_recorded, self._fields))
 
     @property
     def _contents(self) -> Contents:
@@ -684,6 +838,9 @@ class Case:
             holder_with_parameters(region_key(index, region), region, values)
             for index, region in enumerate(self.regions)
         )
+        if self.is_driven:
+            medium = holder_at_time(medium, 0.0, self.box.dimension)
+            regions = tuple(holder_at_time(each, 0.0, self.box.dimension) for each in regions)
         return Contents(self.box, self.form, medium, regions, self.cloak, source)
 
     @cached_property

@@ -8,6 +8,7 @@ from typing import Any
 from fpcloak.errors import InputError
 from fpcloak.inputs import checks
 from fpcloak.model.box import WALLS, Box, default_walls
+from fpcloak.model.changes.states_and_stages import Stage, State, is_field
 from fpcloak.model.cloaks.planar import PlanarCloak
 from fpcloak.model.cloaks.radial import (
     PAPER_RADII,
@@ -23,6 +24,7 @@ from fpcloak.model.geometry.regions import MAX_REGIONS, Region
 from fpcloak.model.keys import (
     CLOAKS,
     KEYS,
+    LISTS,
     OWN_KEYS,
     PARTS,
     REGIONS,
@@ -57,7 +59,7 @@ def arguments_from(tables: Mapping[str, Any], cloak: Cloak | None = None) -> Arg
         cloak = RecordedCloak.from_table(given["cloak"])
     if cloak is not None:
         given["cloak"] = {}
-    regions = given.pop("region", [])
+    regions, states, stages = (given.pop(name, []) for name in LISTS)
     for name, table in given.items():
         for key in table:
             check_name(name, key)
@@ -68,6 +70,8 @@ def arguments_from(tables: Mapping[str, Any], cloak: Cloak | None = None) -> Arg
     if len(regions) > MAX_REGIONS:
         raise InputError(f"There are {len(regions):,} regions, over the limit of {MAX_REGIONS:,}.")
     parts["regions"] = [_region_from_table(*numbered) for numbered in enumerate(regions, 1)]
+    parts["states"] = [_from_table(State, "state", *each) for each in enumerate(states, 1)]
+    parts["stages"] = [_from_table(Stage, "stage", *each) for each in enumerate(stages, 1)]
     if "cloak" not in given and (regions or "medium" in given):
         cloak = NoCloak()
     if cloak or "cloak" in given:
@@ -98,6 +102,18 @@ def _region_from_table(number: int, table: dict[str, Any]) -> Region:
     except InputError as error:
         name = f" ({table['name']})" if isinstance(table.get("name"), str) else ""
         raise InputError(f"In [[region]] number {number}{name}: {error}") from error
+
+
+def _from_table[T](kind: type[T], name: str, number: int, table: dict[str, Any]) -> T:
+    """Return a state or a stage. The first of its keys must be given."""
+    try:
+        for key in table:
+            check_name(name, key)
+        if (needed := keys_of(kind)[0]) not in table:
+            raise InputError(f"{name}.{needed} is missing. Add it.")
+        return kind(**table)
+    except InputError as error:
+        raise InputError(f"In [[{name}]] number {number}: {error}") from error
 
 
 def _cloak_from_table(table: dict[str, Any], box: Box) -> Cloak:
@@ -153,10 +169,15 @@ def tables_of(case: Arguments) -> Tables:
             (region_key(index, region), tables["region"][index], needed_bounds(region, box))
         )
     for name, table, bounds in holders:
-        for key in table.keys() & {*TERMS, "density"}:
+        for key in table.keys() & {*TERMS, "density", "reset"}:
             table[key] = stored(f"{name}.{key}", table[key], box, bounds)
     for name, weight in tables.get("probes", {}).items():
         tables["probes"][name] = stored(f"probes.{name}", weight, box, box.bounds)
+    for table in [*tables.get("state", ()), *tables.get("stage", ())]:
+        for name, rate in table.get("rates", {}).items():
+            table["rates"][name] = stored(f"rates.{name}", rate, box, box.bounds)
+        for path in filter(is_field, table["changes"]):
+            table["changes"][path] = stored(path, table["changes"][path], box, box.bounds)
     return case["_formulas"].restored(tables)
 
 
@@ -178,6 +199,7 @@ def _tables_with_functions(case: Arguments) -> Tables:
         del tables["source"]["amount"]
     tables |= {name: {key: case[key] for key in keys} for name, keys in OWN_KEYS.items()}
     tables["region"] = tuple({"shape": each.shape} | _table_of(each) for each in case["regions"])
+    tables |= {name: tuple(map(_table_of, case[f"{name}s"])) for name in ("state", "stage")}
     cloak = case["cloak"]
     if not _from_file(cloak):
         cloak = RecordedCloak.of(cloak, case["box"])
@@ -205,11 +227,17 @@ def updated_arguments(case: Arguments, changes: Mapping[str, Any]) -> Arguments:
         arguments["particles"] = replace(arguments["particles"], dt=dt)
     if case["cloak"] is case["_default_cloak"] and not any(p.startswith("cloak.") for p in changes):
         arguments["_default_cloak"] = arguments["cloak"]
-    return arguments
+    return arguments | {"_amount_unit": case["_amount_unit"]}
 
 
-def _changed_arguments(case: Arguments, changes: Mapping[str, Any]) -> Arguments:
-    tables = case["_formulas"].restored(_tables_with_functions(case))
+def written_tables(case: Arguments) -> Tables:
+    """Return a case's tables with its functions, and with its formulas as they were written."""
+    return case["_formulas"].restored(_tables_with_functions(case))
+
+
+def updated_tables(case: Arguments, changes: Mapping[str, Any]) -> Tables:
+    """Return the ``written_tables`` with these keys changed, and without what follows from them."""
+    tables = written_tables(case)
     if not case["cloak"].centre:
         tables["cloak"].pop("centre", None)  # so that the middle stays the middle in 3D
     for name in ("source", "fem", "particles"):
@@ -232,7 +260,11 @@ def _changed_arguments(case: Arguments, changes: Mapping[str, Any]) -> Arguments
         kind = checks.choice("cloak.kind", changes["cloak.kind"], CLOAKS)
         keys = keys_of(CLOAKS[kind])
         tables["cloak"] = {key: value for key, value in tables["cloak"].items() if key in keys}
-    tables = with_changes(tables, changes)
+    return with_changes(tables, changes)
+
+
+def _changed_arguments(case: Arguments, changes: Mapping[str, Any]) -> Arguments:
+    tables = updated_tables(case, changes)
     if _from_file(case["cloak"]) or "cloak.kind" in changes:
         return arguments_from(tables)
     own = {path[6:]: value for path, value in changes.items() if path.startswith("cloak.")}

@@ -40,7 +40,9 @@ def identity(tables: Mapping[str, Any], *methods: str) -> dict[str, Any]:
         resolved["fem"]["mesh"] = mesh_digest(case)
     # These may have any names.
     probes = {name: _without_labels(weight) for name, weight in resolved.get("probes", {}).items()}
-    parameters = {"parameters": case.parameter_values, "probes": probes}
+    # A parameter that is a formula may come to other numbers in other states and at other times.
+    values = case.parameter_values if case.is_static else case.parameters
+    parameters = {"parameters": values, "probes": probes}
     return {
         f"{name}.{key}": value
         for name, table in named_tables(_without_labels(resolved) | parameters)

@@ -8,6 +8,7 @@ from typing import Any
 from fpcloak.errors import InputError
 from fpcloak.inputs import checks
 from fpcloak.model.box import Box
+from fpcloak.model.changes.states_and_stages import Stage, State
 from fpcloak.model.cloaks.convex import ConvexCloak
 from fpcloak.model.cloaks.diamond import DiamondCloak
 from fpcloak.model.cloaks.from_table import TableCloak, forget_rows
@@ -31,8 +32,9 @@ from fpcloak.model.parameters import check_new_parameters
 from fpcloak.model.particle_settings import ParticleSettings
 from fpcloak.model.source import Source
 
-# Each is a table, but for "region", which is a list of them.
+# Each is a table, but for the ``LISTS`` of tables.
 type Tables = dict[str, Any]
+LISTS = ("region", "state", "stage")
 
 CLOAKS: dict[str, type[Cloak]] = {
     cloak.kind: cloak
@@ -60,7 +62,7 @@ PARTS = {
 }
 # What the outlines of a mesh's groups depend on.
 _LAYOUT = {"fem.mesh", "box.size", "box.bounds", "box.left", "box.bottom"}
-OWN_KEYS = {"dynamics": ("form", "mass"), "output": ("times", "bins")}
+OWN_KEYS = {"dynamics": ("form", "mass", "period"), "output": ("times", "bins")}
 
 
 _signature: Any = cache(inspect.signature)
@@ -79,6 +81,8 @@ KEYS: dict[str, Collection[str]] = {
     **{name: keys_of(PARTS[name]) for name in ("box", "source", "medium")},
     "region": ["shape", *_keys_of_all(REGIONS.values())],
     "cloak": ["kind", *_keys_of_all(CLOAKS.values())],
+    "state": keys_of(State),
+    "stage": keys_of(Stage),
     "probes": (),
     **OWN_KEYS,
     **{name: keys_of(PARTS[name]) for name in ("fem", "particles")},
@@ -88,8 +92,8 @@ KEYS: dict[str, Collection[str]] = {
 def check_name(table: str, key: str | None = None) -> None:
     if table in KEYS and (key is None or key in KEYS[table] or table in ("parameters", "probes")):
         return
-    homes = [f"[{name}]" for name, keys in KEYS.items() if (key or table) in keys]
-    places = " or ".join(homes).replace("[region]", "[[region]]")
+    homes = [name for name, keys in KEYS.items() if (key or table) in keys]
+    places = " or ".join(f"[[{name}]]" if name in LISTS else f"[{name}]" for name in homes)
     move = f"'{key or table}' belongs in {places}." if homes else None
     if table not in KEYS:
         advice = checks.suggestion(str(table), KEYS)
@@ -103,11 +107,11 @@ def copied(tables: Mapping[str, Any]) -> Tables:
     copy: Tables = {}
     for name, table in tables.items():
         check_name(name)
-        if name == "region":
+        if name in LISTS:
             if not isinstance(table, list | tuple) or not all(
                 isinstance(t, Mapping) for t in table
             ):
-                raise checks.refuse(name, table, "a list of tables, each written [[region]]")
+                raise checks.refuse(name, table, f"a list of tables, each written [[{name}]]")
             copy[name] = [dict(each) for each in table]
         elif isinstance(table, Mapping):
             copy[name] = dict(table)
@@ -119,7 +123,8 @@ def copied(tables: Mapping[str, Any]) -> Tables:
 def with_changes(tables: Mapping[str, Any], changes: Mapping[str, Any]) -> Tables:
     """Apply ``table.key`` changes. None returns a key to its default.
 
-    A region goes by its name or its number from 1, as in ``region.trap.radius``.
+    A region, a state or a stage goes by its name or its number from 1, as in
+    ``region.trap.radius``.
     """
     changed = copied(tables)
     if changes.get("cloak.file") is not None or "cloak.rows" in changes:
@@ -132,11 +137,11 @@ def with_changes(tables: Mapping[str, Any], changes: Mapping[str, Any]) -> Table
     for path, value in changes.items():
         name, _, keys = path.partition(".")
         check_name(name)
-        if path == "region":
+        if path in LISTS:
             changed |= copied({name: value or []})
             continue
-        if name == "region":
-            table, keys = addressed_region(changed.get(name, []), keys)
+        if name in LISTS:
+            table, keys = addressed(name, changed.get(name, []), keys)
         else:
             table = changed.get(name, {})
         if not keys:
@@ -147,6 +152,9 @@ def with_changes(tables: Mapping[str, Any], changes: Mapping[str, Any]) -> Table
         check_name(name, key)
         if inner_key and isinstance(table.get(key), list | tuple):
             raise InputError(f"'{path}' is part of a list. Set the whole of {name}.{key}.")
+        if inner_key and key == "rates" and "." in inner_key:  # a part of one rate's map
+            inner_key, _, of_map = inner_key.partition(".")
+            value = _with_entry(table.get(key, {}).get(inner_key), of_map, value)
         if inner_key:
             value = _with_entry(table.get(key), inner_key, value)
         if value is None:
@@ -158,17 +166,17 @@ def with_changes(tables: Mapping[str, Any], changes: Mapping[str, Any]) -> Table
     return changed
 
 
-def addressed_region(regions: list[dict[str, Any]], keys: str) -> tuple[dict[str, Any], str]:
-    by_address = {str(number): region for number, region in enumerate(regions, 1)}
-    by_address |= {
-        region["name"]: region for region in regions if isinstance(region.get("name"), str)
-    }
+def addressed(name: str, tables: list[dict[str, Any]], keys: str) -> tuple[dict[str, Any], str]:
+    """Return the table of the list ``name`` with which ``keys`` begin, and the rest of the keys."""
+    by_address = {str(number): table for number, table in enumerate(tables, 1)}
+    by_address |= {table["name"]: table for table in tables if isinstance(table.get("name"), str)}
     for address in sorted(by_address, key=len, reverse=True):
         if f"{keys}.".startswith(f"{address}."):
             return by_address[address], keys[len(address) + 1 :]
+    by_name = f"{name}.NAME.key, or " if "name" in KEYS[name] else ""
     raise InputError(
-        f"'region.{keys}' names no region of this case. Write region.NAME.key, or "
-        "region.NUMBER.key, counting from 1."
+        f"'{name}.{keys}' names no {name} of this case. Write {by_name}{name}.NUMBER.key, "
+        "counting from 1."
     )
 
 

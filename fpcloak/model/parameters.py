@@ -12,7 +12,7 @@ import numpy as np
 
 from fpcloak.errors import InputError
 from fpcloak.inputs import checks
-from fpcloak.inputs.formula import RESERVED, Formula, parameters_in, with_values
+from fpcloak.inputs.formula import RESERVED, TIME, Formula, parameters_in, with_values
 from fpcloak.model.box import WALL_KINDS, WALLS
 from fpcloak.model.forms import NAMES
 from fpcloak.model.maps.labels import checked_pixel
@@ -32,7 +32,10 @@ _TEXTS = {
     *("scheme", "petsc_options", "python", "values", "points", "interpolation", "origin"),
     *("fingerprint", "digest", "symmetry", NOTES, *READING_KEYS),
 }
-_FIELDS = {*TERMS, "density", "value"}
+_FIELDS = {*TERMS, "density", "value", "reset"}
+_NAMES = {("source", "region"), ("source", "state")}
+# Their formulas are worked out for each state and stage.
+_LATER = {"changes", "rates"}
 
 
 def checked_parameters(given: Any) -> dict[str, float | str]:
@@ -50,9 +53,14 @@ def checked_parameters(given: Any) -> dict[str, float | str]:
 
 
 def parameter_values(parameters: Mapping[str, float | str]) -> dict[str, float]:
-    """Return the number of each parameter. One may be a formula of the others, in any order."""
+    """Return the number of each parameter. One may be a formula of the others, in any order.
+
+    One that is a formula of the time has its value at t = 0.
+    """
     values = {name: value for name, value in parameters.items() if not isinstance(value, str)}
     waiting = {name: text for name, text in parameters.items() if isinstance(text, str)}
+    if TIME not in parameters and any(TIME in parameters_in(text) for text in waiting.values()):
+        values[TIME] = 0.0
     while waiting:
         ready = [name for name in waiting if not waiting.keys() & parameters_in(waiting[name])]
         if not ready:
@@ -65,6 +73,40 @@ def parameter_values(parameters: Mapping[str, float | str]) -> dict[str, float]:
     return values
 
 
+def timed_parameters(parameters: Mapping[str, float | str]) -> set[str]:
+    """Return the name of the time, and those of the parameters that depend on it."""
+    timed = {TIME}
+    texts = {name: text for name, text in parameters.items() if isinstance(text, str)}
+    while more := {name for name in texts.keys() - timed if timed & {*parameters_in(texts[name])}}:
+        timed |= more
+    return timed
+
+
+def formulas_in(value: Any, path: Path = ()) -> Iterator[tuple[Path, Any]]:
+    """Yield each text of a case's tables that may be a formula, and each function, by its path."""
+    if isinstance(value, Map):
+        value = {"labels": {pixel: label.fields for pixel, label in value.labels.items()}}
+    if isinstance(value, Mapping):
+        has_any_names = path[-1:] in (("probes",), ("rates",))
+        for key, own in value.items():
+            if has_any_names or (key not in _TEXTS and (*path, key) not in _NAMES):
+                yield from formulas_in(own, (*path, key))
+    elif isinstance(value, list | tuple):
+        for index, own in enumerate(value):
+            yield from formulas_in(own, (*path, index))
+    elif isinstance(value, str) or callable(value):
+        yield path, value
+
+
+def uses_time(tables: Mapping[str, Any]) -> bool:
+    """Return whether a formula in a case's tables has t, which is not one of its parameters."""
+    parameters = tables.get("parameters", {})
+    if TIME in parameters:
+        return False
+    texts = [*parameters.values(), *(value for _, value in formulas_in(tables))]
+    return any(isinstance(text, str) and TIME in parameters_in(text) for text in texts)
+
+
 def _number(key: str, text: str, values: Mapping[str, float]) -> float:
     constant = Formula(key, with_values(key, text, values)).constant
     if constant is None:
@@ -75,7 +117,7 @@ def _number(key: str, text: str, values: Mapping[str, float]) -> float:
 def check_new_parameters(before: Any, tables: Mapping[str, Any]) -> None:
     """Refuse a new parameter that nothing uses, since its name is probably misspelt."""
     known = before if isinstance(before, Mapping) else {}
-    for name in tables.get("parameters", {}).keys() - known.keys():
+    for name in tables.get("parameters", {}).keys() - {*known, TIME}:
         if not any(name in parameters_in(text) for text in _texts_in(tables)):
             advice = checks.suggestion(name, known) if known else "Use it in a formula."
             raise InputError(f"This case has no parameter '{name}'. {advice}")
@@ -118,8 +160,11 @@ class Formulas:
     def settled(self, tables: Mapping[str, Any]) -> "Formulas":
         return replace(self, came_to={path: _entry(tables, path) for path in self.written})
 
+    def without(self, path: Path) -> "Formulas":
+        return replace(self, written={own: v for own, v in self.written.items() if own != path})
+
     def check_current(self, values: Mapping[str, float]) -> None:
-        if self.written and values != self.parameters:
+        if self.written and {TIME: 0.0, **values} != {TIME: 0.0, **self.parameters}:
             raise InputError(
                 "Some numbers of this case are formulas of its parameters, and would not follow "
                 'them. Use case.updated({"parameters.NAME": value}).'
@@ -138,6 +183,8 @@ class Formulas:
 def evaluated(tables: dict[str, Any]) -> tuple[dict[str, Any], Formulas]:
     """Return the tables with a number for each formula that stands for one, and those formulas."""
     values = parameter_values(checked_parameters(tables.get("parameters", {})))
+    if uses_time(tables):
+        values[TIME] = 0.0
     written: dict[Path, Any] = {}
 
     def numbers(path: Path, value: Any) -> Any:
@@ -147,14 +194,14 @@ def evaluated(tables: dict[str, Any]) -> tuple[dict[str, Any], Formulas]:
             return value
         if path[-1] in _TAKE_WORDS and not values.keys() & parameters_in(value):
             return value  # its own check lists the words
-        return _number(_key(path), value, values)
+        return _number(key_of(path), value, values)
 
     def visited(path: Path, value: Any) -> Any:
         if isinstance(value, Mapping):
             if path[2:] and path[-1] == "labels":
-                value = {checked_pixel(_key(path), pixel): own for pixel, own in value.items()}
+                value = {checked_pixel(key_of(path), pixel): own for pixel, own in value.items()}
             return {
-                key: visited((*path, key), own) if key not in _TEXTS else own
+                key: visited((*path, key), own) if key not in _TEXTS and key not in _LATER else own
                 for key, own in value.items()
             }
         if isinstance(value, list | tuple) and any(isinstance(own, Mapping) for own in value):
@@ -174,10 +221,10 @@ def _holds_no_number(path: Path) -> bool:
     *_, above, key = ("", *(step for step in path if isinstance(step, str)))
     if path == ("box", "diffusivity"):
         return False
-    return key in _FIELDS or above in ("labels", "probes") or path == ("source", "region")
+    return key in _FIELDS or above in ("labels", "probes") or path in _NAMES
 
 
-def _key(path: Path) -> str:
+def key_of(path: Path) -> str:
     return ".".join(str(step + 1) if isinstance(step, int) else step for step in path)
 
 

@@ -6,6 +6,7 @@ from typing import Any
 from fpcloak.errors import InputError
 from fpcloak.inputs import checks
 from fpcloak.model.box import WALLS, Box
+from fpcloak.model.changes.states_and_stages import RESET, checked_rate
 from fpcloak.model.defaults import DefaultFloat, DefaultText, is_given
 from fpcloak.model.fields.coefficients import checked_scalar
 
@@ -41,6 +42,11 @@ class Source:
     amount
         The mass at the start, in any unit. Results are amounts in that unit, and so by default are
         fractions.
+    state
+        The name of the ``State`` in which they start. The default is the first.
+    reset
+        The rate [1/time] at which a particle returns to the source, and to that state. It is a
+        number, a formula, a function or a map.
 
     Examples
     --------
@@ -58,6 +64,8 @@ class Source:
     density: Any = None
     wall: str | None = None
     amount: float = _UNIT_AMOUNT
+    state: str | None = None
+    reset: Any = None
 
     def __post_init__(self) -> None:
         implied = [kind for kind in ("region", "density") if getattr(self, kind) is not None]
@@ -70,6 +78,10 @@ class Source:
         checks.settle(self, kind=kind)
         if is_given(self.amount) or self.amount is None:
             checks.settle(self, amount=checks.positive("source.amount", self.amount))
+        if self.reset is not None:
+            checks.settle(self, reset=checked_rate(RESET, self.reset))
+        if self.state is not None and not isinstance(self.state, str):
+            raise checks.refuse("source.state", self.state, "the name of a [[state]]")
         for owner, (key, example) in _NEEDS.items():
             if getattr(self, key) is None and kind == owner:
                 raise InputError(f"A {kind} source needs source.{key}, such as {example}.")

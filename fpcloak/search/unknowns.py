@@ -13,7 +13,7 @@ from fpcloak.inputs import checks
 from fpcloak.inputs.formula import parameters_in
 from fpcloak.model.case import Case
 from fpcloak.model.general.parts import region_key
-from fpcloak.model.keys import addressed_region, check_name
+from fpcloak.model.keys import addressed, check_name
 from fpcloak.model.maps.gridding import Grid
 from fpcloak.model.maps.interpolation import SmoothField
 from fpcloak.model.maps.map import Map
@@ -192,7 +192,7 @@ class Unknowns:
 
     def _region_of(self, path: str) -> tuple[int, str]:
         regions = self._tables.get("region", [])
-        table, rest = addressed_region(regions, path.removeprefix("region."))
+        table, rest = addressed("region", regions, path.removeprefix("region."))
         return next(n for n, each in enumerate(regions) if each is table), rest
 
     def _holder(self, path: str) -> Any:

@@ -7,7 +7,7 @@ or one function that returns a list.
 import inspect
 import os
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -19,7 +19,7 @@ from fpcloak.inputs import checks
 from fpcloak.inputs.formula import AXES, Formula, check_syntax, with_values
 from fpcloak.inputs.maps.named_axes import names_x_and_y
 from fpcloak.model.box import Box
-from fpcloak.model.fields.functions import CheckedFunction
+from fpcloak.model.fields.functions import CheckedFunction, takes_time, with_time_by_position
 from fpcloak.model.fields.scalars import (
     Constant,
     Field,
@@ -149,6 +149,41 @@ def holder_with_parameters[T](owner: str, holder: T, parameters: Mapping[str, fl
     return replace(holder, **filled)  # type: ignore[type-var]
 
 
+def at_time(value: Any, time: float, dimension: int) -> Any:
+    """Return a field with this time given to those of its functions that take one."""
+    if isinstance(value, tuple):
+        return tuple(at_time(entry, time, dimension) for entry in value)
+    if not callable(value) or not takes_time(value, dimension):
+        return value
+    function = with_time_by_position(value)
+    return lambda *place: function(*place, time)
+
+
+def holder_at_time[T: GivenFields](holder: T, time: float, dimension: int) -> T:
+    """Return a medium or a region with this time given to its functions that take one."""
+    given = fields_of(holder)
+    if not has_function_of_time(given.values(), dimension):
+        return holder
+    return replace(holder, **{name: at_time(own, time, dimension) for name, own in given.items()})
+
+
+def has_function_of_time(values: Iterable[Any], dimension: int) -> bool:
+    """Return whether any of these fields has a function that takes the time, or had one."""
+    return any(
+        entry.takes_time
+        if isinstance(entry, RecordedFunction)
+        else callable(entry) and takes_time(entry, dimension)
+        for value in values
+        for entry in (value if isinstance(value, tuple) else (value,))
+    )
+
+
+def timed_entries(key: str, function: Callable[..., Any], box: Box) -> list[Field]:
+    """Return each entry of a function that takes the time, as a field with one more coordinate."""
+    bounds = np.column_stack([box.bounds, [0, box.time_scale]])
+    return _function_entries(key, with_time_by_position(function), box, bounds)
+
+
 def _upper_triangle(key: str, matrix: Any, size: int) -> list[Any]:
     entries = []
     for row, column in zip(*np.triu_indices(size), strict=True):
@@ -251,7 +286,7 @@ def _result_shape(key: str, function: Callable[..., Any], bounds: Array) -> tupl
     except ValueError:  # a built-in may have no signature
         pass
     failure: Exception | None = None
-    for point in spread_points(bounds, 64):
+    for point in _points_to_try(bounds):
         try:
             with np.errstate(all="ignore"):
                 result = np.asarray(function(*point), dtype=float)
@@ -264,6 +299,12 @@ def _result_shape(key: str, function: Callable[..., Any], bounds: Array) -> tupl
             )
         return result.shape
     raise InputError(f"{key}({names}) fails: {failure}. It must give numbers.") from failure
+
+
+def _points_to_try(bounds: Array) -> Array:
+    """Return some points within bounds, which may have the time as a fourth coordinate."""
+    points = spread_points(bounds[:, : len(AXES)], 64)
+    return np.column_stack([points, np.tile(bounds[0, len(AXES) :], (len(points), 1))])
 
 
 def spread_points(bounds: Array, count: int) -> Array:
@@ -286,7 +327,11 @@ def stored(key: str, value: Quantity, box: Box, bounds: Array) -> Any:
     """Return a field as plain data: a map with its values, a function as a digest in ``bounds``."""
     if isinstance(value, list | tuple):
         return [stored(key, entry, box, bounds) for entry in value]
-    if callable(value):
+    if callable(value) and takes_time(value, box.dimension):
+        times = np.geomspace(1e-4, 1e2, _DIGEST_POINTS) * box.time_scale
+        places = np.column_stack([spread_points(bounds, _DIGEST_POINTS), times])
+        value = RecordedFunction.of(timed_entries(key, value, box), places, takes_time=True)
+    elif callable(value):
         fields = _function_entries(key, value, box, bounds)
         value = RecordedFunction.of(fields, spread_points(bounds, _DIGEST_POINTS))
     if isinstance(value, RecordedFunction):

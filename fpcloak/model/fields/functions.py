@@ -1,5 +1,6 @@
 """Calling a user's function on many points, with its value at each single point as the truth."""
 
+import inspect
 import time
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -8,11 +9,29 @@ import numpy as np
 
 from fpcloak.arrays import Array, Counts
 from fpcloak.errors import InputError
+from fpcloak.inputs.formula import TIME
 
 # How many single points are compared with a call on arrays: at first, and in each later call.
 _FIRST_CHECKS, _LATER_CHECKS = 24, 3
 # A solve needs about a million values, so it is hopeless at this many seconds for each.
 _HOPELESS = 2e-3
+
+
+def takes_time(function: Callable[..., Any], dimension: int) -> bool:
+    """Return whether a function needs an argument t after the coordinates."""
+    try:
+        arguments = list(inspect.signature(function).parameters.values())
+    except (TypeError, ValueError):  # a built-in may have no signature
+        return False
+    needed = [each for each in arguments if each.default is each.empty]
+    return len(needed) > dimension and needed[-1].name == TIME
+
+
+def with_time_by_position(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Return a function that takes the time as one more coordinate, even if t is a keyword."""
+    if inspect.signature(function).parameters[TIME].kind is inspect.Parameter.KEYWORD_ONLY:
+        return lambda *place: function(*place[:-1], t=place[-1])
+    return function
 
 
 class CheckedFunction:

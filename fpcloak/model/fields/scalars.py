@@ -14,6 +14,8 @@ from fpcloak.inputs.formula import Formula
 from fpcloak.inputs.intervals import Enclosure
 from fpcloak.model.fields.functions import CheckedFunction
 
+_OF_TIME = "(t)"
+
 
 def place(point: Array) -> str:
     """Return a position as the text that messages show."""
@@ -129,10 +131,16 @@ class RecordedFunction:
 
     python: str
 
+    @property
+    def takes_time(self) -> bool:
+        return self.python.endswith(_OF_TIME)
+
     @classmethod
-    def of(cls, fields: list[Field], points: Array) -> "RecordedFunction":
+    def of(cls, fields: list[Field], points: Array, takes_time: bool = False) -> "RecordedFunction":
         values = np.array([field(points) for field in fields])
         # Eight digits, so that another processor's rounding rarely shows.
         mantissas, exponents = np.frexp(np.nan_to_num(values))
         rounded = np.ldexp(np.round(mantissas * 2.0**27), exponents) + 0.0
-        return cls(hashlib.sha256(rounded.tobytes()).hexdigest()[:16])
+        return cls(
+            hashlib.sha256(rounded.tobytes()).hexdigest()[:16] + (_OF_TIME if takes_time else "")
+        )

@@ -47,11 +47,15 @@ class Contents(NamedTuple):
     source: Source
 
 
-def check_regions(regions: Any, source: Source) -> tuple[Region, ...]:
+def listed_regions(regions: Any) -> tuple[Region, ...]:
     if not isinstance(regions, list | tuple) or not all(isinstance(r, Region) for r in regions):
         raise checks.refuse(
             "regions", regions, "a list of Disc, Ellipse, Rectangle, Polygon or Interval"
         )
+    return tuple(regions)
+
+
+def check_regions(regions: Sequence[Region], source: Source) -> tuple[Region, ...]:
     if len(regions) > MAX_REGIONS:
         raise InputError(f"There are {len(regions):,} regions, over the limit of {MAX_REGIONS:,}.")
     if sum(len(getattr(region, "vertices", ())) for region in regions) > MAX_VERTICES:
