@@ -20,6 +20,8 @@ _DECADES_OF_TWO_POLES, _DECADES_BETWEEN_POLES = 4.6, 2.0
 _DECADES_OF_A_WINDOW = 4.3
 # A variance is the square of a time [L²/D0], and must stay within double precision.
 _LONGEST_STAY = 1e140
+# A stay of more than so many times the slowest diffusion has windows of time.
+_LONG_STAY = 30.0
 # Later directions of a Krylov space differ too much from one degree to the next to be of help.
 _REUSED_DIRECTIONS = 20
 
@@ -36,7 +38,7 @@ class Resolvents[System: LinearSystem]:
     def __init__(self, system: System) -> None:
         self.system = system
         self.floor = 0.0  # the pole that is nearest to 0
-        self.longest_stay = 0.0  # in a basin
+        self.longest_stay = 0.0  # in a basin, or by slow switches and resets
         self.rounding = 0.0  # the mass that may be lost in basins that have no pins
         self.allowed_error = 0.0  # the relative error that a solve may leave
         self._solvers: dict[float, LinearSolver] = {}
@@ -70,12 +72,33 @@ class Resolvents[System: LinearSystem]:
         self._solvers[0.0] = steady = BasinSolver(system, 0.0, basins[~holds], self._pins)
         self._basins, self.longest_stay, self.rounding = basins, steady.longest_stay(), 0.0
 
+    def find_long_stays(self) -> None:
+        """Raise ``longest_stay`` to the slowest mode's lifetime, if that is long.
+
+        Three steps of inverse iteration give it closely enough.
+        """
+        system, size = self.system, 0.0
+        load = system.load + system.capacities[0]
+        for _ in range(3):
+            if not (mass := float(system.total(np.abs(load).sum()))) > 0:
+                return
+            load = system.mass_times(self.steady(load / mass))
+            size = float(system.total(np.abs(load).sum()))
+            if not size < _LONGEST_STAY:
+                break
+        if not size * system.time_scales.slow_rate < _LONG_STAY:
+            self.longest_stay = max(size, self.longest_stay)
+
+    @property
+    def has_windows(self) -> bool:
+        return self.has_basins or self.longest_stay != 0
+
     @cached_property
     def shifts(self) -> list[float]:
         """Return the poles other than 0: one for the earliest time, and more if that is early."""
         earliest, _, slowest = self.system.time_scales
         decades = math.log10(3 / earliest / slowest)
-        is_enough = decades < _DECADES_OF_TWO_POLES or self.has_basins
+        is_enough = decades < _DECADES_OF_TWO_POLES or self.has_windows
         count = 1 if is_enough else round(decades / _DECADES_BETWEEN_POLES)
         return np.geomspace(3 / earliest, slowest, count, endpoint=False).tolist()
 
@@ -127,6 +150,10 @@ class Resolvents[System: LinearSystem]:
         """Return the part of a load's u that stays for ever in pockets, and 0 elsewhere."""
         if not self.system.pocket_count:
             return np.zeros(len(load))
+        if self.system.feeds_pockets:  # add what flows in, until nothing is left outside
+            outside = self.system.pockets == NO_POCKET
+            passing = self._steady.solve(load * self._unpinned * outside) * outside
+            load = load - self.system.stiffness_times(passing)
         return self._unit_stationary * self._by_pocket(load)
 
     def transient_part(self, load: Array) -> Array:
@@ -143,6 +170,8 @@ class Resolvents[System: LinearSystem]:
         """Return u less its stationary part, so that it has no mass in any pocket."""
         if not self.system.pocket_count:
             return u
+        if self.system.feeds_pockets:
+            return u - self.stationary_part(self.system.mass_times(u))
         return u - self.stationary_part(self.system.capacities[0] * u)
 
     def solve(self, shift: float, load: Array) -> Array:
@@ -180,10 +209,11 @@ class Resolvents[System: LinearSystem]:
     def exit_times(self) -> Array:
         """Return the mean exit time from each unknown, by the backward equation  Kᵀτ = Mᵀ1.
 
-        It is NaN where nothing leaves.
+        It is NaN where nothing leaves, and everywhere if a particle may enter a pocket.
         """
         system = self.system
         leaves = (system.pockets == NO_POCKET) & system.has_exit_times
+        leaves &= not system.feeds_pockets
         if not system.total(np.count_nonzero(leaves)):
             return np.full(len(leaves), np.nan)
         return np.where(leaves, self.backward(system.capacities[0] * leaves), np.nan)
@@ -194,7 +224,7 @@ class Resolvents[System: LinearSystem]:
         One covers all, unless the rate of a basin is too far below the fastest for one projection.
         Each then has the floor of the one before as its shift, and is closed after its turn.
         """
-        if not self.has_basins:
+        if not self.has_windows:
             yield self
             return
         if not self.longest_stay < _LONGEST_STAY:
@@ -202,6 +232,7 @@ class Resolvents[System: LinearSystem]:
                 f"Some place holds particles for more than {_LONGEST_STAY:.0e} L²/D0, which is "
                 "longer than can be computed. Weaken medium.drift or medium.potential, or give "
                 "that place a decay or a sink."
+                + (" Or give the rates of its states a floor." if self.system.may_stay_long else "")
             )
         slowest = min(1 / max(self.longest_stay, 1e-300), self.system.time_scales.slow_rate)
         count = math.ceil(math.log10(self.shift / slowest) / _DECADES_OF_A_WINDOW)
@@ -249,6 +280,8 @@ def resolvents[System: LinearSystem](system: System) -> Iterator[Resolvents[Syst
     found = Resolvents(system)
     try:
         found.pin_basins()
+        if system.may_stay_long:
+            found.find_long_stays()
         yield found
     finally:
         for solver in found._solvers.values():
@@ -258,11 +291,12 @@ def resolvents[System: LinearSystem](system: System) -> Iterator[Resolvents[Syst
 
 
 def _pins(system: LinearSystem) -> Array:
-    """Return a vector that is 1 at the unknown with the most capacity in each pocket, else 0."""
+    """Return a vector that is 1 at the preferred unknown of each pocket, and else 0."""
     # The entry after the last pocket takes the unknowns that are in none.
     most, best = np.full(system.pocket_count + 1, -np.inf), np.zeros(system.pocket_count + 1, int)
-    np.maximum.at(most, system.pockets, system.capacities[0])
-    candidates = np.flatnonzero(system.capacities[0] == most[system.pockets])
+    preferences = system.pin_preferences()
+    np.maximum.at(most, system.pockets, preferences)
+    candidates = np.flatnonzero(preferences == most[system.pockets])
     best[system.pockets[candidates]] = candidates
     is_mine = np.argmax(system.comm.allgather(most[:-1]), axis=0) == system.comm.rank
     pins = np.zeros(len(system.free))

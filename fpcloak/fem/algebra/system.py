@@ -67,6 +67,8 @@ class LinearSystem(Distributed, ABC):
     is_steep = False  # whether M spans so many decades that its symmetry is of no use
     is_sealed = False  # whether all is in pockets, in each of which u becomes constant
     is_lean = False  # whether the outflow depends on u alone, and solves and vectors are dear
+    feeds_pockets = False  # whether mass enters a pocket from outside, as by irreversible binding
+    may_stay_long = False  # whether switches or resets may be far slower than ``time_scales`` say
     has_exit_times = True
     has_barrier = False  # whether tiny shares that cross one should keep their digits
     allowed_rounding = 0.0  # the mass that rounding may lose before basins are pinned, or inf
@@ -115,6 +117,14 @@ class LinearSystem(Distributed, ABC):
     def allow_rounding(self, tolerance: float) -> None:
         """Have basins pinned if rounding would otherwise use up a hundredth of this tolerance."""
         self.allowed_rounding = 0.01 * tolerance
+
+    def carried(self, before: Self, u: Array) -> Array:
+        """Return the load from which this system goes on, if the one ``before`` it ended with u."""
+        return before.mass_times(u)
+
+    def pin_preferences(self) -> Array:
+        """Return how well each unknown would serve as its pocket's pin, which is often visited."""
+        return self.capacities[0]
 
     def readings(self, u: Array) -> Array:
         """Return the mass of u in each part, and then its product with each probe's row."""
