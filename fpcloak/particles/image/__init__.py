@@ -2,5 +2,6 @@
 
 A step moves along each axis in turn, by the exact law of diffusion along that row of voxels
 (``axis_move``). That keeps the equilibrium exactly, and errs only where a face ends. Steps shorten
-towards the ends that matter most (``sharp_edges``).
+towards the ends that matter most (``sharp_edges``). With states or time, ``voxel_legs`` takes the
+same steps.
 """

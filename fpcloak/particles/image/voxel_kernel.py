@@ -52,12 +52,12 @@ _MARGIN = 4.0
 # The squared distance from an edge that is not there.
 _FAR = 1e20
 # The rows of the lanes. A particle decays once ∫k dt has used up its life.
-_PLACE, _NOW, _DEADLINE, _LIFE, _REALS = 0, 3, 4, 5, 6
+PLACE, NOW, DEADLINE, _LIFE, _REALS = 0, 3, 4, 5, 6
 _ROOT, _LAST_STEP, _SINGLES = range(3)
-_LAYER, _VOXEL, _CODE, _PARTICLE, _STAGE, _INTEGERS = 0, 3, 4, 5, 6, 7
+LAYER, _VOXEL, _CODE, PARTICLE, STAGE, _INTEGERS = 0, 3, 4, 5, 6, 7
 _KEY0, _KEY1, _STEPS, _WORDS = range(4)
 # A lane that has run out of particles goes through the motions.
-_NO_PARTICLE = -1
+NO_PARTICLE = -1
 
 
 class VoxelLanes(NamedTuple):
@@ -69,6 +69,16 @@ class VoxelLanes(NamedTuple):
     words: Any
 
 
+@inlined
+def blank_lanes() -> VoxelLanes:
+    return VoxelLanes(
+        stack_array(_REALS, WIDTH, np.float64),
+        stack_array(_SINGLES, WIDTH, np.float32),
+        stack_array(_INTEGERS, WIDTH, np.int32),
+        stack_array(_WORDS, WIDTH, np.uint32),
+    )
+
+
 @cache
 def voxel_kernel(dimension: int, is_plain: bool = False) -> Kernel:
     """Return the kernel for any table, or a faster one for a table that ``is_plain``."""
@@ -76,26 +86,21 @@ def voxel_kernel(dimension: int, is_plain: bool = False) -> Kernel:
     def run(
         table: VoxelTable, starts: Array, _: Counts, seed: int, first: int, log: Log, stop: Any
     ) -> None:
-        lanes = VoxelLanes(
-            stack_array(_REALS, WIDTH, np.float64),
-            stack_array(_SINGLES, WIDTH, np.float32),
-            stack_array(_INTEGERS, WIDTH, np.int32),
-            stack_array(_WORDS, WIDTH, np.uint32),
-        )
+        lanes = blank_lanes()
         count, started, busy = len(log.fate), 0, 0
         while count:
             for lane in range(WIDTH):
                 is_fresh = started < WIDTH
                 if not is_fresh and not _has_ended(table, lanes, lane, log, dimension):
                     continue
-                busy -= not is_fresh and lanes.integers[_PARTICLE, lane] != _NO_PARTICLE
+                busy -= not is_fresh and lanes.integers[PARTICLE, lane] != NO_PARTICLE
                 particle, key = (
-                    started if started < count else _NO_PARTICLE,
+                    started if started < count else NO_PARTICLE,
                     stream_key(seed, first + started),
                 )
-                _start(table, lanes, lane, particle, starts[particle], key, dimension)
-                started, busy = started + 1, busy + (particle != _NO_PARTICLE)
-            while busy and not is_raised(stop) and _step(table, lanes, dimension, is_plain):
+                start_lane(table, lanes, lane, particle, starts[particle], key, dimension)
+                started, busy = started + 1, busy + (particle != NO_PARTICLE)
+            while busy and not is_raised(stop) and step_lanes(table, lanes, dimension, is_plain):
                 pass
             if not busy or is_raised(stop):
                 return
@@ -104,17 +109,17 @@ def voxel_kernel(dimension: int, is_plain: bool = False) -> Kernel:
 
 
 @inlined
-def _step(table: VoxelTable, lanes: VoxelLanes, dimension: int, is_plain: bool) -> bool:
+def step_lanes(table: VoxelTable, lanes: VoxelLanes, dimension: int, is_plain: bool) -> bool:
     """Take one step in all lanes, and return whether the next can follow at once.
 
     It cannot if some particle has ended, or has reached an output time.
     """
     reals, singles, integers, words = lanes
     voxel, code = load(integers, _VOXEL, 0), load(integers, _CODE, 0)
-    root, time, life = load(singles, _ROOT, 0), load(reals, _NOW, 0), load(reals, _LIFE, 0)
+    root, time, life = load(singles, _ROOT, 0), load(reals, NOW, 0), load(reals, _LIFE, 0)
     by_age = larger(cast(time, f32) * table.growth, table.first_step)
     step = smaller(_longest_step(table, lanes, dimension, is_plain), by_age)
-    deadline = load(reals, _DEADLINE, 0)
+    deadline = load(reals, DEADLINE, 0)
     duration = smaller(cast(step, f64), deadline - time)
     later = where(duration < deadline - time, time + duration, deadline)
     if table.decay_fate != DIFFUSING:
@@ -133,19 +138,19 @@ def _step(table: VoxelTable, lanes: VoxelLanes, dimension: int, is_plain: bool) 
         x = _outwards(_radius(table, lanes), spread, x, normal_pair(key, steps, THIRD_AXIS)[0])
     normals = x, y, normal_pair(key, steps, THIRD_AXIS)[0] if dimension == 3 else y
     for axis in range(dimension):
-        layer, place = load(integers, _LAYER + axis, 0), load(reals, _PLACE + axis, 0)
+        layer, place = load(integers, LAYER + axis, 0), load(reals, PLACE + axis, 0)
         start = Position(voxel, code, root, layer, place)
         voxel, code, root, layer, place = moved_along(
             table, axis, start, normals[axis], deviation, key, steps, is_plain
         )
-        store(integers, _LAYER + axis, 0, layer)
-        store(reals, _PLACE + axis, 0, place)
+        store(integers, LAYER + axis, 0, layer)
+        store(reals, PLACE + axis, 0, place)
 
     store(integers, _VOXEL, 0, voxel)
     store(integers, _CODE, 0, code)
     store(singles, _ROOT, 0, root)
     store(singles, _LAST_STEP, 0, cast(duration, f32))
-    store(reals, _NOW, 0, later)
+    store(reals, NOW, 0, later)
     store(reals, _LIFE, 0, life)
     store(words, _STEPS, 0, steps + 1)
     return not anywhere((root == 0) | (life == 0) | (later >= deadline))
@@ -154,7 +159,7 @@ def _step(table: VoxelTable, lanes: VoxelLanes, dimension: int, is_plain: bool) 
 @inlined
 def _radius(table: VoxelTable, lanes: VoxelLanes) -> Any:
     """Return each lane's distance [voxels] from the axis of symmetry."""
-    layer, place = cast(load(lanes.integers, _LAYER, 0), f64), load(lanes.reals, _PLACE, 0)
+    layer, place = cast(load(lanes.integers, LAYER, 0), f64), load(lanes.reals, PLACE, 0)
     return cast(layer + table.inner_radius + place, f32)
 
 
@@ -181,7 +186,7 @@ def _longest_step(table: VoxelTable, lanes: VoxelLanes, dimension: int, is_plain
     clear = larger(cast(code >> CLEARANCE_SHIFT, f32) - 1, 0)
     gap = (clear + 1) * table.spacing[0]
     for axis in range(dimension):
-        place = cast(load(lanes.reals, _PLACE + axis, 0), f32)
+        place = cast(load(lanes.reals, PLACE + axis, 0), f32)
         gap = smaller((clear + smaller(place, 1 - place)) * table.spacing[axis], gap)
     deviation = gap / (_MARGIN * larger(load(lanes.singles, _ROOT, 0), 1e-15))
     exact = deviation * deviation * 0.5
@@ -215,7 +220,7 @@ def _squared_distance(table: VoxelTable, lanes: VoxelLanes, edges: Any, dimensio
 @inlined
 def _squares_to_faces(table: VoxelTable, lanes: VoxelLanes, axis: int) -> Any:
     """Return the squared distances to the voxel's low and high face across an axis."""
-    place = load(lanes.reals, _PLACE + axis, 0)
+    place = load(lanes.reals, PLACE + axis, 0)
     low, high = cast(place, f32) * table.spacing[axis], cast(1 - place, f32) * table.spacing[axis]
     return low * low, high * high
 
@@ -229,7 +234,7 @@ def _nearest_of_four(bits: Any, first: Any, second: Any) -> Any:
 
 
 @inlined
-def _start(
+def start_lane(
     table: VoxelTable,
     lanes: VoxelLanes,
     lane: int,
@@ -249,13 +254,13 @@ def _start(
         is_behind = min(along, table.shape[axis] - along) < 1 - BEHIND_A_WALL
         padding = 0 if is_behind else table.padding[axis]
         layer = min(max(int(along), padding), table.shape[axis] - 1 - padding)
-        integers[_LAYER + axis, lane] = layer
-        reals[_PLACE + axis, lane] = min(max(along - layer, 0.0), 1.0)
+        integers[LAYER + axis, lane] = layer
+        reals[PLACE + axis, lane] = min(max(along - layer, 0.0), 1.0)
         voxel += layer * table.strides[axis]
     integers[_VOXEL, lane], integers[_CODE, lane] = voxel, table.codes[voxel]
-    integers[_PARTICLE, lane], integers[_STAGE, lane] = particle, 0
+    integers[PARTICLE, lane], integers[STAGE, lane] = particle, 0
     singles[_ROOT, lane] = table.sides[SIDE * entry_of(table, voxel, table.codes[voxel], False)]
-    reals[_NOW, lane], reals[_DEADLINE, lane] = 0, table.times[0]
+    reals[NOW, lane], reals[DEADLINE, lane] = 0, table.times[0]
     reals[_LIFE, lane] = -math.log(uniform(random_words(key, 0, LIFE)[0]))
     words[_KEY0, lane], words[_KEY1, lane], words[_STEPS, lane] = key[0], key[1], 0
 
@@ -263,37 +268,64 @@ def _start(
 @inlined
 def _has_ended(table: VoxelTable, lanes: VoxelLanes, lane: int, log: Log, dimension: int) -> bool:
     """Record any end or output time in a lane, and return whether the lane needs a new particle."""
-    reals, singles, integers, words = lanes
-    particle, stage, time = integers[_PARTICLE, lane], integers[_STAGE, lane], reals[_NOW, lane]
-    absorbed, decayed = singles[_ROOT, lane] == 0, reals[_LIFE, lane] == 0
-    if not (absorbed or decayed or time >= reals[_DEADLINE, lane]):
+    reals, _, integers, _ = lanes
+    if not is_due(lanes, lane):
         return False
-    if particle == _NO_PARTICLE:
+    particle, stage = integers[PARTICLE, lane], integers[STAGE, lane]
+    if particle == NO_PARTICLE:
         return True
-    point = _point(table, lanes, lane, dimension)
-    if absorbed:
-        word = random_words((words[_KEY0, lane], words[_KEY1, lane]), 0, DETAIL)[0]
-        time -= singles[_LAST_STEP, lane] * uniform(word)
-        log_end(log, particle, table.fates[integers[_CODE, lane] & PHASE], stage, time, point)
-    elif decayed:
-        log_end(log, particle, table.decay_fate, stage, time, point)
-    else:
+    point = point_of(table, lanes, lane, dimension)
+    if not logs_a_sink(table, lanes, lane, log, particle, point, 0.0):
         log_snapshot(log, particle, stage, point, False)
         if stage + 1 < len(table.times):
-            integers[_STAGE, lane], reals[_DEADLINE, lane] = stage + 1, table.times[stage + 1]
+            integers[STAGE, lane], reals[DEADLINE, lane] = stage + 1, table.times[stage + 1]
             return False
-    log.steps[0] += words[_STEPS, lane]
+    log_steps(lanes, lane, log)
     return True
 
 
 @inlined
-def _point(table: VoxelTable, lanes: VoxelLanes, lane: int, dimension: int) -> Vector:
+def is_due(lanes: VoxelLanes, lane: int) -> bool:
+    """Return whether a lane's particle has been absorbed, has decayed or is at its deadline."""
+    reals, singles, _, _ = lanes
+    has_ended = singles[_ROOT, lane] == 0 or reals[_LIFE, lane] == 0
+    return has_ended or reals[NOW, lane] >= reals[DEADLINE, lane]
+
+
+@inlined
+def logs_a_sink(
+    table: VoxelTable, lanes: VoxelLanes, lane: int, log: Log, row: int, point: Vector, birth: float
+) -> bool:
+    """Record the sink that has taken a lane's particle, and return whether there is one.
+
+    The lane's clock began at the time ``birth``.
+    """
+    reals, singles, integers, words = lanes
+    stage, time = integers[STAGE, lane], birth + reals[NOW, lane]
+    if singles[_ROOT, lane] == 0:
+        word = random_words((words[_KEY0, lane], words[_KEY1, lane]), 0, DETAIL)[0]
+        time -= singles[_LAST_STEP, lane] * uniform(word)
+        log_end(log, row, table.fates[integers[_CODE, lane] & PHASE], stage, time, point)
+        return True
+    if reals[_LIFE, lane] == 0:
+        log_end(log, row, table.decay_fate, stage, time, point)
+        return True
+    return False
+
+
+@inlined
+def log_steps(lanes: VoxelLanes, lane: int, log: Log) -> None:
+    log.steps[0] += lanes.words[_STEPS, lane]
+
+
+@inlined
+def point_of(table: VoxelTable, lanes: VoxelLanes, lane: int, dimension: int) -> Vector:
     """Return the position [L] of a lane's particle, with its laps if those are counted."""
     point = stack_array(1, 3, np.float64)[0]
     point[2] = 0
     for axis in range(dimension):
-        layer = lanes.integers[_LAYER + axis, lane]
+        layer = lanes.integers[LAYER + axis, lane]
         layer = layer if table.counts_laps else layer % table.shape[axis]
-        along = layer + lanes.reals[_PLACE + axis, lane]
+        along = layer + lanes.reals[PLACE + axis, lane]
         point[axis] = table.origin[axis] + along * table.spacing[axis]
     return point[0], point[1], point[2]

@@ -10,7 +10,7 @@ from fpcloak.model.voxels.voxel_medium import VoxelMedium
 from fpcloak.model.voxels.voxel_source import Deposit, deposits_of
 
 # A start on a face lies this far [voxels] within its own voxel.
-_INSIDE = 1e-9
+INSIDE = 1e-9
 
 
 class VoxelStarts:
@@ -39,7 +39,7 @@ class VoxelStarts:
             inner = medium.box.radii(medium.corner_of(voxels)) / medium.spacing[0]
             chances[:, 0] = np.sqrt(inner**2 + chances[:, 0] * (2 * inner + 1)) - inner
         places = np.where(np.isnan(places), chances, places)
-        points = medium.corner_of(voxels + places.clip(_INSIDE, 1 - _INSIDE))
+        points = medium.corner_of(voxels + places.clip(INSIDE, 1 - INSIDE))
         return np.pad(points, ((0, 0), (0, 3 - medium.dimension))), medium.zone_at(points)
 
 
