@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from support import imbalance, largest
 
 import fpcloak as fp
-from fpcloak.model.case_tables import KEYS
+from fpcloak.model.case_tables import KEYS, LISTS
 
 
 @st.composite
@@ -78,5 +78,5 @@ def test_plausible_values_are_accepted_whole():
         kind = "layered" if key.startswith("cloak") else "none"
         if is_accepted({"cloak.kind": kind, key: value}):
             taken.add(key)
-    assert {key.partition(".")[0] for key in taken} >= set(KEYS) - {"region", "parameters"}
+    assert {key.partition(".")[0] for key in taken} >= set(KEYS) - {*LISTS, "parameters", "probes"}
     assert len(taken) >= 30

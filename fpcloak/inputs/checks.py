@@ -29,7 +29,10 @@ def refuse(key: str, value: object, wanted: str) -> InputError:
 
 
 def number(key: str, value: object, low: float = -LARGEST, high: float = LARGEST) -> float:
-    """Return a value as a float, and refuse it unless it is a number from ``low`` to ``high``."""
+    """Return a value as a float, and refuse it unless it is a number from ``low`` to ``high``.
+
+    One that stands for a formula keeps its text.
+    """
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise refuse(key, value, "a number")
     value = value.item() if isinstance(value, np.generic) else value  # single precision overflows
@@ -39,7 +42,7 @@ def number(key: str, value: object, low: float = -LARGEST, high: float = LARGEST
         raise refuse(key, value, f"at least {low:g}")
     if not value <= high:
         raise refuse(key, value, f"at most {high:g}")
-    return float(value)
+    return value if hasattr(value, "text") else float(value)  # type: ignore[return-value]
 
 
 def positive(key: str, value: object, high: float = LARGEST) -> float:

@@ -12,6 +12,7 @@ import numpy as np
 from fpcloak.arrays import Array
 from fpcloak.errors import InputError
 from fpcloak.inputs import checks
+from fpcloak.inputs.timed_numbers import TimedNumber, with_timed_numbers
 from fpcloak.model.reservoir import Reservoir
 
 # Wall 2·axis is at the low end of that axis (x, y, z), and wall 2·axis + 1 at the high end.
@@ -63,7 +64,8 @@ def checked_boundary(key: str, value: object, kinds: tuple[str, ...] = WALL_KIND
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         wanted = f"one of {', '.join(kinds)}, a reactivity, or {{concentration = 1.0}}"
         raise checks.refuse(key, value, wanted)
-    return checks.number(key, value, low=0) or "reflecting"
+    reactivity = checks.number(key, value, low=0)
+    return reactivity if reactivity or isinstance(value, TimedNumber) else "reflecting"
 
 
 def without_concentration(boundary: Boundary) -> str | float:
@@ -91,7 +93,8 @@ class Box:
 
     A wall is ``"reflecting"``, ``"absorbing"``, ``"periodic"`` together with the opposite one, or a
     number: the reactivity κ [length/time] in J·n = κP. A reservoir is ``{"concentration": c}``,
-    which holds P = c, or ``{"concentration": c, "transfer": κ}``, which has J·n = κ(P − c).
+    which holds P = c, or ``{"concentration": c, "transfer": κ}``, which has J·n = κ(P − c). Each of
+    these numbers may be a formula of the time t, and in 1D so may the ``bounds``.
 
     Parameters
     ----------
@@ -155,7 +158,7 @@ class Box:
         _ends: Ends | None = None,
         _cut_axes: tuple[int, ...] = (),
     ) -> None:
-        ends = _ends if bounds is None else _checked_ends(bounds)
+        ends = _ends if bounds is None else _checked_ends(with_timed_numbers("box.bounds", bounds))
         if dimension is None:
             dimension = len(ends) if ends else 2
         checks.settle(
@@ -207,7 +210,9 @@ class Box:
             if kind is None or (follows_symmetry and self.dimension == 2):
                 kind = UnstatedWall(default)
             if not isinstance(kind, UnstatedWall):
-                kind = checked_boundary(f"box.{wall}", kind, WALL_KINDS)
+                kind = checked_boundary(
+                    key := f"box.{wall}", with_timed_numbers(key, kind), WALL_KINDS
+                )
             checks.settle(self, **{wall: kind})
         for axis, (low, high) in enumerate(zip(WALLS[::2], WALLS[1::2], strict=True)):
             kinds = getattr(self, low), getattr(self, high)

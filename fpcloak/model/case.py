@@ -15,9 +15,16 @@ from fpcloak.errors import InputError, NotPeriodicError
 from fpcloak.inputs import checks
 from fpcloak.inputs.casefile import read_tables
 from fpcloak.inputs.formula import TIME
+from fpcloak.inputs.timed_numbers import has_timed_number
 from fpcloak.model import defaults, routes
 from fpcloak.model.box import WALLS, Box
-from fpcloak.model.case_tables import arguments_from, formulas_of, tables_of, updated_arguments
+from fpcloak.model.case_tables import (
+    arguments_from,
+    formulas_of,
+    tables_of,
+    updated_arguments,
+    written_tables,
+)
 from fpcloak.model.changes.listing import checked_stages, checked_states, with_changed_regions
 from fpcloak.model.changes.states_and_stages import RESET, Stage, State, gives_a_reservoir
 from fpcloak.model.cloaks.planar import PlanarCloak
@@ -181,6 +188,8 @@ class Case:
     stages: Sequence[Stage] = ()
     period: float | None = None
     _formulas: Formulas = field(default_factory=Formulas, repr=False, compare=False)
+    # Cases whose numbers are the same at t = 0 differ by these.
+    _timed_formulas: str = field(default="", init=False, repr=False)
     # The very object that was filled in, so that an equal cloak in its place counts as stated.
     _default_cloak: Cloak | None = field(default=None, repr=False, compare=False)
 
@@ -313,6 +322,7 @@ class Case:
     def __post_init__(self) -> None:
         checks.settle(self, parameters=checked_parameters(self.parameters))
         self._fill_defaults()
+        self._take_timed_numbers()
         self._formulas.check_current(self.parameter_values)
         checks.settle(
             self,
@@ -337,6 +347,16 @@ class Case:
         checks.settle(self, _formulas=formulas_of(vars(self)))
         if not self.is_static:
             self._check_changes()
+
+    def _take_timed_numbers(self) -> None:
+        """Keep the formulas of t in the box and the regions as those of a case file are kept."""
+        boundaries = tuple((region.boundary, region.membrane) for region in self.regions)
+        if has_timed_number((self.box, boundaries)):
+            read = arguments_from(written_tables(vars(self)), self.cloak)
+            checks.settle(self, box=read["box"], regions=tuple(read["regions"]))
+            checks.settle(self, _formulas=read["_formulas"])
+        if self.has_formulas_of_time:
+            checks.settle(self, _timed_formulas=repr(self._formulas.written))
 
     def _check_changes(self) -> None:
         """Check every state and stage, unless the case is one of a fit's many nearby ones."""
@@ -697,7 +717,7 @@ class Case:
         return tuple(state.name for state in self.states)
 
     @cached_property
-    def timetable(self) -> "Timetable":
+    def timetable(self) -> "Timetable[Case]":
         """What holds in each state at each time."""
         from fpcloak.model.changes.timetable import Timetable
 

@@ -7,6 +7,7 @@ from typing import Any
 
 from fpcloak.errors import InputError
 from fpcloak.inputs import checks
+from fpcloak.inputs.timed_numbers import TimedNumber
 from fpcloak.model.box import WALLS, Box, default_walls
 from fpcloak.model.changes.states_and_stages import Stage, State, is_field
 from fpcloak.model.cloaks.planar import PlanarCloak
@@ -149,8 +150,10 @@ def _hide_core(table: dict[str, Any], box: Box) -> None:
 def _plain(value: Any) -> Any:
     if isinstance(value, Default):
         value = unmarked(value)
+    if isinstance(value, TimedNumber):
+        return value.text
     if isinstance(value, Reservoir):
-        return value.to_table()
+        value = value.to_table()
     if isinstance(value, Mapping):
         return {key: _plain(item) for key, item in value.items() if item is not None}
     return [_plain(item) for item in value] if isinstance(value, tuple) else value

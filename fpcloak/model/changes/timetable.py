@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property, lru_cache
 from itertools import count, pairwise, product
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,18 +13,18 @@ from numpy.typing import ArrayLike
 from fpcloak.arrays import Array
 from fpcloak.errors import InputError
 from fpcloak.inputs import checks
+from fpcloak.inputs.formula import parameters_in
 from fpcloak.model.changes.drives import drives_in
 from fpcloak.model.changes.pulses import Course, Drive, first_change, spans_of
 from fpcloak.model.changes.states_and_stages import RESET
-from fpcloak.model.changes.variants import Setting, check_same_outlines
+from fpcloak.model.changes.variants import AnyCase, Setting, check_same_outlines
 from fpcloak.model.fields.coefficients import at_time, scalar_field, spread_points, with_parameters
 from fpcloak.model.fields.scalars import Field, place
 from fpcloak.model.maps.interpolation import SmoothField
+from fpcloak.model.parameters import formulas_in, key_of, timed_parameters
 from fpcloak.model.terms import DECAY, TERMS
 
-if TYPE_CHECKING:
-    from fpcloak.model.case import Case
-
+_FIXED_NUMBERS = ("output.", "fem.", "particles.", "source.amount", "stage.", "dynamics.period")
 _RATE_SAMPLES = 2048
 # So many times of a driven stage are among the samples at most, beside those of its extremes.
 _EVEN_SAMPLES, _MOST_EXTREMES = 4, 8
@@ -51,13 +51,13 @@ class Span(NamedTuple):
         return self.phase + (time - self.start)
 
 
-class Timetable:
+class Timetable[Variant]:
     """The timetable of a case says what holds in each state at each time, in the case's units.
 
     A case without states has one, whose number is 0. Building the timetable checks the case.
     """
 
-    def __init__(self, case: "Case") -> None:
+    def __init__(self, case: AnyCase) -> None:
         self._case, self.period = case, case.period
         self.state_count = len(case.states) or 1
         self.immobile = tuple(state.immobile for state in case.states) or (False,)
@@ -72,12 +72,13 @@ class Timetable:
         self._amount_unit = 1.0
         for stage, state in product(self._stages, range(self.state_count)):
             self._add_setting(state, stage)
+        self._check_drives()
         self._sampled = [(*key, self._checked(*key)) for key in self._sample_keys()]
         self._amount_unit = case.start_amount + self._highest_concentration * case.box.volume
         for variant in self.samples:
             checks.settle(variant, _amount_unit=self._amount_unit)
 
-    def at(self, time: float, state: int = 0, stage: int | None = None) -> "Case":
+    def at(self, time: float, state: int = 0, stage: int | None = None) -> Variant:
         """Return the variant of a state at a time. Without a ``stage``, that of the time holds.
 
         Within a span, give its stage and ``span.phase_of(time)``.
@@ -109,7 +110,7 @@ class Timetable:
                 return
 
     @property
-    def samples(self) -> list["Case"]:
+    def samples(self) -> list[Variant]:
         """The variants of every state and stage, at the times when their formulas differ most."""
         return [variant for *_, variant in self._sampled]
 
@@ -119,7 +120,7 @@ class Timetable:
         return [(time, state, stage) for time, state, stage, _ in self._sampled]
 
     @property
-    def mobile_samples(self) -> list["Case"]:
+    def mobile_samples(self) -> list[Variant]:
         """The ``samples`` of the states that move, and so can reach a wall or a hole."""
         return [variant for _, state, _, variant in self._sampled if not self.immobile[state]]
 
@@ -205,7 +206,7 @@ class Timetable:
             time = self._case.stages[stage - 1].start if stage else 0.0
         return float(time), state, stage
 
-    def _built(self, time: float, state: int, stage: int) -> "Case":
+    def _built(self, time: float, state: int, stage: int) -> AnyCase:
         for *key, variant in getattr(self, "_sampled", ()):
             if key == [time, state, stage]:
                 return variant
@@ -260,6 +261,21 @@ class Timetable:
             found = drives_in(setting.tables, case.box, case.has_formulas_of_time)
             self._drives[stage] += [d for d in found if (d.key, d.text) not in known]
 
+    def _check_drives(self) -> None:
+        case = self._case
+        timed = timed_parameters(case.parameters) if case.has_formulas_of_time else set()
+        for path, text in formulas_in(case._formulas.written):
+            key = key_of(path[0])  # type: ignore[arg-type]
+            if key.startswith(_FIXED_NUMBERS) and timed.intersection(parameters_in(text)):
+                raise InputError(f"{key} cannot depend on t. Give it a number.")
+        if self.period and self.has_moving_bounds:
+            first, last = self.bounds_at([0, self.period])
+            if np.abs(last - first).max() > 1e-6 * self._case.box.length_scale:
+                raise InputError(
+                    f"box.bounds jumps at the end of dynamics.period, from {last.tolist()} to "
+                    f"{first.tolist()}. Give formulas that return to their start."
+                )
+
     def _sample_keys(self) -> Iterator[tuple[float, int, int]]:
         closed = self._first_narrower_than(_NEARLY_CLOSED)
         for stage, start, end in self._windows():
@@ -281,7 +297,7 @@ class Timetable:
         even = start + (end - start) * (np.arange(_EVEN_SAMPLES) + 0.618) / _EVEN_SAMPLES
         return [*extremes[: 3 * of_numbers + _MOST_EXTREMES], *even.tolist()]
 
-    def _checked(self, time: float, state: int, stage: int) -> "Case":
+    def _checked(self, time: float, state: int, stage: int) -> AnyCase:
         """Return the variant, once its outlines and its rates have passed their checks."""
         case, setting = self._case, self._settings[state, stage]
         with self._naming(time, state, stage):
@@ -309,7 +325,8 @@ class Timetable:
 
     @property
     def _highest_concentration(self) -> float:
-        levels = (r.concentration for each in self.mobile_samples for r in each.reservoirs.values())
+        mobile: list[AnyCase] = self.mobile_samples
+        levels = (r.concentration for each in mobile for r in each.reservoirs.values())
         return max(levels, default=0.0)
 
     def _naming(self, time: float, state: int, stage: int) -> Any:
@@ -331,13 +348,13 @@ def _with_place(where: str, message: str) -> str:
     return f"{where[0].upper()}{where[1:]}: {message}" if where else message
 
 
-def _rate_field(key: str, given: Any, variant: "Case", time: float) -> Field:
+def _rate_field(key: str, given: Any, variant: AnyCase, time: float) -> Field:
     box = variant.box
     given = at_time(with_parameters(key, given, variant.parameter_values), time, box.dimension)
     return scalar_field(key, given, box, box.bounds)
 
 
-def _check_rate(key: str, rate: Field, variant: "Case") -> None:
+def _check_rate(key: str, rate: Field, variant: AnyCase) -> None:
     box, term = variant.box, TERMS[DECAY]
     points = np.vstack([box.bounds, spread_points(box.bounds, _RATE_SAMPLES)])
     values = rate(points)

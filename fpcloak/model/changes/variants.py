@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import fields, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -20,8 +20,8 @@ from fpcloak.model.keys import with_changes
 from fpcloak.model.routes import has_image
 from fpcloak.model.source import Source
 
-if TYPE_CHECKING:
-    from fpcloak.model.case import Case
+# A ``Case``, whose module imports this one.
+type AnyCase = Any
 
 _STATIC = dict.fromkeys(["state", "stage", "dynamics.period", "source.state", RESET])
 _OF_CONTENTS = {each.name for each in fields(Region)}
@@ -34,7 +34,7 @@ class Setting:
     It holds the ``changes`` to the case, the state's ``rates`` and its rate of ``reset``.
     """
 
-    def __init__(self, case: "Case", state: int, stage: int) -> None:
+    def __init__(self, case: AnyCase, state: int, stage: int) -> None:
         self._case, self._stage = case, stage
         of_stage = case.stages[stage - 1].changes if stage else {}
         of_states = {path: v for path, v in of_stage.items() if path.startswith("state.")}
@@ -51,7 +51,7 @@ class Setting:
         rates = {f"state.{self.state.name}.rates.{to}": rate for to, rate in self.rates.items()}
         return tables | rates | {RESET: self.reset}
 
-    def variant(self, time: float, is_surveyed: bool, amount_unit: float) -> "Case":
+    def variant(self, time: float, is_surveyed: bool, amount_unit: float) -> AnyCase:
         """Return the static case at this time, with the unit of mass of the whole case."""
         case = self._case
         changes = _STATIC | {"source.kind": str(case.source.kind)} | self.changes
@@ -105,7 +105,7 @@ def _with_defaults(changes: Mapping[str, Any]) -> dict[str, Any]:
     return {k: None if isinstance(v, str) and v == DEFAULT else v for k, v in changes.items()}
 
 
-def _changed_states(case: "Case", changes: Mapping[str, Any]) -> list[State]:
+def _changed_states(case: AnyCase, changes: Mapping[str, Any]) -> list[State]:
     if not changes:
         return list(case.states) or [_ONLY_STATE]
     if path := next((path for path in changes if path.endswith((".name", ".immobile"))), None):
@@ -114,7 +114,7 @@ def _changed_states(case: "Case", changes: Mapping[str, Any]) -> list[State]:
     return [State(**table) for table in tables["state"]]
 
 
-def check_same_outlines(case: "Case", variant: "Case", bounds_may_move: bool) -> None:
+def check_same_outlines(case: AnyCase, variant: AnyCase, bounds_may_move: bool) -> None:
     """Refuse a variant that differs from the case in more than its fields and boundaries."""
     ours, theirs = _what_stays(case), _what_stays(variant)
     for key in ours:
@@ -128,12 +128,12 @@ def check_same_outlines(case: "Case", variant: "Case", bounds_may_move: bool) ->
         raise InputError("The source differs from the case's own, and must not. Keep it the same.")
 
 
-def _source_of(case: "Case") -> Source:
+def _source_of(case: AnyCase) -> Source:
     density = with_parameters("source.density", case.source.density, case.parameter_values)
     return replace(case.source, density=density, reset=None, state=None)
 
 
-def _what_stays(case: "Case") -> dict[str, Any]:
+def _what_stays(case: AnyCase) -> dict[str, Any]:
     """Return all that must be the same in every variant, by the words for it."""
     box, cloak = case.box, case.cloak
     stays = {
@@ -143,7 +143,8 @@ def _what_stays(case: "Case") -> dict[str, Any]:
         "The pairs of periodic walls": box.periodic_axes,
         "The list of holes": [name for name, _ in holes_of(case.medium, case.regions)],
         "The list of names": case.probe_names,
-        "The cloak's outline": (cloak.inner_radius, cloak.outer_radius, case.centre),
+        "The cloak's outline": cloak.outer_radius
+        and (cloak.inner_radius, cloak.outer_radius, case.centre),
         "The hole of an obstacle or of a singular cloak": cloak.has_hole(box),
         "dynamics.mass": case.mass,
     }

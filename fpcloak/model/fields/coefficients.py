@@ -153,6 +153,8 @@ def at_time(value: Any, time: float, dimension: int) -> Any:
     """Return a field with this time given to those of its functions that take one."""
     if isinstance(value, tuple):
         return tuple(at_time(entry, time, dimension) for entry in value)
+    if isinstance(value, RecordedFunction):
+        return value.at_one_time()
     if not callable(value) or not takes_time(value, dimension):
         return value
     function = with_time_by_position(value)

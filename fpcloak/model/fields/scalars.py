@@ -135,6 +135,9 @@ class RecordedFunction:
     def takes_time(self) -> bool:
         return self.python.endswith(_OF_TIME)
 
+    def at_one_time(self) -> "RecordedFunction":
+        return RecordedFunction(self.python.removesuffix(_OF_TIME))
+
     @classmethod
     def of(cls, fields: list[Field], points: Array, takes_time: bool = False) -> "RecordedFunction":
         values = np.array([field(points) for field in fields])

@@ -10,6 +10,7 @@ import shapely
 
 from fpcloak.errors import InputError
 from fpcloak.inputs import checks
+from fpcloak.inputs.timed_numbers import with_timed_numbers
 from fpcloak.model.box import checked_boundary, checked_interval, checked_name
 from fpcloak.model.fields.coefficients import checked_fields
 from fpcloak.model.geometry.shapes import Ellipsoid, Faceted, Shape
@@ -35,6 +36,8 @@ class Region(GivenFields, ABC):
     membrane: float | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
+        for key in ("boundary", "membrane"):
+            checks.settle(self, **{key: with_timed_numbers(f"region.{key}", getattr(self, key))})
         if self.name is not None:
             checks.settle(self, name=checked_name("region.name", self.name))
         if self.boundary is not None and self.contents:
