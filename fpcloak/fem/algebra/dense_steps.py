@@ -9,6 +9,7 @@ from functools import cache
 import numpy as np
 from numpy.polynomial import legendre
 from scipy.linalg.lapack import dgesv
+from scipy.special import roots_jacobi
 
 from fpcloak.arrays import Array
 
@@ -16,8 +17,7 @@ from fpcloak.arrays import Array
 @cache
 def radau(stages: int) -> tuple[Array, Array]:
     """Return the nodes of Radau IIA in the unit interval, and its Butcher matrix."""
-    nodes = (legendre.legroots(np.r_[np.zeros(stages - 1), -1, 1]) + 1) / 2
-    nodes[-1] = 1.0
+    nodes = (np.r_[roots_jacobi(stages - 1, 1, 0)[0], 1] + 1) / 2
     return nodes, _polynomials(nodes, nodes)[1]
 
 
