@@ -13,8 +13,8 @@ from fpcloak.particles.numerics.jit import inlined
 from fpcloak.particles.numerics.numba_internals import larger, smaller
 from fpcloak.particles.numerics.random_streams import Key, uniform
 from fpcloak.particles.numerics.vectors import Vector, dot
-from fpcloak.particles.radial.exit_laws import ALIGNMENT, CHANCE
-from fpcloak.particles.radial.nested_spheres import NestedSpheres, drifting_spheres
+from fpcloak.particles.radial.exit_laws import ALIGNMENT, CHANCE, RadialGrid, drift_responses
+from fpcloak.particles.radial.nested_spheres import NestedSpheres, Rows, drifting_spheres
 from fpcloak.particles.radial.sphere_hops import hop, pace
 from fpcloak.particles.tables.small_features import SmallFeatures, step_on_circle
 from fpcloak.particles.tables.step_limits import StepLimits
@@ -33,8 +33,10 @@ class CloakTable(NamedTuple):
     decay: float
 
 
-def cloak_of(scaled: ScaledCase, limits: StepLimits, features: SmallFeatures) -> CloakTable | None:
-    """Return the tables of the medium's radial cloak, or None if it has none."""
+def cloak_of(
+    scaled: ScaledCase, limits: StepLimits, features: SmallFeatures
+) -> tuple[CloakTable, RadialGrid, Rows] | None:
+    """Return the tables of the medium's radial cloak with their grid, or None if it has none."""
     medium, radial = scaled.case.general, scaled.radial
     zone = next((number for number, each in medium.materials.items() if each.radial), None)
     if zone is None:
@@ -46,13 +48,15 @@ def cloak_of(scaled: ScaledCase, limits: StepLimits, features: SmallFeatures) ->
     speed = np.linalg.norm(medium.materials[zone].velocity(medium.probes(zone)[0]), axis=1).max()
     rate = hooks.loss_rate(medium.materials[zone], scaled.centre[None])[0]
     longest = 0.3 * limits.field / max(speed, math.sqrt(rate) / 3, 1e-9)
+    longest = min(longest, limits.in_a_leg or math.inf)
     at_rim = step_on_circle(features, scaled.centre, radial.outer_radius)
-    spheres, responses = drifting_spheres(scaled, clearance, longest, at_rim)
+    spheres, grid, rows = drifting_spheres(scaled, clearance, longest, at_rim)
+    responses = np.array([drift_responses(grid, a, b)[start - a - 1] for a, start, b in rows])
     centre, outside = (
         (scaled.centre[0], scaled.centre[1], 0.0),
         int(edges.sides[edge[is_rim][0], 1]),
     )
-    return CloakTable(
+    table = CloakTable(
         spheres,
         responses,
         centre,
@@ -62,6 +66,7 @@ def cloak_of(scaled: ScaledCase, limits: StepLimits, features: SmallFeatures) ->
         outside,
         float(rate),
     )
+    return table, grid, rows
 
 
 @inlined

@@ -115,7 +115,7 @@ def _cross_cloak(tables: WalkTables, cloak: CloakTable, row: int, walker: Walker
 
 
 @inlined
-def _take_held_step(
+def take_held_step(
     tables: WalkTables, walker: Walker, step: Any, until: float, modes: Array, dimension: int
 ) -> None:
     """Take the step that a pack held back, or near a corner a hop from that corner instead.
@@ -158,22 +158,21 @@ def _wrap(tables: WalkTables, walker: Walker, log: Log, dimension: int) -> None:
 
 
 @inlined
-def _with_laps(geometry: EdgeTable, log: Log, particle: int, point: Vector) -> Vector:
+def with_laps(geometry: EdgeTable, log: Log, particle: int, point: Vector) -> Vector:
     """Return a point moved on by its particle's laps through periodic walls."""
     laps, (x, y, z) = log.laps[particle], geometry.half_sides
     return moved(point, 2.0, (x * laps[0], y * laps[1], z * laps[2] if len(laps) == 3 else 0.0))
 
 
 @inlined
-def _marks(geometry: EdgeTable, walker: Walker) -> int:
+def marks_under(geometry: EdgeTable, walker: Walker) -> int:
     """Return the marks of the edge that a walker stands on, or 0 if it stands on none."""
     return 0 if walker.edge == NO_EDGE else geometry.edges[walker.edge].marks
 
 
 @inlined
-def _next_queue(tables: WalkTables, walker: Walker) -> int:
-    """Set a particle's next output time, and return the queue in which it joins the packs again."""
-    walker.deadline = tables.times[walker.stage]
+def queue_of(tables: WalkTables, walker: Walker) -> int:
+    """Return the queue in which a walker joins the packs again."""
     if walker.edge != NO_EDGE:
         return ON_INTERFACE if tables.geometry.edges[walker.edge].reactivity < 0 else ON_WALL
     return IN_FIELD if tables.coefficients.zones[walker.zone].varies else IN_UNIFORM
@@ -206,19 +205,19 @@ def scalar_walk(
         if is_held:
             death, is_held = time_of_decay(walker, step.decay), False
             until = smaller(walker.deadline, death)
-            _take_held_step(tables, walker, step, until, scratch.corner_modes, dimension)
+            take_held_step(tables, walker, step, until, scratch.corner_modes, dimension)
         else:
             if walker.steps >= MOST_STEPS:
                 log.steps[0] += walker.steps
                 (walker.key[0], walker.key[1]), walker.steps = words_for(walker, START), 0
             if cloak is not None:
-                on_rim = _marks(geometry, walker) & OF_CLOAK
+                on_rim = marks_under(geometry, walker) & OF_CLOAK
                 if on_rim or zone == cloak.zone:
                     row = cloak.spheres.outermost if on_rim else cloak.spheres.first
                     fate = _cross_cloak(tables, cloak, row, walker, log)
                     continue
             # A path that touches an interface is at once on both sides.
-            if geometry.zones[zone].in_core or _marks(geometry, walker) & OF_CORE:
+            if geometry.zones[zone].in_core or marks_under(geometry, walker) & OF_CORE:
                 _enter_core(walker, began, log)
             if lattice is not None:
                 words = words_for(walker, STEP)
@@ -238,7 +237,8 @@ def scalar_walk(
                     (point, walker.zone), walker.edge = beside(lattice, node), NO_EDGE
                     place(walker, point)
             if node == NO_NODE:
-                return _next_queue(tables, walker)
+                walker.deadline = tables.times[walker.stage]
+                return queue_of(tables, walker)
         if walker.time >= death:
             walker.time, fate = death, geometry.decay_fate
         if walker.edge == NO_EDGE:  # an edge's own copy may lie beyond a periodic wall
@@ -253,7 +253,7 @@ def scalar_walk(
                 _enter_core(walker, moment, log)
             seen_at = as_vector(walker.point, dimension)
             if tables.counts_laps:
-                seen_at = _with_laps(geometry, log, walker.particle, seen_at)
+                seen_at = with_laps(geometry, log, walker.particle, seen_at)
             elif node == NO_NODE and (step.kind == APPROACH or step.kind == DEPARTURE):
                 seen_at = position_in_layer(tables, walker, step, moment - began, dimension)
             elif lattice is not None:  # noqa: SIM102, since Numba prunes only a bare test

@@ -1,5 +1,6 @@
 """This module builds the kernel and the tables for a case with a general medium."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -14,20 +15,27 @@ from fpcloak.particles.fixed_step.noise_matrix import NoiseMatrix
 from fpcloak.particles.fixed_step.radial_kernel import Schedule
 from fpcloak.particles.fixed_step.updates import AUXILIARY, PUBLISHED, update_for
 from fpcloak.particles.general.cloak_hops import cloak_of
+from fpcloak.particles.general.cloak_restarts import with_restarts
 from fpcloak.particles.general.surroundings import WalkTables
-from fpcloak.particles.general.walk_kernel import walk_kernel
+from fpcloak.particles.general.walk_kernel import leg_kernel, walk_kernel
+from fpcloak.particles.legs import Mover
 from fpcloak.particles.numerics.ball_exits import unit_ball
 from fpcloak.particles.numerics.jit import Kernel
 from fpcloak.particles.revolution import axis_width, section_of
 from fpcloak.particles.tables.coefficient_table import tabulate_coefficients
 from fpcloak.particles.tables.corner_table import neck_warnings, tabulate_corners
 from fpcloak.particles.tables.edge_table import tabulate_edges
-from fpcloak.particles.tables.lattice import lattice_of
+from fpcloak.particles.tables.lattice import Lattice, lattice_of, longest_wait
 from fpcloak.particles.tables.small_features import find_small_features
 from fpcloak.particles.tables.step_limits import StepLimits
 
 # A run beyond both of these would take many hours, through no choice of its user's.
 _MOST_STEPS_OF_ONE, _MOST_STEPS_OF_ALL = 1e7, 1e12
+
+# The usual processor time of a step.
+STEP_SECONDS = 100e-9
+# No move on a lattice may take more than this many roots of the tolerance, of a leg.
+_OF_A_LEG = 2.0
 
 # A kernel, its tables, and what limits it.
 type Prepared = tuple[Kernel, tuple[Any, ...], list[str]]
@@ -35,23 +43,44 @@ type Prepared = tuple[Kernel, tuple[Any, ...], list[str]]
 
 def prepare_adaptive(scaled: ScaledCase) -> Prepared:
     """Return the ``adaptive`` kernel for a general medium, with its tables and warnings."""
-    case, limits = scaled.case, StepLimits.of(scaled)
+    tables, lattice, warnings = _walk_tables(scaled, StepLimits.of(scaled))
+    found = cloak_of(scaled, tables.limits, tables.features)
+    kernel = walk_kernel(scaled.dimension, found is not None, lattice is not None)
+    return kernel, (tables, found and found[0], lattice), warnings
+
+
+def leg_mover(scaled: ScaledCase, pace: float) -> Mover:
+    """Return what runs legs in a static general medium, if they last about ``pace`` [L²/D0]."""
+    tables, lattice, warnings = _walk_tables(scaled, StepLimits.of(scaled).for_legs(pace), pace)
+    found = cloak_of(scaled, tables.limits, tables.features)
+    cloak, restarts = with_restarts(*found) if found else (None, None)
+    kernel = leg_kernel(scaled.dimension, found is not None, lattice is not None)
+    seconds = lattice.step_seconds if lattice else STEP_SECONDS
+    return Mover(kernel, (tables, cloak, restarts, lattice), seconds, tuple(warnings))
+
+
+def _walk_tables(
+    scaled: ScaledCase, limits: StepLimits, pace: float = math.inf
+) -> tuple[WalkTables, Lattice | None, list[str]]:
+    """Return the tables of a general medium, its lattice if it has one, and their warnings."""
+    case = scaled.case
     medium, tolerance = case.general, case.particles.tolerance
     accuracy, lifetime = min(tolerance / 2, 0.01), min(scaled.times[-1], scaled.diffusion_time)
     most_steps = max(_MOST_STEPS_OF_ONE, _MOST_STEPS_OF_ALL / case.particles.count) / lifetime
     width = axis_width(scaled, limits.earliest) if case.box.symmetry else 0.0
     section = section_of(medium, width) if width else medium
     coefficients, rough = tabulate_coefficients(section, hooks.drift, accuracy, limits, most_steps)
-    corners = tabulate_corners(medium, limits, tolerance, width)
+    # Hops from corners and on a lattice have their lengths built in, so they must suit any leg.
+    built_in = limits._replace(earliest=min(limits.earliest, pace))
+    corners = tabulate_corners(medium, built_in, tolerance, width)
     geometry = tabulate_edges(medium, case.sinks, corners, limits)
     ball = unit_ball(scaled.dimension)
     features = find_small_features(medium, geometry, corners, limits)
     tables = WalkTables(coefficients, geometry, corners, features, ball, limits, scaled.times)
-    cloak = cloak_of(scaled, limits, features)
-    lattice = lattice_of(section, limits, tolerance, coefficients.usual_step)
-    kernel = walk_kernel(scaled.dimension, cloak is not None, lattice is not None)
-    warnings = _too_rough(rough) + neck_warnings(medium, corners, tolerance)
-    return kernel, (tables, cloak, lattice), warnings
+    lattice = lattice_of(section, built_in, tolerance, coefficients.usual_step)
+    if lattice and longest_wait(lattice) > _OF_A_LEG * math.sqrt(tolerance) * pace:
+        lattice = None
+    return tables, lattice, _too_rough(rough) + neck_warnings(medium, corners, tolerance)
 
 
 def prepare_fixed_step(scaled: ScaledCase, schedule: Schedule, merging: float) -> Prepared:

@@ -45,6 +45,9 @@ LONGEST_STAY = 1.3
 # many times its radius squared to spare, which 1% outlast.
 _TIME_TO_SPARE = 0.9
 _OF_A_DECAY_LENGTH, _AT_A_MEMBRANE = 1.0, 0.7
+# A leg that ends within a step at an edge goes on from a place that is only right on average. So
+# those steps shrink as its end nears, until hardly any outlasts it or they have this share left.
+_OF_THE_TIME_LEFT, _AT_THE_END = 0.9, 0.25
 _FINEST_BIN, _SHARE_AT_A_WALL = 0.01, 0.25
 
 
@@ -131,6 +134,10 @@ def surroundings_at(
         at_edge, in_bulk = where(medium.varies, in_field, (at_edge, in_bulk))
         swell += where(medium.varies, own.swell, f32(0))
     at_edge = smaller(at_edge, limits.field / (speed + TINY))
+    if limits.in_a_leg > 0:
+        at_edge = smaller(at_edge, limits.in_a_leg)
+        in_time = _OF_THE_TIME_LEFT * np.sqrt(narrowed(deadline - time))
+        at_edge = smaller(at_edge, larger(in_time, _AT_THE_END * at_edge))
     return Surroundings(medium, query, at_edge, in_bulk, speed, swell)
 
 

@@ -14,9 +14,11 @@ from fpcloak.arrays import Array, Counts
 from fpcloak.particles.box_table import Log
 from fpcloak.particles.general.bulk_steps import step_among_edges, step_in_free_field
 from fpcloak.particles.general.cloak_hops import CloakTable
+from fpcloak.particles.general.cloak_restarts import CloakRestarts
 from fpcloak.particles.general.decay import may_decay
 from fpcloak.particles.general.departures import step_off_edge
 from fpcloak.particles.general.lattice_hops import WORDS
+from fpcloak.particles.general.leg_walk import begin_leg, leg_walk
 from fpcloak.particles.general.scalar_walk import MOST_STEPS, Scratch, begin, scalar_walk
 from fpcloak.particles.general.surroundings import WalkTables
 from fpcloak.particles.general.walker import (
@@ -31,6 +33,7 @@ from fpcloak.particles.general.walker import (
     Step,
     Walker,
 )
+from fpcloak.particles.legs import Legs
 from fpcloak.particles.numerics.jit import Kernel, inlined
 from fpcloak.particles.numerics.numba_internals import (
     WIDTH,
@@ -145,6 +148,37 @@ def _enqueue_all(queues: Any, lengths: Any, walkers: Any, numbers: Any) -> None:
         lengths[queue] = (packed >> _LENGTH_BITS * queue) & mask
 
 
+@inlined
+def _make_all_idle(queues: Any, lengths: Any) -> None:
+    for queue in range(QUEUES):
+        lengths[queue] = 0
+    for number in range(_UNDER_WAY):
+        _enqueue(queues, lengths, IDLE, number)
+
+
+@inlined
+def _step_longest_queue(
+    tables: WalkTables,
+    scratch: Scratch,
+    waiting: tuple[Any, Any, Any],
+    holds_all: bool,
+    dimension: int,
+) -> bool:
+    """Step the walkers of the longest queue in packs, and return whether there were any.
+
+    ``waiting`` has the queues, their lengths, and room for a batch.
+    """
+    queues, lengths, batch = waiting
+    queue = _longest(lengths)
+    if lengths[queue] == 0:
+        return False
+    count = _take_packs(queues, lengths, queue, batch)
+    for lane in range(0, count, WIDTH):
+        _step_pack(tables, scratch, load(batch, 0, lane), queue, holds_all, dimension)
+    _enqueue_all(queues, lengths, scratch.walkers, batch[0, :count])
+    return True
+
+
 @cache
 def walk_kernel(dimension: int, with_cloak: bool, with_lattice: bool) -> Kernel:
     """Return the general ``adaptive`` kernel, with or without a cloak and a lattice."""
@@ -173,10 +207,7 @@ def walk_kernel(dimension: int, with_cloak: bool, with_lattice: bool) -> Kernel:
         )
         queues, batch = stack_array(QUEUES, _UNDER_WAY, i32), stack_array(1, _UNDER_WAY, i32)
         lengths, started = stack_array(1, QUEUES, np.int64)[0], 0
-        for queue in range(QUEUES):
-            lengths[queue] = 0
-        for number in range(_UNDER_WAY):
-            _enqueue(queues, lengths, IDLE, number)
+        _make_all_idle(queues, lengths)
         while not is_raised(stop):
             if lengths[HELD] or (lengths[IDLE] and started < len(log.fate)):
                 queue = HELD if lengths[HELD] else IDLE
@@ -191,13 +222,54 @@ def walk_kernel(dimension: int, with_cloak: bool, with_lattice: bool) -> Kernel:
                     started += 1
                 queue = scalar_walk(tables, cloak, lattice, scratch, number, log, stop, dimension)
                 _enqueue(queues, lengths, queue, number)
-                continue
-            queue = _longest(lengths)
-            if lengths[queue] == 0:
+            elif not _step_longest_queue(
+                tables, scratch, (queues, lengths, batch), with_lattice, dimension
+            ):
                 return
-            count = _take_packs(queues, lengths, queue, batch)
-            for lane in range(0, count, WIDTH):
-                _step_pack(tables, scratch, load(batch, 0, lane), queue, with_lattice, dimension)
-            _enqueue_all(queues, lengths, scratch.walkers, batch[0, :count])
 
     return Kernel(run, f"walk_{dimension}d_{with_cloak:d}{with_lattice:d}")
+
+
+@cache
+def leg_kernel(dimension: int, with_cloak: bool, with_lattice: bool) -> Kernel:
+    """Return the general kernel that runs ``Legs``, with or without a cloak and a lattice."""
+
+    def run(
+        given_tables: WalkTables,
+        cloak: CloakTable | None,
+        restarts: CloakRestarts | None,
+        lattice: Lattice | None,
+        given_legs: Legs,
+        seed: int,
+        given_log: Log,
+        stop: Any,
+    ) -> None:
+        memory = Scratch(
+            stack_array(1, _UNDER_WAY, WALKER)[0],
+            stack_array(1, _UNDER_WAY, STEP)[0],
+            stack_array(1, _TERMS, np.float64)[0],
+            stack_array(1, WORDS, np.uint32)[0],
+        )
+        tables, scratch = by_reference(given_tables), by_reference(memory)
+        legs, log = by_reference(given_legs), by_reference(given_log)
+        queues, batch = stack_array(QUEUES, _UNDER_WAY, i32), stack_array(1, _UNDER_WAY, i32)
+        lengths, started = stack_array(1, QUEUES, np.int64)[0], 0
+        _make_all_idle(queues, lengths)
+        while not is_raised(stop):
+            if lengths[HELD] or (lengths[IDLE] and started < len(legs.rows)):
+                queue = HELD if lengths[HELD] else IDLE
+                lengths[queue] -= 1
+                number = queues[queue, lengths[queue]]
+                if queue == IDLE:
+                    begin_leg(tables, legs, scratch.walkers[number], started, seed, dimension)
+                    started += 1
+                queue = leg_walk(
+                    tables, cloak, restarts, lattice, scratch, number, legs, log, stop, dimension
+                )
+                _enqueue(queues, lengths, queue, number)
+            elif not _step_longest_queue(
+                tables, scratch, (queues, lengths, batch), with_lattice, dimension
+            ):
+                return
+
+    return Kernel(run, f"legs_{dimension}d_{with_cloak:d}{with_lattice:d}")

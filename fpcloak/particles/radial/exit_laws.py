@@ -153,26 +153,57 @@ def _laws(grid: RadialGrid, low: int, start: int, high: int) -> Array:
     return np.array(laws)
 
 
-def drift_response(grid: RadialGrid, low: int, start: int, high: int) -> tuple[float, float]:
-    """Return the two first-order changes that a unit drift makes to a hop.
+def mean_laws(grid: RadialGrid, low: int, high: int) -> Array:
+    """Return laws [vertex][inner, outer][column] for all the vertices between two others.
+
+    They have the right chances, and the right means of the time and of e^(−clock). Their clock is
+    that of a hop, in which the lowest angular mode decays at the rate d − 1.
+    """
+    solve, inside = _backward_kernel(), slice(low + 1, high)
+    outward, inward, turning = grid.outward[inside], grid.inward[inside], grid.turning[inside]
+    none, laws = np.zeros(high - low - 1), np.zeros((high - low - 1, 2, COLUMNS))
+    second_rate = 2 * grid.dimension / (grid.dimension - 1)
+    for law, end, rates in ((laws[:, 0], 0, inward), (laws[:, 1], -1, outward)):
+        arrival = none.copy()
+        arrival[end] = rates[end]
+        law[:, CHANCE] = chance = solve(outward, inward, none, arrival)[0]
+        time, memory, excess = (
+            solve(outward, inward, killing, source)[0] / np.maximum(chance, 1e-30)
+            for killing, source in (
+                (none, chance),
+                (turning, arrival),
+                (second_rate * turning, grid.anisotropy[inside] * chance),
+            )
+        )
+        time, memory = np.clip(time, 1e-30, _FOREVER), np.clip(memory, math.exp(-_MIXING_CLOCK), 1)
+        law[:, TIME], law[:, TIME_SLOPE] = 0.25 * time, 0.75 * time
+        law[:, CLOCK] = -np.log(memory) / (grid.dimension - 1)
+        law[:, ALIGNMENT] = excess / (time * (1 + memory**second_rate))
+    return laws
+
+
+def drift_responses(grid: RadialGrid, low: int, high: int) -> Array:
+    """Return the two first-order changes [vertex][2] that a unit drift makes to hops in a gap.
 
     Outwards, it adds ∫s′ dt to the chance s of the outer side; this is that change in the log of
     the odds. Sideways, it turns the direction by ∫dt/r. Both count only while the direction is
     remembered.
     """
-    solve, inside, here = _backward_kernel(), slice(low + 1, high), start - low - 1
+    solve, inside = _backward_kernel(), slice(low + 1, high)
     outward, inward, turning = grid.outward[inside], grid.inward[inside], grid.turning[inside]
     none, radius = np.zeros(high - low - 1), grid.radius[max(low, 0) : high + 1]
-    turn = solve(outward, inward, turning, 1 / np.maximum(grid.radius[inside], 1e-12))[0][here]
+    turn = solve(outward, inward, turning, 1 / np.maximum(grid.radius[inside], 1e-12))[0]
     if low < 0:
-        return 0.0, float(turn)
+        return np.column_stack([none, turn])
     inner = solve(outward, inward, none, np.r_[inward[0], none[1:]])[0]
     outer = solve(outward, inward, none, np.r_[none[1:], outward[-1]])[0]
+    changes = []
+    for chances in (np.r_[0, outer, 1], -np.r_[1, inner, 0]):
+        slopes = (chances[2:] - chances[:-2]) / np.maximum(radius[2:] - radius[:-2], 1e-15)
+        changes.append(solve(outward, inward, turning, np.maximum(slopes, 0))[0])
     # The smaller of the two chances keeps its digits.
-    chances = np.r_[0, outer, 1] if outer[here] < 0.5 else -np.r_[1, inner, 0]
-    slopes = (chances[2:] - chances[:-2]) / np.maximum(radius[2:] - radius[:-2], 1e-15)
-    change = solve(outward, inward, turning, np.maximum(slopes, 0))[0][here]
-    return float(change / max(inner[here] * outer[here], 1e-300)), float(turn)
+    change = np.where(outer < 0.5, *changes)
+    return np.column_stack([change / np.maximum(inner * outer, 1e-300), turn])
 
 
 def _occupation(grid: RadialGrid, low: int, start: int, high: int) -> tuple[Array, float]:

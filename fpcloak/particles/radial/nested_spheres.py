@@ -19,7 +19,6 @@ from fpcloak.particles.radial.exit_laws import (
     QUANTILES,
     TIME,
     RadialGrid,
-    drift_response,
     exit_statistics,
 )
 from fpcloak.particles.radial.law_table import LawTable
@@ -29,6 +28,9 @@ IN_BAND, AT_TRAP, FREE = -1, -2, -3
 BAND_ROWS = 16
 
 _MOST_SPHERES = 4000
+
+# The vertices of the radial grid that are inside each row's start, at it, and outside it.
+type Rows = list[tuple[int, int, int]]
 
 
 class NestedSpheres(NamedTuple):
@@ -95,19 +97,18 @@ def nested_spheres(scaled: ScaledCase) -> NestedSpheres:
 
 def drifting_spheres(
     scaled: ScaledCase, clearance: float, longest: float, at_rim: float
-) -> tuple[NestedSpheres, Array]:
-    """Return the spheres of a cloak in a general medium, and each row's response to a drift.
+) -> tuple[NestedSpheres, RadialGrid, Rows]:
+    """Return the spheres of a cloak in a general medium, with the radial grid and their vertices.
 
     The cloak is ``clearance`` from any edge. No hop is longer than ``longest``, and at the rim none
     is longer than ``at_rim``.
     """
-    spheres, grid, rows = _spheres(scaled, _Spacing.of(scaled, longest, at_rim), clearance)
-    return spheres, np.array([drift_response(grid, *row) for row in rows])
+    return _spheres(scaled, _Spacing.of(scaled, longest, at_rim), clearance)
 
 
 def _spheres(
     scaled: ScaledCase, spacing: _Spacing, clearance: float
-) -> tuple[NestedSpheres, RadialGrid, list[tuple[int, int, int]]]:
+) -> tuple[NestedSpheres, RadialGrid, Rows]:
     """Return the spheres, the radial grid, and each row's inner, start and outer vertex."""
     medium, dimension, outer = scaled.radial, scaled.dimension, scaled.radial.outer_radius
     cloak = _cloak_cells(medium, spacing)

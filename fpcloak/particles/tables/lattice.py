@@ -128,6 +128,11 @@ def lattice_of(
     )
 
 
+def longest_wait(lattice: Lattice) -> float:
+    """Return the longest time [L²/D0] that a move from any node takes."""
+    return float(max(lattice.waits.max(), lattice.own_laws["wait"].max(initial=0)))
+
+
 def _cuts(bias: float, tolerance: float) -> int:
     """Return the cells along a pixel's side that bring the ``bias`` of one to the tolerance."""
     return max(math.ceil(math.sqrt(bias / tolerance)), 2)

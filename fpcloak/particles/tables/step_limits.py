@@ -36,6 +36,7 @@ class StepLimits(NamedTuple):
     gain: float  # by which a step of order two in a field is longer
     earliest: float  # the time that ``age`` counts from
     has_bins: bool  # then steps shrink towards each wall that is a sink
+    in_a_leg: float = 0.0  # the longest reduced step at an edge, or 0 if paths are not cut in legs
 
     @classmethod
     def of(cls, scaled: ScaledCase) -> "StepLimits":
@@ -64,6 +65,10 @@ class StepLimits(NamedTuple):
             min(scaled.times[0], _first_arrivals(scaled)),
             has_bins,
         )
+
+    def for_legs(self, pace: float) -> "StepLimits":
+        """Return the limits for legs that last about ``pace`` [L²/D0], as for such a lifetime."""
+        return self._replace(in_a_leg=min(self.field * math.sqrt(pace), 1e6))
 
 
 def _first_arrivals(scaled: ScaledCase) -> float:
