@@ -1,0 +1,199 @@
+"""Write the systems of a driven span as a sum of a few of them, with weights that vary in time.
+
+Each system is known by its *sketch*: its products with a few fixed vectors. Sketches are taken at
+Chebyshev's points, until their series has converged. Gram and Schmidt's method with pivots then
+picks the few that span all. What is found holds for the medium, and so serves every finer mesh.
+"""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from fpcloak.arrays import Array
+from fpcloak.fem.algebra.distributed import summed_over
+from fpcloak.fem.algebra.in_time.schedule import Schedule, SpanOfTime
+from fpcloak.fem.algebra.system import LinearSystem
+
+# The points of each degree are among those of the next.
+_DEGREES = (4, 8, 16, 32)
+# So many systems are held at once, at most.
+_MOST_TERMS = 14
+# Rounding in a product with K is far below this part of its diagonal, and an error this small in
+# a sketch is rounding too.
+_OF_THE_DIAGONAL, _FINEST = 1e-4, 1e-11
+# A window that is this part of its span is not halved again.
+_SHORTEST = 1e-7
+
+
+@dataclass(frozen=True, eq=False)
+class Window:
+    """In a window of a span, the system is the sum of those at some ``times``, times weights.
+
+    The first of those times is its middle.
+    """
+
+    span: SpanOfTime
+    start: float
+    end: float
+    times: Array
+    series: Array  # Chebyshev's coefficients of the weights, [order][term]
+    error: float = 0.0  # relative, in the coefficients of the equation
+
+    @classmethod
+    def of_constant(cls, span: SpanOfTime) -> "Window":
+        return cls(span, span.start, span.end, np.array([span.start]), np.ones((1, 1)))
+
+    @property
+    def length(self) -> float:
+        return self.end - self.start
+
+    def weights(self, elapsed: Array) -> Array:
+        """Return the weights […][term] at these times since the window's start."""
+        angles = np.arccos(np.clip(2 * elapsed / self.length - 1, -1, 1))
+        return np.cos(angles[..., None] * np.arange(len(self.series))) @ self.series
+
+
+class TimeSurvey:
+    """A survey cuts the driven spans of a schedule into windows, and remembers them.
+
+    Every method is collective.
+    """
+
+    def __init__(self, schedule: Schedule) -> None:
+        self._schedule = schedule
+        self._windows: dict[float, Window] = {}
+        self._vectors: dict[int, Array] = {}  # by stage
+        self._longest = np.inf  # twice the last window, if that had to be shortened
+
+    def window(self, span: SpanOfTime, start: float, allowed: float) -> Window:
+        """Return the window of a span that begins at ``start``, with a relative error ``allowed``."""
+        if not span.is_driven:
+            return Window.of_constant(span)
+        if start not in self._windows:
+            left, sketches = span.end - start, dict[float, _Sketch]()
+            parts = 1 if start == span.start else int(np.ceil(left / self._longest))
+            while True:
+                end = span.end if parts <= 1 else start + left / parts
+                is_last_try = end - start < _SHORTEST * (span.end - span.start)
+                found = self._tried(span, start, end, max(allowed, _FINEST), sketches, is_last_try)
+                if found:
+                    break
+                parts = 2 * max(parts, 1)
+            has_room = len(found.series) < _DEGREES[-1] and len(found.times) < _MOST_TERMS - 3
+            self._windows[start], self._longest = found, found.length * (2.01 if has_room else 1.01)
+        return self._windows[start]
+
+    def _tried(
+        self,
+        span: SpanOfTime,
+        start: float,
+        end: float,
+        allowed: float,
+        sketches: dict[float, "_Sketch"],
+        is_last_try: bool,
+    ) -> Window | None:
+        """Return the window from ``start`` to ``end``, or None if it is too long."""
+        # Over many periods a small error adds up, as it does in one long window.
+        rate = 0.0 if self._schedule.period else 1 / (end - start)
+        for degree in _DEGREES:
+            places, to_series = _chebyshev(degree)
+            times = start + (end - start) * (places + 1) / 2
+            times[-1] = end
+            for time in times.tolist():
+                if time not in sketches:
+                    with self._schedule.system_at(time, span) as system:
+                        sketches[time] = self._sketch(system, span.stage)
+            rows = _scaled([sketches[time] for time in times.tolist()], max(rate, self._slow_rate))
+            error = self._largest(to_series[-2:] @ rows)
+            if error < allowed / 2:
+                break
+        if error >= allowed / 2 and not is_last_try:
+            return None
+        chosen, weights, missed = self._spanning(rows, allowed / 2)
+        if missed > allowed / 2 and not is_last_try:
+            return None
+        return Window(span, start, end, times[chosen], to_series @ weights, error + missed)
+
+    def _spanning(self, rows: Array, allowed: float) -> tuple[list[int], Array, float]:
+        """Return the few rows that span all, each row's weights of them, and the error left."""
+        chosen, parts, left = [len(rows) // 2], [], rows.copy()
+        while True:
+            products = summed_over(self._comm, left @ left[chosen[-1]])
+            parts.append(products / products[chosen[-1]])
+            left -= np.outer(parts[-1], left[chosen[-1]])
+            if (missed := self._largest(left)) <= allowed or len(chosen) == _MOST_TERMS:
+                break
+            chosen.append(int(summed_over(self._comm, (left**2).sum(axis=1)).argmax()))
+        in_orthogonal = np.array(parts)
+        return chosen, np.linalg.solve(in_orthogonal[:, chosen], in_orthogonal).T, missed
+
+    def _largest(self, values: Array) -> float:
+        return max(self._comm.allgather(float(np.abs(values).max(initial=0))))
+
+    def _sketch(self, system: LinearSystem, stage: int) -> "_Sketch":
+        if stage not in self._vectors:
+            self._comm, self._slow_rate = system.comm, system.time_scales.slow_rate
+            self._vectors[stage] = self._test_vectors(system)
+        vectors = self._vectors[stage]
+        held = system.held + np.zeros(system.own_size)
+        return _Sketch(
+            np.array([system.stiffness_times(vector) for vector in vectors]),
+            np.array([system.mass_times(vector) for vector in vectors]),
+            system.jump_rates(),
+            np.array([0 * held if system.source is None else system.source, held]),
+            np.array([system.readings(vector) for vector in vectors]),
+            system.free,
+        )
+
+    def _test_vectors(self, system: LinearSystem) -> Array:
+        """Return a rough vector, a smooth one and a constant, which show diffusion, drift and loss."""
+        smooth = rough = np.random.default_rng(system.start).uniform(-1, 1, system.own_size)
+        with system.solver(100 * self._slow_rate).closing() as solver:
+            for _ in range(2):
+                smooth = solver.solve(system.mass_times(smooth) * system.free, allowed_error=1e-4)
+        return np.array([rough, smooth / (self._largest(smooth) or 1.0), np.ones(len(rough))])
+
+
+@dataclass(frozen=True, eq=False)
+class _Sketch:
+    """A sketch holds the products of a system with the test vectors, and its sources."""
+
+    stiffness: Array
+    mass: Array
+    diagonal: Array
+    sources: Array
+    readings: Array
+    free: Array
+
+
+def _scaled(sketches: list[_Sketch], rate: float) -> Array:
+    """Return each sketch as one row, in which an error is a relative error of the equation.
+
+    Terms that are slower than the ``rate`` count less.
+    """
+    stiffness, mass, diagonal, sources, readings = (
+        np.array([getattr(sketch, name) for sketch in sketches])
+        for name in ("stiffness", "mass", "diagonal", "sources", "readings")
+    )
+    tiny, free = np.finfo(float).tiny, sketches[0].free
+    capacity = np.abs(mass).max(axis=1).min(axis=0) + tiny
+    sizes = np.abs(stiffness).max(axis=0) + _OF_THE_DIAGONAL * diagonal.max(axis=0)
+    sizes[0] = diagonal.min(axis=0) + _OF_THE_DIAGONAL * diagonal.max(axis=0)
+    of_sources = np.abs(sources).max(axis=0)
+    of_sources += _OF_THE_DIAGONAL * of_sources.max(axis=1, keepdims=True, initial=0) + tiny
+    parts = (
+        stiffness * free / (sizes + rate * capacity),
+        mass / capacity,
+        sources / of_sources,
+        readings / (np.abs(readings).max() + tiny),
+    )
+    return np.hstack([part.reshape(len(sketches), -1) for part in parts])
+
+
+@cache
+def _chebyshev(degree: int) -> tuple[Array, Array]:
+    """Return the extrema of Chebyshev's polynomial, and the matrix from values there to a series."""
+    places = np.sin(np.pi * (np.arange(degree + 1) / degree - 0.5))
+    return places, np.linalg.inv(chebyshev.chebvander(places, degree))

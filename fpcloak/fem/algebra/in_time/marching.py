@@ -1,0 +1,182 @@
+"""Solve the spans of a schedule one after another, and carry P from each into the next."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from fpcloak.arrays import Array
+from fpcloak.fem.algebra.evolution import evolve
+from fpcloak.fem.algebra.in_time.driven import OnePeriod, OneWindow
+from fpcloak.fem.algebra.in_time.interpolation import TimeSurvey, Window
+from fpcloak.fem.algebra.in_time.pieces import ConstantPiece, EmptyPiece, Piece
+from fpcloak.fem.algebra.in_time.reduced import ReducedWindow
+from fpcloak.fem.algebra.in_time.schedule import Schedule, SpanOfTime
+from fpcloak.fem.algebra.resolvents import resolvents
+from fpcloak.fem.algebra.system import LinearSystem
+
+KRYLOV = "the Krylov space, which has not converged"
+INTERPOLATION = "the interpolation of the medium in time"
+WELLS = "rounding, in too many wells that hold particles for long"
+# After a sudden change, the solution is resolved from this part of the earliest time on.
+_AFTER_A_CHANGE = 0.01
+# A window gets a share of the tolerance for its share of the time, but within these limits.
+_LEAST_SHARE, _LARGEST_SHARE = 0.03, 0.3
+_FINEST = 1e-11
+# A smaller mass than this is none.
+_NOTHING = 1e-14
+
+
+@dataclass(eq=False)
+class Marching:
+    """A marching solves the pieces of a schedule in turn. Every method is collective."""
+
+    schedule: Schedule
+    survey: TimeSurvey
+    tolerance: float
+    load: Array | None = None  # in place of the first system's own
+    step: Callable[[], None] = lambda: None  # is called for each direction or round
+    krylov_size: int | None = None
+    sudden: list[tuple[float, float]] = field(default_factory=list)  # the start and the length
+    # The mass that may be left, or a scale of the amounts that reservoirs bring.
+    amount: float = 1.0
+    has_a_closed_stage: bool = True  # whether all systems so far have had pockets
+    unused_options: frozenset[str] | None = None
+    has_factorised: bool = False
+
+    def pieces(self) -> Iterator[Piece]:
+        """Yield the pieces that cover all time."""
+        if self.schedule.period:
+            yield self._periodic(list(self._windows()))
+            return
+        before: Window | None = None
+        for window in self._windows():
+            with ExitStack() as stack:
+                systems = self._opened(window, stack)
+                load = self._carried(systems[0]) if before else self._first_load(systems[0])
+                earliest = self._earliest(window, before)
+                if window.span.is_driven:
+                    piece = self._driven(
+                        ReducedWindow(window, systems, earliest, stack), load, before
+                    )
+                else:
+                    piece = self._constant(window.span, systems[0], load, earliest)
+            yield piece
+            before = window
+            if not self.schedule.is_fed and self.amount < _NOTHING and piece.end < math.inf:
+                yield EmptyPiece(piece)
+                return
+
+    def _windows(self) -> Iterator[Window]:
+        for span in self.schedule.spans():
+            start = span.start
+            while start < span.end:
+                relative = min(self._share(span.end - start, span.end) / self._weight, 1e-3)
+                window = self.survey.window(span, start, relative)
+                yield window
+                start = window.end
+
+    @property
+    def _weight(self) -> float:
+        """The factor from a relative error of the medium to one of the results."""
+        return 1.0 if self.schedule.is_fed else max(min(self.amount, 1.0), _NOTHING)
+
+    def _share(self, length: float, end: float) -> float:
+        """Return the error that a stretch of time may add."""
+        latest = self.scales.latest if hasattr(self, "scales") else end
+        share = np.clip(length / max(latest, end), _LEAST_SHARE, _LARGEST_SHARE)
+        return max(self.tolerance * (1.0 if length == math.inf else float(share)), _FINEST)
+
+    def _opened(self, window: Window, stack: ExitStack) -> list[LinearSystem]:
+        system_at, times = self.schedule.system_at, window.times.tolist()
+        return [stack.enter_context(system_at(time, window.span)) for time in times]
+
+    def _first_load(self, system: LinearSystem) -> Array:
+        """Return the load of the start, and note what all systems have in common."""
+        load = system.load if self.load is None else self.load
+        self.scales, self.part_count = system.time_scales, len(system.capacities)
+        self.probe_count = system.reading_count - self.part_count
+        self.taken_at_once = system.taken_at_once + np.zeros(system.outflow_size)
+        self.totals_at_once = np.r_[system.totals(self.taken_at_once), 0.0]
+        self.initial_mass = float(system.total(load.sum()) + self.totals_at_once.sum())
+        return load
+
+    def _earliest(self, window: Window, before: Window | None) -> float:
+        """Return how soon after its start a window is resolved, and note if that is sudden."""
+        earliest = min(self.scales.earliest, window.length)
+        if before is None:
+            return earliest
+        is_wrapped = before.start >= window.start
+        if is_wrapped or before.span.stage != window.span.stage or before.length < earliest / 10:
+            self.sudden.append((window.start, window.length))
+            return min(self.scales.earliest * _AFTER_A_CHANGE, window.length / 10)
+        return (
+            min(earliest, window.length / 30)
+            if window.span.is_driven
+            else earliest * _AFTER_A_CHANGE
+        )
+
+    def _constant(
+        self, span: SpanOfTime, system: LinearSystem, load: Array, earliest: float
+    ) -> ConstantPiece:
+        length = span.end - span.start
+        latest = length if length < math.inf else max(self.scales.latest - span.start, earliest)
+        system.time_scales = system.time_scales._replace(earliest=earliest, latest=latest)
+        system.taken_at_once = 0.0
+        # The next span starts from the density, of which a Krylov space asks less.
+        tolerance = self.tolerance if length == math.inf else max(self.tolerance / 100, _FINEST)
+        with resolvents(system) as solvers:
+            evolution = evolve(solvers, tolerance, self.krylov_size, load, self.step)
+        self._note_solvers(evolution.unused_options, evolution.has_factorised)
+        errors = {KRYLOV: evolution.error, WELLS: evolution.rounding}
+        if length < math.inf:
+            u = evolution.u(np.array([length]))
+            self._carried = lambda after: after.carried(system, u)
+            missed = system.mass_times(evolution.last_change(np.array([length])))
+            errors[KRYLOV] += float(system.total(np.abs(missed).sum()))
+            self.amount = float(system.total(np.abs(system.mass_times(u)).sum()))
+        return ConstantPiece(span, evolution, errors)
+
+    def _driven(self, reduced: ReducedWindow, load: Array, before: Window | None) -> Piece:
+        window, system = reduced.window, reduced.middle
+        if before and before.span.stage == window.span.stage and before.span.is_driven:
+            reduced.add(self._last_u[None] * system.free)  # so that the rates go on smoothly
+        tolerance = min(self._share(window.length, window.end), 0.01 * self._weight)
+        piece = OneWindow(reduced, load, max(tolerance, _NOTHING)).converged(self.step)
+        self._note_solvers_of(reduced)
+        z, end = piece.steps.path.values[-1, -1, :, 0], np.array([window.end])
+        self._carried, self._last_u = lambda after: reduced.carried(after, z), z[1:] @ reduced.basis
+        brought, self.amount = (
+            self.amount,
+            float(system.total(np.abs(reduced.carried(system, z)).sum())),
+        )
+        if self.schedule.is_fed:
+            brought = max(self.amount, np.abs(piece.read("totals", end)).max())
+        piece.errors[INTERPOLATION] = window.error * brought
+        return piece
+
+    def _note_solvers_of(self, reduced: ReducedWindow) -> None:
+        for solver in reduced.solvers:
+            self._note_solvers(solver.unused_options(), solver.is_direct)
+
+    def _note_solvers(self, unused: frozenset[str], is_direct: bool) -> None:
+        self.unused_options = (
+            unused if self.unused_options is None else unused & self.unused_options
+        )
+        self.has_factorised |= is_direct
+
+    def _periodic(self, windows: list[Window]) -> Piece:
+        with ExitStack() as stack:
+            chain = []
+            for number, window in enumerate(windows):
+                systems = self._opened(window, stack)
+                load = load if number else self._first_load(systems[0])  # noqa: F821
+                earliest = self._earliest(window, windows[number - 1])
+                chain.append(ReducedWindow(window, systems, earliest, stack))
+            self.has_a_closed_stage = all(reduced.middle.pocket_count for reduced in chain)
+            piece = OnePeriod(chain, load, max(self.tolerance / 3, _FINEST)).converged(self.step)
+            self._note_solvers_of(chain[0])
+        piece.errors[INTERPOLATION] = max(window.error for window in windows)
+        return piece

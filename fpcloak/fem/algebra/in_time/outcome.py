@@ -1,0 +1,112 @@
+"""Find what happens over all time: the sinks' shares and moments, or their final rates.
+
+A last constant span gives them exactly, and a period by summing its map. Otherwise the pieces go
+on until all has arrived, or until that is seen to take too long.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from fpcloak.arrays import Array
+from fpcloak.errors import ComputationError, InputError
+from fpcloak.fem.algebra.in_time.marching import Marching
+from fpcloak.fem.algebra.in_time.periodic import PeriodicPiece
+from fpcloak.fem.algebra.in_time.pieces import ConstantPiece, Piece
+
+_LEFT = "what has not arrived by the last time that was solved"
+# All has arrived when this part of the tolerance is left, and would move no variance by more than
+# the second.
+_LEFT_OF_THE_MASS, _LEFT_OF_A_MOMENT = 0.1, 10.0
+# So many pieces are solved after the latest time at most, and so many before that is foretold.
+_MOST_PIECES, _TRIAL_PIECES = 60, 6
+_LONGEST = 1e6  # in units of the latest time, or of the slowest diffusion
+
+KEEPS_CHANGING = "the medium never stops changing"
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """An outcome has the moments ∫ tᵏ d(totals) as [k][entry], which are NaN if it is ``unknown``.
+
+    With a source, the totals tend to rates·t + moments[0], or swing about that line.
+    """
+
+    moments: Array
+    rates: Array
+    end: float  # up to which the solution was needed
+    unknown: str | None = None  # the reason
+    errors: dict[str, float] = field(default_factory=dict)
+
+
+def outcome_of(marching: Marching, pieces: list[Piece], advance: Callable[[], None]) -> Outcome:
+    """Return the outcome of the ``pieces``, to which ``advance`` adds the next. Collective."""
+    if isinstance(pieces[0], PeriodicPiece):
+        return _of_a_period(marching, pieces[0])
+    known = len(pieces)
+    moments = np.sum([piece.moments() for piece in pieces], axis=0)
+    moments[0] += marching.totals_at_once
+    amounts = [marching.amount]
+    while pieces[-1].end < math.inf:
+        if _has_arrived(marching, moments, pieces[-1].end):
+            return Outcome(moments, 0 * moments[0], pieces[-1].end, errors={_LEFT: marching.amount})
+        if reason := _reason_to_stop(marching, pieces[known - 1 :], amounts):
+            return _unknown(marching, reason)
+        try:
+            advance()
+        except (InputError, ComputationError) as failure:
+            reason = f"the medium cannot be followed after the last output time ({failure})"
+            return _unknown(marching, reason)
+        moments += pieces[-1].moments()
+        amounts.append(marching.amount)
+    last = pieces[-1]
+    rates = last.evolution.totals.steady if isinstance(last, ConstantPiece) else 0 * moments[0]
+    moments[0] -= rates * last.start
+    return Outcome(moments, rates, math.inf)
+
+
+def _unknown(marching: Marching, reason: str) -> Outcome:
+    unknown = np.full((3, len(marching.totals_at_once)), np.nan)
+    return Outcome(unknown, unknown[0], marching.scales.latest, reason)
+
+
+def _has_arrived(marching: Marching, moments: Array, time: float) -> bool:
+    """Return whether too little is left to change a share, a mean time or a variance."""
+    share, first, second = moments.sum(axis=1)
+    left, tolerance = marching.amount, marching.tolerance
+    if marching.schedule.is_fed or left > _LEFT_OF_THE_MASS * tolerance:
+        return False
+    return bool(left * time**2 <= _LEFT_OF_A_MOMENT * tolerance * (second - first**2 / share))
+
+
+def _reason_to_stop(marching: Marching, pieces: list[Piece], amounts: list[float]) -> str | None:
+    """Return why no more pieces should follow those since the latest time, if there is a reason."""
+    schedule, scales, count = marching.schedule, marching.scales, len(pieces) - 1
+    if schedule.settles:
+        return None if count < 4 * _MOST_PIECES else "the medium changes too often before it rests"
+    if schedule.is_fed or len(marching.totals_at_once) == 1:
+        return KEEPS_CHANGING
+    too_long = f"{KEEPS_CHANGING}, and it would take too long to follow until all has arrived"
+    if count >= _MOST_PIECES or pieces[-1].end > _LONGEST * max(
+        scales.latest, 1 / scales.slow_rate
+    ):
+        return too_long
+    # Pieces that double in length will get far, but those of an oscillation do not grow.
+    lately = pieces[-1].end - pieces[-_TRIAL_PIECES].start if count >= _TRIAL_PIECES else math.inf
+    if lately < 0.7 * pieces[-1].end:
+        gained = math.log(amounts[-_TRIAL_PIECES - 1] / amounts[-1]) / _TRIAL_PIECES
+        needed = math.log(amounts[-1] / (_LEFT_OF_THE_MASS * marching.tolerance))
+        return too_long if needed > 2 * gained * (_MOST_PIECES - count) else None
+    return None
+
+
+def _of_a_period(marching: Marching, piece: PeriodicPiece) -> Outcome:
+    end, is_fed = piece.settled_count * piece.period, marching.schedule.is_fed
+    left = 0.0 if is_fed else abs(piece.read("readings", np.array([end]))[0, 0])
+    if not piece.settles or (left > marching.tolerance and not marching.has_a_closed_stage):
+        return _unknown(marching, "some place holds particles for more periods than can be summed")
+    moments = piece.moments()
+    moments[0] += marching.totals_at_once + is_fed * piece.mean_lead
+    return Outcome(moments, is_fed * piece.mean_rates, end)
