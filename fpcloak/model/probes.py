@@ -60,6 +60,12 @@ def _weighted(case: Case, name: str) -> Probe:
         if GAP not in given.labels:
             grid.refuse_gaps(given.name(key))
         spacing = float(np.min(grid.pixel)) / box.length_scale
+    return probe_with_weight(case, key, values, spacing)
+
+
+def probe_with_weight(case: Case, key: str, values: Field, spacing: float) -> Probe:
+    """Return the probe whose weight is the field at this key, with that field's narrow spots."""
+    box = case.box
 
     def weight(points: Array) -> Array:
         found = values(box.to_case(points))

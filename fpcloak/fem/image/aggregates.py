@@ -1,5 +1,7 @@
 """Build the first coarse level of the multigrid, which an image's grid gives almost for nothing."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
@@ -11,6 +13,16 @@ from fpcloak.fem.image.network import Network
 _STRONG = 0.02
 # If a node's links are less than this share of its diagonal, smoothing alone settles it.
 _SETTLED = 0.2
+
+
+def shared_aggregates(network: Network, rows: Sequence[sparse.csr_array]) -> tuple[int, Counts]:
+    """Return the ``aggregates`` whose nodes belong together by the ``rows`` of every state."""
+    count, of_nodes = aggregates(network, rows[0])
+    for of_state in rows[1:]:
+        codes = aggregates(network, of_state)[1].astype(np.int64) * count + of_nodes
+        distinct, of_nodes = np.unique(codes, return_inverse=True)
+        count = len(distinct)
+    return count, of_nodes
 
 
 def aggregates(network: Network, rows: sparse.csr_array) -> tuple[int, Counts]:

@@ -28,6 +28,9 @@ class CellNetwork(Network):
     def _volumes(self) -> Array | float:
         return self.slab.revolved(self.slab.volume, self.slab.active)
 
+    def pieces(self, of_cells: Array) -> Iterator[tuple[Any, Array]]:
+        yield self._numbers[self.slab.active], of_cells[self.slab.active] * self._volumes()
+
     def at_nodes(self, of_cells: Any) -> Any:
         return of_cells[self.slab.active]
 
@@ -70,7 +73,7 @@ class CellNetwork(Network):
         slab, medium = self.slab, self.medium
         masses, offset = slab.deposited(deposit)
         shared_out, at_once = masses.copy(), np.zeros(self.outlets.shape[0])
-        for axis in np.flatnonzero(offset).tolist():
+        for axis in np.flatnonzero(offset * (not medium.is_immobile)).tolist():
             step = 1 if offset[axis] > 0 else -1
             conductances, beyond = self._faces(axis, step)
             resistivity = 1 / np.where(medium.filled, medium.conductivity, 1)

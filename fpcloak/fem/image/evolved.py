@@ -11,12 +11,14 @@ from fpcloak.arrays import Array, Flags
 from fpcloak.fem.algebra.evolution import Evolution, evolve
 from fpcloak.fem.algebra.krylov import FIRST_RESIDUAL
 from fpcloak.fem.algebra.resolvents import Resolvents, resolvents
-from fpcloak.fem.algebra.system import ProbeRows, TimeScales
-from fpcloak.fem.image.network import Network
+from fpcloak.fem.algebra.system import LinearSystem, ProbeRows, TimeScales
+from fpcloak.fem.image.network import Block, Network
 from fpcloak.fem.image.network_system import NetworkSystem
 from fpcloak.fem.image.reservoir_terms import reservoir_terms
+from fpcloak.fem.image.slab import Slab
 from fpcloak.fem.meshes.sizing import earliest_time
 from fpcloak.fem.readout.time_integrals import time_integrals
+from fpcloak.model.case import Case
 from fpcloak.model.scaled import ScaledCase
 from fpcloak.model.voxels.reservoirs import by_hole
 
@@ -28,6 +30,8 @@ _BEFORE_THE_MEAN, _AFTER_THE_MEAN = 30.0, 1000.0
 # The mass that reservoirs usually bring, in the solvers' unit. If it is so many times less, the
 # evolution is repeated to match.
 _LIKELY_MASS, _LEEWAY = 0.2, 5.0
+# A chord misses a parabola by h²/8, and a cell's mean is not its middle.
+BEND = 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,13 +53,17 @@ class LoadedNetwork:
         with NetworkSystem(network, case.fem, self.closed).closing() as system:
             system.load, system.taken_at_once = self.loads
             system.is_sealed, system.probes = self.closed is not None, self.probes
-            system.time_scales = TimeScales(
-                earliest_time(scaled), float(scaled.times[-1]), scaled.slow_rate
-            )
+            system.time_scales = time_scales_of(scaled)
             if case.is_fed and not system.is_sealed:
                 terms = reservoir_terms(network, by_hole(network.medium, case.scaled_concentration))
                 system.held, system.source, system.supplied_outflow = terms
             yield system
+
+    def evolved(self, scaled: ScaledCase, step: Callable[[], None]) -> "EvolvedNetwork":
+        """Evolve the problem, to a small share of the case's tolerance. Collective."""
+        with self.system(scaled) as system:
+            evolution = evolution_of(system, self.network.slab, scaled, step)
+        return EvolvedNetwork(self.network, evolution, scaled.case)
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,16 +72,49 @@ class EvolvedNetwork:
 
     network: Network
     evolution: Evolution
-    end: float  # the last output time
+    case: Case
 
     def u(self, time: float) -> Array:
         """Return u at this rank's nodes, at one time."""
         return self.evolution.u(np.array([time]))
 
+    def split(self, u: Array, time: float = 0.0) -> list[Block]:
+        """Return each state's block of a vector that belongs to this time."""
+        return [Block(self.network, u, self.case)]
+
+    def at(self, time: float) -> list[Block]:
+        return self.split(self.u(time), time)
+
+    def last_change(self, time: float) -> list[Block]:
+        """Return what the last few directions of the Krylov space added at one time."""
+        return self.split(self.evolution.last_change(np.array([time])), time)
+
+    def steady(self) -> list[Block]:
+        """Return ∫u dt where a pulse leaves, in the case's time, and elsewhere the final u."""
+        return self.split(self.evolution.steady(self.case.box.time_scale))
+
+    def exit_times(self) -> list[Block]:
+        """Return the mean exit times, which are NaN where a particle may never leave."""
+        return [each._replace(is_density=False) for each in self.split(self.evolution.exit_times)]
+
     @cached_property
-    def time_integrals(self) -> Array:
-        """Return ∫u dt and ∫t u dt up to the last output time, as [2][node]."""
-        return time_integrals(self.evolution, self.end)[0]
+    def time_integrals(self) -> list[list[Block]]:
+        """Return blocks that add up to ∫P dt until the last output time, and those of ∫t P dt."""
+        end = self.case.times[-1] / self.case.box.time_scale
+        return [self.split(u) for u in time_integrals(self.evolution, end)[0]]
+
+    @property
+    def unknowns(self) -> int:
+        return self.network.unknowns
+
+    def exit_time_bends(self) -> Array:
+        """Return by how much the exit time at each node may bend within a cell. Collective.
+
+        It bends by 1/D, which neither scheme follows. Decay keeps it below 1/k.
+        """
+        network = self.network
+        bends = network.slab.spacing.max() ** 2 * network.slowness / BEND
+        return bends / np.hypot(1, bends * network.decay / network.capacity)
 
     def dispersion(self, time: float) -> tuple[float, float]:
         """Estimate the mass that both schemes may misplace alike by about this time, and all of it.
@@ -96,17 +137,27 @@ class EvolvedNetwork:
         return misplaced, whole
 
 
-def evolved(problem: LoadedNetwork, scaled: ScaledCase, step: Callable[[], None]) -> EvolvedNetwork:
-    """Evolve a problem, to a small share of the case's tolerance. Collective."""
-    settings, network = scaled.case.fem, problem.network
-    tolerance = _SHARE_OF_THE_EVOLUTION * (settings.tolerance or 0.0)
-    with problem.system(scaled) as system, resolvents(system) as solvers:
+def tolerance_in_time(case: Case) -> float:
+    """Return the error that the evolution on a grid may have."""
+    return _SHARE_OF_THE_EVOLUTION * (case.fem.tolerance or 0.0)
+
+
+def time_scales_of(scaled: ScaledCase) -> TimeScales:
+    return TimeScales(earliest_time(scaled), float(scaled.times[-1]), scaled.slow_rate)
+
+
+def evolution_of(
+    system: LinearSystem, slab: Slab, scaled: ScaledCase, step: Callable[[], None]
+) -> Evolution:
+    """Return the evolution of a system on a slab, which does not change in time. Collective."""
+    settings, tolerance = scaled.case.fem, tolerance_in_time(scaled.case)
+    with resolvents(system) as solvers:
         is_fed = system.source is not None
         solvers.allowed_error = FIRST_RESIDUAL * tolerance
         # A reservoir may reach every pore that drains.
-        reached = network.capacity if is_fed else system.load
+        reached = system.capacities[0] if is_fed else system.load
         if not system.is_sealed and system.total(np.abs(reached).sum()):
-            system.time_scales = _from_the_mean_time(solvers, reached, scaled)
+            system.time_scales = _from_the_mean_time(solvers, reached, slab, scaled)
         scale = _LIKELY_MASS if is_fed else 1.0
         for _ in range(2):
             if is_fed:  # little of what enters may pass, so the steady state needs all its digits
@@ -116,16 +167,20 @@ def evolved(problem: LoadedNetwork, scaled: ScaledCase, step: Callable[[], None]
             if not (is_fed and 0 < mass < scale / _LEEWAY):
                 break
             scale = mass
-    return EvolvedNetwork(network, evolution, float(scaled.times[-1]))
+    return evolution
 
 
 def _from_the_mean_time(
-    solvers: Resolvents[NetworkSystem], load: Array, scaled: ScaledCase
+    solvers: Resolvents, load: Array, slab: Slab, scaled: ScaledCase
 ) -> TimeScales:
     """Return the time scales of the pores themselves, which may be far from those of the box."""
     system = solvers.system
-    mean_time = system.total(solvers.exit_times @ load) / system.total(load.sum())
-    cell_time = system.network.slab.spacing.max() ** 2 * scaled.diffusion_time / 2
+    leaves = np.isfinite(solvers.exit_times)
+    if system.total(np.abs(load) @ ~leaves):  # as where some are sealed in or bound for ever
+        return system.time_scales
+    mean_time = system.total(np.where(leaves, solvers.exit_times, 0) @ load)
+    mean_time /= system.total(load.sum())
+    cell_time = slab.spacing.max() ** 2 * scaled.diffusion_time / 2
     earliest = min(earliest_time(scaled), max(mean_time / _BEFORE_THE_MEAN, cell_time))
     slow_time = max(min(mean_time, _AFTER_THE_MEAN / scaled.slow_rate), earliest)
     return TimeScales(earliest, _AFTER_THE_MEAN * max(mean_time, earliest), 1 / slow_time)

@@ -8,12 +8,14 @@ import numpy as np
 from mpi4py import MPI
 
 from fpcloak.arrays import Array, Counts, Flags
-from fpcloak.fem.image.bracket import Bracket
+from fpcloak.fem.image.bracket import bracket_of
 from fpcloak.fem.image.cell_network import CellNetwork
-from fpcloak.fem.image.evolved import LoadedNetwork, evolved
+from fpcloak.fem.image.evolved import LoadedNetwork
 from fpcloak.fem.image.grid_fields import GridFields
 from fpcloak.fem.image.grid_probes import GridProbes
 from fpcloak.fem.image.grid_solution import GridSolution
+from fpcloak.fem.image.grid_states import GridStates
+from fpcloak.fem.image.loaded_states import LoadedStates, bytes_with_states
 from fpcloak.fem.image.network import Network
 from fpcloak.fem.image.slab import Slab
 from fpcloak.fem.image.subdivision import Subdivision
@@ -21,8 +23,9 @@ from fpcloak.fem.image.vertex_network import VertexNetwork, require_vertex_indic
 from fpcloak.fem.readout.caveats import missed_tolerance, unused_options
 from fpcloak.fem.readout.error_estimates import allowed_in_density
 from fpcloak.model.answers.solutions import FemSolution
+from fpcloak.model.case import Case
 from fpcloak.model.scaled import ScaledCase
-from fpcloak.model.voxels.pores import pores_of
+from fpcloak.model.voxels.pores import Pores, pores_of
 from fpcloak.model.voxels.voxel_source import Deposit, deposits_of, shared_by_cells
 from fpcloak.runtime.progress import Progress
 
@@ -43,22 +46,24 @@ class ImagePassage:
     def __init__(self, scaled: ScaledCase, comm: MPI.Intracomm, progress: Progress) -> None:
         assert scaled.case.voxels
         self.scaled, self.medium, self.comm = scaled, scaled.case.voxels, comm
-        self.pores = pores_of(self.medium)
+        self.pores, self.drains = _pores_and_drains(scaled.case)
         self.deposits = deposits_of(self.medium) if scaled.case.start_amount else []
         self.mass = sum(deposit.masses.sum() for deposit in self.deposits)
         self.sealed = np.zeros(self.pores.count, dtype=bool)
         for deposit in self.deposits:
             self.sealed[self.pores.part[tuple(deposit.voxels.T)]] = True
-        self.sealed &= ~self.pores.drains
+        self.sealed &= ~self.drains
         self._progress, self._solves = progress, count(1)
-        self._bracket = Bracket(self.medium)
+        self._bracket = bracket_of(scaled.case)
 
     def solve(self, arrivals_only: bool = False) -> FemSolution:
         """Return the solution. With ``arrivals_only``, its timeless fields do not warn."""
-        case, voxels = self.scaled.case, self.pores.voxels[self.pores.drains | self.sealed].sum()
+        case, voxels = self.scaled.case, self.pores.voxels[self.drains | self.sealed].sum()
         size = _BYTES_PER_UNKNOWN[self.medium.dimension]
         size += _BYTES_PER_OUTPUT_TIME * len(case.times) * self.comm.size
         size += _BYTES_PER_PROBE * len(case.probe_names)
+        if not case.is_static:
+            size = bytes_with_states(case, size, self.comm.size)
         subdivision = Subdivision(self.medium, case.fem, voxels, size, self.comm)
         found, limit = subdivision.refined(self._attempt)
         fields = found.fields
@@ -107,23 +112,33 @@ class ImagePassage:
             probes = GridProbes(self.scaled, list(slabs), self._deposits(cuts))
         for slab, closed in slabs.items():
             problems = self.problems(slab, closed, probes)
-            by_cells, by_vertices = (evolved(each, self.scaled, self._step) for each in problems)
+            by_cells, by_vertices = (each.evolved(self.scaled, self._step) for each in problems)
             pairs.append((by_cells, by_vertices))
         return GridSolution(GridFields(self.scaled, *pairs), self._bracket, probes)
 
     def slabs(self, cuts: Counts) -> Iterator[tuple[Slab, Flags | None]]:
-        """Yield the slab of the pores that drain with None, and then that of any sealed ones."""
-        parts, drains = self.pores.part, self.pores.drains
+        """Yield the slab of the pores that drain with None, and then that of any sealed ones.
+
+        With states or stages all are in the first, since a reset or a stage may open a way out.
+        """
+        parts, drains = self.pores.part, self.drains
         slab = Slab(self.medium, cuts, (drains | self.sealed)[parts], self.comm)
         require_vertex_indices(slab)
+        if not self.scaled.case.is_static:
+            yield slab, None
+            return
         yield slab.restricted(drains[parts]), None
         if self.sealed.any():
             yield slab.restricted(self.sealed[parts]), self.sealed
 
     def problems(
         self, slab: Slab, closed: Flags | None, probes: GridProbes | None = None
-    ) -> Iterator[LoadedNetwork]:
+    ) -> Iterator[LoadedNetwork | LoadedStates]:
         """Yield the problem on a slab by the mixed elements, and then by the trilinear ones."""
+        if not self.scaled.case.is_static:
+            states = GridStates(self.scaled.case, slab)
+            yield from (LoadedStates(states, each, self._load, probes) for each in (False, True))
+            return
         for kind in (CellNetwork, VertexNetwork):
             network = kind(slab, self.scaled.case.sinks)
             yield LoadedNetwork(
@@ -143,3 +158,15 @@ class ImagePassage:
         load, at_once = (np.sum(parts, axis=0) for parts in loads)
         unit = self.mass / self.scaled.start_mass
         return load / unit, network.slab.total(at_once) / unit
+
+
+def _pores_and_drains(case: Case) -> tuple[Pores, Flags]:
+    """Return the pores of an image, and whether each has a sink in any state at any time.
+
+    Membranes part them only in a static case.
+    """
+    assert case.voxels
+    if case.is_static:
+        return (pores := pores_of(case.voxels)), pores.drains
+    pores, media = Pores(case.voxels.immobilised()), {v.voxels for v in case.timetable.samples}
+    return pores, np.any([pores.drain_in(each) for each in media if each], axis=0)

@@ -1,19 +1,21 @@
 """Evaluate the mean of the two schemes' fields, at any point and time."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cached_property
 from itertools import product
 from typing import Any
 
 import numpy as np
 
 from fpcloak.arrays import Array, Counts, Flags
+from fpcloak.errors import InputError
 from fpcloak.fem.algebra.evolution import Evolution
 from fpcloak.fem.image.cell_network import CellNetwork
 from fpcloak.fem.image.combined import combined
 from fpcloak.fem.image.evolved import EvolvedNetwork
 from fpcloak.fem.image.grid_function import function_on_cells
+from fpcloak.fem.image.network import Block
 from fpcloak.fem.image.slab import Slab
 from fpcloak.fem.image.vertex_network import VertexNetwork, shape_function
 from fpcloak.fem.readout.queries import scaled_points, scaled_time
@@ -27,8 +29,8 @@ _REPLICATES, _POINTS = 8, 30_000
 # What the penalty and rounding may leave.
 LEAST_ERROR = 1e-6
 
-# Picks one u from a network's evolution.
-type State = Callable[[EvolvedNetwork], Array]
+# Picks from a network's evolution some blocks, whose fields add up.
+type Reading = Callable[[EvolvedNetwork], list[Block]]
 # The same pores by mixed elements, and by trilinear ones.
 type Pair = tuple[EvolvedNetwork, EvolvedNetwork]
 
@@ -92,72 +94,86 @@ class GridFields:
         faces = np.delete(self._cells_at(places), 1, axis=1)
         return self.on_bottom(moment).mean(axis=0)[0][tuple(faces.T)]
 
-    def density(self, points: Array, time: float) -> Array:
-        """Return P at these points, at one time."""
+    def density(self, points: Array, time: float, state: int | None = None) -> Array:
+        """Return P at these points at one time, of one state or of all."""
         moment = scaled_time(self.scaled, time, self.earliest)[0]
-        return self._at_points(points, lambda scheme: scheme.u(moment), self._density_units)
+        return self._at_points(points, at_time(moment, state)) * self._density_unit
 
-    def steady(self, points: Array) -> Array:
+    def steady(self, points: Array, state: int | None = None) -> Array:
         """Return ∫P dt at points that particles leave, and the final P if fed or sealed in."""
-        return self._at_points(points, self.steady_state, self._density_units)
+        return self._at_points(points, self._steady(state)) * self._density_unit
 
-    def current(self, points: Array, time: float | None) -> Array:
+    def _steady(self, state: int | None = None) -> Reading:
+        if not self.has_steady_state:
+            raise InputError(
+                "On an image's grid, a medium that changes in time has no steady state. Give a "
+                "time, or solve the case of its last stage."
+            )
+        return lambda scheme: _of_state(scheme.steady(), state)
+
+    @property
+    def has_steady_state(self) -> bool:
+        return not self.scaled.case.changes_in_time
+
+    def current(self, points: Array, time: float | None, state: int | None = None) -> Array:
         """Return J [point][axis] at one time, or in the steady state.
 
         The mixed elements give its values on the faces, and both schemes its mean in a cell.
         """
-        state: State = self.steady_state
-        if time is not None:
-            state = next(self._at(scaled_time(self.scaled, time, self.earliest)))
+        if time is None:
+            reading = self._steady(state)
+        else:
+            reading = at_time(scaled_time(self.scaled, time, self.earliest)[0], state)
         mine, own, offsets = self._located(points)
         values = np.zeros(points.shape)
-        for axis, (on_faces, conducts, of_vertices) in enumerate(self._currents(state)):
+        for axis, on_faces, conducts, of_vertices in self._currents(reading):
             ends, are_open = (np.array([end[own] for end in each]) for each in (on_faces, conducts))
             # A face that reflects keeps its 0.
             shares = are_open / np.maximum(are_open.sum(axis=0), 1)
             low, high = ends + shares * (of_vertices[own] - ends.mean(axis=0))
-            values[mine, axis] = (low + high) / 2 + (high - low) * offsets[:, axis]
+            values[mine, axis] += (low + high) / 2 + (high - low) * offsets[:, axis]
         return self.slab.total(values) * self._current_units
 
-    def _currents(self, state: State) -> Iterator[tuple[Array, Flags, Array]]:
-        """Yield for each axis the mixed elements' J on the faces, and which of those conduct.
+    def _currents(
+        self, reading: Reading, axes: Sequence[int] = ()
+    ) -> Iterator[tuple[int, Array, Flags, Array]]:
+        """Yield for each block that moves, and each axis, the mixed elements' J on the faces.
 
-        They are followed by the trilinear elements' mean J in each cell.
+        That is followed by which of those conduct, and by the trilinear elements' mean J in cells.
         """
-        concentrations = by_hole(self.slab.medium, self.scaled.case.scaled_concentration)
-        for axis in range(self.dimension):
-            parts = []
-            for by_cells, by_vertices in self.pairs:
-                cells, vertices = by_cells.network, by_vertices.network
-                assert isinstance(cells, CellNetwork) and isinstance(vertices, VertexNetwork)
-                on_faces = cells.currents(state(by_cells), axis, concentrations)
-                parts.append((*on_faces, vertices.mean_current(state(by_vertices), axis)))
-            currents, conducts, means = (reduce(np.add, each) for each in zip(*parts, strict=True))
-            yield currents, conducts, means
+        for (cells, u, variant, _), (vertices, other, *_) in self._by_both(reading):
+            assert isinstance(cells, CellNetwork) and isinstance(vertices, VertexNetwork)
+            concentrations = by_hole(cells.medium, variant.scaled_concentration)
+            for axis in () if cells.medium.is_immobile else axes or range(self.dimension):
+                on_faces = cells.currents(u, axis, concentrations)
+                yield axis, *on_faces, vertices.mean_current(other, axis)
 
-    def exit_time(self, points: Array) -> Array:
-        """Return the mean exit time from each point, or NaN where no sink can be reached."""
-        found = self._at_points(points, self._exit_times, self._time_units)
-        draining = self._at_points(points, lambda m: 1.0 * np.isfinite(m.evolution.exit_times), 1.0)
-        return np.where(draining > 0.5, found, np.nan)
+    def exit_time(self, points: Array, state: int | None = None) -> Array:
+        """Return the mean exit time from each point, or NaN where a particle may never leave."""
+        if not self.has_steady_state:
+            raise InputError(
+                "On an image's grid, a medium that changes in time has no exit time from every "
+                "point. Use a point source and its mean_arrival_time."
+            )
+        found = self._at_points(points, self.exit_times(state, np.nan_to_num))
+        leaves = self._at_points(points, self.exit_times(state, np.isfinite))
+        return np.where(leaves > 0.5, found * self.scaled.case.box.time_scale, np.nan)
 
-    def steady_state(self, scheme: EvolvedNetwork) -> Array:
-        """Return ∫u dt for a network that drains, and the final u for a sealed or a fed one."""
-        return scheme.evolution.steady(self.scaled.case.box.time_scale)
+    def exit_times(self, state: int | None, changed: Callable[[Array], Any]) -> Reading:
+        """Return the reading of the exit times from a state, or from the source's, ``changed``."""
+        case = self.scaled.case
+        state = (case.timetable.start_state if case.states else 0) if state is None else state
 
-    @staticmethod
-    def _exit_times(scheme: EvolvedNetwork) -> Array:
-        return np.nan_to_num(scheme.evolution.exit_times)
+        def reading(scheme: EvolvedNetwork) -> list[Block]:
+            block = scheme.exit_times()[state]
+            return [block._replace(u=changed(block.u).astype(float))]
+
+        return reading
 
     @property
-    def weights(self) -> Array:
-        """Return the weight w = P/u of each cell, relative to the largest of any phase."""
-        return self.slab.medium.weight[self.slab.phases]
-
-    @property
-    def _density_units(self) -> Array:
+    def _density_unit(self) -> float:
         box = self.scaled.case.box
-        return self.weights / box.length_scale**box.volume_dimension
+        return box.length_scale**-box.volume_dimension
 
     @property
     def _current_units(self) -> float:
@@ -165,39 +181,41 @@ class GridFields:
         return box.length_scale ** (1 - box.volume_dimension) / box.time_scale
 
     @property
-    def capacities(self) -> Array:
-        """Return the mass in each cell where u is 1."""
-        return self.weights * (self.slab.volume * self.slab.volume_factors())
+    def volumes(self) -> Array | float:
+        """Return the true volume of each cell."""
+        return self.slab.volume * self.slab.volume_factors()
 
-    @property
-    def _time_units(self) -> float:
-        return self.scaled.case.box.time_scale
+    def _by_both(self, reading: Reading) -> Iterator[tuple[Block, Block]]:
+        """Yield each block of a reading by the mixed elements, with that by the trilinear ones."""
+        for by_cells, by_vertices in self.pairs:
+            yield from zip(reading(by_cells), reading(by_vertices), strict=True)
 
-    def by_scheme(self, state: State) -> Array:
-        """Return the mean of a state's u in each cell, as [scheme][x][y][z]."""
+    def by_scheme(self, reading: Reading) -> Array:
+        """Return the mean of a reading in each cell, as [scheme][x][y][z]."""
         means = np.zeros((2, *self.slab.phases.shape))
-        for pair in self.pairs:
-            for total, scheme in zip(means, pair, strict=True):
-                total += scheme.network.cell_means(state(scheme))
+        for blocks in self._by_both(reading):
+            for total, block in zip(means, blocks, strict=True):
+                network = block.network
+                total += network.cell_means(block.u) * block.factors[network.slab.phases]
         return means
 
-    def _at_corners(self, state: State, cells: tuple[Counts, ...]) -> Array:
-        """Return a state's u at the corners of some cells, as [corner][cell].
+    def _at_corners(self, reading: Reading, cells: tuple[Counts, ...]) -> Array:
+        """Return a reading at the corners of some cells, as [corner][cell].
 
         The trilinear elements give its slopes, and both schemes its mean.
         """
         values = np.zeros((2**self.dimension, len(cells[0])))
-        for by_cells, by_vertices in self.pairs:
-            network, u = by_vertices.network, state(by_vertices)
+        for of_cells, (network, u, *_) in self._by_both(reading):
             assert isinstance(network, VertexNetwork)
             own = np.array([network.at_corner(u, corner)[cells] for corner in self.slab.corners])
-            centres = by_cells.network.cell_means(state(by_cells))[cells]
-            values += own + (centres - own.mean(axis=0)) / 2
+            centres = of_cells.network.cell_means(of_cells.u)[cells]
+            factors = of_cells.factors[network.slab.phases[cells]]
+            values += (own + (centres - own.mean(axis=0)) / 2) * factors
         return values
 
-    def _within_cells(self, state: State, cells: tuple[Counts, ...], offsets: Array) -> Array:
+    def _within_cells(self, reading: Reading, cells: tuple[Counts, ...], offsets: Array) -> Array:
         shapes = [shape_function(corner, offsets) for corner in self.slab.corners]
-        return (self._at_corners(state, cells) * shapes).sum(axis=0)
+        return (self._at_corners(reading, cells) * shapes).sum(axis=0)
 
     def _cells_at(self, points: Array) -> Counts:
         """Return the index [point][axis] of each point's cell, counted from the box's corner.
@@ -224,16 +242,15 @@ class GridFields:
         mine = ((cells >= 0) & (cells < slab.phases.shape)).all(axis=1)
         return mine, tuple(cells[mine].T), offsets[mine]
 
-    def _at_points(self, points: Array, state: State, units: Array | float) -> Array:
-        """Return a state's u at points of the case, times the ``units`` of their cells."""
+    def _at_points(self, points: Array, reading: Reading) -> Array:
+        """Return a reading at points of the case, in the solvers' units."""
         (mine, own, offsets), values = self._located(points), np.zeros(len(points))
-        factors = np.broadcast_to(units, self.slab.phases.shape)[own]
-        values[mine] = self._within_cells(state, own, offsets) * factors
+        values[mine] = self._within_cells(reading, own, offsets)
         return self.slab.total(values)
 
     def sampled(self) -> GridField | None:
         """Return the cells' mean fields at the output times on rank 0, and None on the others."""
-        slab, case = self.slab, self.scaled.case
+        slab, case, times = self.slab, self.scaled.case, self.scaled.times
         filled = slab.gathered(slab.medium.filled[slab.phases])
 
         def by_point(values: Array, units: Array | float) -> Any:
@@ -241,58 +258,83 @@ class GridFields:
                 gathered = slab.gathered((values * units).astype(np.float32))
             return None if gathered is None else gathered[filled]
 
-        def means(state: State, units: Array | float) -> Any:
-            return by_point(self.by_scheme(state).mean(axis=0), units)
+        def means(reading: Reading, units: Array | float = self._density_unit) -> Any:
+            return by_point(self.by_scheme(reading).mean(axis=0), units)
 
-        density = [means(state, self._density_units) for state in self._at(self.scaled.times)]
-        steady = means(self.steady_state, self._density_units)
-        exit_time = means(self._exit_times, np.where(slab.active, self._time_units, np.nan))
-        is_closed = not (case.is_fed or self.draining[0].evolution.initial_mass)
-        flowing = next(self._at(self.scaled.times)) if is_closed else self.steady_state
-        current = [
-            by_point((on_faces.mean(axis=0) + of_vertices) / 2, self._current_units)
-            for on_faces, _, of_vertices in self._currents(flowing)
-        ]
+        def mean_current(reading: Reading, axis: int) -> Any:
+            parts = self._currents(reading, [axis])
+            total = sum((on_faces.mean(axis=0) + other) / 2 for _, on_faces, _, other in parts)
+            return by_point(total + np.zeros(slab.phases.shape), self._current_units)
+
+        states = range(len(case.states))
+        by_time = [[means(at_time(t, state)) for state in (None, *states)] for t in times]
+        steady = exit_time = None
+        if self.has_steady_state:
+            steady, leaves = means(self._steady()), self.exit_times(None, np.isfinite)
+            units = np.where(self.by_scheme(leaves)[0] > 0.5, case.box.time_scale, np.nan)
+            exit_time = means(self.exit_times(None, np.nan_to_num), units)
+        # Where nothing enters or leaves, the steady state has no current but that of switches.
+        is_closed = not (case.is_fed or (case.sinks and self.draining[0].evolution.initial_mass))
+        is_timed = is_closed or not self.has_steady_state
+        flowing = at_time(times[0]) if is_timed else self._steady()
+        current = [mean_current(flowing, axis) for axis in range(self.dimension)]
         if filled is None:
             return None
-        fields = np.array(density), exit_time, case.times, steady, np.column_stack(current)
-        return GridField(case.box.bounds, filled, *fields, case.times[0] if is_closed else None)
-
-    @staticmethod
-    def _at(times: Array) -> Iterator[State]:
-        return (lambda scheme, time=time: scheme.u(time) for time in times)
+        density = np.array(by_time).swapaxes(0, 1)
+        return GridField(
+            case.box.bounds,
+            filled,
+            density[0],
+            exit_time,
+            case.times,
+            steady,
+            np.column_stack(current),
+            case.times[0] if is_timed else None,
+            density[1:] if states else None,
+        )
 
     def occupancy(self) -> Occupancy:
         """Return where the particles are, from points drawn in proportion to the cells' masses."""
         slab, scaled = self.slab, self.scaled
-        states = list(self._at(scaled.times[compared_stages(scaled.case)]))
-        states += [lambda scheme: scheme.time_integrals[0], lambda scheme: scheme.time_integrals[1]]
-        cell_volumes, shares, totals = self.capacities, np.zeros(slab.phases.shape), []
-        for number, state in enumerate(states):
-            masses = self.by_scheme(state).mean(axis=0) * cell_volumes
+        times, states = scaled.times[compared_stages(scaled.case)], range(len(scaled.case.states))
+        readings = [at_time(time, state) for state in (None, *states) for time in times]
+        count = len(readings)
+        if self.has_steady_state:
+            readings += [lambda scheme, k=k: scheme.time_integrals[k] for k in range(2)]  # type: ignore[misc]
+        shares, totals = np.zeros(slab.phases.shape), []
+        for number, reading in enumerate(readings):
+            masses = self.by_scheme(reading).mean(axis=0) * self.volumes
             totals.append(max(slab.total(masses.sum()), 1e-300))
             # A density that is nearly gone hardly counts, but one that a reservoir builds up does.
-            least = 0.01 * (number < len(states) - 2 and not scaled.case.is_fed)
+            least = 0.01 * (number < count and not scaled.case.is_fed)
             shares = np.maximum(shares, np.abs(masses) / max(totals[-1], least))
         cells, offsets, stands_for, replicate = _drawn(slab, shares)
-        rows = np.array([self._within_cells(state, cells, offsets) for state in states])
+        rows = np.array([self._within_cells(reading, cells, offsets) for reading in readings])
         indices = np.column_stack([layers[k] for layers, k in zip(slab.layers, cells, strict=True)])
         points = (indices - slab.medium.padding + 0.5 + offsets) * slab.spacing - scaled.half_sides
-        rows *= (
-            self.weights[cells] * slab.volume * scaled.case.box.volume_factor(points) * stands_for
-        )
-        rows[-2:] /= np.array(totals[-2:])[:, None]
+        rows *= slab.volume * scaled.case.box.volume_factor(points) * stands_for
+        integrals = np.array(totals[count:])
+        rows[count:] /= integrals[:, None]
         parts = slab.comm.gather((points, rows.T, replicate)) or [(points, rows.T, replicate)]
         points, rows, replicate = map(np.concatenate, zip(*parts, strict=True))
-        density, integrals = PointMasses(points, rows.T, replicate), np.array(totals[-2:])
+        density = PointMasses(points, rows.T, replicate)
         return on_root(slab.comm, lambda: Occupancy.of(scaled.case, density, integrals))
 
     def to_dolfinx(self, time: float) -> Any:
         """Return P at one time as a DOLFINx ``Function`` on the grid's cells."""
         moment, slab = scaled_time(self.scaled, time, self.earliest)[0], self.slab
         filled = slab.medium.filled[slab.phases]
-        u = self._at_corners(lambda scheme: scheme.u(moment), np.nonzero(filled))
-        return function_on_cells(slab, slab.indices(filled), (u * self._density_units[filled]).T)
+        density = self._at_corners(at_time(moment), np.nonzero(filled)) * self._density_unit
+        return function_on_cells(slab, slab.indices(filled), density.T)
+
+
+def at_time(time: float, state: int | None = None) -> Reading:
+    """Return the reading of P at a time [L²/D0], of one state or of all."""
+    return lambda scheme: _of_state(scheme.at(time), state)
+
+
+def _of_state(blocks: list[Block], state: int | None) -> list[Block]:
+    return blocks if state is None else [blocks[state]]
 
 
 def _drawn(slab: Slab, shares: Array) -> tuple[tuple[Counts, ...], Array, Array, Counts]:

@@ -63,8 +63,14 @@ class GridProbes:
 
     def on(self, network: Network) -> ProbeRows:
         """Return the rows of the probes for one network's nodes."""
-        rows = [network.integrals(each.means, each.moments) for each in self._weights[network.slab]]
+        rows = [network.integrals(each.means, each.moments) for each in self._of(network)]
         return self.rows._replace(matrix=np.array(rows) / self.rows.units[:, None])
+
+    def _of(self, network: Network) -> list[CellWeights]:
+        """Return the weights in a network's cells, which its states and stages share."""
+        return next(
+            own for slab, own in self._weights.items() if slab.active is network.slab.active
+        )
 
     def errors(self, signals: Signals, fields: GridFields) -> tuple[Array, Array]:
         """Return each signal's largest errors until the last output time.
@@ -94,7 +100,6 @@ class GridProbes:
         """Return the errors that sampling the weights leaves at one time."""
         variances = np.zeros(len(self.rows.units))
         for by_cells, _ in fields.pairs:
-            masses = by_cells.network.capacity * by_cells.u(time)
-            weights = self._weights[by_cells.network.slab]
-            variances += [each.variances @ masses**2 for each in weights]
+            masses = sum(network.capacity * u for network, u, *_ in by_cells.at(time))
+            variances += [each.variances @ masses**2 for each in self._of(by_cells.network)]
         return _DEVIATIONS * np.sqrt(fields.slab.total(variances))

@@ -10,7 +10,7 @@ from fpcloak.arrays import Array
 from fpcloak.errors import ComputationError
 from fpcloak.fem.image.bins import binned, binning_error
 from fpcloak.fem.image.bracket import Bracket, above_geometric_mean
-from fpcloak.fem.image.grid_fields import LEAST_ERROR, GridFields, State
+from fpcloak.fem.image.grid_fields import LEAST_ERROR, GridFields, Reading, at_time
 from fpcloak.fem.image.grid_permeation import GridPermeation
 from fpcloak.fem.image.grid_probes import GridProbes
 from fpcloak.fem.readout.arrival_curves import curves_of
@@ -30,8 +30,6 @@ _MOST_LENGTHS = 5.0
 _TOLERANCES_IN_A_BIN = {2: 1, 3: 3}
 # The error of the exit time at a point, in gaps between the schemes' means over its cell.
 _OF_A_POINT = 1.0
-# A chord misses a parabola by h²/8, and a cell's mean is not its middle.
-_BEND = 4.0
 
 
 class GridSolution:
@@ -95,13 +93,14 @@ class GridSolution:
             trapped=np.zeros(len(times)),
             in_core=np.zeros(len(times)),
             remaining=mean.masses(times)[:, 0],
+            in_state=dict(zip(self.case.state_names, mean.masses(times).T[1:], strict=True)),
             ever_absorbed=float(mean.sink_moments[0].sum()),
             mean_arrival_time=None,
             error_estimate=max(curve_error, self._error_of_bins(along_x)),
             fraction_error=curve_error,
             arrival_map_error=self._error_of_bins(faces),
             density_error=np.array([self._density_error(time) for time in times]),
-            unknowns=sum(scheme.network.unknowns for scheme in everyone),
+            unknowns=sum(scheme.unknowns for scheme in everyone),
             degree=1,
             krylov_size=max(len(scheme.evolution.basis) for scheme in everyone),
             factorisations=sum(scheme.evolution.poles for scheme in everyone),
@@ -175,9 +174,10 @@ class GridSolution:
             times = np.r_[times[times < self.scaled.times[-1]], self.scaled.times[-1]]
         gaps = self.fields.gap.absorbed(times)
         of_gaps = self._from_gaps(self._of_sink, self._mean.absorbed(times), gaps)
-        of_grid = np.maximum(
-            of_gaps.max(axis=1, initial=0), self._of_sink * np.abs(gaps.sum(axis=1))
-        )
+        # The states' amounts are covered too, and without states that is what remains.
+        of_states = np.abs(self.fields.gap.masses(times)[:, 1:]).max(axis=1, initial=0)
+        of_rest = self._of_sink * np.maximum(np.abs(gaps.sum(axis=1)), of_states)
+        of_grid = np.maximum(of_gaps.max(axis=1, initial=0), of_rest)
         some = np.r_[times[:-1:_TIMES_APART], times[-1]]
         shared = np.interp(times, some, [self._outflow_dispersion(t) for t in some])
         return float((of_grid + shared).max()) + self._solver_error
@@ -231,8 +231,10 @@ class GridSolution:
 
         That integral is an energy, so its true value lies between theirs.
         """
-        total = self.fields.slab.total
-        one, other = (total(e.network.capacity @ e.evolution.exit_times) for e in self.draining)
+        if not self.fields.has_steady_state:
+            return 0.0
+        blocks = (self.fields.exit_times(None, np.nan_to_num)(each)[0] for each in self.draining)
+        one, other = (self.fields.slab.total(b.network.capacity @ b.u) for b in blocks)
         return abs(math.log(one / other)) if one > 0 < other else 0.0
 
     def _dispersion(self, time: float) -> float:
@@ -245,7 +247,8 @@ class GridSolution:
         It is small while little has reached a boundary.
         """
         scheme, boundaries = self.draining[1], len(self.case.sinks) - self.case.decays
-        if self.case.is_fed:  # all has come through a boundary
+        # With a reservoir all has come through a boundary, and switches take place anywhere.
+        if self.case.is_fed or not self.case.is_static:
             return self._dispersion(time)
         arrived = scheme.evolution.transformed_absorption(time)[:boundaries].sum()
         return self._dispersion(time) * min(_MOST_LENGTHS * abs(float(arrived)), 1.0)
@@ -256,36 +259,37 @@ class GridSolution:
         Both are in the case's units, and the error is None if nothing leaves. Collective.
         """
         slab, unit = self.fields.slab, self.case.box.time_scale
-        network = self.draining[0].network
-        if not network.unknowns:
+        if not self.fields.has_steady_state:
             return None, 0.0
-        medium, active = slab.medium, network.slab.active
-        one, other = (e.network.cell_means(e.evolution.exit_times)[active] for e in self.draining)
-        # Within a cell τ bends by 1/D, which neither scheme follows. Decay keeps it below 1/k.
-        phases = slab.phases[active]
-        bend = slab.spacing.max() ** 2 / (_BEND * medium.diffusivity[phases])
-        errors = _OF_A_POINT * np.abs(other - one) + bend / np.hypot(1, bend * medium.decay[phases])
-        own = [errors.max(initial=0), (one + other).max(initial=0) / 2]
-        error, longest = np.max(slab.comm.allgather(own), axis=0) * unit
-        return float(error + LEAST_ERROR * longest), float(longest)
+        by_cells, by_vertices = self.draining
+        own, bends = np.zeros(3), by_cells.split(by_cells.exit_time_bends())
+        for *blocks, bend in zip(
+            by_cells.exit_times(), by_vertices.exit_times(), bends, strict=True
+        ):
+            active = bend.network.slab.active
+            one, other = (block.network.cell_means(block.u)[active] for block in blocks)
+            errors, leaves = _OF_A_POINT * np.abs(other - one) + bend.u, np.isfinite(one + other)
+            found = (each.max(initial=0, where=leaves) for each in (errors, (one + other) / 2))
+            own = np.maximum(own, [*found, leaves.any()])
+        error, longest, any_leaves = np.max(slab.comm.allgather(own), axis=0) * unit
+        return float(error + LEAST_ERROR * longest) if any_leaves else None, float(longest)
 
-    def _gap_in_mass(self, state: State) -> tuple[float, float]:
-        """Return ∫|ΔP| between the two schemes for a state, and their mean ∫|P|."""
-        slab, masses = self.fields.slab, self.fields.by_scheme(state) * self.fields.capacities
+    def _gap_in_mass(self, reading: Reading) -> tuple[float, float]:
+        """Return ∫|ΔP| between the two schemes for a reading, and their mean ∫|P|."""
+        slab, masses = self.fields.slab, self.fields.by_scheme(reading) * self.fields.volumes
         sums = [np.abs(masses[1] - masses[0]).sum(), np.abs(masses).sum() / 2]
         gap, whole = slab.total(np.array(sums))
         return gap, whole
 
     def _density_error(self, time: float) -> float:
-        gap, _ = self._gap_in_mass(lambda scheme: scheme.u(time))
-        error = 0.5 * gap
+        states = range(len(self.case.states) or 1)
+        error = 0.5 * sum(self._gap_in_mass(at_time(time, state))[0] for state in states)
         for _, scheme in self.fields.pairs:
-            last_change = np.abs(scheme.evolution.last_change(np.array([time])))
-            error += self.fields.slab.total(last_change @ scheme.network.capacity)
-            error += 2 * scheme.dispersion(time)[0]
+            changes = (np.abs(u) @ network.capacity for network, u, *_ in scheme.last_change(time))
+            error += self.fields.slab.total(sum(changes)) + 2 * scheme.dispersion(time)[0]
         return error
 
     def _steady_gap(self) -> float:
         """Return the relative error of the steady state that the gap between the schemes shows."""
-        gap, whole = self._gap_in_mass(self.fields.steady_state)
+        gap, whole = self._gap_in_mass(lambda scheme: scheme.steady())
         return 0.5 * gap / max(whole, 1e-300) + LEAST_ERROR

@@ -14,6 +14,7 @@ from scipy import sparse
 from fpcloak.arrays import Array, Counts, Flags
 from fpcloak.fem.image.slab import Corner, Slab
 from fpcloak.model.box import WALLS
+from fpcloak.model.case import Case
 from fpcloak.model.terms import DECAY
 from fpcloak.model.voxels.voxel_source import Deposit
 
@@ -82,6 +83,13 @@ class Network(ABC):
         """Yield all links from this rank's nodes, a few at a time."""
 
     @abstractmethod
+    def pieces(self, of_cells: Array) -> Iterator[tuple[Any, Array]]:
+        """Yield the nodes of the pieces of the active cells, and a value times their volumes.
+
+        A piece is a node's share of one cell. All networks of a scheme have them in one order.
+        """
+
+    @abstractmethod
     def at_nodes(self, of_cells: Any) -> Any:
         """Return at each node the value of one of its cells."""
 
@@ -110,6 +118,25 @@ class Network(ABC):
     def summed(self, numbers: Any, values: Array) -> Array:
         return np.bincount(numbers - self.start, values, self.size)
 
+    def integrated(self, of_cells: Array) -> Array:
+        """Return at each node the integral of w times a value that each cell has."""
+        weighted = of_cells * self.medium.weight[self.slab.phases]
+        return np.sum([self.summed(*piece) for piece in self.pieces(weighted)], axis=0)
+
+    def transfer_to(self, other: "Network", rates: Array) -> sparse.csr_array:
+        """Return the flux into another network's nodes for unit u, as [its node][this one's node].
+
+        Particles go over at the ``rates`` of their cells, and keep their places.
+        """
+        weighted = rates * self.medium.weight[self.slab.phases]
+        transfer = sparse.csr_array((other.size, self.size))
+        for (ours, fluxes), (theirs, _) in zip(
+            self.pieces(weighted), other.pieces(weighted), strict=True
+        ):
+            entries = fluxes, (theirs - other.start, ours - self.start)
+            transfer += sparse.csr_array(entries, transfer.shape)
+        return transfer
+
     def _add_volumes(self, numbers: Any, phases: Any, volumes: Array | float) -> None:
         """Add the capacity, decay and 1/D of some ``volumes`` of these phases to their nodes."""
         medium = self.medium
@@ -133,7 +160,7 @@ class Network(ABC):
 
     def _connect(self) -> None:
         """Add the links and the decay, once the nodes have their volumes."""
-        for links in self.links():
+        for links in () if self.medium.is_immobile else self.links():
             nodes, others, conductances, axis, span, exits = links
             self.weakest = conductances.min(initial=self.weakest)
             if exits:
@@ -189,3 +216,18 @@ class Network(ABC):
             inflow += [self.summed(links.nodes, flux) for flux in fluxes]
             dissipation += links.share * (fluxes * weights[links.nodes - self.start]) @ rises.T
         return inflow, self.slab.total(dissipation)
+
+
+class Block(NamedTuple):
+    """A block is one state's ``u`` at the nodes of its network, with that state's static case."""
+
+    network: Network
+    u: Array
+    variant: Case
+    is_density: bool = True  # whether it stands for P = w u, and not for u itself
+
+    @property
+    def factors(self) -> Array:
+        """Return what u is multiplied by in each phase."""
+        weights = self.network.medium.weight
+        return weights if self.is_density else np.ones(len(weights))

@@ -16,7 +16,7 @@ from fpcloak.arrays import Array, Flags
 from fpcloak.fem.algebra.system import NO_POCKET, LinearSystem
 from fpcloak.fem.image.index_limit import require_indices
 from fpcloak.fem.image.network import Network
-from fpcloak.fem.image.network_solver import NetworkSolver, distributed, factorises
+from fpcloak.fem.image.network_solver import NetworkSolver, distributed, factorises, hold_at_zero
 from fpcloak.model.fem_settings import FemSettings
 from fpcloak.model.voxels.pores import pores_of
 
@@ -114,19 +114,14 @@ class NetworkSystem(LinearSystem):
         rows = self.network.stiffness(added)
         matrix = self._matrix(rows)
         if held is not None:
-            # The diagonal stays, since a 1 there would weigh too much on the coarse level.
-            kept = matrix.getDiagonal()
-            matrix.zeroRowsColumns((np.flatnonzero(held) + self.start).astype(PETSc.IntType))
-            kept.array[kept.array == 0] = 1
-            matrix.setDiagonal(kept)
-            kept.destroy()
+            hold_at_zero(matrix, np.flatnonzero(held) + self.start)
         elif not shift and diagonal is None and "_stiffness" not in vars(self):
             self._stiffness = copy(matrix)  # a second reference, and no more memory
-        return NetworkSolver(matrix, rows, self, self.network, self.settings, factorise)
+        return NetworkSolver(matrix, [rows], self, self.network, self.settings, factorise)
 
     @contextmanager
     def closing(self) -> Iterator[Self]:
         """Give this system, and free its matrix when the context ends without an error."""
         yield self
         if "_stiffness" in vars(self):
-            self._stiffness.destroy()
+            vars(self).pop("_stiffness").destroy()

@@ -29,7 +29,7 @@ def reservoir_terms(network: Network, concentrations: Array) -> ReservoirTerms:
     held, outflow = np.zeros(network.size), np.zeros(network.outlets.shape[0])
     for links, level in zip(to_holes, levels, strict=True):
         held += network.summed(links.nodes, links.conductances * level)
-    held /= network.jump_rates()
+    np.divide(held, network.jump_rates(), out=held, where=held != 0)
     source = network.exchange(held) - network.decay * held
     if DECAY in network.sinks:
         outflow[network.sinks.index(DECAY)] = network.decay @ held

@@ -53,6 +53,14 @@ class Slab:
         slab.active = self.of_voxels(kept)
         return slab
 
+    def of(self, medium: VoxelMedium) -> "Slab":
+        """Return a slab of the same cells in another medium that has the same holes."""
+        slab = copy(self)
+        slab.medium = medium
+        if medium.grid is not self.medium.grid:
+            slab.phases = self.of_voxels(medium.grid)
+        return slab
+
     def of_voxels(self, values: Any) -> Any:
         """Return each cell's value, given a value for each voxel of the whole grid."""
         for axis in sorted(range(self.dimension), key=lambda axis: axis != self.axis):

@@ -19,6 +19,8 @@ from fpcloak.model.voxels.voxel_source import Deposit
 
 # A face that absorbs keeps the resistance of this part of a cell, so that it has a flux.
 _PENALTY = 1e-7
+# The same where a membrane is only in another state or stage. Less would slow the iterations.
+_OPEN_MEMBRANE = 1e-4
 # A linear shape function has its centroid this far into the cell, so it weighs r as r is there.
 _THIRD = 1 / 3
 
@@ -26,14 +28,16 @@ _THIRD = 1 / 3
 class VertexNetwork(Network):
     """This network has its nodes at the cells' vertices.
 
-    It keeps one array of their numbers for each ``Corner`` that a vertex can be of a cell.
+    It keeps one array of their numbers for each ``Corner`` that a vertex can be of a cell. Cells
+    share nodes if they are of one of the ``kinds``, or without those if no membrane parts them.
     """
 
     has_nodes_on_faces = True
 
-    def __init__(self, slab: Slab, sinks: Sequence[str]) -> None:
-        counts, positions = _nodes_at_vertices(slab)
+    def __init__(self, slab: Slab, sinks: Sequence[str], kinds: Any = None) -> None:
+        counts, positions = _nodes_at_vertices(slab, kinds)
         super().__init__(slab, sinks, counts)
+        self._has_kinds = kinds is not None
         self._numbers = {
             corner: np.where(position < 0, np.int32(-1), self._first_numbers + position)
             for corner, position in positions.items()
@@ -50,6 +54,15 @@ class VertexNetwork(Network):
         for axis, end in product(range(slab.dimension), (0, 1)):
             yield self._along_edges(phases, axis, end)
             yield from self._across_faces(phases, axis, end)
+            if self._has_kinds:
+                yield from self._across_open_membranes(phases, axis, end)
+
+    def pieces(self, of_cells: Array) -> Iterator[tuple[Any, Array]]:
+        slab = self.slab
+        for corner, numbers in self._numbers.items():
+            active = numbers >= 0
+            volumes = self._revolved(slab.volume / 2**slab.dimension, active, corner)
+            yield numbers[active], slab.at_vertices(of_cells, corner)[active] * volumes
 
     def at_nodes(self, of_cells: Any) -> Any:
         values = np.zeros(self.size, of_cells.dtype)
@@ -108,6 +121,21 @@ class VertexNetwork(Network):
                     law(exits.phases, exits.holes), drained, corner, reach
                 )
                 yield Links(numbers[drained], None, conductances, axis, 0.0, exits)
+
+    def _across_open_membranes(
+        self, phases: dict[Corner, Any], axis: int, end: int
+    ) -> Iterator[Links]:
+        """Yield the links between cells that differ in kind, and that no membrane parts here."""
+        medium, reach = self.medium, _THIRD if axis else 0.0
+        by_phase = medium.conductivity * self._area(axis) / self.slab.spacing[axis] / _OPEN_MEMBRANE
+        for corner in (corner for corner in phases if corner[axis] == end):
+            numbers, others = self._numbers[corner], self._numbers[_across(corner, axis)]
+            here, beyond = phases[corner], phases[_across(corner, axis)]
+            marked = (numbers != others) & (numbers >= 0) & (others >= 0)
+            marked[marked] = medium.face_resistance(here[marked], beyond[marked]) == 0
+            planar = np.minimum(by_phase[here[marked]], by_phase[beyond[marked]])
+            conductances = self._revolved(planar, marked, corner, reach)
+            yield Links(numbers[marked], others[marked], conductances, axis, 0.0)
 
     def load(self, deposit: Deposit) -> tuple[Array, Array]:
         slab, load = self.slab, np.zeros(self.size)
@@ -170,9 +198,11 @@ def _across(corner: Corner, axis: int) -> Corner:
     return tuple(end ^ (along == axis) for along, end in enumerate(corner))
 
 
-def _nodes_at_vertices(slab: Slab) -> tuple[Any, dict[Corner, Any]]:
+def _nodes_at_vertices(slab: Slab, kinds: Any = None) -> tuple[Any, dict[Corner, Any]]:
     """Return how many nodes each vertex has, and which of them each cell's corner is, or −1."""
-    enclosures = (slab.medium.enclosure + 1).astype(np.uint16)[slab.phases] * slab.active
+    if kinds is None:
+        kinds = (slab.medium.enclosure + 1).astype(np.uint16)[slab.phases]
+    enclosures = kinds * slab.active
     around = [slab.at_vertices(enclosures, corner) for corner in slab.corners]
     joined = np.zeros(enclosures.shape, np.uint16)
     for bit, (one, other) in enumerate(_faces_at_a_vertex(slab.dimension)):

@@ -1,5 +1,6 @@
 """The connected parts of an image. Voxels that share only an edge or a corner are apart."""
 
+from copy import copy
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -54,6 +55,13 @@ class Pores:
         medium = self.medium
         decays = self.totals(medium.decay) > 0 if medium.decay.any() else False
         return self.bordering(medium.reactivities > 0) | decays
+
+    def drain_in(self, other: VoxelMedium) -> Flags:
+        """Return whether each of these parts has a sink in another medium with the same holes."""
+        pores = copy(self)
+        pores.medium = other
+        vars(pores).pop("drains", None)
+        return pores.drains
 
     def connected(self, axis: int | None) -> Flags:
         """Return whether each part joins the two walls across an axis, or else winds round any."""

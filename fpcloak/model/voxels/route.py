@@ -12,6 +12,7 @@ from fpcloak.errors import InputError, NotOnAGridError
 from fpcloak.model.box import Box
 from fpcloak.model.cloaks.radial import NoCloak
 from fpcloak.model.fields.coefficients import scalar_field
+from fpcloak.model.fields.scalars import Field
 from fpcloak.model.forms import Form
 from fpcloak.model.general.boundaries import reservoirs_of
 from fpcloak.model.general.edges import MAX_EDGES
@@ -108,6 +109,16 @@ def outline_of(box: Box, medium: Medium, source: Source) -> VoxelMedium | None:
         return voxel_medium(box, "fick", Medium(replace(image, labels=labels)), start)
     except InputError:
         return None
+
+
+def follows_the_voxels(field: Field, medium: VoxelMedium) -> bool:
+    """Return whether a field is one number in each voxel of a medium."""
+    if not isinstance(field, PixelField):
+        return field.constant is not None
+    try:
+        return not (medium.counts % _within(medium.box, field).shape).any()
+    except NotOnAGridError:
+        return False
 
 
 def _within(box: Box, field: PixelField) -> Any:

@@ -4,7 +4,9 @@ The grid repeats along every axis. Where the box does not, the grid has a layer 
 each wall, so that a wall is a hole like any other.
 """
 
+import hashlib
 from collections.abc import Callable
+from copy import copy
 from functools import cached_property
 from typing import Any
 
@@ -34,6 +36,8 @@ class VoxelMedium:
     from 1, and ``membrane_resistance`` is its 1/κ in units of L/D0.
     """
 
+    is_immobile = False
+
     def __init__(
         self, zoning: Zoning, phases: Phases, image: Numbers, density: Field, source: Source
     ) -> None:
@@ -61,6 +65,27 @@ class VoxelMedium:
                 enclosure[zone] = own + 1
                 resistance[zone] = unit / permeability if permeability else np.inf
         return enclosure[self.zone_of], resistance[self.zone_of]
+
+    def immobilised(self) -> "VoxelMedium":
+        """Return the medium of particles that stay where they are, for which u is P itself."""
+        medium = copy(self)
+        medium.is_immobile, medium.weight = True, self.filled.astype(float)
+        medium.conductivity = medium.membrane_resistance = np.zeros(self.phase_count)
+        medium.enclosure = np.zeros_like(self.enclosure)
+        return medium
+
+    @cached_property
+    def label(self) -> Numbers:
+        """For each phase its label, counted from 1, or 0 if that has no name and only a value."""
+        image, classes = self._phases.maps[0], self._phases.classes[:, 0]
+        return np.where(np.isin(classes, [*image.names, *image.regions]), classes + np.uint32(1), 0)
+
+    @cached_property
+    def holes_digest(self) -> bytes:
+        """A digest of which voxels belong to which hole."""
+        names = [zone.name if isinstance(zone, Hole) else "" for zone in self.zones]
+        numbers = np.unique(names, return_inverse=True)[1].astype(np.uint16)
+        return hashlib.sha256(numbers[self.zone_of][self.grid]).digest()
 
     @property
     def dimension(self) -> int:

@@ -1,0 +1,54 @@
+"""Find the rates of switching and resetting in the cells of an image's grid."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from fpcloak.arrays import Array
+from fpcloak.errors import InputError
+from fpcloak.fem.image.cell_weights import CellWeights
+from fpcloak.fem.image.slab import Slab
+from fpcloak.model.case import Case
+from fpcloak.model.fields.scalars import Field, place
+from fpcloak.model.maps.interpolation import SmoothField
+from fpcloak.model.probes import Probe, probe_with_weight
+from fpcloak.model.voxels.route import follows_the_voxels
+from fpcloak.runtime.mpi import together
+
+
+class CellRates(NamedTuple):
+    """Cell rates are the ``means`` [D0/L²] of a rate in this rank's cells, as [x][y][z].
+
+    The ``spreads`` are about its standard deviations within them, or None if it has none.
+    """
+
+    means: Array
+    spreads: Array | None = None
+
+    @classmethod
+    def of(cls, key: str, rate: Field, case: Case, slab: Slab) -> "CellRates":
+        """Sample the rate at this key in the active cells, as a probe's weight is. Collective."""
+        box, means = case.box, np.zeros(slab.active.shape)
+        if rate.constant is not None:
+            return cls(np.broadcast_to(rate.constant * box.time_scale, means.shape))
+        count = slab.total(int(np.count_nonzero(slab.active)))
+        with together(slab.comm):  # a rate may be refused on one rank alone
+            probe = Probe(lambda points: rate(box.to_case(points)))
+            if not follows_the_voxels(rate, slab.medium):
+                probe = probe_with_weight(case, key, rate, float(slab.spacing.max()))
+            found = CellWeights.of(probe, slab, count)
+            # A spline may dip a little between zeros.
+            if (is_bad := ~(found.means >= 0)).any() and not isinstance(rate, SmoothField):
+                middle = slab.indices(slab.active)[is_bad.argmax()] + 0.5
+                where = place(box.to_case(middle * slab.spacing - box.half_sides))
+                raise InputError(
+                    f"{key} is {found.means[is_bad.argmax()]:.4g} at {where}. It must be a number "
+                    "that is not negative."
+                )
+        means[slab.active] = np.maximum(found.means, 0) * box.time_scale
+        if math.isinf(probe.spacing):
+            return cls(means)
+        spreads = np.zeros(means.shape)  # as if the rate were linear in each cell
+        spreads[slab.active] = np.sqrt(12 * np.square(found.moments).sum(axis=0)) * box.time_scale
+        return cls(means, np.minimum(spreads, means))

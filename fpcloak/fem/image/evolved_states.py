@@ -1,0 +1,81 @@
+"""Read one scheme's evolution of several states, and estimate the errors that both schemes share.
+
+Where a static medium loses mass at the rate s + k, a state loses what is left of all its switches.
+Binding that is soon undone thus counts only by the time that it costs.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from fpcloak.arrays import Array
+from fpcloak.fem.image.evolved import BEND, EvolvedNetwork
+from fpcloak.fem.image.network import Block
+from fpcloak.fem.image.state_blocks import StateBlocks
+
+
+@dataclass(frozen=True, eq=False)
+class EvolvedStates(EvolvedNetwork):
+    """This holds the evolution of some ``blocks``. Its network is that of the source's state."""
+
+    blocks: StateBlocks
+    load: Array
+
+    def split(self, u: Array, time: float = 0.0) -> list[Block]:
+        return self.blocks.split(u)
+
+    @property
+    def unknowns(self) -> int:
+        return sum(network.unknowns for network in self.blocks.networks)
+
+    def exit_time_bends(self) -> Array:
+        """Return the bends from what diffusion leaves over in the backward equation."""
+        blocks, total = self.blocks, self.network.slab.total
+        times = np.nan_to_num(self.evolution.exit_times)
+        after_a_reset = total(self.load @ times) / (total(self.load.sum()) or 1.0)
+        left = blocks.capacity - blocks.decay * times - blocks.switched_out(times, transposed=True)
+        left += blocks.resets * after_a_reset
+        bends = np.minimum(np.abs(left) / blocks.capacity * cell_times(blocks) / BEND, times)
+        # A particle that is released takes over the error of its place.
+        by_place = bends[: blocks.mobile_size].reshape(len(blocks.mobile), -1).max(axis=0)
+        return np.tile(by_place, len(blocks.networks))
+
+    def misplaced(self, u: Array, s: float) -> tuple[float, float]:
+        blocks, evolution = self.blocks, self.evolution
+        lost = (s * blocks.capacity + blocks.decay) * u
+        misplaced, whole = shared_error(blocks, u, s, lost + blocks.switched_out(u))
+        # Resets and cycles of switches carry the same mass many times, but only the logarithm of
+        # that number is the distance in decay lengths over which errors add up.
+        fed = np.abs(evolution.steady_fluxes).sum() / 2 / (s or 1.0)
+        once = self.network.slab.total(np.abs(lost).sum()) + fed
+        once += evolution.initial_mass * bool(s or not evolution.is_fed)
+        if whole > once > 0:
+            return misplaced * once / whole * (1 + math.log(whole / once)), once
+        return misplaced, whole
+
+
+def cell_times(blocks: StateBlocks) -> Array:
+    """Return h²/D for each unknown, or 0 if it is immobile."""
+    networks = blocks.networks
+    by_state = [each.slowness * (not each.medium.is_immobile) for each in networks]
+    return blocks.joined(by_state) * networks[0].slab.spacing.max() ** 2
+
+
+def shared_error(blocks: StateBlocks, u: Array, s: float, brought: Array) -> tuple[float, float]:
+    """Return the mass that both schemes may misplace alike, and all that diffusion brings.
+
+    u is a Laplace transform at s, for which diffusion has ``brought`` this to each unknown.
+    """
+    mobile, crossing = slice(blocks.mobile_size), cell_times(blocks)
+    masses, leaving = np.abs(u) * blocks.capacity, (blocks.decay + blocks.departures)
+    leaving = s + leaving / blocks.capacity
+    brought = np.abs(brought[mobile])
+    rates = np.minimum(brought / np.maximum(masses[mobile], 1e-300), leaving[mobile])
+    misplaced = brought @ np.minimum(rates * crossing[mobile] / 6, 1)
+    # A cell holds more than its mean rate says where that varies, unless diffusion evens it out.
+    evening = leaving + np.divide(6, crossing, out=np.zeros(len(u)), where=crossing > 0)
+    variances = np.square(blocks.spreads / blocks.capacity)
+    unseen = variances / np.maximum(evening**2 - variances, 1e-12 * evening**2 + 1e-300)
+    sums = [misplaced + s * masses @ unseen, brought.sum()]
+    return tuple(blocks.networks[0].slab.total(np.array(sums)).tolist())

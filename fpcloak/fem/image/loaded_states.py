@@ -1,0 +1,66 @@
+"""Evolve one scheme's blocks, for a case that has states or resets or that changes in time."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+from fpcloak.arrays import Array
+from fpcloak.fem.image.evolved import (
+    EvolvedNetwork,
+    evolution_of,
+    time_scales_of,
+    tolerance_in_time,
+)
+from fpcloak.fem.image.evolved_states import EvolvedStates
+from fpcloak.fem.image.grid_probes import GridProbes
+from fpcloak.fem.image.grid_states import GridStates
+from fpcloak.fem.image.network import Network
+from fpcloak.fem.image.state_system import StateSystem
+from fpcloak.model.case import Case
+from fpcloak.model.scaled import ScaledCase
+
+# The relative residual at which iterations stop, as a share of the evolution's tolerance.
+_RESIDUAL = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class LoadedStates:
+    """Loaded states are the problem of one scheme, whose nodes may be ``on_vertices``.
+
+    ``loads_on`` gives the source's mass at a network's nodes, and what each outlet takes at once.
+    Every method is collective.
+    """
+
+    states: GridStates
+    on_vertices: bool
+    loads_on: Callable[[Network], tuple[Array, Array]]
+    probes: GridProbes | None = None
+
+    @contextmanager
+    def system(
+        self, scaled: ScaledCase, time: float = 0.0, stage: int | None = None
+    ) -> Iterator[StateSystem]:
+        """Give the linear system at a time in the case's units, with the source as its load."""
+        case, blocks = scaled.case, self.states.blocks(self.on_vertices, time, stage)
+        first, mass = case.timetable.start_state, scaled.start_mass or 1.0
+        load, at_once = self.loads_on(blocks.networks[first])
+        load = blocks.only(first, load)
+        with StateSystem(blocks, case, (load / mass, at_once / mass)).closing() as system:
+            system.load, system.taken_at_once = load, at_once
+            system.time_scales = time_scales_of(scaled)
+            system.least_error = _RESIDUAL * tolerance_in_time(case) * (not case.is_fed)
+            if self.probes:
+                rows = blocks.joined([self.probes.on(each).matrix for each in blocks.networks])
+                system.probes = self.probes.rows._replace(matrix=rows)
+            yield system
+
+    def evolved(self, scaled: ScaledCase, step: Callable[[], None]) -> EvolvedNetwork:
+        """Evolve the problem, to a small share of the case's tolerance."""
+        with self.system(scaled) as system:
+            evolution = evolution_of(system, self.states.slab, scaled, step)
+        return EvolvedStates(system.network, evolution, scaled.case, system.blocks, system.load)
+
+
+def bytes_with_states(case: Case, of_static: float, ranks: int) -> float:
+    """Estimate the memory for each cell of the medium, from that of a static case."""
+    return of_static * case.timetable.state_count

@@ -1,0 +1,92 @@
+"""Join the networks of a case's states at one time, by the rates between them.
+
+A vector has one block for each state: first those that move, and then the immobile ones. Switches
+keep a particle's place, so they link only nodes of one rank.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from fpcloak.arrays import Array
+from fpcloak.fem.image.cell_rates import CellRates
+from fpcloak.fem.image.network import Block, Network
+from fpcloak.model.case import Case
+
+
+class StateOnAGrid(NamedTuple):
+    """One state has a ``network`` for its ``variant``, and ``rates`` by the state they lead to."""
+
+    variant: Case
+    network: Network
+    rates: dict[int, CellRates]
+    reset: CellRates | None
+
+
+class StateBlocks:
+    """State blocks hold one scheme's networks for all states. Making them is collective.
+
+    For unit u at an unknown, ``transfers`` [to][from] are the fluxes into other states, and
+    ``resets`` those back to the source.
+    """
+
+    def __init__(self, states: Sequence[StateOnAGrid]) -> None:
+        self.variants = [state.variant for state in states]
+        self.networks = networks = [state.network for state in states]
+        self.mobile = [n for n, each in enumerate(networks) if not each.medium.is_immobile]
+        self.immobile = [n for n, each in enumerate(networks) if each.medium.is_immobile]
+        self._order = self.mobile + self.immobile
+        ends = np.cumsum([0, *(networks[n].size for n in self._order)]).tolist()
+        self.slices = [slice(*ends[k : k + 2]) for k in np.argsort(self._order)]
+        self.size, self.mobile_size = ends[-1], ends[len(self.mobile)]
+        self.capacity = self.joined([each.capacity for each in networks])
+        self.decay = self.joined([each.decay for each in networks])
+        self.transfers = sparse.block_array(
+            [[_transfer(states[a], b, networks[b]) for a in self._order] for b in self._order],
+            format="csr",
+        )
+        self.transfers.eliminate_zeros()
+        self.resets = self.joined([_summed(s, [s.reset and s.reset.means]) for s in states])
+        # Of all rates out of each unknown's state, within its cells.
+        self.spreads = self.joined(
+            [_summed(s, [r and r.spreads for r in (*s.rates.values(), s.reset)]) for s in states]
+        )
+
+    def joined(self, by_state: Sequence[Array]) -> Array:
+        """Return the vectors […][unknown] that have these blocks."""
+        return np.concatenate([by_state[n] for n in self._order], axis=-1)
+
+    def only(self, state: int, block: Array) -> Array:
+        """Return the vector that has this block for one state, and 0 for the others."""
+        vector = np.zeros(self.size)
+        vector[self.slices[state]] = block
+        return vector
+
+    def split(self, u: Array) -> list[Block]:
+        """Return each state's block of a vector."""
+        each = zip(self.networks, self.slices, self.variants, strict=True)
+        return [Block(network, u[own], variant) for network, own, variant in each]
+
+    @cached_property
+    def departures(self) -> Array:
+        """The flux out of each unknown by switches and resets, for unit u."""
+        return self.transfers.sum(axis=0) + self.resets
+
+    def switched_out(self, u: Array, transposed: bool = False) -> Array:
+        """Return the product with the part of K that switches make, and resets as a mere loss."""
+        return self.departures * u - (self.transfers.T if transposed else self.transfers) @ u
+
+
+def _transfer(state: StateOnAGrid, other: int, network: Network) -> sparse.csr_array:
+    if other not in state.rates:
+        return sparse.csr_array((network.size, state.network.size))
+    return state.network.transfer_to(network, state.rates[other].means)
+
+
+def _summed(state: StateOnAGrid, rates: list[Array | None]) -> Array:
+    """Return at each node of a state the flux for unit u, at the sum of the rates that it has."""
+    given = [state.network.integrated(each) for each in rates if each is not None]
+    return sum(given, np.zeros(state.network.size))
