@@ -12,7 +12,7 @@ from fpcloak.fem.algebra.evolution import Evolution, evolve
 from fpcloak.fem.algebra.krylov import FIRST_RESIDUAL
 from fpcloak.fem.algebra.resolvents import Resolvents, resolvents
 from fpcloak.fem.algebra.system import LinearSystem, ProbeRows, TimeScales
-from fpcloak.fem.image.network import Block, Network
+from fpcloak.fem.image.network import GridBlock, Network
 from fpcloak.fem.image.network_system import NetworkSystem
 from fpcloak.fem.image.reservoir_terms import reservoir_terms
 from fpcloak.fem.image.slab import Slab
@@ -78,27 +78,27 @@ class EvolvedNetwork:
         """Return u at this rank's nodes, at one time."""
         return self.evolution.u(np.array([time]))
 
-    def split(self, u: Array, time: float = 0.0) -> list[Block]:
+    def split(self, u: Array, time: float = 0.0) -> list[GridBlock]:
         """Return each state's block of a vector that belongs to this time."""
-        return [Block(self.network, u, self.case)]
+        return [GridBlock(self.network, u, self.case)]
 
-    def at(self, time: float) -> list[Block]:
+    def at(self, time: float) -> list[GridBlock]:
         return self.split(self.u(time), time)
 
-    def last_change(self, time: float) -> list[Block]:
+    def last_change(self, time: float) -> list[GridBlock]:
         """Return what the last few directions of the Krylov space added at one time."""
         return self.split(self.evolution.last_change(np.array([time])), time)
 
-    def steady(self) -> list[Block]:
+    def steady(self) -> list[GridBlock]:
         """Return ∫u dt where a pulse leaves, in the case's time, and elsewhere the final u."""
         return self.split(self.evolution.steady(self.case.box.time_scale))
 
-    def exit_times(self) -> list[Block]:
+    def exit_times(self) -> list[GridBlock]:
         """Return the mean exit times, which are NaN where a particle may never leave."""
         return [each._replace(is_density=False) for each in self.split(self.evolution.exit_times)]
 
     @cached_property
-    def time_integrals(self) -> list[list[Block]]:
+    def time_integrals(self) -> list[list[GridBlock]]:
         """Return blocks that add up to ∫P dt until the last output time, and those of ∫t P dt."""
         end = self.case.times[-1] / self.case.box.time_scale
         return [self.split(u) for u in time_integrals(self.evolution, end)[0]]

@@ -11,7 +11,7 @@ import numpy as np
 
 from fpcloak.arrays import Array
 from fpcloak.fem.image.evolved import BEND, EvolvedNetwork
-from fpcloak.fem.image.network import Block
+from fpcloak.fem.image.network import GridBlock
 from fpcloak.fem.image.state_blocks import StateBlocks
 
 
@@ -22,7 +22,7 @@ class EvolvedStates(EvolvedNetwork):
     blocks: StateBlocks
     load: Array
 
-    def split(self, u: Array, time: float = 0.0) -> list[Block]:
+    def split(self, u: Array, time: float = 0.0) -> list[GridBlock]:
         return self.blocks.split(u)
 
     @property

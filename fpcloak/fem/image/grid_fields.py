@@ -15,7 +15,7 @@ from fpcloak.fem.image.cell_network import CellNetwork
 from fpcloak.fem.image.combined import combined
 from fpcloak.fem.image.evolved import EvolvedNetwork
 from fpcloak.fem.image.grid_function import function_on_cells
-from fpcloak.fem.image.network import Block
+from fpcloak.fem.image.network import GridBlock
 from fpcloak.fem.image.slab import Slab
 from fpcloak.fem.image.vertex_network import VertexNetwork, shape_function
 from fpcloak.fem.readout.queries import scaled_points, scaled_time
@@ -30,7 +30,7 @@ _REPLICATES, _POINTS = 8, 30_000
 LEAST_ERROR = 1e-6
 
 # Picks from a network's evolution some blocks, whose fields add up.
-type Reading = Callable[[EvolvedNetwork], list[Block]]
+type Reading = Callable[[EvolvedNetwork], list[GridBlock]]
 # The same pores by mixed elements, and by trilinear ones.
 type Pair = tuple[EvolvedNetwork, EvolvedNetwork]
 
@@ -164,7 +164,7 @@ class GridFields:
         case = self.scaled.case
         state = (case.timetable.start_state if case.states else 0) if state is None else state
 
-        def reading(scheme: EvolvedNetwork) -> list[Block]:
+        def reading(scheme: EvolvedNetwork) -> list[GridBlock]:
             block = scheme.exit_times()[state]
             return [block._replace(u=changed(block.u).astype(float))]
 
@@ -185,7 +185,7 @@ class GridFields:
         """Return the true volume of each cell."""
         return self.slab.volume * self.slab.volume_factors()
 
-    def _by_both(self, reading: Reading) -> Iterator[tuple[Block, Block]]:
+    def _by_both(self, reading: Reading) -> Iterator[tuple[GridBlock, GridBlock]]:
         """Yield each block of a reading by the mixed elements, with that by the trilinear ones."""
         for by_cells, by_vertices in self.pairs:
             yield from zip(reading(by_cells), reading(by_vertices), strict=True)
@@ -333,7 +333,7 @@ def at_time(time: float, state: int | None = None) -> Reading:
     return lambda scheme: _of_state(scheme.at(time), state)
 
 
-def _of_state(blocks: list[Block], state: int | None) -> list[Block]:
+def _of_state(blocks: list[GridBlock], state: int | None) -> list[GridBlock]:
     return blocks if state is None else [blocks[state]]
 
 

@@ -218,8 +218,8 @@ class Network(ABC):
         return inflow, self.slab.total(dissipation)
 
 
-class Block(NamedTuple):
-    """A block is one state's ``u`` at the nodes of its network, with that state's static case."""
+class GridBlock(NamedTuple):
+    """This block is one state's ``u`` at the nodes of its network, with its static case."""
 
     network: Network
     u: Array

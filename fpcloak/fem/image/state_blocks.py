@@ -13,7 +13,7 @@ from scipy import sparse
 
 from fpcloak.arrays import Array
 from fpcloak.fem.image.cell_rates import CellRates
-from fpcloak.fem.image.network import Block, Network
+from fpcloak.fem.image.network import GridBlock, Network
 from fpcloak.model.case import Case
 
 
@@ -65,10 +65,10 @@ class StateBlocks:
         vector[self.slices[state]] = block
         return vector
 
-    def split(self, u: Array) -> list[Block]:
+    def split(self, u: Array) -> list[GridBlock]:
         """Return each state's block of a vector."""
         each = zip(self.networks, self.slices, self.variants, strict=True)
-        return [Block(network, u[own], variant) for network, own, variant in each]
+        return [GridBlock(network, u[own], variant) for network, own, variant in each]
 
     @cached_property
     def departures(self) -> Array:
