@@ -12,14 +12,14 @@ import numpy as np
 from fpcloak.arrays import Array
 from fpcloak.fem.image.evolved import BEND, EvolvedNetwork
 from fpcloak.fem.image.network import GridBlock
-from fpcloak.fem.image.state_blocks import StateBlocks
+from fpcloak.fem.image.state_blocks import GridBlocks
 
 
 @dataclass(frozen=True, eq=False)
 class EvolvedStates(EvolvedNetwork):
     """This holds the evolution of some ``blocks``. Its network is that of the source's state."""
 
-    blocks: StateBlocks
+    blocks: GridBlocks
     load: Array
 
     def split(self, u: Array, time: float = 0.0) -> list[GridBlock]:
@@ -55,14 +55,14 @@ class EvolvedStates(EvolvedNetwork):
         return misplaced, whole
 
 
-def cell_times(blocks: StateBlocks) -> Array:
+def cell_times(blocks: GridBlocks) -> Array:
     """Return h²/D for each unknown, or 0 if it is immobile."""
     networks = blocks.networks
     by_state = [each.slowness * (not each.medium.is_immobile) for each in networks]
     return blocks.joined(by_state) * networks[0].slab.spacing.max() ** 2
 
 
-def shared_error(blocks: StateBlocks, u: Array, s: float, brought: Array) -> tuple[float, float]:
+def shared_error(blocks: GridBlocks, u: Array, s: float, brought: Array) -> tuple[float, float]:
     """Return the mass that both schemes may misplace alike, and all that diffusion brings.
 
     u is a Laplace transform at s, for which diffusion has ``brought`` this to each unknown.

@@ -14,7 +14,7 @@ from fpcloak.fem.image.cell_network import CellNetwork
 from fpcloak.fem.image.cell_rates import CellRates
 from fpcloak.fem.image.network import Network
 from fpcloak.fem.image.slab import Slab
-from fpcloak.fem.image.state_blocks import StateBlocks, StateOnAGrid
+from fpcloak.fem.image.state_blocks import GridBlocks, StateOnAGrid
 from fpcloak.fem.image.vertex_network import VertexNetwork
 from fpcloak.model.case import Case
 from fpcloak.model.changes.states_and_stages import RESET
@@ -36,7 +36,7 @@ class GridStates:
         self._of_mobile = self._kinds_by_membrane()
         self._of_immobile = self._kinds_by_rate() if any(self._timetable.immobile) else None
 
-    def blocks(self, on_vertices: bool, time: float = 0.0, stage: int | None = None) -> StateBlocks:
+    def blocks(self, on_vertices: bool, time: float = 0.0, stage: int | None = None) -> GridBlocks:
         """Return one scheme's blocks at a time, which is in the case's units."""
         states, built = [], dict[tuple[VoxelMedium, bool], Network]()
         for state, is_immobile in enumerate(self._timetable.immobile):
@@ -44,7 +44,7 @@ class GridStates:
             if (key := (_voxels_of(variant), is_immobile)) not in built:
                 built[key] = self._network(on_vertices, *key)
             states.append(StateOnAGrid(variant, built[key], *self._rates(time, state, stage)))
-        return StateBlocks(states)
+        return GridBlocks(states)
 
     def _network(self, on_vertices: bool, medium: VoxelMedium, is_immobile: bool) -> Network:
         slab = self.slab.of(medium.immobilised() if is_immobile else medium)

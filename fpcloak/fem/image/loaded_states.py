@@ -15,7 +15,7 @@ from fpcloak.fem.image.evolved_states import EvolvedStates
 from fpcloak.fem.image.grid_probes import GridProbes
 from fpcloak.fem.image.grid_states import GridStates
 from fpcloak.fem.image.network import Network
-from fpcloak.fem.image.state_system import StateSystem
+from fpcloak.fem.image.state_system import GridStateSystem
 from fpcloak.model.case import Case
 from fpcloak.model.scaled import ScaledCase
 
@@ -39,13 +39,13 @@ class LoadedStates:
     @contextmanager
     def system(
         self, scaled: ScaledCase, time: float = 0.0, stage: int | None = None
-    ) -> Iterator[StateSystem]:
+    ) -> Iterator[GridStateSystem]:
         """Give the linear system at a time in the case's units, with the source as its load."""
         case, blocks = scaled.case, self.states.blocks(self.on_vertices, time, stage)
         first, mass = case.timetable.start_state, scaled.start_mass or 1.0
         load, at_once = self.loads_on(blocks.networks[first])
         load = blocks.only(first, load)
-        with StateSystem(blocks, case, (load / mass, at_once / mass)).closing() as system:
+        with GridStateSystem(blocks, case, (load / mass, at_once / mass)).closing() as system:
             system.load, system.taken_at_once = load, at_once
             system.time_scales = time_scales_of(scaled)
             system.least_error = _RESIDUAL * tolerance_in_time(case) * (not case.is_fed)

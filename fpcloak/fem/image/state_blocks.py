@@ -26,7 +26,7 @@ class StateOnAGrid(NamedTuple):
     reset: CellRates | None
 
 
-class StateBlocks:
+class GridBlocks:
     """State blocks hold one scheme's networks for all states. Making them is collective.
 
     For unit u at an unknown, ``transfers`` [to][from] are the fluxes into other states, and

@@ -5,13 +5,13 @@ import numpy as np
 from fpcloak.arrays import Array, Counts
 from fpcloak.fem.algebra.closed_classes import closed_classes
 from fpcloak.fem.algebra.system import NO_POCKET
-from fpcloak.fem.image.state_blocks import StateBlocks
+from fpcloak.fem.image.state_blocks import GridBlocks
 from fpcloak.model.voxels.pores import pores_of
 
 _SOURCE = 0
 
 
-def pockets_of(blocks: StateBlocks, losses: Array, target: Array) -> tuple[Counts, int, bool]:
+def pockets_of(blocks: GridBlocks, losses: Array, target: Array) -> tuple[Counts, int, bool]:
     """Return each unknown's pocket, how many there are, and whether any is fed from outside.
 
     ``losses`` are the fluxes to sinks, and ``target`` is the load to which resets lead. Collective.
@@ -32,7 +32,7 @@ def pockets_of(blocks: StateBlocks, losses: Array, target: Array) -> tuple[Count
     return pockets[nodes], int(pockets.max(initial=NO_POCKET)) + 1, is_fed
 
 
-def _graph_nodes(blocks: StateBlocks) -> tuple[Counts, int]:
+def _graph_nodes(blocks: GridBlocks) -> tuple[Counts, int]:
     """Return each unknown's node in the graph of switches, and how many nodes that has.
 
     They are the source, each pore of a state that moves, and each unknown of one that does not.

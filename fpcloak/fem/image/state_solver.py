@@ -14,10 +14,10 @@ from fpcloak.arrays import Array
 from fpcloak.fem.algebra.system import LinearSolver, LinearSystem
 from fpcloak.fem.image.coupled_solver import CoupledSolver
 from fpcloak.fem.image.network_system import NetworkSystem
-from fpcloak.fem.image.state_blocks import StateBlocks
+from fpcloak.fem.image.state_blocks import GridBlocks
 
 
-class StateSolver(LinearSolver):
+class GridStateSolver(LinearSolver):
     """This solver inverts K with ``added`` on its diagonal, and with resets as a mere loss.
 
     ``moving`` are the systems of the states that move. Iterations may leave the ``least_error``.
@@ -27,7 +27,7 @@ class StateSolver(LinearSolver):
     def __init__(
         self,
         system: LinearSystem,
-        blocks: StateBlocks,
+        blocks: GridBlocks,
         moving: Sequence[NetworkSystem],
         added: Array,
         held: Array | None,

@@ -12,9 +12,9 @@ from fpcloak.fem.algebra.resetting import ResetSolver
 from fpcloak.fem.algebra.system import LinearSolver, LinearSystem
 from fpcloak.fem.image.network_system import NetworkSystem
 from fpcloak.fem.image.reservoir_terms import reservoir_terms
-from fpcloak.fem.image.state_blocks import StateBlocks
+from fpcloak.fem.image.state_blocks import GridBlocks
 from fpcloak.fem.image.state_pockets import pockets_of
-from fpcloak.fem.image.state_solver import StateSolver
+from fpcloak.fem.image.state_solver import GridStateSolver
 from fpcloak.model.case import Case
 from fpcloak.model.voxels.reservoirs import by_hole
 
@@ -22,7 +22,7 @@ from fpcloak.model.voxels.reservoirs import by_hole
 _POOR_PIN = 1e-30
 
 
-class StateSystem(LinearSystem):
+class GridStateSystem(LinearSystem):
     """A state system is one scheme's linear system for all states, at one time.
 
     ``start`` has the source's load for unit mass, and what each outlet takes of it at once. The
@@ -31,7 +31,7 @@ class StateSystem(LinearSystem):
 
     is_lean = True
 
-    def __init__(self, blocks: StateBlocks, case: Case, start: tuple[Array, Array]) -> None:
+    def __init__(self, blocks: GridBlocks, case: Case, start: tuple[Array, Array]) -> None:
         self.blocks, self.network = blocks, blocks.networks[case.timetable.start_state]
         self.comm, self.outflow_size = self.network.slab.comm, self.network.outlets.shape[0]
         self.start = sum(self.comm.allgather(blocks.size)[: self.comm.rank])
@@ -139,7 +139,7 @@ class StateSystem(LinearSystem):
     ) -> LinearSolver:
         added = shift * self.blocks.capacity + (0.0 if diagonal is None else diagonal)
         least_error = 0.0 if self._has_resets else self.least_error
-        inner = StateSolver(self, self.blocks, self.moving, added, held, factorise, least_error)
+        inner = GridStateSolver(self, self.blocks, self.moving, added, held, factorise, least_error)
         if not self._has_resets:
             return inner
         return ResetSolver(self, inner, self.blocks.resets, self._target, shift, held, diagonal)
