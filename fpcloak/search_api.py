@@ -113,13 +113,14 @@ def fit(
     """
     comm, start = options.get("comm") or world(), time.perf_counter()
     with all_or_none(comm):
-        case = _checked(case, starts, method, comm)
+        case = _checked(case, starts, method, comm, needs_a_source=False)
         from fpcloak.search.fit_search import FitSearch
 
         lag, of_case, free = Delay(delay, case), case.used_parameters, checked_free(free)
         outliers = checks.number("outliers", outliers, 0, 0.99)
         given = {"amplitude": amplitude, "offset": offset}
         sets = on_root(comm, lambda: data_sets(data, case, of_case, lag.parameters))
+        sets.check_sources(case)
         cases = _in_each_form(case, forms, free)
         with together(comm):
             models = {
@@ -322,9 +323,13 @@ def _drawn_sensitivity(case: Case, goal: Goal) -> SensitivityField | None:
     return unless_impossible(lambda: _sensitivity(case, goal))
 
 
-def _checked(case: Case, starts: int, method: str, comm: "Intracomm") -> Case:
-    api.check_method("solve", case)
-    api.check_method(checks.choice("method", method, METHODS), case)
+def _checked(
+    case: Case, starts: int, method: str, comm: "Intracomm", needs_a_source: bool = True
+) -> Case:
+    is_excused = not needs_a_source and isinstance(case, Case) and case._source_fault
+    checked = replace(case, source=case.usable_source) if is_excused else case
+    api.check_method("solve", checked)
+    api.check_method(checks.choice("method", method, METHODS), checked)
     checks.whole("starts", starts, 1, MAX_STARTS)
     load_elements(comm)
     return with_numeric_gain(case, comm)

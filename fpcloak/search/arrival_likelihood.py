@@ -9,8 +9,7 @@ import numpy as np
 
 from fpcloak.arrays import Array
 from fpcloak.errors import ComputationError, InputError
-from fpcloak.fem.repeated.discretisation import Discretisation
-from fpcloak.fem.repeated.fixed_line import FixedLine, for_densities
+from fpcloak.fem.repeated.driven_line import ForDensities, for_densities
 from fpcloak.model.answers.arrival_density import ArrivalDensity
 from fpcloak.model.case import Case
 from fpcloak.search.fit_model import FitModel
@@ -54,7 +53,7 @@ class ArrivalLikelihood(LikelihoodPart):
         # A first guess of the delay may be well short, and leave less time than it seems to.
         margin = 16 if not (self.needs_a_solve.all() or finer) else 3 + finer
         self._times = {each: self._time_span(each, margin) for each in self._conditions}
-        self._meshes: dict[Condition, Discretisation | FixedLine] = {}
+        self._meshes: dict[Condition, ForDensities] = {}
         self._densities: dict[Any, ArrivalDensity | Exception] = {}
         self._jobs: dict[Any, _Job] = {}
         self.interpolations = [self._interpolation(each) for each in self._conditions]
@@ -72,14 +71,16 @@ class ArrivalLikelihood(LikelihoodPart):
         output = {"output.times": times, "fem.small_fractions": False}
         return self.model.changes(point) | node | output
 
-    def _case(self, point: Array, node: dict[str, float], condition: Condition) -> Case:
+    def _case(self, point: Array, node: dict[str, float], condition: Condition) -> Any:
         changes = self._changes(point, node, self._times[condition])
         return case_for(self._mesh(condition), self.model.case, changes)
 
-    def _mesh(self, condition: Condition) -> Discretisation | FixedLine:
+    def _mesh(self, condition: Condition) -> ForDensities:
         if condition not in self._meshes:
             median = float(self.model.quantiles(self._near, condition, 0.5))
             times = [self._times[condition][0], median]
+            if self.model.case.changes_in_time:  # the later medium needs resolving too
+                times.append(self._times[condition][1])
             case = self.model.case.updated(self._changes(self._near, condition.changes, times))
             has_tails = self.model.outliers_at(self._near) < _ENOUGH_OUTLIERS
             self._meshes[condition] = for_densities(case, self._finer, has_tails)

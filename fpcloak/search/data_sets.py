@@ -30,6 +30,11 @@ class DataSets:
     def measurements(self) -> dict[int, Measurement]:
         return {n: each for n, each in self.each.items() if isinstance(each, Measurement)}
 
+    def check_sources(self, case: Case) -> None:
+        """Refuse the case's source if it is unfit, unless every data set brings its own."""
+        for each in self.each.values():
+            (each.prepared(case) if isinstance(each, Measurement) else case).check_source()
+
     @property
     def digest(self) -> str:
         return " ".join(each.digest for each in self.each.values())

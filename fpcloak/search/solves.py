@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fpcloak.arrays import Array, Flags
+from fpcloak.fem.repeated.driven_line import ChangedCase, DrivenLine
 from fpcloak.fem.repeated.fixed_line import FixedLine
 from fpcloak.model.case import Case
 from fpcloak.search.fit_model import FitModel
@@ -61,6 +62,8 @@ class LikelihoodPart(ABC):
         return unless_impossible(lambda: mesh.follows(self._first_solve(moved)[1])) is False
 
 
-def case_for(mesh: Any, case: Case, changes: dict[str, Any]) -> Case:
-    """Return the changed case to solve on a mesh. A fixed line needs no survey of it."""
+def case_for(mesh: Any, case: Case, changes: dict[str, Any]) -> Any:
+    """Return the changed case to solve on a mesh, with no more checks than that mesh needs."""
+    if isinstance(mesh, DrivenLine):
+        return ChangedCase(case, changes)
     return case._nearby(changes) if isinstance(mesh, FixedLine) else case.updated(changes)

@@ -16,7 +16,7 @@ from fpcloak.model.keys import with_changes
 
 def density_of(case, first, earliest=np.inf, places=None):
     fp.solve(fp.Case())  # starts the libraries
-    from fpcloak.fem.repeated.fixed_line import for_densities
+    from fpcloak.fem.repeated.driven_line import for_densities
 
     case = case.updated({"output.times": [first, case.times[-1]]})
     return for_densities(case, 1, True).density(case, earliest, places)

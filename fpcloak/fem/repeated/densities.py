@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,12 +10,16 @@ from fpcloak.arrays import Array
 from fpcloak.fem.algebra.evolution import Evolution
 from fpcloak.fem.image.grid_fields import GridFields
 from fpcloak.fem.readout.solution_fields import MeshFields
+from fpcloak.fem.repeated.piecewise_curve import PiecewiseCurve, from_a_level
 from fpcloak.model.answers.arrival_density import ArrivalDensity, LogCurve, Places
 from fpcloak.model.case import Case
 
 _TIMES_PER_DECADE = 64
+# A span after the first is sampled so often in each decade of the time since its start. A driven
+# span is sampled so often at even times, wherever those are closer.
+_PER_DECADE_IN_A_SPAN, _EVEN_TIMES = 24, 96
 # A solve has absolute errors, so t·f is believed only above this, on a mesh and on a grid.
-_LEAST_ON_A_MESH, _LEAST_ON_A_GRID = 1e-6, 1e-4
+LEAST_ON_A_MESH, _LEAST_ON_A_GRID = 1e-6, 1e-4
 # The slowest mode is known far better, and is believed down to this part of that.
 _OF_A_SLOW_MODE = 1e-2
 # A tail is what lies before this part of a sink's arrivals.
@@ -27,12 +32,26 @@ _ROUNDING, _LEAST_IN_A_PLACE = 1e-15, 1e-6
 _PLACES = 160
 
 
+class Sampling(NamedTuple):
+    """A sampling has the ``times`` at which densities are read, and the ``starts`` of spans."""
+
+    times: Array
+    starts: tuple[float, ...] = (0.0,)
+
+    def spans(self) -> list[tuple[float, slice]]:
+        """Return the start of each span, with the part of the times that lies in it."""
+        cuts = [*np.searchsorted(self.times, self.starts).tolist(), len(self.times)]
+        return list(zip(self.starts, map(slice, cuts, cuts[1:]), strict=True))
+
+
 def density_of(evolution: Evolution, case: Case) -> ArrivalDensity:
     """Return an evolution's densities, as far as they stand above the errors of a mesh."""
     unit = case.box.time_scale
-    times = _times(case, evolution.earliest * unit)
-    rates, taken = evolution.absorption_rate(times / unit) / unit, evolution.absorbed(times / unit)
-    return _density(times, rates, taken, _LEAST_ON_A_MESH)
+    sampling = _sampling(case, evolution.earliest * unit)
+    times = sampling.times / unit
+    return density_from(
+        sampling, evolution.absorption_rate(times) / unit, evolution.absorbed(times)
+    )
 
 
 def density_on_a_mesh(fields: MeshFields, places: Array | None) -> ArrivalDensity:
@@ -41,7 +60,7 @@ def density_on_a_mesh(fields: MeshFields, places: Array | None) -> ArrivalDensit
     if places is None:
         return density_of(evolution, case)
     box, unit = case.box, case.box.time_scale
-    times = _times(case, evolution.earliest * unit)
+    times = _sampling(case, evolution.earliest * unit).times
     of_data = places[np.linspace(0, len(places) - 1, _PLACES).round().astype(int)]
     low, high = box.bounds[:, 0]
     x = np.union1d(np.linspace(low, high, _PLACES), of_data.clip(low, high))
@@ -53,11 +72,12 @@ def density_on_a_mesh(fields: MeshFields, places: Array | None) -> ArrivalDensit
 def density_on_a_grid(fields: GridFields, places: Array | None) -> ArrivalDensity:
     """Return the densities of a solve on an image's grid, with that of x if there are places."""
     case, unit = fields.scaled.case, fields.scaled.case.box.time_scale
-    times, count = _times(case, fields.earliest * unit), len(case.sinks)
+    sampling, count = _sampling(case, fields.earliest * unit), len(case.sinks)
+    times = sampling.times
     evolutions = [scheme.evolution for scheme in fields.draining]
     rates = np.mean([each.outflow_rate(times / unit) for each in evolutions], axis=0) / unit
     taken = np.mean([each.absorbed(times / unit) for each in evolutions], axis=0)
-    density = _density(times, rates[:, :count], taken, _LEAST_ON_A_GRID)
+    density = density_from(sampling, rates[:, :count], taken, _LEAST_ON_A_GRID)
     if places is None:
         return density
     cells = fields.draining[0].network.wall_shape[0]
@@ -68,20 +88,91 @@ def density_on_a_grid(fields: GridFields, places: Array | None) -> ArrivalDensit
     return _with_places(density, case, times, x, along_x.repeat(2, axis=1), rates)
 
 
-def _times(case: Case, first: float) -> Array:
-    """Return times that do not move with the medium, so that interpolation stays smooth."""
+def _sampling(case: Case, first: float) -> Sampling:
+    """Return times that move only with the spans, so that interpolation stays smooth."""
     assert not case.is_fed, "a fit refuses arrivals beside a reservoir"
+    if case.changes_in_time:
+        return _sampling_of_spans(case, first)
     low, high = (_TIMES_PER_DECADE * math.log10(time) for time in (first, case.times[-1]))
     steps = np.arange(math.floor(low), math.ceil(max(high, low + _TIMES_PER_DECADE)) + 2)
-    return 10 ** (steps / _TIMES_PER_DECADE)
+    return Sampling(10 ** (steps / _TIMES_PER_DECADE))
 
 
-def _density(times: Array, rates: Array, taken: Array, least: float) -> ArrivalDensity:
-    curves = [_believed(times, *own, least) for own in zip(rates.T, taken.T, strict=True)]
-    survival = 1 - taken.sum(axis=1)
-    kept = np.minimum.accumulate(survival) > least / 10
-    kept &= kept.sum() > 1
-    return ArrivalDensity(curves, LogCurve(times[kept], np.log(survival[kept])))
+def _sampling_of_spans(case: Case, first: float) -> Sampling:
+    """Return times that are dense just after each span's start, where the rates change fastest."""
+    times, starts, end = [], [], min(case.times[-1], case.timetable.closing_time)
+    for span in case.timetable.spans(end):
+        if (length := span.end - span.start) < 1e-7 * span.end:
+            continue  # its times could not be told apart
+        per_decade = _PER_DECADE_IN_A_SPAN if starts else _TIMES_PER_DECADE
+        shares = geometric_times(min(first / length, 0.03), 1.0, per_decade)
+        if span.is_driven:
+            shares = shares[np.r_[np.diff(shares) < 1 / _EVEN_TIMES, False]]
+            count = math.ceil(_EVEN_TIMES * (1 - shares[-1]))
+            shares = np.r_[shares[:-1], np.linspace(shares[-1], 1, count + 1)]
+        times.append(span.start + (1 - 1e-7) * length * shares)
+        starts.append(span.start)
+    return Sampling(np.concatenate(times), tuple(starts))
+
+
+def geometric_times(first: float, last: float, per_decade: int = _TIMES_PER_DECADE) -> Array:
+    """Return times with an even ratio, from no later than ``first`` to exactly ``last``."""
+    count = math.ceil(per_decade * math.log10(last / first))
+    return last * 10 ** (np.arange(-count, 1) / per_decade)
+
+
+def density_from(
+    sampling: Sampling, rates: Array, taken: Array, least: float = LEAST_ON_A_MESH
+) -> ArrivalDensity:
+    """Return the densities of these rates and amounts [time][sink], where t·f is over ``least``."""
+    curves = [_in_pieces(sampling, *own, least) for own in zip(rates.T, taken.T, strict=True)]
+    survival, starts, pieces = 1 - taken.sum(axis=1), list[float](), []
+    is_kept = np.minimum.accumulate(survival) > least / 10
+    for start, own in sampling.spans():
+        if (kept := is_kept[own]).sum() > 1:
+            piece = LogCurve(sampling.times[own][kept] - start, np.log(survival[own][kept]))
+            pieces.append(from_a_level(piece) if starts else piece)
+            starts.append(start)
+    return ArrivalDensity(curves, PiecewiseCurve.of(starts, pieces))
+
+
+def _in_pieces(sampling: Sampling, rates: Array, taken: Array, least: float) -> LogCurve:
+    """Return a sink's rate, with a piece for each span.
+
+    A span whose rate is lost in the solve's error is a part of the tail before or after it. While
+    the sink is closed, the rate is 0.
+    """
+    times, spans = sampling.times, sampling.spans()
+    if len(spans) == 1:
+        return _believed(times, rates, taken, least)
+    peaks = [np.max((times[own] - start) * rates[own]) for start, own in spans]
+    least, pieces, is_open = min(least, max(peaks) / 100), dict[float, LogCurve](), False
+    for (start, own), peak in zip(spans, peaks, strict=True):
+        was_open, is_open = is_open, bool(rates[own].any())
+        if not was_open:
+            opened = start, taken[own.start - 1] if own.start else 0.0
+        if not is_open:
+            pieces[start] = LogCurve(times[:0], times[:0])
+        elif opened[0] not in pieces:
+            if peak > least:
+                origin, before = opened
+                piece = _believed(times[own] - origin, rates[own], taken[own] - before, least)
+                pieces[origin] = from_a_level(piece) if origin else piece
+        elif peak > least:
+            since = taken[own] - taken[own.start - 1]
+            pieces[start] = from_a_level(_believed(times[own] - start, rates[own], since, least))
+        elif not _has_ended(pieces, start, least):
+            floor = math.log(_OF_A_SLOW_MODE * least / times[-1])
+            pieces[start] = LogCurve(times[own] - start, np.full(len(times[own]), floor))
+    return PiecewiseCurve.of(list(pieces), list(pieces.values()))
+
+
+def _has_ended(pieces: dict[float, LogCurve], time: float, least: float) -> bool:
+    """Return whether the last piece has all but died out by a time, so that its tail may go on."""
+    start, piece = next(reversed(pieces.items()))
+    since = np.array([time - start])
+    is_falling = piece.logs[-1] < piece.logs[-2] if len(piece.logs) > 1 else False
+    return bool(is_falling and piece(since)[0] + np.log(since[0]) < math.log(100 * least))
 
 
 def _believed(times: Array, rates: Array, taken: Array, least: float) -> LogCurve:
@@ -121,6 +212,9 @@ def _with_places(
     """Add the density of x, from the rate of Π ``along_x``. In the tails it does not change."""
     bottom, length = case.sinks.index("bottom"), case.box.sides[0]
     kept = np.isin(times, density.rates[bottom].times) & (rates[:, bottom] > 0)
+    if case.changes_in_time:  # its pieces have times of their own
+        kept = times * rates[:, bottom] > min(LEAST_ON_A_MESH, (times * rates[:, bottom]).max() / 9)
+        kept &= rates[:, bottom] > 0
     if kept.sum() < 2:
         return replace(density, places=Places(times, x, 0 * along_x - np.log(length), length))
     relative = np.maximum(along_x[kept] / rates[kept, bottom, None], _LEAST_IN_A_PLACE)

@@ -3,9 +3,12 @@
 The Laplace transform at a real s is a sum of positive terms, so it keeps its digits however small
 it is. Its first cumulants give the density at their mean. That is exact for diffusion with a drift
 across a gap, which every early tail comes to.
+
+A medium that changes in time has no such transform. But its ln f differs from that of the medium at
+t = 0 only by a smooth function of t, so a straight line takes up nearly all of the difference.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import islice
 
@@ -14,6 +17,7 @@ from scipy.interpolate import CubicHermiteSpline
 
 from fpcloak.arrays import Array
 from fpcloak.fem.algebra.system import LinearSystem
+from fpcloak.fem.repeated.piecewise_curve import PiecewiseCurve
 from fpcloak.model.answers.arrival_density import ArrivalDensity, LogCurve
 from fpcloak.model.laplace import SaddlePoint
 
@@ -23,13 +27,19 @@ _RESOLVED = 2.6, 3.6
 
 
 def with_early_tails(
-    system: LinearSystem, density: ArrivalDensity, earliest: float, unit: float
+    system: LinearSystem,
+    density: ArrivalDensity,
+    earliest: float,
+    unit: float,
+    sinks: Sequence[int] | None = None,
 ) -> ArrivalDensity:
     """Continue each arrival rate back to the time ``earliest``, as far as the mesh resolves it.
 
-    The system's ``unit`` of time is given in that of the rates.
+    The system's ``unit`` of time is given in that of the rates. If it is only the start of a medium
+    that changes, ``sinks`` has the number that the density gives to each of the system's sinks.
     """
-    rates = density.rates
+    numbers, all_rates = range(len(density.rates)) if sinks is None else sinks, list(density.rates)
+    rates = [_first_piece(all_rates[number]) for number in numbers]
     late = [n for n, rate in enumerate(rates) if len(rate.times) and rate.times[0] > earliest]
     late = [n for n in late if rates[n].first_power > 1]
     if not late:
@@ -46,7 +56,19 @@ def with_early_tails(
                 late.remove(n)
         if not late:
             break
-    return replace(density, rates=[_joined(own, points.get(n, [])) for n, own in enumerate(rates)])
+    for n, own in points.items():
+        joined, whole = _joined(rates[n], own, sinks is not None), all_rates[numbers[n]]
+        if isinstance(whole, PiecewiseCurve):
+            joined = PiecewiseCurve.of(whole.starts, [joined, *whole.pieces[1:]])
+        all_rates[numbers[n]] = joined
+    return replace(density, rates=all_rates)
+
+
+def _first_piece(rate: LogCurve) -> LogCurve:
+    """Return the part of a rate that goes back to t = 0, which is empty if the sink opens later."""
+    if not isinstance(rate, PiecewiseCurve):
+        return rate
+    return rate.pieces[0] if rate.pieces and not rate.starts[0] else LogCurve(*np.empty((2, 0)))
 
 
 def _saddle_points(system: LinearSystem, shift: float, unit: float) -> Iterator[Array]:
@@ -63,7 +85,7 @@ def _saddle_points(system: LinearSystem, shift: float, unit: float) -> Iterator[
         shift *= _RATIO_OF_SHIFTS
 
 
-def _joined(rate: LogCurve, points: list[Array]) -> LogCurve:
+def _joined(rate: LogCurve, points: list[Array], matches_slope: bool) -> LogCurve:
     """Return a rate with the saddle points interpolated before its first time, if they reach."""
     if len(points) < 2 or points[-1][0] > rate.times[0] ** 2 / rate.times[1]:
         return rate
@@ -75,5 +97,8 @@ def _joined(rate: LogCurve, points: list[Array]) -> LogCurve:
         int(np.log(times[0] / rate.times[0]) / np.log(ratio)) + 1
     )
     tail = spline(earlier) / earlier
+    if matches_slope:
+        own_power = spline(earlier[0], 1) - tail[0]
+        tail += (rate.first_power - own_power) * (earlier / earlier[0] - 1)
     tail += rate.logs[0] - tail[0]
     return LogCurve(np.r_[earlier[:0:-1], rate.times], np.r_[tail[:0:-1], rate.logs])

@@ -25,7 +25,7 @@ from fpcloak.model.scaled import ScaledCase
 _MOST_UNKNOWNS = 160
 _DEGREES, _DEGREE_IN_A_TAIL = range(5, 13), 6
 # The logarithm of a small density shows an absolute error far more than a fraction does.
-_SHARE_OF_THE_TOLERANCE = 0.02
+SHARE_OF_THE_TOLERANCE = 0.02
 # The scale of the cells, and that with which the modes keep their digits where a tail begins.
 _SCALE, _SCALE_FOR_TAILS = 2.0, 0.12 / BULK_SIZE
 # The most mass that rounding may lose. Differences between cases must stand far above it.
@@ -49,7 +49,7 @@ class FixedLine:
 
     def _least_degree(self, scaled: ScaledCase) -> int | None:
         """Return the first degree whose arrivals hardly differ from those of the degree below."""
-        below, allowed = None, _SHARE_OF_THE_TOLERANCE * (scaled.case.fem.tolerance or 0.0)
+        below, allowed = None, SHARE_OF_THE_TOLERANCE * (scaled.case.fem.tolerance or 0.0)
         for degree in _DEGREES:
             if (system := self._system(scaled, degree)) is None:
                 break
@@ -109,11 +109,16 @@ class FixedLine:
         density = density_of(system.in_modes, case)
         if earliest == np.inf:
             return density
-        # A far tail falls by many decades across a cell, and takes only solves. So they are halved.
+        finer = self.tail_system(scaled) or system
+        return with_early_tails(finer, density, earliest, case.box.time_scale)
+
+    def tail_system(self, scaled: ScaledCase) -> DenseSystem | None:
+        """Return a case's system on halved cells, since a far tail falls steeply across each."""
+        if len(fixed_nodes(scaled)) != len(self._fixed_nodes):
+            return None
         nodes = self._moved_nodes(scaled)
         halved = np.sort(np.r_[nodes, (nodes[1:] + nodes[:-1]) / 2])
-        finer = line_system(scaled, halved, _DEGREE_IN_A_TAIL + self._finer) or system
-        return with_early_tails(finer, density, earliest, case.box.time_scale)
+        return line_system(scaled, halved, _DEGREE_IN_A_TAIL + self._finer)
 
 
 def _mass(evolution: Evolution) -> float:
@@ -121,10 +126,15 @@ def _mass(evolution: Evolution) -> float:
     return evolution.initial_mass + float(evolution.capacities[-1, 0])
 
 
-def for_densities(case: Case, finer: int, has_tails: bool) -> Discretisation | FixedLine:
-    """Return what finds densities fastest near a case. With ``has_tails``, far tails count too."""
+def states_only_a_tolerance(case: Case) -> bool:
+    """Return whether the case leaves the mesh, the degree and the solver open."""
     settings = replace(case.fem, tolerance=None, max_unknowns=None, small_fractions=None)
-    if is_simple_line(case) and settings == FemSettings():
+    return settings == FemSettings()
+
+
+def line_or_mesh(case: Case, finer: int, has_tails: bool) -> Discretisation | FixedLine:
+    """Return what solves fastest near a case. With ``has_tails``, far tails count too."""
+    if is_simple_line(case) and states_only_a_tolerance(case):
         line = FixedLine(case, finer, has_tails)
         if line.degree:
             return line

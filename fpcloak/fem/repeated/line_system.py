@@ -28,8 +28,10 @@ _WIDEST_RANGE = 30.0
 
 
 def is_simple_line(case: Case) -> bool:
-    """Return whether a case is one medium without holes or membranes, between two walls."""
+    """Return whether a case is one static medium without holes or membranes, between two walls."""
     box = case.box
+    if not case.is_static:
+        return False
     if box.dimension > 1 or box.periodic_axes or not (case.sinks and _SUPPORT.covers(case.terms)):
         return False
     medium = case.general

@@ -6,7 +6,7 @@ from fpcloak.arrays import Array
 from fpcloak.fem.algebra.evolution import Evolution
 from fpcloak.fem.readout.signals import Signals
 from fpcloak.fem.repeated.discretisation import Discretisation
-from fpcloak.fem.repeated.fixed_line import FixedLine, for_densities
+from fpcloak.fem.repeated.fixed_line import FixedLine, line_or_mesh
 from fpcloak.model.case import Case
 
 RATE, ABSORBED, SIGNAL = "rate", "absorbed", "signal"
@@ -16,7 +16,7 @@ _POWERS = 0.5, 50.0
 
 def curve_mesh(case: Case, finer: int = 0) -> Discretisation | FixedLine:
     """Return what finds curves fastest near a case, made ``finer`` by so many steps."""
-    return for_densities(case, finer, has_tails=False)
+    return line_or_mesh(case, finer, has_tails=False)
 
 
 def curve_values(
