@@ -189,9 +189,10 @@ def optimise(
     objective
         ``"cloaking"`` is the largest difference between the arrivals with and without the cloak.
         ``"share.SINK"`` and ``"mean_time.SINK"`` are those of the sink with that name.
-        ``"absorbed.SINK"`` and ``"signal.PROBE"`` are taken at the last output time. A reservoir
-        allows ``"steady_flux.SINK"``, ``"time_lag.SINK"`` and ``"permeability.SINK"``. A function
-        takes a ``Result`` by finite elements and returns a number.
+        ``"absorbed.SINK"``, ``"signal.PROBE"`` and ``"in_state.STATE"`` are taken at the last
+        output time. A reservoir allows ``"steady_flux.SINK"``, ``"time_lag.SINK"`` and
+        ``"permeability.SINK"``. A function takes a ``Result`` by finite elements and returns a
+        number.
     output
         A directory for the result and its report. An interrupted search there goes on.
     maximise

@@ -10,7 +10,7 @@ from fpcloak.inputs.conditions import checked_conditions, condition_columns, wit
 from fpcloak.inputs.data_table import DataTable, WantedColumns, read_table
 
 TIME, VALUE, SIGMA = CURVE_COLUMNS = "time", "value", "sigma"
-RATE, ABSORBED, SIGNAL = QUANTITIES = "rate", "absorbed", "signal"
+RATE, ABSORBED, SIGNAL, IN_STATE = QUANTITIES = "rate", "absorbed", "signal", "in_state"
 _HOW_TO_MAP = (
     'To use another column, name it as in Curve(data, of, time="t / s", value="flux"), or on the '
     "command line by --column time=NAME or --column value=NAME."
@@ -27,8 +27,9 @@ class Curve:
         A text file, an ``.xlsx`` workbook, a DataFrame or a dictionary of columns.
     of
         What was measured: ``"rate.SINK"`` is the flow into a sink [amount/time],
-        ``"absorbed.SINK"`` the amount that it has taken, and ``"signal.PROBE"`` the signal of a
-        probe or a named region. A bare ``"rate"`` or ``"absorbed"`` is of all sinks together.
+        ``"absorbed.SINK"`` the amount that it has taken, ``"signal.PROBE"`` the signal of a
+        probe or a named region, and ``"in_state.STATE"`` the amount in a state. A bare ``"rate"``
+        or ``"absorbed"`` is of all sinks together.
     time
         The column of the times, in the case's units. They may be in any order, and may repeat.
     value
@@ -56,7 +57,8 @@ class Curve:
 
     def __post_init__(self) -> None:
         if not isinstance(self.of, str) or self.of.partition(".")[0] not in QUANTITIES:
-            raise checks.refuse("of", self.of, '"rate.SINK", "absorbed.SINK" or "signal.PROBE"')
+            wanted = '"rate.SINK", "absorbed.SINK", "signal.PROBE" or "in_state.STATE"'
+            raise checks.refuse("of", self.of, wanted)
         if not isinstance(self.sigma, str | None):
             checks.settle(self, sigma=checks.positive(SIGMA, self.sigma))
         checks.settle(self, conditions=checked_conditions(self.conditions))

@@ -9,7 +9,7 @@ from fpcloak.arrays import Array
 from fpcloak.baselines import by_elements
 from fpcloak.errors import InputError
 from fpcloak.inputs import checks
-from fpcloak.inputs.curve_data import ABSORBED, RATE, SIGMA, SIGNAL, TIME, VALUE, Curve
+from fpcloak.inputs.curve_data import ABSORBED, IN_STATE, RATE, SIGMA, SIGNAL, TIME, VALUE, Curve
 from fpcloak.inputs.data_table import DataTable
 from fpcloak.model.case import Case
 from fpcloak.search.measurement import Measurement, Run
@@ -47,8 +47,11 @@ class CurveValues(Measurement):
         known = [f"{quantity}.{sink}" for quantity in (RATE, ABSORBED) for sink in case.sinks]
         known += [RATE, ABSORBED] * bool(case.sinks)
         known += [f"{SIGNAL}.{probe}" for probe in case.probe_names]
+        known += [f"{IN_STATE}.{state}" for state in case.state_names]
         if of not in known:
-            lacking = "probe or named region" if self._quantity == SIGNAL else "sink"
+            lacking = {SIGNAL: "probe or named region", IN_STATE: "state"}.get(
+                self._quantity, "sink"
+            )
             advice = checks.suggestion(of, known) if known else "Add one."
             raise InputError(f"of = '{of}' names no {lacking} of this case. {advice}")
 
@@ -76,6 +79,8 @@ class CurveValues(Measurement):
         fem = by_elements(case, MPI.COMM_SELF, arrivals_only=True)
         if self._quantity == SIGNAL:
             return fem.signals[self._of][:, None], fem.signal_error[self._of]
+        if self._quantity == IN_STATE:
+            return fem.in_state[self._of][:, None], fem.error_estimate
         sink, column = self._of or None, times[:, None]
         if self._quantity == ABSORBED:
             return fem.absorbed_at(column, sink), fem.error_estimate

@@ -76,7 +76,8 @@ def _outputs(case: Case, fem: FemSolution) -> Array:
     shares = [passage.share or 0.0 for passage in fem.passage.values()]
     logs = np.log([fem.mean_arrival_time or np.nan, fem.amount])
     signals = [fem.signals[name] / probe.largest for name, probe in probes_of(case).items()]
-    amounts = np.hstack([fem.arrival.ravel(), *fem.absorbed_by_wall.values(), *signals])
+    by_name = [*fem.absorbed_by_wall.values(), *fem.in_state.values()]
+    amounts = np.hstack([fem.arrival.ravel(), *by_name, *signals])
     return np.hstack([shares, logs, amounts / fem.amount])
 
 

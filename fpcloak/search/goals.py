@@ -13,8 +13,8 @@ from fpcloak.model.answers.solutions import FemSolution, FreeSolution
 from fpcloak.model.case import Case
 
 CLOAKING, SHARE, MEAN_TIME, FUNCTION = "cloaking", "share", "mean_time", "function"
-# These two are taken at the last output time, and the next three in the steady state.
-ABSORBED, SIGNAL = "absorbed", "signal"
+# These three are taken at the last output time, and the next three in the steady state.
+ABSORBED, SIGNAL, IN_STATE = "absorbed", "signal", "in_state"
 OF_PERMEATION = "steady_flux", "time_lag", "permeability"
 
 
@@ -22,7 +22,8 @@ OF_PERMEATION = "steady_flux", "time_lag", "permeability"
 class Goal:
     """A goal is the quantity that a design minimises, or maximises if ``sign`` is −1.
 
-    ``sink`` is the name of a sink or of a probe. A ``function`` takes a case and its two solutions.
+    ``sink`` is the name of a sink, a probe or a state. A ``function`` takes a case and its two
+    solutions.
     """
 
     kind: str
@@ -36,6 +37,7 @@ class Goal:
         kinds = *(OF_PERMEATION if case.is_fed else (SHARE, MEAN_TIME)), ABSORBED
         names = [f"{kind}.{sink}" for kind in kinds for sink in case.sinks]
         names += [f"{SIGNAL}.{probe}" for probe in case.probe_names]
+        names += [f"{IN_STATE}.{state}" for state in case.state_names]
         if "bottom" in case.sinks:
             names.append(CLOAKING)
         if not isinstance(objective, str) or objective not in names:
@@ -59,8 +61,15 @@ class Goal:
 
     def require_adjoint(self, case: Case, remedy: str) -> None:
         """Refuse a goal or a case whose gradient at every point is not known."""
-        if case.is_fed or self.kind not in (CLOAKING, SHARE, MEAN_TIME):
-            subject = "a case with a reservoir" if case.is_fed else self.name
+        reasons = {
+            "a case with a reservoir": case.is_fed,
+            "a case with a [[state]]": case.states,
+            "a case with source.reset": case.switches,
+            "a case with a [[stage]]": case.stages,
+            "a case that depends on the time t": case.changes_in_time,
+            self.name: self.kind not in (CLOAKING, SHARE, MEAN_TIME),
+        }
+        if subject := next((words for words, holds in reasons.items() if holds), None):
             raise InputError(
                 f"There is no gradient in D and U at each point for {subject}. {remedy}"
             )
@@ -72,14 +81,20 @@ class Goal:
             return np.array([checks.number("The objective's value", value, -np.inf, np.inf)])
         if self.kind == CLOAKING:
             return (fem.arrival - free.arrival).ravel()
-        if self.kind in (ABSORBED, SIGNAL):
-            return (fem.signals if self.kind == SIGNAL else fem.absorbed_by_wall)[self.sink][-1:]
+        in_time = {ABSORBED: fem.absorbed_by_wall, SIGNAL: fem.signals, IN_STATE: fem.in_state}
+        if self.kind in in_time:
+            return in_time[self.kind][self.sink][-1:]
         if (value := getattr(self._record(fem), self.kind)) is not None:
             return np.array([value])
         if self.kind == "permeability":
             raise InputError(
                 f"'{self.sink}' has no permeability, which needs walls or holes of exactly two "
                 f"concentrations. Take steady_flux.{self.sink}."
+            )
+        if case.changes_in_time:
+            raise ComputationError(
+                f"{self.name} cannot be found for this case, whose medium changes in time. Take "
+                f"{ABSORBED}.{self.sink}. {' '.join(fem.warnings)}".strip()
             )
         raise ComputationError(f"Too little reaches '{self.sink}' for it to have a {self.kind}.")
 
@@ -94,7 +109,7 @@ class Goal:
         """Return about the error of the objective. That of a function is only a guess, so 0."""
         if self.function:
             return 0.0
-        if self.kind in (CLOAKING, ABSORBED):
+        if self.kind in (CLOAKING, ABSORBED, IN_STATE):
             return fem.error_estimate
         if self.kind == SIGNAL:
             return fem.signal_error[self.sink]

@@ -10,10 +10,12 @@ import numpy as np
 from fpcloak.arrays import Array, Counts
 from fpcloak.errors import ComputationError, InputError
 from fpcloak.inputs import checks
-from fpcloak.inputs.formula import parameters_in
+from fpcloak.inputs.formula import TIME, parameters_in
 from fpcloak.model.case import Case
+from fpcloak.model.changes.states_and_stages import DEFAULT
+from fpcloak.model.forms import NAMES, alpha_of
 from fpcloak.model.general.parts import region_key
-from fpcloak.model.keys import addressed, check_name
+from fpcloak.model.keys import LISTS, addressed, check_name
 from fpcloak.model.maps.gridding import Grid
 from fpcloak.model.maps.interpolation import SmoothField
 from fpcloak.model.maps.map import Map
@@ -140,7 +142,8 @@ class Unknowns:
                 continue
             written = self._as_written(unknown)
             own = [written[n] for n in unknown.entries] if unknown.entries else [written]
-            if isinstance(own[0], str) and {*parameters_in(own[0])} & {*self.case.parameters}:
+            names = {*self.case.parameters, TIME}
+            if isinstance(own[0], str) and names.intersection(parameters_in(own[0])):
                 found.append(
                     f'{unknown.key} is free, so its formula "{own[0]}" does not act. To keep that, '
                     "free its parameters instead."
@@ -185,33 +188,44 @@ class Unknowns:
         return replace(unknown, guess=np.array(self._first_guess(unknown, given)))
 
     def _usual_spelling(self, path: str) -> str:
-        if not path.startswith("region."):
+        if (table := path.partition(".")[0]) not in ("region", "state"):
             return path
-        index, rest = self._region_of(path)
+        index, rest = self._entry_of(path)
+        if table == "state":
+            return f"state.{self.case.state_names[index]}.{rest}"
         return f"{region_key(index, self.case.regions[index])}.{rest}"
 
-    def _region_of(self, path: str) -> tuple[int, str]:
-        regions = self._tables.get("region", [])
-        table, rest = addressed("region", regions, path.removeprefix("region."))
-        return next(n for n, each in enumerate(regions) if each is table), rest
+    def _entry_of(self, path: str) -> tuple[int, str]:
+        """Return the number of the region, state or stage that a key names, and its other parts."""
+        name, _, keys = path.partition(".")
+        entries = self._tables.get(name, [])
+        table, rest = addressed(name, entries, keys)
+        return next(n for n, each in enumerate(entries) if each is table), rest
 
     def _holder(self, path: str) -> Any:
         table, _, rest = path.partition(".")
         if table == "region":
-            index, rest = self._region_of(path)
+            index, rest = self._entry_of(path)
             return getattr(self.case.regions[index], rest, None)
-        return getattr(getattr(self.case, table), rest, None)
+        return getattr(getattr(self.case, table, None), rest, None)
 
     def _given(self, path: str, tables: Mapping[str, Any] | None = None) -> Any:
         """Return what the case has under a key, or None. By default its formulas are numbers."""
         table, _, rest = path.partition(".")
         check_name(table)
         value = (tables or self._tables).get(table, {})
-        if table == "region":
-            index, rest = self._region_of(path)
+        if table in LISTS:
+            index, rest = self._entry_of(path)
             value = value[index]
         check_name(table, rest.partition(".")[0])
-        for step in rest.split("."):
+        steps = rest.split(".")
+        if steps[0] == "changes" and steps[1:]:
+            changed, changes = ".".join(steps[1:]), value.get("changes", {})
+            keys = [key for key in changes if f"{changed}.".startswith(f"{key}.")]
+            if not keys:  # the state or the stage has the case's own value so far
+                return self._given(changed, tables)
+            value, steps = changes[keys[-1]], steps[keys[-1].count(".") + 2 :]
+        for step in steps:
             if isinstance(value, dict):
                 value = value.get(step, value.get("value") if step == "diffusivity" else None)
             elif step not in ("value", "diffusivity"):  # a label may be a bare number
@@ -226,11 +240,13 @@ class Unknowns:
             given = self.case.parameter_values.get(path.partition(".")[2])
         elif path == "dynamics.form":
             given = 1.0 if self.case.alpha is None else self.case.alpha
+        elif path.endswith(".dynamics.form") and given in NAMES:
+            given = 1.0 if (alpha := alpha_of(given)) is None else alpha
         elif given is None and path.endswith((".potential", ".drift")):
             given = 0.0
         elif given is None and path.endswith(".diffusivity"):
             given = self.case.box.diffusivity
-        if given is None or given in ("reflecting", "absorbing", "matched"):
+        if given is None or given in ("reflecting", "absorbing", "matched", DEFAULT):
             return float(unknown.value(0.5))
         if isinstance(given, bool) or not isinstance(given, int | float):
             raise InputError(
