@@ -2,28 +2,20 @@
 
 from dataclasses import fields, replace
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-import numpy as np
-
-from fpcloak.comparison.free import free_solution
+from fpcloak.comparison.free import empty_solution, free_solution
 from fpcloak.errors import InputError, InstallationError
 from fpcloak.model.answers.amounts import in_amounts
 from fpcloak.model.answers.solutions import FemSolution, FreeSolution
-from fpcloak.model.box import WALLS, Boundary, Box
 from fpcloak.model.case import Case
 from fpcloak.model.cloaks.planar import Block, PlanarCloak
-from fpcloak.model.cloaks.radial import NoCloak, Obstacle
+from fpcloak.model.cloaks.radial import Obstacle
+from fpcloak.model.controls import has_changing_cloak, plain_box, without_cloak
 from fpcloak.model.fem_settings import FemSettings
 from fpcloak.model.general.boundaries import reservoirs_of
-from fpcloak.model.general.parts import region_name
-from fpcloak.model.geometry.mesh_groups import EXTERIOR
 from fpcloak.model.geometry.regions import Disc, Polygon, Region
 from fpcloak.model.geometry.shapes import Faceted
-from fpcloak.model.maps.labels import Label
-from fpcloak.model.maps.map import Map
-from fpcloak.model.medium import Medium
-from fpcloak.model.terms import CONTENTS
 from fpcloak.runtime.mpi import together
 from fpcloak.runtime.progress import Progress, silent
 
@@ -63,57 +55,35 @@ def load_elements(comm: "Intracomm") -> None:
 
 
 def free_of(case: Case, comm: "Intracomm", threads: int | None = None) -> FreeSolution:
-    """The case without its cloak, or the plain box if it has none. Collective."""
+    """Return the answer for the case without its cloak, or for its plain box. Collective."""
     has_cloak = case.cloak.kind != "none"
-    plain = not has_cloak or (case.medium.plain and not case.regions)
-    is_flat = not case.box.symmetry and not reservoirs_of(case.box, case.medium, case.regions)
-    is_simple = case.source.kind not in ("region", "density") and not case.source.curve
-    if plain and is_flat and is_simple:
+    if case.is_static and _has_closed_form(case, keeps_medium=has_cloak):
         return in_amounts(free_solution(case), case.amount_unit)
-    settings = FemSettings(case.fem.tolerance, max_unknowns=case.fem.max_unknowns)
-    free = (
-        replace(case.overdamped(), cloak=NoCloak(), fem=settings, probes={})
-        if has_cloak
-        else _plain_box(case, settings)
-    )
+    settings = _settings_like(case, case.fem.tolerance)
+    free = without_cloak(case, fem=settings, probes={}) if has_cloak else plain_box(case, settings)
+    if free is None:
+        return empty_solution(case)
+    if not (case.is_static or free.switches) and _has_closed_form(free, keeps_medium=has_cloak):
+        return in_amounts(free_solution(free), free.amount_unit)
     solved = by_elements(free, comm, threads, arrivals_only=True)
     values = {field.name: getattr(solved, field.name) for field in fields(FreeSolution)}
     warnings = tuple(f"For the free solution: {text}" for text in solved.warnings)
     return replace(FreeSolution(**values), warnings=warnings)
 
 
-def _plain_box(case: Case, settings: FemSettings) -> Case:
-    """Return the case without its medium, but with all that supplies particles.
-
-    That is the region that is the source, or the holes that it lies on or that are reservoirs.
-    """
-    source, emptied = case.source, dict.fromkeys(CONTENTS)
-    holes: dict[str, Boundary] = {name: "reflecting" for name in (source.curve,) if name}
-    holes |= {name: kind for name, kind in case.reservoirs.items() if name not in WALLS}
-    kept, medium = [], Medium(**_only_labels(case.medium, holes, case.box))
-    for index, region in enumerate(case.regions):
-        if (name := region_name(index, region)) == source.region:
-            kept.append(replace(region, **emptied, name=name))
-        elif name in holes or (name == EXTERIOR and holes):
-            kept.append(replace(region, boundary=holes.get(name, "reflecting"), name=name))
-        elif image := _only_labels(region, holes, case.box):
-            kept.append(replace(region, **emptied | image))
-    if case.voxels and medium.plain:  # its density is given by voxel
-        ones = np.ones(case.voxels.counts[::-1], np.uint8)
-        medium = Medium(diffusivity={"values": ones, "labels": {1: case.box.diffusivity}})
-    settings = replace(settings, image_grid=True) if case.voxels else settings
-    return replace(case.overdamped(), medium=medium, regions=kept, fem=settings, probes={})
+def _has_closed_form(case: Case, keeps_medium: bool) -> bool:
+    """Return whether what is left without a cloak is an empty box that does not change."""
+    plain = not keeps_medium or (case.medium.plain and not case.regions)
+    is_flat = not case.box.symmetry and not reservoirs_of(case.box, case.medium, case.regions)
+    is_simple = case.source.kind not in ("region", "density") and not case.source.curve
+    stays = not case.changes_in_time or (not case.stages and case.timetable.settles_at == 0)
+    return plain and is_flat and is_simple and stays
 
 
-def _only_labels(holder: Medium | Region, kept: dict[str, Boundary], box: Box) -> dict[str, Any]:
-    """Return a holder's map with nothing but the ``kept`` holes, or no key if it has none."""
-    given = holder.diffusivity
-    holes = given.holes if isinstance(given, Map) else {}
-    if not (names := {pixel: name for pixel, (name, _) in holes.items() if name in kept}):
-        return {}
-    labels = dict.fromkeys(given.labels, Label(box.diffusivity))
-    labels |= {pixel: Label(boundary=kept[name], name=name) for pixel, name in names.items()}
-    return {"diffusivity": replace(given, labels=labels, scale=1.0) if given.segmented else given}
+def _settings_like(case: Case, tolerance: float | None) -> FemSettings:
+    """Return the settings of a baseline, whose narrow features need the case's cells too."""
+    mesh_size = None if case.fem.mesh else case.fem.mesh_size
+    return FemSettings(tolerance, mesh_size=mesh_size, max_unknowns=case.fem.max_unknowns)
 
 
 def bare_obstacle(case: Case, comm: "Intracomm", threads: int | None) -> FemSolution | None:
@@ -123,15 +93,14 @@ def bare_obstacle(case: Case, comm: "Intracomm", threads: int | None) -> FemSolu
     changes: dict = {"cloak": Obstacle(case.cloak.inner_radius, centre=case.centre)}
     if isinstance(case.cloak, PlanarCloak):
         core = Polygon(case.cloak.core_vertices(), boundary="reflecting", name="the bare core")
-        changes = {"cloak": NoCloak(), "regions": [*case.regions, core]}
+        changes = {"regions": [*case.regions, core]}
+    settings = FemSettings(mesh_size=_settings_like(case, None).mesh_size, small_fractions=False)
     try:
-        bare = replace(
-            case.overdamped(), fem=FemSettings(small_fractions=False), probes={}, **changes
-        )
+        bare = without_cloak(case, fem=settings, probes={}, **changes)
     except InputError:  # the source is in the core
         return None
     solved = by_elements(bare, comm, threads, arrivals_only=True)
-    return replace(solved, field=None, evaluator=None, curves=None)
+    return replace(solved, field=None, evaluator=None, curves=None, state_curves=None)
 
 
 def with_leak(
@@ -148,13 +117,13 @@ def with_leak(
         return fem
     if case.is_fed:  # particles come and go without end, so no fraction of them has entered
         return fem
+    if has_changing_cloak(case):  # its blocks are laid as regions, which would not change with it
+        return fem
     shell = [_as_region(block, case) for block in cloak.blocks(case.box) if not block.core]
     core = Polygon(cloak.core_vertices(), boundary="absorbing", name=_ABSORBING_CORE)
-    settings = FemSettings(tolerance, max_unknowns=case.fem.max_unknowns)
+    regions, settings = [*case.regions, *shell, core], _settings_like(case, tolerance)
     try:
-        absorbing = replace(
-            case, cloak=NoCloak(), regions=[*case.regions, *shell, core], fem=settings
-        )
+        absorbing = without_cloak(case, regions=regions, fem=settings)
     except InputError:  # the source is in the core
         return fem
     solved = by_elements(absorbing, comm, threads, arrivals_only=True)

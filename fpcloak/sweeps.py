@@ -25,7 +25,7 @@ from fpcloak.results import old_files
 from fpcloak.results.claims import FOR_SWEEP, SWEEP_TABLE, claimed, examine_sweep
 from fpcloak.results.directory import SUMMARY
 from fpcloak.results.exports import write_csv
-from fpcloak.results.outcome import absorbed_stderr
+from fpcloak.results.outcome import absorbed_stderr, in_state_stderr
 from fpcloak.results.transport import holds_transport
 from fpcloak.runtime.files import atomic
 from fpcloak.runtime.mpi import all_or_none, on_root, together, world
@@ -144,7 +144,7 @@ def _rows(result: Result) -> Iterator[dict[str, Any]]:
 
 
 def _named_columns(result: Result, method: str, moment: int) -> Iterator[tuple[str, Any]]:
-    """Yield the columns of each sink and probe. They end in its name, so that none can clash."""
+    """Yield the columns of each sink, state and probe. Each ends in its name, so none can clash."""
     solution, case = result.methods[method], result.case
     for sink in case.sinks if len(case.sinks) > 1 or case.is_fed else ():
         yield f"absorbed_by_{sink}", solution.absorbed_by_wall[sink][moment]
@@ -154,6 +154,10 @@ def _named_columns(result: Result, method: str, moment: int) -> Iterator[tuple[s
     for sink, permeation in solution.permeation.items():
         own = {name: x for name, x in vars(permeation).items() if not name.endswith(others)}
         yield from ((f"{name}_of_{sink}", value) for name, value in own.items())
+    for state, amounts in solution.in_state.items():
+        yield f"amount_in_{state}", amounts[moment]
+        if method == "particles":
+            yield f"amount_stderr_in_{state}", in_state_stderr(result, state)[moment]
     for probe, signal in solution.signals.items():
         yield f"signal_of_{probe}", signal[moment]
         if isinstance(solution, ParticleSolution):

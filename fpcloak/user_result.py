@@ -9,12 +9,14 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from fpcloak.baselines import by_elements
 from fpcloak.errors import InputError
 from fpcloak.inputs import checks
 from fpcloak.model.answers.sensitivity import SensitivityField
+from fpcloak.model.answers.solutions import FemSolution
 from fpcloak.model.case import Case
 from fpcloak.report.case_report import case_report, result_report
-from fpcloak.report.contents import Report
+from fpcloak.report.contents import FRAMES, FRAMES_PER_SECOND, Report
 from fpcloak.report.pages import notebook_cell
 from fpcloak.report.search_report import search_report
 from fpcloak.report.terminal import as_text
@@ -25,9 +27,11 @@ from fpcloak.results.outcome import Outcome
 from fpcloak.results.search_directory import stored_check
 from fpcloak.results.searches import FIT, FitOutcome, OptimumOutcome, read_search, stored_search
 from fpcloak.results.transport import TransportOutcome, holds_transport, read_transport
+from fpcloak.runtime.mpi import all_or_none, on_root, world
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+    from mpi4py.MPI import Intracomm
     from xarray import Dataset
 
 
@@ -54,6 +58,8 @@ class Result(Outcome):
         The same without ``free``.
     probes
         The names of the probes that have a signal.
+    states
+        The names of the case's states.
     verdict
         ``"agree"``, ``"disagree"``, ``"undecided"``, or None if there is nothing to test.
     agreement
@@ -86,11 +92,12 @@ class Result(Outcome):
         Parameters
         ----------
         *names
-            Any of ``"medium"``, ``"pores"``, ``"passage"``, ``"permeation"``, ``"signals"``,
-            ``"arrival"``, ``"residuals"``, ``"wall"``, ``"exit_time"``, ``"density"``,
-            ``"particles"``, ``"steady"``, ``"current"`` and ``"time_spent"``. The default is the
-            first that the result has of ``"permeation"``, ``"arrival"``, ``"passage"``,
-            ``"signals"`` and ``"medium"``.
+            Any of ``"medium"``, ``"changes"``, ``"rates"``, ``"pores"``, ``"passage"``,
+            ``"permeation"``, ``"states"``, ``"signals"``, ``"arrival"``, ``"residuals"``,
+            ``"wall"``, ``"exit_time"``, ``"density"``, ``"state_density"``, ``"particles"``,
+            ``"steady"``, ``"current"`` and ``"time_spent"``. The default is the first that the
+            result has of ``"permeation"``, ``"arrival"``, ``"passage"``, ``"signals"``,
+            ``"states"`` and ``"medium"``.
 
         Examples
         --------
@@ -98,10 +105,47 @@ class Result(Outcome):
         >>> line = fp.Case(box=fp.Box(bounds=[[0, 1]]), times=[0.5])
         >>> fp.solve(line).plot("passage").savefig("passage.png")
         """
-        return _figure(self, names, ("permeation", "arrival", "passage", "signals", "medium"))
+        return _figure(
+            self, names, ("permeation", "arrival", "passage", "signals", "states", "medium")
+        )
+
+    def animate(
+        self,
+        path: str | PathLike[str],
+        frames: int | Sequence[float] = FRAMES,
+        state: str | None = None,
+        fps: float = FRAMES_PER_SECOND,
+        comm: "Intracomm | None" = None,
+    ) -> None:
+        """Write the finite elements' density as an animation.
+
+        A 3D case is cut as in the report. A result that was loaded, or that has only particles,
+        is solved first. Under MPI, every rank calls it.
+
+        Parameters
+        ----------
+        path
+            The file to write. Its name ends in ``.gif``, or in ``.mp4``, which needs ffmpeg.
+        frames
+            The number of frames up to the last output time, or a list of their times [time].
+        state
+            The name of the one state to show. By default all are shown together, with the first
+            few beside them.
+        fps
+            The number of frames that are shown in a second.
+        comm
+            The MPI communicator of the ranks that solved the case. By default it is all of them.
+
+        Examples
+        --------
+        >>> import fpcloak as fp
+        >>> line = fp.Case(box=fp.Box(bounds=[[0, 1]]), times=[0.5])
+        >>> fp.solve(line).animate("density.gif", frames=5)
+        """
+        write_animation(self.case, self.fem, Path(path), frames, state, fps, comm or world())
 
     def to_xarray(self) -> "Dataset":
-        """Return the numbers as a ``Dataset``, by method, sink, probe, time and place.
+        """Return the numbers as a ``Dataset``, by method, sink, state, probe, time and place.
 
         It needs the package ``xarray``.
 
@@ -358,6 +402,27 @@ def _figure(subject: Any, names: Sequence[str], usual: Sequence[str]) -> "Figure
         if name not in held:
             raise InputError(f"This result has no '{name}' to plot. It has {', '.join(held)}.")
     return sheet([panel for name in names for panel in held[name].panels], pyplot.figure)
+
+
+def write_animation(
+    case: Case,
+    fem: FemSolution | None,
+    path: Path,
+    frames: int | Sequence[float],
+    state: str | None,
+    fps: float,
+    comm: "Intracomm",
+) -> None:
+    """Write a case's density as an animation. Without a live ``fem`` it solves. Collective."""
+    from fpcloak.report.animation import DensityFrames, check_animation, frame_times
+
+    with all_or_none(comm):
+        on_root(comm, lambda: check_animation(case, path, state, fps))
+        times = frame_times(case, frames)
+        if not (fem and fem.evaluator):
+            fem = by_elements(case.overdamped(), comm, arrivals_only=True)
+        drawn = DensityFrames.of(case, fem, times, state)
+        on_root(comm, lambda: drawn.write(path, fps))
 
 
 def case_as_html(case: Case) -> str:

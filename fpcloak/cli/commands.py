@@ -9,7 +9,7 @@ from typing import Any
 
 from fpcloak import api, long_time, search_api, sweeps
 from fpcloak.cli.fit_data import data_of, pairs
-from fpcloak.cli.parser import PICTURE
+from fpcloak.cli.parser import ANIMATION, PICTURE
 from fpcloak.doctor import examine
 from fpcloak.errors import InputError, InstallationError
 from fpcloak.inputs.casefile import parse_setting, parse_value, parse_values, read_tables
@@ -183,6 +183,20 @@ def show(options: Namespace) -> int:
         shown = replace(shown, sensitivity=(search_api.sensitivity(case, objective), objective))
     on_root(world(), lambda: pages.write_medium(shown, path))
     _say(f"{as_text(shown)}\nWrote {path}")
+    return 0
+
+
+def animate(options: Namespace) -> int:
+    from fpcloak.report.animation import check_animation, frame_times
+
+    case, path, values = _case(options), options.output, parse_values(options.frames)
+    path = path / ANIMATION if path.is_dir() or not path.suffix else path
+    frames = frame_times(case, values[0] if len(values) == 1 else values).tolist()
+    on_root(world(), lambda: check_animation(case, path, options.state, options.fps))
+    on_root(world(), lambda: _make_room(path, options.overwrite or path.name == ANIMATION))
+    result = api.run("solve", case, None, awaits_particles=False, **_running(options))
+    result.animate(path, frames, options.state, options.fps)
+    _say(f"{result}\n\nWrote {path}: {len(frames)} frames from t = {frames[0]:g} to {frames[-1]:g}")
     return 0
 
 

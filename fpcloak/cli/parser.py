@@ -5,9 +5,10 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from fpcloak.errors import InputError
+from fpcloak.report.contents import FRAMES, FRAMES_PER_SECOND
 from fpcloak.version import __version__
 
-PICTURE = "fpcloak-medium.png"
+PICTURE, ANIMATION = "fpcloak-medium.png", "fpcloak-density.gif"
 _OBJECTIVES = "cloaking, share.SINK or mean_time.SINK"
 _MORE_OBJECTIVES = "absorbed.SINK, signal.PROBE, steady_flux.SINK, time_lag.SINK, permeability.SINK"
 _RUNS = {
@@ -116,6 +117,33 @@ def parser() -> argparse.ArgumentParser:
     )
     _overwrite(sub)
 
+    sub = command("animate", "solve a case, and write its density as an animation")
+    _case(sub)
+    sub.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        default=ANIMATION,
+        metavar="FILE",
+        help=f".gif, or .mp4 with ffmpeg; default: {ANIMATION}",
+    )
+    sub.add_argument(
+        "--frames",
+        default=str(FRAMES),
+        metavar="N",
+        help=f"their number, or their times as A,B,…; default: {FRAMES}",
+    )
+    sub.add_argument("--state", metavar="NAME", help="show only this one; default: all")
+    sub.add_argument(
+        "--fps",
+        type=float,
+        default=FRAMES_PER_SECOND,
+        metavar="N",
+        help=f"frames in a second; default: {FRAMES_PER_SECOND}",
+    )
+    _overwrite(sub)
+    _computing(sub)
+
     sub = command("init", "write a commented case file")
     sub.add_argument("path", nargs="?", type=Path, metavar="FILE", help="default: case.toml")
     sub.add_argument("-o", "--output", type=Path, metavar="FILE", help="the same as FILE")
@@ -210,5 +238,9 @@ def _running(sub: argparse.ArgumentParser, output: str) -> None:
         "-o", "--output", type=Path, default=output, metavar="DIR", help=f"default: {output}"
     )
     _overwrite(sub)
+    _computing(sub)
+
+
+def _computing(sub: argparse.ArgumentParser) -> None:
     sub.add_argument("--threads", type=int, metavar="N", help="the most threads for each rank")
     sub.add_argument("-q", "--quiet", action="store_true", help="draw no progress bars")

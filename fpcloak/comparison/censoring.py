@@ -67,15 +67,15 @@ def _arrivals(curves: ArrivalCurves, sink: str, start: float, end: float) -> tup
     """Return quadrature times and the mass that arrives at each, as [node][interval].
 
     They are Gauss's rule on the cubics that have the values and the slopes of the absorbed
-    fraction.
+    fraction. The start of a stage may be listed twice, with a step between the two.
     """
-    times, rates = curves.times, curves.rate[sink]
+    times, rates, steps = curves.times, curves.rate[sink], np.diff(curves.absorbed[sink])
     nodes, weights = np.polynomial.legendre.leggauss(3)
     low, high = np.clip(times[:-1], start, end), np.clip(times[1:], start, end)
-    t = low + np.outer((nodes + 1) / 2, high - low)
-    s, mean_rate = (
-        (t - times[:-1]) / np.diff(times),
-        np.diff(curves.absorbed[sink]) / np.diff(times),
-    )
+    t, is_instant = low + np.outer((nodes + 1) / 2, high - low), np.diff(times) == 0
+    widths = np.where(is_instant, np.inf, np.diff(times))
+    s, mean_rate = (t - times[:-1]) / widths, steps / widths
     rate = rates[:-1] * (1 - s) * (1 - 3 * s) + rates[1:] * s * (3 * s - 2)
-    return t, np.outer(weights / 2, high - low) * (rate + 6 * s * (1 - s) * mean_rate)
+    masses = (high - low) * (rate + 6 * s * (1 - s) * mean_rate)
+    masses += steps * (is_instant & (times[1:] >= start) & (times[1:] < end))
+    return t, weights[:, None] / 2 * masses

@@ -51,7 +51,12 @@ def _shared_times(solved: ArrivalCurves, found: ArrivalCurves) -> np.ndarray:
 
 
 def _grain_at(pair: Pair, times: Array, grains: Array) -> Array:
-    """Return a bound on the grain at any times. That of a supplied particle grows from 0."""
+    """Return a bound on the grain at any times. That of a supplied particle grows from 0.
+
+    In a case that changes in time it may add all of it at once, so the next output time's holds.
+    """
+    if pair.case.changes_in_time:
+        return grains[np.searchsorted(pair.case.times, times).clip(max=len(grains) - 1)]
     return np.interp(times, [0, *pair.case.times], [grains[0] * (pair.start > 0), *grains])
 
 
@@ -75,7 +80,8 @@ def net_curves(pair: Pair) -> Iterator[Summed]:
     names = by_row([f"the net rate at {sink_in_words(sink)}" for sink in sinks])
     intervals = np.diff(times)
     # A supplied particle adds its grain over the whole time, and one of the source all at once.
-    grain = np.maximum(grain[1:] / times[1:], pair.start / pair.particles.count / intervals)
+    spread_over = intervals if pair.case.changes_in_time else times[1:]
+    grain = np.maximum(grain[1:] / spread_over, pair.start / pair.particles.count / intervals)
     rates, stderr = rows(found.rate)[:, 1:], rows(found.rate_stderr)[:, 1:]
     expected, allowance = np.diff(expected) / intervals, 2 * allowance[:, 1:] / intervals
     yield Summed(NET_CURVES, names, times[1:], expected, rates, allowance, stderr, grain)
@@ -144,13 +150,18 @@ def signals(pair: Pair) -> Iterator[Summed]:
         yield summed(np.zeros(1), *starts, dict(zip(probes, spread, strict=True)))
 
 
-def supplied_masses(pair: Pair, cells: Occupancy, row: int) -> tuple[Array, Array, float]:
+def supplied_masses(
+    pair: Pair, cells: Occupancy, row: int, state: str | None = None
+) -> tuple[Array, Array, float]:
     """Return the particles' mass in each cell at one compared time, its variance, and the grain."""
-    found, box, stage = pair.particles, pair.case.box, cells.stages[row]
+    found, stage = pair.particles, cells.stages[row]
     assert found.supplied and found.signal_grain is not None
     count, points = cells.masses.shape[1], found.supplied
-    shown = np.flatnonzero(points.stage <= stage)
-    point, cell = cells.members(row, box.to_scaled(points.position[shown]))
+    is_shown = points.stage <= stage
+    if state is not None:
+        is_shown &= points.state == pair.state_number(state)
+    shown = np.flatnonzero(is_shown)
+    point, cell = cells.members(row, pair.places(stage, points.position[shown]))
     particle, amounts = points.particle[shown][point], points.amount[shown][point]
     masses, is_noisy = np.bincount(cell, amounts, count), particle != IN_SKIN
     pairs, entry = np.unique((particle * count + cell)[is_noisy], return_inverse=True)
@@ -158,8 +169,7 @@ def supplied_masses(pair: Pair, cells: Occupancy, row: int) -> tuple[Array, Arra
     variances = np.bincount(pairs % count, each**2, count).astype(float)
     grain = max(found.signal_grain[stage], each.max(initial=0))
     if found.tracks and (kept := len(found.tracks.fate)):
-        places = found.tracks.snapshots[stage]
-        counts = cells.counts(row, box.to_scaled(places[~np.isnan(places[:, 0])].astype(float)))
+        counts = cells.counts(row, pair.kept_places(stage, state))
         masses += pair.start / kept * counts
         variances += (pair.start / kept) ** 2 * counts
         grain = max(grain, pair.start / kept)

@@ -18,3 +18,15 @@ def free_solution(case: Case) -> FreeSolution:
         in_core=np.zeros(stages),
         mean_arrival_time=free_mean_arrival_time(case),
     )
+
+
+def empty_solution(case: Case) -> FreeSolution:
+    """Return the answer for a box that nothing supplies."""
+    nothing = np.zeros(len(case.times))
+    return FreeSolution(
+        arrival_map=np.zeros((len(case.times), *case.arrival_shape)),
+        absorbed_by_wall=dict.fromkeys(case.box.sinks, nothing),
+        trapped=nothing,
+        in_core=nothing,
+        mean_arrival_time=None,
+    )

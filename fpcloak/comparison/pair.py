@@ -12,6 +12,9 @@ from fpcloak.model.answers.solutions import FemSolution, ParticleSolution
 from fpcloak.model.box import WALLS
 from fpcloak.model.case import Case
 
+# A bias b in A(t) moves an average over the arrivals by about e·b of their standard deviations.
+BIASES_OF_AN_AVERAGE = 3
+
 
 @dataclass(frozen=True)
 class Pair:
@@ -50,6 +53,31 @@ class Pair:
     def allowance(self) -> float:
         """The difference in a fraction that is forgiven, for the errors of both methods."""
         return 2 * self.fraction_error + self.bias
+
+    def state_number(self, state: str) -> int:
+        """Return the number by which the particles record a state."""
+        return list(self.particles.in_state).index(state)
+
+    def kept_places(self, moment: int, state: str | None = None) -> Array:
+        """Return the ``places`` of the kept particles at an output time, in one state or in all."""
+        tracks = self.particles.tracks
+        assert tracks
+        chosen = ~np.isnan(tracks.snapshots[moment, :, 0])
+        if state is not None:
+            assert tracks.states is not None
+            chosen &= tracks.states[moment] == self.state_number(state)
+        return self.places(moment, tracks.snapshots[moment][chosen].astype(float))
+
+    def places(self, moment: int, positions: Array) -> Array:
+        """Return positions at an output time in units of L, as the cells of the box have them.
+
+        Cells move with the bounds, so a position is taken back with those to t = 0.
+        """
+        case = self.case
+        if not (len(positions) and case.changes_in_time and case.timetable.has_moving_bounds):
+            return case.box.to_scaled(positions)
+        ((low, high),) = case.timetable.bounds_at(case.times[moment])
+        return (positions - (low + high) / 2) / (high - low)
 
     def counted(
         self, topic: str, names: list[str], times: Array, fem: Array, particles: Array

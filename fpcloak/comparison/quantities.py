@@ -2,43 +2,34 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 
 from fpcloak.arrays import Array
-from fpcloak.comparison import experiments
+from fpcloak.comparison import densities, experiments, states
 from fpcloak.comparison.censoring import passage_until, spread_until
-from fpcloak.comparison.pair import Pair, sink_in_words
+from fpcloak.comparison.pair import BIASES_OF_AN_AVERAGE, Pair, sink_in_words
 from fpcloak.comparison.statistics import Averaged, Comparison, Counted, Summed, by_row
-from fpcloak.errors import InputError
-from fpcloak.model.answers.occupancy import Occupancy, box_name
 from fpcloak.model.answers.passage import ArrivalCurves
-from fpcloak.model.answers.solutions import FemSolution, MassFractions
+from fpcloak.model.answers.solutions import MassFractions
 
 FRACTIONS, ARRIVAL = "the fractions", "Π"
 CURVES, MOMENTS = "the arrival curves", "each sink's mean time and variance"
-DENSITY, LEAK = "the density in the box and along its edges", "the leak into the core"
-RESIDENCE = "the time spent in each part of the box"
+LEAK = "the leak into the core"
 
 # Steps are sized for Π and not for a first touch. Its bias grows with the leak, to this many more.
 _BIASES_OF_A_LEAK = 10
-# A bias b in A(t) moves an average over the arrivals by about e·b of their standard deviations.
-_BIASES_OF_AN_AVERAGE = 3
-_QUADRATURE_SIGMAS = 3
-# The error of the rule in time by which visits are counted. Too few give no normal mean.
-_RULE_OF_VISITS, _FEWEST_VISITORS = 1e-3, 256
 # Rates are also averaged over several intervals, since the allowance may hide any single one.
 _RATE_STRIDES = (1, 8)
 
 
 def comparisons(pair: Pair) -> list[Comparison]:
-    sources = [_fractions, _shares, _arrival, _curves, _moments, _density, _residence]
+    sources = [_fractions, _shares, _arrival, _curves, _moments]
+    sources += [densities.density, densities.residence]
     if pair.case.is_fed:
         sources = [experiments.net_amounts, _arrival, experiments.net_curves]
-        sources += [experiments.steady_state, _supplied_density]
-    sources += [_leak, experiments.signals]
+        sources += [experiments.steady_state, densities.supplied_density]
+    sources += [states.amounts, _leak, experiments.signals]
     return [comparison for source in sources for comparison in source(pair) if comparison.fem.size]
 
 
@@ -156,7 +147,10 @@ def _shares(pair: Pair) -> Iterator[Comparison]:
     yield pair.counted(FRACTIONS, names, end, *shares.reshape(-1, 2).T[..., None])
 
     # What a singular ring traps reaches no sink either, but is not known from the start.
-    if sinks and particles.sealed is not None and pair.case.radial.core != "trap":
+    # Nor is it known which particles will bind for good, or be shut in by a later stage.
+    if not pair.case.is_static or pair.case.radial.core == "trap":
+        return
+    if sinks and particles.sealed is not None and fem.ever_absorbed is not None:
         sealed = np.array([[[1 - fem.ever_absorbed]], [[particles.sealed]]])
         yield pair.counted(FRACTIONS, ["the share that can reach no sink"], end, *sealed)
 
@@ -193,103 +187,12 @@ def _moments_of(pair: Pair, sink: str, end: float) -> Iterator[tuple[str, list[f
     }
     for name, (expected, observed, spread, stderr) in moments.items():
         if observed is not None:
-            allowance = _BIASES_OF_AN_AVERAGE * pair.allowance / solved.share * spread
+            allowance = BIASES_OF_AN_AVERAGE * pair.allowance / solved.share * spread
             stderr = max(spread / math.sqrt(arrivals), stderr or 0)
             yield (
                 f"the {name} to {sink_in_words(sink)}",
                 [expected, observed, allowance, stderr, arrivals],
             )
-
-
-def _occupancy(fem: FemSolution) -> Occupancy | None:
-    if fem.occupancy is None and fem.evaluator is not None:
-        with suppress(InputError):  # it was pickled without its medium
-            return fem.evaluator.occupancy()
-    return fem.occupancy
-
-
-def _allowance_in_cells(pair: Pair, cells: Occupancy) -> Array:
-    """Return the difference in each cell's mass [cell][time] that is forgiven."""
-    errors = np.full(len(pair.fem.trapped), 2 * pair.fem.error_estimate)
-    if pair.fem.density_error is not None:
-        errors = np.maximum(errors, pair.fem.density_error)
-    return pair.bias + errors[cells.stages] + _QUADRATURE_SIGMAS * cells.quadrature_stderr.T
-
-
-def _supplied_density(pair: Pair) -> Iterator[Comparison]:
-    """Yield the comparison of the amount in each cell, beside a reservoir."""
-    if pair.particles.supplied is None or (cells := _occupancy(pair.fem)) is None:
-        return
-    # The cells are in the solver's unit of mass.
-    unit = (pair.fem.remaining[cells.stages] / np.maximum(cells.totals, 1e-300))[:, None]
-    cells = replace(
-        cells, masses=unit * cells.masses, quadrature_stderr=unit * cells.quadrature_stderr
-    )
-    found = [experiments.supplied_masses(pair, cells, row) for row in range(len(cells.stages))]
-    masses, variances, grain = (np.transpose(column) for column in zip(*found, strict=True))
-    yield Summed(
-        DENSITY,
-        lambda cell, row: f"the mass {cells.cell_name(row, cell, pair.case.box)}",
-        np.array(pair.case.times)[cells.stages],
-        cells.masses.T,
-        masses,
-        _allowance_in_cells(pair, cells),
-        np.sqrt(variances),
-        grain,
-    )
-
-
-def _density(pair: Pair) -> Iterator[Comparison]:
-    """Yield the comparison of where the particles in the box are, given how many there are."""
-    fem, tracks = pair.fem, pair.particles.tracks
-    if tracks is None or not tracks.snapshots.size or (cells := _occupancy(fem)) is None:
-        return
-    counts, present = [], []
-    for row, stage in enumerate(cells.stages):
-        positions = tracks.snapshots[stage][~np.isnan(tracks.snapshots[stage, :, 0])]
-        counts.append(cells.counts(row, pair.case.box.to_scaled(positions.astype(float))))
-        present.append(len(positions))
-    allowance = _allowance_in_cells(pair, cells)
-    totals = np.maximum(cells.totals, 1e-300)
-    yield Counted(
-        DENSITY,
-        lambda cell, row: f"the mass {cells.cell_name(row, cell, pair.case.box)}",
-        np.array(pair.case.times)[cells.stages],
-        cells.masses.T,
-        np.transpose(counts) * totals / np.maximum(present, 1),
-        allowance,
-        np.array(present),
-        1 / totals,
-    )
-
-
-def _residence(pair: Pair) -> Iterator[Comparison]:
-    """Yield the comparison of the time spent in parts of the box, up to the last output time."""
-    fem, visits, box = pair.fem, pair.particles.visits, pair.case.box
-    if visits is None or (cells := _occupancy(fem)) is None or cells.residence is None:
-        return
-    solved, count = cells.residence, int(visits.count)
-    if count < _FEWEST_VISITORS:
-        return
-    places, durations = box.to_scaled(visits.position), visits.duration / box.time_scale
-    each = solved.of_particles(visits.particle, places, durations)
-    means = each.sum(axis=0) / count
-    # A sample that lacks the rare long stays is low in both its mean and its variance. So the
-    # variance is that for as many visits as the elements expect.
-    shortfall = np.maximum(solved.durations / np.where(means > 0, means, np.inf), 1)
-    variances = shortfall * ((each**2).sum(axis=0) / count - means**2)
-    variances = np.maximum(variances, solved.least_variance)
-    errors = [fem.steady_error or 0.0, *(() if fem.density_error is None else fem.density_error)]
-    share = _BIASES_OF_AN_AVERAGE * pair.bias + max(errors) + _RULE_OF_VISITS
-    allowance = share * solved.durations[0] + _QUADRATURE_SIGMAS * solved.quadrature_stderr
-    columns = np.array([solved.durations, means, allowance, np.sqrt(variances / count)])
-    yield Averaged(
-        RESIDENCE,
-        lambda node, _: f"the time spent {box_name(solved.cuts, node + 1, box)}",
-        np.array(pair.case.times[-1:]),
-        *np.vstack([columns * box.time_scale, np.full(len(means), count)])[..., None],
-        is_amount=False,
-    )
 
 
 def _leak(pair: Pair) -> Iterator[Comparison]:

@@ -13,9 +13,10 @@ import numpy as np
 from scipy import special
 
 from fpcloak.arrays import Array
+from fpcloak.comparison.densities import DENSITY
 from fpcloak.comparison.experiments import AMOUNTS
 from fpcloak.comparison.pair import Pair
-from fpcloak.comparison.quantities import ARRIVAL, DENSITY, FRACTIONS, comparisons
+from fpcloak.comparison.quantities import ARRIVAL, FRACTIONS, comparisons
 from fpcloak.comparison.statistics import Comparison, Counted, Summed
 from fpcloak.errors import InputError
 from fpcloak.model.answers.solutions import FemSolution, ParticleSolution

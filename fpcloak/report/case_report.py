@@ -9,6 +9,7 @@ from fpcloak.report import experiment_tables, wording
 from fpcloak.report import result_tables as tables
 from fpcloak.report.case_warnings import warnings_before_a_run
 from fpcloak.report.case_wording import experiment_notes, mass_noun, title
+from fpcloak.report.change_wording import change_sentences
 from fpcloak.report.contents import Report, Section, Table
 from fpcloak.report.map_wording import reading_notes
 from fpcloak.results.outcome import Outcome
@@ -28,7 +29,7 @@ def case_report(case: Case) -> Report:
 
 
 def _reading(case: Case) -> list[str]:
-    return [*experiment_notes(case), *reading_notes(case)]
+    return [*experiment_notes(case), *change_sentences(case), *reading_notes(case)]
 
 
 def result_report(result: Outcome, is_brief: bool = False) -> Report:
@@ -44,13 +45,23 @@ def result_report(result: Outcome, is_brief: bool = False) -> Report:
         verdict_lines=wording.verdict_lines(result),
         reading=_reading(result.case) if is_brief else (),
         body=[
-            *("medium", "pores", "passage", "permeation"),
+            *("medium", "changes", "rates", "pores", "passage", "permeation"),
             *(_permeation if result.case.is_fed else _arrivals)(result, is_brief),
+            "states",
+            _states(result, is_brief),
             "signals",
             _signals(result, is_brief),
             *("arrival", "residuals", "wall"),
             Section("Cloaking", quality, note),
-            *("exit_time", "density", "particles", "steady", "current", "time_spent"),
+            *(
+                "exit_time",
+                "density",
+                "state_density",
+                "particles",
+                "steady",
+                "current",
+                "time_spent",
+            ),
         ],
         method_lines=wording.method_lines(result),
     )
@@ -92,6 +103,14 @@ def _by_sink(result: Outcome, heading: str, table: TableOf, is_brief: bool) -> S
         return Section(heading, table(sinks[:most]))
     folded = Section(f"The sinks that take less: {len(sinks) - most} more", table(sinks[most:]))
     return Section(heading, table(sinks[:most]), folded=folded)
+
+
+def _states(result: Outcome, is_brief: bool) -> Section:
+    most, states = _NAMES_IN_A_TERMINAL if is_brief else _ROWS_ON_A_PAGE, list(result.states)
+    heading = f"{mass_noun(result.case).capitalize()} in each state"
+    heading += f", for the first {most} of {len(states):,}" * (len(states) > most)
+    times = _times_shown(len(states), is_brief)
+    return Section(heading, experiment_tables.state_table(result, states[:most], times))
 
 
 def _signals(result: Outcome, is_brief: bool) -> Section:

@@ -5,6 +5,7 @@ from collections.abc import Collection, Sequence
 from fpcloak.errors import InputError
 from fpcloak.model.case import Case
 from fpcloak.report.function_names import function_warnings
+from fpcloak.report.idle_changes import late_stage_warnings
 from fpcloak.report.idle_keys import idle_warnings
 from fpcloak.report.image_wording import staircase_warnings
 from fpcloak.report.map_wording import reading_warnings
@@ -25,6 +26,7 @@ def case_warnings(
         *staircase_warnings(case),
         *function_warnings(case),
         *idle_warnings(case, used_elsewhere),
+        *late_stage_warnings(case),
     ]
 
 

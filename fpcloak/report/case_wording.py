@@ -5,7 +5,7 @@ import textwrap
 from collections.abc import Mapping
 from typing import Any
 
-from fpcloak.model.box import Boundary
+from fpcloak.model.box import WALLS, Boundary
 from fpcloak.model.case import Case
 from fpcloak.model.forms import form_label
 from fpcloak.model.general.parts import is_only_a_probe
@@ -13,6 +13,7 @@ from fpcloak.model.geometry.mesh_groups import EXTERIOR
 from fpcloak.model.identity import named_tables
 from fpcloak.model.maps.map import NOTES, Map
 from fpcloak.model.reservoir import Reservoir
+from fpcloak.report.change_wording import change_titles
 
 _BULKY = ("values", "points", "outline", NOTES)
 _LONGEST_LIST, _LONGEST_VALUE = 8, 300
@@ -33,6 +34,7 @@ def title(case: Case) -> str:
     contents = [*_cloak_words(case), *_medium_words(case)] or [plain_name(case)]
     numbers = {"reservoir": len(case.reservoirs), "probe": len(case.probes) + len(_markers(case))}
     contents += [counted(number, noun) for noun, number in numbers.items() if number]
+    contents += change_titles(case)
     symmetry = f"{case.box.symmetry} in " if case.box.symmetry else ""
     return ", ".join([form, *contents, f"{symmetry}{case.box.dimension}D"])
 
@@ -81,9 +83,10 @@ def _medium_words(case: Case) -> list[str]:
             words.append("uniform D" if uniform else "field of D")
     words += [name for name in case.terms if name != "diffusivity"]
     regions = [region for region in case.regions if region.name != EXTERIOR]
-    targets = len(case.sinks) - len(case.box.sinks) - case.decays
+    targets = sum(sink not in case.box.walls for sink in case.sinks) - case.decays
     targets -= sum(name not in case.box.walls for name in case.reservoirs)
     others = sum(region.boundary in (None, "reflecting") for region in regions)
+    others -= sum(r.boundary == "reflecting" and r.name in case.sinks for r in regions)
     others -= len(_markers(case))
     return words + [counted(n, noun) for n, noun in ((targets, "target"), (others, "region")) if n]
 
@@ -93,7 +96,11 @@ def walls_sentence(case: Case) -> str:
     for wall, kind in case.box.walls.items():
         if not (wall == "left" and case.box.has_axis):
             by_kind.setdefault(_boundary_words(kind), []).append(wall)
-    return "Walls: " + "; ".join(f"{', '.join(w)} {kind}" for kind, w in by_kind.items()) + "."
+    is_changed = any(path.startswith("box.") for path in case._changed) or any(
+        path[0] == "box" and path[1] in WALLS for path in case._formulas.written if case.is_driven
+    )
+    subject = "Walls, before any change: " if is_changed else "Walls: "
+    return subject + "; ".join(f"{', '.join(w)} {kind}" for kind, w in by_kind.items()) + "."
 
 
 def _boundary_words(boundary: Boundary) -> str:
@@ -119,7 +126,8 @@ def setup_sentences(case: Case) -> list[str]:
     sentences = [
         _symmetry_sentence(case),
         walls_sentence(case),
-        f"Reservoirs within: {_some(holes, '; ')}." * bool(holes),
+        f"Reservoirs within{', at their highest' * (not case.is_static)}: {_some(holes, '; ')}."
+        * bool(holes),
         source_sentence(case),
         _marker_sentence(case),
     ]
@@ -178,7 +186,7 @@ def key_rows(case: Case) -> list[list[str]]:
     """Return each key and its value, without maps' values and the outlines of a mesh's groups."""
     rows = []
     for table, keys in named_tables(case.to_dict()):
-        if table.startswith("region."):
+        if table.startswith(("region.", "state.", "stage.")):
             rows.append([table, _text(keys)])
         elif table != "cloak" or has_cloak(case):
             rows += [[f"{table}.{key}", _text(value)] for key, value in keys.items()]

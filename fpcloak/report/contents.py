@@ -9,6 +9,9 @@ from typing import Any
 
 from fpcloak.model.answers.sensitivity import SensitivityField
 
+# An animation has so many frames by default, and shows so many in a second.
+FRAMES, FRAMES_PER_SECOND = 60, 12
+
 type Table = list[list[str]]
 
 

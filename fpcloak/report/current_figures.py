@@ -43,7 +43,7 @@ def flows(case: Case, fem: FemSolution) -> bool:
 
 def _crosses_a_sink(case: Case, fem: FemSolution) -> bool:
     if not case.is_fed:
-        return fem.ever_absorbed + fem.trapped[-1] > 0
+        return (fem.ever_absorbed or 0) + fem.trapped[-1] > 0
     return any(each.time_lag is not None for each in fem.permeation.values())
 
 
@@ -55,7 +55,7 @@ def _noise_speed(case: Case, field: Any, chosen: Counts) -> Array | float:
     cut, points = Cut(case), field.points[chosen, :2]
     diffusivity = np.nan_to_num(cut.diffusivity(points), nan=case.box.diffusivity)
     speed = _NOISE_OF_DIFFUSION * diffusivity.max(axis=(1, 2)) / case.box.length_scale
-    if case.has("drift"):
+    if cut.case.has("drift"):
         speed += _NOISE_OF_DRIFT * np.nan_to_num(np.abs(cut.field("drift", points))).max()
     return speed
 
@@ -167,6 +167,7 @@ def current_plot(case: Case, fem: FemSolution, views: list[Any], current: Any) -
         return "size of the current", colours
 
     when = "in the steady state" if time is None else f"at t = {time:g}"
+    when += ", in all states together" * bool(case.states)
     where = views[0].where if isinstance(views[0], Cut) else ""
     caption = f"The amount that crosses unit area in unit time{where}, {when}, by finite elements. "
     caption += {

@@ -43,12 +43,15 @@ class Cut:
     """The medium of a case on the line or in the plane that its pictures show.
 
     Methods take points [point][axis but z], and give NaN where there is no known medium. It is
-    unknown where a stored result had a Python function, and ``lost`` names those keys.
+    unknown where a stored result had a Python function, and ``lost`` names those keys. Of a case
+    that changes, it is the medium at t = 0, in the ``shown_state``.
     """
 
     axes = (0, 1)
 
     def __init__(self, case: Case) -> None:
+        if not case.is_static:
+            case = case.timetable.at(0.0, shown_state(case))
         self.case, self.box = case, case.box
         self.lost = _lost_keys(case)
         self._known = _without_records(case)
@@ -358,6 +361,23 @@ class Slice:
             return np.empty((0, 2))
         low, high = self.box.bounds[:, self.axes]
         return low + every.reshape(-1, 2) / values.shape * (high - low)
+
+
+def shown_state(case: Case) -> int:
+    """Return the state whose medium is drawn: that of the source, or else the first that moves."""
+    timetable = case.timetable
+    states = [timetable.start_state, *range(timetable.state_count)]
+    return min(states, key=timetable.immobile.__getitem__)
+
+
+def view_at(case: Case, view: "Cut | Slice", time: float, state: int | None = None) -> Any:
+    """Return the view that has the boundaries of one time, and of a state if that one moves."""
+    if case.is_static:
+        return view
+    if state is None or case.timetable.immobile[state]:
+        state = shown_state(case)
+    variant = case.timetable.at(time, state)
+    return replace(view, medium=variant.voxels) if isinstance(view, Slice) else Cut(variant)
 
 
 def slices_of(case: Case) -> list[Slice]:

@@ -10,14 +10,13 @@ from fpcloak.arrays import Array
 from fpcloak.model.answers.passage import ArrivalCurves
 from fpcloak.report import style
 from fpcloak.report.plots import Panel, Plot
+from fpcloak.report.time_axes import is_wide, mark_stages
 from fpcloak.report.wording import label, sinks_by_share
 from fpcloak.results.outcome import Outcome
 
 _MOST_SINKS, _MOST_PROBES, _POINTS, _DOTS = 4, 6, 400, 16
 _SIZE = (2.9, 2.1)
 _ASYMPTOTE: dict[str, Any] = {"color": style.BLACK, "linestyle": "--", "linewidth": 1.0}
-# Output times that span more than this factor get a logarithmic axis.
-_WIDE = 100
 
 
 def permeation_plot(result: Outcome) -> Plot | None:
@@ -66,6 +65,7 @@ def _draw_net_amount(result: Outcome, sink: str, axes: Axes) -> None:
         if 0 < lag < end:
             axes.plot(lag, 0, "D", color=style.BLACK, markersize=4, label="time lag")
     axes.set(xlim=(0, 1.03 * end), xlabel="t", ylabel="net amount")
+    mark_stages(axes, result.case)
     style.title(axes, style.literal(sink))
 
 
@@ -105,7 +105,7 @@ def signal_plot(result: Outcome) -> Plot | None:
 
 def _draw_signal(result: Outcome, probe: str, axes: Axes) -> None:
     fem, particles, first, end = result.fem, result.particles, result.times[0], result.times[-1]
-    is_logarithmic, error = end > _WIDE * first, 0.0
+    is_logarithmic, error = is_wide(result.case), 0.0
     if fem and fem.signal_curves:
         _draw_curve(result, fem.signal_curves, probe, axes, from_the_start=not is_logarithmic)
         error = fem.signal_error[probe]
@@ -124,4 +124,5 @@ def _draw_signal(result: Outcome, probe: str, axes: Axes) -> None:
         axes.set_xlim(0, 1.03 * end)
     axes.ticklabel_format(axis="y", useOffset=False, scilimits=(-3, 4))
     axes.set(xlabel="t", ylabel="signal" if probe in result.case.probes else "mass")
+    mark_stages(axes, result.case)
     style.title(axes, style.literal(probe))

@@ -1,11 +1,11 @@
-"""The tables of an experiment: what each sink of a fed case takes, and the probes' signals."""
+"""The tables of an experiment: the net amounts of a fed case, the states and the signals."""
 
 from collections.abc import Callable
 
 from fpcloak.model.answers.permeation import Permeation
 from fpcloak.model.answers.solutions import FemSolution, ParticleSolution
 from fpcloak.report.contents import Table
-from fpcloak.report.digits import estimated, measured
+from fpcloak.report.digits import counted_fraction, estimated, measured
 from fpcloak.report.wording import fraction_error, label, spread
 from fpcloak.results.outcome import Outcome
 
@@ -41,11 +41,17 @@ def permeation_note(result: Outcome) -> str:
     fem, particles = result.fem, result.particles
     best = next(iter(result.methods.values())).permeation.values()
     sentences = ["A net amount is negative while its reservoir supplies."]
-    if fem and all(each.time_lag is None for each in best):
+    if result.case.changes_in_time and all(each.steady_flux is None for each in best):
+        sentences.append("The case goes on changing, and no steady flux is known.")
+        return " ".join(sentences)
+    if fem and fem.ever_absorbed is not None and all(each.time_lag is None for each in best):
         held = estimated(result.case.start_amount - fem.ever_absorbed, fraction_error(fem))
         sentences.append(f"There is no steady flux. In the end the medium holds {held}.")
         return " ".join(sentences)
-    sentences.append("It tends to steady flux × (t − time lag).")
+    repeats = result.case.period and result.case.timetable.settles_at is None
+    sentences.append(
+        f"It tends to steady flux × (t − time lag){', over a period' * bool(repeats)}."
+    )
     if any(each.permeability is not None for each in best):
         sentences.append("The permeability is |steady flux| / (area × Δc).")
     elif any(each.time_lag is not None for each in best):
@@ -85,6 +91,20 @@ def signal_table(result: Outcome, probes: list[str], most_times: int) -> Table:
         return estimated(signal, solution.signal_error[probe])
 
     return _against_time(result, "probe", probes, most_times, text)
+
+
+def state_table(result: Outcome, states: list[str], most_times: int) -> Table:
+    """Return the table of the amount in each of these states, against time."""
+
+    def text(solution: FemSolution | ParticleSolution, state: str, moment: int) -> str:
+        amount = float(solution.in_state[state][moment])
+        if not isinstance(solution, ParticleSolution):
+            return estimated(amount, fraction_error(solution))
+        if result.case.is_fed:
+            return measured(amount, solution.in_state_stderr[state][moment])
+        return counted_fraction(amount, solution.count, solution.amount)
+
+    return _against_time(result, "state", states, most_times, text)
 
 
 def _against_time(

@@ -6,6 +6,7 @@ Each is written once, and ``views`` draws it as a curve, on a cut or on slices t
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from fpcloak.model.case import Case
 from fpcloak.report import style
 from fpcloak.report.case_wording import has_amounts
 from fpcloak.report.current_figures import Current, current_plot, flows
-from fpcloak.report.cut import Cut, Slice, slices_of
+from fpcloak.report.cut import Cut, Slice, slices_of, view_at
 from fpcloak.report.plots import Plot, Plots, moments_to_show
 from fpcloak.report.views import View, draw_field, paint, row
 
@@ -28,7 +29,7 @@ _NOTHING_LEFT = 1e-8
 
 def field_plots(case: Case, fem: FemSolution | None) -> Plots:
     """Return the plots of the exit time, the density, the steady state and the current."""
-    plots: Plots = dict.fromkeys(("exit_time", "density", "steady", "current"))
+    plots: Plots = dict.fromkeys(("exit_time", "density", "state_density", "steady", "current"))
     if not (fem and (field := fem.field)):
         return plots
     cut, is_grid = Cut(case), isinstance(field, GridField)
@@ -49,9 +50,12 @@ def field_plots(case: Case, fem: FemSolution | None) -> Plots:
 
     if (times := field.exit_time) is not None and np.isfinite(times).any():
         panels = row(views, partial(draw, "exit_time", "mean exit time", "cividis"), bar=ends)
-        plots["exit_time"] = Plot("Mean exit time", panels, _exit_time_caption(cut, times, is_grid))
+        caption = _exit_time_caption(cut, times, is_grid) + _start_of_a_stay(case)
+        plots["exit_time"] = Plot("Mean exit time", panels, caption)
     if moments := moments_to_show(fem.remaining > _NOTHING_LEFT * fem.amount):
         plots["density"] = _density_plot(case, views[0], shown, moments, fem.remaining)
+        if field.state_density is not None and case.box.dimension > 1:
+            plots["state_density"] = _state_density_plot(case, views[0], shown, moments)
     if field.steady is not None and np.isfinite(field.steady).all():
         drawing = partial(draw, "steady", f"steady density{where}", style.COLOUR_MAP)
         caption = _steady_caption(case, fem) + " The lines follow its current." * has_streamlines
@@ -76,12 +80,16 @@ def in_the_plane(field: Any, cut: Cut) -> Any:
     grid["values"] = np.vstack([field.density, *field.timeless.values()]).T
     if field.current is not None:
         grid["current"] = field.current
+    if (by_state := getattr(field, "state_density", None)) is not None:
+        grid["states"] = by_state.reshape(-1, len(points)).T
     flat = grid.slice("z", origin=(0, 0, height), generate_triangles=True)
     density, timeless = np.split(np.atleast_2d(np.array(flat["values"]).T), [len(field.density)])
     points, cells = np.array(flat.points)[:, :2] * length, flat.regular_faces
     by_name = dict(zip(field.timeless, timeless, strict=True))
     if field.current is not None:
         by_name["current"] = np.array(flat["current"])
+    if by_state is not None:
+        by_name["state_density"] = np.array(flat["states"]).T.reshape(*by_state.shape[:2], -1)
     return replace(field, points=points, cells=cells, density=density, **by_name)
 
 
@@ -108,6 +116,8 @@ def _density_plot(
     is_grid = isinstance(view, Slice)
     is_relative = case.box.dimension > 1 and not case.is_fed
 
+    has_state_curves = case.box.dimension == 1 and bool(case.states)
+
     def relative(moment: int) -> Array:
         density = shown().density[moment]
         mean = density.mean() if is_grid else remaining[moment] / case.box.volume
@@ -124,17 +134,59 @@ def _density_plot(
 
     def draw(moment: int, view: View, axes: Axes) -> tuple[str, Any]:
         colouring = {"cmap": style.COLOUR_MAP, "vmin": 0, "vmax": top()}
-        colours = draw_field(axes, view, shown(), relative(moment), **colouring)
+        field = shown().at_moment(moment)
+        if has_state_curves:
+            colouring["label"] = "all states"
+            draw_state_curves(axes, view, case, field, moment)
+        colours = draw_field(axes, view, field, relative(moment), **colouring)
         return f"t = {case.times[moment]:g}", colours
 
     panels = []
     for moment in moments:
         ends = {"label": "P / mean P", "extend": "max"} if is_relative else {"label": "P"}
         bar = ends if moment == moments[-1] else None
-        panels += row([view], partial(draw, moment), bar=bar, is_small=True)
+        panels += row(
+            [view_at(case, view, case.times[moment])], partial(draw, moment), bar=bar, is_small=True
+        )
     scale = f", over its mean in the {'medium' if is_grid else 'box'}" * is_relative
     where = " P(x; t)" if case.box.dimension == 1 else "" if is_grid else view.where
     return Plot("Density", panels, f"The finite-element density{where}{scale}.")
+
+
+def draw_state_curves(axes: Axes, view: View, case: Case, field: Any, moment: int) -> None:
+    """Draw the density of each of the first few states on a line, if the field has them."""
+    by_state = () if field.state_density is None else field.state_density[: style.MOST_STATES]
+    for number, densities in enumerate(by_state):
+        name, look = style.literal(case.state_names[number]), style.state_line(number)
+        draw_field(axes, view, field, densities[moment], label=name, look=look | {"zorder": 2.5})
+
+
+def _state_density_plot(
+    case: Case, view: View, shown: Callable[[], Any], moments: list[int]
+) -> Plot:
+    """Plot the density of each of the first few states, each state and time on its own scale."""
+
+    def draw(state: int, moment: int, view: View, axes: Axes) -> tuple[str, Any]:
+        values = shown().state_density[state, moment]
+        top = max(_without_peaks(values), _NOTHING_LEFT * float(shown().density[moment].max()))
+        colours = draw_field(axes, view, shown(), values, cmap=style.COLOUR_MAP, vmin=0, vmax=top)
+        return f"{style.literal(case.state_names[state], 14)}, t = {case.times[moment]:g}", colours
+
+    panels, states = [], range(len(case.states))[: style.MOST_STATES]
+    for state, moment in product(states, dict.fromkeys([moments[len(moments) // 3], moments[-1]])):
+        views = [view_at(case, view, case.times[moment], state)]
+        panels += row(views, partial(draw, state, moment), bar={}, is_small=True)
+    where = "" if isinstance(view, Slice) else view.where
+    return Plot(
+        "Density of each state", panels, f"By finite elements{where}, each on its own scale."
+    )
+
+
+def _start_of_a_stay(case: Case) -> str:
+    """Return the sentence that says when and how a stay starts, if that matters in the case."""
+    states = case.state_names[case.timetable.start_state :][:1] if case.states else ()
+    how = [*["at t = 0"] * case.changes_in_time, *(f"in the state '{name}'" for name in states)]
+    return f" It starts {' '.join(how)}." * bool(how)
 
 
 def _exit_time_caption(cut: Cut, times: np.ndarray, is_on_a_grid: bool) -> str:
@@ -156,8 +208,10 @@ def _steady_caption(case: Case, fem: FemSolution) -> str:
         return "By finite elements, the density that the reservoirs keep up in the end."
     portion = "its amount" if has_amounts(case) else "one particle"
     supplied = f"the density that the source keeps up by supplying {portion} in each unit of time"
-    if fem.ever_absorbed + fem.trapped[-1] == 0:
+    if fem.ever_absorbed is not None and fem.ever_absorbed + fem.trapped[-1] == 0:
         return "Nothing leaves, and this is the density that remains in the end."
+    if case.changes_in_time:
+        supplied = "∫P dt over all time, or what remains in the end if some never leave"
     times = fem.field.exit_time if fem.field else None
     has_sealed_parts = times is not None and bool(np.isnan(times).any())
     return (

@@ -7,6 +7,7 @@ from fpcloak.model.answers.sensitivity import SensitivityField
 from fpcloak.model.case import Case
 from fpcloak.model.transport_question import Question
 from fpcloak.report import arrival_figures
+from fpcloak.report.change_figures import change_plots
 from fpcloak.report.contents import Report
 from fpcloak.report.experiment_figures import permeation_plot, signal_plot
 from fpcloak.report.field_figures import field_plots, flux_plot
@@ -16,6 +17,7 @@ from fpcloak.report.particle_figures import particle_plots
 from fpcloak.report.passage_figures import passage_plot
 from fpcloak.report.plots import Plots
 from fpcloak.report.search_figures import fit_plots, sensitivity_plot
+from fpcloak.report.state_figures import states_plot
 from fpcloak.results.outcome import Outcome
 from fpcloak.results.searches import FitOutcome, OptimumOutcome
 from fpcloak.results.transport import TransportOutcome
@@ -30,7 +32,7 @@ def plots_of(subject: Any) -> Plots:
     match subject:
         case Case():
             pores = draining_plot(subject) if subject.voxels else None
-            return {"medium": medium_plot(subject), "pores": pores}
+            return {"medium": medium_plot(subject), "pores": pores} | change_plots(subject)
         case SensitivityField():
             asked: Any = subject  # the user's Sensitivity, which knows its case and its goal
             return {"sensitivity": sensitivity_plot(asked.case, subject, asked.goal)}
@@ -53,6 +55,7 @@ def arrival_plots(result: Outcome) -> Plots:
         "passage": passage_plot(result),
         "permeation": permeation_plot(result),
         "signals": signal_plot(result),
+        "states": states_plot(result),
         "arrival": arrival_figures.arrival_plot(result),
         "residuals": arrival_figures.residual_plot(result),
         "wall": arrival_figures.arrival_map_plot(result),
@@ -65,6 +68,7 @@ def _plots_of_transport(result: TransportOutcome) -> Plots:
     sentences = ["The reservoirs are drawn as walls that absorb."] if result.across else []
     caption = " ".join([*sentences, *reading_notes(result.case)])
     plots: Plots = {"medium": replace(medium_plot(shown), caption=caption)}
+    plots |= change_plots(result.case)
     if shown.voxels:
         axis = question.axis if result.across else None
         plots["pores"] = connected_plot(shown, axis)

@@ -4,9 +4,10 @@ import inspect
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
-from fpcloak.inputs.formula import AXES
+from fpcloak.inputs.formula import AXES, TIME
 from fpcloak.model.case import Case
 from fpcloak.model.fields.coefficients import fields_of
+from fpcloak.model.fields.functions import takes_time
 from fpcloak.model.general.parts import region_key
 
 _TIMES = {"t", "t0", "tt", "ts", "time", "times", "tau", "τ"}
@@ -20,6 +21,10 @@ def function_warnings(case: Case) -> list[str]:
     holders = {"medium": fields_of(case.medium), "source": {"density": case.source.density}}
     holders |= {"probes": dict(case.probes)}
     holders |= {region_key(n, region): fields_of(region) for n, region in enumerate(case.regions)}
+    holders["source"]["reset"] = case.source.reset
+    holders |= {f"state.{state.name}.rates": dict(state.rates) for state in case.states}
+    holders |= {f"state.{state.name}.changes": dict(state.changes) for state in case.states}
+    holders |= {f"stage.{n}.changes": dict(s.changes) for n, s in enumerate(case.stages, 1)}
     found = [
         _mismatch(key, function, axes)
         for owner, fields in holders.items()
@@ -40,10 +45,15 @@ def _functions_in(owner: str, fields: Mapping[str, Any]) -> Iterator[tuple[str, 
 
 def _mismatch(key: str, function: Callable[..., Any], axes: Sequence[str]) -> str | None:
     names = _positional_names(function)
+    if axes != ("r",) and takes_time(function, len(axes)):
+        names = [name for name in names if name != TIME]
     words = [_first_word(name) for name in names]
     passed = list(zip(words, axes, strict=False))
     if _TIMES.intersection(words):
-        remedy = "No field can depend on time. If a position is meant, rename the argument."
+        remedy = (
+            f"To depend on time, it takes {TIME} after all the coordinates, with no default. If a "
+            "position is meant, rename the argument."
+        )
     elif any(word in _STATES for word, _ in passed):
         remedy = "A field depends on the position alone. If that is meant, rename the argument."
     elif len(axes) > 1 and any(word in _POLAR for word, _ in passed):

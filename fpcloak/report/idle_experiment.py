@@ -10,6 +10,7 @@ from fpcloak.model.defaults import is_given
 from fpcloak.model.fields.coefficients import spread_points
 from fpcloak.model.general.parts import is_only_a_probe
 from fpcloak.model.probes import Probe, probes_of
+from fpcloak.report.change_wording import has_moving_bounds
 from fpcloak.report.cut import Cut
 
 # A probe is looked for at few points first, and at many only before it is called idle.
@@ -55,6 +56,8 @@ def _touches_the_medium(case: Case, name: str) -> bool:
 
 def _sees_the_medium(case: Case, probe: Probe, bounds: Array) -> bool:
     """Return whether a weight that lies within ``bounds`` is not 0 somewhere in the medium."""
+    if has_moving_bounds(case):  # the medium may come to lie anywhere
+        return True
     cut, landmarks = Cut(case), probe.landmarks.reshape(-1, case.box.dimension)
     for count in _SAMPLES:
         points = np.vstack([case.box.to_scaled(spread_points(bounds, count)), landmarks])

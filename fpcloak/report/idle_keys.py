@@ -1,6 +1,6 @@
 """Keys that a case gives, and that cannot act in it under any method."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 
 from fpcloak.model import defaults
 from fpcloak.model.case import Case
@@ -14,12 +14,10 @@ from fpcloak.model.maps.labels import GAP, short_name, value_of
 from fpcloak.model.maps.map import Map
 from fpcloak.model.medium import Medium
 from fpcloak.model.parameters import parameters_used
+from fpcloak.report.idle_changes import Idle, idle_changes
 from fpcloak.report.idle_experiment import idle_experiment
 
 _MOST_NAMED = 8
-
-# A key, and why it does not act.
-type Idle = Iterator[tuple[str, str]]
 
 
 def idle_warnings(case: Case, used_elsewhere: Collection[str]) -> list[str]:
@@ -33,6 +31,7 @@ def idle_warnings(case: Case, used_elsewhere: Collection[str]) -> list[str]:
     by_cause: dict[str, list[str]] = {}
     idle = dict((*_idle_settings(case), *_idle_labels(case), *_idle_fields(case)))
     idle |= {key: cause for key, cause in idle_experiment(case) if key not in idle}
+    idle |= {key: cause for key, cause in idle_changes(case) if key not in idle}
     for key, cause in idle.items():
         by_cause.setdefault(cause, []).append(key)
     for cause, keys in by_cause.items():

@@ -8,6 +8,7 @@ from fpcloak.model.case import Case
 from fpcloak.model.defaults import is_given
 from fpcloak.model.maps.map import Map
 from fpcloak.report.case_wording import mass_noun
+from fpcloak.report.change_wording import variants_of
 
 _STAIRCASE = {2: "4/π", 3: "3/2"}
 _MOST_NAMES = 3
@@ -15,10 +16,7 @@ _MOST_NAMES = 3
 
 def image_lines(case: Case) -> list[str]:
     """Return a note on the area of the voxels' faces, if a reactivity or a membrane acts there."""
-    if not (medium := case.voxels):
-        return []
-    reactivities = medium.reactivities[len(case.box.walls) :]
-    if not (case.has("membrane") or (np.isfinite(reactivities) & (reactivities > 0)).any()):
+    if not (medium := case.voxels) or not any(map(_acts_on_faces, variants_of(case))):
         return []
     return [
         "A reactivity or a membrane acts on the faces of the voxels, which have about "
@@ -27,10 +25,16 @@ def image_lines(case: Case) -> list[str]:
     ]
 
 
+def _acts_on_faces(case: Case) -> bool:
+    reactivities = case.zoned.reactivities[len(case.box.walls) :]
+    return case.has("membrane") or bool((np.isfinite(reactivities) & (reactivities > 0)).any())
+
+
 def staircase_warnings(case: Case) -> list[str]:
     """Return a warning if an image has sinks or necks that are only a few voxels wide."""
     if case.is_record or case.box.dimension == 1 or not isinstance(case.medium.diffusivity, Map):
         return []
+    case = max(variants_of(case), key=lambda variant: len(variant.sinks), default=case)
     from fpcloak.model.voxels.narrow_places import has_narrow_necks, narrow_sinks
     from fpcloak.model.voxels.route import outline_of  # they load much of SciPy
 

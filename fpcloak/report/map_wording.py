@@ -11,6 +11,8 @@ from fpcloak.inputs.maps.samples import NOTES_THAT_WARN
 from fpcloak.model.case import Case
 from fpcloak.model.cloaks.from_table import TableCloak
 from fpcloak.model.general.given_maps import GivenMap, given_maps
+from fpcloak.model.general.parts import own_bounds
+from fpcloak.model.keys import addressed
 from fpcloak.model.maps.frame import frame_of
 from fpcloak.model.maps.gridding import Grid, laid_axes
 from fpcloak.model.maps.labels import GAP, short_name, value_of
@@ -25,10 +27,30 @@ _MOST_LABELS = 8
 
 def _maps_of(case: Case) -> Iterator[GivenMap]:
     yield from given_maps(case.box, case.medium, case.regions, case.source)
-    for name, weight in case.probes.items():
-        if isinstance(weight, Map):
-            key = f"probes.{name}"
-            yield GivenMap(key, weight, frame_of(weight, key, case.box, case.box.bounds))
+    others = {f"probes.{name}": weight for name, weight in case.probes.items()}
+    others["source.reset"] = case.source.reset
+    for state in case.states:
+        others |= {f"state.{state.name}.rates.{to}": rate for to, rate in state.rates.items()}
+    for key, given in others.items():
+        if isinstance(given, Map):
+            yield GivenMap(key, given, frame_of(given, key, case.box, case.box.bounds))
+    yield from _maps_of_changes(case)
+
+
+def _maps_of_changes(case: Case) -> Iterator[GivenMap]:
+    """Yield the maps that states and stages give. That of a region is laid on the region."""
+    owners = {f"state.{state.name}": state.changes for state in case.states}
+    owners |= {f"stage.{n}": stage.changes for n, stage in enumerate(case.stages, 1)}
+    regions = [{"name": region.name, "region": region} for region in case.regions]
+    for owner, changes in owners.items():
+        for path, value in changes.items():
+            entries = value if isinstance(value, tuple) else (value,)
+            for given in (entry for entry in entries if isinstance(entry, Map)):
+                key, bounds = f"{owner}.changes.{path}", case.box.bounds
+                if path.startswith("region."):
+                    table, _ = addressed("region", regions, path.removeprefix("region."))
+                    bounds = own_bounds(table["region"], case.box)
+                yield GivenMap(key, given, frame_of(given, key, case.box, bounds))
 
 
 def reading_lines(case: Case) -> list[str]:

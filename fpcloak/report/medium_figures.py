@@ -16,7 +16,8 @@ from fpcloak.model.terms import TERMS
 from fpcloak.model.voxels.pores import pores_of
 from fpcloak.report import style
 from fpcloak.report.case_wording import setup_sentences
-from fpcloak.report.cut import SOURCE, Cut, Slice, slices_of
+from fpcloak.report.change_wording import variants_of
+from fpcloak.report.cut import SOURCE, Cut, Slice, shown_state, slices_of
 from fpcloak.report.map_wording import reading_notes
 from fpcloak.report.plots import Plot
 from fpcloak.report.probe_marks import mark_regions, weight_panels
@@ -26,7 +27,7 @@ _SOURCE_MARK: dict[str, Any] = {"color": style.GREEN, "linestyle": "", "label": 
 _SOURCE_MARK |= {"markeredgecolor": "white", "markeredgewidth": 0.6, "clip_on": False, "zorder": 4}
 _STAR: dict[str, Any] = _SOURCE_MARK | {"marker": "*", "markersize": 13}
 # Without the ends: lines have to show on the darkest, and holes beside the lightest.
-_BLUES = ListedColormap(colormaps["GnBu"](np.linspace(0.08, 0.85, 256)))
+BLUES = ListedColormap(colormaps["GnBu"](np.linspace(0.08, 0.85, 256)))
 _ELLIPSES, _ARROWS = 21, 13
 _MOST_NAMES, _MOST_NAMES_ON_A_LINE = 12, 8
 
@@ -34,21 +35,28 @@ _MOST_NAMES, _MOST_NAMES_ON_A_LINE = 12, 8
 def medium_plot(case: Case) -> Plot:
     """Plot D with the source and the sinks, and each other field. An image has D on all slices."""
     cut = Cut(case)
-    views = slices_of(case) if case.voxels else [cut]
+    views = slices_of(cut.case) if case.voxels else [cut]
     # Where a stored result has lost its function, grey would say that there is no medium.
     background = "white" if _lacks_diffusivity(cut) else style.NO_MEDIUM
     panels = row(views, partial(_draw_diffusivity, cut), bar={}, named=True, background=background)
     for name, term in TERMS.items():
-        if name != "diffusivity" and case.has(name) and _is_stored(cut, name):
+        if name != "diffusivity" and cut.case.has(name) and _is_stored(cut, name):
             panels += row(views[:1], partial(_draw_field, name, term.title), bar={})
     spread_kinds = ("density",) if case.voxels else ("density", "region")
     if case.source.kind in spread_kinds and _is_stored(cut, "density"):
         panels += row(views[:1], _draw_source, bar={"label": "density / its peak"})
     panels += weight_panels(cut, views[0])
-    sentences = [*setup_sentences(case), *_reading_aids(cut)]
+    sentences = [*_which_variant(case), *setup_sentences(case), *_reading_aids(cut)]
     if cut.z is not None and not case.voxels:
         sentences.insert(0, f"The cut at z = {cut.z:.4g}.")
     return Plot("The medium", panels, " ".join([*sentences, *reading_notes(case)]))
+
+
+def _which_variant(case: Case) -> list[str]:
+    """Return the sentence that says which state and time are drawn, if the case has several."""
+    which = [f"in the state '{case.state_names[shown_state(case)]}'"] if case.states else []
+    which += ["at t = 0"] * case.changes_in_time
+    return [f"This is the medium {' '.join(which)}."] * bool(which)
 
 
 def _is_stored(cut: Cut, name: str) -> bool:
@@ -94,21 +102,26 @@ def _draw_field(name: str, title: str, view: Any, axes: Axes) -> tuple[str, Any]
             axes.set_ylim(0, 1.1 * high or 1)
         return title, None
     if rank == 1:
-        points = view.grid(_ARROWS).reshape(-1, 2)
-        arrows = view.field(name, points)[:, :2] / (high or 1.0)
-        axes.quiver(*points.T, *arrows.T, pivot="middle", scale=1.1 * _ARROWS, width=0.005)
+        draw_arrows(view, name, high, axes)
         return f"{title} and its speed", paint(
-            axes, view, values, cmap=_BLUES, vmin=0, vmax=high or 1.0
+            axes, view, values, cmap=BLUES, vmin=0, vmax=high or 1.0
         )
     if high - low <= 1e-9 * abs(high):
         shade = 0.5 if isinstance(view, Slice) else 0.0  # pores must stand out from the grey
-        paint(axes, view, 0 * values + shade, cmap=_BLUES, vmin=0, vmax=1)
+        paint(axes, view, 0 * values + shade, cmap=BLUES, vmin=0, vmax=1)
         return f"{title} {high:.4g}", None
     if rank == 2 and isinstance(view, Cut) and view.case.cloak.has_hole(view.box):
         high = max(np.percentile(known, 99), min(high, 2 * low))  # D_φ has no bound at the ring
     is_logarithmic = high > 8 * low > 0 and (rank == 2 or isinstance(view, Slice))
     scale = LogNorm(low, high) if is_logarithmic else Normalize(low, high)
-    return title, paint(axes, view, values, cmap=_BLUES, norm=scale)
+    return title, paint(axes, view, values, cmap=BLUES, norm=scale)
+
+
+def draw_arrows(cut: Cut, name: str, longest: float, axes: Axes) -> None:
+    """Draw the vectors of a term, on a scale on which the ``longest`` one spans their spacing."""
+    points = cut.grid(_ARROWS).reshape(-1, 2)
+    arrows = cut.field(name, points)[:, :2] / (longest or 1.0)
+    axes.quiver(*points.T, *arrows.T, pivot="middle", scale=1.1 * _ARROWS, width=0.005)
 
 
 def _draw_source(view: View, axes: Axes) -> tuple[str, Any]:
@@ -122,13 +135,13 @@ def _draw_source(view: View, axes: Axes) -> tuple[str, Any]:
 def _draw_diffusivity(cut: Cut, view: View, axes: Axes) -> tuple[str, Any]:
     title, colours = _draw_field("diffusivity", "diffusivity", view, axes)
     if isinstance(view, Slice):
-        _mark_boundaries(cut.case, view, axes)
+        mark_boundaries(cut.case, view, axes)
         if cut.case.source.position:
             axes.plot(*view.point[list(view.axes)], **_STAR)
     elif cut.box.dimension == 1:
         _mark_on_line(cut, axes)
     else:
-        title = f"mean {title}" if _draw_ellipses(cut, axes) else title
+        title = f"mean {title}" if draw_ellipses(cut, axes) else title
         _mark_source(cut, axes)
         _name_sinks(cut, axes)
     mark_regions(cut, view, axes)
@@ -147,7 +160,7 @@ def _anisotropy(cut: Cut) -> tuple[Array, Array, Array]:
     return points[known][uneven], ratios[uneven], vectors[uneven, :, 1]
 
 
-def _draw_ellipses(cut: Cut, axes: Axes) -> bool:
+def draw_ellipses(cut: Cut, axes: Axes) -> bool:
     """Draw ellipses with semi-axes as the roots of D's eigenvalues, and return whether any were."""
     points, ratios, direction = _anisotropy(cut)
     if not len(points):
@@ -206,7 +219,7 @@ def _name_sinks(cut: Cut, axes: Axes) -> None:
         )
 
 
-def _mark_boundaries(case: Case, plane: Slice, axes: Axes) -> None:
+def mark_boundaries(case: Case, plane: Slice, axes: Axes) -> None:
     """Draw the membranes, and the holes that take or supply particles."""
     reactivities = plane.medium.reactivities[plane.zones]
     supplies = np.array([zone.name in case.reservoirs for zone in plane.medium.zones])
@@ -230,7 +243,14 @@ def _fill(plane: Slice, axes: Axes, marked: Flags, colour: str, name: str) -> No
 
 def draining_plot(case: Case) -> Plot | None:
     assert case.voxels
-    return _pore_plot(case, pores_of(case.voxels).drains, "reaches a sink")
+    drains = pores_of(case.voxels).drains
+    if case.is_static:
+        return _pore_plot(case, drains, "reaches a sink")
+    by_sinks = {variant.sinks: variant.voxels for variant in variants_of(case)}
+    each = [pores_of(voxels).drains for voxels in by_sinks.values() if voxels]
+    if not each or any(own.shape != drains.shape for own in each):  # a membrane parts them anew
+        return None
+    return _pore_plot(case, np.any(each, axis=0), "has a sink in some state or stage")
 
 
 def connected_plot(case: Case, axis: int | None) -> Plot | None:

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from fpcloak.report.case_wording import key_rows
+from fpcloak.report.change_wording import change_sentences, has_moving_bounds, resets, variants_of
 from fpcloak.report.contents import Report, Table
 from fpcloak.runtime.files import atomic
 
@@ -15,7 +16,7 @@ if TYPE_CHECKING:
 
     from fpcloak.report.plots import PrintedPlots
 
-_IN_A_CELL = ("medium", "passage", "permeation", "signals", "arrival")
+_IN_A_CELL = ("medium", "changes", "rates", "passage", "permeation", "states", "signals", "arrival")
 
 
 @cache
@@ -30,6 +31,8 @@ def templates() -> "Environment":
         lstrip_blocks=True,
     )
     environment.filters |= {"key_rows": key_rows, "provenance_rows": _provenance_rows}
+    environment.filters |= {"variants": variants_of, "resets": resets, "changes": change_sentences}
+    environment.tests["between_moving_bounds"] = has_moving_bounds
     return environment
 
 
@@ -67,7 +70,9 @@ def write_medium(report: Report, path: Path) -> None:
     if path.suffix.lower() == ".html":
         save_page(path, page(report))
     else:
-        plots = filter(None, map(plots_in(report).get, ("medium", "sensitivity")))
+        plots = filter(
+            None, map(plots_in(report).get, ("medium", "changes", "rates", "sensitivity"))
+        )
         write_picture(path, [panel for plot in plots for panel in plot.panels])
 
 

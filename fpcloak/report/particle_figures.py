@@ -11,7 +11,9 @@ from fpcloak.model.answers.supplied import IN_SKIN
 from fpcloak.model.box import SYMMETRIES, Box
 from fpcloak.report import style
 from fpcloak.report.case_wording import counted
-from fpcloak.report.cut import Cut
+from fpcloak.report.change_wording import has_moving_bounds
+from fpcloak.report.cut import Cut, view_at
+from fpcloak.report.field_figures import draw_state_curves
 from fpcloak.report.plots import Plot, Plots, moments_to_show
 from fpcloak.report.views import CROWDED_LINE, draw_field, paint, row
 from fpcloak.results.outcome import Outcome
@@ -26,18 +28,25 @@ def particle_plots(result: Outcome) -> Plots:
     return {"particles": _snapshot_plot(result, cut), "time_spent": _visits_plot(result, cut)}
 
 
-def _cloud(result: Outcome, moment: int) -> tuple[Array, Array, Counts]:
-    """Return the points that make up the density at an output time, their amounts and particles."""
+def _cloud(result: Outcome, moment: int, state: int | None = None) -> tuple[Array, Array, Counts]:
+    """Return the points that make up the density at an output time, their amounts and particles.
+
+    They are those of one ``state``, or of all.
+    """
     particles = result.particles
     assert particles
     parts = [(np.empty((0, result.case.box.dimension)), np.empty(0), np.empty(0, dtype=int))]
     if particles.tracks:
         snapshot = particles.tracks.snapshots[moment]
         left = np.flatnonzero(np.isfinite(snapshot[:, 0]))
+        if state is not None and particles.tracks.states is not None:
+            left = left[particles.tracks.states[moment, left] == state]
         amounts = np.full(len(left), result.case.start_amount / len(snapshot))
         parts.append((snapshot[left], amounts, IN_SKIN - 1 - left))  # apart from those supplied
     if supplied := particles.supplied:
         so_far = supplied.stage <= moment
+        if state is not None:
+            so_far &= supplied.state == state
         parts.append(
             (supplied.position[so_far], supplied.amount[so_far], supplied.particle[so_far])
         )
@@ -51,6 +60,22 @@ def _amount_of_a_dot(result: Outcome) -> float:
     return max(2 * np.sum(amounts**2) / amounts.sum(), amounts.sum() / _MOST_DOTS)
 
 
+def _dots(result: Outcome, cut: Cut, moment: int, state: int | None) -> Array:
+    """Return the points that are drawn in the plane, each of which stands for the same amount."""
+    points, amounts, _ = _cloud(result, moment, state)
+    if cut.z is not None:
+        near = np.abs(points[:, 2] - cut.z) < _SLAB * cut.box.sides[2]
+        points, amounts = points[near], amounts[near]
+    if result.case.is_fed and len(points):
+        dots = np.floor(np.cumsum(amounts) / _amount_of_a_dot(result))
+        points = points[np.diff(dots, prepend=0) > 0]
+    return points
+
+
+def _name(result: Outcome, state: int) -> str:
+    return style.literal(result.states[state])
+
+
 def _snapshot_plot(result: Outcome, cut: Cut) -> Plot | None:
     particles, field = result.particles, result.fem and result.fem.field
     if not (particles and (particles.supplied if result.case.is_fed else particles.tracks)):
@@ -59,28 +84,42 @@ def _snapshot_plot(result: Outcome, cut: Cut) -> Plot | None:
     if particles.tracks:
         has_some |= np.isfinite(particles.tracks.snapshots[:, :, 0]).any(axis=1)
 
-    def draw(moment: int, cut: Cut, axes: Axes) -> tuple[str, None]:
-        (points, amounts, owners), title = _cloud(result, moment), f"t = {result.times[moment]:g}"
-        if cut.box.dimension == 1:
-            _draw_histogram(cut, points[:, 0], amounts, axes, owners)
-            if field:
-                draw_field(axes, cut, field, field.density[moment], label="finite elements")
-            axes.set_ylim(bottom=0)
-            return title, None
-        if cut.z is not None:
-            near = np.abs(points[:, 2] - cut.z) < _SLAB * cut.box.sides[2]
-            points, amounts = points[near], amounts[near]
-        if result.case.is_fed:
-            dots = np.floor(np.cumsum(amounts) / _amount_of_a_dot(result))
-            points = points[np.diff(dots, prepend=0) > 0]
-        points = points[:_MOST_DOTS]
-        size = float(np.clip(80 / max(len(points), 1) ** 0.5, 0.6, 2))
-        axes.plot(*points[:, :2].T, "o", markersize=size, markeredgewidth=0, color=style.BLUE)
-        return f"{title}, {len(points):,} shown", None
+    states: list[int | None] = [*range(len(result.states))]
+    if not 0 < len(states) <= style.MOST_STATES:
+        states = [None]
 
-    panels = []
+    def draw_on_line(moment: int, cut: Cut, axes: Axes) -> tuple[str, None]:
+        shown = field and field.at_moment(moment)
+        for state in states:
+            points, amounts, owners = _cloud(result, moment, state)
+            look = {} if state is None else style.state_marks(state)
+            name = "particles" if state is None else "" if shown else _name(result, state)
+            _draw_histogram(cut, points[:, 0], amounts, axes, owners, label=name, **look)
+        if shown and states == [None]:
+            draw_field(axes, cut, shown, shown.density[moment], label="finite elements")
+        elif shown:
+            draw_state_curves(axes, cut, result.case, shown, moment)
+        axes.set_ylim(bottom=0)
+        return f"t = {result.times[moment]:g}", None
+
+    def draw_in_plane(moment: int, cut: Cut, axes: Axes) -> tuple[str, None]:
+        dots = [_dots(result, cut, moment, state) for state in states]
+        # The states keep their proportions when there are too many dots.
+        share = min(_MOST_DOTS / max(sum(map(len, dots)), 1), 1)
+        dots = [points[: round(share * len(points))] for points in dots]
+        count = sum(map(len, dots))
+        size = float(np.clip(80 / max(count, 1) ** 0.5, 0.6, 2))
+        for state, points in sorted(zip(states, dots, strict=True), key=lambda p: -len(p[1])):
+            colour = style.BLUE if state is None else style.state_line(state)["color"]
+            axes.plot(*points[:, :2].T, "o", markersize=size, markeredgewidth=0, color=colour)
+            if state is not None:
+                axes.plot([], [], "o", color=colour, label=_name(result, state))
+        return f"t = {result.times[moment]:g}, {count:,} shown", None
+
+    panels, draw = [], draw_on_line if cut.box.dimension == 1 else draw_in_plane
     for moment in moments_to_show(has_some):
-        panels += row([cut], partial(draw, moment), is_small=True, background="white")
+        views = [view_at(result.case, cut, result.times[moment])]
+        panels += row(views, partial(draw, moment), is_small=True, background="white")
     slab = "" if cut.z is None else f" within {_SLAB * cut.box.sides[2]:.3g} of z = {cut.z:.4g}"
     caption = f"A sample of the particles that are still diffusing{slab}."
     if cut.box.symmetry:
@@ -88,13 +127,15 @@ def _snapshot_plot(result: Outcome, cut: Cut) -> Plot | None:
     if cut.box.dimension == 1:
         caption = (
             "The density of the particles that are still diffusing. Bars are one standard error."
-        )
+        ) + " Lines are finite elements." * bool(field and states != [None])
     return Plot("Particles", panels, caption) if panels else None
 
 
 def _visits_plot(result: Outcome, cut: Cut) -> Plot | None:
     """Plot where particles spent their time. A slab of a 3D box would hold too few."""
     if not (visits := result.particles and result.particles.visits) or cut.z is not None:
+        return None
+    if has_moving_bounds(result.case):  # the bins would be those of t = 0
         return None
     fem, weights = result.fem, result.case.start_amount * visits.duration / visits.count
 
@@ -146,7 +187,7 @@ def _variances(x: Array, weights: Array, owners: Counts, edges: Array) -> Array:
 
 
 def _draw_histogram(
-    cut: Cut, x: Array, weights: Array, axes: Axes, owners: Counts | None = None
+    cut: Cut, x: Array, weights: Array, axes: Axes, owners: Counts | None = None, **look: Any
 ) -> None:
     """Draw a density, with error bars if the particle that each point belongs to is given."""
     edges = _bin_edges(cut)
@@ -156,5 +197,5 @@ def _draw_histogram(
     errors = None
     if owners is not None:
         errors = (np.sqrt(_variances(x, weights, owners, edges)) / widths)[filled]
-    look = style.STYLES["particles"]
-    axes.errorbar(middles[filled], (masses / widths)[filled], errors, label="particles", **look)
+    look = style.STYLES["particles"] | {"label": "particles"} | look
+    axes.errorbar(middles[filled], (masses / widths)[filled], errors, **look)

@@ -12,6 +12,7 @@ from fpcloak.model.answers.solutions import ParticleSolution, Passages
 from fpcloak.report import style
 from fpcloak.report.case_wording import has_amounts
 from fpcloak.report.plots import Panel, Plot
+from fpcloak.report.time_axes import is_wide, mark_stages
 from fpcloak.report.wording import label, sinks_by_share
 from fpcloak.results.outcome import Outcome
 
@@ -100,13 +101,23 @@ def _time_span(result: Outcome, solutions: list[Passages]) -> tuple[float, float
             ends += [times[max(first - 1, 0)], times[last]]
         elif total[-1] > _NOTHING:
             ends += [times[0] / 1.2, times[-1] * 1.2]
+    if ends and _has_even_axis(result):
+        return 0.0, min(max(ends), result.times[-1])
     return (min(*ends, max(ends) / 4), max(ends)) if ends else None
+
+
+def _has_even_axis(result: Outcome) -> bool:
+    """Return whether time is drawn linearly, as a protocol is laid out."""
+    return result.case.changes_in_time and not is_wide(result.case)
 
 
 def rebinned(
     particles: ParticleSolution, sinks: list[str], span: tuple[float, float]
 ) -> tuple[Array, Array]:
-    """Return a few of the curves' times, even in ln t, and what the sinks had taken by each."""
+    """Return a few of the curves' times, and what the sinks had taken by each.
+
+    They are even in ln t, or in t if the ``span`` starts at 0.
+    """
     assert particles.curves
     times = particles.curves.times
     absorbed = np.sum([particles.curves.absorbed[sink] for sink in sinks], axis=0)
@@ -114,6 +125,9 @@ def rebinned(
     arrivals = absorbed[-1] / particles.amount * particles.count
     bins = int(np.clip(arrivals**0.5 / 3, 6, 30))
     kept = np.unique(within[np.linspace(0, len(within) - 1, bins + 1).round().astype(int)])
+    if span[0] == 0:
+        even = np.linspace(0, span[1], bins + 1)[:, None]
+        kept = np.unique(within[np.abs(times[within] - even).argmin(axis=1)])
     return times[kept], absorbed[kept]
 
 
@@ -122,9 +136,13 @@ def _marks(group: _Group, groups: list[_Group]) -> dict[str, Any]:
     return style.STYLES["particles"] | own
 
 
-def _time_axis(axes: Axes, span: tuple[float, float], title: str) -> None:
-    axes.set(xscale="log", xlim=(span[0] / 1.05, span[1] * 1.05), xlabel="t")
-    style.logarithmic(axes.xaxis, *span)
+def _time_axis(axes: Axes, result: Outcome, span: tuple[float, float], title: str) -> None:
+    if _has_even_axis(result):
+        axes.set(xlim=(0, span[1] * 1.03), xlabel="t")
+    else:
+        axes.set(xscale="log", xlim=(span[0] / 1.05, span[1] * 1.05), xlabel="t")
+        style.logarithmic(axes.xaxis, *span)
+    mark_stages(axes, result.case)
     style.title(axes, title)
 
 
@@ -156,7 +174,10 @@ def _draw_rate(
         style.logarithmic(axes.yaxis, *limits)
     axes.set_ylabel("dA/dt")
     _time_axis(
-        axes, span, "rate of arrival" if has_amounts(result.case) else "first-passage density"
+        axes,
+        result,
+        span,
+        "rate of arrival" if has_amounts(result.case) else "first-passage density",
     )
 
 
@@ -167,9 +188,10 @@ def _draw_cumulative(
     for group in groups:
         if fem:
             times, by_sink = _cumulative(result, fem)
+            shown = times <= (span[1] if _has_even_axis(result) else np.inf)
             name = label(result, "fem") if alone else group.name
             look: dict[str, Any] = {"color": group.colour, "marker": "" if fem.curves else "_"}
-            axes.plot(times, group.total(by_sink), label=name, markersize=10, **look)
+            axes.plot(times[shown], group.total(by_sink)[shown], label=name, markersize=10, **look)
         if particles:
             times, absorbed = np.array(result.times), group.total(particles.absorbed_by_wall)
             if particles.curves and particles.absorbed[-1] > 0:
@@ -178,4 +200,6 @@ def _draw_cumulative(
             errors = particles.stderr(absorbed)
             axes.errorbar(times, absorbed, errors, label=name, **_marks(group, groups))
     axes.set_ylabel("A(t)")
-    _time_axis(axes, span, f"absorbed by {groups[0].name}" if alone else "absorbed by each sink")
+    _time_axis(
+        axes, result, span, f"absorbed by {groups[0].name}" if alone else "absorbed by each sink"
+    )

@@ -71,7 +71,7 @@ def moments_to_show(is_worth_showing: Flags) -> list[int]:
 
 def printed(plot: Plot) -> Printed:
     """Draw a plot, and return its heading, the images of its panels and legend, and its caption."""
-    with one_thread_at_a_time(), _own_look():
+    with one_thread_at_a_time(), own_look():
         row = [_drawn_alone(panel) for panel in plot.panels]
         figures = [_figure_of(axes) for axes in row]
         images = [Image(style.embedded(figure), figure.get_figwidth()) for figure in figures]
@@ -111,7 +111,7 @@ def sheet(panels: Sequence[Panel], make: Callable[..., Figure] = Figure) -> Figu
 
 
 @contextmanager
-def _own_look() -> Iterator[None]:
+def own_look() -> Iterator[None]:
     """Use Matplotlib's default style for the block, since a user's would not fit the margins.
 
     It also hides warnings of missing letters, which a user's name for something may have.

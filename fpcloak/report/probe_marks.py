@@ -9,9 +9,9 @@ from matplotlib.axes import Axes
 from fpcloak.arrays import Array
 from fpcloak.model.probes import Probe
 from fpcloak.report import style
-from fpcloak.report.cut import Cut, Slice
+from fpcloak.report.cut import Cut
 from fpcloak.report.plots import Panel
-from fpcloak.report.views import View, paint, row, view_centres
+from fpcloak.report.views import View, paint, row, view_centres, view_points
 
 _MOST_PLACES, _MOST_WEIGHTS, _PIXELS = 8, 4, 200
 _OUTLINE: dict[str, Any] = {"color": style.BLACK, "linewidth": 1.1, "linestyle": ":"}
@@ -28,14 +28,11 @@ def _sampled(cut: Cut, view: View, probe: Probe) -> tuple[list[Array], Array]:
         nodes = [np.union1d(cut.line, between.clip(cut.line[0], cut.line[-1]))]
     else:
         nodes = view_centres(view, (_PIXELS, _PIXELS))
-    grid = np.stack(np.meshgrid(*nodes, indexing="ij"), axis=-1)
-    through = view.point if isinstance(view, Slice) else [0.0, 0.0, cut.z or 0.0][: box.dimension]
-    points = np.tile(through, (grid[..., 0].size, 1))
-    points[:, view.axes[: len(nodes)]] = grid.reshape(-1, len(nodes))
-    scaled = box.to_scaled(points)
-    filled, weights = cut.has_medium(scaled), np.full(len(points), np.nan)
+    points = view_points(view, nodes)
+    scaled = box.to_scaled(points.reshape(-1, box.dimension))
+    filled, weights = cut.has_medium(scaled), np.full(len(scaled), np.nan)
     weights[filled] = probe.weight(scaled[filled])
-    return nodes, weights.reshape(grid.shape[:-1])
+    return nodes, weights.reshape(points.shape[:-1])
 
 
 def mark_regions(cut: Cut, view: View, axes: Axes) -> None:

@@ -96,8 +96,9 @@ def _passages(result: Outcome, sink: str) -> dict[str, Passage]:
     end = result.times[-1]
     so_far, goes_on = f", by t = {end:g}", bool(_unfinished(result)) or _has_rare_tail(result, sink)
     if fem and sink in fem.passage:
-        rows[label(result, "fem")] = fem.passage[sink]
-        if goes_on and (early := _passage_so_far(fem, sink, end)):
+        is_unknown = not result.case.is_static and fem.passage[sink].share is None
+        rows |= {} if is_unknown else {label(result, "fem"): fem.passage[sink]}
+        if (goes_on or is_unknown) and (early := _passage_so_far(fem, sink, end)):
             rows[label(result, "fem") + so_far] = early
     elif fem:
         rows[label(result, "fem") + so_far] = Passage(fem.absorbed_by_wall[sink][-1], None, None)
@@ -143,7 +144,7 @@ def _sealed_note(result: Outcome) -> str:
     if result.case.is_radial:
         return ""
     # An image's sealed pores are counted exactly, whatever its grid.
-    if fem and not fem.trapped.any():
+    if fem and fem.ever_absorbed is not None and not fem.trapped.any():
         error = None if fem.cuts else fem.error_estimate / fem.amount
         if (sealed := 1 - fem.ever_absorbed / fem.amount) > (
             1e-4 if error is None else max(error, 1e-9)
@@ -152,7 +153,8 @@ def _sealed_note(result: Outcome) -> str:
     if particles and particles.sealed:
         sealed = particles.sealed / particles.amount
         shares.append(f"{counted_fraction(sealed, particles.count)} of the particles")
-    return f"Some start where they can reach no sink: {', and '.join(shares)}." if shares else ""
+    what = "start where they can reach no sink" if result.case.is_static else "never reach a sink"
+    return f"Some {what}: {', and '.join(shares)}." if shares else ""
 
 
 def _unfinished_note(result: Outcome) -> str:

@@ -6,6 +6,7 @@ from typing import Any
 
 import imagecodecs
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
@@ -25,7 +26,8 @@ STYLES: dict[str, dict[str, Any]] = {
 }
 COLOUR_MAP = "viridis"
 NO_MEDIUM = "#d4d4d4"
-MOST_PANELS = 4
+SIGNED_COLOURS = colormaps["PRGn"]
+MOST_PANELS, MOST_STATES = 4, 5
 DPI = 150
 _LONGEST_NAME = 28
 
@@ -46,6 +48,19 @@ def legend(figure: Figure, axes: Axes, columns: int = 4) -> None:
 def series(index: int) -> dict[str, Any]:
     """Return the colour and the marker of the curve with this index."""
     return {"color": COLOURS[index % len(COLOURS)], "marker": MARKERS[index % len(MARKERS)]}
+
+
+def state_line(number: int) -> dict[str, Any]:
+    """Return the look of a state's curve. Blue and vermilion are kept for all states together."""
+    colours = (GREEN, ORANGE, PURPLE, SKY, INDIGO)
+    dashes = ("-", "--", "-.", (0, (5, 1)), (0, (3, 1, 1, 1, 1, 1)))
+    number %= MOST_STATES
+    return {"color": colours[number], "linestyle": dashes[number], "linewidth": 1.5}
+
+
+def state_marks(number: int) -> dict[str, Any]:
+    """Return the colour and the marker of a state's points."""
+    return {"color": state_line(number)["color"], "fmt": MARKERS[number % MOST_STATES]}
 
 
 def literal(text: object, longest: int = _LONGEST_NAME) -> str:

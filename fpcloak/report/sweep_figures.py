@@ -19,7 +19,7 @@ from fpcloak.report.wording import LABELS, sinks_by_share
 from fpcloak.results.outcome import Outcome
 from fpcloak.results.transport import TransportOutcome
 
-_MOST_LABELS, _MOST_PROBES = 12, 3
+_MOST_LABELS, _MOST_PROBES, _MOST_STATES = 12, 3, 3
 # Values that differ by a smaller part than this, as a time lag does between feeds, look level.
 _FLAT = 1e-4
 
@@ -69,6 +69,11 @@ def _quantities(results: Sequence[Any]) -> Quantities:
         f"{style.literal(probe, 16)}, at the last time": partial(_signal, probe)
         for probe in probes[:_MOST_PROBES]
     }
+    states = list(dict.fromkeys(state for result in results for state in result.states))
+    signals |= {
+        f"in {style.literal(state, 16)}, at the last time": partial(_in_state, state)
+        for state in states[:_MOST_STATES]
+    }
     if fed := [result for result in results if result.case.is_fed]:
         return _permeation_quantities(fed) | signals
     if any(has_cloak(result.case) for result in results):
@@ -80,6 +85,10 @@ def _quantities(results: Sequence[Any]) -> Quantities:
 
 def _signal(probe: str, result: Outcome, method: str) -> float:
     return float(result.methods[method].signals.get(probe, [math.nan])[-1])
+
+
+def _in_state(state: str, result: Outcome, method: str) -> float:
+    return float(result.methods[method].in_state.get(state, [math.nan])[-1])
 
 
 def _permeation(name: str, sink: str, result: Outcome, method: str) -> float:

@@ -6,6 +6,7 @@ from fpcloak.arrays import Array
 from fpcloak.model.box import Box
 from fpcloak.model.case import Case
 from fpcloak.model.general.zones import Material
+from fpcloak.report.change_wording import variants_of
 
 _NO_CLOAK, _NO_FORM = "The case states no cloak", "The case states no dynamics.form"
 # Diffusivities that differ by a smaller part than this differ by rounding.
@@ -15,17 +16,23 @@ _ROUNDING = 1e-9
 def unstated_warnings(case: Case, has_reservoirs: bool) -> list[str]:
     """Return a warning for each default of the paper that changes the answer unasked."""
     warnings = []
-    if not case.is_stated("cloak.kind") and not _is_papers_box(case):
+    is_meant = any(path.startswith("cloak.") for path in case._changed)
+    if not (case.is_stated("cloak.kind") or is_meant or _is_papers_box(case)):
         warnings.append(
             f"{_NO_CLOAK}, so it holds the paper's, of radius {case.cloak.outer_radius:g}, which "
             'changes every answer. If you mean none, set cloak.kind = "none" (in Python, '
             'cloak=NoCloak()). To keep it, state cloak.kind = "nonlinear".'
         )
-    if not case.is_stated("dynamics.form") and (where := _where_d_varies(case, has_reservoirs)):
+    if case.is_stated("dynamics.form"):
+        return warnings
+    # A state or a stage may state a form of its own.
+    variants = [each for each in variants_of(case) if not each.is_stated("dynamics.form")]
+    if where := next(filter(None, (_where_d_varies(v, has_reservoirs) for v in variants)), None):
         partition = ", which multiplies the partition that a potential gives"
+        partition *= any(variant.has("potential") for variant in variants)
         warnings.append(
             f"{_NO_FORM}, so it has the paper's, Itô, and D {where}. Particles then gather where "
-            f"D is low, as 1/D{partition * case.has('potential')}, and a slow part does not hinder "
+            f"D is low, as 1/D{partition}, and a slow part does not hinder "
             'a steady flux. For Fick\'s law, J = −D∇P, set dynamics.form = "fick" (in Python, '
             'form="fick"). To keep Itô, state "ito".'
         )
@@ -41,7 +48,7 @@ def _is_papers_box(case: Case) -> bool:
     box, papers = case.box, Box()
     is_same_box = np.array_equal(box.bounds, papers.bounds) and box.walls == papers.walls
     is_empty = case.medium.plain and not case.regions and box.diffusivity == papers.diffusivity
-    return is_same_box and is_empty and case.source_wall == "top"
+    return is_same_box and is_empty and case.source_wall == "top" and case.is_static
 
 
 def _where_d_varies(case: Case, has_reservoirs: bool) -> str | None:

@@ -84,6 +84,15 @@ def view_centres(view: View, counts: Sequence[int]) -> list[Array]:
     return [low[axis] + (high - low)[axis] * share for axis, share in enumerate(shares)]
 
 
+def view_points(view: View, nodes: Sequence[Array]) -> Array:
+    """Return the points [across][up][axis] of the box at these nodes on the axes of a view."""
+    grid = np.stack(np.meshgrid(*nodes, indexing="ij"), axis=-1)
+    through = view.point if isinstance(view, Slice) else [0.0, 0.0, view.z or 0.0]
+    points = np.tile(through[: view.box.dimension], (*grid.shape[:-1], 1))
+    points[..., view.axes[: len(nodes)]] = grid
+    return points
+
+
 def _size(view: View, is_small: bool) -> tuple[float, float]:
     """Return a size of axes, in inches, that has about the shape of the view."""
     if view.box.dimension == 1:
@@ -144,12 +153,14 @@ def paint(axes: Axes, view: View, pixels: Any, **colouring: Any) -> ScalarMappab
 def draw_field(axes: Axes, view: Any, field: Any, values: Any, **colouring: Any) -> Any:
     """Draw values at the points of a field, and return their colours. A curve has none.
 
-    The field is one of a grid, or has ``points`` and ``cells`` on the line or in the plane.
+    The field is one of a grid, or has ``points`` and ``cells`` on the line or in the plane. On a
+    line, ``look`` and ``label`` are those of the curve.
     """
     if isinstance(field, GridField):
         return paint(axes, view, view.of(field.on_grid(values)), **colouring)
     if view.box.dimension == 1:
-        axes.plot(*_curve(field, values), label=colouring.get("label"), **style.STYLES["fem"])
+        look = colouring.get("look", style.STYLES["fem"])
+        axes.plot(*_curve(field, values), label=colouring.get("label"), **look)
         if colouring.get("vmin") == 0:
             axes.set_ylim(bottom=0)
         return None

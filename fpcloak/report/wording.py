@@ -54,7 +54,7 @@ def arrival_time_error(fem: FemSolution) -> float:
         return known[0].mean_time_error or 0.0
     of_sinks = sum((each.share or 0) * (each.mean_time_error or 0) for each in known)
     of_shares = fraction_error(fem) / fem.amount * (fem.mean_arrival_time or 0.0)
-    return max(of_sinks / (fem.ever_absorbed / fem.amount or 1), of_shares)
+    return max(of_sinks / ((fem.ever_absorbed or 0) / fem.amount or 1), of_shares)
 
 
 def verdict_lines(result: Outcome) -> list[str]:

@@ -11,7 +11,7 @@ from fpcloak.errors import InstallationError
 from fpcloak.inputs.formula import AXES
 from fpcloak.model.answers.passage import Passage
 from fpcloak.model.answers.permeation import Permeation
-from fpcloak.results.outcome import Outcome, absorbed_stderr
+from fpcloak.results.outcome import Outcome, absorbed_stderr, in_state_stderr
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -32,7 +32,7 @@ def load_xarray() -> Any:
 
 def dataset_of(result: Outcome) -> "Dataset":
     variables = _at_output_times(result) | _passages(result) | _curves(result) | _field(result)
-    variables |= _signals(result)
+    variables |= _signals(result) | _states(result)
     attributes: dict[str, Any] = {
         "verdict": result.verdict or "none",
         "warnings": "\n".join(result.warnings),
@@ -57,6 +57,8 @@ def _coordinates(result: Outcome) -> dict[str, Any]:
     }
     if result.probes:
         coordinates["probe"] = np.array(result.probes, dtype=str)
+    if result.states:
+        coordinates["state"] = np.array(result.states, dtype=str)
     box = result.case.box
     if result.fem and result.fem.field and result.fem.field.current is not None:
         coordinates["axis"] = list(AXES[: box.dimension])
@@ -159,12 +161,33 @@ def _signals(result: Outcome) -> Variables:
     return variables
 
 
+def _states(result: Outcome) -> Variables:
+    """Return the amount in each state at the output times, and the elements' curves of it."""
+    if not (states := result.states):
+        return {}
+    count, solutions = len(result.times), result.solutions.values()
+    amounts = [_stacked(states, getattr(each, "in_state", {}), count) for each in solutions]
+    variables: Variables = {"in_state": (("solution", "state", "time"), amounts)}
+    if result.particles:
+        errors = [in_state_stderr(result, state) for state in states]
+        variables["in_state_stderr"] = (("state", "time"), errors)
+    if curves := result.fem and result.fem.state_curves:
+        variables["fem_state_time"] = ("fem_state_time", curves.times.copy())
+        values = _stacked(states, curves.absorbed, len(curves.times))
+        variables["fem_in_state"] = (("state", "fem_state_time"), values)
+    return variables
+
+
 def _field(result: Outcome) -> Variables:
     if not (result.fem and (field := result.fem.field)):
         return {}
     axes = zip("xyz", field.points.T.copy(), strict=False)
     variables: Variables = {f"point_{axis}": ("point", values) for axis, values in axes}
     variables["density"] = (("time", "point"), field.density.copy())
+    if field.state_density is not None:
+        variables["state_density"] = (("state", "time", "point"), field.state_density.copy())
+    if (moved := getattr(field, "points_by_time", None)) is not None:
+        variables["point_x"] = (("time", "point"), moved[..., 0].copy())
     if field.current is not None:
         variables["current"] = (("point", "axis"), field.current.copy())
     return variables | {name: ("point", values.copy()) for name, values in field.timeless.items()}

@@ -33,7 +33,7 @@ SUMMARY, REPORT, CHECKPOINT = "summary.json", "report.html", "checkpoint.npz"
 TRANSPORT, FLUX = "transport.json", "flux.npz"
 _OURS = re.compile(
     r"(summary|transport|fit|optimum)\.json|report\.html|best\.toml"
-    r"|(arrival|first_passage|permeation|signals)\.csv"
+    r"|(arrival|first_passage|permeation|signals|states)\.csv"
     r"|(density|flux|occupancy|particles|supplied|visits)\.npz"
     r"|density(\.pvd|_\d+\.vt[iu])|flux\.vti"
 )
@@ -171,11 +171,12 @@ def _write_files(result: Outcome, directory: Path) -> None:
     exports.write_curves(directory / "first_passage.csv", result)
     exports.write_permeation(directory / "permeation.csv", result)
     exports.write_signals(directory / "signals.csv", result)
+    exports.write_states(directory / "states.csv", result)
     if result.fem and result.fem.field:
         arrays = {name: part for name, part in vars(result.fem.field).items() if part is not None}
         del arrays["times"]  # they are in the summary
         np.savez(directory / "density.npz", **arrays)
-        exports.write_density(directory, result.fem.field, result.times)
+        exports.write_density(directory, result.fem.field, result.times, list(result.fem.in_state))
     if result.fem and result.fem.occupancy:
         np.savez(directory / "occupancy.npz", **result.fem.occupancy.to_arrays())
     for name, (file, _) in _OF_PARTICLES.items():

@@ -12,7 +12,7 @@ import numpy as np
 from fpcloak.arrays import Array
 from fpcloak.model.answers.grid_field import GridField
 from fpcloak.model.answers.solutions import DensityField, ParticleSolution
-from fpcloak.results.outcome import Outcome
+from fpcloak.results.outcome import Outcome, in_state_stderr
 from fpcloak.runtime.library_lock import one_thread_at_a_time
 
 _VTK_SIMPLEX = {2: 3, 3: 5, 4: 10}
@@ -96,7 +96,40 @@ def write_signals(path: Path, result: Outcome) -> None:
         write_csv(path, ["method", "probe", "time", "signal", "error", "stderr"], rows)
 
 
-def write_density(directory: Path, field: DensityField | GridField, times: Sequence[float]) -> None:
+def write_states(path: Path, result: Outcome) -> None:
+    """Write the amount in each state against time, with its error, if the case has states."""
+    rows = [
+        {"method": method, "state": state} | row
+        for method in result.methods
+        for state in result.states
+        for row in (_solved_amounts if method == "fem" else _counted_amounts)(result, state)
+    ]
+    if rows:
+        write_csv(path, ["method", "state", "time", "amount", "error", "stderr"], rows)
+
+
+def _solved_amounts(result: Outcome, state: str) -> list[dict[str, Any]]:
+    """Return the elements' amount in a state at the output times, and on its curve between them."""
+    fem = result.fem
+    assert fem
+    curves, error = fem.state_curves, fem.fraction_error or fem.error_estimate
+    amounts = dict(zip(curves.times, curves.absorbed[state], strict=True)) if curves else {}
+    amounts |= dict(zip(result.times, fem.in_state[state], strict=True))
+    return [{"time": time, "amount": amounts[time], "error": error} for time in sorted(amounts)]
+
+
+def _counted_amounts(result: Outcome, state: str) -> list[dict[str, Any]]:
+    assert result.particles
+    columns = result.times, result.particles.in_state[state], in_state_stderr(result, state)
+    return [{"time": t, "amount": a, "stderr": e} for t, a, e in zip(*columns, strict=True)]
+
+
+def write_density(
+    directory: Path,
+    field: DensityField | GridField,
+    times: Sequence[float],
+    states: Sequence[str] = (),
+) -> None:
     """Write ``density.pvd``, a time series of ``density_N.vtu``, or of ``.vti`` for a grid."""
     if isinstance(field, GridField):
         kind, dataset = "vti", _image(field.bounds, field.filled.shape)
@@ -113,6 +146,11 @@ def write_density(directory: Path, field: DensityField | GridField, times: Seque
     steps = []
     for index, (time, density) in enumerate(zip(times, field.density, strict=True)):
         data.SetScalars(_array("P", laid(density)))
+        if field.state_density is not None:
+            for state, own in zip(states, field.state_density[:, index], strict=True):
+                data.AddArray(_array(f"P_{state}", laid(own)))  # in place of the one before
+        if isinstance(field, DensityField) and field.points_by_time is not None:
+            dataset.GetPoints().SetData(_in_space(field.points_by_time[index]))
         _write(directory / f"density_{index}.{kind}", dataset)
         data.RemoveArray("P")  # to make room for the next
         steps.append(f'<DataSet timestep="{time!r}" part="0" file="density_{index}.{kind}"/>\n')
@@ -146,6 +184,11 @@ def _array(name: str, values: np.ndarray) -> Any:
     return array
 
 
+def _in_space(points: Array) -> Any:
+    """Return points as a VTK array, which has three coordinates for each."""
+    return _array("points", np.pad(points, ((0, 0), (0, 3 - points.shape[1]))))
+
+
 def _image(bounds: Array, counts: Sequence[int]) -> Any:
     from vtkmodules.vtkCommonDataModel import vtkImageData
 
@@ -162,7 +205,7 @@ def _mesh(field: DensityField) -> Any:
     from vtkmodules.vtkCommonDataModel import vtkCellArray, vtkUnstructuredGrid
 
     mesh, points, cells = vtkUnstructuredGrid(), vtkPoints(), vtkCellArray()
-    points.SetData(_array("points", np.pad(field.points, ((0, 0), (0, 3 - field.points.shape[1])))))
+    points.SetData(_in_space(field.points))
     corners = field.cells.shape[1]
     cells.SetData(corners, numpy_to_vtkIdTypeArray(field.cells.astype(np.int64).ravel(), deep=True))
     mesh.SetPoints(points)

@@ -10,7 +10,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from fpcloak.comparison.quantities import DENSITY
+from fpcloak.comparison.densities import DENSITY
 from fpcloak.comparison.verdict import Agreement, judge
 from fpcloak.model.answers.solutions import FemSolution, ParticleSolution
 from fpcloak.model.case import Case

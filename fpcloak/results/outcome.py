@@ -92,6 +92,11 @@ class Outcome:
         return tuple(name for name in self.case.probe_names if name in measured)
 
     @property
+    def states(self) -> tuple[str, ...]:
+        """These are the names of the case's states. A case without any has none."""
+        return self.case.state_names
+
+    @property
     def warnings(self) -> tuple[str, ...]:
         """These sentences say what limits the result, each of them once."""
         parts = (part for part in (self.fem, self.particles, self.free) if part is not None)
@@ -135,3 +140,12 @@ def absorbed_stderr(result: Outcome, sink: str | None = None) -> Array:
         return particles.absorbed_stderr[sink]
     assert particles.curves
     return np.interp(result.times, particles.curves.times, particles.curve_stderr[ALL_SINKS])
+
+
+def in_state_stderr(result: Outcome, state: str) -> Array:
+    """Return the particles' standard error of the amount in a state at each output time."""
+    particles = result.particles
+    assert particles
+    if result.case.is_fed:
+        return particles.in_state_stderr[state]
+    return particles.stderr(particles.in_state[state])

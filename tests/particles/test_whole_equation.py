@@ -8,7 +8,7 @@ from random_media import line_case, whole_case
 from support import LAYERS, layers_case, slow_but
 
 import fpcloak as fp
-from fpcloak.comparison.quantities import RESIDENCE
+from fpcloak.comparison.densities import RESIDENCE
 
 FEW = fp.ParticleSettings(20_000, tolerance=2e-3)
 X = np.linspace(0, 2, 30) ** 2 / 2
