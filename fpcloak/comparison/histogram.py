@@ -31,6 +31,7 @@ def _of_the_source(ensemble: Ensemble, times: Sequence[float]) -> ParticleSoluti
         absorbed_by_wall={wall: counts / count for wall, counts in ensemble.by_wall.items()},
         passage=passage,
         curves=_curves(ensemble, timed, np.array(times), not unfinished) if timed else None,
+        in_state={name: counts / count for name, counts in ensemble.in_state.items()},
         trapped=ensemble.trapped / count,
         in_core=ensemble.in_core / count,
         entered_core=ensemble.entered_core / count,

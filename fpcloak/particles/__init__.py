@@ -9,5 +9,6 @@ kinds of kernel:
 - ``image``: steps along the rows of an image's voxels.
 - ``fixed_step``: the paper's scheme, and underdamped particles.
 
+``switching`` drives the three ``adaptive`` kernels of general media through states and time.
 ``tables`` holds a general medium in a form that kernels can read. ``numerics`` has what all use.
 """

@@ -154,9 +154,11 @@ class Log(NamedTuple):
     steps: NDArray[np.int64]  # all, and the unstable ones
     sealed: NDArray[np.int64]  # one number: how many start where no sink can be reached
     laps: NDArray[np.int32]  # [particle][axis]: through periodic walls, if they are counted
+    states: NDArray[np.int16]  # as the snapshots, and −1 once it has ended. Empty without states
+    in_state: NDArray[np.int64]  # [stage][state]
 
     @classmethod
-    def blank(cls, count: int, kept: int, stages: int, dimension: int, sinks: int = 0) -> "Log":
+    def blank(cls, count: int, kept: int, stages: int, dimension: int, sinks: int = 0, states: int = 0) -> "Log":
         """Return an empty log for ``count`` particles, with snapshots for ``kept`` of them."""
 
         def missing(*shape: int) -> NDArray[np.float32]:
@@ -174,6 +176,8 @@ class Log(NamedTuple):
             np.zeros(2, dtype=np.int64),
             np.zeros(1, dtype=np.int64),
             np.zeros((count, dimension), dtype=np.int32),
+            np.full((stages, kept if states else 0), -1, dtype=np.int16),
+            np.zeros((stages, states), dtype=np.int64),
         )
 
 

@@ -1,6 +1,7 @@
 """This module chooses the kernel for a case, and says where it cannot be trusted."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
@@ -38,10 +39,6 @@ if TYPE_CHECKING:
 # Merged steps keep this many standard deviations from the cloak and the sinks. The chance that
 # the steps left out would have reached either is below 4e-8.
 _MERGING_MARGIN = 5.5
-_ON_A_LINE = Support(
-    {"diffusivity", "drift", "potential", "membrane", *LOSSES},
-    "Particles in 1D cannot follow {key}. Use the finite elements alone (solve).",
-)
 
 
 @dataclass(frozen=True)
@@ -52,7 +49,7 @@ class Scheme:
     """
 
     scaled: ScaledCase
-    kernel: Kernel
+    kernel: Callable[..., None]
     tables: tuple[Any, ...]
     chunk_size: int
     step_seconds: float
@@ -75,6 +72,8 @@ class Scheme:
         own, *others = (scheme := self.until(times)).tables
         if limits := getattr(own, "limits", None):
             own = own._replace(limits=limits._replace(earliest=min(limits.earliest, times[0])))
+        elif hasattr(own, "earliest"):
+            own = own._replace(earliest=min(own.earliest, times[0]))
         return replace(scheme, tables=(own, *others))
 
     def run(
@@ -88,15 +87,15 @@ class Scheme:
             return self._blank(0, 0)
         only = only or range(count)
         log, seed = self._blank(len(only), kept), self.scaled.case.particles.seed
-        if not (self.starts and self.pockets):
+        if not self.starts:
             self.kernel(*self.tables, seed, first + only.start, log, stop)
             return log
-        points, zones = self.starts(first, count)
-        faces = self.pockets.face_at(points, zones)
-        log.sealed[0] = self.pockets.sealed[faces[only.start : only.stop]].sum()
-        relaxation = np.full(count, np.inf)
-        if self.cuts_waits:
-            relaxation = self.pockets.relaxation_times[faces]
+        (points, zones), relaxation = self.starts(first, count), np.full(count, np.inf)
+        if self.pockets:
+            faces = self.pockets.face_at(points, zones)
+            log.sealed[0] = self.pockets.sealed[faces[only.start : only.stop]].sum()
+            if self.cuts_waits:
+                relaxation = self.pockets.relaxation_times[faces]
         for group, times in groups_by_times(relaxation, self.scaled.times):
             low, high = np.searchsorted(group, [only.start, only.stop]).tolist()
             members, tables = group[low:high], self.until(times).tables
@@ -107,8 +106,8 @@ class Scheme:
         return log
 
     def _blank(self, count: int, kept: int) -> Log:
-        scaled = self.scaled
-        return Log.blank(count, kept, len(scaled.times), scaled.dimension, len(scaled.case.sinks))
+        case, stages = self.scaled.case, len(self.scaled.times)
+        return Log.blank(count, kept, stages, case.box.dimension, len(case.sinks), len(case.states))
 
     def run_from(
         self,
@@ -117,12 +116,19 @@ class Scheme:
         first: int,
         stop: NDArray[np.uint8],
         with_snapshots: bool = True,
+        times: Array | None = None,
+        states: Counts | None = None,
     ) -> Log:
-        """Run particles from these points [L] of a general medium or image."""
+        """Run particles from these points [L] of a general medium or image.
+
+        If the case is not static, each may start at one of the ``times`` and in one of the
+        ``states``. It has no snapshots up to that time.
+        """
         log = self._blank(len(points), len(points) * with_snapshots)
         seed = self.scaled.case.particles.seed
         padded = np.ascontiguousarray(np.pad(points, ((0, 0), (0, 3 - points.shape[1]))))
-        self.kernel(*self.tables, padded, zones, seed, first, log, stop)
+        own = () if self.scaled.case.is_static else (times, states)
+        self.kernel(*self.tables, padded, zones, seed, first, log, stop, *own)
         return log
 
     def compile(self) -> None:
@@ -137,6 +143,8 @@ def scheme_for(case: Case, merge_steps: bool = True) -> Scheme:
     """Choose the kernel for a case, and return it with the tables that it reads."""
     case.check_scheme()
     scaled = ScaledCase.of(case := walked(case))
+    if not case.is_static:
+        return _driven(scaled)
     adaptive = case.mass == 0 and case.particles.scheme == "adaptive"
     merging = merge_steps / (2 * _MERGING_MARGIN**2)
     if case.is_radial:
@@ -184,16 +192,25 @@ def walked(case: Case) -> Case:
     return outlined
 
 
+def _driven(scaled: ScaledCase) -> Scheme:
+    """Return the scheme for a case that has states, is reset, or changes in time."""
+    from fpcloak.particles.switching.setup import driver_for
+
+    driver, tables, seconds, pockets = driver_for(scaled)
+    starts, warnings = driver.resets.starts, tuple(driver.slicing.warnings)
+    return Scheme(scaled, driver, (tables,), 8192, seconds, starts, warnings, pockets)
+
+
 def _on_a_line(scaled: ScaledCase, adaptive: bool, merging: float) -> Scheme:
     """Return the scheme for a 1D case."""
-    from fpcloak.particles.line.cells import cells_of
+    from fpcloak.particles.line.cells import ON_A_LINE, cells_of
     from fpcloak.particles.line.hop_kernel import hop_kernel
     from fpcloak.particles.line.hop_table import tabulate_hops
     from fpcloak.particles.line.pockets import LinePockets
     from fpcloak.particles.line.skins import line_areas, line_supplies
 
     case = scaled.case
-    _ON_A_LINE.require(case.terms)
+    ON_A_LINE.require(case.terms)
     starts, pockets = Starts(scaled), LinePockets(case.general)
     tolerance = case.particles.tolerance if adaptive else PARTICLE_DEFAULTS["tolerance"]
     cells, warnings = cells_of(scaled, starts, tolerance)

@@ -33,5 +33,7 @@ def merge(log: Log, members: Counts, part: Log) -> None:
         getattr(log, name)[members] = getattr(part, name)
     log.entry_stage[members], log.core_entry_time[members] = part.entry_stage, part.core_entry_time
     log.snapshots[:, members[: part.snapshots.shape[1]]] = part.snapshots
+    log.states[:, members[: part.states.shape[1]]] = part.states
+    log.in_state[:] += part.in_state
     log.in_core[:] += part.in_core
     log.steps[:] += part.steps

@@ -33,7 +33,7 @@ CHECKPOINT_FORMAT = 1
 _SNAPSHOT_BYTES = 256_000_000
 # A lowered count runs in at least so many parts, unless they would be too small to fill packs.
 _FEWEST_PARTS, _SMALLEST_PART = 16, 128
-_TRACKS = [field.name for field in fields(Tracks)]
+_TRACKS = [field.name for field in fields(Tracks) if field.name != "states"]
 
 
 def kept_particles(case: Case) -> int:
@@ -82,6 +82,8 @@ class Chunk:
             "core_entry_time": log.core_entry_time[:kept] * time,
             "snapshots": _in_case(box, log.snapshots),
         }
+        if case.states:
+            counts["in_state"], tracks["states"] = log.in_state, log.states
         by_time = timed(time_edges(case), fate, log.exit_time[absorbed])
         return cls(
             index,
@@ -114,13 +116,13 @@ class Tally:
     """
 
     def __init__(self, case: Case, scheme: Scheme, lowered: LoweredCount | None = None) -> None:
-        self.case, self.lowered = case, lowered
+        self.case, self.lowered, self._has_pockets = case, lowered, bool(scheme.pockets)
         self.chunk_size = self.part_size = scheme.chunk_size
         if lowered:
             largest = max(lowered.count // _FEWEST_PARTS, _SMALLEST_PART)
             self.part_size = math.gcd(scheme.chunk_size, 2 ** int(math.log2(largest)))
         stages, dimension, kept = len(case.times), case.box.dimension, kept_particles(case)
-        blank = Log.blank(kept, kept, stages, dimension, len(case.sinks))
+        blank = Log.blank(kept, kept, stages, dimension, len(case.sinks), len(case.states))
         fates = len(fates_of(case.sinks))
         self.seconds, self.revision = 0.0, REVISION
         self.arrays: dict[str, Any] = {
@@ -130,6 +132,7 @@ class Tally:
             "by_time": np.zeros((3, fates, len(time_edges(case)) - 1), dtype=np.int64),
             **{name: np.zeros(stages, dtype=np.int64) for name in ("trapped", "entered_core")},
             **{name: getattr(blank, name) for name in ("in_core", "sealed", "steps", *_TRACKS)},
+            **({"in_state": blank.in_state, "states": blank.states} if case.states else {}),
             **(blank_sums(case, len(scheme.supplies)) if case.is_fed else {}),
         }
         for name in ("exit_position", "snapshots"):
@@ -146,12 +149,13 @@ class Tally:
             arrays[name] += counts
         place = slice(first, first + len(chunk.tracks["fate"]))
         for name, values in chunk.tracks.items():
-            arrays[name][(slice(None), place) if name == "snapshots" else place] = values
+            is_by_time = name in ("snapshots", "states")
+            arrays[name][(slice(None), place) if is_by_time else place] = values
 
     def ensemble(self, threads: int) -> Ensemble:
         """Return the counts as an ``Ensemble``, cumulative over the output times."""
         arrays, fates = self.arrays, fates_of(self.case.sinks)
-        counts_sealed = self.revision >= FIRST_WITH_TRUE_SNAPSHOTS and not self.case.is_radial
+        counts_sealed = self.revision >= FIRST_WITH_TRUE_SNAPSHOTS and self._has_pockets
         return Ensemble(
             count=self.case.particles.count,
             bottom=arrays["bottom"].cumsum(axis=0),
@@ -166,6 +170,7 @@ class Tally:
             unstable_steps=int(arrays["steps"][1]),
             threads=threads,
             seconds=self.seconds,
+            in_state={n: arrays["in_state"][:, k] for k, n in enumerate(self.case.state_names)},
         )
 
     def _time_counts(self, fates: list[int]) -> TimeCounts | None:
@@ -175,7 +180,7 @@ class Tally:
         return time_counts(time_edges(self.case) * self.case.box.time_scale, sums)
 
     def tracks(self) -> Tracks:
-        return Tracks(*(self.arrays[name] for name in _TRACKS))
+        return Tracks(*(self.arrays[name] for name in _TRACKS), self.arrays.get("states"))
 
     def save(self, path: Path) -> None:
         """Write the counts and tracks to a checkpoint, with the case that they belong to."""

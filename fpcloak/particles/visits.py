@@ -29,9 +29,10 @@ def visit_batches(
     """Return the jobs that each run a batch of further particles, and record where those are.
 
     A job takes the flag that stops its kernel. There are none if no tracks are kept, or if the
-    particles are underdamped, since those have nothing to check, or beside a reservoir.
+    particles are underdamped or the medium changes in time, since then there is nothing to check,
+    or beside a reservoir.
     """
-    if case.mass > 0 or case.is_fed or not case.particles.keep:
+    if case.mass > 0 or case.is_fed or case.changes_in_time or not case.particles.keep:
         return []
     end = case.times[-1] / case.box.time_scale
     offset = min(_median_exit_time(ensemble) / case.box.time_scale, end) / 2

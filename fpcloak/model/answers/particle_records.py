@@ -41,6 +41,7 @@ class Tracks:
     exit_position: NDArray[np.float32]  # [particle][axis]
     core_entry_time: NDArray[np.float32]
     snapshots: NDArray[np.float32]  # [time][particle][axis]
+    states: NDArray[np.int16] | None = None  # [time][particle], and −1 once it has ended
 
 
 @dataclass(frozen=True, eq=False)

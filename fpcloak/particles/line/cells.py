@@ -16,8 +16,13 @@ from fpcloak.model.general.validity import check_values
 from fpcloak.model.general.zoned_medium import GeneralMedium
 from fpcloak.model.general.zones import Material
 from fpcloak.model.scaled import ScaledCase
+from fpcloak.model.terms import LOSSES, Support
 from fpcloak.particles.tables.starts import Starts
 
+ON_A_LINE = Support(
+    {"diffusivity", "drift", "potential", "membrane", *LOSSES},
+    "Particles in 1D cannot follow {key}. Use the finite elements alone (solve).",
+)
 _MOST_CELLS, _SHORTEST = 2**19, 1e-12
 # The scale of the source at a place is the distance within which so many of so many starts lie.
 _NEAR_STARTS, _STARTS = 16, 512
@@ -107,10 +112,11 @@ def _fields(material: Material, points: Array) -> Array:
     return np.column_stack([*columns, *rates])
 
 
-def cells_of(scaled: ScaledCase, starts: Starts, tolerance: float) -> tuple[LineCells, list[str]]:
+def cells_of(scaled: ScaledCase, starts: Starts, tolerance: float, pace: float = math.inf) -> tuple[LineCells, list[str]]:
     """Return the medium's cells from left to right, and a warning if it needs too many.
 
-    Cells are halved until none spans more than a small share of any scale of length.
+    Cells are halved until none spans more than a small share of any scale of length. Each leg of a
+    path blurs it over a cell, so one such scale is the spread in the ``pace`` [L²/D0] of legs.
     """
     medium, share = scaled.case.general, min(3 * math.sqrt(tolerance), 0.5)
     source = KDTree(starts(0, _STARTS)[0][:, :1])
@@ -121,6 +127,7 @@ def cells_of(scaled: ScaledCase, starts: Starts, tolerance: float) -> tuple[Line
         of_source = source.query(cells.x[:, 1:2], [_NEAR_STARTS])[0][:, 0]
         is_long = cells.width > share * _scale_of_paths(scaled, cells, of_source)
         is_long |= _change_of_fields(cells, min(usual_decay, 10)) > share
+        is_long |= cells.width > share / 2 * np.sqrt(cells.mean_diffusivity * pace)
         is_long &= cells.width > _SHORTEST
         if sum(len(each.x) for each in (*finished, cells)) + int(is_long.sum()) > _MOST_CELLS:
             is_long[:] = False

@@ -32,7 +32,7 @@ _HOPS_BEFORE_AN_OUTPUT = 8
 
 
 @inlined
-def _first_hop(tables: LineTables, x: float, key: Key) -> tuple[int, int]:
+def first_hop(tables: LineTables, x: float, key: Key) -> tuple[int, int]:
     """Return a hop from an end of the cell that holds x, and the laps that it takes to get there.
 
     The end is drawn so that its mean is x.
@@ -54,7 +54,7 @@ def _longest_scale(tables: LineTables, stage: int, so_far: float) -> float:
 
 
 @inlined
-def _coarsest_hop(tables: LineTables, index: int, time: float, longest: float) -> int:
+def coarsest_hop(tables: LineTables, index: int, time: float, longest: float) -> int:
     """Return the coarsest hop that may be taken at this time, from the node of hop ``index``."""
     hops = tables.hops
     longest = smaller(longest, tables.of_exit_time * (time + hops[index].to_sink))
@@ -72,6 +72,21 @@ def _laps_to(node: int, side: int, other: int) -> int:
 
 
 @inlined
+def drawn_hop(hop: Any, key: Key, steps: int, gammas: int) -> tuple[int, float, int]:
+    """Draw a hop's outcome and its duration, and move ``gammas`` past the numbers used."""
+    chance = uniform(random_words(key, steps, STEP)[0])
+    outcome = int(chance >= hop.chances[0]) + int(chance >= hop.chances[1])
+    variate, gammas = gamma(f32(hop.times[outcome, 2]), key, gammas)
+    return outcome, hop.times[outcome, 0] + hop.times[outcome, 1] * variate, gammas
+
+
+@inlined
+def laps_of_hop(hop: Any, side: int) -> int:
+    """Return the laps of a hop. The link on the near side of its end is the last that it crosses."""
+    return _laps_to(hop.node, side, hop.neighbours[side] - side)
+
+
+@inlined
 def _side_of_node(tables: LineTables, segments: Any, weight: int, word: np.uint32) -> int:
     """Draw one of the two segments beside a node, by a weight of their excursions from it."""
     left, right = tables.weights[segments[0], 1, weight], tables.weights[segments[1], 0, weight]
@@ -79,7 +94,7 @@ def _side_of_node(tables: LineTables, segments: Any, weight: int, word: np.uint3
 
 
 @inlined
-def _place_in_hop(
+def place_in_hop(
     tables: LineTables, hop: Any, weight: int, key: Key, draws: int
 ) -> tuple[float, int, int]:
     """Draw where a hop's paths spend their time, or decay, by going down through its segments.
@@ -108,19 +123,16 @@ def _run(
 ) -> None:
     for particle in range(len(log.fate)):
         key = stream_key(seed, first + particle)
-        index, laps = _first_hop(tables, starts[particle, 0], key)
+        index, laps = first_hop(tables, starts[particle, 0], key)
         time, stage, steps, draws, gammas = 0.0, 0, 0, 0, 0
         longest = _longest_scale(tables, 0, 0.0)
         while not is_raised(stop):
-            hop = tables.hops[_coarsest_hop(tables, index, time, longest)]
-            chance = uniform(random_words(key, steps, STEP)[0])
-            outcome = int(chance >= hop.chances[0]) + int(chance >= hop.chances[1])
-            variate, gammas = gamma(f32(hop.times[outcome, 2]), key, gammas)
-            time += hop.times[outcome, 0] + hop.times[outcome, 1] * variate
-            steps += 1
+            hop = tables.hops[coarsest_hop(tables, index, time, longest)]
+            outcome, duration, gammas = drawn_hop(hop, key, steps, gammas)
+            time, steps = time + duration, steps + 1
             while stage < len(tables.times) and tables.times[stage] < time:
                 if particle < log.snapshots.shape[1]:
-                    x, further, draws = _place_in_hop(tables, hop, TIME_SPENT, key, draws)
+                    x, further, draws = place_in_hop(tables, hop, TIME_SPENT, key, draws)
                     x += tables.counts_laps * (laps + further) * tables.period
                     log_snapshot(log, particle, stage, (x,), False)
                 stage += 1
@@ -128,7 +140,7 @@ def _run(
             if stage == len(tables.times):
                 break
             if outcome == DECAYED:
-                x = _place_in_hop(tables, hop, DECAYING, key, draws)[0]
+                x = place_in_hop(tables, hop, DECAYING, key, draws)[0]
                 log_end(log, particle, tables.decay_fate, stage, time, (x,))
                 break
             index = np.int64(hop.targets[outcome])
@@ -136,8 +148,7 @@ def _run(
                 edge = -1 - index
                 log_end(log, particle, tables.fates[edge], stage, time, (tables.ends[edge, 0],))
                 break
-            # The link on the near side of the neighbour is the last that the hop crosses.
-            laps += _laps_to(hop.node, outcome, hop.neighbours[outcome] - outcome)
+            laps += laps_of_hop(hop, outcome)
         log.steps[0] += steps
 
 

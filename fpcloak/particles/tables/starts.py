@@ -1,10 +1,11 @@
 """This module draws where each particle starts in a general medium, and finds its zone."""
 
 from itertools import product
+from typing import Any
 
 import numpy as np
 
-from fpcloak.arrays import Array, Counts
+from fpcloak.arrays import Array, Counts, Flags
 from fpcloak.model.general.source_curve import points_on_curve, spread_on_curve
 from fpcloak.model.scaled import ScaledCase
 
@@ -61,21 +62,24 @@ class Starts:
 
         Points have three coordinates in any dimension.
         """
-        medium, random = self._medium, np.random.default_rng([self._seed, first])
-        points, zones = np.empty((0, medium.box.dimension)), np.empty(0, dtype=np.int64)
+        random = np.random.default_rng([self._seed, first])
+        points, zones = np.empty((0, 3)), np.empty(0, dtype=np.int64)
         while len(points) < count:
-            box = np.searchsorted(self._cumulative[:-1], random.random(max(count, 1024)))
-            low, high = self._boxes[box].transpose(1, 0, 2)
-            drawn = medium.zoning.wrapped(low + random.random(low.shape) * (high - low))
-            if medium.source.curve:
-                drawn = points_on_curve(medium, random.random((len(box), 3)))
-            found = medium.zone_at(drawn)
-            kept = np.isin(found, self._zones)
-            if not medium.starts_evenly:
-                kept &= random.random(len(box)) * self._ceilings[box] < medium.start_density(drawn)
-            if self._is_revolved:
-                kept &= random.random(len(box)) * self._volumes[box] < medium.box.volume_factor(
-                    drawn
-                )
+            drawn, found, kept = self.proposals(random, max(count, 1024))
             points, zones = np.vstack([points, drawn[kept]]), np.r_[zones, found[kept]]
-        return np.pad(points[:count], ((0, 0), (0, 3 - points.shape[1]))), zones[:count]
+        return points[:count], zones[:count]
+
+    def proposals(self, random: Any, count: int) -> tuple[Array, Counts, Flags]:
+        """Draw points from the generator ``random``, with their zones and whether each is kept."""
+        medium, box = self._medium, np.searchsorted(self._cumulative[:-1], random.random(count))
+        low, high = self._boxes[box].transpose(1, 0, 2)
+        drawn = medium.zoning.wrapped(low + random.random(low.shape) * (high - low))
+        if medium.source.curve:
+            drawn = points_on_curve(medium, random.random((count, 3)))
+        found = medium.zone_at(drawn)
+        kept = np.isin(found, self._zones)
+        if not medium.starts_evenly:
+            kept &= random.random(count) * self._ceilings[box] < medium.start_density(drawn)
+        if self._is_revolved:
+            kept &= random.random(count) * self._volumes[box] < medium.box.volume_factor(drawn)
+        return np.pad(drawn, ((0, 0), (0, 3 - drawn.shape[1]))), found, kept

@@ -1,0 +1,208 @@
+"""A case's time is cut into *slices*, in each of which every state has one static medium."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import partial
+from threading import RLock
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fpcloak.arrays import Array, Counts
+from fpcloak.errors import InputError
+from fpcloak.model.answers.solutions import DIFFUSING, TRAPPED, fates_of
+from fpcloak.model.case import Case
+from fpcloak.model.changes.timetable import Span
+from fpcloak.model.general.narrow_features.resolution import narrow_features
+from fpcloak.model.scaled import ScaledCase
+from fpcloak.particles.legs import Mover
+from fpcloak.particles.switching.nodes import Nodes, Reading, nodes_of, reading_of
+from fpcloak.particles.switching.switches import Switches, filling_points
+
+# The most nodes of one span, by dimension.
+_MOST_NODES = {1: 5000, 2: 1000, 3: 1000}
+# A zone's fields are read at about so many points, beside those on narrow features.
+_READ_POINTS = 1024
+# A formula that jumps at the end of a span is read this share of the span within it.
+_WITHIN = 1e-9
+# Bounds count as closed at this share of their first distance.
+CLOSED = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Frozen:
+    """One state at one node: its static medium, and the ways out of it.
+
+    An immobile state has no ``mover``. ``fates`` gives the case's fate for each of the medium's.
+    """
+
+    scaled: ScaledCase
+    switches: Switches
+    mover: Mover | None
+    fates: Counts
+    bound: float  # [D0/L²] on the sum of the rates
+
+
+@dataclass(eq=False)
+class Tabulation:
+    """The nodes of one span, with the tables that have been built for them so far."""
+
+    span: Span
+    nodes: Nodes
+    pace: float  # [L²/D0] the usual length of a slice, if the span were as long as others are
+    built: dict[tuple[int, int], Frozen] = field(default_factory=dict)
+
+
+class Slice(NamedTuple):
+    """A slice of time [L²/D0], which each particle leaves at a time within ``ends``.
+
+    ``frozen`` gives the medium of a state. It is that at the ``node``.
+    """
+
+    node: float
+    ends: tuple[float, float]
+    stage_start: float
+    frozen: Callable[[int], Frozen]
+
+
+class Slicing:
+    """The slices of a case. Their tables are built when a particle first needs them, and kept.
+
+    ``mover_for`` takes a variant and the usual length [L²/D0] of a leg, and returns its kernel.
+    """
+
+    def __init__(self, case: Case, mover_for: Callable[[ScaledCase, float], Mover]) -> None:
+        self.case, self._timetable, self._mover_for = case, case.timetable, mover_for
+        self._tabulations: dict[tuple[int, float], Tabulation] = {}
+        self._lock, self._samples = RLock(), filling_points(self._timetable.samples[0])
+        self._has_features = not case.voxels and any(
+            each.general.features for each in self._timetable.samples
+        )
+        self.warnings: dict[str, None] = {}
+        self.closing = self._timetable._first_narrower_than(CLOSED)
+
+    def slices(self) -> Iterator[Slice]:
+        """Yield the slices in order, for ever or until moving bounds close."""
+        unit, stage, stage_start = self.case.box.time_scale, None, 0.0
+        for span in self._timetable.spans():
+            if span.start >= self.closing:
+                return
+            if span.stage != stage or span.phase == 0:
+                stage, stage_start = span.stage, span.start / unit
+            tabulation = self._tabulation(span)
+            times = (tabulation.nodes.times + (span.start - tabulation.span.start)) / unit
+            last = min(span.end, self.closing) / unit
+            times = np.minimum(times, last)
+            for index, node in enumerate(times.tolist()):
+                ends = (node, float(times[index + 1])) if index + 1 < len(times) else (last, last)
+                yield Slice(node, ends, stage_start, partial(self._at, tabulation, index))
+
+    def _tabulation(self, span: Span) -> Tabulation:
+        """Return the tabulation of a span, which is that of the same span in any other period."""
+        with self._lock:
+            if (key := (span.stage, span.phase)) not in self._tabulations:
+                span = span._replace(end=min(span.end, self.closing))
+                nodes, length = self._nodes(span), span.end - span.start
+                horizon = self.case.period or max(span.end, self.case.times[0])
+                if math.isfinite(length):
+                    length = max(length, horizon / sum(1 for _ in self._timetable.spans(horizon)))
+                pace = length / len(nodes.times) / self.case.box.time_scale
+                self._tabulations[key] = Tabulation(span, nodes, pace)
+            return self._tabulations[key]
+
+    def _nodes(self, span: Span) -> Nodes:
+        case, states = self.case, range(self._timetable.state_count)
+        if not span.is_driven:
+            return Nodes(np.array([span.start]), [False for _ in states])
+        longest, points = max(case.times[-1], 10 * (case.period or 0)), self._read_points(span)
+
+        def read(time: float) -> list[Reading]:
+            found = [self._switches(span, time, state) for state in states]
+            return [
+                reading_of(each, points or _on_stretches(each.variant), not is_immobile, longest)
+                for each, is_immobile in zip(found, self._timetable.immobile, strict=True)
+            ]
+
+        most = _MOST_NODES[case.box.dimension]
+        if (nodes := nodes_of(case, span.start, span.end, read, most)) is None:
+            raise InputError(
+                f"The formulas of t change so much from t = {span.start:g} to {span.end:g} that the "
+                f"particles would need the medium at over {most:,} times. Raise "
+                "particles.tolerance, or use the finite elements alone (solve)."
+            )
+        return nodes
+
+    def _read_points(self, span: Span) -> dict[int, Array] | None:
+        """Return the points [L] of each zone at which a span is read, unless the bounds move."""
+        timetable = self._timetable
+        if timetable.has_moving_bounds:
+            return None
+        peaks = [
+            point[None]
+            for time in np.linspace(span.start, span.end, 5).tolist()
+            for state in range(timetable.state_count)
+            for _, point in self._switches(span, time, state).peaks
+        ]
+        if self.case.voxels:
+            return {0: np.vstack([_some(self._samples), *peaks])}
+        medium, peak_points = timetable.samples[0].general, np.vstack([self._samples[:1], *peaks])
+        return {
+            zone: np.vstack(
+                [
+                    _some(medium.probes(zone)[0]),
+                    _some(np.vstack([v.general.feature_points(zone) for v in timetable.samples])),
+                    peak_points[medium.zone_at(peak_points) == zone],
+                ]
+            )
+            for zone in medium.materials
+        }
+
+    def _switches(self, span: Span, time: float, state: int) -> Switches:
+        within = _WITHIN * min(span.end - span.start, max(span.start, self.case.times[-1]))
+        phase = span.phase_of(min(max(time, span.start + within), span.end - within))
+        samples = self._samples
+        if self._timetable.has_moving_bounds:
+            samples = filling_points(self._timetable.at(phase, state, span.stage))
+        return Switches.of(self.case, phase, state, span.stage, samples)
+
+    def _at(self, tabulation: Tabulation, node: int, state: int) -> Frozen:
+        if (frozen := tabulation.built.get((node, state))) is None:
+            with self._lock:
+                if (node, state) not in tabulation.built:
+                    tabulation.built[node, state] = self._frozen(tabulation, node, state)
+            frozen = tabulation.built[node, state]
+        return frozen
+
+    def _frozen(self, tabulation: Tabulation, node: int, state: int) -> Frozen:
+        """Tabulate a state at a node. One whose rates alone change has the first node's tables."""
+        unit, times = self.case.box.time_scale, tabulation.nodes.times.tolist()
+        switches = self._switches(tabulation.span, times[node], state)
+        bound, variant = float(switches.bounds.sum()) * unit, switches.variant
+        if node and not tabulation.nodes.is_driven[state]:
+            return replace(self._at(tabulation, 0, state), switches=switches, bound=bound)
+        if self._has_features and not variant.general.features:  # only samples are surveyed
+            variant.general.features = narrow_features(variant.general)
+        scaled, mover = ScaledCase.of(variant), None
+        if not self._timetable.immobile[state]:
+            others = [] if tabulation.nodes.is_driven[state] else times[1:]
+            bounds = [self._switches(tabulation.span, time, state).bounds.sum() for time in others]
+            rate = max(bound, max(bounds, default=0) * unit, 1 / tabulation.pace)
+            mover = self._mover_for(scaled, 1 / rate if rate else math.inf)
+            self.warnings |= dict.fromkeys(mover.warnings)
+        of_case = fates_of(self.case.sinks)
+        fates = [of_case.get(name, DIFFUSING) for name in fates_of(variant.sinks)]
+        return Frozen(scaled, switches, mover, np.array([*fates, TRAPPED, DIFFUSING]), bound)
+
+
+def _some(points: Array) -> Array:
+    return points[:: len(points) // _READ_POINTS + 1]
+
+
+def _on_stretches(variant: Case) -> dict[int, Array]:
+    """Return points [L] across each zone of a line, which move with its ends."""
+    stretches = {zone: variant.general.stretches(zone) for zone in variant.general.materials}
+    return {
+        zone: np.linspace(*ends.T, _READ_POINTS // len(ends) + 2).reshape(-1, 1)
+        for zone, ends in stretches.items()
+    }
