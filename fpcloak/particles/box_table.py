@@ -158,7 +158,9 @@ class Log(NamedTuple):
     in_state: NDArray[np.int64]  # [stage][state]
 
     @classmethod
-    def blank(cls, count: int, kept: int, stages: int, dimension: int, sinks: int = 0, states: int = 0) -> "Log":
+    def blank(
+        cls, count: int, kept: int, stages: int, dimension: int, sinks: int = 0, states: int = 0
+    ) -> "Log":
         """Return an empty log for ``count`` particles, with snapshots for ``kept`` of them."""
 
         def missing(*shape: int) -> NDArray[np.float32]:

@@ -17,13 +17,12 @@ from fpcloak.model.defaults import PARTICLE_DEFAULTS
 from fpcloak.model.forms import has_variable_friction
 from fpcloak.model.general.pockets import Pockets
 from fpcloak.model.scaled import ScaledCase
-from fpcloak.model.terms import DECAY, LOSSES, Support
+from fpcloak.model.terms import DECAY
 from fpcloak.particles.box_table import BoxTable, Log
 from fpcloak.particles.fixed_step.noise_matrix import NoiseMatrix
 from fpcloak.particles.fixed_step.radial_kernel import LaneTables, Schedule, lane_kernel
 from fpcloak.particles.fixed_step.updates import RELAXED, Dynamics, update_for
 from fpcloak.particles.numerics.ball_exits import unit_ball
-from fpcloak.particles.numerics.jit import Kernel
 from fpcloak.particles.radial.hop_kernel import adaptive_kernel
 from fpcloak.particles.radial.lane_state import HopTables
 from fpcloak.particles.radial.lane_step import LONGEST_STEP

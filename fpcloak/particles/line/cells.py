@@ -112,7 +112,9 @@ def _fields(material: Material, points: Array) -> Array:
     return np.column_stack([*columns, *rates])
 
 
-def cells_of(scaled: ScaledCase, starts: Starts, tolerance: float, pace: float = math.inf) -> tuple[LineCells, list[str]]:
+def cells_of(
+    scaled: ScaledCase, starts: Starts, tolerance: float, pace: float = math.inf
+) -> tuple[LineCells, list[str]]:
     """Return the medium's cells from left to right, and a warning if it needs too many.
 
     Cells are halved until none spans more than a small share of any scale of length. Each leg of a

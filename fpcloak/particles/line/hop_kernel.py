@@ -82,7 +82,7 @@ def drawn_hop(hop: Any, key: Key, steps: int, gammas: int) -> tuple[int, float, 
 
 @inlined
 def laps_of_hop(hop: Any, side: int) -> int:
-    """Return the laps of a hop. The link on the near side of its end is the last that it crosses."""
+    """Return the laps of a hop, whose last link is that on the near side of its end."""
     return _laps_to(hop.node, side, hop.neighbours[side] - side)
 
 

@@ -4,7 +4,6 @@ A leg that ends within a hop ends where that hop's paths spend their time, as a 
 hops are short beside their leg, and cells are short beside the spread in a usual one.
 """
 
-import math
 from dataclasses import replace
 from functools import cache
 from typing import Any
@@ -37,7 +36,7 @@ _FIRST_DRAW_OF_SNAPSHOTS = 2**20
 
 
 def leg_mover(scaled: ScaledCase, pace: float, case: Case) -> Mover:
-    """Return the kernel and the tables for legs in a variant, in the units of its whole ``case``."""
+    """Return the kernel and the tables for legs in a variant, in the units of its ``case``."""
     own, whole = scaled.case.box, case.box
     ON_A_LINE.require(scaled.case.terms)
     stretch = own.length_scale / whole.length_scale

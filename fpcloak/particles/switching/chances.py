@@ -46,11 +46,11 @@ class Chances:
         """Draw the number of a stream, from which a kernel takes those of one leg."""
         return (self._words(rows) >> 1).view(np.int64)
 
-    def trials(self, rows: Counts) -> "Trials":
-        return Trials(self._words(rows)[:, None], 0, 1)
+    def trials(self, rows: Counts) -> "Proposer":
+        return Proposer(self._words(rows)[:, None], 0, 1)
 
 
-class Trials:
+class Proposer:
     """This stands in for NumPy's generator in a sampler that makes proposals for some particles.
 
     Each particle gets its proposals from number ``first`` on, ``each`` of them in a row.
@@ -68,6 +68,6 @@ class Trials:
         columns = np.arange(first, self._calls, dtype=np.uint64)
         return _as_uniform(_scrambled(proposals + columns * _INCREMENT)).reshape(shape)
 
-    def further(self, chosen: np.ndarray, each: int) -> "Trials":
+    def further(self, chosen: np.ndarray, each: int) -> "Proposer":
         """Return the next trials of some of the particles."""
-        return Trials(self._keys[chosen], self._first + self.each, each)
+        return Proposer(self._keys[chosen], self._first + self.each, each)

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fpcloak.arrays import Array, Counts
-from fpcloak.errors import InputError
 from fpcloak.model.answers.solutions import DIFFUSING, fates_of
 from fpcloak.model.terms import DECAY
 from fpcloak.particles.box_table import Log
@@ -20,7 +19,7 @@ from fpcloak.particles.switching.chances import Chances
 from fpcloak.particles.switching.immobile import decay_rates, is_in_core
 from fpcloak.particles.switching.moving_bounds import fates_on_closing, keep_within_bounds
 from fpcloak.particles.switching.resets import Resets
-from fpcloak.particles.switching.slicing import Frozen, Slice, Slicing
+from fpcloak.particles.switching.slicing import Frozen, Slicing, TimeSlice
 from fpcloak.particles.switching.switches import NOTHING, TO_DECAY, TO_SOURCE
 
 
@@ -103,12 +102,14 @@ class Swarm:
                     yield frozen, rows
                 active = active[log.fate[active] == DIFFUSING]
         else:
-            self._close(piece, living[(log.fate[living] == DIFFUSING) & (self.clocks[living] < last)])
+            self._close(
+                piece, living[(log.fate[living] == DIFFUSING) & (self.clocks[living] < last)]
+            )
         if self._case.timetable.has_moving_bounds:
             keep_within_bounds(self._case, self._tables.times, log)
 
     def _run_legs(
-        self, piece: Slice, frozen: Frozen, state: int, rows: Counts, limits: Array, stop: Any
+        self, piece: TimeSlice, frozen: Frozen, state: int, rows: Counts, limits: Array, stop: Any
     ) -> None:
         """Run one leg of each of these particles, until its next event or the end of its slice."""
         starts, log = self.clocks[rows], self._log
@@ -143,7 +144,7 @@ class Swarm:
 
     def _move(
         self,
-        piece: Slice,
+        piece: TimeSlice,
         frozen: Frozen,
         mover: Mover,
         rows: Counts,
@@ -163,7 +164,7 @@ class Swarm:
         self.points[rows], self.zones[rows] = legs.points, legs.zones
         log.fate[rows] = frozen.fates[log.fate[rows]]
 
-    def _to_an_output(self, piece: Slice) -> float:
+    def _to_an_output(self, piece: TimeSlice) -> float:
         """Return the time from the start of a slice's stage to the case's next output time."""
         gaps = np.array(self._case.times) / self._case.box.time_scale - piece.stage_start
         return float(gaps[gaps > 1e-9 * piece.stage_start].min(initial=math.inf))
@@ -197,7 +198,7 @@ class Swarm:
             laps = 2 * self._case.box.half_sides * log.laps[kept[1]] * self._tables.counts_laps
             log.snapshots[kept] = self.points[kept[1], : laps.shape[1]] + laps
 
-    def _switch(self, piece: Slice, rows: Counts, targets: Counts) -> None:
+    def _switch(self, piece: TimeSlice, rows: Counts, targets: Counts) -> None:
         """Send each particle to its target: another state, the source, or the sink of decay."""
         self.states[rows[targets > NOTHING]] = targets[targets > NOTHING]
         if len(reset := rows[targets == TO_SOURCE]):
@@ -214,7 +215,7 @@ class Swarm:
         log.exit_stage[rows] = np.searchsorted(self._tables.times, times, "right")
         log.exit_position[rows] = self.points[rows, : log.exit_position.shape[1]]
 
-    def _close(self, piece: Slice, rows: Counts) -> None:
+    def _close(self, piece: TimeSlice, rows: Counts) -> None:
         """End the particles that are left when moving bounds meet."""
         for state in np.unique(self.states[rows]).tolist():
             own = rows[self.states[rows] == state]

@@ -19,7 +19,9 @@ def check_moving_bounds(case: Case) -> None:
     """Refuse what a moving wall would meet, if no law says what happens then."""
     timetable, remedy = case.timetable, "or give box.bounds as numbers"
     if case.box.periodic_axes:
-        raise InputError(f"Periodic walls cannot move. Let box.left and box.right reflect, {remedy}.")
+        raise InputError(
+            f"Periodic walls cannot move. Let box.left and box.right reflect, {remedy}."
+        )
     if any(timetable.immobile):
         name = case.state_names[timetable.immobile.index(True)]
         raise InputError(

@@ -30,7 +30,7 @@ _RADII, _LEAST_RESISTANCE = 64, 1e-4
 type Values = dict[Hashable, Array]
 
 
-class Reading(NamedTuple):
+class StateReading(NamedTuple):
     """What one state's medium and rates are at one time, as numbers that are alike in effect.
 
     A *level* has no unit, and changes the answer by about a third of its own change.
@@ -41,10 +41,17 @@ class Reading(NamedTuple):
     rates: Values  # as levels, of the switches
 
 
-def reading_of(switches: Switches, points: dict[int, Array], is_mobile: bool, end: float) -> Reading:
+def reading_of(
+    switches: Switches, points: dict[int, Array], is_mobile: bool, end: float
+) -> StateReading:
     """Read a variant at the ``points`` [L] of each zone. Rates far below 1/``end`` hardly count."""
-    variant, levels, drifts = switches.variant, Values(), Values()
-    box, everywhere = variant.box, np.vstack(list(points.values()))
+    levels: Values = {}
+    drifts: Values = {}
+    variant, box, everywhere = (
+        switches.variant,
+        switches.variant.box,
+        np.vstack(list(points.values())),
+    )
     least_rate = box.time_scale / end
     rates = np.log(switches.rates(everywhere, box) / least_rate + 1)
     if voxels := variant.voxels:
@@ -70,7 +77,7 @@ def reading_of(switches: Switches, points: dict[int, Array], is_mobile: bool, en
     if is_mobile and variant.radial.shells:
         radii = variant.radial.outer_radius * (np.arange(_RADII) + 0.5) / _RADII
         levels["cloak"] = np.log(variant.radial.at(radii)[:2]).ravel()
-    return Reading(levels, drifts, {"rates": rates.ravel()})
+    return StateReading(levels, drifts, {"rates": rates.ravel()})
 
 
 def _motion(material: Material, points: Array) -> tuple[Array, Array]:
@@ -103,7 +110,7 @@ class Nodes(NamedTuple):
 
 
 def nodes_of(
-    case: Case, start: float, end: float, read: Callable[[float], list[Reading]], most: int
+    case: Case, start: float, end: float, read: Callable[[float], list[StateReading]], most: int
 ) -> Nodes | None:
     """Return the nodes from ``start`` to ``end``, or None if there would be over ``most``.
 
@@ -133,7 +140,7 @@ def nodes_of(
     return Nodes(np.interp(np.linspace(0, so_far[-1], count + 1), so_far, times), is_driven)
 
 
-def _density(case: Case, times: Array, readings: tuple[Reading, ...]) -> Array:
+def _density(case: Case, times: Array, readings: tuple[StateReading, ...]) -> Array:
     """Return the number of nodes in unit time that one state needs between each two times."""
     tolerance = case.particles.tolerance
     slopes, bends, _ = _changes(times, [each.levels | each.rates for each in readings])
@@ -150,7 +157,7 @@ def _density(case: Case, times: Array, readings: tuple[Reading, ...]) -> Array:
     return np.max(needs, axis=0)
 
 
-def _needs_of_walls(case: Case, times: Array, readings: tuple[Reading, ...]) -> list[Array]:
+def _needs_of_walls(case: Case, times: Array, readings: tuple[StateReading, ...]) -> list[Array]:
     """Return the densities of nodes at which walls that jump are as good as walls that move."""
     bounds, tolerance = case.timetable.bounds_at(times), case.particles.tolerance
     speeds, accelerations, _ = _changes(times, [{"bounds": each} for each in bounds])
@@ -169,7 +176,9 @@ def _changes(times: Array, values: list[Values]) -> tuple[Array, Array, float]:
     slopes, bends, swing = np.zeros(len(times) - 1), np.zeros(len(times)), 0.0
     for key, size in {(key, each.size) for at in values for key, each in at.items()}:
         missing = np.full(size, np.nan)
-        table = np.array([v if len(v := at.get(key, missing)) == size else missing for at in values])
+        table = np.array(
+            [v if len(v := at.get(key, missing)) == size else missing for at in values]
+        )
         differences = np.diff(table, axis=0)
         differences[np.abs(differences) < 1e-12] = 0  # rounding
         first = differences / np.diff(times)[:, None]

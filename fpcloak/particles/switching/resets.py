@@ -9,8 +9,8 @@ from fpcloak.arrays import Array, Counts
 from fpcloak.errors import InputError
 from fpcloak.model.case import Case
 from fpcloak.model.scaled import ScaledCase
-from fpcloak.particles.switching.chances import Trials
-from fpcloak.particles.switching.slicing import Slice
+from fpcloak.particles.switching.chances import Proposer
+from fpcloak.particles.switching.slicing import TimeSlice
 from fpcloak.particles.tables.starts import Starts
 
 # So many proposals are made at once, if few particles are left.
@@ -33,7 +33,7 @@ class Resets:
         self._case, self._sampler_of = case, lru_cache(maxsize=None)(sampler_of)
         self.starts = sampler_of(case.timetable.at(0.0, case.timetable.start_state))
 
-    def __call__(self, piece: Slice, state: int, trials: Trials) -> tuple[Array, Counts]:
+    def __call__(self, piece: TimeSlice, state: int, trials: Proposer) -> tuple[Array, Counts]:
         """Return a point [L] and its zone for each particle of the trials."""
         if not self._case.timetable.has_moving_bounds:
             return _first_kept(self.starts, trials)
@@ -45,7 +45,7 @@ class Resets:
         return points, zones
 
 
-def _first_kept(sampler: Any, trials: Trials) -> tuple[Array, Counts]:
+def _first_kept(sampler: Any, trials: Proposer) -> tuple[Array, Counts]:
     """Return the first of each particle's proposals that the sampler keeps."""
     points, zones = np.zeros((trials.count, 3)), np.zeros(trials.count, dtype=np.int64)
     waiting = np.arange(trials.count)

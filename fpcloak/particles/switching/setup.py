@@ -78,7 +78,9 @@ def _step_seconds(driver: Driver, tables: DriverTables) -> float:
     That also builds the tables that most particles need, and shows how many legs they take.
     """
     case, stop = driver.slicing.case, np.zeros(1, dtype=np.uint8)
-    log = Log.blank(_TRIAL, 0, len(tables.times), case.box.dimension, len(case.sinks), len(case.states))
+    log = Log.blank(
+        _TRIAL, 0, len(tables.times), case.box.dimension, len(case.sinks), len(case.states)
+    )
     starts = driver.resets.starts(_FIRST_OF_THE_TRIAL, _TRIAL)
     swarm = Swarm(driver, tables, *starts, case.particles.seed, _FIRST_OF_THE_TRIAL, log)
     legs, seconds, steps, by_key = 0, 0.0, 0, Counter[str]()

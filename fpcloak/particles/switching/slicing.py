@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
 from threading import RLock
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from fpcloak.model.changes.timetable import Span
 from fpcloak.model.general.narrow_features.resolution import narrow_features
 from fpcloak.model.scaled import ScaledCase
 from fpcloak.particles.legs import Mover
-from fpcloak.particles.switching.nodes import Nodes, Reading, nodes_of, reading_of
+from fpcloak.particles.switching.nodes import Nodes, StateReading, nodes_of, reading_of
 from fpcloak.particles.switching.switches import Switches, filling_points
 
 # The most nodes of one span, by dimension.
@@ -54,7 +54,7 @@ class Tabulation:
     built: dict[tuple[int, int], Frozen] = field(default_factory=dict)
 
 
-class Slice(NamedTuple):
+class TimeSlice(NamedTuple):
     """A slice of time [L²/D0], which each particle leaves at a time within ``ends``.
 
     ``frozen`` gives the medium of a state. It is that at the ``node``.
@@ -82,7 +82,7 @@ class Slicing:
         self.warnings: dict[str, None] = {}
         self.closing = self._timetable._first_narrower_than(CLOSED)
 
-    def slices(self) -> Iterator[Slice]:
+    def slices(self) -> Iterator[TimeSlice]:
         """Yield the slices in order, for ever or until moving bounds close."""
         unit, stage, stage_start = self.case.box.time_scale, None, 0.0
         for span in self._timetable.spans():
@@ -96,7 +96,7 @@ class Slicing:
             times = np.minimum(times, last)
             for index, node in enumerate(times.tolist()):
                 ends = (node, float(times[index + 1])) if index + 1 < len(times) else (last, last)
-                yield Slice(node, ends, stage_start, partial(self._at, tabulation, index))
+                yield TimeSlice(node, ends, stage_start, partial(self._at, tabulation, index))
 
     def _tabulation(self, span: Span) -> Tabulation:
         """Return the tabulation of a span, which is that of the same span in any other period."""
@@ -117,7 +117,7 @@ class Slicing:
             return Nodes(np.array([span.start]), [False for _ in states])
         longest, points = max(case.times[-1], 10 * (case.period or 0)), self._read_points(span)
 
-        def read(time: float) -> list[Reading]:
+        def read(time: float) -> list[StateReading]:
             found = [self._switches(span, time, state) for state in states]
             return [
                 reading_of(each, points or _on_stretches(each.variant), not is_immobile, longest)
@@ -127,8 +127,8 @@ class Slicing:
         most = _MOST_NODES[case.box.dimension]
         if (nodes := nodes_of(case, span.start, span.end, read, most)) is None:
             raise InputError(
-                f"The formulas of t change so much from t = {span.start:g} to {span.end:g} that the "
-                f"particles would need the medium at over {most:,} times. Raise "
+                f"The formulas of t change so much from t = {span.start:g} to {span.end:g} that "
+                f"the particles would need the medium at over {most:,} times. Raise "
                 "particles.tolerance, or use the finite elements alone (solve)."
             )
         return nodes
