@@ -63,3 +63,20 @@ def rich_case(**changes):
     keys |= {"probes_beam": "exp(-8*(x-0.3)^2)", "output_times": [0.02, 0.2, 1]}
     keys |= {"source_kind": "uniform", "source_amount": 0.3}
     return image_case(image, labels, **keys | changes)
+
+
+def by_label(image, *values):
+    """A map with these values for the labels from 1 on."""
+    return {"values": image, "labels": dict(enumerate([0, *values]))}
+
+
+def binding(on, off):
+    """The tables of a free state and a bound one."""
+    bound = {"name": "bound", "immobile": True, "rates": {"free": off}}
+    return [{"name": "free", "rates": {"bound": on}}, bound]
+
+
+def gated(closing, opening, changes):
+    """The tables of two states that move, of which the second has these changes."""
+    shut = {"name": "shut", "rates": {"open": opening}, "changes": changes}
+    return [{"name": "open", "rates": {"shut": closing}}, shut]

@@ -46,8 +46,16 @@ class GridStates:
             states.append(StateOnAGrid(variant, built[key], *self._rates(time, state, stage)))
         return GridBlocks(states)
 
+    def weighed(self, like: GridBlocks, time: float, stage: int) -> list[tuple[Network, Case]]:
+        """Return each state's network and variant at a time, as far as reading u takes them."""
+        variants = [self._timetable.at(time, n, stage) for n in range(len(like.networks))]
+        return [
+            (own.weighed_by(_medium_of(_voxels_of(variant), own.medium.is_immobile)), variant)
+            for own, variant in zip(like.networks, variants, strict=True)
+        ]
+
     def _network(self, on_vertices: bool, medium: VoxelMedium, is_immobile: bool) -> Network:
-        slab = self.slab.of(medium.immobilised() if is_immobile else medium)
+        slab = self.slab.of(_medium_of(medium, is_immobile))
         if not on_vertices:
             return CellNetwork(slab, self.case.sinks)
         kinds = self._of_immobile if is_immobile else self._of_mobile
@@ -99,6 +107,10 @@ class GridStates:
 def _voxels_of(variant: Case) -> VoxelMedium:
     assert variant.voxels
     return variant.voxels
+
+
+def _medium_of(voxels: VoxelMedium, is_immobile: bool) -> VoxelMedium:
+    return voxels.immobilised() if is_immobile else voxels.with_typical_weight()
 
 
 def _refined(kinds: Any, numbers: Any) -> Any:

@@ -6,7 +6,8 @@ factor 2πr of the true volumes and areas.
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from copy import copy
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
@@ -16,6 +17,7 @@ from fpcloak.fem.image.slab import Corner, Slab
 from fpcloak.model.box import WALLS
 from fpcloak.model.case import Case
 from fpcloak.model.terms import DECAY
+from fpcloak.model.voxels.voxel_medium import VoxelMedium
 from fpcloak.model.voxels.voxel_source import Deposit
 
 _BOTTOM = WALLS.index("bottom")
@@ -117,6 +119,13 @@ class Network(ABC):
 
     def summed(self, numbers: Any, values: Array) -> Array:
         return np.bincount(numbers - self.start, values, self.size)
+
+    def weighed_by(self, medium: VoxelMedium) -> Self:
+        """Return these nodes in another medium, to read u there. The links are not renewed."""
+        network = copy(self)
+        network.slab, network.medium = self.slab.of(medium), medium
+        network.capacity = network.integrated(np.ones(self.slab.phases.shape))
+        return network
 
     def integrated(self, of_cells: Array) -> Array:
         """Return at each node the integral of w times a value that each cell has."""

@@ -74,6 +74,17 @@ class VoxelMedium:
         medium.enclosure = np.zeros_like(self.enclosure)
         return medium
 
+    def with_typical_weight(self) -> "VoxelMedium":
+        """Return the medium with weights relative to their geometric mean over the voxels.
+
+        Unlike the largest, that is smooth in time if every weight is.
+        """
+        medium, voxels = copy(self), self.voxels_by_phase[self.filled]
+        medium.log_weight_unit = float(np.average(self.log_weight[self.filled], weights=voxels))
+        medium.weight = np.exp(self.log_weight - medium.log_weight_unit)
+        medium.conductivity = medium.weight * self.diffusivity
+        return medium
+
     @cached_property
     def label(self) -> Numbers:
         """For each phase its label, counted from 1, or 0 if that has no name and only a value."""
