@@ -211,7 +211,13 @@ class Timetable[Variant]:
             if key == [time, state, stage]:
                 return variant
         with self._naming(time, state, stage):
-            return self._settings[state, stage].variant(time, False, self._amount_unit)
+            return self._settings[state, stage].variant(time, self._is_narrow, self._amount_unit)
+
+    @cached_property
+    def _is_narrow(self) -> bool:
+        """Whether a field has a narrow feature, which must then be found anew at each time."""
+        samples: list[AnyCase] = self.samples if self._case._is_surveyed else []
+        return any(not each.voxels and each.general.features for each in samples)
 
     def _field(self, key: str, given: Any, time: float, state: int, stage: int) -> Field:
         variant = self._variant(time, state, stage)

@@ -153,6 +153,7 @@ def _what_stays(case: AnyCase) -> dict[str, Any]:
         stays["The outline of the cloak's blocks"] = np.round(blocks, 12).tolist()
     if case.voxels:
         stays["The image's grid"] = case.voxels.counts.tolist()
+        stays["The place of the image's holes"] = case.voxels.holes_digest
     for index, region in enumerate(case.regions):
         outline = {key: value for key, value in vars(region).items() if key not in _OF_CONTENTS}
         acts = not is_only_a_probe(region, case.source)
