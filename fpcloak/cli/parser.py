@@ -10,7 +10,10 @@ from fpcloak.version import __version__
 
 PICTURE, ANIMATION = "fpcloak-medium.png", "fpcloak-density.gif"
 _OBJECTIVES = "cloaking, share.SINK or mean_time.SINK"
-_MORE_OBJECTIVES = "absorbed.SINK, signal.PROBE, steady_flux.SINK, time_lag.SINK, permeability.SINK"
+_MORE_OBJECTIVES = (
+    "absorbed.SINK, signal.PROBE, in_state.STATE, "
+    "steady_flux.SINK, time_lag.SINK, permeability.SINK"
+)
 _RUNS = {
     "solve": "solve a case by finite elements",
     "simulate": "run a case's particles",
@@ -182,7 +185,9 @@ def _data(sub: argparse.ArgumentParser) -> None:
     group.add_argument("--outliers", type=float, default=0.0, metavar="SHARE", help="default: 0")
 
     group = sub.add_argument_group("curves and movies")
-    group.add_argument("--of", metavar="WHAT", help="rate.SINK, absorbed.SINK or signal.PROBE")
+    group.add_argument(
+        "--of", metavar="WHAT", help="rate.SINK, absorbed.SINK, signal.PROBE or in_state.STATE"
+    )
     group.add_argument(
         "--sigma", metavar="NOISE", help="its standard deviation; default: estimated"
     )
