@@ -15,7 +15,17 @@ from scipy.stats import kstest
 import fpcloak as fp
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-from arrivals import decision, drawn, go_trials, reactive_floor, slab_counts, spectral_rates, trials
+from arrivals import collapsing as collapsing_case
+from arrivals import (
+    collapsing_rates,
+    decision,
+    drawn,
+    go_trials,
+    reactive_floor,
+    slab_counts,
+    spectral_rates,
+    trials,
+)
 from arrivals import line as between_walls
 from designs import PATCHES, gradient_error, patch, penalised
 from support import layers_case
@@ -44,6 +54,68 @@ seconds = time.perf_counter() - start
 found = {name: float(value) for part in model.parameters().values() for name, value in part.items()}
 print(json.dumps([found, seconds]))
 """
+
+
+_PEER_WITH_COLLAPSE = """
+import json, sys, time
+import numpy as np, pandas, pyddm
+data, limits, is_fitted = json.load(sys.stdin)
+np.random.seed(0)
+sample = pyddm.Sample.from_pandas_dataframe(pandas.DataFrame(data), "rt", "correct")
+model = pyddm.gddm(drift=lambda a, coh, b, x: a * coh - b * x, noise=1,
+                   bound=lambda B, c, t: B * np.exp(-c * t), nondecision="delay", mixture_coef=0.02,
+                   T_dur=2.0, parameters={k: tuple(v) for k, v in limits.items()},
+                   conditions=["coh"])
+start = time.perf_counter()
+brief = {} if is_fitted else {"fitparams": {"maxiter": 1, "popsize": 1, "polish": False}}
+model.fit(sample, verbose=False, **brief)
+seconds = time.perf_counter() - start
+found = {name: float(value) for part in model.parameters().values() for name, value in part.items()}
+print(json.dumps([found, seconds, -model.fitresult.value()]))
+"""
+COLLAPSE = {"a": (0, 30), "b": (-10, 10), "B": (0.5, 3), "c": (0.1, 5), "delay": (0, 0.4)}
+
+
+def likelihood_by_integral_equation(data, a, b, B, c, delay):
+    total = 0.0
+    for coh, rows in data.groupby("coh"):
+        times, rates = collapsing_rates(a, b, B, c, coh, last=1.65, count=4000)
+        own = [np.interp(rows.rt - delay, times, each, left=0) for each in rates.clip(0)]
+        total += np.log(
+            (1 - OUTLIERS) * np.where(rows.correct, own[1], own[0]) + OUTLIERS / 4
+        ).sum()
+    return total
+
+
+def collapsing():
+    """Five keys of a leaky decision with collapsing bounds, for the first monkey of --data."""
+    import pandas
+
+    data = pandas.read_csv(flags.data).query("monkey == 1 and 0.1 < rt < 1.65")
+    data = data[["rt", "correct", "coh"]]
+    arrivals = fp.Arrivals(data, time="rt", sink="correct", sinks={0: "left", 1: "right"})
+    free = {f"parameters.{k}" if k != "delay" else k: limits for k, limits in COLLAPSE.items()}
+    fp.solve(decision())  # both are timed with their libraries loaded
+    guess, start = collapsing_case(a=5.0, b=0.0, B=1.0, c=1.0), time.perf_counter()
+    done = fp.fit(guess, arrivals, free, outliers=OUTLIERS, method="solve")
+    seconds = time.perf_counter() - start
+    if not fp.is_root():
+        return
+    print(
+        f"{done}\nfpcloak took {seconds:.1f} s. Its ln L is {done.log_likelihood:.3f}, and by the "
+        f"integral equation {likelihood_by_integral_equation(data, *done.values.values()):.3f}",
+        flush=True,
+    )
+    question = json.dumps([data.to_dict("list"), COLLAPSE, not flags.brief])
+    command = [flags.peer, "-c", _PEER_WITH_COLLAPSE]
+    said = subprocess.check_output(command, input=question, text=True, stderr=subprocess.STDOUT)
+    found, theirs, claimed = json.loads(said.splitlines()[-1])
+    values = [found[name] for name in ("a", "b", "B", "c", "nondectime")]
+    print(
+        f"PyDDM took {theirs:.1f} s, which is {theirs / seconds:.1f} times as long, and found "
+        f"{np.round(values, 3)}. Its ln L is {claimed:.3f}, and by the integral equation "
+        f"{likelihood_by_integral_equation(data, *values):.3f}"
+    )
 
 
 def accurate_likelihood(data, rate, size, delay, leak=0.0):
@@ -181,10 +253,13 @@ def shells():
     print(fp.optimise(case, {key: (0.1, 10) if value else (-3, 3) for key, value in start.items()}))
 
 
-parts = {part.__name__: part for part in (peer, line, bins, go, plane, convention, adjoint, shells)}
+every = peer, collapsing, line, bins, go, plane, convention, adjoint, shells
+parts = {part.__name__: part for part in every}
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("part", choices=parts)
 parser.add_argument("--peer", default=sys.executable, help="a Python that has pyddm")
+parser.add_argument("--data", help="for collapsing: Roitman and Shadlen's table, as PyDDM has it")
+parser.add_argument("--brief", action="store_true", help="stop PyDDM's search after one round")
 parser.add_argument("--sets", type=int)
 flags = parser.parse_args()
 parts[flags.part]()

@@ -126,3 +126,55 @@ def spectral_rates(times, drift, diffusivity, size, order=64):
     rates, modes = eig(generator[1:-1, 1:-1])
     amplitudes = modes[order // 2 - 1] * np.linalg.solve(modes, generator[1:-1, [0, -1]]).T
     return (amplitudes @ np.exp(np.outer(rates, times))).real
+
+
+def collapsing(last=2.0, **parameters):
+    """A leaky decision between bounds that close in, with noise of unit strength."""
+    bounds = [["-B*exp(-c*t)", "B*exp(-c*t)"]]
+    return fp.Case.from_dict(
+        {
+            "parameters": {"a": 10.0, "b": 2.0, "B": 1.2, "c": 1.5, "coh": 0.1} | parameters,
+            "box": {"bounds": bounds, "diffusivity": 0.5} | _THRESHOLDS,
+            "medium": {"drift": "a*coh - b*x"},
+            "source": {"kind": "point", "position": [0.0]},
+            "output": {"times": [last]},
+        }
+    )
+
+
+def collapsing_rates(a, b, B, c, coh, last=2.0, count=2000):
+    """The times and the rates [left, right][time] of ``collapsing``, with no mesh in x.
+
+    They solve the integral equations of Buonocore, Giorno, Nobile and Ricciardi, whose kernel is
+    made of the free Ornstein–Uhlenbeck density.
+    """
+    times, signs = last * np.arange(1, count + 1) / count, np.array([[-1.0], [1.0]])
+    bounds, rates = signs * B * np.exp(-c * times), np.zeros((2, count))
+
+    def kernel(now, starts, since):
+        lasting, bound = -np.expm1(-b * since) / b, bounds[:, now, None]
+        gaps = bound - starts * np.exp(-b * since) - a * coh * lasting
+        variances = -np.expm1(-2 * b * since) / (2 * b)
+        free = np.exp(-(gaps**2) / (2 * variances)) / np.sqrt(2 * np.pi * variances)
+        return signs * free * (a * coh + (c - b) * bound + gaps / variances)
+
+    for now, time in enumerate(times):
+        earlier = kernel(now, bounds[:, :now].ravel(), np.tile(time - times[:now], 2))
+        rates[:, now] = kernel(now, 0.0, time)[:, 0] - times[0] * earlier @ rates[:, :now].ravel()
+    return times, rates
+
+
+def drawn_from(times, rates, count, seed, sinks=("left", "right")):
+    """Times and sinks from rates [sink][time] at even times. The rest are censored at the last."""
+    random, step = np.random.default_rng(seed), times[1] - times[0]
+    chances = np.maximum(rates, 0).ravel() * step
+    chances = np.r_[chances, max(1 - chances.sum(), 0)]
+    sink, index = np.divmod(
+        random.choice(len(chances), count, p=chances / chances.sum()), len(times)
+    )
+    drawn_times = times[index] + step * (random.random(count) - 0.5)
+    is_censored = sink == len(sinks)
+    return {
+        "time": np.where(is_censored, times[-1] + step / 2, drawn_times),
+        "sink": np.array([*sinks, "none"])[sink],
+    }
