@@ -61,7 +61,8 @@ def _method_for(problem: Problem) -> Method:
         return by_differences
     if problem.goal.function:
         raise InputError("A free map needs a named objective, whose gradient is known. Choose one.")
-    problem.goal.require_adjoint(unknowns.case, "Free single numbers, or a formula's parameters.")
+    first = unknowns.case_at(unknowns.guess)  # a free key may be what makes it reset
+    problem.goal.require_adjoint(first, "Free single numbers, or a formula's parameters.")
     if unknowns.case.cloak.kind != "none":
         raise InputError('A free map cannot be combined with a cloak. Set cloak.kind = "none".')
     return by_adjoint

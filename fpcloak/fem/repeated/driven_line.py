@@ -155,8 +155,13 @@ class DrivenLine:
         return discretised(self._case, self._finer)
 
     @cached_property
+    def _first_case(self) -> Case:
+        """The static case of t = 0, which gives the early tails."""
+        return self._case._nearby({f"parameters.{TIME}": 0.0})
+
+    @cached_property
     def _first_line(self) -> FixedLine:
-        return FixedLine(_at_the_start(self._case, {}), self._finer, has_tails=True)
+        return FixedLine(self._first_case, self._finer, has_tails=True)
 
     def follows(self, changed: ChangedCase) -> bool:
         return True
@@ -170,17 +175,12 @@ class DrivenLine:
         if found is None:
             return self._mesh.density(case.updated(changes), earliest, places)
         density = density_from(Sampling(self._times), *found, self._least)
-        if earliest == math.inf or not (start := _at_the_start(case, changes)).sinks:
+        if earliest == math.inf or not (start := self._first_case._nearby(changes)).sinks:
             return density
         if system := self._first_line.tail_system(ScaledCase.of(start)):
             sinks = [self._case.sinks.index(name) for name in start.sinks]
             return with_early_tails(system, density, earliest, start.box.time_scale, sinks)
         return density
-
-
-def _at_the_start(case: Case, changes: dict[str, Any]) -> Case:
-    """Return the static case of t = 0, with some changes."""
-    return case._nearby(changes | {f"parameters.{TIME}": 0.0})
 
 
 type ForDensities = Discretisation | FixedLine | DrivenLine

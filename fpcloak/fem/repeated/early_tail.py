@@ -24,6 +24,8 @@ from fpcloak.model.laplace import SaddlePoint
 _MOST_SHIFTS, _RATIO_OF_SHIFTS = 12, 2.5
 # κ₁κ₃/κ₂² is 3 for diffusion across a gap. It is 2 without one, or where the mesh is too coarse.
 _RESOLVED = 2.6, 3.6
+# That straight line is fitted from a rate's first time to this multiple of it.
+_OVERLAP = 1.5
 
 
 def with_early_tails(
@@ -45,6 +47,8 @@ def with_early_tails(
     if not late:
         return density
     first_shift = min(rates[n].first_power / rates[n].times[0] for n in late) / 1.5
+    if sinks is not None:
+        first_shift /= _OVERLAP**2
     points: dict[int, list[Array]] = {n: [] for n in late}
     for found in islice(_saddle_points(system, first_shift, unit), _MOST_SHIFTS):
         for n in list(late):
@@ -98,7 +102,8 @@ def _joined(rate: LogCurve, points: list[Array], matches_slope: bool) -> LogCurv
     )
     tail = spline(earlier) / earlier
     if matches_slope:
-        own_power = spline(earlier[0], 1) - tail[0]
-        tail += (rate.first_power - own_power) * (earlier / earlier[0] - 1)
+        shared = rate.times[: max(np.searchsorted(rate.times, _OVERLAP * earlier[0]), 2)]
+        misses = rate.logs[: len(shared)] - spline(shared) / shared
+        tail += np.polyfit(shared / shared[0], misses, 1)[0] * earlier / earlier[0]
     tail += rate.logs[0] - tail[0]
     return LogCurve(np.r_[earlier[:0:-1], rate.times], np.r_[tail[:0:-1], rate.logs])
