@@ -10,10 +10,10 @@ from functools import partial
 from fpcloak.errors import ComputationError, InputError
 from fpcloak.fem.algebra.resolvents import resolvents
 from fpcloak.fem.convergence import Estimated, LimitReached, refine
-from fpcloak.fem.discretisation.operators import Operators
 from fpcloak.fem.discretisation.space import MeshDomain, Space
 from fpcloak.fem.meshes.refinement import Refinement
 from fpcloak.fem.readout.exit_times import CheckedExitTimes, ExitTimes, checked_exit_times
+from fpcloak.fem.states.systems import system_on
 
 # The error in a layer starts to fall only once the cells are nearly as thin, some halvings later.
 _MOST_STALLS = 6
@@ -52,8 +52,8 @@ def _trials(
 def _solved(
     refinement: Refinement, domain: MeshDomain, degree: int, _: ExitTimes | None
 ) -> ExitTimes:
-    operators = Operators(Space(domain, degree), refinement.medium)
-    with resolvents(operators) as solvers:
-        values = solvers.exit_times
-    operators.close()
-    return ExitTimes(operators.space, values)
+    system = system_on(Space(domain, degree), refinement.medium)
+    with resolvents(system) as solvers:
+        values = system.reading.in_cells(solvers.exit_times)
+    system.close()
+    return ExitTimes(system.space, values)

@@ -19,7 +19,8 @@ from fpcloak.fem.algebra.resolvents import resolvents
 from fpcloak.fem.algebra.solver_choice import wants_iterations
 from fpcloak.fem.convergence import Estimated, LimitReached, refine, require_finite
 from fpcloak.fem.discretisation.elements import CompilationClock
-from fpcloak.fem.discretisation.operators import Operators
+from fpcloak.fem.discretisation.meshed_medium import MeshedMedium
+from fpcloak.fem.discretisation.profiles import Weighted
 from fpcloak.fem.discretisation.space import MeshDomain, Space
 from fpcloak.fem.exit_time_refinement import refined_exit_times
 from fpcloak.fem.general.indicators import indicators
@@ -42,6 +43,7 @@ from fpcloak.fem.readout.error_estimates import (
 from fpcloak.fem.readout.exit_times import CheckedExitTimes, checked_exit_times
 from fpcloak.fem.readout.fractions import ROUNDING, solution_of
 from fpcloak.fem.readout.solution_fields import MeshFields
+from fpcloak.fem.states.systems import system_on
 from fpcloak.model.answers.amounts import in_amounts
 from fpcloak.model.answers.solutions import FemSolution
 from fpcloak.model.case import Case
@@ -188,9 +190,11 @@ def refinement_for(
     if scaled.case.is_radial:
         return RadialRefinement(MeshedRadialMedium(scaled), first_sizing(scaled), comm)
     from fpcloak.fem.general.adaptive_refinement import general_refinement
+    from fpcloak.fem.general.changing_medium import ChangingMedium
     from fpcloak.fem.general.general_medium import MeshedGeneralMedium
 
-    return general_refinement(MeshedGeneralMedium(scaled, whole_potential), comm)
+    kind = MeshedGeneralMedium if scaled.case.is_static else ChangingMedium
+    return general_refinement(kind(scaled, whole_potential), comm)
 
 
 def _solve_to_tolerance(
@@ -337,18 +341,29 @@ def _attempt(
 
     Given the attempt ``before``, start from its work and show the refinement where the error lies.
     """
-    operators, settings = Operators(Space(domain, degree), refinement.medium), refinement.settings
-    with resolvents(operators) as solvers:
+    system = system_on(Space(domain, degree), refinement.medium)
+    with resolvents(system) as solvers:
         if before:
             known = before.fields.evolution
             solvers.start_from(before.fields.space, known.basis, known.exit_times)
         tolerance = max(refinement.tolerance / 10, 1e-11) * (before.mass if before else 1)
-        evolution = evolve(solvers, tolerance, settings.krylov_size)
-        fields = MeshFields.of(operators, evolution)
+        fields = MeshFields.of(system, evolve(solvers, tolerance, refinement.settings.krylov_size))
         if before:
             refinement.inspect(partial(indicators, solvers, fields), domain)
-    operators.close()
-    return Attempt(fields, *solution_of(fields), operators.forms, operators.values.capacity)
+    system.close()
+    capacities: dict[Weighted, Array] = {
+        part.medium: part.values.capacity for part, _ in system.mobile_parts
+    }
+    return Attempt(fields, *solution_of(fields), system.forms, capacities)
+
+
+def solved_fields(space: Space, medium: MeshedMedium, tolerance: float) -> MeshFields:
+    """Solve any case on one space, with a Krylov space of this tolerance. Collective."""
+    system = system_on(space, medium)
+    with resolvents(system) as solvers:
+        fields = MeshFields.of(system, evolve(solvers, tolerance))
+    system.close()
+    return fields
 
 
 def _without_negatives(solution: FemSolution) -> FemSolution:
@@ -365,7 +380,7 @@ def _without_negatives(solution: FemSolution) -> FemSolution:
 
 def _caveats(fields: MeshFields) -> list[str]:
     """Return warnings about unused options, a change of solver, and a core that traps for long."""
-    caveats = unused_options(fields.evolution.unused_options)
+    caveats = [*fields.caveats, *unused_options(fields.evolution.unused_options)]
     settings = fields.medium.scaled.case.fem
     if wants_iterations(settings) and fields.evolution.has_factorised:
         caveats.append(

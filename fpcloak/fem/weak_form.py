@@ -41,6 +41,14 @@ def decay(u: Expr, v: Expr, wk: Expr) -> Expr:
     return wk * u * v
 
 
+def switch(u: Expr, v: Expr, wk: Expr) -> Expr:
+    """Return the integrand of a switch or a reset at the rate k, in the state that it leaves.
+
+    The state that a switch enters gets the opposite, with its own v.
+    """
+    return wk * u * v
+
+
 def reaction(u: Expr, v: Expr, w_kappa: Expr) -> Expr:
     """Return the integrand on a reactive wall or hole, which takes J·n = κP."""
     return w_kappa * u * v

@@ -10,7 +10,7 @@ from fpcloak.errors import ComputationError
 from fpcloak.fem.algebra.initial_guesses import Guesses
 from fpcloak.fem.algebra.petsc_solver import PetscSolver
 from fpcloak.fem.algebra.preconditioner import Smoother, TwoLevels
-from fpcloak.fem.algebra.solver_choice import MeshSystem, SolverChoice
+from fpcloak.fem.algebra.solver_choice import MeshUnknowns, SolverChoice
 
 # The relative errors at which iterations stop: in a solution's energy, and in its values where it
 # has no energy.
@@ -30,7 +30,7 @@ class Solver(PetscSolver):
     def __init__(
         self,
         matrix: PETSc.Mat,
-        system: MeshSystem,
+        system: MeshUnknowns,
         definite: bool = True,
         factorise: bool = False,
         like: "Solver | None" = None,
@@ -57,8 +57,8 @@ class Solver(PetscSolver):
         if like and like._levels and self._resembles(like):
             smoother = like._levels.smoother
         else:
-            smoother = Smoother(self._matrix, system.space, self._symmetric)
-        levels = TwoLevels(self._matrix, system.space, system.free, smoother)
+            smoother = Smoother(self._matrix, system.spaces, self._symmetric)
+        levels = TwoLevels(self._matrix, system.spaces, system.free, smoother)
         pc.setType("python")
         pc.setPythonContext(levels)
         if self._symmetric:  # products are limited by the memory that they read

@@ -6,7 +6,7 @@ from petsc4py import PETSc
 
 from fpcloak.arrays import Array
 from fpcloak.errors import ComputationError, InputError
-from fpcloak.fem.algebra.system import CheckedSolver, LinearSystem
+from fpcloak.fem.algebra.system import CheckedSolver, MatrixUnknowns
 
 type Options = dict[str, object]
 
@@ -25,7 +25,7 @@ class PetscSolver(CheckedSolver):
 
     _remedy: str  # for a failure that no option of the user's has caused
 
-    def __init__(self, matrix: PETSc.Mat, system: LinearSystem, definite: bool = True) -> None:
+    def __init__(self, matrix: PETSc.Mat, system: MatrixUnknowns, definite: bool = True) -> None:
         super().__init__(system)
         self._matrix, self.iterations = matrix, 0
         self._solution, self._right = matrix.createVecs()

@@ -21,10 +21,12 @@ class TwoLevels:
     AP is kept, and is far sparser than A, so that no product with A is needed. Collective.
     """
 
-    def __init__(self, matrix: PETSc.Mat, space: Space, free: Array, smoother: "Smoother") -> None:
+    def __init__(
+        self, matrix: PETSc.Mat, spaces: list[Space], free: Array, smoother: "Smoother"
+    ) -> None:
         self.smoother, symmetric = smoother, smoother.symmetric
         smoother.users += 1
-        self._hats = _hat_functions(space, free)
+        self._hats = _hat_functions(spaces, free)
         self._pushed = _detached(matrix.matMult(self._hats))
         self._pulled = self._pushed if symmetric else _detached(matrix.transposeMatMult(self._hats))
         linear = _detached(self._hats.transposeMatMult(self._pushed))
@@ -73,22 +75,34 @@ def _detached(product: PETSc.Mat) -> PETSc.Mat:
     return copy
 
 
-def _hat_functions(space: Space, free: Array) -> PETSc.Mat:
-    """Return the prolongation P from linear elements to this space, without what absorbs."""
-    linear, owned = Space(space.domain, 1), len(free)
+def _hat_functions(spaces: list[Space], free: Array) -> PETSc.Mat:
+    """Return the prolongation P from linear elements to these spaces, without what absorbs."""
+    linears, comm = [space.of_degree(1) for space in spaces], spaces[0].comm
+    sizes = np.array(comm.allgather([linear.own_size for linear in linears]))
+    # On each rank the unknowns of the spaces follow each other: [rank][space].
+    shifts = (np.cumsum(sizes).reshape(sizes.shape) - np.cumsum(sizes, axis=0)).T
+    frees, parts = np.split(free, np.cumsum([space.own_size for space in spaces])[:-1]), []
+    for space, linear, own, size, shift in zip(
+        spaces, linears, frees, sizes.T, shifts, strict=True
+    ):
+        values, rows, columns = _hat_entries(space, linear, own)
+        columns = columns + shift[np.searchsorted(np.cumsum(size), columns, side="right")]
+        parts.append(sparse.csr_array((values, (rows, columns)), (len(own), sizes.sum())))
+    hats = sparse.csr_array(sparse.vstack(parts))
+    shape = (len(free), None), (int(sizes[comm.rank].sum()), None)
+    entries = hats.indptr.astype(PETSc.IntType), hats.indices.astype(PETSc.IntType), hats.data
+    return PETSc.Mat().createAIJ(shape, csr=entries, comm=comm)
+
+
+def _hat_entries(space: Space, linear: Space, free: Array) -> tuple[Array, Counts, Counts]:
+    """Return the values of one space's prolongation, with their own rows and global columns."""
     place = np.empty(space.index_map.size_local + space.index_map.num_ghosts, dtype=np.int64)
     place[space.cell_dofs.ravel()] = np.arange(space.cell_dofs.size)
-    cell, function = np.divmod(place[:owned], space.element.dim)
+    cell, function = np.divmod(place[: len(free)], space.element.dim)
     values = linear.basis(space.element.basix_element.points)[function] * free[:, None]
     values *= space.cell_values(free)[cell, : linear.element.dim]  # the vertices come first
-    columns = linear.global_numbers(linear.cell_dofs)[cell]
-    kept = values > 1e-9
-    hats = sparse.csr_array(
-        (values[kept], (np.nonzero(kept)[0], columns[kept])), (owned, linear.unknowns)
-    )
-    sizes = (owned, None), (linear.stop - linear.start, None)
-    entries = hats.indptr.astype(PETSc.IntType), hats.indices.astype(PETSc.IntType), hats.data
-    return PETSc.Mat().createAIJ(sizes, csr=entries, comm=space.domain.comm)
+    columns, kept = linear.global_numbers(linear.cell_dofs)[cell], values > 1e-9
+    return values[kept], np.nonzero(kept)[0], columns[kept]
 
 
 class Smoother:
@@ -99,9 +113,9 @@ class Smoother:
     edges and vertices follow. That order halves the iterations.
     """
 
-    def __init__(self, matrix: PETSc.Mat, space: Space, symmetric: bool) -> None:
+    def __init__(self, matrix: PETSc.Mat, spaces: list[Space], symmetric: bool) -> None:
         self.symmetric, self.users = symmetric, 0
-        numbers = _elimination_order(matrix, space)
+        numbers, start = _elimination_order(matrix, spaces), matrix.getOwnershipRange()[0]
         chosen = PETSc.IS().createGeneral(numbers, comm=PETSc.COMM_SELF)
         (block,) = matrix.createSubMatrices([chosen])
         self._right, self._solution = block.createVecs()
@@ -111,9 +125,7 @@ class Smoother:
         self._factor = _incomplete_factor(block, symmetric)
         whole = matrix.createVecLeft()
         self._gather = PETSc.Scatter().create(whole, chosen, self._right, None)
-        self._own = np.argsort(numbers)[np.count_nonzero(numbers < space.start) :][
-            : whole.local_size
-        ]
+        self._own = np.argsort(numbers)[np.count_nonzero(numbers < start) :][: whole.local_size]
         for handle in (chosen, block, whole):
             handle.destroy()
 
@@ -134,19 +146,17 @@ class Smoother:
                 handle.destroy()
 
 
-def _elimination_order(matrix: PETSc.Mat, space: Space) -> Counts:
+def _elimination_order(matrix: PETSc.Mat, spaces: list[Space]) -> Counts:
     """Return the global numbers of this rank's unknowns and their neighbours, in pivot order.
 
     Those inside cells come first, and those at vertices last.
     """
-    dimensions = np.zeros(space.index_map.size_local + space.index_map.num_ghosts)
-    for dimension, entities in enumerate(space.element.entity_dofs):
-        dimensions[space.cell_dofs[:, np.array(entities, dtype=int).ravel()]] = dimension
-    near = PETSc.IS().createStride(space.stop - space.start, space.start, 1, comm=PETSc.COMM_SELF)
-    if space.domain.comm.size > 1:
+    start, stop = matrix.getOwnershipRange()
+    near = PETSc.IS().createStride(stop - start, start, 1, comm=PETSc.COMM_SELF)
+    if spaces[0].comm.size > 1:
         matrix.increaseOverlap(near)
     numbers, whole = np.sort(near.getIndices()), matrix.createVecLeft()
-    whole.array[:] = dimensions[: whole.local_size]
+    whole.array[:] = np.concatenate([_entity_dimensions(space) for space in spaces])
     chosen = PETSc.IS().createGeneral(numbers, comm=PETSc.COMM_SELF)
     part = PETSc.Vec().createSeq(len(numbers), comm=PETSc.COMM_SELF)
     gather = PETSc.Scatter().create(whole, chosen, part, None)
@@ -155,6 +165,14 @@ def _elimination_order(matrix: PETSc.Mat, space: Space) -> Counts:
     for handle in (near, whole, chosen, part, gather):
         handle.destroy()
     return numbers[order]
+
+
+def _entity_dimensions(space: Space) -> Array:
+    """Return for each own unknown the dimension of its vertex, edge, face or cell."""
+    dimensions = np.zeros(space.index_map.size_local + space.index_map.num_ghosts)
+    for dimension, entities in enumerate(space.element.entity_dofs):
+        dimensions[space.cell_dofs[:, np.array(entities, dtype=int).ravel()]] = dimension
+    return dimensions[: space.own_size]
 
 
 def _incomplete_factor(block: PETSc.Mat, symmetric: bool) -> PETSc.Mat:

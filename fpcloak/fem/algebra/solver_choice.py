@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from fpcloak.errors import InputError
 from fpcloak.fem.algebra.petsc_solver import MUMPS, Options
-from fpcloak.fem.algebra.system import LinearSystem
+from fpcloak.fem.algebra.system import MatrixUnknowns
 from fpcloak.fem.discretisation.meshed_medium import MeshedMedium
 from fpcloak.fem.discretisation.space import Space
 from fpcloak.model.fem_settings import FemSettings
@@ -63,16 +63,24 @@ def given_options(settings: FemSettings) -> Options:
     return {key.lstrip("-").lower(): value for key, value in settings.petsc_options.items()}
 
 
-class MeshSystem(LinearSystem):
-    """A mesh system has the space and the medium by which its solvers are chosen."""
+class MeshUnknowns(MatrixUnknowns):
+    """These unknowns have the space and the medium by which their solvers are chosen.
+
+    They are those of each of the ``spaces`` in turn, which share their cells and their degree.
+    """
 
     space: Space
+    spaces: list[Space]
     medium: MeshedMedium
+
+    @property
+    def size(self) -> int:
+        return sum(space.unknowns for space in self.spaces)
 
     def may_factorise(self) -> bool:
         """Return True, or raise an error if the factors would not fit in memory."""
         space, ranks = self.space, self.comm.size
-        needed = bytes_needed(self.medium, space.degree, space.unknowns, direct=True) / ranks
+        needed = bytes_needed(self.medium, space.degree, self.size, direct=True) / ranks
         subject = "The factorisation of a medium on which iterations converge slowly"
         require_memory(needed, subject, "Lower fem.max_unknowns.", self.comm)
         return True
@@ -82,12 +90,12 @@ class MeshSystem(LinearSystem):
 class SolverChoice:
     """A solver choice says whether to factorise, and with which of the user's options."""
 
-    system: MeshSystem
+    system: MeshUnknowns
     direct: bool
     given: Options  # fem.petsc_options, where they apply
 
     @classmethod
-    def of(cls, system: MeshSystem, factorise: bool) -> "SolverChoice":
+    def of(cls, system: MeshUnknowns, factorise: bool) -> "SolverChoice":
         """Choose by the case's settings and size, unless the caller must ``factorise``."""
         if factorise:
             return cls(system, True, {})
@@ -98,7 +106,7 @@ class SolverChoice:
                 "This medium's matrices are not symmetric. In fem.petsc_options, "
                 'use pc_type = "lu".'
             )
-        direct = is_direct(scaled.case.fem, scaled.dimension, system.space.unknowns)
+        direct = is_direct(scaled.case.fem, scaled.dimension, system.size)
         return cls(system, direct, given)
 
     @property
@@ -109,7 +117,7 @@ class SolverChoice:
     @property
     def has_fallback(self) -> bool:
         """Return whether iterations that fail may give way to a factorisation."""
-        fits = self.system.space.unknowns <= _FALLBACK_LIMIT[self._dimension]
+        fits = self.system.size <= _FALLBACK_LIMIT[self._dimension]
         return fits and not (self.direct or self.given)
 
     @property
@@ -122,7 +130,7 @@ class SolverChoice:
     def options(self) -> Options:
         """Return the PETSc options of this choice, which the user's own override."""
         if self.direct:
-            return self._factorisation(self.system.space.unknowns)
+            return self._factorisation(self.system.size)
         symmetric, space = self.system.is_symmetric, self.system.space
         options: Options = {
             "ksp_type": "cg" if symmetric else "gmres",
@@ -131,7 +139,7 @@ class SolverChoice:
             "ksp_gmres_restart": 100,
         }
         if self.has_two_levels:
-            vertices = space.unknowns / space.degree**self._dimension
+            vertices = self.system.size / space.degree**self._dimension
             options |= {f"mg_coarse_{k}": v for k, v in self._factorisation(vertices).items()}
             if symmetric and "ksp_type" not in self.given:
                 options["ksp_norm_type"] = "natural"  # which is close to the error in energy

@@ -42,7 +42,18 @@ class ProbeRows(NamedTuple):
     in_trap: Array | float = 0.0  # the signal of unit mass in a temporary trap
 
 
-class LinearSystem(Distributed, ABC):
+class MatrixUnknowns(Distributed):
+    """These are the unknowns of a matrix, with what its solver needs to know."""
+
+    free: Array  # 1 at each unknown, or 0 where it is held
+    is_symmetric = True
+
+    @property
+    def own_size(self) -> int:
+        return len(self.free)
+
+
+class LinearSystem(MatrixUnknowns, ABC):
     """A linear system gives the products with K and M, their solvers, and what is read from u.
 
     An *outflow* is a vector of fluxes out of the system, which is the same on all ranks. The
@@ -56,14 +67,12 @@ class LinearSystem(Distributed, ABC):
     supplied_outflow: Array | float = 0.0  # with a source, what ``steady_outflow`` of it leaves out
     probes: ProbeRows | None = None
     taken_at_once: Array | float = 0.0  # the outflow of mass that never reaches an unknown
-    free: Array  # 1 at each unknown, or 0 where it is held
     capacities: Array  # [part][unknown]: their products with u are masses, the first being all
     pockets: Counts  # for each unknown, the part that nothing leaves, or NO_POCKET
     pocket_count = 0
     outflow_size: int
     time_scales: TimeScales
 
-    is_symmetric = True
     is_steep = False  # whether M spans so many decades that its symmetry is of no use
     is_sealed = False  # whether all is in pockets, in each of which u becomes constant
     is_lean = False  # whether the outflow depends on u alone, and solves and vectors are dear
@@ -155,10 +164,6 @@ class LinearSystem(Distributed, ABC):
         """Return vectors [vector][unknown] of an ``other`` discretisation in these unknowns."""
         return vectors
 
-    @property
-    def own_size(self) -> int:
-        return len(self.free)
-
 
 class LinearSolver(ABC):
     """A linear solver inverts one matrix A of a system. Every method is collective.
@@ -170,7 +175,7 @@ class LinearSolver(ABC):
     can_relax = False  # whether an error in energy may be allowed, and then loses no mass
     gains_from_a_start = False
 
-    def __init__(self, system: LinearSystem) -> None:
+    def __init__(self, system: MatrixUnknowns) -> None:
         self._total, self._symmetric = system.total, system.is_symmetric
 
     @abstractmethod

@@ -45,28 +45,44 @@ def dense_assembly(
     space: Space, rule: Quadrature, values: PulledBack, edges: EdgeTerms
 ) -> tuple[PETSc.Mat, PETSc.Mat]:
     """Assemble and return K and M by products of dense matrices. Collective."""
-    table, dimension = space.element.tabulate(1, rule.points), rule.points.shape[1]
-    count, step = len(space.cell_dofs), max(_ENTRIES_IN_CACHE // table[1:].size, 1)
-
-    def add(matrix: PETSc.Mat, cells: Counts | slice, blocks: Array) -> None:
-        if edges.scales is not None:
-            blocks = blocks * edges.scales[cells, None]
-        dofs = space.cell_dofs[cells]
-        matrix.setValuesLocalRCV(dofs, dofs, blocks.reshape(len(dofs), -1), addv=True)
-
-    def integrate(matrix: PETSc.Mat, terms: list[tuple[Integrand, Array]]) -> PETSc.Mat:
-        for cells in (slice(start, start + step) for start in range(0, count, step)):
-            batch = Integrands(dimension, [(integrand, each[cells]) for integrand, each in terms])
-            add(matrix, cells, batch.integrals(table, rule.weights))
-        matrix.assemble()
-        return matrix
-
     stiffness = empty_matrix(space.domain.comm, space.index_map, space.cell_dofs)
+    spaces, scales = (space, space), edges.scales
     for term in edges.facets:
         if len(term.cells):
-            add(stiffness, term.cells, term.blocks)
-    integrate(stiffness, values.terms)
-    return stiffness, integrate(stiffness.duplicate(), [(weak_form.capacity, values.capacity)])
+            _add_blocks(stiffness, spaces, term.cells, term.blocks, scales)
+    add_integrals(stiffness, spaces, rule, values.terms, scales)
+    mass = stiffness.duplicate()
+    add_integrals(mass, spaces, rule, [(weak_form.capacity, values.capacity)], scales)
+    return stiffness, mass
+
+
+def add_integrals(
+    matrix: PETSc.Mat,
+    spaces: tuple[Space, Space],
+    rule: Quadrature,
+    terms: list[tuple[Integrand, Array]],
+    scales: Array | None,
+) -> None:
+    """Add integrals over all cells to a matrix, for a test and a trial space. Collective."""
+    table, dimension = spaces[0].element.tabulate(1, rule.points), rule.points.shape[1]
+    count, step = len(spaces[0].cell_dofs), max(_ENTRIES_IN_CACHE // table[1:].size, 1)
+    for cells in (slice(start, start + step) for start in range(0, count, step)):
+        batch = Integrands(dimension, [(integrand, each[cells]) for integrand, each in terms])
+        _add_blocks(matrix, spaces, cells, batch.integrals(table, rule.weights), scales)
+    matrix.assemble()
+
+
+def _add_blocks(
+    matrix: PETSc.Mat,
+    spaces: tuple[Space, Space],
+    cells: Counts | slice,
+    blocks: Array,
+    scales: Array | None,
+) -> None:
+    if scales is not None:
+        blocks = blocks * scales[cells, None]
+    rows, columns = (s.global_numbers(s.cell_dofs[cells]).astype(PETSc.IntType) for s in spaces)
+    matrix.setValuesRCV(rows, columns, blocks.reshape(len(rows), -1), addv=True)
 
 
 def _matrix(space: Space, form: Any, symbol: Any, values: Array) -> PETSc.Mat:

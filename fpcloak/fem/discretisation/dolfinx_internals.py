@@ -17,14 +17,18 @@ def mesh_of(comm: Any, topology: Any, geometry: Any, ufl_domain: Any) -> Any:
     return mesh.Mesh(joined, ufl_domain)
 
 
-def empty_matrix(comm: Any, index_map: Any, cell_dofs: Counts) -> PETSc.Mat:
+def empty_matrix(
+    comm: Any, index_map: Any, cell_dofs: Counts, columns: tuple[Any, Counts] | None = None
+) -> PETSc.Mat:
     """Return an empty matrix with room for every pair of unknowns that share a cell.
 
-    DOLFINx's public call for this needs a compiled form.
+    The ``columns`` may have an index map and unknowns of their own. DOLFINx's public call for this
+    needs a compiled form.
     """
-    pattern = cpp.la.SparsityPattern(comm, [index_map] * 2, [1, 1])
-    for dofs in cell_dofs:
-        pattern.insert(dofs, dofs)
+    column_map, column_dofs = columns or (index_map, cell_dofs)
+    pattern = cpp.la.SparsityPattern(comm, [index_map, column_map], [1, 1])
+    for pair in zip(cell_dofs, column_dofs, strict=True):
+        pattern.insert(*pair)
     pattern.finalize()
     return cpp.la.petsc.create_matrix(comm, pattern, None)
 

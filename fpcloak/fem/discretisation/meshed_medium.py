@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fpcloak.arrays import Array, Counts, Flags
+from fpcloak.arrays import Array, Counts, Flags, Rows
 from fpcloak.fem import weak_form
 from fpcloak.fem.algebra.system import NO_POCKET
 from fpcloak.fem.discretisation.integrands import Integrand, Integrands
@@ -77,6 +77,19 @@ class Trap:
     delay: float = 0.0  # the mean time from where the mesh ends to where the mass is caught
     is_temporary: bool = False  # it returns its catch in the end, but later than can be computed
     core_share: float = 0.0  # of a temporary trap's catch
+
+
+@dataclass(frozen=True, eq=False)
+class SourcePoints(Rows):
+    """These points carry the mass of a point or a line source, up to a factor."""
+
+    cell: Counts
+    reference: Array  # [point][axis]
+    mass: Array
+
+    @classmethod
+    def none(cls, dimension: int) -> "SourcePoints":
+        return cls(np.empty(0, np.int64), np.empty((0, dimension)), np.empty(0))
 
 
 class LocalScales(NamedTuple):

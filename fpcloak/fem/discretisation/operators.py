@@ -1,7 +1,9 @@
 """Build the linear system of a medium on a mesh, in which u is held on what absorbs."""
 
 import math
+from abc import abstractmethod
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
@@ -10,15 +12,17 @@ from scipy import sparse
 from fpcloak.arrays import Array, Counts
 from fpcloak.errors import ComputationError
 from fpcloak.fem.algebra.linear_solvers import Solver
-from fpcloak.fem.algebra.solver_choice import MeshSystem
-from fpcloak.fem.algebra.system import NO_POCKET, TimeScales
+from fpcloak.fem.algebra.solver_choice import MeshUnknowns
+from fpcloak.fem.algebra.system import NO_POCKET, LinearSystem, TimeScales
 from fpcloak.fem.discretisation.assembly import assembled, integration
+from fpcloak.fem.discretisation.elements import Quadrature
 from fpcloak.fem.discretisation.locate import locate
 from fpcloak.fem.discretisation.meshed_medium import MeshedMedium
 from fpcloak.fem.discretisation.probe_rows import probe_rows
+from fpcloak.fem.discretisation.profiles import CellReading, Profile, ProfilePart
 from fpcloak.fem.discretisation.reservoir_terms import held_values, supplies
 from fpcloak.fem.discretisation.sinks import Sinks
-from fpcloak.fem.discretisation.space import Space
+from fpcloak.fem.discretisation.space import MeshDomain, Space
 from fpcloak.fem.discretisation.wall_traces import Wall
 from fpcloak.fem.meshes.sizing import earliest_time
 from fpcloak.runtime.mpi import together
@@ -27,15 +31,75 @@ from fpcloak.runtime.mpi import together
 _LEAST_DIRECTIONS_IN_1D = 12
 
 
+class MeshSystem(MeshUnknowns, LinearSystem):
+    """A mesh system is a linear system on a mesh, of one medium or of several states.
+
+    Its outflow is a flux as its ``sinks`` hold it, and then the trap's total.
+    """
+
+    domain: MeshDomain
+    sinks: Sinks
+    forms: Quadrature
+
+    @property
+    @abstractmethod
+    def mobile_parts(self) -> list[tuple["Operators", slice]]:
+        """The operators of each state that moves, and where its unknowns lie in a vector."""
+
+    @property
+    @abstractmethod
+    def reading(self) -> CellReading:
+        """What turns its vectors into fields in the cells, which outlives its matrices."""
+
+    @abstractmethod
+    def influences(self, of_sinks: Array, of_bins: Array) -> tuple[Array, Array]:
+        """Return the z and r for which a weighted sum of totals and bins is z·residual + r·u."""
+
+    @abstractmethod
+    def close(self) -> None:
+        """Free the matrices."""
+
+    def caveats(self) -> tuple[str, ...]:
+        """Return warnings about results that this system lacks."""
+        return ()
+
+    def totals(self, outflow: Array) -> Array:
+        return self.sinks.totals(outflow[..., :-1])
+
+    def trapped(self, outflow: Array) -> Array:
+        return outflow[..., -1]
+
+    def largest_change(self, outflow: Array) -> float:
+        changes = self.sinks.arrival(outflow[:, :-1]), self.totals(outflow), self.trapped(outflow)
+        return max(float(np.abs(change).max(initial=0)) for change in changes)
+
+
+class _ReadingOfOne(NamedTuple):
+    space: Space
+    medium: MeshedMedium
+    scales: Array | float
+
+    @property
+    def source_positions(self) -> Array:
+        return np.empty((0, self.space.domain.scaled.dimension))
+
+    def profile(self, u: Array) -> Profile:
+        return Profile((ProfilePart(0, self.medium, self.space.cell_values(u) * self.scales),))
+
+    def in_cells(self, z: Array) -> Array:
+        return self.space.cell_values(z)[None]
+
+
 class Operators(MeshSystem):
     """The operators are the linear system of one medium on one space.
 
-    Their outflow is the flux into the sinks, as ``Sinks`` holds it, and then the trap's total.
     Building them is collective, and so is every method.
     """
 
-    def __init__(self, space: Space, medium: MeshedMedium) -> None:
+    def __init__(self, space: Space, medium: MeshedMedium, is_whole: bool = True) -> None:
+        """Assemble a medium. Unless it ``is_whole``, it is a variant without load and probes."""
         self.space, self.medium, self.domain = space, medium, space.domain
+        self.spaces = [space]
         self.comm, self.start, cells = self.domain.comm, space.start, self.domain.cells
         with together(self.domain.comm):
             self.forms = integration(medium.scaled.case, space.degree)
@@ -56,13 +120,15 @@ class Operators(MeshSystem):
         parts = self.values.capacity, self.values.capacity * medium.in_core(cells)[:, None]
         self.capacities = np.array([self._moments(part, self.scales) for part in parts])
         self.pockets, self.pocket_count = self._pockets()
-        self.load, self.outflow_size = self._load(), self.sinks.size + 1
+        self.load = self._load() if is_whole else 0 * self.free
+        self.outflow_size = self.sinks.size + 1
         if medium.scaled.case.is_fed:
             self.held = held_values(space, medium, self.values, self.scales)
             self.source = supplies(space, edges) - self.stiffness_times(self.held)
             self.supplied_outflow = self.outflow(np.zeros_like(self.held), self.held)
             self.supplied_outflow[:-1] -= self.sinks.supplied(edges)
-        self.probes = probe_rows(space, medium, self.forms, self.values.capacity, self.scales)
+        if is_whole:
+            self.probes = probe_rows(space, medium, self.forms, self.values.capacity, self.scales)
         self._describe()
 
     def _describe(self) -> None:
@@ -215,15 +281,17 @@ class Operators(MeshSystem):
         )
         return self._handles[-1]
 
-    def totals(self, outflow: Array) -> Array:
-        return self.sinks.totals(outflow[..., :-1])
+    @property
+    def mobile_parts(self) -> list[tuple["Operators", slice]]:
+        return [(self, slice(None))]
 
-    def trapped(self, outflow: Array) -> Array:
-        return outflow[..., -1]
+    def influences(self, of_sinks: Array, of_bins: Array) -> tuple[Array, Array]:
+        on_sinks, row = self.sinks.adjoint(self.sinks.combination(of_sinks, of_bins))
+        return self.space.spread(self.sinks.dofs, on_sinks), row
 
-    def largest_change(self, outflow: Array) -> float:
-        changes = self.sinks.arrival(outflow[:, :-1]), self.totals(outflow), self.trapped(outflow)
-        return max(float(np.abs(change).max(initial=0)) for change in changes)
+    @property
+    def reading(self) -> CellReading:
+        return _ReadingOfOne(self.space, self.medium, self.scales)
 
     def close(self) -> None:
         """Free the matrices now: in parallel, PETSc cannot do so when Python collects them."""

@@ -1,12 +1,12 @@
 """Turn a case's probes into rows, whose products with u are their signals."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy import sparse
 
-from fpcloak.arrays import Array
+from fpcloak.arrays import Array, Counts
 from fpcloak.fem.algebra.system import ProbeRows
 from fpcloak.fem.discretisation.elements import Quadrature
 from fpcloak.fem.discretisation.meshed_medium import MeshedMedium
@@ -23,6 +23,24 @@ def probe_rows(
 
     ``capacity`` is w |det J| at the rule's points, and ``scales`` turn unknowns into each cell's u.
     """
+    basis = space.basis(rule.points)
+
+    def row(_: Probe, cells: Counts, weights: Array) -> Array:
+        by_cell = (capacity[cells] * weights * rule.weights) @ basis
+        by_cell *= scales if isinstance(scales, float) else scales[cells]
+        return space.accumulate(space.cell_dofs[cells], by_cell)
+
+    return probe_rows_by(row, space, medium, rule, capacity)
+
+
+def probe_rows_by(
+    row: Callable[[Probe, Counts, Array], Array],
+    space: Space,
+    medium: MeshedMedium,
+    rule: Quadrature,
+    capacity: Array,
+) -> ProbeRows | None:
+    """Return the probes' rows, each made from its weights [cell][point] in some cells."""
     domain, scaled = space.domain, medium.scaled
     if not scaled.case.probe_names:
         return None
@@ -38,16 +56,13 @@ def probe_rows(
         densities[1] = medium.start_density(domain.cells, rule.points, capacity) * rule.weights
     if medium.trap.is_temporary:
         densities[2] = volumes * medium.weights(domain.cells, rule.points)[1]
-    rows, sums, basis = [], [], space.basis(rule.points)
-    for cells, values, error in found:
-        by_cell = (capacity[cells] * values * rule.weights) @ basis
-        by_cell *= scales if isinstance(scales, float) else scales[cells]
-        rows.append(sparse.csr_array(space.accumulate(space.cell_dofs[cells], by_cell)[None]))
+    rows, sums, probes = [], [], list(scaled.probes.values())
+    for probe, (cells, values, error) in zip(probes, found, strict=True):
+        rows.append(sparse.csr_array(row(probe, cells, values)[None]))
         even, *others = (densities[:, cells] * values).sum(axis=2)
         sums.append([error, np.abs(even).sum(), *np.sum(others, axis=1)])
     errors, sizes, in_source, in_trap = domain.total(np.array(sums)).T
     volume, source, _ = domain.total(densities.sum(axis=(1, 2)))
-    probes = list(scaled.probes.values())
     starts = in_source / source if source else np.array([scaled.on_source(p) for p in probes])
     units = np.array([_unit(*each) for each in zip(probes, sizes / volume, strict=True)])
     return ProbeRows(

@@ -224,5 +224,37 @@ class Sinks:
         return bottom.area * (values * flux[self._slots["bottom"][columns]]).sum(axis=1)
 
 
+class CommonSinks(Sinks):
+    """These are the sinks of all variants of a case, which only read a flux.
+
+    That flux has each sink's total, and then its density at the bottom wall's unknowns.
+    """
+
+    def __init__(self, space: Space, medium: MeshedMedium) -> None:
+        self.space, self.case = space, medium.scaled.case
+        self.names, self.walls, self._slots = self.case.sinks, {}, {}
+        self.size = len(self.names)
+        if "bottom" in self.names and "bottom" in self.case.box.walls:
+            wall = Wall(space, "bottom", medium.facets_on(space.domain.cells, "bottom"))
+            if len(wall.dofs):
+                self.walls["bottom"] = wall
+                self._slots["bottom"] = self.size + np.arange(len(wall.dofs))
+                self.size += len(wall.dofs)
+        self._integrals = np.eye(len(self.names), self.size)
+
+    @property
+    def drain(self) -> bool:
+        return bool(self.names)
+
+    def outflow_of(self, own: Sinks, outflow: Array) -> Array:
+        """Return an outflow into a variant's ``own`` sinks in this layout, with the trap last."""
+        common = np.r_[np.zeros(self.size), outflow[-1]]
+        common[[self.names.index(name) for name in own.names]] = own.totals(outflow[:-1])
+        if "bottom" in own.walls:
+            ours, theirs = (s._slots["bottom"][s.walls["bottom"].columns] for s in (self, own))
+            common[ours] = outflow[theirs]
+        return common
+
+
 def _joined(parts: Iterable[Counts]) -> Counts:
     return np.concatenate([np.empty(0, np.int64), *parts])

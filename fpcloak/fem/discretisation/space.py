@@ -1,5 +1,6 @@
 """Define Lagrange elements on a mesh that is distributed over the ranks."""
 
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -78,6 +79,16 @@ class Space(Distributed):
         self.index_map = self.functions.dofmap.index_map
         self.start, self.stop = self.index_map.local_range
         self.unknowns = self.index_map.size_global
+
+    def of_degree(self, degree: int) -> "Space":
+        """Return the space of another degree on the same cells. Collective."""
+        return Space(self.domain, degree)
+
+    def on(self, domain: MeshDomain) -> "Space":
+        """Return this space on a domain whose cells connect in the same way."""
+        space = copy(self)
+        space.domain = domain
+        return space
 
     @property
     def own_size(self) -> int:

@@ -42,7 +42,7 @@ class Wall:
         )
         self._functions = space.facet_dofs(opposite)
         on_facets = np.take_along_axis(dofs, self._functions, axis=1)
-        self.dofs, self._columns = np.unique(on_facets, return_inverse=True)
+        self.dofs, self.columns = np.unique(on_facets, return_inverse=True)
 
     @property
     def area(self) -> float:
@@ -69,13 +69,13 @@ class Wall:
     def integrals(self) -> Array:
         """Return ∫ v ds over the wall, for each basis function v."""
         by_facet = self._quadrature[1].sum(axis=1)
-        return np.bincount(self._columns.ravel(), by_facet.ravel(), len(self.dofs))
+        return np.bincount(self.columns.ravel(), by_facet.ravel(), len(self.dofs))
 
     def mass_entries(self) -> Entries:
         """Return the entries of the wall's mass matrix, ∫ u v ds."""
         traces, weighted = self._quadrature
         blocks = weighted.transpose(0, 2, 1) @ traces
-        return _flat(blocks, self._columns[:, :, None], self._columns[:, None])
+        return _flat(blocks, self.columns[:, :, None], self.columns[:, None])
 
     def basis_at(self, points: Array) -> tuple[Array, Counts]:
         """Return the values and columns of the basis functions that reach each point of the wall.
@@ -94,7 +94,7 @@ class Wall:
         reference = np.einsum("pi,pij->pj", points - origins[found], inverses[found])
         covered = np.minimum(reference.min(axis=1), 1 - reference.sum(axis=1)) < -1e-4
         reference[covered] = 0
-        return self._traces(found, reference) * ~covered[:, None], self._columns[found]
+        return self._traces(found, reference) * ~covered[:, None], self.columns[found]
 
     def entries_along_x(self, x: Array) -> Entries:
         """Return the basis at each x, which are the rows. In 3D it is the exact mean over z."""
@@ -117,7 +117,7 @@ class Wall:
         nodes, weights = _gauss_legendre(self.space.degree // 2 + 1)
         traces = [self._traces(facets, middles + node * halves) for node in nodes]
         means = np.tensordot(weights / 2, traces, 1) * lengths / (2 * self.half_sides[1])
-        return _flat(means, rows[:, None], self._columns[facets])
+        return _flat(means, rows[:, None], self.columns[facets])
 
     def bin_entries(self, bins: int) -> Entries:
         """Return the matrix entries of the basis functions' means over equal bins, a row for each.

@@ -15,6 +15,7 @@ from fpcloak.fem.discretisation.space import MeshDomain
 from fpcloak.fem.general.curved_cells import NONE, GeneralMesh
 from fpcloak.fem.general.indicators import Indicators
 from fpcloak.fem.general.meshing.adaptive_mesh import AdaptiveMesh
+from fpcloak.fem.general.meshing.common_medium import with_common_medium
 from fpcloak.fem.general.meshing.line_mesh import fixed_nodes, line_mesh, line_nodes
 from fpcloak.fem.general.meshing.moving import has_same_cells, moved_mesh
 from fpcloak.fem.general.meshing.solid_mesh import solid_mesh
@@ -73,6 +74,7 @@ class LineRefinement(GeneralRefinement):
 
     def moved(self, scaled: ScaledCase) -> GeneralMesh | None:
         """Return the mesh stretched to another case's fixed nodes, or None if not as many."""
+        scaled = with_common_medium(scaled)
         before, after = fixed_nodes(self.scaled), fixed_nodes(scaled)
         if len(before) != len(after):
             return None
@@ -87,7 +89,7 @@ class SolidRefinement(GeneralRefinement):
         return self._latest
 
     def moved(self, scaled: ScaledCase) -> GeneralMesh | None:
-        return self._latest if has_same_cells(self.scaled, scaled) else None
+        return self._latest if has_same_cells(self.scaled, with_common_medium(scaled)) else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,6 +119,7 @@ class AdaptiveRefinement(GeneralRefinement):
 
     def moved(self, scaled: ScaledCase) -> GeneralMesh | None:
         mesh, layers = self._adaptive_mesh.mesh, self._adaptive_mesh.layers
+        scaled = with_common_medium(scaled)
         if self.medium.cloak.medium.shells:
             self._latest = self._latest or self._adaptive_mesh.finished()
             return self._latest if has_same_cells(self.scaled, scaled) else None
@@ -166,11 +169,10 @@ class AdaptiveRefinement(GeneralRefinement):
         It is below 1 where a degree gains much, and the corners add little.
         """
         case = self.scaled.case
-        has_jumps = case.is_fed and jumps_on_reservoirs(case.general, case.reservoirs)
-        if has_jumps or _source_meets_a_sink(self.scaled):
+        if any(_has_singular_flux(each.scaled) for each in self.sizing.variants):
             # The flux is singular there, and its error falls only as 1/degree².
             return max((degree - 1) ** 2 / (2 * degree - 1), 1.0)
-        if self.medium.cloak.medium.shells or case.source.curve or not change:
+        if self.medium.cloak.medium.shells or case.source.curve or not (change and case.is_static):
             return 1.0
         of_cells = max(_SAFETY * self._contraction, _LEAST_ERROR_PER_CHANGE)
         return min(of_cells + _SAFETY * self.corner_error / change, 1.0)
@@ -254,8 +256,10 @@ class AdaptiveRefinement(GeneralRefinement):
         return refinement.finished(), higher, limit
 
 
-def _source_meets_a_sink(scaled: ScaledCase) -> bool:
-    """Return whether the source lies along a wall that ends on an absorbing wall."""
+def _has_singular_flux(scaled: ScaledCase) -> bool:
+    """Return whether P jumps on a reservoir, or the source's wall ends on an absorbing wall."""
+    if scaled.case.is_fed and jumps_on_reservoirs(scaled.case.general, scaled.case.reservoirs):
+        return True
     if not (wall := scaled.case.source_wall):
         return False
     axis = scaled.plane(wall)[0]

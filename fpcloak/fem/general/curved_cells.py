@@ -31,7 +31,7 @@ class GeneralCells(Rows):
     bends: Array  # [cell][round edge][corner][corner]: squared chords of the unit sphere
     zone: Counts
     beyond: Counts  # [cell][facet]: the zone across an edge, or NONE
-    edge: Counts  # [cell][facet]: in 2D, that edge
+    edge: Counts  # [cell][facet]: that edge, junction or ball
     side: Counts  # [cell][facet]: the side of it that the cell is on
     resistance: Array  # [cell][facet]: that side's of a membrane, or NaN
     uncut: Counts  # [cell][corner]: its vertex, which both sides of a membrane share

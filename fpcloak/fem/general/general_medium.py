@@ -23,6 +23,7 @@ from fpcloak.fem.meshes.simplices import facets_on_wall
 from fpcloak.fem.radial.polar_cells import Cells
 from fpcloak.fem.radial.pullback import current_at, pulled_back, weights_at
 from fpcloak.fem.radial.radial_medium import MediumWithShells
+from fpcloak.fem.radial.shell_coefficients import ShellCoefficients
 from fpcloak.model.fields.tensors import adjugates, congruent, determinants
 from fpcloak.model.general.jump_law import carries_current, current
 from fpcloak.model.general.zones import Hole, Material
@@ -32,13 +33,20 @@ from fpcloak.model.scaled import ScaledCase
 class MeshedGeneralMedium(MediumWithShells):
     """This gives the operators a general medium's coefficients, sinks and edges."""
 
-    def __init__(self, scaled: ScaledCase, whole_potential: bool = False) -> None:
+    def __init__(
+        self,
+        scaled: ScaledCase,
+        whole_potential: bool = False,
+        cloak: ShellCoefficients | None = None,
+        like: "MeshedGeneralMedium | None" = None,
+    ) -> None:
         """Choose the weight w of a general medium, and find whether its operator is symmetric.
 
         With ``whole_potential`` the weight takes up all the potential, so that u is 1 at
-        equilibrium.
+        equilibrium. It is chosen as in a medium that is ``like`` this one, if that is given, so
+        that w varies smoothly from one to the other.
         """
-        super().__init__(scaled)
+        super().__init__(scaled, cloak)
         weak_form.SUPPORT.require(scaled.case.terms)
         self.medium = medium = scaled.case.general
         acting = {name for material in medium.materials.values() for name in material.terms}
@@ -50,11 +58,14 @@ class MeshedGeneralMedium(MediumWithShells):
             )
         if scaled.dimension == 1:
             self.rounding = 2 * np.finfo(float).eps / np.diff(medium.junctions.x).min()
-        self._landscape = landscape = landscape_of(medium, whole_potential)
+        landscape = like._landscape if like else landscape_of(medium, whole_potential)
+        self._landscape = landscape
         self.is_steep, self.has_barrier = landscape.is_steep, landscape.has_barrier
         self.weighs_whole_potential = not landscape.leaves_a_drift
         # The weight is a power of D/D0. Its median is made 1, so that u does not depend on D0.
-        self._level = 0.0 if self.cloak.medium.shells else scaled.median(_log_weight_of_tensor)
+        self._level: float = like._level if like else 0.0
+        if not (like or self.cloak.medium.shells):
+            self._level = scaled.median(_log_weight_of_tensor)
         pairs = medium.edges.sides[medium.edges.acts] if scaled.dimension == 2 else np.empty((0, 2))
         self._anisotropic = [
             (left, right)

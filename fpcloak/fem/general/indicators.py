@@ -12,7 +12,7 @@ from fpcloak.arrays import Array
 from fpcloak.fem.algebra.evolution import Evolution
 from fpcloak.fem.algebra.resolvents import Resolvents
 from fpcloak.fem.discretisation.elements import lagrange_element
-from fpcloak.fem.discretisation.operators import Operators
+from fpcloak.fem.discretisation.operators import MeshSystem, Operators
 from fpcloak.fem.discretisation.space import Space
 from fpcloak.fem.readout.fractions import NO_SHARE_ACROSS_A_BARRIER
 from fpcloak.fem.readout.permeation import flux_scale, mass_scale
@@ -37,25 +37,27 @@ class Indicators:
     missed_below: Array | float = 0.0  # ``missed`` for the degree below, if that is known
 
 
-def indicators(resolvents: Resolvents[Operators], fields: MeshFields) -> Indicators:
+def indicators(resolvents: Resolvents[MeshSystem], fields: MeshFields) -> Indicators:
     """Return each cell's error indicators, from the steady and the earliest pole. Collective."""
-    operators = resolvents.system
-    energies, sums, read = CellEnergies(operators), 0.0, _read_from_u(operators, fields)
+    system = resolvents.system
+    states = [(CellEnergies(part), part, own) for part, own in system.mobile_parts]
+    sums, read = 0.0, _read_from_u(system, fields)
     for early, weight in ((False, 1.0), (True, _EARLY_WEIGHT)):
         if fields.evolution.is_fed:
             u, rate = _with_reservoirs(resolvents, fields.evolution, early)
         else:
             u, rate = _of_a_pulse(resolvents, early)
-        rough, _, rough_below = energies.of(operators.space.cell_values(u) * operators.scales)
         has_shares = resolvents.keeps_small_shares and not (early or fields.evolution.is_fed)
         worth, masses = _worth_of_sinks(resolvents) if has_shares else 1.0, rate * read
         influences = [_influence(resolvents, early, masses, worth, seed) for seed in range(_GOALS)]
-        parts = np.mean([energies.of(operators.space.cell_values(z)) for z in influences], axis=0)
-        sums += weight * np.sqrt(parts * [rough, rough, rough_below])
+        for energies, part, own in states:
+            rough, _, rough_below = energies.of(part.space.cell_values(u[own]) * part.scales)
+            felt = np.mean([energies.of(part.space.cell_values(z[own])) for z in influences], 0)
+            sums += weight * np.sqrt(felt * [rough, rough, rough_below])
     return Indicators(*np.asarray(sums))
 
 
-def _of_a_pulse(resolvents: Resolvents[Operators], early: bool) -> tuple[Array, float]:
+def _of_a_pulse(resolvents: Resolvents[MeshSystem], early: bool) -> tuple[Array, float]:
     """Return the transform of u at one pole, and one over the time that it stands for."""
     load = resolvents.system.load
     if early:
@@ -65,7 +67,7 @@ def _of_a_pulse(resolvents: Resolvents[Operators], early: bool) -> tuple[Array, 
 
 
 def _with_reservoirs(
-    resolvents: Resolvents[Operators], evolution: Evolution, early: bool
+    resolvents: Resolvents[MeshSystem], evolution: Evolution, early: bool
 ) -> tuple[Array, float]:
     """Return what ``_of_a_pulse`` does for a case with reservoirs, relative to its amounts."""
     system, scaled, shift = resolvents.system, resolvents.system.domain.scaled, resolvents.shift
@@ -81,12 +83,14 @@ def _with_reservoirs(
     return u, 1 / max(of_steady * mass, scaled.diffusion_time)
 
 
-def _read_from_u(operators: Operators, fields: MeshFields) -> Array:
+def _read_from_u(operators: MeshSystem, fields: MeshFields) -> Array:
     """Return the vector that sums the masses in the box and the core, and the relative signals.
 
     Those of regions are left out, since they converge as the masses do.
     """
-    masses, scaled = operators.capacities.sum(axis=0), operators.domain.scaled
+    scaled, (of_all, in_core, *by_state) = operators.domain.scaled, operators.capacities
+    # Every other state counts twice, so that a shift of mass between them shows.
+    masses = of_all + in_core + sum(by_state[1::2])
     if not (signals := fields.signals):
         return masses
     counts = [probe.spacing < np.inf for probe in scaled.probes.values()]
@@ -94,7 +98,7 @@ def _read_from_u(operators: Operators, fields: MeshFields) -> Array:
     return masses + (counts * signals.rows.units * mass / signals.scales) @ signals.rows.matrix
 
 
-def _mean_rate(resolvents: Resolvents[Operators], time_integral: Array) -> float:
+def _mean_rate(resolvents: Resolvents[MeshSystem], time_integral: Array) -> float:
     """Return one over the mean arrival time, but no less than the slowest rate that matters.
 
     It weighs the masses, so that the mean time's relative error counts.
@@ -106,7 +110,7 @@ def _mean_rate(resolvents: Resolvents[Operators], time_integral: Array) -> float
     return 1 / (longest if operators.pocket_count else min(max(mean_time, 1e-9 * unit), longest))
 
 
-def _worth_of_sinks(resolvents: Resolvents[Operators]) -> Array:
+def _worth_of_sinks(resolvents: Resolvents[MeshSystem]) -> Array:
     """Return each sink's weight in the goal, which is larger where its share is small.
 
     The relative error of a small share then counts a tenth as much as an absolute one.
@@ -117,15 +121,14 @@ def _worth_of_sinks(resolvents: Resolvents[Operators]) -> Array:
 
 
 def _influence(
-    resolvents: Resolvents[Operators], early: bool, masses: Array, worth: Array | float, seed: int
+    resolvents: Resolvents[MeshSystem], early: bool, masses: Array, worth: Array | float, seed: int
 ) -> Array:
     """Return the backward solution z for one sum of the reported values with random signs."""
     operators, random = resolvents.system, np.random.default_rng(seed)
     sinks, bins = operators.sinks, operators.sinks.case.bins
     of_sinks, of_bins = (np.sign(random.random(size) - 0.5) for size in (len(sinks.names), bins))
-    on_sinks, source = sinks.adjoint(sinks.combination(worth * of_sinks, of_bins / 2))
+    z, source = operators.influences(worth * of_sinks, of_bins / 2)
     source += masses
-    z = operators.space.spread(sinks.dofs, on_sinks)
     source -= operators.stiffness_times(z, transposed=True)
     if early:
         source -= resolvents.shift * operators.mass_times(z, transposed=True)

@@ -24,6 +24,7 @@ class FacetPoints:
     normals: Array  # outward in 2D, where cells run anticlockwise
     areas: Array  # true ones, over the reference facet's
     jacobians: Array
+    flat_areas: Array  # without the factor of a symmetry
 
     @classmethod
     def of(
@@ -38,7 +39,7 @@ class FacetPoints:
             cells.anchor[:, None] + offsets + scaled.centre, -scaled.half_sides, scaled.half_sides
         )
         true_areas = areas * scaled.case.box.volume_factor(positions)
-        return cls(positions, normals / areas[..., None], true_areas, jacobians)
+        return cls(positions, normals / areas[..., None], true_areas, jacobians, areas)
 
 
 def log_scales(

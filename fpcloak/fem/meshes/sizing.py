@@ -1,12 +1,14 @@
 """Choose how large the first cells should be: near the source, and round a cloak."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from fpcloak.arrays import Array
+from fpcloak.fem.meshes.variants import felt_losses, mobile_samples, scaled_variant
+from fpcloak.model.fields.coefficients import spread_points
 from fpcloak.model.scaled import ScaledCase
 
 # At refinement 1: the largest cell [L], and the angle that a cell spans on the cloak.
@@ -46,6 +48,26 @@ class Sizing:
     def angle(self) -> float:
         return _ANGLE[self.scaled.dimension]
 
+    @cached_property
+    def variants(self) -> list["Sizing"]:
+        """The sizing of each distinct medium that the mesh must serve, which is often just this.
+
+        A quick loss keeps a front as thin as it is at the time of that loss.
+        """
+        scaled, case = self.scaled, self.scaled.case
+        if case.is_static:
+            return [self]
+        earliest, points = earliest_time(scaled), scaled.source_points
+        if points is None:
+            points = spread_points(np.outer([-1, 1], scaled.half_sides), 64)
+        found: dict[int, ScaledCase] = {}
+        for variant, key in mobile_samples(case):
+            loss = float(np.median(felt_losses(case, key, points, 3 / earliest)[0]))
+            own = found.get(id(variant.general)) or scaled_variant(scaled, variant)
+            onset = min(own.onset, earliest, 1 / loss if loss else math.inf)
+            found[id(variant.general)] = replace(own, onset=onset)
+        return [replace(self, scaled=each) for each in found.values()]
+
     def front_size(
         self, diffusivity: float = 1.0, smallest: dict[int, float] = _ALONG_A_FRONT
     ) -> float:
@@ -57,6 +79,9 @@ class Sizing:
     def _foci(self) -> list[Focus]:
         """Return the places that need small cells: those of any supply, and a 3D cloak's shadow."""
         scaled = self.scaled
+        if not scaled.case.is_static:
+            foci = (focus for variant in self.variants for focus in variant._foci)
+            return list({repr(focus): focus for focus in foci}.values())
         if scaled.dimension == 2 or not scaled.radial.outer_radius:
             walls = [wall for wall in scaled.case.reservoirs if wall in scaled.case.box.walls]
             fronts = [(dict([scaled.plane(w)]), self.front_size(scaled.diffusivity)) for w in walls]

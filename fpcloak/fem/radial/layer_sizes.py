@@ -1,6 +1,7 @@
 """Choose how thick the layers of cells in a cloak should be."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -52,6 +53,24 @@ def layer_depths(coefficients: ShellCoefficients, sizing: Sizing, index: int) ->
     return np.array(depths)
 
 
+def shared_layer_depths(cloaks: Sequence[ShellCoefficients], sizing: Sizing, index: int) -> Array:
+    """Return the depths of layers that are nowhere thicker than any of the cloaks asks."""
+    wanted = [layer_depths(cloak, sizing, index) for cloak in cloaks]
+    if len(wanted) == 1:
+        return wanted[0]
+    depths = [wanted[0][-1]]
+    while deeper := [own for own in wanted if own[0] < depths[-1]]:
+        depths.append(max(_one_layer_down(own, depths[-1]) for own in deeper))
+    return np.array(depths[::-1])
+
+
+def _one_layer_down(depths: Array, start: float) -> float:
+    """Return the depth one layer below ``start``, or the lowest if little more is left."""
+    numbers = np.arange(len(depths))
+    number = float(np.interp(start, depths, numbers)) - 1
+    return float(np.interp(number if number > 0.2 else 0, numbers, depths))
+
+
 def _layers_per_interval(coefficients: ShellCoefficients, sizing: Sizing, index: int) -> Array:
     """Return how many layers each sampled interval of a shell needs, as a real number.
 
@@ -66,6 +85,7 @@ def _layers_per_interval(coefficients: ShellCoefficients, sizing: Sizing, index:
     source_radius = scaled.source_radius
     # A front that starts on the cloak's edge reaches into it at once.
     touched = scaled.case.source.kind == "uniform" or source_radius < scaled.radial.outer_radius
+    touched |= coefficients.is_filled
     changes = [
         width / (grid.depth[mine] + offset) / 2,
         width * np.sqrt(tangential / radial) / grid.radius[mine] / (1.3 * sizing.angle),

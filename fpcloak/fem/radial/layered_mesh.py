@@ -3,6 +3,7 @@
 gmsh fills the box and a ball, and the ball's surface is extruded into layers.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,7 +14,7 @@ from fpcloak.errors import ComputationError, UnfitMesh
 from fpcloak.fem.meshes.generation import box_with_balls
 from fpcloak.fem.meshes.simplices import OUTSIDE, SimplexMesh, facets_of, on_any_wall
 from fpcloak.fem.meshes.sizing import Sizing
-from fpcloak.fem.radial.layer_sizes import layer_depths
+from fpcloak.fem.radial.layer_sizes import layer_depths, shared_layer_depths
 from fpcloak.fem.radial.polar_cells import CurvedMesh, curved_mesh
 from fpcloak.fem.radial.shell_coefficients import ShellCoefficients
 
@@ -41,20 +42,25 @@ def _layered_mesh(coefficients: ShellCoefficients, sizing: Sizing) -> SimplexMes
     if medium.shells:
         facets, _, neighbour = facets_of(outside)
         surface = facets[(neighbour < 0) & ~on_any_wall(sizing.scaled, points[facets])]
-        cloak = layered(points, surface, ball, coefficients, sizing)
+        cloak = layered(points, surface, ball, [coefficients], sizing)
         points, parts = cloak.points, [*parts, (cloak.cells, cloak.shell, cloak.depths)]
     return _assembled(points, parts)
 
 
 def layered(
-    points: Array, surface: Counts, ball: Counts, coefficients: ShellCoefficients, sizing: Sizing
+    points: Array,
+    surface: Counts,
+    ball: Counts,
+    cloaks: Sequence[ShellCoefficients],
+    sizing: Sizing,
 ) -> SimplexMesh:
     """Return the cloak's cells: layers under its ``surface``, then ``ball`` if the core is open.
 
-    The ball is meshed at the cloak's outer radius, so that the two surfaces match.
+    The ball is meshed at the cloak's outer radius, so that the two surfaces match. The layers
+    serve all the ``cloaks``, which have the same shells.
     """
-    centre, medium = sizing.scaled.centre, coefficients.medium
-    depths = [layer_depths(coefficients, sizing, index) for index in range(len(medium.shells))]
+    centre, medium = sizing.scaled.centre, cloaks[0].medium
+    depths = [shared_layer_depths(cloaks, sizing, index) for index in range(len(medium.shells))]
     vertices, surface = np.unique(surface, return_inverse=True)
     directions = (points[vertices] - centre) / medium.outer_radius
     blocks, above, radius, parts = [points], vertices, medium.outer_radius, []

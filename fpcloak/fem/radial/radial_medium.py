@@ -21,9 +21,10 @@ _FELT_BEYOND_THE_CUT = 1.5
 class MediumWithShells(MeshedMedium):
     """This medium may hold a radial cloak. ``cloak`` has its coefficients, or is empty."""
 
-    def __init__(self, scaled: ScaledCase) -> None:
+    def __init__(self, scaled: ScaledCase, cloak: ShellCoefficients | None = None) -> None:
         super().__init__(scaled)
-        self.cloak = cloak = ShellCoefficients(scaled)
+        self.cloak = cloak = cloak or ShellCoefficients(scaled)
+        self.cloaks = [cloak] if cloak.medium.shells else []  # all that the mesh must follow
         self.trap = Trap(cloak.traps, cloak.trap_delay, cloak.is_temporary_trap, cloak.core_share)
         self.coefficient_error = cloak.error
         if cloak.cut_shell >= 0:

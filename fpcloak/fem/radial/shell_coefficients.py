@@ -59,7 +59,9 @@ class Sampling:
 class ShellCoefficients:
     """These coefficients are wD_r, wD_φ and w in each shell, with how much each radius matters."""
 
-    def __init__(self, scaled: ScaledCase) -> None:
+    def __init__(self, scaled: ScaledCase, is_filled: bool = False) -> None:
+        """Survey a cloak. It ``is_filled`` if a switch may leave particles at any depth in it."""
+        self.is_filled = is_filled
         self.medium, self._last_time = scaled.radial, max(1.0, scaled.times[-1])
         self._source_radius = scaled.source_radius
         self._tolerance = scaled.case.fem.tolerance or 0.0
@@ -155,6 +157,8 @@ class ShellCoefficients:
         volume *= grid.width
         self.mass_share = weight * volume * amplitude
         allowed = ~uniform & (medium.edges[grid.shell.astype(int)] > 0)
+        if self.is_filled:
+            return self._count_all_depths()
         if medium.core != "trap":
             self._count_from_the_source()
         candidates = np.flatnonzero(allowed & (self.energy_inside < self.negligible))
@@ -169,6 +173,15 @@ class ShellCoefficients:
         if self.traps:
             self.mass_share[:cut] = 0
             self._settle_delay()
+
+    def _count_all_depths(self) -> None:
+        """Let every radius matter in full, or refuse a cloak in which w is tiny or huge."""
+        if self.medium.singular or np.abs(self.sampling.log_weight).max() > -_FAINTEST_SOURCE:
+            raise InputError(
+                "A state or a stage changes the cloak round particles that are in it, and it is "
+                "too sharp for finite elements. Raise cloak.epsilon, or use simulate."
+            )
+        self.energy_inside = np.ones_like(self.energy_inside)
 
     def _count_from_the_source(self) -> None:
         """Rescale ``energy_inside`` to a point source in the cloak, or refuse it if w is tiny.

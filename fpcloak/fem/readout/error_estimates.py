@@ -1,14 +1,17 @@
 """Estimate the error of everything that a solve reports, and say how much the tolerance allows."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from fpcloak.arrays import Array, Flags
 from fpcloak.fem.discretisation.elements import Quadrature
+from fpcloak.fem.discretisation.profiles import Profile, Weighted
+from fpcloak.fem.discretisation.space import Space
 from fpcloak.fem.readout.fractions import NO_SHARE_ACROSS_A_BARRIER, ROUNDING
 from fpcloak.fem.readout.permeation import amount_scales, flux_scale, mass_scale, with_errors
 from fpcloak.fem.readout.solution_fields import MeshFields
@@ -63,7 +66,7 @@ class Attempt:
     solution: FemSolution
     read_errors: dict[str, float]
     rule: Quadrature
-    capacity: Array  # w |det J| at the rule's points, [cell][point]
+    capacities: dict[Weighted, Array]  # w |det J| at the rule's points, of the media met so far
 
     @cached_property
     def curves(self) -> tuple[ArrivalCurves, float]:
@@ -100,20 +103,38 @@ class Attempt:
 
         Two degrees may share this error, so their difference need not show it.
         """
-        fields, evolution = self.fields, self.fields.evolution
-        times, table, masses = fields.medium.scaled.times, self.table(fields), []
-        for time in times[:, None]:
-            u = fields.space.cell_values(evolution.last_change(time)) * fields.scales
-            masses.append(self.absolute_masses(u @ table).sum())
+        fields = self.fields
+        changes = (fields.last_change(time) for time in fields.medium.scaled.times[:, None])
+        masses = [self.absolute_masses((fields, change)).sum() for change in changes]
         return fields.space.domain.total(np.array(masses)) / self.mass
 
-    def table(self, fields: MeshFields) -> Array:
-        """Return the basis of any ``fields`` at this solve's points, as [function][point]."""
-        return fields.space.basis(self.rule.points).T
+    def absolute_masses(self, *terms: tuple[MeshFields, Profile]) -> Array:
+        """Return ∫|P| in each of this rank's cells, added over the states, for a sum of profiles.
 
-    def absolute_masses(self, u: Array) -> Array:
-        """Return ∫|w u| in each of this rank's cells, from u [cell][point]."""
-        return (self.capacity * np.abs(u)) @ self.rule.weights
+        Each is given with the fields that it is of, which may have another degree.
+        """
+        by_state: dict[int, Array] = {}
+        for fields, profile in terms:
+            table = self._table(fields.space)
+            for state, medium, u, _ in profile.parts:
+                by_state[state] = by_state.get(state, 0.0) + self._capacity(medium) * (u @ table)
+        return sum(np.abs(masses) for masses in by_state.values()) @ self.rule.weights
+
+    @cached_property
+    def _table(self) -> Callable[[Space], Array]:
+        """The basis of any space at this solve's points, as [function][point]."""
+        points = self.rule.points
+        return cache(lambda space: space.basis(points).T)
+
+    def _capacity(self, medium: Weighted) -> Array:
+        if medium not in self.capacities:
+            domain, points = self.fields.space.domain, self.rule.points
+            places = domain.cells.positions(points) + domain.scaled.centre
+            volumes = domain.cells.volume_factors(points) * domain.scaled.case.box.volume_factor(
+                places
+            )
+            self.capacities[medium] = medium.weights(domain.cells, points)[0] * volumes
+        return self.capacities[medium]
 
 
 class Errors(NamedTuple):
@@ -177,6 +198,10 @@ def changes_between(latest: Attempt, other: Attempt) -> tuple[Errors, Array, Arr
     parts = [(a.arrival - b.arrival).T, a.trapped - b.trapped, a.in_core - b.in_core]
     parts = [part / at_times for part in parts]
     parts += [fractions, fractions.sum(axis=0), on_curves, on_curves.sum(axis=0)]
+    if case.states:
+        times = np.r_[latest.fields.medium.scaled.times, curves.times / case.box.time_scale]
+        ours, theirs = (each.fields.evolution.masses(times)[:, 2:].T for each in (latest, other))
+        parts.append((ours - theirs) / np.r_[at_times, along_curves])
     # Among many sinks, most particles may have arrived before the curves begin.
     if a.mean_arrival_time and b.mean_arrival_time and not case.is_radial:
         parts.append(np.array(a.ever_absorbed * (1 - b.mean_arrival_time / a.mean_arrival_time)))
@@ -190,7 +215,7 @@ def changes_between(latest: Attempt, other: Attempt) -> tuple[Errors, Array, Arr
     density, by_cell = _density_changes(latest, other)
     steady_by_cell = _steady_changes(latest, other)
     fluxes, lags = _permeation_changes(latest, other)
-    ours, theirs = latest.fields.signals, other.fields.signals
+    signals, below = latest.fields.signals, other.fields.signals
     changes = Errors(
         values=np.max([np.abs(part).max(initial=0) for part in parts]),
         arrival_map=np.abs((a.arrival_map - b.arrival_map).T / at_times).max(),
@@ -202,7 +227,7 @@ def changes_between(latest: Attempt, other: Attempt) -> tuple[Errors, Array, Arr
         variances=moments[:, 1],
         fluxes=fluxes,
         lags=lags,
-        signals=ours.changes(theirs) if ours and theirs else np.empty(0),
+        signals=signals.changes(below) if signals and below else np.empty(0),
     )
     return changes, by_cell, steady_by_cell
 
@@ -251,12 +276,12 @@ def _moment_changes(a: Passage, b: Passage) -> tuple[float, float]:
 
 def _density_changes(latest: Attempt, other: Attempt) -> tuple[Array, Array]:
     """Return ∫|ΔP| between two solves at each output time, and its largest in each cell."""
-    pair = latest.fields, other.fields
-    tables = [latest.table(fields) for fields in pair]
-    by_time, by_cell = [], np.zeros(len(latest.capacity))
-    for time in latest.fields.medium.scaled.times[:, None]:
-        ours, theirs = (f._cell_values(time) @ table for f, table in zip(pair, tables, strict=True))
-        change = latest.absolute_masses(ours - theirs)
+    ours, theirs = latest.fields, other.fields
+    by_time, by_cell = [], np.zeros(len(ours.space.domain.cells))
+    for time in ours.medium.scaled.times[:, None]:
+        change = latest.absolute_masses(
+            (ours, ours.profile(time)), (theirs, -1 * theirs.profile(time))
+        )
         by_time.append(change.sum())
         by_cell = np.maximum(by_cell, change)
     return latest.fields.space.domain.total(np.array(by_time)) / latest.mass, by_cell / latest.mass
@@ -264,12 +289,12 @@ def _density_changes(latest: Attempt, other: Attempt) -> tuple[Array, Array]:
 
 def _steady_changes(latest: Attempt, other: Attempt) -> Array:
     """Return each cell's ∫|ΔP| over the whole ∫P, in units of L²/D0 whatever the case's are."""
-    ours, theirs = (
-        f.space.cell_values(f.evolution.steady(1.0)) * f.scales @ latest.table(f)
-        for f in (latest.fields, other.fields)
-    )
-    whole = latest.fields.space.domain.total(latest.absolute_masses(ours).sum(keepdims=True))[0]
-    return latest.absolute_masses(ours - theirs) / (whole or math.inf)
+    domain, (ours, theirs) = latest.fields.space.domain, (latest.fields, other.fields)
+    steady, below = ours.steady_profile(1.0), theirs.steady_profile(1.0)
+    if not (steady and below):
+        return np.zeros(len(domain.cells))
+    whole = domain.total(latest.absolute_masses((ours, steady)).sum(keepdims=True))[0]
+    return latest.absolute_masses((ours, steady), (theirs, -1 * below)) / (whole or math.inf)
 
 
 def with_own_errors(mesh: Errors, attempt: Attempt, at_corners: float) -> Errors:
@@ -338,6 +363,7 @@ def with_estimates(attempt: Attempt, errors: Errors) -> FemSolution:
         passage=passage,
         permeation=_estimated_permeation(attempt, errors),
         curves=attempt.curves[0],
+        state_curves=attempt.fields.state_curves(),
         error_estimate=float(errors.values) * solution.amount,
         arrival_map_error=float(errors.arrival_map) * solution.amount,
         density_error=errors.density * attempt.mass,

@@ -23,20 +23,25 @@ class ExitTimes:
     """Exit times hold the mean exit time [L²/D0] as a field. Every method is collective."""
 
     space: Space
-    values: Array  # at each unknown, and NaN where nothing leaves
+    values: Array  # [state][cell][function], and NaN where nothing leaves
 
     def in_cells(self, reference: Array) -> Array:
-        """Return the exit time at these reference points of this rank's cells, as [cell][point]."""
-        return self.space.cell_values(self.values) @ self.space.basis(reference).T
+        """Return the start state's exit time at reference points of each cell, as [cell][point]."""
+        return self._of(None) @ self.space.basis(reference).T
 
-    def at(self, points: Array) -> Array:
+    def at(self, points: Array, state: int | None = None) -> Array:
         """Return the exit time at points [L] that all ranks know. It is NaN in a hole."""
         domain = self.space.domain
         point, cell, reference = locate(domain, points)
-        in_cell = self.space.cell_values(self.values)[cell]
+        in_cell = self._of(state)[cell]
         values, found = np.zeros((2, len(points)))
         values[point], found[point] = (in_cell * self.space.basis(reference)).sum(axis=1), 1
         return np.where(domain.total(found) > 0, domain.total(values), np.nan)
+
+    def _of(self, state: int | None) -> Array:
+        case = self.space.domain.scaled.case
+        start = case.timetable.start_state if len(self.values) > 1 else 0
+        return self.values[start if state is None else state]
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,15 +69,15 @@ def checked_exit_times(
     def largest(by_cell: Array) -> float:
         return max(space.domain.comm.allgather(float(by_cell.max(initial=0))))
 
-    nodes = space.element.basix_element.points
-    ours, theirs = (np.nan_to_num(each.in_cells(nodes)) for each in (latest, below))
+    nodes, pair = space.element.basix_element.points, (latest, below)
+    ours, theirs = (np.nan_to_num(each.values @ each.space.basis(nodes).T) for each in pair)
     emptying, layers, at_corner = medium.local_scales(space.domain.cells)
-    errors = np.abs(ours - theirs).max(axis=1) * np.where(at_corner, _SAFETY_AT_A_CORNER, _SAFETY)
-    own = np.abs(ours).max(axis=1)
+    errors = np.abs(ours - theirs).max(axis=2) * np.where(at_corner, _SAFETY_AT_A_CORNER, _SAFETY)
+    own = np.abs(ours).max(axis=2)
     longest = largest(own)
     typical = np.maximum(own, np.minimum(emptying, longest))
     # Polynomials see only the share degree²/layers of a layer that is far thinner than their cell.
     # Two degrees then differ by 2·degree/layers of its height, although both miss most of it.
     errors = np.maximum(errors, np.minimum(errors * layers / (2 * space.degree), typical))
-    relative = errors / np.where(typical > 0, typical, math.inf)
+    relative = (errors / np.where(typical > 0, typical, math.inf)).max(axis=0)
     return CheckedExitTimes(latest, longest, largest(errors), largest(relative), relative, layers)

@@ -29,11 +29,13 @@ def solution_of(fields: MeshFields) -> tuple[FemSolution, dict[str, float]]:
     evolution, sinks, trap = fields.evolution, fields.sinks, fields.medium.trap
     scaled, case = fields.medium.scaled, fields.medium.scaled.case
     outflow, rates = evolution.outflow(scaled.times), evolution.outflow_rate(scaled.times)
-    in_box, in_core = evolution.masses(scaled.times).T
+    in_box, in_core, *in_state = evolution.masses(scaled.times).T
     mass = mass_scale(evolution, scaled)
     imbalance = evolution.imbalance(scaled.times) / mass
     in_transit = trap.delay * rates[:, -1]
     trapped, in_box = outflow[:, -1] - in_transit, in_box + in_transit
+    if in_state:  # the error of the medium covers in which state that is
+        in_state[case.timetable.immobile.index(False)] += in_transit
     moments = evolution.sink_moments
     least = NO_SHARE_ACROSS_A_BARRIER if evolution.keeps_small_shares else _NO_SHARE
     overall = passage_of(moments.sum(axis=1), least, case.box.time_scale)
@@ -63,10 +65,11 @@ def solution_of(fields: MeshFields) -> tuple[FemSolution, dict[str, float]]:
         trapped=trapped,
         in_core=in_core,
         remaining=in_box,
+        in_state=dict(zip(case.state_names, in_state, strict=True)),
         ever_absorbed=overall.share or 0.0,
         mean_arrival_time=overall.mean_time,
         error_estimate=float(sum(errors.values())),
-        unknowns=fields.space.unknowns,
+        unknowns=fields.unknowns,
         degree=fields.space.degree,
         krylov_size=len(evolution.basis),
         factorisations=evolution.poles,

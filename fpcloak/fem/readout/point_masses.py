@@ -10,6 +10,7 @@ import numpy as np
 
 from fpcloak.arrays import Array, Counts
 from fpcloak.fem.discretisation.elements import quadrature
+from fpcloak.fem.discretisation.profiles import Profile
 from fpcloak.fem.discretisation.space import Space
 from fpcloak.model.answers.occupancy import PointMasses
 from fpcloak.model.fields.coefficients import spread_points
@@ -22,9 +23,19 @@ _POINTS_PER_BLOCK = 200_000
 type Density = Callable[[Counts, Array], Array]
 
 
-def point_masses(space: Space, density: Density) -> PointMasses:
+def masses_on_source(profiles: list[Profile], points: Array) -> tuple[Array, Array]:
+    """Return those of a source's points [L] where profiles hold mass, and that as [time][point]."""
+    none = np.zeros(len(points))
+    masses = np.array([sum((part.on_source for part in each.parts), none) for each in profiles])
+    return points[masses.any(axis=0)], masses[:, masses.any(axis=0)]
+
+
+def point_masses(
+    space: Space, density: Density, at_rest: tuple[Array, Array] | None = None
+) -> PointMasses:
     """Return points [L] with masses that stand for a density at each time. Collective.
 
+    The points and masses of ``masses_on_source`` are ``at_rest`` beside it.
     Rank 0 gets those of all ranks, and the others their own.
     """
     domain, dimension = space.domain, space.domain.scaled.dimension
@@ -47,6 +58,8 @@ def point_masses(space: Space, density: Density) -> PointMasses:
     counts = 2 ** np.ceil(np.log2(np.maximum(wanted, 1))).astype(np.int64)
 
     parts = [(np.empty((0, dimension)), np.empty((len(cell_masses), 0)), np.empty(0, np.int64))]
+    if at_rest:
+        parts += [(*at_rest, np.full(len(at_rest[0]), number)) for number in range(_REPLICATES)]
     for count in np.unique(counts).tolist():
         reference = _shifted_lattices(dimension, count)
         for cells in _blocks(every_cell[counts == count], reference):

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -18,7 +19,9 @@ from fpcloak.model.fields.scalars import place
 from fpcloak.model.fields.tensors import adjugates
 from fpcloak.model.general.corners import Corner
 from fpcloak.model.general.wedge import Wedge
+from fpcloak.model.general.zoned_medium import GeneralMedium
 from fpcloak.model.geometry.mesh_groups import all_cells, read_own_mesh
+from fpcloak.model.scaled import ScaledCase
 
 # Layers go down to this size [L]. On a wall they stop sooner, since it holds plain coordinates.
 _DEEPEST, _DEEPEST_ON_WALL = 1e-24, 1e-8
@@ -33,18 +36,37 @@ class AdaptiveMesh:
 
     def __init__(self, medium: MediumWithShells, sizing: Sizing, most_cells: int) -> None:
         self._scaled, self._sizing = sizing.scaled, sizing
-        self._medium, self._cloak = self._scaled.case.general, medium.cloak
+        self._medium, self._cloaks = self._scaled.case.general, medium.cloaks
         self._curves = self._medium.edges.curves
         self.mesh = self._first_mesh(most_cells)
-        corners, wedges = self._medium.corners, self._medium.wedges
-        self.orders, strengths = np.reshape(list(map(_singularity, corners, wedges)), (-1, 2)).T
-        self.unmatched = np.array([bool(w and _is_unmatched(w)) for w in wedges], dtype=bool)
-        self.singular = (strengths > 0) | np.array([not w for w in wedges], dtype=bool)
+        corners = self._medium.corners
+        self.orders, strengths, self.unmatched, self.singular, steps = self._worst_at_corners()
         self._floors = np.array([self._floor(corner) for corner in corners])
         self.layers = np.zeros(len(corners), dtype=np.int64)
-        self.layers += self._layers_down_to(np.array([self._step_size(c) for c in corners]))
+        self.layers += self._layers_down_to(steps)
         budget = (self._scaled.case.fem.tolerance or 0) / 5
         self.deepen(strengths * self._tip_sizes() ** self.orders, budget)
+
+    def _worst_at_corners(self) -> tuple[Array, Array, Flags, Flags, Array]:
+        """Return what each corner needs, in the variant that needs most there.
+
+        That is the order and the strength of its singularity, whether P has no limit there, whether
+        it is singular at all, and the size of its tip for a step in Π.
+        """
+        own = [_vertex(self._medium, corner) for corner in self._medium.corners]
+        if self._scaled.case.is_static:
+            found = _needs(self._scaled)
+        else:
+            at_vertex = {vertex: [(2.0, 0.0, False, False, math.inf)] for vertex in own}
+            for scaled in (each.scaled for each in self._sizing.variants):
+                medium = scaled.case.general
+                for corner, needs in zip(medium.corners, _needs(scaled), strict=True):
+                    at_vertex[_vertex(medium, corner)].append(needs)
+            worst = (min, max, any, any, min)
+            columns = (zip(*at_vertex[vertex], strict=True) for vertex in own)
+            found = [tuple(f(c) for f, c in zip(worst, each, strict=True)) for each in columns]
+        orders, strengths, unmatched, singular, steps = np.reshape(found, (-1, 5)).T
+        return orders, strengths, unmatched > 0, singular > 0, steps
 
     def _first_mesh(self, most_cells: int) -> Triangles:
         """Return the user's mesh, or else gmsh's split until it resolves the medium."""
@@ -109,23 +131,6 @@ class AdaptiveMesh:
         on_wall = on_walls.any()
         return math.inf if corner.has_cusp else _DEEPEST_ON_WALL if on_wall else _DEEPEST
 
-    def _step_size(self, corner: Corner) -> float:
-        """Return the tip size that keeps a step in Π at a corner on the bottom out of other bins.
-
-        The flux is continuous, so it rings round a step. No indicator of energy shows that.
-        """
-        case, (x, y), half = self._scaled.case, corner.points[0], self._scaled.half_sides
-        if y > -half[1] or not corner.absorbs:
-            return math.inf
-        sides = [(corner.materials[k], corner.points[k][None]) for k in (0, -1)]
-        logs = np.array([material.log_weight(point)[0] for material, point in sides])
-        if case.box.bottom == "absorbing":
-            logs += np.log([material.diffusivity(point)[0, 1, 1] for material, point in sides])
-        step, width = math.tanh(np.ptp(logs) / 2), 2 * half[0] / case.bins
-        to_bin = abs(math.remainder(x + half[0], width))
-        allowed = _STEP_IN_TOLERANCES * (case.fem.tolerance or 0) * width
-        return max(allowed / step, to_bin / _TIPS_TO_A_BIN) if step else math.inf
-
     def _layers_down_to(self, sizes: Array) -> Counts:
         """Return how many more layers each corner can take before its tip is below ``sizes``.
 
@@ -173,9 +178,7 @@ class AdaptiveMesh:
             graded = self.mesh.graded(self._curves, self.layers)
             folded = shaped(graded, self._scaled).folded()
             if not folded.any():
-                return finished(
-                    graded, self._sizing, self._cloak if self._cloak.medium.shells else None
-                )
+                return finished(graded, self._sizing, self._cloaks)
             unfit = np.bincount(graded.parent[folded], minlength=len(self.mesh)) > 0
             self.mesh = self.mesh.split(self._curves, unfit[:, None] & self._round_sides(self.mesh))
         where = place(self._medium.box.to_case(graded.corners[folded][0, 0]))
@@ -207,6 +210,38 @@ class AdaptiveMesh:
             metric[tips.zone == zone] = adjugates(tensor)
         gram = spokes @ metric @ spokes.transpose(0, 2, 1)
         return np.arccos(np.clip(gram[:, 0, 1] / np.sqrt(gram[:, 0, 0] * gram[:, 1, 1]), -1, 1))
+
+
+def _vertex(medium: GeneralMedium, corner: Corner) -> int:
+    return int(medium.edges.vertices[corner.edges[0], corner.ends[0]])
+
+
+def _needs(scaled: ScaledCase) -> list[tuple[Any, ...]]:
+    """Return for each corner of a static medium what ``_worst_at_corners`` lists."""
+    medium, found = scaled.case.general, []
+    for corner, wedge in zip(medium.corners, medium.wedges, strict=True):
+        order, strength = _singularity(corner, wedge)
+        is_unmatched, is_singular = bool(wedge and _is_unmatched(wedge)), strength > 0 or not wedge
+        found.append((order, strength, is_unmatched, is_singular, _step_size(scaled, corner)))
+    return found
+
+
+def _step_size(scaled: ScaledCase, corner: Corner) -> float:
+    """Return the tip size that keeps a step in Π at a corner on the bottom out of other bins.
+
+    The flux is continuous, so it rings round a step. No indicator of energy shows that.
+    """
+    case, (x, y), half = scaled.case, corner.points[0], scaled.half_sides
+    if y > -half[1] or not corner.absorbs:
+        return math.inf
+    sides = [(corner.materials[k], corner.points[k][None]) for k in (0, -1)]
+    logs = np.array([material.log_weight(point)[0] for material, point in sides])
+    if case.box.bottom == "absorbing":
+        logs += np.log([material.diffusivity(point)[0, 1, 1] for material, point in sides])
+    step, width = math.tanh(np.ptp(logs) / 2), 2 * half[0] / case.bins
+    to_bin = abs(math.remainder(x + half[0], width))
+    allowed = _STEP_IN_TOLERANCES * (case.fem.tolerance or 0) * width
+    return max(allowed / step, to_bin / _TIPS_TO_A_BIN) if step else math.inf
 
 
 def _is_unmatched(wedge: Wedge) -> bool:

@@ -8,6 +8,7 @@ from scipy.spatial import KDTree
 
 from fpcloak.arrays import Array
 from fpcloak.fem.general.landscape import landscape_of
+from fpcloak.fem.general.meshing.rate_sizes import Sizes, sizes_for_rates
 from fpcloak.fem.meshes.sizing import GROWTH, Sizing
 from fpcloak.model.fields.patches import Patches, extended, fitted
 from fpcloak.model.general.source_curve import spread_on_curve
@@ -31,36 +32,13 @@ class SizeField:
     """A size field gives the cell size at any points: the least that nearby features need."""
 
     def __init__(self, sizing: Sizing, most_cells: int) -> None:
-        medium, self._sizing = sizing.scaled.case.general, sizing
-        places, sizes = [np.empty((0, sizing.scaled.dimension))], [np.empty(0)]
-        landscape = landscape_of(medium)
-        for zone, material in medium.materials.items():
-            if not material.uniform and not material.radial:
-                patches = _resolved(sizing.scaled, zone, most_cells)
-                places.append(patches.centres[patches.used])
-                sizes.append(_PATCHES_PER_CELL * patches.sides[patches.used].max(axis=1))
-            for points, size in _layers_of_decay(medium, zone):
-                places.append(points)
-                sizes.append(np.full(len(points), size))
-            if landscape.has_barrier and medium.box.dimension == 2:  # in 3D they would not fit
-                places.append(probes := medium.probes(zone)[0][::4])
-                slopes = np.linalg.norm(landscape.weighted_slope(material, probes), axis=1)
-                sizes.append(_RISE / np.maximum(slopes, 1.0))
-        if not medium.starts_evenly and not medium.starts_in_pixels:
-            places.append(medium.density_patches.centres)
-            sizes.append(2 * _PATCHES_PER_CELL * medium.density_patches.sides.max(axis=1))
-        if medium.source.curve:
-            places.append(spread_on_curve(medium, _ON_A_CURVE))
-            sizes.append(np.full(_ON_A_CURVE, sizing.front_size(sizing.scaled.source_diffusivity)))
-        front = sizing.front_size(sizing.scaled.diffusivity)
-        for zone, hole in list(enumerate(medium.zones))[len(medium.box.walls) :]:
-            if isinstance(hole, Hole) and hole.name in sizing.scaled.case.reservoirs:
-                places.append(points := medium.outline_points(zone, front / 2))
-                sizes.append(np.full(len(points), front))
-        for feature in medium.features:
-            places.append(feature.peaks.points)
-            sizes.append(_WIDTHS_PER_CELL * feature.peaks.widths)
-        self.largest = sizing.scale * min(0.25, max(_drift_length(medium), 0.04))
+        self._sizing, scaled = sizing, sizing.scaled
+        requests = [(np.empty((0, scaled.dimension)), np.empty(0))]
+        requests += [asked for each in sizing.variants for asked in _requests(each, most_cells)]
+        requests += sizes_for_rates(scaled, most_cells)
+        places, sizes = zip(*requests, strict=True)
+        length = min(_drift_length(each.scaled.case.general) for each in sizing.variants)
+        self.largest = sizing.scale * min(0.25, max(length, 0.04))
         wanted, points = sizing.scale * np.concatenate(sizes), np.vstack(places)
         octaves = np.floor(np.log2(wanted))
         self._levels = [
@@ -79,6 +57,36 @@ class SizeField:
                 sizes, size + GROWTH * np.maximum(tree.query(points)[0] - size / 2, 0)
             )
         return sizes
+
+
+def _requests(sizing: Sizing, most_cells: int) -> Iterator[Sizes]:
+    """Yield places, and the cell size that each needs, for every feature of a static medium."""
+    scaled, medium = sizing.scaled, sizing.scaled.case.general
+    landscape = landscape_of(medium)
+    for zone, material in medium.materials.items():
+        if not material.uniform and not material.radial:
+            patches = _resolved(scaled, zone, most_cells)
+            sides = patches.sides[patches.used].max(axis=1)
+            yield patches.centres[patches.used], _PATCHES_PER_CELL * sides
+        for points, size in _layers_of_decay(medium, zone):
+            yield points, np.full(len(points), size)
+        if landscape.has_barrier and medium.box.dimension == 2:  # in 3D they would not fit
+            probes = medium.probes(zone)[0][::4]
+            slopes = np.linalg.norm(landscape.weighted_slope(material, probes), axis=1)
+            yield probes, _RISE / np.maximum(slopes, 1.0)
+    if not medium.starts_evenly and not medium.starts_in_pixels:
+        patches = medium.density_patches
+        yield patches.centres, 2 * _PATCHES_PER_CELL * patches.sides.max(axis=1)
+    if medium.source.curve:
+        front = sizing.front_size(scaled.source_diffusivity)
+        yield spread_on_curve(medium, _ON_A_CURVE), np.full(_ON_A_CURVE, front)
+    front = sizing.front_size(scaled.diffusivity)
+    for zone, hole in list(enumerate(medium.zones))[len(medium.box.walls) :]:
+        if isinstance(hole, Hole) and hole.name in scaled.case.reservoirs:
+            points = medium.outline_points(zone, front / 2)
+            yield points, np.full(len(points), front)
+    for feature in medium.features:
+        yield feature.peaks.points, _WIDTHS_PER_CELL * feature.peaks.widths
 
 
 def slowest_diffusivity(material: Material, points: Array) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 from fpcloak.arrays import Array
 from fpcloak.fem.general.curved_cells import NONE, GeneralCells, GeneralMesh
 from fpcloak.fem.general.meshing.connectivity import connected
+from fpcloak.fem.general.meshing.rate_sizes import sizes_for_rates
 from fpcloak.fem.meshes.sizing import GROWTH, Sizing, earliest_time
 from fpcloak.model.general.zones import Material
 from fpcloak.model.scaled import ScaledCase
@@ -44,7 +45,9 @@ def _first_nodes(scaled: ScaledCase, most_cells: int) -> Array:
 
 def line_nodes(sizing: Sizing, most_cells: int) -> Array:
     """Return the nodes of a 1D mesh that resolves the medium, in about ``most_cells`` at most."""
-    places, sizes = (np.concatenate(column) for column in zip(*_size_requests(sizing), strict=True))
+    requests = [asked for each in sizing.variants for asked in _size_requests(each)]
+    requests += [(at[:, 0], sizes) for at, sizes in sizes_for_rates(sizing.scaled, most_cells)]
+    places, sizes = (np.concatenate(column) for column in zip(*requests, strict=True))
     sizes = sizing.scale * np.maximum(sizes, _SMALLEST)
     return _halved(_first_nodes(sizing.scaled, most_cells), places, sizes, most_cells)
 
@@ -62,6 +65,8 @@ def line_mesh(x: Array, scaled: ScaledCase) -> GeneralMesh:
     cells = replace(
         GeneralCells.straight(ends[..., None] - scaled.centre, junctions.zones[stretch]),
         beyond=np.where(at_edge, beyond, NONE),
+        edge=np.where(at_edge, junction, NONE),
+        side=np.tile(side, (len(ends), 1)),
         resistance=np.where(at_membrane, junctions.resistances[junction, side], np.nan),
     )
     vertices = np.column_stack([np.arange(len(ends)), 1 + np.arange(len(ends))])

@@ -1,5 +1,6 @@
 """Turn a graded triangulation into the cells that the operators take."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -39,13 +40,25 @@ def shaped(mesh: Triangles, scaled: ScaledCase) -> GeneralCells:
     )
 
 
-def finished(mesh: Triangles, sizing: Sizing, cloak: ShellCoefficients | None) -> GeneralMesh:
+def finished(mesh: Triangles, sizing: Sizing, cloaks: Sequence[ShellCoefficients]) -> GeneralMesh:
     """Return the complete mesh of a triangulation: curved, with a cloak's shells, and cut."""
     cells, vertices = shaped(mesh, sizing.scaled), mesh.vertices
     cells = replace(cells, corner_scales=_corner_scales(cells, vertices, sizing.scaled))
-    if cloak:
-        cells, vertices = _with_shells(cells, vertices, sizing, cloak)
-    return connected(cells, vertices, sizing.scaled, traps=bool(cloak and cloak.traps))
+    if cloaks:
+        cells, vertices = _with_shells(cells, vertices, sizing, cloaks)
+    return connected(cells, vertices, sizing.scaled, traps=any(cloak.traps for cloak in cloaks))
+
+
+def for_variant(cells: GeneralCells, scaled: ScaledCase, traps: bool) -> GeneralCells:
+    """Return all cells of a finished mesh, with a variant's membranes, jumps and pockets."""
+    resistances = np.vstack([scaled.case.general.resistances, [0, 0]])[cells.edge]
+    own = np.take_along_axis(resistances, cells.side.clip(0)[..., None], axis=2)[..., 0]
+    cells = replace(cells, resistance=np.where(resistances.any(axis=2), own, np.nan))
+    if scaled.dimension == 2:
+        cells = replace(cells, corner_scales=np.zeros_like(cells.corner_scales))
+        scales = _corner_scales(cells, cells.uncut, scaled) * ~cells.in_shells[:, None]
+        cells = replace(cells, corner_scales=scales)
+    return connected(cells, cells.uncut, scaled, traps).cells
 
 
 def _corner_scales(cells: GeneralCells, vertices: Counts, scaled: ScaledCase) -> Array:
@@ -67,7 +80,7 @@ def _corner_scales(cells: GeneralCells, vertices: Counts, scaled: ScaledCase) ->
 
 
 def _with_shells(
-    cells: GeneralCells, vertices: Counts, sizing: Sizing, cloak: ShellCoefficients
+    cells: GeneralCells, vertices: Counts, sizing: Sizing, cloaks: Sequence[ShellCoefficients]
 ) -> tuple[GeneralCells, Counts]:
     """Replace the cloak's disc by its layers around a shrunken copy. Return cells and vertices."""
     medium = sizing.scaled.case.general
@@ -78,9 +91,9 @@ def _with_shells(
     points[numbers] = disc.corners + sizing.scaled.centre
     cell, facet = np.nonzero(disc.edge != NONE)
     rim = np.sort(np.take_along_axis(numbers[cell], FACETS[facet], axis=1), axis=1)
-    shells = layered(points, rim, numbers, cloak, sizing)
+    shells = layered(points, rim, numbers, cloaks, sizing)
     # A layer's cell answers to the disc's cell on the same stretch of the rim.
-    in_ball = len(disc) * (cloak.medium.core == "open")
+    in_ball = len(disc) * (cloaks[0].medium.core == "open")
     parent = np.r_[np.resize(disc.parent[cell], len(shells.cells) - in_ball), disc.parent[:in_ball]]
     polar = curved_cells(shells, sizing.scaled)
     added = GeneralCells.straight(polar.corners, np.full(len(polar), zone))

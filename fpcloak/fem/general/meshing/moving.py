@@ -67,7 +67,7 @@ def moved_mesh(
     graded = moved.graded(new.curves, layers, _LEANING)
     if shaped(graded, after).folded().any():
         return None
-    return finished(graded, Sizing(after, 1.0), None)
+    return finished(graded, Sizing(after, 1.0), ())
 
 
 def _harmonic(mesh: Triangles, pulled: Counts, pulls: Array) -> Array:

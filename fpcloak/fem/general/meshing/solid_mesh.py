@@ -60,20 +60,22 @@ def _curved(points: Array, cells: Counts, sizing: Sizing, medium: GeneralMedium)
     zone = np.full(len(cells), medium.zone_at(scaled.half_sides[None] * (1 - 1e-9))[0])
     # Each ball, from the largest: which corners of each cell are on it, and which cells are in it.
     surfaces = []
-    for ball in sorted(medium.balls, key=lambda ball: -ball.radius):
+    for number, ball in sorted(enumerate(medium.balls), key=lambda each: -each[1].radius):
         levels = np.linalg.norm(points - ball.centre, axis=1)[cells] / ball.radius - 1
         inside = (levels < 1e-7).all(axis=1)
         zone[inside] = ball.sides[0]
-        surfaces.append((ball, np.abs(levels) < 1e-7, inside))
+        surfaces.append((number, ball, np.abs(levels) < 1e-7, inside))
     shapes = GeneralCells.straight(corners - scaled.centre, zone)
-    beyond, used = np.full(cells.shape, NONE), np.zeros(len(cells), dtype=np.int64)
-    for ball, on_ball, inside in surfaces:
+    beyond, edge, side = np.full((3, *cells.shape), NONE)
+    used = np.zeros(len(cells), dtype=np.int64)
+    for number, ball, on_ball, inside in surfaces:
         if on_ball.all(axis=1).any():  # curving would flatten it along the edge between two sides
             raise UnfitMesh("a cell has all its corners on a ball")
         cell, facet = facing_pairs(cells, on_ball.sum(axis=1, keepdims=True) - on_ball == 3)
         is_surface = inside[cell[:, 0]] != inside[cell[:, 1]]
         cell, facet = cell[is_surface].ravel(), facet[is_surface].ravel()
         beyond[cell, facet] = np.where(inside[cell], ball.sides[1], ball.sides[0])
+        edge[cell, facet], side[cell, facet] = number, ~inside[cell]
         if ball.resistances.any():
             shapes.resistance[cell, facet] = np.where(inside[cell], *ball.resistances)
         triangles = cells[cell][np.arange(4) != facet[:, None]].reshape(-1, 3)
@@ -87,7 +89,7 @@ def _curved(points: Array, cells: Counts, sizing: Sizing, medium: GeneralMedium)
         if kind != "periodic":
             beyond[facets_on_wall(scaled, name, corners)] = wall
     kept = np.isnan(medium.reactivities)[zone]
-    shapes = replace(shapes, beyond=beyond)[kept]
+    shapes = replace(shapes, beyond=beyond, edge=edge, side=side)[kept]
     if shapes.folded().any():
         raise UnfitMesh("a cell folds when its side is curved onto a ball")
     return connected(shapes, glued_cells(points, cells[kept], scaled), scaled)

@@ -52,6 +52,16 @@ def narrow_features(medium: GeneralMedium) -> list[Feature]:
     return features
 
 
+def feature_of_rate(medium: GeneralMedium, key: str, rate: Field) -> Feature | None:
+    """Return the narrow feature of a rate's formula, if any, and refuse one that is too fine."""
+    if not isinstance(rate, FormulaField) or rate.constant is not None:
+        return None
+    zones = list(medium.materials)
+    scale = _amount(medium, rate, {rate: zones}, False)
+    spots, invalid = searched(scale, _domain(medium, zones))
+    return _judged(medium, key, scale, spots, invalid) if len(spots) or len(invalid) else None
+
+
 def _judged(
     medium: GeneralMedium, key: str, scale: FormulaScale, spots: FeaturePoints, invalid: Array
 ) -> Feature:
@@ -87,10 +97,13 @@ def _require_harmless(
         length, worst = medium.box.length_scale, effects.argmax()
         where = place(medium.box.to_case(peaks.points[worst]))
         name = key.rpartition(".")[2]
+        remedy = _REMEDIES.get(name, _REMEDY.format(name))
+        if key == "source.reset" or ".rates." in key:
+            remedy = _REMEDIES[DRIFT]
         raise InputError(
             f"{key} has a feature at {where} that is only about "
             f"{peaks.widths[worst] * length:.0e} wide, which is too narrow for the solvers to "
-            f"follow. {_REMEDIES.get(name, _REMEDY.format(name))}"
+            f"follow. {remedy}"
         )
 
 

@@ -1,0 +1,125 @@
+"""Find the cell sizes that rates of switching and resetting need: for their fields and layers."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from fpcloak.arrays import Array
+from fpcloak.fem.meshes.sizing import earliest_time
+from fpcloak.fem.meshes.variants import felt_losses, mobile_samples, rate_at
+from fpcloak.model.case import Case
+from fpcloak.model.fields.patches import extended, fitted
+from fpcloak.model.fields.scalars import Field
+from fpcloak.model.general.narrow_features.resolution import feature_of_rate
+from fpcloak.model.general.zones import Hole
+from fpcloak.model.scaled import ScaledCase
+
+# A quadratic follows a rate to this accuracy on a patch, and a cell spans this many patches.
+_ACCURACY, _PATCHES_PER_CELL = {1: 0.003, 2: 0.02, 3: 0.05}, 2.5
+# By dimension: a patch below this size [L] may be less accurate, in proportion.
+_SMALL_PATCH = {1: 1e-5, 2: 0.02, 3: 0.05}
+# By dimension: a cell spans so many depths of a layer, but is no smaller than this [L].
+_DEPTHS_PER_CELL, _THINNEST_LAYER = {1: 2.0, 2: 6.0, 3: 6.0}, {1: 0.0, 2: 0.004, 3: 0.08}
+
+# Places [L], and the cell size that each asks for.
+type Sizes = tuple[Array, Array]
+
+
+def sizes_for_rates(scaled: ScaledCase, most_cells: int) -> Iterator[Sizes]:
+    """Yield the sizes that resolve the rates of a case, and the layers that those form."""
+    if not scaled.case.switches:
+        return
+    for key, rate, variant in _varying_rates(scaled.case):
+        yield _for_a_field(rate, variant, key, most_cells)
+    for variant, sample in mobile_samples(scaled.case):
+        yield from _for_layers(scaled, variant, sample)
+
+
+def _varying_rates(case: Case) -> Iterator[tuple[str, Field, Case]]:
+    """Yield each rate that varies in space, with its key and a variant in which it acts."""
+    timetable, names = case.timetable, case.state_names
+    for variant, key in zip(timetable.samples, timetable.sample_keys, strict=True):
+        rates = timetable.rates(*key).items()
+        named = {f"state.{names[key[1]]}.rates.{names[to]}": rate for to, rate in rates}
+        for name, rate in (named | {"source.reset": timetable.reset(*key)}).items():
+            if rate is not None and rate.constant is None:
+                yield name, rate, variant
+
+
+def _for_a_field(rate: Field, variant: Case, key: str, most_cells: int) -> Sizes:
+    """Return the sizes with which quadratics follow a rate, also on its narrow peaks."""
+    medium, dimension = variant.general, variant.box.dimension
+    probes = np.vstack([medium.probes(zone)[0][:: dimension**2] for zone in medium.materials])
+    values = extended(lambda points: rate_at(rate, variant, points)[:, None], probes)
+    typical, places, sizes = values(probes).mean(), [], []
+    if feature := feature_of_rate(medium, key, rate):
+        places, sizes = [feature.peaks.points], [feature.peaks.widths]
+        probes = np.vstack([probes, feature.points])
+    if typical > 0:
+        patches = fitted(
+            lambda points: np.log1p(values(points) / typical),
+            partial(_misfit, dimension),
+            lambda points: np.isin(medium.zone_at(points), [*medium.materials]),
+            probes,
+            np.array([-medium.half_sides, medium.half_sides]),
+            0.25 if dimension == 3 else 0.125,
+            max(most_cells, 100),
+        )
+        places.append(patches.centres[patches.used])
+        sizes.append(_PATCHES_PER_CELL * patches.sides[patches.used].max(axis=1))
+    return np.vstack([probes[:0], *places]), np.concatenate([[], *sizes])
+
+
+def _misfit(dimension: int, exact: Array, errors: Array, size: float) -> Array:
+    allowed = _ACCURACY[dimension] * max(1.0, _SMALL_PATCH[dimension] / size)
+    return np.abs(errors[:, 0]) / allowed
+
+
+def _for_layers(scaled: ScaledCase, variant: Case, key: tuple[float, int, int]) -> Iterator[Sizes]:
+    """Yield the sizes for a mobile state's layers, which are √(D/k) deep at a rate of loss k.
+
+    Switches among mobile states form them only where those states obey different laws.
+    """
+    medium, dimension, shift = variant.general, scaled.dimension, 3 / earliest_time(scaled)
+    differing = _where_states_differ(scaled.case, key)
+
+    def sizes(zone: int, points: Array, between_states: bool) -> Array:
+        losses = felt_losses(scaled.case, key, points, shift)
+        rates = np.maximum(losses.sum(axis=0) if between_states else losses[0], 1e-100)
+        slowest = np.linalg.eigvalsh(medium.materials[zone].diffusivity(points))[:, 0]
+        depths = np.sqrt(slowest / rates)
+        return np.maximum(_DEPTHS_PER_CELL[dimension] * depths, _THINNEST_LAYER[dimension])
+
+    if dimension == 1:
+        source = scaled.source_position
+        for zone in medium.materials:
+            points = medium.outline_points(zone, 1.0)
+            if source is not None and medium.zone_at(source[None])[0] == zone:
+                points = np.vstack([points, source])
+            yield points, sizes(zone, points, True)
+        return
+    for zone in medium.materials:
+        spacing = sizes(zone, medium.outline_points(zone, 0.05), True).min() / 2
+        if not spacing < 0.125:
+            continue
+        points = medium.outline_points(zone, spacing)
+        on_walls = np.abs(points) > medium.half_sides - 1e-9
+        yield (inner := points[~on_walls.any(axis=1)]), sizes(zone, inner, True)
+        for wall in differing:
+            axis, level = scaled.plane(wall)
+            mine = points[on_walls[:, axis] & (points[:, axis] * level > 0)]
+            yield mine, sizes(zone, mine, True)
+
+
+def _where_states_differ(case: Case, key: tuple[float, int, int]) -> list[str]:
+    """Return the walls that feed, or that take from the mobile states at different rates."""
+    timetable, (time, _, stage) = case.timetable, key
+    states = [state for state, is_immobile in enumerate(timetable.immobile) if not is_immobile]
+    zones = zip(*(timetable.at(time, state, stage).general.zones for state in states), strict=True)
+    return [
+        wall
+        for wall, behind in zip(case.box.walls, zones, strict=False)
+        if len({hole.reactivity for hole in behind if isinstance(hole, Hole)}) > 1
+        or wall in case.reservoirs
+    ]

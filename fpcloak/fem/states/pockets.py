@@ -1,0 +1,71 @@
+"""Find the parts of all states together that nothing leaves.
+
+They are the closed classes of a graph. Its nodes are each pocket of a mobile state's own medium
+and the rest of that medium, each site of an immobile state, and the act of resetting.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fpcloak.arrays import Array, Counts, Flags
+from fpcloak.fem.algebra.closed_classes import closed_classes
+from fpcloak.fem.algebra.system import NO_POCKET
+from fpcloak.fem.states.blocks import StateBlock
+
+_RESETTING = 0
+
+
+class StatePockets(NamedTuple):
+    by_state: list[Any]  # the pocket of each unknown of this rank, or NO_POCKET
+    count: int
+    is_fed: bool  # whether mass enters one from outside
+
+
+def pockets_of(
+    blocks: list[StateBlock],
+    rates: dict[tuple[int, int], Array],
+    decays: dict[int, Array],
+    resets: dict[int, Array],
+    start_state: int,
+    source: Array,
+) -> StatePockets:
+    """Return the pockets of blocks with these rates at their sites. Collective."""
+    sites, count = blocks[0].sites, 1
+    comm, at_sites, at_unknowns, leaking = sites.space.comm, [], [], []
+    first_sites = np.cumsum([0, *comm.allgather(len(sites))])
+    for state, block in enumerate(blocks):
+        if operators := block.operators:
+            leaking.append(np.array([count]))  # all that can reach a sink by itself
+            at_sites.append(count + 1 + operators.domain.cells.pocket[sites.cells])
+            at_unknowns.append(count + 1 + operators.pockets)
+            count += 1 + operators.pocket_count
+        else:
+            nodes = count + first_sites[comm.rank] + np.arange(len(sites))
+            leaking.append(nodes[decays[state] > 0] if state in decays else nodes[:0])
+            at_sites.append(nodes)
+            at_unknowns.append(nodes)
+            count += first_sites[-1]
+
+    def links_from(state: int, rate: Array, ends: Counts | int) -> Counts:
+        acts = (rate > 0) & _may_hold_mass(blocks[state])
+        return at_sites[state][acts] * count + np.broadcast_to(ends, len(sites))[acts]
+
+    links = [links_from(start, rate, at_sites[end]) for (start, end), rate in rates.items()]
+    links += [links_from(state, rate, _RESETTING) for state, rate in resets.items()]
+    links.append(_RESETTING * count + at_sites[start_state][source > 0])
+    mine = np.unique(np.concatenate(links)), np.concatenate(leaking)
+    codes, leaks = map(np.concatenate, zip(*comm.allgather(mine), strict=True))
+    pairs = np.column_stack(np.divmod(codes, count))
+    if not (pairs[:, 1] == _RESETTING).any():  # then the source's links would feed pockets
+        pairs, leaks = pairs[pairs[:, 0] != _RESETTING], np.r_[leaks, _RESETTING]
+    found, is_fed = closed_classes(np.isin(np.arange(count), leaks), pairs)
+    by_state = [found[nodes] for nodes in at_unknowns]
+    return StatePockets(by_state, int(found.max(initial=NO_POCKET)) + 1, is_fed)
+
+
+def _may_hold_mass(block: StateBlock) -> Flags | bool:
+    """Return at which sites a state can have mass: a mobile one has none on the source's own."""
+    if block.operators is None:
+        return True
+    return block.sites.joined(block.operators.values.capacity) > 0
