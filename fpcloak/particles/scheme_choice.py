@@ -9,7 +9,7 @@ import numpy as np
 from numpy import float32 as f32
 from numpy.typing import NDArray
 
-from fpcloak.arrays import Array, Counts
+from fpcloak.arrays import Array, Counts, Flags
 from fpcloak.errors import InputError
 from fpcloak.model.box import WALLS
 from fpcloak.model.case import Case
@@ -117,16 +117,17 @@ class Scheme:
         with_snapshots: bool = True,
         times: Array | None = None,
         states: Counts | None = None,
+        is_past: Flags | None = None,
     ) -> Log:
         """Run particles from these points [L] of a general medium or image.
 
         If the case is not static, each may start at one of the ``times`` and in one of the
-        ``states``. It has no snapshots up to that time.
+        ``states``, as ``Driver`` says. It has no snapshots up to that time.
         """
         log = self._blank(len(points), len(points) * with_snapshots)
         seed = self.scaled.case.particles.seed
         padded = np.ascontiguousarray(np.pad(points, ((0, 0), (0, 3 - points.shape[1]))))
-        own = () if self.scaled.case.is_static else (times, states)
+        own = () if self.scaled.case.is_static else (times, states, is_past)
         self.kernel(*self.tables, padded, zones, seed, first, log, stop, *own)
         return log
 

@@ -30,7 +30,7 @@ from fpcloak.particles.numerics.random_streams import stream_key
 from fpcloak.particles.tables.starts import Starts
 
 # A hop's share of its leg is at most this many times its share of an output time.
-_OF_A_LEG = 5.0
+_OF_A_LEG = 8.0
 # Snapshots have random numbers of their own, so that a path is the same if it is not kept.
 _FIRST_DRAW_OF_SNAPSHOTS = 2**20
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fpcloak.arrays import Array, Counts
+from fpcloak.arrays import Array, Counts, Flags
 from fpcloak.model.answers.solutions import DIFFUSING, fates_of
 from fpcloak.model.terms import DECAY
 from fpcloak.particles.box_table import Log
@@ -34,7 +34,8 @@ class DriverTables(NamedTuple):
 class Driver:
     """The driver is called as the kernel of a static case is, and fills the same log.
 
-    Particles may also be given their own start ``times`` [L²/D0] and ``states``.
+    Particles may also be given their own start ``times`` [L²/D0] and ``states``. One that starts
+    between two nodes has the later one's medium if it ``is_past``, and else the earlier one's.
     """
 
     def __init__(self, slicing: Slicing) -> None:
@@ -51,12 +52,14 @@ class Driver:
         stop: Any,
         times: Array | None = None,
         states: Counts | None = None,
+        is_past: Flags | None = None,
     ) -> None:
         swarm = Swarm(self, tables, points, zones, seed, first, log)
         if times is not None:
             swarm.clocks[:] = swarm.births[:] = times
         if states is not None:
             swarm.states[:] = states
+        swarm.is_past = is_past
         for _ in swarm.rounds(stop):
             if stop[0]:
                 return
@@ -81,6 +84,7 @@ class Swarm:
         self.points, self.zones = np.array(points, dtype=float), np.array(zones, dtype=np.int64)
         self.states = np.full(count, self._case.timetable.start_state)
         self.clocks, self.births = np.zeros(count), np.zeros(count)
+        self.is_past: Flags | None = None
 
     def rounds(self, stop: Any) -> Iterator[tuple[Frozen, Counts]]:
         """Run all particles to their ends, and yield the medium and the rows of each round."""
@@ -90,9 +94,7 @@ class Swarm:
             living = living[(log.fate[living] == DIFFUSING) & (self.clocks[living] < last)]
             if not len(living):
                 break
-            low, high = piece.ends
-            ends[living] = low + (high - low) * self._chances.uniform(living) if high > low else low
-            np.minimum(ends, last, out=ends)
+            ends[living] = np.minimum(self._ends_of(piece, living), last)
             active = living
             while len(active := active[self.clocks[active] < ends[active]]):
                 states = self.states[active]
@@ -108,11 +110,25 @@ class Swarm:
         if self._case.timetable.has_moving_bounds:
             keep_within_bounds(self._case, self._tables.times, log)
 
+    def _ends_of(self, piece: TimeSlice, rows: Counts) -> Array:
+        """Draw the time at which each particle passes from a slice to the next."""
+        low, high = piece.ends
+        if high == low:
+            return np.full(len(rows), low)
+        chances = self._chances.uniform(rows)
+        if self.is_past is None:
+            return low + (high - low) * chances
+        earliest = np.clip(self.clocks[rows], low, high)  # after ``low`` only if it starts there
+        return earliest + (high - earliest) * chances * ~(self.is_past[rows] & (earliest > low))
+
     def _run_legs(
         self, piece: TimeSlice, frozen: Frozen, state: int, rows: Counts, limits: Array, stop: Any
     ) -> None:
         """Run one leg of each of these particles, until its next event or the end of its slice."""
         starts, log = self.clocks[rows], self._log
+        if self._slicing.zones_differ:
+            medium = frozen.scaled.case.general
+            self.zones[rows] = medium.zone_at(self.points[rows, : medium.box.dimension])
         rates = None if frozen.mover else self._rates_at_rest(frozen, rows)
         total = frozen.bound if rates is None else rates.sum(axis=0)
         ends = limits

@@ -15,6 +15,8 @@ def decay_rates(scaled: ScaledCase, points: Array, zones: Counts) -> Array:
         from fpcloak.particles.image.voxel_legs import decay_at
 
         return decay_at(scaled, points)
+    if scaled.dimension == 1:  # the kernel of a line keeps no zones
+        zones = case.general.zone_at(points[:, :1])
     for zone in np.unique(zones).tolist():
         own = points[zones == zone, : scaled.dimension]
         rates[zones == zone] = case.general.materials[zone].decay_rate(own)
@@ -23,7 +25,7 @@ def decay_rates(scaled: ScaledCase, points: Array, zones: Counts) -> Array:
 
 def is_in_core(scaled: ScaledCase, points: Array, zones: Counts) -> Flags:
     """Return whether each point [L] in these zones of a variant is in the core of a cloak."""
-    if scaled.case.voxels:
+    if scaled.case.voxels or scaled.dimension == 1:
         return np.zeros(len(points), dtype=bool)
     if scaled.radial.shells:
         offsets, sides = points[:, : scaled.dimension] - scaled.centre, 2 * scaled.half_sides

@@ -79,6 +79,7 @@ class Slicing:
         self._has_features = not case.voxels and any(
             each.general.features for each in self._timetable.samples
         )
+        self.zones_differ = _zones_differ(case, self._samples)
         self.warnings: dict[str, None] = {}
         self.closing = self._timetable._first_narrower_than(CLOSED)
 
@@ -193,6 +194,23 @@ class Slicing:
         of_case = fates_of(self.case.sinks)
         fates = [of_case.get(name, DIFFUSING) for name in fates_of(variant.sinks)]
         return Frozen(scaled, switches, mover, np.array([*fates, TRAPPED, DIFFUSING]), bound)
+
+
+def _zones_differ(case: Case, points: Array) -> bool:
+    """Return whether variants number their zones differently, as different maps of pixels do."""
+    variants = case.timetable.samples
+    if case.voxels or not any(each.general.zoning.pixel_fields for each in variants):
+        return False
+    if case.timetable.has_moving_bounds:
+        return False  # the kernel of a line needs no zones
+    zones = [each.general.zone_at(points) for each in variants]
+    holes = [np.isnan(v.general.reactivities[own]) for v, own in zip(variants, zones, strict=True)]
+    if np.not_equal(holes, holes[0]).any():
+        raise InputError(
+            "The holes of a map differ between states or stages, and must stay where they are. "
+            "Give every map the same holes."
+        )
+    return case.box.dimension > 1 and bool(np.not_equal(zones, zones[0]).any())
 
 
 def _some(points: Array) -> Array:
