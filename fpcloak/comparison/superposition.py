@@ -57,11 +57,13 @@ def with_net_amounts(
         supplied_arrival_stderr=np.sqrt(variance),
         trapped=trapped,
         in_core=start * source.in_core,
+        in_state={name: start * share for name, share in source.in_state.items()},
+        in_state_stderr={name: np.sqrt(variance_of(s)) for name, s in source.in_state.items()},
         entered_core=net.entered_core + start * source.entered_core,
         sealed=None,
         passage={},
         permeation=net.permeation,
-        grain=np.maximum(net.grain_rate * np.array(times), start / source.count) / amount,
+        grain=np.maximum(net.grain, start / source.count) / amount,
     )
 
 
@@ -75,6 +77,13 @@ def with_sightings(
         supplied=sightings.supplied,
         signal_grain=sightings.grain / solution.amount,
     )
+    if supplied := sightings.in_state:
+        variances, stderr = sightings.in_state_variances, solution.in_state_stderr
+        solution = replace(
+            solution,
+            in_state={name: solution.in_state[name] + supplied[name] for name in supplied},
+            in_state_stderr={n: np.sqrt(stderr[n] ** 2 + variances[n]) for n in supplied},
+        )
     if not (curves := sightings.curves):
         return solution
     is_output = np.isin(curves.times, times)

@@ -1,7 +1,8 @@
 """The reservoirs' particles run beside those of the source, and their times are summed in bins.
 
 A particle that ends at the time τ stands for all that were supplied before t − τ. So it adds its
-share of the rate, times t − τ, to its sink's amount at any later time t.
+share of the rate, times t − τ, to its sink's amount at any later time t. That holds while
+nothing changes in time, and ``timed_amounts`` has the sums for when something does.
 """
 
 import math
@@ -18,11 +19,10 @@ from fpcloak.model.case import Case
 from fpcloak.model.defaults import PARTICLE_DEFAULTS
 from fpcloak.particles.box_table import Log
 from fpcloak.particles.scheme_choice import Scheme
+from fpcloak.particles.supply import FURTHER, STREAMS, bottom_cells, numbers_of
 from fpcloak.particles.time_bins import time_edges, timed
+from fpcloak.particles.timed_amounts import own_fates, run_timed, timed_shapes, timed_sums
 
-# Each supply has so many streams of random numbers, of which the upper half is for further runs.
-_STREAMS = 2**50
-FURTHER = _STREAMS // 2
 _PILOT, _FIRST_OF_THE_PILOT = 2048, FURTHER - 2048
 # Most particles return at once. So more are run, until they are worth an eighth of the count,
 # but no more than so many times the count, or than take so many seconds at its default.
@@ -42,22 +42,41 @@ def with_multiples(scheme: Scheme) -> Scheme:
 
     A few further particles show how unequal their shares of the amount are.
     """
-    if not scheme.supplies:
+    if not (scheme.supplies or scheme.timed_supplies):
         return scheme
-    end, stop = scheme.scaled.times[-1], np.zeros(1, dtype=np.uint8)
-    fates, moments = fates_of(scheme.scaled.case.sinks), []
-    for index, supply in enumerate(scheme.supplies):
-        log = run_supply(scheme, index, range(_FIRST_OF_THE_PILOT, FURTHER), stop)[0]
-        away = np.where(
-            _net_fates(scheme, index, log) == fates[supply.reservoir], log.exit_time / end, 1.0
-        )
-        moments.append([away.mean(), (away**2).mean(), log.steps[0] / _PILOT])
-    rates = np.array([supply.rate for supply in scheme.supplies])
+    is_timed = scheme.scaled.case.changes_in_time
+    pilots = (_timed_pilot if is_timed else _pilot)(scheme, np.zeros(1, dtype=np.uint8))
+    rates, moments = zip(
+        *((rate, (a.mean(), (a**2).mean(), n)) for rate, a, n in pilots), strict=True
+    )
+    rates = np.array(rates)
     mean, square, steps = rates / rates.sum() @ np.array(moments)
     affordable = _MOST_SECONDS / (PARTICLE_DEFAULTS["count"] * max(steps, 1) * scheme.step_seconds)
     times = max(min(math.ceil(_WORTH * square / (mean**2 + 1e-300)), _MOST_TIMES, affordable), 1)
     shares = np.maximum(rates / rates.sum(), _LEAST_SHARE / len(rates))
     return replace(scheme, multiples=tuple((math.floor(times) * shares).tolist()))
+
+
+def _pilot(scheme: Scheme, stop: NDArray[np.uint8]) -> Iterator[tuple[float, Array, float]]:
+    """Yield each supply's rate, the share of the time that some particles stay away, and steps."""
+    end, fates = scheme.scaled.times[-1], fates_of(scheme.scaled.case.sinks)
+    for index, supply in enumerate(scheme.supplies):
+        log = run_supply(scheme, index, range(_FIRST_OF_THE_PILOT, FURTHER), stop)[0]
+        returns = _net_fates(scheme, index, log) == fates[supply.reservoir]
+        yield supply.rate, np.where(returns, log.exit_time / end, 1.0), log.steps[0] / _PILOT
+
+
+def _timed_pilot(scheme: Scheme, stop: NDArray[np.uint8]) -> Iterator[tuple[float, Array, float]]:
+    """Yield each timed supply's claim on the particles, which of some stay away, and their steps.
+
+    The claim is the root of its amount, so that early times are known nearly as well as late ones.
+    """
+    for index, supply in enumerate(scheme.timed_supplies):
+        log, starts = run_timed(scheme, index, range(_FIRST_OF_THE_PILOT, FURTHER), stop)
+        returns = log.fate == own_fates(scheme.scaled.case, starts)
+        is_away = ~(returns & (log.exit_time <= supply.window[1]))
+        is_away[0] = True  # too few to have been seen are no reason to run few
+        yield math.sqrt(supply.amount), is_away.astype(float), log.steps[0] / _PILOT
 
 
 def _net_fates(scheme: Scheme, index: int, log: Log) -> Counts:
@@ -73,11 +92,6 @@ def _net_fates(scheme: Scheme, index: int, log: Log) -> Counts:
     return np.where(np.isin(log.fate, equals), fates[own.reservoir], log.fate.astype(np.int64))
 
 
-def numbers_of(multiple: float, counted: range) -> range:
-    """Return the numbers of a supply's particles that go with these counted ones."""
-    return range(math.ceil(counted.start * multiple), math.ceil(counted.stop * multiple))
-
-
 def run_supply(
     scheme: Scheme,
     index: int,
@@ -86,10 +100,11 @@ def run_supply(
     with_snapshots: bool = False,
 ) -> tuple[Log, Counts, Array]:
     """Run some particles of one supply, and return their log with the starts that they drew."""
-    supply, first = scheme.supplies[index], (index + 1) * _STREAMS + numbers.start
+    supply, first = scheme.supplies[index], (index + 1) * STREAMS + numbers.start
     start, aside = supply.draw(scheme.scaled.case.particles.seed, first, len(numbers))
     points, zones = supply.points[start] + aside, supply.zones[start]
-    return scheme.run_from(points, zones, first, stop, with_snapshots), start, aside
+    states = None if supply.states is None else supply.states[start]
+    return scheme.run_from(points, zones, first, stop, with_snapshots, states=states), start, aside
 
 
 def supplied_edges(case: Case) -> Array:
@@ -101,10 +116,12 @@ def supplied_edges(case: Case) -> Array:
 def blank_sums(case: Case, supplies: int) -> dict[str, Counts]:
     """Return the arrays that ``supplied_sums`` adds to, as [power][supply][row…][bin of time]."""
     rows, bins = len(fates_of(case.sinks)) + 2, len(supplied_edges(case)) - 1
-    shapes = {
+    shapes: dict[str, tuple[int, ...]] = {
         "supplied_by_time": (rows, bins),
         "supplied_bottom": (3, math.prod(case.arrival_shape), len(case.times)),
     }
+    if case.changes_in_time:
+        shapes = timed_shapes(case)
     return {name: np.zeros((3, supplies, *shape), np.int64) for name, shape in shapes.items()}
 
 
@@ -114,8 +131,12 @@ def supplied_sums(
     """Run the supplies' particles that go with these counted ones. Return their sums and steps."""
     sums, steps = list[tuple[str, Sums]](), 0
     for index, multiple in enumerate(scheme.multiples):
-        log, start, aside = run_supply(scheme, index, numbers_of(multiple, counted), stop)
-        sums += _sums_of(scheme, index, log, start, aside)
+        if scheme.scaled.case.changes_in_time:
+            log, starts = run_timed(scheme, index, numbers_of(multiple, counted), stop)
+            sums += timed_sums(scheme, index, log, starts)
+        else:
+            log, start, aside = run_supply(scheme, index, numbers_of(multiple, counted), stop)
+            sums += _sums_of(scheme, index, log, start, aside)
         steps += int(log.steps[0])
     return sums, steps
 
@@ -139,19 +160,9 @@ def _sums_of(
     cell, moments = bottom_cells(case, log.exit_position[arrived]), ended[arrived]
     kind = np.full(len(cell), ARRIVALS)
     if supply.reservoir == "bottom":
-        origins = supply.points if supply.origins is None else supply.origins
-        left_from = bottom_cells(case, origins[start] + aside)
+        left_from = bottom_cells(case, supply.left_from[start] + aside)
         kind[cell == left_from[arrived]] = RETURNS
         kind, cell = np.r_[kind, np.full(len(start), DEPARTURES)], np.r_[cell, left_from]
         moments = np.r_[moments, np.zeros(len(start))]
     row = (3 * index + kind) * math.prod(case.arrival_shape) + cell
     yield "supplied_bottom", timed(np.r_[0, times], row, moments)
-
-
-def bottom_cells(case: Case, points: np.ndarray) -> Counts:
-    """Return the flat index of the bin of Π that holds each point [L] of the bottom wall."""
-    box, cell = case.box, np.zeros(len(points), dtype=np.int64)
-    for axis in range(0, box.dimension, 2):
-        place = points[:, axis] * (box.length_scale / box.sides[axis]) + 0.5
-        cell = cell * case.bins + np.clip((place * case.bins).astype(np.int64), 0, case.bins - 1)
-    return cell

@@ -15,12 +15,12 @@ from fpcloak.particles.feeding import (
     ENTERED_ROW,
     RETURNS,
     TRAPPED_ROW,
-    numbers_of,
     supplied_edges,
 )
 from fpcloak.particles.scheme_choice import Scheme
-from fpcloak.particles.supply import Supply
+from fpcloak.particles.supply import Supply, numbers_of
 from fpcloak.particles.time_bins import cumulative_moments
+from fpcloak.particles.timed_amounts import timed_amounts
 
 # A steady flux needs so many standard errors for its time lag to mean anything.
 _SIGMAS_OF_A_FLUX = 5
@@ -38,8 +38,8 @@ class _Ends:
 
     @property
     def weight(self) -> float:
-        """The amount in unit time that one particle stands for."""
-        return self.supply.rate / self.count
+        """The amount in unit time that one particle stands for, which may be negative."""
+        return self.supply.sign * self.supply.rate / self.count
 
     def since(self, rows: list[int] | int, times: Array, last: bool = False) -> tuple[Array, Array]:
         """Return the amount that has ended in some rows by these times, and its variance.
@@ -57,7 +57,9 @@ class _Ends:
     def direct(self, sink: str, times: Array) -> Array:
         """Return what a sink has taken without any particle: the supply, and the skin's loss."""
         supply, lost = self.supply, self.supply.skin_loss * times
-        given = supply.rate * (times - supply.delay) + supply.skin_amounts.sum() + lost
+        given = (
+            supply.sign * supply.rate * (times - supply.delay) + supply.skin_amounts.sum() + lost
+        )
         return (sink == DECAY) * lost - (sink == supply.reservoir) * given
 
     def share_variance(self, ended: Array) -> Array:
@@ -68,6 +70,8 @@ class _Ends:
 def net_amounts(scheme: Scheme, ensemble: Ensemble, sums: dict[str, Counts]) -> NetAmounts:
     """Return the amounts in ``case.amount_unit``, from the sums of ``supplied_sums``."""
     case, outputs = scheme.scaled.case, scheme.scaled.times
+    if case.changes_in_time:
+        return timed_amounts(scheme, ensemble.count, sums)
     edges, rows, unit = supplied_edges(case), fates_of(case.sinks), case.box.time_scale
     times = resolved_times(scheme, edges[1:])
     moments = cumulative_moments(edges, sums["supplied_by_time"])[..., np.isin(edges[1:], times)]
@@ -106,7 +110,7 @@ def net_amounts(scheme: Scheme, ensemble: Ensemble, sums: dict[str, Counts]) -> 
         summed(ENTERED_ROW)[0][is_output],
         steady,
         not any(map(_unfinished, all_ends)),
-        max((ends.weight for ends in all_ends), default=0.0) / unit,
+        max((abs(ends.weight) for ends in all_ends), default=0.0) / unit * np.array(case.times),
         case.start_amount / case.amount_unit,
     )
 
@@ -122,7 +126,7 @@ def resolved_times(scheme: Scheme, times: Array) -> Array:
 
 def _unfinished(ends: _Ends) -> float:
     """Return the rate of supply of the particles that were still in the box at the last time."""
-    return ends.weight * (ends.count - float(ends.moments[0, :ENTERED_ROW, -1].sum()))
+    return abs(ends.weight) * (ends.count - float(ends.moments[0, :ENTERED_ROW, -1].sum()))
 
 
 def _arrival(scheme: Scheme, all_ends: list[_Ends], sums: Counts) -> tuple[Array, Array]:
@@ -133,15 +137,13 @@ def _arrival(scheme: Scheme, all_ends: list[_Ends], sums: Counts) -> tuple[Array
     for ends, (counts, first, second) in zip(all_ends, moments.swapaxes(0, 1), strict=True):
         left, stayed = counts[DEPARTURES], counts[RETURNS]
         amounts = (counts * times - first)[:DEPARTURES].sum(axis=0)
-        amounts += left * ends.direct("bottom", times) / ends.supply.rate
+        amounts += left * ends.direct("bottom", times) / (ends.weight * ends.count)
         squares = (counts * times**2 - 2 * first * times + second)[0]
         squares += second[RETURNS] + (left - stayed) * times**2
         values += ends.weight * amounts
         variances += ends.weight**2 * np.maximum(squares - amounts**2 / ends.count, 0)
-        if ends.supply.reservoir == "bottom" and case.bins > 1:
-            width = 2 * scheme.scaled.half_sides[0] if case.box.dimension == 3 else 1
-            share = case.bins ** (2 - case.box.dimension)
-            variances += (ends.supply.sideways_flux * width * share * times) ** 2
+        if ends.supply.reservoir == "bottom":
+            variances += (ends.supply.sideways_bias(scheme.scaled) * times) ** 2
     shape, cells = (len(times), *case.arrival_shape), len(values)
     return cells * values.T.reshape(shape), cells**2 * variances.T.reshape(shape)
 

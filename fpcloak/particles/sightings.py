@@ -2,26 +2,34 @@
 
 A signal of the source is the mean weight at those looks. That of a reservoir is its rate times the
 integral of the mean weight over the particles' age, and so is the density that it has supplied.
+Where the case changes in time, a reservoir's particles start at all times, and are looked at as
+those of the source are. The mass that a reservoir has put in each state counts as one more signal.
 """
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fpcloak.arrays import Array
+from fpcloak.arrays import Array, Counts
 from fpcloak.model.answers.passage import ArrivalCurves
 from fpcloak.model.answers.solutions import Tracks
 from fpcloak.model.answers.supplied import IN_SKIN, Sightings, Supplied
 from fpcloak.model.case import Case
 from fpcloak.model.general.parts import is_only_a_probe
 from fpcloak.model.scaled import ScaledCase
-from fpcloak.particles.feeding import FURTHER, run_supply
+from fpcloak.particles.box_table import Log
+from fpcloak.particles.feeding import run_supply
+from fpcloak.particles.look_times import changing_times
 from fpcloak.particles.net_amounts import resolved_times
 from fpcloak.particles.scheme_choice import Scheme
+from fpcloak.particles.supply import FURTHER, Supply, resampled
+from fpcloak.particles.timed_amounts import run_timed
+from fpcloak.particles.timed_supply import curve_times
 
 
 @dataclass(frozen=True)
@@ -41,6 +49,8 @@ _MOST_LOOKS, _FED_LOOKS_PER_DECADE = 160, 10
 _SHIFTS = 8
 _EARLY_AGES = 1.5 ** np.arange(-8, 0)
 _SNAPSHOTS_OF_A_JOB, _MOST_POINTS = 2**19, 400_000
+# The skins have about so many points at all output times together, where they change in time.
+_POINTS_IN_SKINS, _FEWEST_IN_A_SKIN = 2**17, 1024
 _FIRST_OF_THE_SOURCE = 2**41
 # The time of the look at a start that the kernel draws itself, over that of the next look.
 _AT_ONCE = 1e-6
@@ -52,7 +62,7 @@ class Seen:
 
     supply: int | None
     count: int
-    sums: Array  # [power 1, 2][probe][t = 0, and each time]
+    sums: Array  # [power 1, 2][probe, then a supply's states][t = 0, and each time]
     in_core: Array | float = 0.0  # [time]
     points: Supplied | None = None  # with places [L], and durations for amounts
 
@@ -68,10 +78,17 @@ def _effort(case: Case) -> _Effort:
 def _look_times(scheme: Scheme) -> Array:
     """Return the times [L²/D0] of the signals' curves, among which are the output times."""
     case, times = scheme.scaled.case, scheme.scaled.times
+    if case.is_fed and case.changes_in_time:
+        return curve_times(case)
     first = min(times[0], 0.01) / 100
     per_decade = _FED_LOOKS_PER_DECADE if case.is_fed else _effort(case).looks_per_decade
     count = min(math.ceil(per_decade * math.log10(times[-1] / first)), _MOST_LOOKS)
-    return resolved_times(scheme, np.geomspace(first, times[-1], count + 1))
+    usual = resolved_times(scheme, np.geomspace(first, times[-1], count + 1))
+    if not case.changes_in_time:
+        return usual
+    # The steps are made short enough for the earliest looks, which those after a change are not.
+    later = changing_times(case, usual)
+    return np.r_[usual[usual < 0.98 * later[0]], later]
 
 
 def sighting_jobs(case: Case, scheme: Scheme) -> list[Job]:
@@ -87,6 +104,12 @@ def sighting_jobs(case: Case, scheme: Scheme) -> list[Job]:
     total = min(max(count * sum(scheme.multiples) / effort.one_in, _FEWEST), _MOST_SUPPLIED)
     for index, multiple in enumerate(scheme.multiples):
         share = multiple / sum(scheme.multiples)
+        if case.changes_in_time:
+            for part in _parts(math.ceil(total * share), size):
+                most = math.ceil(_MOST_POINTS * len(part) / total / len(case.times))
+                most *= case.particles.keep > 0
+                jobs.append(partial(_see_timed, scheme, times, index, part, most))
+            continue
         each = math.ceil(total * share / _SHIFTS)
         for shift, part in ((k, part) for k in range(_SHIFTS) for part in _parts(each, size)):
             numbers = range(shift * each + part.start, shift * each + part.stop)
@@ -104,11 +127,25 @@ def _weights(scaled: ScaledCase, snapshots: np.ndarray) -> Iterator[Array]:
     """Yield each probe's weights [look][particle], which are 0 where a particle has ended."""
     is_present = ~np.isnan(snapshots[..., 0])
     points = snapshots[is_present][:, : scaled.dimension].astype(float)
-    points = np.clip(points, -scaled.half_sides, scaled.half_sides)
+    if scaled.case.is_static or not scaled.case.timetable.has_moving_bounds:
+        points = np.clip(points, -scaled.half_sides, scaled.half_sides)
     for probe in scaled.probes.values():
         weights = np.zeros(is_present.shape)
         weights[is_present] = probe.weight(points) if len(points) else 0.0
         yield weights
+
+
+def _weights_and_states(scaled: ScaledCase, log: Log) -> Iterator[Array]:
+    """Yield each probe's weights [look][particle], and then 1 where a particle is in each state."""
+    yield from _weights(scaled, log.snapshots)
+    yield from (1.0 * (log.states == state) for state in range(len(scaled.case.state_names)))
+
+
+def _in_skin(scaled: ScaledCase, supply: Supply) -> Array:
+    """Return what a skin adds to each probe's signal, and then to the mass in each state."""
+    of_probes = [(w @ supply.skin_amounts)[0] for w in _weights(scaled, supply.skin_points[None])]
+    is_own = np.arange(len(scaled.case.state_names)) == supply.state
+    return np.r_[of_probes, is_own * supply.skin_amounts.sum()]
 
 
 def _powers(values: Iterator[Array], looks: int) -> Array:
@@ -142,17 +179,66 @@ def _see_supply(
     durations, streams = np.diff(edges), range(FURTHER + numbers.start, FURTHER + numbers.stop)
     looks = edges[:-1] + durations * (shift + 0.5) / _SHIFTS
     log = run_supply(scheme.until(looks), index, streams, stop, with_snapshots=True)[0]
-    weights = _weights(scheme.scaled, log.snapshots)
+    weights = _weights_and_states(scheme.scaled, log)
     sums = _powers(((w * durations[:, None]).cumsum(axis=0)[early:] for w in weights), len(times))
     stages = np.searchsorted(scheme.scaled.times, np.pad(times, (early, 0)))
     particle, look = np.nonzero(~np.isnan(log.snapshots[..., 0].T))
     chosen, amounts = _thinned(stages[look], durations[look], most_points)
     particle, look = particle[chosen], look[chosen]
-    points = Supplied(
-        numbers.start + particle, log.snapshots[look, particle], amounts, stages[look]
-    )
+    points = _points(scheme, log, numbers, (look, particle), amounts, stages[look])
     in_core = (log.in_core * durations).cumsum()[early:]
     return Seen(index, len(numbers), np.pad(sums, ((0, 0), (0, 0), (1, 0))), in_core, points)
+
+
+def _see_timed(
+    scheme: Scheme,
+    times: Array,
+    index: int,
+    numbers: range,
+    most_points: int,
+    stop: NDArray[np.uint8],
+) -> Seen:
+    """Run further particles of a timed supply, and keep up to ``most_points`` at each output."""
+    scaled, streams = scheme.scaled, range(FURTHER + numbers.start, FURTHER + numbers.stop)
+    log, starts = run_timed(scheme.until(times), index, streams, stop, with_snapshots=True)
+    sums = _powers((w * starts.signs for w in _weights_and_states(scaled, log)), len(times))
+    outputs = np.flatnonzero(np.isin(times, scaled.times))
+    particle, stage = np.nonzero(~np.isnan(log.snapshots[outputs, :, 0].T))
+    chosen, amounts = _thinned(stage, np.ones(len(stage)), most_points)
+    particle, stage = particle[chosen], stage[chosen]
+    amounts = amounts * starts.signs[particle]
+    points = _points(scheme, log, numbers, (outputs[stage], particle), amounts, stage)
+    in_core = np.zeros(len(times))
+    if scaled.case.cloak.kind != "none":
+        in_core = _is_in_core(scaled, log.snapshots) @ starts.signs
+    points = replace(points, last_stage=stage)
+    return Seen(index, len(numbers), np.pad(sums, ((0, 0), (0, 0), (1, 0))), in_core, points)
+
+
+def _is_in_core(scaled: ScaledCase, snapshots: np.ndarray) -> Array:
+    """Return 1 for each snapshot [look][particle] that lies in a cloak's core, and else 0."""
+    is_present, medium = ~np.isnan(snapshots[..., 0]), scaled.case.general
+    points, found = snapshots[is_present].astype(float), np.zeros(is_present.shape)
+    if scaled.radial.core == "open":
+        found[is_present] = (
+            np.linalg.norm(points - scaled.centre, axis=1) < scaled.radial.core_radius
+        )
+    elif cores := [zone for zone, material in medium.materials.items() if material.in_core]:
+        found[is_present] = np.isin(medium.zone_at(points), cores)
+    return found
+
+
+def _points(
+    scheme: Scheme,
+    log: Log,
+    numbers: range,
+    chosen: tuple[Counts, Counts],
+    amounts: Array,
+    stages: Counts,
+) -> Supplied:
+    """Return the ``chosen`` snapshots of a log, which are given by their look and particle."""
+    states = log.states[chosen] if scheme.scaled.case.state_names else None
+    return Supplied(numbers.start + chosen[1], log.snapshots[chosen], amounts, stages, states)
 
 
 def _thinned(stages: np.ndarray, durations: Array, most: int) -> tuple[np.ndarray, Array]:
@@ -173,7 +259,8 @@ def sightings_of(scheme: Scheme, seen: list[Seen], tracks: Tracks) -> Sightings 
         return None
     scaled, case, times = scheme.scaled, scheme.scaled.case, _look_times(scheme)
     is_output = np.isin(times, scaled.times)
-    means, variances = np.zeros((2, len(scaled.probes), len(times) + 1))
+    probes = len(scaled.probes)
+    means, variances = np.zeros((2, probes + len(case.state_names), len(times) + 1))
     grain, in_core, clouds = np.zeros(len(case.times)), np.zeros(len(times)), list[Supplied]()
     for index in dict.fromkeys(each.supply for each in seen):
         own = [each for each in seen if each.supply == index]
@@ -186,28 +273,74 @@ def sightings_of(scheme: Scheme, seen: list[Seen], tracks: Tracks) -> Sightings 
                 counts[at_outputs], sums[..., at_outputs] = kept.count, kept.sums
             grain = np.maximum(grain, amount / count)
         else:
-            supply = scheme.supplies[index]
-            amount = supply.rate
-            grain = np.maximum(grain, amount / count * scaled.times)
+            if case.changes_in_time:
+                amount, lasts = (timed := scheme.timed_supplies[index]).amount, 1.0
+                lasts *= scaled.times > timed.window[0]
+            else:
+                amount, lasts = (supply := scheme.supplies[index]).sign * supply.rate, scaled.times
+            grain = np.maximum(grain, abs(amount) / count * lasts)
             in_core += amount / count * sum(each.in_core for each in own)
-            of_skin = [w @ supply.skin_amounts for w in _weights(scaled, supply.skin_points[None])]
-            means[:, 1:] += np.reshape(of_skin, (-1, 1))
             clouds += _clouds(scheme, index, own, amount / count)
-        means += amount * sums[0] / counts
+        means[: sums.shape[1]] += amount * sums[0] / counts
         spread = np.maximum(sums[1] - sums[0] ** 2 / counts, 0) / np.maximum(counts - 1, 1)
-        variances += amount**2 * spread / counts
+        variances[: sums.shape[1]] += amount**2 * spread / counts
+    for supply, shares in _skins(scheme, times):
+        means[:, 1:] += np.outer(_in_skin(scaled, supply), shares)
+        clouds += _skin_clouds(case, supply, shares[is_output])
+    in_state, in_state_variances = (
+        dict(zip(case.state_names, each[probes:, 1:][:, is_output], strict=True))
+        if case.is_fed
+        else {}
+        for each in (means, variances)
+    )
+    means, variances = means[:probes], variances[:probes]
 
     in_case = times * case.box.time_scale
     in_case[is_output] = case.times
     stderr = dict(zip(scaled.probes, np.sqrt(variances[:, 1:]), strict=True))
     curves = _curves(case, in_case, means, variances) if scaled.probes else None
     largest = {name: probe.largest for name, probe in scaled.probes.items()}
-    supplied = None
-    if clouds and case.particles.keep:
-        supplied = Supplied(
-            *map(np.concatenate, zip(*(vars(c).values() for c in clouds), strict=True))
+    supplied = _joined(clouds) if clouds and case.particles.keep else None
+    return Sightings(
+        curves, stderr, largest, grain, supplied, in_core[is_output], in_state, in_state_variances
+    )
+
+
+def _joined(clouds: list[Supplied]) -> Supplied:
+    columns: Any = ([getattr(cloud, each.name) for cloud in clouds] for each in fields(Supplied))
+    joined: Any = (None if column[0] is None else np.concatenate(column) for column in columns)
+    return Supplied(*joined)
+
+
+def _skins(scheme: Scheme, times: Array) -> Iterator[tuple[Supply, Array]]:
+    """Yield each supply that has a skin, with the share of that which there is at each time."""
+    yield from ((supply, np.ones(len(times))) for supply in scheme.supplies)
+    for history in (each.history for each in scheme.timed_supplies[:1]):
+        yield from (
+            pair for pair in zip(history.supplies, history.shares, strict=True) if pair[1].any()
         )
-    return Sightings(curves, stderr, largest, grain, supplied, in_core[is_output])
+
+
+def _skin_clouds(case: Case, supply: Supply, shares: Array) -> Iterator[Supplied]:
+    """Yield the points of a skin in the case's coordinates, given its share at the output times."""
+
+    def cloud(points: Array, amounts: Array, stage: int) -> Supplied:
+        zeros = np.zeros(len(amounts), dtype=np.int64)
+        states = (zeros + supply.state).astype(np.int8) if case.state_names else None
+        last = zeros + stage if case.changes_in_time else None
+        return Supplied(
+            zeros + IN_SKIN, case.box.to_case(points), amounts, zeros + stage, states, last
+        )
+
+    if not case.changes_in_time:
+        yield cloud(supply.skin_points, supply.skin_amounts, 0)
+        return
+    # An odd count keeps out of step with the order of the skin's own points.
+    count = max(_POINTS_IN_SKINS // 2 // len(shares), _FEWEST_IN_A_SKIN) | 1
+    points = supply.skin_points[resampled(supply.skin_amounts, count)]
+    for stage in np.flatnonzero(shares).tolist():
+        amount = shares[stage] * supply.skin_amounts.sum() / count
+        yield cloud(points, np.full(len(points), amount), stage)
 
 
 def _of_tracks(scaled: ScaledCase, tracks: Tracks, further: int) -> Seen | None:
@@ -224,14 +357,14 @@ def _of_tracks(scaled: ScaledCase, tracks: Tracks, further: int) -> Seen | None:
 
 
 def _clouds(scheme: Scheme, index: int, seen: list[Seen], weight: float) -> Iterator[Supplied]:
-    """Yield the points of one supply's skin and of its particles, in the case's coordinates."""
-    supply, box = scheme.supplies[index], scheme.scaled.case.box
-    zeros = np.zeros(len(supply.skin_amounts), dtype=np.int64)
-    yield Supplied(zeros + IN_SKIN, box.to_case(supply.skin_points), supply.skin_amounts, zeros)
+    """Yield the points of one supply's particles, in the case's coordinates."""
     for points in (each.points for each in seen if each.points):
-        particle = points.particle * len(scheme.supplies) + index
-        position = box.to_case(points.position.astype(float))
-        yield Supplied(particle, position, weight * points.amount, points.stage)
+        yield replace(
+            points,
+            particle=points.particle * len(scheme.multiples) + index,
+            position=scheme.scaled.case.box.to_case(points.position.astype(float)),
+            amount=weight * points.amount,
+        )
 
 
 def _curves(case: Case, times: Array, means: Array, variances: Array) -> ArrivalCurves:

@@ -17,6 +17,9 @@ from fpcloak.model.scaled import ScaledCase
 
 # A skin counts as full after this many times the mean time to cross it.
 _DELAYS_TO_FILL = 10
+# Each supply has so many streams of random numbers, of which the upper half is for further runs.
+STREAMS = 2**50
+FURTHER = STREAMS // 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +42,9 @@ class Supply:
     # The flux along the skin, over a unit width, that a change of its depth may carry unseen.
     sideways_flux: float = 0.0
     level: float | None = None  # that of ``equilibrium_level``
+    skin_zones: Counts | None = None  # [point]
+    states: Counts | None = None  # [start], in a case that is not static
+    sign: int = 1  # −1 if its particles count negatively
 
     @cached_property
     def rate(self) -> float:
@@ -53,6 +59,21 @@ class Supply:
     def time_to_fill(self) -> float:
         return _DELAYS_TO_FILL * float(self.delays.max())
 
+    @property
+    def state(self) -> int:
+        """The state of what its skin holds, which is that of all its starts if it has a skin."""
+        return 0 if self.states is None else int(self.states[0])
+
+    @property
+    def left_from(self) -> Array:
+        """Where each start left the reservoir."""
+        return self.points if self.origins is None else self.origins
+
+    def sideways_bias(self, scaled: ScaledCase) -> float:
+        """Return the most that the ``sideways_flux`` may move between bins of Π in unit time."""
+        case, width = scaled.case, 2 * scaled.half_sides[0] if scaled.dimension == 3 else 1
+        return (case.bins > 1) * self.sideways_flux * width * case.bins ** (2 - scaled.dimension)
+
     @cached_property
     def _cumulative(self) -> Array:
         return np.cumsum(self.rates[:-1] / self.rate)
@@ -62,11 +83,39 @@ class Supply:
 
         Both depend on the seed and on the particle's own number alone.
         """
-        numbers = 1 + self.spans.shape[1]
-        random = np.random.Generator(np.random.PCG64(seed).advance(first * numbers))
-        chances = random.random((count, numbers))
+        return self.starts_at(chances_of(seed, first, count, 1 + self.spans.shape[1]))
+
+    def starts_at(self, chances: Array) -> tuple[Counts, Array]:
+        """Return the starts and the offsets that uniform numbers [particle][number] pick."""
         start = np.searchsorted(self._cumulative, chances[:, 0])
-        return start, np.einsum("pd,pda->pa", chances[:, 1:] - 0.5, self.spans[start])
+        along = chances[:, 1 : 1 + self.spans.shape[1]] - 0.5
+        return start, np.einsum("pd,pda->pa", along, self.spans[start])
+
+
+def chances_of(seed: int, first: int, count: int, each: int) -> Array:
+    """Return ``each`` uniform numbers for ``count`` particles, from number ``first`` on."""
+    return np.random.Generator(np.random.PCG64(seed).advance(first * each)).random((count, each))
+
+
+def numbers_of(multiple: float, counted: range) -> range:
+    """Return the numbers of a supply's particles that go with these counted ones."""
+    return range(math.ceil(counted.start * multiple), math.ceil(counted.stop * multiple))
+
+
+def resampled(amounts: Array, count: int) -> Counts:
+    """Return ``count`` indices at even steps of the cumulative amounts, or none if all are 0."""
+    if not amounts.any():
+        return np.zeros(0, dtype=np.int64)
+    return np.searchsorted(amounts[:-1].cumsum() / amounts.sum(), (np.arange(count) + 0.5) / count)
+
+
+def bottom_cells(case: Case, points: np.ndarray) -> Counts:
+    """Return the flat index of the bin of Π that holds each point [L] of the bottom wall."""
+    box, cell = case.box, np.zeros(len(points), dtype=np.int64)
+    for axis in range(0, box.dimension, 2):
+        place = points[:, axis] * (box.length_scale / box.sides[axis]) + 0.5
+        cell = cell * case.bins + np.clip((place * case.bins).astype(np.int64), 0, case.bins - 1)
+    return cell
 
 
 def equilibrium_level(case: Case, name: str, points: Array, zones: Counts) -> float | None:
@@ -88,5 +137,5 @@ def equilibrium_level(case: Case, name: str, points: Array, zones: Counts) -> fl
 
 def longest_delay(scaled: ScaledCase) -> float:
     """Return the longest mean time to cross a skin. Its square sets the bias in the amounts."""
-    earliest = min(scaled.times[0], 0.1 * scaled.diffusion_time)
+    earliest = min(scaled.times[0], 0.1 * scaled.diffusion_time, scaled.onset)
     return min(0.5 * math.sqrt(scaled.case.particles.tolerance), 0.05) * earliest

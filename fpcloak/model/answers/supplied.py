@@ -1,8 +1,8 @@
 """What particles tell of reservoirs and probes, before it is joined to the source's counts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
-from fpcloak.arrays import Array, Counts
+from fpcloak.arrays import Array, Counts, Flags
 from fpcloak.model.answers.passage import ArrivalCurves
 from fpcloak.model.answers.permeation import Permeation
 
@@ -16,13 +16,21 @@ IN_SKIN = -1
 class Supplied:
     """What the reservoirs have put into the box, as amounts at points.
 
-    The density at an output time is that of the points of that ``stage`` and of all before it.
+    A point is part of the density from the output time of its ``stage`` on, until its
+    ``last_stage`` if it has one. With states or time, a few amounts are negative.
     """
 
     particle: Counts  # [point]. The points of one particle are not independent
     position: Array  # [point][axis]
     amount: Array  # [point]
     stage: Counts  # [point]
+    state: Counts | None = None  # [point], in a case with states
+    last_stage: Counts | None = None  # [point], in a case that changes in time
+
+    def present(self, stage: int) -> Flags:
+        """Return which points make up the density at the output time of this index."""
+        has_come = self.stage <= stage
+        return has_come if self.last_stage is None else has_come & (stage <= self.last_stage)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +51,7 @@ class NetAmounts:
     entered_core: Array
     permeation: dict[str, Permeation]
     settled: bool
-    grain_rate: float  # the grain over the time
+    grain: Array
     source_share: float  # the amount at the start
 
 
@@ -57,3 +65,5 @@ class Sightings:
     grain: Array
     supplied: Supplied | None
     in_core: Array  # of what was supplied
+    in_state: dict[str, Array] = field(default_factory=dict)  # of that too
+    in_state_variances: dict[str, Array] = field(default_factory=dict)

@@ -60,16 +60,19 @@ def _supply_through(scaled: ScaledCase, chain: Chain, edge: int, hole: Hole) -> 
     start = ends[-1:, 1:] - _SHORT_OF_THE_END * np.diff(ends[-1:])
     rate, crossing_time = whole[:2, CROSSES, 0]
     beside = case.general.zone_at(ends[1:2].mean(axis=1, keepdims=True))
+    skin_points, skin_amounts = _spread(ends, _amounts_from_ends(links, segments))
     return Supply(
         hole.name,
         start,
         np.zeros((1, 0, 1)),
         case.general.zone_at(start),
         np.array([rate]),
-        *_spread(ends, _amounts_from_ends(links, segments)),
+        skin_points,
+        skin_amounts,
         float(whole[0, DECAYS, 0]),
         np.array([crossing_time / rate]),
         level=equilibrium_level(case, hole.name, ends[:1, :1], beside),
+        skin_zones=case.general.zone_at(skin_points),
     )
 
 

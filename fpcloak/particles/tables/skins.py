@@ -10,13 +10,13 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from scipy.special import exprel
 
-from fpcloak.arrays import Array
+from fpcloak.arrays import Array, Counts
 from fpcloak.model.case import Case
 from fpcloak.model.general.zoned_medium import GeneralMedium
 from fpcloak.model.general.zones import Material
 from fpcloak.model.scaled import ScaledCase
 from fpcloak.particles import hooks
-from fpcloak.particles.supply import Supply, equilibrium_level, longest_delay
+from fpcloak.particles.supply import Supply, equilibrium_level, longest_delay, resampled
 from fpcloak.particles.tables.faces import DEEPEST, Face, face_of
 
 # Behind a weak transfer coefficient there is no skin, and particles start this far [L] inside.
@@ -86,18 +86,21 @@ def _supply(scaled: ScaledCase, name: str, transfer: float, face: Face) -> Suppl
     stays = depths**2 / (2 * inner) * (1 - tilts / 3)
     delays = stays * (1 + 2 / (transfer * resistances)) / 3
     is_uneven = np.ptp(depths) > 0.01 * depths.max() > _NO_DEPTH
+    skin_points, skin_amounts, skin_zones = _skin(medium, face, steps, flows * stays)
     return Supply(
         name,
         medium.zoning.wrapped(face.points + steps),
         face.spans * (face.gaps > 4 * np.abs(face.spans).sum(axis=(1, 2)))[:, None, None],
         face.zones,
         flows * np.exp(-decay * delays),
-        *_skin(medium, face, steps, flows * stays),
+        skin_points,
+        skin_amounts,
         float(flows * stays @ decay),
         delays,
         face.points,
         is_uneven * _slope(scaled) * float(flows @ depths / face.areas.sum()),
         equilibrium_level(scaled.case, name, face.points, face.zones),
+        skin_zones,
     )
 
 
@@ -133,12 +136,13 @@ def _depths(scaled: ScaledCase, face: Face, conormals: Array, across: Array, ben
     return np.maximum(depths, _NO_DEPTH)
 
 
-def _skin(medium: GeneralMedium, face: Face, steps: Array, amounts: Array) -> tuple[Array, Array]:
-    """Return points that fill the skin, and their amounts. Its density falls linearly to 0."""
-    order = (np.arange(_POINTS_IN_A_SKIN) + 0.5) / _POINTS_IN_A_SKIN
-    piece = np.searchsorted(amounts[:-1].cumsum() / amounts.sum(), order)
+def _skin(
+    medium: GeneralMedium, face: Face, steps: Array, amounts: Array
+) -> tuple[Array, Array, Counts]:
+    """Return points that fill the skin, their amounts and zones. Its density falls linearly."""
+    piece = resampled(amounts, _POINTS_IN_A_SKIN)
     depth = 1 - np.sqrt(np.arange(0.5, _POINTS_IN_A_SKIN) * _GOLDEN % 1)
     aside = np.arange(_POINTS_IN_A_SKIN)[:, None] * np.sqrt([2, 3][: face.spans.shape[1]]) % 1 - 0.5
     offsets = depth[:, None] * steps[piece] + np.einsum("pd,pda->pa", aside, face.spans[piece])
     points = medium.zoning.wrapped(face.points[piece] + offsets)
-    return points, np.full(len(points), amounts.sum() / len(points))
+    return points, np.full(len(points), amounts.sum() / len(points)), face.zones[piece]
