@@ -87,6 +87,9 @@ _SEALED = 1e100  # as a resistance
 _END_OF_LIST, _MOST_LISTS = 1e30, 2**20
 # A cell lists at least this many edges, if there are any within the distance.
 _LISTED, _FAR = 4, 0.6
+# The grid depends on these fields alone, so the variants of a case can share its lists.
+_OF_OUTLINES = ("zones", "start", "end", "normal", "centre", "inverse_axes", "middle", "sweep")
+_last_grid: dict[tuple[Any, ...], tuple[NDArray[Any], NDArray[Any]]] = {}
 
 
 class EdgeTable(NamedTuple):
@@ -128,16 +131,21 @@ def tabulate_edges(
 
     density = np.clip(3 * len(edges) ** (1 / dimension), *{2: (32, 300), 3: (16, 24)}[dimension])
     counts = np.ceil(2 * half * max(density / np.prod(2 * half) ** (1 / dimension), 4))
-    centres, radius = cell_centres(half, tuple(counts))
-    if dimension == 2:
-        cell, edge, distance, search_radii = _listing_in_2d(centres, radius, lines, chord_errors)
-    else:
-        cell, edge, distance, search_radii = _listing_in_3d(centres, radius, edges)
-    slots = 2 ** int(np.log2(min(2 * len(zones) - 1, max(_MOST_LISTS // len(centres), 1))))
-    lists, entries = _linked(
-        cell[:, None] * slots + edges["zones"][edge] % slots, edge, distance, len(centres) * slots
-    )
-    lists["search_radius"] = np.repeat(search_radii, slots)
+    slots = 2 ** int(np.log2(min(2 * len(zones) - 1, max(_MOST_LISTS // int(counts.prod()), 1))))
+    key = (half.tobytes(), slots, *(edges[name].tobytes() for name in _OF_OUTLINES))
+    if (grid := _last_grid.get(key)) is None:
+        centres, radius = cell_centres(half, tuple(counts))
+        if dimension == 2:
+            listing = _listing_in_2d(centres, radius, lines, chord_errors)
+        else:
+            listing = _listing_in_3d(centres, radius, edges)
+        cell, edge, distance, search_radii = listing
+        homes = cell[:, None] * slots + edges["zones"][edge] % slots
+        grid = _linked(homes, edge, distance, len(centres) * slots)
+        grid[0]["search_radius"] = np.repeat(search_radii, slots)
+        _last_grid.clear()
+        _last_grid[key] = grid
+    lists, entries = grid
 
     if (alpha := alpha_of(medium.form)) is None:
         powers = (0.0, -0.5 if medium.form == "transformed" else 0.0)
