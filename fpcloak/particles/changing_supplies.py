@@ -9,6 +9,7 @@ new state, and as much starts in the old one with a negative weight. What change
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from fpcloak.arrays import Array, Counts
 from fpcloak.errors import InputError
 from fpcloak.model.case import Case
 from fpcloak.model.changes.timetable import Span
+from fpcloak.model.general.narrow_features.resolution import narrow_features
 from fpcloak.model.reservoir import Reservoir
 from fpcloak.model.scaled import ScaledCase
 from fpcloak.particles.scheme_choice import Scheme
@@ -100,6 +102,9 @@ class _Skins:
         self, variant: Case, state: int, rates: list[Any]
     ) -> list[tuple[Supply, Supply, float]]:
         """Return each supply of a variant, with its skin as starts, and its concentration."""
+        samples = self.scheme.scaled.case.timetable.samples
+        if not variant.voxels and any(each.general.features for each in samples):
+            variant.general.features = variant.general.features or narrow_features(variant.general)
         scaled = replace(ScaledCase.of(variant), onset=self.onset)
         supplies, areas, warnings = _static_supplies(scaled)
         fastest = max((_mean_rate(variant, each, rates) for each in supplies), default=0.0)
@@ -141,10 +146,9 @@ def _static_supplies(scaled: ScaledCase) -> tuple[list[Supply], dict[str, float]
     """Return the supplies of a static variant, the areas of its sinks, and any warnings."""
     case = scaled.case
     if case.voxels:
-        from fpcloak.particles.image.voxel_legs import supplies_of
+        from fpcloak.particles.image.voxel_supply import voxel_supplies
 
-        supplies, areas, warnings = supplies_of(scaled)
-        return list(supplies), areas, list(warnings)
+        return voxel_supplies(scaled)
     if scaled.dimension > 1:
         from fpcloak.particles.tables.skins import general_supplies, sink_areas
 
@@ -215,10 +219,13 @@ def _courses(scheme: Scheme, skins: _Skins) -> Iterator[Course]:
     whole = [span.end - span.start for span in spans[:-1]]
     skins.onset = _OF_A_SPAN * min(whole, default=math.inf) / unit
     ends = np.array([0, *(span.end for span in spans)]) / unit
+    driver: Any = scheme.kernel
+    last = min(case.period or math.inf, case.times[-1]) / unit
+    nodes = unit * np.array([*takewhile(last.__gt__, (s.node for s in driver.slicing.slices()))])
     by_phase: dict[float, list[Course]] = {}
     for span, start, end in zip(spans, ends[:-1], ends[1:], strict=True):
         if span.phase not in by_phase:  # the first of a phase is the longest
-            by_phase[span.phase] = list(_within_span(scheme, skins, span))
+            by_phase[span.phase] = list(_within_span(case, skins, span, nodes))
         for skin, ages, shares in by_phase[span.phase]:
             own = start + ages / unit
             own[np.abs(own - end) < 1e-12 * end] = end
@@ -228,16 +235,15 @@ def _courses(scheme: Scheme, skins: _Skins) -> Iterator[Course]:
                 yield Course(skin, grid, np.interp(grid, own, shares))
 
 
-def _within_span(scheme: Scheme, skins: _Skins, span: Span) -> Iterator[Course]:
+def _within_span(case: Case, skins: _Skins, span: Span, nodes: Array) -> Iterator[Course]:
     """Yield the courses of one span, against the time since its start in the case's units.
 
-    Each node has skins of its own. Their share falls linearly to 0 at the next nodes, and is
-    multiplied by the concentration, which is followed more closely.
+    Each of the driver's ``nodes`` has skins of its own. Their share falls linearly to 0 at the
+    next nodes, and is multiplied by the concentration, which is followed more closely.
     """
-    case, length = scheme.scaled.case, span.end - span.start
-    nodes = scheme.tables[0].protocol.nodes(span) - span.start if span.is_driven else np.zeros(1)
-    if span.is_driven and len(nodes) < 2:
-        nodes = np.array([0, length])
+    length, nodes = span.end - span.start, nodes - span.start
+    nodes = nodes[(nodes > _ASIDE * length) & (nodes < (1 - _ASIDE) * length)]
+    nodes = np.r_[0, nodes, length] if span.is_driven else np.zeros(1)
     for state in _mobile_states(case):
         ages, levels = _concentrations(case, span, state, nodes)
         for node, age in enumerate(nodes):

@@ -42,6 +42,10 @@ def with_multiples(scheme: Scheme) -> Scheme:
 
     A few further particles show how unequal their shares of the amount are.
     """
+    if scheme.scaled.case.is_fed and not scheme.scaled.case.is_static:
+        from fpcloak.particles.changing_supplies import with_supplies
+
+        scheme = with_supplies(scheme)
     if not (scheme.supplies or scheme.timed_supplies):
         return scheme
     is_timed = scheme.scaled.case.changes_in_time

@@ -32,7 +32,7 @@ def lowered_count(
             int(log.steps[0]),
             partial(supplied_sums, scheme, range(_FIRST, _FIRST + count)),
         )
-        if scheme.supplies:
+        if scheme.multiples:
             steps += run_all([supplied], comm, 1, is_interrupted)[0][1]
         return max(steps, 1) / count * scheme.step_seconds
 

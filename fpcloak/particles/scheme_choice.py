@@ -17,7 +17,6 @@ from fpcloak.model.defaults import PARTICLE_DEFAULTS
 from fpcloak.model.forms import has_variable_friction
 from fpcloak.model.general.pockets import Pockets
 from fpcloak.model.scaled import ScaledCase
-from fpcloak.model.terms import DECAY
 from fpcloak.particles.box_table import BoxTable, Log
 from fpcloak.particles.fixed_step.noise_matrix import NoiseMatrix
 from fpcloak.particles.fixed_step.radial_kernel import LaneTables, Schedule, lane_kernel
@@ -34,6 +33,7 @@ from fpcloak.particles.tables.starts import Starts
 if TYPE_CHECKING:
     from fpcloak.particles.image.voxel_starts import VoxelPockets, VoxelStarts
     from fpcloak.particles.line.pockets import LinePockets
+    from fpcloak.particles.timed_supply import TimedSupply
 
 # Merged steps keep this many standard deviations from the cloak and the sinks. The chance that
 # the steps left out would have reached either is below 4e-8.
@@ -57,6 +57,7 @@ class Scheme:
     pockets: "Pockets | VoxelPockets | LinePockets | None" = None
     cuts_waits: bool = False  # of particles that are sealed in
     supplies: tuple[Supply, ...] = ()
+    timed_supplies: tuple["TimedSupply", ...] = ()  # in their place, if the case changes in time
     multiples: tuple[float, ...] = ()  # the particles of each supply, for each that is counted
     areas: dict[str, float] = field(default_factory=dict)  # of the sinks, beside a reservoir
 
@@ -247,13 +248,10 @@ def _in_voxels(scaled: ScaledCase) -> Scheme:
     scheme = Scheme(scaled, kernel, (table,), 512, 15e-9, starts, warnings, pockets, True)
     if not scaled.case.is_fed:
         return scheme
-    from fpcloak.model.voxels.reservoirs import area_of
-    from fpcloak.particles.image.voxel_supply import VoxelSupplies
+    from fpcloak.particles.image.voxel_supply import voxel_supplies
 
-    found = VoxelSupplies(scaled, kernel, table)
-    areas = {sink: area_of(medium, sink) for sink in scaled.case.sinks if sink != DECAY}
-    warnings = (*warnings, *found.warnings)
-    return replace(scheme, supplies=tuple(found.supplies), areas=areas, warnings=warnings)
+    supplies, areas, more = voxel_supplies(scaled, table)
+    return replace(scheme, supplies=tuple(supplies), areas=areas, warnings=(*warnings, *more))
 
 
 def _adaptive(scaled: ScaledCase) -> Scheme:

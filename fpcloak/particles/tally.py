@@ -133,7 +133,7 @@ class Tally:
             **{name: np.zeros(stages, dtype=np.int64) for name in ("trapped", "entered_core")},
             **{name: getattr(blank, name) for name in ("in_core", "sealed", "steps", *_TRACKS)},
             **({"in_state": blank.in_state, "states": blank.states} if case.states else {}),
-            **(blank_sums(case, len(scheme.supplies)) if case.is_fed else {}),
+            **(blank_sums(case, len(scheme.multiples)) if case.is_fed else {}),
         }
         for name in ("exit_position", "snapshots"):
             self.arrays[name] = self.arrays[name].astype(_precision(case.box), copy=False)

@@ -17,13 +17,15 @@ import numpy as np
 from fpcloak.arrays import Array, Flags
 from fpcloak.model.answers.solutions import TRAPPED, fates_of
 from fpcloak.model.scaled import ScaledCase
+from fpcloak.model.terms import DECAY
 from fpcloak.model.voxels.phases import Numbers
 from fpcloak.model.voxels.reservoirs import area_of, by_hole
 from fpcloak.model.voxels.voxel_source import Deposit, on_faces, revolved
 from fpcloak.particles.box_table import Log
 from fpcloak.particles.image.layers import Layers
+from fpcloak.particles.image.voxel_kernel import voxel_kernel
 from fpcloak.particles.image.voxel_starts import VoxelStarts
-from fpcloak.particles.image.voxel_table import BEHIND_A_WALL, VoxelTable
+from fpcloak.particles.image.voxel_table import BEHIND_A_WALL, VoxelTable, tabulate_voxels
 from fpcloak.particles.numerics.jit import Kernel
 from fpcloak.particles.supply import Supply, longest_delay
 
@@ -44,6 +46,18 @@ class _Starts(NamedTuple):
     points: Array
     rates: Array
     origins: Array  # on the reservoir
+
+
+def voxel_supplies(
+    scaled: ScaledCase, table: VoxelTable | None = None
+) -> tuple[list[Supply], dict[str, float], list[str]]:
+    """Return the supplies of a static image, the areas of its sinks, and any warnings."""
+    medium = scaled.case.voxels
+    assert medium
+    table = table or tabulate_voxels(scaled, medium)
+    found = VoxelSupplies(scaled, voxel_kernel(scaled.dimension, table.is_plain), table)
+    areas = {sink: area_of(medium, sink) for sink in scaled.case.sinks if sink != DECAY}
+    return list(found.supplies), areas, found.warnings
 
 
 class VoxelSupplies:
@@ -136,6 +150,7 @@ class VoxelSupplies:
             delays=np.full(len(zones), delay),
             origins=starts.origins,
             level=self._level(name),
+            skin_zones=zones[:in_skin],
         )
 
     def _level(self, name: str) -> float | None:
