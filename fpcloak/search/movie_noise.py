@@ -82,13 +82,13 @@ class MovieNoise:
         def seen(frames: Array) -> Array:
             return _blurred(np.where(np.isnan(residuals[1:]), 0, frames / sigma[1:]))
 
-        earlier, intervals = np.nan_to_num(residuals[:-1]), np.diff(times)
-        carried = seen(solver.stepped(earlier, intervals))
+        earlier = np.nan_to_num(residuals[:-1])
+        carried = seen(solver.stepped(earlier, times))
         size, lost = (carried**2).sum(), (carried * (carried - seen(residuals[1:]))).sum()
         doubt = np.sqrt(clumping * (_blurred(carried) ** 2).sum())
         if from_a_frame:  # whose noise is in all residuals, and would seem to move
             signs = np.random.default_rng(0).choice([-1.0, 1.0], earlier.shape)
-            size = clumping * (seen(solver.stepped(earlier * signs, intervals)) ** 2).sum()
+            size = clumping * (seen(solver.stepped(earlier * signs, times)) ** 2).sum()
             doubt *= 2
         is_significant = size - lost > _SIGNIFICANT * doubt
         return cls(float(min(1 - lost / size, 1)) if size and is_significant else 0.0, clumping)

@@ -36,7 +36,8 @@ class MeasuredStart:
 
     def prepared(self, case: Case) -> Case:
         """Return the case with a source that reaches all of the medium, as a frame may."""
-        changes: dict = {f"source.{key.name}": None for key in fields(case.source)}
+        of_place = (key.name for key in fields(case.source) if key.name not in ("state", "reset"))
+        changes: dict = {f"source.{name}": None for name in of_place}
         # Beside a reservoir, this amount leaves the solvers' unit of mass much as it is.
         amount = case.amount_unit - case.start_amount if case.is_fed else case.source.amount
         return case.updated(changes | {"source.kind": "uniform", "source.amount": amount})
@@ -70,7 +71,7 @@ def start_of(
     if movie.from_first_frame or (movie.from_first_frame is None and is_default):
         return MeasuredStart(first)
     given = case.source.density
-    if movie.from_first_frame is False or frames.times[0] or case.is_fed:
+    if movie.from_first_frame is False or frames.times[0] or case.is_fed or case.switches:
         return None
     if not isinstance(given, Map) or given.labels or given.samples.points is not None:
         return None

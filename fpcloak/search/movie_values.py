@@ -61,6 +61,7 @@ class MovieValues(Measurement):
         self._layout = layout = MovieLayout(movie, frames.values.shape[1:], case)
         values = np.where(layout.in_medium, layout.laid(frames.values), np.nan)
         self._start = start = start_of(movie, frames, values[0], layout, case)
+        self._check_changes(case, frames)
         times = frames.times - frames.times[0] if start else frames.times
         is_fitted = (times > 0) & np.isfinite(values).reshape(len(times), -1).any(axis=1)
         self._first, self._is_place = values[0], np.isfinite(values[is_fitted]).any(axis=0)
@@ -71,7 +72,7 @@ class MovieValues(Measurement):
             sigma, self._first_sigma = laid[is_fitted][:, self._is_place], laid[0]
         fitted = values[is_fitted][:, self._is_place]
         self.runs = [Run(dict(movie.conditions), times[is_fitted], fitted, sigma)]
-        self.reading = self._reading(frames)
+        self.reading = self._reading(frames, case)
         self._of_input = frames.warnings + layout.warnings(movie, case) + self._start_warnings(case)
         self.warnings = self._of_input
         self._noise = MovieNoise(moving=1.0, clumping=1.0)  # until it has been measured
@@ -82,6 +83,18 @@ class MovieValues(Measurement):
                 "amplitude": "its first frame is the source, and so sets the scale. Leave it out, "
                 "or state the case's source."
             }
+
+    def _check_changes(self, case: Case, frames: Frames) -> None:
+        """Refuse the changes of a case that a movie, or its first frame, cannot follow."""
+        if case.changes_in_time and case.timetable.has_moving_bounds:
+            raise InputError(
+                f"box.bounds move, and the pixels of {self.name} cannot. Fit arrivals or a curve."
+            )
+        if self._start and case.changes_in_time and frames.times[0]:
+            raise InputError(
+                f"The first frame of {self.name} is the source, so it must be at the t = 0 of "
+                f"the case's stages and formulas, and not at {frames.times[0]:g}. Count from 0."
+            )
 
     def _check_pixels(self, case: Case, times: Array) -> None:
         if not (times > 0).any():
@@ -95,13 +108,16 @@ class MovieValues(Measurement):
         if self._start and np.isnan(self._first).all():
             raise InputError(f"The first frame of {self.name} is the source, and has no pixels.")
 
-    def _reading(self, frames: Frames) -> str:
+    def _reading(self, frames: Frames, case: Case) -> str:
         run, size = self.runs[0], " × ".join(map(str, self._is_place.shape))
         sides = " × ".join(f"{side:.4g}" for side in self._layout.pixel)
         said = [f"Read {self.name}: {len(frames.times)} frames of {size} pixels, each {sides}"]
         said += frames.notes
         if self._start:
             said.append(f"the first, at t = {frames.times[0]:g}, is the source")
+            if case.states:
+                how = f"all '{case.source.state}'" if case.source.state else "in local equilibrium"
+                said.append(f"its states are {how}")
         elif early := int((frames.times <= 0).sum()):
             said.append(f"{early} up to t = 0 left out")
         said.append(f"{run.values.shape[1]:,} pixels in {len(run.times)} frames are fitted")
@@ -143,6 +159,12 @@ class MovieValues(Measurement):
             return case
 
     def mesh(self, case: Case, finer: int) -> MovieMesh:
+        if self._start and _resets(case):
+            raise InputError(
+                f"source.reset needs a source to return to, and the first frame of {self.name} "
+                "takes its place. State the case's source, and set from_first_frame=False."
+            )
+
         def made(steps: int) -> Pixelation:
             return movie_mesh(case, self._layout.borders, steps, for_any_start=bool(self._start))
 
@@ -225,7 +247,7 @@ class MovieValues(Measurement):
         weights, kept = np.insert(weights, 0, 0, axis=0), slice(0 if self._start else 1, None)
         with frame_solver(mesh.pixelation, case) as solver:
             self._noise = MovieNoise.of(residuals, sigma, solver, times, bool(self._start))
-            carried = solver.carried_back(weights[kept], np.diff(np.r_[0, times][kept]))
+            carried = solver.carried_back(weights[kept], np.r_[0, times][kept])
         weights[0] = -carried[0]  # the first frame's noise goes into the model, and not the data
         covariance = self._noise.covariance(weights[kept], carried, self._variances(fitted)[kept])
         return with_flicker(covariance, weights[1:], residuals)
@@ -247,3 +269,9 @@ class MovieValues(Measurement):
         for part in (self._is_place, *self._layout.borders, self._first if self._start else 0):
             digest.update(np.asarray(part, float).tobytes())
         return digest.hexdigest()[:16]
+
+
+def _resets(case: Case) -> bool:
+    """Return whether particles are reset in any state or stage."""
+    timetable = case.timetable if not case.is_static else None
+    return bool(timetable and any(timetable.reset(*key) for key in timetable.sample_keys))

@@ -176,9 +176,9 @@ def test_noise_is_carried_back_by_the_adjoint_of_its_steps():
     weights = np.random.default_rng(0).normal(size=(2, 1, 12, 12))
     with frame_solver(movie_mesh(case, borders, 0, True), case) as solver:
         (stepped,), (exact,) = (
-            solver.stepped(start[None], interval),
+            solver.stepped(start[None], np.r_[0, interval]),
             solver.of_frame(start, interval),
         )
-        carried = solver.carried_back(weights, interval)[0, 0]
+        carried = solver.carried_back(weights, np.r_[0, interval])[0, 0]
     assert stepped == pytest.approx(exact, abs=0.06 * exact.max())
     assert (carried * start).sum() == pytest.approx((weights[1, 0] * stepped).sum())

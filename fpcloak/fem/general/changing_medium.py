@@ -1,6 +1,5 @@
 """Give each variant of a case its medium and its cells, on the mesh that all of them share."""
 
-
 import numpy as np
 
 from fpcloak.arrays import Array

@@ -12,17 +12,18 @@ from mpi4py import MPI
 from fpcloak.arrays import Counts
 from fpcloak.fem import solver
 from fpcloak.fem.algebra.evolution import Evolution, evolve
+from fpcloak.fem.algebra.in_time.schedule import Schedule
 from fpcloak.fem.algebra.resolvents import resolvents
-from fpcloak.fem.discretisation.operators import Operators
+from fpcloak.fem.discretisation.operators import MeshSystem, Operators
 from fpcloak.fem.discretisation.space import MeshDomain, Space
 from fpcloak.fem.image.first_passage import ImagePassage
 from fpcloak.fem.image.grid_solution import GridSolution
-from fpcloak.fem.image.network_system import NetworkSystem
 from fpcloak.fem.readout.fractions import solution_of
 from fpcloak.fem.readout.signals import Signals
 from fpcloak.fem.readout.solution_fields import MeshFields
 from fpcloak.fem.repeated.densities import density_on_a_grid, density_on_a_mesh
 from fpcloak.fem.repeated.early_tail import with_early_tails
+from fpcloak.fem.states.systems import system_on
 from fpcloak.model.answers.amounts import in_amounts
 from fpcloak.model.answers.arrival_density import ArrivalDensity
 from fpcloak.model.answers.solutions import FemSolution
@@ -70,32 +71,52 @@ class FixedMesh:
         return is_alike and self._refinement.moved(scaled) is not None
 
     @contextmanager
-    def operators(self, case: Case, with_probes: bool = False) -> Iterator[Operators]:
-        """Give the operators of a case on the moved mesh, or on a new one if it cannot move."""
+    def _placed(self, case: Case, with_probes: bool = False) -> Iterator[tuple[Space, Any]]:
+        """Give a case's space and medium on the moved mesh, or on a new one if it cannot move."""
         with solver.timed_work(case, _ALONE, 1):
             scaled = ScaledCase.of(case if with_probes else without_probes(case))
             own = solver.refinement_for(scaled, _ALONE, self._whole_potential)
             mesh = self._refinement.moved(scaled) if type(own) is type(self._refinement) else None
-            mesh = mesh or self._refinement.remeshed(own)
+            mesh, scaled = mesh or self._refinement.remeshed(own), own.scaled
             if self._space is None or not np.array_equal(mesh.glued, self._glued):
                 self._space = Space(MeshDomain.distribute(mesh, scaled, _ALONE), self.degree)
                 self._glued, self._order = mesh.glued, self._space.domain.order
             space = copy(self._space)
             space.domain = replace(space.domain, scaled=scaled, cells=mesh.cells[self._order])
-            operators = Operators(space, own.medium)
-            yield operators
+            yield space, own.medium
+
+    @contextmanager
+    def operators(self, case: Case) -> Iterator[Operators]:
+        """Give the operators of a static case."""
+        assert case.is_static, "only the adjoint asks for them, and it refuses other cases"
+        with self._placed(case) as placed:
+            yield (operators := Operators(*placed))
             operators.close()
+
+    @contextmanager
+    def systems(self, case: Case) -> Iterator[list[tuple[Any, Schedule | None]]]:
+        """Give a case's one system at t = 0, with its schedule if it changes in time."""
+        with self._placed(case) as placed:
+            yield [(system := system_on(*placed), None)]
+            system.close()
+
+    def _fields(self, case: Case, with_probes: bool = False) -> MeshFields:
+        with self._placed(case, with_probes) as placed:
+            system = system_on(*placed)
+            fields = _evolved(system)
+            system.close()
+        return fields
 
     def solution(self, case: Case, whole: bool = False) -> FemSolution:
         """Solve a case on this mesh, with curves and fields only if ``whole`` is set.
 
         The solution's error estimate leaves out the mesh's error.
         """
-        with self.operators(case, with_probes=True) as operators:
-            fields = _evolved(operators)
-            solution = solution_of(fields)[0]
+        fields = self._fields(case, with_probes=True)
+        solution = solution_of(fields)[0]
         if whole:
-            solution = replace(solution, curves=fields.curves()[0], evaluator=fields)
+            curves = {"curves": fields.curves()[0], "state_curves": fields.state_curves()}
+            solution = replace(solution, **curves, evaluator=fields)
         if whole and fields.signals:
             solution = replace(solution, signal_curves=fields.signals.curves[0])
         # The estimate comes relative to the amount.
@@ -104,12 +125,10 @@ class FixedMesh:
 
     def evolutions(self, case: Case) -> list[list[Evolution]]:
         """Return a case's evolutions as [scheme][part]. A mesh has one of each."""
-        with self.operators(case) as operators:
-            return [[_evolved(operators).evolution]]
+        return [[self._fields(case).evolution]]
 
     def signals(self, case: Case) -> Signals | None:
-        with self.operators(case, with_probes=True) as operators:
-            return _evolved(operators).signals
+        return self._fields(case, with_probes=True).signals
 
     def density(self, case: Case, earliest: float, places: Any) -> ArrivalDensity:
         """Return a case's first-passage densities up to its last output time.
@@ -117,9 +136,9 @@ class FixedMesh:
         They keep their relative accuracy back to the time ``earliest``.
         """
         tolerance = _KRYLOV_TOLERANCE if earliest < np.inf else _KRYLOV_TOLERANCE_WITHOUT_TAILS
-        with self.operators(case) as operators:
-            density = density_on_a_mesh(_evolved(operators, tolerance), places)
-            return with_early_tails(operators, density, earliest, case.box.time_scale)
+        with self.systems(case) as [(system, _)]:
+            density = density_on_a_mesh(_evolved(system, tolerance), places)
+            return with_early_tails(system, density, earliest, case.box.time_scale)
 
 
 def without_probes(case: Case) -> Case:
@@ -127,11 +146,13 @@ def without_probes(case: Case) -> Case:
     if not case.probe_names:
         return case
     bare = copy(case)
+    if not case.is_static:  # whose variants are checked against all of its names
+        bare.__dict__["timetable"] = case.timetable
     vars(bare).update(vars(case), probes={}, probe_names=())
     return bare
 
 
-def _evolved(operators: Operators, tolerance: float = _KRYLOV_TOLERANCE) -> MeshFields:
+def _evolved(operators: MeshSystem, tolerance: float = _KRYLOV_TOLERANCE) -> MeshFields:
     with resolvents(operators) as solvers:
         if operators.source is not None:  # a film that takes up little holds far less than 1
             steady = solvers.steady(operators.source) + operators.held
@@ -154,12 +175,12 @@ class FixedGrid:
         return True
 
     @contextmanager
-    def systems(self, case: Case) -> Iterator[list[NetworkSystem]]:
+    def systems(self, case: Case) -> Iterator[list[tuple[Any, Schedule | None]]]:
         """Give both schemes' systems, for the pores that drain and for any sealed ones."""
         with solver.timed_work(case, _ALONE, 1), ExitStack() as stack:
             passage = ImagePassage(ScaledCase.of(case), _ALONE, silent)
             yield [
-                stack.enter_context(problem.system(passage.scaled))
+                (stack.enter_context(problem.system(passage.scaled)), None)
                 for slab, closed in passage.slabs(self._cuts)
                 if slab.active.any()
                 for problem in passage.problems(slab, closed)

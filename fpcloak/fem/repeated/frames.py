@@ -8,22 +8,26 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import cached_property, reduce
+from itertools import groupby
 
 import numpy as np
 
 from fpcloak.arrays import Array, Counts
 from fpcloak.fem.algebra.evolution import evolve
+from fpcloak.fem.algebra.in_time.piecewise import PiecewiseEvolution, evolve_in_time
 from fpcloak.fem.algebra.resolvents import Resolvents, resolvents
 from fpcloak.fem.algebra.system import LinearSolver
 from fpcloak.fem.repeated.discretisation import FixedGrid, FixedMesh, without_probes
 from fpcloak.fem.repeated.first_frame import levels_of
+from fpcloak.fem.repeated.first_states import moving_share, state_shares
 from fpcloak.fem.repeated.pixel_integrals import Borders, padded_shape
 from fpcloak.fem.repeated.pixel_systems import Pixelation, PixelSystem
 from fpcloak.model.box import SYMMETRIES
 from fpcloak.model.case import Case
+from fpcloak.model.fields.coefficients import spread_points
 from fpcloak.model.scaled import ScaledCase
 
-_KRYLOV_TOLERANCE = 1e-8
+_KRYLOV_TOLERANCE, _TOLERANCE_IN_TIME = 1e-8, 1e-7
 # A first frame has detail everywhere. So a mesh's cells span at most so many of its pixels, or so
 # many times the spread √(2Dt) by the next frame, and have this degree.
 _PIXELS_IN_A_CELL, _SPREADS_IN_A_CELL, _DEGREE = 3.0, 3.0, {1: 5, 2: 4, 3: 3}
@@ -39,7 +43,7 @@ def movie_mesh(case: Case, borders: Borders, finer: int, for_any_start: bool) ->
         # Whole multiples keep the cells in line with the pixels.
         return Pixelation(FixedGrid(case, cuts=_cuts(case, pixel) * (1 + finer)), borders)
     if for_any_start and not case.fem.mesh:
-        spread = spread_by(case, case.times[0])
+        spread = spread_by(case, case.times[0] * _typical_moving_share(case))
         size = max(_PIXELS_IN_A_CELL * pixel.min(), _SPREADS_IN_A_CELL * spread)
         size = case.fem.mesh_size or min(size, _LARGEST_CELL[box.dimension] * box.length_scale)
         degree = case.fem.degree or _DEGREE[box.dimension]
@@ -50,6 +54,14 @@ def movie_mesh(case: Case, borders: Borders, finer: int, for_any_start: bool) ->
 def spread_by(case: Case, time: float) -> float:
     """Return the distance √(2Dt) that particles have gone along an axis, at the median D."""
     return math.sqrt(2 * ScaledCase.of(case).diffusivity * case.box.diffusivity * time)
+
+
+def _typical_moving_share(case: Case) -> float:
+    """Return the median share of the time in which particles move, by which binding slows them."""
+    if not case.states:
+        return 1.0
+    shares = state_shares(case, spread_points(case.box.bounds, 64))
+    return float(np.median(moving_share(case, shares)))
 
 
 def _cuts(case: Case, pixel: Array) -> Counts:
@@ -69,6 +81,7 @@ class FrameSolver:
         self._shape, self._inner = padded_shape(borders), (slice(1, -1),) * len(borders)
         self._volumes = _pixel_volumes(case, borders)
         self._solvers: dict[PixelSystem, Resolvents] = {}
+        self._earlier: PiecewiseEvolution | None = None  # which saves later ones their assembly
 
     def of_source(self, times: Array) -> Array:
         """Return the frames at these times, as the case itself gives them."""
@@ -87,8 +100,13 @@ class FrameSolver:
         size = self.amount_in(np.abs(start)) or 1.0  # the tolerance is for a unit mass
         masses = np.pad(start * self._volumes / size, 1, constant_values=np.nan)
         levels = {n: each.ravel() for n, each in levels_of(masses, self._capacities).items()}
-        with_reservoirs = self._evolved([part.load(levels) for part in self._parts], times)
-        return (with_reservoirs - self.of_reservoirs(times) / self.case.amount_unit) * size
+        loads = [part.load(levels) for part in self._parts]
+        frames = self._evolved(loads, times) - self.of_reservoirs(times) / self.case.amount_unit
+        for part, load in zip(self._parts, loads, strict=True):
+            missed = part.unresolved(load, masses.ravel(), times / self.case.box.time_scale)
+            for frame, own in zip(frames, missed, strict=False):
+                frame += part.share * self._frame(own)
+        return frames * size
 
     def amount_in(self, frame: Array) -> float:
         return float(np.nansum(frame * self._volumes))
@@ -105,63 +123,95 @@ class FrameSolver:
     def _evolved(self, loads: list[Array], times: Array) -> Array:
         frames = np.zeros((len(times), *self._volumes.shape))
         for part, load in zip(self._parts, loads, strict=True):
-            if part not in self._solvers:
-                self._solvers[part] = self._stack.enter_context(resolvents(part.system))
-            evolution = evolve(self._solvers[part], _KRYLOV_TOLERANCE, None, load)
-            for frame, time in zip(frames, times / self.case.box.time_scale, strict=True):
-                frame += part.share * self._frame(part, evolution.u(np.array([time])))
+            later = self._in_time if part.schedule else self._at_all_times
+            masses = later(part, load, times[:, None] / self.case.box.time_scale)
+            for frame, own in zip(frames, masses, strict=True):
+                frame += part.share * self._frame(own)
         return frames
 
-    def _frame(self, part: PixelSystem, u: Array) -> Array:
-        return part.masses(u).reshape(self._shape)[self._inner] / self._volumes
+    def _at_all_times(self, part: PixelSystem, load: Array, times: Array) -> Iterator[Array]:
+        """Yield the masses in the pixels at each time, in a medium that stays as it is."""
+        if part not in self._solvers:
+            self._solvers[part] = self._stack.enter_context(resolvents(part.system))
+        evolution = evolve(self._solvers[part], _KRYLOV_TOLERANCE, None, load)
+        return (part.masses(evolution.u(time)) for time in times)
 
-    def stepped(self, frames: Array, intervals: Array) -> Array:
-        """Return what becomes of each frame in its own interval, to about 1%."""
+    def _in_time(self, part: PixelSystem, load: Array, times: Array) -> Iterator[Array]:
+        """Yield the masses in the pixels at each time, in a medium that changes."""
+        assert part.schedule
+        evolution = evolve_in_time(part.schedule, _TOLERANCE_IN_TIME, self._earlier, load)
+        self._earlier = evolution
+        for moment, alike in groupby(times, lambda time: evolution.moment_at(time.item())):
+            with part.at(moment) as then:
+                yield from (then.masses(evolution.u(time)) for time in alike)
+
+    def _frame(self, masses: Array) -> Array:
+        return masses.reshape(self._shape)[self._inner] / self._volumes
+
+    def stepped(self, frames: Array, times: Array) -> Array:
+        """Return what becomes of each frame from its own time to the next, to about 1%."""
         later = np.zeros(frames.shape)
         for part, scale in self._one_scheme():
-            for frame, result, step in zip(
-                frames, later, self._steps(part, intervals), strict=True
-            ):
-                result += self._frame(part, step(part.load(np.pad(frame * scale, 1).ravel())))
+            steps = self._steps(part, times[:-1], times[1:])
+            for frame, result, (then, step) in zip(frames, later, steps, strict=True):
+                load = then.load(np.pad(frame * self._scale(then, part, scale), 1).ravel())
+                result += self._frame(then.masses(step(load)))
         return later
 
-    def carried_back(self, weights: Array, intervals: Array) -> Array:
+    def carried_back(self, weights: Array, times: Array) -> Array:
         """Return what each pixel adds to Σ weights·frames, through the frames after its own.
 
         That is the adjoint of the evolution. The ``weights`` are [frame][sum][x][y][z].
         """
         gains = np.zeros(weights.shape)
         for part, scale in self._one_scheme():
-            pending = np.zeros((weights.shape[1], len(part.system.free)))
-            steps = self._steps(part, intervals[::-1])
-            for number, step in zip(range(len(intervals), 0, -1), steps, strict=True):
-                for own, weight, gain in zip(
-                    pending, weights[number], gains[number - 1], strict=True
-                ):
-                    read = part.load(np.pad(weight / self._volumes, 1).ravel())
+            steps, latest = self._steps(part, times[-2::-1], times[:0:-1]), None
+            for number, (then, step) in zip(range(len(times) - 1, 0, -1), steps, strict=True):
+                later = weights[number]
+                if then is not latest:  # whose unknowns differ, so its sums go on by the pixels
+                    pending, latest = np.zeros((len(later), len(then.system.free))), then
+                    later = later + gains[number] * bool(part.schedule)
+                volumes = self._volumes * self._scale(then, part, scale)
+                for own, weight, gain in zip(pending, later, gains[number - 1], strict=True):
+                    read = then.reading(np.pad(weight / self._volumes, 1).ravel())
                     adjoint = step(own + read, transposed=True)
-                    own[:] = part.system.mass_times(adjoint, transposed=True)
-                    gain += self._frame(part, adjoint) * self._volumes * scale
+                    own[:] = then.system.mass_times(adjoint, transposed=True)
+                    gain += self._frame(then.loaded(adjoint)) * volumes
         return gains
 
     def _one_scheme(self) -> Iterator[tuple[PixelSystem, Array]]:
         """Yield the parts of one scheme, with the level of u that makes a pixel's mean P 1."""
         parts = [part for part in self._parts if part.is_first_scheme]
-        unit = np.sum([self._frame(part, np.ones(len(part.system.free))) for part in parts], axis=0)
-        for part in parts:
-            yield part, np.divide(1, unit, out=np.zeros(unit.shape), where=unit > 0)
+        scale = self._unit_levels(parts)
+        return ((part, scale) for part in parts)
 
-    def _steps(self, part: PixelSystem, intervals: Array) -> Iterator["_Step"]:
-        """Yield a step for each interval. Those that are nearly equal share their factors."""
-        step, length = None, math.inf
-        for interval in intervals / self.case.box.time_scale:
-            if step is None or abs(interval - length) > 0.03 * interval:
+    def _unit_levels(self, parts: list[PixelSystem]) -> Array:
+        unit = self._frame(np.sum([p.loaded(np.ones(len(p.system.free))) for p in parts], axis=0))
+        return np.divide(1, unit, out=np.zeros(unit.shape), where=unit > 0)
+
+    def _scale(self, then: PixelSystem, part: PixelSystem, of_the_part: Array) -> Array:
+        return of_the_part if then is part else self._unit_levels([then])
+
+    def _steps(
+        self, part: PixelSystem, starts: Array, ends: Array
+    ) -> Iterator[tuple[PixelSystem, "_Step"]]:
+        """Yield a step for each interval, with the pixel system of the time in its middle.
+
+        Steps of one system that are nearly equal share their factors.
+        """
+        unit = self.case.box.time_scale
+        intervals = np.column_stack([starts, ends]) / unit
+        for moment, alike in groupby(intervals, lambda own: part.moment_at(own.mean())):
+            with part.at(moment) as then:
+                step, length = None, math.inf
+                for interval in (end - start for start, end in alike):
+                    if step is None or abs(interval - length) > 0.03 * interval:
+                        if step:
+                            step.solver.close()
+                        step, length = _Step(then, interval), interval
+                    yield then, step
                 if step:
                     step.solver.close()
-                step, length = _Step(part, interval), interval
-            yield step
-        if step:
-            step.solver.close()
 
 
 class _Step:

@@ -6,118 +6,209 @@ Pixels are numbered as in ``pixel_integrals``.
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from fpcloak.arrays import Array, Counts
-from fpcloak.errors import InputError
+from fpcloak.fem.algebra.in_time.schedule import Schedule
 from fpcloak.fem.algebra.system import LinearSystem
 from fpcloak.fem.discretisation.operators import Operators
 from fpcloak.fem.image.network_system import NetworkSystem
 from fpcloak.fem.repeated.discretisation import Discretisation, FixedGrid
-from fpcloak.fem.repeated.pixel_integrals import Borders, basis_integrals, overlaps
+from fpcloak.fem.repeated.first_states import moving_share, state_shares
+from fpcloak.fem.repeated.pixel_blocks import (
+    Factor,
+    GridPixelBlock,
+    MeshBlock,
+    PixelBlock,
+    RestingMeshBlock,
+)
+from fpcloak.fem.repeated.pixel_integrals import Borders, basis_integrals, overlaps, padded_shape
 from fpcloak.model.case import Case
+
+# Where nearly all is bound, the level of u is that of this share that moves.
+_LEAST_MOVING = 1e-6
 
 
 class PixelSystem(ABC):
     """A pixel system reads the masses in pixels from the u of a ``system``, and loads it by pixel.
 
-    Each cell has some *coefficients* that are linear in u, and ``integrals`` [pixel][coefficient]
-    turns them into masses. The answer is the sum over all of a case's systems, times their
-    ``share``.
+    ``integrals`` [pixel][coefficient] turns the coefficients of its ``blocks`` into masses. The
+    answer is the sum over all of a case's systems, times their ``share``. If the case changes in
+    time, the system is that of one moment in its ``schedule``.
     """
 
-    system: LinearSystem
-    integrals: sparse.csr_array
-    compartments: Counts  # of each coefficient
     share = 1.0
     is_first_scheme = True
+    schedule: Schedule | None = None
+
+    def __init__(
+        self, system: LinearSystem, case: Case, integrals: sparse.csr_array, borders: Borders
+    ) -> None:
+        self.system, self.case, self.integrals, self.borders = system, case, integrals, borders
+        self._immobile = (False,) if case.is_static else case.timetable.immobile
+        self.blocks = self._blocks()
+        self._moving = self.blocks[self._immobile.index(False)][0]
 
     @abstractmethod
-    def _coefficients(self, u: Array) -> Array: ...
+    def _blocks(self) -> list[tuple[PixelBlock, slice]]:
+        """Return the block of each state, with the place of its unknowns."""
 
     @abstractmethod
-    def _tested(self, weights: Array) -> Array:
-        """Return the load whose product with u is that of ``weights`` with u's coefficients."""
+    def _points(self) -> Array:
+        """Return the positions of the blocks' points, in the case's units."""
+
+    def moment_at(self, time: float) -> Any:
+        """Return a time [L²/D0] and a span with the system of this time, or None for this one."""
+        if not self.schedule:
+            return None
+        time %= self.schedule.period or np.inf
+        span = next(span for span in self.schedule.spans() if span.end > time)
+        return time if span.is_driven else span.start, span
+
+    @contextmanager
+    def at(self, moment: Any) -> Iterator[Self]:
+        """Give the pixel system of a time and a span of the schedule, if there is one."""
+        if not self.schedule:
+            yield self
+            return
+        with self.schedule.system_at(*moment) as system:
+            yield type(self)(system, self.case, self.integrals, self.borders)
 
     def masses(self, u: Array) -> Array:
-        return self.integrals @ self._coefficients(u)
+        """Return the mass of all states in each pixel."""
+        return self.integrals @ self._coefficients(u, self._unscaled)
+
+    def reading(self, weights: Array) -> Array:
+        """Return the vector whose product with u sums its ``masses``, with weights by pixel."""
+        return self._tested(weights @ self.integrals, self._unscaled)
+
+    def load(self, levels: Array | dict[int, Array]) -> Array:
+        """Return the load of a u that has one level in each pixel, or there by compartment.
+
+        That is the u of the first state that moves. The others are as ``state_shares`` says.
+        """
+        if not isinstance(levels, dict):
+            return self._tested(levels @ self.integrals, self._factors)
+        weights = np.zeros(len(self._compartments))
+        for number in self.capacities:
+            weights += levels[number] @ self.integrals * (self._compartments == number)
+        return self._tested(weights, self._factors)
+
+    def loaded(self, z: Array) -> Array:
+        """Return the product of z with the ``load`` of a unit level in each pixel."""
+        return self.integrals @ self._coefficients(z, self._factors)
 
     @cached_property
     def capacities(self) -> dict[int, Array]:
-        """The mass in each pixel at u = 1, by compartment."""
-        unit = self._coefficients(np.ones(len(self.system.free)))
-        numbers = np.unique(self.compartments).tolist()
-        return {
-            number: self.integrals @ (unit * (self.compartments == number)) for number in numbers
-        }
+        """The mass in each pixel at the level 1, by compartment."""
+        unit = self._coefficients(np.ones(len(self.system.free)), self._factors)
+        numbers = np.unique(self._compartments).tolist()
+        return {n: self.integrals @ (unit * (self._compartments == n)) for n in numbers}
 
-    def load(self, levels: Array | dict[int, Array]) -> Array:
-        """Return the load of a u that has one level in each pixel, or there by compartment."""
-        if not isinstance(levels, dict):
-            return self._tested(levels @ self.integrals)
-        weights = np.zeros(len(self.compartments))
-        for number in self.capacities:
-            weights += levels[number] @ self.integrals * (self.compartments == number)
-        return self._tested(weights)
+    def unresolved(self, load: Array, masses: Array, times: Array) -> Iterator[Array]:
+        """Yield for each time what is left in each pixel of the ``masses`` that a load misses.
+
+        Diffusion soon removes detail that is too fine for the cells, but an immobile state keeps
+        it until its particles leave. Without such a state nothing is yielded.
+        """
+        kept, size = [], len(self.system.free)
+        for (_, own), is_immobile in zip(self.blocks, self._immobile, strict=True):
+            if is_immobile:
+                in_state = np.zeros(size)
+                in_state[own] = 1
+                per_mass = _ratio(in_state, self.system.capacities[0])
+                held = self.loaded(in_state)
+                share = _ratio(held, self.loaded(np.ones(size)))
+                missed = np.nan_to_num(share * masses - self.masses(load * per_mass))
+                rates = self.system.stiffness_times(in_state) * per_mass
+                kept.append((_ratio(missed, held), in_state, rates))
+        for time in times if kept else ():
+            yield np.sum([each * self.loaded(own * np.exp(-k * time)) for each, own, k in kept], 0)
+
+    @cached_property
+    def _compartments(self) -> Counts:
+        return self._moving.compartments()
+
+    @property
+    def _unscaled(self) -> list[Factor]:
+        return [1.0] * len(self.blocks)
+
+    @cached_property
+    def _factors(self) -> list[Factor]:
+        """The u of each state at the points, for the level 1."""
+        if len(self.blocks) == 1:
+            return self._unscaled
+        shares = state_shares(self.case, self._points())
+        shares /= np.maximum(moving_share(self.case, shares), _LEAST_MOVING)
+        weights = self._moving.weights
+        return [
+            _ratio(share.reshape(weights.shape) * weights, block.weights)
+            for share, (block, _) in zip(shares, self.blocks, strict=True)
+        ]
+
+    def _coefficients(self, u: Array, factors: list[Factor]) -> Array:
+        pairs = zip(self.blocks, factors, strict=True)
+        return np.sum([block.coefficients(u[own], f) for (block, own), f in pairs], axis=0)
+
+    def _tested(self, weights: Array, factors: list[Factor]) -> Array:
+        load = np.empty(len(self.system.free))
+        for (block, own), factor in zip(self.blocks, factors, strict=True):
+            load[own] = block.tested(weights, factor)
+        return load
+
+
+def _ratio(above: Array, below: Array) -> Array:
+    return np.divide(above, below, out=np.zeros(above.shape), where=below > 0)
 
 
 class _OnAMesh(PixelSystem):
-    """The coefficients are those of P·|det J| on the reference cell, by projection."""
+    system: Any
 
-    def __init__(self, operators: Operators, integrals: sparse.csr_array) -> None:
-        space, rule, cells = operators.space, operators.forms, operators.domain.cells
-        if operators.medium.trap.is_temporary:
-            raise InputError(
-                "A movie cannot show a core that holds particles for so long. Raise cloak.epsilon."
-            )
-        self.system, self.integrals = operators, integrals
-        self._dofs, self._scales = space.cell_dofs, operators.scales
-        self._basis = basis = space.basis(rule.points)
-        self._projection = np.linalg.solve(basis.T * rule.weights @ basis, basis.T * rule.weights).T
-        weights = operators.medium.weights(cells, rule.points)[0]
-        self._weights = weights * cells.volume_factors(rule.points)
-        self.compartments = self._joined_cells().repeat(basis.shape[1])
+    def _blocks(self) -> list[tuple[PixelBlock, slice]]:
+        if isinstance(self.system, Operators):
+            return [(MeshBlock(self.system), slice(None))]
+        return [
+            (MeshBlock(each.operators) if each.operators else RestingMeshBlock(each.sites), own)
+            for each, own in zip(self.system.blocks, self.system.slices, strict=True)
+        ]
 
-    def _joined_cells(self) -> Counts:
-        """Return each cell's compartment. The mesh is cut along membranes."""
-        firsts, size = self._dofs[:, :1].repeat(self._dofs.shape[1]), len(self.system.free)
-        links = sparse.csr_array((np.ones(len(firsts)), (firsts, self._dofs.ravel())), (size, size))
-        return connected_components(links, directed=False)[1][self._dofs[:, 0]]
+    def _points(self) -> Array:
+        return self.case.box.to_case(
+            self.system.layout.sites.positions[: self._moving.weights.size]
+        )
 
-    def _coefficients(self, u: Array) -> Array:
-        at_points = (u[self._dofs] * self._scales) @ self._basis.T
-        return (at_points * self._weights @ self._projection).ravel()
-
-    def _tested(self, weights: Array) -> Array:
-        at_points = weights.reshape(self._dofs.shape) @ self._projection.T
-        by_cell = at_points * self._weights @ self._basis
-        return np.bincount(self._dofs.ravel(), by_cell.ravel(), len(self.system.free))
+    def masses(self, u: Array) -> Array:
+        """Return the masses in the pixels, with what is immobile at a point or a line source."""
+        masses, first = super().masses(u), self._moving.weights.size
+        if any(self._immobile) and len(places := self.system.layout.sites.positions[first:]):
+            by_state = zip(self.system.masses(u), self._immobile, strict=True)
+            at_rest = sum(own[first:] for own, is_immobile in by_state if is_immobile)
+            indices = tuple(map(np.searchsorted, self.borders, places.T))
+            np.add.at(masses, np.ravel_multi_index(indices, padded_shape(self.borders)), at_rest)
+        return masses
 
 
 class _OnAGrid(PixelSystem):
-    """The coefficients are the masses in the active cells. The two schemes count equally."""
+    """The two schemes count equally."""
 
+    system: Any
     share = 0.5
 
-    def __init__(self, system: NetworkSystem, shares: sparse.csr_array) -> None:
-        self.system, self._network, slab = system, system.network, system.network.slab
-        medium, phases = slab.medium, slab.phases[slab.active]
-        cells = np.ravel_multi_index(tuple(slab.indices(slab.active).T), tuple(slab.counts))
-        self.integrals, self.compartments = shares[:, cells], medium.enclosure[phases]
-        self._volumes = slab.revolved(medium.weight[phases] * slab.volume, slab.active)
-        self.is_first_scheme = not self._network.has_nodes_on_faces
+    def _blocks(self) -> list[tuple[PixelBlock, slice]]:
+        self.is_first_scheme = not self.system.network.has_nodes_on_faces
+        if isinstance(self.system, NetworkSystem):
+            return [(GridPixelBlock(self.system.network), slice(None))]
+        blocks = self.system.blocks
+        return list(zip(map(GridPixelBlock, blocks.networks), blocks.slices, strict=True))
 
-    def _coefficients(self, u: Array) -> Array:
-        return self._network.cell_means(u)[self._network.slab.active] * self._volumes
-
-    def _tested(self, weights: Array) -> Array:
-        return self._network.integrals(weights, np.zeros((self._network.slab.dimension, 1)))
+    def _points(self) -> Array:
+        slab, box = self.system.network.slab, self.case.box
+        return box.bounds[0] + box.sides * (slab.indices(slab.active) + 0.5) / slab.counts
 
 
 class Pixelation:
@@ -136,20 +227,27 @@ class Pixelation:
         """Give a case's pixel systems: one on a mesh, and on a grid one or two for each scheme."""
         pairs = zip(self.borders, case.box.middle, strict=True)
         borders = [(along - middle) / case.box.length_scale for along, middle in pairs]
-        with ExitStack() as stack:
-            if isinstance(self.fixed, FixedGrid):
-                systems = stack.enter_context(self.fixed.systems(case))
-                shares = _shares_of_cells(case, self.borders, systems[0].network.slab.counts)
-                yield [_OnAGrid(system, shares) for system in systems]
-                return
-            operators = stack.enter_context(self.fixed.operators(case))
-            places = np.concatenate([operators.domain.cells.corners.ravel(), *borders])
-            if not np.array_equal(places, self._kept[0]):
-                self._kept = places, basis_integrals(operators.space, borders)
-            yield [_OnAMesh(operators, self._kept[1])]
+        with self.fixed.systems(case) as found:
+            parts: list[PixelSystem] = []
+            for system, schedule in found:
+                if isinstance(self.fixed, FixedGrid):
+                    shares = _shares_of_cells(case, self.borders, system.network.slab)
+                    parts.append(_OnAGrid(system, case, shares, borders))
+                else:
+                    parts.append(_OnAMesh(system, case, self._integrals(system, borders), borders))
+                parts[-1].schedule = schedule
+            yield parts
+
+    def _integrals(self, system: Any, borders: Borders) -> sparse.csr_array:
+        places = np.concatenate([system.domain.cells.corners.ravel(), *borders])
+        if not np.array_equal(places, self._kept[0]):
+            self._kept = places, basis_integrals(system.space, borders)
+        return self._kept[1]
 
 
-def _shares_of_cells(case: Case, borders: Borders, counts: Counts) -> sparse.csr_array:
-    each = zip(*case.box.bounds, counts, strict=True)
+def _shares_of_cells(case: Case, borders: Borders, slab: Any) -> sparse.csr_array:
+    """Return the share of each active cell that lies in each pixel, as [pixel][cell]."""
+    each = zip(*case.box.bounds, slab.counts, strict=True)
     of_cells = [np.linspace(low, high, count + 1) for low, high, count in each]
-    return overlaps(borders, of_cells, case.box.radial_power)
+    active = np.ravel_multi_index(tuple(slab.indices(slab.active).T), tuple(slab.counts))
+    return overlaps(borders, of_cells, case.box.radial_power)[:, active]
