@@ -32,8 +32,8 @@ _ROUNDING, _LEAST_IN_A_PLACE = 1e-15, 1e-6
 _PLACES = 160
 
 
-class Sampling(NamedTuple):
-    """A sampling has the ``times`` at which densities are read, and the ``starts`` of spans."""
+class SampleTimes(NamedTuple):
+    """These are the ``times`` at which densities are read, with the ``starts`` of their spans."""
 
     times: Array
     starts: tuple[float, ...] = (0.0,)
@@ -88,17 +88,17 @@ def density_on_a_grid(fields: GridFields, places: Array | None) -> ArrivalDensit
     return _with_places(density, case, times, x, along_x.repeat(2, axis=1), rates)
 
 
-def _sampling(case: Case, first: float) -> Sampling:
+def _sampling(case: Case, first: float) -> SampleTimes:
     """Return times that move only with the spans, so that interpolation stays smooth."""
     assert not case.is_fed, "a fit refuses arrivals beside a reservoir"
     if case.changes_in_time:
         return _sampling_of_spans(case, first)
     low, high = (_TIMES_PER_DECADE * math.log10(time) for time in (first, case.times[-1]))
     steps = np.arange(math.floor(low), math.ceil(max(high, low + _TIMES_PER_DECADE)) + 2)
-    return Sampling(10 ** (steps / _TIMES_PER_DECADE))
+    return SampleTimes(10 ** (steps / _TIMES_PER_DECADE))
 
 
-def _sampling_of_spans(case: Case, first: float) -> Sampling:
+def _sampling_of_spans(case: Case, first: float) -> SampleTimes:
     """Return times that are dense just after each span's start, where the rates change fastest."""
     times, starts, end = [], [], min(case.times[-1], case.timetable.closing_time)
     for span in case.timetable.spans(end):
@@ -112,7 +112,7 @@ def _sampling_of_spans(case: Case, first: float) -> Sampling:
             shares = np.r_[shares[:-1], np.linspace(shares[-1], 1, count + 1)]
         times.append(span.start + (1 - 1e-7) * length * shares)
         starts.append(span.start)
-    return Sampling(np.concatenate(times), tuple(starts))
+    return SampleTimes(np.concatenate(times), tuple(starts))
 
 
 def geometric_times(first: float, last: float, per_decade: int = _TIMES_PER_DECADE) -> Array:
@@ -122,7 +122,7 @@ def geometric_times(first: float, last: float, per_decade: int = _TIMES_PER_DECA
 
 
 def density_from(
-    sampling: Sampling, rates: Array, taken: Array, least: float = LEAST_ON_A_MESH
+    sampling: SampleTimes, rates: Array, taken: Array, least: float = LEAST_ON_A_MESH
 ) -> ArrivalDensity:
     """Return the densities of these rates and amounts [time][sink], where t·f is over ``least``."""
     curves = [_in_pieces(sampling, *own, least) for own in zip(rates.T, taken.T, strict=True)]
@@ -136,7 +136,7 @@ def density_from(
     return ArrivalDensity(curves, PiecewiseCurve.of(starts, pieces))
 
 
-def _in_pieces(sampling: Sampling, rates: Array, taken: Array, least: float) -> LogCurve:
+def _in_pieces(sampling: SampleTimes, rates: Array, taken: Array, least: float) -> LogCurve:
     """Return a sink's rate, with a piece for each span.
 
     A span whose rate is lost in the solve's error is a part of the tail before or after it. While

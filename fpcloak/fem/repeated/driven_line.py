@@ -9,7 +9,7 @@ import numpy as np
 
 from fpcloak.arrays import Array
 from fpcloak.fem.algebra.dense_steps import Steps
-from fpcloak.fem.repeated.densities import Sampling, density_from, geometric_times
+from fpcloak.fem.repeated.densities import SampleTimes, density_from, geometric_times
 from fpcloak.fem.repeated.discretisation import Discretisation, discretised
 from fpcloak.fem.repeated.early_tail import with_early_tails
 from fpcloak.fem.repeated.fixed_line import (
@@ -174,7 +174,7 @@ class DrivenLine:
             found = self._arrivals(with_changes(self._tables, changes), self.resolution)
         if found is None:
             return self._mesh.density(case.updated(changes), earliest, places)
-        density = density_from(Sampling(self._times), *found, self._least)
+        density = density_from(SampleTimes(self._times), *found, self._least)
         if earliest == math.inf or not (start := self._first_case._nearby(changes)).sinks:
             return density
         if system := self._first_line.tail_system(ScaledCase.of(start)):
