@@ -28,6 +28,8 @@ _TOLERANCE = 1e-12
 _OF_A_MISMATCH, _OF_ITS_ERROR = 1e-3, 0.1
 # A descent keeps within this many large steps, since its scales do not hold further away.
 _FURTHEST = 100.0
+# A descent that needs more has left its scales behind, and the next round finds new ones.
+_STEPS_FOR_EACH_KEY = 20
 _ITERATION_LIMIT = 9  # SLSQP's status
 
 
@@ -151,7 +153,8 @@ def by_differences(problem: Problem, task: Round, comm: "Intracomm", note: Note)
         if goal.kind == CLOAKING:
             found = _lower_the_largest(scaled, nearby, task.steps)
         else:
-            found = _lower_the_value(scaled, nearby, goal.sign, task.steps)
+            most = min(task.steps, _STEPS_FOR_EACH_KEY * int(chosen.sum()))
+            found = _lower_the_value(scaled, nearby, goal.sign, most)
         steps, is_cut_short = found.get("nit", 0), found.get("status") == _ITERATION_LIMIT
     start, *path = mesh.path
     least_gain = scan.least_gain
