@@ -79,7 +79,9 @@ def _inner_tables(entry: Any) -> Iterator[dict[str, Any]]:
     """Yield every dictionary within an entry, at any depth, and the entry if it is one."""
     if isinstance(entry, dict):
         yield entry
-        entry = list(entry.values())
+        # The keys of these two are the user's own names, so only their values are tables of ours.
+        named = [key for key in ("probes", "rates") if isinstance(entry.get(key), dict)]
+        entry = [list(own.values()) if key in named else own for key, own in entry.items()]
     for item in entry if isinstance(entry, list) else ():
         yield from _inner_tables(item)
 

@@ -38,8 +38,7 @@ def identity(tables: Mapping[str, Any], *methods: str) -> dict[str, Any]:
     resolved["dynamics"]["form"] = case.form if case.alpha is None else case.alpha
     if "fem" in methods and case.fem.mesh is not None:
         resolved["fem"]["mesh"] = mesh_digest(case)
-    # These may have any names.
-    probes = {name: _without_labels(weight) for name, weight in resolved.get("probes", {}).items()}
+    probes = _of_any_names(resolved.get("probes", {}))
     # A parameter that is a formula may come to other numbers in other states and at other times.
     values = case.parameter_values if case.is_static else case.parameters
     parameters = {"parameters": values, "probes": probes}
@@ -55,8 +54,17 @@ def _without_labels(value: Any) -> Any:
     """Return tables without the keys that only say where values, rows or a digest came from."""
     if isinstance(value, Mapping):
         origins = _ORIGINS if "values" in value else _ORIGINS - {"shape"}  # a region's counts
-        return {key: _without_labels(item) for key, item in value.items() if key not in origins}
+        return {
+            key: _of_any_names(item) if key == "rates" else _without_labels(item)
+            for key, item in value.items()
+            if key not in origins
+        }
     return [_without_labels(item) for item in value] if isinstance(value, list) else value
+
+
+def _of_any_names(fields: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the fields of probes or of rates likewise, whose own names all count."""
+    return {name: _without_labels(field) for name, field in fields.items()}
 
 
 def named_tables(tables: Mapping[str, Any]) -> Iterator[tuple[str, Mapping[str, Any]]]:

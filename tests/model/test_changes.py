@@ -229,3 +229,20 @@ def test_the_source_must_fit_only_where_particles_start_or_return():
     fed = fp.Box(dimension=1, left={"concentration": 1})
     with pytest.raises(fp.InputError, match="needs a source to return to"):
         line(box=fed, source=fp.Source(reset=1)).check_source()
+
+
+def test_a_membrane_may_come_and_go():
+    gone = fp.Stage(1, {"region.1.membrane": None})
+    timetable = line(regions=[fp.Interval([0.5, 1.5], membrane=2)], stages=[gone]).timetable
+    assert [timetable.at(time).has("membrane") for time in (0, 1)] == [True, False]
+
+
+@pytest.mark.parametrize("name", ["channel", "file", "name"])
+def test_a_state_may_have_the_name_of_a_key(name, tmp_path):
+    def read(rate):
+        text = f'[[state]]\nname = "a"\nrates = {{{name} = "{rate}"}}\n[[state]]\nname = "{name}"'
+        (tmp_path / "case.toml").write_text(f"box.dimension = 1\n{text}")
+        return fp.Case.from_file(tmp_path / "case.toml")
+
+    assert fingerprint(read("1 + x")) != fingerprint(read("2 + x"))
+    assert read("1 + t").timetable.rates(2.0)[1].constant == 3

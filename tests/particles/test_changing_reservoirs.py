@@ -2,8 +2,6 @@
 
 import numpy as np
 import pytest
-from scipy import special
-from support import launch
 
 import fpcloak as fp
 
@@ -156,7 +154,9 @@ def test_a_bleached_stretch_recovers_slowly_where_it_binds():
     """A cosine of the density decays by two exponentials, of which the probe sees the sum."""
     box = {"bounds": [[0, 1]], "right": "reflecting"}
     source = {"kind": "density", "density": "1 + cos(pi*x)"}
-    particles = run(box, count=20_000, source=source, state=binding(8, 2), probes={"p": "cos(pi*x)"})
+    particles = run(
+        box, count=20_000, source=source, state=binding(8, 2), probes={"p": "cos(pi*x)"}
+    )
 
     def signal(on, times):
         return inverted(lambda s: 0.5 / (s + np.pi**2 / (1 + on / (s + 2))), times)

@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
-from arrivals import drawn_from, line, log_rate_between_walls
-from curves import film, film_flux, noise
+from arrivals import line, log_rate_between_walls
+from curves import film, noise
 from scipy.optimize import minimize_scalar
 from support import largest
 from switching_data import (
@@ -19,8 +19,6 @@ from switching_data import (
     gate,
     gate_arrivals,
     gate_rate,
-    heated,
-    heated_log_rate,
     recovery,
     recovery_movie,
 )

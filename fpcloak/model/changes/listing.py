@@ -48,18 +48,18 @@ def _listed[T](key: str, given: Any, kind: type[T], most: int) -> Sequence[T]:
 
 
 def with_changed_regions(regions: Sequence[Region], changed: Collection[str]) -> tuple[Region, ...]:
-    """Return the regions, with a potential of 0 in each that has nothing but what changes give it.
+    """Return the regions, with a potential of 0 in each whose contents all come and go.
 
     It would otherwise be a mere probe in some variants, whose outlines would then differ.
     """
 
-    def is_changed(number: int, region: Region) -> bool:
+    def may_be_empty(number: int, region: Region) -> bool:
         addresses = f"region.{number}.", f"region.{region.name}."
-        return any(path.startswith(addresses) for path in changed)
+        keys = {path.rpartition(".")[2] for path in changed if path.startswith(addresses)}
+        is_material = region.boundary is None and region.potential is None
+        return is_material and bool(keys) and keys.issuperset(region.contents)
 
     return tuple(
-        replace(region, potential=0.0)
-        if is_changed(number, region) and not region.contents and region.boundary is None
-        else region
+        replace(region, potential=0.0) if may_be_empty(number, region) else region
         for number, region in enumerate(regions, 1)
     )
