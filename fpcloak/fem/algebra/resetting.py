@@ -14,6 +14,8 @@ from fpcloak.fem.algebra.system import LinearSolver, LinearSystem
 
 # A smaller chance to end before the next reset would lose digits as a difference from 1.
 _SMALL_CHANCE = 1e-3
+# No mesh is made to resolve a smaller one, so particles then count as never arriving.
+LEAST_CHANCE = 1e-15
 
 
 class ResetSolver(LinearSolver):

@@ -150,10 +150,11 @@ class Resolvents[System: LinearSystem]:
         """Return the part of a load's u that stays for ever in pockets, and 0 elsewhere."""
         if not self.system.pocket_count:
             return np.zeros(len(load))
-        if self.system.feeds_pockets:  # add what flows in, until nothing is left outside
-            outside = self.system.pockets == NO_POCKET
-            passing = self._steady.solve(load * self._unpinned * outside) * outside
-            load = load - self.system.stiffness_times(passing)
+        if self.system.feeds_pockets:  # then what reaches a pin is what stays
+            passing = self._steady.solve(load * self._unpinned)
+            load = (load - self.system.stiffness_times(passing)) * (
+                self.system.free - self._unpinned
+            )
         return self._unit_stationary * self._by_pocket(load)
 
     def transient_part(self, load: Array) -> Array:

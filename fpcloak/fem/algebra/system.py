@@ -77,6 +77,7 @@ class LinearSystem(MatrixUnknowns, ABC):
     is_sealed = False  # whether all is in pockets, in each of which u becomes constant
     is_lean = False  # whether the outflow depends on u alone, and solves and vectors are dear
     feeds_pockets = False  # whether mass enters a pocket from outside, as by irreversible binding
+    holds_too_long = False  # whether a pocket does empty, but later than can be computed
     may_stay_long = False  # whether switches or resets may be far slower than ``time_scales`` say
     has_exit_times = True
     has_barrier = False  # whether tiny shares that cross one should keep their digits

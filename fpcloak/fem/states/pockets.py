@@ -20,6 +20,7 @@ class StatePockets(NamedTuple):
     by_state: list[Any]  # the pocket of each unknown of this rank, or NO_POCKET
     count: int
     is_fed: bool  # whether mass enters one from outside
+    resets_hold: bool
 
 
 def pockets_of(
@@ -29,8 +30,12 @@ def pockets_of(
     resets: dict[int, Array],
     start_state: int,
     source: Array,
+    resets_hold: bool = False,
 ) -> StatePockets:
-    """Return the pockets of blocks with these rates at their sites. Collective."""
+    """Return the pockets of blocks with these rates at their sites. Collective.
+
+    If the ``resets_hold`` their particles, all that is reached between two resets is a pocket.
+    """
     sites, count = blocks[0].sites, 1
     comm, at_sites, at_unknowns, leaking = sites.space.comm, [], [], []
     first_sites = np.cumsum([0, *comm.allgather(len(sites))])
@@ -59,9 +64,12 @@ def pockets_of(
     pairs = np.column_stack(np.divmod(codes, count))
     if not (pairs[:, 1] == _RESETTING).any():  # then the source's links would feed pockets
         pairs, leaks = pairs[pairs[:, 0] != _RESETTING], np.r_[leaks, _RESETTING]
-    found, is_fed = closed_classes(np.isin(np.arange(count), leaks), pairs)
+    held = _RESETTING if resets_hold else None
+    found, is_fed = closed_classes(np.isin(np.arange(count), leaks), pairs, held)
     by_state = [found[nodes] for nodes in at_unknowns]
-    return StatePockets(by_state, int(found.max(initial=NO_POCKET)) + 1, is_fed)
+    return StatePockets(
+        by_state, int(found.max(initial=NO_POCKET)) + 1, is_fed or resets_hold, resets_hold
+    )
 
 
 def _may_hold_mass(block: StateBlock) -> Flags | bool:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from fpcloak.arrays import Array, Counts
-from fpcloak.fem.algebra.resetting import ResetSolver
+from fpcloak.fem.algebra.resetting import LEAST_CHANCE, ResetSolver
 from fpcloak.fem.algebra.system import LinearSolver, ProbeRows, TimeScales
 from fpcloak.fem.discretisation.meshed_medium import MeshedMedium
 from fpcloak.fem.discretisation.operators import MeshSystem, Operators
@@ -21,6 +21,9 @@ from fpcloak.fem.states.sites import Sites
 from fpcloak.fem.states.solver import StateSolver
 from fpcloak.fem.states.switching import Switching
 from fpcloak.model.terms import DECAY
+
+# A slower reset, in units of the slowest diffusion, leaves a fair chance to arrive before it.
+_QUICK_RESET = 100.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -218,8 +221,25 @@ class StateSystem(MeshSystem):
 
     @cached_property
     def _pockets(self) -> StatePockets:
-        resets = self._resets, self.layout.start_state, self.layout.source
-        return pockets_of(self.blocks, self.switching.rates, self._decays, *resets)
+        rates, layout = self.switching.rates, self.layout
+        graph = self.blocks, rates, self._decays, self._resets, layout.start_state, layout.source
+        found = pockets_of(*graph)
+        return pockets_of(*graph, resets_hold=True) if self._never_arrive(found) else found
+
+    def _never_arrive(self, pockets: StatePockets) -> bool:
+        """Return whether a particle from the source is all but sure to be reset before it ends."""
+        fastest = max((rate.max(initial=0) for rate in self._resets.values()), default=0.0)
+        if max(self.comm.allgather(fastest)) < _QUICK_RESET * self.time_scales.slow_rate:
+            return False
+        in_pockets = (self._joined(pockets.by_state) != NO_POCKET) * self.free
+        with self.solver(0.0, held=in_pockets).closing() as solver:
+            assert isinstance(solver, ResetSolver)
+            is_lost = abs(solver.chance) < LEAST_CHANCE
+        return is_lost
+
+    @property
+    def holds_too_long(self) -> bool:  # type: ignore[override]
+        return self._pockets.resets_hold
 
     @cached_property
     def pockets(self) -> Counts:  # type: ignore[override]
@@ -251,14 +271,19 @@ class StateSystem(MeshSystem):
         return self.layout.sites.source_positions
 
     def caveats(self) -> tuple[str, ...]:
-        found = []
-        if self.sinks.drain and self.feeds_pockets:
-            found.append(
-                "Some particles switch or are reset to where they never leave. So there is no mean "
-                "exit time, the steady state is the final density, and mean times are those of the "
-                "particles that do arrive."
+        if self.holds_too_long:
+            return (
+                "source.reset is so quick that a particle needs more than "
+                f"{1 / LEAST_CHANCE:.0e} attempts to reach a sink. So there are no mean times or "
+                "exit times, and the steady state is the one that it waits in.",
             )
-        return tuple(found)
+        if self.sinks.drain and self.feeds_pockets:
+            return (
+                "Some particles switch or are reset to where they never leave. So there is no mean "
+                "exit time, the steady state is the final density (NaN where that grows for "
+                "ever), and mean times are those of the particles that do arrive.",
+            )
+        return ()
 
     def profile(self, u: Array) -> Profile:
         """Return the density of u in each state. This works after ``close`` too."""

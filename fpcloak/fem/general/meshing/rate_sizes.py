@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from fpcloak.arrays import Array
+from fpcloak.fem.algebra.resetting import LEAST_CHANCE
 from fpcloak.fem.meshes.sizing import earliest_time
 from fpcloak.fem.meshes.variants import felt_losses, mobile_samples, rate_at
 from fpcloak.model.case import Case
@@ -21,6 +22,7 @@ _ACCURACY, _PATCHES_PER_CELL = {1: 0.003, 2: 0.02, 3: 0.05}, 2.5
 _SMALL_PATCH = {1: 1e-5, 2: 0.02, 3: 0.05}
 # By dimension: a cell spans so many depths of a layer, but is no smaller than this [L].
 _DEPTHS_PER_CELL, _THINNEST_LAYER = {1: 2.0, 2: 6.0, 3: 6.0}, {1: 0.0, 2: 0.004, 3: 0.08}
+_POINTS_OF_ATTEMPTS = {1: 512, 2: 16_000, 3: 4000}
 
 # Places [L], and the cell size that each asks for.
 type Sizes = tuple[Array, Array]
@@ -34,6 +36,8 @@ def sizes_for_rates(scaled: ScaledCase, most_cells: int) -> Iterator[Sizes]:
         yield _for_a_field(rate, variant, key, most_cells)
     for variant, sample in mobile_samples(scaled.case):
         yield from _for_layers(scaled, variant, sample)
+        if scaled.case.sinks and (reset := scaled.case.timetable.reset(*sample)):
+            yield _for_attempts(scaled, variant, reset)
 
 
 def _varying_rates(case: Case) -> Iterator[tuple[str, Field, Case]]:
@@ -110,6 +114,37 @@ def _for_layers(scaled: ScaledCase, variant: Case, key: tuple[float, int, int]) 
             axis, level = scaled.plane(wall)
             mine = points[on_walls[:, axis] & (points[:, axis] * level > 0)]
             yield mine, sizes(zone, mine, True)
+
+
+def _for_attempts(scaled: ScaledCase, variant: Case, reset: Field) -> Sizes:
+    """Return the sizes that resolve the chance to reach a sink between two resets.
+
+    That chance falls by a factor e in each depth √(D/r) from the source.
+    """
+    medium, dimension, starts = variant.general, scaled.dimension, scaled.source_points
+    if scaled.case.source.kind == "region":
+        starts = np.vstack([medium.outline_points(zone, 0.002) for zone in medium.start_zones])
+    elif scaled.case.source.kind == "density":
+        densities = medium.start_density(medium.start_probes)
+        starts = medium.start_probes[densities > LEAST_CHANCE * densities.max()]
+    if starts is None:
+        return np.empty((0, dimension)), np.empty(0)
+
+    def depths(points: Array) -> Array:
+        zones, found = medium.zone_at(points), np.full(len(points), np.inf)
+        for zone in medium.materials.keys() & set(zones.tolist()):
+            mine = points[zones == zone]
+            slowest = np.linalg.eigvalsh(medium.materials[zone].diffusivity(mine))[:, 0]
+            found[zones == zone] = np.sqrt(slowest / np.fmax(rate_at(reset, variant, mine), 1e-100))
+        return found
+
+    reach = min(-1.2 * np.log(LEAST_CHANCE) * np.median(depths(starts)), 2.0)
+    inside, count = medium.half_sides * (1 - 1e-9), _POINTS_OF_ATTEMPTS[dimension]
+    spread = spread_points(np.outer([-reach, reach], np.ones(dimension)), count)
+    order = np.random.default_rng(0).permutation(count) % len(starts)
+    points = np.clip(medium.zoning.wrapped(starts[order] + spread), -inside, inside)
+    sizes = _DEPTHS_PER_CELL[dimension] * depths(points)
+    return points, np.clip(sizes, _THINNEST_LAYER[dimension], 1.0)
 
 
 def _where_states_differ(case: Case, key: tuple[float, int, int]) -> list[str]:
