@@ -58,6 +58,8 @@ class Evolution:
     keeps_small_shares: bool = False  # then what crosses a barrier has a relative accuracy
     is_fed: bool = False  # whether the system has a source
     probe_count: int = 0
+    grows: bool = False  # whether a source fills pockets for ever, along the last direction
+    holds_too_long: bool = False  # whether its pockets do empty, but later than can be computed
 
     def u(self, time: Array) -> Array:
         """Return the solution at this rank's unknowns, at the one time that the array holds."""
@@ -78,6 +80,8 @@ class Evolution:
 
     def steady(self, time_scale: float) -> Array:
         """Return ∫u dt times ``time_scale`` where a pulse leaves, and elsewhere the final u."""
+        if self.grows:
+            return np.where(self.basis[-1] == 0, self.stationary_part, np.nan)
         if self.is_fed:
             return self.stationary_part
         return np.where(
@@ -174,7 +178,7 @@ def evolve(
     system, spans = resolvents.system, []
     load = system.load if load is None else load
     initial_mass = system.total(load.sum()) + system.totals(_at_once(resolvents)).sum()
-    steady_outflow, supplied = _steady_state(resolvents)
+    steady_outflow, supplied, growth = _steady_state(resolvents)
     if system.source is not None:
         load = load - system.mass_times(supplied)
     for window in resolvents.windows():
@@ -185,21 +189,23 @@ def evolve(
         spans.append(_Span.of(space, error + looseness))
     moments, time_integral = space.moments()
     moments[0] += system.taken_at_once
-    flows = Flows(moments, np.vstack([span.pending for span in spans]), steady_outflow)
     stationary_part = resolvents.stationary_part(load) + supplied
-    capacities = system.readings(stationary_part)
     sizes, ends = [len(span.basis) for span in spans], np.array([s.start for s in spans[1:]])
-    projected, basis = spans[0].projected, spans[0].basis
-    if len(spans) > 1:
-        projected = WindowedSolution([span.projected for span in spans], sizes, ends)
-        basis = np.vstack([span.basis for span in spans])
+    rows = [(span.basis, span.pending, span.capacities) for span in spans]
+    if grows := growth is not None:
+        rows.append((growth[None], 0 * steady_outflow[None], system.readings(growth)[None]))
+    projected, (basis, pending, capacities) = spans[0].projected, rows[0]
+    if len(rows) > 1:
+        projected = WindowedSolution([span.projected for span in spans], sizes, ends, grows)
+        basis, pending, capacities = map(np.vstack, zip(*rows, strict=True))
+    flows = Flows(moments, pending.copy(), steady_outflow)
     return Evolution(
         projected=projected,
-        earlier=WindowedSolution([span.earlier for span in spans], sizes, ends),
+        earlier=WindowedSolution([span.earlier for span in spans], sizes, ends, grows),
         basis=basis,
         stationary_part=stationary_part,
         time_integral=time_integral,
-        capacities=np.vstack([*(span.capacities for span in spans), capacities]),
+        capacities=np.vstack([capacities, system.readings(stationary_part)]),
         flows=flows,
         totals=_balanced(flows.by_sink(system), system),
         initial_mass=float(initial_mass),
@@ -213,6 +219,8 @@ def evolve(
         keeps_small_shares=resolvents.keeps_small_shares,
         is_fed=system.source is not None,
         probe_count=system.reading_count - len(system.capacities),
+        grows=grows,
+        holds_too_long=system.holds_too_long,
     )
 
 
@@ -220,15 +228,19 @@ def _at_once(resolvents: Resolvents) -> Array:
     return np.broadcast_to(resolvents.system.taken_at_once, resolvents.system.outflow_size)
 
 
-def _steady_state(resolvents: Resolvents) -> tuple[Array, Array]:
-    """Return the rate of outflow and the u that the source f keeps up in the end."""
+def _steady_state(resolvents: Resolvents) -> tuple[Array, Array, Array | None]:
+    """Return the rate of outflow and the u that the source f keeps up in the end.
+
+    If it feeds a pocket, as by irreversible binding, the rate at which u grows there comes last.
+    """
     system = resolvents.system
     if system.source is None:
-        return np.zeros(system.outflow_size), np.zeros(1)
-    if system.total(np.count_nonzero(resolvents.stationary_part(system.source))):
+        return np.zeros(system.outflow_size), np.zeros(1), None
+    growth = resolvents.stationary_part(system.source)
+    if (grows := system.total(np.count_nonzero(growth))) and not system.feeds_pockets:
         raise ComputationError("A source feeds a part that nothing leaves. Give that part a sink.")
     outflow, u = resolvents.eventual_outflow(system.source)
-    return outflow + system.supplied_outflow, u + system.held
+    return outflow + system.supplied_outflow, u + system.held, growth if grows else None
 
 
 def _balanced(totals: Flows, system: LinearSystem) -> Flows:

@@ -86,17 +86,23 @@ class WindowedSolution(ProjectedSolution):
     """This projected solution joins several, each with its own basis and window of time.
 
     Each is blended linearly into the next, between its entry of ``ends`` and twice that time.
+    If it ``grows``, the time itself is a last coordinate.
     """
 
     pieces: list[ProjectedSolution]
     sizes: list[int]
     ends: Array
+    grows: bool = False
 
     def at(self, times: Array, derivative: int = 0) -> Array:
-        return self._blended(times, lambda piece, due: piece.at(due, derivative))
+        found = self._blended(times, lambda piece, due: piece.at(due, derivative))
+        if not self.grows:
+            return found
+        return np.c_[found, np.full(len(times), derivative == 1) if derivative else times]
 
     def transform(self, times: Array) -> Array:
-        return self._blended(times, lambda piece, due: piece.transform(due))
+        found = self._blended(times, lambda piece, due: piece.transform(due))
+        return np.c_[found, times**2] if self.grows else found
 
     def _blended(self, times: Array, read: Callable[[ProjectedSolution, Array], Array]) -> Array:
         blended = np.clip(times / self.ends[:, None] - 1, 0, 1)

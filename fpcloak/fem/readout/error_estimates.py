@@ -118,7 +118,8 @@ class Attempt:
             table = self._table(fields.space)
             for state, medium, u, _ in profile.parts:
                 by_state[state] = by_state.get(state, 0.0) + self._capacity(medium) * (u @ table)
-        return sum(np.abs(masses) for masses in by_state.values()) @ self.rule.weights
+        known = (np.abs(np.where(np.isnan(m), 0, m)) for m in by_state.values())
+        return sum(known) @ self.rule.weights
 
     @cached_property
     def _table(self) -> Callable[[Space], Array]:

@@ -42,7 +42,9 @@ def solution_of(fields: MeshFields) -> tuple[FemSolution, dict[str, float]]:
     passage = [passage_of(column, least, case.box.time_scale) for column in moments.T]
     if trap.is_temporary:
         in_box, in_core = in_box + trapped, in_core + trap.core_share * trapped
-        trapped, overall = np.zeros_like(trapped), Passage(float(sinks.drain), None, None)
+        trapped = np.zeros_like(trapped)
+    if fields.holds_too_long:
+        overall = Passage(float(sinks.drain), None, None)
         passage = [overall if len(passage) == 1 else Passage(None, None, None)] * len(passage)
     # A transient is a difference from the steady state, which may hold far more.
     rounding = ROUNDING * max(1.0, abs(evolution.capacities[-1, 0]) / mass * evolution.is_fed)

@@ -96,7 +96,12 @@ class MeshFields:
 
     def curves(self) -> tuple[ArrivalCurves, float]:
         """Return the arrival curves, and the relative error of interpolating them."""
-        return curves_of(self.evolution, self.medium.scaled, not self.medium.trap.is_temporary)
+        return curves_of(self.evolution, self.medium.scaled, not self.holds_too_long)
+
+    @property
+    def holds_too_long(self) -> bool:
+        """Whether a core or resets hold particles for longer than can be computed."""
+        return self.medium.trap.is_temporary or getattr(self.evolution, "holds_too_long", False)
 
     def state_curves(self) -> ArrivalCurves | None:
         """Return the mass in each state against time, or None if there are no states."""

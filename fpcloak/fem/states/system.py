@@ -9,7 +9,7 @@ from scipy import sparse
 
 from fpcloak.arrays import Array, Counts
 from fpcloak.fem.algebra.resetting import LEAST_CHANCE, ResetSolver
-from fpcloak.fem.algebra.system import LinearSolver, ProbeRows, TimeScales
+from fpcloak.fem.algebra.system import NO_POCKET, LinearSolver, ProbeRows, TimeScales
 from fpcloak.fem.discretisation.meshed_medium import MeshedMedium
 from fpcloak.fem.discretisation.operators import MeshSystem, Operators
 from fpcloak.fem.discretisation.profiles import CellReading, Profile

@@ -10,6 +10,7 @@ from fpcloak.fem.algebra.resetting import LEAST_CHANCE
 from fpcloak.fem.meshes.sizing import earliest_time
 from fpcloak.fem.meshes.variants import felt_losses, mobile_samples, rate_at
 from fpcloak.model.case import Case
+from fpcloak.model.fields.coefficients import spread_points
 from fpcloak.model.fields.patches import extended, fitted
 from fpcloak.model.fields.scalars import Field
 from fpcloak.model.general.narrow_features.resolution import feature_of_rate
