@@ -15,11 +15,13 @@ from scipy.stats import kstest
 import fpcloak as fp
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+import switching_data as made
 from arrivals import collapsing as collapsing_case
 from arrivals import (
     collapsing_rates,
     decision,
     drawn,
+    drawn_from,
     go_trials,
     reactive_floor,
     slab_counts,
@@ -27,6 +29,7 @@ from arrivals import (
     trials,
 )
 from arrivals import line as between_walls
+from curves import noise
 from designs import PATCHES, gradient_error, patch, penalised
 from support import layers_case
 
@@ -213,6 +216,36 @@ def plane():
     print_coverage([fp.fit(guess, data, FLOOR, method="solve") for data in sets], FLOOR_TRUTH)
 
 
+def binding_curve(seed):
+    times = np.linspace(0.05, 6, 120)
+    values = made.binding_flux(times, 3, 1) + 0.005 * noise(len(times), seed)
+    return fp.Curve({"time": times, "value": values}, of="rate.right")
+
+
+def changes():
+    """Whether the intervals cover with states and time. No data come from either solver."""
+    binding, closing = {made.ON: 3.0, made.OFF: 1.0}, {"parameters.B": 1.2, "parameters.c": 1.5}
+    rates = collapsing_rates(10, 2, 1.2, 1.5, 0.1, last=0.8)
+    problems = {
+        "gate": (
+            made.gate(2, 4),
+            partial(made.gate_arrivals, 5000),
+            {made.SHUTS: 6, made.OPENS: 2},
+        ),
+        "film": (made.binding_film(1, 3), binding_curve, binding),
+        "photons": (made.bleached_box(1, 1, 2), made.recovery_movie, binding),
+        "molecules": (made.bleached_box(1, 1, 2), made.counted_recovery, binding),
+        "bounds": (collapsing_case(B=0.8, c=0.5), partial(drawn_from, *rates, 2000), closing),
+    }
+    for name in flags.only or problems:
+        (guess, data_of, truth), start = problems[name], time.process_time()
+        free = {key: (value / 4, 4 * value) for key, value in truth.items()}
+        sets = map(data_of, range(flags.sets or 60))
+        fits = [fp.fit(guess, data, free, method="solve") for data in sets]
+        print(f"{name}: {(time.process_time() - start) / len(fits):.1f} s for each fit")
+        print_coverage(fits, truth)
+
+
 def convention():
     """Three keys and 10,000 arrivals."""
     for alpha in (0.0, 0.5, 1.0):
@@ -253,13 +286,14 @@ def shells():
     print(fp.optimise(case, {key: (0.1, 10) if value else (-3, 3) for key, value in start.items()}))
 
 
-every = peer, collapsing, line, bins, go, plane, convention, adjoint, shells
+every = peer, collapsing, line, bins, go, plane, changes, convention, adjoint, shells
 parts = {part.__name__: part for part in every}
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("part", choices=parts)
 parser.add_argument("--peer", default=sys.executable, help="a Python that has pyddm")
 parser.add_argument("--data", help="for collapsing: Roitman and Shadlen's table, as PyDDM has it")
 parser.add_argument("--brief", action="store_true", help="stop PyDDM's search after one round")
+parser.add_argument("--only", nargs="+", help="for changes: the names of some problems")
 parser.add_argument("--sets", type=int)
 flags = parser.parse_args()
 parts[flags.part]()

@@ -108,3 +108,21 @@ def recovery_movie(seed, on=3.0, off=1.0, dimension=1, pixels=48, photons=4000):
         photons * recovery(dimension, pixels, times, on, off)
     )
     return fp.Movie(frames if dimension == 1 else frames.transpose(0, 2, 1)[:, ::-1], times=times)
+
+
+def counted_recovery(seed, on=3.0, off=1.0, pixels=48, count=200_000):
+    """The recovery on a line, with the same molecules counted in all frames."""
+    random, times = np.random.default_rng(seed), np.r_[0, np.geomspace(0.05, 6, 20)]
+    x = random.uniform(0, 8, random.poisson(count))
+    x = x[random.random(len(x)) > 0.8 * np.exp(-((x - 3.5) ** 2) / 2)]
+    is_free, frames = random.random(len(x)) < off / (on + off), []
+    for interval in np.diff(times, prepend=0):
+        left, free_for = np.full(len(x), interval), np.zeros(len(x))
+        while len(own := np.flatnonzero(left)):
+            stays = random.exponential(1 / np.where(is_free[own], on, off))
+            free_for[own] += is_free[own] * np.minimum(stays, left[own])
+            is_free[own] ^= stays < left[own]
+            left[own] = np.maximum(left[own] - stays, 0)
+        x += np.sqrt(4 * free_for) * random.normal(size=len(x))
+        frames.append(np.histogram(8 - np.abs(x % 16 - 8), pixels, (0, 8))[0])
+    return fp.Movie(np.array(frames), times=times)

@@ -6,6 +6,7 @@ import runpy
 import pytest
 from matplotlib import pyplot
 from scipy.integrate import dblquad
+from scipy.optimize import brentq
 from scipy.special import iv, kv
 from support import ROOT
 
@@ -49,6 +50,7 @@ EXPECTED = {
     "other_tools": (1 / 4 - 1 / (2 * math.tanh(2)), 1e-5),  # Boltzmann's distribution
     "cell_membrane": (escaping_share(4, 10, 40**0.5), 1e-5),
     "conventions_1d": ([crossing_time(alpha) for alpha in (0, 0.5, 1)], 1e-5),
+    "resetting": (brentq(lambda z: z / 2 + math.expm1(-z), 1, 2) ** 2, 1e-4),  # on an endless line
     "tortuosity": (0.75 * 3**0.5, 1e-4),  # Obnosov's array of squares
     # Periodic arrays of small discs and balls, to the order a² and a³.
     "narrow_capture": ((math.log(1 / 0.005) - 1.310533) / (2 * math.pi), 5e-4),
@@ -64,6 +66,7 @@ EXPECTED = {
     "permeation": (2e-7, 0.012),
     "release": (0.1, 0.042),
     "frap": (2.0, 0.024),
+    "frap_binding": ([3.0, 1.0], 0.1),
 }
 
 

@@ -7,6 +7,7 @@ Neighbours then hardly correlate, but the slow patterns that a fit rests on do.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import ndimage
@@ -24,6 +25,8 @@ _REACH = 4
 _BLUR = 1.5
 # A correlation counts from so many of its standard errors.
 _SIGNIFICANT = 2.0
+# Of the first frame's variance, at most this share counts as lasting through a movie.
+_MOST_LASTING = 0.9
 # Whole frames are taken to flicker below this p-value.
 _FLICKERS = 0.003
 # The test of fit sums blocks, with so many along each side, over each of so many stretches of time.
@@ -64,11 +67,13 @@ class VarianceLaw:
 class MovieNoise:
     """A share ``moving`` of the noise moves with the particles.
 
-    Sums over many pixels vary ``clumping`` times as much as if those were independent.
+    Sums over many pixels vary ``clumping`` times as much as if those were independent. The
+    noise's variance is ``level`` times that of the residuals.
     """
 
     moving: float
     clumping: float
+    level: float = 1.0
 
     @classmethod
     def of(
@@ -78,20 +83,53 @@ class MovieNoise:
         clumping = _clumping(residuals / sigma)
         if len(times) < 2:
             return cls(0.0, clumping)
-
-        def seen(frames: Array) -> Array:
-            return _blurred(np.where(np.isnan(residuals[1:]), 0, frames / sigma[1:]))
-
+        seen = partial(_seen, residuals, sigma)
         earlier = np.nan_to_num(residuals[:-1])
         carried = seen(solver.stepped(earlier, times))
         size, lost = (carried**2).sum(), (carried * (carried - seen(residuals[1:]))).sum()
         doubt = np.sqrt(clumping * (_blurred(carried) ** 2).sum())
+        if from_a_frame and solver.case.states:
+            return cls._with_states(residuals, sigma, solver, times, clumping, lost, 2 * doubt)
         if from_a_frame:  # whose noise is in all residuals, and would seem to move
             signs = np.random.default_rng(0).choice([-1.0, 1.0], earlier.shape)
             size = clumping * (seen(solver.stepped(earlier * signs, times)) ** 2).sum()
             doubt *= 2
         is_significant = size - lost > _SIGNIFICANT * doubt
         return cls(float(min(1 - lost / size, 1)) if size and is_significant else 0.0, clumping)
+
+    @classmethod
+    def _with_states(
+        cls,
+        residuals: Array,
+        sigma: Array,
+        solver: FrameSolver,
+        times: Array,
+        clumping: float,
+        lost: float,
+        doubt: float,
+    ) -> "MovieNoise":
+        """Find the noise where slow states keep much of the first frame's in all residuals.
+
+        New noise adds that to their variance, and moving noise takes it away. Both the variance and
+        what is ``lost`` between frames are linear in the two kinds, by factors that are simulated.
+        """
+        seen, is_gap = partial(_seen, residuals, sigma), np.isnan(residuals)
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], residuals.shape)
+        white = np.where(is_gap, np.nan, signs * sigma)
+        kept = solver.of_frame(white[0], times)
+        lasting = min(float(np.mean((kept / sigma)[~is_gap] ** 2)), _MOST_LASTING)
+        of_white, of_kept = (
+            seen(solver.stepped(np.where(is_gap, 0, each)[:-1], times)) for each in (white, kept)
+        )
+        # A frame does not show its states, so a step from it does not quite lead to the next.
+        hidden = clumping * (of_kept * (of_kept - seen(kept[1:]))).sum()
+        if_new = (clumping * (of_white**2).sum() + hidden) / (1 + lasting)
+        variance = float(np.nanmean((residuals / sigma) ** 2)) or 1.0
+        spared, per_moving = variance * if_new - lost, (1 - lasting) * if_new + hidden
+        is_significant = per_moving > 0 and spared > _SIGNIFICANT * doubt
+        moving = min(spared / per_moving, variance / (1 - lasting)) if is_significant else 0.0
+        whole = moving + (variance - moving * (1 - lasting)) / (1 + lasting)
+        return cls(float(min(moving / whole, 1)), clumping, float(whole / variance))
 
     def covariance(self, slopes: Array, carried: Array, variances: Array) -> Array:
         """Return the covariance of Σ slopes·noise, for ``slopes`` [frame][key][x][y][z].
@@ -151,6 +189,11 @@ def with_flicker(covariance: Array, slopes: Array, residuals: Array) -> Array:
     scatter = sums.T @ sums
     ratios = scatter.diagonal() / np.maximum(covariance.diagonal(), 1e-300)
     return covariance + scatter * (chdtrc(len(sums), len(sums) * ratios.max()) < _FLICKERS)
+
+
+def _seen(residuals: Array, sigma: Array, frames: Array) -> Array:
+    """Return frames for all times but the first, as they are compared: scaled and blurred."""
+    return _blurred(np.where(np.isnan(residuals[1:]), 0, frames / sigma[1:]))
 
 
 def _blurred(frames: Array) -> Array:

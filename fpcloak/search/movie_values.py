@@ -210,7 +210,7 @@ class MovieValues(Measurement):
         sigma = self.relative_sigma(run, fitted) if run.sigma is None else run.sigma
         return self._frames(run.values - fitted), self._frames(sigma)
 
-    def _variances(self, fitted: Array) -> Array:
+    def _variances(self, fitted: Array, noise: MovieNoise) -> Array:
         """Return the variances of the first frame and then of the fitted ones, with 0 at gaps.
 
         A stated sigma is raised if the residuals are larger.
@@ -218,8 +218,8 @@ class MovieValues(Measurement):
         run = self.runs[0]
         values = np.array([self._first, *self._frames(fitted + 0 * run.values)])
         if run.sigma is None:
-            return np.nan_to_num(VarianceLaw.of(run.values, fitted).unbounded(values))
-        excess = max(np.nanmean(((run.values - fitted) / run.sigma) ** 2), 1.0)
+            return noise.level * np.nan_to_num(VarianceLaw.of(run.values, fitted).unbounded(values))
+        excess = max(noise.level * np.nanmean(((run.values - fitted) / run.sigma) ** 2), 1.0)
         sigma = np.array([self._first_sigma, *self._frames(run.sigma)])
         return np.where(np.isnan(values), 0, excess * sigma**2)
 
@@ -233,7 +233,7 @@ class MovieValues(Measurement):
             return mesh
         with frame_solver(mesh.pixelation, mesh.near) as solver:
             noise = MovieNoise.of(*self._residuals(fitted), solver, run.times, from_a_frame=True)
-        variances = (1 - noise.moving) * noise.clumping * self._variances(fitted)[0]
+        variances = (1 - noise.moving) * noise.clumping * self._variances(fitted, noise)[0]
         signs = np.random.default_rng(0).choice([-1.0, 1.0], variances.shape)
         echo = np.where(np.isnan(self._first), np.nan, signs * np.sqrt(variances))
         return replace(mesh, echo=echo) if variances.any() else mesh
@@ -249,12 +249,15 @@ class MovieValues(Measurement):
             self._noise = MovieNoise.of(residuals, sigma, solver, times, bool(self._start))
             carried = solver.carried_back(weights[kept], np.r_[0, times][kept])
         weights[0] = -carried[0]  # the first frame's noise goes into the model, and not the data
-        covariance = self._noise.covariance(weights[kept], carried, self._variances(fitted)[kept])
+        variances = self._variances(fitted, self._noise)[kept]
+        covariance = self._noise.covariance(weights[kept], carried, variances)
         return with_flicker(covariance, weights[1:], residuals)
 
     def test(self, run: Run, fitted: Array) -> FitTest:
         residuals, sigma = self._residuals(fitted)
         model_error = _MODEL_ERROR * np.nanstd(run.values) / np.nanmedian(sigma)
+        # Noise that moves is larger than the residuals, where the first frame shows much of it.
+        sigma = sigma * (1.0 if self.has_sigma else np.sqrt(max(self._noise.level, 1)))
         return self._noise.test(residuals / sigma, bool(self._start), self.has_sigma, model_error)
 
     def pictures(self, run: Run, fitted: Array) -> dict[str, Array]:
