@@ -14,13 +14,10 @@ frames = [1 - 0.8 * idctn(bleached * (expm(rates * t) @ [0.25, 0.75]).sum(axis=2
 photons = np.random.default_rng(0).poisson(20_000 * np.array(frames))
 
 walls = dict.fromkeys(["left", "right", "bottom", "top"], "reflecting")
-free, bound = (
-    fp.State("free", rates={"bound": 1}),
-    fp.State("bound", {}, {"free": 2}, immobile=True),
-)
-case = fp.Case(
-    box=fp.Box(size=10, diffusivity=4, **walls), cloak=fp.NoCloak(), states=[free, bound]
-)
+free = fp.State("free", rates={"bound": 1})  # the first guesses
+bound = fp.State("bound", rates={"free": 2}, immobile=True)
+box = fp.Box(size=10, diffusivity=4, **walls)  # in µm and s
+case = fp.Case(box=box, cloak=fp.NoCloak(), states=[free, bound])
 keys = ["state.free.rates.bound", "state.bound.rates.free"]
 movie = fp.Movie(photons, times=times, extent=[-5, 5, -5, 5])
 result = fp.fit(case, movie, dict.fromkeys(keys, (0.01, 100)), method="solve")
