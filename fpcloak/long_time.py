@@ -51,6 +51,8 @@ def transport(
     ----------
     case
         The medium and its box. Nothing in it may absorb, and its source and times play no part.
+        It may have states, and stages or formulas of t that repeat with its ``period``. Of stages
+        that do not repeat, only the last counts.
     output
         A directory for ``transport.json`` and ``report.html``. Particles of the same question that
         are stored there are reused.
@@ -83,10 +85,12 @@ def transport(
     path = None if output is None else Path(output)
     with all_or_none(comm), ExitStack() as stack:
         overwrite = options.get("overwrite", False)
-        across = checked_question(case, across, method).across
+        question = checked_question(case, across, method)
+        across = question.across
         if path and not overwrite:
             case = with_stored_defaults(case, path, comm)
-        question = Question(with_numeric_gain(case, comm), across)
+        if (settled := with_numeric_gain(case, comm)) is not question.given:
+            question = Question(settled, across)
         examine = partial(examine_transport, question.case, question.across)
         claim = claimed(path, FOR_TRANSPORT, examine, overwrite, comm)
         particles, lowered, outdated = stack.enter_context(claim) or (None, None, {})

@@ -15,6 +15,8 @@ from fpcloak.model.forms import alpha_of
 from fpcloak.model.general.jump_law import carries_current
 from fpcloak.model.general.parts import is_only_a_probe
 from fpcloak.model.general.zones import Hole
+from fpcloak.model.geometry.regions import Region
+from fpcloak.model.lasting import Lasting
 from fpcloak.model.reservoir import Reservoir
 from fpcloak.model.source import Source
 from fpcloak.model.terms import Support
@@ -34,15 +36,17 @@ class Question:
     """A case's transport: as a medium that repeats, or between two reservoirs on axis ``across``.
 
     ``case`` is the ``given`` one, except that a side of a sample reflects unless it was stated.
+    ``lasting`` is what is left of it at long times, and between reservoirs is static.
     """
 
     given: Case
     across: str | None
     case: Case = field(init=False)
+    lasting: Case = field(init=False)
 
     def __post_init__(self) -> None:
         case = self.given
-        checks.settle(self, case=case)
+        checks.settle(self, case=case, lasting=case)
         if not isinstance(case, Case):
             raise checks.refuse("case", case, "a Case, such as Case.from_file(path)")
         if case.box.symmetry:
@@ -67,15 +71,28 @@ class Question:
             )
         if case.is_record:
             return
-        for wall in self._absorbing_by_default:
-            box = replace(case.box, **{wall: "reflecting"})  # type: ignore[arg-type]
+        if walls := dict.fromkeys(self._absorbing_by_default, "reflecting"):
+            box = replace(case.box, **walls)  # type: ignore[arg-type]
             checks.settle(self, case=replace(case, box=box))
+        checks.settle(self, lasting=self._left_of_changes.case)
+        if self.across and not self.lasting.is_static:
+            self._check_terms(self.lasting)  # the immobile states may still decay
+            checks.settle(self, lasting=self._left_of_changes.between_reservoirs())
         self.closed.check_walls()
         self._check_sinks()
-        for material in self.closed.zoned.materials.values():
-            _REPEATED.require(material.terms)
+        self._check_terms(self.closed)
         if self.across and not self.closed.voxels:
             self._check_equilibrium()
+
+    @cached_property
+    def _left_of_changes(self) -> Lasting:
+        return Lasting(self.case)
+
+    @staticmethod
+    def _check_terms(case: Case) -> None:
+        for variant in [case] if case.is_static else case.timetable.samples:
+            for material in variant.zoned.materials.values():
+                _REPEATED.require(material.terms)
 
     @property
     def _absorbing_by_default(self) -> list[str]:
@@ -86,7 +103,7 @@ class Question:
 
     @property
     def _other_sinks(self) -> list[str]:
-        return [sink for sink in self.case.sinks if sink not in self.faces]
+        return [sink for sink in self.lasting.sinks if sink not in self.faces]
 
     def _is_reached(self, name: str) -> bool:
         """Return whether any of the medium borders on the wall or hole of this name."""
@@ -107,7 +124,7 @@ class Question:
             if not self._is_reached(sink):
                 continue
             remedy = "Remove it, or make it reflect."
-            if sink in self.case.box.sinks:
+            if sink in WALLS:
                 remedy = f'Set box.{sink} to "reflecting" or "periodic".'
             raise InputError(f"In transport nothing may absorb, and '{sink}' does. {remedy}")
 
@@ -127,7 +144,7 @@ class Question:
     @property
     def warnings(self) -> list[str]:
         """Name what the case states to no effect here, and a wall whose default does not hold."""
-        case, warnings = self.case, []
+        case, warnings = self.lasting, self._left_of_changes.warnings(bool(self.across))
         for wall in filter(self._is_reached, self._absorbing_by_default):
             warnings.append(
                 f"box.{wall} was not given. It absorbs by default, but here it reflects, since a "
@@ -152,12 +169,12 @@ class Question:
         for sink in self._other_sinks:
             if not isinstance(case.box.walls.get(sink), UnstatedWall):
                 warnings.append(f"The sink '{sink}' plays no part, since it takes no particle.")
-        if unused := _keys_for_arrivals(case):
+        if unused := _keys_for_arrivals(self.case):
             warnings.append(f"transport has no use for {' or '.join(unused)}.")
         return warnings
 
     def _has_membrane_on_a_face(self) -> bool:
-        case = self.case
+        case = self.lasting
         is_cut = self.across and self.axis in case.box.periodic_axes and case.box.dimension < 3
         if not is_cut or all(region.membrane is None for region in case.regions):
             return False
@@ -175,20 +192,18 @@ class Question:
 
     def with_faces(self, *kinds: str) -> Case:
         """Return the general case that the solvers take, with these walls at the reservoirs."""
-        case, walls = self.case, dict(zip(self.faces, kinds, strict=False))
+        return self._for_solvers(*kinds) if self.across else self.closed
+
+    def _for_solvers(self, *kinds: str) -> Case:
+        case, walls = self.lasting, dict(zip(self.faces, kinds, strict=False))
         return replace(
             case,
             box=case.box.with_walls(walls),
-            source=Source("uniform"),
+            source=Source("uniform", state=case.source.state),  # any reset is at a rate of 0
             medium=replace(case.medium, diffusivity=case.box.diffusivity)
-            if case.medium.plain
+            if case.medium.plain and case.is_static
             else case.medium,
-            # One that only marks the source still covers what lies below it.
-            regions=[
-                r if r.contents or r.boundary else replace(r, potential=0.0)
-                for r in case.regions
-                if not is_only_a_probe(r, case.source)
-            ],
+            regions=_acting_regions(case),
             probes={},
             times=[case.box.time_scale],
             bins=1,
@@ -197,12 +212,12 @@ class Question:
 
     @cached_property
     def closed(self) -> Case:
-        return self.with_faces("reflecting", "reflecting")
+        return self._for_solvers("reflecting", "reflecting")
 
     @property
     def reservoir_log_weight(self) -> float:
         """The reservoirs' ln w, from the background's D and U if uniform, else from D0 and 0."""
-        box, form = self.case.box, self.case.form
+        box, form = self.lasting.box, self.lasting.form
         background = self.closed.zoned.zoning.parts[0].content
         assert isinstance(background, tuple)
         tensor, potential = background[0].diffusivity, background[0].fields.get("potential")
@@ -218,10 +233,23 @@ class Question:
         sides = 2 * self.case.box.half_sides
         per_gradient = flux * sides[self.axis] ** 2 / sides.prod()
         weight = np.exp(log_weight_unit - self.reservoir_log_weight)
-        return float(per_gradient * weight * self.case.box.diffusivity)
+        return float(per_gradient * weight * self.lasting.box.diffusivity)
 
     def tortuosity(self, porosity: float, conductance: float) -> float:
-        return porosity * self.case.box.diffusivity / conductance if conductance else np.inf
+        return porosity * self.lasting.box.diffusivity / conductance if conductance else np.inf
+
+
+def _acting_regions(case: Case) -> list[Region]:
+    """Return the regions for a case with a uniform source and no probes."""
+    regions = []
+    for region in case.regions:
+        if not is_only_a_probe(region, case.source):
+            # One that only marks the source still covers what lies below it.
+            has_contents = region.contents or region.boundary
+            regions.append(region if has_contents else replace(region, potential=0.0))
+        elif not case.is_static:  # changes and formulas of t know a region by its number
+            regions.append(region)
+    return regions
 
 
 def _keys_for_arrivals(case: Case) -> list[str]:
@@ -233,7 +261,8 @@ def _keys_for_arrivals(case: Case) -> list[str]:
     # Paths start evenly in any case, and the command stores that source where none is given.
     usual_sources = Source(), Source(wall=Source().wall_in(case.box)), Source("uniform")
     is_default = {
-        "the source": case.source in (*usual_sources, Source("none")),
+        "the source": replace(case.source, state=None, reset=None)
+        in (*usual_sources, Source("none")),
         "probes": not case.probes
         and not any(is_only_a_probe(r, case.source) for r in case.regions),
         "output.times": has_default_times,

@@ -3,6 +3,7 @@
 import math
 
 from fpcloak.inputs.formula import AXES
+from fpcloak.model.case import Case
 from fpcloak.model.transport_question import Question
 from fpcloak.report import case_wording
 from fpcloak.report.contents import Report, Section, Table
@@ -62,8 +63,16 @@ def _meaning(result: TransportOutcome) -> str:
         )
     return (
         f"Particles can travel in {connected}. For those, the velocity is the limit of ⟨X⟩/t, and "
-        "the diffusivity that of Cov X/2t."
+        f"the diffusivity that of Cov X/2t.{_of_changes(result.case)}"
     )
+
+
+def _of_changes(case: Case) -> str:
+    """Return the sentences on what a case's states and period mean for its coefficients."""
+    sentences = [" They are of all states together."] if case.states else []
+    if case.period and case.changes_in_time:
+        sentences.append(f" They are means over whole periods of {case.period:g}.")
+    return "".join(sentences)
 
 
 def _verdict_lines(result: TransportOutcome) -> list[str]:

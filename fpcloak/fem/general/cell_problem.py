@@ -17,6 +17,7 @@ from fpcloak.arrays import Array, Counts, Flags
 from fpcloak.fem.algebra.resolvents import Resolvents
 from fpcloak.fem.discretisation.operators import Operators
 from fpcloak.fem.discretisation.space import MeshDomain
+from fpcloak.fem.dispersion.spreading import Spreading
 from fpcloak.fem.general.indicators import CellEnergies, Indicators
 from fpcloak.fem.meshes.simplices import facet_corners, facing_pairs
 from fpcloak.model.general.percolation import winding_parts
@@ -54,17 +55,9 @@ class Parts:
 
 
 @dataclass(frozen=True, eq=False)
-class CellSolution:
-    """A cell solution holds the long-time spreading and velocity, in the solvers' units.
+class CellSolution(Spreading):
+    """A cell solution holds the long-time coefficients, and the fields that they come from."""
 
-    Between reservoirs, ``spreading`` is the flux as a 1 × 1 matrix.
-    """
-
-    spreading: Array
-    velocities: Array  # [part that travels][axis]
-    velocity: Array
-    volume: float
-    connected_volume: float
     density: Array  # u, [cell][function]
     functions: Array  # each f, [axis][cell][function]
 

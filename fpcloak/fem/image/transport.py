@@ -172,7 +172,7 @@ class ImageTransport:
         tensors = ends * medium.box.diffusivity
         bounds = _bounds(np.einsum("sii->si", tensors))
         velocity = np.zeros(medium.dimension)
-        return replace(found, velocity=velocity, diffusivity=_mean_tensor(tensors), bounds=bounds)
+        return replace(found, velocity=velocity, diffusivity=mean_tensor(tensors), bounds=bounds)
 
 
 def _bounds(values: Array) -> Array:
@@ -181,7 +181,7 @@ def _bounds(values: Array) -> Array:
     return np.array([lower * (1 - _LEAST_ERROR), upper * (1 + _LEAST_ERROR)])
 
 
-def _mean_tensor(tensors: Array) -> Array:
+def mean_tensor(tensors: Array) -> Array:
     """Return two tensors' mean: geometric on the diagonal, and of the correlations beside it."""
     roots = np.sqrt(np.einsum("sii->si", tensors))
     scales = roots[:, :, None] * roots[:, None]

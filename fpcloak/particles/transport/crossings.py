@@ -34,7 +34,7 @@ def by_crossing(
 
     In the scheme ``either``, both faces absorb.
     """
-    box, pores = question.case.box, paths.pores
+    box, pores = question.lasting.box, paths.pores
     kinds = ("absorbing", "reflecting")
     towards = [scheme_for(question.with_faces(*faces)) for faces in (kinds, kinds[::-1])]
     passage, steps_per_time = _usual_passage(towards[1], paths)

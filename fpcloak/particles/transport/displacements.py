@@ -4,13 +4,15 @@ Once a path has forgotten its start, Cov X = 2D*t + C. So the moves d over inter
 
     D* = (⟨dₖ dₖ⟩ + 2 ⟨dₖ dₖ₊₁⟩) / 2τ,
 
-from which the constant has dropped out. Short trial runs find a τ that is long enough.
+from which the constant has dropped out. Short trial runs find a τ that is long enough. In a medium
+that repeats in time it is a whole number of periods, so that each look finds the same C.
 """
 
 import math
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -18,6 +20,7 @@ from numpy.typing import NDArray
 
 from fpcloak.arrays import Array, Counts
 from fpcloak.model.case import Case
+from fpcloak.model.lasting import Lasting, sampled_rates
 from fpcloak.particles.scheme_choice import Scheme
 from fpcloak.particles.transport.paths import Paths, require_few_enough
 from fpcloak.runtime.progress import Progress, silent
@@ -36,7 +39,8 @@ def by_displacement(case: Case, scheme: Scheme, paths: Paths, progress: Progress
     """Measure the velocity and diffusivity, as fields of a ``ParticleTransport``. Collective."""
     own, *others = scheme.tables
     scheme = replace(scheme, tables=(own._replace(counts_laps=True), *others))
-    interval, steps = _long_enough(scheme, paths, _RELAXATIONS * _relaxation_time(scheme, paths))
+    shortest = _in_whole_periods(case, _RELAXATIONS * _relaxation_time(case, scheme, paths))
+    interval, steps = _long_enough(scheme, paths, shortest)
     count = paths.choose_count(case, _ONE_IN, (_INTERVALS + 1) * steps * scheme.step_seconds)
     moves, warnings = _moves(scheme, paths, count, interval, progress)[0], []
     of_paths = {
@@ -59,15 +63,19 @@ def by_displacement(case: Case, scheme: Scheme, paths: Paths, progress: Progress
 def _walk(
     scheme: Scheme, points: Array, zones: Counts, first: int, stop: NDArray[np.uint8]
 ) -> tuple[Array, int]:
-    """Return the positions [path][time][axis] of paths from these points, and all their steps."""
+    """Return the positions [path][time][axis] of paths from these points, and all their steps.
+
+    The number of the state follows the last axis.
+    """
     log = scheme.run_from(points, zones, first, stop)
-    return log.snapshots.swapaxes(0, 1).astype(float), int(log.steps[0])
+    states = log.states if scheme.scaled.case.states else np.zeros(log.snapshots.shape[:2])
+    return np.dstack([log.snapshots, states]).swapaxes(0, 1).astype(float), int(log.steps[0])
 
 
 def _places(
     scheme: Scheme, paths: Paths, chosen: Counts, interval: float, progress: Progress
 ) -> tuple[Array, float]:
-    """Return positions [path][time][axis] an ``interval`` apart, and a path's steps in each."""
+    """Return what ``_walk`` does at times an ``interval`` apart, and a path's steps in each."""
     walk = partial(_walk, scheme.until(np.full(_INTERVALS + 1, interval).cumsum()))
     places, steps = paths.run(walk, chosen, progress)
     return places, steps / (_INTERVALS + 1)
@@ -98,20 +106,57 @@ def _doubling(interval: float) -> Iterator[float]:
         interval *= 2
 
 
-def _relaxation_time(scheme: Scheme, paths: Paths) -> float:
-    """Estimate by trial runs the relaxation time of the slowest pattern of positions."""
-    chosen = paths.pores.chosen(1536, paths.seed, by_volume=True)
-    for interval in _doubling(scheme.scaled.diffusion_time / 1024):
+def _in_whole_periods(case: Case, interval: float) -> float:
+    """Return an interval [L²/D0], rounded up to whole periods if the medium repeats in time."""
+    if not Lasting(case).repeats:
+        return interval
+    period = (case.period or 0.0) / case.box.time_scale
+    return period * math.ceil(interval / period - 1e-9)
+
+
+def _switching_time(case: Case) -> float:
+    """Estimate from the rates how long [L²/D0] a particle takes to forget its state.
+
+    A short trial would not see a switch that is rare.
+    """
+    if not case.states or (lasts := Lasting(case).states).sum() == 1:
+        return 0.0
+    local = sampled_rates(case).mean(axis=0)[:, lasts][:, :, lasts]
+    mean = local.mean(axis=0)
+    # The first eigenvalue is 0. So is another if the points missed a rate: then trials must do.
+    decays = np.sort(np.linalg.eigvals(np.diag(mean.sum(axis=1)) - mean).real)
+    slowest = 1 / decays[decays > 1e-12 * decays[-1]].min(initial=np.inf)
+    # An immobile particle waits for the rate at its own place. Long stays count by their length.
+    for state in np.flatnonzero(np.array(case.timetable.immobile)[lasts]):
+        entering, leaving = local[:, :, state].sum(axis=1), local[:, state].sum(axis=1)
+        if np.ptp(leaving) > 0 and (ends := (entering > 0) & (leaving > 0)).any():
+            stays = 1 / leaving[ends]
+            slowest = max(slowest, np.average(stays, weights=entering[ends] * stays))
+    return float(slowest) / case.box.time_scale
+
+
+def _relaxation_time(case: Case, scheme: Scheme, paths: Paths) -> float:
+    """Estimate by trial runs the relaxation time of the slowest pattern of positions and states."""
+    chosen, switching = paths.pores.chosen(1536, paths.seed, by_volume=True), _switching_time(case)
+    shortest = scheme.scaled.diffusion_time / 1024
+    first = _in_whole_periods(case, max(shortest, switching))
+    # A few paths show in good time if even the first trial is out of reach.
+    for interval in takewhile(lambda each: 2 * each < first, _doubling(64 * shortest)):
+        steps = _places(scheme, paths, chosen[:8], interval, silent)[1]
+        purpose = "to forget its state" if first < 2 * switching else "for one dynamics.period"
+        require_few_enough(2 * steps, _MOST_STEPS_OF_AN_INTERVAL, purpose)
+    for interval in _doubling(first):
         places, steps = _places(scheme, paths, chosen, interval, silent)
         if (correlation := _slowest_correlation(scheme, paths, chosen, places)) < _DECORRELATED:
             break
         most = _MOST_STEPS_OF_AN_INTERVAL
         require_few_enough(_RELAXATIONS * steps, most, "to forget its place in the cell")
-    return interval / -math.log(max(correlation, _NOISE))
+    return max(interval / -math.log(max(correlation, _NOISE)), switching)
 
 
 def _slowest_correlation(scheme: Scheme, paths: Paths, chosen: Counts, places: Array) -> float:
-    """Return the largest canonical correlation of cell and zone from one time to the next."""
+    """Return the largest canonical correlation of cell, zone and state from time to time."""
+    places, state = places[..., :-1], places[..., -1].reshape(-1, 1)
     medium, dimension = scheme.scaled.case.zoned, len(paths.pores.is_free)
     points, cells = medium.zoning.wrapped(places.reshape(-1, places.shape[2])), _CELLS[dimension]
     along = np.clip((points / medium.half_sides + 1) / 2 * cells, 0, cells - 1).astype(np.int64)
@@ -119,6 +164,7 @@ def _slowest_correlation(scheme: Scheme, paths: Paths, chosen: Counts, places: A
     zone = medium.zone_at(points)
     commonest = np.argsort(-np.bincount(zone))[:_MOST_ZONES]
     features = np.c_[cell[:, None] == np.arange(cells**dimension), zone[:, None] == commonest]
+    features = np.c_[features, state == np.arange(1, len(scheme.scaled.case.states))]
     # Too few visits would show a correlation by chance.
     features = features[:, features.mean(axis=0) > 0.002].reshape(*places.shape[:2], -1) * 1.0
     for part in np.unique(parts := paths.pores.parts[chosen]):  # no path leaves its own

@@ -13,7 +13,7 @@ from fpcloak.particles.numerics.jit import Kernel
 from fpcloak.particles.scheme_choice import scheme_for
 from fpcloak.particles.transport.crossings import by_crossing
 from fpcloak.particles.transport.displacements import by_displacement
-from fpcloak.particles.transport.paths import Paths
+from fpcloak.particles.transport.paths import BATCH, BATCH_IN_ROUNDS, Paths
 from fpcloak.particles.transport.pore_space import PoreSpace
 from fpcloak.runtime.mpi import together
 from fpcloak.runtime.progress import Progress
@@ -27,14 +27,16 @@ def measure_transport(
     Between two faces it counts crossings, and in a periodic medium it measures displacements. It
     also returns how a count that is not stated was lowered, if it was.
     """
-    case, start = question.case, time.perf_counter() - Kernel.preparation_seconds
+    case, start = question.closed, time.perf_counter() - Kernel.preparation_seconds
     with together(comm):
         scheme, pores = (
             scheme_for(question.with_faces("absorbing", "absorbing")),
             PoreSpace.of(question),
         )
         scheme.compile()
-    paths = Paths(pores, case.particles.seed, comm, threads)
+    paths = Paths(
+        pores, case.particles.seed, comm, threads, BATCH if case.is_static else BATCH_IN_ROUNDS
+    )
     if not len(pores.points):
         found = _nothing_moves(question)
     elif question.across:

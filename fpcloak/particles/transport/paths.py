@@ -16,7 +16,8 @@ from fpcloak.particles.transport.pore_space import PoreSpace
 from fpcloak.particles.workers import run_all
 from fpcloak.runtime.progress import Progress, silent
 
-_BATCH, _STREAMS_OF_A_BATCH = 256, 2**24
+# With states or time a batch moves in rounds, each of which has a cost of its own.
+BATCH, BATCH_IN_ROUNDS, _STREAMS_OF_A_BATCH = 256, 2048, 2**24
 _FEWEST_PATHS = 64
 
 # Points, their zones, the first of the batch's own random streams, and the flag that stops it →
@@ -35,6 +36,7 @@ class Paths:
     seed: int
     comm: MPI.Intracomm
     threads: int
+    batch: int
     steps: int = 0
     batches: int = 0
     lowered: LoweredCount | None = None
@@ -55,7 +57,7 @@ class Paths:
         It returns the values of all paths, and the mean number of steps of a path.
         """
         jobs = []
-        for part in np.array_split(chosen, -(-len(chosen) // _BATCH)):
+        for part in np.array_split(chosen, -(-len(chosen) // self.batch)):
             first, self.batches = self.batches * _STREAMS_OF_A_BATCH, self.batches + 1
             jobs.append(partial(walk, self.pores.points[part], self.pores.zones[part], first))
         values, steps = zip(*run_all(jobs, self.comm, self.threads, progress=progress), strict=True)

@@ -1,13 +1,16 @@
 """Seeded random points show how much of the medium is connected, and give the starts of paths."""
 
 import math
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
 
 from fpcloak.arrays import Array, Counts, Flags
+from fpcloak.model.case import Case
 from fpcloak.model.general.pockets import Pockets
 from fpcloak.model.general.zoned_medium import GeneralMedium
+from fpcloak.model.lasting import Lasting
 from fpcloak.model.transport_question import Question
 from fpcloak.model.voxels.voxel_medium import VoxelMedium
 from fpcloak.particles.image.voxel_starts import VoxelPockets
@@ -32,7 +35,8 @@ class PoreSpace:
     @classmethod
     def of(cls, question: Question) -> "PoreSpace":
         """Draw seeded points in the box, and keep those in the connected part of the medium."""
-        medium = walked(question.closed).zoned
+        case = walked(question.closed)
+        medium = case.zoned if case.is_static else _most_open(case)
         random = np.random.default_rng([question.case.particles.seed, 1])
         points = random.uniform(-1, 1, (_POINTS, len(medium.half_sides))) * medium.half_sides
         zones = medium.zone_at(points)
@@ -77,6 +81,22 @@ class PoreSpace:
         return np.random.default_rng([seed, 2]).choice(
             len(weights), count, p=weights / weights.sum()
         )
+
+
+def _most_open(case: Case) -> GeneralMedium | VoxelMedium:
+    """Return the medium in which paths start, with each membrane open that ever is."""
+    timetable = case.timetable
+    medium = copy(timetable.at(0.0, timetable.start_state).zoned)
+    lasts = Lasting(case).mobile_states
+    variants = [timetable.at(*key) for key in timetable.sample_keys if key[1] in lasts]
+    if isinstance(medium, GeneralMedium):
+        medium.resistances = np.min([each.general.resistances for each in variants], axis=0)
+        return medium
+    medium.membrane_resistance = medium.membrane_resistance.copy()
+    for image in filter(None, (each.voxels for each in variants)):
+        is_open = np.isfinite(image.membrane_resistance)[image.grid]
+        medium.membrane_resistance[medium.grid[is_open]] = 0.0
+    return medium
 
 
 def _pockets_of(medium: GeneralMedium | VoxelMedium) -> Pockets | VoxelPockets | LinePockets:
