@@ -193,6 +193,10 @@ def refinement_for(
     from fpcloak.fem.general.changing_medium import ChangingMedium
     from fpcloak.fem.general.general_medium import MeshedGeneralMedium
 
+    if scaled.case.stages:
+        from fpcloak.fem.time.schedules import with_onset
+
+        scaled = with_onset(scaled)
     kind = MeshedGeneralMedium if scaled.case.is_static else ChangingMedium
     return general_refinement(kind(scaled, whole_potential), comm)
 
@@ -341,12 +345,15 @@ def _attempt(
 
     Given the attempt ``before``, start from its work and show the refinement where the error lies.
     """
-    system = system_on(Space(domain, degree), refinement.medium)
+    space = Space(domain, degree)
+    tolerance = max(refinement.tolerance / 10, 1e-11) * (before.mass if before else 1)
+    if refinement.scaled.case.changes_in_time:
+        return _attempt_in_time(refinement, space, tolerance, before)
+    system = system_on(space, refinement.medium)
     with resolvents(system) as solvers:
         if before:
             known = before.fields.evolution
             solvers.start_from(before.fields.space, known.basis, known.exit_times)
-        tolerance = max(refinement.tolerance / 10, 1e-11) * (before.mass if before else 1)
         fields = MeshFields.of(system, evolve(solvers, tolerance, refinement.settings.krylov_size))
         if before:
             refinement.inspect(partial(indicators, solvers, fields), domain)
@@ -357,8 +364,25 @@ def _attempt(
     return Attempt(fields, *solution_of(fields), system.forms, capacities)
 
 
+def _attempt_in_time(
+    refinement: Refinement, space: Space, tolerance: float, before: Attempt | None
+) -> Attempt:
+    """Do what ``_attempt`` does, for a case that changes in time."""
+    from fpcloak.fem.general.frozen_indicators import frozen_indicators
+    from fpcloak.fem.time.timed_fields import timed_fields
+
+    fields = timed_fields(space, refinement.medium, tolerance, before and before.fields)
+    if before:
+        refinement.inspect(partial(frozen_indicators, fields), space.domain)
+    return Attempt(fields, *solution_of(fields), fields.systems.rule, {})
+
+
 def solved_fields(space: Space, medium: MeshedMedium, tolerance: float) -> MeshFields:
     """Solve any case on one space, with a Krylov space of this tolerance. Collective."""
+    if medium.scaled.case.changes_in_time:
+        from fpcloak.fem.time.timed_fields import timed_fields
+
+        return timed_fields(space, medium, tolerance)
     system = system_on(space, medium)
     with resolvents(system) as solvers:
         fields = MeshFields.of(system, evolve(solvers, tolerance))

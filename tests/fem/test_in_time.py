@@ -2,6 +2,7 @@
 
 import math
 from contextlib import contextmanager
+from functools import lru_cache
 from itertools import count
 from typing import NamedTuple
 
@@ -15,7 +16,7 @@ from fpcloak.fem.algebra.in_time.radau import SmallSystem
 from fpcloak.fem.algebra.in_time.schedule import Schedule
 from fpcloak.fem.algebra.system import TimeScales
 
-CELLS, TIMES = 40, np.array([0.02, 0.31, 0.7, 1.5])
+CELLS, TIMES = 30, np.array([0.02, 0.31, 0.7, 1.5])
 X = (np.arange(CELLS) + 0.5) / CELLS
 
 
@@ -58,6 +59,7 @@ def schedule_of(spans, supply=0.0, **options):
 def stepped_by_scipy(schedule, spans, times):
     """Return what the sinks have taken at each time, and its ∫t dA and ∫t² dA, [time][k][sink]."""
 
+    @lru_cache(1)
     def parts(time, span):
         with schedule.system_at(time, span) as system:
             flows = np.vstack([time**k * system.of_u for k in range(3)])
@@ -65,7 +67,7 @@ def stepped_by_scipy(schedule, spans, times):
             supply = np.zeros(CELLS + 6)
             if system.source is not None:
                 supply[: CELLS + 2] = np.r_[system.source, system.supplied_outflow]
-            return np.pad(matrix, ((0, 0), (0, 6))), supply
+            return np.hstack([matrix, np.zeros((len(matrix), 6))]), supply
 
     state, found = np.r_[np.eye(CELLS)[13], np.zeros(6)], []
     for span in spans:

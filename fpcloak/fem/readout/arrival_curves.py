@@ -21,6 +21,9 @@ _MOST_EARLY, _LEAST_EARLY, _EARLIER = 2 / 3, 0.01, 30.0
 # Interpolation may use up this share of the tolerance, but need not beat rounding.
 _SHARE_OF_TOLERANCE, _FINEST = 0.02, 1e-12
 
+# The rate after a kink is read this much later, as a part of the time.
+KINK = 1e-12
+
 # Times → [time][curve].
 type OfTime = Callable[[Array], Array]
 
@@ -65,9 +68,15 @@ def tabulated(
     That error is the sum over the curves, each measured against its ``sizes``.
     """
     count = min(math.ceil(_TIMES_PER_DECADE * math.log10(last / first)), _MOST_FIRST_TIMES)
-    times = np.geomspace(first, last, count)
-    values, rates = values_at(times), rates_at(times)
-    unchecked, error = np.arange(count - 1), 0.0
+    return refined(values_at, rates_at, np.geomspace(first, last, count), allowed, sizes)
+
+
+def refined(
+    values_at: OfTime, rates_at: OfTime, times: Array, allowed: float, sizes: OfTime
+) -> tuple[Array, Array, Array, float]:
+    """Halve the intervals between ``times``, but for kinks, and return as ``tabulated`` does."""
+    values, rates, most = values_at(times), rates_at(times), max(_MOST_TIMES, 3 * len(times))
+    unchecked, error = np.flatnonzero(np.diff(times) > 2 * KINK * times[1:]), 0.0
     while len(unchecked):
         start, end, widths = unchecked, unchecked + 1, np.diff(times)[unchecked]
         middles = times[start] + widths / 2
@@ -76,7 +85,7 @@ def tabulated(
         bulge = widths[:, None] * (rates[start] - rates[end]) / 8
         misses = np.abs((values[start] + values[end]) / 2 + bulge - exact)
         misfits = (misses / sizes(middles)).sum(axis=1)
-        halved = (misfits > allowed) & (len(times) < _MOST_TIMES)
+        halved = (misfits > allowed) & (len(times) < most)
         error = max(error, misfits[~halved].max(initial=0))
         if not halved.any():
             break

@@ -5,6 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from fpcloak.arrays import Array
+from fpcloak.fem.algebra.evolution import Evolution
+from fpcloak.fem.algebra.in_time.marching import KRYLOV
+from fpcloak.fem.algebra.in_time.piecewise import PiecewiseEvolution
 from fpcloak.fem.readout.permeation import amount_scales, mass_scale, permeation_of
 from fpcloak.fem.readout.solution_fields import MeshFields
 from fpcloak.model.answers.passage import Passage
@@ -40,18 +43,22 @@ def solution_of(fields: MeshFields) -> tuple[FemSolution, dict[str, float]]:
     least = NO_SHARE_ACROSS_A_BARRIER if evolution.keeps_small_shares else _NO_SHARE
     overall = passage_of(moments.sum(axis=1), least, case.box.time_scale)
     passage = [passage_of(column, least, case.box.time_scale) for column in moments.T]
+    if np.isnan(moments).any():  # a caveat says why
+        overall = Passage(None, None, None)
+        passage = [overall] * len(passage)
     if trap.is_temporary:
         in_box, in_core = in_box + trapped, in_core + trap.core_share * trapped
         trapped = np.zeros_like(trapped)
     if fields.holds_too_long:
         overall = Passage(float(sinks.drain), None, None)
         passage = [overall if len(passage) == 1 else Passage(None, None, None)] * len(passage)
+    of_evolution, steady_mass, directions = _described(evolution)
+    if case.fem.krylov_size and KRYLOV in of_evolution:
+        of_evolution["fem.krylov_size"] = of_evolution.pop(KRYLOV)
     # A transient is a difference from the steady state, which may hold far more.
-    rounding = ROUNDING * max(1.0, abs(evolution.capacities[-1, 0]) / mass * evolution.is_fed)
-    krylov = "the Krylov space, which has not converged"
+    rounding = ROUNDING * max(1.0, steady_mass / mass * evolution.is_fed)
     balance = f"the balance of mass, which is off by {imbalance:.0e}"
-    errors = {
-        "fem.krylov_size" if case.fem.krylov_size else krylov: evolution.error / mass,
+    errors = {cause: error / mass for cause, error in of_evolution.items()} | {
         "the zone next to the ring, where the medium is frozen": fields.medium.coefficient_error,
         "rounding" if imbalance < _ROUNDED_BALANCE else balance: imbalance + rounding,
         "rounding, in the width of the thinnest layer": fields.medium.rounding,
@@ -68,18 +75,25 @@ def solution_of(fields: MeshFields) -> tuple[FemSolution, dict[str, float]]:
         in_core=in_core,
         remaining=in_box,
         in_state=dict(zip(case.state_names, in_state, strict=True)),
-        ever_absorbed=overall.share or 0.0,
+        ever_absorbed=None if np.isnan(moments).any() else overall.share or 0.0,
         mean_arrival_time=overall.mean_time,
         error_estimate=float(sum(errors.values())),
         unknowns=fields.unknowns,
         degree=fields.space.degree,
-        krylov_size=len(evolution.basis),
+        krylov_size=directions,
         factorisations=evolution.poles,
         seconds=0.0,
     )
     if signals := fields.signals:
         solution = replace(solution, signals=signals.by_name(signals.at(scaled.times)))
     return (_with_reservoirs(solution, fields) if case.is_fed else solution), errors
+
+
+def _described(evolution: Evolution | PiecewiseEvolution) -> tuple[dict[str, float], float, int]:
+    """Return an evolution's errors by their cause, its largest steady mass, and its directions."""
+    if isinstance(evolution, PiecewiseEvolution):
+        return evolution.errors, evolution.steady_mass, evolution.directions
+    return {KRYLOV: evolution.error}, abs(evolution.capacities[-1, 0]), len(evolution.basis)
 
 
 def _by_sink(fields: MeshFields, values: Array) -> dict[str, Array]:
@@ -100,7 +114,7 @@ def _with_reservoirs(solution: FemSolution, fields: MeshFields) -> FemSolution:
         amount=float(amount_scales(evolution, scaled, scaled.times).max()),
         permeation=permeation,
         passage={},
-        ever_absorbed=float(offsets.sum()),
+        ever_absorbed=None if np.isnan(offsets).any() else float(offsets.sum()),
         mean_arrival_time=None,
     )
 

@@ -17,13 +17,20 @@ from fpcloak.model.scaled import ScaledCase
 # Fluxes are measured against at least this part of the mass in each time of diffusion: where all
 # sinks are reservoirs, which may be in equilibrium, and where some are not.
 _LEAST_BETWEEN_RESERVOIRS, _LEAST_FLUX = 1e-2, 1e-9
+# A medium that changes is looked at so often for its mass. With less than this, it is still empty.
+_LOOKS, _UNOPENED = 64, 1e-12
 
 
 def mass_scale(evolution: Evolution, scaled: ScaledCase) -> float:
     """Return the most mass that is in the box at the start or at an output time."""
     if not evolution.is_fed:
         return 1.0
-    largest = max(evolution.initial_mass, np.abs(evolution.masses(scaled.times)[:, 0]).max())
+    times = scaled.times
+    if scaled.case.changes_in_time:  # the box may have emptied again by then
+        times = np.r_[times, np.linspace(0, times[-1], _LOOKS + 1)[1:]]
+    largest = max(evolution.initial_mass, np.abs(evolution.masses(times)[:, 0]).max())
+    if scaled.case.changes_in_time:  # or a reservoir may have yet to open
+        return float(largest if largest > _UNOPENED else 1.0)
     if not largest > 0:
         raise InputError(
             f"The medium stays empty, since it does not touch {', '.join(scaled.case.reservoirs)}. "
@@ -46,7 +53,7 @@ def flux_scale(evolution: Evolution, scaled: ScaledCase) -> float:
     if len(scaled.case.reservoirs) == len(scaled.case.sinks):
         least = _LEAST_BETWEEN_RESERVOIRS
     least *= mass_scale(evolution, scaled) / scaled.diffusion_time
-    return float(max(np.abs(evolution.steady_fluxes).max(), least, 1e-300))
+    return float(max(np.abs(np.nan_to_num(evolution.steady_fluxes)).max(), least, 1e-300))
 
 
 def permeation_of(
@@ -54,11 +61,21 @@ def permeation_of(
 ) -> dict[str, Permeation]:
     """Return each sink's permeation, from the line flux·t + offset that its amount tends to."""
     case, unit = scaled.case, scaled.case.box.time_scale
-    each = zip(case.sinks, fluxes.tolist(), offsets.tolist(), areas, strict=True)
-    return {
-        name: permeation_at(case, name, flux / unit, -offset / flux * unit if flux else None, area)
-        for name, flux, offset, area in each
-    }
+    if np.isnan(fluxes).any():
+        return dict.fromkeys(case.sinks, Permeation(None, None, None))
+    final, found = case, {}
+    if case.changes_in_time:  # a permeability needs concentrations that have come to rest
+        rests, state = case.timetable.settles_at, case.timetable.immobile.index(False)
+        final = None if rests is None else case.timetable.at(rests, state)  # type: ignore[assignment]
+    for name, flux, offset, area in zip(
+        case.sinks, fluxes.tolist(), offsets.tolist(), areas, strict=True
+    ):
+        line = flux / unit, -offset / flux * unit if flux else None
+        is_open = final is not None and name in final.sinks
+        found[name] = (
+            permeation_at(final, name, *line, area) if is_open else Permeation(*line, None)
+        )
+    return found
 
 
 def with_errors(entry: Permeation, of_flux: float, of_lag: float) -> Permeation:

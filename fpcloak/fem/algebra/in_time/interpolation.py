@@ -68,7 +68,7 @@ class TimeSurvey:
         self._longest = np.inf  # twice the last window, if that had to be shortened
 
     def window(self, span: SpanOfTime, start: float, allowed: float) -> Window:
-        """Return the window of a span that begins at ``start``, with a relative error ``allowed``."""
+        """Return a span's window that begins at ``start``, with a relative error ``allowed``."""
         if not span.is_driven:
             return Window.of_constant(span)
         if start not in self._windows:
@@ -148,7 +148,7 @@ class TimeSurvey:
         )
 
     def _test_vectors(self, system: LinearSystem) -> Array:
-        """Return a rough vector, a smooth one and a constant, which show diffusion, drift and loss."""
+        """Return a rough vector, a smooth one and a constant, to show diffusion, drift and loss."""
         smooth = rough = np.random.default_rng(system.start).uniform(-1, 1, system.own_size)
         with system.solver(100 * self._slow_rate).closing() as solver:
             for _ in range(2):
@@ -194,6 +194,6 @@ def _scaled(sketches: list[_Sketch], rate: float) -> Array:
 
 @cache
 def _chebyshev(degree: int) -> tuple[Array, Array]:
-    """Return the extrema of Chebyshev's polynomial, and the matrix from values there to a series."""
+    """Return Chebyshev's points, and the matrix from the values there to their series."""
     places = np.sin(np.pi * (np.arange(degree + 1) / degree - 0.5))
     return places, np.linalg.inv(chebyshev.chebvander(places, degree))

@@ -19,7 +19,6 @@ from fpcloak.fem.algebra.system import LinearSystem
 
 KRYLOV = "the Krylov space, which has not converged"
 INTERPOLATION = "the interpolation of the medium in time"
-WELLS = "rounding, in too many wells that hold particles for long"
 # After a sudden change, the solution is resolved from this part of the earliest time on.
 _AFTER_A_CHANGE = 0.01
 # A window gets a share of the tolerance for its share of the time, but within these limits.
@@ -96,6 +95,7 @@ class Marching:
     def _first_load(self, system: LinearSystem) -> Array:
         """Return the load of the start, and note what all systems have in common."""
         load = system.load if self.load is None else self.load
+        self.first = system
         self.scales, self.part_count = system.time_scales, len(system.capacities)
         self.probe_count = system.reading_count - self.part_count
         self.taken_at_once = system.taken_at_once + np.zeros(system.outflow_size)
@@ -130,7 +130,7 @@ class Marching:
         with resolvents(system) as solvers:
             evolution = evolve(solvers, tolerance, self.krylov_size, load, self.step)
         self._note_solvers(evolution.unused_options, evolution.has_factorised)
-        errors = {KRYLOV: evolution.error, WELLS: evolution.rounding}
+        errors = {KRYLOV: evolution.error}
         if length < math.inf:
             u = evolution.u(np.array([length]))
             self._carried = lambda after: after.carried(system, u)

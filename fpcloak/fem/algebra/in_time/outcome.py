@@ -28,7 +28,7 @@ KEEPS_CHANGING = "the medium never stops changing"
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
+class FinalOutcome:
     """An outcome has the moments ∫ tᵏ d(totals) as [k][entry], which are NaN if it is ``unknown``.
 
     With a source, the totals tend to rates·t + moments[0], or swing about that line.
@@ -41,7 +41,9 @@ class Outcome:
     errors: dict[str, float] = field(default_factory=dict)
 
 
-def outcome_of(marching: Marching, pieces: list[Piece], advance: Callable[[], None]) -> Outcome:
+def outcome_of(
+    marching: Marching, pieces: list[Piece], advance: Callable[[], None]
+) -> FinalOutcome:
     """Return the outcome of the ``pieces``, to which ``advance`` adds the next. Collective."""
     if isinstance(pieces[0], PeriodicPiece):
         return _of_a_period(marching, pieces[0])
@@ -51,7 +53,9 @@ def outcome_of(marching: Marching, pieces: list[Piece], advance: Callable[[], No
     amounts = [marching.amount]
     while pieces[-1].end < math.inf:
         if _has_arrived(marching, moments, pieces[-1].end):
-            return Outcome(moments, 0 * moments[0], pieces[-1].end, errors={_LEFT: marching.amount})
+            return FinalOutcome(
+                moments, 0 * moments[0], pieces[-1].end, errors={_LEFT: marching.amount}
+            )
         if reason := _reason_to_stop(marching, pieces[known - 1 :], amounts):
             return _unknown(marching, reason)
         try:
@@ -64,12 +68,12 @@ def outcome_of(marching: Marching, pieces: list[Piece], advance: Callable[[], No
     last = pieces[-1]
     rates = last.evolution.totals.steady if isinstance(last, ConstantPiece) else 0 * moments[0]
     moments[0] -= rates * last.start
-    return Outcome(moments, rates, math.inf)
+    return FinalOutcome(moments, rates, math.inf)
 
 
-def _unknown(marching: Marching, reason: str) -> Outcome:
+def _unknown(marching: Marching, reason: str) -> FinalOutcome:
     unknown = np.full((3, len(marching.totals_at_once)), np.nan)
-    return Outcome(unknown, unknown[0], marching.scales.latest, reason)
+    return FinalOutcome(unknown, unknown[0], marching.scales.latest, reason)
 
 
 def _has_arrived(marching: Marching, moments: Array, time: float) -> bool:
@@ -102,11 +106,11 @@ def _reason_to_stop(marching: Marching, pieces: list[Piece], amounts: list[float
     return None
 
 
-def _of_a_period(marching: Marching, piece: PeriodicPiece) -> Outcome:
+def _of_a_period(marching: Marching, piece: PeriodicPiece) -> FinalOutcome:
     end, is_fed = piece.settled_count * piece.period, marching.schedule.is_fed
     left = 0.0 if is_fed else abs(piece.read("readings", np.array([end]))[0, 0])
     if not piece.settles or (left > marching.tolerance and not marching.has_a_closed_stage):
         return _unknown(marching, "some place holds particles for more periods than can be summed")
     moments = piece.moments()
     moments[0] += marching.totals_at_once + is_fed * piece.mean_lead
-    return Outcome(moments, is_fed * piece.mean_rates, end)
+    return FinalOutcome(moments, is_fed * piece.mean_rates, end)

@@ -5,6 +5,7 @@ moments need, take about log₂ n products by repeated doubling.
 """
 
 import math
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -167,13 +168,27 @@ class PeriodicPiece(Piece):
         return whole / 2 - first / self.period
 
     def integrals(self, end: float) -> list[WeightedPart]:
+        return [part for each, *sums in self._passed(end) for part in each.integrals(*sums)]
+
+    def integrated_masses(self, end: float) -> Array:
+        found = np.zeros(2)
+        for each, elapsed, columns, by_start in self._passed(end):
+            times, weights = each.rule_until(elapsed)
+            masses = each.read("readings", times)[:, 0]
+            plain = masses @ columns
+            found += np.array([plain, masses @ by_start + times * plain]) @ weights
+        return found
+
+    def _passed(self, end: float) -> Iterator[tuple[SteppedWindow, float, Array, Array]]:
+        """Yield each window that has passed by ``end``, and for how long it ran.
+
+        With those come the sums of x over its periods: plain, and times the time of its start.
+        """
         counts, (last,), (elapsed,) = self._located(np.array([end]))
         states, (sums, by_count, _) = (each[..., 0] for each in self._sums(counts, self.first))
-        start, parts = counts[0] * self.period, []
         for number, each in enumerate(self.windows):
             phase, length = each.window.start, each.window.length
-            parts += each.integrals(length, sums, self.period * by_count + phase * sums)
+            yield each, length, sums, self.period * by_count + phase * sums
             if number <= last:
                 until = min(elapsed, length) if number == last else length
-                parts += each.integrals(until, states, (start + phase) * states)
-        return parts
+                yield each, until, states, (counts[0] * self.period + phase) * states

@@ -62,6 +62,11 @@ class Piece(ABC):
         """Return the time and the span for which the schedule gives the system of this time."""
         return time, self.span
 
+    def integrated_masses(self, end: float) -> Array:
+        """Return the masses of ∫P dt and ∫t P dt up to ``end``."""
+        times, weights = gauss_rule(self.knots(end))
+        return np.array([weights, weights * times]) @ self.read("readings", times)[:, 0]
+
     def moments(self) -> Array:
         """Return ∫ tᵏ d(totals) over the piece for k = 0, 1 and 2, as [k][entry]."""
         times, weights = gauss_rule(self.knots(self.end))

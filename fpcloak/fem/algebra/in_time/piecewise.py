@@ -11,7 +11,7 @@ from fpcloak.errors import ComputationError, InputError
 from fpcloak.fem.algebra.in_time.interpolation import TimeSurvey
 from fpcloak.fem.algebra.in_time.marching import Marching
 from fpcloak.fem.algebra.in_time.onsets import Onset
-from fpcloak.fem.algebra.in_time.outcome import Outcome, outcome_of
+from fpcloak.fem.algebra.in_time.outcome import FinalOutcome, outcome_of
 from fpcloak.fem.algebra.in_time.periodic import JUST_BEFORE, PeriodicPiece
 from fpcloak.fem.algebra.in_time.pieces import ConstantPiece, Piece, Reading, WeightedPart
 from fpcloak.fem.algebra.in_time.schedule import Schedule, SpanOfTime
@@ -28,7 +28,7 @@ class PiecewiseEvolution:
     very time of a sudden change, it gives the values before that change.
     """
 
-    keeps_small_shares, rounding = False, 0.0
+    keeps_small_shares = False
 
     def __init__(self, marching: Marching) -> None:
         """Solve up to the latest time that the first system wants."""
@@ -152,12 +152,16 @@ class PiecewiseEvolution:
         """Return the parts of ∫P dt and ∫t P dt up to ``end``, each with u as [2][unknown]."""
         return [part for p in self._until(end) for part in p.integrals(min(p.end, end))]
 
+    def integrated_masses(self, end: float) -> Array:
+        """Return the masses of ∫P dt and ∫t P dt up to ``end``."""
+        return np.sum([p.integrated_masses(min(p.end, end)) for p in self._until(end)], axis=0)
+
     def _until(self, end: float) -> list[Piece]:
         self.reach(end)
         return [piece for piece in self.pieces if piece.start < end * JUST_BEFORE]
 
     @cached_property
-    def outcome(self) -> Outcome:
+    def outcome(self) -> FinalOutcome:
         """What happens in the end, for which more pieces may have to be solved."""
         return outcome_of(self.marching, self.pieces, self.advance)
 
@@ -185,6 +189,11 @@ class PiecewiseEvolution:
         return found | (outcome.errors if outcome else {})
 
     @property
+    def rounding(self) -> float:
+        """Return the mass that may have been lost in basins."""
+        return sum(p.evolution.rounding for p in self.pieces if isinstance(p, ConstantPiece))
+
+    @property
     def error(self) -> float:
         return sum(self.errors.values())
 
@@ -192,6 +201,12 @@ class PiecewiseEvolution:
     def directions(self) -> int:
         """Return the size of the largest basis."""
         return max(piece.directions for piece in self.pieces)
+
+    @property
+    def steady_mass(self) -> float:
+        """Return the most mass in the steady state of any constant span."""
+        constant = (piece.evolution for piece in self.pieces if isinstance(piece, ConstantPiece))
+        return max((abs(each.capacities[-1, 0]) for each in constant), default=0.0)
 
     @property
     def poles(self) -> int:

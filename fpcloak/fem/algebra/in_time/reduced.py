@@ -104,7 +104,7 @@ class ReducedWindow:
         return np.r_[1, self.middle.total(self.basis @ (self._norm * u))]
 
     def add(self, vectors: Array, least: float = 0.0) -> int:
-        """Add the directions in which vectors leave the basis by more than ``least``; count them."""
+        """Add and count the directions in which vectors leave the basis by more than ``least``."""
         if not len(vectors):
             return 0
         total = self.middle.total

@@ -90,13 +90,16 @@ class SteppedWindow:
         z = self.path.at(elapsed)[0] @ column
         return z[1:] @ self.basis + z[0] * self.window.weights(elapsed)[0] @ self.held
 
+    def rule_until(self, elapsed: float) -> tuple[Array, Array]:
+        """Return the times and the weights of a quadrature over the steps, up to a time."""
+        return gauss_rule(np.r_[self.path.edges[self.path.edges < elapsed], elapsed])
+
     def integrals(self, elapsed: float, columns: Array, delayed: Array) -> list[WeightedPart]:
         """Return the parts of ∫P dt and ∫t P dt up to a time, for one combination of ``columns``.
 
         ``delayed`` is that combination with each solution times the start of its time.
         """
-        edges, window = self.path.edges, self.window
-        times, weights = gauss_rule(np.r_[edges[edges < elapsed], elapsed])
+        (times, weights), window = self.rule_until(elapsed), self.window
         z, of_terms = self.path.at(times), window.weights(times)
         both = np.array([z @ columns, z @ delayed + times[:, None] * (z @ columns)])
         both = np.concatenate([both[..., :1] * of_terms, both[..., 1:]], axis=2)
