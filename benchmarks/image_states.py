@@ -107,10 +107,13 @@ def table(media, image, exact, grids):
             case = image_case(image, LABELS, **KEYS | keys | grid)
             fem = fp.solve(case).fem
             found = "   ".join(f"{ratio:5.2f}" for ratio in ratios(case, fem, truth))
-            print(f"{name:18} {max(fem.cuts):4}  {fem.fraction_error:8.1e}  {'':16}{found}")
+            print(
+                f"{name:18} {max(fem.cuts):4}  {fem.fraction_error:8.1e}  {'':16}{found}",
+                flush=True,
+            )
 
 
-MESHED = {"fem_image_grid": False, "fem_tolerance": 5e-4}
+MESHED = {"fem_image_grid": False, "fem_tolerance": 1e-3, "fem_max_unknowns": 60_000}
 GRIDS = [{"fem_mesh_size": 1 / 32}, {"fem_mesh_size": 1 / 96}]
 
 

@@ -13,10 +13,12 @@ from fpcloak.fem.image.bracket import Bracket, above_geometric_mean
 from fpcloak.fem.image.grid_fields import LEAST_ERROR, GridFields, Reading, at_time
 from fpcloak.fem.image.grid_permeation import GridPermeation
 from fpcloak.fem.image.grid_probes import GridProbes
+from fpcloak.fem.image.grid_states import has_even_rates
 from fpcloak.fem.readout.arrival_curves import curves_of
 from fpcloak.fem.readout.fractions import passage_of
 from fpcloak.fem.readout.permeation import amount_scales
 from fpcloak.fem.readout.signals import Signals
+from fpcloak.fem.readout.state_masses import state_curves
 from fpcloak.model.answers.passage import Passage
 from fpcloak.model.answers.solutions import FemSolution
 
@@ -87,6 +89,7 @@ class GridSolution:
             rate_by_wall=dict(
                 zip(self.case.sinks, mean.absorption_rate(times).T / unit, strict=True)
             ),
+            state_curves=state_curves(mean, self.scaled),
             curves=replace(
                 curves, absorbed={n: self._possible(n, each) for n, each in curves.absorbed.items()}
             ),
@@ -174,13 +177,22 @@ class GridSolution:
             times = np.r_[times[times < self.scaled.times[-1]], self.scaled.times[-1]]
         gaps = self.fields.gap.absorbed(times)
         of_gaps = self._from_gaps(self._of_sink, self._mean.absorbed(times), gaps)
-        # The states' amounts are covered too, and without states that is what remains.
-        of_states = np.abs(self.fields.gap.masses(times)[:, 1:]).max(axis=1, initial=0)
-        of_rest = self._of_sink * np.maximum(np.abs(gaps.sum(axis=1)), of_states)
-        of_grid = np.maximum(of_gaps.max(axis=1, initial=0), of_rest)
+        of_grid = np.maximum(
+            of_gaps.max(axis=1, initial=0), self._of_sink * np.abs(gaps.sum(axis=1))
+        )
         some = np.r_[times[:-1:_TIMES_APART], times[-1]]
         shared = np.interp(times, some, [self._outflow_dispersion(t) for t in some])
-        return float((of_grid + shared).max()) + self._solver_error
+        return max(float((of_grid + shared).max()), self._error_of_states()) + self._solver_error
+
+    def _error_of_states(self) -> float:
+        """Return the largest error of the amount in a state, at an output time."""
+        if not self.case.states:
+            return 0.0
+        times, is_even = self.scaled.times, has_even_rates(self.case)
+        gaps = np.abs(self.fields.gap.masses(times)[:, 1:]).max(axis=1)
+        # Unless the rates vary, a state's amount depends on the grid only through the sinks.
+        dispersion = self._outflow_dispersion if is_even else self._dispersion
+        return float((self._of_bin * gaps + [dispersion(time) for time in times]).max())
 
     def _error_of_bins(self, faces: Array) -> float:
         """Return the largest error of Π in a bin, given Π on the faces as [scheme][time][x][z]."""
@@ -247,8 +259,7 @@ class GridSolution:
         It is small while little has reached a boundary.
         """
         scheme, boundaries = self.draining[1], len(self.case.sinks) - self.case.decays
-        # With a reservoir all has come through a boundary, and switches take place anywhere.
-        if self.case.is_fed or not self.case.is_static:
+        if self.case.is_fed:  # all has come through a boundary
             return self._dispersion(time)
         arrived = scheme.evolution.transformed_absorption(time)[:boundaries].sum()
         return self._dispersion(time) * min(_MOST_LENGTHS * abs(float(arrived)), 1.0)

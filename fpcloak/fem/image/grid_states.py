@@ -104,6 +104,15 @@ class GridStates:
         return (np.round(levels) + (rates > 0)).astype(np.uint32)
 
 
+def has_even_rates(case: Case) -> bool:
+    """Return whether every rate of switching and of resetting is the same everywhere."""
+    timetable, keys = case.timetable, case.timetable.sample_keys
+    rates = [
+        rate for key in keys for rate in (*timetable.rates(*key).values(), timetable.reset(*key))
+    ]
+    return all(rate is None or rate.constant is not None for rate in rates)
+
+
 def _voxels_of(variant: Case) -> VoxelMedium:
     assert variant.voxels
     return variant.voxels
