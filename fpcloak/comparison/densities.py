@@ -11,8 +11,9 @@ from fpcloak.comparison import experiments
 from fpcloak.comparison.pair import BIASES_OF_AN_AVERAGE, Pair
 from fpcloak.comparison.statistics import Averaged, Comparison, Counted, Summed
 from fpcloak.errors import InputError
-from fpcloak.model.answers.occupancy import Occupancy, box_name
+from fpcloak.model.answers.occupancy import Occupancy, box_name, state_at_rest
 from fpcloak.model.answers.solutions import FemSolution
+from fpcloak.model.case import Case
 
 DENSITY = "the density in the box and along its edges"
 STATE_DENSITY = "each state's density"
@@ -44,7 +45,21 @@ def _by_state(pair: Pair, cells: Occupancy, knows_states: bool) -> dict[str | No
     """Return the cells of all states together under None, and those of each state by its name."""
     names = pair.fem.in_state if knows_states and cells.states else ()
     own = zip(names, cells.states, strict=False)
-    return {None: cells} | {name: each for name, each in own if name in pair.particles.in_state}
+    found = {None: cells} | {name: each for name, each in own if name in pair.particles.in_state}
+    if state := _at_rest_without_density(pair.case):
+        return {name: each for name, each in found.items() if name not in (None, state)}
+    return found
+
+
+def _at_rest_without_density(case: Case) -> str | None:
+    """Return the immobile state in which particles start, if the cells cannot place them.
+
+    On a line or a surface the elements hold them at too few points, and an image's grid spreads
+    even those of a point over its cell.
+    """
+    is_on_a_line = case.source.kind == "line" and case.box.dimension > 1
+    is_in_a_voxel = case.source.kind == "point" and bool(case.voxels)
+    return state_at_rest(case) if is_on_a_line or is_in_a_voxel else None
 
 
 def _labels(pair: Pair, cells: Occupancy, state: str | None) -> tuple[str, Namer, Array]:
@@ -68,7 +83,7 @@ def supplied_density(pair: Pair) -> Iterator[Comparison]:
         return
     # The cells are in the solver's unit of mass.
     unit = (pair.fem.remaining[whole.stages] / np.maximum(whole.totals, 1e-300))[:, None]
-    knows_states = getattr(supplied, "state", None) is not None
+    knows_states = supplied.state is not None
     for state, own in _by_state(pair, whole, knows_states).items():
         cells = replace(
             own, masses=unit * own.masses, quadrature_stderr=unit * own.quadrature_stderr
@@ -91,7 +106,7 @@ def density(pair: Pair) -> Iterator[Comparison]:
     tracks = pair.particles.tracks
     if tracks is None or not tracks.snapshots.size or (whole := _occupancy(pair.fem)) is None:
         return
-    knows_states = getattr(tracks, "states", None) is not None
+    knows_states = tracks.states is not None
     for state, cells in _by_state(pair, whole, knows_states).items():
         places = [pair.kept_places(stage, state) for stage in cells.stages]
         counts = [cells.counts(row, each) for row, each in enumerate(places)]
@@ -112,9 +127,10 @@ def residence(pair: Pair) -> Iterator[Comparison]:
     if visits is None or (cells := _occupancy(fem)) is None or cells.residence is None:
         return
     solved, count = cells.residence, int(visits.count)
-    if count < _FEWEST_VISITORS or _has_moving_bounds(pair):  # the boxes would stay behind
+    # The boxes do not move with the bounds.
+    if count < _FEWEST_VISITORS or _has_moving_bounds(pair) or _at_rest_without_density(pair.case):
         return
-    places, durations = box.to_scaled(visits.position), visits.duration / box.time_scale
+    places, durations = pair.places(0, visits.position), visits.duration / box.time_scale
     each = solved.of_particles(visits.particle, places, durations)
     means = each.sum(axis=0) / count
     # A sample that lacks the rare long stays is low in both its mean and its variance. So the
@@ -126,10 +142,14 @@ def residence(pair: Pair) -> Iterator[Comparison]:
     share = BIASES_OF_AN_AVERAGE * pair.bias + max(errors) + _RULE_OF_VISITS
     allowance = share * solved.durations[0] + _QUADRATURE_SIGMAS * solved.quadrature_stderr
     columns = np.array([solved.durations, means, allowance, np.sqrt(variances / count)])
-    yield Averaged(
+    values = columns[..., None] * box.time_scale
+    labels = (
         RESIDENCE,
         lambda node, _: f"the time spent {box_name(solved.cuts, node + 1, box)}",
         np.array(pair.case.times[-1:]),
-        *np.vstack([columns * box.time_scale, np.full(len(means), count)])[..., None],
-        is_amount=False,
     )
+    if pair.case.is_static:
+        yield Averaged(*labels, *values, np.full((len(means), 1), count), is_amount=False)
+    else:  # a particle that binds or freezes may spend all its time in one box
+        longest = each[:, 0].max(initial=0) * box.time_scale
+        yield Summed(*labels, *values, np.array(longest / count), is_amount=False)

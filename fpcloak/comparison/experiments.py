@@ -157,7 +157,7 @@ def supplied_masses(
     found, stage = pair.particles, cells.stages[row]
     assert found.supplied and found.signal_grain is not None
     count, points = cells.masses.shape[1], found.supplied
-    is_shown = points.stage <= stage
+    is_shown = points.present(stage)
     if state is not None:
         is_shown &= points.state == pair.state_number(state)
     shown = np.flatnonzero(is_shown)
@@ -167,7 +167,7 @@ def supplied_masses(
     pairs, entry = np.unique((particle * count + cell)[is_noisy], return_inverse=True)
     each = np.bincount(entry, amounts[is_noisy], len(pairs))
     variances = np.bincount(pairs % count, each**2, count).astype(float)
-    grain = max(found.signal_grain[stage], each.max(initial=0))
+    grain = max(found.signal_grain[stage], np.abs(each).max(initial=0))
     if found.tracks and (kept := len(found.tracks.fate)):
         counts = cells.counts(row, pair.kept_places(stage, state))
         masses += pair.start / kept * counts

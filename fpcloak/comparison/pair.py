@@ -8,6 +8,7 @@ import numpy as np
 from fpcloak.arrays import Array
 from fpcloak.comparison.statistics import Counted, by_row
 from fpcloak.model.answers.amounts import in_amounts
+from fpcloak.model.answers.occupancy import shift_off_the_source
 from fpcloak.model.answers.solutions import FemSolution, ParticleSolution
 from fpcloak.model.box import WALLS
 from fpcloak.model.case import Case
@@ -73,11 +74,11 @@ class Pair:
 
         Cells move with the bounds, so a position is taken back with those to t = 0.
         """
-        case = self.case
+        case, shift = self.case, 2 * shift_off_the_source(self.case)
         if not (len(positions) and case.changes_in_time and case.timetable.has_moving_bounds):
-            return case.box.to_scaled(positions)
+            return case.box.to_scaled(positions) - shift
         ((low, high),) = case.timetable.bounds_at(case.times[moment])
-        return (positions - (low + high) / 2) / (high - low)
+        return (positions - (low + high) / 2) / (high - low) - shift
 
     def counted(
         self, topic: str, names: list[str], times: Array, fem: Array, particles: Array

@@ -44,7 +44,7 @@ def _cloud(result: Outcome, moment: int, state: int | None = None) -> tuple[Arra
         amounts = np.full(len(left), result.case.start_amount / len(snapshot))
         parts.append((snapshot[left], amounts, IN_SKIN - 1 - left))  # apart from those supplied
     if supplied := particles.supplied:
-        so_far = supplied.stage <= moment
+        so_far = supplied.present(moment)
         if state is not None:
             so_far &= supplied.state == state
         parts.append(
@@ -56,8 +56,12 @@ def _cloud(result: Outcome, moment: int, state: int | None = None) -> tuple[Arra
 
 def _amount_of_a_dot(result: Outcome) -> float:
     """Return the amount that a dot of a fed case stands for. Hardly a point weighs more."""
-    amounts = _cloud(result, len(result.times) - 1)[1]
-    return max(2 * np.sum(amounts**2) / amounts.sum(), amounts.sum() / _MOST_DOTS)
+    # A case that changes may have emptied by the last time.
+    moments = range(len(result.times)) if result.case.changes_in_time else [len(result.times) - 1]
+    amounts = max((_cloud(result, moment)[1] for moment in moments), key=np.sum)
+    if not (total := amounts.sum()) > 0:
+        return np.inf
+    return max(2 * np.sum(amounts**2) / total, total / _MOST_DOTS)
 
 
 def _dots(result: Outcome, cut: Cut, moment: int, state: int | None) -> Array:
@@ -67,7 +71,8 @@ def _dots(result: Outcome, cut: Cut, moment: int, state: int | None) -> Array:
         near = np.abs(points[:, 2] - cut.z) < _SLAB * cut.box.sides[2]
         points, amounts = points[near], amounts[near]
     if result.case.is_fed and len(points):
-        dots = np.floor(np.cumsum(amounts) / _amount_of_a_dot(result))
+        # A few amounts are negative, and cancel the next ones.
+        dots = np.maximum.accumulate(np.floor(np.cumsum(amounts) / _amount_of_a_dot(result)))
         points = points[np.diff(dots, prepend=0) > 0]
     return points
 

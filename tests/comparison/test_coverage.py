@@ -4,6 +4,7 @@ from dataclasses import fields, is_dataclass, replace
 
 import numpy as np
 import pytest
+from protocols import case_of
 
 import fpcloak as fp
 from fpcloak.model.answers.solutions import FemSolution, ParticleSolution
@@ -26,6 +27,12 @@ FED = fp.Case(
     times=[0.1, 0.4, 2.5],
     particles=fp.ParticleSettings(20_000),
 )
+BINDING = case_of("binding", {"particles.count": 10_000, "output.times": [0.1, 1]})
+
+
+@pytest.fixture(scope="module")
+def binding():
+    return fp.compare(BINDING)
 
 
 @pytest.fixture(scope="module")
@@ -65,9 +72,10 @@ def spoiled(value, path):
     return replace(value, **change) if is_dataclass(value) else value | change
 
 
-def test_the_case_has_every_shared_quantity(result, fed):
+def test_the_case_has_every_shared_quantity(result, fed, binding):
     declared = [{field.name for field in fields(kind)} for kind in (FemSolution, ParticleSolution)]
-    present = {path[0] for each in (result, fed) for path in shared_paths(each.fem, each.particles)}
+    results = (result, fed, binding)
+    present = {path[0] for each in results for path in shared_paths(each.fem, each.particles)}
     # Particles have rates only between times, which are in their curves.
     assert set.intersection(*declared) - NOT_QUANTITIES - present == {"rate_by_wall"}
     assert not result.particles.rate_by_wall
@@ -96,6 +104,17 @@ def test_so_is_one_beside_a_reservoir_and_a_probe(fed):
     ]
     # A line has no Π, and no method gives the rate of a signal.
     assert unseen == [("arrival_map",), ("signal_curves", "rate", "position")]
+
+
+@pytest.mark.parametrize(
+    "left", ["reflecting", pytest.param({"concentration": 1}, marks=pytest.mark.slow)]
+)
+def test_so_is_one_in_the_amount_in_a_state(binding, left):
+    result = binding if left == "reflecting" else fp.compare(BINDING.updated({"box.left": left}))
+    wrong = spoiled(result.particles, ("in_state", "bound"))
+    agreement = fp.judge(result.case, result.fem, wrong)
+    assert result.verdict == "agree" and agreement.verdict == "disagree"
+    assert agreement.worst_quantity.endswith("in the state 'bound'")
 
 
 def test_a_wrong_supplied_density_disagrees(fed):

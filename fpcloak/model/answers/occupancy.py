@@ -14,6 +14,8 @@ from fpcloak.model.case import Case
 HALVINGS = 5
 _EQUAL_CELLS = 2**HALVINGS
 _MOST_TIMES = 16
+# This part of the box is well above the rounding of a position in single precision.
+_OFF_THE_SOURCE = 1e-5
 _ARRAYS = ("stages", "cuts", "masses", "quadrature_stderr")
 
 
@@ -21,6 +23,21 @@ def compared_stages(case: Case) -> Counts:
     """Return the indices of the output times at which densities are compared, evenly spread."""
     count = len(case.times)
     return np.rint(np.linspace(0, count - 1, min(count, _MOST_TIMES))).astype(np.int64)
+
+
+def shift_off_the_source(case: Case) -> float:
+    """Return how far [L] places are lowered along each axis, before they are put into cells.
+
+    Particles that start immobile may lie on one point, where a cut of the cells then falls too.
+    Rounding would decide their side. So the elements' points move once, and particles twice as far.
+    """
+    return _OFF_THE_SOURCE * float(case.box.half_sides.max()) if state_at_rest(case) else 0.0
+
+
+def state_at_rest(case: Case) -> str | None:
+    """Return the name of the state in which particles start, if that is immobile."""
+    state = case.states[case.timetable.start_state] if case.states else None
+    return state.name if state and state.immobile else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,6 +114,7 @@ class Occupancy:
         one for each of the ``integrals``.
         """
         stages, strips = compared_stages(case), Strips.of(case)
+        density = replace(density, points=density.points - shift_off_the_source(case))
         in_strips, cell_count = strips.members(density.points), _EQUAL_CELLS + len(strips.names)
         rows = density.masses[: len(density.masses) - len(integrals)]
         together, *states = (
