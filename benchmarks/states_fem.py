@@ -20,18 +20,20 @@ from true_errors import density_distances
 
 
 def ratios(case: fp.Case, fem: fp.FemSolution, fine: fp.FemSolution) -> dict[str, float]:
-    values = [fem.arrival - fine.arrival]
+    values = [fem.arrival - fine.arrival, fem.trapped - fine.trapped]
     for name in ("absorbed_by_wall", "in_state"):
         values += [ours - getattr(fine, name)[key] for key, ours in getattr(fem, name).items()]
-    found = {
-        "values": max(np.abs(each).max() for each in values) / fem.error_estimate,
-        "density": (density_distances(fem, fine, case.times, 1500) / fem.density_error).max(),
-    }
+    found = {"values": max(np.abs(each).max() for each in values) / fem.error_estimate}
+    if not case.box.symmetry:
+        distances = density_distances(fem, fine, case.times, 1500)
+        found["density"] = (distances / fem.density_error).max()
     pairs = [(ours, fine.passage[name]) for name, ours in fem.passage.items() if ours.mean_time]
     if pairs:
         found["means"] = max(abs(a.mean_time - b.mean_time) / a.mean_time_error for a, b in pairs)
     if fem.exit_time_error:
         points = fine.field.points[:: len(fine.field.points) // 500 + 1]
+        if case.cloak.has_hole(case.box):  # the estimate leaves out the frozen zone at the ring
+            points = points[np.linalg.norm(points, axis=1) > 1.1 * case.cloak.inner_radius]
         misses = [
             np.abs(fem.exit_time_at(points, state=state) - fine.exit_time_at(points, state=state))
             for state in case.state_names or [None]

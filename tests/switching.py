@@ -32,9 +32,7 @@ def binding_transforms(case, on, off, s):
 def reset_transforms(case, rate, s):
     """Each sink's transform with uniform resetting, by the renewal formula."""
     shares, surviving = transforms(case, s + rate)
-    # This is 1 − rate·surviving, without the subtraction.
-    ending = sum(shares.values()) + s * surviving
-    return {name: share / ending for name, share in shares.items()}
+    return {name: share / (1 - rate * surviving) for name, share in shares.items()}
 
 
 def transform_of(curves, name, s):

@@ -40,7 +40,9 @@ CASES = {
         states=binding(2.0, 5.0, **{"medium.decay": "x"}),
     ),
     "bead": lambda: fp.Case(
-        box=fp.Box(bounds=[[0, 2]], symmetry="sphere", diffusivity=3.0, right={"concentration": 2.0}),
+        box=fp.Box(
+            bounds=[[0, 2]], symmetry="sphere", diffusivity=3.0, right={"concentration": 2.0}
+        ),
         states=pair({"medium.diffusivity": "0.1+x"}, 40.0, 5.0),
     ),
     "gated target": lambda: fp.Case(
@@ -77,16 +79,21 @@ CASES = {
         regions=[cell(membrane=0.0)], source=fp.Source("uniform", reset="2+4*y")
     ),
     "bound on a wall": lambda: fp.Case(
-        regions=[cell(diffusivity=0.3)], source=fp.Source(state="bound"), states=binding(3.0, "4+6*x")
+        regions=[cell(diffusivity=0.3)],
+        source=fp.Source(state="bound"),
+        states=binding(3.0, "4+6*x"),
     ),
     "fed film": lambda: fp.Case(
-        box=fp.Box(top={"concentration": 2.0}), regions=[cell(potential=1.0)], states=binding(30.0, 4.0)
+        box=fp.Box(top={"concentration": 2.0}),
+        regions=[cell(potential=1.0)],
+        states=binding(30.0, 4.0),
     ),
     "cloak on and off": lambda: fp.Case(
         cloak=fp.NonlinearCloak(0.25, 0.35, epsilon=0.05), states=pair({"cloak.epsilon": 0.25})
     ),
     "cloak and a field": lambda: fp.Case(states=binding("5+8*y", "2+x")),
     "trap": lambda: fp.Case(states=binding(1e3, 10.0), form="anti-ito"),
+    "reset to a point": lambda: fp.Case(cloak=PLAIN, source=fp.Source("point", [0.1, 0], reset=20)),
     "cylinder": lambda: fp.Case(
         box=fp.Box(bounds=[[0, 1], [0, 1]], symmetry="cylinder", right=2.0),
         source=fp.Source(wall="left", reset=3.0),

@@ -14,7 +14,7 @@ from fpcloak.fem.general.jump_scales import FacetPoints
 from fpcloak.fem.general.meshing.common_medium import cloak_of, with_common_medium
 from fpcloak.fem.general.meshing.mesh_to_cells import for_variant
 from fpcloak.fem.meshes.simplices import facet_corners
-from fpcloak.fem.meshes.variants import mobile_samples, scaled_variant
+from fpcloak.fem.meshes.variants import mobile_samples, rate_at, scaled_variant
 from fpcloak.fem.radial.shell_coefficients import ShellCoefficients
 from fpcloak.fem.states.systems import MediumOfVariants
 from fpcloak.model.case import Case
@@ -35,21 +35,38 @@ class ChangingMedium(MeshedGeneralMedium, MediumOfVariants):
         variants = [variant for variant, _ in mobile_samples(scaled.case)]
         distinct = {cloak_of(each): scaled_variant(scaled, each) for each in variants}
         self._is_filled = _weights_differ(list(distinct.values()))
-        self._cloaks = {k: ShellCoefficients(v, self._is_filled) for k, v in distinct.items()}
+        self._cloaks = {key: self._new_cloak(each) for key, each in distinct.items()}
         super().__init__(scaled, whole_potential, next(iter(self._cloaks.values())))
         self.cloaks = [cloak for cloak in self._cloaks.values() if cloak.medium.shells]
         self._sampled = {id(each): self._new_medium(each, None) for each in variants}
         self._summarise(list(self._sampled.values()))
 
-    def _summarise(self, media: list[MeshedGeneralMedium]) -> None:
-        self.trap = max((each.trap for each in media), key=lambda trap: trap.delay)
-        if any(each.trap.is_temporary for each in media):
+    def _new_cloak(self, scaled: ScaledCase) -> ShellCoefficients:
+        cloak = ShellCoefficients(scaled, self._is_filled)
+        if cloak.is_temporary_trap:
             raise InputError(
                 "States, resetting and time cannot be computed beside a core that holds particles "
                 "for so long. Raise cloak.epsilon."
             )
+        if cloak.traps:
+            cloak.hold_the_delay()
+        return cloak
+
+    def _error_of_resets_in_a_trap(self) -> float:
+        """Return what resets miss in a trap's frozen zone, of which only the mean time is right."""
+        case, errors = self.scaled.case, [0.0]
+        for variant, key in mobile_samples(case):
+            cloak = self._cloaks[cloak_of(variant)]
+            if cloak.held_delay and (reset := case.timetable.reset(*key)):
+                turns = np.exp(2j * np.pi * np.arange(32) / 32)[:, None].view(float)
+                ring = self.scaled.centre + cloak.medium.core_radius * turns
+                errors.append((rate_at(reset, case, ring).max() * cloak.held_delay) ** 2 / 3)
+        return float(min(max(errors), 1.0))
+
+    def _summarise(self, media: list[MeshedGeneralMedium]) -> None:
         for name in ("coefficient_error", "frozen_radius", "rounding", "has_barrier"):
             setattr(self, name, max(getattr(each, name) for each in media))
+        self.coefficient_error += self._error_of_resets_in_a_trap()
         self.weighs_whole_potential = all(each.weighs_whole_potential for each in media)
         self.is_steep, self.self_adjoint = self._is_filled, False
         self.resting_weight = media[0] if self.cloaks and not self._is_filled else None
@@ -63,8 +80,7 @@ class ChangingMedium(MeshedGeneralMedium, MediumOfVariants):
 
     def _new_medium(self, variant: Case, like: MeshedGeneralMedium | None) -> MeshedGeneralMedium:
         scaled = scaled_variant(self.scaled, variant)
-        cloak = self._cloaks.get(cloak_of(variant))
-        cloak = cloak or ShellCoefficients(scaled, self._is_filled)
+        cloak = self._cloaks.get(cloak_of(variant)) or self._new_cloak(scaled)
         medium = MeshedGeneralMedium(scaled, self._whole_potential, cloak, like)
         medium.is_steep |= self._is_filled
         return medium

@@ -70,7 +70,7 @@ class ShellCoefficients:
         self._fastest = float(np.clip(3 / self._tolerance, 1e4, 1e7))
         self.cut_shell, self.cut_depth = -1, 0.0
         self.is_temporary_trap = False
-        self.trap_delay = self.core_share = 0.0
+        self.trap_delay = self.held_delay = self.core_share = self._deep_weight = 0.0
         self.error = 0.0  # an estimate of what these changes do to Π
         if self.medium.shells:
             self.sampling = Sampling.of(self.medium)
@@ -129,11 +129,23 @@ class ShellCoefficients:
     def weight(self, shell: int, depth: Array, cosine: Array) -> Array:
         """Return w at depths in a shell.
 
-        It is 0 in a trap's frozen zone, for which ``trap_delay`` stands.
+        It is 0 in a trap's frozen zone while ``trap_delay`` stands for that.
         """
         weight = np.exp(np.minimum(self.medium.log_weight(shell, depth), _LOG_RANGE))
         weight *= self._weight_factor(shell, depth, cosine)
-        return np.where(self.traps & self._is_deep(shell, depth), 0.0, weight)
+        return np.where(self.traps & self._is_deep(shell, depth), self._deep_weight, weight)
+
+    def hold_the_delay(self) -> None:
+        """Give a trap's frozen zone the w with which crossing it takes ``trap_delay``, in its place.
+
+        Particles can then switch, or be reset, on their way through it.
+        """
+        depth = np.array(self.cut_depth / 2)
+        conductivity = float(self._radial_conductivity(self.cut_shell, depth)[0])
+        self._deep_weight = 2 * conductivity * self.trap_delay / self.cut_depth**2
+        ring = self.medium.shells[self.cut_shell].inner
+        self.error += self.trap_delay * self.cut_depth / ring  # the zone is not flat
+        self.held_delay, self.trap_delay = self.trap_delay, 0.0
 
     def equilibrium_density(self, shell: int, depth: Array, cosine: Array) -> Array:
         """Return the equilibrium P of unit mass in a temporary trap, or 0 if there is none."""
