@@ -43,7 +43,7 @@ def with_states(image):
         "slow release": {"state": binding(1, 1e-3)},
         "for ever": {"state": binding(nucleus, 0)},
         "a formula": {"state": binding("200*exp(-300*(y-0.1)^2)", "3+4*x")},
-        "a step": {"state": binding(20, "1+40*(y>0.13)")},
+        "a step": {"state": binding(20, "21+20*tanh(1e4*(y-0.13))")},
         "closed": {"state": binding(nucleus, 2), "box_bottom": "reflecting"},
         "a bound start": {"state": binding(4, 10), "source_state": "bound", **point},
         "resets": {"source_reset": 3.0},

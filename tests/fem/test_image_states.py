@@ -125,6 +125,16 @@ def test_binding_in_the_nucleus_alone_reaches_its_equilibrium(keys):
     assert fem.exit_time_error is None and fem.ever_absorbed == 0
 
 
+def test_a_closed_pore_in_which_only_a_part_binds_leaves_the_others_their_exit_times():
+    image = np.array([[1, 2, 0, 1, 1], [1, 1, 0, 1, 1], [0, 0, 0, 1, 1]])
+    fem, static = solved(image, state=binding(by_label(image, 0, 6), 2)), solved(image)
+    closed, draining = [-0.4, 0.2], [0.3, 0.1]
+    assert np.isnan(fem.exit_time_at(closed))
+    assert fem.exit_time_at(draining) == pytest.approx(static.exit_time_at(draining), rel=1e-4)
+    assert fem.steady_at(draining) == pytest.approx(static.steady_at(draining), rel=1e-4)
+    assert fem.steady_at(closed) == pytest.approx(static.steady_at(closed) * 4 / 7, rel=1e-4)
+
+
 def test_binding_for_ever_is_a_decay_that_stays():
     fem = solved(state=binding(by_label(CELLS, 0, 5), 0))
     decaying = solved(labels=LABELS | {2: LABELS[2] | {"decay": 5.0}})
@@ -156,6 +166,24 @@ def test_binding_stretches_a_time_lag_and_leaves_the_flux():
     assert abs(found.steady_flux - 0.5) < found.steady_flux_error < 0.01
     assert abs(found.time_lag - 3 / 6) < found.time_lag_error < 0.01
     assert fem.steady_at([0.0, 0.0], state="bound") == pytest.approx(2, rel=1e-4)
+
+
+def test_a_reservoir_keeps_feeding_what_binds_for_ever():
+    keys = {"box_size": [0.25, 1.0], "output_times": [5, 6], "state": binding(4, 0)}
+    fem = fp.solve(image_case(np.ones((4, 1), int), **keys, **THROUGH)).fem
+    passed, entered = (fem.permeation[wall] for wall in ("bottom", "top"))
+    assert abs(passed.steady_flux - 1 / np.sinh(2)) < passed.steady_flux_error < 0.01
+    assert abs(entered.steady_flux + 1 / np.tanh(2)) < entered.steady_flux_error < 0.02
+    assert np.diff(fem.in_state["bound"])[0] == pytest.approx(np.tanh(1), rel=2e-3)
+
+
+def test_resets_too_many_for_iterations_are_refused():
+    keys = {"source_reset": 900, "box_bottom": "absorbing", "fem_mesh_size": 1 / 256}
+    case = image_case(np.ones((64, 1), int), **keys)
+    passage = fp.solve(case).fem.passage["bottom"]
+    assert abs(passage.mean_time - np.cosh(30) / 900) < passage.mean_time_error < passage.mean_time
+    with pytest.raises(fp.InputError, match=r"Lower source\.reset"):
+        fp.solve(case.updated({"fem.solver": "iterative"}))
 
 
 SLOWER = {"medium.diffusivity.labels.1": 0.1, "box.bottom": "reflecting", "box.left": 2.0}

@@ -28,7 +28,7 @@ class CellNetwork(Network):
     def _volumes(self) -> Array | float:
         return self.slab.revolved(self.slab.volume, self.slab.active)
 
-    def pieces(self, of_cells: Array) -> Iterator[tuple[Any, Array]]:
+    def pieces(self, of_cells: Array, slopes: Array | None = None) -> Iterator[tuple[Any, Array]]:
         yield self._numbers[self.slab.active], of_cells[self.slab.active] * self._volumes()
 
     def at_nodes(self, of_cells: Any) -> Any:

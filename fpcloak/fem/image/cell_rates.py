@@ -20,10 +20,12 @@ from fpcloak.runtime.mpi import together
 class CellRates(NamedTuple):
     """Cell rates are the ``means`` [D0/L²] of a rate in this rank's cells, as [x][y][z].
 
-    The ``spreads`` are about its standard deviations within them, or None if it has none.
+    If it varies within them, it has ``slopes`` [axis][x][y][z] from their centres to their faces,
+    and ``spreads`` that are about its standard deviations.
     """
 
     means: Array
+    slopes: Array | None = None
     spreads: Array | None = None
 
     @classmethod
@@ -49,6 +51,9 @@ class CellRates(NamedTuple):
         means[slab.active] = np.maximum(found.means, 0) * box.time_scale
         if math.isinf(probe.spacing):
             return cls(means)
-        spreads = np.zeros(means.shape)  # as if the rate were linear in each cell
-        spreads[slab.active] = np.sqrt(12 * np.square(found.moments).sum(axis=0)) * box.time_scale
-        return cls(means, np.minimum(spreads, means))
+        slopes = np.zeros((slab.dimension, *means.shape))
+        slopes[:, slab.active] = 6 * found.moments * box.time_scale
+        spreads = np.minimum(np.sqrt(np.square(slopes).sum(axis=0) / 3), means)
+        # No corner may have a negative rate.
+        slopes *= means / np.maximum(np.abs(slopes).sum(axis=0), np.maximum(means, 1e-300))
+        return cls(means, slopes, spreads)

@@ -1,12 +1,17 @@
 """Add up the evolutions of several networks, so that they can be read as one."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from fpcloak.arrays import Array
 from fpcloak.fem.algebra.evolution import Evolution, Flows
+from fpcloak.fem.algebra.in_time.outcome import FinalOutcome
+from fpcloak.fem.algebra.in_time.pieces import ConstantPiece, Reading
+from fpcloak.fem.algebra.in_time.piecewise import PiecewiseEvolution
 from fpcloak.fem.algebra.krylov import ProjectedSolution
 
 
@@ -23,11 +28,59 @@ class _SideBySide(ProjectedSolution):
         return np.hstack([piece.transform(times) for piece in self.pieces])
 
 
+class _SumInTime(PiecewiseEvolution):
+    """This is a sum of piecewise evolutions times factors, with the pieces of the last."""
+
+    def __init__(self, evolutions: Sequence[Any], factors: Sequence[float]) -> None:
+        self._each, self._factors, last = evolutions, factors, evolutions[-1]
+        self.marching, self.schedule, self.pieces = last.marching, last.schedule, last.pieces
+        self.earliest, self.latest, self.is_fed = last.earliest, last.latest, last.is_fed
+        self.initial_mass = self._sum(each.initial_mass for each in evolutions)
+        self.probe_count, self.onsets = last.probe_count, last.onsets
+
+    def _sum(self, values: Iterable[Any]) -> Any:
+        return sum(factor * value for factor, value in zip(self._factors, values, strict=True))
+
+    def reach(self, time: float) -> None:
+        for each in self._each:
+            each.reach(time)
+
+    def read(self, kind: Reading, times: Array, derivative: int = 0) -> Array:
+        return self._sum(each.read(kind, times, derivative) for each in self._each)
+
+    @cached_property
+    def outcome(self) -> FinalOutcome:
+        moments, rates, ends, reasons = zip(
+            *((o.moments, o.rates, o.end, o.unknown) for o in (e.outcome for e in self._each)),
+            strict=True,
+        )
+        unknown = next(filter(None, reasons), None)
+        return FinalOutcome(self._sum(moments), self._sum(rates), max(ends), unknown)
+
+    @property
+    def error(self) -> float:
+        return max(each.error for each in self._each)
+
+    @property
+    def rounding(self) -> float:
+        return max(each.rounding for each in self._each)
+
+    @property
+    def last_constant(self) -> ConstantPiece | None:
+        pieces = [each.last_constant for each in self._each]
+        if not all(pieces):
+            return None
+        evolution = combined([piece.evolution for piece in pieces], self._factors)
+        return ConstantPiece(pieces[0].span, evolution, {})
+
+
 def combined(evolutions: Sequence[Evolution], factors: Sequence[float]) -> Evolution:
     """Return the sum of evolutions times factors, with the time scales of the first.
 
     It gives masses, signals and the sinks' totals, but no u, since its parts have no common nodes.
     """
+    if isinstance(evolutions[0], PiecewiseEvolution):
+        return _SumInTime(evolutions, factors)  # type: ignore[return-value]
     parts, nothing = list(zip(evolutions, factors, strict=True)), np.empty(0)
     totals = Flows(
         np.sum([factor * each.totals.moments for each, factor in parts], axis=0),

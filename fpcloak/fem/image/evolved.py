@@ -74,6 +74,8 @@ class EvolvedNetwork:
     evolution: Evolution
     case: Case
 
+    why_not_steady = None
+
     def u(self, time: float) -> Array:
         """Return u at this rank's nodes, at one time."""
         return self.evolution.u(np.array([time]))
@@ -107,6 +109,10 @@ class EvolvedNetwork:
     def unknowns(self) -> int:
         return self.network.unknowns
 
+    @property
+    def directions(self) -> int:
+        return len(self.evolution.basis)
+
     def exit_time_bends(self) -> Array:
         """Return by how much the exit time at each node may bend within a cell. Collective.
 
@@ -126,6 +132,18 @@ class EvolvedNetwork:
         if self.evolution.is_fed:
             transform = transform + time * self.evolution.stationary_part
         return self.misplaced(transform, 1 / time)
+
+    def arrived(self, time: float) -> Array:
+        """Return about how much each sink has taken by this time."""
+        return self.evolution.transformed_absorption(time)
+
+    def steady_dispersion(self, throughput: float) -> float:
+        """Estimate the relative error that both schemes share in the steady state of reservoirs."""
+        return self.misplaced(self.evolution.stationary_part, 0.0)[0] / throughput
+
+    def unseen_in_cells(self, time: float) -> float:
+        """Estimate the ∫|ΔP| that comes from rates which bend within a cell. Collective."""
+        return 0.0
 
     def misplaced(self, u: Array, s: float) -> tuple[float, float]:
         """Return the grid's error in ∫(s + k)|P| for a transform u at s, and that integral."""

@@ -11,6 +11,7 @@ import numpy as np
 
 from fpcloak.arrays import Array
 from fpcloak.fem.image.evolved import BEND, EvolvedNetwork
+from fpcloak.fem.image.grid_states import has_even_rates
 from fpcloak.fem.image.network import GridBlock
 from fpcloak.fem.image.state_blocks import GridBlocks
 
@@ -24,6 +25,18 @@ class EvolvedStates(EvolvedNetwork):
 
     def split(self, u: Array, time: float = 0.0) -> list[GridBlock]:
         return self.blocks.split(u)
+
+    def blocks_at(self, time: float) -> GridBlocks:
+        return self.blocks
+
+    def unseen_in_cells(self, time: float) -> float:
+        """Estimate it for the mixed elements, from the square of each rate's relative spread."""
+        if not self.blocks.immobile or has_even_rates(self.case):
+            return 0.0
+        blocks, count = self.blocks_at(time), len(self.blocks.networks)
+        spreads = (blocks.spreads / np.maximum(blocks.departures, 1e-300)).reshape(count, -1)
+        masses = np.abs(self.u(time) * blocks.capacity).reshape(count, -1)[len(blocks.mobile) :]
+        return self.network.slab.total(masses.sum(axis=0) @ spreads.max(axis=0) ** 2)
 
     @property
     def unknowns(self) -> int:
@@ -44,15 +57,21 @@ class EvolvedStates(EvolvedNetwork):
     def misplaced(self, u: Array, s: float) -> tuple[float, float]:
         blocks, evolution = self.blocks, self.evolution
         lost = (s * blocks.capacity + blocks.decay) * u
-        misplaced, whole = shared_error(blocks, u, s, lost + blocks.switched_out(u))
-        # Resets and cycles of switches carry the same mass many times, but only the logarithm of
-        # that number is the distance in decay lengths over which errors add up.
+        found = shared_error(blocks, u, s, lost + blocks.switched_out(u), s)
         fed = np.abs(evolution.steady_fluxes).sum() / 2 / (s or 1.0)
-        once = self.network.slab.total(np.abs(lost).sum()) + fed
-        once += evolution.initial_mass * bool(s or not evolution.is_fed)
-        if whole > once > 0:
-            return misplaced * once / whole * (1 + math.log(whole / once)), once
-        return misplaced, whole
+        pulse = evolution.initial_mass * bool(s or not evolution.is_fed)
+        return once_over(*found, self.network.slab.total(np.abs(lost).sum()) + fed + pulse)
+
+
+def once_over(misplaced: float, whole: float, mass: float) -> tuple[float, float]:
+    """Return what is misplaced of a ``mass`` that diffusion moves many times, and that mass.
+
+    Resets and cycles do so, and the logarithm of that number is the distance in decay lengths over
+    which errors add up.
+    """
+    if whole > mass > 0:
+        return misplaced * mass / whole * (1 + math.log(whole / mass)), mass
+    return misplaced, whole
 
 
 def cell_times(blocks: GridBlocks) -> Array:
@@ -62,19 +81,21 @@ def cell_times(blocks: GridBlocks) -> Array:
     return blocks.joined(by_state) * networks[0].slab.spacing.max() ** 2
 
 
-def shared_error(blocks: GridBlocks, u: Array, s: float, brought: Array) -> tuple[float, float]:
+def shared_error(
+    blocks: GridBlocks, u: Array, s: float, brought: Array, fastest: float = math.inf
+) -> tuple[float, float]:
     """Return the mass that both schemes may misplace alike, and all that diffusion brings.
 
-    u is a Laplace transform at s, for which diffusion has ``brought`` this to each unknown.
+    u is a Laplace transform at s, for which diffusion has ``brought`` this to each unknown. But for
+    switches and decay, it changes no density at more than the ``fastest`` rate.
     """
     mobile, crossing = slice(blocks.mobile_size), cell_times(blocks)
-    masses, leaving = np.abs(u) * blocks.capacity, (blocks.decay + blocks.departures)
-    leaving = s + leaving / blocks.capacity
-    brought = np.abs(brought[mobile])
-    rates = np.minimum(brought / np.maximum(masses[mobile], 1e-300), leaving[mobile])
+    masses = np.abs(u) * blocks.capacity
+    leaving, brought = (blocks.decay + blocks.departures) / blocks.capacity, np.abs(brought[mobile])
+    rates = np.minimum(brought / (masses[mobile] + 1e-100), fastest + leaving[mobile])
     misplaced = brought @ np.minimum(rates * crossing[mobile] / 6, 1)
     # A cell holds more than its mean rate says where that varies, unless diffusion evens it out.
-    evening = leaving + np.divide(6, crossing, out=np.zeros(len(u)), where=crossing > 0)
+    evening = s + leaving + np.divide(6, crossing, out=np.zeros(len(u)), where=crossing > 0)
     variances = np.square(blocks.spreads / blocks.capacity)
     unseen = variances / np.maximum(evening**2 - variances, 1e-12 * evening**2 + 1e-300)
     sums = [misplaced + s * masses @ unseen, brought.sum()]

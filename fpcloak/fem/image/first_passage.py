@@ -22,6 +22,7 @@ from fpcloak.fem.image.subdivision import Subdivision
 from fpcloak.fem.image.vertex_network import VertexNetwork, require_vertex_indices
 from fpcloak.fem.readout.caveats import missed_tolerance, unused_options
 from fpcloak.fem.readout.error_estimates import allowed_in_density
+from fpcloak.fem.time.schedules import with_onset
 from fpcloak.model.answers.solutions import FemSolution
 from fpcloak.model.case import Case
 from fpcloak.model.scaled import ScaledCase
@@ -45,7 +46,7 @@ class ImagePassage:
 
     def __init__(self, scaled: ScaledCase, comm: MPI.Intracomm, progress: Progress) -> None:
         assert scaled.case.voxels
-        self.scaled, self.medium, self.comm = scaled, scaled.case.voxels, comm
+        self.scaled, self.medium, self.comm = with_onset(scaled), scaled.case.voxels, comm
         self.pores, self.drains = _pores_and_drains(scaled.case)
         self.deposits = deposits_of(self.medium) if scaled.case.start_amount else []
         self.mass = sum(deposit.masses.sum() for deposit in self.deposits)
@@ -68,6 +69,7 @@ class ImagePassage:
         found, limit = subdivision.refined(self._attempt)
         fields = found.fields
         warnings = unused_options(fields.draining[1].evolution.unused_options)
+        warnings += found.tables.caveats() if found.tables else []
         if limit:
             warnings.append(missed_tolerance(case.fem, found.shortfall, limit))
         exit_time_error, longest = found.exit_time_error()

@@ -60,6 +60,15 @@ class GridFields:
         return self.scaled.dimension
 
     @property
+    def is_timed(self) -> bool:
+        return self.scaled.case.changes_in_time
+
+    @property
+    def gauges(self) -> list[EvolvedNetwork]:
+        """Return of each pair the scheme from which the errors that both share are estimated."""
+        return [pair[0 if self.is_timed else 1] for pair in self.pairs]
+
+    @property
     def earliest(self) -> float:
         return max(scheme.evolution.earliest for scheme in self.draining)
 
@@ -67,7 +76,8 @@ class GridFields:
     def mean(self) -> Evolution:
         """Return the mean of the two schemes, over all pores."""
         evolutions = [scheme.evolution for pair in self.pairs for scheme in pair]
-        return replace(combined(evolutions, [0.5] * len(evolutions)), earliest=self.earliest)
+        mean = combined(evolutions, [0.5] * len(evolutions))
+        return mean if self.is_timed else replace(mean, earliest=self.earliest)
 
     @cached_property
     def gap(self) -> Evolution:
@@ -104,16 +114,19 @@ class GridFields:
         return self._at_points(points, self._steady(state)) * self._density_unit
 
     def _steady(self, state: int | None = None) -> Reading:
-        if not self.has_steady_state:
-            raise InputError(
-                "On an image's grid, a medium that changes in time has no steady state. Give a "
-                "time, or solve the case of its last stage."
-            )
+        if reason := self.why_not_steady:
+            raise InputError(f"There is no steady state, since {reason}. Ask for a time instead.")
         return lambda scheme: _of_state(scheme.steady(), state)
 
     @property
-    def has_steady_state(self) -> bool:
-        return not self.scaled.case.changes_in_time
+    def why_not_steady(self) -> str | None:
+        reasons = [scheme.why_not_steady for scheme in self.draining]
+        return next(filter(None, reasons), None)
+
+    @property
+    def has_steady_current(self) -> bool:
+        """Return whether the steady state is that of one medium, and not a sum over stages."""
+        return not self.is_timed or (self.scaled.case.is_fed and not self.why_not_steady)
 
     def current(self, points: Array, time: float | None, state: int | None = None) -> Array:
         """Return J [point][axis] at one time, or in the steady state.
@@ -122,6 +135,11 @@ class GridFields:
         """
         if time is None:
             reading = self._steady(state)
+            if not self.has_steady_current:
+                raise InputError(
+                    "On an image's grid, the current of a medium that changes in time is not "
+                    "summed over all time. Give a time."
+                )
         else:
             reading = at_time(scaled_time(self.scaled, time, self.earliest)[0], state)
         mine, own, offsets = self._located(points)
@@ -141,7 +159,7 @@ class GridFields:
 
         That is followed by which of those conduct, and by the trilinear elements' mean J in cells.
         """
-        for (cells, u, variant, _), (vertices, other, *_) in self._by_both(reading):
+        for (cells, u, variant, *_), (vertices, other, *_) in self._by_both(reading):
             assert isinstance(cells, CellNetwork) and isinstance(vertices, VertexNetwork)
             concentrations = by_hole(cells.medium, variant.scaled_concentration)
             for axis in () if cells.medium.is_immobile else axes or range(self.dimension):
@@ -150,10 +168,10 @@ class GridFields:
 
     def exit_time(self, points: Array, state: int | None = None) -> Array:
         """Return the mean exit time from each point, or NaN where a particle may never leave."""
-        if not self.has_steady_state:
+        if self.is_timed:
             raise InputError(
-                "On an image's grid, a medium that changes in time has no exit time from every "
-                "point. Use a point source and its mean_arrival_time."
+                "A medium that changes in time has no field of exit times, since those depend on "
+                "when a particle starts. Put a point source there, and read mean_arrival_time."
             )
         found = self._at_points(points, self.exit_times(state, np.nan_to_num))
         leaves = self._at_points(points, self.exit_times(state, np.isfinite))
@@ -193,10 +211,11 @@ class GridFields:
     def by_scheme(self, reading: Reading) -> Array:
         """Return the mean of a reading in each cell, as [scheme][x][y][z]."""
         means = np.zeros((2, *self.slab.phases.shape))
-        for blocks in self._by_both(reading):
-            for total, block in zip(means, blocks, strict=True):
-                network = block.network
-                total += network.cell_means(block.u) * block.factors[network.slab.phases]
+        for pair in self.pairs:
+            for total, scheme in zip(means, pair, strict=True):
+                for block in reading(scheme):
+                    network = block.network
+                    total += network.cell_means(block.u) * block.factors[network.slab.phases]
         return means
 
     def _at_corners(self, reading: Reading, cells: tuple[Counts, ...]) -> Array:
@@ -205,12 +224,13 @@ class GridFields:
         The trilinear elements give its slopes, and both schemes its mean.
         """
         values = np.zeros((2**self.dimension, len(cells[0])))
-        for of_cells, (network, u, *_) in self._by_both(reading):
-            assert isinstance(network, VertexNetwork)
-            own = np.array([network.at_corner(u, corner)[cells] for corner in self.slab.corners])
-            centres = of_cells.network.cell_means(of_cells.u)[cells]
-            factors = of_cells.factors[network.slab.phases[cells]]
-            values += (own + (centres - own.mean(axis=0)) / 2) * factors
+        for block in (block for pair in self.pairs for each in pair for block in reading(each)):
+            network, factors = block.network, block.factors[block.network.slab.phases[cells]]
+            if isinstance(network, VertexNetwork):
+                own = np.array([network.at_corner(block.u, c)[cells] for c in self.slab.corners])
+                values += (own - own.mean(axis=0) / 2) * factors
+            else:
+                values += network.cell_means(block.u)[cells] / 2 * factors
         return values
 
     def _within_cells(self, reading: Reading, cells: tuple[Counts, ...], offsets: Array) -> Array:
@@ -268,15 +288,15 @@ class GridFields:
 
         states = range(len(case.states))
         by_time = [[means(at_time(t, state)) for state in (None, *states)] for t in times]
-        steady = exit_time = None
-        if self.has_steady_state:
-            steady, leaves = means(self._steady()), self.exit_times(None, np.isfinite)
+        steady, exit_time = None if self.why_not_steady else means(self._steady()), None
+        if not self.is_timed:
+            leaves = self.exit_times(None, np.isfinite)
             units = np.where(self.by_scheme(leaves)[0] > 0.5, case.box.time_scale, np.nan)
             exit_time = means(self.exit_times(None, np.nan_to_num), units)
         # Where nothing enters or leaves, the steady state has no current but that of switches.
         is_closed = not (case.is_fed or (case.sinks and self.draining[0].evolution.initial_mass))
-        is_timed = is_closed or not self.has_steady_state
-        flowing = at_time(times[0]) if is_timed else self._steady()
+        is_early = is_closed or not self.has_steady_current
+        flowing = at_time(times[0]) if is_early else self._steady()
         current = [mean_current(flowing, axis) for axis in range(self.dimension)]
         if filled is None:
             return None
@@ -289,7 +309,7 @@ class GridFields:
             case.times,
             steady,
             np.column_stack(current),
-            case.times[0] if is_timed else None,
+            case.times[0] if is_early else None,
             density[1:] if states else None,
         )
 
@@ -299,7 +319,7 @@ class GridFields:
         times, states = scaled.times[compared_stages(scaled.case)], range(len(scaled.case.states))
         readings = [at_time(time, state) for state in (None, *states) for time in times]
         count = len(readings)
-        if self.has_steady_state:
+        if not self.is_timed:  # or else the particles do not count their time
             readings += [lambda scheme, k=k: scheme.time_integrals[k] for k in range(2)]  # type: ignore[misc]
         shares, totals = np.zeros(slab.phases.shape), []
         for number, reading in enumerate(readings):
@@ -334,7 +354,7 @@ def at_time(time: float, state: int | None = None) -> Reading:
 
 
 def _of_state(blocks: list[GridBlock], state: int | None) -> list[GridBlock]:
-    return blocks if state is None else [blocks[state]]
+    return [block for block in blocks if state in (None, block.state)]
 
 
 def _drawn(slab: Slab, shares: Array) -> tuple[tuple[Counts, ...], Array, Array, Counts]:

@@ -5,7 +5,7 @@ import numpy as np
 from fpcloak.arrays import Array, Flags
 from fpcloak.fem.image.bracket import above_geometric_mean
 from fpcloak.fem.image.grid_fields import GridFields
-from fpcloak.fem.readout.permeation import flux_scale, permeation_of, with_errors
+from fpcloak.fem.readout.permeation import flux_scale, mass_scale, permeation_of, with_errors
 from fpcloak.model.answers.permeation import Permeation
 from fpcloak.model.voxels.reservoirs import area_of
 
@@ -26,17 +26,19 @@ class GridPermeation:
 
     def __init__(self, fields: GridFields, shares: tuple[float, float], least_gap: float) -> None:
         self._fields, self._shares, self._least_gap = fields, shares, least_gap
-        mean, scheme = fields.mean, fields.draining[1]
-        self._fluxes, self._mass = mean.steady_fluxes, abs(float(mean.capacities[-1, 0]))
+        mean, times = fields.mean, fields.scaled.times
+        self._fluxes, self._is_static = mean.steady_fluxes, fields.scaled.case.is_static
+        self._mass = mass_scale(mean, fields.scaled)
+        if not fields.is_timed:
+            self._mass, times = abs(float(mean.capacities[-1, 0])), times[:0]
+        self._missing = mean.imbalance(times)
         self._sizes = np.maximum(np.abs(self._fluxes), 1e-300)
         self._throughput = float(self._sizes.sum() / 2)
         # Decay leaves this relative error in both schemes alike, for each decay length on the way.
-        self.dispersion = (
-            scheme.misplaced(scheme.evolution.stationary_part, 0.0)[0] / self._throughput
-        )
+        self.dispersion = fields.gauges[0].steady_dispersion(self._throughput)
         self._shared = self.dispersion * np.maximum(np.log(self._throughput / self._sizes), 1)
         of_fluxes, rounding = self._flux_errors(), self._rounding()
-        lags, of_lags = self._lags(self._sizes > of_fluxes + rounding)
+        lags, of_lags = self._lags(np.abs(self._fluxes) > of_fluxes + rounding)
         self.by_sink = self._in_units(
             of_fluxes + rounding, of_lags + np.abs(lags) * rounding / self._sizes
         )
@@ -66,7 +68,7 @@ class GridPermeation:
         """
         case, medium = self._fields.scaled.case, self._fields.slab.medium
         has_two_levels = len({case.scaled_concentration(name) for name in case.sinks}) == 2
-        is_energy = has_two_levels and not np.ptp(medium.weight[medium.filled])
+        is_energy = self._is_static and has_two_levels and not np.ptp(medium.weight[medium.filled])
         is_enclosed = is_energy & (self._sizes > 0.999 * self._throughput)
         gaps = np.abs(self._fields.gap.steady_fluxes)
         of_grid = np.where(
@@ -82,7 +84,9 @@ class GridPermeation:
         is_rough = np.isin(scaled.case.sinks, list(scaled.case.reservoirs)) | (
             not mean.has_factorised
         )
-        unresolved = _UNRESOLVED * self._mass / scaled.diffusion_time + abs(self._fluxes.sum())
+        # The fluxes need not balance where particles bind for ever.
+        unbalanced = 0.0 if scaled.case.states else abs(self._fluxes.sum())
+        unresolved = _UNRESOLVED * self._mass / scaled.diffusion_time + unbalanced
         return is_rough * unresolved + self._fields.rounding * self._sizes
 
     def _lags(self, has_flux: Flags) -> tuple[Array, Array]:
@@ -94,6 +98,4 @@ class GridPermeation:
         # A source's share may cancel the rest of a lag, but not its error.
         parts = np.abs(lags) + mean.initial_mass / np.abs(fluxes)
         of_grid = self._shares[1] * np.maximum(gaps, self._least_gap * parts)
-        return lags, of_grid + self._shared * np.abs(lags) + mean.imbalance(np.empty(0)) / np.abs(
-            fluxes
-        )
+        return lags, of_grid + self._shared * np.abs(lags) + self._missing / np.abs(fluxes)

@@ -90,10 +90,12 @@ class GridProbes:
 
         A grid adds about t h²/12D times ∂²/∂t² to a signal, and spreading the source h²/8D ∂/∂t.
         """
-        times, schemes = np.array([time]), [by_vertices for _, by_vertices in fields.pairs]
-        changes = [np.abs(signals.evolution.signals(times, order)[0]) for order in range(3)]
-        misplaced, whole = np.sum([each.dispersion(time) for each in schemes], axis=0)
-        moving = self._scaled.case.decays * changes[0] + time * changes[1] + time**2 * changes[2]
+        times, case = np.array([time]), self._scaled.case
+        misplaced, whole = np.sum([each.dispersion(time) for each in fields.gauges], axis=0)
+        moving = np.abs(signals.evolution.signals(times)[0]) * (case.decays or not case.is_static)
+        for order in (1,) if fields.is_timed else (1, 2):
+            elapsed = min(time, case.period / case.box.time_scale) if case.period else time
+            moving += elapsed**order * np.abs(signals.evolution.signals(times, order)[0])
         return misplaced / (whole or 1.0) * moving * self.rows.units
 
     def _sampling(self, fields: GridFields, time: float) -> Array:

@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -10,20 +11,24 @@ from fpcloak.arrays import Array
 from fpcloak.errors import ComputationError
 from fpcloak.fem.image.bins import binned, binning_error
 from fpcloak.fem.image.bracket import Bracket, above_geometric_mean
+from fpcloak.fem.image.evolved import EvolvedNetwork
 from fpcloak.fem.image.grid_fields import LEAST_ERROR, GridFields, Reading, at_time
 from fpcloak.fem.image.grid_permeation import GridPermeation
 from fpcloak.fem.image.grid_probes import GridProbes
 from fpcloak.fem.image.grid_states import has_even_rates
+from fpcloak.fem.image.network import GridBlock
 from fpcloak.fem.readout.arrival_curves import curves_of
 from fpcloak.fem.readout.fractions import passage_of
 from fpcloak.fem.readout.permeation import amount_scales
 from fpcloak.fem.readout.signals import Signals
 from fpcloak.fem.readout.state_masses import state_curves
+from fpcloak.fem.time.curves import TimedCurves, TimedSignals
 from fpcloak.model.answers.passage import Passage
+from fpcloak.model.answers.permeation import Permeation
 from fpcloak.model.answers.solutions import FemSolution
 
-# Errors that need u itself are found at every so many of the curves' times.
-_TIMES_APART = 8
+# Errors that need u itself are found at every so many of the curves' times, but no more often.
+_TIMES_APART, _MOST_LOOKS = 8, 500
 # A smaller share, in tolerances, is within the iterations' error and has no mean time.
 _LEAST_SHARE = 1e-4
 # An arrival by time t has crossed at most about this many lengths √(Dt).
@@ -48,9 +53,15 @@ class GridSolution:
         self._of_whole, self._of_sink, self._of_bin = bracket.shares(self._gap, fields.slab.cuts)
         # The largest error of some results relative to their size, by what a warning calls them.
         self._relative: dict[str, float] = {}
-        self.signals = Signals(self._mean, probes.rows, self.scaled) if probes else None
+        mean: Any = self._mean
+        self.tables = TimedCurves(mean, self.scaled) if fields.is_timed else None
+        kind = TimedSignals if fields.is_timed else Signals
+        self.signals = kind(mean, probes.rows, self.scaled) if probes else None
         self.solution = self._solution()
-        self.solution = self._with_permeation() if self.case.is_fed else self._with_passages()
+        if np.isnan(mean.sink_moments).any():  # a caveat of the tables says why
+            self.solution = self._without_an_outcome()
+        else:
+            self.solution = self._with_permeation() if self.case.is_fed else self._with_passages()
         if probes:
             self.solution = self._with_signals(probes)
         if not math.isfinite(self.solution.error_estimate):
@@ -61,7 +72,7 @@ class GridSolution:
         """Return the largest ratio of an error to what the tolerance allows it."""
         of_bins = self.solution.error_estimate / _TOLERANCES_IN_A_BIN[self.scaled.dimension]
         of_amounts = max(of_bins, self.solution.fraction_error or 0.0) / self._amount
-        return max(of_amounts, *self._relative.values()) / (self.case.fem.tolerance or 0.0)
+        return max([of_amounts, *self._relative.values()]) / (self.case.fem.tolerance or 0.0)
 
     @property
     def shortfall(self) -> str:
@@ -74,7 +85,8 @@ class GridSolution:
     def _solution(self) -> FemSolution:
         """Return the means of the two schemes' amounts, with their error estimates."""
         times, unit, mean = self.scaled.times, self.case.box.time_scale, self._mean
-        curves, of_interpolation = curves_of(mean, self.scaled)
+        tables = self.tables
+        curves, of_interpolation = tables.arrivals() if tables else curves_of(mean, self.scaled)
         curve_error = self._error_of_curves(curves.times / unit) + of_interpolation * self._amount
         faces = self.fields.on_bottom(times)
         along_x = faces if faces.ndim == 3 else faces.mean(axis=3)
@@ -89,7 +101,7 @@ class GridSolution:
             rate_by_wall=dict(
                 zip(self.case.sinks, mean.absorption_rate(times).T / unit, strict=True)
             ),
-            state_curves=state_curves(mean, self.scaled),
+            state_curves=tables.states() if tables else state_curves(mean, self.scaled),
             curves=replace(
                 curves, absorbed={n: self._possible(n, each) for n, each in curves.absorbed.items()}
             ),
@@ -105,7 +117,7 @@ class GridSolution:
             density_error=np.array([self._density_error(time) for time in times]),
             unknowns=sum(scheme.unknowns for scheme in everyone),
             degree=1,
-            krylov_size=max(len(scheme.evolution.basis) for scheme in everyone),
+            krylov_size=max(scheme.directions for scheme in everyone),
             factorisations=sum(scheme.evolution.poles for scheme in everyone),
             seconds=0.0,
             cuts=tuple(self.fields.slab.cuts.tolist()),
@@ -114,6 +126,13 @@ class GridSolution:
     def _possible(self, sink: str, amounts: Array) -> Array:
         """Return a sink's amounts with 0 for any below that, unless it is a reservoir."""
         return amounts if sink in self.case.reservoirs else np.maximum(amounts, 0)
+
+    def _without_an_outcome(self) -> FemSolution:
+        """Return the solution of a medium whose changes leave unknown what happens in the end."""
+        sinks, solution = self.case.sinks, replace(self.solution, ever_absorbed=None)
+        if self.case.is_fed:
+            return replace(solution, permeation=dict.fromkeys(sinks, Permeation(None, None, None)))
+        return replace(solution, passage=dict.fromkeys(sinks, Passage(None, None, None)))
 
     def _with_passages(self) -> FemSolution:
         """Return the solution with the shares and times of a single pulse."""
@@ -133,14 +152,14 @@ class GridSolution:
             passage=passage,
             ever_absorbed=overall.share or 0.0,
             mean_arrival_time=overall.mean_time,
-            steady_error=self._steady_gap() + self._dispersion(time),
+            steady_error=self._steady_error(self._dispersion(time)),
         )
 
     def _with_permeation(self) -> FemSolution:
         """Return the solution with the steady fluxes and time lags that reservoirs set up."""
         found = GridPermeation(self.fields, (self._of_whole, self._of_sink), self._gap)
         self._relative["a steady flux or a time lag"] = found.worst
-        steady_error = self._steady_gap() + found.dispersion
+        steady_error = self._steady_error(found.dispersion)
         return replace(self.solution, permeation=found.by_sink, steady_error=steady_error)
 
     def _with_signals(self, probes: GridProbes) -> FemSolution:
@@ -180,7 +199,7 @@ class GridSolution:
         of_grid = np.maximum(
             of_gaps.max(axis=1, initial=0), self._of_sink * np.abs(gaps.sum(axis=1))
         )
-        some = np.r_[times[:-1:_TIMES_APART], times[-1]]
+        some = np.r_[times[: -1 : max(_TIMES_APART, len(times) // _MOST_LOOKS)], times[-1]]
         shared = np.interp(times, some, [self._outflow_dispersion(t) for t in some])
         return max(float((of_grid + shared).max()), self._error_of_states()) + self._solver_error
 
@@ -219,6 +238,7 @@ class GridSolution:
         mean = math.sqrt((times[0] or 0) * (times[1] or 0))
         variance = math.sqrt((one.variance or 0) * (other.variance or 0))
         missing = self._mean.imbalance(np.empty(0)) + self.fields.rounding
+        missing += self.fields.is_timed * self._solver_error  # the spans carry theirs onwards
         share_error = self._of_sink * np.ptp(shares) + missing + self._outflow_dispersion(np.inf)
         if not variance:
             return Passage(share, None, None, share_error=float(share_error))
@@ -241,27 +261,30 @@ class GridSolution:
     def _gap_in_exit_times(self) -> float:
         """Return |ln| of the ratio between the two schemes' ∫w τ, where τ is the exit time.
 
-        That integral is an energy, so its true value lies between theirs.
+        That integral is an energy, so its true value lies between theirs. A medium that changes in
+        time has none, so there the largest gap in an amount stands for it.
         """
-        if not self.fields.has_steady_state:
-            return 0.0
+        if self.fields.is_timed:
+            times = self.draining[1].evolution.knots(self.scaled.times[-1])[1:]  # type: ignore[attr-defined]
+            gaps, means = (np.abs(each.absorbed(times)) for each in (self.fields.gap, self._mean))
+            return float(gaps.max(initial=0) / max(means.max(initial=0), _LEAST_SHARE))
         blocks = (self.fields.exit_times(None, np.nan_to_num)(each)[0] for each in self.draining)
         one, other = (self.fields.slab.total(b.network.capacity @ b.u) for b in blocks)
         return abs(math.log(one / other)) if one > 0 < other else 0.0
 
     def _dispersion(self, time: float) -> float:
         """Estimate the mass in pores that drain which both schemes may misplace by this time."""
-        return self.draining[1].dispersion(time)[0]
+        return self.fields.gauges[0].dispersion(time)[0]
 
     def _outflow_dispersion(self, time: float) -> float:
         """Estimate the error in the outflow that both schemes share by about this time.
 
         It is small while little has reached a boundary.
         """
-        scheme, boundaries = self.draining[1], len(self.case.sinks) - self.case.decays
+        scheme, boundaries = self.fields.gauges[0], len(self.case.sinks) - self.case.decays
         if self.case.is_fed:  # all has come through a boundary
             return self._dispersion(time)
-        arrived = scheme.evolution.transformed_absorption(time)[:boundaries].sum()
+        arrived = scheme.arrived(time)[:boundaries].sum()
         return self._dispersion(time) * min(_MOST_LENGTHS * abs(float(arrived)), 1.0)
 
     def exit_time_error(self) -> tuple[float | None, float]:
@@ -270,7 +293,7 @@ class GridSolution:
         Both are in the case's units, and the error is None if nothing leaves. Collective.
         """
         slab, unit = self.fields.slab, self.case.box.time_scale
-        if not self.fields.has_steady_state:
+        if self.fields.is_timed:
             return None, 0.0
         by_cells, by_vertices = self.draining
         own, bends = np.zeros(3), by_cells.split(by_cells.exit_time_bends())
@@ -295,12 +318,19 @@ class GridSolution:
     def _density_error(self, time: float) -> float:
         states = range(len(self.case.states) or 1)
         error = 0.5 * sum(self._gap_in_mass(at_time(time, state))[0] for state in states)
-        for _, scheme in self.fields.pairs:
+        error += self.draining[0].unseen_in_cells(time)
+        for scheme in self.fields.gauges:
             changes = (np.abs(u) @ network.capacity for network, u, *_ in scheme.last_change(time))
             error += self.fields.slab.total(sum(changes)) + 2 * scheme.dispersion(time)[0]
         return error
 
-    def _steady_gap(self) -> float:
-        """Return the relative error of the steady state that the gap between the schemes shows."""
-        gap, whole = self._gap_in_mass(lambda scheme: scheme.steady())
-        return 0.5 * gap / max(whole, 1e-300) + LEAST_ERROR
+    def _steady_error(self, shared: float) -> float | None:
+        """Return the steady state's relative error, from the gap and what the schemes share."""
+        if self.fields.why_not_steady:
+            return None
+
+        def finite(scheme: EvolvedNetwork) -> list[GridBlock]:  # it is NaN where it grows for ever
+            return [block._replace(u=np.nan_to_num(block.u)) for block in scheme.steady()]
+
+        gap, whole = self._gap_in_mass(finite)
+        return 0.5 * gap / max(whole, 1e-300) + LEAST_ERROR + shared

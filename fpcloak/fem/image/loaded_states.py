@@ -2,20 +2,26 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 from fpcloak.arrays import Array
+from fpcloak.fem.algebra.in_time.piecewise import evolve_in_time
+from fpcloak.fem.algebra.in_time.schedule import Schedule
 from fpcloak.fem.image.evolved import (
     EvolvedNetwork,
     evolution_of,
     time_scales_of,
     tolerance_in_time,
 )
+from fpcloak.fem.image.evolved_in_time import EvolvedInTime
 from fpcloak.fem.image.evolved_states import EvolvedStates
 from fpcloak.fem.image.grid_probes import GridProbes
 from fpcloak.fem.image.grid_states import GridStates
 from fpcloak.fem.image.network import Network
+from fpcloak.fem.image.state_blocks import GridBlocks
 from fpcloak.fem.image.state_system import GridStateSystem
+from fpcloak.fem.time.schedules import schedule_of
 from fpcloak.model.case import Case
 from fpcloak.model.scaled import ScaledCase
 
@@ -35,6 +41,7 @@ class LoadedStates:
     on_vertices: bool
     loads_on: Callable[[Network], tuple[Array, Array]]
     probes: GridProbes | None = None
+    _start: list[Array] = field(default_factory=list)  # the loads at t = 0, once they are known
 
     @contextmanager
     def system(
@@ -42,11 +49,14 @@ class LoadedStates:
     ) -> Iterator[GridStateSystem]:
         """Give the linear system at a time in the case's units, with the source as its load."""
         case, blocks = scaled.case, self.states.blocks(self.on_vertices, time, stage)
-        first, mass = case.timetable.start_state, scaled.start_mass or 1.0
-        load, at_once = self.loads_on(blocks.networks[first])
-        load = blocks.only(first, load)
+        if not self._start:  # the source is spread over the nodes as the medium is at t = 0
+            self._start.extend(
+                self._loads(self.states.blocks(self.on_vertices) if time else blocks)
+            )
+        mass, has_resets = scaled.start_mass or 1.0, self.states.slab.total(blocks.resets.sum())
+        load, at_once = self._loads(blocks) if time and has_resets else self._start
         with GridStateSystem(blocks, case, (load / mass, at_once / mass)).closing() as system:
-            system.load, system.taken_at_once = load, at_once
+            system.load, system.taken_at_once = self._start
             system.time_scales = time_scales_of(scaled)
             system.least_error = _RESIDUAL * tolerance_in_time(case) * (not case.is_fed)
             if self.probes:
@@ -54,11 +64,29 @@ class LoadedStates:
                 system.probes = self.probes.rows._replace(matrix=rows)
             yield system
 
+    def _loads(self, blocks: GridBlocks) -> tuple[Array, Array]:
+        first = self.states.case.timetable.start_state
+        load, at_once = self.loads_on(blocks.networks[first])
+        return blocks.only(first, load), at_once
+
+    def schedule(self, scaled: ScaledCase) -> Schedule:
+        """Return the schedule of a case that changes in time."""
+        return schedule_of(
+            scaled.case, lambda time, span: self.system(scaled, span.phase_of(time), span.stage)
+        )
+
     def evolved(self, scaled: ScaledCase, step: Callable[[], None]) -> EvolvedNetwork:
         """Evolve the problem, to a small share of the case's tolerance."""
-        with self.system(scaled) as system:
-            evolution = evolution_of(system, self.states.slab, scaled, step)
-        return EvolvedStates(system.network, evolution, scaled.case, system.blocks, system.load)
+        case = scaled.case
+        if not case.changes_in_time:
+            with self.system(scaled) as system:
+                evolution = evolution_of(system, self.states.slab, scaled, step)
+            return EvolvedStates(system.network, evolution, case, system.blocks, system.load)
+        schedule, size = self.schedule(scaled), case.fem.krylov_size
+        pieces = evolve_in_time(schedule, tolerance_in_time(case), step=step, krylov_size=size)
+        first: Any = pieces.marching.first
+        parts = first.network, pieces, case, first.blocks, first.load
+        return EvolvedInTime(*parts, states=self.states)
 
 
 def bytes_with_states(case: Case, of_static: float, ranks: int) -> float:

@@ -85,10 +85,11 @@ class Network(ABC):
         """Yield all links from this rank's nodes, a few at a time."""
 
     @abstractmethod
-    def pieces(self, of_cells: Array) -> Iterator[tuple[Any, Array]]:
+    def pieces(self, of_cells: Array, slopes: Array | None = None) -> Iterator[tuple[Any, Array]]:
         """Yield the nodes of the pieces of the active cells, and a value times their volumes.
 
         A piece is a node's share of one cell. All networks of a scheme have them in one order.
+        The value may have ``slopes`` [axis][x][y][z], by which it grows from a centre to a face.
         """
 
     @abstractmethod
@@ -127,21 +128,22 @@ class Network(ABC):
         network.capacity = network.integrated(np.ones(self.slab.phases.shape))
         return network
 
-    def integrated(self, of_cells: Array) -> Array:
+    def integrated(self, of_cells: Array, slopes: Array | None = None) -> Array:
         """Return at each node the integral of w times a value that each cell has."""
-        weighted = of_cells * self.medium.weight[self.slab.phases]
-        return np.sum([self.summed(*piece) for piece in self.pieces(weighted)], axis=0)
+        return sum(self.summed(*piece) for piece in self._weighted(of_cells, slopes))  # type: ignore[return-value]
 
-    def transfer_to(self, other: "Network", rates: Array) -> sparse.csr_array:
+    def _weighted(self, of_cells: Array, slopes: Array | None) -> Iterator[tuple[Any, Array]]:
+        weights = self.medium.weight[self.slab.phases]
+        return self.pieces(of_cells * weights, None if slopes is None else slopes * weights)
+
+    def transfer_to(self, other: "Network", rates: Array, slopes: Array | None) -> sparse.csr_array:
         """Return the flux into another network's nodes for unit u, as [its node][this one's node].
 
         Particles go over at the ``rates`` of their cells, and keep their places.
         """
-        weighted = rates * self.medium.weight[self.slab.phases]
         transfer = sparse.csr_array((other.size, self.size))
-        for (ours, fluxes), (theirs, _) in zip(
-            self.pieces(weighted), other.pieces(weighted), strict=True
-        ):
+        pairs = zip(self._weighted(rates, slopes), other.pieces(rates), strict=True)
+        for (ours, fluxes), (theirs, _) in pairs:
             entries = fluxes, (theirs - other.start, ours - self.start)
             transfer += sparse.csr_array(entries, transfer.shape)
         return transfer
@@ -233,6 +235,7 @@ class GridBlock(NamedTuple):
     network: Network
     u: Array
     variant: Case
+    state: int = 0
     is_density: bool = True  # whether it stands for P = w u, and not for u itself
 
     @property

@@ -30,7 +30,7 @@ class GridBlocks:
     """State blocks hold one scheme's networks for all states. Making them is collective.
 
     For unit u at an unknown, ``transfers`` [to][from] are the fluxes into other states, and
-    ``resets`` those back to the source.
+    ``resets`` those back to the source. The ``spreads`` are the same for the rates' deviations.
     """
 
     def __init__(self, states: Sequence[StateOnAGrid]) -> None:
@@ -49,11 +49,8 @@ class GridBlocks:
             format="csr",
         )
         self.transfers.eliminate_zeros()
-        self.resets = self.joined([_summed(s, [s.reset and s.reset.means]) for s in states])
-        # Of all rates out of each unknown's state, within its cells.
-        self.spreads = self.joined(
-            [_summed(s, [r and r.spreads for r in (*s.rates.values(), s.reset)]) for s in states]
-        )
+        self.resets = self.joined([_resets(state) for state in states])
+        self.spreads = self.joined([_spreads(state) for state in states])
 
     def joined(self, by_state: Sequence[Array]) -> Array:
         """Return the vectors […][unknown] that have these blocks."""
@@ -68,7 +65,7 @@ class GridBlocks:
     def split(self, u: Array) -> list[GridBlock]:
         """Return each state's block of a vector."""
         each = zip(self.networks, self.slices, self.variants, strict=True)
-        return [GridBlock(network, u[own], variant) for network, own, variant in each]
+        return [GridBlock(nodes, u[own], case, n) for n, (nodes, own, case) in enumerate(each)]
 
     @cached_property
     def departures(self) -> Array:
@@ -83,10 +80,15 @@ class GridBlocks:
 def _transfer(state: StateOnAGrid, other: int, network: Network) -> sparse.csr_array:
     if other not in state.rates:
         return sparse.csr_array((network.size, state.network.size))
-    return state.network.transfer_to(network, state.rates[other].means)
+    return state.network.transfer_to(network, *state.rates[other][:2])
 
 
-def _summed(state: StateOnAGrid, rates: list[Array | None]) -> Array:
-    """Return at each node of a state the flux for unit u, at the sum of the rates that it has."""
-    given = [state.network.integrated(each) for each in rates if each is not None]
-    return sum(given, np.zeros(state.network.size))
+def _resets(state: StateOnAGrid) -> Array:
+    network = state.network
+    return network.integrated(*state.reset[:2]) if state.reset else np.zeros(network.size)
+
+
+def _spreads(state: StateOnAGrid) -> Array:
+    given = [each.spreads for each in (*state.rates.values(), state.reset) if each]
+    varying = [state.network.integrated(each) for each in given if each is not None]
+    return sum(varying, np.zeros(state.network.size))

@@ -1,8 +1,12 @@
 """Find the parts of an image's states that nothing leaves, by switches, resets or sinks."""
 
-import numpy as np
+from typing import NamedTuple
 
-from fpcloak.arrays import Array, Counts
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import breadth_first_order, connected_components
+
+from fpcloak.arrays import Array, Counts, Flags
 from fpcloak.fem.algebra.closed_classes import closed_classes
 from fpcloak.fem.algebra.system import NO_POCKET
 from fpcloak.fem.image.state_blocks import GridBlocks
@@ -11,8 +15,15 @@ from fpcloak.model.voxels.pores import pores_of
 _SOURCE = 0
 
 
-def pockets_of(blocks: GridBlocks, losses: Array, target: Array) -> tuple[Counts, int, bool]:
-    """Return each unknown's pocket, how many there are, and whether any is fed from outside.
+class GridPockets(NamedTuple):
+    of_unknowns: Counts  # the pocket of each, or NO_POCKET
+    recurs: Flags  # whether particles keep coming back to an unknown
+    total: int
+    is_fed: bool  # whether particles enter one from where they could also end elsewhere
+
+
+def pockets_of(blocks: GridBlocks, losses: Array, target: Array) -> GridPockets:
+    """Return the pockets of one scheme's blocks.
 
     ``losses`` are the fluxes to sinks, and ``target`` is the load to which resets lead. Collective.
     """
@@ -28,8 +39,32 @@ def pockets_of(blocks: GridBlocks, losses: Array, target: Array) -> tuple[Counts
     is_used[np.concatenate(comm.allgather(np.unique(nodes)))] = True
     is_used[_SOURCE] = _SOURCE in links[:, 1]
     links = links[is_used[links[:, 0]]]
-    pockets, is_fed = closed_classes(leaks | ~is_used, links)
-    return pockets[nodes], int(pockets.max(initial=NO_POCKET)) + 1, is_fed
+    classes, is_fed = closed_classes(leaks | ~is_used, links)
+    pockets = _with_ways_in(classes, leaks | ~is_used, links) if is_fed else classes
+    starts, ends = (pockets[links] != NO_POCKET).T
+    total = int(classes.max(initial=NO_POCKET)) + 1
+    return GridPockets(pockets[nodes], classes[nodes] != NO_POCKET, total, (ends & ~starts).any())
+
+
+def _with_ways_in(classes: Counts, leaks: Flags, links: Counts) -> Counts:
+    """Return each node's pocket, which takes in the nodes that can lead nowhere else.
+
+    Such are the bound states of a closed pore, where nothing binds but something would be released.
+    """
+    count = len(leaks)
+    to_sink = np.column_stack([np.flatnonzero(leaks), np.full(leaks.sum(), count)])
+    backwards = _graph(np.vstack([links, to_sink])[:, ::-1], count + 1)
+    stays = np.ones(count + 1, dtype=bool)
+    stays[breadth_first_order(backwards, count, return_predecessors=False)] = False
+    parts, part = connected_components(_graph(links[stays[links[:, 0]]], count), directed=False)
+    lowest, highest, closed = np.full(parts, count), np.full(parts, NO_POCKET), classes != NO_POCKET
+    np.minimum.at(lowest, part[closed], classes[closed])
+    np.maximum.at(highest, part[closed], classes[closed])
+    return np.where((lowest == highest)[part], highest[part], classes)
+
+
+def _graph(links: Counts, count: int) -> sparse.csr_array:
+    return sparse.csr_array((np.ones(len(links)), tuple(links.T)), (count, count))
 
 
 def _graph_nodes(blocks: GridBlocks) -> tuple[Counts, int]:

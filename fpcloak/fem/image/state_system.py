@@ -8,18 +8,22 @@ from typing import Any, Self
 import numpy as np
 
 from fpcloak.arrays import Array, Counts
+from fpcloak.errors import InputError
 from fpcloak.fem.algebra.resetting import ResetSolver
 from fpcloak.fem.algebra.system import LinearSolver, LinearSystem
 from fpcloak.fem.image.network_system import NetworkSystem
 from fpcloak.fem.image.reservoir_terms import reservoir_terms
 from fpcloak.fem.image.state_blocks import GridBlocks
-from fpcloak.fem.image.state_pockets import pockets_of
+from fpcloak.fem.image.state_pockets import GridPockets, pockets_of
 from fpcloak.fem.image.state_solver import GridStateSolver
 from fpcloak.model.case import Case
+from fpcloak.model.changes.states_and_stages import RESET
 from fpcloak.model.voxels.reservoirs import by_hole
 
 # An immobile unknown is pinned only in a pocket that has no other.
 _POOR_PIN = 1e-30
+# Iterations do not resolve a smaller chance to end before the next reset.
+_LEAST_CHANCE = 1e-9
 
 
 class GridStateSystem(LinearSystem):
@@ -62,25 +66,25 @@ class GridStateSystem(LinearSystem):
         self.supplied_outflow = outflow + self._reset_flux(held) * self._reset_into_sinks
 
     @cached_property
-    def _pockets(self) -> tuple[Counts, int, bool]:
+    def _pockets(self) -> GridPockets:
         return pockets_of(self.blocks, self.loss_rates(), self._target)
 
     @property
     def pockets(self) -> Counts:  # type: ignore[override]
-        return self._pockets[0]
+        return self._pockets.of_unknowns
 
     @property
     def pocket_count(self) -> int:  # type: ignore[override]
-        return self._pockets[1]
+        return self._pockets.total
 
     @property
     def feeds_pockets(self) -> bool:  # type: ignore[override]
-        return self._pockets[2]
+        return self._pockets.is_fed
 
     def pin_preferences(self) -> Array:
         preferences = self.blocks.capacity + self._has_resets * self._target
         preferences[self.blocks.mobile_size :] *= _POOR_PIN
-        return preferences
+        return preferences * self._pockets.recurs
 
     def _reset_flux(self, u: Array) -> float:
         return float(self.total(self.blocks.resets @ u)) if self._has_resets else 0.0
@@ -142,7 +146,14 @@ class GridStateSystem(LinearSystem):
         inner = GridStateSolver(self, self.blocks, self.moving, added, held, factorise, least_error)
         if not self._has_resets:
             return inner
-        return ResetSolver(self, inner, self.blocks.resets, self._target, shift, held, diagonal)
+        solver = ResetSolver(self, inner, self.blocks.resets, self._target, shift, held, diagonal)
+        if not (shift or inner.is_direct or abs(solver.chance) > _LEAST_CHANCE):
+            solver.close()
+            raise InputError(
+                f"Particles are reset over {1 / _LEAST_CHANCE:.0e} times before they end, which "
+                f'iterations cannot resolve. Lower {RESET}, or set fem.solver = "direct".'
+            )
+        return solver
 
     @contextmanager
     def closing(self) -> Iterator[Self]:

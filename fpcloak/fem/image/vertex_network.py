@@ -57,12 +57,15 @@ class VertexNetwork(Network):
             if self._has_kinds:
                 yield from self._across_open_membranes(phases, axis, end)
 
-    def pieces(self, of_cells: Array) -> Iterator[tuple[Any, Array]]:
+    def pieces(self, of_cells: Array, slopes: Array | None = None) -> Iterator[tuple[Any, Array]]:
         slab = self.slab
         for corner, numbers in self._numbers.items():
             active = numbers >= 0
             volumes = self._revolved(slab.volume / 2**slab.dimension, active, corner)
-            yield numbers[active], slab.at_vertices(of_cells, corner)[active] * volumes
+            values = of_cells
+            if slopes is not None:
+                values = np.maximum(values + np.tensordot(2 * np.array(corner) - 1, slopes, 1), 0)
+            yield numbers[active], slab.at_vertices(values, corner)[active] * volumes
 
     def at_nodes(self, of_cells: Any) -> Any:
         values = np.zeros(self.size, of_cells.dtype)
