@@ -9,8 +9,7 @@ new state, and as much starts in the old one with a negative weight. What change
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from itertools import takewhile
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -18,11 +17,11 @@ from fpcloak.arrays import Array, Counts
 from fpcloak.errors import InputError
 from fpcloak.model.case import Case
 from fpcloak.model.changes.timetable import Span
-from fpcloak.model.general.narrow_features.resolution import narrow_features
 from fpcloak.model.reservoir import Reservoir
 from fpcloak.model.scaled import ScaledCase
 from fpcloak.particles.scheme_choice import Scheme
 from fpcloak.particles.supply import Supply, resampled
+from fpcloak.particles.switching.driver import Driver
 from fpcloak.particles.timed_supply import Course, Skin, curve_times, timed_supplies
 
 # A skin's delay is at most so many roots of the tolerance, of the time to switch within it.
@@ -102,9 +101,6 @@ class _Skins:
         self, variant: Case, state: int, rates: list[Any]
     ) -> list[tuple[Supply, Supply, float]]:
         """Return each supply of a variant, with its skin as starts, and its concentration."""
-        samples = self.scheme.scaled.case.timetable.samples
-        if not variant.voxels and any(each.general.features for each in samples):
-            variant.general.features = variant.general.features or narrow_features(variant.general)
         scaled = replace(ScaledCase.of(variant), onset=self.onset)
         supplies, areas, warnings = _static_supplies(scaled)
         fastest = max((_mean_rate(variant, each, rates) for each in supplies), default=0.0)
@@ -215,24 +211,38 @@ def _joined(parts: list[Supply]) -> Supply:
 def _courses(scheme: Scheme, skins: _Skins) -> Iterator[Course]:
     """Yield how much of each skin there is against time, span by span."""
     case, unit = scheme.scaled.case, scheme.scaled.case.box.time_scale
-    spans, times = list(case.timetable.spans(case.times[-1])), curve_times(case)
+    (nodes, horizon), times = _nodes(scheme), curve_times(case)
+    spans = list(case.timetable.spans(horizon))
     whole = [span.end - span.start for span in spans[:-1]]
     skins.onset = _OF_A_SPAN * min(whole, default=math.inf) / unit
-    ends = np.array([0, *(span.end for span in spans)]) / unit
-    driver: Any = scheme.kernel
-    last = min(case.period or math.inf, case.times[-1]) / unit
-    nodes = unit * np.array([*takewhile(last.__gt__, (s.node for s in driver.slicing.slices()))])
+    ends = np.array([0, *(span.end for span in spans[:-1]), case.times[-1]]) / unit
     by_phase: dict[float, list[Course]] = {}
     for span, start, end in zip(spans, ends[:-1], ends[1:], strict=True):
         if span.phase not in by_phase:  # the first of a phase is the longest
             by_phase[span.phase] = list(_within_span(case, skins, span, nodes))
-        for skin, ages, shares in by_phase[span.phase]:
+        for skin, node, ages, shares in by_phase[span.phase]:
             own = start + ages / unit
             own[np.abs(own - end) < 1e-12 * end] = end
             grid = np.union1d(own, [*times, end])
             grid = grid[(grid >= own[0]) & (grid <= min(own[-1], end))]
             if len(grid) > 1:
-                yield Course(skin, grid, np.interp(grid, own, shares))
+                yield Course(skin, start + node / unit, grid, np.interp(grid, own, shares))
+
+
+def _nodes(scheme: Scheme) -> tuple[Array, float]:
+    """Return the driver's nodes within the first period, and a time up to which to follow them.
+
+    That is the last output time, or else the next node. Both are in the case's units.
+    """
+    case, unit, nodes = scheme.scaled.case, scheme.scaled.case.box.time_scale, []
+    last = min(case.period or math.inf, case.times[-1]) / unit
+    for piece in cast("Driver", scheme.kernel).slicing.slices():
+        nodes.append(piece.node * unit)
+        if piece.ends[1] >= last * (1 - _ASIDE):
+            break
+    low, high = piece.ends
+    is_beyond = low < high and high * unit > case.times[-1] * (1 + _ASIDE)
+    return np.array(nodes), high * unit if is_beyond else case.times[-1]
 
 
 def _within_span(case: Case, skins: _Skins, span: Span, nodes: Array) -> Iterator[Course]:
@@ -255,7 +265,7 @@ def _within_span(case: Case, skins: _Skins, span: Span, nodes: Array) -> Iterato
                 fed = ages[near][level[near] > 1e-9 * level[near].max()]
                 seen = fed[np.abs(fed - age).argmin()] * (1 - 2 * _ASIDE) + _ASIDE * length
                 if skin := skins.at(span.phase + seen, state, span.stage).get(name):
-                    yield Course(skin, ages[near], (hat * level)[near] / skin.concentration)
+                    yield Course(skin, age, ages[near], (hat * level)[near] / skin.concentration)
 
 
 def _concentrations(

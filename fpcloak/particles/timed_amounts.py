@@ -37,10 +37,8 @@ def run_timed(
     """Run some particles of one timed supply, and return their log with their starts."""
     supply, first = scheme.timed_supplies[index], (index + 1) * STREAMS + numbers.start
     starts = supply.draw(scheme.scaled.case.particles.seed, first, len(numbers))
-    log = scheme.run_from(
-        starts.points, starts.zones, first, stop, with_snapshots, starts.times, starts.states
-    )
-    return log, starts
+    own = starts.times, starts.states, starts.is_past
+    return scheme.run_from(starts.points, starts.zones, first, stop, with_snapshots, *own), starts
 
 
 def own_fates(case: Case, starts: Released) -> Counts:

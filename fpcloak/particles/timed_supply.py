@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fpcloak.arrays import Array, Counts
+from fpcloak.arrays import Array, Counts, Flags
 from fpcloak.model.case import Case
 from fpcloak.particles.look_times import changing_times
 from fpcloak.particles.supply import Supply, chances_of
@@ -29,6 +29,7 @@ RELEASE = np.dtype(
         ("times", float, 2),  # from and until when, which may be the same
         ("rates", float, 2),  # at those times, up to a factor
         ("amount", float),  # which may be negative
+        ("is_past", bool),  # its particles start in the later of the two nodes about their time
     ]
 )
 
@@ -46,6 +47,7 @@ class Course(NamedTuple):
     """The share a of a skin, which is linear between ``times`` [L²/D0] and 0 beyond them."""
 
     skin: Skin
+    node: float  # the time of its medium
     times: Array
     shares: Array
 
@@ -57,6 +59,7 @@ class Released(NamedTuple):
     zones: Counts
     states: Counts
     times: Array
+    is_past: Flags
     signs: Counts
     reservoirs: Counts  # among the case's sinks
     origins: Array
@@ -115,7 +118,7 @@ class TimedSupply:
             zones[own], states[own] = law.zones[chosen], law.states[chosen]
             reservoirs[own] = self.sinks.index(law.reservoir)
         signs = np.sign(drawn["amount"]).astype(np.int64)
-        return Released(points, zones, states, times, signs, reservoirs, origins)
+        return Released(points, zones, states, times, drawn["is_past"], signs, reservoirs, origins)
 
 
 def curve_times(case: Case) -> Array:
@@ -129,15 +132,19 @@ def timed_supplies(case: Case, courses: Iterable[Course]) -> list[TimedSupply]:
     by_skin, releases = defaultdict[Supply, list[Course]](list), [np.empty(0, RELEASE)]
     for course in courses:
         by_skin[course.skin.supply].append(course)
+        windows, shares = (np.column_stack([v[:-1], v[1:]]) for v in (course.times, course.shares))
+        durations = np.diff(course.times) * shares.mean(axis=1)
         for law in (course.skin.supply, *course.skin.switches):
-            windows, shares = (np.column_stack([v[:-1], v[1:]]) for v in course[1:])
-            amounts = law.sign * law.rate * np.diff(course.times) * shares.mean(axis=1)
-            releases.append(_releases(laws.setdefault(law, len(laws)), windows, shares, amounts))
+            number, amounts = laws.setdefault(law, len(laws)), law.sign * law.rate * durations
+            # Particles move on in the medium of their own skin.
+            is_past = windows.mean(axis=1) < course.node
+            releases.append(_releases(number, windows, shares, amounts, is_past))
     for own in by_skin.values():
         if (content := own[0].skin.content).rate:
             windows, changes = _changes(own)
-            number = laws.setdefault(content, len(laws))
-            releases.append(_releases(number, windows, 1 + 0 * windows, -content.rate * changes))
+            number, amounts = laws.setdefault(content, len(laws)), -content.rate * changes
+            is_past = (changes > 0) & (windows[:, 0] < windows[:, 1])
+            releases.append(_releases(number, windows, 1 + 0 * windows, amounts, is_past))
     times, found = curve_times(case), np.concatenate(releases)
     found = found[found["times"][:, 0] < times[-1]]
     history = _history(by_skin, times)
@@ -145,9 +152,10 @@ def timed_supplies(case: Case, courses: Iterable[Course]) -> list[TimedSupply]:
     return [TimedSupply([*laws], case.sinks, each, history) for each in _groups(found, outputs)]
 
 
-def _releases(law: int, windows: Array, rates: Array, amounts: Array) -> np.ndarray:
+def _releases(law: int, windows: Array, rates: Array, amounts: Array, is_past: Flags) -> np.ndarray:
     rows = np.zeros(len(amounts), RELEASE)
     rows["law"], rows["times"], rows["rates"], rows["amount"] = law, windows, rates, amounts
+    rows["is_past"] = is_past
     return rows[amounts != 0]
 
 
@@ -167,7 +175,7 @@ def _changes(courses: list[Course]) -> tuple[Array, Array]:
 def _history(by_skin: dict[Supply, list[Course]], times: Array) -> SkinHistory:
     shares, integrals = np.zeros((2, len(by_skin), len(times)))
     for row, courses in enumerate(by_skin.values()):
-        for _, own, values in courses:
+        for _, _, own, values in courses:
             # At the very start of a stage, the skin is still that of the stage before.
             shares[row] += np.interp(times, own, values) * ((times > own[0]) & (times <= own[-1]))
             areas = np.diff(own) * (values[1:] + values[:-1]) / 2
