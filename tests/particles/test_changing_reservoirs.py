@@ -1,7 +1,11 @@
 """Reservoirs and probes under states, resetting, stages and formulas of t, against closed forms."""
 
+import json
+
 import numpy as np
 import pytest
+from curves import inverted
+from support import launch, slow_but
 
 import fpcloak as fp
 
@@ -28,16 +32,6 @@ def run(box, times=TIMES, count=5000, keep=500, **tables):
 
 def film(left, **tables):
     return run({"bounds": [[0, 1]], "left": left}, **tables)
-
-
-def inverted(transform, times):
-    """Talbot's fixed contour, which is good to about 1e-9 with 20 points."""
-    angles = np.pi * np.arange(1, 20)[:, None] / 20
-    radius, cotangent = 8 / np.asarray(times), 1 / np.tan(angles)
-    s = radius * angles * (cotangent + 1j)
-    slopes = 1 + 1j * (angles + (angles * cotangent - 1) * cotangent)
-    on_axis = np.exp(8) * transform(radius + 0j).real / 2
-    return radius / 20 * (on_axis + (np.exp(s * times) * transform(s) * slopes).real.sum(axis=0))
 
 
 def through(t):
@@ -164,3 +158,75 @@ def test_a_bleached_stretch_recovers_slowly_where_it_binds():
     curves, stderr = particles.signal_curves, particles.signal_curve_stderr["p"]
     assert is_within(curves.absorbed["p"], signal(8, curves.times), stderr)
     assert not is_within(particles.signals["p"], signal(4, TIMES), particles.signal_stderr["p"])
+
+
+def pulsed(dimension, count):
+    """A wall in SI units that is held for half of each period, beside a source that binds."""
+    length, unit = 2e-5, 8.0
+    box = {"dimension": dimension, "size": length, "diffusivity": length**2 / unit, "top": held(40)}
+    tables = {
+        "box": box,
+        "stage": [{"start": 0.125 * unit, "changes": {"box.top": "absorbing"}}],
+        "dynamics": {"period": 0.25 * unit},
+        "state": binding(4 / unit, 8 / unit),
+        "probes": {"all": 1},
+        "output": {"times": [0.1 * unit, 0.4 * unit, 0.5 * unit], "bins": 4},
+        "particles": {"count": count, "keep": 500},
+    }
+    return fp.Case.from_dict(tables), 40 * length**dimension
+
+
+@pytest.mark.parametrize("dimension", slow_but([2, 3], 2))
+def test_a_periodic_reservoir_with_binding_in_a_slab(dimension):
+    case, full = pulsed(dimension, 3000)
+    particles, times = fp.simulate(case).particles, np.array([0.1, 0.4, 0.5])
+    steps = [(-1) ** k * np.array(bound_film(4, 8, times - k / 8)) for k in range(4)]
+    passed, entered, _, bound = np.sum(steps, axis=0)
+    for found, stderr, expected in (
+        (particles.absorbed_by_wall["bottom"], particles.absorbed_stderr["bottom"], passed),
+        (particles.absorbed_by_wall["top"], particles.absorbed_stderr["top"], -entered),
+        (particles.in_state["bound"], particles.in_state_stderr["bound"], bound),
+        (particles.arrival, particles.arrival_stderr, passed[:, None]),
+    ):
+        assert is_within(found / full, expected, stderr / full)
+    top, stderr = particles.absorbed_by_wall["top"], particles.absorbed_stderr["top"]
+    assert not is_within(top / full, -steps[0][1] / 2, stderr / full)
+
+
+def test_a_reservoir_that_opens_late_or_too_late():
+    def opened(start):
+        stage = [{"start": start, "changes": {"box.left": held(1)}}]
+        return film("absorbing", stage=stage, source={"kind": "none"}, count=2000)
+
+    particles = opened(0.2)
+    assert particles.absorbed_by_wall["left"][0] == 0
+    assert takes(particles, "left", -into(TIMES - 0.2))
+    assert not opened(2).absorbed.any()
+
+
+@pytest.mark.slow
+def test_the_standard_errors_of_a_reservoir_that_changes_are_honest():
+    scores = []
+    passed, entered, free, _ = bound_film(10, 10, TIMES, lambda s: 1 / (s + 2))
+    for seed in range(12):
+        particles = {"count": 1000, "seed": seed}
+        found = film(held("exp(-2*t)"), state=binding(10, 10), particles=particles)
+        scores += [
+            (found.absorbed_by_wall["left"] + entered) / found.absorbed_stderr["left"],
+            ((found.absorbed_by_wall["right"] - passed) / found.absorbed_stderr["right"])[1:],
+            (found.in_state["free"] - free) / found.in_state_stderr["free"],
+        ]
+    assert 0.75 < np.sqrt(np.mean(np.concatenate(scores) ** 2)) < 1.3
+
+
+@pytest.mark.slow
+def test_two_ranks_change_nothing():
+    case = pulsed(2, 9000)[0]
+    program = f"""
+import fpcloak as fp, json
+found = fp.simulate(fp.Case.from_dict(json.loads({json.dumps(case.to_dict())!r}))).particles
+if not fp.is_root():
+    print([*found.absorbed.tolist(), *found.in_state["bound"].tolist()])
+"""
+    done, found = launch("-c", program, ranks=2), fp.simulate(case).particles
+    assert json.loads(done.stdout) == [*found.absorbed, *found.in_state["bound"]], done.stderr

@@ -48,9 +48,9 @@ def cloak_of(
     speed = np.linalg.norm(medium.materials[zone].velocity(medium.probes(zone)[0]), axis=1).max()
     rate = hooks.loss_rate(medium.materials[zone], scaled.centre[None])[0]
     longest = 0.3 * limits.field / max(speed, math.sqrt(rate) / 3, 1e-9)
-    longest = min(longest, limits.in_a_leg or math.inf)
+    in_a_leg = limits.in_a_leg or math.inf
     at_rim = step_on_circle(features, scaled.centre, radial.outer_radius)
-    spheres, grid, rows = drifting_spheres(scaled, clearance, longest, at_rim)
+    spheres, grid, rows = drifting_spheres(scaled, clearance, longest, at_rim, in_a_leg)
     responses = np.array([drift_responses(grid, a, b)[start - a - 1] for a, start, b in rows])
     centre, outside = (
         (scaled.centre[0], scaled.centre[1], 0.0),

@@ -1,7 +1,7 @@
 """This module places the spheres that ``adaptive`` hops between in a cloak, and finds the laws."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -70,6 +70,7 @@ class _Spacing:
     source_radius: float  # of the nearest start
     shortest: float
     at_rim: float  # for the sake of small features outside
+    in_a_leg: float = math.inf  # which limits the length alone, and refines nothing else
 
     @classmethod
     def of(cls, scaled: ScaledCase, longest: float, at_rim: float) -> "_Spacing":
@@ -85,7 +86,8 @@ class _Spacing:
         """Return the longest hop at these distances from the source and from the cloak's rim."""
         growth = 5 * self.length
         by_source = np.maximum(self.shortest, growth * from_source)
-        return np.minimum(self.length, np.minimum(by_source, self.at_rim + growth * from_rim))
+        longest = min(self.length, self.in_a_leg)
+        return np.minimum(longest, np.minimum(by_source, self.at_rim + growth * from_rim))
 
 
 def nested_spheres(scaled: ScaledCase) -> NestedSpheres:
@@ -96,14 +98,15 @@ def nested_spheres(scaled: ScaledCase) -> NestedSpheres:
 
 
 def drifting_spheres(
-    scaled: ScaledCase, clearance: float, longest: float, at_rim: float
+    scaled: ScaledCase, clearance: float, longest: float, at_rim: float, in_a_leg: float
 ) -> tuple[NestedSpheres, RadialGrid, Rows]:
     """Return the spheres of a cloak in a general medium, with the radial grid and their vertices.
 
-    The cloak is ``clearance`` from any edge. No hop is longer than ``longest``, and at the rim none
-    is longer than ``at_rim``.
+    The cloak is ``clearance`` from any edge. No hop is longer than ``longest`` or ``in_a_leg``, and
+    at the rim none is longer than ``at_rim``.
     """
-    return _spheres(scaled, _Spacing.of(scaled, longest, at_rim), clearance)
+    spacing = replace(_Spacing.of(scaled, longest, at_rim), in_a_leg=in_a_leg)
+    return _spheres(scaled, spacing, clearance)
 
 
 def _spheres(
