@@ -259,7 +259,8 @@ def sightings_of(scheme: Scheme, seen: list[Seen], tracks: Tracks) -> Sightings 
         return None
     scaled, case, times = scheme.scaled, scheme.scaled.case, _look_times(scheme)
     is_output = np.isin(times, scaled.times)
-    probes = len(scaled.probes)
+    largest = {name: probe.largest for name, probe in scaled.probes.items()}
+    probes, peaks = len(largest), np.r_[[*largest.values()], np.ones(len(case.state_names))]
     means, variances = np.zeros((2, probes + len(case.state_names), len(times) + 1))
     grain, in_core, clouds = np.zeros(len(case.times)), np.zeros(len(times)), list[Supplied]()
     for index in dict.fromkeys(each.supply for each in seen):
@@ -283,6 +284,9 @@ def sightings_of(scheme: Scheme, seen: list[Seen], tracks: Tracks) -> Sightings 
             clouds += _clouds(scheme, index, own, amount / count)
         means[: sums.shape[1]] += amount * sums[0] / counts
         spread = np.maximum(sums[1] - sums[0] ** 2 / counts, 0) / np.maximum(counts - 1, 1)
+        if index is not None and case.changes_in_time:  # so few are present that none may be seen
+            has_begun = np.r_[False, times > timed.window[0]]
+            spread = np.maximum(spread, np.outer(peaks**2, has_begun) / count)
         variances[: sums.shape[1]] += amount**2 * spread / counts
     for supply, shares in _skins(scheme, times):
         means[:, 1:] += np.outer(_in_skin(scaled, supply), shares)
@@ -299,7 +303,6 @@ def sightings_of(scheme: Scheme, seen: list[Seen], tracks: Tracks) -> Sightings 
     in_case[is_output] = case.times
     stderr = dict(zip(scaled.probes, np.sqrt(variances[:, 1:]), strict=True))
     curves = _curves(case, in_case, means, variances) if scaled.probes else None
-    largest = {name: probe.largest for name, probe in scaled.probes.items()}
     supplied = _joined(clouds) if clouds and case.particles.keep else None
     return Sightings(
         curves, stderr, largest, grain, supplied, in_core[is_output], in_state, in_state_variances

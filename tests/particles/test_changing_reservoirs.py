@@ -156,7 +156,8 @@ def test_a_bleached_stretch_recovers_slowly_where_it_binds():
         return inverted(lambda s: 0.5 / (s + np.pi**2 / (1 + on / (s + 2))), times)
 
     curves, stderr = particles.signal_curves, particles.signal_curve_stderr["p"]
-    assert is_within(curves.absorbed["p"], signal(8, curves.times), stderr)
+    later = curves.times > 1e-3  # where the inversion holds
+    assert is_within(curves.absorbed["p"][later], signal(8, curves.times[later]), stderr[later])
     assert not is_within(particles.signals["p"], signal(4, TIMES), particles.signal_stderr["p"])
 
 
@@ -206,11 +207,12 @@ def test_a_reservoir_that_opens_late_or_too_late():
 
 @pytest.mark.slow
 def test_the_standard_errors_of_a_reservoir_that_changes_are_honest():
-    scores = []
-    passed, entered, free, _ = bound_film(10, 10, TIMES, lambda s: 1 / (s + 2))
+    scores, stage = [], [{"start": 0.25, "changes": {"box.left": held(0.5)}}]
+    at_first, later = (np.array(bound_film(10, 10, TIMES - start)) for start in (0, 0.25))
+    passed, entered, free, _ = at_first - later / 2
     for seed in range(12):
-        particles = {"count": 1000, "seed": seed}
-        found = film(held("exp(-2*t)"), state=binding(10, 10), particles=particles)
+        particles = {"count": 4000, "seed": seed}
+        found = film(held(1), state=binding(10, 10), stage=stage, particles=particles)
         scores += [
             (found.absorbed_by_wall["left"] + entered) / found.absorbed_stderr["left"],
             ((found.absorbed_by_wall["right"] - passed) / found.absorbed_stderr["right"])[1:],

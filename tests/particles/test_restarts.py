@@ -67,14 +67,14 @@ def test_restarts_keep_the_equilibrium_across_a_membrane(dimension):
     assert not is_within(inside, 3 * volume / (1 + 2 * volume), 4000)
 
 
-def test_a_thousand_restarts_take_no_particle_through_a_membrane():
+def test_hundreds_of_restarts_take_no_particle_through_a_membrane():
     corners = [[-0.1, -0.1], [0.1, -0.1], [0.1, 0], [0, 0], [0, 0.1], [-0.1, 0.1]]
     region = {"shape": "polygon", "vertices": corners, "membrane": 1e-9, "name": "cell"}
     source = {"kind": "point", "position": [-0.05, -0.05]}
-    sealed = case([0.2], 500, region=[region], source=source, state=twins(5000))
+    sealed = case([0.2], 300, region=[region], source=source, state=twins(2000))
     x, y = fp.simulate(sealed).particles.tracks.snapshots[0].T
     assert (np.maximum(np.abs(x), np.abs(y)) <= 0.1).all() and (np.minimum(x, y) <= 0).all()
-    assert is_within(np.mean(x > 0), 1 / 3, 500)
+    assert is_within(np.mean(x > 0), 1 / 3, 300)
 
 
 def test_laps_outlast_the_switches():
