@@ -27,6 +27,14 @@ class Legs(NamedTuple):
     births: Array  # when each particle last left the source, from which its age counts
 
 
+class Usage(NamedTuple):
+    """How the tables of one static medium will be used."""
+
+    pace: float  # [L²/D0] the usual length of a leg, which may be infinite
+    share: float  # the length of their span over that of a usual one, up to 1
+    has_source: bool  # whether particles leave the source in them
+
+
 class Mover(NamedTuple):
     """A kernel that runs legs, with its tables for one static medium.
 

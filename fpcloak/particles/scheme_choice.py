@@ -19,7 +19,7 @@ from fpcloak.model.general.pockets import Pockets
 from fpcloak.model.scaled import ScaledCase
 from fpcloak.particles.box_table import BoxTable, Log
 from fpcloak.particles.fixed_step.noise_matrix import NoiseMatrix
-from fpcloak.particles.fixed_step.radial_kernel import LaneTables, Schedule, lane_kernel
+from fpcloak.particles.fixed_step.radial_kernel import LaneTables, StepSchedule, lane_kernel
 from fpcloak.particles.fixed_step.updates import RELAXED, Dynamics, update_for
 from fpcloak.particles.numerics.ball_exits import unit_ball
 from fpcloak.particles.radial.hop_kernel import adaptive_kernel
@@ -281,11 +281,11 @@ def _precision(scaled: ScaledCase, skin: float, band: float) -> type:
     return f32 if skin > 30 * rounding and finest > 1e4 * rounding else np.float64
 
 
-def _schedule(scaled: ScaledCase) -> Schedule:
+def _schedule(scaled: ScaledCase) -> StepSchedule:
     """Cut each interval between output times into equal steps of at most the case's dt."""
     case, intervals = scaled.case, np.diff(scaled.times, prepend=0.0)
     counts = np.maximum(np.ceil(intervals * case.box.time_scale / case.fixed_step - 1e-6), 1)
-    return Schedule(scaled.times, counts.astype(np.int32), intervals / counts)
+    return StepSchedule(scaled.times, counts.astype(np.int32), intervals / counts)
 
 
 def _fixed_step(scaled: ScaledCase, merging: float) -> Scheme:

@@ -13,7 +13,7 @@ from numpy import float32 as f32
 from fpcloak.arrays import Array, Counts
 from fpcloak.particles.box_table import Log, log_end, log_entry, log_snapshot
 from fpcloak.particles.fixed_step.noise_matrix import NoiseMatrix, noise_eigenvalues
-from fpcloak.particles.fixed_step.radial_kernel import Schedule
+from fpcloak.particles.fixed_step.radial_kernel import StepSchedule
 from fpcloak.particles.fixed_step.tracing import Particle, trace_step
 from fpcloak.particles.fixed_step.updates import AUXILIARY, PUBLISHED, bounded
 from fpcloak.particles.numerics.jit import Kernel, inlined
@@ -51,7 +51,7 @@ class FixedStepTables(NamedTuple):
 
     coefficients: CoefficientTable
     geometry: EdgeTable
-    schedule: Schedule
+    schedule: StepSchedule
     alpha: float
     mass: float
     variable_friction: bool

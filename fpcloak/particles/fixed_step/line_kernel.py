@@ -13,7 +13,7 @@ from fpcloak.model.forms import has_variable_friction
 from fpcloak.model.general.zones import Material
 from fpcloak.model.scaled import ScaledCase
 from fpcloak.particles.box_table import Log, log_end, log_snapshot
-from fpcloak.particles.fixed_step.radial_kernel import Schedule
+from fpcloak.particles.fixed_step.radial_kernel import StepSchedule
 from fpcloak.particles.fixed_step.updates import AUXILIARY, PUBLISHED, bounded
 from fpcloak.particles.line.cells import LineCells, sampled
 from fpcloak.particles.numerics.jit import Kernel, inlined
@@ -49,7 +49,7 @@ class LineStepTables(NamedTuple):
     borders: Array  # between cells
     stretch_of_cell: Counts
     lines: Array  # [cell][its middle, √D there, its slope, the drift there, its slope]
-    schedule: Schedule
+    schedule: StepSchedule
     alpha: float
     mass: float
     variable_friction: bool
@@ -58,7 +58,7 @@ class LineStepTables(NamedTuple):
 
 
 def tabulate_steps(
-    scaled: ScaledCase, cells: LineCells, schedule: Schedule, merging: float
+    scaled: ScaledCase, cells: LineCells, schedule: StepSchedule, merging: float
 ) -> LineStepTables:
     """Return the tables for steps of a fixed dt through a 1D case that is cut into these cells."""
     case, medium = scaled.case, scaled.case.general

@@ -62,7 +62,7 @@ _ATTENTION, _UNSTABLE, _PARTICLE, _STAGE, _INTEGERS = range(6, 11)
 _BRIDGE_REACH = 20.0
 
 
-class Schedule(NamedTuple):
+class StepSchedule(NamedTuple):
     """The output times, with the number and the length of the equal steps that lead to each."""
 
     times: Array
@@ -76,7 +76,7 @@ class LaneTables(NamedTuple):
     box: BoxTable
     noise: NoiseMatrix
     dynamics: Dynamics
-    schedule: Schedule
+    schedule: StepSchedule
 
 
 class _FixedStepLanes(NamedTuple):
@@ -156,7 +156,7 @@ def _flag_events(lanes: _FixedStepLanes, width: int, tables: LaneTables, dimensi
 
 
 @inlined
-def _enter_stage(lanes: _FixedStepLanes, lane: int, schedule: Schedule, stage: int) -> None:
+def _enter_stage(lanes: _FixedStepLanes, lane: int, schedule: StepSchedule, stage: int) -> None:
     """Set a lane's step, and its count of steps, to those that lead to an output time."""
     reals, integers = lanes
     integers[_STAGE, lane], integers[_LEFT, lane] = stage, schedule.counts[stage]

@@ -12,7 +12,7 @@ from fpcloak.model.scaled import ScaledCase
 from fpcloak.particles import hooks
 from fpcloak.particles.fixed_step.general_kernel import FixedStepTables, stepping_kernel
 from fpcloak.particles.fixed_step.noise_matrix import NoiseMatrix
-from fpcloak.particles.fixed_step.radial_kernel import Schedule
+from fpcloak.particles.fixed_step.radial_kernel import StepSchedule
 from fpcloak.particles.fixed_step.updates import AUXILIARY, PUBLISHED, update_for
 from fpcloak.particles.general.cloak_hops import cloak_of
 from fpcloak.particles.general.cloak_restarts import with_restarts
@@ -83,7 +83,7 @@ def _walk_tables(
     return tables, lattice, _too_rough(rough) + neck_warnings(medium, corners, tolerance)
 
 
-def prepare_fixed_step(scaled: ScaledCase, schedule: Schedule, merging: float) -> Prepared:
+def prepare_fixed_step(scaled: ScaledCase, schedule: StepSchedule, merging: float) -> Prepared:
     """Return the kernel with a fixed dt for a general medium, with its tables and warnings."""
     case, medium = scaled.case, scaled.case.general
     variable_friction = has_variable_friction(case.mass, case.form)

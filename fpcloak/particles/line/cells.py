@@ -11,7 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from fpcloak.arrays import Array, Counts
+from fpcloak.arrays import Array, Counts, Flags
+from fpcloak.model.fields.scalars import Constant, FormulaField
 from fpcloak.model.general.validity import check_values
 from fpcloak.model.general.zoned_medium import GeneralMedium
 from fpcloak.model.general.zones import Material
@@ -28,7 +29,7 @@ _MOST_CELLS, _SHORTEST = 2**19, 1e-12
 _NEAR_STARTS, _STARTS = 16, 512
 # No scale of length [L] is taken to be outside these.
 _LEAST_SCALE, _LARGEST_SCALE = 1e-9, 1 / 16
-_LEAST_RADIUS = 1e-9
+_LEAST_RADIUS, _SPARSE = 1e-9, 8
 _SIMPSON = np.array([1, 4, 1]) / 6
 
 
@@ -113,23 +114,27 @@ def _fields(material: Material, points: Array) -> Array:
 
 
 def cells_of(
-    scaled: ScaledCase, starts: Starts, tolerance: float, pace: float = math.inf
+    scaled: ScaledCase,
+    starts: Starts | None,
+    tolerance: float,
+    is_too_long: Callable[[LineCells], Flags] | None = None,
 ) -> tuple[LineCells, list[str]]:
     """Return the medium's cells from left to right, and a warning if it needs too many.
 
-    Cells are halved until none spans more than a small share of any scale of length. Each leg of a
-    path blurs it over a cell, so one such scale is the spread in the ``pace`` [L²/D0] of legs.
+    Cells are halved until none spans more than a small share of any scale of length. Legs have
+    a further test, ``is_too_long``, and need no ``starts`` once they have left the source.
     """
     medium, share = scaled.case.general, min(3 * math.sqrt(tolerance), 0.5)
-    source = KDTree(starts(0, _STARTS)[0][:, :1])
-    cells, warnings = _first_cells(medium), []
+    source = KDTree(starts(0, _STARTS)[0][:, :1] if starts else np.empty((0, 1)))
+    cells, warnings = _first_cells(medium, is_sparse=starts is None), []
     finished: list[LineCells] = []
     usual_decay = max(float(cells.mean_decay @ cells.width), 1e-30)
     while True:
         of_source = source.query(cells.x[:, 1:2], [_NEAR_STARTS])[0][:, 0]
         is_long = cells.width > share * _scale_of_paths(scaled, cells, of_source)
         is_long |= _change_of_fields(cells, min(usual_decay, 10)) > share
-        is_long |= cells.width > share / 2 * np.sqrt(cells.mean_diffusivity * pace)
+        if is_too_long:
+            is_long |= is_too_long(cells)
         is_long &= cells.width > _SHORTEST
         if sum(len(each.x) for each in (*finished, cells)) + int(is_long.sum()) > _MOST_CELLS:
             is_long[:] = False
@@ -146,11 +151,18 @@ def cells_of(
     return cells[np.argsort(cells.x[:, 1])], warnings
 
 
-def _first_cells(medium: GeneralMedium) -> LineCells:
-    """Return cells that end at every place where the survey or a map has shown the fields."""
+def _first_cells(medium: GeneralMedium, is_sparse: bool) -> LineCells:
+    """Return cells that end at every place where the survey or a map has shown the fields.
+
+    If it ``is_sparse``, formulas get fewer, since their narrow features have points of their own.
+    """
     nodes = [medium.junctions.x, medium.map_nodes(_MOST_CELLS // 2)]
     nodes += [feature.points[:, 0] for feature in medium.features]
-    nodes += [medium.probes(n)[0][:, 0] for n, each in medium.materials.items() if not each.uniform]
+    for zone, material in medium.materials.items():
+        fields = [each for given in material.origins.values() for each in given]
+        has_formulas = all(isinstance(each, Constant | FormulaField) for each in fields)
+        if not material.uniform:
+            nodes.append(medium.probes(zone)[0][:: _SPARSE if is_sparse and has_formulas else 1, 0])
     x = np.unique(np.clip(np.concatenate(nodes), *medium.junctions.x[[0, -1]]))
     stretch = np.searchsorted(medium.junctions.x, x[:-1], side="right") - 1
     kept = np.isnan(medium.reactivities)[medium.junctions.zones[stretch]]

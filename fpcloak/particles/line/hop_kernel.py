@@ -32,7 +32,7 @@ _HOPS_BEFORE_AN_OUTPUT = 8
 
 
 @inlined
-def first_hop(tables: LineTables, x: float, key: Key) -> tuple[int, int]:
+def _first_hop(tables: LineTables, x: float, key: Key) -> tuple[int, int]:
     """Return a hop from an end of the cell that holds x, and the laps that it takes to get there.
 
     The end is drawn so that its mean is x.
@@ -94,12 +94,13 @@ def _side_of_node(tables: LineTables, segments: Any, weight: int, word: np.uint3
 
 
 @inlined
-def place_in_hop(
+def link_in_hop(
     tables: LineTables, hop: Any, weight: int, key: Key, draws: int
-) -> tuple[float, int, int]:
-    """Draw where a hop's paths spend their time, or decay, by going down through its segments.
+) -> tuple[int, int, float, int, int]:
+    """Draw the link in which a hop's paths spend their time, or decay, down through its segments.
 
-    It returns that x, the laps from the hop's node, and ``draws`` moved past the numbers used.
+    It returns that link, its side of the node from which they entered it, a uniform number, the
+    laps from the hop's node, and ``draws`` moved past the numbers used.
     """
     choice, along = random_words(key, draws, DETAIL)
     first_side = side = _side_of_node(tables, hop.segments, weight, choice)
@@ -114,8 +115,17 @@ def place_in_hop(
         else:
             side = _side_of_node(tables, halves, weight, choice)
             segment = halves[side]
-    low, high = tables.ends[segment, 0], tables.ends[segment, 1]
-    return low + uniform(along) * (high - low), _laps_to(hop.node, first_side, segment), draws + 1
+    return segment, side, uniform(along), _laps_to(hop.node, first_side, segment), draws + 1
+
+
+@inlined
+def _place_in_hop(
+    tables: LineTables, hop: Any, weight: int, key: Key, draws: int
+) -> tuple[float, int, int]:
+    """Draw an x in the link of ``link_in_hop``, and return it with the laps and ``draws``."""
+    link, _, along, laps, draws = link_in_hop(tables, hop, weight, key, draws)
+    low, high = tables.ends[link, 0], tables.ends[link, 1]
+    return low + along * (high - low), laps, draws
 
 
 def _run(
@@ -123,7 +133,7 @@ def _run(
 ) -> None:
     for particle in range(len(log.fate)):
         key = stream_key(seed, first + particle)
-        index, laps = first_hop(tables, starts[particle, 0], key)
+        index, laps = _first_hop(tables, starts[particle, 0], key)
         time, stage, steps, draws, gammas = 0.0, 0, 0, 0, 0
         longest = _longest_scale(tables, 0, 0.0)
         while not is_raised(stop):
@@ -132,7 +142,7 @@ def _run(
             time, steps = time + duration, steps + 1
             while stage < len(tables.times) and tables.times[stage] < time:
                 if particle < log.snapshots.shape[1]:
-                    x, further, draws = place_in_hop(tables, hop, TIME_SPENT, key, draws)
+                    x, further, draws = _place_in_hop(tables, hop, TIME_SPENT, key, draws)
                     x += tables.counts_laps * (laps + further) * tables.period
                     log_snapshot(log, particle, stage, (x,), False)
                 stage += 1
@@ -140,7 +150,7 @@ def _run(
             if stage == len(tables.times):
                 break
             if outcome == DECAYED:
-                x = place_in_hop(tables, hop, DECAYING, key, draws)[0]
+                x = _place_in_hop(tables, hop, DECAYING, key, draws)[0]
                 log_end(log, particle, tables.decay_fate, stage, time, (x,))
                 break
             index = np.int64(hop.targets[outcome])

@@ -4,6 +4,8 @@ A particle that a wall passes is put on that wall. So a wall that absorbs takes 
 reflects pushes it along. No coordinate is transformed.
 """
 
+import math
+
 import numpy as np
 
 from fpcloak.arrays import Array, Counts
@@ -11,6 +13,8 @@ from fpcloak.errors import InputError
 from fpcloak.model.case import Case
 from fpcloak.particles.box_table import Log
 
+# Bounds count as closed at this share of their first distance, or of their own from the origin.
+_CLOSED, _OF_THEIR_PLACE = 1e-6, 2e-5
 # Nearly closed bounds count as having met if they do within this share of the time.
 _SOON = 3e-3
 
@@ -28,6 +32,15 @@ def check_moving_bounds(case: Case) -> None:
             f"A moving wall may pass the particles of state.{name}, which is immobile. Give that "
             f"state a small medium.diffusivity instead, {remedy}."
         )
+
+
+def time_of_closing(case: Case) -> float:
+    """Return the time at which moving bounds are too close to be followed, which may be ∞."""
+    timetable = case.timetable
+    if (time := timetable._first_narrower_than(_CLOSED)) == math.inf:
+        return time
+    place = np.abs(timetable.bounds_at(time)).max() / case.box.length_scale
+    return timetable._first_narrower_than(max(_CLOSED, _OF_THEIR_PLACE * place))
 
 
 def keep_within_bounds(case: Case, times: Array, log: Log) -> None:

@@ -7,6 +7,7 @@ order in the spacing. The factors were set by what ``benchmarks/states_particles
 
 import math
 from collections.abc import Callable, Hashable
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
@@ -119,25 +120,27 @@ def nodes_of(
     """
     times = np.linspace(start, end, _FIRST_INTERVALS + 1)
     known = {time: read(time) for time in times.tolist()}
-    for _ in range(_MOST_HALVINGS):
+    total = math.inf
+    for halvings in count():
         by_state = list(zip(*(known[time] for time in times.tolist()), strict=True))
         slices = np.diff(times) * np.max([_density(case, times, each) for each in by_state], axis=0)
-        if slices.sum() > most:
-            return None
+        earlier, total = total, slices.sum()  # an estimate, which falls until it is resolved
         middles = ((times[:-1] + times[1:]) / 2)[slices > _SLICES_OF_AN_INTERVAL]
-        if not len(middles):
+        is_last = not len(middles) or halvings == _MOST_HALVINGS
+        if total > most and (is_last or total > 0.95 * earlier or len(times) > most):
+            return None
+        if is_last:
             break
         known |= {time: read(time) for time in middles.tolist()}
-        totals, times = (times, slices), np.union1d(times, middles)
-    else:
-        times, slices = totals
+        times = np.union1d(times, middles)
     so_far = np.r_[0, (slices + 1e-9).cumsum()]
-    count = math.ceil(so_far[-1]) if slices.any() else 0
+    intervals = math.ceil(so_far[-1]) if slices.any() else 0
     is_driven = [
-        any(_changes(times, [r[part] for r in readings])[0].any() for part in range(2))
+        case.timetable.has_moving_bounds
+        or any(_changes(times, [r[part] for r in readings])[0].any() for part in range(2))
         for readings in by_state
     ]
-    return Nodes(np.interp(np.linspace(0, so_far[-1], count + 1), so_far, times), is_driven)
+    return Nodes(np.interp(np.linspace(0, so_far[-1], intervals + 1), so_far, times), is_driven)
 
 
 def _density(case: Case, times: Array, readings: tuple[StateReading, ...]) -> Array:

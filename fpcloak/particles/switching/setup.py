@@ -16,10 +16,10 @@ from fpcloak.model.defaults import is_given
 from fpcloak.model.lowered_count import FEWEST_PARTICLES
 from fpcloak.model.scaled import ScaledCase
 from fpcloak.particles.box_table import Log
-from fpcloak.particles.legs import Mover
+from fpcloak.particles.legs import Mover, Usage
 from fpcloak.particles.switching.driver import Driver, DriverTables, Swarm
 from fpcloak.particles.switching.moving_bounds import check_moving_bounds
-from fpcloak.particles.switching.slicing import Slicing
+from fpcloak.particles.switching.slicing import Slicing, is_reset
 
 # The processor time [s] that the driver adds to each leg.
 _LEG_SECONDS = 250e-9
@@ -57,19 +57,19 @@ def _check_scheme(case: Case) -> None:
         )
 
 
-def _mover(case: Case, scaled: ScaledCase, pace: float) -> Mover:
+def _mover(case: Case, scaled: ScaledCase, usage: Usage) -> Mover:
     """Return the kernel and the tables that run legs in one variant of a case."""
     if scaled.case.voxels:
         from fpcloak.particles.image import voxel_legs
 
-        return voxel_legs.leg_mover(scaled, pace)
+        return voxel_legs.leg_mover(scaled, usage.pace)
     if scaled.dimension == 1:
         from fpcloak.particles.line import leg_kernel
 
-        return leg_kernel.leg_mover(scaled, pace, case)
+        return leg_kernel.leg_mover(scaled, usage, case)
     from fpcloak.particles.general import setup
 
-    return setup.leg_mover(scaled, pace)
+    return setup.leg_mover(scaled, usage.pace)
 
 
 def _step_seconds(driver: Driver, tables: DriverTables) -> float:
@@ -114,7 +114,7 @@ def _require_few_legs(
         cause, remedy = by_key.most_common(1)[0][0], "Lower that rate"
     else:
         cause, remedy = "dynamics.period" if case.period else "t", "Raise particles.tolerance"
-    fewer = "lower particles.count, " * (legs <= _MOST_LEGS)
+    fewer = "lower particles.count, " if legs <= _MOST_LEGS else ""
     raise InputError(
         f"{cause} would stop each particle about {legs:.0e} times, so the run would take many "
         f"hours or days. {remedy}, shorten output.times, {fewer}or use the finite elements alone "
@@ -128,9 +128,8 @@ def _lasting_pockets(case: Case) -> Any:
     It is None if particles may get from one pocket to another, as by a reset or a gate.
     """
     timetable = case.timetable
-    keys = timetable.sample_keys
-    pairs = zip(keys, timetable.samples, strict=True)
-    if not timetable.mobile_samples or any(timetable.reset(*key) is not None for key in keys):
+    pairs = zip(timetable.sample_keys, timetable.samples, strict=True)
+    if not timetable.mobile_samples or is_reset(case):
         return None
     if any(variant.decays for (_, state, _), variant in pairs if timetable.immobile[state]):
         return None

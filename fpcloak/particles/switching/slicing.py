@@ -16,7 +16,8 @@ from fpcloak.model.case import Case
 from fpcloak.model.changes.timetable import Span
 from fpcloak.model.general.narrow_features.resolution import narrow_features
 from fpcloak.model.scaled import ScaledCase
-from fpcloak.particles.legs import Mover
+from fpcloak.particles.legs import Mover, Usage
+from fpcloak.particles.switching.moving_bounds import time_of_closing
 from fpcloak.particles.switching.nodes import Nodes, StateReading, nodes_of, reading_of
 from fpcloak.particles.switching.switches import Switches, filling_points
 
@@ -26,8 +27,8 @@ _MOST_NODES = {1: 5000, 2: 1000, 3: 1000}
 _READ_POINTS = 1024
 # A formula that jumps at the end of a span is read this share of the span within it.
 _WITHIN = 1e-9
-# Bounds count as closed at this share of their first distance.
-CLOSED = 1e-6
+# A process holds no more than this many bytes of tables.
+_MOST_BYTES = 2e9
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +51,7 @@ class Tabulation:
 
     span: Span
     nodes: Nodes
-    pace: float  # [L²/D0] the usual length of a slice, if the span were as long as others are
+    share: float  # its length over that of a usual span, up to 1
     built: dict[tuple[int, int], Frozen] = field(default_factory=dict)
 
 
@@ -67,21 +68,20 @@ class TimeSlice(NamedTuple):
 
 
 class Slicing:
-    """The slices of a case. Their tables are built when a particle first needs them, and kept.
+    """The slices of a case. Their tables are built when a particle first needs them, and kept."""
 
-    ``mover_for`` takes a variant and the usual length [L²/D0] of a leg, and returns its kernel.
-    """
-
-    def __init__(self, case: Case, mover_for: Callable[[ScaledCase, float], Mover]) -> None:
+    def __init__(self, case: Case, mover_for: Callable[[ScaledCase, Usage], Mover]) -> None:
         self.case, self._timetable, self._mover_for = case, case.timetable, mover_for
         self._tabulations: dict[tuple[int, float], Tabulation] = {}
         self._lock, self._samples = RLock(), filling_points(self._timetable.samples[0])
         self._has_features = not case.voxels and any(
             each.general.features for each in self._timetable.samples
         )
+        self._resets = is_reset(case)
         self.zones_differ = _zones_differ(case, self._samples)
         self.warnings: dict[str, None] = {}
-        self.closing = self._timetable._first_narrower_than(CLOSED)
+        self.closing = time_of_closing(case)
+        self._bytes: dict[int, int] = {}
 
     def slices(self) -> Iterator[TimeSlice]:
         """Yield the slices in order, for ever or until moving bounds close."""
@@ -104,12 +104,11 @@ class Slicing:
         with self._lock:
             if (key := (span.stage, span.phase)) not in self._tabulations:
                 span = span._replace(end=min(span.end, self.closing))
-                nodes, length = self._nodes(span), span.end - span.start
-                horizon = self.case.period or max(span.end, self.case.times[0])
-                if math.isfinite(length):
-                    length = max(length, horizon / sum(1 for _ in self._timetable.spans(horizon)))
-                pace = length / len(nodes.times) / self.case.box.time_scale
-                self._tabulations[key] = Tabulation(span, nodes, pace)
+                share, horizon = 1.0, self.case.period or max(span.end, self.case.times[0])
+                if horizon < math.inf:
+                    usual = horizon / sum(1 for _ in self._timetable.spans(horizon))
+                    share = min((span.end - span.start) / usual, 1)
+                self._tabulations[key] = Tabulation(span, self._nodes(span), share)
             return self._tabulations[key]
 
     def _nodes(self, span: Span) -> Nodes:
@@ -188,12 +187,38 @@ class Slicing:
         if not self._timetable.immobile[state]:
             others = [] if tabulation.nodes.is_driven[state] else times[1:]
             bounds = [self._switches(tabulation.span, time, state).bounds.sum() for time in others]
-            rate = max(bound, max(bounds, default=0) * unit, 1 / tabulation.pace)
-            mover = self._mover_for(scaled, 1 / rate if rate else math.inf)
+            span = tabulation.span
+            rate = max(bound / unit, *bounds, len(times) / (span.end - span.start)) * unit
+            has_source = self._resets or (node == 0 and span.start == 0)
+            usage = Usage(1 / rate if rate else math.inf, tabulation.share, has_source)
+            mover = self._mover_for(scaled, usage)
+            self._require_room(mover, times[node])
             self.warnings |= dict.fromkeys(mover.warnings)
         of_case = fates_of(self.case.sinks)
         fates = [of_case.get(name, DIFFUSING) for name in fates_of(variant.sinks)]
         return Frozen(scaled, switches, mover, np.array([*fates, TRAPPED, DIFFUSING]), bound)
+
+    def _require_room(self, mover: Mover, time: float) -> None:
+        self._bytes |= {id(array): array.nbytes for array in _arrays_in(mover.tables)}
+        if sum(self._bytes.values()) > _MOST_BYTES:
+            raise InputError(
+                f"The particles' tables for the stages and the formulas of t fill "
+                f"{_MOST_BYTES / 1e9:g} GB by t = {time:g}. If those repeat, give dynamics.period. "
+                "Otherwise shorten output.times, or raise particles.tolerance."
+            )
+
+
+def is_reset(case: Case) -> bool:
+    """Return whether any state is reset at any time."""
+    return any(case.timetable.reset(*key) is not None for key in case.timetable.sample_keys)
+
+
+def _arrays_in(tables: object) -> Iterator[np.ndarray]:
+    if isinstance(tables, np.ndarray):
+        yield tables
+    elif isinstance(tables, tuple):
+        for each in tables:
+            yield from _arrays_in(each)
 
 
 def _zones_differ(case: Case, points: Array) -> bool:
