@@ -65,16 +65,13 @@ def _at_rest_without_density(case: Case) -> str | None:
 def _labels(pair: Pair, cells: Occupancy, state: str | None) -> tuple[str, Namer, Array]:
     """Return the topic of a comparison of cells, the function that names one, and its times."""
     case, subject = pair.case, "the mass" if state is None else f"the mass of '{state}'"
-    moved = ", as that has moved with the bounds since t = 0," * _has_moving_bounds(pair)
+    is_moving = case.is_driven and case.timetable.has_moving_bounds
+    moved = ", as that has moved with the bounds since t = 0," * is_moving
 
     def name(cell: int, row: int) -> str:
         return f"{subject} {cells.cell_name(row, cell, case.box)}{moved}"
 
     return DENSITY if state is None else STATE_DENSITY, name, np.array(case.times)[cells.stages]
-
-
-def _has_moving_bounds(pair: Pair) -> bool:
-    return pair.case.changes_in_time and pair.case.timetable.has_moving_bounds
 
 
 def supplied_density(pair: Pair) -> Iterator[Comparison]:
@@ -127,8 +124,7 @@ def residence(pair: Pair) -> Iterator[Comparison]:
     if visits is None or (cells := _occupancy(fem)) is None or cells.residence is None:
         return
     solved, count = cells.residence, int(visits.count)
-    # The boxes do not move with the bounds.
-    if count < _FEWEST_VISITORS or _has_moving_bounds(pair) or _at_rest_without_density(pair.case):
+    if count < _FEWEST_VISITORS or _at_rest_without_density(pair.case):
         return
     places, durations = pair.places(0, visits.position), visits.duration / box.time_scale
     each = solved.of_particles(visits.particle, places, durations)
@@ -150,6 +146,6 @@ def residence(pair: Pair) -> Iterator[Comparison]:
     )
     if pair.case.is_static:
         yield Averaged(*labels, *values, np.full((len(means), 1), count), is_amount=False)
-    else:  # a particle that binds or freezes may spend all its time in one box
+    else:  # a particle that binds may spend all its time in one box
         longest = each[:, 0].max(initial=0) * box.time_scale
         yield Summed(*labels, *values, np.array(longest / count), is_amount=False)

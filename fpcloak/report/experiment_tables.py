@@ -42,7 +42,8 @@ def permeation_note(result: Outcome) -> str:
     best = next(iter(result.methods.values())).permeation.values()
     sentences = ["A net amount is negative while its reservoir supplies."]
     if result.case.changes_in_time and all(each.steady_flux is None for each in best):
-        sentences.append("The case goes on changing, and no steady flux is known.")
+        who = "No steady flux is known for this" if fem else "Particles give no steady flux for a"
+        sentences.append(f"{who} case that changes in time.")
         return " ".join(sentences)
     if fem and fem.ever_absorbed is not None and all(each.time_lag is None for each in best):
         held = estimated(result.case.start_amount - fem.ever_absorbed, fraction_error(fem))
@@ -57,7 +58,9 @@ def permeation_note(result: Outcome) -> str:
     elif any(each.time_lag is not None for each in best):
         sentences.append("A permeability needs boundaries of exactly two concentrations.")
     counted = particles.permeation.values() if particles else ()
-    if any(each.steady_flux is None for each in counted):
+    if particles and result.case.changes_in_time:
+        sentences.append("Particles give no steady state of a case that changes in time.")
+    elif any(each.steady_flux is None for each in counted):
         sentences.append(
             f"The particles had not reached the steady state by t = {result.times[-1]:g}. For "
             "their values, add a later time to output.times."

@@ -57,7 +57,9 @@ def field_plots(case: Case, fem: FemSolution | None) -> Plots:
         if field.state_density is not None and case.box.dimension > 1:
             plots["state_density"] = _state_density_plot(case, views[0], shown, moments)
     if field.steady is not None and np.isfinite(field.steady).all():
-        drawing = partial(draw, "steady", f"steady density{where}", style.COLOUR_MAP)
+        is_integral = case.changes_in_time and not case.is_fed and bool(fem.ever_absorbed)
+        title = "time spent per volume" if is_integral else "steady density"
+        drawing = partial(draw, "steady", title + where, style.COLOUR_MAP)
         caption = _steady_caption(case, fem) + " The lines follow its current." * has_streamlines
         plots["steady"] = Plot("Steady state", row(views, drawing, bar=ends), caption)
     if has_current:

@@ -11,7 +11,6 @@ from fpcloak.model.answers.supplied import IN_SKIN
 from fpcloak.model.box import SYMMETRIES, Box
 from fpcloak.report import style
 from fpcloak.report.case_wording import counted
-from fpcloak.report.change_wording import has_moving_bounds
 from fpcloak.report.cut import Cut, view_at
 from fpcloak.report.field_figures import draw_state_curves
 from fpcloak.report.plots import Plot, Plots, moments_to_show
@@ -86,6 +85,8 @@ def _snapshot_plot(result: Outcome, cut: Cut) -> Plot | None:
     if not (particles and (particles.supplied if result.case.is_fed else particles.tracks)):
         return None
     has_some = np.full(len(result.times), bool(particles.supplied))
+    if (supplied := particles.supplied) and result.case.changes_in_time:
+        has_some = np.array([supplied.present(n).any() for n in range(len(result.times))])
     if particles.tracks:
         has_some |= np.isfinite(particles.tracks.snapshots[:, :, 0]).any(axis=1)
 
@@ -139,8 +140,6 @@ def _snapshot_plot(result: Outcome, cut: Cut) -> Plot | None:
 def _visits_plot(result: Outcome, cut: Cut) -> Plot | None:
     """Plot where particles spent their time. A slab of a 3D box would hold too few."""
     if not (visits := result.particles and result.particles.visits) or cut.z is not None:
-        return None
-    if has_moving_bounds(result.case):  # the bins would be those of t = 0
         return None
     fem, weights = result.fem, result.case.start_amount * visits.duration / visits.count
 

@@ -16,7 +16,7 @@ from fpcloak.report.time_axes import is_wide, mark_stages
 from fpcloak.report.wording import label, sinks_by_share
 from fpcloak.results.outcome import Outcome
 
-_MOST_CURVES = 6
+_MOST_CURVES, _INTERVALS = 6, 300
 # The time axis leaves out this share of the arrivals at each end.
 _TAIL = 5e-4
 # With this much absorbed before the finite elements' curves begin, the caption says so.
@@ -64,6 +64,10 @@ def _caption(result: Outcome, solutions: list[Passages]) -> str:
         sentences.append(
             f"Points are particles, which ran to t = {result.times[-1]:g}. Bars are one standard "
             "error."
+        )
+    if result.case.changes_in_time:
+        sentences.append(
+            "Rates are means over short intervals, and the particles' over longer ones."
         )
     if not all(solution.curves for solution in solutions):
         sentences.append("What was stored without curves is shown at its output times only.")
@@ -146,6 +150,30 @@ def _time_axis(axes: Axes, result: Outcome, span: tuple[float, float], title: st
     style.title(axes, title)
 
 
+def _sampled(result: Outcome, span: tuple[float, float]) -> tuple[Array, dict[str, Array]]:
+    """Return even times on the axis, and what each sink has taken by them by finite elements."""
+    assert result.fem and result.fem.curves
+    curves = result.fem.curves
+    first, last = max(span[0], curves.times[0]), min(span[1], curves.times[-1])
+    times = (np.linspace if _has_even_axis(result) else np.geomspace)(first, last, _INTERVALS + 1)
+    return times, {sink: curves.at(times, sink, derivative=False) for sink in curves.absorbed}
+
+
+def _solved_rate(result: Outcome, group: _Group, span: tuple[float, float]) -> tuple[Array, Array]:
+    """Return some times, and the elements' rate at them.
+
+    If the case changes, it is a mean over short intervals, since it is infinite at a wall that
+    has just begun to absorb.
+    """
+    assert result.fem and result.fem.curves
+    curves = result.fem.curves
+    if result.case.changes_in_time:
+        times, by_sink = _sampled(result, span)
+        return (times[1:] + times[:-1]) / 2, np.diff(group.total(by_sink)) / np.diff(times)
+    within = (curves.times >= span[0]) & (curves.times <= span[1])
+    return curves.times[within], group.total(curves.rate)[within]
+
+
 def _draw_rate(
     result: Outcome, groups: list[_Group], span: tuple[float, float], axes: Axes
 ) -> None:
@@ -158,9 +186,8 @@ def _draw_rate(
             rates, errors = shares / widths, particles.stderr(shares) / widths
             axes.errorbar(edges[:-1] + widths / 2, rates, errors, **_marks(group, groups))
         if fem and fem.curves:
-            within = (fem.curves.times >= span[0]) & (fem.curves.times <= span[1])
-            rates = group.total(fem.curves.rate)[within]
-            axes.plot(fem.curves.times[within], rates, color=group.colour, linewidth=1.5)
+            times, rates = _solved_rate(result, group, span)
+            axes.plot(times, rates, color=group.colour, linewidth=1.5)
         peaks.append(rates.max(initial=0))
         falls |= bool(rates[:2].max(initial=0) > 0.7 * peaks[-1] > 0)
     # A source beside a sink gives a density that only falls, over many decades.
@@ -188,10 +215,11 @@ def _draw_cumulative(
     for group in groups:
         if fem:
             times, by_sink = _cumulative(result, fem)
-            shown = times <= (span[1] if _has_even_axis(result) else np.inf)
+            if fem.curves and result.case.changes_in_time:
+                times, by_sink = _sampled(result, span)
             name = label(result, "fem") if alone else group.name
             look: dict[str, Any] = {"color": group.colour, "marker": "" if fem.curves else "_"}
-            axes.plot(times[shown], group.total(by_sink)[shown], label=name, markersize=10, **look)
+            axes.plot(times, group.total(by_sink), label=name, markersize=10, **look)
         if particles:
             times, absorbed = np.array(result.times), group.total(particles.absorbed_by_wall)
             if particles.curves and particles.absorbed[-1] > 0:

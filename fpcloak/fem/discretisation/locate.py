@@ -1,6 +1,7 @@
 """Find the cells that hold given points."""
 
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -9,12 +10,24 @@ from fpcloak.fem.discretisation.space import MeshDomain
 
 _MARGIN = 1e-7
 
+type Located = tuple[Counts, Counts, Array]
 
-def locate(domain: MeshDomain, points: Array) -> tuple[Counts, Counts, Array]:
+# The last points of each domain, since an animation asks for the same ones at every time.
+_LAST: WeakKeyDictionary[MeshDomain, tuple[Array, Located]] = WeakKeyDictionary()
+
+
+def locate(domain: MeshDomain, points: Array) -> Located:
     """Return which points this rank's cells hold, those cells, and the reference coordinates.
 
     A point belongs to one rank only, or to none if it is in a hole. Collective.
     """
+    if domain not in _LAST or not np.array_equal(_LAST[domain][0], points):
+        _LAST[domain] = points.copy(), _searched(domain, points)
+    point, cell, reference = _LAST[domain][1]
+    return point.copy(), cell.copy(), reference.copy()
+
+
+def _searched(domain: MeshDomain, points: Array) -> Located:
     relative = points - domain.scaled.centre
     cell, point = _candidates(domain.cells, relative)
     reference = np.empty((len(cell), points.shape[1]))
