@@ -150,19 +150,27 @@ def particles():
 def memory():
     """Print the peak memory of a solve over its estimate, each in a process of its own."""
     for dimension in (2, 3):
-        for name in ("static", "binding", "for ever", "a gate", "a well", "a swinging rate"):
+        for name in (
+            "static",
+            "binding",
+            "for ever",
+            "a gate",
+            "a well",
+            "a period",
+            "a swinging rate",
+        ):
             subprocess.run([sys.executable, __file__, "peak", str(dimension), name], check=True)
 
 
-def peak(dimension, name):
+def peak(dimension, name, side=None):
     from fpcloak.fem.image.subdivision import Subdivision
 
     estimates, estimate = [], Subdivision._bytes
     Subdivision._bytes = lambda *given: estimates.append(estimate(*given)) or estimates[-1]
-    for side in (12, {"2": 256, "3": 44}[dimension]):  # the first loads the libraries
-        image = cells(side, int(dimension))
+    for count in (8, int(side or {"2": 192, "3": 40}[dimension])):  # the first loads the libraries
+        image = cells(count, int(dimension))
         keys = KEYS | (with_states(image) | in_time(image)).get(name, {})
-        case = image_case(image, LABELS, fem_mesh_size=1 / side, **keys)
+        case = image_case(image, LABELS, fem_mesh_size=1 / count, **keys)
         Path("/proc/self/clear_refs").write_text("5")
         before, start = resident("VmRSS"), time.process_time()
         fp.solve(case)

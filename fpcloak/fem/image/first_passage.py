@@ -60,12 +60,13 @@ class ImagePassage:
     def solve(self, arrivals_only: bool = False) -> FemSolution:
         """Return the solution. With ``arrivals_only``, its timeless fields do not warn."""
         case, voxels = self.scaled.case, self.pores.voxels[self.drains | self.sealed].sum()
-        size = _BYTES_PER_UNKNOWN[self.medium.dimension]
+        size: float = _BYTES_PER_UNKNOWN[self.medium.dimension]
         size += _BYTES_PER_OUTPUT_TIME * len(case.times) * self.comm.size
         size += _BYTES_PER_PROBE * len(case.probe_names)
-        if not case.is_static:
-            size = bytes_with_states(case, size, self.comm.size)
-        subdivision = Subdivision(self.medium, case.fem, voxels, size, self.comm)
+        size, factors = (
+            (size, 1) if case.is_static else bytes_with_states(case, size, self.comm.size)
+        )
+        subdivision = Subdivision(self.medium, case.fem, voxels, size, self.comm, factors)
         found, limit = subdivision.refined(self._attempt)
         fields = found.fields
         warnings = unused_options(fields.draining[1].evolution.unused_options)

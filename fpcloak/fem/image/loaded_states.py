@@ -27,6 +27,11 @@ from fpcloak.model.scaled import ScaledCase
 
 # The relative residual at which iterations stop, as a share of the evolution's tolerance.
 _RESIDUAL = 1e-4
+# The memory of a state over that of a static case, as benchmarks/image_states.py measures it.
+_OF_A_MOBILE_STATE, _OF_AN_IMMOBILE_STATE = 1.7, 1.5
+# For each cell and state: of the graph of switches on every rank, of what is kept of a constant
+# span, and of a stage that is stepped.
+_BYTES_OF_A_GRAPH, _BYTES_OF_A_STAGE, _BYTES_OF_A_REDUCED_BASIS = 200, 1800, 9000
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +94,18 @@ class LoadedStates:
         return EvolvedInTime(*parts, states=self.states)
 
 
-def bytes_with_states(case: Case, of_static: float, ranks: int) -> float:
-    """Estimate the memory for each cell of the medium, from that of a static case."""
-    return of_static * case.timetable.state_count
+def bytes_with_states(case: Case, of_static: float, ranks: int) -> tuple[float, int]:
+    """Estimate the memory for each cell of the medium, from that of a static case.
+
+    It is followed by how many times larger the factors of a matrix are.
+    """
+    timetable, stages = case.timetable, 1 + len(case.stages)
+    immobile, mobile = sum(timetable.immobile), timetable.immobile.count(False)
+    size = of_static * (_OF_A_MOBILE_STATE * mobile + _OF_AN_IMMOBILE_STATE * immobile)
+    size += _BYTES_OF_A_GRAPH * immobile * ranks
+    if case.is_driven or case.period:
+        size += _BYTES_OF_A_REDUCED_BASIS * timetable.state_count * stages
+    elif case.stages:
+        size += _BYTES_OF_A_STAGE * timetable.state_count * (stages - 1)
+    # They are not symmetric if several states move.
+    return size, 2 * mobile**2 if mobile > 1 else 1

@@ -45,6 +45,7 @@ class Subdivision:
     voxels: float
     bytes_per_unknown: float
     comm: MPI.Intracomm
+    factors: int = 1  # their size, over that of one symmetric matrix
 
     def refined[T](self, attempt: Callable[[Counts], tuple[T, float]]) -> tuple[T, str | None]:
         """Cut ever finer, and return the first answer that is good enough, with None.
@@ -108,7 +109,7 @@ class Subdivision:
         unknowns = scale * self.voxels * cuts.prod(dtype=float)
         each = self.bytes_per_unknown
         if factorises(self.settings, dimension, unknowns):
-            each += _BYTES_OF_FACTORS[dimension] * unknowns ** ((dimension - 2) / 3)
+            each += self.factors * _BYTES_OF_FACTORS[dimension] * unknowns ** ((dimension - 2) / 3)
         shared = unknowns * each + grid * cuts.prod(dtype=float) * _BYTES_PER_CELL
         on_each = grid * _BYTES_PER_VOXEL + scale * self.medium.phase_count * _BYTES_PER_PHASE
         written = grid * cuts.prod(dtype=float) * _BYTES_ON_RANK_0
