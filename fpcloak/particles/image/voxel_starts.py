@@ -1,6 +1,7 @@
 """This module draws where in an image each particle starts, and finds the sealed pores."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -31,7 +32,11 @@ class VoxelStarts:
 
         Points have three coordinates in any dimension.
         """
-        medium, random = self._medium, np.random.default_rng([self._seed, first])
+        return self.proposals(np.random.default_rng([self._seed, first]), count)[:2]
+
+    def proposals(self, random: Any, count: int) -> tuple[Array, Counts, Flags]:
+        """Draw points from the generator ``random``, with their zones. All of them are kept."""
+        medium = self._medium
         chosen = np.searchsorted(self._cumulative[:-1], random.random(count) * self._cumulative[-1])
         places = self._places[np.searchsorted(self._ends, chosen, side="right")]
         voxels, chances = self._voxels[chosen], random.random(places.shape)
@@ -40,7 +45,8 @@ class VoxelStarts:
             chances[:, 0] = np.sqrt(inner**2 + chances[:, 0] * (2 * inner + 1)) - inner
         places = np.where(np.isnan(places), chances, places)
         points = medium.corner_of(voxels + places.clip(INSIDE, 1 - INSIDE))
-        return np.pad(points, ((0, 0), (0, 3 - medium.dimension))), medium.zone_at(points)
+        padded = np.pad(points, ((0, 0), (0, 3 - medium.dimension)))
+        return padded, medium.zone_at(points), np.ones(count, dtype=bool)
 
 
 class VoxelPockets:
