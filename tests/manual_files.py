@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import tifffile
-from arrivals import decision, trials
+from arrivals import collapsing_rates, decision, drawn_from, joined, trials
 from movies import write_cell_movie
 from PIL import Image
 from support import ROOT
@@ -74,6 +74,16 @@ def a_mask_and_its_greys(_):
 @before("images", "scan.tif")
 def a_scan(_):
     tifffile.imwrite("scan.tif", grains(132))
+
+
+@before("fit-a-drift", "decision.toml trials.csv")
+def choices_between_collapsing_bounds(_):
+    parts = []
+    for seed, coh in enumerate((0.03, 0.25)):
+        made = drawn_from(*collapsing_rates(10, 2, 1.2, 1.5, coh, 1.2, 600), 1500, seed)
+        columns = {"rt": made["time"] + 0.25, "correct": 1 * (made["sink"] == "right")}
+        parts.append(columns | {"coh": np.full(1500, coh)})
+    save_columns("trials.csv", joined(*parts))
 
 
 @before("fit-a-frap", "mask.tif")
