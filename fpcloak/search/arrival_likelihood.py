@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Sequence
+from functools import partial
 from itertools import product
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -10,6 +11,7 @@ import numpy as np
 from fpcloak.arrays import Array
 from fpcloak.errors import ComputationError, InputError
 from fpcloak.fem.repeated.driven_line import ForDensities, for_densities
+from fpcloak.fem.repeated.piecewise_curve import PiecewiseCurve
 from fpcloak.model.answers.arrival_density import ArrivalDensity
 from fpcloak.model.case import Case
 from fpcloak.search.fit_model import FitModel
@@ -31,6 +33,8 @@ _EARLY = 0.05
 _KEPT_POINTS = 200
 # An interpolation may change ln L by this much. It is not doubled once it has so many nodes.
 _INTERPOLATION_ERROR, _ENOUGH_NODES = 0.01, 30
+# A key is moved by this part of its limits, to see whether a jump of the rates moves with it.
+_NUDGE = 1e-9
 
 
 class _Job(NamedTuple):
@@ -162,7 +166,34 @@ class ArrivalLikelihood(LikelihoodPart):
         return ConditionPrediction(interpolation, at_nodes, model.delays(point, condition))
 
     def require(self, point: Array) -> None:
-        self.predictions(point)
+        if len(jumps := self._jump_times(point)):
+            self._refuse_moving_jumps(point, jumps)
+
+    def _jump_times(self, point: Array) -> Array:
+        """Return the recorded times at which a rate jumps, for the rows that have exact times."""
+        found = [
+            np.mean(delay) + rate.jump_times
+            for each in self.predictions(point)
+            for rows, delay in zip(each.condition.rows, each.delays, strict=True)
+            if not (rows.are_bins or rows.end.is_open)
+            for rate in (each.in_the_middle.density.rates[sink] for sink in rows.end.sinks)
+            if isinstance(rate, PiecewiseCurve)
+        ]
+        return np.concatenate([[], *found])
+
+    def _refuse_moving_jumps(self, point: Array, jumps: Array) -> None:
+        """Refuse a key that moves a jump. ln L jumps too, whenever that passes an arrival."""
+        model = self.model
+        is_high = 2 * point > model.lower + model.upper
+        moves = np.diag(np.where(is_high, -_NUDGE, _NUDGE) * (model.upper - model.lower))
+        for key, moved in zip(model.keys, point + moves, strict=True):
+            others = unless_impossible(partial(self._jump_times, moved))
+            if others is not None and len(new := np.setdiff1d(others, jumps)):
+                raise InputError(
+                    f"The rate of arrival jumps at t = {new[0]:.4g}, and {key} moves that jump, so "
+                    "ln L has no slope to follow. Round the times to bins that hold some tens of "
+                    "arrivals there, and give their width, as in Arrivals(data, width=0.01)."
+                )
 
     def terms(self, points: list[Array]) -> list[Array | None]:
         """Return ln L of one particle of each row, or None at a point that is not possible."""

@@ -13,6 +13,9 @@ _NEARLY_LEVEL = 0.2
 # The parts of its first time at which a nearly level piece is continued.
 _EARLIER = 10 ** np.arange(-8, 0, 1 / 8)
 
+# A jump changes ln f by more than the first, where t·f is above the second.
+_JUMP, _LEAST_AT_A_JUMP = 0.1, 1e-4
+
 
 @dataclass(frozen=True, eq=False)
 class PiecewiseCurve(LogCurve):
@@ -32,6 +35,14 @@ class PiecewiseCurve(LogCurve):
         times = [start + piece.times for start, piece in zip(starts, pieces, strict=True)]
         logs = np.concatenate([[], *(piece.logs for piece in pieces)])
         return cls(np.concatenate([[], *times]), logs, None, starts, pieces)
+
+    @property
+    def jump_times(self) -> Array:
+        """The starts at which the curve jumps, leaving out those in its far tails."""
+        starts = np.array([start for start in self.starts if start])
+        before, after = self(starts * (1 - 1e-12)), self(starts * (1 + 1e-12))
+        counts = np.maximum(before, after) + np.log(starts) > np.log(_LEAST_AT_A_JUMP)
+        return starts[counts & (np.abs(after - before) > _JUMP)]
 
     def __call__(self, times: Array) -> Array:
         logs, numbers = np.full(times.shape, IMPOSSIBLE), np.searchsorted(self.starts, times) - 1
