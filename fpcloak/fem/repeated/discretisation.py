@@ -1,7 +1,7 @@
 """Choose a mesh and a degree for one case, and keep them for the cases near it."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from copy import copy
 from dataclasses import replace
 from typing import Any
@@ -14,6 +14,7 @@ from fpcloak.fem import solver
 from fpcloak.fem.algebra.evolution import Evolution, evolve
 from fpcloak.fem.algebra.in_time.schedule import Schedule
 from fpcloak.fem.algebra.resolvents import resolvents
+from fpcloak.fem.algebra.system import LinearSystem
 from fpcloak.fem.discretisation.operators import MeshSystem, Operators
 from fpcloak.fem.discretisation.space import MeshDomain, Space
 from fpcloak.fem.image.first_passage import ImagePassage
@@ -24,6 +25,8 @@ from fpcloak.fem.readout.solution_fields import MeshFields
 from fpcloak.fem.repeated.densities import density_on_a_grid, density_on_a_mesh
 from fpcloak.fem.repeated.early_tail import with_early_tails
 from fpcloak.fem.states.systems import system_on
+from fpcloak.fem.time.mesh_systems import MeshSystems
+from fpcloak.fem.time.schedules import schedule_of
 from fpcloak.model.answers.amounts import in_amounts
 from fpcloak.model.answers.arrival_density import ArrivalDensity
 from fpcloak.model.answers.solutions import FemSolution
@@ -35,6 +38,8 @@ from fpcloak.runtime.progress import silent
 _ALONE = MPI.COMM_SELF
 # Of the Krylov space on a mesh, and of all iterations on a grid. Differences must stand above it.
 _KRYLOV_TOLERANCE, _GRID_TOLERANCE = 1e-9, 1e-5
+# Of the steps and the spaces of a case that changes in time.
+_TOLERANCE_IN_TIME = 1e-8
 # It is enough for densities whose tails do not count.
 _KRYLOV_TOLERANCE_WITHOUT_TAILS = 1e-7
 # In L. More cells cost next to nothing in 1D, and the early tail needs them.
@@ -97,48 +102,74 @@ class FixedMesh:
     def systems(self, case: Case) -> Iterator[list[tuple[Any, Schedule | None]]]:
         """Give a case's one system at t = 0, with its schedule if it changes in time."""
         with self._placed(case) as placed:
+            if case.changes_in_time:
+                schedule = schedule_of(case, MeshSystems(*placed).at)
+                with _first_system(schedule) as first:
+                    yield [(first, schedule)]
+                return
             yield [(system := system_on(*placed), None)]
             system.close()
 
-    def _fields(self, case: Case, with_probes: bool = False) -> MeshFields:
+    @contextmanager
+    def _fields(self, case: Case, with_probes: bool = False) -> Iterator[MeshFields]:
+        """Give a case's fields. If it changes in time, reading them may solve some more."""
         with self._placed(case, with_probes) as placed:
-            system = system_on(*placed)
-            fields = _evolved(system)
+            if case.changes_in_time:
+                yield solver.solved_fields(*placed, _TOLERANCE_IN_TIME)
+                return
+            fields = _evolved(system := system_on(*placed))
             system.close()
-        return fields
+            yield fields
 
     def solution(self, case: Case, whole: bool = False) -> FemSolution:
         """Solve a case on this mesh, with curves and fields only if ``whole`` is set.
 
         The solution's error estimate leaves out the mesh's error.
         """
-        fields = self._fields(case, with_probes=True)
-        solution = solution_of(fields)[0]
-        if whole:
-            curves = {"curves": fields.curves()[0], "state_curves": fields.state_curves()}
-            solution = replace(solution, **curves, evaluator=fields)
-        if whole and fields.signals:
-            solution = replace(solution, signal_curves=fields.signals.curves[0])
+        with self._fields(case, with_probes=True) as fields:
+            solution = solution_of(fields)[0]
+            if whole:
+                solution = replace(solution, curves=fields.curves()[0], evaluator=fields)
+                solution = replace(solution, state_curves=fields.state_curves())
+            if whole and fields.signals:
+                solution = replace(solution, signal_curves=fields.signals.curves[0])
         # The estimate comes relative to the amount.
         solution = replace(solution, error_estimate=solution.error_estimate * solution.amount)
         return in_amounts(solution, case.amount_unit)
 
     def evolutions(self, case: Case) -> list[list[Evolution]]:
         """Return a case's evolutions as [scheme][part]. A mesh has one of each."""
-        return [[self._fields(case).evolution]]
+        with self._fields(case) as fields:
+            return [[fields.evolution]]
 
     def signals(self, case: Case) -> Signals | None:
-        return self._fields(case, with_probes=True).signals
+        with self._fields(case, with_probes=True) as fields:
+            return fields.signals
 
     def density(self, case: Case, earliest: float, places: Any) -> ArrivalDensity:
         """Return a case's first-passage densities up to its last output time.
 
         They keep their relative accuracy back to the time ``earliest``.
         """
+        if case.changes_in_time:
+            return self._density_in_time(case, earliest, places)
         tolerance = _KRYLOV_TOLERANCE if earliest < np.inf else _KRYLOV_TOLERANCE_WITHOUT_TAILS
         with self.systems(case) as [(system, _)]:
             density = density_on_a_mesh(_evolved(system, tolerance), places)
             return with_early_tails(system, density, earliest, case.box.time_scale)
+
+    def _density_in_time(self, case: Case, earliest: float, places: Any) -> ArrivalDensity:
+        fields: Any
+        with self._fields(case) as fields:
+            density, sinks = density_on_a_mesh(fields, places), range(len(case.sinks))
+            if earliest == np.inf:
+                return density
+            with _first_system(fields.evolution.schedule) as system:
+                return with_early_tails(system, density, earliest, case.box.time_scale, sinks)
+
+
+def _first_system(schedule: Schedule) -> AbstractContextManager[LinearSystem]:
+    return schedule.system_at(0.0, next(iter(schedule.spans())))
 
 
 def without_probes(case: Case) -> Case:
@@ -180,7 +211,7 @@ class FixedGrid:
         with solver.timed_work(case, _ALONE, 1), ExitStack() as stack:
             passage = ImagePassage(ScaledCase.of(case), _ALONE, silent)
             yield [
-                (stack.enter_context(problem.system(passage.scaled)), None)
+                _on_a_grid(problem, passage.scaled, stack)
                 for slab, closed in passage.slabs(self._cuts)
                 if slab.active.any()
                 for problem in passage.problems(slab, closed)
@@ -209,6 +240,14 @@ class FixedGrid:
     def density(self, case: Case, earliest: float, places: Any) -> ArrivalDensity:
         """Return a case's first-passage densities on this grid, which has no early tails."""
         return density_on_a_grid(self.solved(case).fields, places)
+
+
+def _on_a_grid(problem: Any, scaled: ScaledCase, stack: ExitStack) -> tuple[Any, Schedule | None]:
+    """Return a problem's system at t = 0, with its schedule if it changes in time."""
+    if not scaled.case.changes_in_time:
+        return stack.enter_context(problem.system(scaled)), None
+    schedule = schedule_of(scaled.case, lambda time, span: problem.system(scaled, time, span.stage))
+    return stack.enter_context(_first_system(schedule)), schedule
 
 
 type Discretisation = FixedMesh | FixedGrid
