@@ -29,6 +29,8 @@ if TYPE_CHECKING:
 _ENOUGH_OUTLIERS = 1e-3
 # The elements resolve all from well before the time by which this share has arrived.
 _EARLY = 0.05
+# A flux changes far faster just after a stage starts. On a line that costs little to resolve.
+_AFTER_A_CHANGE = 30
 # The solves of so many points are kept.
 _KEPT_POINTS = 200
 # An interpolation may change ln L by this much. It is not doubled once it has so many nodes.
@@ -56,6 +58,8 @@ class ArrivalLikelihood(LikelihoodPart):
         self._conditions = model.data.conditions
         # A first guess of the delay may be well short, and leave less time than it seems to.
         margin = 16 if not (self.needs_a_solve.all() or finer) else 3 + finer
+        if model.case.stages and model.case.box.dimension == 1:
+            margin *= _AFTER_A_CHANGE
         self._times = {each: self._time_span(each, margin) for each in self._conditions}
         self._meshes: dict[Condition, ForDensities] = {}
         self._densities: dict[Any, ArrivalDensity | Exception] = {}

@@ -2,14 +2,13 @@
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fpcloak.arrays import Array
 from fpcloak.fem.algebra.evolution import Evolution
 from fpcloak.fem.image.grid_fields import GridFields
-from fpcloak.fem.readout.solution_fields import MeshFields
 from fpcloak.fem.repeated.piecewise_curve import PiecewiseCurve, from_a_level
 from fpcloak.model.answers.arrival_density import ArrivalDensity, LogCurve, Places
 from fpcloak.model.case import Case
@@ -54,9 +53,10 @@ def density_of(evolution: Evolution, case: Case) -> ArrivalDensity:
     )
 
 
-def density_on_a_mesh(fields: MeshFields, places: Array | None) -> ArrivalDensity:
+def density_on_a_mesh(
+    evolution: Evolution, sinks: Any, case: Case, places: Array | None
+) -> ArrivalDensity:
     """Return a solve's densities, with that of x if arrivals were seen at sorted ``places``."""
-    case, sinks, evolution = fields.medium.scaled.case, fields.sinks, fields.evolution
     if places is None:
         return density_of(evolution, case)
     box, unit = case.box, case.box.time_scale

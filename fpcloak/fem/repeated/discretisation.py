@@ -12,6 +12,7 @@ from mpi4py import MPI
 from fpcloak.arrays import Counts
 from fpcloak.fem import solver
 from fpcloak.fem.algebra.evolution import Evolution, evolve
+from fpcloak.fem.algebra.in_time.piecewise import evolve_in_time
 from fpcloak.fem.algebra.in_time.schedule import Schedule
 from fpcloak.fem.algebra.resolvents import resolvents
 from fpcloak.fem.algebra.system import LinearSystem
@@ -99,34 +100,30 @@ class FixedMesh:
             operators.close()
 
     @contextmanager
-    def systems(self, case: Case) -> Iterator[list[tuple[Any, Schedule | None]]]:
+    def systems(
+        self, case: Case, with_probes: bool = False
+    ) -> Iterator[list[tuple[Any, Schedule | None]]]:
         """Give a case's one system at t = 0, with its schedule if it changes in time."""
-        with self._placed(case) as placed:
+        with self._placed(case, with_probes) as placed:
             if case.changes_in_time:
                 schedule = schedule_of(case, MeshSystems(*placed).at)
                 with _first_system(schedule) as first:
                     yield [(first, schedule)]
-                return
-            yield [(system := system_on(*placed), None)]
-            system.close()
-
-    @contextmanager
-    def _fields(self, case: Case, with_probes: bool = False) -> Iterator[MeshFields]:
-        """Give a case's fields. If it changes in time, reading them may solve some more."""
-        with self._placed(case, with_probes) as placed:
-            if case.changes_in_time:
-                yield solver.solved_fields(*placed, _TOLERANCE_IN_TIME)
-                return
-            fields = _evolved(system := system_on(*placed))
-            system.close()
-            yield fields
+            else:
+                yield [(system := system_on(*placed), None)]
+                system.close()
 
     def solution(self, case: Case, whole: bool = False) -> FemSolution:
         """Solve a case on this mesh, with curves and fields only if ``whole`` is set.
 
         The solution's error estimate leaves out the mesh's error.
         """
-        with self._fields(case, with_probes=True) as fields:
+        with self._placed(case, with_probes=True) as placed:
+            if case.changes_in_time:
+                fields = solver.solved_fields(*placed, _TOLERANCE_IN_TIME)
+            else:
+                fields = MeshFields.of(system := system_on(*placed), _evolved(system))
+                system.close()
             solution = solution_of(fields)[0]
             if whole:
                 solution = replace(solution, curves=fields.curves()[0], evaluator=fields)
@@ -139,33 +136,25 @@ class FixedMesh:
 
     def evolutions(self, case: Case) -> list[list[Evolution]]:
         """Return a case's evolutions as [scheme][part]. A mesh has one of each."""
-        with self._fields(case) as fields:
-            return [[fields.evolution]]
+        with self.systems(case) as [(system, schedule)]:
+            return [[_evolved(system, schedule)]]
 
     def signals(self, case: Case) -> Signals | None:
-        with self._fields(case, with_probes=True) as fields:
-            return fields.signals
+        with self.systems(case, with_probes=True) as [(system, schedule)]:
+            scaled = system.medium.scaled
+            return system.probes and Signals(_evolved(system, schedule), system.probes, scaled)
 
     def density(self, case: Case, earliest: float, places: Any) -> ArrivalDensity:
         """Return a case's first-passage densities up to its last output time.
 
         They keep their relative accuracy back to the time ``earliest``.
         """
-        if case.changes_in_time:
-            return self._density_in_time(case, earliest, places)
         tolerance = _KRYLOV_TOLERANCE if earliest < np.inf else _KRYLOV_TOLERANCE_WITHOUT_TAILS
-        with self.systems(case) as [(system, _)]:
-            density = density_on_a_mesh(_evolved(system, tolerance), places)
-            return with_early_tails(system, density, earliest, case.box.time_scale)
-
-    def _density_in_time(self, case: Case, earliest: float, places: Any) -> ArrivalDensity:
-        fields: Any
-        with self._fields(case) as fields:
-            density, sinks = density_on_a_mesh(fields, places), range(len(case.sinks))
-            if earliest == np.inf:
-                return density
-            with _first_system(fields.evolution.schedule) as system:
-                return with_early_tails(system, density, earliest, case.box.time_scale, sinks)
+        with self.systems(case) as [(system, schedule)]:
+            evolution = _evolved(system, schedule, tolerance)
+            density = density_on_a_mesh(evolution, system.sinks, case, places)
+            sinks = range(len(case.sinks)) if schedule else None
+            return with_early_tails(system, density, earliest, case.box.time_scale, sinks)
 
 
 def _first_system(schedule: Schedule) -> AbstractContextManager[LinearSystem]:
@@ -183,13 +172,17 @@ def without_probes(case: Case) -> Case:
     return bare
 
 
-def _evolved(operators: MeshSystem, tolerance: float = _KRYLOV_TOLERANCE) -> MeshFields:
-    with resolvents(operators) as solvers:
-        if operators.source is not None:  # a film that takes up little holds far less than 1
-            steady = solvers.steady(operators.source) + operators.held
-            tolerance *= np.clip(operators.capacities[0] @ steady + operators.load.sum(), 1e-12, 1)
-        evolution = evolve(solvers, tolerance, None)
-    return MeshFields.of(operators, evolution)
+def _evolved(
+    system: MeshSystem, schedule: Schedule | None = None, tolerance: float = _KRYLOV_TOLERANCE
+) -> Any:
+    """Return the evolution of a system, or of the ``schedule`` that begins with it."""
+    if schedule:
+        return evolve_in_time(schedule, _TOLERANCE_IN_TIME)
+    with resolvents(system) as solvers:
+        if system.source is not None:  # a film that takes up little holds far less than 1
+            steady = solvers.steady(system.source) + system.held
+            tolerance *= np.clip(system.capacities[0] @ steady + system.load.sum(), 1e-12, 1)
+        return evolve(solvers, tolerance, None)
 
 
 class FixedGrid:

@@ -9,8 +9,9 @@ from fpcloak.arrays import Array
 from fpcloak.model.answers.arrival_density import IMPOSSIBLE, LogCurve
 
 # A piece that begins as a higher or a lower power of the time rises from 0, or falls from infinity.
-_NEARLY_LEVEL = 0.2
-# The parts of its first time at which a nearly level piece is continued.
+_NEARLY_LEVEL = 0.35
+# In parts of its first time: where a nearly level piece is fitted, and where it is continued.
+_FITTED = np.array([1.0, 1.7, 2.7, 4.0])
 _EARLIER = 10 ** np.arange(-8, 0, 1 / 8)
 
 # A jump changes ln f by more than the first, where t·f is above the second.
@@ -61,12 +62,13 @@ class PiecewiseCurve(LogCurve):
 
 
 def from_a_level(piece: LogCurve) -> LogCurve:
-    """Return a piece that starts at a finite value, if it is nearly level, and goes on as √t.
+    """Return a piece that starts at a finite value, if it is nearly level, as a series in √t.
 
     That is how a flux answers a sudden change of the medium. A power of t, however small, would
     make ln L infinite wherever a free start passes an arrival.
     """
     if len(piece.times) < 4 or abs(piece.first_power) > _NEARLY_LEVEL:
         return piece
-    logs = piece.logs[0] + 2 * piece.first_power * (np.sqrt(_EARLIER) - 1)
+    series = np.polyfit(np.sqrt(_FITTED), piece(piece.times[0] * _FITTED), len(_FITTED) - 1)
+    logs = np.polyval(series, np.sqrt(_EARLIER))
     return LogCurve(np.r_[piece.times[0] * _EARLIER, piece.times], np.r_[logs, piece.logs])
