@@ -1,8 +1,9 @@
 """Fits and designs with states, resetting and time, against closed forms."""
 
 import numpy as np
+import protocols
 import pytest
-from arrivals import line, log_rate_between_walls
+from arrivals import drawn_from, line, log_rate_between_walls
 from curves import film, noise
 from scipy.optimize import minimize_scalar
 from support import largest
@@ -19,6 +20,8 @@ from switching_data import (
     gate,
     gate_arrivals,
     gate_rate,
+    heated,
+    heated_log_rate,
     recovery,
     recovery_movie,
 )
@@ -152,6 +155,38 @@ def test_what_a_movie_cannot_follow_is_refused(changes, start, words):
         fp.fit(bleached_box(1, 3, 1).updated(changes), movie, RATES, method="solve")
 
 
+def test_a_density_that_jumps_when_the_diffusivity_does():
+    rate = density_of(heated(0.05), 2e-4, 0.3, earliest=1e-3).rates[0]
+    times = np.r_[np.geomspace(1e-3, 0.3, 20), 0.05 + np.geomspace(1e-9, 1e-2, 8)]
+    assert largest(rate(times) - heated_log_rate(times, 0.05)) < 5e-3
+    assert rate.jump_times.tolist() == [0.05]
+    data = {"time": np.linspace(0.02, 0.2, 50)}
+    with pytest.raises(fp.InputError, match=r"jumps at t = 0.05, and stage.1.start moves"):
+        fp.fit(heated(0.05), data, {"stage.1.start": (0.01, 0.1)}, method="solve")
+
+
+def test_the_densities_of_a_wall_that_opens_later():
+    case = protocols.case_of("quench")
+    times, taken = np.array(case.times), protocols.REFERENCES["quench"]["absorbed_by_wall"]
+    density = density_of(case, 1e-3, times[-1])
+    for sink, rate in zip(case.sinks, density.rates, strict=True):
+        assert largest(np.exp(rate.log_integral(0 * times, times)) - taken[sink]) < 1e-5
+    assert np.exp(density.rates[0](np.array([0.79]))) == 0 < density.rates[0].jump_times[0] == 0.8
+    assert largest(np.exp(density.log_survival(times)) + np.sum([*taken.values()], 0) - 1) < 1e-5
+
+
+@pytest.mark.parametrize("tables", [{}, IMAGE | {"fem": {"image_grid": True}}])
+def test_a_frame_whose_molecules_are_set_free_by_a_stage(tables):
+    """Until then all are bound for good. After it they diffuse."""
+    dimension, times = 2 if tables else 1, np.array([0.2, 0.5, 1])
+    stage = {"start": 0.3, "changes": {ON: 0, OFF: 1e5}}
+    more = {"source": {"kind": "uniform"}, "stage": [stage], "output": {"times": list(times)}}
+    case, borders = bleached_box(dimension, 1, 0, **more, **tables), [np.linspace(0, 8, 25)]
+    first, *later = recovery(dimension, 24, [0, 0, 0.2, 0.7], 0, 1)
+    with frame_solver(movie_mesh(case, borders * dimension, 0, True), case) as solver:
+        assert largest(solver.of_frame(first, times) - later) < 2e-3
+
+
 def test_the_best_rate_of_resetting():
     """Towards one end of a line of length 4, from a distance of 1."""
 
@@ -189,3 +224,14 @@ def test_a_fit_finds_binding_in_a_film_and_one_without_it_fails():
 def test_a_fit_finds_binding_in_a_movie():
     done = fp.fit(bleached_box(1, 1, 2), recovery_movie(seed=0), RATES, method="solve")
     assert is_found(done, {ON: 3, OFF: 1}) and "local equilibrium" in done.reading
+
+
+@pytest.mark.slow
+def test_a_fit_finds_when_a_stage_starts_from_binned_arrivals():
+    times = np.arange(0.5, 3000) / 1e4
+    rates = np.exp(heated_log_rate(times, 0.0633)) * [[1], [1]]
+    data = drawn_from(times, np.nan_to_num(rates), 5000, seed=0)
+    is_binned = data["sink"] != "none"
+    data["time"] = np.where(is_binned, (data["time"] // 0.01 + 0.5) * 0.01, data["time"])
+    binned, free = fp.Arrivals(data, width=0.01), {"stage.1.start": (0.01, 0.2)}
+    assert is_found(fp.fit(heated(0.04), binned, free, method="solve"), {"stage.1.start": 0.0633})

@@ -239,7 +239,7 @@ def _on_a_grid(problem: Any, scaled: ScaledCase, stack: ExitStack) -> tuple[Any,
     """Return a problem's system at t = 0, with its schedule if it changes in time."""
     if not scaled.case.changes_in_time:
         return stack.enter_context(problem.system(scaled)), None
-    schedule = schedule_of(scaled.case, lambda time, span: problem.system(scaled, time, span.stage))
+    schedule = problem.schedule(scaled)
     return stack.enter_context(_first_system(schedule)), schedule
 
 

@@ -8,6 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
@@ -116,19 +117,44 @@ class PixelSystem(ABC):
         Diffusion soon removes detail that is too fine for the cells, but an immobile state keeps
         it until its particles leave. Without such a state nothing is yielded.
         """
-        kept, size = [], len(self.system.free)
-        for (_, own), is_immobile in zip(self.blocks, self._immobile, strict=True):
-            if is_immobile:
-                in_state = np.zeros(size)
-                in_state[own] = 1
-                per_mass = _ratio(in_state, self.system.capacities[0])
-                held = self.loaded(in_state)
-                share = _ratio(held, self.loaded(np.ones(size)))
-                missed = np.nan_to_num(share * masses - self.masses(load * per_mass))
-                rates = self.system.stiffness_times(in_state) * per_mass
-                kept.append((_ratio(missed, held), in_state, rates))
-        for time in times if kept else ():
-            yield np.sum([each * self.loaded(own * np.exp(-k * time)) for each, own, k in kept], 0)
+        if not any(self._immobile):
+            return
+        resting = np.concatenate([np.arange(own.start, own.stop) for own in self._resting])
+        left = np.zeros(len(self.system.free))
+        left[resting] = 1
+        held, whole = self.loaded(left), self.loaded(np.ones(len(left)))
+        resolved = self.masses(load * _ratio(left, self.system.capacities[0]))
+        missed = _ratio(np.nan_to_num(_ratio(held, whole) * masses - resolved), held)
+        for exposure in self._exposures(times):
+            left[resting] = np.exp(-exposure)
+            yield missed * self.loaded(left)
+
+    @property
+    def _resting(self) -> list[slice]:
+        pairs = zip(self.blocks, self._immobile, strict=True)
+        return [own for (_, own), is_immobile in pairs if is_immobile]
+
+    def _exposures(self, times: Array) -> Iterator[Array]:
+        """Yield for each time the integral of the rate at which each immobile unknown empties."""
+        unit, rates = self.case.box.time_scale, dict[Any, Array]()
+        starts = [span.start / unit for span in self.case.timetable.spans(times[-1] * unit)]
+        exposure = np.zeros(1)
+        for start, end in pairwise(np.union1d(starts, times)):
+            if (moment := self.moment_at((start + end) / 2)) not in rates:
+                with self.at(moment) as then:
+                    rates[moment] = then._leaving_rates()
+            exposure = exposure + (end - start) * rates[moment]
+            yield from [exposure] * int(np.count_nonzero(times == end))
+
+    def _leaving_rates(self) -> Array:
+        """Return the rate at which each immobile unknown empties. Its K and M are diagonal."""
+        rates = []
+        for own in self._resting:
+            in_state = np.zeros(len(self.system.free))
+            in_state[own] = 1
+            flux = self.system.stiffness_times(in_state)
+            rates.append(_ratio(flux[own], self.system.capacities[0][own]))
+        return np.concatenate(rates)
 
     @cached_property
     def _compartments(self) -> Counts:
