@@ -4,28 +4,18 @@ With s nodes in a step the method has the order 2s − 1, and it damps the stiff
 Steps that are given, and not chosen on the way, keep the result smooth in the coefficients.
 """
 
-from functools import cache
 
 import numpy as np
-from numpy.polynomial import legendre
 from scipy.linalg.lapack import dgesv
-from scipy.special import roots_jacobi
 
 from fpcloak.arrays import Array
+from fpcloak.fem.algebra.in_time.radau import collocation
 
 
-@cache
 def radau(stages: int) -> tuple[Array, Array]:
     """Return the nodes of Radau IIA in the unit interval, and its Butcher matrix."""
-    nodes = (np.r_[roots_jacobi(stages - 1, 1, 0)[0], 1] + 1) / 2
-    return nodes, _polynomials(nodes, nodes)[1]
-
-
-def _polynomials(nodes: Array, places: Array) -> tuple[Array, Array]:
-    """Return Lagrange's polynomials and their integrals from 0, both as [place][node]."""
-    series = np.linalg.inv(legendre.legvander(2 * nodes - 1, len(nodes) - 1))
-    integrals = legendre.legint(series, lbnd=-1) / 2
-    return legendre.legval(2 * places - 1, series).T, legendre.legval(2 * places - 1, integrals).T
+    rule = collocation(stages)
+    return rule.nodes[1:], rule.integrals[1:]
 
 
 class Steps:
@@ -59,7 +49,8 @@ class Steps:
         """Return the matrices that take a rate at all nodes to its values and its integrals."""
         steps = np.minimum(np.searchsorted(self._ends, times), len(self._ends) - 1)
         lengths, rows = self.lengths[steps], np.arange(len(times))
-        within, so_far = _polynomials(self._nodes, 1 - (self._ends[steps] - times) / lengths)
+        rule, places = collocation(len(self._nodes)), 1 - (self._ends[steps] - times) / lengths
+        so_far, within = (rule.values(places, derivative) @ rule.integrals for derivative in (0, 1))
         is_over = np.arange(len(self._ends)) < steps[:, None]
         integrals = (is_over * self.lengths)[..., None] * self._matrix[-1]
         values = np.zeros(integrals.shape)

@@ -54,12 +54,12 @@ def density_of(evolution: Evolution, case: Case) -> ArrivalDensity:
 
 
 def density_on_a_mesh(
-    evolution: Evolution, sinks: Any, case: Case, places: Array | None
+    evolution: Evolution, system: Any, case: Case, places: Array | None
 ) -> ArrivalDensity:
     """Return a solve's densities, with that of x if arrivals were seen at sorted ``places``."""
     if places is None:
         return density_of(evolution, case)
-    box, unit = case.box, case.box.time_scale
+    box, unit, sinks = case.box, case.box.time_scale, system.sinks
     times = _sampling(case, evolution.earliest * unit).times
     of_data = places[np.linspace(0, len(places) - 1, _PLACES).round().astype(int)]
     low, high = box.bounds[:, 0]

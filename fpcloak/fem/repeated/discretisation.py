@@ -106,6 +106,7 @@ class FixedMesh:
         """Give a case's one system at t = 0, with its schedule if it changes in time."""
         with self._placed(case, with_probes) as placed:
             if case.changes_in_time:
+                assert not case.timetable.has_moving_bounds
                 schedule = schedule_of(case, MeshSystems(*placed).at)
                 with _first_system(schedule) as first:
                     yield [(first, schedule)]
@@ -141,7 +142,7 @@ class FixedMesh:
 
     def signals(self, case: Case) -> Signals | None:
         with self.systems(case, with_probes=True) as [(system, schedule)]:
-            scaled = system.medium.scaled
+            scaled = ScaledCase.of(case)
             return system.probes and Signals(_evolved(system, schedule), system.probes, scaled)
 
     def density(self, case: Case, earliest: float, places: Any) -> ArrivalDensity:
@@ -152,7 +153,7 @@ class FixedMesh:
         tolerance = _KRYLOV_TOLERANCE if earliest < np.inf else _KRYLOV_TOLERANCE_WITHOUT_TAILS
         with self.systems(case) as [(system, schedule)]:
             evolution = _evolved(system, schedule, tolerance)
-            density = density_on_a_mesh(evolution, system.sinks, case, places)
+            density = density_on_a_mesh(evolution, system, case, places)
             sinks = range(len(case.sinks)) if schedule else None
             return with_early_tails(system, density, earliest, case.box.time_scale, sinks)
 
