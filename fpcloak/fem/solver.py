@@ -197,6 +197,11 @@ def refinement_for(
         from fpcloak.fem.time.schedules import with_onset
 
         scaled = with_onset(scaled)
+    if scaled.case.is_driven and scaled.case.timetable.has_moving_bounds:
+        from fpcloak.fem.general.moving_medium import MovingMedium, MovingRefinement
+
+        moving = MovingMedium(scaled)
+        return MovingRefinement(moving, first_sizing(moving.scaled), comm)
     kind = MeshedGeneralMedium if scaled.case.is_static else ChangingMedium
     return general_refinement(kind(scaled, whole_potential), comm)
 
@@ -369,7 +374,7 @@ def _attempt_in_time(
 ) -> Attempt:
     """Do what ``_attempt`` does, for a case that changes in time."""
     from fpcloak.fem.general.frozen_indicators import frozen_indicators
-    from fpcloak.fem.time.timed_fields import timed_fields
+    from fpcloak.fem.time.solving import timed_fields
 
     fields = timed_fields(space, refinement.medium, tolerance, before and before.fields)
     if before:
@@ -380,7 +385,7 @@ def _attempt_in_time(
 def solved_fields(space: Space, medium: MeshedMedium, tolerance: float) -> MeshFields:
     """Solve any case on one space, with a Krylov space of this tolerance. Collective."""
     if medium.scaled.case.changes_in_time:
-        from fpcloak.fem.time.timed_fields import timed_fields
+        from fpcloak.fem.time.solving import timed_fields
 
         return timed_fields(space, medium, tolerance)
     system = system_on(space, medium)

@@ -2,5 +2,5 @@
 
 ``schedules`` turns its timetable into what ``algebra.in_time`` solves, and ``curves`` tabulates the
 result; neither knows of meshes. ``mesh_systems`` gives the systems on a mesh, and ``moving_bounds``
-those on a line whose ends move. Start at ``timed_fields``, which reads the solution.
+those on a line whose ends move. Start at ``solving``.
 """

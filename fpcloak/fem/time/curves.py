@@ -7,7 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from fpcloak.arrays import Array
-from fpcloak.fem.algebra.in_time.outcome import KEEPS_CHANGING
+from fpcloak.fem.algebra.in_time.outcome import KEEPS_CHANGING, NOT_ASKED
 from fpcloak.fem.algebra.in_time.periodic import PeriodicPiece
 from fpcloak.fem.algebra.in_time.pieces import EmptyPiece
 from fpcloak.fem.algebra.in_time.piecewise import PiecewiseEvolution
@@ -26,9 +26,8 @@ from fpcloak.model.scaled import ScaledCase
 # So many times are spent on following each period: up to the last output time, and after it.
 _MOST_UP_TO_THE_LATEST, _MOST_AFTERWARDS = 60_000, 6_000
 _PERIODS_PER_DECADE, _MOST_DOUBLINGS = 100, 64
-# Where a curve starts as a square root, times follow each other at this ratio, from this part of
-# the gap on.
-_RATIO_IN_AN_ONSET, _FIRST_IN_AN_ONSET = 1.4, 1e-6
+# Where a curve starts as a square root, it gets so many times, from this part of the gap on.
+_IN_AN_ONSET, _FIRST_IN_AN_ONSET = 42, 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,12 +107,14 @@ class TimedCurves:
     def _first_times(self, last: float) -> Array:
         """Return the times from which a table is refined: twice each kink, and many after some."""
         evolution, period = self.evolution, self.evolution.schedule.period
+        if last <= evolution.earliest:
+            return np.array([last])
         turns = period * np.arange(math.ceil(last / period)) if period else np.zeros(1)
         kinks = np.add.outer(turns, [start for start, _ in evolution.marching.sudden]).ravel()
+        kinks = np.r_[kinks, [p.start for p in evolution.pieces if isinstance(p, EmptyPiece)]]
         times = [evolution.knots(last), kinks * (1 + KINK), [evolution.earliest]]
-        count = math.ceil(-math.log(_FIRST_IN_AN_ONSET) / math.log(_RATIO_IN_AN_ONSET))
         for onset in evolution.onsets:
-            elapsed = onset.gap * np.geomspace(_FIRST_IN_AN_ONSET, 1, count)
+            elapsed = onset.gap * np.geomspace(_FIRST_IN_AN_ONSET, 1, _IN_AN_ONSET)
             times.append(np.add.outer(turns + onset.start % (period or math.inf), elapsed).ravel())
         found = np.unique(np.concatenate(times))
         found = found[(found >= evolution.earliest) & (found <= last)]
@@ -125,15 +126,14 @@ class TimedCurves:
         piece = self.evolution.pieces[0]
         if not isinstance(piece, PeriodicPiece):
             return math.inf
-        return piece.period * max(_MOST_UP_TO_THE_LATEST // self._times_in_a_period, 2)
+        followed = piece.period * max(_MOST_UP_TO_THE_LATEST // self._times_in_a_period, 2)
+        return max(followed, self.evolution.earliest)
 
     @cached_property
     def _times_in_a_period(self) -> int:
-        period = self.evolution.schedule.period or math.inf
-        return max(
-            np.count_nonzero(self._first_times(2 * period) > period),
-            len(self.evolution.knots(period)),
-        )
+        evolution = self.evolution
+        knots = evolution.knots(evolution.schedule.period or math.inf)
+        return len(knots) + len(evolution.marching.sudden) + len(evolution.onsets) * _IN_AN_ONSET
 
     @cached_property
     def _end(self) -> tuple[float, bool]:
@@ -146,8 +146,10 @@ class TimedCurves:
             allowed = min(allowed_in_curves(self.scaled), 1e-9) * mass_scale(evolution, self.scaled)
             elapsed, settled = end_of_curves(constant.evolution, self.scaled, allowed)
             return constant.start + elapsed, settled
+        if isinstance(last, EmptyPiece):
+            return max(last.start * (1 + 2 * KINK), latest), True
         if not isinstance(last, PeriodicPiece):
-            return max(last.start if isinstance(last, EmptyPiece) else outcome.end, latest), True
+            return max(outcome.end, latest), True
         reach = latest + last.period * max(_MOST_AFTERWARDS // self._times_in_a_period, 1)
         times = np.linspace(latest, max(min(reach, self._followed), latest), 33)
         if evolution.is_fed:  # they swing for ever, so show one late period if that is near
@@ -172,7 +174,7 @@ class TimedCurves:
     def caveats(self) -> list[str]:
         """Return warnings about what is absent, or is not followed through every period."""
         case, unknown, found = self.scaled.case, self.evolution.outcome.unknown, []
-        if unknown and case.sinks:
+        if unknown and unknown != NOT_ASKED and case.sinks:
             absent = "steady fluxes and time lags" if case.is_fed else "final shares and mean times"
             remedy = ""
             if unknown.startswith(KEEPS_CHANGING):

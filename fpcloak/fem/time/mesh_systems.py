@@ -7,11 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fpcloak.arrays import Array
+from fpcloak.fem.algebra.in_time.schedule import Schedule
+from fpcloak.fem.algebra.system import LinearSystem
 from fpcloak.fem.discretisation.profiles import Profile, ProfilePart
 from fpcloak.fem.discretisation.space import Space
 from fpcloak.fem.states.blocks import MobileBlock, StateBlock
 from fpcloak.fem.states.system import StateSystem
 from fpcloak.fem.states.systems import CaseSystems
+from fpcloak.fem.time.schedules import schedule_of
 from fpcloak.model.changes.timetable import Span
 
 
@@ -41,16 +44,28 @@ class MeshSystems:
             tuple[float, Span], list[tuple[StateBlock | _MobileReading, slice]]
         ] = {}
 
+    def schedule(self) -> Schedule:
+        """Return the schedule of these systems."""
+        return schedule_of(self.case, self.at)
+
     @contextmanager
-    def at(self, time: float, span: Span) -> Iterator[StateSystem]:
+    def at(self, time: float, span: Span) -> Iterator[LinearSystem]:
         """Give the system at a time of a span, and close it when the context ends without error."""
-        like, is_steep = self._pattern(span.stage) if span.is_driven else (None, False)
-        system = self.systems.at(time, span.stage, like)
+        like, is_steep = self._pattern(span) if span.is_driven else (None, False)
+        system = self._built(time, span, like)
         system.is_steep |= is_steep
+        if not self._readings:
+            self.first = system
         blocks = [_light(block) for block in system.blocks]
         self._readings[time, span] = list(zip(blocks, system.slices, strict=True))
-        yield system
+        yield self._solvable(system)
         system.close()
+
+    def _built(self, time: float, span: Span, like: StateSystem | None) -> StateSystem:
+        return self.systems.at(time, span.stage, like)
+
+    def _solvable(self, system: StateSystem) -> LinearSystem:
+        return system
 
     def profile(self, time: float, span: Span, u: Array) -> Profile:
         """Return the density of a solution u of the system at that time."""
@@ -60,21 +75,21 @@ class MeshSystems:
         readings = enumerate(self._readings[time, span])
         return Profile(tuple(block.part(state, u[own]) for state, (block, own) in readings))
 
-    def _pattern(self, stage: int) -> tuple[StateSystem, bool]:
+    def _pattern(self, span: Span) -> tuple[StateSystem, bool]:
         """Return the system like which a driven stage chooses its weights, and if any is steep.
 
         One rule must serve all its times, so that w is smooth in time. That of a sample which
         leaves the most to the drift suits the others best.
         """
-        if stage not in self._patterns:
+        if (stage := span.stage) not in self._patterns:
             timetable, media = self.case.timetable, dict[float, list[Any]]()
             for (time, state, its_stage), variant in zip(
                 timetable.sample_keys, timetable.samples, strict=True
             ):
                 if its_stage == stage and not timetable.immobile[state]:
                     media.setdefault(time, []).append(self.medium.medium_of(variant))
-            time = min(media, key=lambda time: max(map(_unsuited, media[time])))
-            pattern = self.systems.at(time, stage)
+            time = min(media, key=lambda t: max(map(_unsuited, media[t])), default=span.start)
+            pattern = self._built(time, span._replace(start=time, end=time), None)
             pattern.close()
             self._patterns[stage] = (
                 pattern,

@@ -12,13 +12,11 @@ from fpcloak.fem.algebra.in_time.outcome import KEEPS_CHANGING
 from fpcloak.fem.algebra.in_time.pieces import EmptyPiece
 from fpcloak.fem.algebra.in_time.piecewise import PiecewiseEvolution, evolve_in_time
 from fpcloak.fem.discretisation.profiles import Profile
-from fpcloak.fem.discretisation.space import Space
 from fpcloak.fem.readout.exit_times import ExitTimes
 from fpcloak.fem.readout.signals import Signals
 from fpcloak.fem.readout.solution_fields import MeshFields
 from fpcloak.fem.time.curves import TimedCurves, TimedSignals
 from fpcloak.fem.time.mesh_systems import MeshSystems
-from fpcloak.fem.time.schedules import schedule_of
 from fpcloak.model.answers.passage import ArrivalCurves
 from fpcloak.model.answers.solutions import DensityField
 
@@ -41,13 +39,13 @@ class TimedFields(MeshFields):
                 "Stages and formulas of t cannot be computed beside a ring that traps particles. "
                 'Use cloak.kind = "regularised", or dynamics.form = "fick".'
             )
-        schedule = schedule_of(case, systems.at)
+        schedule = systems.schedule()
         like = before.evolution if isinstance(before, TimedFields) else None
         evolution = evolve_in_time(schedule, tolerance, like, krylov_size=case.fem.krylov_size)
-        first: Any = evolution.marching.first
+        probes, first = evolution.marching.first.probes, systems.first
         parts = systems.space, medium, first.sinks, evolution, first.reading, first.size
         caveats = tuple(TimedCurves(evolution, medium.scaled).caveats())
-        return cls(*parts, probes=first.probes, caveats=caveats, systems=systems)
+        return cls(*parts, probes=probes, caveats=caveats, systems=systems)
 
     def _of(self, time: float, span: Any, u: Array) -> Profile:
         """Return the density of a u of the system at this time [L²/D0] of a scaled span."""
@@ -144,12 +142,3 @@ class TimedFields(MeshFields):
 
     def state_curves(self) -> ArrivalCurves | None:
         return self.tables.states()
-
-
-def timed_fields(
-    space: Space, medium: Any, tolerance: float, before: MeshFields | None = None
-) -> TimedFields:
-    """Solve a case that changes in time on one space. Collective."""
-    if medium.scaled.case.timetable.has_moving_bounds:
-        raise InputError("The finite elements cannot follow box.bounds that move. Use simulate.")
-    return TimedFields.solved(MeshSystems(space, medium), tolerance, before)

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fpcloak.arrays import Array
+from fpcloak.errors import InputError
 from fpcloak.fem.algebra.evolution import evolve
 from fpcloak.fem.algebra.in_time.driven import OnePeriod, OneWindow
 from fpcloak.fem.algebra.in_time.interpolation import TimeSurvey, Window
@@ -26,6 +27,8 @@ _LEAST_SHARE, _LARGEST_SHARE = 0.03, 0.3
 _FINEST = 1e-11
 # A smaller mass than this is none.
 _NOTHING = 1e-14
+# A box that closes drains if its last window takes at least this part of what is left.
+_DRAINING = 1e-4
 
 
 @dataclass(eq=False)
@@ -65,8 +68,22 @@ class Marching:
             yield piece
             before = window
             if not self.schedule.is_fed and self.amount < _NOTHING and piece.end < math.inf:
-                yield EmptyPiece(piece)
-                return
+                break
+        if piece.end < math.inf:
+            yield self._emptied(piece)
+
+    def _emptied(self, last: Piece) -> EmptyPiece:
+        """Return what follows the last piece. The sinks of a closed box take what is left."""
+        end = np.array([last.end])
+        left, rates = last.read("readings", end)[0, 0], last.read("totals", end, 1)[0]
+        if self.amount < _NOTHING or (not rates.any() and abs(left) < _FINEST):
+            return EmptyPiece(last, 0.0)
+        if abs(left) < _FINEST or rates.sum() * (last.end - last.start) > _DRAINING * left:
+            return EmptyPiece(last, left / rates.sum())
+        raise InputError(
+            "box.bounds close on particles that have no way out. Let a wall absorb or react, or "
+            "keep the bounds apart."
+        )
 
     def _windows(self) -> Iterator[Window]:
         for span in self.schedule.spans():

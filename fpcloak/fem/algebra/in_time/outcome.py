@@ -25,6 +25,7 @@ _MOST_PIECES, _TRIAL_PIECES = 60, 6
 _LONGEST = 1e6  # in units of the latest time, or of the slowest diffusion
 
 KEEPS_CHANGING = "the medium never stops changing"
+NOT_ASKED = "only the times up to the last output time were asked for"
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +89,8 @@ def _has_arrived(marching: Marching, moments: Array, time: float) -> bool:
 def _reason_to_stop(marching: Marching, pieces: list[Piece], amounts: list[float]) -> str | None:
     """Return why no more pieces should follow those since the latest time, if there is a reason."""
     schedule, scales, count = marching.schedule, marching.scales, len(pieces) - 1
+    if not schedule.goes_on:
+        return NOT_ASKED
     if schedule.settles:
         return None if count < 4 * _MOST_PIECES else "the medium changes too often before it rests"
     if schedule.is_fed or len(marching.totals_at_once) == 1:

@@ -139,14 +139,20 @@ class ConstantPiece(Piece):
 
 
 class EmptyPiece(Piece):
-    """An empty piece follows one at whose end nothing is left."""
+    """An empty piece follows the one ``before`` it, whose sinks take what is left at once.
 
-    def __init__(self, before: Piece) -> None:
+    That is as much as their last rates would take in the time ``rest``.
+    """
+
+    def __init__(self, before: Piece, rest: float) -> None:
         self._before, self.start, self.end, self.span = before, before.end, math.inf, before.span
-        self.errors, self.directions, self.poles = {}, 0, 0
+        self._rest, self.errors, self.directions, self.poles = rest, {}, 0, 0
 
     def read(self, kind: Reading, times: Array, derivative: int = 0) -> Array:
-        return np.zeros((len(times), self._before.read(kind, np.array([self.start])).shape[1]))
+        rates = self._before.read(kind, np.array([self.start]), 1)
+        return (
+            np.full((len(times), 1), self._rest * (kind != "readings" and not derivative)) * rates
+        )
 
     def u(self, time: Array) -> Array:
         return 0 * self._before.u(np.array([self.start]))
@@ -161,7 +167,7 @@ class EmptyPiece(Piece):
         return np.array([self.start, end])
 
     def moments(self) -> Array:
-        return self.read("totals", np.zeros(3))
+        return self.start ** np.arange(3)[:, None] * self.read("totals", np.zeros(1))
 
     def integrals(self, end: float) -> list[WeightedPart]:
         return []

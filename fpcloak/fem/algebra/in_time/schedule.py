@@ -33,6 +33,7 @@ class Schedule:
 
     All systems have the same outflow and readings, and those of one stage the same unknowns. The
     first has the load of the start, and each later one is given the load that it has ``carried``.
+    Spans that come to an end stand for a box that closes.
     """
 
     spans: Callable[[], Iterable[SpanOfTime]]
@@ -40,3 +41,4 @@ class Schedule:
     period: float | None = None
     settles: bool = False  # whether the last span is constant, and has no end
     is_fed: bool = False  # whether any system has a source
+    goes_on: bool = True  # whether later pieces are solved for the shares and the mean times
