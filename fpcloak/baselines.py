@@ -5,7 +5,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 from fpcloak.comparison.free import empty_solution, free_solution
-from fpcloak.errors import InputError, InstallationError
+from fpcloak.errors import ComputationError, InputError, InstallationError
 from fpcloak.model.answers.amounts import in_amounts
 from fpcloak.model.answers.solutions import FemSolution, FreeSolution
 from fpcloak.model.case import Case
@@ -58,17 +58,36 @@ def free_of(case: Case, comm: "Intracomm", threads: int | None = None) -> FreeSo
     """Return the answer for the case without its cloak, or for its plain box. Collective."""
     has_cloak = case.cloak.kind != "none"
     if case.is_static and _has_closed_form(case, keeps_medium=has_cloak):
-        return in_amounts(free_solution(case), case.amount_unit)
+        return in_amounts(free_solution(case), case.start_amount)
     settings = _settings_like(case, case.fem.tolerance)
     free = without_cloak(case, fem=settings, probes={}) if has_cloak else plain_box(case, settings)
     if free is None:
         return empty_solution(case)
     if not (case.is_static or free.switches) and _has_closed_form(free, keeps_medium=has_cloak):
-        return in_amounts(free_solution(free), free.amount_unit)
-    solved = by_elements(free, comm, threads, arrivals_only=True)
+        return in_amounts(free_solution(free), free.start_amount)
+    try:
+        solved = by_elements(free, comm, threads, arrivals_only=True)
+    except (InputError, ComputationError) as error:
+        if has_cloak or not free.changes_in_time:
+            raise
+        return _as_at_the_start(free, str(error), comm, threads)
     values = {field.name: getattr(solved, field.name) for field in fields(FreeSolution)}
     warnings = tuple(f"For the free solution: {text}" for text in solved.warnings)
     return replace(FreeSolution(**values), warnings=warnings)
+
+
+def _as_at_the_start(
+    plain: Case, refusal: str, comm: "Intracomm", threads: int | None
+) -> FreeSolution:
+    """Return the answer for a plain box that stays as it starts. Collective.
+
+    Particles may follow changes that the elements cannot, and a baseline must not stop them.
+    """
+    first = plain.timetable.at(0.0)
+    is_supplied = first.start_amount or first.is_fed
+    free = free_of(first, comm, threads) if is_supplied else empty_solution(first)
+    warning = f"The plain box is that of t = 0, since its changes could not be solved: {refusal}"
+    return replace(free, warnings=(*free.warnings, warning))
 
 
 def _has_closed_form(case: Case, keeps_medium: bool) -> bool:

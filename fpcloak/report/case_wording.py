@@ -81,7 +81,10 @@ def _medium_words(case: Case) -> list[str]:
         else:
             uniform = all(isinstance(entry, float) for entry in entries)
             words.append("uniform D" if uniform else "field of D")
-    words += [name for name in case.terms if name != "diffusivity"]
+    variants = [] if case.is_static else case.timetable.samples
+    terms = dict.fromkeys(name for each in (case, *variants) for name in each.terms)
+    words += ["changing D"] * ("diffusivity" in terms and not case.has("diffusivity"))
+    words += [name for name in terms if name != "diffusivity"]
     regions = [region for region in case.regions if region.name != EXTERIOR]
     targets = sum(sink not in case.box.walls for sink in case.sinks) - case.decays
     targets -= sum(name not in case.box.walls for name in case.reservoirs)

@@ -58,7 +58,7 @@ def change_sentences(case: Case) -> list[str]:
     states = [_state_sentence(state, n == start) for n, state in enumerate(case.states)]
     sentences = _first_few(states, "states")
     if (rate := case.source.reset) is not None:
-        sentences.append(f"Particles are reset to the source at the rate {value_words(rate)}.")
+        sentences.append(f"Particles are reset to the source at {_rate_words(rate)}.")
     stages = [
         f"Stage {n}, from t = {stage.start:g}, is the case "
         + (f"with {_changes_words(stage.changes)}." if stage.changes else "itself.")
@@ -86,12 +86,17 @@ def _listed(texts: list[str], before_the_last: str = " and ") -> str:
 
 
 def _state_sentence(state: State, is_first: bool) -> str:
-    rates = [f"to '{to}' at the rate {value_words(rate)}" for to, rate in state.rates.items()]
+    rates = [f"to '{to}' at {_rate_words(rate)}" for to, rate in state.rates.items()]
     clauses = ["is immobile"] * state.immobile
     clauses += [f"has {_changes_words(state.changes)}"] if state.changes else []
     clauses.append(f"switches {_listed(rates)}" if rates else "has no rate of switching")
     start = ", in which particles start," * is_first
     return f"The state '{state.name}'{start} {_listed(clauses, ', and ')}."
+
+
+def _rate_words(rate: Any) -> str:
+    is_written = isinstance(rate, str | float)
+    return f"{'the rate' if is_written else 'a rate given by'} {value_words(rate)}"
 
 
 def _changes_words(changes: Mapping[str, Any]) -> str:

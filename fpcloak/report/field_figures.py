@@ -170,7 +170,7 @@ def _state_density_plot(
 
     def draw(state: int, moment: int, view: View, axes: Axes) -> tuple[str, Any]:
         values = shown().state_density[state, moment]
-        top = max(_without_peaks(values), _NOTHING_LEFT * float(shown().density[moment].max()))
+        top = max(np.percentile(values, 99.9), _NOTHING_LEFT * float(shown().density[moment].max()))
         colours = draw_field(axes, view, shown(), values, cmap=style.COLOUR_MAP, vmin=0, vmax=top)
         return f"{style.literal(case.state_names[state], 14)}, t = {case.times[moment]:g}", colours
 

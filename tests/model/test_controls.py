@@ -92,3 +92,16 @@ def test_a_baseline_is_meshed_as_finely_as_the_case(monkeypatch):
     film = fp.Box(bounds=[[0, 1]], left={"concentration": 1})
     baselines.free_of(fp.Case(box=film, fem=fp.FemSettings(mesh_size=0.02)), MPI.COMM_SELF)
     assert sizes == [0.02]
+
+
+def test_a_plain_box_whose_changes_are_refused_is_that_of_the_start_and_says_so(monkeypatch):
+    def refuse(*_, **__):
+        raise fp.InputError("Too fast.")
+
+    monkeypatch.setattr(baselines, "by_elements", refuse)
+    case = case_of("quench")
+    free, first = (
+        baselines.free_of(c, MPI.COMM_SELF) for c in (case, case.updated({"stage": None}))
+    )
+    assert "that of t = 0" in free.warnings[0] and not first.warnings
+    np.testing.assert_array_equal(free.absorbed, first.absorbed)
