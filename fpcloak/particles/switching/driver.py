@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fpcloak.arrays import Array, Counts, Flags
+from fpcloak.errors import InputError
 from fpcloak.model.answers.solutions import DIFFUSING, fates_of
 from fpcloak.model.terms import DECAY
 from fpcloak.particles.box_table import Log
@@ -21,6 +22,9 @@ from fpcloak.particles.switching.moving_bounds import fates_on_closing, keep_wit
 from fpcloak.particles.switching.resets import Resets
 from fpcloak.particles.switching.slicing import Frozen, Slicing, TimeSlice
 from fpcloak.particles.switching.switches import NOTHING, TO_DECAY, TO_SOURCE
+
+# A run is given up after so many rounds, of which the trial before it gave no sign.
+_MOST_ROUNDS = 10**7
 
 
 class DriverTables(NamedTuple):
@@ -60,9 +64,15 @@ class Driver:
         if states is not None:
             swarm.states[:] = states
         swarm.is_past = is_past
-        for _ in swarm.rounds(stop):
+        for rounds, (frozen, _) in enumerate(swarm.rounds(stop)):
             if stop[0]:
                 return
+            if rounds > _MOST_ROUNDS:
+                raise InputError(
+                    f"{frozen.switches.fastest or 'dynamics.period'} has stopped some particles "
+                    "millions of times. Shorten output.times, or use the finite elements alone "
+                    "(solve)."
+                )
 
 
 class Swarm:

@@ -11,6 +11,7 @@ import numpy as np
 from fpcloak.arrays import Array, Counts
 from fpcloak.errors import InputError
 from fpcloak.model.case import Case
+from fpcloak.model.general.zoned_medium import GeneralMedium
 from fpcloak.particles.box_table import Log
 
 # Bounds count as closed at this share of their first distance, or of their own from the origin.
@@ -32,6 +33,20 @@ def check_moving_bounds(case: Case) -> None:
             f"A moving wall may pass the particles of state.{name}, which is immobile. Give that "
             f"state a small medium.diffusivity instead, {remedy}."
         )
+
+
+def check_passes_no_barrier(first: Case, variant: Case, time: float) -> None:
+    """Refuse bounds that pass a hole's edge or a closed membrane between two variants."""
+    if _barriers(variant.general) != _barriers(first.general):
+        raise InputError(
+            f"box.bounds pass the edge of a hole or a closed membrane by t = {time:g}, where "
+            "particles would have no room. Keep the region clear of the moving walls."
+        )
+
+
+def _barriers(medium: GeneralMedium) -> int:
+    is_edge = ~np.isnan(medium.reactivities[medium.sides[1:-1]]).all(axis=1)
+    return int((is_edge | np.isinf(medium.resistances[1:-1]).any(axis=1)).sum())
 
 
 def time_of_closing(case: Case) -> float:

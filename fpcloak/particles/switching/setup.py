@@ -25,7 +25,7 @@ from fpcloak.particles.switching.slicing import Slicing, is_reset
 _LEG_SECONDS = 250e-9
 # The trial's particles have numbers beyond those of any run.
 _FIRST_OF_THE_TRIAL, _TRIAL, _ROUNDS_OF_THE_TRIAL = 2**42, 32, 4000
-_MOST_LEGS, _MOST_SECONDS = 1e6, 86_400
+_MOST_LEGS, _MOST_SECONDS = 3e5, 86_400
 
 
 class Driven(NamedTuple):
@@ -44,6 +44,7 @@ def driver_for(scaled: ScaledCase) -> Driven:
     if case.timetable.has_moving_bounds:
         check_moving_bounds(case)
     driver, tables = Driver(Slicing(case, partial(_mover, case))), DriverTables(scaled.times)
+    driver.slicing.prepare_stages()
     return Driven(driver, tables, _step_seconds(driver, tables), _lasting_pockets(case))
 
 
@@ -83,12 +84,14 @@ def _step_seconds(driver: Driver, tables: DriverTables) -> float:
     )
     starts = driver.resets.starts(_FIRST_OF_THE_TRIAL, _TRIAL)
     swarm = Swarm(driver, tables, *starts, case.particles.seed, _FIRST_OF_THE_TRIAL, log)
+    # Some begin in each state, since a rare one may have the highest rates.
+    swarm.states[::4] = np.arange(_TRIAL // 4) % case.timetable.state_count
     legs, seconds, steps, by_key = 0, 0.0, 0, Counter[str]()
     for frozen, rows in islice(swarm.rounds(stop), _ROUNDS_OF_THE_TRIAL):
         seconds += (log.steps[0] - steps) * (frozen.mover.step_seconds if frozen.mover else 0.0)
         legs, steps = legs + len(rows), int(log.steps[0])
-        if frozen.switches.keys:
-            by_key[frozen.switches.keys[frozen.switches.bounds.argmax()]] += len(rows)
+        if key := frozen.switches.fastest:
+            by_key[key] += len(rows)
     has_ended = log.fate != DIFFUSING
     lived = np.where(has_ended, log.exit_time, swarm.clocks).sum()
     lifetime = min(lived / has_ended.sum() if has_ended.any() else math.inf, tables.times[-1])
@@ -116,7 +119,7 @@ def _require_few_legs(
         cause, remedy = "dynamics.period" if case.period else "t", "Raise particles.tolerance"
     fewer = "lower particles.count, " if legs <= _MOST_LEGS else ""
     raise InputError(
-        f"{cause} would stop each particle about {legs:.0e} times, so the run would take many "
+        f"{cause} would stop each particle about {legs:.0e} times, so the run would take "
         f"hours or days. {remedy}, shorten output.times, {fewer}or use the finite elements alone "
         "(solve)."
     )

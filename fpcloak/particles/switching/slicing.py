@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import takewhile
 from threading import RLock
 from typing import NamedTuple
 
@@ -17,7 +18,7 @@ from fpcloak.model.changes.timetable import Span
 from fpcloak.model.general.narrow_features.resolution import narrow_features
 from fpcloak.model.scaled import ScaledCase
 from fpcloak.particles.legs import Mover, Usage
-from fpcloak.particles.switching.moving_bounds import time_of_closing
+from fpcloak.particles.switching.moving_bounds import check_passes_no_barrier, time_of_closing
 from fpcloak.particles.switching.nodes import Nodes, StateReading, nodes_of, reading_of
 from fpcloak.particles.switching.switches import Switches, filling_points
 
@@ -98,6 +99,17 @@ class Slicing:
             for index, node in enumerate(times.tolist()):
                 ends = (node, float(times[index + 1])) if index + 1 < len(times) else (last, last)
                 yield TimeSlice(node, ends, stage_start, partial(self._at, tabulation, index))
+
+    def prepare_stages(self) -> None:
+        """Tabulate every state at the start of each stage, so that all ranks know the warnings."""
+        end, seen = min(self.case.times[-1], self.case.period or math.inf, self.closing), set()
+        for span in takewhile(lambda span: span.start < end, self._timetable.spans()):
+            if span.stage not in seen:
+                seen.add(span.stage)
+                for state in range(self._timetable.state_count):
+                    self._at(self._tabulation(span), 0, state)
+            if len(seen) > len(self.case.stages):
+                return
 
     def _tabulation(self, span: Span) -> Tabulation:
         """Return the tabulation of a span, which is that of the same span in any other period."""
@@ -181,6 +193,9 @@ class Slicing:
         bound, variant = float(switches.bounds.sum()) * unit, switches.variant
         if node and not tabulation.nodes.is_driven[state]:
             return replace(self._at(tabulation, 0, state), switches=switches, bound=bound)
+        if node and self._timetable.has_moving_bounds:
+            first = self._at(tabulation, 0, state).scaled.case
+            check_passes_no_barrier(first, variant, times[node])
         if self._has_features and not variant.general.features:  # only samples are surveyed
             variant.general.features = narrow_features(variant.general)
         scaled, mover = ScaledCase.of(variant), None

@@ -64,6 +64,11 @@ class Switches:
         is_exact = [f.constant is not None or isinstance(f, PixelField) for f in self.fields]
         return np.where(is_exact, 1, _MARGIN) * [value for value, _ in self.peaks]
 
+    @property
+    def fastest(self) -> str | None:
+        """The key of the highest rate, if there is any."""
+        return self.keys[self.bounds.argmax()] if self.keys else None
+
     def drawn(self, points: Array, box: Box, chances: Array) -> Counts:
         """Return what happens to particles at points [L], at an event of the bound's rate."""
         rates, bound = self.rates(points, box), self.bounds.sum() * box.time_scale
