@@ -14,10 +14,8 @@ from pathlib import Path
 
 import numpy as np
 
-import fpcloak as fp
-
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-from changing_lines import CLOSED_FORMS, measured
+from changing_lines import CLOSED_FORMS, measured, particles_of
 from protocols import REFERENCES, WITH_STATES, WITH_TIME, case_of
 
 
@@ -30,7 +28,7 @@ def references(count, tolerance, names):
     for name in names or (*WITH_STATES, *WITH_TIME):
         settings = {"particles.count": count, "particles.keep": 0, "particles.tolerance": tolerance}
         start, reference = time.process_time(), REFERENCES[name]
-        particles = fp.simulate(case_of(name, settings)).particles
+        particles = particles_of(case_of(name, settings))
         found = particles.absorbed_by_wall | particles.in_state
         known = reference["absorbed_by_wall"] | reference.get("in_state", {})
         exact = np.array([known[key] for key in found])

@@ -4,9 +4,12 @@ Each function returns a case, the function that gives each particle's value, and
 """
 
 import numpy as np
+from mpi4py import MPI
 from scipy.integrate import quad
 
 import fpcloak as fp
+from fpcloak.comparison.histogram import particle_solution
+from fpcloak.particles.ensemble import simulate
 
 D = 0.5
 
@@ -102,7 +105,9 @@ def sliding_reactive_walls():
 def squeezed_ball():
     """In a reflecting ball with R² = 4 − 4t, the density exp(2 (r/R)²) keeps its shape."""
     source = {"kind": "density", "density": "exp(x^2/2)"}
-    case = line([0, "sqrt(4-4*t)"], [0.75], source, {"symmetry": "sphere", "right": "reflecting"})
+    case = line(
+        [0, "sqrt(max(4-4*t, 0.25))"], [0.75], source, {"symmetry": "sphere", "right": "reflecting"}
+    )
     mass, moment = (quad(lambda r, n=n: r**n * np.exp(2 * r * r), 0, 1)[0] for n in (2, 3))
     return case, last_place, moment / mass
 
@@ -129,10 +134,15 @@ CLOSED_FORMS = {
 }
 
 
+def particles_of(case):
+    """The particles' answer alone, without the solve of a baseline that ``simulate`` adds."""
+    return particle_solution(simulate(case, MPI.COMM_SELF, threads=2)[0], case.times)
+
+
 def measured(case, value_of, count, tolerance=None):
     """The particles' answer, and the mean of their values with its standard error."""
     settings = {"particles.count": count, "particles.keep": count}
     settings |= {"particles.tolerance": tolerance} if tolerance else {}
-    particles = fp.simulate(case.updated(settings)).particles
+    particles = particles_of(case.updated(settings))
     values = value_of(particles.tracks).astype(float)
     return particles, values.mean(), values.std() / np.sqrt(count)

@@ -1,6 +1,5 @@
 """States, resets and stages, by particles in an image's voxels."""
 
-import numpy as np
 import pytest
 from images import HELD, PORES, binding, blobs, by_label, gated, image_case, with_inclusions
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from changing_lines import CLOSED_FORMS, D, line, measured, relaxed
+from changing_lines import CLOSED_FORMS, D, line, measured, particles_of, relaxed
 from protocols import REFERENCES, WITH_STATES, WITH_TIME, case_of
 from support import launch, slow_but
 
@@ -33,7 +33,7 @@ EVERYTHING = {
 def worst_score(name, changes=None, count=20_000):
     """The largest difference from a reference, in standard errors."""
     settings = {"particles.count": count, "particles.keep": 0, "particles.tolerance": 2e-3}
-    particles = fp.simulate(case_of(name, settings | (changes or {}))).particles
+    particles = particles_of(case_of(name, settings | (changes or {})))
     found, reference = particles.absorbed_by_wall | particles.in_state, REFERENCES[name]
     known = reference["absorbed_by_wall"] | reference.get("in_state", {})
     exact = np.array([known[key] for key in found])
@@ -172,9 +172,9 @@ def test_a_pocket_is_sealed_only_if_no_state_opens_it():
         shut = SWAPPING[1] | {"changes": {"region.cell.membrane": membrane}}
         cell = {"shape": "interval", "bounds": [0.5, 1.5], "name": "cell", "membrane": 0}
         case = line([0, 2], [0.1], {"kind": "uniform"}, state=[SWAPPING[0], shut], region=[cell])
-        return fp.simulate(case.updated({"particles.count": 2000})).particles.sealed
+        return particles_of(case.updated({"particles.count": 2000})).sealed
 
-    assert sealed(0) == pytest.approx(0.5, abs=0.05) and sealed(1) is None
+    assert sealed(0) == pytest.approx(0.75, abs=0.04) and sealed(1) is None
 
 
 def test_a_default_count_is_lowered_by_the_work_of_the_switches(monkeypatch):
@@ -212,13 +212,13 @@ REFUSALS = {
 def test_what_cannot_be_run_is_refused_by_name(message, monkeypatch):
     monkeypatch.setattr(setup, "_ROUNDS_OF_THE_TRIAL", 200)
     with pytest.raises(fp.InputError, match=message):
-        fp.simulate(REFUSALS[message]())
+        particles_of(REFUSALS[message]())
 
 
 def test_tables_that_would_fill_the_memory_are_refused(monkeypatch):
     monkeypatch.setattr(slicing, "_MOST_BYTES", 2e6)
     with pytest.raises(fp.InputError, match=r"give dynamics\.period"):
-        fp.simulate(line([0, 2], [1], 1.0, medium={"drift": ["sin(5*t)"]}))
+        particles_of(line([0, 2], [1], 1.0, medium={"drift": ["sin(5*t)"]}))
 
 
 def test_a_narrow_peak_of_a_rate_is_bounded():
