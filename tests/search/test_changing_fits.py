@@ -1,5 +1,7 @@
 """Fits and designs with states, resetting and time, against closed forms."""
 
+import re
+
 import numpy as np
 import protocols
 import pytest
@@ -17,6 +19,7 @@ from switching_data import (
     binding_flux,
     bleached_box,
     bound_in_the_film,
+    counted_recovery,
     gate,
     gate_arrivals,
     gate_rate,
@@ -187,6 +190,7 @@ def test_a_frame_whose_molecules_are_set_free_by_a_stage(tables):
         assert largest(solver.of_frame(first, times) - later) < 2e-3
 
 
+@pytest.mark.slow
 def test_the_best_rate_of_resetting():
     """Towards one end of a line of length 4, from a distance of 1."""
 
@@ -221,8 +225,11 @@ def test_a_fit_finds_binding_in_a_film_and_one_without_it_fails():
 
 
 @pytest.mark.slow
-def test_a_fit_finds_binding_in_a_movie():
-    done = fp.fit(bleached_box(1, 1, 2), recovery_movie(seed=0), RATES, method="solve")
+@pytest.mark.parametrize(("movie", "moving"), [(recovery_movie, 0), (counted_recovery, 1)])
+def test_a_fit_finds_binding_in_a_movie_and_tells_photons_from_molecules(movie, moving):
+    done = fp.fit(bleached_box(1, 1, 2), movie(seed=0), RATES, method="solve")
+    percent = int(re.findall(r"(\d+)% of its noise", done.test.details[0])[0])
+    assert abs(percent / 100 - moving) < 0.2
     assert is_found(done, {ON: 3, OFF: 1}) and "local equilibrium" in done.reading
 
 

@@ -68,6 +68,20 @@ def test_the_early_tail_of_a_diffusivity_that_grows():
     assert largest(driven(case, 0.005)(earliest=times[0]).rates[0](times) - exact) < 0.02
 
 
+@pytest.mark.parametrize("form", ["ito", "anti-ito", "transformed"])
+def test_a_medium_that_slides_with_its_walls_is_one_with_the_opposite_drift(form):
+    static = {"box.left": "reflecting", "box.right": 3.0, "dynamics.form": form}
+    static |= {"source.kind": "line", "source.position": None, "source.wall": "left"}
+    fields = {"medium.diffusivity": "1 + x", "medium.potential": "x*x", "medium.decay": "1 + x"}
+    sliding = {key: text.replace("x", "(x - 2*t)") for key, text in fields.items()}
+    sliding |= {"box.bounds": [["2*t", "1 + 2*t"]], "output.times": [1]}
+    times, density = np.array([0.1, 0.3, 1]), driven(line(**static | sliding), 0.02)()
+    fem = fp.solve(line(-2.0, **static | fields | {"output.times": list(times)})).fem
+    for sink, rate in zip(("right", "decay"), density.rates, strict=True):
+        taken = np.exp(rate.log_integral(0 * times, times))
+        assert largest(taken - fem.absorbed_by_wall[sink]) < 2e-5
+
+
 def test_an_even_start_that_decays_ever_faster():
     changes = {"source.kind": "uniform", "source.position": None, "medium.decay": "30*t"}
     case, times = line(**changes, **{"output.times": [0.4]}), np.geomspace(0.005, 0.4, 20)
