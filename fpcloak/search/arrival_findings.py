@@ -10,6 +10,7 @@ from scipy.optimize import brentq
 
 from fpcloak.arrays import Array
 from fpcloak.baselines import by_elements
+from fpcloak.fem.repeated.discretisation import until_the_output
 from fpcloak.search import fit_warnings
 from fpcloak.search.arrival_likelihood import ArrivalLikelihood
 from fpcloak.search.findings import CHECKED_CONDITIONS, CHECKED_SHARES, Findings
@@ -83,7 +84,7 @@ def _against_an_ordinary_solve(
         times = np.unique(model.quantiles(point, condition, CHECKED_SHARES))
         changes = {"output.times": times.tolist(), "fem.small_fractions": False}
         case = model.case_at(point, condition.changes | changes)
-        fem = by_elements(case, MPI.COMM_SELF, arrivals_only=True)
+        fem = by_elements(until_the_output(case), MPI.COMM_SELF, arrivals_only=True)
         own = [np.exp(rate.log_integral(0 * times, times)) for rate in density.rates]
         ordinary = np.array([fem.absorbed_by_wall[sink] for sink in case.sinks]) / fem.amount
         largest, error = np.abs(ordinary - own).max(), fem.error_estimate / fem.amount

@@ -76,7 +76,9 @@ class CurveValues(Measurement):
     def by_ordinary_solve(self, case: Case, times: Array) -> tuple[Array, Array | float]:
         from mpi4py import MPI
 
-        fem = by_elements(case, MPI.COMM_SELF, arrivals_only=True)
+        from fpcloak.fem.repeated.discretisation import until_the_output
+
+        fem = by_elements(until_the_output(case), MPI.COMM_SELF, arrivals_only=True)
         if self._quantity == SIGNAL:
             return fem.signals[self._of][:, None], fem.signal_error[self._of]
         if self._quantity == IN_STATE:

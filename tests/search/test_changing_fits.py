@@ -168,6 +168,16 @@ def test_a_density_that_jumps_when_the_diffusivity_does():
         fp.fit(heated(0.05), data, {"stage.1.start": (0.01, 0.1)}, method="solve")
 
 
+def test_moving_bounds_on_the_fixed_mesh():
+    """A stated mesh size keeps the case off the fixed steps."""
+    case = protocols.case_of("collapsing", {"output.times": [0.02, 0.6], "fem.mesh_size": 0.3})
+    mesh, times = for_densities(case, 0, True), np.array([0.2, 0.6])
+    density = mesh.density(case, 0.02, None)
+    for sink, rate in zip(case.sinks, density.rates, strict=True):
+        taken = protocols.REFERENCES["collapsing"]["absorbed_by_wall"][sink][:2]
+        assert largest(np.exp(rate.log_integral(0 * times, times)) - taken) < 1e-5
+
+
 def test_the_densities_of_a_wall_that_opens_later():
     case = protocols.case_of("quench")
     times, taken = np.array(case.times), protocols.REFERENCES["quench"]["absorbed_by_wall"]

@@ -26,8 +26,7 @@ from fpcloak.fem.readout.solution_fields import MeshFields
 from fpcloak.fem.repeated.densities import density_on_a_grid, density_on_a_mesh
 from fpcloak.fem.repeated.early_tail import with_early_tails
 from fpcloak.fem.states.systems import system_on
-from fpcloak.fem.time.mesh_systems import MeshSystems
-from fpcloak.fem.time.schedules import schedule_of
+from fpcloak.fem.time.solving import systems_in_time
 from fpcloak.model.answers.amounts import in_amounts
 from fpcloak.model.answers.arrival_density import ArrivalDensity
 from fpcloak.model.answers.solutions import FemSolution
@@ -54,7 +53,7 @@ class FixedMesh:
     """
 
     def __init__(self, case: Case, finer: int = 0, whole_potential: bool = False) -> None:
-        scaled = ScaledCase.of(case)
+        scaled = ScaledCase.of(until_the_output(case))
         with solver.timed_work(case, _ALONE, 1):
             self._refinement = solver.refinement_for(scaled, _ALONE, whole_potential)
             if case.fem.degree and (case.fem.mesh_size or case.fem.mesh):
@@ -106,8 +105,7 @@ class FixedMesh:
         """Give a case's one system at t = 0, with its schedule if it changes in time."""
         with self._placed(case, with_probes) as placed:
             if case.changes_in_time:
-                assert not case.timetable.has_moving_bounds
-                schedule = schedule_of(case, MeshSystems(*placed).at)
+                schedule = systems_in_time(*placed).schedule()
                 with _first_system(schedule) as first:
                     yield [(first, schedule)]
             else:
@@ -160,6 +158,18 @@ class FixedMesh:
 
 def _first_system(schedule: Schedule) -> AbstractContextManager[LinearSystem]:
     return schedule.system_at(0.0, next(iter(schedule.spans())))
+
+
+def until_the_output(case: Case) -> Case:
+    """Return the case, to be followed no further than its last output time if it changes.
+
+    Its shares and mean times are then unknown, but they can take most of a solve.
+    """
+    if not case.changes_in_time:
+        return case
+    short = copy(case)
+    vars(short).update(vars(case), _ends_with_output=True)
+    return short
 
 
 def without_probes(case: Case) -> Case:
