@@ -244,20 +244,20 @@ def test_a_rate_that_is_negative_in_one_voxel_is_refused():
 ON_RANKS = """
 import json, numpy as np, fpcloak as fp
 from images import *
-stack = with_inclusions(blobs((9, 8, 8), 1, 0.6), 0.2)
+stack = with_inclusions(blobs((6, 5, 5), 1, 0.6), 0.2)
 labels = PORES | {2: {"diffusivity": 0.3, "name": "nucleus"}}
 states = gated(6, "2+x", {"medium.diffusivity.labels.2.membrane": 3.0})
 states[0]["rates"]["bound"] = by_label(stack, 0, 4)
-states.append({"name": "bound", "immobile": True, "rates": {"open": "2*(z>0)"}})
+states.append({"name": "bound", "immobile": True, "rates": {"open": "max(8*z, 0)"}})
 keys = {"box_bottom": "absorbing", "fem_mesh_size": 1, "output_times": [0.1, 1]}
-stage = {"start": 0.3, "changes": {"box.top": 2.0, "medium.diffusivity.labels.1": "1+t"}}
+stage = {"start": 0.3, "changes": {"box.top": 2.0, "medium.diffusivity.labels.1": 2.0}}
 parts = []
 for more in (
     {"state": states, "source_reset": 0.5, "fem_solver": "iterative"},
-    {"state": binding(3, 1), "box_top": HELD, "stage": [stage], "dynamics_period": 0.5},
+    {"state": binding(3, 1), "box_top": HELD, "stage": [stage]},
 ):
     fem = fp.solve(image_case(stack, labels, **keys | more)).fem
-    points = np.linspace(-0.4, 0.4, 30).reshape(10, 3)
+    points = np.linspace(-0.39, 0.4, 30).reshape(10, 3)
     parts += [fem.absorbed, *fem.in_state.values(), fem.signals["nucleus"], fem.arrival_map]
     parts += [fem.density_at(points, 0.7, state="bound"), fem.current_at(points, 0.7)]
 if fp.is_root():

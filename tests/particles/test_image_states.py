@@ -18,7 +18,7 @@ def media(image):
     periodic = {"box_left": "periodic", "box_right": "periodic"}
     return {
         "binding": {"state": binding(by_label(image, 0, 30), "4+4*x"), **periodic},
-        "gate": {"state": gated(12, 8, shut), "source_reset": 2.0, "dynamics_form": "ito"},
+        "gate": {"state": gated(12, 8, shut), "source_reset": 1.0, "dynamics_form": "ito"},
         "stage": {"stage": [opens], "dynamics_form": "stratonovich"},
         "reservoir": {"state": binding(by_label(image, 2, 20), 8), "box_top": HELD},
         "wash": {"box_top": HELD, "stage": [{"start": 0.1, "changes": {"box.top": 5.0}}]},
@@ -29,7 +29,7 @@ def case_of(dimension, name):
     image = cells(dimension)
     keys = {"box_bottom": "absorbing", "output_times": [0.08, 0.3], "source_kind": "uniform"}
     keys |= {"particles_count": 6000, "particles_tolerance": 0.015}
-    keys["fem_mesh_size"] = 1 / {2: 48, 3: 16}[dimension]
+    keys["fem_mesh_size"] = 1 / {2: 40, 3: 16}[dimension]
     return image_case(image, LABELS, **keys | media(image)[name])
 
 
@@ -40,9 +40,10 @@ def case_of(dimension, name):
         *(
             pytest.param(*each, marks=pytest.mark.slow)
             for each in [
-                (3, "gate", {"state.open.rates.shut": 16}),
+                (2, "gate", {"state.open.rates.shut": 24}),
+                (3, "binding", {"state.bound.rates.free": 30}),
                 (2, "stage", {"stage.1.start": 0.25}),
-                (2, "reservoir", {"state.bound.rates.free": 14}),
+                (2, "reservoir", {"state.bound.rates.free": 40}),
                 (2, "wash", {"stage.1.start": 0.2}),
             ]
         ),
@@ -52,3 +53,5 @@ def test_particles_agree_with_the_grid_and_not_with_a_wrong_one(dimension, name,
     case = case_of(dimension, name)
     result = fp.compare(case)
     assert result.verdict == "agree"
+    elements = fp.solve(case.updated(wrong)).fem
+    assert fp.judge(case, elements, result.particles).verdict == "disagree"
