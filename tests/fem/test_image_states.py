@@ -135,6 +135,17 @@ def test_a_closed_pore_in_which_only_a_part_binds_leaves_the_others_their_exit_t
     assert fem.steady_at(closed) == pytest.approx(static.steady_at(closed) * 4 / 7, rel=1e-4)
 
 
+def test_a_rate_of_release_with_a_step_within_a_cell():
+    keys = {"box_bottom": "absorbing", "fem_mesh_size": 1 / 24}
+    states = binding(20, "21+20*tanh(1e4*(y-0.13))")
+    passage = fp.solve(image_case(np.ones((24, 1), int), state=states, **keys)).fem.passage[
+        "bottom"
+    ]
+    # The time spent free at the height z is z, and binding adds 20/k_off times that.
+    exact = 0.5 + 20 * 0.63**2 / 2 + 20 / 41 * (1 - 0.63**2) / 2
+    assert abs(passage.mean_time - exact) < passage.mean_time_error < 0.25 * exact
+
+
 def test_binding_for_ever_is_a_decay_that_stays():
     fem = solved(state=binding(by_label(CELLS, 0, 5), 0))
     decaying = solved(labels=LABELS | {2: LABELS[2] | {"decay": 5.0}})
@@ -267,7 +278,7 @@ if fp.is_root():
 
 @pytest.mark.slow
 def test_ranks_change_nothing():
-    runs = [launch("-c", ON_RANKS, ranks=count, cwd=ROOT / "tests") for count in (1, 3)]
+    runs = [launch("-c", ON_RANKS, ranks=count, cwd=ROOT / "tests") for count in (1, 2)]
     assert not any(run.returncode for run in runs), [run.stderr for run in runs]
     for serial, parallel in zip(*(json.loads(run.stdout) for run in runs), strict=True):
         np.testing.assert_allclose(parallel, serial, atol=1e-3 * largest(serial))

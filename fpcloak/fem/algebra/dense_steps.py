@@ -4,7 +4,6 @@ With s nodes in a step the method has the order 2s − 1, and it damps the stiff
 Steps that are given, and not chosen on the way, keep the result smooth in the coefficients.
 """
 
-
 import numpy as np
 from scipy.linalg.lapack import dgesv
 

@@ -54,6 +54,6 @@ class CellRates(NamedTuple):
         slopes = np.zeros((slab.dimension, *means.shape))
         slopes[:, slab.active] = 6 * found.moments * box.time_scale
         spreads = np.minimum(np.sqrt(np.square(slopes).sum(axis=0) / 3), means)
-        # No corner may have a negative rate.
-        slopes *= means / np.maximum(np.abs(slopes).sum(axis=0), np.maximum(means, 1e-300))
+        # At a step a corner would overshoot to 0, and then hold for ever what is bound there.
+        slopes *= means / np.maximum(2 * np.abs(slopes).sum(axis=0), np.maximum(means, 1e-300))
         return cls(means, slopes, spreads)
