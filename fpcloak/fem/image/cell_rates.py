@@ -1,6 +1,7 @@
 """Find the rates of switching and resetting in the cells of an image's grid."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,12 +17,15 @@ from fpcloak.model.probes import Probe, probe_with_weight
 from fpcloak.model.voxels.route import follows_the_voxels
 from fpcloak.runtime.mpi import together
 
+# A rate counts as at least this part of its largest value, where it is inverted.
+_LEAST = 1e-9
+
 
 class CellRates(NamedTuple):
     """Cell rates are the ``means`` [D0/L²] of a rate in this rank's cells, as [x][y][z].
 
     If it varies within them, it has ``slopes`` [axis][x][y][z] from their centres to their faces,
-    and ``spreads`` that are about its standard deviations.
+    and ``spreads`` such that the mean times 1 ± each has the same harmonic mean.
     """
 
     means: Array
@@ -53,7 +57,11 @@ class CellRates(NamedTuple):
             return cls(means)
         slopes = np.zeros((slab.dimension, *means.shape))
         slopes[:, slab.active] = 6 * found.moments * box.time_scale
-        spreads = np.minimum(np.sqrt(np.square(slopes).sum(axis=0) / 3), means)
+        # The time in a state goes by the harmonic mean, which a small slow part of a cell decides.
+        least, spreads = _LEAST * probe.largest, np.zeros(means.shape)
+        stays = replace(probe, weight=lambda points: 1 / (np.abs(probe.weight(points)) + least))
+        ratios = CellWeights.of(stays, slab, count).means * (np.abs(found.means) + least)
+        spreads[slab.active] = np.sqrt(np.maximum(1 - 1 / ratios, 0))
         # At a step a corner would overshoot to 0, and then hold for ever what is bound there.
         slopes *= means / np.maximum(2 * np.abs(slopes).sum(axis=0), np.maximum(means, 1e-300))
         return cls(means, slopes, spreads)

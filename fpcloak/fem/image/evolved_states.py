@@ -15,6 +15,9 @@ from fpcloak.fem.image.grid_states import has_even_rates
 from fpcloak.fem.image.network import GridBlock
 from fpcloak.fem.image.state_blocks import GridBlocks
 
+# A transform at s = 1/t sees about this many times less of a longer stay than the time t does.
+_OF_THE_UNSEEN = 4.0
+
 
 @dataclass(frozen=True, eq=False)
 class EvolvedStates(EvolvedNetwork):
@@ -98,5 +101,5 @@ def shared_error(
     evening = s + leaving + np.divide(6, crossing, out=np.zeros(len(u)), where=crossing > 0)
     variances = np.square(blocks.spreads / blocks.capacity)
     unseen = variances / np.maximum(evening**2 - variances, 1e-12 * evening**2 + 1e-300)
-    sums = [misplaced + s * masses @ unseen, brought.sum()]
+    sums = [misplaced + _OF_THE_UNSEEN * s * masses @ unseen, brought.sum()]
     return tuple(blocks.networks[0].slab.total(np.array(sums)).tolist())

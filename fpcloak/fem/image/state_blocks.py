@@ -89,6 +89,10 @@ def _resets(state: StateOnAGrid) -> Array:
 
 
 def _spreads(state: StateOnAGrid) -> Array:
-    given = [each.spreads for each in (*state.rates.values(), state.reset) if each]
-    varying = [state.network.integrated(each) for each in given if each is not None]
+    given = filter(None, (*state.rates.values(), state.reset))
+    varying = [
+        state.network.integrated(means * spreads, slopes * spreads)
+        for means, slopes, spreads in given
+        if slopes is not None and spreads is not None
+    ]
     return sum(varying, np.zeros(state.network.size))
