@@ -100,7 +100,8 @@ def _sampling(case: Case, first: float) -> SampleTimes:
 
 def _sampling_of_spans(case: Case, first: float) -> SampleTimes:
     """Return times that are dense just after each span's start, where the rates change fastest."""
-    times, starts, end = [], [], min(case.times[-1], case.timetable.closing_time)
+    times, starts = [], list[float]()
+    end = min(case.times[-1], case.timetable.closing_time)
     for span in case.timetable.spans(end):
         if (length := span.end - span.start) < 1e-7 * span.end:
             continue  # its times could not be told apart
