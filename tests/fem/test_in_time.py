@@ -139,7 +139,7 @@ def test_the_fitted_order_in_time_is_that_of_radau_s_method(stages):
         return np.stack([2 + np.sin(3 * t), (2 + np.sin(3 * t)) * (1 + 5 * np.cos(t))], axis=-1)
 
     one, none = [[0.0, 1.0]], [[0.0, 0.0]]
-    small = SmallSystem(np.array([one, none]), np.array([none, one]), weights, 2.0)
+    small = SmallSystem(np.array([one, none]), np.array([none, one]), weights, np.array([2.0]))
     exact, counts = math.exp(-2 - 5 * math.sin(2)) / (2 + math.sin(6)), np.array([8, 12, 16])
     counts *= 1 if stages == 5 else 4
     ends = [

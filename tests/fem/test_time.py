@@ -146,6 +146,7 @@ def test_curves_follow_a_wall_that_begins_to_absorb(dimension):
     wall = "right" if dimension == 1 else "bottom"
     fem = solved(
         box={"dimension": dimension, wall: "reflecting"},
+        cloak={"kind": "none"},
         source={"kind": "uniform"},
         stage=[{"start": 0.5, "changes": {f"box.{wall}": "absorbing"}}],
         output={"times": [0.5, 1.0]},
@@ -173,7 +174,7 @@ def test_mean_times_are_summed_over_all_time(period):
     length = period or 2.0
     fem = solved(
         box=LINE | {"right": "reflecting"},
-        medium={"decay": f"1 + sin(2*pi*t/{length})"},
+        medium={"decay": f"1 + sin(2*pi*t/{length}) + 1e-12*t"},
         dynamics={"period": period} if period else {},
         output={"times": [0.1, 0.5]},
     )
@@ -194,14 +195,13 @@ def test_mean_times_are_summed_over_all_time(period):
 
 
 def test_a_reservoir_that_swings_gives_a_thermal_wave_and_its_mean_flux():
-    def with_period(**dynamics):
+    def with_trend(trend):
         return solved(
-            box=LINE | {"left": {"concentration": "2 + sin(4*pi*t)"}},
-            dynamics=dynamics,
+            box=LINE | {"left": {"concentration": f"2 + sin(4*pi*t){trend}"}},
             output={"times": [0.1, 3.1]},
         )
 
-    periodic, wave = with_period(period=0.5), np.sqrt(4j * np.pi)
+    periodic, wave = with_trend(""), np.sqrt(4j * np.pi)
     swing = np.exp(4j * np.pi * 3.1) / np.sinh(wave)
     assert periodic.rate_by_wall["right"][1] == pytest.approx(2 + (wave * swing).imag, abs=2e-4)
     assert periodic.density_at([[0.3]], 1003.1)[0] == pytest.approx(
@@ -211,7 +211,7 @@ def test_a_reservoir_that_swings_gives_a_thermal_wave_and_its_mean_flux():
     assert (through.steady_flux, through.time_lag) == pytest.approx(
         (2, 1 / 6 - 1 / (8 * np.pi)), rel=1e-4
     )
-    untold = with_period()
+    untold = with_trend(" + 1e-9*t")
     assert largest(untold.absorbed_by_wall["left"] - periodic.absorbed_by_wall["left"]) < 1e-3
     assert (
         untold.permeation["right"].steady_flux is None and "dynamics.period" in untold.warnings[0]
@@ -236,7 +236,7 @@ def test_a_reservoir_that_opens_late_has_its_time_lag_from_then():
 
 
 def test_what_cannot_be_known_is_absent_and_says_why():
-    fem = solved(box=LINE | {"right": "1e-4*(1 + sin(20*t))"}, output={"times": [0.1, 0.3]})
+    fem = solved(box=LINE | {"right": "1e-4*(1 + sin(t^2))"}, output={"times": [0.1, 0.3]})
     assert fem.passage["right"].share is fem.mean_arrival_time is fem.ever_absorbed is None
     assert "until all has arrived" in fem.warnings[0] and "dynamics.period" in fem.warnings[0]
     with pytest.raises(fp.InputError, match="changes in time"):

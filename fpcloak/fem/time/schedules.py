@@ -11,6 +11,7 @@ import numpy as np
 from fpcloak.fem.algebra.in_time.periodic import JUST_BEFORE
 from fpcloak.fem.algebra.in_time.schedule import Schedule
 from fpcloak.fem.algebra.system import LinearSystem
+from fpcloak.fem.time.periods import period_of
 from fpcloak.model.case import Case
 from fpcloak.model.changes.timetable import Span
 from fpcloak.model.scaled import ScaledCase
@@ -40,7 +41,7 @@ def schedule_of(
     """Return the schedule of a case, given its system at a time of a span in the case's units."""
     timetable, unit = case.timetable, case.box.time_scale
     settles = timetable.settles_at is not None
-    period = None if settles else timetable.period
+    period = None if settles else period_of(case)
 
     def spans() -> Iterator[ScaledSpan]:
         return (ScaledSpan.of(span, unit) for span in timetable.spans(period or math.inf))

@@ -18,10 +18,11 @@ from fpcloak.fem.algebra.in_time.reduced import ReducedWindow
 from fpcloak.fem.algebra.in_time.stepped import DrivenPiece, SteppedWindow
 
 BASIS, STEPS = "the reduced basis, which has not converged", "the steps in time"
-_FIRST_DIRECTIONS, _MOST_DIRECTIONS, _MOST_ROUNDS = 12, 220, 40
+_FIRST_DIRECTIONS, _MOST_DIRECTIONS, _MOST_ROUNDS = 12, 260, 40
 # The last term of a step's polynomial may be this many times a power of the tolerance.
 _LAST_TERM, _POWER = 2.0, 0.8
 _MOST_TIGHTENINGS = 4
+_LEAST_LEFT = 0.3
 # A correction below this part of the tolerance is not worth a direction.
 _LEAST_CORRECTION = 1e-3
 # An error in the density counts this much, as in a Krylov space.
@@ -34,6 +35,7 @@ class _Stepping[Solution: DrivenPiece | PeriodicPiece](ABC):
 
     def __init__(self, chain: list[ReducedWindow], load: Array, tolerance: float) -> None:
         self.chain, self.load, self.tolerance = chain, load, tolerance
+        self._starts = np.zeros(1)  # of the periods that are watched
         self.allowed = _LAST_TERM * min(tolerance, 1e-3) ** _POWER
 
     @abstractmethod
@@ -64,7 +66,7 @@ class _Stepping[Solution: DrivenPiece | PeriodicPiece](ABC):
 
     def _with_enough_directions(self, step: Callable[[], None]) -> tuple[Solution, Solution, float]:
         """Return the last two solutions as the basis grows, and the change between them."""
-        latest, earlier, change = None, None, 1.0
+        latest, earlier, change, moved = None, None, 1.0, 1.0
         for _ in range(_MOST_ROUNDS):
             step()
             try:
@@ -72,7 +74,9 @@ class _Stepping[Solution: DrivenPiece | PeriodicPiece](ABC):
             except Unstable as growing:
                 self._steady_the_projection(*growing.args)
                 continue
-            change = self._change(latest, earlier) if earlier else 1.0
+            moved, before = self._change(latest, earlier) if earlier else 1.0, moved
+            # The change is the error of the round before, of which this one has removed most.
+            change = moved * float(np.clip(3 * moved / (before or 1.0), _LEAST_LEFT, 1))
             if change < self.tolerance or self._is_full:
                 break
             if not self._corrected(latest):
@@ -84,6 +88,10 @@ class _Stepping[Solution: DrivenPiece | PeriodicPiece](ABC):
             )
         return latest, earlier or latest, change
 
+    def _ages(self, reduced: ReducedWindow) -> Array:
+        """Return the time at which each watched solution enters a window."""
+        return reduced.window.start + self._starts
+
     @property
     def _is_full(self) -> bool:
         return max(len(reduced.basis) for reduced in self.chain) >= _MOST_DIRECTIONS
@@ -92,7 +100,9 @@ class _Stepping[Solution: DrivenPiece | PeriodicPiece](ABC):
         """Add to every basis the directions that its residual calls for, and count them."""
         least, added = _LEAST_CORRECTION * self.tolerance, 0
         for reduced, (path, loads) in zip(self.chain, [*self.residuals(solution)], strict=True):
-            added += reduced.correct(path, loads, 3 + len(reduced.basis) // 16, least)
+            added += reduced.correct(
+                path, loads, self._ages(reduced), 4 + len(reduced.basis) // 12, least
+            )
         return added
 
     def _steady_the_projection(self, growing: Array, reduced: ReducedWindow | None = None) -> None:
@@ -114,7 +124,12 @@ class _Stepping[Solution: DrivenPiece | PeriodicPiece](ABC):
         if like:
             return reduced.small.on_steps(like.path.edges, *start, STAGES - 1)
         try:
-            return reduced.small.stepped(*start, watched, self.allowed, reduced.earliest)
+            return reduced.small.stepped(
+                *start,
+                watched,
+                lambda time: self.allowed / reduced.importance(np.array(time), self._ages(reduced)),
+                reduced.earliest,
+            )
         except Unstable as growing:
             raise Unstable(*growing.args, reduced) from None
 
@@ -138,8 +153,9 @@ class _Stepping[Solution: DrivenPiece | PeriodicPiece](ABC):
         return float(max(changes))
 
     def _window_at(self, solution: Solution, time: Array) -> ReducedWindow:
-        span = solution.moment_at(time.item())[1]
-        return next(reduced for reduced in self.chain if reduced.window.span is span)
+        phase, span = solution.moment_at(time.item())
+        of_stage = [reduced for reduced in self.chain if reduced.window.span.stage == span.stage]
+        return next((each for each in of_stage if phase <= each.window.end), of_stage[-1])
 
 
 def _resolved_times(reduced: ReducedWindow, steps: SteppedWindow) -> Array:
@@ -156,7 +172,7 @@ class OneWindow(_Stepping[DrivenPiece]):
         super().__init__([reduced], load, tolerance)
         reduced.follow(load, _FIRST_DIRECTIONS)
         reduced.follow_sources(_FIRST_DIRECTIONS // 2)
-        self._of_load = reduced.taken_at_once(load)[None]
+        self._of_load = reduced.taken_at_once(load[None])
 
     def solved(self, like: DrivenPiece | None = None) -> DrivenPiece:
         (reduced,), one = self.chain, np.ones((1, 1))
@@ -179,7 +195,7 @@ class OnePeriod(_Stepping[PeriodicPiece]):
         self._scales = chain[0].middle.time_scales
         # For each window: the loads that the coordinates before it bring, and what leaves at once.
         self._loads = [[load], *([] for _ in chain[1:])]
-        self._at_once = [[chain[0].taken_at_once(load)], *([] for _ in chain[1:])]
+        self._at_once = [[*chain[0].taken_at_once(load[None])], *([] for _ in chain[1:])]
         self._watched = np.ones((2, 1))
         for reduced, after in zip(chain, [*chain[1:], chain[0]], strict=True):
             reduced.follow(load, _FIRST_DIRECTIONS)
@@ -192,7 +208,7 @@ class OnePeriod(_Stepping[PeriodicPiece]):
             before, loads = self.chain[number - 1], self._loads[number]
             for z in np.eye(1 + len(before.basis))[len(loads) - (number == 0) :]:
                 loads.append(before.carried(reduced.middle, z))
-                self._at_once[number].append(reduced.taken_at_once(loads[-1]))
+                self._at_once[number].append(reduced.taken_at_once(loads[-1][None])[0])
 
     def solved(self, like: PeriodicPiece | None = None) -> PeriodicPiece:
         self._bring_loads()
@@ -209,9 +225,7 @@ class OnePeriod(_Stepping[PeriodicPiece]):
         found = PeriodicPiece(windows, self._scales.slow_rate)
         if not like:
             counts = found.telling_counts
-            # Periods before the earliest time need not be resolved.
-            counting = np.minimum((counts + 1) * found.period / self._scales.earliest, 1) ** 2
-            self._watched = found.states(counts) * counting
+            self._watched, self._starts = found.states(counts), counts * found.period
         return found
 
     def residuals(self, solution: PeriodicPiece) -> Iterator[tuple[StepPolynomials, Array]]:

@@ -6,7 +6,7 @@ picks the few that span all. What is found holds for the medium, and so serves e
 """
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -31,28 +31,44 @@ _SHORTEST = 1e-7
 class Window:
     """In a window of a span, the system is the sum of those at some ``times``, times weights.
 
-    The first of those times is its middle.
+    The first of those times is near its middle. The weights are smooth between its ``breaks``.
     """
 
     span: SpanOfTime
     start: float
     end: float
     times: Array
-    series: Array  # Chebyshev's coefficients of the weights, [order][term]
+    series: Array  # Chebyshev's coefficients of the weights, [panel][order][term]
     error: float = 0.0  # relative, in the coefficients of the equation
+    breaks: tuple[float, ...] = ()  # between panels, as times since the start
+    spans: tuple[SpanOfTime, ...] = ()  # of the panels, if there are several
 
     @classmethod
     def of_constant(cls, span: SpanOfTime) -> "Window":
-        return cls(span, span.start, span.end, np.array([span.start]), np.ones((1, 1)))
+        return cls(span, span.start, span.end, np.array([span.start]), np.ones((1, 1, 1)))
 
     @property
     def length(self) -> float:
         return self.end - self.start
 
+    @cached_property
+    def edges(self) -> Array:
+        """The ends of the panels, as times since the start."""
+        return np.array([0.0, *self.breaks, self.length])
+
+    def span_at(self, time: float) -> SpanOfTime:
+        """Return the span that holds a time of the window."""
+        return next(
+            (span for span in self.spans if time <= span.end), (self.spans or [self.span])[-1]
+        )
+
     def weights(self, elapsed: Array) -> Array:
         """Return the weights […][term] at these times since the window's start."""
-        angles = np.arccos(np.clip(2 * elapsed / self.length - 1, -1, 1))
-        return np.cos(angles[..., None] * np.arange(len(self.series))) @ self.series
+        panel = np.searchsorted(self.edges[1:-1], elapsed)
+        low, high = self.edges[panel], self.edges[panel + 1]
+        angles = np.arccos(np.clip(2 * (elapsed - low) / (high - low) - 1, -1, 1))
+        waves = np.cos(angles[..., None] * np.arange(self.series.shape[1]))
+        return (waves[..., None, :] @ self.series[panel])[..., 0, :]
 
 
 class TimeSurvey:
@@ -64,6 +80,8 @@ class TimeSurvey:
     def __init__(self, schedule: Schedule) -> None:
         self._schedule = schedule
         self._windows: dict[float, Window] = {}
+        self._joined: dict[tuple[float, float], Window] = {}
+        self._kept: dict[tuple[float, float], _Sketch] = {}  # of a period, by window and time
         self._vectors: dict[int, Array] = {}  # by stage
         self._longest = np.inf  # twice the last window, if that had to be shortened
 
@@ -73,7 +91,7 @@ class TimeSurvey:
             return Window.of_constant(span)
         if start not in self._windows:
             left, sketches = span.end - start, dict[float, _Sketch]()
-            parts = 1 if start == span.start else int(np.ceil(left / self._longest))
+            parts = int(np.ceil(left / self._longest))
             while True:
                 end = span.end if parts <= 1 else start + left / parts
                 is_last_try = end - start < _SHORTEST * (span.end - span.start)
@@ -81,9 +99,39 @@ class TimeSurvey:
                 if found:
                     break
                 parts = 2 * max(parts, 1)
-            has_room = len(found.series) < _DEGREES[-1] and len(found.times) < _MOST_TERMS - 3
-            self._windows[start], self._longest = found, found.length * (2.01 if has_room else 1.01)
+            has_room = found.series.shape[1] < _DEGREES[-1] and len(found.times) < _MOST_TERMS - 3
+            self._windows[start], self._longest = found, self._next(found, parts, has_room)
         return self._windows[start]
+
+    def jumps(self, window: Window) -> bool:
+        """Return whether the system at a window's end differs from that at its start."""
+        first, last = window.weights(window.edges[[0, -1]])
+        return bool(np.abs(first - last).max() > 1e-6)
+
+    def _next(self, found: Window, parts: int, has_room: bool) -> float:
+        """Return the longest window to try next. One that was not cut short sets no limit."""
+        return found.length * (2.01 if has_room else 1.01) if parts > 1 else np.inf
+
+    def joined(self, windows: list[Window], allowed: float) -> Window:
+        """Return one window for those of a driven stage within a period."""
+        first, key = windows[0], (windows[0].start, windows[-1].end)
+        if len(windows) > 1 and key not in self._joined:
+            times = np.concatenate([each.times for each in windows])
+            rows = _scaled(
+                [self._kept.pop((w.start, t)) for w in windows for t in w.times], self._slow_rate
+            )
+            chosen, weights, missed = self._spanning(rows, max(allowed, _FINEST) / 2, len(rows))
+            series = np.zeros((len(windows), _DEGREES[-1] + 1, len(chosen)))
+            ends = np.cumsum([len(each.times) for each in windows])
+            for panel, each, own in zip(series, windows, np.split(weights, ends), strict=False):
+                panel[: each.series.shape[1]] = each.series[0] @ own
+            error = missed + max(each.error for each in windows)
+            spans = tuple(each.span for each in windows)
+            breaks = tuple(each.start - first.start for each in windows[1:])
+            self._joined[key] = Window(
+                first.span, *key, times[chosen], series, error, breaks, spans
+            )
+        return self._joined.get(key, first)
 
     def _tried(
         self,
@@ -111,19 +159,23 @@ class TimeSurvey:
                 break
         if error >= allowed / 2 and not is_last_try:
             return None
-        chosen, weights, missed = self._spanning(rows, allowed / 2)
+        chosen, weights, missed = self._spanning(
+            rows, allowed / 2, len(rows) if self._schedule.period else _MOST_TERMS
+        )
         if missed > allowed / 2 and not is_last_try:
             return None
-        return Window(span, start, end, times[chosen], to_series @ weights, error + missed)
+        if self._schedule.period:
+            self._kept |= {(start, time): sketches[time] for time in times[chosen].tolist()}
+        return Window(span, start, end, times[chosen], (to_series @ weights)[None], error + missed)
 
-    def _spanning(self, rows: Array, allowed: float) -> tuple[list[int], Array, float]:
+    def _spanning(self, rows: Array, allowed: float, most: int) -> tuple[list[int], Array, float]:
         """Return the few rows that span all, each row's weights of them, and the error left."""
         chosen, parts, left = [len(rows) // 2], [], rows.copy()
         while True:
             products = summed_over(self._comm, left @ left[chosen[-1]])
             parts.append(products / products[chosen[-1]])
             left -= np.outer(parts[-1], left[chosen[-1]])
-            if (missed := self._largest(left)) <= allowed or len(chosen) == _MOST_TERMS:
+            if (missed := self._largest(left)) <= allowed or len(chosen) == most:
                 break
             chosen.append(int(summed_over(self._comm, (left**2).sum(axis=1)).argmax()))
         in_orthogonal = np.array(parts)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, field
+from itertools import groupby
 
 import numpy as np
 
@@ -25,6 +26,8 @@ _AFTER_A_CHANGE = 0.01
 # A window gets a share of the tolerance for its share of the time, but within these limits.
 _LEAST_SHARE, _LARGEST_SHARE = 0.03, 0.3
 _FINEST = 1e-11
+# A relative error in a rate moves a fraction by at most 1/e of it, and less if its sign varies.
+_EFFECT = 0.3
 # A smaller mass than this is none.
 _NOTHING = 1e-14
 # A box that closes drains if its last window takes at least this part of what is left.
@@ -51,7 +54,7 @@ class Marching:
     def pieces(self) -> Iterator[Piece]:
         """Yield the pieces that cover all time."""
         if self.schedule.period:
-            yield self._periodic(list(self._windows()))
+            yield self._periodic(self._joined(list(self._windows())))
             return
         before: Window | None = None
         for window in self._windows():
@@ -85,12 +88,24 @@ class Marching:
             "keep the bounds apart."
         )
 
+    def _joined(self, windows: list[Window]) -> list[Window]:
+        """Join the driven windows of each stage of a period, so that they share one basis."""
+        runs = groupby(
+            windows, lambda each: (each.span.is_driven and (each.span.stage,)) or each.start
+        )
+        return [self.survey.joined(list(run), self._in_the_medium(math.inf, 1)) for _, run in runs]
+
+    def _in_the_medium(self, length: float, end: float) -> float:
+        """Return the relative error that is allowed in the medium over a stretch of time."""
+        share = self._share(math.inf if self.schedule.period else length, end)
+        return min(share / (_EFFECT * self._weight), 3e-3)
+
     def _windows(self) -> Iterator[Window]:
         for span in self.schedule.spans():
             start = span.start
             while start < span.end:
-                relative = min(self._share(span.end - start, span.end) / self._weight, 1e-3)
-                window = self.survey.window(span, start, relative)
+                allowed = self._in_the_medium(span.end - start, span.end)
+                window = self.survey.window(span, start, allowed)
                 yield window
                 start = window.end
 
@@ -107,7 +122,7 @@ class Marching:
 
     def _opened(self, window: Window, stack: ExitStack) -> list[LinearSystem]:
         system_at, times = self.schedule.system_at, window.times.tolist()
-        return [stack.enter_context(system_at(time, window.span)) for time in times]
+        return [stack.enter_context(system_at(time, window.span_at(time))) for time in times]
 
     def _first_load(self, system: LinearSystem) -> Array:
         """Return the load of the start, and note what all systems have in common."""
@@ -128,6 +143,8 @@ class Marching:
         is_wrapped = before.start >= window.start
         if is_wrapped or before.span.stage != window.span.stage or before.length < earliest / 10:
             self.sudden.append((window.start, window.length))
+            if before is window and not self.survey.jumps(window):
+                return earliest
             return min(self.scales.earliest * _AFTER_A_CHANGE, window.length / 10)
         return (
             min(earliest, window.length / 30)
@@ -171,7 +188,7 @@ class Marching:
         )
         if self.schedule.is_fed:
             brought = max(self.amount, np.abs(piece.read("totals", end)).max())
-        piece.errors[INTERPOLATION] = window.error * brought
+        piece.errors[INTERPOLATION] = _EFFECT * window.error * brought
         return piece
 
     def _note_solvers_of(self, reduced: ReducedWindow) -> None:
@@ -193,7 +210,7 @@ class Marching:
                 earliest = self._earliest(window, windows[number - 1])
                 chain.append(ReducedWindow(window, systems, earliest, stack))
             self.has_a_closed_stage = all(reduced.middle.pocket_count for reduced in chain)
-            piece = OnePeriod(chain, load, max(self.tolerance / 3, _FINEST)).converged(self.step)
+            piece = OnePeriod(chain, load, max(2 * self.tolerance, _FINEST)).converged(self.step)
             self._note_solvers_of(chain[0])
-        piece.errors[INTERPOLATION] = max(window.error for window in windows)
+        piece.errors[INTERPOLATION] = _EFFECT * max(window.error for window in windows)
         return piece

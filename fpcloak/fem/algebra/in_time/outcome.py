@@ -14,12 +14,11 @@ from fpcloak.arrays import Array
 from fpcloak.errors import ComputationError, InputError
 from fpcloak.fem.algebra.in_time.marching import Marching
 from fpcloak.fem.algebra.in_time.periodic import PeriodicPiece
-from fpcloak.fem.algebra.in_time.pieces import ConstantPiece, Piece
+from fpcloak.fem.algebra.in_time.pieces import ConstantPiece, Piece, delayed
 
 _LEFT = "what has not arrived by the last time that was solved"
-# All has arrived when this part of the tolerance is left, and would move no variance by more than
-# the second.
-_LEFT_OF_THE_MASS, _LEFT_OF_A_MOMENT = 0.1, 10.0
+# What is left is extrapolated, which misses about this part of what it adds to a variance.
+_OF_A_VARIANCE = 0.1
 # So many pieces are solved after the latest time at most, and so many before that is foretold.
 _MOST_PIECES, _TRIAL_PIECES = 60, 6
 _LONGEST = 1e6  # in units of the latest time, or of the slowest diffusion
@@ -53,10 +52,9 @@ def outcome_of(
     moments[0] += marching.totals_at_once
     amounts = [marching.amount]
     while pieces[-1].end < math.inf:
-        if _has_arrived(marching, moments, pieces[-1].end):
-            return FinalOutcome(
-                moments, 0 * moments[0], pieces[-1].end, errors={_LEFT: marching.amount}
-            )
+        if (error := _of_what_is_left(marching, moments, pieces[-1].end)) < marching.tolerance:
+            moments += _of_the_rest(pieces[-1])
+            return FinalOutcome(moments, 0 * moments[0], pieces[-1].end, errors={_LEFT: error})
         if reason := _reason_to_stop(marching, pieces[known - 1 :], amounts):
             return _unknown(marching, reason)
         try:
@@ -77,13 +75,21 @@ def _unknown(marching: Marching, reason: str) -> FinalOutcome:
     return FinalOutcome(unknown, unknown[0], marching.scales.latest, reason)
 
 
-def _has_arrived(marching: Marching, moments: Array, time: float) -> bool:
-    """Return whether too little is left to change a share, a mean time or a variance."""
-    share, first, second = moments.sum(axis=1)
-    left, tolerance = marching.amount, marching.tolerance
-    if marching.schedule.is_fed or left > _LEFT_OF_THE_MASS * tolerance:
-        return False
-    return bool(left * time**2 <= _LEFT_OF_A_MOMENT * tolerance * (second - first**2 / share))
+def _of_what_is_left(marching: Marching, moments: Array, time: float) -> float:
+    """Return the error of stopping at a time: in a share, or relative in a variance if more."""
+    (share, first, second), left = moments.sum(axis=1), marching.amount
+    if marching.schedule.is_fed or not share * second > first**2:
+        return math.inf
+    return float(left * max(1, _OF_A_VARIANCE * time**2 / (second - first**2 / share)))
+
+
+def _of_the_rest(last: Piece) -> Array:
+    """Return the moments of what is left, if it goes on leaving as it did in the last piece."""
+    before, left = last.read("readings", np.array([last.start, last.end]))[:, 0]
+    if not before > left > 0:
+        return np.zeros(1)
+    stay, taken = (last.end - last.start) / math.log(before / left), last.moments()[0]
+    return delayed(np.outer([1, stay, 2 * stay**2], left * taken / taken.sum()), last.end)
 
 
 def _reason_to_stop(marching: Marching, pieces: list[Piece], amounts: list[float]) -> str | None:
@@ -104,7 +110,7 @@ def _reason_to_stop(marching: Marching, pieces: list[Piece], amounts: list[float
     lately = pieces[-1].end - pieces[-_TRIAL_PIECES].start if count >= _TRIAL_PIECES else math.inf
     if lately < 0.7 * pieces[-1].end:
         gained = math.log(amounts[-_TRIAL_PIECES - 1] / amounts[-1]) / _TRIAL_PIECES
-        needed = math.log(amounts[-1] / (_LEFT_OF_THE_MASS * marching.tolerance))
+        needed = math.log(amounts[-1] / (_OF_A_VARIANCE * marching.tolerance))
         return too_long if needed > 2 * gained * (_MOST_PIECES - count) else None
     return None
 

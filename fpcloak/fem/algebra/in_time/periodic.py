@@ -122,7 +122,8 @@ class PeriodicPiece(Piece):
     def moment_at(self, time: float) -> tuple[float, SpanOfTime]:
         _, (number,), (elapsed,) = self._located(np.array([time]))
         window = self.windows[number].window
-        return window.start + float(np.clip(elapsed, 0, window.length)), window.span
+        phase = window.start + float(np.clip(elapsed, 0, window.length))
+        return phase, window.span_at(phase)
 
     @cached_property
     def phases(self) -> Array:

@@ -103,13 +103,13 @@ class StepPolynomials:
 class SmallSystem:
     """A small system has M and K as sums of fixed matrices [term][row][1 + row], times weights.
 
-    Its time runs from 0 to ``length``, and ``weights`` gives [time][term].
+    ``weights`` gives [time][term]. They are smooth from 0 up to each of the ``stops`` in turn.
     """
 
     mass: Array
     stiffness: Array
     weights: Callable[[Array], Array]
-    length: float
+    stops: Array
 
     def on_steps(self, edges: Array, load: Array, given: Array, stages: int) -> StepPolynomials:
         """Return z as [step][node][entry][column], on steps between these ``edges``.
@@ -123,34 +123,39 @@ class SmallSystem:
         return StepPolynomials(edges, np.array(steps))
 
     def stepped(
-        self, load: Array, given: Array, watched: Array, allowed: float, earliest: float
+        self,
+        load: Array,
+        given: Array,
+        watched: Array,
+        allowed: Callable[[float], Array],
+        earliest: float,
     ) -> StepPolynomials:
         """Return what ``on_steps`` does, on steps that are chosen to follow the solution.
 
         In the ``watched`` combinations of the columns, the last term of each step's polynomial
-        stays below ``allowed``. Before the time ``earliest`` it may be larger.
+        stays below what is ``allowed`` at its end. The first step is far below ``earliest``.
         """
         rule, state = collocation(STAGES), self._start(load, given)
-        edges, steps, width = [0.0], [], min(earliest, self.length) * _FIRST_STEP
+        earliest, stops = min(earliest, self.stops[-1]), self.stops.tolist()[::-1]
+        edges, steps, wanted = [0.0], [], earliest * _FIRST_STEP
         largest = _BLOWN_UP * max(1.0, np.abs(state @ watched).max())
         for _ in range(_MOST_STEPS):
-            time, left = edges[-1], self.length - edges[-1]
-            width = left / np.ceil(left / width - 0.05) if width < left else left
+            time, left = edges[-1], stops[-1] - edges[-1]
+            width = left / max(np.ceil(left / wanted - 0.05), 1)
             found = self._step(rule, time, width, state)
             seen = found[:, 1:] @ watched
             sizes = np.linalg.norm(seen[-1], axis=0)
             if not sizes.max() < largest:
                 raise Unstable((state @ watched)[1:, np.nan_to_num(sizes).argmax()])
             last_term = np.linalg.norm(np.tensordot(rule.to_series[-1], seen, 1), axis=0)
-            relaxed = max(min(earliest, self.length) / (time + width), 1) ** 3
-            excess = (last_term / np.maximum(sizes, 1)).max() / (allowed * relaxed)
+            excess = (last_term / np.maximum(sizes, 1) / allowed(time + width)).max()
             if excess < 2 or not steps:
                 steps.append(found)
-                edges.append(self.length if width == left else time + width)
+                edges.append(stops.pop() if width == left else time + width)
                 state = found[-1]
-                if width == left:
+                if not stops:
                     return StepPolynomials(np.array(edges), np.array(steps))
-            width *= np.clip((excess + 1e-30) ** (-1 / STAGES), 0.3, _MOST_GROWTH)
+            wanted = width * np.clip((excess + 1e-30) ** (-1 / STAGES), 0.3, _MOST_GROWTH)
         raise ComputationError(
             f"The finite elements need more than {_MOST_STEPS} steps in time. Raise "
             "fem.tolerance, or let the medium change more gently."
@@ -164,7 +169,7 @@ class SmallSystem:
         """Return z at the nodes of one step, as [node][entry][column]."""
         weights, size = self.weights(time + width * rule.nodes), len(state) - 1
         stages = np.arange(len(rule.slopes))
-        masses = np.tensordot(weights, self.mass, 1)
+        masses = (weights @ self.mass.reshape(len(self.mass), -1)).reshape(-1, size, size + 1)
         # The equation at each stage, as [stage][row][node][entry].
         rows = rule.slopes[:, None, 1:, None] * masses[1:].transpose(1, 0, 2)
         rows[stages, :, stages] += np.tensordot(width * weights[1:], self.stiffness, 1)

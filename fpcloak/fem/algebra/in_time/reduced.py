@@ -7,6 +7,7 @@ conserves mass exactly, because the constant is among the directions vᵢ.
 import math
 from collections.abc import Sequence
 from contextlib import ExitStack
+from functools import cached_property
 
 import numpy as np
 
@@ -22,6 +23,10 @@ _LOOSE = 1e-6
 _DEPENDENT = 1e-9
 # Corrections below this part of the largest of their kind wait for the next round.
 _WORTH_ADDING = 1e-3
+# What the basis misses of the very first load counts this much, since a point source is all detail.
+_FIRST_JUMP = 1e-2
+# A table of what leaves through each held unknown pays while there are so few of them.
+_HELD_FOR_EACH_TERM = 30
 
 
 class ReducedWindow:
@@ -46,6 +51,8 @@ class ReducedWindow:
             solver = middle.solver(shift, like=self.solvers[-1] if self.solvers else None)
             self.solvers.append(stack.enter_context(solver.closing()))
         self.poles, self._random = np.array(poles), np.random.default_rng(0)
+        losses = sum(np.count_nonzero(system.loss_rates()) for system in systems)
+        self._has_losses = middle.total(losses) or not middle.total(np.sum(middle.free == 0))
         self._start_tables()
         self.add(np.array([middle.free * (middle.pockets == n) for n in self._pockets()]))
         self.add(np.array([middle.free]))
@@ -74,7 +81,7 @@ class ReducedWindow:
         self.readings = np.array(
             [[system.readings(held)] for system, held in zip(systems, self.held, strict=True)]
         )
-        self.stored = np.array([[self.taken_at_once(load)] for load in self._held_loads])
+        self.stored = self.taken_at_once(self._held_loads)[:, None]
         self.flowing = np.array(
             [
                 [system.steady_outflow(source, nothing) + system.supplied_outflow]
@@ -82,13 +89,33 @@ class ReducedWindow:
             ]
         )
 
-    def taken_at_once(self, load: Array) -> Array:
-        """Return the outflow of the part of a load that lies on the unknowns that are held."""
-        return self.middle.steady_outflow(load, np.zeros(len(load)))
+    def taken_at_once(self, loads: Array) -> Array:
+        """Return the outflow [load][entry] of what loads have on the unknowns that are held."""
+        system, nothing = self.middle, np.zeros(self.middle.own_size)
+        if self._of_held is None:
+            return np.array([system.steady_outflow(load, nothing) for load in loads])
+        return system.total(loads[:, system.free == 0] @ self._of_held)
+
+    @cached_property
+    def _of_held(self) -> Array | None:
+        """The outflow of unit load on each of this rank's held unknowns, unless there are many."""
+        system, nothing = self.middle, np.zeros(self.middle.own_size)
+        by_rank = system.comm.allgather(np.flatnonzero(system.free == 0))
+        if sum(map(len, by_rank)) > _HELD_FOR_EACH_TERM * len(self.systems):
+            return None
+        rows = np.empty((len(by_rank[system.comm.rank]), system.outflow_size))
+        for rank, held in enumerate(by_rank):
+            for row, unknown in enumerate(held):
+                is_mine = rank == system.comm.rank
+                load = (np.arange(len(nothing)) == unknown) * float(is_mine)
+                outflow = system.steady_outflow(load, nothing)
+                if is_mine:
+                    rows[row] = outflow
+        return rows
 
     @property
     def small(self) -> SmallSystem:
-        return SmallSystem(self._mass, self._stiffness, self.window.weights, self.window.length)
+        return SmallSystem(self._mass, self._stiffness, self.window.weights, self.window.edges[1:])
 
     def tested(self, loads: Array) -> Array:
         """Return the products of loads [load][unknown] with the basis, as [direction][load]."""
@@ -129,7 +156,7 @@ class ReducedWindow:
         for term, system in enumerate(self.systems):
             loads = np.array([system.mass_times(vector) for vector in new])
             forces = np.array([system.stiffness_times(vector) for vector in new])
-            for rows, table, images, first, times in (
+            for tables, table, images, first, times in (
                 (grown[0], self._mass, loads, self._held_loads, system.mass_times),
                 (grown[1], self._stiffness, forces, -self._sources, system.stiffness_times),
             ):
@@ -139,10 +166,14 @@ class ReducedWindow:
                 else:
                     beside = total(np.array([times(vector, True) for vector in new]) @ old.T)
                 below = np.column_stack([total(new @ first[term]), beside])
-                rows.append(np.hstack([np.vstack([table[term], below]), columns]))
-            grown[2].append(np.array([system.readings(vector) for vector in new]))
-            grown[3].append(np.array([self.taken_at_once(load) for load in loads]))
-            grown[4].append(np.array([system.steady_outflow(nothing, vector) for vector in new]))
+                tables.append(np.hstack([np.vstack([table[term], below]), columns]))
+            rows = [system.capacities, *([system.probes.matrix] if system.probes else [])]
+            grown[2].append(total(np.vstack([each @ new.T for each in rows]).T))
+            grown[3].append(self.taken_at_once(loads))
+            if self._has_losses:
+                grown[4].append(np.array([system.steady_outflow(nothing, each) for each in new]))
+            else:  # all leaves through the unknowns that are held
+                grown[4].append(self.taken_at_once(-forces))
         self._mass, self._stiffness, readings, stored, flowing = map(np.array, grown)
         self.readings = np.concatenate([self.readings, readings], axis=1)
         self.stored = np.concatenate([self.stored, stored], axis=1)
@@ -151,6 +182,10 @@ class ReducedWindow:
     def carried(self, after: LinearSystem, z: Array) -> Array:
         """Return the load that the coordinates z at the window's end give the system ``after``."""
         moving, weights = z[1:] @ self.basis, self.window.weights(np.array(self.window.length))
+        if after is self.middle:  # which has the same unknowns, and then a product is quicker
+            return self._images((weights[:, None] * z)[None], np.zeros((1, len(weights), len(z))))[
+                0
+            ]
         return sum(
             weight * after.carried(system, moving + z[0] * held)
             for weight, system, held in zip(weights, self.systems, self.held, strict=True)
@@ -170,37 +205,71 @@ class ReducedWindow:
         if self.middle.total(np.abs(load).sum()):
             self.follow(load, count)
 
-    def correct(self, path: StepPolynomials, loads: Array, count: int, least: float) -> int:
+    def importance(self, elapsed: Array, ages: Array) -> Array:
+        """Return how much an error counts at times since the window's start, and since 0.
+
+        It is 1, except before the earliest time after either.
+        """
+        since_0 = (ages + elapsed) / self.middle.time_scales.earliest
+        return np.minimum(np.minimum(elapsed / self.earliest, since_0), 1) ** 3
+
+    def correct(
+        self, path: StepPolynomials, loads: Array, ages: Array, count: int, least: float
+    ) -> int:
         """Add the corrections that the residual of a solution calls for, and count them.
 
         The ``path`` has z as [step][node][coordinate][column], and ``loads`` [column][unknown] is
-        what it should have begun with. Each pole corrects ``count`` random sums of residuals.
+        what it should have begun with, at the times ``ages``. Each pole corrects ``count`` random
+        sums of residuals.
         """
         rule, widths = path.rule, np.diff(path.edges)
         weights = self.window.weights(path.times)
         mixes = self._random.standard_normal((min(count, len(loads)), len(loads)))
+        importance = self.importance(path.edges[1:, None], ages)
+        mixes *= np.maximum(
+            self.importance(np.array(self.earliest), ages) * (ages > 0), _FIRST_JUMP
+        )
         begun = np.einsum("j,ec,mc->mje", weights[0, 0], path.values[0, 0], mixes)
         missed = self._images(begun, 0 * begun) - mixes @ loads
-        residuals = [(pole, missed) for pole in {0, len(self.poles) - 1}]
+        residuals = [(0, missed)]
         nearest = np.abs(np.log(np.outer(widths, self.poles) / 2)).argmin(axis=1)
-        importance = np.minimum(path.edges[1:] / self.earliest, 1) ** 2
         for pole in range(len(self.poles)):
             # The slowest pole also takes what is left in the end of every earlier residual.
-            counts = importance * ((nearest == pole) | (pole == len(self.poles) - 1))
+            counts = importance * ((nearest == pole) | (pole == len(self.poles) - 1))[:, None]
             shape = (count, len(widths), len(rule.slopes), len(loads))
-            mixes = self._random.standard_normal(shape) * counts[:, None, None]
+            mixes = self._random.standard_normal(shape) * counts[:, None]
             mixes *= rule.integrals[-1, :, None]
             of_mass = np.einsum("in,msic->msnc", rule.slopes, mixes)
             of_stiffness = np.insert(mixes * widths[:, None, None], 0, 0, axis=2)
             sums = (
-                np.einsum("snj,msne->mje", weights, np.einsum("snec,msnc->msne", path.values, each))
+                np.einsum(
+                    "snj,msne->mje",
+                    weights,
+                    np.einsum("snec,msnc->msne", path.values, each),
+                    optimize=True,
+                )
                 for each in (of_mass, of_stiffness)
             )
             residuals += [(pole, self._images(*sums))] if counts.any() else []
+        residuals.append((len(self.poles) - 1, self._accumulated(path, loads, importance, count)))
         return sum(
             self.add(np.array([self._resolved(pole, each) for each in some]), least)
             for pole, some in residuals
         )
+
+    def _accumulated(
+        self, path: StepPolynomials, loads: Array, importance: Array, count: int
+    ) -> Array:
+        """Return random sums of the residual since the start, which is what the outflow misses."""
+        weights, rule = self.window.weights(path.times), path.rule
+        mixes = self._random.standard_normal((count, *importance.shape)) * importance**2
+        later = np.cumsum(mixes[:, ::-1], axis=1)[:, ::-1] * np.diff(path.edges)[:, None]
+        at_ends = np.einsum("sec,msc->mse", path.values[:, -1], mixes)
+        at_stages = np.einsum("siec,msc->msie", path.values[:, 1:], later)
+        of_mass = np.einsum("sj,mse->mje", weights[:, -1], at_ends)
+        by_stage = weights[:, 1:] * rule.integrals[-1, :, None]
+        of_stiffness = np.einsum("sij,msie->mje", by_stage, at_stages, optimize=True)
+        return self._images(of_mass, of_stiffness) - mixes.sum(axis=1) @ loads
 
     def _images(self, of_mass: Array, of_stiffness: Array) -> Array:
         """Return Σ M z + K z′ − f over the terms, from z and z′ as [sum][term][coordinate]."""

@@ -1,6 +1,5 @@
 """Read the solution of a reduced window from its steps."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -52,38 +51,25 @@ class SteppedWindow:
 
     def read(self, kind: Reading, elapsed: Array, derivative: int = 0) -> Array:
         """Return one kind of reading, or its derivative, as [time][entry][column]."""
-        if kind == "outflow":  # it has too many entries to be tabulated
-            return self._flow(
-                kind, self._products, lambda each: each.at(elapsed, derivative), derivative
-            )
-        if kind not in self._tables:
-            if kind == "readings":
-                values = _applied(self.readings, self._products.values)
-            else:
-                values = self._flow(kind, self._products, lambda each: each.values, 0)
-            self._tables[kind] = StepPolynomials(self.path.edges, values)
-        return self._tables[kind].at(elapsed, derivative)
+        if (table := self._tables.get(kind)) is None:
+            table = self._tabulated(kind)
+            if kind != "outflow":  # which has too many entries to be kept
+                self._tables[kind] = table
+        return table.at(elapsed, derivative)
 
-    def _flow(
-        self,
-        kind: Reading,
-        products: StepPolynomials,
-        sampled: Callable[[StepPolynomials], Array],
-        derivative: int,
-    ) -> Array:
-        """Return an outflow as the residual of the equation, which conserves mass exactly."""
+    def _tabulated(self, kind: Reading) -> StepPolynomials:
+        """Return a reading at all nodes. An outflow is a residual, and so conserves mass."""
+        edges = self.path.edges
+        if kind == "readings":
+            return StepPolynomials(edges, self._applied(self.readings))
         of_load, stored, flowing = self.flows[kind]
-        found = _applied(flowing, sampled(products.integrated())) - _applied(
-            stored, sampled(products)
-        )
-        return found if derivative else found + of_load
+        flowed = StepPolynomials(edges, self._applied(flowing)).integrated().values
+        return StepPolynomials(edges, of_load - self._applied(stored) + flowed)
 
-    @property
-    def _products(self) -> StepPolynomials:
-        """The products of the weights and z, as [step][node][term and coordinate][column]."""
+    def _applied(self, table: Array) -> Array:
+        """Return [step][node][entry][column], from a table [term][coordinate][entry]."""
         weights, z = self.window.weights(self.path.times), self.path.values
-        values = weights[..., None, None] * z[:, :, None]
-        return StepPolynomials(self.path.edges, values.reshape(*z.shape[:2], -1, z.shape[-1]))
+        return np.tensordot(weights, table, 1).swapaxes(2, 3) @ z
 
     def u(self, elapsed: Array, column: Array) -> Array:
         """Return a combination of the solutions, at the one time that the array holds."""
@@ -106,12 +92,7 @@ class SteppedWindow:
         vectors = np.einsum("t,tj,kte->jke", weights, of_terms, both)
         vectors = vectors @ np.vstack([self.held, self.basis])
         each = zip(window.times.tolist(), vectors, strict=True)
-        return [WeightedPart(time, window.span, u) for time, u in each]
-
-
-def _applied(table: Array, products: Array) -> Array:
-    """Return […][entry][column], from a table [term][coordinate][entry] and the products."""
-    return np.moveaxis(np.tensordot(products, table.reshape(-1, table.shape[-1]), (-2, 0)), -1, -2)
+        return [WeightedPart(time, window.span_at(time), u) for time, u in each]
 
 
 class DrivenPiece(Piece):
