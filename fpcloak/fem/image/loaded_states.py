@@ -31,7 +31,7 @@ _RESIDUAL = 1e-4
 _OF_A_MOBILE_STATE, _OF_AN_IMMOBILE_STATE = 1.7, 1.5
 # For each cell and state: of the graph of switches on every rank, of what is kept of a constant
 # span, and of a stage that is stepped.
-_BYTES_OF_A_GRAPH, _BYTES_OF_A_STAGE, _BYTES_OF_A_REDUCED_BASIS = 200, 1800, 9000
+_BYTES_OF_A_GRAPH, _BYTES_OF_A_STAGE, _BYTES_OF_A_REDUCED_BASIS = 200, 1800, 30_000
 
 
 @dataclass(frozen=True, eq=False)
