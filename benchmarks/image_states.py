@@ -5,7 +5,7 @@
 
 ``errors`` and ``errors_in_time`` give the true errors over the estimated ones in 2D, where the
 truth is the solution on a mesh. ``solid`` does that in 3D, against a grid that is three times as
-fine. ``rock`` binds particles in a crop of a scan, whose pores are darker than 90.
+fine. ``rock`` binds particles in a crop of a scan, whose pores are 1 and whose solid is 0.
 """
 
 import subprocess
@@ -182,10 +182,10 @@ def peak(dimension, name, side=None):
 
 
 def rock(path, side="64"):
-    scan = {"file": path, "crop": int(side), "threshold": 90, "labels": {0: 1.0, 1: "reflecting"}}
+    scan = {"file": path, "crop": int(side), "labels": PORES}
     box = fp.Box(dimension=3, **dict.fromkeys(["left", "right", "back", "front"], "reflecting"))
-    free = fp.Case(box=box, form="fick", medium=fp.Medium(scan), times=[1.0, 10.0, 40.0])
-    free = free.updated({"fem.mesh_size": 1 / int(side), "particles.count": 10_000})
+    free = fp.Case(box=box, form="fick", medium=fp.Medium(scan), times=[1.0, 4.0, 12.0])
+    free = free.updated({"fem.mesh_size": 1 / int(side), "particles.count": 4000})
     for name, case in (("free", free), ("binding", free.updated({"state": binding(3, 1)}))):
         result = fp.compare(case)
         fem, passage = result.fem, result.fem.passage["bottom"]
