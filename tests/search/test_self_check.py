@@ -99,8 +99,8 @@ def test_a_start_at_a_saddle_is_left():
 
 
 def test_an_ordinary_solve_catches_densities_that_are_wrong(monkeypatch):
-    honest = densities._density
-    monkeypatch.setattr(densities, "_density", lambda t, f, *more: honest(t, 1.02 * f, *more))
+    honest = densities.density_from
+    monkeypatch.setattr(densities, "density_from", lambda t, f, *more: honest(t, 1.02 * f, *more))
     done = fitted(line(), passages(300, 1), FREE)
     assert not done.converged and "An ordinary solve" in done.warnings[0]
 
