@@ -14,9 +14,8 @@ import fpcloak as fp
 from fpcloak.validation import experiments as exact
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "fem"))
+import protocols
 from random_media import experiment_case, solved_twice, true_over_estimated
-from test_experiments import PROTOCOLS
 
 ROOT = Path(__file__).resolve().parents[1]
 TIMES = np.array([0.01, 0.1, 0.5, 2.0])
@@ -24,12 +23,13 @@ TIMES = np.array([0.01, 0.1, 0.5, 2.0])
 
 def _known():
     """Yield each case's name, the case, what to read from its answer, and the exact values."""
-    for name, (tables, amounts) in PROTOCOLS.items():
+    for name in protocols.EXPERIMENTS:
+        amounts = protocols.REFERENCES[name]["absorbed_by_wall"]
         sinks, values = list(amounts), list(amounts.values())
         yield (
             name,
-            fp.Case.from_dict(tables),
-            lambda f, s=sinks: [*map(f.absorbed_by_wall.get, s)],
+            protocols.case_of(name),
+            lambda f, s=sinks: [f.absorbed_by_wall.get(sink, np.zeros(3)) for sink in s],
             values,
         )
     slab = fp.Case(box=fp.Box(dimension=1, left={"concentration": 1}))

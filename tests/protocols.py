@@ -8,6 +8,7 @@ import numpy as np
 import fpcloak as fp
 
 REFERENCES = json.loads((Path(__file__).parent / "data" / "protocols.json").read_text())
+EXPERIMENTS = ("permeation", "bead")
 WITH_STATES = ("binding", "gate", "reset")
 WITH_TIME = ("quench", "driven", "collapsing")
 

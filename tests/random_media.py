@@ -175,6 +175,63 @@ def experiment_case(seed):
     return replace(case, regions=regions).updated(changes)
 
 
+def changing_case(seed):
+    """A random case on a line or a plane, with some of states, resetting, stages and a drive."""
+    random, is_line = np.random.default_rng([5, seed]), seed % 2 == 0
+    case = line_case(seed) if is_line else whole_case(seed)
+    length, rate, times = case.box.length_scale, 1 / case.box.time_scale, case.times
+    speed, wall = rate * length, "box.right" if is_line else "box.bottom"
+    wave = f"sin(2*pi*x/{length} + {random.uniform(0, 6):.2f})"
+
+    def some_rate():
+        level = _log_uniform(random, 0.1, 100) * rate
+        return level if random.random() < 0.5 else f"{level}*(1 + {wave})^2/2"
+
+    def some_changes():
+        changes = {
+            "medium.potential": f"{random.uniform(-2, 2):.2f}*{wave}",
+            "medium.drift": (random.uniform(-5, 5, case.box.dimension) * speed).tolist(),
+            "medium.decay": _log_uniform(random, 0.1, 10) * rate,
+            wall: _log_uniform(random, 0.3, 30) * speed,
+        }
+        for number, region in enumerate(case.regions, 1):
+            if region.membrane:
+                changes[f"region.{number}.membrane"] = region.membrane * _log_uniform(
+                    random, 0.1, 10
+                )
+            elif isinstance(region.diffusivity, float):
+                factor = _log_uniform(random, 0.2, 5)
+                changes[f"region.{number}.diffusivity"] = region.diffusivity * factor
+        return {key: value for key, value in changes.items() if random.random() < 0.5}
+
+    kind, changes = seed // 2 % 6, {}
+    if kind in (0, 1, 5):
+        other = {"immobile": True} if random.random() < 0.5 else {"changes": some_changes()}
+        changes["state"] = [
+            {"name": "first", "rates": {"second": some_rate()}},
+            {"name": "second", "rates": {"first": some_rate()}} | other,
+        ]
+    if kind == 1:
+        changes["source.reset"] = _log_uniform(random, 0.1, 5) * rate
+    if kind in (2, 3, 5):
+        starts = np.sort(random.uniform(0.3 * times[0], 1.5 * times[1], 2))
+        changes["stage"] = [{"start": start, "changes": some_changes()} for start in starts]
+        changes["dynamics.period"] = 1.3 * starts[-1] if kind == 3 else None
+    if kind == 4:
+        frequency = _log_uniform(random, 2, 20) * rate
+        changes["medium.potential"] = f"{wave}*cos({frequency}*t)"
+        changes[wall] = f"{5 * speed}*(1.2 + sin({frequency}*t))"
+        changes["dynamics.period"] = 2 * np.pi / frequency if random.random() < 0.5 else None
+    return case.updated(changes)
+
+
+def changing_error(fem, finer):
+    """The largest error of Π, of a sink's fraction or of the mass in a state."""
+    amounts = [finer.absorbed_by_wall[sink] - found for sink, found in fem.absorbed_by_wall.items()]
+    amounts += [finer.in_state[state] - found for state, found in fem.in_state.items()]
+    return np.abs(np.concatenate([*amounts, (finer.arrival - fem.arrival).ravel()])).max()
+
+
 def true_over_estimated(fem, finer):
     """The largest ratio of an error of an experiment to its estimate, by kind of result."""
     amounts = [finer.absorbed_by_wall[sink] - found for sink, found in fem.absorbed_by_wall.items()]

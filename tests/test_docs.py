@@ -106,10 +106,10 @@ def test_the_examples_are_found():
 
 
 def test_every_key_and_public_name_is_documented():
-    cases, media, api = (
-        (ROOT / f"docs/{page}.md").read_text() for page in ("cases", "media", "python")
-    )
+    pages = dict.fromkeys(("medium", "region", "map"), "media")
+    pages |= dict.fromkeys(("state", "stage"), "states-and-time")
     for table, keys in {**KEYS, "map": MAP_KEYS}.items():
-        page = media if table in ("medium", "region", "map") else cases
+        page = (ROOT / f"docs/{pages.get(table, 'cases')}.md").read_text()
         assert not [key for key in keys if f"`{key}`" not in page]
+    api = (ROOT / "docs/python.md").read_text()
     assert not [name for name in fp.__all__ if f"`{name}" not in api]

@@ -20,6 +20,11 @@ STUDIES = {
         ["cloaks", "fick", "flux", "value"],
         pytest.approx(0.76694, abs=1e-4),
     ),
+    "changing_cloaks": (
+        1,
+        ["disguises", "Itô", "binding", "lag", "value"],
+        pytest.approx(0.0, abs=1e-3),
+    ),
     "open_questions": (
         1,
         ["designs", "diamond of blocks", "elements", "mismatch", "value"],

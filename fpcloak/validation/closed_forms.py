@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from scipy.special import i0
 
-from fpcloak.validation import experiments
+from fpcloak.validation import experiments, states_and_time
 from fpcloak.validation.estimates import (
     CLOSED_BOX,
     ELEMENTS,
@@ -18,9 +18,10 @@ from fpcloak.validation.estimates import (
     STANDARD_ERRORS,
     ClosedForm,
     Estimate,
-    by_both,
     measured,
     of_passage,
+    of_transport,
+    round_chamber,
 )
 from fpcloak.validation.runner import Changes, Runner
 
@@ -29,55 +30,11 @@ _ACCURACY_OF_A_FITTED_ERROR = 0.02
 _MOST_PARTICLES_IN_AN_IMAGE = 50_000
 
 
-def _transport(
-    runner: Runner, changes: Changes, across: str | None, exact: float
-) -> list[Estimate]:
-    """Return both methods' conductance ``across`` an axis, or else their D* along x."""
-    result = runner.transport(changes, across)
-    assert result.particles
-    key = "conductance" if across else "diffusivity"
-    fem, particles, stderr = (
-        np.ravel(entries)[0]
-        for entries in (
-            getattr(result.fem, key),
-            getattr(result.particles, key),
-            getattr(result.particles, f"{key}_stderr"),
-        )
-    )
-    return by_both(
-        exact,
-        measured(fem, fem * result.fem.error_estimate),
-        result.case.fem.tolerance or 0,
-        measured(particles, stderr),
-        10 * (result.case.particles.tolerance or 0),  # as in the verdict on a transport
-    )
-
-
-def _round_chamber(radius: float, diffusivity: float, *inside: Changes) -> Changes:
-    """Return a case whose particles start at the centre of a disc, and end on its ``rim``."""
-    disc = {"shape": "disc", "centre": [0, 0]}
-    regions = [
-        {"shape": "rectangle", "centre": [0, 0], "size": 3 * radius}
-        | {"boundary": "absorbing", "name": "rim"},
-        disc | {"radius": radius, "diffusivity": diffusivity},
-        *(disc | region for region in inside),
-    ]
-    return CLOSED_BOX | {
-        "box.size": 2.5 * radius,
-        "box.diffusivity": diffusivity,
-        "region": regions,
-        "source.kind": "point",
-        "source.position": [0, 0],
-        "dynamics.form": "fick",
-        "output.times": [50 * radius**2 / diffusivity],
-    }
-
-
 def membranes(runner: Runner) -> Iterator[ClosedForm]:
     """Yield the mean time to leave a cell through its membrane, and then the disc around it."""
     inner, outer, within, around, permeability, partition = 0.8, 2.0, 0.3, 0.7, 0.5, 1.5
     cell = {"radius": inner, "diffusivity": within, "membrane": permeability}
-    changes = _round_chamber(outer, around, cell | {"potential": -math.log(partition)})
+    changes = round_chamber(outer, around, cell | {"potential": -math.log(partition)})
     exact = (
         inner**2 / (4 * within)
         + partition * inner / (2 * permeability)
@@ -95,7 +52,7 @@ def membranes(runner: Runner) -> Iterator[ClosedForm]:
 def decay(runner: Runner) -> Iterator[ClosedForm]:
     """Yield the share of decaying particles that get from the centre of a disc to its rim."""
     radius, diffusivity, rate = 2.0, 0.7, 0.6
-    changes = _round_chamber(radius, diffusivity) | {"medium.decay": rate}
+    changes = round_chamber(radius, diffusivity) | {"medium.decay": rate}
     exact = float(1 / i0(radius * math.sqrt(rate / diffusivity)))
     yield ClosedForm(
         "The share that reaches the rim of a disc before it decays",
@@ -144,7 +101,7 @@ def images(runner: Runner) -> Iterator[ClosedForm]:
         "The conductance of a 2D image of a checkerboard",
         "√(D₁D₂), after Keller and Dykhne",
         exact,
-        _transport(runner, changes, "x", exact),
+        of_transport(runner, changes, "x", exact),
     )
 
 
@@ -160,7 +117,7 @@ def transport(runner: Runner) -> Iterator[ClosedForm]:
         "The long-time diffusivity in the potential U₀ cos(2πx/L)",
         "D/I₀(U₀)², after Lifson and Jackson",
         exact,
-        _transport(runner, box | periodic | potential, None, exact),
+        of_transport(runner, box | periodic | potential, None, exact),
     )
 
     flow = {"medium.drift": [f"1.5*{speed}*(1 - (2*y/{size})^2)", 0]}
@@ -169,7 +126,7 @@ def transport(runner: Runner) -> Iterator[ClosedForm]:
         "The dispersion in a parabolic flow between two walls",
         "D (1 + Pe²/210), after Taylor and Aris",
         exact,
-        _transport(runner, CLOSED_BOX | box | periodic | flow, None, exact),
+        of_transport(runner, CLOSED_BOX | box | periodic | flow, None, exact),
     )
 
 
@@ -239,4 +196,7 @@ TOPICS: dict[str, Callable[[Runner], Iterator[ClosedForm]]] = {
     "Round bodies": experiments.round_bodies,
     "Probes": experiments.probes,
     "Curves": experiments.curves,
+    "States": states_and_time.states,
+    "Resetting": states_and_time.resetting,
+    "Time": states_and_time.time,
 }

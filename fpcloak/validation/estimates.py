@@ -4,6 +4,8 @@ import math
 from dataclasses import asdict, dataclass
 from typing import Any
 
+import numpy as np
+
 from fpcloak.validation.evidence import Measured
 from fpcloak.validation.runner import Changes, Runner
 from fpcloak.validation.solver_checks import Check
@@ -80,3 +82,63 @@ def of_passage(
         measured(getattr(particles, key), getattr(particles, f"{key}_stderr")),
         3 * (simulated.case.particles.tolerance or 0),
     )
+
+
+def of_amount(runner: Runner, changes: Changes, sink: str, exact: float) -> list[Estimate]:
+    """Return both methods' amount that a sink has taken by the last output time."""
+    solved, simulated = runner.run("solve", changes), runner.run("simulate", changes)
+    fem, particles = solved.fem, simulated.particles
+    assert fem and particles
+    found = particles.absorbed_by_wall[sink]
+    stderr = particles.absorbed_stderr[sink] if solved.case.is_fed else particles.stderr(found)
+    return by_both(
+        exact,
+        measured(fem.absorbed_by_wall[sink][-1], fem.error_estimate),
+        solved.case.fem.tolerance or 0,
+        measured(found[-1], stderr[-1]),
+        3 * (simulated.case.particles.tolerance or 0),
+    )
+
+
+def of_transport(
+    runner: Runner, changes: Changes, across: str | None, exact: float, key: str = "diffusivity"
+) -> list[Estimate]:
+    """Return both methods' conductance ``across`` an axis, or else their ``key`` along x."""
+    result = runner.transport(changes, across)
+    assert result.particles
+    key = "conductance" if across else key
+    fem, particles, stderr = (
+        np.ravel(entries)[0]
+        for entries in (
+            getattr(result.fem, key),
+            getattr(result.particles, key),
+            getattr(result.particles, f"{key}_stderr"),
+        )
+    )
+    return by_both(
+        exact,
+        measured(fem, fem * result.fem.error_estimate),
+        result.case.fem.tolerance or 0,
+        measured(particles, stderr),
+        10 * (result.case.particles.tolerance or 0),  # as in the verdict on a transport
+    )
+
+
+def round_chamber(radius: float, diffusivity: float, *inside: Changes) -> Changes:
+    """Return a case whose particles start at the centre of a disc, and end on its ``rim``."""
+    disc = {"shape": "disc", "centre": [0, 0]}
+    regions = [
+        {"shape": "rectangle", "centre": [0, 0], "size": 3 * radius}
+        | {"boundary": "absorbing", "name": "rim"},
+        disc | {"radius": radius, "diffusivity": diffusivity},
+        *(disc | region for region in inside),
+    ]
+    return CLOSED_BOX | {
+        "box.size": 2.5 * radius,
+        "box.diffusivity": diffusivity,
+        "region": regions,
+        "source.kind": "point",
+        "source.position": [0, 0],
+        "dynamics.form": "fick",
+        "output.times": [50 * radius**2 / diffusivity],
+    }

@@ -19,6 +19,7 @@ from fpcloak.validation.estimates import (
     Estimate,
     by_both,
     measured,
+    of_amount,
     of_passage,
 )
 from fpcloak.validation.runner import Changes, Runner
@@ -80,22 +81,6 @@ def ball_with_a_cap(radius: float, angle: float) -> Changes:
     }
 
 
-def _amount(runner: Runner, changes: Changes, sink: str, exact: float) -> list[Estimate]:
-    """Return both methods' amount that a sink has taken by the last output time."""
-    solved, simulated = runner.run("solve", changes), runner.run("simulate", changes)
-    fem, particles = solved.fem, simulated.particles
-    assert fem and particles
-    found = particles.absorbed_by_wall[sink]
-    stderr = particles.absorbed_stderr[sink] if solved.case.is_fed else particles.stderr(found)
-    return by_both(
-        exact,
-        measured(fem.absorbed_by_wall[sink][-1], fem.error_estimate),
-        solved.case.fem.tolerance or 0,
-        measured(found[-1], stderr[-1]),
-        3 * (simulated.case.particles.tolerance or 0),
-    )
-
-
 def _by_elements(value: float | None, error: float | None, exact: float) -> list[Estimate]:
     return [Estimate(ELEMENTS, measured(value, error), 1e-4 * exact)]
 
@@ -106,7 +91,7 @@ def reservoirs(runner: Runner) -> Iterator[ClosedForm]:
     exact = _CONCENTRATION * _LENGTH * float(through_a_slab(np.ones(1))[0])
     series = "cL (Dt/L² − 1/6 − (2/π²) Σ (−1)ⁿ exp(−n²π²Dt/L²)/n²)"
     yield ClosedForm(
-        "The amount through a slab", series, exact, _amount(runner, film, "right", exact)
+        "The amount through a slab", series, exact, of_amount(runner, film, "right", exact)
     )
     far, lag = runner.fem(film).permeation["right"], _TIME_SCALE / 6
     found = _by_elements(far.time_lag, far.time_lag_error, lag)
@@ -117,7 +102,7 @@ def reservoirs(runner: Runner) -> Iterator[ClosedForm]:
     channel = CLOSED_BOX | film | {"box.right": "absorbing", "box.bounds": [[0, _LENGTH], [0, 1.5]]}
     channel |= {"medium.diffusivity": image, "fem.image_grid": True}
     channel["particles.count"] = min(runner.sizes.adaptive_count, _MOST_PARTICLES)
-    found = _amount(runner, channel, "right", 0.75 * exact)
+    found = of_amount(runner, channel, "right", 0.75 * exact)
     yield ClosedForm("The amount through a channel in an image", "the same", 0.75 * exact, found)
 
     transfer, membrane, partition = 4.0, 0.9, 2.5
@@ -145,7 +130,7 @@ def round_bodies(runner: Runner) -> Iterator[ClosedForm]:
     for symmetry, terms in formulas.items():
         changes = body | {"box.symmetry": symmetry, "output.times": [time * _TIME_SCALE]}
         exact = amount * float(released(symmetry, np.array([time]))[0])
-        found = _amount(runner, changes, "right", exact)
+        found = of_amount(runner, changes, "right", exact)
         yield ClosedForm(f"The release from a {symmetry}", f"M (1 − Σ {terms})", exact, found)
 
     ball = ball_with_a_cap(_LENGTH, 0.2) | {

@@ -76,6 +76,21 @@ def held_figure(cloaks: Mapping[str, tuple[Result, Array]]) -> Figure:
     return figure
 
 
+def switched_figure(delays: Array, forms: Mapping[str, tuple[Array, Array]]) -> Figure:
+    """Draw the flux beyond the plain box's after a cloak is switched on, and after it is off."""
+    figure, panels = style.panels(2, 3.6)
+    figure.set_figwidth(8)
+    for (name, fluxes), colour in zip(forms.items(), style.COLOURS, strict=False):
+        for axes, flux in zip(panels, fluxes, strict=True):
+            axes.semilogx(delays, flux, color=colour, label=name)
+    for axes, way in zip(panels, ("on", "off"), strict=True):
+        axes.axhline(0, **style.STYLES["free"])
+        axes.set_yscale("symlog", linthresh=0.1, linscale=2)
+        axes.set(xlabel=f"time since it was switched {way}", ylabel="flux − plain flux")
+    style.legend(figure, panels[0], 3)
+    return figure
+
+
 def designs_figure(designs: Mapping[str, tuple[Result, ParticleSolution]], empty: Result) -> Figure:
     """Draw how each cloak disturbs the density around it, and the arrivals below it."""
     figure = Figure(figsize=(2.3 * len(designs) + 1.4, 4.6), layout="constrained")

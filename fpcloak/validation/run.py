@@ -23,6 +23,7 @@ from fpcloak.runtime.provenance import provenance
 from fpcloak.validation import (
     between_reservoirs,
     buildable,
+    changing_cloaks,
     closed_forms,
     designs,
     estimates,
@@ -50,6 +51,7 @@ class Validation:
     survey: open_questions.Measurements
     workshop: buildable.BuildableCloaks
     held: between_reservoirs.HeldCloaks
+    changing: changing_cloaks.ChangingCloaks
     closed_forms: dict[str, list[ClosedForm]]  # by topic
     cloak_checks: list[Check]
     provenance: dict[str, Any]
@@ -78,6 +80,7 @@ class Validation:
             "open_questions": self.survey.as_json(),
             "buildable_cloaks": self.workshop.as_json(),
             "between_reservoirs": self.held.as_json(),
+            "changing_cloaks": self.changing.as_json(),
             "closed_forms": {
                 topic: [form.as_json() for form in forms]
                 for topic, forms in self.closed_forms.items()
@@ -101,6 +104,7 @@ class Validation:
         questions = ["Its open questions", str(self.survey), ""]
         questions += ["Cloaks that can be built", aligned(self.workshop.tables()[0][1]), ""]
         questions += ["The cloak between two reservoirs", str(self.held), ""]
+        questions += ["Cloaks with states and time", str(self.changing), ""]
         exact = ["Closed forms", aligned(self._tallies_by_topic()), ""]
         claims = ["The paper's claims", aligned(rows), ""]
         return "\n".join([*claims, *questions, *exact, *lines, tally])
@@ -117,7 +121,12 @@ def validate(output: Path, size: str = "quick", **options: Unpack[api.Options]) 
     """Run every claim and check, and write the page and its JSON in ``output``. Collective."""
     start, runner = time.perf_counter(), Runner(output, SIZES[size], options)
     subjects = (Equation(runner), Published(runner))
-    groups = (*checks.GROUPS, open_questions.design_checks, between_reservoirs.checks)
+    groups: tuple[Any, ...] = (
+        *checks.GROUPS,
+        open_questions.design_checks,
+        between_reservoirs.checks,
+    )
+    groups += (changing_cloaks.checks,)
     total = len(CLAIMS) + len(groups) + 3
     claims: list[tuple[Claim, dict[str, Finding]]] = []
     results: list[Check] = []
@@ -142,6 +151,7 @@ def validate(output: Path, size: str = "quick", **options: Unpack[api.Options]) 
             tell(total - 2, total)
             survey = open_questions.examine(runner)
             held = between_reservoirs.examine(runner)
+            changing = changing_cloaks.examine(runner)
             tell(total - 1, total)
             builder = buildable.IsotropicDesigns(runner)
             workshop, built = builder.examine(), builder.compared()
@@ -149,6 +159,7 @@ def validate(output: Path, size: str = "quick", **options: Unpack[api.Options]) 
             tell(total, total)
         pictured = designs.DesignRuns(runner).pictured()
         fluxes = between_reservoirs.pictured(runner)
+        flashes = changing_cloaks.pictured(runner)
         ito = runner.run("compare", TIMES)
         shown: dict[str, Changes] = {
             "Itô": {},
@@ -167,7 +178,9 @@ def validate(output: Path, size: str = "quick", **options: Unpack[api.Options]) 
             "seeds": "0, and 1 for the free runs",
             "seconds": round(time.perf_counter() - start),
         }
-        validation = Validation(size, claims, survey, workshop, held, exact, results, origin)
+        validation = Validation(
+            size, claims, survey, workshop, held, changing, exact, results, origin
+        )
 
         def write() -> None:
             with atomic(output / RECORD) as scratch:
@@ -184,6 +197,7 @@ def validate(output: Path, size: str = "quick", **options: Unpack[api.Options]) 
                 designs=embedded(figures.designs_figure(*pictured)),
                 buildable=embedded(figures.buildable_figure(built)),
                 held=embedded(figures.held_figure(fluxes)),
+                switched=embedded(figures.switched_figure(changing_cloaks.DELAYS, flashes)),
                 ito=all_printed(plots_of(ito)).values(),
             )
             save_page(output / REPORT, page)

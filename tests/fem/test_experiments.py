@@ -3,6 +3,7 @@
 import json
 
 import numpy as np
+import protocols
 import pytest
 from random_media import experiment_case, solved_twice, true_over_estimated
 from scipy import special
@@ -19,35 +20,6 @@ from fpcloak.validation.experiments import (
 FORMS = ["ito", "stratonovich", "anti-ito", "fick", "transformed"]
 CLOSED = dict.fromkeys(["left", "right", "bottom", "top"], "reflecting")
 ON_THE_BOTTOM = {"shape": "disc", "centre": [0, -0.5], "radius": 0.2, "potential": 1}
-# From spectral elements, to 1e-8.
-PROTOCOLS = {
-    "permeation": (
-        {
-            "box": {"dimension": 1, "bounds": [[0, 1]], "left": {"concentration": 2.0}},
-            "medium": {"diffusivity": "1+x", "potential": "x^2", "decay": 0.5},
-            "source": {"kind": "none"},
-            "dynamics": {"form": "fick"},
-            "output": {"times": [0.05, 0.3, 2.0]},
-        },
-        {
-            "left": [-0.52372349, -1.322129624, -5.413648327],
-            "right": [0.002594437, 0.358376782, 3.696297762],
-        },
-    ),
-    "bead": (
-        {
-            "box": {
-                "bounds": [[0, 1]],
-                "symmetry": "sphere",
-                "right": {"concentration": 1.0, "transfer": 4.0},
-            },
-            "medium": {"diffusivity": "0.5+x^2"},
-            "dynamics": {"form": "ito"},
-            "output": {"times": [0.02, 0.1, 0.5]},
-        },
-        {"right": [-0.722381338, -2.478926308, -5.467539135]},
-    ),
-}
 
 
 def solved(**arguments):
@@ -56,13 +28,10 @@ def solved(**arguments):
     return fem
 
 
-@pytest.mark.parametrize("name", PROTOCOLS)
+@pytest.mark.parametrize("name", protocols.EXPERIMENTS)
 def test_the_reference_protocols_are_met_within_the_estimate(name):
-    tables, expected = PROTOCOLS[name]
-    fem = fp.solve(fp.Case.from_dict(tables)).fem
-    for sink, amounts in expected.items():
-        assert np.abs(fem.absorbed_by_wall[sink] - amounts).max() < fem.error_estimate
-    assert fem.error_estimate < 1e-4 * fem.amount
+    fem = fp.solve(protocols.case_of(name)).fem
+    assert protocols.largest_error(name, fem) < fem.error_estimate < 1e-4 * fem.amount
     assert np.abs(fem.absorbed + fem.remaining).max() < 1e-9 * fem.amount
 
 

@@ -12,6 +12,7 @@ from fpcloak.particles import ensemble
 from fpcloak.validation import (
     between_reservoirs,
     buildable,
+    changing_cloaks,
     closed_forms,
     open_questions,
     run,
@@ -128,6 +129,7 @@ def test_validate_passes_and_then_fails_with_a_broken_solver(cli, monkeypatch):
     monkeypatch.setattr(run, "CLAIMS", run.CLAIMS[:1])
     monkeypatch.setattr(open_questions, "design_checks", lambda runner: ())
     monkeypatch.setattr(between_reservoirs, "checks", lambda runner: ())
+    monkeypatch.setattr(changing_cloaks, "checks", lambda runner: ())
     wrong = closed_forms.ClosedForm(
         "One", "1", 1, [closed_forms.Estimate("fingers", Measured(2), 0.5)]
     )
