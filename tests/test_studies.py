@@ -23,7 +23,7 @@ STUDIES = {
     "changing_cloaks": (
         1,
         ["disguises", "Itô", "binding", "lag", "value"],
-        pytest.approx(0.0, abs=1e-3),
+        pytest.approx(0.547968 / 0.5 - 1, abs=1e-4),  # as without binding
     ),
     "open_questions": (
         1,

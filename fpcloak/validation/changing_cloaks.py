@@ -23,7 +23,8 @@ from fpcloak.validation.states_and_time import binding
 _EPSILON, _EXACT, _VISIBLE = 0.1, 1e-3, 0.01
 # By the first time the plain box has filled, and by the second the slowest cloak is steady.
 _ON, _OFF = 2.0, 62.0
-DELAYS = np.geomspace(0.01, _OFF - _ON, 600)[:-1]  # after a switch
+_SOONEST = 0.002  # hardly anything gets from the cloak to the wall before that
+DELAYS = np.geomspace(_SOONEST, _OFF - _ON, 800)[:-1]  # after a switch
 _FORMS = {"Itô": "ito", "Stratonovich": "stratonovich", "anti-Itô": "anti-ito"}
 _PULSE: Changes = {"cloak.kind": "nonlinear", "output.times": [0.05, 0.1, 0.25, 0.5, 1.0, 2.0]}
 _CLOAKS: dict[str, Changes] = {
@@ -31,13 +32,14 @@ _CLOAKS: dict[str, Changes] = {
     "Itô, aligned clock": {"cloak.clock": "aligned"},
     "Stratonovich": {"dynamics.form": "stratonovich"},
 }
-_EXACT_CLOAKS = ("Itô, aligned clock", "Stratonovich")
+_ALIGNED, _STRATONOVICH = list(_CLOAKS)[1:]
 _PARTICLES: dict[str, Changes] = {
     "plain": {},
     "binding": binding(10, 5),
     "resetting": {"source.reset": 5},
-    "uneven binding": binding("10*(1 + cos(2*pi*y))", 5),
-    "uneven resetting": {"source.reset": "5*(1 + cos(2*pi*y))"},
+    "binding that varies with y": binding("10*(1 + cos(2*pi*y))", 5),
+    "resetting that varies with y": {"source.reset": "5*(1 + cos(2*pi*y))"},
+    "binding that varies with x": binding("10*(1 + cos(2*pi*x))", 5),
 }
 
 
@@ -49,7 +51,8 @@ def _switched(form: str, on: float, off: float) -> Changes:
 
 
 def _held(form: str) -> Changes:
-    held = {"box.top": {"concentration": 1.0}, "output.times": [_ON, _OFF, 2 * _OFF]}
+    times = [_ON, _ON + _SOONEST, _OFF, _OFF + _SOONEST, 2 * _OFF]
+    held = {"box.top": {"concentration": 1.0}, "output.times": times}
     return _switched(form, _ON, _OFF) | held
 
 
@@ -83,7 +86,7 @@ class ChangingCloaks:
     def findings(self) -> list[tuple[str, str, Finding]]:
         """Return each statement, with the rule that decides it and the finding."""
         unseen = f"The flux changes by under {_VISIBLE:.0%}."
-        exact = f"The mismatch of the aligned and the Stratonovich cloak is under {_EXACT:g}."
+        exact = f"The mismatch is under {_EXACT:g}."
         found = []
         for form in _FORMS:
             flash = self.flashes[f"{form}, on"]
@@ -96,19 +99,23 @@ class ChangingCloaks:
         found.append(
             ("Particles that bind or are reset stay out", f"Under {_EXACT:g} enter.", empty)
         )
-        for said, kinds in (
-            ("An exact cloak stays exact under even rates", ("binding", "resetting")),
-            ("It does under uneven rates", ("uneven binding", "uneven resetting")),
+        both, (_, *kinds) = [_ALIGNED, _STRATONOVICH], _PARTICLES
+        even, with_y, with_x = kinds[:2], kinds[2:4], kinds[4:]
+        for said, cloaks, own in (
+            ("An exact cloak stays exact under even rates", both, even),
+            ("The aligned Itô cloak does if they vary with y", [_ALIGNED], with_y),
+            ("It does if they vary with x", [_ALIGNED], with_x),
+            ("The Stratonovich cloak does if they vary with y", [_STRATONOVICH], with_y),
         ):
-            found.append((said, exact, self._is_exact(kinds)))
+            found.append((said, exact, self._is_exact(cloaks, own)))
         lags = {kind: self.disguises["Itô"][kind].lag for kind in ("plain", "resetting")}
         longer = Finding(exceeds(lags["resetting"], lags["plain"]), lags)
         return [*found, ("Resetting shows the Itô cloak more", "Its lag is longer.", longer)]
 
-    def _is_exact(self, kinds: tuple[str, ...]) -> Finding:
+    def _is_exact(self, cloaks: list[str], kinds: list[str]) -> Finding:
         worst = {}
         for kind in kinds:
-            each = (self.disguises[cloak][kind].mismatch for cloak in _EXACT_CLOAKS)
+            each = (self.disguises[cloak][kind].mismatch for cloak in cloaks)
             worst[kind] = max(each, key=lambda found: found.value)
         return Finding(all_of(*(within(found, _EXACT) for found in worst.values())), worst)
 
@@ -194,7 +201,7 @@ def checks(runner: Runner) -> Iterator[Check]:
         assert run.particles
         return judge(run.case, runner.fem(sizes | changes | misread), run.particles)
 
-    cases = {f"a cloak, with {kind}": _PARTICLES[kind] for kind in ("binding", "uneven resetting")}
+    cases = {f"a cloak, with {kind}": _PARTICLES[kind] for kind in ("binding", "resetting")}
     for name, form in list(_FORMS.items())[: runner.sizes.designs.held_forms]:
         cases[f"a cloak that is switched on and off: {name}"] = _switched(form, 0.2, 0.6)
     for name, changes in cases.items():

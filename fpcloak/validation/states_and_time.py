@@ -73,7 +73,7 @@ def states(runner: Runner) -> Iterator[ClosedForm]:
     )
 
     speed, rate = 1.3, 0.8
-    pair = [("forth", speed, "back"), ("back", -speed, "forth")]
+    pair = [("plus", speed, "minus"), ("minus", -speed, "plus")]
     both = [{"name": n, "changes": {"medium.drift": v}, "rates": {to: rate}} for n, v, to in pair]
     exact = _DIFFUSIVITY + speed**2 / (2 * rate)
     found = of_transport(runner, _RING | _few(runner) | {"state": both}, None, exact)
