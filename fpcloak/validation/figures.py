@@ -85,7 +85,7 @@ def switched_figure(delays: Array, forms: Mapping[str, tuple[Array, Array]]) -> 
             axes.semilogx(delays, flux, color=colour, label=name)
     for axes, way in zip(panels, ("on", "off"), strict=True):
         axes.axhline(0, **style.STYLES["free"])
-        axes.set_yscale("symlog", linthresh=0.1, linscale=2)
+        axes.set_ylim(-0.8, 0.8)
         axes.set(xlabel=f"time since it was switched {way}", ylabel="flux − plain flux")
     style.legend(figure, panels[0], 3)
     return figure
