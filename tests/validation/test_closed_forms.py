@@ -17,7 +17,7 @@ MISREADINGS = {
     "Round bodies": lambda case: {"box.symmetry": None},
     "Probes": lambda case: {"box.diffusivity": 1.3 * case.box.diffusivity},
     "Curves": lambda case: {"box.bounds": [[0, 2.4]]},
-    "States": lambda case: {f"state.2.rates.{case.state_names[0]}": 0.2},
+    "States": lambda case: {f"state.1.rates.{case.state_names[1]}": 0.02},
     "Resetting": lambda case: {"source.reset": 1.5 * case.source.reset},
     "Time": lambda case: {"parameters.t": 0.0, "stage": None, "dynamics.period": None},
 }

@@ -102,6 +102,10 @@ def test_validate_passes_and_then_fails_with_a_broken_solver(cli, monkeypatch):
         *("holds", "does not hold", "holds", "holds"),
         *("does not hold", "holds", "does not hold", "does not hold"),
     ]
+    assert [each["verdict"] == "holds" for each in record["changing_cloaks"]["findings"]] == [
+        *(False, False, False),
+        *(True, True, True, False, False, True),
+    ]
     assert "Taylor and Aris" in Path("out/report.html").read_text()
     lag = claims["Itô arrivals lag a little"]["equation"]["measurements"]["A free − A"]
     assert lag["value"] == pytest.approx(0.042245, abs=1e-4)
