@@ -360,7 +360,8 @@ class Case:
 
     def _check_changes(self) -> None:
         """Check every state and stage, unless the case is one of a fit's many nearby ones."""
-        if isinstance(self.cloak.gain, str):
+        gains = [each.changes.get("cloak.gain") for each in (*self.states, *self.stages)]
+        if "matched" in (self.cloak.gain, *gains):
             raise InputError(
                 'cloak.gain = "matched" is for a case without states, stages, resetting or t. '
                 "Give the number that matched_gain() finds for that case."

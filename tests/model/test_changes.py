@@ -209,6 +209,7 @@ def staged(changes, **tables):
         (staged({"medium.decy": 3}), "In stage 1: Unknown key medium.decy"),
         (staged({}, dynamics={"period": 1}), "not within dynamics.period"),
         ({"stage": [{"start": 1}, {"start": 1}]}, "given twice"),
+        (staged({"cloak.gain": "matched"}), "matched_gain"),
         (staged({}, cloak={"gain": "matched"}), "matched_gain"),
         (
             {"box": {"bounds": [[0, "1 + t"]]}, "dynamics": {"period": 1}},
@@ -246,3 +247,17 @@ def test_a_state_may_have_the_name_of_a_key(name, tmp_path):
 
     assert fingerprint(read("1 + x")) != fingerprint(read("2 + x"))
     assert read("1 + t").timetable.rates(2.0)[1].constant == 3
+
+
+def test_a_pulse_that_is_narrow_in_space_too_is_found():
+    flash = "1 + 50*exp(-((x - 0.123)^2 + (y + 0.2)^2)/1e-6 - ((t - 0.777)/1e-3)^2)"
+    timetable = fp.Case(medium=fp.Medium(decay=flash), times=[1]).timetable
+    driven = [span for span in timetable.spans() if span.is_driven]
+    assert 0.7 < driven[0].start < 0.777 < driven[-1].end < 0.85
+    assert any(sample.general.features for sample in timetable.samples)
+
+
+def test_bounds_that_have_no_value_once_they_have_met_are_followed_until_then():
+    box = fp.Box(bounds=[[0, "sqrt(4 - 4*t)"]], symmetry="sphere")
+    timetable = line(box=box, source=fp.Source("uniform"), times=[0.75]).timetable
+    assert timetable.closing_time == pytest.approx(1) and timetable.settles_at is None

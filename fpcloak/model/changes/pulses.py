@@ -51,9 +51,9 @@ class Drive:
         found = self.function.enclosure(centres, half_sides)
         with np.errstate(invalid="ignore"):
             both = found.remainder, found.range.high - found.range.low
+        is_defined = np.broadcast_to(~np.isnan(found.centre), len(centres))
         strays, varies = (
-            np.broadcast_to(each, len(centres)).reshape(len(starts), -1).max(axis=1)
-            for each in both
+            np.where(is_defined, each, 0.0).reshape(len(starts), -1).max(axis=1) for each in both
         )
         return strays, varies
 

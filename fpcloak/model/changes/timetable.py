@@ -14,7 +14,7 @@ from fpcloak.arrays import Array
 from fpcloak.errors import InputError
 from fpcloak.inputs import checks
 from fpcloak.inputs.formula import parameters_in
-from fpcloak.model.changes.drives import drives_in
+from fpcloak.model.changes.drives import drives_in, with_peaks
 from fpcloak.model.changes.pulses import Course, Drive, first_change, spans_of
 from fpcloak.model.changes.states_and_stages import RESET
 from fpcloak.model.changes.variants import AnyCase, Setting, check_same_outlines
@@ -141,7 +141,10 @@ class Timetable[Variant]:
             return None
         ends = [start, *ends[: np.flatnonzero(np.r_[True, varies])[-1] + 1].tolist()]
         windows = pairwise(ends)
-        spans = [span for own in windows for span in self._spans_within(self._stages[-1], *own)]
+        try:
+            spans = [span for own in windows for span in self._spans_within(self._stages[-1], *own)]
+        except InputError:  # it swings too often to tell, which matters only if it is followed
+            return None
         return max((span.end for span in spans if span.is_driven), default=start)
 
     @cached_property
@@ -174,7 +177,7 @@ class Timetable[Variant]:
         def is_narrower(times: Array) -> Any:
             widths = np.diff(self.bounds_at(times))[:, 0]
             # Bounds that only tend to each other have not met, although their distance underflows.
-            return widths < share * self._case.box.length_scale
+            return ~(widths >= share * self._case.box.length_scale)
 
         end = self.period or self._horizon
         times = [Course.of(drive, 0.0, end).times for drive in self._moving_bounds.values()]
@@ -265,7 +268,9 @@ class Timetable[Variant]:
                 return
             known = {(drive.key, drive.text) for drive in self._drives[stage]}
             found = drives_in(setting.tables, case.box, case.has_formulas_of_time)
-            self._drives[stage] += [d for d in found if (d.key, d.text) not in known]
+            new = [drive for drive in found if (drive.key, drive.text) not in known]
+            start, end = next(times for own, *times in self._windows() if own == stage)
+            self._drives[stage] += [with_peaks(each, case.box.bounds, start, end) for each in new]
 
     def _check_drives(self) -> None:
         case = self._case
