@@ -54,6 +54,13 @@ def test_places_and_survival_in_a_plain_box():
     assert largest(density.log_survival(times) - np.log(survival)) < 1e-4
 
 
+def test_places_on_an_images_grid_have_a_density_whose_integral_is_one():
+    image = {"medium.diffusivity": {"values": np.ones((8, 8)), "labels": {1: 1.0}}}
+    case = fp.Case(cloak=fp.NoCloak()).updated(image | {"fem.image_grid": True, "box.size": 2})
+    x = np.linspace(-1, 1, 9)
+    assert np.exp(density_of(case, 0.2, places=x).places(np.ones(9), x)) == pytest.approx(0.5, 1e-3)
+
+
 @pytest.mark.parametrize("start", ["point", "uniform"])
 def test_the_chance_of_any_bin_keeps_its_digits(start):
     case = line(**{"output.times": [2.0]})

@@ -81,7 +81,8 @@ def density_on_a_grid(fields: GridFields, places: Array | None) -> ArrivalDensit
     if places is None:
         return density
     cells = fields.draining[0].network.wall_shape[0]
-    along_x = rates[:, count:].reshape(len(times), cells, -1).mean(axis=2)
+    # The outflow has the flux through each face, and Π is relative to an even spread.
+    along_x = cells * rates[:, count:].reshape(len(times), cells, -1).sum(axis=2)
     # Each face has one value, from just inside one of its edges to just inside the other.
     parts = (np.arange(cells)[:, None] + [1e-9, 1 - 1e-9]).ravel() / cells
     x = case.box.bounds[0, 0] + case.box.sides[0] * parts
