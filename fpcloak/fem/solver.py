@@ -404,7 +404,10 @@ def _without_negatives(solution: FemSolution) -> FemSolution:
     arrival = solution.arrival_map.copy()
     arrival[fractions.get("bottom", solution.trapped + 1) == 0] = 0
     clipped = replace(solution, absorbed_by_wall=fractions, arrival_map=arrival)
-    return replace(clipped, remaining=solution.remaining + solution.absorbed - clipped.absorbed)
+    remaining = solution.remaining + solution.absorbed - clipped.absorbed
+    held = {name: np.maximum(mass, 0) for name, mass in solution.in_state.items()}
+    factor = np.maximum(remaining, 0) / np.maximum(sum(held.values()), 1e-300)
+    return replace(clipped, remaining=remaining, in_state={n: m * factor for n, m in held.items()})
 
 
 def _caveats(fields: MeshFields) -> list[str]:

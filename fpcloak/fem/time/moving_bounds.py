@@ -23,8 +23,8 @@ from fpcloak.model.changes.timetable import Span
 
 # Within one span the box shrinks or grows by at most this factor.
 _MOST_STRETCH, _LOOKS = 4.0, 64
-# A box has closed when it has this part of its first length.
-_CLOSED = 1e-6
+# A box has closed when its part of its first length is the tolerance, within these limits.
+_CLOSED = (1e-6, 1e-4)
 # A velocity is read this far within its span, since it may jump at the ends.
 _WITHIN = 1e-11
 
@@ -66,10 +66,11 @@ class MovingSystems(MeshSystems):
     def _spans(self) -> Iterator[ScaledSpan]:
         """Yield the spans, cut where the box has shrunk or grown much, until it has closed."""
         unit = self.case.box.time_scale
+        closed = np.clip(self.case.fem.tolerance or 0, *_CLOSED) * self.case.box.length_scale
         for span in self.case.timetable.spans():
             start = span.start
             while start < span.end:
-                if self._lengths(start)[0] < _CLOSED * self.case.box.length_scale:
+                if self._lengths(start)[0] < closed:
                     return
                 end = self._stretched_by(start, span.end) if span.is_driven else span.end
                 yield ScaledSpan.of(span._replace(start=start, end=end, phase=start), unit)
