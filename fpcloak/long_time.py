@@ -18,6 +18,7 @@ from fpcloak.model.lowered_count import LoweredCount
 from fpcloak.model.revisions import REVISION
 from fpcloak.model.transport_question import Question
 from fpcloak.report.case_warnings import case_warnings
+from fpcloak.report.idle_changes import late_stage_warnings
 from fpcloak.report.pages import page, save_page
 from fpcloak.report.transport_report import transport_report
 from fpcloak.results.claims import FOR_TRANSPORT, claimed, examine_transport
@@ -101,6 +102,8 @@ def transport(
         with progress_bar("finite elements", shown and bool(question.closed.voxels)) as progress:
             fem = solve_transport(question, comm, threads, progress)
         about_the_case = case_warnings(case, has_reservoirs=bool(across))
+        of_output_times = late_stage_warnings(case)
+        about_the_case = [text for text in about_the_case if text not in of_output_times]
         set_aside = outdated_warnings(outdated, method)
         warnings = (*about_the_case, *set_aside, *question.warnings, *fem.warnings)
         fem = replace(fem, warnings=warnings)

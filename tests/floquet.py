@@ -1,6 +1,7 @@
 """The velocity and dispersion on a ring of length 1, by Fourier series and Floquet's exponent.
 
-It shares nothing with the package. The mean of exp(kX) grows at the rate Vk + D*k² + O(k³).
+It shares nothing with the package. The mean of exp(kX) grows at the rate Vk + D*k² + O(k³), which
+is differenced in k. That ``step`` must be small beside the slowest rate over the velocities.
 """
 
 import numpy as np
@@ -24,17 +25,17 @@ def generator(k, states, rates):
     return blocks.reshape(size * POINTS, -1)
 
 
-def _from_growth(growth, step=0.04):
+def _from_growth(growth, step):
     one, minus_one, two, minus_two = (growth(k * step) for k in (1, -1, 2, -2))
     velocity = (8 * (one - minus_one) - (two - minus_two)) / (12 * step)
     return velocity, (16 * (one + minus_one) - (two + minus_two)) / (24 * step**2)
 
 
-def with_states(states, rates):
-    return _from_growth(lambda k: np.linalg.eigvals(generator(k, states, rates)).real.max())
+def with_states(states, rates, step=0.04):
+    return _from_growth(lambda k: np.linalg.eigvals(generator(k, states, rates)).real.max(), step)
 
 
-def over_stages(stages):
+def over_stages(stages, step=0.04):
     """Each stage is its duration, its states and its rates."""
 
     def growth(k):
@@ -43,7 +44,7 @@ def over_stages(stages):
             period = expm(duration * generator(k, states, rates)) @ period
         return np.log(np.abs(np.linalg.eigvals(period)).max()) / sum(each[0] for each in stages)
 
-    return _from_growth(growth)
+    return _from_growth(growth, step)
 
 
 def driven(medium, period, slices=24):

@@ -8,6 +8,7 @@ import floquet
 import numpy as np
 import pytest
 from floquet import X
+from scipy.special import i0
 from support import launch, slow_but
 
 import fpcloak as fp
@@ -204,6 +205,34 @@ def test_a_period_far_from_the_time_of_diffusion(period):
     assert_within_its_estimate(fem, *expected, beside=1e-5)
 
 
+@pytest.mark.slow
+def test_a_pattern_that_drifts_round_the_box_is_not_smoothed_away():
+    """Free of the saw, a drift only shifts P. Here it does so by one lap, and then by five."""
+    one, five = (
+        solved(ratchet(stages=[fp.Stage(0.03, FLAT | {"medium.drift": [v]})], period=0.05))
+        for v in (50, 250)
+    )
+    assert_within_its_estimate(five, one.velocity + 80, one.diffusivity, beside=one.error_estimate)
+
+
+def test_rounding_between_deep_wells_is_in_the_estimate_or_refused():
+    def wells(depth):
+        return ratchet().updated({"medium.potential": f"{depth}*cos(4*pi*x)"})
+
+    fem = solved(replace(wells(10), states=binding(3, 1)))
+    assert 1e-6 < fem.error_estimate < 1e-3
+    assert abs(4 * fem.diffusivity[0, 0] * i0(10) ** 2 - 1) < fem.error_estimate
+    with pytest.raises(fp.ComputationError, match="Lower the barriers"):
+        solved(replace(wells(25), states=binding(3, 1)))
+
+
+def test_where_nothing_travels_all_is_zero():
+    shut = [fp.Interval([0, 0.3], membrane=0)]
+    result = fp.transport(fp.Case(box=RING, regions=shut, states=binding(1, 1)))
+    assert result.entries("fem") == pytest.approx(result.entries("particles"))
+    assert not result.fem.connected and not result.fem.diffusivity.any()
+
+
 def gates(shut, opened):
     """Two intervals, of which one at a time is shut in."""
     regions = [
@@ -367,20 +396,27 @@ def test_what_has_no_limit_is_refused_by_name(case, across, message):
 @pytest.mark.slow
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_ranks_give_the_same_answers(ranks, tmp_path):
-    coarse = {"fem.mesh_size": 0.8, "fem.degree": 3, "particles.count": 1500}
-    stages = [fp.Stage(0.3, {"region.1.potential": 1, "medium.drift": [2, 0]})]
+    """The mesh is gathered on one rank, the image is solved on all, and the line has particles."""
+    stages = [fp.Stage(0.3, {"region.1.membrane": "default", "medium.drift": [2, 0]})]
     mesh = fp.Case(box=WIDE_TORUS, regions=[CELL], states=binding(6, 2), stages=stages, period=0.4)
     (image, off), _ = stripes()
     image = replace(image, states=[fp.State("a", rates={"b": 30}), fp.State("b", off, {"a": 50})])
-    cases = [mesh.updated(coarse | {"fem.tolerance": 0.01}), image.updated({"fem.mesh_size": 0.1})]
+    runs = [
+        (mesh.updated({"fem.mesh_size": 0.8, "fem.degree": 2, "fem.tolerance": 0.01}), "solve"),
+        (image.updated({"fem.mesh_size": 0.1, "fem.solver": "iterative"}), "solve"),
+        (RATCHETS["flashed by stages"][0].updated({"particles.count": 2000}), "compare"),
+    ]
     program = (
         "import json, sys, fpcloak as fp\n"
-        "for n, tables in enumerate(json.loads(sys.argv[1])):\n"
-        "    fp.transport(fp.Case.from_dict(tables), f'{sys.argv[2]}/{n}', method='solve')"
+        "for n, (tables, method) in enumerate(json.loads(sys.argv[1])):\n"
+        "    fp.transport(fp.Case.from_dict(tables), f'{sys.argv[2]}/{n}', method=method)"
     )
-    tables = json.dumps([case.to_dict() for case in cases], default=np.ndarray.tolist)
-    done = launch("-c", program, tables, tmp_path, ranks=ranks)
+    given = [(case.to_dict(), method) for case, method in runs]
+    done = launch(
+        "-c", program, json.dumps(given, default=np.ndarray.tolist), tmp_path, ranks=ranks
+    )
     assert done.returncode == 0, done.stderr
-    for number, case in enumerate(cases):
-        serial = fp.transport(case, method="solve").entries("fem")
-        assert fp.load(tmp_path / str(number)).entries("fem") == pytest.approx(serial, abs=1e-7)
+    for number, (case, method) in enumerate(runs):
+        parallel, serial = fp.load(tmp_path / str(number)), fp.transport(case, method=method)
+        assert parallel.entries("fem") == pytest.approx(serial.entries("fem"), abs=1e-7)
+    assert parallel.entries("particles") == serial.entries("particles")

@@ -120,7 +120,7 @@ class Lasting:
     def warnings(self, is_across: bool) -> list[str]:
         """Name the stages and the states that play no part."""
         case, warnings = self.given, []
-        if case.stages and not self.repeats:
+        if case.stages and not case.period:
             start = max(stage.start for stage in case.stages)
             warnings.append(
                 f"This is the transport of the last stage, from t = {start:g} on. What comes "

@@ -33,10 +33,14 @@ from fpcloak.model.case import Case
 from fpcloak.runtime.mpi import on_root
 from fpcloak.runtime.resources import require_memory
 
-# The steps of a span that are tried in turn, and the most nodes of a period beyond the first two.
-_STEPS_OF_A_SPAN, _MOST_NODES = (1, 2, 3, 5, 8, 12, 18, 27, 40, 60, 90), 1000
+# The steps of a span that are tried in turn, and the most of a period after the first two tries.
+_STEPS_OF_A_SPAN, _MOST_STEPS = (1, 2, 3, 5, 8, 12, 18, 27, 40, 60, 90, 135, 200), 200
+# The name of that limit, for a warning.
+STEPS_IN_TIME = "the number of steps in a period"
 # The part of the tolerance that the steps in time may use.
 _SHARE_OF_TIME = 0.3
+# A wave counts until it has decayed by this exponent. A step follows it through so many radians.
+_DECAYED, _RADIANS_OF_A_STEP = 12.0, 8.0
 # For each entry of a matrix, and of its factors by dimension. In 3D they grow with the unknowns.
 _BYTES_OF_AN_ENTRY, _FILL = 12, {1: 3, 2: 6, 3: 0.5}
 
@@ -47,8 +51,9 @@ class Dispersion(Spreading):
 
     state: Array  # u, [node][unknown]
     correctors: Array  # χ, [periodic axis][node][unknown]
+    moments: Array  # [node][velocity, diffusivity][periodic axis]: the means over the box
     unknowns: int  # at one time
-    solver_error: float
+    solver_error: float = 0.0
     time_error: float = 0.0
     steps_of_a_span: int = 0
     times: Sequence[float] = ()  # of the nodes, in the case's units
@@ -104,13 +109,27 @@ class CellProblem:
         first = _STEPS_OF_A_SPAN.index(like.steps_of_a_span) - 1 if like else 0
         found = self._in_steps(_STEPS_OF_A_SPAN[first])
         for steps in _STEPS_OF_A_SPAN[first + 1 :]:
-            if found.time_error and steps * len(self._spans) * NODES_OF_A_STEP > _MOST_NODES:
+            if steps > _STEPS_OF_A_SPAN[first + 1] and steps * len(self._spans) > _MOST_STEPS:
                 break
             finer = self._in_steps(steps)
-            found = replace(finer, time_error=finer.change_from(found))
+            is_blind = steps < self._steps_for_waves(finer)
+            found = replace(finer, time_error=max(finer.change_from(found), float(is_blind)))
             if found.time_error <= _SHARE_OF_TIME * (self._case.fem.tolerance or 0.0):
                 break
         return found
+
+    def _steps_for_waves(self, found: Dispersion) -> float:
+        """Return the fewest steps of a span that follow a pattern of P as it drifts round the box.
+
+        Longer steps would all smooth it away, and so agree with each other on a wrong answer.
+        """
+        by_span = np.abs(found.moments).reshape(len(self._spans), -1, *found.moments.shape[1:])
+        speeds, diffusivities = by_span.mean(axis=1).swapaxes(0, 1)
+        lengths = np.array([[span.end - span.start] for span in self._spans])
+        lengths /= self._case.box.time_scale
+        wavenumbers = np.sqrt(_DECAYED / np.maximum(diffusivities * lengths, 1e-300))
+        radians = wavenumbers * speeds * lengths * (wavenumbers * self._unknowns.sides > 2 * np.pi)
+        return float(radians.max()) / _RADIANS_OF_A_STEP
 
     def _in_steps(self, steps_of_a_span: int) -> Dispersion:
         self._require_memory(steps_of_a_span)
@@ -146,17 +165,24 @@ class CellProblem:
             stiffnesses = (each.stiffness for each in dict.fromkeys(instants))
             self._channels = Channels.of(unknowns, stiffnesses)
         with Inverses(unknowns, self._factorise).closing() as inverses:
-            return _dispersion(Cycle(steps, self._channels, inverses))
+            cycle = Cycle(steps, self._channels, inverses)
+            found = _dispersion(cycle)
+            if self._factorise:
+                return replace(found, solver_error=cycle.rounding() + cycle.error)
+        # Multigrid leaves the most error in the slowest pattern, and a small D* shows there is one.
+        final = np.diag(found.spreading)[unknowns.axes]
+        slowing = found.moments[:, 1].mean(axis=0)[final > 0] / final[final > 0]
+        return replace(found, solver_error=cycle.error * slowing.max(initial=1))
 
 
 def _dispersion(cycle: Cycle) -> Dispersion:
     """Solve a cycle's cell problem. Channels that are not connected count by their volumes."""
     unknowns, channels = cycle.unknowns, cycle.channels
-    state, volumes = cycle.periodic_state(), channels.sums(unknowns.volumes)
-    drifts = {each: _drift(unknowns, each.stiffness) for each in dict.fromkeys(cycle.instants)}
-    sources = np.stack([drifts[each] for each in cycle.instants], 1) * cycle.weights[:, None]
+    state, volumes = cycle.periodic_state, channels.sums(unknowns.volumes)
+    rows = {each: _jump_moments(unknowns, each) for each in dict.fromkeys(cycle.instants)}
+    sources = np.stack([rows[each][0] for each in cycle.instants], 1) * cycle.weights[:, None]
     velocities = np.array([channels.sums(state * source) for source in sources]).T * channels.winds
-    correctors = np.array([cycle.corrector(source, state) for source in sources])
+    correctors = np.array([cycle.corrector(source) for source in sources])
     shares = volumes / max(volumes.sum(), 1e-300)
     state = state * channels.spread(shares)
     is_free = channels.winds.any(axis=0)
@@ -170,17 +196,23 @@ def _dispersion(cycle: Cycle) -> Dispersion:
         float(volumes.sum()),
         state,
         correctors,
+        unknowns.total(
+            np.array([rows[at] @ u for at, u in zip(cycle.instants, state, strict=True)])
+        ),
         unknowns.count,
-        cycle.error,
     )
 
 
-def _drift(unknowns: PlacedUnknowns, stiffness: sparse.csr_array) -> Array:
-    """Return −Kᵀx as [periodic axis][unknown], whose product with u is the total current."""
-    rows, columns = unknowns.entries(stiffness)
-    currents = -stiffness.data * unknowns.offsets(rows, columns)
-    sums = np.array([np.bincount(columns, each, unknowns.count) for each in currents], dtype=float)
-    return unknowns.total(sums)[:, unknowns.own]
+def _jump_moments(unknowns: PlacedUnknowns, instant: Instant) -> Array:
+    """Return [moment][periodic axis][unknown], whose products with u are the mean drift and D.
+
+    The first is −Kᵀx.
+    """
+    rows, columns = unknowns.entries(instant.stiffness)
+    offsets = unknowns.offsets(rows, columns)
+    terms = -instant.stiffness.data * np.vstack([offsets, offsets**2 / 2])
+    sums = np.array([np.bincount(columns, each, unknowns.count) for each in terms], dtype=float)
+    return unknowns.total(sums)[:, unknowns.own].reshape(2, len(offsets), -1)
 
 
 def _spreading(cycle: Cycle, state: Array, correctors: Array, velocity: Array) -> Array:

@@ -10,7 +10,7 @@ what relaxes within one. The medium's mean over the period then settles what is 
 """
 
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, cached_property
 from operator import attrgetter
 from types import SimpleNamespace
 
@@ -29,6 +29,8 @@ RESTART, _MOST_ITERATIONS = 60, 600
 _WANTED, _TOLERATED = 1e-10, 1e-4
 # The mean's matrix is singular. A loss of this share at each jump makes its factors regular.
 _LOSS_IN_A_JUMP = 1e-13
+_HARMLESS_JUMPS = 1e9
+_REMEDY = "Lower the barriers between wells, or bring the rates and membranes closer together."
 
 
 class Cycle:
@@ -65,8 +67,9 @@ class Cycle:
             list(map(stepped, step.instants, step.length * shares)) for step in self._steps
         ]
 
+    @cached_property
     def periodic_state(self) -> Array:
-        """Return the u for which A u = 0, and whose mean mass in each channel is 1."""
+        """The u for which A u = 0, and whose mean mass in each channel is 1."""
         guess = self._with_unit_mass(self._mean.stationary)
 
         def without_mass(u: Array) -> Array:
@@ -82,9 +85,9 @@ class Cycle:
         )
         return guess - masses / sizes
 
-    def corrector(self, source: Array, state: Array) -> Array:
-        """Solve Aᵀχ = source, less the mean of that source in the periodic ``state``."""
-        channels = self.channels
+    def corrector(self, source: Array) -> Array:
+        """Solve Aᵀχ = source, less the mean of that source in the periodic state."""
+        channels, state = self.channels, self.periodic_state
 
         def inverse(right: Array) -> Array:
             right = right - self.capacities * channels.spread(channels.sums(state * right))
@@ -93,6 +96,28 @@ class Cycle:
 
         size = np.sqrt(len(self.instants) * self.unknowns.count)  # a corrector is about L
         return self._gmres(lambda chi: inverse(self._times(chi, True)), inverse(source), size)
+
+    def rounding(self) -> float:
+        """Estimate the relative error from rounding, which loses a little mass at every jump.
+
+        It counts the jumps in which the slowest pattern relaxes, as between two deep wells.
+        """
+        unknowns, inside = self.unknowns, self.channels.inside
+        diagonals = [unknowns.diagonal(each.stiffness) for each in self.instants]
+        rates = self.weights[:, None] * np.abs(diagonals) * inside
+
+        def largest(vector: Array) -> float:
+            return max(unknowns.comm.allgather(float(np.abs(vector).max(initial=1e-300))))
+
+        signs = np.random.default_rng(0).standard_normal(unknowns.count)[unknowns.own]
+        pattern = self._mean.solve(rates * signs, True)
+        source = rates * pattern / largest(pattern)
+        jumps = largest(self._mean.solve(source, True))
+        if self._steps and jumps > _HARMLESS_JUMPS:  # the period may mix what its mean does not
+            jumps = largest(self.corrector(source))
+        if jumps * _LOSS_IN_A_JUMP > 0.9:
+            raise ComputationError(f"Rounding has swamped the slowest exchange. {_REMEDY}")
+        return float(np.finfo(float).eps * jumps / (1 - jumps * _LOSS_IN_A_JUMP))
 
     def _with_unit_mass(self, u: Array) -> Array:
         return u * self.channels.spread(1 / self.channels.sums(self.capacities * u))
@@ -150,6 +175,8 @@ class Cycle:
 
     def _gmres(self, operator: Callable[[Array], Array], right: Array, size: float) -> Array:
         """Solve with a preconditioned operator, to a small part of the solution's usual size."""
+        if not len(self.channels.winds):
+            return np.zeros(right.shape)
 
         def multiply(_: PETSc.Mat, vector: PETSc.Vec, product: PETSc.Vec) -> None:
             product.array[:] = operator(vector.array_r.reshape(right.shape)).ravel()
@@ -172,8 +199,8 @@ class Cycle:
         left = np.sqrt(self.unknowns.total(np.square(right - operator(found)).sum())) / size
         if not left <= _TOLERATED:
             raise ComputationError(
-                f"The long-time state was not found: a relative error of {left:.0e} is left. Try "
-                'lower barriers, rates that differ less, or fem.solver = "direct".'
+                f"The long-time state was not found: a relative error of {left:.0e} is left. "
+                f"{_REMEDY}"
             )
         self.error = max(self.error, float(left))
         return found

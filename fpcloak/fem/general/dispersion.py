@@ -1,6 +1,7 @@
 """Solve the cell problem of a case with states, or over a period, on one space."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -27,7 +28,8 @@ class MeshDispersion:
 
     def solve(self, like: Dispersion | None, recheck: bool) -> Dispersion:
         """Solve with the steps in time of a solution ``like`` this, or more if it is to recheck."""
-        return CellProblem(self._case, self._matrices.unknowns, self._instant).solve(like, recheck)
+        found = CellProblem(self._case, self._matrices.unknowns, self._instant).solve(like, recheck)
+        return replace(found, solver_error=found.solver_error + self._matrices.error)
 
     def _instant(self, time: float, stage: int) -> Instant:
         system = self._systems.at(time, stage)

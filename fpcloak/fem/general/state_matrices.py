@@ -15,18 +15,23 @@ from fpcloak.fem.dispersion.unknowns import PlacedUnknowns
 from fpcloak.fem.states.system import StateSystem
 from fpcloak.fem.states.systems import CaseSystems
 
-# A link across a cut is this many times K's diagonal there. Rounding grows with it.
-_STRONG_LINK = 1e6
+# A link across a cut is K's diagonal there, times the first over the tolerance. Its resistance then
+# uses less than the second part of the tolerance. A stronger one would add to the rounding.
+_STRONG_LINK, _SHARE_OF_LINKS = 10.0, 0.01
 
 # Values, and their global rows and columns. The three broadcast against each other.
 type Entries = tuple[Array, Counts, Counts]
 
 
 class StateMatrices:
-    """This gives K and M of a case's ``systems`` as sparse rows. Every method is collective."""
+    """This gives K and M of a case's ``systems`` as sparse rows. Every method is collective.
+
+    ``error`` is the relative one that the strong links so far may cause.
+    """
 
     def __init__(self, systems: CaseSystems) -> None:
         self._space, self._sites, case = systems.space, systems.sites, systems.case
+        self._tolerance, self.error = case.fem.tolerance or 0.0, 0.0
         space, immobile = systems.space, case.timetable.immobile
         self._volumes = self._sites.split(self._sites.volumes)[0]
         sizes = [self._volumes.size if stays else space.own_size for stays in immobile]
@@ -103,10 +108,10 @@ class StateMatrices:
         is_left = (ours != chosen[theirs]) & (theirs >= own_space.start) & (theirs < own_space.stop)
         one, first = np.unique(ours[is_left], return_index=True)
         joined = theirs[is_left][first]
-        other, link = (
-            chosen[joined],
-            _STRONG_LINK * operators.jump_rates()[joined - own_space.start],
-        )
+        other, diagonal = chosen[joined], operators.jump_rates()[joined - own_space.start]
+        link = _STRONG_LINK / self._tolerance * diagonal
+        if own_space.unknowns < self._space.unknowns:
+            self.error = _SHARE_OF_LINKS * self._tolerance
         return (
             np.r_[values, link, link, -link, -link],
             np.r_[chosen[rows], one, other, one, other],

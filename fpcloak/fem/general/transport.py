@@ -8,10 +8,10 @@ import numpy as np
 from mpi4py import MPI
 
 from fpcloak.fem.algebra.resolvents import resolvents
-from fpcloak.fem.convergence import Estimated, refine, require_finite
+from fpcloak.fem.convergence import Estimated, LimitReached, refine, require_finite
 from fpcloak.fem.discretisation.operators import Operators
 from fpcloak.fem.discretisation.space import MeshDomain, Space
-from fpcloak.fem.dispersion.coefficients import Dispersion
+from fpcloak.fem.dispersion.coefficients import STEPS_IN_TIME, Dispersion
 from fpcloak.fem.dispersion.spreading import Spreading
 from fpcloak.fem.general.adaptive_refinement import general_refinement
 from fpcloak.fem.general.cell_problem import (
@@ -47,6 +47,7 @@ class _TransportSolve:
     unknowns: int
     error: float
     parts: Parts | None = None  # of a static medium
+    limit: str | None = None  # the main cause of ``error``, if no finer mesh would remove it
 
 
 type _Solve = Callable[[MeshDomain, int, _TransportSolve | None], _TransportSolve]
@@ -92,6 +93,8 @@ def _trials(solve: _Solve, refinement: Refinement) -> Iterator[Estimated[_Transp
         require_finite(of_mesh)
         error = latest.error + of_mesh + refinement.corner_error
         yield Estimated(replace(latest, error=error), error / refinement.tolerance)
+        if latest.limit and latest.error > max(refinement.tolerance, of_mesh):
+            raise LimitReached(latest.limit)
         refinement.aim(
             of_mesh / refinement.tolerance, 0.0, np.zeros(len(latest.space.domain.cells))
         )
@@ -138,7 +141,8 @@ class _Changing:
         if below:
             refinement.inspect(partial(problem.indicators, found), domain)
         error = found.error + refinement.medium.rounding + _ROUNDING
-        return _TransportSolve(found, space, found.unknowns, error)
+        limit = STEPS_IN_TIME if found.time_error > found.solver_error else "rounding"
+        return _TransportSolve(found, space, found.unknowns, error, limit=limit)
 
 
 def _unused_solver_settings(settings: FemSettings) -> list[str]:

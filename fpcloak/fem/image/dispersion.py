@@ -12,7 +12,7 @@ from mpi4py import MPI
 from scipy import sparse
 
 from fpcloak.arrays import Array, Counts
-from fpcloak.fem.dispersion.coefficients import CellProblem, Dispersion
+from fpcloak.fem.dispersion.coefficients import STEPS_IN_TIME, CellProblem, Dispersion
 from fpcloak.fem.dispersion.spreading import Spreading
 from fpcloak.fem.dispersion.time_steps import NODES_OF_A_STEP, Instant, spans_of_a_period
 from fpcloak.fem.dispersion.unknowns import PlacedUnknowns
@@ -60,9 +60,9 @@ class ImageDispersion:
         (mean, found), limit = subdivision.refined(self._attempt)
         mean.require_one_velocity(found.error_estimate)
         warnings = unused_options(case.fem.petsc_options)
-        if limit:
+        if found.error_estimate > (case.fem.tolerance or 0.0):
             error = f"the estimated relative error is {found.error_estimate:.1e}"
-            warnings.append(missed_tolerance(case.fem, error, limit))
+            warnings.append(missed_tolerance(case.fem, error, limit or STEPS_IN_TIME))
         return replace(found, warnings=tuple(warnings))
 
     def _attempt(self, cuts: Counts) -> tuple[tuple[Spreading, FemTransport], float]:
@@ -83,7 +83,9 @@ class ImageDispersion:
         self._before = cuts, mean
         found = mean.as_periodic(self._case.box, error, cells.unknowns + vertices.unknowns, 1)
         found = replace(found, cuts=cuts, porosity=self._medium.porosity)
-        return (mean, found), error / (self._case.fem.tolerance or 0.0)
+        tolerance = self._case.fem.tolerance or 0.0
+        # No finer grid would mend what too few steps in time leave.
+        return (mean, found), 0.0 if cells.time_error > tolerance else error / tolerance
 
     def _by_both_schemes(self, cuts: Counts) -> list[Dispersion]:
         slab = Slab(self._medium, cuts, self._medium.filled[self._medium.grid], self._comm)
