@@ -115,7 +115,7 @@ def test_velocities_that_swap_along_a_layer_with_a_membrane():
 @pytest.mark.slow
 def test_velocities_that_swap_and_stages_that_reverse_them_in_3d():
     box, drift = replace(WIDE_TORUS, dimension=3), np.array([1.0, -2, 3])
-    coarse = fp.FemSettings(mesh_size=0.6, degree=2)
+    coarse = fp.FemSettings(degree=2)
     fem = solved(fp.Case(box=box, states=swapping(drift.tolist(), 2), fem=coarse))
     assert_within_its_estimate(fem, [0] * 3, 3 * np.eye(3) + np.outer(drift, drift) / 4, length=2)
     stage = fp.Stage(0.3, {"medium.drift": (-drift).tolist(), "medium.diffusivity": 1})
@@ -206,13 +206,14 @@ def test_a_period_far_from_the_time_of_diffusion(period):
 
 
 @pytest.mark.slow
-def test_a_pattern_that_drifts_round_the_box_is_not_smoothed_away():
-    """Free of the saw, a drift only shifts P. Here it does so by one lap, and then by five."""
-    one, five = (
+def test_a_pattern_that_drifts_round_the_box_is_followed_or_warned_of():
+    """Free of the saw, a drift only shifts P. Here it does so by 1, 2 and 100 laps."""
+    one, two, many = (
         solved(ratchet(stages=[fp.Stage(0.03, FLAT | {"medium.drift": [v]})], period=0.05))
-        for v in (50, 250)
+        for v in (50, 100, 5000)
     )
-    assert_within_its_estimate(five, one.velocity + 80, one.diffusivity, beside=one.error_estimate)
+    assert_within_its_estimate(two, one.velocity + 20, one.diffusivity, beside=one.error_estimate)
+    assert many.error_estimate >= 1 and "the number of steps in a period" in many.warnings[0]
 
 
 def test_rounding_between_deep_wells_is_in_the_estimate_or_refused():

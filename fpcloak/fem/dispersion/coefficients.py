@@ -112,8 +112,10 @@ class CellProblem:
             if steps > _STEPS_OF_A_SPAN[first + 1] and steps * len(self._spans) > _MOST_STEPS:
                 break
             finer = self._in_steps(steps)
-            is_blind = steps < self._steps_for_waves(finer)
-            found = replace(finer, time_error=max(finer.change_from(found), float(is_blind)))
+            change, fewest = finer.change_from(found), self._steps_for_waves(finer)
+            found = replace(finer, time_error=change if steps >= fewest else max(change, 1.0))
+            if fewest > max(steps, _MOST_STEPS / len(self._spans)):
+                break
             if found.time_error <= _SHARE_OF_TIME * (self._case.fem.tolerance or 0.0):
                 break
         return found
