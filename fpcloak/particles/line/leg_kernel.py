@@ -37,7 +37,7 @@ _LINK = np.dtype([("peclet", float), ("time", float), ("decay", float)])
 # Below this rise, the laws of a cell are those without a drift.
 _FLAT = 1e-6
 # A hop's share of its leg is at most this many times its share of an output time.
-_OF_A_LEG = 8.0
+_OF_A_LEG = 3.0
 # Snapshots have random numbers of their own, so that a path is the same if it is not kept.
 _FIRST_DRAW_OF_SNAPSHOTS = 2**20
 

@@ -21,7 +21,7 @@ from fpcloak.particles.switching.switches import Switches
 # The errors that are allowed, in tolerances: of a level, and of a displacement over the spread.
 _OF_A_LEVEL, _OF_A_DISPLACEMENT = 2.5, 5.0
 # A wall that moves by jumps at intervals Δ acts as if shifted by this times v² Δ^(3/2)/√D.
-_SHIFT_OF_A_WALL = 0.15
+_SHIFT_OF_A_WALL = 0.35
 # Far above its least value, a potential counts by its logarithm.
 _HIGH_POTENTIAL = 8.0
 _FIRST_INTERVALS, _SLICES_OF_AN_INTERVAL, _MOST_HALVINGS = 16, 3, 24
