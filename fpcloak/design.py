@@ -47,6 +47,11 @@ def matched_gain(case: Case, *, comm: "Intracomm | None" = None) -> float:
     case = case.overdamped().updated({"cloak.gain": 1.0})
     comm, box, medium = comm or world(), case.box, case.radial
     target = free_of(case, comm).mean_arrival_time
+    if target is None and case.changes_in_time and case.sinks:
+        raise InputError(
+            "A matched gain restores the mean arrival time without the cloak, which is not known "
+            "for this case, since it changes in time. Find the gain without its changes."
+        )
     if target is None or case.cloak.kind in ("none", "obstacle"):
         raise InputError('cloak.gain = "matched" needs a cloak and an absorbing wall. Remove it.')
     # The steady solution is then u = y, which no radial Itô medium disturbs.

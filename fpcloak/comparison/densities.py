@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -138,14 +139,14 @@ def residence(pair: Pair) -> Iterator[Comparison]:
     share = BIASES_OF_AN_AVERAGE * pair.bias + max(errors) + _RULE_OF_VISITS
     allowance = share * solved.durations[0] + _QUADRATURE_SIGMAS * solved.quadrature_stderr
     columns = np.array([solved.durations, means, allowance, np.sqrt(variances / count)])
-    values = columns[..., None] * box.time_scale
-    labels = (
-        RESIDENCE,
-        lambda node, _: f"the time spent {box_name(solved.cuts, node + 1, box)}",
-        np.array(pair.case.times[-1:]),
-    )
+
+    def name(node: int, _: int) -> str:
+        return f"the time spent {box_name(solved.cuts, node + 1, box)}"
+
+    values: Any = [RESIDENCE, name, np.array(pair.case.times[-1:])]
+    values += list(columns[..., None] * box.time_scale)
     if pair.case.is_static:
-        yield Averaged(*labels, *values, np.full((len(means), 1), count), is_amount=False)
+        yield Averaged(*values, samples=np.full((len(means), 1), count), is_amount=False)
     else:  # a particle that binds may spend all its time in one box
         longest = each[:, 0].max(initial=0) * box.time_scale
-        yield Summed(*labels, *values, np.array(longest / count), is_amount=False)
+        yield Summed(*values, grain=np.array(longest / count), is_amount=False)

@@ -31,19 +31,19 @@ def without_cloak(case: Case, **parts: Any) -> Case:
     Everything else changes as it does in the case: its states, its resetting and its stages.
     """
     case = case.overdamped()
+    parts.setdefault("cloak", NoCloak())
     if case.is_static:
-        return replace(case, **{"cloak": NoCloak()} | parts)
+        return replace(case, **parts)
 
     def rid_of_it(each: Any) -> Any:
         return replace(each, changes={k: v for k, v in each.changes.items() if not _is_of_cloak(k)})
 
-    own = {
-        "cloak": NoCloak(),
+    parts |= {
         "states": list(map(rid_of_it, case.states)),
         "stages": list(map(rid_of_it, case.stages)),
         "_formulas": _moved(case._formulas, lambda path: None if path[0] == "cloak" else path),
     }
-    return _without_idle_stages(replace(case, **own | parts))
+    return _without_idle_stages(replace(case, **parts))
 
 
 def _is_of_cloak(path: str) -> bool:
@@ -79,7 +79,8 @@ def plain_box(case: Case, settings: FemSettings) -> Case | None:
         ones = np.ones(case.voxels.counts[::-1], np.uint8)
         medium = Medium(diffusivity={"values": ones, "labels": {1: case.box.diffusivity}})
     settings = replace(settings, image_grid=True) if case.voxels else settings
-    parts = {"medium": medium, "regions": list(kept.values()), "fem": settings, "probes": {}}
+    parts: dict[str, Any] = {"medium": medium, "regions": [*kept.values()], "fem": settings}
+    parts["probes"] = {}
     if case.is_static:
         return replace(case.overdamped(), **parts)
 

@@ -137,7 +137,9 @@ class DensityFrames:
 
     def _draw_line(self, frame: int, view: View, axes: Axes) -> tuple[str, None]:
         for name, densities in self.densities.items():
-            look = style.STYLES["fem"] | {"label": "all states" * bool(self.case.states)}
+            look: dict[str, Any] = style.STYLES["fem"] | {
+                "label": "all states" * bool(self.case.states)
+            }
             if name is not None:
                 look = style.state_line(self.case.state_names.index(name))
                 look |= {"label": style.literal(name)}

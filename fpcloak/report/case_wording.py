@@ -13,7 +13,7 @@ from fpcloak.model.geometry.mesh_groups import EXTERIOR
 from fpcloak.model.identity import named_tables
 from fpcloak.model.maps.map import NOTES, Map
 from fpcloak.model.reservoir import Reservoir
-from fpcloak.report.change_wording import change_titles
+from fpcloak.report.change_wording import change_titles, terms_of
 
 _BULKY = ("values", "points", "outline", NOTES)
 _LONGEST_LIST, _LONGEST_VALUE = 8, 300
@@ -81,8 +81,7 @@ def _medium_words(case: Case) -> list[str]:
         else:
             uniform = all(isinstance(entry, float) for entry in entries)
             words.append("uniform D" if uniform else "field of D")
-    variants = [] if case.is_static else case.timetable.samples
-    terms = dict.fromkeys(name for each in (case, *variants) for name in each.terms)
+    terms = terms_of(case)
     words += ["changing D"] * ("diffusivity" in terms and not case.has("diffusivity"))
     words += [name for name in terms if name != "diffusivity"]
     regions = [region for region in case.regions if region.name != EXTERIOR]

@@ -11,9 +11,11 @@ from fpcloak.arrays import Array
 from fpcloak.inputs.formula import AXES
 from fpcloak.model.case import Case
 from fpcloak.model.changes.drives import drives_in
+from fpcloak.model.changes.pulses import Drive
 from fpcloak.model.changes.variants import Setting
 from fpcloak.model.parameters import Path, key_of
 from fpcloak.report import style
+from fpcloak.report.change_wording import with_region_name
 from fpcloak.report.plots import Panel
 from fpcloak.report.time_axes import mark_stages
 
@@ -61,7 +63,7 @@ def _numbers_in_time(case: Case, state: int, pieces: list[tuple[int, Array]]) ->
 
     def values(key: str, stage: int, times: Array) -> Array:
         given = by_stage[stage].get(key, 0.0 if key.startswith(_ZERO_BY_DEFAULT) else None)
-        if hasattr(given, "at"):
+        if isinstance(given, Drive):
             return given.at(times)[:, 0]
         return np.full(len(times), given if isinstance(given, int | float) else np.nan, float)
 
@@ -90,4 +92,4 @@ def _draw(case: Case, times: Array, key: str, by_state: dict[int, Array], axes: 
     whole, _, entry = key.rpartition(".")
     if whole.endswith(".drift"):
         key = f"{whole} along {AXES[int(entry) - 1]}"
-    style.title(axes, style.literal(key, 34))
+    style.title(axes, style.literal(with_region_name(case, key), 34))

@@ -203,8 +203,8 @@ class ChangePictures:
         by_time = any(differs([m for m in moments if m.state == s]) for s in field.states)
         if by_time and self.case.box.dimension == 1:
             states = field.states[: _MOST_STATES if by_state else 1]
-            draw = partial(self._draw_against_time, field, states, by_state)
-            return [Panel(partial(draw, state), (3.6, 2.1), bar=True) for state in states]
+            in_time = partial(self._draw_against_time, field, states, by_state)
+            return [Panel(partial(in_time, state), (3.6, 2.1), bar=True) for state in states]
         shown, panels = self._distinct(field, with_boundaries), []
         scale = cache(lambda: _scale(field, [self._sizes(field, moment) for moment in shown]))
         for moment in shown:
@@ -279,7 +279,7 @@ class ChangePictures:
                     path = x[number : number + 2, -is_end.argmax()] if is_end.any() else [place] * 2
                     lines[kind].append(np.column_stack([during, path]))
         for kind, pieces in lines.items():
-            look = LINES[kind] | {"label": kind, "clip_on": False, "zorder": 3}
+            look: dict[str, Any] = LINES[kind] | {"label": kind, "clip_on": False, "zorder": 3}
             axes.add_collection(LineCollection(_joined(pieces), **look))
         axes.set(xlim=edges[[0, -1]], ylim=(x.min(), x.max()))
         axes.set(xlabel="t", ylabel=axis_name(self.case.box, 0))

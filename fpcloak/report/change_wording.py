@@ -7,6 +7,7 @@ from typing import Any
 
 from fpcloak.model.case import Case
 from fpcloak.model.changes.states_and_stages import State
+from fpcloak.model.general.parts import region_key
 from fpcloak.model.maps.map import Map
 
 _MOST_LISTED, _LONGEST_VALUE = 8, 60
@@ -15,6 +16,20 @@ _MOST_LISTED, _LONGEST_VALUE = 8, 60
 def variants_of(case: Case) -> list[Case]:
     """Return a static case itself, and of any other its variants in which particles move."""
     return [case] if case.is_static else case.timetable.mobile_samples
+
+
+def terms_of(case: Case) -> list[str]:
+    """Return the terms that act in some state or at some time, such as ``"drift"``."""
+    if case.is_static:
+        return list(case.terms)
+    variants = [case, *case.timetable.samples]
+    terms = dict.fromkeys(name for variant in variants for name in variant.terms)
+    # A region that only a change acts on is given a potential of 0, to keep its outline.
+    holders = [holder for variant in variants for holder in (variant.medium, *variant.regions)]
+    has_labels = any(isinstance(holder.diffusivity, Map) for holder in holders)
+    if not has_labels and all(holder.potential in (None, 0.0) for holder in holders):
+        terms.pop("potential", None)
+    return list(terms)
 
 
 def has_moving_bounds(case: Case) -> bool:
@@ -30,8 +45,17 @@ def resets(case: Case) -> bool:
 def timed_keys(case: Case) -> list[str]:
     """Return the keys whose formulas or functions depend on t, without the entries of lists."""
     drives = case.timetable._drives.values() if case.is_driven else ()
-    keys = (drive.key for of_stage in drives for drive in of_stage)
+    keys = (with_region_name(case, drive.key) for of_stage in drives for drive in of_stage)
     return list(dict.fromkeys(_without_entry(key) for key in keys))
+
+
+def with_region_name(case: Case, key: str) -> str:
+    """Return a key that has the number of a region with its name instead, if it has one."""
+    table, _, rest = key.partition(".")
+    number, _, own_key = rest.partition(".")
+    if table != "region" or not number.isdigit():
+        return key
+    return f"{region_key(int(number) - 1, case.regions[int(number) - 1])}.{own_key}"
 
 
 def _without_entry(key: str) -> str:

@@ -377,7 +377,11 @@ def view_at(case: Case, view: "Cut | Slice", time: float, state: int | None = No
     if state is None or case.timetable.immobile[state]:
         state = shown_state(case)
     variant = case.timetable.at(time, state)
-    return replace(view, medium=variant.voxels) if isinstance(view, Slice) else Cut(variant)
+    return (
+        replace(view, medium=variant.voxels or view.medium)
+        if isinstance(view, Slice)
+        else Cut(variant)
+    )
 
 
 def slices_of(case: Case) -> list[Slice]:

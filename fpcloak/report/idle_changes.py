@@ -6,7 +6,7 @@ from typing import Any
 
 from fpcloak.model.case import Case
 from fpcloak.model.case_tables import updated_tables
-from fpcloak.model.changes.states_and_stages import DEFAULT, RESET
+from fpcloak.model.changes.states_and_stages import DEFAULT, RESET, Stage, State
 from fpcloak.model.changes.variants import Setting
 from fpcloak.model.fields.coefficients import fields_of
 from fpcloak.model.general.parts import region_key
@@ -120,7 +120,7 @@ def _changing_nothing(case: Case, settings: Settings) -> Idle:
     A change back to the case's own value is not idle, if another state or stage departs from it.
     """
     own = updated_tables(vars(case), {})
-    owners = {f"state.{state.name}": state for state in case.states}
+    owners: dict[str, State | Stage] = {f"state.{state.name}": state for state in case.states}
     owners |= {f"stage.{n}": stage for n, stage in enumerate(case.stages, 1)}
     differing = {
         owner: {k: v for k, v in each.changes.items() if not _is_as_in(case, own, k, v)}

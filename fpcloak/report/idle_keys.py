@@ -29,7 +29,7 @@ def idle_warnings(case: Case, used_elsewhere: Collection[str]) -> list[str]:
         if name not in used
     ]
     by_cause: dict[str, list[str]] = {}
-    idle = dict((*_idle_settings(case), *_idle_labels(case), *_idle_fields(case)))
+    idle = dict((*_idle_settings(case), *_idle_labels(case), *_always_idle_fields(case)))
     idle |= {key: cause for key, cause in idle_experiment(case) if key not in idle}
     idle |= {key: cause for key, cause in idle_changes(case) if key not in idle}
     for key, cause in idle.items():
@@ -63,6 +63,14 @@ def _idle_labels(case: Case) -> Idle:
         for pixel in given.map.labels:
             if pixel != GAP and not (given.grid.values == value_of(pixel)).any():
                 yield f"{given.key}.labels.{short_name(pixel)}", "no pixel has such a value"
+
+
+def _always_idle_fields(case: Case) -> Idle:
+    """Yield the idle fields, unless a state or a stage lays one bare."""
+    for key, cause in _idle_fields(case):
+        variants = [] if case.is_static or key == "medium.potential" else case.timetable.samples
+        if all(key in dict(_idle_fields(variant)) for variant in variants):
+            yield key, cause
 
 
 def _idle_fields(case: Case) -> Idle:

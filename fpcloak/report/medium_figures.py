@@ -16,7 +16,7 @@ from fpcloak.model.terms import TERMS
 from fpcloak.model.voxels.pores import pores_of
 from fpcloak.report import style
 from fpcloak.report.case_wording import setup_sentences
-from fpcloak.report.change_wording import variants_of
+from fpcloak.report.change_wording import terms_of, variants_of
 from fpcloak.report.cut import SOURCE, Cut, Slice, shown_state, slices_of
 from fpcloak.report.map_wording import reading_notes
 from fpcloak.report.plots import Plot
@@ -40,7 +40,8 @@ def medium_plot(case: Case) -> Plot:
     background = "white" if _lacks_diffusivity(cut) else style.NO_MEDIUM
     panels = row(views, partial(_draw_diffusivity, cut), bar={}, named=True, background=background)
     for name, term in TERMS.items():
-        if name != "diffusivity" and cut.case.has(name) and _is_stored(cut, name):
+        is_given = name != "diffusivity" and cut.case.has(name) and name in terms_of(case)
+        if is_given and _is_stored(cut, name):
             panels += row(views[:1], partial(_draw_field, name, term.title), bar={})
     spread_kinds = ("density",) if case.voxels else ("density", "region")
     if case.source.kind in spread_kinds and _is_stored(cut, "density"):

@@ -7,7 +7,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from fpcloak.report.case_wording import key_rows
-from fpcloak.report.change_wording import change_sentences, has_moving_bounds, resets, variants_of
+from fpcloak.report.change_wording import (
+    change_sentences,
+    has_moving_bounds,
+    resets,
+    terms_of,
+    variants_of,
+)
 from fpcloak.report.contents import Report, Table
 from fpcloak.runtime.files import atomic
 
@@ -32,6 +38,7 @@ def templates() -> "Environment":
     )
     environment.filters |= {"key_rows": key_rows, "provenance_rows": _provenance_rows}
     environment.filters |= {"variants": variants_of, "resets": resets, "changes": change_sentences}
+    environment.filters["terms"] = terms_of
     environment.tests["between_moving_bounds"] = has_moving_bounds
     return environment
 

@@ -92,7 +92,7 @@ def _passages(result: Outcome, sink: str) -> dict[str, Passage]:
 
     If arrivals go on after the last time, the finite elements are also cut off there, to compare.
     """
-    fem, particles, rows = result.fem, result.particles, {}
+    fem, particles, rows = result.fem, result.particles, dict[str, Passage]()
     end = result.times[-1]
     so_far, goes_on = f", by t = {end:g}", bool(_unfinished(result)) or _has_rare_tail(result, sink)
     if fem and sink in fem.passage:

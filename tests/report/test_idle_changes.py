@@ -93,6 +93,11 @@ def test_what_cannot_act_is_named(tables, words):
             "region": [{"shape": "interval", "bounds": [0.2, 0.4], "name": "spot"}],
             "stage": [stage(0.5, region_spot_decay=3)],
         },
+        {
+            "medium": {"decay": 1},
+            "region": [{"shape": "interval", "bounds": [0, 1], "name": "all", "decay": 2}],
+            "stage": [stage(0.5, region_all_decay="default")],
+        },
     ],
 )
 def test_what_acts_only_later_or_in_another_state_has_no_warning(tables):
