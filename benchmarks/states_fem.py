@@ -54,11 +54,12 @@ def main() -> None:
         seconds = time.process_time() - start
         finer = {"fem.tolerance": 1e-8 if case.box.dimension == 1 else 2e-6}
         fine = fp.solve(case.updated(finer | {"fem.max_unknowns": 300_000})).fem
-        start_mass = fem.absorbed + fem.remaining + fem.trapped - case.start_amount
+        lost = fem.absorbed + fem.remaining + fem.trapped - case.start_amount
         found = ", ".join(f"{kind} {ratio:.2g}" for kind, ratio in ratios(case, fem, fine).items())
         print(
-            f"{name}: estimate {fem.error_estimate:.0e} (finer {fine.error_estimate:.0e}), {found}, "
-            f"balance {np.abs(start_mass).max():.0e}, {fem.unknowns} unknowns, {seconds:.1f} s",
+            f"{name}: estimate {fem.error_estimate:.0e} (finer {fine.error_estimate:.0e}), "
+            f"{found}, balance {np.abs(lost).max():.0e}, "
+            f"{fem.unknowns} unknowns, {seconds:.1f} s",
             *(f"\n    {warning}" for warning in fem.warnings),
             flush=True,
         )

@@ -125,6 +125,10 @@ class MeshedMedium(ABC):
         count = len(cells)
         return LocalScales(np.full(count, np.inf), np.zeros(count), np.zeros(count, dtype=bool))
 
+    def switching_layers(self, cells: Any) -> Array:
+        """Return each cell's size over the depth of a layer that switches form on its edge, or 0."""
+        return np.zeros(len(cells))
+
     @abstractmethod
     def weights(self, cells: Any, reference: Array) -> Array:
         """Return the weight w, and the equilibrium density of unit mass in a temporary trap.

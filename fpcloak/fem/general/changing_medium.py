@@ -12,9 +12,11 @@ from fpcloak.fem.general.curved_cells import GeneralCells
 from fpcloak.fem.general.general_medium import MeshedGeneralMedium
 from fpcloak.fem.general.jump_scales import FacetPoints
 from fpcloak.fem.general.meshing.common_medium import cloak_of, with_common_medium
+from fpcloak.fem.general.meshing.feature_sizes import slowest_diffusivity
 from fpcloak.fem.general.meshing.mesh_to_cells import for_variant
+from fpcloak.fem.general.meshing.rate_sizes import walls_with_layers
 from fpcloak.fem.meshes.simplices import facet_corners
-from fpcloak.fem.meshes.variants import mobile_samples, rate_at, scaled_variant
+from fpcloak.fem.meshes.variants import felt_losses, mobile_samples, rate_at, scaled_variant
 from fpcloak.fem.radial.shell_coefficients import ShellCoefficients
 from fpcloak.fem.states.systems import MediumOfVariants
 from fpcloak.model.case import Case
@@ -91,7 +93,24 @@ class ChangingMedium(MeshedGeneralMedium, MediumOfVariants):
     def local_scales(self, cells: GeneralCells) -> LocalScales:
         found = [each.local_scales(cells) for each in self._sampled.values()]
         emptying, layers, at_corner = zip(*found, strict=True)
-        return LocalScales(np.max(emptying, axis=0), np.max(layers, axis=0), at_corner[0])
+        thinnest = np.max([*layers, self.switching_layers(cells)], axis=0)
+        return LocalScales(np.max(emptying, axis=0), thinnest, at_corner[0])
+
+    def switching_layers(self, cells: GeneralCells) -> Array:
+        case, layers = self.scaled.case, np.zeros(len(cells))
+        if case.timetable.immobile.count(False) < 2:
+            return layers
+        walls, sizes = list(case.box.walls), np.ptp(cells.corners, axis=1).max(axis=1)
+        for variant, key in mobile_samples(case):
+            beyond = [walls.index(wall) for wall in walls_with_layers(case, key)]
+            on_edge = (np.isin(cells.beyond, beyond) | (cells.beyond >= len(walls))).any(axis=1)
+            for zone in np.unique(cells.zone[on_edge]).tolist():
+                mine = np.flatnonzero(on_edge & (cells.zone == zone))
+                places = self._places(cells.corners[mine].mean(axis=1))
+                slowest = slowest_diffusivity(variant.general.materials[zone], places)
+                steepness = np.sqrt(felt_losses(case, key, places, 1.0)[1] / slowest)
+                layers[mine] = np.maximum(layers[mine], sizes[mine] * steepness)
+        return layers
 
     def source_points(self, space: Space) -> SourcePoints:
         scaled, case, cells = self.scaled, self.scaled.case, space.domain.cells

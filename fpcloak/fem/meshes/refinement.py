@@ -64,6 +64,7 @@ class Refinement(ABC):
         # The mesh's errors over what is allowed: of the density, and the largest of the others.
         self._density_excess = self._excess = math.inf
         self._changes: list[Sequence[Array]] = []  # with each degree on the latest mesh
+        self._layers = 0.0  # the most depths of a layer of switches that one of its cells spans
 
     def pairs[T](self, solve: Callable[[MeshDomain, int, T | None], T]) -> Iterator[tuple[T, T]]:
         """Yield the solve at each level, and that of the degree below on the same mesh.
@@ -74,6 +75,8 @@ class Refinement(ABC):
         for domain, degree in self.levels(_first_degree(self.scaled.dimension, self.tolerance)):
             if domain is not mesh:  # linear elements have no degree below, so they take the next
                 mesh, latest, self._changes = domain, solve(domain, degree - 1 or 2, None), []
+                layers = self.medium.switching_layers(domain.cells).max(initial=0)
+                self._layers = max(self.comm.allgather(float(layers)))
             below, latest = latest, solve(domain, degree, latest)
             yield latest, below
 
@@ -143,7 +146,9 @@ class Refinement(ABC):
     def mesh_errors(self, changes: Sequence[Array], degree: int) -> list[Array]:
         """Estimate the mesh's error in some results, from their changes within the latest pair."""
         self._changes.append(changes)
-        return [self._mesh_error(history, degree) for history in zip(*self._changes, strict=True)]
+        # Two degrees that both miss a layer differ by only 2·degree/layers of what they miss.
+        factor = self._layers / (2 * degree) if self._layers > degree**2 else 1.0
+        return [factor * self._mesh_error(history, degree) for history in zip(*self._changes, strict=True)]
 
     def _mesh_error(self, changes: Sequence[Array], degree: int) -> Array:
         """Estimate the mesh's error in one result, from its ``changes`` with each degree so far.

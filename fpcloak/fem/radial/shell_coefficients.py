@@ -136,7 +136,7 @@ class ShellCoefficients:
         return np.where(self.traps & self._is_deep(shell, depth), self._deep_weight, weight)
 
     def hold_the_delay(self) -> None:
-        """Give a trap's frozen zone the w with which crossing it takes ``trap_delay``, in its place.
+        """Replace ``trap_delay`` by the w with which crossing the frozen zone takes that long.
 
         Particles can then switch, or be reset, on their way through it.
         """

@@ -87,7 +87,7 @@ def _for_layers(scaled: ScaledCase, variant: Case, key: tuple[float, int, int]) 
     Switches among mobile states form them only where those states obey different laws.
     """
     medium, dimension, shift = variant.general, scaled.dimension, 3 / earliest_time(scaled)
-    differing = _where_states_differ(scaled.case, key)
+    differing = walls_with_layers(scaled.case, key)
 
     def sizes(zone: int, points: Array, between_states: bool) -> Array:
         losses = felt_losses(scaled.case, key, points, shift)
@@ -148,7 +148,7 @@ def _for_attempts(scaled: ScaledCase, variant: Case, reset: Field) -> Sizes:
     return points, np.clip(sizes, _THINNEST_LAYER[dimension], 1.0)
 
 
-def _where_states_differ(case: Case, key: tuple[float, int, int]) -> list[str]:
+def walls_with_layers(case: Case, key: tuple[float, int, int]) -> list[str]:
     """Return the walls that feed, or that take from the mobile states at different rates."""
     timetable, (time, _, stage) = case.timetable, key
     states = [state for state, is_immobile in enumerate(timetable.immobile) if not is_immobile]
