@@ -15,7 +15,6 @@ import fpcloak as fp
 
 RATES = [1e-3, 1.0, 1e3, 1e6]
 OTHER_FORMS = ["stratonovich", "anti-ito", "fick", "transformed"]
-STRIP = fp.Box(size=[0.02, 1])
 REGIONS = [
     fp.Disc([0.1, 0], 0.2, diffusivity=0.3, membrane=3.0),
     fp.Rectangle([-0.25, -0.1], [0.15, 0.3], diffusivity=[2, 0.5, 1]),
@@ -32,7 +31,9 @@ def solved(case, **keywords):
     start = fem.absorbed + fem.remaining + fem.trapped
     np.testing.assert_allclose(start, case.start_amount, atol=1e-9 * fem.amount)
     if fem.in_state:
-        np.testing.assert_allclose(sum(fem.in_state.values()), fem.remaining, atol=1e-9 * fem.amount)
+        np.testing.assert_allclose(
+            sum(fem.in_state.values()), fem.remaining, atol=1e-9 * fem.amount
+        )
     return fem
 
 
@@ -70,7 +71,7 @@ def test_a_gate_adds_the_resistance_of_its_layer_at_any_rate(rate):
 
 
 @pytest.mark.parametrize("rate", [1e-3, 1.0, 1e3])
-@pytest.mark.parametrize("box", [LINE, STRIP])
+@pytest.mark.parametrize("box", [LINE, fp.Box()])
 def test_resetting_to_a_wall_has_its_closed_form(box, rate):
     fem = solved(fp.Case(box=box, cloak=PLAIN, source=fp.Source(reset=rate)))
     assert_mean_time(fem, (np.cosh(np.sqrt(rate)) - 1) / rate)
@@ -156,8 +157,8 @@ def test_a_plane_of_stripes_gives_the_line_s_answer_in_other_units(form):
         np.testing.assert_allclose(plane.current_at(points, state=state)[:, 0], expected, rtol=2e-3)
 
 
-def test_a_state_that_is_left_at_once_has_no_say_in_the_mesh_s_answer():
-    """The mesh is cut and graded for the first state, and must serve the second as its own would."""
+def test_a_state_that_is_never_entered_changes_nothing():
+    """The mesh is cut and graded for a state that stays empty, and must still serve the other."""
     block = fp.Rectangle([0, 0], [0.4, 0.3], diffusivity=[2, 0.7, 1], name="block")
     case = fp.Case(regions=[block], form="stratonovich")
     other = {"region.block.membrane": 0.1, "region.block.diffusivity": 5.0, "box.bottom": 1.0}
@@ -175,15 +176,17 @@ def test_a_chain_of_immobile_states_holds_a_point_source_and_decays():
         fp.State("free", rates={"held": 4.0}),
     ]
     box, times = fp.Box(bounds=[[0, 1]], right="reflecting"), [0.1, 1.0, 20.0]
-    source = fp.Source("point", [0.3])
+    source = fp.Source("point", [0.5])
     fem = solved(fp.Case(box=box, source=source, states=states, times=times, probes={"x": "x"}))
     rates = np.array([[-2.5, 1, 4], [2, -4, 0], [0, 3, -4]])
     exact = np.array([expm(time * rates)[:, 0] for time in times])
     np.testing.assert_allclose(np.transpose([*fem.in_state.values()]), exact, atol=1e-5)
-    assert fem.signals["x"][0] == pytest.approx(0.3 * exact[0].sum(), abs=2e-4)
-    assert fem.exit_time_at([0.8], state="loose") == pytest.approx(-np.linalg.inv(rates)[:, 1].sum())
-    totals = fem.evaluator.occupancy().totals
-    np.testing.assert_allclose(totals, np.r_[exact.sum(axis=1), exact.T.ravel()], atol=1e-5)
+    assert fem.signals["x"] == pytest.approx(0.5 * exact.sum(axis=1), abs=1e-5)
+    assert fem.exit_time_at([0.8], state="loose") == pytest.approx(
+        -np.linalg.inv(rates)[:, 1].sum()
+    )
+    by_state = [each.totals for each in fem.evaluator.occupancy().states]
+    np.testing.assert_allclose(by_state, exact.T, atol=1e-5)
 
 
 @pytest.mark.parametrize("left", ["reflecting", {"concentration": 2.0}])
@@ -230,6 +233,16 @@ def test_a_reset_empties_a_sealed_cell_or_fills_it():
     assert stuck.absorbed.max() < 1e-12 and stuck.in_state["a"][0] == pytest.approx(np.exp(-0.5))
 
 
+@pytest.mark.parametrize("release", [3.0, 0.0])
+def test_binding_in_part_of_a_sealed_cell_leaves_the_exit_time_outside_it(release):
+    sealed, rate = fp.Interval([0.0, 0.4], membrane=0.0), "max(0, 20*(0.2-x))"
+    case = fp.Case(box=LINE, regions=[sealed], source=fp.Source("uniform"), times=[400.0])
+    fem = solved(case, states=binding(rate, release))
+    assert fem.exit_time_at([0.7, 0.3]) == pytest.approx([0.135, np.nan], nan_ok=True)
+    assert fem.in_state["bound"] == pytest.approx(0.4 / (1 + release), abs=1e-6)
+    assert bool(fem.warnings) == (not release)
+
+
 @pytest.mark.slow
 def test_a_cloak_that_never_changes_its_map_s_outside_hides_in_every_state():
     """Under this form each cloak is a map of free space, and a slow switch finds it settled."""
@@ -251,9 +264,10 @@ def test_the_estimate_covers_the_error_in_each_state(name):
 
 def test_a_layer_that_no_cell_resolves_is_in_the_estimate():
     states = pair({"box.bottom": "reflecting"}, 3e7, 1e7)
-    fem = solved(fp.Case(box=STRIP, cloak=PLAIN, states=states, fem=fp.FemSettings(degree=3)))
+    settings = fp.FemSettings(degree=4, mesh_size=2.0)
+    fem = solved(fp.Case(cloak=PLAIN, states=states, fem=settings, times=[1.0]))
     passage = fem.passage["bottom"]
-    assert abs(passage.mean_time - 1 / 2 - 3 / np.sqrt(4e7)) < passage.mean_time_error
+    assert 1e-4 < abs(passage.mean_time - 1 / 2 - 3 / np.sqrt(4e7)) < passage.mean_time_error
 
 
 @pytest.mark.slow
@@ -285,7 +299,7 @@ def summary(solver):
         fp.State("stuck", immobile=True),
     ]
     case = fp.Case(
-        regions=[cell(diffusivity=[0.5, 0.1, 0.3])],
+        regions=[cell(diffusivity=0.4)],
         source=fp.Source(reset=1.0),
         states=states if solver == "direct" else [replace(states[0], rates={"a": 2}), *states[1:3]],
         fem=fp.FemSettings(solver=solver, degree=3, mesh_size=0.3, tolerance=1e-2),
@@ -302,7 +316,8 @@ def summary(solver):
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_ranks_change_nothing(ranks):
     code = (
-        "import sys; sys.path[:0] = '.', 'fem'; import fpcloak as fp; from test_states import summary\n"
+        "import sys; sys.path[:0] = '.', 'fem'\n"
+        "import fpcloak as fp; from test_states import summary\n"
         "found = summary('direct') + summary('iterative'); fp.is_root() and print(found)"
     )
     done = launch("-c", code, ranks=ranks, cwd=ROOT / "tests")
@@ -311,7 +326,7 @@ def test_ranks_change_nothing(ranks):
 
 
 def test_what_one_mesh_cannot_follow_is_refused_by_name():
-    pixels = fp.Map(np.array([1.0, 2.0, 1.0]), interpolation="pixels")
+    pixels = {"values": [1.0, 2.0, 1.0], "interpolation": "pixels"}
     sharp = fp.NonlinearCloak(0.25, 0.35, epsilon=1e-3)
     layered = fp.LayeredCloak(0.25, 0.35, layers=2)
     refused = {

@@ -210,11 +210,10 @@ class Resolvents[System: LinearSystem]:
     def exit_times(self) -> Array:
         """Return the mean exit time from each unknown, by the backward equation  Kᵀτ = Mᵀ1.
 
-        It is NaN where nothing leaves, and everywhere if a particle may enter a pocket.
+        It is NaN wherever a particle may never leave.
         """
         system = self.system
-        leaves = (system.pockets == NO_POCKET) & system.has_exit_times
-        leaves &= not system.feeds_pockets
+        leaves = ~system.may_enter_pockets() & system.has_exit_times
         if not system.total(np.count_nonzero(leaves)):
             return np.full(len(leaves), np.nan)
         return np.where(leaves, self.backward(system.capacities[0] * leaves), np.nan)

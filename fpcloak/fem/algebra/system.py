@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from fpcloak.arrays import Array, Counts
+from fpcloak.arrays import Array, Counts, Flags
 from fpcloak.errors import ComputationError
 from fpcloak.fem.algebra.distributed import Distributed
 
@@ -131,6 +131,10 @@ class LinearSystem(MatrixUnknowns, ABC):
     def carried(self, before: Self, u: Array) -> Array:
         """Return the load from which this system goes on, if the one ``before`` it ended with u."""
         return before.mass_times(u)
+
+    def may_enter_pockets(self) -> Flags:
+        """Return from which unknowns a particle may come to stay in a pocket."""
+        return (self.pockets != NO_POCKET) | self.feeds_pockets
 
     def pin_preferences(self) -> Array:
         """Return how well each unknown would serve as its pocket's pin, which is often visited."""

@@ -126,7 +126,7 @@ class MeshedMedium(ABC):
         return LocalScales(np.full(count, np.inf), np.zeros(count), np.zeros(count, dtype=bool))
 
     def switching_layers(self, cells: Any) -> Array:
-        """Return each cell's size over the depth of a layer that switches form on its edge, or 0."""
+        """Return each cell's size over the depth of a layer of switches on its edge, or 0."""
         return np.zeros(len(cells))
 
     @abstractmethod

@@ -148,7 +148,10 @@ class Refinement(ABC):
         self._changes.append(changes)
         # Two degrees that both miss a layer differ by only 2·degree/layers of what they miss.
         factor = self._layers / (2 * degree) if self._layers > degree**2 else 1.0
-        return [factor * self._mesh_error(history, degree) for history in zip(*self._changes, strict=True)]
+        return [
+            factor * self._mesh_error(history, degree)
+            for history in zip(*self._changes, strict=True)
+        ]
 
     def _mesh_error(self, changes: Sequence[Array], degree: int) -> Array:
         """Estimate the mesh's error in one result, from its ``changes`` with each degree so far.

@@ -188,7 +188,7 @@ class ShellCoefficients:
 
     def _count_all_depths(self) -> None:
         """Let every radius matter in full, or refuse a cloak in which w is tiny or huge."""
-        if self.medium.singular or np.abs(self.sampling.log_weight).max() > -_FAINTEST_SOURCE:
+        if self.medium.singular or np.abs(self.sampling.log_weight).max() > _LOG_RANGE:
             raise InputError(
                 "A state or a stage changes the cloak round particles that are in it, and it is "
                 "too sharp for finite elements. Raise cloak.epsilon, or use simulate."

@@ -4,12 +4,12 @@ They are the closed classes of a graph. Its nodes are each pocket of a mobile st
 and the rest of that medium, each site of an immobile state, and the act of resetting.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from fpcloak.arrays import Array, Counts, Flags
-from fpcloak.fem.algebra.closed_classes import closed_classes
+from fpcloak.fem.algebra.closed_classes import closed_classes, reaching, with_ways_in
 from fpcloak.fem.algebra.system import NO_POCKET
 from fpcloak.fem.states.blocks import StateBlock
 
@@ -17,14 +17,19 @@ _RESETTING = 0
 
 
 class StatePockets(NamedTuple):
-    by_state: list[Any]  # the pocket of each unknown of this rank, or NO_POCKET
-    count: int
+    """These are the pockets of a system. The arrays cover this rank's unknowns."""
+
+    of_unknowns: Counts  # the pocket of each, or NO_POCKET
+    recurs: Flags  # whether particles keep coming back to it
+    may_enter: Flags  # whether a particle that starts there may end up in a pocket
+    total: int
     is_fed: bool  # whether mass enters one from outside
-    resets_hold: bool
+    resets_hold: bool  # whether resets make one, by keeping particles from the sinks
 
 
 def pockets_of(
     blocks: list[StateBlock],
+    order: list[int],
     rates: dict[tuple[int, int], Array],
     decays: dict[int, Array],
     resets: dict[int, Array],
@@ -34,7 +39,8 @@ def pockets_of(
 ) -> StatePockets:
     """Return the pockets of blocks with these rates at their sites. Collective.
 
-    If the ``resets_hold`` their particles, all that is reached between two resets is a pocket.
+    The unknowns of the states follow each other in this ``order``. If the ``resets_hold`` their
+    particles, all that is reached between two resets is a pocket.
     """
     sites, count = blocks[0].sites, 1
     comm, at_sites, at_unknowns, leaking = sites.space.comm, [], [], []
@@ -64,11 +70,18 @@ def pockets_of(
     pairs = np.column_stack(np.divmod(codes, count))
     if not (pairs[:, 1] == _RESETTING).any():  # then the source's links would feed pockets
         pairs, leaks = pairs[pairs[:, 0] != _RESETTING], np.r_[leaks, _RESETTING]
-    held = _RESETTING if resets_hold else None
-    found, is_fed = closed_classes(np.isin(np.arange(count), leaks), pairs, held)
-    by_state = [found[nodes] for nodes in at_unknowns]
+    is_leaking = np.isin(np.arange(count), leaks)
+    classes, is_fed = closed_classes(is_leaking, pairs, _RESETTING if resets_hold else None)
+    pockets = with_ways_in(classes, is_leaking, pairs) if is_fed and not resets_hold else classes
+    may_enter = reaching(pockets != NO_POCKET, pairs) if is_fed else pockets != NO_POCKET
+    nodes = np.concatenate([at_unknowns[state] for state in order])
     return StatePockets(
-        by_state, int(found.max(initial=NO_POCKET)) + 1, is_fed or resets_hold, resets_hold
+        of_unknowns=pockets[nodes],
+        recurs=classes[nodes] != NO_POCKET,
+        may_enter=may_enter[nodes],
+        total=int(pockets.max(initial=NO_POCKET)) + 1,
+        is_fed=resets_hold or bool((may_enter & (pockets == NO_POCKET)).any()),
+        resets_hold=resets_hold,
     )
 
 

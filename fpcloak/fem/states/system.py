@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
-from fpcloak.arrays import Array, Counts
+from fpcloak.arrays import Array, Counts, Flags
 from fpcloak.fem.algebra.resetting import LEAST_CHANCE, ResetSolver
 from fpcloak.fem.algebra.system import NO_POCKET, LinearSolver, ProbeRows, TimeScales
 from fpcloak.fem.discretisation.meshed_medium import MeshedMedium
@@ -221,8 +221,8 @@ class StateSystem(MeshSystem):
 
     @cached_property
     def _pockets(self) -> StatePockets:
-        rates, layout = self.switching.rates, self.layout
-        graph = self.blocks, rates, self._decays, self._resets, layout.start_state, layout.source
+        rates = self.switching.rates, self._decays, self._resets
+        graph = self.blocks, self._order, *rates, self.layout.start_state, self.layout.source
         found = pockets_of(*graph)
         return pockets_of(*graph, resets_hold=True) if self._never_arrive(found) else found
 
@@ -231,7 +231,7 @@ class StateSystem(MeshSystem):
         fastest = max((rate.max(initial=0) for rate in self._resets.values()), default=0.0)
         if max(self.comm.allgather(fastest)) < _QUICK_RESET * self.time_scales.slow_rate:
             return False
-        in_pockets = (self._joined(pockets.by_state) != NO_POCKET) * self.free
+        in_pockets = (pockets.of_unknowns != NO_POCKET) * self.free
         with self.solver(0.0, held=in_pockets).closing() as solver:
             assert isinstance(solver, ResetSolver)
             is_lost = abs(solver.chance) < LEAST_CHANCE
@@ -241,13 +241,13 @@ class StateSystem(MeshSystem):
     def holds_too_long(self) -> bool:  # type: ignore[override]
         return self._pockets.resets_hold
 
-    @cached_property
+    @property
     def pockets(self) -> Counts:  # type: ignore[override]
-        return self._joined(self._pockets.by_state)
+        return self._pockets.of_unknowns
 
     @property
     def pocket_count(self) -> int:  # type: ignore[override]
-        return self._pockets.count
+        return self._pockets.total
 
     @property
     def feeds_pockets(self) -> bool:  # type: ignore[override]
@@ -259,8 +259,11 @@ class StateSystem(MeshSystem):
         for _, own in self.mobile_parts:
             preferences[own] = np.abs(self.capacities[0, own])
         if self._resets:
-            return np.where(self._target > 0, 1e200 * self._target, preferences)
-        return preferences
+            preferences = np.where(self._target > 0, 1e200 * self._target, preferences)
+        return np.where(self._pockets.recurs, preferences, -1.0)
+
+    def may_enter_pockets(self) -> Flags:
+        return self._pockets.may_enter
 
     @property
     def reading(self) -> CellReading:
@@ -279,9 +282,9 @@ class StateSystem(MeshSystem):
             )
         if self.sinks.drain and self.feeds_pockets:
             return (
-                "Some particles switch or are reset to where they never leave. So there is no mean "
-                "exit time, the steady state is the final density (NaN where that grows for "
-                "ever), and mean times are those of the particles that do arrive.",
+                "Particles can switch or be reset to where they never leave. Wherever that can "
+                "happen there is no mean exit time, and the steady state is the final density, or "
+                "NaN if that grows for ever. Mean times are those of the particles that arrive.",
             )
         return ()
 

@@ -4,16 +4,18 @@ from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
+from scipy.spatial import KDTree
 
-from fpcloak.arrays import Array
+from fpcloak.arrays import Array, Flags
 from fpcloak.fem.algebra.resetting import LEAST_CHANCE
 from fpcloak.fem.meshes.sizing import earliest_time
 from fpcloak.fem.meshes.variants import felt_losses, mobile_samples, rate_at
 from fpcloak.model.case import Case
 from fpcloak.model.fields.coefficients import spread_points
-from fpcloak.model.fields.patches import extended, fitted
+from fpcloak.model.fields.patches import Function, extended, fitted
 from fpcloak.model.fields.scalars import Field
 from fpcloak.model.general.narrow_features.resolution import feature_of_rate
+from fpcloak.model.general.zoned_medium import GeneralMedium
 from fpcloak.model.general.zones import Hole
 from fpcloak.model.scaled import ScaledCase
 
@@ -23,6 +25,8 @@ _ACCURACY, _PATCHES_PER_CELL = {1: 0.003, 2: 0.02, 3: 0.05}, 2.5
 _SMALL_PATCH = {1: 1e-5, 2: 0.02, 3: 0.05}
 # By dimension: a cell spans so many depths of a layer, but is no smaller than this [L].
 _DEPTHS_PER_CELL, _THINNEST_LAYER = {1: 2.0, 2: 6.0, 3: 6.0}, {1: 0.0, 2: 0.004, 3: 0.08}
+# A step of a rate lies along an outline if it is this near [L].
+_CLEAR_OF_AN_OUTLINE = 1e-5
 _POINTS_OF_ATTEMPTS = {1: 512, 2: 16_000, 3: 4000}
 
 # Places [L], and the cell size that each asks for.
@@ -62,18 +66,49 @@ def _for_a_field(rate: Field, variant: Case, key: str, most_cells: int) -> Sizes
         places, sizes = [feature.peaks.points], [feature.peaks.widths]
         probes = np.vstack([probes, feature.points])
     if typical > 0:
-        patches = fitted(
-            lambda points: np.log1p(values(points) / typical),
-            partial(_misfit, dimension),
-            lambda points: np.isin(medium.zone_at(points), [*medium.materials]),
-            probes,
-            np.array([-medium.half_sides, medium.half_sides]),
-            0.25 if dimension == 3 else 0.125,
-            max(most_cells, 100),
-        )
-        places.append(patches.centres[patches.used])
-        sizes.append(_PATCHES_PER_CELL * patches.sides[patches.used].max(axis=1))
+        budget = max(most_cells, 100)
+        centres, sides = _patches(lambda points: values(points) / typical, medium, probes, budget)
+        if dimension > 1 and len(medium.materials) > 1 and sides.min() < _SMALL_PATCH[dimension]:
+            # A step along an outline needs no small cells, since the mesh follows that.
+            for zone in medium.materials:
+                if (mine := medium.zone_at(centres) == zone).any():
+                    own = _in_zone(lambda points: values(points) / typical, medium, zone, budget)
+                    sides[mine] = np.maximum(sides[mine], own(centres[mine]))
+        places.append(centres)
+        sizes.append(_PATCHES_PER_CELL * sides)
     return np.vstack([probes[:0], *places]), np.concatenate([[], *sizes])
+
+
+def _patches(
+    rate: Function, medium: GeneralMedium, probes: Array, most: int, zone: int | None = None
+) -> Sizes:
+    """Return the centres and sides of patches on which quadratics follow a relative rate."""
+    dimension, zones = medium.box.dimension, [*medium.materials] if zone is None else [zone]
+    patches = fitted(
+        lambda points: np.log1p(rate(points)),
+        partial(_misfit, dimension),
+        lambda points: np.isin(medium.zone_at(points), zones),
+        probes,
+        np.array([-medium.half_sides, medium.half_sides]),
+        0.25 if dimension == 3 else 0.125,
+        most,
+    )
+    return patches.centres[patches.used], patches.sides[patches.used].max(axis=1)
+
+
+def _in_zone(rate: Function, medium: GeneralMedium, zone: int, most: int) -> Function:
+    """Return the patch size at any points that a rate needs, if it ends with one zone."""
+    probes = medium.probes(zone)[0]
+    steps = _CLEAR_OF_AN_OUTLINE * np.vstack([np.eye(probes.shape[1]), -np.eye(probes.shape[1])])
+
+    def is_inside(points: Array) -> Flags:
+        return np.all([medium.zone_at(points + step) == zone for step in steps], axis=0)
+
+    if not len(inside := probes[is_inside(probes)]):
+        return lambda points: np.zeros(len(points))
+    own = extended(lambda at: np.where(is_inside(at)[:, None], rate(at), np.nan), inside)
+    centres, sides = _patches(own, medium, inside, most, zone)
+    return lambda points: sides[KDTree(centres).query(points)[1]]
 
 
 def _misfit(dimension: int, exact: Array, errors: Array, size: float) -> Array:
