@@ -188,10 +188,11 @@ class ShellCoefficients:
 
     def _count_all_depths(self) -> None:
         """Let every radius matter in full, or refuse a cloak in which w is tiny or huge."""
-        if self.medium.singular or np.abs(self.sampling.log_weight).max() > _LOG_RANGE:
+        if self.medium.singular or np.abs(self.sampling.log_weight).max() > -_FAINTEST_SOURCE:
             raise InputError(
                 "A state or a stage changes the cloak round particles that are in it, and it is "
-                "too sharp for finite elements. Raise cloak.epsilon, or use simulate."
+                "too sharp for finite elements. Raise cloak.epsilon to an eighth of "
+                "cloak.inner_radius, or use simulate."
             )
         self.energy_inside = np.ones_like(self.energy_inside)
 
