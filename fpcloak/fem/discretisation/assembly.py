@@ -5,6 +5,7 @@ points. BLAS applies it to many cells at once, and nothing needs compiling. Only
 2D has DOLFINx assemble compiled forms instead.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 from dolfinx import fem
@@ -60,7 +61,7 @@ def add_integrals(
     matrix: PETSc.Mat,
     spaces: tuple[Space, Space],
     rule: Quadrature,
-    terms: list[tuple[Integrand, Array]],
+    terms: Sequence[tuple[Integrand, Array]],
     scales: Array | None,
 ) -> None:
     """Add integrals over all cells to a matrix, for a test and a trial space. Collective."""

@@ -14,7 +14,7 @@ from fpcloak.fem.discretisation.meshed_medium import EdgeTerms, FacetTerm, Local
 from fpcloak.fem.discretisation.space import Space
 from fpcloak.fem.general.curved_cells import NONE, GeneralCells
 from fpcloak.fem.general.jump_scales import FacetPoints, log_scales
-from fpcloak.fem.general.landscape import landscape_of
+from fpcloak.fem.general.landscape import Landscape, landscape_of
 from fpcloak.fem.general.membrane_facets import membrane_terms
 from fpcloak.fem.general.meshing.connectivity import facet_corners
 from fpcloak.fem.general.meshing.feature_sizes import slowest_diffusivity
@@ -59,7 +59,7 @@ class MeshedGeneralMedium(MediumWithShells):
         if scaled.dimension == 1:
             self.rounding = 2 * np.finfo(float).eps / np.diff(medium.junctions.x).min()
         landscape = like._landscape if like else landscape_of(medium, whole_potential)
-        self._landscape = landscape
+        self._landscape: Landscape = landscape
         self.is_steep, self.has_barrier = landscape.is_steep, landscape.has_barrier
         self.weighs_whole_potential = not landscape.leaves_a_drift
         # The weight is a power of D/D0. Its median is made 1, so that u does not depend on D0.

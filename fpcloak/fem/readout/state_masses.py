@@ -39,5 +39,5 @@ def state_curves(evolution: Evolution, scaled: ScaledCase) -> ArrivalCurves | No
         lambda times: amount_scales(evolution, scaled, times)[:, None],
     )
     start = dict.fromkeys(names, 0.0) | {names[case.timetable.start_state]: scaled.start_mass}
-    by_name = (dict(zip(names, each.T, strict=True)) for each in (values, slopes / unit))
-    return ArrivalCurves(times * unit, *by_name, not is_changing[-1], start=start)
+    held, per_time = (dict(zip(names, each.T, strict=True)) for each in (values, slopes / unit))
+    return ArrivalCurves(times * unit, held, per_time, not is_changing[-1], start=start)

@@ -66,7 +66,7 @@ class StateSolver(LinearSolver):
             vector.array[:] = diagonal[: self._size]
             matrix.setDiagonal(vector, PETSc.InsertMode.ADD_VALUES)
             vector.destroy()
-        self.inner: Solver = Solver(matrix, unknowns, True, factorise, like and like.inner)
+        self.inner: Solver = Solver(matrix, unknowns, True, factorise, like.inner if like else None)
         if not self._eliminations:
             self.can_relax = self.inner.can_relax
 

@@ -45,6 +45,8 @@ class StateSystem(MeshSystem):
     all states, the core, and then each named state. Every method is collective.
     """
 
+    sinks: CommonSinks
+
     def __init__(
         self,
         layout: Layout,
@@ -107,7 +109,7 @@ class StateSystem(MeshSystem):
             return self._row(dict.fromkeys(states, weights))
 
         by_state = [self._row({state: np.ones(len(sites))}) for state in states]
-        in_core = of_all(1.0 * self.medium.in_core(self.domain.cells)[sites.cells])
+        in_core = of_all(self.medium.in_core(self.domain.cells)[sites.cells].astype(float))
         named = by_state if self.domain.scaled.case.states else []
         self.capacities = np.array([np.sum(by_state, axis=0), in_core, *named])
         if probes := self.layout.probes:

@@ -62,7 +62,7 @@ class AdaptiveMesh:
                 medium = scaled.case.general
                 for corner, needs in zip(medium.corners, _needs(scaled), strict=True):
                     at_vertex[_vertex(medium, corner)].append(needs)
-            worst = (min, max, any, any, min)
+            worst: tuple[Any, ...] = (min, max, any, any, min)
             columns = (zip(*at_vertex[vertex], strict=True) for vertex in own)
             found = [tuple(f(c) for f, c in zip(worst, each, strict=True)) for each in columns]
         orders, strengths, unmatched, singular, steps = np.reshape(found, (-1, 5)).T

@@ -68,7 +68,7 @@ def _outlines(medium: GeneralMedium) -> list[np.ndarray]:
 
 def _joined(own: GeneralMedium, others: list[GeneralMedium]) -> GeneralMedium:
     medium = copy(own)
-    medium.resistances = most = np.max([each.resistances for each in others], axis=0)
+    medium.resistances = most = np.array([each.resistances for each in others]).max(axis=0)
     if own.box.dimension == 1:
         medium.junctions = replace(own.junctions, resistances=most)
     elif own.box.dimension == 2:
