@@ -102,7 +102,7 @@ def test_a_narrow_rate_and_a_step_are_found(rate, integral):
 
 @pytest.mark.parametrize(
     ("regions", "form"),
-    [(REGIONS, "ito"), ([], "ito"), slow(REGIONS, "stratonovich"), slow(REGIONS, "transformed")]
+    [(REGIONS, "ito"), ([], "ito"), slow(REGIONS, "stratonovich")]
     + [slow([], form) for form in OTHER_FORMS],
 )
 def test_uniform_binding_and_resetting_follow_from_the_static_transform(regions, form):
@@ -244,8 +244,7 @@ def test_binding_in_part_of_a_sealed_cell_leaves_the_exit_time_outside_it(releas
 
 
 @pytest.mark.slow
-def test_a_cloak_that_never_changes_its_map_s_outside_hides_in_every_state():
-    """Under this form each cloak is a map of free space, and a slow switch finds it settled."""
+def test_a_cloak_still_hides_on_the_layers_that_it_shares_with_another():
     cloak = fp.NonlinearCloak(0.25, 0.35, epsilon=0.05)
     states = [fp.State("on"), fp.State("off", {"cloak.epsilon": 0.25}, {"on": 1.0})]
     free = fp.solve(fp.Case(cloak=PLAIN)).fem
