@@ -18,6 +18,7 @@ LAYERS = [
     {"results"},
     {"report", "baselines"},
     {"design", "doctor", "search", "user_result"},
+    {"user_trajectories"},
     {"api"},
     {"long_time"},
     {"search_api"},
