@@ -96,7 +96,7 @@ def _side_of_node(tables: LineTables, segments: Any, weight: int, word: np.uint3
 @inlined
 def link_in_hop(
     tables: LineTables, hop: Any, weight: int, key: Key, draws: int
-) -> tuple[int, int, float, int, int]:
+) -> tuple[Any, int, float, int, int]:
     """Draw the link in which a hop's paths spend their time, or decay, down through its segments.
 
     It returns that link, its side of the node from which they entered it, a uniform number, the

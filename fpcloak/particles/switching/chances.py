@@ -12,9 +12,9 @@ _INCREMENT = np.uint64(0x9E3779B97F4A7C15)
 
 def _scrambled(words: Words) -> Words:
     """Return the words mixed by SplitMix64's output function."""
-    words = (words ^ (words >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
-    words = (words ^ (words >> 27)) * np.uint64(0x94D049BB133111EB)
-    return words ^ (words >> 31)
+    words = (words ^ (words >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    words = (words ^ (words >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return words ^ (words >> np.uint64(31))
 
 
 def _as_uniform(words: Words) -> Array:

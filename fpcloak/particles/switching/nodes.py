@@ -164,7 +164,10 @@ def _needs_of_walls(case: Case, times: Array, readings: tuple[StateReading, ...]
     """Return the densities of nodes at which walls that jump are as good as walls that move."""
     bounds, tolerance = case.timetable.bounds_at(times), case.particles.tolerance
     speeds, accelerations, _ = _changes(times, [{"bounds": each} for each in bounds])
-    least = [min(v.min() for k, v in r.levels.items() if "diffusivity" in k) for r in readings]  # type: ignore[operator]
+    least = [
+        min(v.min() for k, v in each.levels.items() if isinstance(k, tuple) and "diffusivity" in k)
+        for each in readings
+    ]
     diffusivity = case.box.diffusivity * np.exp(np.minimum(least[:-1], least[1:]))
     spread = np.sqrt(2 * diffusivity * np.maximum(times[1:], case.times[0]))
     allowed = _OF_A_LEVEL * tolerance * np.minimum(np.diff(bounds)[1:, 0] / 2, spread) / 2

@@ -82,8 +82,8 @@ def _step_seconds(driver: Driver, tables: DriverTables) -> float:
     log = Log.blank(
         _TRIAL, 0, len(tables.times), case.box.dimension, len(case.sinks), len(case.states)
     )
-    starts = driver.resets.starts(_FIRST_OF_THE_TRIAL, _TRIAL)
-    swarm = Swarm(driver, tables, *starts, case.particles.seed, _FIRST_OF_THE_TRIAL, log)
+    points, zones = driver.resets.starts(_FIRST_OF_THE_TRIAL, _TRIAL)
+    swarm = Swarm(driver, tables, points, zones, case.particles.seed, _FIRST_OF_THE_TRIAL, log)
     # Some begin in each state, since a rare one may have the highest rates.
     swarm.states[::4] = np.arange(_TRIAL // 4) % case.timetable.state_count
     legs, seconds, steps, by_key = 0, 0.0, 0, Counter[str]()

@@ -261,6 +261,6 @@ def _on_stretches(variant: Case) -> dict[int, Array]:
     """Return points [L] across each zone of a line, which move with its ends."""
     stretches = {zone: variant.general.stretches(zone) for zone in variant.general.materials}
     return {
-        zone: np.linspace(*ends.T, _READ_POINTS // len(ends) + 2).reshape(-1, 1)
+        zone: np.linspace(ends[:, 0], ends[:, 1], _READ_POINTS // len(ends) + 2).reshape(-1, 1)
         for zone, ends in stretches.items()
     }
