@@ -34,7 +34,9 @@ def passage_until(fem: FemSolution, sink: str, end: float) -> Passage | None:
         late = _moments(curves, sink, end, max(end, curves.times[-1]))
         first = final.share * final.mean_time - late[0]
         second = final.share * (final.variance + final.mean_time**2) - late[1]
-        if second >= (_MOSTLY_LATE if moments else _CANCELLED) * late[1] and first <= share * end:
+        # On an image's grid the curves have too few digits for a difference that is small.
+        least = _MOSTLY_LATE if moments or fem.cuts else _CANCELLED
+        if second >= least * late[1] and first <= share * end:
             moments = first, second
     if moments is None:
         return Passage(share, None, None)
