@@ -64,9 +64,12 @@ def solution_of(fields: MeshFields) -> tuple[FemSolution, dict[str, float]]:
         "rounding, in the width of the thinnest layer": fields.medium.rounding,
         "rounding, in too many wells that hold particles for long": evolution.rounding,
     }
+    arrival, absorbed = sinks.arrival(outflow[:, :-1]), evolution.absorbed(scaled.times)
+    if case.changes_in_time and "bottom" in sinks.walls:  # keep its mean at the wall's total
+        arrival += (absorbed - sinks.totals(outflow[:, :-1]))[:, [sinks.names.index("bottom")]]
     solution = FemSolution(
-        arrival_map=sinks.arrival(outflow[:, :-1]).reshape(-1, *case.arrival_shape),
-        absorbed_by_wall=_by_sink(fields, evolution.absorbed(scaled.times)),
+        arrival_map=arrival.reshape(-1, *case.arrival_shape),
+        absorbed_by_wall=_by_sink(fields, absorbed),
         rate_by_wall=_by_sink(
             fields, evolution.absorption_rate(scaled.times) / case.box.time_scale
         ),

@@ -76,7 +76,7 @@ class _Stepping[Solution: DrivenPiece | PeriodicPiece](ABC):
                 continue
             moved, before = self._change(latest, earlier) if earlier else 1.0, moved
             # The change is the error of the round before, of which this one has removed most.
-            change = moved * float(np.clip(3 * moved / (before or 1.0), _LEAST_LEFT, 1))
+            change = moved * float(np.clip(3 * moved / (before or 1.0), _LEAST_LEFT, 2))
             if change < self.tolerance or self._is_full:
                 break
             if not self._corrected(latest):
@@ -101,7 +101,7 @@ class _Stepping[Solution: DrivenPiece | PeriodicPiece](ABC):
         least, added = _LEAST_CORRECTION * self.tolerance, 0
         for reduced, (path, loads) in zip(self.chain, [*self.residuals(solution)], strict=True):
             added += reduced.correct(
-                path, loads, self._ages(reduced), 4 + len(reduced.basis) // 12, least
+                path, loads, self._ages(reduced), 2 + len(reduced.basis) // 40, least
             )
         return added
 

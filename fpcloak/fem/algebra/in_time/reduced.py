@@ -7,11 +7,11 @@ conserves mass exactly, because the constant is among the directions vᵢ.
 import math
 from collections.abc import Sequence
 from contextlib import ExitStack
-from functools import cached_property
 
 import numpy as np
 
 from fpcloak.arrays import Array
+from fpcloak.fem.algebra.in_time.held_outflow import HeldOutflow
 from fpcloak.fem.algebra.in_time.interpolation import Window
 from fpcloak.fem.algebra.in_time.radau import SmallSystem, StepPolynomials
 from fpcloak.fem.algebra.system import LinearSolver, LinearSystem
@@ -25,8 +25,6 @@ _DEPENDENT = 1e-9
 _WORTH_ADDING = 1e-3
 # What the basis misses of the very first load counts this much, since a point source is all detail.
 _FIRST_JUMP = 1e-2
-# A table of what leaves through each held unknown pays while there are so few of them.
-_HELD_FOR_EACH_TERM = 30
 
 
 class ReducedWindow:
@@ -53,6 +51,8 @@ class ReducedWindow:
         self.poles, self._random = np.array(poles), np.random.default_rng(0)
         losses = sum(np.count_nonzero(system.loss_rates()) for system in systems)
         self._has_losses = middle.total(losses) or not middle.total(np.sum(middle.free == 0))
+        self._outflow = HeldOutflow(middle, self.solvers[-1], poles[-1])
+        self.taken_at_once = self._outflow.of_loads
         self._start_tables()
         self.add(np.array([middle.free * (middle.pockets == n) for n in self._pockets()]))
         self.add(np.array([middle.free]))
@@ -82,36 +82,11 @@ class ReducedWindow:
             [[system.readings(held)] for system, held in zip(systems, self.held, strict=True)]
         )
         self.stored = self.taken_at_once(self._held_loads)[:, None]
-        self.flowing = np.array(
-            [
-                [system.steady_outflow(source, nothing) + system.supplied_outflow]
-                for system, source in zip(systems, self._sources, strict=True)
-            ]
-        )
-
-    def taken_at_once(self, loads: Array) -> Array:
-        """Return the outflow [load][entry] of what loads have on the unknowns that are held."""
-        system, nothing = self.middle, np.zeros(self.middle.own_size)
-        if self._of_held is None:
-            return np.array([system.steady_outflow(load, nothing) for load in loads])
-        return system.total(loads[:, system.free == 0] @ self._of_held)
-
-    @cached_property
-    def _of_held(self) -> Array | None:
-        """The outflow of unit load on each of this rank's held unknowns, unless there are many."""
-        system, nothing = self.middle, np.zeros(self.middle.own_size)
-        by_rank = system.comm.allgather(np.flatnonzero(system.free == 0))
-        if sum(map(len, by_rank)) > _HELD_FOR_EACH_TERM * len(self.systems):
-            return None
-        rows = np.empty((len(by_rank[system.comm.rank]), system.outflow_size))
-        for rank, held in enumerate(by_rank):
-            for row, unknown in enumerate(held):
-                is_mine = rank == system.comm.rank
-                load = (np.arange(len(nothing)) == unknown) * float(is_mine)
-                outflow = system.steady_outflow(load, nothing)
-                if is_mine:
-                    rows[row] = outflow
-        return rows
+        supplied = [
+            system.steady_outflow(source, nothing) + system.supplied_outflow
+            for system, source in zip(systems, self._sources, strict=True)
+        ]
+        self.flowing = self._outflow.sharpened(np.array(supplied), self._sources)[:, None]
 
     @property
     def small(self) -> SmallSystem:
@@ -171,7 +146,8 @@ class ReducedWindow:
             grown[2].append(total(np.vstack([each @ new.T for each in rows]).T))
             grown[3].append(self.taken_at_once(loads))
             if self._has_losses:
-                grown[4].append(np.array([system.steady_outflow(nothing, each) for each in new]))
+                plain = np.array([system.steady_outflow(nothing, each) for each in new])
+                grown[4].append(self._outflow.sharpened(plain, -forces))
             else:  # all leaves through the unknowns that are held
                 grown[4].append(self.taken_at_once(-forces))
         self._mass, self._stiffness, readings, stored, flowing = map(np.array, grown)

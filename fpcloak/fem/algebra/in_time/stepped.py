@@ -30,15 +30,19 @@ class SteppedWindow:
     @classmethod
     def of(cls, reduced: ReducedWindow, path: StepPolynomials, of_load: Array) -> "SteppedWindow":
         """Join a path with its window's tables. ``of_load`` [column][entry] leaves at once."""
-        system = reduced.middle
+        system, size = reduced.middle, reduced.middle.outflow_size
 
         def by_sink(outflow: Array) -> Array:
-            flat = outflow.reshape(-1, outflow.shape[-1])
+            flat = outflow[..., :size].reshape(-1, size)
             totals = np.column_stack([system.totals(flat), system.trapped(flat)])
             return totals.reshape(*outflow.shape[:-1], -1)
 
         flows: dict[Reading, tuple[Array, Array, Array]] = {
-            "outflow": (of_load.T, reduced.stored, reduced.flowing),
+            "outflow": (
+                of_load[:, size:].T,
+                reduced.stored[..., size:],
+                reduced.flowing[..., size:],
+            ),
             "totals": (by_sink(of_load).T, by_sink(reduced.stored), by_sink(reduced.flowing)),
         }
         return cls(reduced.window, path, reduced.basis, reduced.held, reduced.readings, flows)
