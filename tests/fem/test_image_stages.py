@@ -69,7 +69,7 @@ def test_the_density_is_continuous_through_a_stage_and_then_finds_its_new_weight
 
 
 def test_a_medium_that_never_rests_says_what_it_lacks():
-    keys = {"box_top": {"concentration": "1+sin(5*t)"}, "box_bottom": "absorbing"}
+    keys = {"box_top": {"concentration": "1+sqrt(1+t)"}, "box_bottom": "absorbing"}
     fem = fp.solve(image_case([[1], [1]], output_times=[1], fem_mesh_size=1 / 8, **keys)).fem
     assert fem.permeation["bottom"].steady_flux is None and fem.ever_absorbed is None
     assert "never stops changing" in " ".join(fem.warnings) and fem.field.steady is None

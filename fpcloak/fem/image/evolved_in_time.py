@@ -92,7 +92,7 @@ class EvolvedInTime(EvolvedStates):
         knots = evolution.knots(evolution.latest)
         kinds = outputs, np.r_[evolution.earliest, knots[knots > evolution.earliest]]
         chosen = (each[np.linspace(0, len(each) - 1, _LOOKS).astype(int)] for each in kinds)
-        times, found, latest = np.union1d(*chosen), [], (None, self.blocks)
+        times, found, latest = np.union1d(*chosen), [], ((-1.0, 0), self.blocks)
         for time in times.tolist():
             if (moment := self._in_timetable(*evolution.moment_at(time))) != latest[0]:
                 latest = moment, self.states.blocks(self.network.has_nodes_on_faces, *moment)

@@ -320,7 +320,7 @@ class GridFields:
         readings = [at_time(time, state) for state in (None, *states) for time in times]
         count = len(readings)
         if not self.is_timed:  # or else the particles do not count their time
-            readings += [lambda scheme, k=k: scheme.time_integrals[k] for k in range(2)]  # type: ignore[misc]
+            readings += [lambda scheme, k=k: scheme.time_integrals[k] for k in range(2)]
         shares, totals = np.zeros(slab.phases.shape), []
         for number, reading in enumerate(readings):
             masses = self.by_scheme(reading).mean(axis=0) * self.volumes

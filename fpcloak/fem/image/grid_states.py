@@ -71,7 +71,7 @@ class GridStates:
             for to, rate in self._timetable.rates(time, state, stage).items()
         }
         reset = self._timetable.reset(time, state, stage)
-        return rates, reset and CellRates.of(RESET, reset, case, self.slab)
+        return rates, CellRates.of(RESET, reset, case, self.slab) if reset else None
 
     def _kinds_by_membrane(self) -> Any:
         """Return a code for each cell, which differs across every membrane of any variant."""

@@ -6,7 +6,7 @@ keep a particle's place, so they link only nodes of one rank.
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -52,7 +52,7 @@ class GridBlocks:
         self.resets = self.joined([_resets(state) for state in states])
         self.spreads = self.joined([_spreads(state) for state in states])
 
-    def joined(self, by_state: Sequence[Array]) -> Array:
+    def joined(self, by_state: Sequence[Any]) -> Any:
         """Return the vectors […][unknown] that have these blocks."""
         return np.concatenate([by_state[n] for n in self._order], axis=-1)
 
