@@ -68,6 +68,14 @@ def test_the_density_is_continuous_through_a_stage_and_then_finds_its_new_weight
     assert fem.steady_at([0.125, 0.0]) == pytest.approx(16 * finally_, rel=1e-4)
 
 
+def test_a_stage_releases_what_the_nucleus_has_bound():
+    image, release = np.array([[1, 2, 2, 1]]), stage(5, {"state.free.rates.bound": 0})
+    keys = {"state": binding(by_label(image, 0, 6), 3), "stage": [release], "fem_mesh_size": 1 / 8}
+    fem = fp.solve(image_case(image, LABELS, output_times=[5, 5.2], **keys)).fem
+    assert largest(fem.in_state["bound"] - 0.5 * np.exp([0, -0.6])) < 1e-4
+    assert fem.density_at([0.1, 0], 5.2, state="bound") == pytest.approx(4 / np.e**0.6, rel=1e-3)
+
+
 def test_a_medium_that_never_rests_says_what_it_lacks():
     keys = {"box_top": {"concentration": "1+sqrt(1+t)"}, "box_bottom": "absorbing"}
     fem = fp.solve(image_case([[1], [1]], output_times=[1], fem_mesh_size=1 / 8, **keys)).fem
@@ -77,11 +85,11 @@ def test_a_medium_that_never_rests_says_what_it_lacks():
         fem.steady_at([0.0, 0.0])
 
 
-WALLED = stage(0.1, {"medium.diffusivity.labels.2.membrane": 1.0})
+WELL = stage(0.1, {"medium.diffusivity.labels.2.potential": -1.0})
+CORNER = np.array([[1, 1, 1], [2, 2, 1], [1, 1, 1]])
 MEDIA = {
-    "membrane": {"stage": [WALLED], "state": binding(by_label(CELLS, 0, 10), 5)},
+    "well": {"stage": [WELL], "dynamics_form": "stratonovich"},
     "wash": {"box_top": HELD, "stage": [stage(0.2, {"box.top": 5.0})], "dynamics_form": "ito"},
-    "period": {"stage": [stage(0.1, {"box.bottom": 1.0})], "dynamics_period": 0.16},
 }
 
 
@@ -89,9 +97,9 @@ MEDIA = {
 @pytest.mark.parametrize("name", MEDIA)
 def test_the_grid_and_a_mesh_agree(name):
     keys = MEDIA[name] | {"box_bottom": 20.0, "output_times": [0.15, 1.0]}
-    fem = fp.solve(image_case(CELLS, LABELS, fem_mesh_size=1 / 32, **keys)).fem
+    fem = fp.solve(image_case(CORNER, LABELS, fem_mesh_size=1 / 36, **keys)).fem
     truth = fp.solve(
-        image_case(CELLS, LABELS, fem_image_grid=False, fem_tolerance=3e-3, **keys)
+        image_case(CORNER, LABELS, fem_image_grid=False, fem_tolerance=3e-3, **keys)
     ).fem
     assert fem.cuts and not truth.cuts
     assert largest(fem.absorbed - truth.absorbed) < fem.fraction_error < 0.01

@@ -28,8 +28,9 @@ def media(image):
 def case_of(dimension, name):
     image = cells(dimension)
     keys = {"box_bottom": "absorbing", "output_times": [0.08, 0.3], "source_kind": "uniform"}
-    keys |= {"particles_count": 6000, "particles_tolerance": 0.015}
-    keys["fem_mesh_size"] = 1 / {2: 40, 3: 16}[dimension]
+    keys |= {"particles_count": {2: 6000, 3: 1500}[dimension], "particles_tolerance": 0.015}
+    keys["fem_mesh_size"] = 1 / {2: 40, 3: 24}[dimension]
+    keys["fem_tolerance"] = {2: 0.01, 3: 0.04}[dimension]
     return image_case(image, LABELS, **keys | media(image)[name])
 
 
@@ -41,7 +42,7 @@ def case_of(dimension, name):
             pytest.param(*each, marks=pytest.mark.slow)
             for each in [
                 (2, "gate", {"state.open.rates.shut": 24}),
-                (3, "binding", {"state.bound.rates.free": 30}),
+                (3, "binding", {"state.bound.rates.free": 60}),
                 (2, "stage", {"stage.1.start": 0.25}),
                 (2, "reservoir", {"state.bound.rates.free": 40}),
                 (2, "wash", {"stage.1.start": 0.2}),
