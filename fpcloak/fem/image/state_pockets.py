@@ -3,11 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from fpcloak.arrays import Array, Counts, Flags
-from fpcloak.fem.algebra.closed_classes import closed_classes
+from fpcloak.fem.algebra.closed_classes import closed_classes, reaching, with_ways_in
 from fpcloak.fem.algebra.system import NO_POCKET
 from fpcloak.fem.image.state_blocks import GridBlocks
 from fpcloak.model.voxels.pores import pores_of
@@ -18,6 +16,7 @@ _SOURCE = 0
 class GridPockets(NamedTuple):
     of_unknowns: Counts  # the pocket of each, or NO_POCKET
     recurs: Flags  # whether particles keep coming back to an unknown
+    may_stay: Flags  # whether a particle from an unknown may come to stay in one
     total: int
     is_fed: bool  # whether particles enter one from where they could also end elsewhere
 
@@ -40,31 +39,12 @@ def pockets_of(blocks: GridBlocks, losses: Array, target: Array) -> GridPockets:
     is_used[_SOURCE] = _SOURCE in links[:, 1]
     links = links[is_used[links[:, 0]]]
     classes, is_fed = closed_classes(leaks | ~is_used, links)
-    pockets = _with_ways_in(classes, leaks | ~is_used, links) if is_fed else classes
+    pockets = with_ways_in(classes, leaks | ~is_used, links) if is_fed else classes
     starts, ends = (pockets[links] != NO_POCKET).T
     total = int(classes.max(initial=NO_POCKET)) + 1
-    return GridPockets(pockets[nodes], classes[nodes] != NO_POCKET, total, (ends & ~starts).any())
-
-
-def _with_ways_in(classes: Counts, leaks: Flags, links: Counts) -> Counts:
-    """Return each node's pocket, which takes in the nodes that can lead nowhere else.
-
-    Such are the bound states of a closed pore, where nothing binds but something would be released.
-    """
-    count = len(leaks)
-    to_sink = np.column_stack([np.flatnonzero(leaks), np.full(leaks.sum(), count)])
-    backwards = _graph(np.vstack([links, to_sink])[:, ::-1], count + 1)
-    stays = np.ones(count + 1, dtype=bool)
-    stays[breadth_first_order(backwards, count, return_predecessors=False)] = False
-    parts, part = connected_components(_graph(links[stays[links[:, 0]]], count), directed=False)
-    lowest, highest, closed = np.full(parts, count), np.full(parts, NO_POCKET), classes != NO_POCKET
-    np.minimum.at(lowest, part[closed], classes[closed])
-    np.maximum.at(highest, part[closed], classes[closed])
-    return np.where((lowest == highest)[part], highest[part], classes)
-
-
-def _graph(links: Counts, count: int) -> sparse.csr_array:
-    return sparse.csr_array((np.ones(len(links)), tuple(links.T)), (count, count))
+    recurs, is_fed = classes != NO_POCKET, bool((ends & ~starts).any())
+    may_stay = reaching(recurs, links) if is_fed else pockets != NO_POCKET
+    return GridPockets(pockets[nodes], recurs[nodes], may_stay[nodes], total, is_fed)
 
 
 def _graph_nodes(blocks: GridBlocks) -> tuple[Counts, int]:

@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from fpcloak.arrays import Array, Counts
+from fpcloak.arrays import Array, Counts, Flags
 from fpcloak.errors import InputError
 from fpcloak.fem.algebra.resetting import ResetSolver
 from fpcloak.fem.algebra.system import LinearSolver, LinearSystem
@@ -80,6 +80,9 @@ class GridStateSystem(LinearSystem):
     @property
     def feeds_pockets(self) -> bool:  # type: ignore[override]
         return self._pockets.is_fed
+
+    def may_enter_pockets(self) -> Flags:
+        return self._pockets.may_stay
 
     def pin_preferences(self) -> Array:
         preferences = self.blocks.capacity + self._has_resets * self._target
