@@ -23,10 +23,10 @@ DIFFUSIVITY, PERIOD = "1 + 0.8*sin(2*pi*(x - 4*t))*cos(pi*y)", 0.25
 TIMES, BINS = [0.05, 0.2, 1.0], 40
 
 
-def ours(settings, period=PERIOD):
+def ours(settings):
     tables = {
         "medium": {"diffusivity": DIFFUSIVITY},
-        "dynamics": {"form": "ito"} | ({"period": period} if period else {}),
+        "dynamics": {"form": "ito", "period": PERIOD},
         "output": {"times": TIMES, "bins": BINS},
         "fem": settings,
     }
@@ -97,10 +97,10 @@ def first_within(accuracy, truth, tasks):
 
 
 def race(accuracy, rounds):
-    truth = ours({"tolerance": accuracy / 300})
-    coarse, fine = (prepared(cells, "BDF, uncompiled", 1e-7)() for cells in (32, 64))
-    extrapolated, constant = (4 * fine - coarse) / 3, np.abs(fine - truth).max() * 64**2
-    print(f"Our reference is {np.abs(extrapolated - truth).max():.1e} from py-pde's extrapolation.")
+    # The truth is py-pde's own, extrapolated, so that our error is measured by another method.
+    coarse, middle, fine = (prepared(n, "BDF, uncompiled", 1e-7)() for n in (24, 48, 96))
+    truth, constant = (4 * fine - middle) / 3, np.abs(fine - middle).max() / 3 * 96**2
+    print(f"The truth is uncertain by {np.abs(truth - (4 * middle - coarse) / 3).max() / 15:.0e}.")
     # Its error falls as the square of the cells' size. These grids leave 5% to 40% for the steps.
     grids = [int(np.ceil(np.sqrt(constant / (share * accuracy)))) for share in (0.95, 0.8, 0.6)]
     searches = [
@@ -115,16 +115,13 @@ def race(accuracy, rounds):
         for rtol in [looser * accuracy]
     ]
     theirs = min((first_within(accuracy, truth, each) for each in searches), key=lambda x: x[0])[1]
-    keys = [
-        [{"tolerance": accuracy * n, "degree": d} for n in (100, 30, 10, 3, 1)] for d in (3, 4, 5)
-    ]
+    keys = [[{"tolerance": accuracy * n, "degree": d} for n in (100, 30, 10, 1)] for d in (4, 5)]
     searches = [[(one, lambda one=one: partial(ours, one)) for one in each] for each in keys]
     best = min((first_within(accuracy, truth, each) for each in searches), key=lambda x: x[0])[1]
     print("chosen:", best, theirs, flush=True)
     entrants = {
         "fpcloak, best settings": partial(ours, best),
         "fpcloak, that tolerance": partial(ours, {"tolerance": accuracy}),
-        "the same, not told the period": partial(ours, {"tolerance": accuracy}, None),
         "py-pde, implicit": prepared(*theirs),
         "py-pde, explicit": prepared(grids[0], "euler"),
     }
@@ -142,7 +139,9 @@ def profile(accuracy):
         "Interpolating the medium in time": ("interpolation.py", "window"),
         "Assembling its terms": ("marching.py", "_opened"),
         "Projecting them": ("reduced.py", "_project"),
+        "Residuals": ("reduced.py", "_images"),
         "Factorisations and solves": ("reduced.py", "_resolved"),
+        "Comparing rounds": ("driven.py", "_change"),
         "Steps in time": ("radau.py", "_step"),
         "Indicators": ("adaptive_refinement.py", "inspect"),
         "The free solution": ("baselines.py", "free_of"),
@@ -161,7 +160,7 @@ def profile(accuracy):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--accuracy", type=float, default=1e-4)
-    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--rounds", type=int, default=2)
     parser.add_argument("--profile", action="store_true")
     arguments = parser.parse_args()
     with threadpool_limits(1):

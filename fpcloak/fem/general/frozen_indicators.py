@@ -1,6 +1,7 @@
 """Find where the error lies in a medium that changes in time, by freezing it at a few times."""
 
 from collections import defaultdict
+from dataclasses import replace
 
 import numpy as np
 
@@ -43,7 +44,9 @@ def _at(fields: TimedFields, time: float, stage: int) -> Array:
         with evolution.schedule.system_at(moment, span) as before:
             system.load = system.carried(before, evolution.u(np.array([time / unit])))
     with resolvents(system) as solvers:
-        frozen = MeshFields.of(system, evolve(solvers, _ROUGHLY)) if evolution.is_fed else fields
+        frozen: MeshFields = replace(fields, probes=system.probes)  # in this stage's unknowns
+        if evolution.is_fed:
+            frozen = MeshFields.of(system, evolve(solvers, _ROUGHLY))
         found = indicators(solvers, frozen)
     system.close()
     return np.array([found.missed, found.unmatched, found.missed_below])
