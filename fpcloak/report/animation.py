@@ -130,7 +130,9 @@ class DensityFrames:
         by_frame = next(iter(self.densities.values())).reshape(len(self.times), -1)
         share = 100 if self.case.box.dimension == 1 else 99.5
         highs = np.nanpercentile(by_frame, share, axis=1) / self._scales
-        top = float(highs.max() if self.case.is_fed else np.quantile(highs, 1 - _OFF_THE_SCALE))
+        top = float(highs.max())
+        if not self.case.is_fed:
+            top = min(top, 1.5 * float(np.quantile(highs, 1 - _OFF_THE_SCALE)))
         if self.case.box.dimension > 1 and not self.case.is_fed:
             return float(np.clip(top, 2, 10))
         return top if top > 0 else _unit(self.case)
