@@ -14,7 +14,6 @@ from fpcloak.comparison.quantities import CURVES, MOMENTS
 from fpcloak.comparison.states import STATES
 from fpcloak.model.answers.passage import ArrivalCurves, Passage
 
-
 # A first stage that is 5% late moves A(t) by 0.005, which takes more particles to see.
 OWN_KEYS = {
     "quench": {"particles.count": 200_000, "particles.keep": 20_000},

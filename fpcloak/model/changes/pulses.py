@@ -64,7 +64,7 @@ class Drive:
 
 
 @dataclass(frozen=True, eq=False)
-class Course:
+class TimeCourse:
     """The course of a drive over a stretch of time, by samples that miss none of its features."""
 
     drive: Drive
@@ -72,7 +72,7 @@ class Course:
     values: Array  # [time][point]
 
     @classmethod
-    def of(cls, drive: Drive, start: float, end: float) -> "Course":
+    def of(cls, drive: Drive, start: float, end: float) -> "TimeCourse":
         is_formula = isinstance(drive.function, Formula)
         times = np.linspace(
             start, end, (_FIRST_SAMPLES if is_formula else _SAMPLES_OF_A_FUNCTION) + 1
@@ -87,7 +87,7 @@ class Course:
             starts, ends = cuts[:-1].ravel(), cuts[1:].ravel()
         return course
 
-    def _with(self, times: Array) -> "Course":
+    def _with(self, times: Array) -> "TimeCourse":
         if len(self.times) + len(times) > _MOST_SAMPLES:
             raise InputError(
                 f"{self.drive.key} changes too often between t = {self.times[0]:g} and "
@@ -96,7 +96,7 @@ class Course:
             )
         values = np.vstack([self.values, self.drive.at(times)])
         times, order = np.unique(np.r_[self.times, times], return_index=True)
-        return Course(self.drive, times, values[order])
+        return TimeCourse(self.drive, times, values[order])
 
     @property
     def rounding(self) -> float:
@@ -151,7 +151,7 @@ def first_change(holds: Callable[[Array], Flags], start: float, end: float) -> f
 
 
 def spans_of(
-    courses: Sequence[Course], start: float, end: float
+    courses: Sequence[TimeCourse], start: float, end: float
 ) -> list[tuple[float, float, bool]]:
     """Return the start and the end of each span, and whether anything changes within it."""
     kinks = [time for course in courses for time in course.kinks()]
@@ -181,7 +181,7 @@ def _ends_of_rests(times: Array, varies: Flags) -> list[int]:
     return edges[lengths > 1e-3 * (times[-1] - times[0])].ravel().tolist()
 
 
-def _smooth_pieces(courses: Sequence[Course], times: Array) -> Array:
+def _smooth_pieces(courses: Sequence[TimeCourse], times: Array) -> Array:
     """Return some of the times, as few as will do, between which every drive is smooth."""
     chosen = [0]
     while (first := chosen[-1]) < len(times) - 1:

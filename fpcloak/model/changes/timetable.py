@@ -15,7 +15,7 @@ from fpcloak.errors import InputError
 from fpcloak.inputs import checks
 from fpcloak.inputs.formula import parameters_in
 from fpcloak.model.changes.drives import drives_in, with_peaks
-from fpcloak.model.changes.pulses import Course, Drive, first_change, spans_of
+from fpcloak.model.changes.pulses import Drive, TimeCourse, first_change, spans_of
 from fpcloak.model.changes.states_and_stages import RESET
 from fpcloak.model.changes.variants import AnyCase, Setting, check_same_outlines
 from fpcloak.model.fields.coefficients import at_time, scalar_field, spread_points, with_parameters
@@ -132,10 +132,10 @@ class Timetable[Variant]:
         start, drives = float(self._starts[-1]), self._drives[self._stages[-1]]
         if not drives:
             return start
-        if self._first_narrower_than(_NEARLY_CLOSED) < math.inf:
+        if self.first_narrower_than(_NEARLY_CLOSED) < math.inf:
             return None  # however little the bounds then move, it is much beside their distance
         ends = self._horizon * 2.0 ** np.arange(_DOUBLINGS + 1)
-        courses = [Course(each, ends, each.at(ends)) for each in drives]
+        courses = [TimeCourse(each, ends, each.at(ends)) for each in drives]
         varies = np.any([course.varies(ends) for course in courses], axis=0)
         if varies[_DOUBLINGS // 3 :].any():
             return None
@@ -167,9 +167,9 @@ class Timetable[Variant]:
     @cached_property
     def closing_time(self) -> float:
         """The time at which moving bounds meet, or infinity if they never do."""
-        return self._first_narrower_than(0.0)
+        return self.first_narrower_than(0.0)
 
-    def _first_narrower_than(self, share: float) -> float:
+    def first_narrower_than(self, share: float) -> float:
         """Return when moving bounds first come within this share of their distance at t = 0."""
         if not self.has_moving_bounds:
             return math.inf
@@ -180,7 +180,7 @@ class Timetable[Variant]:
             return ~(widths >= share * self._case.box.length_scale)
 
         end = self.period or self._horizon
-        times = [Course.of(drive, 0.0, end).times for drive in self._moving_bounds.values()]
+        times = [TimeCourse.of(drive, 0.0, end).times for drive in self._moving_bounds.values()]
         later = [] if self.period else end * 2.0 ** np.arange(0, _DOUBLINGS / 2, 1 / 8)
         times = np.unique(np.concatenate([*times, later]))
         if not (first := int(np.argmax(is_narrower(times)))):
@@ -247,8 +247,8 @@ class Timetable[Variant]:
             start *= 2
         yield Span(settled, math.inf, last, False, settled)
 
-    def _followed(self, stage: int, start: float, end: float) -> list[Course]:
-        return [Course.of(drive, start, end) for drive in self._drives[stage]]
+    def _followed(self, stage: int, start: float, end: float) -> list[TimeCourse]:
+        return [TimeCourse.of(drive, start, end) for drive in self._drives[stage]]
 
     def _cut(self, stage: int, start: float, end: float) -> list[Span]:
         pieces = spans_of(self._courses(stage, start, end), start, end)
@@ -288,7 +288,7 @@ class Timetable[Variant]:
                 )
 
     def _sample_keys(self) -> Iterator[tuple[float, int, int]]:
-        closed = self._first_narrower_than(_NEARLY_CLOSED)
+        closed = self.first_narrower_than(_NEARLY_CLOSED)
         for stage, start, end in self._windows():
             times = [start]
             if self._drives[stage]:
@@ -301,7 +301,7 @@ class Timetable[Variant]:
         if not self._case._is_surveyed:  # then only the sinks and the reservoirs are wanted
             numbers = [d for d in self._drives[stage] if d.key.startswith(("box.", "region."))]
             numbers = [d for d in numbers if not d.key.startswith("box.bounds")]
-            return [Course.of(drive, start, end).extremes[1] for drive in numbers]
+            return [TimeCourse.of(drive, start, end).extremes[1] for drive in numbers]
         courses = sorted(self._courses(stage, start, end), key=lambda each: len(each.drive.points))
         of_numbers = sum(len(course.drive.points) == 1 for course in courses)
         extremes = list(dict.fromkeys(time for course in courses for time in course.extremes))

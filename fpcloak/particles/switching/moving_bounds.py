@@ -52,10 +52,10 @@ def _barriers(medium: GeneralMedium) -> int:
 def time_of_closing(case: Case) -> float:
     """Return the time at which moving bounds are too close to be followed, which may be ∞."""
     timetable = case.timetable
-    if (time := timetable._first_narrower_than(_CLOSED)) == math.inf:
+    if (time := timetable.first_narrower_than(_CLOSED)) == math.inf:
         return time
     place = np.abs(timetable.bounds_at(time)).max() / case.box.length_scale
-    return timetable._first_narrower_than(max(_CLOSED, _OF_THEIR_PLACE * place))
+    return timetable.first_narrower_than(max(_CLOSED, _OF_THEIR_PLACE * place))
 
 
 def keep_within_bounds(case: Case, times: Array, log: Log) -> None:
