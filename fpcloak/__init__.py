@@ -60,6 +60,7 @@ from fpcloak.runtime.mpi import is_root
 from fpcloak.search_api import fit, optimise, sensitivity
 from fpcloak.sweeps import Sweep, sweep
 from fpcloak.user_result import Fit, Optimum, Result, Sensitivity, Transport, case_as_html, load
+from fpcloak.user_trajectories import Trajectories
 from fpcloak.version import __version__
 
 Case._as_html = case_as_html
@@ -111,6 +112,7 @@ __all__ = [
     "State",
     "Sweep",
     "TableCloak",
+    "Trajectories",
     "Transport",
     "TransportAgreement",
     "VolumeCloak",

@@ -23,8 +23,9 @@ from fpcloak.errors import InputError
 from fpcloak.inputs import checks
 from fpcloak.inputs import table_cells as cells
 from fpcloak.inputs.maps.workbook_file import read_sheets
-from fpcloak.inputs.table_file import TableFile, places_of
+from fpcloak.inputs.table_file import Column, TableFile, places_of
 
+WORKBOOKS = (".xlsx", ".xlsm")
 _SUMMARIES = frozenset(
     {"mean", "average", "avg", "median", "sum", "total", "sd", "std", "stdev", "stddev", "sem"}
     | {"variance", "min", "max", "minimum", "maximum", "count", "mittelwert", "summe", "moyenne"}
@@ -38,7 +39,8 @@ class DataTable:
     """The columns that a reader asked for, under its own names for them.
 
     ``headers`` has the table's name for each of those, and ``unused`` the columns that are left.
-    ``row`` names a row in a message.
+    ``row`` names a row in a message. ``skipped`` has the cells of the lines of text below a file's
+    header, and the first ``warnings`` are of those.
     """
 
     name: str
@@ -48,6 +50,7 @@ class DataTable:
     unused: list[str]
     row: Callable[[int], str]
     warnings: list[str]
+    skipped: Sequence[dict[str, str]] = ()
 
     def require(self, column: str, is_good: Any, wanted: str) -> None:
         """Refuse the first row that is not good, and say what is ``wanted`` there."""
@@ -76,7 +79,7 @@ class WantedColumns:
     advice: str
 
     @property
-    def first(self) -> str:
+    def first(self) -> Column:
         return next(iter(self.names.values()))
 
     def places(self, where: str, headers: list[str]) -> dict[str, int]:
@@ -99,9 +102,11 @@ class WantedColumns:
 
 def read_table(data: Any, wanted: WantedColumns) -> DataTable:
     """Read the ``wanted`` columns of a file, a DataFrame or a dictionary."""
+    if isinstance(data, TableFile):
+        return _from_text(data, wanted)
     if isinstance(data, str | PathLike):
         path = Path(data)
-        if path.suffix.lower() in (".xlsx", ".xlsm"):
+        if path.suffix.lower() in WORKBOOKS:
             return _from_workbook(path, wanted)
         return _from_text(TableFile(path, "data", expected=[*wanted.names.values()]), wanted)
     if not hasattr(data, "keys"):
@@ -124,7 +129,8 @@ def _from_workbook(path: Path, wanted: WantedColumns) -> DataTable:
     }
     chosen = [name for name, table in tables.items() if table.names(wanted.first)] or [*tables][:1]
     if len(chosen) != 1:
-        found = f"{wanted.first} on the sheets {', '.join(chosen)}" if chosen else "no numbers"
+        first = next(iter(wanted.names.values()))
+        found = f"{first} on the sheets {', '.join(chosen)}" if chosen else "no numbers"
         raise InputError(f"{path} has {found}. Keep the data together on one sheet.")
     table = _from_text(tables.pop(chosen[0]), wanted)
     if tables:
@@ -166,9 +172,10 @@ def _from_text(table: TableFile, wanted: WantedColumns) -> DataTable:
     def row(number: int) -> str:
         return f"{path}, line {lines[number]}"
 
+    skipped = table.rows(found.skipped)
     warnings = [
         f"{path}, line {line} has no numbers, and was not read: {', '.join(filter(None, said))}."
-        for line, said in zip(found.skipped, table.rows(found.skipped), strict=True)
+        for line, said in zip(found.skipped, skipped, strict=True)
     ]
     warnings += _of_summaries([column[1:] for column in others], row)
     warnings += _of_a_last_block(table, lines)
@@ -181,6 +188,7 @@ def _from_text(table: TableFile, wanted: WantedColumns) -> DataTable:
         [name or unnamed for name, *own in others if name or (any(own) and not _is_index(own))],
         row,
         warnings,
+        [{name: "".join(said[at : at + 1]) for name, at in places.items()} for said in skipped],
     )
 
 

@@ -1,6 +1,6 @@
 """The density as an animation: a curve on a line, or pixels on a cut or on an image's slice."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from matplotlib import animation
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from fpcloak.arrays import Array, Flags
 from fpcloak.errors import InputError, InstallationError
@@ -25,7 +26,7 @@ from fpcloak.report.views import View, paint, row, view_centres, view_points
 from fpcloak.runtime.files import atomic
 from fpcloak.runtime.library_lock import one_thread_at_a_time
 
-_MOST_FRAMES, _MOST_STATES = 1000, 3
+MOST_FRAMES, _MOST_STATES = 1000, 3
 _PIXELS, _MOST_PIXELS_OF_AN_IMAGE, _POINTS_BETWEEN_BOUNDS, _DPI = 160, 400, 600, 110
 # The elements resolve the density from this time [L²/D0] on, or from the first output time.
 _RESOLVED_FROM = 0.01
@@ -35,8 +36,8 @@ _NOTHING_LEFT = 1e-8
 _OFF_THE_SCALE = 0.1
 
 
-def check_animation(case: Case, path: Path, state: str | None, fps: float) -> None:
-    """Refuse, before anything is solved, an animation that could not be written."""
+def check_writer(path: Path, fps: float) -> None:
+    """Refuse a kind of file or a speed that no animation could be written with."""
     checks.number("fps", fps, low=0.1, high=50)
     if path.suffix.lower() not in (".gif", ".mp4"):
         raise InputError(f"Cannot write an animation to {path}. End its name in .gif or .mp4.")
@@ -45,6 +46,32 @@ def check_animation(case: Case, path: Path, state: str | None, fps: float) -> No
             f"{path} needs ffmpeg, which Matplotlib does not find. Install it, or end the name in "
             ".gif."
         )
+
+
+def write_frames(
+    path: Path,
+    fps: float,
+    count: int,
+    new_figure: Callable[[], Figure],
+    draw: Callable[[Figure, int], None],
+) -> None:
+    """Write the GIF or the MP4 that the path's suffix names. ``draw`` makes each of its frames."""
+    is_gif = path.suffix.lower() == ".gif"
+    writer = (animation.PillowWriter if is_gif else animation.FFMpegWriter)(fps=fps)  # type: ignore[arg-type]
+    with atomic(path) as scratch, one_thread_at_a_time(), own_look():
+        # The figure is laid out once, so that nothing jumps about.
+        figure = new_figure()
+        figure.draw_without_rendering()
+        figure.set_layout_engine("none")
+        with writer.saving(figure, scratch, _DPI):
+            for frame in range(count):
+                draw(figure, frame)
+                writer.grab_frame()
+
+
+def check_animation(case: Case, path: Path, state: str | None, fps: float) -> None:
+    """Refuse, before anything is solved, an animation that could not be written."""
+    check_writer(path, fps)
     if state is not None and state not in case.state_names:
         advice = checks.suggestion(str(state), case.state_names) if case.states else "Leave it out."
         raise InputError(f"This case has no state '{state}'. {advice}")
@@ -55,13 +82,13 @@ def frame_times(case: Case, frames: int | Sequence[float]) -> Array:
     closing = case.timetable.closing_time if has_moving_bounds(case) else np.inf
     end = min(case.times[-1], (1 - SHORT_OF_CLOSING) * closing)
     if np.ndim(frames) == 0:
-        count = checks.whole("frames", frames, 2, _MOST_FRAMES)
+        count = checks.whole("frames", frames, 2, MOST_FRAMES)
         first = min(case.times[0], _RESOLVED_FROM * case.box.time_scale, end / 2)
         if is_wide(case) and not case.changes_in_time:
             return np.geomspace(case.times[0], end, count)
         return np.linspace(max(first, end / count), end, count)
     times = np.array([checks.positive("The time of a frame", t) for t in np.ravel(frames)])
-    checks.whole("The number of frames", len(times), 2, _MOST_FRAMES)
+    checks.whole("The number of frames", len(times), 2, MOST_FRAMES)
     if (np.diff(times) <= 0).any():
         raise InputError("The times of the frames must increase. Sort them.")
     if times[-1] >= closing:
@@ -160,22 +187,20 @@ class DensityFrames:
         return f"t = {self.times[frame]:#.3g}" + " (m → 0)" * (self.case.mass > 0)
 
     def write(self, path: Path, fps: float) -> None:
-        """Write the frames as the GIF or the MP4 that the path's suffix names."""
-        is_gif = path.suffix.lower() == ".gif"
-        writer = (animation.PillowWriter if is_gif else animation.FFMpegWriter)(fps=fps)  # type: ignore[arg-type]
-        with atomic(path) as scratch, one_thread_at_a_time(), own_look():
-            # The last frame is laid out, and the layout kept, so that nothing jumps about.
+        """Write the frames, in the layout of the last one."""
+
+        def new_figure() -> Figure:
             figure = sheet(self.panels(len(self.times) - 1))
             self._keep_in_view(figure.axes)
-            figure.draw_without_rendering()
-            figure.set_layout_engine("none")
-            with writer.saving(figure, scratch, _DPI):
-                for frame in range(len(self.times)):
-                    for axes, panel in zip(figure.axes, self.panels(frame), strict=True):
-                        axes.clear()
-                        panel.draw(axes)
-                    self._keep_in_view(figure.axes)
-                    writer.grab_frame()
+            return figure
+
+        def draw(figure: Figure, frame: int) -> None:
+            for axes, panel in zip(figure.axes, self.panels(frame), strict=True):
+                axes.clear()
+                panel.draw(axes)
+            self._keep_in_view(figure.axes)
+
+        write_frames(path, fps, len(self.times), new_figure, draw)
 
     def _keep_in_view(self, every: Sequence[Axes]) -> None:
         """Show all the room that moving bounds ever have, with grey where they are not."""

@@ -8,6 +8,7 @@ from fpcloak.errors import InputError
 from fpcloak.inputs.arrival_data import Arrivals
 from fpcloak.inputs.curve_data import Curve
 from fpcloak.inputs.movie_data import Movie
+from fpcloak.inputs.trajectory_data import TrajectoryData
 from fpcloak.model.case import Case
 from fpcloak.search.curve_values import CurveValues
 from fpcloak.search.measurement import Measurement
@@ -71,6 +72,11 @@ def data_sets(
 def _read(
     data: Any, case: Case, of_case: Collection[str], of_delay: Collection[str]
 ) -> Observations | Measurement:
+    if isinstance(data, TrajectoryData):
+        raise InputError(
+            "Trajectories cannot be fitted. Give Arrivals, a Curve or a Movie as data, or take a "
+            "diffusivity from their msd()."
+        )
     if isinstance(data, Curve):
         return CurveValues(data, case, [*of_case, *of_delay])
     if isinstance(data, Movie):
