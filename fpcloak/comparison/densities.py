@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -143,10 +142,10 @@ def residence(pair: Pair) -> Iterator[Comparison]:
     def name(node: int, _: int) -> str:
         return f"the time spent {box_name(solved.cuts, node + 1, box)}"
 
-    values: Any = [RESIDENCE, name, np.array(pair.case.times[-1:])]
-    values += list(columns[..., None] * box.time_scale)
+    solved_time, found, allowance, stderr = columns[..., None] * box.time_scale
+    values = RESIDENCE, name, np.array(pair.case.times[-1:]), solved_time, found, allowance, stderr
     if pair.case.is_static:
-        yield Averaged(*values, samples=np.full((len(means), 1), count), is_amount=False)
+        yield Averaged(*values, np.full((len(means), 1), count), is_amount=False)
     else:  # a particle that binds may spend all its time in one box
         longest = each[:, 0].max(initial=0) * box.time_scale
-        yield Summed(*values, grain=np.array(longest / count), is_amount=False)
+        yield Summed(*values, np.array(longest / count), is_amount=False)
