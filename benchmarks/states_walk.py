@@ -1,8 +1,8 @@
 """Measure the particles under states and time in 2D and 3D, and beside reservoirs.
 
-    python benchmarks/states_walk.py restarts [COUNT [CASE...]]
-    python benchmarks/states_walk.py bias [COUNT [CASE...]]
-    python benchmarks/states_walk.py errors [RUNS [CASE...]]
+    python benchmarks/states_walk.py restarts [COUNT [TOLERANCE [CASE...]]]
+    python benchmarks/states_walk.py bias [COUNT [TOLERANCE [CASE...]]]
+    python benchmarks/states_walk.py errors [RUNS [TOLERANCE [CASE...]]]
 
 ``restarts`` lets particles swap between two states that are alike, 200 times in L²/D0. That changes
 nothing, so any difference from the elements of the static case is the bias of the restarts.
@@ -201,24 +201,26 @@ def compared(name, case, reference):
     )
 
 
-def restarts(count, names):
+def restarts(count, tolerance, names):
     print(f"{'case':22} {'off by':>8} {'± error':>8} {'seconds':>8}  verdict")
     for name in names or STATIC:
-        static = case_of(STATIC[name], count=count)
-        compared(name, case_of(STATIC[name] | {"state": TWINS}, count=count), static)
+        static = case_of(STATIC[name], count=count, tolerance=tolerance)
+        compared(
+            name, case_of(STATIC[name] | {"state": TWINS}, count=count, tolerance=tolerance), static
+        )
 
 
-def bias(count, names):
+def bias(count, tolerance, names):
     print(f"{'case':22} {'off by':>8} {'± error':>8} {'seconds':>8}  verdict")
     for name in names or CHANGING:
-        compared(name, case := case_of(CHANGING[name], count=count), case)
+        compared(name, case := case_of(CHANGING[name], count=count, tolerance=tolerance), case)
 
 
-def errors(runs, names):
+def errors(runs, tolerance, names):
     for name in names or [name for name in CHANGING if name.startswith("fed")]:
         fem, scores, alarms = fp.solve(case_of(CHANGING[name])).fem, defaultdict(list), 0
         for seed in range(runs):
-            case = case_of(CHANGING[name], count=2000, seed=seed)
+            case = case_of(CHANGING[name], count=2000, seed=seed, tolerance=tolerance)
             particles = fp.simulate(case).particles
             alarms += fp.judge(case, fem, particles).verdict == "disagree"
             for kind, gaps, stderr in differences(fem, particles):
@@ -228,6 +230,7 @@ def errors(runs, names):
 
 
 if __name__ == "__main__":
-    modes = {"restarts": (restarts, 1_000_000), "bias": (bias, 400_000), "errors": (errors, 50)}
+    modes = {"restarts": (restarts, 400_000), "bias": (bias, 200_000), "errors": (errors, 30)}
     measure, usual = modes[sys.argv[1]]
-    measure(int(sys.argv[2]) if sys.argv[2:] else usual, sys.argv[3:])
+    tolerance = float(sys.argv[3]) if sys.argv[3:] else 5e-4
+    measure(int(float(sys.argv[2])) if sys.argv[2:] else usual, tolerance, sys.argv[4:])

@@ -274,19 +274,14 @@ def sightings_of(scheme: Scheme, seen: list[Seen], tracks: Tracks) -> Sightings 
                 counts[at_outputs], sums[..., at_outputs] = kept.count, kept.sums
             grain = np.maximum(grain, amount / count)
         else:
-            if case.changes_in_time:
-                amount, lasts = (timed := scheme.timed_supplies[index]).amount, 1.0
-                lasts *= scaled.times > timed.window[0]
-            else:
-                amount, lasts = (supply := scheme.supplies[index]).sign * supply.rate, scaled.times
-            grain = np.maximum(grain, abs(amount) / count * lasts)
+            amount, parts = _stands_for(scheme, index, times)
+            grain = np.maximum(grain, abs(amount) / count * parts[is_output])
             in_core += amount / count * sum(each.in_core for each in own)
             clouds += _clouds(scheme, index, own, amount / count)
         means[: sums.shape[1]] += amount * sums[0] / counts
         spread = np.maximum(sums[1] - sums[0] ** 2 / counts, 0) / np.maximum(counts - 1, 1)
         if index is not None and case.changes_in_time:  # so few are present that none may be seen
-            has_begun = np.r_[False, times > timed.window[0]]
-            spread = np.maximum(spread, np.outer(peaks**2, has_begun) / count)
+            spread = np.maximum(spread, np.outer(peaks, np.r_[0, parts]) ** 2 / count)
         variances[: sums.shape[1]] += amount**2 * spread / counts
     for supply, shares in _skins(scheme, times):
         means[:, 1:] += np.outer(_in_skin(scaled, supply), shares)
@@ -307,6 +302,14 @@ def sightings_of(scheme: Scheme, seen: list[Seen], tracks: Tracks) -> Sightings 
     return Sightings(
         curves, stderr, largest, grain, supplied, in_core[is_output], in_state, in_state_variances
     )
+
+
+def _stands_for(scheme: Scheme, index: int, times: Array) -> tuple[float, Array]:
+    """Return the weight of all a supply's particles, and the most that it counts at each time."""
+    if scheme.timed_supplies:
+        timed = scheme.timed_supplies[index]
+        return timed.amount, 1.0 * (times > timed.window[0])
+    return scheme.supplies[index].sign * scheme.supplies[index].rate, times
 
 
 def _joined(clouds: list[Supplied]) -> Supplied:
