@@ -22,7 +22,7 @@ from fpcloak.model.scaled import ScaledCase
 from fpcloak.particles.scheme_choice import Scheme
 from fpcloak.particles.supply import Supply, resampled
 from fpcloak.particles.switching.driver import Driver
-from fpcloak.particles.timed_supply import Course, Skin, curve_times, timed_supplies
+from fpcloak.particles.timed_supply import Skin, SkinCourse, curve_times, timed_supplies
 
 # A skin's delay is at most so many roots of the tolerance, of the time to switch within it.
 _OF_A_STAY = 1.0
@@ -205,10 +205,11 @@ def _within(supply: Supply, rates: Array) -> Supply:
 
 def _joined(parts: list[Supply]) -> Supply:
     names = ("points", "spans", "zones", "rates", "delays", "origins", "states")
-    return replace(parts[0], **{n: np.concatenate([getattr(p, n) for p in parts]) for n in names})
+    joined: Any = {name: np.concatenate([getattr(each, name) for each in parts]) for name in names}
+    return replace(parts[0], **joined)
 
 
-def _courses(scheme: Scheme, skins: _Skins) -> Iterator[Course]:
+def _courses(scheme: Scheme, skins: _Skins) -> Iterator[SkinCourse]:
     """Yield how much of each skin there is against time, span by span."""
     case, unit = scheme.scaled.case, scheme.scaled.case.box.time_scale
     (nodes, horizon), times = _nodes(scheme), curve_times(case)
@@ -216,7 +217,7 @@ def _courses(scheme: Scheme, skins: _Skins) -> Iterator[Course]:
     whole = [span.end - span.start for span in spans[:-1]]
     skins.onset = _OF_A_SPAN * min(whole, default=math.inf) / unit
     ends = np.array([0, *(span.end for span in spans[:-1]), case.times[-1]]) / unit
-    by_phase: dict[float, list[Course]] = {}
+    by_phase: dict[float, list[SkinCourse]] = {}
     for span, start, end in zip(spans, ends[:-1], ends[1:], strict=True):
         if span.phase not in by_phase:  # the first of a phase is the longest
             by_phase[span.phase] = list(_within_span(case, skins, span, nodes))
@@ -226,7 +227,7 @@ def _courses(scheme: Scheme, skins: _Skins) -> Iterator[Course]:
             grid = np.union1d(own, [*times, end])
             grid = grid[(grid >= own[0]) & (grid <= min(own[-1], end))]
             if len(grid) > 1:
-                yield Course(skin, start + node / unit, grid, np.interp(grid, own, shares))
+                yield SkinCourse(skin, start + node / unit, grid, np.interp(grid, own, shares))
 
 
 def _nodes(scheme: Scheme) -> tuple[Array, float]:
@@ -245,7 +246,7 @@ def _nodes(scheme: Scheme) -> tuple[Array, float]:
     return np.array(nodes), high * unit if is_beyond else case.times[-1]
 
 
-def _within_span(case: Case, skins: _Skins, span: Span, nodes: Array) -> Iterator[Course]:
+def _within_span(case: Case, skins: _Skins, span: Span, nodes: Array) -> Iterator[SkinCourse]:
     """Yield the courses of one span, against the time since its start in the case's units.
 
     Each of the driver's ``nodes`` has skins of its own. Their share falls linearly to 0 at the
@@ -265,7 +266,9 @@ def _within_span(case: Case, skins: _Skins, span: Span, nodes: Array) -> Iterato
                 fed = ages[near][level[near] > 1e-9 * level[near].max()]
                 seen = fed[np.abs(fed - age).argmin()] * (1 - 2 * _ASIDE) + _ASIDE * length
                 if skin := skins.at(span.phase + seen, state, span.stage).get(name):
-                    yield Course(skin, age, ages[near], (hat * level)[near] / skin.concentration)
+                    yield SkinCourse(
+                        skin, age, ages[near], (hat * level)[near] / skin.concentration
+                    )
 
 
 def _concentrations(

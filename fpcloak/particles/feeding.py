@@ -49,11 +49,9 @@ def with_multiples(scheme: Scheme) -> Scheme:
     if not (scheme.supplies or scheme.timed_supplies):
         return scheme
     is_timed = scheme.scaled.case.changes_in_time
-    pilots = (_timed_pilot if is_timed else _pilot)(scheme, np.zeros(1, dtype=np.uint8))
-    rates, moments = zip(
-        *((rate, (a.mean(), (a**2).mean(), n)) for rate, a, n in pilots), strict=True
-    )
-    rates = np.array(rates)
+    pilots = list((_timed_pilot if is_timed else _pilot)(scheme, np.zeros(1, dtype=np.uint8)))
+    rates = np.array([rate for rate, _, _ in pilots])
+    moments = [(away.mean(), (away**2).mean(), steps) for _, away, steps in pilots]
     mean, square, steps = rates / rates.sum() @ np.array(moments)
     affordable = _MOST_SECONDS / (PARTICLE_DEFAULTS["count"] * max(steps, 1) * scheme.step_seconds)
     times = max(min(math.ceil(_WORTH * square / (mean**2 + 1e-300)), _MOST_TIMES, affordable), 1)

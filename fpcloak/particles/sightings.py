@@ -238,7 +238,9 @@ def _points(
 ) -> Supplied:
     """Return the ``chosen`` snapshots of a log, which are given by their look and particle."""
     states = log.states[chosen] if scheme.scaled.case.state_names else None
-    return Supplied(numbers.start + chosen[1], log.snapshots[chosen], amounts, stages, states)
+    return Supplied(
+        numbers.start + chosen[1], log.snapshots[chosen].astype(float), amounts, stages, states
+    )
 
 
 def _thinned(stages: np.ndarray, durations: Array, most: int) -> tuple[np.ndarray, Array]:
@@ -254,8 +256,8 @@ def _thinned(stages: np.ndarray, durations: Array, most: int) -> tuple[np.ndarra
 
 
 def sightings_of(scheme: Scheme, seen: list[Seen], tracks: Tracks) -> Sightings | None:
-    """Join what the jobs saw, in ``case.amount_unit``, or return None if there were none."""
-    if not seen:
+    """Join what the jobs saw, in ``case.amount_unit``, or return None if none was due."""
+    if not (seen or (scheme.scaled.case.is_fed and scheme.scaled.case.changes_in_time)):
         return None
     scaled, case, times = scheme.scaled, scheme.scaled.case, _look_times(scheme)
     is_output = np.isin(times, scaled.times)
@@ -308,7 +310,7 @@ def _stands_for(scheme: Scheme, index: int, times: Array) -> tuple[float, Array]
     """Return the weight of all a supply's particles, and the most that it counts at each time."""
     if scheme.timed_supplies:
         timed = scheme.timed_supplies[index]
-        return timed.amount, 1.0 * (times > timed.window[0])
+        return timed.amount, (times > timed.window[0]).astype(float)
     return scheme.supplies[index].sign * scheme.supplies[index].rate, times
 
 
@@ -332,7 +334,7 @@ def _skin_clouds(case: Case, supply: Supply, shares: Array) -> Iterator[Supplied
 
     def cloud(points: Array, amounts: Array, stage: int) -> Supplied:
         zeros = np.zeros(len(amounts), dtype=np.int64)
-        states = (zeros + supply.state).astype(np.int8) if case.state_names else None
+        states = (zeros + supply.state).astype(np.int16) if case.state_names else None
         last = zeros + stage if case.changes_in_time else None
         return Supplied(
             zeros + IN_SKIN, case.box.to_case(points), amounts, zeros + stage, states, last
@@ -368,7 +370,7 @@ def _clouds(scheme: Scheme, index: int, seen: list[Seen], weight: float) -> Iter
         yield replace(
             points,
             particle=points.particle * len(scheme.multiples) + index,
-            position=scheme.scaled.case.box.to_case(points.position.astype(float)),
+            position=scheme.scaled.case.box.to_case(points.position),
             amount=weight * points.amount,
         )
 

@@ -90,7 +90,7 @@ def timed_sums(
 
 
 def _moved(
-    times: Array, first_row: int, starts: Released, origin: Counts, target: Counts, ends: Array
+    times: Array, first_row: int, starts: Released, origin: Counts, target: Counts, ends: np.ndarray
 ) -> tuple[Counts, Counts]:
     """Return the flat indices [row][bin] at which particles leave one row or reach another.
 

@@ -43,7 +43,7 @@ class Skin(NamedTuple):
     concentration: float  # in the solvers' units
 
 
-class Course(NamedTuple):
+class SkinCourse(NamedTuple):
     """The share a of a skin, which is linear between ``times`` [L²/D0] and 0 beyond them."""
 
     skin: Skin
@@ -126,10 +126,10 @@ def curve_times(case: Case) -> Array:
     return changing_times(case, time_edges(case)[::-_ONE_EDGE_IN])
 
 
-def timed_supplies(case: Case, courses: Iterable[Course]) -> list[TimedSupply]:
+def timed_supplies(case: Case, courses: Iterable[SkinCourse]) -> list[TimedSupply]:
     """Return the supplies that these courses call for, one for each stretch of time."""
     laws: dict[Supply, int] = {}
-    by_skin, releases = defaultdict[Supply, list[Course]](list), [np.empty(0, RELEASE)]
+    by_skin, releases = defaultdict[Supply, list[SkinCourse]](list), [np.empty(0, RELEASE)]
     for course in courses:
         by_skin[course.skin.supply].append(course)
         windows, shares = (np.column_stack([v[:-1], v[1:]]) for v in (course.times, course.shares))
@@ -159,7 +159,7 @@ def _releases(law: int, windows: Array, rates: Array, amounts: Array, is_past: F
     return rows[amounts != 0]
 
 
-def _changes(courses: list[Course]) -> tuple[Array, Array]:
+def _changes(courses: list[SkinCourse]) -> tuple[Array, Array]:
     """Return the windows [window][from, until] in which a skin's share changes, and by how much.
 
     Where one course takes over from another, their changes cancel.
@@ -172,7 +172,7 @@ def _changes(courses: list[Course]) -> tuple[Array, Array]:
     return windows, np.where(np.abs(sums) > 1e-12 * np.abs(changes).max(), sums, 0)
 
 
-def _history(by_skin: dict[Supply, list[Course]], times: Array) -> SkinHistory:
+def _history(by_skin: dict[Supply, list[SkinCourse]], times: Array) -> SkinHistory:
     shares, integrals = np.zeros((2, len(by_skin), len(times)))
     for row, courses in enumerate(by_skin.values()):
         for _, _, own, values in courses:

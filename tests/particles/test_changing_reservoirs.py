@@ -197,12 +197,13 @@ def test_a_periodic_reservoir_with_binding_in_a_slab(dimension):
 def test_a_reservoir_that_opens_late_or_too_late():
     def opened(start):
         stage = [{"start": start, "changes": {"box.left": held(1)}}]
-        return film("absorbing", stage=stage, source={"kind": "none"}, count=2000)
+        return film("absorbing", stage=stage, source={"kind": "none"}, count=2000, probes={"p": 1})
 
     particles = opened(0.2)
     assert particles.absorbed_by_wall["left"][0] == 0
     assert takes(particles, "left", -into(TIMES - 0.2))
-    assert not opened(2).absorbed.any()
+    empty = opened(2)
+    assert not empty.absorbed.any() and not empty.signals["p"].any()
 
 
 @pytest.mark.slow

@@ -2,6 +2,9 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
+from numpy.typing import NDArray
+
 from fpcloak.arrays import Array, Counts, Flags
 from fpcloak.model.answers.passage import ArrivalCurves
 from fpcloak.model.answers.permeation import Permeation
@@ -24,7 +27,7 @@ class Supplied:
     position: Array  # [point][axis]
     amount: Array  # [point]
     stage: Counts  # [point]
-    state: Counts | None = None  # [point], in a case with states
+    state: NDArray[np.int16] | None = None  # [point], in a case with states
     last_stage: Counts | None = None  # [point], in a case that changes in time
 
     def present(self, stage: int) -> Flags:
