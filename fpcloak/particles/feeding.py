@@ -27,6 +27,8 @@ _PILOT, _FIRST_OF_THE_PILOT = 2048, FURTHER - 2048
 # Most particles return at once. So more are run, until they are worth an eighth of the count,
 # but no more than so many times the count, or than take so many seconds at its default.
 _WORTH, _MOST_TIMES, _MOST_SECONDS = 1 / 8, 32, 20.0
+# One that starts at a time of its own tells less, so those must be worth more.
+_WORTH_IF_TIMED = 1 / 2
 _LEAST_SHARE = 1 / 16
 # The rows that follow the fates, in the sums by time.
 TRAPPED_ROW, ENTERED_ROW = -2, -1
@@ -54,7 +56,8 @@ def with_multiples(scheme: Scheme) -> Scheme:
     moments = [(away.mean(), (away**2).mean(), steps) for _, away, steps in pilots]
     mean, square, steps = rates / rates.sum() @ np.array(moments)
     affordable = _MOST_SECONDS / (PARTICLE_DEFAULTS["count"] * max(steps, 1) * scheme.step_seconds)
-    times = max(min(math.ceil(_WORTH * square / (mean**2 + 1e-300)), _MOST_TIMES, affordable), 1)
+    worth = _WORTH_IF_TIMED if is_timed else _WORTH
+    times = max(min(math.ceil(worth * square / (mean**2 + 1e-300)), _MOST_TIMES, affordable), 1)
     shares = np.maximum(rates / rates.sum(), _LEAST_SHARE / len(rates))
     return replace(scheme, multiples=tuple((math.floor(times) * shares).tolist()))
 

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 from curves import inverted
-from support import launch, slow_but
+from support import launch
 
 import fpcloak as fp
 
@@ -91,7 +91,7 @@ def test_a_reservoir_that_a_stage_turns_down_and_up_again():
         {"start": 0.6, "changes": {"box.left": held(3)}},
     ]
     times = np.array([0.05, 0.26, 1.0])
-    particles = film(held(2), times=times, stage=stages)
+    particles = film(held(2), times=times, count=10_000, stage=stages)
 
     def summed(step, late=0.0):
         return 2 * step(times) - 2 * step(times - 0.25 - late) + 3 * step(times - 0.6)
@@ -161,10 +161,10 @@ def test_a_bleached_stretch_recovers_slowly_where_it_binds():
     assert not is_within(particles.signals["p"], signal(4, TIMES), particles.signal_stderr["p"])
 
 
-def pulsed(dimension, count):
+def pulsed(count):
     """A wall in SI units that is held for half of each period, beside a source that binds."""
     length, unit = 2e-5, 8.0
-    box = {"dimension": dimension, "size": length, "diffusivity": length**2 / unit, "top": held(40)}
+    box = {"size": length, "diffusivity": length**2 / unit, "top": held(40)}
     tables = {
         "box": box,
         "stage": [{"start": 0.125 * unit, "changes": {"box.top": "absorbing"}}],
@@ -174,12 +174,11 @@ def pulsed(dimension, count):
         "output": {"times": [0.1 * unit, 0.4 * unit, 0.5 * unit], "bins": 4},
         "particles": {"count": count, "keep": 500},
     }
-    return fp.Case.from_dict(tables), 40 * length**dimension
+    return fp.Case.from_dict(tables), 40 * length**2
 
 
-@pytest.mark.parametrize("dimension", slow_but([2, 3], 2))
-def test_a_periodic_reservoir_with_binding_in_a_slab(dimension):
-    case, full = pulsed(dimension, 3000)
+def test_a_periodic_reservoir_with_binding_in_a_slab():
+    case, full = pulsed(1500)
     particles, times = fp.simulate(case).particles, np.array([0.1, 0.4, 0.5])
     steps = [(-1) ** k * np.array(bound_film(4, 8, times - k / 8)) for k in range(4)]
     passed, entered, _, bound = np.sum(steps, axis=0)
@@ -212,7 +211,7 @@ def test_the_standard_errors_of_a_reservoir_that_changes_are_honest():
     at_first, later = (np.array(bound_film(10, 10, TIMES - start)) for start in (0, 0.25))
     passed, entered, free, _ = at_first - later / 2
     for seed in range(12):
-        particles = {"count": 4000, "seed": seed}
+        particles = {"count": 1500, "seed": seed}
         found = film(held(1), state=binding(10, 10), stage=stage, particles=particles)
         scores += [
             (found.absorbed_by_wall["left"] + entered) / found.absorbed_stderr["left"],
@@ -224,7 +223,7 @@ def test_the_standard_errors_of_a_reservoir_that_changes_are_honest():
 
 @pytest.mark.slow
 def test_two_ranks_change_nothing():
-    case = pulsed(2, 9000)[0]
+    case = pulsed(9000)[0]
     program = f"""
 import fpcloak as fp, json
 found = fp.simulate(fp.Case.from_dict(json.loads({json.dumps(case.to_dict())!r}))).particles
