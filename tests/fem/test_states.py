@@ -243,6 +243,21 @@ def test_binding_in_part_of_a_sealed_cell_leaves_the_exit_time_outside_it(releas
     assert bool(fem.warnings) == (not release)
 
 
+def test_binding_for_ever_beside_a_deep_well_gets_its_share():
+    case = fp.Case(box=LINE, medium=fp.Medium(potential="30*x^2"))
+    decaying = fp.solve(case.updated({"medium.decay": 1e-11})).fem.passage["right"]
+    passage = solved(with_binding(case, 1e-11, 0.0)).passage["right"]
+    assert 0.1 < passage.share < 0.9 and passage.share == pytest.approx(decaying.share, rel=1e-4)
+
+
+@pytest.mark.slow
+def test_a_membrane_that_closes_later_keeps_what_is_inside_it():
+    closing = fp.Stage(0.3, {"region.cell.membrane": 0.0})
+    case = fp.Case(regions=[cell(diffusivity=0.3)], states=binding(3.0, 2.0), times=[0.3, 1.0])
+    fem, open_for_ever = solved(case, stages=[closing]), solved(case)
+    np.testing.assert_allclose(fem.signals["cell"], open_for_ever.signals["cell"][0], atol=1e-5)
+
+
 @pytest.mark.slow
 def test_a_cloak_still_hides_on_the_layers_that_it_shares_with_another():
     cloak = fp.NonlinearCloak(0.25, 0.35, epsilon=0.05)
@@ -331,6 +346,7 @@ def test_what_one_mesh_cannot_follow_is_refused_by_name():
     refused = {
         "same map of pixels": fp.Case(box=LINE, states=pair({"medium.diffusivity": pixels})),
         "Raise cloak.epsilon": fp.Case(cloak=sharp, states=pair({"cloak.epsilon": 0.25})),
+        "state.bound.rates are all but 0": fp.Case(box=LINE, states=binding(1, "exp(-900*x^2)")),
         "cloak.layers": fp.Case(cloak=layered, states=pair({"cloak.layers": 3})),
         "state.free.rates.bound has a feature": fp.Case(
             box=LINE, states=binding("1e7*exp(-((x-0.6)/1e-8)^2)", 1.0)

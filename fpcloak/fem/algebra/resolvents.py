@@ -68,7 +68,10 @@ class Resolvents[System: LinearSystem]:
         pockets = system.pick(basins, system.pockets.astype(float))
         holds = np.isin(np.arange(len(basins)), np.unique(pockets, return_index=True)[1])
         holds &= pockets != NO_POCKET
-        self._hold(system.spread(basins, holds.astype(float)))
+        held = system.spread(basins, holds.astype(float))
+        if self._pins is not None:  # a pocket in which nothing jumps is no basin, and keeps its pin
+            held += self._pins * ~np.isin(system.pockets, pockets)
+        self._hold(held)
         self._solvers[0.0] = steady = BasinSolver(system, 0.0, basins[~holds], self._pins)
         self._basins, self.longest_stay, self.rounding = basins, steady.longest_stay(), 0.0
 

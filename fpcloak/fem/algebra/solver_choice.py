@@ -17,6 +17,8 @@ DIRECT_LIMIT = {1: 10**9, 2: 5_000_000, 3: 5_000}
 _FALLBACK_LIMIT, _PATIENCE = DIRECT_LIMIT | {3: 300_000}, {1: 50, 2: 50, 3: 200}
 # Below these, PETSc's own factorisation has less overhead than MUMPS.
 _SMALL = {1: 10**9, 2: 30_000, 3: 3_000}
+# An immobile state has 2 to 8 points for each unknown of a mobile one, in a hundred vectors.
+_BYTES_AT_REST = {1: 1600, 2: 3200, 3: 6400}
 # The preconditioners that solve a system by themselves. Any other needs iterations around it.
 _FACTORISATIONS = ("cholesky", "lu")
 _OWN_FACTORS: Options = {
@@ -49,13 +51,17 @@ def wants_iterations(settings: FemSettings) -> bool:
 
 def bytes_needed(medium: MeshedMedium, degree: int, unknowns: float, direct: bool) -> float:
     """Estimate the peak memory of a solve over all ranks, with factors fitted to measurements."""
-    if medium.scaled.dimension < 3:
-        return 6e3 * unknowns
+    scaled, states = medium.scaled, medium.scaled.case.states
+    immobile = sum(state.immobile for state in states)
+    share = immobile / max(len(states) - immobile, 1)
+    at_rest = share * _BYTES_AT_REST[scaled.dimension] * unknowns
+    if scaled.dimension < 3:
+        return 6e3 * unknowns + at_rest
     factorised = unknowns if direct else unknowns / degree**3
     # The vectors, the rows of the matrices, and the cells with their coefficients.
     each = 2500 + 160 * (degree + 1) ** 2 + 40_000 / degree**3
     needed = each * unknowns + 300 * factorised ** (4 / 3)
-    return needed * (1 if medium.self_adjoint else 1.4)
+    return needed * (1 if medium.self_adjoint else 1.4) + at_rest
 
 
 def given_options(settings: FemSettings) -> Options:

@@ -82,7 +82,7 @@ def _add_blocks(
 ) -> None:
     if scales is not None:
         blocks = blocks * scales[cells, None]
-    rows, columns = (s.global_numbers(s.cell_dofs[cells]).astype(PETSc.IntType) for s in spaces)
+    rows, columns = (space.global_cell_dofs[cells] for space in spaces)
     matrix.setValuesRCV(rows, columns, blocks.reshape(len(rows), -1), addv=True)
 
 

@@ -10,6 +10,7 @@ import ufl
 from dolfinx import fem, la, mesh
 from dolfinx.common import IndexMap
 from mpi4py import MPI
+from petsc4py import PETSc
 
 from fpcloak.arrays import Array, Counts
 from fpcloak.fem.algebra.distributed import Distributed, summed_over
@@ -98,6 +99,11 @@ class Space(Distributed):
     def cell_dofs(self) -> Counts:
         """Return each cell's unknowns as [cell][function], in local numbers, ghosts included."""
         return self.functions.dofmap.list
+
+    @cached_property
+    def global_cell_dofs(self) -> Counts:
+        """Return ``cell_dofs`` in global numbers, of the type that PETSc takes."""
+        return self.global_numbers(self.cell_dofs).astype(PETSc.IntType)
 
     def global_numbers(self, local: Counts) -> Counts:
         """Return the global numbers of unknowns that are given by their local ones."""

@@ -91,11 +91,11 @@ def _read_from_u(operators: MeshSystem, fields: MeshFields) -> Array:
     scaled, (of_all, in_core, *by_state) = operators.domain.scaled, operators.capacities
     # Every other state counts twice, so that a shift of mass between them shows.
     masses = of_all + in_core + sum(by_state[1::2])
-    if not (signals := fields.signals):
+    if not ((signals := fields.signals) and operators.probes):
         return masses
     counts = [probe.spacing < np.inf for probe in scaled.probes.values()]
     mass = mass_scale(fields.evolution, scaled)
-    return masses + (counts * signals.rows.units * mass / signals.scales) @ signals.rows.matrix
+    return masses + (counts * signals.rows.units * mass / signals.scales) @ operators.probes.matrix
 
 
 def _mean_rate(resolvents: Resolvents[MeshSystem], time_integral: Array) -> float:

@@ -199,7 +199,9 @@ class Refinement(ABC):
         return []
 
     def _unknowns(self, cells: float, degree: int) -> float:
-        return cells * degree**self.scaled.dimension / math.factorial(self.scaled.dimension)
+        dimension, states = self.scaled.dimension, self.scaled.case.states
+        mobile = sum(not state.immobile for state in states) or 1
+        return mobile * cells * degree**dimension / math.factorial(dimension)
 
     def _fits(self, cells: float, degree: int) -> bool:
         return self._unknowns(cells, degree) <= self.most_unknowns

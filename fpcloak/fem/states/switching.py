@@ -37,17 +37,18 @@ class Switching:
         """Return the rates among the other states once a state's equation is solved for its mass.
 
         What enters the state leaves it at once by each of its exits, in proportion. Where it
-        ``is_held`` at 0, all of that is lost. Nothing is subtracted, so no digits are lost however
-        fast the switches are.
+        ``is_held`` at 0 or has no exit, all of that is lost. Nothing is subtracted, so no digits
+        are lost however fast the switches are.
         """
-        stay = np.zeros(len(is_held))
-        np.divide(1, self.leaving(state), out=stay, where=is_held == 0)
+        leaving = self.leaving(state)
+        is_lost = (is_held > 0) | (leaving == 0)
+        stay = np.divide(1, leaving, out=np.zeros(len(leaving)), where=~is_lost)
         inward = {start: rate for (start, end), rate in self.rates.items() if end == state}
         shares = {end: rate * stay for (start, end), rate in self.rates.items() if start == state}
         rates = {pair: rate for pair, rate in self.rates.items() if state not in pair}
         losses = {other: loss for other, loss in self.losses.items() if other != state}
         for start, rate in inward.items():
-            losses[start] = losses[start] + rate * (self.losses[state] * stay + is_held)
+            losses[start] = losses[start] + rate * (self.losses[state] * stay + is_lost)
             for end in shares.keys() - {start}:
                 rates[start, end] = rates.get((start, end), 0.0) + rate * shares[end]
         return Switching(rates, losses), Elimination(state, stay, inward, shares)

@@ -23,6 +23,9 @@ from fpcloak.model.case import Case
 from fpcloak.model.fields.scalars import Field, place
 from fpcloak.runtime.mpi import together
 
+# Rates [D0/L²]: one that changes in time is 0 below the first, and no exit is below the second.
+_TAIL_OF_A_PULSE, _SLOWEST_EXIT = 1e-30, 1e-130
+
 
 class MediumOfVariants(MeshedMedium):
     """This is the medium of a case with variants, which gives that of each on the common mesh."""
@@ -90,7 +93,10 @@ class CaseSystems:
             with together(comm):
                 medium = self.medium.medium_of(variant, known and known.medium)
             blocks.append(MobileBlock(self._operators(medium), self.sites))
-        return StateSystem(self.layout, blocks, rates, resets, decays)
+        system = StateSystem(self.layout, blocks, rates, resets, decays)
+        with together(comm):
+            self._require_exits(system)
+        return system
 
     def _operators(self, medium: MeshedMedium) -> Operators:
         """Return a variant's operators, on a space that is continuous where it has no membrane."""
@@ -124,7 +130,19 @@ class CaseSystems:
         if not (is_finite := np.isfinite(values)).all():
             where = place(self.case.box.to_case(self.sites.positions[is_finite.argmin()]))
             raise InputError(f"{key} is not finite at {where}. Give it a value everywhere.")
-        return values
+        return values * (values > _TAIL_OF_A_PULSE) if self.case.is_driven else values
+
+    def _require_exits(self, system: StateSystem) -> None:
+        """Refuse an immobile state that is left somewhere, but later than can be computed."""
+        for state in np.flatnonzero(self.case.timetable.immobile).tolist():
+            leaving = system.switching.leaving(state)
+            if (is_slow := (leaving > 0) & (leaving < _SLOWEST_EXIT)).any():
+                where = place(self.case.box.to_case(self.sites.positions[is_slow.argmax()]))
+                raise InputError(
+                    f"state.{self.case.state_names[state]}.rates are all but 0 at {where}, so that "
+                    "particles stay there for longer than can be computed. Add a small constant "
+                    "to one of them."
+                )
 
     def _decay_of(self, variant: Case) -> Array:
         points, rates = self.sites.positions, np.zeros(len(self.sites))
