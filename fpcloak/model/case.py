@@ -199,6 +199,9 @@ class Case:
     # A fit checks the values that it samples, and so may skip the survey of each nearby medium.
     _is_surveyed: bool = field(default=True, repr=False, compare=False)
 
+    # A fit needs no shares or mean times, so time is not stepped past its last output time.
+    _ends_with_output: bool = field(default=False, init=False, repr=False, compare=False)
+
     # A variant of a case with states or time has the unit of mass of that whole case.
     _amount_unit: float | None = field(default=None, repr=False, compare=False)
     # Why the whole case's source does not fit this variant, which has a uniform one instead.

@@ -261,3 +261,12 @@ def test_bounds_that_have_no_value_once_they_have_met_are_followed_until_then():
     box = fp.Box(bounds=[[0, "sqrt(4 - 4*t)"]], symmetry="sphere")
     timetable = line(box=box, source=fp.Source("uniform"), times=[0.75]).timetable
     assert timetable.closing_time == pytest.approx(1) and timetable.settles_at is None
+
+
+def test_the_tail_of_a_pulse_does_not_act_for_ever():
+    """Else it would take all particles in the end, however slowly."""
+    closed = fp.Box(bounds=[[0, 2]], right="reflecting")
+    pulse = fp.Medium(decay="20*exp(-((t - 0.5)/0.02)^2)")
+    decay = fp.solve(line(box=closed, medium=pulse, times=[0.6])).fem.passage["decay"]
+    assert decay.share == pytest.approx(1 - math.exp(-0.4 * math.sqrt(math.pi)), abs=1e-4)
+    assert decay.mean_time == pytest.approx(0.5, abs=0.01)

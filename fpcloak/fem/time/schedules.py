@@ -49,7 +49,7 @@ def schedule_of(
     def scaled_system_at(time: float, span: Any) -> AbstractContextManager[LinearSystem]:
         return system_at(span.in_case(time, unit), span.own)
 
-    goes_on = not getattr(case, "_ends_with_output", False)  # which a fit sets
+    goes_on = not case._ends_with_output
     return Schedule(
         spans, scaled_system_at, period and period / unit, settles, case.is_fed, goes_on
     )

@@ -11,7 +11,7 @@ from itertools import pairwise
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from fpcloak.arrays import Array, Flags
+from fpcloak.arrays import Array, Counts, Flags
 from fpcloak.errors import InputError
 from fpcloak.inputs.formula import Formula
 
@@ -37,6 +37,10 @@ class Drive:
         """Return the values as [time][point]. One that is not finite is left to the checks."""
         values = self.function(self._places(times)).reshape(len(times), -1)
         return np.where(np.isfinite(values), values, 0.0)
+
+    def count_defined(self, times: Array) -> Counts:
+        """Return at how many of the points the drive is finite, at each time."""
+        return np.isfinite(self.function(self._places(times))).reshape(len(times), -1).sum(axis=1)
 
     def bounds(self, starts: Array, ends: Array) -> tuple[Array, Array]:
         """Return for each interval the most that the drive strays from a line, and that it varies.

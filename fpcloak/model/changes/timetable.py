@@ -37,7 +37,8 @@ _NEARLY_CLOSED = 1e-3
 class Span(NamedTuple):
     """A span of time, in which the medium is constant unless it ``is_driven``, and then is smooth.
 
-    Its ``stage`` is 0 for the case itself. Its ``phase`` is its start within the period.
+    Its ``stage`` is 0 for the case itself. Its ``phase`` is its start within the period. That of
+    a last span without end is a time at which its values have reached their limits.
     """
 
     start: float
@@ -245,7 +246,15 @@ class Timetable[Variant]:
             later = self._spans_within(last, start, 2 * start)
             yield from (span for span in later if span.start < settled)
             start *= 2
-        yield Span(settled, math.inf, last, False, settled)
+        yield Span(settled, math.inf, last, False, self._long_after(settled))
+
+    def _long_after(self, settled: float) -> float:
+        """Return the time whose values hold for ever, by when a pulse's tail has wholly gone."""
+        if self.period or not (drives := self._drives[self._stages[-1]]):
+            return settled
+        times = max(settled, self._horizon) * 2.0 ** np.arange(_DOUBLINGS // 3)
+        counts = sum(drive.count_defined(times) for drive in drives)
+        return float(times[np.equal(counts, np.max(counts))][-1])  # a formula may overflow
 
     def _followed(self, stage: int, start: float, end: float) -> list[TimeCourse]:
         return [TimeCourse.of(drive, start, end) for drive in self._drives[stage]]
