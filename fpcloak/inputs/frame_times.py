@@ -1,6 +1,5 @@
 """Find the frame of each row of a tracker's table, and the time between frames."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -15,7 +14,8 @@ MOST_FRAMES = 10**8
 NO_INTERVAL = "Give interval, the time between frames, as in interval=0.01."
 # A time may be off its frame by this part of the interval, as rounding makes it.
 _MOST_OFF, _OFF_UNSAID = 0.1, 0.01
-_EVEN = "Frames must be evenly spaced, though some may be missing."
+# Over a gap of fewer frames, the mean step is exact enough to show which time is uneven.
+_SHORT_GAP = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,9 +96,11 @@ def _from_times(table: DataTable, particles: Counts, interval: float | None) -> 
     # Counting from each time to the next keeps the error of the step from adding up.
     distinct, of_row = np.unique(times, return_inverse=True)
     step = interval or single.mean()
-    frames = np.r_[0, np.cumsum(np.rint(np.diff(distinct) / step))].astype(np.int64)[of_row]
-    remedy = "Give interval if most are missing, or add a column frame."
-    return _evenly(table, frames, "" if interval else remedy, interval)
+    apart = np.r_[0, np.diff(distinct) / step]
+    remedy = "" if interval else "Give interval if most are missing, or add a column frame."
+    off = np.where(apart < _SHORT_GAP, apart - np.rint(apart), 0)
+    _refuse_uneven(table, off[of_row], 2 * _MOST_OFF, step, remedy)
+    return _evenly(table, np.cumsum(np.rint(apart)).astype(np.int64)[of_row], remedy, interval)
 
 
 def _check_count(table: DataTable, frames: float) -> None:
@@ -122,7 +124,7 @@ def _evenly(
             raise InputError(f"{header} does not rise with the frames of {table.name}. {remedy}")
         interval = checks.positive(f"The step of {header}", _without_rounding(step, times))
     off = (times - times[first]) / interval - (frames - frames[first])
-    _refuse_uneven(off, times, table.row, header, interval, remedy)
+    _refuse_uneven(table, off, _MOST_OFF, interval, remedy)
     found = FrameTimes(frames, interval, float(times[first]), reading)
     if (most := np.abs(off).max()) > _OFF_UNSAID:
         found.warnings.append(
@@ -131,13 +133,14 @@ def _evenly(
     return found
 
 
-def _refuse_uneven(
-    off: Array, times: Array, row: Callable[[int], str], header: str, interval: float, remedy: str
-) -> None:
-    if abs(off[worst := int(np.abs(off).argmax())]) > _MOST_OFF:
+def _refuse_uneven(table: DataTable, off: Array, most: float, step: float, remedy: str) -> None:
+    """Refuse the row whose time is furthest ``off`` its frame, if by more than ``most`` frames."""
+    worst = int(np.abs(off).round(6).argmax())
+    if abs(off[worst]) > most:
         raise InputError(
-            f"{row(worst)}: {header} = {times[worst]:.10g} is {abs(off[worst]):.2g} of a frame off "
-            f"the even steps of {interval:.6g}. {_EVEN} {remedy}".rstrip()
+            f"{table.row(worst)}: {table.headers[TIME]} = {table.numbers[TIME][worst]:.10g} is "
+            f"{abs(off[worst]):.2g} of a frame off the even steps of {step:.6g}. Frames must be "
+            f"evenly spaced, though some may be missing. {remedy}".rstrip()
         )
 
 

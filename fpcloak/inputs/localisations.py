@@ -3,6 +3,7 @@
 So thousands of short tracks in a long movie take no more memory than their table does.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -36,6 +37,14 @@ class Localisations:
         count, frame_count = is_seen.shape
         frames = np.broadcast_to(np.arange(frame_count), is_seen.shape)[is_seen]
         return cls(np.arange(count), is_seen.sum(axis=1), frames, positions[is_seen], frame_count)
+
+    @classmethod
+    def of_tracks(cls, tracks: Sequence[Array]) -> Self:
+        """Return the rows without NaN of tracks [frame][axis], which all start in frame 0."""
+        seen = [np.flatnonzero(~np.isnan(track).any(axis=1)) for track in tracks]
+        points = np.concatenate([track[own] for track, own in zip(tracks, seen, strict=True)])
+        lengths, frame_count = np.array(list(map(len, seen))), max(map(len, tracks))
+        return cls(np.arange(len(tracks)), lengths, np.concatenate(seen), points, frame_count)
 
     @property
     def dimension(self) -> int:

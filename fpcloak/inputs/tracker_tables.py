@@ -29,7 +29,7 @@ USUAL_NAMES = {
 HOW_TO_NAME = 'To use another column, name it as in Trajectories(data, particle="id", x="east").'
 # Below its header TrackMate writes long names, short names and units.
 _TRACKMATE_ROWS = 3
-_MOST_BYTES, _MEMORY_PER_BYTE, _ROWS_COMPARED = 2_000_000_000, 12, 1000
+_MOST_BYTES, _MEMORY_PER_BYTE, _ROWS_COMPARED = 2_000_000_000, 15, 1000
 
 
 @dataclass(frozen=True)
@@ -91,11 +91,11 @@ def _text(path: Path, wanted: WantedColumns) -> TableFile:
         remedy = "Read it with pandas, and give the DataFrame."
         require_memory(_MEMORY_PER_BYTE * path.stat().st_size, f"Reading {path}", remedy)
     text = read_text(path, "table", _MOST_BYTES, [*wanted.names.values()])
-    return TableFile(path, content=_without_index_names(text.content))
+    return TableFile(path, content=_with_index_renamed(text.content))
 
 
-def _without_index_names(text: str) -> str:
-    """Blank the names of leading columns that repeat later ones.
+def _with_index_renamed(text: str) -> str:
+    """Give the name index to the leading columns that repeat later ones.
 
     trackpy keeps the frame, and at times the particle, both as a column and as the index.
     """
@@ -110,7 +110,7 @@ def _without_index_names(text: str) -> str:
         return is_index and all(row[place] == row[later[0]] for row in rows)
 
     count = len(list(takewhile(is_repeated, range(len(names)))))
-    return separator * count + text.split(separator, count)[-1] if count else text
+    return f"index{separator}" * count + text.split(separator, count)[-1] if count else text
 
 
 def _from_memory(data: Any, wanted: WantedColumns) -> tuple[DataTable, dict[str, str]]:

@@ -119,35 +119,48 @@ class TrajectoryData:
 
 
 def _from_array(data: Any, interval: float | None, dimension: int | None) -> _Read:
-    positions, layout = _as_positions(data, dimension)
-    if dimension not in (None, positions.shape[2]):
+    if tracks := _unequal_tracks(data):
+        rows, layout = Localisations.of_tracks(tracks), "tracks that all start in frame 0"
+        warnings = _of_partial_points(np.isnan(np.concatenate(tracks)))
+    else:
+        positions, layout = _as_positions(_as_numbers(data), dimension)
+        rows = Localisations.of_positions(positions)
+        warnings = _of_partial_points(np.isnan(positions))
+        if layout == "[frame][axis]" and not dimension:
+            warnings += _of_a_column_of_times(positions[0, :, 0])
+    if dimension not in (None, rows.dimension):
         raise InputError(
-            f"dimension = {dimension}, but the array, read as {layout}, has "
-            f"{positions.shape[2]} axes. Leave dimension out, or cut the array."
+            f"dimension = {dimension}, but the array, read as {layout}, has {rows.dimension} "
+            "axes. Leave dimension out, or cut the array."
         )
     if interval is None:
         raise InputError(f"An array has no times. {NO_INTERVAL}")
-    warnings = _of_partial_points(np.isnan(positions).reshape(-1, positions.shape[2]))
-    steps = np.diff(positions[0, :, 0])
-    if layout == "[frame][axis]" and not dimension and np.allclose(steps, steps[0], 1e-3, 0):
-        warnings.append(
-            "The array's first column has even steps, and was read as x. If it holds times, give "
-            'columns, as in {"time": data[:, 0], "x": data[:, 1]}.'
-        )
-    rows = Localisations.of_positions(positions)
     return _Read(rows, interval, [f"The array is read as {layout}."], warnings)
 
 
-def _as_positions(data: Any, dimension: int | None) -> tuple[Array, str]:
+def _unequal_tracks(data: Any) -> list[Array]:
+    """Return the tracks [frame][axis] of a list in which their lengths differ, or else none."""
+    is_nested = isinstance(data, list | tuple) and all(map(checks.is_list, data))
+    if not is_nested or len(set(map(len, data))) < 2:
+        return []
+    tracks = [each[:, None] if each.ndim == 1 else each for each in map(_as_numbers, data)]
+    if {each.shape[1:] for each in tracks} not in ({(1,)}, {(2,)}, {(3,)}):
+        raise InputError("Give each track in the list as [frame][axis], with the same 1 to 3 axes.")
+    return tracks
+
+
+def _of_a_column_of_times(column: Array) -> list[str]:
+    steps = np.diff(column)
+    if not (steps[0] > 0 and np.allclose(steps, steps[0], rtol=0.1, atol=0)):
+        return []
+    return [
+        "The array's first column rises evenly, and was read as x. If it holds times, give "
+        'columns, as in {"time": data[:, 0], "x": data[:, 1]}.'
+    ]
+
+
+def _as_positions(array: Array, dimension: int | None) -> tuple[Array, str]:
     """Return an array as [particle][frame][axis], and the layout that it was taken to have."""
-    if isinstance(data, list | tuple) and data and all(map(checks.is_list, data)):
-        tracks = list(map(_as_numbers, data))
-        if len(set(map(len, tracks))) > 1 and len({each.shape[1:] for each in tracks}) == 1:
-            data = np.full((len(tracks), max(map(len, tracks)), *tracks[0].shape[1:]), np.nan)
-            for padded, track in zip(data, tracks, strict=True):
-                padded[: len(track)] = track
-            data = np.atleast_3d(data)
-    array = _as_numbers(data)
     if array.size and array.ndim == 1:
         return array[None, :, None], "[frame]"
     if array.size and array.ndim == 2:
@@ -177,7 +190,7 @@ def _as_numbers(data: Any) -> Array:
 
 
 def _of_partial_points(is_missing: Flags) -> list[str]:
-    count = np.count_nonzero(is_missing.any(axis=1) & ~is_missing.all(axis=1))
+    count = np.count_nonzero(is_missing.any(axis=-1) & ~is_missing.all(axis=-1))
     return [f"Positions that lack only some coordinates are gaps: {count:,}."] if count else []
 
 
@@ -265,8 +278,9 @@ def _of_columns(table: DataTable, units: dict[str, str]) -> str:
         + (f" in '{units[column]}'" if column in units else "")
         for column, header in table.headers.items()
     ]
-    unused = ", ".join(table.unused[:_MOST_NAMES_LISTED])
-    if (more := len(table.unused) - _MOST_NAMES_LISTED) > 0:
+    names = list(dict.fromkeys(table.unused))
+    unused = ", ".join(names[:_MOST_NAMES_LISTED])
+    if (more := len(names) - _MOST_NAMES_LISTED) > 0:
         unused += f" and {more} more"
     return f"Read from {table.name}: {', '.join(read)}." + f" Not used: {unused}." * bool(unused)
 

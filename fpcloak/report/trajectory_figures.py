@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
-from matplotlib.colors import to_rgba_array
+from matplotlib.colors import ListedColormap, to_rgba_array
 from matplotlib.figure import Figure
 
 from fpcloak.arrays import Array, Counts
@@ -21,7 +21,7 @@ from fpcloak.report.animation import write_frames
 from fpcloak.report.case_wording import counted
 from fpcloak.report.change_wording import has_moving_bounds
 from fpcloak.report.cut import Cut, view_at
-from fpcloak.report.medium_figures import medium_plot
+from fpcloak.report.medium_figures import BLUES, medium_plot
 from fpcloak.report.plots import Panel, sheet
 from fpcloak.report.trajectory_report import noise_floor
 from fpcloak.report.views import CROWDED_LINE, LINES, axis_name, row
@@ -31,6 +31,8 @@ from fpcloak.report.wording import spread
 _POINTS_IN_A_BOX, _POINTS_OF_A_MOVIE, _MOST_POINTS, _FEWEST_PATHS = 800, 8000, 20_000, 4
 _MOST_DOTS, _TAIL, _MOST_LAGS = 2000, 10, 40
 _COLOURS = to_rgba_array([style.VERMILION, style.INDIGO, style.ORANGE, style.PURPLE, style.BLACK])
+# Paths would not show on the medium's darkest colours.
+_PALE_BLUES = ListedColormap(BLUES(np.linspace(0, 0.55, 256)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,9 +99,17 @@ class PathPicture:
     def _background(self) -> Panel:
         if self.rows.dimension == 1:
             return Panel(self._frame_line, (4.2, 2.8))
-        if self.case:
-            return medium_plot(self.case).panels[0]
-        return Panel(self._frame_plane, (3.4, 3.4))
+        if not self.case:
+            return Panel(self._frame_plane, (3.4, 3.4))
+        medium = medium_plot(self.case).panels[0]
+
+        def draw(axes: Axes) -> None:
+            medium.draw(axes)
+            for image in axes.images:
+                if image.cmap is BLUES:
+                    image.set_cmap(_PALE_BLUES)
+
+        return replace(medium, draw=draw)
 
     def _frame_plane(self, axes: Axes) -> None:
         if len(points := self.rows.points[:, :2]):
