@@ -376,7 +376,7 @@ def _attempt_in_time(
     from fpcloak.fem.general.frozen_indicators import frozen_indicators
     from fpcloak.fem.time.solving import timed_fields
 
-    fields = timed_fields(space, refinement.medium, tolerance, before and before.fields)
+    fields = timed_fields(space, refinement.medium, tolerance, before.fields if before else None)
     if before:
         refinement.inspect(partial(frozen_indicators, fields), space.domain)
     return Attempt(fields, *solution_of(fields), fields.systems.rule, {})

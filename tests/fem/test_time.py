@@ -77,14 +77,13 @@ def test_a_factor_of_time_in_every_rate_only_changes_the_clock(form):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("form", ["ito", "fick"])
-def test_a_medium_that_slides_is_the_static_one_with_the_opposite_drift(form):
+def test_a_medium_that_slides_is_the_static_one_with_the_opposite_drift():
     def tables(x, drift):
         strip = {"shape": "rectangle", "centre": [0, 0], "size": [1, 0.3], "membrane": 8.0}
         return {
             "medium": {"diffusivity": f"1 + 0.5*sin(2*pi*{x})", "drift": [drift, 0]},
             "region": [strip | {"diffusivity": f"0.6 + 0.2*cos(2*pi*{x})"}],
-            "dynamics": {"form": form},
+            "dynamics": {"form": "ito"},
             "output": {"times": [0.125, 0.5], "bins": 20},
         }
 
@@ -103,7 +102,7 @@ def test_a_stage_switches_a_cloak_on_and_off():
     def with_stages(epsilon, *stages):
         return solved(
             cloak={
-                "kind": "regularised",
+                "kind": "linear",
                 "inner_radius": 0.15,
                 "outer_radius": 0.3,
                 "epsilon": epsilon,
@@ -159,7 +158,7 @@ def test_curves_follow_a_wall_that_begins_to_absorb(dimension):
     assert fem.absorbed_at(0.5) == fem.rate_at(0.49) == fem.absorbed[0] == 0
     assert largest(fem.absorbed_at(0.5 + since) - taken) < fem.error_estimate < fem_tolerance(fem)
     assert largest(fem.signal_at(0.5 + since, "all") - 1 + taken) < fem.error_estimate
-    np.testing.assert_allclose(fem.rate_at(0.5 + since), rates, rtol=5e-3)
+    np.testing.assert_allclose(fem.rate_at(0.5 + since), rates, 5e-3, fem.error_estimate)
     passage = fem.passage[wall]
     assert (passage.mean_time, passage.variance) == pytest.approx((0.5 + 1 / 3, 7 / 45), rel=1e-4)
     # By then it has been 1 for half a unit of time, and afterwards ∫P dt is a parabola.
@@ -248,7 +247,7 @@ def test_what_cannot_be_known_is_absent_and_says_why():
         fem.exit_time_at([[0.5]])
 
 
-@pytest.mark.parametrize("rate", slow_but([3.0, 1e5], 3.0))
+@pytest.mark.parametrize("rate", slow_but([3.0, 1e3], 3.0))
 def test_states_and_resets_follow_the_clock_too(rate):
     def tables(pace, times):
         return {

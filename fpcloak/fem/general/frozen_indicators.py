@@ -2,12 +2,14 @@
 
 from collections import defaultdict
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
 from fpcloak.arrays import Array
 from fpcloak.fem.algebra.evolution import evolve
 from fpcloak.fem.algebra.resolvents import resolvents
+from fpcloak.fem.discretisation.operators import MeshSystem
 from fpcloak.fem.general.indicators import Indicators, indicators
 from fpcloak.fem.readout.solution_fields import MeshFields
 from fpcloak.fem.time.timed_fields import TimedFields
@@ -38,11 +40,13 @@ def _spread[T](items: list[T], most: int) -> list[T]:
 def _at(fields: TimedFields, time: float, stage: int) -> Array:
     """Return the indicators of the medium at one time, for the density that has come about."""
     evolution, unit = fields.evolution, fields.medium.scaled.case.box.time_scale
-    system = fields.systems.systems.at(time, stage)
+    system: MeshSystem = fields.systems.systems.at(time, stage)
     if time:
         moment, span = evolution.moment_at(time / unit)
         with evolution.schedule.system_at(moment, span) as before:
-            system.load = system.carried(before, evolution.u(np.array([time / unit])))
+            system.load = system.carried(
+                cast(MeshSystem, before), evolution.u(np.array([time / unit]))
+            )
     with resolvents(system) as solvers:
         frozen: MeshFields = replace(fields, probes=system.probes)  # in this stage's unknowns
         if evolution.is_fed:

@@ -40,7 +40,7 @@ class MovingMedium(ChangingMedium):
         self._junctions = case.general.junctions
         for (time, *_), variant in zip(timetable.sample_keys, timetable.samples, strict=True):
             self._require_same_stretches(variant, time)
-        most = np.max([each.general.resistances for each in timetable.samples], axis=0)
+        most: Any = np.max([each.general.resistances for each in timetable.samples], axis=0)
         whole, general = copy(case), copy(case.general)
         general.resistances, general.junctions = most, replace(self._junctions, resistances=most)
         vars(whole).update(vars(case), general=general)

@@ -205,7 +205,9 @@ def changes_between(latest: Attempt, other: Attempt) -> tuple[Errors, Array, Arr
         parts.append((ours - theirs) / np.r_[at_times, along_curves])
     # Among many sinks, most particles may have arrived before the curves begin.
     if a.mean_arrival_time and b.mean_arrival_time and not case.is_radial:
-        parts.append(np.array(a.ever_absorbed * (1 - b.mean_arrival_time / a.mean_arrival_time)))
+        parts.append(
+            np.array((a.ever_absorbed or 0) * (1 - b.mean_arrival_time / a.mean_arrival_time))
+        )
     if not case.is_fed:
         parts.append(np.array(max(_impossible_part(a), 0)))
     passages = [(entry, b.passage[name]) for name, entry in a.passage.items()]

@@ -11,6 +11,7 @@ import numpy as np
 from fpcloak.arrays import Array
 from fpcloak.errors import InputError
 from fpcloak.fem.algebra.evolution import Evolution
+from fpcloak.fem.algebra.in_time.piecewise import PiecewiseEvolution
 from fpcloak.model.answers.permeation import Permeation, permeation_at
 from fpcloak.model.scaled import ScaledCase
 
@@ -20,8 +21,10 @@ _LEAST_BETWEEN_RESERVOIRS, _LEAST_FLUX = 1e-2, 1e-9
 # A medium that changes is looked at so often for its mass. With less than this, it is still empty.
 _LOOKS, _UNOPENED = 64, 1e-12
 
+type AnyEvolution = Evolution | PiecewiseEvolution
 
-def mass_scale(evolution: Evolution, scaled: ScaledCase) -> float:
+
+def mass_scale(evolution: AnyEvolution, scaled: ScaledCase) -> float:
     """Return the most mass that is in the box at the start or at an output time."""
     if not evolution.is_fed:
         return 1.0
@@ -39,7 +42,7 @@ def mass_scale(evolution: Evolution, scaled: ScaledCase) -> float:
     return float(largest)
 
 
-def amount_scales(evolution: Evolution, scaled: ScaledCase, times: Array) -> Array:
+def amount_scales(evolution: AnyEvolution, scaled: ScaledCase, times: Array) -> Array:
     """Return the amount against which errors are measured at each time, which a flux raises."""
     if not evolution.is_fed:
         return np.ones(len(times))
@@ -47,7 +50,7 @@ def amount_scales(evolution: Evolution, scaled: ScaledCase, times: Array) -> Arr
     return np.maximum(passed, mass_scale(evolution, scaled))
 
 
-def flux_scale(evolution: Evolution, scaled: ScaledCase) -> float:
+def flux_scale(evolution: AnyEvolution, scaled: ScaledCase) -> float:
     """Return the flux [D0/L²] against which errors of the steady fluxes are measured."""
     least = 0.0 if evolution.keeps_small_shares else _LEAST_FLUX
     if len(scaled.case.reservoirs) == len(scaled.case.sinks):

@@ -84,7 +84,7 @@ class MovingSystems(MeshSystems):
             is_far = ~((ratios > 1 / _MOST_STRETCH) & (ratios < _MOST_STRETCH))
             if not is_far.any():
                 return end
-            end = float(times[max(is_far.argmax() - 1, 1)])
+            end = float(times[max(int(is_far.argmax()) - 1, 1)])
 
     def _lengths(self, times: Array | float) -> Array:
         return np.diff(self.case.timetable.bounds_at(times))[:, 0]

@@ -37,7 +37,7 @@ class TimedFields(MeshFields):
         if medium.trap.exists:
             raise InputError(
                 "Stages and formulas of t cannot be computed beside a ring that traps particles. "
-                'Use cloak.kind = "regularised", or dynamics.form = "fick".'
+                'Give it a cloak.epsilon above 0, or use dynamics.form = "fick".'
             )
         schedule = systems.schedule()
         like = before.evolution if isinstance(before, TimedFields) else None

@@ -59,7 +59,7 @@ class _Stepping[Solution: DrivenPiece | PeriodicPiece](ABC):
                 break
             self.allowed *= np.clip(0.3 * self.tolerance / of_steps, 0.01, 1)
             latest = self.solved()
-        latest.earlier = earlier  # type: ignore[assignment]
+        latest.earlier = earlier
         latest.errors = {BASIS: change, STEPS: of_steps}
         latest.poles = sum(len(reduced.poles) for reduced in self.chain)
         return latest

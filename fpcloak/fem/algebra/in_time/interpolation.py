@@ -248,4 +248,4 @@ def _scaled(sketches: list[_Sketch], rate: float) -> Array:
 def _chebyshev(degree: int) -> tuple[Array, Array]:
     """Return Chebyshev's points, and the matrix from the values there to their series."""
     places = np.sin(np.pi * (np.arange(degree + 1) / degree - 0.5))
-    return places, np.linalg.inv(chebyshev.chebvander(places, degree))
+    return places, np.asarray(np.linalg.inv(chebyshev.chebvander(places, degree)), dtype=float)

@@ -17,7 +17,7 @@ from fpcloak.fem.algebra.in_time.pieces import ConstantPiece, EmptyPiece, Piece
 from fpcloak.fem.algebra.in_time.reduced import ReducedWindow
 from fpcloak.fem.algebra.in_time.schedule import Schedule, SpanOfTime
 from fpcloak.fem.algebra.resolvents import resolvents
-from fpcloak.fem.algebra.system import LinearSystem
+from fpcloak.fem.algebra.system import LinearSystem, TimeScales
 
 KRYLOV = "the Krylov space, which has not converged"
 INTERPOLATION = "the interpolation of the medium in time"
@@ -47,9 +47,15 @@ class Marching:
     sudden: list[tuple[float, float]] = field(default_factory=list)  # the start and the length
     # The mass that may be left, or a scale of the amounts that reservoirs bring.
     amount: float = 1.0
-    has_a_closed_stage: bool = True  # whether all systems so far have had pockets
+    has_pockets: bool = True  # whether every system of a period has a part that nothing leaves
     unused_options: frozenset[str] | None = None
     has_factorised: bool = False
+    # The first system tells these.
+    first: LinearSystem = field(init=False)
+    scales: TimeScales = field(init=False)
+    # The load that the last piece gives the next system, and the last u of a driven one.
+    _carried: Callable[[LinearSystem], Array] = field(init=False)
+    _last_u: Array = field(init=False)
 
     def pieces(self) -> Iterator[Piece]:
         """Yield the pieces that cover all time."""
@@ -206,10 +212,13 @@ class Marching:
             chain = []
             for number, window in enumerate(windows):
                 systems = self._opened(window, stack)
-                load = load if number else self._first_load(systems[0])  # noqa: F821
+                if not number:
+                    load = self._first_load(systems[0])
                 earliest = self._earliest(window, windows[number - 1])
                 chain.append(ReducedWindow(window, systems, earliest, stack))
-            self.has_a_closed_stage = all(reduced.middle.pocket_count for reduced in chain)
+            self.has_pockets = all(
+                each.middle.pocket_count and not each.middle.holds_too_long for each in chain
+            )
             piece = OnePeriod(chain, load, max(2 * self.tolerance, _FINEST)).converged(self.step)
             self._note_solvers_of(chain[0])
         piece.errors[INTERPOLATION] = _EFFECT * max(window.error for window in windows)

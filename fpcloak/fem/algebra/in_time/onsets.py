@@ -77,4 +77,5 @@ def _fitted(curves: Curves, starts: Array, gap: float) -> Array:
 def _lagrange(places: Array, nodes: Array, derivative: int = 0) -> Array:
     """Return Lagrange's polynomials of the nodes, or their derivative, as [place][node]."""
     series = np.linalg.inv(polynomial.polyvander(nodes, len(nodes) - 1))
-    return polynomial.polyval(places, polynomial.polyder(series, derivative)).T
+    values = polynomial.polyval(places, polynomial.polyder(series, derivative))
+    return np.asarray(values, dtype=float).T

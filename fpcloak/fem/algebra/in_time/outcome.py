@@ -118,7 +118,7 @@ def _reason_to_stop(marching: Marching, pieces: list[Piece], amounts: list[float
 def _of_a_period(marching: Marching, piece: PeriodicPiece) -> FinalOutcome:
     end, is_fed = piece.settled_count * piece.period, marching.schedule.is_fed
     left = 0.0 if is_fed else abs(piece.read("readings", np.array([end]))[0, 0])
-    if not piece.settles or (left > marching.tolerance and not marching.has_a_closed_stage):
+    if not piece.settles or (left > marching.tolerance and not marching.has_pockets):
         return _unknown(marching, "some place holds particles for more periods than can be summed")
     moments = piece.moments()
     moments[0] += marching.totals_at_once + is_fed * piece.mean_lead

@@ -102,7 +102,7 @@ class PeriodicPiece(Piece):
         if kind == "outflow":  # it has many entries, so keep only the columns that are needed
             windows = [each.combined(np.hstack([states, sums])) for each in windows]
             states, sums = np.hsplit(np.eye(2 * len(counts)), 2)
-        states, sums, found = states[:, period], sums[:, period], 0.0
+        states, sums, found = states[:, period], sums[:, period], np.zeros(1)
         for number, each in enumerate(windows):
             here, wanted = window == number, np.r_[elapsed[window == number], each.window.length]
             values = each.read(kind, wanted, derivative)
@@ -110,7 +110,7 @@ class PeriodicPiece(Piece):
             found[here] += np.einsum("tec,ct->te", values[:-1], states[:, here])
             if kind != "readings" and not derivative:
                 found += (values[-1] @ (sums + states * (window > number))).T
-        return np.asarray(found)
+        return found
 
     def u(self, time: Array) -> Array:
         counts, (window,), elapsed = self._located(time)
@@ -169,7 +169,7 @@ class PeriodicPiece(Piece):
         return whole / 2 - first / self.period
 
     def integrals(self, end: float) -> list[WeightedPart]:
-        return [part for each, *sums in self._passed(end) for part in each.integrals(*sums)]
+        return [part for one in self._passed(end) for part in one[0].integrals(*one[1:])]
 
     def integrated_masses(self, end: float) -> Array:
         found = np.zeros(2)

@@ -221,6 +221,12 @@ class PiecewiseEvolution:
         return self.marching.has_factorised
 
     @property
+    def holds_too_long(self) -> bool:
+        """Return whether the last constant span empties later than can be computed."""
+        last = None if self.outcome.unknown else self.last_constant
+        return bool(last and last.evolution.holds_too_long)
+
+    @property
     def last_constant(self) -> ConstantPiece | None:
         """Return the piece from whose start on nothing changes, if it has been solved."""
         last = self.pieces[-1]

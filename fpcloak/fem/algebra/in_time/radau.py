@@ -40,7 +40,8 @@ class Collocation:
     @cached_property
     def to_series(self) -> Array:
         """The matrix from the values at the nodes to the coefficients of Legendre's series."""
-        return np.linalg.inv(legendre.legvander(2 * self.nodes - 1, len(self.nodes) - 1))
+        at_nodes = legendre.legvander(2 * self.nodes - 1, len(self.nodes) - 1)
+        return np.asarray(np.linalg.inv(at_nodes), dtype=float)
 
     @cached_property
     def slopes(self) -> Array:
@@ -137,7 +138,7 @@ class SmallSystem:
         """
         rule, state = collocation(STAGES), self._start(load, given)
         earliest, stops = min(earliest, self.stops[-1]), self.stops.tolist()[::-1]
-        edges, steps, wanted = [0.0], [], earliest * _FIRST_STEP
+        edges, steps, wanted = [0.0], list[Array](), earliest * _FIRST_STEP
         largest = _BLOWN_UP * max(1.0, np.abs(state @ watched).max())
         for _ in range(_MOST_STEPS):
             time, left = edges[-1], stops[-1] - edges[-1]

@@ -162,10 +162,8 @@ class ReducedWindow:
             return self._images((weights[:, None] * z)[None], np.zeros((1, len(weights), len(z))))[
                 0
             ]
-        return sum(
-            weight * after.carried(system, moving + z[0] * held)
-            for weight, system, held in zip(weights, self.systems, self.held, strict=True)
-        )
+        each = zip(self.systems, self.held, strict=True)
+        return weights @ np.array([after.carried(one, moving + z[0] * held) for one, held in each])
 
     def follow(self, load: Array, count: int) -> None:
         """Add ``count`` directions of a load's rational Krylov space, for the window's middle."""

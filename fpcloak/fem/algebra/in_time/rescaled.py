@@ -8,7 +8,14 @@ from fpcloak.fem.algebra.system import LinearSolver, LinearSystem, TimeScales
 # What a change of the unit of time leaves as it is.
 _KEPT = (
     *("comm", "start", "load", "held", "free", "capacities", "probes", "outflow_size"),
-    *("pockets", "pocket_count", "feeds_pockets", "may_stay_long", "allowed_rounding"),
+    *(
+        "pockets",
+        "pocket_count",
+        "feeds_pockets",
+        "may_stay_long",
+        "holds_too_long",
+        "allowed_rounding",
+    ),
     *("is_symmetric", "is_steep", "is_sealed", "has_barrier", "least_directions"),
 )
 
