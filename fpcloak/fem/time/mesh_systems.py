@@ -62,7 +62,7 @@ class MeshSystems:
         system.close()
 
     def _built(self, time: float, span: Span, like: StateSystem | None) -> StateSystem:
-        return self.systems.at(time, span.stage, like)
+        return self.systems.at(span.phase_of(time), span.stage, like)
 
     def _solvable(self, system: StateSystem) -> LinearSystem:
         return system
@@ -89,7 +89,7 @@ class MeshSystems:
                 if its_stage == stage and not timetable.immobile[state]:
                     media.setdefault(time, []).append(self.medium.medium_of(variant))
             time = min(media, key=lambda t: max(map(_unsuited, media[t])), default=span.start)
-            pattern = self._built(time, span._replace(start=time, end=time), None)
+            pattern = self._built(time, span._replace(start=time, end=time, phase=time), None)
             pattern.close()
             self._patterns[stage] = (
                 pattern,

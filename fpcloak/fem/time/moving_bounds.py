@@ -73,7 +73,9 @@ class MovingSystems(MeshSystems):
                 if self._lengths(start)[0] < closed:
                     return
                 end = self._stretched_by(start, span.end) if span.is_driven else span.end
-                yield ScaledSpan.of(span._replace(start=start, end=end, phase=start), unit)
+                yield ScaledSpan.of(
+                    span._replace(start=start, end=end, phase=span.phase_of(start)), unit
+                )
                 start = end
 
     def _stretched_by(self, start: float, end: float) -> float:
@@ -95,10 +97,13 @@ class MovingSystems(MeshSystems):
         velocities = (
             self.case.timetable.bounds_at(inside, derivative=True)[0] if like else np.zeros(2)
         )
-        frame, domain = self.medium.frame(time, span.stage, velocities), self.space.domain
+        frame, domain = (
+            self.medium.frame(span.phase_of(time), span.stage, velocities),
+            self.space.domain,
+        )
         moved = replace(domain, scaled=frame.scaled, cells=frame.moved(domain.cells))
         self.frames[time, span] = CaseSystems(self.space.on(moved), frame).at(
-            time, span.stage, like
+            span.phase_of(time), span.stage, like
         )
         return self.frames[time, span]
 

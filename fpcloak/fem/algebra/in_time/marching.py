@@ -30,6 +30,8 @@ _FINEST = 1e-11
 _EFFECT = 0.3
 # A smaller mass than this is none.
 _NOTHING = 1e-14
+# A constant span is stepped too if some place holds particles for so many times its length.
+_FAR_LONGER = 1e30
 # A box that closes drains if its last window takes at least this part of what is left.
 _DRAINING = 1e-4
 
@@ -68,12 +70,12 @@ class Marching:
                 systems = self._opened(window, stack)
                 load = self._carried(systems[0]) if before else self._first_load(systems[0])
                 earliest = self._earliest(window, before)
-                if window.span.is_driven:
-                    piece = self._driven(
-                        ReducedWindow(window, systems, earliest, stack), load, before
-                    )
-                else:
+                piece: Piece | None = None
+                if not window.span.is_driven:
                     piece = self._constant(window.span, systems[0], load, earliest)
+                if piece is None:
+                    reduced = ReducedWindow(window, systems, earliest, stack)
+                    piece = self._driven(reduced, load, before)
             yield piece
             before = window
             if not self.schedule.is_fed and self.amount < _NOTHING and piece.end < math.inf:
@@ -160,14 +162,22 @@ class Marching:
 
     def _constant(
         self, span: SpanOfTime, system: LinearSystem, load: Array, earliest: float
-    ) -> ConstantPiece:
+    ) -> ConstantPiece | None:
+        """Return a constant span's evolution, or None if it ends long before its slowest mode.
+
+        A Krylov space covers all time, which a rate such as the far tail of a pulse makes too long.
+        """
         length = span.end - span.start
         latest = length if length < math.inf else max(self.scales.latest - span.start, earliest)
-        system.time_scales = system.time_scales._replace(earliest=earliest, latest=latest)
+        scales = system.time_scales
+        system.time_scales = scales._replace(earliest=earliest, latest=latest)
         system.taken_at_once = 0.0
         # The next span starts from the density, of which a Krylov space asks less.
         tolerance = self.tolerance if length == math.inf else max(self.tolerance / 100, _FINEST)
         with resolvents(system) as solvers:
+            if length < math.inf and not solvers.longest_stay < _FAR_LONGER * length:
+                system.time_scales = scales
+                return None
             evolution = evolve(solvers, tolerance, self.krylov_size, load, self.step)
         self._note_solvers(evolution.unused_options, evolution.has_factorised)
         errors = {KRYLOV: evolution.error}
