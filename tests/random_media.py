@@ -185,7 +185,7 @@ def changing_case(seed):
 
     def some_rate():
         level = _log_uniform(random, 0.1, 100) * rate
-        return level if random.random() < 0.5 else f"{level}*(1 + {wave})^2/2"
+        return level if random.random() < 0.5 else f"{level}*(1.2 + {wave})^2/2"
 
     def some_changes():
         changes = {
