@@ -180,7 +180,9 @@ class Tally:
         return time_counts(time_edges(self.case) * self.case.box.time_scale, sums)
 
     def tracks(self) -> Tracks:
-        return Tracks(*(self.arrays[name] for name in _TRACKS), self.arrays.get("states"))
+        return Tracks(
+            **{name: self.arrays[name] for name in _TRACKS}, states=self.arrays.get("states")
+        )
 
     def save(self, path: Path) -> None:
         """Write the counts and tracks to a checkpoint, with the case that they belong to."""
