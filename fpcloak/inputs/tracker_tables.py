@@ -77,7 +77,7 @@ def tracker_table(
 
 
 def _is_trackmate(header: object) -> bool:
-    return str(header).startswith("POSITION_")
+    return cells.bare_name(str(header)) == "positionx"
 
 
 def _units(row: Mapping[str, Any]) -> dict[str, str]:
@@ -95,22 +95,25 @@ def _text(path: Path, wanted: WantedColumns) -> TableFile:
 
 
 def _with_index_renamed(text: str) -> str:
-    """Give the name index to the leading columns that repeat later ones.
+    """Give the name index to a column of frames or particles that a later one repeats.
 
     trackpy keeps the frame, and at times the particle, both as a column and as the index.
     """
-    header, *lines = text.split("\n", _ROWS_COMPARED)[:_ROWS_COMPARED]
-    separator = next((mark for mark in cells.SEPARATORS if mark in header), ",")
-    names = cells.split(header, separator)
-    rows = [row for line in lines if len(row := cells.split(line, separator)) == len(names)]
-
-    def is_repeated(place: int) -> bool:
-        later = [other for other in range(place + 1, len(names)) if names[other] == names[place]]
-        is_index = names[place] in (FRAME, PARTICLE) and bool(later)
-        return is_index and all(row[place] == row[later[0]] for row in rows)
-
-    count = len(list(takewhile(is_repeated, range(len(names)))))
-    return f"index{separator}" * count + text.split(separator, count)[-1] if count else text
+    lines = text.split("\n", _ROWS_COMPARED)
+    for number, line in enumerate(lines[:_ROWS_COMPARED]):
+        separator = next((mark for mark in cells.SEPARATORS if mark in line), ",")
+        names = cells.split(line.casefold(), separator)
+        if max(map(names.count, (FRAME, PARTICLE))) != 2:
+            continue
+        names, *rows = (cells.split(each, separator) for each in lines[number:_ROWS_COMPARED])
+        rows = [row for row in rows if len(row) == len(names)]
+        for name in (FRAME, PARTICLE):
+            places = [place for place, each in enumerate(names) if each.casefold() == name]
+            if len(places) == 2 and all(row[places[0]] == row[places[1]] for row in rows):
+                names[places[0]] = "index"
+                lines[number] = separator.join(names)
+        return "\n".join(lines)
+    return text
 
 
 def _from_memory(data: Any, wanted: WantedColumns) -> tuple[DataTable, dict[str, str]]:

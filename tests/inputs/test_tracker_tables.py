@@ -3,6 +3,7 @@
 import pickle
 import tracemalloc
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -50,7 +51,7 @@ def test_trackpy_s_table_is_read_with_whatever_index_it_has(index):
     table = pd.DataFrame(PLAIN | {"mass": 3.0})[["y", "x", "mass", "frame", "particle"]]
     kept = table.set_index(index, drop=False) if index else table
     kept.to_csv("linked.csv")
-    kept.to_csv("linked.txt", sep=";", decimal=",")
+    Path("linked.txt").write_text("Movie 3\n\n" + kept.to_csv(sep=";", decimal=","))
     moved = table.set_index(index) if index else table
     for data in (kept, moved, "linked.csv", "linked.txt", pd.read_csv("linked.csv")):
         tracks = fp.Trajectories(data, 0.1)
