@@ -108,6 +108,8 @@ class PathPicture:
             for image in axes.images:
                 if image.cmap is BLUES:
                     image.set_cmap(_PALE_BLUES)
+                    if (bar := image.colorbar) and bar.ax.get_yscale() == "log":
+                        style.logarithmic(bar.ax.yaxis, *bar.ax.get_ylim())  # its ticks were reset
 
         return replace(medium, draw=draw)
 
