@@ -20,7 +20,7 @@ LAYERS = [
     {"design", "doctor", "search", "user_result"},
     {"user_trajectories"},
     {"api"},
-    {"long_time"},
+    {"long_time", "path_sampling"},
     {"search_api"},
     {"sweeps", "validation"},
     {"cli"},

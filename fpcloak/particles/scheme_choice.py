@@ -140,8 +140,11 @@ class Scheme:
             self.run_from(supply.points[:1], supply.zones[:1], 0, stop)
 
 
-def scheme_for(case: Case, merge_steps: bool = True) -> Scheme:
-    """Choose the kernel for a case, and return it with the tables that it reads."""
+def scheme_for(case: Case, merge_steps: bool = True, counts_laps: bool = False) -> Scheme:
+    """Choose the kernel for a case, and return it with the tables that it reads.
+
+    With ``counts_laps``, the snapshots of fixed steps run on through periodic walls.
+    """
     case.check_scheme()
     scaled = ScaledCase.of(case := walked(case))
     if not case.is_static:
@@ -149,16 +152,18 @@ def scheme_for(case: Case, merge_steps: bool = True) -> Scheme:
     adaptive = case.mass == 0 and case.particles.scheme == "adaptive"
     merging = merge_steps / (2 * _MERGING_MARGIN**2)
     if case.is_radial:
-        return _adaptive(scaled) if adaptive else _fixed_step(scaled, merging)
+        return _adaptive(scaled) if adaptive else _fixed_step(scaled, merging, counts_laps)
     if case.voxels:
         return _in_voxels(scaled)
     if scaled.dimension == 1:
-        return _on_a_line(scaled, adaptive, merging)
+        return _on_a_line(scaled, adaptive, merging, counts_laps)
     from fpcloak.particles.general import setup as general
 
     starts, pockets = Starts(scaled), Pockets(case.general)
     if not adaptive:
-        kernel, tables, warnings = general.prepare_fixed_step(scaled, _schedule(scaled), merging)
+        kernel, tables, warnings = general.prepare_fixed_step(
+            scaled, _schedule(scaled), merging, counts_laps
+        )
         return Scheme(scaled, kernel, tables, 256, 150e-9, starts, tuple(warnings), pockets)
     kernel, tables, warnings = general.prepare_adaptive(scaled)
     seconds = lattice.step_seconds if (lattice := tables[2]) else 100e-9
@@ -202,7 +207,7 @@ def _driven(scaled: ScaledCase) -> Scheme:
     return Scheme(scaled, driver, (tables,), 8192, seconds, starts, warnings, pockets)
 
 
-def _on_a_line(scaled: ScaledCase, adaptive: bool, merging: float) -> Scheme:
+def _on_a_line(scaled: ScaledCase, adaptive: bool, merging: float, counts_laps: bool) -> Scheme:
     """Return the scheme for a 1D case."""
     from fpcloak.particles.line.cells import ON_A_LINE, cells_of
     from fpcloak.particles.line.hop_kernel import hop_kernel
@@ -226,7 +231,7 @@ def _on_a_line(scaled: ScaledCase, adaptive: bool, merging: float) -> Scheme:
     from fpcloak.particles.fixed_step.line_kernel import line_stepping_kernel, tabulate_steps
     from fpcloak.particles.general.setup import fixed_step_warnings
 
-    kernel = line_stepping_kernel(update_for(case))
+    kernel = line_stepping_kernel(update_for(case), counts_laps)
     steps = tabulate_steps(scaled, cells, _schedule(scaled), merging)
     warnings += fixed_step_warnings(scaled)
     return Scheme(scaled, kernel, (steps,), 256, 40e-9, starts, tuple(warnings), pockets)
@@ -288,7 +293,7 @@ def _schedule(scaled: ScaledCase) -> StepSchedule:
     return StepSchedule(scaled.times, counts.astype(np.int32), intervals / counts)
 
 
-def _fixed_step(scaled: ScaledCase, merging: float) -> Scheme:
+def _fixed_step(scaled: ScaledCase, merging: float, counts_laps: bool) -> Scheme:
     """Return the scheme with a fixed dt for a radial case."""
     case, medium = scaled.case, scaled.radial
     update = update_for(case, is_uniform=not medium.shells)
@@ -306,7 +311,7 @@ def _fixed_step(scaled: ScaledCase, merging: float) -> Scheme:
         merging=f32(merging),
     )
     noise, box = NoiseMatrix.of(medium), BoxTable.of(scaled, f32)
-    kernel = lane_kernel(scaled.dimension, update, noise.recipe, with_disc, box.walls)
+    kernel = lane_kernel(scaled.dimension, update, noise.recipe, with_disc, box.walls, counts_laps)
     tables = LaneTables(box, noise, dynamics, _schedule(scaled))
     return Scheme(scaled, kernel, (tables,), 4096, 3e-9)
 

@@ -143,15 +143,15 @@ def _moved_by(
     room: float,
     reaction: float,
     dimension: int,
-) -> tuple[Vector, int, Vector]:
-    """Return the end of a step, its zone, and the velocity after any reflections.
+) -> tuple[Vector, int, Vector, Vector]:
+    """Return what ``trace_step`` does: the end, its zone, the velocity, and the unwrapped end.
 
     ``room`` is the reduced distance within which there is no edge. Only a step that is not shorter
     than that is traced through the edges.
     """
     if length(applied(inverse(root), step)) < room:
-        point = in_box(tables.geometry, moved(particle.point, 1.0, step), dimension)
-        return point, particle.zone, particle.velocity
+        end = moved(particle.point, 1.0, step)
+        return in_box(tables.geometry, end, dimension), particle.zone, particle.velocity, end
     spread = _IDENTITY if tables.variable_friction else squared(root)
     return trace_step(tables.geometry, particle, step, spread, reaction, dimension)
 
@@ -193,10 +193,11 @@ def _mergeable(
 
 
 @cache
-def stepping_kernel(dimension: int, update: int) -> Kernel:
+def stepping_kernel(dimension: int, update: int, counts_laps: bool = False) -> Kernel:
     """Return the kernel that takes steps of a fixed dt through a general medium.
 
-    ``update`` is ``ITO``, ``AUXILIARY``, ``PUBLISHED`` or ``RELAXED``, from ``updates``.
+    ``update`` is ``ITO``, ``AUXILIARY``, ``PUBLISHED`` or ``RELAXED``, from ``updates``. If it
+    ``counts_laps``, snapshots are not brought back through periodic walls.
     """
 
     def run(
@@ -213,7 +214,7 @@ def stepping_kernel(dimension: int, update: int) -> Kernel:
             key, zone = stream_key(seed, first + particle), zones[particle]
             point, velocity = as_vector(starts[particle], dimension), _AT_REST
             stage, left, steps = 0, int(schedule.counts[0]), 0
-            last_edge, last_distance = NO_EDGE, 0.0
+            last_edge, last_distance, laps = NO_EDGE, 0.0, _AT_REST
             while not is_raised(stop):
                 dt = schedule.dts[stage]
                 time = schedule.times[stage] - left * dt
@@ -236,7 +237,7 @@ def stepping_kernel(dimension: int, update: int) -> Kernel:
                 if in_core:
                     log_entry(log, particle, stage, time)
                 if left == 0:
-                    log_snapshot(log, particle, stage, point, in_core)
+                    log_snapshot(log, particle, stage, moved(point, 1.0, laps), in_core)
                     stage += 1
                     if stage == len(schedule.times):
                         break
@@ -249,7 +250,7 @@ def stepping_kernel(dimension: int, update: int) -> Kernel:
                     if update == AUXILIARY:
                         trial = times(tables.alpha, applied(root, kick))
                         now = Particle(point, zone, velocity, key, steps)
-                        ahead, its_zone, _ = _moved_by(
+                        ahead, its_zone, _, _ = _moved_by(
                             tables, now, trial, root, room, 0.0, dimension
                         )
                         there = _local(tables, its_zone, ahead, dimension)[0]
@@ -268,9 +269,13 @@ def stepping_kernel(dimension: int, update: int) -> Kernel:
                     velocity = moved(relative, 1.0, drift)
                     step = times(dt, velocity)
                 now = Particle(point, zone, velocity, key, steps)
-                point, zone, turned = _moved_by(tables, now, step, root, room, reaction, dimension)
+                point, zone, turned, end = _moved_by(
+                    tables, now, step, root, room, reaction, dimension
+                )
+                if counts_laps:
+                    laps = moved(laps, 1.0, minus(end, point, dimension))
                 velocity = velocity if update == PUBLISHED else turned
                 left -= count
             log.steps[0] += steps
 
-    return Kernel(run, f"stepping_{dimension}d_{update}")
+    return Kernel(run, f"stepping_{dimension}d_{update}" + "_laps" * counts_laps)

@@ -105,28 +105,30 @@ def _local(tables: LineStepTables, stretch: int, x: float) -> tuple[float, float
 @inlined
 def _traced(
     tables: LineStepTables, stretch: int, x: float, step: float, reaction: float, chance: float
-) -> tuple[int, float, float, int]:
+) -> tuple[int, float, float, int, float]:
     """Follow a step through the junctions, and return its stretch, end, direction and fate.
 
     The direction is −1 after an odd number of reflections. With k = κ·reaction, a hole takes a
-    particle that hits it with the chance k/(1 + k/2).
+    particle that hits it with the chance k/(1 + k/2). Last comes the length by which periodic
+    walls have brought it back.
     """
-    direction = 1.0
+    direction, back = 1.0, 0.0
     for _ in range(_MOST_LEGS):
         row, end = tables.stretches[stretch], int(step > 0)
         if abs(step) <= abs(row.ends[end] - x):
-            return stretch, x + step, direction, DIFFUSING
+            return stretch, x + step, direction, DIFFUSING, back
         step, x = step - (row.ends[end] - x), row.ends[end]
         if row.reactivities[end] < 0:
             stretch = (stretch + 2 * end - 1) % len(tables.stretches)
             x = tables.stretches[stretch].ends[1 - end]
+            back += row.ends[end] - x
             continue
         rate = row.reactivities[end] * reaction
         taken = rate / (1 + rate / 2)
         if chance < taken:
-            return stretch, x, direction, row.fates[end]
+            return stretch, x, direction, row.fates[end], back
         chance, step, direction = (chance - taken) / (1 - taken), -step, -direction
-    return stretch, x, direction, DIFFUSING
+    return stretch, x, direction, DIFFUSING, back
 
 
 @inlined
@@ -151,8 +153,11 @@ def _mergeable(tables: LineStepTables, row: Any, x: float, root: float, drift: f
 
 
 @cache
-def line_stepping_kernel(update: int) -> Kernel:
-    """Return the kernel that takes steps of a fixed dt in 1D, for one of the ``updates``."""
+def line_stepping_kernel(update: int, counts_laps: bool = False) -> Kernel:
+    """Return the kernel that takes steps of a fixed dt in 1D, for one of the ``updates``.
+
+    If it ``counts_laps``, snapshots are not brought back through periodic walls.
+    """
 
     def run(
         tables: LineStepTables,
@@ -167,7 +172,7 @@ def line_stepping_kernel(update: int) -> Kernel:
         for particle in range(len(log.fate)):
             key, x, velocity = stream_key(seed, first + particle), starts[particle, 0], 0.0
             stretch = tables.stretch_of_cell[np.searchsorted(tables.borders, x)]
-            stage, left, steps = 0, int(schedule.counts[0]), 0
+            stage, left, steps, laps = 0, int(schedule.counts[0]), 0, 0.0
             while stage < len(schedule.times) and not is_raised(stop):
                 dt, row, count = schedule.dts[stage], tables.stretches[stretch], 1
                 root, drift = _local(tables, stretch, x)
@@ -201,7 +206,7 @@ def line_stepping_kernel(update: int) -> Kernel:
                         relative = math.exp(-rate) * (velocity - drift) + spread * normal
                     velocity = relative + drift
                     step, reaction = dt * velocity, math.sqrt(2 * math.pi) / speed
-                onward, after, direction, fate = _traced(
+                onward, after, direction, fate, back = _traced(
                     tables, stretch, x, step, reaction, uniform(of_reaction)
                 )
                 if tables.bridge and fate == DIFFUSING and onward == stretch:
@@ -210,13 +215,15 @@ def line_stepping_kernel(update: int) -> Kernel:
                         after, fate = row.ends[end], row.fates[end]
                 velocity *= 1.0 if update == PUBLISHED else direction
                 stretch, x, left, steps = onward, after, left - count, steps + 1
+                if counts_laps:
+                    laps += back
                 if fate != DIFFUSING:
                     log_end(log, particle, fate, stage, schedule.times[stage] - left * dt, (x,))
                     break
                 if left == 0:
-                    log_snapshot(log, particle, stage, (x,), False)
+                    log_snapshot(log, particle, stage, (x + laps,), False)
                     stage += 1
                     left = int(schedule.counts[min(stage, len(schedule.times) - 1)])
             log.steps[0] += steps
 
-    return Kernel(run, f"stepping_1d_{update}")
+    return Kernel(run, f"stepping_1d_{update}" + "_laps" * counts_laps)

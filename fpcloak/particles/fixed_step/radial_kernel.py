@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from fpcloak.arrays import Array
 from fpcloak.particles.box_table import (
+    PERIODIC,
     BoxTable,
     Log,
     folded,
@@ -55,6 +56,7 @@ _LANES, _VECTOR = 256, 32
 # Rows of the lanes' real numbers. Position and velocity take three each, and the normals four.
 _POSITION, _VELOCITY, _NORMAL = 0, 3, 6
 _VARIANCE, _MERGEABLE, _DT, _RATE, _GAP, _BRIDGE_EXPONENT, _UNENTERED, _REALS = range(10, 18)
+_LAPS = _REALS  # three more, if laps through periodic walls are counted
 # Rows of their integers.
 _KEY0, _KEY1, _WORD0, _WORD1, _DRAWS, _LEFT = range(6)
 _ATTENTION, _UNSTABLE, _PARTICLE, _STAGE, _INTEGERS = range(6, 11)
@@ -183,6 +185,8 @@ def _launch(
         log_entry(log, particle, 0, 0.0)
     _put(reals, _POSITION, lane, point, 3)
     _put(reals, _VELOCITY, lane, (f32(0), f32(0), f32(0)), 3)
+    for row in range(_LAPS, len(reals)):
+        reals[row, lane] = 0
     reals[_GAP, lane] = sink_gap(box, point, dimension)
     reals[_UNENTERED, lane] = box.core_radius**2
     _enter_stage(lanes, lane, tables.schedule, 0)
@@ -214,6 +218,10 @@ def _handle_events(
         reals[_UNENTERED, lane] = 0
     if left == 0:
         log_snapshot(log, particle, stage, point, in_core)
+        if len(reals) > _LAPS and particle < log.snapshots.shape[1]:
+            for axis in range(dimension):
+                laps = np.float64(reals[_LAPS + axis, lane])
+                log.snapshots[stage, particle, axis] += laps * box.period[axis]
         if stage + 1 == len(schedule.times):
             return True
         _enter_stage(lanes, lane, schedule, stage + 1)
@@ -222,18 +230,25 @@ def _handle_events(
 
 @cache
 def lane_kernel(
-    dimension: int, update: int, recipe: int, with_disc: bool, walls: tuple[int, ...]
+    dimension: int,
+    update: int,
+    recipe: int,
+    with_disc: bool,
+    walls: tuple[int, ...],
+    counts_laps: bool = False,
 ) -> Kernel:
     """Return the kernel that takes steps of a fixed dt in a radial case.
 
-    The arguments are constants of the kernel, so that it holds only the code that it needs.
+    The arguments are constants of the kernel, so that it holds only the code that it needs. If
+    it ``counts_laps``, snapshots are not brought back through periodic walls.
     """
+    rows = _REALS + 3 * counts_laps
 
     def run(given: LaneTables, seed: int, first: int, log: Log, stop: Any) -> None:
         noise, dynamics = given.noise, given.dynamics
         box = BoxTable(*(given.box[:-1] + (walls,)))  # noqa: RUF005 (Numba cannot unpack a slice)
         tables = LaneTables(box, noise, dynamics, given.schedule)
-        reals = stack_array(_REALS, _LANES, f32)
+        reals = stack_array(rows, _LANES, f32)
         integers = stack_array(_INTEGERS, _LANES, np.int32)
         lanes, count = _FixedStepLanes(reals, integers), len(log.fate)
         active = launched = min(count, _LANES)
@@ -274,6 +289,9 @@ def lane_kernel(
                     )
                     point = moved(point, f32(0.5) * dt, velocity)
                     velocity = mirrored_velocity(box, point, velocity, dimension)
+                for axis in range(dimension if counts_laps else 0):
+                    if box.walls[2 * axis] == PERIODIC:
+                        reals[_LAPS + axis, lane] += np.rint(point[axis] * box.frequency[axis])
                 point = folded(box, point, dimension)
                 if with_disc:
                     point, turned = off_the_disc(
@@ -303,4 +321,4 @@ def lane_kernel(
                         copy_lane(integers, active, lane)
 
     variant = "".join(f"{option:d}" for option in (dimension, update, recipe, with_disc, *walls))
-    return Kernel(run, f"lanes_{variant}")
+    return Kernel(run, f"lanes_{variant}" + "_laps" * counts_laps)

@@ -95,16 +95,20 @@ def trace_step(
     spread: Matrix,
     reaction: float,
     dimension: int,
-) -> tuple[Vector, int, Vector]:
+) -> tuple[Vector, int, Vector, Vector]:
     """Follow a step through the edges, and return its end, its zone and the velocity there.
+
+    Last comes the end as it would be if periodic walls had not brought it back.
 
     ``spread`` is the covariance of the velocity, up to a factor. With k = κ·reaction/√spread_nn,
     a hole takes a particle that hits it with the chance k/(1 + k/2); the zone is then that hole.
     """
     point, zone, velocity, key, steps = particle
     chance = uniform(random_words(key, steps, BRIDGE)[1]) if reaction else 3.0
+    unwrapped = point
     for _ in range(_MOST_LEGS):
         index, share = _first_crossing(geometry, zone, point, step, dimension)
+        unwrapped = moved(unwrapped, share, step)
         point, step = moved(point, share, step), times(1 - share, step)
         if index == NO_EDGE and share == 1:
             break
@@ -119,9 +123,9 @@ def trace_step(
                 rate = reactivity * reaction / math.sqrt(dot(normal, applied(spread, normal)))
                 taken = rate / (1 + rate / 2)
                 if chance < taken:
-                    return in_box(geometry, point, dimension), other, velocity
+                    return in_box(geometry, point, dimension), other, velocity, unwrapped
                 chance = (chance - taken) / (1 - taken)
                 step = reflected(step, normal, spread)
                 velocity = reflected(velocity, normal, spread)
         point = in_box(geometry, point, dimension)
-    return in_box(geometry, point, dimension), zone, velocity
+    return in_box(geometry, point, dimension), zone, velocity, unwrapped

@@ -34,7 +34,7 @@ class CloakTable(NamedTuple):
 
 
 def cloak_of(
-    scaled: ScaledCase, limits: StepLimits, features: SmallFeatures
+    scaled: ScaledCase, limits: StepLimits, features: SmallFeatures, interval: float = math.inf
 ) -> tuple[CloakTable, RadialGrid, Rows] | None:
     """Return the tables of the medium's radial cloak with their grid, or None if it has none."""
     medium, radial = scaled.case.general, scaled.radial
@@ -50,7 +50,7 @@ def cloak_of(
     longest = 0.3 * limits.field / max(speed, math.sqrt(rate) / 3, 1e-9)
     in_a_leg = limits.in_a_leg or math.inf
     at_rim = step_on_circle(features, scaled.centre, radial.outer_radius)
-    spheres, grid, rows = drifting_spheres(scaled, clearance, longest, at_rim, in_a_leg)
+    spheres, grid, rows = drifting_spheres(scaled, clearance, longest, at_rim, in_a_leg, interval)
     responses = np.array([drift_responses(grid, a, b)[start - a - 1] for a, start, b in rows])
     centre, outside = (
         (scaled.centre[0], scaled.centre[1], 0.0),

@@ -15,7 +15,7 @@ from fpcloak.particles.numerics.jit import inlined
 from fpcloak.particles.numerics.random_streams import uniform
 from fpcloak.particles.radial.exit_laws import RadialGrid, drift_responses, mean_laws
 from fpcloak.particles.radial.law_table import LawTable
-from fpcloak.particles.radial.nested_spheres import AT_TRAP, Rows
+from fpcloak.particles.radial.nested_spheres import AT_TRAP, NestedSpheres, Rows
 
 
 class CloakRestarts(NamedTuple):
@@ -30,24 +30,31 @@ def with_restarts(
     cloak: CloakTable, grid: RadialGrid, rows: Rows
 ) -> tuple[CloakTable, CloakRestarts]:
     """Return a cloak's tables with further rows for the vertices between its spheres."""
-    spheres, first_row = cloak.spheres, len(cloak.spheres.laws)
+    spheres, restarts, gaps = restarting_spheres(cloak.spheres, grid, rows)
+    own = np.pad(cloak.responses, ((0, restarts.first_row - len(cloak.responses)), (0, 0)))
+    responses = np.concatenate([own, *(drift_responses(grid, *gap) for gap in gaps)])
+    return cloak._replace(spheres=spheres, responses=responses), restarts
+
+
+def restarting_spheres(
+    spheres: NestedSpheres, grid: RadialGrid, rows: Rows
+) -> tuple[NestedSpheres, CloakRestarts, list[tuple[int, int]]]:
+    """Return the spheres with rows for the vertices between them, and the gaps that hold those."""
     vertices = [rows[0][0], *(start for _, start, _ in rows[: spheres.outermost + 1])]
     ends = [AT_TRAP, *range(spheres.outermost + 1)]
-    laws, targets = [spheres.laws], [spheres.targets]
-    responses = [np.pad(cloak.responses, ((0, first_row - len(cloak.responses)), (0, 0)))]
+    laws, targets, gaps, total = [spheres.laws], [spheres.targets], [], len(spheres.laws)
     found = np.full(vertices[-1] + 1, AT_TRAP)
     found[vertices[1:]] = ends[1:]
     for (low, high), pair in zip(pairwise(vertices), pairwise(ends), strict=True):
         if count := high - low - 1:
-            found[low + 1 : high] = sum(map(len, laws)) + np.arange(count)
+            found[low + 1 : high], total = total + np.arange(count), total + count
             laws.append(mean_laws(grid, low, high))
             targets.append(np.tile(pair, (count, 1)))
-            responses.append(drift_responses(grid, low, high))
+            gaps.append((low, high))
     all_laws, all_targets = np.concatenate(laws), np.concatenate(targets)
     table = LawTable.of(all_laws, all_targets)
-    spheres = spheres._replace(laws=all_laws, targets=all_targets, table=table)
-    restarts = CloakRestarts(grid.radius[: len(found)].copy(), found, first_row)
-    return cloak._replace(spheres=spheres, responses=np.concatenate(responses)), restarts
+    restarts = CloakRestarts(grid.radius[: len(found)].copy(), found, len(spheres.laws))
+    return spheres._replace(laws=all_laws, targets=all_targets, table=table), restarts, gaps
 
 
 @inlined

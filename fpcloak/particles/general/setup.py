@@ -49,10 +49,13 @@ def prepare_adaptive(scaled: ScaledCase) -> Prepared:
     return kernel, (tables, found and found[0], lattice), warnings
 
 
-def leg_mover(scaled: ScaledCase, pace: float) -> Mover:
-    """Return what runs legs in a static general medium, if they last about ``pace`` [L²/D0]."""
+def leg_mover(scaled: ScaledCase, pace: float, interval: float = math.inf) -> Mover:
+    """Return what runs legs in a static general medium, if they last about ``pace`` [L²/D0].
+
+    ``interval`` is the time between the frames of trajectories.
+    """
     tables, lattice, warnings = _walk_tables(scaled, StepLimits.of(scaled).for_legs(pace), pace)
-    found = cloak_of(scaled, tables.limits, tables.features)
+    found = cloak_of(scaled, tables.limits, tables.features, interval)
     cloak, restarts = with_restarts(*found) if found else (None, None)
     kernel = leg_kernel(scaled.dimension, found is not None, lattice is not None)
     seconds = lattice.step_seconds if lattice else STEP_SECONDS
@@ -83,7 +86,9 @@ def _walk_tables(
     return tables, lattice, _too_rough(rough) + neck_warnings(medium, corners, tolerance)
 
 
-def prepare_fixed_step(scaled: ScaledCase, schedule: StepSchedule, merging: float) -> Prepared:
+def prepare_fixed_step(
+    scaled: ScaledCase, schedule: StepSchedule, merging: float, counts_laps: bool
+) -> Prepared:
     """Return the kernel with a fixed dt for a general medium, with its tables and warnings."""
     case, medium = scaled.case, scaled.case.general
     variable_friction = has_variable_friction(case.mass, case.form)
@@ -102,7 +107,7 @@ def prepare_fixed_step(scaled: ScaledCase, schedule: StepSchedule, merging: floa
         NoiseMatrix.of(scaled.radial),
     )
     warnings = _too_rough(rough) + fixed_step_warnings(scaled)
-    return stepping_kernel(scaled.dimension, update_for(case)), (tables,), warnings
+    return stepping_kernel(scaled.dimension, update_for(case), counts_laps), (tables,), warnings
 
 
 def fixed_step_warnings(scaled: ScaledCase) -> list[str]:

@@ -33,7 +33,7 @@ from fpcloak.particles.general.walker import (
     Step,
     Walker,
 )
-from fpcloak.particles.legs import Legs
+from fpcloak.particles.legs import Legs, goes_on
 from fpcloak.particles.numerics.jit import Kernel, inlined
 from fpcloak.particles.numerics.numba_internals import (
     WIDTH,
@@ -266,6 +266,10 @@ def leg_kernel(dimension: int, with_cloak: bool, with_lattice: bool) -> Kernel:
                 queue = leg_walk(
                     tables, cloak, restarts, lattice, scratch, number, legs, log, stop, dimension
                 )
+                walker = scratch.walkers[number]
+                if queue == IDLE and goes_on(legs, walker.particle, tables.times, log):
+                    begin_leg(tables, legs, walker, 1 * walker.particle, seed, dimension)
+                    queue = HELD  # from which it is taken at once, with no step to finish
                 _enqueue(queues, lengths, queue, number)
             elif not _step_longest_queue(
                 tables, scratch, (queues, lengths, batch), with_lattice, dimension

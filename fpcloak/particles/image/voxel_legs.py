@@ -8,6 +8,8 @@ from functools import cache
 from typing import Any
 from weakref import WeakValueDictionary
 
+import numpy as np
+
 from fpcloak.arrays import Array
 from fpcloak.model.scaled import ScaledCase
 from fpcloak.particles.box_table import Log, log_snapshot
@@ -31,7 +33,7 @@ from fpcloak.particles.image.voxel_kernel import (
 )
 from fpcloak.particles.image.voxel_starts import INSIDE
 from fpcloak.particles.image.voxel_table import VoxelTable, tabulate_voxels
-from fpcloak.particles.legs import Legs, Mover
+from fpcloak.particles.legs import Legs, Mover, goes_on
 from fpcloak.particles.numerics.jit import Kernel, inlined
 from fpcloak.particles.numerics.numba_internals import WIDTH, is_raised
 from fpcloak.particles.numerics.random_streams import stream_key
@@ -72,10 +74,12 @@ def _leg_kernel(dimension: int, is_plain: bool) -> Kernel:
                 is_fresh = started < WIDTH
                 if not is_fresh and not _has_ended(table, legs, lanes, lane, log, dimension):
                     continue
-                busy -= not is_fresh and lanes.integers[PARTICLE, lane] != NO_PARTICLE
-                leg = started if started < count else NO_PARTICLE
+                leg = NO_PARTICLE if is_fresh else np.int64(lanes.integers[PARTICLE, lane])
+                if leg == NO_PARTICLE or not goes_on(legs, leg, table.times, log):
+                    busy -= leg != NO_PARTICLE
+                    leg = started if started < count else NO_PARTICLE
+                    started, busy = started + 1, busy + (leg != NO_PARTICLE)
                 _start(table, legs, lanes, lane, leg, seed, log, dimension)
-                started, busy = started + 1, busy + (leg != NO_PARTICLE)
             while busy and not is_raised(stop) and step_lanes(table, lanes, dimension, is_plain):
                 pass
             if not busy or is_raised(stop):

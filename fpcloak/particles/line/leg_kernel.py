@@ -15,7 +15,7 @@ from fpcloak.arrays import Flags
 from fpcloak.model.case import Case
 from fpcloak.model.scaled import ScaledCase
 from fpcloak.particles.box_table import Log, log_end, log_snapshot
-from fpcloak.particles.legs import Legs, Mover, Usage
+from fpcloak.particles.legs import Legs, Mover, Usage, goes_on
 from fpcloak.particles.line.cells import ON_A_LINE, LineCells, cells_of
 from fpcloak.particles.line.excursions import DECAYED
 from fpcloak.particles.line.hop_kernel import coarsest_hop, drawn_hop, laps_of_hop, link_in_hop
@@ -139,8 +139,8 @@ def _place_in_hop(
 
 
 def _run(tables: LineTables, links: Any, legs: Legs, seed: int, log: Log, stop: Any) -> None:
-    times, lap = tables.times, tables.counts_laps * tables.period
-    for leg in range(len(legs.rows)):
+    times, lap, leg = tables.times, tables.counts_laps * tables.period, 0
+    while leg < len(legs.rows) and not is_raised(stop):
         key, row, end = stream_key(seed, legs.streams[leg]), legs.rows[leg], legs.ends[leg]
         x, steps, draws, gammas = legs.points[leg, 0], 1, _FIRST_DRAW_OF_SNAPSHOTS, 0
         index, laps, duration, decays = _exit_from_cell(tables, links, x, key)
@@ -179,6 +179,7 @@ def _run(tables: LineTables, links: Any, legs: Legs, seed: int, log: Log, stop: 
                 break
             laps += laps_of_hop(hop, outcome)
         log.steps[0] += steps
+        leg += not goes_on(legs, leg, times, log)
 
 
 @cache

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fpcloak.arrays import Array, Counts
+from fpcloak.errors import InputError
 from fpcloak.model.cloaks.shells import RadialMedium, Shell
 from fpcloak.model.scaled import ScaledCase
 from fpcloak.particles.radial.angular_diffusion import turn_table
@@ -28,6 +29,9 @@ IN_BAND, AT_TRAP, FREE = -1, -2, -3
 BAND_ROWS = 16
 
 _MOST_SPHERES = 4000
+# A hop spans at most this times √(tolerance × the interval between frames), and so many cells.
+_OF_A_FRAME, _CELLS_OF_A_HOP = 9.0, 4
+_MOST_SPHERES_FOR_FRAMES = 40_000
 
 # The vertices of the radial grid that are inside each row's start, at it, and outside it.
 type Rows = list[tuple[int, int, int]]
@@ -71,6 +75,7 @@ class _Spacing:
     shortest: float
     at_rim: float  # for the sake of small features outside
     in_a_leg: float = math.inf  # which limits the length alone, and refines nothing else
+    in_a_frame: float = math.inf  # which also refines the grid, so that a frame can lie anywhere
 
     @classmethod
     def of(cls, scaled: ScaledCase, longest: float, at_rim: float) -> "_Spacing":
@@ -86,7 +91,7 @@ class _Spacing:
         """Return the longest hop at these distances from the source and from the cloak's rim."""
         growth = 5 * self.length
         by_source = np.maximum(self.shortest, growth * from_source)
-        longest = min(self.length, self.in_a_leg)
+        longest = min(self.length, self.in_a_leg, self.in_a_frame)
         return np.minimum(longest, np.minimum(by_source, self.at_rim + growth * from_rim))
 
 
@@ -98,14 +103,22 @@ def nested_spheres(scaled: ScaledCase) -> NestedSpheres:
 
 
 def drifting_spheres(
-    scaled: ScaledCase, clearance: float, longest: float, at_rim: float, in_a_leg: float
+    scaled: ScaledCase,
+    clearance: float = math.inf,
+    longest: float = math.inf,
+    at_rim: float = math.inf,
+    in_a_leg: float = math.inf,
+    interval: float = math.inf,
 ) -> tuple[NestedSpheres, RadialGrid, Rows]:
     """Return the spheres of a cloak in a general medium, with the radial grid and their vertices.
 
     The cloak is ``clearance`` from any edge. No hop is longer than ``longest`` or ``in_a_leg``, and
-    at the rim none is longer than ``at_rim``.
+    at the rim none is longer than ``at_rim``. All are short beside the ``interval`` between frames.
     """
-    spacing = replace(_Spacing.of(scaled, longest, at_rim), in_a_leg=in_a_leg)
+    in_a_frame = min(_OF_A_FRAME * math.sqrt(scaled.case.particles.tolerance), 0.5) * interval**0.5
+    spacing = replace(
+        _Spacing.of(scaled, longest, at_rim), in_a_leg=in_a_leg, in_a_frame=in_a_frame
+    )
     return _spheres(scaled, spacing, clearance)
 
 
@@ -124,7 +137,9 @@ def _spheres(
     cells = np.hstack([cloak, _plain_cells(outer, band, dimension)])
     grid = RadialGrid.from_cells(cells, dimension, medium.aligned)
     core = int(np.count_nonzero(cloak[0] < medium.core_radius))
-    spheres = _choose_spheres(cloak, np.diff(distance) / longest[1:], spacing.angle, core, source)
+    most = _MOST_SPHERES + distance[-1] / spacing.in_a_frame
+    in_hops = np.diff(distance) / longest[1:]
+    spheres = _choose_spheres(cloak, in_hops, spacing.angle, core, source, most)
     # Each row is the vertex inside, the vertex of the start and the vertex outside.
     bounds = [0 if medium.core == "trap" else -1, *spheres, cells.shape[1]]
     ends = [AT_TRAP, *range(len(spheres)), IN_BAND]
@@ -193,11 +208,25 @@ def _grid_depths(shell: Shell, outer_radius: float, spacing: _Spacing) -> Array:
     return np.union1d(depths, extra)
 
 
+def _cut_for_frames(shell: Shell, depths: Array, hop: float) -> Array:
+    """Return the depths of a shell's vertices, with more wherever a cell is long beside a hop."""
+    in_hops = np.diff(depths) / np.sqrt(shell.eigenvalues((depths[:-1] + depths[1:]) / 2)[0]) / hop
+    if (excess := in_hops.sum() / _MOST_SPHERES_FOR_FRAMES) > 1:
+        raise InputError(
+            "interval is too short for the particles to resolve in this cloak. Make it at least "
+            f'{1.1 * excess**2:.2g} times as long, or use particles.scheme = "paper".'
+        )
+    firsts = np.r_[0, np.ceil(_CELLS_OF_A_HOP * in_hops).cumsum()]
+    return np.interp(np.arange(firsts[-1] + 1), firsts, depths)
+
+
 def _cloak_cells(medium: RadialMedium, spacing: _Spacing) -> Array:
     """Return the cells of all shells, in the rows that ``RadialGrid.from_cells`` takes."""
     parts = [np.empty((6, 0))]
     for index, shell in enumerate(medium.shells):
         ends = _grid_depths(shell, medium.outer_radius, spacing)
+        if spacing.in_a_frame < math.inf:
+            ends = _cut_for_frames(shell, ends, spacing.in_a_frame)
         area = (medium.dimension - 1) * np.log(shell.inner + ends)
         level = area + medium.log_weight(index, ends) + np.log(shell.eigenvalues(ends)[0])
         middle = shell.eigenvalues((ends[:-1] + ends[1:]) / 2)
@@ -215,7 +244,7 @@ def _plain_cells(start: float, width: float, dimension: int, count: int = 128) -
 
 
 def _choose_spheres(
-    cells: Array, in_hops: Array, angle: float, core: int, source: int
+    cells: Array, in_hops: Array, angle: float, core: int, source: int, most: float
 ) -> list[int]:
     """Return the vertices of the radial grid that become spheres.
 
@@ -225,7 +254,7 @@ def _choose_spheres(
     turn = width * np.sqrt(tangential / radial) / (start + width / 2)
     visibility = np.exp(-np.cumsum(turn[::-1])[::-1])
     hops = np.r_[0, np.cumsum(np.maximum(in_hops, visibility * turn / angle))]
-    hops *= min(1.0, _MOST_SPHERES / max(hops[-1], 1))
+    hops *= min(1.0, most / max(hops[-1], 1))
     fixed = {0, core, len(width)}
     # A sphere very near another would cost many hops to and fro.
     if min(abs(hops[source] - hops[vertex]) for vertex in fixed) > 0.3:

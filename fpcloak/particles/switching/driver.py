@@ -15,7 +15,7 @@ from fpcloak.errors import InputError
 from fpcloak.model.answers.solutions import DIFFUSING, fates_of
 from fpcloak.model.terms import DECAY
 from fpcloak.particles.box_table import Log
-from fpcloak.particles.legs import Legs, Mover
+from fpcloak.particles.legs import Frames, Legs, Mover
 from fpcloak.particles.switching.chances import Chances
 from fpcloak.particles.switching.immobile import decay_rates, is_in_core
 from fpcloak.particles.switching.moving_bounds import fates_on_closing, keep_within_bounds
@@ -33,6 +33,7 @@ class DriverTables(NamedTuple):
     times: Array
     counts_laps: bool = False
     earliest: float = math.inf  # the time from which steps must resolve the paths
+    has_frames: bool = False  # then the snapshots are ``Frames``, in double precision
 
 
 class Driver:
@@ -180,7 +181,15 @@ class Swarm:
     ) -> None:
         births = np.maximum(self.births[rows], np.minimum(piece.stage_start, starts))
         streams, log = self._chances.streams(rows), self._log
-        legs = Legs(rows, streams, self.points[rows], self.zones[rows], starts, ends, births)
+        frames = Frames(np.empty((0, 0, 0)), 2 * self._case.box.half_sides, ends)
+        if self._tables.has_frames:
+            times, frames = self._tables.times, frames._replace(positions=log.snapshots)
+            log = log._replace(snapshots=np.empty((0, 0, 0), np.float32))
+            following = np.searchsorted(times, starts, "right")
+            births = np.maximum(births, times[following - 1] * (following > 0))
+            starts, ends = starts.copy(), np.minimum(ends, times[following])
+        points, zones = self.points[rows], self.zones[rows]
+        legs = Legs(rows, streams, points, zones, starts, ends, births, frames)
         own, *others = mover.tables
         own = own._replace(times=self._tables.times, counts_laps=self._tables.counts_laps)
         if limits := getattr(own, "limits", None):
@@ -215,12 +224,12 @@ class Swarm:
         counts = np.maximum(counts, 0)
         leg = np.repeat(np.arange(len(rows)), counts)
         stages = firsts[leg] + np.arange(len(leg)) - (counts.cumsum() - counts)[leg]
-        log.in_state[:, state] += np.bincount(stages, minlength=len(times))
+        np.add.at(log.in_state[:, state], stages, 1)
         is_kept = rows[leg] < log.snapshots.shape[1]
         kept = stages[is_kept], rows[leg[is_kept]]
         log.states[kept] = state
         if not frozen.mover:
-            log.in_core[:] += np.bincount(stages[in_core[leg]], minlength=len(times))
+            np.add.at(log.in_core, stages[in_core[leg]], 1)
             laps = 2 * self._case.box.half_sides * log.laps[kept[1]] * self._tables.counts_laps
             log.snapshots[kept] = self.points[kept[1], : laps.shape[1]] + laps
 

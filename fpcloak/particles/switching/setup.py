@@ -39,13 +39,18 @@ class Driven(NamedTuple):
 
 def driver_for(scaled: ScaledCase) -> Driven:
     """Return the driver for a case that has states, is reset, or changes in time."""
-    case = scaled.case
+    driver, tables = prepared_driver(scaled.case), DriverTables(scaled.times)
+    return Driven(driver, tables, _step_seconds(driver, tables), _lasting_pockets(scaled.case))
+
+
+def prepared_driver(case: Case, interval: float = math.inf) -> Driver:
+    """Return the driver of any case, with tables for frames that are ``interval`` [L²/D0] apart."""
     _check_scheme(case)
     if case.timetable.has_moving_bounds:
         check_moving_bounds(case)
-    driver, tables = Driver(Slicing(case, partial(_mover, case))), DriverTables(scaled.times)
+    driver = Driver(Slicing(case, partial(_mover, case, interval)))
     driver.slicing.prepare_stages()
-    return Driven(driver, tables, _step_seconds(driver, tables), _lasting_pockets(case))
+    return driver
 
 
 def _check_scheme(case: Case) -> None:
@@ -58,8 +63,9 @@ def _check_scheme(case: Case) -> None:
         )
 
 
-def _mover(case: Case, scaled: ScaledCase, usage: Usage) -> Mover:
+def _mover(case: Case, interval: float, scaled: ScaledCase, usage: Usage) -> Mover:
     """Return the kernel and the tables that run legs in one variant of a case."""
+    usage = usage._replace(pace=min(usage.pace, interval), interval=interval)
     if scaled.case.voxels:
         from fpcloak.particles.image import voxel_legs
 
@@ -70,7 +76,7 @@ def _mover(case: Case, scaled: ScaledCase, usage: Usage) -> Mover:
         return leg_kernel.leg_mover(scaled, usage, case)
     from fpcloak.particles.general import setup
 
-    return setup.leg_mover(scaled, usage.pace)
+    return setup.leg_mover(scaled, usage.pace, usage.interval)
 
 
 def _step_seconds(driver: Driver, tables: DriverTables) -> float:
