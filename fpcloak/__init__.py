@@ -56,6 +56,7 @@ from fpcloak.model.medium import Medium
 from fpcloak.model.particle_settings import ParticleSettings
 from fpcloak.model.signatures import tidy_signatures
 from fpcloak.model.source import Source
+from fpcloak.path_sampling import trajectories
 from fpcloak.runtime.mpi import is_root
 from fpcloak.search_api import fit, optimise, sensitivity
 from fpcloak.sweeps import Sweep, sweep
@@ -129,6 +130,7 @@ __all__ = [
     "simulate",
     "solve",
     "sweep",
+    "trajectories",
     "transport",
     "write_mesh",
 ]

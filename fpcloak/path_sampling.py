@@ -14,7 +14,7 @@ from fpcloak.runtime.progress import progress_bar
 from fpcloak.runtime.resources import layout, threads_per_rank
 from fpcloak.user_trajectories import Trajectories
 
-_MOST_PATHS, _MOST_FRAMES = 10**12, 2 * 10**9
+_MOST_PATHS, _MOST_FRAMES = 10**11, 2 * 10**9
 
 
 def trajectories(

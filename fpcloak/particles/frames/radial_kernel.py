@@ -83,7 +83,7 @@ def tabulate_radial_frames(scaled: ScaledCase, interval: float) -> RadialFrameTa
 def _free_step(
     tables: RadialFrameTables, reach: float, left: float, key: Key, steps: int, dimension: int
 ) -> tuple[Vector, float]:
-    """Draw the move to the surface of a unit ball and its duration, or that in the time ``left``."""
+    """Draw a move, in radii of its ball, and its duration, which is at most the time ``left``."""
     of_time, of_direction = random_words(key, steps, STEP)
     duration = reach * reach * exit_time(tables.ball, of_time)
     if duration < left:

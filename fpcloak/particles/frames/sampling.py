@@ -23,6 +23,8 @@ from fpcloak.runtime.resources import require_memory
 _CHUNKS, _SMALLEST_CHUNK, _LARGEST_CHUNK, _POSITIONS_OF_A_CHUNK = 16, 64, 4096, 2**22
 # What a chunk needs for each of its positions while it runs.
 _WORKING_BYTES = 100
+# The positions are kept as an array, and also as the rows of a table.
+_COPIES = 4
 # The trial's particles have numbers beyond those of any run.
 _FIRST_OF_THE_TRIAL, _TRIAL = 2**42, 16
 # Each trial is so many times as long as the one before, from this time [L²/D0] on.
@@ -41,7 +43,7 @@ class Recording(NamedTuple):
 
 def require_room(case: Case, count: int, frames: int, comm: MPI.Intracomm, threads: int) -> None:
     """Refuse trajectories that would not fit in memory. Collective."""
-    kept = count * (8 * case.box.dimension + 2 * bool(case.states))
+    kept = count * (_COPIES * 8 * case.box.dimension + 2 * bool(case.states))
     working = min(count, threads * _chunk_size(count, frames)) * _WORKING_BYTES
     purpose = f"{count:,} trajectories of {frames:,} frames"
     require_memory(frames * (kept + working), purpose, "Lower count or frames.", comm)
