@@ -95,7 +95,7 @@ class Displacements:
         starts = np.cumsum(longer[::-1])[::-1]  # by lag: the frames in which a pair could start
         while lag < self._longest:
             length = max(starts[lag] // _BLOCKS, (_LAGS_IN_A_BLOCK + 1) * lag)
-            before_halving = np.count_nonzero(2 * starts > starts[lag]) - 1
+            before_halving = int(np.count_nonzero(2 * starts > starts[lag])) - 1
             last_lag = min(length // _LAGS_IN_A_BLOCK, before_halving)
             if self._longest - lag >= 2 * length:
                 yield np.arange(lag, last_lag + 1), self._cut(length, lag, last_lag)

@@ -125,7 +125,7 @@ def _from_memory(data: Any, wanted: WantedColumns) -> tuple[DataTable, dict[str,
         levels = [name for name in data.index.names if name and name not in data.columns]
         data = data.reset_index(levels) if levels else data
     of_trackmate = next(filter(_is_trackmate, data.keys()), None)
-    top = np.ravel(data[of_trackmate])[:_TRACKMATE_ROWS] if of_trackmate else []
+    top: Any = np.ravel(data[of_trackmate])[:_TRACKMATE_ROWS] if of_trackmate else []
     count = len(list(takewhile(_is_word, top)))
     if not count:
         return read_table(data, wanted), {}

@@ -183,7 +183,7 @@ def _as_numbers(data: Any) -> Array:
         if not checks.is_list(data) or np.iscomplexobj(data):
             raise TypeError
         if np.ma.isMaskedArray(data):
-            return data.astype(float).filled(np.nan)
+            return np.ma.filled(data.astype(float), np.nan)
         return np.asarray(data, float)
     except (TypeError, ValueError) as error:
         raise checks.refuse("data", data, _WANTED) from error

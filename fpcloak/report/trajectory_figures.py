@@ -50,7 +50,9 @@ class PathPicture:
         with_paths = np.flatnonzero(lengths > 1)
         is_roomy = self.case is None and self.rows.dimension > 1
         points = _POINTS_OF_A_MOVIE if is_roomy else _POINTS_IN_A_BOX
-        count = max(points * len(with_paths) // max(lengths[with_paths].sum(), 1), _FEWEST_PATHS)
+        count = max(
+            points * len(with_paths) // max(int(lengths[with_paths].sum()), 1), _FEWEST_PATHS
+        )
         return with_paths[spread(len(with_paths), count)]
 
     @cached_property
@@ -210,7 +212,7 @@ def msd_panel(tracks: TrajectoryData, msd: Displacements) -> Panel:
             shown = (each[has_error] for each in (times, values, errors))
             axes.errorbar(*shown, label="MSD ± standard error", **look)
         if not has_error.all():
-            hollow = look | {"markerfacecolor": "none", "label": "too few for an error"}
+            hollow: Any = look | {"markerfacecolor": "none", "label": "too few for an error"}
             axes.errorbar(times[~has_error], values[~has_error], **hollow)
         if floor := noise_floor(tracks):
             axes.axhline(floor, label="noise", **style.STYLES["obstacle"])
