@@ -57,8 +57,8 @@ def prepared(cells, method, tolerance=None):
             rate = diffusivity(t) * state.laplace(walls, backend="scipy").data
             return pde.ScalarField(grid, rate)
 
-    rate = "(1 + S*cos(8*pi*t) - C*sin(8*pi*t)) * laplace(f)"
-    equation = pde.PDE({"f": rate}, bc=WALLS, consts={"S": sine, "C": cosine})
+    rate = "(1 + sine*cos(8*pi*t) - cosine*sin(8*pi*t)) * laplace(f)"
+    equation = pde.PDE({"f": rate}, bc=WALLS, consts={"sine": sine, "cosine": cosine})
     if method.endswith(", uncompiled"):
         method, equation, walls = (
             method.split(",")[0],
