@@ -31,7 +31,9 @@ def ratios(case: fp.Case, fem: fp.FemSolution, fine: fp.FemSolution) -> dict[str
     if pairs:
         found["means"] = max(abs(a.mean_time - b.mean_time) / a.mean_time_error for a, b in pairs)
     if fem.exit_time_error:
-        points = fine.field.points[:: len(fine.field.points) // 500 + 1]
+        # Within cells, since the exit time of an immobile state may jump between them.
+        cells = fine.field.cells[:: len(fine.field.cells) // 500 + 1]
+        points = fine.field.points[cells].mean(axis=1)
         if case.cloak.has_hole(case.box):  # the estimate leaves out the frozen zone at the ring
             points = points[np.linalg.norm(points, axis=1) > 1.1 * case.cloak.inner_radius]
         misses = [

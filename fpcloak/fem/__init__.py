@@ -2,7 +2,8 @@
 
 Start at ``solver``. A case on a mesh takes one path: ``meshes`` → ``discretisation`` → ``algebra``
 → ``readout``. The solver hands that path the cells and coefficients of ``radial`` or of
-``general``, and the path imports neither.
+``general``, and the path imports neither. With states or resetting, ``states`` joins the
+operators of all states into the one system that ``algebra`` solves.
 """
 
 from contextlib import suppress

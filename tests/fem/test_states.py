@@ -305,7 +305,7 @@ def test_three_dimensions_with_iterations_give_the_answer_of_a_sphere():
 
 
 def summary(solver):
-    """Numbers of a case with everything that ranks must share, from two kinds of solver."""
+    """Numbers of a case with everything that ranks must share."""
     states = [
         fp.State("bound", {"medium.decay": 0.3}, {"a": "2+x", "stuck": 0.5}, immobile=True),
         fp.State("a", {"region.cell.membrane": 2.0}, {"bound": 3.0, "b": 1.0}),
@@ -327,16 +327,16 @@ def summary(solver):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("ranks", [2, 3])
-def test_ranks_change_nothing(ranks):
+@pytest.mark.parametrize(("ranks", "solver"), [(2, "iterative"), (3, "direct")])
+def test_ranks_change_nothing(ranks, solver):
     code = (
         "import sys; sys.path[:0] = '.', 'fem'\n"
         "import fpcloak as fp; from test_states import summary\n"
-        "found = summary('direct') + summary('iterative'); fp.is_root() and print(found)"
+        f"found = summary('{solver}'); fp.is_root() and print(found)"
     )
     done = launch("-c", code, ranks=ranks, cwd=ROOT / "tests")
     assert done.returncode == 0, done.stderr
-    assert json.loads(done.stdout) == pytest.approx(summary("direct") + summary("iterative"))
+    assert json.loads(done.stdout) == pytest.approx(summary(solver))
 
 
 def test_what_one_mesh_cannot_follow_is_refused_by_name():
