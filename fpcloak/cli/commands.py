@@ -7,7 +7,7 @@ from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
-from fpcloak import api, long_time, search_api, sweeps
+from fpcloak import api, long_time, path_sampling, search_api, sweeps
 from fpcloak.cli.fit_data import data_of, pairs
 from fpcloak.cli.parser import ANIMATION, PICTURE
 from fpcloak.doctor import examine
@@ -18,12 +18,14 @@ from fpcloak.model.keys import with_changes
 from fpcloak.report import pages
 from fpcloak.report.background_report import BackgroundReport
 from fpcloak.report.case_report import case_report
+from fpcloak.report.contents import FRAMES_PER_SECOND
 from fpcloak.report.terminal import as_text
 from fpcloak.results.directory import REPORT
 from fpcloak.runtime.files import atomic
 from fpcloak.runtime.mpi import is_root, on_root, world
 from fpcloak.search.linear_keys import is_linear
 from fpcloak.user_result import Result, load, report_of
+from fpcloak.user_trajectories import panels_of, save_msd, summary_of
 
 _UNCONFIRMED = ("disagree", "undecided")
 _PICTURE_KINDS = (".png", ".pdf", ".svg", ".html")
@@ -197,6 +199,48 @@ def animate(options: Namespace) -> int:
     result = api.run("solve", case, None, awaits_particles=False, **_running(options))
     result.animate(path, frames, options.state, options.fps)
     _say(f"{result}\n\nWrote {path}: {len(frames)} frames from t = {frames[0]:g} to {frames[-1]:g}")
+    return 0
+
+
+def trajectories(options: Namespace) -> int:
+    from fpcloak.report.animation import check_writer
+    from fpcloak.report.plots import write_picture
+
+    names = (
+        "trajectories.csv",
+        "msd.csv",
+        "trajectories.png",
+        "trajectories.gif",
+        "trajectories.mp4",
+    )
+    table, msd, picture, *_ = paths = [options.output / name for name in names]
+    animation = options.animate and table.with_suffix(f".{options.animate}")
+
+    def prepare() -> None:
+        if animation:
+            check_writer(animation, FRAMES_PER_SECOND)
+        for path in paths:
+            _make_room(path, options.overwrite)
+
+    def write() -> str:
+        for path in paths:  # none that is left may be of an earlier run
+            path.unlink(missing_ok=True)
+        tracks.save(table)
+        save_msd(tracks, msd)
+        write_picture(picture, panels_of(tracks))
+        if animation:
+            tracks.animate(animation)
+        return summary_of(tracks)
+
+    case, flags = _case(options), ("count", "interval", "frames", "noise")
+    asked = {flag: parse_value(getattr(options, flag)) for flag in flags}
+    on_root(world(), prepare)
+    tracks = path_sampling.trajectories(
+        case, **asked, threads=options.threads, progress=not options.quiet
+    )
+    summary = on_root(world(), write)
+    written = [table, msd, picture, *filter(None, [animation])]
+    _say(f"{summary}\n\nWrote {', '.join(path.name for path in written)} in {options.output}")
     return 0
 
 

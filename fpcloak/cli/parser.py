@@ -147,6 +147,10 @@ def parser() -> argparse.ArgumentParser:
     _overwrite(sub)
     _computing(sub)
 
+    sub = command("trajectories", "follow particles at even frames, and give their paths and MSD")
+    _frames(sub)
+    _running(sub, "fpcloak-trajectories")
+
     sub = command("init", "write a commented case file")
     sub.add_argument("path", nargs="?", type=Path, metavar="FILE", help="default: case.toml")
     sub.add_argument("-o", "--output", type=Path, metavar="FILE", help="the same as FILE")
@@ -201,6 +205,22 @@ def _data(sub: argparse.ArgumentParser) -> None:
     group.add_argument("--mask", metavar="FILE", help="not 0 at the pixels to use")
     group.add_argument("--origin", choices=["upper", "lower"], help="of the first row")
     group.add_argument("--channel", metavar="NAME", help="or its number from 1")
+
+
+def _frames(sub: argparse.ArgumentParser) -> None:
+    _case(sub)
+    sub.add_argument("--count", default="1000", metavar="N", help="of particles; default: 1000")
+    sub.add_argument("--interval", required=True, metavar="TIME", help="between frames")
+    sub.add_argument("--frames", default="100", metavar="N", help="from t = 0; default: 100")
+    sub.add_argument(
+        "--noise",
+        default="0",
+        metavar="LENGTH",
+        help="the standard deviation of localisation; default: 0",
+    )
+    sub.add_argument(
+        "--animate", choices=["gif", "mp4"], help="also write an animation; mp4 needs ffmpeg"
+    )
 
 
 def _search(sub: argparse.ArgumentParser) -> None:

@@ -10,7 +10,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import fft
 
 from fpcloak.arrays import Array, Counts, Rows
 from fpcloak.inputs.localisations import Localisations
@@ -134,6 +133,8 @@ class Displacements:
 
     def _correlated(self, blocks: _Blocks, span: int, lags: int) -> tuple[Array, Array]:
         """Sum |b − a|² = a² + b² − 2 a·b over the pairs from a to b, for each block and lag."""
+        from scipy import fft  # it would slow the import of the package
+
         block, step = _ranges(blocks.end - blocks.begin)
         origin = blocks.begin[block]
         row, frames, points = origin + step, self._rows.frames, self._rows.points
