@@ -30,10 +30,12 @@ def msd(count, names):
 
 def slope(count, names):
     hole = {"shape": "disc", "centre": [0, 0], "radius": 0.7, "boundary": "reflecting"}
+    pixels = {"values": np.indices((8, 8)).sum(axis=0) % 2, "labels": {0: 1.5, 1: 4.5}}
     cases = {
         "washboard": boxed(1, "periodic", medium_potential="cos(pi*x)"),
         "binding": boxed(1, "periodic", state=shared.BINDING),
         "obstacles": boxed(2, "periodic", region=[hole]),
+        "pixels": boxed(2, "periodic", medium_diffusivity=pixels, fem_image_grid=False),
     }
     for name in names or cases:
         found, stderr = shared.late_slope(cases[name], count, 0.6, 60)

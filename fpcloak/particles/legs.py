@@ -16,7 +16,7 @@ from fpcloak.particles.box_table import Log
 from fpcloak.particles.numerics.jit import inlined
 
 
-class Frames(NamedTuple):
+class LegFrames(NamedTuple):
     """The frames of trajectories are output times at each of which a leg ends and the next begins.
 
     So a path goes on from the very position that it shows, which a snapshot's does not.
@@ -42,7 +42,7 @@ class Legs(NamedTuple):
     starts: Array
     ends: Array  # none is after the last output time
     births: Array  # when each particle last left the source, from which its age counts
-    frames: Frames
+    frames: LegFrames
 
 
 @inlined

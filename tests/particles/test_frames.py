@@ -160,6 +160,11 @@ def test_refusals_name_their_cause(changes, arguments, words):
         fp.trajectories(boxed(1, **changes), *arguments)
 
 
+def test_particles_that_end_early_are_not_refused_a_long_interval():
+    case = boxed(1, "periodic", medium_decay=0.002)
+    assert np.isnan(fp.trajectories(case, 50, 1e7, 9000).positions[:, 1:]).all()
+
+
 def test_what_cannot_be_resolved_or_is_unknown_is_refused():
     with pytest.raises(fp.InputError, match=r"interval is too short.*cloak"):
         fp.trajectories(fp.Case(), 5, 1e-11, 5)

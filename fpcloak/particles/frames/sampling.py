@@ -29,7 +29,8 @@ _COPIES = 4
 _FIRST_OF_THE_TRIAL, _TRIAL = 2**42, 16
 # Each trial is so many times as long as the one before, from this time [L²/D0] on.
 _GROWTH, _SHORTEST_TRIAL = 4, 1e-9
-_SECONDS_OF_A_TRIAL, _MOST_SECONDS = 0.01, 86_400
+# Predicted processor times [s]: of the last trial, of that before a refusal, and of the run.
+_SECONDS_OF_A_TRIAL, _BEFORE_A_REFUSAL, _MOST_SECONDS = 0.01, 0.5, 86_400
 _NOISE = 1  # tells its random numbers from those of the starts
 
 
@@ -98,21 +99,24 @@ def _chunk_size(count: int, frames: int) -> int:
 def _require_little_work(recorder: Recorder, times: Array, count: int, chunks: int) -> None:
     """Refuse a run that would take days, by the counted steps of ever longer trials.
 
-    Particles that outlive the last trial are taken to go on at its pace until the last frame.
+    Particles that outlive a trial are taken to go on at its pace until the last frame. So before a
+    refusal, trials go on for longer, to see whether a sink takes them.
     """
-    horizon, stop = min(times[0], _SHORTEST_TRIAL), np.zeros(1, dtype=np.uint8)
+    case, stop = recorder.case, np.zeros(1, dtype=np.uint8)
+    horizon = min(times[0], _SHORTEST_TRIAL)
     while True:
         own = times[times <= horizon] if horizon >= times[0] else np.array([horizon])
         _, log, work = recorder.record(own, _FIRST_OF_THE_TRIAL, _TRIAL, stop)
         is_alive = log.fate == DIFFUSING
-        if horizon >= times[-1] or not is_alive.any() or sum(work) > _SECONDS_OF_A_TRIAL:
+        lived = max(np.where(is_alive, own[-1], log.exit_time).sum(), 1e-300)
+        growth = 1 + is_alive.sum() * (times[-1] - own[-1]) / lived
+        seconds = (work.of_steps * count / _TRIAL + work.of_rounds * chunks) * growth
+        may_fall = seconds > _MOST_SECONDS and case.sinks
+        is_enough = sum(work) > (_BEFORE_A_REFUSAL if may_fall else _SECONDS_OF_A_TRIAL)
+        if is_enough or horizon >= times[-1] or not is_alive.any():
             break
         horizon *= _GROWTH
-    lived = max(np.where(is_alive, own[-1], log.exit_time).sum(), 1e-300)
-    to_come = is_alive.sum() * (times[-1] - own[-1])
-    seconds = (work.of_steps * count / _TRIAL + work.of_rounds * chunks) * (1 + to_come / lived)
     if seconds > _MOST_SECONDS:
-        case = recorder.case
         is_fixed = case.mass > 0 or case.particles.scheme != "adaptive"
         raise InputError(
             f"These trajectories would take about {seconds / 86_400:.2g} days of processor time. "

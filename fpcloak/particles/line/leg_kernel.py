@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from fpcloak.arrays import Flags
+from fpcloak.errors import InputError
 from fpcloak.model.case import Case
 from fpcloak.model.scaled import ScaledCase
 from fpcloak.particles.box_table import Log, log_end, log_snapshot
@@ -52,6 +53,11 @@ def leg_mover(scaled: ScaledCase, usage: Usage, case: Case) -> Mover:
     starts, tolerance = Starts(scaled) if usage.has_source else None, case.particles.tolerance
     is_too_long = partial(_is_too_long, usage, ScaledCase.of(case).diffusivity, first, tolerance)
     cells, warnings = cells_of(scaled, starts, tolerance, is_too_long)
+    if warnings and ((stretch * cells.width) ** 2 > cells.mean_diffusivity * usage.interval).any():
+        raise InputError(
+            "interval is too short for the particles to resolve on this line: they would hardly "
+            "leave one of their cells between two frames. Raise it, or shorten the box."
+        )
     tables = _moved(tabulate_hops(scaled, cells), float(whole.to_scaled(own.middle)[0]), stretch)
     links, of_cells = np.zeros(len(tables.ends), _LINK), tables.link_of_cell
     links["peclet"][of_cells] = cells.peclet

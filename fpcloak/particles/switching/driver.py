@@ -15,7 +15,7 @@ from fpcloak.errors import InputError
 from fpcloak.model.answers.solutions import DIFFUSING, fates_of
 from fpcloak.model.terms import DECAY
 from fpcloak.particles.box_table import Log
-from fpcloak.particles.legs import Frames, Legs, Mover
+from fpcloak.particles.legs import LegFrames, Legs, Mover
 from fpcloak.particles.switching.chances import Chances
 from fpcloak.particles.switching.immobile import decay_rates, is_in_core
 from fpcloak.particles.switching.moving_bounds import fates_on_closing, keep_within_bounds
@@ -33,7 +33,7 @@ class DriverTables(NamedTuple):
     times: Array
     counts_laps: bool = False
     earliest: float = math.inf  # the time from which steps must resolve the paths
-    has_frames: bool = False  # then the snapshots are ``Frames``, in double precision
+    has_frames: bool = False  # then the snapshots are ``LegFrames``, in double precision
 
 
 class Driver:
@@ -181,7 +181,7 @@ class Swarm:
     ) -> None:
         births = np.maximum(self.births[rows], np.minimum(piece.stage_start, starts))
         streams, log = self._chances.streams(rows), self._log
-        frames = Frames(np.empty((0, 0, 0)), 2 * self._case.box.half_sides, ends)
+        frames = LegFrames(np.empty((0, 0, 0)), 2 * self._case.box.half_sides, ends)
         if self._tables.has_frames:
             times, frames = self._tables.times, frames._replace(positions=log.snapshots)
             log = log._replace(snapshots=np.empty((0, 0, 0), np.float32))
