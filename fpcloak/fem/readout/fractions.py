@@ -37,8 +37,6 @@ def solution_of(fields: MeshFields) -> tuple[FemSolution, dict[str, float]]:
     imbalance = evolution.imbalance(scaled.times) / mass
     in_transit = trap.delay * rates[:, -1]
     trapped, in_box = outflow[:, -1] - in_transit, in_box + in_transit
-    if in_state:  # the error of the medium covers in which state that is
-        in_state[case.timetable.immobile.index(False)] += in_transit
     moments = evolution.sink_moments
     least = NO_SHARE_ACROSS_A_BARRIER if evolution.keeps_small_shares else _NO_SHARE
     overall = passage_of(moments.sum(axis=1), least, case.box.time_scale)

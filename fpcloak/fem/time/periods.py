@@ -18,7 +18,7 @@ _HIGHEST_HARMONIC, _LONGEST = 24, 4.0
 def period_of(case: Case) -> float | None:
     """Return the case's own period, or else that of its formulas if they plainly have one."""
     timetable = case.timetable
-    if timetable.period or case.stages or not (drives := timetable._drives[0]):
+    if timetable.period or case.stages or not (drives := timetable.drives(0)):
         return timetable.period
     rates = np.abs([rate for drive in drives for rate in _frequencies(drive)])
     if not (len(rates) and (rates > 0).all()):

@@ -103,6 +103,10 @@ class Timetable[Variant]:
         rate = self._settings[state, stage].reset
         return None if rate is None else self._field(RESET, rate, time, state, stage)
 
+    def drives(self, stage: int) -> list[Drive]:
+        """Return the formulas and functions of t that act in a stage, in any state."""
+        return self._drives[stage]
+
     def spans(self, end: float = math.inf) -> Iterator[Span]:
         """Yield the spans that cover the time from 0 to ``end``, through every period."""
         for span in self._all_spans():
