@@ -273,7 +273,13 @@ def test_particles_wait_for_a_switch_that_is_rare():
     assert result.verdict == "agree"
 
 
-def stripes(**changes):
+@pytest.mark.slow
+def test_particles_refuse_a_period_that_they_could_not_walk_through():
+    with pytest.raises(fp.InputError, match=r"steps for one dynamics\.period"):
+        fp.transport(ratchet(stages=[fp.Stage(5e5, FLAT)], period=1e6))
+
+
+def stripes():
     """An image whose three stripes make a saw, and the same as a line."""
     labels = {n: {"value": 1 + n, "potential": 1.5 * n} for n in range(3)}
     flat = {n: 1 + n for n in range(3)}
@@ -338,6 +344,14 @@ def test_states_that_do_not_last_play_no_part():
     fem = solved(fp.Case(box=RING, states=states))
     assert_within_its_estimate(fem, 0, 2)
     assert [text for text in fem.warnings if "No particle is in 'young' and 'never'" in text]
+
+
+def test_the_start_decides_between_states_that_never_switch(tmp_path):
+    case = fp.Case(box=RING, states=[fp.State("a"), fp.State("b", {"medium.diffusivity": 2})])
+    other = case.updated({"source.state": "b"})
+    assert_within_its_estimate(fp.transport(other, tmp_path, method="solve").fem, 0, 2)
+    with pytest.raises(fp.InputError, match="the state of the source"):
+        fp.transport(case, tmp_path, method="solve")
 
 
 def test_binding_leaves_a_conductance_as_it_is():

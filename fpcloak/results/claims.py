@@ -189,8 +189,10 @@ def examine_transport(
 
 
 def _transport_identity(case: Case, across: str | None) -> dict[str, Any]:
-    """Return what decides a transport, which the source and the output do not."""
+    """Return what decides a transport. Of the source and the output, only the start state does."""
     keys = identity(case.to_dict(), *METHODS) | {"across": across}
+    if case.states:
+        keys["the state of the source"] = case.source.state or case.state_names[0]
     return {key: value for key, value in keys.items() if not key.startswith(("source.", "output."))}
 
 

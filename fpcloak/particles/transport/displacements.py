@@ -111,7 +111,7 @@ def _in_whole_periods(case: Case, interval: float) -> float:
     if not Lasting(case).repeats:
         return interval
     period = (case.period or 0.0) / case.box.time_scale
-    return period * math.ceil(interval / period - 1e-9)
+    return period * math.ceil(interval / period * (1 - 1e-9))
 
 
 def _switching_time(case: Case) -> float:
