@@ -109,7 +109,7 @@ class Cycle:
         def largest(vector: Array) -> float:
             return max(unknowns.comm.allgather(float(np.abs(vector).max(initial=1e-300))))
 
-        signs = np.random.default_rng(0).standard_normal(unknowns.count)[unknowns.own]
+        signs = np.random.default_rng(0).standard_normal((unknowns.count,))[unknowns.own]
         pattern = self._mean.solve(rates * signs, True)
         source = rates * pattern / largest(pattern)
         jumps = largest(self._mean.solve(source, True))
@@ -147,7 +147,7 @@ class Cycle:
         """Solve with A roughly, from an empty start and one node after another."""
         _, integrals, triangular = collocation()
         sources = (right / self.weights[:, None]).reshape(len(self._steps), NODES_OF_A_STEP, -1)
-        u, load = np.empty(sources.shape), 0.0
+        u, load = np.empty(sources.shape), np.zeros(sources.shape[2])
         for n, (length, instants, _) in enumerate(self._steps):
             loads = load + length * integrals @ sources[n]
             for node, instant in enumerate(instants):

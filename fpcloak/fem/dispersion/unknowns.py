@@ -103,7 +103,7 @@ class Channels:
 
     def sums(self, values: Array) -> Array:
         """Return each channel's sum of values […][unknown]. Collective."""
-        values = values.reshape(-1, len(self.of_unknown)).sum(axis=0) if values.size else []
+        values = values.sum(axis=tuple(range(values.ndim - 1)))
         sums = np.bincount(self.of_unknown, values, len(self.winds) + 1).astype(float)
         return self.unknowns.total(sums[:-1])
 

@@ -90,7 +90,7 @@ def _most_open(case: Case) -> GeneralMedium | VoxelMedium:
     lasts = Lasting(case).mobile_states
     variants = [timetable.at(*key) for key in timetable.sample_keys if key[1] in lasts]
     if isinstance(medium, GeneralMedium):
-        medium.resistances = np.min([each.general.resistances for each in variants], axis=0)
+        medium.resistances = np.stack([each.general.resistances for each in variants]).min(axis=0)
         return medium
     medium.membrane_resistance = medium.membrane_resistance.copy()
     for image in filter(None, (each.voxels for each in variants)):
