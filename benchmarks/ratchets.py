@@ -73,7 +73,7 @@ def plane_case(seed):
     centre, (slow, well, drift) = random.uniform(-0.1, 0.1, 2), random.uniform(-1, 1, 3).tolist()
     contents = {"diffusivity": 5**slow, "potential": 1.5 * well}
     contents["membrane"] = float(10 ** random.uniform(0, 2)) if seed % 3 else None
-    corners = centre + [[-0.3, -0.25], [0.3, 0], [-0.25, 0.3]]
+    corners = np.add(centre, [[-0.3, -0.25], [0.3, 0], [-0.25, 0.3]])
     shapes = fp.Disc(centre, 0.27, **contents), fp.Polygon(corners, **contents)
     case = fp.Case(box=TORUS, regions=[shapes[seed // 4 % 2]], form=FORMS[seed % 5])
     rate, other = float(10 ** random.uniform(0, 2)), {"region.1.potential": -well}
