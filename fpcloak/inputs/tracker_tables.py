@@ -76,6 +76,16 @@ def tracker_table(
     return replace(table, warnings=table.warnings[len(table.skipped) :]), _units(table.skipped[-1])
 
 
+def holds_tracks(data: Any) -> bool:
+    """Return whether a table has the columns of particles, frames and positions."""
+    if not (isinstance(data, str | PathLike) or hasattr(data, "keys")):
+        return False
+    try:
+        return {PARTICLE, FRAME} <= tracker_table(data, {}, ("x",))[0].headers.keys()
+    except InputError:
+        return False
+
+
 def _is_trackmate(header: object) -> bool:
     return cells.bare_name(str(header)) == "positionx"
 
@@ -120,9 +130,10 @@ def _from_memory(data: Any, wanted: WantedColumns) -> tuple[DataTable, dict[str,
     """Read a DataFrame, a Series or a dictionary, without TrackMate's rows of text."""
     if hasattr(data, "to_frame"):  # a Series, whose index holds its frames or its times
         role = FRAME if data.index.dtype.kind in "iu" else TIME
-        data = data.rename_axis(data.index.name or role).to_frame(wanted.names["x"])
-    if hasattr(data, "reset_index"):
-        levels = [name for name in data.index.names if name and name not in data.columns]
+        names = [name or role for name in data.index.names]
+        data = data.rename_axis(names).to_frame(wanted.names["x"])
+    if hasattr(data, "columns") and hasattr(data, "index"):
+        levels = [n for n, name in enumerate(data.index.names) if name and name not in data.columns]
         data = data.reset_index(levels) if levels else data
     of_trackmate = next(filter(_is_trackmate, data.keys()), None)
     top: Any = np.ravel(data[of_trackmate])[:_TRACKMATE_ROWS] if of_trackmate else []

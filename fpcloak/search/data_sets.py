@@ -8,11 +8,17 @@ from fpcloak.errors import InputError
 from fpcloak.inputs.arrival_data import Arrivals
 from fpcloak.inputs.curve_data import Curve
 from fpcloak.inputs.movie_data import Movie
+from fpcloak.inputs.tracker_tables import holds_tracks
 from fpcloak.inputs.trajectory_data import TrajectoryData
 from fpcloak.model.case import Case
 from fpcloak.search.curve_values import CurveValues
 from fpcloak.search.measurement import Measurement
 from fpcloak.search.observations import Observations, joined_observations, observations_of
+
+_NO_TRAJECTORIES = (
+    "Trajectories cannot be fitted. Give Arrivals, a Curve or a Movie as data, or take a "
+    "diffusivity from their msd()."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,10 +79,7 @@ def _read(
     data: Any, case: Case, of_case: Collection[str], of_delay: Collection[str]
 ) -> Observations | Measurement:
     if isinstance(data, TrajectoryData):
-        raise InputError(
-            "Trajectories cannot be fitted. Give Arrivals, a Curve or a Movie as data, or take a "
-            "diffusivity from their msd()."
-        )
+        raise InputError(_NO_TRAJECTORIES)
     if isinstance(data, Curve):
         return CurveValues(data, case, [*of_case, *of_delay])
     if isinstance(data, Movie):
@@ -90,4 +93,10 @@ def _read(
             "its particles have no common start. For a measured curve, give "
             'Curve(data, of="rate.SINK"), or --of on the command line.'
         )
-    return observations_of(arrivals, case, of_case, of_delay)
+    try:
+        return observations_of(arrivals, case, of_case, of_delay)
+    except InputError as error:
+        if not holds_tracks(arrivals.data):
+            raise
+        hint = "The table has particles and frames, as a tracker's does."
+        raise InputError(f"{error} {hint} {_NO_TRAJECTORIES}") from error

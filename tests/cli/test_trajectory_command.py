@@ -27,6 +27,7 @@ def expected():
     return fp.trajectories(case, 50, 0.01, 3, noise=0.002)
 
 
+@pytest.mark.slow
 def test_the_command_writes_the_table_the_msd_and_the_pictures(cli):
     status, said = cli(*COMMAND, "--animate", "gif")
     assert status == 0 and "Mean squared displacement" in said and "is noise" in said

@@ -99,7 +99,10 @@ def test_other_columns_are_named_and_times_may_stand_in_for_frames():
     table = {"id": PLAIN["particle"], "when": np.array(PLAIN["frame"]) / 10, "x": PLAIN["y"]}
     named = {"particle": "id", "time": "when", "x": "east", "y": "x"}
     assert is_the_sample(fp.Trajectories(table | {"east": PLAIN["x"]}, **named))
-    assert fp.Trajectories(PLAIN, 0.1, dimension=1).positions.shape == (2, 4, 1)
+    only_x = pd.DataFrame(PLAIN).set_index(["particle", "frame"]).x
+    for line in (fp.Trajectories(PLAIN, 0.1, dimension=1), fp.Trajectories(only_x, 0.1)):
+        np.testing.assert_array_equal(line.positions, np.array(POSITIONS)[:, :, :1])
+    assert is_the_sample(fp.Trajectories(pd.DataFrame(PLAIN).to_xarray(), 0.1))
     assert (
         "all rows are taken"
         in fp.Trajectories({"t": [0, 1], "x": [0, 1], "id": [1, 2]}).warnings[0]
@@ -234,6 +237,6 @@ def test_a_saved_table_is_read_back_the_same(interval, names):
 
 def test_fit_refuses_trajectories_by_name():
     line, tracks = fp.Case(box=fp.Box(dimension=1)), fp.Trajectories(PLAIN, 0.1)
-    for data in (tracks, [{"time": [0.5]}, tracks]):
+    for data in (tracks, [{"time": [0.5]}, tracks], PLAIN, tracks.to_dict()):
         with pytest.raises(fp.InputError, match="Trajectories cannot be fitted"):
             fp.fit(line, data, {"box.diffusivity": (0.1, 10)})
