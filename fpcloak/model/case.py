@@ -363,7 +363,7 @@ class Case:
 
     def _check_changes(self) -> None:
         """Check every state and stage, unless the case is one of a fit's many nearby ones."""
-        gains = [each.changes.get("cloak.gain") for each in (*self.states, *self.stages)]
+        gains = [changes.get("cloak.gain") for changes in self._all_changes]
         if "matched" in (self.cloak.gain, *gains):
             raise InputError(
                 'cloak.gain = "matched" is for a case without states, stages, resetting or t. '
@@ -402,7 +402,7 @@ class Case:
             if not isinstance(getattr(self, name), kind):
                 raise checks.refuse(name, getattr(self, name), f"a {kind.__name__}")
         has_reservoir = bool(reservoirs_of(box, self.medium, self.regions))
-        has_reservoir |= any(gives_a_reservoir(c.changes) for c in (*self.states, *self.stages))
+        has_reservoir |= any(map(gives_a_reservoir, self._all_changes))
         checks.settle(
             self,
             source=self.source._with_default_kind(has_reservoir),
@@ -425,9 +425,13 @@ class Case:
         )
 
     @property
+    def _all_changes(self) -> list[Mapping[str, Any]]:
+        return [each.changes for each in self.states] + [each.changes for each in self.stages]
+
+    @property
     def _changed(self) -> dict[str, Any]:
         """The keys that some state or stage changes, each with one of its values."""
-        return {k: v for each in (*self.states, *self.stages) for k, v in each.changes.items()}
+        return {key: value for changes in self._all_changes for key, value in changes.items()}
 
     def _fill_settings(self) -> None:
         of_fem, of_particles = defaults.FEM_DEFAULTS, defaults.PARTICLE_DEFAULTS
@@ -681,7 +685,7 @@ class Case:
     @property
     def _fields(self) -> list[Any]:
         """Every field of the case, with those of its states and stages and all their changes."""
-        changes = (v for each in (*self.states, *self.stages) for v in each.changes.values())
+        changes = (value for own in self._all_changes for value in own.values())
         rates = (rate for state in self.states for rate in state.rates.values())
         own = given_fields(self.medium, self.regions, self.source)
         return [*own, *self.probes.values(), self.source.reset, *rates, *changes]

@@ -100,12 +100,12 @@ def time(runner: Runner) -> Iterator[ClosedForm]:
     stage = {"start": 0.6 * end, "changes": {"medium.diffusivity": faster * _DIFFUSIVITY}}
     wave = f"{_DIFFUSIVITY}*(1 + 0.8*sin({frequency}*t))"
     swing = 0.8 * (1 - math.cos(frequency * end)) / frequency
-    for name, changes, elapsed in (
+    for name, protocol, elapsed in (
         ("a stage triples D", {"stage": [stage]}, (0.6 + 0.4 * faster) * end),
         ("D swings", {"medium.diffusivity": wave}, end + swing),
     ):
         exact = float(released("sphere", np.array([elapsed / _TIME_SCALE]))[0])
-        found = of_amount(runner, bead | changes | {"output.times": [end]}, "right", exact)
+        found = of_amount(runner, bead | protocol | {"output.times": [end]}, "right", exact)
         yield ClosedForm(
             f"The release from a sphere while {name}", "Crank's series, at ∫D dt", exact, found
         )

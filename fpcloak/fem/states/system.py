@@ -122,7 +122,9 @@ class StateSystem(MeshSystem):
         for operators, own in self.mobile_parts:
             if operators.source is not None:
                 held[own], source[own] = operators.held, operators.source
-                supplied += self.sinks.outflow_of(operators.sinks, operators.supplied_outflow)
+                supplied += self.sinks.outflow_of(
+                    operators.sinks, np.asarray(operators.supplied_outflow)
+                )
         self.held, self.source = held, source - self._switched(held)
         self.supplied_outflow = supplied
 

@@ -137,7 +137,7 @@ def _checked_changes(owner: str, changes: Any, changeable: tuple[str, ...]) -> d
 
 def _dotted(changes: Mapping[str, Any], above: str = "") -> dict[str, Any]:
     """Return the changes by whole keys, since TOML nests a dotted key that has no quotes."""
-    dotted = {}
+    dotted: dict[str, Any] = {}
     for key, value in changes.items():
         parts = f"{above}{key}".split(".")
         if isinstance(value, Mapping) and len(parts) < _PARTS_OF_A_KEY.get(parts[0], 2):

@@ -69,7 +69,8 @@ class Timetable[Variant]:
         self._variant = lru_cache(maxsize=256)(self._built)
         self._spans_within = lru_cache(maxsize=None)(self._cut)
         self._courses = lru_cache(maxsize=8)(self._followed)
-        self._settings, self._drives = {}, {stage: list[Drive]() for stage in self._stages}
+        self._settings: dict[tuple[int, int], Setting] = {}
+        self._drives = {stage: list[Drive]() for stage in self._stages}
         self._amount_unit = 1.0
         for stage, state in product(self._stages, range(self.state_count)):
             self._add_setting(state, stage)
@@ -144,8 +145,7 @@ class Timetable[Variant]:
         varies = np.any([course.varies(ends) for course in courses], axis=0)
         if varies[_DOUBLINGS // 3 :].any():
             return None
-        ends = [start, *ends[: np.flatnonzero(np.r_[True, varies])[-1] + 1].tolist()]
-        windows = pairwise(ends)
+        windows = pairwise([start, *ends[: np.flatnonzero(np.r_[True, varies])[-1] + 1].tolist()])
         try:
             spans = [span for own in windows for span in self._spans_within(self._stages[-1], *own)]
         except InputError:  # it swings too often to tell, which matters only if it is followed
@@ -185,9 +185,9 @@ class Timetable[Variant]:
             return ~(widths >= share * self._case.box.length_scale)
 
         end = self.period or self._horizon
-        times = [TimeCourse.of(drive, 0.0, end).times for drive in self._moving_bounds.values()]
+        early = [TimeCourse.of(drive, 0.0, end).times for drive in self._moving_bounds.values()]
         later = [] if self.period else end * 2.0 ** np.arange(0, _DOUBLINGS / 2, 1 / 8)
-        times = np.unique(np.concatenate([*times, later]))
+        times = np.unique(np.concatenate([*early, later]))
         if not (first := int(np.argmax(is_narrower(times)))):
             return math.inf
         return first_change(is_narrower, *times[first - 1 : first + 1])

@@ -184,8 +184,8 @@ def _check_radial_cloak(medium: GeneralMedium, cloak: Material) -> None:
     parts = medium.zoning.parts
     if medium.box.dimension == 3:
         raise InputError(
-            "In 3D a cloak cannot be combined with [medium], [[region]], reactive walls, reservoirs, "
-            "states, resetting, stages, formulas of t, or a source that is a region or a density. "
+            "In 3D a cloak cannot be combined with [medium], [[region]], reactive walls, "
+            "reservoirs, states, resetting, stages, t, or a source that is a region or a density. "
             'Remove them, or set cloak.kind = "none".'
         )
     plain = np.allclose(cloak.diffusivity(np.zeros((1, 2))), np.eye(2), rtol=1e-12, atol=0)

@@ -70,12 +70,13 @@ class Marching:
                 systems = self._opened(window, stack)
                 load = self._carried(systems[0]) if before else self._first_load(systems[0])
                 earliest = self._earliest(window, before)
-                piece: Piece | None = None
-                if not window.span.is_driven:
-                    piece = self._constant(window.span, systems[0], load, earliest)
-                if piece is None:
-                    reduced = ReducedWindow(window, systems, earliest, stack)
-                    piece = self._driven(reduced, load, before)
+                is_constant = not window.span.is_driven
+                exact = (
+                    self._constant(window.span, systems[0], load, earliest) if is_constant else None
+                )
+                piece: Piece = exact or self._driven(
+                    ReducedWindow(window, systems, earliest, stack), load, before
+                )
             yield piece
             before = window
             if not self.schedule.is_fed and self.amount < _NOTHING and piece.end < math.inf:
