@@ -45,7 +45,7 @@ def slope(count, names):
 
 def pairs(count, names):
     for route in names or shared.ROUTES:
-        for edge in shared.EDGES:
+        for edge in shared.ROUTES[route]:
             case, power = beside(edge, route)
             positions = fp.trajectories(case, count, INTERVAL, 200).positions
             chance, worst, number = pair_test(positions, edge, power)

@@ -96,7 +96,7 @@ def trajectories(
             if "output.times" not in str(error):
                 raise
             raise InputError(
-                str(error).replace("output.times", "the frames' times (interval × frames)")
+                str(error).replace("output.times", "interval and interval × frames")
             ) from None
         warnings = [*_warnings(case, timed.times[-1]), *made.warnings]
     states = made.states if case.states else None

@@ -12,7 +12,8 @@ from fpcloak.model.keys import with_changes
 D0, INTERVAL, STIFFNESS, MASS = 3.0, 0.012, 40.0, 0.02
 # What lies below an edge at 0.5, and the wall at 1 that is tested where nothing does.
 EDGES = {"wall": {}, "jump": {"diffusivity": 0.6}, "membrane": {"membrane": 6.0}}
-ROUTES = ("line", "sphere", "flat", "disc", "ball", "image")
+ROUTES = dict.fromkeys(["line", "sphere", "flat", "image"], tuple(EDGES))
+ROUTES |= dict.fromkeys(["disc", "ball"], ("jump", "membrane"))
 
 
 def boxed(dimension, walls="reflecting", **changes):
@@ -55,9 +56,7 @@ def beside(edge, route, **changes):
         ends = {"box_top": "periodic", "box_bottom": "periodic", "medium_drift": [0, 1]}
         return boxed(2, region=[slab] if own else [], **ends, **changes), 0
     dimension = 2 + (route == "ball")
-    ball = {"shape": "disc", "centre": [0] * dimension, "radius": 0.5, **own}
-    if not own:
-        ball |= {"radius": 1, "outside": True, "boundary": "reflecting"}
+    ball = {"shape": route, "centre": [0] * dimension, "radius": 0.5, **own}
     wide = [[-1.6, 1.6]] * dimension  # no jump from the edge reaches these walls
     return boxed(dimension, region=[ball], box_bounds=wide, **changes), dimension - 1
 

@@ -267,6 +267,11 @@ def updated_tables(case: Arguments, changes: Mapping[str, Any]) -> Tables:
 
 
 def _changed_arguments(case: Arguments, changes: Mapping[str, Any]) -> Arguments:
+    has_own_shape = any(region.shape not in REGIONS for region in case["regions"])
+    if has_own_shape and not any(path.startswith("region") for path in changes):
+        # No table can describe a user's own shape, so the regions are kept as they are.
+        others = _changed_arguments({**case, "regions": ()}, changes)
+        return {**others, "regions": case["regions"]}
     tables = updated_tables(case, changes)
     if _from_file(case["cloak"]) or "cloak.kind" in changes:
         return arguments_from(tables)

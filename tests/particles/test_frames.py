@@ -1,5 +1,6 @@
 """Trajectories are right in each frame, and from one frame to the next."""
 
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
@@ -24,8 +25,10 @@ from support import largest, launch, slow_but
 import fpcloak as fp
 
 BINDING = FEATURES["states"][1]
-# The others would each compile a kernel for this alone. benchmarks/trajectories.py has them.
-COMPILED = [name for name in CLOSED_FORMS if name not in ("well-3d", "free-paper")]
+# These would compile a kernel or solve for long. benchmarks/trajectories.py has them.
+COSTLY = ("well-3d", "free-paper", "free-cloak-general", "box-paper", "cylinder")
+COMPILED = [name for name in CLOSED_FORMS if name not in COSTLY]
+SOLVED = [name for name in FEATURES if name not in COSTLY]
 
 
 @pytest.mark.parametrize(
@@ -70,7 +73,7 @@ def test_snapshots_fail_where_as_many_frames_pass():
     assert pair_test(snapshots(case, 2500, 200), "jump", power)[0] < 1e-5
 
 
-@pytest.mark.parametrize("name", slow_but(FEATURES, "states", "resetting", "stage", "ito"))
+@pytest.mark.parametrize("name", slow_but(SOLVED, "states", "resetting", "stage", "ito"))
 def test_each_frame_agrees_with_the_elements(name):
     assert largest(frame_scores(name, 6000)) < 4
 
@@ -87,7 +90,10 @@ def test_paths_start_at_the_source_and_stay_ended():
     assert (np.diff(x)[stays_bound] == 0).mean() > 0.9
 
 
-@pytest.mark.parametrize("changes", [{}, {"particles_scheme": "paper", "dynamics_form": "ito"}])
+PAPER = {"particles_scheme": "paper", "dynamics_form": "ito"}
+
+
+@pytest.mark.parametrize("changes", [{}, pytest.param(PAPER, marks=pytest.mark.slow)])
 def test_a_radial_path_goes_on_from_its_first_frame(changes):
     x = fp.trajectories(boxed(2, "periodic", **changes), 500, 1e-4, 2).positions
     assert x[:, 0].std() == pytest.approx(3**-0.5, rel=0.06)
@@ -99,6 +105,17 @@ def test_one_long_series_keeps_its_digits_after_many_laps():
     assert x[0, -1, 0] == pytest.approx(6000, abs=4 * np.sqrt(2 * D0 * 20))
     assert np.diff(x[0, :, 0]).var() == pytest.approx(2 * D0 * 1e-3, rel=0.04)
     assert (x != x.astype(np.float32)).mean() > 0.99
+
+
+@pytest.mark.slow
+def test_a_user_s_own_shape_is_followed():
+    @dataclass(frozen=True)
+    class Pillar(fp.Disc):
+        shape = "pillar"
+
+    case = replace(boxed(2), regions=[Pillar([0, 0], 0.5, boundary="reflecting")])
+    radii = np.linalg.norm(fp.trajectories(case, 50, INTERVAL, 50).positions, axis=2)
+    assert 0.5 - 1e-6 < radii.min() < 0.51
 
 
 def test_noise_is_added_to_the_same_paths():
