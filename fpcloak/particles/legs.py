@@ -22,7 +22,7 @@ class LegFrames(NamedTuple):
     So a path goes on from the very position that it shows, which a snapshot's does not.
     """
 
-    positions: Array  # [output time][particle][axis], with the laps. Empty if there are no frames
+    positions: Any  # [output time][particle][axis], with the laps. Empty if there are no frames
     sides: Array  # of the box
     until: Array  # [leg]: the time up to which further legs follow it
 

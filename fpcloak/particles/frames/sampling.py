@@ -60,7 +60,7 @@ def record(
     progress: Progress,
 ) -> Recording:
     """Record trajectories whose interval is the case's first output time. Collective."""
-    times = case.times[0] / case.box.time_scale * np.arange(1, frames)
+    times: Array = case.times[0] / case.box.time_scale * np.arange(1.0, frames)
     size = _chunk_size(count, frames)
     chunks = [slice(first, min(first + size, count)) for first in range(0, count, size)]
     with together(comm):
