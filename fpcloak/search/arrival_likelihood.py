@@ -141,7 +141,8 @@ class ArrivalLikelihood(LikelihoodPart):
             self._densities.clear()
             self._jobs.clear()
         new = {}
-        for point, each in product(points, interpolations):
+        # The solves of one condition follow each other, while what they share is in the cache.
+        for each, point in product(interpolations, points):
             earliest = self._earliest(point, each.condition)
             for node in each.nodes:
                 key = self._key(point, each.condition, node)

@@ -42,6 +42,10 @@ MEDIA = {
         "source": {"kind": "point", "position": [0.6, 0.2]},
         "medium": {"diffusivity": [0.6, 0.2, 0.2]},
     },
+    "a wedge too narrow for any mode": {
+        "box": {"bottom": 6.0},
+        "region": [shape("disc", [0, -0.32], radius=0.2, boundary="reflecting")],
+    },
     "a strong flow": {"medium": {"drift": [30, -100]}, "output": {"times": [0.008, 0.01, 0.012]}},
     "a radial cloak in a flow": {"cloak": {}, "medium": {"drift": [2, -3]}},
     "balls and a field in 3D": {

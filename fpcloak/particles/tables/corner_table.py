@@ -227,7 +227,8 @@ def _exits(medium: GeneralMedium, corner: Corner, law: Law, rim: float) -> NDArr
     along = ends + (1 - 2 * ends) * rim / np.linalg.norm(outward, axis=1)
     turned = angle_of(spokes.at(along) - spokes.at(ends)) - corner.angles
     turned = np.where(spokes.curved, (turned + np.pi) % FULL_TURN - np.pi, 0.0)
-    if len(law.exponents):
+    # A matched law has several exits in each sector, even in a wedge too narrow for any mode.
+    if len(law.exit_angles) >= len(corner.angles):
         sector = np.searchsorted(corner.angles, law.exit_angles) - 1
         angles = law.exit_angles + np.interp(law.exit_angles, corner.angles, turned)
     else:
