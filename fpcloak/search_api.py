@@ -2,9 +2,12 @@
 
 import time
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import replace
 from itertools import count, product
 from typing import TYPE_CHECKING, Any, Unpack
+
+from threadpoolctl import threadpool_limits
 
 from fpcloak import api
 from fpcloak.arrays import Array
@@ -26,6 +29,7 @@ from fpcloak.results.searches import SearchOutcome, write_search
 from fpcloak.runtime.mpi import all_or_none, on_root, together, world
 from fpcloak.runtime.progress import progress_bar
 from fpcloak.runtime.provenance import provenance
+from fpcloak.runtime.resources import threads_per_rank
 from fpcloak.search.data_sets import data_sets
 from fpcloak.search.fit_model import FitModel
 from fpcloak.search.goals import CLOAKING, FUNCTION, Goal
@@ -112,8 +116,9 @@ def fit(
     (True, 0.9)
     """
     comm, start = options.get("comm") or world(), time.perf_counter()
-    with all_or_none(comm):
+    with all_or_none(comm), ExitStack() as stack:
         case = _checked(case, starts, method, comm, needs_a_source=False)
+        stack.enter_context(_limited_threads(case, comm))
         from fpcloak.search.fit_search import FitSearch
 
         lag, of_case, free = Delay(delay, case), case.used_parameters, checked_free(free)
@@ -226,8 +231,9 @@ def optimise(
     -0.25
     """
     comm, start = options.get("comm") or world(), time.perf_counter()
-    with all_or_none(comm):
+    with all_or_none(comm), ExitStack() as stack:
         case = _checked(case, starts, method, comm)
+        stack.enter_context(_limited_threads(case, comm))
         from fpcloak.search.design_search import Problem
         from fpcloak.search.design_tasks import design_tasks
 
@@ -334,6 +340,15 @@ def _checked(
     checks.whole("starts", starts, 1, MAX_STARTS)
     load_elements(comm)
     return with_numeric_gain(case, comm)
+
+
+def _limited_threads(case: Case, comm: "Intracomm") -> Any:
+    """Return the context in which BLAS has this rank's share of the cores, or one on a line.
+
+    Its threads spin, so on small matrices, or beside other ranks, they slow a search severalfold.
+    """
+    share = threads_per_rank(comm)
+    return threadpool_limits(1 if case.box.dimension == 1 else share, user_api="blas")
 
 
 def _in_each_form(case: Case, forms: Any, free: Any) -> dict[str, Case]:
