@@ -144,9 +144,9 @@ class Case:
         Names, each with a weight that is a formula, a function or a map. The signal of a probe is
         ∫ weight·P. Each named region is a probe too, of the mass in it.
     states
-        The ``State``s between which particles switch, such as free and bound.
+        A list of each ``State`` that particles may be in, such as free and bound.
     stages
-        The ``Stage``s of a protocol. Until the first one starts, the case itself holds.
+        A list of each ``Stage`` of a protocol. Until the first one starts, the case itself holds.
     period
         The time [time] after which the stages and the formulas of t start again.
 
