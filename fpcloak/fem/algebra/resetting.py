@@ -18,6 +18,15 @@ _SMALL_CHANCE = 1e-3
 LEAST_CHANCE = 1e-15
 
 
+def returned(
+    system: LinearSystem, rates: Array, target: Array, u: Array, transposed: bool = False
+) -> Array:
+    """Return the product of  target ⊗ rates, or of its transpose, with u. Collective."""
+    if transposed:
+        return rates * system.total(target @ u)
+    return target * system.total(rates @ u)
+
+
 class ResetSolver(LinearSolver):
     """This solver inverts A − target ⊗ rates, given a solver of A. Every method is collective.
 

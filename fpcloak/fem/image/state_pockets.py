@@ -1,11 +1,10 @@
 """Find the parts of an image's states that nothing leaves, by switches, resets or sinks."""
 
-from typing import NamedTuple
-
 import numpy as np
 
-from fpcloak.arrays import Array, Counts, Flags
+from fpcloak.arrays import Array, Counts
 from fpcloak.fem.algebra.closed_classes import closed_classes, reaching, with_ways_in
+from fpcloak.fem.algebra.switching_system import StatePockets
 from fpcloak.fem.algebra.system import NO_POCKET
 from fpcloak.fem.image.state_blocks import GridBlocks
 from fpcloak.model.voxels.pores import pores_of
@@ -13,15 +12,7 @@ from fpcloak.model.voxels.pores import pores_of
 _SOURCE = 0
 
 
-class GridPockets(NamedTuple):
-    of_unknowns: Counts  # the pocket of each, or NO_POCKET
-    recurs: Flags  # whether particles keep coming back to an unknown
-    may_stay: Flags  # whether a particle from an unknown may come to stay in one
-    total: int
-    is_fed: bool  # whether particles enter one from where they could also end elsewhere
-
-
-def pockets_of(blocks: GridBlocks, losses: Array, target: Array) -> GridPockets:
+def pockets_of(blocks: GridBlocks, losses: Array, target: Array) -> StatePockets:
     """Return the pockets of one scheme's blocks.
 
     ``losses`` are the fluxes to sinks, and ``target`` is the load to which resets lead. Collective.
@@ -43,8 +34,8 @@ def pockets_of(blocks: GridBlocks, losses: Array, target: Array) -> GridPockets:
     starts, ends = (pockets[links] != NO_POCKET).T
     total = int(classes.max(initial=NO_POCKET)) + 1
     recurs, is_fed = classes != NO_POCKET, bool((ends & ~starts).any())
-    may_stay = reaching(recurs, links) if is_fed else pockets != NO_POCKET
-    return GridPockets(pockets[nodes], recurs[nodes], may_stay[nodes], total, is_fed)
+    may_enter = reaching(recurs, links) if is_fed else pockets != NO_POCKET
+    return StatePockets(pockets[nodes], recurs[nodes], may_enter[nodes], total, is_fed)
 
 
 def _graph_nodes(blocks: GridBlocks) -> tuple[Counts, int]:

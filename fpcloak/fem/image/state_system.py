@@ -2,19 +2,19 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
-from fpcloak.arrays import Array, Counts, Flags
+from fpcloak.arrays import Array
 from fpcloak.errors import InputError
-from fpcloak.fem.algebra.resetting import ResetSolver
-from fpcloak.fem.algebra.system import LinearSolver, LinearSystem
+from fpcloak.fem.algebra.resetting import ResetSolver, returned
+from fpcloak.fem.algebra.switching_system import StatePockets, SwitchingSystem
+from fpcloak.fem.algebra.system import LinearSolver
 from fpcloak.fem.image.network_system import NetworkSystem
 from fpcloak.fem.image.reservoir_terms import reservoir_terms
 from fpcloak.fem.image.state_blocks import GridBlocks
-from fpcloak.fem.image.state_pockets import GridPockets, pockets_of
+from fpcloak.fem.image.state_pockets import pockets_of
 from fpcloak.fem.image.state_solver import GridStateSolver
 from fpcloak.model.case import Case
 from fpcloak.model.changes.states_and_stages import RESET
@@ -26,7 +26,7 @@ _POOR_PIN = 1e-30
 _LEAST_CHANCE = 1e-9
 
 
-class GridStateSystem(LinearSystem):
+class GridStateSystem(SwitchingSystem):
     """A state system is one scheme's linear system for all states, at one time.
 
     ``start`` has the source's load for unit mass, and what each outlet takes of it at once. The
@@ -65,24 +65,8 @@ class GridStateSystem(LinearSystem):
         self.held, self.source = held, source - self._switched_out(held)
         self.supplied_outflow = outflow + self._reset_flux(held) * self._reset_into_sinks
 
-    @cached_property
-    def _pockets(self) -> GridPockets:
+    def _find_pockets(self) -> StatePockets:
         return pockets_of(self.blocks, self.loss_rates(), self._target)
-
-    @property
-    def pockets(self) -> Counts:  # type: ignore[override]
-        return self._pockets.of_unknowns
-
-    @property
-    def pocket_count(self) -> int:  # type: ignore[override]
-        return self._pockets.total
-
-    @property
-    def feeds_pockets(self) -> bool:  # type: ignore[override]
-        return self._pockets.is_fed
-
-    def may_enter_pockets(self) -> Flags:
-        return self._pockets.may_stay
 
     def pin_preferences(self) -> Array:
         preferences = self.blocks.capacity + self._has_resets * self._target
@@ -97,9 +81,7 @@ class GridStateSystem(LinearSystem):
         product = self.blocks.switched_out(u, transposed)
         if not self._has_resets:
             return product
-        if transposed:
-            return product - self.blocks.resets * self.total(self._target @ u)
-        return product - self._target * self._reset_flux(u)
+        return product - returned(self, self.blocks.resets, self._target, u, transposed)
 
     def stiffness_times(self, u: Array, transposed: bool = False) -> Array:
         blocks, product = self.blocks, self._switched_out(u, transposed)

@@ -4,27 +4,15 @@ They are the closed classes of a graph. Its nodes are each pocket of a mobile st
 and the rest of that medium, each site of an immobile state, and the act of resetting.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from fpcloak.arrays import Array, Counts, Flags
 from fpcloak.fem.algebra.closed_classes import closed_classes, reaching, with_ways_in
+from fpcloak.fem.algebra.switching_system import StatePockets
 from fpcloak.fem.algebra.system import NO_POCKET
 from fpcloak.fem.states.blocks import StateBlock
 
 _RESETTING = 0
-
-
-class StatePockets(NamedTuple):
-    """These are the pockets of a system. The arrays cover this rank's unknowns."""
-
-    of_unknowns: Counts  # the pocket of each, or NO_POCKET
-    recurs: Flags  # whether particles keep coming back to it
-    may_enter: Flags  # whether a particle that starts there may end up in a pocket
-    total: int
-    is_fed: bool  # whether mass enters one from outside
-    resets_hold: bool  # whether resets make one, by keeping particles from the sinks
 
 
 def pockets_of(

@@ -1,14 +1,14 @@
 """Join the states of a case at one time into one linear system."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
 
-from fpcloak.arrays import Array, Counts, Flags
-from fpcloak.fem.algebra.resetting import LEAST_CHANCE, ResetSolver
+from fpcloak.arrays import Array
+from fpcloak.fem.algebra.resetting import LEAST_CHANCE, ResetSolver, returned
+from fpcloak.fem.algebra.switching_system import StatePockets, SwitchingSystem
 from fpcloak.fem.algebra.system import NO_POCKET, LinearSolver, ProbeRows, TimeScales
 from fpcloak.fem.discretisation.meshed_medium import MeshedMedium
 from fpcloak.fem.discretisation.operators import MeshSystem, Operators
@@ -16,7 +16,7 @@ from fpcloak.fem.discretisation.profiles import CellReading, Profile
 from fpcloak.fem.discretisation.sinks import CommonSinks
 from fpcloak.fem.meshes.sizing import earliest_time
 from fpcloak.fem.states.blocks import MobileBlock, StateBlock
-from fpcloak.fem.states.pockets import StatePockets, pockets_of
+from fpcloak.fem.states.pockets import pockets_of
 from fpcloak.fem.states.sites import Sites
 from fpcloak.fem.states.solver import StateSolver
 from fpcloak.fem.states.switching import Switching
@@ -38,7 +38,7 @@ class Layout:
     probes: ProbeRows | None  # whose rows act on the masses at the sites
 
 
-class StateSystem(MeshSystem):
+class StateSystem(SwitchingSystem, MeshSystem):
     """This is the linear system of all states of a case, as they are at one time.
 
     On each rank the unknowns of the mobile states come first. The rows of ``capacities`` are for
@@ -151,8 +151,7 @@ class StateSystem(MeshSystem):
         else:
             product = self._load_of(dict(enumerate(self.switching.times(self.masses(u)))))
         if self._resets:
-            ends = self._target, self._reset_rates
-            product -= ends[transposed] * self.total(ends[not transposed] @ u)
+            product -= returned(self, self._reset_rates, self._target, u, transposed)
         return product
 
     def stiffness_times(self, u: Array, transposed: bool = False) -> Array:
@@ -223,8 +222,7 @@ class StateSystem(MeshSystem):
             return solver
         return ResetSolver(self, solver, self._reset_rates, self._target, shift, held, diagonal)
 
-    @cached_property
-    def _pockets(self) -> StatePockets:
+    def _find_pockets(self) -> StatePockets:
         rates = self.switching.rates, self._decays, self._resets
         graph = self.blocks, self._order, *rates, self.layout.start_state, self.layout.source
         found = pockets_of(*graph)
@@ -241,22 +239,6 @@ class StateSystem(MeshSystem):
             is_lost = abs(solver.chance) < LEAST_CHANCE
         return is_lost
 
-    @property
-    def holds_too_long(self) -> bool:  # type: ignore[override]
-        return self._pockets.resets_hold
-
-    @property
-    def pockets(self) -> Counts:  # type: ignore[override]
-        return self._pockets.of_unknowns
-
-    @property
-    def pocket_count(self) -> int:  # type: ignore[override]
-        return self._pockets.total
-
-    @property
-    def feeds_pockets(self) -> bool:  # type: ignore[override]
-        return self._pockets.is_fed
-
     def pin_preferences(self) -> Array:
         """Prefer the source of resets, and else a mobile state: those are visited most often."""
         preferences = np.zeros(len(self.free))
@@ -265,9 +247,6 @@ class StateSystem(MeshSystem):
         if self._resets:
             preferences = np.where(self._target > 0, 1e200 * self._target, preferences)
         return np.where(self._pockets.recurs, preferences, -1.0)
-
-    def may_enter_pockets(self) -> Flags:
-        return self._pockets.may_enter
 
     @property
     def reading(self) -> CellReading:
