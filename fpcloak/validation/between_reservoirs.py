@@ -5,17 +5,15 @@ The top wall is held at the concentration 1 from t = 0, and the bottom absorbs.
 
 import math
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
 from fpcloak.arrays import Array
 from fpcloak.comparison.verdict import FALSE_ALARM_RATE, Agreement, judge
 from fpcloak.model.cloaks.radial import PAPER_RADII
-from fpcloak.report.terminal import aligned
 from fpcloak.user_result import Result
-from fpcloak.validation.evidence import Finding, Measured, all_of, within
+from fpcloak.validation.evidence import Finding, Measured, Statements, all_of, within
 from fpcloak.validation.runner import Changes, Runner
 from fpcloak.validation.solver_checks import Check, agreement_check
 
@@ -51,14 +49,13 @@ class HeldCloak:
 
 
 @dataclass(frozen=True)
-class HeldCloaks:
+class HeldCloaks(Statements):
     """Each cloak between the two reservoirs, and what follows from that."""
 
     cloaks: dict[str, HeldCloak]
 
     @property
     def findings(self) -> list[tuple[str, str, Finding]]:
-        """Return each statement, with the rule that decides it and the finding."""
         steady = f"The steady shadow is under {_EXACT:g}."
         always = f"The steady shadow, the delay and the mismatch are under {_EXACT:g}."
         both = ("", _REGULARISED)
@@ -88,16 +85,6 @@ class HeldCloaks:
         headings = ["Steady flux", "Steady shadow", "Delay of the time lag", "Mismatch"]
         rows = [[name, *map(str, vars(found).values())] for name, found in self.cloaks.items()]
         return [["Cloak", *headings, "In the core"], *rows]
-
-    def as_json(self) -> dict[str, Any]:
-        findings = [
-            {"statement": statement, "rule": rule} | finding.as_json()
-            for statement, rule, finding in self.findings
-        ]
-        return {"findings": findings} | asdict(self)
-
-    def __str__(self) -> str:
-        return aligned([[statement, finding.verdict] for statement, _, finding in self.findings])
 
 
 def examine(runner: Runner) -> HeldCloaks:

@@ -5,8 +5,7 @@ second is asked of the paper's pulse, with particles that bind or are reset.
 """
 
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,8 +13,7 @@ from fpcloak.arrays import Array
 from fpcloak.comparison.verdict import FALSE_ALARM_RATE, Agreement, judge
 from fpcloak.model.answers.solutions import FemSolution
 from fpcloak.model.cloaks.radial import PAPER_RADII
-from fpcloak.report.terminal import aligned
-from fpcloak.validation.evidence import Finding, Measured, all_of, exceeds, within
+from fpcloak.validation.evidence import Finding, Measured, Statements, all_of, exceeds, within
 from fpcloak.validation.runner import Changes, Runner
 from fpcloak.validation.solver_checks import Check, agreement_check
 from fpcloak.validation.states_and_time import binding
@@ -76,7 +74,7 @@ class Disguise:
 
 
 @dataclass(frozen=True)
-class ChangingCloaks:
+class ChangingCloaks(Statements):
     """The switches of each form, each cloak with each kind of particle, and what follows."""
 
     flashes: dict[str, Flash]
@@ -84,7 +82,6 @@ class ChangingCloaks:
 
     @property
     def findings(self) -> list[tuple[str, str, Finding]]:
-        """Return each statement, with the rule that decides it and the finding."""
         unseen = f"The flux changes by under {_VISIBLE:.0%}."
         exact = f"The mismatch is under {_EXACT:g}."
         found = []
@@ -127,16 +124,6 @@ class ChangingCloaks:
         for cloak, own in self.disguises.items():
             kinds += [[f"{cloak}: {kind}", *map(str, vars(own[kind]).values())] for kind in own]
         return [switches, kinds]
-
-    def as_json(self) -> dict[str, Any]:
-        findings = [
-            {"statement": statement, "rule": rule} | finding.as_json()
-            for statement, rule, finding in self.findings
-        ]
-        return {"findings": findings} | asdict(self)
-
-    def __str__(self) -> str:
-        return aligned([[statement, finding.verdict] for statement, _, finding in self.findings])
 
 
 def examine(runner: Runner) -> ChangingCloaks:

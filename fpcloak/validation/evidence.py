@@ -1,8 +1,11 @@
 """Measurements have errors, so a conclusion from them may be true, false or undecided."""
 
 import math
+from abc import ABC, abstractmethod
 from dataclasses import asdict, dataclass
 from typing import Any
+
+from fpcloak.report.terminal import aligned
 
 # A difference within this many standard errors decides nothing.
 SIGMAS = 3
@@ -84,3 +87,23 @@ class Finding:
     def as_json(self) -> dict[str, Any]:
         measurements = asdict(self)["measurements"]
         return {"verdict": self.verdict, "basis": self.basis, "measurements": measurements}
+
+
+@dataclass(frozen=True)
+class Statements(ABC):
+    """These are statements about some measurements, which a subclass holds as its fields."""
+
+    @property
+    @abstractmethod
+    def findings(self) -> list[tuple[str, str, Finding]]:
+        """Return each statement, with the rule that decides it and the finding."""
+
+    def as_json(self) -> dict[str, Any]:
+        findings = [
+            {"statement": statement, "rule": rule} | finding.as_json()
+            for statement, rule, finding in self.findings
+        ]
+        return {"findings": findings} | asdict(self)
+
+    def __str__(self) -> str:
+        return aligned([[statement, finding.verdict] for statement, _, finding in self.findings])
