@@ -370,10 +370,11 @@ class Case:
                 "Give the number that matched_gain() finds for that case."
             )
         checks.settle(self, _source_fault=None)
-        if self._is_surveyed and (fault := self.timetable.source_fault):
+        if not self._is_surveyed:
+            return
+        if fault := self.timetable.source_fault:
             self._note_source_fault(fault)
-        if self._is_surveyed:
-            self._check_supply()
+        self._check_supply()
 
     def _fill_defaults(self) -> None:
         box = self.box

@@ -75,7 +75,7 @@ class Timetable[Variant]:
         for stage, state in product(self._stages, range(self.state_count)):
             self._add_setting(state, stage)
         self._check_drives()
-        self._sampled = [(*key, self._checked(*key)) for key in self._sample_keys()]
+        self._sampled = {key: self._checked(*key) for key in self._sample_keys()}
         self._amount_unit = case.start_amount + self._highest_concentration * case.box.volume
         for variant in self.samples:
             checks.settle(variant, _amount_unit=self._amount_unit)
@@ -118,17 +118,17 @@ class Timetable[Variant]:
     @property
     def samples(self) -> list[Variant]:
         """The variants of every state and stage, at the times when their formulas differ most."""
-        return [variant for *_, variant in self._sampled]
+        return list(self._sampled.values())
 
     @property
     def sample_keys(self) -> list[tuple[float, int, int]]:
         """The time, the state and the stage of each of the ``samples``."""
-        return [(time, state, stage) for time, state, stage, _ in self._sampled]
+        return list(self._sampled)
 
     @property
     def mobile_samples(self) -> list[Variant]:
         """The ``samples`` of the states that move, and so can reach a wall or a hole."""
-        return [variant for _, state, _, variant in self._sampled if not self.immobile[state]]
+        return [each for (_, state, _), each in self._sampled.items() if not self.immobile[state]]
 
     @cached_property
     def settles_at(self) -> float | None:
@@ -184,13 +184,18 @@ class Timetable[Variant]:
             # Bounds that only tend to each other have not met, although their distance underflows.
             return ~(widths >= share * self._case.box.length_scale)
 
-        end = self.period or self._horizon
-        early = [TimeCourse.of(drive, 0.0, end).times for drive in self._moving_bounds.values()]
-        later = [] if self.period else end * 2.0 ** np.arange(0, _DOUBLINGS / 2, 1 / 8)
-        times = np.unique(np.concatenate([*early, later]))
+        times = self._times_of_bounds
         if not (first := int(np.argmax(is_narrower(times)))):
             return math.inf
         return first_change(is_narrower, *times[first - 1 : first + 1])
+
+    @cached_property
+    def _times_of_bounds(self) -> Array:
+        """The times at which moving bounds are looked at, which miss none of their features."""
+        end = self.period or self._horizon
+        early = [TimeCourse.of(drive, 0.0, end).times for drive in self._moving_bounds.values()]
+        later = [] if self.period else end * 2.0 ** np.arange(0, _DOUBLINGS / 2, 1 / 8)
+        return np.unique(np.concatenate([*early, later]))
 
     @cached_property
     def _moving_bounds(self) -> dict[int, Drive]:
@@ -215,9 +220,8 @@ class Timetable[Variant]:
         return float(time), state, stage
 
     def _built(self, time: float, state: int, stage: int) -> AnyCase:
-        for *key, variant in getattr(self, "_sampled", ()):
-            if key == [time, state, stage]:
-                return variant
+        if (time, state, stage) in self._sampled:
+            return self._sampled[time, state, stage]
         with self._naming(time, state, stage):
             return self._settings[state, stage].variant(time, self._is_narrow, self._amount_unit)
 
@@ -338,7 +342,7 @@ class Timetable[Variant]:
     @property
     def source_fault(self) -> str | None:
         """Why the source does not fit a variant in which particles start or to which they reset."""
-        for time, state, stage, variant in self._sampled:
+        for (time, state, stage), variant in self._sampled.items():
             resets = any(self._settings[n, stage].reset for n in range(self.state_count))
             if resets and self._case.source.kind == "none":
                 return f'{RESET} needs a source to return to, and source.kind is "none". Give one.'
