@@ -1,15 +1,17 @@
-"""Define cells whose sides lie exactly on the circles, ellipses and spheres of a general medium."""
+"""Define cells whose sides lie on the round outlines and surfaces of a general medium."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fpcloak.arrays import Array, Counts, Flags, Rows
+from fpcloak.fem.general.bulges import Bulges, lattice
 from fpcloak.fem.meshes.simplices import OUTSIDE, barycentric, fold_probes, reference_by_newton
 from fpcloak.fem.radial.polar_cells import Cells
 from fpcloak.model.fields.tensors import adjugates, determinants
 
 NONE = -1
+_MOST_STEPS = 20
 
 
 def swelling(sag: Array) -> Array:
@@ -21,6 +23,7 @@ def swelling(sag: Array) -> Array:
 class GeneralCells(Rows):
     """Each cell is a simplex, inflated about the centre of each round edge that it has a side on.
 
+    That is exact on circles, ellipses and lone balls. Among other solids a cell has a bulge instead.
     Offsets from an anchor keep the digits of the tiny cells at a corner. Facet k is the one
     opposite corner k. The cells of a radial cloak are given by ``radial`` instead.
     """
@@ -29,9 +32,10 @@ class GeneralCells(Rows):
     offsets: Array  # [cell][corner][axis]
     centres: Array  # [cell][round edge][axis], from the anchor
     bends: Array  # [cell][round edge][corner][corner]: squared chords of the unit sphere
+    bulges: Bulges
     zone: Counts
     beyond: Counts  # [cell][facet]: the zone across an edge, or NONE
-    edge: Counts  # [cell][facet]: that edge, junction or ball
+    edge: Counts  # [cell][facet]: that edge, junction, ball or face
     side: Counts  # [cell][facet]: the side of it that the cell is on
     resistance: Array  # [cell][facet]: that side's of a membrane, or NaN
     uncut: Counts  # [cell][corner]: its vertex, which both sides of a membrane share
@@ -55,6 +59,7 @@ class GeneralCells(Rows):
             offsets=corners - corners[:, :1],
             centres=np.zeros((count, slots, dimension)),
             bends=np.zeros((count, slots, size, size)),
+            bulges=Bulges.of(np.zeros(count, dtype=bool)),
             zone=zone,
             beyond=none,
             edge=none,
@@ -98,16 +103,46 @@ class GeneralCells(Rows):
             jacobians[bent] += (
                 swell[..., None] * spans[bent] + radius[..., None] * growth[..., None, :]
             )
+        if (curved := self.bulges.curved).any():
+            shifts = self.bulges.at(reference, slopes=True)
+            offsets[curved] += shifts[..., 0]
+            jacobians[curved] += shifts[..., 1:]
         return offsets, jacobians
 
-    def positions(self, reference: Array) -> Array:
-        """Return reference points' positions from the cloak's centre, as [cell][point][axis]."""
+    def _offsets_at(self, reference: Array) -> Array:
         offsets, bent = barycentric(reference) @ self.offsets, self.bends.any(axis=(1, 2, 3))
+        if (curved := self.bulges.curved).any():
+            offsets[curved] += self.bulges.at(reference, slopes=False)[..., 0]
         if bent.any():
             offsets[bent] = self[bent].mapped(
                 reference[bent] if reference.ndim == 3 else reference
             )[0]
-        positions, polar = self.anchor[:, None] + offsets, self.in_shells
+        return offsets
+
+    def pieces(self, cell: Counts, weights: Array) -> "GeneralCells":
+        """Return parts of some tetrahedra, which keep the curving and the tags of their ``cell``.
+
+        ``weights`` are their barycentric coordinates, as [piece][corner][corner of the cell].
+        """
+        whole, corners = self[cell], weights[..., 1:]
+        offsets = whole._offsets_at(corners)
+        curved = whole.bulges.curved | whole.bends.any(axis=(1, 2, 3))
+        nodes, chosen = barycentric(lattice()), np.flatnonzero(curved)
+        shifts = [
+            whole[block]._offsets_at(nodes @ corners[block]) - nodes @ offsets[block]
+            for block in np.array_split(chosen, len(chosen) // 2000 + 1)
+        ]
+        return replace(
+            whole,
+            anchor=whole.anchor + offsets[:, 0],
+            offsets=offsets - offsets[:, :1],
+            bends=np.zeros_like(whole.bends),
+            bulges=Bulges.of(curved, np.concatenate(shifts)),
+        )
+
+    def positions(self, reference: Array) -> Array:
+        """Return reference points' positions from the cloak's centre, as [cell][point][axis]."""
+        positions, polar = self.anchor[:, None] + self._offsets_at(reference), self.in_shells
         if polar.any():
             positions[polar] = self.radial[polar].positions(
                 reference[polar] if reference.ndim == 3 else reference
@@ -123,6 +158,11 @@ class GeneralCells(Rows):
 
     def reference_of(self, points: Array) -> Array:
         """Return the reference coordinates of one point for each cell. They may lie outside it."""
+        if (curved := self.bulges.curved).any():
+            found = np.empty_like(points)
+            found[~curved] = self[~curved].reference_of(points[~curved])
+            found[curved] = self[curved]._reference_in_bulges(points[curved])
+            return found
 
         def step_from(reference: Array) -> Array:
             offsets, jacobians = self.mapped(reference)
@@ -135,6 +175,35 @@ class GeneralCells(Rows):
         found = np.nan_to_num(found, nan=-9.0)
         if (polar := self.in_shells).any():
             found[polar] = self.radial[polar].reference_of(points[polar])
+        return found
+
+    def _reference_in_bulges(self, points: Array) -> Array:
+        """Return reference coordinates in cells with bulges, or −9 for a point far outside."""
+        targets, spans = points - self.anchor, self.offsets[:, 1:] - self.offsets[:, :1]
+        normals = adjugates(spans.transpose(0, 2, 1)) * np.sign(determinants(spans))[:, None, None]
+        normals = np.concatenate([-normals.sum(axis=1, keepdims=True), normals], axis=1)
+        depths = (normals * (targets[:, None] - self.offsets[:, [1, 0, 0, 0]])).sum(axis=2)
+        leeway = self.bulges.reach[self.bulges.row] + 1e-6 * np.abs(spans).max(axis=(1, 2))
+        is_near = depths >= -leeway[:, None] * np.linalg.norm(normals, axis=2)
+        found, left = np.full(points.shape, -9.0), np.flatnonzero(is_near.all(axis=1))
+        reference = np.full((len(left), 3), 0.25)
+        for _ in range(_MOST_STEPS):
+            offsets, jacobians = self[left].mapped(reference[:, None])
+            miss, jacobian = targets[left] - offsets[:, 0], jacobians[:, 0]
+            # Damped by the miss, since Newton's own step would leave a thin, curved cell far behind.
+            damping = np.linalg.norm(miss, axis=1)[:, None, None] * np.eye(3) / 2
+            orthogonal, triangular = np.linalg.qr(np.concatenate([jacobian, damping], axis=1))
+            with np.errstate(all="ignore"):
+                step = adjugates(triangular) @ (miss[:, None] @ orthogonal[:, :3]).mT
+                step = step[..., 0] / determinants(triangular)[:, None]
+            reference += step
+            close = np.linalg.norm(miss, axis=1) < 1e-7 * np.abs(spans[left]).max(axis=(1, 2))
+            done = close & (np.abs(step).max(axis=1) < 1e-6)
+            found[left[done]] = reference[done]
+            going = ~done & (np.abs(reference - 0.5).max(axis=1) < 2.5)
+            left, reference = left[going], reference[going]
+            if not len(left):
+                break
         return found
 
     def folded(self) -> Flags:
@@ -154,3 +223,4 @@ class GeneralMesh:
 
     cells: GeneralCells
     glued: Counts  # each cell's vertices, with periodic images identified
+    misplaced: float = 0.0  # the part of the volume that cells miss, where they had to stay flat
