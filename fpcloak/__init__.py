@@ -52,6 +52,7 @@ from fpcloak.model.cloaks.radial import (
 from fpcloak.model.fem_settings import FemSettings
 from fpcloak.model.geometry.mesh_groups import MeshGroup
 from fpcloak.model.geometry.regions import Disc, Ellipse, Interval, Polygon, Rectangle
+from fpcloak.model.geometry.solid_regions import Cuboid, Cylinder, Ellipsoid, Surface
 from fpcloak.model.medium import Medium
 from fpcloak.model.particle_settings import ParticleSettings
 from fpcloak.model.signatures import tidy_signatures
@@ -73,10 +74,13 @@ __all__ = [
     "Case",
     "ComputationError",
     "ConvexCloak",
+    "Cuboid",
     "Curve",
+    "Cylinder",
     "DiamondCloak",
     "Disc",
     "Ellipse",
+    "Ellipsoid",
     "FemSettings",
     "FemSolution",
     "FemTransport",
@@ -111,6 +115,7 @@ __all__ = [
     "Source",
     "Stage",
     "State",
+    "Surface",
     "Sweep",
     "TableCloak",
     "Trajectories",

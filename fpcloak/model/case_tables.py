@@ -22,6 +22,7 @@ from fpcloak.model.defaults import FEM_DEFAULTS, Default, DefaultFloat, is_given
 from fpcloak.model.fields.coefficients import stored
 from fpcloak.model.general.parts import needed_bounds, region_key
 from fpcloak.model.geometry.regions import MAX_REGIONS, Region
+from fpcloak.model.geometry.solid_regions import PackedRows
 from fpcloak.model.keys import (
     CLOAKS,
     KEYS,
@@ -152,7 +153,7 @@ def _plain(value: Any) -> Any:
         value = unmarked(value)
     if isinstance(value, TimedNumber):
         return value.text
-    if isinstance(value, Reservoir):
+    if isinstance(value, Reservoir | PackedRows):
         value = value.to_table()
     if isinstance(value, Mapping):
         return {key: _plain(item) for key, item in value.items() if item is not None}
@@ -194,6 +195,11 @@ def _table_of(part: Any) -> dict[str, Any]:
     return {field.name: getattr(part, field.name) for field in fields(part)}
 
 
+def _table_of_region(region: Region) -> dict[str, Any]:
+    # Left out unless it is true, so that cases stored without the key keep their identity.
+    return {"shape": region.shape} | _table_of(region) | {"outside": region.outside or None}
+
+
 def _tables_with_functions(case: Arguments) -> Tables:
     tables: Tables = {name: _table_of(case[name]) for name in PARTS}
     tables |= {"box": case["box"].to_table(), "parameters": case["parameters"]}
@@ -201,7 +207,7 @@ def _tables_with_functions(case: Arguments) -> Tables:
     if not is_given(case["source"].amount):  # so that cases stored without it keep their identity
         del tables["source"]["amount"]
     tables |= {name: {key: case[key] for key in keys} for name, keys in OWN_KEYS.items()}
-    tables["region"] = tuple({"shape": each.shape} | _table_of(each) for each in case["regions"])
+    tables["region"] = tuple(map(_table_of_region, case["regions"]))
     tables |= {name: tuple(map(_table_of, case[f"{name}s"])) for name in ("state", "stage")}
     cloak = case["cloak"]
     if not _from_file(cloak):

@@ -24,6 +24,7 @@ from fpcloak.model.cloaks.radial import (
 from fpcloak.model.fem_settings import FemSettings
 from fpcloak.model.geometry.mesh_groups import MeshGroup
 from fpcloak.model.geometry.regions import Disc, Ellipse, Interval, Polygon, Rectangle, Region
+from fpcloak.model.geometry.solid_regions import Cuboid, Cylinder, Ellipsoid, Surface
 from fpcloak.model.maps.labels import is_colour
 from fpcloak.model.maps.map import NOTES, Map
 from fpcloak.model.maps.sources import READING_KEYS
@@ -51,7 +52,11 @@ CLOAKS: dict[str, type[Cloak]] = {
     )
 }
 REGIONS: dict[str, type[Region]] = {
-    region.shape: region for region in (Disc, Ellipse, Rectangle, Polygon, Interval, MeshGroup)
+    region.shape: region
+    for region in (
+        *(Disc, Ellipse, Rectangle, Polygon, Interval),
+        *(Cuboid, Ellipsoid, Cylinder, Surface, MeshGroup),
+    )
 } | {"ball": Disc}
 PARTS = {
     "box": Box,
@@ -157,6 +162,8 @@ def with_changes(tables: Mapping[str, Any], changes: Mapping[str, Any]) -> Table
             value = _with_entry(table.get(key, {}).get(inner_key), of_map, value)
         if inner_key:
             value = _with_entry(table.get(key), inner_key, value)
+        if name == "region" and value is not None:
+            _forget_surface(table, key)
         if value is None:
             table.pop(key, None)
         else:
@@ -164,6 +171,13 @@ def with_changes(tables: Mapping[str, Any], changes: Mapping[str, Any]) -> Table
             changed.setdefault(name, table)
     check_new_parameters(tables.get("parameters", {}), changed)
     return changed
+
+
+def _forget_surface(region: dict[str, Any], changed: str) -> None:
+    """Remove a surface's triangles if its file is to be read, and its file if they are replaced."""
+    if changed == "file" or (changed in ("vertices", "faces") and "file" in region):
+        for key in ("file", "vertices", "faces"):
+            region.pop(key, None)
 
 
 def addressed(name: str, tables: list[dict[str, Any]], keys: str) -> tuple[dict[str, Any], str]:

@@ -30,7 +30,7 @@ _TAKE_WORDS = {*WALLS, "boundary", "form", "gain"}
 _TEXTS = {
     *("parameters", "name", "shape", "kind", "wall", "mesh", "outline", "clock", "solver"),
     *("scheme", "petsc_options", "python", "values", "points", "interpolation", "origin"),
-    *("fingerprint", "digest", "symmetry", NOTES, *READING_KEYS),
+    *("fingerprint", "digest", "symmetry", "within", NOTES, *READING_KEYS),
 }
 _FIELDS = {*TERMS, "density", "value", "reset"}
 _NAMES = {("source", "region"), ("source", "state")}

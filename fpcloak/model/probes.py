@@ -14,7 +14,7 @@ from fpcloak.model.case import Case
 from fpcloak.model.fields.coefficients import scalar_field, spread_points, with_parameters
 from fpcloak.model.fields.scalars import Field, FormulaField, place
 from fpcloak.model.general.parts import is_only_a_probe, region_key
-from fpcloak.model.geometry.shapes import Ellipsoid, Faceted, Shape
+from fpcloak.model.geometry.shapes import Faceted, Round, Shape
 from fpcloak.model.maps.labels import GAP
 from fpcloak.model.maps.map import Map
 
@@ -170,7 +170,7 @@ def _of_shape(zoning: "Zoning", shape: Shape) -> Probe:
         curves = shape.outline()
         if isinstance(shape, Faceted):
             width = min(width, 2 * shape.area.area / shape.area.length)
-        elif isinstance(shape, Ellipsoid):  # it may be thin, and turned
+        elif isinstance(shape, Round):  # it may be thin, and turned
             width = min(width, np.linalg.svd(shape.axes, compute_uv=False).min())
         step = max(width, curves.length.sum() / _MOST_LANDMARKS)
         curve, along, _ = curves.pieces(np.ceil(curves.length / step).astype(np.int64))

@@ -14,6 +14,8 @@ _OF_A_REGION = {
     "or a reactivity [length/time].",
     "name": "The name by which a source, a change or a result refers to it. The default is "
     "``region-N``, counting from 1.",
+    "outside": "Whether the region is all of the box but its shape.",
+    "within": "The name of an earlier region. Only the part that lies in that one is kept.",
 }
 
 

@@ -24,7 +24,7 @@ from fpcloak.model.source import Source
 type AnyCase = Any
 
 _STATIC = dict.fromkeys(["state", "stage", "dynamics.period", "source.state", RESET])
-_OF_CONTENTS = {each.name for each in fields(Region)}
+_OF_CONTENTS = {each.name for each in fields(Region)} - {"outside", "within"}
 _ONLY_STATE = State("particles")
 
 

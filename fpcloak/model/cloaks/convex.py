@@ -26,7 +26,7 @@ from fpcloak.model.fields.scalars import differences, place
 from fpcloak.model.fields.tensors import Tensor, adjugates, determinants
 from fpcloak.model.geometry.curves import cross, heading, to_the_left, unit
 from fpcloak.model.geometry.regions import checked_polygon
-from fpcloak.model.geometry.shapes import Ellipsoid, Faceted
+from fpcloak.model.geometry.shapes import Faceted, Round
 
 MAX_FACES = 64
 # The outer radius is at least this many times the distance to the farthest vertex.
@@ -113,7 +113,7 @@ class ConvexCloak(PlanarCloak):
     def blocks(self, box: Box) -> list[Block]:
         tensor = _ConvexTensor(self, box.diffusivity)
         return [
-            Block(Ellipsoid.round(self.middle, self.outer_radius), tensor),
+            Block(Round.ball(self.middle, self.outer_radius), tensor),
             Block(Faceted.through(self.core_vertices()), tensor, core=True),
         ]
 

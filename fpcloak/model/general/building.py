@@ -17,7 +17,7 @@ from fpcloak.model.fields.coefficients import fields_of
 from fpcloak.model.forms import Form, alpha_of
 from fpcloak.model.general.given_maps import check_gaps, given_maps
 from fpcloak.model.general.parts import region_key, region_name
-from fpcloak.model.geometry.regions import MAX_REGIONS, MAX_VERTICES, Region
+from fpcloak.model.geometry.regions import MAX_REGIONS, MAX_VERTICES, Polygon, Region
 from fpcloak.model.maps.labels import short_name
 from fpcloak.model.maps.map import Map
 from fpcloak.model.medium import Medium
@@ -49,16 +49,14 @@ class Contents(NamedTuple):
 
 def listed_regions(regions: Any) -> tuple[Region, ...]:
     if not isinstance(regions, list | tuple) or not all(isinstance(r, Region) for r in regions):
-        raise checks.refuse(
-            "regions", regions, "a list of Disc, Ellipse, Rectangle, Polygon or Interval"
-        )
+        raise checks.refuse("regions", regions, "a list of Disc, Rectangle, Cuboid or other shapes")
     return tuple(regions)
 
 
 def check_regions(regions: Sequence[Region], source: Source) -> tuple[Region, ...]:
     if len(regions) > MAX_REGIONS:
         raise InputError(f"There are {len(regions):,} regions, over the limit of {MAX_REGIONS:,}.")
-    if sum(len(getattr(region, "vertices", ())) for region in regions) > MAX_VERTICES:
+    if sum(len(each.vertices) for each in regions if isinstance(each, Polygon)) > MAX_VERTICES:
         raise InputError(f"The regions are over the limit of {MAX_VERTICES:,} vertices in all.")
     names = [region_name(index, region) for index, region in enumerate(regions)]
     for name, count in Counter(names).items():
@@ -68,6 +66,12 @@ def check_regions(regions: Sequence[Region], source: Source) -> tuple[Region, ..
     if start is not None and start not in names:
         raise InputError(f"source.region = '{start}' is unknown. {checks.suggestion(start, names)}")
     for index, region in enumerate(regions):
+        if region.within is not None and region.within not in names[:index]:
+            known = region.within in names or not index
+            raise InputError(
+                f"{region_key(index, region)}.within = '{region.within}' names no earlier region. "
+                + ("List that one first." if known else checks.suggestion(region.within, names))
+            )
         if (
             not (region.contents or region.name)
             and region.boundary is None

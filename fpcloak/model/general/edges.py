@@ -15,7 +15,7 @@ from fpcloak.model.general.zoning import Zoning
 from fpcloak.model.geometry.arrangement import SNAP, arranged
 from fpcloak.model.geometry.contacts import Contacts
 from fpcloak.model.geometry.curves import Curves
-from fpcloak.model.geometry.shapes import Ellipsoid
+from fpcloak.model.geometry.shapes import Round
 
 MAX_EDGES = 30_000
 NO_SEAM = -1
@@ -205,7 +205,7 @@ def balls_of(zoning: Zoning) -> list[Ball]:
     rounds = [
         (p.key, p.shape.centre, p.shape.axes[0, 0])
         for p in zoning.parts
-        if isinstance(p.shape, Ellipsoid)
+        if isinstance(p.shape, Round)
     ]
     for key, centre, radius in rounds:
         if (zoning.half_sides - np.abs(centre)).min() < 1.001 * radius:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,8 @@ from fpcloak.model.fields.scalars import Field
 from fpcloak.model.fields.tensors import Tensor, components, mapped
 from fpcloak.model.geometry.mesh_groups import MeshGroup
 from fpcloak.model.geometry.regions import Region
-from fpcloak.model.geometry.shapes import Ellipsoid, Shape
+from fpcloak.model.geometry.shapes import BoundaryStrip, Round, Shape
+from fpcloak.model.geometry.solids import Sheet
 from fpcloak.model.maps.interpolation import PixelField
 from fpcloak.model.medium import Medium
 from fpcloak.model.source import Source
@@ -73,11 +74,20 @@ def _labels_vary(field: Field) -> bool:
     return not all(isinstance(entry, float) for entry in entries)
 
 
+class Limit(NamedTuple):
+    """A region lies in this shape [L] or ``outside`` it. The shape is that of the region ``key``."""
+
+    key: str
+    shape: Shape
+    outside: bool
+
+
 @dataclass(frozen=True, eq=False)
 class Part:
     """A shape [L] that is a hole with a boundary, or has the medium's filling and then its own.
 
-    The background has no shape.
+    The background has no shape. A part is all that is ``outside`` its shape if it says so, and only
+    what also keeps the limits that it lies ``within``.
     """
 
     name: str
@@ -88,6 +98,13 @@ class Part:
     in_cloak: bool = False
     in_core: bool = False
     radial: bool = False
+    outside: bool = False
+    within: tuple[Limit, ...] = ()
+
+    @property
+    def limits(self) -> tuple[Limit, ...]:
+        """Its own shape, and those of the regions that it lies within."""
+        return (Limit(self.key, self.shape, self.outside), *self.within) if self.shape else ()
 
 
 def region_name(index: int, region: Region) -> str:
@@ -107,6 +124,8 @@ def is_only_a_probe(region: Region, source: Source) -> bool:
 
 def own_bounds(region: Region, box: Box) -> Array:
     """Return the bounds of a region as it was given. Only periodic walls do not cut them."""
+    if region.outside:
+        return box.bounds
     bounds = region.geometry().bounds
     clipped = np.clip(bounds, *box.bounds)
     repeats = np.isin(np.arange(box.dimension), box.repeating_axes)
@@ -127,16 +146,34 @@ def parts_of(
     plain = {name: term.default_in(box) for name, term in TERMS.items() if not term.adds}
     background = Filling.of("medium", plain | fields_of(medium), box, box.bounds)
     parts = [Part("medium", "medium", None, (background,))]
+    for index, (region, limits) in enumerate(zip(regions, limits_of(regions, box), strict=True)):
+        if is_only_a_probe(region, source):
+            continue
+        (key, shape, outside), name = limits[0], region_name(index, region)
+        own = Filling.of(key, fields_of(region), box, own_bounds(region, box))
+        content = (background, own) if region.boundary is None else region.boundary
+        parts.append(
+            Part(name, key, shape, content, region.membrane, outside=outside, within=limits[1:])
+        )
+    return parts + _cloak_parts(box, cloak, background)
+
+
+def limits_of(regions: Sequence[Region], box: Box) -> list[tuple[Limit, ...]]:
+    """Return the limits of each region: its own shape, and then those that it lies within."""
+    found: dict[str, tuple[Limit, ...]] = {}
     for index, region in enumerate(regions):
         key = region_key(index, region)
         check_in_box(key, region, box)
-        if is_only_a_probe(region, source):
-            continue
-        own = Filling.of(key, fields_of(region), box, own_bounds(region, box))
-        content = (background, own) if region.boundary is None else region.boundary
-        shape = region.geometry().scaled_to(box)
-        parts.append(Part(region_name(index, region), key, shape, content, region.membrane))
-    return parts + _cloak_parts(box, cloak, background)
+        own = Limit(key, region.geometry().scaled_to(box), region.outside)
+        limits = (own, *found[region.within]) if region.within else (own,)
+        has_no_volume = [isinstance(each.shape, BoundaryStrip | Sheet) for each in limits]
+        if any(has_no_volume) and (own.outside or len(limits) > 1):
+            raise InputError(
+                f"{limits[has_no_volume.index(True)].key} is a part of the mesh's boundary, and "
+                f"has no inside. Remove {key}.{'within' if len(limits) > 1 else 'outside'}."
+            )
+        found[region_name(index, region)] = limits
+    return list(found.values())
 
 
 def check_in_box(key: str, region: Region, box: Box) -> None:
@@ -148,10 +185,14 @@ def check_in_box(key: str, region: Region, box: Box) -> None:
             f'{key} has shape = "{region.shape}", and box.dimension is {box.dimension}. Regions '
             'have shape = "interval" in 1D, and only there.'
         )
-    if box.dimension == 3 and region.shape != "disc":
+    if bounds.shape[1] != box.dimension and region.shape != "disc":
+        fitting = {
+            2: '"disc", "ellipse", "rectangle" or "polygon"',
+            3: '"ball", "ellipsoid", "cuboid", "cylinder" or "surface"',
+        }
         raise InputError(
-            f'{key} has shape = "{region.shape}", and in 3D a region can only be a ball: '
-            'shape = "disc" with a centre of 3 numbers.'
+            f'{key} has shape = "{region.shape}", and box.dimension is {box.dimension}. Change '
+            f"that, or give {fitting[box.dimension]}."
         )
     if bounds.shape[1] != box.dimension:
         raise InputError(f"{key}.centre must be a list of {box.dimension} numbers.")
@@ -186,7 +227,7 @@ def _cloak_parts(box: Box, cloak: Cloak, background: Filling) -> list[Part]:
         ]
     if cloak.outer_radius == 0:
         return []
-    disc = Ellipsoid.round(cloak.centre or box.middle, cloak.outer_radius).scaled_to(box)
+    disc = Round.ball(cloak.centre or box.middle, cloak.outer_radius).scaled_to(box)
     if not cloak.shells(box):
         return [Part("obstacle", "cloak", disc, "reflecting", in_cloak=True)]
     return [Part("cloak", "cloak", disc, (background,), in_cloak=True, radial=True)]

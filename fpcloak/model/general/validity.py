@@ -22,7 +22,7 @@ from fpcloak.model.general.zoned_medium import GeneralMedium
 from fpcloak.model.general.zones import Material
 from fpcloak.model.geometry.arrangement import REACH
 from fpcloak.model.geometry.contacts import too_close
-from fpcloak.model.geometry.shapes import Ellipsoid
+from fpcloak.model.geometry.shapes import Round
 from fpcloak.model.maps.interpolation import SmoothField
 from fpcloak.model.terms import LOSSES, TERMS, Support
 
@@ -199,7 +199,7 @@ def _check_radial_cloak(medium: GeneralMedium, cloak: Material) -> None:
         if not allowed:
             raise InputError(_IN_A_RADIAL_CLOAK.refusal.format(key=key))
     disc = parts[-1].shape
-    assert isinstance(disc, Ellipsoid)
+    assert isinstance(disc, Round)
     for part in parts[1:-1]:
         assert part.shape
         outline = part.shape.outline()

@@ -13,7 +13,7 @@ from fpcloak.inputs import checks
 from fpcloak.inputs.timed_numbers import with_timed_numbers
 from fpcloak.model.box import checked_boundary, checked_interval, checked_name
 from fpcloak.model.fields.coefficients import checked_fields
-from fpcloak.model.geometry.shapes import Ellipsoid, Faceted, Shape
+from fpcloak.model.geometry.shapes import Faceted, Round, Shape
 from fpcloak.model.terms import CONTENTS, GivenFields
 
 MAX_REGIONS = 1000
@@ -28,18 +28,24 @@ class Region(GivenFields, ABC):
     ``membrane`` is the permeability [length/time] of its outline.
     A hole's ``boundary`` is ``"reflecting"``, ``"absorbing"``, a reactivity [length/time] or a
     reservoir. What it absorbs is reported under its ``name``, and so is the mass in another region.
+    With ``outside`` it is all but its shape, and it keeps only its part ``within`` an earlier one.
     """
 
     shape: ClassVar[str]
     boundary: Any = field(default=None, kw_only=True)
     name: str | None = field(default=None, kw_only=True)
     membrane: float | None = field(default=None, kw_only=True)
+    outside: bool = field(default=False, kw_only=True)
+    within: str | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         for key in ("boundary", "membrane"):
             checks.settle(self, **{key: with_timed_numbers(f"region.{key}", getattr(self, key))})
         if self.name is not None:
             checks.settle(self, name=checked_name("region.name", self.name))
+        checks.settle(self, outside=checks.flag("region.outside", self.outside))
+        if not isinstance(self.within, str | None):
+            raise checks.refuse("region.within", self.within, "the name of an earlier region")
         if self.boundary is not None and self.contents:
             raise InputError(
                 f"region.boundary makes a hole, which has no region.{self.contents[0]}. "
@@ -57,7 +63,8 @@ class Region(GivenFields, ABC):
         return [key for key in CONTENTS if getattr(self, key) is not None]
 
     @abstractmethod
-    def geometry(self) -> Shape: ...
+    def geometry(self) -> Shape:
+        """Return its bare shape, to which ``outside`` and ``within`` have yet to be applied."""
 
 
 def _pair(key: str, value: object) -> tuple[float, ...]:
@@ -71,11 +78,11 @@ def _lengths(key: str, value: object) -> tuple[float, ...]:
     return tuple(checks.positive(key, length) for length in _pair(key, value))
 
 
-def _checked_angle(value: object) -> float:
-    angle = checks.number("region.angle", value)
+def checked_angle(key: str, value: object) -> float:
+    angle = checks.number(key, value)
     if abs(angle) > 2 * math.pi * (1 + 1e-3):
         raise InputError(
-            f"region.angle = {angle:g} is more than a turn. Angles are in radians: "
+            f"{key} = {angle:g} is more than a turn. Angles are in radians: "
             f"{angle:g}° is {math.radians(angle):.6g}."
         )
     return angle
@@ -113,7 +120,7 @@ class Interval(Region):
 
     def geometry(self) -> Shape:
         low, high = self.bounds
-        return Ellipsoid.round([(low + high) / 2], (high - low) / 2)
+        return Round.ball([(low + high) / 2], (high - low) / 2)
 
 
 @dataclass(frozen=True)
@@ -146,7 +153,7 @@ class Disc(Region):
         checks.settle(self, centre=centre, radius=checks.positive("region.radius", self.radius))
 
     def geometry(self) -> Shape:
-        return Ellipsoid.round(self.centre, self.radius)
+        return Round.ball(self.centre, self.radius)
 
 
 @dataclass(frozen=True)
@@ -182,11 +189,11 @@ class Ellipse(Region):
             self,
             centre=_pair("region.centre", self.centre),
             radii=_lengths("region.radii", self.radii),
-            angle=_checked_angle(self.angle),
+            angle=checked_angle("region.angle", self.angle),
         )
 
     def geometry(self) -> Shape:
-        return Ellipsoid(np.array(self.centre), _rotation(self.angle) * self.radii)
+        return Round(np.array(self.centre), _rotation(self.angle) * self.radii)
 
 
 @dataclass(frozen=True)
@@ -223,7 +230,7 @@ class Rectangle(Region):
             self,
             centre=_pair("region.centre", self.centre),
             size=_lengths("region.size", size),
-            angle=_checked_angle(self.angle),
+            angle=checked_angle("region.angle", self.angle),
         )
 
     def geometry(self) -> Shape:

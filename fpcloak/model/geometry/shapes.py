@@ -20,9 +20,13 @@ class Shape(ABC):
     @abstractmethod
     def contains(self, points: Array) -> Flags: ...
 
-    @abstractmethod
     def outline(self) -> Curves:
         """Return the curves that bound a shape in 2D."""
+        raise TypeError(f"A {type(self).__name__} is a shape in 3D, and has no outline.")
+
+    def shifted(self, shift: Array) -> "Shape":
+        """Return a periodic image of a shape in 3D."""
+        raise TypeError(f"A {type(self).__name__} is no shape in 3D.")
 
     @abstractmethod
     def scaled_to(self, box: Box) -> "Shape":
@@ -35,24 +39,55 @@ class Shape(ABC):
 
 
 @dataclass(frozen=True, eq=False)
-class Ellipsoid(Shape):
-    """The image of the unit interval, disc or ball under x = centre + axes·u."""
+class Round(Shape):
+    """The image of the unit interval, disc or ball under x = centre + axes·u.
+
+    The columns of ``axes`` are its semi-axes, which are at right angles.
+    """
 
     centre: Array
     axes: Array
 
     @classmethod
-    def round(cls, centre: Any, radius: float) -> "Ellipsoid":
+    def ball(cls, centre: Any, radius: float) -> "Round":
         return cls(np.array(centre, dtype=float), radius * np.eye(len(centre)))
 
     def contains(self, points: Array) -> Flags:
         return (((points - self.centre) @ np.linalg.inv(self.axes).T) ** 2).sum(axis=1) < 1
 
+    @property
+    def radii(self) -> Array:
+        return np.linalg.norm(self.axes, axis=0)
+
+    def project(self, points: Array) -> tuple[Array, Array]:
+        """Return the nearest points of the surface to points near it, and its outward normals.
+
+        In the frame of the axes the nearest point to p is p·a²/(a² + s). Newton's method finds s
+        from below, where it cannot overshoot.
+        """
+        radii = self.radii
+        own = (points - self.centre) @ (self.axes / radii)
+        s = (np.abs(own) * radii - radii**2).max(axis=1, keepdims=True)
+        for _ in range(60):
+            stretch = np.maximum(radii**2 + s, 1e-15 * radii.min() ** 2)
+            squares = (own * radii / stretch) ** 2
+            size = np.sqrt(squares.sum(axis=1, keepdims=True))
+            if (size < 1 + 1e-14).all():
+                break
+            s += np.maximum(size - 1, 0) * size**2 / (squares / stretch).sum(axis=1, keepdims=True)
+        unit = own * radii / stretch / size
+        normals = unit @ np.linalg.inv(self.axes)
+        normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+        return self.centre + unit @ self.axes.T, normals
+
     def outline(self) -> Curves:
         return Curves.ellipse(self.centre, self.axes)
 
-    def scaled_to(self, box: Box) -> "Ellipsoid":
-        return Ellipsoid(box.to_scaled(self.centre), self.axes / box.length_scale)
+    def shifted(self, shift: Array) -> "Round":
+        return Round(self.centre + shift, self.axes)
+
+    def scaled_to(self, box: Box) -> "Round":
+        return Round(box.to_scaled(self.centre), self.axes / box.length_scale)
 
     @property
     def bounds(self) -> Array:
