@@ -25,6 +25,11 @@ STUDIES = {
         ["disguises", "Itô", "binding", "lag", "value"],
         pytest.approx(0.547968 / 0.5 - 1, abs=1e-4),  # as without binding
     ),
+    "tracked_cloaks": (
+        1,
+        ["differences", "Stratonovich, ε = 0.1", "value"],
+        pytest.approx(0, abs=1e-3),  # its paths are the images of plain ones
+    ),
     "open_questions": (
         1,
         ["designs", "diamond of blocks", "elements", "mismatch", "value"],

@@ -91,6 +91,22 @@ def switched_figure(delays: Array, forms: Mapping[str, tuple[Array, Array]]) -> 
     return figure
 
 
+def tracked_figure(start: Array, ticks: Array, changes: Mapping[str, Array]) -> Figure:
+    """Draw how each cloak changes where a jump from ``start`` ends, outside the cloak."""
+    figure = Figure(figsize=(2.6 * len(changes) + 1.2, 3.0), layout="constrained")
+    row = figure.subplots(1, len(changes), sharey=True)
+    limit = max(np.nanmax(np.abs(change)) for change in changes.values())
+    for axes, (name, change) in zip(row, changes.items(), strict=True):
+        colours = axes.pcolormesh(
+            ticks, ticks, change, cmap="RdBu_r", vmin=-limit, vmax=limit, rasterized=True
+        )
+        axes.plot(*start, marker="+", color=style.BLACK)
+        axes.set(title=name, xlabel="x", aspect="equal", facecolor=style.NO_MEDIUM)
+    row[0].set_ylabel("y")
+    style.colour_bar(row[-1], colours, "change, over the plain peak", "neither")
+    return figure
+
+
 def designs_figure(designs: Mapping[str, tuple[Result, ParticleSolution]], empty: Result) -> Figure:
     """Draw how each cloak disturbs the density around it, and the arrivals below it."""
     figure = Figure(figsize=(2.3 * len(designs) + 1.4, 4.6), layout="constrained")

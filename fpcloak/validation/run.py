@@ -29,6 +29,7 @@ from fpcloak.validation import (
     estimates,
     figures,
     open_questions,
+    tracked_cloaks,
 )
 from fpcloak.validation import solver_checks as checks
 from fpcloak.validation.claims import CLAIMS, REGULARISED, Claim
@@ -52,6 +53,7 @@ class Validation:
     workshop: buildable.BuildableCloaks
     held: between_reservoirs.HeldCloaks
     changing: changing_cloaks.ChangingCloaks
+    tracked: tracked_cloaks.TrackedCloaks
     closed_forms: dict[str, list[ClosedForm]]  # by topic
     cloak_checks: list[Check]
     provenance: dict[str, Any]
@@ -81,6 +83,7 @@ class Validation:
             "buildable_cloaks": self.workshop.as_json(),
             "between_reservoirs": self.held.as_json(),
             "changing_cloaks": self.changing.as_json(),
+            "tracked_cloaks": self.tracked.as_json(),
             "closed_forms": {
                 topic: [form.as_json() for form in forms]
                 for topic, forms in self.closed_forms.items()
@@ -105,6 +108,7 @@ class Validation:
         questions += ["Cloaks that can be built", aligned(self.workshop.tables()[0][1]), ""]
         questions += ["The cloak between two reservoirs", str(self.held), ""]
         questions += ["Cloaks with states and time", str(self.changing), ""]
+        questions += ["Cloaks before a tracker", aligned(self.tracked.table()), ""]
         exact = ["Closed forms", aligned(self._tallies_by_topic()), ""]
         claims = ["The paper's claims", aligned(rows), ""]
         return "\n".join([*claims, *questions, *exact, *lines, tally])
@@ -125,8 +129,9 @@ def validate(output: Path, size: str = "quick", **options: Unpack[api.Options]) 
         *checks.GROUPS,
         open_questions.design_checks,
         between_reservoirs.checks,
+        changing_cloaks.checks,
+        tracked_cloaks.checks,
     )
-    groups += (changing_cloaks.checks,)
     total = len(CLAIMS) + len(groups) + 3
     claims: list[tuple[Claim, dict[str, Finding]]] = []
     results: list[Check] = []
@@ -152,6 +157,7 @@ def validate(output: Path, size: str = "quick", **options: Unpack[api.Options]) 
             survey = open_questions.examine(runner)
             held = between_reservoirs.examine(runner)
             changing = changing_cloaks.examine(runner)
+            tracked = tracked_cloaks.examine(runner)
             tell(total - 1, total)
             builder = buildable.IsotropicDesigns(runner)
             workshop, built = builder.examine(), builder.compared()
@@ -160,6 +166,7 @@ def validate(output: Path, size: str = "quick", **options: Unpack[api.Options]) 
         pictured = designs.DesignRuns(runner).pictured()
         fluxes = between_reservoirs.pictured(runner)
         flashes = changing_cloaks.pictured(runner)
+        one_jump = tracked_cloaks.pictured(runner)
         ito = runner.run("compare", TIMES)
         shown: dict[str, Changes] = {
             "Itô": {},
@@ -179,7 +186,7 @@ def validate(output: Path, size: str = "quick", **options: Unpack[api.Options]) 
             "seconds": round(time.perf_counter() - start),
         }
         validation = Validation(
-            size, claims, survey, workshop, held, changing, exact, results, origin
+            size, claims, survey, workshop, held, changing, tracked, exact, results, origin
         )
 
         def write() -> None:
@@ -198,6 +205,7 @@ def validate(output: Path, size: str = "quick", **options: Unpack[api.Options]) 
                 buildable=embedded(figures.buildable_figure(built)),
                 held=embedded(figures.held_figure(fluxes)),
                 switched=embedded(figures.switched_figure(changing_cloaks.DELAYS, flashes)),
+                tracked=embedded(figures.tracked_figure(tracked_cloaks.START, *one_jump)),
                 ito=all_printed(plots_of(ito)).values(),
             )
             save_page(output / REPORT, page)

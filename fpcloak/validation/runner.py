@@ -11,9 +11,11 @@ from fpcloak.model.answers.solutions import FemSolution
 from fpcloak.model.case import Case
 from fpcloak.model.identity import fingerprint
 from fpcloak.model.keys import with_changes
+from fpcloak.path_sampling import trajectories
 from fpcloak.runtime.mpi import on_root, world
 from fpcloak.runtime.provenance import code_digest
 from fpcloak.user_result import Fit, Optimum, Result, Transport
+from fpcloak.user_trajectories import Trajectories
 
 type Changes = dict[str, Any]
 
@@ -41,6 +43,9 @@ class DesignSizes:
     map_side: int = 12
     search_steps: int = 60
     held_forms: int | None = None  # how many have particles between reservoirs, if not all
+    # Of the tracker: the times between its frames, and the frames of all paths in one run.
+    tracked_intervals: tuple[float, ...] = (1e-2, 1e-3)
+    tracked_frames: int = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -69,9 +74,20 @@ _TINY = DesignSizes(
     map_side=6,
     search_steps=6,
     held_forms=1,
+    tracked_intervals=(1e-2,),
+    tracked_frames=100_000,
 )
 _QUICK = DesignSizes(20_000, 10_000, 1_000, 2e-3)
-_FULL = DesignSizes(250_000, 100_000, 15_000, 5e-4, leak_tolerance=3e-4, search_steps=200)
+_FULL = DesignSizes(
+    250_000,
+    100_000,
+    15_000,
+    5e-4,
+    leak_tolerance=3e-4,
+    search_steps=200,
+    tracked_intervals=(1e-2, 1e-3, 1e-4),
+    tracked_frames=10_000_000,
+)
 SIZES = {
     "tiny": RunSizes(20_000, 2_000, 1e-4, 1e-4, {"fem.tolerance": 0.1}, _TINY),
     "quick": RunSizes(400_000, 100_000, 1e-5, 1e-7, {}, _QUICK),
@@ -134,6 +150,10 @@ class Runner:
 
     def transport(self, changes: Changes, across: str | None) -> Transport:
         return long_time.transport(self.case(changes), across=across, **self._options)
+
+    def paths(self, changes: Changes, count: int, interval: float, frames: int) -> Trajectories:
+        case, threads = self.case(changes), self._options.get("threads")
+        return trajectories(case, count, interval, frames, comm=self.comm, threads=threads)
 
     def fitted(self, changes: Changes, data: Any, free: Changes) -> Fit:
         return search_api.fit(self.case(changes), data, free, method="solve", **self._options)

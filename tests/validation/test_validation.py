@@ -17,6 +17,7 @@ from fpcloak.validation import (
     open_questions,
     run,
     runner,
+    tracked_cloaks,
 )
 from fpcloak.validation import solver_checks as checks
 from fpcloak.validation.buildable import IsotropicDesigns
@@ -81,6 +82,8 @@ def test_validate_passes_and_then_fails_with_a_broken_solver(cli, monkeypatch):
     monkeypatch.setattr(open_questions, "examine", once(open_questions.examine))
     monkeypatch.setattr(buildable, "IsotropicDesigns", once(buildable.IsotropicDesigns))
     monkeypatch.setattr(IsotropicDesigns, "examine", once(IsotropicDesigns.examine))
+    monkeypatch.setattr(changing_cloaks, "examine", once(changing_cloaks.examine))
+    monkeypatch.setattr(tracked_cloaks, "examine", once(tracked_cloaks.examine))
     earlier = shutil.copytree(ROOT / "tests/data/format-1/validation", "out")
     status, said = cli("validate", "--tiny", "-o", earlier)
     record = json.loads(Path("out/validation.json").read_text())
@@ -105,6 +108,9 @@ def test_validate_passes_and_then_fails_with_a_broken_solver(cli, monkeypatch):
     assert [each["verdict"] == "holds" for each in record["changing_cloaks"]["findings"]] == [
         *(False, False, False),
         *(True, True, True, False, False, True),
+    ]
+    assert [each["verdict"] for each in record["tracked_cloaks"]["findings"]] == [
+        *("does not hold", "does not hold", "holds")
     ]
     assert "Taylor and Aris" in Path("out/report.html").read_text()
     lag = claims["Itô arrivals lag a little"]["equation"]["measurements"]["A free − A"]
@@ -134,6 +140,7 @@ def test_validate_passes_and_then_fails_with_a_broken_solver(cli, monkeypatch):
     monkeypatch.setattr(open_questions, "design_checks", lambda runner: ())
     monkeypatch.setattr(between_reservoirs, "checks", lambda runner: ())
     monkeypatch.setattr(changing_cloaks, "checks", lambda runner: ())
+    monkeypatch.setattr(tracked_cloaks, "checks", lambda runner: ())
     wrong = closed_forms.ClosedForm(
         "One", "1", 1, [closed_forms.Estimate("fingers", Measured(2), 0.5)]
     )
