@@ -10,6 +10,8 @@ from fpcloak.fem.algebra.krylov import WindowedSolution
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 _PANEL_RATIO = 3.0
+# The first node stands for at most this share of the time, in which a source has yet to spread.
+_FIRST_SHARE = 1e-3
 # If more than this share of the steady state comes later, taking that away loses digits.
 _MOST_LATE = 0.9
 
@@ -19,7 +21,7 @@ def time_integrals(evolution: Evolution, end: float) -> tuple[Array, Array]:
 
     The first is the steady state less what comes later, so that particles check that too.
     """
-    times, weights = _quadrature(min(evolution.earliest, end), end)
+    times, weights = _quadrature(min(evolution.earliest, _FIRST_SHARE * end), end)
     coordinates = np.array([weights, weights * times]) @ evolution.projected.at(times)
     of_constant = np.array([end, end**2 / 2])
     integrals = coordinates @ evolution.basis + np.outer(of_constant, evolution.stationary_part)
