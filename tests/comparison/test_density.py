@@ -58,13 +58,10 @@ def closed(tmp_path_factory):
 
 
 def test_the_time_spent_round_a_point_source_is_right_if_the_only_time_is_early():
-    start = np.array([0.27, 0.1])
-    case = fp.Case(cloak=fp.NoCloak(), source=fp.Source("point", position=start), times=[0.004])
-    residence = fp.solve(case).fem.evaluator.occupancy().residence
-    spreads = np.sqrt(4 * np.linspace(0, 0.004, 2001)[1::2])
-    below = (1 + erf((residence.cuts[1] - start[1]) / spreads)).mean() / 2
-    assert residence.durations[1] == pytest.approx(0.004 * below, rel=0.02)
-    assert residence.durations[-32:] == pytest.approx(0.004 / 32, rel=0.15)
+    source, many = fp.Source("point", position=[0.2687, 0.2687]), fp.ParticleSettings(100_000)
+    result = fp.compare(fp.Case(cloak=fp.NoCloak(), source=source, times=[0.01], particles=many))
+    assert result.verdict == "agree"
+    assert "the time spent in each part of the box" in result.agreement.compared
 
 
 def test_in_a_closed_box_the_densities_decide(closed):
