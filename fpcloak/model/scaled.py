@@ -53,6 +53,14 @@ class ScaledCase:
         return self.case.box.dimension
 
     @property
+    def has_solids(self) -> bool:
+        """Whether the medium is a 3D one whose shapes are more than lone balls."""
+        case = self.case
+        return (
+            self.dimension == 3 and not (case.is_radial or case.voxels) and case.general.has_solids
+        )
+
+    @property
     def source_radius(self) -> float:
         """The distance of a point source from the cloak's centre. Infinite for other sources."""
         source = self.source_position

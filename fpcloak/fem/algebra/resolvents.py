@@ -201,7 +201,9 @@ class Resolvents[System: LinearSystem]:
         In a pocket, the solution with Kᵀ is known only up to a constant.
         """
         if early:
-            return self._solver(self.shift).solve(source * self.system.free, transposed=True)
+            return self._solver(self.shift).solve(
+                source * self.system.free, True, self.allowed_error
+            )
         return self._steady.solve(source * self._unpinned, True, self.allowed_error)
 
     def eventual_outflow(self, load: Array) -> tuple[Array, Array]:

@@ -181,7 +181,11 @@ class Operators(MeshSystem):
         if position is not None:
             _, cell, reference = locate(self.domain, position[None])
             load = space.accumulate(space.cell_dofs[cell], space.basis(reference))
-        elif name and scaled.dimension > 1 and (is_on_axis or not box.symmetry):
+        elif (
+            name
+            and scaled.dimension > 1
+            and (is_on_axis or not (box.symmetry or scaled.has_solids))
+        ):
             wall = Wall(space, name, self.medium.facets_on(cells, name))
             load = space.spread(wall.dofs, wall.integrals())
         elif name := name or scaled.case.source.curve:

@@ -202,9 +202,8 @@ class Sinks:
 
     def combination(self, of_sinks: Array, of_bins: Array) -> Array:
         """Return the goal for which goal·flux is this weighted sum of totals and Π's bins."""
-        return of_sinks @ self._integrals + (
-            of_bins @ self._bin_means if "bottom" in self.walls else 0
-        )
+        has_bins = "bottom" in self.walls and of_bins.any()
+        return of_sinks @ self._integrals + (of_bins @ self._bin_means if has_bins else 0)
 
     def arrival_along_x(self, flux: Array, x: Array) -> Array:
         """Return Π [time][x] at these x, as its mean over z in 3D."""

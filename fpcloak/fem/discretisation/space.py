@@ -31,6 +31,7 @@ class MeshDomain:
     mesh: Any
     cells: Any
     cell_count: int
+    misplaced: float = 0.0  # the part of the volume by which the cells miss the exact shapes
 
     @classmethod
     def distribute(cls, curved: Any, scaled: ScaledCase, comm: MPI.Intracomm) -> "MeshDomain":
@@ -55,7 +56,7 @@ class MeshDomain:
             numbers + comm.rank * len(numbers),
         )
         joined = mesh_of(comm, connected.topology, geometry, ufl.Mesh(element))
-        return cls(scaled, comm, joined, cells, len(glued))
+        return cls(scaled, comm, joined, cells, len(glued), getattr(curved, "misplaced", 0.0))
 
     @property
     def order(self) -> Counts:

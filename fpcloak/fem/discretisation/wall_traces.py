@@ -7,11 +7,15 @@ import numpy as np
 
 from fpcloak.arrays import Array, Counts
 from fpcloak.fem.discretisation.space import Space
+from fpcloak.fem.discretisation.wall_pieces import between_grid_lines, straight_pieces
+from fpcloak.fem.meshes.simplices import barycentric
 
 # Of a sparse matrix: values, rows and columns. Those in the same place add up.
 type Entries = tuple[Array, Counts, Counts]
 
 _gauss_legendre = cache(np.polynomial.legendre.leggauss)
+# Narrower bins each take the value at their middle.
+_MOST_EXACT_BINS = 100
 
 
 class Wall:
@@ -29,17 +33,22 @@ class Wall:
         self.space, (cells, opposite) = space, facets
         self.along = np.delete(np.arange(scaled.dimension), scaled.plane(name)[0])
         self.half_sides = scaled.half_sides[self.along]
-        corners = domain.cells[cells].corners + scaled.centre
-        mine = (corners, opposite, space.global_numbers(space.cell_dofs[cells]))
-        corners, opposite, dofs = map(
+        touching = np.arange(scaled.dimension + 1) != opposite[:, None]
+        in_cell = np.eye(scaled.dimension + 1)[
+            np.nonzero(touching)[1].reshape(-1, scaled.dimension)
+        ]
+        self._is_cut_by_solids = scaled.has_solids
+        if scaled.has_solids:
+            facets, in_cell, corners = straight_pieces(domain.cells[cells], in_cell)
+            cells, opposite = cells[facets], opposite[facets]
+        else:
+            corners = in_cell @ domain.cells[cells].corners
+        mine = in_cell, corners, opposite, space.global_numbers(space.cell_dofs[cells])
+        # A facet's corners are held as weights of its cell's corners, and as places on the wall.
+        self._in_cell, corners, opposite, dofs = map(
             np.concatenate, zip(*domain.comm.allgather(mine), strict=True)
         )
-        touching = np.arange(scaled.dimension + 1) != opposite[:, None]
-        # Which corners of its cell a facet has, and where they are on the wall.
-        self._corner_numbers = np.nonzero(touching)[1].reshape(len(dofs), scaled.dimension)
-        self._corners = corners[touching][:, self.along].reshape(
-            -1, scaled.dimension, len(self.along)
-        )
+        self._corners = (corners + scaled.centre)[..., self.along]
         self._functions = space.facet_dofs(opposite)
         on_facets = np.take_along_axis(dofs, self._functions, axis=1)
         self.dofs, self.columns = np.unique(on_facets, return_inverse=True)
@@ -50,9 +59,7 @@ class Wall:
 
     def _traces(self, facets: Counts, reference: Array) -> Array:
         """Return each facet's basis functions at a reference point, as [point][function]."""
-        on_facet = np.column_stack([1 - reference.sum(axis=1), reference])
-        in_cell = np.zeros((len(facets), on_facet.shape[1] + 1))
-        np.put_along_axis(in_cell, self._corner_numbers[facets], on_facet, axis=1)
+        in_cell = np.einsum("pk,pkc->pc", barycentric(reference), self._in_cell[facets])
         return np.take_along_axis(self.space.basis(in_cell[:, 1:]), self._functions[facets], 1)
 
     @cached_property
@@ -122,8 +129,10 @@ class Wall:
     def bin_entries(self, bins: int) -> Entries:
         """Return the matrix entries of the basis functions' means over equal bins, a row for each.
 
-        They are exact where the wall is a line.
+        They are exact where the wall is a line, and where solids may cover a part of a bin.
         """
+        if self._is_cut_by_solids and bins <= _MOST_EXACT_BINS:
+            return self._exact_bin_entries(bins)
         rules = [self._rule_for_bins(half, bins) for half in self.half_sides]
         points, shares, owners = (
             np.stack(np.meshgrid(*part, indexing="ij"), axis=-1).reshape(-1, len(rules))
@@ -132,6 +141,19 @@ class Wall:
         rows = owners @ bins ** np.arange(len(rules))[::-1]
         values, columns = self.basis_at(points)
         return _flat(values * shares.prod(axis=1, keepdims=True), rows[:, None], columns)
+
+    def _exact_bin_entries(self, bins: int) -> Entries:
+        corners = (self._corners / self.half_sides + 1) * bins / 2
+        facets, weights = between_grid_lines(corners)
+        corners = weights @ corners[facets]
+        rows = np.clip(corners.mean(axis=1).astype(np.int64), 0, bins - 1) @ [bins, 1]
+        sizes = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1]))
+        points, shares = basix.make_quadrature(basix.CellType.triangle, self.space.degree)
+        means = sum(
+            share * self._traces(facets, (point @ weights)[:, 1:])
+            for point, share in zip(barycentric(points), shares, strict=True)
+        )
+        return _flat(means * sizes[:, None], rows[:, None], self.columns[facets])
 
     def _rule_for_bins(self, half: float, bins: int) -> tuple[Array, Array, Counts]:
         """Return Gauss points along one axis, each one's share of its bin, and that bin."""

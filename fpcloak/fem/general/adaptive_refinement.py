@@ -10,20 +10,20 @@ from mpi4py import MPI
 
 from fpcloak.arrays import Array, Flags
 from fpcloak.fem.convergence import LimitReached
-from fpcloak.fem.discretisation.locate import locate
 from fpcloak.fem.discretisation.space import MeshDomain
 from fpcloak.fem.general.curved_cells import NONE, GeneralMesh
+from fpcloak.fem.general.general_refinement import GeneralRefinement
 from fpcloak.fem.general.indicators import Indicators
 from fpcloak.fem.general.meshing.adaptive_mesh import AdaptiveMesh
 from fpcloak.fem.general.meshing.common_medium import with_common_medium
 from fpcloak.fem.general.meshing.line_mesh import fixed_nodes, line_mesh, line_nodes
 from fpcloak.fem.general.meshing.moving import has_same_cells, moved_mesh
 from fpcloak.fem.general.meshing.solid_mesh import solid_mesh
+from fpcloak.fem.general.solid_refinement import SolidRefinement
 from fpcloak.fem.meshes.refinement import Refinement, first_sizing
 from fpcloak.fem.meshes.sizing import Sizing
 from fpcloak.fem.radial.radial_medium import MediumWithShells
 from fpcloak.model.fem_settings import MAX_DEGREE
-from fpcloak.model.fields.scalars import place
 from fpcloak.model.general.boundaries import jumps_on_reservoirs
 from fpcloak.model.scaled import ScaledCase
 from fpcloak.runtime.mpi import on_root
@@ -36,33 +36,6 @@ _TIP_FACTOR, _UNMATCHED_FACTOR = 1.3, 0.01
 # The next degree may change a result by this many times what the indicators foretell.
 _SAFETY, _LEAST_ERROR_PER_CHANGE = 4.0, 0.5
 _CELLS_ACROSS_A_LAYER = 12
-# The quadrature points of a longer cell may all miss a feature.
-_MOST_WIDTHS_PER_CELL = 12.0
-
-
-class GeneralRefinement(Refinement):
-    """This refinement serves a general medium, and warns of features that it misses."""
-
-    def caveats(self, domain: MeshDomain) -> list[str]:
-        """Return a warning for each formula with a feature far narrower than its cell."""
-        case, warnings = domain.scaled.case, []
-        for feature in case.general.features:
-            if not len(peaks := feature.peaks):
-                continue
-            mine, cell, _ = locate(domain, peaks.points)
-            spans = np.zeros(len(peaks))
-            spans[mine] = np.ptp(domain.cells.corners[cell], axis=1).max(axis=1)
-            spans = domain.total(spans) / peaks.widths
-            if spans.max() > _MOST_WIDTHS_PER_CELL:
-                worst, length = spans.argmax(), case.box.length_scale
-                where = place(case.box.to_case(peaks.points[worst]))
-                warnings.append(
-                    f"The mesh is too coarse for a feature of {feature.key} at "
-                    f"{where}, about {peaks.widths[worst] * length:.0e} "
-                    "wide, so the error may far exceed its estimate. Raise fem.max_unknowns, and "
-                    "remove or refine fem.mesh and fem.mesh_size."
-                )
-        return warnings
 
 
 class LineRefinement(GeneralRefinement):
@@ -81,8 +54,8 @@ class LineRefinement(GeneralRefinement):
         return line_mesh(np.interp(self._nodes, before, after), scaled)
 
 
-class SolidRefinement(GeneralRefinement):
-    """This refinement serves 3D, where there are no corners: it refines the mesh as a whole."""
+class BallRefinement(GeneralRefinement):
+    """This refinement serves lone balls, which have no edges: it refines the mesh as a whole."""
 
     def _mesh(self, sizing: Sizing) -> GeneralMesh:
         self._latest = solid_mesh(sizing, self.most_unknowns)
@@ -206,8 +179,10 @@ class AdaptiveRefinement(GeneralRefinement):
         in_layers = np.bincount(parent, missed * (layered & (tip == NONE).all(axis=1)), count)
         return _SummedIndicators(np.bincount(parent, missed * ~layered, count), in_layers, at_tips)
 
-    def aim(self, excess: float, density_excess: float, density_by_cell: Array) -> None:
-        super().aim(excess, density_excess, density_by_cell)
+    def aim(
+        self, excess: float, density_excess: float, density_by_cell: Array, map_excess: float = 0.0
+    ) -> None:
+        super().aim(excess, density_excess, density_by_cell, map_excess)
         if parts := self.comm.gather(density_by_cell):
             changes, count = np.concatenate(parts), len(self._adaptive_mesh.mesh)
             self._density = np.array(
@@ -276,5 +251,6 @@ def _largest(errors: Array, share_left: float) -> Flags:
 
 def general_refinement(medium: MediumWithShells, comm: MPI.Intracomm) -> Refinement:
     """Return the refinement of a general medium in 1D, 2D or 3D."""
-    kind = (LineRefinement, AdaptiveRefinement, SolidRefinement)[medium.scaled.dimension - 1]
+    in_3d = SolidRefinement if medium.scaled.has_solids else BallRefinement
+    kind = (LineRefinement, AdaptiveRefinement, in_3d)[medium.scaled.dimension - 1]
     return kind(medium, first_sizing(medium.scaled), comm)

@@ -53,4 +53,4 @@ def _at(fields: TimedFields, time: float, stage: int) -> Array:
             frozen = MeshFields.of(system, evolve(solvers, _ROUGHLY))
         found = indicators(solvers, frozen)
     system.close()
-    return np.array([found.missed, found.unmatched, found.missed_below])
+    return np.array([found.missed, found.unmatched, found.missed_below, found.rough])

@@ -5,6 +5,7 @@ sums of those values with random signs stand for all of them.
 """
 
 from dataclasses import dataclass
+from itertools import combinations_with_replacement
 
 import numpy as np
 
@@ -23,6 +24,9 @@ _GOALS = 2
 _EARLY_WEIGHT = 8.0
 # A small steady flux counts as it would after so many times of diffusion.
 _LONGEST_STEADY = 100.0
+# The relative error in energy that an iterative solve may leave, where it only serves indicators.
+_ROUGHLY = 3e-4
+_CELLS_IN_CACHE = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,11 +39,14 @@ class Indicators:
     missed: Array  # ‖u′‖‖z′‖
     unmatched: Array  # ‖u′‖‖z‖, which counts where the elements cannot follow the jump of P
     missed_below: Array | float = 0.0  # ``missed`` for the degree below, if that is known
+    rough: Array | float = 0.0  # ‖u′‖, if that is known
 
 
 def indicators(resolvents: Resolvents[MeshSystem], fields: MeshFields) -> Indicators:
     """Return each cell's error indicators, from the steady and the earliest pole. Collective."""
     system = resolvents.system
+    if system.may_relax:
+        resolvents.allowed_error = _ROUGHLY
     states = [(CellEnergies(part), part, own) for part, own in system.mobile_parts]
     sums, read = 0.0, _read_from_u(system, fields)
     for early, weight in ((False, 1.0), (True, _EARLY_WEIGHT)):
@@ -53,7 +60,7 @@ def indicators(resolvents: Resolvents[MeshSystem], fields: MeshFields) -> Indica
         for energies, part, own in states:
             rough, _, rough_below = energies.of(part.space.cell_values(u[own]) * part.scales)
             felt = np.mean([energies.of(part.space.cell_values(z[own])) for z in influences], 0)
-            sums += weight * np.sqrt(felt * [rough, rough, rough_below])
+            sums += weight * np.sqrt([*(felt * [rough, rough, rough_below]), rough])
     return Indicators(*np.asarray(sums))
 
 
@@ -127,7 +134,9 @@ def _influence(
     operators, random = resolvents.system, np.random.default_rng(seed)
     sinks, bins = operators.sinks, operators.sinks.case.bins
     of_sinks, of_bins = (np.sign(random.random(size) - 0.5) for size in (len(sinks.names), bins))
-    z, source = operators.influences(worth * of_sinks, of_bins / 2)
+    # In 3D the bins are too many for one sum, and have a tolerance of their own.
+    of_bins = of_bins / 2 if operators.domain.scaled.dimension == 2 else np.zeros(bins**2)
+    z, source = operators.influences(worth * of_sinks, of_bins)
     source += masses
     source -= operators.stiffness_times(z, transposed=True)
     if early:
@@ -142,13 +151,13 @@ def _part_above(space: Space, degree: int) -> Array:
     element = space.element.basix_element
     if degree < 1:
         return np.eye(element.dim) - 1 / element.dim
-    lower = lagrange_element(2, degree).basix_element
+    lower = lagrange_element(space.domain.scaled.dimension, degree).basix_element
     interpolant = lower.tabulate(0, element.points)[0, ..., 0] @ space.basis(lower.points)
     return np.eye(element.dim) - interpolant
 
 
 class CellEnergies:
-    """This measures the energy of functions in each cell of a 2D mesh, split by degree."""
+    """This measures the energy of functions in each cell of a mesh, split by degree."""
 
     def __init__(self, operators: Operators) -> None:
         space, forms = operators.space, operators.forms
@@ -163,6 +172,12 @@ class CellEnergies:
 
         They are its highest degree, the whole function, and its two highest degrees.
         """
-        x, y = np.moveaxis(self._slopes @ values.T, 1, 0)
-        (xx, xy), (_, yy) = self._tensor
-        return np.maximum((xx * x * x + 2 * xy * x * y + yy * y * y).sum(axis=1), 0)
+        energies = np.empty((3, len(values)))
+        for start in range(0, len(values), _CELLS_IN_CACHE):
+            cells = slice(start, start + _CELLS_IN_CACHE)
+            slopes = np.moveaxis(self._slopes @ values[cells].T, 1, 0)
+            energies[:, cells] = sum(
+                (1 + (a < b)) * self._tensor[a, b, :, cells] * slopes[a] * slopes[b]
+                for a, b in combinations_with_replacement(range(len(slopes)), 2)
+            ).sum(axis=1)
+        return np.maximum(energies, 0)

@@ -20,7 +20,7 @@ from fpcloak.fem.meshes.sizing import BULK_SIZE, Sizing
 from fpcloak.model.fem_settings import MAX_DEGREE
 from fpcloak.model.scaled import ScaledCase
 from fpcloak.runtime.mpi import on_root
-from fpcloak.runtime.resources import require_memory
+from fpcloak.runtime.resources import memory_per_rank, require_memory
 
 _HIGHEST_DEGREE = {1: MAX_DEGREE, 2: MAX_DEGREE, 3: 5}
 _REFINEMENT, _GAIN_OF_A_DEGREE = 0.6, 3.0
@@ -167,9 +167,14 @@ class Refinement(ABC):
         """Return the error of Π and the fractions, over their change from the degree below."""
         return 1.0
 
-    def aim(self, excess: float, density_excess: float, density_by_cell: Array) -> None:
-        """Learn the mesh's errors over what is allowed, and where P changed. Collective."""
-        self._excess, self._density_excess = excess, density_excess
+    def aim(
+        self, excess: float, density_excess: float, density_by_cell: Array, map_excess: float = 0.0
+    ) -> None:
+        """Learn the mesh's errors over what is allowed, and where P changed. Collective.
+
+        ``excess`` is the largest of all but those of the density and of ``arrival_map``.
+        """
+        self._excess, self._density_excess = max(excess, map_excess), density_excess
 
     def aim_at_points(self, domain: MeshDomain, excesses: Array, largest: float) -> None:
         """Learn each cell's worst error at a point over what is allowed, and the largest of all.
@@ -206,9 +211,18 @@ class Refinement(ABC):
     def _fits(self, cells: float, degree: int) -> bool:
         return self._unknowns(cells, degree) <= self.most_unknowns
 
+    def _bytes_for_each_rank(self, cells: float, degree: int) -> float:
+        unknowns = self._unknowns(cells, degree)
+        direct = is_direct(self.settings, self.scaled.dimension, unknowns)
+        return bytes_needed(self.medium, degree, unknowns, direct) / self.comm.size
+
+    def _has_memory(self, cells: float, degree: int) -> bool:
+        """Return whether a solve would fit in the memory of every rank. Collective."""
+        return self._bytes_for_each_rank(cells, degree) <= memory_per_rank(self.comm)
+
     def _require_room(self, cells: float, degree: int) -> None:
         """Refuse a mesh that exceeds ``fem.max_unknowns`` or the memory at this degree."""
-        unknowns, dimension = self._unknowns(cells, degree), self.scaled.dimension
+        unknowns = self._unknowns(cells, degree)
         remedy = "Raise fem.mesh_size, or lower fem.degree."
         # The coarsest mesh is always tried, so that a small limit still gives a result.
         if unknowns > max(self.most_unknowns, 20_000):
@@ -216,7 +230,6 @@ class Refinement(ABC):
                 f"The mesh would have at least {unknowns:.2g} unknowns, and fem.max_unknowns is "
                 f"{self.most_unknowns:,}. {remedy} Or raise that limit."
             )
-        direct = is_direct(self.settings, dimension, unknowns)
-        for_each_rank = bytes_needed(self.medium, degree, unknowns, direct) / self.comm.size
+        for_each_rank = self._bytes_for_each_rank(cells, degree)
         if for_each_rank > _NEGLIGIBLE_BYTES:
             require_memory(for_each_rank, f"{unknowns:.2g} unknowns", remedy, self.comm)

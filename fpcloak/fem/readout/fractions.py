@@ -61,6 +61,7 @@ def solution_of(fields: MeshFields) -> tuple[FemSolution, dict[str, float]]:
         "rounding" if imbalance < _ROUNDED_BALANCE else balance: imbalance + rounding,
         "rounding, in the width of the thinnest layer": fields.medium.rounding,
         "rounding, in too many wells that hold particles for long": evolution.rounding,
+        "the cusps between solids, which cells cannot follow": fields.space.domain.misplaced,
     }
     arrival, absorbed = sinks.arrival(outflow[:, :-1]), evolution.absorbed(scaled.times)
     if case.changes_in_time and "bottom" in sinks.walls:  # keep its mean at the wall's total

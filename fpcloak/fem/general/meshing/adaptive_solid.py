@@ -1,0 +1,158 @@
+"""Adapt a 3D mesh, with finer cells where the solution is rough and layers along singular edges."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from fpcloak.arrays import Array, Counts, Flags
+from fpcloak.fem.general.curved_cells import NONE, GeneralCells, GeneralMesh
+from fpcloak.fem.general.meshing.connectivity import connected
+from fpcloak.fem.general.meshing.singular_edges import edge_exponents
+from fpcloak.fem.general.meshing.sub_tetrahedra import THINNING, SubTetrahedra
+from fpcloak.fem.meshes.sizing import Sizing
+from fpcloak.model.scaled import ScaledCase
+
+# With a higher exponent, each degree more than halves the error, and layers do not pay.
+_SINGULAR_BELOW = 0.85
+_MOST_LAYERS = 8
+
+
+@dataclass(frozen=True, eq=False)
+class AdaptiveSolid:
+    """An adaptive solid is a first mesh, bisected into ``cells``, with ``layers`` at each vertex.
+
+    A *rim* is an edge of those cells at which the solution is singular.
+    """
+
+    first: GeneralMesh
+    of_first: Array  # the exponent of each [cell][edge] of the first mesh
+    cells: SubTetrahedra
+    layers: Counts
+
+    @classmethod
+    def of(cls, first: GeneralMesh, sizing: Sizing) -> "AdaptiveSolid":
+        """Return a first mesh as it is, with its rims found."""
+        exponents = edge_exponents(first.cells, [each.scaled for each in sizing.variants])
+        cells = SubTetrahedra.whole(first.cells.uncut)
+        return cls(first, exponents, cells, np.zeros(cells.vertices.max() + 1, dtype=np.int64))
+
+    @cached_property
+    def _of_edges(self) -> Array:
+        return self.cells.on_edges(self.of_first, 1.0)
+
+    @cached_property
+    def _is_rim(self) -> Flags:
+        return self._of_edges < _SINGULAR_BELOW
+
+    @property
+    def rims(self) -> Counts:
+        """The two vertices of each rim."""
+        return self.cells.edges[0][self._is_rim]
+
+    @property
+    def exponents(self) -> Array:
+        """The exponent of each rim."""
+        return self._of_edges[self._is_rim]
+
+    @cached_property
+    def graded(self) -> SubTetrahedra:
+        """The cells with their layers. The vertices of ``cells`` keep their numbers."""
+        return self.cells.layered(self.layers)
+
+    @cached_property
+    def on_rims(self) -> Flags:
+        """Which [cell][corner] of the ``graded`` cells lie on a rim."""
+        return np.isin(self.graded.vertices, self.rims)
+
+    def finished(self, scaled: ScaledCase) -> GeneralMesh:
+        """Return the curved cells with their layers, cut along membranes."""
+        cells = self.graded.curved(self.first.cells)
+        cells = replace(cells, parent=self.graded.origin, tip=np.where(self.on_rims, 0, NONE))
+        mesh = connected(cells, self.graded.vertices, scaled)
+        return replace(mesh, misplaced=self.first.misplaced)
+
+    def by_rim(self, by_cell: Array) -> Array:
+        """Share a value of each ``graded`` cell among the rims that it touches."""
+        cell, corner = np.nonzero(self.on_rims)
+        parts = by_cell[cell] / self.on_rims[cell].sum(axis=1)
+        at_vertices = np.bincount(self.graded.vertices[cell, corner], parts, len(self.layers))
+        meeting = np.bincount(self.rims.ravel(), minlength=len(self.layers))
+        return (at_vertices[self.rims] / meeting[self.rims]).sum(axis=1)
+
+    def deepened(self, errors: Array, allowed: float) -> "AdaptiveSolid":
+        """Return the mesh with layers that bring the error of each rim down to what is allowed.
+
+        That error falls as the power 2λ of the innermost layer's thickness. The cells stay as they
+        are, and have yet to be ``parted``.
+        """
+        gain = -2 * self.exponents * math.log(THINNING)
+        added = np.ceil(np.log(np.maximum(errors / allowed, 1)) / gain - 1e-3).astype(np.int64)
+        wanted = np.minimum(self.layers[self.rims].min(axis=1) + added, _MOST_LAYERS)
+        layers = self.layers.copy()
+        np.maximum.at(layers, self.rims, wanted[:, None])
+        return self if np.array_equal(layers, self.layers) else replace(self, layers=layers)
+
+    def refined(self, halvings: Counts) -> "AdaptiveSolid":
+        """Return the mesh with each of its ``cells`` bisected at least so many times."""
+        mesh, wanted = self, self.cells.halvings + halvings
+        while (is_large := mesh.cells.halvings < wanted).any():
+            ranks = mesh.cells.ranks_by_length(self.first.cells)
+            marked = np.zeros(len(ranks), dtype=bool)
+            marked[mesh.cells.longest_edges(ranks)[is_large]] = True
+            mesh = mesh._bisected(mesh.cells.with_longest(marked, ranks), ranks)
+            wanted = wanted[mesh.cells.origin]
+        return mesh.parted
+
+    def _bisected(self, marked: Flags, ranks: Counts) -> "AdaptiveSolid":
+        between = self.layers[self.cells.edges[0]].min(axis=1) * self._is_rim
+        layers = np.r_[self.layers, between[marked]]
+        return replace(self, cells=self.cells.bisected(marked, ranks), layers=layers)
+
+    @cached_property
+    def parted(self) -> "AdaptiveSolid":
+        """The mesh with no cell that has layers at more than one rim or one vertex.
+
+        An edge or a face between vertices with layers is not cut, and would blunt their layers.
+        """
+        mesh = self
+        while True:
+            ends, numbers = mesh.cells.edges
+            joins = (mesh.layers[ends] > 0).all(axis=1)
+            if not (marked := joins & ~mesh._is_rim).any() and joins[numbers].sum(axis=1).max() < 2:
+                return mesh
+            ranks = mesh.cells.ranks_by_length(self.first.cells)
+            if not marked.any():  # three rims bound one face
+                is_crowded = joins[numbers].sum(axis=1) > 1
+                marked[mesh.cells.longest_edges(np.where(joins, ranks, NONE))[is_crowded]] = True
+            mesh = mesh._bisected(marked, ranks)
+
+    def like(self, other: "AdaptiveSolid") -> "AdaptiveSolid":
+        """Return this first mesh, with the bisections and layers that another has nearby."""
+        from scipy.spatial import KDTree
+
+        mesh, theirs = self, KDTree(other._corners.mean(axis=1))
+        for level in range(other.cells.halvings.max()):
+            nearest = theirs.query(mesh._corners.mean(axis=1))[1]
+            is_due = np.minimum(other.cells.halvings[nearest], level + 1) > mesh.cells.halvings
+            mesh = mesh.refined(is_due.astype(np.int64))
+        if not (len(mesh.rims) and len(other.rims)):
+            return mesh
+        ours, known = np.unique(mesh.rims), np.unique(other.rims)
+        layers = mesh.layers.copy()
+        layers[ours] = other.layers[
+            known[KDTree(other._points[known]).query(mesh._points[ours])[1]]
+        ]
+        return replace(mesh, layers=layers).parted
+
+    @property
+    def _corners(self) -> Array:
+        first: GeneralCells = self.first.cells
+        return self.cells.weights @ first.corners[self.cells.parent]
+
+    @property
+    def _points(self) -> Array:
+        points = np.empty((len(self.layers), 3))
+        points[self.cells.vertices] = self._corners
+        return points
