@@ -1,6 +1,7 @@
 """Choose the meshes and degrees on which a 3D medium with solids is solved in turn."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from fpcloak.fem.general.general_refinement import GeneralRefinement
 from fpcloak.fem.general.indicators import Indicators
 from fpcloak.fem.general.meshing.adaptive_solid import AdaptiveSolid
 from fpcloak.fem.general.meshing.common_medium import with_common_medium
+from fpcloak.fem.general.meshing.mesh_to_cells import for_variant
 from fpcloak.fem.general.meshing.moving import has_same_cells
 from fpcloak.fem.general.meshing.solid_mesh import solid_mesh
 from fpcloak.fem.meshes.refinement import Refinement
@@ -68,7 +70,11 @@ class SolidRefinement(GeneralRefinement):
         return self._latest
 
     def moved(self, scaled: ScaledCase) -> GeneralMesh | None:
-        return self._latest if has_same_cells(self.scaled, with_common_medium(scaled)) else None
+        if not has_same_cells(self.scaled, scaled := with_common_medium(scaled)):
+            return None
+        if not scaled.case.general.resistances.any():
+            return self._latest
+        return replace(self._latest, cells=for_variant(self._latest.cells, scaled, traps=False))
 
     def remeshed(self, other: Refinement) -> GeneralMesh:
         sizing = Sizing(other.scaled, self.sizing.scale)

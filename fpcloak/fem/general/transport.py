@@ -91,7 +91,7 @@ def _trials(solve: _Solve, refinement: Refinement) -> Iterator[Estimated[_Transp
         change = np.array(latest.solution.change_from(below.solution))
         of_mesh = float(refinement.mesh_errors([change], latest.space.degree)[0])
         require_finite(of_mesh)
-        error = latest.error + of_mesh + refinement.corner_error
+        error = latest.error + of_mesh + refinement.corner_error + latest.space.domain.misplaced
         yield Estimated(replace(latest, error=error), error / refinement.tolerance)
         if latest.limit and latest.error > max(refinement.tolerance, of_mesh):
             raise LimitReached(latest.limit)

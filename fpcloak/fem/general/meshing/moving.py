@@ -30,6 +30,10 @@ def _held_by_cells(scaled: ScaledCase) -> list[Any]:
     case, medium = scaled.case, scaled.case.general
     held: list[Any] = [scaled.half_sides, scaled.centre, medium.reactivities > 0]
     held += [[material.decays for material in medium.materials.values()]]
+    if scaled.has_solids:  # its cells can take other resistances
+        faces, resistances = medium.faces, medium.resistances
+        held += [faces.vertices, faces.triangles, faces.sides]
+        return [*held, resistances.any(axis=1), np.isinf(resistances)]
     if scaled.dimension == 3:
         return held + [np.r_[ball.centre, ball.radius, ball.resistances] for ball in medium.balls]
     edges = medium.edges
