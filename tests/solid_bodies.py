@@ -60,13 +60,15 @@ def ellipsoid(start=(0.2, -0.1, 0.1), radii=(0.9, 0.6, 0.4), **keys):
     """The case of a turned ellipsoid that absorbs, and its mean time from a start on its axes."""
     body = fp.Ellipsoid([0, 0, 0], radii, TURN, outside=True, boundary="absorbing", name="skin")
     case = fp.Case(box=closed_box(2.0), regions=[body], source=point(*turned(start)), **keys)
-    return case, (1 - np.sum(np.square(start) / np.square(radii))) / (2 * np.sum(np.power(radii, -2.0)))
+    return case, (1 - np.sum(np.square(start) / np.square(radii))) / (
+        2 * np.sum(np.power(radii, -2.0))
+    )
 
 
 def ball_with_a_cap(angle=0.2, **keys):
-    cell = fp.Ball([0, 0, 0], 1.0, outside=True, boundary="reflecting", name="cell")
+    cell = fp.Disc([0, 0, 0], 1.0, outside=True, boundary="reflecting", name="cell")
     pole, chord = turned([0, 0, 1.0]), 2 * np.sin(angle / 2)
-    window = fp.Ball(pole, chord, within="cell", boundary="absorbing", name="window")
+    window = fp.Disc(pole, chord, within="cell", boundary="absorbing", name="window")
     keys = {"source": point(0, 0, 0)} | keys
     return fp.Case(box=closed_box(2.5), regions=[cell, window], **keys)
 
@@ -106,8 +108,11 @@ FLAT_CASES = {
                 [[-0.6, -0.6], [0.6, -0.6], [0.6, -0.4], [-0.6, -0.4]],
                 {"name": "floor", "boundary": "absorbing"},
             ),
-            ([[-0.3, -0.1], [0.0, -0.1], [0.0, 0.2], [-0.3, 0.2]], {"potential": 2.0, "decay": 5.0}),
-            (([0.15, 0.1], 0.22), {"diffusivity": 0.3, "permeability": 4.0}),
+            (
+                [[-0.3, -0.1], [0.0, -0.1], [0.0, 0.2], [-0.3, 0.2]],
+                {"potential": 2.0, "decay": 5.0},
+            ),
+            (([0.15, 0.1], 0.22), {"diffusivity": 0.3, "membrane": 4.0}),
         ],
     ),
 }
