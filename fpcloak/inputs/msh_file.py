@@ -31,6 +31,7 @@ class MeshFile:
     regions: dict[str, Counts]
     facets: dict[str, Counts]
     cells: Counts  # in a group or not
+    bulge: float = 0.0  # the furthest that a node of a curved cell lies from the straight cell's
 
 
 def read_mesh_file(path: Path, dimension: int) -> MeshFile:
@@ -90,7 +91,22 @@ def _contents(gmsh: Any, dimension: int) -> MeshFile:
         for d in (dimension, dimension - 1)
     )
     cells = _each_once(_simplices(gmsh, dimension))
-    return MeshFile(points, regions, facets, np.searchsorted(tags, cells))
+    bulge = _bulge(gmsh, dimension, tags, points)
+    return MeshFile(points, regions, facets, np.searchsorted(tags, cells), bulge)
+
+
+def _bulge(gmsh: Any, dimension: int, tags: Counts, points: Array) -> float:
+    """Return how far a node of a cell of higher order would move if the cell were straight."""
+    furthest = 0.0
+    for kind, _, nodes in zip(*gmsh.model.mesh.getElements(dimension), strict=True):
+        _, _, order, count, local, _ = gmsh.model.mesh.getElementProperties(kind)
+        if order > 1:
+            places = points[np.searchsorted(tags, nodes.astype(np.int64))]
+            places = places.reshape(-1, count, dimension)
+            places = places - places[:, :1]
+            straight = np.reshape(local, (count, dimension)) @ places[:, 1 : dimension + 1]
+            furthest = max(furthest, float(np.linalg.norm(places - straight, axis=2).max()))
+    return furthest
 
 
 def _groups(gmsh: Any, dimension: int) -> dict[str, Counts]:

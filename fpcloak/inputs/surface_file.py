@@ -1,11 +1,10 @@
 """This module reads the vertices and the faces of an STL, OBJ, PLY or OFF file.
 
-VTK reads the faces of OBJ and PLY. It rounds STL and PLY to single precision, which ruins a body
-far from the origin, so their coordinates are read by NumPy.
+VTK reads the faces of OBJ, and NumPy all else. VTK's readers of STL and PLY round to single
+precision, which ruins a body far from the origin, and a truncated PLY crashes the process.
 """
 
 import codecs
-import io
 import re
 import tempfile
 from pathlib import Path
@@ -14,6 +13,7 @@ import numpy as np
 
 from fpcloak.arrays import Array, Counts
 from fpcloak.errors import InputError
+from fpcloak.inputs.ply_file import read_ply
 from fpcloak.inputs.text import read_text
 
 MAX_SURFACE_BYTES = 1_000_000_000
@@ -22,8 +22,6 @@ type Polygons = Counts | list[Counts]
 
 _STL_HEADER = 84
 _STL_FACET = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("colour", "<u2")])
-_PLY_TYPES = {"char": "i1", "uchar": "u1", "short": "i2", "ushort": "u2", "int": "i4", "uint": "u4"}
-_PLY_TYPES |= {"float": "f4", "double": "f8"}
 
 
 def read_surface_file(path: Path) -> tuple[Array, Polygons]:
@@ -102,7 +100,7 @@ def _obj(path: Path) -> tuple[Array, Polygons]:
     if not len(vertices):
         raise ValueError("it has no vertices")
     bare = "".join(("v 0 0 0" if line[0] == "v" else line) + "\n" for line in lines)
-    return vertices, _faces_by_vtk(bare.encode(), ".obj")
+    return vertices, _obj_faces(bare)
 
 
 def _off(path: Path) -> tuple[Array, Polygons]:
@@ -118,52 +116,17 @@ def _off(path: Path) -> tuple[Array, Polygons]:
 
 
 def _ply(path: Path) -> tuple[Array, Polygons]:
-    data = path.read_bytes().removeprefix(codecs.BOM_UTF8)
-    end = re.search(rb"end_header[ \t]*(\r?\n|\r)", data)
-    if not end or not data.lstrip().startswith(b"ply"):
-        raise ValueError("it has no header from 'ply' to 'end_header'")
-    lines = [line.split() for line in data[: end.end()].decode("latin-1").splitlines()]
-    keys = ("ply", "format", "element", "property", "end_header")
-    header = "".join(" ".join(words) + "\n" for words in lines if words and words[0] in keys)
-    body = data[end.end() :]
-    if "format ascii" in header:
-        body = b"".join(line + b"\n" for line in body.splitlines() if line.strip())
-    vertices = _ply_vertices(header, body)
-    return vertices, _faces_by_vtk(header.encode("latin-1") + body, ".ply")
+    return read_ply(path.read_bytes())
 
 
-def _ply_vertices(header: str, body: bytes) -> Array:
-    first = re.match(
-        r"ply\nformat (\w+).*\nelement vertex (\d+)\n((?:property \w+ \S+\n)+)", header
-    )
-    if not first:
-        raise ValueError("its first element is not the vertices")
-    storage, count = first[1], int(first[2])
-    order = ">" if storage == "binary_big_endian" else "<"
-    columns = [line.split()[1:] for line in first[3].splitlines()]
-    axes = [[name for _, name in columns].index(axis) for axis in "xyz"]
-    if storage == "ascii":
-        if body.count(b"\n") < sum(map(int, re.findall(r"element \S+ (\d+)", header))):
-            raise ValueError("it has fewer lines than its header says")
-        return np.loadtxt(io.BytesIO(body), usecols=axes, max_rows=count, ndmin=2)
-    try:
-        row = [(name, np.dtype(_PLY_TYPES.get(t, t)).newbyteorder(order)) for t, name in columns]
-    except TypeError as error:
-        raise ValueError(error) from error
-    table = np.frombuffer(body, row, count)
-    return np.column_stack([table[axis] for axis in "xyz"])
-
-
-def _faces_by_vtk(data: bytes, suffix: str) -> Polygons:
-    """Return the faces in the bytes of a file, or raise ``ValueError`` if VTK complains."""
+def _obj_faces(text: str) -> Polygons:
+    """Return the faces in the text of an OBJ file, or raise ``ValueError`` if VTK complains."""
     import pyvista
 
     with tempfile.TemporaryDirectory() as directory:
-        copy = Path(directory, "surface" + suffix)
-        copy.write_bytes(data)
+        copy = Path(directory, "surface.obj")
+        copy.write_bytes(text.encode())
         reader = pyvista.get_reader(copy).reader
-        if suffix == ".ply":
-            reader.SetDuplicatePointsForFaceTexture(False)
         with pyvista.vtk_verbosity("off"), pyvista.VtkErrorCatcher(send_to_logging=False) as caught:
             reader.Update()
     if caught.events:

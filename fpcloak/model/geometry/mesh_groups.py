@@ -1,19 +1,29 @@
 """Regions and boundaries that the user's own mesh names."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import shapely
 
-from fpcloak.arrays import Array, Counts
+from fpcloak.arrays import Counts
 from fpcloak.errors import InputError, UnfitMesh
 from fpcloak.inputs import checks
 from fpcloak.inputs.msh_file import MeshFile, read_mesh_file
 from fpcloak.model.box import WALLS, Box
 from fpcloak.model.geometry.curves import to_the_left, unit
+from fpcloak.model.geometry.mesh_solids import (
+    among,
+    boundary_of,
+    check_conforming,
+    is_solid_text,
+    solid_from,
+    solid_text,
+)
 from fpcloak.model.geometry.regions import Region
 from fpcloak.model.geometry.shapes import BoundaryStrip, Faceted, Shape
 
@@ -24,7 +34,7 @@ _ROUNDED = 1e-6
 
 @dataclass(frozen=True)
 class MeshGroup(Region):
-    """A region in 2D that is a physical group of ``fem.mesh``: cells, or a part of its boundary.
+    """A region that is a physical group of ``fem.mesh``: cells, or a part of its boundary.
 
     Parameters
     ----------
@@ -32,8 +42,8 @@ class MeshGroup(Region):
         The name of the physical group in the mesh file.
     {contents}
     outline
-        The group's shape as well-known text [length]. A case fills it in from the mesh, so that
-        particles and stored results need no mesh file.
+        The group's shape [length] as text: well-known text in 2D, and packed triangles in 3D. A
+        case fills it in from the mesh, so that particles and stored results need no mesh file.
 
     Examples
     --------
@@ -59,8 +69,10 @@ class MeshGroup(Region):
 
     def geometry(self) -> Shape:
         try:
+            if is_solid_text(self.outline):
+                return solid_from(self.outline)
             found = shapely.from_wkt(self.outline)
-        except (shapely.errors.GEOSException, TypeError) as error:
+        except (shapely.errors.GEOSException, TypeError, ValueError) as error:
             raise InputError(f"region.{self.name}.outline is damaged. Remove it.") from error
         return Faceted(found) if found.area else BoundaryStrip(found)
 
@@ -70,29 +82,23 @@ def with_outlines(regions: Sequence[Region], path: str | None, box: Box) -> tupl
     unread = [r for r in regions if isinstance(r, MeshGroup) and r.outline is None]
     if not unread:
         return tuple(regions)
-    if path is None or box.dimension != 2:
+    if path is None or box.dimension == 1:
         raise InputError(
             f"region.{unread[0].name} has no shape, so it must be a physical group of fem.mesh, "
-            "in 2D. Give region.shape, or that mesh."
+            "in 2D or 3D. Give region.shape, or that mesh."
         )
-    mesh = read_own_mesh(path, box)
-    domain = _area(mesh.points, all_cells(mesh))
+    outlines = (_Areas if box.dimension == 2 else _Volumes)(read_own_mesh(path, box), box, path)
     regions = [
-        replace(region, outline=_text(_group(mesh, domain, region, box, path)))
-        if isinstance(region, MeshGroup)
-        else region
+        replace(region, outline=outlines.of(region)) if isinstance(region, MeshGroup) else region
         for region in regions
         if region.name != EXTERIOR
     ]
-    exterior = shapely.box(*box.bounds.ravel()).difference(domain)
-    if exterior.area < 1e-12 * box.length_scale**2:
-        return tuple(regions)
-    return (*regions, MeshGroup(EXTERIOR, boundary="reflecting", outline=_text(exterior)))
+    return (*regions, *outlines.exterior())
 
 
 def read_own_mesh(path: str, box: Box) -> MeshFile:
     try:
-        mesh = read_mesh_file(Path(path), 2)
+        mesh = read_mesh_file(Path(path), box.dimension)
     except UnfitMesh as error:
         raise InputError(f"fem.mesh {path}: {error}.") from error
     used, leeway = mesh.points[np.unique(all_cells(mesh))], _ROUNDED * box.length_scale
@@ -110,35 +116,112 @@ def all_cells(mesh: MeshFile) -> Counts:
     return np.unique(np.sort(mesh.cells, axis=1), axis=0)
 
 
-def _area(points: Array, cells: Counts) -> Any:
-    return shapely.simplify(shapely.coverage_union_all(shapely.polygons(points[cells])), 0)
+class _Outlines(ABC):
+    """The outlines of a mesh's groups, as the text that a ``MeshGroup`` keeps."""
+
+    facet_noun: ClassVar[str]
+
+    def __init__(self, mesh: MeshFile, box: Box, path: str) -> None:
+        self.mesh, self.box, self.path = mesh, box, path
+
+    @abstractmethod
+    def of_cells(self, cells: Counts) -> str: ...
+
+    @abstractmethod
+    def of_facets(self, facets: Counts) -> str | None:
+        """Return the outline of facets, or None unless all are on the mesh's boundary."""
+
+    @abstractmethod
+    def exterior(self) -> list[MeshGroup]:
+        """Return the reflecting hole where the box has no cells, unless they fill it."""
+
+    def of(self, region: Region) -> str:
+        mesh, name = self.mesh, checks.plain(region.name or "")
+        if not len(mesh.regions.get(name, mesh.facets.get(name, ()))):
+            groups = [key for key, each in (mesh.regions | mesh.facets).items() if len(each)]
+            raise InputError(
+                f"fem.mesh {self.path} has no physical group '{region.name}'. "
+                + checks.suggestion(name, groups)
+            )
+        if name in mesh.regions:
+            return self.of_cells(mesh.regions[name])
+        if region.boundary is None:
+            raise InputError(
+                f"'{region.name}' is a {self.facet_noun} in fem.mesh, so give it region.boundary."
+                + " A membrane belongs to the group of cells on one side of it."
+                * (region.membrane is not None)
+            )
+        outline = self.of_facets(mesh.facets[name])
+        if outline is None:
+            raise InputError(
+                f"'{region.name}' runs through the inside of fem.mesh, and a boundary must be on "
+                "its edge. To make a hole, give the boundary to a group of cells."
+            )
+        corners = mesh.points[mesh.facets[name]]
+        for axis in self.box.periodic_axes:
+            if any((corners[..., axis] == x).all(axis=1).any() for x in self.box.bounds[:, axis]):
+                walls = " and ".join(f"box.{wall}" for wall in list(self.box.walls)[2 * axis :][:2])
+                raise InputError(
+                    f"'{region.name}' lies on a periodic wall. Set {walls} to \"reflecting\"."
+                )
+        return outline
+
+
+class _Areas(_Outlines):
+    facet_noun = "curve"
+
+    @cached_property
+    def _domain(self) -> Any:
+        return self._area(all_cells(self.mesh))
+
+    def _area(self, cells: Counts) -> Any:
+        triangles = shapely.polygons(self.mesh.points[cells])
+        return shapely.simplify(shapely.coverage_union_all(triangles), 0)
+
+    def of_cells(self, cells: Counts) -> str:
+        return _text(self._area(cells))
+
+    def of_facets(self, facets: Counts) -> str | None:
+        ends = self.mesh.points[facets]
+        aside = 1e-8 * self.box.length_scale * to_the_left(unit(ends[:, 1] - ends[:, 0]))
+        beside = (ends.mean(axis=1) + side * aside for side in (1, -1))
+        left, right = (shapely.contains_xy(self._domain, points) for points in beside)
+        if (left == right).any():
+            return None
+        return _text(shapely.multilinestrings(np.where(left[:, None, None], ends, ends[:, ::-1])))
+
+    def exterior(self) -> list[MeshGroup]:
+        empty = shapely.box(*self.box.bounds.ravel()).difference(self._domain)
+        if empty.area < 1e-12 * self.box.length_scale**2:
+            return []
+        return [MeshGroup(EXTERIOR, boundary="reflecting", outline=_text(empty))]
 
 
 def _text(geometry: Any) -> str:
     return shapely.to_wkt(geometry, rounding_precision=-1)
 
 
-def _group(mesh: MeshFile, domain: Any, region: Region, box: Box, path: str) -> Any:
-    name = checks.plain(region.name or "")
-    if name in mesh.regions:
-        return _area(mesh.points, mesh.regions[name])
-    if name not in mesh.facets:
-        known = checks.suggestion(name, [*mesh.regions, *mesh.facets])
-        raise InputError(f"fem.mesh {path} has no physical group '{region.name}'. {known}")
-    if region.boundary is None:
-        raise InputError(f"'{region.name}' is a curve in fem.mesh, so give it region.boundary.")
-    ends = mesh.points[mesh.facets[name]]
-    aside = 1e-8 * box.length_scale * to_the_left(unit(ends[:, 1] - ends[:, 0]))
-    left, right = (shapely.contains_xy(domain, ends.mean(axis=1) + s * aside) for s in (1, -1))
-    if (left == right).any():
-        raise InputError(
-            f"'{region.name}' runs through the inside of fem.mesh, and a boundary must be on its "
-            "edge. To make a hole, give the boundary to a group of cells."
-        )
-    for axis in box.periodic_axes:
-        if np.isin(ends[..., axis], box.bounds[:, axis]).all(axis=1).any():
-            walls = " and ".join(f"box.{wall}" for wall in list(box.walls)[2 * axis :][:2])
-            raise InputError(
-                f"'{region.name}' lies on a periodic wall. Set {walls} to \"reflecting\"."
-            )
-    return shapely.multilinestrings(np.where(left[:, None, None], ends, ends[:, ::-1]))
+class _Volumes(_Outlines):
+    facet_noun = "surface"
+
+    def __init__(self, mesh: MeshFile, box: Box, path: str) -> None:
+        super().__init__(mesh, box, path)
+        self._boundary = boundary_of(mesh.points, mesh.cells)
+        try:
+            check_conforming(mesh.points, self._boundary)
+        except UnfitMesh as error:
+            raise InputError(f"fem.mesh {path}: {error}.") from error
+
+    def of_cells(self, cells: Counts) -> str:
+        return solid_text("POLYHEDRON", self.mesh, boundary_of(self.mesh.points, cells))
+
+    def of_facets(self, facets: Counts) -> str | None:
+        faces = among(self._boundary, facets)
+        return solid_text("SHEET", self.mesh, faces) if len(faces) == len(facets) else None
+
+    def exterior(self) -> list[MeshGroup]:
+        corners = self.mesh.points[self._boundary]
+        if np.any([(corners == ends).all(axis=1) for ends in self.box.bounds], (0, 2)).all():
+            return []  # each triangle lies in a wall
+        whole = solid_text("POLYHEDRON", self.mesh, self._boundary)
+        return [MeshGroup(EXTERIOR, boundary="reflecting", outside=True, outline=whole)]

@@ -6,7 +6,6 @@ Coordinates are of order 1. Triangles that only touch count as crossing.
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.optimize import nnls
 from scipy.spatial import KDTree
 
 from fpcloak.arrays import Array, Counts, Flags
@@ -36,8 +35,11 @@ def crossing_point(vertices: Array, faces: Counts) -> Array | None:
 
         one, other = (which[in_doubt & (shared == 2)] for which in (first, second))
         folded = np.linalg.norm(normals[one] + normals[other], axis=1) < _FOLDED
-        if folded.any():
-            return vertices[np.intersect1d(faces[one[folded][0]], faces[other[folded][0]])].mean(0)
+        for pair in zip(one[folded], other[folded], strict=True):
+            start, end = vertices[np.intersect1d(*faces[list(pair)])]
+            aside = np.cross(end - start, corners[list(pair)].mean(axis=1) - start)
+            if aside[0] @ aside[1] > 0:  # and not two bodies of a mesh that share the edge
+                return (start + end) / 2
 
         # Two that share a vertex meet elsewhere only if the far side of one meets the other.
         apart, joined = shared == 0, in_doubt & (shared == 1)
@@ -131,6 +133,8 @@ def _common_point(first: Array, second: Array) -> Array | None:
         pairs = pairs.compress(gap <= _TOUCHING * np.linalg.norm(axis, axis=0), axis=-1)
     if not pairs.size:
         return None
+    from scipy.optimize import nnls  # it is slow to load
+
     ours, theirs = pairs[..., 0]
     # The point is a mean of the corners of either triangle, with weights that sum to 1.
     equations = np.vstack([np.hstack([ours.T, -theirs.T]), np.repeat(np.eye(2), 3, axis=1)])

@@ -12,13 +12,13 @@ from fpcloak.inputs import checks
 from fpcloak.model.geometry.surface_crossings import crossing_point, lies_in_odd_number
 from fpcloak.model.geometry.surface_repairs import Repairs
 from fpcloak.model.geometry.triangle_soup import (
-    area_vectors,
     cut_into_triangles,
-    dot,
     edge_numbers,
     first_equal_row,
     half_edges,
     linked_parts,
+    place_text,
+    shell_volumes,
     without_unused,
 )
 
@@ -93,12 +93,6 @@ def mend_surface(vertices: Any, faces: Any, subject: str) -> ClosedSurface:
     # Cracks that the first tolerance closes are not the fault, and nor is what its repairs caused.
     flaw = next((f for f in reversed(flaws) if not f.text.startswith("is open")), flaws[0])
     raise InputError(f"{subject} {flaw.text.format(at(flaw.place))}")
-
-
-def place_text(point: Array, size: float) -> str:
-    """Return a point's coordinates, with the digits to find it on a body of this size."""
-    decimals = 4 - int(np.floor(np.log10(size)))
-    return "(" + ", ".join(f"{round(float(x), decimals) + 0.0:.15g}" for x in point) + ")"
 
 
 def _checked(vertices: Any, faces: Any, subject: str) -> tuple[Array, list[Counts]]:
@@ -222,10 +216,8 @@ def _orient_outwards(repairs: Repairs, shells: Counts) -> None:
     """Turn each shell so that it faces out of the body. One within another bounds a cavity."""
     vertices, faces = repairs.vertices, repairs.faces
     samples = faces[np.unique(shells, return_index=True)[1]]
-    from_shell = vertices[faces[:, 0]] - vertices[samples[shells, 0]]
-    volumes = np.bincount(shells, dot(from_shell, area_vectors(vertices[faces]))) / 3
     is_cavity = lies_in_odd_number(vertices, faces, shells)
-    is_wrong = (volumes < 0) != is_cavity
+    is_wrong = (shell_volumes(vertices, faces, shells) < 0) != is_cavity
     repairs.record("inside out", samples[is_wrong & ~is_cavity])
     repairs.record("cavity", samples[is_wrong & is_cavity])
     repairs.faces = np.where(is_wrong[shells, None], faces[:, ::-1], faces)

@@ -54,6 +54,19 @@ def without_unused(vertices: Array, faces: Counts) -> tuple[Array, Counts]:
     return vertices[used], (np.cumsum(used) - 1)[faces]
 
 
+def shell_volumes(vertices: Array, faces: Counts, shells: Counts) -> Array:
+    """Return the volume within each closed shell, which is negative if the shell faces inwards."""
+    origins = vertices[faces[np.unique(shells, return_index=True)[1], 0]]
+    corners = vertices[faces] - origins[shells, None]
+    return np.bincount(shells, dot(corners[:, 0], area_vectors(corners))) / 3
+
+
+def place_text(point: Array, size: float) -> str:
+    """Return a point's coordinates, with the digits to find it on a body of this size."""
+    decimals = 4 - int(np.floor(np.log10(size)))
+    return "(" + ", ".join(f"{round(float(x), decimals) + 0.0:.15g}" for x in point) + ")"
+
+
 def cut_into_triangles(vertices: Array, polygons: Counts) -> Counts:
     """Return the triangles of polygons that have equally many corners. They may be concave."""
     count = polygons.shape[1]
@@ -73,8 +86,22 @@ def cut_into_triangles(vertices: Array, polygons: Counts) -> Counts:
 
 
 def _cut_polygon(polygon: Counts, corners: Array, normal: Array) -> Counts:
-    import manifold3d
-
+    """Cut off one ear after another: a convex corner whose triangle holds no other corner."""
     axis = np.abs(normal).argmax()
-    seen_from_outside = [(axis + 1) % 3, (axis + 2) % 3][:: 1 if normal[axis] > 0 else -1]
-    return polygon[manifold3d.triangulate([np.ascontiguousarray(corners[:, seen_from_outside])])]
+    across, up = [(axis + 1) % 3, (axis + 2) % 3][:: 1 if normal[axis] > 0 else -1]
+    is_new = polygon != np.roll(polygon, 1)
+    polygon, points = polygon[is_new], (corners[:, across] + 1j * corners[:, up])[is_new]
+    rounding, triangles = 1e-12 * np.abs(points).max(initial=0) ** 2, []
+    while len(polygon) > 2:
+        before, after = np.roll(points, 1), np.roll(points, -1)
+        is_convex = ((points - before).conj() * (after - points)).imag > rounding
+        # The shortest cuts come first, which avoids a fan of long, thin triangles.
+        for tip in np.argsort(np.where(is_convex, np.abs(after - before), np.inf)):
+            ear = np.array([before[tip], points[tip], after[tip]])[:, None]
+            others = points[~is_convex & (points != ear).all(axis=0)]
+            sides = ((ear[[1, 2, 0]] - ear).conj() * (others - ear)).imag
+            if not (sides >= -rounding).all(axis=0).any():
+                break
+        triangles.append(polygon.take([tip - 1, tip, tip + 1], mode="wrap"))
+        polygon, points = np.delete(polygon, tip), np.delete(points, tip)
+    return np.array(triangles, dtype=np.int64).reshape(-1, 3)
