@@ -206,7 +206,7 @@ class _Volumes(_Outlines):
 
     def __init__(self, mesh: MeshFile, box: Box, path: str) -> None:
         super().__init__(mesh, box, path)
-        self._boundary = boundary_of(mesh.points, mesh.cells)
+        self._boundary, self._has_sheets = boundary_of(mesh.points, mesh.cells), False
         try:
             check_conforming(mesh.points, self._boundary)
         except UnfitMesh as error:
@@ -216,12 +216,13 @@ class _Volumes(_Outlines):
         return solid_text("POLYHEDRON", self.mesh, boundary_of(self.mesh.points, cells))
 
     def of_facets(self, facets: Counts) -> str | None:
-        faces = among(self._boundary, facets)
+        faces, self._has_sheets = among(self._boundary, facets), True
         return solid_text("SHEET", self.mesh, faces) if len(faces) == len(facets) else None
 
     def exterior(self) -> list[MeshGroup]:
         corners = self.mesh.points[self._boundary]
-        if np.any([(corners == ends).all(axis=1) for ends in self.box.bounds], (0, 2)).all():
-            return []  # each triangle lies in a wall
+        in_a_wall = np.any([(corners == ends).all(axis=1) for ends in self.box.bounds], axis=(0, 2))
+        if in_a_wall.all() and not self._has_sheets:  # a sheet must lie on a solid's triangles
+            return []
         whole = solid_text("POLYHEDRON", self.mesh, self._boundary)
         return [MeshGroup(EXTERIOR, boundary="reflecting", outside=True, outline=whole)]
