@@ -23,7 +23,7 @@ dependencies:
   - pillow>=10.4
   - pyvista>=0.45
   - scipy>=1.14
-  - shapely>=2.0.6
+  - shapely>=2.1
   - threadpoolctl>=3.5
   - tifffile>=2024.6.18
   - tomli-w>=1.0
@@ -42,3 +42,5 @@ dependencies:
       - imagecodecs>=2024.6.1
       # conda-forge's build of it asks for nptyping, which holds NumPy below 2.
       - pynrrd>=1.1.1
+      # conda-forge lacks it.
+      - manifold3d>=4.0

@@ -13,8 +13,7 @@ from fpcloak.errors import InputError
 from fpcloak.model.case import Case
 from fpcloak.model.fields.coefficients import scalar_field, spread_points, with_parameters
 from fpcloak.model.fields.scalars import Field, FormulaField, place
-from fpcloak.model.general.parts import is_only_a_probe, region_key
-from fpcloak.model.geometry.shapes import Faceted, Round, Shape
+from fpcloak.model.general.parts import Limit, is_only_a_probe, limits_of, region_key
 from fpcloak.model.maps.labels import GAP
 from fpcloak.model.maps.map import Map
 
@@ -24,7 +23,6 @@ if TYPE_CHECKING:
 _SAMPLES = 4096
 # The spacing [L] at which a weight is looked at everywhere, by dimension.
 _SPACING = {1: 2.0**-8, 2: 2.0**-5, 3: 2.0**-2}
-_MOST_LANDMARKS = 20_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +45,8 @@ def probes_of(case: Case) -> dict[str, Probe]:
     probes = {name: _weighted(case, name) for name in case.probes}
     if names := case.probe_names[len(probes) :]:
         uppermost = _UppermostParts(case.zoned.zoning)
-        probes |= {name: _union(list(_parts_named(case, name, uppermost))) for name in names}
+        limits = limits_of(case.regions, case.box)
+        probes |= {name: _union([*_parts_named(case, name, uppermost, limits)]) for name in names}
     return probes
 
 
@@ -129,12 +128,16 @@ class _UppermostParts:
         return (parts == self._numbers[key]).astype(float)
 
 
-def _parts_named(case: Case, name: str, uppermost: _UppermostParts) -> Iterator[Probe]:
+def _parts_named(
+    case: Case, name: str, uppermost: _UppermostParts, limits: list[tuple[Limit, ...]]
+) -> Iterator[Probe]:
     """Yield the probe of each region, and of the labels of each map, that has this name."""
     zoning = case.zoned.zoning
-    for region in (each for each in case.regions if each.name == name and each.boundary is None):
+    for index, region in enumerate(case.regions):
+        if region.name != name or region.boundary is not None:
+            continue
         if is_only_a_probe(region, case.source):
-            yield _of_shape(zoning, region.geometry().scaled_to(case.box))
+            yield _of_limits(zoning, limits[index])
         else:
             yield Probe(partial(uppermost.shows, f"region.{name}"))
     for index, holder in enumerate((case.medium, *case.regions), -1):
@@ -157,30 +160,14 @@ def _inside(zoning: "Zoning", points: Array) -> Array:
     return np.clip(zoning.wrapped(points), -reach, reach)
 
 
-def _of_shape(zoning: "Zoning", shape: Shape) -> Probe:
-    """Return the probe of a shape that is no part of the medium, so that no mesh follows it."""
-    shifts, dimension = zoning.shifts(shape), zoning.box.dimension
+def _of_limits(zoning: "Zoning", limits: tuple[Limit, ...]) -> Probe:
+    """Return the probe of a region that is no part of the medium, so that no mesh follows it."""
+    from fpcloak.model.general.extents import landmarks_of  # it loads much of SciPy
 
     def weight(points: Array) -> Array:
-        points = _inside(zoning, points)
-        return np.max([shape.contains(points - shift) for shift in shifts], axis=0).astype(float)
+        return zoning.keeps(limits, _inside(zoning, points)).astype(float)
 
-    width = np.ptp(shape.bounds, axis=0).min() / 2
-    if dimension == 2:
-        curves = shape.outline()
-        if isinstance(shape, Faceted):
-            width = min(width, 2 * shape.area.area / shape.area.length)
-        elif isinstance(shape, Round):  # it may be thin, and turned
-            width = min(width, np.linalg.svd(shape.axes, compute_uv=False).min())
-        step = max(width, curves.length.sum() / _MOST_LANDMARKS)
-        curve, along, _ = curves.pieces(np.ceil(curves.length / step).astype(np.int64))
-        points = curves[curve].at(along)
-    else:
-        points = shape.bounds.mean(axis=0) + width * np.vstack(
-            [np.eye(dimension), -np.eye(dimension)]
-        )
-    landmarks = (points + shifts[:, None]).reshape(-1, dimension)
-    return Probe(weight, 1.0, _SPACING[dimension], landmarks, np.full(len(landmarks), width / 2))
+    return Probe(weight, 1.0, _SPACING[zoning.box.dimension], *landmarks_of(zoning, limits))
 
 
 def _union(parts: list[Probe]) -> Probe:

@@ -13,7 +13,7 @@ from fpcloak.model.box import WALLS, UnstatedWall
 from fpcloak.model.case import PAPER_TIMES, Case
 from fpcloak.model.forms import alpha_of
 from fpcloak.model.general.jump_law import carries_current
-from fpcloak.model.general.parts import is_only_a_probe
+from fpcloak.model.general.parts import is_only_a_probe, region_name
 from fpcloak.model.general.zones import Hole
 from fpcloak.model.geometry.regions import Region
 from fpcloak.model.lasting import Lasting
@@ -114,8 +114,8 @@ class Question:
             named, filled = is_named[voxels.grid], is_filled[voxels.grid]
             moves = product((-1, 1), range(voxels.dimension))
             return any((filled & np.roll(named, step, axis)).any() for step, axis in moves)
-        if medium.box.dimension == 3 and name in WALLS:  # no ball reaches a wall
-            return True
+        if medium.box.dimension == 3 and name in WALLS and not self.closed.general.has_solids:
+            return True  # no lone ball reaches a wall
         sides = self.closed.general.sides
         return bool((is_filled[sides] & is_named[sides[:, ::-1]]).any())
 
@@ -133,7 +133,10 @@ class Question:
         medium = self.closed.general
         for material in medium.materials.values():
             _BETWEEN_RESERVOIRS.require(material.terms)
-        pairs = ([medium.materials.get(zone) for zone in pair] for pair in medium.sides.tolist())
+        pairs = (
+            [medium.materials.get(zone) for zone in pair]
+            for pair in np.unique(medium.sides, axis=0).tolist()
+        )
         has_jump = any(a and b and a is not b and carries_current(a, b) for a, b in pairs)
         if has_jump or not all(material.balanced for material in medium.materials.values()):
             raise InputError(
@@ -175,11 +178,14 @@ class Question:
 
     def _has_membrane_on_a_face(self) -> bool:
         case = self.lasting
-        is_cut = self.across and self.axis in case.box.periodic_axes and case.box.dimension < 3
+        is_cut = self.across and self.axis in case.box.periodic_axes
         if not is_cut or all(region.membrane is None for region in case.regions):
             return False
-        on_wall = 0 if case.box.dimension == 1 else case.general.edges.seam == self.axis
-        return bool(case.general.resistances[on_wall].any())
+        medium = case.general
+        if case.box.dimension == 3:
+            return medium.has_solids and medium.resistances[medium.faces.seam == self.axis].any()
+        on_wall = 0 if case.box.dimension == 1 else medium.edges.seam == self.axis
+        return bool(medium.resistances[on_wall].any())
 
     @property
     def axis(self) -> int:
@@ -241,13 +247,15 @@ class Question:
 
 def _acting_regions(case: Case) -> list[Region]:
     """Return the regions for a case with a uniform source and no probes."""
-    regions = []
-    for region in case.regions:
+    regions, holders = [], {region.within for region in case.regions}
+    for index, region in enumerate(case.regions):
+        if region_name(index, region) in holders:  # its number may change
+            region = replace(region, name=region_name(index, region))
         if not is_only_a_probe(region, case.source):
             # One that only marks the source still covers what lies below it.
             has_contents = region.contents or region.boundary
             regions.append(region if has_contents else replace(region, potential=0.0))
-        elif not case.is_static:  # changes and formulas of t know a region by its number
+        elif region.name in holders or not case.is_static:  # changes know a region by its number
             regions.append(region)
     return regions
 
@@ -260,11 +268,12 @@ def _keys_for_arrivals(case: Case) -> list[str]:
     )
     # Paths start evenly in any case, and the command stores that source where none is given.
     usual_sources = Source(), Source(wall=Source().wall_in(case.box)), Source("uniform")
+    holders = {region.within for region in case.regions}
     is_default = {
         "the source": replace(case.source, state=None, reset=None)
         in (*usual_sources, Source("none")),
         "probes": not case.probes
-        and not any(is_only_a_probe(r, case.source) for r in case.regions),
+        and all(r.name in holders for r in case.regions if is_only_a_probe(r, case.source)),
         "output.times": has_default_times,
         "output.bins": case.bins == Case.bins,
     }

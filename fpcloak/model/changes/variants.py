@@ -155,7 +155,7 @@ def _what_stays(case: AnyCase) -> dict[str, Any]:
         stays["The image's grid"] = case.voxels.counts.tolist()
         stays["The place of the image's holes"] = case.voxels.holes_digest
     for index, region in enumerate(case.regions):
-        outline = {key: value for key, value in vars(region).items() if key not in _OF_CONTENTS}
+        outline = [getattr(region, f.name) for f in fields(region) if f.name not in _OF_CONTENTS]
         acts = not is_only_a_probe(region, case.source)
         stays[f"The outline of {region_key(index, region)}"] = region.shape, outline, acts
     for name, weight in case.probes.items():

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from fpcloak.arrays import Array
 from fpcloak.errors import InputError
 from fpcloak.inputs import checks
 from fpcloak.model.box import WALLS, Boundary, Box, checked_name
@@ -66,6 +67,9 @@ def infinite_flux(name: str, other: str) -> InputError:
 
 def check_held_contacts(medium: "GeneralMedium", levels: Mapping[str, float], bins: int) -> None:
     """Refuse held boundaries that meet at different ``levels``. Those that absorb are at 0."""
+    if medium.has_solids:
+        _check_held_rims(medium, levels, bins)
+        return
     walls = medium.box.absorbing_walls if medium.box.dimension == 3 else ()
     for name, other in combinations(walls, 2):
         is_opposite = WALLS.index(name) // 2 == WALLS.index(other) // 2
@@ -77,14 +81,30 @@ def check_held_contacts(medium: "GeneralMedium", levels: Mapping[str, float], bi
             raise infinite_flux(name, other)
     for corner in jumps_on_reservoirs(medium, levels):
         name, other = (hole.name for hole in corner.holes)
-        if name != other:
+        _check_jump(medium, name, other, bins, corner.points[0])
+
+
+def _check_jump(medium: "GeneralMedium", name: str, other: str, bins: int, point: Array) -> None:
+    """Refuse a jump of P between two reservoirs, or on the one whose bins are reported."""
+    if name != other:
+        raise infinite_flux(name, other)
+    if name == "bottom" and bins > 1:
+        raise InputError(
+            "box.bottom holds one concentration across a jump of P at "
+            f"{place(medium.box.to_case(point))}, where Π is then infinite. Set "
+            "output.bins = 1, or give that wall a transfer coefficient."
+        )
+
+
+def _check_held_rims(medium: "GeneralMedium", levels: Mapping[str, float], bins: int) -> None:
+    """Refuse such boundaries in 3D, which meet along an edge with a medium all the way between."""
+    from fpcloak.model.general.held_rims import held_contacts  # it loads much of SciPy
+
+    for name, other, jump_at in held_contacts(medium):
+        if levels.get(name) != levels.get(other):
             raise infinite_flux(name, other)
-        if name == "bottom" and bins > 1:
-            raise InputError(
-                "box.bottom holds one concentration across a jump of P at "
-                f"{place(medium.box.to_case(corner.points[0]))}, where Π is then infinite. Set "
-                "output.bins = 1, or give that wall a transfer coefficient."
-            )
+        if jump_at is not None and name in levels:
+            _check_jump(medium, name, other, bins, jump_at)
 
 
 def _between_held(medium: "GeneralMedium") -> list["Corner"]:

@@ -133,6 +133,12 @@ def check_drift_at_ring(medium: "GeneralMedium", radial: RadialMedium, cloak: Cl
 
 def check_fixed_steps(medium: "GeneralMedium", variable_friction: bool) -> None:
     materials = medium.materials.values()
+    if medium.has_solids:
+        raise InputError(
+            "In 3D, steps of a fixed dt can only follow balls that meet no wall or other, and "
+            f"{medium.solid_zoning.first_solid_key} is none. Use overdamped particles with "
+            'particles.scheme = "adaptive", or the finite elements alone (solve).'
+        )
     if medium.has_potential_steps:
         raise InputError(
             "Steps of a fixed dt feel no force at the jumps of a region's potential, or of a "
@@ -163,11 +169,13 @@ def general_medium(contents: Contents, is_surveyed: bool = True) -> "GeneralMedi
 @lru_cache(maxsize=4)
 def _built(contents: Contents) -> "GeneralMedium":
     # They load much of SciPy, which a radial case never needs.
+    from fpcloak.model.general.extents import check_not_empty
     from fpcloak.model.general.validity import survey
     from fpcloak.model.general.zoned_medium import GeneralMedium
 
     general = GeneralMedium(*contents)
     for given in given_maps(contents.box, contents.medium, contents.regions, contents.source):
         check_gaps(general, given)
+    check_not_empty(general.zoning, contents.regions)
     survey(general)
     return general

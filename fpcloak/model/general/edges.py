@@ -1,7 +1,7 @@
 """The edges between zones in 2D, and the junctions and balls that take their place in 1D and 3D."""
 
 from dataclasses import dataclass
-from itertools import combinations, product
+from itertools import product
 
 import numpy as np
 import shapely
@@ -196,27 +196,15 @@ class Ball:
 
 
 def balls_of(zoning: Zoning) -> list[Ball]:
-    """Return the spheres at which the zone changes. They may nest, but meet no wall or other."""
-    if zoning.pixel_fields:
-        raise InputError(
-            'In 3D a map must have interpolation = "smooth", unless medium.diffusivity is an image '
-            "of the same voxels."
-        )
+    """Return the spheres at which the zone changes, if they meet no wall or other."""
     rounds = [
-        (p.key, p.shape.centre, p.shape.axes[0, 0])
-        for p in zoning.parts
-        if isinstance(p.shape, Round)
+        (part.shape.centre, part.shape.axes[0, 0])
+        for part in zoning.parts
+        if isinstance(part.shape, Round)
     ]
-    for key, centre, radius in rounds:
-        if (zoning.half_sides - np.abs(centre)).min() < 1.001 * radius:
-            raise InputError(f"In 3D a ball may not meet a wall, and {key} does. Move it.")
-    for (key, centre, radius), (other, middle, reach) in combinations(rounds, 2):
-        apart, leeway = np.linalg.norm(centre - middle), 1e-3 * min(radius, reach)
-        if abs(radius - reach) - leeway < apart < radius + reach + leeway:
-            raise InputError(f"In 3D balls may not meet, and {key} and {other} do. Move one.")
     zoning.zone_at(np.zeros((1, 3)))
     shown, beside = [], []
-    for _, centre, radius in rounds:
+    for centre, radius in rounds:
         points = centre + np.outer([0.9999, 1.0001], [radius, 0, 0])
         inside, outside = zoning.zone_at(points).tolist()
         filled = any(isinstance(zoning.zones[zone], Material) for zone in (inside, outside))

@@ -9,10 +9,14 @@ from side 0 to side 1. The *resistance* r of a side is 1/κ if that side is the 
 membrane. So membranes that coincide act in series, and κ = 0 reflects.
 """
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 
-from fpcloak.arrays import Array, Counts
+from fpcloak.arrays import Array, Counts, Flags
 from fpcloak.errors import InputError
+from fpcloak.model.general.parts import Part
 from fpcloak.model.general.zones import Material
 from fpcloak.model.general.zoning import Zoning
 
@@ -20,8 +24,26 @@ from fpcloak.model.general.zoning import Zoning
 _NEGLIGIBLE = 1e-9
 
 
+class Holders(NamedTuple):
+    """These give the uppermost part [side][edge], and whether a part is there [edge][side]."""
+
+    uppermost: Callable[[], list[Counts]]
+    holds: Callable[[Part], Flags]
+
+    @classmethod
+    def at(cls, zoning: Zoning, beside: Array) -> "Holders":
+        return cls(
+            lambda: [zoning.uppermost_parts(points) for points in beside],
+            lambda part: np.column_stack([zoning.keeps(part.limits, points) for points in beside]),
+        )
+
+
 def membrane_resistances(
-    zoning: Zoning, beside: Array, sides: Counts, thinnest: float = 1.0
+    zoning: Zoning,
+    beside: Array,
+    sides: Counts,
+    thinnest: float = 1.0,
+    holders: Holders | None = None,
 ) -> Array:
     """Return the membranes' resistance [L/D0] on each side of each edge, as [edge][side].
 
@@ -32,9 +54,10 @@ def membrane_resistances(
     is_interface = filled[sides].all(axis=1) & (sides[:, 0] != sides[:, 1])
     resistances, unit = np.zeros(sides.shape), zoning.box.diffusivity / zoning.box.length_scale
     enclosed = [(n, part) for n, part in enumerate(zoning.parts) if part.membrane is not None]
-    uppermost = [zoning.uppermost_parts(points) for points in beside] if enclosed else []
+    holders = holders or Holders.at(zoning, beside)
+    uppermost = holders.uppermost() if enclosed else []
     for index, part in enclosed:
-        inside = np.column_stack([zoning.contains(part, points) for points in beside])
+        inside = holders.holds(part)
         is_covered = np.min(uppermost, axis=0) > index
         is_outside = inside[:, ::-1] & ~inside & (is_interface & ~is_covered)[:, None]
         if not is_outside.any():

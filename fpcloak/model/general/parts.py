@@ -75,7 +75,7 @@ def _labels_vary(field: Field) -> bool:
 
 
 class Limit(NamedTuple):
-    """A region lies in this shape [L] or ``outside`` it. The shape is that of the region ``key``."""
+    """A region lies in this shape [L], which is that of the region ``key``, or ``outside`` it."""
 
     key: str
     shape: Shape

@@ -8,6 +8,7 @@ import numpy as np
 
 from fpcloak.arrays import Array, Counts, Flags
 from fpcloak.model.general.edges import NO_SEAM
+from fpcloak.model.general.faces import Faces
 from fpcloak.model.general.percolation import winding_parts
 from fpcloak.model.general.zoned_medium import GeneralMedium
 from fpcloak.model.geometry.curves import to_the_left, unit
@@ -17,8 +18,9 @@ _ANGLE, _GRID, _ASIDE = 0.01, 1e-10, 1e-8
 
 
 class Pockets:
-    """The *faces* into which holes, walls and membranes cut a medium. In 3D each zone is one.
+    """The *faces* into which holes, walls and membranes cut a medium.
 
+    Among solids they are the cells, and among lone balls each zone is one.
     ``sealed`` and ``relaxation_times`` [L²/D0] have an entry for each face, and a last one for
     points in none. A relaxation time is an upper bound, and infinite where none is known.
     """
@@ -33,14 +35,18 @@ class Pockets:
             self._faces = _faces_of(medium)
             zones, faces = medium.edges.sides, self._faces_beside_edges()
             resistances = medium.resistances.sum(axis=1)
+        elif medium.has_solids:
+            zones, faces = medium.sides, medium.faces.cells
+            resistances = medium.resistances.sum(axis=1)
         else:
             walls = [(wall, self._zone_at_walls()) for wall in range(len(medium.box.walls))]
             zones = faces = np.array([*walls, *(ball.sides for ball in medium.balls)])
             resistances = np.r_[np.zeros(len(walls)), medium.resistances.sum(axis=1)]
         count = len(medium.zones) if self._faces is None else len(self._faces)
+        count = len(medium.faces.cell_zones) if medium.has_solids else count
         filled = np.isnan(medium.reactivities)[zones]
         faces = np.where(filled, faces, count)
-        self._beside: Counts = faces  # [edge][side]. In 3D the walls come first
+        self._beside: Counts = faces  # [edge][side]. Among lone balls the walls come first
         self._passable: Flags = (faces < count).all(axis=1) & (resistances < np.inf)
         links = faces[self._passable].T
         graph = coo_array((np.ones(links.shape[1]), links), shape=(count + 1, count + 1))
@@ -51,6 +57,8 @@ class Pockets:
         self.relaxation_times = np.full(count + 1, math.inf)
         contrasts: dict[int, Array] = {}
         is_simple = np.bincount(part)[part] == 1
+        if medium.has_solids:  # across a periodic wall, a cell may be linked to itself
+            is_simple[faces[medium.faces.seam >= 0]] = False
         is_simple[faces[(resistances > 0) & (faces[:, 0] == faces[:, 1]), 0]] = False
         for face in np.flatnonzero(self.sealed & is_simple).tolist():
             inside = np.unique(zones[faces == face]).tolist()
@@ -61,6 +69,9 @@ class Pockets:
 
     def face_at(self, points: Array, zones: Counts) -> Counts:
         """Return the face of each point. One in an unsealed face may get the last entry."""
+        if self._medium.has_solids:
+            cells = self._medium.faces.cell_at(self._medium.zoning.wrapped(points), zones)
+            return np.where(cells < 0, len(self.sealed) - 1, cells)
         if self._faces is None:
             return zones
         return self._faces_at(points[:, :2], np.flatnonzero(self.sealed))
@@ -73,6 +84,9 @@ class Pockets:
             edges, middles = medium.edges, np.zeros((len(medium.edges), 2))
             ends = [edges.on_side(np.arange(len(edges)), side, middles) for side in range(2)]
             laps, zones = np.sign(ends[0] - ends[1]).astype(np.int64), medium.sides
+        elif medium.has_solids:
+            laps = np.round(medium.faces.normals) * (medium.faces.seam >= 0)[:, None]
+            laps, zones = laps.astype(np.int64), medium.sides
         else:  # each wall lists the background beside it, which goes on through a periodic one
             periodic = np.isin(walls // 2, medium.box.periodic_axes)
             laps = np.zeros((len(faces), 3), dtype=np.int64)
@@ -101,6 +115,10 @@ class Pockets:
 
     def _clear_faces(self, zone: int, points: Array) -> Counts:
         """Return the faces that hold these points of a zone, but none that is another zone's."""
+        if self._medium.has_solids and self._medium.materials[zone].decay.constant:
+            return np.flatnonzero(self._medium.faces.cell_zones == zone)
+        if self._medium.has_solids:
+            return np.unique(self.face_at(points, np.full(len(points), zone)))
         if self._faces is None:
             return np.full(min(len(points), 1), zone)
         own = np.unique(self._beside[self._medium.sides == zone])
@@ -141,6 +159,8 @@ class Pockets:
         For a convex face it is the diameter (Payne and Weinberger). Any other is no slower than
         a channel with its area that is as narrow as its narrowest neck throughout.
         """
+        if self._medium.has_solids:
+            return _diameter_if_convex(self._medium.faces, face)
         if self._faces is None:
             around = [ball.radius for ball in self._medium.balls if ball.sides[0] == face]
             is_hollow = any(ball.sides[1] == face for ball in self._medium.balls)
@@ -164,6 +184,16 @@ class Pockets:
         log_weight = material.log_weight(points)
         speed = np.linalg.norm(material.residual_velocity(points), axis=1)
         return np.array([log_weight, -log_weight - np.log(least), speed / least]).max(axis=1)
+
+
+def _diameter_if_convex(faces: Faces, cell: int) -> float:
+    """Return a bound on the diameter of a cell, or infinity if one of its edges is re-entrant."""
+    wedges = faces.wedges
+    is_own = faces.cells.ravel()[wedges.half_faces[:, 0]] == cell
+    if (wedges.angles[is_own] > math.pi + 1e-5).any():
+        return math.inf
+    corners = faces.vertices[wedges.ends[is_own].ravel()]
+    return 2.02 * float(np.linalg.norm(corners - corners.mean(axis=0), axis=1).max())
 
 
 def _relaxation_time(length: float, extremes: Array) -> float:

@@ -2,16 +2,18 @@
 
 import numpy as np
 
-from fpcloak.arrays import Array, Flags
+from fpcloak.arrays import Array, Counts, Flags
 from fpcloak.errors import InputError
 from fpcloak.inputs import checks
 from fpcloak.model.fields.coefficients import spread_points
+from fpcloak.model.general.faces import all_but_touch
 from fpcloak.model.general.zoned_medium import GeneralMedium
 from fpcloak.model.general.zones import Hole
 
 # Points lie this far [L] into the medium.
 _ASIDE = 1e-9
 _PIECES_PER_RADIAN = 200
+_MOST_DRAWS = 200
 
 
 def check_source_curve(medium: GeneralMedium) -> None:
@@ -46,6 +48,8 @@ def points_on_curve(medium: GeneralMedium, fractions: Array) -> Array:
     if medium.box.dimension == 1:
         chosen = _chosen(np.ones(len(edge)), fractions[:, 0])
         return medium.zoning.wrapped((medium.junctions.x[edge, None] + aside)[chosen])
+    if medium.has_solids:
+        return points_on_faces(medium, edge, side, fractions)
     if medium.box.dimension == 3:
         centres = np.array([medium.balls[ball].centre for ball in edge])
         radii = np.array([[medium.balls[ball].radius] for ball in edge]) + aside
@@ -59,6 +63,23 @@ def points_on_curve(medium: GeneralMedium, fractions: Array) -> Array:
     chosen = _chosen(lengths, fractions[:, 0])
     pieces, along = curves[curve[chosen]], low[chosen] + (high - low)[chosen] * fractions[:, 1]
     return medium.zoning.wrapped(pieces.at(along) - aside[curve[chosen]] * pieces.normal(along))
+
+
+def points_on_faces(
+    medium: GeneralMedium, triangles: Counts, sides: Counts, fractions: Array
+) -> Array:
+    """Return points that cover one side of these triangles' surfaces, from even fractions.
+
+    One that falls beyond a curved rim is drawn again.
+    """
+    faces, points, left = medium.faces, np.empty((len(fractions), 3)), np.arange(len(fractions))
+    for step in spread_points(np.outer([0, 1], np.ones(3)), _MOST_DRAWS):
+        which, flat = faces.spread(triangles, (fractions[left] + step) % 1)
+        points[left] = medium.zoning.wrapped(faces.beside(triangles[which], sides[which], flat))
+        left = left[medium.zone_at(points[left]) != faces.sides[triangles[which], sides[which]]]
+        if not len(left):
+            return points
+    raise all_but_touch(medium.solid_zoning, points[left[0]])
 
 
 def _chosen(sizes: Array, fractions: Array) -> np.ndarray:

@@ -13,10 +13,10 @@ from fpcloak.model.box import WALLS
 from fpcloak.model.fields.coefficients import spread_points
 from fpcloak.model.fields.scalars import place
 from fpcloak.model.fields.tensors import ComponentTensor, components, determinants, is_positive
-from fpcloak.model.general.edges import jumps_across, not_periodic
 from fpcloak.model.general.jump_law import carries_current, current, have_one_shape
 from fpcloak.model.general.narrow_features.resolution import narrow_features
 from fpcloak.model.general.pockets import Pockets
+from fpcloak.model.general.solid_checks import check_joined, check_solids
 from fpcloak.model.general.source_curve import check_source_curve
 from fpcloak.model.general.zoned_medium import GeneralMedium
 from fpcloak.model.general.zones import Material
@@ -201,11 +201,10 @@ def _check_radial_cloak(medium: GeneralMedium, cloak: Material) -> None:
     disc = parts[-1].shape
     assert isinstance(disc, Round)
     for part in parts[1:-1]:
-        assert part.shape
-        outline = part.shape.outline()
-        for centre in disc.centre - medium.zoning.shifts(part.shape):
-            gap = shapely.distance(outline.polylines(0.005), shapely.Point(centre)).min()
-            if gap < 1.001 * disc.axes[0, 0] or part.shape.contains(centre[None])[0]:
+        for _, shape, _ in part.limits:
+            centres = shapely.points(disc.centre - medium.zoning.shifts(shape))
+            gap = shapely.distance(shape.outline().polylines(0.005)[:, None], centres).min()
+            if gap < 1.001 * disc.axes[0, 0] or medium.zoning.keeps(part.limits, disc.centre[None]):
                 raise InputError(
                     f"{part.key} touches the radial cloak, which cannot be computed. Move it "
                     "beyond cloak.outer_radius, or give the cloak as a [[region]] with a formula."
@@ -248,8 +247,8 @@ def _check_membranes(medium: GeneralMedium) -> None:
 
 
 def _check_solid(medium: GeneralMedium) -> None:
-    for ball in medium.balls:
-        inside, outside = (medium.zones[side] for side in ball.sides)
+    for pair in np.unique(medium.sides[medium.sides[:, 0] != medium.sides[:, 1]], axis=0).tolist():
+        inside, outside = (medium.zones[side] for side in pair)
         if isinstance(inside, Material) and isinstance(outside, Material):
             if not inside.tensor.isotropic and not have_one_shape(inside, outside):
                 raise InputError(
@@ -261,17 +260,15 @@ def _check_solid(medium: GeneralMedium) -> None:
                     f"In 3D, {inside.key} cannot lie in an anisotropic medium under a noise "
                     'convention. Make medium.diffusivity one value, or use form = "fick".'
                 )
+    if medium.has_solids:
+        check_solids(medium)
+        return
     half = medium.half_sides
     background = medium.materials[int(medium.zone_at(half[None] * (1 - 1e-9))[0])]
     for axis in medium.box.periodic_axes:
         low, high = np.tile(spread_points(np.array([-half, half]), 2000), (2, 1, 1))
         low[:, axis], high[:, axis] = -half[axis], half[axis]
-        if jumps_across([background] * 2, low, high):
-            raise not_periodic(
-                axis,
-                f"medium.diffusivity differs across the periodic walls in {'xyz'[axis]}, which "
-                'cannot be computed in 3D. Make it periodic, or set those walls to "reflecting".',
-            )
+        check_joined(background, axis, low, high)
 
 
 def _check_source(medium: GeneralMedium) -> None:

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from fpcloak.arrays import Array, Counts, Flags
+from fpcloak.errors import InputError
 from fpcloak.model.box import Box
 from fpcloak.model.cloaks.radial import Cloak
 from fpcloak.model.fields.coefficients import scalar_field, spread_points
@@ -13,8 +14,11 @@ from fpcloak.model.fields.patches import Patches, extended, fitted
 from fpcloak.model.forms import Form
 from fpcloak.model.general.corners import Corner, corners_of
 from fpcloak.model.general.edges import Ball, Edges, Junctions, balls_of, edges_of, junctions_of
+from fpcloak.model.general.faces import Faces, faces_of
 from fpcloak.model.general.narrow_features.search import Feature
 from fpcloak.model.general.parts import parts_of
+from fpcloak.model.general.rims import Rims, rims_of
+from fpcloak.model.general.solid_zoning import Clause, Solid, SolidZoning
 from fpcloak.model.general.wedge import Wedge
 from fpcloak.model.general.zones import Hole, Material
 from fpcloak.model.general.zoning import Zoning
@@ -30,10 +34,11 @@ _MOST_PEAKED = 1000
 
 
 class GeneralMedium:
-    """A medium as zones, which meet at ``junctions`` in 1D, ``edges`` in 2D and ``balls`` in 3D.
+    """A medium as zones, which meet at ``junctions`` in 1D, ``edges`` in 2D and ``faces`` in 3D.
 
-    ``sides`` [edge][side] and ``resistances`` are those of whichever it has. ``features`` are the
-    narrow features of its formulas, once the survey has found them.
+    Unless it ``has_solids``, one in 3D has only ``balls`` that meet nothing, and those stand for
+    its faces. ``sides`` [edge][side] and ``resistances`` are those of whichever it has.
+    ``features`` are the narrow features of its formulas, once the survey has found them.
     """
 
     junctions: Junctions
@@ -52,15 +57,26 @@ class GeneralMedium:
         density = 1.0 if source.density is None else source.density
         self.source = source
         self.density = scalar_field("source.density", density, box, box.bounds)
-        self.zoning = Zoning(box, form, parts_of(box, medium, regions, cloak, source), self.density)
+        parts = parts_of(box, medium, regions, cloak, source)
+        self.zoning = (SolidZoning if box.dimension == 3 else Zoning)(
+            box, form, parts, self.density
+        )
         self.box, self.form, self.half_sides = box, form, self.zoning.half_sides
         self.balls: list[Ball] = []
+        self.has_solids = box.dimension == 3 and bool(self.solid_zoning.first_solid_key)
         if box.dimension == 1:
             self.junctions = junctions_of(self.zoning)
             self.sides, self.resistances = self.junctions.sides, self.junctions.resistances
         elif box.dimension == 2:
             self.edges = edges_of(self.zoning)
             self.sides, self.resistances = self.edges.sides, self.edges.resistances
+        elif self.zoning.pixel_fields:
+            raise InputError(
+                'In 3D a map must have interpolation = "smooth", unless medium.diffusivity is an '
+                "image of the same voxels."
+            )
+        elif self.has_solids:
+            self.sides, self.resistances = self.faces.sides, self.faces.resistances
         else:
             self.balls = balls_of(self.zoning)
             self.sides = np.array([ball.sides for ball in self.balls], np.int64).reshape(-1, 2)
@@ -72,6 +88,34 @@ class GeneralMedium:
         """Return the zone of each point. A sliver with no edges counts as behind the first wall."""
         zones = self.zoning.zone_at(points)
         return np.where(zones < len(self.zones), zones, 0)
+
+    @property
+    def solid_zoning(self) -> SolidZoning:
+        assert isinstance(self.zoning, SolidZoning)
+        return self.zoning
+
+    @property
+    def solids(self) -> list[Solid]:
+        """The shapes in 3D at which the zone may change, with each periodic image by itself."""
+        return self.solid_zoning.solids
+
+    @cached_property
+    def clauses(self) -> list[Clause]:
+        """The rule for the zone of a point in the box: the last clause that holds wins."""
+        return self.solid_zoning.clauses(len(self.zones))
+
+    def zone_of(self, inside: Flags) -> Counts:
+        """Return the zone of each point in the box, from which solids hold it [point][solid]."""
+        zones = self.solid_zoning.zone_of(inside)
+        return np.where(zones < len(self.zones), zones, 0)
+
+    @cached_property
+    def faces(self) -> Faces:
+        return faces_of(self.solid_zoning)
+
+    @cached_property
+    def rims(self) -> Rims:
+        return rims_of(self.faces, self.reactivities)
 
     @cached_property
     def materials(self) -> dict[int, Material]:
@@ -187,6 +231,8 @@ class GeneralMedium:
         """Return points along the edges of a zone, on its own side of any seam."""
         if self.box.dimension == 1:
             return self.stretches(zone).reshape(-1, 1)
+        if self.has_solids:
+            return self._points_on_faces(zone, spacing)
         if self.box.dimension == 3:
             return self._surface_points(zone, spacing)
         edges, sides = np.nonzero(self.edges.sides == zone)
@@ -210,6 +256,22 @@ class GeneralMedium:
                     inside = np.abs(points[:, 0]) < self.half_sides[0]
                     found.append(points[inside & (self.zone_at(points) == zone), 0])
         return np.unique(np.concatenate(found))
+
+    def _points_on_faces(self, zone: int, spacing: float) -> Array:
+        """Return points spread over a zone's faces, and its corners that reach furthest."""
+        faces = self.faces
+        triangles, sides = np.nonzero((faces.sides == zone) & faces.filled)
+        if not len(triangles):
+            triangles, sides = np.nonzero(faces.sides == zone)
+        if not len(triangles):
+            return np.empty((0, 3))
+        count = int(min(faces.areas[triangles].sum() / spacing**2, 5000)) + 50
+        which, points = faces.spread(triangles, spread_points(np.outer([0, 1], np.ones(3)), count))
+        beside = faces.beside(triangles[which], sides[which], points)
+        is_own = self.zone_at(beside) == zone  # by a curved rim, some are in the next zone
+        corners = faces.corners[triangles].reshape(-1, 3)
+        furthest = corners[np.r_[corners.argmin(axis=0), corners.argmax(axis=0)]]
+        return np.vstack([beside[is_own], furthest])
 
     def _surface_points(self, zone: int, spacing: float) -> Array:
         cube = spread_points(np.outer([-1, 1], np.ones(3)), int(min(0.2 / spacing**2, 5000)) + 50)

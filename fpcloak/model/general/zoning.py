@@ -1,5 +1,6 @@
 """Which zone a point is in."""
 
+from collections.abc import Sequence
 from copy import copy
 from dataclasses import replace
 from itertools import product
@@ -12,7 +13,7 @@ from fpcloak.model.box import Box
 from fpcloak.model.fields.scalars import Constant, Field, summed
 from fpcloak.model.fields.tensors import components, mapped
 from fpcloak.model.forms import Form
-from fpcloak.model.general.parts import Filling, Part
+from fpcloak.model.general.parts import Filling, Limit, Part
 from fpcloak.model.general.zones import Hole, Material, Zone
 from fpcloak.model.geometry.curves import Curves
 from fpcloak.model.geometry.shapes import BoundaryStrip, Shape
@@ -28,7 +29,8 @@ class Zoning:
     """The zones of a medium, each a piece with one class of each pixel map that acts in it.
 
     The *pieces* are the parts, and then a copy of a region for each periodic image of it that has
-    its fields elsewhere. ``pixels`` has the pixel maps of each piece.
+    its fields elsewhere. ``pixels`` has the pixel maps of each piece. ``images`` has the piece,
+    the shape and the shift of each image of a part, and ``placed`` each image of each shape.
 
     ``zones`` starts with what is behind each wall, in the order of ``WALLS``. Others are added as
     points are found in them.
@@ -40,19 +42,29 @@ class Zoning:
             Hole(wall, box.reactivity(kind)) for wall, kind in box.walls.items()
         ]
         self._density = density
-        self._pieces, self._part_of_piece = list(parts), list(range(len(parts)))
+        self.pieces, self._part_of_piece = list(parts), list(range(len(parts)))
         self._moved_pieces: dict[tuple[float, ...], int] = {}
         shapes = [(index, part.shape) for index, part in enumerate(parts) if part.shape]
-        self._images = [
+        self.images = [
             (self._piece_for(index, shift), shape, shift)
             for index, shape in shapes
-            for shift in self.shifts(shape)
+            for shift in (
+                np.zeros((1, box.dimension)) if parts[index].outside else self.shifts(shape)
+            )
         ]
-        self.pixels = [self._pixel_fields(piece) for piece in self._pieces]
+        limits = {limit.shape: limit for part in parts for limit in part.limits}
+        self.placed = [
+            (limit, shift) for limit in limits.values() for shift in self.shifts(limit.shape)
+        ]
+        self.pixels = [self._pixel_fields(piece) for piece in self.pieces]
         self._boundary_strips = [
             (index, shape) for index, shape in shapes if isinstance(shape, BoundaryStrip)
         ]
-        bounds = [shape.bounds + shift for _, shape, shift in self._images]
+        everywhere = np.outer([-np.inf, np.inf], np.ones(box.dimension))
+        bounds = [
+            everywhere if self.pieces[piece].outside else shape.bounds + shift
+            for piece, shape, shift in self.images
+        ]
         self._bounds = np.reshape(bounds, (-1, 2, box.dimension))
         self._numbers: dict[tuple[int, ...], int] = {}
 
@@ -67,8 +79,8 @@ class Zoning:
         if moved is own:
             return index
         if (name := (index, *(crosses * shift).tolist())) not in self._moved_pieces:
-            self._moved_pieces[name] = len(self._pieces)
-            self._pieces.append(replace(part, content=(background, moved)))
+            self._moved_pieces[name] = len(self.pieces)
+            self.pieces.append(replace(part, content=(background, moved)))
             self._part_of_piece.append(index)
         return self._moved_pieces[name]
 
@@ -111,19 +123,23 @@ class Zoning:
         """Return every curve at which the zone may change, in 2D."""
         curves = [Curves.segments(np.empty((0, 2)), np.empty((0, 2)))]
         curves += [field.outline(self.box) for field in self.pixel_fields]
-        curves += [shape.outline().shifted(shift) for _, shape, shift in self._images]
+        curves += [limit.shape.outline().shifted(shift) for limit, shift in self.placed]
         return Curves.joined(curves)
 
     def steps(self) -> Array:
         """Return every x at which the zone may change, in 1D."""
         steps = [field.steps(self.box) for field in self.pixel_fields]
-        return np.concatenate([self._bounds.ravel(), *steps])
+        ends = [limit.shape.bounds + shift for limit, shift in self.placed]
+        return np.concatenate([np.ravel(ends), *steps])
 
-    def contains(self, part: Part, points: Array) -> Flags:
-        """Return whether each point is within a part's shape, even where another part covers it."""
-        assert part.shape
-        points = self.wrapped(points)
-        return np.any([part.shape.contains(points - s) for s in self.shifts(part.shape)], axis=0)
+    def keeps(self, limits: Sequence[Limit], points: Array) -> Flags:
+        """Return whether each point keeps a region's limits, even where another one covers it."""
+        points, kept = self.wrapped(points), np.ones(len(points), dtype=bool)
+        for _, shape, outside in limits:
+            left = points[kept]
+            inside = np.any([shape.contains(left - shift) for shift in self.shifts(shape)], axis=0)
+            kept[kept] = inside != outside
+        return kept
 
     def uppermost_parts(self, points: Array) -> Counts:
         """Return the index of the part that shows at each point, or −1 behind a wall."""
@@ -134,7 +150,7 @@ class Zoning:
         """Return where the part at this key shows, and its own map has a label of this name."""
         owners, found = self._owners(points), np.zeros(len(points), dtype=bool)
         for owner in np.unique(owners[owners >= 0]).tolist():
-            if self._pieces[owner].key == key and self.pixels[owner]:
+            if self.pieces[owner].key == key and self.pixels[owner]:
                 field, mine = self.pixels[owner][0], owners == owner
                 named = [number for number, own in field.names.items() if own == name]
                 found[mine] = np.isin(field.classes(self.box.to_case(points[mine])), named)
@@ -202,9 +218,12 @@ class Zoning:
         lowest, highest = points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)
         overlap = ((self._bounds[:, 0] <= highest) & (self._bounds[:, 1] >= lowest)).all(axis=1)
         for image in np.flatnonzero(overlap):
-            (index, shape, shift), (low, high) = self._images[image], self._bounds[image, :, 0]
+            (index, shape, shift), (low, high) = self.images[image], self._bounds[image, :, 0]
             near = np.flatnonzero((points[:, 0] >= low) & (points[:, 0] <= high))
-            owners[near[shape.contains(points[near] - shift)]] = index
+            limits = self.pieces[index].limits
+            if not limits[0].outside:
+                near, limits = near[shape.contains(points[near] - shift)], limits[1:]
+            owners[near[self.keeps(limits, points[near])] if limits else near] = index
         for axis, half in enumerate(self.half_sides):
             if axis not in self.box.periodic_axes:
                 owners[points[:, axis] < -half] = -1 - 2 * axis
@@ -222,7 +241,7 @@ class Zoning:
                     'own. Segment a pixel map into fewer, or use interpolation = "smooth".'
                 )
             self._numbers[owner, *classes] = len(self.zones)
-            self.zones.append(self._zone(self._pieces[owner], self.pixels[owner], classes))
+            self.zones.append(self._zone(self.pieces[owner], self.pixels[owner], classes))
         return self._numbers[owner, *classes]
 
     def _zone(self, part: Part, pixels: list[PixelField], classes: tuple[int, ...]) -> Zone:

@@ -175,6 +175,10 @@ def _domain(medium: GeneralMedium, zones: list[int]) -> FormulaDomain:
     def near_edges(points: Array, distance: float) -> Flags:
         if medium.box.dimension < 3:
             return edges().query(points, distance_upper_bound=distance + spacing)[0] < np.inf
+        if medium.has_solids:  # the points on faces are few, so look across instead
+            steps = 2 * distance * np.vstack([np.eye(3), -np.eye(3)])
+            own = medium.zone_at(points)
+            return np.any([medium.zone_at(points + step) != own for step in steps], axis=0)
         gaps = [np.linalg.norm(points - ball.centre, axis=1) - ball.radius for ball in medium.balls]
         return (np.abs(gaps) < distance).any(axis=0)
 
