@@ -14,7 +14,7 @@ from fpcloak.errors import InstallationError
 from fpcloak.runtime.library_lock import one_thread_at_a_time
 
 # Silent, repeatable, and raising its errors.
-_ALWAYS = {"General.Terminal": 0, "General.NumThreads": 1, "General.AbortOnError": 2}
+ALWAYS = {"General.Terminal": 0, "General.NumThreads": 1, "General.AbortOnError": 2}
 # A line of an options file. A string starts with a quote, and a colour with a brace.
 _ASSIGNMENT = re.compile(r"^([A-Z][\w.\[\]]+) = (.)(?!.*\(read-only\)$)", re.MULTILINE)
 
@@ -37,7 +37,7 @@ def gmsh_model(options: Mapping[str, float]) -> Iterator[Any]:
     with one_thread_at_a_time():
         session = _borrowed_session if gmsh.isInitialized() else _own_session
         with session(gmsh):
-            for name, value in {**_ALWAYS, **options}.items():
+            for name, value in {**ALWAYS, **options}.items():
                 gmsh.option.setNumber(name, value)
             yield gmsh
 

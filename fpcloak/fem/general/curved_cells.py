@@ -23,7 +23,7 @@ def swelling(sag: Array) -> Array:
 class GeneralCells(Rows):
     """Each cell is a simplex, inflated about the centre of each round edge that it has a side on.
 
-    That is exact on circles, ellipses and lone balls. Among other solids a cell has a bulge instead.
+    That is exact on circles, ellipses and lone balls. Among other solids a cell has a bulge.
     Offsets from an anchor keep the digits of the tiny cells at a corner. Facet k is the one
     opposite corner k. The cells of a radial cloak are given by ``radial`` instead.
     """
@@ -190,7 +190,7 @@ class GeneralCells(Rows):
         for _ in range(_MOST_STEPS):
             offsets, jacobians = self[left].mapped(reference[:, None])
             miss, jacobian = targets[left] - offsets[:, 0], jacobians[:, 0]
-            # Damped by the miss, since Newton's own step would leave a thin, curved cell far behind.
+            # Damped by the miss, since a full step would leave a thin, curved cell far behind.
             damping = np.linalg.norm(miss, axis=1)[:, None, None] * np.eye(3) / 2
             orthogonal, triangular = np.linalg.qr(np.concatenate([jacobian, damping], axis=1))
             with np.errstate(all="ignore"):
@@ -223,4 +223,4 @@ class GeneralMesh:
 
     cells: GeneralCells
     glued: Counts  # each cell's vertices, with periodic images identified
-    misplaced: float = 0.0  # the part of the volume that cells miss, where they had to stay flat
+    misplaced: float = 0.0  # the relative change of a surface by cells that had to stay flat

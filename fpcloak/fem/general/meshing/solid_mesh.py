@@ -1,95 +1,163 @@
-"""Mesh a 3D box with balls in it."""
+"""Make the first mesh of a 3D medium: curved tetrahedra that follow all of its solids."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from fpcloak.arrays import Array, Counts
-from fpcloak.errors import ComputationError, UnfitMesh
-from fpcloak.fem.general.curved_cells import NONE, GeneralCells, GeneralMesh
-from fpcloak.fem.general.meshing.connectivity import connected
+from fpcloak.arrays import Array
+from fpcloak.errors import ComputationError, InputError, UnfitMesh
+from fpcloak.fem.general.curved_cells import NONE, GeneralMesh
+from fpcloak.fem.general.meshing.ball_mesh import ball_mesh
 from fpcloak.fem.general.meshing.feature_sizes import SizeField
-from fpcloak.fem.meshes.generation import box_with_balls
-from fpcloak.fem.meshes.simplices import facets_on_wall, facing_pairs, glued_cells, shares_edges
+from fpcloak.fem.general.meshing.solids.curving import BentMesh
+from fpcloak.fem.general.meshing.solids.filling import UnfitPlaces, filled
+from fpcloak.fem.general.meshing.solids.flat_faces import FlatFaces
+from fpcloak.fem.general.meshing.solids.own_mesh import adopted
+from fpcloak.fem.general.meshing.solids.quadrics import Quadric
+from fpcloak.fem.general.meshing.solids.size_octree import SolidSizes
+from fpcloak.fem.general.meshing.solids.skin import SkinMesher
+from fpcloak.fem.general.meshing.solids.tagging import require_same_faces, tagged
+from fpcloak.fem.general.meshing.solids.untangling import Untangler
 from fpcloak.fem.meshes.sizing import Sizing
+from fpcloak.model.fields.scalars import place
 from fpcloak.model.general.zoned_medium import GeneralMedium
+from fpcloak.model.geometry.shapes import Round
+from fpcloak.model.geometry.solid_arrangement import SolidArrangement
+from fpcloak.model.geometry.solids import Rod, Sheet
+from fpcloak.model.geometry.triangle_soup import first_equal_row
+from fpcloak.runtime.gmsh_process import separate_gmsh
+from fpcloak.runtime.resources import require_memory
 
-# At scale 1: the angle that a cell spans on a ball, and its growth with the distance from it.
-_ANGLE, _GROWTH = 0.6, 0.6
+# The angle that a cell spans on a curved surface, at scale 1.
+_ANGLE = 0.55
+_OPTIONS = {
+    "Mesh.MeshSizeExtendFromBoundary": 0,
+    "Mesh.MeshSizeFromPoints": 0,
+    "Mesh.LcIntegrationPrecision": 1e-3,
+    "Mesh.OptimizeThreshold": 0.4,
+    "Mesh.Renumber": 0,
+    "Geometry.OCCBoundsUseStl": 0,
+}
+# Each try has its algorithms for surfaces and for volumes, and an angle by which seams are turned.
+_TRIES = [(6, 1, 0.0), (6, 1, 0.7), (1, 10, 1.9), (5, 1, 2.6), (6, 10, 0.3), (1, 1, 4.1)]
+# The fewest cells for each triangle of a polyhedron, unknowns for each cell, and the bytes that
+# meshing takes for each.
+_CELLS_PER_TRIANGLE, _UNKNOWNS_PER_CELL, _BYTES_PER_CELL = 3, 4 / 3, 3000
 
 
 def solid_mesh(sizing: Sizing, most_unknowns: int) -> GeneralMesh:
-    """Return a 3D mesh of the given sizes, or a little finer where curving would fold a cell."""
-    sizes, medium = SizeField(sizing, most_unknowns // 100), sizing.scaled.case.general
-    for attempt in range(5):
+    """Return the user's mesh, or one of the given sizes, and finer where the solids need it."""
+    scaled, settings = sizing.scaled, sizing.scaled.case.fem
+    if settings.mesh is not None:
+        return adopted(scaled, settings.mesh)
+    if not scaled.case.general.has_solids:
+        return ball_mesh(sizing, most_unknowns)
+    medium, field = scaled.case.general, SizeField(sizing, most_unknowns // 100)
+    most_cells, periodic = (
+        int(max(most_unknowns, 20_000) / _UNKNOWNS_PER_CELL),
+        scaled.periodic_axes,
+    )
+    largest = min([0.3, *(scaled.half_sides[list(periodic)] / 2)])
+    of_medium = partial(_at_most, field, largest)
+    sizes = SolidSizes(of_medium, scaled.half_sides, list(periodic), most_cells, np.empty((0, 4)))
+    quadrics = _quadrics(medium)
+    flat = _flat_faces(medium, bool(quadrics))
+    _require_room(medium, flat, sizes)
+    meshes, negligible = [], (settings.tolerance or 1e-3) / 30
+    for choices in _TRIES:
         try:
-            points, cells = _tetrahedra(sizing, sizes, 0.85**attempt)
-            return _curved(points, cells, sizing, medium)
+            mesh, requests = _attempt(sizing, flat, quadrics, sizes, choices)
+            meshes.append(mesh)
+            if mesh.misplaced <= negligible or len(meshes) == 3:
+                break
         except UnfitMesh as error:
-            reason = error
-    raise ComputationError(f"The case could not be meshed: {reason}.")
+            reason = str(error).replace("its cells", "the cells").split(". ")[0]
+            requests = error.requests if isinstance(error, UnfitPlaces) else np.empty((0, 4))
+            if len(requests):
+                reason += f" near {place(medium.box.to_case(requests[0, :3]))}"
+        sizes = replace(sizes, requests=np.vstack([sizes.requests, requests]))
+    if not meshes:
+        raise ComputationError(
+            f"The solids could not be meshed: {reason}. Where the surfaces of two [[region]] "
+            "tables or a wall only graze each other, make them overlap or part by at least 1e-3 "
+            'of their size. The particles need no mesh: use method = "particles".'
+        )
+    return min(meshes, key=lambda mesh: mesh.misplaced)
 
 
-def _tetrahedra(sizing: Sizing, sizes: SizeField, closeness: float) -> tuple[Array, Counts]:
-    """Return gmsh's points and tetrahedra. A ``closeness`` below 1 shrinks those near balls."""
-    scaled, balls = sizing.scaled, sizing.scaled.case.general.balls
-    half, periodic = scaled.half_sides, np.isin(np.arange(3), scaled.periodic_axes)
-    centres, radii = np.array([b.centre for b in balls]), np.array([b.radius for b in balls])
-
-    def size(place: list[float], _: bool) -> float:
-        point = np.array(place)
-        wanted = sizes(point[None])[0] if sizes.varies else sizing.size_near_source(place)
-        wanted = min(wanted, sizes.largest, 0.3)
-        if not balls:
-            return wanted
-        apart = np.abs(point - centres)
-        apart = np.where(periodic, np.minimum(apart, 2 * half - apart), apart)
-        gaps = np.abs(np.linalg.norm(apart, axis=1) - radii)
-        wanted = min(wanted, closeness * sizing.scale * (_ANGLE * radii + _GROWTH * gaps).min())
-        # A cell's round side must not bulge through the gap to the next ball or wall.
-        nearest, second = np.sort(np.r_[gaps, half - np.abs(point)])[:2]
-        neck = closeness * np.sqrt(radii[gaps.argmin()] * (nearest + second + 1e-9)) + gaps.min()
-        return float(min(wanted, neck))
-
-    return box_with_balls(scaled, [(b.centre, b.radius) for b in balls], size)[:2]
+def _at_most(field: SizeField, largest: float, points: Array) -> Array:
+    return np.minimum(field(points), largest)
 
 
-def _curved(points: Array, cells: Counts, sizing: Sizing, medium: GeneralMedium) -> GeneralMesh:
-    """Return the mesh with its cells zoned and curved onto the balls, and its holes removed."""
-    scaled, corners = sizing.scaled, points[cells]
-    zone = np.full(len(cells), medium.zone_at(scaled.half_sides[None] * (1 - 1e-9))[0])
-    # Each ball, from the largest: which corners of each cell are on it, and which cells are in it.
-    surfaces = []
-    for number, ball in sorted(enumerate(medium.balls), key=lambda each: -each[1].radius):
-        levels = np.linalg.norm(points - ball.centre, axis=1)[cells] / ball.radius - 1
-        inside = (levels < 1e-7).all(axis=1)
-        zone[inside] = ball.sides[0]
-        surfaces.append((number, ball, np.abs(levels) < 1e-7, inside))
-    shapes = GeneralCells.straight(corners - scaled.centre, zone)
-    beyond, edge, side = np.full((3, *cells.shape), NONE)
-    used = np.zeros(len(cells), dtype=np.int64)
-    for number, ball, on_ball, inside in surfaces:
-        if on_ball.all(axis=1).any():  # curving would flatten it along the edge between two sides
-            raise UnfitMesh("a cell has all its corners on a ball")
-        cell, facet = facing_pairs(cells, on_ball.sum(axis=1, keepdims=True) - on_ball == 3)
-        is_surface = inside[cell[:, 0]] != inside[cell[:, 1]]
-        cell, facet = cell[is_surface].ravel(), facet[is_surface].ravel()
-        beyond[cell, facet] = np.where(inside[cell], ball.sides[1], ball.sides[0])
-        edge[cell, facet], side[cell, facet] = number, ~inside[cell]
-        if ball.resistances.any():
-            shapes.resistance[cell, facet] = np.where(inside[cell], *ball.resistances)
-        triangles = cells[cell][np.arange(4) != facet[:, None]].reshape(-1, 3)
-        near = np.flatnonzero(on_ball.sum(axis=1) > 1)
-        bent = shares_edges(cells[near], triangles)
-        chords = ((corners[near, :, None] - corners[near, None]) ** 2).sum(axis=3) / ball.radius**2
-        shapes.bends[near, used[near]] = bent * chords
-        shapes.centres[near, used[near]] = ball.centre - corners[near, 0]
-        used[near] += 1
-    for wall, (name, kind) in enumerate(scaled.case.box.walls.items()):
-        if kind != "periodic":
-            beyond[facets_on_wall(scaled, name, corners)] = wall
-    kept = np.isnan(medium.reactivities)[zone]
-    shapes = replace(shapes, beyond=beyond, edge=edge, side=side)[kept]
-    if shapes.folded().any():
-        raise UnfitMesh("a cell folds when its side is curved onto a ball")
-    return connected(shapes, glued_cells(points, cells[kept], scaled), scaled)
+def _quadrics(medium: GeneralMedium) -> list[Quadric]:
+    """Return the curved surfaces, each once."""
+    found: dict[bytes, Quadric] = {}
+    for shape in (solid.shape for solid in medium.solids):
+        if isinstance(shape, Round | Rod):
+            quadric = Quadric.of(shape)
+            form = quadric.matrix.T @ quadric.matrix * quadric.thinnest**2
+            found.setdefault((np.vstack([form, shape.bounds]).round(10) + 0).tobytes(), quadric)
+    return list(found.values())
+
+
+def _flat_faces(medium: GeneralMedium, has_quadrics: bool) -> FlatFaces:
+    """Return the medium's own faces, or else all flat ones before any quadric has cut them."""
+    if not has_quadrics:
+        faces = medium.faces
+        return FlatFaces(faces.vertices, faces.triangles, first_equal_row(faces.sides))
+    shapes = [solid.shape for solid in medium.solids if not isinstance(solid.shape, Round | Rod)]
+    if any(isinstance(shape, Sheet) for shape in shapes):
+        raise InputError(
+            "A named surface of a mesh cannot be meshed together with a ball, an ellipsoid or a "
+            "cylinder. Make that [[region]] a group of fem.mesh too."
+        )
+    found = SolidArrangement.of(shapes, medium.half_sides)
+    return FlatFaces(found.vertices, found.triangles, np.zeros(len(found.triangles), np.int64))
+
+
+def _require_room(medium: GeneralMedium, flat: FlatFaces, sizes: SolidSizes) -> None:
+    """Refuse polyhedra that have more triangles than the unknowns or the memory allow."""
+    faces = medium.faces
+    count = min(int((~faces.curved).sum()), flat.count_of_planes)
+    cells = _CELLS_PER_TRIANGLE * count
+    if count < 1000:
+        return
+    owner = np.bincount(faces.solid[~faces.curved] + 1)[1:].argmax()
+    subject = f"the {count:,} triangles of {medium.solids[owner].key}"
+    remedy = "Simplify the surface, as PyVista's decimate does, or use the particles alone."
+    if cells > sizes.most_cells:
+        raise InputError(
+            f"The elements follow {subject}, which takes over {_UNKNOWNS_PER_CELL * cells:.2g} "
+            f"unknowns at the lowest degree. That is more than fem.max_unknowns. {remedy} Or raise "
+            "that limit."
+        )
+    require_memory(_BYTES_PER_CELL * cells, f"a mesh of {subject}", remedy)
+
+
+def _attempt(
+    sizing: Sizing,
+    flat: FlatFaces,
+    quadrics: list[Quadric],
+    sizes: SolidSizes,
+    choices: tuple[int, int, float],
+) -> tuple[GeneralMesh, Array]:
+    """Return a mesh, and requests for smaller cells wherever it had to leave some flat."""
+    scaled, medium, half = sizing.scaled, sizing.scaled.case.general, sizes.half_sides
+    options = _OPTIONS | {"Mesh.Algorithm": choices[0], "Mesh.Algorithm3D": choices[1]}
+    patience = 20 + 2e-3 * len(flat.triangles) + len(quadrics) + 0.2 / sizing.scale**3
+    with separate_gmsh(options, patience) as gmsh:
+        mesher = SkinMesher(gmsh, medium, flat, quadrics)
+        skin, view = mesher.meshed(sizes, _ANGLE * min(sizing.scale, 1.3), choices[2])
+        straight = filled(gmsh, skin, np.isnan(medium.reactivities), half, view)
+    offsets = np.abs(np.abs(skin.points[skin.triangles].mean(axis=1)) - half)
+    is_periodic = (offsets[:, sizes.periodic] < 1e-9).any(axis=1)
+    untangler = Untangler(BentMesh.onto(skin, quadrics, *straight), skin, quadrics, is_periodic)
+    untangler.untangle()
+    requests = untangler.requests()
+    misplaced, bent = untangler.flatten(), untangler.mesh
+    beyond = skin.sides.sum(axis=1)[bent.triangle] - bent.zone[:, None]
+    beyond[(bent.triangle == NONE) | (beyond == bent.zone[:, None])] = NONE
+    mesh = tagged(scaled, bent.points, bent.cells, bent.zone, beyond)
+    require_same_faces(medium, mesh, 0.08 if quadrics else 1e-5)
+    return GeneralMesh(replace(mesh.cells, bulges=bent.bulges()), mesh.glued, misplaced), requests

@@ -1,0 +1,143 @@
+"""Have OpenCASCADE cut the round surfaces against each other, and against the flat ones."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from fpcloak.arrays import Array, Counts
+from fpcloak.errors import UnfitMesh
+from fpcloak.fem.general.curved_cells import NONE
+from fpcloak.fem.general.meshing.solids.flat_faces import FlatPolygon
+from fpcloak.fem.general.meshing.solids.quadrics import Quadric
+from fpcloak.model.geometry.solids import Rod
+
+
+@dataclass(frozen=True)
+class FaceOrigin:
+    """This says what a face of the model is a piece of. A cylinder's cap has neither number."""
+
+    quadric: int = NONE
+    triangle: int = NONE  # one of the flat triangles in its plane
+
+
+class CadModel:
+    """A model holds gmsh's faces by their tags, and remembers where each came from."""
+
+    def __init__(self, gmsh: Any) -> None:
+        self._gmsh, self._occ = gmsh, gmsh.model.occ
+        self.faces: dict[int, FaceOrigin] = {}
+        self._to_cut: list[int] = []
+        self._points: dict[int, int] = {}
+        self._lines: dict[tuple[int, int], int] = {}
+
+    def add_polygon(self, vertices: Array, polygon: FlatPolygon, widest: int, is_cut: bool) -> None:
+        loops = []
+        for loop in polygon.loops:
+            for vertex in loop:
+                if vertex not in self._points:
+                    self._points[vertex] = self._occ.addPoint(*vertices[vertex].tolist())
+            ends = zip(loop, loop[1:] + loop[:1], strict=True)
+            loops.append(self._occ.addCurveLoop([self._line(*each) for each in ends]))
+        tag = self._occ.addPlaneSurface(loops)
+        self.faces[tag] = FaceOrigin(triangle=widest)
+        self._to_cut += [tag] * is_cut
+
+    def _line(self, start: int, end: int) -> int:
+        key = min(start, end), max(start, end)
+        if key not in self._lines:
+            self._lines[key] = self._occ.addLine(*(self._points[vertex] for vertex in key))
+        return self._lines[key]
+
+    def add_quadrics(self, quadrics: Sequence[Quadric], turn: float) -> None:
+        """Add the surfaces of round solids, with their seams and poles turned by an angle."""
+        occ = self._occ
+        for number, quadric in enumerate(quadrics):
+            shape, first = quadric.shape, occ.getMaxTag(2) + 1
+            if isinstance(shape, Rod):
+                volume = occ.addCylinder(*shape.start, *(shape.end - shape.start), shape.radius)
+                if turn:
+                    occ.rotate([(3, volume)], *shape.start, *shape.direction, turn)
+            elif np.ptp(shape.radii) < 1e-9 * quadric.thinnest:
+                volume = occ.addSphere(*shape.centre, quadric.thinnest)
+                if turn:
+                    occ.rotate([(3, volume)], *shape.centre, 0.36, 0.48, 0.8, turn)
+            else:
+                volume = occ.addSphere(0, 0, 0, 1)
+                axes = _with_poles_on_odd_axis(shape.axes)
+                axes = axes @ Rotation.from_rotvec([0, 0, turn]).as_matrix()
+                occ.affineTransform([(3, volume)], np.c_[axes, shape.centre].ravel().tolist())
+            occ.remove([(3, volume)])
+            tags = [tag for _, tag in occ.getEntities(2) if tag >= first]
+            self.faces |= dict.fromkeys(tags[1:], FaceOrigin()) | {tags[0]: FaceOrigin(number)}
+            self._to_cut += tags
+
+    def cut(self, copies: Sequence[int] = ()) -> None:
+        """Cut the faces where they meet each other or the ``copies``, which are then removed."""
+        tags = [*self._to_cut, *copies]
+        if len(tags) < 2:
+            return
+        pieces = self._occ.fragment([(2, tag) for tag in tags], [])[1]
+        origins = [self.faces.pop(tag) for tag in self._to_cut]
+        found: dict[int, FaceOrigin] = {}
+        for origin, of_face in zip(origins, pieces, strict=False):
+            found = {tag: origin for _, tag in of_face} | found
+        self.faces |= found
+        self._to_cut = list(found)
+        self.remove({tag for of_face in pieces for _, tag in of_face} - found.keys())
+
+    def remove(self, tags: set[int]) -> None:
+        if tags:
+            self._occ.remove([(2, tag) for tag in sorted(tags)], True)
+        self.faces = {tag: origin for tag, origin in self.faces.items() if tag not in tags}
+
+    def _on_wall(self, axis: int, level: float) -> list[int]:
+        low, high = np.full(3, -1e6), np.full(3, 1e6)
+        low[axis], high[axis] = level - 2e-6, level + 2e-6
+        found = self._occ.getEntitiesInBoundingBox(*low, *high, 2)
+        return [tag for _, tag in found if tag in self.faces]
+
+    def imprint_walls(self, half_sides: Array, periodic: Sequence[int]) -> None:
+        """Give each periodic wall the lines and the points of the opposite one too."""
+        for axis in periodic:
+            copies = []
+            for level in (-half_sides[axis], half_sides[axis]):
+                if tags := self._on_wall(axis, level):
+                    copy = self._occ.copy([(2, tag) for tag in tags])
+                    self._occ.translate(copy, *(-2 * level * np.eye(3)[axis]))
+                    copies += [tag for _, tag in copy]
+            self.cut(copies)
+
+    def tie_walls(self, half_sides: Array, periodic: Sequence[int]) -> None:
+        """Have gmsh mesh alike the faces that are opposite each other on periodic walls."""
+        for axis in periodic:
+            low, high = (self._on_wall(axis, sign * half_sides[axis]) for sign in (-1, 1))
+            if not (low and high):
+                continue
+            ours, theirs = (np.array([self._likeness(t, axis) for t in w]) for w in (low, high))
+            unlike = np.abs(ours[:, None] - theirs).max(axis=2)
+            translation = np.eye(4)
+            translation[axis, 3] = 2 * half_sides[axis]
+            for tag, row in zip(low, unlike, strict=True):
+                if row.min() < 1e-5:  # otherwise a hole lies across the wall
+                    twin = high[row.argmin()]
+                    self._gmsh.model.mesh.setPeriodic(2, [twin], [tag], translation.ravel())
+
+    def _likeness(self, tag: int, axis: int) -> Array:
+        middle = np.delete(self._occ.getCenterOfMass(2, tag), axis)
+        return np.r_[middle, np.sqrt(abs(self._occ.getMass(2, tag)))]
+
+    def simplices(self, dimension: int, tag: int) -> Counts:
+        """Return the node tags of the segments of a curve, or of the triangles of a face."""
+        nodes = self._gmsh.model.mesh.getElementsByType(dimension, tag)[1]
+        if dimension == 2 and not len(nodes):
+            raise UnfitMesh("gmsh left a face without triangles")
+        return nodes.astype(np.int64).reshape(-1, dimension + 1)
+
+
+def _with_poles_on_odd_axis(axes: Array) -> Array:
+    """Return an ellipsoid's axes in right-handed order, ending with the one least like the rest."""
+    logs = np.log(np.linalg.norm(axes, axis=0))
+    return np.roll(axes, 2 - np.abs(logs - logs.mean()).argmax(), axis=1)

@@ -1,0 +1,258 @@
+"""Triangulate every surface of a 3D medium at which the zone changes, and its periodic walls."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from fpcloak.arrays import Array, Counts, Flags
+from fpcloak.errors import UnfitMesh
+from fpcloak.fem.general.bulges import lattice
+from fpcloak.fem.general.curved_cells import NONE
+from fpcloak.fem.general.meshing.solids.cad_model import CadModel
+from fpcloak.fem.general.meshing.solids.flat_faces import FlatFaces
+from fpcloak.fem.general.meshing.solids.quadrics import Quadric
+from fpcloak.fem.general.meshing.solids.size_octree import (
+    SolidSizes,
+    follow_view,
+    requests_of_arcs,
+    requests_of_edges,
+    requests_of_quadric,
+)
+from fpcloak.model.general.zoned_medium import GeneralMedium
+from fpcloak.model.geometry.arrangement import groups
+from fpcloak.model.geometry.triangle_soup import (
+    area_vectors,
+    dot,
+    first_equal_row,
+    half_edges,
+    linked_parts,
+)
+from fpcloak.runtime.gmsh_session import node_table
+
+# The zones beside a face are looked up at this distance [L], which OpenCASCADE's errors are below.
+BESIDE = 1.5e-6
+# OpenCASCADE's points may miss a wall by this much [L].
+_ON_WALL = 1e-9
+# How far along an arc its inner nodes are. The third is its middle.
+ALONG = np.sort(lattice("interval")[:, 0])[1:-1]
+
+
+@dataclass(frozen=True, eq=False)
+class Skin:
+    """A skin is a set of straight triangles that meet along whole edges, and bound every zone."""
+
+    points: Array
+    triangles: Counts  # [triangle][corner]
+    sides: Counts  # [triangle][the zone behind it, the zone that its normal points to]
+    quadric: Counts  # [triangle]: the one that it stands for, or NONE if it is flat
+    face: Counts  # [triangle]: its face of the model, or NONE if it is one of a polyhedron's own
+    arcs: Counts  # [arc][end]: the edges that stand for curved lines, the lower vertex first
+    on_arcs: Array  # [arc][node][axis]: the points of the line at ``ALONG``
+
+
+class SkinMesher:
+    """This cuts the surfaces once, and then triangulates them to any sizes."""
+
+    def __init__(
+        self, gmsh: Any, medium: GeneralMedium, flat: FlatFaces, quadrics: list[Quadric]
+    ) -> None:
+        self._gmsh, self._medium, self._flat, self._quadrics = gmsh, medium, flat, quadrics
+        self._model, self._vectors = CadModel(gmsh), area_vectors(flat.corners)
+
+    def meshed(self, sizes: SolidSizes, angle: float, turn: float) -> tuple[Skin, int]:
+        """Return the skin, and the tag of gmsh's view of the sizes that it has followed.
+
+        A triangle spans about ``angle`` of a curved surface. ``turn`` moves the seams of those.
+        """
+        gmsh, model, box = self._gmsh, self._model, (sizes.half_sides, sizes.periodic)
+        self._build(sizes, turn)
+        # A first, coarse mesh shows what lies beside each face, and what sizes it needs.
+        thinnest = min((quadric.thinnest for quadric in self._quadrics), default=0.0)
+        self._set_options(MeshSizeFromCurvature=10, MeshSizeMin=0.3 * thinnest)
+        coarse = self._generated()
+        self._sides = self._sides_of_faces(coarse)
+        coarse = self._with_sides(coarse)
+        model.remove(model.faces.keys() - set(coarse.face.tolist()))
+        requests = np.vstack([sizes.requests, *self._requests(coarse, angle)])
+        view = replace(sizes, requests=requests).hand_to(gmsh)
+        gmsh.model.occ.synchronize()
+        gmsh.model.mesh.clear()
+        follow_view(gmsh, view)
+        self._set_options(MeshSizeFromCurvature=0, MeshSizeMin=0)
+        for _, tag in gmsh.model.getEntities(1):
+            if tag in self._fixed_lines:
+                gmsh.model.mesh.setTransfiniteCurve(tag, 2)
+        model.tie_walls(*box)
+        return self._with_sides(self._generated()), view
+
+    def _set_options(self, **options: float) -> None:
+        for name, value in options.items():
+            self._gmsh.option.setNumber(f"Mesh.{name}", value)
+
+    def _build(self, sizes: SolidSizes, turn: float) -> None:
+        """Put into the model all but the small triangles that nothing cuts, and cut it."""
+        flat, corners = self._flat, self._flat.corners
+        middles = corners.mean(axis=1)
+        reach = 1.5 * np.linalg.norm(corners - middles[:, None], axis=2).max(axis=1) + 1e-5
+        is_cut = np.zeros(len(middles), dtype=bool)
+        for quadric in self._quadrics:
+            is_cut |= quadric.least_distance(middles) < reach
+        for axis in sizes.periodic:
+            is_cut |= (np.abs(corners[..., axis]) > sizes.half_sides[axis] - BESIDE).any(axis=1)
+        polygons, self._kept = flat.sorted(is_cut, sizes.of_medium(middles))
+        areas = np.linalg.norm(self._vectors, axis=1)
+        for polygon in polygons:
+            own = polygon.triangles
+            self._model.add_polygon(
+                flat.vertices, polygon, own[areas[own].argmax()], bool(is_cut[own].any())
+            )
+        self._model.add_quadrics(self._quadrics, turn)
+        self._model.cut()
+        self._model.imprint_walls(sizes.half_sides, sizes.periodic)
+        self._gmsh.model.occ.synchronize()
+
+    def _generated(self) -> Skin:
+        """Return gmsh's triangles and those that were kept, as yet without their sides."""
+        gmsh, model, flat = self._gmsh, self._model, self._flat
+        gmsh.model.mesh.generate(2)
+        tags, nodes = node_table(gmsh, 3)
+        own, kept = np.unique(flat.triangles[self._kept], return_inverse=True)
+        points = np.vstack([flat.vertices[own], nodes])
+        half = self._medium.half_sides
+        points = np.where(np.abs(np.abs(points) - half) < _ON_WALL, np.sign(points) * half, points)
+        same = groups(len(points), KDTree(points).query_pairs(1e-10, output_type="ndarray"))
+        points = points[np.unique(same, return_index=True)[1]]
+
+        def vertices_of(dimension: int, tag: int) -> Counts:
+            return same[len(own) + np.searchsorted(tags, model.simplices(dimension, tag))]
+
+        blocks = [same[kept].reshape(-1, 3), *(vertices_of(2, tag) for tag in model.faces)]
+        counts = list(map(len, blocks))
+        quadric = np.repeat([NONE, *(each.quadric for each in model.faces.values())], counts)
+        kept_edges = set(map(tuple, np.sort(half_edges(blocks[0]), axis=1).tolist()))
+        self._fixed_lines, lines, arcs, on_arcs = set(), [], [], []
+        for _, tag in gmsh.model.getEntities(1):
+            ends = np.sort(vertices_of(1, tag), axis=1)
+            if not len(ends := ends[ends[:, 0] != ends[:, 1]]):
+                continue
+            if len(ends) == 1 and tuple(ends[0].tolist()) in kept_edges:
+                self._fixed_lines.add(tag)
+            if not self._quadrics or gmsh.model.getType(1, tag) == "Line":
+                lines.append(ends)
+                continue
+            chords = np.c_[1 - ALONG, ALONG] @ points[ends]
+            arcs.append(ends)
+            on_arcs.append(gmsh.model.getClosestPoint(1, tag, chords.ravel())[0])
+        self._lines = np.vstack([half_edges(blocks[0]), *lines])
+        return Skin(
+            points,
+            triangles := np.vstack(blocks),
+            np.full((len(triangles), 2), NONE),
+            quadric,
+            np.repeat([NONE, *model.faces], counts),
+            np.vstack([np.empty((0, 2), dtype=np.int64), *arcs]),
+            np.concatenate([np.empty(0), *on_arcs]).reshape(-1, len(ALONG), 3),
+        )
+
+    def _sides_of_faces(self, skin: Skin) -> Counts:
+        """Return the zones [row][behind, in front] of each kept triangle, and then of each face.
+
+        A face's normal is that of its triangles, which gmsh orients in the same way each time.
+        """
+        count, corners = len(self._kept), skin.points[skin.triangles]
+        vectors = area_vectors(corners)
+        perimeters = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).sum(axis=1)
+        widths = np.linalg.norm(vectors, axis=1) / perimeters
+        # Kept triangles that are joined smoothly have the same zones, so the widest speaks for all.
+        patch = np.r_[self._patches()[self._kept], len(self._vectors) + skin.face[count:]]
+        order = np.lexsort([-widths, patch])
+        _, first, number = np.unique(patch[order], return_index=True, return_inverse=True)
+        widest = np.empty(len(patch), dtype=np.int64)
+        widest[order] = order[first][number]
+        faces = np.fromiter(self._model.faces, np.int64, len(self._model.faces))
+        self._row_of_face = np.zeros(faces.max(initial=0) + 1, dtype=np.int64)
+        self._row_of_face[faces] = count + np.arange(len(faces))
+        starts = count + np.flatnonzero(np.diff(skin.face[count:], prepend=NONE))
+        widest = widest[np.r_[:count, starts]]
+        if self._quadrics:
+            distinct, number = np.unique(widest, return_inverse=True)
+            return self._probed(skin, distinct)[number]
+        origins = [origin.triangle for origin in self._model.faces.values()]
+        sides = self._medium.faces.sides[np.r_[self._kept, origins].astype(np.int64)]
+        is_flipped = dot(vectors[widest[count:]], self._vectors[origins]) < 0
+        sides[count:][is_flipped] = sides[count:][is_flipped, ::-1]
+        return sides
+
+    def _patches(self) -> Counts:
+        """Return a number for each flat triangle, which kept ones share along simple edges."""
+        pairs = np.array(self._flat.twins) // 3
+        return linked_parts(len(self._vectors), *pairs[:, np.isin(pairs, self._kept).all(axis=0)])
+
+    def _probed(self, skin: Skin, chosen: Counts) -> Counts:
+        """Return the zones just behind and in front of the middles of some curved triangles."""
+        triangles = skin.triangles[chosen]
+        middles, normals = skin.points[triangles].mean(axis=1), area_vectors(skin.points[triangles])
+        normals /= np.linalg.norm(normals, axis=1, keepdims=True) + 1e-300
+        arc = row_among(skin.arcs, half_edges(triangles)).reshape(-1, 3)
+        rises = skin.on_arcs[:, len(ALONG) // 2] - skin.points[skin.arcs].mean(axis=1)
+        middles += 4 / 9 * np.vstack([rises, np.zeros(3)])[arc].sum(axis=1)
+        for number, quadric in enumerate(self._quadrics):
+            mine = skin.quadric[chosen] == number
+            middles[mine] = quadric.onto(middles[mine])
+            exact = quadric.normals(middles[mine])
+            normals[mine] = exact * np.where(dot(exact, normals[mine]) < 0, -1, 1)[:, None]
+        beside = middles[:, None] + BESIDE * np.stack([-normals, normals], axis=1)
+        sides = self._medium.zone_at(beside.reshape(-1, 3)).reshape(-1, 2)
+        sides[(np.abs(middles) > self._medium.half_sides + BESIDE).any(axis=1)] = 0
+        if ((sides == 0) & (np.abs(beside) < self._medium.half_sides).all(axis=2)).any():
+            raise UnfitMesh("a region shows only as a sliver between others")
+        return sides
+
+    def _with_sides(self, skin: Skin) -> Skin:
+        """Return the triangles that bound a medium, with their zones."""
+        count, medium = len(self._kept), self._medium
+        sides = self._sides[np.r_[:count, self._row_of_face[skin.face[count:]]]]
+        corners = skin.points[skin.triangles]
+        is_behind_wall = behind_walls(corners, medium.half_sides)
+        filled = np.isnan(medium.reactivities)[sides] & ~is_behind_wall
+        shows = filled.any(axis=1) & ((sides[:, 0] != sides[:, 1]) | is_behind_wall.any(axis=1))
+        shows &= (skin.triangles != np.roll(skin.triangles, 1, axis=1)).all(axis=1)
+        triangles = skin.triangles[shows]
+        used = row_among(half_edges(triangles), skin.arcs) != NONE
+        parts = triangles, sides[shows], skin.quadric[shows], skin.face[shows]
+        return Skin(skin.points, *parts, skin.arcs[used], skin.on_arcs[used])
+
+    def _requests(self, skin: Skin, angle: float) -> list[Array]:
+        lines = self._lines[row_among(half_edges(skin.triangles), self._lines) != NONE]
+        ends, middles = skin.points[skin.arcs], skin.on_arcs[:, len(ALONG) // 2]
+        on_arcs = requests_of_arcs(ends, middles, angle)
+        # A line that ends on an arc was cut there by chance, so its length says nothing.
+        lines = lines[~np.isin(lines, skin.arcs).any(axis=1)]
+        requests = [requests_of_edges(skin.points, lines), on_arcs]
+        for number, quadric in enumerate(self._quadrics):
+            if (mine := skin.quadric == number).any():
+                corners = skin.points[skin.triangles[mine]]
+                inward = dot(area_vectors(corners), quadric.normals(corners.mean(axis=1))) < 0
+                sides = np.where(inward[:, None], skin.sides[mine, ::-1], skin.sides[mine])
+                zone_at = self._medium.zone_at
+                requests.append(requests_of_quadric(quadric, corners, sides, zone_at, angle))
+        return requests
+
+
+def behind_walls(corners: Array, half_sides: Array) -> Flags:
+    """Return which sides [triangle][behind, in front] of triangles lie outside the box."""
+    middles = corners.mean(axis=1)
+    in_wall = (np.abs(np.abs(middles) - half_sides) < BESIDE) & (np.ptp(corners, axis=1) < BESIDE)
+    vectors = area_vectors(corners)
+    in_wall &= np.abs(vectors) > 0.9 * np.linalg.norm(vectors, axis=1, keepdims=True)
+    outward = (in_wall * vectors * middles).sum(axis=1)
+    return np.c_[outward < 0, outward > 0]
+
+
+def row_among(table: Counts, wanted: Counts) -> Counts:
+    """Return the row of a table that has the numbers of each wanted row in any order, or NONE."""
+    rows = np.sort(np.vstack([table, wanted]), axis=1)
+    first = first_equal_row(rows)[len(table) :]
+    return np.where(first < len(table), first, NONE)
