@@ -1,17 +1,17 @@
 """Bodies in 3D whose answers are known: from closed forms, or from the same case in 2D."""
 
 import numpy as np
+from bodies import CUBE, TRIANGLES
 from scipy.spatial.transform import Rotation
 
 import fpcloak as fp
+from fpcloak.runtime.gmsh_session import gmsh_model
 
 TURN = (0.3, -0.5, 0.4)
 CUBE_FROM_CENTRE, CUBE_FROM_UNIFORM = 0.0562128, 0.0201685
 # From a Legendre series, for a start at the centre of the unit ball and the half-angle 0.2.
 THROUGH_THE_CAP = 5.42688
 WALLS = ("left", "right", "bottom", "top", "front", "back")
-_CUBE = np.array([[x, y, z] for x in (-0.5, 0.5) for y in (-0.5, 0.5) for z in (-0.5, 0.5)])
-_CUBE_SIDES = [[0, 1, 3, 2], [4, 6, 7, 5], [0, 4, 5, 1], [2, 3, 7, 6], [0, 2, 6, 4], [1, 5, 7, 3]]
 
 
 def turned(points):
@@ -27,32 +27,36 @@ def point(*position):
     return fp.Source("point", position=position)
 
 
-def cube_as_cuboid():
-    return fp.Cuboid([0, 0, 0], 1.0, TURN, outside=True, boundary="absorbing", name="skin")
+def cube(kind, folder, **keys):
+    """The case of a turned unit cube that absorbs, as a "Cuboid", an "STL" or a ".msh"."""
+    skin = {"boundary": "absorbing", "name": "skin"}
+    if kind == "Cuboid":
+        region = fp.Cuboid([0, 0, 0], 1.0, TURN, outside=True, **skin)
+    elif kind == "STL":
+        region = fp.Surface(file=_stl(folder / "cube.stl"), outside=True, **skin)
+    else:
+        region, keys["fem"] = fp.MeshGroup(**skin), fp.FemSettings(mesh=_msh(folder / "cube.msh"))
+    return fp.Case(box=closed_box(1.8), regions=[region], times=[0.02, 0.1], **keys)
 
 
-def cube_as_stl(folder):
-    corners, lines = turned(_CUBE), ["solid cube"]
-    for a, b, c, d in _CUBE_SIDES:
-        for triangle in ([a, b, c], [a, c, d]):
-            places = [f"vertex {x!r} {y!r} {z!r}" for x, y, z in corners[triangle].tolist()]
-            lines += ["facet normal 0 0 0", "outer loop", *places, "endloop", "endfacet"]
-    (path := folder / "cube.stl").write_text("\n".join([*lines, "endsolid cube\n"]))
-    return fp.Surface(file=str(path), outside=True, boundary="absorbing", name="skin")
+def _stl(path):
+    lines = ["solid cube"]
+    for corners in turned(CUBE)[TRIANGLES].tolist():
+        places = [f"vertex {x!r} {y!r} {z!r}" for x, y, z in corners]
+        lines += ["facet normal 0 0 0", "outer loop", *places, "endloop", "endfacet"]
+    path.write_text("\n".join([*lines, "endsolid cube\n"]))
+    return str(path)
 
 
-def cube_as_msh(folder, size=0.25):
-    """The path of the turned cube's tetrahedra, with the surface "skin"."""
-    from fpcloak.runtime.gmsh_session import gmsh_model
-
-    with gmsh_model({"Mesh.MeshSizeMax": size}) as gmsh:
-        cube = gmsh.model.occ.addBox(-0.5, -0.5, -0.5, 1, 1, 1)
-        gmsh.model.occ.rotate([(3, cube)], 0, 0, 0, *TURN, np.linalg.norm(TURN))
+def _msh(path):
+    with gmsh_model({"Mesh.MeshSizeMax": 0.2}) as gmsh:
+        body = gmsh.model.occ.addBox(-0.5, -0.5, -0.5, 1, 1, 1)
+        gmsh.model.occ.rotate([(3, body)], 0, 0, 0, *TURN, np.linalg.norm(TURN))
         gmsh.model.occ.synchronize()
-        gmsh.model.addPhysicalGroup(3, [cube], name="body")
+        gmsh.model.addPhysicalGroup(3, [body], name="body")
         gmsh.model.addPhysicalGroup(2, [tag for _, tag in gmsh.model.getEntities(2)], name="skin")
         gmsh.model.mesh.generate(3)
-        gmsh.write(str(path := folder / "cube.msh"))
+        gmsh.write(str(path))
     return str(path)
 
 
@@ -161,3 +165,33 @@ def errors_against(fem, exact):
             for name, entry in fem.passage.items()
         )
     return error, ratios
+
+
+def arrays():
+    """Periodic arrays of obstacles, and the effective diffusivity of each along x."""
+
+    def periodic(dimension, *regions):
+        walls = dict.fromkeys(WALLS[: 2 * dimension], "periodic")
+        return fp.Case(box=closed_box(1.0, dimension, **walls), regions=regions, form="fick")
+
+    def in_2d(region):
+        case = periodic(2, region).updated({"fem.tolerance": 1e-6})
+        return fp.transport(case).fem.diffusivity[0, 0]
+
+    hole, share = {"boundary": "reflecting"}, np.pi * 0.25**2
+    # Rayleigh's series give the conductivity, which is the porosity times the diffusivity.
+    of_rods = (1 - 2 * share / (1 + share - 0.305827 * share**4)) / (1 - share)
+    share = 4 / 3 * np.pi * 0.25**3
+    of_balls = (1 - 3 * share / (2 + share - 0.3938 * share ** (10 / 3))) / (1 - share)
+    rod = fp.Cylinder([0.4, 0.1, -1], [0.4, 0.1, 1], 0.25, **hole)
+    bar = fp.Cuboid([0.1, 0.35, 0], [0.5, 0.5, 2], **hole)
+    # The smaller ball is hidden in the larger, which the periodic walls cut into eight.
+    balls = fp.Disc([0.45, 0.4, 0.5], 0.25, **hole), fp.Disc([0.45, 0.4, 0.4], 0.1, **hole)
+    slow = fp.Cuboid([0, 0, 0], [0.5, 0.5, 2], diffusivity=0.1, membrane=3.0)
+    square = fp.Rectangle([0, 0], [0.5, 0.5], diffusivity=0.1, membrane=3.0)
+    return {
+        "rods": (periodic(3, rod), of_rods),
+        "square bars": (periodic(3, bar), in_2d(fp.Rectangle([0, 0], [0.5, 0.5], **hole))),
+        "balls across the walls": (periodic(3, *balls), of_balls),
+        "slow bars in membranes": (periodic(3, slow), in_2d(square)),
+    }

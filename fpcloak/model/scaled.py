@@ -57,9 +57,7 @@ class ScaledCase:
         """Whether the medium is a 3D one whose shapes are more than lone balls."""
         case = self.case
         return (
-            self.dimension == 3
-            and not (case.is_radial or case.voxels)
-            and getattr(case.general, "has_solids", False)
+            self.dimension == 3 and not (case.is_radial or case.voxels) and case.general.has_solids
         )
 
     @property

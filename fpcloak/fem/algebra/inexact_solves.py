@@ -31,6 +31,8 @@ class InexactSolves:
         weighted, time_integral = space.latest
         self._sizes[n - 1] = np.sqrt(abs(space.system.total(weighted @ time_integral)))
         self._errors[n - 1] = space.resolvents.allowed_error * self._sizes[n - 1]
+        if n == 1:  # an early direction alone tells nothing of how much the slow one will count
+            return
         influence = np.abs(space.projected().at(self._times)).max(axis=0) * self._sizes[:n]
         # Two directions, since the poles take turns.
         space.resolvents.allowed_error = self._share / max(

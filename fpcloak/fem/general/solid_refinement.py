@@ -38,7 +38,9 @@ _MOST_HALVINGS = 6
 # Bisecting more cells than this, for each one that there is, costs more than a higher degree.
 _WIDESPREAD = 0.8
 # The next degree may change a result by this many times what the indicators foretell.
-_SAFETY, _LEAST_ERROR_PER_CHANGE = 4.0, 0.5
+_SAFETY, _LEAST_ERROR_PER_CHANGE = 2.5, 0.5
+# What a degree leaves of the indicators, where that is not known, and at most.
+_USUAL_CONTRACTION, _MOST_CONTRACTION = 0.2, 0.55
 
 
 class _Need(NamedTuple):
@@ -53,7 +55,7 @@ class SolidRefinement(GeneralRefinement):
 
     def __init__(self, medium: MeshedMedium, sizing: Sizing, comm: MPI.Intracomm) -> None:
         super().__init__(medium, sizing, comm)
-        self._degree, self._contraction = 0, 1.0  # the latter of the indicators, with a degree
+        self._degree, self._contraction = 0, _USUAL_CONTRACTION
 
     def _mesh(self, sizing: Sizing) -> GeneralMesh:
         """Start a new adaptive mesh of these sizes, with the layers that its rims usually need."""
@@ -110,7 +112,16 @@ class SolidRefinement(GeneralRefinement):
             self._at_rims = _RIM_FACTOR * mesh.by_rim(self._missed) * unseen
         self.corner_error = on_root(self.comm, lambda: float(self._at_rims.sum()))
         now, below = domain.total(np.array([found.missed.sum(), np.sum(found.missed_below)]))
-        self._contraction = float(now / below) if below else 1.0
+        self._contraction = float(now / below) if below else _USUAL_CONTRACTION
+
+    def error_per_change(self, change: float, degree: int) -> float:
+        """Estimate the error that is left, as a multiple of the change from the degree below.
+
+        It is above 1 where a degree gains little, as in a front that is thinner than its cells.
+        """
+        least = _LEAST_ERROR_PER_CHANGE if self.scaled.case.is_static else 1.0
+        contraction = min(self._contraction, _MOST_CONTRACTION)
+        return max(_SAFETY * contraction / (1 - contraction), least)
 
     def _gathered(self, by_cell: Array) -> Array | None:
         """Return the values of all ranks' cells on rank 0, in the mesh's order. Collective."""

@@ -11,6 +11,7 @@ import numpy as np
 from fpcloak.arrays import Array, Counts
 from fpcloak.model.box import WALLS
 from fpcloak.model.case import Case
+from fpcloak.model.fields.coefficients import spread_points
 from fpcloak.model.general.edges import NO_SEAM
 from fpcloak.model.general.zones import Hole, Zone
 
@@ -48,7 +49,7 @@ class Strips:
         if dimension == 1:
             outlines.append(_junctions(case))
         elif has_outlines and dimension == 3:
-            outlines += _balls(case, spacing)
+            outlines += (_faces if case.general.has_solids else _balls)(case, spacing)
         elif has_outlines:
             spacing = max(spacing, case.general.edges.curves.length.sum() / _MOST_POINTS)
             outlines.append(_edges(case, spacing))
@@ -166,6 +167,21 @@ def _balls(case: Case, spacing: float) -> list[Outline]:
         _sphere(ball.centre, ball.radius, spacing, _side_names(medium.zones, *ball.sides))
         for ball in medium.balls
     ]
+
+
+def _faces(case: Case, spacing: float) -> list[Outline]:
+    """Return points on the faces of solids, for each pair of zones that meet off the walls."""
+    faces, zones, outlines = case.general.faces, case.general.zones, []
+    inner = np.flatnonzero(faces.acts & (faces.seam < 0) & (faces.sides >= len(WALLS)).all(axis=1))
+    pairs, pair = np.unique(faces.sides[inner], axis=0, return_inverse=True)
+    density = min(2 / spacing**2, _MOST_POINTS / max(faces.areas[inner].sum(), 1e-300))
+    for number, sides in enumerate(pairs.tolist()):
+        chosen = inner[pair == number]
+        count = int(density * faces.areas[chosen].sum()) + 100
+        which, points = faces.spread(chosen, spread_points(np.outer([0, 1], np.ones(3)), count))
+        names = [_side_names(zones, *sides)] * count
+        outlines.append((*faces.on_surfaces(chosen[which], points), names))
+    return outlines
 
 
 def _edges(case: Case, spacing: float) -> Outline:
