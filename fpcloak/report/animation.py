@@ -19,8 +19,9 @@ from fpcloak.model.case import Case
 from fpcloak.report import style
 from fpcloak.report.change_curves import SHORT_OF_CLOSING
 from fpcloak.report.change_wording import has_moving_bounds
-from fpcloak.report.cut import Cut, Slice, slices_of, view_at
+from fpcloak.report.cut import Cut, view_at
 from fpcloak.report.plots import Panel, own_look, sheet
+from fpcloak.report.slices import Slice, slices_of
 from fpcloak.report.time_axes import is_wide
 from fpcloak.report.views import View, paint, row, view_centres, view_points
 from fpcloak.runtime.files import atomic
@@ -236,4 +237,4 @@ def _is_filled(cut: Cut, view: View, points: Array) -> Flags:
     if isinstance(view, Slice):
         return cut.has_medium(cut.box.to_scaled(flat)).reshape(points.shape[:-1])
     # A singular cloak has no medium within its ring, although it is no hole.
-    return np.isfinite(cut.diffusivity(flat[:, :2])[:, 0, 0]).reshape(points.shape[:-1])
+    return np.isfinite(cut.diffusivity(cut.flat(flat))[:, 0, 0]).reshape(points.shape[:-1])

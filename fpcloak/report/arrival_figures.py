@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 from fpcloak.model.answers.solutions import MassFractions
 from fpcloak.report import style
 from fpcloak.report.case_wording import has_cloak
+from fpcloak.report.outlines import axis_name
 from fpcloak.report.plots import Panel, Plot, moments_to_show
-from fpcloak.report.views import axis_name
 from fpcloak.report.wording import label
 from fpcloak.results.outcome import Outcome
 

@@ -7,6 +7,7 @@ from functools import partial
 from fpcloak.model.case import Case
 from fpcloak.report import experiment_tables, wording
 from fpcloak.report import result_tables as tables
+from fpcloak.report.boundaries_met import sinks_to_show
 from fpcloak.report.case_warnings import warnings_before_a_run
 from fpcloak.report.case_wording import experiment_notes, mass_noun, title
 from fpcloak.report.change_wording import change_sentences
@@ -94,7 +95,10 @@ def _times_shown(names: int, is_brief: bool) -> int:
 
 def _by_sink(result: Outcome, heading: str, table: TableOf, is_brief: bool) -> Section:
     """Return the section of all sinks, or of the largest with the rest folded or left out."""
-    most, sinks = _NAMES_IN_A_TERMINAL if is_brief else wording.MOST_ROWS, list(result.case.sinks)
+    most, sinks = (
+        _NAMES_IN_A_TERMINAL if is_brief else wording.MOST_ROWS,
+        sinks_to_show(result.case),
+    )
     if len(sinks) <= most:
         return Section(heading, table(sinks))
     sinks = wording.sinks_by_share(result)

@@ -8,11 +8,12 @@ from typing import Any
 from fpcloak.model.box import WALLS, Boundary
 from fpcloak.model.case import Case
 from fpcloak.model.forms import form_label
-from fpcloak.model.general.parts import is_only_a_probe
+from fpcloak.model.general.parts import is_only_a_probe, region_name
 from fpcloak.model.geometry.mesh_groups import EXTERIOR
 from fpcloak.model.identity import named_tables
 from fpcloak.model.maps.map import NOTES, Map
 from fpcloak.model.reservoir import Reservoir
+from fpcloak.report.boundaries_met import never_met
 from fpcloak.report.change_wording import change_titles, terms_of
 
 _BULKY = ("values", "points", "outline", NOTES)
@@ -95,14 +96,18 @@ def _medium_words(case: Case) -> list[str]:
 
 def walls_sentence(case: Case) -> str:
     by_kind: dict[str, list[str]] = {}
+    missed = never_met(case, list(case.box.walls))
     for wall, kind in case.box.walls.items():
-        if not (wall == "left" and case.box.has_axis):
+        if not (wall in missed or (wall == "left" and case.box.has_axis)):
             by_kind.setdefault(_boundary_words(kind), []).append(wall)
+    if missed and not by_kind:
+        return "The medium touches no wall of the box."
     is_changed = any(path.startswith("box.") for path in case._changed) or any(
         path[0] == "box" and path[1] in WALLS for path in case._formulas.written if case.is_driven
     )
     subject = "Walls, before any change: " if is_changed else "Walls: "
-    return subject + "; ".join(f"{', '.join(w)} {kind}" for kind, w in by_kind.items()) + "."
+    kinds = "; ".join(f"{', '.join(walls)} {kind}" for kind, walls in by_kind.items())
+    return f"{subject}{kinds}." + " The medium touches no other." * bool(missed)
 
 
 def _boundary_words(boundary: Boundary) -> str:
@@ -127,6 +132,7 @@ def setup_sentences(case: Case) -> list[str]:
     ]
     sentences = [
         _symmetry_sentence(case),
+        *_limit_sentences(case),
         walls_sentence(case),
         f"Reservoirs within{', at their highest' * (not case.is_static)}: {_some(holes, '; ')}."
         * bool(holes),
@@ -151,6 +157,18 @@ def _symmetry_sentence(case: Case) -> str:
     if case.box.dimension == 1:
         return "x is the radius of a cylinder, and masses are of a unit length of it."
     return "x is the radius of a body whose axis runs along y, and masses are of the whole body."
+
+
+def _limit_sentences(case: Case) -> list[str]:
+    """Return what the regions are that lie outside their shape, or within another region."""
+    said = []
+    for index, region in enumerate(case.regions):
+        where = ["outside its shape"] * region.outside
+        where += [f"only within '{region.within}'"] * bool(region.within)
+        if where and region.name != EXTERIOR:
+            kind = "" if region.boundary is None else f" ({_boundary_words(region.boundary)})"
+            said.append(f"'{region_name(index, region)}'{kind} lies {' and '.join(where)}")
+    return [f"The region {_some(said, '; ')}."] * bool(said)
 
 
 def _marker_sentence(case: Case) -> str:
@@ -201,7 +219,8 @@ def _text(value: Any) -> str:
 
 def _brief(value: Any) -> Any:
     if isinstance(value, Mapping):
-        return {key: _brief(item) for key, item in value.items() if key not in _BULKY}
+        brief = {key: _brief(item) for key, item in value.items() if key not in _BULKY}
+        return {key: item for key, item in brief.items() if item != {} or not value[key]}
     if isinstance(value, float):
         return float(f"{value:.12g}")
     if not isinstance(value, list):

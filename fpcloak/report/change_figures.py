@@ -22,11 +22,13 @@ from fpcloak.model.fields.scalars import Field
 from fpcloak.model.terms import TERMS
 from fpcloak.report import style
 from fpcloak.report.change_curves import number_panels, window_of
-from fpcloak.report.cut import Cut, Slice, slices_of
+from fpcloak.report.cut import Cut
 from fpcloak.report.medium_figures import BLUES, draw_arrows, draw_ellipses, mark_boundaries
+from fpcloak.report.outlines import axis_name
 from fpcloak.report.plots import Panel, Plot, Plots
+from fpcloak.report.slices import Slice, slices_of
 from fpcloak.report.time_axes import mark_stages
-from fpcloak.report.views import LINES, View, axis_name, paint, row, view_centres, view_points
+from fpcloak.report.views import LINES, View, paint, row, view_centres, view_points
 from fpcloak.report.wording import spread
 
 # Of one field, so many pictures are drawn, out of so many that are looked at.
@@ -87,7 +89,8 @@ class ChangePictures:
 
     def __init__(self, case: Case) -> None:
         self.case, self.timetable = case, case.timetable
-        self.cut = cache(lambda moment: Cut(self.timetable.at(*moment)))
+        first = Cut(case)
+        self.cut = cache(lambda moment: Cut(self.timetable.at(*moment), like=first))
         self.values = cache(self._values)
         end, keys = window_of(case), self.timetable.sample_keys
         times = sorted({(time, stage) for time, _, stage in keys if time <= end})
@@ -143,7 +146,7 @@ class ChangePictures:
         points = view_points(view, self._nodes(view))
         flat = points.reshape(-1, points.shape[-1])
         if field.term:
-            values = cut.field(field.term, flat[:, :2])
+            values = cut.field(field.term, cut.flat(flat))
         else:
             assert field.rate_at
             filled, rate = cut.has_medium(cut.box.to_scaled(flat)), field.rate_at(moment)

@@ -52,7 +52,8 @@ def _noise_speed(case: Case, field: Any, chosen: Counts) -> Array | float:
     if voxels := case.voxels:
         typical = voxels.typical_diffusivity * case.box.diffusivity
         return _NOISE_OF_DIFFUSION * typical / case.box.length_scale
-    cut, points = Cut(case), field.points[chosen, :2]
+    cut = Cut(case)
+    points = cut.flat(field.points[chosen])
     diffusivity = np.nan_to_num(cut.diffusivity(points), nan=case.box.diffusivity)
     speed = _NOISE_OF_DIFFUSION * diffusivity.max(axis=(1, 2)) / case.box.length_scale
     if cut.case.has("drift"):
@@ -108,7 +109,7 @@ class Current:
 
     def _on_nodes(self, view: Any) -> tuple[list[Array], Array]:
         """Return even nodes on a plane's axes, and J/``top`` [across][up][axis] in it, or NaN."""
-        field, current, sides = self.field, self.field.current, np.take(view.box.sides, view.axes)
+        field, current, sides = self.field, self.field.current, np.ptp(view.bounds, axis=0)
         shape = (sides / sides.max()).clip(1 / 4)  # that of the panel
         if isinstance(field, GridField):
             counts = (_NODES_ON_AN_IMAGE * shape).astype(int)

@@ -1,19 +1,17 @@
 """The line or plane on which a case is drawn, with its medium there, in the case's units.
 
-A ``Cut`` is the line in 1D, or the x–y plane. An image has ``Slice`` planes through its voxels too.
+A ``Cut`` is the line in 1D, the box in 2D, or a ``Plane`` of it in 3D.
 """
 
 import math
-from collections import defaultdict
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from fpcloak.arrays import Array, Counts, Flags
-from fpcloak.inputs.formula import AXES
-from fpcloak.model.box import WALLS, Box, without_concentration
+from fpcloak.model.box import WALLS
 from fpcloak.model.case import Case
 from fpcloak.model.cloaks.planar import PlanarCloak
 from fpcloak.model.cloaks.radial import NoCloak
@@ -22,40 +20,97 @@ from fpcloak.model.fields.coefficients import fields_of, is_recorded
 from fpcloak.model.general.edges import Ball
 from fpcloak.model.general.parts import region_key
 from fpcloak.model.general.zones import Hole, Material
-from fpcloak.model.geometry.curves import FULL_TURN, heading
 from fpcloak.model.probes import Probe, probes_of
-from fpcloak.model.reservoir import Reservoir
 from fpcloak.model.source import Source
 from fpcloak.model.terms import TERMS
+from fpcloak.report.outlines import (
+    POINTS_PER_TURN,
+    as_lines,
+    axis_name,
+    by_kind,
+    circle,
+    kinds_of,
+    spread_along,
+    wall_lines,
+)
+from fpcloak.report.plane import OFF_THE_PLANE, Plane, plane_of
+from fpcloak.report.slices import SOURCE, Slice, slices_of
 
 if TYPE_CHECKING:
     from fpcloak.model.general.zoned_medium import GeneralMedium
-    from fpcloak.model.voxels.voxel_medium import VoxelMedium
 
-SOURCE = "source"  # it is drawn as the fields of the terms are
-_POINTS_PER_TURN, _MARKS, _PIXELS, _POINTS_ON_A_LINE = 96, 12, 300, 1500
-# More faces than this would cover the picture.
-_MOST_FACES = 40_000
-_BREAK = np.full((1, 2), np.nan)
+_MARKS, _PIXELS, _POINTS_ON_A_LINE = 12, 300, 1500
 
 
 class Cut:
     """The medium of a case on the line or in the plane that its pictures show.
 
-    Methods take points [point][axis but z], and give NaN where there is no known medium. It is
-    unknown where a stored result had a Python function, and ``lost`` names those keys. Of a case
-    that changes, it is the medium at t = 0, in the ``shown_state``.
+    Methods take points [point][axis of the cut], and give NaN where there is no known medium. It
+    is unknown where a stored result had a Python function, and ``lost`` names those keys. Of a case
+    that changes, it is the medium at t = 0, in the ``shown_state``. In 3D it chooses its plane,
+    unless that is to be the same as that of a cut ``like`` it.
     """
 
-    axes = (0, 1)
-
-    def __init__(self, case: Case) -> None:
+    def __init__(self, case: Case, like: "Cut | None" = None) -> None:
         if not case.is_static:
             case = case.timetable.at(0.0, shown_state(case))
         self.case, self.box = case, case.box
         self.lost = _lost_keys(case)
         self._known = _without_records(case)
-        self.z = _plane_of(case)
+        self._like = like
+
+    @cached_property
+    def plane(self) -> Plane | None:
+        """It is None in fewer dimensions than 3."""
+        if self._like or self.box.dimension < 3:
+            return self._like.plane if self._like else None
+        return plane_of(self._known)
+
+    @property
+    def bounds(self) -> Array:
+        """The corners [low, high][axis of the cut] of what is drawn."""
+        return self.plane.window if self.plane else self.box.bounds
+
+    @property
+    def axis_names(self) -> list[str]:
+        return self.plane.axis_names if self.plane else [axis_name(self.box, n) for n in (0, 1)]
+
+    @property
+    def has_solids(self) -> bool:
+        is_general = self.box.dimension == 3 and not (self._known.is_radial or self._known.voxels)
+        return is_general and self._known.general.has_solids
+
+    @property
+    def solids(self) -> "GeneralMedium":
+        """The medium, if it ``has_solids``."""
+        return self._known.general
+
+    @cached_property
+    def medium_volume(self) -> float:
+        """The volume over which a density's mean is taken: the box's, unless a body lies in it."""
+        if self.has_solids:
+            return self.solids.faces.cell_volumes.sum() * self.box.length_scale**3
+        if self.box.dimension != 2 or not any(region.outside for region in self.case.regions):
+            return self.box.volume
+        points = self.grid(_PIXELS).reshape(-1, 2)
+        weights = points[:, 0] if self.box.symmetry else None
+        return self.box.volume * (float(np.average(self.is_filled(points), weights=weights)) or 1.0)
+
+    def flat(self, places: Any) -> Array:
+        """Return where places [place][axis of the box] lie on the cut, or above and below it."""
+        places = np.asarray(places)
+        return self.plane.in_frame(places)[:, :2] if self.plane else places
+
+    def along(self, vectors: Array) -> Array:
+        """Return the components of vectors along the axes of the cut."""
+        return vectors @ self.plane.frame[:2].T if self.plane else vectors
+
+    def places(self, points: Array) -> Array:
+        """Return the places in the box of points on the cut."""
+        if not self.plane:
+            return points
+        lift = self.has_solids * OFF_THE_PLANE * self.box.length_scale
+        return self.plane.in_space(points) + lift * self.plane.frame[2]
 
     @cached_property
     def _general(self) -> "GeneralMedium | None":
@@ -65,18 +120,18 @@ class Cut:
     @property
     def where(self) -> str:
         """A caption adds these words to say where a 3D case is cut. Otherwise they are empty."""
-        return "" if self.z is None else f" in the plane z = {self.z:.4g}"
+        return f" in the plane {self.plane.name}" if self.plane else ""
 
     def grid(self, count: int) -> Array:
         """Return the centres [row][column][x, y] of near squares, ``count`` on the longer side."""
-        sides = np.array(self.box.sides[:2])
+        sides = np.ptp(self.bounds, axis=0)
         cells = np.maximum(np.rint(count * sides / sides.max()), count // 8).astype(int)
         along = (((np.arange(n) + 0.5) / n - 0.5) * s for n, s in zip(cells, sides, strict=True))
-        return np.stack(np.meshgrid(*along), axis=-1) + self.box.middle[:2]
+        return np.stack(np.meshgrid(*along), axis=-1) + self.bounds.mean(axis=0)
 
     def diffusivity(self, points: Array) -> Array:
         """Return the tensor D [point][i][j], which has all three axes in 3D."""
-        dimension, places = self.box.dimension, self._places(points)
+        dimension, places = self.box.dimension, self.places(points)
         tensors = np.tile(np.eye(dimension), (len(points), 1, 1))
         if self._general:
             tensors = self._by_zone("diffusivity", points)
@@ -154,13 +209,13 @@ class Cut:
             outlines = self._walls_and_faces
         elif self.box.dimension == 2 and self._general:
             outlines = self._edges
-        return _by_kind([*outlines(), *self._rings()])
+        return by_kind([*outlines(), *self._rings()])
 
     @cached_property
     def junctions(self) -> dict[str, Array]:
         """In 1D, each kind of wall or outline has its places x here."""
         general = self._known.general
-        kinds, x = _kinds(self.case, general), self.box.to_case(general.junctions.x)
+        kinds, x = kinds_of(self.case, general), self.box.to_case(general.junctions.x)
         if self.box.periodic_axes and kinds[0] == "interface":
             kinds[[0, -1]] = "periodic"
         shown = np.isnan(general.reactivities)[general.sides].any(axis=1)
@@ -177,11 +232,13 @@ class Cut:
 
     @property
     def source_marks(self) -> Array:
-        """These few points [point][axis but z] mark a source that is a point or lies on a line."""
+        """These few points on the cut mark a source that is a point or lies on a boundary."""
         case, (low, high) = self.case, self.box.bounds[:, :2]
         if case.source.position:
-            return np.array([case.source.position[:2]])
-        if case.source.curve and self.z is None:
+            return self.flat([case.source.position])
+        if self.has_solids:
+            return spread_along(self._section_beside(case.source.curve or case.source_wall), _MARKS)
+        if case.source.curve and not self.plane:
             from fpcloak.model.general.source_curve import spread_on_curve
 
             return self.box.to_case(spread_on_curve(self._known.general, _MARKS))
@@ -204,6 +261,8 @@ class Cut:
                 continue
             if self.box.dimension == 2:
                 outline = self.box.to_case(general.outline_points(number, 0.01))
+            elif self.has_solids:
+                outline = self._section_beside(zone.name).reshape(-1, 2)
             else:
                 balls = [self._ball_outline(b) for b in general.balls if number in b.sides]
                 outline = np.vstack([np.empty((0, 2)), *balls])
@@ -220,11 +279,8 @@ class Cut:
     def _radial_reach(self) -> float:
         return 0.0 if isinstance(self.case.cloak, PlanarCloak) else self.case.cloak.outer_radius
 
-    def _places(self, points: Array) -> Array:
-        return points if self.z is None else np.column_stack([points, np.full(len(points), self.z)])
-
     def _scaled(self, points: Array) -> Array:
-        return self.box.to_scaled(self._places(points))
+        return self.box.to_scaled(self.places(points))
 
     def _zones(self, points: Array) -> Counts:
         return self._known.general.zone_at(self._scaled(points))
@@ -256,30 +312,50 @@ class Cut:
         general, lines = self._known.general, []
         edges = general.edges
         radial = [n for n, zone in general.materials.items() if zone.radial]
-        kinds = _kinds(self.case, general)
+        kinds = kinds_of(self.case, general)
         shown = edges.acts & ((edges.seam < 0) | edges.is_membrane)
         shown &= ~np.isin(edges.sides, radial).any(axis=1)
         for kind in np.unique(kinds[shown]).tolist():
-            for curved, count in ((False, 2), (True, _POINTS_PER_TURN)):
+            for curved, count in ((False, 2), (True, POINTS_PER_TURN)):
                 curves = edges.curves[shown & (kinds == kind) & (edges.curves.curved == curved)]
                 points = [curves.at(along) for along in (*np.linspace(0, 1, count), np.nan)]
                 lines.append((kind, self.box.to_case(np.stack(points, axis=1).reshape(-1, 2))))
-        return lines + [
-            (kind, line) for kind, line in _walls(self.box, self.axes) if kind == "periodic"
-        ]
+        periodic = [(kind, line) for kind, line in wall_lines(self.box) if kind == "periodic"]
+        is_met = (edges.seam >= 0) & np.isnan(general.reactivities[edges.sides]).any(axis=1)
+        return lines + periodic * bool(is_met.any())
 
     def _walls_and_faces(self) -> list[tuple[str, Array]]:
         """Return the walls and, in 2D, an image's interfaces. In 3D one plane's would mislead."""
         plane = slices_of(self._known)[0]
-        return _walls(self.box, self.axes) + [("interface", plane.faces(plane.zones))] * (
-            self.z is None
-        )
+        return wall_lines(self.box) + [("interface", plane.faces(plane.zones))] * (not self.plane)
+
+    @cached_property
+    def _section(self) -> tuple[Counts, Array]:
+        assert self.plane
+        return self.plane.section(self.solids)
+
+    def _section_beside(self, name: str | None) -> Array:
+        """Return the segments [segment][end][axis] in which the plane meets the zone of a name."""
+        met, ends = self._section
+        is_named = np.array([zone.name == name for zone in self.solids.zones])
+        return ends[is_named[self.solids.sides[met]].any(axis=1)]
+
+    def _solids_and_walls(self) -> list[tuple[str, Array]]:
+        (met, ends), general = self._section, self.solids
+        radial = [n for n, zone in general.materials.items() if zone.radial]
+        kinds = kinds_of(self.case, general)[met]
+        shown = ~np.isin(general.sides[met], radial).any(axis=1)
+        return [
+            (kind, as_lines(ends[shown & (kinds == kind)])) for kind in set(kinds[shown].tolist())
+        ]
 
     def _walls_and_balls(self) -> list[tuple[str, Array]]:
-        lines = _walls(self.box, self.axes)
+        if self.has_solids:
+            return self._solids_and_walls()
+        lines = wall_lines(self.box)
         if general := self._general:
             lines += zip(
-                _kinds(self.case, general).tolist(),
+                kinds_of(self.case, general).tolist(),
                 map(self._ball_outline, general.balls),
                 strict=True,
             )
@@ -287,80 +363,18 @@ class Cut:
 
     def _ball_outline(self, ball: Ball) -> Array:
         centre, radius = self.box.to_case(ball.centre), ball.radius * self.box.length_scale
-        square = radius**2 - (centre[2] - self.z) ** 2
-        return _circle(centre, math.sqrt(square)) if square > 0 else np.empty((0, 2))
+        square = radius**2 - (centre[2] - self.places(centre[None, :2])[0, 2]) ** 2
+        return circle(centre, math.sqrt(square)) if square > 0 else np.empty((0, 2))
 
     def _rings(self) -> list[tuple[str, Array]]:
         if not self._radial_reach:
             return []
         cloak, centre = self.case.cloak, self.case.centre
         if cloak.kind == "obstacle":
-            return [("reflecting", _circle(centre, cloak.inner_radius))]
+            return [("reflecting", circle(centre, cloak.inner_radius))]
         inner = "singular ring" if cloak.has_hole(self.box) else "interface"
         radii = ((inner, cloak.inner_radius), ("interface", cloak.outer_radius))
-        return [(kind, _circle(centre, radius)) for kind, radius in radii]
-
-
-@dataclass(frozen=True, eq=False)
-class Slice:
-    """The plane of two ``axes`` through a ``point`` in the case's units."""
-
-    medium: "VoxelMedium"
-    axes: tuple[int, int]
-    point: Array
-
-    @property
-    def box(self) -> Box:
-        return self.medium.box
-
-    @property
-    def outlines(self) -> dict[str, Array]:
-        return _by_kind(_walls(self.box, self.axes))
-
-    @property
-    def where(self) -> str:
-        """The plane's place in words is such as "z = 0.5", and is empty in 2D."""
-        return "".join(f"{AXES[axis]} = {self.point[axis]:.4g}" for axis in self._normals)
-
-    @property
-    def _normals(self) -> list[int]:
-        return [axis for axis in range(self.medium.dimension) if axis not in self.axes]
-
-    def of(self, values: Any) -> Any:
-        """Return the plane's values [across][up], from [x][y][z] on the voxels or a finer grid."""
-        box = self.box
-        for axis in self._normals:
-            share, count = (self.point - box.bounds[0])[axis] / box.sides[axis], values.shape[axis]
-            values = values.take(min(int(share * count), count - 1), axis)
-        return values if self.axes[0] < self.axes[1] else values.swapaxes(0, 1)
-
-    @property
-    def zones(self) -> Any:
-        return self.of(self.medium.image)
-
-    def levels(self, name: str) -> Array:
-        """Return a term's field, or the ``SOURCE``, in each phase of the image. A hole has NaN."""
-        medium = self.medium
-        values = (
-            medium.densities
-            if name == SOURCE
-            else medium.values(name) / TERMS[name].scale(self.box)
-        )
-        return np.where(medium.filled, values, np.nan)
-
-    def picture(self, name: str) -> Array:
-        return self.levels(name)[self.zones]
-
-    def faces(self, values: Any) -> Array:
-        """Return the lines between voxels whose values [across][up] differ, parted by NaN."""
-        lines = []
-        for axis, along in enumerate(np.eye(2)[::-1]):
-            starts = np.argwhere(np.diff(values.astype(int), axis=axis)) + along[::-1]
-            lines.append(np.stack([starts, starts + along, starts * np.nan], axis=1))
-        if len(every := np.vstack(lines)) > _MOST_FACES:
-            return np.empty((0, 2))
-        low, high = self.box.bounds[:, self.axes]
-        return low + every.reshape(-1, 2) / values.shape * (high - low)
+        return [(kind, circle(centre, radius)) for kind, radius in radii]
 
 
 def shown_state(case: Case) -> int:
@@ -380,82 +394,8 @@ def view_at(case: Case, view: "Cut | Slice", time: float, state: int | None = No
     return (
         replace(view, medium=variant.voxels or view.medium)
         if isinstance(view, Slice)
-        else Cut(variant)
+        else Cut(variant, like=view)
     )
-
-
-def slices_of(case: Case) -> list[Slice]:
-    """Return the planes on which an image is drawn: x–y, and in 3D also z–y and x–z.
-
-    They go through a point source, or else through the middle voxel.
-    """
-    medium = case.voxels
-    assert medium
-    middle = case.box.to_case(medium.corner_of(medium.padding + medium.counts // 2 + 0.5))
-    point = np.array(case.source.position or middle)
-    planes = [(0, 1), (2, 1), (0, 2)] if medium.dimension == 3 else [(0, 1)]
-    return [Slice(medium, axes, point) for axes in planes]
-
-
-def _walls(box: Box, axes: tuple[int, int]) -> list[tuple[str, Array]]:
-    """Return the kind and the two ends of each wall around the plane of these axes."""
-    lines = []
-    for side, axis in enumerate(axes):
-        for end in range(2):
-            line = box.bounds[:, axes]
-            line[:, side] = line[end, side]
-            lines.append((_kind_of_wall(box, WALLS[2 * axis + end]), line))
-    return lines
-
-
-def _kind_of_wall(box: Box, wall: str) -> str:
-    if wall == "left" and box.has_axis:
-        return "axis"
-    if isinstance(boundary := box.walls[wall], Reservoir) and boundary.concentration:
-        return "reservoir"
-    return kind if isinstance(kind := without_concentration(boundary), str) else "reactive"
-
-
-def _by_kind(lines: list[tuple[str, Array]]) -> dict[str, Array]:
-    joined: dict[str, list[Array]] = defaultdict(list)
-    for kind, line in lines:
-        joined[kind] += [line, _BREAK]
-    return {kind: np.vstack(parts) for kind, parts in joined.items()}
-
-
-def _kinds(case: Case, general: "GeneralMedium") -> np.ndarray:
-    """Return the kind of line, such as "membrane", of each edge, junction or ball of the medium."""
-    reactivities = np.fmax(*general.reactivities[general.sides].T)
-    names = np.array([zone.name if isinstance(zone, Hole) else "" for zone in general.zones])
-    tests = {
-        "axis": (names == "left")[general.sides].any(axis=1) & case.box.has_axis,
-        "membrane": general.resistances.any(axis=1),
-        "reservoir": np.isin(names, list(case.reservoirs))[general.sides].any(axis=1),
-        "interface": np.isnan(reactivities),
-        "reflecting": reactivities == 0,
-        "absorbing": np.isinf(reactivities),
-    }
-    return np.select(list(tests.values()), list(tests), "reactive")
-
-
-def _circle(centre: Any, radius: float) -> Array:
-    return np.array(centre[:2]) + radius * heading(np.linspace(0, FULL_TURN, _POINTS_PER_TURN))
-
-
-def _plane_of(case: Case) -> float | None:
-    """Return the z at which a 3D case is cut, or None in fewer dimensions.
-
-    The cut goes through the cloak, or else through the most balls, as near the middle as it can.
-    """
-    if case.box.dimension < 3:
-        return None
-    if case.cloak.kind != "none" or not case.regions:
-        return case.centre[2]
-    low, high = np.array([region.geometry().bounds[:, 2] for region in case.regions]).T
-    heights = sorted(
-        ((low + high) / 2).round(12).tolist(), key=lambda z: abs(z - case.box.middle[2])
-    )
-    return max(heights, key=lambda z: np.count_nonzero((low < z) & (z < high)))
 
 
 def _lost_keys(case: Case) -> list[str]:

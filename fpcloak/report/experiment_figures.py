@@ -29,7 +29,9 @@ def permeation_plot(result: Outcome) -> Plot | None:
     if any(_asymptote(result, sink) for sink in sinks):
         caption += " The dashed line is steady flux × (t − time lag)."
     panels = [Panel(partial(_draw_net_amount, result, sink), _SIZE) for sink in sinks]
-    return Plot("Net amounts", panels, caption + _ending(result, sinks, result.case.sinks, "sinks"))
+    return Plot(
+        "Net amounts", panels, caption + _ending(result, sinks, sinks_by_share(result), "sinks")
+    )
 
 
 def _ending(result: Outcome, shown: list[str], every: tuple[str, ...], kind: str) -> str:

@@ -19,8 +19,10 @@ from fpcloak.model.case import Case
 from fpcloak.report import style
 from fpcloak.report.case_wording import has_amounts
 from fpcloak.report.current_figures import Current, current_plot, flows
-from fpcloak.report.cut import Cut, Slice, slices_of, view_at
+from fpcloak.report.cut import Cut, view_at
+from fpcloak.report.plane import OFF_THE_PLANE
 from fpcloak.report.plots import Plot, Plots, moments_to_show
+from fpcloak.report.slices import Slice, slices_of
 from fpcloak.report.views import View, draw_field, paint, row
 
 # With less than this left in the box, the density is rounding.
@@ -36,7 +38,7 @@ def field_plots(case: Case, fem: FemSolution | None) -> Plots:
     views = slices_of(case) if is_grid else [cut]
     where = "" if is_grid else cut.where  # a grid is drawn in several planes
     shown = cache(partial(in_the_plane, field, cut))
-    top = cache(lambda name: _top(shown(), name, case))
+    top = cache(lambda name: _top(shown(), name, cut))
     ends = {"extend": "max"} if is_grid else {}
     current = cache(lambda: Current(shown()))
     has_current = flows(case, fem)
@@ -69,19 +71,18 @@ def field_plots(case: Case, fem: FemSolution | None) -> Plots:
 
 def in_the_plane(field: Any, cut: Cut) -> Any:
     """Return the part of a field on tetrahedra that lies in the cut. Any other stays as it is."""
-    if cut.z is None or isinstance(field, GridField):
+    if not (plane := cut.plane) or isinstance(field, GridField):
         return field
     import pyvista
 
-    # Just off the plane, because whole faces of the mesh may lie in it.
     length = cut.box.length_scale
-    points, height = field.points / length, cut.z / length + 1e-6
+    points, height = plane.in_frame(field.points) / length, OFF_THE_PLANE
     above = points[field.cells, 2] > height
     met = field.cells[above.any(axis=1) & ~above.all(axis=1)]
     grid = pyvista.UnstructuredGrid({pyvista.CellType.TETRA: met}, points)
     grid["values"] = np.vstack([field.density, *field.timeless.values()]).T
     if field.current is not None:
-        grid["current"] = field.current
+        grid["current"] = field.current @ plane.frame.T
     if (by_state := getattr(field, "state_density", None)) is not None:
         grid["states"] = by_state.reshape(-1, len(points)).T
     flat = grid.slice("z", origin=(0, 0, height), generate_triangles=True)
@@ -95,14 +96,17 @@ def in_the_plane(field: Any, cut: Cut) -> Any:
     return replace(field, points=points, cells=cells, density=density, **by_name)
 
 
-def _top(field: DensityField | GridField, name: str, case: Case) -> float:
+def _top(field: DensityField | GridField, name: str, cut: Cut) -> float:
     """Return the top of a field's colour scale, which leaves out the peak at a point source."""
     values = field.timeless[name]
     if isinstance(field, GridField):
         return _without_peaks(values[np.isfinite(values)])
-    if name == "steady" and (position := case.source.position):
-        gaps = np.linalg.norm(field.points - position[:2], axis=1)
-        values = values[gaps > 0.02 * case.box.length_scale]
+    if name == "steady" and (position := cut.case.source.position):
+        gaps = np.linalg.norm(field.points - cut.flat([position]), axis=1)
+        values = values[
+            gaps
+            > 0.02 * (np.ptp(cut.bounds, axis=0).max() if cut.has_solids else cut.box.length_scale)
+        ]
     return float(np.nanmax(values, initial=0)) or 1.0
 
 
@@ -122,7 +126,7 @@ def _density_plot(
 
     def relative(moment: int) -> Array:
         density = shown().density[moment]
-        mean = density.mean() if is_grid else remaining[moment] / case.box.volume
+        mean = density.mean() if isinstance(view, Slice) else remaining[moment] / view.medium_volume
         return density / mean if is_relative else density
 
     @cache
@@ -150,7 +154,8 @@ def _density_plot(
         panels += row(
             [view_at(case, view, case.times[moment])], partial(draw, moment), bar=bar, is_small=True
         )
-    scale = f", over its mean in the {'medium' if is_grid else 'box'}" * is_relative
+    fills_the_box = isinstance(view, Cut) and view.medium_volume == case.box.volume
+    scale = f", over its mean in the {'box' if fills_the_box else 'medium'}" * is_relative
     where = " P(x; t)" if case.box.dimension == 1 else "" if is_grid else view.where
     return Plot("Density", panels, f"The finite-element density{where}{scale}.")
 

@@ -1,15 +1,17 @@
-"""The parts of an experiment that cannot act: an amount, a reservoir or a probe."""
+"""The parts of an experiment that cannot act: an amount, a reservoir, a sink or a probe."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
 from fpcloak.arrays import Array
+from fpcloak.model.box import Box
 from fpcloak.model.case import Case
 from fpcloak.model.defaults import is_given
 from fpcloak.model.fields.coefficients import spread_points
-from fpcloak.model.general.parts import is_only_a_probe
+from fpcloak.model.general.parts import is_only_a_probe, region_key, region_name
 from fpcloak.model.probes import Probe, probes_of
+from fpcloak.report.boundaries_met import never_met, touches_the_medium
 from fpcloak.report.change_wording import has_moving_bounds
 from fpcloak.report.cut import Cut
 
@@ -24,10 +26,11 @@ def idle_experiment(case: Case) -> Iterator[tuple[str, str]]:
     if case.is_record:
         return
     regions = {region.name for region in case.regions}
-    for name in (name for name in case.reservoirs if not _touches_the_medium(case, name)):
+    for name in (name for name in case.reservoirs if not touches_the_medium(case, name)):
         key = f"box.{name}" if name in case.box.walls else f"region.{name}"
         is_known = name in case.box.walls or name in regions
         yield key if is_known else f"The reservoir '{name}'", "holes cover all of its boundary"
+    yield from _sinks_out_of_reach(case)
     markers = [region for region in case.regions if is_only_a_probe(region, case.source)]
     if not (case.probes or markers):
         return
@@ -36,22 +39,20 @@ def idle_experiment(case: Case) -> Iterator[tuple[str, str]]:
         if not _sees_the_medium(case, probes[name], case.box.bounds):
             yield f"probes.{name}", "the weight is 0 wherever there is medium"
     for region in markers:
-        bounds = region.geometry().bounds
+        bounds = case.box.bounds if region.outside else region.geometry().bounds
         if not _sees_the_medium(case, probes[str(region.name)], bounds):
             yield f"region.{region.name}", "a probe that lies in a hole has no mass to measure"
 
 
-def _touches_the_medium(case: Case, name: str) -> bool:
-    medium = case.zoned
-    is_named = np.array([zone.name == name for zone in medium.zones])
-    if voxels := case.voxels:
-        own, filled = is_named[voxels.zone_of][voxels.grid], voxels.filled[voxels.grid]
-        steps = ((step, axis) for axis in range(own.ndim) for step in (-1, 1))
-        return any((np.roll(own, step, axis) & filled).any() for step, axis in steps)
-    if case.box.dimension == 3 and name in case.box.walls:  # balls keep clear of the walls
-        return True
-    sides, filled = case.general.sides, np.isnan(medium.reactivities)
-    return bool((is_named[sides] & filled[sides[:, ::-1]]).any())
+def _sinks_out_of_reach(case: Case) -> Iterator[tuple[str, str]]:
+    """Yield the walls and the holes that would take particles, if any could get to them."""
+    usual = Box(dimension=case.box.dimension).walls  # one of them absorbs without being asked to
+    walls = [wall for wall, kind in case.box.walls.items() if kind != usual[wall]]
+    keys = {wall: f"box.{wall}" for wall in walls}
+    keys |= {region_name(*each): region_key(*each) for each in enumerate(case.regions)}
+    sinks = [name for name in case.sinks if name in keys and name not in case.reservoirs]
+    for name in never_met(case, sinks):
+        yield keys[name], "the medium does not touch it, so it takes nothing"
 
 
 def _sees_the_medium(case: Case, probe: Probe, bounds: Array) -> bool:

@@ -15,17 +15,16 @@ from fpcloak.model.case import Case
 from fpcloak.model.terms import TERMS
 from fpcloak.model.voxels.pores import pores_of
 from fpcloak.report import style
+from fpcloak.report.body_figures import BodyPicture
 from fpcloak.report.case_wording import setup_sentences
 from fpcloak.report.change_wording import terms_of, variants_of
-from fpcloak.report.cut import SOURCE, Cut, Slice, shown_state, slices_of
+from fpcloak.report.cut import Cut, shown_state
 from fpcloak.report.map_wording import reading_notes
 from fpcloak.report.plots import Plot
 from fpcloak.report.probe_marks import mark_regions, weight_panels
+from fpcloak.report.slices import SOURCE, Slice, slices_of
 from fpcloak.report.views import LINES, View, paint, row
 
-_SOURCE_MARK: dict[str, Any] = {"color": style.GREEN, "linestyle": "", "label": "source"}
-_SOURCE_MARK |= {"markeredgecolor": "white", "markeredgewidth": 0.6, "clip_on": False, "zorder": 4}
-_STAR: dict[str, Any] = _SOURCE_MARK | {"marker": "*", "markersize": 13}
 # Without the ends: lines have to show on the darkest, and holes beside the lightest.
 BLUES = ListedColormap(colormaps["GnBu"](np.linspace(0.08, 0.85, 256)))
 _ELLIPSES, _ARROWS = 21, 13
@@ -48,8 +47,12 @@ def medium_plot(case: Case) -> Plot:
         panels += row(views[:1], _draw_source, bar={"label": "density / its peak"})
     panels += weight_panels(cut, views[0])
     sentences = [*_which_variant(case), *setup_sentences(case), *_reading_aids(cut)]
-    if cut.z is not None and not case.voxels:
-        sentences.insert(0, f"The cut at z = {cut.z:.4g}.")
+    if cut.plane and cut.has_solids:
+        panels.insert(0, BodyPicture(cut).panel())
+        whole = f"The medium in perspective, and its cut{cut.where}. {cut.plane.definition}"
+        sentences.insert(0, whole.strip())
+    elif cut.plane and not case.voxels:
+        sentences.insert(0, f"The cut at {cut.plane.name}.")
     return Plot("The medium", panels, " ".join([*sentences, *reading_notes(case)]))
 
 
@@ -121,7 +124,7 @@ def _draw_field(name: str, title: str, view: Any, axes: Axes) -> tuple[str, Any]
 def draw_arrows(cut: Cut, name: str, longest: float, axes: Axes) -> None:
     """Draw the vectors of a term, on a scale on which the ``longest`` one spans their spacing."""
     points = cut.grid(_ARROWS).reshape(-1, 2)
-    arrows = cut.field(name, points)[:, :2] / (longest or 1.0)
+    arrows = cut.along(cut.field(name, points)) / (longest or 1.0)
     axes.quiver(*points.T, *arrows.T, pivot="middle", scale=1.1 * _ARROWS, width=0.005)
 
 
@@ -138,7 +141,7 @@ def _draw_diffusivity(cut: Cut, view: View, axes: Axes) -> tuple[str, Any]:
     if isinstance(view, Slice):
         mark_boundaries(cut.case, view, axes)
         if cut.case.source.position:
-            axes.plot(*view.point[list(view.axes)], **_STAR)
+            axes.plot(*view.point[list(view.axes)], **style.STAR)
     elif cut.box.dimension == 1:
         _mark_on_line(cut, axes)
     else:
@@ -147,13 +150,14 @@ def _draw_diffusivity(cut: Cut, view: View, axes: Axes) -> tuple[str, Any]:
         _name_sinks(cut, axes)
     mark_regions(cut, view, axes)
     is_partial = _lacks_diffusivity(cut) and title != "outlines"
+    title += f", {cut.plane.name}" if cut.plane and cut.has_solids else ""
     return f"{title}, where stored" if is_partial else title, colours
 
 
 def _anisotropy(cut: Cut) -> tuple[Array, Array, Array]:
     """Return points where D is not round, the ratio of its eigenvalues, and its fast direction."""
     points = cut.grid(_ELLIPSES).reshape(-1, 2)
-    tensors = cut.diffusivity(points)[:, :2, :2]
+    tensors = cut.along(cut.along(cut.diffusivity(points)).swapaxes(1, 2))
     known = np.isfinite(tensors).all(axis=(1, 2))
     values, vectors = np.linalg.eigh(tensors[known])
     ratios = np.maximum(values[:, 0] / values[:, 1], 0)
@@ -166,7 +170,7 @@ def draw_ellipses(cut: Cut, axes: Axes) -> bool:
     points, ratios, direction = _anisotropy(cut)
     if not len(points):
         return False
-    length = 0.85 * max(cut.box.sides[:2]) / _ELLIPSES
+    length = 0.85 * np.ptp(cut.bounds, axis=0).max() / _ELLIPSES
     ellipses = EllipseCollection(
         np.full(len(points), length),
         length * np.sqrt(ratios),
@@ -184,16 +188,19 @@ def draw_ellipses(cut: Cut, axes: Axes) -> bool:
 
 def _mark_source(cut: Cut, axes: Axes) -> None:
     inwards = {"left": ">", "right": "<", "bottom": "^", "top": "v"}
-    along_a_line = {"marker": inwards.get(cut.case.source_wall or "", "o"), "markersize": 7}
+    wall = "" if cut.has_solids else cut.case.source_wall  # their plane may be turned
+    along_a_line = {"marker": inwards.get(wall or "", "o"), "markersize": 7}
     if len(marks := cut.source_marks):
-        axes.plot(*marks.T, **_STAR if cut.case.source.position else _SOURCE_MARK | along_a_line)
+        axes.plot(
+            *marks.T, **style.STAR if cut.case.source.position else style.SOURCE_MARK | along_a_line
+        )
 
 
 def _mark_on_line(cut: Cut, axes: Axes) -> None:
     """Mark the source of a 1D case, and name its sinks."""
     along_axis = axes.get_xaxis_transform()
     if len(starts := np.unique(cut.source_marks.round(12))):
-        axes.plot(starts, 0 * starts, transform=along_axis, **_STAR)
+        axes.plot(starts, 0 * starts, transform=along_axis, **style.STAR)
     named = [(name, ends) for name, ends in cut.holes_on_line if name in cut.case.sinks]
     for name, ends in named if len(named) <= _MOST_NAMES_ON_A_LINE else ():
         text = style.literal(name, 16)
@@ -206,7 +213,7 @@ def _name_sinks(cut: Cut, axes: Axes) -> None:
     if len(cut.case.sinks) > _MOST_NAMES:
         return
     for name, (x, y) in cut.sink_places.items():
-        across, up = 2 * ([x, y] - cut.box.middle[:2]) / cut.box.sides[:2]
+        across, up = 2 * ([x, y] - cut.bounds.mean(axis=0)) / np.ptp(cut.bounds, axis=0)
         axes.annotate(
             style.literal(name, 20),
             (x, y),

@@ -18,7 +18,7 @@ from fpcloak.report.views import CROWDED_LINE, draw_field, paint, row
 from fpcloak.results.outcome import Outcome
 
 _MOST_DOTS, _BINS = 20_000, 40
-# In 3D, the particles that are drawn lie within this share of the box's depth from the plane.
+# In 3D, the particles that are drawn lie within this share of the medium's depth from the plane.
 _SLAB = 0.05
 
 
@@ -66,14 +66,25 @@ def _amount_of_a_dot(result: Outcome) -> float:
 def _dots(result: Outcome, cut: Cut, moment: int, state: int | None) -> Array:
     """Return the points that are drawn in the plane, each of which stands for the same amount."""
     points, amounts, _ = _cloud(result, moment, state)
-    if cut.z is not None:
-        near = np.abs(points[:, 2] - cut.z) < _SLAB * cut.box.sides[2]
+    if cut.plane:
+        points = cut.plane.in_frame(points)
+        near = np.abs(points[:, 2]) < _slab(cut)
+        if cut.has_solids:  # one beside a sloping face would seem to have left the medium
+            near[near] = cut.is_filled(points[near, :2])
         points, amounts = points[near], amounts[near]
     if result.case.is_fed and len(points):
         # A few amounts are negative, and cancel the next ones.
         dots = np.maximum.accumulate(np.floor(np.cumsum(amounts) / _amount_of_a_dot(result)))
         points = points[np.diff(dots, prepend=0) > 0]
     return points
+
+
+def _slab(cut: Cut) -> float:
+    """Return how far from the plane of a 3D case a particle may be, if it is to be drawn."""
+    if not (cut.plane and cut.has_solids):
+        return _SLAB * cut.box.sides[2]
+    heights = cut.solids.faces.corners @ cut.plane.frame[2]
+    return _SLAB * np.ptp(heights) * cut.box.length_scale
 
 
 def _name(result: Outcome, state: int) -> str:
@@ -126,7 +137,7 @@ def _snapshot_plot(result: Outcome, cut: Cut) -> Plot | None:
     for moment in moments_to_show(has_some):
         views = [view_at(result.case, cut, result.times[moment])]
         panels += row(views, partial(draw, moment), is_small=True, background="white")
-    slab = "" if cut.z is None else f" within {_SLAB * cut.box.sides[2]:.3g} of z = {cut.z:.4g}"
+    slab = f" within {_slab(cut):.3g} of the plane {cut.plane.name}" if cut.plane else ""
     caption = f"A sample of the particles that are still diffusing{slab}."
     if cut.box.symmetry:
         caption += " A dot stands for a ring, so that dots are sparse beside the axis."
@@ -139,7 +150,7 @@ def _snapshot_plot(result: Outcome, cut: Cut) -> Plot | None:
 
 def _visits_plot(result: Outcome, cut: Cut) -> Plot | None:
     """Plot where particles spent their time. A slab of a 3D box would hold too few."""
-    if not (visits := result.particles and result.particles.visits) or cut.z is not None:
+    if not (visits := result.particles and result.particles.visits) or cut.plane:
         return None
     fem, weights = result.fem, result.case.start_amount * visits.duration / visits.count
 

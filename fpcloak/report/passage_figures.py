@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from fpcloak.arrays import Array
 from fpcloak.model.answers.solutions import ParticleSolution, Passages
 from fpcloak.report import style
+from fpcloak.report.boundaries_met import sinks_to_show
 from fpcloak.report.case_wording import has_amounts
 from fpcloak.report.plots import Panel, Plot
 from fpcloak.report.time_axes import is_wide, mark_stages
@@ -75,7 +76,7 @@ def _caption(result: Outcome, solutions: list[Passages]) -> str:
 
 
 def _groups(result: Outcome) -> list[_Group]:
-    sinks = list(result.case.sinks)
+    sinks = sinks_to_show(result.case)
     members = [(style.literal(sink), [sink]) for sink in sinks]
     if len(sinks) > _MOST_CURVES:
         ranked = sinks_by_share(result)

@@ -8,6 +8,7 @@ from fpcloak.model.answers.amounts import in_amounts
 from fpcloak.model.answers.passage import Passage
 from fpcloak.model.answers.solutions import FemSolution, ParticleSolution
 from fpcloak.model.case import SMALL_FRACTION
+from fpcloak.report.boundaries_met import sinks_to_show
 from fpcloak.report.case_wording import counted, has_cloak
 from fpcloak.report.contents import Table
 from fpcloak.report.digits import counted_fraction, estimated, measured
@@ -32,13 +33,14 @@ def _absorbed_text(result: Outcome, name: str, moment: int) -> str:
 def absorbed_table(result: Outcome) -> Table:
     """Return the table of A(t) by each method, which is empty if the case has no sink."""
     solutions = dict(result.solutions)
-    if not has_cloak(result.case) and not result.case.box.sinks:
-        del solutions["free"]  # the plain box would take nothing
+    sinks = sinks_to_show(result.case)
+    if not has_cloak(result.case) and not set(sinks) & set(result.case.box.sinks):
+        del solutions["free"]  # the plain box would take nothing, or only where the body is not
     rows = [["t", *(label(result, name) for name in solutions)]]
     for moment in spread(len(result.times), MOST_ROWS):
         row = [_absorbed_text(result, name, moment) for name in solutions]
         rows.append([f"{result.times[moment]:g}", *row])
-    return rows if result.case.sinks else []
+    return rows if sinks else []
 
 
 def passage_table(result: Outcome, sinks: list[str]) -> Table:
@@ -134,7 +136,7 @@ def _unfinished(result: Outcome) -> float:
 
 
 def passage_note(result: Outcome) -> str:
-    if not result.case.sinks:
+    if not sinks_to_show(result.case):
         return "No wall or region absorbs in this case."
     return " ".join(filter(None, [_sealed_note(result), _unfinished_note(result)]))
 

@@ -24,6 +24,9 @@ STYLES: dict[str, dict[str, Any]] = {
     "particles": {"color": VERMILION, "fmt": "o", "markersize": 3, "elinewidth": 0.9},
     "obstacle": {"color": GREY, "linestyle": ":", "linewidth": 1.4},
 }
+SOURCE_MARK: dict[str, Any] = {"color": GREEN, "linestyle": "", "label": "source"}
+SOURCE_MARK |= {"markeredgecolor": "white", "markeredgewidth": 0.6, "clip_on": False, "zorder": 4}
+STAR: dict[str, Any] = SOURCE_MARK | {"marker": "*", "markersize": 13}
 COLOUR_MAP = "viridis"
 NO_MEDIUM = "#d4d4d4"
 SIGNED_COLOURS = colormaps["PRGn"]

@@ -139,7 +139,7 @@ def _taken_by(sink: str, result: Outcome, method: str) -> float:
 def _passage_quantities(first: Outcome) -> Quantities:
     """Return the mean time and what is absorbed, by the first case's two main sinks if several."""
     taken: Quantities = {"absorbed by the last time": _absorbed}
-    if len(first.case.sinks) > 1:
+    if len(sinks_by_share(first)) > 1:
         largest = sinks_by_share(first)[:2]
         taken = {f"{style.literal(s)}, by the last time": partial(_taken_by, s) for s in largest}
     return taken | {"mean arrival time": _mean_time}

@@ -18,13 +18,15 @@ from fpcloak.inputs.trajectory_data import TrajectoryData
 from fpcloak.model.case import Case
 from fpcloak.report import style
 from fpcloak.report.animation import write_frames
+from fpcloak.report.body_figures import BodyPicture
 from fpcloak.report.case_wording import counted
 from fpcloak.report.change_wording import has_moving_bounds
 from fpcloak.report.cut import Cut, view_at
 from fpcloak.report.medium_figures import BLUES, medium_plot
+from fpcloak.report.outlines import axis_name
 from fpcloak.report.plots import Panel, sheet
 from fpcloak.report.trajectory_report import noise_floor
-from fpcloak.report.views import CROWDED_LINE, LINES, axis_name, row
+from fpcloak.report.views import CROWDED_LINE, LINES, row
 from fpcloak.report.wording import spread
 
 # So many paths are drawn that they have about this many points. Longer ones are thinned.
@@ -37,11 +39,17 @@ _PALE_BLUES = ListedColormap(BLUES(np.linspace(0, 0.55, 256)))
 
 @dataclass(frozen=True, eq=False)
 class PathPicture:
-    """Paths are drawn in the x–y plane, or in 1D against time, over the medium of their case."""
+    """Paths are drawn over their medium: in the x–y plane, in perspective, or against time."""
 
     rows: Localisations
     interval: float
     case: Case | None
+
+    @cached_property
+    def _body(self) -> BodyPicture | None:
+        """Paths among solids are drawn in perspective, over this picture of them."""
+        cut = Cut(self.case) if self.case and self.rows.dimension == 3 else None
+        return BodyPicture(cut, shows_the_inside=True) if cut and cut.has_solids else None
 
     @cached_property
     def _chosen(self) -> Counts:
@@ -69,17 +77,17 @@ class PathPicture:
 
     def _places(self, rows: Any) -> tuple[Array, Array]:
         """Return where rows are drawn, and how often each has passed through periodic walls."""
-        points = self.rows.points[rows, :2].copy()
+        points = self.rows.points[rows, : 3 if self._body else 2].copy()
         cells = np.zeros_like(points)
         if self.case and self.rows.dimension > 1:
             box = self.case.box
-            for axis in set(box.periodic_axes) - {2}:
+            for axis in set(box.periodic_axes) & set(range(points.shape[1])):
                 low, side = box.bounds[0, axis], box.sides[axis]
                 cells[:, axis] = np.floor((points[:, axis] - low) / side)
                 points[:, axis] -= side * cells[:, axis]
         if self.rows.dimension == 1:
             points = np.column_stack([self._time(self.rows.frames[rows]), points])
-        return points, cells
+        return self._body.placed(points) if self._body else points, cells
 
     def _time(self, frame: Any) -> Any:
         return self.rows.start + self.interval * frame
@@ -92,6 +100,9 @@ class PathPicture:
             self._draw_paths(axes, 0, self.rows.frame_count)
             shown, count = len(self._chosen), len(self.rows.names)
             title = f"{shown:,} of " * (shown < count) + counted(count, "path")
+            if self._body:
+                style.title(axes, f"{title}, in perspective")
+                return
             title += ", seen along z" * (self.rows.dimension == 3)
             medium = axes.get_title() + " at t = 0" * bool(self.case and self.case.changes_in_time)
             style.title(axes, f"{title}\non {medium}" if axes.get_title() else title)
@@ -103,6 +114,8 @@ class PathPicture:
             return Panel(self._frame_line, (4.2, 2.8))
         if not self.case:
             return Panel(self._frame_plane, (3.4, 3.4))
+        if self._body:
+            return self._body.panel()
         medium = medium_plot(self.case).panels[0]
 
         def draw(axes: Axes) -> None:
@@ -176,6 +189,8 @@ class PathPicture:
             if not (case and cut):
                 return self._background()
             view = view_at(case, cut, self._time(frame))
+            if self._body:
+                return replace(self._body, cut=view, seen_like=self._body).panel()
             return row([view], lambda view, axes: ("", None), background="white")[0]
 
         def laid_out() -> Figure:

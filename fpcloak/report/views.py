@@ -13,12 +13,12 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.tri import Triangulation
 
 from fpcloak.arrays import Array
-from fpcloak.inputs.formula import AXES
 from fpcloak.model.answers.grid_field import GridField
-from fpcloak.model.box import Box
 from fpcloak.report import style
-from fpcloak.report.cut import Cut, Slice
+from fpcloak.report.cut import Cut
+from fpcloak.report.outlines import axis_name
 from fpcloak.report.plots import Panel
+from fpcloak.report.slices import Slice
 
 LINES: dict[str, dict[str, Any]] = {
     "interface": {"color": "#333333", "linewidth": 0.6},
@@ -73,13 +73,9 @@ def row(
     return panels
 
 
-def axis_name(box: Box, axis: int) -> str:
-    return "radius x" if box.symmetry and axis == 0 else AXES[axis]
-
-
 def view_centres(view: View, counts: Sequence[int]) -> list[Array]:
     """Return the centres of so many equal parts, along each of the two axes of a plane."""
-    low, high = view.box.bounds[:, view.axes]
+    low, high = view.bounds
     shares = ((np.arange(count) + 0.5) / count for count in counts)
     return [low[axis] + (high - low)[axis] * share for axis, share in enumerate(shares)]
 
@@ -87,10 +83,7 @@ def view_centres(view: View, counts: Sequence[int]) -> list[Array]:
 def view_points(view: View, nodes: Sequence[Array]) -> Array:
     """Return the points [across][up][axis] of the box at these nodes on the axes of a view."""
     grid = np.stack(np.meshgrid(*nodes, indexing="ij"), axis=-1)
-    through = view.point if isinstance(view, Slice) else [0.0, 0.0, view.z or 0.0]
-    points = np.tile(through[: view.box.dimension], (*grid.shape[:-1], 1))
-    points[..., view.axes[: len(nodes)]] = grid
-    return points
+    return view.places(grid.reshape(-1, len(nodes))).reshape(*grid.shape[:-1], -1)
 
 
 def _size(view: View, is_small: bool) -> tuple[float, float]:
@@ -107,8 +100,8 @@ def _size(view: View, is_small: bool) -> tuple[float, float]:
 
 
 def _ratio(view: View) -> float:
-    across, up = view.axes
-    return view.box.sides[across] / view.box.sides[up]
+    across, up = np.ptp(view.bounds, axis=0)
+    return across / up
 
 
 def _frame_line(axes: Axes, cut: Cut, named: bool) -> None:
@@ -131,20 +124,17 @@ def _frame_plane(axes: Axes, view: View, named: bool, weight: float) -> None:
             thinning = weight / 2 if len(line) > _CROWDED_PLANE else weight
             look = look | {"linewidth": look["linewidth"] * thinning}
             axes.plot(*line.T, clip_on=False, zorder=3, label=kind if named else None, **look)
-    (across, up), bounds = view.axes, view.box.bounds
-    axes.set(
-        xlim=bounds[:, across],
-        ylim=bounds[:, up],
-        xlabel=axis_name(view.box, across),
-        ylabel=AXES[up],
-    )
+    (across, up), bounds = view.axis_names, view.bounds
+    axes.set(xlim=bounds[:, 0], ylim=bounds[:, 1], xlabel=across, ylabel=up)
+    if isinstance(view, Cut) and view.has_solids:  # its odd limits would get crowded ticks
+        axes.locator_params(nbins=5)
     axes.set_aspect("equal" if 1 / 4 <= _ratio(view) <= 4 else "auto")
     axes.spines[:].set_visible(False)
 
 
 def paint(axes: Axes, view: View, pixels: Any, **colouring: Any) -> ScalarMappable:
     """Fill a plane with pixels [across][up]."""
-    extent: Any = tuple(view.box.bounds[:, view.axes].T.ravel())
+    extent: Any = tuple(view.bounds.T.ravel())
     return axes.imshow(
         pixels.T, origin="lower", extent=extent, interpolation="nearest", **colouring
     )

@@ -4,6 +4,7 @@ from fpcloak.comparison.verdict import Agreement
 from fpcloak.model.answers.solutions import FemSolution
 from fpcloak.model.case import Case
 from fpcloak.model.forms import form_label
+from fpcloak.report.boundaries_met import sinks_to_show
 from fpcloak.report.case_wording import has_cloak, mass_noun, plain_name
 from fpcloak.report.digits import estimated, told_apart
 from fpcloak.report.image_wording import grid_lines
@@ -39,7 +40,7 @@ def spread(count: int, most: int) -> list[int]:
 def sinks_by_share(result: Outcome) -> list[str]:
     """Return the sinks in order of what they have passed by the last time, the largest first."""
     taken = result.solutions["fem" if result.fem else "particles"].absorbed_by_wall
-    return sorted(taken, key=lambda sink: -abs(taken[sink][-1]))
+    return sorted(sinks_to_show(result.case), key=lambda sink: -abs(taken[sink][-1]))
 
 
 def fraction_error(fem: FemSolution) -> float:

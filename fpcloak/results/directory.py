@@ -35,7 +35,7 @@ _OURS = re.compile(
     r"(summary|transport|fit|optimum)\.json|report\.html|best\.toml"
     r"|(arrival|first_passage|permeation|signals|states)\.csv"
     r"|(density|flux|occupancy|particles|supplied|visits)\.npz"
-    r"|density(\.pvd|_\d+\.vt[iu])|flux\.vti"
+    r"|density(\.pvd|_\d+\.vt[iu])|flux\.vti|faces\.vtu"
 )
 # The fields of the particles' solution that have files of their own.
 _OF_PARTICLES = {
@@ -172,6 +172,7 @@ def _write_files(result: Outcome, directory: Path) -> None:
     exports.write_permeation(directory / "permeation.csv", result)
     exports.write_signals(directory / "signals.csv", result)
     exports.write_states(directory / "states.csv", result)
+    exports.write_faces(directory / "faces.vtu", result.case)
     if result.fem and result.fem.field:
         arrays = {name: part for name, part in vars(result.fem.field).items() if part is not None}
         del arrays["times"]  # they are in the summary

@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from fpcloak.arrays import Array
+from fpcloak.arrays import Array, Counts
 from fpcloak.model.answers.grid_field import GridField
 from fpcloak.model.answers.solutions import DensityField, ParticleSolution
+from fpcloak.model.case import Case
 from fpcloak.results.outcome import Outcome, in_state_stderr
 from fpcloak.runtime.library_lock import one_thread_at_a_time
 
@@ -136,7 +137,7 @@ def write_density(
         data, laid = dataset.GetCellData(), partial(_on_cells, field)
         data.AddArray(_array("filled", field.filled.ravel("F").view(np.uint8)))
     else:
-        kind, dataset = "vtu", _mesh(field)
+        kind, dataset = "vtu", _mesh(field.points, field.cells)
         data, laid = dataset.GetPointData(), partial(np.ravel)
     for name, values in field.timeless.items():
         data.AddArray(_array(name, laid(values)))
@@ -159,6 +160,29 @@ def write_density(
         '<?xml version="1.0"?>\n<VTKFile type="Collection" version="1.0">\n'
         f"<Collection>\n{''.join(steps)}</Collection>\n</VTKFile>\n"
     )
+
+
+def write_faces(path: Path, case: Case) -> None:
+    """Write the faces of a case's solids as a ``.vtu`` file, with the zones on their two sides."""
+    if case.box.dimension < 3 or case.is_record or not case.regions:
+        return
+    case = case if case.is_static else case.timetable.at(0.0, case.timetable.start_state)
+    if case.voxels or not case.general.has_solids:
+        return
+    from vtkmodules.vtkCommonCore import vtkStringArray
+
+    faces, zones = case.general.faces, case.general.zones
+    mesh = _mesh(case.box.to_case(faces.vertices), faces.triangles)
+    for side, name in enumerate(("zone_behind", "zone_in_front")):
+        mesh.GetCellData().AddArray(_array(name, faces.sides[:, side]))
+    reactivities = np.fmax(*case.general.reactivities[faces.sides].T)
+    mesh.GetCellData().SetScalars(_array("is_sink", (reactivities > 0).view(np.uint8)))
+    names = vtkStringArray()
+    names.SetName("zone_names")
+    for zone in zones:
+        names.InsertNextValue(zone.name)
+    mesh.GetFieldData().AddArray(names)
+    _write(path, mesh)
 
 
 def write_flux(path: Path, bounds: Array, flux: np.ndarray) -> None:
@@ -199,15 +223,15 @@ def _image(bounds: Array, counts: Sequence[int]) -> Any:
     return image
 
 
-def _mesh(field: DensityField) -> Any:
+def _mesh(places: Array, simplices: Counts) -> Any:
     from vtkmodules.util.numpy_support import numpy_to_vtkIdTypeArray
     from vtkmodules.vtkCommonCore import vtkPoints
     from vtkmodules.vtkCommonDataModel import vtkCellArray, vtkUnstructuredGrid
 
     mesh, points, cells = vtkUnstructuredGrid(), vtkPoints(), vtkCellArray()
-    points.SetData(_in_space(field.points))
-    corners = field.cells.shape[1]
-    cells.SetData(corners, numpy_to_vtkIdTypeArray(field.cells.astype(np.int64).ravel(), deep=True))
+    points.SetData(_in_space(places))
+    corners = simplices.shape[1]
+    cells.SetData(corners, numpy_to_vtkIdTypeArray(simplices.astype(np.int64).ravel(), deep=True))
     mesh.SetPoints(points)
     mesh.SetCells(_VTK_SIMPLEX[corners], cells)
     return mesh

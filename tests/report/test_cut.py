@@ -64,7 +64,10 @@ def test_in_3d_the_plane_meets_the_most_balls():
     balls = [([-0.3, 0, 0.3], 0.1), ([0.1, 0, 0.36], 0.1), ([0, 0.3, 0], 0.05)]
     regions = [fp.Disc(*ball, boundary=2.0) for ball in balls]
     cut = Cut(fp.Case(box=fp.Box(dimension=3), regions=regions))
-    assert cut.z == pytest.approx(0.3) and set(cut.sink_places) == {"region-1", "region-2"}
+    assert cut.plane.through[2] == pytest.approx(0.3) and set(cut.sink_places) == {
+        "region-1",
+        "region-2",
+    }
     assert drawn(cut, "reactive")[:, 0].max() == pytest.approx(0.1 + 0.08)
 
 
