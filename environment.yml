@@ -42,5 +42,3 @@ dependencies:
       - imagecodecs>=2024.6.1
       # conda-forge's build of it asks for nptyping, which holds NumPy below 2.
       - pynrrd>=1.1.1
-      # conda-forge lacks it.
-      - manifold3d>=4.0

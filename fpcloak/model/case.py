@@ -54,6 +54,7 @@ from fpcloak.model.general.building import (
     Contents,
     check_drift_at_ring,
     check_fixed_steps,
+    check_own_mesh,
     check_regions,
     general_medium,
     given_fields,
@@ -646,11 +647,8 @@ class Case:
         if self.box.symmetry:
             check_tensors(medium.materials.values())
         check_drift_at_ring(self.general, self._radial(1.0), self.cloak)
-        if self.fem.mesh and (self.box.dimension != 2 or self.general.edges.curves.curved.any()):
-            raise InputError(
-                "In a general medium, fem.mesh must be 2D, and cannot follow a radial cloak or a "
-                "round region. Remove it, or give each region as one of its physical groups."
-            )
+        if self.fem.mesh:
+            check_own_mesh(self.general)
 
     def __getstate__(self) -> dict[str, Any]:
         # The media hold closures, which MPI cannot send. They are rebuilt on demand.

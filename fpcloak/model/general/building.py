@@ -131,6 +131,17 @@ def check_drift_at_ring(medium: "GeneralMedium", radial: RadialMedium, cloak: Cl
         )
 
 
+def check_own_mesh(medium: "GeneralMedium") -> None:
+    dimension = medium.box.dimension
+    if dimension == 3:
+        is_round = medium.faces.curved.any() if medium.has_solids else bool(medium.balls)
+    if dimension == 1 or (is_round if dimension == 3 else medium.edges.curves.curved.any()):
+        raise InputError(
+            "In a general medium, fem.mesh must be 2D or 3D, and cannot follow a radial cloak or a "
+            "round region. Remove it, or give each region as one of its physical groups."
+        )
+
+
 def check_fixed_steps(medium: "GeneralMedium", variable_friction: bool) -> None:
     materials = medium.materials.values()
     if medium.has_solids:
