@@ -114,7 +114,14 @@ def _with_snap(
     except shapely.errors.GEOSException:
         raise Unresolved(np.mean([shape.bounds for shape in shapes[:-1]], axis=(0, 1))) from None
     solid, piece = solid[origin], np.concatenate([surfaces[n].pieces for n in order])[origin]
-    patch = joined_patches(triangles, solid)
+    vertices = _onto_walls(vertices, half, 2 * snap)
+    on_walls = (
+        np.stack([vertices == -half, vertices == half], axis=2)
+        .reshape(-1, 6)[triangles]
+        .all(axis=1)
+    )
+    wall = np.where(on_walls.any(axis=1), on_walls.argmax(axis=1), -1)
+    patch = joined_patches(triangles, 7 * solid + wall)
     largest, beside = points_beside(vertices[triangles], patch, _ASIDE * snap)
     stand_ins = [
         Polyhedron(own.vertices, own.faces) if isinstance(shape, Round | Rod) else shape
@@ -129,17 +136,15 @@ def _with_snap(
     inside[1, every, owner] = is_sheet
 
     in_box, is_inward = inside[:, :, -1].any(axis=0), inside[1, :, -1] & ~inside[0, :, -1]
-    walls = 2 * (np.abs(beside) - half).max(axis=0).argmax(axis=1)
-    walls = np.where(inside[:, :, -1].all(axis=0), -1, walls + (beside[0, every, walls // 2] > 0))
     triangles = np.where(is_inward[patch, None], triangles[:, ::-1], triangles)
     beside, inside = (np.where(is_inward[:, None], each[::-1], each) for each in (beside, inside))
     stays = stands & in_box
     kept = stays[patch]
     return SolidArrangement(
-        *without_unused(_onto_walls(vertices, half, 2 * snap), triangles[kept]),
+        *without_unused(vertices, triangles[kept]),
         np.where(solid == len(shapes) - 1, WALL, solid)[kept],
         piece[kept],
-        walls[patch[kept]],
+        wall[kept],
         (np.cumsum(stays) - 1)[patch[kept]],
         beside[:, stays],
         inside[:, stays, :-1],
