@@ -142,10 +142,12 @@ class BodyPicture:
             return True
         in_front = fragments.triangle[np.diff(fragments.pixel, prepend=-1) != 0]
         pixel_area = np.prod(np.diff(self._extent, axis=0)) * (self.camera.distance / _PIXELS) ** 2
-        return any(
-            (own[in_front].sum() + 2) * pixel_area < _SHOWS * faces.areas[own].sum()
-            for own in self._zones.values()
-        ) or bool((self._outwards == 0).any())
+        is_near = self._outwards * self._facing > 0
+        for own in self._zones.values():
+            pixels = own[in_front].sum() + own[is_near].any()  # it may fall between the pixels
+            if pixels * pixel_area < _SHOWS * faces.areas[own].sum():
+                return True
+        return bool((self._outwards == 0).any())
 
     @cached_property
     def _shares(self) -> Array:

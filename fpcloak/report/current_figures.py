@@ -16,7 +16,7 @@ from fpcloak.report import style
 from fpcloak.report.cut import Cut
 from fpcloak.report.plots import Plot
 from fpcloak.report.streamlines import streamlines
-from fpcloak.report.views import View, draw_field, row, view_centres
+from fpcloak.report.views import View, draw_field, interpolated, row, view_centres
 
 # J is a difference of terms like D·P/L and v·P. Below these parts of them it may be their error.
 _NOISE_OF_DIFFUSION, _NOISE_OF_DRIFT = 1e-4, 2e-2
@@ -119,35 +119,7 @@ class Current:
             vectors = current[numbers][..., view.axes] / self.top
             return view_centres(view, counts), np.where(numbers[..., None] < 0, np.nan, vectors)
         nodes = view_centres(view, (_NODES * shape).astype(int))
-        return nodes, _interpolated(field, current[:, :2] / self.top, *nodes)
-
-
-def _interpolated(field: Any, values: Array, across: Array, up: Array) -> Array:
-    """Return values [point][axis] of a field on triangles at a grid's nodes, and NaN outside it.
-
-    Matplotlib's interpolator refuses the points that are doubled along an interface.
-    """
-    corners = field.points[field.cells.T]  # [corner][cell][axis]
-    low, high = corners.min(axis=0), corners.max(axis=0)
-    (left, right), (bottom, top) = (
-        (np.searchsorted(nodes, low[:, axis]), np.searchsorted(nodes, high[:, axis], "right"))
-        for axis, nodes in enumerate((across, up))
-    )
-    # Pair each cell with each node in the rectangle round it.
-    counts = (right - left) * (top - bottom)
-    cell = np.repeat(np.arange(len(counts)), counts)
-    within = np.arange(len(cell)) - (np.cumsum(counts) - counts)[cell]
-    i, j = np.add(np.divmod(within, (top - bottom)[cell]), [left[cell], bottom[cell]])
-    x, y = corners[:, cell, 0] - across[i], corners[:, cell, 1] - up[j]
-    # Each corner's share is the area of the triangle that the node makes with the other two.
-    areas = np.roll(x, 1, 0) * np.roll(y, 2, 0) - np.roll(x, 2, 0) * np.roll(y, 1, 0)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        shares = (areas / areas.sum(axis=0)).T
-    inside = (shares > -1e-9).all(axis=1)
-    found = np.full((len(across), len(up), values.shape[1]), np.nan)
-    at_corners = values[field.cells[cell[inside]]]
-    found[i[inside], j[inside]] = np.einsum("pc,pca->pa", shares[inside], at_corners)
-    return found
+        return nodes, interpolated(field, current[:, :2] / self.top, *nodes)
 
 
 def current_plot(case: Case, fem: FemSolution, views: list[Any], current: Any) -> Plot:

@@ -283,7 +283,11 @@ class Cut:
         return self.box.to_scaled(self.places(points))
 
     def _zones(self, points: Array) -> Counts:
-        return self._known.general.zone_at(self._scaled(points))
+        scaled = self._scaled(points)
+        zones = self._known.general.zone_at(scaled)
+        if self.has_solids:  # an oblique cut may leave the box, and then shows no periodic image
+            zones[(np.abs(scaled) > self.box.half_sides).any(axis=1)] = 0
+        return zones
 
     def _by_zone(self, name: str, points: Array) -> Array:
         general, zones, places = self._known.general, self._zones(points), self._scaled(points)

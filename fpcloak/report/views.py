@@ -32,6 +32,7 @@ LINES: dict[str, dict[str, Any]] = {
     "reservoir": {"color": style.INDIGO, "linewidth": 3.4},
 }
 CROWDED_LINE, _CROWDED_PLANE = 40, 3000  # interfaces, and points of outline
+_PIXELS = 400
 
 type View = Cut | Slice
 # It fills the axes, and returns their title and the colours that need a bar.
@@ -154,9 +155,40 @@ def draw_field(axes: Axes, view: Any, field: Any, values: Any, **colouring: Any)
         if colouring.get("vmin") == 0:
             axes.set_ylim(bottom=0)
         return None
+    if view.has_solids:  # their cells are large, and blends of the corners' colours would streak
+        nodes = view_centres(view, (_PIXELS, _PIXELS))
+        return paint(axes, view, interpolated(field, values[:, None], *nodes)[..., 0], **colouring)
     is_unknown = ~np.isfinite(values)[field.cells].all(axis=1)
     mesh = Triangulation(field.points[:, 0], field.points[:, 1], field.cells, is_unknown)
     return axes.tripcolor(mesh, values, shading="gouraud", **colouring)
+
+
+def interpolated(field: Any, values: Array, across: Array, up: Array) -> Array:
+    """Return values [point][axis] of a field on triangles at a grid's nodes, and NaN outside it.
+
+    Matplotlib's interpolator refuses the points that are doubled along an interface.
+    """
+    corners = field.points[field.cells.T]  # [corner][cell][axis]
+    low, high = corners.min(axis=0), corners.max(axis=0)
+    (left, right), (bottom, top) = (
+        (np.searchsorted(nodes, low[:, axis]), np.searchsorted(nodes, high[:, axis], "right"))
+        for axis, nodes in enumerate((across, up))
+    )
+    # Pair each cell with each node in the rectangle round it.
+    counts = (right - left) * (top - bottom)
+    cell = np.repeat(np.arange(len(counts)), counts)
+    within = np.arange(len(cell)) - (np.cumsum(counts) - counts)[cell]
+    i, j = np.add(np.divmod(within, (top - bottom)[cell]), [left[cell], bottom[cell]])
+    x, y = corners[:, cell, 0] - across[i], corners[:, cell, 1] - up[j]
+    # Each corner's share is the area of the triangle that the node makes with the other two.
+    areas = np.roll(x, 1, 0) * np.roll(y, 2, 0) - np.roll(x, 2, 0) * np.roll(y, 1, 0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        shares = (areas / areas.sum(axis=0)).T
+    inside = (shares > -1e-9).all(axis=1)
+    found = np.full((len(across), len(up), values.shape[1]), np.nan)
+    at_corners = values[field.cells[cell[inside]]]
+    found[i[inside], j[inside]] = np.einsum("pc,pca->pa", shares[inside], at_corners)
+    return found
 
 
 def _curve(field: Any, values: np.ndarray) -> tuple[Array, Array]:

@@ -27,6 +27,7 @@ from fpcloak.model.geometry.triangle_soup import (
 _TOLERANCES = (1e-5, 1e-7, 1e-10)
 # A repair that changes the area by more than this share has removed a thin part of the body.
 _AREA_CHANGE = 1e-3
+_AFTER_MARCHING_CUBES = " If marching cubes made it, take a level that no voxel has, such as 127.5."
 _REPAIRS = {
     "doubled": "dropped {} doubled triangle{}",
     "wall": "dropped {} triangle{} of inner walls or fins that have no thickness",
@@ -158,7 +159,8 @@ def _paired_half_edges(vertices: Array, faces: Counts) -> Counts:
     if (wrong > 2).any():
         raise _Flaw(
             f"is not a simple surface: {wrong[wrong > 2][0]} triangles share the edge at {{}}. "
-            "Remove the inner faces there, or give each body as a region of its own.",
+            "Remove the inner faces there, or give each body as a region of its own."
+            + _AFTER_MARCHING_CUBES,
             middles[wrong > 2][0],
         )
     if len(wrong):
@@ -181,7 +183,7 @@ def _refuse_pinches(vertices: Array, faces: Counts, pairs: Counts) -> None:
     if fans_at.max() > 1:
         raise _Flaw(
             "touches itself in the one point {}. Part it there in a mesh editor, or give each "
-            "body as a region of its own.",
+            "body as a region of its own." + _AFTER_MARCHING_CUBES,
             vertices[fans_at.argmax()],
         )
 
