@@ -157,6 +157,8 @@ def scheme_for(case: Case, merge_steps: bool = True, counts_laps: bool = False) 
         return _in_voxels(scaled)
     if scaled.dimension == 1:
         return _on_a_line(scaled, adaptive, merging, counts_laps)
+    if scaled.has_solids:
+        return _among_solids(scaled)
     from fpcloak.particles.general import setup as general
 
     starts, pockets = Starts(scaled), Pockets(case.general)
@@ -169,14 +171,29 @@ def scheme_for(case: Case, merge_steps: bool = True, counts_laps: bool = False) 
     seconds = lattice.step_seconds if (lattice := tables[2]) else 100e-9
     # A neck beside the axis is far narrower than it is in the section, so waits there are not cut.
     cuts_waits = not (case.box.symmetry and len(case.general.zones) > len(WALLS) + 1)
-    scheme = Scheme(
-        scaled, kernel, tables, 4096, seconds, starts, tuple(warnings), pockets, cuts_waits
+    return _with_supplies(
+        Scheme(scaled, kernel, tables, 4096, seconds, starts, tuple(warnings), pockets, cuts_waits)
     )
-    if not case.is_fed:
+
+
+def _among_solids(scaled: ScaledCase) -> Scheme:
+    """Return the scheme for a 3D medium with any shapes but lone balls."""
+    from fpcloak.particles.solids.setup import run_paths, solid_mover
+
+    _, tables, seconds, warnings = solid_mover(scaled)
+    starts, pockets = Starts(scaled), Pockets(scaled.case.general)
+    return _with_supplies(
+        Scheme(scaled, run_paths, tables, 512, seconds, starts, warnings, pockets, True)
+    )
+
+
+def _with_supplies(scheme: Scheme) -> Scheme:
+    """Return the scheme of a general medium with the supplies of its reservoirs, if it has any."""
+    if not (case := scheme.scaled.case).is_fed:
         return scheme
     from fpcloak.particles.tables.skins import general_supplies, sink_areas
 
-    return replace(scheme, supplies=tuple(general_supplies(scaled)), areas=sink_areas(case))
+    return replace(scheme, supplies=tuple(general_supplies(scheme.scaled)), areas=sink_areas(case))
 
 
 def walked(case: Case) -> Case:

@@ -12,7 +12,6 @@ from numpy import int32 as i32
 
 from fpcloak.particles.general.edge_hops import Layer, approach, inward_and_height
 from fpcloak.particles.general.surroundings import (
-    LONGEST_STAY,
     SHORTEST,
     Surroundings,
     WalkTables,
@@ -46,6 +45,7 @@ from fpcloak.particles.tables.coefficient_lookup import LocalCoefficients
 from fpcloak.particles.tables.distance_query import NO_EDGE
 from fpcloak.particles.tables.edge_table import Edge
 from fpcloak.particles.tables.edge_view import from_ends, is_over, to_ends, view_of
+from fpcloak.particles.tables.step_limits import LONGEST_STAY
 
 # A step in a field is cut to no less than this share before the edges get a closer look.
 _LEAST_SHARE, _ROUNDING_ASIDE = 0.7, 0.999

@@ -63,9 +63,8 @@ from fpcloak.particles.tables.edge_view import (
     unit_position,
     view_of,
 )
+from fpcloak.particles.tables.step_limits import MOST_SHORTENING
 
-# Matching the two sides of an edge shortens neither step by more than this factor.
-_MOST_SHORTENING = 2.5
 _OFF_THE_EDGE = 1e-12
 # In kT. No random number is fine enough to tell a larger jump from this one.
 _LARGEST_JUMP = 60.0
@@ -164,8 +163,8 @@ def _across_interface(
         slant = -_current_at(geometry, edge, point) / shared
     # Errors of third order cancel between the sides if both reach equally far along the edge.
     reach = smaller(own.longest * own_scale, other.longest * other_scale)
-    longest = larger(reach / own_scale, own.longest * (1 / _MOST_SHORTENING))
-    across = larger(reach / other_scale, other.longest * (1 / _MOST_SHORTENING))
+    longest = larger(reach / own_scale, own.longest * (1 / MOST_SHORTENING))
+    across = larger(reach / other_scale, other.longest * (1 / MOST_SHORTENING))
     left, right = edge.resistances
     near, far = where(own.zone == edge.zones[0], (left, right), (right, left))
     membrane = (near + far * ratio) * there * math.sqrt(dimension)

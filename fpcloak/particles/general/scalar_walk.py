@@ -14,7 +14,7 @@ from fpcloak.particles.general.snapshots import (
     position_in_layer,
     position_on_lattice,
 )
-from fpcloak.particles.general.surroundings import LONGEST_STAY, WalkTables
+from fpcloak.particles.general.surroundings import WalkTables
 from fpcloak.particles.general.walker import (
     APPROACH,
     DEPARTURE,
@@ -43,6 +43,7 @@ from fpcloak.particles.tables.corner_table import NO_CORNER
 from fpcloak.particles.tables.distance_query import NO_EDGE, in_box
 from fpcloak.particles.tables.edge_table import OF_CLOAK, OF_CORE, EdgeTable
 from fpcloak.particles.tables.lattice import Lattice
+from fpcloak.particles.tables.step_limits import LONGEST_STAY
 
 # After so many steps a particle gets a new stream of random numbers, before its counter runs over.
 MOST_STEPS = 2**30

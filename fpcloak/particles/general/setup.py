@@ -9,7 +9,6 @@ from fpcloak.model.box import WALLS
 from fpcloak.model.forms import has_variable_friction
 from fpcloak.model.general.zones import Material
 from fpcloak.model.scaled import ScaledCase
-from fpcloak.particles import hooks
 from fpcloak.particles.fixed_step.general_kernel import FixedStepTables, stepping_kernel
 from fpcloak.particles.fixed_step.noise_matrix import NoiseMatrix
 from fpcloak.particles.fixed_step.radial_kernel import StepSchedule
@@ -22,15 +21,16 @@ from fpcloak.particles.legs import Mover
 from fpcloak.particles.numerics.ball_exits import unit_ball
 from fpcloak.particles.numerics.jit import Kernel
 from fpcloak.particles.revolution import axis_width, section_of
-from fpcloak.particles.tables.coefficient_table import tabulate_coefficients
+from fpcloak.particles.tables.coefficient_table import (
+    adaptive_coefficients,
+    tabulate_coefficients,
+    too_rough,
+)
 from fpcloak.particles.tables.corner_table import neck_warnings, tabulate_corners
 from fpcloak.particles.tables.edge_table import tabulate_edges
 from fpcloak.particles.tables.lattice import Lattice, lattice_of, longest_wait
 from fpcloak.particles.tables.small_features import find_small_features
 from fpcloak.particles.tables.step_limits import StepLimits
-
-# A run beyond both of these would take many hours, through no choice of its user's.
-_MOST_STEPS_OF_ONE, _MOST_STEPS_OF_ALL = 1e7, 1e12
 
 # The usual processor time of a step.
 STEP_SECONDS = 100e-9
@@ -68,11 +68,9 @@ def _walk_tables(
     """Return the tables of a general medium, its lattice if it has one, and their warnings."""
     case = scaled.case
     medium, tolerance = case.general, case.particles.tolerance
-    accuracy, lifetime = min(tolerance / 2, 0.01), min(scaled.times[-1], scaled.diffusion_time)
-    most_steps = max(_MOST_STEPS_OF_ONE, _MOST_STEPS_OF_ALL / case.particles.count) / lifetime
     width = axis_width(scaled, limits.earliest) if case.box.symmetry else 0.0
     section = section_of(medium, width) if width else medium
-    coefficients, rough = tabulate_coefficients(section, hooks.drift, accuracy, limits, most_steps)
+    coefficients, warnings = adaptive_coefficients(scaled, section, limits)
     # Hops from corners and on a lattice have their lengths built in, so they must suit any leg.
     built_in = limits._replace(earliest=min(limits.earliest, pace))
     corners = tabulate_corners(medium, built_in, tolerance, width)
@@ -83,7 +81,7 @@ def _walk_tables(
     lattice = lattice_of(section, built_in, tolerance, coefficients.usual_step)
     if lattice and longest_wait(lattice) > _OF_A_LEG * math.sqrt(tolerance) * pace:
         lattice = None
-    return tables, lattice, _too_rough(rough) + neck_warnings(medium, corners, tolerance)
+    return tables, lattice, warnings + neck_warnings(medium, corners, tolerance)
 
 
 def prepare_fixed_step(
@@ -106,7 +104,7 @@ def prepare_fixed_step(
         (scaled.centre[0], scaled.centre[1], 0.0),
         NoiseMatrix.of(scaled.radial),
     )
-    warnings = _too_rough(rough) + fixed_step_warnings(scaled)
+    warnings = too_rough(rough) + fixed_step_warnings(scaled)
     return stepping_kernel(scaled.dimension, update_for(case), counts_laps), (tables,), warnings
 
 
@@ -145,12 +143,3 @@ def _has_rebounds(scaled: ScaledCase) -> bool:
     reactivities = scaled.case.general.reactivities
     walls, holes = reactivities[: len(WALLS)], reactivities[len(WALLS) :]
     return bool(np.isfinite(holes).any() or (np.isfinite(walls) & (walls > 0)).any())
-
-
-def _too_rough(keys: list[str]) -> list[str]:
-    """Return one warning for each key whose fields the tables could not resolve."""
-    return [
-        f"The fields of {key} are too rough for the particles' tables, so the bias may exceed "
-        "particles.tolerance. Smooth or coarsen them, or raise that tolerance."
-        for key in dict.fromkeys(keys)
-    ]

@@ -35,19 +35,21 @@ from fpcloak.particles.tables.distance_query import (
 from fpcloak.particles.tables.edge_table import NO_DECAY, Edge, EdgeTable
 from fpcloak.particles.tables.edge_view import TINY, View, curvature_radius, to_ends
 from fpcloak.particles.tables.small_features import SmallFeatures, step_near_features
-from fpcloak.particles.tables.step_limits import MOST_OF_A_GAP, UNIFORM_AGE, StepLimits
+from fpcloak.particles.tables.step_limits import (
+    AT_THE_END,
+    LONGEST_STAY,
+    MOST_OF_A_GAP,
+    OF_THE_TIME_LEFT,
+    UNIFORM_AGE,
+    StepLimits,
+)
 
 # No step is shorter, so that rounding cannot hold a particle still.
 SHORTEST = 1e-11
-# A stay in an ellipse is cut short at this many times its radius squared.
-LONGEST_STAY = 1.3
 # A step that an output time cuts short is only of first order. So a longer one must have this
 # many times its radius squared to spare, which 1% outlast.
 _TIME_TO_SPARE = 0.9
 _OF_A_DECAY_LENGTH, _AT_A_MEMBRANE = 1.0, 0.7
-# A leg that ends within a step at an edge goes on from a place that is only right on average. So
-# those steps shrink as its end nears, until hardly any outlasts it or they have this share left.
-_OF_THE_TIME_LEFT, _AT_THE_END = 0.9, 0.25
 _FINEST_BIN, _SHARE_AT_A_WALL = 0.01, 0.25
 
 
@@ -136,8 +138,8 @@ def surroundings_at(
     at_edge = smaller(at_edge, limits.field / (speed + TINY))
     if limits.in_a_leg > 0:
         at_edge = smaller(at_edge, limits.in_a_leg)
-        in_time = _OF_THE_TIME_LEFT * np.sqrt(narrowed(deadline - time))
-        at_edge = smaller(at_edge, larger(in_time, _AT_THE_END * at_edge))
+        in_time = OF_THE_TIME_LEFT * np.sqrt(narrowed(deadline - time))
+        at_edge = smaller(at_edge, larger(in_time, AT_THE_END * at_edge))
     return Surroundings(medium, query, at_edge, in_bulk, speed, swell)
 
 

@@ -18,13 +18,18 @@ from fpcloak.runtime.progress import compiling
 # No reassociation: a particle's arithmetic must not depend on its lane. No reference counts:
 # kernels allocate nothing, and threads would contend for the counts of shared tables.
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract", "nsz", "nnan"}, "_nrt": False}
+_UNWRAPPED = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_OF_HELPERS = _OPTIONS | _UNWRAPPED | {"pipeline_class": HelperCompiler}
 
 
 def inlined(function: Callable[..., Any]) -> Any:
     """Compile a helper to be inlined in its kernels, so that loops around it can be vectorised."""
-    unwrapped = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    options = _OPTIONS | unwrapped | {"pipeline_class": HelperCompiler}
-    return numba.njit(forceinline=True, **options)(function)
+    return numba.njit(forceinline=True, **_OF_HELPERS)(function)
+
+
+def called(function: Callable[..., Any]) -> Any:
+    """Compile a long helper that a kernel uses in several places, so that it is optimised once."""
+    return numba.njit(**_OF_HELPERS)(function)
 
 
 @cache

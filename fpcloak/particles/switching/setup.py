@@ -74,6 +74,10 @@ def _mover(case: Case, interval: float, scaled: ScaledCase, usage: Usage) -> Mov
         from fpcloak.particles.line import leg_kernel
 
         return leg_kernel.leg_mover(scaled, usage, case)
+    if scaled.has_solids:
+        from fpcloak.particles.solids.setup import solid_mover
+
+        return solid_mover(scaled, usage.pace)
     from fpcloak.particles.general import setup
 
     return setup.leg_mover(scaled, usage.pace, usage.interval)

@@ -20,6 +20,7 @@ from fpcloak.model.forms import alpha_of
 from fpcloak.model.general.zoned_medium import GeneralMedium
 from fpcloak.model.general.zones import Material
 from fpcloak.model.maps.interpolation import SmoothField
+from fpcloak.model.scaled import ScaledCase
 from fpcloak.particles import hooks
 from fpcloak.particles.numerics.matrices import COLUMNS, ROWS
 from fpcloak.particles.numerics.numba_internals import PATCH_ENTRIES
@@ -47,6 +48,8 @@ ZONE_COEFFICIENTS = np.dtype(
 )
 _FIRST_SIZE = {2: 1 / 16, 3: 1 / 6}
 _MOST_PATCHES = {2: 400_000, 3: 60_000}
+# A run beyond both of these would take many hours, through no choice of its user's.
+_MOST_STEPS_OF_ONE, _MOST_STEPS_OF_ALL = 1e7, 1e12
 
 
 class CoefficientTable(NamedTuple):
@@ -114,6 +117,26 @@ def tabulate_coefficients(
     tree = np.concatenate(trees).astype(np.int32)
     table = CoefficientTable(rows, tree, np.concatenate(values), np.concatenate(steps), usual_step)
     return table, rough
+
+
+def adaptive_coefficients(
+    scaled: ScaledCase, medium: GeneralMedium, limits: StepLimits
+) -> tuple[CoefficientTable, list[str]]:
+    """Return the table with which ``adaptive`` walks a case's medium, and its warnings."""
+    particles, lifetime = scaled.case.particles, min(scaled.times[-1], scaled.diffusion_time)
+    most_steps = max(_MOST_STEPS_OF_ONE, _MOST_STEPS_OF_ALL / particles.count) / lifetime
+    accuracy = min(particles.tolerance / 2, 0.01)
+    table, rough = tabulate_coefficients(medium, hooks.drift, accuracy, limits, most_steps)
+    return table, too_rough(rough)
+
+
+def too_rough(keys: list[str]) -> list[str]:
+    """Return one warning for each key whose fields the tables could not resolve."""
+    return [
+        f"The fields of {key} are too rough for the particles' tables, so the bias may exceed "
+        "particles.tolerance. Smooth or coarsen them, or raise that tolerance."
+        for key in dict.fromkeys(keys)
+    ]
 
 
 def _usual_step(patches: Patches, reduced_steps: Array) -> float:

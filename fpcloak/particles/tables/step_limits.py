@@ -11,15 +11,27 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from fpcloak.arrays import Array
 from fpcloak.model.box import WALLS
+from fpcloak.model.general.faces import Faces
 from fpcloak.model.scaled import ScaledCase
 
 # No step takes more than this share of the way to an edge that it does not land on.
 MOST_OF_A_GAP = 0.8
 # Where only edges and corners limit a step, ``age`` allows one that is this much longer.
 UNIFORM_AGE = 1.5
+# A stay in an ellipse is cut short at this many times its radius squared.
+LONGEST_STAY = 1.3
+# A leg that ends within a step at an edge goes on from a place that is only right on average. So
+# those steps shrink as its end nears, until hardly any outlasts it or they have this share left.
+OF_THE_TIME_LEFT, AT_THE_END = 0.9, 0.25
+# Matching the two sides of an edge shortens neither step by more than this factor.
+MOST_SHORTENING = 2.5
+# So many points stand for the faces of a sink among solids.
+_MARKS = 4096
+_OF_A_CURVE = 0.22
 
 
 class StepLimits(NamedTuple):
@@ -47,7 +59,7 @@ class StepLimits(NamedTuple):
         # steps shrink for that anyway. Only the bottom's are counted, but all walls are treated
         # alike, so that a turned case has the same errors. In 1D there is only one bin.
         sinks, has_bins = scaled.case.sinks, scaled.case.bins > 1
-        only_at_bins = all(has_bins and sink in WALLS for sink in sinks)
+        only_at_bins = all(has_bins and sink in WALLS for sink in sinks) and not scaled.has_solids
         field = 0.2 if only_at_bins else 0.15
         age = 0.2 if only_at_bins and len(sinks) <= 1 else 0.12
         # Where P jumps up by much, a thin layer of the dense side holds all that crosses.
@@ -57,7 +69,7 @@ class StepLimits(NamedTuple):
             min(0.07 * scale, 0.3),
             min(age * at_jumps, 1.0),
             min(corner, 2 * 0.4 * scale, MOST_OF_A_GAP),
-            min(0.22 * at_jumps, 0.6),
+            min(_OF_A_CURVE * at_jumps, 0.6),
             min(0.15 * scale, 0.5),
             min(0.12 * scale, 0.5),
             min(0.25 * scale, 0.5),
@@ -65,6 +77,11 @@ class StepLimits(NamedTuple):
             min(scaled.times[0], _first_arrivals(scaled)),
             has_bins,
         )
+
+    @property
+    def at_jumps(self) -> float:
+        """The factor by which the tolerance and the jumps of P scale steps at curved edges."""
+        return self.curve / _OF_A_CURVE
 
     def for_legs(self, pace: float) -> "StepLimits":
         """Return the limits for legs that last about ``pace`` [L²/D0], as for such a lifetime."""
@@ -92,6 +109,9 @@ def _distances_to_sinks(scaled: ScaledCase, points: Array) -> Iterator[tuple[int
     """Yield each zone that absorbs or reacts, with the distance of each point from its edge."""
     medium = scaled.case.general
     sinks = np.flatnonzero(medium.reactivities > 0).tolist()
+    if medium.has_solids:
+        yield from ((zone, _distances_to_faces(medium.faces, zone, points)) for zone in sinks)
+        return
     if scaled.dimension == 3:
         for zone in set(sinks) & set(range(len(WALLS))):
             axis, level = scaled.plane(WALLS[zone])
@@ -111,10 +131,25 @@ def _distances_to_sinks(scaled: ScaledCase, points: Array) -> Iterator[tuple[int
             yield zone, shapely.distance(shapely.points(points), nearest)
 
 
+def _distances_to_faces(faces: Faces, zone: int, points: Array) -> Array:
+    """Return about how far each point is from the triangles that bound a zone."""
+    if not len(own := np.flatnonzero((faces.sides == zone).any(axis=1))):
+        return np.full(len(points), np.inf)
+    which, marks = faces.spread(own, np.random.default_rng(0).random((_MARKS, 3)))
+    distances, nearest = KDTree(marks).query(points)
+    heights = ((points - marks[nearest]) * faces.normals[own[which[nearest]]]).sum(axis=1)
+    return np.maximum(np.abs(heights), distances - 2 * math.sqrt(faces.areas[own].sum() / _MARKS))
+
+
 def _largest_jump(scaled: ScaledCase) -> float:
     """Return the largest ratio of the weight w across an interface, other than a cloak's."""
     medium = scaled.case.general
-    if scaled.dimension == 3:
+    if medium.has_solids:
+        faces = medium.faces
+        chosen = np.unique(faces.sides @ [len(medium.zones), 1], return_index=True)[1]
+        points = [faces.beside(chosen, side, faces.corners[chosen].mean(axis=1)) for side in (0, 1)]
+        pairs = list(zip(faces.sides[chosen].tolist(), np.stack(points, axis=1), strict=True))
+    elif scaled.dimension == 3:
         pairs = [
             (ball.sides, [ball.centre + np.eye(3)[0] * ball.radius] * 2) for ball in medium.balls
         ]

@@ -1,0 +1,175 @@
+"""A *feature* is a piece of a face or a crease that limits the steps which meet faces near it.
+
+A step may be as long as the feature's own size, plus a share of the distance to it. The sizes
+follow from the shape, and not from the triangles: a finer triangulation takes no more steps.
+"""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import coo_array
+
+from fpcloak.arrays import Array, Counts, Flags
+from fpcloak.model.general.faces import CREASE
+from fpcloak.model.geometry.triangle_soup import first_equal_row, linked_parts
+from fpcloak.particles.solids.box_tree import TRIANGLE, triangle_rows
+from fpcloak.particles.solids.half_faces import ABSORBS, PASSES, REACTS, REFLECTS, HalfFaces
+from fpcloak.particles.tables.step_limits import StepLimits
+
+USUAL_TOLERANCE = 5e-4
+# At that tolerance a step spans these shares: of the way to a feature, of one over the sum of the
+# principal curvatures, of the width of a surface, and of that width at its rim.
+_SLOPE, _OF_A_BEND, _OF_A_WIDTH, _AT_A_RIM = 0.3, 0.24, 0.25, 0.1
+# At a reactive face it spans these shares of D/κ, and of the mean of that and the width.
+_OF_A_REACTION, _OF_THEIR_MEAN = 0.5, 0.12
+# A polyhedron's curvature is averaged over so many rings of triangles.
+_RINGS = 3
+# An angle this close to π/n counts as that: roughly, and for an exact hop.
+_ROUGHLY, _EXACTLY = 0.02, 1e-4
+FINEST = 1e-7  # [L]
+
+
+class FeatureSizes:
+    """The steps [L] that each half-face and each crease allows at a tolerance.
+
+    ``reaction_lengths`` has D/κ for each half-face, which is infinite unless that reacts.
+    """
+
+    def __init__(
+        self, halves: HalfFaces, reaction_lengths: Array, tolerance: float, limits: StepLimits
+    ) -> None:
+        self.halves, self.creases, self.reaction_lengths = halves, halves.creases, reaction_lengths
+        self.tolerance, self.scale = tolerance, math.sqrt(tolerance / USUAL_TOLERANCE)
+        self.slope, self.limits = min(_SLOPE * self.scale, 0.7), limits
+
+    @cached_property
+    def _has_one_law(self) -> Flags:
+        """Whether the two half-faces at each crease do the same to a particle."""
+        halves = self.halves
+        laws = np.column_stack([halves.beyond, halves.resistances]) * 1.0
+        laws[halves.kind == REFLECTS] = -1
+        first, second = first_equal_row(laws)[self.creases.halves.T]
+        return first == second
+
+    @cached_property
+    def _turns(self) -> Array:
+        return np.abs(self.creases.angles - math.pi)
+
+    @cached_property
+    def _is_gentle(self) -> Flags:
+        return self._has_one_law & (self._turns < CREASE)
+
+    def _folds_evenly(self, leeway: float) -> Flags:
+        """Return which creases have the angle π/n, so that their mirror images fill a circle."""
+        angles = np.maximum(self.creases.angles, 1e-9)
+        return np.abs(angles - math.pi / np.clip(np.rint(math.pi / angles), 1, 8)) < leeway
+
+    @cached_property
+    def _areas(self) -> Array:
+        return self.halves.faces.areas[self.halves.triangle]
+
+    @cached_property
+    def widths(self) -> Array:
+        """The width [L] of the smooth surface that each half-face is in: the radius of a disc."""
+        creases, gentle = self.creases, self._is_gentle
+        surface = linked_parts(len(self.halves), *creases.halves[gentle].T)
+        areas = np.bincount(surface, self._areas)
+        rims = surface[creases.halves[~gentle]].ravel(), np.repeat(creases.lengths[~gentle], 2)
+        widths = 2 * areas / (np.bincount(*rims, len(areas)) + 1e-300)
+        return np.clip(np.minimum(widths, np.sqrt(areas / math.pi)), 100 * FINEST, 1)[surface]
+
+    @cached_property
+    def _curvatures(self) -> Array:
+        """The sum of the principal curvatures. A polyhedron's is its gentle turns over its area."""
+        count, pairs = len(self.halves), self.creases.halves[self._is_gentle]
+        turning = (self._turns * self.creases.lengths)[self._is_gentle] / 2
+        sums = np.column_stack(
+            [np.bincount(pairs.ravel(), np.repeat(turning, 2), count), self._areas]
+        )
+        links = np.ones(pairs.size), (pairs.ravel(), pairs[:, ::-1].ravel())
+        neighbours = coo_array(links, shape=(count, count)).tocsr()
+        for _ in range(_RINGS):
+            sums += neighbours @ sums
+        return self.halves.curvatures + sums[:, 0] / (sums[:, 1] + 1e-300)
+
+    @cached_property
+    def of_faces(self) -> Array:
+        """The step that each half-face allows."""
+        by_shape = np.minimum(_OF_A_BEND / (self._curvatures + 1e-30), _OF_A_WIDTH * self.widths)
+        by_shape[self.halves.kind == PASSES] *= self.limits.at_jumps / self.scale
+        lengths = self.reaction_lengths
+        steps = self.scale * np.minimum(by_shape, _OF_THEIR_MEAN * np.sqrt(lengths * self.widths))
+        return np.maximum(np.minimum(steps, _OF_A_REACTION * lengths), FINEST)
+
+    @cached_property
+    def of_creases(self) -> Array:
+        """The step that each crease allows, which is infinite where its faces' own will do."""
+        pairs, angles = self.creases.halves, self.creases.angles
+        low, high = np.sort(self.halves.kind[pairs], axis=1).T
+        widths = np.minimum(self.widths, self.reaction_lengths)[pairs].min(axis=1)
+        # Between mirrors the solution goes as r^(π/angle), and a flight's error as its square.
+        at_rim, is_flat = _AT_A_RIM * self.scale, ~self.halves.is_curved[pairs].any(axis=1)
+        between_mirrors = 2 * self.tolerance ** (angles / (2 * math.pi)) * np.where(is_flat, 0.1, 1)
+        between_mirrors = np.where(angles > math.pi, np.minimum(between_mirrors, at_rim), at_rim)
+        is_even = self._folds_evenly(_ROUGHLY)
+        is_square = np.abs(angles - math.pi / 2) < _ROUGHLY
+        cases = [
+            (self._is_gentle | (low == ABSORBS) & (high == ABSORBS), math.inf),
+            ((high == REFLECTS) & is_even | (low == REFLECTS) & is_square, math.inf),
+            (high <= REACTS, between_mirrors),
+            (high == ABSORBS, at_rim),
+            (self.creases.sectors > 3, 0.0),  # fast regions may touch there
+        ]
+        # Beside any other rim of an interface, a departure's error is of first order or worse.
+        shares = np.select(*zip(*cases, strict=True), min(self.tolerance**1.25, at_rim))
+        return np.maximum(shares * widths, FINEST)
+
+    @cached_property
+    def at_sinks(self) -> Array:
+        """The greatest height of a landing on each half-face, if that absorbs."""
+        return min(2 * self.tolerance, 0.1) * self.widths
+
+    def features(self) -> NDArray[Any]:
+        """Return the features that limit a step, as rows of ``TRIANGLE``."""
+        if (self.halves.kind == ABSORBS).all():
+            return triangle_rows(np.zeros((0, 3, 3)))
+        halves, faces, longest = self.halves, self.halves.faces, self.limits.longest
+        sizes = np.full(len(faces), math.inf)
+        np.minimum.at(sizes, halves.triangle, self.of_faces)
+        chosen, sharp = sizes < longest, self.of_creases < longest
+        rows = np.concatenate(
+            [triangle_rows(faces.corners[chosen], faces.normals[chosen]), self._segments(sharp)],
+            dtype=TRIANGLE,
+        )
+        rows["size"] = np.r_[sizes[chosen], self.of_creases[sharp]]
+        return rows
+
+    def _segments(self, chosen: Flags | Counts) -> NDArray[Any]:
+        return triangle_rows(self.creases.ends[chosen][:, [0, 1, 1]])
+
+    @cached_property
+    def _unevenness(self) -> tuple[Flags, Flags]:
+        """The mirrors, and the further creases, at which a folded ball is not exact."""
+        halves, pairs = self.halves, self.creases.halves
+        is_uneven = (halves.kind == REACTS) | halves.is_curved
+        is_odd = (halves.kind[pairs] == REFLECTS).all(axis=1) & ~self._folds_evenly(_EXACTLY)
+        is_uneven[pairs[is_odd & self._is_gentle]] = True
+        return is_uneven, is_odd & ~is_uneven[pairs].any(axis=1)
+
+    def uneven_parts(self, zone: int, mirrors: Counts) -> tuple[Flags, NDArray[Any]]:
+        """Return which of a zone's mirrors do not fold a ball exactly, and its creases that don't.
+
+        Flat mirrors do, also where they meet at the angle π/n.
+        """
+        is_uneven, is_odd = self._unevenness
+        own = self.halves.zone[self.creases.halves[:, 0]] == zone
+        return is_uneven[mirrors], self._segments(is_odd & own)
+
+    def necks(self) -> Counts:
+        """Return the creases round which four or more sectors meet, or two and a sink."""
+        kinds, sectors = self.halves.kind[self.creases.halves], self.creases.sectors
+        on_sink = (kinds == ABSORBS).any(axis=1) & (sectors > 1)
+        return np.flatnonzero((kinds == PASSES).any(axis=1) & ((sectors > 3) | on_sink))
