@@ -35,7 +35,9 @@ class CadModel:
 
     def add_polygon(self, vertices: Array, polygon: FlatPolygon, widest: int, is_cut: bool) -> None:
         loops = []
-        for loop in polygon.loops:
+        # gmsh wants a hole to run the same way as the outline, and a loop to follow its first line.
+        for loop in [polygon.loops[0], *(hole[::-1] for hole in polygon.loops[1:])]:
+            loop = np.roll(loop, -np.argmin(loop)).tolist()
             for vertex in loop:
                 if vertex not in self._points:
                     self._points[vertex] = self._occ.addPoint(*vertices[vertex].tolist())

@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 from fpcloak.arrays import Array, Counts
 from fpcloak.errors import InputError
 from fpcloak.fem.general.meshing.solids.quadrics import Quadric
+from fpcloak.model.general.zoned_medium import GeneralMedium
 
 # Far from a place that needs small cells, they grow by this much for each unit of distance.
 _GROWTH = 0.8
@@ -102,7 +103,7 @@ def requests_of_quadric(
     quadric: Quadric,
     corners: Array,
     sides: Counts,
-    zone_at: Callable[[Array], Counts],
+    medium: GeneralMedium,
     angle: float,
 ) -> Array:
     """Return requests on triangles of a quadric, for its curvature and for the gaps beside it.
@@ -110,21 +111,22 @@ def requests_of_quadric(
     ``sides`` are the zones [triangle][inside, outside]. Where another zone comes so near that the
     curved triangle might reach it, the triangle is cut into four.
     """
-    found = []
+    found, is_hole = [], ~np.isnan(medium.reactivities)
     for halvings in range(_HALVINGS + 1):
         middles = quadric.onto(corners.mean(axis=1))
         normals = quadric.normals(middles)
         rises = np.abs(((middles[:, None] - corners) * normals[:, None]).sum(axis=2)).mean(axis=1)
         steps = _GAP_PER_RISE * np.multiply.outer(rises, [[-0.1, 0.1], [-0.4, 0.4], [-1, 1]])
         probes = middles[:, None, None] + steps[..., None] * normals[:, None, None]
-        zones = zone_at(probes.reshape(-1, 3)).reshape(steps.shape)
+        zones = medium.zone_at(probes.reshape(-1, 3)).reshape(steps.shape)
         # A part of a triangle may lie beyond the rim of its face, where other zones are no gap.
         beside = middles[:, None] + 2e-6 * np.stack([-normals, normals], axis=1)
-        is_on_face = (zone_at(beside.reshape(-1, 3)).reshape(-1, 2) == sides).all(axis=1)
-        is_narrow = (zones != sides[:, None]).any(axis=(1, 2)) & is_on_face & (rises > 1e-6)
+        is_on_face = (medium.zone_at(beside.reshape(-1, 3)).reshape(-1, 2) == sides).all(axis=1)
+        is_other = (zones != sides[:, None]) & ~(is_hole[zones] & is_hole[sides[:, None]])
+        is_narrow = is_other.any(axis=(1, 2)) & is_on_face & (rises > 1e-6)
         lengths = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).mean(axis=1)
         sizes = angle * quadric.radian(middles)
-        found.append(np.c_[middles, np.minimum(sizes, lengths if halvings else np.inf)])
+        found.append(np.c_[middles, np.minimum(sizes, 1.2 * lengths if halvings else np.inf)])
         if halvings > 2 and is_narrow.sum() > _MOST_AT_A_GAP / 4:
             break
         if not (is_split := is_narrow | (lengths > 1.6 * sizes)).any():

@@ -236,8 +236,7 @@ class SkinMesher:
                 corners = skin.points[skin.triangles[mine]]
                 inward = dot(area_vectors(corners), quadric.normals(corners.mean(axis=1))) < 0
                 sides = np.where(inward[:, None], skin.sides[mine, ::-1], skin.sides[mine])
-                zone_at = self._medium.zone_at
-                requests.append(requests_of_quadric(quadric, corners, sides, zone_at, angle))
+                requests.append(requests_of_quadric(quadric, corners, sides, self._medium, angle))
         return requests
 
 
