@@ -42,8 +42,8 @@ def read_ply(data: bytes) -> tuple[Array, Counts | list[Counts]]:
     if order is None:  # text is read as a binary file of doubles
         body = np.array(body.split(), dtype=float).tobytes()
     tables, start = {}, 0
-    for name, count, properties in elements:
-        tables[name], start = _table(body, start, count, properties)
+    for name, rows, properties in elements:
+        tables[name], start = _table(body, start, rows, properties)
     vertex, face = tables.get("vertex", {}), tables.get("face", {})
     if not vertex.keys() >= set("xyz"):
         raise ValueError("it has no vertices with x, y and z")

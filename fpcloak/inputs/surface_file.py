@@ -54,7 +54,7 @@ def read_surface_file(path: Path) -> tuple[Array, Polygons]:
 
 
 def _text(path: Path) -> str:
-    return read_text(path, "surface file", MAX_SURFACE_BYTES).content
+    return read_text(path, "surface file", MAX_SURFACE_BYTES).content.replace("\xa0", " ")
 
 
 def _coordinates(lines: list[str]) -> Array:

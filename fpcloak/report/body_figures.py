@@ -259,4 +259,5 @@ class BodyPicture:
         for name, direction in zip("xyz", self.camera.frame[:2].T, strict=True):
             axes.plot(*np.transpose([corner, corner + length * direction]), color=style.GREY, lw=1)
             beyond = direction * (length + 0.022 * _PIXELS / np.linalg.norm(direction))
-            axes.text(*corner + beyond, name, ha="center", va="center", fontsize=9)
+            x, y = corner + beyond
+            axes.text(x, y, name, ha="center", va="center", fontsize=9)

@@ -30,7 +30,7 @@ def permeation_plot(result: Outcome) -> Plot | None:
         caption += " The dashed line is steady flux × (t − time lag)."
     panels = [Panel(partial(_draw_net_amount, result, sink), _SIZE) for sink in sinks]
     return Plot(
-        "Net amounts", panels, caption + _ending(result, sinks, sinks_by_share(result), "sinks")
+        "Net amounts", panels, caption + _ending(result, sinks, (*sinks_by_share(result),), "sinks")
     )
 
 

@@ -136,7 +136,7 @@ def _through_solids(medium: "GeneralMedium", source: tuple[float, ...] | None) -
     finest = min([1.0, *(np.sqrt(each.area) for each in landmarks)]) * box.length_scale
     decimals = 2 - int(np.floor(np.log10(finest)))
     points = [box.to_scaled(box.to_case(point).round(decimals)) for point in points]
-    candidates = list(_candidates(points, principal, may_be_oblique=(faces.seam < 0).all()))
+    candidates = list(_candidates(points, principal, may_be_oblique=bool((faces.seam < 0).all())))
     merits, areas = [], []
     for point, frame in candidates:
         places = (faces.vertices - point) @ frame.T - [0, 0, OFF_THE_PLANE]

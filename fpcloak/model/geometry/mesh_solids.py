@@ -8,7 +8,7 @@ import numpy as np
 from fpcloak.arrays import Array, Counts
 from fpcloak.errors import UnfitMesh
 from fpcloak.inputs.msh_file import MeshFile
-from fpcloak.model.geometry.solids import Polyhedron, Sheet
+from fpcloak.model.geometry.solids import Polyhedron, Sheet, Triangulated
 from fpcloak.model.geometry.surface_crossings import crossing_point, lies_in_odd_number
 from fpcloak.model.geometry.triangle_soup import (
     area_vectors,
@@ -78,7 +78,7 @@ def bulge_in(text: str) -> float:
 
 
 @lru_cache(maxsize=64)
-def solid_from(text: str) -> Polyhedron | Sheet:
+def solid_from(text: str) -> Triangulated:
     """Return the shape that ``solid_text`` wrote, or raise ``ValueError``."""
     kind, _, *packed = text.split(" ")
     vertices, faces = (

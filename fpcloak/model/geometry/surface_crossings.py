@@ -16,7 +16,7 @@ _TOUCHING = 1e-13
 _FOLDED = 1e-7
 _PAIRS_AT_ONCE = 50_000
 # A frame in which no edge of a drawn or a voxelised body lies along an axis.
-_OBLIQUE = np.linalg.qr(np.sqrt([[2.0, 31, 5], [7, 11, 43], [53, 19, 3]]))[0]
+_OBLIQUE = np.linalg.qr(np.sqrt([[2, 31, 5], [7, 11, 43], [53, 19, 3]]))[0]
 
 
 def crossing_point(vertices: Array, faces: Counts) -> Array | None:
@@ -72,7 +72,7 @@ def _has_simple_fan(vertices: Array, faces: Counts, normals: Array) -> Flags:
 
 def _far_sides(corners: Array, is_shared: Flags) -> Array:
     """Return the side opposite each triangle's shared corner, as a triangle with no area."""
-    chosen = (is_shared.argmax(axis=0)[:, None] + [1, 2, 2]) % 3
+    chosen = (is_shared.argmax(axis=0)[:, None] + np.array([1, 2, 2])) % 3
     return np.take_along_axis(corners, chosen[..., None], axis=1)
 
 

@@ -92,8 +92,8 @@ def mend_surface(vertices: Any, faces: Any, subject: str) -> ClosedSurface:
         notes = (f"{subject} was mended: {'; '.join(done)}.",) if done else ()
         return ClosedSurface(*without_unused(vertices, repairs.faces), notes)
     # Cracks that the first tolerance closes are not the fault, and nor is what its repairs caused.
-    flaw = next((f for f in reversed(flaws) if not f.text.startswith("is open")), flaws[0])
-    raise InputError(f"{subject} {flaw.text.format(at(flaw.place))}")
+    cause = next((f for f in reversed(flaws) if not f.text.startswith("is open")), flaws[0])
+    raise InputError(f"{subject} {cause.text.format(at(cause.place))}")
 
 
 def _checked(vertices: Any, faces: Any, subject: str) -> tuple[Array, list[Counts]]:
