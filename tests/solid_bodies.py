@@ -9,7 +9,7 @@ from fpcloak.runtime.gmsh_session import gmsh_model
 
 TURN = (0.3, -0.5, 0.4)
 CUBE_FROM_CENTRE, CUBE_FROM_UNIFORM = 0.0562128, 0.0201685
-# From a Legendre series, for a start at the centre of the unit ball and the half-angle 0.2.
+# From a Legendre series, for a uniform start in the unit ball and the half-angle 0.2.
 THROUGH_THE_CAP = 5.42688
 WALLS = ("left", "right", "bottom", "top", "front", "back")
 
@@ -73,7 +73,7 @@ def ball_with_a_cap(angle=0.2, **keys):
     cell = fp.Disc([0, 0, 0], 1.0, outside=True, boundary="reflecting", name="cell")
     pole, chord = turned([0, 0, 1.0]), 2 * np.sin(angle / 2)
     window = fp.Disc(pole, chord, within="cell", boundary="absorbing", name="window")
-    keys = {"source": point(0, 0, 0)} | keys
+    keys = {"source": fp.Source("uniform")} | keys
     return fp.Case(box=closed_box(2.5), regions=[cell, window], **keys)
 
 

@@ -27,18 +27,18 @@ from fpcloak.model.scaled import ScaledCase
 from fpcloak.runtime.mpi import on_root
 
 _HIGHEST_DEGREE = 6
-# The error at a rim over its indicators, at the exponent ½. It was measured by adding layers, and
-# ``benchmarks/solids_elements.py`` checks the estimates that result.
-_RIM_FACTOR = 0.35
+# The error at a rim, over what its indicators leave to higher degrees. Added layers showed 0.25 to
+# 0.45, and ``benchmarks/solids_elements.py`` checks the estimates that result.
+_RIM_FACTOR = 0.7
 # The rims may take this part of the tolerance, and new layers aim at half of that.
 _PART_FOR_RIMS = 0.3
 # A step aims at this part of what is allowed, since a further solve costs more than spare cells.
 _AIM = 0.5
-_MOST_HALVINGS = 6
+_MOST_HALVINGS, _FEW_RIMS = 6, 40
 # Bisecting more cells than this, for each one that there is, costs more than a higher degree.
 _WIDESPREAD = 0.8
 # The next degree may change a result by this many times what the indicators foretell.
-_SAFETY, _LEAST_ERROR_PER_CHANGE = 2.5, 0.5
+_SAFETY, _LEAST_ERROR_PER_CHANGE = 3.0, 0.6
 # What a degree leaves of the indicators, where that is not known, and at most.
 _USUAL_CONTRACTION, _MOST_CONTRACTION = 0.2, 0.55
 
@@ -60,8 +60,10 @@ class SolidRefinement(GeneralRefinement):
     def _mesh(self, sizing: Sizing) -> GeneralMesh:
         """Start a new adaptive mesh of these sizes, with the layers that its rims usually need."""
         bare = AdaptiveSolid.of(solid_mesh(sizing, self.most_unknowns), sizing)
-        usual = 0.6 * (1 - bare.exponents) ** 2 / 256**bare.exponents
-        for allowed in self.tolerance * 4.0 ** np.arange(-0.5, 6):
+        # That is about the error of bare rims. Where they are many, they are short and have less.
+        shortness = min(_FEW_RIMS / max(len(bare.rims), 1), 1.0) ** (2 * bare.exponents)
+        usual = 0.2 * (1 - bare.exponents) ** 2 * shortness
+        for allowed in _PART_FOR_RIMS * self.tolerance * 4.0 ** np.arange(6):
             mesh = bare.deepened(usual, allowed).parted
             if self._fits(len(mesh.graded), self.settings.degree or 3):
                 return self._adopted(mesh)
@@ -161,7 +163,8 @@ class SolidRefinement(GeneralRefinement):
         """Return a new mesh or None, the next degree, and what would keep both as they are."""
         settings, degree, before = self.settings, self._degree, self._adaptive
         given = [f"fem.{key}" for key in ("mesh", "mesh_size", "degree") if getattr(settings, key)]
-        may_bisect = settings.mesh is None and settings.mesh_size is None
+        # The user's own mesh is also the only way to give its shapes, so it is a first mesh.
+        may_bisect = not (settings.mesh_size or (settings.mesh and settings.degree))
         mesh = self._deepened()
         needs = self._needs(is_deeper=mesh is not before)
         may_raise = settings.degree is None and degree < _HIGHEST_DEGREE
