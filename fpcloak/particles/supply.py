@@ -45,6 +45,7 @@ class Supply:
     skin_zones: Counts | None = None  # [point]
     states: Counts | None = None  # [start], in a case that is not static
     sign: int = 1  # −1 if its particles count negatively
+    is_triangular: bool = False  # then its spans are two sides of a triangle about each point
 
     @cached_property
     def rate(self) -> float:
@@ -88,8 +89,15 @@ class Supply:
     def starts_at(self, chances: Array) -> tuple[Counts, Array]:
         """Return the starts and the offsets that uniform numbers [particle][number] pick."""
         start = np.searchsorted(self._cumulative, chances[:, 0])
-        along = chances[:, 1 : 1 + self.spans.shape[1]] - 0.5
+        along = shares_of_spans(chances[:, 1 : 1 + self.spans.shape[1]], self.is_triangular)
         return start, np.einsum("pd,pda->pa", along, self.spans[start])
+
+
+def shares_of_spans(chances: Array, is_triangular: bool) -> Array:
+    """Return the shares [point][direction] of its spans by which to move from a piece's centre."""
+    if not is_triangular:
+        return chances - 0.5
+    return np.where(chances.sum(axis=1, keepdims=True) > 1, 1 - chances, chances) - 1 / 3
 
 
 def chances_of(seed: int, first: int, count: int, each: int) -> Array:

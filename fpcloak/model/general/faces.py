@@ -36,6 +36,23 @@ CREASE = math.radians(30)
 ASIDE = 2e-9
 
 
+def is_curved(shapes: list[Shape], solid: Counts, piece: Counts) -> Flags:
+    is_round = np.array([*(isinstance(shape, Round | Rod) for shape in shapes), False])
+    return is_round[solid] & (piece == 0)
+
+
+def projected(
+    shapes: list[Shape], solids: Counts, points: Array, normals: Array
+) -> tuple[Array, Array]:
+    """Return points moved onto these round solids, and the normals there. At −1 both stay."""
+    points, normals = points.copy(), normals.copy()
+    for solid in np.unique(solids[solids >= 0]).tolist():
+        shape, mine = shapes[solid], solids == solid
+        assert isinstance(shape, Round | Rod)
+        points[mine], normals[mine] = shape.project(points[mine])
+    return points, normals
+
+
 @dataclass(frozen=True, eq=False)
 class Wedges:
     """The space between each triangle at an edge and the next one round it, if it is a medium.
@@ -69,6 +86,8 @@ class Faces:
     filled: Flags  # [triangle][side]: whether the medium in the box touches it there
     shapes: list[Shape]  # of the solids
     periods: Array
+    arrangement: SolidArrangement  # it has the hidden triangles too
+    in_arrangement: Counts  # the number that each triangle has there
 
     def __len__(self) -> int:
         return len(self.triangles)
@@ -92,8 +111,19 @@ class Faces:
     @cached_property
     def curved(self) -> Flags:
         """Whether each triangle only stands for a curved surface."""
-        is_round = np.array([*(isinstance(shape, Round | Rod) for shape in self.shapes), False])
-        return is_round[self.solid] & (self.piece == 0)
+        return is_curved(self.shapes, self.solid, self.piece)
+
+    @cached_property
+    def arrangement_vertices(self) -> Counts:
+        """The number that each vertex has in the ``arrangement``."""
+        return np.unique(self.arrangement.triangles[self.in_arrangement])
+
+    @cached_property
+    def curved_edges(self) -> Counts:
+        """The ends of each edge that is on a curved surface, though that may be hidden."""
+        whole, own = self.arrangement, self.arrangement_vertices
+        ends = half_edges(whole.triangles[is_curved(self.shapes, whole.solid, whole.piece)])
+        return np.searchsorted(own, np.sort(ends[np.isin(ends, own).all(axis=1)], axis=1))
 
     @cached_property
     def sagitta(self) -> Array:
@@ -109,13 +139,8 @@ class Faces:
 
     def on_surfaces(self, triangles: Counts, points: Array) -> tuple[Array, Array]:
         """Return points of these triangles moved onto the exact surfaces, and the normals there."""
-        points, normals = points.copy(), self.normals[triangles]
         solids = np.where(self.curved[triangles], self.solid[triangles], -1)
-        for solid in np.unique(solids[solids >= 0]).tolist():
-            shape, mine = self.shapes[solid], solids == solid
-            assert isinstance(shape, Round | Rod)
-            points[mine], normals[mine] = shape.project(points[mine])
-        return points, normals
+        return projected(self.shapes, solids, points, self.normals[triangles])
 
     def spread(self, chosen: Counts, fractions: Array) -> tuple[Counts, Array]:
         """Return indices into ``chosen`` and points on those triangles, from even fractions."""
@@ -292,4 +317,6 @@ def faces_of(zoning: SolidZoning) -> Faces:
         filled[patch],
         shapes,
         2 * box.half_sides * np.isin(np.arange(3), box.periodic_axes),
+        found,
+        np.flatnonzero(kept),
     )

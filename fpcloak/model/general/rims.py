@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from fpcloak.arrays import Array, Counts, Flags
-from fpcloak.model.general.faces import CREASE, Faces
-from fpcloak.model.geometry.triangle_soup import dot
+from fpcloak.model.general.faces import CREASE, Faces, is_curved, projected
+from fpcloak.model.geometry.triangle_soup import area_vectors, dot, half_edges
 
 # At a junction of materials the exponent depends on their contrast. This one stands for all.
 _AT_A_JUNCTION = 0.75
@@ -37,7 +37,7 @@ def rims_of(faces: Faces, reactivities: Array) -> Rims:
     is_sharp &= ~faces.curved[wedges.half_faces[:, 0] // 2]
     chosen = np.flatnonzero(np.isin(wedges.edge, wedges.edge[(one != other) | is_sharp]))
     _, first, rim = np.unique(wedges.edge[chosen], return_index=True, return_inverse=True)
-    half_faces, angles = wedges.half_faces[chosen], _exact_angles(faces, chosen)
+    half_faces, angles = wedges.half_faces[chosen], exact_angles(faces, chosen)
     triangles, beyond = half_faces // 2, reactivities[faces.sides.ravel()[half_faces ^ 1]]
 
     def count(flags: Flags) -> Array:
@@ -58,7 +58,7 @@ def rims_of(faces: Faces, reactivities: Array) -> Rims:
     return Rims(wedges.ends[chosen[first]], exponents)
 
 
-def _exact_angles(faces: Faces, chosen: Counts) -> Array:
+def exact_angles(faces: Faces, chosen: Counts) -> Array:
     """Return the angles of these wedges between the surfaces that their triangles stand for."""
     ends = faces.vertices[faces.wedges.ends[chosen]]
     along = ends[:, 1] - ends[:, 0]
@@ -68,3 +68,29 @@ def _exact_angles(faces: Faces, chosen: Counts) -> Array:
         flat, exact = faces.normals[triangles], faces.on_surfaces(triangles, ends.mean(axis=1))[1]
         turns.append(np.arctan2(dot(np.cross(flat, exact), along), dot(flat, exact)))
     return faces.wedges.angles[chosen] + turns[1] - turns[0]
+
+
+def on_exact_rims(faces: Faces, ends: Counts, points: Array) -> Array:
+    """Return a point of each of these edges, moved onto all the exact surfaces that meet there.
+
+    A rim is also where a face meets a surface that is hidden, so the arrangement has to be asked.
+    """
+    whole, keys = faces.arrangement, np.array([len(faces.arrangement.vertices), 1])
+    own = np.sort(half_edges(whole.triangles), axis=1) @ keys
+    order, wanted = np.argsort(own), faces.arrangement_vertices[ends] @ keys
+    first, last = (np.searchsorted(own[order], wanted, side) for side in ("left", "right"))
+    point = np.repeat(np.arange(len(ends)), last - first)
+    triangle = order[(last - np.cumsum(last - first))[point] + np.arange(len(point))] // 3
+    corners = whole.vertices[whole.triangles[triangle]]
+    normals = area_vectors(corners)
+    normals /= np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-300)
+    curved = np.where(is_curved(faces.shapes, whole.solid, whole.piece), whole.solid, -1)[triangle]
+    for _ in range(3 if (curved >= 0).any() else 0):  # of Newton's steps towards all surfaces
+        feet, normals = projected(faces.shapes, curved, points[point], normals)
+        gaps = dot(np.where(curved[:, None] < 0, corners[:, 0], feet) - points[point], normals)
+        # Surfaces that all but coincide must not pull a point far along them.
+        matrices, pulls = np.tile(1e-4 * np.eye(3), (len(ends), 1, 1)), np.zeros(points.shape)
+        np.add.at(matrices, point, normals[:, :, None] * normals[:, None])
+        np.add.at(pulls, point, gaps[:, None] * normals)
+        points = points + np.linalg.solve(matrices, pulls[..., None])[..., 0]
+    return points

@@ -5,6 +5,7 @@ import numpy as np
 from fpcloak.arrays import Array, Counts, Flags
 from fpcloak.errors import InputError
 from fpcloak.inputs import checks
+from fpcloak.model.box import WALLS
 from fpcloak.model.fields.coefficients import spread_points
 from fpcloak.model.general.faces import all_but_touch
 from fpcloak.model.general.zoned_medium import GeneralMedium
@@ -49,7 +50,7 @@ def points_on_curve(medium: GeneralMedium, fractions: Array) -> Array:
         chosen = _chosen(np.ones(len(edge)), fractions[:, 0])
         return medium.zoning.wrapped((medium.junctions.x[edge, None] + aside)[chosen])
     if medium.has_solids:
-        return points_on_faces(medium, edge, side, fractions)
+        return _points_on_faces(medium, edge, side, fractions)
     if medium.box.dimension == 3:
         centres = np.array([medium.balls[ball].centre for ball in edge])
         radii = np.array([[medium.balls[ball].radius] for ball in edge]) + aside
@@ -65,7 +66,18 @@ def points_on_curve(medium: GeneralMedium, fractions: Array) -> Array:
     return medium.zoning.wrapped(pieces.at(along) - aside[curve[chosen]] * pieces.normal(along))
 
 
-def points_on_faces(
+def triangles_on_wall(medium: GeneralMedium) -> Counts:
+    """Return the faces among solids at which the medium touches the wall of a line source."""
+    wall = WALLS.index(medium.source.wall_in(medium.box) or "")
+    return np.flatnonzero(medium.faces.wall == wall)
+
+
+def points_on_wall(medium: GeneralMedium, fractions: Array) -> Array:
+    triangles = triangles_on_wall(medium)
+    return _points_on_faces(medium, triangles, 0 * triangles, fractions)
+
+
+def _points_on_faces(
     medium: GeneralMedium, triangles: Counts, sides: Counts, fractions: Array
 ) -> Array:
     """Return points that cover one side of these triangles' surfaces, from even fractions.

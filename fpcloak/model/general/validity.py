@@ -17,7 +17,7 @@ from fpcloak.model.general.jump_law import carries_current, current, have_one_sh
 from fpcloak.model.general.narrow_features.resolution import narrow_features
 from fpcloak.model.general.pockets import Pockets
 from fpcloak.model.general.solid_checks import check_joined, check_solids
-from fpcloak.model.general.source_curve import check_source_curve
+from fpcloak.model.general.source_curve import check_source_curve, triangles_on_wall
 from fpcloak.model.general.zoned_medium import GeneralMedium
 from fpcloak.model.general.zones import Material
 from fpcloak.model.geometry.arrangement import REACH
@@ -291,10 +291,11 @@ def _check_source(medium: GeneralMedium) -> None:
         axis, end = divmod(WALLS.index(wall), 2)
         beside = spread_points(np.outer([-1, 1], medium.half_sides), 100 ** min(box.dimension, 2))
         beside[:, axis] = (2 * end - 1) * (medium.half_sides[axis] - 1e-9)
-        if not np.isin(medium.zone_at(beside), list(medium.materials)).any():
+        is_reached = np.isin(medium.zone_at(beside), list(medium.materials)).any()
+        if not (len(triangles_on_wall(medium)) if medium.has_solids else is_reached):
             raise InputError(
                 f"A line source lies on the {wall} wall, and no medium reaches it. "
-                "Choose another source.kind."
+                'Choose another source.kind, such as "uniform", or "point" with a position.'
             )
     elif not medium.start_zones:
         raise InputError(f"The {source.kind} source has no medium to start in. Uncover it.")

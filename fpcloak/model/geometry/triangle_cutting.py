@@ -223,3 +223,27 @@ def _filled(vertices: Array, corners: Array, lines: Counts) -> tuple[Counts, Cou
     return np.where(is_forward, triangles, triangles[:, ::-1]).astype(np.int64), faces[
         face[polygon]
     ]
+
+
+def distances_along(starts: Array, rays: Array, corners: Array, least: Array) -> Array:
+    """Return how far along each ray the first triangle is, or ∞ if that is beyond its end.
+
+    A triangle does not count where it is nearer than its own ``least`` distance.
+    """
+    found, boxes = np.full(len(starts), np.inf), _boxes(corners, 1e-9)
+    lengths, own = np.linalg.norm(rays, axis=1), _boxes(np.stack([starts, starts + rays], 1), 0)
+    for chosen in np.array_split(np.argsort(starts[:, 0]), len(starts) // 4096 + 1):
+        near = np.flatnonzero(
+            _meet(boxes, np.array([own[chosen, 0].min(0), own[chosen, 1].max(0)]))
+        )
+        ray, triangle = _overlapping(own[chosen], boxes[near]).T
+        ray, triangle = chosen[ray], near[triangle]
+        offsets = corners[triangle] - starts[ray, None]
+        turns = np.cross(offsets, np.roll(offsets, -1, axis=1))
+        areas = dot(turns, rays[ray, None])
+        is_through = np.abs(areas).sum(axis=1) < (1 + 1e-9) * np.abs(areas.sum(axis=1))
+        shares = dot(turns[:, 1], offsets[:, 0])[is_through] / areas[is_through].sum(axis=1)
+        ray, distances = ray[is_through], shares * lengths[ray[is_through]]
+        counts = (distances > least[triangle[is_through]]) & (shares <= 1)
+        np.minimum.at(found, ray[counts], distances[counts])
+    return found

@@ -23,9 +23,9 @@ _SPACING, _GROWTH = {2: 2.0**-11, 3: 2.0**-6}, {2: 1.06, 3: 1.2}
 _FEWEST_PIECES, _PIECES_OF_A_BALL = 8, 16_384
 # A skin thins towards a corner, as far as this share of the length of its edges. Between two held
 # sinks what crosses one way cancels what crosses the other, and a thinner skin only adds noise.
-_AT_A_SINGULARITY, _BETWEEN_HELD = 1e-6, 1e-2
+AT_A_SINGULARITY, BETWEEN_HELD = 1e-6, 1e-2
 # A smaller turn [radians] of one outline counts as a curvature, over at most this length [L].
-_BLUNT, _SMEARED_OVER = 0.35, 0.05
+BLUNT, _SMEARED_OVER = 0.35, 0.05
 _ROUNDING = 1e-6
 
 
@@ -84,7 +84,7 @@ def _size_near_corner(tensors: Array, normal: Array, offsets: Array, finest: flo
 
 def _finest_between(one: Hole, other: Hole) -> float:
     is_held = one.absorbs and other.absorbs and one.name != other.name
-    return _BETWEEN_HELD if is_held else _AT_A_SINGULARITY
+    return BETWEEN_HELD if is_held else AT_A_SINGULARITY
 
 
 def _is_smooth(corner: Corner) -> bool:
@@ -106,7 +106,7 @@ def _blunt_turn(corner: Corner) -> float:
     """Return the small angle by which one outline turns round its hole at a corner, or else 0."""
     turn = float(np.ptp(corner.angles)) - np.pi
     is_one_outline = len(corner.zones) == 1 and corner.holes[0].name == corner.holes[1].name
-    return turn if is_one_outline and abs(turn) < _BLUNT else 0.0
+    return turn if is_one_outline and abs(turn) < BLUNT else 0.0
 
 
 def _of_edges(medium: GeneralMedium, sides: list[list[int]]) -> list[Face]:
@@ -140,7 +140,7 @@ def _of_edge(
     for end, corner in corners.items():
         if not _blunt_turn(corner):
             is_reflex = np.ptp(corner.angles) > np.pi + _ROUNDING
-            share = _AT_A_SINGULARITY if is_reflex else _finest_between(*corner.holes)
+            share = AT_A_SINGULARITY if is_reflex else _finest_between(*corner.holes)
             finest[end] = share * units[end]
     fewest = max(_FEWEST_PIECES, 100 * medium.edges.curves.sweep[edge])
     cuts = _cuts(lengths[edge], finest, 2, fewest)

@@ -6,6 +6,7 @@ the face. That depth is right to second order in the drift, the curvature and th
 
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import exprel
@@ -13,11 +14,18 @@ from scipy.special import exprel
 from fpcloak.arrays import Array, Counts
 from fpcloak.model.case import Case
 from fpcloak.model.general.zoned_medium import GeneralMedium
-from fpcloak.model.general.zones import Material
+from fpcloak.model.general.zones import Hole, Material
 from fpcloak.model.scaled import ScaledCase
 from fpcloak.particles import hooks
-from fpcloak.particles.supply import Supply, equilibrium_level, longest_delay, resampled
+from fpcloak.particles.supply import (
+    Supply,
+    equilibrium_level,
+    longest_delay,
+    resampled,
+    shares_of_spans,
+)
 from fpcloak.particles.tables.faces import DEEPEST, Face, face_of
+from fpcloak.particles.tables.solid_faces import SolidFace, gaps_ahead
 
 # Behind a weak transfer coefficient there is no skin, and particles start this far [L] inside.
 _NO_DEPTH = 1e-9
@@ -31,14 +39,21 @@ def general_supplies(scaled: ScaledCase) -> Iterator[Supply]:
     """Yield the supply of each reservoir that the medium touches."""
     case = scaled.case
     for name, reservoir in case.reservoirs.items():
-        if face := face_of(case.general, name):
+        if face := _face_of(case.general, name, is_graded=True):
             yield _supply(scaled, name, case.box.reactivity(reservoir), face)
 
 
 def sink_areas(case: Case) -> dict[str, float]:
     """Return the true area of each sink that the medium touches, in units of L."""
-    faces = {name: face_of(case.general, name) for name in case.sinks}
+    faces = {name: _face_of(case.general, name, is_graded=False) for name in case.sinks}
     return {n: float(f.areas @ case.box.volume_factor(f.points)) for n, f in faces.items() if f}
+
+
+def _face_of(medium: GeneralMedium, name: str, is_graded: bool) -> Face | None:
+    if not medium.has_solids:
+        return face_of(medium, name)
+    is_named = np.array([isinstance(zone, Hole) and zone.name == name for zone in medium.zones])
+    return SolidFace(medium, is_named).pieces(is_graded)
 
 
 def _on_face(
@@ -61,6 +76,8 @@ def _inverse_length(material: Material, points: Array) -> Array:
 def _supply(scaled: ScaledCase, name: str, transfer: float, face: Face) -> Supply:
     """Return the supply through a reservoir's face, behind the coefficient ``transfer``."""
     medium, box = scaled.case.general, scaled.case.box
+    if medium.has_solids:
+        face = _with_gaps(scaled, face)
     face = _without_dead_ends(medium, face)
     tensors = _on_face(medium, face, Material.diffusivity, 0 * face.points)
     pushes = np.einsum("pij,pj->pi", tensors, face.normals)
@@ -101,7 +118,19 @@ def _supply(scaled: ScaledCase, name: str, transfer: float, face: Face) -> Suppl
         is_uneven * _slope(scaled) * float(flows @ depths / face.areas.sum()),
         equilibrium_level(scaled.case, name, face.points, face.zones),
         skin_zones,
+        is_triangular=medium.has_solids,
     )
+
+
+def _with_gaps(scaled: ScaledCase, face: Face) -> Face:
+    """Return a face among solids with those gaps that are narrow enough to limit its skin."""
+    medium = scaled.case.general
+    tensors = _on_face(medium, face, Material.diffusivity, 0 * face.points)
+    pushes = np.einsum("pij,pj->pi", tensors, face.normals)
+    across = (pushes * face.normals).sum(axis=1)
+    conormals = pushes / across[:, None]
+    reach = 2 * _depths(scaled, face, conormals, across, 2 * np.abs(face.curvatures))
+    return replace(face, gaps=reach * gaps_ahead(medium, face, reach[:, None] * conormals))
 
 
 def _without_dead_ends(medium: GeneralMedium, face: Face) -> Face:
@@ -142,7 +171,8 @@ def _skin(
     """Return points that fill the skin, their amounts and zones. Its density falls linearly."""
     piece = resampled(amounts, _POINTS_IN_A_SKIN)
     depth = 1 - np.sqrt(np.arange(0.5, _POINTS_IN_A_SKIN) * _GOLDEN % 1)
-    aside = np.arange(_POINTS_IN_A_SKIN)[:, None] * np.sqrt([2, 3][: face.spans.shape[1]]) % 1 - 0.5
+    aside = np.arange(_POINTS_IN_A_SKIN)[:, None] * np.sqrt([2, 3][: face.spans.shape[1]]) % 1
+    aside = shares_of_spans(aside, medium.has_solids)
     offsets = depth[:, None] * steps[piece] + np.einsum("pd,pda->pa", aside, face.spans[piece])
     points = medium.zoning.wrapped(face.points[piece] + offsets)
     return points, np.full(len(points), amounts.sum() / len(points)), face.zones[piece]

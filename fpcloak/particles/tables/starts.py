@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from fpcloak.arrays import Array, Counts, Flags
-from fpcloak.model.general.source_curve import points_on_curve, spread_on_curve
+from fpcloak.model.general.source_curve import points_on_curve, points_on_wall, spread_on_curve
 from fpcloak.model.scaled import ScaledCase
+from fpcloak.particles.tables.solid_cover import covering_boxes
 
 
 class Starts:
@@ -28,6 +29,10 @@ class Starts:
             if wall := scaled.case.source_wall:
                 axis, level = scaled.plane(wall)
                 self._boxes[0, :, axis] = level * (1 - 1e-12)
+        elif medium.starts_evenly and medium.has_solids:
+            self._zones = medium.start_zones
+            self._boxes = covering_boxes(medium, self._zones)
+            self._ceilings = np.ones(len(self._boxes))
         elif medium.starts_evenly:
             self._zones = medium.start_zones
             bounds = np.array([medium.probes(zone)[1] for zone in self._zones])
@@ -55,7 +60,12 @@ class Starts:
     def _inside(self, point: Array) -> Array:
         """Return the point, moved off the edge of a hole if it is on one."""
         around = point + np.array(list(product((0, -1e-9, 1e-9), repeat=len(point))))
-        return around[np.isin(self._medium.zone_at(around), self._zones).argmax()]
+        is_in_medium = np.isin(self._medium.zone_at(around), self._zones)
+        if self._medium.has_solids and not is_in_medium.all():  # it must be clear of every face
+            clear = point + 20 * (around[is_in_medium] - point).mean(axis=0)
+            if self._medium.zone_at(clear[None])[0] in self._zones:
+                return clear
+        return around[is_in_medium.argmax()]
 
     def __call__(self, first: int, count: int) -> tuple[Array, Counts]:
         """Return the start points and zones of ``count`` particles, from number ``first`` on.
@@ -76,6 +86,8 @@ class Starts:
         drawn = medium.zoning.wrapped(low + random.random(low.shape) * (high - low))
         if medium.source.curve:
             drawn = points_on_curve(medium, random.random((count, 3)))
+        elif medium.has_solids and medium.source.kind == "line":
+            drawn = points_on_wall(medium, random.random((count, 3)))
         found = medium.zone_at(drawn)
         kept = np.isin(found, self._zones)
         if not medium.starts_evenly:
