@@ -1,8 +1,11 @@
 """Seeded media with overlapping regions, holes, tensor fields and drift, in every form."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
+from bodies import CUBE, TRIANGLES
+from scipy.spatial.transform import Rotation
 
 import fpcloak as fp
 from fpcloak.model.box import WALLS
@@ -452,3 +455,33 @@ def wrapping_case(seed, dimension, question):
         times=[time * box.time_scale for time in (0.05, 0.3)],
         fem=fp.FemSettings(tolerance={1: 1e-6, 2: 1e-3, 3: 1e-2}[dimension]),
     )
+
+
+def random_solids(seed, count=4):
+    """Solids that cross, nest and meet the walls of the unit cube, each with a D of its own.
+
+    Those of odd seeds lie on a coarse lattice, so that they share faces, edges and axes. Every
+    other one of those sets is then turned as a whole, with its surfaces in single precision.
+    """
+    random, on_lattice = np.random.default_rng([6, seed]), seed % 2
+    together = random.uniform(-1, 1, 3) * (seed % 4 == 3)
+    regions = []
+    for number in range(count):
+        centre, size = random.uniform(-0.35, 0.35, 3), random.uniform(0.1, 0.35, 3)
+        rotation = random.uniform(-1, 1, 3)
+        if on_lattice:
+            centre, size = random.integers(-2, 3, 3) / 8, random.integers(1, 3, 3) / 8
+            centre, rotation = Rotation.from_rotvec(together).apply(centre), together
+        turned = Rotation.from_rotvec(rotation).apply
+        keys = {"diffusivity": 2.0 + number, "name": f"solid-{number}"}
+        axis = turned(size[0] * np.eye(3)[random.integers(3)])
+        corners = (centre + turned(2 * size * CUBE)).astype(np.float32)
+        shapes = [
+            partial(fp.Cuboid, centre, 2 * size, rotation),
+            partial(fp.Surface, vertices=corners, faces=TRIANGLES),
+            partial(fp.Cylinder, centre - axis, centre + axis, size[1]),
+            partial(fp.Disc, centre, size[0]),
+            partial(fp.Ellipsoid, centre, size, rotation),
+        ]
+        regions.append(shapes[random.integers(len(shapes))](**keys))
+    return regions

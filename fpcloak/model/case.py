@@ -55,13 +55,15 @@ from fpcloak.model.general.building import (
     check_drift_at_ring,
     check_fixed_steps,
     check_own_mesh,
+    check_probe_regions,
     check_regions,
+    check_walk_among_solids,
     general_medium,
     given_fields,
     given_terms,
     listed_regions,
 )
-from fpcloak.model.general.parts import check_in_box, region_key, region_name
+from fpcloak.model.general.parts import region_key, region_name
 from fpcloak.model.general.symmetry import check_tensors
 from fpcloak.model.geometry.mesh_groups import MeshGroup, with_outlines
 from fpcloak.model.geometry.regions import Region
@@ -641,8 +643,7 @@ class Case:
                 "fem.small_fractions = true is for a radial cloak in a plain box. Remove it."
             )
         if medium is self.voxels:
-            for index, region in enumerate(self.regions):
-                check_in_box(region_key(index, region), region, self.box)
+            check_probe_regions(medium.zoning, self.regions)
             return
         if self.box.symmetry:
             check_tensors(medium.materials.values())
@@ -960,6 +961,8 @@ class Case:
         self._check_clock()
         if overdamped_paper or self.mass > 0:
             self._check_fixed_steps()
+        elif self.regions and not (self.is_record or self.voxels):
+            check_walk_among_solids(self.general)
 
     def _check_fixed_steps(self) -> None:
         if self.times[-1] / self.fixed_step > MAX_STEPS:

@@ -7,6 +7,7 @@ from typing import Any
 
 from fpcloak.errors import InputError
 from fpcloak.inputs import checks
+from fpcloak.inputs.packed_rows import PackedRows
 from fpcloak.inputs.timed_numbers import TimedNumber
 from fpcloak.model.box import WALLS, Box, default_walls
 from fpcloak.model.changes.states_and_stages import Stage, State, is_field
@@ -22,7 +23,6 @@ from fpcloak.model.defaults import FEM_DEFAULTS, Default, DefaultFloat, is_given
 from fpcloak.model.fields.coefficients import stored
 from fpcloak.model.general.parts import needed_bounds, region_key
 from fpcloak.model.geometry.regions import MAX_REGIONS, Region
-from fpcloak.model.geometry.solid_regions import PackedRows
 from fpcloak.model.keys import (
     CLOAKS,
     KEYS,

@@ -60,7 +60,8 @@ def plain_box(case: Case, settings: FemSettings) -> Case | None:
     """Return the case without its medium, its states and its resetting, or None if that is empty.
 
     It keeps the walls and all that supplies particles, as they change in time. That is the region
-    that is the source, or the holes that it lies on or that are reservoirs.
+    that is the source, or the holes that it lies on or that are reservoirs. A region that one of
+    those lies within stays as a bare shape.
     """
     source, emptied = case.source, dict.fromkeys(CONTENTS)
     supplies = [name for name in case.reservoirs if name not in WALLS]
@@ -73,7 +74,15 @@ def plain_box(case: Case, settings: FemSettings) -> Case | None:
             boundary = region.boundary if name in supplies else "reflecting"
             kept[index] = replace(region, boundary=boundary, name=name)
         elif image := _only_labels(region.diffusivity, holes, supplies, case.box):
-            kept[index] = replace(region, **emptied | image)
+            is_holder = any(each.within == name for each in case.regions)
+            kept[index] = replace(
+                region, **emptied | image, name=name if is_holder else region.name
+            )
+    for index, region in reversed(list(enumerate(case.regions))):
+        name = region_name(index, region)
+        if index not in kept and any(each.within == name for each in kept.values()):
+            kept[index] = replace(region, **emptied, boundary=None, name=name)
+    kept = dict(sorted(kept.items()))
     medium = Medium(**_only_labels(case.medium.diffusivity, holes, supplies, case.box))
     if case.voxels and medium.plain:  # its density is given by voxel
         ones = np.ones(case.voxels.counts[::-1], np.uint8)

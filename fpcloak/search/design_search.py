@@ -43,7 +43,7 @@ LAST_NORM = 8
 _ZERO, _SIZE_OF_ZERO = 1e-10, 1e-3
 
 type Note = Callable[[Array], None]
-type Method = Callable[["Problem", "Round", "Intracomm", Note], "Descent"]
+type Method = Callable[["Problem", "DescentTask", "Intracomm", Note], "Descent"]
 
 
 class Ending(Enum):
@@ -72,7 +72,7 @@ class Solved:
 
 
 @dataclass(frozen=True, eq=False)
-class Round:
+class DescentTask:
     """A round is one descent's task, on a mesh that is ``finer`` by so many steps.
 
     Each coordinate may move by its ``reach``.
@@ -303,7 +303,7 @@ class Search:
         """Descend once from the best point. Return why the search ends, or None to go on."""
         problem, start = self._problem, self._best
         steps = max(self._steps_left, math.ceil(_SPARE_STEPS * problem.steps))
-        task = Round(start, self._reach, self._finer, steps, is_first)
+        task = DescentTask(start, self._reach, self._finer, steps, is_first)
         try:
             descent = self._method(problem, task, self._comm, self._note)
         except (InputError, ComputationError) as error:

@@ -12,7 +12,7 @@ from fpcloak.model.answers.solutions import FemSolution
 from fpcloak.model.case import Case
 from fpcloak.model.probes import probes_of
 from fpcloak.runtime.mpi import on_root, together
-from fpcloak.search.design_search import Descent, Ending, Note, Problem, Round
+from fpcloak.search.design_search import Descent, DescentTask, Ending, Note, Problem
 from fpcloak.search.goals import CLOAKING
 from fpcloak.search.scan import Scan, Trial, Trials, differences
 from fpcloak.search.unknowns import unless_impossible
@@ -39,7 +39,7 @@ class _OnOneMesh:
     It is collective.
     """
 
-    def __init__(self, problem: Problem, task: Round, comm: "Intracomm", note: Note) -> None:
+    def __init__(self, problem: Problem, task: DescentTask, comm: "Intracomm", note: Note) -> None:
         self._problem, self._task, self._note, start = problem, task, note, task.start.point
         with together(comm):
             self._mesh = discretised(problem.unknowns.case_at(start), task.finer)
@@ -138,7 +138,7 @@ class _Scaled:
         return self.derivatives(moves)[0].T * self.sizes / self.unit
 
 
-def by_differences(problem: Problem, task: Round, comm: "Intracomm", note: Note) -> Descent:
+def by_differences(problem: Problem, task: DescentTask, comm: "Intracomm", note: Note) -> Descent:
     """Return what one round over single numbers finds. Collective."""
     mesh, goal = _OnOneMesh(problem, task, comm, note), problem.goal
     if goal.kind == CLOAKING and task.is_first:
@@ -194,7 +194,7 @@ def _lower_the_value(scaled: _Scaled, scan: Scan, sign: float, steps: int) -> di
     )
 
 
-def _lower_the_squares(mesh: _OnOneMesh, task: Round) -> None:
+def _lower_the_squares(mesh: _OnOneMesh, task: DescentTask) -> None:
     """Minimise the sum of squares, which is smooth and leads to a small largest mismatch."""
     scan = mesh.scan()
     if not (chosen := scan.acts_nearby).any():

@@ -14,7 +14,7 @@ from fpcloak.errors import InputError
 from fpcloak.fem.repeated.discretisation import FixedMesh
 from fpcloak.model.case import Case
 from fpcloak.runtime.mpi import on_root
-from fpcloak.search.design_search import LAST_NORM, Descent, Ending, Note, Problem, Round
+from fpcloak.search.design_search import LAST_NORM, Descent, DescentTask, Ending, Note, Problem
 from fpcloak.search.goals import CLOAKING, MEAN_TIME, SHARE
 from fpcloak.search.gradients import linearised, target_of
 from fpcloak.search.scan import FIRST_PROBE, Scan, Trial, Trials, differences
@@ -118,7 +118,7 @@ class Penalised:
         return found.value, found.gradient
 
 
-def by_adjoint(problem: Problem, task: Round, comm: "Intracomm", note: Note) -> Descent:
+def by_adjoint(problem: Problem, task: DescentTask, comm: "Intracomm", note: Note) -> Descent:
     """Return what one round over maps finds. It is collective, but one rank does the work."""
     return on_root(comm, lambda: _MapDescent(problem, task, note).run())
 
@@ -126,7 +126,7 @@ def by_adjoint(problem: Problem, task: Round, comm: "Intracomm", note: Note) -> 
 class _MapDescent:
     """This runs one round of L-BFGS-B over the free maps and numbers, on one rank."""
 
-    def __init__(self, problem: Problem, task: Round, note: Note) -> None:
+    def __init__(self, problem: Problem, task: DescentTask, note: Note) -> None:
         self._problem, self._task, self._note = problem, task, note
         self._penalised = Penalised(problem, task.start.point, task.finer)
         self._penalised.norm = LAST_NORM

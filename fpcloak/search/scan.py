@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from fpcloak.arrays import Array, Flags
-from fpcloak.search.design_search import Problem, Round
+from fpcloak.search.design_search import DescentTask, Problem
 from fpcloak.search.ranks import parallel_map
 
 if TYPE_CHECKING:
@@ -178,7 +178,7 @@ class Scan:
     def __init__(
         self,
         problem: Problem,
-        task: Round,
+        task: DescentTask,
         trials: Trials,
         centre: Trial,
         coordinates: list[int],

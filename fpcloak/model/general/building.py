@@ -16,7 +16,7 @@ from fpcloak.model.cloaks.shells import RadialMedium
 from fpcloak.model.fields.coefficients import fields_of
 from fpcloak.model.forms import Form, alpha_of
 from fpcloak.model.general.given_maps import check_gaps, given_maps
-from fpcloak.model.general.parts import region_key, region_name
+from fpcloak.model.general.parts import limits_of, region_key, region_name
 from fpcloak.model.geometry.regions import MAX_REGIONS, MAX_VERTICES, Polygon, Region
 from fpcloak.model.maps.labels import short_name
 from fpcloak.model.maps.map import Map
@@ -26,6 +26,7 @@ from fpcloak.model.terms import CONTENTS, Support
 
 if TYPE_CHECKING:
     from fpcloak.model.general.zoned_medium import GeneralMedium
+    from fpcloak.model.general.zoning import Zoning
 
 FIXED_STEPS = Support(
     {"diffusivity", "drift", "potential"},
@@ -129,6 +130,24 @@ def check_drift_at_ring(medium: "GeneralMedium", radial: RadialMedium, cloak: Cl
             "computed. Raise cloak.epsilon to a tenth of cloak.inner_radius or more, or use "
             'dynamics.form = "ito" with cloak.clock = "none".'
         )
+
+
+def check_probe_regions(zoning: "Zoning", regions: Sequence[Region]) -> None:
+    """Refuse the regions beside an image if one lies off the box or is empty."""
+    from fpcloak.model.general.extents import check_not_empty
+
+    limits_of(regions, zoning.box)
+    check_not_empty(zoning, regions)
+
+
+def check_walk_among_solids(medium: "GeneralMedium") -> None:
+    for material in medium.materials.values() if medium.has_solids else ():
+        if not material.tensor.isotropic:
+            raise InputError(
+                f"A tensor in {material.key_of('diffusivity')} cannot be followed by particles "
+                f"beside {medium.solid_zoning.first_solid_key}, which is no ball that stands "
+                "alone. Make the medium isotropic, or use the finite elements alone (solve)."
+            )
 
 
 def check_own_mesh(medium: "GeneralMedium") -> None:

@@ -12,9 +12,10 @@ from fpcloak.model.general.parts import Limit, limits_of
 from fpcloak.model.general.zoning import Zoning
 from fpcloak.model.geometry.mesh_groups import EXTERIOR
 from fpcloak.model.geometry.regions import Region
-from fpcloak.model.geometry.shapes import Faceted, Round, Shape
+from fpcloak.model.geometry.shapes import Round, Shape
+from fpcloak.model.geometry.solids import Rod
 from fpcloak.model.geometry.triangle_soup import area_vectors
-from fpcloak.model.geometry.triangulation import thickness_of, triangulated
+from fpcloak.model.geometry.triangulation import triangulated
 
 _MOST_LANDMARKS = 20_000
 # A region that is nowhere thicker than this [L] is empty.
@@ -25,7 +26,7 @@ def landmarks_of(zoning: Zoning, limits: Sequence[Limit]) -> tuple[Array, Array]
     """Return points along a region's outline, and how finely [L] to look round each to find it."""
     points, widths = [], []
     for limit in limits:
-        width = _half_width(limit.shape)
+        width = limit.shape.thickness
         own = _images(zoning, limit.shape, _on_outline(limit.shape, width))
         points.append(own)
         widths.append(np.full(len(own), width / 2))
@@ -36,17 +37,6 @@ def landmarks_of(zoning: Zoning, limits: Sequence[Limit]) -> tuple[Array, Array]
         points.append(inside[np.unique(cells, axis=0, return_index=True)[1]][:_MOST_LANDMARKS])
         widths.append(np.full(len(points[-1]), width))
     return np.vstack(points), np.concatenate(widths)
-
-
-def _half_width(shape: Shape) -> float:
-    if shape.bounds.shape[1] == 3:
-        return thickness_of(shape)
-    width = np.ptp(shape.bounds, axis=0).min() / 2
-    if isinstance(shape, Faceted):
-        return min(width, 2 * shape.area.area / shape.area.length)
-    if isinstance(shape, Round) and len(shape.centre) == 2:  # it may be thin, and turned
-        return min(width, np.linalg.svd(shape.axes, compute_uv=False).min())
-    return width
 
 
 def _images(zoning: Zoning, shape: Shape, points: Array) -> Array:
@@ -62,7 +52,7 @@ def _on_outline(shape: Shape, spacing: float, most: int = _MOST_LANDMARKS) -> Ar
         curve, along, _ = curves.pieces(np.ceil(curves.length / step).astype(np.int64))
         return curves[curve].at(along)
     is_ball = isinstance(shape, Round) and np.ptp(shape.radii) == 0
-    if dimension == 1 or (is_ball and spacing >= _half_width(shape)):
+    if dimension == 1 or (is_ball and spacing >= shape.thickness):
         half = np.ptp(shape.bounds, axis=0).min() / 2
         return shape.bounds.mean(axis=0) + half * np.vstack([np.eye(dimension), -np.eye(dimension)])
     vertices, faces, pieces = triangulated(shape)
@@ -72,7 +62,7 @@ def _on_outline(shape: Shape, spacing: float, most: int = _MOST_LANDMARKS) -> Ar
     chosen = np.searchsorted(ends[:-1], even[:, 0] * ends[-1])
     weights = np.diff(np.sort(even[:, 1:], axis=1), prepend=0, append=1)
     points = np.einsum("pc,pca->pa", weights, vertices[faces[chosen]])
-    if hasattr(shape, "project"):
+    if isinstance(shape, Round | Rod):
         points[pieces[chosen] == 0] = shape.project(points[pieces[chosen] == 0])[0]
     return points
 

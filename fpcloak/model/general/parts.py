@@ -179,7 +179,8 @@ def limits_of(regions: Sequence[Region], box: Box) -> list[tuple[Limit, ...]]:
 def check_in_box(key: str, region: Region, box: Box) -> None:
     if isinstance(region, MeshGroup):
         return
-    bounds = region.geometry().bounds
+    shape = region.geometry()
+    bounds = shape.bounds
     if (box.dimension == 1) != (region.shape == "interval"):
         raise InputError(
             f'{key} has shape = "{region.shape}", and box.dimension is {box.dimension}. Regions '
@@ -201,9 +202,10 @@ def check_in_box(key: str, region: Region, box: Box) -> None:
             f"{key} lies outside the box, which {box.extent_text}. Move it, or raise box.size."
         )
     extents = np.ptp(bounds, axis=0) / box.length_scale
+    thinnest = 2 * shape.thickness / box.length_scale if box.dimension == 3 else extents.min()
     smallest = SMALLEST_IN_1D if box.dimension == 1 else SMALLEST
     if (
-        extents.min() < smallest * (1 - 1e-6)
+        thinnest < smallest * (1 - 1e-6)
         or (extents * box.length_scale > LARGEST * np.array(box.sides)).any()
     ):
         raise InputError(

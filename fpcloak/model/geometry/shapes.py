@@ -24,6 +24,11 @@ class Shape(ABC):
         """Return the curves that bound a shape in 2D."""
         raise TypeError(f"A {type(self).__name__} is a shape in 3D, and has no outline.")
 
+    @property
+    def thickness(self) -> float:
+        """Half of its least width, or about that."""
+        return float(np.ptp(self.bounds, axis=0).min() / 2)
+
     def shifted(self, shift: Array) -> "Shape":
         """Return a periodic image of a shape in 3D."""
         raise TypeError(f"A {type(self).__name__} is no shape in 3D.")
@@ -58,6 +63,10 @@ class Round(Shape):
     @property
     def radii(self) -> Array:
         return np.linalg.norm(self.axes, axis=0)
+
+    @property
+    def thickness(self) -> float:
+        return float(self.radii.min())
 
     def project(self, points: Array) -> tuple[Array, Array]:
         """Return the nearest points of the surface to points near it, and its outward normals.
@@ -111,6 +120,10 @@ class Faceted(Shape):
 
     def contains(self, points: Array) -> Flags:
         return shapely.intersects_xy(self._prepared, points)
+
+    @property
+    def thickness(self) -> float:
+        return min(super().thickness, 2 * self.area.area / self.area.length)
 
     def outline(self) -> Curves:
         rings = shapely.get_rings(shapely.get_parts(self.area))

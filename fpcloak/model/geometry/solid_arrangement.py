@@ -19,7 +19,7 @@ from fpcloak.model.geometry.triangle_soup import (
     linked_parts,
     without_unused,
 )
-from fpcloak.model.geometry.triangulation import FINENESS, Triangles, triangulated_together
+from fpcloak.model.geometry.triangulation import FINENESS, Triangulation, triangulated_together
 
 # Surfaces that come nearer than the first of these [L] touch. It allows for files in single
 # precision. The others are tried if a gap is just about that wide, and none is a round number.
@@ -38,7 +38,7 @@ class Unresolved(Exception):
 
 @dataclass(frozen=True, eq=False)
 class SolidArrangement:
-    """Triangles in the box that share whole edges. Where surfaces coincide, one stands for all.
+    """Triangulation in the box that share whole edges. Where surfaces coincide, one stands for all.
 
     Each lies on a ``piece`` of a ``solid``, or of the box if that is ``WALL``. Its normal points
     out of that solid, but out of the box if it lies in a ``wall``. No other surface meets the
@@ -102,7 +102,7 @@ def _precedence(shapes: list[Shape]) -> Counts:
 
 
 def _with_snap(
-    shapes: list[Shape], surfaces: list[Triangles], half: Array, snap: float
+    shapes: list[Shape], surfaces: list[Triangulation], half: Array, snap: float
 ) -> SolidArrangement:
     order = _precedence(shapes)
     starts = np.cumsum([0, *(len(each.vertices) for each in surfaces)])

@@ -35,6 +35,10 @@ class Brick(Shape):
         return Brick(self.centre + shift, self.axes)
 
     @property
+    def thickness(self) -> float:
+        return float(np.linalg.norm(self.axes, axis=0).min())
+
+    @property
     def bounds(self) -> Array:
         return self.centre + np.outer([-1, 1], np.abs(self.axes).sum(axis=1))
 
@@ -54,6 +58,10 @@ class Rod(Shape):
     @property
     def direction(self) -> Array:
         return (self.end - self.start) / self.length
+
+    @property
+    def thickness(self) -> float:
+        return min(self.radius, self.length / 2)
 
     def along_and_across(self, points: Array) -> tuple[Array, Array]:
         """Return how far each point is along the axis from the start, and its offset from it."""
@@ -110,6 +118,13 @@ def _moved(shape: Any, shift: tuple[float, ...], unit: float) -> Any:
 @dataclass(frozen=True, eq=False)
 class Polyhedron(Triangulated):
     """What closed triangles enclose, whose normals point out of it. It may have cavities."""
+
+    @cached_property
+    def thickness(self) -> float:
+        """Three times its volume over its area, which is the radius of a ball."""
+        first, second, third = (self.vertices - self.bounds[0])[self.faces.T]
+        areas = np.cross(second - first, third - first)
+        return float((areas * first).sum() / np.linalg.norm(areas, axis=1).sum())
 
     @cached_property
     def _shadows(self) -> shapely.STRtree:

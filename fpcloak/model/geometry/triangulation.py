@@ -25,7 +25,7 @@ _MOST_HALVINGS, _HALVINGS_WHERE_GRAZING = 9, 2
 _MOST_RINGS = 16
 
 
-class Triangles(NamedTuple):
+class Triangulation(NamedTuple):
     """Outward ``faces`` of ``vertices``, and the piece of its shape that each belongs to."""
 
     vertices: Array
@@ -33,12 +33,12 @@ class Triangles(NamedTuple):
     pieces: Counts
 
 
-def triangulated(shape: Shape, fineness: int = FINENESS) -> Triangles:
+def triangulated(shape: Shape, fineness: int = FINENESS) -> Triangulation:
     """Return the triangles of one shape, with ``fineness`` segments round a circle."""
     return triangulated_together([shape], fineness)[0]
 
 
-def triangulated_together(shapes: Sequence[Shape], fineness: int = FINENESS) -> list[Triangles]:
+def triangulated_together(shapes: Sequence[Shape], fineness: int = FINENESS) -> list[Triangulation]:
     """Return the triangles of each shape, fitted to those near it."""
     bounds = np.array([shape.bounds for shape in shapes])
     bounds += 0.02 * np.ptp(bounds, axis=1).min(axis=1)[:, None, None] * [[-1], [1]]
@@ -69,45 +69,35 @@ def _are_alike(one: Shape, other: Shape) -> bool:
     return False
 
 
-def _of_a_family(shapes: list, near: list, fineness: int) -> list[Triangles]:
+def _of_a_family(shapes: list, near: list, fineness: int) -> list[Triangulation]:
     first = shapes[0]
     if isinstance(first, Round):
         frame = _frame_of(first)
         points, faces = _on_the_sphere(frame, near, fineness)
         placed = (each.centre + each.radii.max() * points @ frame.T for each in shapes)
-        return [Triangles(vertices, faces, np.zeros(len(faces), np.int64)) for vertices in placed]
+        return [
+            Triangulation(vertices, faces, np.zeros(len(faces), np.int64)) for vertices in placed
+        ]
     if isinstance(first, Rod):
         spokes = _spokes(first, near, fineness)
         return [_of_rod(each, spokes) for each in shapes]
     if isinstance(first, Brick):
         return [_of_brick(first)]
     assert isinstance(first, Triangulated)
-    return [Triangles(first.vertices, first.faces, np.zeros(len(first.faces), np.int64))]
+    return [Triangulation(first.vertices, first.faces, np.zeros(len(first.faces), np.int64))]
 
 
-def _of_brick(brick: Brick) -> Triangles:
+def _of_brick(brick: Brick) -> Triangulation:
     corners = np.array(list(product((-1, 1), repeat=3)))
     squares = np.array([np.flatnonzero(corners[:, k] == end) for k in range(3) for end in (-1, 1)])
     faces = _outward(corners, squares[:, [0, 1, 3, 0, 3, 2]].reshape(-1, 3))
-    return Triangles(brick.centre + corners @ brick.axes.T, faces, np.repeat(np.arange(6), 2))
+    return Triangulation(brick.centre + corners @ brick.axes.T, faces, np.repeat(np.arange(6), 2))
 
 
 def _outward(points: Array, faces: Counts) -> Counts:
     """Return the faces of a convex body about the origin, each turned away from that."""
     is_inward = dot(area_vectors(points[faces]), points[faces[:, 0]]) < 0
     return np.where(is_inward[:, None], faces[:, ::-1], faces)
-
-
-def thickness_of(shape: Shape) -> float:
-    """Return half the least width of a shape, or for triangles three times volume over area."""
-    if isinstance(shape, Round | Brick):
-        return float(np.linalg.norm(shape.axes, axis=0).min())
-    if isinstance(shape, Rod):
-        return min(shape.radius, shape.length / 2)
-    assert isinstance(shape, Triangulated)
-    corners = shape.vertices[shape.faces] - shape.bounds[0]
-    areas = area_vectors(corners)
-    return float(abs(dot(areas, corners[:, 0]).sum()) / np.linalg.norm(areas, axis=1).sum())
 
 
 def _distances(shape: Shape, points: Array) -> Array:
@@ -271,7 +261,7 @@ def _touching_ways(rod: Rod, other: Shape, step: float) -> list[Array]:
     return found
 
 
-def _of_rod(rod: Rod, spokes: Array) -> Triangles:
+def _of_rod(rod: Rod, spokes: Array) -> Triangulation:
     if np.cross(spokes[0], spokes[1]) @ rod.direction < 0:
         spokes = spokes[::-1]
     count, bands = len(spokes), min(math.ceil(rod.length / rod.radius), _MOST_RINGS)
@@ -282,4 +272,4 @@ def _of_rod(rod: Rod, spokes: Array) -> Triangles:
     mantle = [here[:-1], onward[:-1], onward[1:], here[:-1], onward[1:], here[1:]]
     caps = [middle, onward[0], here[0]], [middle + 1, here[-1], onward[-1]]
     faces = np.vstack([np.stack(each, axis=-1).reshape(-1, 3) for each in (mantle, *caps)])
-    return Triangles(vertices, faces, np.repeat([0, 1, 2], [2 * bands * count, count, count]))
+    return Triangulation(vertices, faces, np.repeat([0, 1, 2], [2 * bands * count, count, count]))

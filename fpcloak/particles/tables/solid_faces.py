@@ -13,23 +13,22 @@ from scipy.spatial import KDTree
 
 from fpcloak.arrays import Array, Counts, Flags, Rows
 from fpcloak.model.general.faces import projected
-from fpcloak.model.general.rims import exact_angles, on_exact_rims
+from fpcloak.model.general.rims import exact_angles
 from fpcloak.model.general.zoned_medium import GeneralMedium
 from fpcloak.model.geometry.shapes import Round
 from fpcloak.model.geometry.solids import Rod, Sheet
 from fpcloak.model.geometry.triangle_cutting import distances_along
-from fpcloak.model.geometry.triangle_soup import area_vectors, dot, first_equal_row
+from fpcloak.model.geometry.triangle_soup import area_vectors, dot
 from fpcloak.model.geometry.triangulation import triangulated
 from fpcloak.particles.tables.faces import AT_A_SINGULARITY, BETWEEN_HELD, BLUNT, Face
+from fpcloak.particles.tables.rim_lines import RimLines, segment_middles
 
 # Pieces along the root of the face's area, and segments of a rim along half of that.
 _PIECES_ACROSS, _SEGMENTS_ACROSS = 64, 1000
-_MOST_AT_ONCE, _MOST_SEGMENTS, _MOST_RAYS = 16_384, 200_000, 8192
+_MOST_AT_ONCE, _MOST_RAYS = 16_384, 8192
 # The zones beside a point are those this far [L] off it, past any surface that coincides with it.
 _ASIDE = 1e-6
 _RIGHT_ANGLE_LEEWAY = 0.01
-# Far from a rim, one in so many of its segments is enough.
-_COARSER = 16
 _FLAT = -1
 
 
@@ -53,47 +52,6 @@ class _Pieces(Rows):
         middle = (first + second) / 2
         corners = np.stack([first, middle, third, middle, second, third], axis=1).reshape(-1, 3, 3)
         return replace(self[np.repeat(np.arange(len(self)), 2)], corners=corners)
-
-
-def _marks(ends: Array, spacing: float) -> tuple[Counts, Array]:
-    """Return the edge and the middle of each of the equal segments that edges are cut into."""
-    along = ends[:, 1] - ends[:, 0]
-    counts = np.ceil(np.linalg.norm(along, axis=1) / spacing).astype(np.int64)
-    edge = np.repeat(np.arange(len(ends)), counts)
-    shares = (np.arange(len(edge)) - (np.cumsum(counts) - counts)[edge] + 0.5) / counts[edge]
-    return edge, ends[edge, 0] + shares[:, None] * along[edge]
-
-
-class _RimLines:
-    """Some edges of a face, as short segments of the exact lines that they stand for.
-
-    Those are up to ``offset`` [L] away from the edges.
-    """
-
-    def __init__(self, medium: GeneralMedium, ends: Counts, step: float) -> None:
-        self._tree, self.offset = None, 0.0
-        if not len(ends):
-            return
-        places = medium.faces.vertices[ends]
-        along = places[:, 1] - places[:, 0]
-        lengths = np.linalg.norm(along, axis=1)
-        self._step = max(step, lengths.sum() / _MOST_SEGMENTS)
-        edge, straight = _marks(places, self._step)
-        middles = on_exact_rims(medium.faces, ends[edge], straight)
-        self._tree, self._tangents = KDTree(middles), (along / lengths[:, None])[edge]
-        self.offset = float(np.linalg.norm(middles - straight, axis=1).max())
-        cubes = np.floor(middles / (_COARSER * self._step)).astype(np.int64)
-        self._coarse = KDTree(middles[np.unique(first_equal_row(cubes))])
-
-    def distances(self, points: Array) -> Array:
-        if self._tree is None:
-            return np.full(len(points), np.inf)
-        found = self._coarse.query(points, eps=0.05)[0]
-        near = np.flatnonzero(found < 4 * _COARSER * self._step)
-        apart, nearest = self._tree.query(points[near], eps=0.1)
-        along = np.abs(dot(points[near] - self._tree.data[nearest], self._tangents[nearest]))
-        found[near] = np.sqrt(np.maximum(apart**2 - np.minimum(along, self._step) ** 2, 0))
-        return found
 
 
 class SolidFace:
@@ -157,7 +115,7 @@ class SolidFace:
                 parts.append(_of_round_solid(shape, number))
         return _Pieces.joined(parts)
 
-    def _rims(self) -> tuple[_RimLines, dict[float, _RimLines], Counts]:
+    def _rims(self) -> tuple[RimLines, dict[float, RimLines], Counts]:
         """Return the curved rims, the rough ones by their finest pieces, and the blunt wedges."""
         medium, faces, wedges = self._medium, self._medium.faces, self._medium.faces.wedges
         is_own = self._touches.ravel()[wedges.half_faces]
@@ -180,11 +138,11 @@ class SolidFace:
         is_rough = ~(is_blunt | is_mirror | is_open) | (is_singular & ~is_blunt)
         step = self._unit / _SEGMENTS_ACROSS
         rough = {
-            max(share * self._unit, _ASIDE): _RimLines(medium, ends[is_rough & kind], step)
+            share * self._unit: RimLines(medium, ends[is_rough & kind], step)
             for share, kind in ((BETWEEN_HELD, ~is_singular), (AT_A_SINGULARITY, is_singular))
         }
         is_curved = np.isin(ends @ keys, faces.curved_edges @ keys)
-        return _RimLines(medium, ends[is_curved], 8 * step), rough, chosen[is_blunt]
+        return RimLines(medium, ends[is_curved], 8 * step), rough, chosen[is_blunt]
 
     def _on_surfaces(self, pieces: _Pieces, points: Array) -> tuple[Array, Array]:
         """Return points of the pieces moved onto the exact surfaces, and the normals there."""
@@ -244,7 +202,7 @@ class SolidFace:
         weights[kept] *= totals / np.maximum(areas[kept], 1e-300)
         return replace(pieces, weights=weights)[np.delete(np.arange(len(pieces)), dropped)]
 
-    def _face(self, pieces: _Pieces, tested: Flags, rough: dict[float, _RimLines]) -> Face:
+    def _face(self, pieces: _Pieces, tested: Flags, rough: dict[float, RimLines]) -> Face:
         """Return those of these pieces that are part of the face, as the ``tested`` ones show."""
         shares = np.diff(np.sort(self._random.random((len(pieces), 2))), prepend=0, append=1)
         flat = np.einsum("pc,pca->pa", np.where(tested[:, None], shares, 1 / 3), pieces.corners)
@@ -281,7 +239,7 @@ class SolidFace:
         ends = faces.vertices[faces.wedges.ends[creases[np.abs(turns) > 1e-5]]]
         if not len(ends):
             return face
-        edge, marks = _marks(ends, self._spacing)
+        edge, marks = segment_middles(ends, self._spacing)
         lengths = np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1) / np.bincount(edge)
         cubes = np.column_stack(
             [np.floor(face.points / (4 * self._spacing)), np.round(face.normals)]
