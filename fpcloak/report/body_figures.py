@@ -217,7 +217,7 @@ class BodyPicture:
 
     def _draw(self, axes: Axes) -> None:
         axes.imshow(self.pixels, origin="lower", interpolation="hanning")
-        axes.set(xlim=(0, _PIXELS), ylim=(0, _PIXELS))
+        axes.set_adjustable("datalim")  # else a layout of several panels would clip the title
         axes.set_axis_off()
         for kind in np.unique(self._kinds).tolist():  # the cut's own lines take their place
             axes.plot([], [], "s", color=_COLOURS[kind], label=f"{kind} face")

@@ -13,6 +13,7 @@ from fpcloak.report.case_wording import experiment_notes, mass_noun, title
 from fpcloak.report.change_wording import change_sentences
 from fpcloak.report.contents import Report, Section, Table
 from fpcloak.report.map_wording import reading_notes
+from fpcloak.report.surface_wording import surface_notes
 from fpcloak.results.outcome import Outcome
 
 _NAMES_IN_A_TERMINAL = 6
@@ -30,7 +31,12 @@ def case_report(case: Case) -> Report:
 
 
 def _reading(case: Case) -> list[str]:
-    return [*experiment_notes(case), *change_sentences(case), *reading_notes(case)]
+    return [
+        *experiment_notes(case),
+        *change_sentences(case),
+        *reading_notes(case),
+        *surface_notes(case),
+    ]
 
 
 def result_report(result: Outcome, is_brief: bool = False) -> Report:

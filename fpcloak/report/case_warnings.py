@@ -9,7 +9,7 @@ from fpcloak.report.idle_changes import late_stage_warnings
 from fpcloak.report.idle_keys import idle_warnings
 from fpcloak.report.image_wording import staircase_warnings
 from fpcloak.report.map_wording import reading_warnings
-from fpcloak.report.surface_warnings import surface_warnings
+from fpcloak.report.surface_wording import surface_warnings
 from fpcloak.report.unstated import is_about_a_default, unstated_warnings
 
 

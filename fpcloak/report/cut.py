@@ -30,6 +30,7 @@ from fpcloak.report.outlines import (
     by_kind,
     circle,
     kinds_of,
+    middle_of_top,
     spread_along,
     wall_lines,
 )
@@ -262,7 +263,7 @@ class Cut:
             if self.box.dimension == 2:
                 outline = self.box.to_case(general.outline_points(number, 0.01))
             elif self.has_solids:
-                outline = self._section_beside(zone.name).reshape(-1, 2)
+                outline = middle_of_top(self._section_beside(zone.name), self.bounds)
             else:
                 balls = [self._ball_outline(b) for b in general.balls if number in b.sides]
                 outline = np.vstack([np.empty((0, 2)), *balls])
@@ -345,13 +346,9 @@ class Cut:
         return ends[is_named[self.solids.sides[met]].any(axis=1)]
 
     def _solids_and_walls(self) -> list[tuple[str, Array]]:
-        (met, ends), general = self._section, self.solids
-        radial = [n for n, zone in general.materials.items() if zone.radial]
-        kinds = kinds_of(self.case, general)[met]
-        shown = ~np.isin(general.sides[met], radial).any(axis=1)
-        return [
-            (kind, as_lines(ends[shown & (kinds == kind)])) for kind in set(kinds[shown].tolist())
-        ]
+        met, ends = self._section
+        kinds = kinds_of(self.case, self.solids)[met]
+        return [(kind, as_lines(ends[kinds == kind])) for kind in np.unique(kinds).tolist()]
 
     def _walls_and_balls(self) -> list[tuple[str, Array]]:
         if self.has_solids:

@@ -9,10 +9,16 @@ from fpcloak.model.transport_question import Question
 from fpcloak.report import arrival_figures
 from fpcloak.report.change_figures import change_plots
 from fpcloak.report.contents import Report
+from fpcloak.report.cut import Cut
 from fpcloak.report.experiment_figures import permeation_plot, signal_plot
 from fpcloak.report.field_figures import field_plots, flux_plot
 from fpcloak.report.map_wording import reading_notes
-from fpcloak.report.medium_figures import connected_plot, draining_plot, medium_plot
+from fpcloak.report.medium_figures import (
+    connected_plot,
+    draining_plot,
+    medium_plot,
+    views_of_solids,
+)
 from fpcloak.report.particle_figures import particle_plots
 from fpcloak.report.passage_figures import passage_plot
 from fpcloak.report.plots import Plots
@@ -66,7 +72,7 @@ def _plots_of_transport(result: TransportOutcome) -> Plots:
     question = Question(result.case, result.across)
     shown = question.with_faces("absorbing", "absorbing")
     sentences = ["The reservoirs are drawn as walls that absorb."] if result.across else []
-    caption = " ".join([*sentences, *reading_notes(result.case)])
+    caption = " ".join([*views_of_solids(Cut(shown)), *sentences, *reading_notes(result.case)])
     plots: Plots = {"medium": replace(medium_plot(shown), caption=caption)}
     plots |= change_plots(result.case)
     if shown.voxels:

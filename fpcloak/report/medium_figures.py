@@ -23,6 +23,7 @@ from fpcloak.report.map_wording import reading_notes
 from fpcloak.report.plots import Plot
 from fpcloak.report.probe_marks import mark_regions, weight_panels
 from fpcloak.report.slices import SOURCE, Slice, slices_of
+from fpcloak.report.surface_wording import surface_notes
 from fpcloak.report.views import LINES, View, paint, row
 
 # Without the ends: lines have to show on the darkest, and holes beside the lightest.
@@ -47,13 +48,19 @@ def medium_plot(case: Case) -> Plot:
         panels += row(views[:1], _draw_source, bar={"label": "density / its peak"})
     panels += weight_panels(cut, views[0])
     sentences = [*_which_variant(case), *setup_sentences(case), *_reading_aids(cut)]
-    if cut.plane and cut.has_solids:
+    if cut.has_solids:
         panels.insert(0, BodyPicture(cut).panel())
-        whole = f"The medium in perspective, and its cut{cut.where}. {cut.plane.definition}"
-        sentences.insert(0, whole.strip())
-    elif cut.plane and not case.voxels:
+    if cut.plane and not (cut.has_solids or case.voxels):
         sentences.insert(0, f"The cut at {cut.plane.name}.")
+    sentences = [*views_of_solids(cut), *sentences, *surface_notes(case)]
     return Plot("The medium", panels, " ".join([*sentences, *reading_notes(case)]))
+
+
+def views_of_solids(cut: Cut) -> list[str]:
+    """Return the sentences that say how a case's solids are shown, if it has any."""
+    if not (cut.plane and cut.has_solids):
+        return []
+    return [f"The medium in perspective, and its cut{cut.where}. {cut.plane.definition}".strip()]
 
 
 def _which_variant(case: Case) -> list[str]:

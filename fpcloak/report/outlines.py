@@ -83,5 +83,12 @@ def spread_along(segments: Array, count: int) -> Array:
     return shapely.get_coordinates(shapely.line_interpolate_point(lines, shares, normalized=True))
 
 
+def middle_of_top(segments: Array, bounds: Array) -> Array:
+    """Return the middle of the highest part of segments as one point, or none if there are none."""
+    points = spread_along(segments, 101)
+    top = points[points[:, 1] >= points[:, 1].max(initial=-np.inf) - 0.02 * np.ptp(bounds[:, 1])]
+    return top[np.argsort(top[:, 0])][len(top) // 2 :][:1]
+
+
 def axis_name(box: Box, axis: int) -> str:
     return "radius x" if box.symmetry and axis == 0 else AXES[axis]

@@ -23,7 +23,7 @@ OFF_THE_PLANE = 1e-6
 _UPRIGHT = ((0, 1), (2, 1), (0, 2))
 _MOST_LANDMARKS, _MARGIN = 4, 0.05
 # In the merit of a plane: a sink, any other zone, the point source, and a plane that is upright.
-_OF_A_SINK, _OF_A_ZONE, _OF_THE_SOURCE, _OF_BEING_UPRIGHT = 3.0, 1.5, 1.0, 0.5
+_OF_A_SINK, _OF_A_ZONE, _OF_THE_SOURCE, _OF_BEING_UPRIGHT = 4.0, 1.5, 1.0, 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,7 +137,7 @@ def _through_solids(medium: "GeneralMedium", source: tuple[float, ...] | None) -
     decimals = 2 - int(np.floor(np.log10(finest)))
     points = [box.to_scaled(box.to_case(point).round(decimals)) for point in points]
     candidates = list(_candidates(points, principal, may_be_oblique=bool((faces.seam < 0).all())))
-    merits, areas = [], []
+    merits, areas, spans = [], [], []
     for point, frame in candidates:
         places = (faces.vertices - point) @ frame.T - [0, 0, OFF_THE_PLANE]
         met, ends = _section(places, faces.triangles)
@@ -150,23 +150,27 @@ def _through_solids(medium: "GeneralMedium", source: tuple[float, ...] | None) -
             merit += each.merit * shown * (1 - min(aside / width, 0.3))
         merits.append(merit)
         areas.append(abs(outwards[met] @ np.linalg.det(ends)) / 2)
+        spans.append(np.hypot(*np.ptp(ends, axis=(0, 1))) if len(ends) else 0.0)
     # A plane that all but misses the body shows no field, however well it shows a sink.
-    shares = np.array(areas) / (max(areas) or 1)
-    total = np.multiply(merits, np.minimum(3 * shares, 1)) + np.minimum(4 * shares, 2) + shares / 3
+    area, span = (np.divide(sizes, max(sizes) or 1) for sizes in (areas, spans))
+    total = np.multiply(merits, np.minimum(1.5 * span, 1)) + np.minimum(3 * area, 1.2) + area / 3
     point, frame = candidates[total.round(3).argmax()]
     through = box.to_case(point).round(decimals) + 0.0
     return Plane(box, through, frame, _window(Plane(box, through, frame, box.bounds), medium))
 
 
 def _landmarks(medium: "GeneralMedium") -> list[_Landmark]:
-    """Return the zones behind the faces that are not walls: first sinks, and then by their size."""
+    """Return the zones behind the faces, but no wall that takes nothing: sinks first, by size."""
     faces, found = medium.faces, []
     centres = faces.corners.mean(axis=1)
-    for zone in np.unique(faces.sides[faces.sides >= len(WALLS)]).tolist():
-        own = (faces.sides == zone).any(axis=1) & (faces.seam < 0)
-        if own.any() and medium.zones[zone].name != "medium":
+    for zone in np.unique(faces.sides).tolist():
+        own, is_sink = (
+            (faces.sides == zone).any(axis=1) & (faces.seam < 0),
+            medium.reactivities[zone] > 0,
+        )
+        if own.any() and (is_sink or medium.zones[zone].name not in (*WALLS, "medium")):
             centre = np.average(centres[own], axis=0, weights=faces.areas[own])
-            merit = _OF_A_SINK if medium.reactivities[zone] > 0 else _OF_A_ZONE
+            merit = _OF_A_SINK if is_sink else _OF_A_ZONE
             found.append(_Landmark(own, centre, faces.areas[own].sum(), merit))
     return sorted(found, key=lambda each: (-each.merit, -round(each.area, 9)))[:50]
 

@@ -35,6 +35,13 @@ def test_groups_are_solids_and_sheets_in_every_format(tmp_path, version, binary,
     assert case.regions[-1].outside and not case_warnings(case)
 
 
+@pytest.mark.slow
+def test_a_turned_bar_of_two_materials_has_the_time_of_its_line(bar):
+    case = case_of(bar, GEL, OUTLET, source=fp.Source(wall="inlet"))
+    # T = ∫ x/D dx from the inlet.
+    assert fp.solve(case).fem.mean_arrival_time == pytest.approx(0.125 / 0.5 + 0.375, rel=1e-3)
+
+
 def test_a_stored_case_needs_no_mesh_file(tmp_path):
     mesh = write_bar(tmp_path / "bar.msh")
     case = case_of(mesh, GEL, OUTLET)

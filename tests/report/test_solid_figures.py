@@ -10,6 +10,7 @@ from fpcloak.model.answers.solutions import DensityField
 from fpcloak.report import style
 from fpcloak.report.body_figures import BodyPicture
 from fpcloak.report.boundaries_met import sinks_to_show
+from fpcloak.report.case_report import case_report
 from fpcloak.report.case_warnings import case_warnings
 from fpcloak.report.case_wording import key_rows
 from fpcloak.report.cut import Cut, view_at
@@ -97,6 +98,13 @@ def test_an_oblique_cut_has_the_values_of_its_places():
     assert np.abs(flat.current[0]) == pytest.approx([1, 0, 0], abs=1e-3)
 
 
+def test_a_thin_sheet_is_cut_across_if_a_wall_of_it_absorbs():
+    post = fp.Cylinder([0, -0.1, 0], [0, 0.1, 0], 0.1, boundary="reflecting")
+    for bottom, up in ("absorbing", "y"), ("reflecting", "z"):
+        box = fp.Box([1, 0.02, 1], dimension=3, bottom=bottom)
+        assert Cut(case_of(post, box=box)).axis_names[1] == up
+
+
 def test_every_stage_is_cut_in_one_plane():
     regions = CELL, window((1, 2, 3)), window((3, -1, 0), name="gate", boundary="reflecting")
     swap = {"region.window.boundary": "reflecting", "region.gate.boundary": "absorbing"}
@@ -123,6 +131,16 @@ def test_a_sink_that_the_body_does_not_touch_is_named_and_has_no_row(dimension):
     (warning,) = case_warnings(case)
     assert "box.left" in warning and "region.far" in warning and "near" not in warning
     assert sinks_to_show(case) == ["near", "far"]
+
+
+def test_a_file_s_extent_and_volume_are_said_in_the_case_s_units(tmp_path):
+    lines = [f"v {x} {y} {z}" for x, y, z in CUBE] + [f"f {a} {b} {c}" for a, b, c in TRIANGLES + 1]
+    (path := tmp_path / "grain.obj").write_text("\n".join(lines))
+    case = case_of(fp.Surface(path, 0.4, boundary=1.0), box=fp.Box(dimension=3))
+    said = (
+        "12 triangles from (-0.2, -0.2, -0.2) to (0.2, 0.2, 0.2), which enclose a volume of 0.064"
+    )
+    assert said in medium_plot(case).caption and said in case_report(case).reading[-1]
 
 
 def test_a_mended_surface_says_so_and_its_faces_are_exported(tmp_path):
