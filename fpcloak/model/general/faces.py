@@ -29,6 +29,7 @@ from fpcloak.model.geometry.triangle_soup import (
     linked_parts,
     without_unused,
 )
+from fpcloak.model.geometry.wedges import Wedges
 
 # Flat triangles that meet at more than this angle have a crease between them.
 CREASE = math.radians(30)
@@ -51,19 +52,6 @@ def projected(
         assert isinstance(shape, Round | Rod)
         points[mine], normals[mine] = shape.project(points[mine])
     return points, normals
-
-
-@dataclass(frozen=True, eq=False)
-class Wedges:
-    """The space between each triangle at an edge and the next one round it, if it is a medium.
-
-    A *half-face* is one side of a triangle, and has the number 2·triangle + side.
-    """
-
-    edge: Counts
-    ends: Counts  # [wedge][start, end]: it opens anticlockwise about this direction
-    half_faces: Counts  # [wedge][first, second]
-    angles: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,27 +157,9 @@ class Faces:
 
     @cached_property
     def wedges(self) -> Wedges:
-        ends = half_edges(self.triangles)
-        is_forward = ends[:, 0] < ends[:, 1]
-        ends, triangle = np.sort(ends, axis=1), np.arange(len(ends)) // 3
-        _, first, edge = np.unique(
-            ends @ [len(self.vertices), 1], return_index=True, return_inverse=True
-        )
-        along = self.vertices[ends[:, 1]] - self.vertices[ends[:, 0]]
-        along /= np.linalg.norm(along, axis=1, keepdims=True)
-        onward = self.normals[triangle] * np.where(is_forward, 1, -1)[:, None]
-        zero = onward[first[edge]]
-        angles = np.arctan2(dot(np.cross(zero, onward), along), dot(zero, onward))
-        here = np.lexsort([angles, edge])
-        starts = np.flatnonzero(np.diff(edge[here], prepend=-1))
-        there = np.roll(here, -1)
-        there[np.r_[starts[1:], len(here)] - 1] = here[starts]
-        half_faces = np.column_stack(
-            [2 * triangle[here] + is_forward[here], 2 * triangle[there] + ~is_forward[there]]
-        )
-        kept = self.filled.ravel()[half_faces].all(axis=1)
-        opening = (angles[there] - angles[here]) % (2 * math.pi)
-        return Wedges(edge[here][kept], ends[here][kept], half_faces[kept], opening[kept])
+        """The wedges that a medium fills."""
+        wedges = Wedges.of(self.vertices, self.triangles)
+        return wedges[self.filled.ravel()[wedges.half_faces].all(axis=1)]
 
     def _enclosed(self, half_faces: Counts) -> Polyhedron:
         triangles = self.triangles[half_faces // 2]

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import shapely
+from scipy.spatial.distance import cdist
 
 from fpcloak.arrays import Array, Counts, Flags
 from fpcloak.model.geometry.shapes import Round, Shape
@@ -15,15 +16,16 @@ from fpcloak.model.geometry.triangle_cutting import cut_together
 from fpcloak.model.geometry.triangle_soup import (
     area_vectors,
     edge_numbers,
-    half_edges,
+    first_equal_row,
     linked_parts,
     without_unused,
 )
 from fpcloak.model.geometry.triangulation import FINENESS, Triangulation, triangulated_together
+from fpcloak.model.geometry.wedges import Wedges
 
 # Surfaces that come nearer than the first of these [L] touch. It allows for files in single
 # precision. The others are tried if a gap is just about that wide, and none is a round number.
-_SNAPS = (2.3e-7, 1.7e-6, 1.3e-8)
+_SNAPS = (2.3e-7, 1.7e-6, 1.3e-8, 1.1e-10)
 # How many snaps aside of a triangle to look for the solids beside it.
 _ASIDE = 5
 WALL = -1
@@ -109,8 +111,9 @@ def _with_snap(
     vertices = _onto_walls(np.vstack([each.vertices for each in surfaces]), half, 2 * snap)
     faces = np.vstack([surfaces[index].faces + starts[index] for index in order])
     solid = np.repeat(order, [len(surfaces[index].faces) for index in order])
+    is_round = np.array([isinstance(shape, Round) for shape in shapes])
     try:
-        vertices, triangles, origin = cut_together(vertices, faces, solid, snap)
+        vertices, triangles, origin = cut_together(vertices, faces, solid, is_round[solid], snap)
     except shapely.errors.GEOSException:
         raise Unresolved(np.mean([shape.bounds for shape in shapes[:-1]], axis=(0, 1))) from None
     solid, piece = solid[origin], np.concatenate([surfaces[n].pieces for n in order])[origin]
@@ -127,8 +130,11 @@ def _with_snap(
         Polyhedron(own.vertices, own.faces) if isinstance(shape, Round | Rod) else shape
         for shape, own in zip(shapes, surfaces, strict=True)
     ]
-    inside = _holding(stand_ins, beside.reshape(-1, 3)).reshape(2, len(largest), -1)
     every, owner, rank = np.arange(len(largest)), solid[largest], np.argsort(order)
+    inside = _holding(stand_ins, np.vstack([*beside, beside.mean(axis=0)])).reshape(
+        3, len(every), -1
+    )
+    inside = np.where(_may_coincide(shapes, snap)[owner], inside[:2], inside[2])
     is_sheet = np.array([isinstance(shape, Sheet) for shape in shapes])[owner]
     inside[0, every, owner], inside[1, every, owner] = ~is_sheet, False
     stands = ~((inside[0] != inside[1]) & (rank < rank[owner, None])).any(axis=1)
@@ -150,6 +156,20 @@ def _with_snap(
         inside[:, stays, :-1],
         stand_ins[:-1],
     )
+
+
+def _may_coincide(shapes: list[Shape], snap: float) -> Flags:
+    """Return which pairs of shapes may share a patch. An ellipsoid does so only with its equal."""
+    is_round = np.array([isinstance(shape, Round) for shape in shapes])
+    found = ~is_round[:, None] & ~is_round
+    numbers = [
+        np.r_[s.centre, (s.axes @ s.axes.T).ravel() / s.radii.max()]
+        for s in shapes
+        if isinstance(s, Round)
+    ]
+    if numbers:
+        found[np.ix_(is_round, is_round)] = cdist(numbers, numbers, "chebyshev") < _ASIDE * snap
+    return found
 
 
 def _onto_walls(vertices: Array, half: Array, reach: float) -> Array:
@@ -192,10 +212,12 @@ def points_beside(corners: Array, group: Counts, distance: float) -> tuple[Count
 
 
 def _check_closed(vertices: Array, triangles: Counts, inside: Flags, patch: Counts) -> None:
-    """Refuse triangles round one of whose edges the solids do not come back to what they were."""
-    codes = np.random.default_rng(0).integers(1, 2**30, inside.shape[2])
-    steps = np.repeat((inside[0] @ codes - inside[1] @ codes)[patch], 3)
-    ends, edge = half_edges(triangles), edge_numbers(triangles)[0]
-    is_open = np.bincount(edge, steps * np.sign(ends[:, 1] - ends[:, 0]))[edge] != 0
+    """Refuse two triangles at an edge that differ on which solids lie between them."""
+    kinds = first_equal_row(
+        np.packbits(inside, axis=2).swapaxes(0, 1).reshape(2 * inside.shape[1], -1)
+    )
+    kinds = kinds.reshape(-1, 2)[patch].ravel()
+    wedges = Wedges.of(vertices, triangles)
+    ends, is_open = wedges.ends, np.not_equal(*kinds[wedges.half_faces.T])
     if is_open.any():
         raise Unresolved(vertices[ends[is_open.argmax()]].mean(axis=0))

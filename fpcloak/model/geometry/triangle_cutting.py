@@ -21,22 +21,30 @@ _PAIRS_AT_ONCE = 100_000
 
 
 def cut_together(
-    vertices: Array, faces: Counts, surface: Counts, snap: float
+    vertices: Array, faces: Counts, surface: Counts, is_exact: Flags, snap: float
 ) -> tuple[Array, Counts, Counts]:
     """Return the vertices and triangles after the cuts, and the face that each triangle is part of.
 
     The faces of one ``surface`` come together and do not cross. Of equal triangles the first stays.
+    One that ``is_exact`` lies in no other's plane. Where such faces graze others, cuts would not
+    join up if their corners were moved.
     """
     faces = _welded(vertices, snap)[faces]
     origin = _distinct(faces)
-    faces, surface = faces[origin], surface[origin]
+    faces, surface, leeways = (
+        faces[origin],
+        surface[origin],
+        np.where(is_exact[origin], 1e-13, snap),
+    )
     corners = vertices[faces]
     pairs = _near_pairs(corners, surface, snap)
     if not len(pairs):
         return vertices, faces, origin
     batches = np.array_split(pairs, len(pairs) // _PAIRS_AT_ONCE + 1)
     near = np.unique(pairs)
-    pairs, ends = map(np.concatenate, zip(*(_cuts(corners, b, snap) for b in batches), strict=True))
+    pairs, ends = map(
+        np.concatenate, zip(*(_cuts(corners, b, leeways, snap) for b in batches), strict=True)
+    )
     if not len(pairs):
         return vertices, faces, origin
     added = np.vstack([ends.reshape(-1, 3), _crossings(ends, surface[pairs], snap)])
@@ -112,15 +120,16 @@ def _unit(vectors: Array) -> Array:
     return vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-300)
 
 
-def _snapped(distances: Array, snap: float) -> Array:
+def _snapped(distances: Array, snap: Array | float) -> Array:
     return np.where(np.abs(distances) < snap, 0.0, distances)
 
 
-def _cuts(corners: Array, pairs: Counts, snap: float) -> tuple[Counts, Array]:
+def _cuts(corners: Array, pairs: Counts, leeways: Array, snap: float) -> tuple[Counts, Array]:
     """Return the pairs of triangles that share a segment, and its ends as [pair][end][axis]."""
     both = corners[pairs]  # [pair][triangle][corner][axis]
     areas = area_vectors(both.reshape(-1, 3, 3)).reshape(-1, 2, 3)
-    heights = _snapped(dot(both - both[:, ::-1, :1], _unit(areas)[:, ::-1, None]), snap)
+    heights = dot(both - both[:, ::-1, :1], _unit(areas)[:, ::-1, None])
+    heights = _snapped(heights, leeways[pairs].min(axis=1)[:, None, None])
     in_plane = (heights == 0).sum(axis=2)
     crosses = (heights.min(axis=2) < 0) & (heights.max(axis=2) > 0)
     has_edge = in_plane.max(axis=1) == 2
