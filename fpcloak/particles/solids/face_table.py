@@ -49,6 +49,8 @@ ZONE_TREES = np.dtype(
         ("uneven", np.int32),  # all that keeps a ball which mirrors fold from being exact
         ("first_patch", np.int32),
         ("patch_count", np.int32),
+        ("walked_as", np.int32),  # the zone whose trees it uses
+        ("is_joined", bool),  # others use its trees
         ("is_medium", bool),
         ("only_mirrors", bool),  # it is uniform and still, and none of its faces reacts
     ],
@@ -72,7 +74,7 @@ class FaceTable(NamedTuple):
     furthest: float
     solids: NDArray[Any]  # of SOLID
     conditions: NDArray[Any]  # of CONDITION
-    has_curved_rims: bool  # then the triangles may miss slivers of the true faces
+    curved_rims: int  # the root of the triangles at them, which may miss slivers of their faces
     half_sides: Vector
     periods: Vector  # 0 along an axis that is not periodic
     frequencies: Vector
@@ -80,7 +82,7 @@ class FaceTable(NamedTuple):
 
 def feature_sizes(medium: GeneralMedium, tolerance: float, limits: StepLimits) -> FeatureSizes:
     """Return the sizes of a medium's features, which are only worked out when asked for."""
-    halves = HalfFaces(medium.faces, medium.reactivities)
+    halves = HalfFaces(medium)
     lengths, reacts = np.full(len(halves), math.inf), halves.kind == REACTS
     for zone in np.unique(halves.zone[reacts]).tolist():
         own = np.flatnonzero(reacts & (halves.zone == zone))
@@ -100,10 +102,17 @@ def tabulate_faces(medium: GeneralMedium, sizes: FeatureSizes) -> FaceTable:
     for zone, material in medium.materials.items():
         is_still[zone] = material.uniform and not material.flows
     settings = np.array([sizes.tolerance, round(sizes.limits.at_jumps, 2), *faces.periods])
-    parts = faces.vertices, faces.triangles, faces.sides, faces.solid, halves.kind, is_still
+    parts = faces.vertices, faces.triangles, faces.sides, faces.solid, halves.kind, halves.walked
     laws = first_equal_row(halves.resistances) if len(halves) else np.zeros(0)
     digest = hashlib.sha256(repr(medium.clauses).encode())
-    for part in (*parts, laws, sizes.reaction_lengths, settings, *(s.bounds for s in faces.shapes)):
+    for part in (
+        *parts,
+        is_still,
+        laws,
+        sizes.reaction_lengths,
+        settings,
+        *(s.bounds for s in faces.shapes),
+    ):
         digest.update(np.ascontiguousarray(part).tobytes())
     images, shifts = _images(halves.corners, faces.periods, medium.half_sides)
     patches, patch, zones = _patches(halves, images, shifts)
@@ -114,7 +123,7 @@ def tabulate_faces(medium: GeneralMedium, sizes: FeatureSizes) -> FaceTable:
         rows["corners"] += shifts[:, None]
         rows["patch"] = patch
         _built[key] = _with_trees(medium, sizes, rows, images, zones, is_still)
-    patches["is_whole"][:-1] &= not _built[key].has_curved_rims
+    patches["is_whole"][:-1] &= _built[key].curved_rims == NO_TREE
     return _built[key]._replace(patches=patches)
 
 
@@ -191,6 +200,10 @@ def _with_trees(
     zones["stops"] = zones["mirrors"] = zones["uneven"] = NO_TREE
     zones["first_patch"] = np.searchsorted(zones_of_patches, np.arange(len(zones)))
     zones["patch_count"] = np.bincount(zones_of_patches, minlength=len(zones))
+    zones["walked_as"], zones["is_joined"] = (
+        halves.walked,
+        np.bincount(halves.walked, minlength=len(zones)) > 1,
+    )
     kinds = halves.kind[images]
     for zone in medium.materials:
         own, row = halves.zone[images] == zone, zones[zone]
@@ -204,7 +217,9 @@ def _with_trees(
             parts = rows[mirrors[is_uneven]], _with_images(creases, medium)
             row["uneven"] = forest.add(np.concatenate(parts, dtype=TRIANGLE))
     features = forest.add(_with_images(sizes.features(), medium))
-    solids = np.zeros(0, SOLID) if rows["is_exact"].all() else tabulate_solids(medium, forest)
+    curved_rims = forest.add(rows[halves.rim_errors[images] > 0])
+    is_plain = rows["is_exact"].all() and not zones["is_joined"].any()
+    solids = np.zeros(0, SOLID) if is_plain else tabulate_solids(medium, forest)
     periods = medium.faces.periods
     frequencies = np.divide(1, periods, out=np.zeros(3), where=periods > 0)
     return FaceTable(
@@ -216,6 +231,6 @@ def _with_trees(
         _FURTHEST_IF_PERIODIC if periods.any() else _FURTHEST,
         solids,
         tabulate_conditions(medium),
-        bool(halves.rim_errors.any()),
+        curved_rims,
         *(tuple(each.astype(float).tolist()) for each in (medium.half_sides, periods, frequencies)),
     )

@@ -22,9 +22,11 @@ from fpcloak.particles.tables.step_limits import StepLimits
 USUAL_TOLERANCE = 5e-4
 # At that tolerance a step spans these shares: of the way to a feature, of one over the sum of the
 # principal curvatures, of the width of a surface, and of that width at its rim.
-_SLOPE, _OF_A_BEND, _OF_A_WIDTH, _AT_A_RIM = 0.3, 0.24, 0.25, 0.1
-# At a reactive face it spans these shares of D/κ, and of the mean of that and the width.
-_OF_A_REACTION, _OF_THEIR_MEAN = 0.5, 0.12
+_SLOPE, _OF_A_BEND, _OF_A_WIDTH, _AT_A_RIM = 0.3, 0.16, 0.2, 0.07
+# Where a face's flux is set by its own law, the errors that its bend causes have nothing to cancel.
+_IF_RESISTING = 0.7
+# At a reactive face it spans these shares of D/κ, and of the mean of that and the face's size.
+_OF_A_REACTION, _OF_THEIR_MEAN = 0.5, 0.07
 # A polyhedron's curvature is averaged over so many rings of triangles.
 _RINGS = 3
 # An angle this close to π/n counts as that: roughly, and for an exact hop.
@@ -98,10 +100,14 @@ class FeatureSizes:
     @cached_property
     def of_faces(self) -> Array:
         """The step that each half-face allows."""
-        by_shape = np.minimum(_OF_A_BEND / (self._curvatures + 1e-30), _OF_A_WIDTH * self.widths)
-        by_shape[self.halves.kind == PASSES] *= self.limits.at_jumps / self.scale
-        lengths = self.reaction_lengths
-        steps = self.scale * np.minimum(by_shape, _OF_THEIR_MEAN * np.sqrt(lengths * self.widths))
+        halves, lengths, radii = self.halves, self.reaction_lengths, 1 / (self._curvatures + 1e-30)
+        resists = (halves.kind == REACTS) | (halves.kind == PASSES) & halves.resistances.any(axis=1)
+        by_shape = np.minimum(
+            _OF_A_BEND * radii * _IF_RESISTING**resists, _OF_A_WIDTH * self.widths
+        )
+        by_shape[halves.kind == PASSES] *= self.limits.at_jumps / self.scale
+        by_reaction = _OF_THEIR_MEAN * np.sqrt(lengths * np.minimum(self.widths, radii))
+        steps = self.scale * np.minimum(by_shape, by_reaction)
         return np.maximum(np.minimum(steps, _OF_A_REACTION * lengths), FINEST)
 
     @cached_property

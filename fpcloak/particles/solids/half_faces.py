@@ -11,10 +11,11 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from fpcloak.arrays import Array, Counts, Flags
-from fpcloak.model.general.faces import Faces
+from fpcloak.model.general.faces import Wedges
+from fpcloak.model.general.zoned_medium import GeneralMedium
 from fpcloak.model.geometry.shapes import Round
 from fpcloak.model.geometry.solids import Rod
-from fpcloak.model.geometry.triangle_soup import dot
+from fpcloak.model.geometry.triangle_soup import dot, first_equal_row, linked_parts
 from fpcloak.particles.solids.membership import unit_frame
 
 REFLECTS, REACTS, ABSORBS, PASSES = range(4)
@@ -61,18 +62,40 @@ def _radius_of(shape: Round | Rod) -> float:
     return shape.radius if isinstance(shape, Rod) else float(shape.radii.max())
 
 
-class HalfFaces:
-    """The half-faces that act. ``reactivities`` are those of the zones, and NaN in a medium."""
+def _walked_zones(medium: GeneralMedium) -> Counts:
+    """Return the zone that stands for each. Uniform neighbours that are alike are joined.
 
-    def __init__(self, faces: Faces, reactivities: Array) -> None:
-        self.faces = faces
-        self.triangle, self.side = np.nonzero(faces.filled & faces.acts[:, None])
-        self.zone = faces.sides[self.triangle, self.side]
-        self.beyond = faces.sides[self.triangle, 1 - self.side]
+    The faces between the parts of a body then cost nothing.
+    """
+    faces, count = medium.faces, len(medium.zones)
+    values, origin = np.column_stack([np.arange(count), np.zeros((count, 6))]), np.zeros((1, 3))
+    for zone, own in medium.materials.items():
+        if own.uniform:
+            fields = own.diffusivity(origin)[0, 0, :1], own.step_potential(origin)
+            values[zone] = np.r_[-1, *fields, own.decay_rate(origin), own.velocity(origin)[0]]
+    one, other = first_equal_row(values)[faces.sides.T]
+    part = linked_parts(count, *faces.sides[one == other].T)
+    one, other = part[faces.sides.T]
+    has_membrane = np.isin(part, one[(one == other) & faces.resistances.any(axis=1)])
+    return np.where(has_membrane, np.arange(count), first_equal_row(part[:, None]))
+
+
+class HalfFaces:
+    """The half-faces of a medium that act, between its zones as they are ``walked``."""
+
+    def __init__(self, medium: GeneralMedium) -> None:
+        self.faces = faces = medium.faces
+        self.walked = _walked_zones(medium)
+        sides = self.walked[faces.sides]
+        self.triangle, self.side = np.nonzero(faces.filled & (sides != sides[:, ::-1]))
+        self.zone, self.beyond = (
+            sides[self.triangle, self.side],
+            sides[self.triangle, 1 - self.side],
+        )
         own = faces.resistances[self.triangle]
         self.resistances = np.where(self.side[:, None], own[:, ::-1], own)  # own, then beyond
         # A sealed membrane reflects.
-        self.reactivity = np.where(np.isinf(own).any(axis=1), 0.0, reactivities[self.beyond])
+        self.reactivity = np.where(np.isinf(own).any(axis=1), 0.0, medium.reactivities[self.beyond])
 
     def __len__(self) -> int:
         return len(self.triangle)
@@ -111,9 +134,24 @@ class HalfFaces:
             found[own] = ((np.trace(form) - along) / np.sqrt(squares)).max(axis=1)
         return found
 
+    def _joined_wedges(self) -> Wedges:
+        """Return the medium's wedges, joined across the faces between zones that are joined."""
+        faces, wedges = self.faces, self.faces.wedges
+        is_idle = faces.filled.all(axis=1) & (np.ptp(self.walked[faces.sides], axis=1) == 0)
+        wedge, end = np.nonzero(is_idle[wedges.half_faces // 2])
+        same = first_equal_row(
+            np.column_stack([wedges.edge[wedge], wedges.half_faces[wedge, end] // 2])
+        )
+        joined = linked_parts(len(wedges.edge), wedge, wedge[same])
+        wedge, end = np.nonzero(~is_idle[wedges.half_faces // 2])
+        order = np.argsort(joined[wedge], kind="stable")
+        half_faces, first = wedges.half_faces[wedge, end][order].reshape(-1, 2), wedge[order][::2]
+        angles = np.bincount(joined, wedges.angles)[joined[first]]
+        return Wedges(wedges.edge[first], wedges.ends[first], half_faces, angles)
+
     @cached_property
     def creases(self) -> Creases:
-        wedges, numbers = self.faces.wedges, np.full(2 * len(self.faces), -1)
+        wedges, numbers = self._joined_wedges(), np.full(2 * len(self.faces), -1)
         numbers[2 * self.triangle + self.side] = np.arange(len(self))
         ends, halves = self.faces.vertices[wedges.ends], numbers[wedges.half_faces]
         kept, angles, acts = (halves >= 0).any(axis=1), wedges.angles.copy(), halves >= 0

@@ -20,37 +20,44 @@ from fpcloak.particles.numerics.random_streams import (
     stream_key,
     uniform,
 )
-from fpcloak.particles.numerics.vectors import Vector, dot, minus, moved
-from fpcloak.particles.solids.membership import wall_passed, zone_at
-from fpcloak.particles.solids.queries import vector, wrapped
-from fpcloak.particles.solids.steps import (
+from fpcloak.particles.numerics.vectors import Vector, dot, length, minus, moved
+from fpcloak.particles.solids.membership import own_zone_at, wall_passed, zone_at
+from fpcloak.particles.solids.moves import (
     HOP,
     Move,
     Particle,
     SolidTables,
     no_footing,
     offset_within,
-    step_in_zone,
-    step_off_interface,
 )
+from fpcloak.particles.solids.queries import distance_to, vector, wrapped
+from fpcloak.particles.solids.steps import step_in_zone, step_off_interface
 from fpcloak.particles.solids.tracing import NO_PATCH, fly
 from fpcloak.particles.tables.step_limits import LONGEST_STAY
 
 # After so many steps a particle gets a new stream of random numbers, before its counter runs over.
 _MOST_STEPS = 2**30
 _NEVER, _BEYOND_DOUBT = 1e300, 1e-6
+# In lengths of the step.
+_NEAR_A_RIM = 2.0
 
 
 @inlined
-def _end_of(tables: SolidTables, move: Move, offset: Vector, chance: float) -> tuple[Vector, int]:
-    """Return the point and the zone at which a step along ``offset`` ends."""
-    faces, diffusivity = tables.faces, move.local.diffusivity
-    if move.kind != HOP or not move.is_free:
-        return fly(faces, move.zone, move.start, offset, move.meets_stops, diffusivity, chance)
-    end = moved(move.start, 1.0, offset)
-    if faces.has_curved_rims and zone_at(faces, end) != move.zone:
-        return move.start, move.zone  # it would pass a sliver that no triangle stands for
-    return end, move.zone
+def _end_of(
+    tables: SolidTables, move: Move, offset: Vector, is_free: bool, chance: float
+) -> tuple[Vector, int]:
+    """Return the point and the zone at which a move along ``offset`` ends."""
+    faces, zone, start = tables.faces, move.zone, move.start
+    end, is_exact = moved(start, 1.0, offset), True
+    if not is_free:
+        diffusivity = move.local.diffusivity
+        end, zone, is_exact = fly(faces, zone, start, offset, move.meets_stops, diffusivity, chance)
+    # By a curved rim it may have passed a sliver of a face that no triangle stands for.
+    reach = _NEAR_A_RIM * length(offset)
+    is_sure = is_exact and distance_to(faces, faces.curved_rims, start, reach, reach)[0] >= reach
+    if is_sure or zone != move.zone or zone_at(faces, end) == zone:
+        return end, zone
+    return start, zone
 
 
 @inlined
@@ -79,6 +86,9 @@ def _meet_deadline(
     if time >= end:
         x, y, z = _in_box(tables, log, row, point)
         legs.points[leg, 0], legs.points[leg, 1], legs.points[leg, 2] = x, y, z
+        if tables.faces.zones[zone].is_joined:
+            own = own_zone_at(tables.faces, point)
+            zone = own if tables.faces.zones[own].walked_as == zone else zone
         legs.zones[leg] = zone
     return time >= end
 
@@ -87,7 +97,8 @@ def _meet_deadline(
 def _run_leg(tables: SolidTables, legs: Legs, leg: int, seed: int, log: Log, stop: Any) -> bool:
     """Run one leg until it ends or a sink takes it, and return whether it stayed in the box."""
     key, row, birth = stream_key(seed, legs.streams[leg]), legs.rows[leg], legs.births[leg]
-    point, zone, age = vector(legs.points[leg]), 1 * legs.zones[leg], legs.starts[leg] - birth
+    point, age = vector(legs.points[leg]), legs.starts[leg] - birth
+    zone = 1 * tables.faces.zones[legs.zones[leg]].walked_as
     stage = min(np.searchsorted(tables.times, legs.starts[leg], "right"), len(tables.times) - 1)
     footing, steps, draws, has_ended = no_footing(), 0, 0, False
     while not has_ended and not is_raised(stop):
@@ -119,7 +130,7 @@ def _run_leg(tables: SolidTables, legs: Legs, leg: int, seed: int, log: Log, sto
                 (offset, draws), end = offset_within(tables, move, until - age, key, draws), until
         while move.kind != HOP and not has_ended and deadline <= smaller(end, death):
             within, draws = offset_within(tables, move, deadline - age, key, draws)
-            seen = _end_of(tables, move, within, -1.0)[0]
+            seen = _end_of(tables, move, within, False, -1.0)[0]
             has_ended = _meet_deadline(tables, legs, log, leg, stage, seen, move.zone)
             if not has_ended:
                 stage += 1
@@ -129,7 +140,7 @@ def _run_leg(tables: SolidTables, legs: Legs, leg: int, seed: int, log: Log, sto
 
         footing = move.footing
         if footing.patch == NO_PATCH:
-            point, zone = _end_of(tables, move, offset, uniform(for_reaction))
+            point, zone = _end_of(tables, move, offset, move.is_free, uniform(for_reaction))
         else:
             point, patch = moved(point, 1.0, offset), tables.faces.patches[footing.patch]
             zone = 1 * patch.beyond if patch.reactivity > 0 else zone

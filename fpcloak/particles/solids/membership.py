@@ -1,6 +1,6 @@
 """The kernel finds the zone at a point from the solids that contain it, as the model does.
 
-It needs that only where there are curved surfaces, for which triangles merely stand.
+It needs that at curved surfaces, for which triangles merely stand, and in zones that are joined.
 """
 
 from typing import Any
@@ -140,8 +140,8 @@ def wall_passed(faces: Faces, point: Vector, leeway: float) -> int:
 
 
 @called
-def zone_at(faces: Faces, point: Vector) -> int:
-    """Return the zone at a point."""
+def own_zone_at(faces: Faces, point: Vector) -> int:
+    """Return the medium's zone at a point."""
     point = wrapped(faces, point)
     wall = wall_passed(faces, point, 0.0)
     if wall >= 0:
@@ -157,3 +157,9 @@ def zone_at(faces: Faces, point: Vector) -> int:
             index += 1
         else:
             return 1 * test.zone
+
+
+@inlined
+def zone_at(faces: Faces, point: Vector) -> int:
+    """Return the zone at a point, as particles walk it."""
+    return 1 * faces.zones[own_zone_at(faces, point)].walked_as

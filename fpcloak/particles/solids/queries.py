@@ -172,7 +172,7 @@ def step_near_features(faces: Faces, point: Vector, longest: float) -> float:
     while count:
         count -= 1
         node, bound = faces.nodes[waiting[count]], bounds[count]
-        while bound < best:
+        while bound < (1 - _EVEN) * best:
             if slope * node.halves[2] < _EVEN * bound:
                 best = bound
                 break

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from fpcloak.arrays import Array, Counts
-from fpcloak.errors import InputError
 from fpcloak.model.answers.solutions import fates_of
 from fpcloak.model.fields.scalars import place
 from fpcloak.model.forms import alpha_of
@@ -19,7 +18,7 @@ from fpcloak.particles.numerics.ball_exits import unit_ball
 from fpcloak.particles.solids.face_table import feature_sizes, tabulate_faces
 from fpcloak.particles.solids.features import FeatureSizes
 from fpcloak.particles.solids.kernel import solid_kernel
-from fpcloak.particles.solids.steps import SolidTables
+from fpcloak.particles.solids.moves import SolidTables
 from fpcloak.particles.tables.coefficient_table import adaptive_coefficients
 from fpcloak.particles.tables.step_limits import StepLimits
 
@@ -31,7 +30,6 @@ _MOST_CONTRAST = 20.0
 
 def solid_mover(scaled: ScaledCase, pace: float = math.inf) -> Mover:
     """Return what runs legs in a static medium of solids, if they last about ``pace`` [L²/D0]."""
-    _require_isotropy(scaled.case.general)
     case, limits = scaled.case, StepLimits.of(scaled)
     medium, tolerance = case.general, case.particles.tolerance
     limits = limits.for_legs(pace) if pace < math.inf else limits
@@ -70,18 +68,6 @@ def run_paths(
     frames = LegFrames(np.empty((0, 0, 0)), np.zeros(3), ends)
     starts = np.array(points, dtype=float), np.array(zones, dtype=np.int64)
     run_legs(tables, Legs(rows, streams, *starts, zeros, ends, zeros, frames), seed, log, stop)
-
-
-def _require_isotropy(medium: GeneralMedium) -> None:
-    for material in medium.materials.values():
-        is_cloak = material.in_cloak or material.in_core
-        if is_cloak or not material.tensor.isotropic:
-            what = "A [cloak]" if is_cloak else f"A tensor in {material.key_of('diffusivity')}"
-            raise InputError(
-                f"{what} cannot be followed by particles beside "
-                f"{medium.solid_zoning.first_solid_key}, which is no ball that stands alone. Make "
-                "the medium isotropic, or use the finite elements alone (solve)."
-            )
 
 
 def _neck_warnings(medium: GeneralMedium, sizes: FeatureSizes) -> list[str]:

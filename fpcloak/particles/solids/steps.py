@@ -6,31 +6,19 @@ leaves an interface for one of its sides. Lengths are in L.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from fpcloak.arrays import Array
-from fpcloak.particles.numerics.ball_exits import (
-    UnitBall,
-    any_direction,
-    exit_time,
-    surviving_position,
-)
-from fpcloak.particles.numerics.jit import called, inlined
+from fpcloak.particles.numerics.jit import inlined
 from fpcloak.particles.numerics.numba_internals import larger, smaller
 from fpcloak.particles.numerics.random_streams import (
-    DETAIL,
     STEP,
-    THIRD_AXIS,
-    Key,
-    on_circle,
     random_words,
     uniform,
 )
 from fpcloak.particles.numerics.vectors import (
     Vector,
-    across,
     dot,
     length,
     moved,
@@ -38,14 +26,27 @@ from fpcloak.particles.numerics.vectors import (
     times,
 )
 from fpcloak.particles.solids.box_tree import NO_TREE
-from fpcloak.particles.solids.face_table import FaceTable
+from fpcloak.particles.solids.moves import (
+    DEPARTURE,
+    HOP,
+    LANDING,
+    Footing,
+    Local,
+    Move,
+    Particle,
+    SolidTables,
+    aside_of,
+    exit_from_ball,
+    folded,
+    local_at,
+    no_footing,
+)
 from fpcloak.particles.solids.queries import (
     NO_TRIANGLE,
     distance_to,
     step_near_features,
     to_triangle,
     vector,
-    wrapped,
 )
 from fpcloak.particles.solids.tracing import (
     NO_PATCH,
@@ -54,143 +55,33 @@ from fpcloak.particles.solids.tracing import (
     outward_normal,
     short_of,
 )
-from fpcloak.particles.tables.coefficient_lookup import medium_at
-from fpcloak.particles.tables.coefficient_table import CoefficientTable
 from fpcloak.particles.tables.step_limits import (
-    AT_THE_END,
     LONGEST_STAY,
     MOST_SHORTENING,
-    OF_THE_TIME_LEFT,
-    UNIFORM_AGE,
-    StepLimits,
 )
 
-HOP, LANDING, DEPARTURE = range(3)
 # A landing starts within half of its height, which is this share of the step at an interface.
-_OF_A_DEPARTURE = 0.4
+_OF_A_DEPARTURE = 0.3
 # At an absorbing face it is this share of that step, for each root of the tolerance.
 _AT_A_SINK = 0.5
 # A step at an interface spans at most this share of the way to the next face along its normal.
 _OF_A_GAP = 0.6
-# A flight among mirrors alone may be this much longer than a young front allows at other faces.
-_AMONG_MIRRORS = 3.0
 _ROUNDING_ASIDE, _OFF_THE_FACE, _SHORTEST = 1 - 1e-5, 1e-9, 1e-8
 # In kT. No random number is fine enough to tell a larger jump from this one.
 _LARGEST_JUMP = 60.0
+# After so many attempts at a departure, the last is mirrored.
+_MOST_ATTEMPTS = 30
 
 
-class SolidTables(NamedTuple):
-    """The tables that the kernel reads among solids."""
+class InterfaceSide(NamedTuple):
+    """One side of an interface, as a particle on it would enter that side."""
 
-    coefficients: CoefficientTable
-    faces: FaceTable
-    ball: UnitBall
-    limits: StepLimits
-    root_of_tolerance: float
-    share_power: float  # the share of a side is D to this power, times e^(−U)
-    fates: Any  # [zone]: of a particle that a hole takes
-    decay_fate: int
-    times: Array
-    counts_laps: bool = False
-
-
-class Particle(NamedTuple):
-    """What decides a particle's next step."""
-
-    point: Vector
     zone: int
-    age: float
-    deadline: float  # the age at its next output time, or at the end of its leg
-    key: Key
-    steps: int  # the counter of its random numbers
-
-
-class Local(NamedTuple):
-    """The medium at a particle, with the longest steps that it allows."""
-
-    diffusivity: float
-    drift: Vector
-    decay: float
-    potential: float
-    in_bulk: float
-    at_face: float
-    at_mirror: float
-
-
-class Footing(NamedTuple):
-    """The interface on which a particle has landed. If there is none, the patch is ``NO_PATCH``."""
-
-    patch: int
-    normal: Vector  # into the particle's zone
-    behind: Vector  # a point just across it
-    longest: float  # the step that the features allow
-    gap: float  # to the next face along the normal
-
-
-class Move(NamedTuple):
-    """A proposed step, with all that is needed to draw a position within it."""
-
-    kind: int
     start: Vector
-    zone: int
-    offset: Vector
-    duration: float
+    normal: Vector
     local: Local
-    radius: float  # or the height to which a landing may go
-    is_free: bool  # it can meet no face
-    meets_stops: bool
-    normal: Vector  # of the face, in a landing or a departure
-    height: float  # from which a landing starts
-    footing: Footing  # at its end
-
-
-@inlined
-def no_footing() -> Footing:
-    return Footing(np.int64(NO_PATCH), (0.0, 0.0, 0.0), (0.0, 0.0, 0.0), 0.0, 0.0)
-
-
-@called
-def _local_at(tables: SolidTables, particle: Particle, zone: int, point: Vector) -> Local:
-    """Look up the medium at a point, and return it with the longest steps that it allows."""
-    limits, faces = tables.limits, tables.faces
-    medium = medium_at(tables.coefficients, zone, wrapped(faces, point), 3)
-    root, drift, decay = 1.0 * medium.root[0], vector(medium.drift), 1.0 * medium.decay
-    by_age = root * limits.age * math.sqrt(larger(particle.age, limits.earliest))
-    in_bulk, at_face = faces.furthest, smaller(UNIFORM_AGE * by_age, limits.longest)
-    if medium.varies:
-        in_field = root * tables.coefficients.steps[medium.patch].first_order
-        in_bulk = at_face = smaller(smaller(in_field, by_age), in_bulk)
-    inverse_length = larger(length(drift) / root, math.sqrt(decay)) / root
-    at_face = smaller(at_face, limits.field / (inverse_length + 1e-30))
-    if limits.in_a_leg > 0:
-        at_face = smaller(at_face, root * limits.in_a_leg)
-        in_time = OF_THE_TIME_LEFT * root * math.sqrt(larger(particle.deadline - particle.age, 0.0))
-        at_face = smaller(at_face, larger(in_time, AT_THE_END * at_face))
-    at_mirror = at_face
-    if faces.zones[zone].only_mirrors:
-        at_mirror = smaller(_AMONG_MIRRORS * UNIFORM_AGE * by_age, limits.longest)
-    return Local(root * root, drift, decay, 1.0 * medium.potential, in_bulk, at_face, at_mirror)
-
-
-@inlined
-def _exit_from_ball(tables: SolidTables, particle: Particle) -> tuple[Vector, float, float]:
-    """Draw the direction and the time of an exit from the unit ball, and a uniform number."""
-    for_time, for_turn = random_words(particle.key, particle.steps, STEP)
-    for_height, spare = random_words(particle.key, particle.steps, THIRD_AXIS)
-    direction = normalised(vector(any_direction(for_turn, for_height, 3)))
-    return direction, 1.0 * exit_time(tables.ball, for_time), uniform(spare)
-
-
-@inlined
-def _aside(normal: Vector, word: np.uint32) -> Vector:
-    """Turn a random word into a unit vector at right angles to a normal."""
-    (first, second), (cosine, sine) = across(normal, 3), on_circle(word)
-    return moved(times(1.0 * cosine, first), 1.0 * sine, second)
-
-
-@inlined
-def _folded(offset: Vector, normal: Vector) -> Vector:
-    return moved(offset, -2 * smaller(dot(offset, normal), 0.0), normal)
+    radius: float
+    resistance: float  # the mean height of the exit, over share·D
 
 
 @inlined
@@ -216,7 +107,7 @@ def _hop(tables: SolidTables, particle: Particle, local: Local, stop: float, lea
     # The ball moves with the drift, for the longest stay at most.
     swell = LONGEST_STAY * length(local.drift) / local.diffusivity
     radius = _ROUNDING_ASIDE * room / (0.5 + math.sqrt(0.25 + swell * room))
-    direction, time, _ = _exit_from_ball(tables, particle)
+    direction, time, _ = exit_from_ball(tables, particle, 0)
     duration = time * radius * radius / local.diffusivity
     offset, meets_stops = moved(times(radius, direction), duration, local.drift), room > stop
     return Move(
@@ -247,7 +138,7 @@ def _landing(
     rise = top - height
     offset, lands = times(-height, normal), uniform(choice) * top >= height
     if not lands:
-        offset = moved(times(rise, normal), math.sqrt(2 * top * rise), _aside(normal, turn))
+        offset = moved(times(rise, normal), math.sqrt(2 * top * rise), aside_of(normal, turn))
         offset, footing = (
             moved(offset, top * rise / (2 * local.diffusivity), local.drift),
             no_footing(),
@@ -273,7 +164,7 @@ def _landing(
 def step_in_zone(tables: SolidTables, particle: Particle) -> Move:
     """Propose the step of a particle that stands on no face: a landing if it may, or else a hop."""
     faces, point, zone = tables.faces, particle.point, particle.zone
-    local = _local_at(tables, particle, zone, point)
+    local = local_at(tables, particle, zone, point)
     stop, index = distance_to(faces, 1 * faces.zones[zone].stops, point, local.in_bulk, 0.0)
     longest = top = least = 0.0
     if index != NO_TRIANGLE and 2 * stop < _OF_A_DEPARTURE * local.at_face:
@@ -322,14 +213,17 @@ def step_off_interface(tables: SolidTables, particle: Particle, footing: Footing
     """Propose the exit from a half ball on one side of the interface that a particle stands on.
 
     Each side is chosen in proportion to its conductance: share·D over the mean height of the exit.
-    A membrane is a resistance in series with the side beyond it.
+    A membrane is a resistance in series with the side beyond it. An exit that would meet an
+    interface is drawn again from its side, so each side also counts by its solid angle. The errors
+    that the curvature causes on the two sides then cancel.
     """
-    patch, zone, normal = tables.faces.patches[footing.patch], particle.zone, footing.normal
+    faces, zone, normal = tables.faces, particle.zone, footing.normal
+    patch = faces.patches[footing.patch]
     start, back = particle.point, times(-1.0, normal)
     behind, beyond = footing.behind, 1 * patch.beyond
     own, other = (
-        _local_at(tables, particle, zone, start),
-        _local_at(tables, particle, beyond, behind),
+        local_at(tables, particle, zone, start),
+        local_at(tables, particle, beyond, behind),
     )
     longest = smaller(footing.longest, smaller(own.at_face, _OF_A_GAP * footing.gap))
     there = smaller(footing.longest, other.at_face)
@@ -342,47 +236,22 @@ def step_off_interface(tables: SolidTables, particle: Particle, footing: Footing
     )
 
     ratio = _share_ratio(tables, own, other)
-    staying = radius / (2 * ratio * own.diffusivity)
-    crossing = there / (2 * other.diffusivity) + patch.resistances[0] / ratio + patch.resistances[1]
-    direction, time, chance = _exit_from_ball(tables, particle)
-    if chance * (staying + crossing) < staying:
-        start, zone, normal, own, radius = behind, beyond, back, other, there
-    duration = time * radius * radius / own.diffusivity
-    offset = moved(times(radius, _folded(direction, normal)), duration, own.drift)
-    return Move(
-        np.int64(DEPARTURE),
-        start,
-        zone,
-        offset,
-        duration,
-        own,
-        radius,
-        np.bool_(False),
-        np.bool_(True),
-        normal,
-        0.0,
-        no_footing(),
+    sides = (
+        InterfaceSide(zone, start, normal, own, radius, radius / (2 * ratio * own.diffusivity)),
+        InterfaceSide(beyond, behind, back, other, there, there / (2 * other.diffusivity)),
     )
-
-
-@called
-def offset_within(
-    tables: SolidTables, move: Move, elapsed: float, key: Key, draws: int
-) -> tuple[Vector, int]:
-    """Draw how far a particle has gone at a time within a step, and count on its ``draws``.
-
-    In a ball that is exact. A landing's paths spend their time under a hat across its layer.
-    """
-    spread = move.local.diffusivity * larger(elapsed, 1e-30)
-    if move.kind == LANDING:
-        place, turn = random_words(key, draws, DETAIL)
-        below, top, height = uniform(place), move.radius, move.height
-        level = top - math.sqrt((1 - below) * top * (top - height))
-        if below * top < height:
-            level = math.sqrt(below * top * height)
-        aside = times(2 * math.sqrt(spread), _aside(move.normal, turn))
-        return moved(aside, level - height, move.normal), draws + 1
-    inside, draws = surviving_position(tables.ball, spread / move.radius**2, key, draws, 3)
-    if move.kind == DEPARTURE:
-        inside = _folded(inside, move.normal)
-    return moved(times(move.radius, inside), elapsed, move.local.drift), draws
+    membrane, side = patch.resistances[0] / ratio + patch.resistances[1], 0
+    total, attempt = sides[0].resistance + membrane + sides[1].resistance, 0
+    while True:
+        direction, time, chance = exit_from_ball(tables, particle, attempt)
+        side = 1 - side if chance * total < sides[side].resistance else side
+        zone, start, normal, own, radius, _ = sides[side]
+        duration, attempt = time * radius * radius / own.diffusivity, attempt + 1
+        offset = moved(times(radius, folded(direction, normal)), duration, own.drift)
+        hit = first_hit(faces, zone, start, normalised(offset), length(offset), True)
+        is_free = hit.patch == NO_PATCH
+        if is_free or faces.patches[hit.patch].reactivity >= 0 or attempt == _MOST_ATTEMPTS:
+            step = start, zone, offset, duration, own, radius
+            return Move(
+                np.int64(DEPARTURE), *step, is_free, np.bool_(True), normal, 0.0, no_footing()
+            )

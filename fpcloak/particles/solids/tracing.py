@@ -165,14 +165,14 @@ def fly(
     meets_stops: bool,
     diffusivity: float,
     chance: float,
-) -> tuple[Vector, int]:
-    """Return the end of a flight along ``offset``, and its zone: a hole, if that takes it.
+) -> tuple[Vector, int, bool]:
+    """Return the end of a flight, its zone or the hole that takes it, and if all it met was exact.
 
     A flight that would end at the depth w behind a reactive face survives with the chance
     (D − κw)/(D + κw). That is exact for every solution that is linear beside the face. ``chance``
     is a uniform number, or −1 if no face may take the flight.
     """
-    left, point, survival, is_exact = length(offset), start, 1.0, not faces.has_curved_rims
+    left, point, survival, is_exact = length(offset), start, 1.0, True
     direction = times(1 / larger(left, 1e-300), offset)
     for _ in range(_MOST_REFLECTIONS):
         hit = first_hit(faces, zone, point, direction, left, meets_stops)
@@ -185,7 +185,7 @@ def fly(
             loss = patch.reactivity * (left * cosine + 1e-100)
             survival *= larger((diffusivity - loss) / (diffusivity + loss), 0.0)
             if chance > survival:
-                return point, 1 * patch.beyond
+                return point, 1 * patch.beyond, is_exact
         direction = moved(direction, 2 * cosine, hit.normal)
         is_exact = is_exact and faces.triangles[hit.triangle].is_exact
-    return (point if is_exact or zone_at(faces, point) == zone else start), zone
+    return point, zone, is_exact
