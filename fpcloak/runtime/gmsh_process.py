@@ -31,7 +31,7 @@ class _Remote:
         try:
             self._connection.send((self._names, arguments, self._patience))
             succeeded, value = self._connection.recv()
-        except (EOFError, OSError) as error:
+        except (EOFError, ConnectionError) as error:
             if self._names[0] == "option":
                 load_gmsh()  # says why, if it does not load at all
             if self._process.wait() == -signal.SIGPROF:

@@ -155,7 +155,7 @@ def _attempt(
     untangler = Untangler(BentMesh.onto(skin, quadrics, *straight), skin, quadrics, is_periodic)
     untangler.untangle()
     requests = untangler.requests()
-    misplaced, bent = untangler.flatten(), untangler.mesh
+    misplaced, bent = untangler.give_way(), untangler.mesh
     beyond = skin.sides.sum(axis=1)[bent.triangle] - bent.zone[:, None]
     beyond[(bent.triangle == NONE) | (beyond == bent.zone[:, None])] = NONE
     mesh = tagged(scaled, bent.points, bent.cells, bent.zone, beyond)

@@ -12,11 +12,14 @@ from fpcloak.fem.general.bulges import DEGREE, Bulges, lattice
 from fpcloak.fem.general.curved_cells import NONE
 from fpcloak.fem.general.meshing.solids.quadrics import Quadric
 from fpcloak.fem.general.meshing.solids.skin import ALONG, Skin, row_among
-from fpcloak.fem.meshes.simplices import barycentric, facet_corners
+from fpcloak.fem.meshes.simplices import barycentric, facet_corners, subdivision
 from fpcloak.model.geometry.triangle_soup import half_edges
 
 EDGES = np.array(list(combinations(range(4), 2)))
 FACETS = facet_corners(4)
+# The reference points at which a cell must not fold. They keep clear of its facets, since a cell
+# between surfaces that touch tapers to nothing there.
+PROBES = 0.98 * subdivision(3, 4)[0] + 0.02 / 4
 _SIDES = np.array(list(combinations(range(3), 2)))
 
 
@@ -38,6 +41,14 @@ def _functions_at_nodes() -> Array:
     weights = barycentric(lattice())
     parts = _edge_functions(weights[:, EDGES]), _facet_functions(weights[:, FACETS])
     return np.hstack([part.reshape(len(weights), -1) for part in parts])
+
+
+@cache
+def _slopes_at_probes() -> Array:
+    """Return the functions' derivatives, as [probe and axis][function]."""
+    shifts = np.repeat(_functions_at_nodes().T[..., None], 3, axis=2)
+    slopes = Bulges.of(np.ones(len(shifts), dtype=bool), shifts).at(PROBES, slopes=True)
+    return slopes[:, :, 0, 1:].reshape(len(shifts), -1).T
 
 
 @dataclass(eq=False)
@@ -95,19 +106,20 @@ class BentMesh:
     def curved(self) -> Flags:
         return self.of_edges.any(axis=(1, 2))[self.edge].any(axis=1)
 
-    def bulges(self, chosen: Counts | slice = slice(None)) -> Bulges:
-        curved = self.curved[chosen]
-        edge, triangle = self.edge[chosen][curved], self.triangle[chosen][curved]
-        parts = self.of_edges[edge], self.of_triangles[triangle]
-        flat = [part.reshape(len(edge), part.shape[1] * part.shape[2], 3) for part in parts]
-        return Bulges.of(curved, _functions_at_nodes() @ np.concatenate(flat, axis=1))
+    def _coefficients(self, chosen: Counts) -> Array:
+        parts = self.of_edges[self.edge[chosen]], self.of_triangles[self.triangle[chosen]]
+        flat = [part.reshape(len(chosen), part.shape[1] * part.shape[2], 3) for part in parts]
+        return np.concatenate(flat, axis=1)
 
-    def jacobians(self, chosen: Counts, reference: Array) -> Array:
-        """Return the Jacobians of some cells, as [cell][point][axis][reference axis]."""
-        corners, bulges = self.points[self.cells[chosen]], self.bulges(chosen)
-        jacobians = np.repeat((corners[:, 1:] - corners[:, :1]).mT[:, None], len(reference), axis=1)
-        jacobians[bulges.curved] += bulges.at(reference, slopes=True)[..., 1:]
-        return jacobians
+    def bulges(self) -> Bulges:
+        curved = self.curved
+        return Bulges.of(curved, _functions_at_nodes() @ self._coefficients(np.flatnonzero(curved)))
+
+    def jacobians(self, chosen: Counts) -> Array:
+        """Return some cells' Jacobians at the ``PROBES``, as [cell][probe][axis][reference axis]."""
+        corners = self.points[self.cells[chosen]]
+        slopes = (_slopes_at_probes() @ self._coefficients(chosen)).reshape(-1, len(PROBES), 3, 3)
+        return (slopes + (corners[:, 1:] - corners[:, :1])[:, None]).mT
 
     def edges_of(self, triangles: Counts) -> Counts:
         """Return the numbers of the sides of triangles, as [triangle][side]."""

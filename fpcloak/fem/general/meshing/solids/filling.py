@@ -7,7 +7,7 @@ import numpy as np
 from fpcloak.arrays import Array, Counts, Flags
 from fpcloak.errors import UnfitMesh
 from fpcloak.fem.general.meshing.solids.size_octree import follow_view
-from fpcloak.fem.general.meshing.solids.skin import Skin, behind_walls
+from fpcloak.fem.general.meshing.solids.skin import Skin
 from fpcloak.model.fields.tensors import determinants
 from fpcloak.model.geometry.solids import Polyhedron
 from fpcloak.model.geometry.triangle_soup import dot, edge_numbers, half_edges, linked_parts
@@ -26,7 +26,7 @@ def filled(
     gmsh: Any, skin: Skin, has_medium: Flags, half_sides: Array, view: int
 ) -> tuple[Array, Counts, Counts]:
     """Return the points, which start with the skin's, the tetrahedra, and the zone of each."""
-    is_inner = has_medium[skin.sides] & ~behind_walls(skin.points[skin.triangles], half_sides)
+    is_inner = has_medium[skin.sides] & ~skin.behind_walls(half_sides)
     triangle, side = np.nonzero(is_inner)
     # Each side of a triangle that has a medium is a triangle of its own, facing out of that.
     facing = np.where(side[:, None], skin.triangles[triangle, ::-1], skin.triangles[triangle])

@@ -16,8 +16,9 @@ from fpcloak.model.general.zoned_medium import GeneralMedium
 _GROWTH = 0.8
 # The gap beside a curved triangle is at least this many times its rise above its chords.
 _GAP_PER_RISE = 3.0
-# Triangles at a gap are halved so many times. Along a whole line of contact they are soon too many.
-_HALVINGS, _MOST_AT_A_GAP = 7, 2000
+# Triangles at a gap are halved up to so many times, unless there are too many of them: along a line
+# of contact, where smaller ones fit no better, or all over a thin shell.
+_HALVINGS, _MOST_ON_A_LINE, _MOST_IN_A_SHELL = 6, 100, 20_000
 # The corners of a cube, in the order of gmsh's hexahedron.
 _CUBE = np.array([[x, y, z] for z in (0, 1) for x, y in ((0, 0), (1, 0), (1, 1), (0, 1))])
 
@@ -127,8 +128,9 @@ def requests_of_quadric(
         lengths = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).mean(axis=1)
         sizes = angle * quadric.radian(middles)
         found.append(np.c_[middles, np.minimum(sizes, 1.2 * lengths if halvings else np.inf)])
-        if halvings > 2 and is_narrow.sum() > _MOST_AT_A_GAP / 4:
-            break
+        is_shell = is_narrow.mean() > 0.75
+        if halvings > 1 and is_narrow.sum() > (_MOST_IN_A_SHELL if is_shell else _MOST_ON_A_LINE):
+            is_narrow[:] = False
         if not (is_split := is_narrow | (lengths > 1.6 * sizes)).any():
             break
         corners = corners[is_split]

@@ -34,7 +34,7 @@ from fpcloak.runtime.gmsh_session import node_table
 # The zones beside a face are looked up at this distance [L], which OpenCASCADE's errors are below.
 BESIDE = 1.5e-6
 # OpenCASCADE's points may miss a wall by this much [L].
-_ON_WALL = 1e-9
+_ON_WALL = 1e-7
 # How far along an arc its inner nodes are. The third is its middle.
 ALONG = np.sort(lattice("interval")[:, 0])[1:-1]
 
@@ -50,6 +50,13 @@ class Skin:
     face: Counts  # [triangle]: its face of the model, or NONE if it is one of a polyhedron's own
     arcs: Counts  # [arc][end]: the edges that stand for curved lines, the lower vertex first
     on_arcs: Array  # [arc][node][axis]: the points of the line at ``ALONG``
+
+    def behind_walls(self, half_sides: Array) -> Flags:
+        """Return which sides [triangle][behind, in front] lie outside the box."""
+        corners = self.points[self.triangles]
+        in_wall = (np.abs(corners[:, 0]) == half_sides) & (np.ptp(corners, axis=1) == 0)
+        outward = (in_wall * area_vectors(corners) * corners[:, 0]).sum(axis=1)
+        return np.c_[outward < 0, outward > 0]
 
 
 class SkinMesher:
@@ -214,13 +221,15 @@ class SkinMesher:
         """Return the triangles that bound a medium, with their zones."""
         count, medium = len(self._kept), self._medium
         sides = self._sides[np.r_[:count, self._row_of_face[skin.face[count:]]]]
-        corners = skin.points[skin.triangles]
-        is_behind_wall = behind_walls(corners, medium.half_sides)
+        is_behind_wall = skin.behind_walls(medium.half_sides)
         filled = np.isnan(medium.reactivities)[sides] & ~is_behind_wall
         shows = filled.any(axis=1) & ((sides[:, 0] != sides[:, 1]) | is_behind_wall.any(axis=1))
         shows &= (skin.triangles != np.roll(skin.triangles, 1, axis=1)).all(axis=1)
         triangles = skin.triangles[shows]
-        used = row_among(half_edges(triangles), skin.arcs) != NONE
+        # A seam within one quadric is no line of the medium.
+        arc = row_among(skin.arcs, half_edges(triangles))
+        surfaces = np.unique(np.c_[arc, np.repeat(skin.quadric[shows], 3)][arc != NONE], axis=0)
+        used = np.bincount(surfaces[:, 0], 1 + (surfaces[:, 1] == NONE), len(skin.arcs)) > 1
         parts = triangles, sides[shows], skin.quadric[shows], skin.face[shows]
         return Skin(skin.points, *parts, skin.arcs[used], skin.on_arcs[used])
 
@@ -238,16 +247,6 @@ class SkinMesher:
                 sides = np.where(inward[:, None], skin.sides[mine, ::-1], skin.sides[mine])
                 requests.append(requests_of_quadric(quadric, corners, sides, self._medium, angle))
         return requests
-
-
-def behind_walls(corners: Array, half_sides: Array) -> Flags:
-    """Return which sides [triangle][behind, in front] of triangles lie outside the box."""
-    middles = corners.mean(axis=1)
-    in_wall = (np.abs(np.abs(middles) - half_sides) < BESIDE) & (np.ptp(corners, axis=1) < BESIDE)
-    vectors = area_vectors(corners)
-    in_wall &= np.abs(vectors) > 0.9 * np.linalg.norm(vectors, axis=1, keepdims=True)
-    outward = (in_wall * vectors * middles).sum(axis=1)
-    return np.c_[outward < 0, outward > 0]
 
 
 def row_among(table: Counts, wanted: Counts) -> Counts:

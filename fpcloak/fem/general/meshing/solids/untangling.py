@@ -1,32 +1,20 @@
 """Undo the folds that bending makes in flat cells, and in thin ones beside a curved surface."""
 
 import numpy as np
-from scipy import sparse
-from scipy.optimize import minimize
 
 from fpcloak.arrays import Array, Counts, Flags
 from fpcloak.fem.general.curved_cells import NONE
-from fpcloak.fem.general.meshing.solids.curving import EDGES, BentMesh
+from fpcloak.fem.general.meshing.solids.curving import BentMesh
 from fpcloak.fem.general.meshing.solids.filling import UnfitPlaces
 from fpcloak.fem.general.meshing.solids.quadrics import Quadric
+from fpcloak.fem.general.meshing.solids.relaxation import relaxed
 from fpcloak.fem.general.meshing.solids.skin import Skin
-from fpcloak.fem.meshes.simplices import barycentric, subdivision
-from fpcloak.model.fields.tensors import adjugates, determinants
+from fpcloak.model.fields.tensors import determinants
 from fpcloak.model.geometry.triangle_soup import area_vectors
 
-# A cell's evenness is its least determinant over its greatest. Below these it is worth mending,
-# and it counts as folded. The third is what mending aims at.
-_POOR, _FOLDED, _AIM = 0.2, 0.02, 0.35
-_PROBES = 0.99 * subdivision(3, 4)[0] + 0.01 / 4
-_SLOPES = np.vstack([-np.ones(3), np.eye(3)])
-# The gradients at the probes of what moves a corner, and then the middle of an edge.
-_MOVERS = np.concatenate(
-    [
-        np.broadcast_to(_SLOPES, (len(_PROBES), 4, 3)),
-        4 * (barycentric(_PROBES)[:, EDGES, None] * _SLOPES[EDGES[:, ::-1]]).sum(axis=2),
-    ],
-    axis=1,
-)
+# A cell's evenness is its least determinant over its greatest. Below these it is worth mending, it
+# is all but folded, and it counts as folded. A sound cell in a cusp lies between the last two.
+_POOR, _BAD, _FOLDED = 0.15, 0.02, 0.002
 
 
 class Untangler:
@@ -35,76 +23,119 @@ class Untangler:
     def __init__(
         self, mesh: BentMesh, skin: Skin, quadrics: list[Quadric], is_pinned: Flags
     ) -> None:
-        """Take a mesh whose skin has some triangles that must keep their form."""
+        """Take a mesh and its skin, of which the triangles that are pinned must keep their form."""
         self._skin, self._quadrics, self._is_pinned = skin, quadrics, is_pinned
         self._take(mesh)
 
     def _take(self, mesh: BentMesh) -> None:
-        self.mesh = mesh
-        self._straight_points = mesh.points.copy()
-        self._signs = np.sign(self._straight_volumes(slice(None)))
+        self.mesh, corners = mesh, mesh.points[mesh.cells]
+        self._sides, self._first_points = mesh.edges_of(self._skin.triangles), mesh.points.copy()
+        self._signs = np.sign(determinants(corners[:, 1:] - corners[:, :1]))
+        self._evenness = np.abs(self._signs)
+        self._measure(np.flatnonzero(mesh.curved))
 
-    def _straight_volumes(self, chosen: Counts | slice) -> Array:
-        corners = self._straight_points[self.mesh.cells[chosen]]
-        return determinants(corners[:, 1:] - corners[:, :1])
-
-    def _below(self, evenness: float) -> Counts:
-        """Return the cells that are less even than this."""
-        mesh = self.mesh
-        is_moved = (mesh.points != self._straight_points).any(axis=1)[mesh.cells].any(axis=1)
-        chosen, found = np.flatnonzero(mesh.curved | is_moved), []
+    def _measure(self, chosen: Counts) -> None:
         for block in np.array_split(chosen, len(chosen) // 5000 + 1):
-            sizes = determinants(mesh.jacobians(block, _PROBES)) * self._signs[block, None]
-            found.append(block[~(sizes.min(axis=1) > evenness * np.abs(sizes).max(axis=1))])
-        return np.concatenate(found)
+            sizes = determinants(self.mesh.jacobians(block)) * self._signs[block, None]
+            self._evenness[block] = sizes.min(axis=1) / (np.abs(sizes).max(axis=1) + 1e-300)
+
+    @property
+    def _folded(self) -> Counts:
+        return np.flatnonzero(self._evenness < _FOLDED)
 
     def untangle(self) -> None:
         """Split the edges that no bending can rescue, and move what is free to move."""
         for _ in range(3):
-            if not self._split_chords(self._below(_FOLDED)):
+            if not self._split_chords():
                 break
-        for evenness in (_POOR, _FOLDED, _FOLDED):
-            if len(poor := self._below(evenness)):
-                self._relax(poor, widely=evenness == _FOLDED)
+        self._relax(np.flatnonzero(self._evenness < _POOR), 0.45)
+        self._relax(self._with_neighbours(np.flatnonzero(self._evenness < _BAD)), 0.2)
+        for aim in (0.08, 0.03):
+            self._relax(self._with_neighbours(self._folded), aim)
 
-    def _split_chords(self, folded: Counts) -> bool:
+    def requests(self) -> Array:
+        """Return requests for smaller cells at those that are still folded."""
+        mesh, edges = self.mesh, self.mesh.edge[self._folded]
+        rises = np.linalg.norm(mesh.of_edges[edges, 0], axis=2) * np.isin(edges, self._sides)
+        ends = mesh.points[mesh.ends[edges[np.arange(len(edges)), rises.argmax(axis=1)]]]
+        return np.c_[ends.mean(axis=1), np.linalg.norm(ends[:, 0] - ends[:, 1], axis=1) / 2.5]
+
+    def give_way(self) -> float:
+        """Let the surfaces yield to the cells that are still folded, and return by how much.
+
+        That is the area between the true and the moved edges, over the area of their surface.
+        """
+        mesh, skin = self.mesh, self._skin
+        before = mesh.of_edges[self._sides]
+        for aim in (0.1, 0.05, 0.03):
+            self._relax(self._with_neighbours(self._folded), aim, yielding=self._folded)
+        self._straighten()
+        is_exact = ~self._freedoms()[len(mesh.points) + self._sides].any(axis=(2, 3))
+        moves = np.linalg.norm(mesh.of_edges[self._sides] - before, axis=3).sum(axis=2) * is_exact
+        corners = skin.points[skin.triangles]
+        lost = (moves * np.linalg.norm(corners - np.roll(corners, -1, axis=1), axis=2)).sum(axis=1)
+        surface = np.unique(np.sort(skin.sides, axis=1), axis=0, return_inverse=True)[1]
+        areas = np.bincount(surface, np.linalg.norm(area_vectors(corners), axis=1))
+        return float((np.bincount(surface, lost / 3) / areas).max())
+
+    def _straighten(self) -> None:
+        """Take folded cells back towards their straight forms, and any that fold by that."""
+        mesh = self.mesh
+        for step in range(200):
+            if not len(folded := self._folded):
+                return
+            kept, edges = (0.8 if step < 100 else 0.0), np.unique(mesh.edge[folded])
+            vertices = np.unique(mesh.cells[folded])
+            mesh.points[vertices] += (1 - kept) * (self._first_points - mesh.points)[vertices]
+            mesh.of_edges[edges] *= kept
+            mesh.of_triangles[:-1][np.isin(self._sides, edges).any(axis=1)] *= kept
+            self._measure(np.flatnonzero(np.isin(mesh.cells, vertices).any(axis=1)))
+        raise UnfitPlaces("a cell folds when it is curved onto a surface", self.requests())
+
+    def _with_neighbours(self, cells: Counts) -> Counts:
+        return np.flatnonzero(np.isin(self.mesh.cells, self.mesh.cells[cells]).sum(axis=1) > 1)
+
+    def _split_chords(self) -> bool:
         """Halve an inner edge of each folded cell that has all its corners on the skin.
 
         Such a cell may have three edges that bending puts into one tangent plane.
         """
-        mesh, count = self.mesh, len(self._skin.points)
-        in_skin = np.zeros(len(mesh.ends), dtype=bool)
-        in_skin[mesh.edges_of(self._skin.triangles)] = True
-        edges = mesh.edge[folded[(mesh.cells[folded] < count).all(axis=1)]]
-        edges = edges[np.isin(in_skin[edges].sum(axis=1), (3, 4, 5))]
+        mesh, folded = self.mesh, np.flatnonzero(self._evenness < _BAD)
+        edges = mesh.edge[folded[(mesh.cells[folded] < len(self._skin.points)).all(axis=1)]]
+        in_skin = np.isin(edges, self._sides)
         lengths = np.linalg.norm(np.diff(mesh.points[mesh.ends[edges]], axis=2)[:, :, 0], axis=2)
-        longest = (lengths * ~in_skin[edges]).argmax(axis=1)
-        chords = mesh.ends[np.unique(edges[np.arange(len(edges)), longest])]
+        longest = edges[np.arange(len(edges)), (lengths * ~in_skin).argmax(axis=1)]
+        chords = mesh.ends[np.unique(longest[np.isin(in_skin.sum(axis=1), (3, 4, 5))])]
         if not len(chords):
             return False
-        cells, zone = mesh.cells.copy(), mesh.zone
+        is_near = np.isin(mesh.cells, chords).sum(axis=1) > 1
+        cells, zone = mesh.cells[is_near], mesh.zone[is_near]
         for new, (start, end) in enumerate(chords.tolist(), len(mesh.points)):
-            ring = np.flatnonzero((cells == start).any(axis=1))
-            ring = ring[(cells[ring] == end).any(axis=1)]
+            ring = np.flatnonzero((cells == start).any(axis=1) & (cells == end).any(axis=1))
             halves = np.where(cells[ring] == start, new, cells[ring])
             cells[ring] = np.where(cells[ring] == end, new, cells[ring])
             cells, zone = np.vstack([cells, halves]), np.r_[zone, zone[ring]]
         points = np.vstack([mesh.points, mesh.points[chords].mean(axis=1)])
+        cells, zone = np.vstack([mesh.cells[~is_near], cells]), np.r_[mesh.zone[~is_near], zone]
         self._take(BentMesh.onto(self._skin, self._quadrics, points, cells, zone))
         return True
 
-    def _freedoms(self) -> Array:
+    def _freedoms(self, yielding: Counts | None = None) -> Array:
         """Return the projection on the directions in which each vertex, then each edge, may move.
 
         That is any direction off the skin, and one within the face on a flat face of the model.
+        A quadric does not hold the edges of the cells that are ``yielding``.
         """
         mesh, skin = self.mesh, self._skin
-        count = len(mesh.points) + len(mesh.ends)
-        things = np.c_[skin.triangles, len(mesh.points) + mesh.edges_of(skin.triangles)]
-        face = np.where((skin.quadric == NONE) & ~self._is_pinned, skin.face, NONE)
+        count, handles = len(mesh.points) + len(mesh.ends), len(mesh.points) + self._sides
+        handles, is_flat = np.c_[skin.triangles, handles], skin.quadric == NONE
+        face = np.where(is_flat & ~self._is_pinned, skin.face, NONE)
+        holds = np.ones(handles.shape, dtype=bool)
+        if yielding is not None:
+            holds[:, 3:] = is_flat[:, None] | ~np.isin(self._sides, mesh.edge[yielding])
         lowest, highest = np.full(count, np.iinfo(np.int64).max), np.full(count, NONE - 1)
-        np.minimum.at(lowest, things, face[:, None])
-        np.maximum.at(highest, things, face[:, None])
+        np.minimum.at(lowest, handles[holds], face[np.nonzero(holds)[0]])
+        np.maximum.at(highest, handles[holds], face[np.nonzero(holds)[0]])
         normals = np.zeros((face.max() + 2, 3))
         np.add.at(normals, face, area_vectors(skin.points[skin.triangles]))
         normals /= np.linalg.norm(normals, axis=1, keepdims=True) + 1e-300
@@ -114,85 +145,21 @@ class Untangler:
         freedoms[slides] = np.eye(3) - normals[:, :, None] * normals[:, None]
         return freedoms
 
-    def _relax(self, poor: Counts, widely: bool) -> None:
-        """Move the free vertices and edges of poor cells, so that no determinant there is small."""
-        mesh, freedoms = self.mesh, self._freedoms()
-        things = np.c_[mesh.cells, len(mesh.points) + mesh.edge]
-        if widely:
-            poor = np.flatnonzero(np.isin(mesh.cells, mesh.cells[poor]).sum(axis=1) > 1)
-        free = np.unique(things[poor])
+    def _relax(self, cells: Counts, aim: float, yielding: Counts | None = None) -> None:
+        """Move the free vertices and edges of some cells, and measure all cells that have those."""
+        if not len(cells):
+            return
+        mesh, freedoms = self.mesh, self._freedoms(yielding)
+        handles = np.c_[mesh.cells, len(mesh.points) + mesh.edge]
+        free = np.unique(handles[cells])
         if not len(free := free[freedoms[free].any(axis=(1, 2))]):
             return
-        chosen = np.flatnonzero(np.isin(things, free).any(axis=1))
-        cell, place = np.nonzero(np.isin(things[chosen], free))
-        where = 10 * cell + place, np.searchsorted(free, things[chosen][cell, place])
-        spread = sparse.csr_array((np.ones(len(cell)), where), (10 * len(chosen), len(free)))
-        start, freedoms = mesh.jacobians(chosen, _PROBES), freedoms[free]
-        signs, movers = self._signs[chosen, None], _MOVERS.transpose(1, 0, 2).reshape(10, -1)
-        typical = np.abs(determinants(start)).mean(axis=1, keepdims=True) + 1e-300
-
-        def by_mover(by_jacobian: Array) -> Array:
-            flat = by_jacobian.transpose(0, 2, 1, 3).reshape(len(chosen), 3, -1)
-            return (flat @ movers.T).mT.reshape(-1, 3)
-
-        # Each unknown is in units that change the determinants by about their own size.
-        steepness = np.linalg.norm(adjugates(start), axis=(2, 3)).max(axis=1) / typical[:, 0]
-        units = 1 / np.sqrt(spread.T @ np.repeat(steepness**2, 10))[:, None]
-
-        def moves_of(unknowns: Array) -> Array:
-            return units * (freedoms @ unknowns.reshape(-1, 3, 1))[..., 0]
-
-        def shortfall(unknowns: Array) -> tuple[float, Array]:
-            moves = (spread @ moves_of(unknowns)).reshape(-1, 10, 3)
-            change = (moves.mT @ movers).reshape(len(chosen), 3, -1, 3).transpose(0, 2, 1, 3)
-            jacobians = start + change
-            sizes = signs * determinants(jacobians) / typical
-            mean = sizes.mean(axis=1, keepdims=True)
-            # A cell may shrink to a part of its size, and must be even whatever size it takes.
-            lacks = np.maximum(_AIM * np.maximum(1.5 * mean, 0.5) - sizes, 0)
-            slopes = 3 * lacks**2
-            slopes = 1.5 * _AIM * (mean > 1 / 3) * slopes.mean(axis=1, keepdims=True) - slopes
-            by_jacobian = (slopes * signs / typical)[..., None, None] * adjugates(jacobians).mT
-            return (lacks**3).sum(), moves_of(spread.T @ by_mover(by_jacobian)).ravel()
-
-        options = {"maxfun": 150, "maxiter": 120, "ftol": 1e-7, "gtol": 3e-3}
-        best = minimize(shortfall, np.zeros(3 * len(free)), (), "L-BFGS-B", True, options=options)
-        moves, is_vertex = moves_of(best.x), free < len(mesh.points)
+        number = np.full(len(freedoms), NONE)
+        number[free] = np.arange(len(free))
+        chosen = np.flatnonzero((number[handles] != NONE).any(axis=1))
+        jacobians, signs = mesh.jacobians(chosen), self._signs[chosen]
+        moves = relaxed(jacobians, signs, number[handles[chosen]], freedoms[free], aim)
+        is_vertex = free < len(mesh.points)
         mesh.points[free[is_vertex]] += moves[is_vertex]
         mesh.of_edges[free[~is_vertex] - len(mesh.points), 0] += moves[~is_vertex]
-
-    def requests(self) -> Array:
-        """Return requests for smaller cells at those that are still folded."""
-        mesh = self.mesh
-        edges = mesh.edge[self._below(_FOLDED)]
-        edges = edges[np.arange(len(edges)), self._rises()[edges].argmax(axis=1)]
-        ends = mesh.points[mesh.ends[edges]]
-        return np.c_[ends.mean(axis=1), np.linalg.norm(ends[:, 0] - ends[:, 1], axis=1) / 2.5]
-
-    def _rises(self) -> Array:
-        return np.linalg.norm(self.mesh.of_edges, axis=2).sum(axis=1)
-
-    def flatten(self) -> float:
-        """Straighten the cells that are still folded, and return how much that changes a surface.
-
-        That is the area between the true and the straightened edges, over the area of the surface.
-        """
-        mesh, skin, before = self.mesh, self._skin, self._rises()
-        sides = mesh.edges_of(skin.triangles)
-        for step in range(40):
-            if not len(folded := self._below(_FOLDED)):
-                break
-            kept, edges = (0.6 if step < 8 else 0.0), np.unique(mesh.edge[folded])
-            mesh.of_edges[edges] *= kept
-            mesh.of_triangles[:-1][np.isin(sides, edges).any(axis=1)] *= kept
-            if step > 3:
-                back = np.unique(mesh.cells[folded])
-                moves = mesh.points[back] - self._straight_points[back]
-                mesh.points[back] = self._straight_points[back] + kept * moves
-        else:
-            raise UnfitPlaces("a cell folds when it is curved onto a surface", self.requests())
-        lengths = np.linalg.norm(np.diff(mesh.points[mesh.ends], axis=1)[:, 0], axis=1)
-        lost = ((before - self._rises()) * lengths)[sides].sum(axis=1) / 3
-        surface = np.unique(np.sort(skin.sides, axis=1), axis=0, return_inverse=True)[1]
-        areas = np.linalg.norm(area_vectors(skin.points[skin.triangles]), axis=1)
-        return float((np.bincount(surface, lost) / np.bincount(surface, areas)).max())
+        self._measure(chosen)
