@@ -30,6 +30,7 @@ from fpcloak.runtime.mpi import all_or_none, on_root, together, world
 from fpcloak.runtime.progress import progress_bar
 from fpcloak.runtime.provenance import provenance
 from fpcloak.runtime.resources import threads_per_rank
+from fpcloak.search.convention import open_form
 from fpcloak.search.data_sets import data_sets
 from fpcloak.search.fit_model import FitModel
 from fpcloak.search.goals import CLOAKING, FUNCTION, Goal
@@ -75,18 +76,20 @@ def fit(
     case
         The model. Its own values are the first guess.
     data
-        ``Arrivals``, a ``Curve``, a ``Movie``, or a list of those. A bare table, as a file, a
-        DataFrame or a dictionary, holds arrivals.
+        ``Arrivals``, a ``Curve``, a ``Movie``, ``Trajectories``, or a list of those. A bare table,
+        as a file, a DataFrame or a dictionary, holds arrivals.
     free
         The lowest and the highest value of each key to fit, as in ``{"medium.drift": (-9, 9)}``.
         ``"delay"`` and ``"outliers"`` may be among them. So may ``"amplitude"`` and
         ``"offset"``, whose limits can be None. Each curve or movie has its own, and
-        ``"amplitude.2"`` frees only that of the second data set.
+        ``"amplitude.2"`` frees only that of the second data set. Likewise ``"noise"`` frees the
+        noise of localisation of each set of trajectories.
     output
         A directory for the result and its report. An interrupted search there goes on.
     outliers
         The share of the arrivals that are even over the sinks and over time. That time ends with
-        the last of ``output.times`` if those are stated, and otherwise with the data.
+        the last of ``output.times`` if those are stated, and otherwise with the data. Of jumps,
+        it is the share that end at a mislinked spot.
     delay
         The time at which the model starts: a number, or a formula of parameters and columns.
     amplitude, offset
@@ -119,6 +122,7 @@ def fit(
     with all_or_none(comm), ExitStack() as stack:
         case = _checked(case, starts, method, comm, needs_a_source=False)
         stack.enter_context(_limited_threads(case, comm))
+        from fpcloak.jump_check import check_jumps
         from fpcloak.search.fit_search import FitSearch
 
         lag, of_case, free = Delay(delay, case), case.used_parameters, checked_free(free)
@@ -151,18 +155,26 @@ def fit(
                 ranking.setdefault(jobs[number][0], total + shift)
             conditions = _in_each_condition(findings["case"], model)
             warnings = [*sets.warnings, *findings["warnings"], *skipped, *model.unknowns.warnings]
-            for each in (conditions[0], conditions[-1]):
+            of_jumps = [findings["case"].updated(jumps.changes) for jumps in model.jump_sets[:1]]
+            paths = [unknown.path for unknown in model.unknowns.each]
+            paths += [each.path for each in getattr(model, "maps", ())]
+            if of_the_form := open_form(case, paths, len(cases) > 1):
+                warnings.insert(0, of_the_form)
+            for each in (*conditions[:1], *conditions[-1:], *of_jumps):
                 warnings += case_warnings(each, used_elsewhere=lag.parameters)
             findings["warnings"] = tuple(dict.fromkeys(warnings))
             findings["reading"] = " ".join([sets.reading, *model.assumptions, *findings["reading"]])
             done = Fit(
                 **findings,
                 ranking=ranking if len(ranking) > 1 else {},
+                is_form_open=bool(of_the_form),
                 seconds=comm.bcast(time.perf_counter() - start),
                 provenance=provenance(comm.size),
             )
             if method == "compare":
-                done = replace(done, checks=_checks(conditions, method, directory, options))
+                of_sets = [check_jumps(done.case, jumps, options) for jumps in model.jump_sets]
+                of_cases = _checks(conditions, method, directory, options)
+                done = replace(done, checks=of_cases, jump_checks=tuple(of_sets))
             _store(done, directory, comm)
     return done
 

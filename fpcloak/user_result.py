@@ -239,6 +239,13 @@ class Fit(FitOutcome):
     measured
         For each curve or movie, its ``observed`` and ``fitted`` values at its ``times``, with the
         ``noise`` of the residuals and the ``correlation`` of neighbouring ones.
+    jumps
+        For each set of trajectories and condition, the ``count`` of its jumps, and the values
+        ``by_lag`` at some ``lags``, with the ``stderr_by_lag`` of their change.
+    jump_checks
+        For each of those, the ``FitTest`` of simulated jumps against the propagator.
+    is_form_open
+        Whether α was sought beside a free potential or drift, and so is not determined.
     reading
         How the data were read and what was assumed, in words.
     case
@@ -275,7 +282,8 @@ class Fit(FitOutcome):
         ----------
         *names
             Any of ``"data"``, which is the default, ``"residuals"`` and ``"medium"``. A curve or
-            a movie also has ``"autocorrelation"``, and a movie has ``"frames"``.
+            a movie also has ``"autocorrelation"``, a movie has ``"frames"``, and trajectories
+            have ``"lags"``.
 
         Examples
         --------

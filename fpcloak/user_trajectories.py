@@ -50,10 +50,10 @@ class Trajectories(TrajectoryData):
     scale
         The length of one unit of the positions [length], such as a pixel's size.
     lag
-        The number of frames in each of the ``jumps``, and for the printed diffusivity.
+        The number of frames in each of the ``jumps``, for ``fit`` and the printed diffusivity.
     noise
-        The standard deviation of localisation on each axis [length], after scaling. The picture
-        of the MSD and the printed diffusivity allow for it. ``msd`` itself includes it.
+        The standard deviation of localisation on each axis [length], after scaling. ``fit``,
+        the picture of the MSD and the printed diffusivity allow for it. ``msd`` includes it.
     dimension
         The number of axes. By default it is all that there are, but for a z that is always 0.
     particle
@@ -64,6 +64,12 @@ class Trajectories(TrajectoryData):
         The column of the times [time], which may stand in for the frames.
     x, y, z
         The columns of the positions.
+    conditions
+        For ``fit``, the column that sets each parameter, or one number for all tracks, as in
+        ``{"c": "dose"}``.
+    ends_at_sinks
+        For ``fit``, whether a track that ends before the last frame has reached a sink. By default
+        its end says nothing, since the particle may have bleached or left the focus.
 
     Attributes
     ----------

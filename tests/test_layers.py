@@ -21,6 +21,7 @@ LAYERS = [
     {"user_trajectories"},
     {"api"},
     {"long_time", "path_sampling"},
+    {"jump_check"},
     {"search_api"},
     {"sweeps", "validation"},
     {"cli"},

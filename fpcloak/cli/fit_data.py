@@ -11,12 +11,21 @@ from fpcloak.inputs.arrival_data import COLUMNS, Arrivals
 from fpcloak.inputs.casefile import parse_value, parse_values, read_tables
 from fpcloak.inputs.curve_data import CURVE_COLUMNS, Curve
 from fpcloak.inputs.movie_data import Movie
+from fpcloak.inputs.tracker_tables import USUAL_NAMES, holds_tracks
+from fpcloak.inputs.trajectory_data import TrajectoryData
 
-_KINDS: dict[str, Any] = {"arrivals": Arrivals, "curve": Curve, "movie": Movie}
+_TRACKS = "trajectories"
+_KINDS: dict[str, Any] = {
+    "arrivals": Arrivals,
+    "curve": Curve,
+    "movie": Movie,
+    _TRACKS: TrajectoryData,
+}
+_OF_TRACKS = "scale", "lag", "noise", "dimension"
 _OF_A_MOVIE = "times", "interval", "extent", "mask", "origin", "channel"
 # The flags that describe one data set, with the kinds that take each.
 _FLAGS = {
-    "column": ("arrivals", "curve"),
+    "column": ("arrivals", "curve", _TRACKS),
     "condition": tuple(_KINDS),
     "sink": ("arrivals",),
     "width": ("arrivals",),
@@ -25,11 +34,14 @@ _FLAGS = {
     "of": ("curve",),
     "sigma": ("curve", "movie"),
     **dict.fromkeys(_OF_A_MOVIE, ("movie",)),
+    "interval": ("movie", _TRACKS),
+    **dict.fromkeys((_TRACKS, *_OF_TRACKS, "ends_at_sinks"), (_TRACKS,)),
 }
 _MADE_BY = {
     "arrivals": "arrivals",
     "curve": "a curve, which needs --of",
     "movie": "a movie, which needs --times or --interval",
+    _TRACKS: "trajectories",
 }
 
 
@@ -50,13 +62,16 @@ def data_of(options: Namespace) -> Any:
     flags = [name for name in _FLAGS if getattr(options, name) not in (None, [])]
     if options.data.suffix.lower() == ".toml":
         if flags:
-            raise InputError(f"--{flags[0]} describes one data set. Say that in {options.data}.")
+            raise InputError(
+                f"{_flag(flags[0])} describes one data set. Say that in {options.data}."
+            )
         return _listed_in(options.data)
-    is_movie = "times" in flags or "interval" in flags
-    kind = "curve" if "of" in flags else "movie" if is_movie else "arrivals"
+    kind = _kind_of(options, flags)
     for flag in flags:
         if kind not in _FLAGS[flag]:
-            raise InputError(f"--{flag} is for {_MADE_BY[_FLAGS[flag][0]]}, and not for {kind}.")
+            raise InputError(
+                f"{_flag(flag)} is for {_MADE_BY[_FLAGS[flag][0]]}, and not for {kind}."
+            )
     columns = pairs("--column", options.column)
     constants = {
         name: checks.number(f"--condition {name}", parse_value(text))
@@ -64,8 +79,26 @@ def data_of(options: Namespace) -> Any:
     }
     if twice := constants.keys() & columns.keys():
         raise InputError(f"--column and --condition both set {min(twice)}. Keep one.")
-    build = {"arrivals": _arrivals, "curve": _curve, "movie": _movie}[kind]
+    build = {"arrivals": _arrivals, "curve": _curve, "movie": _movie, _TRACKS: _tracks}[kind]
     return build(options, columns | constants)
+
+
+def _flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
+
+
+def _kind_of(options: Namespace, flags: list[str]) -> str:
+    """Return the kind of data that the flags imply, or else that the table's columns show."""
+    if "of" in flags or "times" in flags:
+        return "curve" if "of" in flags else "movie"
+    if any(_FLAGS[flag] == (_TRACKS,) for flag in flags):
+        return _TRACKS
+    is_named = "particle" in pairs("--column", options.column) or (
+        options.column and options.interval
+    )
+    if all(_TRACKS in _FLAGS[flag] for flag in flags) and (is_named or holds_tracks(options.data)):
+        return _TRACKS
+    return "movie" if "interval" in flags else "arrivals"
 
 
 def _arrivals(options: Namespace, columns: dict[str, Any]) -> Arrivals:
@@ -97,6 +130,14 @@ def _movie(options: Namespace, conditions: dict[str, Any]) -> Movie:
     readers: dict[str, Any] = {"times": parse_values, "extent": parse_values, "mask": str}
     read = {key: readers.get(key, parse_value)(text) for key, text in given.items() if text}
     return Movie(options.data, **read, conditions=conditions)
+
+
+def _tracks(options: Namespace, columns: dict[str, Any]) -> TrajectoryData:
+    named = {role: columns.pop(role) for role in USUAL_NAMES if role in columns}
+    given = {name: getattr(options, name) for name in ("interval", *_OF_TRACKS)}
+    named |= {name: parse_value(text) for name, text in given.items() if text}
+    ends_at_sinks = bool(options.ends_at_sinks)
+    return TrajectoryData(options.data, **named, conditions=columns, ends_at_sinks=ends_at_sinks)
 
 
 def _listed_in(path: Path) -> list[Any]:

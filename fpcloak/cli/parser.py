@@ -73,7 +73,7 @@ def parser() -> argparse.ArgumentParser:
     )
     _running(sub, "fpcloak-sweep")
 
-    sub = command("fit", "fit some keys of a case to measured arrivals, curves or movies")
+    sub = command("fit", "fit some keys of a case to measured arrivals, curves, movies or tracks")
     _search(sub)
     _data(sub)
     sub.add_argument("--delay", default="0", metavar="TIME", help="or a formula; default: 0")
@@ -177,7 +177,7 @@ def _data(sub: argparse.ArgumentParser) -> None:
         purpose = f"{purpose}; repeatable"
         group.add_argument(flag, action="append", default=[], metavar=metavar, help=purpose)
 
-    roles = "time, value, sigma, sink, x, count, width or a parameter"
+    roles = "time, value, sigma, sink, x, y, count, width, particle, frame or a parameter"
     repeated(sub, "--column", "ROLE=NAME", f"the column of {roles}, as in time=rt")
     repeated(sub, "--condition", "NAME=VALUE", "a parameter's value in these data")
 
@@ -186,7 +186,9 @@ def _data(sub: argparse.ArgumentParser) -> None:
     group.add_argument("--width", type=float, metavar="TIME", help="the width of every row's bin")
     group.add_argument("--deadline", type=float, metavar="TIME", help="of the rows without a time")
     group.add_argument("--window", metavar="[FIRST,]LAST", help="arrivals outside it were dropped")
-    group.add_argument("--outliers", type=float, default=0.0, metavar="SHARE", help="default: 0")
+    group.add_argument(
+        "--outliers", type=float, default=0.0, metavar="SHARE", help="also of jumps; default: 0"
+    )
 
     group = sub.add_argument_group("curves and movies")
     group.add_argument(
@@ -205,6 +207,15 @@ def _data(sub: argparse.ArgumentParser) -> None:
     group.add_argument("--mask", metavar="FILE", help="not 0 at the pixels to use")
     group.add_argument("--origin", choices=["upper", "lower"], help="of the first row")
     group.add_argument("--channel", metavar="NAME", help="or its number from 1")
+
+    group = sub.add_argument_group("trajectories, which also take --interval")
+    switch: dict[str, Any] = {"action": "store_const", "const": True}
+    group.add_argument("--trajectories", **switch, help="for a table without particles and frames")
+    group.add_argument("--scale", metavar="LENGTH", help="of one unit of position; default: 1")
+    group.add_argument("--lag", metavar="N", help="the frames in a jump; default: 1")
+    group.add_argument("--noise", metavar="LENGTH", help="of localisation; or --free noise=0,HIGH")
+    group.add_argument("--dimension", metavar="N", help="the axes to read; default: all")
+    group.add_argument("--ends-at-sinks", **switch, help="a track ends only at a sink")
 
 
 def _frames(sub: argparse.ArgumentParser) -> None:

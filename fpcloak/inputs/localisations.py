@@ -80,9 +80,19 @@ class Localisations:
         positions[self.particles, self.frames] = self.points
         return positions
 
+    @cached_property
+    def ages(self) -> Counts:
+        """Each row comes so many frames after its particle's first."""
+        return self.frames - np.repeat(self.frames[self.ends[0]], self.lengths[self.lengths > 0])
+
+    def links(self, lag: int) -> tuple[Counts, Counts]:
+        """Return the first and last rows of jumps of ``lag`` frames, or over a gap a multiple."""
+        rows = np.flatnonzero(self.ages % lag == 0)
+        is_link = np.diff(self.particles[rows]) == 0
+        return rows[:-1][is_link], rows[1:][is_link]
+
     def jumps(self, lag: int) -> tuple[Counts, Counts]:
         """Return the rows at which jumps of ``lag`` frames start and end. No two overlap."""
-        first_frames = np.repeat(self.frames[self.ends[0]], self.lengths[self.lengths > 0])
-        rows = np.flatnonzero((self.frames - first_frames) % lag == 0)
-        is_jump = (np.diff(self.particles[rows]) == 0) & (np.diff(self.frames[rows]) == lag)
-        return rows[:-1][is_jump], rows[1:][is_jump]
+        first, last = self.links(lag)
+        is_jump = self.frames[last] - self.frames[first] == lag
+        return first[is_jump], last[is_jump]

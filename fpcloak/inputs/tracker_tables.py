@@ -66,6 +66,7 @@ def tracker_table(
 ) -> tuple[DataTable, dict[str, str]]:
     """Read the columns of these ``axes`` and the rest. Return them, and any units it states."""
     names = {column: named.get(column, column) for column in (*axes, FRAME, TIME, PARTICLE)}
+    names |= {column: name for column, name in named.items() if column not in USUAL_NAMES}
     wanted = _TrackerColumns(names, named, [PARTICLE], [], HOW_TO_NAME)
     if not isinstance(data, str | PathLike):
         return _from_memory(data, wanted)
@@ -77,13 +78,15 @@ def tracker_table(
 
 
 def holds_tracks(data: Any) -> bool:
-    """Return whether a table has the columns of particles, frames and positions."""
+    """Return whether a table has particles, frames and positions, and some particle twice."""
     if not (isinstance(data, str | PathLike) or hasattr(data, "keys")):
         return False
     try:
-        return {PARTICLE, FRAME} <= tracker_table(data, {}, ("x",))[0].headers.keys()
+        table = tracker_table(data, {}, ("x",))[0]
     except InputError:
         return False
+    names = table.texts.get(PARTICLE, [])
+    return FRAME in table.headers and len(set(names)) < len(names)
 
 
 def _is_trackmate(header: object) -> bool:

@@ -1,5 +1,6 @@
 """Read trajectories from a tracker's table or from an array, and say what was assumed."""
 
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from os import PathLike
@@ -11,6 +12,7 @@ from fpcloak.arrays import Array, Counts, Flags
 from fpcloak.errors import InputError
 from fpcloak.inputs import checks
 from fpcloak.inputs import table_cells as cells
+from fpcloak.inputs.conditions import checked_conditions
 from fpcloak.inputs.data_table import DataTable
 from fpcloak.inputs.formula import AXES
 from fpcloak.inputs.frame_times import MOST_FRAMES, NO_INTERVAL, frame_times_of
@@ -34,6 +36,8 @@ class _Read:
     interval: float
     sentences: list[str]
     warnings: list[str]
+    # The value of each column of conditions for each particle.
+    conditions: dict[str, Array] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -53,6 +57,8 @@ class TrajectoryData:
     x: str | None = None
     y: str | None = None
     z: str | None = None
+    conditions: Mapping[str, str | float] = field(default_factory=dict)
+    ends_at_sinks: bool = False
 
     def __post_init__(self) -> None:
         scale = checks.positive("scale", self.scale)
@@ -61,6 +67,8 @@ class TrajectoryData:
             scale=scale,
             lag=checks.whole("lag", self.lag, 1, MOST_FRAMES),
             noise=checks.number("noise", self.noise, low=0),
+            conditions=checked_conditions(self.conditions),
+            ends_at_sinks=checks.flag("ends_at_sinks", self.ends_at_sinks),
         )
         read = self._read()
         points = read.rows.points
@@ -82,6 +90,7 @@ class TrajectoryData:
                 raise checks.refuse(key, name, "the name of a column")
             if count and key in AXES[count:]:
                 raise InputError(f"{key} names a column, but dimension = {count}. Change one.")
+        named |= {_key_of(n): c for n, c in self.conditions.items() if isinstance(c, str)}
         data = self.data
         if getattr(getattr(data, "dtype", None), "names", None):  # as numpy.genfromtxt gives
             data = {name: data[name] for name in data.dtype.names}
@@ -116,6 +125,23 @@ class TrajectoryData:
         positions = self._rows.positions()
         positions.flags.writeable = False  # a change would not reach the rows
         return positions
+
+
+def rows_of(data: TrajectoryData) -> Localisations:
+    return data._rows
+
+
+def conditions_by_particle(data: TrajectoryData) -> Array:
+    """Return the value of each of the ``conditions``, as [particle][condition]."""
+    of_columns, count = vars(data)["_held"].conditions, len(data._rows.names)
+    values = np.empty((count, len(data.conditions)))
+    for number, (name, given) in enumerate(data.conditions.items()):
+        values[:, number] = of_columns.get(_key_of(name), given)
+    return values
+
+
+def _key_of(parameter: str) -> str:
+    return f"conditions.{parameter}"
 
 
 def _from_array(data: Any, interval: float | None, dimension: int | None) -> _Read:
@@ -232,7 +258,23 @@ def _from_table(
         first_frame,
         timing.start,
     )
-    return _Read(rows, timing.interval, [*sentences, timing.reading], warnings + timing.warnings)
+    conditions = {
+        key: _by_particle(table, key, order, rows) for key in named if key not in USUAL_NAMES
+    }
+    sentences.append(timing.reading)
+    return _Read(rows, timing.interval, sentences, warnings + timing.warnings, conditions)
+
+
+def _by_particle(table: DataTable, key: str, order: Counts, rows: Localisations) -> Array:
+    """Return each particle's one value in a column. The ``rows`` are the table's in this order."""
+    values, found = table.numbers[key][order], np.full(len(rows.names), np.nan)
+    found[rows.particles] = values
+    if (is_other := ~np.isfinite(values) | (values != found[rows.particles])).any():
+        raise InputError(
+            f"{table.row(order[is_other.argmax()])}: {table.headers[key]} sets a condition, so it "
+            "must be one number along each track. Fill it in, or cut the track where it changes."
+        )
+    return found
 
 
 def _axes(table: DataTable, dimension: int | None) -> tuple[list[str], str]:

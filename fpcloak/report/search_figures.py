@@ -14,6 +14,7 @@ from fpcloak.model.case import Case
 from fpcloak.report import style
 from fpcloak.report.curve_fit_figures import curve_plots
 from fpcloak.report.cut import Cut
+from fpcloak.report.jump_figures import jump_plots
 from fpcloak.report.movie_figures import movie_plots
 from fpcloak.report.plots import Panel, Plot, Plots
 from fpcloak.report.views import draw_field, row
@@ -26,7 +27,8 @@ def fit_plots(found: FitOutcome) -> Plots:
     """Return the plots of all data sets. Those with one name are joined."""
     plots: dict[str, Plot] = {}
     of_movies = (movie_plots(each) for each in found.measured if each.kind == "movie")
-    for own in (_arrival_plots(found.histograms), curve_plots(found.measured), *of_movies):
+    of_others = _arrival_plots(found.histograms), curve_plots(found.measured)
+    for own in (*of_others, *of_movies, jump_plots(found.jumps)):
         for name, plot in own.items():
             if plot and plot.panels and name in plots:
                 panels = [*plots[name].panels, *plot.panels]

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fpcloak.model.answers.fitted import FittedValues
+from fpcloak.model.answers.fitted import FittedJumps, FittedValues
 from fpcloak.model.answers.sensitivity import SensitivityField
 from fpcloak.report import case_wording, pages
 from fpcloak.report.contents import Report, Section
@@ -56,14 +56,17 @@ def _headline(found: SearchOutcome) -> tuple[bool, list[str]]:
 def _solver_check(found: SearchOutcome) -> list[str]:
     """Return what the particles say of the best case, which is no verdict on the search."""
     worst = [check for check in found.checks if found.verdict and check.verdict == found.verdict]
-    if not worst:
-        return []
-    lines = verdict_lines(worst[0])[:2]
-    if len(found.checks) > 1:
+    lines = verdict_lines(worst[0])[:2] if worst else []
+    if worst and len(found.checks) > 1:
         lines[1] = f"That holds for {len(worst)} of the {len(found.checks)} conditions."
-    if isinstance(found, FitOutcome):
-        return ["Particles check the solver in the fitted case, and not the fit itself.", *lines]
-    return lines
+    if not isinstance(found, FitOutcome):
+        return lines
+    for jumps, check in zip(found.jumps, found.jump_checks, strict=False):
+        lines += [f"{jumps.name}: " * bool(jumps.name) + words for words in check.details]
+    return lines and [
+        "Particles check the solver in the fitted case, and not the fit itself.",
+        *lines,
+    ]
 
 
 def _warnings(found: SearchOutcome) -> list[str]:
@@ -91,12 +94,13 @@ def _fit_sections(found: FitOutcome) -> list[Section]:
     sections = [Section("Fitted values", rows, f"ln L = {total}.")]
     if found.measured:
         sections.append(_noise(found.measured))
+    sections += [_lags(each) for each in found.jumps if each.by_lag]
     if len(keys := list(found.values)) > 1:
         rows = [["", *(f"{number}" for number in range(1, len(keys) + 1))]]
         for number, (key, row) in enumerate(zip(keys, found.correlations, strict=True), 1):
             rows.append([f"{number} {key}", *("–" if np.isnan(r) else f"{r:.3f}" for r in row)])
         sections.append(Section("Correlations", rows))
-    return sections + ([_ranking(found.ranking)] if found.ranking else [])
+    return sections + ([_ranking(found.ranking, found.is_form_open)] if found.ranking else [])
 
 
 def _interval(low: float, high: float) -> str:
@@ -114,10 +118,21 @@ def _noise(measured: list[FittedValues]) -> Section:
     return Section("Noise", rows, "The errors and intervals allow for its correlation.")
 
 
-def _ranking(ranking: dict[str, float]) -> Section:
+def _lags(jumps: FittedJumps) -> Section:
+    rows = [["lag in frames", *map(str, jumps.lags[1:])]]
+    for key, values in jumps.by_lag.items():
+        pairs = zip(values[1:], jumps.stderr_by_lag[key][1:], strict=True)
+        rows.append([key, *("–" if math.isnan(pair[0]) else measured(*pair) for pair in pairs)])
+    heading = "At longer lags" + f", {jumps.name}" * bool(jumps.name)
+    return Section(heading, rows, "Each error is that of the difference from the fitted value.")
+
+
+def _ranking(ranking: dict[str, float], is_open: bool) -> Section:
     best = max(ranking.values())
     rows = [["form", "ln L", "below the best"]]
     rows += [[form, f"{value:.2f}", f"{best - value:.2f}"] for form, value in ranking.items()]
+    if is_open:
+        return Section("Forms", rows, "With a free force, no form can be told from another.")
     alike = [form for form, value in ranking.items() if best - value < _AS_GOOD]
     if len(alike) > 1:
         return Section("Forms", rows, f"These data cannot tell {' from '.join(alike)}.")

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from fpcloak.arrays import Array
-from fpcloak.model.answers.fitted import FittedValues, FitTest, Histogram
+from fpcloak.model.answers.fitted import FittedJumps, FittedValues, FitTest, Histogram
 from fpcloak.model.case import Case
 from fpcloak.results.directory import current
 from fpcloak.results.outcome import Outcome
@@ -34,8 +34,11 @@ class SearchOutcome:
     @property
     def verdict(self) -> str | None:
         """This is the worst verdict of the ``checks``, or None. It tests only the solver."""
-        verdicts = {check.verdict for check in self.checks}
-        return next((verdict for verdict in _WORST_FIRST if verdict in verdicts), None)
+        return next((verdict for verdict in _WORST_FIRST if verdict in self._verdicts), None)
+
+    @property
+    def _verdicts(self) -> set[str | None]:
+        return {check.verdict for check in self.checks}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -57,6 +60,12 @@ class FitOutcome(SearchOutcome):
         The errors that independent noise would give. It is empty without a curve or a movie.
     measured
         Each curve or movie beside the model, with its noise.
+    jumps
+        Each set of jumps beside the model, with the values that longer lags give.
+    jump_checks
+        For each of those, the test of simulated jumps against the fit's propagator.
+    is_form_open
+        Whether the form of the equation was sought beside a free force, which can imitate it.
     intervals
         The 95% confidence interval of each key.
     profiled
@@ -92,6 +101,14 @@ class FitOutcome(SearchOutcome):
     reading: str
     independent_stderr: dict[str, float] = field(default_factory=dict)
     measured: list[FittedValues] = field(default_factory=list)
+    jumps: list[FittedJumps] = field(default_factory=list)
+    jump_checks: tuple[FitTest, ...] = ()
+    is_form_open: bool = False
+
+    @property
+    def _verdicts(self) -> set[str | None]:
+        named = {True: "agree", False: "disagree", None: "undecided"}
+        return super()._verdicts | {named[check.passed] for check in self.jump_checks}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -166,6 +183,14 @@ def _restored_values(record: dict[str, Any]) -> FittedValues:
     )
 
 
+def _restored_jumps(record: dict[str, Any]) -> FittedJumps:
+    return FittedJumps(**with_arrays(record, float) | {"lags": np.array(record["lags"])})
+
+
+def _restored_test(record: dict[str, Any]) -> FitTest:
+    return FitTest(**record | {"details": tuple(record.get("details", ()))})
+
+
 def _restored_fit(record: dict[str, Any]) -> dict[str, Any]:
     sandwich = dict.fromkeys(record["stderr"], math.nan) | record.get("sandwich_stderr", {})
     return {
@@ -177,6 +202,8 @@ def _restored_fit(record: dict[str, Any]) -> dict[str, Any]:
         },
         "measured": [_restored_values(each) for each in record.get("measured", [])],
         "correlations": np.array(record["correlations"], float),
-        "test": FitTest(**record["test"] | {"details": tuple(record["test"].get("details", ()))}),
+        "test": _restored_test(record["test"]),
+        "jumps": [_restored_jumps(each) for each in record.get("jumps", [])],
+        "jump_checks": tuple(map(_restored_test, record.get("jump_checks", ()))),
         "histograms": [Histogram(**with_arrays(each, float)) for each in record["histograms"]],
     }

@@ -29,7 +29,8 @@ def arrival_findings(part: ArrivalLikelihood, point: Array, comm: "Intracomm") -
     case = model.fitted_case(point)
     histograms = [each for own in predictions for each in histograms_of(own, case)]
     # Other data may be what fixes the keys, and the test then must not count them.
-    test = fit_test(histograms, 0 if model.measurements else len(point))
+    has_others = bool(model.measurements or model.jump_sets)
+    test = fit_test(histograms, 0 if has_others else len(point))
     mismatch = _against_an_ordinary_solve(model, point, predictions, comm)
     warnings = [
         *fit_warnings.of_an_ordinary_solve(mismatch, "fractions"),
@@ -40,7 +41,7 @@ def arrival_findings(part: ArrivalLikelihood, point: Array, comm: "Intracomm") -
         error = part.interpolation_error(point)
         reading = [f"ln L is interpolated in {names}, with an estimated error of {error:.1e}."]
         warnings += fit_warnings.of_the_interpolation(names, error)
-    if model.measurements and test.p_value is not None:
+    if has_others and test.p_value is not None:
         test = replace(test, details=(f"The arrivals: {test._in_words}",))
     return Findings([test], not mismatch, warnings, reading, histograms)
 

@@ -12,20 +12,23 @@ from fpcloak.inputs.tracker_tables import holds_tracks
 from fpcloak.inputs.trajectory_data import TrajectoryData
 from fpcloak.model.case import Case
 from fpcloak.search.curve_values import CurveValues
+from fpcloak.search.jumps import Tracks, tracks_of
 from fpcloak.search.measurement import Measurement
 from fpcloak.search.observations import Observations, joined_observations, observations_of
 
-_NO_TRAJECTORIES = (
-    "Trajectories cannot be fitted. Give Arrivals, a Curve or a Movie as data, or take a "
-    "diffusivity from their msd()."
+_AS_TRAJECTORIES = (
+    "The table has particles and frames, as a tracker's does. To fit their jumps, give "
+    "Trajectories(data, interval)."
 )
+
+type DataSet = Observations | Measurement | Tracks
 
 
 @dataclass(frozen=True, eq=False)
 class DataSets:
     """These are a fit's data sets by their numbers, which count from 1 in the user's order."""
 
-    each: dict[int, Observations | Measurement]
+    each: dict[int, DataSet]
 
     @property
     def arrivals(self) -> Observations:
@@ -37,10 +40,15 @@ class DataSets:
     def measurements(self) -> dict[int, Measurement]:
         return {n: each for n, each in self.each.items() if isinstance(each, Measurement)}
 
+    @property
+    def tracks(self) -> dict[int, Tracks]:
+        return {n: each for n, each in self.each.items() if isinstance(each, Tracks)}
+
     def check_sources(self, case: Case) -> None:
-        """Refuse the case's source if it is unfit, unless every data set brings its own."""
+        """Refuse the case's source if it is unfit, unless no data set depends on it."""
         for each in self.each.values():
-            (each.prepared(case) if isinstance(each, Measurement) else case).check_source()
+            if not isinstance(each, Tracks):
+                (each.prepared(case) if isinstance(each, Measurement) else case).check_source()
 
     @property
     def digest(self) -> str:
@@ -62,7 +70,7 @@ def data_sets(
     given = list(data) if isinstance(data, list | tuple) else [data]
     if not given:
         raise InputError("The list of data sets is empty. A fit needs some.")
-    found: dict[int, Observations | Measurement] = {}
+    found: dict[int, DataSet] = {}
     for number, each in enumerate(given, 1):
         try:
             found[number] = read = _read(each, case, of_case, of_delay)
@@ -72,14 +80,14 @@ def data_sets(
             raise InputError(f"In data set {number}: {error}") from error
         if isinstance(read, Measurement) and len(given) > 1:
             read.name = f"data set {number}"
+        if isinstance(read, Tracks) and len(given) > 1:
+            found[number] = read.numbered(number)
     return DataSets(found)
 
 
-def _read(
-    data: Any, case: Case, of_case: Collection[str], of_delay: Collection[str]
-) -> Observations | Measurement:
+def _read(data: Any, case: Case, of_case: Collection[str], of_delay: Collection[str]) -> DataSet:
     if isinstance(data, TrajectoryData):
-        raise InputError(_NO_TRAJECTORIES)
+        return tracks_of(data, case, of_case)
     if isinstance(data, Curve):
         return CurveValues(data, case, [*of_case, *of_delay])
     if isinstance(data, Movie):
@@ -98,5 +106,4 @@ def _read(
     except InputError as error:
         if not holds_tracks(arrivals.data):
             raise
-        hint = "The table has particles and frames, as a tracker's does."
-        raise InputError(f"{error} {hint} {_NO_TRAJECTORIES}") from error
+        raise InputError(f"{error} {_AS_TRAJECTORIES}") from error

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from fpcloak.model.answers.fitted import FittedValues, FitTest, Histogram
+from fpcloak.model.answers.fitted import FittedJumps, FittedValues, FitTest, Histogram
 
 # An ordinary solve checks so many conditions, at the times by which these shares had been seen.
 CHECKED_CONDITIONS, CHECKED_SHARES = 3, (0.1, 0.5, 0.9)
@@ -22,3 +22,4 @@ class Findings:
     reading: list[str] = field(default_factory=list)
     histograms: list[Histogram] = field(default_factory=list)
     measured: list[FittedValues] = field(default_factory=list)
+    jumps: list[FittedJumps] = field(default_factory=list)

@@ -11,8 +11,11 @@ from fpcloak.errors import InputError
 from fpcloak.inputs import checks
 from fpcloak.model.case import Case
 from fpcloak.search.data_sets import DataSets
+from fpcloak.search.jitter import frees_an_outline, jittered
+from fpcloak.search.jumps import JumpSet, Tracks, with_a_uniform_source
 from fpcloak.search.linear_keys import DEFAULTS, is_linear, linear_keys
 from fpcloak.search.measurement import OF_OFFSET, Run
+from fpcloak.search.noise_keys import first_noise, is_noise, with_noise_keys
 from fpcloak.search.observations import AlikeRows, Condition, Observations
 from fpcloak.search.prediction import DELAY, OUTLIERS, Delay
 from fpcloak.search.unknowns import Unknowns
@@ -26,7 +29,9 @@ class FitModel:
 
     ``data`` are the arrivals, which may have no rows. Each of the ``measurements`` has its
     ``linear_keys``, which are solved for or ``given``. A *point* holds the value of each other free
-    key, or its logarithm. So nothing but ``lower`` and ``upper`` depends on the limits' width.
+    key, or its logarithm, or the square of a noise. So nothing but ``lower`` and ``upper`` depends
+    on the limits' width. ``counts`` has the particles in each row of the arrivals, and then of the
+    ``jump_sets``, whose rows are the ``jump_rows``.
     """
 
     def __init__(
@@ -42,11 +47,21 @@ class FitModel:
         self.measurements, self._order = list(sets.measurements.values()), list(free)
         self.linear_keys = linear_keys(free, given, list(sets.measurements), len(sets.each))
         free = {key: limits for key, limits in free.items() if not is_linear(key)}
+        free, self.jump_sets = with_noise_keys(free, sets.tracks)
+        ends = np.cumsum([len(self.data.counts), *map(len, self.jump_sets)]).tolist()
+        self.jump_rows = list(map(slice, ends, ends[1:]))
+        self.counts = np.r_[self.data.counts, np.ones(ends[-1] - ends[0])]
+        self.has_only_jumps = not (self.data.conditions or self.measurements)
+        if self.has_only_jumps and (delay.given or DELAY in free):
+            raise InputError("delay cannot act on jumps, which have no common start. Remove it.")
         self._check_delay_names(sets)
         guesses = {
             DELAY: 0.0 if isinstance(delay.given, str) else delay.given,
             OUTLIERS: outliers or _SOME_OUTLIERS,
         }
+        for jumps in self.jump_sets:
+            if key := jumps.noise_key:
+                guesses[key] = max(first_noise(jumps, case.box), guesses.get(key, 0.0))
         self.unknowns = Unknowns(case, free, guesses)
         self._check_keys()
         self._check_measurements()
@@ -66,6 +81,8 @@ class FitModel:
             self.unknowns.keys,
             np.array([u.is_logarithmic for u in each], bool),
         )
+        # ln L has a slope in the variance of the noise even where that is 0.
+        self._is_square = np.array([is_noise(key) for key in self.keys], bool) & ~self._is_log
         self._lows = np.array([unknown.low for unknown in each])
         self._highs = np.array(
             [min(u.high, latest_delay) if u.key == DELAY else u.high for u in each]
@@ -74,6 +91,12 @@ class FitModel:
         self.guess = self._point(np.clip([u.guess for u in each], self._lows, self._highs))
         self.outliers_end = self._outliers_end()
         self._check_delay()
+        if self.jump_sets and frees_an_outline(self.unknowns):
+            least = {unknown.key: unknown.low for unknown in each}
+            self.jump_sets = [
+                jittered(jumps, least.get(jumps.noise_key or "", jumps.noise), number)
+                for number, jumps in enumerate(self.jump_sets)
+            ]
 
     @property
     def has_outliers(self) -> bool:
@@ -82,16 +105,28 @@ class FitModel:
     def outliers_at(self, point: Array) -> float:
         return self.values(point).get(OUTLIERS, self._outliers)
 
+    def noise_at(self, point: Array, jumps: JumpSet) -> float:
+        """Return the noise of some jumps' positions, with any jitter that was added."""
+        own = self.values(point)[jumps.noise_key] if jumps.noise_key else jumps.noise
+        return math.hypot(own, jumps.jitter)
+
+    def are_linked(self, jumps: JumpSet) -> bool:
+        """Return whether successive jumps share an error, so that their ln L is a composite one."""
+        return jumps.has_noise or self.has_outliers
+
     def values(self, point: Array) -> dict[str, float]:
         """Return the value of each free key. On a limit it is exactly that."""
         values = np.exp(point, where=self._is_log, out=point.copy())
+        values[self._is_square] = np.sqrt(np.maximum(point[self._is_square], 0))
         values = np.where(point <= self.lower, self._lows, values)
         values = np.where(point >= self.upper, self._highs, values)
         return dict(zip(self.keys, values.tolist(), strict=True))
 
     def slopes(self, point: Array) -> Array:
         """Return the derivative of each value in its coordinate."""
-        return np.where(self._is_log, list(self.values(point).values()), 1.0)
+        values = np.array(list(self.values(point).values()))
+        slopes = np.where(self._is_log, values, 1.0)
+        return np.divide(0.5, values, out=slopes, where=self._is_square & (values > 0))
 
     def sizes(self, point: Array) -> Array:
         """Return the change of each coordinate that is of the size of its value."""
@@ -99,6 +134,7 @@ class FitModel:
 
     def _point(self, values: Any) -> Array:
         values = np.array(values, float)
+        values[self._is_square] **= 2
         return np.log(values, where=self._is_log, out=values)
 
     def from_cube(self, place: Array) -> Array:
@@ -147,6 +183,8 @@ class FitModel:
 
     def _check_delay_names(self, sets: DataSets) -> None:
         for each in sets.each.values():
+            if isinstance(each, Tracks):
+                continue
             columns = each.columns if isinstance(each, Observations) else each.runs[0].parameters
             for name in self.delay.parameters:
                 if name not in (*self.case.parameters, *columns):
@@ -157,9 +195,9 @@ class FitModel:
 
     def _check_measurements(self) -> None:
         """Refuse keys that cannot act on a measurement, and one too short to show its noise."""
-        if self.has_outliers and not self.data.conditions:
+        if self.has_outliers and not (self.data.conditions or self.jump_sets):
             raise InputError(
-                "outliers is a share of arrivals. Remove those of a curve from its file."
+                "outliers is a share of arrivals or jumps. Remove those of a curve from its file."
             )
         for each, linear in zip(self.measurements, self.linear_keys, strict=True):
             acting = [k.layer for k in linear if k.is_free or k.low != DEFAULTS[k.layer]]
@@ -184,6 +222,7 @@ class FitModel:
             )
         of_runs = (name for each in self.measurements for name in each.runs[0].parameters)
         set_by_data = [f"parameters.{name}" for name in (*self.data.columns, *of_runs)]
+        set_by_data += [key for jumps in self.jump_sets for key in jumps.changes]
         for unknown in self.unknowns.each:
             if unknown.path in set_by_data:
                 raise InputError(f"{unknown.key} is set by a column of the data. Do not free it.")
@@ -230,7 +269,11 @@ class FitModel:
     def assumptions(self) -> list[str]:
         """Return sentences on how the data are taken to have been recorded."""
         said = [f"The delay is {self.delay.given}."] if isinstance(self.delay.given, str) else []
-        if self.has_outliers:
+        if self.has_outliers and self.jump_sets:
+            said.append(
+                "An outlier among jumps ends anywhere within the longest jump of its start."
+            )
+        if self.has_outliers and self.data.conditions:
             is_stated = self.case.is_stated("output.times")
             last = "window ends" if self.data.window[1] < math.inf else "data end"
             end = "the last of output.times" if is_stated else f"where the {last}"
@@ -247,4 +290,11 @@ class FitModel:
 
     def case_at(self, point: Array, more: Mapping[str, Any] | None = None) -> Case:
         """Return the case with the free keys' values at a point, and with ``more`` changes."""
-        return self.case.updated(self.changes(point) | dict(more or {}))
+        changes = self.changes(point) | dict(more or {})
+        try:
+            return self.case.updated(changes)
+        except InputError:
+            if not self.has_only_jumps:
+                raise
+            # A wall or a hole may have moved over the source, which plays no part.
+            return with_a_uniform_source(self.case).updated(changes)

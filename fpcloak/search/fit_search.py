@@ -9,6 +9,7 @@ curves and movies, which sets their weights and what counts as a small move.
 import math
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import product
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -16,13 +17,16 @@ import numpy as np
 
 from fpcloak.arrays import Array
 from fpcloak.errors import ComputationError
+from fpcloak.runtime.mpi import on_root
 from fpcloak.search import fit_warnings
 from fpcloak.search.arrival_findings import arrival_findings, before_first_arrival
+from fpcloak.search.block_sums import block_covariance
 from fpcloak.search.curvature import Curvature, curvature_at
 from fpcloak.search.estimates import estimates_of, widened_estimates
 from fpcloak.search.fit_model import FitModel
 from fpcloak.search.intervals import SIGMAS, Intervals
 from fpcloak.search.joint_errors import JointErrors
+from fpcloak.search.jump_findings import jump_findings
 from fpcloak.search.least_squares import LeastSquares
 from fpcloak.search.likelihood import Likelihood
 from fpcloak.search.maximum import Maximum, maximise
@@ -63,14 +67,15 @@ class Confirmed:
     terms: Array
     squares: list[LeastSquares] = field(default_factory=list)
     earlier: list[Array] = field(default_factory=list)
+    has_jumps: bool = False
 
     @property
     def is_settled(self) -> bool:
         """Return whether the last fresh start hardly changed ln L, or moved the maximum.
 
-        Many measured values change ln L even by an error of the model that moves no key.
+        Many measured values or jumps change ln L even by an error of the model that moves no key.
         """
-        is_same = abs(self.change) < _SAME_LIKELIHOOD or bool(self.squares)
+        is_same = abs(self.change) < _SAME_LIKELIHOOD or bool(self.squares) or self.has_jumps
         return is_same and self.sigmas < _SAME_PLACE
 
 
@@ -116,6 +121,12 @@ class FitSearch:
         best = maximise(scores, point, note=noted)
         if not math.isfinite(best.log_likelihood):
             raise ComputationError("The likelihood is not finite at the first guess. Try another.")
+        for _ in range(_MOST_MOVES):  # the elements of jumps depend much on the first guess
+            if on_root(comm, partial(_suits, likelihood, best.point)):
+                break
+            likelihood = self._likelihood(best.point, 0, [], comm)
+            scores = Scores(likelihood, likelihood.least_squares())
+            best = maximise(scores, best.point, note=noted)
         if any(s.unexplained(scores.terms_at(best.point)) > _UNEXPLAINED for s in scores.squares):
             best = _off_a_plateau(scores, best, noted)
         return self._confirmed(likelihood, scores, best.point, 1, comm, noted)
@@ -143,7 +154,10 @@ class FitSearch:
             best = maximise(scores, point, note=note)
             sigmas = math.sqrt(2 * max(best.log_likelihood - there, 0))
             terms = scores.terms_at(best.point)
-            found = Confirmed(best, point, finer, there - before, sigmas, terms, squares, earlier)
+            change, has_jumps = there - before, bool(likelihood.jumps)
+            found = Confirmed(
+                best, point, finer, change, sigmas, terms, squares, earlier, has_jumps
+            )
             if sigmas > _FAR and moves < _MOST_MOVES:
                 moves += 1
             elif found.is_settled or finer >= _FINEST[self.model.case.box.dimension]:
@@ -163,10 +177,10 @@ class FitSearch:
             found, better = replace(found, maximum=shape.better), shape.better
             if gain < _SAME_CURVATURE or not left:
                 noises = _noises(likelihood, scores, better.point, reweighs=False)
-                joint = (
-                    JointErrors(scores, better.point, noises, shape.on_a_limit) if noises else None
-                )
-                sigmas = joint.sigmas if joint else np.full(len(better.point), SIGMAS)
+                joint, sigmas = None, np.full(len(better.point), SIGMAS)
+                if noises or self.model.jump_sets:
+                    joint = JointErrors(self.model, scores, better.point, noises, shape.on_a_limit)
+                    sigmas = joint.sigmas
                 skipped = self._at_first_arrival(better.point)
                 intervals = Intervals(scores, better, shape, skipped, sigmas, not is_costly)
                 if not intervals.higher or not left:
@@ -194,7 +208,7 @@ class FitSearch:
     def log_likelihood(self, found: Confirmed) -> float:
         """Return ln L at a maximum, as if the noise of measured values were independent."""
         counts, pairs = (
-            self.model.data.counts,
+            self.model.counts,
             zip(found.squares, self.model.measurements, strict=True),
         )
         of_values = sum(own.log_likelihood(found.terms, each.has_sigma) for own, each in pairs)
@@ -205,18 +219,39 @@ class FitSearch:
 
         Their differences allow for the correlation of the noise, as the likeliest one measured it.
         """
-        likeliest, counts = max(found.values(), key=self.log_likelihood), self.model.data.counts
+        likeliest, counts = max(found.values(), key=self.log_likelihood), self.model.counts
         totals = {n: total_of(counts, likeliest.squares, each.terms) for n, each in found.items()}
+        for number, each in found.items():
+            totals[number] -= self._overstated(each.terms - likeliest.terms)
         order = sorted(totals, key=lambda number: -totals[number])
         shift = self.log_likelihood(found[order[0]]) - totals[order[0]]
         return {number: totals[number] + shift for number in order}
+
+    def _overstated(self, differences: Array) -> float:
+        """Return by how much the differences of some terms overstate one of a true ln L.
+
+        That is 0 unless jumps are linked. Then their sum varies more than that of independent ones.
+        """
+        model, excess = self.model, 0.0
+        for jumps, rows in zip(model.jump_sets, model.jump_rows, strict=True):
+            own = differences[rows]
+            if model.are_linked(jumps) and own.any():
+                inflation = block_covariance(jumps, own[:, None])[0].item() / (own @ own)
+                excess += own.sum() * (1 - 1 / max(inflation, 1))
+        return excess
 
     def findings(self, found: Confirmed, comm: "Intracomm") -> dict[str, Any]:
         """Return the fields of a fit's outcome."""
         found, shape, intervals, noises, joint, is_top = self._examined(found, comm)
         model, point = self.model, found.maximum.point
-        arrivals = self._likelihood(found.near, found.finer, found.earlier, comm).arrivals
+        likelihood = self._likelihood(found.near, found.finer, found.earlier, comm)
+        arrivals = likelihood.arrivals
         parts = [arrival_findings(arrivals, point, comm)] if arrivals else []
+        if joint and model.jump_sets:
+            fitted = [number for number in range(len(point)) if number not in shape.on_a_limit]
+            for part, rows in zip(likelihood.jumps, model.jump_rows, strict=True):
+                parts.append(jump_findings(part, point, comm, joint.columns[rows], fitted))
+            shape = joint.with_sandwich(shape)
         parts += [measured_findings(noise, point, comm) for noise in noises]
         agreement = joint.agreement() if joint and len(parts) > 1 else None
         test = joined_tests(
@@ -224,7 +259,8 @@ class FitSearch:
             counted=[test for part in parts for test in part.tests[:1]],
         )
         estimates = estimates_of(model, point, shape, intervals)
-        if joint:
+        is_widened = bool(noises) or any(map(model.are_linked, model.jump_sets))
+        if joint and is_widened:
             estimates = widened_estimates(estimates, model, point, joint)
         at_first_arrival = bool(self._at_first_arrival(point))
         if arrivals and at_first_arrival:
@@ -238,7 +274,7 @@ class FitSearch:
             *fit_warnings.of_the_agreement(agreement),
             *fit_warnings.of_the_widening(estimates, measured),
         ]
-        if not joint:
+        if not is_widened:
             warnings += fit_warnings.of_the_errors(model.keys, shape, model.slopes(point), test)
         is_confirmed = found.sigmas < _SAME_PLACE and all(part.confirmed for part in parts)
         return estimates.as_fields() | {
@@ -249,9 +285,14 @@ class FitSearch:
             "test": test,
             "histograms": [each for part in parts for each in part.histograms],
             "measured": measured,
+            "jumps": [each for part in parts for each in part.jumps],
             "warnings": tuple(warnings),
-            "reading": [sentence for part in parts for sentence in part.reading],
+            "reading": [*dict.fromkeys(words for part in parts for words in part.reading)],
         }
+
+
+def _suits(likelihood: Likelihood, point: Array) -> bool:
+    return all(part.suits(point) for part in likelihood.jumps)
 
 
 def _noises(

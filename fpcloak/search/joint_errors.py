@@ -1,10 +1,11 @@
-"""Give the errors of a fit to measured values, with the noise that the residuals show.
+"""Give the errors of a fit to measured values or to jumps, whose noise may be correlated.
 
-The values are those of least squares, whatever the noise. So their covariance is the sandwich
-H⁻¹ V H⁻¹, of the information H and the covariance V of the gradient of ln L.
+ln L takes them to be independent. So the values' covariance is the sandwich H⁻¹ V H⁻¹, of the
+information H and the covariance V of the gradient of ln L.
 """
 
 from collections.abc import Collection
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,9 @@ from scipy.special import chdtrc, ndtr
 
 from fpcloak.arrays import Array
 from fpcloak.model.answers.fitted import FitTest
-from fpcloak.search.curvature import axes_of_errors
+from fpcloak.search.block_sums import block_covariance, drawn_covariances
+from fpcloak.search.curvature import Curvature, axes_of_errors
+from fpcloak.search.fit_model import FitModel
 from fpcloak.search.intervals import SIGMAS
 from fpcloak.search.least_squares import orthonormal
 from fpcloak.search.measured_noise import MeasuredNoise, right_inverse, square_root
@@ -39,11 +42,18 @@ class JointErrors:
 
     ``plain`` are those that the search's own ln L gives. They are NaN for the keys ``on_a_limit``,
     and infinite for those in an ``undetermined`` group. ``half_widths`` are of 95% intervals.
+    ``columns`` are the derivatives of the terms.
     """
 
     def __init__(
-        self, scores: Scores, point: Array, noises: list[MeasuredNoise], on_a_limit: Collection[int]
+        self,
+        model: FitModel,
+        scores: Scores,
+        point: Array,
+        noises: list[MeasuredNoise],
+        on_a_limit: Collection[int],
     ) -> None:
+        self._model, self.columns = model, scores.columns(point, range(len(point)))
         linear = [(key, n.fit.factors[key.layer]) for n in noises for key in n.squares.free]
         self.linear, self._size = linear, len(point) + len(linear)
         self.on_a_limit = [
@@ -51,7 +61,7 @@ class JointErrors:
             *(n for n, (key, at) in enumerate(linear, len(point)) if at in (key.low, key.high)),
         ]
         self._inside = [n for n in range(self._size) if n not in self.on_a_limit]
-        self._shares = self._each_share(scores, point, noises)
+        self._shares = self._each_share(point, noises)
         self._spans = np.r_[scores.spans, [min(key.high - key.low, _WIDEST) for key, _ in linear]]
         sums = (np.sum(each, axis=0) for each in zip(*self._shares, strict=True))
         _, self.information, covariances, independent = sums
@@ -83,16 +93,41 @@ class JointErrors:
             else float(np.linalg.norm(axes[number]))
         )
 
-    def _each_share(
-        self, scores: Scores, point: Array, noises: list[MeasuredNoise]
-    ) -> list[_Share]:
-        shares, first, every = [], len(point), np.eye(self._size)
-        if len(scores.counts):
-            gradient, information = scores.of_rows(scores.columns(point, range(first)))
+    def _of_arrivals(self) -> tuple[Array, Array]:
+        """Return the gradient and the information of the arrivals."""
+        counts = self._model.data.counts
+        scores = self.columns[: len(counts)]
+        return counts @ scores, scores.T * counts @ scores
+
+    def with_sandwich(self, shape: Curvature) -> Curvature:
+        """Return a curvature whose sandwich errors come from the scatter of blocks of jumps."""
+        covariance, freedom = self._of_arrivals()[1], 0.0
+        for jumps, rows in zip(self._model.jump_sets, self._model.jump_rows, strict=True):
+            own, own_freedom = block_covariance(jumps, self.columns[rows])
+            covariance, freedom = covariance + own, freedom + own_freedom
+        inverse = np.nan_to_num(shape.covariance, posinf=0)
+        sandwich = np.sqrt((inverse @ covariance @ inverse).diagonal())
+        return replace(
+            shape,
+            sandwich=np.where(np.isfinite(shape.stderr), sandwich, shape.stderr),
+            sandwich_noise=np.hypot(np.nan_to_num(shape.sandwich_noise), (2 * freedom) ** -0.5),
+        )
+
+    def _each_share(self, point: Array, noises: list[MeasuredNoise]) -> list[_Share]:
+        shares, first, every, model = [], len(point), np.eye(self._size), self._model
+        if len(model.data.counts):
+            gradient, information = self._of_arrivals()
             own = every[:first]
             information = own.T @ information @ own
             draws = np.tile(information, (DRAWS, 1, 1))
             shares.append(_Share(gradient @ own, information, draws, information))
+        for jumps, rows in zip(model.jump_sets, model.jump_rows, strict=True):
+            scores = self.columns[rows] @ every[:first]
+            information = scores.T @ scores
+            draws = np.tile(information, (DRAWS, 1, 1))
+            if model.are_linked(jumps):
+                draws = drawn_covariances(*block_covariance(jumps, scores))
+            shares.append(_Share(scores.sum(axis=0), information, draws, information))
         for noise in noises:
             count, variance = len(noise.squares.free), noise.squares.variance
             assert variance

@@ -8,6 +8,7 @@ import numpy as np
 from fpcloak.arrays import Array
 from fpcloak.search.arrival_likelihood import ArrivalLikelihood
 from fpcloak.search.fit_model import FitModel
+from fpcloak.search.jump_likelihood import JumpLikelihood
 from fpcloak.search.least_squares import LeastSquares
 from fpcloak.search.measured_likelihood import MeasuredLikelihood
 from fpcloak.search.solves import LikelihoodPart
@@ -19,8 +20,8 @@ if TYPE_CHECKING:
 class Likelihood:
     """This evaluates all data on meshes that suit the point ``near``, made ``finer`` by some steps.
 
-    Its terms start with the ln L of rows that stand for ``counts`` particles. Then come the
-    predicted values of each measurement, which ``least_squares`` compares with the data.
+    Its terms start with the ln L of rows that stand for ``counts`` particles or jumps. Then come
+    the predicted values of each measurement, which ``least_squares`` compares with the data.
     ``earlier`` has their fitted values from the last round. All methods are collective.
     """
 
@@ -33,15 +34,20 @@ class Likelihood:
         comm: "Intracomm",
         earlier: Sequence[Array] = (),
     ) -> None:
-        self.counts, self.lower, self.upper = model.data.counts, model.lower, model.upper
+        self.counts, self.lower, self.upper = model.counts, model.lower, model.upper
         self.model, shared = model, (model, of_case, near, finer, comm)
         self.arrivals = ArrivalLikelihood(*shared) if model.data.conditions else None
+        self.jumps = [JumpLikelihood(*shared, jumps) for jumps in model.jump_sets]
         self.measured = [
             MeasuredLikelihood(*shared, number, earlier[number] if earlier else None)
             for number in range(len(model.measurements))
         ]
-        self._parts: list[LikelihoodPart] = [*filter(None, [self.arrivals]), *self.measured]
-        self.needs_a_solve = self._parts[0].needs_a_solve
+        self._parts: list[LikelihoodPart] = [
+            *filter(None, [self.arrivals]),
+            *self.jumps,
+            *self.measured,
+        ]
+        self.needs_a_solve = np.any([part.needs_a_solve for part in self._parts], axis=0)
         self.is_rough = np.any([part.rough_coordinates() for part in self._parts], axis=0)
 
     def sizes(self, point: Array) -> Array:

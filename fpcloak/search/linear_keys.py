@@ -42,7 +42,9 @@ def linear_keys(
     if not numbers:
         changed = [name for name, value in given.items() if not _is_default(name, value)]
         if unused := [*filter(is_linear, free), *changed]:
-            raise InputError(f"{unused[0]} belongs to a Curve or a Movie, and not to arrivals.")
+            raise InputError(
+                f"{unused[0]} belongs to a Curve or a Movie, and these data have none."
+            )
         return []
     found: list[list[LinearKey]] = [[] for _ in numbers]
     known = list(DEFAULTS)

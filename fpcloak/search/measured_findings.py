@@ -29,7 +29,7 @@ def measured_findings(noise: MeasuredNoise, point: Array, comm: "Intracomm") -> 
         *_of_the_residuals(noise, joined_tests(tests)),
         *_of_early_times(noise),
     ]
-    if len(model.measurements) > 1 or model.data.conditions:
+    if len(model.measurements) > 1 or len(model.counts):
         name = part.measurement.name.capitalize()
         tests = [replace(t, details=tuple(f"{name}: {w}" for w in t.details)) for t in tests]
     return Findings(tests, not mismatch, warnings, measured=[noise.fitted_values()])

@@ -81,6 +81,34 @@ class FittedValues:
         return float(self.autocorrelation[1]) if len(self.autocorrelation) > 1 else 0.0
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FittedJumps:
+    """The jumps of one data set and condition beside the fitted model.
+
+    Attributes
+    ----------
+    name
+        The data set and the condition in words. It is empty if there are no others.
+    count, noise
+        The number of jumps, and the noise of localisation [length] that was given or fitted.
+    lags, by_lag
+        Some lags in frames, from that of the fit on, and the value of each key at each of them. It
+        is NaN at a lag that has too few jumps, or that does not determine the key.
+    stderr_by_lag
+        The standard error of each of those values' difference from the first.
+    pictures
+        The arrays that the figures show.
+    """
+
+    name: str
+    count: int
+    noise: float
+    lags: Counts
+    by_lag: dict[str, Array]
+    stderr_by_lag: dict[str, Array]
+    pictures: dict[str, Array]
+
+
 @dataclass(frozen=True)
 class FitTest:
     """The test of whether a fitted model describes its data.
@@ -90,7 +118,8 @@ class FitTest:
     deviance
         For arrivals, twice the logarithm of the likelihood ratio of the counts in bins against the
         model's prediction. For measured values it is χ² if ``sigma`` is given, and otherwise the
-        same ratio for a trend in the residuals. Those of several data sets are added.
+        same ratio for a trend in the residuals. For jumps it is the statistic of the test of
+        their residuals' distribution. Those of several data sets are added.
     degrees_of_freedom
         The degrees of freedom of the χ² law that the deviance is tested against.
     p_value
