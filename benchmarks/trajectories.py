@@ -3,10 +3,12 @@
     python benchmarks/trajectories.py [PART [COUNT [NAME...]]]
 
 ``msd`` prints the relative error of the MSD at lags of 1, 2, 5 and 20 frames, against closed forms.
+Each case has its own seed, and the last line says how likely the largest error is by chance.
 ``slope`` sets its late slope beside the diffusivity that ``transport`` finds by the elements.
 ``pairs`` tests the jumps beside a wall, a jump of D and a membrane against the elements'
 propagator, and then snapshots and shuffled frames, which should fail. ``frames`` sets single frames
-beside the elements. ``speed`` times one series of 20,000 frames. With no PART, all of them run.
+beside the elements. ``speed`` times one series of 20,000 frames. With no PART, all of them run,
+in about three minutes.
 """
 
 import sys
@@ -14,6 +16,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+from scipy.special import ndtr
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 import frames as shared
@@ -23,9 +26,13 @@ import fpcloak as fp
 
 
 def msd(count, names):
+    sigmas = []
     for name in names or shared.CLOSED_FORMS:
-        errors = zip(*shared.msd_errors(name, count, 200), strict=True)
-        print(f"{name:20}", *(f"{error:+.4f} ± {stderr:.4f}  " for error, stderr in errors))
+        errors = shared.msd_errors(name, count, 200, list(shared.CLOSED_FORMS).index(name) + 1)
+        print(f"{name:20}", *(f"{a:+.4f} ± {b:.4f}  " for a, b in zip(*errors, strict=True)))
+        sigmas += list(np.abs(np.divide(*errors)))
+    chance = min(2 * ndtr(-max(sigmas)) * len(sigmas), 1)
+    print(f"The largest of {len(sigmas)} errors is {max(sigmas):.1f} σ, with p ≤ {chance:.2g}.")
 
 
 def slope(count, names):
@@ -80,6 +87,7 @@ def speed(_, names):
 
 if __name__ == "__main__":
     sys.stdout.reconfigure(line_buffering=True)
-    parts = {part.__name__: part for part in (msd, slope, pairs, frames, speed)}
-    for part in sys.argv[1:2] or parts:
-        parts[part](int(float(sys.argv[2])) if sys.argv[2:] else 5000, sys.argv[3:])
+    counts = {msd: 1500, slope: 1000, pairs: 500, frames: 500, speed: 1}
+    parts = {part.__name__: part for part in counts}
+    for part in (parts[name] for name in sys.argv[1:2] or parts):
+        part(int(float(sys.argv[2])) if sys.argv[2:] else counts[part], sys.argv[3:])

@@ -177,10 +177,11 @@ CLOSED_FORMS = {
 LAGS, _SETTLING = np.array([1, 2, 5, 20]), 8
 
 
-def msd_errors(name, count, frames):
+def msd_errors(name, count, frames, seed=0):
     """The relative error of the MSD at the ``LAGS``, and its standard error."""
     dimension, changes, exact = CLOSED_FORMS[name]
-    paths = fp.trajectories(boxed(dimension, **changes), count, INTERVAL, frames + _SETTLING)
+    case = boxed(dimension, **changes, particles_seed=seed)
+    paths = fp.trajectories(case, count, INTERVAL, frames + _SETTLING)
     moves = squared_moves(paths.positions[:, _SETTLING:], LAGS)
     return mean_and_error(moves / (dimension * exact(INTERVAL * LAGS)) - 1)
 

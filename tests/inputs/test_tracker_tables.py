@@ -235,8 +235,8 @@ def test_a_saved_table_is_read_back_the_same(interval, names):
         tracks.save("saved.xlsx")
 
 
-def test_fit_refuses_trajectories_by_name():
+def test_fit_says_how_to_give_a_bare_table_of_tracks():
     line, tracks = fp.Case(box=fp.Box(dimension=1)), fp.Trajectories(PLAIN, 0.1)
-    for data in (tracks, [{"time": [0.5]}, tracks], PLAIN, tracks.to_dict()):
-        with pytest.raises(fp.InputError, match="Trajectories cannot be fitted"):
+    for data in (PLAIN, tracks.to_dict()):
+        with pytest.raises(fp.InputError, match=r"give Trajectories\(data, interval\)"):
             fp.fit(line, data, {"box.diffusivity": (0.1, 10)})
