@@ -270,6 +270,7 @@ class FitSearch:
         warnings = [
             *fit_warnings.of_the_search(is_top, found.change, found.sigmas, found.is_settled),
             *fit_warnings.of_the_keys(estimates, at_first_arrival),
+            *fit_warnings.of_keys_beside_jumps(model, estimates),
             *(warning for part in parts for warning in part.warnings),
             *fit_warnings.of_the_agreement(agreement),
             *fit_warnings.of_the_widening(estimates, measured),

@@ -108,6 +108,20 @@ def of_the_keys(estimates: Estimates, is_at_first_arrival: bool) -> Iterator[str
             )
 
 
+def of_keys_beside_jumps(model: FitModel, estimates: Estimates) -> Iterator[str]:
+    """Yield why jumps say nothing about a key of the source, or of a sink."""
+    idle = {group[0] for group in estimates.undetermined if len(group) == 1}
+    if not (idle and model.has_only_jumps):
+        return
+    if any(key.startswith("source.") for key in idle):
+        yield "The source cannot act on jumps, since each starts where its particle was seen."
+    if model.case.decays and not any(jumps.ends_at_sinks for jumps in model.jump_sets):
+        yield (
+            "A decay that is the same everywhere cannot act on the jumps of particles that "
+            "survive. If tracks end only at sinks, give Trajectories ends_at_sinks=True."
+        )
+
+
 def of_the_data(
     model: FitModel, predictions: list[ConditionPrediction], test: FitTest, side: float
 ) -> Iterator[str]:
