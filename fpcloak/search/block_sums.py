@@ -18,6 +18,8 @@ from fpcloak.search.noise import DRAWS
 SHORTEST_BLOCK, _BLOCKS = 16, 200
 # A test needs so many blocks more than it has sums.
 _SPARE_BLOCKS = 4
+# The slack of a test is the variance of so many terms.
+SLACK = 50
 # With fewer degrees of freedom, a covariance leans on that of independent jumps, times the most by
 # which noise and a second lag can raise it.
 _ENOUGH_FREEDOM, _MOST_INFLATION = 10, 2.5
@@ -50,9 +52,13 @@ def drawn_covariances(covariance: Array, freedom: float) -> Array:
     return factors[order, None, None] * covariance
 
 
-def mean_is_zero(sums: Array) -> FitTest:
-    """Test whether the sums [block][column] have a mean of 0, as Hotelling's test does."""
-    basis = orthonormal(sums)
+def mean_is_zero(sums: Array, slack: Array) -> FitTest:
+    """Test whether the sums [block][column] have a mean of 0, as Hotelling's test does.
+
+    The squares of the ``slack`` [row][column] are added to their variance. That allows for skewed
+    terms, whose variance a small sample often puts too low.
+    """
+    basis = orthonormal(np.vstack([sums, slack]))[: len(sums)]
     count, freedom = np.count_nonzero(sums.any(axis=1)), basis.shape[1]
     statistic = float(np.sum(basis.sum(axis=0) ** 2))
     if not freedom or count < freedom + _SPARE_BLOCKS:

@@ -12,7 +12,7 @@ import numpy as np
 from fpcloak.arrays import Array
 from fpcloak.model.answers.fitted import FitTest
 from fpcloak.runtime.mpi import on_root
-from fpcloak.search.block_sums import SHORTEST_BLOCK, block_sums, mean_is_zero
+from fpcloak.search.block_sums import SHORTEST_BLOCK, SLACK, block_sums, mean_is_zero
 from fpcloak.search.curvature import axes_of_errors
 from fpcloak.search.jump_likelihood import JumpLikelihood
 from fpcloak.search.jump_tests import spreads, with_words
@@ -76,7 +76,7 @@ def longer_lags(
     axes = axes_of_errors(spans[fitted], columns.T @ columns, list(range(size)))[0]
     # The sum of a block's influences is how far it has moved the fitted point.
     influences = block_sums(blocks, columns) @ axes @ axes.T
-    tested = []
+    tested, slack = [], []
     for number, multiple in enumerate(multiples, 1):
         own = longer.jumps.multiples == multiple
         scores = longer_columns[own]
@@ -87,6 +87,7 @@ def longer_lags(
         sums = block_sums(longer_blocks[own], values, len(influences))
         sums -= influences @ (scores.T @ values)
         tested.append(sums)
+        slack.append(sums * (SLACK / len(scores)) ** 0.5)
 
         steps = sums[:, :-1] @ axes.T
         step, error = steps.sum(axis=0), np.linalg.norm(steps - steps.mean(axis=0), axis=0)
@@ -100,7 +101,7 @@ def longer_lags(
         points[number, shown], errors[number, shown] = best[shown], error[known]
     lags = ", ".join(str(jumps.lag * multiple) for multiple in multiples)
     test = with_words(
-        mean_is_zero(np.hstack(tested)),
+        mean_is_zero(np.hstack(tested), np.hstack(slack)),
         f"Lags of {lags} frames give the same answer",
         f"The answer changes at lags of {lags} frames",
     )

@@ -13,17 +13,21 @@ import numpy as np
 from numpy.polynomial.legendre import legvander
 from scipy.special import ndtr
 
-from fpcloak.arrays import Array, Counts
+from fpcloak.arrays import Array, Counts, Flags
 from fpcloak.model.answers.fitted import FitTest
-from fpcloak.search.block_sums import SHORTEST_BLOCK, block_sums, mean_is_zero
+from fpcloak.search.block_sums import SHORTEST_BLOCK, SLACK, block_sums, mean_is_zero
 from fpcloak.search.jumps import JumpSet
 from fpcloak.search.least_squares import orthonormal
 
 _DEGREE = 4
 # Places are cut into at most so many parts on each axis, with about so many jumps in a cell.
 _MOST_PARTS, _JUMPS_IN_A_CELL, _FEWEST_IN_A_CELL = {1: 12, 2: 5}, 300, 20
+# For drifts, each part needs so many independent visits of the whole region.
+_VISITS_OF_A_PART = 20
 # A particle's past counts back over this part of all jumps, or at least over so many.
 _OF_THE_PAST, _SHORTEST_PAST = 0.01, 10
+# A sum over few such pasts is skewed. Its variance counts as larger by this over their number.
+_FOR_THE_SKEW = 10
 # With noise, earlier positions hint at the true start. Beside a wall or a jump of D that makes the
 # lengths of jumps correlate a little, so this much correlation does not count.
 _FROM_NOISE = 0.02
@@ -70,17 +74,20 @@ class ResidualTests:
     def _blocks(self) -> Counts:
         return self.jumps.blocks(SHORTEST_BLOCK) if self.are_linked else np.arange(len(self.jumps))
 
-    def _sums(self, values: Array) -> Array:
-        """Return the sums by block of ``values`` [first rows][column], less what the fit took."""
+    def _tested(self, values: Array, widening: float = 0.0) -> FitTest:
+        """Test the mean of ``values`` [first rows][column], less what the fit has absorbed.
+
+        Its variance is taken to be larger by the part ``widening``.
+        """
+        if (count := np.count_nonzero(values.any(axis=1))) < _FEWEST_JUMPS:
+            return FitTest(0.0, 0, None)
         every = np.zeros((len(self.jumps), values.shape[1]))
         every[: len(values)] = values
         basis = orthonormal(self.scores)
-        return block_sums(self._blocks, every - basis @ (basis.T @ every))
-
-    def _tested(self, values: Array) -> FitTest:
-        if np.count_nonzero(values.any(axis=1)) < _FEWEST_JUMPS:
-            return FitTest(0.0, 0, None)
-        return mean_is_zero(self._sums(values))
+        absorbed = basis.T @ every
+        sums = block_sums(self._blocks, every - basis @ absorbed)
+        slack = absorbed * min(SLACK / count, 1) ** 0.5, sums * widening**0.5
+        return mean_is_zero(sums, np.vstack(slack))
 
     def each(self) -> Iterator[FitTest]:
         yield self.of_the_law()
@@ -97,26 +104,47 @@ class ResidualTests:
         )
 
     def of_places(self) -> FitTest:
-        """Test the drift and the spread of the jumps that start in each of some cells."""
-        cells = self._cells(self.jumps.starts[self.jumps.is_plain])
-        if cells.shape[1] < 2:
-            return FitTest(0.0, 0, None)
-        values = np.column_stack([polynomials(self._own)[0], spreads(self._own)])
+        """Test the drift and the spread of the jumps that start in each of some cells.
+
+        With noise, a start where particles are rare was more likely misplaced, so its jump seems to
+        turn back. The model allows for that only if they are in its steady state. Otherwise the
+        position before the start is the better guide, and so both must show a fault.
+        """
+        jumps = self.jumps
+        starts, particles = jumps.starts[jumps.is_plain], jumps.particles[jumps.is_plain]
+        test = self._by_cell(starts, np.ones(len(starts), bool), has_drifts=True)
+        if self.are_linked and test.p_value is not None:
+            has_one = np.r_[False, particles[1:] == particles[:-1]]
+            other = self._by_cell(np.roll(starts, 1, axis=0), has_one, has_drifts=True)
+            if other.p_value is None:
+                other = self._by_cell(starts, np.ones(len(starts), bool), has_drifts=False)
+            test = max(test, other, key=lambda each: each.p_value or 0)
         return with_words(
-            self._tested((cells[:, :, None] * values[:, None]).reshape(len(cells), -1)),
-            "Their residuals are alike in all places",
-            "Their residuals depend on the place",
+            test, "Their residuals are alike in all places", "Their residuals depend on the place"
         )
 
-    def _cells(self, points: Array) -> Array:
-        """Return whether each point is in each cell. Those at the edges of the data are thin."""
-        count, dimension = points.shape
-        parts = int(min((count / _JUMPS_IN_A_CELL) ** (1 / dimension) + 1, _MOST_PARTS[dimension]))
-        shares = np.sin(np.pi / 2 * np.arange(1, parts) / parts) ** 2
-        cells = np.zeros(count, np.int64)
-        for x in points.T:
-            cells = parts * cells + np.searchsorted(np.quantile(x, shares), x)
-        return cells[:, None] == np.flatnonzero(np.bincount(cells) >= _FEWEST_IN_A_CELL)
+    def _by_cell(self, places: Array, is_used: Flags, has_drifts: bool) -> FitTest:
+        count, dimension = is_used.sum(), places.shape[1]
+        parts = min((count / _JUMPS_IN_A_CELL) ** (1 / dimension) + 1, _MOST_PARTS[dimension])
+        if parts < 2:
+            return FitTest(0.0, 0, None)
+        columns = [_cells(places, is_used, int(parts)) * spreads(self._own)[:, None]]
+        if has_drifts:
+            parts = min(parts, self._visits / _VISITS_OF_A_PART + 1)
+            cells = _cells(places, is_used, int(parts))
+            columns += [cells * along[:, None] for along in polynomials(self._own)[0].T]
+        return self._tested(np.hstack(columns))
+
+    @property
+    def _visits(self) -> float:
+        """About how often the region of the data was sampled anew, by a particle or a crossing.
+
+        A path that has crossed it only a few times seems to turn back at its edges.
+        """
+        jumps, is_plain = self.jumps, self.jumps.is_plain
+        squares = np.sum((jumps.ends - jumps.starts)[is_plain] ** 2)
+        crossings = squares / max(jumps.starts[is_plain].var(axis=0).sum(), 1e-300)
+        return float(crossings + len(np.unique(jumps.particles)))
 
     def of_successive_jumps(self) -> FitTest:
         """Test whether the direction or the length of a jump goes with that of the one before."""
@@ -141,7 +169,7 @@ class ResidualTests:
             is_counted = past != 0
             products -= is_counted * np.clip(products[is_counted].mean(), -_FROM_NOISE, _FROM_NOISE)
         return with_words(
-            self._tested(products),
+            self._tested(products, _FOR_THE_SKEW * furthest / len(own)),
             "No particle is faster than the others",
             "Some particles, or stretches of a track, are faster than others",
         )
@@ -170,6 +198,16 @@ class ResidualTests:
             "Tracks end as the sinks predict",
             "Tracks do not end as the sinks predict",
         )
+
+
+def _cells(points: Array, is_used: Flags, parts: int) -> Flags:
+    """Return whether each point is in each cell. Those at the edges of the data are thin."""
+    shares = np.sin(np.pi / 2 * np.arange(1, parts) / parts) ** 2
+    cells = np.zeros(len(points), np.int64)
+    for x in points.T:
+        cells = parts * cells + np.searchsorted(np.quantile(x[is_used], shares), x)
+    filled = np.flatnonzero(np.bincount(cells[is_used]) >= _FEWEST_IN_A_CELL)
+    return (cells[:, None] == filled) & is_used[:, None]
 
 
 def _sigmas(values: Array) -> float:
