@@ -122,7 +122,6 @@ def fit(
     with all_or_none(comm), ExitStack() as stack:
         case = _checked(case, starts, method, comm, needs_a_source=False)
         stack.enter_context(_limited_threads(case, comm))
-        from fpcloak.jump_check import check_jumps
         from fpcloak.search.fit_search import FitSearch
 
         lag, of_case, free = Delay(delay, case), case.used_parameters, checked_free(free)
@@ -172,9 +171,12 @@ def fit(
                 provenance=provenance(comm.size),
             )
             if method == "compare":
-                of_sets = [check_jumps(done.case, jumps, options) for jumps in model.jump_sets]
-                of_cases = _checks(conditions, method, directory, options)
-                done = replace(done, checks=of_cases, jump_checks=tuple(of_sets))
+                done = replace(done, checks=_checks(conditions, method, directory, options))
+            if method == "compare" and model.jump_sets:
+                from fpcloak.jump_check import check_jumps
+
+                of_sets = (check_jumps(done.case, jumps, options) for jumps in model.jump_sets)
+                done = replace(done, jump_checks=tuple(of_sets))
             _store(done, directory, comm)
     return done
 

@@ -9,7 +9,6 @@ from scipy.special import ndtr, ndtri
 
 from fpcloak.arrays import Array, Flags
 from fpcloak.errors import ComputationError, InputError
-from fpcloak.fem.propagator.fixed import FixedPropagator
 from fpcloak.model.case import Case
 from fpcloak.search.fit_model import FitModel
 from fpcloak.search.jumps import JumpSet, check_in_the_box, with_a_uniform_source
@@ -19,6 +18,8 @@ from fpcloak.search.solves import LikelihoodPart
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
+
+    from fpcloak.fem.propagator.fixed import FixedPropagator
 
 # The solves of earlier points are kept while they hold fewer numbers than this.
 _KEPT_NUMBERS = 10**7
@@ -72,12 +73,14 @@ class JumpLikelihood(LikelihoodPart):
 
     def propagator_of(
         self, point: Array, starts: Array, ends: Array, durations: Array, noise: float
-    ) -> FixedPropagator:
+    ) -> "FixedPropagator":
         """Return the propagator of any jumps, on elements that are as fine and suit a point."""
+        from fpcloak.fem.propagator.fixed import FixedPropagator  # other fits need not load it
+
         return FixedPropagator(self.case_at(point), starts, ends, durations, noise, self._finer)
 
     @cached_property
-    def propagator(self) -> FixedPropagator:
+    def propagator(self) -> "FixedPropagator":
         jumps, noise = self.jumps, self.model.noise_at(self._near, self.jumps)
         return self.propagator_of(self._near, jumps.starts, jumps.ends, jumps.durations, noise)
 
