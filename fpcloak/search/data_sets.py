@@ -12,7 +12,7 @@ from fpcloak.inputs.tracker_tables import holds_tracks
 from fpcloak.inputs.trajectory_data import TrajectoryData
 from fpcloak.model.case import Case
 from fpcloak.search.curve_values import CurveValues
-from fpcloak.search.jumps import Tracks, tracks_of
+from fpcloak.search.jumps import TrackedJumps, tracks_of
 from fpcloak.search.measurement import Measurement
 from fpcloak.search.observations import Observations, joined_observations, observations_of
 
@@ -21,7 +21,7 @@ _AS_TRAJECTORIES = (
     "Trajectories(data, interval)."
 )
 
-type DataSet = Observations | Measurement | Tracks
+type DataSet = Observations | Measurement | TrackedJumps
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,13 +41,13 @@ class DataSets:
         return {n: each for n, each in self.each.items() if isinstance(each, Measurement)}
 
     @property
-    def tracks(self) -> dict[int, Tracks]:
-        return {n: each for n, each in self.each.items() if isinstance(each, Tracks)}
+    def tracks(self) -> dict[int, TrackedJumps]:
+        return {n: each for n, each in self.each.items() if isinstance(each, TrackedJumps)}
 
     def check_sources(self, case: Case) -> None:
         """Refuse the case's source if it is unfit, unless no data set depends on it."""
         for each in self.each.values():
-            if not isinstance(each, Tracks):
+            if not isinstance(each, TrackedJumps):
                 (each.prepared(case) if isinstance(each, Measurement) else case).check_source()
 
     @property
@@ -80,7 +80,7 @@ def data_sets(
             raise InputError(f"In data set {number}: {error}") from error
         if isinstance(read, Measurement) and len(given) > 1:
             read.name = f"data set {number}"
-        if isinstance(read, Tracks) and len(given) > 1:
+        if isinstance(read, TrackedJumps) and len(given) > 1:
             found[number] = read.numbered(number)
     return DataSets(found)
 

@@ -12,7 +12,7 @@ from fpcloak.inputs import checks
 from fpcloak.model.case import Case
 from fpcloak.search.data_sets import DataSets
 from fpcloak.search.jitter import frees_an_outline, jittered
-from fpcloak.search.jumps import JumpSet, Tracks, with_a_uniform_source
+from fpcloak.search.jumps import JumpSet, TrackedJumps, with_a_uniform_source
 from fpcloak.search.linear_keys import DEFAULTS, is_linear, linear_keys
 from fpcloak.search.measurement import OF_OFFSET, Run
 from fpcloak.search.noise_keys import first_noise, is_noise, with_noise_keys
@@ -183,7 +183,7 @@ class FitModel:
 
     def _check_delay_names(self, sets: DataSets) -> None:
         for each in sets.each.values():
-            if isinstance(each, Tracks):
+            if isinstance(each, TrackedJumps):
                 continue
             columns = each.columns if isinstance(each, Observations) else each.runs[0].parameters
             for name in self.delay.parameters:

@@ -128,7 +128,7 @@ class JumpSet:
 
 
 @dataclass(frozen=True, eq=False)
-class Tracks:
+class TrackedJumps:
     """This is a data set of trajectories, as the jumps under each of its conditions."""
 
     sets: list[JumpSet]
@@ -152,7 +152,7 @@ class Tracks:
         )
 
 
-def tracks_of(data: TrajectoryData, case: Case, of_case: Collection[str]) -> Tracks:
+def tracks_of(data: TrajectoryData, case: Case, of_case: Collection[str]) -> TrackedJumps:
     """Return the jumps of some trajectories, given the parameters that the case depends on."""
     _check_dimension(data, case)
     condition_columns(data.conditions, case.parameters)
@@ -193,7 +193,7 @@ def tracks_of(data: TrajectoryData, case: Case, of_case: Collection[str]) -> Tra
         for name in data.conditions
         if name not in of_case
     ]
-    return Tracks(sets, " ".join(filter(None, [data.reading, _in_words(sets)])), warnings)
+    return TrackedJumps(sets, " ".join(filter(None, [data.reading, _in_words(sets)])), warnings)
 
 
 def _check_dimension(data: TrajectoryData, case: Case) -> None:

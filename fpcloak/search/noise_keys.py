@@ -10,7 +10,7 @@ import numpy as np
 from fpcloak.errors import InputError
 from fpcloak.inputs import checks
 from fpcloak.model.box import Box
-from fpcloak.search.jumps import NOISE, JumpSet, Tracks, distances_behind
+from fpcloak.search.jumps import NOISE, JumpSet, TrackedJumps, distances_behind
 
 _KEY = re.compile(rf"{NOISE}(\..*)?")
 # A first guess is at least this part of a typical jump, and of the furthest way behind a wall.
@@ -22,7 +22,7 @@ def is_noise(key: Any) -> bool:
 
 
 def with_noise_keys(
-    free: Mapping[str, Any], tracks: Mapping[int, Tracks]
+    free: Mapping[str, Any], tracks: Mapping[int, TrackedJumps]
 ) -> tuple[dict[str, Any], list[JumpSet]]:
     """Return the free keys with one noise for each data set that frees it, and all sets of jumps.
 
