@@ -17,10 +17,11 @@ from fpcloak.model.geometry.solids import Rod
 
 @dataclass(frozen=True)
 class FaceOrigin:
-    """This says what a face of the model is a piece of. A cylinder's cap has neither number."""
+    """This says what a face of the model is a piece of. A cylinder's cap has no number."""
 
     quadric: int = NONE
     triangle: int = NONE  # one of the flat triangles in its plane
+    wall: int = NONE  # the wall that it lies in
 
 
 class CadModel:
@@ -33,7 +34,9 @@ class CadModel:
         self._points: dict[int, int] = {}
         self._lines: dict[tuple[int, int], int] = {}
 
-    def add_polygon(self, vertices: Array, polygon: FlatPolygon, widest: int, is_cut: bool) -> None:
+    def add_polygon(
+        self, vertices: Array, polygon: FlatPolygon, origin: FaceOrigin, is_cut: bool
+    ) -> None:
         loops = []
         # gmsh wants a hole to run the same way as the outline, and a loop to follow its first line.
         for loop in [polygon.loops[0], *(hole[::-1] for hole in polygon.loops[1:])]:
@@ -44,7 +47,7 @@ class CadModel:
             ends = zip(loop, loop[1:] + loop[:1], strict=True)
             loops.append(self._occ.addCurveLoop([self._line(*each) for each in ends]))
         tag = self._occ.addPlaneSurface(loops)
-        self.faces[tag] = FaceOrigin(triangle=widest)
+        self.faces[tag] = origin
         self._to_cut += [tag] * is_cut
 
     def _line(self, start: int, end: int) -> int:
@@ -95,18 +98,15 @@ class CadModel:
             self._occ.remove([(2, tag) for tag in sorted(tags)], True)
         self.faces = {tag: origin for tag, origin in self.faces.items() if tag not in tags}
 
-    def _on_wall(self, axis: int, level: float) -> list[int]:
-        low, high = np.full(3, -1e6), np.full(3, 1e6)
-        low[axis], high[axis] = level - 2e-6, level + 2e-6
-        found = self._occ.getEntitiesInBoundingBox(*low, *high, 2)
-        return [tag for _, tag in found if tag in self.faces]
+    def _on_wall(self, wall: int) -> list[int]:
+        return [tag for tag, origin in self.faces.items() if origin.wall == wall]
 
     def imprint_walls(self, half_sides: Array, periodic: Sequence[int]) -> None:
         """Give each periodic wall the lines and the points of the opposite one too."""
         for axis in periodic:
             copies = []
-            for level in (-half_sides[axis], half_sides[axis]):
-                if tags := self._on_wall(axis, level):
+            for wall, level in enumerate((-half_sides[axis], half_sides[axis]), 2 * axis):
+                if tags := self._on_wall(wall):
                     copy = self._occ.copy([(2, tag) for tag in tags])
                     self._occ.translate(copy, *(-2 * level * np.eye(3)[axis]))
                     copies += [tag for _, tag in copy]
@@ -115,15 +115,15 @@ class CadModel:
     def tie_walls(self, half_sides: Array, periodic: Sequence[int]) -> None:
         """Have gmsh mesh alike the faces that are opposite each other on periodic walls."""
         for axis in periodic:
-            low, high = (self._on_wall(axis, sign * half_sides[axis]) for sign in (-1, 1))
+            low, high = self._on_wall(2 * axis), self._on_wall(2 * axis + 1)
             if not (low and high):
                 continue
             ours, theirs = (np.array([self._likeness(t, axis) for t in w]) for w in (low, high))
             unlike = np.abs(ours[:, None] - theirs).max(axis=2)
             translation = np.eye(4)
             translation[axis, 3] = 2 * half_sides[axis]
-            for tag, row in zip(low, unlike, strict=True):
-                if row.min() < 1e-5:  # otherwise a hole lies across the wall
+            for tag, row, width in zip(low, unlike, ours[:, 2], strict=True):
+                if row.min() < min(1e-4, 0.05 * width):  # otherwise a hole lies across the wall
                     twin = high[row.argmin()]
                     self._gmsh.model.mesh.setPeriodic(2, [twin], [tag], translation.ravel())
 

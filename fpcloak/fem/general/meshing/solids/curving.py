@@ -11,7 +11,7 @@ from fpcloak.errors import UnfitMesh
 from fpcloak.fem.general.bulges import DEGREE, Bulges, lattice
 from fpcloak.fem.general.curved_cells import NONE
 from fpcloak.fem.general.meshing.solids.quadrics import Quadric
-from fpcloak.fem.general.meshing.solids.skin import ALONG, Skin, row_among
+from fpcloak.fem.general.meshing.solids.skin import ALONG, SkinMesh, row_among
 from fpcloak.fem.meshes.simplices import barycentric, facet_corners, subdivision
 from fpcloak.model.geometry.triangle_soup import half_edges
 
@@ -69,7 +69,7 @@ class BentMesh:
 
     @classmethod
     def onto(
-        cls, skin: Skin, quadrics: list[Quadric], points: Array, cells: Counts, zone: Counts
+        cls, skin: SkinMesh, quadrics: list[Quadric], points: Array, cells: Counts, zone: Counts
     ) -> "BentMesh":
         """Return straight tetrahedra bent onto all that their skin stands for."""
         cells = np.sort(cells, axis=1)
@@ -116,7 +116,7 @@ class BentMesh:
         return Bulges.of(curved, _functions_at_nodes() @ self._coefficients(np.flatnonzero(curved)))
 
     def jacobians(self, chosen: Counts) -> Array:
-        """Return some cells' Jacobians at the ``PROBES``, as [cell][probe][axis][reference axis]."""
+        """Return cells' Jacobians at the ``PROBES``, as [cell][probe][axis][reference axis]."""
         corners = self.points[self.cells[chosen]]
         slopes = (_slopes_at_probes() @ self._coefficients(chosen)).reshape(-1, len(PROBES), 3, 3)
         return (slopes + (corners[:, 1:] - corners[:, :1])[:, None]).mT

@@ -7,7 +7,7 @@ import numpy as np
 from fpcloak.arrays import Array, Counts, Flags
 from fpcloak.errors import UnfitMesh
 from fpcloak.fem.general.meshing.solids.size_octree import follow_view
-from fpcloak.fem.general.meshing.solids.skin import Skin
+from fpcloak.fem.general.meshing.solids.skin import SkinMesh
 from fpcloak.model.fields.tensors import determinants
 from fpcloak.model.geometry.solids import Polyhedron
 from fpcloak.model.geometry.triangle_soup import dot, edge_numbers, half_edges, linked_parts
@@ -23,7 +23,7 @@ class UnfitPlaces(UnfitMesh):
 
 
 def filled(
-    gmsh: Any, skin: Skin, has_medium: Flags, half_sides: Array, view: int
+    gmsh: Any, skin: SkinMesh, has_medium: Flags, half_sides: Array, view: int
 ) -> tuple[Array, Counts, Counts]:
     """Return the points, which start with the skin's, the tetrahedra, and the zone of each."""
     is_inner = has_medium[skin.sides] & ~skin.behind_walls(half_sides)
@@ -59,7 +59,7 @@ def filled(
     return points, cells, zone_of_shell[owner]
 
 
-def _add_surfaces(gmsh: Any, skin: Skin, surface: Counts) -> None:
+def _add_surfaces(gmsh: Any, skin: SkinMesh, surface: Counts) -> None:
     """Start a new model, whose surfaces are the skin's triangles with each number."""
     gmsh.model.add("volumes")
     for number in range(surface.max() + 1):

@@ -10,7 +10,7 @@ from fpcloak.arrays import Array, Counts, Flags
 from fpcloak.errors import UnfitMesh
 from fpcloak.fem.general.bulges import lattice
 from fpcloak.fem.general.curved_cells import NONE
-from fpcloak.fem.general.meshing.solids.cad_model import CadModel
+from fpcloak.fem.general.meshing.solids.cad_model import CadModel, FaceOrigin
 from fpcloak.fem.general.meshing.solids.flat_faces import FlatFaces
 from fpcloak.fem.general.meshing.solids.quadrics import Quadric
 from fpcloak.fem.general.meshing.solids.size_octree import (
@@ -40,7 +40,7 @@ ALONG = np.sort(lattice("interval")[:, 0])[1:-1]
 
 
 @dataclass(frozen=True, eq=False)
-class Skin:
+class SkinMesh:
     """A skin is a set of straight triangles that meet along whole edges, and bound every zone."""
 
     points: Array
@@ -68,7 +68,7 @@ class SkinMesher:
         self._gmsh, self._medium, self._flat, self._quadrics = gmsh, medium, flat, quadrics
         self._model, self._vectors = CadModel(gmsh), area_vectors(flat.corners)
 
-    def meshed(self, sizes: SolidSizes, angle: float, turn: float) -> tuple[Skin, int]:
+    def meshed(self, sizes: SolidSizes, angle: float, turn: float) -> tuple[SkinMesh, int]:
         """Return the skin, and the tag of gmsh's view of the sizes that it has followed.
 
         A triangle spans about ``angle`` of a curved surface. ``turn`` moves the seams of those.
@@ -92,7 +92,10 @@ class SkinMesher:
             if tag in self._fixed_lines:
                 gmsh.model.mesh.setTransfiniteCurve(tag, 2)
         model.tie_walls(*box)
-        return self._with_sides(self._generated()), view
+        skin = self._with_sides(self._generated())
+        for axis in sizes.periodic:
+            _align_with_low_wall(skin.points, axis, sizes.half_sides[axis])
+        return skin, view
 
     def _set_options(self, **options: float) -> None:
         for name, value in options.items():
@@ -112,15 +115,18 @@ class SkinMesher:
         areas = np.linalg.norm(self._vectors, axis=1)
         for polygon in polygons:
             own = polygon.triangles
-            self._model.add_polygon(
-                flat.vertices, polygon, own[areas[own].argmax()], bool(is_cut[own].any())
-            )
-        self._model.add_quadrics(self._quadrics, turn)
-        self._model.cut()
+            in_walls = corners[own, ..., None] == np.outer(sizes.half_sides, [-1, 1])
+            walls = np.flatnonzero(in_walls.all(axis=(0, 1)))
+            origin = FaceOrigin(NONE, own[areas[own].argmax()], walls[0] if len(walls) else NONE)
+            self._model.add_polygon(flat.vertices, polygon, origin, bool(is_cut[own].any()))
+        # The images of a round solid cut both periodic walls alike.
         self._model.imprint_walls(sizes.half_sides, sizes.periodic)
+        if self._quadrics:
+            self._model.add_quadrics(self._quadrics, turn)
+            self._model.cut()
         self._gmsh.model.occ.synchronize()
 
-    def _generated(self) -> Skin:
+    def _generated(self) -> SkinMesh:
         """Return gmsh's triangles and those that were kept, as yet without their sides."""
         gmsh, model, flat = self._gmsh, self._model, self._flat
         gmsh.model.mesh.generate(2)
@@ -153,7 +159,7 @@ class SkinMesher:
             arcs.append(ends)
             on_arcs.append(gmsh.model.getClosestPoint(1, tag, chords.ravel())[0])
         self._lines = np.vstack([half_edges(blocks[0]), *lines])
-        return Skin(
+        return SkinMesh(
             points,
             triangles := np.vstack(blocks),
             np.full((len(triangles), 2), NONE),
@@ -163,7 +169,7 @@ class SkinMesher:
             np.concatenate([np.empty(0), *on_arcs]).reshape(-1, len(ALONG), 3),
         )
 
-    def _sides_of_faces(self, skin: Skin) -> Counts:
+    def _sides_of_faces(self, skin: SkinMesh) -> Counts:
         """Return the zones [row][behind, in front] of each kept triangle, and then of each face.
 
         A face's normal is that of its triangles, which gmsh orients in the same way each time.
@@ -197,7 +203,7 @@ class SkinMesher:
         pairs = np.array(self._flat.twins) // 3
         return linked_parts(len(self._vectors), *pairs[:, np.isin(pairs, self._kept).all(axis=0)])
 
-    def _probed(self, skin: Skin, chosen: Counts) -> Counts:
+    def _probed(self, skin: SkinMesh, chosen: Counts) -> Counts:
         """Return the zones just behind and in front of the middles of some curved triangles."""
         triangles = skin.triangles[chosen]
         middles, normals = skin.points[triangles].mean(axis=1), area_vectors(skin.points[triangles])
@@ -217,7 +223,7 @@ class SkinMesher:
             raise UnfitMesh("a region shows only as a sliver between others")
         return sides
 
-    def _with_sides(self, skin: Skin) -> Skin:
+    def _with_sides(self, skin: SkinMesh) -> SkinMesh:
         """Return the triangles that bound a medium, with their zones."""
         count, medium = len(self._kept), self._medium
         sides = self._sides[np.r_[:count, self._row_of_face[skin.face[count:]]]]
@@ -231,9 +237,9 @@ class SkinMesher:
         surfaces = np.unique(np.c_[arc, np.repeat(skin.quadric[shows], 3)][arc != NONE], axis=0)
         used = np.bincount(surfaces[:, 0], 1 + (surfaces[:, 1] == NONE), len(skin.arcs)) > 1
         parts = triangles, sides[shows], skin.quadric[shows], skin.face[shows]
-        return Skin(skin.points, *parts, skin.arcs[used], skin.on_arcs[used])
+        return SkinMesh(skin.points, *parts, skin.arcs[used], skin.on_arcs[used])
 
-    def _requests(self, skin: Skin, angle: float) -> list[Array]:
+    def _requests(self, skin: SkinMesh, angle: float) -> list[Array]:
         lines = self._lines[row_among(half_edges(skin.triangles), self._lines) != NONE]
         ends, middles = skin.points[skin.arcs], skin.on_arcs[:, len(ALONG) // 2]
         on_arcs = requests_of_arcs(ends, middles, angle)
@@ -247,6 +253,15 @@ class SkinMesher:
                 sides = np.where(inward[:, None], skin.sides[mine, ::-1], skin.sides[mine])
                 requests.append(requests_of_quadric(quadric, corners, sides, self._medium, angle))
         return requests
+
+
+def _align_with_low_wall(points: Array, axis: int, half: float) -> None:
+    """Put the points of a high periodic wall exactly opposite those that they all but face."""
+    low, high = (np.flatnonzero(points[:, axis] == level) for level in (-half, half))
+    opposite = points[low] + 2 * half * np.eye(3)[axis]
+    distances, nearest = KDTree(opposite).query(points[high], k=2)
+    faces = distances[:, 0] < np.minimum(1e-5, distances[:, 1] / 10)
+    points[high[faces]] = opposite[nearest[faces, 0]]
 
 
 def row_among(table: Counts, wanted: Counts) -> Counts:

@@ -8,7 +8,7 @@ from fpcloak.fem.general.meshing.solids.curving import BentMesh
 from fpcloak.fem.general.meshing.solids.filling import UnfitPlaces
 from fpcloak.fem.general.meshing.solids.quadrics import Quadric
 from fpcloak.fem.general.meshing.solids.relaxation import relaxed
-from fpcloak.fem.general.meshing.solids.skin import Skin
+from fpcloak.fem.general.meshing.solids.skin import SkinMesh
 from fpcloak.model.fields.tensors import determinants
 from fpcloak.model.geometry.triangle_soup import area_vectors
 
@@ -21,7 +21,7 @@ class Untangler:
     """This holds a bent mesh, and mends it in place or replaces it by one with more cells."""
 
     def __init__(
-        self, mesh: BentMesh, skin: Skin, quadrics: list[Quadric], is_pinned: Flags
+        self, mesh: BentMesh, skin: SkinMesh, quadrics: list[Quadric], is_pinned: Flags
     ) -> None:
         """Take a mesh and its skin, of which the triangles that are pinned must keep their form."""
         self._skin, self._quadrics, self._is_pinned = skin, quadrics, is_pinned
