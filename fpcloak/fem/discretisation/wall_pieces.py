@@ -7,8 +7,8 @@ import numpy as np
 from fpcloak.arrays import Array, Counts
 from fpcloak.fem.meshes.simplices import barycentric, subdivision
 
-# The chords of so many parts miss a thirty-sixth of what the chord of a curved edge does.
-_DIVISIONS = 6
+# The chords of so many parts miss less than 1% of what the chord of a curved edge does.
+_DIVISIONS = 12
 _STRAIGHT = 1e-9
 
 

@@ -22,7 +22,7 @@ from fpcloak.fem.general.meshing.moving import has_same_cells
 from fpcloak.fem.general.meshing.solid_mesh import solid_mesh
 from fpcloak.fem.meshes.refinement import Refinement
 from fpcloak.fem.meshes.simplices import on_wall
-from fpcloak.fem.meshes.sizing import Sizing
+from fpcloak.fem.meshes.sizing import Sizing, earliest_time
 from fpcloak.model.scaled import ScaledCase
 from fpcloak.runtime.mpi import on_root
 
@@ -34,13 +34,13 @@ _RIM_FACTOR = 0.7
 _PART_FOR_RIMS = 0.3
 # A step aims at this part of what is allowed, since a further solve costs more than spare cells.
 _AIM = 0.5
-_MOST_HALVINGS, _FEW_RIMS = 6, 40
+_MOST_HALVINGS, _MOST_GROWTH, _FEW_RIMS = 6, 4.0, 40
 # Bisecting more cells than this, for each one that there is, costs more than a higher degree.
 _WIDESPREAD = 0.8
 # The next degree may change a result by this many times what the indicators foretell.
-_SAFETY, _LEAST_ERROR_PER_CHANGE = 3.0, 0.6
+_SAFETY, _LEAST_ERROR_PER_CHANGE, _IN_A_FRONT = 3.0, 0.6, 1.5
 # What a degree leaves of the indicators, where that is not known, and at most.
-_USUAL_CONTRACTION, _MOST_CONTRACTION = 0.2, 0.55
+_USUAL_CONTRACTION, _MOST_CONTRACTION = 0.2, 0.45
 
 
 class _Need(NamedTuple):
@@ -115,15 +115,30 @@ class SolidRefinement(GeneralRefinement):
         self.corner_error = on_root(self.comm, lambda: float(self._at_rims.sum()))
         now, below = domain.total(np.array([found.missed.sum(), np.sum(found.missed_below)]))
         self._contraction = float(now / below) if below else _USUAL_CONTRACTION
+        self._sharpness = self._sharpest_front(domain)
 
     def error_per_change(self, change: float, degree: int) -> float:
         """Estimate the error that is left, as a multiple of the change from the degree below.
 
         It is above 1 where a degree gains little, as in a front that is thinner than its cells.
         """
-        least = _LEAST_ERROR_PER_CHANGE if self.scaled.case.is_static else 1.0
+        least = 1.0 if self.scaled.case.changes_in_time else _LEAST_ERROR_PER_CHANGE
+        if self._sharpness > degree**2 / 2:  # what such cells miss falls only as 1/degree²
+            least = _IN_A_FRONT * (degree - 1) ** 2 / (2 * degree - 1)
         contraction = min(self._contraction, _MOST_CONTRACTION)
-        return max(_SAFETY * contraction / (1 - contraction), least)
+        return max(_SAFETY * contraction / (1 - contraction), least, _LEAST_ERROR_PER_CHANGE)
+
+    def _sharpest_front(self, domain: MeshDomain) -> float:
+        """Return the most depths of a front at a sink that one cell spans. Collective."""
+        scaled, cells = self.scaled, domain.cells
+        reactivities = [each.scaled.case.general.reactivities for each in self.sizing.variants]
+        cells = cells[(np.r_[np.max(reactivities, axis=0), 0][cells.beyond] > 0).any(axis=1)]
+        if (source := scaled.source_position) is not None and not scaled.case.is_fed:
+            distances = np.linalg.norm(cells.corners + scaled.centre - source, axis=2).min(axis=1)
+            cells = cells[distances < np.ptp(cells.offsets, axis=1).max(axis=1)]
+        times, layers, _ = self.medium.local_scales(cells)
+        fronts = np.ptp(cells.offsets, axis=1).max(axis=1) * np.sqrt(times / earliest_time(scaled))
+        return max(self.comm.allgather(float(np.maximum(fronts, layers).max(initial=0))))
 
     def _gathered(self, by_cell: Array) -> Array | None:
         """Return the values of all ranks' cells on rank 0, in the mesh's order. Collective."""
@@ -203,12 +218,16 @@ class SolidRefinement(GeneralRefinement):
 
     def _bisected(self, mesh: AdaptiveSolid, needs: list[_Need], degree: int) -> AdaptiveSolid:
         """Return the mesh bisected for these needs, as far as the unknowns allow."""
-        before = self._adaptive
+        before, count = self._adaptive, len(mesh.parted.graded)
+        # Far from the tolerance the indicators foretell little, so a step may not be too long.
+        most = _MOST_GROWTH * count * (self._degree / degree) ** 3
         for slack in 2 ** np.arange(0, 12, 0.25):
             halvings = _halvings(needs, degree, slack)
             if not halvings.any():
                 break
-            if self._fits(len(mesh.parted.graded) + _added_cells(halvings, before), degree):
+            if (least := count + _added_cells(halvings, before)) <= most and self._fits(
+                least, degree
+            ):
                 finer = mesh.refined(halvings)
                 if self._fits(len(finer.graded), degree):
                     return finer
