@@ -113,7 +113,7 @@ def _flat_faces(medium: GeneralMedium, has_quadrics: bool) -> FlatFaces:
             "cylinder. Make that [[region]] a group of fem.mesh too."
         )
     found = SolidArrangement.of(shapes, medium.half_sides)
-    return FlatFaces(found.vertices, found.triangles, np.zeros(len(found.triangles), np.int64))
+    return FlatFaces(found.vertices, found.triangles, found.patch)
 
 
 def _require_room(medium: GeneralMedium, flat: FlatFaces, sizes: SolidSizes) -> None:

@@ -112,20 +112,17 @@ class CadModel:
                     copies += [tag for _, tag in copy]
             self.cut(copies)
 
-    def tie_walls(self, half_sides: Array, periodic: Sequence[int]) -> None:
-        """Have gmsh mesh alike the faces that are opposite each other on periodic walls."""
-        for axis in periodic:
-            low, high = self._on_wall(2 * axis), self._on_wall(2 * axis + 1)
-            if not (low and high):
-                continue
-            ours, theirs = (np.array([self._likeness(t, axis) for t in w]) for w in (low, high))
-            unlike = np.abs(ours[:, None] - theirs).max(axis=2)
-            translation = np.eye(4)
-            translation[axis, 3] = 2 * half_sides[axis]
-            for tag, row, width in zip(low, unlike, ours[:, 2], strict=True):
-                if row.min() < min(1e-4, 0.05 * width):  # otherwise a hole lies across the wall
-                    twin = high[row.argmin()]
-                    self._gmsh.model.mesh.setPeriodic(2, [twin], [tag], translation.ravel())
+    def tie_walls(self, half_sides: Array, axis: int, passable: set[int]) -> None:
+        """Have gmsh mesh alike the ``passable`` faces that are opposite each other."""
+        low, high = (sorted(passable.intersection(self._on_wall(2 * axis + k))) for k in (0, 1))
+        if len(low) != len(high):
+            raise UnfitMesh("the solids do not cut two periodic walls alike")
+        translation = np.eye(4)
+        translation[axis, 3] = 2 * half_sides[axis]
+        theirs = np.array([self._likeness(tag, axis) for tag in high])
+        for tag in low:
+            twin = high[np.abs(theirs - self._likeness(tag, axis)).max(axis=1).argmin()]
+            self._gmsh.model.mesh.setPeriodic(2, [twin], [tag], translation.ravel())
 
     def _likeness(self, tag: int, axis: int) -> Array:
         middle = np.delete(self._occ.getCenterOfMass(2, tag), axis)

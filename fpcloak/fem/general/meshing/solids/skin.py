@@ -24,7 +24,6 @@ from fpcloak.model.general.zoned_medium import GeneralMedium
 from fpcloak.model.geometry.arrangement import groups
 from fpcloak.model.geometry.triangle_soup import (
     area_vectors,
-    dot,
     first_equal_row,
     half_edges,
     linked_parts,
@@ -35,6 +34,8 @@ from fpcloak.runtime.gmsh_session import node_table
 BESIDE = 1.5e-6
 # OpenCASCADE's points may miss a wall by this much [L].
 _ON_WALL = 1e-7
+# A cylinder's cap points this way, more or less. No cap is likely to be parallel to it.
+_ANY_WAY = np.sqrt([2.0, 3.0, 7.0])
 # How far along an arc its inner nodes are. The third is its middle.
 ALONG = np.sort(lattice("interval")[:, 0])[1:-1]
 
@@ -73,13 +74,15 @@ class SkinMesher:
 
         A triangle spans about ``angle`` of a curved surface. ``turn`` moves the seams of those.
         """
-        gmsh, model, box = self._gmsh, self._model, (sizes.half_sides, sizes.periodic)
+        gmsh, model = self._gmsh, self._model
         self._build(sizes, turn)
         # A first, coarse mesh shows what lies beside each face, and what sizes it needs.
         thinnest = min((quadric.thinnest for quadric in self._quadrics), default=0.0)
         self._set_options(MeshSizeFromCurvature=10, MeshSizeMin=0.3 * thinnest)
         coarse = self._generated()
-        self._sides = self._sides_of_faces(coarse)
+        self._sides, count = self._sides_of_faces(coarse), len(self._kept)
+        self._row_of_face = np.zeros(max(model.faces, default=0) + 1, dtype=np.int64)
+        self._row_of_face[list(model.faces)] = count + np.arange(len(model.faces))
         coarse = self._with_sides(coarse)
         model.remove(model.faces.keys() - set(coarse.face.tolist()))
         requests = np.vstack([sizes.requests, *self._requests(coarse, angle)])
@@ -91,7 +94,9 @@ class SkinMesher:
         for _, tag in gmsh.model.getEntities(1):
             if tag in self._fixed_lines:
                 gmsh.model.mesh.setTransfiniteCurve(tag, 2)
-        model.tie_walls(*box)
+        is_passable = np.isnan(self._medium.reactivities)[coarse.sides].all(axis=1)
+        for axis in sizes.periodic:
+            model.tie_walls(sizes.half_sides, axis, set(coarse.face[is_passable].tolist()))
         skin = self._with_sides(self._generated())
         for axis in sizes.periodic:
             _align_with_low_wall(skin.points, axis, sizes.half_sides[axis])
@@ -141,7 +146,10 @@ class SkinMesher:
         def vertices_of(dimension: int, tag: int) -> Counts:
             return same[len(own) + np.searchsorted(tags, model.simplices(dimension, tag))]
 
-        blocks = [same[kept].reshape(-1, 3), *(vertices_of(2, tag) for tag in model.faces)]
+        blocks = [same[kept].reshape(-1, 3)]
+        for tag, origin in model.faces.items():
+            block = vertices_of(2, tag)
+            blocks.append(block if self._is_upright(points[block], origin) else block[:, ::-1])
         counts = list(map(len, blocks))
         quadric = np.repeat([NONE, *(each.quadric for each in model.faces.values())], counts)
         kept_edges = set(map(tuple, np.sort(half_edges(blocks[0]), axis=1).tolist()))
@@ -169,34 +177,27 @@ class SkinMesher:
             np.concatenate([np.empty(0), *on_arcs]).reshape(-1, len(ALONG), 3),
         )
 
-    def _sides_of_faces(self, skin: SkinMesh) -> Counts:
-        """Return the zones [row][behind, in front] of each kept triangle, and then of each face.
+    def _is_upright(self, corners: Array, origin: FaceOrigin) -> bool:
+        """Return whether a face's triangles point the way of the surface that it is a piece of."""
+        normals = _ANY_WAY if origin.triangle == NONE else self._vectors[origin.triangle]
+        if origin.quadric != NONE:
+            normals = self._quadrics[origin.quadric].normals(corners[:, 0])
+        return bool((area_vectors(corners) * normals).sum() > 0)
 
-        A face's normal is that of its triangles, which gmsh orients in the same way each time.
-        """
+    def _sides_of_faces(self, skin: SkinMesh) -> Counts:
+        """Return the zones [row][behind, in front] of each kept triangle, and then of each face."""
         count, corners = len(self._kept), skin.points[skin.triangles]
-        vectors = area_vectors(corners)
+        if not self._quadrics:
+            origins = [origin.triangle for origin in self._model.faces.values()]
+            return self._medium.faces.sides[np.r_[self._kept, origins].astype(np.int64)]
         perimeters = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).sum(axis=1)
-        widths = np.linalg.norm(vectors, axis=1) / perimeters
-        # Kept triangles that are joined smoothly have the same zones, so the widest speaks for all.
+        widths = np.linalg.norm(area_vectors(corners), axis=1) / (perimeters + 1e-300)
+        # Kept triangles that are joined have the same zones, so the widest speaks for all.
         patch = np.r_[self._patches()[self._kept], len(self._vectors) + skin.face[count:]]
         order = np.lexsort([-widths, patch])
-        _, first, number = np.unique(patch[order], return_index=True, return_inverse=True)
-        widest = np.empty(len(patch), dtype=np.int64)
-        widest[order] = order[first][number]
-        faces = np.fromiter(self._model.faces, np.int64, len(self._model.faces))
-        self._row_of_face = np.zeros(faces.max(initial=0) + 1, dtype=np.int64)
-        self._row_of_face[faces] = count + np.arange(len(faces))
-        starts = count + np.flatnonzero(np.diff(skin.face[count:], prepend=NONE))
-        widest = widest[np.r_[:count, starts]]
-        if self._quadrics:
-            distinct, number = np.unique(widest, return_inverse=True)
-            return self._probed(skin, distinct)[number]
-        origins = [origin.triangle for origin in self._model.faces.values()]
-        sides = self._medium.faces.sides[np.r_[self._kept, origins].astype(np.int64)]
-        is_flipped = dot(vectors[widest[count:]], self._vectors[origins]) < 0
-        sides[count:][is_flipped] = sides[count:][is_flipped, ::-1]
-        return sides
+        patches, first = np.unique(patch[order], return_index=True)
+        rows = np.r_[patch[:count], len(self._vectors) + np.array(list(self._model.faces))]
+        return self._probed(skin, order[first])[np.searchsorted(patches, rows)]
 
     def _patches(self) -> Counts:
         """Return a number for each flat triangle, which kept ones share along simple edges."""
@@ -214,8 +215,7 @@ class SkinMesher:
         for number, quadric in enumerate(self._quadrics):
             mine = skin.quadric[chosen] == number
             middles[mine] = quadric.onto(middles[mine])
-            exact = quadric.normals(middles[mine])
-            normals[mine] = exact * np.where(dot(exact, normals[mine]) < 0, -1, 1)[:, None]
+            normals[mine] = quadric.normals(middles[mine])
         beside = middles[:, None] + BESIDE * np.stack([-normals, normals], axis=1)
         sides = self._medium.zone_at(beside.reshape(-1, 3)).reshape(-1, 2)
         sides[(np.abs(middles) > self._medium.half_sides + BESIDE).any(axis=1)] = 0
@@ -248,9 +248,7 @@ class SkinMesher:
         requests = [requests_of_edges(skin.points, lines), on_arcs]
         for number, quadric in enumerate(self._quadrics):
             if (mine := skin.quadric == number).any():
-                corners = skin.points[skin.triangles[mine]]
-                inward = dot(area_vectors(corners), quadric.normals(corners.mean(axis=1))) < 0
-                sides = np.where(inward[:, None], skin.sides[mine, ::-1], skin.sides[mine])
+                corners, sides = skin.points[skin.triangles[mine]], skin.sides[mine]
                 requests.append(requests_of_quadric(quadric, corners, sides, self._medium, angle))
         return requests
 
