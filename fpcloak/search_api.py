@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from itertools import count, product
 from typing import TYPE_CHECKING, Any, Unpack
 
@@ -36,7 +37,7 @@ from fpcloak.search.fit_model import FitModel
 from fpcloak.search.goals import CLOAKING, FUNCTION, Goal
 from fpcloak.search.prediction import Delay
 from fpcloak.search.ranks import each_start
-from fpcloak.search.unknowns import Unknowns, checked_free, unless_impossible
+from fpcloak.search.unknowns import Unknowns, checked_free, map_keys, unless_impossible
 from fpcloak.user_result import Fit, Optimum, Result, Sensitivity
 
 if TYPE_CHECKING:
@@ -63,6 +64,7 @@ def fit(
     amplitude: float | Sequence[float] = 1.0,
     offset: float | Sequence[float] = 0.0,
     forms: Sequence[str | float] = (),
+    roughness: float | Mapping[str, float] | None = None,
     starts: int = 1,
     method: str = "compare",
     **options: Unpack[api.Options],
@@ -97,6 +99,9 @@ def fit(
         each data set.
     forms
         Forms of the equation, each of which is fitted. The best is returned, with their ranking.
+    roughness
+        The weight of the penalty on a free map, or that of each by its key. A map is free if a key
+        in ``free`` holds a matrix of D or U. By default, held-out data choose the weight.
     starts
         The number of first guesses. Those after the case's own fill the limits.
     method
@@ -122,7 +127,6 @@ def fit(
     with all_or_none(comm), ExitStack() as stack:
         case = _checked(case, starts, method, comm, needs_a_source=False)
         stack.enter_context(_limited_threads(case, comm))
-        from fpcloak.search.fit_search import FitSearch
 
         lag, of_case, free = Delay(delay, case), case.used_parameters, checked_free(free)
         outliers = checks.number("outliers", outliers, 0, 0.99)
@@ -131,16 +135,18 @@ def fit(
         sets.check_sources(case)
         cases = _in_each_form(case, forms, free)
         with together(comm):
+            new_model, new_search = _model_and_search(case, free, roughness)
             models = {
-                form: FitModel(each, sets, free, lag, outliers, given)
+                form: new_model(each, sets, free, lag, outliers, given)
                 for form, each in cases.items()
             }
-        searches = {form: FitSearch(model, of_case) for form, model in models.items()}
+        searches = {form: new_search(model, of_case) for form, model in models.items()}
         model = next(iter(models.values()))
-        jobs = list(product(searches, model.unknowns.starts(starts)))
+        jobs = list(product(searches, model.starts(starts)))
         question = _question(model.unknowns) | {"delay": lag.given, "outliers": outliers}
         question |= {"data": sets.digest, "forms": list(cases), "starts": starts}
         question |= {key.key: [key.low, key.high] for own in model.linear_keys for key in own}
+        question |= getattr(model, "question", {})
         with search_directory(output, question, options.get("overwrite", False), comm) as directory:
             tasks = [(searches[form].search, point) for form, point in jobs]
             found, skipped = _run_all(tasks, model.unknowns, directory, comm, options)
@@ -363,6 +369,23 @@ def _limited_threads(case: Case, comm: "Intracomm") -> Any:
     """
     share = threads_per_rank(comm)
     return threadpool_limits(1 if case.box.dimension == 1 else share, user_api="blas")
+
+
+def _model_and_search(case: Case, free: Mapping[str, Any], roughness: Any) -> tuple[Any, Any]:
+    """Return what makes a fit's model, and the class that searches it. Both load the solver."""
+    if map_keys(case, free):
+        from fpcloak.search.maps.model import MapModel
+        from fpcloak.search.maps.search import MapSearch
+
+        return partial(MapModel, roughness=roughness), MapSearch
+    if roughness is not None:
+        raise InputError(
+            "roughness is the penalty on a free map, and this fit has none. Give the case a matrix "
+            "of values, as in medium.diffusivity = {values = 1.0, shape = [16]}, and free that key."
+        )
+    from fpcloak.search.fit_search import FitSearch
+
+    return FitModel, FitSearch
 
 
 def _in_each_form(case: Case, forms: Any, free: Any) -> dict[str, Case]:

@@ -246,6 +246,13 @@ class Fit(FitOutcome):
         For each of those, the ``FitTest`` of simulated jumps against the propagator.
     is_form_open
         Whether α was sought beside a free potential or drift, and so is not determined.
+    maps
+        For each free map, its ``values`` at its ``points``, their ``error`` in ln D or kT, whether
+        each is ``determined``, its ``roughness`` and its ``effective_parameters``. ``values`` and
+        ``stderr`` have its matrices too.
+    draws
+        With a free map, 48 changes to ``case`` that are drawn from the posterior. The spread of
+        any result over them is its error.
     reading
         How the data were read and what was assumed, in words.
     case
@@ -283,7 +290,7 @@ class Fit(FitOutcome):
         *names
             Any of ``"data"``, which is the default, ``"residuals"`` and ``"medium"``. A curve or
             a movie also has ``"autocorrelation"``, a movie has ``"frames"``, and trajectories
-            have ``"lags"``.
+            have ``"lags"``. ``"map"`` shows any free maps with their errors.
 
         Examples
         --------

@@ -123,6 +123,7 @@ def _searching(options: Namespace) -> dict[str, Any]:
 def fit(options: Namespace) -> int:
     forms = parse_values(options.forms) if options.forms else ()
     settings = {"outliers": options.outliers, "delay": parse_value(options.delay), "forms": forms}
+    settings["roughness"] = options.roughness
     for name in ("amplitude", "offset"):
         if text := getattr(options, name):
             values = parse_values(text)

@@ -78,6 +78,8 @@ def parser() -> argparse.ArgumentParser:
     _data(sub)
     sub.add_argument("--delay", default="0", metavar="TIME", help="or a formula; default: 0")
     sub.add_argument("--forms", metavar="A,B,…", help="rank these forms, as in ito,stratonovich")
+    of_a_map = "the penalty on a free map; default: chosen on held-out data"
+    sub.add_argument("--roughness", type=float, metavar="WEIGHT", help=of_a_map)
     _running(sub, "fpcloak-fit")
 
     sub = command("optimise", "find the values of some keys that serve a goal best")

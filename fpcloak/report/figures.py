@@ -12,6 +12,7 @@ from fpcloak.report.contents import Report
 from fpcloak.report.cut import Cut
 from fpcloak.report.experiment_figures import permeation_plot, signal_plot
 from fpcloak.report.field_figures import field_plots, flux_plot
+from fpcloak.report.map_fit_figures import map_plots
 from fpcloak.report.map_wording import reading_notes
 from fpcloak.report.medium_figures import (
     connected_plot,
@@ -45,7 +46,8 @@ def plots_of(subject: Any) -> Plots:
         case TransportOutcome():
             return _plots_of_transport(subject)
         case FitOutcome():
-            return fit_plots(subject) | {"medium": medium_plot(subject.case)}
+            of_maps = map_plots(subject.case, subject.maps)
+            return of_maps | fit_plots(subject) | {"medium": medium_plot(subject.case)}
         case OptimumOutcome():
             return {
                 "medium": medium_plot(subject.result.case),

@@ -11,6 +11,7 @@ from fpcloak.report import case_wording, pages
 from fpcloak.report.contents import Report, Section
 from fpcloak.report.digits import enclosing, estimated, measured
 from fpcloak.report.idle_keys import idle_warnings
+from fpcloak.report.map_fit_wording import map_section
 from fpcloak.report.wording import verdict_lines
 from fpcloak.results.searches import FitOutcome, OptimumOutcome, SearchOutcome
 
@@ -83,19 +84,22 @@ def _fit_sections(found: FitOutcome) -> list[Section]:
     others = found.independent_stderr or found.sandwich_stderr
     other = "error if independent" if found.independent_stderr else "sandwich error"
     rows = [["key", "value", "95% interval", other]]
-    for key, value in found.values.items():
-        (low, high), error = found.intervals[key], others[key]
+    keys = [key for key in found.values if key not in found.maps]
+    for key in keys:
+        value, (low, high), error = found.values[key], found.intervals[key], others[key]
         interval = _interval(low, high) + ", by profile" * (key in found.profiled)
         beside = f"{error:#.2g}".rstrip(".") if math.isfinite(error) else "–"
         rows.append([key, measured(value, found.stderr[key]), interval, beside])
     total = measured(
         found.log_likelihood, max(abs(found.refinement_change), 0.01), is_estimate=True
     )
-    sections = [Section("Fitted values", rows, f"ln L = {total}.")]
+    sections = [Section("Fitted values", rows, f"ln L = {total}.")] if keys else []
+    if found.maps:
+        sections.append(map_section(found.maps, "" if keys else f" ln L = {total}."))
     if found.measured:
         sections.append(_noise(found.measured))
     sections += [_lags(each) for each in found.jumps if each.by_lag]
-    if len(keys := list(found.values)) > 1:
+    if len(keys) > 1:
         rows = [["", *(f"{number}" for number in range(1, len(keys) + 1))]]
         for number, (key, row) in enumerate(zip(keys, found.correlations, strict=True), 1):
             rows.append([f"{number} {key}", *("–" if np.isnan(r) else f"{r:.3f}" for r in row)])

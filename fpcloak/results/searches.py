@@ -9,6 +9,7 @@ import numpy as np
 
 from fpcloak.arrays import Array
 from fpcloak.model.answers.fitted import FittedJumps, FittedValues, FitTest, Histogram
+from fpcloak.model.answers.fitted_map import FittedMap
 from fpcloak.model.case import Case
 from fpcloak.results.directory import current
 from fpcloak.results.outcome import Outcome
@@ -64,6 +65,9 @@ class FitOutcome(SearchOutcome):
         Each set of jumps beside the model, with the values that longer lags give.
     jump_checks
         For each of those, the test of simulated jumps against the fit's propagator.
+    maps, draws
+        Each free map with its error, and changes to the case that are drawn from the posterior.
+        ``values`` and ``stderr`` end with a matrix for each such map.
     is_form_open
         Whether the form of the equation was sought beside a free force, which can imitate it.
     intervals
@@ -88,7 +92,7 @@ class FitOutcome(SearchOutcome):
         How long the search took, and the versions, ranks, processor and date of the run.
     """
 
-    stderr: dict[str, float]
+    stderr: dict[str, Any]
     sandwich_stderr: dict[str, float]
     intervals: dict[str, tuple[float, float]]
     profiled: list[str]
@@ -104,6 +108,8 @@ class FitOutcome(SearchOutcome):
     jumps: list[FittedJumps] = field(default_factory=list)
     jump_checks: tuple[FitTest, ...] = ()
     is_form_open: bool = False
+    maps: dict[str, FittedMap] = field(default_factory=dict)
+    draws: list[dict[str, Any]] = field(default_factory=list)
 
     @property
     def _verdicts(self) -> set[str | None]:
@@ -187,15 +193,23 @@ def _restored_jumps(record: dict[str, Any]) -> FittedJumps:
     return FittedJumps(**with_arrays(record, float) | {"lags": np.array(record["lags"])})
 
 
+def _restored_map(record: dict[str, Any]) -> FittedMap:
+    return FittedMap(**with_arrays(record, float) | {"determined": np.array(record["determined"])})
+
+
 def _restored_test(record: dict[str, Any]) -> FitTest:
     return FitTest(**record | {"details": tuple(record.get("details", ()))})
 
 
 def _restored_fit(record: dict[str, Any]) -> dict[str, Any]:
-    sandwich = dict.fromkeys(record["stderr"], math.nan) | record.get("sandwich_stderr", {})
+    maps = {key: _restored_map(each) for key, each in record.get("maps", {}).items()}
+    stderr = {key: float(value) for key, value in record["stderr"].items() if key not in maps}
+    sandwich = dict.fromkeys(stderr, math.nan) | record.get("sandwich_stderr", {})
     return {
+        "maps": maps,
+        "values": record["values"] | {key: each.values for key, each in maps.items()},
         "sandwich_stderr": {key: float(value) for key, value in sandwich.items()},
-        "stderr": {key: float(value) for key, value in record["stderr"].items()},
+        "stderr": stderr | {key: each.stderr for key, each in maps.items()},
         "intervals": {k: tuple(map(float, ends)) for k, ends in record["intervals"].items()},
         "independent_stderr": {
             k: float(v) for k, v in record.get("independent_stderr", {}).items()

@@ -30,7 +30,7 @@ def arrival_findings(part: ArrivalLikelihood, point: Array, comm: "Intracomm") -
     histograms = [each for own in predictions for each in histograms_of(own, case)]
     # Other data may be what fixes the keys, and the test then must not count them.
     has_others = bool(model.measurements or model.jump_sets)
-    test = fit_test(histograms, 0 if has_others else len(point))
+    test = fit_test(histograms, 0 if has_others else model.fitted_count)
     mismatch = _against_an_ordinary_solve(model, point, predictions, comm)
     warnings = [
         *fit_warnings.of_an_ordinary_solve(mismatch, "fractions"),

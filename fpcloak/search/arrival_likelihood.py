@@ -191,7 +191,7 @@ class ArrivalLikelihood(LikelihoodPart):
         model = self.model
         is_high = 2 * point > model.lower + model.upper
         moves = np.diag(np.where(is_high, -_NUDGE, _NUDGE) * (model.upper - model.lower))
-        for key, moved in zip(model.keys, point + moves, strict=True):
+        for key, moved in zip(model.keys, point + moves, strict=False):
             others = unless_impossible(partial(self._jump_times, moved))
             if others is not None and len(new := np.setdiff1d(others, jumps)):
                 raise InputError(

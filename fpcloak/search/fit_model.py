@@ -102,6 +102,15 @@ class FitModel:
     def has_outliers(self) -> bool:
         return self._outliers > 0 or OUTLIERS in self.unknowns.keys
 
+    @property
+    def fitted_count(self) -> int:
+        """Return how many parameters a test of fit has to allow for."""
+        return len(self.keys)
+
+    def starts(self, count: int) -> list[Array]:
+        """Return so many first guesses in the unit cube."""
+        return self.unknowns.starts(count)
+
     def outliers_at(self, point: Array) -> float:
         return self.values(point).get(OUTLIERS, self._outliers)
 
@@ -116,10 +125,11 @@ class FitModel:
 
     def values(self, point: Array) -> dict[str, float]:
         """Return the value of each free key. On a limit it is exactly that."""
+        point, lower, upper = (each[: len(self.keys)] for each in (point, self.lower, self.upper))
         values = np.exp(point, where=self._is_log, out=point.copy())
         values[self._is_square] = np.sqrt(np.maximum(point[self._is_square], 0))
-        values = np.where(point <= self.lower, self._lows, values)
-        values = np.where(point >= self.upper, self._highs, values)
+        values = np.where(point <= lower, self._lows, values)
+        values = np.where(point >= upper, self._highs, values)
         return dict(zip(self.keys, values.tolist(), strict=True))
 
     def slopes(self, point: Array) -> Array:
@@ -214,12 +224,7 @@ class FitModel:
                 )
 
     def _check_keys(self) -> None:
-        """Refuse the free keys that a fit cannot vary, such as maps and the data's columns."""
-        if self.unknowns.has_maps:
-            raise InputError(
-                "A fit cannot free the values of a map. Free its scale, or write the field as a "
-                "formula of [parameters]."
-            )
+        """Refuse the free keys that a fit cannot vary, such as the data's columns."""
         of_runs = (name for each in self.measurements for name in each.runs[0].parameters)
         set_by_data = [f"parameters.{name}" for name in (*self.data.columns, *of_runs)]
         set_by_data += [key for jumps in self.jump_sets for key in jumps.changes]

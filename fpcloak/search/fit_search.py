@@ -40,10 +40,10 @@ if TYPE_CHECKING:
 
 # A finer mesh confirms a fit if it changes ln L by less than this, and moves the maximum by less
 # than this many standard errors.
-_SAME_LIKELIHOOD, _SAME_PLACE = 0.1, 0.2
+_SAME_LIKELIHOOD, SAME_PLACE = 0.1, 0.2
 # After a move of more standard errors, the mesh was in the wrong place rather than too coarse.
 _FAR, _MOST_MOVES = 5.0, 4
-_FINEST = {1: 4, 2: 3, 3: 1}
+FINEST = {1: 4, 2: 3, 3: 1}
 # The curvature is measured again after a step that gains more than this.
 _SAME_CURVATURE, _MOST_CURVATURES = 0.02, 6
 # If a climb leaves this share of a curve's variance, keys are tried at these parts of their limits.
@@ -76,7 +76,7 @@ class Confirmed:
         Many measured values or jumps change ln L even by an error of the model that moves no key.
         """
         is_same = abs(self.change) < _SAME_LIKELIHOOD or bool(self.squares) or self.has_jumps
-        return is_same and self.sigmas < _SAME_PLACE
+        return is_same and self.sigmas < SAME_PLACE
 
 
 class _Examined(NamedTuple):
@@ -110,14 +110,20 @@ class FitSearch:
 
     def search(self, start: Array, comm: "Intracomm", note: Callable[[Array], None]) -> Confirmed:
         """Return the maximum from a ``start`` in the unit cube, where ``note`` gets its points."""
-        point = self.model.from_cube(start)
-        likelihood = self._likelihood(point, 0, [], comm)
-        likelihood.require(point)
-        scores = Scores(likelihood, likelihood.least_squares())
 
         def noted(point: Array) -> None:
             note(self.model.in_cube(point))
 
+        likelihood, scores, point = self.first_climb(self.model.from_cube(start), comm, noted)
+        return self._confirmed(likelihood, scores, point, 1, comm, noted)
+
+    def first_climb(
+        self, point: Array, comm: "Intracomm", noted: Callable[[Array], None]
+    ) -> tuple[Likelihood, Scores, Array]:
+        """Return the likelihood and the scores on the coarsest meshes, with their maximum."""
+        likelihood = self._likelihood(point, 0, [], comm)
+        likelihood.require(point)
+        scores = Scores(likelihood, likelihood.least_squares())
         best = maximise(scores, point, note=noted)
         if not math.isfinite(best.log_likelihood):
             raise ComputationError("The likelihood is not finite at the first guess. Try another.")
@@ -129,7 +135,7 @@ class FitSearch:
             best = maximise(scores, best.point, note=noted)
         if any(s.unexplained(scores.terms_at(best.point)) > _UNEXPLAINED for s in scores.squares):
             best = _off_a_plateau(scores, best, noted)
-        return self._confirmed(likelihood, scores, best.point, 1, comm, noted)
+        return likelihood, scores, best.point
 
     def _confirmed(
         self,
@@ -160,7 +166,7 @@ class FitSearch:
             )
             if sigmas > _FAR and moves < _MOST_MOVES:
                 moves += 1
-            elif found.is_settled or finer >= _FINEST[self.model.case.box.dimension]:
+            elif found.is_settled or finer >= FINEST[self.model.case.box.dimension]:
                 return found
             else:
                 finer += 1
@@ -277,7 +283,7 @@ class FitSearch:
         ]
         if not is_widened:
             warnings += fit_warnings.of_the_errors(model.keys, shape, model.slopes(point), test)
-        is_confirmed = found.sigmas < _SAME_PLACE and all(part.confirmed for part in parts)
+        is_confirmed = found.sigmas < SAME_PLACE and all(part.confirmed for part in parts)
         return estimates.as_fields() | {
             "case": model.fitted_case(point),
             "log_likelihood": self.log_likelihood(found),

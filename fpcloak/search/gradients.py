@@ -97,7 +97,8 @@ class Linearised:
                 changes.append(change[mine].ravel())
             frame = frames[key]
             if frame.carried.any():  # the map has gone through a periodic wall with its region
-                field = SmoothField(field.grid, frame.box, key.endswith("diffusivity"))
+                positive = key.endswith("diffusivity")
+                field = SmoothField(field.grid, frame.box, positive, field.is_limited)
             places = frame.nearest_images(np.vstack(points))
             gradients.append(field.by_values(places, np.concatenate(changes)))
         return gradients

@@ -39,18 +39,21 @@ def jump_findings(
     comm: "Intracomm",
     columns: Array | None = None,
     fitted: Sequence[int] = (),
+    absorbed: Array | None = None,
 ) -> Findings:
     """Return what some jumps say of the fit at a point. Collective.
 
     ``columns`` [jump][coordinate] are the derivatives of their terms, and the ``fitted``
-    coordinates are those within their limits. Without those the tests are lenient.
+    coordinates are those within their limits. Without those the tests are lenient. ``absorbed``
+    has the derivatives in whatever else was fitted, such as the features of a free map.
     """
     model, jumps, fitted = part.model, part.jumps, list(fitted)
     columns = np.empty((len(jumps), 0)) if columns is None else columns[:, fitted]
     spans = (model.upper - model.lower)[fitted]
     axes = axes_of_errors(spans, columns.T @ columns, list(range(len(fitted))))[0]
     residuals = on_root(comm, lambda: part.residuals(point))
-    of_residuals = ResidualTests(jumps, residuals, columns @ axes, model.are_linked(jumps))
+    scores = np.hstack([columns @ axes, *([] if absorbed is None else [absorbed])])
+    of_residuals = ResidualTests(jumps, residuals, scores, model.are_linked(jumps))
     tests = list(of_residuals.each())
     if jumps.ends_at_sinks:
         tests.append(of_residuals.of_the_ends(part.survival(point)))

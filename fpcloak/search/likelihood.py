@@ -42,13 +42,13 @@ class Likelihood:
             MeasuredLikelihood(*shared, number, earlier[number] if earlier else None)
             for number in range(len(model.measurements))
         ]
-        self._parts: list[LikelihoodPart] = [
+        self.parts: list[LikelihoodPart] = [
             *filter(None, [self.arrivals]),
             *self.jumps,
             *self.measured,
         ]
-        self.needs_a_solve = np.any([part.needs_a_solve for part in self._parts], axis=0)
-        self.is_rough = np.any([part.rough_coordinates() for part in self._parts], axis=0)
+        self.needs_a_solve = np.any([part.needs_a_solve for part in self.parts], axis=0)
+        self.is_rough = np.any([part.rough_coordinates() for part in self.parts], axis=0)
 
     def sizes(self, point: Array) -> Array:
         return self.model.sizes(point)
@@ -61,12 +61,12 @@ class Likelihood:
 
     def require(self, point: Array) -> None:
         """Raise why a point is not possible, if it is not."""
-        for part in self._parts:
+        for part in self.parts:
             part.require(point)
 
     def terms(self, points: list[Array]) -> list[Array | None]:
         """Return the terms at each point, or None at a point that is not possible."""
-        of_parts = [part.terms(points) for part in self._parts]
+        of_parts = [part.terms(points) for part in self.parts]
         return [
             None if any(each is None for each in own) else np.concatenate(own)
             for own in zip(*of_parts, strict=True)

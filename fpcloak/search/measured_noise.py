@@ -34,11 +34,11 @@ class MeasuredNoise:
         columns: Array,
     ) -> None:
         self.part, self.squares, self._point = part, squares, point
-        self.fit, self._slopes = squares.solved(terms), squares.slopes(terms, columns)
-        self.information = self._slopes.T @ self._slopes
-        self.score = self.fit.residuals @ self._slopes
+        self.fit, self.slopes = squares.solved(terms), squares.slopes(terms, columns)
+        self.information = self.slopes.T @ self.slopes
+        self.score = self.fit.residuals @ self.slopes
         self.has_sigma = part.measurement.has_sigma
-        self._freedom = squares.count - orthonormal(self._slopes).shape[1]
+        self._freedom = squares.count - orthonormal(self.slopes).shape[1]
         self._mean_square = float(self.fit.residuals @ self.fit.residuals) / max(self._freedom, 1)
         self._least = max(squares.floor, float(self.has_sigma))
 
@@ -65,13 +65,13 @@ class MeasuredNoise:
 
     @cached_property
     def _series(self) -> SeriesNoise:
-        series = ResidualSeries(self._times, self._runs, self.fit.residuals, self._slopes)
+        series = ResidualSeries(self._times, self._runs, self.fit.residuals, self.slopes)
         return SeriesNoise(series, self.has_sigma)
 
     @cached_property
     def score_covariances(self) -> Array:
         """Return draws [draw][key][key] of the covariance of the ``score``."""
-        weighted = self.part.by_run(self.squares.weights[:, None] * self._slopes)[0]
+        weighted = self.part.by_run(self.squares.weights[:, None] * self.slopes)[0]
         solve, fitted = self.part.solve_of(self._point, 0), self.part.by_run(self.fit.fitted)[0]
         known = self.part.measurement.score_covariance(*solve, weighted, fitted)
         if known is not None:

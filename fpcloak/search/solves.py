@@ -31,7 +31,8 @@ class LikelihoodPart(ABC):
         self.model, self._near, self._finer, self._comm = model, near, finer, comm
         unused = {f"parameters.{name}" for name in model.case.parameters if name not in of_case}
         paths = [unknown.path for unknown in model.unknowns.each]
-        self.needs_a_solve = np.array([path not in ("", *unused) for path in paths], bool)
+        self.needs_a_solve = np.ones(len(near), bool)  # the values of any free maps come last
+        self.needs_a_solve[: len(paths)] = [path not in ("", *unused) for path in paths]
 
     @abstractmethod
     def terms(self, points: list[Array]) -> list[Array | None]:
@@ -51,7 +52,7 @@ class LikelihoodPart(ABC):
         return np.array(parallel_map(self._comm, self._needs_a_new_mesh, every), bool)
 
     def _needs_a_new_mesh(self, coordinate: int) -> bool:
-        if not self.needs_a_solve[coordinate]:
+        if coordinate >= len(self.model.keys) or not self.needs_a_solve[coordinate]:
             return False
         model, moved = self.model, self._near.copy()
         low, at, high = (each[coordinate] for each in (model.lower, self._near, model.upper))

@@ -11,6 +11,7 @@ from fpcloak.arrays import Array, Counts
 from fpcloak.errors import ComputationError, InputError
 from fpcloak.inputs import checks
 from fpcloak.inputs.formula import TIME, parameters_in
+from fpcloak.inputs.maps.samples import Samples
 from fpcloak.model.case import Case
 from fpcloak.model.changes.states_and_stages import DEFAULT
 from fpcloak.model.forms import NAMES, alpha_of
@@ -70,17 +71,28 @@ class Unknown:
         """Return the derivative of the unknown's value in its coordinate in the unit cube."""
         return self.span * (float(self.value(coordinate)) if self.is_logarithmic else 1.0)
 
+    def table(self, values: Array) -> dict[str, Any]:
+        """Return what ``Case.updated`` takes to lay other values where the map's own lie."""
+        assert self.map
+        bare = replace(self.map, samples=Samples(values), reading={}, scale=1.0, matrix=None)
+        return bare.to_table()
+
 
 class Unknowns:
     """The unknowns are all the free keys of a search, as coordinates of the unit cube.
 
-    ``extra`` has the first guesses of keys that are not the case's, such as a fit's delay.
+    ``extra`` has the first guesses of keys that are not the case's, such as a fit's delay. A
+    search that ``allows_gaps`` can free a map with missing values.
     """
 
     def __init__(
-        self, case: Case, free: Mapping[str, Any], extra: Mapping[str, float] | None = None
+        self,
+        case: Case,
+        free: Mapping[str, Any],
+        extra: Mapping[str, float] | None = None,
+        allows_gaps: bool = False,
     ) -> None:
-        self.case, self._extra = case, dict(extra or {})
+        self.case, self._extra, self._allows_gaps = case, dict(extra or {}), allows_gaps
         self._written = case.to_dict()
         self._tables = evaluated(self._written)[0]
         self.each = [self._unknown(str(key), limits) for key, limits in free.items()]
@@ -118,8 +130,7 @@ class Unknowns:
         changes: dict[str, Any] = {}
         for unknown, value in zip(self.each, values.values(), strict=True):
             if unknown.map:
-                laid = {"extent": unknown.map.extent, "origin": unknown.map.origin}
-                value = {"values": value} | {k: v for k, v in laid.items() if v is not None}
+                value = unknown.table(value)
             elif unknown.entries is not None:
                 whole = changes.get(unknown.path) or self._as_written(unknown)
                 value = [value if n in unknown.entries else own for n, own in enumerate(whole)]
@@ -186,6 +197,11 @@ class Unknowns:
         if isinstance(given, list):
             unknown, given = _of_list(unknown, given, _AXES[last] if is_entry else None)
         return replace(unknown, guess=np.array(self._first_guess(unknown, given)))
+
+    def names_a_map(self, key: str) -> bool:
+        """Return whether a key stands for the values of one of the case's maps."""
+        given = unless_impossible(lambda: self._given(key.removesuffix(".values")))
+        return isinstance(given, dict) and "values" in given
 
     def _usual_spelling(self, path: str) -> str:
         if (table := path.partition(".")[0]) not in ("region", "state"):
@@ -258,11 +274,16 @@ class Unknowns:
     def _of_map(self, unknown: Unknown, given: Any) -> Unknown:
         """Return the unknown with a map's values as its guess, or refuse a map that is unfit."""
         is_field = unknown.path.endswith((".diffusivity", ".potential")) and isinstance(given, Map)
-        is_plain = is_field and given.interpolation == "smooth" and not given.labels
-        if not is_plain or given.samples.points is not None or np.isnan(given.samples.values).any():
+        is_plain = is_field and given.interpolation == "smooth" and given.samples.points is None
+        if is_plain and self._allows_gaps:
+            is_plain = len(given.holes) == len(given.labels)
+        elif is_plain:
+            is_plain = not (given.labels or np.isnan(given.samples.values).any())
+        if not is_plain:
+            gaps = ", with any gaps as holes," if self._allows_gaps else " without gaps"
             raise InputError(
                 f"The values of {unknown.path} cannot be free. Only a diffusivity or a potential "
-                "that is a smooth matrix without gaps can. Free its scale, or one of its labels."
+                f"that is a smooth matrix{gaps} can. Free its scale, or one of its labels."
             )
         if (size := given.samples.values.size) > MAX_MAP_VALUES:
             raise InputError(
@@ -296,11 +317,20 @@ class Unknowns:
         pairs = zip(self.each, self.values(point).values(), strict=True)
         return {
             unknown.path: SmoothField(
-                self.grid(unknown, values), self.case.box, unknown.is_logarithmic
+                self.grid(unknown, values),
+                self.case.box,
+                unknown.is_logarithmic,
+                unknown.map.limited,
             )
             for unknown, values in pairs
             if unknown.map
         }
+
+
+def map_keys(case: Case, free: Mapping[str, Any]) -> list[str]:
+    """Return those of the free keys that stand for the values of a map."""
+    of_case = Unknowns(case, {})
+    return [key for key in free if of_case.names_a_map(str(key))]
 
 
 def checked_free(free: Any) -> Mapping[str, Any]:

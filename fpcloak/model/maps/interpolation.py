@@ -14,7 +14,7 @@ from fpcloak.model.geometry.curves import Curves
 from fpcloak.model.maps.gridding import Grid
 from fpcloak.model.maps.labels import Label
 from fpcloak.model.maps.periodicity import closed, is_periodic
-from fpcloak.model.maps.splines import Spline, closed_spline, open_spline
+from fpcloak.model.maps.splines import Spline, closed_spline, open_spline, plain_spline
 
 _REMEMBERED = 2**18  # points
 
@@ -22,13 +22,14 @@ _REMEMBERED = 2**18  # points
 class SmoothField(Field):
     """A limited cubic spline through the values, or their logarithm if it must stay ``positive``.
 
-    Between periodic walls it closes up, if the values do.
+    Between periodic walls it closes up, if the values do. One that is not ``limited`` is linear in
+    its data, and always closes up.
     """
 
-    def __init__(self, grid: Grid, box: Box, positive: bool) -> None:
+    def __init__(self, grid: Grid, box: Box, positive: bool, limited: bool = True) -> None:
         from scipy.interpolate import NdBSpline
 
-        self.grid, self._logarithmic = grid, positive
+        self.grid, self._logarithmic, self.is_limited = grid, positive, limited
         data = np.log(grid.values) if positive else grid.values
         self._latest = np.empty(0), np.empty(0)
         self._periods: dict[int, tuple[float, float]] = {}
@@ -50,24 +51,27 @@ class SmoothField(Field):
         # Scattered points were blended with their periodic images in the outermost columns.
         blended = wraps and self.grid.resampled is not None and len(nodes) >= 8
         own = slice(2, -2) if blended else slice(None)
-        if wraps and is_periodic(nodes[own] - middle, np.moveaxis(data, axis, 0)[own], side):
+        is_plain, along = not self.is_limited and len(nodes) > 1, np.moveaxis(data, axis, 0)
+        if wraps and (is_plain or is_periodic(nodes[own] - middle, along[own], side)):
             first = closed(nodes - middle, np.zeros(len(nodes)), side)[0][0] + middle
             self._periods[axis] = (first, side)
-            return partial(_closed_through, nodes, middle, side)
+            return partial(_closed_through, nodes, middle, side, is_plain)
         self._ends[axis] = borders[[0, -1]] + 0.05 * (borders[[0, -1]] - borders[[1, -2]])
+        if is_plain:
+            return partial(plain_spline, nodes, closes=False)
         return partial(_open_through, nodes, own, self._ends[axis])
 
-    def _coefficients(self, axes: tuple[int, ...]) -> Array:
-        """Return the data with spline coefficients in place of values along these axes.
+    def _coefficients(self, axes: tuple[int, ...], data: Array | None = None) -> Array:
+        """Return the ``data``, or its own, with spline coefficients along these axes.
 
         Limited splines depend on the order of the axes. The mean over all orders does not, so a
         map that is turned gives the same field, turned.
         """
         if not axes:
-            return self._data
+            return self._data if data is None else data
         total: Any = 0.0
         for last in axes:
-            values = np.moveaxis(self._coefficients(_without(axes, last)), last, 0)
+            values = np.moveaxis(self._coefficients(_without(axes, last), data), last, 0)
             total += np.moveaxis(self._along[last](values)[1], 0, last) / len(axes)
         return total
 
@@ -114,18 +118,34 @@ class SmoothField(Field):
 
     def by_values(self, points: Array, weights: Array) -> Array:
         """Return the gradient of Σ weight·spline(point) in the values, or in their logarithms."""
-        spline, places = self._spline, self._on_the_map(points)
-        basis = type(spline).design_matrix(places, spline.t, 3).tocoo()
-        found = np.bincount(basis.col, basis.data * weights[basis.row], spline.c.size)
-        return self._pulled_back(tuple(range(self._data.ndim)), found.reshape(spline.c.shape))
+        basis = self.basis(points).tocoo()
+        found = np.bincount(basis.col, basis.data * weights[basis.row], self._spline.c.size)
+        return self._pulled_back(tuple(range(self._data.ndim)), found.reshape(self._spline.c.shape))
+
+    def basis(self, points: Array) -> Any:
+        """Return the values of the B-splines at points, as a sparse matrix [point][coefficient]."""
+        spline = self._spline
+        basis = type(spline).design_matrix(self._on_the_map(points), spline.t, 3)
+        basis.resize((len(points), spline.c.size))  # it ended with the last column that is used
+        return basis
+
+    def coefficients_of(self, changes: Array) -> Array:
+        """Return how the coefficients change with ``changes`` [x][y][change] of the data."""
+        assert not self.is_limited, "only then is it linear"
+        found = self._coefficients(tuple(range(self._data.ndim)), changes)
+        return found.reshape(self._spline.c.size, -1)
 
 
 def _without(axes: tuple[int, ...], axis: int) -> tuple[int, ...]:
     return tuple(other for other in axes if other != axis)
 
 
-def _closed_through(nodes: Array, middle: float, side: float, values: Array) -> Spline:
+def _closed_through(
+    nodes: Array, middle: float, side: float, is_plain: bool, values: Array
+) -> Spline:
     nodes, values = closed(nodes - middle, values, side)
+    if is_plain and len(nodes) > 2:
+        return plain_spline(nodes + middle, values, closes=True)
     return closed_spline(nodes + middle, values)
 
 

@@ -32,7 +32,7 @@ from fpcloak.model.reservoir import Reservoir
 
 MAP_KEYS = (
     *sources.READING_KEYS,
-    *("values", "points", "interpolation", "extent", "origin", "scale", "labels"),
+    *("values", "points", "interpolation", "limited", "extent", "origin", "scale", "labels"),
 )
 # A stored map says under this key how its values were read.
 NOTES = "read"
@@ -59,6 +59,7 @@ class Map:
     scale: float
     labels: Labels
     matrix: Array | None = None
+    limited: bool = True
 
     @classmethod
     def from_table(cls, key: str, table: Mapping[str, Any], check_fields: FieldCheck) -> "Map":
@@ -72,6 +73,9 @@ class Map:
         interpolation = checks.choice(f"{key}.interpolation", interpolation, ("smooth", "pixels"))
         if segmented and interpolation == "smooth":
             raise InputError(f'{key}.labels needs interpolation = "pixels".')
+        limited = checks.flag(f"{key}.limited", table.get("limited", True))
+        if not limited and interpolation != "smooth":
+            raise InputError(f'{key}.limited is for interpolation = "smooth". Remove it.')
         extent, origin = table.get("extent"), table.get("origin")
         if extent is not None:
             extent = checks.vector(f"{key}.extent", extent)
@@ -83,9 +87,8 @@ class Map:
         request = sources.request_of(key, reading, labels)
         samples, matrix = sources.samples_of(key, table, request, extent, origin)
         samples = sources.checked_samples(key, samples, segmented)
-        return cls(
-            samples, reading, interpolation, extent, origin or "upper", scale, labels, matrix
-        )
+        laid = interpolation, extent, origin or "upper"
+        return cls(samples, reading, *laid, scale, labels, matrix, limited)
 
     @classmethod
     def from_array(cls, key: str, array: Any) -> "Map":
@@ -97,6 +100,7 @@ class Map:
         table = {
             **self.reading,
             "interpolation": self.interpolation,
+            "limited": None if self.limited else False,
             "extent": self.extent and list(self.extent),
             "origin": self.origin,
             "scale": self.scale,
@@ -194,7 +198,7 @@ class Map:
             grid.require_positive(name, _NOT_POSITIVE)
         is_hole = GAP in self.holes and gaps.any()
         if self.interpolation == "smooth":
-            smooth = SmoothField(grid.bridged(name, smoothly=True), box, positive)
+            smooth = SmoothField(grid.bridged(name, smoothly=True), box, positive, self.limited)
             return MaskedField(grid, smooth, self.holes[GAP]) if is_hole else smooth
         grid = grid if is_hole else grid.bridged(name, smoothly=False)
         levels, classes = np.unique(grid.values, return_inverse=True)  # NaN comes last

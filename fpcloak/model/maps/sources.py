@@ -1,5 +1,6 @@
 """A map's samples, from its file, from an array, or from a stored case."""
 
+import math
 import os
 import zlib
 from collections.abc import Callable, Mapping
@@ -143,6 +144,12 @@ def samples_of_array(key: str, array: Any) -> Samples:
     return named or matrix_or_columns(key, _array(key, array), Request())
 
 
+def _flat_samples(key: str, value: float, shape: list[int]) -> Samples:
+    """Return a matrix of one value, as the first guess of a free map is."""
+    checks.whole(f"The number of values in {key}.shape", math.prod(shape), 1, MAX_VALUES)
+    return Samples(np.full(shape, checks.number(f"{key}.values", value)))
+
+
 def samples_of(
     key: str,
     table: Mapping[str, Any],
@@ -163,6 +170,8 @@ def samples_of(
         return _with_record(f"{key}.read", stored, table.get("read", ())), None
     if values is None:
         samples, matrix = read_map(Path(table["file"]), request), None
+    elif request.shape and not request.dtype and isinstance(values, int | float):
+        samples, matrix = _flat_samples(key, values, request.shape), None
     elif request.shape or request.dtype:
         raise InputError(f"{key} has values, and shape and dtype are for a raw file. Remove them.")
     elif request.picks_axes:

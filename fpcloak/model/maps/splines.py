@@ -44,6 +44,14 @@ def open_spline(nodes: Array, values: Array, ends: Array) -> Spline:
     return _as_b_spline(np.pad(nodes, 1, mode="edge"), values, slopes)
 
 
+def plain_spline(nodes: Array, values: Array, closes: bool) -> Spline:
+    """Return a natural or periodic spline. It has no limits, so it is linear in the values."""
+    from scipy.interpolate import make_interp_spline
+
+    spline = make_interp_spline(nodes, values, 3, bc_type="periodic" if closes else "natural")
+    return spline.t, spline.c
+
+
 def _as_b_spline(nodes: Array, values: Array, slopes: Array) -> Spline:
     """Return the knots and coefficients of the B-spline with these values and slopes.
 

@@ -1,0 +1,190 @@
+"""Climb ln L less the penalty by Newton steps, on one set of meshes.
+
+The first steps also measure the noise of any curves, and let held-out data choose the weights.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fpcloak.arrays import Array
+from fpcloak.search.least_squares import LeastSquares
+from fpcloak.search.likelihood import Likelihood
+from fpcloak.search.maps.curve_slopes import CurveSlopes
+from fpcloak.search.maps.model import MapModel
+from fpcloak.search.maps.parabola import Parabola, ParabolaPart
+from fpcloak.search.maps.slopes import map_columns, of_arrivals, of_jumps
+from fpcloak.search.maps.weights import PenalisedParabola, WeightChoice, is_pressed
+from fpcloak.search.maximum import Maximum, along_a_line
+from fpcloak.search.scores import Scores
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Intracomm
+
+_MOST_STEPS, _STEPS_THAT_CHOOSE = 60, 20
+# A curve's variance is kept unless it would change by this factor, so that the climb comes to rest.
+_SAME_VARIANCE = 1.3
+# A step along a bend is corrected so many times, and halved so many times.
+_CORRECTIONS, _MOST_HALVINGS = 4, 4
+# The climb ends with a step of less than so many standard errors for each effective parameter.
+# Errors of the slopes may stop it before that, and up to the second number it then still counts.
+_AT_REST, _NEAR_THE_TOP = 0.1, 0.3
+# In ln D or kT. No value moves further in one step.
+_LONGEST_STEP = 1.5
+# The spread of a map's values in which the noise of a curve is measured, before any other is known.
+_WIDE_SPREAD = 1.0
+_WIDEST_LIMITS = 1e100
+
+
+@dataclass(frozen=True, eq=False)
+class Stand:
+    """This is where a climb stands, with what it knows there.
+
+    ``squares`` weigh the curves, and ``columns`` are the derivatives of the likelihood's ``terms``.
+    """
+
+    point: Array
+    weights: Array
+    squares: list[LeastSquares]
+    penalised: PenalisedParabola
+    terms: Array
+    columns: Array
+
+    @cached_property
+    def sigmas(self) -> float:
+        """The length of a further step, in standard errors for each effective parameter."""
+        return self.in_sigmas(self.penalised.step(self.weights)[2])
+
+    @property
+    def is_top(self) -> bool:
+        return self.sigmas < _NEAR_THE_TOP
+
+    def in_sigmas(self, gain: float) -> float:
+        """Return the length of a step that gains so much, in the same unit."""
+        count = max(self.penalised.effective_counts(self.weights).sum(), 1)
+        return math.sqrt(2 * max(gain, 0) / count)
+
+
+class _PenalisedScores(Scores):
+    """These give ln L less the penalty with some ``weights``."""
+
+    def __init__(self, likelihood: Likelihood, model: MapModel) -> None:
+        super().__init__(likelihood)
+        self._maps, self.weights = model.maps, np.zeros(len(model.maps))
+
+    def totals(self, points: list[Array]) -> list[float]:
+        pairs = zip(super().totals(points), points, strict=True)
+        return [total - self.weights @ self._roughness(point) for total, point in pairs]
+
+    def _roughness(self, point: Array) -> Array:
+        return np.array([point[m.part] @ m.roughness @ point[m.part] for m in self._maps])
+
+
+class Climb:
+    """This climbs a likelihood of a model with free maps. Every method is collective."""
+
+    def __init__(self, model: MapModel, likelihood: Likelihood, comm: "Intracomm") -> None:
+        self._model, self._likelihood, self._comm = model, likelihood, comm
+        self._held = model.held
+        self._scores = _PenalisedScores(likelihood, model)
+
+    def from_point(
+        self, point: Array, before: Stand | None, note: Callable[[Array], None]
+    ) -> tuple[Stand, float]:
+        """Return the top, and how far the first step was to go, in standard errors.
+
+        After an earlier climb the weights stay as they were ``before``.
+        """
+        scores, first, stand = self._scores, math.nan, before
+        choice = None if before else WeightChoice(self._model)
+        for number in range(_MOST_STEPS):
+            stand = self._stand(point, stand, choice if number < _STEPS_THAT_CHOOSE else None)
+            first = first if number else stand.sigmas
+            if stand.sigmas < _AT_REST:
+                break
+            scores.squares, scores.weights = stand.squares, stand.weights
+            here = Maximum(point, scores.totals([point])[0])
+            better = self._stepped(stand, here)
+            gained = stand.in_sigmas(better.log_likelihood - here.log_likelihood)
+            if gained < _AT_REST / (2 if stand.is_top else 10):
+                break
+            note(point := better.point)
+        assert stand
+        return stand, first
+
+    def _stepped(self, stand: Stand, here: Maximum) -> Maximum:
+        """Return a better point along a line, or else along the bend of a narrow ridge."""
+        scores, size, penalised = self._scores, len(here.point), stand.penalised
+        step, slope, gain = penalised.step(stand.weights)
+        share = min(1, _LONGEST_STEP / (np.abs(step[len(self._model.keys) : size]).max() or 1))
+        best = along_a_line(scores, here, share * step[:size], share * slope)
+        if not penalised.parabola.is_bent:
+            return best
+        for part in share * 0.5 ** np.arange(_MOST_HALVINGS):
+            if best.log_likelihood - here.log_likelihood > part * gain / 2:
+                break
+            remainder = None
+            for _ in range(_CORRECTIONS):
+                move = penalised.step(stand.weights, part, remainder)[0]
+                point = np.clip(here.point + move[:size], scores.lower, scores.upper)
+                if not math.isfinite(total := scores.totals([point])[0]):
+                    break
+                best = max(best, Maximum(point, total), key=lambda each: each.log_likelihood)
+                remainder = penalised.parabola.remainder(scores.terms_at(point), move)
+        return best
+
+    def _stand(self, point: Array, before: Stand | None, choice: WeightChoice | None) -> Stand:
+        """Expand ln L about a point. With a ``choice``, the weights and the noise may change."""
+        model, likelihood = self._model, self._likelihood
+        self._scores.squares = squares = before.squares if before else likelihood.least_squares()
+        terms, columns = self._scores.terms_at(point), self._columns(point)
+        extra = sum(len(each.free) for each in squares)
+        parts = self._of_rows(point, terms, np.pad(columns, [(0, 0), (0, extra)]))
+        wide = np.array([each.weight_for(_WIDE_SPREAD) for each in model.maps])
+        every, linear, measured = np.eye(len(point) + extra), [], []
+        for part, own in zip(likelihood.measured, squares, strict=True):
+            curve, first = CurveSlopes(part, own, point, terms, columns), len(point) + len(linear)
+            noise, variance = curve.noise(model, wide), own.variance or math.inf
+            if (
+                choice
+                and not 1 / _SAME_VARIANCE < variance / noise.effective_variance < _SAME_VARIANCE
+            ):
+                variance = noise.effective_variance
+            places = [*range(len(point)), *range(first, first + len(own.free))]
+            parts.append(curve.part(noise, variance, every[places]))
+            measured.append(replace(own, variance=variance))
+            linear += [(curve.fit.factors[key.layer], key.low, key.high) for key in own.free]
+        values, lows, highs = np.reshape(linear, (-1, 3)).T.clip(-_WIDEST_LIMITS, _WIDEST_LIMITS)
+        limits = np.r_[model.lower, lows], np.r_[model.upper, highs]
+        parabola = Parabola(np.r_[point, values], *limits, parts, [])
+        is_held = is_pressed(parabola.point, parabola.gradients.sum(axis=0), *limits)
+        is_held[len(model.keys) : len(point)], is_held[self._held] = False, True
+        penalised = PenalisedParabola(
+            model, replace(parabola, held=np.flatnonzero(is_held).tolist())
+        )
+        weights = choice.updated(penalised) if choice else before and before.weights
+        assert weights is not None
+        return Stand(point, weights, measured, penalised, terms, columns)
+
+    def _columns(self, point: Array) -> Array:
+        """Return the derivatives [term][coordinate] of all terms."""
+        model, parts = self._model, self._likelihood.parts
+        of_keys = self._scores.columns(point, range(len(model.keys)))
+        of_maps = [
+            np.vstack([map_columns(part, point, each, self._comm) for part in parts])
+            for each in model.maps
+        ]
+        return np.hstack([of_keys, *of_maps])
+
+    def _of_rows(self, point: Array, terms: Array, columns: Array) -> list[ParabolaPart]:
+        """Return the parts of each set of jumps and of the arrivals."""
+        model, counts = self._model, self._model.data.counts
+        pairs = zip(self._likelihood.jumps, model.jump_rows, strict=True)
+        parts = [of_jumps(part, model, point, columns[rows]) for part, rows in pairs]
+        if len(counts):
+            parts.append(of_arrivals(terms[: len(counts)], columns[: len(counts)], counts))
+        return parts
