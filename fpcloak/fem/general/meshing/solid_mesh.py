@@ -1,5 +1,6 @@
 """Make the first mesh of a 3D medium: curved tetrahedra that follow all of its solids."""
 
+import re
 from dataclasses import replace
 from functools import partial
 
@@ -64,7 +65,7 @@ def solid_mesh(sizing: Sizing, most_unknowns: int) -> GeneralMesh:
     quadrics = _quadrics(medium)
     flat = _flat_faces(medium, bool(quadrics))
     _require_room(medium, flat, sizes)
-    meshes, negligible = [], (settings.tolerance or 1e-3) / 30
+    meshes, negligible = [], (settings.tolerance or 1e-3) / 100
     for choices in _TRIES:
         try:
             mesh, requests = _attempt(sizing, flat, quadrics, sizes, choices)
@@ -72,7 +73,7 @@ def solid_mesh(sizing: Sizing, most_unknowns: int) -> GeneralMesh:
             if mesh.misplaced <= negligible or len(meshes) == 3:
                 break
         except UnfitMesh as error:
-            reason = str(error).replace("its cells", "the cells").split(". ")[0]
+            reason = re.split(r"\. [A-Z]", str(error))[0].replace("its cells", "the cells")
             requests = error.requests if isinstance(error, UnfitPlaces) else np.empty((0, 4))
             if len(requests):
                 reason += f" near {place(medium.box.to_case(requests[0, :3]))}"
@@ -105,7 +106,8 @@ def _flat_faces(medium: GeneralMedium, has_quadrics: bool) -> FlatFaces:
     """Return the medium's own faces, or else all flat ones before any quadric has cut them."""
     if not has_quadrics:
         faces = medium.faces
-        return FlatFaces(faces.vertices, faces.triangles, first_equal_row(faces.sides))
+        labels = first_equal_row(np.c_[faces.sides, medium.resistances])
+        return FlatFaces(faces.vertices, faces.triangles, labels)
     shapes = [solid.shape for solid in medium.solids if not isinstance(solid.shape, Round | Rod)]
     if any(isinstance(shape, Sheet) for shape in shapes):
         raise InputError(

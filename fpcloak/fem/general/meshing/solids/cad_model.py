@@ -14,6 +14,9 @@ from fpcloak.fem.general.meshing.solids.flat_faces import FlatPolygon
 from fpcloak.fem.general.meshing.solids.quadrics import Quadric
 from fpcloak.model.geometry.solids import Rod
 
+# The curves that OpenCASCADE fits to a rim may miss it by nearly this much [L].
+_SAME_POINT = 3e-6
+
 
 @dataclass(frozen=True)
 class FaceOrigin:
@@ -79,19 +82,19 @@ class CadModel:
             self.faces |= dict.fromkeys(tags[1:], FaceOrigin()) | {tags[0]: FaceOrigin(number)}
             self._to_cut += tags
 
-    def cut(self, copies: Sequence[int] = ()) -> None:
-        """Cut the faces where they meet each other or the ``copies``, which are then removed."""
-        tags = [*self._to_cut, *copies]
-        if len(tags) < 2:
+    def cut(self, tools: Sequence[tuple[int, int]] = ()) -> None:
+        """Cut the faces where they meet each other or some ``tools``, whose faces are removed."""
+        entities = [*((2, tag) for tag in self._to_cut), *tools]
+        if len(entities) < 2:
             return
-        pieces = self._occ.fragment([(2, tag) for tag in tags], [])[1]
+        pieces = self._occ.fragment(entities, [])[1]
         origins = [self.faces.pop(tag) for tag in self._to_cut]
         found: dict[int, FaceOrigin] = {}
         for origin, of_face in zip(origins, pieces, strict=False):
             found = {tag: origin for _, tag in of_face} | found
         self.faces |= found
         self._to_cut = list(found)
-        self.remove({tag for of_face in pieces for _, tag in of_face} - found.keys())
+        self.remove({tag for each in pieces for kind, tag in each if kind == 2} - found.keys())
 
     def remove(self, tags: set[int]) -> None:
         if tags:
@@ -109,8 +112,39 @@ class CadModel:
                 if tags := self._on_wall(wall):
                     copy = self._occ.copy([(2, tag) for tag in tags])
                     self._occ.translate(copy, *(-2 * level * np.eye(3)[axis]))
-                    copies += [tag for _, tag in copy]
+                    copies += copy
             self.cut(copies)
+
+    def imprint_points(self, half_sides: Array, axis: int) -> None:
+        """Give the arcs on two periodic walls the same ends, and three ends to a closed one.
+
+        OpenCASCADE starts a closed curve anywhere, and gmsh cannot tell which way round it runs.
+        """
+        model = self._gmsh.model
+        self._occ.synchronize()
+        arcs, ends, extra = [], [], []
+        for wall in (2 * axis, 2 * axis + 1):
+            faces = [(2, tag) for tag in self._on_wall(wall)]
+            curves = {tag for _, tag in model.getBoundary(faces, False, False)} if faces else set()
+            arcs.append([tag for tag in sorted(curves) if model.getType(1, tag) != "Line"])
+            spans = [np.linspace(*model.getParametrizationBounds(1, t), 4)[:, 0] for t in arcs[-1]]
+            along = [model.getValue(1, *each) for each in zip(arcs[-1], spans, strict=True)]
+            points = np.reshape(along, (-1, 4, 3))
+            is_closed = np.abs(points[:, 0] - points[:, 3]).max(axis=1) < _SAME_POINT
+            ends.append(points[:, [0, 3]].reshape(-1, 3))
+            extra.append(points[is_closed, 1:3].reshape(-1, 3))
+        tools, wanted = [], np.vstack([*ends, extra[0]])
+        for own, present, sign in zip(arcs, ends, (-1, 1), strict=True):
+            wanted[:, axis] = sign * half_sides[axis]
+            for point in wanted if own else ():
+                if np.abs(present - point).max(axis=1).min() > _SAME_POINT:
+                    feet = np.array([model.getClosestPoint(1, tag, point)[0] for tag in own])
+                    foot = feet[np.linalg.norm(feet - point, axis=1).argmin()]
+                    if np.abs(foot - point).max() < _SAME_POINT:
+                        tools.append((0, self._occ.addPoint(*foot)))
+                        present = np.vstack([present, foot])
+        if tools:
+            self.cut(tools)
 
     def tie_walls(self, half_sides: Array, axis: int, passable: set[int]) -> None:
         """Have gmsh mesh alike the ``passable`` faces that are opposite each other."""
@@ -120,9 +154,12 @@ class CadModel:
         translation = np.eye(4)
         translation[axis, 3] = 2 * half_sides[axis]
         theirs = np.array([self._likeness(tag, axis) for tag in high])
+        usual = self._gmsh.option.getNumber("Geometry.Tolerance")
+        self._gmsh.option.setNumber("Geometry.Tolerance", _SAME_POINT)
         for tag in low:
             twin = high[np.abs(theirs - self._likeness(tag, axis)).max(axis=1).argmin()]
             self._gmsh.model.mesh.setPeriodic(2, [twin], [tag], translation.ravel())
+        self._gmsh.option.setNumber("Geometry.Tolerance", usual)
 
     def _likeness(self, tag: int, axis: int) -> Array:
         middle = np.delete(self._occ.getCenterOfMass(2, tag), axis)

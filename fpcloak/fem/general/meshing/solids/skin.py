@@ -32,8 +32,6 @@ from fpcloak.runtime.gmsh_session import node_table
 
 # The zones beside a face are looked up at this distance [L], which OpenCASCADE's errors are below.
 BESIDE = 1.5e-6
-# OpenCASCADE's points may miss a wall by this much [L].
-_ON_WALL = 1e-7
 # A cylinder's cap points this way, more or less. No cap is likely to be parallel to it.
 _ANY_WAY = np.sqrt([2.0, 3.0, 7.0])
 # How far along an arc its inner nodes are. The third is its middle.
@@ -129,6 +127,8 @@ class SkinMesher:
         if self._quadrics:
             self._model.add_quadrics(self._quadrics, turn)
             self._model.cut()
+            for axis in sizes.periodic:
+                self._model.imprint_points(sizes.half_sides, axis)
         self._gmsh.model.occ.synchronize()
 
     def _generated(self) -> SkinMesh:
@@ -138,8 +138,6 @@ class SkinMesher:
         tags, nodes = node_table(gmsh, 3)
         own, kept = np.unique(flat.triangles[self._kept], return_inverse=True)
         points = np.vstack([flat.vertices[own], nodes])
-        half = self._medium.half_sides
-        points = np.where(np.abs(np.abs(points) - half) < _ON_WALL, np.sign(points) * half, points)
         same = groups(len(points), KDTree(points).query_pairs(1e-10, output_type="ndarray"))
         points = points[np.unique(same, return_index=True)[1]]
 
@@ -148,7 +146,9 @@ class SkinMesher:
 
         blocks = [same[kept].reshape(-1, 3)]
         for tag, origin in model.faces.items():
-            block = vertices_of(2, tag)
+            block, (axis, is_high) = vertices_of(2, tag), divmod(origin.wall, 2)
+            if origin.wall != NONE:  # OpenCASCADE's points may miss it a little
+                points[block, axis] = (2 * is_high - 1) * self._medium.half_sides[axis]
             blocks.append(block if self._is_upright(points[block], origin) else block[:, ::-1])
         counts = list(map(len, blocks))
         quadric = np.repeat([NONE, *(each.quadric for each in model.faces.values())], counts)

@@ -14,8 +14,10 @@ from fpcloak.fem.general.meshing.solids.filling import UnfitPlaces
 from fpcloak.fem.meshes.simplices import facing_pairs
 from fpcloak.model.general.zoned_medium import GeneralMedium
 from fpcloak.model.geometry.arrangement import groups
-from fpcloak.model.geometry.triangle_soup import area_vectors, first_equal_row
+from fpcloak.model.geometry.triangle_soup import area_vectors, dot, first_equal_row
 from fpcloak.model.scaled import ScaledCase
+
+_CANDIDATES = 64
 
 
 def tagged(
@@ -45,9 +47,23 @@ def _nearest_faces(medium: GeneralMedium, pairs: Counts, middles: Array) -> Coun
     ours, theirs = (np.sort(each, axis=1) @ [count, 1] for each in (pairs, medium.sides))
     for pair in np.intersect1d(ours, theirs):
         faces = np.flatnonzero(theirs == pair)
-        tree = KDTree(medium.faces.corners[faces].mean(axis=1))
-        found[ours == pair] = faces[tree.query(middles[ours == pair])[1]]
+        corners, points = medium.faces.corners[faces], middles[ours == pair]
+        # A membrane may cover only a part of what lies between two zones.
+        is_alike = (medium.resistances[faces] == medium.resistances[faces[0]]).all()
+        ranks = range(1, 2 if is_alike else min(len(faces), _CANDIDATES) + 1)
+        near = KDTree(corners.mean(axis=1)).query(points, list(ranks))[1]
+        gaps = [_gaps(corners[each], points) for each in near.T]
+        found[ours == pair] = faces[near[np.arange(len(near)), np.argmin(gaps, axis=0)]]
     return found
+
+
+def _gaps(corners: Array, points: Array) -> Array:
+    """Return how far each point is off the plane of its triangle, plus how far beyond a side."""
+    normals, sides = area_vectors(corners), np.roll(corners, -1, axis=1) - corners
+    normals /= np.linalg.norm(normals, axis=1, keepdims=True) + 1e-300
+    outward = np.cross(sides, normals[:, None]) / np.linalg.norm(sides, axis=2, keepdims=True)
+    offsets = points[:, None] - corners
+    return np.abs(dot(offsets[:, 0], normals)) + dot(offsets, outward).max(axis=1).clip(0)
 
 
 def _glued(medium: GeneralMedium, points: Array, vertices: Counts, beyond: Counts) -> Counts:
