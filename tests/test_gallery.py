@@ -55,6 +55,8 @@ EXPECTED = {
     # Periodic arrays of small discs and balls, to the order a² and a³.
     "narrow_capture": ((math.log(1 / 0.005) - 1.310533) / (2 * math.pi), 5e-4),
     "ball": ((1 - 2.837297 * 0.05) / (4 * math.pi * 0.05), 3e-3),
+    # From the body of revolution that has the same cross-sections, solved in 2D.
+    "spine": (9.3846, 5e-3),
     "ratchet": (0.426766, 1e-4),  # from the Fourier series of floquet.py
     # Converged with an independent solver in NGSolve. For the map, on the formula that it samples.
     "competing_targets": (0.753810, 1e-4),

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from scipy.special import i0
 
-from fpcloak.validation import experiments, states_and_time
+from fpcloak.validation import experiments, solids, states_and_time, tracking
 from fpcloak.validation.estimates import (
     CLOSED_BOX,
     ELEMENTS,
@@ -199,4 +199,7 @@ TOPICS: dict[str, Callable[[Runner], Iterator[ClosedForm]]] = {
     "States": states_and_time.states,
     "Resetting": states_and_time.resetting,
     "Time": states_and_time.time,
+    "Paths": tracking.paths,
+    "Solids": solids.solids,
+    "Windows": solids.windows,
 }

@@ -20,6 +20,10 @@ MISREADINGS = {
     "States": lambda case: {f"state.1.rates.{case.state_names[1]}": 0.02},
     "Resetting": lambda case: {"source.reset": 1.5 * case.source.reset},
     "Time": lambda case: {"parameters.t": 0.0, "stage": None, "dynamics.period": None},
+    "Paths": lambda case: {"parameters.k": 1.3 * case.parameters["k"]},
+    "Jumps": lambda case: {"medium.potential": "k*abs(x)"},
+    "Solids": lambda case: {"box.diffusivity": 1.1 * case.box.diffusivity},
+    "Windows": lambda case: {"region.window.radius": 1.5 * case.regions[1].radius},
 }
 
 
