@@ -10,8 +10,10 @@ from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
+import pyvista
 import tifffile
 from arrivals import collapsing_rates, decision, drawn_from, joined, trials
+from bodies import ball, write_bar
 from movies import write_cell_movie
 from PIL import Image
 from support import ROOT
@@ -143,3 +145,14 @@ def a_trap_in_a_shell(_):
         + disc("shell", 0.3, "diffusivity = 1.0")
         + disc("trap", 0.1, 'boundary = "absorbing"')
     )
+
+
+@before("solids", "cell.stl")
+def a_cell_in_nanometres(_):
+    points, faces = ball(40)
+    pyvista.PolyData.from_regular_faces(900 * points, faces).save("cell.stl")
+
+
+@before("solids", "bar.msh")
+def a_bar_of_two_halves(_):
+    write_bar(Path("bar.msh"))
