@@ -71,7 +71,7 @@ class Pockets:
         """Return the face of each point. One in an unsealed face may get the last entry."""
         if self._medium.has_solids:
             cells = self._medium.faces.cell_at(self._medium.zoning.wrapped(points), zones)
-            return np.where(cells < 0, len(self.sealed) - 1, cells)
+            return np.where(cells < 0, len(self._medium.faces.cell_zones), cells)
         if self._faces is None:
             return zones
         return self._faces_at(points[:, :2], np.flatnonzero(self.sealed))
