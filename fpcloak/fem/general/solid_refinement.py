@@ -17,12 +17,13 @@ from fpcloak.fem.general.general_refinement import GeneralRefinement
 from fpcloak.fem.general.indicators import Indicators
 from fpcloak.fem.general.meshing.adaptive_solid import AdaptiveSolid
 from fpcloak.fem.general.meshing.common_medium import with_common_medium
+from fpcloak.fem.general.meshing.fronts import front_depths, heights
 from fpcloak.fem.general.meshing.mesh_to_cells import for_variant
 from fpcloak.fem.general.meshing.moving import has_same_cells
 from fpcloak.fem.general.meshing.solid_mesh import solid_mesh
 from fpcloak.fem.meshes.refinement import Refinement
 from fpcloak.fem.meshes.simplices import on_wall
-from fpcloak.fem.meshes.sizing import Sizing, earliest_time
+from fpcloak.fem.meshes.sizing import Sizing
 from fpcloak.model.scaled import ScaledCase
 from fpcloak.runtime.mpi import on_root
 
@@ -60,6 +61,8 @@ class SolidRefinement(GeneralRefinement):
     def _mesh(self, sizing: Sizing) -> GeneralMesh:
         """Start a new adaptive mesh of these sizes, with the layers that its rims usually need."""
         bare = AdaptiveSolid.of(solid_mesh(sizing, self.most_unknowns), sizing)
+        if not self._fits(len(bare.parted.graded), self.settings.degree or 3):
+            bare = bare.without_fronts()
         # That is about the error of bare rims. Where they are many, they are short and have less.
         shortness = min(_FEW_RIMS / max(len(bare.rims), 1), 1.0) ** (2 * bare.exponents)
         usual = 0.2 * (1 - bare.exponents) ** 2 * shortness
@@ -67,7 +70,7 @@ class SolidRefinement(GeneralRefinement):
             mesh = bare.deepened(usual, allowed).parted
             if self._fits(len(mesh.graded), self.settings.degree or 3):
                 return self._adopted(mesh)
-        return self._adopted(bare)
+        return self._adopted(bare.parted)
 
     def _adopted(self, mesh: AdaptiveSolid) -> GeneralMesh:
         self._adaptive, self._latest = mesh, mesh.finished(self.scaled)
@@ -83,7 +86,9 @@ class SolidRefinement(GeneralRefinement):
     def remeshed(self, other: Refinement) -> GeneralMesh:
         sizing = Sizing(other.scaled, self.sizing.scale)
         bare = AdaptiveSolid.of(solid_mesh(sizing, self.most_unknowns), sizing)
-        return bare.like(self._adaptive).finished(other.scaled)
+        if not np.isfinite(self._adaptive.fronts).any():
+            bare = bare.without_fronts()
+        return bare.like(self._adaptive).parted.finished(other.scaled)
 
     def levels(self, degree: int) -> Iterator[tuple[MeshDomain, int]]:
         mesh: GeneralMesh | None = on_root(self.comm, lambda: self._mesh(self.sizing))
@@ -129,16 +134,9 @@ class SolidRefinement(GeneralRefinement):
         return max(_SAFETY * contraction / (1 - contraction), least, _LEAST_ERROR_PER_CHANGE)
 
     def _sharpest_front(self, domain: MeshDomain) -> float:
-        """Return the most depths of a front at a sink that one cell spans. Collective."""
-        scaled, cells = self.scaled, domain.cells
-        reactivities = [each.scaled.case.general.reactivities for each in self.sizing.variants]
-        cells = cells[(np.r_[np.max(reactivities, axis=0), 0][cells.beyond] > 0).any(axis=1)]
-        if (source := scaled.source_position) is not None and not scaled.case.is_fed:
-            distances = np.linalg.norm(cells.corners + scaled.centre - source, axis=2).min(axis=1)
-            cells = cells[distances < np.ptp(cells.offsets, axis=1).max(axis=1)]
-        times, layers, _ = self.medium.local_scales(cells)
-        fronts = np.ptp(cells.offsets, axis=1).max(axis=1) * np.sqrt(times / earliest_time(scaled))
-        return max(self.comm.allgather(float(np.maximum(fronts, layers).max(initial=0))))
+        """Return the most depths of a front that one cell spans. Collective."""
+        spans = heights(domain.cells.corners) / front_depths(domain.cells, self.sizing)
+        return max(self.comm.allgather(float(spans.max(initial=0))))
 
     def _gathered(self, by_cell: Array) -> Array | None:
         """Return the values of all ranks' cells on rank 0, in the mesh's order. Collective."""

@@ -43,7 +43,7 @@ class _Sectors:
         sides = cell[:, None], self._facets
         self._beyond, self._resistance = cells.beyond[sides], cells.resistance[sides]
         self._third = cells.uncut[cell[:, None], self._facets[:, ::-1]]  # tells a facet apart
-        self._sizes = np.ptp(cells.offsets[cell], axis=1).max(axis=1)
+        self._sizes = self._largest(np.ptp(cells.offsets[cell], axis=1).max(axis=1))
         middles = _CORNERS[EDGES].mean(axis=1)
         offsets, jacobians = cells.mapped(0.999 * middles + 0.001 / 4)
         self._places = cells.anchor[cell] + offsets[cell, edge]
@@ -68,7 +68,7 @@ class _Sectors:
         angles, reactivities = self._angles(tensors), np.r_[medium.reactivities, 0][self._beyond]
         absorbs, is_membrane = reactivities == np.inf, ~np.isnan(self._resistance)
         found = self._lowest_modes(angles, conductivities, absorbs, is_membrane)
-        seems_to_absorb = reactivities * (self._sizes / diffusivities)[:, None] > 1
+        seems_to_absorb = reactivities * (self._sizes / diffusivities)[:, None] > 2
         if is_membrane.any() or (seems_to_absorb != absorbs).any():
             is_shut = np.zeros_like(is_membrane)
             from_afar = self._lowest_modes(angles, conductivities, seems_to_absorb, is_shut)

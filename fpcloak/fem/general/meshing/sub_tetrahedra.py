@@ -1,4 +1,4 @@
-"""Cut curved tetrahedra into smaller ones: by bisection, and into thin layers along edges.
+"""Cut curved tetrahedra by bisection, and into thin layers along edges and faces.
 
 All cuts are made in the reference coordinates of the first mesh's cells. So the geometry stays as
 it is, and no cell can fold, however thin it is.
@@ -7,6 +7,7 @@ it is, and no cell can fold, however thin it is.
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from itertools import combinations, permutations
+from typing import Any
 
 import numpy as np
 
@@ -57,9 +58,25 @@ class SubTetrahedra(Rows):
         values[numbers[cell, edge]] = of_parents[self.parent[cell], in_parent]
         return values
 
+    def on_facets(self, of_parents: Any, elsewhere: float) -> Any:
+        """Return for each [cell][facet] the value [parent][facet] of the facet that it lies in."""
+        is_outer, facets = self._in_facets
+        return np.where(is_outer, of_parents[self.parent[:, None], facets], elsewhere)
+
+    @cached_property
+    def _in_facets(self) -> tuple[Flags, Counts]:
+        # A facet lies in the parent's facet opposite a corner if that corner has no weight in it.
+        has_weight = self.weights > 0
+        lies_in = has_weight.sum(axis=1, keepdims=True) == has_weight
+        return lies_in.any(axis=2), lies_in.argmax(axis=2)
+
+    def corners(self, first: GeneralCells) -> Array:
+        """Return where the corners would be if the ``first`` cells were straight."""
+        return self.weights @ first.corners[self.parent]
+
     def ranks_by_length(self, first: GeneralCells) -> Counts:
         """Return each distinct edge's place in the order of their lengths, from the shortest."""
-        corners, (ends, numbers) = self.weights @ first.offsets[self.parent], self.edges
+        corners, (ends, numbers) = self.corners(first), self.edges
         lengths = np.empty(len(ends))
         lengths[numbers] = np.linalg.norm(np.diff(corners[:, EDGES], axis=2)[:, :, 0], axis=2)
         return np.argsort(np.argsort(lengths.astype(np.float32), kind="stable"))
@@ -104,7 +121,7 @@ class SubTetrahedra(Rows):
         """Return the mesh with so many ``layers`` round each vertex.
 
         Only the edges that lead from a vertex with layers to one without are cut. So along a line
-        of such vertices the new cells are thin across the line, and as long as it is.
+        or a face of such vertices, the new cells are thin only across it.
         """
         cells = replace(self, origin=np.arange(len(self)))
         depths = layers[self.vertices]
@@ -141,18 +158,12 @@ class SubTetrahedra(Rows):
 
     def curved(self, first: GeneralCells) -> GeneralCells:
         """Return these cells in the ``first`` mesh's geometry, with what lies on their facets."""
-        cells = first.pieces(self.parent, self.weights)
-        # A facet lies in the parent's facet opposite a corner if that corner has no weight in it.
-        has_weight = self.weights > 0
-        lies_in = has_weight.sum(axis=1, keepdims=True) == has_weight
-        facets = self.parent[:, None], lies_in.argmax(axis=2)
-        is_outer = lies_in.any(axis=2)
         return replace(
-            cells,
-            beyond=np.where(is_outer, first.beyond[facets], NONE),
-            edge=np.where(is_outer, first.edge[facets], NONE),
-            side=np.where(is_outer, first.side[facets], NONE),
-            resistance=np.where(is_outer, first.resistance[facets], np.nan),
+            first.pieces(self.parent, self.weights),
+            beyond=self.on_facets(first.beyond, NONE),
+            edge=self.on_facets(first.edge, NONE),
+            side=self.on_facets(first.side, NONE),
+            resistance=self.on_facets(first.resistance, np.nan),
         )
 
 
