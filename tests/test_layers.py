@@ -67,7 +67,9 @@ def importers_of(*prefixes):
 
 def test_only_the_solver_chooses_between_radial_and_general_elements():
     branches = ("fpcloak.fem.radial", "fpcloak.fem.general")
-    outside = {m for m in importers_of(*branches) if not m.startswith(branches)}
+    # Jumps always take a general mesh.
+    inside = (*branches, "fpcloak.fem.propagator")
+    outside = {m for m in importers_of(*branches) if not m.startswith(inside)}
     # A radial mesh, transport, and the nodes of a line.
     for_one_branch = ("fpcloak.api", "fpcloak.long_time", "fpcloak.fem.repeated.fixed_line")
     assert outside == {"fpcloak.fem.solver", *for_one_branch}

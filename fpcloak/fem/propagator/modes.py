@@ -1,0 +1,138 @@
+"""Reduce M du/dt + K u = 0 to its slow modes, and follow those to any time.
+
+The modes of the first case are found once. For each case near it, one solve with K + shift·M bends
+them to that case's own kinks, and the equation is projected on the result. So its answers are
+smooth in the keys, whichever modes cross.
+"""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.linalg import LinearOperator, eigsh, splu
+
+from fpcloak.arrays import Array
+
+# Up to so many unknowns, or unknowns for each mode, all modes are found at once.
+_FEW_UNKNOWNS, _FEW_FOR_EACH = 1500, 7
+
+
+def _factors(matrix: Any, threshold: float = 0.01) -> Any:
+    options = {"SymmetricMode": True}
+    return splu(sparse.csc_array(matrix), "MMD_AT_PLUS_A", threshold, options=options)
+
+
+def _balanced(stiffness: Any, mass: Any) -> tuple[Any, Any, Array]:
+    """Return the symmetric parts of K and M, scaled so that M has a unit diagonal."""
+    scale = sparse.diags_array(factors := mass.diagonal() ** -0.5)
+    return *(scale @ (each + each.T) @ scale / 2 for each in (stiffness, mass)), factors
+
+
+def modes_below(stiffness: Any, mass: Any, rate: float) -> int:
+    """Return how many modes are slower than a rate, by Sylvester's law of inertia."""
+    stiffness, mass, _ = _balanced(stiffness, mass)
+    return int((_factors(stiffness - rate * mass, 0.0).U.diagonal() < 0).sum())
+
+
+def slowest_modes(stiffness: Any, mass: Any, count: int, shift: float) -> Array:
+    """Return the slowest modes of the symmetric part, as [unknown][mode]."""
+    (stiffness, mass, factors), size = _balanced(stiffness, mass), mass.shape[0]
+    while modes_below(stiffness, mass, -shift / 2):  # as a drift into a wall may cause
+        shift *= 4
+    shifted = stiffness + shift * mass
+    if size <= max(_FEW_UNKNOWNS, _FEW_FOR_EACH * count):
+        # Lifetimes are the eigenvalues, so that the slowest modes have the most digits.
+        lifetimes, modes = linalg.eigh(mass.toarray(), shifted.toarray())
+        return factors[:, None] * modes[:, size - count :] / np.sqrt(lifetimes[size - count :])
+    inverse = LinearOperator(mass.shape, _factors(shifted).solve, dtype=float)
+    start = np.random.default_rng(0).normal(size=size)
+    modes = eigsh(stiffness, count, mass, -shift, v0=start, OPinv=inverse, tol=1e-4)[1]
+    return factors[:, None] * modes
+
+
+class SlowModes:
+    """In these modes, u = ``trial``·c follows dc/dt = −A c, and a load b starts c at ``test``ᵀb.
+
+    Times are counted without the slowest decay, ``least_rate``, so that nothing underflows.
+    """
+
+    def __init__(
+        self, stiffness: Any, mass: Any, first: Array, shift: float, is_symmetric: bool
+    ) -> None:
+        self.stiffness, self.mass, self.shift, self._first = stiffness, mass, shift, first
+        self._factors, self.is_symmetric = _factors(stiffness + shift * mass), is_symmetric
+        bent = self._factors.solve(np.asfortranarray(mass @ first))
+        bent = np.ascontiguousarray(bent)
+        small_stiffness, small_mass = bent.T @ (stiffness @ bent), bent.T @ (mass @ bent)
+        rates, self._turn = linalg.eigh(
+            (small_stiffness + small_stiffness.T) / 2, (small_mass + small_mass.T) / 2
+        )
+        self.trial = self.test = bent @ self._turn
+        self._unmass = None
+        if not is_symmetric:
+            self._unmass = linalg.inv(self._turn.T @ small_mass @ self._turn)
+            self.test = self.trial @ self._unmass.T
+            self._generator = self._unmass @ self._turn.T @ small_stiffness @ self._turn
+            self.least_rate = self._slowest_rate()
+            self._generator -= self.least_rate * np.eye(len(rates))
+        else:
+            self.least_rate, self._rates = float(rates[0]), rates - rates[0]
+        self._halves: dict[float, Array] = {}
+
+    def _slowest_rate(self) -> float:
+        """Return about the slowest rate of decay, by a few inverse iterations."""
+        size = len(self._generator)
+        factors, vector = (
+            linalg.lu_factor(self._generator + self.shift * np.eye(size)),
+            np.ones(size),
+        )
+        for _ in range(30):
+            vector = linalg.lu_solve(factors, vector / np.linalg.norm(vector))
+        return max(1 / float(np.linalg.norm(vector)) - self.shift, 0.0)
+
+    def halfway(self, rows: Array, duration: float, backwards: bool = False) -> Array:
+        """Return states [state][mode] after half a duration, or what is read from them before."""
+        if self.is_symmetric:
+            return rows * np.exp(-self._rates * duration / 2)
+        if duration not in self._halves:
+            self._halves[duration] = linalg.expm(-self._generator * duration / 2)
+        return rows @ (self._halves[duration] if backwards else self._halves[duration].T)
+
+    def evolved(self, rows: Array, duration: float, backwards: bool = False) -> Array:
+        return self.halfway(self.halfway(rows, duration, backwards), duration, backwards)
+
+    @cached_property
+    def generator(self) -> Array:
+        """The matrix A."""
+        own = np.diag(self._rates) if self.is_symmetric else self._generator
+        return own + self.least_rate * np.eye(len(own))
+
+    def change(self, of_generator: Array, duration: float, backwards: bool = False) -> Array:
+        """Return the change of exp(−Aτ) for a change of A, or the adjoint of that map."""
+        if not self.is_symmetric:
+            own = self._generator.T if backwards else self._generator
+            return linalg.expm_frechet(
+                -duration * own, -duration * of_generator, compute_expm=False
+            )
+        return of_generator * self._divided_differences(duration)
+
+    def _divided_differences(self, duration: float) -> Array:
+        if duration not in self._halves:
+            rates = self._rates * duration
+            gaps = np.maximum(np.abs(rates[:, None] - rates), 1e-300)
+            slower = np.exp(-np.minimum(rates[:, None], rates))
+            self._halves[duration] = duration * slower * np.expm1(-gaps) / gaps
+        return self._halves[duration]
+
+    def from_test(self, of_test: Array) -> Array:
+        """Turn a derivative by ``test`` into one by ``trial``, for a fixed projected M."""
+        return of_test if self._unmass is None else of_test @ self._unmass
+
+    def through_the_basis(self, of_trial: Array) -> tuple[Array, Array]:
+        """Return Z and Y, for which a change of K and M adds Σ Z∘(δM Y − δK·trial) by the basis.
+
+        ``of_trial`` is the derivative by the basis.
+        """
+        adjoint = self._factors.solve(np.asfortranarray(of_trial), "T")
+        return adjoint, self._first @ self._turn - self.shift * self.trial
