@@ -173,11 +173,16 @@ class FixedModes:
 
 def copies_for(jumps: ScaledJumps, spreads: Array, case: Case) -> Counts:
     """Return on how many copies of the box, along each axis, jumps do not meet their own images."""
-    periods, steps = periods_of(case.box), np.abs(jumps.steps)
-    spans = np.quantile(steps + np.hypot(steps, 4 * spreads[:, None]), 0.99, axis=0)
+    periods, spans = periods_of(case.box), np.quantile(_spans(jumps, spreads), 0.998, axis=0)
     return np.where(periods, np.ceil(spans / np.where(periods, periods, 1)), 1).astype(np.int64)
 
 
-def is_within_copies(jumps: ScaledJumps, law: MeshLaw) -> Flags:
+def is_clear_of_images(jumps: ScaledJumps, spreads: Array, law: MeshLaw) -> Flags:
+    """Return which jumps are far likelier than the jump to their end's nearest image."""
     periods = law.matrices.numbering.periods
-    return ((np.abs(jumps.steps) <= periods / 2) | (periods == 0)).all(axis=1)
+    return ((_spans(jumps, 0.75 * spreads) <= periods) | (periods == 0)).all(axis=1)
+
+
+def _spans(jumps: ScaledJumps, spreads: Array) -> Array:
+    """Return the period [jump][axis] at which an image is e⁸ times less likely than the end."""
+    return np.abs(jumps.steps) + np.hypot(jumps.steps, 4 * spreads[:, None])

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from fpcloak.arrays import Array, Counts, Flags
 from fpcloak.errors import InputError
-from fpcloak.fem.propagator.fixed_modes import is_within_copies
+from fpcloak.fem.propagator.fixed_modes import is_clear_of_images
 from fpcloak.fem.propagator.jumps import PointScores, ScaledJumps, log_fall
 from fpcloak.fem.propagator.local_law import LocalLaw
 from fpcloak.fem.propagator.mesh_changes import MeshChanges
@@ -53,7 +53,7 @@ class JumpLaw:
             x = np.minimum(np.log(ratios) / np.log(_TRUSTED), 1)
             found[self._on_mesh] = x * x * (3 - 2 * x)
             if self._case.box.periodic_axes:
-                found *= is_within_copies(self._jumps, mesh)
+                found *= is_clear_of_images(self._jumps, self._spreads, mesh)
         return found
 
     @cached_property

@@ -170,7 +170,7 @@ def _even_points(dimension: int, count: int) -> Array:
     """Return about so many points of the reference cell, which stand for equal parts of it."""
     if dimension == 1:
         return (np.arange(count := max(count, 20))[:, None] + 0.5) / count
-    side = max(int(count**0.5), 6)
-    corners = np.argwhere(np.ones((side, side)))
-    sums = corners.sum(axis=1)
-    return np.vstack([corners[sums < side] + 1 / 3, corners[sums < side - 1] + 2 / 3]) / side
+    # A lattice by the golden ratio has no rows along a side, which would fall in one bin.
+    steps = np.arange(count := max(count, 40)) + 0.5
+    points = np.column_stack([steps / count, steps * (5**0.5 - 1) / 2 % 1])
+    return np.where(points.sum(axis=1, keepdims=True) < 1, points, 1 - points)

@@ -137,6 +137,8 @@ class _Outlines:
         chosen, shifts = medium.edges.images()
         self._curves = medium.edges.curves[chosen].shifted(shifts)
         self.sides, self.resistances = medium.sides[chosen], medium.resistances[chosen]
+        # A wall of the box goes on behind its corners, where noise may put a position.
+        self._is_wall = (self.sides < len(medium.box.walls)).any(axis=1)
 
     def samples(self, spacing: float) -> tuple[Array, Counts, float]:
         """Return points along the edges, the edge of each, and how far apart they are at most."""
@@ -152,7 +154,8 @@ class _Outlines:
         curved, curves = self._curves.curved[edge], self._curves
         start, chord = curves.start[edge[~curved]], (curves.end - curves.start)[edge[~curved]]
         aside = places[~curved] - start
-        along = np.clip(_dot(aside, chord) / _dot(chord, chord), 0, 1)
+        along = _dot(aside, chord) / _dot(chord, chord)
+        along = np.where(self._is_wall[edge[~curved]], along, np.clip(along, 0, 1))
         offsets[~curved], tangents[~curved] = aside - along[:, None] * chord, chord
         if curved.any():
             found = _feet_on_arcs(curves, edge[curved], places[curved])
