@@ -129,7 +129,7 @@ def _of_the_model(
             "may be of several kinds, the medium may vary more than the case allows, or the fit "
             f"may need {' or '.join([*untried, 'a longer lag'])}."
         )
-    is_misplaced = part.law_at(point).misplaced & jumps.is_plain
+    is_misplaced = part.misplaced(point)
     chances = 2 * ndtr(-np.abs(residuals).max(axis=1)) * residuals.size
     strays = np.count_nonzero(is_misplaced | ((chances < _ALL_BUT_IMPOSSIBLE) & jumps.is_plain))
     if strays and not model.has_outliers:

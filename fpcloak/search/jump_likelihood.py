@@ -23,6 +23,9 @@ if TYPE_CHECKING:
 
 # The solves of earlier points are kept while they hold fewer numbers than this.
 _KEPT_NUMBERS = 10**7
+# Among many jumps, noise itself takes a few as deep into a hole as a law calls misplaced. None
+# gets so many times as deep.
+_FOR_CERTAIN = 1.5
 # No chance of ending counts as less, since a solve cannot tell smaller ones from 0.
 _LEAST_CHANCE = 1e-12
 
@@ -107,7 +110,7 @@ class JumpLikelihood(LikelihoodPart):
         case, noise = self.case_at(point), self.model.noise_at(point, self.jumps)
         check_in_the_box(self.jumps, case.box, noise)
         try:
-            self._refuse_misplaced(self.law_at(point).misplaced)
+            self._refuse_misplaced(self.misplaced(point))
             self._solution(point)
         except InputError as error:
             if case.cloak.kind == "none" or self.model.case.is_stated("cloak.kind"):
@@ -117,10 +120,14 @@ class JumpLikelihood(LikelihoodPart):
                 'set cloak.kind = "none".'
             ) from error
 
+    def misplaced(self, point: Array) -> Flags:
+        """Return which jumps touch a place without medium, beyond doubt. It is not collective."""
+        noise = _FOR_CERTAIN * self.model.noise_at(point, self.jumps)
+        return self.propagator.at(self.case_at(point), noise).misplaced & self.jumps.is_plain
+
     def _refuse_misplaced(self, is_misplaced: Flags) -> None:
-        """Refuse jumps in a hole, unless outliers explain them or a free key may move the hole."""
+        """Refuse jumps in a hole, unless outliers explain them. Only a first guess is refused."""
         jumps, model = self.jumps, self.model
-        is_misplaced = is_misplaced & jumps.is_plain
         if not is_misplaced.any() or model.has_outliers or self._finer:
             return
         start, end = (each[is_misplaced][0] for each in (jumps.starts, jumps.ends))
