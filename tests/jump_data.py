@@ -13,9 +13,13 @@ FREE_IN_THE_TRIAL = {
     "dynamics.form": (0, 1),
 }
 FAR_FROM_THE_TRIAL = {"parameters.D0": 0.5, "parameters.length": 0.1, "dynamics.form": 0.5}
-INCLUSION = {"box.diffusivity": 1.0, "region.core.diffusivity": 0.2, "region.core.radius": 0.4}
+INCLUSION = {
+    "region.cell.diffusivity": 1.0,
+    "region.core.diffusivity": 0.2,
+    "region.core.radius": 0.4,
+}
 FREE_IN_THE_DISC = {
-    "box.diffusivity": (0.05, 20),
+    "region.cell.diffusivity": (0.05, 20),
     "region.core.diffusivity": (0.01, 20),
     "region.core.radius": (0.1, 0.7),
 }
@@ -46,7 +50,7 @@ def disc(changes=None):
         {"shape": "disc", "centre": [0, 0], "radius": 1, "name": "cell"},
         {"shape": "disc", "centre": [0.2, 0.1], "radius": 0.4, "name": "core"},
     ]
-    case = closed([[-1.1, 1.1]] * 2, {"region": regions, "region.core.diffusivity": 0.2})
+    case = closed([[-1.1, 1.1]] * 2, {"region": regions} | INCLUSION)
     return case.updated(changes or {})
 
 

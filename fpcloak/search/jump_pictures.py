@@ -1,7 +1,6 @@
 """Sum up jumps and their residuals in the small arrays that a fit stores for its figures."""
 
 import numpy as np
-from scipy.stats import binned_statistic_dd
 
 from fpcloak.arrays import Array
 from fpcloak.search.jump_likelihood import JumpLikelihood
@@ -77,11 +76,12 @@ def _of_places(part: JumpLikelihood, point: Array, residuals: Array) -> dict[str
     starts = folded(part.jumps.starts[part.jumps.is_plain], part.case_at(point).box)
     count, dimension = starts.shape
     parts = int(min((count / _JUMPS_IN_A_CELL) ** (1 / dimension) + 1, _MOST_PARTS[dimension]))
-    values = [np.ones(count), np.mean(residuals**2, axis=1), *residuals.T]
-    found = binned_statistic_dd(starts, values, "sum", parts)
-    counts, means = found.statistic[0], found.statistic[1:] / np.maximum(found.statistic[0], 1)
+    counts, edges = np.histogramdd(starts, parts)
+    values = np.mean(residuals**2, axis=1), *residuals.T
+    sums = np.array([np.histogramdd(starts, edges, weights=each)[0] for each in values])
+    means = sums / np.maximum(counts, 1)
     return {
-        "place_edges": np.array(found.bin_edges),
+        "place_edges": np.array(edges),
         "place_counts": counts,
         "place_spreads": np.sqrt(means[0]),
         "place_means": means[1:],
