@@ -3,12 +3,16 @@
 import numpy as np
 
 from fpcloak.arrays import Array
-from fpcloak.model.box import Box
+from fpcloak.model.box import Box, UnstatedWall
 from fpcloak.model.case import Case
+from fpcloak.model.general.parts import region_key
 from fpcloak.model.general.zones import Material
+from fpcloak.model.geometry.mesh_groups import EXTERIOR
+from fpcloak.report.boundaries_met import may_miss_boundaries, never_met
 from fpcloak.report.change_wording import variants_of
 
 _NO_CLOAK, _NO_FORM = "The case states no cloak", "The case states no dynamics.form"
+_NO_WALL = "The case states no wall"
 # Diffusivities that differ by a smaller part than this differ by rounding.
 _ROUNDING = 1e-9
 
@@ -23,6 +27,8 @@ def unstated_warnings(case: Case, has_reservoirs: bool) -> list[str]:
             'changes every answer. If you mean none, set cloak.kind = "none" (in Python, '
             'cloak=NoCloak()). To keep it, state cloak.kind = "nonlinear".'
         )
+    if not has_reservoirs:
+        warnings += _cut_body_warnings(case)
     if case.is_stated("dynamics.form"):
         return warnings
     # A state or a stage may state a form of its own.
@@ -40,7 +46,31 @@ def unstated_warnings(case: Case, has_reservoirs: bool) -> list[str]:
 
 
 def is_about_a_default(warning: str) -> bool:
-    return warning.startswith((_NO_CLOAK, _NO_FORM))
+    return warning.startswith((_NO_CLOAK, _NO_FORM, _NO_WALL))
+
+
+def _cut_body_warnings(case: Case) -> list[str]:
+    """Warn if the body that holds the medium reaches a wall of which nothing was said."""
+    bodies = [
+        region_key(index, region)
+        for index, region in enumerate(case.regions)
+        if region.outside and region.boundary is not None and not region.within
+        if region.name != EXTERIOR
+    ]
+    if not bodies or not may_miss_boundaries(case):
+        return []
+    walls = {name: kind for name, kind in case.box.walls.items() if isinstance(kind, UnstatedWall)}
+    if case.box.symmetry and case.box.bounds[0, 0] == 0:
+        walls.pop("left", None)  # it is the axis or the centre
+    missed = never_met(case, list(walls))
+    met = [f'box.{name} = "{kind}"' for name, kind in walls.items() if name not in missed]
+    if not met:
+        return []
+    return [
+        f"{_NO_WALL} where the body of {bodies[-1]} reaches the box. So the body is cut open "
+        f"there, and has the default {', '.join(met)} in place of its own boundary. To keep it "
+        "whole, raise box.size or check its units. If you mean that, state those walls."
+    ]
 
 
 def _is_papers_box(case: Case) -> bool:

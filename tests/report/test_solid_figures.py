@@ -133,6 +133,19 @@ def test_a_sink_that_the_body_does_not_touch_is_named_and_has_no_row(dimension):
     assert sinks_to_show(case) == ["near", "far"]
 
 
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_a_body_that_the_box_cuts_open_unasked_is_warned_of(dimension):
+    def warnings(shift, **walls):
+        centre = np.eye(dimension)[0] * shift
+        body = fp.Disc(centre, 0.4, outside=True, boundary="absorbing", name="cell")
+        return case_warnings(case_of(body, box=fp.Box(dimension=dimension, **walls)))
+
+    (warning,) = warnings(0.2, left="reflecting", right="reflecting") + warnings(0.2)
+    assert "region.cell" in warning and 'box.left = "periodic"' in warning
+    assert "box.bottom" not in warning
+    assert warnings(0.1) == warnings(0.2, left="periodic", right="periodic") == []
+
+
 def test_a_file_s_extent_and_volume_are_said_in_the_case_s_units(tmp_path):
     lines = [f"v {x} {y} {z}" for x, y, z in CUBE] + [f"f {a} {b} {c}" for a, b, c in TRIANGLES + 1]
     (path := tmp_path / "grain.obj").write_text("\n".join(lines))
